@@ -1,0 +1,1 @@
+"""Diagnostic tests, back-tests and comparisons of models."""

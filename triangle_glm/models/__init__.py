@@ -1,0 +1,1 @@
+"""The reserving models, a subpackage for each family."""

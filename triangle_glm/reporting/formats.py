@@ -1,0 +1,32 @@
+"""Numbers written for people."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def amount_format(values: Any) -> Callable[[float], str]:
+    """Choose one format for a set of amounts: thousands marked, decimals only where they matter."""
+    sizes = np.abs(np.asarray(values, dtype=float))
+    sizes = sizes[np.isfinite(sizes)]
+    largest = sizes.max(initial=0.0)
+    if largest >= 1e15 or 0 < largest < 1e-6:
+        return lambda value: f"{value:.4g}"
+    whole = largest >= 1000 or not (sizes % 1).any()
+    decimals = 0 if whole else 3 - int(np.floor(np.log10(largest)))
+    return lambda value: f"{value:z,.{decimals}f}"
+
+
+def fact(value: object) -> str:
+    """Write a single statistic."""
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
+        return str(value)
+    number = float(value)
+    if not np.isfinite(number):
+        return "n/a"
+    whole = isinstance(value, numbers.Integral) or 1e4 <= abs(number) < 1e15
+    return f"{number:,.0f}" if whole else f"{number:.5g}"

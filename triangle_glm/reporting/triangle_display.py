@@ -1,0 +1,62 @@
+"""How a triangle shows itself in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.reporting.formats import amount_format
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.periods import ADJECTIVES
+
+_MOST_ROWS, _MOST_COLUMNS = 30, 16
+
+
+def describe(triangle: Triangle) -> str:
+    """Say in a line what a triangle covers."""
+    grid = triangle._grid
+    return (
+        f"{grid.shape[0]} {ADJECTIVES[triangle.grain]} origins by {grid.shape[1]} "
+        f"{ADJECTIVES[triangle.dev_grain]} ages, valued at {grid.calendar_label(grid.valuation)}"
+    )
+
+
+def triangle_text(triangle: Triangle) -> str:
+    title, table, key = _parts(triangle)
+    body = table.to_string(max_rows=_MOST_ROWS, max_cols=_MOST_COLUMNS)
+    return "\n".join(line.rstrip() for line in f"{title}\n{body}\n{key}".splitlines()).rstrip()
+
+
+def triangle_html(triangle: Triangle) -> str:
+    title, table, key = _parts(triangle)
+    body = table.to_html(max_rows=_MOST_ROWS, max_cols=_MOST_COLUMNS, border=0, escape=True)
+    note = f"<small>{escape(key)}</small>" if key else ""
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b>{body}{note}</div>'
+
+
+def _parts(triangle: Triangle) -> tuple[str, pd.DataFrame, str]:
+    """Show cumulative amounts, unless more of the increments are known."""
+    grid = triangle._grid
+    cumulative = np.isnan(triangle._cumulative).sum() <= np.isnan(triangle._incremental).sum()
+    values = triangle._cumulative if cumulative else triangle._incremental
+    missing = np.isnan(values) & ~grid.future
+    write = amount_format(values)
+    cells = np.full(grid.shape, "", dtype=object)
+    known = ~np.isnan(values)
+    cells[known] = [write(value) for value in values[known]]
+    cells[missing] = "?"
+    cells[triangle._excluded & known] += "*"
+    table = grid.frame(cells)
+    exposure = triangle.exposure
+    if isinstance(exposure, pd.Series):
+        table = table.rename(columns=str)
+        table.insert(0, "exposure", exposure.map(amount_format(exposure)), allow_duplicates=True)
+    key = [
+        "? unknown" if missing.any() else "",
+        "* increment excluded from fits" if triangle._excluded.any() else "",
+        "exposure by cell" if isinstance(exposure, pd.DataFrame) else "",
+    ]
+    title = f"Triangle, {'cumulative' if cumulative else 'incremental'}: {describe(triangle)}"
+    return title, table, "; ".join(filter(None, key))

@@ -1,0 +1,141 @@
+"""Checks and conversions of the numbers in a triangle: amounts, exposures and weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, listing
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.periods import MAX_PERIODS
+
+# Variances square the amounts, and some families cube them: this keeps all of that finite.
+MAX_AMOUNT = 1e50
+
+
+def as_table(values: Any) -> Any:
+    """Return a 2-D array of what the user gave; short rows of a list end in unknown cells."""
+    if isinstance(values, list | tuple) and values and all(np.ndim(row) == 1 for row in values):
+        width = max(len(row) for row in values)
+        check_size((len(values), width))
+        values = np.array([[*row, *[None] * (width - len(row))] for row in values], dtype=object)
+    shape = np.shape(values) if hasattr(values, "shape") else ()
+    if len(shape) != 2 or 0 in shape:
+        raise DataError(
+            "A triangle needs a 2-D table of amounts, origins down and ages across. For a long "
+            "table use Triangle.from_long, and for a file read_triangle."
+        )
+    check_size(shape)
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(float).filled(np.nan)
+    return np.asarray(values)
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    if max(shape) > MAX_PERIODS:
+        raise DataError(
+            f"The table is {shape[0]} by {shape[1]} and the limit is {MAX_PERIODS} periods on "
+            "either axis. Use a coarser grain, or Triangle.from_long if it is a long table."
+        )
+
+
+def as_amounts(table: Any, origins: Sequence[object], ages: Sequence[object]) -> FloatArray:
+    """Convert a table to floats, naming the first cell that is no amount."""
+
+    def refuse(i: int, j: int, problem: str) -> DataError:
+        return DataError(
+            f"The cell at origin {origins[i]}, age {ages[j]} holds {table[i, j]!s}, which is "
+            f"{problem}. Correct it, or use NaN if it is unknown."
+        )
+
+    if table.dtype.kind in "iuf":
+        amounts = table.astype(float)
+    else:
+        amounts = np.full(table.shape, np.nan)
+        for i, j in zip(*np.nonzero(~pd.isna(table)), strict=True):
+            try:
+                if isinstance(table[i, j], bool | np.bool_ | complex | np.datetime64):
+                    raise TypeError
+                amounts[i, j] = float(table[i, j])
+            except (TypeError, ValueError, OverflowError):
+                raise refuse(i, j, "not a number") from None
+    huge = np.abs(amounts) > MAX_AMOUNT
+    if huge.any():
+        i, j = np.argwhere(huge)[0]
+        raise refuse(i, j, f"infinite or beyond the limit of {MAX_AMOUNT:g}")
+    return amounts
+
+
+def increments(cumulative: FloatArray) -> FloatArray:
+    return np.diff(cumulative, axis=1, prepend=0.0)
+
+
+def per_origin_or_cell(values: Any, grid: Grid, name: str) -> FloatArray:
+    """Return non-negative numbers by origin, shape ``(n, 1)``, or by cell, shape ``(n, m)``.
+
+    Labelled input is matched by label; anything else is taken in time order. A table may be
+    wider than the triangle, to reach into a tail.
+    """
+    origins, ages = grid.shape
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        values = values.iloc[match_labels(values.index, grid.origins, name, "origin")]
+    if isinstance(values, pd.DataFrame) and values.shape[1] > 1:
+        wide = grid.extended(max(ages, values.shape[1]))
+        values = values.iloc[:, match_labels(values.columns, wide.ages, name, "age")]
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name}= must hold numbers, one for each origin or cell.") from None
+    if array.ndim < 2:
+        array = np.full((origins, 1), array) if array.ndim == 0 else array[:, None]
+    if array.ndim != 2 or len(array) != origins or 1 != array.shape[1] < ages:
+        raise DataError(
+            f"{name}= has shape {np.shape(values)}. Give one number for each of the {origins} "
+            f"origins, or a {origins} by {ages} table that covers the future cells too."
+        )
+    bad = ~((array >= 0) & (array <= MAX_AMOUNT))
+    if bad.any():
+        by_origin = array.shape[1] == 1
+        wide = grid.extended(max(ages, array.shape[1]))
+        place = grid.name_origins(bad[:, 0]) if by_origin else wide.name_cells(bad)
+        raise DataError(
+            f"{name}= is missing, negative or infinite at {place}. Give a number of zero or more "
+            "everywhere, future cells included."
+        )
+    return array
+
+
+def match_labels(given: pd.Index, wanted: Sequence[object], name: str, kind: str) -> list[int]:
+    """Return where each wanted label stands among the given; a default index goes by position."""
+    positions = {str(label): position for position, label in enumerate(given)}
+    if len(positions) < len(given):
+        repeated = listing(given[given.astype(str).duplicated()])
+        raise DataError(f"{name}= lists {kind} {repeated} twice. Give each {kind} once.")
+    missing = [label for label in wanted if str(label) not in positions]
+    if not missing:
+        return [positions[str(label)] for label in wanted]
+    if len(given) == len(wanted) and given.equals(pd.RangeIndex(len(given))):
+        return list(range(len(given)))
+    raise DataError(
+        f"{name}= has nothing for {kind} {listing(missing)}. Label it as the triangle is "
+        "labelled, or pass a plain list in time order."
+    )
+
+
+def spread(values: FloatArray, grid: Grid, name: str) -> FloatArray:
+    """Lay the result of `per_origin_or_cell` over a grid that may reach into a tail."""
+    width = grid.shape[1]
+    if values.shape[1] >= width:
+        return values[:, :width]
+    if (values == values[:, :1]).all():
+        return np.broadcast_to(values[:, :1], grid.shape)
+    raise DataError(
+        f"{name}= is given by cell for {values.shape[1]} development periods, so it says nothing "
+        f"of the tail. Give a table {width} columns wide, or one number for each origin."
+    )

@@ -1,0 +1,196 @@
+"""The geometry of a triangle: its labels, its calendar and which cells lie in the future.
+
+Cell ``(i, j)`` belongs to origin ``i`` and development period ``j``, both from 0, and falls on
+diagonal ``i * steps + j``. Diagonals after ``valuation`` are the future.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import DataError, listing
+from triangle_glm.triangles.labels import label_number, label_span
+from triangle_glm.triangles.periods import MAX_PERIODS, period_label
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Labels and time scales of a rectangle of cells.
+
+    Attributes
+    ----------
+    origins, ages : tuple
+        The user's labels in time order, with no gaps.
+    origin_months, dev_months : int
+        Lengths of an origin period and of a development period.
+    first_age : int
+        Months from the start of an origin to its first valuation.
+    start : int or None
+        The month in which the first origin begins, if the labels name dates.
+    valuation : int
+        The latest diagonal.
+    """
+
+    origins: tuple[object, ...]
+    ages: tuple[object, ...]
+    origin_months: int
+    dev_months: int
+    first_age: int
+    start: int | None
+    valuation: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.origins), len(self.ages)
+
+    @property
+    def steps(self) -> int:
+        """Development periods in one origin period."""
+        return self.origin_months // self.dev_months
+
+    @cached_property
+    def calendar(self) -> IntArray:
+        """The diagonal of each cell."""
+        origins, ages = self.shape
+        return self.steps * np.arange(origins)[:, None] + np.arange(ages)
+
+    @cached_property
+    def future(self) -> BoolArray:
+        return self.calendar > self.valuation
+
+    @cached_property
+    def lengths(self) -> IntArray:
+        """The number of past cells of each origin."""
+        origins, ages = self.shape
+        return np.clip(self.valuation + 1 - self.steps * np.arange(origins), 0, ages)
+
+    def origin_index(self) -> pd.Index:
+        return pd.Index(self.origins, name="origin", tupleize_cols=False)
+
+    def age_index(self) -> pd.Index:
+        return pd.Index(self.ages, name="age", tupleize_cols=False)
+
+    def calendar_index(self, diagonals: Iterable[int]) -> pd.Index:
+        return pd.Index([self.calendar_label(int(t)) for t in diagonals], name="calendar")
+
+    def frame(self, values: FloatArray | BoolArray) -> pd.DataFrame:
+        """Label a rectangle of values; the frame holds a copy."""
+        return pd.DataFrame(np.array(values), index=self.origin_index(), columns=self.age_index())
+
+    def calendar_label(self, diagonal: int) -> object:
+        """Name a diagonal, in the style of the origins where they run on the same clock."""
+        first = self.origins[0]
+        if self.steps == 1 and self.first_age == self.dev_months:
+            if isinstance(first, pd.Period) and label_span(first) == (self.start, self.dev_months):
+                return first + diagonal
+            if isinstance(first, numbers.Integral) and (self.start is None or int(first) < 9999):
+                return int(first) + diagonal
+        if self.start is None:
+            return diagonal + 1
+        return period_label(self.end_month(diagonal), self.dev_months)
+
+    def end_month(self, diagonal: int) -> int:
+        """The month at whose end a diagonal is valued; from month 0 if the origins are undated."""
+        return (self.start or 0) + self.first_age + diagonal * self.dev_months - 1
+
+    def extended(self, dev_periods: int | None) -> Grid:
+        """Return the grid with ages continued out to ``dev_periods`` columns."""
+        width = len(self.ages)
+        if dev_periods is None:
+            return self
+        if not isinstance(dev_periods, numbers.Integral) or not width <= dev_periods <= MAX_PERIODS:
+            raise DataError(
+                f"dev_periods={dev_periods!r} must be a whole number from {width}, the development "
+                f"periods that the triangle has, to {MAX_PERIODS}. It counts them all, tail included."
+            )
+        if dev_periods == width:
+            return self
+        return self.replace(ages=self.ages + self._later_ages(dev_periods - width))
+
+    def replace(self, **changes: object) -> Grid:
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return Grid(**{**fields, **changes})
+
+    def _later_ages(self, count: int) -> tuple[object, ...]:
+        last = self.ages[-1]
+        end = label_number(last)
+        if end is None:
+            return tuple(f"{last}+{k}" for k in range(1, count + 1))
+        before = label_number(self.ages[-2]) if len(self.ages) > 1 else None
+        step = end - before if before is not None else self.dev_months if end >= 3 else 1
+        return tuple(relabel(last, end + step * k) for k in range(1, count + 1))
+
+    def name_cells(self, mask: BoolArray) -> str:
+        """List the cells of a mask in the user's labels, for a message."""
+        rows, columns = np.nonzero(mask)
+        names = (
+            f"(origin {self.origins[i]}, age {self.ages[j]})"
+            for i, j in zip(rows, columns, strict=True)
+        )
+        return listing(names, len(rows), most=4)
+
+    def name_origins(self, mask: BoolArray) -> str:
+        return _name("origin", self.origins, mask)
+
+    def name_ages(self, mask: BoolArray) -> str:
+        return _name("age", self.ages, mask)
+
+    def find_origin(self, label: object) -> int:
+        return find_label("Origin", self.origins, label)
+
+    def find_age(self, label: object) -> int:
+        return find_label("Age", self.ages, label)
+
+    def find_diagonals(self, period: object) -> list[int]:
+        """Return the past diagonals that a calendar label, a longer period or a date names."""
+        diagonals = range(self.valuation + 1)
+        labels = [self.calendar_label(t) for t in diagonals]
+        found = [t for t in diagonals if str(labels[t]) == str(period)]
+        if not found and (span := self.span_of(period)) is not None:
+            found = [t for t in diagonals if 0 <= self.end_month(t) - span[0] < span[1]]
+        if not found:
+            raise DataError(
+                f"Calendar period {period} is not in the triangle, which runs from {labels[0]} to "
+                f"{labels[-1]}. Name one of those periods."
+            )
+        return found
+
+    def span_of(self, period: object) -> tuple[int, int] | None:
+        """Return the first month and the length of an origin label, a period or a date."""
+        span = label_span(period) if self.start is not None else None
+        names = [str(origin) for origin in self.origins]
+        if str(period) in names and (span is None or span[1] is not None):
+            offset = names.index(str(period)) * self.origin_months
+            return (self.start or 0) + offset, self.origin_months
+        return None if span is None else (span[0], span[1] or 1)
+
+
+def relabel(model: object, number: float) -> object:
+    """Write ``number`` in the style of the label ``model``: 36 after ``"Dev24"`` is ``"Dev36"``."""
+    if isinstance(model, numbers.Integral):
+        return round(number)
+    if isinstance(model, numbers.Real):
+        return round(float(number), 9)
+    old = f"{label_number(model):g}"
+    return str(model).replace(old, f"{number:g}") if old in str(model) else f"{number:g}"
+
+
+def find_label(kind: str, labels: tuple[object, ...], label: object) -> int:
+    """Return the position of a label, which may be given as text."""
+    for position, known in enumerate(labels):
+        if str(known) == str(label) or (known == label) is True:
+            return position
+    raise DataError(f"{kind} {label} is not in the triangle. Use one of {listing(labels)}.")
+
+
+def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
+    chosen = np.flatnonzero(mask)
+    plural = "s" if len(chosen) > 1 else ""
+    return f"{kind}{plural} {listing(labels[k] for k in chosen)}"

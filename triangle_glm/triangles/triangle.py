@@ -1,0 +1,376 @@
+"""The immutable run-off triangle."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, warn
+from triangle_glm.triangles import amounts, valuations
+from triangle_glm.triangles.axes import place
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.periods import GRAINS
+from triangle_glm.triangles.regrain import Regraining
+
+
+class Triangle:
+    """Claims by origin period and age. NaN is unknown and zero is data.
+
+    A cell is observed, missing in the past, or future. The latest diagonal with a known amount
+    divides the past from the future, and only future cells count toward a reserve.
+
+    Parameters
+    ----------
+    values : DataFrame, 2-D array or list of rows
+        Origins down and ages across, in any order. Rows of a list may be short.
+    cumulative : bool
+        Whether the amounts accumulate along each row. This is never guessed.
+    origins, ages : sequence, optional
+        Labels; by default a frame's own, or 1, 2, ... Ages that step by 3, 6 or 12 are months.
+    exposure : array-like, optional
+        One number for each origin, or for each cell of the whole rectangle.
+    grain, dev_grain : {"Y", "H", "Q", "M"}, optional
+        Lengths of the origin and development periods, where the labels do not show them.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tri = tg.Triangle(
+    ...     [[100, 150, 160], [110, 170], [120]], cumulative=True, origins=[2022, 2023, 2024]
+    ... )
+    >>> tri.incremental.loc[2023].tolist()
+    [110.0, 60.0, nan]
+    """
+
+    # Read-only arrays for the rest of the package. `_exposure` has one column or one an age.
+    _grid: Grid
+    _incremental: FloatArray
+    _cumulative: FloatArray
+    _excluded: BoolArray
+    _exposure: FloatArray | None
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        cumulative: bool,
+        origins: Iterable[Any] | None = None,
+        ages: Iterable[Any] | None = None,
+        exposure: Any = None,
+        grain: str | None = None,
+        dev_grain: str | None = None,
+    ) -> None:
+        if not isinstance(cumulative, bool | np.bool_):
+            raise DataError(f"cumulative={cumulative!r} must be True or False; it is not guessed.")
+        table = amounts.as_table(values)
+        framed = isinstance(values, pd.DataFrame)
+        origins = _labels("origins", origins, values.index if framed else None, table.shape[0])
+        ages = _labels("ages", ages, values.columns if framed else None, table.shape[1])
+        placed = place(
+            amounts.as_amounts(table, origins, ages),
+            origins,
+            ages,
+            cumulative=bool(cumulative),
+            grain=grain,
+            dev_grain=dev_grain,
+        )
+        _warn_of_zeros_for_future(placed.values, placed.grid)
+        if exposure is not None:
+            exposure = _in_given_order(exposure, origins, ages)
+            exposure = amounts.per_origin_or_cell(exposure, placed.grid, "exposure")
+        self._fill(placed.grid, placed.values, bool(cumulative), exposure)
+
+    def _fill(
+        self, grid: Grid, values: FloatArray, cumulative: bool, exposure: FloatArray | None
+    ) -> None:
+        self._store(
+            _grid=grid,
+            _incremental=amounts.increments(values) if cumulative else values,
+            _cumulative=values if cumulative else values.cumsum(axis=1),
+            _excluded=np.zeros(grid.shape, dtype=bool),
+            _exposure=exposure,
+        )
+
+    def _store(self, **parts: Any) -> None:
+        for part in parts.values():
+            if isinstance(part, np.ndarray):
+                part.flags.writeable = False
+        self.__dict__.update(parts)
+
+    @classmethod
+    def _on_grid(
+        cls, grid: Grid, values: FloatArray, *, cumulative: bool, exposure: FloatArray | None = None
+    ) -> Triangle:
+        """Wrap checked amounts that are NaN in the grid's future; the array is not copied."""
+        triangle = cls.__new__(cls)
+        triangle._fill(grid, values, cumulative, exposure)
+        return triangle
+
+    def _replace(self, **changes: Any) -> Triangle:
+        names = ("_grid", "_incremental", "_cumulative", "_excluded", "_exposure")
+        triangle = type(self).__new__(type(self))
+        triangle._store(**{name: getattr(self, name) for name in names} | changes)
+        return triangle
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._store(**state)
+
+    @cached_property
+    def _observed(self) -> BoolArray:
+        """Cells whose increment is known and not excluded."""
+        return ~(np.isnan(self._incremental) | self._excluded)
+
+    @cached_property
+    def _latest(self) -> FloatArray:
+        lengths = self._grid.lengths
+        return np.where(lengths > 0, self._cumulative[np.arange(len(lengths)), lengths - 1], 0.0)
+
+    @property
+    def incremental(self) -> pd.DataFrame:
+        """The amounts of each development period; NaN where unknown or future."""
+        return self._grid.frame(self._incremental)
+
+    @property
+    def cumulative(self) -> pd.DataFrame:
+        """The amounts to date; NaN where unknown or future."""
+        return self._grid.frame(self._cumulative)
+
+    @property
+    def latest(self) -> pd.Series:
+        """Each origin's cumulative amount at the valuation; NaN where that is unknown."""
+        return pd.Series(self._latest.copy(), index=self.origins, name="latest")
+
+    @property
+    def exposure(self) -> pd.Series | pd.DataFrame | None:
+        """The exposure by origin or by cell, if there is one."""
+        if self._exposure is None:
+            return None
+        if self._exposure.shape[1] == 1:
+            return pd.Series(self._exposure[:, 0].copy(), index=self.origins, name="exposure")
+        return self._grid.extended(self._exposure.shape[1]).frame(self._exposure)
+
+    @property
+    def status(self) -> pd.DataFrame:
+        """For each increment: ``"observed"``, ``"excluded"``, ``"missing"`` or ``"future"``."""
+        kinds = [self._grid.future, np.isnan(self._incremental), self._excluded]
+        return self._grid.frame(np.select(kinds, ["future", "missing", "excluded"], "observed"))
+
+    @property
+    def origins(self) -> pd.Index:
+        """Origin labels in time order."""
+        return self._grid.origin_index()
+
+    @property
+    def ages(self) -> pd.Index:
+        """Age labels in time order."""
+        return self._grid.age_index()
+
+    @property
+    def calendars(self) -> pd.Index:
+        """Labels of the diagonals, from the first to the latest."""
+        return self._grid.calendar_index(range(self._grid.valuation + 1))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of origins and of ages."""
+        return self._grid.shape
+
+    @property
+    def grain(self) -> str:
+        """The length of an origin period: ``"Y"``, ``"H"``, ``"Q"`` or ``"M"``."""
+        return GRAINS[self._grid.origin_months]
+
+    @property
+    def dev_grain(self) -> str:
+        """The length of a development period."""
+        return GRAINS[self._grid.dev_months]
+
+    def as_of(self, period: object) -> Triangle:
+        """Return the triangle as it stood at the end of a calendar period or on a date.
+
+        Origins that had not begun and ages that none had reached are left out.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.datasets.load("taylor_ashe").as_of(7).shape
+        (7, 7)
+        """
+        return self._cut(valuations.last_diagonal(self._grid, period))
+
+    def _cut(self, diagonal: int) -> Triangle:
+        """Return the triangle with ``diagonal`` as its latest."""
+        old = self._grid
+        rows, columns = slice(diagonal // old.steps + 1), slice(diagonal + 1)
+        grid = old.replace(origins=old.origins[rows], ages=old.ages[columns], valuation=diagonal)
+        incremental = np.where(grid.future, np.nan, self._incremental[rows, columns])
+        cumulative = np.where(grid.future, np.nan, self._cumulative[rows, columns])
+        if np.isnan(incremental).all() and np.isnan(cumulative).all():
+            raise DataError(
+                f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
+            )
+        return self._replace(
+            _grid=grid,
+            _incremental=incremental,
+            _cumulative=cumulative,
+            _excluded=self._excluded[rows, columns] & ~grid.future,
+            _exposure=None if self._exposure is None else self._exposure[rows],
+        )
+
+    def exclude(self, *, cells: Any = None, origins: Any = None, calendars: Any = None) -> Triangle:
+        """Return a triangle with some increments left out of fits, though still counted as paid.
+
+        Parameters
+        ----------
+        cells : list of (origin, age), optional
+        origins, calendars : label or list of labels, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe").exclude(cells=[(4, 4)])
+        >>> tri.status.loc[4, 4]
+        'excluded'
+        """
+        chosen = valuations.select_cells(self._grid, cells, origins, calendars)
+        return self._replace(_excluded=self._excluded | chosen)
+
+    def with_exposure(self, exposure: Any) -> Triangle:
+        """Return the triangle with an exposure for each origin or cell, or with None for none.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.datasets.load("christofides_small").with_exposure([5, 6, 7, 8]).exposure.tolist()
+        [5.0, 6.0, 7.0, 8.0]
+        """
+        if exposure is not None:
+            exposure = amounts.per_origin_or_cell(exposure, self._grid, "exposure")
+        return self._replace(_exposure=exposure)
+
+    def regrain(
+        self, grain: str | None = None, *, dev_grain: str | None = None, year_end: int | None = None
+    ) -> Triangle:
+        """Return the triangle added up to coarser periods, with ages in months.
+
+        Valuations are counted back from the latest, so a quarterly triangle valued at the end of
+        September gets the annual ages 9, 21, 33, ... No amount is lost.
+
+        Parameters
+        ----------
+        grain : {"Y", "H", "Q", "M"}, optional
+            The new origin period; unchanged by default.
+        dev_grain : {"Y", "H", "Q", "M"}, optional
+            The new development period; by default that of the origins.
+        year_end : int, optional
+            The month in which the new origin years end; December by default.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> rows = [[1, 1, 1, 1], [1, 1, 1], [1, 1], [1]]
+        >>> halves = ["2023H1", "2023H2", "2024H1", "2024H2"]
+        >>> tg.Triangle(rows, cumulative=False, origins=halves).regrain("Y").latest.tolist()
+        [7.0, 3.0]
+        """
+        merge = Regraining(self._grid, grain, dev_grain, year_end)
+        future = merge.grid.future
+        cumulative = np.where(future, np.nan, merge.cumulate(self._cumulative))
+        incremental = np.where(future, np.nan, merge.add_up(self._incremental))
+        return self._replace(
+            _grid=merge.grid,
+            _incremental=np.where(
+                np.isnan(incremental), amounts.increments(cumulative), incremental
+            ),
+            _cumulative=cumulative,
+            _excluded=merge.add_up(self._excluded.astype(float)) > 0,
+            _exposure=merge.add_up_exposure(self._exposure),
+        )
+
+    def deflate(self, index: Any) -> Triangle:
+        """Return the triangle in the money of its latest calendar period.
+
+        Each increment is multiplied by the latest value of the index over that of its own period.
+
+        Parameters
+        ----------
+        index : Series, mapping or sequence
+            A price index by calendar period. A plain sequence runs up to the latest diagonal.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.Triangle([[100, 50], [120]], cumulative=False, origins=[2023, 2024])
+        >>> tri.deflate({2023: 100, 2024: 125}).incremental.loc[2023].tolist()
+        [125.0, 50.0]
+        """
+        known = ~np.isnan(self._incremental)
+        incremental = self._incremental * valuations.to_latest_money(self._grid, known, index)
+        cumulative = incremental.cumsum(axis=1)
+        lost = np.isnan(cumulative) & ~np.isnan(self._cumulative)
+        if lost.any():
+            warn(
+                f"The cumulative amounts of {self._grid.name_origins(lost.any(axis=1))} include "
+                "payments of unknown date, so they are unknown once deflated. The known "
+                "increments are kept."
+            )
+        return self._replace(_incremental=incremental, _cumulative=cumulative)
+
+    def __repr__(self) -> str:
+        from triangle_glm.reporting.triangle_display import triangle_text
+
+        return triangle_text(self)
+
+    def _repr_html_(self) -> str:
+        from triangle_glm.reporting.triangle_display import triangle_html
+
+        return triangle_html(self)
+
+
+def _labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> list[object]:
+    if given is None:
+        given = range(1, count + 1) if own is None else own
+    if isinstance(given, pd.MultiIndex):
+        raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
+    labels = given.tolist() if isinstance(given, pd.Index) else list(given)
+    if len(labels) != count:
+        raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")
+    labels = [pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in labels]
+    if any(pd.isna(label) is True for label in labels):
+        raise DataError(f"One of the {name} has no label. Label it, or remove it.")
+    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def _in_given_order(exposure: Any, origins: Sequence[object], ages: Sequence[object]) -> Any:
+    """Label a plain exposure as the amounts were labelled, so that it is sorted with them."""
+    if isinstance(exposure, pd.Series | pd.DataFrame):
+        unlabelled = exposure.index.equals(pd.RangeIndex(len(origins))) and 0 not in origins
+        if not unlabelled:
+            return exposure
+    elif isinstance(exposure, Mapping):
+        return exposure
+    table = np.asarray(exposure, dtype=object)
+    if table.shape in ((len(origins),), (len(origins), 1)):
+        return pd.Series(table.ravel(), index=origins)
+    if table.shape == (len(origins), len(ages)):
+        return pd.DataFrame(table, index=origins, columns=ages)
+    return exposure
+
+
+def _warn_of_zeros_for_future(values: FloatArray, grid: Grid) -> None:
+    if grid.future.any() or min(grid.shape) < 3:
+        return
+    beyond = grid.calendar >= grid.steps * grid.shape[0]
+    if beyond.any() and not values[beyond].any() and values[~beyond].any():
+        warn(
+            "Every cell below the diagonal is zero, and zero is data, so nothing is left to "
+            "reserve. If those cells are the future, make them NaN or use .as_of()."
+        )

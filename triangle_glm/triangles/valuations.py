@@ -1,0 +1,106 @@
+"""Finding the cells and diagonals that a user names by label, period or date."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, listing
+from triangle_glm.triangles.amounts import match_labels
+from triangle_glm.triangles.grid import Grid
+
+
+def last_diagonal(grid: Grid, period: object) -> int:
+    """Return the last diagonal valued by the end of a period, or on or before a date."""
+    span = grid.span_of(period)
+    labels = [str(grid.calendar_label(t)) for t in range(grid.valuation + 1)]
+    if span is None or (str(period) in labels and (grid.start is not None or grid.steps == 1)):
+        return grid.find_diagonals(period)[-1]
+    end = span[0] + span[1] - 1 - _falls_before_month_end(period)
+    diagonal = (end - grid.end_month(0)) // grid.dev_months
+    if diagonal < 0 or span[0] >= grid.end_month(grid.valuation + 1):
+        raise DataError(
+            f"{period} is outside the triangle, whose valuations run from {labels[0]} to "
+            f"{labels[-1]}. Choose a period between them."
+        )
+    if diagonal > grid.valuation:
+        raise DataError(
+            f"{period} ends after the latest valuation, {labels[-1]}. Choose that or an earlier one."
+        )
+    return diagonal
+
+
+def _falls_before_month_end(period: object) -> bool:
+    written = isinstance(period, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", period.strip())
+    dated = isinstance(period, datetime.date | np.datetime64)
+    return bool(written or dated) and not pd.Timestamp(period).is_month_end
+
+
+def as_list(labels: Any) -> list[Any]:
+    """Accept one label where a list of them is expected."""
+    if labels is None:
+        return []
+    many = isinstance(labels, Iterable) and not isinstance(labels, str)
+    return list(labels) if many else [labels]
+
+
+def select_cells(grid: Grid, cells: Any, origins: Any, calendars: Any) -> BoolArray:
+    """Mark the past cells named singly, by origin or by calendar period."""
+    chosen = np.zeros(grid.shape, dtype=bool)
+    pairs = as_list(cells)
+    if isinstance(cells, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
+        pairs = [cells]
+    for pair in pairs:
+        if len(as_list(pair)) != 2:
+            raise DataError(f"cells= holds {pair!r}. Give a list of (origin, age) pairs.")
+        chosen[grid.find_origin(pair[0]), grid.find_age(pair[1])] = True
+    if (chosen & grid.future).any():
+        raise DataError(
+            f"{grid.name_cells(chosen & grid.future)} lies in the future, so there is nothing to "
+            "exclude. Name past cells only."
+        )
+    for origin in as_list(origins):
+        chosen[grid.find_origin(origin)] = True
+    for period in as_list(calendars):
+        chosen |= np.isin(grid.calendar, grid.find_diagonals(period))
+    return chosen & ~grid.future
+
+
+def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
+    """Return each cell's factor into the latest period's money, from a price index."""
+    needed = np.union1d(grid.calendar[known], [grid.valuation])
+    labels = [grid.calendar_label(int(t)) for t in needed]
+    if isinstance(index, Mapping):
+        index = pd.Series(index)
+    labelled = isinstance(index, pd.Series) and not (
+        isinstance(index.index, pd.RangeIndex) and index.index.start == 0
+    )
+    try:
+        values = np.array(index, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("The index must hold numbers, one for each calendar period.") from None
+    if labelled:
+        prices = values[match_labels(index.index, labels, "index", "calendar period")]
+    elif values.shape in ((grid.valuation + 1,), (grid.valuation + 1 - needed[0],)):
+        prices = values[needed - grid.valuation - 1]
+    else:
+        raise DataError(
+            f"The index has {values.size} value(s), but the calendar periods {labels[0]} to "
+            f"{labels[-1]} need {grid.valuation + 1 - needed[0]}. Give one price level for each, "
+            "or a Series labelled by period."
+        )
+    bad = ~(np.isfinite(prices) & (prices > 0))
+    if bad.any():
+        raise DataError(
+            f"The index is not a positive number for {listing(np.array(labels, object)[bad])}. "
+            "Give price levels, not rates of change."
+        )
+    factors = np.ones(max(grid.calendar.max(), grid.valuation) + 1)
+    factors[needed] = prices[-1] / prices
+    return factors[grid.calendar]
