@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.triangles import amounts, valuations
+from triangle_glm.triangles import amounts, long, transactions, valuations
 from triangle_glm.triangles.axes import place
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.periods import GRAINS
@@ -53,6 +53,7 @@ class Triangle:
     _cumulative: FloatArray
     _excluded: BoolArray
     _exposure: FloatArray | None
+    source: Any = None
 
     def __init__(
         self,
@@ -84,6 +85,41 @@ class Triangle:
             exposure = _in_given_order(exposure, origins, ages)
             exposure = amounts.per_origin_or_cell(exposure, placed.grid, "exposure")
         self._fill(placed.grid, placed.values, bool(cumulative), exposure)
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        origin: Any,
+        value: Any,
+        cumulative: bool,
+        dev: Any = None,
+        valuation: Any = None,
+        exposure: Any = None,
+    ) -> Triangle:
+        """Build a triangle from a table with a row for each cell."""
+        wide = long.pivot(frame, origin, value, dev, valuation)
+        if isinstance(exposure, str):
+            exposure = frame.groupby(origin)[exposure].first()
+        return cls(wide, cumulative=cumulative, exposure=exposure)
+
+    @classmethod
+    def from_transactions(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        origin: Any,
+        date: Any,
+        value: Any,
+        grain: str,
+        dev_grain: str | None = None,
+        as_of: Any = None,
+        year_end: int = 12,
+    ) -> Triangle:
+        """Build a triangle by adding up payments."""
+        parts = transactions.add_up(frame, origin, date, value, grain, dev_grain, as_of, year_end)
+        return cls._on_grid(*parts, cumulative=False)
 
     def _fill(
         self, grid: Grid, values: FloatArray, cumulative: bool, exposure: FloatArray | None
