@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -30,3 +31,8 @@ def fact(value: object) -> str:
         return "n/a"
     whole = isinstance(value, numbers.Integral) or 1e4 <= abs(number) < 1e15
     return f"{number:,.0f}" if whole else f"{number:.5g}"
+
+
+def label(value: object) -> str:
+    """Write an origin, age or coefficient label; a date needs no time of day."""
+    return value.date().isoformat() if isinstance(value, datetime.datetime) else str(value)

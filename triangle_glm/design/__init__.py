@@ -1,0 +1,1 @@
+"""From a formula to matrices: terms, rank and estimability."""

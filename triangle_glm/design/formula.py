@@ -1,0 +1,124 @@
+"""A formula's text, with the caller's variables that it uses."""
+
+from __future__ import annotations
+
+import ast
+import pickle
+import re
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from triangle_glm.design.terms import VARIABLES, Hankel, hoerl
+from triangle_glm.errors import DataError, ModelError, caller_frame
+
+CHAIN_LADDER = "row + column"
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_OWN_NAMES = frozenset((*VARIABLES, "hoerl", "hankel"))
+# The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's.
+_PATSY_NAMES = frozenset(("I", "C", "Q"))
+_ROW = ("row", "C(row)", "C(origin)")
+_COLUMN = ("column", "C(column)", "C(dev)")
+
+
+class Formula:
+    """The right-hand side of a patsy formula.
+
+    The caller's variables are looked up once, here, so that the model does not change when they
+    are rebound and can be pickled without their frame.
+    """
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or not text.strip():
+            raise DataError(f"formula={text!r} must be text, such as {CHAIN_LADDER!r}.")
+        response, tilde, terms = text.partition("~")
+        if tilde and re.fullmatch(r"\s*\w*\s*", response):
+            text = terms
+        elif tilde and response.count("(") == response.count(")"):
+            raise ModelError(
+                f"The formula {text!r} transforms the response, but the model sets that: it is "
+                "always the triangle's increments. Give the right-hand side only."
+            )
+        self.text = " ".join(text.split())
+        self.variables: dict[str, Any] = {}
+        if names := set(_NAME.findall(self.text)) - _OWN_NAMES:
+            frame = caller_frame()[0]
+            scope = {**frame.f_globals, **frame.f_locals}
+            self.variables = {
+                name: scope[name].copy() if isinstance(scope[name], np.ndarray) else scope[name]
+                for name in names & scope.keys()
+                if name not in _PATSY_NAMES or not re.search(rf"\b{name}\s*\(", self.text)
+            }
+
+    def two_way_terms(self) -> tuple[str, str] | None:
+        """Return the two terms, as written, if this is a row and a column factor and no more."""
+        terms = [term for term in self.text.replace(" ", "").split("+") if term != "1"]
+        rows, columns = (sum(term in names for term in terms) for names in (_ROW, _COLUMN))
+        return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
+
+    def uses(self, name: str) -> bool:
+        return name in _NAME.findall(self.text)
+
+    def parse(self) -> Any:
+        """Return patsy's description of the terms, refusing its two misleading operators."""
+        import patsy
+        from patsy.parse_formula import parse_formula
+
+        try:
+            _refuse_silent_powers(parse_formula(self.text), self.text)
+            description = patsy.ModelDesc.from_formula(self.text)
+            codes = [factor.code for term in description.rhs_termlist for factor in term.factors]
+            trees = [ast.parse(code, mode="eval") for code in codes]
+        except (patsy.PatsyError, SyntaxError) as error:
+            reason = getattr(error, "message", None) or getattr(error, "msg", error)
+            raise ModelError(
+                f"The formula {self.text!r} cannot be read: {reason}. Write terms joined by +, "
+                "as in 'row + hoerl(dev)'."
+            ) from None
+        if any(isinstance(node, ast.BitXor) for tree in trees for node in ast.walk(tree)):
+            raise ModelError(
+                f"In {self.text!r}, ^ is Python's exclusive or, not a power. Write I(dev**2)."
+            )
+        return description
+
+    def environment(self) -> Any:
+        import patsy
+
+        own = {"hoerl": hoerl, "hankel": patsy.stateful_transform(Hankel)}
+        return patsy.EvalEnvironment([own, self.variables, {"np": np}])
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A lambda cannot cross processes. It is left behind, and only a new tail would miss it.
+        modules = {k: v.__name__ for k, v in self.variables.items() if isinstance(v, ModuleType)}
+        values = {k: v for k, v in self.variables.items() if k not in modules and _pickles(v)}
+        return {"text": self.text, "modules": modules, "values": values}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.text = state["text"]
+        modules = {name: import_module(module) for name, module in state["modules"].items()}
+        self.variables = modules | state["values"]
+
+
+def is_row_term(term: str) -> bool:
+    return term in _ROW
+
+
+def _pickles(value: object) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
+
+
+def _refuse_silent_powers(node: Any, text: str) -> None:
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        base, power = node.args[0].token.extra, node.args[1].origin.relevant_code()
+        raise ModelError(
+            f"In {text!r}, {base}**{power} is patsy's interaction of {base} with itself, which is "
+            f"just {base}. For the power write I({base}**{power})."
+        )
+    for argument in node.args:
+        _refuse_silent_powers(argument, text)

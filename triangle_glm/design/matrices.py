@@ -1,0 +1,281 @@
+"""A formula's design matrix on the cells of a fit, and on the whole rectangle."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design import terms as vocabulary
+from triangle_glm.design.formula import Formula
+from triangle_glm.design.rank import check_rank
+from triangle_glm.errors import ModelError, listing
+from triangle_glm.triangles.grid import Grid
+
+# Cells of the rectangle times coefficients: 1 GB. Rows and columns for 30 years of months fit.
+MAX_ENTRIES = 125_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rectangle:
+    """The design on every cell, ``matrix[origin, dev]``, zero where the data cannot estimate it."""
+
+    grid: Grid
+    matrix: FloatArray
+    unknown_by_term: dict[str, BoolArray]
+
+    @property
+    def known(self) -> BoolArray:
+        return _known(self.grid, self.unknown_by_term)
+
+    def require(self, needed: BoolArray) -> None:
+        """Refuse to project cells on which some term has no estimate."""
+        for term, unknown in self.unknown_by_term.items():
+            if (unknown & needed).any():
+                raise ModelError(
+                    f"The term {term} has no estimate for {self.grid.name_cells(unknown & needed)}: "
+                    f"no cell in the fit has that level or value. {_remedy(term)}"
+                )
+
+
+class Design:
+    """A formula evaluated on the cells of a fit.
+
+    Parameters
+    ----------
+    formula : Formula
+    grid : Grid
+    cells : ndarray of bool
+        The cells in the fit. Rows of `matrix` follow ``rectangle[cells]``.
+    for_priors : bool
+        Give ``row`` and ``column`` all their levels and skip the rank check, for a model whose
+        priors may identify what the data do not.
+    drop_empty : bool
+        Leave out columns that are zero on every cell, in place of refusing them.
+
+    Attributes
+    ----------
+    matrix : ndarray
+    names : list of str
+        Of the coefficients, in the user's labels.
+    terms : dict
+        The columns of each term.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        grid: Grid,
+        cells: BoolArray,
+        *,
+        for_priors: bool = False,
+        drop_empty: bool = False,
+    ) -> None:
+        if not cells.any():
+            raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
+        self.formula, self.grid, self.cells = formula, grid, cells
+        positions = vocabulary.cell_positions(grid, *np.nonzero(cells))
+        self.diagonals: IntArray = np.unique(positions["calendar"])
+        levels = {factor: np.unique(positions[by]) for factor, by in vocabulary.FACTORS.items()}
+        if for_priors:
+            levels |= {"row": np.arange(grid.shape[0]), "column": np.arange(grid.shape[1])}
+        self._levels = {factor: known for factor, known in levels.items() if formula.uses(factor)}
+        self._info: Any = None
+        self._rectangles: dict[int, Rectangle] = {}
+
+        info = self._patsy_info()
+        self._check_size(grid, len(info.column_names))
+        matrix = self._evaluate(grid, cells)
+        self._kept: BoolArray = np.asarray(matrix.any(axis=0) | (not drop_empty))
+        self.matrix: FloatArray = matrix if self._kept.all() else matrix[:, self._kept]
+        self.names: list[str] = np.array(self._column_names(info), object)[self._kept].tolist()
+        column = np.cumsum(self._kept) - 1
+        self.terms: dict[str, IntArray] = {
+            term: column[span][self._kept[span]] for term, span in info.term_name_slices.items()
+        }
+        self._check_values()
+        if not for_priors:
+            check_rank(self.matrix, self.names, self.terms)
+
+    def on(self, grid: Grid) -> Rectangle:
+        """Return the design on the triangle's own grid, or on that grid extended by a tail."""
+        width = grid.shape[1]
+        if width not in self._rectangles:
+            own = {k: kept for k, kept in self._rectangles.items() if k == self.grid.shape[1]}
+            self._rectangles = own | {width: self._rectangle(grid)}
+        return self._rectangles[width]
+
+    def _rectangle(self, grid: Grid) -> Rectangle:
+        self._check_size(grid, len(self.names))
+        unknown = self._unseen_levels(grid)
+        known = _known(grid, unknown)
+        matrix = np.zeros((*grid.shape, len(self.names)))
+        matrix[known] = self._evaluate(grid, known)[:, self._kept]
+        in_fit = matrix[:, : self.grid.shape[1]][self.cells]
+        moved = (np.abs(in_fit - self.matrix) > 1e-9 * np.abs(self.matrix).max(axis=0)).any(axis=0)
+        undefined = ~np.isfinite(matrix)
+        for term, columns in self.terms.items():
+            if moved[columns].any():
+                raise ModelError(
+                    f"The term {term} changes on the observed cells when future cells are added, "
+                    "as x - x.mean() or x.max() does. Use center(x), or write the number itself."
+                )
+            if (cells := undefined[..., columns].any(axis=2)).any():
+                unknown[term] = unknown.get(term, False) | cells
+        matrix[undefined] = 0.0
+        return Rectangle(grid, matrix, unknown)
+
+    def _variables(self, grid: Grid, cells: BoolArray) -> dict[str, Any]:
+        positions = vocabulary.cell_positions(grid, *np.nonzero(cells))
+        return vocabulary.cell_variables(grid, positions, self._levels)
+
+    def _patsy_info(self) -> Any:
+        """Return patsy's `DesignInfo`, rebuilt after unpickling, which it does not survive."""
+        import patsy
+
+        if self._info is None:
+            description = self.formula.parse()
+            self._check_size(self.grid, _factor_columns(description, self.grid))
+            data = self._variables(self.grid, self.cells)
+            with self._explained("the observed cells"):
+                self._info = patsy.design_matrix_builders(
+                    [description.rhs_termlist],
+                    lambda: iter([data]),
+                    self.formula.environment(),
+                    NA_action=patsy.NAAction(NA_types=[]),
+                )[0]
+        return self._info
+
+    def _evaluate(self, grid: Grid, cells: BoolArray) -> FloatArray:
+        import patsy
+
+        info, count = self._patsy_info(), int(cells.sum())
+        if not info.factor_infos:
+            return np.ones((count, len(info.column_names)))
+        with self._explained("the observed cells" if cells is self.cells else "the future cells"):
+            keep_nan = patsy.NAAction(NA_types=[])
+            data = self._variables(grid, cells)
+            matrix = np.asarray(patsy.build_design_matrices([info], data, NA_action=keep_nan)[0])
+            if len(matrix) != count:
+                raise ValueError(f"it gives {len(matrix)} values for {count} cells")
+        return matrix
+
+    def _unseen_levels(self, grid: Grid) -> dict[str, BoolArray]:
+        """Mark, for each factor, the cells whose level does not occur in the fit."""
+        data, unknown = self._variables(grid, np.ones(grid.shape, bool)), {}
+        for factor, info in self._patsy_info().factor_infos.items():
+            if info.type == "categorical":
+                with self._explained("the future cells"):
+                    value = factor.eval(info.state, data)
+                    levels = value if hasattr(value, "shape") else getattr(value, "data", value)
+                    unseen = ~pd.Series(levels).isin(info.categories).to_numpy().reshape(grid.shape)
+                if unseen.any():
+                    unknown[factor.name()] = unseen
+        # A comparison such as I(column == 3) hides a missing level, which is harmless only for ==.
+        for factor in self._levels:
+            if re.search(rf"\b{factor}\s*[<>]|[<>]=?\s*{factor}\b", self.formula.text):
+                unknown[factor] = data[factor].isna().to_numpy().reshape(grid.shape)
+        return unknown
+
+    @contextmanager
+    def _explained(self, where: str) -> Iterator[None]:
+        """Turn whatever the formula's own code raises into an error that says what to do."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Exception as error:
+            cause = error.__cause__ or error
+            if isinstance(cause, ModelError):
+                raise cause from None
+            origin = getattr(error, "origin", None)
+            term = f"term {origin.relevant_code()}" if origin else f"formula {self.formula.text!r}"
+            if isinstance(cause, NameError):
+                remedy = f"The variables are {', '.join(vocabulary.VARIABLES)} and your own."
+            elif "knots" in str(cause):
+                remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
+            else:
+                remedy = "Index your own data by cell, as in x[origin] or x[origin, dev]."
+            reason = str(getattr(cause, "message", cause)).rstrip(".")
+            raise ModelError(
+                f"The {term} cannot be evaluated on {where}: {reason}. {remedy}"
+            ) from error
+
+    def _column_names(self, info: Any) -> list[str]:
+        """Replace patsy's column numbers in ``hoerl()`` and ``hankel()`` by what they stand for."""
+        names = list(info.column_names)
+        for factor, about in info.factor_infos.items():
+            code = factor.name()
+            if re.fullmatch(r"hoerl\([^()]*\)", code):
+                labels = vocabulary.hoerl_names(about.num_columns)
+            elif code == "hankel(calendar)":
+                labels = [str(self.grid.calendar_label(int(t))) for t in self.diagonals[1:-1]]
+            else:
+                continue
+            pattern = re.compile(rf"(?:^|(?<=:)){re.escape(code)}(?:\[(\d+)\])?")
+            for k, name in enumerate(names):
+                if found := pattern.search(name):
+                    label = labels[int(found[1] or 0)]
+                    names[k] = f"{name[: found.start()]}{code}[{label}]{name[found.end() :]}"
+        return names
+
+    def _check_size(self, grid: Grid, columns: int) -> None:
+        if math.prod(grid.shape) * columns > MAX_ENTRIES:
+            raise ModelError(
+                f"The formula {self.formula.text!r} has about {columns:,} coefficients on "
+                f"{math.prod(grid.shape):,} cells, and the limit of their product is "
+                f"{MAX_ENTRIES:,}. Use curves in place of factors, or a coarser grain."
+            )
+
+    def _check_values(self) -> None:
+        if not self.names:
+            raise ModelError(f"The formula {self.formula.text!r} has no terms. Add at least one.")
+        undefined = ~(np.abs(self.matrix) < 1e100)
+        if undefined.any():
+            cells = np.zeros(self.grid.shape, bool)
+            cells[self.cells] = undefined.any(axis=1)
+            bad = [term for term, columns in self.terms.items() if undefined[:, columns].any()]
+            raise ModelError(
+                f"The term {listing(bad)} is not finite at {self.grid.name_cells(cells)}. origin, "
+                "dev and calendar start at 0, so write np.log(dev + 1), for example."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The rectangle is kept only if the formula could not be evaluated again on the other side.
+        rectangles = {}
+        if self.formula.variables:
+            try:
+                rectangles = {self.grid.shape[1]: self.on(self.grid)}
+            except ModelError:
+                rectangles = {}
+        return self.__dict__ | {"_info": None, "_rectangles": rectangles}
+
+
+def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:
+    return ~reduce(np.logical_or, unknown_by_term.values(), np.zeros(grid.shape, dtype=bool))
+
+
+def _factor_columns(description: Any, grid: Grid) -> int:
+    """Estimate the width of the design from its factors, before patsy spends time building it."""
+    sizes = dict(zip(vocabulary.FACTORS, (*grid.shape, grid.valuation + 1), strict=True))
+    sizes |= {f"C({name})": size for name, size in sizes.items()}
+    sizes |= {f"C({by})": sizes[factor] for factor, by in vocabulary.FACTORS.items()}
+    return sum(
+        math.prod(sizes.get(factor.code, 1) for factor in term.factors)
+        for term in description.rhs_termlist
+    )
+
+
+def _remedy(term: str) -> str:
+    if re.search(r"diagonal|calendar", term):
+        return "Use hankel(calendar), which is zero in the future, or a trend in calendar."
+    if re.search(r"column|dev", term):
+        return "Use a curve such as hoerl(dev), which also reaches into a tail, or supply the data."
+    return "Supply or stop excluding those data, or use a trend in origin."

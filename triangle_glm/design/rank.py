@@ -1,0 +1,60 @@
+"""Finding the columns of a design that the data cannot tell apart."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import ModelError, listing
+
+
+def null_space(matrix: FloatArray) -> FloatArray:
+    """Return, as columns, the directions in which the unit-length columns are dependent."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    scaled = matrix / np.where(lengths > 0, lengths, 1.0)
+    # The Gram matrix is several times cheaper than QR, and settles every design not near singular.
+    if not scaled.shape[1] or np.linalg.eigvalsh(scaled.T @ scaled)[0] > 1e-8:
+        return np.zeros((scaled.shape[1], 0))
+    _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
+    return directions[int((singular > 1e-7).sum()) :].T
+
+
+def in_span(matrix: FloatArray, vectors: FloatArray) -> BoolArray:
+    """Say which columns of ``vectors`` are combinations of the columns of a full-rank matrix."""
+    basis = np.linalg.qr(matrix)[0]
+    remainder = vectors - basis @ (basis.T @ vectors)
+    return np.linalg.norm(remainder, axis=0) <= 1e-7 * np.linalg.norm(vectors, axis=0)
+
+
+def check_rank(matrix: FloatArray, names: Sequence[str], terms: Mapping[str, IntArray]) -> None:
+    """Refuse an aliased design, naming its terms."""
+    empty = ~matrix.any(axis=0)
+    if empty.any():
+        raise ModelError(
+            f"No observed cell informs {listing(np.array(names)[empty])}: the design is zero there "
+            "on every cell in the fit. Drop or simplify the term."
+        )
+    directions = null_space(matrix)
+    if not directions.size:
+        return
+    involved = np.abs(directions).max(axis=1) > 1e-6
+    aliased = [term for term, columns in terms.items() if involved[columns].any()]
+    named = [term for term in aliased if term != "Intercept"]
+    remedy = "Drop one of them, or simplify it."
+    if len(named) > 2 and re.search(r"diagonal|calendar", " ".join(named)):
+        remedy = (
+            "A calendar trend is the sum of an origin trend and a development trend. Use "
+            "hankel(calendar), which has no trend, or drop one of the three."
+        )
+    elif len(named) == 2 and all(re.fullmatch(r"row|column|C\(\w+\)", term) for term in named):
+        remedy = (
+            "If the observed cells fall into disconnected blocks, which share no origin or age, "
+            "fit each block apart; otherwise drop a term."
+        )
+    raise ModelError(
+        f"The terms {listing(aliased)} are aliased: the {len(matrix)} cells in the fit cannot tell "
+        f"their effects apart ({directions.shape[1]} coefficient(s) too many). {remedy}"
+    )

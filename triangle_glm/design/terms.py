@@ -1,0 +1,91 @@
+"""The variables and functions that a formula may use."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import ModelError
+from triangle_glm.triangles.grid import Grid
+
+FACTORS = {"row": "origin", "column": "dev", "diagonal": "calendar"}
+VARIABLES = (*FACTORS, *FACTORS.values())
+
+
+def level_label(grid: Grid, factor: str, position: int) -> object:
+    """Return a factor's level as patsy should print it: whole numbers stay so, the rest is text."""
+    if factor == "diagonal":
+        label = grid.calendar_label(position)
+    else:
+        label = (grid.origins if factor == "row" else grid.ages)[position]
+    if isinstance(label, pd.Timestamp):
+        return label.date().isoformat()
+    return int(label) if isinstance(label, numbers.Integral) else str(label)
+
+
+def cell_positions(grid: Grid, origin: IntArray, dev: IntArray) -> dict[str, IntArray]:
+    return {"origin": origin, "dev": dev, "calendar": grid.steps * origin + dev}
+
+
+def cell_variables(
+    grid: Grid, positions: dict[str, IntArray], levels: dict[str, IntArray]
+) -> dict[str, Any]:
+    """Return the formula's variables; a factor is missing where its level is not in ``levels``."""
+    variables: dict[str, Any] = dict(positions)
+    for factor, known in levels.items():
+        codes = pd.Index(known).get_indexer(positions[FACTORS[factor]])
+        labels = pd.Index([level_label(grid, factor, int(k)) for k in known], dtype=object)
+        variables[factor] = pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))
+    return variables
+
+
+def hoerl(dev: Any, start: int = 0) -> FloatArray:
+    """Return the Hoerl curve's columns ``log(dev + 1)`` and ``dev``, with free earlier levels."""
+    if not isinstance(start, numbers.Integral) or not 0 <= start <= 1000:
+        raise ModelError(f"hoerl(start={start!r}) needs a development period, counted from 0.")
+    dev = np.asarray(dev, dtype=float)
+    on_curve = dev >= start
+    free = [dev == period for period in range(start)]
+    return np.column_stack([*free, np.log1p(dev) * on_curve, dev * on_curve])
+
+
+def hoerl_names(width: int) -> list[str]:
+    return [*(f"dev {period}" for period in range(width - 2)), "log", "linear"]
+
+
+def hankel_basis(diagonals: IntArray) -> FloatArray:
+    """Map the effects of the inner diagonals to all of them, with zero sum and zero trend.
+
+    The first and last effects follow from the two constraints (ter Berg 2005, section 7).
+    """
+    along = (diagonals[1:-1] - diagonals[0]) / (diagonals[-1] - diagonals[0])
+    return np.vstack([along - 1, np.eye(len(along)), -along])
+
+
+class Hankel:
+    """The ``hankel(calendar)`` term, as a patsy stateful transform."""
+
+    def __init__(self) -> None:
+        self.diagonals: IntArray = np.empty(0, dtype=np.int64)
+
+    def memorize_chunk(self, calendar: Any) -> None:
+        if np.asarray(calendar).dtype.kind not in "iu" or isinstance(calendar, pd.Series):
+            raise ModelError(
+                "hankel() takes the whole numbers of calendar: write hankel(calendar)."
+            )
+        self.diagonals = np.union1d(self.diagonals, calendar)
+
+    def memorize_finish(self) -> None:
+        if len(self.diagonals) < 3:
+            raise ModelError(
+                f"hankel() needs three observed diagonals and there are {len(self.diagonals)}. "
+                "Leave the term out."
+            )
+
+    def transform(self, calendar: Any) -> FloatArray:
+        position = pd.Index(self.diagonals).get_indexer(np.asarray(calendar))
+        return hankel_basis(self.diagonals)[position] * (position >= 0)[:, None]

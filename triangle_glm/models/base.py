@@ -1,0 +1,289 @@
+"""What every model and every fit have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, warn
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import spread
+from triangle_glm.triangles.grid import Grid
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+
+def checked_triangle(triangle: object) -> Triangle:
+    if not isinstance(triangle, Triangle):
+        raise DataError(
+            f"A model needs a Triangle, not a {type(triangle).__name__}. Build one with "
+            "tg.Triangle(values, cumulative=...) or tg.read_triangle(path, cumulative=...)."
+        )
+    return triangle
+
+
+def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:
+    """Return the exposure of every cell of the triangle's grid or its tail; 1 if it has none."""
+    if triangle._exposure is None:
+        return np.ones(grid.shape)
+    return spread(triangle._exposure, grid, "exposure")
+
+
+def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:
+    """Return the observed cells that have both weight and exposure."""
+    cells, grid = triangle._observed, triangle._grid
+    if weights is not None:
+        cells = cells & (spread(weights, grid, "weights") > 0)
+    if triangle._exposure is None:
+        return cells
+    unexposed = cells & (exposure_on(triangle, grid) == 0)
+    if (impossible := unexposed & (triangle._incremental != 0)).any():
+        raise ModelError(
+            f"There are claims but no exposure at {grid.name_cells(impossible)}. Correct the "
+            "exposure, exclude the cells, or remove the exposure with .with_exposure(None)."
+        )
+    return cells & ~unexposed
+
+
+def weights_on(weights: FloatArray | None, grid: Grid) -> FloatArray:
+    """Return the prior weight of every cell of a grid; 1 if there are none."""
+    return np.ones(grid.shape) if weights is None else spread(weights, grid, "weights")
+
+
+def future_weights(weights: FloatArray | None, cells: FutureCells) -> FloatArray:
+    """Return the prior weights of future cells, which divide their process variances."""
+    chosen = cells.pick(weights_on(weights, cells.grid))
+    if (chosen == 0).any():
+        raise ModelError(
+            f"weights= is zero at the future {cells.grid.name_cells(cells.scatter(chosen, 1) == 0)}"
+            ", which makes the process variance infinite. Give future cells a positive weight."
+        )
+    return chosen
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a summary says: single statistics, titled tables and lines of text."""
+
+    facts: dict[str, object] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+class Model:
+    """A reserving model of one triangle. A subclass checks its options and supplies `_fit`."""
+
+    def __init__(self, triangle: Triangle) -> None:
+        self.triangle = checked_triangle(triangle)
+
+    def _fit(self) -> Results:
+        raise NotImplementedError
+
+    def fit(self) -> Any:
+        """Estimate the model and return its results."""
+        with collect_warnings() as messages:
+            results = self._fit()
+        results.warnings = tuple(messages)
+        return results
+
+
+class Results:
+    """A fitted model.
+
+    Attributes
+    ----------
+    model : Model
+    triangle : Triangle
+    params, bse : Series
+        The estimates and their standard errors.
+    warnings : tuple of str
+        The caveats raised while fitting.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.GLM(tg.datasets.load("uk_motor")).fit()
+    >>> fit.fitted.shape, round(fit.reserve().total)
+    ((7, 7), 28656)
+    """
+
+    # There is no __init__, so that a statsmodels results class can share a subclass with this.
+    model: Any
+    triangle: Triangle
+    warnings: tuple[str, ...] = ()
+
+    # The first method is the default of `bootstrap`.
+    _bootstrap_methods: ClassVar[tuple[str, ...]] = ("parametric",)
+    # How a back-test gets the predictive distribution: "moments" or "bootstrap".
+    _predictive: ClassVar[str] = "moments"
+
+    if TYPE_CHECKING:
+
+        @property
+        def params(self) -> pd.Series: ...
+
+        @property
+        def bse(self) -> pd.Series: ...
+
+    @property
+    def _title(self) -> str:
+        """The model in a few words."""
+        raise NotImplementedError
+
+    def _expected(self) -> FloatArray:
+        """Return the expected increments on the triangle's rectangle; NaN where there is none."""
+        raise NotImplementedError
+
+    def _standardized(self) -> FloatArray:
+        """Return residuals of unit variance; NaN off the fit and where it is exact by design."""
+        raise NotImplementedError
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        raise NotImplementedError
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        raise NotImplementedError
+
+    def _describe(self) -> Description:
+        raise NotImplementedError
+
+    def _residual_kinds(self) -> dict[str, Any]:
+        return {"standardized": self._standardized, "response": self._response_residuals}
+
+    def _response_residuals(self) -> FloatArray:
+        return self.triangle._incremental - self._expected()
+
+    def _future_cells(self, dev_periods: int | None) -> FutureCells:
+        """Return the cells to reserve, warning of unknown amounts that fall outside them."""
+        triangle = self.triangle
+        grid = triangle._grid.extended(dev_periods)
+        width = triangle.shape[1]
+        if np.isnan(triangle._latest).any() or grid.shape[1] > width:
+            unknown = np.ones(grid.shape, dtype=bool)
+            unknown[:, :width] = np.isnan(triangle._incremental) & np.isnan(triangle._cumulative)
+            trailing = np.logical_and.accumulate(unknown[:, ::-1], axis=1)[:, ::-1] & ~grid.future
+            if trailing.any():
+                warn(
+                    f"Nothing is known at {grid.name_cells(trailing)}, which lie on or before the "
+                    f"latest diagonal ({grid.calendar_label(grid.valuation)}). Past cells are not "
+                    "in the reserve: if these are unpaid, check the valuation or use .as_of()."
+                )
+        return FutureCells.of(grid, triangle._latest)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """Expected increments on the whole rectangle, past and future."""
+        grid, expected = self.triangle._grid, self._expected()
+        if np.isnan(expected).any():
+            warn(f"The model has no estimate at {grid.name_cells(np.isnan(expected))}: NaN there.")
+        return grid.frame(expected)
+
+    def residuals(self, kind: str = "standardized") -> pd.DataFrame:
+        """Return residuals by origin and age; NaN where a cell has none.
+
+        Parameters
+        ----------
+        kind : {"standardized", "response"}
+            Standardised residuals have unit variance under the model. Cells that any data would
+            fit exactly, such as the chain ladder's two corners, have none. A GLM also has
+            ``"pearson"`` and ``"deviance"``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> int(tg.GLM(tg.datasets.load("taylor_ashe")).fit().residuals().count().sum())
+        53
+        """
+        kinds = self._residual_kinds()
+        check_choice("kind", kind, kinds)
+        return self.triangle._grid.frame(kinds[kind]())
+
+    def reserve(self, *, dev_periods: int | None = None) -> Reserve:
+        """Return the reserve with its analytic prediction error.
+
+        Parameters
+        ----------
+        dev_periods : int, optional
+            Project a tail out to this many development periods in all.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor"), "row + hoerl(dev)").fit()
+        >>> fit.reserve(dev_periods=13).total > fit.reserve().total
+        True
+        """
+        return self._reserve(self._future_cells(dev_periods))
+
+    def bootstrap(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: int | None = None,
+        threads: int | None = None,
+    ) -> ReserveSample:
+        """Simulate the outcome, with both estimation and process error.
+
+        Parameters
+        ----------
+        draws : int
+        seed : int or Generator, optional
+            The same seed gives the same draws, whatever the number of threads.
+        method : {"residual", "parametric"}, optional
+            By default residuals are resampled where the model allows it. Bayesian and state-space
+            models draw from their predictive distribution, which counts as parametric.
+        dev_periods : int, optional
+            As in `reserve`.
+        threads : int, optional
+            By default up to four.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("taylor_ashe")).fit()
+        >>> round(fit.bootstrap(10_000, seed=1).quantile(0.995), -6)
+        28000000.0
+        """
+        method = self._bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self._bootstrap_methods)
+        cells = self._future_cells(dev_periods)
+        simulation = Simulation.plan(self._kernel(cells, method), cells, draws, seed, threads)
+        return ReserveSample(simulation, title=f"{self._title}, {method} bootstrap")
+
+    def summary(self) -> Summary:
+        """Return the estimates and fit statistics, which print as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> "row[T.2]" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().summary())
+        True
+        """
+        from triangle_glm.reporting.summaries import fit_summary
+
+        return fit_summary(self)
+
+    def __repr__(self) -> str:
+        return f"<{self._title}: call .summary() or .reserve()>"
+
+
+def coefficient_table(params: pd.Series, bse: pd.Series, df: float | None = None) -> pd.DataFrame:
+    """Return estimates with t tests on ``df`` degrees of freedom, or z tests, and 95% intervals."""
+    from scipy import stats
+
+    letter, reference = ("z", stats.norm()) if df is None else ("t", stats.t(max(df, 1)))
+    ratio = params / bse.where(bse > 0)
+    reach = reference.ppf(0.975) * bse
+    columns = {"coef": params, "std err": bse, letter: ratio}
+    columns[f"P>|{letter}|"] = pd.Series(2 * reference.sf(ratio.abs()), index=params.index)
+    return pd.DataFrame(columns | {"[0.025": params - reach, "0.975]": params + reach})

@@ -1,0 +1,160 @@
+"""Any formula and family, fitted by statsmodels from start values that cannot run away."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design.matrices import Design
+from triangle_glm.design.rank import in_span
+from triangle_glm.errors import ModelError
+from triangle_glm.models.base import exposure_on
+from triangle_glm.models.glm.families import Family
+from triangle_glm.models.glm.problem import Problem
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Linear
+from triangle_glm.triangles.grid import Grid
+
+_MOST_STEPS = 200
+_LONGEST_STEP = 2.0
+
+
+def climb(
+    matrix: FloatArray, amount: FloatArray, weight: FloatArray, offset: FloatArray, family: Family
+) -> tuple[FloatArray, BoolArray]:
+    """Maximise the quasi-likelihood by Newton steps, each halved until it gains.
+
+    statsmodels' IRLS has no such safeguard, and for the normal and inverse Gaussian it can circle
+    or diverge. Returns the parameters and the cells whose means were still moving, if any.
+    """
+    from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
+    def solve(curvature: FloatArray, score: FloatArray) -> FloatArray:
+        gram = (matrix.T * curvature) @ matrix
+        return np.asarray(cho_solve(cho_factor(gram), matrix.T @ score))
+
+    def height(log_mean: FloatArray) -> FloatArray:
+        return weight * family.quasi_likelihood(amount, np.exp(log_mean))
+
+    # Least squares on the logs, in which amounts of zero or less have little say.
+    positive = amount > 0
+    guess = np.where(positive, amount, np.median(amount[positive]))
+    say = np.where(positive, 1.0, 1e-3)
+    params = solve(say, say * (np.log(guess) - offset))
+    log_mean = matrix @ params + offset
+    move = np.ones(len(amount))
+    for _ in range(_MOST_STEPS):
+        mean = np.exp(log_mean)
+        precision = weight * mean / family.variance(mean)
+        score, expected = precision * (amount - mean), precision * mean
+        try:
+            try:
+                step = solve(expected + (family.elasticity(mean) - 1) * score, score)
+            except LinAlgError:
+                step = solve(expected, score)
+        except (LinAlgError, ValueError):
+            break
+        move = matrix @ step
+        longest = np.abs(move).max()
+        if longest < 1e-9:
+            return params + step, np.zeros(len(amount), dtype=bool)
+        length, heights = min(1.0, _LONGEST_STEP / longest), height(log_mean)
+        rounding = 1e-14 * np.abs(heights).sum()
+        while length > 1e-9 and not (height(log_mean + length * move) - heights).sum() > -rounding:
+            length /= 2
+        params, log_mean = params + length * step, log_mean + length * move
+    return params, ~(np.abs(move) < 0.5 * np.abs(move).max())
+
+
+class IterativeSolution:
+    """The `Solution` of a design matrix."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        design = Design(problem.formula, problem.grid, problem.cells)
+        if not (problem.amount > 0).any():
+            raise ModelError(
+                "No increment in the fit is positive, so a log-linear mean has no estimate. The "
+                "Poisson GLM with 'row + column' and Mack can take such a triangle."
+            )
+        self.zero_rows, self.zero_columns = _zero_lines(problem, design)
+        self.cells: BoolArray = problem.cells & ~self.zero_rows[:, None] & ~self.zero_columns
+        if (self.cells != problem.cells).any():
+            design = Design(problem.formula, problem.grid, self.cells, drop_empty=True)
+        self.design, self.names, self.count = design, design.names, len(design.names)
+
+        offset = np.log(problem.exposure[self.cells])
+        self._weight = problem.weight[self.cells]
+        with np.errstate(all="ignore"):
+            start, moving = climb(
+                design.matrix, problem.amount[self.cells], self._weight, offset, problem.family
+            )
+        if moving.any():
+            raise self._no_estimate(moving)
+        self._results = None
+        if self.count < len(offset):
+            self._results = problem.fit_statsmodels(design, start)
+            if not self._results.converged:
+                raise self._no_estimate(np.ones(len(offset), dtype=bool))
+        self.params: FloatArray = start if self._results is None else self._results.params
+        self.observed_mean: FloatArray = np.exp(design.matrix @ self.params + offset)
+        # From the final means: statsmodels keeps the weights of the step before its last.
+        inverse_root = np.linalg.inv(np.linalg.qr(self._whitened(), mode="r"))
+        self.unscaled_covariance: FloatArray = inverse_root @ inverse_root.T
+
+    def _whitened(self) -> FloatArray:
+        mean = self.observed_mean
+        information = self._weight * mean**2 / self.problem.family.variance(mean)
+        return self.design.matrix * np.sqrt(information)[:, None]
+
+    def _no_estimate(self, moving: BoolArray) -> ModelError:
+        cells = np.zeros(self.cells.shape, dtype=bool)
+        cells[self.cells] = moving
+        return ModelError(
+            f"The {self.problem.family.name} fit did not converge: the means at "
+            f"{self.problem.grid.name_cells(cells)} do not settle, usually because zero or negative "
+            "amounts pull them to zero. Use fewer terms or a lower variance power, or exclude the "
+            "cells. The Poisson GLM with 'row + column' and Mack take the widest range of data."
+        )
+
+    def mean(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:
+        rectangle = self.design.on(grid)
+        exposure = exposure_on(self.problem.triangle, grid)
+        zero = (exposure == 0) | self.zero_rows[:, None]
+        zero[:, : len(self.zero_columns)] |= self.zero_columns
+        if needed is not None:
+            rectangle.require(needed & ~zero)
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = exposure * np.exp(rectangle.matrix @ self.params)
+        return np.where(zero, 0.0, np.where(rectangle.known, mean, np.nan))
+
+    def estimation(self, cells: FutureCells, mean: FloatArray) -> Linear:
+        jacobian = cells.pick(self.design.on(cells.grid).matrix) * mean[:, None]
+        return Linear(jacobian, self.unscaled_covariance)
+
+    def leverage(self) -> FloatArray:
+        return (np.linalg.qr(self._whitened())[0] ** 2).sum(axis=1)
+
+    def statsmodels(self) -> Any:
+        return self._results or self.problem.fit_statsmodels(self.design, self.params)
+
+
+def _zero_lines(problem: Problem, design: Design) -> tuple[BoolArray, BoolArray]:
+    """Find the all-zero origins and ages that the formula can fit by themselves.
+
+    Their level has no finite estimate, so they are fitted as zero and leave the fit. Under a
+    curve they are ordinary data.
+    """
+    nonzero = problem.amount != 0
+    rows, columns = (problem.cells.any(axis) & ~nonzero.any(axis) for axis in (1, 0))
+    if rows.any() or columns.any():
+        rectangle = design.on(problem.grid)
+        origin, dev = np.nonzero(rectangle.known & (problem.cells | problem.grid.future))
+        lines = np.hstack(
+            [origin[:, None] == np.flatnonzero(rows), dev[:, None] == np.flatnonzero(columns)]
+        )
+        free = in_span(rectangle.matrix[origin, dev], lines.astype(float))
+        rows[rows], columns[columns] = np.split(free, [rows.sum()])
+    return rows, columns

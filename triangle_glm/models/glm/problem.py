@@ -1,0 +1,132 @@
+"""What a GLM is asked to fit, and what either way of solving it must answer."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design.formula import Formula
+from triangle_glm.design.matrices import Design
+from triangle_glm.models.base import cells_to_fit, exposure_on, weights_on
+from triangle_glm.models.glm.families import Family
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Increments with mean ``exposure * exp(x'b)`` and variance ``phi * V(mean) / weight``."""
+
+    triangle: Triangle
+    formula: Formula
+    family: Family
+    weights: FloatArray | None
+
+    @property
+    def grid(self) -> Grid:
+        return self.triangle._grid
+
+    @cached_property
+    def cells(self) -> BoolArray:
+        """The cells offered to the fit, before any zero row or column is taken out."""
+        return cells_to_fit(self.triangle, self.weights)
+
+    @cached_property
+    def amount(self) -> FloatArray:
+        """The increments, zero off those cells."""
+        return np.where(self.cells, self.triangle._incremental, 0.0)
+
+    @cached_property
+    def weight(self) -> FloatArray:
+        """The prior weights, zero off those cells."""
+        return weights_on(self.weights, self.grid) * self.cells
+
+    @cached_property
+    def exposure(self) -> FloatArray:
+        return exposure_on(self.triangle, self.grid)
+
+    def margins(self, axis: int) -> FloatArray:
+        """Return weighted sums by age (axis 0) or by origin (axis 1)."""
+        return exact_sums(self.weight * self.amount, axis)
+
+    def fit_statsmodels(self, design: Design, start: FloatArray) -> Any:
+        """Run statsmodels' IRLS from good start values, converging on the parameters."""
+        from statsmodels.genmod.generalized_linear_model import GLM
+
+        cells = design.cells
+        # Its complaints concern the deviance and likelihood, which the estimates do not need.
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            model = GLM(
+                self.amount[cells],
+                design.matrix,
+                family=self.family.to_statsmodels(),
+                offset=None if self.triangle._exposure is None else np.log(self.exposure[cells]),
+                var_weights=self.weight[cells],
+            )
+            model.data.xnames = list(design.names)
+            return model.fit(
+                start_params=start,
+                scale="X2",
+                tol_criterion="params",
+                atol=1e-7,
+                rtol=1e-7,
+                maxiter=25,
+                use_t=True,
+            )
+
+
+def exact_sums(values: FloatArray, axis: int) -> FloatArray:
+    """Sum along an axis; what is left of a cancellation by rounding is zero."""
+    sums = values.sum(axis=axis)
+    return np.where(np.abs(sums) > 1e-13 * np.abs(values).sum(axis=axis), sums, 0.0)
+
+
+class Solution(Protocol):
+    """The estimates. ``cells`` and ``params`` leave out rows and columns that are fitted as zero."""
+
+    @property
+    def cells(self) -> BoolArray: ...
+
+    @property
+    def design(self) -> Design: ...
+
+    @property
+    def names(self) -> list[str]: ...
+
+    @property
+    def count(self) -> int:
+        """The number of parameters."""
+        ...
+
+    @property
+    def params(self) -> FloatArray: ...
+
+    @property
+    def unscaled_covariance(self) -> FloatArray: ...
+
+    @property
+    def observed_mean(self) -> FloatArray:
+        """The fitted values of ``rectangle[cells]``."""
+        ...
+
+    def mean(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:
+        """Return the means of a rectangle: NaN where there is no estimate, unless ``needed``."""
+        ...
+
+    def estimation(self, cells: FutureCells, mean: FloatArray) -> Covariance:
+        """Return the covariance of the estimated future means, at unit dispersion."""
+        ...
+
+    def leverage(self) -> FloatArray:
+        """Return one minus the variance of each Pearson residual, at unit dispersion."""
+        ...
+
+    def statsmodels(self) -> Any: ...

@@ -1,0 +1,290 @@
+"""A fitted GLM: its statistics, residuals, tests and reserve."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
+from triangle_glm.design.rank import in_span
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.base import (
+    Description,
+    Model,
+    Results,
+    coefficient_table,
+    future_weights,
+)
+from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Independent, Scaled
+from triangle_glm.reserves.engine import Kernel
+
+
+class FTest(NamedTuple):
+    """An F test of the terms that one model adds to another."""
+
+    statistic: float
+    pvalue: float
+    df_num: int
+    df_denom: int
+
+
+class GLMResults(Results):
+    """A fitted `GLM`, with the members of every model's results and those below.
+
+    Attributes
+    ----------
+    scale : float
+        The dispersion: Pearson's chi-square over ``df_resid``.
+    nobs, df_resid : int
+        Cells in the fit, and those less the parameters. Zero rows and columns count in neither.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.GLM(tg.datasets.load("taylor_ashe")).fit()
+    >>> round(fit.scale), fit.df_resid
+    (52601, 36)
+    """
+
+    _bootstrap_methods = ("residual", "parametric")
+
+    def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
+        self.model, self.triangle = model, problem.triangle
+        self._problem, self._solution = problem, solution
+        self._amount = problem.amount[solution.cells]
+        self._weight = problem.weight[solution.cells]
+        mean = solution.observed_mean
+        self._pearson = (self._amount - mean) * np.sqrt(
+            self._weight / problem.family.variance(mean)
+        )
+        self.nobs = len(mean)
+        self.df_resid = self.nobs - solution.count
+        self.scale = np.nan
+        if self.df_resid > 0:
+            self.scale = float(self._pearson @ self._pearson) / self.df_resid
+        elif self.nobs:
+            warn(
+                f"The model has as many parameters as cells ({self.nobs}), so the dispersion and "
+                "the standard errors are NaN. Use a formula with fewer parameters."
+            )
+
+    @property
+    def _title(self) -> str:
+        return f"GLM, {self._problem.family.name}: {self._problem.formula.text}"
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, on the log scale."""
+        return pd.Series(self._solution.params.copy(), index=self._solution.names, name="params")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the coefficients."""
+        errors = np.sqrt(np.diag(self._covariance))
+        return pd.Series(errors, index=self._solution.names, name="bse")
+
+    @property
+    def _covariance(self) -> FloatArray:
+        return self.scale * self._solution.unscaled_covariance
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.GLM(tg.datasets.load("uk_motor")).fit().cov_params().shape
+        (13, 13)
+        """
+        names = self._solution.names
+        return pd.DataFrame(self._covariance, index=names, columns=names)
+
+    @cached_property
+    def statsmodels(self) -> Any:
+        """The statsmodels ``GLMResults`` of this fit, over the cells in it, origin by origin."""
+        return self._solution.statsmodels()
+
+    def _on_rectangle(self, values: FloatArray) -> FloatArray:
+        rectangle = np.full(self.triangle.shape, np.nan)
+        rectangle[self._solution.cells] = values
+        return rectangle
+
+    def _expected(self) -> FloatArray:
+        return self._solution.mean(self._problem.grid)
+
+    @cached_property
+    def _adjusted(self) -> FloatArray:
+        """Pearson residuals with the variance of the errors; NaN where the fit is exact."""
+        spread = 1 - self._solution.leverage()
+        return self._pearson / np.sqrt(np.where(spread > 1e-8, spread, np.nan))
+
+    def _standardized(self) -> FloatArray:
+        # An exact fit leaves only rounding, which dividing by its own size would blow up.
+        exact = np.allclose(self._amount, self._solution.observed_mean, rtol=1e-11, atol=0)
+        return self._on_rectangle(self._adjusted * (0.0 if exact else self.scale**-0.5))
+
+    def _unit_deviances(self) -> FloatArray:
+        family, amount, mean = self._problem.family, self._amount, self._solution.observed_mean
+        with np.errstate(all="ignore"):
+            if family.power == 0:
+                return self._weight * (amount - mean) ** 2
+            perfect = np.where(amount == 0, 0.0, family.quasi_likelihood(amount, amount))
+            deviance = 2 * self._weight * (perfect - family.quasi_likelihood(amount, mean))
+        return np.where(family.has_deviance(amount), np.maximum(deviance, 0.0), np.nan)
+
+    def _deviance_residuals(self) -> FloatArray:
+        residuals = np.sign(self._pearson) * np.sqrt(self._unit_deviances())
+        if np.isnan(residuals).any():
+            warn("Some amounts lie outside the family's range, so their deviance residual is NaN.")
+        return self._on_rectangle(residuals)
+
+    def _residual_kinds(self) -> dict[str, Any]:
+        return super()._residual_kinds() | {
+            "pearson": lambda: self._on_rectangle(self._pearson),
+            "deviance": self._deviance_residuals,
+        }
+
+    def _future_means(self, cells: FutureCells) -> FloatArray:
+        return cells.pick(self._solution.mean(cells.grid, cells.grid.future))
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        mean = self._future_means(cells)
+        with np.errstate(over="ignore", invalid="ignore"):
+            process = self._problem.family.variance(mean)
+            estimation = self._solution.estimation(cells, mean)
+        if self._problem.weights is not None:
+            process = process / future_weights(self._problem.weights, cells)
+        return Reserve(
+            cells,
+            mean,
+            Scaled(Independent(process), self.scale),
+            Scaled(estimation, self.scale),
+            title=self._title,
+            df=self.df_resid,
+        )
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        from triangle_glm.models.glm.bootstrap import make_kernel
+
+        return make_kernel(self, cells, method)
+
+    def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
+        """Return the development pattern by age, with standard errors.
+
+        The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
+        share ``developed``, and an ``_se`` for each. If the formula gives the origins different
+        patterns, this is the pattern of their sum.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> pattern = tg.GLM(tg.datasets.load("taylor_ashe")).fit().development()
+        >>> pattern["factor"].round(3).tolist()[:3]
+        [1.0, 3.491, 1.747]
+        """
+        grid = self._problem.grid.extended(dev_periods)
+        mean = self._solution.mean(grid, np.ones(grid.shape, dtype=bool))
+        return development_table(self._solution.design.on(grid), mean, self._covariance)
+
+    def calendar_effects(self) -> pd.DataFrame:
+        """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
+
+        The effects have zero sum and zero trend. Future ones are taken as zero.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("de_vylder"), "row + column + hankel(calendar)").fit()
+        >>> fit.calendar_effects()["effect"].round(4).tolist()
+        [0.019, 0.0227, -0.0472, -0.0495, 0.0551]
+        """
+        return calendar_table(self._solution.design, self._solution.params, self._covariance)
+
+    def compare_f_test(self, restricted: GLMResults) -> FTest:
+        """Test whether this model's extra terms improve on a model nested in it.
+
+        The statistic is the fall in deviance for each extra parameter, over this model's
+        dispersion.
+
+        Returns
+        -------
+        FTest
+            A named tuple of ``statistic``, ``pvalue``, ``df_num`` and ``df_denom``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> test = tg.GLM(tri).fit().compare_f_test(tg.GLM(tri, "row + hoerl(dev)").fit())
+        >>> test.df_num, test.df_denom
+        (7, 36)
+        """
+        from scipy import stats
+
+        self._check_nests(restricted)
+        family, extra = self._problem.family, restricted.df_resid - self.df_resid
+        larger, smaller = (
+            family.quasi_likelihood(self._amount, fit._solution.observed_mean)
+            for fit in (self, restricted)
+        )
+        statistic = max(2 * float(self._weight @ (larger - smaller)), 0.0) / extra / self.scale
+        pvalue = float(stats.f.sf(statistic, extra, self.df_resid))
+        return FTest(statistic, pvalue, extra, self.df_resid)
+
+    def _check_nests(self, other: GLMResults) -> None:
+        cells, problem = self._solution.cells, None
+        if not isinstance(other, GLMResults) or other._problem.family != self._problem.family:
+            problem = "they are not GLM fits of one family. Fit both with the same family"
+        elif not (
+            np.array_equal(cells, other._solution.cells)
+            and np.array_equal(self._weight, other._weight)
+            and np.allclose(self._amount, other._amount, rtol=1e-12, atol=0)
+        ):
+            problem = (
+                "they were fitted to different cells or weights. Use one triangle, with any zero "
+                "rows and columns excluded"
+            )
+        elif not self.scale > 0 or (self._solution.observed_mean < 0).any():
+            problem = (
+                "the larger has no dispersion or has negative means. Compare them by back-test"
+            )
+        elif other.df_resid <= self.df_resid:
+            problem = "the argument must be the one with fewer parameters. Swap them"
+        else:
+            shift = np.log(other._problem.exposure[cells] / self._problem.exposure[cells])
+            smaller = np.column_stack([other._solution.design.matrix, shift])
+            if not in_span(self._solution.design.matrix, smaller).all():
+                problem = "they are not nested. Compare them by back-test"
+        if problem:
+            raise ModelError(f"These fits cannot be compared by an F test: {problem}.")
+
+    def _describe(self) -> Description:
+        facts: dict[str, object] = {
+            "Cells in the fit": self.nobs,
+            "Parameters": self._solution.count,
+            "Residual degrees of freedom": self.df_resid,
+            "Dispersion": self.scale,
+            "Pearson chi-square": self._pearson @ self._pearson,
+        }
+        notes = [
+            "Log link. The fit is by quasi-likelihood, so it has no AIC: use compare_f_test()."
+        ]
+        if np.isnan(deviance := self._unit_deviances().sum()):
+            notes.append("Some amounts lie outside the family's range, so there is no deviance.")
+        else:
+            facts["Deviance"] = deviance
+        tables = {"Coefficients": coefficient_table(self.params, self.bse, self.df_resid)}
+        if (
+            self._problem.formula.uses("hankel")
+            and "hankel(calendar)" in self._solution.design.terms
+        ):
+            tables["Calendar effects"] = self.calendar_effects()
+            notes.append(HANKEL_NOTE)
+        return Description(facts, tables, notes)

@@ -1,0 +1,71 @@
+"""The summaries of a fit and of a reserve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.models.base import Results
+from triangle_glm.reporting.formats import amount_format, fact, label
+from triangle_glm.reporting.tables import Table, TextSummary
+from triangle_glm.reporting.triangle_display import describe
+from triangle_glm.reserves import Reserve
+
+_AMOUNTS = {
+    "latest": "Latest",
+    "reserve": "Reserve",
+    "ultimate": "Ultimate",
+    "se": "S.e.",
+    "process_se": "Process",
+    "estimation_se": "Estimation",
+}
+
+
+def fit_summary(fit: Results) -> TextSummary:
+    description = fit._describe()
+    facts = {"Triangle": describe(fit.triangle)} | description.facts
+    tables = [Table("", (), [(name, fact(value)) for name, value in facts.items()])]
+    tables += [frame_table(title, frame) for title, frame in description.tables.items()]
+    notes = [*description.notes, *(f"Warning: {message}" for message in fit.warnings)]
+    return TextSummary(fit._title, tables, notes)
+
+
+def reserve_summary(reserve: Reserve) -> TextSummary:
+    frame = reserve.by_origin()
+    total = {name: values[0] for name, values in reserve._columns("total").items()}
+    total["latest"] = frame["latest"].sum(skipna=False)
+    total["ultimate"] = total["latest"] + total["reserve"]
+    write = amount_format([total["reserve"], total["se"]] if total["se"] else total["latest"])
+    records = [*zip(map(label, frame.index), frame.to_dict("records"), strict=True)]
+    rows = [
+        (
+            name,
+            *(_written(row[column], write) for column in _AMOUNTS),
+            _written(row["cv"] if row["reserve"] else np.nan, "{:.1%}".format),
+        )
+        for name, row in (*records, ("Total", total))
+    ]
+    table = Table("", ("Origin", *_AMOUNTS.values(), "CV"), rows, total=True)
+    return TextSummary(", ".join((reserve._title, *reserve._basis)), [table], reserve._notes())
+
+
+def frame_table(title: str, frame: pd.DataFrame) -> Table:
+    """Write a frame with one format for each column, leaving unknown entries blank."""
+    columns = [_column(frame.iloc[:, k]) for k in range(frame.shape[1])]
+    header = (str(frame.index.name or ""), *map(label, frame.columns))
+    return Table(title, header, list(zip(map(label, frame.index), *columns, strict=True)))
+
+
+def _column(values: pd.Series) -> list[str]:
+    if values.dtype.kind != "f":
+        return ["" if pd.isna(value) else fact(value) for value in values]
+    largest = values[np.isfinite(values)].abs().max()
+    plain = 0.01 <= largest < 100 or str(values.name).startswith("P>")
+    write = "{:z.4f}".format if plain else amount_format(values)
+    return [_written(value, write) for value in values]
+
+
+def _written(value: float, write: Callable[[float], str]) -> str:
+    return "" if np.isnan(value) else write(value)

@@ -1,0 +1,138 @@
+"""A statsmodels `Summary` whose labels stay text in every format."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
+_LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+_NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text whose first cell is a label. ``total`` sets the last row apart."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    total: bool = False
+
+    @property
+    def lines(self) -> list[Sequence[str]]:
+        return [self.header, *self.rows] if self.header else list(self.rows)
+
+
+class TextSummary(Summary):  # type: ignore[misc]
+    """Tables and notes under a title. The stock class neither escapes labels nor wraps notes."""
+
+    def __init__(self, title: str, sections: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.title, self.notes = title, list(notes)
+        self.sections = [section for section in sections if section.rows]
+        self.tables = [
+            SimpleTable(
+                [list(row[1:]) for row in section.rows],
+                headers=list(section.header[1:]) or None,
+                stubs=[row[0] for row in section.rows],
+                title=section.title,
+            )
+            for section in self.sections
+        ]
+        self.extra_txt = "\n".join(notes) or None
+
+    def as_text(self) -> str:
+        blocks = [_text(section) for section in self.sections]
+        width = max([len(line) for block in blocks for line in block] + [40])
+        lines = [*textwrap.wrap(self.title, max(width, 78)), "=" * width]
+        for position, block in enumerate(blocks):
+            lines += [""] * bool(position) + block
+        lines.append("=" * width)
+        for note in self.notes:
+            lines += textwrap.wrap(note, max(width, 78), subsequent_indent="  ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        tables = "".join(_html(section) for section in self.sections)
+        notes = "".join(f"<p><small>{escape(note)}</small></p>" for note in self.notes)
+        return (
+            '<div class="summary tex2jax_ignore mathjax_ignore">'
+            f"<p><b>{escape(self.title)}</b></p>{tables}{notes}</div>"
+        )
+
+    def as_latex(self) -> str:
+        parts = [rf"\textbf{{{_latex(self.title)}}}", *map(_tabular, self.sections)]
+        return "\n\n\\medskip\\noindent\n".join([*parts, *map(_latex, self.notes)])
+
+    def as_csv(self) -> str:
+        rows: list[Sequence[str]] = [[self.title]]
+        for section in self.sections:
+            rows += [[section.title], *section.lines]
+        rows += [[note] for note in self.notes]
+        stream = io.StringIO()
+        csv.writer(stream).writerows([map(_inert, row) for row in rows])
+        return stream.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def _text(table: Table) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table.lines, strict=True)]
+    align = str.rjust if table.header else str.ljust
+    lines = [
+        "  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip()
+        for row in table.lines
+    ]
+    rule = "-" * max(map(len, lines))
+    if table.total:
+        lines.insert(-1, rule)
+    if table.header:
+        lines.insert(1, rule)
+    return [table.title, *lines] if table.title else lines
+
+
+def _html(table: Table) -> str:
+    side = "right" if table.header else "left"
+
+    def row(cells: Sequence[str], tag: str) -> str:
+        rest = "".join(f'<{tag} style="text-align:{side}">{escape(c)}</{tag}>' for c in cells[1:])
+        return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
+
+    caption = f"<caption>{escape(table.title)}</caption>" if table.title else ""
+    head = f"<thead>{row(table.header, 'th')}</thead>" if table.header else ""
+    body = "".join(row(cells, "td") for cells in table.rows[: len(table.rows) - table.total])
+    foot = f"<tfoot>{row(table.rows[-1], 'th')}</tfoot>" if table.total else ""
+    return f"<table>{caption}{head}<tbody>{body}</tbody>{foot}</table>"
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in text)
+
+
+def _tabular(table: Table) -> str:
+    rows = [" & ".join(map(_latex, row)) + r" \\" for row in table.lines]
+    if table.total:
+        rows.insert(-1, r"\hline")
+    if table.header:
+        rows.insert(1, r"\hline")
+    columns = "l" + ("r" if table.header else "l") * (len(table.rows[0]) - 1)
+    title = [_latex(table.title) + r"\par\noindent"] if table.title else []
+    begin = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
+    return "\n".join([*title, *begin, *rows, r"\hline", r"\end{tabular}"])
+
+
+def _inert(cell: str) -> str:
+    """Stop a spreadsheet from running a label as a formula."""
+    risky = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if risky else cell

@@ -1,0 +1,76 @@
+"""The cells that a reserve covers, as flat arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.triangles.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class FutureCells:
+    """The cells of a reserve, ordered by development period and then by origin.
+
+    Every vector over future cells follows this order: ``rectangle[cells.origin, cells.dev]``.
+
+    Attributes
+    ----------
+    grid : Grid
+        Reaches as far as the reserve does, tail included.
+    latest : ndarray
+        Each origin's amount to date.
+    origin, dev : ndarray
+        Each cell's row and column.
+    ahead : ndarray
+        The calendar period in which the cell is paid; 0 is the first after the valuation.
+    """
+
+    grid: Grid
+    latest: FloatArray
+    origin: IntArray
+    dev: IntArray
+    ahead: IntArray
+
+    @classmethod
+    def of(cls, grid: Grid, latest: FloatArray) -> FutureCells:
+        """Return all the future cells of a grid."""
+        dev, origin = np.nonzero(grid.future.T)
+        return cls(grid, latest, origin, dev, grid.steps * origin + dev - (grid.valuation + 1))
+
+    def __len__(self) -> int:
+        return len(self.origin)
+
+    @cached_property
+    def periods(self) -> int:
+        """The number of calendar periods up to the last payment."""
+        return int(self.ahead.max(initial=-1)) + 1
+
+    def pick(self, rectangle: np.ndarray) -> np.ndarray:
+        """Return the future cells of an array whose first two axes are origin and age."""
+        return rectangle[self.origin, self.dev]
+
+    def scatter(self, values: FloatArray, fill: float = 0.0) -> FloatArray:
+        """Lay a vector over the future cells out on the rectangle."""
+        rectangle = np.full(self.grid.shape, fill)
+        rectangle[self.origin, self.dev] = values
+        return rectangle
+
+    def groups(self, by: str) -> tuple[IntArray, int]:
+        """Return each cell's group and the number of groups: by origin, calendar or total."""
+        if by == "origin":
+            return self.origin, self.grid.shape[0]
+        if by == "calendar":
+            return self.ahead, self.periods
+        return np.zeros(len(self), dtype=np.intp), 1
+
+    def index(self, by: str) -> pd.Index:
+        """Label the groups by origin or by calendar period."""
+        if by == "origin":
+            return self.grid.origin_index()
+        first = self.grid.valuation + 1
+        return self.grid.calendar_index(range(first, first + self.periods))

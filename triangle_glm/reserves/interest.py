@@ -1,0 +1,52 @@
+"""Inflation and discount factors for future calendar periods."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, warn
+
+
+def inflation_factors(rate: Any, periods: int, months: int) -> FloatArray:
+    """Compound each future year's rate over whole periods from the latest diagonal."""
+    return np.cumprod((1 + _rates(rate, periods, months)) ** (months / 12))
+
+
+def discount_factors(rate: Any, periods: int, months: int) -> FloatArray:
+    """Discount from the middle of each period at the spot rate of the year in which it falls."""
+    return (1 + _rates(rate, periods, months)) ** (-(np.arange(periods) + 0.5) * months / 12)
+
+
+def _rates(rate: Any, periods: int, months: int) -> FloatArray:
+    """Return the annual rate that applies in each period."""
+    year = np.arange(periods) * months // 12
+    years = int(year.max(initial=-1)) + 1
+    if isinstance(rate, Mapping | pd.Series):
+        rate = pd.Series(rate).sort_index()
+        terms = pd.to_numeric(rate.index, errors="coerce").to_numpy(dtype=float)
+        if not (np.diff(terms) == 1).all() or 1 < terms[:1].sum() < 1000:
+            raise DataError(
+                f"The curve is labelled {list(rate.index[:6])}. Give one rate for every future "
+                "year, from the first and without gaps."
+            )
+    try:
+        curve = np.array(rate, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"rate={rate!r} must be a number, or one for each future year.") from None
+    if curve.ndim > 1 or not (np.isfinite(curve) & (curve > -1)).all():
+        raise DataError("Each rate must be a finite number above -1: write 3% as 0.03.")
+    if (curve >= 1).any():
+        warn(f"A rate of {curve.max():g} means {curve.max():.0%} a year; 3% is written 0.03.")
+    if curve.ndim == 0:
+        return np.full(periods, curve)
+    if len(curve) < years:
+        raise DataError(
+            f"The curve has {len(curve)} annual rate(s) but payments run for {years} years. "
+            "Extend it, by repeating the last rate if that is what you assume."
+        )
+    return curve[year]

@@ -1,0 +1,352 @@
+"""Expected future cells and the errors of their sums."""
+
+from __future__ import annotations
+
+import copy
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.distributions import Matched, probabilities
+from triangle_glm.reserves.interest import discount_factors, inflation_factors
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+
+class Variances(NamedTuple):
+    """Of the sums of a grouping; NaN where the estimate is negative or does not exist."""
+
+    process: FloatArray
+    estimation: FloatArray
+    msep: FloatArray
+
+
+class Reserve:
+    """What is still to be paid, and how wrong that estimate may be.
+
+    Every model's ``fit.reserve()`` returns one; it is not built by hand.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> reserve = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve()
+    >>> round(reserve.total), round(reserve.se)
+    (18680856, 2945646)
+    >>> reserve.by_origin().columns.tolist()
+    ['latest', 'reserve', 'ultimate', 'se', 'process_se', 'estimation_se', 'cv']
+    """
+
+    def __init__(
+        self,
+        cells: FutureCells,
+        mean: FloatArray,
+        process: Covariance,
+        estimation: Covariance,
+        *,
+        title: str,
+        df: float | None = None,
+    ) -> None:
+        finite = np.isfinite(mean)
+        if not finite.all():
+            place = cells.grid.name_cells(cells.scatter(~finite * 1.0) > 0)
+            raise ModelError(
+                f"The projection is not finite at {place}. Choose a simpler model or a shorter tail."
+            )
+        self._cells = cells
+        self._mean = mean
+        self._process = process
+        self._estimation = estimation
+        self._title = title
+        self._df = df
+        self._factors = np.ones(cells.periods)
+        self._basis: tuple[str, ...] = ()
+        self._known: dict[str, Variances] = {}
+
+    @property
+    def _weights(self) -> FloatArray:
+        """What a unit in each cell counts for, after inflation and discounting."""
+        return self._factors[self._cells.ahead]
+
+    def _means(self, by: str) -> FloatArray:
+        groups, count = self._cells.groups(by)
+        return np.bincount(groups, self._weights * self._mean, count).astype(float)
+
+    def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
+        """Return the process and estimation variances of each group."""
+        sums = (self._weights, *self._cells.groups(by))
+        return self._process.variances(*sums), self._estimation.variances(*sums)
+
+    def _skewness(self, by: str) -> FloatArray | None:
+        """Return the skewness of each group, for a model that knows third moments."""
+        return None
+
+    def _variances(self, by: str) -> Variances:
+        if by not in self._known:
+            process, estimation = self._raw_variances(by)
+            parts = np.array([process, estimation, process + estimation])
+            if not ((parts >= 0) & (parts < np.inf)).all():
+                rounding = 1e-13 * self._means(by) ** 2
+                parts = np.where((parts < 0) & (parts > -rounding), 0.0, parts)
+                parts[~((parts >= 0) & (parts < np.inf))] = np.nan
+            self._known[by] = Variances(*parts)
+        variances = self._known[by]
+        unknown = np.isnan(variances.process + variances.estimation + variances.msep)
+        if unknown.any():
+            place = (
+                "the total" if by == "total" else f"{by} {listing(self._cells.index(by)[unknown])}"
+            )
+            warn(
+                f"A variance of {place} is negative, infinite or not estimable from these data, so "
+                "its standard error is NaN. Use a model with fewer parameters or another estimator."
+            )
+        return variances
+
+    @property
+    def total(self) -> float:
+        """The expected sum of all future cells."""
+        return float(self._means("total")[0])
+
+    @property
+    def msep(self) -> float:
+        """The mean square error of prediction of the total."""
+        return float(self._variances("total").msep[0])
+
+    @property
+    def se(self) -> float:
+        """The root mean square error of prediction of the total."""
+        return float(np.sqrt(self.msep))
+
+    @property
+    def process_se(self) -> float:
+        """The error that would remain if the parameters were known."""
+        return float(np.sqrt(self._variances("total").process[0]))
+
+    @property
+    def estimation_se(self) -> float:
+        """The error that comes from estimating the parameters."""
+        return float(np.sqrt(self._variances("total").estimation[0]))
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """Expected future increments by origin and age; NaN in the past."""
+        return self._cells.grid.frame(self._cells.scatter(self._weights * self._mean, np.nan))
+
+    def _columns(self, by: str) -> dict[str, FloatArray]:
+        mean, variances = self._means(by), self._variances(by)
+        se = np.sqrt(variances.msep)
+        if ((mean == 0) & (se > 0)).any():
+            warn("A reserve of zero has a positive error here, so its cv is NaN.")
+        cv = np.divide(se, np.abs(mean), out=np.where(se == 0, 0.0, np.nan), where=mean != 0)
+        return {
+            "reserve": mean,
+            "se": se,
+            "process_se": np.sqrt(variances.process),
+            "estimation_se": np.sqrt(variances.estimation),
+            "cv": cv,
+        }
+
+    def by_origin(self) -> pd.DataFrame:
+        """Return the reserve and its errors for every origin.
+
+        The columns are ``latest``, ``reserve``, ``ultimate``, ``se``, ``process_se``,
+        ``estimation_se`` and ``cv``, which is ``se / abs(reserve)``, or 0 if both are 0.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> reserve.by_origin()["reserve"].round().tolist()
+        [0.0, 1050.0, 3767.0, 14698.0]
+        """
+        columns, latest = self._columns("origin"), self._cells.latest
+        if np.isnan(latest).any():
+            warn(
+                f"The amount to date of {self._cells.grid.name_origins(np.isnan(latest))} is "
+                "unknown, so latest and ultimate are NaN there. The reserve does not need them."
+            )
+        mean = columns["reserve"]
+        first = {"latest": latest, "reserve": mean, "ultimate": latest + mean}
+        return pd.DataFrame(first | columns, index=self._cells.index("origin"))
+
+    def by_calendar(self) -> pd.DataFrame:
+        """Return the cash flow and its errors for each future calendar period.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> reserve.by_calendar().index.tolist()
+        [4, 5, 6]
+        """
+        return pd.DataFrame(self._columns("calendar"), index=self._cells.index("calendar"))
+
+    def _matched(self, by: str, distribution: str | None) -> list[Matched]:
+        means, errors = self._means(by), np.sqrt(self._variances(by).msep)
+        skews = self._skewness(by) if distribution == "normal_power" else None
+        name = "normal" if distribution is None else distribution
+        return [
+            Matched(name, means[k], errors[k], self._df, None if skews is None else skews[k])
+            for k in range(len(means))
+        ]
+
+    def _quantiles(self, levels: FloatArray, by: str, distribution: str | None) -> FloatArray:
+        """Return quantiles with a row for each group and a column for each level."""
+        rows = [matched.quantile(levels) for matched in self._matched(by, distribution)]
+        return np.reshape(rows, (len(rows), len(levels)))
+
+    def _labelled(self, values: FloatArray, levels: FloatArray, by: str) -> Any:
+        if by == "total":
+            return float(values[0, 0]) if levels.ndim == 0 else pd.Series(values[0], index=levels)
+        frame = pd.DataFrame(values, index=self._cells.index(by), columns=np.atleast_1d(levels))
+        return frame.iloc[:, 0] if levels.ndim == 0 else frame
+
+    def quantile(self, q: Any, *, distribution: str | None = None, by: str = "total") -> Any:
+        """Return the amount that the outcome stays below with probability ``q``.
+
+        Parameters
+        ----------
+        q : float or sequence of floats
+        distribution : {"normal", "lognormal", "gamma", "t", "normal_power"}, optional
+            Matched to the reserve and its error. By default the normal, which understates the
+            upper tail of a skewed outcome; a `ReserveSample` uses its draws by default.
+        by : {"total", "origin", "calendar"}
+
+        Returns
+        -------
+        float, Series or DataFrame
+            With an axis for ``by`` and one for ``q``, where there are several.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve()
+        >>> round(reserve.quantile(0.995, distribution="lognormal"), -4)
+        27630000.0
+        """
+        levels = probabilities(q, "q")
+        check_choice("by", by, ("total", "origin", "calendar"))
+        return self._labelled(self._quantiles(np.atleast_1d(levels), by, distribution), levels, by)
+
+    def interval(
+        self, level: float = 0.95, *, distribution: str | None = None
+    ) -> tuple[float, float]:
+        """Return the central prediction interval of the total; see `quantile`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> low, high = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve().interval(0.9)
+        >>> round(low, -5), round(high, -5)
+        (13800000.0, 23500000.0)
+        """
+        tail = (1 - float(probabilities(level, "level"))) / 2
+        low, high = self._quantiles(np.array([tail, 1 - tail]), "total", distribution)[0]
+        return float(low), float(high)
+
+    def risk_adjustment(self, level: float, *, distribution: str | None = None) -> float:
+        """Return the margin over the total that makes it enough with probability ``level``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve()
+        >>> round(reserve.risk_adjustment(0.75), -4)
+        1990000.0
+        """
+        chosen = float(probabilities(level, "level"))
+        return float(self.quantile(chosen, distribution=distribution)) - self.total
+
+    def confidence_level(self, booked: float, *, distribution: str | None = None) -> float:
+        """Return the probability that a booked reserve is enough.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve()
+        >>> round(reserve.confidence_level(21_000_000), 2)
+        0.78
+        """
+        if not np.isfinite(booked):
+            raise DataError(f"booked={booked!r} must be a finite amount.")
+        return self._probability(float(booked), distribution)
+
+    def _probability(self, amount: float, distribution: str | None) -> float:
+        return self._matched("total", distribution)[0].cdf(amount)
+
+    def inflate(self, rate: Any) -> Self:
+        """Return the reserve with future inflation, in whole periods from the latest diagonal.
+
+        Use it on a deflated triangle: an undeflated one already projects past inflation.
+
+        Parameters
+        ----------
+        rate : float or sequence of floats
+            An annual rate, or the rate of each future year.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> (reserve.inflate(0.1).by_calendar() / reserve.by_calendar())["reserve"].round(3).tolist()
+        [1.1, 1.21, 1.331]
+        """
+        factors = inflation_factors(rate, self._cells.periods, self._cells.grid.dev_months)
+        return self._reweighted(factors, f"inflated {_describe_rate(rate)}")
+
+    def discount(self, rate: Any) -> Self:
+        """Return the present value at the valuation, with payments made in mid-period.
+
+        Parameters
+        ----------
+        rate : float or sequence of floats
+            An annual rate, or annual spot rates: the k-th applies to payments in future year k.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> round(reserve.discount(0.04).total / reserve.total, 2)
+        0.97
+        """
+        factors = discount_factors(rate, self._cells.periods, self._cells.grid.dev_months)
+        return self._reweighted(factors, f"discounted {_describe_rate(rate)}")
+
+    def _reweighted(self, factors: FloatArray, basis: str) -> Self:
+        changed = copy.copy(self)
+        changed._factors = self._factors * factors
+        changed._basis = (*self._basis, basis)
+        changed._known = {}
+        return changed
+
+    def summary(self) -> Summary:
+        """Return the table by origin with its total, which prints as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> "18,680,856" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve().summary())
+        True
+        """
+        from triangle_glm.reporting.summaries import reserve_summary
+
+        return reserve_summary(self)
+
+    def _notes(self) -> list[str]:
+        """Return the lines under the summary."""
+        return []
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+
+def _describe_rate(rate: Any) -> str:
+    return f"at {100 * float(rate):g}% a year" if np.isscalar(rate) else "on a curve"  # type: ignore[arg-type]
