@@ -19,6 +19,7 @@ from triangle_glm.models.base import (
     coefficient_table,
     future_weights,
 )
+from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
@@ -171,9 +172,10 @@ class GLMResults(Results):
         )
 
     def _kernel(self, cells: FutureCells, method: str) -> Kernel:
-        from triangle_glm.models.glm.bootstrap import make_kernel
-
-        return make_kernel(self, cells, method)
+        mean = self._future_means(cells)
+        weights = future_weights(self._problem.weights, cells)
+        pool = self._adjusted if method == "residual" else None
+        return make_kernel(self._problem, self._solution, self.scale, pool, cells, mean, weights)
 
     def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors.

@@ -1,0 +1,213 @@
+"""Bootstrap kernels of the GLM (England and Verrall 1999; Neuhaus 2014, 9.4).
+
+Each draw refits the model to pseudo-data and adds process error to the refitted future means, at
+the dispersion of the original fit. No draw is dropped: those that a rule repairs are counted.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import ModelError
+from triangle_glm.models.glm.chain_ladder import has_closed_form
+from triangle_glm.models.glm.noise import Noise
+from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.models.glm.refit import Refitter
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
+
+_LEAST_DENOMINATOR = 0.2
+_LEAST_AMOUNT = 0.01
+SIGNED = Rule("a refitted future mean was negative and was drawn with its sign", routine=True)
+DENOMINATOR = Rule("a development factor's denominator was raised to a fifth of its fitted value")
+FLOORED = Rule("pseudo-data below 1% of their fitted mean were raised to that")
+UNSETTLED = Rule("the refit did not converge and its last iterate was used")
+
+
+def make_kernel(
+    problem: Problem,
+    solution: Solution,
+    dispersion: float,
+    residuals: FloatArray | None,
+    cells: FutureCells,
+    future_mean: FloatArray,
+    future_weight: FloatArray,
+) -> Kernel:
+    """Choose the cheapest exact refit; without ``residuals`` the bootstrap is parametric."""
+    if not future_mean.any():
+        return Nothing()
+    if np.isnan(dispersion):
+        raise ModelError(
+            "The model has as many parameters as cells, so there is no dispersion to simulate "
+            "with. Use a formula with fewer parameters."
+        )
+    noise = Noise(problem.family, dispersion, _pool(residuals, dispersion))
+    two_way = problem.family.is_poisson and problem.formula.two_way_terms()
+    if two_way and has_closed_form(problem):
+        return ChainLadder(noise, solution.mean(problem.grid), (~problem.grid.future).sum(axis=0))
+    mean, weight = solution.observed_mean[:, None], problem.weight[solution.cells][:, None]
+    future = Future(noise, future_mean[:, None], future_weight[:, None])
+    if two_way:
+        origin, dev = np.nonzero(solution.cells)
+        table = np.zeros(problem.grid.shape)
+        table[origin, dev] = (weight * mean)[:, 0]
+        return Margins(future, mean, weight, table, origin, dev, cells)
+    matrix = solution.design.matrix
+    information = weight * mean**2 / problem.family.variance(mean)
+    projection = solution.unscaled_covariance @ (matrix * information).T
+    future_matrix = cells.pick(solution.design.on(cells.grid).matrix)
+    return Iterated(
+        future, Refitter(matrix, mean, weight, projection, problem.family), future_matrix
+    )
+
+
+def _pool(residuals: FloatArray | None, dispersion: float) -> FloatArray | None:
+    """Centre the residuals and give them the dispersion that the analytic error uses."""
+    if residuals is None:
+        return None
+    pool = residuals[~np.isnan(residuals)]
+    pool = pool - pool.mean()
+    if dispersion > 0 and not pool.var() > 1e-12 * dispersion:
+        raise ModelError("The residuals are all alike, so use method='parametric'.")
+    return pool * np.sqrt(dispersion / pool.var()) if dispersion > 0 else pool
+
+
+class Nothing:
+    """Every future cell is zero."""
+
+    cost = 1
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        return iter(())
+
+
+@dataclass(frozen=True, eq=False)
+class ChainLadder:
+    """The closed form, in one pass with one development period in memory."""
+
+    noise: Noise
+    mean: FloatArray
+    reached: IntArray
+
+    @property
+    def cost(self) -> int:
+        return 32 * len(self.mean)
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        origins, fitted = len(self.mean), self.mean.cumsum(axis=1)
+        to_date = self.noise.past(rng, self.mean[:, :1], 1.0, size)
+        start = 0
+        for dev, rows in enumerate(self.reached.tolist()[1:], start=1):
+            paid = self.noise.past(rng, self.mean[:rows, dev, None], 1.0, size)
+            usual = fitted[:rows, dev - 1].sum()
+            if rows < origins and usual != 0:
+                relative = to_date[:rows].sum(axis=0) / usual
+                tally.mark(
+                    DENOMINATOR, (relative < _LEAST_DENOMINATOR) & self.mean[rows:, dev].any()
+                )
+                growth = paid.sum(axis=0) / (usual * np.maximum(relative, _LEAST_DENOMINATOR))
+                expected = to_date[rows:] * growth
+                to_date[rows:] += expected
+                tally.mark(SIGNED, expected.min(axis=0) < 0)
+                yield Block(start, expected, self.noise.outcome(rng, expected, 1.0))
+            to_date[:rows] += paid
+            start += origins - rows
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    """The fitted future means and their weights, as columns."""
+
+    noise: Noise
+    mean: FloatArray
+    weight: FloatArray
+
+    def block(self, rng: np.random.Generator, ratio: FloatArray) -> Block:
+        expected = np.where(self.mean == 0, 0.0, self.mean * ratio)
+        return Block(0, expected, self.noise.outcome(rng, expected, self.weight))
+
+
+@dataclass(frozen=True, eq=False)
+class Margins:
+    """The Poisson row and column model on any cells: rescale both until the totals match."""
+
+    future: Future
+    mean: FloatArray
+    weight: FloatArray
+    table: FloatArray
+    origin: IntArray
+    dev: IntArray
+    cells: FutureCells
+
+    @property
+    def cost(self) -> int:
+        return 2 * self.table.size
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        amounts = np.zeros((*self.table.shape, size))
+        pseudo = self.future.noise.past(rng, self.mean, self.weight, size)
+        amounts[self.origin, self.dev] = self.weight * pseudo
+        row_shares, row_targets = _relative(self.table, amounts.sum(axis=1))
+        column_shares, column_targets = _relative(self.table.T, amounts.sum(axis=0))
+        importance = np.abs(self.table).sum(axis=0) / np.abs(self.table).sum()
+        by_column = np.ones(column_targets.shape)
+        for _ in range(2000):
+            row_base, previous = row_shares @ by_column, by_column
+            by_row = row_targets / np.maximum(row_base, _LEAST_DENOMINATOR)
+            level = np.maximum(np.abs(self.table).sum(axis=1) @ np.abs(by_row), 1e-300)
+            level /= np.abs(self.table).sum()
+            column_base = column_shares @ by_row / level
+            by_column = column_targets / np.maximum(column_base, _LEAST_DENOMINATOR)
+            overall = importance @ np.abs(by_column)
+            by_column /= overall
+            moving = ~(np.abs(by_column - previous).max(axis=0) < 1e-8)
+            if not moving.any():
+                break
+        raised = (row_base < _LEAST_DENOMINATOR) & (row_targets != 0)
+        raised = raised.any(axis=0)
+        raised |= ((column_base < _LEAST_DENOMINATOR) & (column_targets != 0)).any(axis=0)
+        tally.mark(DENOMINATOR, raised)
+        tally.mark(UNSETTLED, moving)
+        block = self.future.block(rng, by_row[self.cells.origin] * by_column[self.cells.dev])
+        tally.mark(SIGNED, block.expected.min(axis=0) < 0)
+        yield block
+
+
+def _relative(table: FloatArray, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Divide each line of a table, and its simulated totals, by its fitted total."""
+    totals = table.sum(axis=1, keepdims=True)
+    totals[totals == 0] = np.inf
+    return table / totals, targets / totals
+
+
+@dataclass(frozen=True, eq=False)
+class Iterated:
+    """Any formula and family.
+
+    The Poisson and the normal keep negative pseudo-data unless the refit then has no solution.
+    """
+
+    future: Future
+    refitter: Refitter
+    future_matrix: FloatArray
+
+    @property
+    def cost(self) -> int:
+        return 6 * len(self.refitter.matrix) + 3 * len(self.future_matrix)
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        refitter = self.refitter
+        amounts = self.future.noise.past(rng, refitter.mean, refitter.weight, size)
+        change, done = np.zeros((refitter.matrix.shape[1], size)), np.zeros(size, dtype=bool)
+        if refitter.family.takes_negative:
+            change, done = refitter.refit(amounts)
+        if not done.all():
+            again, floor = ~done, _LEAST_AMOUNT * refitter.mean
+            tally.mark(FLOORED, again & (amounts < floor).any(axis=0))
+            change[:, again], done[again] = refitter.refit(np.maximum(amounts[:, again], floor))
+            tally.mark(UNSETTLED, ~done)
+        yield self.future.block(rng, np.exp(self.future_matrix @ change))

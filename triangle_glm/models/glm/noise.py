@@ -1,0 +1,65 @@
+"""Random amounts around given means: from the family, or from resampled residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.models.glm.families import Family
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """Errors with variance ``dispersion * V(mean) / weight``.
+
+    ``pool`` holds residuals with mean 0 and variance ``dispersion``, or is None for a parametric
+    bootstrap. Arrays have a row a cell and a column a draw.
+    """
+
+    family: Family
+    dispersion: float
+    pool: FloatArray | None
+
+    def past(
+        self, rng: np.random.Generator, mean: FloatArray, weight: FloatArray | float, size: int
+    ) -> FloatArray:
+        """Return pseudo-data around one column of fitted means."""
+        if self.pool is None:
+            return self.outcome(rng, np.repeat(mean, size, axis=1), weight)
+        kind = np.uint16 if len(self.pool) < 2**16 else np.uint32
+        amounts = self.pool.take(rng.integers(len(self.pool), size=(len(mean), size), dtype=kind))
+        amounts *= np.sqrt(self.family.variance(mean) / weight)
+        amounts += mean
+        return amounts
+
+    def outcome(
+        self, rng: np.random.Generator, mean: FloatArray, weight: FloatArray | float
+    ) -> FloatArray:
+        """Draw from the family; where it has no simple law, from a gamma with the same moments.
+
+        A negative mean gives the mirror image of the draw at its size.
+        """
+        if self.dispersion == 0:
+            return mean.copy()
+        power, spread, size = self.family.power, self.dispersion / weight, np.abs(mean)
+        if self.family.is_poisson:
+            size /= spread
+            amounts = rng.standard_gamma(size, out=size)
+            amounts *= spread
+            return np.copysign(amounts, mean, out=amounts)
+        variance = spread * self.family.variance(mean)
+        if power == 0:
+            return mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        # The engine refuses a mean that has overflowed; the samplers must not see it.
+        random = (variance > 1e-24 * size**2) & (variance < np.inf)
+        shape = np.where(random, size**2 / variance, 1.0)
+        if power == 3:
+            relative = rng.wald(1.0, np.maximum(shape, 1e-300))
+        elif 1 < power < 2 and shape.max(initial=0) < 1e15 * (2 - power):
+            claims = rng.poisson(shape / (2 - power))
+            relative = rng.standard_gamma(claims * (2 - power) / (power - 1)) * (power - 1) / shape
+        else:
+            relative = rng.standard_gamma(shape) / shape
+        return np.where(random & (shape > 0), mean * relative, mean)

@@ -1,0 +1,1 @@
+"""Plots. Each takes ``ax=`` or ``fig=`` and returns the figure."""
