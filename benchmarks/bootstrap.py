@@ -27,7 +27,7 @@ def chain_ladder(size, draws):
     work, ours = f"Chain-ladder bootstrap, {size}x{size}, {draws:,} draws", best_time(run)
     peer = best_time(lambda: riskpy.bootstrap_chain_ladder(theirs, n=draws, seed=1).total)
     report(work, ours, "open-riskpy", peer, "2x faster")
-    report(work, ours, "its random numbers alone", best_time(random_numbers))
+    report(work, ours, "numpy's random numbers alone", best_time(random_numbers))
     print(f"  peak memory {peak_memory(run):.1f} MB")
 
 

@@ -11,21 +11,8 @@ from triangle_glm.errors import DataError
 _FUNCTIONS = (
     *("hoerl", "hankel", "I", "C", "bs", "cr", "center", "standardize", "scale"),
     *("Treatment", "Sum", "Diff", "Helmert", "Poly"),
-    *(
-        f"np.{name}"
-        for name in [
-            "log",
-            "log1p",
-            "exp",
-            "sqrt",
-            "abs",
-            "minimum",
-            "maximum",
-            "clip",
-            "where",
-            "isin",
-        ]
-    ),
+    *("np.log", "np.log1p", "np.exp", "np.sqrt", "np.abs"),
+    *("np.minimum", "np.maximum", "np.clip", "np.where", "np.isin"),
 )
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.MatMult),

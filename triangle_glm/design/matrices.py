@@ -22,6 +22,8 @@ from triangle_glm.triangles.grid import Grid
 
 # Cells of the rectangle times coefficients: 1 GB. Rows and columns for 30 years of months fit.
 MAX_ENTRIES = 125_000_000
+# How patsy writes a level under numpy 2: C(origin)[T.np.int64(1)].
+_NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|False)_)(?=\])")
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +212,7 @@ class Design:
 
     def _column_names(self, info: Any) -> list[str]:
         """Replace patsy's column numbers in ``hoerl()`` and ``hankel()`` by what they stand for."""
-        names = list(info.column_names)
+        names = [_NUMPY_REPR.sub(_plain_level, name) for name in info.column_names]
         for factor, about in info.factor_infos.items():
             code = factor.name()
             if re.fullmatch(r"hoerl\([^()]*\)", code):
@@ -256,6 +258,10 @@ class Design:
             except ModelError:
                 rectangles = {}
         return self.__dict__ | {"_info": None, "_rectangles": rectangles}
+
+
+def _plain_level(match: re.Match[str]) -> str:
+    return match[1] or match[2]
 
 
 def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:

@@ -121,7 +121,7 @@ class Results:
     warnings: tuple[str, ...] = ()
 
     # The first method is the default of `bootstrap`.
-    _bootstrap_methods: ClassVar[tuple[str, ...]] = ("parametric",)
+    _bootstrap_methods: tuple[str, ...] = ("parametric",)
     # How a back-test gets the predictive distribution: "moments" or "bootstrap".
     _predictive: ClassVar[str] = "moments"
 
@@ -240,7 +240,7 @@ class Results:
         seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
         method : {"residual", "parametric"}, optional
-            By default residuals are resampled where the model allows it. Bayesian and state-space
+            By default residuals are resampled where that suits the model. Bayesian and state-space
             models draw from their predictive distribution, which counts as parametric.
         dev_periods : int, optional
             As in `reserve`.

@@ -9,9 +9,10 @@ import pandas as pd
 
 from triangle_glm.models.base import Results
 from triangle_glm.reporting.formats import amount_format, fact, label
+from triangle_glm.reporting.records import total_row, usable_levels
 from triangle_glm.reporting.tables import Table, TextSummary
 from triangle_glm.reporting.triangle_display import describe
-from triangle_glm.reserves import Reserve
+from triangle_glm.reserves import Reserve, ReserveSample
 
 _AMOUNTS = {
     "latest": "Latest",
@@ -33,10 +34,7 @@ def fit_summary(fit: Results) -> TextSummary:
 
 
 def reserve_summary(reserve: Reserve) -> TextSummary:
-    frame = reserve.by_origin()
-    total = {name: values[0] for name, values in reserve._columns("total").items()}
-    total["latest"] = frame["latest"].sum(skipna=False)
-    total["ultimate"] = total["latest"] + total["reserve"]
+    frame, total = reserve.by_origin(), total_row(reserve)
     write = amount_format([total["reserve"], total["se"]] if total["se"] else total["latest"])
     records = [*zip(map(label, frame.index), frame.to_dict("records"), strict=True)]
     rows = [
@@ -47,8 +45,14 @@ def reserve_summary(reserve: Reserve) -> TextSummary:
         )
         for name, row in (*records, ("Total", total))
     ]
-    table = Table("", ("Origin", *_AMOUNTS.values(), "CV"), rows, total=True)
-    return TextSummary(", ".join((reserve._title, *reserve._basis)), [table], reserve._notes())
+    tables = [Table("", ("Origin", *_AMOUNTS.values(), "CV"), rows, total=True)]
+    if isinstance(reserve, ReserveSample):
+        risks = [
+            (f"{100 * level:g}%", write(reserve.quantile(level)), write(reserve.tvar(level)))
+            for level in usable_levels(reserve)
+        ]
+        tables.append(Table("", ("Level", "Quantile", "Tail value at risk"), risks))
+    return TextSummary(", ".join((reserve._title, *reserve._basis)), tables, reserve._notes())
 
 
 def frame_table(title: str, frame: pd.DataFrame) -> Table:

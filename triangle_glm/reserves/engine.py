@@ -10,6 +10,7 @@ from __future__ import annotations
 import numbers
 import os
 import sys
+from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,7 +20,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError
 from triangle_glm.reserves.cells import FutureCells
 
@@ -122,15 +123,18 @@ class Simulation:
             stream = np.random.SeedSequence(self.seed, spawn_key=(first // size,))
             rng = np.random.Generator(np.random.SFC64(stream))
             cell_sums, tally = np.zeros(len(cells)), Tally()
+            # Contiguous copies add up about twice as fast as slices of the whole.
+            by_origin, by_calendar = origin[..., part].copy(), calendar[..., part].copy()
             # An overflow is reported below, for the run as a whole.
             with np.errstate(all="ignore"):
                 for start, *pair in self.kernel.draw(rng, part.stop - first, tally):
                     where = slice(start, start + len(pair[0]))
                     if weights is not None:
                         pair = [values * weights[where, None] for values in pair]
-                    cell_sums[where] = pair[1].sum(axis=1)
+                    cell_sums[where] = np.einsum("cd->c", pair[1])
                     for kind, values in enumerate(pair):
-                        runs.add(start, values, origin[kind, :, part], calendar[kind, :, part])
+                        runs.add(start, values, by_origin[kind], by_calendar[kind])
+            origin[..., part], calendar[..., part] = by_origin, by_calendar
             return cell_sums, tally
 
         cell_sums, touched = np.zeros(len(cells)), Counter[Rule]()
@@ -167,12 +171,12 @@ class _Runs:
     def __init__(self, cells: FutureCells) -> None:
         self.cells = cells
         regular = (np.diff(cells.origin) == 1) & (np.diff(cells.ahead) == cells.grid.steps)
-        self.breaks: IntArray = np.flatnonzero(~regular) + 1
+        self.breaks: list[int] = (np.flatnonzero(~regular) + 1).tolist()
 
     def add(self, start: int, values: FloatArray, origin: FloatArray, calendar: FloatArray) -> None:
         stop, steps = start + len(values), self.cells.grid.steps
-        low, high = np.searchsorted(self.breaks, (start + 1, stop))
-        edges = [start, *self.breaks[low:high].tolist(), stop]
+        inside = self.breaks[bisect_left(self.breaks, start + 1) : bisect_left(self.breaks, stop)]
+        edges = [start, *inside, stop]
         for first, last in zip(edges, edges[1:] if stop > start else (), strict=False):
             run, count = values[first - start : last - start], last - first
             row, period = self.cells.origin[first], self.cells.ahead[first]

@@ -215,7 +215,7 @@ class ReserveSample(Reserve):
         count = self._simulation.draws
         return [
             f"{count:,} draws with seed {self.seed}.",
-            *(f"In {touched:,} draws, {rule.text}." for rule, touched in self._touched.items()),
+            *(f"In {touched:,} of them, {rule.text}." for rule, touched in self._touched.items()),
         ]
 
 

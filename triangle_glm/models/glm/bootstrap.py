@@ -112,7 +112,8 @@ class ChainLadder:
                 growth = paid.sum(axis=0) / (usual * np.maximum(relative, _LEAST_DENOMINATOR))
                 expected = to_date[rows:] * growth
                 to_date[rows:] += expected
-                tally.mark(SIGNED, expected.min(axis=0) < 0)
+                if expected.min() < 0:
+                    tally.mark(SIGNED, expected.min(axis=0) < 0)
                 yield Block(start, expected, self.noise.outcome(rng, expected, 1.0))
             to_date[:rows] += paid
             start += origins - rows
@@ -153,24 +154,21 @@ class Margins:
         amounts[self.origin, self.dev] = self.weight * pseudo
         row_shares, row_targets = _relative(self.table, amounts.sum(axis=1))
         column_shares, column_targets = _relative(self.table.T, amounts.sum(axis=0))
-        importance = np.abs(self.table).sum(axis=0) / np.abs(self.table).sum()
+        # Rows and columns share one free scale. Holding each at 1 on average keeps the floor fair.
+        sizes = np.abs(self.table) / np.abs(self.table).sum()
+        row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
         by_column = np.ones(column_targets.shape)
         for _ in range(2000):
             row_base, previous = row_shares @ by_column, by_column
             by_row = row_targets / np.maximum(row_base, _LEAST_DENOMINATOR)
-            level = np.maximum(np.abs(self.table).sum(axis=1) @ np.abs(by_row), 1e-300)
-            level /= np.abs(self.table).sum()
-            column_base = column_shares @ by_row / level
+            column_base = column_shares @ by_row / (row_sizes @ np.abs(by_row))
             by_column = column_targets / np.maximum(column_base, _LEAST_DENOMINATOR)
-            overall = importance @ np.abs(by_column)
-            by_column /= overall
+            by_column /= column_sizes @ np.abs(by_column)
             moving = ~(np.abs(by_column - previous).max(axis=0) < 1e-8)
             if not moving.any():
                 break
-        raised = (row_base < _LEAST_DENOMINATOR) & (row_targets != 0)
-        raised = raised.any(axis=0)
-        raised |= ((column_base < _LEAST_DENOMINATOR) & (column_targets != 0)).any(axis=0)
-        tally.mark(DENOMINATOR, raised)
+        for base, targets in ((row_base, row_targets), (column_base, column_targets)):
+            tally.mark(DENOMINATOR, ((base < _LEAST_DENOMINATOR) & (targets != 0)).any(axis=0))
         tally.mark(UNSETTLED, moving)
         block = self.future.block(rng, by_row[self.cells.origin] * by_column[self.cells.dev])
         tally.mark(SIGNED, block.expected.min(axis=0) < 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.glm.families import Family
+from triangle_glm.reserves.gamma import standard_gamma
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +44,13 @@ class Noise:
         """
         if self.dispersion == 0:
             return mean.copy()
-        power, spread, size = self.family.power, self.dispersion / weight, np.abs(mean)
+        power, spread = self.family.power, self.dispersion / weight
         if self.family.is_poisson:
-            size /= spread
-            amounts = rng.standard_gamma(size, out=size)
+            shape, signed = mean * (1 / spread), mean.min(initial=0) < 0
+            amounts = standard_gamma(rng, np.abs(shape, out=shape))
             amounts *= spread
-            return np.copysign(amounts, mean, out=amounts)
+            return np.copysign(amounts, mean, out=amounts) if signed else amounts
+        size = np.abs(mean)
         variance = spread * self.family.variance(mean)
         if power == 0:
             return mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
@@ -61,5 +63,5 @@ class Noise:
             claims = rng.poisson(shape / (2 - power))
             relative = rng.standard_gamma(claims * (2 - power) / (power - 1)) * (power - 1) / shape
         else:
-            relative = rng.standard_gamma(shape) / shape
+            relative = standard_gamma(rng, shape) / shape
         return np.where(random & (shape > 0), mean * relative, mean)

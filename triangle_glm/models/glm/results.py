@@ -54,11 +54,13 @@ class GLMResults(Results):
     (52601, 36)
     """
 
-    _bootstrap_methods = ("residual", "parametric")
-
     def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
         self.model, self.triangle = model, problem.triangle
         self._problem, self._solution = problem, solution
+        # Beyond the gamma, resampled residuals often put a large cell near zero, where it
+        # dominates the refit: on Taylor-Ashe the inverse Gaussian's error grows many times over.
+        methods = ("residual", "parametric")
+        self._bootstrap_methods = methods[::-1] if problem.family.power > 2 else methods
         self._amount = problem.amount[solution.cells]
         self._weight = problem.weight[solution.cells]
         mean = solution.observed_mean

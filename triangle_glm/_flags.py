@@ -1,0 +1,106 @@
+"""The command line's flags for reading data and choosing a model, and the keywords behind them."""
+
+from __future__ import annotations
+
+import argparse
+import inspect
+import json
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import triangle_glm as tg
+from triangle_glm.design.allowlist import check_untrusted
+from triangle_glm.errors import DataError, check_choice
+
+MODELS = {
+    "glm": "GLM",
+}
+
+
+def literal(text: str) -> Any:
+    """Read a number, or a JSON list or object; anything else is text."""
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        try:
+            return float(text)
+        except ValueError:
+            return text
+
+
+def names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
+
+
+READING: dict[str, dict[str, Any]] = {
+    "origin": {"metavar": "COLUMN", "help": "column of origin periods or accident dates"},
+    "dev": {"metavar": "COLUMN", "help": "column of ages"},
+    "valuation": {"metavar": "COLUMN", "help": "column of valuation dates"},
+    "value": {"metavar": "COLUMN", "help": "column of amounts"},
+}
+
+MODELLING: dict[str, dict[str, Any]] = {
+    "formula": {"help": "terms of a formula model (default: 'row + column')"},
+    "family": {"help": "poisson (default), gamma, inverse_gaussian, normal or tweedie"},
+    "power": {"type": literal, "help": "the Tweedie variance power, or 'estimate'"},
+}
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def add_flags(
+    parser: argparse.ArgumentParser, title: str, table: dict[str, dict[str, Any]]
+) -> None:
+    group = parser.add_argument_group(title)
+    for keyword, options in table.items():
+        group.add_argument(flag(keyword), **options)
+
+
+def given(args: argparse.Namespace, table: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords of a table whose flags were used."""
+    return {key: value for key in table if (value := getattr(args, key, None)) is not None}
+
+
+def accepted(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    return {k: v for k, v in options.items() if k in inspect.signature(function).parameters}
+
+
+def choose_models(chosen: list[str], args: argparse.Namespace) -> dict[str, Callable[..., Any]]:
+    """Give each model the options that it takes, refusing one that none of them takes."""
+    options, models, used = given(args, MODELLING), {}, set()
+    if "formula" in options:
+        check_untrusted(options["formula"])
+    for name in chosen:
+        check_choice("model", name, MODELS)
+        model = getattr(tg, MODELS[name])
+        own = accepted(model, options)
+        for key, parameter in list(inspect.signature(model).parameters.items())[1:]:
+            if parameter.default is parameter.empty and key not in own:
+                raise DataError(f"The model {name} needs {flag(key)}.")
+        models[name], used = partial(model, **own), used | set(own)
+    if unused := [flag(key) for key in options if key not in used]:
+        raise DataError(
+            f"{', '.join(unused)} does not apply to the model {', '.join(chosen)}. Leave it out, "
+            "or choose another --model."
+        )
+    return models
+
+
+def in_flags(message: str, keywords: set[str]) -> str:
+    """Rewrite the ``keyword=value`` advice of a message as the flag that a shell user would type."""
+
+    def rewrite(match: re.Match[str]) -> str:
+        keyword, value = match[1], match[2] or ""
+        if keyword == "cumulative" and value:
+            return "--cumulative" if value == "True" else "--incremental"
+        if keyword not in keywords:
+            return match[0]
+        if value:
+            return flag(keyword if value == "True" else f"no_{keyword}")
+        return flag(keyword) + " " * bool(re.match(r"[\w'\"\[{(-]", message[match.end() :]))
+
+    return re.sub(r"(?<![\w(.-])(\w+)=(?!=)(True|False)?", rewrite, message)
