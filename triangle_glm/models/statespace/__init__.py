@@ -1,0 +1,1 @@
+"""Models that subclass statsmodels' ``MLEModel``."""
