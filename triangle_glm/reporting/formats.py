@@ -22,6 +22,15 @@ def amount_format(values: Any) -> Callable[[float], str]:
     return lambda value: f"{value:z,.{decimals}f}"
 
 
+def share(value: float) -> str:
+    return f"{value:.1%}"
+
+
+def blank_or(value: float, write: Callable[[float], str]) -> str:
+    """Write a number, or nothing if it is unknown."""
+    return "" if np.isnan(value) else write(value)
+
+
 def fact(value: object) -> str:
     """Write a single statistic."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):

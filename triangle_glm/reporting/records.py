@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm.evaluation.backtesting import Backtest
 from triangle_glm.reporting.formats import label
 from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
 
 FORMAT_VERSION = 1
 LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
@@ -29,8 +31,11 @@ def plain(value: Any) -> Any:
 
 
 def frame_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = frame.reset_index().to_dict("records")
-    return [{str(name): plain(value) for name, value in row.items()} for row in rows]
+    return [_plain_row(row) for row in frame.reset_index().to_dict("records")]
+
+
+def _plain_row(row: dict[Any, Any]) -> dict[str, Any]:
+    return {str(name): plain(value) for name, value in row.items()}
 
 
 def total_row(reserve: Reserve) -> dict[str, float]:
@@ -41,24 +46,51 @@ def total_row(reserve: Reserve) -> dict[str, float]:
     return first | columns
 
 
-def usable_levels(sample: ReserveSample) -> list[float]:
+def usable_levels(sample: ReserveSample | PortfolioSample) -> list[float]:
     """Return the customary confidence levels that the sample has enough draws to reach."""
     return [level for level in LEVELS if (1 - level) * len(sample.draws) > 1 - 1e-9]
 
 
 def reserve_record(reserve: Reserve) -> dict[str, Any]:
     record: dict[str, Any] = {
-        "total": {name: plain(value) for name, value in total_row(reserve).items()},
+        "total": _plain_row(total_row(reserve)),
         "by_origin": frame_records(reserve.by_origin()),
         "by_calendar": frame_records(reserve.by_calendar()),
     }
     if isinstance(reserve, ReserveSample):
-        levels = usable_levels(reserve)
-        record |= {
-            "draws": len(reserve.draws),
-            "seed": reserve.seed,
-            "quantiles": {str(level): reserve.quantile(level) for level in levels},
-            "tvar": {str(level): reserve.tvar(level) for level in levels},
-            "adjustments": {rule: int(count) for rule, count in reserve.adjustments.items()},
-        }
+        adjustments = {rule: int(count) for rule, count in reserve.adjustments.items()}
+        record |= _draws_record(reserve) | {"adjustments": adjustments}
     return record
+
+
+def portfolio_record(total: PortfolioTotal) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "total": {"reserve": total.total, "se": plain(total.se)},
+        "failures": int(total.table["error"].notna().sum()),
+        "by_triangle": _keyed_records(total.table),
+    }
+    return record | _draws_record(total) if isinstance(total, PortfolioSample) else record
+
+
+def backtest_record(test: Backtest) -> dict[str, Any]:
+    names = ("failures", "bias", "rmse", "crps", "relative_crps", "ks", "ks_critical")
+    scores = {name: plain(getattr(test, name)) for name in names}
+    scores["coverage"] = {str(level): test.coverage(level) for level in (0.5, 0.9)}
+    scores["exceedance"] = {"0.995": test.exceedance(0.995)}
+    return {"scores": scores, "seed": test.seed, "by_triangle": _keyed_records(test.table)}
+
+
+def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Keep the user's key columns apart, since they may have any names."""
+    keys, rows = frame_records(table[[]]), table.to_dict("records")
+    return [{"key": key} | _plain_row(row) for key, row in zip(keys, rows, strict=True)]
+
+
+def _draws_record(sample: ReserveSample | PortfolioSample) -> dict[str, Any]:
+    levels = usable_levels(sample)
+    return {
+        "draws": len(sample.draws),
+        "seed": sample.seed,
+        "quantiles": {str(level): sample.quantile(level) for level in levels},
+        "tvar": {str(level): sample.tvar(level) for level in levels},
+    }

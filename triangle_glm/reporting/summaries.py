@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.models.base import Results
-from triangle_glm.reporting.formats import amount_format, fact, label
+from triangle_glm.reporting.formats import amount_format, blank_or, fact, label, share
 from triangle_glm.reporting.records import total_row, usable_levels
 from triangle_glm.reporting.tables import Table, TextSummary
 from triangle_glm.reporting.triangle_display import describe
 from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.aggregate import PortfolioSample
 
 _AMOUNTS = {
     "latest": "Latest",
@@ -40,19 +41,23 @@ def reserve_summary(reserve: Reserve) -> TextSummary:
     rows = [
         (
             name,
-            *(_written(row[column], write) for column in _AMOUNTS),
-            _written(row["cv"] if row["reserve"] else np.nan, "{:.1%}".format),
+            *(blank_or(row[column], write) for column in _AMOUNTS),
+            blank_or(row["cv"] if row["reserve"] else np.nan, share),
         )
         for name, row in (*records, ("Total", total))
     ]
     tables = [Table("", ("Origin", *_AMOUNTS.values(), "CV"), rows, total=True)]
     if isinstance(reserve, ReserveSample):
-        risks = [
-            (f"{100 * level:g}%", write(reserve.quantile(level)), write(reserve.tvar(level)))
-            for level in usable_levels(reserve)
-        ]
-        tables.append(Table("", ("Level", "Quantile", "Tail value at risk"), risks))
+        tables.append(risk_table(reserve, write))
     return TextSummary(", ".join((reserve._title, *reserve._basis)), tables, reserve._notes())
+
+
+def risk_table(sample: ReserveSample | PortfolioSample, write: Callable[[float], str]) -> Table:
+    rows = [
+        (f"{100 * level:g}%", write(sample.quantile(level)), write(sample.tvar(level)))
+        for level in usable_levels(sample)
+    ]
+    return Table("", ("Level", "Quantile", "Tail value at risk"), rows)
 
 
 def frame_table(title: str, frame: pd.DataFrame) -> Table:
@@ -68,8 +73,4 @@ def _column(values: pd.Series) -> list[str]:
     largest = values[np.isfinite(values)].abs().max()
     plain = 0.01 <= largest < 100 or str(values.name).startswith("P>")
     write = "{:z.4f}".format if plain else amount_format(values)
-    return [_written(value, write) for value in values]
-
-
-def _written(value: float, write: Callable[[float], str]) -> str:
-    return "" if np.isnan(value) else write(value)
+    return [blank_or(value, write) for value in values]

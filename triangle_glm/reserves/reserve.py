@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
@@ -65,13 +65,15 @@ class Reserve:
         self._title = title
         self._df = df
         self._factors = np.ones(cells.periods)
+        self._kept: BoolArray | None = None
         self._basis: tuple[str, ...] = ()
         self._known: dict[str, Variances] = {}
 
     @property
     def _weights(self) -> FloatArray:
         """What a unit in each cell counts for, after inflation and discounting."""
-        return self._factors[self._cells.ahead]
+        weights = self._factors[self._cells.ahead]
+        return weights if self._kept is None else weights * self._kept
 
     def _means(self, by: str) -> FloatArray:
         groups, count = self._cells.groups(by)
@@ -322,6 +324,12 @@ class Reserve:
         changed._factors = self._factors * factors
         changed._basis = (*self._basis, basis)
         changed._known = {}
+        return changed
+
+    def _only(self, kept: BoolArray) -> Self:
+        """Return the reserve of some of the cells, counting the others as zero."""
+        changed = copy.copy(self)
+        changed._kept, changed._known = kept, {}
         return changed
 
     def summary(self) -> Summary:

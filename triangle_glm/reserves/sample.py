@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import check_choice, collect_warnings, warn
 from triangle_glm.reserves.covariance import Sum
 from triangle_glm.reserves.distributions import probabilities
@@ -75,6 +75,15 @@ class ReserveSample(Reserve):
         changed._origin = None
         return changed
 
+    def _only(self, kept: BoolArray) -> Self:
+        if kept.all():
+            return self
+        changed = super()._only(kept)
+        sums = self._simulation.run(changed._weights)
+        changed._origin, changed._calendar = sums.origin, sums.calendar
+        changed._total = sums.calendar.sum(axis=1, keepdims=True)
+        return changed
+
     def _means(self, by: str) -> FloatArray:
         return self._sums(by)[1].mean(axis=1)
 
@@ -86,7 +95,7 @@ class ReserveSample(Reserve):
     def _quantiles(self, levels: FloatArray, by: str, distribution: str | None) -> FloatArray:
         if distribution is not None:
             return super()._quantiles(levels, by, distribution)
-        self._warn_of_thin_tail(levels)
+        warn_of_thin_tail(levels, self._simulation.draws)
         outcomes = self._sums(by)[1]
         if not len(outcomes):
             return np.zeros((0, len(levels)))
@@ -144,7 +153,7 @@ class ReserveSample(Reserve):
         """
         levels = probabilities(q, "q")
         check_choice("by", by, ("total", "origin", "calendar"))
-        self._warn_of_thin_tail(levels)
+        warn_of_thin_tail(levels, self._simulation.draws)
         return self._labelled(tail_means(self._sums(by)[1], np.atleast_1d(levels)), levels, by)
 
     def mc_error(self, figure: str = "total", *args: Any, **options: Any) -> Any:
@@ -186,14 +195,6 @@ class ReserveSample(Reserve):
             return shape * 0 + error
         return tuple(error.tolist()) if isinstance(shape, tuple) else float(error)
 
-    def _warn_of_thin_tail(self, levels: FloatArray) -> None:
-        tail, count = float(np.minimum(levels, 1 - levels).min(initial=1)), self._simulation.draws
-        if tail * count < 1 - 1e-9:
-            warn(
-                f"With {count:,} draws, not even one is expected beyond a tail of {tail:.3g}, so "
-                f"this figure is too mild. Use at least {round(10 / tail):,} draws."
-            )
-
     def _warn_of_weak_draws(self) -> None:
         count = self._simulation.draws
         for rule, touched in self._touched.items():
@@ -217,6 +218,15 @@ class ReserveSample(Reserve):
             f"{count:,} draws with seed {self.seed}.",
             *(f"In {touched:,} of them, {rule.text}." for rule, touched in self._touched.items()),
         ]
+
+
+def warn_of_thin_tail(levels: FloatArray, count: int) -> None:
+    tail = float(np.minimum(levels, 1 - levels).min(initial=1))
+    if tail * count < 1 - 1e-9:
+        warn(
+            f"With {count:,} draws, not even one is expected beyond a tail of {tail:.3g}, so "
+            f"this figure is too mild. Use at least {round(10 / tail):,} draws."
+        )
 
 
 def tail_means(outcomes: FloatArray, levels: FloatArray) -> FloatArray:

@@ -1,0 +1,158 @@
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import triangle_glm as tg
+from tests.reference import sample, simulated_increments
+from triangle_glm.reserves.correlation import reorder
+
+GAMMA = partial(tg.GLM, family="gamma")
+BOOK = tg.Portfolio(
+    {
+        (company, line): tg.Triangle(simulated_increments(8, seed=seed), cumulative=False)
+        for seed, (company, line) in enumerate([("A", "motor"), ("A", "fire"), ("B", "motor")])
+    },
+    names=["company", "line"],
+)
+RESERVES = [tg.GLM(triangle).fit().reserve() for triangle in BOOK.values()]
+ERRORS = np.array([reserve.se for reserve in RESERVES])
+MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]])
+MIXED = tg.Portfolio({"genins": sample("genins"), "raa": sample("raa"), "abc": sample("abc")})
+
+
+def test_each_row_is_that_triangles_own_reserve():
+    table = BOOK.reserve(tg.GLM, inflate=0.05, discount=0.02)
+    valued = [reserve.inflate(0.05).discount(0.02) for reserve in RESERVES]
+    assert table.index.names == ["company", "line"]
+    assert table["reserve"].tolist() == [reserve.total for reserve in valued]
+    assert table["se"].tolist() == [reserve.se for reserve in valued]
+    assert table["error"].tolist() == [None] * 3
+
+
+def test_a_triangle_that_fails_leaves_its_reason_and_the_total_says_so():
+    with pytest.warns(tg.TriangleWarning, match="1 of 3 triangles failed, and the total leaves"):
+        total = MIXED.total(GAMMA, correlation=MATRIX)
+    good = total.table.drop("raa")
+    assert "1982" in total.table.loc["raa", "error"]
+    assert total.total == pytest.approx(good["reserve"].sum())
+    assert total.se**2 == pytest.approx((good["se"] ** 2).sum() - 0.6 * good["se"].prod())
+    assert "raa failed" in str(total)
+
+
+def test_a_fault_in_the_users_own_code_stops_only_its_triangle():
+    with pytest.warns(tg.TriangleWarning, match="ZeroDivisionError"):
+        table = MIXED.reserve(lambda t: 1 / (t.shape[0] - 11) and tg.GLM(t))
+    assert table["reserve"].notna().tolist() == [True, True, False]
+
+
+def test_caveats_stay_with_their_row():
+    amounts = simulated_increments(6)
+    amounts[0, 5] = 0
+    book = tg.Portfolio({"plain": sample("genins"), "zero": tg.Triangle(amounts, cumulative=False)})
+    with pytest.warns(tg.TriangleWarning, match="1 of 2 triangles came with caveats: zero"):
+        assert book.reserve(tg.GLM)["warnings"].notna().tolist() == [False, True]
+
+
+def test_independent_variances_add_and_perfectly_correlated_errors_add():
+    assert BOOK.total(tg.GLM).se == pytest.approx(np.hypot.reduce(ERRORS))
+    assert BOOK.total(tg.GLM, correlation=1).se == pytest.approx(ERRORS.sum())
+
+
+def test_a_labelled_matrix_is_matched_by_key():
+    index = pd.MultiIndex.from_tuples(BOOK)
+    shuffled = pd.DataFrame(MATRIX, index, index).iloc[[2, 0, 1], [1, 2, 0]]
+    assert BOOK.total(tg.GLM, correlation=shuffled).se ** 2 == pytest.approx(
+        ERRORS @ MATRIX @ ERRORS
+    )
+
+
+def test_reordering_imposes_the_correlation_and_keeps_each_distribution():
+    free = BOOK.bootstrap(tg.GLM, 5000, seed=1)
+    tied = BOOK.bootstrap(tg.GLM, 5000, seed=1, correlation=MATRIX)
+    assert np.array_equal(np.sort(free.draws_by_triangle, 0), np.sort(tied.draws_by_triangle, 0))
+    assert tied.draws_by_triangle.corr().to_numpy() == pytest.approx(MATRIX, abs=0.02)
+    assert tied.se == pytest.approx(BOOK.total(tg.GLM, correlation=MATRIX).se, rel=0.05)
+    assert free.se == pytest.approx(BOOK.total(tg.GLM).se, rel=0.05)
+
+
+def test_with_perfect_correlation_quantiles_add():
+    sample = BOOK.bootstrap(tg.GLM, 1000, seed=1, correlation=1)
+    assert sample.quantile(0.99) == pytest.approx(sample.draws_by_triangle.quantile(0.99).sum())
+    assert sample.tvar(0.99) == pytest.approx(np.sort(sample.draws)[-10:].mean())
+
+
+def test_equal_triangles_do_not_share_random_numbers():
+    twins = tg.Portfolio({"a": sample("genins"), "b": sample("genins")})
+    assert abs(twins.bootstrap(tg.GLM, 4000, seed=1).draws_by_triangle.corr().iloc[0, 1]) < 0.05
+
+
+@given(st.integers(1, 5), st.integers(2, 40), st.floats(0, 1), st.integers(0, 99))
+def test_reordering_is_a_permutation_of_each_row(rows, count, correlation, seed):
+    rng = np.random.default_rng(seed)
+    draws = rng.integers(5, size=(rows, count)).astype(float)
+    matrix = np.where(np.eye(rows), 1, correlation)
+    assert np.array_equal(np.sort(reorder(draws, matrix, rng)), np.sort(draws))
+
+
+@pytest.mark.parametrize(
+    ("correlation", "message"),
+    [
+        (25, "write 25% as 0.25"),
+        ("high", "numbers from -1 to 1"),
+        (-0.9, "No outcomes can have"),
+        (np.eye(2), "shape"),
+        (np.triu(MATRIX), "symmetric"),
+        (MATRIX / 2, "ones on its diagonal"),
+        (pd.DataFrame(MATRIX), "no row and column"),
+    ],
+)
+def test_an_impossible_correlation_is_refused(correlation, message):
+    with pytest.raises(tg.DataError, match=message):
+        BOOK.total(tg.GLM, correlation=correlation)
+
+
+def test_too_many_draws_are_refused_at_once():
+    with pytest.raises(tg.DataError, match="the limit for 3 triangles"):
+        BOOK.bootstrap(tg.GLM, 10**9)
+
+
+def assert_same_as_one_process(executor):
+    with pytest.warns(tg.TriangleWarning, match="failed"):
+        tables = [MIXED.reserve(GAMMA, executor=chosen) for chosen in (None, executor)]
+    pd.testing.assert_frame_equal(*tables)
+    simulate = partial(BOOK.bootstrap, tg.GLM, 500, seed=2, correlation=0.3)
+    assert np.array_equal(simulate().draws, simulate(executor=executor).draws)
+
+
+def test_threads_give_the_same_results():
+    with ThreadPoolExecutor(2) as pool:
+        assert_same_as_one_process(pool)
+
+
+def test_processes_give_the_same_results_and_explain_a_lambda():
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        assert_same_as_one_process(pool)
+        with pytest.raises(tg.DataError, match="not a lambda"):
+            BOOK.reserve(lambda triangle: tg.GLM(triangle), executor=pool)
+
+
+def test_a_local_dask_cluster_gives_the_same_results(tmp_path):
+    from distributed import Client, LocalCluster
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_same_as_one_process(client.get_executor())
+        scores = tg.backtest(
+            BOOK, lambda triangle: tg.GLM(triangle), executor=client.get_executor()
+        )
+    pd.testing.assert_frame_equal(scores.table, tg.backtest(BOOK, tg.GLM).table)

@@ -1,0 +1,146 @@
+"""Cutting a triangle back, predicting what was cut off, and scoring that prediction."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.models.batch import fit_model
+from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched
+from triangle_glm.triangles import Triangle
+
+# Evenly spaced quantiles stand in for a distribution; its CRPS is then right to about 1e-4.
+_LEVELS = (np.arange(4000) + 0.5) / 4000
+
+
+class Score(NamedTuple):
+    """One prediction of the held-out amount beside its outcome."""
+
+    outcome: float
+    predicted: float
+    se: float
+    percentile: float
+    crps: float
+    size: float
+    cells: int
+
+
+def check_options(holdout: Any, distribution: Any) -> None:
+    if holdout is not None and not (isinstance(holdout, numbers.Integral) and int(holdout) >= 1):
+        raise DataError(f"holdout={holdout!r} must be a whole number of diagonals, 1 or more.")
+    choices = (None, "bootstrap", *DISTRIBUTIONS, "lognormal_ultimate")
+    check_choice("distribution", distribution, choices)
+
+
+def cut_back(triangle: Triangle, holdout: int | None) -> Triangle:
+    """Remove the last diagonals: by default all that follow the last origin period, or else one."""
+    grid = triangle._grid
+    if holdout is None:
+        holdout = max(grid.valuation + 1 - grid.steps * grid.shape[0], 1)
+    if holdout > grid.valuation:
+        raise DataError(
+            f"holdout={holdout} leaves nothing to fit: the triangle has {grid.valuation + 1} "
+            "diagonals. Hold out fewer."
+        )
+    return triangle._cut(grid.valuation - holdout)
+
+
+def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:
+    """Return the future cells of ``past`` whose outcome ``triangle`` knows, and their sum.
+
+    An origin with unknown increments still counts whole if its cumulative amount is known at both
+    ends of the held-out stretch.
+    """
+    rows, columns = past.shape
+    cells = past._grid.future & ~triangle._grid.future[:rows, :columns]
+    increments = np.where(cells, triangle._incremental[:rows, :columns], 0.0)
+    ends = np.minimum(triangle._grid.lengths[:rows], columns) - 1
+    stretches = triangle._cumulative[np.arange(rows), ends] - past._latest
+    bridged = np.isnan(increments).any(axis=1) & ~np.isnan(stretches)
+    unknown = np.isnan(increments) & ~bridged[:, None]
+    if unknown.any():
+        warn(f"The outcome at {past._grid.name_cells(unknown)} is unknown, so it is not scored.")
+    if not (cells & ~unknown).any():
+        raise DataError(
+            "No held-out cell has both a known outcome and an origin and age that were in the "
+            "triangle at the cut. Use a smaller holdout= or a larger triangle."
+        )
+    outcome = np.where(bridged, stretches, np.nansum(increments, axis=1)).sum()
+    return cells & ~unknown, float(outcome)
+
+
+def score(
+    model: Any,
+    holdout: int | None,
+    distribution: str | None,
+    draws: int,
+    triangle: Triangle,
+    seed: int,
+) -> Score:
+    """Fit the model to the triangle as it stood at the cut, and score it on what came after."""
+    past = cut_back(triangle, holdout)
+    cells, outcome = held_out(triangle, past)
+    fit = fit_model(model, past)
+    if distribution is None:
+        simulated = getattr(fit, "_predictive", None) == "bootstrap"
+        distribution = "bootstrap" if simulated else "normal"
+    whole = fit.bootstrap(draws, seed=seed) if distribution == "bootstrap" else fit.reserve()
+    reserve = whole._only(_among(whole._cells, past, cells))
+    if not np.isfinite(reserve.se):
+        raise ModelError("The prediction has no standard error to score. Use a simpler model.")
+    if distribution == "bootstrap":
+        values = reserve.draws
+        percentile = (np.mean(values < outcome) + np.mean(values <= outcome)) / 2
+    else:
+        matched, paid = _matched(reserve, distribution, past)
+        values = matched.quantile(_LEVELS) - paid
+        percentile = matched.cdf(outcome + paid)
+        if reserve.se == 0 and np.isclose(outcome, reserve.total, rtol=1e-9, atol=0):
+            percentile = 0.5
+    figures = (outcome, reserve.total, reserve.se, float(percentile), crps(values, outcome))
+    return Score(*figures, _size(past), int(cells.sum()))
+
+
+def crps(values: FloatArray, outcome: float) -> float:
+    """Return the continuous ranked probability score of equally likely values.
+
+    That is ``E|X - outcome| - E|X - X'| / 2`` (Gneiting and Raftery 2007), here by sorting.
+    """
+    misses, count = np.sort(values) - outcome, len(values)
+    return float(2 * np.mean(misses * ((misses > 0) - (np.arange(count) + 0.5) / count)))
+
+
+def _among(future: Any, past: Triangle, cells: BoolArray) -> BoolArray:
+    """Mark the scored cells among a reserve's own, which may run on into a tail."""
+    grid, width = future.grid, past.shape[1]
+    if (grid.origins, grid.ages[:width], grid.valuation) != (
+        past._grid.origins,
+        past._grid.ages,
+        past._grid.valuation,
+    ):
+        raise ModelError(
+            "The model changed the triangle's periods, so its cells cannot be set against the "
+            "outcomes. Regrain or cut the triangle before the back-test."
+        )
+    return (future.dev < width) & cells[future.origin, np.minimum(future.dev, width - 1)]  # type: ignore[no-any-return]
+
+
+def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, float]:
+    """Return the distribution of the held-out amount plus a constant, and that constant."""
+    if distribution != "lognormal_ultimate":
+        return reserve._matched("total", distribution)[0], 0.0
+    paid = float(past._latest.sum())
+    if np.isnan(paid):
+        raise ModelError("An amount to date is unknown, so use distribution='normal'.")
+    return Matched("lognormal", paid + reserve.total, reserve.se), paid
+
+
+def _size(past: Triangle) -> float:
+    """Return what makes scores comparable between triangles: exposure, or the amount to date."""
+    if past._exposure is not None:
+        return float(past._exposure[:, : past.shape[1]].mean(axis=1).sum())
+    return float(np.nansum(np.abs(past._latest)))

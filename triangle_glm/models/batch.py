@@ -1,0 +1,127 @@
+"""Running many fits, here or through an executor, so that one failure never stops the rest."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
+from triangle_glm.models.base import Model, Results
+from triangle_glm.triangles import Triangle
+
+# Enough tasks to keep a cluster busy, and few enough that sending them costs little.
+_MOST_TASKS = 64
+
+
+class Attempt(NamedTuple):
+    """What became of one piece of work: its value and caveats, or the reason that it has none."""
+
+    value: Any
+    warnings: tuple[str, ...] = ()
+    error: str | None = None
+
+
+def check_model(model: object) -> None:
+    """Refuse what is not a callable from a triangle to a model."""
+    if isinstance(model, Model | Results) or not callable(model):
+        raise DataError(
+            f"The model must be a callable from a triangle to a model, not a {type(model).__name__}."
+            " Pass the class, as in tg.GLM, or functools.partial(tg.GLM, family='gamma')."
+        )
+
+
+def fit_model(model: Callable[[Triangle], Any], triangle: Triangle) -> Any:
+    """Build and fit a model; a callable that has already fitted it is welcome too."""
+    built = model(triangle)
+    return built.fit() if hasattr(built, "fit") else built
+
+
+def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
+    """Apply the rates that were given."""
+    if inflate is not None:
+        reserve = reserve.inflate(inflate)
+    return reserve if discount is None else reserve.discount(discount)
+
+
+def own_seeds(seed: int, count: int) -> list[int]:
+    """Return a seed for each position, so that no two pieces of work share random numbers."""
+    return np.random.SeedSequence(seed).generate_state(count, np.uint64).tolist()  # type: ignore[no-any-return]
+
+
+def attempt(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
+    """Call ``work``, unless its first argument is the error that came in place of a triangle."""
+    if isinstance(arguments[0], TriangleError):
+        return Attempt(None, (), str(arguments[0]))
+    with collect_warnings(quiet=True) as messages:
+        try:
+            return Attempt(work(*arguments), tuple(messages))
+        except TriangleError as error:
+            return Attempt(None, tuple(messages), str(error))
+        except Exception as error:
+            return Attempt(None, tuple(messages), f"{type(error).__name__}: {error}")
+
+
+def _attempt_each(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Attempt]:
+    return [attempt(work, arguments) for arguments in jobs]
+
+
+def attempt_all(
+    work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], executor: Any
+) -> list[Attempt]:
+    """Return the attempt at each tuple of arguments, in order."""
+    if executor is None:
+        return _attempt_each(work, jobs)
+    if not hasattr(executor, "submit"):
+        raise DataError(
+            f"executor= must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "For a Dask cluster pass client.get_executor()."
+        )
+    size = max(1, -(-len(jobs) // _MOST_TASKS))
+    futures = []
+    try:
+        for first in range(0, len(jobs), size):
+            futures.append(executor.submit(_attempt_each, work, jobs[first : first + size]))
+        return [outcome for future in futures for outcome in future.result()]
+    # `attempt` catches whatever the work raises, so these come from sending it.
+    except (pickle.PicklingError, AttributeError, TypeError, BrokenExecutor) as error:
+        raise DataError(
+            f"The work could not be run by the executor: {error}. Other processes need a model "
+            "that pickles, such as tg.GLM or functools.partial(tg.GLM, family='gamma'), not a lambda."
+        ) from error
+    finally:
+        for future in futures:
+            if not future.done():
+                future.cancel()
+
+
+def tabulate(attempts: Sequence[Attempt], index: pd.Index, columns: Sequence[str]) -> pd.DataFrame:
+    """Lay out attempts whose values are rows of numbers, with ``warnings`` and ``error`` last."""
+    blank = (np.nan,) * len(columns)
+    rows = [blank if one.error is not None else one.value for one in attempts]
+    table = pd.DataFrame(np.reshape(rows, (-1, len(columns))), index=index, columns=list(columns))
+    caveats = ["\n".join(one.warnings) or None for one in attempts]
+    table["warnings"] = pd.Series(caveats, index=index, dtype=object)
+    table["error"] = pd.Series([one.error for one in attempts], index=index, dtype=object)
+    return table
+
+
+def warn_of_rows(table: pd.DataFrame, noun: str, consequence: str) -> None:
+    """Point to the rows that failed and to those with caveats."""
+    failed, flagged = table["error"].notna(), table["warnings"].notna() & table["error"].isna()
+    if failed.any():
+        warn(
+            f"{failed.sum():,} of {len(table):,} {noun} failed, {consequence}: "
+            f"{listing(table.index[failed], most=3)}. The column error gives each reason. The "
+            f"first: {table['error'][failed].iloc[0]}"
+        )
+    if flagged.any():
+        warn(
+            f"{flagged.sum():,} of {len(table):,} {noun} came with caveats: "
+            f"{listing(table.index[flagged], most=3)}. Read the column warnings. The first: "
+            f"{table['warnings'][flagged].iloc[0].splitlines()[0]}"
+        )

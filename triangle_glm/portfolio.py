@@ -1,0 +1,275 @@
+"""Many triangles, reserved at once."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError, TriangleError, listing
+from triangle_glm.models import batch
+from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
+from triangle_glm.reserves.correlation import correlation_matrix, reorder
+from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
+from triangle_glm.triangles import Triangle
+
+_COLUMNS = ("reserve", "se")
+
+
+class Portfolio(Mapping[Hashable, Triangle]):
+    """Triangles under keys, such as company and line. It reads like a dictionary.
+
+    A key whose data were faulty is kept: looking it up raises the error, and every result gives
+    the reason in its row.
+
+    Parameters
+    ----------
+    triangles : mapping
+        From key to `Triangle`.
+    names : list of str, optional
+        What the parts of a key stand for.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> book = tg.Portfolio({name: tg.datasets.load(name) for name in ["uk_motor", "taylor_ashe"]})
+    >>> book.reserve(tg.GLM)["reserve"].round().tolist()
+    [28656.0, 18680856.0]
+    """
+
+    def __init__(
+        self, triangles: Mapping[Any, Any], *, names: Sequence[Hashable] | None = None
+    ) -> None:
+        if not isinstance(triangles, Mapping) or not triangles:
+            raise DataError(
+                "A Portfolio needs a dictionary of at least one Triangle. For a long table use "
+                "tg.Portfolio.from_long(frame, by=...)."
+            )
+        self._members = dict(triangles._members if isinstance(triangles, Portfolio) else triangles)
+        for key, member in self._members.items():
+            if not isinstance(member, Triangle | TriangleError):
+                raise DataError(
+                    f"{key} is a {type(member).__name__}. Make it a tg.Triangle(values, "
+                    "cumulative=...) first."
+                )
+        self._index = _key_index(list(self._members), names)
+
+    def __getitem__(self, key: Hashable) -> Triangle:
+        member = self._members[key]
+        if isinstance(member, TriangleError):
+            raise DataError(f"There is no triangle for {key}. {member}")
+        return member  # type: ignore[no-any-return]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._members
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __repr__(self) -> str:
+        faulty = sum(isinstance(member, TriangleError) for member in self._members.values())
+        note = f", {faulty:,} with faulty data" if faulty else ""
+        return f"<Portfolio of {len(self):,}{note}: {listing(self, len(self), most=4)}>"
+
+    def reserve(
+        self,
+        model: Callable[[Triangle], Any],
+        *,
+        executor: Executor | None = None,
+        dev_periods: int | None = None,
+        inflate: Any = None,
+        discount: Any = None,
+    ) -> pd.DataFrame:
+        """Fit a model to every triangle.
+
+        Parameters
+        ----------
+        model : callable
+            From a triangle to a model: ``tg.Mack``, or ``partial(tg.GLM, family="gamma")``.
+        executor : concurrent.futures.Executor, optional
+            Threads, processes or, from ``client.get_executor()``, a Dask cluster.
+        dev_periods : int, optional
+            Project a tail out to this many development periods in all.
+        inflate, discount : float or sequence of floats, optional
+            Rates, as in `Reserve.inflate` and `Reserve.discount`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each triangle: ``reserve``, ``se``, and the text of its ``warnings`` and of
+            the ``error`` that stopped it, each None if there is none.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).reserve(tg.GLM).columns.tolist()
+        ['reserve', 'se', 'warnings', 'error']
+        """
+        table = self._table(model, executor, dev_periods, inflate, discount)
+        batch.warn_of_rows(table, "triangles", "so their reserves are NaN")
+        return table
+
+    def _table(self, model: Any, executor: Any, *basis: Any) -> pd.DataFrame:
+        batch.check_model(model)
+        jobs = [(member,) for member in self._members.values()]
+        attempts = batch.attempt_all(partial(_moments, model, *basis), jobs, executor)
+        return batch.tabulate(attempts, self._index, _COLUMNS)
+
+    def total(
+        self,
+        model: Callable[[Triangle], Any],
+        *,
+        correlation: Any = None,
+        executor: Executor | None = None,
+        dev_periods: int | None = None,
+        inflate: Any = None,
+        discount: Any = None,
+    ) -> PortfolioTotal:
+        """Add up the reserves and their analytic errors.
+
+        The variance is ``se' R se``; for independent triangles, the sum of their variances
+        (Christofides 1997, M.a). Triangles that fail are left out, with a warning.
+
+        Parameters
+        ----------
+        correlation : float, matrix or DataFrame, optional
+            Between the triangles' prediction errors: one number for every pair, a matrix in the
+            portfolio's order, or a frame labelled by key. By default they are independent.
+        model, executor, dev_periods, inflate, discount
+            As in `reserve`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> motor = tg.datasets.load("uk_motor")
+        >>> book = tg.Portfolio({"north": motor, "south": motor})
+        >>> book.total(tg.GLM, correlation=0.5).se > book.total(tg.GLM).se
+        True
+        """
+        matrix = None if correlation is None else correlation_matrix(correlation, self._index)
+        table = self._table(model, executor, dev_periods, inflate, discount)
+        matrix, notes = _for_total(table, matrix)
+        reserves, errors = table.loc[table["error"].isna(), list(_COLUMNS)].to_numpy().T
+        variance = errors @ errors if matrix is None else np.maximum(errors @ matrix @ errors, 0.0)
+        if np.isnan(errors).any():
+            unknown = table.index[table["se"].isna() & table["error"].isna()]
+            notes.append(f"The total has no standard error because {listing(unknown)} has none.")
+        return PortfolioTotal(table, float(reserves.sum()), float(np.sqrt(variance)), notes)
+
+    def bootstrap(
+        self,
+        model: Callable[[Triangle], Any],
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        correlation: Any = None,
+        executor: Executor | None = None,
+        dev_periods: int | None = None,
+        inflate: Any = None,
+        discount: Any = None,
+    ) -> PortfolioSample:
+        """Simulate every triangle, and add up the draws.
+
+        A correlation is imposed by reordering the draws, which leaves each triangle's own
+        distribution as it was. Triangles that fail are left out, with a warning.
+
+        Parameters
+        ----------
+        draws : int
+            Times the number of triangles, at most 50 million.
+        seed : int or Generator, optional
+            The same seed gives the same draws, whatever the executor.
+        model, correlation, executor, dev_periods, inflate, discount
+            As in `total`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> motor = tg.datasets.load("uk_motor")
+        >>> sample = tg.Portfolio({"north": motor, "south": motor}).bootstrap(tg.GLM, 1000, seed=1)
+        >>> round(sample.total, -3), sample.draws.shape
+        (57000.0, (1000,))
+        """
+        batch.check_model(model)
+        most = MAX_KEPT // len(self)
+        if not isinstance(draws, numbers.Integral) or not 2 <= draws <= most:
+            raise DataError(
+                f"draws={draws!r} must be a whole number from 2 to {most:,}, the limit for "
+                f"{len(self):,} triangles."
+            )
+        matrix = None if correlation is None else correlation_matrix(correlation, self._index)
+        seed = fix_seed(seed)
+        jobs = list(zip(self._members.values(), batch.own_seeds(seed, len(self)), strict=True))
+        work = partial(_draws, model, draws, dev_periods, inflate, discount)
+        attempts = batch.attempt_all(work, jobs, executor)
+        moments = [
+            one if one.error else one._replace(value=(one.value.mean(), one.value.std(ddof=1)))
+            for one in attempts
+        ]
+        table = batch.tabulate(moments, self._index, _COLUMNS)
+        matrix, notes = _for_total(table, matrix)
+        parts = np.array([one.value for one in attempts if one.error is None])
+        if matrix is not None:
+            parts = reorder(parts, matrix, np.random.default_rng(seed))
+        return PortfolioSample(table, parts, seed, [f"{draws:,} draws with seed {seed}.", *notes])
+
+
+def _moments(
+    model: Any, dev_periods: int | None, inflate: Any, discount: Any, triangle: Triangle
+) -> tuple[float, float]:
+    reserve = batch.fit_model(model, triangle).reserve(dev_periods=dev_periods)
+    reserve = batch.valued(reserve, inflate, discount)
+    return reserve.total, reserve.se
+
+
+def _draws(
+    model: Any,
+    draws: int,
+    dev_periods: int | None,
+    inflate: Any,
+    discount: Any,
+    triangle: Triangle,
+    seed: int,
+) -> FloatArray:
+    sample = batch.fit_model(model, triangle).bootstrap(draws, seed=seed, dev_periods=dev_periods)
+    return batch.valued(sample, inflate, discount).draws  # type: ignore[no-any-return]
+
+
+def _for_total(
+    table: pd.DataFrame, matrix: FloatArray | None
+) -> tuple[FloatArray | None, list[str]]:
+    """Return the correlations of the triangles that can be added up, and notes on the total."""
+    kept = table["error"].isna().to_numpy()
+    if not kept.any():
+        raise ModelError(
+            f"No triangle could be reserved. The first, {table.index[0]}: {table['error'].iloc[0]}"
+        )
+    batch.warn_of_rows(table, "triangles", "and the total leaves them out")
+    notes = []
+    if matrix is None:
+        notes.append(
+            "The total takes the triangles as independent; common causes add to its error."
+        )
+    if not kept.all():
+        notes.append(f"The total leaves out the {(~kept).sum():,} that failed.")
+    return None if matrix is None else matrix[np.ix_(kept, kept)], notes
+
+
+def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:
+    lengths = {len(key) if isinstance(key, tuple) else 1 for key in keys}
+    parts = lengths.pop() if len(lengths) == 1 else 1
+    names = [names] if isinstance(names, str) else names
+    if names is not None and len(names) != parts:
+        raise DataError(f"names= has {len(names)} for keys of {parts} parts. Give one for each.")
+    if parts > 1:
+        return pd.MultiIndex.from_tuples(keys, names=names)
+    return pd.Index(keys, name=names[0] if names else "triangle", tupleize_cols=False)
