@@ -1,0 +1,101 @@
+"""Hertig's model of lognormal link ratios."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.link_ratio.bootstrap import HertigKernel
+from triangle_glm.models.link_ratio.chain import HertigVariances, Part, times
+from triangle_glm.models.link_ratio.links import Links, name_links, weighted_factors
+from triangle_glm.models.link_ratio.model import LinkRatioModel, LinkRatioResults
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel
+
+
+class Hertig(LinkRatioModel):
+    """Independent lognormal link ratios (Hertig 1985; Neuhaus 2014, 7.9).
+
+    With ``n`` log link ratios of mean ``m`` and variance ``sigma**2`` in a step, its factor is
+    ``exp(m + sigma**2 * (1 + 1/n) / 2)``. The errors take the sigmas as known.
+
+    Parameters
+    ----------
+    triangle : Triangle
+        Link ratios must be positive.
+    sigma, last, factors, tail, tail_se, tail_sigma, tail_decay, tail_from, tail_attach
+        As in `Mack`, with sigmas on the log scale.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> reserve = tg.Hertig(tg.datasets.load("taylor_ashe")).fit().reserve()
+    >>> round(reserve.total, -5), round(reserve.se, -5)
+    (19000000.0, 2600000.0)
+    """
+
+    def _fit(self) -> HertigResults:
+        links, grid = Links.of(self.triangle, self._last), self.triangle._grid
+        live = (links.before > 0) & (links.after > 0)
+        if (bad := ~live & ((links.before != 0) | (links.after != 0))).any():
+            raise ModelError(
+                f"The link ratio into {name_links(grid, bad)} has an amount of zero or less, so it "
+                "has no logarithm. Exclude those cells, or use Mack."
+            )
+        logs = np.log(np.where(live, links.after, 1.0) / np.where(live, links.before, 1.0))
+        # The plain mean and variance of the logs are a factor and a sigma from amounts of 1.
+        return HertigResults(self, links, weighted_factors(Links(live * 1.0, logs, live), 1))
+
+
+class HertigResults(LinkRatioResults):
+    """A fitted `Hertig`, with the members of `LinkRatioResults`.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tg.Hertig(tg.datasets.load("taylor_ashe")).fit().sigma.round(3).tolist()[:2]
+    [0.189, 0.097]
+    """
+
+    @property
+    def _title(self) -> str:
+        return "Hertig's lognormal link ratios"
+
+    def _mean_factors(self, variance: FloatArray) -> FloatArray:
+        estimates, grid = self._estimates, self.triangle._grid
+        if np.isnan(variance).any():
+            raise ModelError(
+                "Hertig's factors depend on sigma, which needs two link ratios at some age. Use "
+                "more origins, or Mack."
+            )
+        if (wild := variance > 1).any():
+            if (variance > 100).any():
+                raise ModelError(
+                    f"The log link ratios from {grid.name_ages(variance > 100)} have a sigma above "
+                    "10, which makes their mean meaningless. Exclude the outliers, or use Mack."
+                )
+            warn(
+                f"The log link ratios from {grid.name_ages(wild)} have a sigma above 1, so the "
+                "lognormal's upper tail drives the reserve and its error. Compare them with Mack's."
+            )
+        logs = estimates.factor + variance * (1 + estimates.imprecision) / 2
+        return np.exp(np.where(estimates.count > 0, logs, 0.0))
+
+    def _factor_errors(self, factor: FloatArray, variance: FloatArray) -> FloatArray:
+        return factor**2 * np.expm1(times(self._estimates.imprecision, variance))
+
+    def _link_residuals(self) -> FloatArray:
+        (before, after, _), estimates = self._links, self._estimates
+        logs = np.log(np.where(before > 0, after, np.nan) / np.where(before > 0, before, 1.0))
+        spread = np.sqrt(estimates.variance * (1 - estimates.imprecision))
+        return (logs - estimates.factor) / np.where(spread < 1e-12, np.inf, spread)
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        chain = self._chain(cells)
+        joint = HertigVariances(chain)
+        return Reserve(cells, chain.mean, Part(joint, 0), Part(joint, 1), title=self._title)
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        return HertigKernel(self._chain(cells))

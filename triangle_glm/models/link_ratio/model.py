@@ -1,0 +1,362 @@
+"""What the link-ratio models share: their options, selected factors, tail and results."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.models.base import Description, Model, Results
+from triangle_glm.models.link_ratio.chain import Chain, Steps, times
+from triangle_glm.models.link_ratio.links import Estimates, Links, complete_variances
+from triangle_glm.models.link_ratio.tails import (
+    Tail,
+    cells_with_tail,
+    checked_number,
+    tail_error,
+)
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+
+class LinkRatioModel(Model):
+    """A model of the ratios between successive cumulative amounts; `Mack` describes the options."""
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        sigma: str = "mack",
+        last: int | None = None,
+        factors: Any = None,
+        tail: float | str | None = None,
+        tail_se: float | None = None,
+        tail_sigma: float | None = None,
+        tail_decay: float | None = None,
+        tail_from: Any = None,
+        tail_attach: Any = None,
+    ) -> None:
+        super().__init__(triangle)
+        check_choice("sigma", sigma, ("mack", "log-linear"))
+        if last is not None and (not isinstance(last, numbers.Integral) or int(last) < 1):
+            raise DataError(f"last={last!r} must be a whole number of link ratios, 1 or more.")
+        grid = triangle._grid
+        self._sigma, self._last = sigma, last
+        self._selected = None if factors is None else _selected_factors(factors, grid)
+        self._tail = Tail.chosen(grid, tail, tail_decay, tail_from, tail_attach)
+        self._tail_errors = {"tail_se": tail_se, "tail_sigma": tail_sigma}
+        for name, value in self._tail_errors.items():
+            if value is not None:
+                checked_number(name, value, 0, 1e60, "a number of zero or more")
+                if self._tail is None:
+                    raise DataError(f"{name}={value!r} needs a tail, such as tail=1.05.")
+
+
+def step_labels(grid: Grid) -> list[str]:
+    return [f"{start}-{end}" for start, end in zip(grid.ages, grid.ages[1:], strict=False)]
+
+
+def _selected_factors(factors: Any, grid: Grid) -> FloatArray:
+    """Return the user's factor for each step, or NaN."""
+    labels = step_labels(grid)
+    if isinstance(factors, pd.Series) and factors.index.equals(pd.RangeIndex(len(labels))):
+        factors = factors.tolist()
+    if isinstance(factors, Mapping | pd.Series):
+        by_step: list[Any] = [None] * len(labels)
+        for age, factor in factors.items():
+            step = labels.index(age) if age in labels else grid.find_age(age)
+            if step == len(labels):
+                raise DataError(
+                    f"factors= names the last age, {age}. Name each factor by the age from which "
+                    "it leads, and give the one beyond the last age as tail=1.05."
+                )
+            by_step[step] = factor
+        factors = by_step
+    try:
+        selected = np.array(factors, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("factors= must hold numbers, or None to keep an estimate.") from None
+    if selected.shape != (len(labels),):
+        raise DataError(
+            f"factors= has {selected.size} value(s) for the {len(labels)} steps between the ages. "
+            "Give one for each, with None to keep an estimate, or a mapping from age to factor."
+        )
+    if (bad := (selected <= 0) | (selected > 1e9)).any():
+        raise DataError(
+            f"factors= must be positive and finite, and is not at {grid.name_ages(bad)}."
+        )
+    return selected
+
+
+def starting_points(triangle: Triangle, tail: bool) -> tuple[IntArray, FloatArray]:
+    """Return each origin's last age with a known cumulative amount, and that amount."""
+    grid, latest = triangle._grid, triangle._latest
+    if grid.lengths[-1] and not np.isnan(latest).any():
+        return grid.lengths - 1, latest
+    known = ~np.isnan(triangle._cumulative)
+    ages = np.arange(grid.shape[1])
+    start = np.where(known, ages, -1).max(axis=1)
+    lost = (start < 0) | (~np.isnan(triangle._incremental) & (ages > start[:, None])).any(axis=1)
+    unwanted = np.isnan(latest) & ~(grid.future[:, -1] | tail)
+    if (lost & ~unwanted).any():
+        raise ModelError(
+            f"The cumulative amount of {grid.name_origins(lost & ~unwanted)} is unknown, and link "
+            "ratios have nothing else to multiply. Fill in the missing amounts, or use a model of "
+            "the increments such as the GLM."
+        )
+    base = triangle._cumulative[np.arange(len(start)), start]
+    return np.where(unwanted, ages[-1], start), np.where(unwanted, 0.0, base)
+
+
+class LinkRatioResults(Results):
+    """A fitted link-ratio model, with the members of every model's results and those below.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The factors and their standard errors, labelled like ``"12-24"``, and then any ``"tail"``.
+    sigma : Series
+        The sigma of each of those steps.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
+    >>> fit.params.round(3).to_dict()
+    {'1-2': 3.491, '2-3': 1.747, ..., '9-10': 1.018}
+    """
+
+    def __init__(self, model: LinkRatioModel, links: Links, estimates: Estimates) -> None:
+        self.model, self.triangle = model, model.triangle
+        self._links, self._estimates = links, estimates
+        grid, tail = self.triangle._grid, model._tail
+        self._start, self._base = starting_points(self.triangle, tail is not None)
+
+        # The steps whose factor is the user's or the curve's, and so is never re-estimated.
+        self._fixed = np.zeros(len(estimates.factor), dtype=bool)
+        if model._selected is not None:
+            self._fixed = ~np.isnan(model._selected)
+        if tail is not None:
+            self._fixed[tail.attach :] = True
+        supported = self._fixed | (estimates.denominator != 0)
+        if not (self._base.all() and supported.all()):
+            check_support(grid, links, ~supported, self._start, self._base)
+        variance = complete_variances(estimates.variance, supported, model._sigma, grid)
+
+        factor = self._select(self._mean_factors(variance))
+        self._curve = None if tail is None else tail.fit(factor, grid)
+        if tail is not None and self._curve is not None:
+            smoothed = self._curve.factors(tail.attach, len(factor))
+            factor = self._select(np.append(factor[: tail.attach], smoothed))
+        self._inner = self._steps = Steps(factor, self._factor_errors(factor, variance), variance)
+        self._tail_parts = np.zeros(0)
+        if tail is not None:
+            self._tail_parts = tail.parts(self._curve, grid)
+            self._steps = self._with_tail(self._tail_parts)
+
+    def _select(self, factor: FloatArray) -> FloatArray:
+        selected = self.model._selected
+        return factor if selected is None else np.where(np.isnan(selected), factor, selected)
+
+    def _mean_factors(self, variance: FloatArray) -> FloatArray:
+        """Return the estimated factors, given sigma squared."""
+        raise NotImplementedError
+
+    def _factor_errors(self, factor: FloatArray, variance: FloatArray) -> FloatArray:
+        """Return the variances of the factors."""
+        raise NotImplementedError
+
+    def _with_tail(self, parts: FloatArray) -> Steps:
+        inner, tail, errors = self._inner, 1 + float(parts.sum()), []
+        for (name, given), variances in zip(
+            self.model._tail_errors.items(), inner[1:], strict=True
+        ):
+            value = tail_error(np.sqrt(variances), inner.factor, tail) if given is None else given
+            if np.isnan(value):
+                value = np.sqrt(variances[variances != 0][-1]) if len(variances) else np.nan
+                warn(
+                    f"The factors and sigmas show no trend from which to read {name}, so it is that "
+                    f"of the last step with any error. Give your own in place of {name}={value:.4g}."
+                )
+            errors.append(value**2)
+        return Steps(*(np.append(*pair) for pair in zip(inner, (tail, *errors), strict=True)))
+
+    def _future_cells(self, dev_periods: int | None) -> FutureCells:
+        cells, periods = super()._future_cells(None), len(self._tail_parts)
+        if dev_periods is not None:
+            periods = self.triangle._grid.extended(dev_periods).shape[1] - self.triangle.shape[1]
+            if periods and self.model._tail is None:
+                raise ModelError(
+                    f"dev_periods={dev_periods} reaches past the last link ratio. Give the model a "
+                    "tail, such as tail='exponential' or tail=1.05."
+                )
+        return cells_with_tail(cells, periods) if periods else cells
+
+    def _tail_to(self, width: int) -> tuple[Steps, FloatArray]:
+        """Return the steps up to ``width`` development periods, and the parts of their tail."""
+        periods = width - self.triangle.shape[1]
+        if periods == len(self._tail_parts):
+            return self._steps, self._tail_parts
+        if periods == 0:
+            return self._inner, np.zeros(0)
+        parts = self.model._tail.parts(self._curve, self.triangle._grid, periods)
+        return self._with_tail(parts), parts
+
+    def _chain(self, cells: FutureCells) -> Chain:
+        steps, parts = self._tail_to(cells.grid.shape[1])
+        step, share = cells.dev - 1, np.ones(len(cells))
+        if len(parts):
+            width = self.triangle.shape[1]
+            timing = parts / parts.sum() if parts.sum() else np.full(len(parts), 1 / len(parts))
+            step, share = np.minimum(step, width - 1), np.append(np.ones(width), timing)[cells.dev]
+        with np.errstate(over="ignore", invalid="ignore"):
+            return Chain(cells, steps, self._start, self._base, step, share)
+
+    def _series(self, values: FloatArray, name: str) -> pd.Series:
+        labels = [*step_labels(self.triangle._grid), "tail"][: len(values)]
+        return pd.Series(values.copy(), index=pd.Index(labels, name="step"), name=name)
+
+    @property
+    def params(self) -> pd.Series:
+        """The factors."""
+        return self._series(self._steps.factor, "params")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the factors."""
+        return self._series(np.sqrt(self._steps.error), "bse")
+
+    @property
+    def sigma(self) -> pd.Series:
+        """The sigma of each step."""
+        return self._series(np.sqrt(self._steps.variance), "sigma")
+
+    def _shares(self, width: int | None = None) -> FloatArray:
+        """Return each development period's part of the ultimate."""
+        parts = self._tail_parts if width is None else self._tail_to(width)[1]
+        growth = np.append(1.0, self._inner.factor.cumprod())
+        amounts = np.append(np.diff(growth, prepend=0.0), growth[-1] * parts)
+        if (self._inner.factor <= 0).any():
+            raise ModelError(
+                f"The factor from {self.triangle._grid.name_ages(self._inner.factor <= 0)} is not "
+                "positive, so there is no development pattern. Select a factor there."
+            )
+        return np.asarray(amounts / amounts.sum())
+
+    def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
+        """Return the development pattern by age, tail included, with first-order standard errors.
+
+        The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
+        share ``developed``, and an ``_se`` for each.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> pattern = tg.Mack(tg.datasets.load("taylor_ashe")).fit().development()
+        >>> pattern["developed"].round(3).tolist()[:3]
+        [0.069, 0.242, 0.422]
+        """
+        grid, width = self._future_cells(dev_periods).grid, self.triangle.shape[1]
+        (steps, parts), share = self._tail_to(grid.shape[1]), self._shares(grid.shape[1])
+        developed = share.cumsum()
+        # The slope of each age's log(developed) in each factor; a tail keeps its timing.
+        slope = -1.0 * (np.arange(len(developed))[:, None] <= np.arange(len(steps.factor)))
+        slope /= steps.factor
+        if len(parts):
+            paid = parts.cumsum() / (parts.sum() or 1.0)
+            slope[width:, -1] = paid / (1 + parts.cumsum()) - 1 / steps.factor[-1]
+        before = np.maximum(np.arange(len(developed)) - 1, 0)
+        factor, level = developed / developed[before], slope * developed[:, None]
+        columns = {}
+        for name, value, gradient in (
+            ("factor", factor, (slope - slope[before]) * factor[:, None]),
+            ("share", share, np.diff(level, axis=0, prepend=0.0)),
+            ("developed", developed, level),
+        ):
+            columns[name] = value
+            columns[f"{name}_se"] = np.sqrt(times(gradient**2, steps.error).sum(axis=1))
+        return pd.DataFrame(columns, index=grid.age_index())
+
+    def _expected(self) -> FloatArray:
+        """Expect each increment from the amount before it; the first age is taken as it stands."""
+        factor, path = self._inner.factor, self.triangle._cumulative.copy()
+        for step, value in enumerate(factor):
+            unknown = np.isnan(path[:, step + 1])
+            path[unknown, step + 1] = path[unknown, step] * value
+        for step in range(len(factor) - 1, -1, -1):
+            unknown = np.isnan(path[:, step])
+            path[unknown, step] = path[unknown, step + 1] / (factor[step] or np.nan)
+        return np.column_stack([path[:, 0], path[:, :-1] * (factor - 1)])
+
+    def _link_residuals(self) -> FloatArray:
+        """Return residuals of unit variance around the estimated factors, by origin and step."""
+        raise NotImplementedError
+
+    def _standardized(self) -> FloatArray:
+        return np.column_stack([np.full(len(self._base), np.nan), self._link_residuals()])
+
+    def _facts(self) -> dict[str, object]:
+        return {}
+
+    def _describe(self) -> Description:
+        model, tail = self.model, len(self._tail_parts) > 0
+        table = pd.DataFrame({"factor": self.params, "std err": self.bse, "sigma": self.sigma})
+        table["to ultimate"] = self._steps.factor[::-1].cumprod()[::-1]
+        table["link ratios"] = [*self._estimates.count.tolist(), *[0] * tail]
+        facts = self._facts() | {"Link ratios in the fit": int(self._estimates.count.sum())}
+        facts["Missing sigmas"] = "Mack's rule" if model._sigma == "mack" else "log-linear"
+        notes = []
+        if model._last is not None:
+            facts["Latest link ratios used"] = model._last
+        if self._fixed.any():
+            notes.append(
+                f"The factor from {self.triangle._grid.name_ages(self._fixed)} is selected. It keeps "
+                "the sigma and the error of the estimate that it replaces."
+            )
+        if tail:
+            source = model._tail.curve or ("decay" if model._tail.given is None else "given")
+            facts["Tail"] = (
+                f"{source.replace('_', ' ')}, paid over {len(self._tail_parts)} period(s)"
+            )
+        return Description(facts, {"Development factors": table}, notes)
+
+
+def check_support(
+    grid: Grid, links: Links, unsupported: BoolArray, start: IntArray, base: FloatArray
+) -> None:
+    """Refuse or flag the steps without a factor, and the origins with nothing to multiply."""
+    if not (base.any() or links.after.any() or links.before.any()):
+        warn("Every origin stands at zero, so the reserve is zero, with no error.")
+        return
+    if unsupported.any():
+        needed = np.arange(len(unsupported)) >= start[base != 0].min(initial=len(unsupported))
+        unseen = unsupported & ~links.used.any(axis=0)
+        infinite = unsupported & (links.before != links.after).any(axis=0)
+        for steps, cause in (
+            (unseen, "every link ratio there is unknown or excluded"),
+            (infinite, "the amounts there add up to zero and then change"),
+        ):
+            if (steps & needed).any():
+                raise ModelError(
+                    f"No factor leads from {grid.name_ages(steps & needed)}: {cause}. Select one "
+                    f"with factors={{{grid.ages[(steps & needed).argmax()]!r}: 1.1}}, or use a model "
+                    "based on exposure."
+                )
+        effect = (
+            "The reserve may be too low" if (unsupported & needed).any() else "No origin needs it"
+        )
+        warn(
+            f"No amounts lie behind the factor from {grid.name_ages(unsupported)}, so it is taken "
+            f"as 1, with no error. {effect}."
+        )
+    if (idle := (base == 0) & (start < len(unsupported))).any():
+        warn(
+            f"The amount to date of {grid.name_origins(idle)} is zero, so its reserve is zero, with "
+            "no error. If claims may still come there, use a model based on exposure."
+        )
