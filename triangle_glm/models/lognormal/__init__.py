@@ -1,0 +1,1 @@
+"""Linear models of the logarithms of the increments."""

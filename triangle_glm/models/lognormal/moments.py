@@ -1,0 +1,86 @@
+"""What a log-linear model says of the future cells, before zeros and exposure are allowed for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.models.lognormal.pairs import Pairs, quadratic_forms
+from triangle_glm.reserves.covariance import Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Means and errors of lognormal cells, for a unit of exposure.
+
+    Attributes
+    ----------
+    mean, process : ndarray
+        Each cell's mean and process variance.
+    estimation : Covariance
+    posterior : bool
+        Whether the true means scatter around ``mean``, or ``mean`` scatters around them. The square
+        of a true mean is then estimated by ``mean**2`` plus, or else minus, its estimation variance.
+    """
+
+    mean: FloatArray
+    process: FloatArray
+    estimation: Covariance
+    posterior: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """Cells whose logs are ``matrix @ b + e``, with ``b ~ N(params, covariance)``.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        A row for each cell and a column for each coefficient.
+    params, covariance : ndarray
+        The covariance may be singular.
+    noise : ndarray or float
+        The variance of each cell's independent normal error ``e``.
+    """
+
+    matrix: FloatArray
+    params: FloatArray
+    covariance: FloatArray
+    noise: FloatArray | float
+
+    @cached_property
+    def predictor(self) -> FloatArray:
+        return self.matrix @ self.params
+
+    @cached_property
+    def spread(self) -> FloatArray:
+        """The variance of each cell's linear predictor."""
+        return np.maximum(quadratic_forms(self.matrix, self.covariance), 0.0)
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        """The predictive mean, ``exp(x'b + (x'Vx + noise) / 2)``."""
+        with np.errstate(over="ignore"):
+            return np.exp(self.predictor + (self.spread + self.noise) / 2)
+
+    def moments(self) -> Moments:
+        """Return the predictive moments (Verrall 1989, 3.3; Christofides, section F).
+
+        The estimation covariance is ``m[k] m[l] (exp(x[k]' V x[l]) - 1)`` and the process variance
+        is ``m**2 exp(x'Vx) (exp(noise) - 1)``, where ``m`` is the predictive mean.
+        """
+        with np.errstate(over="ignore", invalid="ignore"):
+            process = self.mean**2 * np.exp(self.spread) * np.expm1(self.noise)
+        return Moments(self.mean, process, Pairs(self.mean, self.matrix, self.covariance), True)
+
+
+def square_root(covariance: FloatArray) -> FloatArray:
+    """Return ``L`` with ``L L' = covariance``, which may be singular or badly scaled."""
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    units = np.where(errors > 0, errors, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    # The symmetric root is unique, so rounding cannot turn it and change the draws of a seed.
+    return errors[:, None] * (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T

@@ -1,0 +1,259 @@
+"""From increments to logarithms and back, with the user's treatment of zeros and negatives.
+
+Nothing here knows the regression. A model fits ``Logs.response`` and hands back what it predicts
+for a unit of exposure; `Logs` restores the exposure and carries the treatment into the result.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.models.base import cells_to_fit, exposure_on
+from triangle_glm.models.lognormal.draws import LogLinearKernel
+from triangle_glm.models.lognormal.mixture import Mixture, MixtureKernel
+from triangle_glm.models.lognormal.moments import Gaussian, Moments
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Covariance, Independent
+from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import MAX_AMOUNT
+from triangle_glm.triangles.grid import Grid
+
+CHOICES = ("raise", "drop", "shift", "mixture", "mixture_by_age")
+# One-sided 5% point of the score test for a trend with age in the chance of a positive amount.
+_TREND = 1.645
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """The options ``nonpositive=`` and ``shift=``, checked."""
+
+    nonpositive: str = "raise"
+    shift: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("nonpositive", self.nonpositive, CHOICES)
+        if self.shift is None:
+            return
+        if self.nonpositive != "shift":
+            raise DataError("shift= applies only with nonpositive='shift'. Give both or neither.")
+        number = isinstance(self.shift, numbers.Real) and not isinstance(self.shift, bool)
+        if not (number and 0 <= self.shift <= MAX_AMOUNT):
+            raise DataError(f"shift={self.shift!r} must be a finite amount of zero or more.")
+
+    def apply(self, triangle: Triangle, weights: FloatArray | None = None) -> Logs:
+        """Take logs of the cells that have weight and exposure, warning of what that assumes."""
+        grid, amounts = triangle._grid, triangle._incremental
+        offered = cells_to_fit(triangle, weights)
+        if not offered.any():
+            raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
+        bad = offered & (amounts <= 0)
+        if np.array_equal(bad, offered):
+            raise ModelError(
+                "No increment is positive, so a lognormal model has nothing to fit. Use the GLM."
+            )
+        if self.nonpositive == "shift":
+            return Logs(triangle, offered, shift=self._constant(grid, amounts, offered))
+        if not bad.any():
+            return Logs(triangle, offered)
+        if self.nonpositive == "raise":
+            raise ModelError(
+                f"The increment is zero or negative at {grid.name_cells(bad)}, so it has no "
+                "logarithm. Choose nonpositive='drop' to leave such cells out, nonpositive='shift' "
+                "to add a constant to every cell, or nonpositive='mixture' to give them a "
+                "probability of their own (nonpositive='mixture_by_age' for one at each age)."
+            )
+        if self.nonpositive == "drop":
+            warn(
+                f"The zero or negative increments at {grid.name_cells(bad)} are left out and every "
+                "future cell is taken to be positive. If such amounts can recur, the reserve is too "
+                "high: nonpositive='mixture' allows for them."
+            )
+            return Logs(triangle, offered & ~bad, left_out=int(bad.sum()))
+        by_age = self.nonpositive == "mixture_by_age"
+        (_warn_of_empty_ages if by_age else _warn_of_trend)(grid, offered, bad)
+        exposure = np.where(offered, exposure_on(triangle, grid), 1.0)
+        mixture = Mixture.of(amounts / exposure, offered, by_age=by_age)
+        return Logs(triangle, offered & ~bad, left_out=int(bad.sum()), mixture=mixture)
+
+    def _constant(self, grid: Grid, amounts: FloatArray, cells: BoolArray) -> float:
+        lowest = float(amounts[cells].min())
+        if self.shift is not None:
+            if lowest + self.shift <= 0:
+                place = grid.name_cells(cells & (amounts + self.shift <= 0))
+                raise ModelError(
+                    f"With shift={self.shift:g} the increment is still not positive at {place}. "
+                    f"Give a constant above {abs(lowest):,.10g}."
+                )
+            return float(self.shift)
+        if lowest > 0:
+            return 0.0
+        constant = float(np.quantile(amounts[cells & (amounts > 0)], 0.25)) - 2 * lowest
+        warn(
+            f"{constant:,.6g} is added to every increment and taken off every projection. The "
+            "reserve depends on this constant, and its error does not allow for that: try others "
+            "with shift=."
+        )
+        return constant
+
+
+def _warn_of_trend(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
+    age, flags = np.nonzero(offered)[1], bad[offered]
+    score = (age - age.mean()) @ flags
+    if score > _TREND * np.sqrt(len(age) * age.var() * flags.var()) > 0:
+        warn(
+            "Zero and negative increments grow more frequent with age, but the mixture gives every "
+            "cell the same chance of one, which distorts the reserve. Use "
+            "nonpositive='mixture_by_age'."
+        )
+
+
+def _warn_of_empty_ages(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
+    if (empty := bad.any(axis=0) & (bad == offered).all(axis=0)).any():
+        tail = " or in a tail" * bool(empty[offered.any(axis=0)][-1])
+        warn(
+            f"No increment is positive at {grid.name_ages(empty)}, so no positive amount is "
+            f"projected there{tail}, and the error does not allow for one."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Logs:
+    """The log responses of a triangle, and the way back to money.
+
+    Attributes
+    ----------
+    cells : ndarray of bool
+        The cells that have a response.
+    shift : float
+        The constant added to every increment.
+    left_out : int
+        The number of zero and negative cells that have no response.
+    """
+
+    triangle: Triangle
+    cells: BoolArray
+    shift: float = 0.0
+    left_out: int = 0
+    mixture: Mixture | None = field(default=None, repr=False)
+
+    @property
+    def response(self) -> FloatArray:
+        """``log((increment + shift) / exposure)`` on the rectangle; NaN off `cells`."""
+        exposure = exposure_on(self.triangle, self.triangle._grid)[self.cells]
+        logs = np.full(self.cells.shape, np.nan)
+        amounts = self.triangle._incremental[self.cells] + self.shift
+        logs[self.cells] = np.log(amounts) - np.log(exposure)
+        return logs
+
+    @property
+    def facts(self) -> dict[str, object]:
+        """The treatment, for a summary."""
+        facts: dict[str, object] = {}
+        if self.shift:
+            facts["Added to every increment"] = self.shift
+        if self.left_out:
+            fate = "left out" if self.mixture is None else "in the mixture"
+            facts[f"Zero or negative cells {fate}"] = self.left_out
+        if self.mixture is not None and len(self.mixture.samples) == 1:
+            facts["Chance of a positive amount"] = float(self.mixture.chance[0])
+        return facts
+
+    def line(self, grid: Grid) -> tuple[FloatArray, FloatArray]:
+        """Return the slope and intercept that turn each cell's lognormal mean into money."""
+        exposure = exposure_on(self.triangle, grid)
+        if self.mixture is None:
+            return exposure, np.where(exposure > 0, 0.0 - self.shift, 0.0)
+        strata = self.mixture.strata(np.arange(grid.shape[1]))
+        return exposure * self.mixture.chance[strata], exposure * self.mixture.rest[strata]
+
+    def needed(self, grid: Grid) -> BoolArray:
+        """Mark the cells whose expected increment depends on the regression."""
+        return self.line(grid)[0] > 0
+
+    def expected(self, grid: Grid, mean: FloatArray) -> FloatArray:
+        """Return the expected increments, given a rectangle of lognormal means."""
+        slope, intercept = self.line(grid)
+        with np.errstate(over="ignore"):
+            return slope * np.where(slope > 0, mean, 0.0) + intercept
+
+    def reserve(
+        self, cells: FutureCells, moments: Moments, *, title: str, df: float | None = None
+    ) -> Reserve:
+        """Return the reserve, given the lognormal moments of its cells."""
+        needed = cells.pick(self.needed(cells.grid))
+        lognormal, process = (np.where(needed, x, 0.0) for x in (moments.mean, moments.process))
+        mean = cells.pick(self.expected(cells.grid, cells.scatter(lognormal)))
+        exposure = cells.pick(exposure_on(self.triangle, cells.grid))
+        errors: tuple[Covariance, Covariance]
+        if self.mixture is None or not len(cells):
+            errors = (
+                _Exposed(Independent(process), exposure),
+                _Exposed(moments.estimation, exposure),
+            )
+        else:
+            moments = replace(moments, mean=lognormal, process=process)
+            errors = self.mixture.errors(moments, exposure, cells.dev)
+        reserve = Reserve(cells, mean, *errors, title=title, df=df)
+        if self.shift and (negative := reserve._means("origin") < 0).any():
+            warn(
+                f"With the constant taken off, the reserve of {cells.grid.name_origins(negative)} "
+                "is negative. If no recoveries are expected, try a smaller shift= or "
+                "nonpositive='mixture_by_age'."
+            )
+        return reserve
+
+    def kernel(
+        self,
+        cells: FutureCells,
+        gaussian: Gaussian,
+        *,
+        mean: FloatArray | None = None,
+        loading: FloatArray | None = None,
+        pool: FloatArray | None = None,
+    ) -> Kernel:
+        """Return the simulation of the cells: by default, their posterior predictive distribution.
+
+        The options are those of `LogLinearKernel.of`.
+        """
+        slope, intercept = (cells.pick(part) for part in self.line(cells.grid))
+        exposure = cells.pick(exposure_on(self.triangle, cells.grid))
+        with np.errstate(over="ignore"):
+            centre = exposure * np.where(slope > 0, gaussian.mean if mean is None else mean, 0.0)
+        kernel = LogLinearKernel.of(gaussian, centre, loading=loading, pool=pool)
+        if self.mixture is not None:
+            return MixtureKernel(kernel, self.mixture, exposure, cells.dev)
+        return _Shifted(kernel, intercept[:, None]) if self.shift else kernel
+
+
+@dataclass(frozen=True, eq=False)
+class _Exposed:
+    """The covariance of cells that are each multiplied by their exposure."""
+
+    unit: Covariance
+    exposure: FloatArray
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return self.unit.variances(weights * self.exposure, groups, count)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shifted:
+    kernel: LogLinearKernel
+    intercept: FloatArray
+
+    @property
+    def cost(self) -> int:
+        return self.kernel.cost
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        for start, expected, outcome in self.kernel.draw(rng, size, tally):
+            yield Block(start, expected + self.intercept, outcome + self.intercept)
