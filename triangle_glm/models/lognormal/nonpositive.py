@@ -184,6 +184,26 @@ class Logs:
         with np.errstate(over="ignore"):
             return slope * np.where(slope > 0, mean, 0.0) + intercept
 
+    def by_age(
+        self, grid: Grid, mean: FloatArray, matrix: FloatArray, covariance: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return each age's expected total, its slopes in the parameters, and their covariance.
+
+        ``mean`` and ``matrix`` cover the rectangle. A mixture adds parameters of its own.
+        """
+        from scipy.linalg import block_diag
+
+        slope = self.line(grid)[0]
+        mean = np.where(slope > 0, mean, 0.0)
+        slopes, blocks = [np.einsum("ij,ijp->jp", slope * mean, matrix)], [covariance]
+        if self.mixture is not None:
+            exposure = exposure_on(self.triangle, grid)
+            own = np.column_stack([(exposure * mean).sum(axis=0), exposure.sum(axis=0)])
+            strata = self.mixture.strata(np.arange(grid.shape[1]))
+            blocks += list(np.moveaxis(self.mixture.covariance(unbiased=True), 2, 0))
+            slopes += [own * (strata == k)[:, None] for k in range(len(blocks) - 1)]
+        return self.expected(grid, mean).sum(axis=0), np.hstack(slopes), block_diag(*blocks)
+
     def reserve(
         self, cells: FutureCells, moments: Moments, *, title: str, df: float | None = None
     ) -> Reserve:

@@ -77,5 +77,5 @@ class Pairs:
                 block += shift[start:, None]
                 block += shift[strip]
             lines = self.function(block) @ values[strip]
-            total += 2 * values[start:] @ lines - values[strip] @ lines[:width]
+            total += float(2 * values[start:] @ lines - values[strip] @ lines[:width])
         return total

@@ -1,0 +1,251 @@
+"""The lognormal model, fitted by least squares."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.design.formula import CHAIN_LADDER
+from triangle_glm.design.matrices import Design
+from triangle_glm.errors import ModelError, check_choice, listing, warn
+from triangle_glm.models.base import Description, Model
+from triangle_glm.models.lognormal.estimators import ESTIMATORS, estimate, moments
+from triangle_glm.models.lognormal.levels import families
+from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.lognormal.nonpositive import Logs
+from triangle_glm.models.lognormal.pairs import quadratic_forms
+from triangle_glm.models.lognormal.results import (
+    EXACT,
+    LogLinearModel,
+    LogLinearResults,
+    Regression,
+)
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.triangles import Triangle
+
+
+class LogNormal(LogLinearModel):
+    """A linear model of the logarithms of the increments, fitted by least squares.
+
+    ``log(increment / exposure)`` is normal with mean ``x'b`` and variance ``scale / weight``.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    formula : str
+        As for `GLM`. ``"row * hoerl(dev)"`` gives each origin a curve of its own.
+    weights : array-like, optional
+        By origin, or by cell with the future cells included.
+    nonpositive : {"raise", "drop", "shift", "mixture", "mixture_by_age"}
+        What to do with zero and negative increments: refuse them, leave them out, add a constant
+        to every cell, or give them a probability, which is the same everywhere or one for each age.
+    shift : float, optional
+        The constant of ``nonpositive="shift"``. By default it is the lower quartile of the positive
+        increments plus twice the size of the most negative, or zero if all are positive.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> reserve = tg.LogNormal(tg.datasets.load("taylor_ashe")).fit().reserve()
+    >>> round(reserve.total, -2), round(reserve.se, -2)
+    (17652100.0, 2706700.0)
+    """
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        formula: str = CHAIN_LADDER,
+        *,
+        weights: Any = None,
+        nonpositive: str = "raise",
+        shift: float | None = None,
+    ) -> None:
+        super().__init__(triangle, formula, weights, nonpositive, shift)
+
+    def _fit(self) -> LogNormalResults:
+        from statsmodels.regression.linear_model import OLS, WLS
+
+        logs = self._logs()
+        try:
+            design = Design(self._formula, self.triangle._grid, logs.cells)
+        except ModelError:
+            self._refuse_short_origins(logs)
+            raise
+        regression = Regression(logs, design, self._weights)
+        df = regression.degrees_of_freedom(len(design.names))
+        data = regression.response, design.matrix
+        model = OLS(*data) if self._weights is None else WLS(*data, weights=regression.weight)
+        model.data.xnames = list(design.names)
+        # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
+        model.df_resid, model.df_model = df, len(design.names) - model.k_constant
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return LogNormalResults(self, regression, model.fit(method="qr"), df)
+
+    def _refuse_short_origins(self, logs: Logs) -> None:
+        """Name the origins that have fewer cells than coefficients of their own."""
+        grid, counts = self.triangle._grid, logs.cells.sum(axis=1)
+        if not {":", "*", "/"} & set(self._formula.text):
+            return
+        own = len(families(Design(self._formula, grid, logs.cells, for_priors=True), "row"))
+        if not (short := (counts > 0) & (counts < own)).any():
+            return
+        last = int(np.argmax(short)) - 1
+        shared = f", share a curve by writing C(np.minimum(origin, {last})) for row" * (last > 0)
+        raise ModelError(
+            f"Too short for a curve of its own: {grid.name_origins(short)}, with "
+            f"{listing(counts[short])} cell(s) in the fit for {own} coefficients. Use EmpiricalBayes "
+            f"with exchangeable='row' to borrow from the other origins{shared}, or use one shape "
+            "for all, as in 'row + hoerl(dev)'."
+        ) from None
+
+
+class LogNormalResults(LogLinearResults):
+    """A fitted `LogNormal`, with the members of every model's results and those below.
+
+    ``fitted`` holds the unbiased estimates. ``residuals`` also has the kind ``"log"``.
+
+    Attributes
+    ----------
+    scale : float
+        The variance of the logs: the weighted residual sum of squares over ``df_resid``.
+    nobs, df_resid : int
+        Cells in the fit, and those less the parameters.
+    statsmodels : RegressionResults
+        The OLS or WLS fit of the logs, over the cells in it, origin by origin.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.LogNormal(tg.datasets.load("taylor_ashe")).fit()
+    >>> round(fit.scale, 6), fit.df_resid
+    (0.116217, 36)
+    """
+
+    _bootstrap_methods = ("residual", "parametric")
+
+    def __init__(self, model: Model, regression: Regression, fit: Any, df: int) -> None:
+        self.statsmodels = fit
+        self.df_resid = self._df = df
+        self._unscaled: FloatArray = np.array(fit.normalized_cov_params)
+        scale = float(fit.scale) if fit.scale > EXACT**2 * regression.weight.mean() else 0.0
+        super().__init__(model, regression, np.array(fit.params), scale * self._unscaled, scale)
+
+    @property
+    def _title(self) -> str:
+        return f"Lognormal: {self._design.formula.text}"
+
+    def _titled(self, estimator: str) -> str:
+        return f"Lognormal, {ESTIMATORS[estimator]}: {self._design.formula.text}"
+
+    def _leverage(self) -> FloatArray:
+        return self._regression.weight * quadratic_forms(self._design.matrix, self._unscaled)
+
+    def _means(self, gaussian: Gaussian) -> FloatArray:
+        return estimate(gaussian, "unbiased", self.df_resid, self.nobs)
+
+    def reserve(self, *, dev_periods: int | None = None, estimator: str = "unbiased") -> Reserve:
+        """Return the reserve with its analytic prediction error.
+
+        Parameters
+        ----------
+        dev_periods : int, optional
+            Project a tail out to this many development periods in all.
+        estimator : {"unbiased", "ml", "predictive", "first_order"}
+            Finney's unbiased estimate, with unbiased variances; maximum likelihood; the predictive
+            mean of Christofides; or maximum likelihood with a first-order bias correction.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.LogNormal(tg.datasets.load("uk_motor"), "row + I(dev == 0) + dev").fit()
+        >>> reserve = fit.reserve(dev_periods=13, estimator="predictive")
+        >>> round(reserve.total), round(reserve.se)
+        (34377, 2742)
+        """
+        check_choice("estimator", estimator, ESTIMATORS)
+        return self._reserve(self._future_cells(dev_periods), estimator)
+
+    def _reserve(self, cells: FutureCells, estimator: str = "unbiased") -> Reserve:
+        future = self._future(cells)
+        self._warn_of_wide_errors(cells, future)
+        found = moments(future, estimator, self.df_resid, self.nobs)
+        if place := _name_negatives(cells, found.mean):
+            warn(
+                f"The unbiased estimate is negative at {place}, where the data say very little. It "
+                "is kept, since raising it would bias the total. Use fewer parameters, or "
+                "estimator='first_order', which is always positive."
+            )
+        return self._logs.reserve(cells, found, title=self._titled(estimator), df=self.df_resid)
+
+    def bootstrap(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: int | None = None,
+        threads: int | None = None,
+        estimator: str = "unbiased",
+    ) -> ReserveSample:
+        """Simulate the outcome, with both estimation and process error.
+
+        Parameters
+        ----------
+        draws, seed, dev_periods, threads
+            As for every model.
+        method : {"residual", "parametric"}, optional
+            Resample the leverage-adjusted residuals of the logs (the default), or draw normal ones.
+        estimator : {"unbiased", "ml", "predictive", "first_order"}
+            The draws are centred on this estimator's reserve. ``"predictive"`` gives the refitted
+            means with no correction for bias.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.LogNormal(tg.datasets.load("taylor_ashe")).fit().bootstrap(seed=1)
+        >>> round(sample.total, -6), round(sample.se, -6)
+        (18000000.0, 3000000.0)
+        """
+        method = self._bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self._bootstrap_methods)
+        check_choice("estimator", estimator, ESTIMATORS)
+        cells = self._future_cells(dev_periods)
+        kernel = self._kernel(cells, method, estimator)
+        simulation = Simulation.plan(kernel, cells, draws, seed, threads)
+        return ReserveSample(simulation, title=f"{self._titled(estimator)}, {method} bootstrap")
+
+    def _kernel(self, cells: FutureCells, method: str, estimator: str = "unbiased") -> Kernel:
+        future = self._future(cells)
+        self._warn_of_wide_errors(cells, future)
+        mean = estimate(future, estimator, self.df_resid, self.nobs)
+        if place := _name_negatives(cells, mean):
+            raise ModelError(
+                f"The unbiased estimate is negative at {place}, so lognormal draws cannot be "
+                "centred on it. Use fewer parameters, or estimator='first_order'."
+            )
+        if method == "parametric" or self.scale == 0 or not len(cells):
+            return self._logs.kernel(cells, future, mean=mean)
+        pool = self._studentized[~np.isnan(self._studentized)]
+        if not pool.std() > 1e-6:
+            raise ModelError("The residuals are all alike, so use method='parametric'.")
+        roots = np.sqrt(self._regression.weight * self.scale)
+        projection = self._unscaled @ (self._design.matrix.T * roots)
+        pool = (pool - pool.mean()) / pool.std()
+        return self._logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
+
+    def _describe(self) -> Description:
+        facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
+        if self.scale > 0:
+            facts["R-squared of the logs"] = self.statsmodels.rsquared
+        note = "Least squares on log(increment / exposure). Fitted values are unbiased estimates."
+        return self._description(facts, note)
+
+
+def _name_negatives(cells: FutureCells, mean: FloatArray) -> str:
+    return cells.grid.name_cells(cells.scatter(mean) < 0) if (mean < 0).any() else ""

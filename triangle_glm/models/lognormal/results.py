@@ -1,0 +1,283 @@
+"""What the fits of the three lognormal models share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
+from triangle_glm.design.formula import Formula
+from triangle_glm.design.matrices import Design, Rectangle
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.base import (
+    Description,
+    Model,
+    Results,
+    coefficient_table,
+    future_weights,
+    weights_on,
+)
+from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.lognormal.nonpositive import Logs, Treatment
+from triangle_glm.models.lognormal.pairs import quadratic_forms
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.grid import Grid
+
+# A residual standard deviation below this, on the log scale, is rounding.
+EXACT = 1e-10
+
+
+class LogLinearModel(Model):
+    """The options that the lognormal models share."""
+
+    def __init__(
+        self, triangle: Triangle, formula: str, weights: Any, nonpositive: str, shift: float | None
+    ) -> None:
+        super().__init__(triangle)
+        self._formula, self._treatment = Formula(formula), Treatment(nonpositive, shift)
+        if weights is not None:
+            weights = per_origin_or_cell(weights, triangle._grid, "weights")
+        self._weights: FloatArray | None = weights
+
+    def _logs(self) -> Logs:
+        return self._treatment.apply(self.triangle, self._weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Logs with mean ``x'b`` and variance ``scale / weight``."""
+
+    logs: Logs
+    design: Design
+    weights: FloatArray | None
+
+    @cached_property
+    def response(self) -> FloatArray:
+        return self.logs.response[self.logs.cells]
+
+    @cached_property
+    def weight(self) -> FloatArray:
+        return weights_on(self.weights, self.design.grid)[self.logs.cells]
+
+    def residuals(self, params: FloatArray) -> FloatArray:
+        """Return the residuals, each times the root of its weight."""
+        return (self.response - self.design.matrix @ params) * np.sqrt(self.weight)
+
+    def degrees_of_freedom(self, rank: int) -> int:
+        if len(self.response) <= rank:
+            raise ModelError(
+                f"The model has as many parameters as cells ({rank}), so there is no estimate of "
+                "the variance, on which a lognormal mean depends. Use a formula with fewer "
+                "parameters, or the GLM."
+            )
+        return len(self.response) - rank
+
+
+class LogLinearResults(Results):
+    """Normal coefficients of the logs. The reserve is the predictive one unless overridden."""
+
+    # Of the t distribution, where the model has one.
+    _df: int | None = None
+
+    def __init__(
+        self,
+        model: Model,
+        regression: Regression,
+        params: FloatArray,
+        covariance: FloatArray,
+        scale: float,
+        unidentified: BoolArray | None = None,
+    ) -> None:
+        self.model, self.triangle = model, model.triangle
+        self._regression, self._logs, self._design = regression, regression.logs, regression.design
+        self._params, self._covariance = params, covariance
+        # Coefficients with neither data nor a prior are held at zero and never shown.
+        self._shown = np.ones(len(params), bool) if unidentified is None else ~unidentified
+        self.scale, self.nobs = scale, len(regression.response)
+
+    @property
+    def _names(self) -> list[str]:
+        return [name for name, shown in zip(self._design.names, self._shown, strict=True) if shown]
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, on the log scale."""
+        return pd.Series(self._params[self._shown], index=self._names, name="params")
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the coefficients."""
+        errors = np.sqrt(np.maximum(np.diag(self._covariance), 0.0))
+        return pd.Series(errors[self._shown], index=self._names, name="bse")
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.LogNormal(tg.datasets.load("uk_motor")).fit().cov_params().shape
+        (13, 13)
+        """
+        return self._square(self._covariance)
+
+    def _square(self, matrix: FloatArray) -> pd.DataFrame:
+        shown = matrix[np.ix_(self._shown, self._shown)]
+        return pd.DataFrame(shown, index=self._names, columns=self._names)
+
+    def _rectangle(self, grid: Grid, needed: BoolArray | bool = False) -> Rectangle:
+        """Return the design on a grid, refusing if a needed cell has no estimate."""
+        rectangle = self._design.on(grid)
+        unknown = dict(rectangle.unknown_by_term)
+        for term, columns in self._design.terms.items():
+            if len(hidden := columns[~self._shown[columns]]):
+                unknown[term] = unknown.get(term, False) | rectangle.matrix[..., hidden].any(axis=2)
+        rectangle = Rectangle(grid, rectangle.matrix, unknown)
+        try:
+            rectangle.require(self._logs.needed(grid) & needed)
+        except ModelError as error:
+            if not self._logs.left_out:
+                raise
+            raise ModelError(
+                f"{error} Zero and negative cells are not in this fit: nonpositive='shift' keeps "
+                "them, nonpositive='mixture_by_age' copes with an age that has no other, and "
+                "EmpiricalBayes with such an origin."
+            ) from None
+        return rectangle
+
+    def _gaussian(self, matrix: FloatArray, weight: FloatArray) -> Gaussian:
+        return Gaussian(matrix, self._params, self._covariance, self.scale / weight)
+
+    def _future(self, cells: FutureCells) -> Gaussian:
+        matrix = cells.pick(self._rectangle(cells.grid, cells.grid.future).matrix)
+        matrix[~cells.pick(self._logs.needed(cells.grid))] = 0.0
+        return self._gaussian(matrix, future_weights(self._regression.weights, cells))
+
+    def _means(self, gaussian: Gaussian) -> FloatArray:
+        return gaussian.mean
+
+    def _whole(self, rectangle: Rectangle) -> Gaussian:
+        """Return every cell of a rectangle; one left out by a weight of zero is given weight 1."""
+        weight = weights_on(self._regression.weights, rectangle.grid).ravel()
+        matrix = rectangle.matrix.reshape(len(weight), -1)
+        return self._gaussian(matrix, np.where(weight > 0, weight, 1.0))
+
+    def _expected(self) -> FloatArray:
+        grid = self.triangle._grid
+        rectangle = self._rectangle(grid)
+        mean = self._means(self._whole(rectangle)).reshape(grid.shape)
+        expected = self._logs.expected(grid, np.where(rectangle.known, mean, np.nan))
+        return np.where(np.isfinite(expected), expected, np.nan)
+
+    def _on_rectangle(self, values: FloatArray) -> FloatArray:
+        rectangle = np.full(self.triangle.shape, np.nan)
+        rectangle[self._logs.cells] = values
+        return rectangle
+
+    @cached_property
+    def _studentized(self) -> FloatArray:
+        """Log residuals over their standard deviations; NaN where the fit is exact by design."""
+        spread = 1 - self._leverage()
+        adjusted = self._regression.residuals(self._params) / np.sqrt(
+            np.where(spread > 1e-8, spread, np.nan)
+        )
+        return adjusted * (self.scale**-0.5 if self.scale > 0 else 0.0)
+
+    def _leverage(self) -> FloatArray:
+        forms = quadratic_forms(self._design.matrix, self._covariance)
+        return self._regression.weight * forms / self.scale
+
+    def _standardized(self) -> FloatArray:
+        return self._on_rectangle(self._studentized)
+
+    def _log_residuals(self) -> FloatArray:
+        return self._on_rectangle(self._regression.response - self._design.matrix @ self._params)
+
+    def _residual_kinds(self) -> dict[str, Any]:
+        return super()._residual_kinds() | {"log": self._log_residuals}
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        future = self._future(cells)
+        self._warn_of_wide_errors(cells, future)
+        return self._logs.reserve(cells, future.moments(), title=self._title)
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        future = self._future(cells)
+        self._warn_of_wide_errors(cells, future)
+        return self._logs.kernel(cells, future)
+
+    def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
+        """Warn if the predictive means add up to over twice the medians."""
+        slope = cells.pick(self._logs.line(cells.grid)[0])
+        with np.errstate(all="ignore"):
+            excess = slope * future.mean - 2 * slope * np.exp(future.predictor)
+            if not excess.sum() > 0:
+                return
+        worst = np.arange(len(cells)) == np.argmax(excess)
+        deviation = np.sqrt((future.spread + future.noise)[worst][0])
+        warn(
+            f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
+            f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
+            "then rest on the far tail of the lognormal and are unreliable. Use fewer parameters, "
+            "exclude outlying small cells, or compare with the GLM."
+        )
+
+    def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
+        """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
+
+        The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
+        share ``developed``, and an ``_se`` for each. If the formula gives the origins different
+        patterns, this is the pattern of their sum.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.LogNormal(tg.datasets.load("christofides_small")).fit()
+        >>> (100 * fit.development()["share"]).round(1).tolist()
+        [53.7, 33.7, 8.9, 3.8]
+        """
+        grid = self.triangle._grid.extended(dev_periods)
+        rectangle = self._rectangle(grid, True)
+        whole = self._whole(rectangle)
+        with np.errstate(all="ignore"):
+            mean = np.exp(whole.predictor + whole.noise / 2).reshape(grid.shape)
+            amount, slope, covariance = self._logs.by_age(
+                grid, mean, rectangle.matrix, self._covariance
+            )
+            # The table sums over origins, so one origin that holds the sums stands for them all.
+            relative = slope / np.where(amount == 0, np.inf, amount)[:, None]
+            return development_table(Rectangle(grid, relative[None], {}), amount[None], covariance)
+
+    def calendar_effects(self) -> pd.DataFrame:
+        """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
+
+        The effects have zero sum and zero trend. Future ones are taken as zero.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("de_vylder")
+        >>> fit = tg.LogNormal(tri, "row + column + hankel(calendar)").fit()
+        >>> fit.calendar_effects()["effect"].round(4).tolist()
+        [0.0035, 0.031, 0.0075, -0.1222, 0.0801]
+        """
+        return calendar_table(self._design, self._params, self._covariance)
+
+    def _description(self, facts: dict[str, object], note: str) -> Description:
+        shared = {"Cells in the fit": self.nobs, "Parameters": len(self._names)}
+        variance = {"Variance of the logs": self.scale}
+        tables = {"Coefficients": coefficient_table(self.params, self.bse, self._df)}
+        notes = [note]
+        if "hankel(calendar)" in self._design.terms:
+            tables["Calendar effects"] = self.calendar_effects()
+            notes.append(HANKEL_NOTE)
+        return Description(shared | self._logs.facts | variance | facts, tables, notes)
