@@ -6,16 +6,34 @@ import argparse
 import inspect
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
 import triangle_glm as tg
 from triangle_glm.design.allowlist import check_untrusted
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm.errors import DataError
 
 MODELS = {
     "glm": "GLM",
+    "contingency_table": "ContingencyTable",
+    "lognormal": "LogNormal",
+    "bayes_lognormal": "BayesLogNormal",
+    "empirical_bayes": "EmpiricalBayes",
+    "kalman": "KalmanChainLadder",
+    "kalman_hoerl": "KalmanHoerl",
+    "kalman_lattice": "KalmanLattice",
+    "kalman_link_ratio": "KalmanLinkRatio",
+    "mack": "Mack",
+    "hertig": "Hertig",
+    "bornhuetter_ferguson": "BornhuetterFerguson",
+    "cape_cod": "CapeCod",
+    "benktander": "Benktander",
+    "buhlmann_straub": "BuhlmannStraub",
+    "hesselager_witting": "HesselagerWitting",
+    "poisson_gamma": "PoissonGamma",
+    "random_walk_credibility": "RandomWalkCredibility",
+    "credibility": "Credibility",
 }
 
 
@@ -38,7 +56,23 @@ READING: dict[str, dict[str, Any]] = {
     "origin": {"metavar": "COLUMN", "help": "column of origin periods or accident dates"},
     "dev": {"metavar": "COLUMN", "help": "column of ages"},
     "valuation": {"metavar": "COLUMN", "help": "column of valuation dates"},
+    "date": {"metavar": "COLUMN", "help": "column of payment dates"},
     "value": {"metavar": "COLUMN", "help": "column of amounts"},
+    "exposure": {"metavar": "COLUMN", "help": "column of premiums or other exposure"},
+    "grain": {"metavar": "Y|H|Q|M", "help": "length of an origin period"},
+    "dev_grain": {"metavar": "Y|H|Q|M", "help": "length of a development period"},
+    "as_of": {"metavar": "DATE", "help": "ignore what came after this date or period"},
+    "year_end": {"type": int, "metavar": "MONTH", "help": "last month of the year, 1 to 12"},
+    "layout": {"help": "wide, transposed, grid or long"},
+    "sheet": {"help": "name of the worksheet, or its position from 0"},
+    "cell_range": {"metavar": "A4:G10", "help": "the block of cells to read"},
+    "encoding": {"help": "of a text file, such as cp1252"},
+    "separator": {"metavar": "CHARACTER", "help": "between the fields of a text file"},
+    "decimal": {"metavar": "MARK", "help": "the decimal mark, '.' or ','"},
+    "dayfirst": {"action": argparse.BooleanOptionalAction, "help": "01/02/2024 is 1 February"},
+    "missing": {"help": "blank or absent past cells are: unknown or zero"},
+    "zeros": {"help": "zeros below the diagonal are: future or data"},
+    "dash": {"help": "a dash in a cell is: zero or unknown"},
 }
 
 MODELLING: dict[str, dict[str, Any]] = {
@@ -60,7 +94,7 @@ def add_flags(
         group.add_argument(flag(keyword), **options)
 
 
-def given(args: argparse.Namespace, table: dict[str, Any]) -> dict[str, Any]:
+def given(args: argparse.Namespace, table: Iterable[str]) -> dict[str, Any]:
     """Return the keywords of a table whose flags were used."""
     return {key: value for key in table if (value := getattr(args, key, None)) is not None}
 
@@ -69,13 +103,20 @@ def accepted(function: Callable[..., Any], options: dict[str, Any]) -> dict[str,
     return {k: v for k, v in options.items() if k in inspect.signature(function).parameters}
 
 
-def choose_models(chosen: list[str], args: argparse.Namespace) -> dict[str, Callable[..., Any]]:
+def _model_name(typed: str) -> str:
+    """Accept a model's name or its class's, in any letter case, with or without separators."""
+    for name, class_name in MODELS.items():
+        if re.sub(r"[-_ ]", "", typed).lower() in (name.replace("_", ""), class_name.lower()):
+            return name
+    raise DataError(f"There is no model {typed!r}. Choose one of {', '.join(MODELS)}.")
+
+
+def choose_models(chosen: Iterable[str], args: argparse.Namespace) -> dict[str, Callable[..., Any]]:
     """Give each model the options that it takes, refusing one that none of them takes."""
     options, models, used = given(args, MODELLING), {}, set()
     if "formula" in options:
         check_untrusted(options["formula"])
-    for name in chosen:
-        check_choice("model", name, MODELS)
+    for name in map(_model_name, chosen):
         model = getattr(tg, MODELS[name])
         own = accepted(model, options)
         for key, parameter in list(inspect.signature(model).parameters.items())[1:]:
@@ -84,7 +125,7 @@ def choose_models(chosen: list[str], args: argparse.Namespace) -> dict[str, Call
         models[name], used = partial(model, **own), used | set(own)
     if unused := [flag(key) for key in options if key not in used]:
         raise DataError(
-            f"{', '.join(unused)} does not apply to the model {', '.join(chosen)}. Leave it out, "
+            f"{', '.join(unused)} does not apply to the model {', '.join(models)}. Leave it out, "
             "or choose another --model."
         )
     return models

@@ -12,7 +12,12 @@ from typing import Any, NamedTuple, NoReturn
 import triangle_glm as tg
 from triangle_glm import _flags as flags
 from triangle_glm.errors import DataError, TriangleError, collect_warnings
-from triangle_glm.reporting.records import FORMAT_VERSION, reserve_record
+from triangle_glm.models.batch import valued
+from triangle_glm.reporting import records
+
+_OTHER_MODELS = ", ".join(name for name in flags.MODELS if name != "glm")
+_COMPARED = ("mack", "glm", "lognormal", "kalman_link_ratio")
+_SCORING = ("holdout", "distribution", "draws", "seed")
 
 
 class Output(NamedTuple):
@@ -54,6 +59,20 @@ def _add_valuation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--discount", type=float, metavar="RATE", help="discount rate, as 0.03")
 
 
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--model", default="glm", help=f"glm (default), {_OTHER_MODELS}")
+    parser.add_argument(
+        "--by", type=flags.names, metavar="COLUMNS", help="one triangle for each company,line"
+    )
+
+
+def _add_scoring(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--holdout", type=int, metavar="K", help="diagonals to hold out")
+    parser.add_argument("--distribution", help="normal, lognormal_ultimate, bootstrap, ...")
+    parser.add_argument("--draws", type=int, default=10_000, metavar="N", help="of a bootstrap")
+    parser.add_argument("--seed", type=int, metavar="S", help="seed of the simulation")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="triangle-glm", description="Claims reserves with prediction errors.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {tg.__version__}")
@@ -61,10 +80,30 @@ def _parser() -> argparse.ArgumentParser:
 
     reserve = _add_command(commands, "reserve", _reserve, "Estimate a reserve and its error.")
     _add_triangle(reserve)
-    reserve.add_argument("--model", default="glm", help=f"one of {', '.join(flags.MODELS)}")
+    _add_model(reserve)
     _add_valuation(reserve)
     reserve.add_argument("--bootstrap", type=int, metavar="N", help="also simulate N outcomes")
     reserve.add_argument("--seed", type=int, metavar="S", help="seed of the simulation")
+    reserve.add_argument(
+        "--correlation", type=flags.literal, metavar="R", help="between the triangles of --by"
+    )
+
+    compare = _add_command(commands, "compare", _compare, "Set several models side by side.")
+    _add_triangle(compare)
+    compare.add_argument(
+        "--model",
+        "--models",
+        type=flags.names,
+        action="extend",
+        help=f"several, as in the default {','.join(_COMPARED)}",
+    )
+    compare.add_argument("--dev-periods", type=int, metavar="N", help="project a tail to N periods")
+    _add_scoring(compare)
+
+    backtest = _add_command(commands, "backtest", _backtest, "Score a model on held-out data.")
+    _add_triangle(backtest)
+    _add_model(backtest)
+    _add_scoring(backtest)
     return parser
 
 
@@ -88,25 +127,67 @@ def _triangle(args: argparse.Namespace) -> tg.Triangle:
     return triangle
 
 
-def _valued(reserve: Any, args: argparse.Namespace) -> Any:
-    if args.inflate is not None:
-        reserve = reserve.inflate(args.inflate)
-    return reserve if args.discount is None else reserve.discount(args.discount)
+def _portfolio(args: argparse.Namespace) -> tg.Portfolio:
+    if args.example:
+        raise DataError("--by applies to a FILE with a row for each cell, not to --example.")
+    book = tg.Portfolio.from_file(args.file, by=list(args.by), **_hints(args))
+    _say(str(book.source), args)
+    return book
 
 
 def _reserve(args: argparse.Namespace) -> Output:
-    model = flags.choose_models([args.model], args)[args.model]
-    if args.seed is not None and args.bootstrap is None:
-        raise DataError("--seed has no effect without --bootstrap N. Add that, or leave it out.")
-    fit = model(_triangle(args)).fit()
-    reserve = _valued(fit.reserve(dev_periods=args.dev_periods), args)
-    output = Output([reserve], {"model": args.model, **reserve_record(reserve)})
+    [(name, model)] = flags.choose_models([args.model], args).items()
+    _needs(args, "seed", "bootstrap")
+    _needs(args, "correlation", "by")
+    output = _reserve_many(model, args) if args.by else _reserve_one(model, args)
+    return Output(output.shown, {"model": name, **output.record})
+
+
+def _reserve_one(model: Any, args: argparse.Namespace) -> Output:
+    fit, rates = model(_triangle(args)).fit(), (args.inflate, args.discount)
+    reserve = valued(fit.reserve(dev_periods=args.dev_periods), *rates)
+    output = Output([reserve], records.reserve_record(reserve))
     if args.bootstrap is not None:
         sample = fit.bootstrap(args.bootstrap, seed=args.seed, dev_periods=args.dev_periods)
-        sample = _valued(sample, args)
-        output.shown.append(sample)
-        output.record["bootstrap"] = reserve_record(sample)
+        output.shown.append(sample := valued(sample, *rates))
+        output.record["bootstrap"] = records.reserve_record(sample)
     return output
+
+
+def _reserve_many(model: Any, args: argparse.Namespace) -> Output:
+    book = _portfolio(args)
+    options = flags.given(args, ("correlation", "dev_periods", "inflate", "discount"))
+    total = book.total(model, **options)
+    output = Output([total], records.portfolio_record(total))
+    if args.bootstrap is not None:
+        output.shown.append(
+            sample := book.bootstrap(model, args.bootstrap, seed=args.seed, **options)
+        )
+        output.record["bootstrap"] = records.portfolio_record(sample)
+    return output
+
+
+def _compare(args: argparse.Namespace) -> Output:
+    models = flags.choose_models(args.model or _COMPARED, args)
+    options = flags.given(args, (*_SCORING, "dev_periods"))
+    comparison = tg.compare(_triangle(args), models, **options)
+    record = {"seed": comparison.seed, "models": records.frame_records(comparison.table)}
+    return Output([comparison], record)
+
+
+def _backtest(args: argparse.Namespace) -> Output:
+    [(name, model)] = flags.choose_models([args.model], args).items()
+    data = _portfolio(args) if args.by else _triangle(args)
+    test = tg.backtest(data, model, **flags.given(args, _SCORING))
+    return Output([test], {"model": name, **records.backtest_record(test)})
+
+
+def _needs(args: argparse.Namespace, keyword: str, other: str) -> None:
+    if getattr(args, keyword) is not None and getattr(args, other) is None:
+        raise DataError(
+            f"{flags.flag(keyword)} has no effect without {flags.flag(other)}. Add that, or leave "
+            "it out."
+        )
 
 
 def _say(message: str, args: argparse.Namespace) -> None:
@@ -122,7 +203,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with collect_warnings(quiet=True) as messages:
             shown, record = args.run(args)
             if args.json:
-                record = {"format_version": FORMAT_VERSION, **record, "warnings": messages}
+                record = {"format_version": records.FORMAT_VERSION, **record, "warnings": messages}
                 text = json.dumps(record, indent=2, allow_nan=False)
             else:
                 text = "\n\n".join(map(str, shown))

@@ -35,6 +35,11 @@ class Portfolio(Mapping[Hashable, Triangle]):
     names : list of str, optional
         What the parts of a key stand for.
 
+    Attributes
+    ----------
+    source
+        How the file was read, as on a `Triangle`; None if there was none.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -59,6 +64,76 @@ class Portfolio(Mapping[Hashable, Triangle]):
                     "cumulative=...) first."
                 )
         self._index = _key_index(list(self._members), names)
+        self.source: object = None
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        by: Any,
+        origin: Any,
+        value: Any,
+        cumulative: bool,
+        dev: Any = None,
+        valuation: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> Portfolio:
+        """Build a triangle for each group of a table with a row for each cell.
+
+        Parameters
+        ----------
+        frame : DataFrame
+        by : column name or list of column names
+            With one column the keys are its values; with several, tuples.
+        origin, value, cumulative, dev, valuation, exposure, **options
+            As in `Triangle.from_long`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import triangle_glm as tg
+        >>> cells = {"year": [2023, 2023, 2024], "age": [1, 2, 1], "paid": [10, 15, 12]}
+        >>> frame = pd.concat(pd.DataFrame(cells).assign(line=line) for line in ["fire", "motor"])
+        >>> tg.Portfolio.from_long(
+        ...     frame, by="line", origin="year", dev="age", value="paid", cumulative=True
+        ... )
+        <Portfolio of 2: fire, motor>
+        """
+        from triangle_glm.triangles.split import split_long
+
+        names = _columns(by)
+        options |= {"origin": origin, "dev": dev, "valuation": valuation, "exposure": exposure}
+        members = split_long(frame, names, value=value, cumulative=cumulative, **options)
+        return cls(_plain_keys(members), names=names)
+
+    @classmethod
+    def from_file(cls, path: Any, *, by: Any, cumulative: bool, **hints: Any) -> Portfolio:
+        """Read a triangle for each group of a file with a row for each cell or payment.
+
+        Parameters
+        ----------
+        path : path
+        by : column name or list of column names
+        cumulative, **hints
+            As in `read_triangle`.
+
+        Examples
+        --------
+        >>> import io
+        >>> import triangle_glm as tg
+        >>> rows = ["line,origin,age,paid", "fire,2023,1,10", "fire,2023,2,15", "fire,2024,1,12"]
+        >>> tg.Portfolio.from_file(io.StringIO("\\n".join(rows)), by="line", cumulative=True)
+        <Portfolio of 1: fire>
+        """
+        from triangle_glm.readers.read import read_triangles
+
+        names = _columns(by)
+        members, source = read_triangles(path, names, cumulative=cumulative, **hints)
+        book = cls(_plain_keys(members), names=names)
+        book.source = source
+        return book
 
     def __getitem__(self, key: Hashable) -> Triangle:
         member = self._members[key]
@@ -262,6 +337,14 @@ def _for_total(
     if not kept.all():
         notes.append(f"The total leaves out the {(~kept).sum():,} that failed.")
     return None if matrix is None else matrix[np.ix_(kept, kept)], notes
+
+
+def _columns(by: Any) -> list[Any]:
+    return list(by) if isinstance(by, list | tuple | pd.Index) else [by]
+
+
+def _plain_keys(members: Mapping[tuple[Any, ...], Any]) -> dict[Any, Any]:
+    return {key[0] if len(key) == 1 else key: member for key, member in members.items()}
 
 
 def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:

@@ -46,7 +46,7 @@ def plot_percentiles(test: Backtest, ax: Any, label: str | None) -> Figure:
 def plot_comparison(comparison: Comparison, fig: Any) -> Figure:
     table = comparison.table
     scored = "crps" in table and table["crps"].notna().any()
-    fig = style.figure(fig, size=(9.0 if scored else 6.5, 1.6 + 0.42 * len(table)))
+    fig = style.figure(fig, size=(9.0 if scored else 6.5, 1.8 + 0.42 * len(table)))
     widths = [2, 1] if scored else [1]
     panels = fig.subplots(1, len(widths), sharey=True, width_ratios=widths, squeeze=False)[0]
     rows, reserves = np.arange(len(table)), panels[0]
@@ -60,10 +60,11 @@ def plot_comparison(comparison: Comparison, fig: Any) -> Figure:
         for name, error in table["error"].items()
     ]
     reserves.set_yticks(rows, names)
-    reserves.set(ylim=(len(table) - 0.5, -0.5), title="Reserve, ± 1 and 2 standard errors")
+    reserves.set(ylim=(len(table) - 0.5, -0.5), title="Reserve")
+    reserves.set_xlabel("With 1 and 2 standard errors either side")
     if scored:
         panels[1].barh(rows, table["crps"].fillna(0), height=0.5, color=style.ORANGE)
-        panels[1].set_title("Hold-out CRPS (lower is better)")
+        panels[1].set(title="Hold-out CRPS", xlabel="Lower is better")
         panels[1].xaxis.set_major_locator(MaxNLocator(4))
         for row in rows[table["crps"].isna()]:
             panels[1].annotate(" no score", (0, row), va="center", color=style.GREY)

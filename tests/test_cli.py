@@ -1,0 +1,169 @@
+import inspect
+import json
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import triangle_glm as tg
+from tests.reference import sample
+from triangle_glm import _flags as flags
+from triangle_glm.cli import main
+
+EXAMPLE = ("--example", "taylor_ashe")
+
+
+@pytest.fixture
+def run(capsys):
+    def call(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def as_json(run):
+    def call(*arguments):
+        status, out, err = run(*arguments, "--json")
+        assert status == 0, err
+        return json.loads(out)
+
+    return call
+
+
+@pytest.fixture
+def paid(tmp_path):
+    sample("genins").cumulative.to_csv(tmp_path / "paid.csv")
+    return tmp_path / "paid.csv"
+
+
+@pytest.fixture
+def book(tmp_path):
+    cells = {name: sample(name).cumulative.stack().dropna() for name in ("genins", "raa")}
+    pd.concat(cells, names=["line"]).rename("paid").to_csv(tmp_path / "book.csv")
+    return tmp_path / "book.csv"
+
+
+def test_a_users_file_gives_the_published_reserve(run, paid):
+    status, out, err = run("reserve", paid, "--cumulative")
+    assert status == 0
+    assert "18,680,856" in out
+    assert "2,945,646" in out
+    assert len(err.splitlines()) == 1
+    assert "paid.csv" in err
+
+
+def test_json_has_the_promised_keys(as_json, paid):
+    record = as_json("reserve", paid, "--cumulative", "--family", "gamma")
+    assert record["format_version"] == 1
+    assert list(record) == [
+        "format_version",
+        "model",
+        "total",
+        "by_origin",
+        "by_calendar",
+        "warnings",
+    ]
+    assert record["total"]["reserve"] == pytest.approx(18_085_772, abs=1)
+    assert record["total"]["se"] == pytest.approx(2_702_701, abs=1)
+    assert [row["origin"] for row in record["by_origin"]] == list(range(2001, 2011))
+    assert list(record["by_origin"][0])[1:] == list(record["total"])
+
+
+def test_tails_and_rates_reach_the_reserve_and_the_bootstrap(as_json):
+    options = ["--dev-periods", 12, "--inflate", 0.05, "--discount", 0.02, "--bootstrap", 400]
+    record = as_json("reserve", *EXAMPLE, "--formula", "row + hoerl(dev)", *options, "--seed", 7)
+    fit = tg.GLM(tg.datasets.load("taylor_ashe"), "row + hoerl(dev)").fit()
+    drawn = fit.bootstrap(400, seed=7, dev_periods=12).inflate(0.05).discount(0.02)
+    assert record["total"]["se"] == fit.reserve(dev_periods=12).inflate(0.05).discount(0.02).se
+    assert record["bootstrap"]["quantiles"]["0.995"] == drawn.quantile(0.995)
+
+
+def test_warnings_go_to_standard_error_and_into_the_json(run, tmp_path):
+    (tmp_path / "zero.csv").write_text("year,1,2,3\n2021,5,3,0\n2022,6,2,\n2023,7,,\n")
+    status, out, err = run("reserve", tmp_path / "zero.csv", "--incremental", "--json")
+    assert status == 0
+    assert f"warning: {json.loads(out)['warnings'][0]}" in err
+
+
+def test_by_reserves_each_triangle_and_adds_them_up(as_json, book):
+    record = as_json("reserve", book, "--cumulative", "--by", "line", "--correlation", 1)
+    assert [row["key"] for row in record["by_triangle"]] == [{"line": "genins"}, {"line": "raa"}]
+    assert record["total"]["reserve"] == pytest.approx(18_680_856 + 52_135, abs=2)
+    assert record["total"]["se"] == pytest.approx(2_945_646 + 17_613, abs=2)
+
+
+def test_by_keeps_going_past_a_triangle_that_fails(as_json, book):
+    options = ["--by", "line", "--family", "gamma", "--bootstrap", 200]
+    record = as_json("reserve", book, "--cumulative", *options)
+    assert record["failures"] == record["bootstrap"]["failures"] == 1
+    assert record["by_triangle"][1]["reserve"] is None
+    assert "1982" in record["by_triangle"][1]["error"]
+
+
+def test_backtest_and_compare_give_the_same_scores_as_python(as_json):
+    expected = tg.backtest(tg.datasets.load("taylor_ashe"), tg.GLM, holdout=2)
+    assert as_json("backtest", *EXAMPLE, "--holdout", 2)["scores"]["crps"] == expected.crps
+    rows = as_json("compare", *EXAMPLE, "--holdout", 2, "--model", "glm,Mack")["models"]
+    assert [row["model"] for row in rows] == ["glm", "mack"]
+    assert rows[0]["crps"] == expected.crps
+    assert rows[1]["se"] == pytest.approx(2_447_095, abs=1)
+
+
+def test_every_reading_hint_has_a_flag():
+    hints = set(inspect.signature(tg.read_triangle).parameters) - {"path", "cumulative"}
+    assert hints == set(flags.READING)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((), "required"),
+        (("reserve",), "FILE"),
+        (("reserve", "absent.csv"), "--cumulative or --incremental"),
+        (("reserve", "absent.csv", "--cumulative"), "absent.csv"),
+        (("reserve", ".", "--cumulative"), "cannot be read"),
+        (("reserve", *EXAMPLE, "--model", "oracle"), "Choose one of glm"),
+        (("reserve", *EXAMPLE, "--family", "binomial"), "--family 'binomial'"),
+        (("reserve", *EXAMPLE, "--family", "tweedie"), "--power"),
+        (("reserve", *EXAMPLE, "--model", "mack", "--family", "gamma"), "does not apply"),
+        (("reserve", *EXAMPLE, "--formula", "row + column + diagonal"), "hankel"),
+        (("reserve", *EXAMPLE, "--formula", "row +"), "formula"),
+        (("reserve", *EXAMPLE, "--seed", 1), "--bootstrap"),
+        (("reserve", *EXAMPLE, "--bootstrap", 0), "whole number"),
+        (("reserve", *EXAMPLE, "--bootstrap", 10**12), "limit"),
+        (("reserve", *EXAMPLE, "--discount", "nan"), "rate"),
+        (("reserve", *EXAMPLE, "--dev-periods", 13), "hoerl"),
+        (("reserve", *EXAMPLE, "--sheet", "Paid"), "applies to a FILE"),
+        (("reserve", *EXAMPLE, "--by", "line"), "applies to a FILE"),
+        (("backtest", *EXAMPLE, "--holdout", 99), "--holdout 99"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_message(run, arguments, message):
+    status, out, err = run(*arguments)
+    assert (status, out) == (2, "")
+    assert len(err.splitlines()) == 1
+    assert message in err
+
+
+def test_a_formula_from_the_command_line_runs_no_code(run, tmp_path):
+    marker = tmp_path / "ran"
+    status, _, err = run("reserve", *EXAMPLE, "--formula", f"I(open({str(marker)!r}, 'w'))")
+    assert status == 2
+    assert "open" in err
+    assert not marker.exists()
+
+
+def test_the_main_job_runs_as_a_program_without_the_heavy_libraries(paid):
+    program = (
+        "import sys; from triangle_glm.cli import main; main(sys.argv[1:]); "
+        "sys.exit(any(name in sys.modules for name in ('statsmodels', 'patsy', 'matplotlib')))"
+    )
+    command = [sys.executable, "-c", program, "reserve", paid, "--cumulative", "--json"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert round(json.loads(done.stdout)["total"]["reserve"]) == 18_680_856
