@@ -1,27 +1,29 @@
-"""Quantities that any log-linear fit implies: its development pattern and calendar effects."""
+"""Quantities that any log-linear fit implies: its pattern, calendar effects and price index."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.terms import hankel_basis
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, check_choice, warn
 
 
 def development_table(
-    rectangle: Rectangle, mean: FloatArray, covariance: FloatArray
+    rectangle: Rectangle, mean: FloatArray, covariance: FloatArray, *, by: str = "age"
 ) -> pd.DataFrame:
     """Return the pattern of the fitted rectangle, with delta-method errors (Verrall 1989, 2.8).
 
     ``share`` is an age's part of the ultimate and ``developed`` the running sum of the shares.
     ``factor`` leads from the age before, and is 1 at the first age. If the origins' patterns
-    differ, this is the pattern of their sum.
+    differ, this is the pattern of their sum. ``by="origin"`` is that of the transposed rectangle.
     """
-    amount = mean.sum(axis=0)
-    slope = np.einsum("ij,ijp->jp", mean, rectangle.matrix)
+    check_choice("by", by, ("age", "origin"))
+    grid, by_age = rectangle.grid, by == "age"
+    amount = mean.sum(axis=0 if by_age else 1)
+    slope = np.einsum("ij,ijp->jp" if by_age else "ij,ijp->ip", mean, rectangle.matrix)
     to_date, to_date_slope = amount.cumsum(), slope.cumsum(axis=0)
     before = np.maximum(np.arange(len(amount)) - 1, 0)
     last = np.full(len(amount), -1)
@@ -35,12 +37,13 @@ def development_table(
         bottom = np.where(to_date[under] == 0, np.nan, to_date[under])
         columns[name] = top / bottom
         gradient = (top_slope - columns[name][:, None] * to_date_slope[under]) / bottom[:, None]
-        columns[f"{name}_se"] = _errors(gradient, covariance)
-    table = pd.DataFrame(columns, index=rectangle.grid.age_index())
+        columns[f"{name}_se"] = standard_errors(gradient, covariance)
+    table = pd.DataFrame(columns, index=grid.age_index() if by_age else grid.origin_index())
     undefined = table.isna().any(axis=1).to_numpy()
     if undefined.any():
+        place = grid.name_ages(undefined) if by_age else grid.name_origins(undefined)
         warn(
-            f"The pattern or its error is NaN at {rectangle.grid.name_ages(undefined)}: nothing "
+            f"The pattern or its error is NaN at {place}: nothing "
             "had developed before, or the dispersion is unknown."
         )
     return table
@@ -53,13 +56,53 @@ def calendar_table(design: Design, params: FloatArray, covariance: FloatArray) -
         raise ModelError(
             f"The formula {design.formula.text!r} has no calendar effects. Add hankel(calendar)."
         )
-    basis = hankel_basis(design.diagonals)
+    basis = hankel_basis(design.diagonals, design.seasons)
     return pd.DataFrame(
         {
             "effect": basis @ params[columns],
-            "se": _errors(basis, covariance[np.ix_(columns, columns)]),
+            "se": standard_errors(basis, covariance[np.ix_(columns, columns)]),
         },
         index=design.grid.calendar_index(design.diagonals),
+    )
+
+
+def separation_table(
+    rectangle: Rectangle, cells: BoolArray, params: FloatArray, covariance: FloatArray
+) -> pd.DataFrame:
+    """Split log means into an age effect and a calendar effect, and return the second as an index.
+
+    The model is ``mean = exposure * share[dev] * index[calendar]`` (Neuhaus 2014, 12.3) on
+    ``cells``. With development finer than origin, the data cannot tell a seasonal index from the
+    shares, so the index gets the same average distance from its trend in every season.
+    """
+    grid, matrix = rectangle.grid, rectangle.matrix[cells]
+    diagonals, position = np.unique(grid.calendar[cells], return_inverse=True)
+    dummies = np.hstack(
+        [np.eye(len(diagonals))[position], np.eye(grid.shape[1])[np.nonzero(cells)[1]]]
+    )
+    split = np.linalg.pinv(dummies.T @ dummies, 1e-11, hermitian=True) @ (dummies.T @ matrix)
+    if (np.abs(dummies @ split - matrix) > 1e-7 * np.abs(matrix).max(axis=0)).any():
+        raise ModelError(
+            "The separation method needs a mean that depends on age and calendar period alone, and "
+            "this formula has origin effects too. Fit 'origin + column + hankel(calendar)'."
+        )
+    if len(diagonals) <= grid.steps:
+        raise ModelError("An index needs some age observed in two periods, and there is none.")
+    logs = split[: len(diagonals)]
+    seasons = np.eye(grid.steps)[diagonals % grid.steps]
+    logs = logs - seasons @ np.linalg.lstsq(np.c_[seasons, diagonals], logs, rcond=None)[0][:-1]
+    level = logs - logs[-1]
+    change = np.vstack([level[:1] * 0, np.diff(logs, axis=0) / np.diff(diagonals)[:, None]])
+    index, growth = np.exp(level @ params), np.exp(change @ params)
+    growth[0] = np.nan
+    return pd.DataFrame(
+        {
+            "price_index": index,
+            "price_index_se": index * standard_errors(level, covariance),
+            "rate": growth - 1,
+            "rate_se": growth * standard_errors(change, covariance),
+        },
+        index=grid.calendar_index(diagonals),
     )
 
 
@@ -69,5 +112,6 @@ HANKEL_NOTE = (
 )
 
 
-def _errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
+def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Return the error of each quantity whose gradient in the coefficients is a row."""
     return np.sqrt(np.maximum(((gradient @ covariance) * gradient).sum(axis=1), 0.0))

@@ -5,13 +5,14 @@ from __future__ import annotations
 import ast
 import pickle
 import re
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from triangle_glm.design.terms import VARIABLES, Hankel, hoerl
+from triangle_glm.design.terms import FACTORS, VARIABLES, Hankel, hoerl
 from triangle_glm.errors import DataError, ModelError, caller_frame
 
 CHAIN_LADDER = "row + column"
@@ -83,10 +84,17 @@ class Formula:
             )
         return description
 
-    def environment(self) -> Any:
+    def has_factor(self, axis: str) -> bool:
+        """Say whether every ``"row"``, or every ``"column"``, has a level of its own."""
+        by = FACTORS[axis]
+        pattern = rf"{axis}|C\(({axis}|{by})(,.*)?\)"
+        codes = (factor.code for term in self.parse().rhs_termlist for factor in term.factors)
+        return any(re.fullmatch(pattern, code) for code in codes)
+
+    def environment(self, seasons: int = 1) -> Any:
         import patsy
 
-        own = {"hoerl": hoerl, "hankel": patsy.stateful_transform(Hankel)}
+        own = {"hoerl": hoerl, "hankel": patsy.stateful_transform(partial(Hankel, seasons))}
         return patsy.EvalEnvironment([own, self.variables, {"np": np}])
 
     def __getstate__(self) -> dict[str, Any]:

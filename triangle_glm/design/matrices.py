@@ -16,7 +16,7 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design import terms as vocabulary
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.rank import check_rank
+from triangle_glm.design.rank import check_connected, check_rank
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
 
@@ -90,6 +90,8 @@ class Design:
         if for_priors:
             levels |= {"row": np.arange(grid.shape[0]), "column": np.arange(grid.shape[1])}
         self._levels = {factor: known for factor, known in levels.items() if formula.uses(factor)}
+        seasonal = grid.steps > 1 and formula.uses("hankel") and formula.has_factor("column")
+        self.seasons = grid.steps if seasonal else 1
         self._info: Any = None
         self._rectangles: dict[int, Rectangle] = {}
 
@@ -105,7 +107,12 @@ class Design:
         }
         self._check_values()
         if not for_priors:
-            check_rank(self.matrix, self.names, self.terms)
+            try:
+                check_rank(self.matrix, self.names, self.terms)
+            except ModelError:
+                if formula.has_factor("row") and formula.has_factor("column"):
+                    check_connected(grid, cells)
+                raise
 
     def on(self, grid: Grid) -> Rectangle:
         """Return the design on the triangle's own grid, or on that grid extended by a tail."""
@@ -151,7 +158,7 @@ class Design:
                 self._info = patsy.design_matrix_builders(
                     [description.rhs_termlist],
                     lambda: iter([data]),
-                    self.formula.environment(),
+                    self.formula.environment(self.seasons),
                     NA_action=patsy.NAAction(NA_types=[]),
                 )[0]
         return self._info
@@ -218,7 +225,8 @@ class Design:
             if re.fullmatch(r"hoerl\([^()]*\)", code):
                 labels = vocabulary.hoerl_names(about.num_columns)
             elif code == "hankel(calendar)":
-                labels = [str(self.grid.calendar_label(int(t))) for t in self.diagonals[1:-1]]
+                free = self.diagonals[vocabulary.hankel_free(self.diagonals, self.seasons)]
+                labels = [str(self.grid.calendar_label(int(t))) for t in free]
             else:
                 continue
             pattern = re.compile(rf"(?:^|(?<=:)){re.escape(code)}(?:\[(\d+)\])?")

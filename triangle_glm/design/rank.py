@@ -9,6 +9,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, listing
+from triangle_glm.triangles.grid import Grid
 
 
 def null_space(matrix: FloatArray) -> FloatArray:
@@ -27,6 +28,34 @@ def in_span(matrix: FloatArray, vectors: FloatArray) -> BoolArray:
     basis = np.linalg.qr(matrix)[0]
     remainder = vectors - basis @ (basis.T @ vectors)
     return np.linalg.norm(remainder, axis=0) <= 1e-7 * np.linalg.norm(vectors, axis=0)
+
+
+def linked(forward: BoolArray, back: BoolArray) -> tuple[IntArray, IntArray]:
+    """Number the rows and the columns of a table, alike if each can be reached from the other.
+
+    A cell of ``forward`` leads from its row to its column, and one of ``back`` the other way.
+    """
+    from scipy.sparse import bmat, csr_matrix
+    from scipy.sparse.csgraph import connected_components
+
+    graph = bmat([[None, csr_matrix(forward)], [csr_matrix(back.T), None]])
+    groups = connected_components(graph, connection="strong")[1]
+    return groups[: len(forward)], groups[len(forward) :]
+
+
+def check_connected(grid: Grid, cells: BoolArray) -> None:
+    """Refuse cells whose row and column levels cannot be put on one scale."""
+    rows, columns = linked(cells, cells)
+    blocks = list(dict.fromkeys(rows[cells.any(axis=1)]))
+    if len(blocks) > 1:
+        names = [
+            f"[{grid.name_origins(rows == k)}; {grid.name_ages(columns == k)}]" for k in blocks
+        ]
+        raise ModelError(
+            f"The cells in the fit fall into {len(blocks)} disconnected blocks, which share no origin "
+            f"or age: {listing(names, most=3)}. Row and column effects cannot be compared between "
+            "them. Supply a cell that links them, fit each apart, or use a trend or a curve."
+        ) from None
 
 
 def check_rank(matrix: FloatArray, names: Sequence[str], terms: Mapping[str, IntArray]) -> None:
@@ -49,11 +78,13 @@ def check_rank(matrix: FloatArray, names: Sequence[str], terms: Mapping[str, Int
             "A calendar trend is the sum of an origin trend and a development trend. Use "
             "hankel(calendar), which has no trend, or drop one of the three."
         )
-    elif len(named) == 2 and all(re.fullmatch(r"row|column|C\(\w+\)", term) for term in named):
+    if "hankel(calendar)" in named:
         remedy = (
-            "If the observed cells fall into disconnected blocks, which share no origin or age, "
-            "fit each block apart; otherwise drop a term."
+            "hankel(calendar) already gives each diagonal a level, and needs several cells on "
+            "each. Drop it, or the other term."
         )
+    elif len(named) == 2 and "diagonal" in named:
+        remedy = "Drop one of them, or use hankel(calendar) and a trend in place of diagonal."
     raise ModelError(
         f"The terms {listing(aliased)} are aliased: the {len(matrix)} cells in the fit cannot tell "
         f"their effects apart ({directions.shape[1]} coefficient(s) too many). {remedy}"

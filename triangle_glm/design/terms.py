@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.triangles.grid import Grid
 
@@ -57,19 +57,33 @@ def hoerl_names(width: int) -> list[str]:
     return [*(f"dev {period}" for period in range(width - 2)), "log", "linear"]
 
 
-def hankel_basis(diagonals: IntArray) -> FloatArray:
-    """Map the effects of the inner diagonals to all of them, with zero sum and zero trend.
+def hankel_free(diagonals: IntArray, seasons: int = 1) -> BoolArray:
+    """Mark the diagonals with a coefficient: all but the last and the first of each season."""
+    free = np.ones(len(diagonals), dtype=bool)
+    free[np.unique(diagonals % seasons, return_index=True)[1]] = False
+    free[np.flatnonzero(free)[-1:]] = False
+    return free
 
-    The first and last effects follow from the two constraints (ter Berg 2005, section 7).
+
+def hankel_basis(diagonals: IntArray, seasons: int = 1) -> FloatArray:
+    """Map the effects of the free diagonals to all of them, with zero sum and zero trend.
+
+    The other effects follow from the constraints (ter Berg 2005, section 7). With annual origins
+    and quarterly ages, a column factor also absorbs whatever repeats every fourth diagonal, so
+    the effects then sum to zero within each of the four ``seasons``.
     """
-    along = (diagonals[1:-1] - diagonals[0]) / (diagonals[-1] - diagonals[0])
-    return np.vstack([along - 1, np.eye(len(along)), -along])
+    season, free = diagonals % seasons, hankel_free(diagonals, seasons)
+    constraints = np.vstack([np.unique(season)[:, None] == season, diagonals - diagonals[0]])
+    basis = np.eye(len(diagonals))[:, free]
+    basis[~free] = -np.linalg.solve(constraints[:, ~free], constraints[:, free])
+    return basis
 
 
 class Hankel:
     """The ``hankel(calendar)`` term, as a patsy stateful transform."""
 
-    def __init__(self) -> None:
+    def __init__(self, seasons: int = 1) -> None:
+        self.seasons = seasons
         self.diagonals: IntArray = np.empty(0, dtype=np.int64)
 
     def memorize_chunk(self, calendar: Any) -> None:
@@ -80,12 +94,12 @@ class Hankel:
         self.diagonals = np.union1d(self.diagonals, calendar)
 
     def memorize_finish(self) -> None:
-        if len(self.diagonals) < 3:
+        if not hankel_free(self.diagonals, self.seasons).any():
             raise ModelError(
-                f"hankel() needs three observed diagonals and there are {len(self.diagonals)}. "
-                "Leave the term out."
+                f"hankel() needs {self.seasons + 2} observed diagonals and there are "
+                f"{len(self.diagonals)}. Leave the term out."
             )
 
     def transform(self, calendar: Any) -> FloatArray:
         position = pd.Index(self.diagonals).get_indexer(np.asarray(calendar))
-        return hankel_basis(self.diagonals)[position] * (position >= 0)[:, None]
+        return hankel_basis(self.diagonals, self.seasons)[position] * (position >= 0)[:, None]

@@ -14,7 +14,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.chain_ladder import has_closed_form
-from triangle_glm.models.glm.noise import Noise
+from triangle_glm.models.glm.noise import Noise, PositiveResiduals
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.reserves.cells import FutureCells
@@ -36,6 +36,7 @@ def make_kernel(
     cells: FutureCells,
     future_mean: FloatArray,
     future_weight: FloatArray,
+    refitting: type[Refitter] = Refitter,
 ) -> Kernel:
     """Choose the cheapest exact refit; without ``residuals`` the bootstrap is parametric."""
     if not future_mean.any():
@@ -60,9 +61,13 @@ def make_kernel(
     information = weight * mean**2 / problem.family.variance(mean)
     projection = solution.unscaled_covariance @ (matrix * information).T
     future_matrix = cells.pick(solution.design.on(cells.grid).matrix)
-    return Iterated(
-        future, Refitter(matrix, mean, weight, projection, problem.family), future_matrix
-    )
+    source: Noise | PositiveResiduals = noise
+    if noise.pool is not None and problem.family.avoids_zero and dispersion > 0:
+        source = PositiveResiduals.of(
+            noise.pool / noise.pool.std(), np.sqrt(dispersion / information)
+        )
+    refitter = refitting(matrix, mean, weight, projection, problem.family)
+    return Iterated(future, source, refitter, future_matrix)
 
 
 def _pool(residuals: FloatArray | None, dispersion: float) -> FloatArray | None:
@@ -186,10 +191,11 @@ def _relative(table: FloatArray, targets: FloatArray) -> tuple[FloatArray, Float
 class Iterated:
     """Any formula and family.
 
-    The Poisson and the normal keep negative pseudo-data unless the refit then has no solution.
+    Powers up to 1 keep negative pseudo-data unless the refit then has no solution.
     """
 
     future: Future
+    source: Noise | PositiveResiduals
     refitter: Refitter
     future_matrix: FloatArray
 
@@ -199,7 +205,7 @@ class Iterated:
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         refitter = self.refitter
-        amounts = self.future.noise.past(rng, refitter.mean, refitter.weight, size)
+        amounts = self.source.past(rng, refitter.mean, refitter.weight, size)
         change, done = np.zeros((refitter.matrix.shape[1], size)), np.zeros(size, dtype=bool)
         if refitter.family.takes_negative:
             change, done = refitter.refit(amounts)

@@ -20,13 +20,19 @@ MAX_POWER = 5.0
 
 @dataclass(frozen=True)
 class Family:
-    """Variance ``|mean| ** power + alpha * mean ** 2``; only the negative binomial has alpha."""
+    """Variance ``|mean| ** power + alpha * mean ** 2``; only the negative binomial has alpha.
+
+    ``criterion`` names a contingency-table criterion that has this variance.
+    """
 
     power: float
     alpha: float = 0.0
+    criterion: str = ""
 
     @property
     def name(self) -> str:
+        if self.criterion:
+            return self.criterion
         if self.alpha:
             return f"negative binomial (alpha {self.alpha:g})"
         return _NAMES.get(self.power, f"Tweedie (power {self.power:.4g})")
@@ -37,13 +43,18 @@ class Family:
 
     @property
     def takes_negative(self) -> bool:
-        return self.is_poisson or self.power == 0
+        return self.power <= 1 and not self.alpha
+
+    @property
+    def avoids_zero(self) -> bool:
+        """Whether one amount near zero would dominate a fit, so simulated ones must keep clear."""
+        return self.power > 2 or self.criterion == "inverse Gaussian"
 
     def variance(self, mean: FloatArray) -> FloatArray:
         """Return the variance function; a mean of zero is a cell that is known to be empty."""
         size = np.abs(mean)
-        if self.power == 0:
-            return (size > 0).astype(float)
+        if self.power <= 0:
+            return np.power(size, self.power, out=np.zeros(size.shape), where=size > 0)
         variance = size if self.power == 1 else size**self.power
         return variance + self.alpha * size**2 if self.alpha else variance
 
@@ -94,8 +105,8 @@ def resolve_family(family: Any, power: Any) -> Family:
         return Family(_POWERS[family])
     if not isinstance(power, numbers.Real) or not (power == 0 or 1 <= float(power) <= MAX_POWER):
         raise DataError(
-            f"family='tweedie' needs power=, either 0 or from 1 to {MAX_POWER:g}, not {power!r}. "
-            "No distribution has a power between 0 and 1."
+            f"family='tweedie' needs power=, either 0, from 1 to {MAX_POWER:g} or 'estimate', not "
+            f"{power!r}. No distribution has a power between 0 and 1."
         )
     return Family(float(power))
 

@@ -22,7 +22,12 @@ _LONGEST_STEP = 2.0
 
 
 def climb(
-    matrix: FloatArray, amount: FloatArray, weight: FloatArray, offset: FloatArray, family: Family
+    matrix: FloatArray,
+    amount: FloatArray,
+    weight: FloatArray,
+    offset: FloatArray,
+    family: Family,
+    start: FloatArray | None = None,
 ) -> tuple[FloatArray, BoolArray]:
     """Maximise the quasi-likelihood by Newton steps, each halved until it gains.
 
@@ -42,7 +47,7 @@ def climb(
     positive = amount > 0
     guess = np.where(positive, amount, np.median(amount[positive]))
     say = np.where(positive, 1.0, 1e-3)
-    params = solve(say, say * (np.log(guess) - offset))
+    params = solve(say, say * (np.log(guess) - offset)) if start is None else start
     log_mean = matrix @ params + offset
     move = np.ones(len(amount))
     for _ in range(_MOST_STEPS):
@@ -80,33 +85,46 @@ class IterativeSolution:
                 "Poisson GLM with 'row + column' and Mack can take such a triangle."
             )
         self.zero_rows, self.zero_columns = _zero_lines(problem, design)
-        self.cells: BoolArray = problem.cells & ~self.zero_rows[:, None] & ~self.zero_columns
+        self.cells = self._usable(problem.cells & ~self.zero_rows[:, None] & ~self.zero_columns)
         if (self.cells != problem.cells).any():
             design = Design(problem.formula, problem.grid, self.cells, drop_empty=True)
         self.design, self.names, self.count = design, design.names, len(design.names)
 
-        offset = np.log(problem.exposure[self.cells])
-        self._weight = problem.weight[self.cells]
+        self.amount, self.weight = problem.amount[self.cells], problem.weight[self.cells]
+        self.offset: FloatArray = np.log(problem.exposure[self.cells])
+        self._results: Any = None
         with np.errstate(all="ignore"):
-            start, moving = climb(
-                design.matrix, problem.amount[self.cells], self._weight, offset, problem.family
-            )
+            self.params = self._estimate()
+        self.observed_mean: FloatArray = np.exp(design.matrix @ self.params + self.offset)
+        self.unscaled_covariance = self._inverse_information()
+
+    def _usable(self, cells: BoolArray) -> BoolArray:
+        return cells
+
+    def _climb(self, start: FloatArray | None = None) -> FloatArray:
+        data = self.design.matrix, self.amount, self.weight, self.offset
+        params, moving = climb(*data, self.problem.family, start)
         if moving.any():
             raise self._no_estimate(moving)
-        self._results = None
-        if self.count < len(offset):
-            self._results = problem.fit_statsmodels(design, start)
-            if not self._results.converged:
-                raise self._no_estimate(np.ones(len(offset), dtype=bool))
-        self.params: FloatArray = start if self._results is None else self._results.params
-        self.observed_mean: FloatArray = np.exp(design.matrix @ self.params + offset)
+        return params
+
+    def _estimate(self) -> FloatArray:
+        start = self._climb()
+        if self.count == len(self.amount):
+            return start
+        self._results = self.problem.fit_statsmodels(self.design, start)
+        if not self._results.converged:
+            raise self._no_estimate(np.ones(len(self.amount), dtype=bool))
+        return np.asarray(self._results.params)
+
+    def _inverse_information(self) -> FloatArray:
         # From the final means: statsmodels keeps the weights of the step before its last.
         inverse_root = np.linalg.inv(np.linalg.qr(self._whitened(), mode="r"))
-        self.unscaled_covariance: FloatArray = inverse_root @ inverse_root.T
+        return inverse_root @ inverse_root.T
 
     def _whitened(self) -> FloatArray:
         mean = self.observed_mean
-        information = self._weight * mean**2 / self.problem.family.variance(mean)
+        information = self.weight * mean**2 / self.problem.family.variance(mean)
         return self.design.matrix * np.sqrt(information)[:, None]
 
     def _no_estimate(self, moving: BoolArray) -> ModelError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import Model
+from triangle_glm.models.glm.canonical import Boundary, find_boundary
 from triangle_glm.models.glm.chain_ladder import (
     TwoWaySolution,
     balance,
     closed_form,
     has_closed_form,
 )
-from triangle_glm.models.glm.families import resolve_family
+from triangle_glm.models.glm.families import Family, resolve_family
 from triangle_glm.models.glm.iterative import IterativeSolution
+from triangle_glm.models.glm.power import LOWEST, PowerProfile
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.triangles import Triangle
@@ -41,8 +44,9 @@ class GLM(Model):
         ``hoerl()``, ``hankel()`` and your own variables.
     family : {"poisson", "gamma", "inverse_gaussian", "normal", "tweedie"} or statsmodels family
         The dispersion is always estimated, so the Poisson is over-dispersed.
-    power : float, optional
-        The variance power of the Tweedie family.
+    power : float or "estimate", optional
+        The variance power of the Tweedie family. An estimate lies between 1.05 and 3, or below 2
+        if some cells are zero; the errors of the fit then take it as known.
     weights : array-like, optional
         Prior weights by origin, or by cell with the future cells included.
 
@@ -60,19 +64,50 @@ class GLM(Model):
         formula: str = CHAIN_LADDER,
         *,
         family: Any = "poisson",
-        power: float | None = None,
+        power: float | str | None = None,
         weights: Any = None,
     ) -> None:
         super().__init__(triangle)
         if weights is not None:
             weights = per_origin_or_cell(weights, triangle._grid, "weights")
-        self._problem = Problem(triangle, Formula(formula), resolve_family(family, power), weights)
+        self._estimates_power = isinstance(power, str) and (family, power) == (
+            "tweedie",
+            "estimate",
+        )
+        chosen = Family(LOWEST) if self._estimates_power else resolve_family(family, power)
+        self._problem = Problem(triangle, Formula(formula), chosen, weights)
 
     def _fit(self) -> GLMResults:
-        return GLMResults(self, self._problem, solve(self._problem))
+        problem, profile = self._problem, None
+        if self._estimates_power:
+            pilot = replace(problem, family=Family(LOWEST, criterion="Tweedie"))
+            _refuse_negatives(pilot)
+            profile = PowerProfile(IterativeSolution(pilot))
+            problem = replace(problem, family=Family(profile.estimate()))
+        return GLMResults(self, problem, solve(problem), profile)
+
+    def boundary(self) -> Boundary:
+        """Test the data for a boundary outcome of the Poisson row and column model.
+
+        This is theorem 2 of Kuang, Nielsen and Nielsen (2009). It needs no fit, so it also explains
+        why one is refused.
+
+        Returns
+        -------
+        Boundary
+            True unless its ``outcome`` is ``"interior"``; the others are ``"boundary"`` and
+            ``"outside"``. ``origins``, ``ages`` and ``cells`` say where.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.GLM(tg.Triangle([[5, 0, 1], [6, 0], [7]], cumulative=False)).boundary()
+        Boundary(outcome='boundary', origins=(), ages=(2,), cells=())
+        """
+        return find_boundary(self._problem)
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: Problem, iterate: type[IterativeSolution] = IterativeSolution) -> Solution:
     """Estimate a GLM by the cheapest route that is right for its data."""
     if problem.family.is_poisson and problem.formula.two_way_terms():
         if has_closed_form(problem):
@@ -83,7 +118,7 @@ def solve(problem: Problem) -> Solution:
             )
             return _two_way(problem, *balance(problem))
     _refuse_negatives(problem)
-    solution = IterativeSolution(problem)
+    solution = iterate(problem)
     _warn_of_zeros(problem, solution.zero_rows, solution.zero_columns)
     return solution
 
@@ -138,11 +173,11 @@ def _refuse_negatives(problem: Problem) -> None:
     rows, columns = (problem.margins(axis) < 0 for axis in (1, 0))
     if place := _name_lines(problem, rows, columns):
         raise ModelError(
-            f"The increments of {place} sum below zero, which the {family.name} GLM with "
+            f"The increments of {place} sum below zero, which the {family.name} model "
             f"{problem.formula.text!r} cannot fit: its means are positive. {_CAN_COPE}"
         )
     if not family.takes_negative:
         raise ModelError(
             f"The increment is negative at {problem.grid.name_cells(negative)}, which the "
-            f"{family.name} family does not allow. {_CAN_COPE}"
+            f"{family.name} model does not allow. {_CAN_COPE}"
         )

@@ -38,9 +38,10 @@ class Noise:
     def outcome(
         self, rng: np.random.Generator, mean: FloatArray, weight: FloatArray | float
     ) -> FloatArray:
-        """Draw from the family; where it has no simple law, from a gamma with the same moments.
+        """Draw from the family; where it has no simple law, from one with the same two moments.
 
-        A negative mean gives the mirror image of the draw at its size.
+        That is the inverse Gaussian for powers above 2, and otherwise the gamma. A negative mean
+        gives the mirror image of the draw at its size.
         """
         if self.dispersion == 0:
             return mean.copy()
@@ -57,7 +58,7 @@ class Noise:
         # The engine refuses a mean that has overflowed; the samplers must not see it.
         random = (variance > 1e-24 * size**2) & (variance < np.inf)
         shape = np.where(random, size**2 / variance, 1.0)
-        if power == 3:
+        if self.family.avoids_zero:
             relative = rng.wald(1.0, np.maximum(shape, 1e-300))
         elif 1 < power < 2 and shape.max(initial=0) < 1e15 * (2 - power):
             claims = rng.poisson(shape / (2 - power))
@@ -65,3 +66,42 @@ class Noise:
         else:
             relative = standard_gamma(rng, shape) / shape
         return np.where(random & (shape > 0), mean * relative, mean)
+
+
+@dataclass(frozen=True, eq=False)
+class PositiveResiduals:
+    """Resampled pseudo-data that keep clear of zero, as inverse Gaussian amounts do.
+
+    A Pearson residual of a small cell, moved to a large one, can take it to zero or below. Here
+    the residual of ``r = amount / mean`` is ``z = sqrt(r) - 1 / sqrt(r)``, standardised, and a cell
+    gets the ``r`` that belongs to ``stretch * z``, divided by ``average``. Those two columns give
+    each cell its mean and variance under the pool.
+    """
+
+    pool: FloatArray
+    stretch: FloatArray
+    average: FloatArray
+
+    @classmethod
+    def of(cls, pool: FloatArray, cv: FloatArray) -> PositiveResiduals:
+        """Match a pool with unit variance to a column of coefficients of variation."""
+        stretches = np.geomspace(1e-4, 1e2, 400)
+        ratios = _ratio(stretches[:, None] * pool)
+        averages = ratios.mean(axis=1)
+        reached = np.maximum.accumulate(ratios.std(axis=1) / averages)
+        stretch = np.interp(cv, np.append(0, reached), np.append(0, stretches))
+        return cls(
+            pool, stretch, np.interp(stretch, np.append(0, stretches), np.append(1, averages))
+        )
+
+    def past(
+        self, rng: np.random.Generator, mean: FloatArray, weight: FloatArray | float, size: int
+    ) -> FloatArray:
+        """Return pseudo-data around the means of the cells that the pool was matched to."""
+        return _ratio(self.stretch * rng.choice(self.pool, (len(mean), size))) * (
+            mean / self.average
+        )
+
+
+def _ratio(residual: FloatArray) -> FloatArray:
+    return np.exp(2 * np.arcsinh(residual / 2))

@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
+from triangle_glm.design.effects import (
+    HANKEL_NOTE,
+    calendar_table,
+    development_table,
+    separation_table,
+)
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import (
@@ -20,7 +25,10 @@ from triangle_glm.models.base import (
     future_weights,
 )
 from triangle_glm.models.glm.bootstrap import make_kernel
+from triangle_glm.models.glm.canonical import RowColumn
+from triangle_glm.models.glm.power import PowerProfile
 from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Scaled
@@ -43,6 +51,8 @@ class GLMResults(Results):
     ----------
     scale : float
         The dispersion: Pearson's chi-square over ``df_resid``.
+    power : float
+        The variance power, given or estimated.
     nobs, df_resid : int
         Cells in the fit, and those less the parameters. Zero rows and columns count in neither.
 
@@ -54,20 +64,25 @@ class GLMResults(Results):
     (52601, 36)
     """
 
-    def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
+    _refitting: type[Refitter] = Refitter
+
+    def __init__(
+        self,
+        model: Model,
+        problem: Problem,
+        solution: Solution,
+        profile: PowerProfile | None = None,
+    ) -> None:
         self.model, self.triangle = model, problem.triangle
-        self._problem, self._solution = problem, solution
-        # Beyond the gamma, resampled residuals often put a large cell near zero, where it
-        # dominates the refit: on Taylor-Ashe the inverse Gaussian's error grows many times over.
+        self._problem, self._solution, self._profile = problem, solution, profile
+        self.power = problem.family.power
+        # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
         methods = ("residual", "parametric")
-        self._bootstrap_methods = methods[::-1] if problem.family.power > 2 else methods
+        self._bootstrap_methods = methods[::-1] if problem.family.avoids_zero else methods
         self._amount = problem.amount[solution.cells]
         self._weight = problem.weight[solution.cells]
-        mean = solution.observed_mean
-        self._pearson = (self._amount - mean) * np.sqrt(
-            self._weight / problem.family.variance(mean)
-        )
-        self.nobs = len(mean)
+        self._pearson = self._scaled_residuals()
+        self.nobs = len(self._amount)
         self.df_resid = self.nobs - solution.count
         self.scale = np.nan
         if self.df_resid > 0:
@@ -77,6 +92,11 @@ class GLMResults(Results):
                 f"The model has as many parameters as cells ({self.nobs}), so the dispersion and "
                 "the standard errors are NaN. Use a formula with fewer parameters."
             )
+
+    def _scaled_residuals(self) -> FloatArray:
+        """Return the residuals whose mean square is the dispersion."""
+        mean = self._solution.observed_mean
+        return (self._amount - mean) * np.sqrt(self._weight / self._problem.family.variance(mean))
 
     @property
     def _title(self) -> str:
@@ -177,14 +197,19 @@ class GLMResults(Results):
         mean = self._future_means(cells)
         weights = future_weights(self._problem.weights, cells)
         pool = self._adjusted if method == "residual" else None
-        return make_kernel(self._problem, self._solution, self.scale, pool, cells, mean, weights)
+        if pool is not None and self._problem.family.avoids_zero:
+            pool = pool / np.sqrt(np.maximum(self._amount / self._solution.observed_mean, 0.01))
+        return make_kernel(
+            self._problem, self._solution, self.scale, pool, cells, mean, weights, self._refitting
+        )
 
-    def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
+    def development(self, *, dev_periods: int | None = None, by: str = "age") -> pd.DataFrame:
         """Return the development pattern by age, with standard errors.
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
         share ``developed``, and an ``_se`` for each. If the formula gives the origins different
-        patterns, this is the pattern of their sum.
+        patterns, this is the pattern of their sum. With ``by="origin"`` the rectangle is read
+        downwards, which gives the row development factors of Kuang, Nielsen and Nielsen (2009).
 
         Examples
         --------
@@ -195,7 +220,94 @@ class GLMResults(Results):
         """
         grid = self._problem.grid.extended(dev_periods)
         mean = self._solution.mean(grid, np.ones(grid.shape, dtype=bool))
-        return development_table(self._solution.design.on(grid), mean, self._covariance)
+        return development_table(self._solution.design.on(grid), mean, self._covariance, by=by)
+
+    def canonical(self, *, per_exposure: bool = False) -> pd.DataFrame:
+        """Return the canonical parameters of a row and column model: ``estimate`` and ``se``.
+
+        ``level`` is the log mean of the first cell, and the others are the log growth from the row
+        or column before (Kuang, Nielsen and Nielsen 2009). Zero rows and columns are left out, and
+        the next difference spans them. The means include the exposure, unless ``per_exposure``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> table = tg.GLM(tg.datasets.load("taylor_ashe")).fit().canonical()
+        >>> table.loc["column[2]"].round(3).tolist()
+        [0.913, 0.149]
+        """
+        return RowColumn.of(
+            self._problem, self._solution, self._covariance, per_exposure
+        ).canonical()
+
+    def row_column_effects(
+        self, identification: str = "pattern", *, per_exposure: bool = False
+    ) -> pd.DataFrame:
+        """Return the factors of ``mean = level * row * column``: ``estimate`` and ``se``.
+
+        Parameters
+        ----------
+        identification : {"pattern", "first", "shares", "geometric"}
+            ``"pattern"``: the level is 1 and the columns sum to 1, so a row is its expected
+            ultimate. Otherwise rows and columns both start at 1, sum to 1, or multiply to 1.
+        per_exposure : bool
+            Describe the mean of a unit of exposure.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> effects = tg.GLM(tg.datasets.load("taylor_ashe")).fit().row_column_effects()
+        >>> round(effects.loc["row[10]", "estimate"])
+        4969825
+        """
+        parts = RowColumn.of(self._problem, self._solution, self._covariance, per_exposure)
+        return parts.effects(identification)
+
+    def separation(self) -> pd.DataFrame:
+        """Return the inflation that a column and diagonal model implies: the separation method.
+
+        ``price_index`` is 1 in the latest period and suits `Triangle.deflate`. ``rate`` is its
+        change in one period, NaN in the first. Each has an ``_se``. The formula may depend on age
+        and calendar period alone, as ``"origin + column + hankel(calendar)"`` does.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> prices = tg.GLM(tri, "origin + column + hankel(calendar)").fit().separation()
+        >>> real = tri.deflate(prices["price_index"])
+        >>> prices["rate"].round(2).tolist()[-3:]
+        [-0.24, 0.32, 0.18]
+        """
+        grid, solution = self._problem.grid, self._solution
+        mean = solution.mean(grid)
+        if not mean.any():
+            raise ModelError("Every fitted value is zero, so there is no index to estimate.")
+        first = grid.calendar[~np.isnan(self.triangle._incremental)].min()
+        cells = (np.abs(mean) > 0) & ~grid.future & (grid.calendar >= first)
+        table = separation_table(solution.design.on(grid), cells, solution.params, self._covariance)
+        if self.triangle._exposure is None:
+            warn(
+                "The triangle has no exposure, so growth of the business counts as inflation. Give "
+                "claim counts or volumes with .with_exposure(), or 1 if the amounts are averages."
+            )
+        return table
+
+    def power_interval(self) -> tuple[float, float]:
+        """Return the 95% likelihood interval of an estimated power, within the range searched.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("uk_motor")
+        >>> fit = tg.GLM(tri, "row + hoerl(dev)", family="tweedie", power="estimate").fit()
+        >>> low, high = fit.power_interval()
+        >>> low <= fit.power <= high
+        True
+        """
+        if self._profile is None:
+            raise ModelError("The power was given. Fit with family='tweedie', power='estimate'.")
+        return self._profile.interval
 
     def calendar_effects(self) -> pd.DataFrame:
         """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
@@ -233,19 +345,23 @@ class GLMResults(Results):
         from scipy import stats
 
         self._check_nests(restricted)
-        family, extra = self._problem.family, restricted.df_resid - self.df_resid
-        larger, smaller = (
-            family.quasi_likelihood(self._amount, fit._solution.observed_mean)
-            for fit in (self, restricted)
-        )
-        statistic = max(2 * float(self._weight @ (larger - smaller)), 0.0) / extra / self.scale
+        extra = restricted.df_resid - self.df_resid
+        statistic = max(self._gain_over(restricted), 0.0) / extra
         pvalue = float(stats.f.sf(statistic, extra, self.df_resid))
         return FTest(statistic, pvalue, extra, self.df_resid)
+
+    def _gain_over(self, restricted: GLMResults) -> float:
+        """Return the fall in deviance, in units of the dispersion."""
+        larger, smaller = (
+            self._problem.family.quasi_likelihood(self._amount, fit._solution.observed_mean)
+            for fit in (self, restricted)
+        )
+        return 2 * float(self._weight @ (larger - smaller)) / self.scale
 
     def _check_nests(self, other: GLMResults) -> None:
         cells, problem = self._solution.cells, None
         if not isinstance(other, GLMResults) or other._problem.family != self._problem.family:
-            problem = "they are not GLM fits of one family. Fit both with the same family"
+            problem = "they are not GLM fits of one family. Give both the same family and power"
         elif not (
             np.array_equal(cells, other._solution.cells)
             and np.array_equal(self._weight, other._weight)
@@ -284,6 +400,10 @@ class GLMResults(Results):
             notes.append("Some amounts lie outside the family's range, so there is no deviance.")
         else:
             facts["Deviance"] = deviance
+        if self._profile is not None:
+            low, high = self.power_interval()
+            facts["Power, estimated"] = f"{self.power:g} (95%: {low:g} to {high:g})"
+            notes.append("The standard errors take the estimated power as known.")
         tables = {"Coefficients": coefficient_table(self.params, self.bse, self.df_resid)}
         if (
             self._problem.formula.uses("hankel")
