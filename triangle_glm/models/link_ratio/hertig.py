@@ -9,7 +9,8 @@ from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.link_ratio.bootstrap import HertigKernel
 from triangle_glm.models.link_ratio.chain import HertigVariances, Part, times
 from triangle_glm.models.link_ratio.links import Links, name_links, weighted_factors
-from triangle_glm.models.link_ratio.model import LinkRatioModel, LinkRatioResults
+from triangle_glm.models.link_ratio.model import LinkRatioModel
+from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel

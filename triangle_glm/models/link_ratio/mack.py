@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
+from triangle_glm.models.link_ratio.batch import Total, totals
 from triangle_glm.models.link_ratio.bootstrap import MackKernel, ReReservingKernel
 from triangle_glm.models.link_ratio.chain import Chain, MackVariances, Part, Revision, times
 from triangle_glm.models.link_ratio.links import (
@@ -15,11 +17,11 @@ from triangle_glm.models.link_ratio.links import (
     Links,
     most_recent,
     multiplier,
-    name_links,
     variance_scale,
     weighted_factors,
 )
-from triangle_glm.models.link_ratio.model import LinkRatioModel, LinkRatioResults
+from triangle_glm.models.link_ratio.model import LinkRatioModel, warn_of_amounts
+from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
@@ -101,21 +103,25 @@ class Mack(LinkRatioModel):
             warn_of_amounts(self.triangle, links, self._alpha)
         return MackResults(self, links, weighted_factors(links, self._alpha))
 
+    @classmethod
+    def _totals(cls, triangles: Sequence[Triangle], **options: Any) -> list[Total | TriangleError]:
+        """Return each triangle's reserve, error and warnings, or why it has none. Never warns.
 
-def warn_of_amounts(triangle: Triangle, links: Links, alpha: int) -> None:
-    """Flag the amounts that lie outside Mack's model."""
-    grid = triangle._grid
-    if (negative := triangle._cumulative < 0).any():
-        warn(
-            f"The cumulative amount is negative at {grid.name_cells(negative)}. Factors use the "
-            "signed amounts and variances their sizes; check that the factors make sense."
-        )
-    if (jumps := (links.before == 0) & (links.after != 0)).any():
-        role = "counts in the factor but not in sigma" if alpha == 1 else "is left out"
-        warn(
-            f"The amount moves from zero at {name_links(grid, jumps)}, which Mack's model does not "
-            f"allow. That link {role}, so the error may be too low."
-        )
+        With no option but ``alpha``, triangles of one shape are reserved together.
+        """
+
+        def alone(triangle: Triangle) -> Total | TriangleError:
+            try:
+                with collect_warnings(quiet=True) as messages:
+                    reserve = cls(triangle, **options).fit().reserve()
+                    return Total(reserve.total, reserve.se, messages)
+            except TriangleError as error:
+                return error
+
+        alpha = options.get("alpha", 1)
+        plain = cls is Mack and set(options) <= {"alpha"} and alpha in (0, 1, 2)
+        found = totals(triangles, int(alpha)) if plain else {}
+        return [found.get(k) or alone(triangle) for k, triangle in enumerate(triangles)]
 
 
 class MackResults(LinkRatioResults):
