@@ -46,7 +46,7 @@ def make_kernel(
             "The model has as many parameters as cells, so there is no dispersion to simulate "
             "with. Use a formula with fewer parameters."
         )
-    noise = Noise(problem.family, dispersion, _pool(residuals, dispersion))
+    noise = Noise(problem.family, dispersion, residual_pool(residuals, dispersion))
     two_way = problem.family.is_poisson and problem.formula.two_way_terms()
     if two_way and has_closed_form(problem):
         return ChainLadder(noise, solution.mean(problem.grid), (~problem.grid.future).sum(axis=0))
@@ -70,7 +70,7 @@ def make_kernel(
     return Iterated(future, source, refitter, future_matrix)
 
 
-def _pool(residuals: FloatArray | None, dispersion: float) -> FloatArray | None:
+def residual_pool(residuals: FloatArray | None, dispersion: float) -> FloatArray | None:
     """Centre the residuals and give them the dispersion that the analytic error uses."""
     if residuals is None:
         return None

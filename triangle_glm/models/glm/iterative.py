@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,7 +97,6 @@ class IterativeSolution:
         with np.errstate(all="ignore"):
             self.params = self._estimate()
         self.observed_mean: FloatArray = np.exp(design.matrix @ self.params + self.offset)
-        self.unscaled_covariance = self._inverse_information()
 
     def _usable(self, cells: BoolArray) -> BoolArray:
         return cells
@@ -117,7 +117,8 @@ class IterativeSolution:
             raise self._no_estimate(np.ones(len(self.amount), dtype=bool))
         return np.asarray(self._results.params)
 
-    def _inverse_information(self) -> FloatArray:
+    @cached_property
+    def unscaled_covariance(self) -> FloatArray:
         # From the final means: statsmodels keeps the weights of the step before its last.
         inverse_root = np.linalg.inv(np.linalg.qr(self._whitened(), mode="r"))
         return inverse_root @ inverse_root.T
@@ -133,8 +134,8 @@ class IterativeSolution:
         return ModelError(
             f"The {self.problem.family.name} fit did not converge: the means at "
             f"{self.problem.grid.name_cells(cells)} do not settle, usually because zero or negative "
-            "amounts pull them to zero. Use fewer terms or a lower variance power, or exclude the "
-            "cells. The Poisson GLM with 'row + column' and Mack take the widest range of data."
+            "amounts pull them to zero. Use fewer terms or a variance nearer the Poisson's, or "
+            "exclude the cells. The Poisson GLM with 'row + column' and Mack take the widest range of data."
         )
 
     def mean(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:

@@ -148,10 +148,13 @@ class GLMResults(Results):
         spread = 1 - self._solution.leverage()
         return self._pearson / np.sqrt(np.where(spread > 1e-8, spread, np.nan))
 
+    @property
+    def _is_exact(self) -> bool:
+        return np.allclose(self._amount, self._solution.observed_mean, rtol=1e-9, atol=0)
+
     def _standardized(self) -> FloatArray:
         # An exact fit leaves only rounding, which dividing by its own size would blow up.
-        exact = np.allclose(self._amount, self._solution.observed_mean, rtol=1e-11, atol=0)
-        return self._on_rectangle(self._adjusted * (0.0 if exact else self.scale**-0.5))
+        return self._on_rectangle(self._adjusted * (0.0 if self._is_exact else self.scale**-0.5))
 
     def _unit_deviances(self) -> FloatArray:
         family, amount, mean = self._problem.family, self._amount, self._solution.observed_mean

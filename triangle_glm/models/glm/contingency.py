@@ -1,0 +1,341 @@
+"""A run-off table completed as a contingency table (ter Berg 2005)."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.design.formula import CHAIN_LADDER, Formula
+from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, listing, warn
+from triangle_glm.models.base import Description, Model, future_weights
+from triangle_glm.models.glm import criteria
+from triangle_glm.models.glm.bootstrap import residual_pool
+from triangle_glm.models.glm.iterative import IterativeSolution
+from triangle_glm.models.glm.model import solve
+from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.models.glm.results import GLMResults
+from triangle_glm.models.lognormal.draws import LogLinearKernel
+from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel
+from triangle_glm.triangles import Triangle
+
+_MOST_POINTS = 1000
+_NOTABLE_CALIBRATION = 0.1
+
+
+class ContingencyTable(Model):
+    """A log-linear table with any pattern of observed cells, fitted by one of ter Berg's criteria.
+
+    The mean of a cell is ``V * R``, where ``V`` is the triangle's exposure and ``log R`` follows
+    the formula. Exposure also weights the fit: under every criterion the variance is
+    proportional to it.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    formula : str
+        As for `GLM`. ``"row + column + hankel(calendar)"`` adds calendar effects.
+    criterion : {"poisson", "gamma", "inverse_gaussian", "least_squares", "linearized", "zigzag"}
+        The variance is proportional to ``V * R`` for the Poisson, to ``V`` for least squares, to
+        ``V * R ** (1 - c)`` for the zigzag family and to ``V * R ** 2`` for the others. So this
+        inverse Gaussian is not the GLM's. ``"linearized"`` is least squares on the logs.
+    c : float, optional
+        The member of the zigzag family: -1 is the gamma, 0 the Poisson and 1 least squares.
+    calibrate : bool
+        Multiply the reserve and its simulations by the calibration factor.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.ContingencyTable(tg.datasets.load("de_vylder"), criterion="gamma").fit()
+    >>> round(fit.calibration_factor, 5)
+    0.99659
+    >>> (fit.completion().sum() / 1000).round().to_dict()
+    {'reconstructed': 2515.0, 'future': 1157.0, 'completion': 3672.0, 'calibrated': 3659.0}
+    """
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        formula: str = CHAIN_LADDER,
+        *,
+        criterion: str = "poisson",
+        c: float | None = None,
+        calibrate: bool = False,
+    ) -> None:
+        super().__init__(triangle)
+        check_choice("criterion", criterion, _CRITERIA)
+        if not isinstance(calibrate, bool | np.bool_):
+            raise DataError(f"calibrate={calibrate!r} must be True or False.")
+        name, member, self._solution_type, self._results_type = _CRITERIA[criterion]
+        if member is None:
+            if not isinstance(c, numbers.Real) or not math.isfinite(c):
+                raise DataError(
+                    f"criterion='zigzag' needs a finite number, as in c=0.5, not {c!r}."
+                )
+            member = float(c)
+        elif c is not None:
+            raise DataError(f"c={c!r} goes with criterion='zigzag', not with {criterion!r}.")
+        self._c, self._calibrate = member, calibrate
+        self._problem = criteria.zigzag_problem(triangle, Formula(formula), member, name)
+
+    def _fit(self) -> ContingencyResults:
+        return self._results_type(self, self._problem, solve(self._problem, self._solution_type))
+
+
+class ContingencyResults(GLMResults):
+    """A fitted `ContingencyTable`, with the members of a GLM's results and those below.
+
+    ``fitted`` is always before calibration.
+
+    Attributes
+    ----------
+    calibration_factor : float
+        The observed total over the fitted total of the same cells. It is 1 for the Poisson.
+    lognormal_corrections : Series or None
+        For ``"linearized"``: ``exp(variance / 2)`` for a cell of average exposure, with the sum of
+        squares divided by the number of cells (``"ml"``) or by ``df_resid`` (``"df_resid"``).
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.ContingencyTable(tg.datasets.load("de_vylder"), criterion="linearized").fit()
+    >>> fit.lognormal_corrections.round(3).to_dict()
+    {'ml': 1.006, 'df_resid': 1.012}
+    """
+
+    lognormal_corrections: pd.Series | None = None
+
+    def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
+        super().__init__(model, problem, solution)
+        fitted = solution.observed_mean.sum()
+        self.calibration_factor = float(self._amount.sum() / fitted) if fitted else 1.0
+        if abs(self.calibration_factor - 1) > _NOTABLE_CALIBRATION:
+            remedy = "" if self.model._calibrate else ", or scale the reserve with calibrate=True"
+            warn(
+                f"The observed cells add up to {self.calibration_factor:.3g} times their fitted "
+                f"values, so the fit is biased. Check the residuals and the formula{remedy}."
+            )
+
+    @property
+    def _title(self) -> str:
+        calibrated = ", calibrated" * self.model._calibrate
+        problem = self._problem
+        return f"Contingency table, {problem.family.name}{calibrated}: {problem.formula.text}"
+
+    @property
+    def shape(self) -> float | None:
+        """The maximum-likelihood shape of a unit of exposure; None unless the criterion has one.
+
+        The gamma and the inverse Gaussian have the variance ``V * R**2 / shape``. Standard errors
+        use ``scale`` in place of ``1 / shape``, since that allows for the parameters fitted.
+        """
+        if self.model._c != -1 or self.lognormal_corrections is not None:
+            return None
+        if self._is_exact:
+            warn("The fit is exact, so the shape is infinite.")
+            return math.inf
+        if not (positive := self._amount > 0).all():
+            warn("A gamma amount cannot be zero, so the shape is that of the positive cells.")
+        ratio = self._amount / self._solution.observed_mean
+        return self._shape(ratio[positive], self._weight[positive])
+
+    def _shape(self, ratio: FloatArray, weight: FloatArray) -> float:
+        return criteria.gamma_shape(ratio, weight)
+
+    def _future_means(self, cells: FutureCells) -> FloatArray:
+        factor = self.calibration_factor if self.model._calibrate else 1.0
+        return factor * super()._future_means(cells)
+
+    def completion(self) -> pd.DataFrame:
+        """Return each origin's expected total over the cells whose increment is unknown.
+
+        ``reconstructed`` is over past cells and ``future`` is the reserve before calibration.
+        ``completion`` is their sum, and ``calibrated`` is that times the calibration factor.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.ContingencyTable(tg.datasets.load("de_vylder")).fit()
+        >>> (fit.completion()["completion"] / 1000).round().tolist()
+        [267.0, 657.0, 712.0, 619.0, 256.0, 16.0, 44.0, 96.0, 299.0, 695.0]
+        """
+        table = _completion(self.triangle, self.fitted.to_numpy())
+        return table.assign(calibrated=self.calibration_factor * table["completion"])
+
+    def zigzag(self, c: Any = None) -> pd.DataFrame:
+        """Return the totals of `completion`, before calibration, across the zigzag family.
+
+        Parameters
+        ----------
+        c : float or sequence of floats, optional
+            By default from -2 to 2 in steps of 0.1. Where there is no fit the totals are NaN, with
+            a warning.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.ContingencyTable(tg.datasets.load("de_vylder")).fit()
+        >>> fit.zigzag([-1, 0, 1])["completion"].round().tolist()
+        [3671542.0, 3660186.0, 3637719.0]
+        """
+        members, triangle = _members(c), self.triangle
+        needed = np.isnan(triangle._incremental)
+        totals = np.full((len(members), 3), np.nan)
+        failures: dict[str, ModelError] = {}
+        for k, member in enumerate(members):
+            try:
+                with collect_warnings(quiet=True):
+                    problem = criteria.zigzag_problem(triangle, self._problem.formula, member)
+                    mean = solve(problem, criteria.ZigzagSolution).mean(problem.grid, needed)
+                totals[k] = _completion(triangle, mean).sum(skipna=False)
+            except ModelError as error:
+                failures[f"{member:g}"] = error
+        if failures:
+            reason = next(iter(failures.values()))
+            if np.isnan(totals).all():
+                raise reason
+            warn(f"There is no fit for c of {listing(failures)}, so the totals are NaN. {reason}")
+        return pd.DataFrame(totals, index=pd.Index(members, name="c"), columns=_TOTALS)
+
+    def plot_zigzag(
+        self, c: Any = None, *, total: str = "completion", ax: Any = None, label: str | None = None
+    ) -> Any:
+        """Plot a total of `zigzag` against ``c`` and return the axes.
+
+        Parameters
+        ----------
+        c : sequence of floats, optional
+        total : {"completion", "future", "reconstructed"}
+        ax : Axes, optional
+        label : str, optional
+            Names the curve in a legend, for several on one ``ax``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.ContingencyTable(tg.datasets.load("de_vylder")).fit().plot_zigzag().get_xlabel()
+        'c'
+        """
+        from triangle_glm.reporting.plots.zigzag import plot_zigzag
+
+        return plot_zigzag(self, c, total, ax, label)
+
+    def _describe(self) -> Description:
+        description = super()._describe()
+        facts, notes = description.facts, description.notes
+        notes[0] = (
+            f"Log link, with variance proportional to exposure x (mean / exposure)^{self.power:g}."
+        )
+        facts["Calibration factor"] = self.calibration_factor
+        with collect_warnings(quiet=True) as caveats:
+            if (shape := self.shape) is not None:
+                facts["Shape, maximum likelihood"] = shape
+            table = self.completion()
+        table.index = table.index.astype(object)
+        table.loc["Total"] = table.sum(skipna=False)
+        description.tables["Completion"] = table
+        notes += ["Reconstructed cells lie in the past and are not in the reserve.", *caveats]
+        return description
+
+
+class _InverseGaussianResults(ContingencyResults):
+    _refitting = criteria.InverseGaussianRefitter
+
+    def _unit_deviances(self) -> FloatArray:
+        return self._weight * criteria.unit_misfit(self._amount / self._solution.observed_mean)
+
+    def _shape(self, ratio: FloatArray, weight: FloatArray) -> float:
+        return float(1 / self._unit_deviances().mean())
+
+    def _gain_over(self, restricted: GLMResults) -> float:
+        """Turn the likelihood ratio of equation 3.6 into an F ratio, as for a normal model."""
+        means = np.log(self._solution.observed_mean / restricted._solution.observed_mean)
+        ratio = restricted._unit_deviances().sum() / self._unit_deviances().sum()
+        return float((ratio * np.exp(means.mean()) - 1) * self.df_resid)
+
+
+class _LinearizedResults(ContingencyResults):
+    def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
+        super().__init__(model, problem, solution)
+        variances = self.scale / self._weight.mean() * np.array([self.df_resid / self.nobs, 1])
+        with np.errstate(over="ignore"):
+            self.lognormal_corrections = pd.Series(np.exp(variances / 2), index=["ml", "df_resid"])
+
+    def _scaled_residuals(self) -> FloatArray:
+        return np.sqrt(self._weight) * np.log(self._amount / self._solution.observed_mean)
+
+    def _unit_deviances(self) -> FloatArray:
+        return self._pearson**2
+
+    def _gain_over(self, restricted: GLMResults) -> float:
+        return float((restricted._unit_deviances() - self._unit_deviances()).sum() / self.scale)
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        mean, solution = self._future_means(cells), self._solution
+        if not (self.scale > 0 and mean.any()):
+            return super()._kernel(cells, method)
+        matrix = cells.pick(solution.design.on(cells.grid).matrix)
+        noise = self.scale / future_weights(self._problem.weights, cells)
+        future = Gaussian(matrix, solution.params, self._covariance, noise)
+        if method == "parametric":
+            return LogLinearKernel.of(future, mean)
+        roots = np.sqrt(self._weight * self.scale)
+        loading = solution.unscaled_covariance @ (solution.design.matrix.T * roots)
+        pool = residual_pool(self._adjusted / np.sqrt(self.scale), 1.0)
+        return LogLinearKernel.of(future, mean, loading=loading, pool=pool)
+
+    def _describe(self) -> Description:
+        description = super()._describe()
+        facts = description.facts
+        del facts["Pearson chi-square"]
+        facts["Sum of squares of the logs"] = facts.pop("Deviance")
+        assert self.lognormal_corrections is not None
+        for divisor, correction in self.lognormal_corrections.items():
+            facts[f"Lognormal correction, {divisor}"] = correction
+        description.notes.append(
+            "Before calibration, fitted values are geometric means, which lie below the means."
+        )
+        return description
+
+
+# The name in messages, the member of the zigzag family with that variance, the solver and results.
+_CRITERIA: dict[
+    str, tuple[str, float | None, type[IterativeSolution], type[ContingencyResults]]
+] = {
+    "poisson": ("Poisson", 0.0, IterativeSolution, ContingencyResults),
+    "gamma": ("gamma", -1.0, IterativeSolution, ContingencyResults),
+    "inverse_gaussian": (
+        "inverse Gaussian",
+        -1.0,
+        criteria.InverseGaussianSolution,
+        _InverseGaussianResults,
+    ),
+    "least_squares": ("least squares", 1.0, IterativeSolution, ContingencyResults),
+    "linearized": ("linearized", -1.0, criteria.LinearizedSolution, _LinearizedResults),
+    "zigzag": ("", None, criteria.ZigzagSolution, ContingencyResults),
+}
+_TOTALS = ["reconstructed", "future", "completion"]
+
+
+def _completion(triangle: Triangle, mean: FloatArray) -> pd.DataFrame:
+    grid, unknown = triangle._grid, np.isnan(triangle._incremental)
+    masks = unknown & ~grid.future, grid.future, unknown
+    sums = np.column_stack([np.where(mask, mean, 0.0).sum(axis=1) for mask in masks])
+    return pd.DataFrame(sums, index=grid.origin_index(), columns=_TOTALS)
+
+
+def _members(c: Any) -> FloatArray:
+    try:
+        members = np.arange(-20, 21) / 10 if c is None else np.array(c, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        members = np.zeros(0)
+    if members.ndim != 1 or not 0 < len(members) <= _MOST_POINTS or not np.isfinite(members).all():
+        raise DataError(f"c= must be a finite number, or a list of up to {_MOST_POINTS:,} of them.")
+    return members
