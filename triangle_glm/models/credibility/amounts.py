@@ -1,0 +1,172 @@
+"""Credibility models of amounts, whose factors follow from estimated variances."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.credibility.estimation import split_dispersion
+from triangle_glm.models.credibility.experience import Experience
+from triangle_glm.models.credibility.formula import Structure
+from triangle_glm.models.credibility.model import CredibilityModel, independent
+from triangle_glm.models.link_ratio.tails import checked_number
+from triangle_glm.triangles import Triangle
+
+
+class BuhlmannStraub(CredibilityModel):
+    """Independent levels around a common mean (Neuhaus 2014, 7.5).
+
+    With ``w`` an origin's exposure times its share developed, its credibility factor is
+    ``row * w / (row * w + observation)``. The mean and the row variance are De Vylder's estimates.
+
+    Parameters
+    ----------
+    triangle, prior, variances, tail, tail_decay
+        As in `BornhuetterFerguson`. Without an exposure, the origins count as equal.
+    pattern : optional
+        As in `BornhuetterFerguson`; by default the chain ladder's.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe")).fit()
+    >>> fit.credibility.round(2).tolist()[-3:]
+    [0.67, 0.54, 0.21]
+    """
+
+    _name = "Bühlmann-Straub"
+
+    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+        estimated, within = self._prior is None, self._dispersion(experience)
+        between = self._variances.get("row")
+        if between is None:
+            noise = within * experience.noise
+            between = self._between(experience, lambda _: noise)
+        structure = independent(self._mean(experience), between, within, estimated)
+        return structure, {"row": between, "observation": within}
+
+
+class HesselagerWitting(CredibilityModel):
+    """Bühlmann-Straub with a random, Dirichlet, pattern for each origin (Neuhaus 2014, 7.6).
+
+    High claims to date may only have come early, so the credibility factors are lower, and can be
+    negative.
+
+    Parameters
+    ----------
+    triangle, prior, pattern, variances, tail, tail_decay
+        As in `BuhlmannStraub`. The exposure must be by origin, and no share negative.
+    concentration : float, optional
+        The sum of the Dirichlet parameters; infinity is Bühlmann-Straub. By default it is
+        estimated, which takes origins of quite different exposures. ``fit.variances`` reports it.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.HesselagerWitting(tg.datasets.load("taylor_ashe"), concentration=200).fit()
+    >>> fit.credibility.round(2).tolist()[-3:]
+    [0.71, 0.59, 0.27]
+    """
+
+    _name = "Hesselager-Witting"
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        prior: Any = None,
+        concentration: float | None = None,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+    ) -> None:
+        super().__init__(
+            triangle,
+            prior=prior,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
+        )
+        self._slope = None
+        if concentration is not None:
+            meaning = "a number of zero or more"
+            self._slope = 1 / (
+                1 + checked_number("concentration", concentration, 0, np.inf, meaning)
+            )
+
+    def _check_data(self, shares: FloatArray, experience: Experience) -> None:
+        grid, exposure = self.triangle._grid.extended(len(shares)), self.triangle._exposure
+        if (shares < 0).any():
+            raise ModelError(
+                f"The pattern's share is negative at {grid.name_ages(shares < 0)}, which a Dirichlet "
+                "pattern cannot be. Give another pattern, or use BuhlmannStraub."
+            )
+        if exposure is not None and (exposure != exposure[:, :1]).any():
+            raise ModelError(
+                "A random pattern shares out one exposure for each origin, and this one varies by "
+                "cell. Give it by origin, or use BuhlmannStraub."
+            )
+        super()._check_data(shares, experience)
+
+    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+        mean, exposure, seen = self._mean(experience), experience.exposure, experience.seen
+        fixed, slope = self._variances.get("observation"), self._slope
+        sizes = exposure[experience.df > 0]
+        if None in (fixed, slope):
+            pooled = experience.squares.sum() / experience.df.sum() if len(sizes) else np.nan
+            if np.isnan(pooled + self._dispersion(experience)):
+                return independent(mean, np.nan, np.nan, True), {}
+        if fixed is None and slope is None and np.ptp(sizes) <= 0.01 * sizes.max():
+            slope = 0.0
+            warn(
+                "Origins of equal exposure cannot tell a random pattern from noise, so the pattern "
+                "is taken as fixed, as in Bühlmann-Straub. Give a value such as concentration=100."
+            )
+
+        def parts(between: float) -> tuple[float, float, FloatArray]:
+            """Return the fixed dispersion, ``1 / (concentration + 1)`` and the scatter."""
+            square, within, part = between + mean**2, fixed, slope
+            if within is None or part is None:
+                within, part = split_dispersion(
+                    experience.squares, experience.df, exposure * square, fixed, slope
+                )
+            return within, min(part, 1.0), min(part, 1.0) * square
+
+        def noise(between: float) -> FloatArray:
+            within, _, scatter = parts(between)
+            added = (within + scatter * exposure)[seen] * experience.noise - scatter[seen]
+            return np.maximum(added, 0.0)
+
+        between = self._variances.get("row")
+        if between is None:
+            between = self._between(experience, noise)
+        within, part, scatter = parts(between)
+        if slope is None and part == 0:
+            warn(
+                "The variance of the pattern is estimated at or below zero and set to zero, which "
+                "is Bühlmann-Straub. To allow for it, give a value such as concentration=100."
+            )
+        if fixed is None and part > 0 and within <= 1e-12 * pooled:
+            warn(
+                "The observation variance is estimated at or below zero and set to zero: a random "
+                "pattern explains all the noise within origins."
+            )
+        structure = Structure(
+            mean,
+            np.diag(between - scatter),
+            within + scatter * exposure,
+            scatter,
+            self._prior is None,
+        )
+        concentration = 1 / part - 1 if part else np.inf
+        return structure, {
+            "row": between,
+            "observation": float(within),
+            "concentration": concentration,
+        }

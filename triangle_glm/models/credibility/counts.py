@@ -1,0 +1,261 @@
+"""Credibility models of claim counts, which are Poisson given each origin's frequency."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.models.credibility.estimation import gamma_variation, poisson_mean, step_variance
+from triangle_glm.models.credibility.experience import Experience
+from triangle_glm.models.credibility.formula import Forecast, Structure, Volumes, Weights
+from triangle_glm.models.credibility.model import CredibilityModel, by_origin, independent
+from triangle_glm.models.credibility.results import CredibilityResults
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import match_labels
+from triangle_glm.triangles.grid import Grid
+
+_FOR_AMOUNTS = "For amounts, or counts that are not Poisson, use BuhlmannStraub."
+
+
+class CountModel(CredibilityModel):
+    """A model whose dispersion is the mean frequency."""
+
+    _counts = True
+
+    def _fit(self) -> CredibilityResults:
+        grid, amount = (
+            self.triangle._grid,
+            np.where(self.triangle._observed, self.triangle._incremental, 0),
+        )
+        if self._counts and (amount < 0).any():
+            raise ModelError(
+                f"The count is negative at {grid.name_cells(amount < 0)}. Exclude those cells. "
+                + _FOR_AMOUNTS
+            )
+        if self._counts and (broken := np.abs(amount - amount.round()) > 1e-6).any():
+            warn(f"The count is not a whole number at {grid.name_cells(broken)}. {_FOR_AMOUNTS}")
+        return super()._fit()
+
+    def _check_data(self, shares: FloatArray, experience: Experience) -> None:
+        grid = self.triangle._grid.extended(len(shares))
+        if self._counts and ((shares < 0).any() or (experience.claims < 0).any()):
+            place = (
+                grid.name_ages(shares < 0)
+                if (shares < 0).any()
+                else grid.name_origins(experience.claims[:-1] < 0)
+            )
+            raise ModelError(f"The count expected or seen at {place} is negative. {_FOR_AMOUNTS}")
+        super()._check_data(shares, experience)
+        if not self._counts:
+            return
+        if (impossible := (self._mean(experience) == 0) & (experience.claims > 0)).any():
+            raise ModelError(
+                f"The prior frequency of {grid.name_origins(impossible[:-1])} is zero, yet there are "
+                "claims. Give a positive one."
+            )
+        some = experience.ratio > 0
+        df = experience.df[experience.seen][some].sum()
+        pearson = (experience.squares[experience.seen][some] / experience.ratio[some]).sum()
+        if df and pearson > max(2 * df, df + 6 * np.sqrt(2 * df)):
+            warn(
+                f"The cells vary {pearson / df:,.1f} times as much as Poisson counts do, so the "
+                f"errors are too low and the credibility factors too high. {_FOR_AMOUNTS}"
+            )
+
+
+class PoissonGamma(CountModel):
+    """Poisson counts with independent gamma frequencies (Neuhaus 2014, 4.6).
+
+    The gamma's mean and variance are estimated by maximum likelihood. Its shape is
+    ``prior**2 / row`` and its rate ``prior / row``. Errors are conditional on the counts to date.
+
+    Parameters
+    ----------
+    triangle : Triangle
+        Of claim counts. Without an exposure, the origins count as equal.
+    prior : float or array-like, optional
+        The mean claim frequency for a unit of exposure.
+    pattern, tail, tail_decay
+        As in `BuhlmannStraub`.
+    variances : mapping, optional
+        ``"row"`` is the variance of the frequencies.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> counts = tg.Triangle([[60, 30, 10], [90, 40], [45]], cumulative=False, exposure=1000)
+    >>> fit = tg.PoissonGamma(counts, prior=0.1, variances={"row": 0.0004}).fit()
+    >>> fit.credibility.round(2).tolist()
+    [0.8, 0.78, 0.71]
+    """
+
+    _name = "Poisson-gamma"
+    _variance_names = ("row",)
+
+    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+        seen, mean, estimated = experience.seen, self._mean(experience), self._prior is None
+        claims, weight = experience.claims[seen], experience.volumes.weight[seen]
+        between: Any = self._variances.get("row")
+        if between is not None:
+            if estimated:
+                mean[:] = poisson_mean(claims, weight, lambda level: between / level)
+            between = between * (mean > 0)
+        elif len(claims) <= estimated:
+            between = np.nan
+        else:
+            variation = gamma_variation(claims, weight, None if estimated else mean[seen])
+            if estimated:
+                mean[:] = poisson_mean(claims, weight, lambda level: variation * level)
+            between = variation * mean**2
+        return independent(mean, between, mean, estimated), {"row": float(np.mean(between))}
+
+    def _conditional(self, forecast: Forecast, weights: Weights) -> Forecast:
+        """Return the posterior (4.27) as a prior with no data yet, plus an estimated mean's error."""
+        structure, weight, level = forecast.structure, forecast.volumes.weight, forecast.level
+        level, between = np.maximum(level, 0.0), structure.covariance.diagonal()
+        # One over the posterior rate.
+        scale = between / np.where(between > 0, structure.mean + between * weight, 1.0)
+        of_mean = weights.pooling[0] ** 2 @ (structure.mean * weight + between * weight**2)
+        missed = 1 - scale * weight
+        covariance = np.diag(level * scale) + of_mean * np.outer(missed, missed)
+        posterior = Structure(level, covariance, level, structure.scatter, estimated=False)
+        nothing = np.zeros(len(level))
+        return Forecast(level, posterior, Volumes(nothing, nothing, nothing), 0 * covariance)
+
+
+class RandomWalkCredibility(CountModel):
+    """Poisson counts whose frequency is a random walk over the origins (Neuhaus 2014, 4.8).
+
+    A young origin borrows from its neighbours, and the next period starts from the latest level.
+
+    Parameters
+    ----------
+    triangle, pattern, tail, tail_decay
+        As in `PoissonGamma`.
+    prior : float or array-like, optional
+        The mean frequency, from which the walk starts. By default the start is estimated.
+    variances : mapping, optional
+        ``"row"`` is the variance of a step, estimated by default. ``"initial"`` is that of the
+        start around a given prior, by default 0.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> counts = tg.Triangle([[60, 30, 10], [90, 40], [95]], cumulative=False, exposure=1000)
+    >>> fit = tg.RandomWalkCredibility(counts).fit()
+    >>> round(fit.next_period(1000).total) == round(1000 * fit.params.iloc[-1])
+    True
+    """
+
+    _name = "Random-walk credibility"
+    _variance_names = ("row", "initial")
+
+    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+        seen, mean = experience.seen, self._mean(experience)
+        step, initial = self._variances.get("row"), self._variances.get("initial", 0.0)
+        if step is None:
+            step, gaps = np.nan, np.diff(np.flatnonzero(seen)) * 1.0
+            if len(gaps):
+                step = step_variance(
+                    experience.ratio - mean[seen], mean[seen] * experience.noise, gaps
+                )
+        time = np.arange(1, len(mean) + 1)
+        # An estimated start absorbs the initial variance.
+        covariance = step * np.minimum.outer(time, time) + initial * (self._prior is not None)
+        structure = Structure(mean, covariance, mean, 0 * mean, self._prior is None)
+        return structure, {"row": step} | self._variances
+
+
+class Credibility(CountModel):
+    """Poisson counts whose frequencies have any given mean and covariance (Neuhaus 2014, 4.9).
+
+    Parameters
+    ----------
+    triangle, pattern, tail, tail_decay
+        As in `PoissonGamma`.
+    mean : float or array-like
+        The mean frequency: one, or one for each origin.
+    covariance : array-like
+        The covariance matrix of the origins' frequencies. One more row and column, and one more
+        mean unless they are all the same, describe the next period.
+    variances : mapping, optional
+        With ``"observation"``, the cells are amounts of that dispersion instead of counts.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import triangle_glm as tg
+    >>> counts = tg.Triangle([[60, 30, 10], [90, 40], [45]], cumulative=False, exposure=1000)
+    >>> lags = np.abs(np.subtract.outer(range(4), range(4)))
+    >>> fit = tg.Credibility(counts, mean=0.1, covariance=0.0004 * 0.5**lags).fit()
+    >>> round(fit.reserve().total), round(fit.next_period(1000).total)
+    (47, 94)
+    """
+
+    _name = "General credibility"
+    _variance_names = ("observation",)
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        mean: Any,
+        covariance: Any,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+    ) -> None:
+        super().__init__(
+            triangle, pattern=pattern, variances=variances, tail=tail, tail_decay=tail_decay
+        )
+        self._prior = by_origin(mean, triangle._grid, "mean")
+        self._covariance = _checked_covariance(covariance, triangle._grid)
+        self._counts = not self._variances
+
+    def _check_next_period(self) -> None:
+        if len(self._covariance) == self.triangle.shape[0]:
+            raise ModelError(
+                "The covariance says nothing of the next period. Give it one more row and column."
+            )
+        super()._check_next_period()
+
+    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+        mean = self._mean(experience)
+        covariance = np.pad(self._covariance, (0, len(mean) - len(self._covariance)))
+        dispersion = mean if self._counts else np.full(len(mean), self._variances["observation"])
+        return Structure(mean, covariance, dispersion, 0 * mean, False), dict(self._variances)
+
+
+def _checked_covariance(covariance: Any, grid: Grid) -> FloatArray:
+    origins = grid.shape[0]
+    if isinstance(covariance, pd.DataFrame) and not isinstance(covariance.index, pd.RangeIndex):
+        order = []
+        for labels in covariance.axes:
+            known = match_labels(labels, grid.origins, "covariance", "origin")
+            order.append(known + [k for k in range(len(labels)) if k not in known])
+        covariance = covariance.iloc[order[0], order[1]]
+    try:
+        matrix = np.array(covariance, dtype=float)
+    except (TypeError, ValueError):
+        matrix = np.array(np.nan)
+    if (
+        matrix.shape not in ((origins,) * 2, (origins + 1,) * 2)
+        or not (np.abs(matrix) < 1e120).all()
+    ):
+        raise DataError(
+            f"covariance= must be a {origins} by {origins} matrix of finite numbers, with a row for "
+            "each origin, or one larger to cover the next period."
+        )
+    rounding = 1e-9 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix)[0] < -rounding:
+        raise DataError(
+            "covariance= is not symmetric, or gives some sum of the frequencies a negative "
+            "variance. Give a positive semi-definite matrix."
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,197 @@
+"""Methods whose credibility factors need no variances: Bornhuetter-Ferguson and its relatives.
+
+Their errors are those of their weights under the Bühlmann-Straub model (Neuhaus 2014, 7.10).
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError
+from triangle_glm.models.credibility.estimation import between_variance
+from triangle_glm.models.credibility.experience import Experience
+from triangle_glm.models.credibility.formula import Structure, Volumes, Weights, pooled_ratio
+from triangle_glm.models.credibility.model import CredibilityModel, independent
+from triangle_glm.models.link_ratio.tails import checked_number
+from triangle_glm.triangles import Triangle
+
+
+class FixedWeights(CredibilityModel):
+    """A prior, given or pooled over the origins, blended with experience by a fixed rule."""
+
+    _needs_exposure = True
+    _trend, _decay = 0.0, 1.0
+
+    def _default_pattern(self) -> str:
+        return "additive" if self._prior is None else "chain_ladder"
+
+    def _factors(self, developed: FloatArray) -> FloatArray:
+        return np.zeros(len(developed))
+
+    def _growth(self) -> FloatArray:
+        """Return the trend's level at each origin and the next period; 1 at the latest origin."""
+        grid = self.triangle._grid
+        years = np.arange(1 - grid.shape[0], 2) * grid.origin_months / 12
+        return np.asarray((1 + self._trend) ** years)
+
+    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+        estimated, within = self._prior is None, self._dispersion(experience)
+        mean = self._growth() if estimated else self._mean(experience)
+        between = self._variances.get("row")
+        if between is None:
+            noise = within * experience.noise
+            between = between_variance(
+                experience.ratio, lambda _: noise, mean[experience.seen], estimated
+            )
+        # Pooling reproduces any multiple of the trend, so the estimate may start from zero.
+        structure = independent(mean * (not estimated), between, within, estimated)
+        return structure, {"row": between, "observation": within}
+
+    def _weights(self, structure: Structure, volumes: Volumes) -> Weights:
+        weight = volumes.weight
+        blending = np.diag(self._factors(volumes.developed) / np.where(weight == 0, np.inf, weight))
+        if not structure.estimated:
+            return Weights(np.zeros(blending.shape), blending)
+        return Weights(pooled_ratio(weight, self._growth(), self._decay), blending)
+
+
+class BornhuetterFerguson(FixedWeights):
+    """Reserves from exposure, an expected ratio and a pattern, whatever an origin has shown.
+
+    A future cell is ``exposure * prior * share`` (Neuhaus 2014, 4.3): credibility 0.
+
+    Parameters
+    ----------
+    triangle : Triangle
+        With an exposure.
+    prior : float or array-like, optional
+        The expected ratio of ultimate claims to exposure: one, or one for each origin. A plain
+        list may end with one more, for the next period. By default it is estimated.
+    pattern : {"chain_ladder", "additive"}, fit or array-like, optional
+        The source of each age's share of the ultimate: the data, another model's results, or your
+        own shares, which add up to 1 or run up to 1. By default the chain ladder's if there is a
+        prior, and otherwise additive: each age's claims over its exposure.
+    variances : mapping, optional
+        ``"row"`` is the variance of the origins' ratios around the prior, and ``"observation"``
+        that of a cell over its exposure times its share. Those left out are estimated.
+    tail, tail_decay : optional
+        As in `Mack`.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tri = tg.datasets.load("taylor_ashe").with_exposure(8_000_000)
+    >>> round(tg.BornhuetterFerguson(tri, prior=0.7).fit().reserve().total, -3)
+    18876000.0
+    """
+
+    _name = "Bornhuetter-Ferguson"
+
+
+class Benktander(FixedWeights):
+    """Bornhuetter-Ferguson again, with its own ultimates as the prior (Neuhaus 2014, 7.7).
+
+    The credibility factor is the share developed so far.
+
+    Parameters
+    ----------
+    triangle, prior, pattern, variances, tail, tail_decay
+        As in `BornhuetterFerguson`.
+    iterations : int
+        How often the method is applied: 1 is Bornhuetter-Ferguson, and many approach the chain
+        ladder. The credibility factor is ``1 - (1 - developed) ** (iterations - 1)``.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tri = tg.datasets.load("taylor_ashe").with_exposure(8_000_000)
+    >>> round(tg.Benktander(tri, prior=0.7).fit().reserve().total, -3)
+    18873000.0
+    """
+
+    _name = "Benktander"
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        prior: Any = None,
+        iterations: int = 2,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+    ) -> None:
+        super().__init__(
+            triangle,
+            prior=prior,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
+        )
+        if not isinstance(iterations, numbers.Integral) or not 1 <= int(iterations) <= 10**6:
+            raise DataError(
+                f"iterations={iterations!r} must be a whole number from 1 to 1,000,000."
+            )
+        self._iterations = int(iterations)
+
+    def _factors(self, developed: FloatArray) -> FloatArray:
+        if self._iterations > 2 and (beyond := developed[:-1] > 2).any():
+            raise ModelError(
+                f"The pattern has {self.triangle._grid.name_origins(beyond)} at over twice the "
+                "ultimate, where repeating the method diverges. Use iterations=2."
+            )
+        return 1 - (1 - developed) ** (self._iterations - 1)
+
+
+class CapeCod(FixedWeights):
+    """Bornhuetter-Ferguson with the ratio of all claims to date to all exposure used up.
+
+    Parameters
+    ----------
+    triangle, variances, tail, tail_decay
+        As in `BornhuetterFerguson`.
+    trend : float
+        The annual growth of claims for a unit of exposure, such as 0.05.
+    decay : float
+        In an origin's ratio, another origin ``k`` periods away counts ``decay ** k``.
+    pattern : optional
+        As in `BornhuetterFerguson`; by default the chain ladder's.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tri = tg.datasets.load("taylor_ashe").with_exposure(8_000_000)
+    >>> float(tg.CapeCod(tri).fit().prior.iloc[-1].round(3))
+    0.648
+    """
+
+    _name = "Cape Cod"
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        trend: float = 0.0,
+        decay: float = 1.0,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+    ) -> None:
+        super().__init__(
+            triangle, pattern=pattern, variances=variances, tail=tail, tail_decay=tail_decay
+        )
+        self._trend = checked_number("trend", trend, -0.5, 1, "from -0.5 to 1: write 5% as 0.05")
+        self._decay = checked_number("decay", decay, 0, 1, "from 0 to 1")
+        if abs(np.log1p(self._trend)) * triangle.shape[0] * triangle._grid.origin_months > 1200:
+            raise DataError(f"trend={trend!r} is too steep for so many origins. Use a smaller one.")
+
+    def _default_pattern(self) -> str:
+        return "chain_ladder"

@@ -1,0 +1,161 @@
+"""The credibility estimator and its mean square error, for every model of the family.
+
+Origin ``i`` has a level ``b[i]``. A cell's volume ``v`` is its exposure times its age's share, and
+given the level it has mean ``v b`` and variance ``dispersion * |v|`` (Neuhaus 2014, 4.9 and 7.5).
+Vectors have an entry for each origin and a last one for the next period, which has no data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+
+
+class Structure(NamedTuple):
+    """What a model assumes of the levels and the cells.
+
+    Attributes
+    ----------
+    mean, covariance : ndarray
+        Of the levels. A random pattern takes ``scatter`` off the variances (Neuhaus 2014, 7.20).
+    dispersion : ndarray
+        A cell's variance for a unit of volume, a random pattern's part (7.19) included.
+    scatter : ndarray
+        The mean square level over the Dirichlet concentration plus 1; zero for a fixed pattern.
+    estimated : bool
+        Whether the mean comes from the same data, so that its error counts.
+    """
+
+    mean: FloatArray
+    covariance: FloatArray
+    dispersion: FloatArray
+    scatter: FloatArray
+    estimated: bool
+
+
+class Volumes(NamedTuple):
+    """By origin: the sum of the observed cells' volumes, that of their sizes, and of their shares."""
+
+    weight: FloatArray
+    size: FloatArray
+    developed: FloatArray
+
+
+class Weights(NamedTuple):
+    """Matrices that turn each origin's claims, less those expected, into changes of level.
+
+    ``pooling`` estimates the mean, and is zero if that is given. ``blending`` then moves each level
+    from the mean toward experience; times the volumes, it is the credibility matrix.
+    """
+
+    pooling: FloatArray
+    blending: FloatArray
+
+    def gain(self, weight: FloatArray) -> FloatArray:
+        """Return the matrix that does both."""
+        return self.pooling + self.blending - (self.blending * weight) @ self.pooling
+
+
+def best_weights(structure: Structure, volumes: Volumes) -> Weights:
+    """Return the weights of least error: ``Z = L (L + diag(dispersion / weight))^-1`` (4.74).
+
+    An estimated mean is the generalised least-squares one, which for independent levels weights
+    the origins by their credibility factors (4.47).
+    """
+    seen = np.flatnonzero(volumes.weight)
+    weight = volumes.weight[seen]
+    noise = structure.dispersion[seen] * volumes.size[seen] / weight**2
+    total = structure.covariance[np.ix_(seen, seen)] + np.diag(noise)
+    scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), np.inf))
+    scale = np.outer(scale, scale)
+    precision = np.linalg.pinv(total / scale, 1e-13, hermitian=True) / scale
+    pooling, blending = np.zeros((2, *structure.covariance.shape))
+    blending[:, seen] = structure.covariance[:, seen] @ precision / weight
+    if structure.estimated:
+        say = precision.sum(axis=0) if precision.any() else np.abs(weight)
+        pooling[:, seen] = say / say.sum() / weight
+    return Weights(pooling, blending)
+
+
+def pooled_ratio(weight: FloatArray, trend: FloatArray, decay: float = 1.0) -> FloatArray:
+    """Return the pooling of Cape Cod: claims over volume, trended, and damped with distance."""
+    positions = np.arange(len(weight))
+    distance = np.abs(positions[:, None] - positions) * 1.0
+    # Measured from the nearest origin with data, so that a fast decay cannot underflow.
+    distance[:, weight == 0] = np.inf
+    nearness = decay ** (distance - distance.min(axis=1, keepdims=True)) * (weight != 0)
+    return nearness * np.outer(trend, 1 / trend) / (nearness @ weight)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Estimated levels, ``mean + gain @ (claims - weight * mean)``, and what their error needs."""
+
+    level: FloatArray
+    structure: Structure
+    volumes: Volumes
+    gain: FloatArray
+
+    @cached_property
+    def error(self) -> FloatArray:
+        """The levels' mean square error: ``(I - Z) L (I - Z)' + Z diag(noise) Z'`` (4.73)."""
+        missed = np.eye(len(self.level)) - self.gain * self.volumes.weight
+        noise = self.structure.dispersion * self.volumes.size
+        return missed @ self.structure.covariance @ missed.T + (self.gain * noise) @ self.gain.T
+
+    @cached_property
+    def floor(self) -> FloatArray:
+        """The diagonal of `error` had the levels been known: zero, or less for a random pattern.
+
+        What an origin pays early under a random pattern it does not pay later, so its future cells
+        covary negatively. That belongs to the process error.
+        """
+        dispersion, scatter = self.structure.dispersion, self.structure.scatter
+        left = dispersion - scatter * self.volumes.weight
+        return -scatter * dispersion / np.where((scatter > 0) & (left > 0), left, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class PredictionError:
+    """The error of weighted sums of cells, to ultimate (4.76, 7.22) or over one year (11.22).
+
+    Cells that are ``realised`` count as they turn out, and the others as estimated again with
+    ``later_gain``. Less today's estimate, that is linear in three independent things: the levels,
+    the noise in the past, and the noise in the realised cells.
+    """
+
+    forecast: Forecast
+    origin: IntArray
+    volume: FloatArray
+    realised: BoolArray
+    later_gain: FloatArray
+
+    def both(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        forecast, size = self.forecast, len(self.forecast.level)
+        structure, past = forecast.structure, forecast.volumes
+
+        def add_up(values: FloatArray) -> FloatArray:
+            return np.bincount(groups * size + self.origin, values, count * size).reshape(
+                count, size
+            )
+
+        soon = self.volume * self.realised
+        whole, paid = add_up(weights * self.volume), add_up(weights * soon)
+        today, later = whole @ forecast.gain, (whole - paid) @ self.later_gain
+        on_future = paid + later * np.bincount(self.origin, soon, size)
+        on_levels = on_future + (later - today) * past.weight
+        sizes = np.abs(soon)
+        squares = add_up(weights**2 * sizes) + 2 * later * add_up(weights * sizes)
+        squares = squares + later**2 * np.bincount(self.origin, sizes, size)
+
+        future_noise = squares @ structure.dispersion
+        msep = future_noise + (later - today) ** 2 @ (structure.dispersion * past.size)
+        msep += ((on_levels @ structure.covariance) * on_levels).sum(axis=1)
+        process = np.maximum(np.fmin(future_noise + on_future**2 @ forecast.floor, msep), 0.0)
+        variances = np.array([process, np.maximum(msep - process, 0.0)])
+        return np.where(add_up(np.abs(weights * self.volume)).any(axis=1), variances, 0.0)
