@@ -1,0 +1,119 @@
+"""The default prior, stated per year, and the user's changes to it."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError
+
+
+class Parameters(NamedTuple):
+    """What is learnt from each triangle, each a column with a row for each point."""
+
+    log_pattern: FloatArray
+    log_pattern_decay: FloatArray
+    log_noise: FloatArray
+    log_noise_decay: FloatArray
+    noise_power: FloatArray
+    log_calendar: FloatArray
+    log_origin: FloatArray
+    catch_up: FloatArray
+
+
+class Constants(NamedTuple):
+    """What one triangle says too little about. docs/calibrated.rst gives the evidence."""
+
+    pattern_correlation: float = 0.95
+    calendar_correlation: float = 0.85
+    level_step: float = 0.09
+    exposure_power: float = 0.5
+    wide_chance: float = 0.15
+
+
+# Each parameter's normal prior, as mean and variance.
+DEFAULTS = {
+    "log_pattern": (-0.8, 0.64),
+    "log_pattern_decay": (-1.0, 0.49),
+    "log_noise": (-1.8, 1.0),
+    "log_noise_decay": (-1.3, 0.49),
+    "noise_power": (0.4, 0.25),
+    "log_calendar": (-1.8, 0.49),
+    "log_origin": (-2.0, 1.0),
+    "catch_up": (0.7, 0.0625),
+}
+_RANGES = {
+    "pattern_correlation": (0.0, 0.999),
+    "calendar_correlation": (0.0, 0.999),
+    "level_step": (0.001, 10.0),
+    "exposure_power": (0.0, 2.0),
+    "wide_chance": (0.0, 1.0),
+}
+_MEANS = {"noise_power": (-3.0, 3.0), "catch_up": (-2.0, 2.0)}
+_LOG_MEANS = (-20.0, 3.0)
+_MOST_VARIANCE = 25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """Independent normal priors in the order of `Parameters`, and the constants."""
+
+    mean: FloatArray
+    sd: FloatArray
+    constants: Constants
+
+    @classmethod
+    def of(cls, changes: Any) -> Prior:
+        """Return the default prior with the user's changes, checked."""
+        changes = {} if changes is None else changes
+        if not isinstance(changes, Mapping):
+            raise DataError(
+                f"prior={changes!r} must give a mean and a variance by name, as in "
+                "prior={'log_calendar': (-1.5, 0.25)}."
+            )
+        normals, constants = dict(DEFAULTS), {}
+        for name, value in changes.items():
+            if name in DEFAULTS:
+                normals[name] = _normal(name, value)
+            elif name in _RANGES:
+                constants[name] = _number(f"{name!r}", value, *_RANGES[name])
+            else:
+                known = ", ".join(map(repr, [*DEFAULTS, *_RANGES]))
+                raise DataError(f"prior= names {name!r}, which is not known. Choose from {known}.")
+        mean, variance = np.array([normals[name] for name in Parameters._fields]).T
+        return cls(mean, np.sqrt(variance), Constants(**constants))
+
+    @property
+    def free(self) -> int:
+        """The number of parameters that are not fixed."""
+        return int(np.count_nonzero(self.sd))
+
+    def points(self, scores: FloatArray) -> FloatArray:
+        """Turn standard normal scores of the free parameters into rows of all the parameters."""
+        points = np.tile(self.mean, (len(scores), 1))
+        points[:, self.sd > 0] += scores * self.sd[self.sd > 0]
+        return points
+
+
+def _normal(name: str, value: Any) -> tuple[float, float]:
+    pair = (value, 0.0) if isinstance(value, numbers.Real) else value
+    if not isinstance(pair, tuple | list | np.ndarray) or np.shape(np.array(pair, object)) != (2,):
+        raise DataError(
+            f"In prior=, {name!r} is {value!r}. Give a mean and a variance, such as "
+            f"{DEFAULTS[name]}, or one number to fix it."
+        )
+    return (
+        _number(f"the mean of {name!r}", pair[0], *_MEANS.get(name, _LOG_MEANS)),
+        _number(f"the variance of {name!r}", pair[1], 0.0, _MOST_VARIANCE),
+    )
+
+
+def _number(what: str, value: Any, low: float, high: float) -> float:
+    if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+        raise DataError(f"In prior=, {what} is {value!r}. Give a number from {low:g} to {high:g}.")
+    return float(value)

@@ -1,0 +1,239 @@
+"""The predictive distribution of future amounts, and its exact moments.
+
+Given a parameter point, an origin's future log growth is normal. Its deviation from the mean is
+then stretched by one of two factors, the same for the whole triangle, which thickens the tails,
+and its standard deviation is capped, which keeps the mean stable. So every future cumulative
+amount is a mixture of lognormals, and a weighted sum of increments is a weighted sum of those.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.models.statespace.link_ratio.curves import Curves, autoregression, noise_factors
+from triangle_glm.models.statespace.link_ratio.likelihood import Effects
+from triangle_glm.models.statespace.link_ratio.prior import Constants
+from triangle_glm.models.statespace.link_ratio.ratios import Ratios
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import members
+
+STRETCHES = (0.85, 1.8)
+MOST_SD = 1.0
+# A sum over more cumulative amounts than this has neighbouring ones pooled.
+_MOST_TERMS = 600
+_BATCH_FLOATS = 2**20
+
+
+class _Loadings(NamedTuple):
+    """Sums of future log link ratios, by point and sum, in terms of independent standard normals.
+
+    ``known`` are the effects that more data would reveal and ``calendar`` the future shocks.
+    ``noise`` is on the origin's own errors, and ``offset`` is the part of it that the level has
+    already accounted for, whose square comes off the variance.
+    """
+
+    mean: FloatArray
+    known: FloatArray
+    calendar: FloatArray
+    noise: FloatArray
+    offset: FloatArray
+
+
+class Projection:
+    """The future of a triangle at equally likely parameter points.
+
+    The state is the pattern at every step, tail included, the latest calendar effect and each
+    origin's surprise. It has mean ``state`` and covariance ``root @ root.T``, by point.
+    """
+
+    def __init__(
+        self,
+        ratios: Ratios,
+        constants: Constants,
+        points: FloatArray,
+        effects: Effects,
+        cells: FutureCells,
+    ) -> None:
+        grid = cells.grid
+        self.cells, self.latest, self.curves = cells, ratios.latest, Curves.at(points, grid)
+        self.steps, self.fitted_steps = grid.shape[1] - 1, ratios.grid.shape[1] - 1
+        self.chances = (1 - constants.wide_chance, constants.wide_chance)
+        self.persistence = constants.calendar_correlation ** (grid.dev_months / 12)
+        self.factors, self.precision = noise_factors(ratios, constants), effects.precision
+        correlation = autoregression(constants.pattern_correlation, grid, self.steps)
+        self.state, self.root = _state(effects, correlation, self.fitted_steps, grid.shape[0])
+
+        # By point and cell: the mean, variance and process variance of the log growth to it.
+        self.logs = np.zeros((3, len(points), len(cells)))
+        count = max(_BATCH_FLOATS // self.state.size, 1)
+        for first in range(0, len(cells), count):
+            part = slice(first, first + count)
+            sums = self._loadings(cells.origin[part], self._paths(part))
+            process = _squares(sums.calendar) + _squares(sums.noise) - sums.offset**2
+            self.logs[:, :, part] = sums.mean, _squares(sums.known) + process, process
+
+    def _paths(self, chosen: IntArray | slice) -> FloatArray:
+        """Mark, for each chosen cell, the future steps that lead to it."""
+        ends, cells = np.arange(1, self.steps + 1), self.cells
+        first = cells.grid.lengths[cells.origin[chosen]]
+        return 1.0 * ((ends >= first[:, None]) & (ends <= cells.dev[chosen, None]))
+
+    def _loadings(self, origin: IntArray, paths: FloatArray) -> _Loadings:
+        """Describe the sums ``paths @ log link ratios`` of the given origins."""
+        curves, steps, grid = self.curves, self.steps, self.cells.grid
+        row, step = np.nonzero(paths)
+        ahead = grid.calendar[origin[row], step + 1] - grid.valuation - 1
+        shocks = np.zeros((len(self.state), len(origin), self.cells.periods))
+        shocks[:, row, ahead] = paths[row, step] * curves.calendar[:, step]
+        carried, renewed = self._calendar_weights
+
+        coupled = curves.noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
+        coupled *= curves.catch_up * self.factors[origin]
+        gain = -coupled * self.precision[:, origin]
+        shared = np.dstack([paths * curves.pattern[:, None], shocks @ carried])
+        own = steps + 1 + origin
+        return _Loadings(
+            (shared @ self.state[:, : steps + 1, None])[:, :, 0] + gain * self.state[:, own],
+            shared @ self.root[:, : steps + 1] + gain[:, :, None] * self.root[:, own],
+            shocks @ renewed,
+            paths * np.sqrt(self.factors[origin, None]) * np.sqrt(curves.noise)[:, None],
+            coupled * np.sqrt(self.precision[:, origin]),
+        )
+
+    @cached_property
+    def _calendar_weights(self) -> tuple[FloatArray, FloatArray]:
+        """How each future calendar effect rests on the latest one, and on the shocks since."""
+        ahead = np.arange(self.cells.periods)
+        decay = np.tril(self.persistence ** np.abs(ahead[:, None] - ahead))
+        return self.persistence ** (ahead + 1), decay * np.sqrt(1 - self.persistence**2)
+
+    @cached_property
+    def stretches(self) -> FloatArray:
+        """By regime, point and cell, what multiplies the deviation of the log growth."""
+        return _stretches(self.logs[1])
+
+    @cached_property
+    def _growth(self) -> FloatArray:
+        """By regime, point and cell, the expected cumulative amount over the latest, less 1."""
+        return np.asarray(np.expm1(self.logs[0] + self.stretches**2 * self.logs[1] / 2))
+
+    def means(self) -> FloatArray:
+        """Return the expected increments."""
+        growth = self.cells.scatter(np.array(self.chances) @ self._growth.mean(axis=1))
+        return self.cells.pick(np.diff(growth, axis=1, prepend=0) * self.latest[:, None])
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        """Return the process and the estimation variance of each group's weighted sum."""
+        cells, parts = self.cells, np.zeros((2, count))
+        position = cells.scatter(np.arange(1.0, len(cells) + 1)).astype(int) - 1
+        before = position[cells.origin, cells.dev - 1]
+        for group, chosen in enumerate(members(groups, count)):
+            # An increment is its cumulative amount less the one before, if that too is future.
+            terms = np.zeros(len(cells) + 1)
+            terms[chosen] = weights[chosen]
+            terms[before[chosen]] -= weights[chosen]
+            terms = terms[:-1] * self.latest[cells.origin]
+            if terms.any():
+                parts[:, group] = self._variance(np.flatnonzero(terms), terms[terms != 0])
+        return parts
+
+    def _variance(self, chosen: IntArray, terms: FloatArray) -> tuple[float, float]:
+        """Split the variance of ``sum(terms * growth[chosen])`` into process and estimation.
+
+        Two lognormals with means ``a``, ``b`` and log covariance ``v`` have covariance
+        ``a * b * (exp(v) - 1)``. The spread of the sum's mean over points and regimes is added.
+        """
+        origin, paths = self.cells.origin[chosen], self._paths(chosen)
+        means = (self._growth[:, :, chosen] * terms).sum(axis=2)
+        amounts = (self._growth[:, :, chosen] + 1) * terms
+        if len(chosen) > _MOST_TERMS:
+            origin, paths, amounts = _pooled(origin, paths, amounts)
+        sums, same = self._loadings(origin, paths), origin[:, None] == origin
+        chances, within = np.array(self.chances), np.zeros(2)
+        count = max(_BATCH_FLOATS // len(origin) ** 2, 1)
+        for first in range(0, len(self.state), count):
+            part = slice(first, first + count)
+            known = _products(sums.known[part])
+            own = _products(sums.noise[part]) - _products(sums.offset[part, :, None])
+            whole = known + _products(sums.calendar[part]) + same * own
+            stretches = _stretches(whole.diagonal(axis1=1, axis2=2))
+            for chance, stretch, amount in zip(chances, stretches, amounts[:, part], strict=True):
+                both = stretch[:, :, None] * stretch[:, None]
+                for kind, logs in enumerate((whole, known)):
+                    pairs = amount[:, None] @ np.expm1(both * logs) @ amount[:, :, None]
+                    within[kind] += chance * pairs.sum() / len(self.state)
+        between = chances @ ((means - chances @ means.mean(axis=1)) ** 2).mean(axis=1)
+        return max(within[0] - within[1], 0.0), max(within[1], 0.0) + between
+
+
+@dataclass(eq=False)
+class Variances:
+    """The process or estimation part of a projection's variances, which are computed together."""
+
+    projection: Projection
+    part: int
+    shared: dict[bytes, FloatArray]
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        key = weights.tobytes() + groups.tobytes()
+        parts = self.shared.pop(key, None)
+        if parts is None or parts.shape[1] != count:
+            parts = self.shared[key] = self.projection.variances(weights, groups, count)
+        return np.asarray(parts[self.part])
+
+
+def _state(
+    effects: Effects, correlation: FloatArray, fitted: int, origins: int
+) -> tuple[FloatArray, FloatArray]:
+    """Drop the earlier calendar effects, and continue the pattern into the tail."""
+    size, steps = effects.mean.shape[1], len(correlation)
+    change = np.zeros((steps + 1 + origins, size))
+    change[:fitted, :fitted] = np.eye(fitted)
+    change[steps:, -origins - 1 :] = np.eye(origins + 1)
+    carried = correlation[fitted:, max(fitted - 1, 0) : fitted]
+    change[fitted:steps, max(fitted - 1, 0) : fitted] = carried
+    covariance = change @ effects.covariance @ change.T
+    covariance[:, fitted:steps, fitted:steps] += correlation[fitted:, fitted:] - carried @ carried.T
+    try:
+        root = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        values, axes = np.linalg.eigh(covariance)
+        root = axes * np.sqrt(np.maximum(values, 0))[:, None]
+    return effects.mean @ change.T, root
+
+
+def _stretches(variance: FloatArray) -> FloatArray:
+    return np.minimum.outer(STRETCHES, MOST_SD / np.sqrt(np.maximum(variance, 1e-300)))
+
+
+def _squares(loadings: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("psk,psk->ps", loadings, loadings))
+
+
+def _products(loadings: FloatArray) -> FloatArray:
+    return loadings @ loadings.transpose(0, 2, 1)
+
+
+def _pooled(
+    origin: IntArray, paths: FloatArray, amounts: FloatArray
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Replace an origin's neighbouring terms of one sign by one lognormal at their mean log.
+
+    That keeps the mean, and the variance to first order. Only discounting or inflating a large
+    triangle has so many terms, and then the last of each origin, which stays alone, outweighs
+    the rest.
+    """
+    size, length = amounts.mean(axis=(0, 1)), paths.sum(axis=1)
+    longest = np.zeros(origin.max() + 1)
+    np.maximum.at(longest, origin, length)
+    width = np.ceil(len(origin) / _MOST_TERMS)
+    keys = np.column_stack([origin, np.ceil((longest[origin] - length) / width), size > 0])
+    _, first, pool = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    belongs = 1.0 * (pool.reshape(-1, 1) == np.arange(len(first)))
+    shares = belongs.T * np.maximum(np.abs(size), 1e-300)
+    return origin[first], shares / shares.sum(axis=1, keepdims=True) @ paths, amounts @ belongs

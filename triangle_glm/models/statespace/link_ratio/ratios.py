@@ -1,0 +1,170 @@
+"""From a triangle to log link ratios: unknown, zero and negative cumulative amounts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ModelError, collect_warnings, warn
+from triangle_glm.models.base import cells_to_fit
+from triangle_glm.models.glm import GLM
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+FLOOR = 0.02
+# Rounding makes the fit the same, to the last bit, in any currency.
+_DECIMALS = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios:
+    """What the model sees of a triangle.
+
+    Attributes
+    ----------
+    grid : Grid
+    logs : ndarray
+        The first column is ``log(amount / base)`` and the rest are log link ratios, each in the
+        cell where it ends. NaN is not in the fit.
+    amounts : ndarray
+        Cumulative amounts after filling and flooring; 0 for an origin that has no exposure.
+    base : ndarray
+        Each origin's exposure, or 1, in units of the typical first amount.
+    size : ndarray
+        Exposure over its geometric mean, or 1.
+    has_exposure : bool
+    """
+
+    grid: Grid
+    logs: FloatArray
+    amounts: FloatArray
+    base: FloatArray
+    size: FloatArray
+    has_exposure: bool
+
+    @classmethod
+    def of(cls, triangle: Triangle) -> Ratios:
+        """Prepare a triangle, warning of every amount that is filled in or raised."""
+        grid, exposure = triangle._grid, _exposure(triangle)
+        volume = np.ones(grid.shape[0]) if exposure is None else exposure
+        cumulative = _completed(triangle, volume > 0)
+        used = cells_to_fit(triangle) & ~np.isnan(cumulative) & (volume > 0)[:, None]
+        used[:, 1:] &= ~np.isnan(cumulative[:, :-1])
+        amounts = _floored(grid, cumulative, used, volume, by_exposure=exposure is not None)
+        dormant = ~(cumulative > 0).any(axis=1)
+        used[dormant, 1:] = False
+        used &= (amounts > 0).any(axis=1)[:, None]
+
+        logs = np.log(np.where(amounts > 0, amounts, np.nan))
+        log_volume = np.log(np.where(volume > 0, volume, 1.0))
+        logs = np.where(used, np.diff(logs, axis=1, prepend=log_volume[:, None]), np.nan)
+        centre = logs[used[:, 0], 0].mean() if used[:, 0].any() else 0.0
+        logs[:, 0] -= centre
+        active = used.any(axis=1)
+        log_size = log_volume - (log_volume[active].mean() if active.any() else log_volume)
+        size = np.exp(np.where(volume > 0, log_size, 0.0).clip(-3, 3).round(_DECIMALS))
+        base = volume * np.exp(centre)
+        return cls(grid, logs.round(_DECIMALS), amounts, base, size, exposure is not None)
+
+    @property
+    def links(self) -> BoolArray:
+        """The link ratios in the fit, by origin and step."""
+        return ~np.isnan(self.logs[:, 1:])
+
+    @property
+    def latest(self) -> FloatArray:
+        """The amount from which each origin is projected."""
+        return np.nan_to_num(self.amounts[np.arange(len(self.base)), self.grid.lengths - 1])
+
+
+def _exposure(triangle: Triangle) -> FloatArray | None:
+    exposure = triangle._exposure
+    if exposure is None:
+        return None
+    if (varying := np.ptp(exposure, axis=1) > 0).any():
+        warn(
+            f"The exposure of {triangle._grid.name_origins(varying)} varies with age. Link ratios "
+            "need one figure for each origin, so its mean over the ages is used."
+        )
+    return exposure.mean(axis=1)
+
+
+def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
+    """Return the cumulative amounts, with estimates where unknown increments hide them.
+
+    A gap that a later known cumulative amount closes needs no estimate and stays unknown.
+    """
+    grid, cumulative = triangle._grid, triangle._cumulative.copy()
+    if (unborn := (grid.lengths == 0) & exposed).any():
+        raise ModelError(
+            f"There is no amount yet for {grid.name_origins(unborn)} to which link ratios could "
+            "apply. Remove the origin, or use an exposure-based model such as BornhuetterFerguson."
+        )
+    hidden = (
+        np.logical_and.accumulate(np.isnan(cumulative)[:, ::-1], axis=1)[:, ::-1] & ~grid.future
+    )
+    hidden &= ((~np.isnan(triangle._incremental)).any(axis=1) | exposed)[:, None]
+    hidden &= ((hidden & triangle._observed) | grid.future).any(axis=1)[:, None]
+    if not hidden.any():
+        return cumulative
+    gaps = hidden & np.isnan(triangle._incremental)
+    increments = np.where(gaps, _chain_ladder(triangle, gaps), triangle._incremental)
+    for age in np.flatnonzero(hidden.any(axis=0)):
+        rows = hidden[:, age]
+        cumulative[rows, age] = increments[rows, age] + (cumulative[rows, age - 1] if age else 0)
+    warn(
+        f"Link ratios need cumulative amounts, so the chain ladder's fitted values stand in for "
+        f"the unknown increments at {grid.name_cells(gaps)}. They are not fitted as data, and "
+        "their own error is not in the prediction error."
+    )
+    return cumulative
+
+
+def _chain_ladder(triangle: Triangle, gaps: BoolArray) -> FloatArray:
+    """Return the Poisson GLM's fitted values, which must exist in the gaps."""
+    try:
+        with collect_warnings(quiet=True):
+            fitted = GLM(triangle.with_exposure(None)).fit()._expected()
+        unknown = gaps & np.isnan(fitted)
+    except ModelError:
+        unknown = gaps
+    if unknown.any():
+        raise ModelError(
+            f"Link ratios need cumulative amounts, and the increments at "
+            f"{triangle._grid.name_cells(unknown)} are unknown and cannot be estimated by the chain "
+            "ladder. Supply them or the cumulative amounts, or use a model of the increments."
+        )
+    return np.asarray(fitted)
+
+
+def _floored(
+    grid: Grid, cumulative: FloatArray, used: BoolArray, volume: FloatArray, *, by_exposure: bool
+) -> FloatArray:
+    """Raise each amount to at least `FLOOR` times what is usual for its origin and age.
+
+    Usual is the origin's volume times the amount per unit of volume at that age, or at an earlier
+    one if that is more. Without exposure an origin is its own measure of volume, unless it has
+    never been positive.
+    """
+    positive = np.where(cumulative > 0, cumulative, 0.0)
+    if not positive.any():
+        warn("No cumulative amount is above zero, so the reserve is zero, with no error.")
+        return np.where(np.isnan(cumulative), np.nan, 0.0)
+    if not (positive * used).any():
+        used = ~np.isnan(cumulative)
+    behind = volume @ used
+    usual = np.maximum.accumulate((positive * used).sum(axis=0) / np.where(behind > 0, behind, 1))
+    usual = np.where(usual > 0, usual, usual[usual > 0].min())
+    if not by_exposure:
+        own = (positive / usual).max(axis=1)
+        volume = np.where(own > 0, np.minimum(own, 1), 1.0)
+    floor = FLOOR * np.outer(volume, usual)
+    if (low := (cumulative < floor) & (floor > 0)).any():
+        warn(
+            f"The cumulative amount at {grid.name_cells(low)} is zero, negative or below "
+            f"{FLOOR:.0%} of what is usual at its age, so link ratios are taken from that "
+            f"{FLOOR:.0%}. Compare the origins concerned with an exposure-based model."
+        )
+    return np.maximum(cumulative, floor)

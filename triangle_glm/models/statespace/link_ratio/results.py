@@ -1,0 +1,142 @@
+"""A fitted link-ratio model: its reserve, effects and residuals."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import warn
+from triangle_glm.models.base import Description
+from triangle_glm.models.statespace.base import StateSpaceResults
+from triangle_glm.models.statespace.link_ratio.curves import Curves
+from triangle_glm.models.statespace.link_ratio.integration import Sample
+from triangle_glm.models.statespace.link_ratio.kernel import PredictiveKernel
+from triangle_glm.models.statespace.link_ratio.likelihood import Effects, Likelihood
+from triangle_glm.models.statespace.link_ratio.projection import Projection, Variances
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel
+
+if TYPE_CHECKING:
+    from triangle_glm.models.statespace.link_ratio.model import KalmanLinkRatio
+
+
+class KalmanLinkRatioResults(StateSpaceResults):
+    """A fitted `KalmanLinkRatio`, with the members of every model's results and those below.
+
+    ``params`` and ``bse`` are posterior means and standard deviations. Reserves average over the
+    posterior, whereas statsmodels' members, such as ``llf``, ``forecast`` and ``simulate``, hold
+    the parameters at their means.
+
+    Attributes
+    ----------
+    effective_sample_size : float
+        How many independent draws of the parameters the integration is worth.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.KalmanLinkRatio(tg.datasets.load("uk_motor")).fit()
+    >>> fit.effective_sample_size > 100, fit.forecast(1).shape
+    (True, (1, 7))
+    """
+
+    _predictive = "bootstrap"
+
+    def __init__(
+        self, model: KalmanLinkRatio, likelihood: Likelihood, sample: Sample, points: FloatArray
+    ) -> None:
+        prior = model._prior
+        scales = np.diag(prior.sd)[:, prior.sd > 0]
+        params = pd.Series(prior.points(sample.mean[None])[0], index=model.param_names)
+        super().__init__(model, params, scales @ sample.covariance @ scales.T)
+        self._ratios, self._prior = model._ratios, prior
+        self._likelihood, self._points = likelihood, points
+        self.effective_sample_size = sample.effective_size
+        self._warn_of_unseen_ages()
+
+    def _warn_of_unseen_ages(self) -> None:
+        ratios, grid = self._ratios, self._ratios.grid
+        needed = grid.future[ratios.latest > 0].any(axis=0)
+        if (unseen := needed & np.append(False, ~ratios.links.any(axis=0))).any():
+            warn(
+                f"No link ratio in the fit ends at {grid.name_ages(unseen)}, so development there "
+                "comes from the other ages and the prior alone."
+            )
+
+    @property
+    def _title(self) -> str:
+        return "Kalman link ratios"
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return self._likelihood.effects(self._points)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in super().__getstate__().items() if name != "_effects"}
+
+    def _projection(self, cells: FutureCells) -> Projection:
+        return Projection(self._ratios, self._prior.constants, self._points, self._effects, cells)
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        projection = self._projection(cells)
+        shared: dict[bytes, FloatArray] = {}
+        process, estimation = (Variances(projection, part, shared) for part in (0, 1))
+        return Reserve(cells, projection.means(), process, estimation, title=self._title)
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        return PredictiveKernel(self._projection(cells))
+
+    @cached_property
+    def _smoothed_logs(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Each past log link ratio's fitted value, that value's variance, and the noise's."""
+        grid, point = self._ratios.grid, self._params.to_numpy()[None]
+        curves, effects = Curves.at(point, grid), self._likelihood.effects(point)
+        mean, covariance = effects.mean[0], effects.covariance[0]
+        step = np.arange(grid.shape[1] - 1)
+        diagonal = len(step) + np.minimum(grid.calendar[:, 1:], grid.valuation)
+        fitted = curves.pattern * mean[step] + curves.calendar * mean[diagonal]
+        variance = (
+            curves.pattern**2 * covariance[step, step]
+            + 2 * curves.pattern * curves.calendar * covariance[step, diagonal]
+            + curves.calendar**2 * covariance[diagonal, diagonal]
+        )
+        return fitted, variance, self._likelihood.factors[:, None] * curves.noise
+
+    def _expected(self) -> FloatArray:
+        """Past cells are expected from the amount before them; first cells are as observed."""
+        fitted, _, noise = self._smoothed_logs
+        factors, amounts = np.exp(fitted + np.minimum(noise, 1) / 2), self._ratios.amounts.copy()
+        for step in reversed(range(factors.shape[1])):
+            earlier = amounts[:, step + 1] / factors[:, step]
+            amounts[:, step] = np.where(np.isnan(amounts[:, step]), earlier, amounts[:, step])
+        expected = np.column_stack([amounts[:, 0], amounts[:, :-1] * (factors - 1)])
+        cells = FutureCells.of(self._ratios.grid, self.triangle._latest)
+        expected[cells.origin, cells.dev] = self._projection(cells).means()
+        return expected
+
+    def _standardized(self) -> FloatArray:
+        fitted, variance, noise = self._smoothed_logs
+        spread = np.where(noise - variance > 1e-8 * noise, noise - variance, np.nan)
+        residuals = (self._ratios.logs[:, 1:] - fitted) / np.sqrt(spread)
+        return np.column_stack([np.full(len(residuals), np.nan), residuals])
+
+    def _describe(self) -> Description:
+        prior = self._prior
+        facts: dict[str, object] = {
+            "Link ratios in the fit": int(self._ratios.links.sum()),
+            "Exposure": "used" if self._ratios.has_exposure else "none",
+        }
+        if prior.free:
+            facts["Effective sample size"] = round(self.effective_sample_size)
+        columns = {"posterior mean": self.params, "posterior sd": self.bse}
+        table = pd.DataFrame(columns | {"prior mean": prior.mean, "prior sd": prior.sd})
+        notes = [
+            "The parameters are per year, and reserves average over their posterior. The outcome "
+            "is skewed, so take quantiles from bootstrap()."
+        ]
+        return Description(facts, {"Parameters": table}, notes)
