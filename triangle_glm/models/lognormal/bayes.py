@@ -12,7 +12,7 @@ import pandas as pd
 from triangle_glm._typing import BoolArray
 from triangle_glm.design.formula import CHAIN_LADDER
 from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import check_rank, null_space
+from triangle_glm.design.rank import null_space
 from triangle_glm.errors import warn
 from triangle_glm.models.base import Description, Model
 from triangle_glm.models.lognormal.linear_bayes import Posterior, Split, settle_variance
@@ -69,7 +69,8 @@ class BayesLogNormal(LogLinearModel):
         design = Design(self._formula, self.triangle._grid, logs.cells, for_priors=True)
         prior = parse_prior(self._prior, design.names, design.terms)
         regression, identity = Regression(logs, design, self._weights), np.eye(len(design.names))
-        vague = estimable(design, ~prior.informed)
+        vague = ~prior.informed & design.matrix.any(axis=0)
+        regression.check_vague(identity[:, vague])
         split = Split(regression, prior.mean, identity[:, vague], identity[:, prior.informed])
         spectrum = split.spectrum(square_root(prior.covariance[prior.informed][:, prior.informed]))
         free = vague | (np.diag(prior.covariance) > 0)
@@ -84,15 +85,6 @@ class BayesLogNormal(LogLinearModel):
             )
         posterior = split.posterior(spectrum, scale)
         return BayesResults(self, regression, posterior, ~(vague | prior.informed), prior)
-
-
-def estimable(design: Design, vague: BoolArray) -> BoolArray:
-    """Return the vague coefficients that some cell informs, refusing them if they are aliased."""
-    kept = vague & design.matrix.any(axis=0)
-    position = np.cumsum(kept) - 1
-    terms = {term: position[columns[kept[columns]]] for term, columns in design.terms.items()}
-    check_rank(design.matrix[:, kept], np.array(design.names)[kept].tolist(), terms)
-    return kept
 
 
 def rank(design: Design, columns: BoolArray) -> int:

@@ -12,7 +12,6 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER
 from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import check_rank
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
 from triangle_glm.models.base import Description, Model
 from triangle_glm.models.lognormal.bayes import PosteriorResults, rank
@@ -78,6 +77,7 @@ class EmpiricalBayes(LogLinearModel):
         regression = Regression(logs, design, self._weights)
         sets = [_Exchangeable.of(regression, name, self._method) for name in self._factors]
         vague = _vague(design, sets)
+        regression.check_vague(vague)
         random = np.hstack([each.random for each in sets])
         if random.shape[1] > MAX_EFFECTS:
             raise ModelError(
@@ -171,11 +171,7 @@ def _vague(design: Design, sets: list[_Exchangeable]) -> FloatArray:
             "A term in both row and column cannot be exchangeable in both. Name one of them."
         )
     free = (np.asarray(owners) == 0) & design.matrix.any(axis=0)
-    vague = np.hstack([np.eye(len(free))[:, free], *(each.means for each in sets)])
-    names = [design.names[k] for k in np.abs(vague).argmax(axis=0)]
-    terms = {term: np.flatnonzero(vague[at].any(axis=0)) for term, at in design.terms.items()}
-    check_rank(design.matrix @ vague, names, terms)
-    return vague
+    return np.hstack([np.eye(len(free))[:, free], *(each.means for each in sets)])
 
 
 class EmpiricalResults(PosteriorResults):
@@ -219,4 +215,12 @@ class EmpiricalResults(PosteriorResults):
     def _describe(self) -> Description:
         method = "REML" if self.model._method == "reml" else "Verrall's modal iteration"
         facts = {f"Variance of {name}": value for name, value in self.variances.iloc[1:].items()}
-        return self._description(facts, f"Variances are estimated by {method}.")
+        description = self._description(facts, f"Variances are estimated by {method}.")
+        for factor, covariance in self.effect_covariance.items():
+            values = np.linalg.eigvalsh(covariance)
+            if values[0] < 1e-9 * values[-1]:
+                description.notes.append(
+                    f"The covariance of the {factor} effects is singular: the data show the "
+                    f"{_NOUNS[factor]} differing in fewer ways than the formula allows."
+                )
+        return description

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -75,7 +74,10 @@ class LogNormal(LogLinearModel):
             design = Design(self._formula, self.triangle._grid, logs.cells)
         except ModelError:
             self._refuse_short_origins(logs)
-            raise
+            # A fault of the formula itself is raised here; only one of rank is put down to zeros.
+            Design(self._formula, self.triangle._grid, logs.cells, for_priors=True)
+            with logs.explained():
+                raise
         regression = Regression(logs, design, self._weights)
         df = regression.degrees_of_freedom(len(design.names))
         data = regression.response, design.matrix
@@ -83,9 +85,7 @@ class LogNormal(LogLinearModel):
         model.data.xnames = list(design.names)
         # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
         model.df_resid, model.df_model = df, len(design.names) - model.k_constant
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return LogNormalResults(self, regression, model.fit(method="qr"), df)
+        return LogNormalResults(self, regression, model.fit(method="qr"), df)
 
     def _refuse_short_origins(self, logs: Logs) -> None:
         """Name the origins that have fewer cells than coefficients of their own."""

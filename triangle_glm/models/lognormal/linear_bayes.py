@@ -45,9 +45,8 @@ class Split:
             matrix @ self.random,
             regression.response - matrix @ self.centre,
         )
-        return np.linalg.qr(
-            np.column_stack(columns) * np.sqrt(regression.weight)[:, None], mode="r"
-        )
+        weighted = np.column_stack(columns) * np.sqrt(regression.weight)[:, None]
+        return np.asarray(np.linalg.qr(weighted, mode="r"))
 
     @property
     def remainder(self) -> tuple[FloatArray, FloatArray]:
@@ -123,6 +122,7 @@ def settle_variance(spectrum: Spectrum, divisor: float, least: float) -> float:
 def warn_if_exact(scale: float, least: float) -> None:
     if scale <= least:
         warn(
-            "The formula fits every cell exactly, so the data overrule any prior and the errors "
-            "are about zero. Check that these are real amounts."
+            "The formula fits every cell exactly, so the variance of the logs is about zero, the "
+            "data overrule any prior, and the errors are too small. Check the amounts, or use "
+            "fewer parameters."
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,6 +30,8 @@ from triangle_glm.triangles.grid import Grid
 CHOICES = ("raise", "drop", "shift", "mixture", "mixture_by_age")
 # One-sided 5% point of the score test for a trend with age in the chance of a positive amount.
 _TREND = 1.645
+# The error of the total takes time in the square of this: about a minute at the limit.
+MAX_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -166,6 +169,20 @@ class Logs:
             facts["Chance of a positive amount"] = float(self.mixture.chance[0])
         return facts
 
+    @contextmanager
+    def explained(self) -> Iterator[None]:
+        """Add to an error about too few cells that some have no response, if that is so."""
+        try:
+            yield
+        except ModelError as error:
+            if not self.left_out:
+                raise
+            raise ModelError(
+                f"{error} Zero and negative cells are not in the regression: nonpositive='shift' "
+                "keeps them, nonpositive='mixture_by_age' copes with an age that has no others, and "
+                "EmpiricalBayes with such an origin."
+            ) from None
+
     def line(self, grid: Grid) -> tuple[FloatArray, FloatArray]:
         """Return the slope and intercept that turn each cell's lognormal mean into money."""
         exposure = exposure_on(self.triangle, grid)
@@ -208,9 +225,16 @@ class Logs:
         self, cells: FutureCells, moments: Moments, *, title: str, df: float | None = None
     ) -> Reserve:
         """Return the reserve, given the lognormal moments of its cells."""
+        if len(cells) > MAX_CELLS:
+            raise ModelError(
+                f"There are {len(cells):,} future cells, and the limit for the analytic error is "
+                f"{MAX_CELLS:,}. Use the bootstrap, a coarser grain or a shorter tail."
+            )
         needed = cells.pick(self.needed(cells.grid))
         lognormal, process = (np.where(needed, x, 0.0) for x in (moments.mean, moments.process))
         mean = cells.pick(self.expected(cells.grid, cells.scatter(lognormal)))
+        # An amount whose square would overflow is refused as not finite.
+        mean[np.abs(mean) > MAX_AMOUNT**2] = np.inf
         exposure = cells.pick(exposure_on(self.triangle, cells.grid))
         errors: tuple[Covariance, Covariance]
         if self.mixture is None or not len(cells):

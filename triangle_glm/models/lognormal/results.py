@@ -13,6 +13,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design, Rectangle
+from triangle_glm.design.rank import check_rank
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import (
     Description,
@@ -72,13 +73,36 @@ class Regression:
         """Return the residuals, each times the root of its weight."""
         return (self.response - self.design.matrix @ params) * np.sqrt(self.weight)
 
+    def check_vague(self, directions: FloatArray) -> None:
+        """Refuse combinations of coefficients, one a column, that have no prior and are aliased."""
+        design, grid = self.design, self.design.grid
+        names = [design.names[k] for k in np.abs(directions).argmax(axis=0)]
+        terms = {t: np.flatnonzero(directions[at].any(axis=0)) for t, at in design.terms.items()}
+        try:
+            with self.logs.explained():
+                check_rank(design.matrix @ directions, names, terms)
+        except ModelError:
+            firsts = (
+                ("row", "origin", f"origin {grid.origins[0]}", design.cells[0]),
+                ("column", "dev", f"age {grid.ages[0]}", design.cells[:, 0]),
+            )
+            for factor, variable, level, cells in firsts:
+                if len(terms.get(factor, ())) and not cells.any():
+                    raise ModelError(
+                        f"The effects of {factor} are measured from {level}, which has no cell in "
+                        f"the fit. Write C({variable}) for {factor} in the formula, which starts "
+                        "from the first level that has one."
+                    ) from None
+            raise
+
     def degrees_of_freedom(self, rank: int) -> int:
         if len(self.response) <= rank:
-            raise ModelError(
-                f"The model has as many parameters as cells ({rank}), so there is no estimate of "
-                "the variance, on which a lognormal mean depends. Use a formula with fewer "
-                "parameters, or the GLM."
-            )
+            with self.logs.explained():
+                raise ModelError(
+                    f"The model has as many parameters as cells ({rank}), so there is no estimate "
+                    "of the variance, on which a lognormal mean depends. Use a formula with fewer "
+                    "parameters, or the GLM."
+                )
         return len(self.response) - rank
 
 
@@ -140,18 +164,11 @@ class LogLinearResults(Results):
         unknown = dict(rectangle.unknown_by_term)
         for term, columns in self._design.terms.items():
             if len(hidden := columns[~self._shown[columns]]):
-                unknown[term] = unknown.get(term, False) | rectangle.matrix[..., hidden].any(axis=2)
+                touched = np.asarray(rectangle.matrix[..., hidden].any(axis=2))
+                unknown[term] = unknown.get(term, False) | touched
         rectangle = Rectangle(grid, rectangle.matrix, unknown)
-        try:
+        with self._logs.explained():
             rectangle.require(self._logs.needed(grid) & needed)
-        except ModelError as error:
-            if not self._logs.left_out:
-                raise
-            raise ModelError(
-                f"{error} Zero and negative cells are not in this fit: nonpositive='shift' keeps "
-                "them, nonpositive='mixture_by_age' copes with an age that has no other, and "
-                "EmpiricalBayes with such an origin."
-            ) from None
         return rectangle
 
     def _gaussian(self, matrix: FloatArray, weight: FloatArray) -> Gaussian:
@@ -166,10 +183,10 @@ class LogLinearResults(Results):
         return gaussian.mean
 
     def _whole(self, rectangle: Rectangle) -> Gaussian:
-        """Return every cell of a rectangle; one left out by a weight of zero is given weight 1."""
+        """Return every cell of a rectangle; one left out by a weight of zero is given the average."""
         weight = weights_on(self._regression.weights, rectangle.grid).ravel()
         matrix = rectangle.matrix.reshape(len(weight), -1)
-        return self._gaussian(matrix, np.where(weight > 0, weight, 1.0))
+        return self._gaussian(matrix, np.where(weight > 0, weight, self._regression.weight.mean()))
 
     def _expected(self) -> FloatArray:
         grid = self.triangle._grid

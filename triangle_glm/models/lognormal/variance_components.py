@@ -74,7 +74,7 @@ class _Restricted:
         """Return the criterion, its gradient and the error variance."""
         roots = self.roots(point)
         scaled = self.matrix @ whole_root(self.groups, roots)
-        factor = np.linalg.qr(np.vstack([scaled.T, np.eye(len(scaled))]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([scaled.T, np.eye(len(scaled))]), mode="r"))
         white = np.linalg.solve(factor.T, np.column_stack([self.matrix, self.response]))
         squares = float(white[:, -1] @ white[:, -1]) + self.least
         score, slopes = white[:, :-1].T @ white[:, -1], []
