@@ -195,8 +195,12 @@ class Portfolio(Mapping[Hashable, Triangle]):
 
     def _table(self, model: Any, executor: Any, *basis: Any) -> pd.DataFrame:
         batch.check_model(model)
-        jobs = [(member,) for member in self._members.values()]
-        attempts = batch.attempt_all(partial(_moments, model, *basis), jobs, executor)
+        members = list(self._members.values())
+        if executor is None and all(option is None for option in basis) and _stacks(model):
+            attempts = _stacked(model, members)
+        else:
+            work = partial(_moments, model, *basis)
+            attempts = batch.attempt_all(work, [(member,) for member in members], executor)
         return batch.tabulate(attempts, self._index, _COLUMNS)
 
     def total(
@@ -296,6 +300,22 @@ class Portfolio(Mapping[Hashable, Triangle]):
         if matrix is not None:
             parts = reorder(parts, matrix, np.random.default_rng(seed))
         return PortfolioSample(table, parts, seed, [f"{draws:,} draws with seed {seed}.", *notes])
+
+
+def _stacks(model: Any) -> bool:
+    """Tell whether the class itself, and not a parent, can reserve many triangles in one pass."""
+    return isinstance(model, type) and "_totals" in vars(model)
+
+
+def _stacked(model: Any, members: list[Any]) -> list[batch.Attempt]:
+    totals = iter(model._totals([member for member in members if isinstance(member, Triangle)]))
+    answers = (next(totals) if isinstance(member, Triangle) else member for member in members)
+    return [
+        batch.Attempt(None, (), str(answer))
+        if isinstance(answer, TriangleError)
+        else batch.Attempt((answer.reserve, answer.se), tuple(answer.warnings))
+        for answer in answers
+    ]
 
 
 def _moments(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import os
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,8 @@ from triangle_glm.triangles.grid import Grid
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
+
+_MUTABLE = (list, dict, np.ndarray, pd.Series, pd.DataFrame)
 
 
 def checked_triangle(triangle: object) -> Triangle:
@@ -80,6 +84,15 @@ class Description:
 
 class Model:
     """A reserving model of one triangle. A subclass checks its options and supplies `_fit`."""
+
+    _given: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        """Keep the options as they were given, so that a report can say how to repeat the fit."""
+        model = super().__new__(cls)
+        kept = {k: copy.deepcopy(v) if isinstance(v, _MUTABLE) else v for k, v in options.items()}
+        model._given = (args, kept)
+        return model
 
     def __init__(self, triangle: Triangle) -> None:
         self.triangle = checked_triangle(triangle)
@@ -272,6 +285,44 @@ class Results:
         from triangle_glm.reporting.summaries import fit_summary
 
         return fit_summary(self)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        draws: int | None = None,
+        seed: int | np.random.Generator | None = None,
+        inflate: Any = None,
+        discount: Any = None,
+        **options: Any,
+    ) -> None:
+        """Write the data, model, reserves, diagnostics and warnings to one file.
+
+        Parameters
+        ----------
+        path : path
+            Ending in ``.html`` or ``.xlsx``.
+        title : str, optional
+        draws : int, optional
+            Add a bootstrap with this many draws.
+        seed : int or Generator, optional
+        inflate, discount : float or sequence of floats, optional
+            Rates, as in `Reserve.inflate` and `Reserve.discount`.
+        **options
+            For `reserve` and `bootstrap`, such as ``dev_periods``.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor")).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(f"{folder}/motor.xlsx", draws=1000, seed=1, discount=0.03)
+        """
+        from triangle_glm.reporting.report import write_report
+
+        write_report(self, path, title, draws, seed, inflate, discount, options)
 
     def __repr__(self) -> str:
         return f"<{self._title}: call .summary() or .reserve()>"
