@@ -107,13 +107,18 @@ def chain_ladder(triangle: Triangle) -> FloatArray:
 def additive(triangle: Triangle) -> FloatArray:
     """Return shares in proportion to each age's claims over its exposure (Neuhaus 2014, 4.7)."""
     grid, cells = triangle._grid, cells_to_fit(triangle)
-    if (unseen := ~cells.any(axis=0)).any():
+    if (unseen := ~triangle._observed.any(axis=0)).any():
         raise ModelError(
-            f"No increment with exposure is observed at {grid.name_ages(unseen)}, so the data give "
-            "no share for it. Exclude fewer cells, or give a pattern."
+            f"No increment is observed at {grid.name_ages(unseen)}, so the data give no share for "
+            "it. Exclude fewer cells, or give a pattern."
+        )
+    if (unexposed := ~cells.any(axis=0)).any():
+        warn(
+            f"No origin with exposure has reached {grid.name_ages(unexposed)}, so the pattern has no "
+            "development there. The reserve may be too low: consider giving a pattern."
         )
     claims = np.where(cells, triangle._incremental, 0.0).sum(axis=0)
-    rates = claims / (exposure_on(triangle, grid) * cells).sum(axis=0)
+    rates = claims / ((exposure_on(triangle, grid) * cells).sum(axis=0) + unexposed)
     if not rates.any():
         return np.eye(1, len(rates))[0]
     if rates.sum() <= ROUNDING * np.abs(rates).sum():

@@ -1,0 +1,197 @@
+"""Patterns, priors, tails, the next period, and triangles that are hard to fit."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import triangle_glm as tg
+from tests.models.link_ratio.awkward import AWKWARD, quarterly
+from tests.reference import clrd_paid
+from triangle_glm.errors import collect_warnings
+
+TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
+COUNTS = tg.Triangle(
+    [[60, 30, 10], [90, 40], [45]], cumulative=False, exposure=1000, origins=[2022, 2023, 2024]
+)
+MODELS = [
+    tg.BornhuetterFerguson,
+    tg.CapeCod,
+    tg.Benktander,
+    tg.BuhlmannStraub,
+    tg.HesselagerWitting,
+    tg.PoissonGamma,
+    tg.RandomWalkCredibility,
+]
+
+
+def test_a_pattern_may_come_from_any_fit_or_be_written_either_way():
+    plain, mack = tg.CapeCod(TAYLOR_ASHE).fit(), tg.Mack(TAYLOR_ASHE).fit()
+    table = mack.development()
+    for pattern in (
+        mack,
+        tg.GLM(TAYLOR_ASHE).fit(),
+        plain,
+        table,
+        table["share"],
+        table["developed"],
+    ):
+        fit = tg.CapeCod(TAYLOR_ASHE, pattern=pattern).fit()
+        assert_allclose(fit.reserve().by_origin(), plain.reserve().by_origin())
+
+
+@pytest.mark.parametrize(
+    "tail", [{"tail": 1.1}, {"tail": "exponential"}, {"tail_decay": 0.6}], ids=str
+)
+def test_with_full_credibility_a_tail_gives_macks_cells(tail):
+    mack = tg.Mack(TAYLOR_ASHE, **tail).fit()
+    for options in (tail, {"pattern": mack}):
+        fit = tg.BuhlmannStraub(TAYLOR_ASHE, variances={"observation": 0}, **options).fit()
+        assert_allclose(fit.reserve().cells, mack.reserve().cells)
+        assert_allclose(
+            fit.reserve(dev_periods=10).total, tg.Mack(TAYLOR_ASHE).fit().reserve().total
+        )
+
+
+def test_an_additive_pattern_decays_in_its_shares():
+    reserve = tg.BornhuetterFerguson(TAYLOR_ASHE, tail_decay=0.6).fit().reserve()
+    last = TAYLOR_ASHE.incremental.loc[1, 10]
+    assert_allclose(reserve.cells.loc[1, [11, 12]], [0.6 * last, 0.36 * last])
+    assert_allclose(reserve.by_origin().loc[1, "reserve"], last * 0.6 / 0.4)
+
+
+def test_priors_go_by_label_and_may_cover_the_next_period():
+    options = {"pattern": [0.5, 0.3, 0.2]}
+    fit = tg.BornhuetterFerguson(COUNTS, prior={2024: 0.3, 2022: 0.1, 2023: 0.2}, **options).fit()
+    assert_allclose(fit.reserve().by_origin()["reserve"], [0, 40, 150])
+    with pytest.warns(tg.TriangleWarning, match="takes the last origin's"):
+        assert_allclose(fit.next_period(100).total, 30)
+    fit = tg.BornhuetterFerguson(COUNTS, prior=[0.1, 0.2, 0.3, 0.4], **options).fit()
+    assert_allclose(fit.next_period(100).by_calendar()["reserve"].loc[2025:], [20, 12, 8])
+    assert fit.next_period(100).by_origin().index.tolist() == [2025]
+
+
+def test_the_next_period_follows_cape_cods_trend_and_starts_when_its_origin_does():
+    fit = tg.CapeCod(quarterly().as_of("2024Q2"), trend=0.1).fit()
+    flows = fit.next_period(100).by_calendar()["reserve"]
+    assert_allclose(flows.sum(), 110 * fit.prior.iloc[-1])
+    assert str(flows[flows > 0].index[0]) == "2025Q1"
+
+
+def test_an_excluded_origin_gets_the_prior():
+    fit = tg.BuhlmannStraub(TAYLOR_ASHE.exclude(origins=[8])).fit()
+    assert fit.credibility[8] == 0
+    assert_allclose(fit.params[8], fit.prior[8])
+
+
+def test_amounts_known_only_as_a_cumulative_count_as_experience():
+    triangle = AWKWARD["no early history"]
+    fit = tg.BuhlmannStraub(triangle, variances={"observation": 0}).fit()
+    ultimate = tg.Mack(triangle).fit().reserve().by_origin()["ultimate"]
+    assert_allclose(fit.params * triangle.exposure, ultimate)
+
+
+def test_an_origin_with_no_claims_yet_is_still_reserved_when_none_come_at_first():
+    rows = [[0, 30, 10], [0, 50, 14], [0, 20], [0]]
+    fit = tg.PoissonGamma(tg.Triangle(rows, cumulative=False, exposure=100)).fit()
+    assert_allclose(fit.reserve().by_origin()["reserve"].iloc[-1], 100 * fit.prior.iloc[-1])
+
+
+def test_a_labelled_covariance_goes_by_label():
+    matrix = pd.DataFrame(np.diag([1e-4, 4e-4, 9e-4]), COUNTS.origins, COUNTS.origins)
+    fits = [
+        tg.Credibility(COUNTS, mean=0.1, covariance=m).fit() for m in (matrix.values, matrix[::-1])
+    ]
+    assert_allclose(fits[0].params, fits[1].params)
+    with pytest.raises(tg.ModelError, match="one more row and column"):
+        fits[0].next_period(100)
+
+
+def test_the_general_form_with_a_dispersion_is_buhlmann_straub():
+    variances = {"observation": 3e8}
+    general = tg.Credibility(
+        TAYLOR_ASHE, mean=9000, covariance=3e6 * np.eye(10), variances=variances
+    )
+    special = tg.BuhlmannStraub(TAYLOR_ASHE, prior=9000, variances=variances | {"row": 3e6})
+    assert_allclose(general.fit().reserve().by_origin(), special.fit().reserve().by_origin())
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "message"),
+    [
+        (tg.BornhuetterFerguson, {"prior": -1}, "prior="),
+        (tg.BornhuetterFerguson, {"prior": [1, 2]}, "3 origins"),
+        (tg.BornhuetterFerguson, {"prior": np.ones((3, 3))}, "by cell"),
+        (tg.CapeCod, {"pattern": "mack"}, "chain_ladder"),
+        (tg.CapeCod, {"pattern": tg.Mack(COUNTS)}, r"call \.fit\(\)"),
+        (tg.CapeCod, {"pattern": [0.5, 0.5]}, "covers 2"),
+        (tg.CapeCod, {"pattern": [50, 30, 20]}, "adds up to 100"),
+        (tg.CapeCod, {"pattern": [0.5, 0.8, 0.9]}, "ending at 1"),
+        (tg.CapeCod, {"pattern": [0.5, 0.3, 0.1, 0.1], "tail": 1.1}, "already reaches"),
+        (tg.CapeCod, {"pattern": tg.Mack(quarterly()).fit()}, "regrain"),
+        (tg.CapeCod, {"trend": 5}, "0.05"),
+        (tg.CapeCod, {"decay": 2}, "decay=2"),
+        (tg.Benktander, {"iterations": 0}, "iterations=0"),
+        (tg.BuhlmannStraub, {"variances": {"between": 1}}, "'row', 'observation'"),
+        (tg.BuhlmannStraub, {"variances": {"row": -1}}, "zero or more"),
+        (tg.HesselagerWitting, {"concentration": -1}, "concentration=-1"),
+        (tg.Credibility, {"mean": 0.1, "covariance": np.eye(2)}, "3 by 3"),
+        (tg.Credibility, {"mean": 0.1, "covariance": 1 - np.eye(3)}, "semi-definite"),
+    ],
+)
+def test_a_bad_option_is_named(model, options, message):
+    with pytest.raises(tg.DataError, match=message):
+        model(COUNTS, **options)
+
+
+def test_doubtful_inputs_are_refused_or_flagged():
+    with pytest.raises(tg.DataError, match="needs an exposure"):
+        tg.BornhuetterFerguson(COUNTS.with_exposure(None), prior=0.7)
+    with pytest.warns(tg.TriangleWarning, match="exposure of 1"):
+        tg.PoissonGamma(COUNTS.with_exposure(None)).fit()
+    with pytest.warns(tg.TriangleWarning, match="write 70% as 0.7"):
+        tg.BornhuetterFerguson(COUNTS, prior=10).fit()
+    with pytest.warns(tg.TriangleWarning, match="as much as Poisson counts"):
+        tg.PoissonGamma(TAYLOR_ASHE).fit()
+    with pytest.warns(tg.TriangleWarning, match="equal exposure"):
+        tg.HesselagerWitting(COUNTS).fit()
+    with pytest.raises(tg.ModelError, match=r"negative at \(origin 1, age 2\)"):
+        tg.PoissonGamma(tg.Triangle([[5, -1], [4]], cumulative=False)).fit()
+    with pytest.raises(tg.ModelError, match="too few cells"):
+        tg.BuhlmannStraub(AWKWARD["2x2"]).fit()
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_figure_is_finite_or_explained(model):
+    simulated = 0
+    with collect_warnings(quiet=True):
+        cas = [
+            tg.Triangle(x, cumulative=True, exposure=1) for x in list(clrd_paid().values())[::20]
+        ]
+    for triangle in [*AWKWARD.values(), *cas]:
+        try:
+            with collect_warnings(quiet=True) as messages:
+                fit = model(triangle).fit()
+                errors = [fit.reserve().se, fit.one_year().se, fit.next_period(1).se, *fit.bse]
+                assert np.isfinite([*fit.params, *fit.credibility, fit.reserve().total]).all()
+                assert np.isfinite(errors).all() or any("NaN" in text for text in messages)
+                assert not np.isinf(fit.residuals().to_numpy()).any()
+                assert np.isfinite(fit.bootstrap(50, seed=1).draws).all()
+                simulated += 1
+        except tg.TriangleError:
+            continue
+    assert simulated > 25
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_fits_pickle_and_their_summaries_say_what_the_errors_leave_out(model):
+    with collect_warnings(quiet=True):
+        fit = model(TAYLOR_ASHE).fit()
+    again, reserve, sample = pickle.loads(
+        pickle.dumps((fit, fit.reserve(), fit.bootstrap(50, seed=1)))
+    )
+    assert again.reserve().se == reserve.se
+    assert len(sample.draws) == 50
+    assert all("as known" in str(x.summary()) for x in (again, reserve, fit.next_period(1)))
