@@ -33,8 +33,9 @@ _HOMES = {
         "Credibility",
     ],
     "triangles.claims": ["Claims"],
-    "models.claims": ["ClaimsModel"],
+    "models.claims": ["ClaimsModel", "MarkovModel"],
     "portfolio": ["Portfolio"],
+    "evaluation.autoregression": ["lattice_autoregression"],
     "evaluation.backtesting": ["backtest"],
     "evaluation.comparison": ["compare"],
 }

@@ -13,6 +13,7 @@ from typing import Any
 import triangle_glm as tg
 from triangle_glm.design.allowlist import check_untrusted
 from triangle_glm.errors import DataError
+from triangle_glm.models.batch import own_options
 
 MODELS = {
     "glm": "GLM",
@@ -52,6 +53,13 @@ def names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
 
 
+def cells(text: str) -> list[tuple[str, ...]]:
+    pairs = [tuple(part.strip() for part in name.rsplit(":", 1)) for name in names(text)]
+    if any(len(pair) != 2 for pair in pairs):
+        raise argparse.ArgumentTypeError("write each cell as ORIGIN:AGE, as in 2019:24")
+    return pairs
+
+
 READING: dict[str, dict[str, Any]] = {
     "origin": {"metavar": "COLUMN", "help": "column of origin periods or accident dates"},
     "dev": {"metavar": "COLUMN", "help": "column of ages"},
@@ -79,6 +87,52 @@ MODELLING: dict[str, dict[str, Any]] = {
     "formula": {"help": "terms of a formula model (default: 'row + column')"},
     "family": {"help": "poisson (default), gamma, inverse_gaussian, normal or tweedie"},
     "power": {"type": literal, "help": "the Tweedie variance power, or 'estimate'"},
+    "weights": {"type": literal, "help": "prior weights, as a JSON list by origin or by cell"},
+    "criterion": {"help": "of contingency_table: poisson, gamma, least_squares, zigzag, ..."},
+    "c": {"type": float, "help": "the zigzag criterion's power"},
+    "calibrate": {
+        "action": "store_const",
+        "const": True,
+        "help": "scale the fit to the data's sum",
+    },
+    "nonpositive": {"help": "zero and negative increments: drop, shift, mixture, mixture_by_age"},
+    "shift": {"type": float, "help": "the constant of --nonpositive shift"},
+    "prior": {"type": literal, "help": 'an expected ratio, or JSON such as {"row": [0.3, 0.05]}'},
+    "method": {"help": "reml or modal for empirical_bayes; residual or parametric for --bootstrap"},
+    "exchangeable": {
+        "type": names,
+        "metavar": "TERMS",
+        "help": "of empirical_bayes, as row,column",
+    },
+    "dynamic": {
+        "type": names,
+        "metavar": "EFFECTS",
+        "help": "of kalman: row,column,calendar or none",
+    },
+    "variances": {"type": literal, "help": 'JSON such as {"observation": 0.12, "row": 0.03}'},
+    "alpha": {"type": int, "help": "Mack's weights: 0, 1 (default) or 2"},
+    "sigma": {"help": "the last sigma: mack (default) or log-linear"},
+    "last": {"type": int, "metavar": "N", "help": "use the link ratios of the last N periods"},
+    "factors": {"type": literal, "help": "selected development factors, as JSON"},
+    "tail": {"type": literal, "help": "a factor, exponential or inverse_power"},
+    "tail_se": {"type": float, "help": "standard error of the tail factor"},
+    "tail_sigma": {"type": float, "help": "the tail's sigma"},
+    "tail_decay": {"type": float, "help": "ratio of each tail payment to the one before"},
+    "tail_from": {"type": literal, "metavar": "AGE", "help": "fit the tail curve from this age"},
+    "tail_attach": {"type": literal, "metavar": "AGE", "help": "use the tail curve from this age"},
+    "pattern": {"type": literal, "help": "chain_ladder, additive, or shares as a JSON list"},
+    "trend": {"type": float, "help": "Cape Cod's annual trend"},
+    "decay": {"type": float, "help": "Cape Cod's weight on each further origin"},
+    "iterations": {"type": int, "help": "of Benktander (default: 2)"},
+    "concentration": {"type": float, "help": "of Hesselager and Witting's random pattern"},
+    "mean": {"type": literal, "help": "of the credibility model's levels"},
+    "covariance": {"type": literal, "help": "of those levels, as a JSON matrix"},
+}
+
+EXCLUDING: dict[str, dict[str, Any]] = {
+    "exclude_cells": {"type": cells, "metavar": "ORIGIN:AGE,...", "help": "as 2019:24,2020:12"},
+    "exclude_origins": {"type": names, "metavar": "ORIGINS"},
+    "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
 
 
@@ -99,10 +153,6 @@ def given(args: argparse.Namespace, table: Iterable[str]) -> dict[str, Any]:
     return {key: value for key in table if (value := getattr(args, key, None)) is not None}
 
 
-def accepted(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in options.items() if k in inspect.signature(function).parameters}
-
-
 def _model_name(typed: str) -> str:
     """Accept a model's name or its class's, in any letter case, with or without separators."""
     for name, class_name in MODELS.items():
@@ -114,11 +164,13 @@ def _model_name(typed: str) -> str:
 def choose_models(chosen: Iterable[str], args: argparse.Namespace) -> dict[str, Callable[..., Any]]:
     """Give each model the options that it takes, refusing one that none of them takes."""
     options, models, used = given(args, MODELLING), {}, set()
+    if getattr(args, "bootstrap", None) is not None:
+        used.add("method")
     if "formula" in options:
         check_untrusted(options["formula"])
     for name in map(_model_name, chosen):
         model = getattr(tg, MODELS[name])
-        own = accepted(model, options)
+        own = own_options(model, options)
         for key, parameter in list(inspect.signature(model).parameters.items())[1:]:
             if parameter.default is parameter.empty and key not in own:
                 raise DataError(f"The model {name} needs {flag(key)}.")

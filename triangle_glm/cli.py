@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import shlex
 import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
@@ -13,10 +14,11 @@ import triangle_glm as tg
 from triangle_glm import _flags as flags
 from triangle_glm.errors import DataError, TriangleError, collect_warnings
 from triangle_glm.models.batch import valued
-from triangle_glm.reporting import records
+from triangle_glm.reporting import records, report
 
 _OTHER_MODELS = ", ".join(name for name in flags.MODELS if name != "glm")
 _COMPARED = ("mack", "glm", "lognormal", "kalman_link_ratio")
+_SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
 _SCORING = ("holdout", "distribution", "draws", "seed")
 
 
@@ -50,6 +52,7 @@ def _add_triangle(parser: argparse.ArgumentParser) -> None:
     ):
         kind.add_argument(name, dest="cumulative", action="store_const", const=value, help=meaning)
     flags.add_flags(parser, "reading the file (needed only where it is ambiguous)", flags.READING)
+    flags.add_flags(parser, "leaving increments out of the fit", flags.EXCLUDING)
     flags.add_flags(parser, "model options", flags.MODELLING)
 
 
@@ -57,6 +60,10 @@ def _add_valuation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dev-periods", type=int, metavar="N", help="project a tail to N periods")
     parser.add_argument("--inflate", type=float, metavar="RATE", help="future inflation, as 0.03")
     parser.add_argument("--discount", type=float, metavar="RATE", help="discount rate, as 0.03")
+    parser.add_argument("--bootstrap", type=int, metavar="N", help="also simulate N outcomes")
+    parser.add_argument("--seed", type=int, metavar="S", help="seed of the simulation")
+    parser.add_argument("--summary", help="also print the model's estimates", **_SWITCH)
+    parser.add_argument("--report", metavar="OUT", help="write a report, .html or .xlsx")
 
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
@@ -82,8 +89,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_triangle(reserve)
     _add_model(reserve)
     _add_valuation(reserve)
-    reserve.add_argument("--bootstrap", type=int, metavar="N", help="also simulate N outcomes")
-    reserve.add_argument("--seed", type=int, metavar="S", help="seed of the simulation")
+    reserve.add_argument("--estimator", help="of lognormal: unbiased, ml, predictive, first_order")
+    reserve.add_argument("--one-year", help="also give the one-year result", **_SWITCH)
     reserve.add_argument(
         "--correlation", type=flags.literal, metavar="R", help="between the triangles of --by"
     )
@@ -120,16 +127,21 @@ def _triangle(args: argparse.Namespace) -> tg.Triangle:
     if args.example:
         if hints := flags.given(args, flags.READING):
             raise DataError(f"{flags.flag(next(iter(hints)))} applies to a FILE, not to --example.")
-        return tg.datasets.load(args.example)
-    triangle = tg.read_triangle(args.file, **_hints(args))
-    if triangle.source is not None:
+        triangle = tg.datasets.load(args.example)
+    else:
+        triangle = tg.read_triangle(args.file, **_hints(args))
         _say(str(triangle.source), args)
-    return triangle
+    excluded = {
+        k.removeprefix("exclude_"): v for k, v in flags.given(args, flags.EXCLUDING).items()
+    }
+    return triangle.exclude(**excluded) if excluded else triangle
 
 
 def _portfolio(args: argparse.Namespace) -> tg.Portfolio:
     if args.example:
         raise DataError("--by applies to a FILE with a row for each cell, not to --example.")
+    for keyword in flags.given(args, flags.EXCLUDING):
+        raise DataError(f"{flags.flag(keyword)} applies to one triangle, so not with --by.")
     book = tg.Portfolio.from_file(args.file, by=list(args.by), **_hints(args))
     _say(str(book.source), args)
     return book
@@ -144,25 +156,54 @@ def _reserve(args: argparse.Namespace) -> Output:
 
 
 def _reserve_one(model: Any, args: argparse.Namespace) -> Output:
-    fit, rates = model(_triangle(args)).fit(), (args.inflate, args.discount)
-    reserve = valued(fit.reserve(dev_periods=args.dev_periods), *rates)
-    output = Output([reserve], records.reserve_record(reserve))
-    if args.bootstrap is not None:
-        sample = fit.bootstrap(args.bootstrap, seed=args.seed, dev_periods=args.dev_periods)
-        output.shown.append(sample := valued(sample, *rates))
-        output.record["bootstrap"] = records.reserve_record(sample)
+    _check_report(args)
+    return _analysed(model(_triangle(args)).fit(), args)
+
+
+def _check_report(args: argparse.Namespace) -> None:
+    if args.report is None:
+        return
+    report.check_path(args.report)
+    exist = args.file and os.path.exists(args.file) and os.path.exists(args.report)
+    if exist and os.path.samefile(args.file, args.report):
+        raise DataError(f"--report would overwrite the data in {args.file}. Choose another name.")
+
+
+def _analysed(fit: Any, args: argparse.Namespace) -> Output:
+    """Show the reserve, bootstrap and one-year result that were asked for, and write the report."""
+    options = flags.given(args, ("dev_periods", "estimator"))
+    if "method" not in fit.model._given[1]:
+        options |= flags.given(args, ["method"])
+    analysis = report.analyse(fit, args.bootstrap, args.seed, args.inflate, args.discount, options)
+    output = Output([analysis.reserve], records.reserve_record(analysis.reserve))
+    extras = {"bootstrap": analysis.sample}
+    if getattr(args, "one_year", None):
+        if not hasattr(fit, "one_year"):
+            raise DataError("--one-year needs --model mack or one of the credibility models.")
+        extras["one_year"] = valued(fit.one_year(), args.inflate, args.discount)
+    for name, reserve in extras.items():
+        if reserve is not None:
+            output.shown.append(reserve)
+            output.record[name] = records.reserve_record(reserve)
+    if getattr(args, "summary", None):
+        output.shown.insert(0, fit.summary())
+    if args.report is not None:
+        report.save(analysis, args.report, args.raised, command=args.typed)
     return output
 
 
 def _reserve_many(model: Any, args: argparse.Namespace) -> Output:
+    for keyword in flags.given(args, ("report", "one_year", "estimator", "summary")):
+        raise DataError(f"{flags.flag(keyword)} applies to one triangle, so not with --by.")
+    if args.method is not None and "method" not in model.keywords:
+        raise DataError("With --by every model has its default bootstrap. Leave out --method.")
     book = _portfolio(args)
     options = flags.given(args, ("correlation", "dev_periods", "inflate", "discount"))
     total = book.total(model, **options)
     output = Output([total], records.portfolio_record(total))
     if args.bootstrap is not None:
-        output.shown.append(
-            sample := book.bootstrap(model, args.bootstrap, seed=args.seed, **options)
-        )
+        sample = book.bootstrap(model, args.bootstrap, seed=args.seed, **options)
+        output.shown.append(sample)
         output.record["bootstrap"] = records.portfolio_record(sample)
     return output
 
@@ -197,10 +238,12 @@ def _say(message: str, args: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status: 0, or 2 for bad input."""
     args = _parser().parse_args(argv)
+    args.typed = shlex.join(["triangle-glm", *(sys.argv[1:] if argv is None else argv)])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with collect_warnings(quiet=True) as messages:
+            args.raised = messages
             shown, record = args.run(args)
             if args.json:
                 record = {"format_version": records.FORMAT_VERSION, **record, "warnings": messages}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
@@ -46,6 +47,11 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
     if inflate is not None:
         reserve = reserve.inflate(inflate)
     return reserve if discount is None else reserve.discount(discount)
+
+
+def own_options(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """Return those of the options that a function or class takes."""
+    return {k: v for k, v in options.items() if k in inspect.signature(function).parameters}
 
 
 def own_seeds(seed: int, count: int) -> list[int]:

@@ -44,4 +44,6 @@ def fact(value: object) -> str:
 
 def label(value: object) -> str:
     """Write an origin, age or coefficient label; a date needs no time of day."""
+    if isinstance(value, tuple):
+        return ", ".join(map(label, value))
     return value.date().isoformat() if isinstance(value, datetime.datetime) else str(value)

@@ -7,7 +7,7 @@ import pandas as pd
 from triangle_glm.evaluation.backtesting import Backtest
 from triangle_glm.evaluation.comparison import Comparison
 from triangle_glm.reporting.formats import amount_format, blank_or, fact, label, share
-from triangle_glm.reporting.summaries import risk_table
+from triangle_glm.reporting.summaries import heading, risk_table
 from triangle_glm.reporting.tables import Table, TextSummary
 from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
 
@@ -22,7 +22,7 @@ def portfolio_summary(total: PortfolioTotal) -> TextSummary:
         (name, blank_or(reserve, write), blank_or(se, write), _cv(reserve, se))
         for name, reserve, se in (*amounts, ("Total", total.total, total.se))
     ]
-    tables = [Table("", (_heading(table), "Reserve", "S.e.", "CV"), rows, total=True)]
+    tables = [Table("", (heading(table.index), "Reserve", "S.e.", "CV"), rows, total=True)]
     if isinstance(total, PortfolioSample):
         tables.append(risk_table(total, write))
     kind = "bootstrap" if isinstance(total, PortfolioSample) else "analytic errors"
@@ -88,11 +88,7 @@ def _cv(reserve: float, se: float) -> str:
 
 
 def _names(table: pd.DataFrame) -> list[str]:
-    return [", ".join(map(label, k)) if isinstance(k, tuple) else label(k) for k in table.index]
-
-
-def _heading(table: pd.DataFrame) -> str:
-    return ", ".join(str(name) for name in table.index.names if name is not None)
+    return [*map(label, table.index)]
 
 
 def _row_notes(table: pd.DataFrame) -> list[str]:

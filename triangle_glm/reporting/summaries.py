@@ -35,21 +35,34 @@ def fit_summary(fit: Results) -> TextSummary:
 
 
 def reserve_summary(reserve: Reserve) -> TextSummary:
-    frame, total = reserve.by_origin(), total_row(reserve)
-    write = amount_format([total["reserve"], total["se"]] if total["se"] else total["latest"])
-    records = [*zip(map(label, frame.index), frame.to_dict("records"), strict=True)]
+    total = total_row(reserve)
+    tables = [_with_total(reserve.by_origin(), total)]
+    if isinstance(reserve, ReserveSample):
+        tables.append(risk_table(reserve, _format_for(total)))
+    return TextSummary(", ".join((reserve._title, *reserve._basis)), tables, reserve._notes())
+
+
+def calendar_table(reserve: Reserve) -> Table:
+    return _with_total(reserve.by_calendar(), total_row(reserve))
+
+
+def _with_total(frame: pd.DataFrame, total: dict[str, float]) -> Table:
+    write, columns = _format_for(total), [column for column in _AMOUNTS if column in frame]
+    records = zip(map(label, frame.index), frame.to_dict("records"), strict=True)
     rows = [
         (
             name,
-            *(blank_or(row[column], write) for column in _AMOUNTS),
+            *(blank_or(row[column], write) for column in columns),
             blank_or(row["cv"] if row["reserve"] else np.nan, share),
         )
         for name, row in (*records, ("Total", total))
     ]
-    tables = [Table("", ("Origin", *_AMOUNTS.values(), "CV"), rows, total=True)]
-    if isinstance(reserve, ReserveSample):
-        tables.append(risk_table(reserve, write))
-    return TextSummary(", ".join((reserve._title, *reserve._basis)), tables, reserve._notes())
+    header = (frame.index.name.capitalize(), *(_AMOUNTS[column] for column in columns), "CV")
+    return Table("", header, rows, total=True)
+
+
+def _format_for(total: dict[str, float]) -> Callable[[float], str]:
+    return amount_format([total["reserve"], total["se"]] if total["se"] else total["latest"])
 
 
 def risk_table(sample: ReserveSample | PortfolioSample, write: Callable[[float], str]) -> Table:
@@ -63,8 +76,12 @@ def risk_table(sample: ReserveSample | PortfolioSample, write: Callable[[float],
 def frame_table(title: str, frame: pd.DataFrame) -> Table:
     """Write a frame with one format for each column, leaving unknown entries blank."""
     columns = [_column(frame.iloc[:, k]) for k in range(frame.shape[1])]
-    header = (str(frame.index.name or ""), *map(label, frame.columns))
+    header = (heading(frame.index), *map(label, frame.columns))
     return Table(title, header, list(zip(map(label, frame.index), *columns, strict=True)))
+
+
+def heading(index: pd.Index) -> str:
+    return ", ".join(str(name) for name in index.names if name is not None)
 
 
 def _column(values: pd.Series) -> list[str]:

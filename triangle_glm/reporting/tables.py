@@ -9,6 +9,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import starmap
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -16,6 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
+_CELL = '<{0} style="text-align:{1}">{2}</{0}>'
 _NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?")
 
 
@@ -31,6 +33,14 @@ class Table:
     @property
     def lines(self) -> list[Sequence[str]]:
         return [self.header, *self.rows] if self.header else list(self.rows)
+
+    @property
+    def worded(self) -> list[bool]:
+        """For each column, whether it holds labels or sentences, which stand to the left."""
+        return [
+            position == 0 or not self.header or any(" " in cell for cell in column[1:])
+            for position, column in enumerate(zip(*self.lines, strict=True))
+        ]
 
 
 class TextSummary(Summary):  # type: ignore[misc]
@@ -63,7 +73,7 @@ class TextSummary(Summary):  # type: ignore[misc]
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        tables = "".join(_html(section) for section in self.sections)
+        tables = "".join(map(html_table, self.sections))
         notes = "".join(f"<p><small>{escape(note)}</small></p>" for note in self.notes)
         return (
             '<div class="summary tex2jax_ignore mathjax_ignore">'
@@ -89,11 +99,11 @@ class TextSummary(Summary):  # type: ignore[misc]
 
 def _text(table: Table) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table.lines, strict=True)]
-    align = str.rjust if table.header else str.ljust
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip()
-        for row in table.lines
-    ]
+    layout = "  ".join(
+        f"{{:{'<' if worded else '>'}{width}}}"
+        for worded, width in zip(table.worded, widths, strict=True)
+    )
+    lines = [layout.format(*row).rstrip() for row in table.lines]
     rule = "-" * max(map(len, lines))
     if table.total:
         lines.insert(-1, rule)
@@ -102,18 +112,19 @@ def _text(table: Table) -> list[str]:
     return [table.title, *lines] if table.title else lines
 
 
-def _html(table: Table) -> str:
-    side = "right" if table.header else "left"
+def html_table(table: Table) -> str:
+    sides = ["left" if worded else "right" for worded in table.worded]
 
     def row(cells: Sequence[str], tag: str) -> str:
-        rest = "".join(f'<{tag} style="text-align:{side}">{escape(c)}</{tag}>' for c in cells[1:])
-        return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
+        tags = ["th", *[tag] * (len(cells) - 1)]
+        parts = zip(tags, sides, map(escape, cells), strict=True)
+        return f"<tr>{''.join(starmap(_CELL.format, parts))}</tr>"
 
     caption = f"<caption>{escape(table.title)}</caption>" if table.title else ""
     head = f"<thead>{row(table.header, 'th')}</thead>" if table.header else ""
     body = "".join(row(cells, "td") for cells in table.rows[: len(table.rows) - table.total])
     foot = f"<tfoot>{row(table.rows[-1], 'th')}</tfoot>" if table.total else ""
-    return f"<table>{caption}{head}<tbody>{body}</tbody>{foot}</table>"
+    return f'<div class="table"><table>{caption}{head}<tbody>{body}</tbody>{foot}</table></div>'
 
 
 def _latex(text: str) -> str:
@@ -126,7 +137,7 @@ def _tabular(table: Table) -> str:
         rows.insert(-1, r"\hline")
     if table.header:
         rows.insert(1, r"\hline")
-    columns = "l" + ("r" if table.header else "l") * (len(table.rows[0]) - 1)
+    columns = "".join("l" if worded else "r" for worded in table.worded)
     title = [_latex(table.title) + r"\par\noindent"] if table.title else []
     begin = [rf"\begin{{tabular}}{{{columns}}}", r"\hline"]
     return "\n".join([*title, *begin, *rows, r"\hline", r"\end{tabular}"])
