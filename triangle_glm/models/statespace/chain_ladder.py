@@ -1,0 +1,167 @@
+"""The log-linear chain ladder with effects that may follow random walks (Verrall 1989, 4.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from triangle_glm.design.terms import level_label
+from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.models.lognormal.priors import Prior
+from triangle_glm.models.statespace.walks.model import WalkModel
+from triangle_glm.models.statespace.walks.structure import (
+    INTERCEPT,
+    Block,
+    Factor,
+    Structure,
+    Term,
+    dummies,
+    intercept,
+    walk,
+)
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+_EFFECTS = {"row": "rows", "column": "columns", "calendar": "calendar effect"}
+
+
+class KalmanChainLadder(WalkModel):
+    """The log-linear chain ladder, in which each effect may follow a random walk.
+
+    The log of an increment over its exposure is ``intercept + row[i] + column[j] + noise``, with a
+    ``calendar`` effect if that is dynamic. A dynamic effect is the one before it plus a normal step,
+    so a young origin borrows from its neighbours (Verrall 1989, 4.3).
+
+    Parameters
+    ----------
+    triangle : Triangle
+    dynamic : tuple of {"row", "column", "calendar"}
+        The effects that follow random walks. With ``()`` the fit is least squares. Row and column
+        walks start freely at the second effect. The calendar walk starts at zero, and its future
+        steps add to the prediction error.
+    variances : dict, optional
+        Of the noise, as ``"observation"``, and of each walk's steps, under its name. Those not given
+        are estimated by maximum likelihood.
+    prior : dict, optional
+        ``(mean, variance)`` by term or coefficient, as for `BayesLogNormal`. Other coefficients are
+        diffuse. A dynamic effect has one coefficient, the start of its walk.
+    nonpositive, shift
+        The treatment of zero and negative increments, as for `LogNormal`.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tri = tg.datasets.load("taylor_ashe")
+    >>> fit = tg.KalmanChainLadder(tri, variances={"observation": 0.116217, "row": 0.0289}).fit()
+    >>> round(fit.reserve().total, -4), round(fit.reserve().se, -4)
+    (18520000.0, 2660000.0)
+    """
+
+    _at_zero: ClassVar[dict[str, str]] = {
+        "row": "the origins after the first share one level, and the error allows for no difference",
+        "column": "the ages after the first share one level, and the error allows for no difference",
+        "calendar": "the error allows for no calendar effect in the future",
+    }
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        dynamic: Any = ("row",),
+        variances: Any = None,
+        prior: Any = None,
+        nonpositive: str = "raise",
+        shift: float | None = None,
+    ) -> None:
+        if not isinstance(dynamic, Iterable):
+            raise DataError(
+                f"dynamic={dynamic!r} must list effects from 'row', 'column' and 'calendar'. An "
+                "empty list gives the static model."
+            )
+        chosen = [dynamic] if isinstance(dynamic, str) else list(dynamic)
+        for name in chosen:
+            check_choice("dynamic", name, _EFFECTS)
+        self._dynamic = tuple(name for name in _EFFECTS if name in chosen)
+        super().__init__(
+            triangle,
+            self._dynamic,
+            variances=variances,
+            prior=prior,
+            nonpositive=nonpositive,
+            shift=shift,
+        )
+        self._options["dynamic"] = self._dynamic
+
+    @property
+    def _title(self) -> str:
+        if not self._dynamic:
+            return "Kalman chain ladder: static"
+        return f"Kalman chain ladder: dynamic {', '.join(_EFFECTS[k] for k in self._dynamic)}"
+
+    @property
+    def _shocks(self) -> int:
+        return ("row" in self._dynamic) + ("calendar" in self._dynamic) * self.triangle._grid.steps
+
+    def _check_size(self, grid: Grid) -> None:
+        self._limit(grid, sum(grid.shape) + ("calendar" in self._dynamic) * grid.calendar.max())
+
+    def _factors(self) -> list[Factor]:
+        return [self._factor(name, dynamic=name in self._dynamic) for name in ("row", "column")]
+
+    def _coefficients(self) -> dict[str, list[str]]:
+        return {"Intercept": ["Intercept"]} | {f.name: f.coefficients for f in self._factors()}
+
+    def _read_prior(self, prior: Any) -> Prior:
+        for factor in self._factors():
+            if not factor.dynamic:
+                continue
+            remedy = f"For priors on all the {factor.name}s, leave {factor.name!r} out of dynamic=."
+            for key in sorted(self._prior_names):
+                if key == factor.name and factor.coefficients:
+                    warn(
+                        f"The {key} effects follow a random walk, so their prior applies only to its "
+                        f"start, {factor.coefficients[0]}. Name that if it is what you mean. {remedy}"
+                    )
+                elif key in factor.term(0).names[2:]:
+                    raise DataError(
+                        f"prior= names {key}, which follows from the effect before it by a random "
+                        f"walk. Only the start, {factor.coefficients[0]}, takes a prior. {remedy}"
+                    )
+        return super()._read_prior(prior)
+
+    def _blocks(self, origins: int, ages: int) -> Structure:
+        blocks = [intercept(origins, ages), *(f.block(origins) for f in self._factors())]
+        if "calendar" in self._dynamic:
+            blocks.append(_calendar(origins, ages, self.triangle._grid.steps))
+        return Structure.of(blocks)
+
+    def _terms(self) -> dict[str, Term]:
+        grid, starts = self.triangle._grid, self._structure.starts
+        terms = {"Intercept": INTERCEPT}
+        terms |= {
+            f.name: f.term(start) for f, start in zip(self._factors(), starts[1:], strict=False)
+        }
+        if "calendar" in self._dynamic:
+            past = range(min(grid.valuation, grid.calendar.max()) + 1)
+            names = [f"calendar[T.{level_label(grid, 'diagonal', t)}]" for t in past]
+            terms["calendar"] = Term(starts[3] + np.array(past), grid.calendar_index(past), names)
+        return terms
+
+
+def _calendar(origins: int, ages: int, steps: int) -> Block:
+    """Return a walk along the diagonals (ter Berg 2005, 9.3).
+
+    The state holds the diagonals that an origin meets, and that window slides on with each origin.
+    """
+    width = max(ages, steps)
+    slots = steps * np.arange(origins)[:, None] + np.arange(width)
+    count = int(slots.max()) + 1
+    return Block(
+        dummies(slots[:, :ages], count),
+        np.zeros((count, 0)),
+        {"calendar": walk(count, 1)},
+        slots,
+        np.minimum(np.arange(width) + steps, width - 1),
+    )

@@ -1,0 +1,161 @@
+"""The direct solution: generalised least squares with diffuse coefficients and random steps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design.rank import null_space
+from triangle_glm.models.lognormal.moments import square_root
+from triangle_glm.models.lognormal.priors import Prior
+from triangle_glm.models.statespace.walks.structure import Structure
+
+OBSERVATION = "observation"
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Effects distributed as ``mean + loading @ z + ahead @ z'``, for standard normal ``z, z'``.
+
+    Attributes
+    ----------
+    ahead : sparse matrix
+        The steps that no cell in the fit has met, such as those of future diagonals.
+    unknown : ndarray
+        As columns, the directions that neither data nor a prior inform.
+    llf : float
+        The diffuse log-likelihood.
+    """
+
+    mean: FloatArray
+    loading: FloatArray
+    ahead: Any
+    unknown: FloatArray
+    llf: float
+
+    def known(self, matrix: Any) -> BoolArray:
+        """Say which rows of a sparse design can be estimated."""
+        return np.asarray((np.abs(matrix @ self.unknown) < 1e-7).all(axis=1))
+
+    def variances(self, matrix: Any) -> FloatArray:
+        seen, ahead = matrix @ self.loading, matrix @ self.ahead
+        return np.einsum("cp,cp->c", seen, seen) + ahead.multiply(ahead).sum(axis=1)
+
+    def covariance(self, matrix: Any) -> FloatArray:
+        seen, ahead = matrix @ self.loading, matrix @ self.ahead
+        return seen @ seen.T + (ahead @ ahead.T).toarray()
+
+
+def identified(matrix: FloatArray) -> tuple[BoolArray, FloatArray]:
+    """Mark a full set of independent columns, and return the null space in the columns' units."""
+    directions, lengths = null_space(matrix), np.linalg.norm(matrix, axis=0)
+    kept = np.ones(matrix.shape[1], dtype=bool)
+    if directions.size:
+        kept[linalg.qr(directions.T, mode="r", pivoting=True)[1][: directions.shape[1]]] = False
+        directions = directions / np.where(lengths > 0, lengths, 1.0)[:, None]
+        directions = np.linalg.qr(directions)[0]
+    return kept, directions
+
+
+class Regression:
+    """Logs ``y = X (centre + D f + R u) + e``, with ``f`` diffuse and ``u`` independent normal.
+
+    One triangular factor of ``[X D, X R, y]`` serves for all variances. Its first rows give ``f``
+    from ``u``; the rest are a short regression on ``u`` alone.
+
+    Parameters
+    ----------
+    structure : Structure
+    prior : Prior
+        On the structure's fixed coefficients.
+    matrix, response : matrix, ndarray
+        ``X`` and ``y``, or a shorter pair with the same cross-products.
+    nobs : int
+        The number of cells.
+
+    Attributes
+    ----------
+    diffuse : ndarray of bool
+        The coefficients that the data alone estimate.
+    df : int
+        Cells less diffuse coefficients.
+    sources : ndarray of str
+        For each ``u`` that the cells have met, the name of its variance, or ``"prior"``.
+    remainder, residuals : ndarray
+        The design and response of the short regression.
+    """
+
+    def __init__(
+        self, structure: Structure, prior: Prior, matrix: Any, response: FloatArray, nobs: int
+    ) -> None:
+        fixed, self.nobs = structure.fixed, nobs
+        vague, columns = np.flatnonzero(~prior.informed), _dense(matrix @ fixed)
+        kept, directions = identified(columns[:, vague])
+        self.diffuse: BoolArray = np.isin(np.arange(fixed.shape[1]), vague[kept])
+        self.df = nobs - int(kept.sum())
+        self._unknown = fixed[:, vague] @ directions
+        self._centre, self._flat = fixed @ prior.mean, fixed[:, vague[kept]]
+
+        root = square_root(prior.covariance[np.ix_(prior.informed, prior.informed)])
+        roots = {"prior": fixed[:, np.flatnonzero(prior.informed)] @ sparse.csr_array(root)}
+        roots |= structure.walks
+        self._root = sparse.hstack(list(roots.values()), format="csc")
+        self._names = np.repeat(list(roots), [each.shape[1] for each in roots.values()])
+        self._met: BoolArray = abs(self._root).T @ abs(matrix).sum(axis=0) > 0
+        self.sources = self._names[self._met]
+
+        random = _dense(matrix @ self._root[:, np.flatnonzero(self._met)])
+        parts = [columns[:, self.diffuse], random, response - matrix @ self._centre]
+        factor, size = np.linalg.qr(np.column_stack(parts), "r"), int(kept.sum())
+        self._top = factor[:size]
+        self.remainder, self.residuals = factor[size:, size:-1], factor[size:, -1]
+        # What rounding leaves of a step that the diffuse coefficients absorb is not information.
+        lengths = np.linalg.norm(self.remainder, axis=0)
+        self.remainder[:, lengths <= 1e-10 * np.linalg.norm(random, axis=0)] = 0.0
+
+    def needs(self, name: str) -> bool:
+        """Say whether a variance matters anywhere: a walk along two origins has no steps."""
+        return name == OBSERVATION or name in self._names
+
+    def posterior(self, variances: Mapping[str, float]) -> Posterior:
+        """Return the effects and the diffuse log-likelihood (Durbin and Koopman 2012, 7.2.2).
+
+        With ``V`` the covariance of the logs given ``f``, and ``r`` their residuals, that is
+        ``-(N log(2 pi) + log|V| + log|D'X' inv(V) X D| + r' inv(V) r) / 2``. The steps are solved
+        for in units of their standard deviations, so a variance may be zero or very large.
+        """
+        sigma, size = np.sqrt(variances[OBSERVATION]), len(self._top)
+        spread = np.sqrt([1.0 if name == "prior" else variances[name] for name in self._names])
+        root = self._root @ sparse.diags_array(spread)
+        moving = spread[self._met] > 0
+        scales, count = spread[self._met][moving], int(moving.sum())
+
+        data = np.column_stack([self.remainder[:, moving] * scales, self.residuals]) / sigma
+        factor = np.linalg.qr(np.vstack([data, np.diag([*np.ones(count), 0.0])]), "r")
+        inverse = _inverse(factor[:count, :count])
+        flat = self._flat @ _inverse(self._top[:, :size])
+        slope = root[:, np.flatnonzero(self._met)[moving]].toarray()
+        slope -= flat @ (self._top[:, size:-1][:, moving] * scales)
+        loading = slope @ inverse
+        pivots = np.abs([*np.diag(self._top), *np.diag(factor)[:count]])
+        llf = -(self.nobs * np.log(2 * np.pi) + factor[-1, -1] ** 2) / 2
+        return Posterior(
+            self._centre + flat @ self._top[:, -1] + loading @ factor[:count, -1],
+            np.hstack([sigma * flat, loading]),
+            root[:, np.flatnonzero(~self._met)],
+            self._unknown,
+            float(llf - self.df * np.log(sigma) - np.log(pivots).sum()),
+        )
+
+
+def _dense(matrix: Any) -> FloatArray:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def _inverse(upper: FloatArray) -> FloatArray:
+    return linalg.lapack.dtrtri(upper)[0] if len(upper) else upper

@@ -1,0 +1,332 @@
+"""The fit of a model with random-walk effects."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.tsa.statespace.mlemodel import MLEResults
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ModelError, check_choice, listing, warn
+from triangle_glm.models.base import Description, checked_triangle
+from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.statespace.base import StateSpaceResults
+from triangle_glm.models.statespace.walks.continuation import check_continuation
+from triangle_glm.models.statespace.walks.history import History, moments, replay
+from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
+from triangle_glm.models.statespace.walks.variances import AT_ZERO, ESTIMATED, IDLE, Estimates
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel
+from triangle_glm.triangles import Triangle
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from triangle_glm.models.statespace.walks.model import WalkModel
+
+
+class KalmanResults(StateSpaceResults):
+    """A fitted `KalmanChainLadder`, `KalmanHoerl` or `KalmanLattice`.
+
+    It has the members of every model's results and those of statsmodels' ``MLEResults``. The latter
+    work on the logs with an origin as the time step: ``forecast(1)`` is the next origin, and
+    ``nobs`` counts origins.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The variances and their standard errors. One that is given or at zero has a ``bse`` of 0.
+    llf : float
+        The diffuse log-likelihood of the logs.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.KalmanChainLadder(tg.datasets.load("taylor_ashe")).fit()
+    >>> fit.params.round(4).to_dict()
+    {'observation': 0.1037, 'row': 0.0093}
+    """
+
+    model: WalkModel
+
+    def __init__(self, model: WalkModel, estimates: Estimates, posterior: Posterior) -> None:
+        super().__init__(model, pd.Series(estimates.values), estimates.covariance)
+        self._estimates, self._posterior, self._logs = estimates, posterior, model._logs
+        self._noise = estimates.values[OBSERVATION]
+        # The information criteria count cells, and no variance that was given.
+        searched = sum(status in (ESTIMATED, AT_ZERO) for status in estimates.status.values())
+        self.nobs_effective = int(self._logs.cells.sum())
+        self.df_model = int(model._diffuse.sum()) + searched
+        self.df_resid = self.nobs_effective - self.df_model
+
+    @property
+    def _title(self) -> str:
+        return self.model._title
+
+    @property
+    def llf(self) -> float:
+        """The diffuse log-likelihood of the logs."""
+        return self._posterior.llf
+
+    @cached_property
+    def _smoothed(self) -> MLEResults:
+        stock = super()._smoothed
+        if not abs(stock.llf - self.llf) <= 1e-6 * self.nobs_effective:
+            warn(
+                "statsmodels' filter loses accuracy at these variances or priors, so its own members, "
+                "such as forecast and simulate, are unreliable. The reserve and effects() are not "
+                "affected. Use less extreme values."
+            )
+        return stock
+
+    def update(self, new_triangle: Triangle) -> KalmanResults:
+        """Take in new diagonals, keeping the variances and options of this fit.
+
+        The result equals a fit of the new triangle with ``variances=self.params``. Past amounts that
+        have changed are taken in too, with a warning.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> before = tg.KalmanChainLadder(tri.as_of(9)).fit()
+        >>> after = before.update(tri)
+        >>> after.params.equals(before.params), len(after.reserve().by_origin())
+        (True, 10)
+        """
+        check_continuation(self.triangle, checked_triangle(new_triangle))
+        values, status = self._estimates.values, self._estimates.status
+        kept = {name: value for name, value in values.items() if status[name] != IDLE}
+        return self.model._refit(new_triangle, kept)
+
+    @cached_property
+    def _history(self) -> History:
+        model, grid = self.model, self.triangle._grid
+        return replay(
+            model._structure, model._prior, grid, self._logs.response, self._estimates.values
+        )
+
+    def effects(
+        self, term: str | None = None, *, kind: str = "smoothed", as_of: object = None
+    ) -> pd.DataFrame:
+        """Return each ``effect`` on the log scale, with its ``se``.
+
+        An effect that the cells cannot estimate has no row.
+
+        Parameters
+        ----------
+        term : str, optional
+            One kind of effect, such as ``"row"``, indexed by the triangle's labels. By default all
+            are listed, under names such as ``row[T.2019]``.
+        kind : {"smoothed", "filtered"}
+            Smoothed effects use all the cells. Filtered ones are each as first estimated, on the
+            diagonal that brought their first cell.
+        as_of : label, optional
+            A past calendar period: use only the cells up to it, at this fit's variances.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.KalmanChainLadder(tg.datasets.load("taylor_ashe")).fit()
+        >>> then = fit.effects("row", as_of=5)
+        >>> then.index.tolist()
+        [1, 2, 3, 4, 5]
+        >>> bool(then.loc[5].equals(fit.effects("row", kind="filtered").loc[5]))
+        True
+        """
+        terms = self.model._terms()
+        check_choice("term", term, (*terms, None))
+        check_choice("kind", kind, ("smoothed", "filtered"))
+        mean, variance = self._effects(kind, as_of)
+        if term is None:
+            positions = np.concatenate([each.positions for each in terms.values()])
+            index = pd.Index([name for each in terms.values() for name in each.names])
+        else:
+            positions, index = terms[term].positions, terms[term].index
+        shown = ~np.isnan(mean[positions])
+        if term is None:
+            shown &= ~self.model._structure.pinned[positions]
+        columns = {"effect": mean[positions], "se": np.sqrt(variance[positions])}
+        return pd.DataFrame(columns, index=index)[shown]
+
+    def _effects(self, kind: str, as_of: object) -> FloatArray:
+        if kind == "smoothed" and as_of is None:
+            size = len(self._posterior.mean)
+            return moments(self._posterior, sparse.eye_array(size, format="csr"))
+        grid = self.triangle._grid
+        diagonal = grid.valuation if as_of is None else grid.find_diagonals(as_of)[-1]
+        if kind == "filtered":
+            return self._history.filtered(diagonal)
+        reached = np.flatnonzero(grid.calendar.ravel() <= diagonal)
+        begun = abs(self.model._structure.design[reached]).sum(axis=0) > 0
+        return np.where(begun, self._history.effects[:, diagonal], np.nan)
+
+    def one_step_errors(self) -> pd.DataFrame:
+        """Return how far each cell's log fell from its forecast one diagonal earlier.
+
+        There is a row for each cell that could be forecast, by ``calendar``, ``origin`` and ``age``.
+        The columns are ``actual``, ``forecast``, ``error``, its ``se``, and their ratio
+        ``standardized``. ``residuals("one_step")`` lays the ratio out as a triangle.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> errors = tg.KalmanChainLadder(tg.datasets.load("taylor_ashe")).fit().one_step_errors()
+        >>> len(errors.loc[10])
+        9
+        """
+        grid, (mean, variance) = self.triangle._grid, self._history.forecasts
+        origin, dev = np.nonzero(~np.isnan(mean))
+        order = np.argsort(grid.calendar[origin, dev], kind="stable")
+        cells = origin[order], dev[order]
+        labels = [
+            grid.calendar_index(grid.calendar[cells]),
+            grid.origin_index()[cells[0]],
+            grid.age_index()[cells[1]],
+        ]
+        actual, se = self._logs.response[cells], np.sqrt(variance[cells] + self._noise)
+        error = actual - mean[cells]
+        columns = {"actual": actual, "forecast": mean[cells], "error": error, "se": se}
+        return pd.DataFrame(
+            columns | {"standardized": error / se}, index=pd.MultiIndex.from_arrays(labels)
+        )
+
+    def plot_effects(self, term: Any = None, *, level: float = 0.9, fig: Any = None) -> Figure:
+        """Plot the smoothed and filtered effects with their bands, a panel for each term.
+
+        Parameters
+        ----------
+        term : str or list of str, optional
+            By default all but the intercept.
+        level : float
+            The probability that a band covers.
+        fig : Figure, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.KalmanChainLadder(tg.datasets.load("taylor_ashe")).fit()
+        >>> len(fit.plot_effects().axes)
+        2
+        """
+        from triangle_glm.reporting.plots.states import plot_effects
+
+        return plot_effects(self, term, level, fig)
+
+    @cached_property
+    def _predictor(self) -> FloatArray:
+        """The mean and variance of each cell's linear predictor."""
+        both = moments(self._posterior, self.model._structure.design)
+        return both.reshape(2, *self.triangle.shape)
+
+    def _expected(self) -> FloatArray:
+        mean, variance = self._predictor
+        with np.errstate(over="ignore"):
+            lognormal = np.exp(mean + (variance + self._noise) / 2)
+        expected = self._logs.expected(self.triangle._grid, lognormal)
+        return np.where(np.isfinite(expected), expected, np.nan)
+
+    def _log_residuals(self) -> FloatArray:
+        return self._logs.response - self._predictor[0]
+
+    def _standardized(self) -> FloatArray:
+        """Each log residual has the observation variance less that of its linear predictor."""
+        variance = self._noise - self._predictor[1]
+        free = variance > 1e-10 * self._noise
+        return self._log_residuals() / np.sqrt(np.where(free, variance, np.nan))
+
+    def _one_step(self) -> FloatArray:
+        mean, variance = self._history.forecasts
+        return (self._logs.response - mean) / np.sqrt(variance + self._noise)
+
+    def _residual_kinds(self) -> dict[str, Any]:
+        return super()._residual_kinds() | {"log": self._log_residuals, "one_step": self._one_step}
+
+    def _future(self, cells: FutureCells) -> Gaussian:
+        """Return the joint distribution of the future cells' logs, with its caveats."""
+        grid, posterior = cells.grid, self._posterior
+        needed = cells.pick(self._logs.needed(grid))
+        design = self.model._design_on(grid)[cells.origin * grid.shape[1] + cells.dev]
+        matrix = sparse.diags_array(needed * 1.0) @ design
+        self._require(cells, ~posterior.known(matrix))
+        if len(cells) < matrix.shape[1]:
+            # The cells are fewer than the effects, and so the smaller description.
+            mean, covariance = matrix @ posterior.mean, posterior.covariance(matrix)
+            future = Gaussian(np.eye(len(cells)), mean, covariance, self._noise)
+        else:
+            covariance = posterior.covariance(sparse.eye_array(matrix.shape[1], format="csr"))
+            future = Gaussian(matrix.toarray(), posterior.mean, covariance, self._noise)
+        self._warn_of_wide_errors(cells, future)
+        self.model._check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
+        return future
+
+    def _require(self, cells: FutureCells, unknown: BoolArray) -> None:
+        if not unknown.any():
+            return
+        remedy = "Supply or stop excluding those data, make the effect dynamic, or give it a prior."
+        if self._logs.left_out:
+            remedy += (
+                " Zero and negative cells are not in this fit: nonpositive='shift' keeps them, and "
+                "nonpositive='mixture_by_age' copes with an age that has no other."
+            )
+        raise ModelError(
+            f"There is no estimate for {cells.grid.name_cells(cells.scatter(unknown * 1.0) > 0)}: "
+            f"the cells in the fit do not determine the effects there. {remedy}"
+        )
+
+    def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
+        """Warn if the predictive means add up to over twice the medians."""
+        slope = cells.pick(self._logs.line(cells.grid)[0])
+        with np.errstate(all="ignore"):
+            excess = slope * (future.mean - 2 * np.exp(future.predictor))
+            if not excess.sum() > 0:
+                return
+        worst = np.arange(len(cells)) == np.argmax(excess)
+        deviation = np.sqrt(future.spread[worst][0] + self._noise)
+        warn(
+            f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
+            f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
+            "then rest on the far tail of the lognormal and are unreliable. Exclude outlying small "
+            "cells, give smaller variances=, or compare with the GLM."
+        )
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        return self._logs.reserve(cells, self._future(cells).moments(), title=self._title)
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        return self._logs.kernel(cells, self._future(cells))
+
+    def _describe(self) -> Description:
+        status, prior = pd.Series(self._estimates.status), self.model._prior
+        facts: dict[str, object] = {"Cells in the fit": self.nobs_effective, **self._logs.facts}
+        facts |= {"Diffuse log-likelihood": self.llf, "AIC": float(self.aic)}
+        columns = {
+            "variance": self.params.where(status != AT_ZERO, 0.0).map("{:.4g}".format),
+            "std err": self.bse.map("{:.4g}".format).where(status == ESTIMATED, ""),
+        }
+        tables = {"Variances": pd.DataFrame(columns | {"status": status})}
+        terms = self.model._terms()
+        by_cell = [name for name, term in terms.items() if term.index.nlevels > 1]
+        effects = self.effects().drop(
+            [name for term in by_cell for name in terms[term].names], errors="ignore"
+        )
+        tables["Smoothed effects"] = effects.rename(columns={"se": "std err"})
+        if prior.informed.any():
+            names = [name for group in self.model._coefficients().values() for name in group]
+            stated = {"mean": prior.mean, "variance": np.diag(prior.covariance)}
+            tables["Priors"] = pd.DataFrame(stated, index=names)[prior.informed]
+        notes = [
+            "Effects and variances are on the log scale. The errors of the effects and of the "
+            "reserve take the variances as known.",
+            "The likelihood and AIC compare only models with the same diffuse effects.",
+        ]
+        if by_cell:
+            notes.append(f"effects() has the {listing(by_cell)} effects of each cell.")
+        if (status == AT_ZERO).any():
+            notes.append("A variance at zero lies on its boundary, so it has no standard error.")
+        return Description(facts, tables, notes)
