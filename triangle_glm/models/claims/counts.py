@@ -1,0 +1,135 @@
+"""The numbers of claims still to be reported, from any model of the count triangle."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, ModelError, collect_warnings, warn
+from triangle_glm.models.base import Results
+from triangle_glm.models.claims.severity import NOTABLE_SHARE
+from triangle_glm.models.claims.tails import late_share
+from triangle_glm.models.credibility import RandomWalkCredibility
+from triangle_glm.models.glm import GLM
+from triangle_glm.reserves.covariance import Covariance, Independent, Linear
+from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.triangles import Triangle
+
+# With fewer claims than this in an origin's first period, the chain ladder multiplies up noise.
+_ENOUGH_AT_FIRST = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Expected numbers of claims by accident period and delay, with their errors."""
+
+    origin: IntArray
+    delay: IntArray
+    mean: FloatArray
+    process: Covariance
+    estimation: Covariance
+    source: Any
+
+    @classmethod
+    def unreported(cls, fit: Results) -> Counts:
+        reserve = fit.reserve()
+        cells = reserve._cells
+        return cls(
+            cells.origin, cells.dev, reserve._mean, reserve._process, reserve._estimation, fit
+        )
+
+    @classmethod
+    def unexpired(cls, fit: Results, exposure: FloatArray) -> Counts:
+        """Return Poisson counts for future origins, which share one uncertain frequency (4.10)."""
+        triangle, total = fit.triangle, float(exposure.sum())
+        forecaster: Any = fit if hasattr(fit, "next_period") else _random_walk(triangle)
+        reserve = forecaster.next_period(total or 1.0)
+        mean = np.outer(exposure / (total or 1.0), reserve._mean).ravel()
+        variation = max(reserve.msep - reserve.total, 0.0) / (reserve.total or 1.0) ** 2
+        origin = triangle.shape[0] + np.arange(len(exposure)).repeat(len(reserve._mean))
+        level = Linear(mean[:, None], np.array([[variation]]))
+        delay = np.tile(reserve._cells.dev, len(exposure))
+        return cls(origin, delay, mean, Independent(mean), level, MixedPoisson(mean, variation))
+
+    def kernel(self) -> Kernel:
+        fit = self.source
+        if not isinstance(fit, Results):
+            return fit
+        methods = fit._bootstrap_methods
+        method = "parametric" if "parametric" in methods else methods[0]
+        return fit._kernel(fit._future_cells(None), method)
+
+
+@dataclass(frozen=True, eq=False)
+class MixedPoisson:
+    """Poisson counts whose means share a gamma factor with the given variance."""
+
+    mean: FloatArray
+    variation: float
+
+    @property
+    def cost(self) -> int:
+        return 2 * len(self.mean)
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        shape = 1 / max(self.variation, 1e-20)
+        expected = np.outer(self.mean, rng.standard_gamma(shape, size) / shape)
+        yield Block(0, expected, rng.poisson(expected).astype(float))
+
+
+def fit_counts(triangle: Triangle, model: Callable[[Triangle], Any] | None) -> Results:
+    """Fit the user's count model, or else the default; warn if reports outlast the triangle."""
+    fit = _default(triangle) if model is None else model(triangle)
+    if not isinstance(fit, Results) and callable(getattr(fit, "fit", None)):
+        fit = fit.fit()
+    if not isinstance(fit, Results) or fit.triangle.shape != triangle.shape:
+        raise DataError(
+            "counts= must turn the count triangle into a model of that triangle, as tg.PoissonGamma "
+            "or lambda triangle: tg.Mack(triangle, tail=1.02) do."
+        )
+    share = late_share(np.nanmean(triangle._incremental, axis=0))
+    if model is None and share > NOTABLE_SHARE:
+        warn(
+            f"Claims are still reported at age {triangle.ages[-1]}, the oldest seen: the end of the "
+            f"pattern holds {share:.1%} of them. Later reports are not in the reserve. To add them, "
+            "give counts= a model with a tail."
+        )
+    return fit
+
+
+def _default(triangle: Triangle) -> Results:
+    """Return the Poisson chain ladder, or the random walk where the first period is thin."""
+    first = triangle._incremental[:, 0]
+    if np.median(first[-5:]) >= _ENOUGH_AT_FIRST or len(first) == 1:
+        try:
+            # Its warnings are of ages with no claims, which are the rule in a count triangle.
+            with collect_warnings(quiet=True):
+                fit = GLM(triangle).fit()
+                # Counts vary at least as much as Poisson ones, whatever a few cells suggest.
+                fit.scale = fit.scale if fit.scale > 1 else 1.0
+                fit.reserve()
+            return fit
+        except ModelError:
+            pass
+    return _random_walk(triangle)
+
+
+def _random_walk(triangle: Triangle) -> Results:
+    if triangle._exposure is None:
+        triangle = triangle.with_exposure(1.0)
+    variances = {"row": 0.0} if triangle.shape[0] < 3 else None
+    try:
+        with collect_warnings(quiet=True) as messages:
+            fit = RandomWalkCredibility(triangle, variances=variances).fit()
+    except ModelError:
+        # The chain ladder has no pattern if the first ages are empty.
+        with collect_warnings(quiet=True) as messages:
+            fit = RandomWalkCredibility(triangle, pattern="additive", variances={"row": 0.0}).fit()
+    for message in messages:
+        if "Poisson counts" in message:
+            warn(f"In the model of claim numbers: {message}")
+    return fit

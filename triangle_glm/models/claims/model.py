@@ -1,0 +1,241 @@
+"""The claim-level model's options and the order of its estimation."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
+from triangle_glm.models.base import Model
+from triangle_glm.models.claims import severity
+from triangle_glm.models.claims.counts import fit_counts
+from triangle_glm.models.claims.histories import Histories
+from triangle_glm.models.claims.results import ClaimsResults
+from triangle_glm.models.claims.trend import Trend
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.claims import Claims
+from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, month_of_day
+from triangle_glm.triangles.periods import ADJECTIVES, grain_months
+
+# Memory grows with the cube of the number of periods.
+MAX_ORIGINS = 240
+_MANY_WAITING = 20
+
+
+class ClaimsModel(Model):
+    """Reserves for reported, unreported and unexpired claims (Neuhaus 2014, chapters 3 to 6).
+
+    Unreported claims are a number times a size that depends on the reporting delay. Reported ones
+    develop from their report, with credibility given to what they have cost so far.
+
+    Parameters
+    ----------
+    claims : Claims
+    basis : {"incurred", "paid"}, optional
+        Whether the cost comes from incurred amounts, by the compound Poisson model, or from payments
+        alone, by the Dirichlet model. By default incurred, if there are case estimates.
+    counts : callable, optional
+        From the count triangle to a model, such as ``tg.PoissonGamma``. By default the Poisson
+        chain ladder, or `RandomWalkCredibility` if an origin's first period has under 10 claims.
+    exposure : array-like, optional
+        One number for each accident period. By default each counts as 1.
+    unexpired : float or sequence of floats, optional
+        The exposure still to run, in the next accident period or in each of several. It is in the
+        units of ``exposure``, and ``reserve().cbni`` needs it.
+    trend : float, optional
+        The annual growth of claim sizes between accident periods; estimated by default.
+    tail : float or "exponential", optional
+        A factor for development after the longest time since a report that has been seen. By
+        default there is none, with a warning if the pattern has not ended.
+    estimates : Series or mapping, optional
+        Your own outstanding amounts by claim, taken at face value as the reserve for reported
+        claims. A claim that is not listed keeps its case estimate, or else counts as settled.
+    parameters : mapping, optional
+        Known values in place of estimates. By delay, the last going on: the severity's ``"mean"``,
+        ``"sd"`` and optional ``"skewness"``. By period from the report: the payment ``"pattern"``,
+        with its ``"concentration"``; on the incurred basis also the shares ``"revisions"`` and
+        their ``"revision_variance"``.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> reserve = tg.ClaimsModel(tg.Claims.example(), unexpired=0.5).fit().reserve()
+    >>> [round(part.total, -4) for part in (reserve, reserve.rbns, reserve.ibnr, reserve.cbni)]
+    [0.0]
+    """
+
+    def __init__(
+        self,
+        claims: Claims,
+        *,
+        basis: str | None = None,
+        counts: Callable[[Triangle], Any] | None = None,
+        exposure: Any = None,
+        unexpired: Any = None,
+        trend: float | None = None,
+        tail: float | str | None = None,
+        estimates: Any = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        if not isinstance(claims, Claims):
+            raise DataError(
+                f"ClaimsModel needs Claims, not a {type(claims).__name__}. Build them with "
+                "tg.Claims.from_records(frame, claim=..., accident=..., report=..., ...)."
+            )
+        if counts is not None and not callable(counts):
+            raise DataError(f"counts={counts!r} must be a model class, such as tg.PoissonGamma.")
+        self.claims, self._caveats = on_whole_periods(claims)
+        self._grid = self.claims._grid(self.claims._year_end)
+        if self._grid.shape[0] > MAX_ORIGINS:
+            raise ModelError(
+                f"There are {self._grid.shape[0]} accident periods from {self._grid.origins[0]} on, "
+                f"and the limit is {MAX_ORIGINS}. Use a coarser grain, or leave out old claims."
+            )
+        super().__init__(self.claims.triangle("paid"))
+        self._basis = _checked_basis(basis, self.claims._ledger, parameters)
+        self._counts, self._unexpired = counts, _checked_unexpired(unexpired)
+        if exposure is not None:
+            exposure = per_origin_or_cell(exposure, self._grid, "exposure")
+            if exposure.shape[1] > 1:
+                raise DataError("exposure= must be one number for each accident period.")
+        self._exposure: FloatArray | None = exposure
+        self._trend = _checked_trend(trend, self._grid.origin_months)
+        self._tail = _checked_tail(tail, parameters)
+        self._estimates = None if estimates is None else _by_claim(estimates, self.claims._ledger)
+        self._parameters = None
+        if parameters is not None:
+            incurred = self._basis == "incurred"
+            self._parameters = severity.checked_parameters(parameters, incurred=incurred)
+
+    def _fit(self) -> ClaimsResults:
+        ledger, incurred = self.claims._ledger, self._basis == "incurred"
+        for caveat in self._caveats:
+            warn(caveat)
+        histories = Histories.of(ledger, self._grid, incurred=incurred)
+        _warn_of_missing_claims(histories)
+        unpaid = histories.outstanding if self._estimates is None else self._estimates
+        reach = int(histories.age[unpaid != 0].max(initial=0)) + 2
+        if self._parameters is None:
+            sizes = severity.estimate(
+                histories, incurred=incurred, trend=self._trend, tail=self._tail, reach=reach
+            )
+        else:
+            sizes = severity.given(self._parameters, self._trend or Trend(), reach)
+        reported = np.where(self._grid.future, np.nan, histories.counts)
+        counts = Triangle._on_grid(self._grid, reported, cumulative=False, exposure=self._exposure)
+        return ClaimsResults(self, histories, sizes, fit_counts(counts, self._counts))
+
+
+def on_whole_periods(claims: Claims) -> tuple[Claims, list[str]]:
+    """Return the claims with a valuation that ends a period, and what that took."""
+    ledger, length, caveats = claims._ledger, grain_months(claims.grain), []
+    month = month_of_day(ledger.end)
+    if last_day(month) != ledger.end:
+        month -= 1
+        ledger = ledger.cut(last_day(month))
+        caveats.append(
+            f"The records stand in mid-month, so the reserve is as of {date_of(ledger.end)} and the "
+            f"{len(claims._ledger.day) - len(ledger.day):,} later record(s) are left out. Choose "
+            "the valuation with as_of=."
+        )
+    year_end = claims._year_end
+    if (month + 1 - year_end) % length:
+        year_end = month % 12 + 1
+        caveats.append(
+            f"The valuation, {date_of(ledger.end)}, does not end one of the "
+            f"{ADJECTIVES[claims.grain]} periods, so accident periods are counted back from it. "
+            f"Confirm that with year_end={year_end}, or choose another as_of= or a finer grain=."
+        )
+    return Claims(ledger, claims.grain, year_end), caveats
+
+
+def _warn_of_missing_claims(histories: Histories) -> None:
+    """Flag an extract of payments alone, which lacks the claims that still await their first."""
+    first = np.full(len(histories.size), -1)
+    first[histories.claim[::-1]] = histories.lag[::-1]
+    waited = np.count_nonzero((histories.age == 1) & (first > 0))
+    if waited >= _MANY_WAITING and not (first[histories.age == 0] < 0).any():
+        warn(
+            f"Of the claims reported in the period before last, {waited:,} had no record until the "
+            "next, yet all those of the last period have one. If claims are listed only once they "
+            "are paid, the reserve is too low: add a row for each reported claim."
+        )
+
+
+def _checked_basis(basis: str | None, ledger: Ledger, parameters: Any) -> str:
+    if basis is None and isinstance(parameters, Mapping):
+        basis = "incurred" if "revisions" in parameters else "paid"
+    if basis is None:
+        return "incurred" if ledger.case is not None and ledger.case.any() else "paid"
+    check_choice("basis", basis, ("incurred", "paid"))
+    if basis == "incurred" and ledger.case is None:
+        raise DataError(
+            "The incurred basis needs case estimates. Name their column with case=, or use "
+            "basis='paid'."
+        )
+    return basis
+
+
+def _checked_unexpired(unexpired: Any) -> FloatArray | None:
+    if unexpired is None:
+        return None
+    try:
+        exposure = np.atleast_1d(np.array(unexpired, dtype=float))
+    except (TypeError, ValueError):
+        exposure = np.full(1, np.nan)
+    valid = ((exposure >= 0) & (exposure < 1e50)).all()
+    if exposure.ndim > 1 or not 1 <= len(exposure) <= MAX_ORIGINS or not valid:
+        raise DataError(
+            "unexpired= must be an exposure of zero or more, or one for each of up to "
+            f"{MAX_ORIGINS} future accident periods."
+        )
+    return exposure
+
+
+def _checked_trend(trend: Any, months: int) -> Trend | None:
+    if trend is None:
+        return None
+    if not isinstance(trend, numbers.Real) or not -0.5 <= float(trend) < 1:
+        raise DataError(f"trend={trend!r} must be an annual rate from -0.5 to 1: write 3% as 0.03.")
+    return Trend(float(np.log1p(float(trend))) * months / 12)
+
+
+def _checked_tail(tail: Any, parameters: Any) -> float | str | None:
+    if tail is not None and parameters is not None:
+        raise DataError("A given pattern holds its own tail. Lengthen it, and leave out tail=.")
+    if tail is None or (isinstance(tail, str) and tail == "exponential"):
+        return tail
+    if not isinstance(tail, numbers.Real) or not 0 < float(tail) <= 100:
+        raise DataError(f"tail={tail!r} must be a factor such as 1.05, or 'exponential'.")
+    return float(tail)
+
+
+def _by_claim(estimates: Any, ledger: Ledger) -> FloatArray:
+    """Return every claim's outstanding amount: the user's, or else its case estimate."""
+    if not isinstance(estimates, Mapping | pd.Series):
+        raise DataError("estimates= must be a Series or mapping of outstanding amounts by claim.")
+    given = pd.Series(estimates, dtype=object)
+    amounts = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
+    places = ledger.labels.get_indexer(given.index)
+    if (places < 0).any() and (as_text := ledger.labels.map(str)).is_unique:
+        places = as_text.get_indexer(given.index.map(str))
+    faults = {
+        f"was not reported by {date_of(ledger.end)}": places < 0,
+        "is listed twice": pd.Index(places).duplicated(),
+        "has no finite amount": ~(np.abs(amounts) < 1e50),
+    }
+    for fault, wrong in faults.items():
+        if wrong.any():
+            raise DataError(
+                f"In estimates=, claim {listing(given.index[wrong], int(wrong.sum()))} {fault}. "
+                "Give one outstanding amount for a claim, labelled as in claims.by_claim()."
+            )
+    outstanding = ledger.outstanding.copy()
+    outstanding[places] = amounts
+    return outstanding

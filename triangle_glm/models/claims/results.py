@@ -1,0 +1,324 @@
+"""The fitted claim-level model."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.models.base import Description, Results
+from triangle_glm.models.claims import experience
+from triangle_glm.models.claims.bootstrap import ClaimsKernel, PartKernel
+from triangle_glm.models.claims.counts import Counts
+from triangle_glm.models.claims.development import divide
+from triangle_glm.models.claims.histories import Histories
+from triangle_glm.models.claims.parts import Part
+from triangle_glm.models.claims.projection import Projection
+from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample
+from triangle_glm.models.claims.severity import Severity, net_moments
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Simulation
+from triangle_glm.triangles.claims import Claims
+from triangle_glm.triangles.claims.claims import checked_treaty
+from triangle_glm.triangles.periods import period_label
+
+if TYPE_CHECKING:
+    from triangle_glm.models.claims.model import ClaimsModel
+
+# The variance of the cells, over the model's, beyond which the errors cannot be trusted.
+_OVERDISPERSED = 4.0
+
+
+class ClaimsResults(Results):
+    """A fitted `ClaimsModel`.
+
+    ``params`` holds the mean severity for each band of delays, the annual trend and the share of a
+    claim that develops at each lag, which counts periods from the report. ``fitted`` and the
+    residuals are those of the paid triangle, given the claims reported.
+
+    Attributes
+    ----------
+    counts : Results
+        The fitted model of the count triangle.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.ClaimsModel(tg.Claims.example()).fit()
+    >>> fit.params.index[:2].tolist(), round(fit.counts.reserve().total)
+    (['severity[0]', 'severity[1]'], 0)
+    """
+
+    def __init__(
+        self, model: ClaimsModel, histories: Histories, severity: Severity, counts: Results
+    ) -> None:
+        self.model, self.triangle, self.counts = model, model.triangle, counts
+        self._histories, self._severity = histories, severity
+        latest = histories.grid.valuation
+        self._projections = (
+            Projection.reported(severity, histories, latest, model._estimates),
+            Projection.unreported(severity, Counts.unreported(counts), latest),
+        )
+        if (dispersion := self._dispersion()) > _OVERDISPERSED:
+            warn(
+                f"The paid triangle strays from the model {dispersion:,.1f} times as much, in "
+                "variance, as independent claims would, so the errors are too low. Look at the "
+                "residuals, and fit different kinds of claim apart."
+            )
+
+    @property
+    def _title(self) -> str:
+        return f"Claim-level model, {self.model._basis} basis"
+
+    def _future_cells(self, dev_periods: int | None) -> FutureCells:
+        grid = self.triangle._grid
+        width = max(grid.shape[1], *(projection.width for projection in self._projections))
+        if dev_periods is not None:
+            if grid.extended(dev_periods).shape[1] < width:
+                raise DataError(
+                    f"dev_periods={dev_periods} would cut off payments, which run for {width} "
+                    "periods from the accident. Leave it out."
+                )
+            if dev_periods > width:
+                warn(f"Nothing is paid after {width} periods. For more, give the model a tail=.")
+        return FutureCells.of(grid.extended(dev_periods or width), self.triangle._latest)
+
+    def _parts(self, cells: FutureCells) -> tuple[Part, ...]:
+        return tuple(Part(projection, cells) for projection in self._projections)
+
+    def _reserve(self, cells: FutureCells) -> ClaimsReserve:
+        return ClaimsReserve(self, self._parts(cells))
+
+    def _kernel(self, cells: FutureCells, method: str) -> ClaimsKernel:
+        return ClaimsKernel(tuple(map(PartKernel.of, self._parts(cells))), (0, 1))
+
+    def bootstrap(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: int | None = None,
+        threads: int | None = None,
+    ) -> ClaimsSample:
+        """Simulate the outcome as other models do, with the parts ``rbns``, ``ibnr`` and ``cbni``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.ClaimsModel(tg.Claims.example()).fit().bootstrap(2000, seed=1)
+        >>> sample.ibnr.quantile(0.995) < sample.quantile(0.995)
+        True
+        """
+        check_choice("method", "parametric" if method is None else method, self._bootstrap_methods)
+        cells = self._future_cells(dev_periods)
+        simulation = Simulation.plan(self._kernel(cells, "parametric"), cells, draws, seed, threads)
+        return ClaimsSample(self, simulation, f"{self._title}, parametric bootstrap")
+
+    @cached_property
+    def _unexpired(self) -> Part:
+        exposure, grid = self.model._unexpired, self.triangle._grid
+        if exposure is None:
+            raise ModelError(
+                "The cost of unexpired risk needs its exposure. Give the model unexpired=, in the "
+                "units of exposure=; without those, unexpired=0.5 is half an accident period's."
+            )
+        counts = Counts.unexpired(self.counts, exposure)
+        projection = Projection.unreported(self._severity, counts, grid.valuation)
+        ends = (grid.end_month(grid.valuation + k + 1) for k in range(len(exposure)))
+        grid = grid.extended(max(grid.shape[1], projection.width))
+        origins = (*grid.origins, *(period_label(end, grid.origin_months) for end in ends))
+        grid = grid.replace(origins=origins)
+        return Part(projection, FutureCells.of(grid, np.zeros(len(origins))))
+
+    @cached_property
+    def _past(self) -> tuple[FloatArray, FloatArray]:
+        return experience.past_moments(self._histories, self._severity)
+
+    def _expected(self) -> FloatArray:
+        reserve, grid = self.reserve(), self.triangle._grid
+        future = reserve._cells.scatter(reserve._mean)[:, : grid.shape[1]]
+        return np.where(grid.future, future, self._past[0])
+
+    def _standardized(self) -> FloatArray:
+        mean, variance = self._past
+        spread = np.sqrt(np.where(variance > 0, variance, np.nan))
+        return (self.triangle._incremental - mean) / spread
+
+    def _dispersion(self) -> float:
+        """Return the squared residuals over their variances, in sum so that thin cells count less."""
+        (mean, variance), past = self._past, ~self.triangle._grid.future
+        squares = (self.triangle._incremental - mean)[past] ** 2
+        return float(divide(squares.sum(), variance[past].sum()))
+
+    def _band_index(self) -> pd.Index:
+        firsts = np.flatnonzero(np.diff(self._severity.bands, prepend=-1)).tolist()
+        names = [
+            f"{first}" if after == first + 1 else f"{first}-{after - 1}"
+            for first, after in zip(firsts, firsts[1:], strict=False)
+        ]
+        return pd.Index([*names, f"{firsts[-1]}+"], name="delay")
+
+    @cached_property
+    def _mix(self) -> FloatArray:
+        """The share of all claims, reported or not, that each band has."""
+        histories, severity, new = self._histories, self._severity, self._projections[1]
+        bands = len(severity.basis.mean)
+        claims = np.bincount(severity.band(histories.delay), histories.size, bands)
+        claims = claims + np.bincount(new.band, new.number, bands)
+        return claims / claims.sum()
+
+    @cached_property
+    def _coefficients(self) -> pd.DataFrame:
+        basis, trend = self._severity.basis, self._severity.trend
+        error = np.concatenate([basis.error, trend.se * basis.drift[:, :, None]], axis=2)
+        mean, moved = self._mix @ basis.mean, np.tensordot(self._mix, error, 1)
+        shares = divide(mean, mean.sum())
+        share_error = divide(moved - np.outer(shares, moved.sum(axis=0)), mean.sum())
+        lags = int(np.flatnonzero(shares).max(initial=0)) + 1
+        yearly = 12 / self.triangle._grid.origin_months
+        growth = np.exp(yearly * trend.slope)
+        return pd.DataFrame(
+            {
+                "coef": [*basis.mean.sum(axis=1), growth - 1, *shares[:lags]],
+                "std err": [
+                    *np.linalg.norm(error.sum(axis=1), axis=1),
+                    growth * yearly * trend.se,
+                    *np.linalg.norm(share_error[:lags], axis=1),
+                ],
+            },
+            index=[
+                *(f"severity[{name}]" for name in self._band_index()),
+                "trend",
+                *(f"share[{lag}]" for lag in range(lags)),
+            ],
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The mean severities at the latest origin's level, the trend and the pattern."""
+        return self._coefficients["coef"].rename("params")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors; zero for those that were given."""
+        return self._coefficients["std err"].rename("bse")
+
+    def severity(self, *, share: float = 1.0, retention: float | None = None) -> pd.DataFrame:
+        """Return a claim's ultimate ``mean``, ``sd`` and ``skewness`` by reporting delay.
+
+        The amounts are at the level of the latest accident period.
+
+        Parameters
+        ----------
+        share, retention : float, optional
+            Reinsurance, as in `Claims.net`. With a retention the gross amount is taken to be
+            lognormal, which reaches beyond the largest claim seen (Neuhaus 2014, 13.2).
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.ClaimsModel(tg.Claims.example()).fit()
+        >>> bool((fit.severity(retention=5000)["mean"] < fit.severity()["mean"]).all())
+        True
+        """
+        share, limit = checked_treaty(share, retention)
+        gross = self._severity.basis.moments
+        one, two, three = (share**k * moment for k, moment in enumerate(gross, 1))
+        if limit < np.inf:
+            if (one <= 0).any():
+                raise ModelError(
+                    f"The mean claim at delay {self._band_index()[one <= 0][0]} is not positive, so "
+                    "it has no lognormal. Fit the model to claims.net(...) instead."
+                )
+            one, two, three = net_moments(gross[0], gross[1], share, limit)
+        sd = np.sqrt(np.where(two - one**2 > 1e-12 * two, two - one**2, 0.0))
+        skewness = divide(three - 3 * one * two + 2 * one**3, sd**3)
+        return pd.DataFrame({"mean": one, "sd": sd, "skewness": skewness}, index=self._band_index())
+
+    def pattern(self) -> pd.DataFrame:
+        """Return the shares of the average claim ``paid`` and ``incurred`` at each lag.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.ClaimsModel(tg.Claims.example()).fit().pattern().sum().round(6).tolist()
+        [1.0, 1.0]
+        """
+        developments = {"paid": self._severity.paid, "incurred": self._severity.incurred}
+        means = {name: self._mix @ own.mean for name, own in developments.items() if own}
+        shares = pd.DataFrame({name: divide(mean, mean.sum()) for name, mean in means.items()})
+        last = np.flatnonzero(shares.to_numpy().any(axis=1)).max(initial=0)
+        return shares.iloc[: last + 1].rename_axis("lag")
+
+    def implied(self) -> pd.DataFrame:
+        """Return what the reserve implies for each origin (Neuhaus 2014, 11.2).
+
+        The columns are the numbers ``reported`` and ``unreported``; the ultimate ``frequency`` and
+        ``risk_premium`` for a unit of exposure; and ``severity``, ``reported_severity`` and
+        ``unreported_severity``, which are NaN where there are no such claims. Each should run
+        smoothly down the origins.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.ClaimsModel(tg.Claims.example()).fit().implied().shape
+        (8, 7)
+        """
+        return experience.implied(self)
+
+    def actual_vs_expected(self, later: Claims) -> pd.DataFrame:
+        """Compare this fit with the same claims at a later valuation (Neuhaus 2014, 11.3).
+
+        For each origin of the fit there are ``expected_claims`` and ``actual_claims`` reported in
+        between, and ``expected_paid`` and ``actual_paid``. The ``total`` rise in the ultimate cost,
+        on unchanged parameters, splits into ``new_claims`` (their number), ``claim_size`` (their
+        cost) and ``revaluation`` of the claims already reported.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> claims = tg.Claims.example()
+        >>> change = tg.ClaimsModel(claims.as_of(2023)).fit().actual_vs_expected(claims)
+        >>> change[["expected_claims", "actual_claims"]].sum().round().tolist()
+        [0.0]
+        """
+        return experience.actual_vs_expected(self, later)
+
+    def _tail_notes(self) -> list[str]:
+        basis, lags = self._severity.basis, self._severity.lags
+        mean = self._mix @ basis.mean
+        if share := float(divide(mean[lags:].sum(), mean.sum())):
+            return [f"The tail, from {lags} period(s) after the report, is {share:.1%} of a claim."]
+        return [f"No tail: {self.model._basis} amounts end {lags - 1} period(s) after the report."]
+
+    def _describe(self) -> Description:
+        model, coefficients = self.model, self._coefficients
+        facts: dict[str, object] = {
+            "Claims reported": len(model.claims),
+            "Valuation": str(model.claims.valuation.date()),
+            "Claim numbers": self.counts._title,
+            "Claim sizes": "estimated" if model._parameters is None else "given",
+            "Annual trend": "{:.2%} (s.e. {:.2%})".format(*coefficients.loc["trend"]),
+            "Dirichlet concentration": self._severity.paid.concentration,
+            "Dispersion of the paid triangle": self._dispersion(),
+        }
+        severity = self.severity()
+        severity.insert(1, "std err", coefficients["std err"].to_numpy()[: len(severity)])
+        tables = {
+            "Severity by reporting delay, at the latest origin's level": severity,
+            "Share of a claim by periods since its report": self.pattern(),
+            "Implied by the reserve": self.implied()[
+                ["reported", "unreported", "reported_severity", "unreported_severity"]
+            ],
+        }
+        notes = self._tail_notes()
+        if model._estimates is not None:
+            notes.append(
+                "Reported claims stand at the estimates given; their error is the model's."
+            )
+        return Description(facts, tables, notes)
