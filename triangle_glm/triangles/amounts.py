@@ -57,17 +57,24 @@ def as_amounts(table: Any, origins: Sequence[object], ages: Sequence[object]) ->
     else:
         amounts = np.full(table.shape, np.nan)
         for i, j in zip(*np.nonzero(~pd.isna(table)), strict=True):
-            try:
-                if isinstance(table[i, j], bool | np.bool_ | complex | np.datetime64):
-                    raise TypeError
-                amounts[i, j] = float(table[i, j])
-            except (TypeError, ValueError, OverflowError):
-                raise refuse(i, j, "not a number") from None
+            amounts[i, j] = to_float(table[i, j])
+            if np.isnan(amounts[i, j]):
+                raise refuse(i, j, "not a number")
     huge = np.abs(amounts) > MAX_AMOUNT
     if huge.any():
         i, j = np.argwhere(huge)[0]
         raise refuse(i, j, f"infinite or beyond the limit of {MAX_AMOUNT:g}")
     return amounts
+
+
+def to_float(cell: Any) -> float:
+    """Return the number in a cell, or NaN if it holds anything else."""
+    if isinstance(cell, bool | np.bool_ | complex | np.datetime64 | np.timedelta64):
+        return np.nan
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
 
 
 def increments(cumulative: FloatArray) -> FloatArray:

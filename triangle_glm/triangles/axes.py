@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.triangles.dates import YEARS, LabelError
 from triangle_glm.triangles.grid import Grid, relabel
-from triangle_glm.triangles.labels import Origins, parse_ages, parse_origins
+from triangle_glm.triangles.labels import Origins, label_number, parse_ages, parse_origins, show
 from triangle_glm.triangles.periods import (
     ADJECTIVES,
     GRAINS,
@@ -21,14 +21,72 @@ from triangle_glm.triangles.periods import (
 )
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Amounts in time order on their grid, and where each given row and column went."""
+class Axes:
+    """The rows and columns, in time order, to which given origin and age labels belong."""
 
-    grid: Grid
-    values: FloatArray
-    rows: IntArray
-    columns: IntArray
+    def __init__(
+        self,
+        origins: Sequence[object],
+        ages: Sequence[object],
+        timing: Origins,
+        dev_grain: str | None,
+    ) -> None:
+        self.origins, self.ages, self.timing, self.dev_grain = origins, ages, timing, dev_grain
+        self.rows = timing.positions
+        _check_positions("Origin", origins, self.rows)
+        self.columns, self.first_number, self.age_step = _age_positions(ages)
+        _check_positions("Age", ages, self.columns)
+        self.shape = int(self.rows.max()) + 1, int(self.columns.max()) + 1
+        self.in_months = _age_unit(self.first_number, self.age_step)
+
+    def steps(self, known: BoolArray) -> int:
+        """Return the development periods in an origin period, without disputing the labels."""
+        dev_months = round(self.age_step * self.in_months)
+        if self.dev_grain is not None:
+            dev_months = grain_months(self.dev_grain, "dev_grain")
+        if dev_months and self.timing.months:
+            return max(self.timing.months // dev_months, 1)
+        return _diagonal_slope(row_ends(known)) or 1
+
+    def grid(self, known: BoolArray) -> Grid:
+        """Work out the grains and the latest diagonal from which cells are known."""
+        if not known.any():
+            raise DataError("The triangle has no known amount. Check that the values are numbers.")
+        last, first = row_ends(known), self.first_number
+        origin_months, dev_months = _grains(
+            self.timing, self.dev_grain, self.in_months, self.age_step, last
+        )
+        first_age = dev_months
+        if self.in_months and first > 0:
+            first_age = round(first * self.in_months)
+        elif self.age_step == 1 and first > 1:
+            first_age = round(first) * dev_months
+        diagonals = last + origin_months // dev_months * np.arange(len(last))
+        return Grid(
+            origins=_all_origins(self.origins, self.timing, origin_months),
+            ages=_all_ages(self.ages, self.columns, first, self.age_step),
+            origin_months=origin_months,
+            dev_months=dev_months,
+            first_age=first_age,
+            start=self.timing.start,
+            valuation=int(diagonals[last >= 0].max()),
+        )
+
+    def fill_gaps(self, values: FloatArray, grid: Grid, cumulative: bool) -> None:
+        """Give periods that the labels skip their amounts, and say how they were read."""
+        no_origin = ~np.isin(np.arange(grid.shape[0]), self.rows)
+        no_age = ~np.isin(np.arange(grid.shape[1]), self.columns)
+        if no_age.any():
+            if not cumulative:
+                values[no_age & ~grid.future] = 0.0
+            how = "unknown" if cumulative else "zero; add it with blank amounts if it is unknown"
+            warn(f"The data skip {grid.name_ages(no_age)}. Each skipped age is taken as {how}.")
+        if no_origin.any():
+            values[no_origin[:, None] & ~grid.future] = 0.0
+            warn(
+                f"The data skip {grid.name_origins(no_origin)}. Each skipped origin is taken as "
+                "having no claims; add it with blank amounts if they are unknown."
+            )
 
 
 def place(
@@ -39,40 +97,19 @@ def place(
     cumulative: bool,
     grain: str | None = None,
     dev_grain: str | None = None,
-) -> Placement:
-    """Sort labelled amounts into time order and work out their grid."""
-    timing = parse_origins(origins, grain)
-    rows = timing.positions
-    columns, first_number, age_step = _age_positions(ages)
-    _check_positions("Origin", origins, rows)
-    _check_positions("Age", ages, columns)
+) -> tuple[Grid, FloatArray]:
+    """Sort a labelled rectangle of amounts into time order and work out its grid."""
+    axes = Axes(origins, ages, parse_origins(origins, grain), dev_grain)
+    placed = np.full(axes.shape, np.nan)
+    placed[np.ix_(axes.rows, axes.columns)] = values
+    grid = axes.grid(~np.isnan(placed))
+    axes.fill_gaps(placed, grid, cumulative)
+    return grid, placed
 
-    placed = np.full((rows.max() + 1, columns.max() + 1), np.nan)
-    placed[np.ix_(rows, columns)] = values
-    known = ~np.isnan(placed)
-    if not known.any():
-        raise DataError("The triangle has no known amount. Check that the values are numbers.")
-    last = np.where(known.any(axis=1), known.shape[1] - 1 - known[:, ::-1].argmax(axis=1), -1)
 
-    in_months = _age_unit(first_number, age_step)
-    origin_months, dev_months = _grains(timing, dev_grain, in_months, age_step, last)
-    first_age = dev_months
-    if in_months and first_number > 0:
-        first_age = round(first_number * in_months)
-    elif age_step == 1 and first_number > 1:
-        first_age = round(first_number) * dev_months
-    diagonals = last + origin_months // dev_months * np.arange(len(last))
-    grid = Grid(
-        origins=_all_origins(origins, timing, origin_months),
-        ages=_all_ages(ages, columns, first_number, age_step),
-        origin_months=origin_months,
-        dev_months=dev_months,
-        first_age=first_age,
-        start=timing.start,
-        valuation=int(diagonals[last >= 0].max()),
-    )
-    _fill_gaps(placed, grid, rows, columns, cumulative)
-    return Placement(grid, placed, rows, columns)
+def row_ends(mask: BoolArray) -> IntArray:
+    """Return the last marked column of each row, or -1."""
+    return np.where(mask.any(axis=1), mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1), -1)
 
 
 def _age_positions(ages: Sequence[object]) -> tuple[IntArray, float, float]:
@@ -81,6 +118,11 @@ def _age_positions(ages: Sequence[object]) -> tuple[IntArray, float, float]:
     if numbers is None:
         return np.arange(len(ages)), 1.0, 1.0
     first = float(numbers.min())
+    if first >= YEARS.start:
+        raise DataError(
+            f"The ages {listing(ages)} look like calendar periods. Give origins down and ages "
+            "across, or use read_triangle, which reads transposed tables and valuation dates."
+        )
     gaps = np.diff(np.unique(numbers))
     step = float(gaps.min()) if len(gaps) else first if first in GRAINS else 1.0
     offsets = (numbers - first) / step
@@ -106,17 +148,21 @@ def _check_positions(kind: str, labels: Sequence[object], positions: IntArray) -
     gaps = np.diff(positions[order])
     if (gaps == 0).any():
         at = int(np.flatnonzero(gaps == 0)[0])
-        raise DataError(
-            f"{kind} labels {labels[order[at]]} and {labels[order[at + 1]]} name the same period. "
-            "Correct one of them, or add the two together."
+        raise LabelError.of(
+            labels[order[at + 1]],
+            f"{kind} labels {show(labels[order[at]])} and {show(labels[order[at + 1]])} name the "
+            "same period. Correct one of them, or add the two together.",
+            kind.lower(),
         )
     # More absent periods than present ones mean a mistyped label, not a sparse book.
     absent = int(positions.max()) + 1 - len(positions)
     if absent > max(len(positions), 2):
         at = int(gaps.argmax())
-        raise DataError(
-            f"{kind} labels jump from {labels[order[at]]} to {labels[order[at + 1]]}. "
-            "Correct the label that is mistyped, or add the periods between them."
+        raise LabelError.of(
+            labels[order[at + (2 * at + 2 >= len(order))]],
+            f"{kind} labels jump from {show(labels[order[at]])} to {show(labels[order[at + 1]])}. "
+            "Correct the label that is mistyped, or add the periods between them.",
+            kind.lower(),
         )
     if positions.max() >= MAX_PERIODS:
         raise DataError(
@@ -187,11 +233,11 @@ def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tupl
         if isinstance(first, pd.Period):
             return (first.asfreq("M", "start") + position * months).asfreq(first.freq)
         if isinstance(first, pd.Timestamp):
-            return first + pd.DateOffset(months=position * months)
-        if timing.start is None or (months == 12 and not isinstance(first, str)):
-            numbers = parse_ages([first])
-            assert numbers is not None
-            return relabel(first, numbers[0] + position)
+            later = first + pd.DateOffset(months=position * months)
+            return later + pd.offsets.MonthEnd(0) if first.is_month_end else later
+        number = label_number(first)
+        if timing.start is None or (months == 12 and number in YEARS):
+            return relabel(first, (number or 0) + position)
         return str(period_label(timing.start + (position + 1) * months - 1, months))
 
     return tuple(given[k] if k in given else absent(k) for k in range(max(given) + 1))
@@ -205,27 +251,3 @@ def _all_ages(
         given[k] if k in given else relabel(given[0], first + k * step)
         for k in range(max(given) + 1)
     )
-
-
-def _fill_gaps(
-    values: FloatArray, grid: Grid, rows: IntArray, columns: IntArray, cumulative: bool
-) -> None:
-    """Give periods that the labels skip their place, and say how they were read."""
-    no_origin, no_age = _absent(rows, grid.shape[0]), _absent(columns, grid.shape[1])
-    if no_age.any():
-        if not cumulative:
-            values[no_age & ~grid.future] = 0.0
-        reading = "unknown" if cumulative else "zero; add it with blank amounts if it is unknown"
-        warn(f"The data skip {grid.name_ages(no_age)}. Each skipped age is taken as {reading}.")
-    if no_origin.any():
-        values[no_origin[:, None] & ~grid.future] = 0.0
-        warn(
-            f"The data skip {grid.name_origins(no_origin)}. Each skipped origin is taken as having "
-            "no claims; add it with blank amounts if they are unknown."
-        )
-
-
-def _absent(positions: IntArray, count: int) -> BoolArray:
-    absent = np.ones(count, dtype=bool)
-    absent[positions] = False
-    return absent

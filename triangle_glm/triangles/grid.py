@@ -16,7 +16,8 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
-from triangle_glm.triangles.labels import label_number, label_span
+from triangle_glm.triangles.dates import YEARS
+from triangle_glm.triangles.labels import label_number, label_span, show
 from triangle_glm.triangles.periods import MAX_PERIODS, period_label
 
 
@@ -90,7 +91,7 @@ class Grid:
         if self.steps == 1 and self.first_age == self.dev_months:
             if isinstance(first, pd.Period) and label_span(first) == (self.start, self.dev_months):
                 return first + diagonal
-            if isinstance(first, numbers.Integral) and (self.start is None or int(first) < 9999):
+            if isinstance(first, numbers.Integral) and (self.start is None or int(first) in YEARS):
                 return int(first) + diagonal
         if self.start is None:
             return diagonal + 1
@@ -131,7 +132,7 @@ class Grid:
         """List the cells of a mask in the user's labels, for a message."""
         rows, columns = np.nonzero(mask)
         names = (
-            f"(origin {self.origins[i]}, age {self.ages[j]})"
+            f"(origin {show(self.origins[i])}, age {self.ages[j]})"
             for i, j in zip(rows, columns, strict=True)
         )
         return listing(names, len(rows), most=4)
@@ -178,19 +179,21 @@ def relabel(model: object, number: float) -> object:
         return round(number)
     if isinstance(model, numbers.Real):
         return round(float(number), 9)
-    old = f"{label_number(model):g}"
+    old = f"{label_number(model) or 0:g}"
     return str(model).replace(old, f"{number:g}") if old in str(model) else f"{number:g}"
 
 
 def find_label(kind: str, labels: tuple[object, ...], label: object) -> int:
     """Return the position of a label, which may be given as text."""
     for position, known in enumerate(labels):
-        if str(known) == str(label) or (known == label) is True:
+        if show(known) == show(label) or (known == label) is True:
             return position
-    raise DataError(f"{kind} {label} is not in the triangle. Use one of {listing(labels)}.")
+    raise DataError(
+        f"{kind} {label} is not in the triangle. Use one of {listing(map(show, labels))}."
+    )
 
 
 def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
     chosen = np.flatnonzero(mask)
     plural = "s" if len(chosen) > 1 else ""
-    return f"{kind}{plural} {listing(labels[k] for k in chosen)}"
+    return f"{kind}{plural} {listing(show(labels[k]) for k in chosen)}"

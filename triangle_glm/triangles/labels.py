@@ -1,24 +1,61 @@
-"""What a user's origin, age and date labels mean in time."""
+"""What a user's origin, age and valuation labels mean in time."""
 
 from __future__ import annotations
 
+import calendar
 import datetime
 import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError
+from triangle_glm.triangles import dates, words
+from triangle_glm.triangles.dates import LabelError, full_year
 from triangle_glm.triangles.periods import GRAINS, grain_months, month_of
 
-_YEARS = range(1500, 2500)
-_PART_OF_YEAR = re.compile(r"(\d{4})\s*([HQ])([1-4])", re.IGNORECASE)
-_SPLIT_YEAR = re.compile(r"(\d{4})/(\d\d)")
-_NUMBER = re.compile(r"\D*?(\d+(?:\.\d+)?)\D*")
+_NUMBER = re.compile(r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
+_AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")
+_MARKS = {
+    3: "q|qtr|quarter|quartal|t|trim|trimestre|k|kw|kv|kwartaal",
+    6: "h|hy|hj|half|halbjahr|s|sem|semester|semestre",
+    1: "m|month",
+}
+_PARTS = [
+    (months, re.compile(pattern))
+    for months, marks in _MARKS.items()
+    for pattern in (
+        rf"\b(?:{marks}) (0?\d|1[0-2])\b" if months == 1 else rf"\b(?:{marks}) (0?\d)\b",
+        rf"\b(\d) (?:st |nd |rd |th |er |e )?(?:{marks})\b",
+    )
+]
+
+
+class Moment(NamedTuple):
+    """Where a label lies in time.
+
+    ``month`` is its first month. A date or a bare month has no length in ``months``, since it may
+    stand for a longer period that begins or ends there. ``day`` is 0 unless the label is a date.
+    """
+
+    month: int
+    months: int | None
+    day: int = 0
+
+    @property
+    def days_left(self) -> int:
+        """Days from a date to the end of its month."""
+        year, index = divmod(self.month, 12)
+        return calendar.monthrange(year, index + 1)[1] - self.day if self.day else 0
+
+    @property
+    def last_whole_month(self) -> int:
+        return self.month + (self.months or 1) - 1 - (self.days_left > 0)
 
 
 @dataclass(frozen=True)
@@ -35,69 +72,236 @@ class Origins:
     months: int | None
 
 
-def label_span(label: object) -> tuple[int, int | None] | None:
-    """Return a label's first month and its length in months, or None if it names no time.
-
-    A date gives its month and no length.
-    """
-    if isinstance(label, pd.Period):
-        first = month_of(label.start_time)
-        months = month_of(label.end_time) - first + 1
-        return first, months if label.freqstr != "D" else None
-    if isinstance(label, datetime.date | np.datetime64):
-        return month_of(pd.Timestamp(label)), None
-    text = str(label).strip()
-    if match := _PART_OF_YEAR.fullmatch(text):
-        months = grain_months(match[2].upper())
-        return 12 * int(match[1]) + (int(match[3]) - 1) * months, months
-    if (match := _SPLIT_YEAR.fullmatch(text)) and (int(match[1]) + 1) % 100 == int(match[2]):
-        return 12 * int(match[1]) + 6, 12
-    if re.fullmatch(r"\d{4}-\d\d(-\d\d)?", text):
-        return month_of(pd.Timestamp(text)), None
-    number = label_number(label)
-    if number is not None and number in _YEARS:
-        return 12 * int(number), 12
-    return None
+def show(label: object) -> str:
+    """Write a label for a message or a file; a date needs no time of day."""
+    if isinstance(label, datetime.datetime) and label.time() == datetime.time():
+        return label.date().isoformat()
+    return str(label)
 
 
 def label_number(label: object) -> float | None:
     """Return the one number in a label such as ``12`` or ``"Dev12"``, or None."""
     if isinstance(label, numbers.Real):
-        return float(label) if np.isfinite(float(label)) else None
-    match = _NUMBER.fullmatch(str(label))
-    return float(match[1]) if match else None
+        return float(label) if abs(label) < 1e15 else None
+    match = _NUMBER.fullmatch(str(label)[:200])
+    return float(match[1].replace(",", ".")) if match else None
 
 
-def parse_origins(labels: Sequence[object], grain: str | None = None) -> Origins:
+def age_number(label: object) -> float | None:
+    """Return the age in a label; a band such as ``"12-24"`` is the age at its end."""
+    band = _AGE_BAND.fullmatch(label[:200]) if isinstance(label, str) else None
+    if band and 0 < int(band[2]) - int(band[1]) <= 12:
+        return float(band[2])
+    return label_number(label)
+
+
+def _on_day(day: datetime.date) -> Moment:
+    return Moment(12 * day.year + day.month - 1, None, day.day)
+
+
+def _split_year(digits: Sequence[str]) -> int | None:
+    """Return the later year of a pair such as 2007/08."""
+    if len(digits) != 2 or (first := full_year(digits[0])) is None:
+        return None
+    return first + 1 if digits[1] in (str(first + 1), f"{(first + 1) % 100:02d}") else None
+
+
+@lru_cache(maxsize=8192)
+def _written_period(text: str, split: bool, year_end: int | None) -> Moment | None:
+    """Read a year, half-year, quarter or month. ``split`` reads 2011/12 as a year."""
+    text, months, part = words.plain(text), 12, 1
+    for length, pattern in _PARTS:
+        if match := pattern.search(text):
+            text, months, part = pattern.sub("", text, count=1), length, int(match[1])
+            break
+    tokens = text.split()
+    digits = [token for token in tokens if token.isdecimal()]
+    named = [dates.MONTH_NUMBERS[token] for token in tokens if token in dates.MONTH_NUMBERS]
+    if months == 12 and len(digits) == 1 and len(digits[0]) == 6:
+        digits = [digits[0][:4], digits[0][4:]]
+    if (split or months < 12) and (year := _split_year(digits)):
+        year_end = year_end or 6
+    elif months == 12 and len(digits) + len(named) == 2 and digits:
+        if not named:
+            named = [int(digits.pop(1 if len(digits[0]) == 4 else 0))]
+        year = full_year(digits[0])
+        return Moment(12 * year + named[0] - 1, None) if year and 1 <= named[0] <= 12 else None
+    elif len(digits) == 1 and (months < 12 or len(digits[0]) == 4):
+        year = full_year(digits[0])
+    else:
+        return None
+    if year is None or not 1 <= part <= 12 // months:
+        return None
+    return Moment(12 * (year - 1) + (year_end or 12) + (part - 1) * months, months)
+
+
+def _text(label: object) -> str:
+    whole = isinstance(label, float) and label.is_integer() and abs(label) < 1e15
+    return f"{label:.0f}" if whole else str(label)[:60]
+
+
+def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
+    if isinstance(label, pd.Period):
+        first = month_of(label.start_time)
+        months = month_of(label.end_time) - first + 1
+        return Moment(first, months) if months in GRAINS else None
+    text = _text(label)
+    # An amount such as 2019.5 or 10.25 is no month.
+    if re.fullmatch(r"[-+(]?\d+[.,]\d+\)?", text) and not (
+        isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d", text)
+    ):
+        return None
+    return _written_period(text, split, year_end)
+
+
+def moment(
+    label: object, *, dayfirst: bool | None = None, year_end: int | None = None
+) -> Moment | None:
+    """Place one label in time, or return None if it names no time."""
+    day = dates.parse_dates([label], dayfirst)[0]
+    if day is not None:
+        return _on_day(day)
+    month = None if "/" in str(label) else _period(label, False, year_end)
+    return month or _period(label, True, year_end)
+
+
+def names_time(label: object) -> bool:
+    """Say whether a label, taken alone, is a period or a date."""
+    return any(dates.readings(label)) or _period(label, True, None) is not None
+
+
+def label_span(label: object) -> tuple[int, int | None] | None:
+    """Return a label's first month and its length in months, or None if it names no time."""
+    found = moment(label)
+    return None if found is None else (found.month, found.months)
+
+
+def moments(
+    labels: Sequence[object], *, dayfirst: bool | None = None, year_end: int | None = None
+) -> list[Moment | None]:
+    """Place the labels of one axis in time, letting each settle what the others leave open."""
+    days = dates.parse_dates(labels, dayfirst)
+    texts = [_text(label) for label in labels]
+    digits = [re.findall(r"\d+", text) for text in texts]
+    if not any(days) and (coded := _coded(labels, texts, digits, year_end)):
+        return coded
+    pairs = [_split_year(found) is not None for found in digits if len(found) == 2]
+    split = 2 * sum(pairs) > len(pairs) and (len(pairs) > 1 or "/" in "".join(texts))
+    return [
+        _on_day(day) if day else _period(label, split, year_end) or _period(label, True, year_end)
+        for label, day in zip(labels, days, strict=True)
+    ]
+
+
+def _coded(
+    labels: Sequence[object], texts: list[str], digits: list[list[str]], year_end: int | None
+) -> list[Moment | None] | None:
+    """Read numbers that name times only as a set: serial dates, 20191 for a quarter, AY19."""
+    if all(re.fullmatch(r"(19|20)\d\d[.0]?[1-4]", text) for text in texts):
+        kinds = {text[-1] for text in texts}
+        months = 6 if kinds == {"1", "2"} and len({text[:4] for text in texts}) > 1 else 3
+        monthly = len(texts[0]) == 6 and "." not in texts[0] and len({t[:4] for t in texts}) == 1
+        if len(kinds) > 1 and not monthly:
+            return [Moment(12 * int(t[:4]) + months * (int(t[-1]) - 1), months) for t in texts]
+    serials = [_on_day(day) for day in map(dates.from_serial, labels) if day]
+    if len(serials) == len(labels) and all(m.day == 1 or not m.days_left for m in serials):
+        return list(serials)
+    if not all(len(found) == 1 and len(found[0]) <= 2 for found in digits):
+        return None
+    years = sorted(int(found[0]) for found in digits)
+    wraps = years[-1] == 99 and years[0] == 0 and max(np.diff(years)) > 40
+    marked = all(re.fullmatch(r"([acfpu]w?y ?['’]?|['’])\d\d", t, re.IGNORECASE) for t in texts)
+    if not (wraps or marked):
+        return None
+    return [_written_period(str(full_year(d[0].zfill(2))), False, year_end) for d in digits]
+
+
+def parse_origins(
+    labels: Sequence[object],
+    grain: str | None = None,
+    *,
+    dayfirst: bool | None = None,
+    year_end: int | None = None,
+) -> Origins:
     """Place origin labels in time. Labels with no number in them keep the order given."""
     months = None if grain is None else grain_months(grain)
-    spans = [span for span in map(label_span, labels) if span is not None]
-    if len(spans) < len(labels):
-        values = [value for value in map(label_number, labels) if value is not None]
-        if len(values) < len(labels):
-            return Origins(np.arange(len(labels)), None, months)
-        counts = np.array(values, dtype=np.int64)
-        return Origins(counts - counts.min(), None, months)
-    starts = np.array([first for first, _ in spans])
+    found = moments(labels, dayfirst=dayfirst, year_end=year_end)
+    times = [time for time in found if time is not None]
+    if len(times) < len(labels):
+        return Origins(_undated_positions(labels, found), None, months)
+    lengths = [time.months for time in times]
+    usual = max(set(lengths), key=lengths.count)
+    for label, length in zip(labels, lengths, strict=True):
+        if length != usual or (length and months and length != months):
+            raise LabelError.of(
+                label,
+                f"Origin {show(label)} is not a period of the same length as "
+                + (f"{show(labels[lengths.index(usual)])}. Label all origins alike."
+                   if length != usual else
+                   f"grain={grain!r}. Leave the grain out; Triangle.regrain merges periods."),
+                "origin",
+            )  # fmt: skip
+    starts = np.array([time.month for time in times])
     offsets = starts - starts.min()
-    months = months or spans[0][1] or max(m for m in GRAINS if not (offsets % m).any())
+    months = months or usual or max(m for m in GRAINS if not (offsets % m).any())
     if (offsets % months).any():
         stray = labels[int(np.flatnonzero(offsets % months)[0])]
-        raise DataError(
-            f"Origin {stray} is out of step with periods of {months} months. "
-            "Correct the label, or give the right grain=."
+        raise LabelError.of(
+            stray,
+            f"Origin {show(stray)} is out of step with periods of {months} months. "
+            "Correct the label, or give the right grain=.",
+            "origin",
         )
-    return Origins(offsets // months, int(starts.min()), months)
+    start = int(starts.min())
+    if usual is None and _mark_ends(times, months, year_end):
+        start -= months - 1
+    return Origins(offsets // months, start, months)
+
+
+def _mark_ends(times: list[Moment], months: int, year_end: int | None) -> bool:
+    """Say whether dates or bare months stand for the ends of their periods, not the starts."""
+    if all(time.day and not time.days_left for time in times):
+        return True
+    closes = (times[0].month + 1 - (year_end or 12)) % months == 0
+    return closes and (months < 12 or not times[0].day)
+
+
+def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> IntArray:
+    values = [label_number(label) for label in labels]
+    months = [time.month for time in found if time is not None]
+    dated = 2 * len(months) >= len(labels)
+    for label, value, time in zip(labels, values, found, strict=True):
+        summary = label in words.TOTAL or label in words.EARLIER or label in words.FACTOR
+        numbered = 2 * values.count(None) <= len(labels)
+        misdated = dated and (value is not None or any(map(str.isdigit, str(label)[:1])))
+        disordered = dated and months != sorted(months)
+        if time is None and (
+            misdated or disordered or (summary and value is None and (dated or numbered))
+        ):
+            raise LabelError.of(
+                label,
+                f"Origin {show(label)} is not a period like the others. Correct the label, or "
+                "remove the row if it is no single origin.",
+                "origin",
+            )
+    if None in values or any(value % 1 for value in values if value):
+        ordered = None not in values and len(set(values)) == len(values)
+        return np.argsort(np.argsort(np.array(values))) if ordered else np.arange(len(labels))
+    counts = np.array(values, dtype=np.int64)
+    return counts - counts.min()
 
 
 def parse_ages(labels: Sequence[object]) -> FloatArray | None:
     """Return the number in each age label, or None if the labels hold no numbers."""
-    values = [label_number(label) for label in labels]
-    if all(value is None for value in values):
+    values = [age_number(label) for label in labels]
+    if all(value is None for value in values) and not any(map(names_time, labels)):
         return None
     if None in values:
-        raise DataError(
-            f"Column {labels[values.index(None)]!r} is not an age like the others. "
-            "Remove it, or pass it as exposure= if it holds premiums."
+        label = labels[values.index(None)]
+        raise LabelError.of(
+            label,
+            f"Column {show(label)!r} is not an age. Remove it, or pass it as exposure= if it holds "
+            "premiums; read_triangle sets such columns aside, and reads valuation dates.",
+            "age",
         )
     return np.array(values, dtype=float)

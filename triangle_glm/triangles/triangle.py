@@ -11,11 +11,16 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.triangles import amounts, long, transactions, valuations
+from triangle_glm.triangles import amounts, long, valuations
 from triangle_glm.triangles.axes import place
+from triangle_glm.triangles.cells import build, warn_of_filled_future
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.options import Options
 from triangle_glm.triangles.periods import GRAINS
 from triangle_glm.triangles.regrain import Regraining
+from triangle_glm.triangles.source import Source
+from triangle_glm.triangles.table import Table
+from triangle_glm.triangles.transactions import Payments
 
 
 class Triangle:
@@ -53,7 +58,7 @@ class Triangle:
     _cumulative: FloatArray
     _excluded: BoolArray
     _exposure: FloatArray | None
-    source: Any = None
+    source: Source | None = None
 
     def __init__(
         self,
@@ -66,13 +71,12 @@ class Triangle:
         grain: str | None = None,
         dev_grain: str | None = None,
     ) -> None:
-        if not isinstance(cumulative, bool | np.bool_):
-            raise DataError(f"cumulative={cumulative!r} must be True or False; it is not guessed.")
+        options = Options(cumulative)
         table = amounts.as_table(values)
         framed = isinstance(values, pd.DataFrame)
         origins = _labels("origins", origins, values.index if framed else None, table.shape[0])
         ages = _labels("ages", ages, values.columns if framed else None, table.shape[1])
-        placed = place(
+        grid, placed = place(
             amounts.as_amounts(table, origins, ages),
             origins,
             ages,
@@ -80,11 +84,11 @@ class Triangle:
             grain=grain,
             dev_grain=dev_grain,
         )
-        _warn_of_zeros_for_future(placed.values, placed.grid)
+        warn_of_filled_future(placed, grid, options)
         if exposure is not None:
             exposure = _in_given_order(exposure, origins, ages)
-            exposure = amounts.per_origin_or_cell(exposure, placed.grid, "exposure")
-        self._fill(placed.grid, placed.values, bool(cumulative), exposure)
+            exposure = amounts.per_origin_or_cell(exposure, grid, "exposure")
+        self._fill(grid, placed, bool(cumulative), exposure)
 
     @classmethod
     def from_long(
@@ -97,12 +101,43 @@ class Triangle:
         dev: Any = None,
         valuation: Any = None,
         exposure: Any = None,
+        grain: str | None = None,
+        dev_grain: str | None = None,
+        as_of: Any = None,
+        year_end: int | None = None,
+        dayfirst: bool | None = None,
+        missing: str | None = None,
+        zeros: str | None = None,
     ) -> Triangle:
-        """Build a triangle from a table with a row for each cell."""
-        wide = long.pivot(frame, origin, value, dev, valuation)
-        if isinstance(exposure, str):
-            exposure = frame.groupby(origin)[exposure].first()
-        return cls(wide, cumulative=cumulative, exposure=exposure)
+        """Build a triangle from a table with a row for each cell.
+
+        Parameters
+        ----------
+        frame : DataFrame
+        origin, value : column names
+        cumulative : bool
+        dev, valuation : column name
+            One of the two: ages, or valuation dates or periods, which become ages in months.
+        exposure : column name or array-like, optional
+            One number for each origin.
+        grain, dev_grain, as_of, year_end, dayfirst, missing, zeros : optional
+            As for `read_triangle`. A past cell with no row is unknown unless ``missing="zero"``.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import triangle_glm as tg
+        >>> frame = pd.DataFrame({"ay": [2023, 2023, 2024], "age": [12, 24, 12], "paid": [5, 8, 6]})
+        >>> tri = tg.Triangle.from_long(frame, origin="ay", dev="age", value="paid", cumulative=True)
+        >>> tri.latest.to_dict()
+        {2023: 8.0, 2024: 6.0}
+        """
+        options = Options(cumulative, grain, dev_grain, as_of, year_end, dayfirst, missing, zeros)
+        table = Table(frame, dayfirst=dayfirst)
+        built = build(long.long_cells(table, origin, value, dev, valuation), options)
+        built.warn_of_padding(options)
+        exposure = long.exposure_of(table, exposure, built)
+        return cls._on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
 
     @classmethod
     def from_transactions(
@@ -116,10 +151,40 @@ class Triangle:
         dev_grain: str | None = None,
         as_of: Any = None,
         year_end: int = 12,
+        dayfirst: bool | None = None,
     ) -> Triangle:
-        """Build a triangle by adding up payments."""
-        parts = transactions.add_up(frame, origin, date, value, grain, dev_grain, as_of, year_end)
-        return cls._on_grid(*parts, cumulative=False)
+        """Build a triangle by adding up payments; a past cell with none is zero.
+
+        Parameters
+        ----------
+        frame : DataFrame
+        origin, date, value : column names
+            Accident dates or periods, payment dates and amounts.
+        grain, dev_grain : {"Y", "H", "Q", "M"}
+            Lengths of the origin and development periods; the same by default.
+        as_of : date or period, optional
+            The valuation, which must end a development period. Later payments are left out. It is
+            needed unless the payments themselves run to the end of a period.
+        year_end : int, default 12
+            The month in which years end.
+        dayfirst : bool, optional
+            Whether 01/02/2024 is 1 February, where the dates do not show it.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import triangle_glm as tg
+        >>> paid = pd.DataFrame(
+        ...     {"loss": ["2023-03-01", "2024-05-09"], "on": ["2024-01-15", "2024-06-01"], "sum": [7, 4]}
+        ... )
+        >>> tg.Triangle.from_transactions(
+        ...     paid, origin="loss", date="on", value="sum", grain="Y", as_of="2024-12-31"
+        ... ).incremental.loc[2023].tolist()
+        [0.0, 7.0]
+        """
+        options = Options(False, grain, dev_grain, as_of, year_end, dayfirst)
+        payments = Payments(Table(frame, dayfirst=dayfirst), origin, date, value, options)
+        return cls._on_grid(*payments.add_up(), cumulative=False)
 
     def _fill(
         self, grid: Grid, values: FloatArray, cumulative: bool, exposure: FloatArray | None
@@ -155,6 +220,9 @@ class Triangle:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A Triangle is immutable: {name} cannot be deleted.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._store(**state)
@@ -399,14 +467,3 @@ def _in_given_order(exposure: Any, origins: Sequence[object], ages: Sequence[obj
     if table.shape == (len(origins), len(ages)):
         return pd.DataFrame(table, index=origins, columns=ages)
     return exposure
-
-
-def _warn_of_zeros_for_future(values: FloatArray, grid: Grid) -> None:
-    if grid.future.any() or min(grid.shape) < 3:
-        return
-    beyond = grid.calendar >= grid.steps * grid.shape[0]
-    if beyond.any() and not values[beyond].any() and values[~beyond].any():
-        warn(
-            "Every cell below the diagonal is zero, and zero is data, so nothing is left to "
-            "reserve. If those cells are the future, make them NaN or use .as_of()."
-        )

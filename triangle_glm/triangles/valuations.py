@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -14,6 +12,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing
 from triangle_glm.triangles.amounts import match_labels
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.labels import moment
 
 
 def last_diagonal(grid: Grid, period: object) -> int:
@@ -37,9 +36,8 @@ def last_diagonal(grid: Grid, period: object) -> int:
 
 
 def _falls_before_month_end(period: object) -> bool:
-    written = isinstance(period, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", period.strip())
-    dated = isinstance(period, datetime.date | np.datetime64)
-    return bool(written or dated) and not pd.Timestamp(period).is_month_end
+    time = moment(period)
+    return time is not None and time.days_left > 0
 
 
 def as_list(labels: Any) -> list[Any]:

@@ -1,0 +1,327 @@
+"""From a list of labelled cells, whatever layout they came in, to amounts on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import DataError, warn
+from triangle_glm.triangles import valuations, valued
+from triangle_glm.triangles.axes import Axes
+from triangle_glm.triangles.dates import LabelError
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.labels import Origins, age_number, parse_origins, show
+from triangle_glm.triangles.options import Options
+from triangle_glm.triangles.padding import padding
+from triangle_glm.triangles.periods import month_end
+from triangle_glm.triangles.table import DASH, ERROR, NUMBER, TEXT
+
+PADDED = "zeros after the latest diagonal taken as future cells"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Amounts, each with its place among the distinct origin labels and age or valuation labels.
+
+    ``where(entry, part)`` names the place of an entry's ``"origin"``, ``"age"`` or ``"value"``, and
+    ``text(entry)`` gives what was written there. Both take the numbers in ``entries``.
+    """
+
+    origins: list[object]
+    ages: list[object]
+    rows: IntArray
+    columns: IntArray
+    values: FloatArray
+    marks: IntArray
+    entries: IntArray
+    by_valuation: bool
+    where: Callable[[int, str], str]
+    text: Callable[[int], object]
+
+    def take(self, chosen: IntArray | BoolArray) -> Cells:
+        """Keep some cells, and only the labels that they use."""
+        origins, rows = np.unique(self.rows[chosen], return_inverse=True)
+        ages, columns = np.unique(self.columns[chosen], return_inverse=True)
+        return replace(
+            self,
+            origins=[self.origins[k] for k in origins],
+            ages=[self.ages[k] for k in ages],
+            rows=rows,
+            columns=columns,
+            values=self.values[chosen],
+            marks=self.marks[chosen],
+            entries=self.entries[chosen],
+        )
+
+    def refuse(self, cell: int, part: str, problem: str) -> DataError:
+        return DataError(f"At {self.where(int(self.entries[cell]), part)}: {problem}")
+
+    def locate(self, error: LabelError) -> DataError:
+        """Put the place of a faulty label before its message."""
+        axes = [("origin", self.origins, self.rows), ("age", self.ages, self.columns)]
+        for part, labels, codes in axes:
+            places = [k for k, label in enumerate(labels) if str(label) == str(error.label)]
+            if places and error.axis in ("", part):
+                return self.refuse(int((codes == places[-1]).argmax()), part, str(error))
+        return DataError(str(error))
+
+
+@dataclass
+class Built:
+    """Amounts on their grid, the entry that filled each cell (or -1), and what was assumed."""
+
+    grid: Grid
+    values: FloatArray
+    entries: IntArray
+    notes: list[str] = field(default_factory=list)
+
+    def warn_of_padding(self, options: Options) -> None:
+        """Say what a file's `Source` would say."""
+        if PADDED in self.notes and options.zeros is None:
+            warn(
+                "The zeros after the latest diagonal are taken as future cells. Give zeros='data' "
+                "if they are amounts, or zeros='future' to confirm."
+            )
+
+
+def build(cells: Cells, options: Options) -> Built:
+    """Place the cells in time, refusing whatever would otherwise be misread."""
+    if (bad := cells.marks == TEXT).any():
+        text = str(cells.text(int(cells.entries[bad.argmax()]))).strip()[:60]
+        problem = (
+            f"{text!r} is not a finite number. Correct it, or leave it blank if it is unknown."
+        )
+        raise cells.refuse(int(bad.argmax()), "value", problem)
+    try:
+        _refuse_duplicates(cells)
+        timing = _timing(cells, options)
+        if cells.by_valuation:
+            by_age, timing, dev_grain = _by_age(cells, timing, options)
+        else:
+            by_age, dev_grain = _whole_periods(cells, timing, options), options.dev_grain
+        if len(by_age.origins) < len(cells.origins):
+            timing = _fewer_origins(timing, cells.origins, by_age.origins)
+        built = _place(by_age, Axes(by_age.origins, by_age.ages, timing, dev_grain), options)
+    except LabelError as error:
+        raise cells.locate(error) from None
+    if options.as_of is not None:
+        built.notes.append(f"anything after {show(options.as_of)} left out")
+    _check_unknown(built, options)
+    warn_of_filled_future(built.values, built.grid, options)
+    return built
+
+
+def _timing(cells: Cells, options: Options) -> Origins:
+    return parse_origins(
+        cells.origins, options.grain, dayfirst=options.dayfirst, year_end=options.year_end
+    )
+
+
+def _fewer_origins(timing: Origins, before: list[object], after: list[object]) -> Origins:
+    positions = timing.positions[[before.index(label) for label in after]]
+    first = int(positions.min())
+    start = None if timing.start is None else timing.start + first * (timing.months or 0)
+    return Origins(positions - first, start, timing.months)
+
+
+def _refuse_duplicates(cells: Cells) -> None:
+    keys = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
+    order = np.argsort(keys, kind="stable")
+    again = np.flatnonzero(np.diff(keys[order]) == 0)
+    if len(again):
+        at = again[order[again + 1].argmin()]
+        first, second = int(order[at]), int(order[at + 1])
+        raise cells.refuse(
+            second,
+            "value",
+            f"origin {show(cells.origins[cells.rows[first]])}, "
+            f"{'valuation' if cells.by_valuation else 'age'} "
+            f"{show(cells.ages[cells.columns[first]])} is given twice; the duplicate repeats "
+            f"{cells.where(int(cells.entries[first]), 'value')}. Keep one row for each cell. If "
+            "the rows are payments, add them up with date= and grain=; if they belong to several "
+            "triangles, split them with Portfolio.from_long and by=.",
+        )
+
+
+def _by_age(cells: Cells, timing: Origins, options: Options) -> tuple[Cells, Origins, str | None]:
+    """Relabel cells by age, leaving out those before their origin or after ``as_of``."""
+    nonzero = (cells.marks == NUMBER) & (cells.values != 0)
+    ages = valued.ages_at(
+        cells.ages, cells.columns, cells.origins, cells.rows, timing, nonzero, options
+    )
+    if (early := nonzero & (ages.numbers <= 0)).any():
+        at = int(early.argmax())
+        raise cells.refuse(
+            at,
+            "value",
+            f"origin {show(cells.origins[cells.rows[at]])} has an amount at "
+            f"{show(cells.ages[cells.columns[at]])}, before it begins. Correct the labels, or "
+            "give year_end= if the years are not calendar years.",
+        )
+    numbers, columns = np.unique(ages.numbers, return_inverse=True)
+    wanted = ages.wanted & (ages.numbers > 0)
+    if not wanted.any():
+        raise DataError("No valuation falls after its origin begins. Check the labels and as_of=.")
+    relabelled = replace(cells, ages=numbers.tolist(), columns=columns).take(wanted)
+    _refuse_duplicates(replace(relabelled, by_valuation=False))
+    return relabelled, ages.timing, ages.dev_grain
+
+
+def _whole_periods(cells: Cells, timing: Origins, options: Options) -> Cells:
+    """Refuse ages such as 9, 12, 21, 24, 33: year ends and then a valuation within a year."""
+    ages = np.array([age_number(label) for label in cells.ages], dtype=float)
+    gaps = np.diff(np.unique(ages))
+    known = cells.marks == NUMBER
+    uneven = len(set(gaps)) > 1 and ages.max() > 12 and not (ages % 1).any()
+    if timing.start is None or timing.months is None or not uneven or not known.any():
+        return cells
+    ends = timing.start + timing.months * timing.positions[cells.rows] - 1
+    ends = ends + ages.astype(np.int64)[cells.columns]
+    dates = np.unique(ends[known])
+    gaps = np.diff(dates)
+    if len(gaps) < 2 or (gaps[:-1] != timing.months).any() or gaps[-1] >= timing.months:
+        return cells
+    cutoff = options.cutoff()
+    if cutoff is None or cutoff >= dates[-1]:
+        raise valued.part_period(month_end(dates[-1]), dates[-2], timing.months, end=dates[-1])
+    return cells.take(known & (ends < dates[-1]))
+
+
+def _place(cells: Cells, axes: Axes, options: Options) -> Built:
+    source = np.full(axes.shape, -1)
+    source[axes.rows[cells.rows], axes.columns[cells.columns]] = np.arange(len(cells.rows))
+    marks = np.append(cells.marks, -1)[source]
+    values = np.where(marks == DASH, 0.0, np.append(cells.values, np.nan)[source])
+    notes = []
+    if options.zeros != "data" or (marks == DASH).any():
+        filler = padding(values, marks == DASH, axes, options.cumulative, options.zeros == "future")
+        filler &= (marks == DASH) | (options.zeros != "data")
+        values[filler] = np.nan
+        if (filler & (marks == NUMBER)).any():
+            notes.append(PADDED)
+    grid = axes.grid(~np.isnan(values))
+    if options.as_of is not None and not cells.by_valuation:
+        grid = grid.replace(valuation=valuations.last_diagonal(grid, options.as_of))
+        values[grid.future] = np.nan
+    _refuse_errors(cells, marks == ERROR, source, grid, options)
+    notes += _read_dashes(values, (marks == DASH) & ~grid.future, grid, options)
+
+    rows, columns = slice(grid.valuation // grid.steps + 1), slice(grid.valuation + 1)
+    unused = len(grid.origins[rows]), len(grid.ages[columns])
+    if options.as_of is None and not cells.by_valuation:
+        if unused[0] < grid.shape[0]:
+            notes.append(f"origins from {show(grid.origins[unused[0]])} on have not begun")
+        if unused[1] < grid.shape[1]:
+            notes.append(f"ages from {grid.ages[unused[1]]} on have not been reached")
+    grid = grid.replace(origins=grid.origins[rows], ages=grid.ages[columns])
+    values = values[rows, columns]
+    if options.missing is None:
+        axes.fill_gaps(values, grid, options.cumulative)
+    elif options.missing == "zero":
+        values = no_movement(values, grid, options.cumulative)
+    return Built(grid, values, np.append(cells.entries, -1)[source[rows, columns]], notes)
+
+
+def no_movement(values: FloatArray, grid: Grid, cumulative: bool) -> FloatArray:
+    """Give each unknown past cell an increment of zero."""
+    filled = np.nan_to_num(values)
+    if cumulative:
+        last = np.where(np.isnan(values), 0, np.arange(values.shape[1]))
+        filled = np.take_along_axis(filled, np.maximum.accumulate(last, axis=1), axis=1)
+    return np.where(grid.future, np.nan, filled)
+
+
+def _refuse_errors(
+    cells: Cells, errors: BoolArray, source: IntArray, grid: Grid, options: Options
+) -> None:
+    """Let errors such as #N/A fill the future, but not stand for a past or the newest amount."""
+    later = grid.calendar > grid.valuation + 1
+    suspect = errors
+    if options.as_of is not None or not (later & (source >= 0)).any() or errors[later].any():
+        suspect = errors & ~grid.future
+    if suspect.any() and options.missing != "unknown":
+        at = int(source[suspect][0])
+        raise cells.refuse(
+            at,
+            "value",
+            f"the cell shows the spreadsheet error {cells.text(int(cells.entries[at]))}. Repair it, "
+            "or give missing='unknown' to read such cells as unknown.",
+        )
+
+
+def _read_dashes(values: FloatArray, dashes: BoolArray, grid: Grid, options: Options) -> list[str]:
+    """Keep a dash as zero, as accountants write it, unless that is plainly not what it means."""
+    if not dashes.any():
+        return []
+    unknown = dashes & (options.dash == "unknown")
+    if options.dash is None:
+        nonzero = np.nan_to_num(values) != 0
+        first = grid.calendar[nonzero].min(initial=grid.valuation)
+        early = dashes & (grid.calendar < first)
+        unknown = early & (early.any(axis=1).sum() > 1)
+        if options.cumulative:
+            unknown |= dashes & (nonzero.cumsum(axis=1) > 0)
+        if unknown.any():
+            warn(
+                f"The dashes at {grid.name_cells(unknown)} look like gaps in the record and are "
+                "taken as unknown. Give dash='zero' if they are nil, or dash='unknown' to confirm."
+            )
+    values[unknown] = np.nan
+    count = int((dashes & ~unknown).sum())
+    return [f"{count} dash(es) read as zero (else give dash='unknown')"] if count else []
+
+
+def _check_unknown(built: Built, options: Options) -> None:
+    """Warn of unknown cells that are likely to be zeros left out, or that hide a slip."""
+    grid = built.grid
+    unknown = np.isnan(built.values) & ~grid.future
+    if not unknown.any():
+        return
+    built.notes.append(f"{unknown.sum()} past cell(s) unknown")
+    if options.missing is not None:
+        return
+    if not grid.future.any() and unknown[-1, 0] and not unknown[-1, -1]:
+        warn(
+            f"The newest origin, {show(grid.origins[-1])}, is known at the last age but not at the "
+            "first, so nothing is left to reserve. If the columns are valuations, label them and "
+            "the origins with years or dates."
+        )
+        return
+    latest = grid.calendar == grid.valuation
+    if 2 * (unknown & latest).sum() > latest.sum():
+        warn(
+            f"The latest diagonal, {grid.calendar_label(grid.valuation)}, has amounts only at "
+            f"{grid.name_cells(latest & ~unknown)}, so the other origins' latest amounts are "
+            "unknown. Remove any stray entry, cut the diagonal off with as_of=, or give "
+            "missing='zero' if nothing else moved."
+        )
+        return
+    gaps = unknown & (grid.calendar >= grid.calendar[~unknown].min(initial=grid.valuation))
+    if not options.cumulative and gaps.any():
+        warn(
+            f"There is no amount for {grid.name_cells(gaps)}. Such cells are taken as unknown: "
+            "give missing='zero' if nothing was paid, or missing='unknown' to confirm."
+        )
+
+
+def warn_of_filled_future(values: FloatArray, grid: Grid, options: Options) -> None:
+    """Warn of a full rectangle in which nothing moves below the diagonal."""
+    if grid.future.any() or min(grid.shape) < 3 or options.zeros == "data":
+        return
+    beyond = grid.calendar >= grid.steps * grid.shape[0]
+    if not beyond.any() or not values[~beyond].any():
+        return
+    if not values[beyond].any():
+        warn(
+            "Every cell below the diagonal is zero, and zero is data, so nothing is left to "
+            "reserve. If those cells are the future, make them NaN or use .as_of()."
+        )
+    elif options.cumulative and not np.diff(values, axis=1)[beyond[:, 1:]].any():
+        warn(
+            "Every row repeats its amount below the diagonal, so nothing is left to reserve. If "
+            "those cells are the future, blank them or cut them off at "
+            f"as_of='{grid.calendar_label(grid.steps * grid.shape[0] - 1)}'."
+        )
