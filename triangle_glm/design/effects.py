@@ -7,6 +7,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.matrices import Design, Rectangle
+from triangle_glm.design.rank import linked
 from triangle_glm.design.terms import hankel_basis
 from triangle_glm.errors import ModelError, check_choice, warn
 
@@ -86,8 +87,14 @@ def separation_table(
             "The separation method needs a mean that depends on age and calendar period alone, and "
             "this formula has origin effects too. Fit 'origin + column + hankel(calendar)'."
         )
-    if len(diagonals) <= grid.steps:
-        raise ModelError("An index needs some age observed in two periods, and there is none.")
+    table = np.zeros((len(diagonals), grid.shape[1]), dtype=bool)
+    table[position, np.nonzero(cells)[1]] = True
+    blocks = len(set(linked(table, table)[0]))
+    if blocks > len(set(diagonals % grid.steps)) or blocks == len(diagonals):
+        raise ModelError(
+            "Too few ages have claims in more than one calendar period to link the periods into "
+            "one index. Use a triangle with more origins."
+        )
     logs = split[: len(diagonals)]
     seasons = np.eye(grid.steps)[diagonals % grid.steps]
     logs = logs - seasons @ np.linalg.lstsq(np.c_[seasons, diagonals], logs, rcond=None)[0][:-1]

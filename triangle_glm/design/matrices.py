@@ -61,7 +61,8 @@ class Design:
         Give ``row`` and ``column`` all their levels and skip the rank check, for a model whose
         priors may identify what the data do not.
     drop_empty : bool
-        Leave out columns that are zero on every cell, in place of refusing them.
+        Leave out columns that are zero on every cell, in place of refusing them. Cells elsewhere
+        that need such a column have no estimate.
 
     Attributes
     ----------
@@ -127,7 +128,13 @@ class Design:
         unknown = self._unseen_levels(grid)
         known = _known(grid, unknown)
         matrix = np.zeros((*grid.shape, len(self.names)))
-        matrix[known] = self._evaluate(grid, known)[:, self._kept]
+        values = self._evaluate(grid, known)
+        matrix[known] = values if self._kept.all() else values[:, self._kept]
+        for term, span in self._patsy_info().term_name_slices.items():
+            if not self._kept[span].all():
+                needs_dropped = np.zeros(grid.shape, dtype=bool)
+                needs_dropped[known] = values[:, span][:, ~self._kept[span]].any(axis=1)
+                unknown[term] = needs_dropped | unknown.get(term, False)
         in_fit = matrix[:, : self.grid.shape[1]][self.cells]
         moved = (np.abs(in_fit - self.matrix) > 1e-9 * np.abs(self.matrix).max(axis=0)).any(axis=0)
         undefined = ~np.isfinite(matrix)
@@ -138,7 +145,7 @@ class Design:
                     "as x - x.mean() or x.max() does. Use center(x), or write the number itself."
                 )
             if (cells := undefined[..., columns].any(axis=2)).any():
-                unknown[term] = unknown.get(term, False) | cells
+                unknown[term] = np.asarray(cells | unknown.get(term, False))
         matrix[undefined] = 0.0
         return Rectangle(grid, matrix, unknown)
 

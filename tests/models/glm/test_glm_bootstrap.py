@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import triangle_glm as tg
 from tests.reference import clrd_paid, peer_cases, sample, simulated_increments
 from triangle_glm.models.glm.families import Family
-from triangle_glm.models.glm.noise import Noise
+from triangle_glm.models.glm.noise import Noise, PositiveResiduals
 
 FAMILIES = [("poisson", None), ("gamma", None), ("normal", None), ("tweedie", 1.4), ("tweedie", 3)]
 
@@ -100,3 +100,20 @@ def test_cas_triangles_give_finite_draws_or_a_reason(options, every, least):
         assert np.isfinite(draws).all()
         answered += 1
     assert answered >= least
+
+
+@pytest.mark.parametrize("method", ["residual", "parametric"])
+@pytest.mark.parametrize("power", [2.6, 3])
+def test_powers_above_two_simulate_no_amounts_near_zero(power, method):
+    fit = tg.GLM(sample("genins"), family="tweedie", power=power).fit()
+    simulated = fit.bootstrap(4000, seed=1, method=method)
+    assert simulated.se == pytest.approx(fit.reserve().se, rel=0.15)
+    assert simulated.adjustments.empty
+
+
+def test_positive_pseudo_data_have_the_mean_and_variance_of_each_cell():
+    pool, cv = np.array([-1.5, -0.5, 0, 0.5, 1.5]), np.array([[0.0], [1e-3], [0.2], [0.9]])
+    source = PositiveResiduals.of(pool, cv)
+    draws = source.past(np.random.default_rng(0), np.full((4, 1), 3.0), 1.0, 200_000)
+    np.testing.assert_allclose(draws.mean(axis=1), 3, rtol=0.005)
+    np.testing.assert_allclose(draws.std(axis=1), 3 * cv[:, 0], rtol=0.01)

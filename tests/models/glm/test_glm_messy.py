@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from scipy.optimize import minimize
 
 import triangle_glm as tg
 from tests.reference import chain_ladder, sample, simulated_increments
@@ -183,3 +184,32 @@ def test_the_chain_ladder_needs_none_of_the_slow_imports():
         "print([m for m in ('statsmodels', 'patsy', 'scipy', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("family", ["gamma", "normal"])
+def test_a_fit_with_no_residual_at_all_needs_no_statsmodels_deviance(family):
+    fit = tg.GLM(tg.Triangle([[1, 1, 1], [1, 1], [1]], cumulative=False), family=family).fit()
+    assert (fit.reserve().total, fit.reserve().se) == (3, 0)
+    with pytest.raises(tg.ModelError, match="it is exact"):
+        fit.statsmodels  # noqa: B018
+
+
+def test_a_term_seen_only_on_zero_rows_is_not_projected_as_if_it_were_zero():
+    with pytest.warns(tg.TriangleWarning, match="sum to zero"):
+        fit = tg.GLM(triangle(np.s_[:2]), "row + hoerl(dev) + I(dev >= 4)").fit()
+    with pytest.raises(tg.ModelError, match=r"I\(dev >= 4\) has no estimate.*origin 2021, age 5"):
+        fit.reserve()
+
+
+def test_the_inverse_gaussian_takes_the_highest_of_several_maxima_and_says_so():
+    rows = [[39, 11, 6, 74, 152], [25, 14, 18, 2], [54, 50, 9], [30, 8], [27]]
+    with pytest.warns(tg.TriangleWarning, match="several maxima"):
+        fit = tg.GLM(tg.Triangle(rows, cumulative=False), family="inverse_gaussian").fit()
+    amount, design = fit.statsmodels.model.endog, fit.statsmodels.model.exog
+
+    def deviance(params):
+        return ((amount / np.exp(design @ params) - 1) ** 2 / amount).sum()
+
+    starts = np.random.default_rng(0).normal([3] + [0] * 8, 1, (12, 9))
+    lowest = min(minimize(deviance, start).fun for start in starts)
+    assert deviance(fit.params.to_numpy()) == pytest.approx(lowest, rel=1e-4)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.chain_ladder import has_closed_form
 from triangle_glm.models.glm.noise import Noise, PositiveResiduals
@@ -206,7 +206,8 @@ class Iterated:
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         refitter = self.refitter
         amounts = self.source.past(rng, refitter.mean, refitter.weight, size)
-        change, done = np.zeros((refitter.matrix.shape[1], size)), np.zeros(size, dtype=bool)
+        change: FloatArray = np.zeros((refitter.matrix.shape[1], size))
+        done: BoolArray = np.zeros(size, dtype=bool)
         if refitter.family.takes_negative:
             change, done = refitter.refit(amounts)
         if not done.all():

@@ -159,14 +159,14 @@ def find_boundary(problem: Problem) -> Boundary:
     grid, cells, amount = problem.grid, problem.cells, problem.weight * problem.amount
     by_origin, by_age = problem.margins(1), problem.margins(0)
     rows, columns = (by_origin <= 0) & cells.any(axis=1), (by_age <= 0) & cells.any(axis=0)
-    outside = (by_origin < 0).any() or (by_age < 0).any()
+    outside = bool((by_origin < 0).any() or (by_age < 0).any())
     forced: BoolArray = np.zeros(grid.shape, dtype=bool)
     if (cells != grid.future).all():
         for age in range(1, grid.shape[1]):
             corner = np.s_[: cells[:, age].sum(), :age]
             total = exact_sums(amount[corner].ravel(), 0)
             forced[corner] |= total <= 0
-            outside |= total < 0
+            outside |= bool(total < 0)
     elif (amount >= 0).all():
         row_group, column_group = linked(cells, amount > 0)
         forced = cells & (row_group[:, None] != column_group)

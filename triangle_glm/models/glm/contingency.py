@@ -15,7 +15,7 @@ from triangle_glm.errors import DataError, ModelError, check_choice, collect_war
 from triangle_glm.models.base import Description, Model, future_weights
 from triangle_glm.models.glm import criteria
 from triangle_glm.models.glm.bootstrap import residual_pool
-from triangle_glm.models.glm.iterative import IterativeSolution
+from triangle_glm.models.glm.iterative import SEVERAL_MAXIMA, IterativeSolution
 from triangle_glm.models.glm.model import solve
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.results import GLMResults
@@ -189,14 +189,22 @@ class ContingencyResults(GLMResults):
         needed = np.isnan(triangle._incremental)
         totals = np.full((len(members), 3), np.nan)
         failures: dict[str, ModelError] = {}
+        unstable: list[str] = []
         for k, member in enumerate(members):
             try:
-                with collect_warnings(quiet=True):
+                with collect_warnings(quiet=True) as caveats:
                     problem = criteria.zigzag_problem(triangle, self._problem.formula, member)
                     mean = solve(problem, criteria.ZigzagSolution).mean(problem.grid, needed)
                 totals[k] = _completion(triangle, mean).sum(skipna=False)
+                if any(SEVERAL_MAXIMA in caveat for caveat in caveats):
+                    unstable.append(f"{member:g}")
             except ModelError as error:
                 failures[f"{member:g}"] = error
+        if unstable:
+            warn(
+                f"For c of {listing(unstable)} the criterion {SEVERAL_MAXIMA}. The highest "
+                "found is used."
+            )
         if failures:
             reason = next(iter(failures.values()))
             if np.isnan(totals).all():

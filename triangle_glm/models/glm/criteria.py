@@ -79,7 +79,9 @@ class ZigzagSolution(IterativeSolution):
         if not np.isfinite(logs).all():
             return self._climb()
         params = np.linalg.solve(matrix.T @ matrix, matrix.T @ logs)
-        return params if settled else self._climb(params)
+        if not settled:
+            return self._climb(params)
+        return params if 0 <= problem.family.power <= 2 else self._climb(found=params)
 
 
 class PositiveSolution(IterativeSolution):

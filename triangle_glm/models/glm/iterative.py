@@ -10,7 +10,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span
-from triangle_glm.errors import ModelError
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import exposure_on
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.problem import Problem
@@ -20,6 +20,7 @@ from triangle_glm.triangles.grid import Grid
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 2.0
+SEVERAL_MAXIMA = "has several maxima"
 
 
 def climb(
@@ -101,16 +102,46 @@ class IterativeSolution:
     def _usable(self, cells: BoolArray) -> BoolArray:
         return cells
 
-    def _climb(self, start: FloatArray | None = None) -> FloatArray:
-        data = self.design.matrix, self.amount, self.weight, self.offset
-        params, moving = climb(*data, self.problem.family, start)
-        if moving.any():
-            raise self._no_estimate(moving)
-        return params
+    def _climb(
+        self, start: FloatArray | None = None, found: FloatArray | None = None
+    ) -> FloatArray:
+        """Return the highest maximum: from ``start``, or ``found`` by some other method.
+
+        Between the Poisson and the gamma the quasi-likelihood is concave. Beyond the gamma or the
+        normal, real triangles show several maxima, so two further starts are tried.
+        """
+        matrix, family = self.design.matrix, self.problem.family
+        data = matrix, self.amount, self.weight, self.offset
+        climbs = [climb(*data, family, start)]
+        if not 0 <= family.power <= 2:
+            poisson = climb(matrix, self.amount, np.ones(len(matrix)), self.offset, Family(1.0))[0]
+            climbs += [climb(*data, family, other) for other in (poisson, self._start_at_data())]
+        peaks = [found] if found is not None else []
+        peaks += [params for params, moving in climbs if not moving.any()]
+        if not peaks:
+            raise self._no_estimate(climbs[0][1])
+        if all(np.abs(matrix @ (params - peaks[0])).max() < 1e-3 for params in peaks):
+            return peaks[0]
+        warn(
+            f"The {family.name} criterion {SEVERAL_MAXIMA} on this triangle. The highest found is "
+            "used, but the reserve is unstable: prefer a variance between the Poisson and the gamma."
+        )
+        means = np.exp(np.array(peaks) @ matrix.T + self.offset)
+        return peaks[(family.quasi_likelihood(self.amount, means) @ self.weight).argmax()]
+
+    def _start_at_data(self) -> FloatArray:
+        """Regress the logs with the weights that a perfect fit would have."""
+        positive = self.amount > 0
+        size, matrix = self.amount[positive], self.design.matrix[positive]
+        root = np.sqrt(self.weight[positive]) * size ** (1 - self.problem.family.power / 2)
+        root = np.nan_to_num(root / root.max())
+        logs = np.log(size) - self.offset[positive]
+        return np.linalg.lstsq(matrix * root[:, None], logs * root, rcond=None)[0]
 
     def _estimate(self) -> FloatArray:
         start = self._climb()
-        if self.count == len(self.amount):
+        mean = np.exp(self.design.matrix @ start + self.offset)
+        if self.count == len(mean) or np.allclose(self.amount, mean, rtol=1e-9, atol=0):
             return start
         self._results = self.problem.fit_statsmodels(self.design, start)
         if not self._results.converged:
@@ -135,7 +166,8 @@ class IterativeSolution:
             f"The {self.problem.family.name} fit did not converge: the means at "
             f"{self.problem.grid.name_cells(cells)} do not settle, usually because zero or negative "
             "amounts pull them to zero. Use fewer terms or a variance nearer the Poisson's, or "
-            "exclude the cells. The Poisson GLM with 'row + column' and Mack take the widest range of data."
+            "exclude the cells. The Poisson GLM with 'row + column' and Mack take the widest "
+            "range of data."
         )
 
     def mean(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:

@@ -88,7 +88,12 @@ class PowerProfile:
             likelihood = log_density(amount, mean, dispersion / weight, power).sum()
             return float(-likelihood - pilot.count * np.log(dispersion) / 2)
 
-        best = minimize_scalar(depth, bounds=(-5, 5), method="bounded", options={"xatol": 1e-4})
+        bounds = (-5.0, 5.0)
+        if power < 1.25:
+            # Small cells hold a whole number of claims, which gives several peaks.
+            centre = min(np.linspace(-5, 5, 51), key=depth)
+            bounds = (centre - 0.2, centre + 0.2)
+        best = minimize_scalar(depth, bounds=bounds, method="bounded", options={"xatol": 1e-4})
         return float(-best.fun - np.linalg.slogdet((matrix.T * information) @ matrix)[1] / 2)
 
     @cached_property
@@ -113,7 +118,7 @@ class PowerProfile:
         )
         if -found.fun <= heights[best]:
             return float(powers[best]), float(heights[best])
-        return round(float(found.x), 3), float(-found.fun)
+        return float(found.x), float(-found.fun)
 
     def estimate(self) -> float:
         """Return the best power, to three decimals."""
@@ -124,7 +129,10 @@ class PowerProfile:
                 "The formula fits these cells exactly, or with fewer than three degrees of freedom "
                 "to spare, so they say nothing of the power. Give it as a number: power=1.5, say."
             )
-        power, powers = self._peak[0], self._grid[0]
+        powers = self._grid[0]
+        if not len(powers):
+            raise ModelError("The fit does not converge at any power. Use family='poisson'.")
+        power = round(self._peak[0], 3)
         if not powers[0] < power < powers[-1]:
             advice = "family='poisson'" if power == LOWEST else "the residual plots"
             warn(

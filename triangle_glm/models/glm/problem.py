@@ -12,6 +12,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
+from triangle_glm.errors import ModelError
 from triangle_glm.models.base import cells_to_fit, exposure_on, weights_on
 from triangle_glm.models.glm.families import Family
 from triangle_glm.reserves.cells import FutureCells
@@ -72,15 +73,21 @@ class Problem:
                 var_weights=self.weight[cells],
             )
             model.data.xnames = list(design.names)
-            return model.fit(
-                start_params=start,
-                scale="X2",
-                tol_criterion="params",
-                atol=1e-7,
-                rtol=1e-7,
-                maxiter=25,
-                use_t=True,
-            )
+            try:
+                return model.fit(
+                    start_params=start,
+                    scale="X2",
+                    tol_criterion="params",
+                    atol=1e-7,
+                    rtol=1e-7,
+                    maxiter=25,
+                    use_t=True,
+                )
+            except ValueError as error:
+                raise ModelError(
+                    f"statsmodels cannot evaluate this {self.family.name} fit: it is exact, or some "
+                    "amounts have no deviance. Use .params, .bse and .cov_params() of the fit."
+                ) from error
 
 
 def exact_sums(values: FloatArray, axis: int) -> FloatArray:

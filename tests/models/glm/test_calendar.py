@@ -1,0 +1,112 @@
+"""Calendar effects and the separation method."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import triangle_glm as tg
+from tests.reference import simulated_increments
+
+SEPARATION = "origin + column + hankel(calendar)"
+EXTENDED = "row + column + hankel(calendar)"
+
+
+def separate(averages):
+    """Solve Neuhaus' equations 12.5 and 12.6 from the last diagonal back."""
+    size = len(averages)
+    index, share = np.zeros(size), np.zeros(size)
+    for k in reversed(range(size)):
+        index[k] = sum(averages[k - age, age] for age in range(k + 1)) / (1 - share.sum())
+        share[k] = np.nansum(averages[:, k]) / index[k:].sum()
+    return index / index[-1]
+
+
+@given(seed=st.integers(0, 999), formula=st.sampled_from([SEPARATION, "column + diagonal"]))
+def test_the_separation_method_equals_the_poisson_column_diagonal_fit(seed, formula):
+    averages, volume = simulated_increments(6, seed=seed), np.linspace(10, 30, 6)
+    triangle = tg.Triangle(averages * volume[:, None], cumulative=False, exposure=volume)
+    table = tg.GLM(triangle, formula, weights=1 / volume).fit().separation()
+    np.testing.assert_allclose(table["price_index"], separate(averages), rtol=1e-8)
+    np.testing.assert_allclose(table["rate"], table["price_index"].pct_change(), atol=1e-10)
+
+
+def test_the_index_has_the_errors_of_diagonal_effects_and_deflates_them_away():
+    triangle = tg.Triangle(
+        simulated_increments(6), cumulative=False, origins=range(2019, 2025), exposure=1
+    )
+    table = tg.GLM(triangle, SEPARATION).fit().separation()
+    plain = tg.GLM(triangle, "column + C(diagonal, Treatment(2024))").fit().bse.iloc[-5:]
+    np.testing.assert_allclose((table["price_index_se"] / table["price_index"])[:-1], plain, 1e-7)
+    assert table["rate_se"].iloc[-1] == pytest.approx(
+        plain.iloc[-1] / table["price_index"].iloc[-2]
+    )
+    # The gamma's weights do not change with the amounts, so for it one pass removes everything.
+    index = tg.GLM(triangle, SEPARATION, family="gamma").fit().separation()["price_index"]
+    again = tg.GLM(triangle.deflate(index), SEPARATION, family="gamma").fit().separation()
+    np.testing.assert_allclose(again["price_index"], 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("steps", [1, 4])
+@pytest.mark.parametrize("formula", [SEPARATION, "column + calendar"])
+def test_planted_inflation_is_recovered(steps, formula):
+    origin, dev = np.indices((10, 10 * steps))
+    calendar, volume = steps * origin + dev, np.linspace(50, 120, 10)
+    noise = np.random.default_rng(0).gamma(2500, 1 / 2500, dev.shape)
+    values = volume[:, None] * 0.8 ** (dev / steps) * 1.07 ** (calendar / steps) * noise
+    values[calendar >= 10 * steps] = np.nan
+    grain = "Y" if steps == 1 else "Q"
+    triangle = tg.Triangle(values, cumulative=False, exposure=volume, dev_grain=grain)
+    table = tg.GLM(triangle, formula, family="gamma").fit().separation()
+    slope = np.polyfit(np.arange(10 * steps), np.log(table["price_index"]), 1)[0]
+    assert np.expm1(slope * steps) == pytest.approx(0.07, abs=0.004)
+    assert ((table["rate"] - (1.07 ** (1 / steps) - 1)).abs() < 4 * table["rate_se"])[1:].all()
+    assert triangle.deflate(table["price_index"]).shape == triangle.shape
+
+
+def test_an_index_without_exposure_warns_and_one_with_row_effects_is_refused():
+    triangle = tg.datasets.load("de_vylder")
+    with pytest.warns(tg.TriangleWarning, match="growth of the business"):
+        assert tg.GLM(triangle, SEPARATION).fit().separation().index.tolist() == [6, 7, 8, 9, 10]
+    with pytest.raises(tg.ModelError, match="origin effects"):
+        tg.GLM(triangle).fit().separation()
+
+
+@pytest.mark.parametrize(("steps", "excluded"), [(1, []), (1, [4]), (4, []), (4, [7])])
+def test_hankel_effects_have_no_level_or_trend_and_fit_as_free_diagonals_do(steps, excluded):
+    values = simulated_increments(6, 5 * steps, steps=steps)
+    triangle = tg.Triangle(values, cumulative=False, dev_grain="Y" if steps == 1 else "Q")
+    fit = tg.GLM(triangle.exclude(calendars=excluded), EXTENDED).fit()
+    effects = fit.calendar_effects()["effect"]
+    assert set(effects.index) == set(triangle.calendars) - set(excluded)
+    np.testing.assert_allclose([effects.sum(), effects @ effects.index], 0, atol=1e-10)
+    origin, dev = np.indices(values.shape)
+    residuals = fit.residuals("response").to_numpy()
+    for label in effects.index:
+        assert residuals[steps * origin + dev == label - 1].sum() == pytest.approx(0, abs=1e-6)
+    for label, effect in effects.items():
+        assert fit.params.get(f"hankel(calendar)[{label}]", effect) == pytest.approx(effect)
+
+
+def test_a_planted_shock_is_found_and_not_projected():
+    origin, dev = np.indices((7, 7))
+    shock = np.array([0, 0, -0.1, 0.2, -0.1, 0, 0, *[0] * 6])
+    mean = (100 + 10 * origin) * 0.7**dev * np.exp(shock[origin + dev])
+    fit = tg.GLM(
+        tg.Triangle(np.where(origin + dev < 7, mean, np.nan), cumulative=False), EXTENDED
+    ).fit()
+    np.testing.assert_allclose(fit.calendar_effects()["effect"], shock[:7], atol=1e-9)
+    np.testing.assert_allclose(fit.fitted, mean, rtol=1e-9)
+    assert "Future ones are taken as zero" in " ".join(str(fit.summary()).split())
+
+
+def test_an_aliased_hankel_term_is_not_advised_as_its_own_remedy():
+    triangle = tg.Triangle(simulated_increments(6), cumulative=False)
+    with pytest.raises(tg.ModelError, match="already gives each diagonal a level"):
+        tg.GLM(triangle, EXTENDED + " + I(calendar == 3)").fit()
+
+
+def test_periods_that_no_age_links_get_no_index():
+    fit = tg.GLM(tg.Triangle([[9, 7, 4, 3]], cumulative=False, exposure=1), "dev").fit()
+    with pytest.raises(tg.ModelError, match="link the periods"):
+        fit.separation()
