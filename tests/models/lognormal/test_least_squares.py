@@ -176,7 +176,8 @@ def test_an_unknown_estimator_is_refused():
 
 def test_too_many_future_cells_for_the_analytic_error_are_refused():
     fit = tg.LogNormal(tg.Triangle(simulated_increments(300, 4), cumulative=False), "dev").fit()
-    with pytest.raises(tg.ModelError, match="limit for the analytic error is 100,000"):
+    limit = pytest.raises(tg.ModelError, match="limit for the analytic error is 100,000")
+    with pytest.warns(tg.TriangleWarning, match="Nothing is known"), limit:
         fit.reserve(dev_periods=500)
 
 
