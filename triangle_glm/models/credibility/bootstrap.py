@@ -42,7 +42,7 @@ class Levels:
         if np.isnan(covariance).any():
             raise ModelError(
                 "The variances cannot be estimated from so few cells, so nothing can be simulated. "
-                "Give the 'row' and 'observation' variances."
+                "Give variances={'row': ..., 'observation': ...}."
             )
         if counts and (mean < 0).any():
             raise ModelError(
@@ -115,7 +115,7 @@ class CredibilityKernel:
             return
         dispersion = self.dispersion[self.row, None]
         if self.levels.law == "normal":
-            tally.mark(NEGATIVE_LEVEL, ((levels < 0) & (self.levels.mean[:, None] > 0)).any(axis=0))
+            tally.mark(NEGATIVE_LEVEL, levels[self.levels.mean > 0].min(axis=0, initial=0) < 0)
             spread = np.sqrt(dispersion * np.abs(self.volume[:, None]))
             noise = spread * rng.standard_normal(expected.shape)
         else:

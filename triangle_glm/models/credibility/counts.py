@@ -83,7 +83,8 @@ class PoissonGamma(CountModel):
     pattern, tail, tail_decay
         As in `BuhlmannStraub`.
     variances : mapping, optional
-        ``"row"`` is the variance of the frequencies.
+        ``"row"`` is the variance of the frequencies. If it is estimated around priors that differ,
+        the origins share one shape, and their average variance is reported.
 
     Examples
     --------

@@ -33,7 +33,7 @@ def flag_zero(variance: float, name: str = "between origins") -> float:
     if variance == 0:
         warn(
             f"The variance {name} is estimated at or below zero and set to zero: the origins differ "
-            "no more than chance explains. To allow for differences, give the 'row' variance."
+            "no more than chance explains. To allow for differences, give variances={'row': ...}."
         )
     return variance
 

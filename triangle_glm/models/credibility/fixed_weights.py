@@ -139,7 +139,7 @@ class Benktander(FixedWeights):
             raise DataError(
                 f"iterations={iterations!r} must be a whole number from 1 to 1,000,000."
             )
-        self._iterations = int(iterations)
+        self._iterations: int = int(iterations)
 
     def _factors(self, developed: FloatArray) -> FloatArray:
         if self._iterations > 2 and (beyond := developed[:-1] > 2).any():

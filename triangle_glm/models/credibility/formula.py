@@ -140,9 +140,8 @@ class PredictionError:
         structure, past = forecast.structure, forecast.volumes
 
         def add_up(values: FloatArray) -> FloatArray:
-            return np.bincount(groups * size + self.origin, values, count * size).reshape(
-                count, size
-            )
+            sums = np.bincount(groups * size + self.origin, values, count * size)
+            return sums.astype(float).reshape(count, size)
 
         soon = self.volume * self.realised
         whole, paid = add_up(weights * self.volume), add_up(weights * soon)

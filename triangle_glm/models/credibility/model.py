@@ -72,9 +72,10 @@ class CredibilityModel(Model):
 
     def _weights(self, structure: Structure, volumes: Volumes) -> Weights:
         if np.isnan(structure.covariance).any() or np.isnan(structure.dispersion).any():
+            wanted = (f"{name!r}: ..." for name in self._variance_names if name != "initial")
             raise ModelError(
                 f"There are too few cells to estimate the variances that {self._name} rests on. Give "
-                f"variances for {listing(map(repr, self._variance_names))}, or use Benktander."
+                f"variances={{{listing(wanted)}}}, or use Benktander."
             )
         return best_weights(structure, volumes)
 

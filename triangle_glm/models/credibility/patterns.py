@@ -88,7 +88,7 @@ def chain_ladder(triangle: Triangle) -> FloatArray:
     developed = np.append(back[::-1].cumprod()[::-1], 1.0)
     claimed = np.logical_or.accumulate((np.abs(triangle._cumulative) > 0).any(axis=0))[:-1]
     for steps, cause in (
-        (~links.used.any(axis=0), "every link ratio there is unknown or excluded"),
+        (links.used.sum(axis=0) == 0, "every link ratio there is unknown or excluded"),
         ((back < 0) | ((back == 0) & (claimed | (after < 0))), "its sums are not both positive"),
     ):
         if steps.any():
@@ -107,12 +107,12 @@ def chain_ladder(triangle: Triangle) -> FloatArray:
 def additive(triangle: Triangle) -> FloatArray:
     """Return shares in proportion to each age's claims over its exposure (Neuhaus 2014, 4.7)."""
     grid, cells = triangle._grid, cells_to_fit(triangle)
-    if (unseen := ~triangle._observed.any(axis=0)).any():
+    if (unseen := triangle._observed.sum(axis=0) == 0).any():
         raise ModelError(
             f"No increment is observed at {grid.name_ages(unseen)}, so the data give no share for "
             "it. Exclude fewer cells, or give a pattern."
         )
-    if (unexposed := ~cells.any(axis=0)).any():
+    if (unexposed := cells.sum(axis=0) == 0).any():
         warn(
             f"No origin with exposure has reached {grid.name_ages(unexposed)}, so the pattern has no "
             "development there. The reserve may be too low: consider giving a pattern."

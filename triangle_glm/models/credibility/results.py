@@ -88,7 +88,7 @@ class CredibilityResults(Results):
         if np.isnan(self._forecast.error).any():
             warn(
                 "There are too few cells to estimate the variances, so the standard errors are NaN. "
-                "Give the 'row' and 'observation' variances."
+                "Give variances={'row': ..., 'observation': ...}."
             )
         # A level this close to zero is rounding.
         negative = self._forecast.level[:-1] < -1e-12 * np.abs(self._forecast.level).max()

@@ -30,7 +30,7 @@ def totals(triangles: Sequence[Triangle], alpha: int) -> dict[int, Total]:
         if isinstance(triangle, Triangle):
             grid = triangle._grid
             alike[grid.shape, grid.steps, grid.valuation].append(position)
-    found = {}
+    found: dict[int, Total] = {}
     for ((origins, ages), _, _), positions in alike.items():
         size = max(_BATCH_CELLS // (origins * ages), 1)
         for first in range(0, len(positions), size):

@@ -174,7 +174,7 @@ class MackVariances:
             if self.revision is not None:
                 seen = self.revision.seen[:, step]
                 gain = self.revision.gains(step, amount[:, None], self.alpha)[0][:, 0]
-                effect = seen * (effect + np.outer(effect @ (amount * ~seen), gain))
+                effect = np.where(seen, effect + np.outer(effect @ (amount * ~seen), gain), 0.0)
             variances[0] += times(
                 effect**2 @ variance_scale(amount, self.alpha), steps.variance[step]
             )

@@ -17,7 +17,7 @@ from triangle_glm.reserves.engine import Kernel
 
 
 class Hertig(LinkRatioModel):
-    """Independent lognormal link ratios (Hertig 1985; Neuhaus 2014, 7.9).
+    """Independent lognormal link ratios (Neuhaus 2014, 7.9).
 
     With ``n`` log link ratios of mean ``m`` and variance ``sigma**2`` in a step, its factor is
     ``exp(m + sigma**2 * (1 + 1/n) / 2)``. The errors take the sigmas as known.
@@ -82,7 +82,7 @@ class HertigResults(LinkRatioResults):
                 "lognormal's upper tail drives the reserve and its error. Compare them with Mack's."
             )
         logs = estimates.factor + variance * (1 + estimates.imprecision) / 2
-        return np.exp(np.where(estimates.count > 0, logs, 0.0))
+        return np.exp(np.where(estimates.ratios > 0, logs, 0.0))
 
     def _factor_errors(self, factor: FloatArray, variance: FloatArray) -> FloatArray:
         return factor**2 * np.expm1(times(self._estimates.imprecision, variance))

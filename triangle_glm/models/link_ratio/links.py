@@ -70,14 +70,14 @@ class Estimates(NamedTuple):
         Sigma squared; NaN with fewer than two link ratios.
     imprecision : ndarray
         The variance of the factor over sigma squared.
-    count : ndarray
+    ratios : ndarray
         The link ratios that start from an amount other than zero.
     """
 
     factor: FloatArray
     variance: FloatArray
     imprecision: FloatArray
-    count: IntArray
+    ratios: IntArray
     numerator: FloatArray
     denominator: FloatArray
 

@@ -64,7 +64,7 @@ class LinkRatioResults(Results):
             smoothed = self._curve.factors(tail.attach, len(factor))
             factor = self._select(np.append(factor[: tail.attach], smoothed))
         self._inner = self._steps = Steps(factor, self._factor_errors(factor, variance), variance)
-        self._tail_parts = np.zeros(0)
+        self._tail_parts: FloatArray = np.zeros(0)
         if tail is not None:
             self._tail_parts = tail.parts(self._curve, grid)
             self._steps = self._with_tail(self._tail_parts)
@@ -217,8 +217,8 @@ class LinkRatioResults(Results):
         model, tail = self.model, len(self._tail_parts) > 0
         table = pd.DataFrame({"factor": self.params, "std err": self.bse, "sigma": self.sigma})
         table["to ultimate"] = self._steps.factor[::-1].cumprod()[::-1]
-        table["link ratios"] = [*self._estimates.count.tolist(), *[0] * tail]
-        facts = self._facts() | {"Link ratios in the fit": int(self._estimates.count.sum())}
+        table["link ratios"] = [*self._estimates.ratios.tolist(), *[0] * tail]
+        facts = self._facts() | {"Link ratios in the fit": int(self._estimates.ratios.sum())}
         facts["Missing sigmas"] = "Mack's rule" if model._sigma == "mack" else "log-linear"
         notes = []
         if model._last is not None:
@@ -226,7 +226,7 @@ class LinkRatioResults(Results):
         if self._fixed.any():
             notes.append(
                 f"The factor from {self.triangle._grid.name_ages(self._fixed)} is selected. It keeps "
-                "the sigma and the error of the estimate that it replaces."
+                "the sigma and the error of the estimate that it replaces, if there is one."
             )
         if tail:
             source = model._tail.curve or ("decay" if model._tail.given is None else "given")
