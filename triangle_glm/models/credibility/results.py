@@ -289,7 +289,8 @@ class CredibilityResults(Results):
         if len(pattern) > (width := self.triangle.shape[1]):
             facts["Share in the tail"] = float(pattern.iloc[width:].sum())
         for name, value in self.variances.items():
-            facts[name.capitalize() + ("" if name == "concentration" else " variance")] = value
+            title = name.capitalize() + ("" if name == "concentration" else " variance")
+            facts[title] = "infinite: a fixed pattern" if value == np.inf else value
         tables = {"Claims for a unit of exposure": levels, "Pattern": shares.iloc[:width]}
         return Description(facts, tables, [KNOWN_PATTERN])
 
