@@ -10,7 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, collect_warnings, warn
-from triangle_glm.models.base import Results
+from triangle_glm.models.base import Results, exposure_on
 from triangle_glm.models.claims.severity import NOTABLE_SHARE
 from triangle_glm.models.claims.tails import late_share
 from triangle_glm.models.credibility import RandomWalkCredibility
@@ -21,6 +21,8 @@ from triangle_glm.triangles import Triangle
 
 # With fewer claims than this in an origin's first period, the chain ladder multiplies up noise.
 _ENOUGH_AT_FIRST = 10
+# The prior of the frequency's relative change in a year is log-uniform over this range.
+_ANNUAL_STEPS = (0.02, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,15 +123,38 @@ def _default(triangle: Triangle) -> Results:
 def _random_walk(triangle: Triangle) -> Results:
     if triangle._exposure is None:
         triangle = triangle.with_exposure(1.0)
-    variances = {"row": 0.0} if triangle.shape[0] < 3 else None
-    try:
-        with collect_warnings(quiet=True) as messages:
-            fit = RandomWalkCredibility(triangle, variances=variances).fit()
-    except ModelError:
-        # The chain ladder has no pattern if the first ages are empty.
-        with collect_warnings(quiet=True) as messages:
-            fit = RandomWalkCredibility(triangle, pattern="additive", variances={"row": 0.0}).fit()
+    pattern = "chain_ladder"
+    with collect_warnings(quiet=True):
+        try:
+            level = RandomWalkCredibility(triangle, variances={"row": 0.0}).fit()
+        except ModelError:
+            # The chain ladder has no pattern if the first ages are empty.
+            pattern = "additive"
+            level = RandomWalkCredibility(triangle, pattern=pattern, variances={"row": 0.0}).fit()
+    developed = level.pattern.to_numpy().cumsum()[triangle._grid.lengths - 1]
+    expected = level.params.to_numpy() * exposure_on(triangle, triangle._grid)[:, 0] * developed
+    step = _step_variance(triangle._latest, expected, triangle._grid.origin_months / 12)
+    variances = {"row": step * float(level.params.iloc[-1]) ** 2}
+    with collect_warnings(quiet=True) as messages:
+        fit: Results = RandomWalkCredibility(triangle, pattern=pattern, variances=variances).fit()
     for message in messages:
         if "Poisson counts" in message:
             warn(f"In the model of claim numbers: {message}")
     return fit
+
+
+def _step_variance(counts: FloatArray, expected: FloatArray, years: float) -> float:
+    """Return the posterior mean of the variance of a step in ``counts / expected``.
+
+    The likelihood is that of the local-level Kalman filter. An estimate by moments is often zero
+    on thin counts, which would ignore the growth of a portfolio.
+    """
+    steps = np.geomspace(*_ANNUAL_STEPS, 30) ** 2 * years
+    level, variance, likelihood = np.ones(len(steps)), np.full(len(steps), 10.0), 0 * steps
+    for count, volume in zip(counts, expected, strict=True):
+        variance = variance + steps
+        if volume > 0:
+            miss, spread = count / volume - level, variance + 1 / volume
+            likelihood -= (np.log(spread) + miss**2 / spread) / 2
+            level, variance = level + variance / spread * miss, variance / (spread * volume)
+    return float(np.average(steps, weights=np.exp(likelihood - likelihood.max())))

@@ -24,7 +24,7 @@ from triangle_glm.models.claims.tails import Tail
 from triangle_glm.triangles.claims.ledger import opens_run, run_totals
 
 # With fewer claims at a lag, a band grows there as all the bands do together.
-_OWN_CLAIMS = 10
+_OWN_CLAIMS = 4
 # The model's own covariance counts as this many claims beside the sample's.
 _PRIOR_CLAIMS = 10
 

@@ -16,7 +16,9 @@ from triangle_glm.triangles.claims.ledger import Ledger, diagonals, opens_run
 from triangle_glm.triangles.grid import Grid
 
 # A band of delays needs this many claims, each counted by the share of it that has developed.
-BAND_CLAIMS = 30
+_BAND_CLAIMS = 10
+# An average of fewer claims than this is rough.
+FEW_CLAIMS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +114,7 @@ def delay_bands(histories: Histories, amounts: FloatArray) -> IntArray:
     later = from_end(weight)
     bands, first = np.zeros(len(weight), dtype=np.intp), 0
     for delay in range(1, len(weight)):
-        full = min(later[first] - later[delay], later[delay]) >= BAND_CLAIMS
+        full = min(later[first] - later[delay], later[delay]) >= _BAND_CLAIMS
         if full and delay - first >= first // 4:
             bands[delay:], first = bands[delay] + 1, delay
     return bands

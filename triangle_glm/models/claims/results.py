@@ -50,7 +50,7 @@ class ClaimsResults(Results):
     >>> import triangle_glm as tg
     >>> fit = tg.ClaimsModel(tg.Claims.example()).fit()
     >>> fit.params.index[:2].tolist(), round(fit.counts.reserve().total)
-    (['severity[0]', 'severity[1]'], 0)
+    (['severity[0]', 'severity[1]'], 131)
     """
 
     def __init__(
@@ -285,7 +285,7 @@ class ClaimsResults(Results):
         >>> claims = tg.Claims.example()
         >>> change = tg.ClaimsModel(claims.as_of(2023)).fit().actual_vs_expected(claims)
         >>> change[["expected_claims", "actual_claims"]].sum().round().tolist()
-        [0.0]
+        [98.0, 101.0]
         """
         return experience.actual_vs_expected(self, later)
 

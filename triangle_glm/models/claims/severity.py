@@ -12,7 +12,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.models.claims.development import MAX_CONCENTRATION, Development, Structure
 from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample
-from triangle_glm.models.claims.histories import BAND_CLAIMS, Histories, delay_bands
+from triangle_glm.models.claims.histories import FEW_CLAIMS, Histories, delay_bands
 from triangle_glm.models.claims.tails import case_tail, chosen_tail, late_share
 from triangle_glm.models.claims.trend import Trend, estimate_trend
 
@@ -95,7 +95,7 @@ def estimate(
 def _warn_of_weak_data(histories: Histories, pooled: FloatArray, tail: object, basis: str) -> None:
     if not pooled.any():
         warn(f"Nothing has been {basis} on any claim, so the model expects claims to cost nothing.")
-    elif len(histories.size) < BAND_CLAIMS:
+    elif len(histories.size) < FEW_CLAIMS:
         kind = "claim(s)" if (histories.size == 1).all() else "group(s) of claims"
         warn(
             f"The spread of claim sizes rests on {len(histories.size)} {kind}, so errors are rough."
