@@ -20,6 +20,7 @@ from triangle_glm.triangles.amounts import spread
 from triangle_glm.triangles.grid import Grid
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
 _MUTABLE = (list, dict, np.ndarray, pd.Series, pd.DataFrame)
@@ -285,6 +286,179 @@ class Results:
         from triangle_glm.reporting.summaries import fit_summary
 
         return fit_summary(self)
+
+    def checks(self) -> pd.DataFrame:
+        """Return tests of the model's assumptions: ``statistic``, ``p_value`` and ``verdict``.
+
+        Six test the residuals, against ones simulated under the model, and two are Mack's tests of
+        the link ratios. Verdicts are at the 5% level, so a sound model fails one check in twenty. A
+        check that cannot be made has NaN, and its verdict says why.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> checks = tg.Mack(tg.datasets.load("taylor_ashe")).fit().checks()
+        >>> checks.loc["Mack calendar years", "verdict"]
+        'No sign of calendar effects in the link ratios.'
+        """
+        from triangle_glm.evaluation.checks import check_table
+
+        return check_table(self)
+
+    def influence(
+        self, *, change: float = 0.1, cells: Any = None, dev_periods: int | None = None
+    ) -> pd.DataFrame:
+        """Return what a change in each increment does to the total reserve, the largest first.
+
+        The GLM, `Mack` and `LogNormal` give every effect to first order, in closed form. Other
+        models are refitted for each cell; on a large triangle they try a shortlist, and warn.
+
+        Parameters
+        ----------
+        change : float
+            The part of its own amount by which one increment rises, while the others stay.
+        cells : list of (origin, age), optional
+            Try only these, each by an exact refit. By default, all that are known and not zero.
+        dev_periods : int, optional
+            As in `reserve`.
+
+        Returns
+        -------
+        DataFrame
+            By origin and age: the ``amount``, the ``effect`` on the reserve, that effect's ``share``
+            of the reserve, and the ``sensitivity``, which is the effect for each unit added.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> table = tg.GLM(tg.datasets.load("taylor_ashe")).fit().influence()
+        >>> table["sensitivity"].head(2).round(1).to_dict()
+        {(10, 1): 13.4, (9, 2): 3.6}
+        """
+        from triangle_glm.evaluation.influence import influence_table
+
+        return influence_table(self, change, cells, dev_periods)
+
+    def actual_vs_expected(
+        self, later: Triangle, *, by: str = "origin", dev_periods: int | None = None
+    ) -> pd.DataFrame:
+        """Compare what emerged up to a later valuation with what this fit expected.
+
+        Parameters
+        ----------
+        later : Triangle
+            The same business, with more diagonals.
+        by : {"origin", "calendar", "total"}
+        dev_periods : int, optional
+            As in `reserve`.
+
+        Returns
+        -------
+        DataFrame
+            ``actual``, ``expected``, their ``difference``, its prediction error ``se``, and ``z``,
+            the difference over that error. ``outside`` is what emerged in new origins and at ages
+            beyond the reserve, of which the fit says nothing.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> table = tg.Mack(tri.as_of(9)).fit().actual_vs_expected(tri, by="total")
+        >>> table.loc["total", ["actual", "expected", "outside"]].round().tolist()
+        [5581583.0, 4841124.0, 411962.0]
+        """
+        from triangle_glm.evaluation.emergence import actual_vs_expected
+
+        return actual_vs_expected(self, later, by, dev_periods)
+
+    def plot_diagnostics(self, *, fig: Any = None) -> Figure:
+        """Plot the standardised residuals six ways, and return the figure.
+
+        They are shown by origin, age, calendar period and fitted value with their local mean, in a
+        normal Q-Q plot, and as a heat map of the triangle.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            An empty figure to draw on, best made with ``layout="constrained"``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fig = tg.GLM(tg.datasets.load("taylor_ashe")).fit().plot_diagnostics()
+        >>> fig.axes[2].get_xlabel()
+        'Calendar period'
+        """
+        from triangle_glm.reporting.plots.diagnostics import plot_diagnostics
+
+        return plot_diagnostics(self, fig)
+
+    def plot_development(self, *, scale: str = "cumulative", ax: Any = None) -> Figure:
+        """Plot each origin's amounts by age, with their projection, and return the figure.
+
+        Parameters
+        ----------
+        scale : {"cumulative", "incremental", "log"}
+            ``"log"`` shows the positive increments on a log scale.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.Mack(tg.datasets.load("uk_motor")).fit()
+        >>> fit.plot_development(scale="log").axes[0].get_yscale()
+        'log'
+        """
+        from triangle_glm.reporting.plots.development import plot_development
+
+        return plot_development(self, scale, ax)
+
+    def plot_effects(self, *, fig: Any = None) -> Figure:
+        """Plot the estimates by origin and by age with 95% bands, and return the figure.
+
+        A model with calendar effects has a third panel. ``fig`` is as in `plot_diagnostics`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor"), "row + column + hankel(calendar)").fit()
+        >>> [ax.get_xlabel() for ax in fit.plot_effects().axes]
+        ['Origin', 'Age', 'Calendar period']
+        """
+        from triangle_glm.reporting.plots.effects import plot_effects
+
+        return plot_effects(self, fig)
+
+    def plot_fan(
+        self,
+        *,
+        origins: Any = None,
+        distribution: str | None = None,
+        dev_periods: int | None = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Plot each origin's projection in a fan of prediction intervals, and return the figure.
+
+        Parameters
+        ----------
+        origins : label or list of labels, optional
+            By default the origins with a future, evenly thinned to twelve.
+        distribution : str, optional
+            As in `Reserve.quantile`; by default the normal.
+        dev_periods : int, optional
+            As in `reserve`.
+        fig : Figure, optional
+            As in `plot_diagnostics`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> len(tg.Mack(tg.datasets.load("taylor_ashe")).fit().plot_fan(origins=[9, 10]).axes)
+        2
+        """
+        from triangle_glm.reporting.plots.development import plot_fan
+
+        return plot_fan(self, origins, distribution, dev_periods, fig)
 
     def report(
         self,

@@ -16,6 +16,7 @@ from triangle_glm.reserves.distributions import Matched, probabilities
 from triangle_glm.reserves.interest import discount_factors, inflation_factors
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
 
@@ -344,6 +345,50 @@ class Reserve:
         from triangle_glm.reporting.summaries import reserve_summary
 
         return reserve_summary(self)
+
+    def plot_distribution(self, *, distribution: str | None = None, ax: Any = None) -> Figure:
+        """Plot the distribution of the total with its upper quantiles, and return the figure.
+
+        Parameters
+        ----------
+        distribution : str, optional
+            As in `quantile`: by default the normal, or the draws of a `ReserveSample`.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.Mack(tg.datasets.load("taylor_ashe")).fit().reserve()
+        >>> reserve.plot_distribution().axes[0].get_legend().texts[0].get_text()
+        'Mean: 18,680,856'
+        """
+        from triangle_glm.reporting.plots.outcomes import plot_distribution
+
+        return plot_distribution(self, distribution, ax)
+
+    def plot_cash_flows(
+        self, *, level: float = 0.95, distribution: str | None = None, ax: Any = None
+    ) -> Figure:
+        """Plot the amount expected in each future calendar period, and return the figure.
+
+        Parameters
+        ----------
+        level : float
+            The probability of each period's central prediction interval.
+        distribution : str, optional
+            As in `quantile`.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.Mack(tg.datasets.load("taylor_ashe")).fit().reserve()
+        >>> len(reserve.discount(0.03).plot_cash_flows().axes[0].patches)
+        9
+        """
+        from triangle_glm.reporting.plots.outcomes import plot_cash_flows
+
+        return plot_cash_flows(self, level, distribution, ax)
 
     def _notes(self) -> list[str]:
         """Return the lines under the summary."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import sys
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib import pyplot as plt
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.font_manager import FontProperties
+from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
 from triangle_glm.reporting.formats import label
 
@@ -16,6 +19,11 @@ BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PINK, GREY = "#56B4E9", "#CC79A7", "#666666"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY)
 SEQUENTIAL, DIVERGING = "viridis", "PuOr_r"
+NAVY = "#003F63"
+
+# Steps between ticks that keep to the same month or quarter of the year.
+_STEPS = (1, 2, 3, 4, 6, 12, 24, 36, 48, 60, 120)
+_LONGEST = 20
 
 
 def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
@@ -44,19 +52,77 @@ def text(value: object) -> str:
     return label(value).replace("$", r"\$")
 
 
+def title(ax: Any, words: str, size: str = "large") -> None:
+    ax.set_title(words, loc="left", fontsize=size)
+
+
+def heading(fig: Any, words: str) -> None:
+    """Put a line, which may hold a user's formula, above all the panels."""
+    width = int(fig.bbox.width / fig.dpi * 9.5)
+    fig.suptitle(text(textwrap.fill(words, width, max_lines=2)), x=0.01, ha="left", weight="bold")
+
+
+def remark(ax: Any, words: str) -> None:
+    """Say in the middle of a panel why it is empty."""
+    box = {"facecolor": "white", "edgecolor": "none"}
+    ax.text(0.5, 0.6, words, transform=ax.transAxes, ha="center", color=GREY, bbox=box)
+
+
+def legend_above(ax: Any, keys: Mapping[str, Any]) -> None:
+    """Put a legend level with the title, where it hides no data."""
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    ax.legend(keys.values(), keys, ncols=len(keys), frameon=False, fontsize="small", **place)
+
+
+def legend_below(fig: Any, keys: Mapping[str, Any]) -> None:
+    fig.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
+
+
+class _PeriodLocator(Locator):
+    """Evenly spaced whole positions, as many as have room for level labels when they are drawn."""
+
+    def __init__(self, first: int, count: int, letters: int, most: int) -> None:
+        self._first, self._count, self._letters, self._most = first, count, letters, most
+
+    def __call__(self) -> list[float]:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        start = max(math.ceil(low), self._first)
+        stop = min(math.floor(high) + 1, self._first + self._count)
+        level, box = axis.axis_name == "x", axis.axes.bbox
+        points = (box.width if level else box.height) * 72 / axis.axes.figure.dpi
+        size = FontProperties(size=plt.rcParams[f"{axis.axis_name}tick.labelsize"]).get_size()
+        room = size * (0.62 * self._letters + 0.8 if level else 1.5)
+        least = max(room * (high - low) / max(points, 1), (stop - start) / self._most)
+        step = next((step for step in _STEPS if step >= least), math.ceil(least))
+        return list(range(start, stop, step))
+
+
 def label_ticks(axis: Any, labels: Sequence[object], *, first: int = 0, most: int = 10) -> None:
     """Name the whole-number positions from ``first`` on, thinned to stay legible."""
-    names = [text(value) for value in labels]
-    longest = max(map(len, names), default=1)
+    names = [label(value) for value in labels]
+    half = _LONGEST // 2
+    names = [n if len(n) <= _LONGEST else f"{n[: half - 1]}…{n[-half:]}" for n in names]
 
     def name(position: float, _: object) -> str:
         index = round(position) - first
-        return names[index] if position == round(position) and 0 <= index < len(names) else ""
+        return text(names[index]) if position == round(position) and 0 <= index < len(names) else ""
 
-    axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1, steps=[1, 2, 4, 6, 10]))
+    axis.set_major_locator(_PeriodLocator(first, len(names), max(map(len, names), default=1), most))
     axis.set_major_formatter(FuncFormatter(name))
-    if axis.axis_name == "x" and longest > 3:
-        axis.set_tick_params(labelrotation=45 if longest < 9 else 90)
+
+
+def amount_axis(axis: Any) -> None:
+    """Space and write the ticks of amounts, on a linear or a log scale."""
+    if axis.get_scale() == "log":
+        low, high = sorted(axis.get_data_interval())
+        decades = math.log10(high / low) if 0 < low < high < math.inf else 0.0
+        marks = (1,) if decades > 2.5 else (1, 3) if decades > 1.2 else (1, 2, 5)
+        axis.set_major_locator(LogLocator(subs=marks, numticks=7))
+        axis.set_minor_formatter(NullFormatter())
+    else:
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+    amount_ticks(axis)
 
 
 def amount_ticks(axis: Any) -> None:

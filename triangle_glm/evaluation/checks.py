@@ -1,0 +1,209 @@
+"""The table of checks: each sets a statistic of the residuals against its simulated values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.evaluation import rank_tests
+from triangle_glm.evaluation.residuals import Residuals
+from triangle_glm.models.base import Results
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.labels import show
+
+LEVEL = 0.05
+_LEAST_DF = 5
+_LEAST_PAIRS = 4
+
+
+class Check(NamedTuple):
+    statistic: float
+    p_value: float
+    verdict: str
+
+
+def _untested(reason: str) -> Check:
+    return Check(np.nan, np.nan, f"Not tested: {reason}.")
+
+
+def _p_value(statistics: FloatArray) -> float:
+    """Return the share of the statistics, the observed first one among them, that reach it."""
+    return float(np.mean(statistics >= statistics[0] - 1e-9))
+
+
+def _strongest(statistics: FloatArray) -> tuple[int, float, float] | None:
+    """Pick the column whose observed statistic lies furthest from its simulated ones.
+
+    Return the column, that distance in standard deviations, and a p-value that allows for the
+    choice. Return None if the fit leaves none of them free to vary.
+    """
+    deviation = statistics[1:].std(axis=0)
+    if not (free := deviation > 1e-6).any():
+        return None
+    scores = (statistics - statistics[1:].mean(axis=0)) / np.where(free, deviation, np.inf)
+    column = int(np.round(np.abs(scores[0]), 9).argmax())
+    return column, float(scores[0, column]), _p_value(np.abs(scores).max(axis=1))
+
+
+def _unit_columns(matrix: FloatArray) -> FloatArray:
+    sizes = np.linalg.norm(matrix, axis=0)
+    return np.asarray(matrix / np.where(sizes > 1e-9, sizes, np.inf))
+
+
+def calendar_trend(residuals: Residuals) -> Check:
+    """Take the largest score statistic for a trend that starts after some diagonal.
+
+    The first candidate is a straight line, which row and column effects absorb, and the last is a
+    jump on the latest diagonal.
+    """
+    calendar = residuals.grid.calendar[residuals.cells]
+    starts = np.unique(calendar)[:-1]
+    gain = np.abs(residuals.gain) / np.abs(residuals.gain).max()
+    trends = _unit_columns(np.maximum(calendar[:, None] - starts, 0) * gain[:, None])
+    found = _strongest(residuals.values * residuals.spread @ trends)
+    if found is None:
+        return _untested("the model fits every calendar period")
+    start, score, p_value = found
+    if p_value > LEVEL:
+        return Check(score, p_value, "No sign of a calendar trend that the model misses.")
+    way = "upward" if score > 0 else "downward"
+    when = show(residuals.grid.calendar_label(int(starts[start])))
+    return Check(score, p_value, f"The calendar trend turns {way} after about period {when}.")
+
+
+def unequal_variance(residuals: Residuals) -> Check:
+    """Take the strongest correlation of absolute residuals with age, origin or log fitted value."""
+    origin, dev = np.nonzero(residuals.cells)
+    size = np.abs(residuals.fitted)
+    size = np.log(np.where(size > 0, size, size[size > 0].min(initial=np.inf)))
+    covariates = np.column_stack([dev, origin, np.where(np.isfinite(size), size, 0.0)])
+    members = np.eye(residuals.group.max() + 1)[residuals.group]
+    covariates = (
+        covariates - (members.T @ covariates / members.sum(axis=0)[:, None])[residuals.group]
+    )
+    sizes = np.abs(residuals.values).T
+    correlations = _unit_columns(sizes - sizes.mean(axis=0)).T @ _unit_columns(covariates)
+    if (found := _strongest(correlations)) is None:
+        return _untested("the residuals cannot differ in size")
+    column, score, p_value = found
+    verdict = "No sign of unequal variance."
+    if p_value <= LEVEL:
+        where = ("at later ages", "in later origins", "at larger fitted values")[column]
+        verdict = f"The residuals spread {'more' if score > 0 else 'less'} {where}."
+    return Check(float(correlations[0, column]), p_value, verdict)
+
+
+def normal_scores(count: int) -> FloatArray:
+    """Return Blom's approximation to the expected order statistics of a normal sample."""
+    from scipy.special import ndtri
+
+    return np.asarray(ndtri((np.arange(count) + 0.625) / (count + 0.25)))
+
+
+def normality(residuals: Residuals) -> Check:
+    """Take Shapiro and Francia's statistic: the squared correlation in the Q-Q plot."""
+    ordered = np.sort(residuals.values, axis=1).T
+    scores = normal_scores(len(ordered))
+    fits = (scores @ _unit_columns(ordered - ordered.mean(axis=0))) ** 2 / (scores @ scores)
+    p_value = _p_value(-fits)
+    allowance = ", beyond the skewness that the model expects" * residuals.skewed
+    verdict = "The residuals are not normal" if p_value <= LEVEL else "No sign of non-normality"
+    return Check(float(fits[0]), p_value, f"{verdict}{allowance}.")
+
+
+def _correlation(residuals: Residuals, neighbours: dict[tuple[int, int], str], kind: str) -> Check:
+    """Take the strongest correlation with a neighbour, less what the fit itself induces."""
+    origin, dev = np.nonzero(residuals.cells)
+    position = np.full(residuals.cells.shape, -1)
+    position[origin, dev] = np.arange(len(origin))
+    values, columns, names = residuals.values, [], []
+    for (up, back), name in neighbours.items():
+        inside = (origin >= up) & (dev >= back) & (dev - back < position.shape[1])
+        other = position[origin[inside] - up, dev[inside] - back]
+        own, other = np.flatnonzero(inside)[other >= 0], other[other >= 0]
+        if len(own) >= _LEAST_PAIRS:
+            columns.append((values[:, own] * values[:, other]).mean(axis=1))
+            names.append(name)
+    if not columns:
+        return _untested("too few residuals have a neighbour")
+    correlations = np.column_stack(columns) / (values**2).mean(axis=1, keepdims=True)
+    if (found := _strongest(correlations)) is None:
+        return _untested("the fit leaves neighbours no freedom")
+    column, score, p_value = found
+    verdict = f"No sign of correlation {kind}."
+    if p_value <= LEVEL:
+        verdict = f"Residuals {names[column]} move {'together' if score > 0 else 'in opposition'}."
+    return Check(float(correlations[0, column] - correlations[1:, column].mean()), p_value, verdict)
+
+
+def serial_correlation(residuals: Residuals) -> Check:
+    return _correlation(residuals, {(0, 1): "at successive ages"}, "between successive ages")
+
+
+def lattice_correlation(residuals: Residuals) -> Check:
+    neighbours = {
+        (1, 0): "of adjacent origins at the same age",
+        (1, -residuals.grid.steps): "of adjacent origins in the same calendar period",
+        (1, 1): "one origin and one age apart",
+    }
+    return _correlation(residuals, neighbours, "between adjacent origins")
+
+
+def outliers(residuals: Residuals) -> Check:
+    """Take the residual furthest from zero."""
+    sizes = np.abs(residuals.values)
+    worst, p_value = int(np.round(sizes[0], 9).argmax()), _p_value(sizes.max(axis=1))
+    value, (origin, dev) = float(residuals.values[0, worst]), np.argwhere(residuals.cells)[worst]
+    place = f"origin {show(residuals.grid.origins[origin])}, age {residuals.grid.ages[dev]}"
+    if p_value > LEVEL:
+        return Check(value, p_value, f"No outlier; the largest residual is at {place}.")
+    return Check(
+        value, p_value, f"The amount at {place} is unusually {('low', 'high')[value > 0]}."
+    )
+
+
+_OF_RESIDUALS: dict[str, Callable[[Residuals], Check]] = {
+    "calendar trend": calendar_trend,
+    "unequal variance": unequal_variance,
+    "normality": normality,
+    "serial correlation": serial_correlation,
+    "lattice correlation": lattice_correlation,
+    "outliers": outliers,
+}
+
+
+def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
+    ratios = rank_tests.link_ratios(triangle)
+    years = rank_tests.calendar_years(ratios, triangle._grid.calendar[:, 1:])
+    factors = rank_tests.factor_correlation(ratios)
+    # With less than this to go on, no outcome at all would be significant.
+    first = second = _untested("too few link ratios differ")
+    if years.variance and years.mean**2 / years.variance > 1.96**2:
+        verdict = "No sign of calendar effects in the link ratios."
+        if years.p_value <= LEVEL:
+            how = "gather in" if years.statistic < years.mean else "are oddly balanced within"
+            verdict = f"High and low link ratios {how} calendar periods."
+        first = Check(years.statistic, years.p_value, verdict)
+    if factors.variance and 1 / factors.variance > 1.96**2:
+        verdict = "No sign of correlation between successive link ratios."
+        if factors.p_value <= LEVEL:
+            follower = "another high" if factors.statistic > 0 else "a low"
+            verdict = f"A high link ratio tends to be followed by {follower} one."
+        second = Check(factors.statistic, factors.p_value, verdict)
+    return {"Mack calendar years": first, "Mack factor correlation": second}
+
+
+def check_table(fit: Results) -> pd.DataFrame:
+    residuals = Residuals.of(fit)
+    if residuals is None:
+        rows = dict.fromkeys(_OF_RESIDUALS, _untested("the fit leaves no residuals"))
+    elif residuals.df < _LEAST_DF - 1e-6:
+        rows = dict.fromkeys(_OF_RESIDUALS, _untested("the fit leaves too few residuals"))
+    else:
+        rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
+    rows |= _of_link_ratios(fit.triangle)
+    return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check"))

@@ -1,0 +1,134 @@
+"""How far the reserve moves when one cell does (Verrall 1989, 6.1)."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, ModelError, TriangleError, collect_warnings, warn
+from triangle_glm.evaluation.gradients import gradient
+from triangle_glm.models.base import Results
+from triangle_glm.models.credibility.results import CredibilityResults
+from triangle_glm.models.link_ratio.mack import Mack
+from triangle_glm.models.link_ratio.results import LinkRatioResults
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.valuations import select_cells
+
+# Refits times cells. Link-ratio and credibility models fit in about a millisecond.
+_BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10
+
+
+def influence_table(fit: Results, change: Any, cells: Any, dev_periods: int | None) -> pd.DataFrame:
+    if not isinstance(change, numbers.Real) or not -1 <= float(change) <= 100 or not change:
+        raise DataError(
+            f"change={change!r} must be a part of each amount, from -1 to 100 and not zero: write a "
+            "rise of 10% as change=0.1."
+        )
+    triangle, grid, change = fit.triangle, fit.triangle._grid, float(change)
+    reserve, amounts = fit.reserve(dev_periods=dev_periods), triangle._incremental
+    chosen, slopes = np.abs(amounts) > 0, None
+    if cells is None:
+        slopes = gradient(fit, reserve._cells)
+    else:
+        named = select_cells(grid, cells, None, None)
+        if (empty := named & ~chosen).any():
+            raise DataError(
+                f"The increment is zero or unknown at {grid.name_cells(empty)}, so no part of it "
+                "can be added. Name other cells."
+            )
+        chosen = named
+    if slopes is not None:
+        effect = change * (slopes * amounts)[chosen]
+    else:
+        _check_refittable(fit)
+        chosen = _affordable(fit, chosen) if cells is None else chosen
+        effect = _refitted_totals(fit, chosen, change, dev_periods) - reserve.total
+    origin, dev = np.nonzero(chosen)
+    if not reserve.total and effect.any():
+        warn("The reserve is zero, so the shares of it are NaN.")
+    columns = {
+        "amount": amounts[chosen],
+        "effect": effect,
+        "share": effect / (abs(reserve.total) or (np.nan if effect.any() else 1.0)),
+        "sensitivity": effect / (change * amounts[chosen]),
+    }
+    index = pd.MultiIndex.from_arrays([grid.origin_index()[origin], grid.age_index()[dev]])
+    return pd.DataFrame(columns, index=index).iloc[np.argsort(-np.abs(effect), kind="stable")]
+
+
+def _check_refittable(fit: Results) -> None:
+    args, options = fit.model._given
+    if not isinstance(args[0] if args else options.get("triangle"), Triangle):
+        raise ModelError(
+            f"{type(fit.model).__name__} is not fitted to a triangle, so no single cell can be "
+            "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
+        )
+
+
+def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
+    """Keep the cells that move the chain ladder most, if there are too many to refit for each."""
+    count, triangle = int(cells.sum()), fit.triangle
+    quick = isinstance(fit, LinkRatioResults | CredibilityResults)
+    most = max((_BUDGET_IF_QUICK if quick else _BUDGET) // max(count, 1), _FEWEST_REFITS)
+    if count <= most:
+        return cells
+    # Sizes stand in for the amounts, so that the chain ladder exists whatever the data.
+    sizes = np.abs(np.nan_to_num(triangle._incremental))
+    sizes = np.where(triangle._grid.future, np.nan, sizes + 1e-6 * sizes.mean())
+    with collect_warnings(quiet=True):
+        unseen = dict.fromkeys(triangle._grid.ages[triangle._grid.lengths[0] - 1 : -1], 1.0)
+        guide = Mack(
+            Triangle._on_grid(triangle._grid, sizes, cumulative=False), factors=unseen
+        ).fit()
+        slopes = gradient(guide, guide._future_cells(None))
+    pull = np.abs(sizes if slopes is None else slopes * sizes)[cells]
+    kept = np.zeros(cells.shape, dtype=bool)
+    kept[tuple(np.argwhere(cells)[np.argsort(-pull, kind="stable")[:most]].T)] = True
+    warn(
+        f"This model is refitted for each cell, so only the {most} of {count:,} cells that move the "
+        "chain ladder most were tried. Name any others with cells=[(origin, age)]."
+    )
+    return kept
+
+
+def _refitted_totals(
+    fit: Results, cells: BoolArray, change: float, dev_periods: int | None
+) -> FloatArray:
+    triangle, totals, reason = fit.triangle, np.full(cells.shape, np.nan), ""
+    for origin, dev in np.argwhere(cells):
+        incremental, cumulative = triangle._incremental.copy(), triangle._cumulative.copy()
+        extra = change * incremental[origin, dev]
+        incremental[origin, dev] += extra
+        cumulative[origin, dev:] += extra
+        changed = triangle._replace(_incremental=incremental, _cumulative=cumulative)
+        try:
+            with collect_warnings(quiet=True):
+                refit = _rebuilt(fit.model, changed).fit()
+                totals[origin, dev] = refit.reserve(dev_periods=dev_periods).total
+        except TriangleError as error:
+            reason = reason or str(error)
+    if reason:
+        place = triangle._grid.name_cells(cells & np.isnan(totals))
+        warn(f"The model fails after the change at {place}, so the effect is NaN there. {reason}")
+    return totals[cells]
+
+
+def _rebuilt(model: Any, triangle: Triangle) -> Any:
+    """Return the same model of another triangle."""
+    args, options = model._given
+    options = {name: value for name, value in options.items() if name != "triangle"}
+    new = type(model)(triangle, *args[1:], **options)
+    # The caller's variables in a formula may since have changed, or gone out of scope.
+    if (formula := _formula_of(model)) is not None:
+        _formula_of(new).variables = formula.variables
+    return new
+
+
+def _formula_of(model: Any) -> Any:
+    return getattr(model, "_formula", None) or getattr(
+        getattr(model, "_problem", None), "formula", None
+    )
