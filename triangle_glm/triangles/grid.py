@@ -18,7 +18,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
 from triangle_glm.triangles.dates import YEARS
 from triangle_glm.triangles.labels import label_number, label_span, show
-from triangle_glm.triangles.periods import MAX_PERIODS, period_label
+from triangle_glm.triangles.periods import ADJECTIVES, GRAINS, MAX_PERIODS, period_label
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +96,14 @@ class Grid:
         if self.start is None:
             return diagonal + 1
         return period_label(self.end_month(diagonal), self.dev_months)
+
+    def describe(self) -> str:
+        """Say in a line what the grid covers."""
+        origins, ages = (ADJECTIVES[GRAINS[m]] for m in (self.origin_months, self.dev_months))
+        return (
+            f"{self.shape[0]} {origins} origins by {self.shape[1]} {ages} ages, valued at "
+            f"{self.calendar_label(self.valuation)}"
+        )
 
     def end_month(self, diagonal: int) -> int:
         """The month at whose end a diagonal is valued; from month 0 if the origins are undated."""

@@ -89,7 +89,7 @@ def groups(table: Table, by: Any) -> dict[tuple[Any, ...], IntArray]:
     names = as_list(by)
     if not names:
         raise DataError("by= must name at least one column that tells the triangles apart.")
-    columns = [table.labels(name) for name in names]
+    columns = [table.keys(name) for name in names]
     ranks = []
     for codes, labels in columns:
         numeric = [isinstance(label, int | float) for label in labels]

@@ -84,13 +84,20 @@ class Table:
         return tidy(label)
 
     def labels(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
-        """Return each row's place among the distinct labels of a column (-1 if blank), and those."""
+        """Return each row's place among the distinct periods of a column (-1 if blank), and those."""
+        return self._distinct(name, self._tidy, blanks)
+
+    def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
+        """Do the same for a column of names or codes, in which "007" is not 7."""
+        return self._distinct(name, tidy, blanks)
+
+    def _distinct(self, name: object, clean: Any, blanks: bool) -> tuple[IntArray, list[Any]]:
         try:
             codes, raw = pd.factorize(self.column(name))
         except TypeError:
             raise DataError(f"Column {name!r} holds lists or the like. Give it labels.") from None
         places: dict[Any, int] = {}
-        tidied = map(self._tidy, raw.tolist())
+        tidied = map(clean, raw.tolist())
         merged = [-1 if x is None else places.setdefault(x, len(places)) for x in tidied]
         codes = np.array([*merged, -1])[codes]
         if not blanks and codes.min() < 0:

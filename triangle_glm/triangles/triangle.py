@@ -428,6 +428,62 @@ class Triangle:
             )
         return self._replace(_incremental=incremental, _cumulative=cumulative)
 
+    def to_csv(self, path: Any, *, cumulative: bool = True, layout: str = "wide") -> None:
+        """Write a CSV file that `read_triangle` reads back as the same triangle.
+
+        What the labels do not show, such as exclusions, is noted in the first cell.
+
+        Parameters
+        ----------
+        path : path or open text file
+        cumulative : bool, default True
+            Whether to write the amounts to date or the increments.
+        layout : {"wide", "long"}
+
+        Examples
+        --------
+        >>> import sys
+        >>> import triangle_glm as tg
+        >>> tg.Triangle([[5, 0], [6]], cumulative=False, origins=[2023, 2024]).to_csv(sys.stdout)
+        origin,1,2
+        2023,5,5
+        2024,6,
+        """
+        from triangle_glm.readers.write import write_csv
+
+        write_csv(self, path, cumulative, layout)
+
+    @staticmethod
+    def from_chainladder(triangle: Any, *, missing: str | None = None) -> Triangle:
+        """Convert a Triangle of chainladder-python that has one index row and one column.
+
+        That package stores zero as NaN. ``missing="zero"`` or ``"unknown"`` says what its empty
+        past cells are; otherwise their position decides, with a warning.
+
+        Examples
+        --------
+        >>> import chainladder
+        >>> import triangle_glm as tg
+        >>> tg.Triangle.from_chainladder(chainladder.load_sample("raa")).shape
+        (10, 10)
+        """
+        from triangle_glm.readers.chainladder import from_chainladder
+
+        return from_chainladder(triangle, missing)
+
+    def to_chainladder(self) -> Any:
+        """Convert to a Triangle of chainladder-python, with a warning for whatever it cannot hold.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Triangle([[5, 8], [6]], cumulative=True, origins=[2023, 2024]).to_chainladder().shape
+        (1, 1, 2, 2)
+        """
+        from triangle_glm.readers.chainladder import to_chainladder
+
+        return to_chainladder(self)
+
     def __repr__(self) -> str:
         from triangle_glm.reporting.triangle_display import triangle_text
 

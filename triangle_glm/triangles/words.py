@@ -83,3 +83,4 @@ AMOUNT = Words(
 )
 COUNT = Words("id no nr num number* numero ref* code key index count counts unnamed")
 PART_OF_YEAR = Words("q qtr quarter* quartal* trimestre kwartaal month* monat* mois mes half*")
+DATE = Words("*date *datum* dt day on year* yr period* quarter month fecha data annee *jahr")

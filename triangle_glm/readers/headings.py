@@ -1,0 +1,144 @@
+"""Recognising a row or a column of period labels among other cells."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.triangles import words
+from triangle_glm.triangles.dates import MONTH_NUMBERS, YEARS, LabelError
+from triangle_glm.triangles.labels import age_number, label_number, moments
+
+_FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
+
+
+def is_earlier(label: object) -> bool:
+    """Say whether a label stands for all the periods before the first."""
+    return label in words.EARLIER or (isinstance(label, str) and label.startswith(("<", "≤")))
+
+
+def is_summary(label: object) -> bool:
+    """Say whether a label names totals, factors, results or premiums rather than a period."""
+    kinds = (words.TOTAL, words.FACTOR, words.RESULT, words.PREMIUM)
+    return is_earlier(label) or any(label in kind for kind in kinds)
+
+
+def template(label: object) -> str | None:
+    """Return what the labels of one axis have in common: ``"dev #"`` for ``"Dev12"``."""
+    if isinstance(label, datetime.date | pd.Period):
+        return "# # #"
+    if isinstance(label, str):
+        return _text_template(label[:80])
+    return "#" if isinstance(label, int | float) and not isinstance(label, bool) else None
+
+
+@lru_cache(maxsize=8192)
+def _text_template(text: str) -> str | None:
+    tokens = [
+        "#" if token.isdecimal() or token in MONTH_NUMBERS else token.rstrip("s")
+        for token in words.plain(re.sub(r"[T ]\d+:\d\d.*", "", text)).split()
+        if token not in _FILLERS
+    ]
+    if not re.search(r"\d", text):
+        return None
+    return "<" if text.startswith(("<", "≤")) else " ".join(tokens)
+
+
+def commonest(labels: Sequence[object]) -> list[int]:
+    """Return the positions of the labels that share the commonest template."""
+    forms = [template(label) for label in labels]
+    counts = Counter(form for form in forms if form is not None)
+    for form, count in counts.most_common():
+        places = [k for k, own in enumerate(forms) if own == form]
+        # "Incurred to date 12" heads an age when every column reads so; "Premium 2024" does not.
+        label = labels[places[0]]
+        if not is_summary(label) or (count > 2 and label not in words.FACTOR):
+            return places
+    return []
+
+
+def times(labels: Sequence[object]) -> list[int] | None:
+    """Return the first month of each label that names a time, if most of them do."""
+    for dayfirst in (None, True):
+        try:
+            found = [time.month for time in moments(labels, dayfirst=dayfirst) if time]
+        except LabelError:
+            continue
+        return found if 2 * len(found) > len(labels) else None
+    return None
+
+
+def usual_step(values: Sequence[float], steps: Sequence[float]) -> float | None:
+    """Return the one of ``steps`` that parts at least half of the sorted values."""
+    gaps = np.diff(np.unique(values)).round(6).tolist()
+    step = max(steps, key=gaps.count)
+    return step if gaps and 2 * gaps.count(step) >= len(gaps) else None
+
+
+def is_axis(labels: Sequence[object]) -> bool:
+    """Say whether labels are mostly evenly spaced periods or ages, in any order."""
+    if len(labels) < 2 or 3 * len(set(map(str, labels))) < min(len(labels), 6):
+        return False
+    months = times(labels)
+    if months is not None:
+        dated = not any(label_number(label) in YEARS for label in labels)
+        return usual_step(months, (12, 6, 3, 1)) is not None or (
+            dated and template(labels[0]) != "#"
+        )
+    numbers = [number for number in map(age_number, labels) if number is not None]
+    if 2 * len(numbers) <= len(labels) or min(numbers) > 400:
+        return False
+    return usual_step(numbers, (1, 12, 6, 3, 0.5, 0.25)) is not None
+
+
+def axis_in(row: Sequence[Any]) -> list[int]:
+    """Return the positions in a row of cells that hold the labels of an axis, if any do."""
+    labels = [as_label(cell) for cell in row]
+    places = commonest(labels)
+    return places if is_axis([labels[k] for k in places]) else []
+
+
+def join_years(sheet: Sheet) -> Sheet:
+    """Join quarters or months to the years that head them in merged cells, above or to the left."""
+    cells = sheet.cells.copy()
+    for lines in (cells, cells.T):
+        for k in range(min(len(lines), 30) - 1):
+            _join(lines[k], lines[k + 1])
+    return replace(sheet, cells=cells)
+
+
+def _join(years: Any, parts: Any) -> None:
+    heads = [cell for cell in parts[:30] if isinstance(cell, str) and cell in words.PART_OF_YEAR]
+    unit = words.plain(heads[0]) if heads and heads[0] not in words.AGE else ""
+    prefix = "M" if re.search(r"\bm", unit) else "H" if "half" in unit else "Q" if unit else None
+    joined, year = {}, None
+    for k, (above, part) in enumerate(zip(years, parts, strict=True)):
+        if isinstance(above, str) and not above.strip():
+            pass
+        elif template(label := as_label(above)) and label_number(label) in YEARS:
+            year = label
+        else:
+            year = None
+        if year is None or part == "":
+            continue
+        part = as_label(part)
+        named = isinstance(part, str) and (
+            re.fullmatch(r"(q|qtr|quarter|t|h|s) [1-4]", words.plain(part))
+            or words.plain(part) in MONTH_NUMBERS
+        )
+        if named or (prefix and part in range(1, 13)):
+            joined[k] = f"{year} {part}" if named else f"{year}{prefix}{part}"
+        elif template(part) and not is_summary(part):
+            return
+    if len(joined) > 1:
+        for k, label in joined.items():
+            years[k], parts[k] = "", label

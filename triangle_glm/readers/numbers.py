@@ -1,0 +1,233 @@
+"""Amounts as people write them, in any locale."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, warn
+from triangle_glm.readers.sheet import Uncalculated
+from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
+from triangle_glm.triangles.table import BLANK, DASH, ERROR, NUMBER, TEXT
+
+_CURRENCY = re.compile(
+    r"(?:\b(?:us|ca|au|nz|hk|[acrs]))?[$€£¥₹₩₽₺₪₫฿₦₱₴¤]|(?<![a-z])(?:usd|eur|euros?|gbp|chf|jpy|cny|"
+    r"rmb|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|ron|brl|mxn|zar|inr|krw|sgd|hkd|aed|sar|ils|try|rub|"
+    r"myr|thb|idr|kr|s?fr|rs|rm|rp|r|zł|kč|ft|lei|руб|円|元|원)(?![a-z])\.?"
+)
+_UNKNOWN = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "<na>", ".", "..", "?", "\\n"}
+_ERRORS = re.compile(r"#[^\s\d]{2,}0?[!?]?|err:\d+")
+_CORE = re.compile(r"[.,]?\d(?:[\d.,' ]*\d)?(?:e[-+]?\d+|[.,](?!\d))?")
+_SIGNS = {"|": 1, "+|": 1, "-|": -1, "|-": -1, "(|)": -1, "<|>": -1, "△|": -1, "▲|": -1}
+_FORMS = {
+    mark: re.compile(
+        rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\2)*\d{{3}}|[1-9]\d?{other}(\d\d{other})+\d{{3}})"
+        rf"({mark}\d*)?(e[-+]?\d+)?".replace("(.\\d*)", r"(\.\d*)")
+    )
+    for mark, other in ((".", ","), (",", r"\."))
+}
+_TYPOGRAPHY = {"−–—‐‑‒―": "-", "’‘ʼ`": "'", "\t\n\r": " ", "\u200b\u200e\u200f\ufeff": ""}
+_DIGITS = str.maketrans("12345678", "99999999")
+
+
+class Shape(NamedTuple):
+    """What is known of all texts that differ only in their digits from 1 to 9."""
+
+    mark: int
+    start: int = 0
+    stop: int = 0
+    sign: int = 1
+    decimals: str = ""
+    currency: str = ""
+    whole: bool = False
+
+
+@lru_cache(maxsize=65536)
+def _shape(text: str) -> Shape:
+    """Find the digits in a text, its sign and the decimal marks with which it can be read."""
+    text = text.lower()
+    if len(text) > 400:
+        return Shape(TEXT if text.strip() else BLANK)
+    if text.strip() in _UNKNOWN:
+        return Shape(BLANK)
+    if _ERRORS.fullmatch(text.strip()):
+        return Shape(ERROR)
+    currency = "".join(_CURRENCY.findall(text))
+    bare = _CURRENCY.sub(lambda match: " " * len(match[0]), text)
+    if re.fullmatch(r"-{1,3}|nil", bare.strip()):
+        return Shape(DASH)
+    core = _CORE.search(bare)
+    if core is None:
+        return Shape(TEXT)
+    around = f"{bare[: core.start()]}|{bare[core.end() :]}".replace(" ", "")
+    decimals = "".join(mark for mark, form in _FORMS.items() if form.fullmatch(core[0]))
+    # "1.234,-" is a round sum, not a negative one.
+    sign = 1 if around == "|-" and core[0][-1] in ".," else _SIGNS.get(around)
+    if sign is None or not decimals:
+        return Shape(TEXT)
+    whole = not re.search(r"[.,]", core[0])
+    return Shape(NUMBER, core.start(), core.end(), sign, decimals, currency, whole)
+
+
+def _normal(text: str) -> str:
+    text = text if text.isascii() else unicodedata.normalize("NFKC", text)
+    for signs, simple in _TYPOGRAPHY.items():
+        for sign in signs:
+            text = text.replace(sign, simple)
+    return text.replace("\u0130", "I")
+
+
+def mark_of(cell: object) -> int:
+    """Say what one cell would be as an amount."""
+    if isinstance(cell, str):
+        return _shape(_normal(cell).translate(_DIGITS)).mark
+    return TEXT if np.isnan(to_float(cell)) else NUMBER
+
+
+@dataclass
+class Numbers:
+    """Reads the amounts of one file, all with the same decimal mark."""
+
+    decimal: str | None
+    separator: str | None
+    note: str = ""
+
+    def parse(
+        self, cells: Sequence[Any], where: Callable[[int], str]
+    ) -> tuple[FloatArray, IntArray]:
+        """Return each cell's value and its mark; ``where`` names a cell by its position."""
+        values, marks = np.full(len(cells), np.nan), np.full(len(cells), BLANK, dtype=np.int8)
+        kinds = set(map(type, cells))
+        if Uncalculated in kinds:
+            at = [type(cell) for cell in cells].index(Uncalculated)
+            raise DataError(
+                f"At {where(at)}: the formula {cells[at][:60]} was saved without its value. Open "
+                "the workbook in a spreadsheet program, let it calculate and save it."
+            )
+        written, texts = np.arange(len(cells)), cells
+        if kinds != {str}:
+            is_text = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
+            written, others = np.flatnonzero(is_text), np.flatnonzero(~is_text)
+            texts = [cells[k] for k in written]
+            values[others] = [to_float(cells[k]) for k in others]
+            marks[others] = NUMBER
+            for k in others[np.isnan(values[others])]:
+                marks[k] = BLANK if pd.isna(cells[k]) is True else TEXT
+        if len(written):
+            values[written], marks[written] = self._texts(texts, lambda k: where(int(written[k])))
+        marks[np.abs(values) > MAX_AMOUNT] = TEXT
+        return np.where(marks == NUMBER, values, np.nan), marks
+
+    def _texts(self, cells: Sequence[str], where: Callable[[int], str]) -> tuple[Any, Any]:
+        """Study each shape of text once: a million amounts have a few hundred."""
+        joined = _normal("\0".join(cells))
+        if joined.count("\0") >= len(cells):
+            joined = _normal("\0".join(cell.replace("\0", "") for cell in cells))
+        texts = joined.split("\0")
+        codes, outlines = pd.factorize(
+            np.array(joined.translate(_DIGITS).split("\0"), dtype=object)
+        )
+        shapes = [_shape(outline) for outline in outlines]
+
+        def first(chosen: list[int]) -> tuple[str, str]:
+            at = int((codes == chosen[0]).argmax())
+            return repr(texts[at].strip()), where(at)
+
+        _refuse_mixed_currencies(shapes, first)
+        decimal = self._decimal(shapes, list(outlines), np.bincount(codes), first)
+        marks = [s.mark if s.mark != NUMBER or decimal in s.decimals else TEXT for s in shapes]
+        cuts = [
+            slice(s.start, s.stop) if m == NUMBER else None
+            for s, m in zip(shapes, marks, strict=True)
+        ]
+        cores = "\0".join(
+            [
+                text[cut] if (cut := cuts[k]) else "nan"
+                for text, k in zip(texts, codes.tolist(), strict=True)
+            ]
+        )
+        for thousands in " '.,".replace(decimal, ""):
+            cores = cores.replace(thousands, "")
+        values = np.array(cores.replace(",", ".").split("\0"), dtype=object).astype(float)
+        return values * np.array([s.sign for s in shapes])[codes], np.array(marks)[codes]
+
+    def _decimal(
+        self,
+        shapes: list[Shape],
+        outlines: list[str],
+        counts: IntArray,
+        first: Callable[[list[int]], tuple[str, str]],
+    ) -> str:
+        """Settle the decimal mark, from a number that can be read in one way only if there is one."""
+        if self.decimal is not None:
+            return self.decimal
+        point, comma = ([k for k, s in enumerate(shapes) if s.decimals == m] for m in ".,")
+        if point and comma:
+            usual, odd = sorted((point, comma), key=lambda ks: -counts[ks].sum())
+            raise DataError(
+                f"At {first(odd)[1]}: {first(odd)[0]} has a different decimal mark from "
+                f"{first(usual)[0]} at {first(usual)[1]}. Write all numbers the same way."
+            )
+        doubtful = [k for k, s in enumerate(shapes) if len(s.decimals) == 2 and not s.whole]
+        if point or comma:
+            self.decimal = "." if point else ","
+        elif doubtful:
+            self.decimal = self._by_habit(shapes, outlines, counts, doubtful, first)
+        self.note = "decimal comma" if self.decimal == "," else ""
+        return self.decimal or "."
+
+    def _by_habit(
+        self,
+        shapes: list[Shape],
+        outlines: list[str],
+        counts: IntArray,
+        doubtful: list[int],
+        first: Callable[[list[int]], tuple[str, str]],
+    ) -> str:
+        """Judge numbers such as 1.234, in which the mark could part thousands or decimals."""
+        cores = [text[s.start : s.stop] for text, s in zip(outlines, shapes, strict=True)]
+        used = {sign for k in doubtful for sign in cores[k] if sign in ".,"}
+        wholes = [len(cores[k]) for k, s in enumerate(shapes) if s.whole and "9" in cores[k]]
+        # Three decimals would hardly show on many amounts and on none of those below 1,000.
+        grouped = bool(wholes) and max(wholes) <= 3 and counts[doubtful].sum() >= 3
+        dollars = any(re.search(r"[$£¥₹]", s.currency.replace("r$", "")) for s in shapes)
+        text, place = first(doubtful)
+        if used == {","} and (self.separator == "," or grouped or dollars):
+            return "."
+        if used == {"."} and self.separator in (",", None) and not grouped:
+            return "."
+        if used == {"."} and self.separator == ";" and grouped:
+            return ","
+        if used == {","} and self.separator != ";" and not wholes:
+            warn(
+                f"The comma in numbers such as {text} ({place}) is taken to mark thousands. Give "
+                "decimal=',' if it marks decimals, or decimal='.' to confirm."
+            )
+            return "."
+        raise DataError(
+            f"At {place}: the mark in {text} could part thousands or decimals, and no other "
+            "number settles it. Name the decimal mark: decimal='.' or decimal=','."
+        )
+
+
+def _refuse_mixed_currencies(
+    shapes: list[Shape], first: Callable[[list[int]], tuple[str, str]]
+) -> None:
+    same = {"eur": "€", "euro": "€", "euros": "€", "gbp": "£", "usd": "$", "us$": "$"}
+    seen = {
+        same.get(s.currency, s.currency.rstrip(".")): k for k, s in enumerate(shapes) if s.currency
+    }
+    if len(seen) > 1:
+        one, other = (first([k]) for k in list(seen.values())[:2])
+        raise DataError(
+            f"At {other[1]}: {other[0]} is not in the currency of {one[0]} at {one[1]}. Convert "
+            "the amounts to one currency."
+        )

@@ -1,0 +1,165 @@
+"""Delimited and aligned text: its encoding, its separator and its fields."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from triangle_glm.errors import DataError
+from triangle_glm.readers.numbers import mark_of
+from triangle_glm.readers.sheet import Sheet, check_cells
+from triangle_glm.triangles.labels import age_number, names_time
+from triangle_glm.triangles.table import NUMBER
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_SAMPLE_LINES = 80
+
+
+def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | None) -> Sheet:
+    """Split a text file into cells."""
+    text, notes = _decode(data, name, encoding)
+    if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4000])) > 8:
+        raise DataError(
+            f"{name} is not text, an xlsx workbook or Parquet. Save it as one of those, or give "
+            "its encoding=."
+        )
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").lstrip("\ufeff")
+    text = text.rstrip("\x1a")
+    if declared := re.match(r"\"?sep=(.)\"?[^\w\n]*\n", text, re.IGNORECASE):
+        text, separator = text[declared.end() - 1 :], separator or declared[1]
+    separator = _NAMED.get(separator, separator) if isinstance(separator, str) else separator
+    if separator is None:
+        separator = _sniff(text)
+    elif not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
+        raise DataError(f"separator={separator!r} must be one character, such as ';', or 'tab'.")
+    check_cells(text.count(separator) * (separator != " ") + text.count("\n"), name)
+    flat: list[str] = []
+    lengths, lines = [], []
+    for line, row in _aligned(text) if separator == " " else _delimited(text, separator, name):
+        if row:
+            flat += row
+            lengths.append(len(row))
+            lines.append(line)
+    return Sheet.of(name, flat, lengths, lines, separator=separator, notes=notes)
+
+
+def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
+    encoding = encoding or next((code for mark, code in _MARKS if data.startswith(mark)), None)
+    if encoding is None:
+        even, odd = (data[start:2000:2].count(0) for start in (0, 1))
+        if 4 * max(even, odd) > len(data[:2000]):
+            encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        return data.decode(encoding or "utf-8"), ()
+    except (LookupError, TypeError):
+        raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
+    except ValueError as error:
+        if encoding is not None:
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise DataError(
+                f"{name}, line {line}, is not {encoding} text. Give the right encoding=."
+            ) from None
+    # Digits and separators are the same in every code page, so only words can come out wrong.
+    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return text, ("text taken as cp1252 (else give encoding=)",)
+
+
+def _sniff(text: str) -> str:
+    """Choose the separator that leaves most lines as well-formed numbers and labels."""
+    lines = [line[:2000] for line in text[:400_000].split("\n") if re.search(r"\d", line)]
+    lines = lines[:_SAMPLE_LINES]
+
+    def merit(separator: str) -> float:
+        total = 0.0
+        for line in lines:
+            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            numeric = [field for field in fields[:12] if re.search(r"\d", field)]
+            if len(fields) > 1 and numeric:
+                total += 0.2 + 0.8 * sum(map(_well_formed, numeric)) / len(numeric)
+        return total
+
+    merits = {separator: merit(separator) for separator in "\t;|, " if separator in text[:400_000]}
+    best = max(merits.values(), default=0.0)
+    return next((sign for sign, value in merits.items() if value >= 0.85 * best > 0), ",")
+
+
+def _well_formed(field: str) -> bool:
+    if mark_of(field) == NUMBER:
+        return True
+    loose = re.search(r'[;|\t"]|,(?! \d{4})|^\s*\d+ +\d+\s*$', field)
+    return not loose and (names_time(field) or age_number(field) is not None)
+
+
+def _delimited(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            # A quote left open would swallow the rows after it.
+            if reader.line_num > line and any(_swallows(field, separator) for field in row):
+                raise csv.Error("a quotation mark is not closed")
+            yield line, row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"{name}, line {line}, cannot be split into fields: {error}. Check its quotation marks."
+        ) from None
+
+
+def _swallows(field: str, separator: str) -> bool:
+    return any(
+        part.count(separator) > 1 and re.search(r"\d", part) for part in field.split("\n")[1:]
+    )
+
+
+def _aligned(text: str) -> Iterator[tuple[int, list[str]]]:
+    """Split at spaces. Where the columns line up, a blank cell keeps its place."""
+    lines = text.expandtabs().split("\n")
+    wide = sum("  " in line.strip() for line in lines[:_SAMPLE_LINES])
+    padded = 2 * wide >= sum(bool(line.strip()) for line in lines[:_SAMPLE_LINES])
+    # In padded text a single space can lie inside a label, but not between two numbers.
+    inner = r"(?: (?![-(]?\d)\S+|(?<=[^\W\d]) \d+(?!\S)(?! \S))*" if padded else ""
+    token = re.compile(rf'"[^"]*"|(?:[Qq][1-4] )?\S+{inner}')
+    found = [list(token.finditer(line)) for line in lines]
+    starts = _column_starts(found) if padded and len(lines) < 5000 else None
+    for number, tokens in enumerate(found, 1):
+        row = [match[0].strip('"') for match in tokens]
+        if starts is not None and tokens:
+            cells = [""] * len(starts)
+            for match, field in zip(tokens, row, strict=True):
+                at = max(int(np.searchsorted(starts, match.end() - 1, side="right")) - 1, 0)
+                cells[at] = f"{cells[at]} {field}".strip()
+            row = cells if len(tokens) > 1 or mark_of(row[0]) == NUMBER else row
+        elif (
+            len(row) > 3 and not any(map(str.isdigit, "".join(row[:2]))) and row[-1][-1:].isdigit()
+        ):
+            words = next(k for k, field in enumerate(row) if any(map(str.isdigit, field)))
+            row = [" ".join(row[:words]), *row[words:]]
+        yield number, row
+
+
+def _column_starts(found: list[list[re.Match[str]]]) -> list[int] | None:
+    """Return where each column begins, if gaps run down the whole table between all fields."""
+    rows = [row for row in found if sum(any(map(str.isdigit, m[0])) for m in row) > 1]
+    if not rows:
+        return None
+    inked = np.zeros(max(row[-1].end() for row in rows) + 1, dtype=int)
+    for match in (match for row in rows for match in row):
+        inked[match.start() : match.end()] = 1
+    starts = np.flatnonzero(np.diff(inked, prepend=0) == 1)
+    for row in rows:
+        places = np.searchsorted(starts, [match.start() for match in row], side="right")
+        if len(set(places)) < len(row):
+            return None
+    return starts.tolist() if len(starts) <= max(map(len, rows)) + 1 else None

@@ -1,0 +1,137 @@
+"""Writing a triangle as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+import secrets
+from typing import Any
+
+import numpy as np
+
+from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
+from triangle_glm.readers import exact
+from triangle_glm.readers.read import read_triangle
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.labels import show
+from triangle_glm.triangles.options import check_cumulative
+
+
+def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> None:
+    """Write a plain table if that reads back the same, and otherwise one with a note."""
+    check_cumulative(cumulative)
+    check_choice("layout", layout, ("wide", "long"))
+    values = triangle._cumulative if cumulative else triangle._incremental
+    kept = Triangle._on_grid(triangle._grid, values, cumulative=cumulative)
+    lost = np.isnan(kept._incremental) & ~np.isnan(triangle._incremental)
+    lost |= np.isnan(kept._cumulative) & ~np.isnan(triangle._cumulative)
+    if np.isnan(values).all():
+        raise DataError(f"No such amount is known. Write with cumulative={not cumulative}.")
+    if lost.any():
+        warn(
+            f"The amounts at {triangle._grid.name_cells(lost)} are known only as "
+            f"{'increments' if cumulative else 'totals to date'} and are not in the file. Write "
+            f"with cumulative={not cumulative} to keep them."
+        )
+    rows = (_wide if layout == "wide" else _long)(triangle, values, cumulative)
+    if not _reads_back(_as_csv(rows), triangle, values, cumulative):
+        rows[0][0] = exact.mark(triangle, cumulative, layout)
+    text = _as_csv(rows)
+    if hasattr(path, "write"):
+        path.write(text)
+    else:
+        # Without a byte-order mark, Excel takes UTF-8 for a local code page.
+        _replace(path, text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
+
+
+def _label(label: object) -> str:
+    """Write a label so that no spreadsheet runs it as a formula."""
+    text = show(label)
+    risky = isinstance(label, str) and (text[:1] in "=+-@'" or text[:1].isspace())
+    return f"'{text}" if risky else text
+
+
+def _number(value: float) -> str:
+    """Write the shortest exact form, but never three decimals, which look like thousands."""
+    text = "" if np.isnan(value) else repr(float(value)).removesuffix(".0")
+    return text + "0" if text[-4:-3] == "." and "e" not in text else text
+
+
+def _wide(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
+    grid, exposure = triangle._grid, triangle._exposure
+    names = [_label(age) for age in grid.ages]
+    if exposure is not None:
+        count = exposure.shape[1]
+        names += ["exposure"] if count == 1 else [f"exposure {k + 1}" for k in range(count)]
+        values = np.hstack([values, exposure])
+    body = zip(grid.origins, values.tolist(), strict=True)
+    return [["origin", *names], *([_label(origin), *map(_number, row)] for origin, row in body)]
+
+
+def _long(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
+    """List the past cells, and as many future ones as it takes to name every label."""
+    grid, exposure = triangle._grid, triangle._exposure
+    rows = [["origin", "age", "cumulative" if cumulative else "incremental"]]
+    listed = ~grid.future
+    listed[0] = listed[:, 0] = True
+    if exposure is not None and exposure.shape[1] > 1:
+        rows[0].append("cell exposure")
+        grid = grid.extended(exposure.shape[1])
+        values = np.pad(
+            values, ((0, 0), (0, grid.shape[1] - values.shape[1])), constant_values=np.nan
+        )
+        listed = np.ones(grid.shape, dtype=bool)
+    elif exposure is not None:
+        rows[0].append("exposure")
+    origins, ages = ([_label(label) for label in axis] for axis in (grid.origins, grid.ages))
+    for i, j in np.argwhere(listed).tolist():
+        rows.append([origins[i], ages[j], _number(values[i, j])])
+        if exposure is not None:
+            rows[-1].append(_number(exposure[i, min(j, exposure.shape[1] - 1)]))
+    return rows
+
+
+def _as_csv(rows: list[list[str]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()
+
+
+def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) -> bool:
+    if triangle._exposure is not None or triangle._excluded.any():
+        return False
+    try:
+        with collect_warnings(quiet=True) as messages:
+            again = read_triangle(io.StringIO(text), cumulative=cumulative)
+    except TriangleError:
+        return False
+    return (
+        not messages
+        and exact.mark(again, cumulative, "") == exact.mark(triangle, cumulative, "")
+        and (again._grid.origins, again._grid.ages) == (triangle._grid.origins, triangle._grid.ages)
+        and np.array_equal(
+            again._cumulative if cumulative else again._incremental, values, equal_nan=True
+        )
+    )
+
+
+def _replace(path: Any, data: bytes) -> None:
+    """Write beside the target and rename, so that a reader never meets half a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(
+            f"Cannot write to a {type(path).__name__}. Give a path or an open text file."
+        )
+    target = os.path.realpath(os.path.expanduser(path))
+    draft = f"{target}.{secrets.token_hex(4)}.tmp"
+    try:
+        with open(draft, "xb") as file:
+            file.write(data)
+        if os.path.isfile(target):
+            os.chmod(draft, os.stat(target).st_mode)
+        os.replace(draft, target)
+    except OSError as error:
+        raise DataError(f"{path} cannot be written: {error.strerror}. Check the folder.") from None
+    finally:
+        if os.path.exists(draft):
+            os.remove(draft)
