@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
+from triangle_glm.errors import collect_warnings
 
 FIRST_YEAR = 2015
 COLUMNS = {name: name for name in ("claim", "accident", "report", "date", "paid")}
@@ -34,6 +35,7 @@ class World:
 
     records: pd.DataFrame
     years: int
+    exposure: np.ndarray
 
     @property
     def valuation(self):
@@ -90,7 +92,7 @@ def book_world(seed, *, years=7, claims=150, incurred=False, frequency_cv=0.0, t
         "paid": (level * paid).ravel(),
         "case": (level * case).ravel(),
     }
-    return World(pd.DataFrame(columns), years)
+    return World(pd.DataFrame(columns), years, np.ones(years + 1))
 
 
 def messy_world(seed, *, years=10, claims=200, sigma=1.0, inflation=0.04):
@@ -100,7 +102,8 @@ def messy_world(seed, *, years=10, claims=200, sigma=1.0, inflation=0.04):
     slower if large, a fifth close with nothing paid, and case estimates are low and noisy.
     """
     rng = np.random.default_rng(seed)
-    volumes = rng.poisson(claims * 1.05 ** (np.arange(years + 1) - years / 2))
+    exposure = 1.05 ** (np.arange(years + 1) - years / 2)
+    volumes = rng.poisson(claims * exposure)
     count = volumes.sum()
     accident = np.repeat(np.arange(years + 1), volumes) + rng.random(count)
     delay = rng.gamma(0.7, 0.8, count)
@@ -130,4 +133,25 @@ def messy_world(seed, *, years=10, claims=200, sigma=1.0, inflation=0.04):
         "paid": parts * (rng.random(count) > 0.2)[claim],
         "case": case,
     }
-    return World(pd.DataFrame(columns), years)
+    return World(pd.DataFrame(columns), years, exposure)
+
+
+def study(make_world, portfolios, *, rate=0.0, **options):
+    """Return the reserves, their errors and the outcomes: a row a portfolio, a column a part.
+
+    The part ``next`` is the first calendar year's undiscounted payments.
+    """
+    rows = []
+    for seed in range(portfolios):
+        world = make_world(seed)
+        with collect_warnings(quiet=True):
+            claims = world.claims()
+            exposure = world.exposure[-1 - claims.triangle().shape[0] :]
+            model = tg.ClaimsModel(claims, exposure=exposure[:-1], unexpired=exposure[-1], **options)
+            plain = model.fit().reserve()
+            reserve, first = plain.discount(rate), plain.by_calendar().iloc[0]
+            parts = (reserve.rbns, reserve.ibnr, reserve.cbni, reserve)
+            figures = [*((part.total, part.se) for part in parts), (first["reserve"], first["se"])]
+        outcome = world.outcome(rate)
+        rows.append(np.c_[figures, list(outcome.values())])
+    return [pd.DataFrame(values, columns=list(outcome)) for values in np.moveaxis(rows, 2, 0)]

@@ -11,6 +11,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, collect_warnings, warn
 from triangle_glm.models.base import Results, exposure_on
+from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.severity import NOTABLE_SHARE
 from triangle_glm.models.claims.tails import late_share
 from triangle_glm.models.credibility import RandomWalkCredibility
@@ -21,6 +22,10 @@ from triangle_glm.triangles import Triangle
 
 # With fewer claims than this in an origin's first period, the chain ladder multiplies up noise.
 _ENOUGH_AT_FIRST = 10
+_DRIFTING = "row + column + origin:dev"
+_CLEAR_DRIFT = 3.3
+# That formula has no closed form, so with more origins its bootstrap would take minutes.
+_MOST_REFITTED = 48
 # The prior of the frequency's relative change in a year is log-uniform over this range.
 _ANNUAL_STEPS = (0.02, 1.0)
 
@@ -104,20 +109,50 @@ def fit_counts(triangle: Triangle, model: Callable[[Triangle], Any] | None) -> R
 
 
 def _default(triangle: Triangle) -> Results:
-    """Return the Poisson chain ladder, or the random walk where the first period is thin."""
-    first = triangle._incremental[:, 0]
+    """Return the Poisson chain ladder, or the random walk where the first period is thin.
+
+    If the delays clearly lengthen or shorten over the origins, the chain ladder follows that.
+    """
+    first, fit = triangle._incremental[:, 0], None
     if np.median(first[-5:]) >= _ENOUGH_AT_FIRST or len(first) == 1:
-        try:
-            # Its warnings are of ages with no claims, which are the rule in a count triangle.
-            with collect_warnings(quiet=True):
-                fit = GLM(triangle).fit()
-                # Counts vary at least as much as Poisson ones, whatever a few cells suggest.
-                fit.scale = fit.scale if fit.scale > 1 else 1.0
-                fit.reserve()
-            return fit
-        except ModelError:
-            pass
-    return _random_walk(triangle)
+        fit = _poisson(triangle, "row + column")
+    steady = fit or _random_walk(triangle)
+    if abs(drift := _drift(triangle._incremental, steady._expected())) < _CLEAR_DRIFT:
+        return steady
+    drifting = _poisson(triangle, _DRIFTING) if fit and len(first) <= _MOST_REFITTED else None
+    warn(
+        f"Claims are reported ever {'later' if drift > 0 else 'sooner'} (t = {drift:.1f}), which "
+        f"the model of their numbers {'projects onward' if drifting else 'ignores'}. If the records "
+        "mix kinds of claim, fit each apart; or choose that model yourself with counts=."
+    )
+    return drifting or steady
+
+
+def _poisson(triangle: Triangle, formula: str) -> Results | None:
+    try:
+        # Its warnings are of ages with no claims, which are the rule in a count triangle.
+        with collect_warnings(quiet=True):
+            fit = GLM(triangle, formula).fit()
+            # Counts vary at least as much as Poisson ones, whatever a few cells suggest.
+            fit.scale = fit.scale if fit.scale > 1 else 1.0
+            fit.reserve()
+    except ModelError:
+        return None
+    return fit  # type: ignore[no-any-return]
+
+
+def _drift(counts: FloatArray, expected: FloatArray) -> float:
+    """Return the score statistic for ``origin * dev`` beside row and column effects."""
+    used = (expected > 0) & ~np.isnan(counts)
+    df = used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum()
+    if df < 5:
+        return 0.0
+    weight, miss = np.where(used, expected, 0.0), np.where(used, counts - expected, 0.0)
+    term = np.outer(*map(np.arange, counts.shape)).astype(float)
+    for axis in (0, 1) * 20:
+        term -= divide((weight * term).sum(axis, keepdims=True), weight.sum(axis, keepdims=True))
+    score = float(divide((term * miss).sum(), np.sqrt((weight * term**2).sum())))
+    return float(score / np.sqrt(max((divide(miss**2, weight).sum() - score**2) / df, 1.0)))
 
 
 def _random_walk(triangle: Triangle) -> Results:

@@ -68,13 +68,17 @@ class Sample:
         from scipy import sparse
 
         histories, (bands, lags) = self.histories, self.shape
-        ends = np.append(0, np.bincount(histories.claim, minlength=len(self.band)).cumsum())
-        scaled = values / np.sqrt(histories.size)[histories.claim]
-        matrix = sparse.csr_array((scaled, self.cell, ends), shape=(len(self.band), bands * lags))
+        moving = np.flatnonzero(values)
+        claim, cell, lag, values = (
+            x[moving] for x in (histories.claim, self.cell, self.lag, values)
+        )
+        ends = np.append(0, np.bincount(claim, minlength=len(self.band)).cumsum())
+        scaled = values / np.sqrt(histories.size)[claim]
+        matrix = sparse.csr_array((scaled, cell, ends), shape=(len(self.band), bands * lags))
         gram = (matrix.T @ matrix).tocoo()
         raw = np.zeros((bands * lags, lags))
         raw[gram.row, gram.col % lags] = gram.data
-        places = self.row[histories.claim] * lags + self.lag
+        places = self.row[claim] * lags + lag
         # sums[b, t, s] is the total at lag s of the claims that have been through lag t.
         sums = from_end(np.bincount(places, values, raw.size).reshape(bands, lags, lags), axis=1)
         lower = np.tril(sums * divide(np.einsum("btt->bt", sums), self.claims)[:, :, None])

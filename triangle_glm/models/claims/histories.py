@@ -89,10 +89,14 @@ class Histories:
     def counts(self) -> FloatArray:
         return self.by_cohort(self.size)
 
+    @cached_property
+    def exposed(self) -> FloatArray:
+        """The number of claims that have been through each lag."""
+        return from_end(np.bincount(self.age, self.size, self.lags))
+
     def pooled_means(self, amounts: FloatArray) -> FloatArray:
         """Return the amount for a claim at each lag, whatever its delay."""
-        exposed = from_end(np.bincount(self.age, self.size, self.lags))
-        return np.bincount(self.lag, amounts, self.lags) / exposed
+        return np.bincount(self.lag, amounts, self.lags) / self.exposed
 
 
 def from_end(values: FloatArray, axis: int = -1) -> FloatArray:
@@ -100,14 +104,14 @@ def from_end(values: FloatArray, axis: int = -1) -> FloatArray:
     return np.flip(np.flip(values, axis).cumsum(axis), axis)
 
 
-def delay_bands(histories: Histories, amounts: FloatArray) -> IntArray:
+def delay_bands(histories: Histories, pattern: FloatArray) -> IntArray:
     """Return the band of each delay. Neighbours are joined only as far as the data are thin.
 
     From the eighth period on a band also spans a quarter of its first delay, which bounds their
     number. Delays longer than any seen belong to the last band.
     """
     grid = histories.grid
-    developed = np.abs(histories.pooled_means(amounts)).cumsum()
+    developed = np.abs(pattern).cumsum()
     developed = developed / developed[-1] if developed[-1] else np.ones(1)
     ages = np.clip(grid.valuation - grid.calendar, 0, len(developed) - 1)
     weight = (histories.counts * developed[ages]).sum(axis=0)

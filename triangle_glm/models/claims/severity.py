@@ -74,7 +74,8 @@ def estimate(
     """Estimate everything from the histories, with room for ``reach`` lags at least."""
     grid = histories.grid
     amounts = histories.incurred if incurred else histories.paid
-    bands, pooled = delay_bands(histories, amounts), histories.pooled_means(amounts)
+    pooled = histories.pooled_means(amounts)
+    bands = delay_bands(histories, pooled)
     _warn_of_weak_data(histories, pooled, tail, "incurred" if incurred else "paid")
     if trend is None:
         trend = estimate_trend(histories, amounts, bands)

@@ -8,7 +8,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError
-from triangle_glm.models.claims.histories import FEW_CLAIMS, Histories, from_end
+from triangle_glm.models.claims.histories import FEW_CLAIMS, Histories
 
 # Annual ratios of one year's amount to the one before.
 _USUAL_DECAY = 0.5
@@ -70,8 +70,7 @@ def chosen_tail(tail: float | str | None, increments: FloatArray, months: int) -
 
 def case_tail(histories: Histories, chosen: Tail) -> Tail:
     """Return the payments that the oldest claims' case estimates imply, to time the incurred basis."""
-    claims = from_end(np.bincount(histories.age, histories.size))
-    oldest = histories.age >= np.count_nonzero(claims[1:] >= FEW_CLAIMS)
+    oldest = histories.age >= np.count_nonzero(histories.exposed[1:] >= FEW_CLAIMS)
     paid, case = (
         histories.by_claim(histories.paid)[oldest].sum(),
         histories.outstanding[oldest].sum(),
