@@ -37,8 +37,12 @@ class Levels:
     @classmethod
     def of(cls, forecast: Forecast, origins: IntArray, counts: bool) -> Levels:
         """Return the law of some origins' levels, in the order given."""
-        mean = forecast.level[origins]
         covariance = (forecast.error - np.diag(forecast.floor))[np.ix_(origins, origins)]
+        return cls.around(forecast.level[origins], covariance, counts)
+
+    @classmethod
+    def around(cls, mean: FloatArray, covariance: FloatArray, counts: bool) -> Levels:
+        """Return the law with a given mean and covariance."""
         if np.isnan(covariance).any():
             raise ModelError(
                 "The variances cannot be estimated from so few cells, so nothing can be simulated. "
@@ -105,14 +109,16 @@ class CredibilityKernel:
         return 6 * len(self.volume)
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        levels = self.levels.draw(rng, size)
+        yield Block(0, *self.given(self.levels.draw(rng, size), rng, tally))
+
+    def given(
+        self, levels: FloatArray, rng: np.random.Generator, tally: Tally
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the cells' means at some draws of the levels, and their outcomes."""
         expected = self.volume[:, None] * levels[self.row]
         if self.counts:
             small = expected < _LARGEST_COUNT
-            yield Block(
-                0, expected, np.where(small, rng.poisson(np.where(small, expected, 0)), expected)
-            )
-            return
+            return expected, np.where(small, rng.poisson(np.where(small, expected, 0)), expected)
         dispersion = self.dispersion[self.row, None]
         if self.levels.law == "normal":
             tally.mark(NEGATIVE_LEVEL, levels[self.levels.mean > 0].min(axis=0, initial=0) < 0)
@@ -126,7 +132,7 @@ class CredibilityKernel:
             noise = expected * (standard_gamma(rng, shape) / shape - 1) * random
         if self.floor.any():
             noise -= self._made_up(noise)
-        yield Block(0, expected, expected + noise)
+        return expected, expected + noise
 
     def _made_up(self, noise: FloatArray) -> FloatArray:
         """Return what takes independent noise to the covariances of a random pattern.

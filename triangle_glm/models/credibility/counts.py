@@ -115,6 +115,10 @@ class PoissonGamma(CountModel):
             between = variation * mean**2
         return independent(mean, between, mean, estimated), {"row": float(np.mean(between))}
 
+    def _level_covariance(self, structure: Structure, level: FloatArray) -> FloatArray:
+        """Scale it with the level, as the posterior variance is (4.27)."""
+        return structure.covariance * level / np.where(structure.mean > 0, structure.mean, np.inf)
+
     def _conditional(self, forecast: Forecast, weights: Weights) -> Forecast:
         """Return the posterior (4.27) as a prior with no data yet, plus an estimated mean's error."""
         structure, weight, level = forecast.structure, forecast.volumes.weight, forecast.level

@@ -25,8 +25,8 @@ class Experience:
         That of the origin's first cell.
     squares, df : ndarray
         ``sum((X - v r)**2 / |v|)`` around the origin's own ratio ``r``, and its cells less 1.
-    cells : ndarray
-        The rectangle's cells that enter ``squares``.
+    cells, counted : ndarray
+        The rectangle's cells that enter ``squares``, and those that enter ``claims``.
     """
 
     claims: FloatArray
@@ -35,6 +35,7 @@ class Experience:
     squares: FloatArray
     df: FloatArray
     cells: BoolArray
+    counted: BoolArray
 
     @classmethod
     def of(cls, triangle: Triangle, shares: FloatArray, *, totals: bool) -> Experience:
@@ -74,7 +75,7 @@ class Experience:
         df = np.maximum(cells.sum(axis=1) - 1, 0)
         sums = claims * (weight != 0), weight, size, counted @ shares, exposure[:, 0], squares, df
         claims, weight, size, developed, first, squares, df = (np.append(x, 0.0) for x in sums)
-        return cls(claims, Volumes(weight, size, developed), first, squares, df, cells)
+        return cls(claims, Volumes(weight, size, developed), first, squares, df, cells, counted)
 
     @property
     def seen(self) -> BoolArray:

@@ -15,10 +15,19 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError
 from triangle_glm.models.credibility.estimation import between_variance
 from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import Structure, Volumes, Weights, pooled_ratio
+from triangle_glm.models.credibility.formula import (
+    Structure,
+    Volumes,
+    Weights,
+    nearness,
+    pooled_ratio,
+)
 from triangle_glm.models.credibility.model import CredibilityModel, independent
 from triangle_glm.models.link_ratio.tails import checked_number
+from triangle_glm.reserves.engine import Rule, Tally
 from triangle_glm.triangles import Triangle
+
+DIVERGING = Rule("a share developed was lowered to 2, beyond which the iterations diverge")
 
 
 class FixedWeights(CredibilityModel):
@@ -31,7 +40,7 @@ class FixedWeights(CredibilityModel):
         return "additive" if self._prior is None else "chain_ladder"
 
     def _factors(self, developed: FloatArray) -> FloatArray:
-        return np.zeros(len(developed))
+        return np.zeros(developed.shape)
 
     def _growth(self) -> FloatArray:
         """Return the trend's level at each origin and the next period; 1 at the latest origin."""
@@ -58,6 +67,16 @@ class FixedWeights(CredibilityModel):
         if not structure.estimated:
             return Weights(np.zeros(blending.shape), blending)
         return Weights(pooled_ratio(weight, self._growth(), self._decay), blending)
+
+    def _revisions(
+        self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
+    ) -> FloatArray:
+        weight, pooled = volumes.weight, np.zeros(surprise.shape)
+        if structure.estimated:
+            near, growth = nearness(weight[:, 0] != 0, self._decay), self._growth()[:-1, None]
+            pooled = growth * (near @ (surprise / growth)) / (near @ weight)
+        own = (surprise - weight * pooled) / np.where(weight == 0, np.inf, weight)
+        return pooled + self._factors(volumes.developed) * own
 
 
 class BornhuetterFerguson(FixedWeights):
@@ -148,6 +167,14 @@ class Benktander(FixedWeights):
                 "ultimate, where repeating the method diverges. Use iterations=2."
             )
         return 1 - (1 - developed) ** (self._iterations - 1)
+
+    def _revisions(
+        self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
+    ) -> FloatArray:
+        if self._iterations > 2:
+            tally.mark(DIVERGING, (volumes.developed > 2).any(axis=0))
+            volumes = volumes._replace(developed=np.clip(volumes.developed, 0, 2))
+        return super()._revisions(structure, volumes, surprise, tally)
 
 
 class CapeCod(FixedWeights):

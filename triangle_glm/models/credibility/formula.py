@@ -82,14 +82,42 @@ def best_weights(structure: Structure, volumes: Volumes) -> Weights:
     return Weights(pooling, blending)
 
 
+def best_revisions(structure: Structure, volumes: Volumes, surprise: FloatArray) -> FloatArray:
+    """Return the gain of `best_weights` times ``surprise`` for many triangles, a column each.
+
+    The next period has no row. All columns must have weight in the same origins.
+    """
+    seen = np.flatnonzero(volumes.weight[:, 0])
+    weight, covariance = volumes.weight[seen], structure.covariance[:-1, seen]
+    noise = structure.dispersion[seen, None] * volumes.size[seen] / weight**2
+    among = covariance[seen]
+    total = among.diagonal()[:, None] + noise
+    scale = np.sqrt(np.where(total > 0, total, np.inf))
+    sides = np.array([surprise[seen] / weight, np.ones(weight.shape)]) / scale
+    if (among - np.diag(among.diagonal())).any():
+        matrix = among / (scale.T[:, :, None] * scale.T[:, None, :])
+        # The excess over 1 keeps a singular matrix solvable.
+        matrix[:, np.arange(len(seen)), np.arange(len(seen))] = 1 + 1e-13
+        sides = np.linalg.solve(matrix, sides.T).T
+    own, say = sides / scale
+    if not structure.estimated:
+        return np.asarray(covariance @ own)
+    mean = own.sum(axis=0) / say.sum(axis=0) if say.any() else surprise.sum(0) / weight.sum(0)
+    return np.asarray(mean + covariance @ (own - say * mean))
+
+
+def nearness(seen: BoolArray, decay: float) -> FloatArray:
+    """Return what each seen origin, a column, counts in the ratio of each row."""
+    positions = np.arange(len(seen))
+    distance = np.where(seen, np.abs(positions[:, None] - positions), np.inf)
+    # Measured from the nearest origin with data, so that a fast decay cannot underflow.
+    return np.asarray(decay ** (distance - distance.min(axis=1, keepdims=True)) * seen)
+
+
 def pooled_ratio(weight: FloatArray, trend: FloatArray, decay: float = 1.0) -> FloatArray:
     """Return the pooling of Cape Cod: claims over volume, trended, and damped with distance."""
-    positions = np.arange(len(weight))
-    distance = np.abs(positions[:, None] - positions) * 1.0
-    # Measured from the nearest origin with data, so that a fast decay cannot underflow.
-    distance[:, weight == 0] = np.inf
-    nearness = decay ** (distance - distance.min(axis=1, keepdims=True)) * (weight != 0)
-    return nearness * np.outer(trend, 1 / trend) / (nearness @ weight)[:, None]
+    near = nearness(weight != 0, decay)
+    return near * np.outer(trend, 1 / trend) / (near @ weight)[:, None]
 
 
 @dataclass(frozen=True, eq=False)

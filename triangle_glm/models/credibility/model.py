@@ -18,11 +18,13 @@ from triangle_glm.models.credibility.formula import (
     Structure,
     Volumes,
     Weights,
+    best_revisions,
     best_weights,
 )
 from triangle_glm.models.credibility.patterns import Pattern
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.link_ratio.tails import checked_number
+from triangle_glm.reserves.engine import Tally
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
@@ -34,7 +36,8 @@ _FAR_OFF = 10
 class CredibilityModel(Model):
     """A blend of each origin's experience with a prior level.
 
-    A subclass supplies `_structure`, and `_weights` unless it uses those of least error.
+    A subclass supplies `_structure`, and `_weights` and `_revisions` unless it uses the weights of
+    least error.
     """
 
     _name: ClassVar[str]
@@ -79,6 +82,16 @@ class CredibilityModel(Model):
             )
         return best_weights(structure, volumes)
 
+    def _revisions(
+        self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
+    ) -> FloatArray:
+        """Return what `_weights` would add to the prior in many triangles, a column each."""
+        return best_revisions(structure, volumes, surprise)
+
+    def _level_covariance(self, structure: Structure, level: FloatArray) -> FloatArray:
+        """Return the covariance around the prior with which to simulate levels of this size."""
+        return structure.covariance + np.diag(structure.scatter)
+
     def _conditional(self, forecast: Forecast, weights: Weights) -> Forecast:
         """Return the forecast whose error is reported; a Bayesian model conditions on the data."""
         return forecast
@@ -104,10 +117,21 @@ class CredibilityModel(Model):
         if "observation" in self._variances:
             return self._variances["observation"]
         df = experience.df.sum()
-        fitted = experience.cells.any(axis=0).sum() - 1 if self._pattern.given is None else 0
-        if df > max(fitted, 0):
+        if df > self._fitted_shares(experience):
             return float(experience.squares.sum() / df)
         return np.nan if experience.claims.any() or experience.squares.any() else 0.0
+
+    def _fitted_shares(self, experience: Experience) -> int:
+        """Return the degrees of freedom that the pattern has taken from the cells."""
+        ages = int(experience.cells.any(axis=0).sum())
+        return max(ages - 1, 0) if self._pattern.given is None else 0
+
+    def _dispersion_correction(self, experience: Experience) -> float:
+        """Return the factor that makes up for those degrees of freedom in `_dispersion`."""
+        df, fitted = experience.df.sum(), self._fitted_shares(experience)
+        if self._counts or "observation" in self._variances or df <= fitted:
+            return 1.0
+        return float(df / (df - fitted))
 
     def _between(self, experience: Experience, noise: Callable[[float], FloatArray]) -> float:
         """Return De Vylder's estimate of the variance between origins; NaN if nothing shows it."""

@@ -50,6 +50,11 @@ class Pattern:
             )
         return cls(source, shares, extension)
 
+    @property
+    def borrowed(self) -> bool:
+        """Whether the shares are another fit's."""
+        return self.source not in (*FROM_DATA, "given")
+
     def shares(self, triangle: Triangle) -> FloatArray:
         """Return shares that add up to 1, tail included."""
         shares, grid, tail = self.given, triangle._grid, self.tail

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, check_choice, warn
 from triangle_glm.models.base import Description, Results, exposure_on
 from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Forecast, PredictionError, Structure, Volumes
+from triangle_glm.models.credibility.refit import CentredSimulation, RefitKernel
 from triangle_glm.models.link_ratio.chain import Part
 from triangle_glm.models.link_ratio.tails import cells_with_tail, checked_number
-from triangle_glm.reserves import Reserve
+from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.engine import Kernel, Simulation
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.periods import period_label
 
@@ -27,13 +28,20 @@ if TYPE_CHECKING:
     from triangle_glm.models.credibility.model import CredibilityModel
 
 KNOWN_PATTERN = "The errors take the development pattern and the variances as known."
+_REMEDY = 'bootstrap(method="refit") gives the error of the reserve with that of the pattern.'
 
 
 class CredibilityReserve(Reserve):
     """A reserve whose summary says what its errors leave out."""
 
+    _caveats: tuple[str, ...] = ()
+
     def _notes(self) -> list[str]:
-        return [KNOWN_PATTERN]
+        return [*super()._notes(), *self._caveats]
+
+
+class CredibilitySample(CredibilityReserve, ReserveSample):
+    """A sample whose summary does the same."""
 
 
 class NextPeriodReserve(CredibilityReserve):
@@ -67,6 +75,8 @@ class CredibilityResults(Results):
     >>> fit.credibility.round(2).tolist()[-3:]
     [0.42, 0.24, 0.07]
     """
+
+    _bootstrap_methods = ("parametric", "refit")
 
     def __init__(
         self,
@@ -182,20 +192,41 @@ class CredibilityResults(Results):
     def _reserve(self, cells: FutureCells) -> Reserve:
         return self._to_ultimate(CredibilityReserve, cells, self._volume(cells), self._forecast)
 
+    def _caveats(self) -> tuple[str, ...]:
+        """Say what the errors that take the pattern as known leave out."""
+        pattern = self.model._pattern
+        if pattern.given is None:
+            cause = "The pattern was estimated from this triangle, so they are too small."
+            return KNOWN_PATTERN, cause, _REMEDY
+        if pattern.borrowed:
+            cause = "The pattern was estimated by another fit, so they are too small."
+            return KNOWN_PATTERN, cause, f'With pattern="chain_ladder", {_REMEDY}'
+        return (KNOWN_PATTERN,)
+
+    def _noted(self, reserve: CredibilityReserve) -> Reserve:
+        reserve._caveats = self._caveats()
+        return reserve
+
     def _to_ultimate(
-        self, kind: type[Reserve], cells: FutureCells, volume: FloatArray, forecast: Forecast
+        self,
+        kind: type[CredibilityReserve],
+        cells: FutureCells,
+        volume: FloatArray,
+        forecast: Forecast,
     ) -> Reserve:
         realised = np.ones(len(cells), dtype=bool)
         error = PredictionError(forecast, cells.origin, volume, realised, forecast.gain)
         title = self._title + (", next period" if kind is NextPeriodReserve else "")
         mean = volume * forecast.level[cells.origin]
-        return kind(cells, mean, Part(error, 0), Part(error, 1), title=title)
+        return self._noted(kind(cells, mean, Part(error, 0), Part(error, 1), title=title))
 
     def _levels(self, origins: IntArray) -> Levels:
         """Return the law of some origins' levels; the one after the last is the next period."""
         return Levels.of(self._forecast, origins, self.model._counts)
 
     def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        if method == "refit":
+            return RefitKernel.of(self, cells)
         origins, row = np.unique(cells.origin, return_inverse=True)
         dispersion, floor = self._forecast.structure.dispersion, self._forecast.floor
         return CredibilityKernel(
@@ -206,6 +237,67 @@ class CredibilityResults(Results):
             floor[origins],
             self.model._counts,
         )
+
+    def bootstrap(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: int | None = None,
+        threads: int | None = None,
+    ) -> ReserveSample:
+        """Simulate the outcome, with both estimation and process error.
+
+        Parameters
+        ----------
+        draws, seed, dev_periods, threads
+            As for every model.
+        method : {"parametric", "refit"}, optional
+            The default, ``"parametric"``, agrees with `reserve`. Both take the pattern as known, so
+            their error is too small if it was estimated. ``"refit"`` simulates past and future
+            claims, estimates the pattern and the levels again, and adds the prediction errors to
+            the reserve (Neuhaus 2014, 4.5). The variances, a tail, and a pattern that is given or
+            another fit's stay fixed.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe")).fit()
+        >>> [round(fit.bootstrap(seed=1, method=m).se, -5) for m in ("parametric", "refit")]
+        [1200000.0, 2000000.0]
+        """
+        method = self._bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self._bootstrap_methods)
+        cells = self._future_cells(dev_periods)
+        simulation = Simulation.plan(self._kernel(cells, method), cells, draws, seed, threads)
+        caveats = self._caveats()
+        if method == "refit":
+            mean = self._volume(cells) * self._forecast.level[cells.origin]
+            simulation = CentredSimulation(**vars(simulation), mean=mean)
+            caveats = self._refit_caveats(cells)
+        sample = CredibilitySample(simulation, title=f"{self._title}, {method} bootstrap")
+        sample._caveats = caveats
+        return sample
+
+    def _refit_caveats(self, cells: FutureCells) -> tuple[str, ...]:
+        """Say what the refit holds fixed, and warn where that is an estimate of the pattern."""
+        pattern, tail = self.model._pattern, self.model._pattern.tail
+        if pattern.borrowed:
+            warn(
+                'A pattern from another fit stays fixed under method="refit", so the error is too '
+                'small. To estimate it again in each draw, use pattern="chain_ladder".'
+            )
+        if pattern.given is not None:
+            return (KNOWN_PATTERN,)
+        tailed = cells.grid.shape[1] > self.triangle.shape[1]
+        if tailed and tail is not None and tail.given is None:
+            warn(
+                'The tail stays fixed under method="refit", although it was drawn from the '
+                "estimated pattern, so the error is too small by the tail's own. Mack estimates that."
+            )
+        fixed = "the variances and the tail" if tailed else "the variances"
+        return (f"The errors include that of the development pattern, and take {fixed} as known.",)
 
     def one_year(self, *, dev_periods: int | None = None) -> Reserve:
         """Return the reserve with the error of its claims development result over one year.
@@ -231,7 +323,9 @@ class CredibilityResults(Results):
         gain = self.model._weights(forecast.structure, later).gain(later.weight)
         error = PredictionError(forecast, cells.origin, volume, soon, gain)
         mean, title = volume * forecast.level[cells.origin], f"{self._title}, one-year view"
-        return CredibilityReserve(cells, mean, Part(error, 0), Part(error, 1), title=title)
+        return self._noted(
+            CredibilityReserve(cells, mean, Part(error, 0), Part(error, 1), title=title)
+        )
 
     def _next_cells(self) -> FutureCells:
         """Return the cells of one more origin, which is the last row of their grid."""
@@ -292,7 +386,7 @@ class CredibilityResults(Results):
             title = name.capitalize() + ("" if name == "concentration" else " variance")
             facts[title] = "infinite: a fixed pattern" if value == np.inf else value
         tables = {"Claims for a unit of exposure": levels, "Pattern": shares.iloc[:width]}
-        return Description(facts, tables, [KNOWN_PATTERN])
+        return Description(facts, tables, list(self._caveats()))
 
 
 def _next_origin(grid: Grid) -> object:

@@ -1,0 +1,199 @@
+"""The bootstrap that estimates the pattern and the levels again in each draw (Neuhaus 2014, 4.5).
+
+A draw simulates every cell, past and future, reserves its past, and adds the error of that
+prediction to the fit's reserve. The variances and any tail stay as fitted. Draws are on the last axis.
+
+Levels drawn afresh from the prior would give triangles unlike the one in hand, and a vague prior
+none at all. So each level keeps to its estimate as far as that is credible, and the draw's prior is
+moved so that level less prior still has the model's covariance. Credibility 0 then draws from the
+prior, credibility 1 holds the fitted levels as the book does, and a fixed pattern gives the
+analytic error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.models.base import cells_to_fit, exposure_on
+from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
+from triangle_glm.models.credibility.formula import Volumes
+from triangle_glm.models.link_ratio.links import Links
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Block, Rule, Simulation, Sums, Tally
+
+if TYPE_CHECKING:
+    from triangle_glm.models.credibility.results import CredibilityResults
+
+_LEAST = 0.2
+PATTERN_SUM = Rule("a sum behind the pattern was raised to a fifth of its fitted value")
+DEVELOPED = Rule("an origin's share developed was raised to a fifth of its fitted value")
+
+
+def _raised(values: FloatArray, fitted: FloatArray, rule: Rule, tally: Tally) -> FloatArray:
+    """Keep each row at or above a fifth of its fitted value, where that is positive."""
+    least = np.where(fitted > 0, _LEAST * fitted, -np.inf)[:, None]
+    tally.mark(rule, (values < least).any(axis=0))
+    return np.maximum(values, least)
+
+
+def chain_ladder_shares(
+    used: BoolArray, mean: FloatArray, fitted: FloatArray, amounts: FloatArray, tally: Tally
+) -> FloatArray:
+    """Return the shares of volume-weighted factors over the ``used`` links (Neuhaus 2014, 4.4).
+
+    A step whose two sums are not both positive at the cells' ``mean`` keeps its ``fitted`` factor.
+    """
+    cumulative, centre, developed = amounts.cumsum(axis=1), mean.cumsum(axis=1), fitted.cumsum()
+    sides = slice(None, -1), slice(1, None)
+    expected = np.array([(centre[:, side] * used).sum(axis=0) for side in sides])
+    live = (expected > 0).all(axis=0)
+    before, after = (
+        _raised(np.einsum("ik,ikd->kd", used * 1.0, cumulative[:, side]), sums, PATTERN_SUM, tally)
+        for side, sums in zip(sides, expected * live, strict=True)
+    )
+    back = np.ones(amounts.shape[1:])
+    back[:-1] = (developed[:-1] / np.where(developed[1:] > 0, developed[1:], 1.0))[:, None]
+    np.divide(before, after, out=back[:-1], where=live[:, None])
+    return np.diff(back[::-1].cumprod(axis=0)[::-1], axis=0, prepend=0.0)
+
+
+def additive_shares(
+    exposure: FloatArray, mean: FloatArray, fitted: FloatArray, amounts: FloatArray, tally: Tally
+) -> FloatArray:
+    """Return shares in proportion to each age's claims over its ``exposure`` (Neuhaus 2014, 4.7).
+
+    What their sum lacks of its least value is added in the ``fitted`` shares.
+    """
+    exposed = exposure.sum(axis=0)
+    say = (exposure > 0) / np.where(exposed > 0, exposed, np.inf)
+    rates, expected = np.einsum("ik,ikd->kd", say, amounts), (say * mean).sum()
+    if not expected > 0:
+        return np.repeat(fitted[:, None], amounts.shape[-1], axis=1)
+    total = _raised(rates.sum(axis=0, keepdims=True), np.array([expected]), PATTERN_SUM, tally)
+    return np.asarray((rates + fitted[:, None] * (total - rates.sum(axis=0))) / total)
+
+
+@dataclass(frozen=True, eq=False)
+class RefitKernel:
+    """Prediction errors of future cells, which `CentredSimulation` moves to the fit's reserve.
+
+    Attributes
+    ----------
+    source : CredibilityKernel
+        Of the whole rectangle, tail included, row by row.
+    reach : ndarray
+        A level's distance from its prior, for each unit of its distance from its mean.
+    exposure, counted : ndarray
+        The rectangle's exposures, and the past cells that are an origin's experience.
+    estimate : callable or None
+        From past cells to shares that add up to 1 over the triangle's ages; None keeps ``pattern``.
+    revise : callable
+        From volumes, and claims less those that the prior expects, to levels less the prior.
+    """
+
+    source: CredibilityKernel
+    reach: FloatArray
+    cells: FutureCells
+    exposure: FloatArray
+    counted: BoolArray
+    pattern: FloatArray
+    fitted: Volumes
+    estimate: Callable[[FloatArray, Tally], FloatArray] | None
+    revise: Callable[[Volumes, FloatArray, Tally], FloatArray]
+
+    @classmethod
+    def of(cls, fit: CredibilityResults, cells: FutureCells) -> RefitKernel:
+        model, triangle, experience = fit.model, fit.triangle, fit._experience
+        (origins, width), kind = triangle.shape, model._pattern.source
+        # Refuses what the parametric bootstrap refuses, such as unknown variances.
+        fit._levels(np.unique(cells.origin))
+        structure, volume = fit._linear.structure, fit._rectangle(cells.grid)
+        # Differences between the levels are part of an additive pattern's error, so none is held.
+        held = kind != "additive"
+        centre = fit._forecast.level if held else fit._prior
+        centre = np.where(np.abs(centre) > 1e-12 * np.abs(centre).max(), centre, 0.0)
+        covariance = model._level_covariance(structure, centre)[:-1, :-1]
+        missed = np.eye(origins) - held * fit.credibility_matrix.to_numpy()
+        left = np.maximum(((missed @ covariance) * missed).sum(axis=1), (1e-6 * centre[:-1]) ** 2)
+        whole = covariance.diagonal()
+        free = np.sqrt(np.minimum(left / np.where(whole > 0, whole, np.inf), 1.0))
+        source = CredibilityKernel(
+            Levels.around(centre[:-1], covariance * np.outer(free, free), model._counts),
+            np.repeat(np.arange(origins), volume.shape[1]),
+            volume.ravel(),
+            structure.dispersion[:-1] * model._dispersion_correction(experience),
+            -structure.scatter[:-1],
+            model._counts,
+        )
+        exposure, estimate = exposure_on(triangle, cells.grid), None
+        if model._pattern.given is None:
+            shares = fit._pattern[:width]
+            known = volume[:, :width] * centre[:-1, None], shares / shares.sum()
+            estimate = (
+                partial(chain_ladder_shares, Links.of(triangle).used, *known)
+                if held
+                else partial(additive_shares, exposure[:, :width] * cells_to_fit(triangle), *known)
+            )
+        return cls(
+            source,
+            1 / np.where(free > 0, free, np.inf),
+            cells,
+            exposure,
+            experience.counted,
+            fit._pattern[: volume.shape[1]],
+            Volumes(*(values[:-1] for values in experience.volumes)),
+            estimate,
+            partial(model._revisions, structure),
+        )
+
+    @property
+    def cost(self) -> int:
+        return 6 * self.exposure.size + 2 * len(self.reach) ** 2
+
+    def predict(self, past: FloatArray, prior: FloatArray, tally: Tally) -> FloatArray:
+        """Return the future cells that the method expects from each draw's past and prior."""
+        width, cells = past.shape[1], self.cells
+        shares = np.repeat(self.pattern[:, None], past.shape[-1], axis=1)
+        if self.estimate is not None:
+            shares[:width] = self.estimate(past, tally) * self.pattern[:width].sum()
+        exposure, inner = self.exposure[:, :width] * self.counted, shares[:width]
+        seen = (self.fitted.weight != 0)[:, None]
+        weight = _raised(exposure @ inner * seen, self.fitted.weight, DEVELOPED, tally)
+        developed = _raised(
+            self.counted @ inner, self.fitted.developed * seen[:, 0], DEVELOPED, tally
+        )
+        volumes = Volumes(weight, np.maximum(exposure @ np.abs(inner), weight), developed)
+        claims = np.einsum("ik,ikd->id", self.counted * seen * 1.0, past)
+        level = prior + self.revise(volumes, claims - weight * prior, tally)
+        return cells.pick(self.exposure)[:, None] * shares[cells.dev] * level[cells.origin]
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        law = self.source.levels
+        levels = law.draw(rng, size)
+        expected, amounts = (
+            values.reshape(*self.exposure.shape, size)
+            for values in self.source.given(levels, rng, tally)
+        )
+        prior = levels - self.reach[:, None] * (levels - law.mean[:, None])
+        predicted = self.predict(amounts[:, : self.counted.shape[1]], prior, tally)
+        yield Block(0, self.cells.pick(expected) - predicted, self.cells.pick(amounts) - predicted)
+
+
+@dataclass(frozen=True, eq=False)
+class CentredSimulation(Simulation):
+    """A simulation whose draws of each cell are shifted to average its ``mean``."""
+
+    mean: FloatArray
+
+    def run(self, weights: FloatArray | None = None) -> Sums:
+        sums, mean = super().run(weights), self.mean if weights is None else self.mean * weights
+        for by, draws in ("origin", sums.origin), ("calendar", sums.calendar):
+            groups, count = self.cells.groups(by)
+            draws += np.bincount(groups, mean, count)[:, None] - draws.mean(axis=2, keepdims=True)
+        return replace(sums, cell_means=mean)
