@@ -3,13 +3,15 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import triangle_glm as tg
-from tests.reference import sample
+from tests.reference import PUBLISHED, sample
 from triangle_glm import _flags as flags
 from triangle_glm.cli import main
+from triangle_glm.triangles.claims.example import example_records
 
 EXAMPLE = ("--example", "taylor_ashe")
 
@@ -115,6 +117,92 @@ def test_backtest_and_compare_give_the_same_scores_as_python(as_json):
     assert rows[1]["se"] == pytest.approx(2_447_095, abs=1)
 
 
+NEEDS = {
+    "bayes_lognormal": {"prior": {"row": [0.3, 0.05]}},
+    "empirical_bayes": {"exchangeable": "row"},
+    "kalman_lattice": {"variances": {"column": 0.01}},
+    "credibility": {"mean": 100, "covariance": (100 * np.eye(4)).tolist()},
+}
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+@pytest.mark.parametrize("name", flags.MODELS)
+def test_every_model_gives_on_the_command_line_what_it_gives_in_python(as_json, name):
+    options, exposure = NEEDS.get(name, {}), [200, 240, 250, 300]
+    typed = [f"--{k}={v if isinstance(v, str) else json.dumps(v)}" for k, v in options.items()]
+    example = ("--example", "christofides_small", "--exposure", json.dumps(exposure))
+    record = as_json("reserve", *example, "--model", name, *typed, "--summary")
+    triangle = tg.datasets.load("christofides_small").with_exposure(exposure)
+    fit = getattr(tg, flags.MODELS[name])(triangle, **options).fit()
+    assert (record["total"]["reserve"], record["total"]["se"]) == (
+        fit.reserve().total,
+        fit.reserve().se,
+    )
+    assert len(record["params"]) == len(fit.params)
+
+
+@pytest.mark.parametrize(
+    ("case", "arguments"),
+    [
+        ("3.3.1 predictive, no prior", ("lognormal", "--estimator", "predictive")),
+        (
+            "4.3.3 Kalman filter, dynamic rows",
+            (
+                "kalman",
+                "--dynamic",
+                "row",
+                "--variances",
+                '{"observation": 0.116217, "row": 0.0289}',
+            ),
+        ),
+    ],
+)
+def test_flags_reach_verralls_figures(as_json, case, arguments):
+    printed, total = (
+        PUBLISHED["verrall"][case],
+        as_json("reserve", *EXAMPLE, "--model", *arguments)["total"],
+    )
+    expected = pytest.approx((printed["total"], printed["total_se"]), rel=printed["rel"])
+    assert (total["reserve"], total["se"]) == expected
+
+
+def test_the_one_year_result_stands_beside_the_reserve(as_json):
+    record = as_json("reserve", *EXAMPLE, "--model", "mack", "--one-year")
+    assert record["total"]["se"] == pytest.approx(2_447_095, abs=1)
+    assert record["one_year"]["total"]["se"] == pytest.approx(1_778_968, abs=1)
+
+
+def test_exclusions_reach_the_fit(as_json):
+    record = as_json("reserve", *EXAMPLE, "--exclude-cells", "4:4,8:3", "--exclude-calendars", 3)
+    triangle = tg.datasets.load("taylor_ashe").exclude(cells=[(4, 4), (8, 3)], calendars=3)
+    assert record["total"]["reserve"] == tg.GLM(triangle).fit().reserve().total
+
+
+def test_claims_are_reserved_from_a_file_in_their_parts(as_json, tmp_path):
+    example_records().rename(columns={"report": "notified"}).to_csv(tmp_path / "c.csv", index=False)
+    reading = ("--reported", "notified", "--case", "case", "--as-of", "2024-12-31")
+    options = ("--share", 0.8, "--unexpired", 0.5, "--discount", 0.03)
+    record = as_json("claims", tmp_path / "c.csv", *reading, *options)
+    fit = tg.ClaimsModel(tg.Claims.example().net(share=0.8), unexpired=0.5).fit()
+    for part in ("rbns", "ibnr", "cbni"):
+        expected = getattr(fit.reserve().discount(0.03), part).total
+        assert record[part]["total"]["reserve"] == pytest.approx(expected)
+
+
+def test_a_report_never_replaces_the_data(run, tmp_path):
+    sample("genins").cumulative.to_excel(path := tmp_path / "paid.xlsx")
+    before = path.read_bytes()
+    status, _, err = run("reserve", path, "--cumulative", "--report", path)
+    assert (status, path.read_bytes()) == (2, before)
+    assert "would overwrite" in err
+
+
+def test_every_model_option_has_a_flag():
+    models = [getattr(tg, name) for name in flags.MODELS.values()]
+    options = {name for model in models for name in inspect.signature(model).parameters}
+    assert options - {"triangle"} == set(flags.MODELLING)
+
+
 def test_every_reading_hint_has_a_flag():
     hints = set(inspect.signature(tg.read_triangle).parameters) - {"path", "cumulative"}
     assert hints == set(flags.READING)
@@ -127,7 +215,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve",), "FILE"),
         (("reserve", "absent.csv"), "--cumulative or --incremental"),
         (("reserve", "absent.csv", "--cumulative"), "absent.csv"),
-        (("reserve", ".", "--cumulative"), "cannot be read"),
+        (("reserve", ".", "--cumulative"), "Is a directory"),
         (("reserve", *EXAMPLE, "--model", "oracle"), "Choose one of glm"),
         (("reserve", *EXAMPLE, "--family", "binomial"), "--family 'binomial'"),
         (("reserve", *EXAMPLE, "--family", "tweedie"), "--power"),
@@ -141,6 +229,12 @@ def test_every_reading_hint_has_a_flag():
         (("reserve", *EXAMPLE, "--dev-periods", 13), "hoerl"),
         (("reserve", *EXAMPLE, "--sheet", "Paid"), "applies to a FILE"),
         (("reserve", *EXAMPLE, "--by", "line"), "applies to a FILE"),
+        (("reserve", *EXAMPLE, "--one-year"), "needs --model mack"),
+        (("reserve", *EXAMPLE, "--model", "bayes_lognormal"), "needs --prior"),
+        (("reserve", *EXAMPLE, "--report", "out.pdf"), ".html or .xlsx"),
+        (("reserve", *EXAMPLE, "--report", "absent/out.html"), "does not exist"),
+        (("reserve", *EXAMPLE, "--exclude-cells", "4"), "ORIGIN:AGE"),
+        (("claims", "claims.csv", "--report", "notified"), "--reported"),
         (("backtest", *EXAMPLE, "--holdout", 99), "--holdout 99"),
     ],
 )

@@ -41,10 +41,70 @@ _HOMES = {
 }
 _LAZY = {name: home for home, names in _HOMES.items() for name in names}
 
-__all__ = ["DataError", "ModelError", "Triangle", "TriangleError", "TriangleWarning", "datasets"]
+__all__ = [
+    "GLM",
+    "BayesLogNormal",
+    "Benktander",
+    "BornhuetterFerguson",
+    "BuhlmannStraub",
+    "CapeCod",
+    "Claims",
+    "ClaimsModel",
+    "ContingencyTable",
+    "Credibility",
+    "DataError",
+    "EmpiricalBayes",
+    "Hertig",
+    "HesselagerWitting",
+    "KalmanChainLadder",
+    "KalmanHoerl",
+    "KalmanLattice",
+    "KalmanLinkRatio",
+    "LogNormal",
+    "Mack",
+    "MarkovModel",
+    "ModelError",
+    "PoissonGamma",
+    "Portfolio",
+    "RandomWalkCredibility",
+    "Reserve",
+    "ReserveSample",
+    "Triangle",
+    "TriangleError",
+    "TriangleWarning",
+    "backtest",
+    "compare",
+    "datasets",
+    "lattice_autoregression",
+    "read_triangle",
+]
 
 if TYPE_CHECKING:
-    pass
+    from triangle_glm.evaluation.autoregression import lattice_autoregression
+    from triangle_glm.evaluation.backtesting import backtest
+    from triangle_glm.evaluation.comparison import compare
+    from triangle_glm.models.claims import ClaimsModel, MarkovModel
+    from triangle_glm.models.credibility import (
+        Benktander,
+        BornhuetterFerguson,
+        BuhlmannStraub,
+        CapeCod,
+        Credibility,
+        HesselagerWitting,
+        PoissonGamma,
+        RandomWalkCredibility,
+    )
+    from triangle_glm.models.glm import GLM, ContingencyTable
+    from triangle_glm.models.link_ratio import Hertig, Mack
+    from triangle_glm.models.lognormal import BayesLogNormal, EmpiricalBayes, LogNormal
+    from triangle_glm.models.statespace.chain_ladder import KalmanChainLadder
+    from triangle_glm.models.statespace.hoerl import KalmanHoerl
+    from triangle_glm.models.statespace.lattice import KalmanLattice
+    from triangle_glm.models.statespace.link_ratio import KalmanLinkRatio
+    from triangle_glm.portfolio import Portfolio
+    from triangle_glm.readers import read_triangle
+    from triangle_glm.reserves import Reserve, ReserveSample
+    from triangle_glm.triangles.claims import Claims
 
 
 def __getattr__(name: str) -> Any:

@@ -6,7 +6,7 @@ import argparse
 import inspect
 import json
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,10 @@ from triangle_glm.design.allowlist import check_untrusted
 from triangle_glm.errors import DataError
 from triangle_glm.models.batch import own_options
 
+Table = dict[str, dict[str, Any]]
+_SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
+
+COMPARED = ("mack", "glm", "lognormal", "kalman_link_ratio")
 MODELS = {
     "glm": "GLM",
     "contingency_table": "ContingencyTable",
@@ -49,6 +53,11 @@ def literal(text: str) -> Any:
             return text
 
 
+def column_or_numbers(text: str) -> Any:
+    value = literal(text)
+    return value if isinstance(value, list | dict) else text
+
+
 def names(text: str) -> tuple[str, ...]:
     return tuple(name.strip() for name in text.split(",") if name.strip() not in ("", "none"))
 
@@ -60,13 +69,13 @@ def cells(text: str) -> list[tuple[str, ...]]:
     return pairs
 
 
-READING: dict[str, dict[str, Any]] = {
+READING: Table = {
     "origin": {"metavar": "COLUMN", "help": "column of origin periods or accident dates"},
     "dev": {"metavar": "COLUMN", "help": "column of ages"},
     "valuation": {"metavar": "COLUMN", "help": "column of valuation dates"},
     "date": {"metavar": "COLUMN", "help": "column of payment dates"},
     "value": {"metavar": "COLUMN", "help": "column of amounts"},
-    "exposure": {"metavar": "COLUMN", "help": "column of premiums or other exposure"},
+    "exposure": {"type": column_or_numbers, "help": "column of premiums, or a JSON list by origin"},
     "grain": {"metavar": "Y|H|Q|M", "help": "length of an origin period"},
     "dev_grain": {"metavar": "Y|H|Q|M", "help": "length of a development period"},
     "as_of": {"metavar": "DATE", "help": "ignore what came after this date or period"},
@@ -83,7 +92,7 @@ READING: dict[str, dict[str, Any]] = {
     "dash": {"help": "a dash in a cell is: zero or unknown"},
 }
 
-MODELLING: dict[str, dict[str, Any]] = {
+MODELLING: Table = {
     "formula": {"help": "terms of a formula model (default: 'row + column')"},
     "family": {"help": "poisson (default), gamma, inverse_gaussian, normal or tweedie"},
     "power": {"type": literal, "help": "the Tweedie variance power, or 'estimate'"},
@@ -91,8 +100,7 @@ MODELLING: dict[str, dict[str, Any]] = {
     "criterion": {"help": "of contingency_table: poisson, gamma, least_squares, zigzag, ..."},
     "c": {"type": float, "help": "the zigzag criterion's power"},
     "calibrate": {
-        "action": "store_const",
-        "const": True,
+        **_SWITCH,
         "help": "scale the fit to the data's sum",
     },
     "nonpositive": {"help": "zero and negative increments: drop, shift, mixture, mixture_by_age"},
@@ -129,23 +137,85 @@ MODELLING: dict[str, dict[str, Any]] = {
     "covariance": {"type": literal, "help": "of those levels, as a JSON matrix"},
 }
 
-EXCLUDING: dict[str, dict[str, Any]] = {
+EXCLUDING: Table = {
     "exclude_cells": {"type": cells, "metavar": "ORIGIN:AGE,...", "help": "as 2019:24,2020:12"},
     "exclude_origins": {"type": names, "metavar": "ORIGINS"},
     "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
 
+OUTPUT: Table = {
+    "dev_periods": {"type": int, "metavar": "N", "help": "project a tail out to N periods in all"},
+    "inflate": {
+        "type": literal,
+        "metavar": "RATE",
+        "help": "future inflation: 0.03, or a JSON list",
+    },
+    "discount": {"type": literal, "metavar": "RATE", "help": "discount rate: 0.03, or a JSON list"},
+    "bootstrap": {"type": int, "metavar": "N", "help": "also simulate N outcomes"},
+    "seed": {"type": int, "metavar": "S", "help": "seed of the simulation"},
+    "summary": {**_SWITCH, "help": "also give the model's estimates"},
+    "report": {"metavar": "OUT", "help": "write a report to OUT.html or OUT.xlsx"},
+}
+
+TRIANGLE_OUTPUT: Table = {
+    "estimator": {"help": "of lognormal: unbiased (default), ml, predictive or first_order"},
+    "one_year": {**_SWITCH, "help": "also give the one-year claims development result"},
+    "next_period": {"type": float, "metavar": "EXPOSURE", "help": "also predict the next origin"},
+    "correlation": {
+        "type": literal,
+        "help": "between the triangles of --by: 0.25, or a JSON matrix",
+    },
+}
+
+SCORING: Table = {
+    "holdout": {"type": int, "metavar": "K", "help": "the number of diagonals to hold out"},
+    "distribution": {"help": "of the prediction: normal, lognormal_ultimate, bootstrap, ..."},
+    "draws": {"type": int, "metavar": "N", "help": "of a bootstrap (default: 10000)"},
+    "seed": OUTPUT["seed"],
+}
+
+RECORD_DEFAULTS = {name: name for name in ("claim", "accident", "date", "paid")}
+RECORD_DEFAULTS |= {"reported": "report", "grain": "Y"}
+_FILE_HINTS = (
+    "as_of",
+    "year_end",
+    "sheet",
+    "cell_range",
+    "encoding",
+    "separator",
+    "decimal",
+    "dayfirst",
+)
+RECORDS: Table = {
+    "claim": {"metavar": "COLUMN", "help": "claim numbers (default: claim)"},
+    "accident": {"metavar": "COLUMN", "help": "accident dates (default: accident)"},
+    "reported": {"metavar": "COLUMN", "help": "dates of notification (default: report)"},
+    "date": {"metavar": "COLUMN", "help": "dates of payments and revisions (default: date)"},
+    "paid": {"metavar": "COLUMN", "help": "amounts paid on those dates (default: paid)"},
+    "case": {"metavar": "COLUMN", "help": "case estimates outstanding after them"},
+    "count": {"metavar": "COLUMN", "help": "numbers of claims, for grouped records"},
+    "cumulative": {**_SWITCH, "help": "the paid amounts are each claim's total to date"},
+    "grain": {"metavar": "Y|H|Q|M", "help": "length of a period (default: Y)"},
+} | {name: READING[name] for name in _FILE_HINTS}
+
+TREATY: Table = {
+    "share": {"type": float, "help": "the part kept after a quota share, as 0.7"},
+    "retention": {"type": float, "help": "the most paid on one claim"},
+}
+
+CLAIMS_MODELLING: Table = {
+    "basis": {"help": "incurred (default with --case) or paid"},
+    "counts": {"metavar": "MODEL", "help": "of the number of claims, such as poisson_gamma"},
+    "exposure": {"type": literal, "help": "a JSON list by accident period (default: 1 each)"},
+    "unexpired": {"type": literal, "help": "exposure still to run, for the part cbni"},
+    "trend": {"type": float, "help": "annual growth of claim sizes (default: estimated)"},
+    "tail": {"type": literal, "help": "a factor, or exponential"},
+    "parameters": {"type": literal, "help": "known severity and pattern, as JSON"},
+}
+
 
 def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
-
-
-def add_flags(
-    parser: argparse.ArgumentParser, title: str, table: dict[str, dict[str, Any]]
-) -> None:
-    group = parser.add_argument_group(title)
-    for keyword, options in table.items():
-        group.add_argument(flag(keyword), **options)
 
 
 def given(args: argparse.Namespace, table: Iterable[str]) -> dict[str, Any]:
@@ -161,7 +231,7 @@ def _model_name(typed: str) -> str:
     raise DataError(f"There is no model {typed!r}. Choose one of {', '.join(MODELS)}.")
 
 
-def choose_models(chosen: Iterable[str], args: argparse.Namespace) -> dict[str, Callable[..., Any]]:
+def choose_models(chosen: Iterable[str], args: argparse.Namespace) -> dict[str, partial[Any]]:
     """Give each model the options that it takes, refusing one that none of them takes."""
     options, models, used = given(args, MODELLING), {}, set()
     if getattr(args, "bootstrap", None) is not None:

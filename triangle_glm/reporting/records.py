@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.evaluation.backtesting import Backtest
+from triangle_glm.models.base import Results
 from triangle_glm.reporting.formats import label
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
@@ -61,6 +62,10 @@ def reserve_record(reserve: Reserve) -> dict[str, Any]:
         adjustments = {rule: int(count) for rule, count in reserve.adjustments.items()}
         record |= _draws_record(reserve) | {"adjustments": adjustments}
     return record
+
+
+def parameter_records(fit: Results) -> list[dict[str, Any]]:
+    return frame_records(pd.DataFrame({"estimate": fit.params, "se": fit.bse}).rename_axis("name"))
 
 
 def portfolio_record(total: PortfolioTotal) -> dict[str, Any]:
