@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
 from triangle_glm.triangles import Triangle
@@ -108,13 +110,13 @@ def _warn_of_restatement(earlier: Triangle, later: Triangle, skipped: int) -> No
         )
 
 
-def _bridged(later: Triangle, window: np.ndarray, reserved: np.ndarray) -> FloatArray:
+def _bridged(later: Triangle, window: BoolArray, reserved: BoolArray) -> FloatArray:
     """Return the increments, filling runs of unknown ones whose sum the cumulative amounts give."""
     amounts = later._incremental.copy()
     for origin in np.flatnonzero((window & np.isnan(amounts)).any(axis=1)):
         path = np.append(0.0, later._cumulative[origin])
         ends = np.flatnonzero(~np.isnan(path))
-        for first, last in zip(ends, ends[1:], strict=False):
+        for first, last in pairwise(ends):
             run = origin, slice(first, last)
             if (
                 window[run].all()

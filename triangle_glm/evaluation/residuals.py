@@ -121,6 +121,23 @@ def _of_filtered_links(fit: Any, residuals: FloatArray) -> _Linear:
     return _Linear(cells, root / deviation[:, None], np.ones(len(step)))
 
 
+def _of_walks(fit: Any) -> _Linear:
+    cells = fit._logs.cells
+    design = fit.model._structure.design[np.flatnonzero(cells)]
+    root = design @ fit._posterior.loading / np.sqrt(fit._noise)
+    return _Linear(cells, root, np.ones(len(root)))
+
+
+def _of_claims(fit: Any, residuals: FloatArray) -> _Linear:
+    """Take out what a whole origin or age shares: the severities and the pattern do so in part."""
+    mean, variance = fit._past
+    cells = ~np.isnan(residuals) & (mean != 0)
+    gain = mean[cells] / np.sqrt(variance[cells])
+    root = _levels(cells, gain, origins=True)
+    # Claims are more skewed than a gamma: a lognormal has three times its coefficient of variation.
+    return _Linear(cells, root, gain, residuals[cells], 3 / np.abs(gain))
+
+
 def _linear(fit: Results, residuals: FloatArray) -> _Linear:
     if isinstance(fit, GLMResults):
         return _of_glm(fit)
@@ -130,9 +147,14 @@ def _linear(fit: Results, residuals: FloatArray) -> _Linear:
         return _of_links(fit, residuals)
     if isinstance(fit, CredibilityResults):
         return _of_credibility(fit, residuals)
-    # By its member, since importing the state-space classes takes a second.
+    # These are known by a member, since importing their classes takes a second.
+    if hasattr(type(fit), "_predictor"):
+        return _of_walks(fit)
+    if hasattr(type(fit), "_past"):
+        return _of_claims(fit, residuals)
     if hasattr(type(fit), "_smoothed_logs"):
         return _of_filtered_links(fit, residuals)
+    # Any other model is taken to be near one of rows and columns with equal variances.
     cells = ~np.isnan(residuals)
     gain = np.ones(cells.sum())
     root = _levels(cells, gain, origins=True)

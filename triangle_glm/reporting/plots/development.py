@@ -97,7 +97,7 @@ def plot_fan(
     for ax, origin, bound in zip(panels, rows, bounds, strict=False):
         seen, last = fit.triangle._cumulative[origin], grid.lengths[origin] - 1
         base, later = cells.latest[origin], horizons > last
-        name = style.text(grid.origins[origin])
+        name = f"Origin {style.text(grid.origins[origin])}"
         if np.isnan(base):
             base, name = 0.0, f"{name}, future only"
         x = np.append(last, horizons[later])

@@ -52,7 +52,7 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
     keys = {
         "Local mean": Line2D([], [], color=style.VERMILION, linewidth=2),
         "One local standard deviation": Patch(color=style.VERMILION, alpha=0.14, linewidth=0),
-        "95% range under the model": Patch(color=style.GREY, alpha=0.2, linewidth=0),
+        "95% range under the model": Patch(color=style.BLUE, alpha=0.18, linewidth=0),
         "Past cell with no residual": Patch(color=_NO_RESIDUAL, linewidth=0),
     }
     style.legend_below(fig, keys)
@@ -108,7 +108,7 @@ def _quantiles(ax: Any, values: FloatArray, simulated: Residuals | None) -> None
     if simulated is not None:
         low, high = np.quantile(np.sort(simulated.values[1:], axis=1), [0.025, 0.975], axis=0)
         scores = normal_scores(len(low))
-        ax.fill_between(scores, low, high, color=style.GREY, alpha=0.2, linewidth=0)
+        ax.fill_between(scores, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, zorder=1)
     size = np.clip(160 / max(len(values), 1) ** 0.5, 6, 24)
     dots = {"color": style.BLUE, "linewidths": 0, "rasterized": len(values) > 1500}
