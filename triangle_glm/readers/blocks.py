@@ -147,8 +147,9 @@ def _starts_axis(cells: Any) -> bool:
         return False
     if times(labels) or template(labels[0]) != "#":
         return True
-    gaps = np.diff(labels)
-    return bool((gaps == gaps[0]).all() and labels[0] <= 2 * gaps[0])
+    ages = np.array([age_number(label) for label in labels], dtype=float)
+    gaps = np.diff(ages)
+    return bool((gaps == gaps[0]).all() and ages[0] <= 2 * gaps[0])
 
 
 def _side(sheet: Sheet, name: object) -> tuple[int, list[int]] | None:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.triangles import words
-from triangle_glm.triangles.dates import MONTH_NUMBERS, YEARS, LabelError
+from triangle_glm.triangles.dates import MONTH_NUMBERS, YEARS, LabelError, readings
 from triangle_glm.triangles.labels import age_number, label_number, moments
 
 _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
@@ -48,7 +48,8 @@ def _text_template(text: str) -> str | None:
         for token in words.plain(re.sub(r"[T ]\d+:\d\d.*", "", text)).split()
         if token not in _FILLERS
     ]
-    if not re.search(r"\d", text):
+    # Signs, currencies and marks for thousands belong to amounts.
+    if not re.search(r"\d", text) or re.search(r"^[-(][\d.,'\s]+\)?$|\d-$|\d,\d|^\W*[$€£¥]|\d\s*[$€£¥]$", text):
         return None
     return "<" if text.startswith(("<", "≤")) else " ".join(tokens)
 
@@ -90,10 +91,8 @@ def is_axis(labels: Sequence[object]) -> bool:
         return False
     months = times(labels)
     if months is not None:
-        dated = not any(label_number(label) in YEARS for label in labels)
-        return usual_step(months, (12, 6, 3, 1)) is not None or (
-            dated and template(labels[0]) != "#"
-        )
+        dated = all(not isinstance(x, int) and any(readings(x)) for x in labels)
+        return dated or usual_step(months, (12, 6, 3, 1)) is not None
     numbers = [number for number in map(age_number, labels) if number is not None]
     if 2 * len(numbers) <= len(labels) or min(numbers) > 400:
         return False
@@ -112,11 +111,12 @@ def join_years(sheet: Sheet) -> Sheet:
     cells = sheet.cells.copy()
     for lines in (cells, cells.T):
         for k in range(min(len(lines), 30) - 1):
-            _join(lines[k], lines[k + 1])
+            join_parts(lines[k], lines[k + 1])
     return replace(sheet, cells=cells)
 
 
-def _join(years: Any, parts: Any) -> None:
+def join_parts(years: Any, parts: Any) -> None:
+    """Move each year into the labels of its quarters or months, in place."""
     heads = [cell for cell in parts[:30] if isinstance(cell, str) and cell in words.PART_OF_YEAR]
     unit = words.plain(heads[0]) if heads and heads[0] not in words.AGE else ""
     prefix = "M" if re.search(r"\bm", unit) else "H" if "half" in unit else "Q" if unit else None

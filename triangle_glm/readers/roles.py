@@ -117,6 +117,8 @@ def find_roles(table: FileTable, given: Roles, others: list[Any], options: Optio
     roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
     if len(roles.named) == 3:
         return roles
+    if not set(given.named) - {"value"}:
+        table.join_years()
     taken = {table.position(name) for name in [*roles.named.values(), *others]}
     free = [
         Column(table, k) for k in range(min(len(names), 200)) if k not in taken and names[k] != ""
@@ -148,6 +150,8 @@ def find_roles(table: FileTable, given: Roles, others: list[Any], options: Optio
         ]
         or [c for c in timed if c.name in words.PAYMENT]
     )
+    if any(c.is_time for c in axes):
+        axes = [c for c in axes if c.is_time]
     unnamed = [c for c in rest if c not in axes and (c.is_time or (c.regular and c.repeats))]
     unnamed.sort(key=lambda c: (not c.is_time, c.months() if c.is_time else _step(c)))
     if roles.origin is None and not origins:

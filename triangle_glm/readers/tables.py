@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -131,6 +132,26 @@ class FileTable(Table):
                         "the line has more fields than the header has names. Name the column, or "
                         f"put quotes round any value that holds {self.sheet.separator!r}.",
                     )
+
+    def join_years(self) -> None:
+        """Where a column of years is followed by one of their quarters or months, join the two."""
+        names = list(self.frame.columns)
+        for k, (year, part) in enumerate(pairwise(names)):
+            alike = any(year in kind and part in kind for kind in (words.ORIGIN, words.VALUATION))
+            if not alike or part not in words.PART_OF_YEAR or part in words.AGE:
+                continue
+            pairs = pd.MultiIndex.from_arrays([self.frame.iloc[:, c].astype(str) for c in (k, k + 1)])
+            codes, distinct = pairs.factorize()
+            years, parts = (
+                np.array([name, *distinct.get_level_values(level)], dtype=object)
+                for level, name in enumerate((year, part))
+            )
+            headings.join_parts(years, parts)
+            joined = years[1:] == ""
+            if joined.sum() > 1:
+                self.frame = self.frame.copy()
+                labels = np.where(joined, parts[1:], years[1:])[codes]
+                self.frame.isetitem(k, pd.Series(labels, self.frame.index, object))
 
     def fill_down(self, name: object) -> None:
         """Repeat labels that are written once for each group of rows, as merged cells are."""

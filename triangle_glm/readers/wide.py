@@ -281,8 +281,9 @@ def _is_transposed(
     if over in words.ORIGIN and over not in words.AGE:
         return True
     if corner in words.AGE:
-        if rises_down or (cumulative and _rising(table) > max(0.9, _rising(table.T) + 0.2)):
-            return rises_down
+        growth = _first_growth(table.T), _first_growth(table)
+        if cumulative and max(growth) > max(0.1, 4 * min(growth)):
+            return growth[0] > growth[1]
         raise DataError(
             f"In {block.sheet.name}, {corner!r} could head the labels below it or those beside it. "
             "Give layout='transposed' if the ages run down, or layout='wide' if they run across."
@@ -311,6 +312,12 @@ def _rising(table: FloatArray) -> float:
     steps = np.diff(np.where(table == 0, np.nan, table), axis=1)
     steps = steps[~np.isnan(steps)]
     return float((steps >= 0).mean()) if len(steps) else 0.0
+
+
+def _first_growth(table: FloatArray) -> float:
+    """Return the least growth from the first column to the second, or 0 unless the rows rise."""
+    pairs = table[:, :2][(table[:, :2] > 0).all(axis=1)]
+    return float((pairs[:, -1] / pairs[:, 0]).min() - 1) if len(pairs) and _rising(table) > 0.9 else 0.0
 
 
 def _is_right_aligned(origins: list[object], ages: list[object], nonzero: BoolArray) -> bool:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import csv
 import io
 import os
-import secrets
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
 from triangle_glm.readers import exact
 from triangle_glm.readers.read import read_triangle
@@ -40,9 +40,11 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
     text = _as_csv(rows)
     if hasattr(path, "write"):
         path.write(text)
-    else:
+    elif isinstance(path, str | os.PathLike):
         # Without a byte-order mark, Excel takes UTF-8 for a local code page.
-        _replace(path, text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
+        write_atomically(os.path.expanduser(path), text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
+    else:
+        raise DataError(f"Cannot write to a {type(path).__name__}. Give a path or an open file.")
 
 
 def _label(label: object) -> str:
@@ -114,24 +116,3 @@ def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) ->
             again._cumulative if cumulative else again._incremental, values, equal_nan=True
         )
     )
-
-
-def _replace(path: Any, data: bytes) -> None:
-    """Write beside the target and rename, so that a reader never meets half a file."""
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(
-            f"Cannot write to a {type(path).__name__}. Give a path or an open text file."
-        )
-    target = os.path.realpath(os.path.expanduser(path))
-    draft = f"{target}.{secrets.token_hex(4)}.tmp"
-    try:
-        with open(draft, "xb") as file:
-            file.write(data)
-        if os.path.isfile(target):
-            os.chmod(draft, os.stat(target).st_mode)
-        os.replace(draft, target)
-    except OSError as error:
-        raise DataError(f"{path} cannot be written: {error.strerror}. Check the folder.") from None
-    finally:
-        if os.path.exists(draft):
-            os.remove(draft)

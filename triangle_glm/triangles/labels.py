@@ -147,8 +147,8 @@ def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
         return Moment(first, months) if months in GRAINS else None
     text = _text(label)
     # An amount such as 2019.5 or 10.25 is no month.
-    if re.fullmatch(r"[-+(]?\d+[.,]\d+\)?", text) and not (
-        isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d", text)
+    if re.search(r"\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
+        isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text)
     ):
         return None
     return _written_period(text, split, year_end)
@@ -197,7 +197,7 @@ def _coded(
     labels: Sequence[object], texts: list[str], digits: list[list[str]], year_end: int | None
 ) -> list[Moment | None] | None:
     """Read numbers that name times only as a set: serial dates, 20191 for a quarter, AY19."""
-    if all(re.fullmatch(r"(19|20)\d\d[.0]?[1-4]", text) for text in texts):
+    if all(re.fullmatch(r"(19|20)\d\d[-./0]?[1-4]", text) for text in texts):
         kinds = {text[-1] for text in texts}
         months = 6 if kinds == {"1", "2"} and len({text[:4] for text in texts}) > 1 else 3
         monthly = len(texts[0]) == 6 and "." not in texts[0] and len({t[:4] for t in texts}) == 1

@@ -500,6 +500,8 @@ def _labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> lis
         given = range(1, count + 1) if own is None else own
     if isinstance(given, pd.MultiIndex):
         raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
+    if not isinstance(given, Iterable):
+        raise DataError(f"{name}={given!r} must be a list with a label for each of the {name}.")
     labels = given.tolist() if isinstance(given, pd.Index) else list(given)
     if len(labels) != count:
         raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")

@@ -1,0 +1,93 @@
+"""CSV that reads back identically, and conversion to and from chainladder-python."""
+
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import triangle_glm as tg
+from tests.reference import sample, simulated_increments
+
+nan = np.nan
+ROWS = [[1.125, 0, 0.1 + 0.2], [0, -2e-9], [1e20]]
+
+
+def small(rows=ROWS, **options):
+    return tg.Triangle(rows, cumulative=False, **options)
+
+
+TRIANGLES = {
+    "years": small(origins=[2022, 2023, 2024], ages=[12, 24, 36]),
+    "years as text": small(origins=["2022", "2023", "2024"]),
+    "periods": small(origins=pd.period_range("2023Q4", periods=3, freq="Q")),
+    "dates": small(origins=pd.date_range("2022-07-01", periods=3, freq="12MS")),
+    "formulas": small(origins=["=1+1", "@a, \"b\"", "'é"], ages=["+a", "-b", " c"]),
+    "unstated grain": small(grain="M"),
+    "holes": small([[1, nan, 3], [nan, nan], [4]]),
+    "one cell": small([[5]]),
+    "zeros as data": small([[1, 2], [3, 0]]),
+    "exposure": tg.datasets.load("taylor_ashe"),
+    "exposure by cell": small(exposure=np.arange(9.0).reshape(3, 3)),
+    "exclusions": small().exclude(cells=[(1, 2)]),
+    "annual by quarterly": small(simulated_increments(3, steps=4)),
+}
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.parametrize("name", TRIANGLES)
+def test_csv_reads_back_identically(name, layout, tmp_path):
+    tri = TRIANGLES[name]
+    tri.to_csv(tmp_path / "out.csv", cumulative=False, layout=layout)
+    again = tg.read_triangle(tmp_path / "out.csv", cumulative=False)
+    pd.testing.assert_frame_equal(again.incremental, tri.incremental, check_exact=True)
+    pd.testing.assert_frame_equal(again.status, tri.status)
+    pd.testing.assert_index_equal(again.calendars, tri.calendars)
+    assert (again.grain, again.dev_grain) == (tri.grain, tri.dev_grain)
+    assert again.exposure is tri.exposure or again.exposure.equals(tri.exposure)
+    assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+
+
+def test_an_ordinary_triangle_is_written_as_a_plain_table(tmp_path):
+    sample("raa").to_csv(tmp_path / "raa.csv")
+    frame = pd.read_csv(tmp_path / "raa.csv", index_col="origin")
+    np.testing.assert_array_equal(frame, sample("raa").cumulative)
+
+
+def test_no_label_is_written_as_a_formula(tmp_path):
+    TRIANGLES["formulas"].to_csv(tmp_path / "out.csv")
+    header, *rows = csv.reader((tmp_path / "out.csv").read_text("utf-8-sig").splitlines())
+    assert not any(label[0] in "=+-@" for label in header + [row[0] for row in rows])
+
+
+def test_amounts_that_the_chosen_form_cannot_hold_are_pointed_out(tmp_path):
+    with pytest.warns(tg.TriangleWarning, match="cumulative=False"):
+        TRIANGLES["holes"].to_csv(tmp_path / "out.csv")
+
+
+def test_a_noted_file_is_not_read_as_the_other_kind(tmp_path):
+    TRIANGLES["exposure"].to_csv(tmp_path / "out.csv")
+    with pytest.raises(tg.DataError, match="cumulative=True"):
+        tg.read_triangle(tmp_path / "out.csv", cumulative=False)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "column"), [("raa", "values"), ("quarterly", "paid")])
+def test_chainladder_triangles_convert_both_ways(name, column):
+    theirs = pytest.importorskip("chainladder").load_sample(name)[column]
+    ours = tg.Triangle.from_chainladder(theirs)
+    np.testing.assert_array_equal(ours.cumulative, theirs.values[0, 0])
+    assert ours.ages.tolist() == theirs.development.tolist()
+    np.testing.assert_array_equal(ours.to_chainladder().values, theirs.values)
+
+
+@pytest.mark.parametrize("origins", [[2022, 2023, 2024], ["2021/22", "2022/23", "2023/24"]])
+def test_zeros_survive_chainladder_with_a_warning(origins):
+    pytest.importorskip("chainladder")
+    tri = tg.Triangle([[0, 5, 6], [2, 4], [0]], cumulative=True, origins=origins)
+    theirs = tri.to_chainladder()
+    theirs.values[theirs.values == 0] = nan
+    with pytest.warns(tg.TriangleWarning, match="zero from unknown"):
+        again = tg.Triangle.from_chainladder(theirs)
+    np.testing.assert_array_equal(again.cumulative, tri.cumulative)
+    assert again.origins.tolist() == origins
