@@ -53,7 +53,7 @@ def _with_total(frame: pd.DataFrame, total: dict[str, float]) -> Table:
         (
             name,
             *(blank_or(row[column], write) for column in columns),
-            blank_or(row["cv"] if row["reserve"] else np.nan, share),
+            "" if write(row["reserve"]) == write(0.0) else blank_or(row["cv"], share),
         )
         for name, row in (*records, ("Total", total))
     ]

@@ -16,6 +16,7 @@ from triangle_glm.reporting.report.provenance import provenance
 from triangle_glm.reserves import Reserve, ReserveSample
 
 _INFLUENTIAL = 10
+INFLUENCE = "Cells that move the reserve most, if 10% larger"
 DPI = 120
 
 
@@ -58,9 +59,12 @@ class Contents:
         self.title = "Claims reserve" if title is None else str(title)
         self.model = ", ".join((self.reserve._title, *self.reserve._basis))
         self.provenance = provenance(analysis, command)
-        self.checks: pd.DataFrame | str = _or_reason(self.fit.checks)
+        self.dev_periods = analysis.reserve_options.get("dev_periods")
+        self.checks: pd.DataFrame | str = _or_reason(
+            lambda: self.fit.checks()[["verdict", "statistic", "p_value"]]
+        )
         self.influence: pd.DataFrame | str = _or_reason(
-            lambda: self.fit.influence().head(_INFLUENTIAL)
+            lambda: self.fit.influence(change=0.1, dev_periods=self.dev_periods).head(_INFLUENTIAL)
         )
         self._raised = warnings
 

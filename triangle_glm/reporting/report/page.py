@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import struct
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.reporting.formats import amount_format, blank_or, label
-from triangle_glm.reporting.report.contents import DPI, Contents, picture
+from triangle_glm.reporting.report.contents import DPI, INFLUENCE, Contents, picture
 from triangle_glm.reporting.summaries import calendar_table, frame_table
 from triangle_glm.reporting.tables import Table, html_table
 from triangle_glm.triangles import Triangle
@@ -28,16 +29,20 @@ nav a { margin-right: 1rem; color: #005a8e; display: inline-block }
 .figures div { flex: 1 1 10rem; background: #eef4f8; border-radius: 6px; padding: .6rem .9rem }
 .figures dd { margin: 0; font-size: 1.5rem; font-weight: 600 }
 .warnings { background: #fff4e0; border-left: 4px solid #e69f00; padding: .6rem 1rem .6rem 2rem }
-.table { overflow-x: auto; margin: 1rem 0 }
+/* A shadow at the right edge shows that a table scrolls on. */
+.table { overflow-x: auto; margin: 1rem 0;
+         background: linear-gradient(to left, #fff 50%, #fff0) right / 48px 100% no-repeat local,
+                     linear-gradient(to left, #0005, #0000) right / 18px 100% no-repeat }
 table { border-collapse: collapse; font-size: 14px; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: 600; padding-bottom: .25rem; white-space: nowrap }
 th, td { padding: .2rem .6rem; white-space: nowrap; vertical-align: top }
-td[style*=left] { white-space: normal; min-width: 12rem }
+td[style*=left] { white-space: normal; min-width: 11rem }
 tbody th { font-weight: normal; color: #4a5866 }
-tbody tr:nth-child(even) { background: #f6f8fa }
+tbody tr:nth-child(even) { background: #1c253008 }
 thead th { border-bottom: 1px solid #1c2530 }
 tfoot th { border-top: 1px solid #1c2530 }
 img { display: block; max-width: 100%; height: auto; margin: 1rem 0 }
+@media (max-width: 30rem) { table { font-size: 12px } th, td { padding: .2rem .35rem } }
 @media print { nav { display: none } .table { overflow: visible } img, tr { break-inside: avoid } }
 """
 
@@ -64,10 +69,7 @@ def render(contents: Contents) -> bytes:
 def _sections(contents: Contents) -> dict[str, list[str]]:
     fit, reserve, sample = contents.fit, contents.reserve, contents.sample
     sections = {
-        "Reserve": [
-            _summary(reserve.summary()),
-            _image(reserve.plot_fan, "Each origin's amounts to date and to come"),
-        ],
+        "Reserve": [_summary(reserve.summary())],
         "Cash flows": [
             html_table(calendar_table(reserve)),
             _image(reserve.plot_cash_flows, "Expected payments by calendar period"),
@@ -79,11 +81,17 @@ def _sections(contents: Contents) -> dict[str, list[str]]:
             _image(sample.plot_distribution, "The simulated distribution of the total"),
         ]
     return sections | {
-        "Model": [_summary(fit.summary())],
+        "Model": [
+            _summary(fit.summary()),
+            _image(
+                partial(fit.plot_fan, dev_periods=contents.dev_periods),
+                "Each origin's amounts to date and to come",
+            ),
+        ],
         "Diagnostics": [
             _frame("Checks", contents.checks),
             _image(fit.plot_diagnostics, "Standardised residuals"),
-            _frame("Cells that move the reserve most", contents.influence),
+            _frame(INFLUENCE, contents.influence),
         ],
         "Data": _data(fit.triangle),
         "To repeat it": [html_table(Table("", (), [*contents.provenance.items()]))],

@@ -16,11 +16,12 @@ from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
 
 from triangle_glm.reporting.records import plain, total_row, usable_levels
-from triangle_glm.reporting.report.contents import Contents, picture
+from triangle_glm.reporting.report.contents import INFLUENCE, Contents, picture
 from triangle_glm.reserves import Reserve
 
 _WIDEST = 90
-_BOLD, _RULE = Font(bold=True), Border(bottom=Side(style="thin"))
+_BOLD, _HEADING = Font("Calibri", 11, bold=True), Font("Calibri", 12, bold=True)
+_RULE = Border(bottom=Side(style="thin"))
 
 
 def render(contents: Contents) -> bytes:
@@ -47,8 +48,8 @@ def render(contents: Contents) -> bytes:
 
     sheet = _Sheet(book, "Diagnostics")
     sheet.table("Checks", contents.checks)
-    sheet.table("Cells that move the reserve most", contents.influence)
     sheet.image(picture(fit.plot_diagnostics))
+    _Sheet(book, "Influence").table(INFLUENCE, contents.influence)
     _Sheet(book, "Residuals").table("", fit.residuals())
     _Sheet(book, "Cumulative").table("", fit.triangle.cumulative)
     _Sheet(book, "Incremental").table("", fit.triangle.incremental)
@@ -58,7 +59,7 @@ def render(contents: Contents) -> bytes:
     totals = {"Reserve": contents.reserve.total, "Standard error": contents.reserve.se}
     front.pairs(contents.title, {"Model": contents.model} | totals)
     front.pairs("Notes", dict(enumerate(contents.reserve._notes(), start=1)))
-    front.pairs("Warnings", dict(enumerate(contents.warnings, start=1)) or {"None": ""})
+    front.pairs("Warnings", dict(enumerate(contents.warnings, start=1)) or {"None": None})
     front.pairs("To repeat it", contents.provenance)
     stream = io.BytesIO()
     book.save(stream)
@@ -83,7 +84,7 @@ class _Sheet:
             self.lines(title, [frame])
             return
         self._title(title)
-        depth, names = frame.index.nlevels, [name or "" for name in frame.index.names]
+        depth, names = frame.index.nlevels, frame.index.names
         if self.row == 1:
             self.sheet.freeze_panes = f"{get_column_letter(depth + 1)}2"
         for column, name in enumerate([*names, *frame.columns], start=1):
@@ -128,7 +129,7 @@ class _Sheet:
 
     def _title(self, title: str) -> None:
         if title:
-            _set(self.sheet.cell(self.row, 1), title).font = Font(bold=True, size=12)
+            _set(self.sheet.cell(self.row, 1), title).font = _HEADING
             self.row += 1
 
     def _put(self, column: int, value: Any, form: str = "General") -> Any:
