@@ -100,7 +100,10 @@ def main(runs):
     for model, truth in ((tg.GLM, "poisson"), (tg.LogNormal, "lognormal"), (tg.Mack, "mack")):
         power = [rejections(model, truth, runs // 4, fault=f)[name] for f, name in FAULTS.items()]
         print(f"Power, {model.__name__:13}", *(f"{share:6.0%}" for share in power), flush=True)
-    for fault, name in (("diagonals", "Mack calendar years"), ("serial", "Mack factor correlation")):
+    for fault, name in (
+        ("diagonals", "Mack calendar years"),
+        ("serial", "Mack factor correlation"),
+    ):
         print(f"Power, {name}: {rejections(tg.Mack, 'mack', runs // 4, fault=fault)[name]:.0%}")
 
 

@@ -72,15 +72,16 @@ def calendar_trend(residuals: Residuals) -> Check:
         return Check(score, p_value, "No sign of a calendar trend that the model misses.")
     way = "upward" if score > 0 else "downward"
     when = show(residuals.grid.calendar_label(int(starts[start])))
-    return Check(score, p_value, f"The calendar trend turns {way} after about period {when}.")
+    return Check(score, p_value, f"The calendar trend turns {way} after period {when} or so.")
 
 
 def unequal_variance(residuals: Residuals) -> Check:
     """Take the strongest correlation of absolute residuals with age, origin or log fitted value."""
     origin, dev = np.nonzero(residuals.cells)
     size = np.abs(residuals.fitted)
-    size = np.log(np.where(size > 0, size, size[size > 0].min(initial=np.inf)))
-    covariates = np.column_stack([dev, origin, np.where(np.isfinite(size), size, 0.0)])
+    known = size > 0
+    logs = np.log(np.where(known, size, size[known].min() if known.any() else 1.0))
+    covariates = np.column_stack([dev, origin, logs])
     members = np.eye(residuals.group.max() + 1)[residuals.group]
     covariates = (
         covariates - (members.T @ covariates / members.sum(axis=0)[:, None])[residuals.group]
@@ -97,18 +98,15 @@ def unequal_variance(residuals: Residuals) -> Check:
     return Check(float(correlations[0, column]), p_value, verdict)
 
 
-def normal_scores(count: int) -> FloatArray:
-    """Return Blom's approximation to the expected order statistics of a normal sample."""
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri((np.arange(count) + 0.625) / (count + 0.25)))
-
-
 def normality(residuals: Residuals) -> Check:
-    """Take Shapiro and Francia's statistic: the squared correlation in the Q-Q plot."""
+    """Take Shapiro and Francia's statistic: the squared correlation in the Q-Q plot.
+
+    The expected quantiles are the simulated ones. Residuals scaled within each age have short
+    tails, so against the normal's quantiles long-tailed errors would seem to fit better.
+    """
     ordered = np.sort(residuals.values, axis=1).T
-    scores = normal_scores(len(ordered))
-    fits = (scores @ _unit_columns(ordered - ordered.mean(axis=0))) ** 2 / (scores @ scores)
+    ordered = _unit_columns(ordered - ordered.mean(axis=0))
+    fits = (_unit_columns(ordered.mean(axis=1, keepdims=True)).T @ ordered)[0] ** 2
     p_value = _p_value(-fits)
     allowance = ", beyond the skewness that the model expects" * residuals.skewed
     verdict = "The residuals are not normal" if p_value <= LEVEL else "No sign of non-normality"

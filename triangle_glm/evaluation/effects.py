@@ -61,7 +61,7 @@ def _of_origins(fit: Results) -> Effect:
         moving = mean - fit._logs.line(grid)[1] if isinstance(fit, LogLinearResults) else mean
         slopes = np.einsum("ij,ijp->ip", moving, np.nan_to_num(design.on(grid).matrix))
         level, se = mean.sum(axis=1) / exposure, standard_errors(slopes, fit._covariance) / exposure
-        return Effect(f"Level{unit}", "Origin", grid.origins, level, se, logged=True)
+        return Effect(f"Fitted total{unit}", "Origin", grid.origins, level, se, logged=True)
     table = fit.reserve().by_origin()
     ultimate, se = (table[name].to_numpy() / exposure for name in ("ultimate", "se"))
     return Effect(f"Ultimate{unit}", "Origin", grid.origins, ultimate, se)

@@ -380,7 +380,7 @@ class Results:
         Parameters
         ----------
         fig : Figure, optional
-            An empty figure to draw on, best made with ``layout="constrained"``.
+            An empty figure or subfigure to draw on.
 
         Examples
         --------

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from scipy.special import ndtri
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.evaluation.checks import normal_scores
 from triangle_glm.evaluation.residuals import Residuals
 from triangle_glm.models.base import Results
 from triangle_glm.reporting.plots import style
@@ -62,7 +62,11 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
 def _dots(ax: Any, x: Any, y: FloatArray) -> None:
     count = max(len(y), 1)
     size, alpha = np.clip(160 / count**0.5, 2.5, 24), np.clip(9 / count**0.45, 0.18, 0.8)
-    ax.scatter(x, y, s=size, color=style.BLUE, alpha=alpha, linewidths=0, rasterized=count > 1500)
+    # In a crowd the dots fade, but those far out must not.
+    far = np.abs(y) > _REACH
+    colours = to_rgba_array(style.BLUE, np.where(far, 0.9, alpha)) if len(y) else None
+    sizes = np.where(far, max(size, 8), size)
+    ax.scatter(x, y, s=sizes, c=colours, linewidths=0, rasterized=count > 1500, zorder=2)
 
 
 def _trend(ax: Any, x: FloatArray, values: FloatArray, bins: IntArray, back: Any = None) -> None:
@@ -76,6 +80,9 @@ def _trend(ax: Any, x: FloatArray, values: FloatArray, bins: IntArray, back: Any
     deviation = np.sqrt(np.bincount(bins, (values - mean[bins]) ** 2) / np.maximum(counts - 1, 1))
     low, high = (mean - deviation)[several], (mean + deviation)[several]
     ax.fill_between(centre[several], low, high, color=style.VERMILION, alpha=0.14, linewidth=0)
+    if len(values) > 500:
+        for edge in (low, high):
+            ax.plot(centre[several], edge, color=style.VERMILION, linewidth=0.8, zorder=3)
     ax.plot(centre, mean, color=style.VERMILION, linewidth=2, zorder=3)
 
 
@@ -104,15 +111,20 @@ def _by_fitted(ax: Any, fitted: FloatArray, values: FloatArray) -> None:
     style.amount_axis(ax.xaxis)
 
 
+def _normal_scores(count: int) -> FloatArray:
+    """Return Blom's approximation to the expected order statistics of a normal sample."""
+    return np.asarray(ndtri((np.arange(count) + 0.625) / (count + 0.25)))
+
+
 def _quantiles(ax: Any, values: FloatArray, simulated: Residuals | None) -> None:
     if simulated is not None:
         low, high = np.quantile(np.sort(simulated.values[1:], axis=1), [0.025, 0.975], axis=0)
-        scores = normal_scores(len(low))
+        scores = _normal_scores(len(low))
         ax.fill_between(scores, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
     ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, zorder=1)
     size = np.clip(160 / max(len(values), 1) ** 0.5, 6, 24)
     dots = {"color": style.BLUE, "linewidths": 0, "rasterized": len(values) > 1500}
-    ax.scatter(normal_scores(len(values)), np.sort(values), s=size, **dots)
+    ax.scatter(_normal_scores(len(values)), np.sort(values), s=size, **dots)
     ax.set(xlabel="Normal quantile", ylabel="Ordered residual")
     style.title(ax, "Normal Q–Q")
 

@@ -35,6 +35,11 @@ def _draw(ax: Any, effect: Effect) -> None:
         sound = (estimate > 0) & (effect.se < estimate)
         ratio = np.exp(_Z * np.divide(effect.se, estimate, out=np.zeros(len(x)), where=sound))
         low, high = np.where(sound, estimate / ratio, low), np.where(sound, estimate * ratio, high)
+    if effect.axis == "Step" and list(effect.labels[-1:]) == ["tail"]:
+        # It spans many periods, so it is no part of the curve.
+        ax.vlines(x[-1], low[-1], high[-1], color=style.VERMILION, linewidth=1.2)
+        ax.plot(x[-1], estimate[-1], "D", color=style.VERMILION, markersize=5, label="Tail")
+        x, estimate, low, high = (part[:-1] for part in (x, estimate, low, high))
     marker = "o" if len(x) <= 40 else ""
     ax.plot(x, estimate, color=style.BLUE, marker=marker, markersize=4, label="Estimate", zorder=3)
     banded = np.isfinite(effect.se).any()
@@ -48,7 +53,7 @@ def _draw(ax: Any, effect: Effect) -> None:
         style.remark(ax, "No estimate")
     if effect.axis != "Origin":
         ax.axhline(int(effect.axis == "Step"), color=style.GREY, linewidth=0.6, zorder=1)
-    ax.set(xlabel=effect.axis, xlim=(-0.5, max(len(x), 1) - 0.5))
+    ax.set(xlabel=effect.axis, xlim=(-0.5, max(len(effect.labels), 1) - 0.5))
     style.title(ax, effect.title + ("" if banded else " (no band)"))
     style.label_ticks(ax.xaxis, effect.labels, most=12)
     if effect.share:

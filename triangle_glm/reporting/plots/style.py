@@ -9,9 +9,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matplotlib import pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
+from triangle_glm.errors import DataError
 from triangle_glm.reporting.formats import label
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -22,13 +25,20 @@ SEQUENTIAL, DIVERGING = "viridis", "PuOr_r"
 NAVY = "#003F63"
 
 # Steps between ticks that keep to the same month or quarter of the year.
-_STEPS = (1, 2, 3, 4, 6, 12, 24, 36, 48, 60, 120)
+_STEPS = (1, 2, 4, 6, 12, 24, 36, 48, 60, 120)
 _LONGEST = 20
 
 
 def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
     """Return the user's figure, or a new one."""
     if fig is not None:
+        if not isinstance(fig, FigureBase):
+            raise DataError(
+                f"fig= must be a matplotlib Figure, not {type(fig).__name__}: this plot has several "
+                "panels. Pass plt.figure(), or leave it out."
+            )
+        if isinstance(fig, Figure) and not fig.axes and fig.get_layout_engine() is None:
+            fig.set_layout_engine("constrained")
         return fig
     fig = plt.figure(figsize=size, layout="constrained")
     if "ipykernel" in sys.modules and "inline" in plt.get_backend():
@@ -39,6 +49,11 @@ def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
 
 def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
     """Return the user's axes, or those of a new figure."""
+    if ax is not None and not isinstance(ax, Axes):
+        raise DataError(
+            f"ax= must be one matplotlib Axes, not {type(ax).__name__}. Pass plt.gca(), or leave "
+            "it out."
+        )
     return tidy(figure(size=size).add_subplot()) if ax is None else ax
 
 
