@@ -91,6 +91,10 @@ class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
             "array. Fit the model to the new triangle."
         )
 
+    def _release(self) -> None:
+        """Free the compiled filters' storage, which for 120 steps is some hundred megabytes."""
+        vars(self.ssm).update({name: {} for name in _WORKSPACES})
+
     def __getstate__(self) -> dict[str, Any]:
         ssm = copy.copy(self.ssm)
         vars(ssm).update({name: {} for name in _WORKSPACES})

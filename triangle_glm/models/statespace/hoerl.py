@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.terms import hoerl, hoerl_names, level_label
 from triangle_glm.errors import warn
+from triangle_glm.models.statespace.walks.history import moments
 from triangle_glm.models.statespace.walks.model import WalkModel
 from triangle_glm.models.statespace.walks.structure import Block, Structure, Term, dummies, walk
+from triangle_glm.models.statespace.walks.variances import ESTIMATED, HELD, Estimates, estimate
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
 _PARAMETERS = ("row", "log", "linear")
+# Past this variance of the projected logs, averaged by amount, the mean is 1.6 times the median.
+_MOST_SPREAD = 1.0
 
 
 class KalmanHoerl(WalkModel):
@@ -30,7 +35,8 @@ class KalmanHoerl(WalkModel):
     variances : dict, optional
         Of the noise, as ``"observation"``, and of the steps from one origin to the next in
         ``"row"``, ``"log"`` and ``"linear"``. Those not given are estimated by maximum likelihood.
-        Zero for the last two gives all origins one shape.
+        Zero for the last two gives all origins one shape. An estimate of either that would leave a
+        projection wild is held at zero, with a warning.
     prior : dict, optional
         ``(mean, variance)`` for the first origin's ``"Intercept"``, ``"hoerl(dev)[log]"`` and
         ``"hoerl(dev)[linear]"``, as for `BayesLogNormal`. By default they are diffuse.
@@ -100,6 +106,35 @@ class KalmanHoerl(WalkModel):
             name: Term(start + origins, grid.origin_index(), [f"{name}[{k}]" for k in labels])
             for name, start in zip(_PARAMETERS, self._structure.starts, strict=False)
         }
+
+    def _estimate(self) -> Estimates:
+        """Hold an estimated walk in the shape at zero if it leaves a young origin's curve wild.
+
+        The steps are learnt at the early ages, and the projection multiplies them by the late ones.
+        """
+        estimates, held = super()._estimate(), {}
+        # Holding the second can bring the first back from zero.
+        for name in ("linear", "log", "linear"):
+            if estimates.status[name] == ESTIMATED and (wild := self._wild(estimates)).any():
+                warn(
+                    f"At its estimate of {estimates.values[name]:.3g}, the {name} variance leaves the "
+                    f"curve of {self.triangle._grid.name_origins(wild)} rising or too uncertain to "
+                    "project. It is held at zero, so all origins share that parameter and the error "
+                    "allows for no change in it. To overrule this, give its value in variances=."
+                )
+                held[name] = 0.0
+                estimates = estimate(self._regression, self._variance_names, self._stated | held)
+        return replace(estimates, status=estimates.status | dict.fromkeys(held, HELD))
+
+    def _wild(self, estimates: Estimates) -> BoolArray:
+        """Mark the origins whose projection is too uncertain, or rises where the first's falls."""
+        grid, posterior = self.triangle._grid, self._regression.posterior(estimates.values)
+        mean, variance = moments(posterior, self._structure.design).reshape(2, *grid.shape)
+        logs = np.nan_to_num(mean + variance / 2)
+        shares = np.exp(logs - logs.max(axis=1, keepdims=True)) * grid.future
+        uncertain = (shares * (np.nan_to_num(variance) - _MOST_SPREAD)).sum(axis=1) > 0
+        rising = logs[:, -1] > logs[:, max(grid.shape[1] - 2, 0)]
+        return uncertain | (rising & grid.future[:, -1] & ~rising[0])
 
     def _check_projection(self, grid: Grid, mean: FloatArray) -> None:
         if grid.shape[1] > 1 and (rising := (mean[:, -1] > mean[:, -2]) & (mean[:, -2] > 0)).any():

@@ -24,7 +24,12 @@ from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posteri
 from triangle_glm.models.statespace.walks.results import KalmanResults
 from triangle_glm.models.statespace.walks.structure import Factor, Structure, Term
 from triangle_glm.models.statespace.walks.system import Layout, coefficient_order, effects_from
-from triangle_glm.models.statespace.walks.variances import AT_ZERO, LEAST_VARIANCE, estimate
+from triangle_glm.models.statespace.walks.variances import (
+    AT_ZERO,
+    LEAST_VARIANCE,
+    Estimates,
+    estimate,
+)
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
@@ -56,7 +61,7 @@ class WalkModel(StateSpaceModel):
     ) -> None:
         self.triangle, self._variance_names = checked_triangle(triangle), (OBSERVATION, *walks)
         self._check_size(triangle._grid)
-        self._given = self._checked(variances)
+        self._stated = self._checked(variances)
         prior = copy.deepcopy(dict(prior)) if isinstance(prior, Mapping) else prior
         self._options = {"prior": prior, "nonpositive": nonpositive, "shift": shift}
         # statsmodels needs the logs now, but their caveats belong with the results.
@@ -186,7 +191,7 @@ class WalkModel(StateSpaceModel):
     def start_params(self) -> FloatArray:
         """The given variances, and typical values of the others."""
         typical = dict.fromkeys(self._variance_names, 0.01) | {OBSERVATION: 0.1}
-        return np.array(list((typical | self._given).values()))
+        return np.array(list((typical | self._stated).values()))
 
     def transform_params(self, unconstrained: Any) -> FloatArray:
         """Square an optimiser's standard deviations."""
@@ -209,10 +214,14 @@ class WalkModel(StateSpaceModel):
         variances = dict(zip(self._variance_names, params, strict=True))
         return layout.system(variances, self.ssm.k_posdef)
 
+    def _estimate(self) -> Estimates:
+        return estimate(self._regression, self._variance_names, self._stated)
+
     def _fit(self) -> KalmanResults:
         for message in self._caveats:
             warn(message)
-        estimates = estimate(self._regression, self._variance_names, self._given)
+        with self._logs.explained():
+            estimates = self._estimate()
         for name, status in estimates.status.items():
             if status == AT_ZERO and name == OBSERVATION:
                 warn(
@@ -250,6 +259,8 @@ class WalkModel(StateSpaceModel):
                 gaps = np.abs(mean - direct.mean).max(), abs(output.llf - direct.llf) / len(cells)
         except (np.linalg.LinAlgError, NotImplementedError):
             return direct
+        finally:
+            self._release()
         agree = all(gap <= _AGREEMENT for gap in gaps)
         return replace(direct, mean=mean, llf=float(output.llf)) if agree else direct
 

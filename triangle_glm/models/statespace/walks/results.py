@@ -10,11 +10,16 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.tsa.statespace.mlemodel import MLEResults
 
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Description, checked_triangle
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.statespace.base import StateSpaceResults
+from triangle_glm.models.statespace.walks.caveats import (
+    require_known,
+    warn_of_borrowed_levels,
+    warn_of_wide_errors,
+)
 from triangle_glm.models.statespace.walks.continuation import check_continuation
 from triangle_glm.models.statespace.walks.history import History, moments, replay
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
@@ -41,6 +46,8 @@ class KalmanResults(StateSpaceResults):
     ----------
     params, bse : Series
         The variances and their standard errors. One that is given or at zero has a ``bse`` of 0.
+    variances : Series
+        The same as ``params``, under the name that other models use.
     llf : float
         The diffuse log-likelihood of the logs.
 
@@ -72,6 +79,11 @@ class KalmanResults(StateSpaceResults):
     def llf(self) -> float:
         """The diffuse log-likelihood of the logs."""
         return self._posterior.llf
+
+    @property
+    def variances(self) -> pd.Series:
+        """The variances, which are also ``params``."""
+        return self.params.rename("variances")
 
     @cached_property
     def _smoothed(self) -> MLEResults:
@@ -154,6 +166,23 @@ class KalmanResults(StateSpaceResults):
         columns = {"effect": mean[positions], "se": np.sqrt(variance[positions])}
         return pd.DataFrame(columns, index=index)[shown]
 
+    def calendar_effects(self) -> pd.DataFrame:
+        """Return each past diagonal's log ``effect`` under a dynamic calendar, and its ``se``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> len(tg.KalmanChainLadder(tri, dynamic=("calendar",)).fit().calendar_effects())
+        10
+        """
+        if "calendar" not in self.params:
+            raise ModelError(
+                "This model has no calendar effects. Use KalmanChainLadder with 'calendar' among "
+                "its dynamic= effects."
+            )
+        return self.effects("calendar")
+
     def _effects(self, kind: str, as_of: object) -> FloatArray:
         if kind == "smoothed" and as_of is None:
             size = len(self._posterior.mean)
@@ -163,7 +192,9 @@ class KalmanResults(StateSpaceResults):
         if kind == "filtered":
             return self._history.filtered(diagonal)
         reached = np.flatnonzero(grid.calendar.ravel() <= diagonal)
-        begun = abs(self.model._structure.design[reached]).sum(axis=0) > 0
+        # Stored entries count even if zero: a curve's slope exists before it acts on a cell.
+        design = self.model._structure.design[reached]
+        begun = np.bincount(design.indices, minlength=design.shape[1]) > 0
         return np.where(begun, self._history.effects[:, diagonal], np.nan)
 
     def one_step_errors(self) -> pd.DataFrame:
@@ -196,7 +227,7 @@ class KalmanResults(StateSpaceResults):
             columns | {"standardized": error / se}, index=pd.MultiIndex.from_arrays(labels)
         )
 
-    def plot_effects(self, term: Any = None, *, level: float = 0.9, fig: Any = None) -> Figure:
+    def plot_effects(self, term: Any = None, *, level: float = 0.95, fig: Any = None) -> Figure:
         """Plot the smoothed and filtered effects with their bands, a panel for each term.
 
         Parameters
@@ -253,7 +284,8 @@ class KalmanResults(StateSpaceResults):
         needed = cells.pick(self._logs.needed(grid))
         design = self.model._design_on(grid)[cells.origin * grid.shape[1] + cells.dev]
         matrix = sparse.diags_array(needed * 1.0) @ design
-        self._require(cells, ~posterior.known(matrix))
+        with self._logs.explained():
+            require_known(cells, posterior.known(matrix))
         if len(cells) < matrix.shape[1]:
             # The cells are fewer than the effects, and so the smaller description.
             mean, covariance = matrix @ posterior.mean, posterior.covariance(matrix)
@@ -261,39 +293,10 @@ class KalmanResults(StateSpaceResults):
         else:
             covariance = posterior.covariance(sparse.eye_array(matrix.shape[1], format="csr"))
             future = Gaussian(matrix.toarray(), posterior.mean, covariance, self._noise)
-        self._warn_of_wide_errors(cells, future)
+        warn_of_wide_errors(self._logs, cells, future)
+        warn_of_borrowed_levels(self._logs, self._predictor[0])
         self.model._check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
         return future
-
-    def _require(self, cells: FutureCells, unknown: BoolArray) -> None:
-        if not unknown.any():
-            return
-        remedy = "Supply or stop excluding those data, make the effect dynamic, or give it a prior."
-        if self._logs.left_out:
-            remedy += (
-                " Zero and negative cells are not in this fit: nonpositive='shift' keeps them, and "
-                "nonpositive='mixture_by_age' copes with an age that has no other."
-            )
-        raise ModelError(
-            f"There is no estimate for {cells.grid.name_cells(cells.scatter(unknown * 1.0) > 0)}: "
-            f"the cells in the fit do not determine the effects there. {remedy}"
-        )
-
-    def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
-        """Warn if the predictive means add up to over twice the medians."""
-        slope = cells.pick(self._logs.line(cells.grid)[0])
-        with np.errstate(all="ignore"):
-            excess = slope * (future.mean - 2 * np.exp(future.predictor))
-            if not excess.sum() > 0:
-                return
-        worst = np.arange(len(cells)) == np.argmax(excess)
-        deviation = np.sqrt(future.spread[worst][0] + self._noise)
-        warn(
-            f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
-            f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
-            "then rest on the far tail of the lognormal and are unreliable. Exclude outlying small "
-            "cells, give smaller variances=, or compare with the GLM."
-        )
 
     def _reserve(self, cells: FutureCells) -> Reserve:
         return self._logs.reserve(cells, self._future(cells).moments(), title=self._title)

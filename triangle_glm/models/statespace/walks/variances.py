@@ -19,6 +19,7 @@ from triangle_glm.errors import ModelError, listing
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Regression
 
 GIVEN, ESTIMATED, AT_ZERO, IDLE = "given", "estimated", "at zero", "no steps"
+HELD = "held at zero"
 LEAST_VARIANCE = 1e-12
 MAX_ITERATIONS = 200
 # An estimated observation variance stays above this share of the logs' whole variance.

@@ -1,0 +1,158 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import triangle_glm as tg
+from tests.models.statespace import dense
+from tests.reference import simulated_increments
+from triangle_glm.models.statespace.walks import model as walk_model
+from triangle_glm.models.statespace.walks.system import effects_from
+
+SHAPES = dense.shapes()
+pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+
+
+def assert_reserve(reserve, expected):
+    table = reserve.by_origin()
+    assert table["reserve"].to_numpy() == pytest.approx(expected.reserve, rel=1e-8)
+    assert table["se"].to_numpy() == pytest.approx(expected.se, rel=1e-8)
+    assert reserve.se == pytest.approx(expected.total_se, rel=1e-8)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("name", dense.VARIANTS)
+def test_every_variant_equals_dense_generalised_least_squares(name, shape):
+    build, form, variances = dense.variant(name)
+    model, expected = build(SHAPES[shape]), dense.solve(form, SHAPES[shape], variances)
+    fit = model.fit()
+    assert_reserve(fit.reserve(), expected)
+    assert fit.llf == pytest.approx(expected.llf, abs=1e-8)
+    # statsmodels' own filter and smoother, with nothing to fall back on.
+    assert model.loglike(fit.params.to_numpy()) == pytest.approx(expected.llf, abs=1e-8)
+    effects = effects_from(fit.smoothed_state, model._structure, model._order)
+    assert model._structure.design @ effects == pytest.approx(expected.mean.ravel(), abs=1e-8)
+    left = 0.08 - expected.variance
+    residuals = (model.endog - expected.mean) / np.sqrt(np.where(left > 1e-9, left, np.nan))
+    np.testing.assert_allclose(fit.residuals(), residuals, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", dense.VARIANTS)
+def test_the_direct_solution_serves_where_the_smoother_is_too_slow(name, monkeypatch):
+    monkeypatch.setattr(walk_model, "_SMOOTHER_BUDGET", 0)
+    build, form, variances = dense.variant(name)
+    fit, expected = build(SHAPES["holes"]).fit(), dense.solve(form, SHAPES["holes"], variances)
+    assert_reserve(fit.reserve(), expected)
+    assert fit.llf == pytest.approx(expected.llf, abs=1e-8)
+
+
+def test_a_silent_failure_of_the_diffuse_filter_does_not_reach_the_reserve():
+    triangle = SHAPES["taylor_ashe"]
+    fit = tg.KalmanChainLadder(triangle, dynamic=(), variances={"observation": 1e-11}).fit()
+    effects, expected = fit.effects()["effect"], tg.LogNormal(triangle).fit().params
+    assert effects.to_dict() == pytest.approx(expected.to_dict(), abs=1e-8)
+    with pytest.warns(tg.TriangleWarning, match="loses accuracy"):
+        fit.forecast(1)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_static_and_diffuse_is_least_squares(shape):
+    fit, plain = (
+        tg.KalmanChainLadder(SHAPES[shape], dynamic=()).fit(),
+        tg.LogNormal(SHAPES[shape]).fit(),
+    )
+    assert fit.params["observation"] == pytest.approx(plain.scale, rel=1e-10)
+    assert fit.effects()["effect"].to_dict() == pytest.approx(plain.params.to_dict(), abs=1e-8)
+    assert fit.effects()["se"].to_dict() == pytest.approx(plain.bse.to_dict(), abs=1e-8)
+    expected = plain.reserve(estimator="predictive")
+    np.testing.assert_allclose(fit.reserve().by_calendar(), expected.by_calendar(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("nonpositive", ["drop", "shift", "mixture", "mixture_by_age"])
+def test_zeros_and_negatives_are_treated_as_in_the_lognormal_model(nonpositive):
+    values = simulated_increments(8)
+    values[1, 4], values[3, 2] = 0, -40
+    triangle = tg.Triangle(values, cumulative=False)
+    fit = tg.KalmanChainLadder(triangle, dynamic=(), nonpositive=nonpositive).fit()
+    plain = tg.LogNormal(triangle, nonpositive=nonpositive).fit()
+    expected = plain.reserve(estimator="predictive").by_origin()
+    np.testing.assert_allclose(fit.reserve().by_origin(), expected, rtol=1e-8)
+    assert fit.warnings == plain.warnings
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"row": (0.3, 0.05)},
+        {"Intercept": (6, 0.5), "row": (0.3, 0.05), "column": (0, 1)},
+        {"row[T.10]": (0.5, 0), ("row[T.2]", "column[T.2]"): ([0, 1], [[0.2, 0.1], [0.1, 0.3]])},
+    ],
+)
+def test_priors_give_the_bayesian_regression(prior):
+    bayes = tg.BayesLogNormal(SHAPES["taylor_ashe"], prior=prior).fit()
+    options = {"dynamic": (), "prior": prior, "variances": {"observation": bayes.scale}}
+    fit = tg.KalmanChainLadder(SHAPES["taylor_ashe"], **options).fit()
+    np.testing.assert_allclose(fit.reserve().by_origin(), bayes.reserve().by_origin(), rtol=1e-8)
+    assert fit.model.loglike(fit.params.to_numpy()) == pytest.approx(fit.llf, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options", [{"variances": {"row": 1e12}}, {"dynamic": (), "prior": {"row": (5, 1e14)}}]
+)
+def test_a_vague_walk_or_prior_gives_least_squares(options):
+    reserve = tg.KalmanChainLadder(SHAPES["taylor_ashe"], **options).fit().reserve()
+    expected = tg.LogNormal(SHAPES["taylor_ashe"]).fit().reserve(estimator="predictive")
+    assert (reserve.total, reserve.se) == pytest.approx((expected.total, expected.se), rel=1e-8)
+
+
+def test_hoerl_curves_reach_into_a_tail():
+    build, form, variances = dense.variant("hoerl")
+    expected = dense.solve(form, SHAPES["taylor_ashe"], variances, ages=15)
+    assert_reserve(build(SHAPES["taylor_ashe"]).fit().reserve(dev_periods=15), expected)
+
+
+def test_hoerl_curves_that_do_not_move_are_one_regression():
+    still = {"row": 0, "log": 0, "linear": 0}
+    reserve = tg.KalmanHoerl(SHAPES["taylor_ashe"], variances=still).fit().reserve()
+    plain = tg.LogNormal(SHAPES["taylor_ashe"], "hoerl(dev)").fit().reserve(estimator="predictive")
+    np.testing.assert_allclose(reserve.by_origin(), plain.by_origin(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["rows", "all", "hoerl", "lattice"])
+def test_statsmodels_forecasts_the_origins_to_come(name):
+    build, form, variances = dense.variant(name)
+    values = simulated_increments(7, 5)
+    fit = build(tg.Triangle(values, cumulative=False)).fit()
+    longer = tg.Triangle(values, cumulative=False)
+    longer = longer._replace(
+        _grid=longer._grid.replace(origins=tuple(range(1, 10))),
+        _incremental=np.vstack([values, np.full((2, 5), np.nan)]),
+        _cumulative=np.vstack([longer._cumulative, np.full((2, 5), np.nan)]),
+        _excluded=np.zeros((9, 5), bool),
+    )
+    expected, forecast = dense.solve(form, longer, variances), fit.get_forecast(2)
+    assert forecast.predicted_mean == pytest.approx(expected.mean[7:], abs=1e-8)
+    spread = np.diagonal(forecast.var_pred_mean, axis1=1, axis2=2)
+    assert spread == pytest.approx(expected.variance[7:] + 0.08, abs=1e-8)
+    paths = fit.simulate(2, anchor="end", repetitions=300)
+    assert (np.abs(paths.mean(axis=2) - expected.mean[7:]) < 6 * np.sqrt(spread / 300)).all()
+
+
+@pytest.mark.parametrize("name", ["rows", "all", "hoerl", "lattice"])
+def test_the_bootstrap_draws_from_the_predictive_distribution(name):
+    fit = dense.variant(name)[0](SHAPES["trapezoid"]).fit()
+    sample, reserve = fit.bootstrap(40_000, seed=1), fit.reserve()
+    assert sample.total == pytest.approx(reserve.total, abs=4 * reserve.se / 200)
+    assert sample.se == pytest.approx(reserve.se, rel=0.03)
+    np.testing.assert_array_equal(sample.draws, fit.bootstrap(40_000, seed=1, threads=1).draws)
+
+
+@given(st.sampled_from(list(dense.VARIANTS)), st.integers(0, 99), st.sampled_from([1e-6, 1e9]))
+def test_estimated_fits_scale_with_the_currency(name, seed, rate):
+    model, options = dense.VARIANTS[name][:2]
+    values = simulated_increments(7, seed=seed)
+    one, other = (
+        model(tg.Triangle(k * values, cumulative=False), **options).fit().reserve()
+        for k in (1, rate)
+    )
+    assert (other.total, other.se) == pytest.approx((rate * one.total, rate * one.se), rel=1e-6)

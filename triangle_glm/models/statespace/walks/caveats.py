@@ -1,0 +1,66 @@
+"""What to refuse, and what to warn of, in a projection."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.lognormal.nonpositive import Logs
+from triangle_glm.reserves.cells import FutureCells
+
+# An origin is named if it holds this share of the reserve, at this multiple of its own level.
+_MATERIAL, _MULTIPLE = 0.05, 3.0
+
+
+def require_known(cells: FutureCells, known: BoolArray) -> None:
+    if not known.all():
+        raise ModelError(
+            f"There is no estimate for {cells.grid.name_cells(cells.scatter(~known * 1.0) > 0)}: "
+            "the cells in the fit do not determine the effects there. Supply or stop excluding "
+            "those data, give the effects a prior, or let them follow a walk with "
+            "KalmanChainLadder's dynamic=."
+        )
+
+
+def warn_of_wide_errors(logs: Logs, cells: FutureCells, future: Gaussian) -> None:
+    """Warn if the predictive means add up to over twice the medians."""
+    slope = cells.pick(logs.line(cells.grid)[0])
+    with np.errstate(all="ignore"):
+        excess = slope * (future.mean - 2 * np.exp(future.predictor))
+        if not excess.sum() > 0:
+            return
+    worst = np.arange(len(cells)) == np.argmax(excess)
+    deviation = np.sqrt((future.spread + future.noise)[worst][0])
+    warn(
+        f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
+        f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
+        "then rest on the far tail of the lognormal and are unreliable. Exclude outlying small "
+        "cells, give smaller variances=, or compare with the GLM."
+    )
+
+
+def warn_of_borrowed_levels(logs: Logs, predictor: FloatArray) -> None:
+    """Warn of an origin projected far from what its own cells show, as when the volume jumps.
+
+    Both are measured against the average over the origins of the rectangle of linear predictors.
+    """
+    grid, known = logs.triangle._grid, ~np.isnan(predictor)
+    ahead = grid.future & known
+    with np.errstate(all="ignore"):
+        profile = np.nansum(predictor, axis=0) / known.sum(axis=0)
+        own = np.nansum(logs.response - profile, axis=1) / logs.cells.sum(axis=1)
+        slope = logs.line(grid)[0]
+        projected = np.where(ahead, slope * np.exp(predictor), 0.0).sum(axis=1)
+        implied = np.where(ahead, slope * np.exp(profile + own[:, None]), 0.0).sum(axis=1)
+        ratio = projected / implied
+        material = np.maximum(projected, implied) > _MATERIAL * projected.sum()
+        far = material & (np.abs(np.log(ratio)) > np.log(_MULTIPLE))
+    if far.any():
+        worst = ratio[far][np.argmax(np.abs(projected - implied)[far])]
+        warn(
+            f"The projection of {grid.name_origins(far)} is far from the level of the amounts seen "
+            f"there (a factor of {worst:.2g}), because it borrows from other origins. If the volume "
+            "of business has changed, give the triangle an exposure that shows it."
+        )
