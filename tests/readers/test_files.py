@@ -76,8 +76,10 @@ def test_the_source_says_in_one_line_how_the_file_was_read():
 
 def test_payments_need_only_their_grain():
     path = INPUTS / "07_sparse_transactions.csv"
-    assert tg.read_triangle(path, cumulative=False, grain="Y").latest.sum() == pytest.approx(31381.89)
-    with pytest.raises(tg.DataError, match="payments.*grain='Y'"):
+    assert tg.read_triangle(path, cumulative=False, grain="Y").latest.sum() == pytest.approx(
+        31381.89
+    )
+    with pytest.raises(tg.DataError, match=r"payments.*grain='Y'"):
         tg.read_triangle(path, cumulative=False)
     with pytest.raises(tg.DataError, match="cumulative=False"):
         tg.read_triangle(path, cumulative=True, grain="Y")
@@ -137,7 +139,7 @@ def test_malformed_numbers_are_refused(text):
 @pytest.mark.parametrize("mark", ".,")
 def test_a_mark_that_could_part_thousands_or_decimals_needs_the_keyword(mark):
     text = "AY;1;2\n2023;1_234;2_345\n2024;1_456;".replace("_", mark)
-    with pytest.raises(tg.DataError, match="line 2, column 2.*decimal="):
+    with pytest.raises(tg.DataError, match=r"line 2, column 2.*decimal="):
         read(text)
     assert read(text, decimal=mark).latest[2024] == 1.456
     assert read(text, decimal=".,".replace(mark, "")).latest[2024] == 1456
@@ -145,7 +147,7 @@ def test_a_mark_that_could_part_thousands_or_decimals_needs_the_keyword(mark):
 
 @pytest.mark.parametrize("cells", ["1.5;2,5", "$1;€2"])
 def test_mixed_decimal_marks_or_currencies_are_refused(cells):
-    with pytest.raises(tg.DataError, match="column 3.*column 2"):
+    with pytest.raises(tg.DataError, match=r"column 3.*column 2"):
         read(f"AY;1;2\n2023;{cells}\n2024;6;")
 
 
@@ -159,14 +161,16 @@ def test_any_usual_encoding_and_line_end_is_read(encoding, end):
 
 
 def test_the_one_sheet_with_a_triangle_is_found():
-    tri = read(workbook(Cover=[["Motor book"], ["Version", 3]], Paid=[[], ["Title"], *ROWS], Empty=[]))
+    tri = read(
+        workbook(Cover=[["Motor book"], ["Version", 3]], Paid=[[], ["Title"], *ROWS], Empty=[])
+    )
     assert tri.latest.tolist() == LATEST
     assert "'Paid'" in str(tri.source)
 
 
 def test_several_sheets_are_listed_and_one_can_be_chosen():
     data = workbook(Incurred=[ROWS[0], [2022, 1, 2, 3], [2023, 1, 2]], Paid=ROWS)
-    with pytest.raises(tg.DataError, match="'Incurred', 'Paid'.*sheet="):
+    with pytest.raises(tg.DataError, match=r"'Incurred', 'Paid'.*sheet="):
         read(data)
     for sheet in ("paid", 1):
         assert read(data, sheet=sheet, cell_range="A1:D4").latest.tolist() == LATEST
@@ -186,14 +190,14 @@ def test_a_formula_is_read_only_if_its_value_was_saved():
     data = workbook(S=[*ROWS[:2], [2023, 433, "=B3+222"], ROWS[3]])
     formula = b"<f>B3+222</f>"
     for unsaved in (data, edited(data, formula, formula + b"<v>0</v>")):
-        with pytest.raises(tg.DataError, match="cell C3.*without its value"):
+        with pytest.raises(tg.DataError, match=r"cell C3.*without its value"):
             read(unsaved)
     assert read(edited(data, formula, formula + b"<v>655</v>")).latest.tolist() == LATEST
 
 
 @pytest.mark.parametrize("cell", ["#DIV/0!", True, datetime.date(2024, 1, 5)])
 def test_a_workbook_cell_that_is_no_amount_is_named(cell):
-    with pytest.raises(tg.DataError, match="sheet 'S'.*cell B3"):
+    with pytest.raises(tg.DataError, match=r"sheet 'S'.*cell B3"):
         read(workbook(S=[*ROWS[:2], [2023, cell, 655], ROWS[3]]))
 
 
@@ -202,7 +206,9 @@ def test_parquet_is_read_wide_or_long(tmp_path):
     long = wide.reset_index().melt("AY", var_name="age", value_name="paid").dropna()
     for frame in (wide, long):
         frame.to_parquet(tmp_path / "paid.parquet")
-        assert tg.read_triangle(tmp_path / "paid.parquet", cumulative=True).latest.tolist() == LATEST
+        assert (
+            tg.read_triangle(tmp_path / "paid.parquet", cumulative=True).latest.tolist() == LATEST
+        )
 
 
 def test_thirty_years_of_months_are_read():
@@ -239,7 +245,9 @@ def test_a_missing_file_is_a_data_error(tmp_path):
         tg.read_triangle(tmp_path / "none.csv", cumulative=True)
 
 
-RECORDS = "Claims\nID;Loss;Paid on;Sum\n007;13.02.2023;01.03.2023;1.200,5\n7;01.02.2024;;\nTotal;;;1\n"
+RECORDS = (
+    "Claims\nID;Loss;Paid on;Sum\n007;13.02.2023;01.03.2023;1.200,5\n7;01.02.2024;;\nTotal;;;1\n"
+)
 
 
 def test_records_are_typed_and_indexed_by_line():
@@ -248,7 +256,7 @@ def test_records_are_typed_and_indexed_by_line():
     assert frame["id"].to_dict() == {3: "007", 4: "7"}
     assert frame["loss"].tolist() == [pd.Timestamp("2023-02-13"), pd.Timestamp("2024-02-01")]
     np.testing.assert_array_equal(frame["sum"], [1200.5, np.nan])
-    with pytest.raises(tg.DataError, match="line 4, column 3.*missing"):
+    with pytest.raises(tg.DataError, match=r"line 4, column 3.*missing"):
         read_records(io.StringIO(RECORDS), **columns)
 
 

@@ -70,9 +70,8 @@ SAME = {
     "a row of units": wide("AY,12,24,36,48\n,EUR,EUR,EUR,EUR"),
     "margins": "\n,,,\n" + "".join(f",,{line},,\n,,,\n" for line in wide().splitlines()),
     "a blank column": "\n".join(x.replace(",", ",,", 2) for x in wide().splitlines()),
-    "totals": wide(
-        "AY,12,24,36,48,Total", rows=[f"{row},{k}999" for k, row in enumerate(ROWS, 1)]
-    ) + "Grand Total,1818,1965,1441,730,5954\n",
+    "totals": wide("AY,12,24,36,48,Total", rows=[f"{row},{k}999" for k, row in enumerate(ROWS, 1)])
+    + "Grand Total,1818,1965,1441,730,5954\n",
     "an unlabelled total": wide() + ",1818,1965,1441,730\n",
     "results beside": wide(
         "AY,12,24,36,48,Ult,Latest,IBNR 2024", rows=[f"{row},800,700,100" for row in ROWS]
@@ -88,9 +87,7 @@ SAME = {
     "a triangle of factors": wide() + "\nAY,12-24,24-36,36-48\n" + FACTORS,
     "factors under the same ages": wide() + "\nLink ratios\nAY,12,24,36\n" + FACTORS,
     "factors with no header": wide() + "\n" + FACTORS,
-    "factors beside": wide(
-        "AY,12,24,36,48,,12-24,24-36", rows=[f"{row},,1.5,1.1" for row in ROWS]
-    ),
+    "factors beside": wide("AY,12,24,36,48,,12-24,24-36", rows=[f"{row},,1.5,1.1" for row in ROWS]),
     "a table of results below": wide()
     + "\nAY,Latest,Ultimate\n"
     + "".join(f"{year},700,800\n" for year in YEARS),
@@ -99,12 +96,26 @@ SAME = {
     "origins not yet begun": wide() + "2025,,,,\n2026,,,,\n",
     "zeros in origins not yet begun": wide(
         rows=["410,620,700,730", "433,655,741,0", "470,690,0,0", "505,0,0,0"]
-    ) + "2025,0,0,0,0\n",
+    )
+    + "2025,0,0,0,0\n",
     **{
         f"{mark} in the future": wide(
             rows=[",".join(cell or mark for cell in row.split(",")) for row in ROWS]
         )
-        for mark in ("0", "0.00", "NA", "n/a", "NaN", "-", "–", "$ -", "#N/A", "#DIV/0!", "NULL", " ")
+        for mark in (
+            "0",
+            "0.00",
+            "NA",
+            "n/a",
+            "NaN",
+            "-",
+            "–",
+            "$ -",
+            "#N/A",
+            "#DIV/0!",
+            "NULL",
+            " ",
+        )
     },
     "by valuation year": wide("AY,2021,2022,2023,2024", rows=BY_DATE),
     "by valuation month": wide("AY,Dec-21,Dec-22,Dec-23,Dec-24", rows=BY_DATE),
@@ -136,7 +147,8 @@ SAME = {
     "tabs": wide().replace(",", "\t"),
     "semicolons": wide().replace(",", ";"),
     "a Markdown table": "".join(
-        f"| {line.replace(',', ' | ')} |\n" for line in wide("AY,1,2,3,4\n---,---,---,---,---").splitlines()
+        f"| {line.replace(',', ' | ')} |\n"
+        for line in wide("AY,1,2,3,4\n---,---,---,---,---").splitlines()
     ),
     "spaces": wide("Accident Year,12,24,36,48").replace(",", " "),
     "aligned": "".join(
@@ -175,7 +187,9 @@ SAME = {
     ),
     "long with an index": long(",AY,age,paid", lambda i, j, x: f"{4 * i + j},{2021 + i},{j},{x}"),
     "long with no header": long("", lambda i, j, x: f"{2021 + i},{12 * j + 12},{x}").lstrip(),
-    "long with merged origins": long("AY,age,paid", lambda i, j, x: f"{'' if j else 2021 + i},{j},{x}"),
+    "long with merged origins": long(
+        "AY,age,paid", lambda i, j, x: f"{'' if j else 2021 + i},{j},{x}"
+    ),
     "long with titles and totals": "Motor,2024\n\n"
     + long("AY,age,paid\nyear,months,EUR", lambda i, j, x: f"{2021 + i},{12 * j + 12},{x}")
     + ",,\nTotal,,5954\n(10 rows affected)\n",
@@ -280,8 +294,14 @@ REFUSED = {
         wide(rows=["410,620,700,#N/A", "433,655,#N/A,", "470,#N/A,,", "#N/A,,,"]),
         "line 2, column 5.*#N/A",
     ),
-    "an origin twice": (wide(labels=["2021", "2022", "2022", "2024"]), "line 4, column 1.*same period"),
-    "an origin spelt twice": (wide(labels=["2021", "2022", "AY2022", "2024"]), "line 4.*same period"),
+    "an origin twice": (
+        wide(labels=["2021", "2022", "2022", "2024"]),
+        "line 4, column 1.*same period",
+    ),
+    "an origin spelt twice": (
+        wide(labels=["2021", "2022", "AY2022", "2024"]),
+        "line 4.*same period",
+    ),
     "an age twice": (wide("AY,12,24,24,48"), "line 1, column 4.*same period"),
     "a mistyped year": (wide(labels=["2021", "20229", "2023", "2024"]), "line 3, column 1.*20229"),
     "a mistyped last year": (wide(labels=[*YEARS[:3], "2204"]), "line 5, column 1.*2204"),
@@ -294,7 +314,10 @@ REFUSED = {
     "an unlabelled last age": (wide("AY,12,24,36"), "column 5.*no heading"),
     "a word for the first age": (wide("AY,twelve,24,36,48"), "column 2.*'twelve'"),
     "uneven ages": (wide("AY,3,12,24,60"), "not evenly spaced|jump"),
-    "two blocks": ("Paid\n" + wide() + "\nIncurred\n" + wide(), r"A2:E6 \(Paid\); A9:E13.*cell_range="),
+    "two blocks": (
+        "Paid\n" + wide() + "\nIncurred\n" + wide(),
+        r"A2:E6 \(Paid\); A9:E13.*cell_range=",
+    ),
     "two blocks with no gap": (wide() + wide(), "A1:E5; A6:E10"),
     "two blocks under one header": (wide() + wide("").lstrip(), "A1:E5; A6:E9"),
     "two blocks side by side": (
@@ -318,14 +341,19 @@ REFUSED = {
     "a part year beside the lags": (
         long(
             "AY,lag,valuation,paid",
-            lambda i, j, x: f"{2021 + i},{j},{2021 + i + j}-{'09-30' if i + j == 3 else '12-31'},{x}",
+            lambda i, j, x: (
+                f"{2021 + i},{j},{2021 + i + j}-{'09-30' if i + j == 3 else '12-31'},{x}"
+            ),
         ),
         "2024-09-30",
     ),
     "a duplicate": (LONG + "2022,2,1\n", "line 12, column 3.*twice.*line 7"),
     "text in a long table": (LONG.replace("655", "n.k."), "line 7, column 3.*'n.k.'"),
     "a blank origin": (LONG.replace("2022,2", ",2"), "line 7, column 1.*blank"),
-    "a mistyped year in a long table": (LONG.replace("2022,2", "20222,2"), "line 7, column 1.*20222"),
+    "a mistyped year in a long table": (
+        LONG.replace("2022,2", "20222,2"),
+        "line 7, column 1.*20222",
+    ),
     "an unquoted comma": (LONG.replace("655", "1,655"), "line 7, column 4.*quotes"),
     "two columns of amounts": (
         long("AY,lag,paid,incurred", lambda i, j, x: f"{2021 + i},{j},{x},{2 * x}"),
@@ -402,7 +430,7 @@ def test_zeros_can_be_declared_data():
 def test_a_dash_in_the_past_is_nil_unless_it_breaks_a_cumulative_row():
     text = wide().replace("655", "-")
     assert read(text, cumulative=False).incremental.loc[2022, 24] == 0
-    with pytest.warns(tg.TriangleWarning, match="origin 2022, age 24.*dash='zero'"):
+    with pytest.warns(tg.TriangleWarning, match=r"origin 2022, age 24.*dash='zero'"):
         assert np.isnan(read(text).cumulative.loc[2022, 24])
     assert read(text, dash="zero").cumulative.loc[2022, 24] == 0
 

@@ -57,7 +57,9 @@ def written(seed):
     elif layout != "wide":
         rows = [["Origin", "Valuation" if layout == "valuation" else "Dev", "Paid"]]
         for i, j in rng.permutation(np.argwhere(~np.isnan(values))).tolist():
-            rows.append([period(i), ages[j] if layout == "long" else period(i + j), number(values[i, j])])
+            rows.append(
+                [period(i), ages[j] if layout == "long" else period(i + j), number(values[i, j])]
+            )
     buffer = io.StringIO()
     writer = csv.writer(buffer, delimiter=pick(",;\t|"), lineterminator=pick(["\n", "\r\n"]))
     writer.writerows([*pick([[], [["Motor, 2024"], []]]), *rows])
@@ -90,7 +92,9 @@ def damaged(seed):
     data = bytearray(SAMPLES[seed % len(SAMPLES)])
     for _ in range(rng.integers(1, 5)):
         at = rng.integers(len(data) + 1)
-        data[at : at + rng.choice([0, 1, 3, 40])] = bytes(rng.choice(list(b'0129,,\n "-./Qa'), rng.integers(3)).tolist())
+        data[at : at + rng.choice([0, 1, 3, 40])] = bytes(
+            rng.choice(list(b'0129,,\n "-./Qa'), rng.integers(3)).tolist()
+        )
     return bytes(data)
 
 

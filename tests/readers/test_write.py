@@ -22,7 +22,7 @@ TRIANGLES = {
     "years as text": small(origins=["2022", "2023", "2024"]),
     "periods": small(origins=pd.period_range("2023Q4", periods=3, freq="Q")),
     "dates": small(origins=pd.date_range("2022-07-01", periods=3, freq="12MS")),
-    "formulas": small(origins=["=1+1", "@a, \"b\"", "'é"], ages=["+a", "-b", " c"]),
+    "formulas": small(origins=["=1+1", '@a, "b"', "'é"], ages=["+a", "-b", " c"]),
     "unstated grain": small(grain="M"),
     "holes": small([[1, nan, 3], [nan, nan], [4]]),
     "one cell": small([[5]]),

@@ -24,13 +24,18 @@ NAMES = {"origin": "ay", "dev": "lag", "value": "paid"}
 
 def from_payments(rows, **options):
     frame = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows, columns=["a", "b", "x"])
-    return tg.Triangle.from_transactions(frame, origin="a", date="b", value="x", **{"grain": "Y", **options})
+    return tg.Triangle.from_transactions(
+        frame, origin="a", date="b", value="x", **{"grain": "Y", **options}
+    )
 
 
 def test_an_absent_cell_is_unknown_unless_declared_zero():
     sparse = CELLS.drop(index=1)
-    with pytest.warns(tg.TriangleWarning, match="origin 2022, age 2.*missing='zero'"):
-        assert tg.Triangle.from_long(sparse, cumulative=False, **NAMES).status.loc[2022, 2] == "missing"
+    with pytest.warns(tg.TriangleWarning, match=r"origin 2022, age 2.*missing='zero'"):
+        assert (
+            tg.Triangle.from_long(sparse, cumulative=False, **NAMES).status.loc[2022, 2]
+            == "missing"
+        )
     for cumulative in (False, True):
         tri = tg.Triangle.from_long(sparse, cumulative=cumulative, missing="zero", **NAMES)
         assert tri.incremental.loc[2022, 2] == 0
@@ -39,16 +44,18 @@ def test_an_absent_cell_is_unknown_unless_declared_zero():
 def test_an_exposure_column_must_give_each_origin_one_number():
     tri = tg.Triangle.from_long(CELLS, cumulative=True, exposure="premium", **NAMES)
     assert tri.exposure.tolist() == [10, 20, 30]
-    with pytest.raises(tg.DataError, match="row 4.*origin 2023"):
+    with pytest.raises(tg.DataError, match=r"row 4.*origin 2023"):
         tg.Triangle.from_long(CELLS.fillna(21), cumulative=True, exposure="premium", **NAMES)
 
 
 def test_duplicate_cells_are_refused_with_both_rows():
-    with pytest.raises(tg.DataError, match="row 6.*twice.*row 1"):
+    with pytest.raises(tg.DataError, match=r"row 6.*twice.*row 1"):
         tg.Triangle.from_long(CELLS.iloc[[*range(6), 1]].reset_index(), cumulative=True, **NAMES)
 
 
-@given(st.integers(0, 999), st.sampled_from(["YY", "YQ", "HQ", "QQ", "QM"]), st.sampled_from([3, 12]))
+@given(
+    st.integers(0, 999), st.sampled_from(["YY", "YQ", "HQ", "QQ", "QM"]), st.sampled_from([3, 12])
+)
 def test_payments_add_up_as_a_plain_loop_does(seed, grains, year_end):
     rng = np.random.default_rng(seed)
     began = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(0, 1400, 60), "D")

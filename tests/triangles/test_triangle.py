@@ -44,7 +44,8 @@ def test_a_total_can_be_known_where_its_increment_is_not():
 
 
 @pytest.mark.parametrize(
-    ("origins", "ages", "steps", "future"), [(1, 1, 1, 0), (6, 3, 1, 3), (3, 12, 4, 12), (1, 4, 4, 0)]
+    ("origins", "ages", "steps", "future"),
+    [(1, 1, 1, 0), (6, 3, 1, 3), (3, 12, 4, 12), (1, 4, 4, 0)],
 )
 def test_trapezoids_and_finer_development_find_their_future(origins, ages, steps, future):
     values = simulated_increments(origins, ages, steps=steps)
@@ -124,10 +125,14 @@ def test_a_copy_is_equal_and_still_read_only(clone):
     assert not again._incremental.flags.writeable
 
 
-@pytest.mark.parametrize("period", [2023, "2023", "2023Q4", "2023-12-31", "31/12/2023", "2024-03-30"])
+@pytest.mark.parametrize(
+    "period", [2023, "2023", "2023Q4", "2023-12-31", "31/12/2023", "2024-03-30"]
+)
 def test_as_of_keeps_what_was_known_by_then(period):
     earlier = quarterly().as_of(period)
-    expected = np.where(np.add.outer(range(4), range(4)) < 4, quarterly().incremental.iloc[:4, :4], nan)
+    expected = np.where(
+        np.add.outer(range(4), range(4)) < 4, quarterly().incremental.iloc[:4, :4], nan
+    )
     assert_array_equal(earlier.incremental, expected)
 
 
@@ -163,14 +168,19 @@ def test_regrain_loses_no_amount(count, quarter, dev_grain):
 
 def test_regrain_counts_valuations_back_from_the_latest():
     assert quarterly(7).regrain("Y").ages.tolist() == [9, 21]
-    assert quarterly(8, "2022Q3").regrain("Y", year_end=6).origins.tolist() == ["2022/23", "2023/24"]
+    assert quarterly(8, "2022Q3").regrain("Y", year_end=6).origins.tolist() == [
+        "2022/23",
+        "2023/24",
+    ]
     with pytest.raises(tg.DataError, match="only be merged"):
         small().regrain("Q")
 
 
 @pytest.mark.parametrize("index", [[100, 160, 200], {2024: 2, 2023: 1.6, 2022: 1}])
 def test_deflate_restates_each_increment_in_the_latest_money(index):
-    assert_allclose(small().deflate(index).incremental, [[20, 6.25, 0], [25, -2, nan], [30, nan, nan]])
+    assert_allclose(
+        small().deflate(index).incremental, [[20, 6.25, 0], [25, -2, nan], [30, nan, nan]]
+    )
 
 
 @pytest.mark.parametrize("index", [[1, 2], [1, 0, 2], {2022: 1, 2024: 2}])
@@ -180,7 +190,9 @@ def test_a_bad_index_is_refused(index):
 
 
 def test_the_display_marks_unknown_and_excluded_cells_and_escapes_labels():
-    tri = small([[1000, nan, 0], [2000, 5], [3000]], origins=["<b>a", "b", "c"]).exclude(origins="c")
+    tri = small([[1000, nan, 0], [2000, 5], [3000]], origins=["<b>a", "b", "c"]).exclude(
+        origins="c"
+    )
     assert "3,000*" in repr(tri)
     assert "? unknown" in repr(tri)
     assert "&lt;b&gt;a" in tri._repr_html_()

@@ -234,7 +234,7 @@ def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | N
     for row in near[:2]:
         labels = [as_label(cell) for cell in np.delete(sheet.cells[row], side)]
         own = [labels[k] for k in commonest(labels)]
-        numbers = times(own) or [age_number(label) or 0 for label in own] if own else []
+        numbers: list[Any] = times(own) or [age_number(label) or 0 for label in own]
         width = sum(_numeric(sheet.cells[top])) - 1
         if own and template(as_label(sheet.cells[row, side])) != template(
             as_label(sheet.cells[top, side])

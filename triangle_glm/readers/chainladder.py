@@ -107,7 +107,7 @@ def to_chainladder(triangle: Triangle) -> Any:
             "values": values[rows, columns],
         }
     )
-    result = chainladder.Triangle(
+    result = chainladder.Triangle(  # type: ignore[abstract]
         frame,
         origin="origin",
         development="valuation",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -49,7 +49,9 @@ def _text_template(text: str) -> str | None:
         if token not in _FILLERS
     ]
     # Signs, currencies and marks for thousands belong to amounts.
-    if not re.search(r"\d", text) or re.search(r"^[-(][\d.,'\s]+\)?$|\d-$|\d,\d|^\W*[$€£¥]|\d\s*[$€£¥]$", text):
+    if not re.search(r"\d", text) or re.search(
+        r"^#\D|^[-(][\d.,'\s]+\)?$|\d-$|\d,\d|^\W*[$€£¥]|\d\s*[$€£¥]$", text
+    ):
         return None
     return "<" if text.startswith(("<", "≤")) else " ".join(tokens)
 
@@ -99,7 +101,7 @@ def is_axis(labels: Sequence[object]) -> bool:
     return usual_step(numbers, (1, 12, 6, 3, 0.5, 0.25)) is not None
 
 
-def axis_in(row: Sequence[Any]) -> list[int]:
+def axis_in(row: Iterable[Any]) -> list[int]:
     """Return the positions in a row of cells that hold the labels of an axis, if any do."""
     labels = [as_label(cell) for cell in row]
     places = commonest(labels)

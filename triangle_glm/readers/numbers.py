@@ -85,10 +85,15 @@ def _normal(text: str) -> str:
     return text.replace("\u0130", "I")
 
 
+@lru_cache(maxsize=65536)
+def _outline_mark(outline: str) -> int:
+    return _shape(_normal(outline).translate(_DIGITS)).mark
+
+
 def mark_of(cell: object) -> int:
     """Say what one cell would be as an amount."""
     if isinstance(cell, str):
-        return _shape(_normal(cell).translate(_DIGITS)).mark
+        return _outline_mark(cell.translate(_DIGITS))
     return TEXT if np.isnan(to_float(cell)) else NUMBER
 
 
@@ -116,8 +121,8 @@ class Numbers:
         if kinds != {str}:
             is_text = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
             written, others = np.flatnonzero(is_text), np.flatnonzero(~is_text)
-            texts = [cells[k] for k in written]
-            values[others] = [to_float(cells[k]) for k in others]
+            texts = [cells[k] for k in written.tolist()]
+            values[others] = [to_float(cells[k]) for k in others.tolist()]
             marks[others] = NUMBER
             for k in others[np.isnan(values[others])]:
                 marks[k] = BLANK if pd.isna(cells[k]) is True else TEXT
@@ -202,14 +207,15 @@ class Numbers:
         text, place = first(doubtful)
         if used == {","} and (self.separator == "," or grouped or dollars):
             return "."
-        if used == {"."} and self.separator in (",", None) and not grouped:
+        if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
         if used == {"."} and self.separator == ";" and grouped:
             return ","
-        if used == {","} and self.separator != ";" and not wholes:
+        english = self.separator == "," if used == {"."} else self.separator != ";"
+        if len(used) == 1 and english and not wholes:
             warn(
-                f"The comma in numbers such as {text} ({place}) is taken to mark thousands. Give "
-                "decimal=',' if it marks decimals, or decimal='.' to confirm."
+                f"Numbers such as {text} ({place}) are read with a comma for thousands and a point "
+                "for decimals. Give decimal=',' if it is the other way, or decimal='.' to confirm."
             )
             return "."
         raise DataError(

@@ -92,7 +92,7 @@ class Column:
         pairs = [(from_serial(x),) if self.serial else readings(x) for x in self.labels]
         inner = [
             all(
-                1 < day.day and (day + datetime.timedelta(7)).month == day.month
+                day.day > 1 and (day + datetime.timedelta(7)).month == day.month
                 for day in pair
                 if day
             )

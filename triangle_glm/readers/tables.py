@@ -140,7 +140,9 @@ class FileTable(Table):
             alike = any(year in kind and part in kind for kind in (words.ORIGIN, words.VALUATION))
             if not alike or part not in words.PART_OF_YEAR or part in words.AGE:
                 continue
-            pairs = pd.MultiIndex.from_arrays([self.frame.iloc[:, c].astype(str) for c in (k, k + 1)])
+            pairs = pd.MultiIndex.from_arrays(
+                [self.frame.iloc[:, c].astype(str) for c in (k, k + 1)]
+            )
             codes, distinct = pairs.factorize()
             years, parts = (
                 np.array([name, *distinct.get_level_values(level)], dtype=object)
@@ -214,7 +216,8 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
             candidates.append((known, int(counts[row]), row))
     if candidates:
         return max(candidates)[2], first
-    return (None, first) if counts[first:].max() <= 4 and not first else None
+    bare = not first and head.filled[0, 0] and numeric[0] == counts[0] == counts.max() <= 4
+    return (None, first) if bare else None
 
 
 def _is_datum(cell: object) -> bool:

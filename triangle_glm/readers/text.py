@@ -70,8 +70,12 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[st
             raise DataError(
                 f"{name}, line {line}, is not {encoding} text. Give the right encoding=."
             ) from None
+    data = data.removeprefix(codecs.BOM_UTF8)
+    text = data.decode("utf-8", errors="replace")
+    if 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore")):
+        return text, ("some bytes are not UTF-8 (else give encoding=)",)
     # Digits and separators are the same in every code page, so only words can come out wrong.
-    text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = data.decode("cp1252", errors="replace")
     return text, ("text taken as cp1252 (else give encoding=)",)
 
 

@@ -51,7 +51,7 @@ class Wide:
         rows = self.cells.rows[entries]
         for row in rows[(entries >= 0) & ~(values[rows] >= 0)]:
             problem = f"the exposure {written[row]!r} is not a number of zero or more. Correct it."
-            raise self.sheet.refuse(*places[row], problem)
+            raise DataError(f"At {self.sheet.where(*places[int(row)])}: {problem}")
         return name, per_origin_or_cell(
             np.where(entries >= 0, values[rows], 0), built.grid, "exposure"
         )
@@ -65,8 +65,9 @@ def read_wide(
         sheet = _trimmed(sheet)
     if not sheet.filled.any():
         raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
+    factors: list[str] = []
     if layout == "grid":
-        block, factors = whole_grid(sheet), []
+        block = whole_grid(sheet)
     else:
         block, factors = find_block(headings.join_years(sheet), origin)
     sheet = block.sheet
@@ -264,6 +265,11 @@ def _is_transposed(
     if down and across and (len(down), len(across)) == table.shape:
         later = np.sign(np.subtract.outer(down, across))[np.nan_to_num(table) != 0]
         return bool(later.sum() > 0)
+    if across and block.side is None and not np.nan_to_num(table[-1, 0]):
+        raise DataError(
+            f"In {block.sheet.name} the columns are dates but the rows have no labels. Add a column "
+            "of origins, or give layout='transposed' if the rows are ages."
+        )
     if down or across:
         return not down
     lean = _age_likeness(side) - _age_likeness(top)
@@ -317,7 +323,11 @@ def _rising(table: FloatArray) -> float:
 def _first_growth(table: FloatArray) -> float:
     """Return the least growth from the first column to the second, or 0 unless the rows rise."""
     pairs = table[:, :2][(table[:, :2] > 0).all(axis=1)]
-    return float((pairs[:, -1] / pairs[:, 0]).min() - 1) if len(pairs) and _rising(table) > 0.9 else 0.0
+    return (
+        float((pairs[:, -1] / pairs[:, 0]).min() - 1)
+        if len(pairs) and _rising(table) > 0.9
+        else 0.0
+    )
 
 
 def _is_right_aligned(origins: list[object], ages: list[object], nonzero: BoolArray) -> bool:

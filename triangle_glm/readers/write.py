@@ -42,7 +42,10 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
         path.write(text)
     elif isinstance(path, str | os.PathLike):
         # Without a byte-order mark, Excel takes UTF-8 for a local code page.
-        write_atomically(os.path.expanduser(path), text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
+        write_atomically(
+            os.path.expanduser(path),
+            text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"),
+        )
     else:
         raise DataError(f"Cannot write to a {type(path).__name__}. Give a path or an open file.")
 

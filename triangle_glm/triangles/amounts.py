@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,7 +31,7 @@ def as_table(values: Any) -> Any:
         )
     check_size(shape)
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     return np.asarray(values)
 
 
@@ -146,3 +146,36 @@ def spread(values: FloatArray, grid: Grid, name: str) -> FloatArray:
         f"{name}= is given by cell for {values.shape[1]} development periods, so it says nothing "
         f"of the tail. Give a table {width} columns wide, or one number for each origin."
     )
+
+
+def as_labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> list[object]:
+    """Return the given labels, or a frame's own, or 1, 2, ... as plain Python values."""
+    if given is None:
+        given = range(1, count + 1) if own is None else own
+    if isinstance(given, pd.MultiIndex):
+        raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
+    if not isinstance(given, Iterable):
+        raise DataError(f"{name}={given!r} must be a list with a label for each of the {name}.")
+    labels = given.tolist() if isinstance(given, pd.Index) else list(given)
+    if len(labels) != count:
+        raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")
+    labels = [pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in labels]
+    if any(pd.isna(label) is True for label in labels):
+        raise DataError(f"One of the {name} has no label. Label it, or remove it.")
+    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def in_given_order(exposure: Any, origins: Sequence[object], ages: Sequence[object]) -> Any:
+    """Label a plain exposure as the amounts were labelled, so that it is sorted with them."""
+    if isinstance(exposure, pd.Series | pd.DataFrame):
+        unlabelled = exposure.index.equals(pd.RangeIndex(len(origins))) and 0 not in origins
+        if not unlabelled:
+            return exposure
+    elif isinstance(exposure, Mapping):
+        return exposure
+    table = np.asarray(exposure, dtype=object)
+    if table.shape in ((len(origins),), (len(origins), 1)):
+        return pd.Series(table.ravel(), index=origins)
+    if table.shape == (len(origins), len(ages)):
+        return pd.DataFrame(table, index=origins, columns=ages)
+    return exposure

@@ -82,7 +82,7 @@ def show(label: object) -> str:
 def label_number(label: object) -> float | None:
     """Return the one number in a label such as ``12`` or ``"Dev12"``, or None."""
     if isinstance(label, numbers.Real):
-        return float(label) if abs(label) < 1e15 else None
+        return float(label) if abs(label) <= 1e15 else None  # type: ignore[operator]
     match = _NUMBER.fullmatch(str(label)[:200])
     return float(match[1].replace(",", ".")) if match else None
 
@@ -183,7 +183,7 @@ def moments(
     days = dates.parse_dates(labels, dayfirst)
     texts = [_text(label) for label in labels]
     digits = [re.findall(r"\d+", text) for text in texts]
-    if not any(days) and (coded := _coded(labels, texts, digits, year_end)):
+    if len(labels) and not any(days) and (coded := _coded(labels, texts, digits, year_end)):
         return coded
     pairs = [_split_year(found) is not None for found in digits if len(found) == 2]
     split = 2 * sum(pairs) > len(pairs) and (len(pairs) > 1 or "/" in "".join(texts))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -74,8 +74,10 @@ class Triangle:
         options = Options(cumulative)
         table = amounts.as_table(values)
         framed = isinstance(values, pd.DataFrame)
-        origins = _labels("origins", origins, values.index if framed else None, table.shape[0])
-        ages = _labels("ages", ages, values.columns if framed else None, table.shape[1])
+        origins = amounts.as_labels(
+            "origins", origins, values.index if framed else None, table.shape[0]
+        )
+        ages = amounts.as_labels("ages", ages, values.columns if framed else None, table.shape[1])
         grid, placed = place(
             amounts.as_amounts(table, origins, ages),
             origins,
@@ -86,7 +88,7 @@ class Triangle:
         )
         warn_of_filled_future(placed, grid, options)
         if exposure is not None:
-            exposure = _in_given_order(exposure, origins, ages)
+            exposure = amounts.in_given_order(exposure, origins, ages)
             exposure = amounts.per_origin_or_cell(exposure, grid, "exposure")
         self._fill(grid, placed, bool(cumulative), exposure)
 
@@ -174,9 +176,8 @@ class Triangle:
         --------
         >>> import pandas as pd
         >>> import triangle_glm as tg
-        >>> paid = pd.DataFrame(
-        ...     {"loss": ["2023-03-01", "2024-05-09"], "on": ["2024-01-15", "2024-06-01"], "sum": [7, 4]}
-        ... )
+        >>> rows = [("2023-03-01", "2024-01-15", 7), ("2024-05-09", "2024-06-01", 4)]
+        >>> paid = pd.DataFrame(rows, columns=["loss", "on", "sum"])
         >>> tg.Triangle.from_transactions(
         ...     paid, origin="loss", date="on", value="sum", grain="Y", as_of="2024-12-31"
         ... ).incremental.loc[2023].tolist()
@@ -493,35 +494,3 @@ class Triangle:
         from triangle_glm.reporting.triangle_display import triangle_html
 
         return triangle_html(self)
-
-
-def _labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> list[object]:
-    if given is None:
-        given = range(1, count + 1) if own is None else own
-    if isinstance(given, pd.MultiIndex):
-        raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
-    if not isinstance(given, Iterable):
-        raise DataError(f"{name}={given!r} must be a list with a label for each of the {name}.")
-    labels = given.tolist() if isinstance(given, pd.Index) else list(given)
-    if len(labels) != count:
-        raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")
-    labels = [pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in labels]
-    if any(pd.isna(label) is True for label in labels):
-        raise DataError(f"One of the {name} has no label. Label it, or remove it.")
-    return [label.item() if isinstance(label, np.generic) else label for label in labels]
-
-
-def _in_given_order(exposure: Any, origins: Sequence[object], ages: Sequence[object]) -> Any:
-    """Label a plain exposure as the amounts were labelled, so that it is sorted with them."""
-    if isinstance(exposure, pd.Series | pd.DataFrame):
-        unlabelled = exposure.index.equals(pd.RangeIndex(len(origins))) and 0 not in origins
-        if not unlabelled:
-            return exposure
-    elif isinstance(exposure, Mapping):
-        return exposure
-    table = np.asarray(exposure, dtype=object)
-    if table.shape in ((len(origins),), (len(origins), 1)):
-        return pd.Series(table.ravel(), index=origins)
-    if table.shape == (len(origins), len(ages)):
-        return pd.DataFrame(table, index=origins, columns=ages)
-    return exposure
