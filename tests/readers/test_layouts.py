@@ -51,6 +51,7 @@ SAME = {
     "ages backwards": "\n".join(",".join(x.split(",")[::-1]) for x in wide().splitlines()),
     "age bands": wide("AY,0-12,12-24,24-36,36-48"),
     "ages in words": wide("AY,1 year,2 years,3 years,4 years"),
+    "ages after other words": wide("AY,To date 12,To date 24,To date 36,To date 48"),
     "ages as ordinals": wide("AY,1st,2nd,3rd,4th"),
     "an open last age": wide("AY,12,24,36,48+"),
     "one age in words": wide("AY,12,24,36,48 months"),
@@ -328,6 +329,11 @@ REFUSED = {
         wide("AY,12,24,36,48,12,24,36,48", rows=[f"{row},{row}" for row in ROWS]),
         "2 blocks",
     ),
+    "a total under unlabelled rows": (
+        "12,24,36,48\n" + "\n".join(ROWS) + "\n1818,1965,1441,730",
+        "line 6.*longer",
+    ),
+    "dates over unlabelled rows": ("2021,2022,2023,2024\n" + "\n".join(BY_DATE), "no labels"),
     "a square with no labels": ("5,9\n7,8\n20,90", "layout='grid'"),
     "an amount before its origin": (wide("AY,2021,2022,2023,2024"), "line 3, column 2.*before"),
     "a part year across": (
@@ -464,3 +470,23 @@ def test_rows_that_repeat_their_last_amount_are_pointed_out():
 )
 def test_a_dataframe_is_read_like_a_file(frame):
     np.testing.assert_array_equal(tg.read_triangle(frame, cumulative=True).cumulative, PAID)
+
+
+def test_a_title_dated_inside_the_last_period_is_pointed_out():
+    text = "Paid as at 30 September 2024\n" + wide()
+    with pytest.warns(tg.TriangleWarning, match="as_of='2023-12-31'"):
+        read(text)
+    assert read(text, year_end=9).shape == (4, 4)
+    assert read(text.replace("12,24,36,48", "9,21,33,45")).shape == (4, 4)
+
+
+@pytest.mark.parametrize("size", [2000, 45000])
+def test_amounts_the_size_of_years_or_serial_dates_stay_amounts(size):
+    text = long(
+        "uw_year,dev_month,paid_to_date", lambda i, j, x: f"{2021 + i},{12 * j + 12},{size + i + j}"
+    )
+    assert read(text).latest.tolist() == [size + 3] * 4
+
+
+def test_small_counts_under_no_header_are_not_taken_for_ages():
+    assert read("2022,1,2,3\n2023,2,4\n2024,3").latest.tolist() == [3, 4, 3]

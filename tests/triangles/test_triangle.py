@@ -138,7 +138,7 @@ def test_as_of_keeps_what_was_known_by_then(period):
 
 @pytest.mark.parametrize("period", [2021, 2025, "soon", "2023-02-30", None])
 def test_as_of_outside_the_triangle_is_refused(period):
-    with pytest.raises(tg.DataError, match="2022 to 2024|latest valuation, 2024"):
+    with pytest.raises(tg.DataError, match=r"2022 to 2024|latest valuation, 2024"):
         small().as_of(period)
 
 

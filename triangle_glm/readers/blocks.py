@@ -128,7 +128,13 @@ def _labelled(sheet: Sheet, side_name: object) -> Block | None:
     block = Block(sheet, rows, side=side)
     block.header = _header_above(sheet, rows[0], side)
     others = np.delete(sheet.cells[rows[0]], side)
-    if block.header is None and len(rows) > 1 and _starts_axis(others):
+    dated = times([as_label(sheet.cells[rows[0], side])]) is not None
+    if (
+        block.header is None
+        and len(rows) > 1
+        and _starts_axis(others)
+        and (not dated or times([as_label(others[k]) for k in axis_in(others)]))
+    ):
         if times([as_label(sheet.cells[row, side]) for row in rows[1:]]) is None and (
             sheet.filled[rows[-1]].sum() < 2
         ):
@@ -188,6 +194,9 @@ def _side_by_header(sheet: Sheet) -> tuple[int, list[int]] | None:
     for header in np.flatnonzero(sheet.filled.any(axis=1))[:_REACH].tolist():
         places = axis_in(sheet.cells[header])
         left = np.flatnonzero(sheet.filled[header + 1 :, : min(places, default=0)].any(axis=0))
+        left = (
+            left[[sheet.cells[header, c] not in words.PREMIUM for c in left]] if len(left) else left
+        )
         if len(left) and not _numeric(sheet.cells[header, left[:1]])[0]:
             side = int(left[0])
             rows = [
@@ -305,16 +314,14 @@ def _amounts(block: Block) -> Any:
     """Return a block's rough amounts, with zero for whatever is no number."""
     cells = block.sheet.cells[np.ix_(block.rows, block.columns)]
     flat = ["" if type(cell) is Uncalculated else cell for cell in cells.ravel().tolist()]
-    try:
-        values = Numbers(None, ",").parse(flat, str)[0]
-    except DataError:
-        values = np.array(
-            [
-                float(ok and bool(re.search("[1-9]", str(x)))) * 1e3
-                for x, ok in zip(flat, _numeric(flat), strict=True)
-            ]
-        )
-    return np.nan_to_num(values).reshape(cells.shape)
+    places = [(row, column) for row in block.rows for column in block.columns]
+    readings = [
+        Numbers(decimal, None).parse(flat, lambda k: block.sheet.where(*places[k]))[0]
+        for decimal in (",." if block.sheet.separator == ";" else ".,")
+    ]
+    return np.nan_to_num(min(readings, key=lambda values: np.isnan(values).sum())).reshape(
+        cells.shape
+    )
 
 
 def whole_grid(sheet: Sheet) -> Block:
@@ -361,7 +368,13 @@ def _unlabelled(sheet: Sheet) -> Block:
         if len(steps) and left and (steps >= 0).all() and steps[0] > 0:
             return Block(sheet, block.rows[::-1], block.columns, block.header)
     if block.header is not None:
-        return block
+        longer = np.flatnonzero(np.diff(row_ends(numeric)) > 0)
+        if not len(longer):
+            return block
+        problem = (
+            "this row is longer than the one above it, and no row has a label. Add the origins."
+        )
+        raise sheet.refuse(block.rows[longer[0] + 1], block.columns[0], problem)
     raise NoTable(
         f"No triangle was found in {sheet.name}: it has no row of evenly spaced ages or dates over "
         "a column of origins, and no known column names. For a long table name the columns with "
@@ -377,16 +390,7 @@ def _typical_size(block: Block) -> float:
 def _holds_factors(block: Block, size: float, largest: float) -> bool:
     named = _title(block) in words.FACTOR or block.heading(block.side or 0) in words.FACTOR
     fractions = (_amounts(block) % 1).any()
-    return (
-        size == 0
-        or (size < 5 and fractions and (named or largest > 20 * size))
-        or (
-            named
-            and not fractions
-            and 900 < size < 3000
-            and "." in str(block.sheet.cells[block.rows[0]])
-        )
-    )
+    return size == 0 or (size < 5 and fractions and (named or largest > 20 * size))
 
 
 def _title(block: Block) -> str:

@@ -18,6 +18,7 @@ from triangle_glm.triangles import words
 from triangle_glm.triangles.dates import MONTH_NUMBERS, YEARS, LabelError, readings
 from triangle_glm.triangles.labels import age_number, label_number, moments
 
+_YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(\.0)?(?![\d.,])")
 _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
 
 
@@ -64,7 +65,7 @@ def commonest(labels: Sequence[object]) -> list[int]:
         places = [k for k, own in enumerate(forms) if own == form]
         # "Incurred to date 12" heads an age when every column reads so; "Premium 2024" does not.
         label = labels[places[0]]
-        if not is_summary(label) or (count > 2 and label not in words.FACTOR):
+        if not is_summary(label) or (count > 1 and label not in words.FACTOR):
             return places
     return []
 
@@ -119,6 +120,8 @@ def join_years(sheet: Sheet) -> Sheet:
 
 def join_parts(years: Any, parts: Any) -> None:
     """Move each year into the labels of its quarters or months, in place."""
+    if not _YEAR.search(" ".join(map(str, years[:80]))):
+        return
     heads = [cell for cell in parts[:30] if isinstance(cell, str) and cell in words.PART_OF_YEAR]
     unit = words.plain(heads[0]) if heads and heads[0] not in words.AGE else ""
     prefix = "M" if re.search(r"\bm", unit) else "H" if "half" in unit else "Q" if unit else None

@@ -223,6 +223,7 @@ def _from_wide(wide: Wide, exposure: Any, options: Options) -> Triangle:
         built = build(wide.cells, options)
     except DataError as error:
         raise _in_file(error, wide.sheet.name) from None
+    wide.check_title(built.grid)
     offers = [name for name in wide.extras if name in words.PREMIUM]
     notes = [*built.notes, *wide.sheet.notes, wide.numbers.note]
     set_aside = wide.set_aside

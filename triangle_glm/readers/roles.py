@@ -83,7 +83,8 @@ class Column:
     @property
     def is_time(self) -> bool:
         """Whether the cells are periods or dates and could hardly be amounts."""
-        dated = self.name in words.DATE or (self.regular and self.repeats)
+        named = self.name in words.DATE and self.name not in words.SPAN
+        dated = named or (self.regular and self.repeats and self.name not in words.AMOUNT)
         return (self.timed and not self.numeric) or ((self.timed or self.serial) and dated)
 
     @property

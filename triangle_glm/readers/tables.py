@@ -204,7 +204,7 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     """Return the row of column names (None if there is none) and the first row of a long table."""
     head = sheet.part(slice(_HEAD), slice(200))
     counts = head.filled.sum(axis=1)
-    numeric = [sum(_is_datum(cell) for cell in row) for row in head.cells]
+    numeric = (sum(map(_is_datum, row)) for row in head.cells)
     first = next((row for row, count in enumerate(numeric) if count > 1 and counts[row] > 2), None)
     if first is None:
         return None
@@ -216,7 +216,11 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
             candidates.append((known, int(counts[row]), row))
     if candidates:
         return max(candidates)[2], first
-    bare = not first and head.filled[0, 0] and numeric[0] == counts[0] == counts.max() <= 4
+    bare = (
+        not first
+        and counts[0] == counts.max() <= 4
+        and all(map(_is_datum, head.cells[0, : counts[0]]))
+    )
     return (None, first) if bare else None
 
 

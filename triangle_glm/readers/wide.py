@@ -17,8 +17,10 @@ from triangle_glm.readers.sheet import NoTable, Sheet, as_label
 from triangle_glm.triangles import words
 from triangle_glm.triangles.amounts import check_size, per_origin_or_cell
 from triangle_glm.triangles.cells import Built, Cells
+from triangle_glm.triangles.dates import readings
+from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.labels import age_number, show
-from triangle_glm.triangles.periods import MAX_PERIODS
+from triangle_glm.triangles.periods import MAX_PERIODS, month_end, month_of
 from triangle_glm.triangles.table import DASH, NUMBER, find_column
 
 # Room for a triangle of the greatest size, with its factors under it or beside it.
@@ -34,6 +36,7 @@ class Wide:
     layout: str
     numbers: Numbers
     set_aside: list[str] = field(default_factory=list)
+    titles: list[str] = field(default_factory=list)
     extras: dict[str, list[tuple[int, int]]] = field(default_factory=dict)
 
     def exposure(self, name: str, built: Built) -> tuple[str, FloatArray]:
@@ -55,6 +58,19 @@ class Wide:
         return name, per_origin_or_cell(
             np.where(entries >= 0, values[rows], 0), built.grid, "exposure"
         )
+
+    def check_title(self, grid: Grid) -> None:
+        """Warn if a title such as "as at 30 September 2024" falls inside the last period."""
+        end = grid.end_month(grid.valuation)
+        for title in self.titles if grid.start is not None else ():
+            days = {day for day in readings(title[-60:]) if day} if title in words.AS_AT else set()
+            if days and all(0 < end - month_of(day) < grid.dev_months for day in days):
+                warn(
+                    f"The title {title[:80]!r} is dated before {month_end(end)}, when the labels say "
+                    "that the last diagonal ends. If that diagonal covers only part of a period, "
+                    f"drop it with as_of='{month_end(end - grid.dev_months)}'; if the years are "
+                    "fiscal, give year_end=."
+                )
 
 
 def read_wide(
@@ -116,6 +132,7 @@ def read_wide(
         wide.extras = {name: [(row, c) for c in columns] for row, name in other_rows.items()}
     else:
         wide.extras = {name: [(r, column) for r in rows] for column, name in other_columns.items()}
+    wide.titles = [x for x in sheet.cells[: min(rows)].ravel() if isinstance(x, str) and len(x) > 9]
     wide.set_aside = _set_aside(block, other_rows, other_columns, factors)
     if earlier := [
         name

@@ -84,3 +84,5 @@ AMOUNT = Words(
 COUNT = Words("id no nr num number* numero ref* code key index count counts unnamed")
 PART_OF_YEAR = Words("q qtr quarter* quartal* trimestre kwartaal month* monat* mois mes half*")
 DATE = Words("*date *datum* dt day on year* yr period* quarter month fecha data annee *jahr")
+SPAN = Words("to_date in_year in_period in_quarter in_month for_year for_period per during")
+AS_AT = Words("as_at as_of at valued valuation* evaluated evaluation stand stichtag au")
