@@ -131,6 +131,8 @@ def test_the_general_form_with_a_dispersion_is_buhlmann_straub():
         (tg.CapeCod, {"pattern": [0.5, 0.8, 0.9]}, "ending at 1"),
         (tg.CapeCod, {"pattern": [0.5, 0.3, 0.1, 0.1], "tail": 1.1}, "already reaches"),
         (tg.CapeCod, {"pattern": tg.Mack(quarterly()).fit()}, "regrain"),
+        (tg.CapeCod, {"pattern": [1.5, 1.1, 1.02]}, "development factors"),
+        (tg.CapeCod, {"pattern": pd.Series({3: 0.2, 2: 0.3, 1: 0.5})}, "order of age"),
         (tg.CapeCod, {"trend": 5}, "0.05"),
         (tg.CapeCod, {"decay": 2}, "decay=2"),
         (tg.Benktander, {"iterations": 0}, "iterations=0"),
@@ -155,6 +157,8 @@ def test_doubtful_inputs_are_refused_or_flagged():
         tg.BornhuetterFerguson(COUNTS, prior=10).fit()
     with pytest.warns(tg.TriangleWarning, match="as much as Poisson counts"):
         tg.PoissonGamma(TAYLOR_ASHE).fit()
+    with pytest.warns(tg.TriangleWarning, match="If these are development factors"):
+        tg.CapeCod(COUNTS, pattern=[1.5, 1.1, 1], variances={"row": 1}).fit()
     with pytest.warns(tg.TriangleWarning, match="equal exposure"):
         tg.HesselagerWitting(COUNTS).fit()
     with pytest.raises(tg.ModelError, match=r"negative at \(origin 1, age 2\)"):

@@ -12,7 +12,13 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.credibility.estimation import gamma_variation, poisson_mean, step_variance
 from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import Forecast, Structure, Volumes, Weights
+from triangle_glm.models.credibility.formula import (
+    Forecast,
+    Structure,
+    Volumes,
+    Weights,
+    without_rounding,
+)
 from triangle_glm.models.credibility.model import CredibilityModel, by_origin, independent
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.triangles import Triangle
@@ -126,7 +132,7 @@ class PoissonGamma(CountModel):
         # One over the posterior rate.
         scale = between / np.where(between > 0, structure.mean + between * weight, 1.0)
         of_mean = weights.pooling[0] ** 2 @ (structure.mean * weight + between * weight**2)
-        missed = 1 - scale * weight
+        missed = without_rounding(1 - scale * weight)
         covariance = np.diag(level * scale) + of_mean * np.outer(missed, missed)
         posterior = Structure(level, covariance, level, structure.scatter, estimated=False)
         nothing = np.zeros(len(level))

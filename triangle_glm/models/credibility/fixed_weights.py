@@ -172,7 +172,7 @@ class Benktander(FixedWeights):
         self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
     ) -> FloatArray:
         if self._iterations > 2:
-            tally.mark(DIVERGING, (volumes.developed > 2).any(axis=0))
+            tally.mark(DIVERGING, volumes.developed.max(axis=0) > 2)
             volumes = volumes._replace(developed=np.clip(volumes.developed, 0, 2))
         return super()._revisions(structure, volumes, surprise, tally)
 

@@ -61,6 +61,11 @@ class Weights(NamedTuple):
         return self.pooling + self.blending - (self.blending * weight) @ self.pooling
 
 
+def without_rounding(missed: FloatArray, scale: FloatArray | float = 1.0) -> FloatArray:
+    """Zero what full credibility misses only by rounding, which a vague prior would magnify."""
+    return np.where(np.abs(missed) > 1e-11 * scale, missed, 0.0)
+
+
 def best_weights(structure: Structure, volumes: Volumes) -> Weights:
     """Return the weights of least error: ``Z = L (L + diag(dispersion / weight))^-1`` (4.74).
 
@@ -132,7 +137,7 @@ class Forecast:
     @cached_property
     def error(self) -> FloatArray:
         """The levels' mean square error: ``(I - Z) L (I - Z)' + Z diag(noise) Z'`` (4.73)."""
-        missed = np.eye(len(self.level)) - self.gain * self.volumes.weight
+        missed = without_rounding(np.eye(len(self.level)) - self.gain * self.volumes.weight)
         noise = self.structure.dispersion * self.volumes.size
         return missed @ self.structure.covariance @ missed.T + (self.gain * noise) @ self.gain.T
 
@@ -175,7 +180,9 @@ class PredictionError:
         whole, paid = add_up(weights * self.volume), add_up(weights * soon)
         today, later = whole @ forecast.gain, (whole - paid) @ self.later_gain
         on_future = paid + later * np.bincount(self.origin, soon, size)
-        on_levels = on_future + (later - today) * past.weight
+        on_levels = without_rounding(
+            on_future + (later - today) * past.weight, np.abs(whole).sum(axis=1, keepdims=True)
+        )
         sizes = np.abs(soon)
         squares = add_up(weights**2 * sizes) + 2 * later * add_up(weights * sizes)
         squares = squares + later**2 * np.bincount(self.origin, sizes, size)

@@ -21,7 +21,7 @@ from triangle_glm.models.credibility.formula import (
     best_revisions,
     best_weights,
 )
-from triangle_glm.models.credibility.patterns import Pattern
+from triangle_glm.models.credibility.patterns import FOR_FACTORS, Pattern
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.link_ratio.tails import checked_number
 from triangle_glm.reserves.engine import Tally
@@ -157,10 +157,13 @@ class CredibilityModel(Model):
                 "must be a ratio to the exposure: write 70% as 0.7, and check the units."
             )
         if (shares < 0).any():
+            like_factors = self._pattern.source == "given" and shares[0] > 1
             warn(
                 f"The pattern's share is negative at "
                 f"{self.triangle._grid.extended(len(shares)).name_ages(shares < 0)}, so amounts are "
                 "expected to fall there, with variance in proportion to the share's size."
+                + f" {FOR_FACTORS}"
+                * bool(like_factors)
             )
 
     def _fit(self) -> CredibilityResults:

@@ -16,6 +16,7 @@ from triangle_glm.models.link_ratio.tails import Tail, gather_remainder, horizon
 from triangle_glm.triangles import Triangle
 
 FROM_DATA = ("chain_ladder", "additive")
+FOR_FACTORS = "If these are development factors, give the fit of Mack with them as its factors."
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +157,9 @@ def _shares_of_fit(fit: Results, triangle: Triangle) -> FloatArray:
 def _shares_given(pattern: Any) -> FloatArray:
     if isinstance(pattern, pd.DataFrame) and "share" in pattern:
         pattern = pattern["share"]
+    ages = pattern.index if isinstance(pattern, pd.Series) else pd.Index([])
+    if pd.api.types.is_numeric_dtype(ages) and not ages.is_monotonic_increasing:
+        raise DataError("pattern= is not in order of age. Sort it with .sort_index().")
     try:
         values = np.array(pattern, dtype=float)
     except (TypeError, ValueError):
@@ -171,5 +175,7 @@ def _shares_given(pattern: Any) -> FloatArray:
         raise DataError(
             f"pattern= adds up to {values.sum():.4g} and ends at {values[-1]:.4g}. Give each age's "
             "share, adding up to 1, or the running shares, ending at 1. Further entries are a tail."
+            + f" {FOR_FACTORS}"
+            * bool(values[0] > 1 and values.min() > 0.5 and values[-1] < 2)
         )
     return np.asarray(values / values.sum())

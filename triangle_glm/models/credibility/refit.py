@@ -22,7 +22,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.base import cells_to_fit, exposure_on
 from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
-from triangle_glm.models.credibility.formula import Volumes
+from triangle_glm.models.credibility.formula import Volumes, without_rounding
 from triangle_glm.models.link_ratio.links import Links
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Block, Rule, Simulation, Sums, Tally
@@ -38,7 +38,7 @@ DEVELOPED = Rule("an origin's share developed was raised to a fifth of its fitte
 def _raised(values: FloatArray, fitted: FloatArray, rule: Rule, tally: Tally) -> FloatArray:
     """Keep each row at or above a fifth of its fitted value, where that is positive."""
     least = np.where(fitted > 0, _LEAST * fitted, -np.inf)[:, None]
-    tally.mark(rule, (values < least).any(axis=0))
+    tally.mark(rule, np.asarray((values < least).any(axis=0)))
     return np.maximum(values, least)
 
 
@@ -52,7 +52,7 @@ def chain_ladder_shares(
     cumulative, centre, developed = amounts.cumsum(axis=1), mean.cumsum(axis=1), fitted.cumsum()
     sides = slice(None, -1), slice(1, None)
     expected = np.array([(centre[:, side] * used).sum(axis=0) for side in sides])
-    live = (expected > 0).all(axis=0)
+    live = expected.min(axis=0) > 0
     before, after = (
         _raised(np.einsum("ik,ikd->kd", used * 1.0, cumulative[:, side]), sums, PATTERN_SUM, tally)
         for side, sums in zip(sides, expected * live, strict=True)
@@ -119,7 +119,7 @@ class RefitKernel:
         centre = fit._forecast.level if held else fit._prior
         centre = np.where(np.abs(centre) > 1e-12 * np.abs(centre).max(), centre, 0.0)
         covariance = model._level_covariance(structure, centre)[:-1, :-1]
-        missed = np.eye(origins) - held * fit.credibility_matrix.to_numpy()
+        missed = without_rounding(np.eye(origins) - held * fit.credibility_matrix.to_numpy())
         left = np.maximum(((missed @ covariance) * missed).sum(axis=1), (1e-6 * centre[:-1]) ** 2)
         whole = covariance.diagonal()
         free = np.sqrt(np.minimum(left / np.where(whole > 0, whole, np.inf), 1.0))
@@ -142,7 +142,8 @@ class RefitKernel:
             )
         return cls(
             source,
-            1 / np.where(free > 0, free, np.inf),
+            # A prior any further off has no weight, and would only add rounding.
+            1 / np.maximum(free, 1e-10),
             cells,
             exposure,
             experience.counted,

@@ -225,7 +225,7 @@ class CredibilityResults(Results):
         return Levels.of(self._forecast, origins, self.model._counts)
 
     def _kernel(self, cells: FutureCells, method: str) -> Kernel:
-        if method == "refit":
+        if method == "refit" and len(cells):
             return RefitKernel.of(self, cells)
         origins, row = np.unique(cells.origin, return_inverse=True)
         dispersion, floor = self._forecast.structure.dispersion, self._forecast.floor
@@ -297,7 +297,10 @@ class CredibilityResults(Results):
                 "estimated pattern, so the error is too small by the tail's own. Mack estimates that."
             )
         fixed = "the variances and the tail" if tailed else "the variances"
-        return (f"The errors include that of the development pattern, and take {fixed} as known.",)
+        return (
+            f"The errors include that of the development pattern, and take {fixed} as known.",
+            "Prediction errors lean to the left, so the highest quantiles are somewhat too low.",
+        )
 
     def one_year(self, *, dev_periods: int | None = None) -> Reserve:
         """Return the reserve with the error of its claims development result over one year.

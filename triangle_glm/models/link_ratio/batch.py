@@ -11,7 +11,11 @@ import numpy as np
 from triangle_glm.errors import TriangleError, collect_warnings
 from triangle_glm.models.link_ratio.chain import Steps, carry_forward, total_variances
 from triangle_glm.models.link_ratio.links import Links, complete_variances, weighted_factors
-from triangle_glm.models.link_ratio.model import check_support, warn_of_amounts
+from triangle_glm.models.link_ratio.model import (
+    check_support,
+    warn_of_amounts,
+    warn_of_idle_exclusions,
+)
 from triangle_glm.triangles import Triangle
 
 _BATCH_CELLS = 2**18
@@ -53,6 +57,7 @@ def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]
     jumps = (links.before == 0) & (links.after != 0)
     odd_amounts = ((cumulative < 0).any(axis=(1, 2)) | jumps.any(axis=(1, 2))).tolist()
     thin = (~(base.all(axis=1) & supported.all(axis=1))).tolist()
+    first_excluded = excluded[..., 0].max(axis=1).tolist()
     variance, caveats = estimates.variance.copy(), {}
     for k in np.flatnonzero(~np.isnan(base).any(axis=1)).tolist():
         grid = triangles[k]._grid
@@ -62,6 +67,8 @@ def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]
                     own = Links(links.before[k], links.after[k], links.used[k])
                 if odd_amounts[k]:
                     warn_of_amounts(triangles[k], own, alpha)
+                if first_excluded[k]:
+                    warn_of_idle_exclusions(triangles[k])
                 if thin[k]:
                     check_support(grid, own, ~supported[k], start, base[k])
                 variance[k] = complete_variances(variance[k], supported[k], "mack", grid)

@@ -25,7 +25,7 @@ class Hertig(LinkRatioModel):
     Parameters
     ----------
     triangle : Triangle
-        Link ratios must be positive.
+        Link ratios must be positive. To drop one, exclude the cell in which it ends, as in `Mack`.
     sigma, last, factors, tail, tail_se, tail_sigma, tail_decay, tail_from, tail_attach
         As in `Mack`, with sigmas on the log scale.
 

@@ -32,8 +32,19 @@ class Mack(LinkRatioModel):
     """The chain ladder with Mack's (1993, 1999) standard errors.
 
     Given an origin's cumulative amount ``C``, the next has mean ``f * C`` and variance
-    ``sigma**2 * C**(2 - alpha)``. To leave out a link ratio, exclude the cell in which it ends with
-    `Triangle.exclude`, which also takes whole diagonals and origins. Exposure plays no part.
+    ``sigma**2 * C**(2 - alpha)``. Exposure plays no part.
+
+    To drop link ratios, exclude the cells in which they **end** with `Triangle.exclude`.
+    chainladder-python, and a zero in R ChainLadder's ``weights``, name the cell where they start:
+
+    ==========================  =============================================
+    chainladder-python          Here, with annual ages in months
+    ==========================  =============================================
+    ``drop=("2019", 12)``       ``Mack(tri.exclude(cells=[(2019, 24)]))``
+    ``drop_valuation="2020"``   ``Mack(tri.exclude(calendars=[2021]))``
+    ``n_periods=5``             ``Mack(tri, last=5)``
+    ``average="simple"``        ``Mack(tri, alpha=0)``; 2 is ``"regression"``
+    ==========================  =============================================
 
     Parameters
     ----------
@@ -41,7 +52,8 @@ class Mack(LinkRatioModel):
     alpha : {1, 0, 2}
         Link ratios are weighted by volume, equally, or by squared volume.
     sigma : {"mack", "log-linear"}
-        How to extrapolate sigma to steps with a single link ratio.
+        How to extrapolate sigma to steps with a single link ratio. The other two tools default to
+        ``"log-linear"``.
     last : int, optional
         Use only this many of the latest link ratios in each step.
     factors : sequence or mapping, optional
@@ -65,6 +77,12 @@ class Mack(LinkRatioModel):
     >>> fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
     >>> round(fit.reserve().total), round(fit.reserve().se), round(fit.one_year().se)
     (18680856, 2447095, 1778968)
+
+    Without origin 4's link ratio from age 1 to age 2:
+
+    >>> edited = tg.datasets.load("taylor_ashe").exclude(cells=[(4, 2)])
+    >>> tg.Mack(edited).fit().params["1-2"].round(2).item()
+    3.38
     """
 
     def __init__(

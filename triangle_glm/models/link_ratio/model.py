@@ -40,7 +40,8 @@ class LinkRatioModel(Model):
     ) -> None:
         super().__init__(triangle)
         check_choice("sigma", sigma, ("mack", "log-linear"))
-        if last is not None and (not isinstance(last, numbers.Integral) or int(last) < 1):
+        whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
+        if last is not None and not (whole and last >= 1):
             raise DataError(f"last={last!r} must be a whole number of link ratios, 1 or more.")
         grid = triangle._grid
         self._sigma, self._last = sigma, last
@@ -63,15 +64,26 @@ def _selected_factors(factors: Any, grid: Grid) -> FloatArray:
     labels = step_labels(grid)
     if isinstance(factors, pd.Series) and factors.index.equals(pd.RangeIndex(len(labels))):
         factors = factors.tolist()
+    if isinstance(factors, pd.Series) and (factors.name, factors.index.name) == (
+        "factor",
+        grid.age_index().name,
+    ):
+        warn(
+            "factors= reads each label as the age at which a step starts, and development() labels "
+            "a factor by the age at which it ends. To reuse a fit's factors, take its .params."
+        )
     if isinstance(factors, Mapping | pd.Series):
         by_step: list[Any] = [None] * len(labels)
         for age, factor in factors.items():
-            step = labels.index(age) if age in labels else grid.find_age(age)
+            names = [*labels, "tail"]
+            step = names.index(age) if age in names else grid.find_age(age)
             if step == len(labels):
                 raise DataError(
                     f"factors= names the last age, {age}. Name each factor by the age from which "
                     "it leads, and give the one beyond the last age as tail=1.05."
                 )
+            if by_step[step] is not None:
+                raise DataError(f"factors= names the step {labels[step]} twice. Give it once.")
             by_step[step] = factor
         factors = by_step
     try:
@@ -142,6 +154,22 @@ def check_support(
         warn(
             f"The amount to date of {grid.name_origins(idle)} is zero, so its reserve is zero, with "
             "no error. If claims may still come there, use a model based on exposure."
+        )
+
+
+def warn_of_idle_exclusions(triangle: Triangle) -> None:
+    """Flag cells excluded at the first age alone, as by a user who names a link by its start."""
+    grid, excluded = triangle._grid, triangle._excluded
+    if grid.shape[1] < 2 or not excluded[:, 0].any():
+        return
+    idle = np.zeros(grid.shape, dtype=bool)
+    idle[:, 0] = excluded[:, 0] & ~excluded[:, 1] & ~grid.future[:, 1]
+    # A whole excluded diagonal takes in a first age as a matter of course.
+    idle[1:] &= np.isin(grid.calendar, grid.calendar[~excluded])[1:]
+    if idle.any():
+        warn(
+            f"Excluding {grid.name_cells(idle)} leaves out no link ratio. A link ratio is named by "
+            f"the cell in which it ends: for {step_labels(grid)[0]}, exclude age {grid.ages[1]}."
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, listing, warn
 from triangle_glm.models.base import Description, Results
 from triangle_glm.models.link_ratio.chain import Chain, Steps, times
 from triangle_glm.models.link_ratio.links import Estimates, Links, complete_variances
@@ -15,12 +15,14 @@ from triangle_glm.models.link_ratio.model import (
     check_support,
     starting_points,
     step_labels,
+    warn_of_idle_exclusions,
 )
 from triangle_glm.models.link_ratio.tails import (
     cells_with_tail,
     tail_error,
 )
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.triangles.labels import show
 
 
 class LinkRatioResults(Results):
@@ -45,6 +47,7 @@ class LinkRatioResults(Results):
         self.model, self.triangle = model, model.triangle
         self._links, self._estimates = links, estimates
         grid, tail = self.triangle._grid, model._tail
+        warn_of_idle_exclusions(self.triangle)
         self._start, self._base = starting_points(self.triangle, tail is not None)
 
         # The steps whose factor is the user's or the curve's, and so is never re-estimated.
@@ -223,6 +226,15 @@ class LinkRatioResults(Results):
         notes = []
         if model._last is not None:
             facts["Latest link ratios used"] = model._last
+        grid = self.triangle._grid
+        origins, steps = np.nonzero((self.triangle._excluded & ~grid.future)[:, 1:])
+        if len(steps):
+            labels = step_labels(grid)
+            names = (
+                f"{labels[k]} of {show(grid.origins[i])}"
+                for i, k in zip(origins, steps, strict=True)
+            )
+            notes.append(f"Link ratios left out: {listing(names, len(steps), most=12)}.")
         if self._fixed.any():
             notes.append(
                 f"The factor from {self.triangle._grid.name_ages(self._fixed)} is selected. It keeps "

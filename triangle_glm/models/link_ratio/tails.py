@@ -148,6 +148,11 @@ class Tail:
 
         A curve is cut after ``periods``; a given factor is spread over them.
         """
+        if self.given is not None and periods is None and not 0.5 <= self.given <= 10:
+            warn(
+                f"tail={self.given:g} multiplies every ultimate by {self.given:g}. For 5% more, "
+                "give tail=1.05."
+            )
         count, last = horizon(grid) if periods is None else periods, grid.shape[1] - 1
         if curve is not None:
             with np.errstate(over="ignore", invalid="ignore"):
