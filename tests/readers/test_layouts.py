@@ -334,6 +334,7 @@ REFUSED = {
         "line 6.*longer",
     ),
     "dates over unlabelled rows": ("2021,2022,2023,2024\n" + "\n".join(BY_DATE), "no labels"),
+    "two segments": ("Line,AY,12,24\nA,2023,1,2\nA,2024,3,\nB,2023,4,5\nB,2024,6,", "2 blocks"),
     "a square with no labels": ("5,9\n7,8\n20,90", "layout='grid'"),
     "an amount before its origin": (wide("AY,2021,2022,2023,2024"), "line 3, column 2.*before"),
     "a part year across": (
@@ -490,3 +491,18 @@ def test_amounts_the_size_of_years_or_serial_dates_stay_amounts(size):
 
 def test_small_counts_under_no_header_are_not_taken_for_ages():
     assert read("2022,1,2,3\n2023,2,4\n2024,3").latest.tolist() == [3, 4, 3]
+
+
+def test_ages_named_for_months_or_quarters_are_not_joined_to_the_origins():
+    monthly = read("UW,Month 1,Month 2,Month 3\nJan 2024,1,2,3\nFeb 2024,4,5,\nMar 2024,6,,")
+    assert monthly.latest.to_dict() == {"Jan 2024": 3, "Feb 2024": 5, "Mar 2024": 6}
+    mixed = read("AY,Q1,Q2,Q3,Q4,Q5,Q6,Q7,Q8\n2023,1,2,3,4,5,6,7,8\n2024,1,2,3,4,,,,")
+    assert (mixed.grain, mixed.dev_grain, mixed.latest.tolist()) == ("Y", "Q", [8, 4])
+
+
+def test_a_last_diagonal_of_nothing_but_zeros_is_pointed_out():
+    text = wide(rows=["5,3,2,0", "6,4,0,0", "7,0,0,0", "0,0,0,0"])
+    with pytest.warns(tg.TriangleWarning, match="zeros='future'"):
+        assert read(text, cumulative=False).shape == (4, 4)
+    assert read(text, cumulative=False, zeros="future").shape == (3, 3)
+    assert read(text, cumulative=False, as_of=2024).shape == (4, 4)

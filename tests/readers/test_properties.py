@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.reference import DATA
+from triangle_glm.errors import collect_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 SAMPLES = [path.read_bytes() for path in sorted((DATA / "inputs").glob("*.csv"))]
@@ -71,9 +72,11 @@ def written(seed):
 def test_a_triangle_in_a_random_layout_and_locale_is_read_back_or_asks_for_the_decimal_mark(seed):
     values, data = written(seed)
     try:
-        read = tg.read_triangle(io.BytesIO(data), cumulative=False).incremental
+        with collect_warnings(quiet=True) as caveats:
+            read = tg.read_triangle(io.BytesIO(data), cumulative=False).incremental
     except tg.DataError as error:
         read = str(error)
+    read = next((caveat for caveat in caveats if "decimal=" in caveat), read)
     if isinstance(read, str):
         assert "decimal=" in read
     else:

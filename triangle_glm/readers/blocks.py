@@ -116,7 +116,9 @@ def _all_blocks(sheet: Sheet, side_name: object, most: int = 12, first: bool = T
 def _is_triangular(block: Block) -> bool:
     ends = row_ends(block.numeric[:, block.columns])
     labelled = block.header is not None and len(block.columns) > 1
-    return len(ends) > 1 and ends.max() > 0 and (labelled or len(set(ends)) > 2)
+    # Rows that follow on at once with the same origins are another segment, whatever their shape.
+    stepped = (np.diff(ends) <= 0).all() and (ends[0] > ends[-1] or block.rows[0] == 0)
+    return len(ends) > 1 and ends.max() > 0 and (labelled or stepped or len(set(ends)) > 2)
 
 
 def _labelled(sheet: Sheet, side_name: object) -> Block | None:
@@ -207,7 +209,7 @@ def _side_by_header(sheet: Sheet) -> tuple[int, list[int]] | None:
                 and not is_summary(sheet.cells[row, side])
             ]
             labels = [as_label(cell) for cell in sheet.cells[:, side]]
-            return (side, _first_run(sheet, side, labels, rows)) if rows else None
+            return (side, _first_run(sheet, side, labels, rows)) if len(rows) > 1 else None
     return None
 
 
@@ -389,6 +391,8 @@ def _typical_size(block: Block) -> float:
 
 def _holds_factors(block: Block, size: float, largest: float) -> bool:
     named = _title(block) in words.FACTOR or block.heading(block.side or 0) in words.FACTOR
+    first = block.heading(block.columns[0])
+    named = named or re.search(r"\b[1-9]\d* ?(-|–|to|:|/) ?\d", first) is not None
     fractions = (_amounts(block) % 1).any()
     return size == 0 or (size < 5 and fractions and (named or largest > 20 * size))
 

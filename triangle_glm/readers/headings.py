@@ -123,6 +123,7 @@ def join_parts(years: Any, parts: Any) -> None:
     if not _YEAR.search(" ".join(map(str, years[:80]))):
         return
     heads = [cell for cell in parts[:30] if isinstance(cell, str) and cell in words.PART_OF_YEAR]
+    heads = [head for head in heads if not re.search(r"\d", head)]
     unit = words.plain(heads[0]) if heads and heads[0] not in words.AGE else ""
     prefix = "M" if re.search(r"\bm", unit) else "H" if "half" in unit else "Q" if unit else None
     joined, year = {}, None
@@ -130,7 +131,7 @@ def join_parts(years: Any, parts: Any) -> None:
         if isinstance(above, str) and not above.strip():
             pass
         elif template(label := as_label(above)) and label_number(label) in YEARS:
-            year = label
+            year = None if "# #" in str(template(label)) else label
         else:
             year = None
         if year is None or part == "":

@@ -197,7 +197,7 @@ def _place(cells: Cells, axes: Axes, options: Options) -> Built:
     values = np.where(marks == DASH, 0.0, np.append(cells.values, np.nan)[source])
     notes = []
     if options.zeros != "data" or (marks == DASH).any():
-        filler = padding(values, marks == DASH, axes, options.cumulative, options.zeros == "future")
+        filler = padding(values, marks == DASH, axes, options)
         filler &= (marks == DASH) | (options.zeros != "data")
         values[filler] = np.nan
         if (filler & (marks == NUMBER)).any():

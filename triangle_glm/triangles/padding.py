@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import warn
 from triangle_glm.triangles.axes import Axes, row_ends
+from triangle_glm.triangles.options import Options
 
 
-def padding(
-    values: FloatArray, dashes: BoolArray, axes: Axes, cumulative: bool, sure: bool
-) -> BoolArray:
+def padding(values: FloatArray, dashes: BoolArray, axes: Axes, options: Options) -> BoolArray:
     """Mark the zeros that lie after the latest diagonal; ``values`` has zeros for the dashes.
 
     They are amounts where the table leaves its future blank, or where it is a full square whose
-    late payments die away. ``sure`` marks every zero after the last diagonal with an amount.
+    late payments die away. ``zeros="future"`` marks all after the last diagonal with an amount.
     """
-    known = ~np.isnan(values)
+    known, cumulative = ~np.isnan(values), options.cumulative
     nonzero = known & (values != 0)
     if not nonzero.any() or (nonzero == known).all():
         return np.zeros(values.shape, dtype=bool)
@@ -25,7 +25,7 @@ def padding(
     calendar = steps * np.arange(origins)[:, None] + np.arange(ages)
     latest = int(calendar[nonzero].max())
     after = calendar > latest
-    if sure or not (known & after).any():
+    if options.zeros == "future" or not (known & after).any():
         return known & after
 
     ends = row_ends(nonzero)
@@ -43,11 +43,24 @@ def padding(
     elif not known[-1, -1]:
         last = int(calendar[known].max())
         if known[after & (calendar <= last)].all() or last < steps * origins:
+            if last >= steps * origins > latest and reaching >= 3:
+                _warn_of_empty_diagonal(options)
             return np.zeros(values.shape, dtype=bool)
     if latest >= steps * origins and not dashes[-1, -1]:
         staircase = on_latest >= 3 and reaching >= max(2, 0.8 * cut_short.sum())
         return known & after & bool(staircase)
-    # The newest origin has begun, unless the other rows plainly stop before it.
-    if latest < steps * (origins - 1) and not (reaching >= 3 and reaching == cut_short.sum()):
+    if latest < steps * (origins - 1):
+        # The newest origin has a row, so it is taken to have begun.
         latest = steps * origins - 1
+        if reaching >= 3:
+            _warn_of_empty_diagonal(options)
     return known & (calendar > latest)
+
+
+def _warn_of_empty_diagonal(options: Options) -> None:
+    if options.as_of is not None or options.zeros is not None:
+        return
+    warn(
+        "The latest diagonal holds only zeros, which are taken as amounts. If they stand for the "
+        "future, give zeros='future'; if they are amounts, confirm the valuation with as_of=."
+    )
