@@ -27,7 +27,7 @@ class Curves:
 
         pattern  = exp(log_pattern - pattern_decay * (x - 1)) * w / x
         noise    = dt * (exp(log_noise - noise_decay * (x - 1)) / x**noise_power)**2
-        calendar = exp(log_calendar) * sqrt(pattern**2 + dt * noise)
+        calendar = calendar * sqrt(pattern**2 + dt * noise)
 
     So the sums over a year of ``pattern``, ``noise`` and ``calendar`` hardly depend on the grain.
 
@@ -60,7 +60,7 @@ class Curves:
         pattern = _exp(pattern) * width / age
         noise = given.log_noise - _exp(given.log_noise_decay) * (age - 1)
         noise = years * (_exp(noise - given.noise_power * np.log(age)) ** 2 + LEAST_NOISE**2)
-        calendar = _exp(given.log_calendar) * np.sqrt(pattern**2 + years * noise)
+        calendar = given.calendar * np.sqrt(pattern**2 + years * noise)
         origin = _exp(given.log_origin) ** 2 + LEAST_NOISE**2
         return cls(pattern, noise, calendar, origin, given.catch_up)
 

@@ -21,7 +21,7 @@ class Parameters(NamedTuple):
     log_noise: FloatArray
     log_noise_decay: FloatArray
     noise_power: FloatArray
-    log_calendar: FloatArray
+    calendar: FloatArray
     log_origin: FloatArray
     catch_up: FloatArray
 
@@ -29,32 +29,34 @@ class Parameters(NamedTuple):
 class Constants(NamedTuple):
     """What one triangle says too little about. docs/calibrated.rst gives the evidence."""
 
+    pattern_mean: float = 0.5
     pattern_correlation: float = 0.95
     calendar_correlation: float = 0.85
     level_step: float = 0.09
     exposure_power: float = 0.5
-    wide_chance: float = 0.15
+    wide_chance: float = 0.1
 
 
 # Each parameter's normal prior, as mean and variance.
 DEFAULTS = {
     "log_pattern": (-0.8, 0.64),
     "log_pattern_decay": (-1.0, 0.49),
-    "log_noise": (-1.8, 1.0),
-    "log_noise_decay": (-1.3, 0.49),
-    "noise_power": (0.4, 0.25),
-    "log_calendar": (-1.8, 0.49),
+    "log_noise": (-1.6, 1.0),
+    "log_noise_decay": (-1.3, 0.36),
+    "noise_power": (0.5, 0.09),
+    "calendar": (0.2, 0.04),
     "log_origin": (-2.0, 1.0),
     "catch_up": (0.7, 0.0625),
 }
 _RANGES = {
+    "pattern_mean": (-3.0, 3.0),
     "pattern_correlation": (0.0, 0.999),
     "calendar_correlation": (0.0, 0.999),
     "level_step": (0.001, 10.0),
     "exposure_power": (0.0, 2.0),
     "wide_chance": (0.0, 1.0),
 }
-_MEANS = {"noise_power": (-3.0, 3.0), "catch_up": (-2.0, 2.0)}
+_MEANS = {"calendar": (-3.0, 3.0), "noise_power": (-3.0, 3.0), "catch_up": (-2.0, 2.0)}
 _LOG_MEANS = (-20.0, 3.0)
 _MOST_VARIANCE = 25.0
 
@@ -74,7 +76,7 @@ class Prior:
         if not isinstance(changes, Mapping):
             raise DataError(
                 f"prior={changes!r} must give a mean and a variance by name, as in "
-                "prior={'log_calendar': (-1.5, 0.25)}."
+                "prior={'calendar': (0.3, 0.01)}."
             )
         normals, constants = dict(DEFAULTS), {}
         for name, value in changes.items():
@@ -97,6 +99,9 @@ class Prior:
         """Turn standard normal scores of the free parameters into rows of all the parameters."""
         points = np.tile(self.mean, (len(scores), 1))
         points[:, self.sd > 0] += scores * self.sd[self.sd > 0]
+        # The prior's mass below zero is the chance that there is no calendar effect at all.
+        calendar = Parameters._fields.index("calendar")
+        points[:, calendar] = np.maximum(points[:, calendar], 0)
         return points
 
 

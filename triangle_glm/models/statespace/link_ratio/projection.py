@@ -1,9 +1,9 @@
 """The predictive distribution of future amounts, and its exact moments.
 
 Given a parameter point, an origin's future log growth is normal. Its deviation from the mean is
-then stretched by one of two factors, the same for the whole triangle, which thickens the tails,
-and its standard deviation is capped, which keeps the mean stable. So every future cumulative
-amount is a mixture of lognormals, and a weighted sum of increments is a weighted sum of those.
+doubled in a rare wide regime, the same for the whole triangle, which thickens the tails, and
+its standard deviation is capped, which keeps the mean stable. So every future cumulative amount
+is a mixture of lognormals, and a weighted sum of increments is a weighted sum of those.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.statespace.link_ratio.curves import Curves, autoregression, noise_factors
 from triangle_glm.models.statespace.link_ratio.likelihood import Effects
 from triangle_glm.models.statespace.link_ratio.prior import Constants
@@ -22,7 +22,7 @@ from triangle_glm.models.statespace.link_ratio.ratios import Ratios
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import members
 
-STRETCHES = (0.85, 1.8)
+STRETCHES = (1.0, 2.0)
 MOST_SD = 1.0
 # A sum over more cumulative amounts than this has neighbouring ones pooled.
 _MOST_TERMS = 600
@@ -66,7 +66,9 @@ class Projection:
         self.persistence = constants.calendar_correlation ** (grid.dev_months / 12)
         self.factors, self.precision = noise_factors(ratios, constants), effects.precision
         correlation = autoregression(constants.pattern_correlation, grid, self.steps)
-        self.state, self.root = _state(effects, correlation, self.fitted_steps, grid.shape[0])
+        self.state, self.root = _state(
+            effects, constants.pattern_mean, correlation, self.fitted_steps, grid.shape[0]
+        )
 
         # By point and cell: the mean, variance and process variance of the log growth to it.
         self.logs = np.zeros((3, len(points), len(cells)))
@@ -121,6 +123,12 @@ class Projection:
     def _growth(self) -> FloatArray:
         """By regime, point and cell, the expected cumulative amount over the latest, less 1."""
         return np.asarray(np.expm1(self.logs[0] + self.stretches**2 * self.logs[1] / 2))
+
+    @property
+    def capped(self) -> BoolArray:
+        """The origins whose standard deviation is capped at most points even in the usual regime."""
+        mostly = (self.logs[1] > MOST_SD**2).mean(axis=0) > 0.5
+        return (self.cells.scatter(1.0 * mostly) > 0).any(axis=1) & (self.latest > 0)
 
     def means(self) -> FloatArray:
         """Return the expected increments."""
@@ -188,7 +196,7 @@ class Variances:
 
 
 def _state(
-    effects: Effects, correlation: FloatArray, fitted: int, origins: int
+    effects: Effects, usual: float, correlation: FloatArray, fitted: int, origins: int
 ) -> tuple[FloatArray, FloatArray]:
     """Drop the earlier calendar effects, and continue the pattern into the tail."""
     size, steps = effects.mean.shape[1], len(correlation)
@@ -204,7 +212,9 @@ def _state(
     except np.linalg.LinAlgError:
         values, axes = np.linalg.eigh(covariance)
         root = axes * np.sqrt(np.maximum(values, 0))[:, None]
-    return effects.mean @ change.T, root
+    mean = effects.mean @ change.T
+    mean[:, fitted:steps] += usual * (1 - carried.sum(axis=1))
+    return mean, root
 
 
 def _stretches(variance: FloatArray) -> FloatArray:

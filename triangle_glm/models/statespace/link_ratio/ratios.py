@@ -13,7 +13,7 @@ from triangle_glm.models.glm import GLM
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
-FLOOR = 0.02
+FLOOR = 0.1
 # Rounding makes the fit the same, to the last bit, in any currency.
 _DECIMALS = 9
 
@@ -50,12 +50,10 @@ class Ratios:
         grid, exposure = triangle._grid, _exposure(triangle)
         volume = np.ones(grid.shape[0]) if exposure is None else exposure
         cumulative = _completed(triangle, volume > 0)
+        volume = np.where(_empty(grid, cumulative, exposure), 0.0, volume)
         used = cells_to_fit(triangle) & ~np.isnan(cumulative) & (volume > 0)[:, None]
         used[:, 1:] &= ~np.isnan(cumulative[:, :-1])
-        amounts = _floored(grid, cumulative, used, volume, by_exposure=exposure is not None)
-        dormant = ~(cumulative > 0).any(axis=1)
-        used[dormant, 1:] = False
-        used &= (amounts > 0).any(axis=1)[:, None]
+        amounts = _floored(grid, cumulative, used, volume)
 
         logs = np.log(np.where(amounts > 0, amounts, np.nan))
         log_volume = np.log(np.where(volume > 0, volume, 1.0))
@@ -139,32 +137,51 @@ def _chain_ladder(triangle: Triangle, gaps: BoolArray) -> FloatArray:
     return np.asarray(fitted)
 
 
-def _floored(
-    grid: Grid, cumulative: FloatArray, used: BoolArray, volume: FloatArray, *, by_exposure: bool
-) -> FloatArray:
-    """Raise each amount to at least `FLOOR` times what is usual for its origin and age.
+def _empty(grid: Grid, cumulative: FloatArray, exposure: FloatArray | None) -> BoolArray:
+    """Mark the origins that are taken to have no business, and so no reserve.
 
-    Usual is the origin's volume times the amount per unit of volume at that age, or at an earlier
-    one if that is more. Without exposure an origin is its own measure of volume, unless it has
-    never been positive.
+    Without exposure those have never been positive, at an age after which no origin has started.
     """
-    positive = np.where(cumulative > 0, cumulative, 0.0)
-    if not positive.any():
+    positive = cumulative > 0
+    if exposure is not None:
+        positive &= (exposure > 0)[:, None]
+    empty = ~positive.any(axis=1)
+    if empty.all():
         warn("No cumulative amount is above zero, so the reserve is zero, with no error.")
-        return np.where(np.isnan(cumulative), np.nan, 0.0)
-    if not (positive * used).any():
-        used = ~np.isnan(cumulative)
-    behind = volume @ used
-    usual = np.maximum.accumulate((positive * used).sum(axis=0) / np.where(behind > 0, behind, 1))
-    usual = np.where(usual > 0, usual, usual[usual > 0].min())
-    if not by_exposure:
-        own = (positive / usual).max(axis=1)
-        volume = np.where(own > 0, np.minimum(own, 1), 1.0)
-    floor = FLOOR * np.outer(volume, usual)
-    if (low := (cumulative < floor) & (floor > 0)).any():
+        return empty
+    if exposure is not None:
+        return exposure == 0
+    waiting = (cumulative <= 0) & ~np.logical_or.accumulate(positive, axis=1)
+    empty &= ~np.logical_or.accumulate(waiting[~empty].any(axis=0)[::-1])[::-1][grid.lengths - 1]
+    if (unfinished := empty & grid.future.any(axis=1)).any():
         warn(
-            f"The cumulative amount at {grid.name_cells(low)} is zero, negative or below "
-            f"{FLOOR:.0%} of what is usual at its age, so link ratios are taken from that "
-            f"{FLOOR:.0%}. Compare the origins concerned with an exposure-based model."
+            f"Nothing above zero has been recorded for {grid.name_origins(unfinished)}, and no "
+            "origin has started later than that, so the reserve there is zero, with no error. If "
+            "there is business, give its size with .with_exposure()."
         )
-    return np.maximum(cumulative, floor)
+    return empty
+
+
+def _floored(grid: Grid, cumulative: FloatArray, used: BoolArray, volume: FloatArray) -> FloatArray:
+    """Replace each zero or negative amount by `FLOOR` times what is usual for its origin and age.
+
+    Usual is the origin's volume times the positive amounts per unit of volume at that age, or at
+    an earlier one if that is more. The result is held to the origin's later positive amounts.
+    """
+    active = (volume > 0)[:, None]
+    positive, low = active & (cumulative > 0), active & (cumulative <= 0)
+    amounts = np.where(active, cumulative, 0.0)
+    if not low.any():
+        return amounts
+    counted = positive & used if (positive & used).any() else positive
+    behind = volume @ counted
+    usual = np.where(counted, amounts, 0).sum(axis=0) / np.where(behind > 0, behind, 1)
+    usual = np.maximum.accumulate(usual)
+    usual = np.where(usual > 0, usual, usual[usual > 0].min())
+    later = np.minimum.accumulate(np.where(positive, amounts, np.inf)[:, ::-1], axis=1)[:, ::-1]
+    warn(
+        f"The cumulative amount is zero or negative at {grid.name_cells(low)}. Link ratios need a "
+        f"positive one, so up to {FLOOR:.0%} of what is usual at that age stands in for it. Compare "
+        "the origins concerned with an exposure-based model."
+    )
+    return np.where(low, np.minimum(FLOOR * np.outer(volume, usual), later), amounts)

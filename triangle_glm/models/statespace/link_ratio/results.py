@@ -16,7 +16,7 @@ from triangle_glm.models.statespace.link_ratio.curves import Curves
 from triangle_glm.models.statespace.link_ratio.integration import Sample
 from triangle_glm.models.statespace.link_ratio.kernel import PredictiveKernel
 from triangle_glm.models.statespace.link_ratio.likelihood import Effects, Likelihood
-from triangle_glm.models.statespace.link_ratio.projection import Projection, Variances
+from triangle_glm.models.statespace.link_ratio.projection import MOST_SD, Projection, Variances
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -51,9 +51,10 @@ class KalmanLinkRatioResults(StateSpaceResults):
         self, model: KalmanLinkRatio, likelihood: Likelihood, sample: Sample, points: FloatArray
     ) -> None:
         prior = model._prior
-        scales = np.diag(prior.sd)[:, prior.sd > 0]
-        params = pd.Series(prior.points(sample.mean[None])[0], index=model.param_names)
-        super().__init__(model, params, scales @ sample.covariance @ scales.T)
+        start = prior.points(np.zeros((1, prior.free)))
+        moves = Sample(prior.points(sample.scores) - start, sample.weights)
+        params = pd.Series(start[0] + moves.mean, index=model.param_names)
+        super().__init__(model, params, moves.covariance)
         self._ratios, self._prior = model._ratios, prior
         self._likelihood, self._points = likelihood, points
         self.effective_sample_size = sample.effective_size
@@ -82,14 +83,24 @@ class KalmanLinkRatioResults(StateSpaceResults):
     def _projection(self, cells: FutureCells) -> Projection:
         return Projection(self._ratios, self._prior.constants, self._points, self._effects, cells)
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
+    def _checked_projection(self, cells: FutureCells) -> Projection:
         projection = self._projection(cells)
+        if projection.capped.any():
+            warn(
+                f"The data say so little about {cells.grid.name_origins(projection.capped)} that "
+                f"the standard deviation of the log ultimate is held at its cap of {MOST_SD:g}. The "
+                "upper tail there is understated: compare with an exposure-based model."
+            )
+        return projection
+
+    def _reserve(self, cells: FutureCells) -> Reserve:
+        projection = self._checked_projection(cells)
         shared: dict[bytes, FloatArray] = {}
         process, estimation = (Variances(projection, part, shared) for part in (0, 1))
         return Reserve(cells, projection.means(), process, estimation, title=self._title)
 
     def _kernel(self, cells: FutureCells, method: str) -> Kernel:
-        return PredictiveKernel(self._projection(cells))
+        return PredictiveKernel(self._checked_projection(cells))
 
     @cached_property
     def _smoothed_logs(self) -> tuple[FloatArray, FloatArray, FloatArray]:
