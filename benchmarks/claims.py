@@ -1,6 +1,6 @@
 """Claim-level reserving: speed on a million records, a back-test on prism.csv, and a simulation.
 
-Run from the repository root as ``python -m benchmarks.claims [speed | prism | simulation]``.
+Name any of ``speed``, ``prism`` and ``simulation`` as arguments; by default the first two run.
 """
 
 from __future__ import annotations
@@ -8,17 +8,20 @@ from __future__ import annotations
 import sys
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from timing import best_time, peer_data, report
 
 import triangle_glm as tg
-from benchmarks.timing import best_time, peer_data, report
+
+sys.path.append(str(Path(__file__).parents[1]))
 from tests.models.claims.simulator import book_world, messy_world, study
 
 
 def speed() -> None:
-    world = messy_world(1, claims=28_000)
+    world = messy_world(1, claims=28_500)
     records = world.records = world.records.iloc[-1_000_000:]
     orders = {"by claim": records, "by date": records.sort_values("date", kind="stable")}
 
@@ -41,7 +44,9 @@ def speed() -> None:
 def prism() -> None:
     """The file holds the claims closed by the end of 2017, so the window ends there."""
     data = peer_data("prism")
-    paid, accident = (pd.to_datetime(data[name]).dt.year for name in ("PaymentDate", "AccidentDate"))
+    paid, accident = (
+        pd.to_datetime(data[name]).dt.year for name in ("PaymentDate", "AccidentDate")
+    )
     names = {"accident": "AccidentDate", "report": "ReportDate", "date": "PaymentDate"}
     rows = {}
     for year in (2012, 2013, 2014):
@@ -53,13 +58,10 @@ def prism() -> None:
             row = {"realised": data["Paid"][chosen & (paid > year) & (accident <= year)].sum()}
             fits = {
                 "claim level": tg.ClaimsModel(claims),
-                "chain ladder": tg.Mack(claims.as_of(year).triangle(grain="Y", dev_grain="Y")),
+                "chain ladder": tg.Mack(claims.triangle(grain="Y")),
             }
             for name, model in fits.items():
-                try:
-                    reserve = model.fit().reserve()
-                except tg.TriangleError:
-                    continue
+                reserve = model.fit().reserve()
                 periods = (2017 - year) * (4 if name == "claim level" else 1)
                 row[name] = reserve.by_calendar()["reserve"].iloc[:periods].sum()
                 row[f"{name} s.e."] = reserve.se
@@ -67,7 +69,7 @@ def prism() -> None:
     print((pd.DataFrame(rows).T / 1e6).round(1).to_string())
 
 
-def simulation(portfolios: int = 1000) -> None:
+def simulation(portfolios: int = 600) -> None:
     cases = {
         "the book's model, paid": (book_world, "paid"),
         "the book's model, incurred": (partial(book_world, incurred=True), "incurred"),

@@ -52,7 +52,7 @@ class World:
         later = self.records["paid"].to_numpy() * (years > 0) * (1 + rate) ** (0.5 - years)
         part = (report > self.valuation).to_numpy() * 1 + (accident > self.valuation).to_numpy()
         rbns, ibnr, cbni = np.bincount(part, later, 3)
-        first = later[(years == 1) & (part < 2)].sum()
+        first = self.records["paid"].to_numpy()[(years == 1) & (part < 2)].sum()
         return {"rbns": rbns, "ibnr": ibnr, "cbni": cbni, "total": rbns + ibnr, "next": first}
 
 
@@ -147,7 +147,9 @@ def study(make_world, portfolios, *, rate=0.0, **options):
         with collect_warnings(quiet=True):
             claims = world.claims()
             exposure = world.exposure[-1 - claims.triangle().shape[0] :]
-            model = tg.ClaimsModel(claims, exposure=exposure[:-1], unexpired=exposure[-1], **options)
+            model = tg.ClaimsModel(
+                claims, exposure=exposure[:-1], unexpired=exposure[-1], **options
+            )
             plain = model.fit().reserve()
             reserve, first = plain.discount(rate), plain.by_calendar().iloc[0]
             parts = (reserve.rbns, reserve.ibnr, reserve.cbni, reserve)

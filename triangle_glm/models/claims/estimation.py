@@ -19,7 +19,7 @@ from triangle_glm.models.claims.development import (
     lognormal_third,
     root,
 )
-from triangle_glm.models.claims.histories import Histories, from_end
+from triangle_glm.models.claims.histories import Histories, from_end, tabulate
 from triangle_glm.models.claims.tails import Tail
 from triangle_glm.triangles.claims.ledger import opens_run, run_totals
 
@@ -51,13 +51,11 @@ class Sample:
         self.claims, self.units = self._exposed(histories.size), self._exposed(None)
 
     def _exposed(self, weights: FloatArray | None) -> FloatArray:
-        totals = np.bincount(self.row, weights, int(np.prod(self.shape)))
-        return from_end(totals.reshape(self.shape).astype(float))
+        return from_end(tabulate(self.row, weights, self.shape))
 
     def averages(self, values: FloatArray) -> FloatArray:
         """Return the average for a claim of a value of each entry, by band and lag."""
-        sums = np.bincount(self.cell, values, self.claims.size).reshape(self.shape)
-        return divide(sums, self.claims)
+        return divide(tabulate(self.cell, values, self.shape), self.claims)
 
     def products(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return centred sums of products between lags, and their degrees of freedom.
@@ -69,9 +67,8 @@ class Sample:
 
         histories, (bands, lags) = self.histories, self.shape
         moving = np.flatnonzero(values)
-        claim, cell, lag, values = (
-            x[moving] for x in (histories.claim, self.cell, self.lag, values)
-        )
+        claim, cell, lag = histories.claim[moving], self.cell[moving], self.lag[moving]
+        values = values[moving]
         ends = np.append(0, np.bincount(claim, minlength=len(self.band)).cumsum())
         scaled = values / np.sqrt(histories.size)[claim]
         matrix = sparse.csr_array((scaled, cell, ends), shape=(len(self.band), bands * lags))
@@ -80,7 +77,7 @@ class Sample:
         raw[gram.row, gram.col % lags] = gram.data
         places = self.row[claim] * lags + lag
         # sums[b, t, s] is the total at lag s of the claims that have been through lag t.
-        sums = from_end(np.bincount(places, values, raw.size).reshape(bands, lags, lags), axis=1)
+        sums = from_end(tabulate(places, values, (bands, lags, lags)), axis=1)
         lower = np.tril(sums * divide(np.einsum("btt->bt", sums), self.claims)[:, :, None])
         centred = raw.reshape(sums.shape) - lower - np.tril(lower, -1).transpose(0, 2, 1)
         centred[np.abs(centred) < 1e-10 * np.abs(raw.reshape(sums.shape))] = 0.0

@@ -62,15 +62,16 @@ def implied(fit: ClaimsResults) -> pd.DataFrame:
     return pd.DataFrame(columns, index=histories.grid.origin_index())
 
 
-def actual_vs_expected(fit: ClaimsResults, later: Claims) -> pd.DataFrame:
+def development(fit: ClaimsResults, later: Claims) -> pd.DataFrame:
     """Return the analysis of development of Neuhaus (2014) 11.3, on the fit's own parameters."""
     before, (old, new), severity = fit._histories, fit._projections, fit._severity
     if old.face_value:
         raise DataError(
-            "Your own estimates have no later values to compare with. Fit without estimates=."
+            "Your own estimates have no later values to compare with. Fit without estimates=, "
+            "or compare the payments alone by giving later.triangle()."
         )
     after = _later_histories(fit, later)
-    origins, periods = before.grid.shape[0], after.grid.valuation - before.grid.valuation
+    origins = before.grid.shape[0]
     known = (after.grid.calendar <= before.grid.valuation)[:origins]
     cost = ultimates(after, Projection.reported(severity, after, before.grid.valuation, None))
     cost, counts = cost[:origins], after.counts[:origins]
@@ -79,27 +80,20 @@ def actual_vs_expected(fit: ClaimsResults, later: Claims) -> pd.DataFrame:
     due = new.origin + new.delay <= after.grid.valuation
     expected_cost = np.bincount(new.origin[due], new.mean.sum(axis=1)[due], origins)
     at_usual_size = (counts * size * ~known).sum(axis=1)
-    paid = [h.by_cohort(h.by_claim(h.paid))[:origins].sum(axis=1) for h in (before, after)]
-    reserve = fit.reserve()
-    soon = reserve._cells.ahead < periods
     columns = {
         "expected_claims": np.bincount(new.origin[due], new.number[due], origins),
         "actual_claims": (counts * ~known).sum(axis=1),
-        "expected_paid": np.bincount(reserve._cells.origin, reserve._mean * soon, origins),
-        "actual_paid": paid[1] - paid[0],
         "new_claims": at_usual_size - expected_cost,
         "claim_size": (cost * ~known).sum(axis=1) - at_usual_size,
         "revaluation": (cost * known).sum(axis=1) - ultimates(before, old).sum(axis=1),
     }
-    columns["total"] = columns["new_claims"] + columns["claim_size"] + columns["revaluation"]
+    columns["change"] = columns["new_claims"] + columns["claim_size"] + columns["revaluation"]
     return pd.DataFrame(columns, index=before.grid.origin_index(), dtype=float)
 
 
 def _later_histories(fit: ClaimsResults, later: Claims) -> Histories:
     before, incurred = fit._histories, fit._severity.incurred is not None
     grid, end = before.grid, fit.model.claims._ledger.end
-    if not isinstance(later, Claims):
-        raise DataError("Give the same Claims at a later valuation, from Claims.from_records.")
     ledger = later._ledger
     month = month_of_day(ledger.end)
     periods, rest = divmod(month - month_of_day(end), grid.dev_months)

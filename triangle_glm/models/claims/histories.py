@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Histories:
         starts, entry = np.flatnonzero(first), np.cumsum(first) - 1
         claim = ledger.claim[starts]
         paid = changes = np.bincount(entry, ledger.paid, len(starts)).astype(float)
-        outstanding = np.zeros(len(origin))
+        outstanding: FloatArray = np.zeros(len(origin))
         if incurred:
             changes = np.bincount(entry, ledger.incurred, len(starts)).astype(float)
             # A payment that uses up its case estimate leaves rounding, which is no revision.
@@ -79,11 +80,11 @@ class Histories:
 
     def by_cohort(self, values: FloatArray) -> FloatArray:
         """Add up a value of each claim by accident period and delay."""
-        return np.bincount(self.cohort, values, self.grid.future.size).reshape(self.grid.shape)
+        return tabulate(self.cohort, values, self.grid.shape)
 
     def by_claim(self, values: FloatArray) -> FloatArray:
         """Add up a value of each entry."""
-        return np.bincount(self.claim, values, len(self.size)).astype(float)
+        return tabulate(self.claim, values, self.size.shape)
 
     @cached_property
     def counts(self) -> FloatArray:
@@ -92,11 +93,16 @@ class Histories:
     @cached_property
     def exposed(self) -> FloatArray:
         """The number of claims that have been through each lag."""
-        return from_end(np.bincount(self.age, self.size, self.lags))
+        return from_end(tabulate(self.age, self.size, (self.lags,)))
 
     def pooled_means(self, amounts: FloatArray) -> FloatArray:
         """Return the amount for a claim at each lag, whatever its delay."""
         return np.bincount(self.lag, amounts, self.lags) / self.exposed
+
+
+def tabulate(places: IntArray, values: FloatArray | None, shape: tuple[int, ...]) -> FloatArray:
+    """Add up values, or count them if None, by their places in a flattened array."""
+    return np.bincount(places, values, prod(shape)).reshape(shape).astype(float, copy=False)
 
 
 def from_end(values: FloatArray, axis: int = -1) -> FloatArray:

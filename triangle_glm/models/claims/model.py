@@ -67,7 +67,7 @@ class ClaimsModel(Model):
     >>> import triangle_glm as tg
     >>> reserve = tg.ClaimsModel(tg.Claims.example(), unexpired=0.5).fit().reserve()
     >>> [round(part.total, -4) for part in (reserve, reserve.rbns, reserve.ibnr, reserve.cbni)]
-    [900000.0, 540000.0, 360000.0, 310000.0]
+    [910000.0, 540000.0, 370000.0, 310000.0]
     """
 
     def __init__(

@@ -10,6 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.claims.development import divide
+from triangle_glm.models.claims.histories import tabulate
 from triangle_glm.models.claims.projection import Projection, Sensitivity, Weighting
 from triangle_glm.reserves.cells import FutureCells
 
@@ -116,7 +117,7 @@ class Part:
         """
         projection, origins = self.projection, self.cells.grid.shape[0]
         mean, poisson, spread = (
-            np.bincount(projection.origin, projection.number * values, origins)
+            tabulate(projection.origin, projection.number * values, (origins,))
             for values in (amount, amount**2, variance)
         )
         extra = np.maximum(self._of_numbers(amount, "origin").sum(axis=0) - poisson, 0.0)

@@ -12,7 +12,7 @@ at the error of the estimated means is estimation error.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
 from typing import Any, NamedTuple
@@ -105,7 +105,37 @@ class Projection:
         revised = number + gain * severity.surprises(histories, latest)[place]
         case = histories.by_cohort(histories.outstanding if estimates is None else estimates)[place]
         given = estimates is not None
-        return cls(severity, latest, grid.valuation, origin, delay, number, revised, case, given)
+        linear = cls(severity, latest, grid.valuation, origin, delay, number, revised, case, given)
+        return linear if given else linear._repaired()
+
+    def _repaired(self) -> Projection:
+        """Return the cohorts that can still cost something, with no origin below zero.
+
+        A linear predictor can expect closed claims to be revised downward. Such an origin keeps its
+        case estimates instead, or on the paid basis its prior mean, unless recoveries are expected.
+        The other origins give up the difference, so that the total stays unbiased.
+        """
+        incurred, amount = self.severity.incurred is not None, self.mean.sum(axis=1)
+        prior = self.number * (self.severity.paid.mean[self.band] * self.future).sum(axis=1)
+        own, usual, unclosed = (
+            np.bincount(self.origin, values)[self.origin]
+            for values in (amount, prior, self.case != 0)
+        )
+        repaired = (own < 0) & (usual >= 0)
+        revised = np.where(repaired, 0.0 if incurred else self.number, self.revised)
+        added = (revised - self.revised) @ self.each.sum(axis=1)
+        factor = np.clip(1 - divide(added, amount[own > 0].sum()), 0.5, 1.0)
+        factors = np.where(own > 0, factor, 1.0)
+        kept = self.each.any(axis=1) | (self.case != 0)
+        if incurred:
+            kept &= ~repaired | (unclosed > 0)
+        cohorts: dict[str, Any] = {
+            "origin": self.origin,
+            "delay": self.delay,
+            "number": self.number,
+        }
+        cohorts |= {"revised": factors * revised, "case": factors * self.case}
+        return replace(self, **{name: values[kept] for name, values in cohorts.items()})
 
     @classmethod
     def unreported(cls, severity: Severity, counts: Counts, valuation: int) -> Projection:

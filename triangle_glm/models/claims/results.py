@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,7 @@ from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample
 from triangle_glm.models.claims.severity import Severity, net_moments
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Simulation
+from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.claims.claims import checked_treaty
 from triangle_glm.triangles.periods import period_label
@@ -159,7 +161,7 @@ class ClaimsResults(Results):
         firsts = np.flatnonzero(np.diff(self._severity.bands, prepend=-1)).tolist()
         names = [
             f"{first}" if after == first + 1 else f"{first}-{after - 1}"
-            for first, after in zip(firsts, firsts[1:], strict=False)
+            for first, after in pairwise(firsts)
         ]
         return pd.Index([*names, f"{firsts[-1]}+"], name="delay")
 
@@ -271,13 +273,15 @@ class ClaimsResults(Results):
         """
         return experience.implied(self)
 
-    def actual_vs_expected(self, later: Claims) -> pd.DataFrame:
+    def actual_vs_expected(
+        self, later: Claims | Triangle, *, by: str = "origin", dev_periods: int | None = None
+    ) -> pd.DataFrame:
         """Compare this fit with the same claims at a later valuation (Neuhaus 2014, 11.3).
 
-        For each origin of the fit there are ``expected_claims`` and ``actual_claims`` reported in
-        between, and ``expected_paid`` and ``actual_paid``. The ``total`` rise in the ultimate cost,
-        on unchanged parameters, splits into ``new_claims`` (their number), ``claim_size`` (their
-        cost) and ``revaluation`` of the claims already reported.
+        The first columns compare payments, as for any fit. If ``later`` is `Claims`, the tables by
+        origin and in total also have the ``expected_claims`` and ``actual_claims`` reported in
+        between, and the ``change`` in the ultimate cost on unchanged parameters. That splits into
+        ``new_claims`` (their number), ``claim_size`` (their cost) and ``revaluation`` of old ones.
 
         Examples
         --------
@@ -287,7 +291,14 @@ class ClaimsResults(Results):
         >>> change[["expected_claims", "actual_claims"]].sum().round().tolist()
         [98.0, 101.0]
         """
-        return experience.actual_vs_expected(self, later)
+        if not isinstance(later, Claims):
+            return super().actual_vs_expected(later, by=by, dev_periods=dev_periods)
+        split, own = experience.development(self, later), self.model.claims
+        triangle = own._with(later._ledger).triangle()
+        paid = super().actual_vs_expected(triangle, by=by, dev_periods=dev_periods)
+        if by == "origin":
+            return paid.join(split).fillna(dict.fromkeys(split.columns, 0.0))
+        return paid.assign(**split.sum()) if by == "total" else paid
 
     def _tail_notes(self) -> list[str]:
         basis, lags = self._severity.basis, self._severity.lags

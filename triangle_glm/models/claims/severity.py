@@ -11,7 +11,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.models.claims.development import MAX_CONCENTRATION, Development, Structure
-from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample
+from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample, complete
 from triangle_glm.models.claims.histories import FEW_CLAIMS, Histories, delay_bands
 from triangle_glm.models.claims.tails import case_tail, chosen_tail, late_share
 from triangle_glm.models.claims.trend import Trend, estimate_trend
@@ -79,6 +79,13 @@ def estimate(
     _warn_of_weak_data(histories, pooled, tail, "incurred" if incurred else "paid")
     if trend is None:
         trend = estimate_trend(histories, amounts, bands)
+    levels = trend.levels(np.arange(grid.shape[0]), grid.valuation)
+    if tail not in (None, 1):
+        # Late lags are seen only for short delays, whose claims may be smaller, so level them first.
+        whole = Sample(histories, bands, levels, histories.lags)
+        pooled = (
+            whole.claims[:, 0] @ complete(whole.averages(amounts / whole.level), whole.claims)[0]
+        )
     own = timing = chosen_tail(tail, pooled, grid.dev_months)
     if incurred:
         timing = case_tail(histories, own)
@@ -87,7 +94,7 @@ def estimate(
     lags = histories.lags if longest else int(histories.lag[moving].max(initial=0)) + 1
     # One more lag lets what is outstanding at the end of the pattern be paid.
     width = max(lags + longest + 1, reach)
-    sample = Sample(histories, bands, trend.levels(np.arange(grid.shape[0]), grid.valuation), lags)
+    sample = Sample(histories, bands, levels, lags)
     paid = EstimatedDevelopment(sample, histories.paid, timing, width, incurred=False)
     changes = EstimatedDevelopment(sample, amounts, own, width, incurred=True) if incurred else None
     return Severity(bands, trend, paid, changes, lags)

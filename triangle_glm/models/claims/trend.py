@@ -8,7 +8,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.claims.development import divide
-from triangle_glm.models.claims.histories import Histories, from_end
+from triangle_glm.models.claims.histories import Histories, from_end, tabulate
 
 # Annual rates on the log scale: the prior standard deviation, and the furthest that is searched.
 _PRIOR = 0.1
@@ -40,9 +40,9 @@ def estimate_trend(histories: Histories, amounts: FloatArray, bands: IntArray) -
     if grid.shape[0] < 2 or len(band) < _FEWEST_UNITS:
         return Trend(0.0, _PRIOR * years)
     row = (band * shape[1] + histories.origin) * shape[2]
-    cell, size = row[histories.claim] + histories.lag, int(np.prod(shape))
-    claims = from_end(np.bincount(row + histories.age, histories.size, size).reshape(shape))
-    sums = np.bincount(cell, amounts, size).reshape(shape)
+    cell = row[histories.claim] + histories.lag
+    claims = from_end(tabulate(row + histories.age, histories.size, shape))
+    sums = tabulate(cell, amounts, shape)
     totals = sums.sum(axis=1, keepdims=True)
     scale = np.abs(divide(totals, claims.sum(axis=1, keepdims=True))).sum(axis=2, keepdims=True)
     weight, time = divide(np.ones(1), scale), np.arange(1.0 - shape[1], 1)[:, None]

@@ -337,14 +337,22 @@ def checked_treaty(share: Any, retention: Any) -> tuple[float, float]:
 def _table(frame: Any, columns: Columns, dayfirst: bool | None, hints: dict[str, Any]) -> Table:
     for name in hints:
         check_choice("option", name, _HINTS)
-    if hints or not isinstance(frame, pd.DataFrame):
-        from triangle_glm.readers.records import read_records
+    if isinstance(frame, pd.DataFrame) and not hints:
+        return Table(frame, dayfirst=dayfirst)
+    from triangle_glm.readers.records import read_records
 
-        # Dates come as labels, since they may be periods.
-        keys = [name for name in dict.fromkeys(columns[:4]) if name is not None]
-        amounts = [name for name in columns[4:] if name is not None]
-        optional = [name for name in columns[3:6] if name is not None]
-        frame = read_records(frame, keys=keys, amounts=amounts, optional=optional, **hints)
+    def named(*names: Any) -> list[Any]:
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    claim, *dates, paid, case, count = columns
+    hints = hints | {"amounts": named(count, paid, case), "optional": named(dates[2], paid, case)}
+    try:
+        frame = read_records(
+            frame, keys=named(claim), dates=named(*dates), dayfirst=dayfirst, **hints
+        )
+    except DataError:
+        # The dates may be periods. If they are faulty, reading them as labels leads to that fault.
+        frame = read_records(frame, keys=named(claim, *dates), **hints)
     return Table(frame, dayfirst=dayfirst)
 
 

@@ -79,7 +79,7 @@ class _Rows:
             textual and labels.equals(labels.str.strip()) and not (labels == "").any()
         )
         if not plain or codes.min() < 0:
-            codes, tidied = self.table.labels(self.columns.claim)
+            codes, tidied = self.table.keys(self.columns.claim)
             labels = pd.Index(tidied, tupleize_cols=False)
         return codes, labels.rename("claim")
 
@@ -197,8 +197,10 @@ class _Rows:
         _, rows, place = np.unique(self._keys(), return_index=True, return_inverse=True)
         counts = np.bincount(place, self.counts())[place]
         size = self.constant(counts, self.columns.count, "number of claims", "{:g}".format)
-        case = None if case is None else np.bincount(place, case)
-        return self.ledger(accident, report, size, rows, np.bincount(place, paid), case)
+        case = None if case is None else np.bincount(place, case).astype(float)
+        return self.ledger(
+            accident, report, size, rows, np.bincount(place, paid).astype(float), case
+        )
 
     def ledger(
         self,
