@@ -106,7 +106,9 @@ MODELLING: Table = {
     "nonpositive": {"help": "zero and negative increments: drop, shift, mixture, mixture_by_age"},
     "shift": {"type": float, "help": "the constant of --nonpositive shift"},
     "prior": {"type": literal, "help": 'an expected ratio, or JSON such as {"row": [0.3, 0.05]}'},
-    "method": {"help": "reml or modal for empirical_bayes; residual or parametric for --bootstrap"},
+    "method": {
+        "help": "of --bootstrap: residual, parametric or refit; of empirical_bayes: reml or modal"
+    },
     "exchangeable": {
         "type": names,
         "metavar": "TERMS",
@@ -138,7 +140,11 @@ MODELLING: Table = {
 }
 
 EXCLUDING: Table = {
-    "exclude_cells": {"type": cells, "metavar": "ORIGIN:AGE,...", "help": "as 2019:24,2020:12"},
+    "exclude_cells": {
+        "type": cells,
+        "metavar": "ORIGIN:AGE,...",
+        "help": "as 2019:24,2020:12; a link ratio is named by the cell in which it ends",
+    },
     "exclude_origins": {"type": names, "metavar": "ORIGINS"},
     "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
