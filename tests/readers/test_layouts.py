@@ -506,3 +506,8 @@ def test_a_last_diagonal_of_nothing_but_zeros_is_pointed_out():
         assert read(text, cumulative=False).shape == (4, 4)
     assert read(text, cumulative=False, zeros="future").shape == (3, 3)
     assert read(text, cumulative=False, as_of=2024).shape == (4, 4)
+
+
+def test_serial_origins_are_shown_as_dates():
+    tri = read(wide(labels=["44197", "44562", "44927", "45292"]))
+    assert tri.origins.tolist() == [pd.Timestamp(year) for year in YEARS]

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
 from triangle_glm.triangles import valuations, valued
 from triangle_glm.triangles.axes import Axes
-from triangle_glm.triangles.dates import LabelError
+from triangle_glm.triangles.dates import LabelError, from_serial
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.labels import Origins, age_number, parse_origins, show
 from triangle_glm.triangles.options import Options
@@ -98,6 +100,9 @@ def build(cells: Cells, options: Options) -> Built:
     try:
         _refuse_duplicates(cells)
         timing = _timing(cells, options)
+        days = [from_serial(label) for label in cells.origins]
+        if all(days) and timing.start is not None and _are_month_edges(days):
+            cells = replace(cells, origins=[pd.Timestamp(day) for day in days])
         if cells.by_valuation:
             by_age, timing, dev_grain = _by_age(cells, timing, options)
         else:
@@ -112,6 +117,11 @@ def build(cells: Cells, options: Options) -> Built:
     _check_unknown(built, options)
     warn_of_filled_future(built.values, built.grid, options)
     return built
+
+
+def _are_month_edges(days: list[Any]) -> bool:
+    """Tell serial dates, which are shown as dates, from quarters written like 20191."""
+    return all(day.is_month_start or day.is_month_end for day in map(pd.Timestamp, days))
 
 
 def _timing(cells: Cells, options: Options) -> Origins:

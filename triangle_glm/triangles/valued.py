@@ -63,7 +63,7 @@ def ages_at(
         )
     used = np.unique(columns[counted & kept[columns]])
     used = used if len(used) else np.flatnonzero(kept)
-    step = valuation_step(ends[used], [valuations[k] for k in used], timing.months)
+    step = valuation_step(ends[used], [valuations[k] for k in used.tolist()], timing.months)
     latest = int(used[ends[used].argmax()])
     if times[latest].days_left > _DAYS_EARLY and all(
         times[k].days_left <= _DAYS_EARLY for k in used if k != latest
