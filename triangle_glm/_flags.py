@@ -180,7 +180,7 @@ SCORING: Table = {
     "seed": OUTPUT["seed"],
 }
 
-RECORD_DEFAULTS = {name: name for name in ("claim", "accident", "date", "paid")}
+RECORD_DEFAULTS: dict[str, Any] = {name: name for name in ("claim", "accident", "date", "paid")}
 RECORD_DEFAULTS |= {"reported": "report", "grain": "Y"}
 _FILE_HINTS = (
     "as_of",

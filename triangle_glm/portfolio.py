@@ -56,7 +56,7 @@ class Portfolio(Mapping[Hashable, Triangle]):
                 "A Portfolio needs a dictionary of at least one Triangle. For a long table use "
                 "tg.Portfolio.from_long(frame, by=...)."
             )
-        self._members = dict(triangles._members if isinstance(triangles, Portfolio) else triangles)
+        self._members: dict[Hashable, Any] = dict(getattr(triangles, "_members", triangles))
         for key, member in self._members.items():
             if not isinstance(member, Triangle | TriangleError):
                 raise DataError(

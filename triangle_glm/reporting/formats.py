@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import datetime
 import numbers
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+from triangle_glm.triangles.labels import show
 
 
 def amount_format(values: Any) -> Callable[[float], str]:
@@ -43,7 +44,5 @@ def fact(value: object) -> str:
 
 
 def label(value: object) -> str:
-    """Write an origin, age or coefficient label; a date needs no time of day."""
-    if isinstance(value, tuple):
-        return ", ".join(map(label, value))
-    return value.date().isoformat() if isinstance(value, datetime.datetime) else str(value)
+    """Write a label, or the parts of a key."""
+    return ", ".join(map(show, value)) if isinstance(value, tuple) else show(value)

@@ -11,7 +11,6 @@ from triangle_glm.models.base import Results
 from triangle_glm.reporting.formats import amount_format, blank_or, fact, label, share
 from triangle_glm.reporting.records import total_row, usable_levels
 from triangle_glm.reporting.tables import Table, TextSummary
-from triangle_glm.reporting.triangle_display import describe
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.aggregate import PortfolioSample
 
@@ -27,7 +26,7 @@ _AMOUNTS = {
 
 def fit_summary(fit: Results) -> TextSummary:
     description = fit._describe()
-    facts = {"Triangle": describe(fit.triangle)} | description.facts
+    facts = {"Triangle": fit.triangle._grid.describe()} | description.facts
     tables = [Table("", (), [(name, fact(value)) for name, value in facts.items()])]
     tables += [frame_table(title, frame) for title, frame in description.tables.items()]
     notes = [*description.notes, *(f"Warning: {message}" for message in fit.warnings)]

@@ -9,18 +9,8 @@ import pandas as pd
 
 from triangle_glm.reporting.formats import amount_format
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.periods import ADJECTIVES
 
 _MOST_ROWS, _MOST_COLUMNS = 30, 16
-
-
-def describe(triangle: Triangle) -> str:
-    """Say in a line what a triangle covers."""
-    grid = triangle._grid
-    return (
-        f"{grid.shape[0]} {ADJECTIVES[triangle.grain]} origins by {grid.shape[1]} "
-        f"{ADJECTIVES[triangle.dev_grain]} ages, valued at {grid.calendar_label(grid.valuation)}"
-    )
 
 
 def triangle_text(triangle: Triangle) -> str:
@@ -58,5 +48,5 @@ def _parts(triangle: Triangle) -> tuple[str, pd.DataFrame, str]:
         "* increment excluded from fits" if triangle._excluded.any() else "",
         "exposure by cell" if isinstance(exposure, pd.DataFrame) else "",
     ]
-    title = f"Triangle, {'cumulative' if cumulative else 'incremental'}: {describe(triangle)}"
+    title = f"Triangle, {'cumulative' if cumulative else 'incremental'}: {grid.describe()}"
     return title, table, "; ".join(filter(None, key))

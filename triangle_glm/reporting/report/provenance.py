@@ -12,7 +12,6 @@ import pandas as pd
 from triangle_glm import __version__
 from triangle_glm.models.base import Model, Results
 from triangle_glm.reporting.formats import label
-from triangle_glm.reporting.triangle_display import describe
 from triangle_glm.triangles import Triangle
 
 if TYPE_CHECKING:
@@ -25,7 +24,7 @@ _MOST_NUMBERS = 1000
 def provenance(analysis: Analysis, command: str | None) -> dict[str, str]:
     fit, sample, triangle = analysis.fit, analysis.sample, analysis.fit.triangle
     rates = "".join(f".{k}({_code(v)})" for k, v in analysis.rates.items() if v is not None)
-    lines = {"Data": str(triangle.source or describe(triangle))}
+    lines = {"Data": str(triangle.source or triangle._grid.describe())}
     if triangle._excluded.any():
         status = triangle.status.stack()
         lines["Excluded cells"] = _code(status.index[status == "excluded"].tolist())
