@@ -251,7 +251,7 @@ def _centred(data: Any) -> FloatArray:
     try:
         if isinstance(data, pd.DataFrame):
             data = data.to_numpy(dtype=float, na_value=np.nan)
-        values = np.ma.asarray(data, dtype=float).filled(np.nan)
+        values: FloatArray = np.ma.asarray(data, dtype=float).filled(np.nan)
     except (TypeError, ValueError, OverflowError):
         values = np.empty(0)
     if values.ndim != 2:

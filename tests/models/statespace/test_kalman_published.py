@@ -92,6 +92,20 @@ def test_dynamic_effects_give_the_published_reserves(name):
     assert (reserve.total, reserve.se) == pytest.approx(expected, rel=case["rel"])
 
 
+def test_figure_4_5_gives_every_origin_the_effect_of_the_last():
+    printed = [131413, 596992, 812958, 1157631, 1450615, 1992212, 2796170, 3911910, 3920230]
+    case = VERRALL["4.3.1 Kalman filter, prior N(0.3, 0.05) on each row"]
+    last = fit_of(case, prior={"row": (0.3, 0.05)}).fitted.iloc[-1] / TRIANGLE.exposure.iloc[-1]
+    reserves = TRIANGLE.incremental.isna() @ last * TRIANGLE.exposure
+    assert reserves[1:].tolist() == pytest.approx(printed, rel=0.012)
+
+
+def test_the_gap_to_example_4_3_3_is_the_rounding_of_its_variance():
+    case = VERRALL["4.3.3 Kalman filter, dynamic rows"]
+    reserve = fit_of(case | {"row_variance": 0.02888}).reserve()
+    assert (reserve.total, reserve.se) == pytest.approx((18_515_984, 2_660_211), abs=15)
+
+
 def test_dynamic_rows_damp_a_change_in_the_last_cell_as_in_table_6_1():
     case = VERRALL["6.1 last cell 344014 changed to 544014, reserve of the last origin"]
     values = TRIANGLE.incremental

@@ -93,7 +93,8 @@ class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
 
     def _release(self) -> None:
         """Free the compiled filters' storage, which for 120 steps is some hundred megabytes."""
-        vars(self.ssm).update({name: {} for name in _WORKSPACES})
+        for name in _WORKSPACES:
+            setattr(self.ssm, name, {})
 
     def __getstate__(self) -> dict[str, Any]:
         ssm = copy.copy(self.ssm)

@@ -101,7 +101,7 @@ class KalmanHoerl(WalkModel):
 
     def _terms(self) -> dict[str, Term]:
         grid, origins = self.triangle._grid, np.arange(self.triangle.shape[0])
-        labels = [level_label(grid, "row", k) for k in origins]
+        labels = [level_label(grid, "row", k) for k in origins.tolist()]
         return {
             name: Term(start + origins, grid.origin_index(), [f"{name}[{k}]" for k in labels])
             for name, start in zip(_PARAMETERS, self._structure.starts, strict=False)

@@ -106,7 +106,7 @@ class KalmanLattice(WalkModel):
         index = pd.MultiIndex.from_arrays([grid.origin_index()[origin], grid.age_index()[dev]])
         labels = [
             f"{level_label(grid, 'row', i)}, {level_label(grid, 'column', j)}"
-            for i, j in zip(origin, dev, strict=True)
+            for i, j in zip(origin.tolist(), dev.tolist(), strict=True)
         ]
         terms = {"Intercept": INTERCEPT, "column": self._factor("column", dynamic=False).term(1)}
         for k, name in enumerate(_COMPONENTS):

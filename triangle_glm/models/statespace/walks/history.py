@@ -10,7 +10,7 @@ from scipy import sparse
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.lognormal.priors import Prior
-from triangle_glm.models.statespace.walks.regression import Posterior, Regression
+from triangle_glm.models.statespace.walks.regression import Posterior, Regression, triangular
 from triangle_glm.models.statespace.walks.structure import Structure
 from triangle_glm.triangles.grid import Grid
 
@@ -71,7 +71,7 @@ def replay(
                 forecasts[:, cells] = moments(posterior, matrix)
             entry = np.where(abs(matrix).sum(axis=0) > 0, np.minimum(entry, diagonal), entry)
             past = np.vstack([past, np.column_stack([matrix.toarray(), logs[cells]])])
-            past, nobs = np.linalg.qr(past, "r") if len(past) > size else past, nobs + len(cells)
+            past, nobs = triangular(past) if len(past) > size else past, nobs + len(cells)
             regression = Regression(
                 structure, prior, sparse.csr_array(past[:, :-1]), past[:, -1], nobs
             )

@@ -111,7 +111,7 @@ class Regression:
 
         random = _dense(matrix @ self._root[:, np.flatnonzero(self._met)])
         parts = [columns[:, self.diffuse], random, response - matrix @ self._centre]
-        factor, size = np.linalg.qr(np.column_stack(parts), "r"), int(kept.sum())
+        factor, size = triangular(np.column_stack(parts)), int(kept.sum())
         self._top = factor[:size]
         self.remainder, self.residuals = factor[size:, size:-1], factor[size:, -1]
         # What rounding leaves of a step that the diffuse coefficients absorb is not information.
@@ -136,7 +136,7 @@ class Regression:
         scales, count = spread[self._met][moving], int(moving.sum())
 
         data = np.column_stack([self.remainder[:, moving] * scales, self.residuals]) / sigma
-        factor = np.linalg.qr(np.vstack([data, np.diag([*np.ones(count), 0.0])]), "r")
+        factor = triangular(np.vstack([data, np.diag([*np.ones(count), 0.0])]))
         inverse = _inverse(factor[:count, :count])
         flat = self._flat @ _inverse(self._top[:, :size])
         slope = root[:, np.flatnonzero(self._met)[moving]].toarray()
@@ -151,6 +151,11 @@ class Regression:
             self._unknown,
             float(llf - self.df * np.log(sigma) - np.log(pivots).sum()),
         )
+
+
+def triangular(matrix: FloatArray) -> FloatArray:
+    """Return an upper triangular matrix with the same cross-products."""
+    return np.asarray(np.linalg.qr(matrix, "r"))
 
 
 def _dense(matrix: Any) -> FloatArray:
