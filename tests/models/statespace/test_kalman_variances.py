@@ -87,9 +87,11 @@ def test_a_walk_in_the_shape_that_would_run_wild_is_held_at_zero():
         fit = tg.KalmanHoerl(triangle).fit()
     assert fit.params["linear"] == 0
     assert "held at zero" in str(fit.summary().tables[1])
-    with pytest.warns(tg.TriangleWarning, match="uncertain|still rise|borrows"):
-        wild = tg.KalmanHoerl(triangle, variances={"linear": 0.02}).fit().reserve()
-    assert wild.by_origin()["cv"].iloc[-1] > 3
+    overruled = tg.KalmanHoerl(triangle, variances={"linear": 0.02}).fit()
+    assert overruled.params["linear"] == 0.02
+    with pytest.warns(tg.TriangleWarning, match="still rise at age 10"):
+        wild = overruled.reserve()
+    assert wild.by_origin()["cv"].iloc[-1] > fit.reserve().by_origin()["cv"].iloc[-1]
 
 
 @pytest.mark.parametrize(
