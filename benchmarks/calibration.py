@@ -5,6 +5,7 @@ python benchmarks/calibration.py ablation    each part of the model left out in 
 python benchmarks/calibration.py folds       priors learnt without the companies or line scored
 python benchmarks/calibration.py quarterly   simulated quarterly triangles
 python benchmarks/calibration.py tails       long-tailed triangles beside the chain ladder
+    python benchmarks/calibration.py sparse      paid squares with zero or negative amounts
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from functools import cache, partial
 
 import numpy as np
 import pandas as pd
-from schedule_p import BASES, squares
+from schedule_p import BASES, sparse_squares, squares
 from timing import peer_data
 
 import triangle_glm as tg
@@ -182,8 +183,16 @@ def tails():
         )
 
 
+def sparse():
+    test = kalman(sparse_squares())
+    print(
+        f"{len(test.table)} squares, failed {test.failures}, inside 90% {test.coverage(0.9):.1%}, "
+        f"above 95% {test.exceedance(0.95):.1%}, above 99.5% {test.exceedance(0.995):.1%}"
+    )
+
+
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (table, ablation, folds, quarterly, tails)}
+    jobs = {job.__name__: job for job in (table, ablation, folds, quarterly, tails, sparse)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("job", nargs="?", default="table", choices=jobs)
     warnings.simplefilter("ignore", tg.TriangleWarning)

@@ -82,6 +82,15 @@ def test_unknown_increments_are_estimated_with_a_warning():
     assert fit.reserve().total == pytest.approx(tg.GLM(triangle).fit().reserve().total, rel=0.1)
 
 
+def test_a_hole_in_an_excluded_origin_can_still_be_filled():
+    values = simulated_increments(8, cv=0.1)
+    whole = reserves(tg.Triangle(values, cumulative=False).exclude(origins=3))
+    values[2, 2] = np.nan
+    with pytest.warns(tg.TriangleWarning, match="fitted values stand in"):
+        holed = reserves(tg.Triangle(values, cumulative=False).exclude(origins=3))
+    assert holed == pytest.approx(whole, rel=0.05)
+
+
 def test_an_excluded_origin_does_not_move_the_others():
     values, changed = cumulative(), cumulative()
     changed[3, 1:] *= 7

@@ -35,8 +35,8 @@ class PredictiveKernel:
         normals = rng.standard_normal((len(order), future.state.shape[1], shape[0]))
         state = np.ascontiguousarray((future.root[order] @ normals).transpose(1, 2, 0))
         shocks = rng.standard_normal((cells.periods, *shape)) * np.sqrt(1 - future.persistence**2)
-        for ahead in range(1, cells.periods):
-            shocks[ahead] += future.persistence * shocks[ahead - 1]
+        for period in range(1, cells.periods):
+            shocks[period] += future.persistence * shocks[period - 1]
         wide = rng.random(shape) < future.chances[1]
 
         known, process, pending = np.zeros((3, origins, *shape))
@@ -45,17 +45,13 @@ class PredictiveKernel:
         # have added to its surprise, and `precision` is that of the surprise still unexplained.
         first = future.precision[order].T[:, None]
         precision = first.copy()
-        starts = np.searchsorted(cells.dev, np.arange(1, steps + 2))
-        for step, (start, stop) in enumerate(zip(starts, starts[1:], strict=False)):
-            if start == stop:
-                continue
-            here, rows = slice(start, stop), slice(cells.origin[start], None)
+        for step, here, rows in future.ages():
             ahead, loading = cells.ahead[here], curves.calendar[order, step]
             noise = future.factors[rows, None, None] * curves.noise[order, step]
             coupled = catch_up * noise * (step < future.fitted_steps)
             left = np.maximum(1 - catch_up * coupled * precision[rows], 1e-12)
 
-            error = rng.standard_normal((stop - start, *shape)) * np.sqrt(noise * left)
+            error = rng.standard_normal((len(ahead), *shape)) * np.sqrt(noise * left)
             error -= coupled * precision[rows] * pending[rows]
             pending[rows] += catch_up * error
             precision[rows] /= left
@@ -74,4 +70,4 @@ class PredictiveKernel:
             np.exp(after, out=after)
             increments = (after - before[:, rows]) * future.latest[rows, None, None]
             before[:, rows] = after
-            yield Block(start, *increments.reshape(2, stop - start, -1)[:, :, :size])
+            yield Block(here.start, *increments.reshape(2, len(ahead), -1)[:, :, :size])

@@ -8,13 +8,16 @@ is a mixture of lognormals, and a weighted sum of increments is a weighted sum o
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import DataError
 from triangle_glm.models.statespace.link_ratio.curves import Curves, autoregression, noise_factors
 from triangle_glm.models.statespace.link_ratio.likelihood import Effects
 from triangle_glm.models.statespace.link_ratio.prior import Constants
@@ -27,6 +30,8 @@ MOST_SD = 1.0
 # A sum over more cumulative amounts than this has neighbouring ones pooled.
 _MOST_TERMS = 600
 _BATCH_FLOATS = 2**20
+# Points times the square of the state, which a long tail can make too large.
+_MOST_FLOATS = 30_000_000
 
 
 class _Loadings(NamedTuple):
@@ -37,7 +42,6 @@ class _Loadings(NamedTuple):
     already accounted for, whose square comes off the variance.
     """
 
-    mean: FloatArray
     known: FloatArray
     calendar: FloatArray
     noise: FloatArray
@@ -60,6 +64,12 @@ class Projection:
         cells: FutureCells,
     ) -> None:
         grid = cells.grid
+        most = max(int(np.sqrt(_MOST_FLOATS / len(points))) - grid.shape[0], ratios.grid.shape[1])
+        if grid.shape[1] > most:
+            raise DataError(
+                f"dev_periods={grid.shape[1]} is beyond this model's limit of {most} for this "
+                "triangle. Use a shorter tail."
+            )
         self.cells, self.latest, self.curves = cells, ratios.latest, Curves.at(points, grid)
         self.steps, self.fitted_steps = grid.shape[1] - 1, ratios.grid.shape[1] - 1
         self.chances = (1 - constants.wide_chance, constants.wide_chance)
@@ -70,16 +80,46 @@ class Projection:
             effects, constants.pattern_mean, correlation, self.fitted_steps, grid.shape[0]
         )
 
-        # By point and cell: the mean, variance and process variance of the log growth to it.
-        self.logs = np.zeros((3, len(points), len(cells)))
-        count = max(_BATCH_FLOATS // self.state.size, 1)
-        for first in range(0, len(cells), count):
-            part = slice(first, first + count)
-            sums = self._loadings(cells.origin[part], self._paths(part))
-            process = _squares(sums.calendar) + _squares(sums.noise) - sums.offset**2
-            self.logs[:, :, part] = sums.mean, _squares(sums.known) + process, process
+        self.logs = self._cell_logs()
 
-    def _paths(self, chosen: IntArray | slice) -> FloatArray:
+    def ages(self) -> Iterator[tuple[int, slice, slice]]:
+        """Yield each step that has future cells, with their positions and their origins."""
+        starts = np.searchsorted(self.cells.dev, np.arange(1, self.steps + 2))
+        for step, (start, stop) in enumerate(pairwise(starts)):
+            if start < stop:
+                yield step, slice(start, stop), slice(self.cells.origin[start], None)
+
+    def _cell_logs(self) -> FloatArray:
+        """Return, by point and cell, the mean, variance and process variance of the log growth.
+
+        This is `_loadings` for every cell, accumulated age by age because that is far cheaper.
+        """
+        curves, steps, precision = self.curves, self.steps, self.precision
+        logs = np.zeros((3, len(self.state), len(self.cells)))
+        # The mean is carried as a first column beside the loadings.
+        state = np.dstack([self.state, self.root])
+        known = np.zeros_like(state[:, steps + 1 :])
+        # `shared` is the covariance of an origin's calendar shocks so far with the next effect.
+        process, shared, offset = np.zeros((3, *precision.shape))
+        for step, here, rows in self.ages():
+            loading = curves.calendar[:, step, None]
+            carried = self.persistence ** (self.cells.ahead[here] + 1)
+            noise = curves.noise[:, step, None] * self.factors[rows]
+            coupled = curves.catch_up * noise * (step < self.fitted_steps)
+            known[:, rows] += curves.pattern[:, step, None, None] * state[:, step, None]
+            known[:, rows] += (loading * carried)[:, :, None] * state[:, steps, None]
+            known[:, rows] -= (coupled * precision[:, rows])[:, :, None] * state[:, steps + 1 :][
+                :, rows
+            ]
+            fresh = loading * (1 - carried**2)
+            process[:, rows] += noise + loading * (fresh + 2 * shared[:, rows])
+            shared[:, rows] = self.persistence * (shared[:, rows] + fresh)
+            offset[:, rows] += coupled
+            spread = process[:, rows] - offset[:, rows] ** 2 * precision[:, rows]
+            logs[:, :, here] = known[:, rows, 0], _squares(known[:, rows, 1:]) + spread, spread
+        return logs
+
+    def _paths(self, chosen: IntArray) -> FloatArray:
         """Mark, for each chosen cell, the future steps that lead to it."""
         ends, cells = np.arange(1, self.steps + 1), self.cells
         first = cells.grid.lengths[cells.origin[chosen]]
@@ -98,10 +138,9 @@ class Projection:
         coupled *= curves.catch_up * self.factors[origin]
         gain = -coupled * self.precision[:, origin]
         shared = np.dstack([paths * curves.pattern[:, None], shocks @ carried])
-        own = steps + 1 + origin
         return _Loadings(
-            (shared @ self.state[:, : steps + 1, None])[:, :, 0] + gain * self.state[:, own],
-            shared @ self.root[:, : steps + 1] + gain[:, :, None] * self.root[:, own],
+            shared @ self.root[:, : steps + 1]
+            + gain[:, :, None] * self.root[:, steps + 1 + origin],
             shocks @ renewed,
             paths * np.sqrt(self.factors[origin, None]) * np.sqrt(curves.noise)[:, None],
             coupled * np.sqrt(self.precision[:, origin]),
@@ -145,7 +184,8 @@ class Projection:
             terms = np.zeros(len(cells) + 1)
             terms[chosen] = weights[chosen]
             terms[before[chosen]] -= weights[chosen]
-            terms = terms[:-1] * self.latest[cells.origin]
+            terms[:-1] *= self.latest[cells.origin]
+            terms[-1] = 0
             if terms.any():
                 parts[:, group] = self._variance(np.flatnonzero(terms), terms[terms != 0])
         return parts

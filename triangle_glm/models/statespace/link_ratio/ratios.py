@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -103,8 +104,8 @@ def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
     hidden = (
         np.logical_and.accumulate(np.isnan(cumulative)[:, ::-1], axis=1)[:, ::-1] & ~grid.future
     )
-    hidden &= ((~np.isnan(triangle._incremental)).any(axis=1) | exposed)[:, None]
-    hidden &= ((hidden & triangle._observed) | grid.future).any(axis=1)[:, None]
+    hidden &= (~np.isnan(triangle._incremental)).any(axis=1, keepdims=True) | exposed[:, None]
+    hidden &= ((hidden & triangle._observed) | grid.future).any(axis=1, keepdims=True)
     if not hidden.any():
         return cumulative
     gaps = hidden & np.isnan(triangle._incremental)
@@ -121,20 +122,20 @@ def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
 
 
 def _chain_ladder(triangle: Triangle, gaps: BoolArray) -> FloatArray:
-    """Return the Poisson GLM's fitted values, which must exist in the gaps."""
-    try:
-        with collect_warnings(quiet=True):
-            fitted = GLM(triangle.with_exposure(None)).fit()._expected()
+    """Return the Poisson GLM's fitted values; excluded cells help only where nothing else does."""
+    fitted = np.full(triangle.shape, np.nan)
+    for excluded in (triangle._excluded, np.zeros_like(gaps)):
+        with collect_warnings(quiet=True), suppress(ModelError):
+            values = GLM(triangle._replace(_excluded=excluded, _exposure=None)).fit()._expected()
+            fitted = np.where(np.isnan(fitted), values, fitted)
         unknown = gaps & np.isnan(fitted)
-    except ModelError:
-        unknown = gaps
-    if unknown.any():
-        raise ModelError(
-            f"Link ratios need cumulative amounts, and the increments at "
-            f"{triangle._grid.name_cells(unknown)} are unknown and cannot be estimated by the chain "
-            "ladder. Supply them or the cumulative amounts, or use a model of the increments."
-        )
-    return np.asarray(fitted)
+        if not unknown.any():
+            return fitted
+    raise ModelError(
+        "Link ratios need cumulative amounts, and the increments at "
+        f"{triangle._grid.name_cells(unknown)} are unknown and cannot be estimated by the chain "
+        "ladder. Supply them or the cumulative amounts, or use a model of the increments."
+    )
 
 
 def _empty(grid: Grid, cumulative: FloatArray, exposure: FloatArray | None) -> BoolArray:
@@ -145,14 +146,15 @@ def _empty(grid: Grid, cumulative: FloatArray, exposure: FloatArray | None) -> B
     positive = cumulative > 0
     if exposure is not None:
         positive &= (exposure > 0)[:, None]
-    empty = ~positive.any(axis=1)
+    empty = np.count_nonzero(positive, axis=1) == 0
     if empty.all():
         warn("No cumulative amount is above zero, so the reserve is zero, with no error.")
         return empty
     if exposure is not None:
         return exposure == 0
     waiting = (cumulative <= 0) & ~np.logical_or.accumulate(positive, axis=1)
-    empty &= ~np.logical_or.accumulate(waiting[~empty].any(axis=0)[::-1])[::-1][grid.lengths - 1]
+    longest_wait = np.nonzero(waiting[~empty])[1].max(initial=-1) + 1
+    empty &= grid.lengths > longest_wait
     if (unfinished := empty & grid.future.any(axis=1)).any():
         warn(
             f"Nothing above zero has been recorded for {grid.name_origins(unfinished)}, and no "
