@@ -284,6 +284,13 @@ def test_an_extract_of_payments_alone_is_flagged(world):
     assert any("listed only once they are paid" in text for text in fit.warnings)
 
 
+def test_case_estimates_that_are_never_released_are_flagged():
+    world = book_world(0)
+    world.records["case"] += 200
+    with pytest.warns(tg.TriangleWarning, match="If they are stale"):
+        tg.ClaimsModel(world.claims()).fit()
+
+
 def test_a_shock_common_to_all_claims_is_flagged():
     world = book_world(0, claims=3000)
     world.records["paid"] *= 1 + 0.6 * (world.records["date"].dt.year == 2019)

@@ -155,7 +155,7 @@ def test_net_claims_cap_the_retained_share_of_each_claim():
     net = read().net(share=0.5, retention=350)
     assert rows_of(net.triangle("paid")) == [[0, 300, 50], [0, 125], [0]]
     assert rows_of(net.triangle("incurred")) == [[350, 0, 0], [0, 150], [0]]
-    with pytest.raises(tg.DataError, match="0.7"):
+    with pytest.raises(tg.DataError, match="write 70% kept"):
         read().net(share=70)
 
 

@@ -18,8 +18,6 @@ from triangle_glm.triangles.grid import Grid
 
 # A band of delays needs this many claims, each counted by the share of it that has developed.
 _BAND_CLAIMS = 10
-# An average of fewer claims than this is rough.
-FEW_CLAIMS = 30
 
 
 @dataclass(frozen=True, eq=False)

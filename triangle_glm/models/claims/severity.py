@@ -12,12 +12,14 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.models.claims.development import MAX_CONCENTRATION, Development, Structure
 from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample, complete
-from triangle_glm.models.claims.histories import FEW_CLAIMS, Histories, delay_bands
+from triangle_glm.models.claims.histories import Histories, delay_bands
 from triangle_glm.models.claims.tails import case_tail, chosen_tail, late_share
 from triangle_glm.models.claims.trend import Trend, estimate_trend
 
 # A pattern with this share in its last period has not visibly ended.
 NOTABLE_SHARE = 0.01
+# With 150 lognormal claims, 90% intervals held 77% of simulated outcomes.
+_ENOUGH_UNITS = 200
 _PAID_KEYS = ("mean", "sd", "pattern", "concentration")
 _INCURRED_KEYS = ("revisions", "revision_variance")
 
@@ -103,10 +105,11 @@ def estimate(
 def _warn_of_weak_data(histories: Histories, pooled: FloatArray, tail: object, basis: str) -> None:
     if not pooled.any():
         warn(f"Nothing has been {basis} on any claim, so the model expects claims to cost nothing.")
-    elif len(histories.size) < FEW_CLAIMS:
+    elif len(histories.size) < _ENOUGH_UNITS:
         kind = "claim(s)" if (histories.size == 1).all() else "group(s) of claims"
         warn(
-            f"The spread of claim sizes rests on {len(histories.size)} {kind}, so errors are rough."
+            f"The spread of claim sizes rests on {len(histories.size)} {kind}, so the errors "
+            "are rough, and too low if the sizes are skewed. Use parameters= if you know them."
         )
     if tail is None and (share := late_share(pooled)) > NOTABLE_SHARE:
         warn(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError
-from triangle_glm.models.claims.histories import FEW_CLAIMS, Histories
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.claims.histories import Histories
 
 # Annual ratios of one year's amount to the one before.
 _USUAL_DECAY = 0.5
@@ -16,6 +16,10 @@ _SLOWEST_DECAY = 0.85
 _LONGEST_YEARS = 10
 # A fitted tail is an extrapolation, which the data cannot test.
 _FITTED_CV = 0.5
+# Old case estimates look stale above this share of the payments and this multiple of the last ones.
+_STALE_SHARE = 0.05
+_STALE_RATIO = 30
+_OLDEST_CLAIMS = 30
 
 
 class Tail(NamedTuple):
@@ -70,12 +74,17 @@ def chosen_tail(tail: float | str | None, increments: FloatArray, months: int) -
 
 def case_tail(histories: Histories, chosen: Tail) -> Tail:
     """Return the payments that the oldest claims' case estimates imply, to time the incurred basis."""
-    oldest = histories.age >= np.count_nonzero(histories.exposed[1:] >= FEW_CLAIMS)
+    oldest = histories.age >= np.count_nonzero(histories.exposed[1:] >= _OLDEST_CLAIMS)
     paid, case = (
         histories.by_claim(histories.paid)[oldest].sum(),
         histories.outstanding[oldest].sum(),
     )
-    size = (1 + case / paid) * (1 + chosen.shares.sum()) - 1 if paid > 0 else 0.0
-    return _spread(
-        max(size, 0.0), histories.pooled_means(histories.paid), histories.grid.dev_months
-    )
+    pattern, open_ = histories.pooled_means(histories.paid), case / paid if paid > 0 else 0.0
+    if open_ > _STALE_SHARE and open_ > _STALE_RATIO * late_share(pattern):
+        warn(
+            f"The oldest claims have case estimates of {open_:.0%} of their payments, though little "
+            "is being paid on them. These are all in the reserve. If they are stale, set them to 0 "
+            "or use basis='paid'."
+        )
+    size = (1 + open_) * (1 + chosen.shares.sum()) - 1
+    return _spread(max(size, 0.0), pattern, histories.grid.dev_months)
