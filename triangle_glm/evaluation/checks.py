@@ -120,7 +120,7 @@ def _correlation(residuals: Residuals, neighbours: dict[tuple[int, int], str], k
     position[origin, dev] = np.arange(len(origin))
     values, columns, names = residuals.values, [], []
     for (up, back), name in neighbours.items():
-        inside = (origin >= up) & (dev >= back) & (dev - back < position.shape[1])
+        inside = (origin >= up) & (dev >= back) & (dev - back < residuals.grid.shape[1])
         other = position[origin[inside] - up, dev[inside] - back]
         own, other = np.flatnonzero(inside)[other >= 0], other[other >= 0]
         if len(own) >= _LEAST_PAIRS:

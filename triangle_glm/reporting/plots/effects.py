@@ -39,7 +39,7 @@ def _draw(ax: Any, effect: Effect) -> None:
         # It spans many periods, so it is no part of the curve.
         ax.vlines(x[-1], low[-1], high[-1], color=style.VERMILION, linewidth=1.2)
         ax.plot(x[-1], estimate[-1], "D", color=style.VERMILION, markersize=5, label="Tail")
-        x, estimate, low, high = (part[:-1] for part in (x, estimate, low, high))
+        x, estimate, low, high = x[:-1], estimate[:-1], low[:-1], high[:-1]
     marker = "o" if len(x) <= 40 else ""
     ax.plot(x, estimate, color=style.BLUE, marker=marker, markersize=4, label="Estimate", zorder=3)
     banded = np.isfinite(effect.se).any()

@@ -31,7 +31,7 @@ def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> An
         draws = reserve.draws
         source = f"{len(draws):,} draws"
         # A level with no draw expected beyond it would mislead.
-        marks = {q: np.quantile(draws, q) for q in _MARKS if (1 - q) * len(draws) >= 1 - 1e-9}
+        marks = {q: float(np.quantile(draws, q)) for q in _MARKS if (1 - q) * len(draws) > 0.999}
         if beyond := _histogram(ax, draws):
             xlabel += f"\n{beyond:,} extreme draw{'s' * (beyond > 1)} not shown"
     else:

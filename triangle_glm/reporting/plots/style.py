@@ -106,7 +106,8 @@ class _PeriodLocator(Locator):
         stop = min(math.floor(high) + 1, self._first + self._count)
         level, box = axis.axis_name == "x", axis.axes.bbox
         points = (box.width if level else box.height) * 72 / axis.axes.figure.dpi
-        size = FontProperties(size=plt.rcParams[f"{axis.axis_name}tick.labelsize"]).get_size()
+        setting = plt.rcParams["xtick.labelsize"] if level else plt.rcParams["ytick.labelsize"]
+        size = FontProperties(size=setting).get_size()
         room = size * (0.62 * self._letters + 0.8 if level else 1.5)
         least = max(room * (high - low) / max(points, 1), (stop - start) / self._most)
         step = next((step for step in _STEPS if step >= least), math.ceil(least))
