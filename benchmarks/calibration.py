@@ -89,7 +89,6 @@ VARIANTS = {
     "level not drifting": changed(level_step=0.001),
     "decay not learnt": changed(log_pattern_decay=DEFAULTS["log_pattern_decay"][0]),
     "pattern not smooth": changed(pattern_correlation=0),
-    "pattern centred on 0": changed(pattern_mean=0),
     "noise ignores exposure": changed(exposure_power=0),
     "no wide regime": changed(wide_chance=0),
 }

@@ -80,7 +80,7 @@ def test_the_reserve_is_that_of_the_joint_normal_written_out():
     y = np.diff(np.log(triangle._cumulative), axis=1, prepend=np.log(exposure)[:, None])
     y[:, 0] -= y[:, 0].mean()
     gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen][:, ~seen]).T
-    mean = 0.5 * pattern[~seen] + gain @ (y[i[seen], j[seen]] - 0.5 * pattern[seen])
+    mean = gain @ y[i[seen], j[seen]]
     spread = covariance[~seen][:, ~seen] - gain @ covariance[seen][:, ~seen]
     rows = 1.0 * (np.arange(size)[:, None] == i[~seen])
     mean, spread = rows @ mean, rows @ spread @ rows.T

@@ -87,8 +87,8 @@ def test_a_hole_in_an_excluded_origin_can_still_be_filled():
     whole = reserves(tg.Triangle(values, cumulative=False).exclude(origins=3))
     values[2, 2] = np.nan
     with pytest.warns(tg.TriangleWarning, match="fitted values stand in"):
-        holed = reserves(tg.Triangle(values, cumulative=False).exclude(origins=3))
-    assert holed == pytest.approx(whole, rel=0.05)
+        fit = tg.KalmanLinkRatio(tg.Triangle(values, cumulative=False).exclude(origins=3)).fit()
+    assert fit.reserve().cells.sum(axis=1).to_numpy() == pytest.approx(whole, rel=0.05)
 
 
 def test_an_excluded_origin_does_not_move_the_others():

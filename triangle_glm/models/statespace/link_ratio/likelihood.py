@@ -77,10 +77,7 @@ class Likelihood:
         )
         self.size = len(covariance)
         # The data are a last column, whose pivot is then 1 + the residual sum of squares.
-        mean = constants.pattern_mean * (np.arange(self.size) < self.steps)
-        rows = np.column_stack([np.eye(self.size), mean])
-        self.prior = rows.T @ np.linalg.solve(covariance, rows)
-        self.prior[-1, -1] += 1
+        self.prior = block_diag(np.linalg.inv(covariance), 1.0)
         self.constant = (
             np.linalg.slogdet(covariance)[1]
             + np.log(self.factors[self.origin]).sum()

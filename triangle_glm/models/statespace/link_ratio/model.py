@@ -49,8 +49,8 @@ class KalmanLinkRatio(StateSpaceModel):
         ``(mean, variance)``, or one number to fix it, for any of ``"log_pattern"``,
         ``"log_pattern_decay"``, ``"log_noise"``, ``"log_noise_decay"``, ``"noise_power"``,
         ``"calendar"``, ``"log_origin"`` and ``"catch_up"``; and one number for any of
-        ``"pattern_mean"``, ``"pattern_correlation"``, ``"calendar_correlation"``,
-        ``"level_step"``, ``"exposure_power"`` and ``"wide_chance"``.
+        ``"pattern_correlation"``, ``"calendar_correlation"``, ``"level_step"``,
+        ``"exposure_power"`` and ``"wide_chance"``.
 
     Notes
     -----
@@ -116,16 +116,13 @@ class KalmanLinkRatio(StateSpaceModel):
         pattern = autoregression(constants.pattern_correlation, grid, links)
         growth = 0.0 if ratios.has_exposure else GROWTH_VARIANCE
         start = block_diag(pattern, window, LEVEL_VARIANCE, growth)
-        mean = constants.pattern_mean * (np.arange(self.k_states) < links)
         return {
             "design": design,
             "obs_cov": noise,
             "transition": block_diag(np.eye(links), shift, [[1.0, years], [0.0, 1.0]]),
             "selection": np.eye(self.k_states)[:, links + kept : -1],
             "state_cov": block_diag(fresh, constants.level_step**2 * years),
-            "initialization": Initialization(
-                self.k_states, "known", constant=mean, stationary_cov=start
-            ),
+            "initialization": Initialization(self.k_states, "known", stationary_cov=start),
         }
 
     def _fit(self) -> KalmanLinkRatioResults:

@@ -29,7 +29,6 @@ class Parameters(NamedTuple):
 class Constants(NamedTuple):
     """What one triangle says too little about. docs/calibrated.rst gives the evidence."""
 
-    pattern_mean: float = 0.5
     pattern_correlation: float = 0.95
     calendar_correlation: float = 0.85
     level_step: float = 0.09
@@ -49,7 +48,6 @@ DEFAULTS = {
     "catch_up": (0.7, 0.0625),
 }
 _RANGES = {
-    "pattern_mean": (-3.0, 3.0),
     "pattern_correlation": (0.0, 0.999),
     "calendar_correlation": (0.0, 0.999),
     "level_step": (0.001, 10.0),

@@ -76,9 +76,7 @@ class Projection:
         self.persistence = constants.calendar_correlation ** (grid.dev_months / 12)
         self.factors, self.precision = noise_factors(ratios, constants), effects.precision
         correlation = autoregression(constants.pattern_correlation, grid, self.steps)
-        self.state, self.root = _state(
-            effects, constants.pattern_mean, correlation, self.fitted_steps, grid.shape[0]
-        )
+        self.state, self.root = _state(effects, correlation, self.fitted_steps, grid.shape[0])
 
         self.logs = self._cell_logs()
 
@@ -198,7 +196,7 @@ class Projection:
         """
         origin, paths = self.cells.origin[chosen], self._paths(chosen)
         means = (self._growth[:, :, chosen] * terms).sum(axis=2)
-        amounts = (self._growth[:, :, chosen] + 1) * terms
+        amounts: FloatArray = (self._growth[:, :, chosen] + 1) * terms
         if len(chosen) > _MOST_TERMS:
             origin, paths, amounts = _pooled(origin, paths, amounts)
         sums, same = self._loadings(origin, paths), origin[:, None] == origin
@@ -236,7 +234,7 @@ class Variances:
 
 
 def _state(
-    effects: Effects, usual: float, correlation: FloatArray, fitted: int, origins: int
+    effects: Effects, correlation: FloatArray, fitted: int, origins: int
 ) -> tuple[FloatArray, FloatArray]:
     """Drop the earlier calendar effects, and continue the pattern into the tail."""
     size, steps = effects.mean.shape[1], len(correlation)
@@ -252,9 +250,7 @@ def _state(
     except np.linalg.LinAlgError:
         values, axes = np.linalg.eigh(covariance)
         root = axes * np.sqrt(np.maximum(values, 0))[:, None]
-    mean = effects.mean @ change.T
-    mean[:, fitted:steps] += usual * (1 - carried.sum(axis=1))
-    return mean, root
+    return effects.mean @ change.T, root
 
 
 def _stretches(variance: FloatArray) -> FloatArray:
