@@ -57,7 +57,9 @@ def test_draws_have_the_analytic_moments_annual_by_quarterly():
     values = simulated_increments(4, steps=4, cv=0.08)[:, :14]
     values[np.add.outer(4 * np.arange(4), np.arange(14)) > 13] = np.nan
     triangle = tg.Triangle(values, cumulative=False, grain="Y", dev_grain="Q")
-    fit = tg.KalmanLinkRatio(triangle.exclude(cells=[(3, 2)])).fit()
+    # Under the default's heavy tails a late period's simulated error is itself uncertain by 2.5%.
+    prior = {"wide_chance": 0, "calendar": 0.2}
+    fit = tg.KalmanLinkRatio(triangle.exclude(cells=[(3, 2)]), prior=prior).fit()
     assert_agree(fit.reserve(), fit.bootstrap(100_000, seed=1))
 
 
