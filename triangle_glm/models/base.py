@@ -253,9 +253,10 @@ class Results:
         draws : int
         seed : int or Generator, optional
             The same seed gives the same draws, whatever the number of threads.
-        method : {"residual", "parametric"}, optional
+        method : {"residual", "parametric", "refit"}, optional
             By default residuals are resampled where that suits the model. Bayesian and state-space
-            models draw from their predictive distribution, which counts as parametric.
+            models draw from their predictive distribution, which counts as parametric. The
+            credibility models also have ``"refit"``, which estimates the pattern in each draw.
         dev_periods : int, optional
             As in `reserve`.
         threads : int, optional
