@@ -184,3 +184,14 @@ def test_levels_near_zero_are_normal_and_their_negative_draws_are_counted():
     assert_allclose(simulated.se, fit.reserve().se, rtol=0.02)
     # Each of four levels is negative with probability Phi(-2/3) = 0.2525.
     assert_allclose(simulated.adjustments.item() / 20_000, 1 - 0.7475**4, atol=0.012)
+
+
+@pytest.mark.parametrize("size", [20, 30, 40])
+def test_counts_in_run_off_are_simulated_though_rounding_takes_a_level_below_zero(size):
+    counts = np.zeros((size, size))
+    counts[:4, :3] = [[60, 30, 10], [55, 35, 8], [70, 25, 12], [40, 20, 9]]
+    counts[np.add.outer(range(size), range(size)) >= size] = np.nan
+    triangle = tg.Triangle(counts, cumulative=False).with_exposure(1)
+    with collect_warnings(quiet=True):
+        fit = tg.RandomWalkCredibility(triangle, variances={"row": 100.0}).fit()
+        assert not fit.bootstrap(100, seed=1).draws.any()

@@ -38,7 +38,10 @@ class Levels:
     def of(cls, forecast: Forecast, origins: IntArray, counts: bool) -> Levels:
         """Return the law of some origins' levels, in the order given."""
         covariance = (forecast.error - np.diag(forecast.floor))[np.ix_(origins, origins)]
-        return cls.around(forecast.level[origins], covariance, counts)
+        # Rounding is judged against all the levels, since those asked for may all be zero.
+        level = forecast.level
+        rounding = (level < 0) & (level >= -1e-12 * np.abs(level).max())
+        return cls.around(np.where(rounding, 0.0, level)[origins], covariance, counts)
 
     @classmethod
     def around(cls, mean: FloatArray, covariance: FloatArray, counts: bool) -> Levels:
