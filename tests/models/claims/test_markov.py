@@ -25,7 +25,7 @@ def test_two_states_give_the_closed_form(horizon, rate):
     )
     force, left = 0.3 + np.log1p(rate), (horizon or np.inf) - 2
     expected = (100 + 0.3 * 50) * -np.expm1(-force * left) / force
-    values = pickle.loads(pickle.dumps(model)).by_state(duration=2, rate=rate)["reserve"]
+    values = pickle.loads(pickle.dumps(model)).by_state(duration=2, discount=rate)["reserve"]
     assert values.tolist() == pytest.approx([expected, 0], rel=1e-8)
 
 
@@ -65,8 +65,8 @@ def test_four_states_agree_with_simulated_lives():
     assert se == pytest.approx(paid.std(), rel=0.01)
     assert model.cash_flows(200).sum().to_numpy() == pytest.approx(model.by_state()["reserve"])
     long = tg.MarkovModel(DISABILITY, horizon=200, **BENEFITS)
-    assert long.by_state(rate=0.03).to_numpy() == pytest.approx(
-        model.by_state(rate=0.03).to_numpy()
+    assert long.by_state(discount=0.03).to_numpy() == pytest.approx(
+        model.by_state(discount=0.03).to_numpy()
     )
 
 
@@ -84,7 +84,7 @@ def test_an_endless_annuity_needs_a_horizon_or_interest():
     model = tg.MarkovModel({MOVE: 0.3}, annuities={"well": 100})
     with pytest.raises(tg.ModelError, match="for ever"):
         model.by_state()
-    assert model.by_state(rate=0.05).loc["well", "reserve"] == pytest.approx(100 / np.log(1.05))
+    assert model.by_state(discount=0.05).loc["well", "reserve"] == pytest.approx(100 / np.log(1.05))
 
 
 @pytest.mark.parametrize(

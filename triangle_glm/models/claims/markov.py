@@ -96,16 +96,16 @@ class MarkovModel:
         """Return the intensities, the annuities and the lump sums at a duration."""
         return self._evaluate(time) if self._varies else self._first
 
-    def _moments(self, durations: FloatArray, rate: float) -> FloatArray:
+    def _moments(self, durations: FloatArray, discount: float) -> FloatArray:
         """Return the mean and the variance of the present value, by state and duration.
 
         With Q the generator and f the force of interest, the mean solves Thiele's equation
         ``V' = (f - Q) V - b - sum(intensity * A)``, and the variance Hattendorff's,
         ``S' = (2 f - Q) S - sum(intensity * (A + V[to] - V[from])**2)``.
         """
-        if not _is_number(rate) or not -1 < rate < 1:
-            raise DataError(f"rate={rate!r} must be an annual rate: write 3% as 0.03.")
-        force, size = float(np.log1p(rate)), len(self._states)
+        if not _is_number(discount) or not -1 < discount < 1:
+            raise DataError(f"discount={discount!r} must be an annual rate: write 3% as 0.03.")
+        force, size = float(np.log1p(discount)), len(self._states)
         if self._horizon is None:
             return np.repeat(self._for_ever(force)[:, :, None], len(durations), axis=2)
 
@@ -157,7 +157,7 @@ class MarkovModel:
             if np.linalg.eigvals(decay).real.min() + min(force, 2 * force) <= 1e-12 * decay.max():
                 raise ModelError(
                     "The benefits can go on for ever, so they have no finite value. Give a "
-                    "horizon=, a way out of the paying states, or a positive rate=."
+                    "horizon=, a way out of the paying states, or a positive discount=."
                 )
             paid = annuity + (moves * lump).sum(axis=1)
             moments[0, live] = np.linalg.solve(decay + force * unit, paid[live])
@@ -168,14 +168,14 @@ class MarkovModel:
     def _index(self) -> pd.Index:
         return pd.Index(self._states, name="state", tupleize_cols=False)
 
-    def by_state(self, *, duration: float = 0.0, rate: float = 0.0) -> pd.DataFrame:
+    def by_state(self, *, duration: float = 0.0, discount: float = 0.0) -> pd.DataFrame:
         """Return the expected future payments, ``reserve``, and their standard deviation, ``se``.
 
         Parameters
         ----------
         duration : float, default 0
             Years since the claim began.
-        rate : float, default 0
+        discount : float, default 0
             The annual rate of discount.
 
         Examples
@@ -185,11 +185,11 @@ class MarkovModel:
         >>> model.by_state().loc["sick"].tolist()
         [200.0, 200.0]
         """
-        mean, variance = self._moments(_durations(duration, 1), rate)[:, :, 0]
+        mean, variance = self._moments(_durations(duration, 1), discount)[:, :, 0]
         columns = {"reserve": mean, "se": np.sqrt(np.maximum(variance, 0.0))}
         return pd.DataFrame(columns, index=self._index())
 
-    def estimates(self, states: Any, *, duration: Any = 0.0, rate: float = 0.0) -> pd.Series:
+    def estimates(self, states: Any, *, duration: Any = 0.0, discount: float = 0.0) -> pd.Series:
         """Return the expected future payments of each claim.
 
         Parameters
@@ -198,7 +198,7 @@ class MarkovModel:
             Each claim's present state.
         duration : float, Series, mapping or sequence
             Years since each claim began.
-        rate : float, default 0
+        discount : float, default 0
             As in `by_state`. Leave it at 0 for a `ClaimsModel`, which discounts its own reserve.
 
         Examples
@@ -222,7 +222,7 @@ class MarkovModel:
             warn(
                 f"{late} claim(s) have lasted past the horizon of {self._horizon:g} years: no cost."
             )
-        mean = self._moments(np.append(times, 0.0), rate)[0]
+        mean = self._moments(np.append(times, 0.0), discount)[0]
         return pd.Series(mean[places, which], index=states.index, name="estimate")
 
     def cash_flows(self, years: int, *, duration: float = 0.0) -> pd.DataFrame:

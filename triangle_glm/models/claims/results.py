@@ -242,13 +242,14 @@ class ClaimsResults(Results):
         skewness = divide(three - 3 * one * two + 2 * one**3, sd**3)
         return pd.DataFrame({"mean": one, "sd": sd, "skewness": skewness}, index=self._band_index())
 
+    @property
     def pattern(self) -> pd.DataFrame:
-        """Return the shares of the average claim ``paid`` and ``incurred`` at each lag.
+        """The shares of the average claim ``paid`` and ``incurred`` at each lag.
 
         Examples
         --------
         >>> import triangle_glm as tg
-        >>> tg.ClaimsModel(tg.Claims.example()).fit().pattern().sum().round(6).tolist()
+        >>> tg.ClaimsModel(tg.Claims.example()).fit().pattern.sum().round(6).tolist()
         [1.0, 1.0]
         """
         developments = {"paid": self._severity.paid, "incurred": self._severity.incurred}
@@ -322,7 +323,7 @@ class ClaimsResults(Results):
         severity.insert(1, "std err", coefficients["std err"].to_numpy()[: len(severity)])
         tables = {
             "Severity by reporting delay, at the latest origin's level": severity,
-            "Share of a claim by periods since its report": self.pattern(),
+            "Share of a claim by periods since its report": self.pattern,
             "Implied by the reserve": self.implied()[
                 ["reported", "unreported", "reported_severity", "unreported_severity"]
             ],

@@ -178,8 +178,8 @@ class Claims:
             columns["count"] = ledger.size
         return pd.DataFrame(columns, index=ledger.labels)
 
-    def as_of(self, date: Any) -> Claims:
-        """Return the claims as they stood on an earlier date, or at the end of a period.
+    def as_of(self, period: Any) -> Claims:
+        """Return the claims as they stood at the end of an earlier period, or on a date.
 
         Examples
         --------
@@ -187,7 +187,7 @@ class Claims:
         >>> str(tg.Claims.example().as_of(2022).valuation.date())
         '2022-12-31'
         """
-        end = valuation_day(Options(False, as_of=date, year_end=self._year_end))
+        end = valuation_day(Options(False, as_of=period, year_end=self._year_end))
         if end > self._ledger.end:
             raise DataError(
                 f"These records end on {date_of(self._ledger.end)}, before {date_of(end)}. Choose "
