@@ -202,7 +202,8 @@ def test_a_workbook_cell_that_is_no_amount_is_named(cell):
 
 
 def test_parquet_is_read_wide_or_long(tmp_path):
-    wide = pd.DataFrame(ROWS[1:], columns=map(str, ROWS[0])).set_index("AY")
+    wide = pd.DataFrame([dict(zip(map(str, ROWS[0]), row, strict=False)) for row in ROWS[1:]])
+    wide = wide.set_index("AY")
     long = wide.reset_index().melt("AY", var_name="age", value_name="paid").dropna()
     for frame in (wide, long):
         frame.to_parquet(tmp_path / "paid.parquet")

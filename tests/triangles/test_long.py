@@ -126,3 +126,19 @@ def test_a_group_that_fell_silent_shares_the_calendar_when_absence_means_zero():
     book = split_long(frame, "line", cumulative=True, missing="zero", **NAMES)
     assert book["b",].latest.tolist() == [6, 0, 0]
     assert book["b",].cumulative.loc[2022].tolist() == [4, 6, 6]
+
+
+def test_payments_may_be_dated_with_arrow_dates():
+    pytest.importorskip("pyarrow")
+    days = {"loss": ["2023-02-01", "2024-03-01"], "paid_on": ["2024-01-05", "2024-12-31"]}
+    frame = pd.DataFrame(days).astype("M8[s]").astype("date32[pyarrow]").assign(amount=[5.0, 7.0])
+    tri = tg.Triangle.from_transactions(
+        frame, origin="loss", date="paid_on", value="amount", grain="Y"
+    )
+    np.testing.assert_array_equal(tri.incremental, [[0, 5], [7, np.nan]])
+
+
+def test_monthly_periods_that_lie_a_quarter_apart_are_quarters():
+    origins = pd.period_range("2024-01", periods=7, freq="M")[::3]
+    tri = tg.Triangle([[1, 2, 3], [4, 5], [6]], cumulative=True, origins=origins)
+    assert (tri.grain, str(tri.calendars[-1])) == ("Q", "2024Q3")

@@ -275,17 +275,31 @@ def _header_columns(block: Block) -> None:
             places = places[:k]
             break
     taken = {age_number(labels[k]) for k in places}
+    used = np.flatnonzero(block.numeric.any(axis=0))
+    neighbours = [*used[used < places[0]][-1:], *used[used > places[-1]][:1]] if places else []
+    dated = times([labels[k] for k in places])
     for k, label in enumerate(labels):
         # One label in another style, such as "120 months" after 108, is still on the axis.
         if places and k not in places and template(label) and not is_summary(label):
             banded = isinstance(label, str) and len(re.findall(r"\d+", label)) == 2
             inside = places[0] < k < places[-1]
-            beside = k in (places[0] - 1, places[-1] + 1) and not banded and k > block.side
+            beside = k in neighbours and k > block.side
+            continues = not banded and age_number(label) not in taken
             if inside or (
-                beside and age_number(label) not in taken and _continues(block, places, k)
+                beside
+                and (
+                    (continues and _continues(block, places, k))
+                    or (dated and _extends(dated, label))
+                )
             ):
                 places = sorted([*places, k])
     block.columns = places
+
+
+def _extends(months: list[int], label: object) -> bool:
+    """Say whether a label such as "2024Q3" names a time in the two years after those of an axis."""
+    own = times([label])
+    return own is not None and 0 < own[0] - max(months) < 24
 
 
 def _continues(block: Block, places: list[int], column: int) -> bool:
@@ -330,7 +344,10 @@ def whole_grid(sheet: Sheet) -> Block:
     """Take every row and column from the first number to the last as amounts."""
     numeric = np.array([_numeric(row) for row in sheet.cells]).reshape(sheet.cells.shape)
     if not numeric.any():
-        raise NoTable(f"There are no amounts in {sheet.name}. Check that it is the right file.")
+        advice = "" if sheet.separator is None else ", or give its separator="
+        raise NoTable(
+            f"There are no amounts in {sheet.name}. Check that it is the right file{advice}."
+        )
     rows, columns = np.flatnonzero(numeric.any(axis=1)), np.flatnonzero(numeric.any(axis=0))
     return Block(
         sheet,

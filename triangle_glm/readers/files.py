@@ -77,7 +77,7 @@ def _contents(source: Any) -> tuple[str, bytes]:
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         raise DataError(
             f"Cannot read a {type(source).__name__}. Give a path, an open file or a DataFrame; for "
-            "an array use Triangle."
+            "an array use Triangle, and for chainladder's triangles Triangle.from_chainladder."
         )
     name = str(getattr(source, "name", "the file") if hasattr(source, "read") else source)
     try:
@@ -116,7 +116,11 @@ def _parquet(data: bytes, name: str) -> pd.DataFrame:
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
         check_cells(file.metadata.num_rows * file.metadata.num_columns, name)
-        return file.read().to_pandas()
+        table = file.read()
+        try:
+            return table.to_pandas()
+        except TypeError:  # pandas cannot restore periods as column labels.
+            return table.to_pandas(ignore_metadata=True)
     except TriangleError:
         raise
     except Exception as error:  # Arrow has many exception types for a damaged file.

@@ -16,7 +16,7 @@ import pandas as pd
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.triangles import words
 from triangle_glm.triangles.dates import MONTH_NUMBERS, YEARS, LabelError, readings
-from triangle_glm.triangles.labels import age_number, label_number, moments
+from triangle_glm.triangles.labels import age_number, label_number, moments, with_age_zero
 
 _YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(\.0)?(?![\d.,])")
 _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
@@ -109,12 +109,13 @@ def axis_in(row: Iterable[Any]) -> list[int]:
     return places if is_axis([labels[k] for k in places]) else []
 
 
-def join_years(sheet: Sheet) -> Sheet:
-    """Join quarters or months to the years that head them in merged cells, above or to the left."""
+def complete_labels(sheet: Sheet) -> Sheet:
+    """Join quarters or months to the years in merged cells beside them, and write N as N+0."""
     cells = sheet.cells.copy()
     for lines in (cells, cells.T):
         for k in range(min(len(lines), 30) - 1):
             join_parts(lines[k], lines[k + 1])
+            lines[k] = with_age_zero(lines[k].tolist())
     return replace(sheet, cells=cells)
 
 

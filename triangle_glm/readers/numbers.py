@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, warn
+from triangle_glm.errors import DataError
 from triangle_glm.readers.sheet import Uncalculated
 from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
 from triangle_glm.triangles.table import BLANK, DASH, ERROR, NUMBER, TEXT
@@ -23,7 +23,7 @@ _CURRENCY = re.compile(
     r"rmb|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|ron|brl|mxn|zar|inr|krw|sgd|hkd|aed|sar|ils|try|rub|"
     r"myr|thb|idr|kr|s?fr|rs|rm|rp|r|zł|kč|ft|lei|руб|円|元|원)(?![a-z])\.?"
 )
-_UNKNOWN = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "<na>", ".", "..", "?", "\\n"}
+_UNKNOWN = re.compile(r"[(<]?(n[./]?a\.?|nan|null|none|blank)[)>]?|\.{0,3}|\?|\\n")
 _ERRORS = re.compile(r"#[^\s\d]{2,}0?[!?]?|err:\d+")
 _CORE = re.compile(r"[.,]?\d(?:[\d.,' ]*\d)?(?:e[-+]?\d+|[.,](?!\d))?")
 _SIGNS = {"|": 1, "+|": 1, "-|": -1, "|-": -1, "(|)": -1, "<|>": -1, "△|": -1, "▲|": -1}
@@ -36,6 +36,8 @@ _FORMS = {
 }
 _TYPOGRAPHY = {"−–—‐‑‒―": "-", "’‘ʼ`": "'", "\t\n\r": " ", "\u200b\u200e\u200f\ufeff": ""}
 _DIGITS = str.maketrans("12345678", "99999999")
+
+_PLAIN = str.maketrans("", "", "0123456789.-\0")
 
 
 class Shape(NamedTuple):
@@ -56,7 +58,7 @@ def _shape(text: str) -> Shape:
     text = text.lower()
     if len(text) > 400:
         return Shape(TEXT if text.strip() else BLANK)
-    if text.strip() in _UNKNOWN:
+    if _UNKNOWN.fullmatch(text.strip()):
         return Shape(BLANK)
     if _ERRORS.fullmatch(text.strip()):
         return Shape(ERROR)
@@ -97,6 +99,15 @@ def mark_of(cell: object) -> int:
     return TEXT if np.isnan(to_float(cell)) else NUMBER
 
 
+def shown_decimal(amounts: Iterable[Any], factors: Iterable[Any]) -> str | None:
+    """Return the one decimal mark that some cells show; a factor such as 1.234 has no thousands."""
+    texts = [cell.strip() for cell in factors if isinstance(cell, str)]
+    shown = {text[1] for text in texts if re.fullmatch(r"\d[.,]\d{3}", text)}
+    shown |= {_shape(_normal(cell)).decimals for cell in amounts if isinstance(cell, str)}
+    shown &= {".", ","}
+    return shown.pop() if len(shown) == 1 else None
+
+
 @dataclass
 class Numbers:
     """Reads the amounts of one file, all with the same decimal mark."""
@@ -104,6 +115,8 @@ class Numbers:
     decimal: str | None
     separator: str | None
     note: str = ""
+    # The mark that other numbers in the file show, for amounts that leave it open.
+    elsewhere: str | None = None
 
     def parse(
         self, cells: Sequence[Any], where: Callable[[int], str]
@@ -136,6 +149,8 @@ class Numbers:
         joined = _normal("\0".join(cells))
         if joined.count("\0") >= len(cells):
             joined = _normal("\0".join(cell.replace("\0", "") for cell in cells))
+        if (values := self._plain(joined, cells)) is not None:
+            return values, np.full(len(values), NUMBER)
         texts = joined.split("\0")
         codes, outlines = pd.factorize(
             np.array(joined.translate(_DIGITS).split("\0"), dtype=object)
@@ -164,6 +179,17 @@ class Numbers:
         values = np.array(cores.replace(",", ".").split("\0"), dtype=object).astype(float)
         return values * np.array([s.sign for s in shapes])[codes], np.array(marks)[codes]
 
+    def _plain(self, joined: str, cells: Sequence[str]) -> FloatArray | None:
+        """Convert at once numbers that are all like -1234.5, if one of them shows the decimal point."""
+        if self.decimal == "," or joined.translate(_PLAIN) or not re.search(r"\.\d\d?\0", joined):
+            return None
+        try:
+            values = np.fromiter(map(float, cells), float, len(cells))
+        except ValueError:
+            return None
+        self.decimal = "."
+        return values
+
     def _decimal(
         self,
         shapes: list[Shape],
@@ -185,7 +211,9 @@ class Numbers:
         if point or comma:
             self.decimal = "." if point else ","
         elif doubtful:
-            self.decimal = self._by_habit(shapes, outlines, counts, doubtful, first)
+            self.decimal = self.elsewhere or self._by_habit(
+                shapes, outlines, counts, doubtful, first
+            )
         self.note = "decimal comma" if self.decimal == "," else ""
         return self.decimal or "."
 
@@ -204,20 +232,13 @@ class Numbers:
         # Three decimals would hardly show on many amounts and on none of those below 1,000.
         grouped = bool(wholes) and max(wholes) <= 3 and counts[doubtful].sum() >= 3
         dollars = any(re.search(r"[$£¥₹]", s.currency.replace("r$", "")) for s in shapes)
-        text, place = first(doubtful)
         if used == {","} and (self.separator == "," or grouped or dollars):
             return "."
+        if used == {"."} and grouped and not dollars:
+            return ","
         if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
-        if used == {"."} and self.separator == ";" and grouped:
-            return ","
-        english = self.separator == "," if used == {"."} else self.separator != ";"
-        if len(used) == 1 and english and not wholes:
-            warn(
-                f"Numbers such as {text} ({place}) are read with a comma for thousands and a point "
-                "for decimals. Give decimal=',' if it is the other way, or decimal='.' to confirm."
-            )
-            return "."
+        text, place = first(doubtful)
         raise DataError(
             f"At {place}: the mark in {text} could part thousands or decimals, and no other "
             "number settles it. Name the decimal mark: decimal='.' or decimal=','."

@@ -17,6 +17,14 @@ from triangle_glm.triangles.table import tidy
 
 MAX_BYTES = 250_000_000
 MAX_CELLS = 40_000_000
+_COUNTS = (
+    *("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven"),
+    *("twelve", "thirteen", "fourteen", "fifteen", "sixteen", "seventeen", "eighteen", "nineteen"),
+)
+_YEARS_LATER = re.compile(
+    rf"[-–\s]*(?:({'|'.join(_COUNTS)}) years? later|(?:at )?(?:the )?end of (?:\w+ ){{0,2}}year):?",
+    re.IGNORECASE | re.ASCII,
+)
 
 
 class NoTable(DataError):
@@ -56,12 +64,15 @@ class Sheet:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, name: str, flat: list[Any], lengths: list[int], lines: Any, **facts: Any) -> Sheet:
+    def of(cls, name: str, flat: list[Any], lengths: Any, lines: Any, **facts: Any) -> Sheet:
         """Build a sheet from rows of any length laid end to end."""
-        width = max(lengths, default=0)
+        width = int(np.max(lengths, initial=0))
         check_cells(width * len(lengths), name)
-        cells = np.full((len(lengths), width), "", dtype=object)
-        cells[np.arange(width) < np.array(lengths)[:, None]] = np.fromiter(flat, object, len(flat))
+        cells = given = np.fromiter(flat, object, len(flat))
+        if len(flat) < width * len(lengths):
+            cells = np.full(width * len(lengths), "", dtype=object)
+            cells[(np.arange(width) < np.array(lengths)[:, None]).ravel()] = given
+        cells = cells.reshape(len(lengths), width)
         return cls(name, cells, np.asarray(lines, dtype=int), np.arange(1, width + 1), **facts)
 
     @classmethod
@@ -138,6 +149,10 @@ def as_label(cell: Any) -> Any:
         return tidy(cell)
     text = cell.strip()
     if not text[:1].isdecimal():
+        # The ages of a development table in published accounts.
+        if later := _YEARS_LATER.fullmatch(text):
+            count = _COUNTS.index(later[1].lower()) + 1 if later[1] else 0
+            return f"{count} year{'s' * (count != 1)} later"
         # An apostrophe marks text that a spreadsheet would take for a formula.
         return re.sub(r"^'(?=[-=+@'])|^=\"(.*)\"$", lambda match: match[1] or "", text) or None
     if re.fullmatch(r"(0|[1-9]\d{0,14})([.,]00?)?", text):

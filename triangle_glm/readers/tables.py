@@ -42,6 +42,8 @@ class FileTable(Table):
             names = [f"column {number}" for number in source.columns]
             if header is not None:
                 names = [" ".join(str(cell).split()) for cell in source.cells[header]]
+                if not names[-1] and _has_row_names(self.sheet):
+                    names = ["", *names[:-1]]
             if not len(self.sheet.cells):
                 raise DataError(f"{source.name} has column names but no rows. Check the export.")
             frame = pd.DataFrame(self.sheet.cells, columns=names, dtype=object, copy=False)
@@ -164,6 +166,15 @@ class FileTable(Table):
             self.frame.isetitem(self.position(name), pd.Series(filled, self.frame.index, object))
 
 
+def _has_row_names(body: Sheet) -> bool:
+    """Say whether the rows are numbered in a field that has no name, as by R's write.table."""
+    if body.separator in (None, ",") or not len(body.cells):
+        return False
+    numbers = body.cells[:_HEAD, 0].tolist()
+    counted = numbers[0] == "1" and all(map(str.isdecimal, numbers))
+    return counted and len(set(numbers)) == len(numbers) and all(body.cells[:_HEAD, -1])
+
+
 _DATE_LIKE = re.compile(r"\d[\d\-/.: T]*")
 
 
@@ -211,7 +222,11 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     candidates = []
     for row in [row for row in range(first) if counts[row] > 2][-3:]:
         covered = (head.filled[row] & head.filled[first]).sum() >= counts[first] - 1
-        if covered and 2 * len(headings.axis_in(head.cells[row])) < counts[row]:
+        ages = headings.axis_in(head.cells[row])
+        # Names such as V1, V2, V3 are no ages if periods recur under one of them.
+        if covered and (
+            2 * len(ages) < counts[row] or any(_recur(head.cells[first:, k]) for k in ages[:3])
+        ):
             known = sum(any(cell in kind for kind in _KINDS) for cell in head.cells[row])
             candidates.append((known, int(counts[row]), row))
     if candidates:
@@ -222,6 +237,13 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
         and all(map(_is_datum, head.cells[0, : counts[0]]))
     )
     return (None, first) if bare else None
+
+
+def _recur(cells: Any) -> bool:
+    labels = [as_label(cell) for cell in cells]
+    distinct = list(dict.fromkeys(labels))
+    dated = None not in labels and headings.times(distinct) is not None
+    return dated and 3 * len(distinct) <= 2 * len(labels) and headings.is_axis(distinct)
 
 
 def _is_datum(cell: object) -> bool:

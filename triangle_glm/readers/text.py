@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.numbers import mark_of
 from triangle_glm.readers.sheet import Sheet, check_cells
@@ -23,6 +24,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman")
 _SAMPLE_LINES = 80
 
 
@@ -36,6 +38,9 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").lstrip("\ufeff")
     text = text.rstrip("\x1a")
+    if re.fullmatch(r'("[^"\n]*+(""[^"\n]*+)*+"(\n++|$)){2,}+', text):
+        # A spreadsheet that did not know the separator has saved each line as one field.
+        text = "\n".join(line[1:-1].replace('""', '"') for line in text.split("\n"))
     if declared := re.match(r"\"?sep=(.)\"?[^\w\n]*\n", text, re.IGNORECASE):
         text, separator = text[declared.end() - 1 :], separator or declared[1]
     separator = _NAMED.get(separator, separator) if isinstance(separator, str) else separator
@@ -44,6 +49,8 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
     elif not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"separator={separator!r} must be one character, such as ';', or 'tab'.")
     check_cells(text.count(separator) * (separator != " ") + text.count("\n"), name)
+    if fields := _plain_lines(text, separator):
+        return Sheet.of(name, *fields, separator=separator, notes=notes)
     flat: list[str] = []
     lengths, lines = [], []
     for line, row in _aligned(text) if separator == " " else _delimited(text, separator, name):
@@ -74,9 +81,17 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[st
     text = data.decode("utf-8", errors="replace")
     if 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore")):
         return text, ("some bytes are not UTF-8 (else give encoding=)",)
-    # Digits and separators are the same in every code page, so only words can come out wrong.
-    text = data.decode("cp1252", errors="replace")
-    return text, ("text taken as cp1252 (else give encoding=)",)
+    # Digits and separators are the same in every code page; currencies, spaces and months differ.
+    fields = re.split(rb'[\r\n\t;|"]|,(?!\d\d?\b)', data[:20_000])
+    telling = [field for field in fields if not field.isascii() and re.search(rb"\d", field)]
+    page = max(_CODE_PAGES, key=lambda page: _legible(telling, page))
+    return data.decode(page, errors="replace"), (f"text taken as {page} (else give encoding=)",)
+
+
+def _legible(fields: list[bytes], page: str) -> int:
+    """Count the fields that a code page makes into amounts or months."""
+    texts = [field.decode(page, errors="replace") for field in fields]
+    return sum(mark_of(text) == NUMBER or names_time(text) for text in texts)
 
 
 def _sniff(text: str) -> str:
@@ -103,6 +118,18 @@ def _well_formed(field: str) -> bool:
         return True
     loose = re.search(r'[;|\t"]|,(?! \d{4})|^\s*\d+ +\d+\s*$', field)
     return not loose and (names_time(field) or age_number(field) is not None)
+
+
+def _plain_lines(text: str, separator: str) -> tuple[list[str], IntArray, IntArray] | None:
+    """Split in one step a text with no quotes, padding or empty lines; else return None."""
+    text = text.rstrip("\n")
+    plain = separator.isascii() and separator != " " and text[:1].strip()
+    if not plain or '"' in text or any(x in text for x in ("\n\n", "\n ", f"{separator} ")):
+        return None
+    codes = np.frombuffer(f"{text}\n".encode(errors="replace"), dtype=np.uint8)
+    breaks = codes[(codes == ord(separator)) | (codes == ord("\n"))]
+    lengths = np.diff(np.flatnonzero(breaks == ord("\n")), prepend=-1)
+    return text.replace("\n", separator).split(separator), lengths, np.arange(len(lengths)) + 1
 
 
 def _delimited(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
@@ -139,7 +166,9 @@ def _aligned(text: str) -> Iterator[tuple[int, list[str]]]:
     starts = _column_starts(found) if padded and len(lines) < 5000 else None
     for number, tokens in enumerate(found, 1):
         row = [match[0].strip('"') for match in tokens]
-        if starts is not None and tokens:
+        if starts is not None and len(tokens) == len(starts):
+            pass
+        elif starts is not None and tokens:
             cells = [""] * len(starts)
             for match, field in zip(tokens, row, strict=True):
                 at = max(int(np.searchsorted(starts, match.end() - 1, side="right")) - 1, 0)

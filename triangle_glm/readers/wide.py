@@ -12,14 +12,14 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.readers import headings
 from triangle_glm.readers.blocks import Block, find_block, whole_grid
-from triangle_glm.readers.numbers import Numbers, mark_of
+from triangle_glm.readers.numbers import Numbers, mark_of, shown_decimal
 from triangle_glm.readers.sheet import NoTable, Sheet, as_label
 from triangle_glm.triangles import words
 from triangle_glm.triangles.amounts import check_size, per_origin_or_cell
 from triangle_glm.triangles.cells import Built, Cells
 from triangle_glm.triangles.dates import readings
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import age_number, show
+from triangle_glm.triangles.labels import age_number, names_time, show
 from triangle_glm.triangles.periods import MAX_PERIODS, month_end, month_of
 from triangle_glm.triangles.table import DASH, NUMBER, find_column
 
@@ -85,9 +85,9 @@ def read_wide(
     if layout == "grid":
         block = whole_grid(sheet)
     else:
-        block, factors = find_block(headings.join_years(sheet), origin)
+        block, factors = find_block(headings.complete_labels(sheet), origin)
     sheet = block.sheet
-    other_rows = _other_rows(block)
+    other_rows = _other_rows(block, bool(factors))
     other_columns = _other_columns(block)
     rows, columns = block.rows, block.columns
     check_size((len(rows), len(columns)))
@@ -104,6 +104,7 @@ def read_wide(
     transposed = False
     written = sheet.cells[np.ix_(rows, columns)].ravel().tolist()
     numbers = Numbers(decimal, sheet.separator)
+    numbers.elsewhere = _decimal_around(block, other_rows, other_columns)
     values, marks = numbers.parse(written, lambda entry: where(entry, "value"))
     table = values.reshape(len(rows), len(columns))
     if layout is None:
@@ -165,11 +166,23 @@ def _labels(sheet: Sheet, places: list[tuple[Any, Any]]) -> list[object]:
     return [as_label(sheet.cells[place]) for place in places]
 
 
+def _decimal_around(block: Block, rows: dict[int, str], columns: dict[int, str]) -> str | None:
+    """Return the decimal mark that the totals, premiums and factors show."""
+    cells = block.sheet.cells
+    lines = [(name, cells[row, block.columns]) for row, name in rows.items()]
+    lines += [(name, cells[block.rows, column]) for column, name in columns.items()]
+    amounts = [
+        x for name, line in lines if name in words.TOTAL or name in words.PREMIUM for x in line
+    ]
+    factors = [x for name, line in lines if name in words.RATIO for x in line]
+    return shown_decimal(amounts, factors)
+
+
 def _count(sheet: Sheet, row: int, columns: list[int]) -> int:
     return sum(mark_of(cell) == NUMBER for cell in sheet.cells[row, columns] if cell != "")
 
 
-def _other_rows(block: Block) -> dict[int, str]:
+def _other_rows(block: Block, has_factors: bool) -> dict[int, str]:
     """Name the rows of numbers that are no periods; add to the block those that may be periods."""
     sheet, side = block.sheet, block.side
     if side is None:
@@ -186,10 +199,13 @@ def _other_rows(block: Block) -> dict[int, str]:
         name = next((x.strip() for x in left if headings.is_summary(x.strip())), None)
         last = block.rows[-1]
         follows = row > last and sheet.lines[row] == sheet.lines[last] + 1
-        follows = follows and _is_next_step(block, row)
-        inside = first <= row < last and not (
-            row < block.rows[0] and headings.axis_in(sheet.cells[row])
-        )
+        # A period carries on the triangle even after blank lines.
+        follows |= row > last and not sheet.filled[last + 1 : row].any() and names_time(label)
+        again = not has_factors and label in (as_label(sheet.cells[r, side]) for r in own)
+        follows = follows and (again or _is_next_step(block, row))
+        inside = first <= row < last and not (row < block.rows[0] and _is_subheading(block, row))
+        if name in words.CURRENT and follows:
+            name = None
         if name is not None or not (inside or follows):
             if row > first or name is not None or label is not None:
                 named[row] = name or (show(label) if label is not None else "")
@@ -204,17 +220,23 @@ def _other_rows(block: Block) -> dict[int, str]:
     return named
 
 
+def _is_subheading(block: Block, row: int) -> bool:
+    """Say whether a row under the header holds more labels, units or numbers such as (1), (2)."""
+    texts = [str(cell).strip() for cell in block.sheet.cells[row, block.columns]]
+    units = len(set(texts)) == 1 and re.fullmatch(r"\D*000\D*", texts[0]) is not None
+    numbered = all(re.fullmatch(r"\(\d\d?\)", text) for text in texts)
+    return units or numbered or bool(headings.axis_in(block.sheet.cells[row]))
+
+
 def _is_next_step(block: Block, row: int) -> bool:
     """Say whether a row under the block carries on its staircase."""
-    sheet, columns = block.sheet, block.columns
-    counts = [
-        sum(
-            mark_of(x) == NUMBER and bool(re.search("[1-9]", str(x)))
-            for x in sheet.cells[r, columns]
-        )
-        for r in (block.rows[-1], row)
-    ]
-    return 0 < counts[-1] < counts[-2]
+    above, own = (_nonzero(block.sheet, r, block.columns) for r in (block.rows[-1], row))
+    return 0 < own < above
+
+
+def _nonzero(sheet: Sheet, row: int, columns: list[int]) -> int:
+    cells = sheet.cells[row, columns]
+    return sum(mark_of(x) == NUMBER and re.search("[1-9]", str(x)) is not None for x in cells)
 
 
 def _other_columns(block: Block) -> dict[int, str]:
@@ -230,10 +252,9 @@ def _other_columns(block: Block) -> dict[int, str]:
         after = sheet.columns[column] == sheet.columns[columns[-1]] + 1
         after = after and counts[column] < len(block.rows) and counts[column] <= counts[columns[-1]]
         before = column == columns[0] - 1 and column > (block.side or 0) and _lacks_first_age(block)
-        if (
-            block.header is not None
-            and not headings.is_summary(name)
-            and (inside or after or before)
+        if block.header is not None and (
+            _holds_newest(block, column, name)
+            or (not headings.is_summary(name) and (inside or after or before))
         ):
             what = f"is headed {name!r}, which is no age or date" if name else "has no heading"
             raise sheet.refuse(
@@ -254,6 +275,19 @@ def _lacks_first_age(block: Block) -> bool:
     labels = [as_label(cell) for cell in block.sheet.cells[block.header, block.columns[:2]]]
     ages = [age_number(label) for label in labels]
     return len(ages) == 2 and None not in ages and 3 * ages[0] == 2 * ages[1]  # type: ignore[operator]
+
+
+def _holds_newest(block: Block, column: int, name: str) -> bool:
+    """Say whether a column has an origin's only amount, just before age 1 or after the last date."""
+    if name in words.PREMIUM or (headings.is_summary(name) and name not in words.CURRENT):
+        return False
+    sheet, columns = block.sheet, block.columns
+    labels = [as_label(cell) for cell in sheet.cells[block.header, columns]]
+    opens = column == columns[0] - 1 > (block.side or 0) and age_number(labels[0]) == 1
+    closes = column == columns[-1] + 1 and headings.times(labels) is not None
+    return (opens or closes) and any(
+        _nonzero(sheet, row, [column]) > _nonzero(sheet, row, columns) for row in block.rows
+    )
 
 
 def _set_aside(
@@ -288,7 +322,9 @@ def _is_transposed(
             "of origins, or give layout='transposed' if the rows are ages."
         )
     if down or across:
-        return not down
+        dates, others, lines = (down, top, table) if down else (across, side, table.T)
+        valued = _age_likeness(others) <= 0 and _fills_with_time(dates or [], lines)
+        return bool(down) == valued
     lean = _age_likeness(side) - _age_likeness(top)
     if lean:
         return lean > 0
@@ -318,6 +354,15 @@ def _is_transposed(
             "layout='wide' to confirm."
         )
     return False
+
+
+def _fills_with_time(months: list[int], lines: FloatArray) -> bool:
+    """Say whether later lines hold more amounts, as valuations do and origins do not."""
+    if len(months) != len(lines):
+        return False
+    counts = (np.nan_to_num(lines) != 0).sum(axis=1)[np.argsort(months)]
+    steps = np.sign(np.diff(counts))
+    return bool(2 * steps.sum() > len(steps) and 2 * counts[-1] > lines.shape[1] and counts[0])
 
 
 def _age_likeness(labels: list[object]) -> int:

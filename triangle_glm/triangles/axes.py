@@ -79,13 +79,18 @@ class Axes:
         if no_age.any():
             if not cumulative:
                 values[no_age & ~grid.future] = 0.0
-            how = "unknown" if cumulative else "zero; add it with blank amounts if it is unknown"
-            warn(f"The data skip {grid.name_ages(no_age)}. Each skipped age is taken as {how}.")
+            how, other = ("unknown", "zero") if cumulative else ("zero", "unknown")
+            warn(
+                f"The data skip {grid.name_ages(no_age)}. Each skipped age is taken as {how}. "
+                f"Add it, or read the table with missing={other!r} if "
+                f"{'nothing moved' if cumulative else 'it is unknown'}; missing={how!r} confirms."
+            )
         if no_origin.any():
             values[no_origin[:, None] & ~grid.future] = 0.0
             warn(
                 f"The data skip {grid.name_origins(no_origin)}. Each skipped origin is taken as "
-                "having no claims; add it with blank amounts if they are unknown."
+                "having no claims. Add it, or read the table with missing='unknown' if they are "
+                "unknown; missing='zero' confirms."
             )
 
 
@@ -129,9 +134,12 @@ def _age_positions(ages: Sequence[object]) -> tuple[IntArray, float, float]:
     stray = np.abs(offsets - offsets.round()) > 1e-6
     usual = float(np.median(gaps)) if len(gaps) else step
     if stray.any() or (step != 1 and not _age_unit(first, step)) or usual > 2 * step:
-        raise DataError(
-            f"The ages {listing(sorted(f'{a:g}' for a in numbers), most=12)} are not evenly spaced "
-            "periods or months. Correct the labels, or leave out the ages that are out of step."
+        odd = (numbers - first) % (usual or step) != 0
+        raise LabelError.of(
+            ages[int(odd.argmax() if odd.any() else numbers.argmax())],
+            f"The ages {listing((f'{a:g}' for a in sorted(numbers)), most=12)} are not evenly spaced "
+            "periods or months. Correct the labels, or leave out the ages that are out of step.",
+            "age",
         )
     return offsets.round().astype(np.int64), first, step
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.triangles import valuations, valued
+from triangle_glm.triangles import valuations, valued, words
 from triangle_glm.triangles.axes import Axes
 from triangle_glm.triangles.dates import LabelError, from_serial
 from triangle_glm.triangles.grid import Grid
@@ -19,7 +19,7 @@ from triangle_glm.triangles.labels import Origins, age_number, parse_origins, sh
 from triangle_glm.triangles.options import Options
 from triangle_glm.triangles.padding import padding
 from triangle_glm.triangles.periods import month_end
-from triangle_glm.triangles.table import DASH, ERROR, NUMBER, TEXT
+from triangle_glm.triangles.table import BLANK, DASH, ERROR, NUMBER, TEXT
 
 PADDED = "zeros after the latest diagonal taken as future cells"
 
@@ -114,9 +114,22 @@ def build(cells: Cells, options: Options) -> Built:
         raise cells.locate(error) from None
     if options.as_of is not None:
         built.notes.append(f"anything after {show(options.as_of)} left out")
+    elif not cells.by_valuation:
+        _warn_of_unfinished_origin(built.grid)
     _check_unknown(built, options)
     warn_of_filled_future(built.values, built.grid, options)
     return built
+
+
+def _warn_of_unfinished_origin(grid: Grid) -> None:
+    """Warn if only the newest origin is marked as under way, and its first age is a whole period."""
+    marked = [origin for origin in grid.origins[-2:] if origin in words.UNFINISHED]
+    if marked == [grid.origins[-1]] and grid.first_age == grid.origin_months and grid.valuation:
+        warn(
+            f"Origin {marked[0]} is not over, but its first age is a whole period. If the last "
+            "diagonal covers only part of one, drop it with "
+            f"as_of='{grid.calendar_label(grid.valuation - 1)}', or use a finer grain."
+        )
 
 
 def _are_month_edges(days: list[Any]) -> bool:
@@ -175,9 +188,21 @@ def _by_age(cells: Cells, timing: Origins, options: Options) -> tuple[Cells, Ori
     wanted = ages.wanted & (ages.numbers > 0)
     if not wanted.any():
         raise DataError("No valuation falls after its origin begins. Check the labels and as_of=.")
+    if options.missing is None:
+        wanted &= _recorded_ages(cells, ages.numbers, wanted)
     relabelled = replace(cells, ages=numbers.tolist(), columns=columns).take(wanted)
     _refuse_duplicates(replace(relabelled, by_valuation=False))
     return relabelled, ages.timing, ages.dev_grain
+
+
+def _recorded_ages(cells: Cells, ages: IntArray, wanted: BoolArray) -> BoolArray:
+    """Mark the cells from the first age that is written to the last.
+
+    A table by valuation also has blank corners at other ages: 3 months where the record starts at
+    15, or beyond the last age of a trapezoid.
+    """
+    written = ages[wanted & (cells.marks != BLANK)]
+    return (ages >= written.min()) & (ages <= written.max()) if len(written) else wanted
 
 
 def _whole_periods(cells: Cells, timing: Origins, options: Options) -> Cells:

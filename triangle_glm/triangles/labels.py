@@ -21,6 +21,7 @@ from triangle_glm.triangles.periods import GRAINS, grain_months, month_of
 
 _NUMBER = re.compile(r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
 _AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./](?:\d{4}|\d\d)")
 _MARKS = {
     3: "q|qtr|quarter|quartal|t|trim|trimestre|k|kw|kv|kwartaal",
     6: "h|hy|hj|half|halbjahr|s|sem|semester|semestre",
@@ -29,9 +30,10 @@ _MARKS = {
 _PARTS = [
     (months, re.compile(pattern))
     for months, marks in _MARKS.items()
+    # In this order, since the 05 of "1Q05" is the year; "Q12019" has no gap before its year.
     for pattern in (
-        rf"\b(?:{marks}) (0?\d|1[0-2])\b" if months == 1 else rf"\b(?:{marks}) (0?\d)\b",
         rf"\b(\d) (?:st |nd |rd |th |er |e )?(?:{marks})\b",
+        rf"\b(?:{marks}) (0?\d|1[0-2])(?=(?:(?:19|20)\d\d)?\b)",
     )
 ]
 
@@ -95,6 +97,13 @@ def age_number(label: object) -> float | None:
     return label_number(label)
 
 
+def with_age_zero(labels: Sequence[object]) -> list[object]:
+    """Write the N of N, N+1, N+2 as N+0."""
+    texts = [x.replace(" ", "") for x in labels if isinstance(x, str) and x.rstrip().endswith("1")]
+    stems = {text[:-2] for text in texts if re.fullmatch(r"\D+\+1", text)}
+    return [f"{x.strip()}+0" if isinstance(x, str) and x.strip() in stems else x for x in labels]
+
+
 def _on_day(day: datetime.date) -> Moment:
     return Moment(12 * day.year + day.month - 1, None, day.day)
 
@@ -117,6 +126,9 @@ def _written_period(text: str, split: bool, year_end: int | None) -> Moment | No
     tokens = text.split()
     digits = [token for token in tokens if token.isdecimal()]
     named = [dates.MONTH_NUMBERS[token] for token in tokens if token in dates.MONTH_NUMBERS]
+    if months == 12 and len(named) == 2 and len(digits) == 1 and (year := full_year(digits[0])):
+        length = named[1] - named[0] + 1
+        return Moment(12 * year + named[0] - 1, length) if length in GRAINS else None
     if months == 12 and len(digits) == 1 and len(digits[0]) == 6:
         digits = [digits[0][:4], digits[0][4:]]
     if (split or months < 12) and (year := _split_year(digits)):
@@ -140,14 +152,29 @@ def _text(label: object) -> str:
     return f"{label:.0f}" if whole else str(label)[:60]
 
 
+def _between(opening: str, closing: str) -> Moment | None:
+    """Read a period written with its first and last dates, in whichever order fits."""
+    for first, last in zip(dates.readings(opening), dates.readings(closing), strict=True):
+        if (
+            first
+            and last
+            and first.day == 1
+            and (months := round((last - first).days / 30.4)) in GRAINS
+        ):
+            return Moment(month_of(first), months)
+    return None
+
+
 def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
     if isinstance(label, pd.Period):
         first = month_of(label.start_time)
         months = month_of(label.end_time) - first + 1
         return Moment(first, months) if months in GRAINS else None
     text = _text(label)
+    if len(ends := _DATE.findall(text)) == 2:
+        return _between(*ends)
     # An amount such as 2019.5 or 10.25 is no month.
-    if re.search(r"\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
+    if re.search(r"(?<![QqHh])\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
         isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text)
     ):
         return None
@@ -193,16 +220,30 @@ def moments(
     ]
 
 
+def _numbered_parts(texts: list[str]) -> list[Moment | None] | None:
+    """Read quarters or half-years with no letter to mark them: 2019.3, 201903, 3/2019, III/2019."""
+    pattern = r"(?:(0?[1-4]|I{1,3}|IV)[-./ ])?((?:19|20)\d\d)(?(1)|[-./ ]?(0?[1-4]|I{1,3}|IV))"
+    found = [match for text in texts if (match := re.fullmatch(pattern, text))]
+    if len(found) < len(texts):
+        return None
+    years, written = [int(match[2]) for match in found], [match[1] or match[3] for match in found]
+    parts = [int(x) if x.isdecimal() else ("I", "II", "III", "IV").index(x) + 1 for x in written]
+    months = 6 if set(parts) == {1, 2} and len(set(years)) > 1 else 3
+    starts = [12 * year + months * (part - 1) for year, part in zip(years, parts, strict=True)]
+    # Most forms could be months, or years such as 2001-02, unless they run on into a new year.
+    clear = "I" in written[0] or re.fullmatch(r"\d{4}\.?\d", texts[0])
+    unbroken = len(set(years)) > 1 and set(np.diff(np.unique(starts))) == {months}
+    if len(set(parts)) < 2 or not (clear or unbroken):
+        return None
+    return [Moment(start, months) for start in starts]
+
+
 def _coded(
     labels: Sequence[object], texts: list[str], digits: list[list[str]], year_end: int | None
 ) -> list[Moment | None] | None:
     """Read numbers that name times only as a set: serial dates, 20191 for a quarter, AY19."""
-    if all(re.fullmatch(r"(19|20)\d\d[-./0]?[1-4]", text) for text in texts):
-        kinds = {text[-1] for text in texts}
-        months = 6 if kinds == {"1", "2"} and len({text[:4] for text in texts}) > 1 else 3
-        monthly = len(texts[0]) == 6 and "." not in texts[0] and len({t[:4] for t in texts}) == 1
-        if len(kinds) > 1 and not monthly:
-            return [Moment(12 * int(t[:4]) + months * (int(t[-1]) - 1), months) for t in texts]
+    if parts := _numbered_parts(texts):
+        return parts
     serials = [_on_day(day) for day in map(dates.from_serial, labels) if day]
     if len(serials) == len(labels) and all(m.day == 1 or not m.days_left for m in serials):
         return list(serials)
@@ -211,7 +252,7 @@ def _coded(
     years = sorted(int(found[0]) for found in digits)
     wraps = years[-1] == 99 and years[0] == 0 and max(np.diff(years)) > 40
     marked = all(re.fullmatch(r"([acfpu]w?y ?['’]?|['’])\d\d", t, re.IGNORECASE) for t in texts)
-    if not (wraps or marked):
+    if not (wraps or marked) or names_time(labels[0]):
         return None
     return [_written_period(str(full_year(d[0].zfill(2))), False, year_end) for d in digits]
 
@@ -243,6 +284,9 @@ def parse_origins(
             )  # fmt: skip
     starts = np.array([time.month for time in times])
     offsets = starts - starts.min()
+    if usual == 1 and months is None and len(labels) > 2 and not (offsets % 3).any():
+        # Months that are always whole quarters apart stand for the longer periods.
+        usual = None
     months = months or usual or max(m for m in GRAINS if not (offsets % m).any())
     if (offsets % months).any():
         stray = labels[int(np.flatnonzero(offsets % months)[0])]
@@ -293,7 +337,7 @@ def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> 
 
 def parse_ages(labels: Sequence[object]) -> FloatArray | None:
     """Return the number in each age label, or None if the labels hold no numbers."""
-    values = [age_number(label) for label in labels]
+    values = [age_number(label) for label in with_age_zero(labels)]
     if all(value is None for value in values) and not any(map(names_time, labels)):
         return None
     if None in values:

@@ -167,6 +167,8 @@ class Table:
         """Return a column of days without reading it label by label, if that can be done."""
         column = self.column(name)
         if column.dtype.kind == "M":
+            if isinstance(column.dtype, pd.ArrowDtype) and "date" in column.dtype.name:
+                column = column.astype("timestamp[s][pyarrow]")
             return column.dt.tz_localize(None).to_numpy().astype("M8[D]")
         if isinstance(column.iloc[0], str) and len(column.iloc[0]) > 15:
             # Times of day make nearly every label distinct.

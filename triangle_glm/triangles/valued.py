@@ -9,6 +9,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError
+from triangle_glm.triangles import words
 from triangle_glm.triangles.dates import LabelError
 from triangle_glm.triangles.labels import Moment, Origins, label_number, moments, show
 from triangle_glm.triangles.options import Options
@@ -65,9 +66,9 @@ def ages_at(
     used = used if len(used) else np.flatnonzero(kept)
     step = valuation_step(ends[used], [valuations[k] for k in used.tolist()], timing.months)
     latest = int(used[ends[used].argmax()])
-    if times[latest].days_left > _DAYS_EARLY and all(
-        times[k].days_left <= _DAYS_EARLY for k in used if k != latest
-    ):
+    early = [k for k in used if times[k].days_left > _DAYS_EARLY]
+    unfinished = [k for k in used.tolist() if valuations[k] in words.UNFINISHED]
+    if [latest] in (early, unfinished):
         raise part_period(valuations[latest], ends[latest] - step, step)
     shift = _fiscal_shift(origins, timing, int(ends[latest]), step, options)
     return Ages(

@@ -35,7 +35,7 @@ class Words:
 
 TOTAL = Words(
     "*total* totaux totaal totalt sum sums summe* summa suma soma somme som *gesamt* all razem "
-    "ensemble yhteensa i_alt toplam celkem итог* всего *合计* *合計* *总计* *総計* *합계*"
+    "ensemble yhteensa i_alt toplam celkem σ итог* всего *合计* *合計* *总计* *総計* *합계*"
 )
 EARLIER = Words(
     "prior* earlier before pre older previous anterieur* avant vorjahr* fruher* vor anterior* "
@@ -46,10 +46,13 @@ FACTOR = Words(
     "avg mean median weighted wtd simple select* tail moyen* *mittel* *durchschnitt* promedio media "
     "pattern percent* pct min max check"
 )
+RATIO = Words("*factor* *faktor* facteur* ldf* cdf* ata link* age_to_age coef*")
 RESULT = Words(
     "ult ultim* latest diagonal* ibnr reserve* outstanding unpaid to_date current lr ulr endstand "
     "provision* tail"
 )
+CURRENT = Words("current latest ytd aktuell* laufend* en_cours")
+UNFINISHED = Words("ytd qtd to_date part partial incomplete")
 PREMIUM = Words(
     "prem* *premium* *premie* *pramie* *praemie* prime primes prima primas *beitrag* *beitrage* "
     "cotisation* exposure* exposition expo ep gep nep gwp nwp wp earned written payroll policies "
