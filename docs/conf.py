@@ -6,7 +6,9 @@ project = "triangle_glm"
 author = "The triangle_glm developers"
 release = triangle_glm.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
+extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosectionlabel", "numpydoc"]
+autosectionlabel_prefix_document = True
+autosectionlabel_maxdepth = 2
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"

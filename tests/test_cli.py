@@ -172,6 +172,14 @@ def test_the_one_year_result_stands_beside_the_reserve(as_json):
     assert record["one_year"]["total"]["se"] == pytest.approx(1_778_968, abs=1)
 
 
+def test_checks_are_printed_with_their_verdicts(run, as_json):
+    verdicts = tg.GLM(tg.datasets.load("taylor_ashe")).fit().checks()["verdict"].tolist()
+    assert [
+        row["verdict"] for row in as_json("reserve", *EXAMPLE, "--checks")["checks"]
+    ] == verdicts
+    assert verdicts[0] in run("reserve", *EXAMPLE, "--checks")[1]
+
+
 def test_exclusions_reach_the_fit(as_json):
     record = as_json("reserve", *EXAMPLE, "--exclude-cells", "4:4,8:3", "--exclude-calendars", 3)
     triangle = tg.datasets.load("taylor_ashe").exclude(cells=[(4, 4), (8, 3)], calendars=3)

@@ -160,6 +160,7 @@ OUTPUT: Table = {
     "bootstrap": {"type": int, "metavar": "N", "help": "also simulate N outcomes"},
     "seed": {"type": int, "metavar": "S", "help": "seed of the simulation"},
     "summary": {**_SWITCH, "help": "also give the model's estimates"},
+    "checks": {**_SWITCH, "help": "also test the model's assumptions"},
     "report": {"metavar": "OUT", "help": "write a report to OUT.html or OUT.xlsx"},
 }
 

@@ -93,7 +93,7 @@ def _reserve_one(model: Any, args: Namespace) -> Output:
 
 
 def _reserve_many(model: Any, args: Namespace) -> Output:
-    single = ["report", "summary", "estimator", "one_year", "next_period"]
+    single = ["report", "summary", "checks", "estimator", "one_year", "next_period"]
     _refuse(args, single + ["method"] * ("method" not in model.keywords), _ONE_TRIANGLE)
     book = _portfolio(args)
     options = flags.given(args, ("correlation", "dev_periods", "inflate", "discount"))
@@ -151,6 +151,12 @@ def _analyse(fit: Any, args: Namespace, keywords: list[str]) -> tuple[report.Ana
     output = Output(shown, records.reserve_record(analysis.reserve))
     if args.summary:
         output.record["params"] = records.parameter_records(fit)
+    if args.checks:
+        from triangle_glm.reporting.summaries import frame_summary
+
+        checks = fit.checks()
+        output.shown.append(frame_summary("Checks", checks))
+        output.record["checks"] = records.frame_records(checks)
     if analysis.sample is not None:
         output.add("bootstrap", analysis.sample)
     return analysis, output

@@ -1,4 +1,5 @@
 import pickle
+from inspect import signature
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,9 @@ def test_autocovariances_equal_a_loop_over_the_cells(seed, lag):
 
 def test_one_column_gives_statsmodels_yule_walker():
     series = example(200, 1)[:, :1]
-    expected = yule_walker(series.ravel(), 2, method="mle", result_object=False)
+    # statsmodels 0.15 asks which form the answer should take; earlier versions have only this one.
+    form = {"result_object": False} if "result_object" in signature(yule_walker).parameters else {}
+    expected = yule_walker(series.ravel(), 2, method="mle", **form)
     found = lattice_autoregression(series, lags=[(1, 0), (2, 0)])
     assert found.params.to_numpy() == pytest.approx(expected[0])
     assert found.scale == pytest.approx(expected[1] ** 2)

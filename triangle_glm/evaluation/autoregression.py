@@ -144,14 +144,9 @@ class LatticeAutoregression:
         >>> "Best models" in str(tg.lattice_autoregression(fit).summary())
         True
         """
-        from triangle_glm.reporting.formats import fact
-        from triangle_glm.reporting.summaries import frame_table
-        from triangle_glm.reporting.tables import Table, TextSummary
+        from triangle_glm.reporting.summaries import described
 
-        about = self._describe()
-        facts = Table("", (), [(name, fact(value)) for name, value in about.facts.items()])
-        tables = [frame_table(title, frame) for title, frame in about.tables.items()]
-        return TextSummary("Lattice autoregression", [facts, *tables], about.notes)
+        return described("Lattice autoregression", self._describe())
 
     def __repr__(self) -> str:
         return f"<Lattice autoregression with lags {_name(self.lags)}: call .summary()>"

@@ -102,11 +102,21 @@ class Model:
         raise NotImplementedError
 
     def fit(self) -> Any:
-        """Estimate the model and return its results."""
+        """Estimate the model and return its results.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> round(tg.Mack(tg.datasets.load("taylor_ashe")).fit().reserve().se)
+        2447095
+        """
         with collect_warnings() as messages:
             results = self._fit()
         results.warnings = tuple(messages)
         return results
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.triangle._grid.describe()}: call .fit()>"
 
 
 class Results:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from triangle_glm.models.base import Results
+from triangle_glm.models.base import Description, Results
 from triangle_glm.reporting.formats import amount_format, blank_or, fact, label, share
 from triangle_glm.reporting.records import total_row, usable_levels
 from triangle_glm.reporting.tables import Table, TextSummary
@@ -27,10 +27,14 @@ _AMOUNTS = {
 def fit_summary(fit: Results) -> TextSummary:
     description = fit._describe()
     facts = {"Triangle": fit.triangle._grid.describe()} | description.facts
-    tables = [Table("", (), [(name, fact(value)) for name, value in facts.items()])]
-    tables += [frame_table(title, frame) for title, frame in description.tables.items()]
     notes = [*description.notes, *(f"Warning: {message}" for message in fit.warnings)]
-    return TextSummary(fit._title, tables, notes)
+    return described(fit._title, Description(facts, description.tables, notes))
+
+
+def described(title: str, description: Description) -> TextSummary:
+    tables = [Table("", (), [(name, fact(value)) for name, value in description.facts.items()])]
+    tables += [frame_table(name, frame) for name, frame in description.tables.items()]
+    return TextSummary(title, tables, description.notes)
 
 
 def reserve_summary(reserve: Reserve) -> TextSummary:
@@ -70,6 +74,10 @@ def risk_table(sample: ReserveSample | PortfolioSample, write: Callable[[float],
         for level in usable_levels(sample)
     ]
     return Table("", ("Level", "Quantile", "Tail value at risk"), rows)
+
+
+def frame_summary(title: str, frame: pd.DataFrame) -> TextSummary:
+    return TextSummary(title, [frame_table("", frame)], [])
 
 
 def frame_table(title: str, frame: pd.DataFrame) -> Table:

@@ -254,7 +254,7 @@ def test_a_bad_option_is_refused(options):
 
 
 def test_the_plot_draws_the_curve():
-    ax = fit(DE_VYLDER, "gamma").plot_zigzag(ZIGZAG["c"], label="$1 a cell$")
+    ax = fit(DE_VYLDER, "gamma").plot_zigzag(ZIGZAG["c"], label="$1 a cell$").axes[0]
     np.testing.assert_allclose(ax.lines[0].get_ydata(), ZIGZAG["no_exposure"], atol=1)
     assert ax.get_legend().get_texts()[0].get_text() == r"\$1 a cell\$"
     plt.close(ax.figure)

@@ -215,7 +215,7 @@ class ContingencyResults(GLMResults):
     def plot_zigzag(
         self, c: Any = None, *, total: str = "completion", ax: Any = None, label: str | None = None
     ) -> Any:
-        """Plot a total of `zigzag` against ``c`` and return the axes.
+        """Plot a total of `zigzag` against ``c`` and return the figure.
 
         Parameters
         ----------
@@ -228,7 +228,8 @@ class ContingencyResults(GLMResults):
         Examples
         --------
         >>> import triangle_glm as tg
-        >>> tg.ContingencyTable(tg.datasets.load("de_vylder")).fit().plot_zigzag().get_xlabel()
+        >>> fit = tg.ContingencyTable(tg.datasets.load("de_vylder")).fit()
+        >>> fit.plot_zigzag().axes[0].get_xlabel()
         'c'
         """
         from triangle_glm.reporting.plots.zigzag import plot_zigzag

@@ -42,4 +42,4 @@ def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str
     style.amount_ticks(ax.yaxis)
     if label is not None:
         ax.legend(frameon=False)
-    return ax
+    return ax.figure
