@@ -14,6 +14,7 @@ import pandas as pd
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, listing
 from triangle_glm.models import batch
+from triangle_glm.models.basis import basis_caveats
 from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
 from triangle_glm.reserves.correlation import correlation_matrix, reorder
 from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
@@ -313,8 +314,8 @@ def _stacked(model: Any, members: list[Any]) -> list[batch.Attempt]:
     return [
         batch.Attempt(None, (), str(answer))
         if isinstance(answer, TriangleError)
-        else batch.Attempt((answer.reserve, answer.se), tuple(answer.warnings))
-        for answer in answers
+        else batch.Attempt((answer.reserve, answer.se), (*basis_caveats(member), *answer.warnings))
+        for member, answer in zip(members, answers, strict=True)
     ]
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, warn
+from triangle_glm.models.basis import basis_caveats
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
@@ -111,9 +112,19 @@ class Model:
         2447095
         """
         with collect_warnings() as messages:
+            for caveat in basis_caveats(self.triangle):
+                warn(caveat)
             results = self._fit()
         results.warnings = tuple(messages)
         return results
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            missing = f"{type(self).__name__!r} object has no attribute {name!r}"
+            if not name.startswith("_") and hasattr(Results, name):
+                missing += f". It belongs to the results: write .fit().{name}"
+            raise AttributeError(missing)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.triangle._grid.describe()}: call .fit()>"
@@ -302,8 +313,9 @@ class Results:
         """Return tests of the model's assumptions: ``statistic``, ``p_value`` and ``verdict``.
 
         Six test the residuals, against ones simulated under the model, and two are Mack's tests of
-        the link ratios. Verdicts are at the 5% level, so a sound model fails one check in twenty. A
-        check that cannot be made has NaN, and its verdict says why.
+        the link ratios. Credibility models add a test of the prior. Verdicts are at the 5% level, so
+        a sound model fails one check in twenty. A check that cannot be made has NaN, and its verdict
+        says why.
 
         Examples
         --------
@@ -367,15 +379,15 @@ class Results:
         -------
         DataFrame
             ``actual``, ``expected``, their ``difference``, its prediction error ``se``, and ``z``,
-            the difference over that error. ``outside`` is what emerged in new origins and at ages
-            beyond the reserve, of which the fit says nothing.
+            the difference over that error. ``unmodelled`` is what emerged in new origins and at
+            ages beyond the reserve, of which the fit says nothing.
 
         Examples
         --------
         >>> import triangle_glm as tg
         >>> tri = tg.datasets.load("taylor_ashe")
         >>> table = tg.Mack(tri.as_of(9)).fit().actual_vs_expected(tri, by="total")
-        >>> table.loc["total", ["actual", "expected", "outside"]].round().tolist()
+        >>> table.loc["total", ["actual", "expected", "unmodelled"]].round().tolist()
         [5581583.0, 4841124.0, 411962.0]
         """
         from triangle_glm.evaluation.emergence import actual_vs_expected

@@ -1,0 +1,51 @@
+"""The warning for amounts that look to have been declared with the wrong ``cumulative=``.
+
+The flag is never guessed, so this changes no figure. It reads only the oldest origins, which have
+had time to settle, and it speaks only if they agree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.triangles import Triangle
+
+_ORIGINS, _LEAST_AGES = 3, 5
+
+
+def _levels_off(row: list[float]) -> bool:
+    """Tell whether amounts settle near their peak, as a running total does."""
+    last, peak = row[-1], max(row)
+    return 0 < 0.7 * peak <= last and abs(last - row[-2]) <= 0.12 * last and min(row) < 0.9 * peak
+
+
+def _dies_away(row: list[float]) -> bool:
+    """Tell whether amounts fall to a small part of their peak, as increments do."""
+    return max(row) > 0 and row[-1] < 0.4 * max(row)
+
+
+def _oldest_all(test: Callable[[list[float]], bool], values: FloatArray) -> bool:
+    for origin in range(_ORIGINS):
+        row = [value for value in values[origin].tolist() if not math.isnan(value)]
+        if len(row) < _LEAST_AGES or not test(row):
+            return False
+    return True
+
+
+def basis_caveats(triangle: Triangle) -> Iterator[str]:
+    """Yield the warning, if the triangle calls for one."""
+    if triangle.shape[0] < _ORIGINS:
+        return
+    if _oldest_all(_levels_off, triangle._incremental):
+        yield (
+            "The increments of the oldest origins level off near their peak, as amounts to date do. "
+            "If the data are cumulative, read them with cumulative=True, or the reserve will be far "
+            "too high."
+        )
+    elif _oldest_all(_dies_away, triangle._cumulative):
+        yield (
+            "The cumulative amounts of the oldest origins fall to a small part of their peak, as "
+            "increments do. If the data are incremental, read them with cumulative=False."
+        )
