@@ -11,6 +11,7 @@ import pandas as pd
 
 import triangle_glm as tg
 from triangle_glm.errors import collect_warnings
+from triangle_glm.evaluation.prior_fit import departure
 
 FAULTS = {
     "trend": "calendar trend",
@@ -80,6 +81,20 @@ def rejections(model, truth, runs, **options):
     return (pd.concat([table["p_value"] for table in tables], axis=1) <= 0.05).mean(axis=1)
 
 
+def prior_rejections(model, runs, *, level=1.0, trend=0.0, given=True):
+    """Return how often the check of the prior fails when the origins' levels scatter by 10%."""
+    pattern, failed = np.diff(1 - 0.65 ** np.arange(11)), 0
+    future = np.add.outer(np.arange(10), np.arange(10)) > 9
+    for rng in map(np.random.default_rng, range(runs)):
+        levels = level * (1 + trend) ** (np.arange(10) - 4.5) * rng.gamma(100, 0.01, 10)
+        values = 5 * rng.gamma(np.outer(1000 * levels, pattern / pattern.sum()) / 5)
+        tri = tg.Triangle(np.where(future, np.nan, values), cumulative=False, exposure=1000)
+        with collect_warnings(quiet=True):
+            fit = (model(tri, prior=1.0) if given else model(tri)).fit()
+        failed += departure(fit).p_value <= 0.05
+    return failed / runs
+
+
 def main(runs):
     sound = {
         "GLM, gamma noise": (tg.GLM, "poisson", {}),
@@ -105,6 +120,10 @@ def main(runs):
         ("serial", "Mack factor correlation"),
     ):
         print(f"Power, {name}: {rejections(tg.Mack, 'mack', runs // 4, fault=fault)[name]:.0%}")
+    for model, given in ((tg.BornhuetterFerguson, True), (tg.BuhlmannStraub, False)):
+        cases = ({}, {"level": 1.2}, {"trend": 0.05})
+        shares = (prior_rejections(model, runs, given=given, **case) for case in cases)
+        print(f"Prior, {model.__name__:20}", *(f"{share:6.1%}" for share in shares))
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import triangle_glm as tg
-from tests.evaluation.faults import FAULTS, rejections, simulate
+from tests.evaluation.faults import FAULTS, prior_rejections, rejections, simulate
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import case_id, peer_cases, sample
 from triangle_glm.errors import collect_warnings
@@ -175,3 +175,29 @@ def test_on_awkward_triangles_each_check_has_figures_or_a_reason(model):
         assert np.isfinite(table.iloc[:, :2]).eq(~untested, axis=0).all(axis=None), name
     assert tables["3x3"]["p_value"].isna().all()
     assert tables["quarterly"]["p_value"].notna().all()
+
+
+@pytest.mark.parametrize("given", [True, False])
+def test_a_true_prior_fails_its_check_about_once_in_twenty(given):
+    # Three standard errors either side of 5%.
+    assert 0.017 < prior_rejections(tg.BornhuetterFerguson, 400, given=given) < 0.083
+
+
+def test_the_check_of_the_prior_is_statsmodels_f_test_of_a_level_and_a_trend():
+    from statsmodels.regression.linear_model import WLS
+
+    variances, exposure = {"row": 1e6, "observation": 5e4}, TAYLOR_ASHE.exposure.to_numpy()
+    fit = tg.BornhuetterFerguson(TAYLOR_ASHE, prior=9000, variances=variances).fit()
+    used = exposure * fit.pattern.cumsum().to_numpy()[::-1]
+    design = np.column_stack([np.ones(10), np.arange(10)])
+    line = WLS(TAYLOR_ASHE.latest.to_numpy() / used - 9000, design, 1 / (1e6 + 5e4 / used)).fit()
+    assert fit.checks().loc["prior", "p_value"] == pytest.approx(line.f_test(np.eye(2)).pvalue)
+
+
+@pytest.mark.parametrize(
+    ("prior", "words"),
+    [(3000, "lies above"), (20_000, "lies below"), (None, "rises against")],
+)
+def test_the_verdict_says_which_way_a_prior_is_wrong(prior, words):
+    fit = tg.BornhuetterFerguson(TAYLOR_ASHE, prior=prior).fit()
+    assert words in fit.checks().loc["prior", "verdict"]

@@ -20,7 +20,7 @@ def test_one_diagonal_on_is_the_latest_amount_times_its_factor():
     np.testing.assert_allclose(inner["expected"], latest * (factor - 1))
     np.testing.assert_allclose(inner["se"], se)
     np.testing.assert_allclose(inner["z"], (paid[1:-1] - latest * (factor - 1)) / se)
-    assert table["outside"].tolist() == [paid[0], *[0] * 7, paid[-1]]
+    assert table["unmodelled"].tolist() == [paid[0], *[0] * 7, paid[-1]]
 
 
 @pytest.mark.parametrize("by", ["origin", "calendar", "total"])
@@ -28,7 +28,7 @@ def test_one_diagonal_on_is_the_latest_amount_times_its_factor():
 def test_every_new_payment_is_counted_once(by, tail):
     fit = tg.Mack(TRI.as_of(8), tail=tail).fit()
     sums, cells = fit.actual_vs_expected(TRI, by=by).sum(), fit.reserve().cells.to_numpy()
-    assert sums["actual"] + sums["outside"] == TRI.latest.sum() - fit.triangle.latest.sum()
+    assert sums["actual"] + sums["unmodelled"] == TRI.latest.sum() - fit.triangle.latest.sum()
     due = np.add(*np.indices(cells.shape)) <= 9
     assert sums["expected"] == pytest.approx(np.nansum(cells[due]))
 

@@ -10,8 +10,10 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.evaluation import rank_tests
+from triangle_glm.evaluation.prior_fit import departure
 from triangle_glm.evaluation.residuals import Residuals
 from triangle_glm.models.base import Results
+from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.labels import show
 
@@ -195,6 +197,16 @@ def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
     return {"Mack calendar years": first, "Mack factor correlation": second}
 
 
+def _of_prior(fit: CredibilityResults) -> Check:
+    if (found := departure(fit)) is None:
+        return _untested("too few origins vary around the prior")
+    verdict = "No sign that the origins' experience departs from the prior."
+    if found.p_value <= LEVEL:
+        ways = ("falls against", "rises against") if found.trend else ("lies below", "lies above")
+        verdict = f"The origins' experience {ways[found.statistic > 0]} the prior."
+    return Check(found.statistic, found.p_value, verdict)
+
+
 def check_table(fit: Results) -> pd.DataFrame:
     residuals = Residuals.of(fit)
     if residuals is None:
@@ -204,4 +216,6 @@ def check_table(fit: Results) -> pd.DataFrame:
     else:
         rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
     rows |= _of_link_ratios(fit.triangle)
+    if isinstance(fit, CredibilityResults):
+        rows["prior"] = _of_prior(fit)
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check"))

@@ -14,6 +14,7 @@ from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.evaluation.holdout import check_options, score
 from triangle_glm.models import batch
 from triangle_glm.models.base import checked_triangle
+from triangle_glm.models.credibility.results import CredibilityReserve
 from triangle_glm.reserves.engine import fix_seed
 from triangle_glm.triangles import Triangle
 
@@ -70,13 +71,15 @@ def compare(
     )
     attempts = batch.attempt_all(work, [(model,) for model in named.values()], executor)
     columns = _RESERVE if holdout == 0 else _RESERVE + _HOLDOUT
-    table = batch.tabulate(attempts, pd.Index(list(named), name="model"), columns)
+    rows = [one if one.error else one._replace(value=one.value[0]) for one in attempts]
+    table = batch.tabulate(rows, pd.Index(list(named), name="model"), columns)
     if table["error"].notna().all():
         raise ModelError(
             f"No model could be fitted. The first, {table.index[0]}: {table['error'].iloc[0]}"
         )
     batch.warn_of_rows(table, "models", "so their rows are NaN")
-    return Comparison(table, seed)
+    partial_errors = [one.error is None and one.value[1] for one in attempts]
+    return Comparison(table, seed, table.index[partial_errors].tolist())
 
 
 def _row(
@@ -87,17 +90,19 @@ def _row(
     draws: int,
     seed: int,
     model: Any,
-) -> list[float]:
+) -> tuple[list[float], bool]:
+    """Return a model's figures, and whether its errors take an estimated pattern as known."""
     reserve = batch.fit_model(model, triangle).reserve(dev_periods=dev_periods)
     row = [reserve.total, reserve.se, reserve.process_se, reserve.estimation_se]
+    understated = isinstance(reserve, CredibilityReserve) and reserve._understated
     if holdout == 0:
-        return row
+        return row, understated
     tried = batch.attempt(partial(score, model, holdout, distribution, draws), (triangle, seed))
     for message in tried.warnings:
         warn(f"In the hold-out fit: {message}")
     if tried.error is not None:
         warn(f"There are no hold-out scores: {tried.error}")
-    return row + [getattr(tried.value, name, np.nan) for name in _HOLDOUT]
+    return row + [getattr(tried.value, name, np.nan) for name in _HOLDOUT], understated
 
 
 def _named(models: Any) -> dict[str, Any]:
@@ -142,8 +147,8 @@ class Comparison:
     ['GLM']
     """
 
-    def __init__(self, table: pd.DataFrame, seed: int) -> None:
-        self.table, self.seed = table, seed
+    def __init__(self, table: pd.DataFrame, seed: int, understated: list[str]) -> None:
+        self.table, self.seed, self._understated = table, seed, understated
 
     def summary(self) -> Summary:
         """Return the table for people, which prints as text, HTML or LaTeX.

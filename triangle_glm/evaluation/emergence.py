@@ -51,7 +51,7 @@ def actual_vs_expected(
         np.append(values[shift:], np.zeros(len(index)))[: len(index)]
         for values in (reserve._means(by), np.sqrt(reserve._variances(by).msep))
     )
-    actual, outside = (
+    actual, unmodelled = (
         np.bincount(groups[cells], amounts[cells], len(index)).astype(float)
         for cells in (known & reserved, known & ~reserved)
     )
@@ -62,7 +62,7 @@ def actual_vs_expected(
         warn(f"The model allowed no error for {place}, and missed, so z is NaN there.")
     z = np.divide(difference, se, out=np.where(upset, np.nan, 0.0), where=~certain)
     columns = {"actual": actual, "expected": expected, "difference": difference, "se": se, "z": z}
-    return pd.DataFrame(columns | {"outside": outside}, index=index)
+    return pd.DataFrame(columns | {"unmodelled": unmodelled}, index=index)
 
 
 def _grouping(grid: Grid, by: str, then: int, skipped: int) -> tuple[IntArray, pd.Index, int]:

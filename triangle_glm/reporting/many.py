@@ -73,6 +73,11 @@ def comparison_summary(comparison: Comparison) -> TextSummary:
     ]
     tables = [Table("", ("Model", "Reserve", "S.e.", "Process", "Estimation", "CV"), rows)]
     notes = []
+    if comparison._understated:
+        notes.append(
+            f"The errors of {', '.join(map(label, comparison._understated))} take an estimated "
+            "development pattern as known, so they are too small beside the others."
+        )
     if "crps" in table:
         write = amount_format(table[["outcome", "predicted"]])
         formats = {"outcome": write, "predicted": write, "percentile": share, "crps": write}

@@ -153,8 +153,8 @@ class CredibilityModel(Model):
             warn("The claims to date add up to less than zero, so the levels may make no sense.")
         elif claims and not expected / _FAR_OFF <= claims <= expected * _FAR_OFF:
             warn(
-                f"The prior expects {expected:,.6g} to date, against the {claims:,.6g} observed. It "
-                "must be a ratio to the exposure: write 70% as 0.7, and check the units."
+                f"The prior expects {_amount(expected)} to date, against the {_amount(claims)} "
+                "observed. It must be a ratio to the exposure: write 70% as 0.7, and check the units."
             )
         if (shares < 0).any():
             like_factors = self._pattern.source == "given" and shares[0] > 1
@@ -178,6 +178,10 @@ class CredibilityModel(Model):
         self._check_data(shares, experience)
         structure, variances = self._structure(experience)
         return CredibilityResults(self, shares, experience, structure, variances)
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def independent(mean: FloatArray, between: Any, within: Any, estimated: bool) -> Structure:

@@ -36,6 +36,11 @@ class CredibilityReserve(Reserve):
 
     _caveats: tuple[str, ...] = ()
 
+    @property
+    def _understated(self) -> bool:
+        """Whether the errors leave out that of an estimated pattern."""
+        return any(_REMEDY in caveat for caveat in self._caveats)
+
     def _notes(self) -> list[str]:
         return [*super()._notes(), *self._caveats]
 
