@@ -6,6 +6,7 @@ import math
 import sys
 import textwrap
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from matplotlib import pyplot as plt
@@ -42,9 +43,17 @@ def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
         return fig
     fig = plt.figure(figsize=size, layout="constrained")
     if "ipykernel" in sys.modules and "inline" in plt.get_backend():
-        # A notebook would show it twice: as an open figure, and as the value returned.
-        plt.close(fig)
+        fig._ipython_display_ = partial(_show_once, fig)
     return fig
+
+
+def _show_once(fig: Any) -> None:
+    """Display a figure in a notebook and close it, or the end of the cell would show it again."""
+    from IPython.display import display
+
+    del fig._ipython_display_
+    plt.close(fig)
+    display(fig)
 
 
 def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
