@@ -94,6 +94,8 @@ def heading(index: pd.Index) -> str:
 def _column(values: pd.Series) -> list[str]:
     if values.dtype.kind != "f":
         return ["" if pd.isna(value) else fact(value) for value in values]
+    if values.name in ("t", "z"):
+        return [blank_or(value, "{:z.2f}".format) for value in values]
     largest = values[np.isfinite(values)].abs().max()
     plain = 0.01 <= largest < 100 or str(values.name).startswith("P>")
     write = "{:z.4f}".format if plain else amount_format(values)

@@ -138,7 +138,7 @@ def test_inverse_gaussian_errors_and_f_tests_hold_in_a_simulation():
         large, small = (fit(triangle, "inverse_gaussian", f) for f in ("origin + dev", "dev"))
         estimates.append(large.params)
         errors.append(large.bse)
-        statistics.append(large.compare_f_test(small).pvalue)
+        statistics.append(large.compare_f_test(small).p_value)
     np.testing.assert_allclose(np.mean(errors, 0), np.std(estimates, 0), rtol=0.15)
     assert stats.kstest(statistics, "uniform").pvalue > 0.01
 

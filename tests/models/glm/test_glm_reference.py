@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import fdtrc
 
 import triangle_glm as tg
 from tests.reference import (
@@ -157,8 +158,9 @@ def test_the_f_test_of_a_gamma_model_is_the_drop_in_statsmodels_deviance():
     triangle = sample("genins")
     large, small = (tg.GLM(triangle, f, family="gamma").fit() for f in ("row + column", "column"))
     drop = small.statsmodels.deviance - large.statsmodels.deviance
-    test = large.compare_f_test(small)
-    assert (test.statistic, test.df_num) == (pytest.approx(drop / 9 / large.scale), 9)
+    statistic, p_value, df_diff = large.compare_f_test(small)
+    assert (statistic, df_diff) == (pytest.approx(drop / 9 / large.scale), 9)
+    assert p_value == pytest.approx(fdtrc(9, 36, statistic))
     with pytest.raises(tg.ModelError, match="Swap"):
         small.compare_f_test(large)
     with pytest.raises(tg.ModelError, match="not nested"):

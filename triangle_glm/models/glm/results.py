@@ -39,9 +39,8 @@ class FTest(NamedTuple):
     """An F test of the terms that one model adds to another."""
 
     statistic: float
-    pvalue: float
-    df_num: int
-    df_denom: int
+    p_value: float
+    df_diff: int
 
 
 class GLMResults(Results):
@@ -335,23 +334,23 @@ class GLMResults(Results):
         Returns
         -------
         FTest
-            A named tuple of ``statistic``, ``pvalue``, ``df_num`` and ``df_denom``.
+            ``(statistic, p_value, df_diff)``, as in statsmodels, with those names. The
+            denominator has this model's ``df_resid``.
 
         Examples
         --------
         >>> import triangle_glm as tg
         >>> tri = tg.datasets.load("taylor_ashe")
         >>> test = tg.GLM(tri).fit().compare_f_test(tg.GLM(tri, "row + hoerl(dev)").fit())
-        >>> test.df_num, test.df_denom
-        (7, 36)
+        >>> test.df_diff, test.p_value < 0.05
+        (7, True)
         """
         from scipy import stats
 
         self._check_nests(restricted)
         extra = restricted.df_resid - self.df_resid
         statistic = max(self._gain_over(restricted), 0.0) / extra
-        pvalue = float(stats.f.sf(statistic, extra, self.df_resid))
-        return FTest(statistic, pvalue, extra, self.df_resid)
+        return FTest(statistic, float(stats.f.sf(statistic, extra, self.df_resid)), extra)
 
     def _gain_over(self, restricted: GLMResults) -> float:
         """Return the fall in deviance, in units of the dispersion."""

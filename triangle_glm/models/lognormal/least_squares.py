@@ -243,7 +243,8 @@ class LogNormalResults(LogLinearResults):
         facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
         if self.scale > 0:
             facts["R-squared of the logs"] = self.statsmodels.rsquared
-        note = "Least squares on log(increment / exposure). Fitted values are unbiased estimates."
+        ratio = "increment" if self.triangle._exposure is None else "increment / exposure"
+        note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
         return self._description(facts, note)
 
 
