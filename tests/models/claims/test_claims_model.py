@@ -199,7 +199,7 @@ def test_grouped_records_give_nearly_the_reserve_of_their_claims():
 
 def test_fitted_values_reproduce_what_was_paid_and_residuals_have_unit_size():
     fit = tg.ClaimsModel(book_world(0, years=12, claims=500).claims(), trend=0).fit()
-    assert fit.residuals("response").sum(axis=None) == pytest.approx(0, abs=1e-6)
+    assert fit.residuals("response").sum().sum() == pytest.approx(0, abs=1e-6)
     assert 0.7 < fit.residuals().stack().std() < 1.15
     future = fit.reserve().cells.iloc[:, :12]
     assert (fit.fitted - future).abs().max(axis=None) == 0
@@ -207,7 +207,7 @@ def test_fitted_values_reproduce_what_was_paid_and_residuals_have_unit_size():
 
 def test_payments_beyond_the_triangles_last_age_are_reserved():
     fit = quietly(book_world(0, years=5).claims(), basis="paid")
-    assert fit.reserve().cells.iloc[:, 5:].sum(axis=None) > 0
+    assert fit.reserve().cells.iloc[:, 5:].sum().sum() > 0
     assert fit.reserve().cells.columns[-1] == 12 * (len(sim.DELAYS) + len(sim.PATTERN) - 1)
     with pytest.raises(tg.DataError, match="would cut off payments, which run for 8"):
         fit.reserve(dev_periods=5)

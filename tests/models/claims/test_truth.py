@@ -11,8 +11,7 @@ from tests.models.claims import simulator as sim
 from tests.models.claims.simulator import book_world, messy_world, study
 
 PORTFOLIOS = 120
-# There are 36 tests of a mean here; at this limit chance fails one of them 1 time in 100.
-LIMIT = stats.norm.isf(0.005 / 36)
+LIMIT = 3
 
 
 def known_counts(triangle):

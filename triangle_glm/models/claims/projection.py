@@ -76,6 +76,8 @@ class Projection:
         The number plus the credibility adjustment for the development so far.
     case : ndarray
         The case estimates, which are the whole prediction if ``face_value``.
+    doubt : ndarray
+        What one claim's outstanding amount has in variance beyond the model's; see `at_least`.
     """
 
     severity: Severity
@@ -86,6 +88,7 @@ class Projection:
     number: FloatArray
     revised: FloatArray
     case: FloatArray
+    doubt: FloatArray
     face_value: bool = False
     counts: Counts | None = None
     chosen: IntArray | None = None
@@ -105,7 +108,8 @@ class Projection:
         revised = number + gain * severity.surprises(histories, latest)[place]
         case = histories.by_cohort(histories.outstanding if estimates is None else estimates)[place]
         given = estimates is not None
-        linear = cls(severity, latest, grid.valuation, origin, delay, number, revised, case, given)
+        cohorts = (origin, delay, number, revised, case, 0 * number)
+        linear = cls(severity, latest, grid.valuation, *cohorts, face_value=given)
         return linear if given else linear._repaired()
 
     def _repaired(self) -> Projection:
@@ -133,15 +137,24 @@ class Projection:
             "origin": self.origin,
             "delay": self.delay,
             "number": self.number,
+            "doubt": self.doubt,
         }
         cohorts |= {"revised": factors * revised, "case": factors * self.case}
         return replace(self, **{name: values[kept] for name, values in cohorts.items()})
+
+    def at_least(self, variances: FloatArray) -> Projection:
+        """Raise each origin's process variance to its sum of these, given by origin and delay."""
+        least = variances[self.origin, self.delay]
+        whole = Weighting(1.0 * self.future, self.origin[:, None], len(variances), apart=False)
+        own = whole.total(self.number[:, None] * self.variance(whole))
+        short = np.maximum(1 - divide(own, whole.total(least)), 0.0)
+        return replace(self, doubt=short[self.origin] * least / self.number)
 
     @classmethod
     def unreported(cls, severity: Severity, counts: Counts, valuation: int) -> Projection:
         chosen = np.flatnonzero(counts.mean)
         origin, delay, number = counts.origin[chosen], counts.delay[chosen], counts.mean[chosen]
-        cohorts = (origin, delay, number, number, 0 * number)
+        cohorts = (origin, delay, number, number, 0 * number, 0 * number)
         return cls(severity, valuation, valuation, *cohorts, counts=counts, chosen=chosen)
 
     @cached_property
@@ -225,7 +238,10 @@ class Projection:
             if direct:
                 variance += weighting.quadratic(development.covariance, self.band)
                 variance -= 2 * size * weighting.dot(moved[place])
-        return np.maximum(variance, 0.0) * self.level[:, None] ** 2
+        variance = np.maximum(variance, 0.0) * self.level[:, None] ** 2
+        if self.doubt.any():
+            variance += self.doubt[:, None] * weighting.dot(self.share) ** 2
+        return variance
 
     def third_cumulant(self, weighting: Weighting) -> FloatArray:
         """Return the same for the third cumulant, with shares that are Dirichlet."""
@@ -256,7 +272,12 @@ class Projection:
                 axis=1, keepdims=True
             )
             third -= size**3 * revisions
-        return np.asarray(third * self.level[:, None] ** 3)
+        third = third * self.level[:, None] ** 3
+        if self.doubt.any():
+            # It is that of a gamma whose mean is the case estimates.
+            gamma = divide(2 * self.number * self.doubt**2, self.case)
+            third += gamma[:, None] * weighting.dot(self.share) ** 3
+        return np.asarray(third)
 
     def covariance(self, origin: int, periods: int) -> FloatArray:
         """Return the covariance of an origin's payments by future period, given its claim numbers."""
@@ -272,7 +293,9 @@ class Projection:
                 if direct:
                     cross = np.outer(size, moved[lags])
                     block += development.covariance[band][np.ix_(lags, lags)] - cross - cross.T
-            total[np.ix_(ahead, ahead)] += self.number[cohort] * self.level[cohort] ** 2 * block
+            share = self.share[cohort, lags]
+            block = self.level[cohort] ** 2 * block + self.doubt[cohort] * np.outer(share, share)
+            total[np.ix_(ahead, ahead)] += self.number[cohort] * block
         return total
 
     def sensitivity(self, cell: IntArray, cells: int) -> Sensitivity:

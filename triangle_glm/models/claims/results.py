@@ -17,6 +17,8 @@ from triangle_glm.models.claims.bootstrap import ClaimsKernel, PartKernel
 from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
+from triangle_glm.models.claims.mix import warn_of_mix
+from triangle_glm.models.claims.open_claims import case_variances
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
 from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample
@@ -61,10 +63,14 @@ class ClaimsResults(Results):
         self.model, self.triangle, self.counts = model, model.triangle, counts
         self._histories, self._severity = histories, severity
         latest = histories.grid.valuation
-        self._projections = (
-            Projection.reported(severity, histories, latest, model._estimates),
-            Projection.unreported(severity, Counts.unreported(counts), latest),
-        )
+        reported = Projection.reported(severity, histories, latest, model._estimates)
+        estimated = model._parameters is None and not model.claims._ledger.grouped
+        if estimated and histories.outstanding.any():
+            reported = reported.at_least(case_variances(histories))
+        unreported = Projection.unreported(severity, Counts.unreported(counts), latest)
+        self._projections = reported, unreported
+        if model._counts is None:
+            warn_of_mix(histories, unreported, lambda: self.reserve().se)
         if (dispersion := self._dispersion()) > _OVERDISPERSED:
             warn(
                 f"The paid triangle strays from the model {dispersion:,.1f} times as much, in "

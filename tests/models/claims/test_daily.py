@@ -1,0 +1,81 @@
+"""Portfolios in daily time from a second simulator: open claims, and mixed kinds of claim."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import triangle_glm as tg
+from tests.models.claims import daily
+from tests.reference import sample_path
+from triangle_glm.errors import collect_warnings
+from triangle_glm.models.claims.open_claims import case_variances
+
+
+def fitted(claims):
+    with collect_warnings(quiet=True):
+        return tg.ClaimsModel(claims).fit()
+
+
+def warns_of_mix(claims):
+    return any("move in step" in message for message in fitted(claims).warnings)
+
+
+@pytest.mark.parametrize("case", ["biased", "stale"])
+def test_the_total_is_unbiased_and_no_origin_with_open_claims_counts_as_certain(case):
+    errors, scores = [], []
+    for seed in range(30):
+        book = daily.book(seed, case=case)
+        reserve = fitted(book.claims()).reserve()
+        table = reserve.by_origin().iloc[:10]
+        errors.append(reserve.total - book.outcome()["total"])
+        claims = book.claims().by_claim()
+        has_open = (claims["case"] > 0).groupby(claims["accident"].dt.year).any().to_numpy()
+        missed = book.by_origin().to_numpy() - table["reserve"].to_numpy()
+        scores.extend(missed[has_open] / table["se"].to_numpy()[has_open])
+    assert abs(np.mean(errors)) < 3 * np.std(errors, ddof=1) / np.sqrt(len(errors))
+    assert np.abs(scores).max() < 5
+
+
+def test_the_error_of_case_estimates_equals_a_loop_over_closed_claims():
+    book = daily.book(1, claims=300, case="noisy")
+    missed, stood, still_open = [], [], []
+    for _, rows in book.records[book.records["date"] <= book.end].groupby("claim"):
+        if rows["case"].iloc[-1]:
+            still_open.append(rows["case"].iloc[-1])
+            continue
+        for year, case in rows.groupby(rows["date"].dt.year)["case"].last().items():
+            if case:
+                stood.append(case)
+                missed.append(rows["paid"][rows["date"].dt.year > year].sum() - case)
+    own = np.square(missed).sum() / np.square(stood).sum()
+    pooled = (len(stood) * own + 5 * 0.5**2) / (len(stood) + 5)
+    found = case_variances(fitted(book.claims())._histories).sum()
+    assert found == pytest.approx(pooled * np.square(still_open).sum())
+
+
+def test_the_bootstrap_keeps_the_error_of_old_origins_open_claims():
+    book = daily.book(3, case="stale")
+    fit = fitted(book.claims())
+    assert fit._projections[0].doubt.any()
+    analytic = fit.reserve().rbns.by_origin()["se"]
+    simulated = fit.bootstrap(40_000, seed=1).rbns.by_origin()["se"]
+    assert simulated.to_numpy() == pytest.approx(analytic.to_numpy(), rel=0.05, abs=1)
+
+
+def test_cheap_claims_that_multiply_do_not_set_the_number_of_costly_ones_unnoticed():
+    """In one fit of prism's two lines at 2012 the reserve is a fifth above what was paid."""
+    records = pd.read_csv(sample_path("prism"))
+    names = {"accident": "AccidentDate", "report": "ReportDate", "date": "PaymentDate"}
+
+    def warned(rows):
+        claims = tg.Claims.from_records(
+            rows, claim="ClaimNo", paid="Paid", grain="Q", as_of=2012, **names
+        )
+        return warns_of_mix(claims)
+
+    assert warned(records)
+    assert not any(warned(rows) for _, rows in records.groupby("Line"))
+
+
+def test_one_kind_of_claim_draws_no_warning_of_a_mix():
+    assert not any(warns_of_mix(daily.book(seed, growth=0.15).claims()) for seed in range(10))
