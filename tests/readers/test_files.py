@@ -67,7 +67,8 @@ def test_the_source_says_in_one_line_how_the_file_was_read():
     tri = tg.read_triangle(INPUTS / "12_titles_premium_totals.csv", cumulative=True)
     assert str(tri.source) == (
         "Read 12_titles_premium_totals.csv as wide by age; 5 annual origins by 5 annual ages, "
-        "valued at 2024; set aside: 2 title line(s), column 'Earned Premium', row 'Total'; "
+        "valued at 2024; decimal point assumed (else give decimal=','); "
+        "set aside: 2 title line(s), column 'Earned Premium', row 'Total'; "
         "not used, but available with exposure='Earned Premium'."
     )
     assert pickle.loads(pickle.dumps(tri)).source == tri.source

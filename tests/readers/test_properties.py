@@ -12,7 +12,6 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.reference import DATA
-from triangle_glm.errors import collect_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 SAMPLES = [path.read_bytes() for path in sorted((DATA / "inputs").glob("*.csv"))]
@@ -65,8 +64,10 @@ def written(seed):
     writer = csv.writer(buffer, delimiter=pick(",;\t|"), lineterminator=pick(["\n", "\r\n"]))
     writer.writerows([*pick([[], [["Motor, 2024"], []]]), *rows])
     data = buffer.getvalue().encode(pick(["utf-8", "utf-16", "cp1252"]))
-    # Quoted commas in a comma-separated file are thousands, as every English spreadsheet has it.
-    english = (decimals, decimal, writer.dialect.delimiter) == (3, ",", ",")
+    # $1,234, and "1,234" in a comma-separated file, are exactly how English spreadsheets write 1234.
+    english = (decimals, decimal) == (3, ",") and (
+        writer.dialect.delimiter == "," or currency == "${}"
+    )
     return values.round(3) + 0.0, data, decimal, english
 
 
@@ -76,20 +77,17 @@ def test_a_triangle_in_a_random_layout_and_locale_is_read_back_or_asks_for_the_d
     values, data, decimal, looks_english = written(seed)
 
     def read(**hints):
-        with collect_warnings(quiet=True) as caveats:
-            tri = tg.read_triangle(io.BytesIO(data), cumulative=False, **hints)
-        assert not any("decimal" in caveat for caveat in caveats)
-        return tri.incremental
+        return tg.read_triangle(io.BytesIO(data), cumulative=False, **hints)
 
-    np.testing.assert_array_equal(read(decimal=decimal), values)
+    np.testing.assert_array_equal(read(decimal=decimal).incremental, values)
     try:
-        unaided = values if looks_english else read()
+        unaided = read()
     except tg.DataError as error:
         unaided = str(error)
     if isinstance(unaided, str):
         assert "decimal=" in unaided
-    else:
-        np.testing.assert_array_equal(unaided, values)
+    elif not (looks_english and "decimal point assumed" in str(unaided.source)):
+        np.testing.assert_array_equal(unaided.incremental, values)
 
 
 @settings(max_examples=100)

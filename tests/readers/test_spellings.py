@@ -202,6 +202,17 @@ def test_plain_text_is_split_as_the_csv_module_splits_it():
         read(text.replace("140.5", "1-40.5"))
 
 
+def test_a_mistyped_date_among_few_payments_is_named():
+    rows = [
+        ("2021-02-01", "2021-04-03"),
+        ("2021-06-05", "20233-12-31"),
+        ("2022-06-05", "2023-12-31"),
+    ]
+    text = lines([("loss_date", "payment_date", "amount"), *((*row, 10) for row in rows)])
+    with pytest.raises(tg.DataError, match=r"line 3, column 2.*'20233-12-31' is not a date"):
+        read(text, cumulative=False, grain="Y")
+
+
 def test_parquet_with_periods_as_column_labels_is_read():
     pytest.importorskip("pyarrow")
     frame = pd.DataFrame(CELLS).pivot(index=1, columns=0, values=2).rename_axis("dev")

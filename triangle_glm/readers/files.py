@@ -111,7 +111,7 @@ def _parquet(data: bytes, name: str) -> pd.DataFrame:
         from pyarrow import parquet
     except ImportError:
         raise DataError(
-            f"{name} is a Parquet file, which needs pyarrow: pip install 'triangle-glm[parquet]'."
+            f"{name} is a Parquet file, which needs pyarrow: pip install pyarrow."
         ) from None
     try:
         file = parquet.ParquetFile(io.BytesIO(data))

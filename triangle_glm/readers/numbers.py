@@ -211,10 +211,12 @@ class Numbers:
         if point or comma:
             self.decimal = "." if point else ","
         elif doubtful:
-            self.decimal = self.elsewhere or self._by_habit(
-                shapes, outlines, counts, doubtful, first
-            )
+            self.decimal = self.elsewhere
         self.note = "decimal comma" if self.decimal == "," else ""
+        if doubtful and self.decimal is None:
+            self.decimal = self._by_habit(shapes, outlines, counts, doubtful, first)
+            name, other = ("point", ",") if self.decimal == "." else ("comma", ".")
+            self.note = f"decimal {name} assumed (else give decimal={other!r})"
         return self.decimal or "."
 
     def _by_habit(
@@ -231,7 +233,7 @@ class Numbers:
         wholes = [len(cores[k]) for k, s in enumerate(shapes) if s.whole and "9" in cores[k]]
         # Three decimals would hardly show on many amounts and on none of those below 1,000.
         grouped = bool(wholes) and max(wholes) <= 3 and counts[doubtful].sum() >= 3
-        dollars = any(re.search(r"[$£¥₹]", s.currency.replace("r$", "")) for s in shapes)
+        dollars = any(re.match(r"\D*((?<!R)\$|[£¥₹])", outlines[k]) for k in doubtful)
         if used == {","} and (self.separator == "," or grouped or dollars):
             return "."
         if used == {"."} and grouped and not dollars:

@@ -61,11 +61,9 @@ class Column:
         self.repeats = len(set(map(str, labels))) < len(labels)
 
         def most(test: Any) -> bool:
-            return (
-                bool(labels)
-                and 2 * len(labels) > len(cells)
-                and sum(map(test, labels)) >= 0.8 * len(labels)
-            )
+            # One slip must not hide a short column, or the error would blame the layout.
+            passed = sum(map(test, labels))
+            return 2 * passed > len(cells) and passed >= min(0.8 * len(labels), len(labels) - 1)
 
         marks = [mark_of(cell) for cell in cells]
         self.numeric = marks.count(NUMBER) > marks.count(TEXT)
