@@ -61,7 +61,9 @@ def main():
         ours = best_time(lambda model=model: book.reserve(model))
         report(f"{model.__name__}, {len(book)} triangles", ours, peer, best_time(work), "no slower")
         table = book.reserve(model)
-        print(f"  {table['reserve'].count()} reserves, {table['se'].count()} errors; {peer} {answered}")
+        print(
+            f"  {table['reserve'].count()} reserves, {table['se'].count()} errors; {peer} {answered}"
+        )
 
 
 if __name__ == "__main__":

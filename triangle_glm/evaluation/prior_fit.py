@@ -41,7 +41,7 @@ def departure(fit: CredibilityResults) -> Departure | None:
         return None
     size = np.abs(prior) if prior.all() else np.ones(len(seen))
     columns = np.column_stack([size, size * seen, experience.ratio - prior])
-    upper = np.linalg.qr(np.linalg.solve(root, columns), mode="r")
+    upper = np.asarray(np.linalg.qr(np.linalg.solve(root, columns), mode="r"))
     df = len(seen) - 2
     if not abs(upper[2, 2]) > 1e-9 * np.abs(upper).max():
         return None

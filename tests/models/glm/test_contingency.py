@@ -143,7 +143,7 @@ def test_inverse_gaussian_errors_and_f_tests_hold_in_a_simulation():
     assert stats.kstest(statistics, "uniform").pvalue > 0.01
 
 
-@pytest.mark.filterwarnings("ignore:Nothing is known")
+@pytest.mark.filterwarnings("ignore:Nothing is known", "ignore:The increments of the oldest")
 @pytest.mark.parametrize("criterion", CRITERIA)
 @settings(max_examples=8)
 @given(rows=st.permutations(range(10)), columns=st.permutations(range(6)), flip=st.booleans())

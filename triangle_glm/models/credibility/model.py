@@ -145,7 +145,7 @@ class CredibilityModel(Model):
                 "No observed cell has both exposure and a share of the pattern, so the level of "
                 "claims cannot be estimated. Check the exposure and the pattern, or give a prior."
             )
-        expected = self._mean(experience) @ experience.volumes.weight
+        expected = float(self._mean(experience) @ experience.volumes.weight)
         claims = experience.claims.sum()
         if not (claims or expected):
             warn("No claims are observed or expected, so the reserve is zero.")

@@ -67,7 +67,7 @@ class Gaussian:
             return np.exp(self.predictor + (self.spread + self.noise) / 2)
 
     def moments(self) -> Moments:
-        """Return the predictive moments (Verrall 1989, 3.3; Christofides, section F).
+        """Return the predictive moments (Verrall 1989, 3.3; Christofides 1997, F).
 
         The estimation covariance is ``m[k] m[l] (exp(x[k]' V x[l]) - 1)`` and the process variance
         is ``m**2 exp(x'Vx) (exp(noise) - 1)``, where ``m`` is the predictive mean.

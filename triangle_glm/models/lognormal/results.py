@@ -233,20 +233,7 @@ class LogLinearResults(Results):
         return self._logs.kernel(cells, future)
 
     def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
-        """Warn if the predictive means add up to over twice the medians."""
-        slope = cells.pick(self._logs.line(cells.grid)[0])
-        with np.errstate(all="ignore"):
-            excess = slope * future.mean - 2 * slope * np.exp(future.predictor)
-            if not excess.sum() > 0:
-                return
-        worst = np.arange(len(cells)) == np.argmax(excess)
-        deviation = np.sqrt((future.spread + future.noise)[worst][0])
-        warn(
-            f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
-            f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
-            "then rest on the far tail of the lognormal and are unreliable. Use fewer parameters, "
-            "exclude outlying small cells, or compare with the GLM."
-        )
+        warn_of_wide_errors(self._logs, cells, future, "Use fewer parameters")
 
     def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
@@ -298,3 +285,20 @@ class LogLinearResults(Results):
             tables["Calendar effects"] = self.calendar_effects()
             notes.append(HANKEL_NOTE)
         return Description(shared | self._logs.facts | variance | facts, tables, notes)
+
+
+def warn_of_wide_errors(logs: Logs, cells: FutureCells, future: Gaussian, remedy: str) -> None:
+    """Warn if the predictive means add up to over twice the medians."""
+    slope = cells.pick(logs.line(cells.grid)[0])
+    with np.errstate(all="ignore"):
+        excess = slope * (future.mean - 2 * np.exp(future.predictor))
+        if not excess.sum() > 0:
+            return
+    worst = np.arange(len(cells)) == np.argmax(excess)
+    deviation = np.sqrt((future.spread + future.noise)[worst][0])
+    warn(
+        f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
+        f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
+        f"then rest on the far tail of the lognormal and are unreliable. {remedy}, exclude outlying "
+        "small cells, or compare with the GLM."
+    )

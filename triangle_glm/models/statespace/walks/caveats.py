@@ -6,7 +6,6 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.reserves.cells import FutureCells
 
@@ -22,23 +21,6 @@ def require_known(cells: FutureCells, known: BoolArray) -> None:
             "those data, give the effects a prior, or let them follow a walk with "
             "KalmanChainLadder's dynamic=."
         )
-
-
-def warn_of_wide_errors(logs: Logs, cells: FutureCells, future: Gaussian) -> None:
-    """Warn if the predictive means add up to over twice the medians."""
-    slope = cells.pick(logs.line(cells.grid)[0])
-    with np.errstate(all="ignore"):
-        excess = slope * (future.mean - 2 * np.exp(future.predictor))
-        if not excess.sum() > 0:
-            return
-    worst = np.arange(len(cells)) == np.argmax(excess)
-    deviation = np.sqrt((future.spread + future.noise)[worst][0])
-    warn(
-        f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
-        f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
-        "then rest on the far tail of the lognormal and are unreliable. Exclude outlying small "
-        "cells, give smaller variances=, or compare with the GLM."
-    )
 
 
 def warn_of_borrowed_levels(logs: Logs, predictor: FloatArray) -> None:

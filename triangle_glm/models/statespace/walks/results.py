@@ -14,11 +14,11 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Description, checked_triangle
 from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.lognormal.results import warn_of_wide_errors
 from triangle_glm.models.statespace.base import StateSpaceResults
 from triangle_glm.models.statespace.walks.caveats import (
     require_known,
     warn_of_borrowed_levels,
-    warn_of_wide_errors,
 )
 from triangle_glm.models.statespace.walks.continuation import check_continuation
 from triangle_glm.models.statespace.walks.history import History, moments, replay
@@ -293,7 +293,7 @@ class KalmanResults(StateSpaceResults):
         else:
             covariance = posterior.covariance(sparse.eye_array(matrix.shape[1], format="csr"))
             future = Gaussian(matrix.toarray(), posterior.mean, covariance, self._noise)
-        warn_of_wide_errors(self._logs, cells, future)
+        warn_of_wide_errors(self._logs, cells, future, "Give smaller variances=")
         warn_of_borrowed_levels(self._logs, self._predictor[0])
         self.model._check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
         return future
