@@ -10,11 +10,12 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.effects import standard_errors
 from triangle_glm.errors import ModelError, collect_warnings
-from triangle_glm.models.base import Results, exposure_on
+from triangle_glm.models.base import Results
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.models.lognormal.results import LogLinearResults
+from triangle_glm.models.weights import exposure_on
 
 
 class Effect(NamedTuple):

@@ -4,21 +4,19 @@ from __future__ import annotations
 
 import copy
 import os
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, warn
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, check_choice, collect_warnings, warn
 from triangle_glm.models.basis import basis_caveats
+from triangle_glm.models.description import Description
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import spread
-from triangle_glm.triangles.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,54 +32,6 @@ def checked_triangle(triangle: object) -> Triangle:
             "tg.Triangle(values, cumulative=...) or tg.read_triangle(path, cumulative=...)."
         )
     return triangle
-
-
-def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:
-    """Return the exposure of every cell of the triangle's grid or its tail; 1 if it has none."""
-    if triangle._exposure is None:
-        return np.ones(grid.shape)
-    return spread(triangle._exposure, grid, "exposure")
-
-
-def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:
-    """Return the observed cells that have both weight and exposure."""
-    cells, grid = triangle._observed, triangle._grid
-    if weights is not None:
-        cells = cells & (spread(weights, grid, "weights") > 0)
-    if triangle._exposure is None:
-        return cells
-    unexposed = cells & (exposure_on(triangle, grid) == 0)
-    if (impossible := unexposed & (triangle._incremental != 0)).any():
-        raise ModelError(
-            f"There are claims but no exposure at {grid.name_cells(impossible)}. Correct the "
-            "exposure, exclude the cells, or remove the exposure with .with_exposure(None)."
-        )
-    return cells & ~unexposed
-
-
-def weights_on(weights: FloatArray | None, grid: Grid) -> FloatArray:
-    """Return the prior weight of every cell of a grid; 1 if there are none."""
-    return np.ones(grid.shape) if weights is None else spread(weights, grid, "weights")
-
-
-def future_weights(weights: FloatArray | None, cells: FutureCells) -> FloatArray:
-    """Return the prior weights of future cells, which divide their process variances."""
-    chosen = cells.pick(weights_on(weights, cells.grid))
-    if (chosen == 0).any():
-        raise ModelError(
-            f"weights= is zero at the future {cells.grid.name_cells(cells.scatter(chosen, 1) == 0)}"
-            ", which makes the process variance infinite. Give future cells a positive weight."
-        )
-    return chosen
-
-
-@dataclass(frozen=True)
-class Description:
-    """What a summary says: single statistics, titled tables and lines of text."""
-
-    facts: dict[str, object] = field(default_factory=dict)
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
 
 
 class Model:
@@ -523,15 +473,3 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<{self._title}: call .summary() or .reserve()>"
-
-
-def coefficient_table(params: pd.Series, bse: pd.Series, df: float | None = None) -> pd.DataFrame:
-    """Return estimates with t tests on ``df`` degrees of freedom, or z tests, and 95% intervals."""
-    from scipy import stats
-
-    letter, reference = ("z", stats.norm()) if df is None else ("t", stats.t(max(df, 1)))
-    ratio = params / bse.where(bse > 0)
-    reach = reference.ppf(0.975) * bse
-    columns = {"coef": params, "std err": bse, letter: ratio}
-    columns[f"P>|{letter}|"] = pd.Series(2 * reference.sf(ratio.abs()), index=params.index)
-    return pd.DataFrame(columns | {"[0.025": params - reach, "0.975]": params + reach})

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from triangle_glm.models.base import Description, Results
+from triangle_glm.models.base import Results
+from triangle_glm.models.description import Description
 from triangle_glm.reporting.formats import amount_format, blank_or, fact, label, share
 from triangle_glm.reporting.records import total_row, usable_levels
 from triangle_glm.reporting.tables import Table, TextSummary

@@ -7,7 +7,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 import triangle_glm as tg
-from triangle_glm.models.base import Description
+from triangle_glm.models.description import Description
 from triangle_glm.models.statespace.base import StateSpaceModel, StateSpaceResults
 
 

@@ -10,12 +10,13 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, collect_warnings, warn
-from triangle_glm.models.base import Results, exposure_on
+from triangle_glm.models.base import Results
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.severity import NOTABLE_SHARE
 from triangle_glm.models.claims.tails import late_share
 from triangle_glm.models.credibility import RandomWalkCredibility
 from triangle_glm.models.glm import GLM
+from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves.covariance import Covariance, Independent, Linear
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.triangles import Triangle

@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
-from triangle_glm.models.base import Description, Results
+from triangle_glm.models.base import Results
 from triangle_glm.models.claims import experience
 from triangle_glm.models.claims.bootstrap import ClaimsKernel, PartKernel
 from triangle_glm.models.claims.counts import Counts
@@ -23,6 +23,7 @@ from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
 from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample
 from triangle_glm.models.claims.severity import Severity, net_moments
+from triangle_glm.models.description import Description
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Simulation
 from triangle_glm.triangles import Triangle

@@ -8,8 +8,8 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import cells_to_fit, exposure_on
 from triangle_glm.models.credibility.formula import Volumes
+from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.triangles import Triangle
 
 

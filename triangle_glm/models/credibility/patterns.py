@@ -10,9 +10,10 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
-from triangle_glm.models.base import Results, cells_to_fit, exposure_on
+from triangle_glm.models.base import Results
 from triangle_glm.models.link_ratio.links import ROUNDING, Links, weighted_factors
 from triangle_glm.models.link_ratio.tails import Tail, gather_remainder, horizon
+from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.triangles import Triangle
 
 FROM_DATA = ("chain_ladder", "additive")

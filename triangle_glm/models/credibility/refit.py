@@ -20,10 +20,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.models.base import cells_to_fit, exposure_on
 from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
 from triangle_glm.models.credibility.formula import Volumes, without_rounding
 from triangle_glm.models.link_ratio.links import Links
+from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Block, Rule, Simulation, Sums, Tally
 

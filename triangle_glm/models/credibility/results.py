@@ -11,13 +11,15 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError, check_choice, warn
-from triangle_glm.models.base import Description, Results, exposure_on
+from triangle_glm.models.base import Results
 from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Forecast, PredictionError, Structure, Volumes
 from triangle_glm.models.credibility.refit import CentredSimulation, RefitKernel
+from triangle_glm.models.description import Description
 from triangle_glm.models.link_ratio.chain import Part
 from triangle_glm.models.link_ratio.tails import cells_with_tail, checked_number
+from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation

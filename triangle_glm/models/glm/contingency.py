@@ -12,7 +12,8 @@ import pandas as pd
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, listing, warn
-from triangle_glm.models.base import Description, Model, future_weights
+from triangle_glm.models.base import Model
+from triangle_glm.models.description import Description
 from triangle_glm.models.glm import criteria
 from triangle_glm.models.glm.bootstrap import residual_pool
 from triangle_glm.models.glm.iterative import SEVERAL_MAXIMA, IterativeSolution
@@ -21,6 +22,7 @@ from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.weights import future_weights
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles import Triangle

@@ -11,9 +11,9 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import exposure_on
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.problem import Problem
+from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Linear
 from triangle_glm.triangles.grid import Grid

@@ -13,8 +13,8 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError
-from triangle_glm.models.base import cells_to_fit, exposure_on, weights_on
 from triangle_glm.models.glm.families import Family
+from triangle_glm.models.weights import cells_to_fit, exposure_on, weights_on
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 from triangle_glm.triangles import Triangle

@@ -17,18 +17,14 @@ from triangle_glm.design.effects import (
 )
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import (
-    Description,
-    Model,
-    Results,
-    coefficient_table,
-    future_weights,
-)
+from triangle_glm.models.base import Model, Results
+from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.canonical import RowColumn
 from triangle_glm.models.glm.power import PowerProfile
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.refit import Refitter
+from triangle_glm.models.weights import future_weights
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Scaled

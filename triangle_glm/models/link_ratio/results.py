@@ -7,7 +7,8 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, listing, warn
-from triangle_glm.models.base import Description, Results
+from triangle_glm.models.base import Results
+from triangle_glm.models.description import Description
 from triangle_glm.models.link_ratio.chain import Chain, Steps, times
 from triangle_glm.models.link_ratio.links import Estimates, Links, complete_variances
 from triangle_glm.models.link_ratio.model import (

@@ -14,7 +14,8 @@ from triangle_glm.design.formula import CHAIN_LADDER
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import null_space
 from triangle_glm.errors import warn
-from triangle_glm.models.base import Description, Model
+from triangle_glm.models.base import Model
+from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.linear_bayes import Posterior, Split, settle_variance
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.lognormal.priors import Prior, parse_prior

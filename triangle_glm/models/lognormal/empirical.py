@@ -13,7 +13,8 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
-from triangle_glm.models.base import Description, Model
+from triangle_glm.models.base import Model
+from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.bayes import PosteriorResults, rank
 from triangle_glm.models.lognormal.levels import SPELLINGS, Family, families
 from triangle_glm.models.lognormal.linear_bayes import Posterior, Split, warn_if_exact

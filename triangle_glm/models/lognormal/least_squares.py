@@ -10,7 +10,8 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, check_choice, listing, warn
-from triangle_glm.models.base import Description, Model
+from triangle_glm.models.base import Model
+from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, estimate, moments
 from triangle_glm.models.lognormal.levels import families
 from triangle_glm.models.lognormal.moments import Gaussian

@@ -15,10 +15,10 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
-from triangle_glm.models.base import cells_to_fit, exposure_on
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.mixture import Mixture, MixtureKernel
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
+from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance, Independent

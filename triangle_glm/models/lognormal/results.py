@@ -15,17 +15,12 @@ from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.rank import check_rank
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import (
-    Description,
-    Model,
-    Results,
-    coefficient_table,
-    future_weights,
-    weights_on,
-)
+from triangle_glm.models.base import Model, Results
+from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs, Treatment
 from triangle_glm.models.lognormal.pairs import quadratic_forms
+from triangle_glm.models.weights import future_weights, weights_on
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel

@@ -9,8 +9,8 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, collect_warnings, warn
-from triangle_glm.models.base import cells_to_fit
 from triangle_glm.models.glm import GLM
+from triangle_glm.models.weights import cells_to_fit
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import warn
-from triangle_glm.models.base import Description
+from triangle_glm.models.description import Description
 from triangle_glm.models.statespace.base import StateSpaceResults
 from triangle_glm.models.statespace.link_ratio.curves import Curves
 from triangle_glm.models.statespace.link_ratio.integration import Sample

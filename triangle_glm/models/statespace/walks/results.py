@@ -12,7 +12,8 @@ from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, listing, warn
-from triangle_glm.models.base import Description, checked_triangle
+from triangle_glm.models.base import checked_triangle
+from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.results import warn_of_wide_errors
 from triangle_glm.models.statespace.base import StateSpaceResults
