@@ -511,3 +511,28 @@ def test_a_last_diagonal_of_nothing_but_zeros_is_pointed_out():
 def test_serial_origins_are_shown_as_dates():
     tri = read(wide(labels=["44197", "44562", "44927", "45292"]))
     assert tri.origins.tolist() == [pd.Timestamp(year) for year in YEARS]
+
+
+@pytest.mark.parametrize("turn", [str, transposed])
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("spoilt", [0, -1])
+@pytest.mark.parametrize(
+    ("labels", "rows"), [(["12", "24", "36", "48"], ROWS), ("0123", ROWS), (YEARS, BY_DATE)]
+)
+def test_amounts_under_a_spoilt_label_at_either_end_are_not_set_aside(
+    labels, rows, spoilt, order, turn
+):
+    labels = list(labels)
+    labels[spoilt] = "#REF!"
+    rows = [",".join(row.split(",")[::order]) for row in rows]
+    with pytest.raises(tg.DataError, match="#REF!"):
+        read(turn(wide(",".join(["AY", *labels[::order]]), rows=rows)))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("spoilt", [0, -1])
+def test_an_origin_with_a_spoilt_label_at_either_end_is_not_set_aside(spoilt, order):
+    labels = list(YEARS)
+    labels[spoilt] = "#REF!"
+    with pytest.raises(tg.DataError, match="#REF!"):
+        read(wide(labels=labels[::order], rows=ROWS[::order]))

@@ -12,6 +12,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.readers import headings
 from triangle_glm.readers.blocks import Block, find_block, whole_grid
+from triangle_glm.readers.margins import count_nonzero, may_be_on_axis
 from triangle_glm.readers.numbers import Numbers, mark_of, shown_decimal
 from triangle_glm.readers.sheet import NoTable, Sheet, as_label
 from triangle_glm.triangles import words
@@ -229,65 +230,29 @@ def _is_subheading(block: Block, row: int) -> bool:
 
 
 def _is_next_step(block: Block, row: int) -> bool:
-    """Say whether a row under the block carries on its staircase."""
-    above, own = (_nonzero(block.sheet, r, block.columns) for r in (block.rows[-1], row))
-    return 0 < own < above
-
-
-def _nonzero(sheet: Sheet, row: int, columns: list[int]) -> int:
-    cells = sheet.cells[row, columns]
-    return sum(mark_of(x) == NUMBER and re.search("[1-9]", str(x)) is not None for x in cells)
+    """Say whether a row under the block carries on its staircase, whichever way that runs."""
+    rows = (block.rows[0], block.rows[-1], row)
+    top, above, own = (count_nonzero(block.sheet, r, block.columns) for r in rows)
+    return 0 < own < above or top < above < own
 
 
 def _other_columns(block: Block) -> dict[int, str]:
     """Name the columns of numbers that are not on the axis, refusing any that may belong there."""
-    sheet, columns = block.sheet, block.columns
-    counts = block.numeric.sum(axis=0)
     named = {}
-    for column in np.flatnonzero(counts).tolist():
-        if column == block.side or column in columns:
+    for column in np.flatnonzero(block.numeric.any(axis=0)).tolist():
+        if column == block.side or column in block.columns:
             continue
-        name = block.heading(column)
-        inside = columns[0] < column < columns[-1]
-        after = sheet.columns[column] == sheet.columns[columns[-1]] + 1
-        after = after and counts[column] < len(block.rows) and counts[column] <= counts[columns[-1]]
-        before = column == columns[0] - 1 and column > (block.side or 0) and _lacks_first_age(block)
-        if block.header is not None and (
-            _holds_newest(block, column, name)
-            or (not headings.is_summary(name) and (inside or after or before))
-        ):
+        named[column] = name = block.heading(column)
+        if block.header is not None and may_be_on_axis(block, column, name):
             what = f"is headed {name!r}, which is no age or date" if name else "has no heading"
-            raise sheet.refuse(
+            quotes = block.sheet.separator == "," and not name
+            raise block.sheet.refuse(
                 block.header,
                 column,
                 f"this column of amounts {what}. Head it like the others, or remove it"
-                + (
-                    ", and put numbers that hold commas in quotes."
-                    if sheet.separator == "," and not name
-                    else "."
-                ),
+                + (", and put numbers that hold commas in quotes." if quotes else "."),
             )
-        named[column] = name
     return named
-
-
-def _lacks_first_age(block: Block) -> bool:
-    labels = [as_label(cell) for cell in block.sheet.cells[block.header, block.columns[:2]]]
-    ages = [age_number(label) for label in labels]
-    return len(ages) == 2 and None not in ages and 3 * ages[0] == 2 * ages[1]  # type: ignore[operator]
-
-
-def _holds_newest(block: Block, column: int, name: str) -> bool:
-    """Say whether a column has an origin's only amount, just before age 1 or after the last date."""
-    if name in words.PREMIUM or (headings.is_summary(name) and name not in words.CURRENT):
-        return False
-    sheet, columns = block.sheet, block.columns
-    labels = [as_label(cell) for cell in sheet.cells[block.header, columns]]
-    opens = column == columns[0] - 1 > (block.side or 0) and age_number(labels[0]) == 1
-    closes = column == columns[-1] + 1 and headings.times(labels) is not None
-    return (opens or closes) and any(
-        _nonzero(sheet, row, [column]) > _nonzero(sheet, row, columns) for row in block.rows
-    )
 
 
 def _set_aside(

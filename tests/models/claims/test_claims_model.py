@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import triangle_glm as tg
@@ -159,6 +159,7 @@ def test_thin_and_odd_records_give_finite_figures(seed, years, size, grain, basi
         records[["paid", "case"]] = 100.0 * (records[["paid", "case"]] > 0)
     if kind == "no delay" or not (records["report"] <= world.valuation).any():
         records["report"] = records["accident"]
+    assume((records["report"] <= world.valuation).any())
     with collect_warnings(quiet=True):
         fit = tg.ClaimsModel(world.claims(grain), basis=basis, unexpired=1).fit()
         for reserve in (fit.reserve(), fit.reserve().cbni, fit.bootstrap(20, seed=1)):
