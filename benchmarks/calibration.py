@@ -5,7 +5,7 @@ python benchmarks/calibration.py ablation    each part of the model left out in 
 python benchmarks/calibration.py folds       priors learnt without the companies or line scored
 python benchmarks/calibration.py quarterly   simulated quarterly triangles
 python benchmarks/calibration.py tails       long-tailed triangles beside the chain ladder
-    python benchmarks/calibration.py sparse      paid squares with zero or negative amounts
+python benchmarks/calibration.py sparse      paid squares with zero or negative amounts
 """
 
 from __future__ import annotations
