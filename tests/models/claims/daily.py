@@ -58,9 +58,9 @@ def book(
     claim = np.nonzero(used)[0]
     columns = {
         "claim": claim,
-        "accident": START + accident[claim],
-        "report": START + report[claim],
-        "date": START + date[used].astype(int),
+        "accident": START + accident[claim].astype("m8[D]"),
+        "report": START + report[claim].astype("m8[D]"),
+        "date": START + date[used].astype(int).astype("m8[D]"),
         "paid": (parts * ~nil[:, None])[used],
     }
     if case:

@@ -82,7 +82,8 @@ def book_world(seed, *, years=7, claims=150, incurred=False, frequency_cv=0.0, t
     start = np.datetime64(str(FIRST_YEAR))
 
     def day(year, offset):
-        return (start + np.broadcast_to(year, paid.shape).ravel()).astype("M8[D]") + offset
+        whole = start + np.broadcast_to(year, paid.shape).ravel().astype("m8[Y]")
+        return whole.astype("M8[D]") + np.timedelta64(offset, "D")
 
     columns = {
         "claim": np.arange(len(origin)).repeat(len(PATTERN)),
@@ -122,8 +123,8 @@ def messy_world(seed, *, years=10, claims=200, sigma=1.0, inflation=0.04):
     case = np.where(last, 0.0, np.abs(left) * rng.lognormal(-0.25, 0.4, len(claim)))
 
     def day(time):
-        whole = np.datetime64(str(FIRST_YEAR)) + time.astype(int)
-        return whole.astype("M8[D]") + (365 * (time % 1)).astype(int)
+        whole = np.datetime64(str(FIRST_YEAR)) + time.astype(int).astype("m8[Y]")
+        return whole.astype("M8[D]") + (365 * (time % 1)).astype(int).astype("m8[D]")
 
     columns = {
         "claim": claim,

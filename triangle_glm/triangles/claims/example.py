@@ -25,7 +25,10 @@ def example_records() -> pd.DataFrame:
         "date": ((accident + delay)[:, None] + waits.cumsum(axis=1)).ravel(),
     }
     return pd.DataFrame(
-        {name: np.datetime64("2017-01-01") + day.astype(int) for name, day in days.items()}
+        {
+            name: np.datetime64("2017-01-01") + day.astype(int).astype("m8[D]")
+            for name, day in days.items()
+        }
         | {
             "claim": np.arange(1, _CLAIMS + 1).repeat(_PAYMENTS + 1),
             "paid": (cost[:, None] * parts).ravel().round(),
