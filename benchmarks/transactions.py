@@ -28,7 +28,8 @@ def payments(count: int) -> pd.DataFrame:
     paid[0], loss[0] = 3652, 0
     first = np.datetime64("2015-01-01")
     amount = rng.gamma(2, 500, count).round(2)
-    return pd.DataFrame({"loss": first + loss, "paid_on": first + paid, "amount": amount})
+    loss_on, paid_on = first + loss.astype("m8[D]"), first + paid.astype("m8[D]")
+    return pd.DataFrame({"loss": loss_on, "paid_on": paid_on, "amount": amount})
 
 
 def ours(frame: pd.DataFrame) -> tg.Triangle:
