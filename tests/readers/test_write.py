@@ -1,8 +1,11 @@
 """CSV that reads back identically, and conversion to and from chainladder-python."""
 
 import csv
+import datetime
+import re
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -46,6 +49,71 @@ def test_csv_reads_back_identically(name, layout, tmp_path):
     assert (again.grain, again.dev_grain) == (tri.grain, tri.dev_grain)
     assert again.exposure is tri.exposure or again.exposure.equals(tri.exposure)
     assert [path.name for path in tmp_path.iterdir()] == ["out.csv"]
+
+
+def saved_rows(tri, path, layout="wide"):
+    tri.to_csv(path, cumulative=False, layout=layout)
+    return list(csv.reader(path.read_text("utf-8-sig").splitlines()))
+
+
+def as_a_spreadsheet_holds(text):
+    if re.fullmatch(r"\d{4}-\d\d-\d\d.*", text):
+        return datetime.datetime.fromisoformat(text)
+    try:
+        return float(text)
+    except ValueError:
+        return text or None
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.parametrize("name", TRIANGLES)
+def test_csv_saved_again_as_a_workbook_reads_back(name, layout, tmp_path):
+    tri, book = TRIANGLES[name], openpyxl.Workbook()
+    for row in saved_rows(tri, tmp_path / "out.csv", layout):
+        book.active.append([as_a_spreadsheet_holds(text) for text in row])
+    book.save(tmp_path / "out.xlsx")
+    again = tg.read_triangle(tmp_path / "out.xlsx", cumulative=False)
+    # A workbook keeps 15 digits.
+    pd.testing.assert_frame_equal(again.incremental, tri.incremental, rtol=1e-14, atol=0)
+    pd.testing.assert_frame_equal(again.status, tri.status)
+    assert again.exposure is tri.exposure or again.exposure.equals(tri.exposure)
+
+
+@pytest.mark.parametrize(
+    ("amounts", "decimal"),
+    [("1.250,50;2.000,00\n2;3.000,00;", None), ("1250,5;2.000\n2;3.000;", ",")],
+)
+def test_csv_saved_again_in_another_locale_reads_back(amounts, decimal, tmp_path):
+    path = tmp_path / "out.csv"
+    note = saved_rows(small([[1, 2], [3]], grain="M"), path)[0][0]
+    path.write_text(f"{note};1;2\n1;{amounts}\n")
+    again = tg.read_triangle(path, cumulative=False, decimal=decimal)
+    np.testing.assert_array_equal(again.incremental, [[1250.5, 2000], [3000, nan]])
+
+
+def test_thousands_points_in_a_noted_file_are_not_taken_for_decimals(tmp_path):
+    path = tmp_path / "out.csv"
+    note = saved_rows(small([[1, 2], [3]], grain="M"), path)[0][0]
+    path.write_text(f"{note};1;2\n1;1.250;2.000\n2;3.000;\n")
+    with pytest.raises(tg.DataError, match="decimal="):
+        tg.read_triangle(path, cumulative=False)
+    assert tg.read_triangle(path, cumulative=False, decimal=",").latest.tolist() == [3250, 3000]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (r"2023-07-01[^,]*", "01/07/2023", "the label '01/07/2023' is not written as it was saved"),
+        (r"1\.1250", "ask", "line 2, column 2: 'ask' is not an amount"),
+    ],
+)
+def test_a_changed_cell_of_a_noted_file_is_named(old, new, message, tmp_path):
+    path = tmp_path / "out.csv"
+    dates = pd.date_range("2022-07-01", periods=3, freq="12MS")
+    small(origins=dates).exclude(cells=[(dates[0], 2)]).to_csv(path, cumulative=False)
+    path.write_text(re.sub(old, new, path.read_text("utf-8-sig")))
+    with pytest.raises(tg.DataError, match=message):
+        tg.read_triangle(path, cumulative=False)
 
 
 def test_an_ordinary_triangle_is_written_as_a_plain_table(tmp_path):

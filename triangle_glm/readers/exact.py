@@ -1,7 +1,7 @@
 """CSV that reads back exactly, because its first cell states what the labels do not show.
 
 The first cell is like ``origin [cumulative wide grain=Q dev_grain=Q ...]``. The file stays a plain
-table for other programs.
+table for other programs, and may come back from a spreadsheet as a workbook or in another locale.
 """
 
 from __future__ import annotations
@@ -9,13 +9,14 @@ from __future__ import annotations
 import datetime
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError
+from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import as_amounts, check_size, per_origin_or_cell
@@ -23,9 +24,10 @@ from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.options import Options
 from triangle_glm.triangles.periods import MONTHS, month_end
 from triangle_glm.triangles.source import Source
+from triangle_glm.triangles.table import BLANK, NUMBER
 
 _MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
-_READERS = {
+_READERS: dict[str, Callable[[str], object]] = {
     "int": int,
     "float": float,
     "text": str,
@@ -69,12 +71,44 @@ def _types(labels: Sequence[object]) -> str:
     return names[0] if len(set(names)) == 1 else "/".join(names)
 
 
-def _typed(texts: Sequence[str], types: str) -> tuple[object, ...]:
-    names = types.split("/") if "/" in types else [types] * len(texts)
-    return tuple(
-        _READERS[name](text.removeprefix("'")) if name in _READERS else pd.Period(text, freq=name)  # type: ignore[operator]
-        for text, name in zip(texts, names, strict=True)
-    )
+def _typed(cells: Sequence[object], types: str) -> tuple[object, ...]:
+    names = types.split("/") if "/" in types else [types] * len(cells)
+    if len(names) != len(cells):
+        raise ValueError(f"it has {len(cells)} labels where {len(names)} were saved")
+    return tuple(map(_label, cells, names))
+
+
+def _label(cell: object, kind: str) -> object:
+    """Restore one label. A date that no longer starts with its year is refused, not guessed at."""
+    text = str(cell).removeprefix("'")
+    if isinstance(cell, datetime.datetime):
+        text = text.removesuffix(" 00:00:00")
+    try:
+        if kind in ("int", "float", "text") or text[:4].isdecimal():
+            return _READERS[kind](text) if kind in _READERS else pd.Period(text, freq=kind)
+    except ValueError:
+        pass
+    raise ValueError(f"the label {text!r} is not written as it was saved")
+
+
+def _with_numbers(sheet: Sheet, first: int, decimal: str | None) -> Any:
+    """Return the cells with numbers, NaN if blank, below the header and from column ``first`` on."""
+    cells = sheet.cells.copy()
+    body = cells[1:, first:]
+
+    def where(k: int) -> str:
+        row, column = divmod(k, body.shape[1])
+        return sheet.where(row + 1, column + first)
+
+    reader = Numbers(decimal or ("." if sheet.separator == "," else None), sheet.separator)
+    values, marks = reader.parse(body.ravel().tolist(), where)
+    for k in np.flatnonzero((marks != NUMBER) & (marks != BLANK))[:1]:
+        raise DataError(
+            f"At {where(k)}: {str(body.flat[k])[:60]!r} is not an amount. Write a number, or leave "
+            "the cell empty if it is unknown."
+        )
+    body[:] = values.reshape(body.shape)
+    return cells
 
 
 def is_marked(source: object) -> bool:
@@ -83,15 +117,16 @@ def is_marked(source: object) -> bool:
     return _MARK.fullmatch(str(source.cells[0, 0])) is not None
 
 
-def read(sheet: Any, options: Options, exposure: Any) -> Triangle:
+def read(sheet: Any, options: Options, exposure: Any, decimal: str | None) -> Triangle:
     """Rebuild the triangle that `Triangle.to_csv` wrote."""
     kind, layout, stated = _MARK.findall(sheet.cells[0, 0])[0]
     if (kind == "cumulative") != options.cumulative:
         raise DataError(
             f"{sheet.name} says that it is {kind}. Give cumulative={kind == 'cumulative'}."
         )
+    cells = _with_numbers(sheet, 1 if layout == "wide" else 2, decimal)
     try:
-        triangle = _rebuild(sheet.cells, layout, dict(re.findall(r"(\w+)=(\S+)", stated)), options)
+        triangle = _rebuild(cells, layout, dict(re.findall(r"(\w+)=(\S+)", stated)), options)
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
         raise DataError(
             f"{sheet.name} no longer matches the note in its first cell ({str(error)[:200]}). If it "
@@ -116,7 +151,7 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -
         check_size((len(origins), len(ages)))
         if len(set(zip(rows, columns, strict=True))) < len(body):
             raise ValueError("a cell is given twice")
-        both = np.full((len(origins), len(ages), body.shape[1] - 2), "", dtype=object)
+        both = np.full((len(origins), len(ages), body.shape[1] - 2), np.nan)
         both[rows, columns] = body[:, 2:]
         table, extra, ages = both[:, :width, 0], both[:, :, 1:], ages[:width]
         extra = extra[:, 0] if cells[0, -1] != "cell exposure" else extra[:, :, 0]
@@ -131,7 +166,7 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -
         start=None if start is None else 12 * int(start[:4]) + int(start[5:]) - 1,
         valuation=int(facts["diagonals"]) - 1,
     )
-    values = as_amounts(np.where(table == "", None, table), grid.origins, grid.ages)
+    values = as_amounts(table.astype(float), grid.origins, grid.ages)
     known = ~np.isnan(values)
     sound = grid.steps and 0 <= grid.valuation <= grid.calendar.max() + grid.steps * grid.shape[1]
     if not sound or len(ages) != width or not known.any() or known[grid.future].any():

@@ -109,7 +109,7 @@ def read_triangle(
     roles = Roles(origin, dev, valuation, date, value)
     sources = load(path, form)
     if exact.is_marked(sources[0]):
-        return exact.read(sources[0], options, exposure)
+        return exact.read(sources[0], options, exposure, form.decimal)
     others = [exposure] if isinstance(exposure, str) else []
     found = only_one(sources, lambda source: _find(source, layout, roles, others, form, options))
     if isinstance(found, Wide):
