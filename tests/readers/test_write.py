@@ -91,6 +91,18 @@ def test_csv_saved_again_in_another_locale_reads_back(amounts, decimal, tmp_path
     np.testing.assert_array_equal(again.incremental, [[1250.5, 2000], [3000, nan]])
 
 
+@pytest.mark.parametrize(
+    ("old", "new"), [("\n", ",\n"), ("\n", "\n,,\n"), ("\n", "\n  \n"), ("\n1,", "\n1.0,")]
+)
+def test_padding_in_a_noted_file_changes_nothing(old, new, tmp_path):
+    path, tri = tmp_path / "out.csv", TRIANGLES["exposure"]
+    tri.to_csv(path)
+    path.write_text(path.read_text().replace(old, new))
+    again = tg.read_triangle(path, cumulative=True)
+    pd.testing.assert_frame_equal(again.cumulative, tri.cumulative)
+    pd.testing.assert_series_equal(again.exposure, tri.exposure)
+
+
 def test_thousands_points_in_a_noted_file_are_not_taken_for_decimals(tmp_path):
     path = tmp_path / "out.csv"
     note = saved_rows(small([[1, 2], [3]], grain="M"), path)[0][0]

@@ -17,7 +17,7 @@ import pandas as pd
 
 from triangle_glm.errors import DataError
 from triangle_glm.readers.numbers import Numbers
-from triangle_glm.readers.sheet import Sheet
+from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import as_amounts, check_size, per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
@@ -28,7 +28,7 @@ from triangle_glm.triangles.table import BLANK, NUMBER
 
 _MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
 _READERS: dict[str, Callable[[str], object]] = {
-    "int": int,
+    "int": lambda text: int(str(as_label(text))),
     "float": float,
     "text": str,
     "timestamp": pd.Timestamp,
@@ -124,6 +124,7 @@ def read(sheet: Any, options: Options, exposure: Any, decimal: str | None) -> Tr
         raise DataError(
             f"{sheet.name} says that it is {kind}. Give cumulative={kind == 'cumulative'}."
         )
+    sheet = sheet.part(sheet.filled.any(axis=1), sheet.filled.any(axis=0))
     cells = _with_numbers(sheet, 1 if layout == "wide" else 2, decimal)
     try:
         triangle = _rebuild(cells, layout, dict(re.findall(r"(\w+)=(\S+)", stated)), options)
