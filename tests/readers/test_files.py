@@ -7,11 +7,11 @@ import pickle
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import triangle_glm as tg
+from tests.readers.workbooks import workbook
 from tests.reference import DATA, sample_path, simulated_increments
 from triangle_glm.readers.read import read_triangles
 from triangle_glm.readers.records import read_records
@@ -25,18 +25,6 @@ LATEST = [700, 655, 470]
 def read(data, cumulative=True, **hints):
     data = data.encode() if isinstance(data, str) else data
     return tg.read_triangle(io.BytesIO(data), cumulative=cumulative, **hints)
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        page = book.create_sheet(title)
-        for row in rows:
-            page.append(row)
-    buffer = io.BytesIO()
-    book.save(buffer)
-    return buffer.getvalue()
 
 
 def edited(data, old, new):

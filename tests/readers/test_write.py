@@ -5,11 +5,11 @@ import datetime
 import re
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import triangle_glm as tg
+from tests.readers.workbooks import workbook
 from tests.reference import sample, simulated_increments
 
 nan = np.nan
@@ -68,10 +68,10 @@ def as_a_spreadsheet_holds(text):
 @pytest.mark.parametrize("layout", ["wide", "long"])
 @pytest.mark.parametrize("name", TRIANGLES)
 def test_csv_saved_again_as_a_workbook_reads_back(name, layout, tmp_path):
-    tri, book = TRIANGLES[name], openpyxl.Workbook()
-    for row in saved_rows(tri, tmp_path / "out.csv", layout):
-        book.active.append([as_a_spreadsheet_holds(text) for text in row])
-    book.save(tmp_path / "out.xlsx")
+    tri = TRIANGLES[name]
+    rows = saved_rows(tri, tmp_path / "out.csv", layout)
+    cells = [[as_a_spreadsheet_holds(text) for text in row] for row in rows]
+    (tmp_path / "out.xlsx").write_bytes(workbook(Sheet=cells))
     again = tg.read_triangle(tmp_path / "out.xlsx", cumulative=False)
     # A workbook keeps 15 digits.
     pd.testing.assert_frame_equal(again.incremental, tri.incremental, rtol=1e-14, atol=0)

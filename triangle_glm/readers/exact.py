@@ -19,8 +19,9 @@ from triangle_glm.errors import DataError
 from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import as_amounts, check_size, per_origin_or_cell
+from triangle_glm.triangles.amounts import check_size, per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.labels import show
 from triangle_glm.triangles.options import Options
 from triangle_glm.triangles.periods import MONTHS, month_end
 from triangle_glm.triangles.source import Source
@@ -80,9 +81,7 @@ def _typed(cells: Sequence[object], types: str) -> tuple[object, ...]:
 
 def _label(cell: object, kind: str) -> object:
     """Restore one label. A date that no longer starts with its year is refused, not guessed at."""
-    text = str(cell).removeprefix("'")
-    if isinstance(cell, datetime.datetime):
-        text = text.removesuffix(" 00:00:00")
+    text = show(cell).removeprefix("'")
     try:
         if kind in ("int", "float", "text") or text[:4].isdecimal():
             return _READERS[kind](text) if kind in _READERS else pd.Period(text, freq=kind)
@@ -102,7 +101,9 @@ def _with_numbers(sheet: Sheet, first: int, decimal: str | None) -> Any:
 
     reader = Numbers(decimal or ("." if sheet.separator == "," else None), sheet.separator)
     values, marks = reader.parse(body.ravel().tolist(), where)
-    for k in np.flatnonzero((marks != NUMBER) & (marks != BLANK))[:1]:
+    bad = (marks != NUMBER) & (marks != BLANK)
+    if bad.any():
+        k = int(bad.argmax())
         raise DataError(
             f"At {where(k)}: {str(body.flat[k])[:60]!r} is not an amount. Write a number, or leave "
             "the cell empty if it is unknown."
@@ -167,7 +168,7 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -
         start=None if start is None else 12 * int(start[:4]) + int(start[5:]) - 1,
         valuation=int(facts["diagonals"]) - 1,
     )
-    values = as_amounts(table.astype(float), grid.origins, grid.ages)
+    values = table.astype(float)
     known = ~np.isnan(values)
     sound = grid.steps and 0 <= grid.valuation <= grid.calendar.max() + grid.steps * grid.shape[1]
     if not sound or len(ages) != width or not known.any() or known[grid.future].any():
