@@ -1,20 +1,34 @@
 """The public names, signatures and flags are pinned in data/api.txt.
 
-A line there may be added, or gain an optional keyword. Run this module to rewrite the file.
+That file only gains lines: a call that gains a keyword gets a new line, and its old one must still
+hold. Run this module to add what is new.
 """
 
+import argparse
+import ast
 import inspect
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from pkgutil import walk_packages
 
+import pytest
+
 import triangle_glm as tg
-from triangle_glm import _parser
+from triangle_glm.cli import parser as grammar
 from triangle_glm.models.base import Results
 
 PINNED = Path(__file__).parent / "data" / "api.txt"
+STUB = Path(tg.__file__).with_suffix(".pyi")
 # What public calls return, besides results and reserves. Users never build these.
 RETURNED = {"Backtest", "Comparison", "PortfolioTotal", "PortfolioSample", "LatticeAutoregression"}
+
+# What a model supplies. These are pinned, and shown by example, on the base classes alone.
+HOOKS = {
+    *("estimate", "title", "expected", "standardized", "project", "sampler", "describe"),
+    *("linearize", "gradient", "panels", "own_checks", "future_cells"),
+    *("bootstrap_methods", "predictive", "refits_quickly"),
+}
 
 
 def returned_classes():
@@ -34,7 +48,8 @@ def members(name, owner):
         pinned_elsewhere = base is not owner and base.__name__ in (*tg.__all__, *CLASSES)
         if base.__module__.startswith("triangle_glm") and not pinned_elsewhere:
             for member in vars(base):
-                if not member.startswith("_"):
+                inherited = member in HOOKS and base not in (tg.Model, tg.Results)
+                if not member.startswith("_") and not inherited:
                     yield f"{name}.{member}", getattr(owner, member)
 
 
@@ -58,24 +73,85 @@ def described(name, value):
     return f"{name}{inspect.Signature(plain)}"
 
 
+def flags(parser, prefix=""):
+    for action in parser._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            for command, inner in action.choices.items():
+                yield from flags(inner, f"{prefix}{command} ")
+        elif prefix:
+            yield from (prefix + flag for flag in action.option_strings)
+
+
+@cache
+def commands():
+    return sorted(flags(grammar.build()))
+
+
 def interface():
-    lines = [described(name, value) for name, value in sorted(public_objects().items())]
-    [commands] = _parser.build()._subparsers._group_actions
-    for command, parser in commands.choices.items():
-        lines += [f"{command} {flag}" for flag in sorted(parser._option_string_actions)]
-    return lines
+    return [described(name, value) for name, value in sorted(public_objects().items())] + commands()
 
 
 CLASSES = returned_classes()
 
 
-def test_the_public_interface_is_the_pinned_one():
-    assert interface() == PINNED.read_text().splitlines()
+def parameters(line):
+    """Split a pinned signature into its positional and its keyword-only parameters."""
+    spec = ast.parse(f"def f({line.partition('(')[2]}: pass").body[0].args
+    named = [argument.arg for argument in spec.posonlyargs + spec.args]
+    defaults = [None] * (len(named) - len(spec.defaults)) + spec.defaults
+    keywords = zip(spec.kwonlyargs, spec.kw_defaults, strict=True)
+    return (
+        [(name, x and ast.unparse(x)) for name, x in zip(named, defaults, strict=True)],
+        {argument.arg: x and ast.unparse(x) for argument, x in keywords},
+    )
+
+
+def still_holds(old, new):
+    """Tell whether every call that suited the old line suits the new one."""
+    if old == new or "(" not in old or "(" not in new:
+        return old == new
+    (placed, keywords), (now_placed, now_keywords) = parameters(old), parameters(new)
+    added = [default for _, default in now_placed[len(placed) :]]
+    added += [default for name, default in now_keywords.items() if name not in keywords]
+    kept = now_placed[: len(placed)] == placed and keywords.items() <= now_keywords.items()
+    return kept and None not in added
+
+
+def current(line):
+    """Return today's line for a pinned name, which a class may now inherit."""
+    name = line.partition("(")[0]
+    if " " in name:
+        return name if name in commands() else ""
+    owner, _, member = name.partition(".")
+    found = CLASSES.get(owner) or getattr(tg, owner)
+    return described(name, getattr(found, member) if member else found)
+
+
+def test_every_pinned_line_still_holds():
+    lines = PINNED.read_text().splitlines()
+    assert [line for line in lines if not still_holds(line, current(line))] == []
+
+
+@pytest.mark.parametrize("new", ["f(a, *, c=2)", "f(b, *, c=1)", "f(a, *, c=1, d)", "f(a)"])
+def test_a_changed_default_name_or_requirement_is_a_break(new):
+    assert still_holds("f(a, *, c=1)", "f(a, b=0, *, d=2, c=1)")
+    assert not still_holds("f(a, *, c=1)", new)
+
+
+def unpinned():
+    pinned = set(PINNED.read_text().splitlines())
+    return [line for line in interface() if line not in pinned]
+
+
+def test_nothing_is_public_without_being_pinned():
+    assert unpinned() == []
 
 
 def has_example(name, value):
     """An override may rely on the example that it inherits, or on statsmodels' documentation."""
     owner, _, member = name.partition(".")
+    if member in HOOKS:
+        return bool(value.__doc__)
     bases = getattr(CLASSES.get(owner) or getattr(tg, owner), "__mro__", ()) if member else ()
     versions = [value, *(getattr(base, member) for base in bases if member in vars(base))]
     return any(
@@ -88,5 +164,18 @@ def test_every_public_function_and_class_has_an_example():
     assert [name for name, value in callables.items() if not has_example(name, value)] == []
 
 
+def stub():
+    """Write out for type checkers the names that the package loads on first use."""
+    lines = [f"from triangle_glm import {name} as {name}" for name in tg._MODULES]
+    lines += [f"from {home} import {name} as {name}" for name, home in tg._LAZY.items()]
+    heading = "# Written by `python -m tests.test_api`.\n# ruff: noqa: I001\n# fmt: off"
+    return "\n".join([heading, *sorted(lines), "", "__version__: str", ""])
+
+
+def test_type_checkers_see_every_public_name():
+    assert STUB.read_text() == stub()
+
+
 if __name__ == "__main__":
-    PINNED.write_text("\n".join(interface()) + "\n")
+    STUB.write_text(stub())
+    PINNED.write_text(PINNED.read_text() + "".join(f"{line}\n" for line in unpinned()))

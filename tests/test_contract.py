@@ -78,7 +78,9 @@ def fit(name):
 
 def test_no_public_model_is_left_out():
     public = [getattr(tg, name) for name in tg.__all__]
-    models = {x.__name__ for x in public if isinstance(x, type) and issubclass(x, Model)}
+    models = {x.__name__ for x in public if isinstance(x, type) and issubclass(x, Model)} - {
+        "Model"
+    }
     assert models == {name.split("-")[0] for name in MODELS}
 
 

@@ -83,10 +83,11 @@ def data_sets(family):
 
 
 def figures(model, data):
+    """Return the reserve, its error and its present value, or nothing if the data are refused."""
     try:
         reserve = model(data).fit().reserve()
     except tg.TriangleError:
-        return "refused"
+        return []
     values = [reserve.total, reserve.se, reserve.discount(0.05).total]
     return [float(f"{value:.9g}") for value in values]
 

@@ -10,9 +10,10 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
+from typing import Literal
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_listeners: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("listeners", default=())
+_listeners: ContextVar[tuple[tuple[Caveats, bool], ...]] = ContextVar("listeners", default=())
 
 
 class TriangleError(ValueError):
@@ -72,26 +73,72 @@ def caller_frame() -> tuple[FrameType, int]:
     return frame, depth
 
 
-def warn(message: str) -> None:
-    """Issue a `TriangleWarning` that points at the user's own line."""
-    for messages, quiet in reversed(_listeners.get()):
-        if message not in messages:
-            messages.append(message)
+class Caveat(str):
+    """The text of a warning or of a note. Code reads its fields, never its words.
+
+    Attributes
+    ----------
+    kind : {"warning", "note"}
+        A warning says that a figure may be materially wrong. A note only goes in the summary.
+    topic : str or None
+        A short name, for the caveats that other code must recognise.
+    """
+
+    kind: Literal["warning", "note"] = "warning"
+    topic: str | None = None
+
+
+class Caveats(list[Caveat]):
+    """The warnings that were raised, in order and each once, with the ``notes`` beside them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.notes: list[Caveat] = []
+
+
+def _caveat(text: str, kind: Literal["warning", "note"], topic: str | None) -> Caveat:
+    caveat = Caveat(text)
+    caveat.kind, caveat.topic = kind, topic or getattr(text, "topic", None)
+    return caveat
+
+
+def _passes_listeners(caveat: Caveat) -> bool:
+    for heard, quiet in reversed(_listeners.get()):
+        own = heard if caveat.kind == "warning" else heard.notes
+        if caveat not in own:
+            own.append(caveat)
         if quiet:
-            return
-    warnings.warn(message, TriangleWarning, stacklevel=caller_frame()[1] + 1)
+            return False
+    return True
+
+
+def warn(message: str, *, topic: str | None = None) -> None:
+    """Say that a figure may be materially wrong, by a `TriangleWarning` at the user's own line."""
+    if _passes_listeners(_caveat(message, "warning", topic)):
+        warnings.warn(str(message), TriangleWarning, stacklevel=caller_frame()[1] + 1)
+
+
+def note(message: str, *, topic: str | None = None) -> None:
+    """Add a remark to the summary of the fit or reserve that is being made."""
+    _passes_listeners(_caveat(message, "note", topic))
+
+
+def relay(caveats: Iterable[Caveat]) -> None:
+    """Raise gathered caveats again, each as what it was."""
+    for caveat in (*caveats, *getattr(caveats, "notes", ())):
+        (warn if caveat.kind == "warning" else note)(caveat)
 
 
 @contextmanager
-def collect_warnings(*, quiet: bool = False) -> Iterator[list[str]]:
-    """Gather the messages of `warn`; with ``quiet`` they go no further.
+def collect_warnings(*, quiet: bool = False) -> Iterator[Caveats]:
+    """Gather the messages of `warn` and `note`; with ``quiet`` they go no further.
 
     Unlike `warnings.catch_warnings`, this is safe in threads.
     """
-    messages: list[str] = []
-    token = _listeners.set((*_listeners.get(), (messages, quiet)))
+    heard = Caveats()
+    token = _listeners.set((*_listeners.get(), (heard, quiet)))
     try:
-        yield messages
+        yield heard
     finally:
         _listeners.reset(token)
 
@@ -103,6 +150,14 @@ def listing(items: Iterable[object], count: int | None = None, *, most: int = 6)
         count = len(items)
     text = ", ".join(str(item) for item in islice(items, most))
     return text if count <= most else f"{text} and {count - most} more"
+
+
+def nearest(typed: object, known: Iterable[object]) -> str:
+    """Return a sentence, after a space, that offers the known name most like a misspelt one."""
+    from difflib import get_close_matches
+
+    close = get_close_matches(str(typed), [str(name) for name in known], n=1)
+    return f" Did you mean {close[0]}?" if close else ""
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:

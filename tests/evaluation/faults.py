@@ -11,7 +11,7 @@ import pandas as pd
 
 import triangle_glm as tg
 from triangle_glm.errors import collect_warnings
-from triangle_glm.evaluation.prior_fit import departure
+from triangle_glm.models.credibility.diagnostics import departure
 
 FAULTS = {
     "trend": "calendar trend",

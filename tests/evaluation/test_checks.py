@@ -38,7 +38,7 @@ def few_draws(monkeypatch):
 @pytest.mark.parametrize("case", peer_cases("calendar_test"), ids=case_id)
 def test_macks_calendar_test_agrees_with_r(case):
     tri, expected = sample(case["sample"]), case["values"]
-    found = rank_tests.calendar_years(rank_tests.link_ratios(tri), tri._grid.calendar[:, 1:])
+    found = rank_tests.calendar_years(rank_tests.link_ratios(tri), tri.grid.calendar[:, 1:])
     assert found == pytest.approx([expected[name] for name in ("Z", "E", "Var")], rel=1e-9)
     row, (low, high) = tg.Mack(tri).fit().checks().loc["Mack calendar years"], expected["range"]
     assert row["statistic"] == expected["Z"]
@@ -127,7 +127,7 @@ def test_a_verdict_says_what_is_wrong(fault, check, words):
 
 def test_steady_inflation_is_found_only_where_the_model_cannot_absorb_it():
     plain = simulate("lognormal", 3)
-    inflated = tg.Triangle(plain.incremental * 1.2**plain._grid.calendar, cumulative=False)
+    inflated = tg.Triangle(plain.incremental * 1.2**plain.grid.calendar, cumulative=False)
     before, after = (tg.LogNormal(tri).fit().checks().iloc[0] for tri in (plain, inflated))
     assert after["statistic"] == pytest.approx(before["statistic"])
     assert "upward" in tg.LogNormal(inflated, "column").fit().checks()["verdict"].iloc[0]
@@ -153,7 +153,7 @@ def test_a_new_model_is_checked_through_the_base_hooks(monkeypatch):
     known = tg.LogNormal(TAYLOR_ASHE).fit()
 
     class New(Results):
-        triangle, _expected, _standardized = TAYLOR_ASHE, known._expected, known._standardized
+        triangle, expected, standardized = TAYLOR_ASHE, known.expected, known.standardized
 
     new, old = New().checks(), known.checks()
     np.testing.assert_allclose(new["statistic"], old["statistic"], atol=0.04)

@@ -4,6 +4,7 @@ import pytest
 import triangle_glm as tg
 from tests.evaluation.faults import simulate
 from triangle_glm.errors import collect_warnings
+from triangle_glm.triangles.triangle import cut
 
 TRI = tg.datasets.load("taylor_ashe")
 FIT = tg.Mack(TRI.as_of(8)).fit()
@@ -41,13 +42,13 @@ def test_the_total_has_the_error_of_the_next_cash_flow():
 
 def test_under_a_true_model_z_is_standard_with_quarterly_development():
     triangles = [simulate("poisson", seed, size=6, steps=4) for seed in range(100)]
-    z = [tg.GLM(t._cut(20)).fit().actual_vs_expected(t, by="total")["z"].item() for t in triangles]
+    z = [tg.GLM(cut(t, 20)).fit().actual_vs_expected(t, by="total")["z"].item() for t in triangles]
     assert abs(np.mean(z)) < 0.3
     assert 0.8 < np.std(z) < 1.25
 
 
 def test_a_valuation_that_was_skipped_is_bridged_by_the_cumulative_amounts():
-    amounts = TRI.cumulative.where(TRI._grid.calendar != 8)
+    amounts = TRI.cumulative.where(TRI.grid.calendar != 8)
     with collect_warnings(quiet=True) as messages:
         table = FIT.actual_vs_expected(tg.Triangle(amounts, cumulative=True))
     # Origin 2 passes the last age in between, so its amount cannot be split.

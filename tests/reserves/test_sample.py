@@ -17,7 +17,7 @@ from triangle_glm.reserves.engine import Block, Simulation
 from triangle_glm.reserves.gamma import standard_gamma
 
 FIT = tg.GLM(tg.datasets.load("uk_motor")).fit()
-CELLS = FIT._future_cells(None)
+CELLS = FIT.future_cells(None)
 
 
 @dataclass

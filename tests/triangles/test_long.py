@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import triangle_glm as tg
 from tests.reference import clrd_paid, sample_path
-from triangle_glm.triangles.split import split_long
+from triangle_glm.triangles.building.split import split_long
 
 CELLS = pd.DataFrame(
     {
@@ -118,7 +118,7 @@ def test_the_cas_triangles_split_as_a_plain_loop_does():
         cumulative=True,
     )
     assert list(book) == list(clrd_paid())
-    assert_array_equal([tri._cumulative for tri in book.values()], list(clrd_paid().values()))
+    assert_array_equal([tri.arrays.cumulative for tri in book.values()], list(clrd_paid().values()))
 
 
 def test_a_group_that_fell_silent_shares_the_calendar_when_absence_means_zero():

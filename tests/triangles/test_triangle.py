@@ -122,7 +122,7 @@ def test_a_copy_is_equal_and_still_read_only(clone):
     tri = small(exposure=[1, 2, 3]).exclude(origins=2023)
     again = clone(tri)
     assert repr(again) == repr(tri)
-    assert not again._incremental.flags.writeable
+    assert not again.arrays.incremental.flags.writeable
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import pickle
 import re
+from collections.abc import Mapping
 from functools import partial
 from importlib import import_module
 from types import ModuleType
@@ -31,7 +32,9 @@ class Formula:
     are rebound and can be pickled without their frame.
     """
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str | Formula, variables: Mapping[str, Any] | None = None) -> None:
+        if isinstance(text, Formula):
+            text, variables = text.text, text.variables
         if not isinstance(text, str) or not text.strip():
             raise DataError(f"formula={text!r} must be text, such as {CHAIN_LADDER!r}.")
         response, tilde, terms = text.partition("~")
@@ -42,11 +45,11 @@ class Formula:
                 f"The formula {text!r} transforms the response, but the model sets that: it is "
                 "always the triangle's increments. Give the right-hand side only."
             )
-        self.text = " ".join(text.split())
+        self.text: str = " ".join(text.split())
         self.variables: dict[str, Any] = {}
         if names := set(_NAME.findall(self.text)) - _OWN_NAMES:
             frame = caller_frame()[0]
-            scope = {**frame.f_globals, **frame.f_locals}
+            scope = {**frame.f_globals, **frame.f_locals} if variables is None else variables
             self.variables = {
                 name: scope[name].copy() if isinstance(scope[name], np.ndarray) else scope[name]
                 for name in names & scope.keys()

@@ -119,7 +119,7 @@ class LatticeAutoregression:
     autocovariances: pd.DataFrame
     table: pd.DataFrame
 
-    def _describe(self) -> Description:
+    def describe(self) -> Description:
         def by_lag(frame: pd.DataFrame) -> pd.DataFrame:
             return frame.set_axis(pd.Index([_name([lag]) for lag in frame.index], name="lag"))
 
@@ -147,7 +147,7 @@ class LatticeAutoregression:
         """
         from triangle_glm.reporting.summaries import described
 
-        return described("Lattice autoregression", self._describe())
+        return described("Lattice autoregression", self.describe())
 
     def __repr__(self) -> str:
         return f"<Lattice autoregression with lags {_name(self.lags)}: call .summary()>"
@@ -243,7 +243,7 @@ def _name(lags: Any) -> str:
 
 def _centred(data: Any) -> FloatArray:
     if isinstance(data, Results):
-        data = data._standardized()
+        data = data.standardized()
     try:
         if isinstance(data, pd.DataFrame):
             data = data.to_numpy(dtype=float, na_value=np.nan)

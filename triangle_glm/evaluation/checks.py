@@ -3,33 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.evaluation import rank_tests
-from triangle_glm.evaluation.prior_fit import departure
 from triangle_glm.evaluation.residuals import Residuals
 from triangle_glm.models.base import Results
-from triangle_glm.models.credibility.results import CredibilityResults
+from triangle_glm.models.hooks import LEVEL, Check, untested
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.labels import show
 
-LEVEL = 0.05
 _LEAST_DF = 5
 _LEAST_PAIRS = 4
-
-
-class Check(NamedTuple):
-    statistic: float
-    p_value: float
-    verdict: str
-
-
-def _untested(reason: str) -> Check:
-    return Check(np.nan, np.nan, f"Not tested: {reason}.")
 
 
 def _p_value(statistics: FloatArray) -> float:
@@ -68,7 +55,7 @@ def calendar_trend(residuals: Residuals) -> Check:
     trends = _unit_columns(np.maximum(calendar[:, None] - starts, 0) * gain[:, None])
     found = _strongest(residuals.values * residuals.spread @ trends)
     if found is None:
-        return _untested("the model fits every calendar period")
+        return untested("the model fits every calendar period")
     start, score, p_value = found
     if p_value > LEVEL:
         return Check(score, p_value, "No sign of a calendar trend that the model misses.")
@@ -91,7 +78,7 @@ def unequal_variance(residuals: Residuals) -> Check:
     sizes = np.abs(residuals.values).T
     correlations = _unit_columns(sizes - sizes.mean(axis=0)).T @ _unit_columns(covariates)
     if (found := _strongest(correlations)) is None:
-        return _untested("the residuals cannot differ in size")
+        return untested("the residuals cannot differ in size")
     column, score, p_value = found
     verdict = "No sign of unequal variance."
     if p_value <= LEVEL:
@@ -129,10 +116,10 @@ def _correlation(residuals: Residuals, neighbours: dict[tuple[int, int], str], k
             columns.append((values[:, own] * values[:, other]).mean(axis=1))
             names.append(name)
     if not columns:
-        return _untested("too few residuals have a neighbour")
+        return untested("too few residuals have a neighbour")
     correlations = np.column_stack(columns) / (values**2).mean(axis=1, keepdims=True)
     if (found := _strongest(correlations)) is None:
-        return _untested("the fit leaves neighbours no freedom")
+        return untested("the fit leaves neighbours no freedom")
     column, score, p_value = found
     verdict = f"No sign of correlation {kind}."
     if p_value <= LEVEL:
@@ -178,10 +165,10 @@ _OF_RESIDUALS: dict[str, Callable[[Residuals], Check]] = {
 
 def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
     ratios = rank_tests.link_ratios(triangle)
-    years = rank_tests.calendar_years(ratios, triangle._grid.calendar[:, 1:])
+    years = rank_tests.calendar_years(ratios, triangle.grid.calendar[:, 1:])
     factors = rank_tests.factor_correlation(ratios)
     # With less than this to go on, no outcome at all would be significant.
-    first = second = _untested("too few link ratios differ")
+    first = second = untested("too few link ratios differ")
     if years.variance and years.mean**2 / years.variance > 1.96**2:
         verdict = "No sign of calendar effects in the link ratios."
         if years.p_value <= LEVEL:
@@ -197,25 +184,14 @@ def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
     return {"Mack calendar years": first, "Mack factor correlation": second}
 
 
-def _of_prior(fit: CredibilityResults) -> Check:
-    if (found := departure(fit)) is None:
-        return _untested("too few origins vary around the prior")
-    verdict = "No sign that the origins' experience departs from the prior."
-    if found.p_value <= LEVEL:
-        ways = ("falls against", "rises against") if found.trend else ("lies below", "lies above")
-        verdict = f"The origins' experience {ways[found.statistic > 0]} the prior."
-    return Check(found.statistic, found.p_value, verdict)
-
-
 def check_table(fit: Results) -> pd.DataFrame:
     residuals = Residuals.of(fit)
     if residuals is None:
-        rows = dict.fromkeys(_OF_RESIDUALS, _untested("the fit leaves no residuals"))
+        rows = dict.fromkeys(_OF_RESIDUALS, untested("the fit leaves no residuals"))
     elif residuals.df < _LEAST_DF - 1e-6:
-        rows = dict.fromkeys(_OF_RESIDUALS, _untested("the fit leaves too few residuals"))
+        rows = dict.fromkeys(_OF_RESIDUALS, untested("the fit leaves too few residuals"))
     else:
         rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
     rows |= _of_link_ratios(fit.triangle)
-    if isinstance(fit, CredibilityResults):
-        rows["prior"] = _of_prior(fit)
+    rows |= fit.own_checks()
     return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check"))

@@ -10,9 +10,10 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
+from triangle_glm.reserves.reserve import only
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import show
 
 
 def actual_vs_expected(
@@ -24,8 +25,8 @@ def actual_vs_expected(
             f"The later valuation must be a Triangle, not a {type(later).__name__}. Build one with "
             "tg.Triangle(values, cumulative=...) or tg.read_triangle(path, cumulative=...)."
         )
-    grid, skipped = later._grid, _dropped_origins(fit.triangle._grid, later._grid)
-    then = fit.triangle._grid.valuation - skipped * grid.steps
+    grid, skipped = later.grid, _dropped_origins(fit.triangle.grid, later.grid)
+    then = fit.triangle.grid.valuation - skipped * grid.steps
     if grid.valuation <= then:
         raise DataError(
             f"The later triangle ends at {grid.calendar_label(grid.valuation)}, which is not after "
@@ -33,18 +34,18 @@ def actual_vs_expected(
         )
     _warn_of_restatement(fit.triangle, later, skipped)
     reserve = fit.reserve(dev_periods=dev_periods)
-    row, dev = reserve._cells.origin - skipped, reserve._cells.dev
+    row, dev = reserve.future.origin - skipped, reserve.future.dev
     inside = (row >= 0) & (row < grid.shape[0]) & (dev < grid.shape[1])
     reserved = np.zeros(grid.shape, dtype=bool)
     reserved[row[inside], dev[inside]] = True
 
     window = (grid.calendar > then) & ~grid.future
-    amounts = later._incremental if by == "calendar" else _bridged(later, window, reserved)
+    amounts = later.arrays.incremental if by == "calendar" else _bridged(later, window, reserved)
     if (unknown := window & np.isnan(amounts)).any():
         warn(f"The outcome at {grid.name_cells(unknown)} is unknown, so it is on neither side.")
     known = window & ~unknown
     inside[inside] = known[row[inside], dev[inside]]
-    reserve = reserve._only(inside)
+    reserve = only(reserve, inside)
 
     groups, index, shift = _grouping(grid, by, then, skipped)
     expected, se = (
@@ -99,22 +100,22 @@ def _warn_of_restatement(earlier: Triangle, later: Triangle, skipped: int) -> No
     rows = min(earlier.shape[0] - skipped, later.shape[0])
     ages = min(earlier.shape[1], later.shape[1])
     changed = np.zeros(later.shape, dtype=bool)
-    for part in ("_incremental", "_cumulative"):
-        old = getattr(earlier, part)[skipped : skipped + rows, :ages]
-        new = getattr(later, part)[:rows, :ages]
+    for part in ("incremental", "cumulative"):
+        old = getattr(earlier.arrays, part)[skipped : skipped + rows, :ages]
+        new = getattr(later.arrays, part)[:rows, :ages]
         changed[:rows, :ages] |= np.abs(new - old) > 1e-9 * np.nanmax(np.abs(old), initial=0)
     if changed.any():
         warn(
-            f"The later triangle restates the past at {later._grid.name_cells(changed)}. Only the "
+            f"The later triangle restates the past at {later.grid.name_cells(changed)}. Only the "
             "new increments count as actual; check that both triangles are on one basis."
         )
 
 
 def _bridged(later: Triangle, window: BoolArray, reserved: BoolArray) -> FloatArray:
     """Return the increments, filling runs of unknown ones whose sum the cumulative amounts give."""
-    amounts = later._incremental.copy()
+    amounts = later.arrays.incremental.copy()
     for origin in np.flatnonzero((window & np.isnan(amounts)).any(axis=1)):
-        path = np.append(0.0, later._cumulative[origin])
+        path = np.append(0.0, later.arrays.cumulative[origin])
         ends = np.flatnonzero(~np.isnan(path))
         for first, last in pairwise(ends):
             run = origin, slice(first, last)

@@ -11,7 +11,9 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
 from triangle_glm.models.batch import fit_model
 from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched
+from triangle_glm.reserves.reserve import matched_to, only
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.triangle import cut
 
 # Evenly spaced quantiles stand in for a distribution; its CRPS is then right to about 1e-4.
 _LEVELS = (np.arange(4000) + 0.5) / 4000
@@ -38,7 +40,7 @@ def check_options(holdout: Any, distribution: Any) -> None:
 
 def cut_back(triangle: Triangle, holdout: int | None) -> Triangle:
     """Remove the last diagonals: by default all that follow the last origin period, or else one."""
-    grid = triangle._grid
+    grid = triangle.grid
     if holdout is None:
         holdout = max(grid.valuation + 1 - grid.steps * grid.shape[0], 1)
     if holdout > grid.valuation:
@@ -46,7 +48,7 @@ def cut_back(triangle: Triangle, holdout: int | None) -> Triangle:
             f"holdout={holdout} leaves nothing to fit: the triangle has {grid.valuation + 1} "
             "diagonals. Hold out fewer."
         )
-    return triangle._cut(grid.valuation - holdout)
+    return cut(triangle, grid.valuation - holdout)
 
 
 def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:
@@ -56,14 +58,14 @@ def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:
     ends of the held-out stretch.
     """
     rows, columns = past.shape
-    cells = past._grid.future & ~triangle._grid.future[:rows, :columns]
-    increments = np.where(cells, triangle._incremental[:rows, :columns], 0.0)
-    ends = np.minimum(triangle._grid.lengths[:rows], columns) - 1
-    stretches = triangle._cumulative[np.arange(rows), ends] - past._latest
+    cells = past.grid.future & ~triangle.grid.future[:rows, :columns]
+    increments = np.where(cells, triangle.arrays.incremental[:rows, :columns], 0.0)
+    ends = np.minimum(triangle.grid.lengths[:rows], columns) - 1
+    stretches = triangle.arrays.cumulative[np.arange(rows), ends] - past.arrays.latest
     bridged = np.isnan(increments).any(axis=1) & ~np.isnan(stretches)
     unknown = np.isnan(increments) & ~bridged[:, None]
     if unknown.any():
-        warn(f"The outcome at {past._grid.name_cells(unknown)} is unknown, so it is not scored.")
+        warn(f"The outcome at {past.grid.name_cells(unknown)} is unknown, so it is not scored.")
     if not (cells & ~unknown).any():
         raise DataError(
             "No held-out cell has both a known outcome and an origin and age that were in the "
@@ -86,10 +88,10 @@ def score(
     cells, outcome = held_out(triangle, past)
     fit = fit_model(model, past)
     if distribution is None:
-        simulated = getattr(fit, "_predictive", None) == "bootstrap"
+        simulated = getattr(fit, "predictive", None) == "bootstrap"
         distribution = "bootstrap" if simulated else "normal"
     whole = fit.bootstrap(draws, seed=seed) if distribution == "bootstrap" else fit.reserve()
-    reserve = whole._only(_among(whole._cells, past, cells))
+    reserve = only(whole, _among(whole.future, past, cells))
     if not np.isfinite(reserve.se):
         raise ModelError("The prediction has no standard error to score. Use a simpler model.")
     if distribution == "bootstrap":
@@ -118,9 +120,9 @@ def _among(future: Any, past: Triangle, cells: BoolArray) -> BoolArray:
     """Mark the scored cells among a reserve's own, which may run on into a tail."""
     grid, width = future.grid, past.shape[1]
     if (grid.origins, grid.ages[:width], grid.valuation) != (
-        past._grid.origins,
-        past._grid.ages,
-        past._grid.valuation,
+        past.grid.origins,
+        past.grid.ages,
+        past.grid.valuation,
     ):
         raise ModelError(
             "The model changed the triangle's periods, so its cells cannot be set against the "
@@ -132,8 +134,8 @@ def _among(future: Any, past: Triangle, cells: BoolArray) -> BoolArray:
 def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, float]:
     """Return the distribution of the held-out amount plus a constant, and that constant."""
     if distribution != "lognormal_ultimate":
-        return reserve._matched("total", distribution)[0], 0.0
-    paid = float(past._latest.sum())
+        return matched_to(reserve, "total", distribution)[0], 0.0
+    paid = float(past.arrays.latest.sum())
     if np.isnan(paid):
         raise ModelError("An amount to date is unknown, so use distribution='normal'.")
     return Matched("lognormal", paid + reserve.total, reserve.se), paid
@@ -141,6 +143,6 @@ def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, 
 
 def _size(past: Triangle) -> float:
     """Return what makes scores comparable between triangles: exposure, or the amount to date."""
-    if past._exposure is not None:
-        return float(past._exposure[:, : past.shape[1]].mean(axis=1).sum())
-    return float(np.nansum(np.abs(past._latest)))
+    if past.arrays.exposure is not None:
+        return float(past.arrays.exposure[:, : past.shape[1]].mean(axis=1).sum())
+    return float(np.nansum(np.abs(past.arrays.latest)))

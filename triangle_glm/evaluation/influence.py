@@ -10,12 +10,10 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, collect_warnings, warn
-from triangle_glm.evaluation.gradients import gradient
 from triangle_glm.models.base import Results
-from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.link_ratio.mack import Mack
-from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.triangle import altered, on_grid
 from triangle_glm.triangles.valuations import select_cells
 
 # Refits times cells. Link-ratio and credibility models fit in about a millisecond.
@@ -28,11 +26,11 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: int | No
             f"change={change!r} must be a part of each amount, from -1 to 100 and not zero: write a "
             "rise of 10% as change=0.1."
         )
-    triangle, grid, change = fit.triangle, fit.triangle._grid, float(change)
-    reserve, amounts = fit.reserve(dev_periods=dev_periods), triangle._incremental
+    triangle, grid, change = fit.triangle, fit.triangle.grid, float(change)
+    reserve, amounts = fit.reserve(dev_periods=dev_periods), triangle.arrays.incremental
     chosen, slopes = np.abs(amounts) > 0, None
     if cells is None:
-        slopes = gradient(fit, reserve._cells)
+        slopes = fit.gradient(reserve.future)
     else:
         named = select_cells(grid, cells, None, None)
         if (empty := named & ~chosen).any():
@@ -72,19 +70,17 @@ def _check_refittable(fit: Results) -> None:
 def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
     """Keep the cells that move the chain ladder most, if there are too many to refit for each."""
     count, triangle = int(cells.sum()), fit.triangle
-    quick = isinstance(fit, LinkRatioResults | CredibilityResults)
+    quick = fit.refits_quickly
     most = max((_BUDGET_IF_QUICK if quick else _BUDGET) // max(count, 1), _FEWEST_REFITS)
     if count <= most:
         return cells
     # Sizes stand in for the amounts, so that the chain ladder exists whatever the data.
-    sizes = np.abs(np.nan_to_num(triangle._incremental))
-    sizes = np.where(triangle._grid.future, np.nan, sizes + 1e-6 * sizes.mean())
+    sizes = np.abs(np.nan_to_num(triangle.arrays.incremental))
+    sizes = np.where(triangle.grid.future, np.nan, sizes + 1e-6 * sizes.mean())
     with collect_warnings(quiet=True):
-        unseen = dict.fromkeys(triangle._grid.ages[triangle._grid.lengths[0] - 1 : -1], 1.0)
-        guide = Mack(
-            Triangle._on_grid(triangle._grid, sizes, cumulative=False), factors=unseen
-        ).fit()
-        slopes = gradient(guide, guide._future_cells(None))
+        unseen = dict.fromkeys(triangle.grid.ages[triangle.grid.lengths[0] - 1 : -1], 1.0)
+        guide = Mack(on_grid(triangle.grid, sizes, cumulative=False), factors=unseen).fit()
+        slopes = guide.gradient(guide.future_cells(None))
     pull = np.abs(sizes if slopes is None else slopes * sizes)[cells]
     kept = np.zeros(cells.shape, dtype=bool)
     kept[tuple(np.argwhere(cells)[np.argsort(-pull, kind="stable")[:most]].T)] = True
@@ -100,11 +96,14 @@ def _refitted_totals(
 ) -> FloatArray:
     triangle, totals, reason = fit.triangle, np.full(cells.shape, np.nan), ""
     for origin, dev in np.argwhere(cells):
-        incremental, cumulative = triangle._incremental.copy(), triangle._cumulative.copy()
+        incremental, cumulative = (
+            triangle.arrays.incremental.copy(),
+            triangle.arrays.cumulative.copy(),
+        )
         extra = change * incremental[origin, dev]
         incremental[origin, dev] += extra
         cumulative[origin, dev:] += extra
-        changed = triangle._replace(_incremental=incremental, _cumulative=cumulative)
+        changed = altered(triangle, incremental=incremental, cumulative=cumulative)
         try:
             with collect_warnings(quiet=True):
                 refit = _rebuilt(fit.model, changed).fit()
@@ -112,7 +111,7 @@ def _refitted_totals(
         except TriangleError as error:
             reason = reason or str(error)
     if reason:
-        place = triangle._grid.name_cells(cells & np.isnan(totals))
+        place = triangle.grid.name_cells(cells & np.isnan(totals))
         warn(f"The model fails after the change at {place}, so the effect is NaN there. {reason}")
     return totals[cells]
 

@@ -38,13 +38,13 @@ def basis_caveats(triangle: Triangle) -> Iterator[str]:
     """Yield the warning, if the triangle calls for one."""
     if triangle.shape[0] < _ORIGINS:
         return
-    if _oldest_all(_levels_off, triangle._incremental):
+    if _oldest_all(_levels_off, triangle.arrays.incremental):
         yield (
             "The increments of the oldest origins level off near their peak, as amounts to date do. "
             "If the data are cumulative, read them with cumulative=True, or the reserve will be far "
             "too high."
         )
-    elif _oldest_all(_dies_away, triangle._cumulative):
+    elif _oldest_all(_dies_away, triangle.arrays.cumulative):
         yield (
             "The cumulative amounts of the oldest origins fall to a small part of their peak, as "
             "increments do. If the data are incremental, read them with cumulative=False."

@@ -14,20 +14,20 @@ from triangle_glm.triangles.grid import Grid
 
 def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:
     """Return the exposure of every cell of the triangle's grid or its tail; 1 if it has none."""
-    if triangle._exposure is None:
+    if triangle.arrays.exposure is None:
         return np.ones(grid.shape)
-    return spread(triangle._exposure, grid, "exposure")
+    return spread(triangle.arrays.exposure, grid, "exposure")
 
 
 def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:
     """Return the observed cells that have both weight and exposure."""
-    cells, grid = triangle._observed, triangle._grid
+    cells, grid = triangle.arrays.observed, triangle.grid
     if weights is not None:
         cells = cells & (spread(weights, grid, "weights") > 0)
-    if triangle._exposure is None:
+    if triangle.arrays.exposure is None:
         return cells
     unexposed = cells & (exposure_on(triangle, grid) == 0)
-    if (impossible := unexposed & (triangle._incremental != 0)).any():
+    if (impossible := unexposed & (triangle.arrays.incremental != 0)).any():
         raise ModelError(
             f"There are claims but no exposure at {grid.name_cells(impossible)}. Correct the "
             "exposure, exclude the cells, or remove the exposure with .with_exposure(None)."

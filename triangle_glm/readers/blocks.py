@@ -21,10 +21,10 @@ from triangle_glm.readers.headings import (
 )
 from triangle_glm.readers.numbers import Numbers, mark_of
 from triangle_glm.readers.sheet import NoTable, Sheet, Uncalculated, as_label
-from triangle_glm.triangles import words
-from triangle_glm.triangles.axes import row_ends
-from triangle_glm.triangles.labels import age_number
-from triangle_glm.triangles.table import NUMBER
+from triangle_glm.timeline import words
+from triangle_glm.timeline.labels import age_number
+from triangle_glm.triangles.building.axes import row_ends
+from triangle_glm.triangles.building.table import NUMBER
 
 # How far from the top or the left edge of a sheet, in filled lines, labels are looked for.
 _REACH = 40

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.timeline.periods import MONTHS, month_end, month_of, period_label
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.building.valued import part_period
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.periods import MONTHS, month_end, month_of, period_label
-from triangle_glm.triangles.valued import part_period
+from triangle_glm.triangles.triangle import on_grid
 
 _THEIR_GRAINS = {"Y": 12, "S": 6, "Q": 3, "M": 1}
 
@@ -78,7 +79,7 @@ def from_chainladder(other: Any, missing: str | None) -> Triangle:
         values[empty] = 0.0
     if np.isnan(values).all() or np.isinf(values).any():
         raise DataError("The chainladder Triangle has no finite amounts. Check its values.")
-    return Triangle._on_grid(grid, values, cumulative=bool(other.is_cumulative))
+    return on_grid(grid, values, cumulative=bool(other.is_cumulative))
 
 
 def to_chainladder(triangle: Triangle) -> Any:
@@ -86,16 +87,18 @@ def to_chainladder(triangle: Triangle) -> Any:
         import chainladder
     except ImportError:
         raise DataError("This needs chainladder-python: pip install chainladder.") from None
-    grid = triangle._grid
-    cumulative = np.isnan(triangle._cumulative).sum() <= np.isnan(triangle._incremental).sum()
-    values = triangle._cumulative if cumulative else triangle._incremental
+    grid = triangle.grid
+    cumulative = (
+        np.isnan(triangle.arrays.cumulative).sum() <= np.isnan(triangle.arrays.incremental).sum()
+    )
+    values = triangle.arrays.cumulative if cumulative else triangle.arrays.incremental
     start = grid.start
     if start is None:
         start = 12 * 2001
         warn("chainladder needs dates, so the first origin is taken to begin on 2001-01-01.")
     if (unknown := np.isnan(values) & ~grid.future).any():
         warn(f"chainladder cannot tell the unknown cells {grid.name_cells(unknown)} from zeros.")
-    if triangle._excluded.any() or triangle._exposure is not None:
+    if triangle.arrays.excluded.any() or triangle.arrays.exposure is not None:
         warn("Exclusions and exposure are not carried over to chainladder.")
     rows, columns = np.nonzero(~grid.future)
     began = start + rows * grid.origin_months - 12 * 1970

@@ -18,14 +18,15 @@ import pandas as pd
 from triangle_glm.errors import DataError
 from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import MONTHS, month_end
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import check_size, per_origin_or_cell
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import BLANK, NUMBER
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import show
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.periods import MONTHS, month_end
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.table import BLANK, NUMBER
+from triangle_glm.triangles.triangle import altered, on_grid
 
 _MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
 _READERS: dict[str, Callable[[str], object]] = {
@@ -39,7 +40,7 @@ _READERS: dict[str, Callable[[str], object]] = {
 
 def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
     """Write the first cell."""
-    grid = triangle._grid
+    grid = triangle.grid
     facts = {
         "grain": triangle.grain,
         "dev_grain": triangle.dev_grain,
@@ -49,7 +50,7 @@ def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
         "ages": grid.shape[1],
         "origin_type": _types(grid.origins),
         "age_type": _types(grid.ages),
-        "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle._excluded)),
+        "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle.arrays.excluded)),
     }
     stated = " ".join(f"{key}={value}" for key, value in facts.items() if value != "")
     return f"origin [{'cumulative' if cumulative else 'incremental'} {layout} {stated}]"
@@ -138,9 +139,9 @@ def read(sheet: Any, options: Options, exposure: Any, decimal: str | None) -> Tr
         triangle = triangle.as_of(options.as_of)
     if exposure is not None and not (isinstance(exposure, str) and triangle.exposure is not None):
         triangle = triangle.with_exposure(exposure)
-    notes = (triangle._grid.describe(), "grains and labels as its first cell states")
+    notes = (triangle.grid.describe(), "grains and labels as its first cell states")
     source = Source(sheet.name, f"{layout} by age", triangle.grain, triangle.dev_grain, notes=notes)
-    return triangle._replace(source=source)
+    return altered(triangle, source=source)
 
 
 def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -> Triangle:
@@ -177,5 +178,5 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -
     excluded = np.zeros(grid.shape, dtype=bool)
     for i, j in re.findall(r"(\d+):(\d+)", facts.get("excluded", "")):
         excluded[int(i), int(j)] = True
-    triangle = Triangle._on_grid(grid, values, cumulative=options.cumulative, exposure=size)
-    return triangle._replace(_excluded=excluded & ~grid.future)
+    triangle = on_grid(grid, values, cumulative=options.cumulative, exposure=size)
+    return altered(triangle, excluded=excluded & ~grid.future)

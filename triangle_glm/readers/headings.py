@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.readers.sheet import Sheet, as_label
-from triangle_glm.triangles import words
-from triangle_glm.triangles.dates import MONTH_NUMBERS, YEARS, LabelError, readings
-from triangle_glm.triangles.labels import age_number, label_number, moments, with_age_zero
+from triangle_glm.timeline import words
+from triangle_glm.timeline.dates import MONTH_NUMBERS, YEARS, LabelError, readings
+from triangle_glm.timeline.labels import age_number, label_number, moments, with_age_zero
 
 _YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(\.0)?(?![\d.,])")
 _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}

@@ -8,9 +8,9 @@ from triangle_glm.readers import headings
 from triangle_glm.readers.blocks import Block
 from triangle_glm.readers.numbers import mark_of
 from triangle_glm.readers.sheet import Sheet, as_label
-from triangle_glm.triangles import words
-from triangle_glm.triangles.labels import age_number
-from triangle_glm.triangles.table import NUMBER
+from triangle_glm.timeline import words
+from triangle_glm.timeline.labels import age_number
+from triangle_glm.triangles.building.table import NUMBER
 
 
 def count_nonzero(sheet: Sheet, row: int, columns: list[int]) -> int:

@@ -16,7 +16,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.sheet import Uncalculated
 from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
-from triangle_glm.triangles.table import BLANK, DASH, ERROR, NUMBER, TEXT
+from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
 
 _CURRENCY = re.compile(
     r"(?:\b(?:us|ca|au|nz|hk|[acrs]))?[$€£¥₹₩₽₺₪₫฿₦₱₴¤]|(?<![a-z])(?:usd|eur|euros?|gbp|chf|jpy|cny|"

@@ -16,11 +16,14 @@ from triangle_glm.readers.sheet import NoTable, Sheet
 from triangle_glm.readers.tables import FileTable, guessed_header, named_header
 from triangle_glm.readers.wide import Wide, read_wide
 from triangle_glm.readers.workbook import only_one
-from triangle_glm.triangles import Triangle, long, split, words
-from triangle_glm.triangles.cells import Built, build
-from triangle_glm.triangles.options import Options
+from triangle_glm.timeline import words
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.building import long, split
+from triangle_glm.triangles.building.cells import Built, build
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.transactions import Payments
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.transactions import Payments
+from triangle_glm.triangles.triangle import altered, on_grid
 from triangle_glm.triangles.valuations import as_list
 
 _LAYOUTS = ("wide", "transposed", "grid", "long")
@@ -215,7 +218,7 @@ def _table(
 
 
 def _finish(built: Built, cumulative: bool, exposure: Any) -> Triangle:
-    return Triangle._on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
+    return on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
 
 
 def _from_wide(wide: Wide, exposure: Any, options: Options) -> Triangle:
@@ -239,9 +242,9 @@ def _from_wide(wide: Wide, exposure: Any, options: Options) -> Triangle:
         triangle.dev_grain,
         tuple(set_aside),
         tuple(offers if exposure is None else ()),
-        (triangle._grid.describe(), *filter(None, notes)),
+        (triangle.grid.describe(), *filter(None, notes)),
     )
-    return triangle._replace(source=source)
+    return altered(triangle, source=source)
 
 
 def _from_long(table: FileTable, roles: Roles, exposure: Any, options: Options) -> Triangle:
@@ -249,9 +252,7 @@ def _from_long(table: FileTable, roles: Roles, exposure: Any, options: Options) 
         if roles.date is not None:
             _check_payments(table, roles, exposure, options)
             payments = Payments(table, roles.origin, roles.date, roles.value, options)
-            triangle = Triangle._on_grid(*payments.add_up(), cumulative=False).with_exposure(
-                exposure
-            )
+            triangle = on_grid(*payments.add_up(), cumulative=False).with_exposure(exposure)
             late = int((payments.paid > payments.end).sum())
             notes = [
                 f"{len(table) - late:,} payments"
@@ -269,8 +270,8 @@ def _from_long(table: FileTable, roles: Roles, exposure: Any, options: Options) 
     except DataError as error:
         raise _in_file(error, table.name) from None
     used = [exposure] if isinstance(exposure, str) else []
-    notes = [triangle._grid.describe(), *notes, *(f"exposure from {name!r}" for name in used)]
-    return triangle._replace(source=_long_source(table, roles, used, triangle, notes))
+    notes = [triangle.grid.describe(), *notes, *(f"exposure from {name!r}" for name in used)]
+    return altered(triangle, source=_long_source(table, roles, used, triangle, notes))
 
 
 def _check_payments(table: FileTable, roles: Roles, exposure: Any, options: Options) -> None:
@@ -325,7 +326,7 @@ def _long_source(
     unused = [
         str(name) for k, name in enumerate(table.frame.columns) if k not in taken and name != ""
     ]
-    offered = roles.date is None and (sample is None or sample._exposure is None)
+    offered = roles.date is None and (sample is None or sample.arrays.exposure is None)
     columns = ", ".join(f"{role} {name!r}" for role, name in roles.named.items())
     facts = [*(table.sheet.notes if table.sheet else ()), table.numbers.note]
     return Source(

@@ -13,11 +13,11 @@ from triangle_glm.readers import headings
 from triangle_glm.readers.numbers import mark_of
 from triangle_glm.readers.sheet import as_label
 from triangle_glm.readers.tables import FileTable
-from triangle_glm.triangles import words
-from triangle_glm.triangles.dates import from_serial, readings
-from triangle_glm.triangles.labels import age_number, names_time
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.table import NUMBER, TEXT
+from triangle_glm.timeline import words
+from triangle_glm.timeline.dates import from_serial, readings
+from triangle_glm.timeline.labels import age_number, names_time
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import NUMBER, TEXT
 
 _SAMPLE = 150
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.triangles.table import tidy
+from triangle_glm.triangles.building.table import tidy
 
 MAX_BYTES = 250_000_000
 MAX_CELLS = 40_000_000

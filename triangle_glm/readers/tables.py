@@ -16,8 +16,8 @@ from triangle_glm.readers import headings
 from triangle_glm.readers.files import Frame
 from triangle_glm.readers.numbers import Numbers, mark_of
 from triangle_glm.readers.sheet import NoTable, Sheet, as_label
-from triangle_glm.triangles import words
-from triangle_glm.triangles.table import NUMBER, Table, find_column
+from triangle_glm.timeline import words
+from triangle_glm.triangles.building.table import NUMBER, Table, find_column
 
 _HEAD = 60
 _KINDS = (words.ORIGIN, words.AGE, words.VALUATION, words.PAYMENT, words.AMOUNT)

@@ -14,8 +14,8 @@ from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.numbers import mark_of
 from triangle_glm.readers.sheet import Sheet, check_cells
-from triangle_glm.triangles.labels import age_number, names_time
-from triangle_glm.triangles.table import NUMBER
+from triangle_glm.timeline.labels import age_number, names_time
+from triangle_glm.triangles.building.table import NUMBER
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

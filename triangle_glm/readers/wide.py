@@ -15,14 +15,14 @@ from triangle_glm.readers.blocks import Block, find_block, whole_grid
 from triangle_glm.readers.margins import count_nonzero, may_be_on_axis
 from triangle_glm.readers.numbers import Numbers, mark_of, shown_decimal
 from triangle_glm.readers.sheet import NoTable, Sheet, as_label
-from triangle_glm.triangles import words
+from triangle_glm.timeline import words
+from triangle_glm.timeline.dates import readings
+from triangle_glm.timeline.labels import age_number, names_time, show
+from triangle_glm.timeline.periods import MAX_PERIODS, month_end, month_of
 from triangle_glm.triangles.amounts import check_size, per_origin_or_cell
-from triangle_glm.triangles.cells import Built, Cells
-from triangle_glm.triangles.dates import readings
+from triangle_glm.triangles.building.cells import Built, Cells
+from triangle_glm.triangles.building.table import DASH, NUMBER, find_column
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import age_number, names_time, show
-from triangle_glm.triangles.periods import MAX_PERIODS, month_end, month_of
-from triangle_glm.triangles.table import DASH, NUMBER, find_column
 
 # Room for a triangle of the greatest size, with its factors under it or beside it.
 _MOST_LINES = 3 * MAX_PERIODS

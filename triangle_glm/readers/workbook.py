@@ -117,15 +117,15 @@ def only_one(sources: Sequence[Any], find: Callable[[Any], _Found]) -> _Found:
     """Return what ``find`` makes of the one sheet that holds claims data."""
     if len(sources) == 1:
         return find(sources[0])
-    found: list[tuple[Any, Any, list[str]]] = []
+    found: list[tuple[Any, Any, list[Any]]] = []
     for source in sources:
-        with collect_warnings(quiet=True) as messages:
+        with collect_warnings(quiet=True) as heard:
             try:
-                found.append((source, find(source), messages))
+                found.append((source, find(source), heard))
             except NoTable:
                 continue
             except DataError as error:
-                found.append((source, error, messages))
+                found.append((source, error, heard))
     book = sources[0].name.rsplit(", sheet ", 1)[0] if sources else "The workbook"
     titles = [source.name.rsplit(", sheet ", 1)[1] for source in [f[0] for f in found] or sources]
     if len(found) != 1:

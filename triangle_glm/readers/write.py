@@ -13,24 +13,25 @@ from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
 from triangle_glm.readers import exact
 from triangle_glm.readers.read import read_triangle
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.labels import show
-from triangle_glm.triangles.options import check_cumulative
+from triangle_glm.triangles.building.options import check_cumulative
+from triangle_glm.triangles.triangle import on_grid
 
 
 def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> None:
     """Write a plain table if that reads back the same, and otherwise one with a note."""
     check_cumulative(cumulative)
     check_choice("layout", layout, ("wide", "long"))
-    values = triangle._cumulative if cumulative else triangle._incremental
-    kept = Triangle._on_grid(triangle._grid, values, cumulative=cumulative)
-    lost = np.isnan(kept._incremental) & ~np.isnan(triangle._incremental)
-    lost |= np.isnan(kept._cumulative) & ~np.isnan(triangle._cumulative)
+    values = triangle.arrays.cumulative if cumulative else triangle.arrays.incremental
+    kept = on_grid(triangle.grid, values, cumulative=cumulative)
+    lost = np.isnan(kept.arrays.incremental) & ~np.isnan(triangle.arrays.incremental)
+    lost |= np.isnan(kept.arrays.cumulative) & ~np.isnan(triangle.arrays.cumulative)
     if np.isnan(values).all():
         raise DataError(f"No such amount is known. Write with cumulative={not cumulative}.")
     if lost.any():
         warn(
-            f"The amounts at {triangle._grid.name_cells(lost)} are known only as "
+            f"The amounts at {triangle.grid.name_cells(lost)} are known only as "
             f"{'increments' if cumulative else 'totals to date'} and are not in the file. Write "
             f"with cumulative={not cumulative} to keep them."
         )
@@ -64,7 +65,7 @@ def _number(value: float) -> str:
 
 
 def _wide(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
-    grid, exposure = triangle._grid, triangle._exposure
+    grid, exposure = triangle.grid, triangle.arrays.exposure
     names = [_label(age) for age in grid.ages]
     if exposure is not None:
         count = exposure.shape[1]
@@ -76,7 +77,7 @@ def _wide(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
 
 def _long(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
     """List the past cells, and as many future ones as it takes to name every label."""
-    grid, exposure = triangle._grid, triangle._exposure
+    grid, exposure = triangle.grid, triangle.arrays.exposure
     rows = [["origin", "age", "cumulative" if cumulative else "incremental"]]
     listed = ~grid.future
     listed[0] = listed[:, 0] = True
@@ -104,7 +105,7 @@ def _as_csv(rows: list[list[str]]) -> str:
 
 
 def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) -> bool:
-    if triangle._exposure is not None or triangle._excluded.any():
+    if triangle.arrays.exposure is not None or triangle.arrays.excluded.any():
         return False
     try:
         with collect_warnings(quiet=True) as messages:
@@ -114,8 +115,10 @@ def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) ->
     return (
         not messages
         and exact.mark(again, cumulative, "") == exact.mark(triangle, cumulative, "")
-        and (again._grid.origins, again._grid.ages) == (triangle._grid.origins, triangle._grid.ages)
+        and (again.grid.origins, again.grid.ages) == (triangle.grid.origins, triangle.grid.ages)
         and np.array_equal(
-            again._cumulative if cumulative else again._incremental, values, equal_nan=True
+            again.arrays.cumulative if cumulative else again.arrays.incremental,
+            values,
+            equal_nan=True,
         )
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.triangles.labels import show
+from triangle_glm.timeline.labels import show
 
 
 def amount_format(values: Any) -> Callable[[float], str]:

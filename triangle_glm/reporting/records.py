@@ -42,7 +42,7 @@ def _plain_row(row: dict[Any, Any]) -> dict[str, Any]:
 def total_row(reserve: Reserve) -> dict[str, float]:
     """Return the total under the column names of ``by_origin()``."""
     columns = {name: float(values[0]) for name, values in reserve._columns("total").items()}
-    latest = float(reserve._cells.latest.sum())
+    latest = float(reserve.future.latest.sum())
     first = {"latest": latest, "reserve": reserve.total, "ultimate": latest + reserve.total}
     return first | columns
 

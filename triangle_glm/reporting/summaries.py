@@ -26,10 +26,10 @@ _AMOUNTS = {
 
 
 def fit_summary(fit: Results) -> TextSummary:
-    description = fit._describe()
-    facts = {"Triangle": fit.triangle._grid.describe()} | description.facts
-    notes = [*description.notes, *(f"Warning: {message}" for message in fit.warnings)]
-    return described(fit._title, Description(facts, description.tables, notes))
+    description = fit.describe()
+    facts = {"Triangle": fit.triangle.grid.describe()} | description.facts
+    notes = [*description.notes, *fit.notes, *(f"Warning: {message}" for message in fit.warnings)]
+    return described(fit.title, Description(facts, description.tables, notes))
 
 
 def described(title: str, description: Description) -> TextSummary:
@@ -43,7 +43,7 @@ def reserve_summary(reserve: Reserve) -> TextSummary:
     tables = [_with_total(reserve.by_origin(), total)]
     if isinstance(reserve, ReserveSample):
         tables.append(risk_table(reserve, _format_for(total)))
-    return TextSummary(", ".join((reserve._title, *reserve._basis)), tables, reserve._notes())
+    return TextSummary(reserve.heading, tables, list(reserve.notes))
 
 
 def calendar_table(reserve: Reserve) -> Table:

@@ -28,16 +28,18 @@ def triangle_html(triangle: Triangle) -> str:
 
 def _parts(triangle: Triangle) -> tuple[str, pd.DataFrame, str]:
     """Show cumulative amounts, unless more of the increments are known."""
-    grid = triangle._grid
-    cumulative = np.isnan(triangle._cumulative).sum() <= np.isnan(triangle._incremental).sum()
-    values = triangle._cumulative if cumulative else triangle._incremental
+    grid = triangle.grid
+    cumulative = (
+        np.isnan(triangle.arrays.cumulative).sum() <= np.isnan(triangle.arrays.incremental).sum()
+    )
+    values = triangle.arrays.cumulative if cumulative else triangle.arrays.incremental
     missing = np.isnan(values) & ~grid.future
     write = amount_format(values)
     cells = np.full(grid.shape, "", dtype=object)
     known = ~np.isnan(values)
     cells[known] = [write(value) for value in values[known]]
     cells[missing] = "?"
-    cells[triangle._excluded & known] += "*"
+    cells[triangle.arrays.excluded & known] += "*"
     table = grid.frame(cells)
     exposure = triangle.exposure
     if isinstance(exposure, pd.Series):
@@ -45,7 +47,7 @@ def _parts(triangle: Triangle) -> tuple[str, pd.DataFrame, str]:
         table.insert(0, "exposure", exposure.map(amount_format(exposure)), allow_duplicates=True)
     key = [
         "? unknown" if missing.any() else "",
-        "* increment excluded from fits" if triangle._excluded.any() else "",
+        "* increment excluded from fits" if triangle.arrays.excluded.any() else "",
         "exposure by cell" if isinstance(exposure, pd.DataFrame) else "",
     ]
     title = f"Triangle, {'cumulative' if cumulative else 'incremental'}: {grid.describe()}"

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
+from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, warn
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 from triangle_glm.reserves.distributions import Matched, probabilities
@@ -18,6 +18,8 @@ from triangle_glm.reserves.interest import discount_factors, inflation_factors
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+_Kind = TypeVar("_Kind", bound="Reserve")
 
 
 class Variances(NamedTuple):
@@ -59,11 +61,12 @@ class Reserve:
             raise ModelError(
                 f"The projection is not finite at {place}. Choose a simpler model or a shorter tail."
             )
-        self._cells = cells
+        self.future = cells
         self._mean = mean
         self._process = process
         self._estimation = estimation
-        self._title = title
+        self.title = title
+        self.caveats: tuple[Caveat, ...] = ()
         self._df = df
         self._factors = np.ones(cells.periods)
         self._kept: BoolArray | None = None
@@ -73,16 +76,16 @@ class Reserve:
     @property
     def _weights(self) -> FloatArray:
         """What a unit in each cell counts for, after inflation and discounting."""
-        weights = self._factors[self._cells.ahead]
+        weights = self._factors[self.future.ahead]
         return weights if self._kept is None else weights * self._kept
 
     def _means(self, by: str) -> FloatArray:
-        groups, count = self._cells.groups(by)
+        groups, count = self.future.groups(by)
         return np.bincount(groups, self._weights * self._mean, count).astype(float)
 
     def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
         """Return the process and estimation variances of each group."""
-        sums = (self._weights, *self._cells.groups(by))
+        sums = (self._weights, *self.future.groups(by))
         return self._process.variances(*sums), self._estimation.variances(*sums)
 
     def _skewness(self, by: str) -> FloatArray | None:
@@ -102,13 +105,23 @@ class Reserve:
         unknown = np.isnan(variances.process + variances.estimation + variances.msep)
         if unknown.any():
             place = (
-                "the total" if by == "total" else f"{by} {listing(self._cells.index(by)[unknown])}"
+                "the total" if by == "total" else f"{by} {listing(self.future.index(by)[unknown])}"
             )
             warn(
                 f"A variance of {place} is negative, infinite or not estimable from these data, so "
                 "its standard error is NaN. Use a model with fewer parameters or another estimator."
             )
         return variances
+
+    @property
+    def heading(self) -> str:
+        """The model, and what has been done to its figures since."""
+        return ", ".join((self.title, *self._basis))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The remarks under the summary."""
+        return (*self._notes(), *(caveat for caveat in self.caveats if caveat.kind == "note"))
 
     @property
     def total(self) -> float:
@@ -138,7 +151,7 @@ class Reserve:
     @property
     def cells(self) -> pd.DataFrame:
         """Expected future increments by origin and age; NaN in the past."""
-        return self._cells.grid.frame(self._cells.scatter(self._weights * self._mean, np.nan))
+        return self.future.grid.frame(self.future.scatter(self._weights * self._mean, np.nan))
 
     def _columns(self, by: str) -> dict[str, FloatArray]:
         mean, variances = self._means(by), self._variances(by)
@@ -167,15 +180,15 @@ class Reserve:
         >>> reserve.by_origin()["reserve"].round().tolist()
         [0.0, 1050.0, 3767.0, 14698.0]
         """
-        columns, latest = self._columns("origin"), self._cells.latest
+        columns, latest = self._columns("origin"), self.future.latest
         if np.isnan(latest).any():
             warn(
-                f"The amount to date of {self._cells.grid.name_origins(np.isnan(latest))} is "
+                f"The amount to date of {self.future.grid.name_origins(np.isnan(latest))} is "
                 "unknown, so latest and ultimate are NaN there. The reserve does not need them."
             )
         mean = columns["reserve"]
         first = {"latest": latest, "reserve": mean, "ultimate": latest + mean}
-        return pd.DataFrame(first | columns, index=self._cells.index("origin"))
+        return pd.DataFrame(first | columns, index=self.future.index("origin"))
 
     def by_calendar(self) -> pd.DataFrame:
         """Return the cash flow and its errors for each future calendar period.
@@ -187,7 +200,7 @@ class Reserve:
         >>> reserve.by_calendar().index.tolist()
         [4, 5, 6]
         """
-        return pd.DataFrame(self._columns("calendar"), index=self._cells.index("calendar"))
+        return pd.DataFrame(self._columns("calendar"), index=self.future.index("calendar"))
 
     def _matched(self, by: str, distribution: str | None) -> list[Matched]:
         means, errors = self._means(by), np.sqrt(self._variances(by).msep)
@@ -206,7 +219,7 @@ class Reserve:
     def _labelled(self, values: FloatArray, levels: FloatArray, by: str) -> Any:
         if by == "total":
             return float(values[0, 0]) if levels.ndim == 0 else pd.Series(values[0], index=levels)
-        frame = pd.DataFrame(values, index=self._cells.index(by), columns=np.atleast_1d(levels))
+        frame = pd.DataFrame(values, index=self.future.index(by), columns=np.atleast_1d(levels))
         return frame.iloc[:, 0] if levels.ndim == 0 else frame
 
     def quantile(self, q: Any, *, distribution: str | None = None, by: str = "total") -> Any:
@@ -299,7 +312,7 @@ class Reserve:
         >>> (reserve.inflate(0.1).by_calendar() / reserve.by_calendar())["reserve"].round(3).tolist()
         [1.1, 1.21, 1.331]
         """
-        factors = inflation_factors(rate, self._cells.periods, self._cells.grid.dev_months)
+        factors = inflation_factors(rate, self.future.periods, self.future.grid.dev_months)
         return self._reweighted(factors, f"inflated {_describe_rate(rate)}")
 
     def discount(self, rate: Any) -> Self:
@@ -317,7 +330,7 @@ class Reserve:
         >>> round(reserve.discount(0.04).total / reserve.total, 2)
         0.97
         """
-        factors = discount_factors(rate, self._cells.periods, self._cells.grid.dev_months)
+        factors = discount_factors(rate, self.future.periods, self.future.grid.dev_months)
         return self._reweighted(factors, f"discounted {_describe_rate(rate)}")
 
     def _reweighted(self, factors: FloatArray, basis: str) -> Self:
@@ -399,6 +412,16 @@ class Reserve:
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
+
+
+def only(reserve: _Kind, kept: BoolArray) -> _Kind:
+    """Return the reserve of some of its cells, counting the others as zero."""
+    return reserve._only(kept)
+
+
+def matched_to(reserve: Reserve, by: str, distribution: str | None) -> list[Matched]:
+    """Return a distribution with the mean and error of each of the reserve's groups."""
+    return reserve._matched(by, distribution)
 
 
 def _describe_rate(rate: Any) -> str:

@@ -137,7 +137,7 @@ class ReserveSample(Reserve):
         (500, 7)
         """
         check_choice("by", by, ("origin", "calendar"))
-        return pd.DataFrame(self._sums(by)[1].T.copy(), columns=self._cells.index(by))
+        return pd.DataFrame(self._sums(by)[1].T.copy(), columns=self.future.index(by))
 
     def tvar(self, q: Any, *, by: str = "total") -> Any:
         """Return the tail value at risk: the mean of the worst ``1 - q`` of the outcomes.

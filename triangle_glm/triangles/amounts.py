@@ -10,8 +10,8 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, listing
+from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.periods import MAX_PERIODS
 
 # Variances square the amounts, and some families cube them: this keeps all of that finite.
 MAX_AMOUNT = 1e50

@@ -10,15 +10,16 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
-from triangle_glm.triangles.dates import YEARS
-from triangle_glm.triangles.labels import label_number, label_span, show
-from triangle_glm.triangles.periods import ADJECTIVES, GRAINS, MAX_PERIODS, period_label
+from triangle_glm.timeline.dates import YEARS
+from triangle_glm.timeline.labels import label_number, label_span, show
+from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, period_label
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +157,20 @@ class Grid:
 
     def find_age(self, label: object) -> int:
         return find_label("Age", self.ages, label)
+
+    def step_labels(self) -> list[str]:
+        """Name the steps between the ages, like ``"12-24"``."""
+        return [f"{start}-{end}" for start, end in pairwise(self.ages)]
+
+    def find_step(self, label: object) -> int:
+        """Return the position of a step, named by the age at which it starts or like ``"12-24"``."""
+        steps = self.step_labels()
+        step = steps.index(label) if label in steps else self.find_age(label)
+        if step == len(steps):
+            raise DataError(
+                f"No step starts at the last age, {label}. Name a step by the age from which it leads."
+            )
+        return step
 
     def find_diagonals(self, period: object) -> list[int]:
         """Return the past diagonals that a calendar label, a longer period or a date names."""

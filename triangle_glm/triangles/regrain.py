@@ -6,8 +6,8 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
+from triangle_glm.timeline.periods import GRAINS, grain_months, month_end, period_label
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.periods import GRAINS, grain_months, month_end, period_label
 
 
 class Regraining:

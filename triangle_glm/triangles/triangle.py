@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterable
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.triangles import amounts, long, valuations
-from triangle_glm.triangles.axes import place
-from triangle_glm.triangles.cells import build, warn_of_filled_future
+from triangle_glm.timeline.periods import GRAINS
+from triangle_glm.triangles import amounts, arithmetic, valuations
+from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.building import long
+from triangle_glm.triangles.building.axes import place
+from triangle_glm.triangles.building.cells import build, warn_of_filled_future
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import Table
+from triangle_glm.triangles.building.transactions import Payments
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.periods import GRAINS
 from triangle_glm.triangles.regrain import Regraining
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.table import Table
-from triangle_glm.triangles.transactions import Payments
 
 
 class Triangle:
@@ -42,6 +45,11 @@ class Triangle:
     grain, dev_grain : {"Y", "H", "Q", "M"}, optional
         Lengths of the origin and development periods, where the labels do not show them.
 
+    Attributes
+    ----------
+    arrays
+        The cells as read-only numpy arrays, for writing models.
+
     Examples
     --------
     >>> import triangle_glm as tg
@@ -52,12 +60,7 @@ class Triangle:
     [110.0, 60.0, nan]
     """
 
-    # Read-only arrays for the rest of the package. `_exposure` has one column or one an age.
-    _grid: Grid
-    _incremental: FloatArray
-    _cumulative: FloatArray
-    _excluded: BoolArray
-    _exposure: FloatArray | None
+    arrays: Arrays
     source: Source | None = None
 
     def __init__(
@@ -90,7 +93,7 @@ class Triangle:
         if exposure is not None:
             exposure = amounts.in_given_order(exposure, origins, ages)
             exposure = amounts.per_origin_or_cell(exposure, grid, "exposure")
-        self._fill(grid, placed, bool(cumulative), exposure)
+        vars(self)["arrays"] = Arrays.of(grid, placed, bool(cumulative), exposure)
 
     @classmethod
     def from_long(
@@ -139,7 +142,7 @@ class Triangle:
         built = build(long.long_cells(table, origin, value, dev, valuation), options)
         built.warn_of_padding(options)
         exposure = long.exposure_of(table, exposure, built)
-        return cls._on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
+        return on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
 
     @classmethod
     def from_transactions(
@@ -185,39 +188,7 @@ class Triangle:
         """
         options = Options(False, grain, dev_grain, as_of, year_end, dayfirst)
         payments = Payments(Table(frame, dayfirst=dayfirst), origin, date, value, options)
-        return cls._on_grid(*payments.add_up(), cumulative=False)
-
-    def _fill(
-        self, grid: Grid, values: FloatArray, cumulative: bool, exposure: FloatArray | None
-    ) -> None:
-        self._store(
-            _grid=grid,
-            _incremental=amounts.increments(values) if cumulative else values,
-            _cumulative=values if cumulative else values.cumsum(axis=1),
-            _excluded=np.zeros(grid.shape, dtype=bool),
-            _exposure=exposure,
-        )
-
-    def _store(self, **parts: Any) -> None:
-        for part in parts.values():
-            if isinstance(part, np.ndarray):
-                part.flags.writeable = False
-        self.__dict__.update(parts)
-
-    @classmethod
-    def _on_grid(
-        cls, grid: Grid, values: FloatArray, *, cumulative: bool, exposure: FloatArray | None = None
-    ) -> Triangle:
-        """Wrap checked amounts that are NaN in the grid's future; the array is not copied."""
-        triangle = cls.__new__(cls)
-        triangle._fill(grid, values, cumulative, exposure)
-        return triangle
-
-    def _replace(self, **changes: Any) -> Triangle:
-        names = ("_grid", "_incremental", "_cumulative", "_excluded", "_exposure")
-        triangle = type(self).__new__(type(self))
-        triangle._store(**{name: getattr(self, name) for name in names} | changes)
-        return triangle
+        return on_grid(*payments.add_up(), cumulative=False)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
@@ -225,78 +196,70 @@ class Triangle:
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be deleted.")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._store(**state)
-
-    @cached_property
-    def _observed(self) -> BoolArray:
-        """Cells whose increment is known and not excluded."""
-        return ~(np.isnan(self._incremental) | self._excluded)
-
-    @cached_property
-    def _latest(self) -> FloatArray:
-        lengths = self._grid.lengths
-        return np.where(lengths > 0, self._cumulative[np.arange(len(lengths)), lengths - 1], 0.0)
+    @property
+    def grid(self) -> Grid:
+        """The labels, the calendar and which cells lie in the future; for writing models."""
+        return self.arrays.grid
 
     @property
     def incremental(self) -> pd.DataFrame:
         """The amounts of each development period; NaN where unknown or future."""
-        return self._grid.frame(self._incremental)
+        return self.grid.frame(self.arrays.incremental)
 
     @property
     def cumulative(self) -> pd.DataFrame:
         """The amounts to date; NaN where unknown or future."""
-        return self._grid.frame(self._cumulative)
+        return self.grid.frame(self.arrays.cumulative)
 
     @property
     def latest(self) -> pd.Series:
         """Each origin's cumulative amount at the valuation; NaN where that is unknown."""
-        return pd.Series(self._latest.copy(), index=self.origins, name="latest")
+        return pd.Series(self.arrays.latest.copy(), index=self.origins, name="latest")
 
     @property
     def exposure(self) -> pd.Series | pd.DataFrame | None:
         """The exposure by origin or by cell, if there is one."""
-        if self._exposure is None:
+        if self.arrays.exposure is None:
             return None
-        if self._exposure.shape[1] == 1:
-            return pd.Series(self._exposure[:, 0].copy(), index=self.origins, name="exposure")
-        return self._grid.extended(self._exposure.shape[1]).frame(self._exposure)
+        if self.arrays.exposure.shape[1] == 1:
+            return pd.Series(self.arrays.exposure[:, 0].copy(), index=self.origins, name="exposure")
+        return self.grid.extended(self.arrays.exposure.shape[1]).frame(self.arrays.exposure)
 
     @property
     def status(self) -> pd.DataFrame:
         """For each increment: ``"observed"``, ``"excluded"``, ``"missing"`` or ``"future"``."""
-        kinds = [self._grid.future, np.isnan(self._incremental), self._excluded]
-        return self._grid.frame(np.select(kinds, ["future", "missing", "excluded"], "observed"))
+        kinds = [self.grid.future, np.isnan(self.arrays.incremental), self.arrays.excluded]
+        return self.grid.frame(np.select(kinds, ["future", "missing", "excluded"], "observed"))
 
     @property
     def origins(self) -> pd.Index:
         """Origin labels in time order."""
-        return self._grid.origin_index()
+        return self.grid.origin_index()
 
     @property
     def ages(self) -> pd.Index:
         """Age labels in time order."""
-        return self._grid.age_index()
+        return self.grid.age_index()
 
     @property
     def calendars(self) -> pd.Index:
         """Labels of the diagonals, from the first to the latest."""
-        return self._grid.calendar_index(range(self._grid.valuation + 1))
+        return self.grid.calendar_index(range(self.grid.valuation + 1))
 
     @property
     def shape(self) -> tuple[int, int]:
         """The numbers of origins and of ages."""
-        return self._grid.shape
+        return self.grid.shape
 
     @property
     def grain(self) -> str:
         """The length of an origin period: ``"Y"``, ``"H"``, ``"Q"`` or ``"M"``."""
-        return GRAINS[self._grid.origin_months]
+        return GRAINS[self.grid.origin_months]
 
     @property
     def dev_grain(self) -> str:
         """The length of a development period."""
-        return GRAINS[self._grid.dev_months]
+        return GRAINS[self.grid.dev_months]
 
     def as_of(self, period: object) -> Triangle:
         """Return the triangle as it stood at the end of a calendar period or on a date.
@@ -309,34 +272,20 @@ class Triangle:
         >>> tg.datasets.load("taylor_ashe").as_of(7).shape
         (7, 7)
         """
-        return self._cut(valuations.last_diagonal(self._grid, period))
+        return cut(self, valuations.last_diagonal(self.grid, period))
 
-    def _cut(self, diagonal: int) -> Triangle:
-        """Return the triangle with ``diagonal`` as its latest."""
-        old = self._grid
-        rows, columns = slice(diagonal // old.steps + 1), slice(diagonal + 1)
-        grid = old.replace(origins=old.origins[rows], ages=old.ages[columns], valuation=diagonal)
-        incremental = np.where(grid.future, np.nan, self._incremental[rows, columns])
-        cumulative = np.where(grid.future, np.nan, self._cumulative[rows, columns])
-        if np.isnan(incremental).all() and np.isnan(cumulative).all():
-            raise DataError(
-                f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
-            )
-        return self._replace(
-            _grid=grid,
-            _incremental=incremental,
-            _cumulative=cumulative,
-            _excluded=self._excluded[rows, columns] & ~grid.future,
-            _exposure=None if self._exposure is None else self._exposure[rows],
-        )
-
-    def exclude(self, *, cells: Any = None, origins: Any = None, calendars: Any = None) -> Triangle:
+    def exclude(
+        self, *, cells: Any = None, origins: Any = None, calendars: Any = None, links: Any = None
+    ) -> Triangle:
         """Return a triangle with some increments left out of fits, though still counted as paid.
 
         Parameters
         ----------
         cells : list of (origin, age), optional
         origins, calendars : label or list of labels, optional
+        links : list of (origin, age), optional
+            Link ratios, each named by the age at which it starts, or as ``"12-24"``. That leaves
+            out the increment of the next age.
 
         Examples
         --------
@@ -345,8 +294,9 @@ class Triangle:
         >>> tri.status.loc[4, 4]
         'excluded'
         """
-        chosen = valuations.select_cells(self._grid, cells, origins, calendars)
-        return self._replace(_excluded=self._excluded | chosen)
+        chosen = valuations.select_cells(self.grid, cells, origins, calendars)
+        chosen |= valuations.select_links(self.grid, links)
+        return altered(self, self.source, excluded=self.arrays.excluded | chosen)
 
     def with_exposure(self, exposure: Any) -> Triangle:
         """Return the triangle with an exposure for each origin or cell, or with None for none.
@@ -358,8 +308,8 @@ class Triangle:
         [5.0, 6.0, 7.0, 8.0]
         """
         if exposure is not None:
-            exposure = amounts.per_origin_or_cell(exposure, self._grid, "exposure")
-        return self._replace(_exposure=exposure)
+            exposure = amounts.per_origin_or_cell(exposure, self.grid, "exposure")
+        return altered(self, self.source, exposure=exposure)
 
     def regrain(
         self, grain: str | None = None, *, dev_grain: str | None = None, year_end: int | None = None
@@ -386,18 +336,19 @@ class Triangle:
         >>> tg.Triangle(rows, cumulative=False, origins=halves).regrain("Y").latest.tolist()
         [7.0, 3.0]
         """
-        merge = Regraining(self._grid, grain, dev_grain, year_end)
+        merge = Regraining(self.grid, grain, dev_grain, year_end)
         future = merge.grid.future
-        cumulative = np.where(future, np.nan, merge.cumulate(self._cumulative))
-        incremental = np.where(future, np.nan, merge.add_up(self._incremental))
-        return self._replace(
-            _grid=merge.grid,
-            _incremental=np.where(
+        cumulative = np.where(future, np.nan, merge.cumulate(self.arrays.cumulative))
+        incremental = np.where(future, np.nan, merge.add_up(self.arrays.incremental))
+        return altered(
+            self,
+            grid=merge.grid,
+            incremental=np.where(
                 np.isnan(incremental), amounts.increments(cumulative), incremental
             ),
-            _cumulative=cumulative,
-            _excluded=merge.add_up(self._excluded.astype(float)) > 0,
-            _exposure=merge.add_up_exposure(self._exposure),
+            cumulative=cumulative,
+            excluded=merge.add_up(self.arrays.excluded.astype(float)) > 0,
+            exposure=merge.add_up_exposure(self.arrays.exposure),
         )
 
     def deflate(self, index: Any) -> Triangle:
@@ -417,17 +368,17 @@ class Triangle:
         >>> tri.deflate({2023: 100, 2024: 125}).incremental.loc[2023].tolist()
         [125.0, 50.0]
         """
-        known = ~np.isnan(self._incremental)
-        incremental = self._incremental * valuations.to_latest_money(self._grid, known, index)
+        known = ~np.isnan(self.arrays.incremental)
+        incremental = self.arrays.incremental * valuations.to_latest_money(self.grid, known, index)
         cumulative = incremental.cumsum(axis=1)
-        lost = np.isnan(cumulative) & ~np.isnan(self._cumulative)
+        lost = np.isnan(cumulative) & ~np.isnan(self.arrays.cumulative)
         if lost.any():
             warn(
-                f"The cumulative amounts of {self._grid.name_origins(lost.any(axis=1))} include "
+                f"The cumulative amounts of {self.grid.name_origins(lost.any(axis=1))} include "
                 "payments of unknown date, so they are unknown once deflated. The known "
                 "increments are kept."
             )
-        return self._replace(_incremental=incremental, _cumulative=cumulative)
+        return altered(self, incremental=incremental, cumulative=cumulative)
 
     def to_csv(self, path: Any, *, cumulative: bool = True, layout: str = "wide") -> None:
         """Write a CSV file that `read_triangle` reads back as the same triangle.
@@ -485,6 +436,40 @@ class Triangle:
 
         return to_chainladder(self)
 
+    # Without this, a numpy number on the left would try to make an array of the triangle.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Triangle) -> Triangle:
+        if not isinstance(other, Triangle):
+            return NotImplemented
+        return _wrap(arithmetic.added(self, other, 1))
+
+    def __radd__(self, other: object) -> Triangle:
+        """Let ``sum(triangles)`` start from its zero."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __sub__(self, other: Triangle) -> Triangle:
+        if not isinstance(other, Triangle):
+            return NotImplemented
+        return _wrap(arithmetic.added(self, other, -1))
+
+    def __mul__(self, factor: Any) -> Triangle:
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return _wrap(arithmetic.scaled(self.arrays, factor))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Triangle:
+        return self * -1
+
+    def __truediv__(self, other: Any) -> Any:
+        if isinstance(other, Triangle):
+            return arithmetic.ratio(self, other)
+        if not isinstance(other, numbers.Real):
+            return NotImplemented
+        return _wrap(arithmetic.scaled(self.arrays, other, divide=True))
+
     def __repr__(self) -> str:
         from triangle_glm.reporting.triangle_display import triangle_text
 
@@ -494,3 +479,42 @@ class Triangle:
         from triangle_glm.reporting.triangle_display import triangle_html
 
         return triangle_html(self)
+
+
+def _wrap(arrays: Arrays, source: Source | None = None) -> Triangle:
+    triangle = object.__new__(Triangle)
+    vars(triangle).update(arrays=arrays, source=source)
+    return triangle
+
+
+def on_grid(
+    grid: Grid, values: FloatArray, *, cumulative: bool, exposure: FloatArray | None = None
+) -> Triangle:
+    """Wrap checked amounts that are NaN in the grid's future; the array is not copied."""
+    return _wrap(Arrays.of(grid, values, cumulative, exposure))
+
+
+def altered(triangle: Triangle, source: Source | None = None, **changes: Any) -> Triangle:
+    """Return a triangle with some of its `Arrays` replaced, unchecked."""
+    return _wrap(replace(triangle.arrays, **changes), source)
+
+
+def cut(triangle: Triangle, diagonal: int) -> Triangle:
+    """Return the triangle with ``diagonal`` as its latest."""
+    old = triangle.grid
+    rows, columns = slice(diagonal // old.steps + 1), slice(diagonal + 1)
+    grid = old.replace(origins=old.origins[rows], ages=old.ages[columns], valuation=diagonal)
+    incremental = np.where(grid.future, np.nan, triangle.arrays.incremental[rows, columns])
+    cumulative = np.where(grid.future, np.nan, triangle.arrays.cumulative[rows, columns])
+    if np.isnan(incremental).all() and np.isnan(cumulative).all():
+        raise DataError(
+            f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
+        )
+    return altered(
+        triangle,
+        grid=grid,
+        incremental=incremental,
+        cumulative=cumulative,
+        excluded=triangle.arrays.excluded[rows, columns] & ~grid.future,
+        exposure=None if triangle.arrays.exposure is None else triangle.arrays.exposure[rows],
+    )

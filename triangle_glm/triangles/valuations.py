@@ -10,9 +10,9 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing
+from triangle_glm.timeline.labels import moment
 from triangle_glm.triangles.amounts import match_labels
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import moment
 
 
 def last_diagonal(grid: Grid, period: object) -> int:
@@ -48,16 +48,35 @@ def as_list(labels: Any) -> list[Any]:
     return list(labels) if many else [labels]
 
 
+def _pairs(keyword: str, given: Any) -> list[Any]:
+    pairs = as_list(given)
+    if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
+        pairs = [given]
+    for pair in pairs:
+        if len(as_list(pair)) != 2:
+            raise DataError(f"{keyword}= holds {pair!r}. Give a list of (origin, age) pairs.")
+    return pairs
+
+
+def select_links(grid: Grid, links: Any) -> BoolArray:
+    """Mark the cells in which link ratios end, each named by its origin and starting age."""
+    chosen = np.zeros(grid.shape, dtype=bool)
+    for origin, age in _pairs("links", links):
+        row, step = grid.find_origin(origin), grid.find_step(age)
+        if grid.future[row, step + 1]:
+            raise DataError(
+                f"Origin {origin} has no link ratio {grid.step_labels()[step]} yet, so there is "
+                "nothing to exclude. Name a link by the age at which it starts."
+            )
+        chosen[row, step + 1] = True
+    return chosen
+
+
 def select_cells(grid: Grid, cells: Any, origins: Any, calendars: Any) -> BoolArray:
     """Mark the past cells named singly, by origin or by calendar period."""
     chosen = np.zeros(grid.shape, dtype=bool)
-    pairs = as_list(cells)
-    if isinstance(cells, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
-        pairs = [cells]
-    for pair in pairs:
-        if len(as_list(pair)) != 2:
-            raise DataError(f"cells= holds {pair!r}. Give a list of (origin, age) pairs.")
-        chosen[grid.find_origin(pair[0]), grid.find_age(pair[1])] = True
+    for origin, age in _pairs("cells", cells):
+        chosen[grid.find_origin(origin), grid.find_age(age)] = True
     if (chosen & grid.future).any():
         raise DataError(
             f"{grid.name_cells(chosen & grid.future)} lies in the future, so there is nothing to "

@@ -7,12 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import triangle_glm as tg
 from tests.reference import simulated_increments
 from triangle_glm.errors import collect_warnings
+from triangle_glm.triangles.triangle import on_grid
 
 EXPOSURE = np.array([900.0, 1400, 700, 2000, 1100])
 NEXT = 800.0
 SHARES = np.array([0.3, 0.35, 0.2, 0.1, 0.05])
 MEAN, ROW, OBSERVATION, STEP = 0.7, 0.01, 3.0, 0.002
-GRID = tg.Triangle(simulated_increments(5), cumulative=False)._grid
+GRID = tg.Triangle(simulated_increments(5), cumulative=False).grid
 TIME = np.arange(1, 7)
 WALK = STEP * np.minimum.outer(TIME, TIME)
 SEASONAL = ROW * (-0.5) ** np.abs(TIME[:, None] - TIME)
@@ -44,7 +45,7 @@ VOLUME = np.outer([*EXPOSURE, NEXT], SHARES)
 def fit_to(name, square, grid=GRID):
     model, options = CASES[name][:2]
     values = np.where(grid.future, np.nan, square[:5])
-    triangle = tg.Triangle._on_grid(grid, values, cumulative=False, exposure=EXPOSURE[:, None])
+    triangle = on_grid(grid, values, cumulative=False, exposure=EXPOSURE[:, None])
     with collect_warnings(quiet=True):
         return model(triangle, pattern=SHARES, **options).fit()
 
@@ -64,7 +65,7 @@ def cell_covariance(name):
 def squares_of(name, square, grid):
     """Return the cells as known or predicted at a grid's valuation, the next period's included."""
     fit = fit_to(name, square, grid)
-    predicted = np.vstack([fit._expected(), fit.next_period(NEXT)._mean])
+    predicted = np.vstack([fit.expected(), fit.next_period(NEXT)._mean])
     return np.where(np.vstack([grid.future, [True] * 5]), predicted, square).ravel()
 
 
@@ -95,7 +96,7 @@ def test_errors_are_those_of_the_predictors_coefficients_on_the_whole_covariance
     assert_allclose(fit.next_period(NEXT).msep, unexpired @ cell_covariance(name) @ unexpired)
 
     past = ~future & (origin < 5)
-    own = np.array([fit_to(name, centre + unit)._expected() - centre[:5] for unit in units])
+    own = np.array([fit_to(name, centre + unit).expected() - centre[:5] for unit in units])
     residual = np.eye(30)[:25] - own.reshape(30, 25).T
     spread = np.sqrt(np.diag(residual @ cell_covariance(name) @ residual.T))
     moved = fit_to(name, centre + np.arange(30).reshape(6, 5) % 7)

@@ -12,6 +12,7 @@ from tests.models.credibility.test_credibility_errors import CASES, MEAN, VOLUME
 from tests.models.link_ratio.awkward import AWKWARD
 from triangle_glm.errors import collect_warnings
 from triangle_glm.reserves.engine import Tally
+from triangle_glm.triangles.triangle import altered
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 VARIANCES = {"variances": {"row": 0.3, "observation": 30.0}}
@@ -47,12 +48,12 @@ def test_each_draw_is_reserved_as_a_plain_fit_would_reserve_it(model, options, s
     with collect_warnings(quiet=True):
         fit, slow = model(triangle, pattern=pattern, **options).fit(), []
         for past in pasts.transpose(2, 0, 1):
-            values = past.cumsum(axis=1) + 0 * triangle._cumulative
-            other = tg.Triangle(values, cumulative=True, exposure=triangle._exposure)
-            other = other._replace(_excluded=triangle._excluded)
+            values = past.cumsum(axis=1) + 0 * triangle.arrays.cumulative
+            other = tg.Triangle(values, cumulative=True, exposure=triangle.arrays.exposure)
+            other = altered(other, excluded=triangle.arrays.excluded)
             slow.append(model(other, pattern=pattern, **options).fit().reserve()._mean)
     prior, tally = np.full((6, 1), options.get("prior", options.get("mean", 0.0))), Tally()
-    fast = fit._kernel(fit._future_cells(None), "refit").predict(pasts, prior, tally)
+    fast = fit.sampler(fit.future_cells(None), "refit").predict(pasts, prior, tally)
     assert_allclose(fast.T, slow)
     assert not any(draws.any() for draws in tally.values())
 

@@ -57,7 +57,7 @@ def test_signed_chain_ladders_simulate_their_analytic_error(excluded, steps):
 @pytest.mark.parametrize(("family", "power"), FAMILIES)
 def test_batched_refits_are_those_of_statsmodels(calm, family, power):
     fit = tg.GLM(calm, "row + hoerl(dev)", family=family, power=power).fit()
-    refitter = fit._kernel(fit._future_cells(None), "residual").refitter
+    refitter = fit.sampler(fit.future_cells(None), "residual").refitter
     amounts = refitter.mean * np.random.default_rng(0).gamma(20, 1 / 20, (fit.nobs, 3))
     change, done = refitter.refit(amounts)
     assert done.all()

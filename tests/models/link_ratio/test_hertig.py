@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import sample, simulated_increments
+from triangle_glm.triangles.triangle import on_grid
 
 
 def test_the_reserve_and_its_errors_are_those_of_the_whole_lognormal_covariance():
@@ -39,15 +40,13 @@ def test_the_reserve_and_its_errors_are_those_of_the_whole_lognormal_covariance(
 
 def test_the_msep_is_the_mean_squared_error_of_triangles_from_hertigs_model():
     rng, errors, mseps = np.random.default_rng(1), [], []
-    grid = tg.Triangle(simulated_increments(10, 4), cumulative=False)._grid
+    grid = tg.Triangle(simulated_increments(10, 4), cumulative=False).grid
     for _ in range(2000):
         logs = rng.normal([7, 0.7, 0.3, 0.1], [0.1, 0.15, 0.08, 0.04], (10, 4))
         square = np.exp(logs.cumsum(axis=1))
-        triangle = tg.Triangle._on_grid(
-            grid, np.where(grid.future, np.nan, square), cumulative=True
-        )
+        triangle = on_grid(grid, np.where(grid.future, np.nan, square), cumulative=True)
         reserve = tg.Hertig(triangle).fit().reserve()
-        errors.append(square[:, -1].sum() - triangle._latest.sum() - reserve.total)
+        errors.append(square[:, -1].sum() - triangle.arrays.latest.sum() - reserve.total)
         mseps.append(reserve.msep)
     # Three Monte Carlo errors of a mean square are 3 * sqrt(2 / 2000) = 9.5%.
     assert_allclose(np.mean(mseps), np.mean(np.square(errors)), rtol=0.095)

@@ -29,7 +29,7 @@ def test_mack_gives_the_chain_ladder_and_an_error_on_most_cas_triangles(cas):
     answered = 0
     for triangle in cas:
         if isinstance(result := one_by_one(triangle), tuple):
-            assert_allclose(result[0], chain_ladder(triangle._cumulative).sum(), atol=1e-7)
+            assert_allclose(result[0], chain_ladder(triangle.arrays.cumulative).sum(), atol=1e-7)
             assert np.isfinite(result[1]) or "NaN" in result[2][-1]
             answered += np.isfinite(result[1])
     assert answered >= 720

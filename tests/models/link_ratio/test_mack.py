@@ -12,6 +12,7 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import quarterly
 from tests.reference import sample, simulated_increments
 from triangle_glm.errors import collect_warnings
+from triangle_glm.triangles.triangle import on_grid
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 C = TAYLOR_ASHE.cumulative.to_numpy()
@@ -101,7 +102,7 @@ def slow_covariances(fit, alpha):
 @pytest.mark.parametrize("alpha", [0, 1, 2])
 @pytest.mark.parametrize("triangle", [sample("raa"), quarterly()], ids=["annual", "quarterly"])
 def test_errors_by_calendar_and_discounted_equal_those_of_the_whole_matrix(triangle, alpha):
-    fit, grid = tg.Mack(triangle, alpha=alpha).fit(), triangle._grid
+    fit, grid = tg.Mack(triangle, alpha=alpha).fit(), triangle.grid
     mean, process, estimation = slow_covariances(fit, alpha)
     ahead = grid.calendar[grid.future] - grid.valuation - 1
     periods = (ahead == np.arange(ahead.max() + 1)[:, None]) * 1.0
@@ -124,11 +125,11 @@ def test_the_msep_is_the_mean_squared_error_of_triangles_from_macks_model(alpha)
             spread * 1000 * (before / 1000) ** (1 - alpha / 2) * rng.standard_normal(before.shape)
         )
         squares[..., age + 1] = before * factor + noise
-    grid = tg.Triangle(simulated_increments(9, 5), cumulative=False)._grid
+    grid = tg.Triangle(simulated_increments(9, 5), cumulative=False).grid
     seen = np.where(grid.future, np.nan, squares)
-    triangles = [tg.Triangle._on_grid(grid, values, cumulative=True) for values in seen]
+    triangles = [on_grid(grid, values, cumulative=True) for values in seen]
     reserve, se, _ = zip(*tg.Mack._totals(triangles, alpha=alpha), strict=True)
-    errors = squares[..., -1].sum(axis=1) - [t._latest.sum() for t in triangles] - reserve
+    errors = squares[..., -1].sum(axis=1) - [t.arrays.latest.sum() for t in triangles] - reserve
     # Three Monte Carlo errors of a mean square are 3 * sqrt(2 / 3000) = 8%.
     assert_allclose(np.mean(np.square(se)), np.mean(errors**2), rtol=0.08)
 
@@ -136,7 +137,7 @@ def test_the_msep_is_the_mean_squared_error_of_triangles_from_macks_model(alpha)
 @pytest.mark.parametrize("alpha", [0, 1, 2])
 @pytest.mark.parametrize("triangle", [sample("raa"), quarterly()], ids=["annual", "quarterly"])
 def test_the_one_year_process_error_is_that_of_refitting_after_each_surprise(triangle, alpha):
-    fit, grid = tg.Mack(triangle, alpha=alpha).fit(), triangle._grid
+    fit, grid = tg.Mack(triangle, alpha=alpha).fit(), triangle.grid
     soon = grid.future & (grid.calendar <= grid.valuation + 12 // grid.dev_months)
     later = grid.replace(valuation=grid.valuation + 12 // grid.dev_months)
 
@@ -146,12 +147,8 @@ def test_the_one_year_process_error_is_that_of_refitting_after_each_surprise(tri
             spread = fit.sigma.iloc[j - 1] * square[i, j - 1] ** (1 - alpha / 2)
             square[i, j] = square[i, j - 1] * fit.params.iloc[j - 1]
             square[i, j] += 1e-5 * spread * ((i, j) == shocked)
-        reserve = (
-            tg.Mack(tg.Triangle._on_grid(later, square, cumulative=True), alpha=alpha)
-            .fit()
-            .reserve()
-        )
-        return reserve._cells.latest + reserve._means("origin")
+        reserve = tg.Mack(on_grid(later, square, cumulative=True), alpha=alpha).fit().reserve()
+        return reserve.future.latest + reserve._means("origin")
 
     shocks = zip(*np.nonzero(soon), strict=True)
     slopes = (np.array([ultimates(cell) for cell in shocks]) - ultimates(None)) / 1e-5

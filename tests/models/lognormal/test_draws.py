@@ -53,7 +53,7 @@ def test_resampled_process_error_is_that_of_the_residuals_skewness_included():
 def test_the_projection_is_a_weighted_refit_and_exact_cells_stay_out_of_the_pool():
     triangle, weights = simulated(7), np.linspace(1, 3, 7)
     fit, (_, past) = tg.LogNormal(triangle, weights=weights).fit(), logs(triangle)
-    kernel = fit._kernel(fit._future_cells(None), "residual")
+    kernel = fit.sampler(fit.future_cells(None), "residual")
     residuals = fit.residuals().stack().dropna()
     assert len(kernel.pool) == 28 - 2
     assert_allclose(kernel.pool, (residuals - residuals.mean()) / residuals.std(ddof=0))

@@ -50,7 +50,7 @@ def lattice(i, j, calendar, variances):
 
 def solve(form, triangle, variances, ages=None):
     """Return the likelihood, the linear predictors and the predictive moments of the reserve."""
-    grid = triangle._grid.extended(ages)
+    grid = triangle.grid.extended(ages)
     i, j = (index.ravel() for index in np.indices(grid.shape))
     exposure = np.ones(len(i)) if triangle.exposure is None else triangle.exposure.to_numpy()[i]
     amounts = np.full(grid.shape, np.nan)

@@ -18,7 +18,7 @@ class Trend(StateSpaceModel):
     start_params = (1.0,)
 
     def __init__(self, triangle):
-        super().__init__(triangle, triangle._incremental[:, :1], 1)
+        super().__init__(triangle, triangle.arrays.incremental[:, :1], 1)
 
     def _system(self, params, steps):
         return {
@@ -28,14 +28,14 @@ class Trend(StateSpaceModel):
             "initialization": Initialization(1, "diffuse"),
         }
 
-    def _fit(self):
+    def estimate(self):
         return TrendResults(self, pd.Series({"variance": 4.0}), np.array([[0.25]]))
 
 
 class TrendResults(StateSpaceResults):
-    _title = "Trend"
+    title = "Trend"
 
-    def _describe(self):
+    def describe(self):
         return Description({"Cells": 3})
 
 

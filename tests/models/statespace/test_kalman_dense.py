@@ -8,6 +8,7 @@ from tests.models.statespace import dense
 from tests.reference import simulated_increments
 from triangle_glm.models.statespace.walks import model as walk_model
 from triangle_glm.models.statespace.walks.system import effects_from
+from triangle_glm.triangles.triangle import altered
 
 SHAPES = dense.shapes()
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
@@ -124,11 +125,12 @@ def test_statsmodels_forecasts_the_origins_to_come(name):
     values = simulated_increments(7, 5)
     fit = build(tg.Triangle(values, cumulative=False)).fit()
     longer = tg.Triangle(values, cumulative=False)
-    longer = longer._replace(
-        _grid=longer._grid.replace(origins=tuple(range(1, 10))),
-        _incremental=np.vstack([values, np.full((2, 5), np.nan)]),
-        _cumulative=np.vstack([longer._cumulative, np.full((2, 5), np.nan)]),
-        _excluded=np.zeros((9, 5), bool),
+    longer = altered(
+        longer,
+        grid=longer.grid.replace(origins=tuple(range(1, 10))),
+        incremental=np.vstack([values, np.full((2, 5), np.nan)]),
+        cumulative=np.vstack([longer.arrays.cumulative, np.full((2, 5), np.nan)]),
+        excluded=np.zeros((9, 5), bool),
     )
     expected, forecast = dense.solve(form, longer, variances), fit.get_forecast(2)
     assert forecast.predicted_mean == pytest.approx(expected.mean[7:], abs=1e-8)

@@ -89,7 +89,7 @@ def test_one_step_errors_are_forecasts_from_the_diagonals_before(name):
     assert len(errors) == 5
     assert errors["forecast"].to_numpy() == pytest.approx(expected.mean[cells], abs=1e-8)
     assert errors["se"].to_numpy() ** 2 == pytest.approx(expected.variance[cells] + 0.08, abs=1e-8)
-    assert errors["actual"].to_numpy() == pytest.approx(np.log(triangle._incremental[cells]))
+    assert errors["actual"].to_numpy() == pytest.approx(np.log(triangle.arrays.incremental[cells]))
     assert fit.residuals("one_step").to_numpy()[cells] == pytest.approx(errors["standardized"])
 
 

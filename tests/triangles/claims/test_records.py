@@ -60,7 +60,7 @@ def test_any_triangle_at_any_month_is_the_sum_of_the_records_by_then(grains, mon
     end = pd.Timestamp("2015-01-31") + pd.offsets.MonthEnd(month)
     claims = read(records.sample(frac=1, random_state=1), case=None, as_of=end, year_end=year_end)
     triangle = claims.triangle(by=by, grain=grains[0], dev_grain=grains[1])
-    length, start = triangle._grid.origin_months, triangle._grid.start
+    length, start = triangle.grid.origin_months, triangle.grid.start
     assert start % length == year_end % length
     began, paid = (12 * records[k].dt.year + records[k].dt.month - 1 - start for k in (by, "date"))
     for row, (_, amounts) in enumerate(triangle.cumulative.iterrows()):

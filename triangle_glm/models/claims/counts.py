@@ -45,7 +45,7 @@ class Counts:
     @classmethod
     def unreported(cls, fit: Results) -> Counts:
         reserve = fit.reserve()
-        cells = reserve._cells
+        cells = reserve.future
         return cls(
             cells.origin, cells.dev, reserve._mean, reserve._process, reserve._estimation, fit
         )
@@ -60,16 +60,16 @@ class Counts:
         variation = max(reserve.msep - reserve.total, 0.0) / (reserve.total or 1.0) ** 2
         origin = triangle.shape[0] + np.arange(len(exposure)).repeat(len(reserve._mean))
         level = Linear(mean[:, None], np.array([[variation]]))
-        delay = np.tile(reserve._cells.dev, len(exposure))
+        delay = np.tile(reserve.future.dev, len(exposure))
         return cls(origin, delay, mean, Independent(mean), level, MixedPoisson(mean, variation))
 
     def kernel(self) -> Kernel:
         fit = self.source
         if not isinstance(fit, Results):
             return fit
-        methods = fit._bootstrap_methods
+        methods = fit.bootstrap_methods
         method = "parametric" if "parametric" in methods else methods[0]
-        return fit._kernel(fit._future_cells(None), method)
+        return fit.sampler(fit.future_cells(None), method)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def fit_counts(triangle: Triangle, model: Callable[[Triangle], Any] | None) -> R
             "counts= must turn the count triangle into a model of that triangle, as tg.PoissonGamma "
             "or lambda triangle: tg.Mack(triangle, tail=1.02) do."
         )
-    share = late_share(np.nanmean(triangle._incremental, axis=0))
+    share = late_share(np.nanmean(triangle.arrays.incremental, axis=0))
     if model is None and share > NOTABLE_SHARE:
         warn(
             f"Claims are still reported at age {triangle.ages[-1]}, the oldest seen: the end of the "
@@ -114,11 +114,11 @@ def _default(triangle: Triangle) -> Results:
 
     If the delays clearly lengthen or shorten over the origins, the chain ladder follows that.
     """
-    first, fit = triangle._incremental[:, 0], None
+    first, fit = triangle.arrays.incremental[:, 0], None
     if np.median(first[-5:]) >= _ENOUGH_AT_FIRST or len(first) == 1:
         fit = _poisson(triangle, "row + column")
     steady = fit or _random_walk(triangle)
-    if abs(drift := _drift(triangle._incremental, steady._expected())) < _CLEAR_DRIFT:
+    if abs(drift := _drift(triangle.arrays.incremental, steady.expected())) < _CLEAR_DRIFT:
         return steady
     drifting = _poisson(triangle, _DRIFTING) if fit and len(first) <= _MOST_REFITTED else None
     warn(
@@ -157,7 +157,7 @@ def _drift(counts: FloatArray, expected: FloatArray) -> float:
 
 
 def _random_walk(triangle: Triangle) -> Results:
-    if triangle._exposure is None:
+    if triangle.arrays.exposure is None:
         triangle = triangle.with_exposure(1.0)
     pattern = "chain_ladder"
     with collect_warnings(quiet=True):
@@ -167,9 +167,9 @@ def _random_walk(triangle: Triangle) -> Results:
             # The chain ladder has no pattern if the first ages are empty.
             pattern = "additive"
             level = RandomWalkCredibility(triangle, pattern=pattern, variances={"row": 0.0}).fit()
-    developed = level.pattern.to_numpy().cumsum()[triangle._grid.lengths - 1]
-    expected = level.params.to_numpy() * exposure_on(triangle, triangle._grid)[:, 0] * developed
-    step = _step_variance(triangle._latest, expected, triangle._grid.origin_months / 12)
+    developed = level.pattern.to_numpy().cumsum()[triangle.grid.lengths - 1]
+    expected = level.params.to_numpy() * exposure_on(triangle, triangle.grid)[:, 0] * developed
+    step = _step_variance(triangle.arrays.latest, expected, triangle.grid.origin_months / 12)
     variances = {"row": step * float(level.params.iloc[-1]) ** 2}
     with collect_warnings(quiet=True) as messages:
         fit: Results = RandomWalkCredibility(triangle, pattern=pattern, variances=variances).fit()

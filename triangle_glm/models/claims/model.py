@@ -17,11 +17,12 @@ from triangle_glm.models.claims.counts import fit_counts
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.results import ClaimsResults
 from triangle_glm.models.claims.trend import Trend
+from triangle_glm.timeline.periods import ADJECTIVES, grain_months
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, month_of_day
-from triangle_glm.triangles.periods import ADJECTIVES, grain_months
+from triangle_glm.triangles.triangle import on_grid
 
 # Memory grows with the cube of the number of periods.
 MAX_ORIGINS = 240
@@ -113,7 +114,7 @@ class ClaimsModel(Model):
             incurred = self._basis == "incurred"
             self._parameters = severity.checked_parameters(parameters, incurred=incurred)
 
-    def _fit(self) -> ClaimsResults:
+    def estimate(self) -> ClaimsResults:
         ledger, incurred = self.claims._ledger, self._basis == "incurred"
         for caveat in self._caveats:
             warn(caveat)
@@ -128,7 +129,7 @@ class ClaimsModel(Model):
         else:
             sizes = severity.given(self._parameters, self._trend or Trend(), reach)
         reported = np.where(self._grid.future, np.nan, histories.counts)
-        counts = Triangle._on_grid(self._grid, reported, cumulative=False, exposure=self._exposure)
+        counts = on_grid(self._grid, reported, cumulative=False, exposure=self._exposure)
         return ClaimsResults(self, histories, sizes, fit_counts(counts, self._counts))
 
 

@@ -33,7 +33,7 @@ class PartReserve(Reserve):
     def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
         from scipy import sparse
 
-        weights, (groups, count) = self._weights, self._cells.groups(by)
+        weights, (groups, count) = self._weights, self.future.groups(by)
         if not len(weights):
             return np.zeros(count), np.zeros(count)
         process, estimation = np.sum([part.variances(weights, by) for part in self._parts], axis=0)
@@ -100,14 +100,14 @@ class ClaimsReserve(Split, PartReserve):
     """
 
     def __init__(self, fit: ClaimsResults, parts: tuple[Part, ...]) -> None:
-        super().__init__(parts, fit._title)
-        self._fit = fit
+        super().__init__(parts, fit.title)
+        self.estimate = fit
 
     def _part(self, index: int) -> Reserve:
-        part = self._parts[index] if index < 2 else self._fit._unexpired
-        reserve = PartReserve((part,), f"{self._title}, {_NAMES[index]}")
+        part = self._parts[index] if index < 2 else self.estimate._unexpired
+        reserve = PartReserve((part,), f"{self.title}, {_NAMES[index]}")
         if index == 1:
-            reserve._cells = replace(part.cells, latest=0 * part.cells.latest)
+            reserve.future = replace(part.cells, latest=0 * part.cells.latest)
         return reserve
 
     def _notes(self) -> list[str]:
@@ -117,7 +117,7 @@ class ClaimsReserve(Split, PartReserve):
                 f"Of the total, {name}: {part.total:,.0f} with s.e. {part.se:,.0f}."
                 for name, part in zip(_NAMES, parts, strict=False)
             ),
-            *self._fit._tail_notes(),
+            *self.estimate._tail_notes(),
         ]
 
 
@@ -135,7 +135,7 @@ class ClaimsSample(Split, ReserveSample):
 
     def __init__(self, fit: ClaimsResults, simulation: Simulation, title: str) -> None:
         super().__init__(simulation, title=title)
-        self._fit = fit
+        self.estimate = fit
         self._samples: dict[int, ReserveSample] = {}
 
     def _part(self, index: int) -> Reserve:
@@ -144,14 +144,14 @@ class ClaimsSample(Split, ReserveSample):
             kernel, cells = simulation.kernel, simulation.cells
             assert isinstance(kernel, ClaimsKernel)
             if index == 2:
-                part = self._fit._unexpired
+                part = self.estimate._unexpired
                 kernel, cells = ClaimsKernel((PartKernel.of(part),), (0,)), part.cells
             else:
                 kernel = replace(kernel, wanted=(index,))
                 cells = replace(cells, latest=cells.latest * (index == 0))
             self._samples[index] = ReserveSample(
                 replace(simulation, kernel=kernel, cells=cells),
-                title=f"{self._title}, {_NAMES[index]}",
+                title=f"{self.title}, {_NAMES[index]}",
             )
         return self._samples[index]
 

@@ -11,8 +11,9 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
-from triangle_glm.models.claims import experience
+from triangle_glm.models.claims import diagnostics, experience
 from triangle_glm.models.claims.bootstrap import ClaimsKernel, PartKernel
 from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import divide
@@ -26,10 +27,10 @@ from triangle_glm.models.claims.severity import Severity, net_moments
 from triangle_glm.models.description import Description
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Simulation
+from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.claims.claims import checked_treaty
-from triangle_glm.triangles.periods import period_label
 
 if TYPE_CHECKING:
     from triangle_glm.models.claims.model import ClaimsModel
@@ -80,11 +81,11 @@ class ClaimsResults(Results):
             )
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"Claim-level model, {self.model._basis} basis"
 
-    def _future_cells(self, dev_periods: int | None) -> FutureCells:
-        grid = self.triangle._grid
+    def future_cells(self, dev_periods: int | None) -> FutureCells:
+        grid = self.triangle.grid
         width = max(grid.shape[1], *(projection.width for projection in self._projections))
         if dev_periods is not None:
             if grid.extended(dev_periods).shape[1] < width:
@@ -94,15 +95,15 @@ class ClaimsResults(Results):
                 )
             if dev_periods > width:
                 warn(f"Nothing is paid after {width} periods. For more, give the model a tail=.")
-        return FutureCells.of(grid.extended(dev_periods or width), self.triangle._latest)
+        return FutureCells.of(grid.extended(dev_periods or width), self.triangle.arrays.latest)
 
     def _parts(self, cells: FutureCells) -> tuple[Part, ...]:
         return tuple(Part(projection, cells) for projection in self._projections)
 
-    def _reserve(self, cells: FutureCells) -> ClaimsReserve:
+    def project(self, cells: FutureCells) -> ClaimsReserve:
         return ClaimsReserve(self, self._parts(cells))
 
-    def _kernel(self, cells: FutureCells, method: str) -> ClaimsKernel:
+    def sampler(self, cells: FutureCells, method: str) -> ClaimsKernel:
         return ClaimsKernel(tuple(map(PartKernel.of, self._parts(cells))), (0, 1))
 
     def bootstrap(
@@ -123,14 +124,14 @@ class ClaimsResults(Results):
         >>> sample.ibnr.quantile(0.995) < sample.quantile(0.995)
         True
         """
-        check_choice("method", "parametric" if method is None else method, self._bootstrap_methods)
-        cells = self._future_cells(dev_periods)
-        simulation = Simulation.plan(self._kernel(cells, "parametric"), cells, draws, seed, threads)
-        return ClaimsSample(self, simulation, f"{self._title}, parametric bootstrap")
+        check_choice("method", "parametric" if method is None else method, self.bootstrap_methods)
+        cells = self.future_cells(dev_periods)
+        simulation = Simulation.plan(self.sampler(cells, "parametric"), cells, draws, seed, threads)
+        return ClaimsSample(self, simulation, f"{self.title}, parametric bootstrap")
 
     @cached_property
     def _unexpired(self) -> Part:
-        exposure, grid = self.model._unexpired, self.triangle._grid
+        exposure, grid = self.model._unexpired, self.triangle.grid
         if exposure is None:
             raise ModelError(
                 "The cost of unexpired risk needs its exposure. Give the model unexpired=, in the "
@@ -148,20 +149,20 @@ class ClaimsResults(Results):
     def _past(self) -> tuple[FloatArray, FloatArray]:
         return experience.past_moments(self._histories, self._severity)
 
-    def _expected(self) -> FloatArray:
-        reserve, grid = self.reserve(), self.triangle._grid
-        future = reserve._cells.scatter(reserve._mean)[:, : grid.shape[1]]
+    def expected(self) -> FloatArray:
+        reserve, grid = self.reserve(), self.triangle.grid
+        future = reserve.future.scatter(reserve._mean)[:, : grid.shape[1]]
         return np.where(grid.future, future, self._past[0])
 
-    def _standardized(self) -> FloatArray:
+    def standardized(self) -> FloatArray:
         mean, variance = self._past
         spread = np.sqrt(np.where(variance > 0, variance, np.nan))
-        return (self.triangle._incremental - mean) / spread
+        return (self.triangle.arrays.incremental - mean) / spread
 
     def _dispersion(self) -> float:
         """Return the squared residuals over their variances, in sum so that thin cells count less."""
-        (mean, variance), past = self._past, ~self.triangle._grid.future
-        squares = (self.triangle._incremental - mean)[past] ** 2
+        (mean, variance), past = self._past, ~self.triangle.grid.future
+        squares = (self.triangle.arrays.incremental - mean)[past] ** 2
         return float(divide(squares.sum(), variance[past].sum()))
 
     def _band_index(self) -> pd.Index:
@@ -189,7 +190,7 @@ class ClaimsResults(Results):
         shares = divide(mean, mean.sum())
         share_error = divide(moved - np.outer(shares, moved.sum(axis=0)), mean.sum())
         lags = int(np.flatnonzero(shares).max(initial=0)) + 1
-        yearly = 12 / self.triangle._grid.origin_months
+        yearly = 12 / self.triangle.grid.origin_months
         growth = np.exp(yearly * trend.slope)
         return pd.DataFrame(
             {
@@ -315,12 +316,15 @@ class ClaimsResults(Results):
             return [f"The tail, from {lags} period(s) after the report, is {share:.1%} of a claim."]
         return [f"No tail: {self.model._basis} amounts end {lags - 1} period(s) after the report."]
 
-    def _describe(self) -> Description:
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self, self.standardized())
+
+    def describe(self) -> Description:
         model, coefficients = self.model, self._coefficients
         facts: dict[str, object] = {
             "Claims reported": len(model.claims),
             "Valuation": str(model.claims.valuation.date()),
-            "Claim numbers": self.counts._title,
+            "Claim numbers": self.counts.title,
             "Claim sizes": "estimated" if model._parameters is None else "given",
             "Annual trend": "{:.2%} (s.e. {:.2%})".format(*coefficients.loc["trend"]),
             "Dirichlet concentration": self._severity.paid.concentration,

@@ -101,7 +101,7 @@ class HesselagerWitting(CredibilityModel):
             )
 
     def _check_data(self, shares: FloatArray, experience: Experience) -> None:
-        grid, exposure = self.triangle._grid.extended(len(shares)), self.triangle._exposure
+        grid, exposure = self.triangle.grid.extended(len(shares)), self.triangle.arrays.exposure
         if (shares < 0).any():
             raise ModelError(
                 f"The pattern's share is negative at {grid.name_ages(shares < 0)}, which a Dirichlet "

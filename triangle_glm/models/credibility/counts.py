@@ -33,10 +33,10 @@ class CountModel(CredibilityModel):
 
     _counts = True
 
-    def _fit(self) -> CredibilityResults:
+    def estimate(self) -> CredibilityResults:
         grid, amount = (
-            self.triangle._grid,
-            np.where(self.triangle._observed, self.triangle._incremental, 0),
+            self.triangle.grid,
+            np.where(self.triangle.arrays.observed, self.triangle.arrays.incremental, 0),
         )
         if self._counts and (amount < 0).any():
             raise ModelError(
@@ -45,10 +45,10 @@ class CountModel(CredibilityModel):
             )
         if self._counts and (broken := np.abs(amount - amount.round()) > 1e-6).any():
             warn(f"The count is not a whole number at {grid.name_cells(broken)}. {_FOR_AMOUNTS}")
-        return super()._fit()
+        return super().estimate()
 
     def _check_data(self, shares: FloatArray, experience: Experience) -> None:
-        grid = self.triangle._grid.extended(len(shares))
+        grid = self.triangle.grid.extended(len(shares))
         if self._counts and ((shares < 0).any() or (experience.claims < 0).any()):
             place = (
                 grid.name_ages(shares < 0)
@@ -225,8 +225,8 @@ class Credibility(CountModel):
         super().__init__(
             triangle, pattern=pattern, variances=variances, tail=tail, tail_decay=tail_decay
         )
-        self._prior = by_origin(mean, triangle._grid, "mean")
-        self._covariance = _checked_covariance(covariance, triangle._grid)
+        self._prior = by_origin(mean, triangle.grid, "mean")
+        self._covariance = _checked_covariance(covariance, triangle.grid)
         self._counts = not self._variances
 
     def _check_next_period(self) -> None:

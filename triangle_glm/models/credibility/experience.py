@@ -40,15 +40,17 @@ class Experience:
     @classmethod
     def of(cls, triangle: Triangle, shares: FloatArray, *, totals: bool) -> Experience:
         """Add up the observed cells; with ``totals``, also those known only through a cumulative."""
-        grid, observed = triangle._grid, cells_to_fit(triangle)
+        grid, observed = triangle.grid, cells_to_fit(triangle)
         shares, exposure = shares[: grid.shape[1]], exposure_on(triangle, grid)
         volume = exposure * shares
-        amount = np.where(observed, triangle._incremental, 0.0)
+        amount = np.where(observed, triangle.arrays.incremental, 0.0)
         claims, counted = amount.sum(axis=1), observed
         if totals:
-            unknown = np.isnan(triangle._incremental) & ~grid.future
-            whole = ~np.isnan(triangle._latest) & ~(unknown & triangle._excluded).any(axis=1)
-            hidden = triangle._latest - np.nansum(triangle._incremental, axis=1)
+            unknown = np.isnan(triangle.arrays.incremental) & ~grid.future
+            whole = ~np.isnan(triangle.arrays.latest) & ~(unknown & triangle.arrays.excluded).any(
+                axis=1
+            )
+            hidden = triangle.arrays.latest - np.nansum(triangle.arrays.incremental, axis=1)
             claims = claims + np.where(whole & unknown.any(axis=1), hidden, 0.0)
             counted = observed | (unknown & whole[:, None])
         weight, size = (volume * counted).sum(axis=1), np.abs(volume * counted).sum(axis=1)

@@ -44,7 +44,7 @@ class FixedWeights(CredibilityModel):
 
     def _growth(self) -> FloatArray:
         """Return the trend's level at each origin and the next period; 1 at the latest origin."""
-        grid = self.triangle._grid
+        grid = self.triangle.grid
         years = np.arange(1 - grid.shape[0], 2) * grid.origin_months / 12
         return np.asarray((1 + self._trend) ** years)
 
@@ -163,7 +163,7 @@ class Benktander(FixedWeights):
     def _factors(self, developed: FloatArray) -> FloatArray:
         if self._iterations > 2 and (beyond := developed[:-1] > 2).any():
             raise ModelError(
-                f"The pattern has {self.triangle._grid.name_origins(beyond)} at over twice the "
+                f"The pattern has {self.triangle.grid.name_origins(beyond)} at over twice the "
                 "ultimate, where repeating the method diverges. Use iterations=2."
             )
         return 1 - (1 - developed) ** (self._iterations - 1)
@@ -217,7 +217,7 @@ class CapeCod(FixedWeights):
         )
         self._trend = checked_number("trend", trend, -0.5, 1, "from -0.5 to 1: write 5% as 0.05")
         self._decay = checked_number("decay", decay, 0, 1, "from 0 to 1")
-        if abs(np.log1p(self._trend)) * triangle.shape[0] * triangle._grid.origin_months > 1200:
+        if abs(np.log1p(self._trend)) * triangle.shape[0] * triangle.grid.origin_months > 1200:
             raise DataError(f"trend={trend!r} is too steep for so many origins. Use a smaller one.")
 
     def _default_pattern(self) -> str:

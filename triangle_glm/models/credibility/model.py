@@ -56,12 +56,12 @@ class CredibilityModel(Model):
         tail_decay: float | None = None,
     ) -> None:
         super().__init__(triangle)
-        if self._needs_exposure and triangle._exposure is None:
+        if self._needs_exposure and triangle.arrays.exposure is None:
             raise DataError(
                 f"{self._name} needs an exposure, such as the earned premium of each origin. Add it "
                 "with .with_exposure(premium), or .with_exposure(1) to work in amounts."
             )
-        self._prior = None if prior is None else by_origin(prior, triangle._grid, "prior")
+        self._prior = None if prior is None else by_origin(prior, triangle.grid, "prior")
         pattern = self._default_pattern() if pattern is None else pattern
         self._pattern = Pattern.chosen(triangle, pattern, tail, tail_decay)
         self._variances = _checked_variances(variances, self._variance_names)
@@ -160,15 +160,15 @@ class CredibilityModel(Model):
             like_factors = self._pattern.source == "given" and shares[0] > 1
             warn(
                 f"The pattern's share is negative at "
-                f"{self.triangle._grid.extended(len(shares)).name_ages(shares < 0)}, so amounts are "
+                f"{self.triangle.grid.extended(len(shares)).name_ages(shares < 0)}, so amounts are "
                 "expected to fall there, with variance in proportion to the share's size."
                 + f" {FOR_FACTORS}"
                 * bool(like_factors)
             )
 
-    def _fit(self) -> CredibilityResults:
+    def estimate(self) -> CredibilityResults:
         triangle = self.triangle
-        if triangle._exposure is None:
+        if triangle.arrays.exposure is None:
             warn(
                 "The triangle has no exposure, so every origin is given an exposure of 1. If their "
                 "volumes differ, add it with .with_exposure()."

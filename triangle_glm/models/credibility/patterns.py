@@ -31,13 +31,13 @@ class Pattern:
     @classmethod
     def chosen(cls, triangle: Triangle, pattern: Any, tail: Any, tail_decay: Any) -> Pattern:
         """Check the options."""
-        grid = triangle._grid
+        grid = triangle.grid
         extension = Tail.chosen(grid, tail, tail_decay)
         if isinstance(pattern, str):
             check_choice("pattern", pattern, FROM_DATA)
             return cls(pattern, None, extension)
         if isinstance(pattern, Results):
-            source, shares = pattern._title, _shares_of_fit(pattern, triangle)
+            source, shares = pattern.title, _shares_of_fit(pattern, triangle)
         else:
             source, shares = "given", _shares_given(pattern)
         grid.extended(max(len(shares), grid.shape[1]))
@@ -59,7 +59,7 @@ class Pattern:
 
     def shares(self, triangle: Triangle) -> FloatArray:
         """Return shares that add up to 1, tail included."""
-        shares, grid, tail = self.given, triangle._grid, self.tail
+        shares, grid, tail = self.given, triangle.grid, self.tail
         if shares is None:
             shares = (additive if self.source == "additive" else chain_ladder)(triangle)
         if tail is None:
@@ -87,13 +87,13 @@ def chain_ladder(triangle: Triangle) -> FloatArray:
 
     They are built backward from the last age, so early ages without claims get a share of zero.
     """
-    grid, links = triangle._grid, Links.of(triangle)
+    grid, links = triangle.grid, Links.of(triangle)
     estimates = weighted_factors(links, 1)
     before, after = estimates.denominator, estimates.numerator
     empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=0))
     back = np.divide(before, after, out=empty * 1.0, where=~empty & (after > 0))
     developed = np.append(back[::-1].cumprod()[::-1], 1.0)
-    claimed = np.logical_or.accumulate((np.abs(triangle._cumulative) > 0).any(axis=0))[:-1]
+    claimed = np.logical_or.accumulate((np.abs(triangle.arrays.cumulative) > 0).any(axis=0))[:-1]
     for steps, cause in (
         (links.used.sum(axis=0) == 0, "every link ratio there is unknown or excluded"),
         ((back < 0) | ((back == 0) & (claimed | (after < 0))), "its sums are not both positive"),
@@ -113,8 +113,8 @@ def chain_ladder(triangle: Triangle) -> FloatArray:
 
 def additive(triangle: Triangle) -> FloatArray:
     """Return shares in proportion to each age's claims over its exposure (Neuhaus 2014, 4.7)."""
-    grid, cells = triangle._grid, cells_to_fit(triangle)
-    if (unseen := triangle._observed.sum(axis=0) == 0).any():
+    grid, cells = triangle.grid, cells_to_fit(triangle)
+    if (unseen := triangle.arrays.observed.sum(axis=0) == 0).any():
         raise ModelError(
             f"No increment is observed at {grid.name_ages(unseen)}, so the data give no share for "
             "it. Exclude fewer cells, or give a pattern."
@@ -124,7 +124,7 @@ def additive(triangle: Triangle) -> FloatArray:
             f"No origin with exposure has reached {grid.name_ages(unexposed)}, so the pattern has no "
             "development there. The reserve may be too low: consider giving a pattern."
         )
-    claims = np.where(cells, triangle._incremental, 0.0).sum(axis=0)
+    claims = np.where(cells, triangle.arrays.incremental, 0.0).sum(axis=0)
     rates = claims / ((exposure_on(triangle, grid) * cells).sum(axis=0) + unexposed)
     if not rates.any():
         return np.eye(1, len(rates))[0]
@@ -137,7 +137,7 @@ def additive(triangle: Triangle) -> FloatArray:
 
 
 def _shares_of_fit(fit: Results, triangle: Triangle) -> FloatArray:
-    theirs, ours = fit.triangle._grid, triangle._grid
+    theirs, ours = fit.triangle.grid, triangle.grid
     if (theirs.dev_months, theirs.first_age) != (ours.dev_months, ours.first_age):
         raise DataError(
             f"pattern= is a fit to ages of {theirs.first_age}, {theirs.first_age + theirs.dev_months}"
@@ -146,7 +146,7 @@ def _shares_of_fit(fit: Results, triangle: Triangle) -> FloatArray:
         )
     if hasattr(fit, "_shares"):
         return np.asarray(fit._shares())
-    amounts = fit._expected()
+    amounts = fit.expected()
     amounts = amounts[~np.isnan(amounts).any(axis=1)].sum(axis=0)
     if not amounts.sum() > 0:
         raise ModelError(

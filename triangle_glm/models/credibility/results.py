@@ -11,7 +11,9 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError, check_choice, warn
+from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
+from triangle_glm.models.credibility import diagnostics
 from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Forecast, PredictionError, Structure, Volumes
@@ -23,8 +25,8 @@ from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.periods import period_label
 
 if TYPE_CHECKING:
     from triangle_glm.models.credibility.model import CredibilityModel
@@ -83,7 +85,8 @@ class CredibilityResults(Results):
     [0.42, 0.24, 0.07]
     """
 
-    _bootstrap_methods = ("parametric", "refit")
+    refits_quickly = True
+    bootstrap_methods = ("parametric", "refit")
 
     def __init__(
         self,
@@ -109,13 +112,11 @@ class CredibilityResults(Results):
             )
         # A level this close to zero is rounding.
         negative = self._forecast.level[:-1] < -1e-12 * np.abs(self._forecast.level).max()
-        if (negative := negative & self.triangle._grid.future[:, -1]).any():
-            warn(
-                f"The estimated level of {self.triangle._grid.name_origins(negative)} is negative."
-            )
+        if (negative := negative & self.triangle.grid.future[:, -1]).any():
+            warn(f"The estimated level of {self.triangle.grid.name_origins(negative)} is negative.")
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return str(self.model._name)
 
     def _by_origin(self, values: FloatArray, name: str) -> pd.Series:
@@ -152,7 +153,7 @@ class CredibilityResults(Results):
     @property
     def pattern(self) -> pd.Series:
         """The development pattern."""
-        ages = self.triangle._grid.extended(len(self._pattern)).age_index()
+        ages = self.triangle.grid.extended(len(self._pattern)).age_index()
         return pd.Series(self._pattern.copy(), index=ages, name="share")
 
     def _shares(self) -> FloatArray:
@@ -166,11 +167,11 @@ class CredibilityResults(Results):
         """Return what each future cell expects for a level of 1."""
         return cells.pick(self._rectangle(cells.grid))
 
-    def _expected(self) -> FloatArray:
-        return self._rectangle(self.triangle._grid) * self._forecast.level[:-1, None]
+    def expected(self) -> FloatArray:
+        return self._rectangle(self.triangle.grid) * self._forecast.level[:-1, None]
 
-    def _standardized(self) -> FloatArray:
-        forecast, volume = self._linear, self._rectangle(self.triangle._grid)
+    def standardized(self) -> FloatArray:
+        forecast, volume = self._linear, self._rectangle(self.triangle.grid)
         noise = forecast.structure.dispersion[:-1, None] * np.abs(volume)
         own, error = forecast.gain.diagonal()[:-1, None], forecast.error.diagonal()[:-1, None]
         variance = noise * (1 - 2 * volume * own) + volume**2 * error
@@ -180,7 +181,7 @@ class CredibilityResults(Results):
     def _periods(self, dev_periods: int | None) -> int:
         if dev_periods is None:
             return len(self._pattern)
-        if self.triangle._grid.extended(dev_periods).shape[1] > len(self._pattern):
+        if self.triangle.grid.extended(dev_periods).shape[1] > len(self._pattern):
             if len(self._pattern) == self.triangle.shape[1]:
                 raise ModelError(
                     f"dev_periods={dev_periods} reaches past the end of the pattern. Give the model a "
@@ -189,14 +190,14 @@ class CredibilityResults(Results):
             return len(self._pattern)
         return dev_periods
 
-    def _future_cells(self, dev_periods: int | None) -> FutureCells:
+    def future_cells(self, dev_periods: int | None) -> FutureCells:
         cells, tail = (
-            super()._future_cells(None),
+            super().future_cells(None),
             self._periods(dev_periods) - self.triangle.shape[1],
         )
         return cells_with_tail(cells, tail) if tail else cells
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
+    def project(self, cells: FutureCells) -> Reserve:
         return self._to_ultimate(CredibilityReserve, cells, self._volume(cells), self._forecast)
 
     def _caveats(self) -> tuple[str, ...]:
@@ -223,7 +224,7 @@ class CredibilityResults(Results):
     ) -> Reserve:
         realised = np.ones(len(cells), dtype=bool)
         error = PredictionError(forecast, cells.origin, volume, realised, forecast.gain)
-        title = self._title + (", next period" if kind is NextPeriodReserve else "")
+        title = self.title + (", next period" if kind is NextPeriodReserve else "")
         mean = volume * forecast.level[cells.origin]
         return self._noted(kind(cells, mean, Part(error, 0), Part(error, 1), title=title))
 
@@ -231,7 +232,7 @@ class CredibilityResults(Results):
         """Return the law of some origins' levels; the one after the last is the next period."""
         return Levels.of(self._forecast, origins, self.model._counts)
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         if method == "refit" and len(cells):
             return RefitKernel.of(self, cells)
         origins, row = np.unique(cells.origin, return_inverse=True)
@@ -274,16 +275,16 @@ class CredibilityResults(Results):
         >>> [round(fit.bootstrap(seed=1, method=m).se, -5) for m in ("parametric", "refit")]
         [1200000.0, 2000000.0]
         """
-        method = self._bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self._bootstrap_methods)
-        cells = self._future_cells(dev_periods)
-        simulation = Simulation.plan(self._kernel(cells, method), cells, draws, seed, threads)
+        method = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self.bootstrap_methods)
+        cells = self.future_cells(dev_periods)
+        simulation = Simulation.plan(self.sampler(cells, method), cells, draws, seed, threads)
         caveats = self._caveats()
         if method == "refit":
             mean = self._volume(cells) * self._forecast.level[cells.origin]
             simulation = CentredSimulation(**vars(simulation), mean=mean)
             caveats = self._refit_caveats(cells)
-        sample = CredibilitySample(simulation, title=f"{self._title}, {method} bootstrap")
+        sample = CredibilitySample(simulation, title=f"{self.title}, {method} bootstrap")
         sample._caveats = caveats
         return sample
 
@@ -323,7 +324,7 @@ class CredibilityResults(Results):
         >>> fit.one_year().se < fit.reserve().se
         True
         """
-        cells, forecast = self._future_cells(dev_periods), self._forecast
+        cells, forecast = self.future_cells(dev_periods), self._forecast
         volume, soon = self._volume(cells), cells.ahead < 12 // cells.grid.dev_months
         added = (
             np.bincount(cells.origin, values * soon, len(forecast.level))
@@ -332,14 +333,14 @@ class CredibilityResults(Results):
         later = Volumes(*(now + more for now, more in zip(forecast.volumes, added, strict=True)))
         gain = self.model._weights(forecast.structure, later).gain(later.weight)
         error = PredictionError(forecast, cells.origin, volume, soon, gain)
-        mean, title = volume * forecast.level[cells.origin], f"{self._title}, one-year view"
+        mean, title = volume * forecast.level[cells.origin], f"{self.title}, one-year view"
         return self._noted(
             CredibilityReserve(cells, mean, Part(error, 0), Part(error, 1), title=title)
         )
 
     def _next_cells(self) -> FutureCells:
         """Return the cells of one more origin, which is the last row of their grid."""
-        grid = self.triangle._grid.extended(len(self._pattern))
+        grid = self.triangle.grid.extended(len(self._pattern))
         origins, dev = grid.shape[0], np.arange(grid.shape[1])
         wait = max(grid.steps * origins - grid.valuation - 1, 0)
         grid = grid.replace(origins=(*grid.origins, _next_origin(grid)))
@@ -371,7 +372,19 @@ class CredibilityResults(Results):
         volume = exposure * self._pattern
         return self._to_ultimate(NextPeriodReserve, self._next_cells(), volume, forecast)
 
-    def _describe(self) -> Description:
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self)
+
+    def own_checks(self) -> dict[str, hooks.Check]:
+        return {"prior": diagnostics.check_prior(self)}
+
+    def panels(self) -> list[hooks.Effect]:
+        grid, title = self.triangle.grid, f"Level{hooks.per_exposure(self.triangle)[1]}"
+        level, se, prior = (part.to_numpy() for part in (self.params, self.bse, self.prior))
+        levels = hooks.Effect(title, "Origin", grid.origins, level, se, prior=prior)
+        return [levels, hooks.shares(grid.ages, self._pattern)]
+
+    def describe(self) -> Description:
         experience, pattern = self._experience, self.pattern
         own = np.full(len(experience.claims), np.nan)
         own[experience.seen] = experience.ratio

@@ -33,10 +33,10 @@ _OTHER_MODELS = "Use a model that leans on exposure, such as BornhuetterFerguson
 
 def has_closed_form(problem: Problem) -> bool:
     """Say whether every past cell is in the fit, alike in weight and exposure within its origin."""
-    grid, exposure = problem.grid, problem.triangle._exposure
+    grid, exposure = problem.grid, problem.triangle.arrays.exposure
     if problem.weights is not None or (exposure is not None and exposure.shape[1] > 1):
         return False
-    complete = (problem.triangle._observed != grid.future).all()
+    complete = (problem.triangle.arrays.observed != grid.future).all()
     return bool(complete and grid.lengths[0] == grid.shape[1] and grid.lengths[-1] > 0)
 
 

@@ -87,7 +87,7 @@ class ContingencyTable(Model):
         self._c, self._calibrate = member, calibrate
         self._problem = criteria.zigzag_problem(triangle, Formula(formula), member, name)
 
-    def _fit(self) -> ContingencyResults:
+    def estimate(self) -> ContingencyResults:
         return self._results_type(self, self._problem, solve(self._problem, self._solution_type))
 
 
@@ -126,7 +126,7 @@ class ContingencyResults(GLMResults):
             )
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         calibrated = ", calibrated" * self.model._calibrate
         problem = self._problem
         return f"Contingency table, {problem.family.name}{calibrated}: {problem.formula.text}"
@@ -188,7 +188,7 @@ class ContingencyResults(GLMResults):
         [3671542.0, 3660186.0, 3637719.0]
         """
         members, triangle = _members(c), self.triangle
-        needed = np.isnan(triangle._incremental)
+        needed = np.isnan(triangle.arrays.incremental)
         totals = np.full((len(members), 3), np.nan)
         failures: dict[str, ModelError] = {}
         unstable: list[str] = []
@@ -238,8 +238,11 @@ class ContingencyResults(GLMResults):
 
         return plot_zigzag(self, c, total, ax, label)
 
-    def _describe(self) -> Description:
-        description = super()._describe()
+    def gradient(self, cells: FutureCells) -> None:
+        """Have influence refit: other criteria and the calibration have equations of their own."""
+
+    def describe(self) -> Description:
+        description = super().describe()
         facts, notes = description.facts, description.notes
         notes[0] = (
             f"Log link, with variance proportional to exposure x (mean / exposure)^{self.power:g}."
@@ -288,10 +291,10 @@ class _LinearizedResults(ContingencyResults):
     def _gain_over(self, restricted: GLMResults) -> float:
         return float((restricted._unit_deviances() - self._unit_deviances()).sum() / self.scale)
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         mean, solution = self._future_means(cells), self._solution
         if not (self.scale > 0 and mean.any()):
-            return super()._kernel(cells, method)
+            return super().sampler(cells, method)
         matrix = cells.pick(solution.design.on(cells.grid).matrix)
         noise = self.scale / future_weights(self._problem.weights, cells)
         future = Gaussian(matrix, solution.params, self._covariance, noise)
@@ -302,8 +305,8 @@ class _LinearizedResults(ContingencyResults):
         pool = residual_pool(self._adjusted / np.sqrt(self.scale), 1.0)
         return LogLinearKernel.of(future, mean, loading=loading, pool=pool)
 
-    def _describe(self) -> Description:
-        description = super()._describe()
+    def describe(self) -> Description:
+        description = super().describe()
         facts = description.facts
         del facts["Pearson chi-square"]
         facts["Sum of squares of the logs"] = facts.pop("Deviance")
@@ -336,7 +339,7 @@ _TOTALS = ["reconstructed", "future", "completion"]
 
 
 def _completion(triangle: Triangle, mean: FloatArray) -> pd.DataFrame:
-    grid, unknown = triangle._grid, np.isnan(triangle._incremental)
+    grid, unknown = triangle.grid, np.isnan(triangle.arrays.incremental)
     masks = unknown & ~grid.future, grid.future, unknown
     sums = np.column_stack([np.where(mask, mean, 0.0).sum(axis=1) for mask in masks])
     return pd.DataFrame(sums, index=grid.origin_index(), columns=_TOTALS)

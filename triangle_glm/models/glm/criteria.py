@@ -26,11 +26,11 @@ from triangle_glm.triangles import Triangle
 
 def zigzag_problem(triangle: Triangle, formula: Formula, c: float, name: str = "") -> Problem:
     """Return the GLM whose variance is proportional to ``V * R ** (1 - c)``."""
-    exposure, weights = triangle._exposure, None
+    exposure, weights = triangle.arrays.exposure, None
     if exposure is not None and c != 0:
         with np.errstate(over="ignore"):
             weights = np.where(exposure > 0, exposure, 1.0) ** -c
-    largest = np.abs(triangle._incremental[triangle._observed]).max(initial=0)
+    largest = np.abs(triangle.arrays.incremental[triangle.arrays.observed]).max(initial=0)
     reach = abs(np.log10(largest or 1)) * (abs(c) + 1)
     if reach > 140 or (weights is not None and not ((weights > 1e-140) & (weights < 1e140)).all()):
         raise ModelError(

@@ -69,7 +69,7 @@ class GLM(Model):
     ) -> None:
         super().__init__(triangle)
         if weights is not None:
-            weights = per_origin_or_cell(weights, triangle._grid, "weights")
+            weights = per_origin_or_cell(weights, triangle.grid, "weights")
         self._estimates_power = isinstance(power, str) and (family, power) == (
             "tweedie",
             "estimate",
@@ -77,7 +77,7 @@ class GLM(Model):
         chosen = Family(LOWEST) if self._estimates_power else resolve_family(family, power)
         self._problem = Problem(triangle, Formula(formula), chosen, weights)
 
-    def _fit(self) -> GLMResults:
+    def estimate(self) -> GLMResults:
         problem, profile = self._problem, None
         if self._estimates_power:
             pilot = replace(problem, family=Family(LOWEST, criterion="Tweedie"))

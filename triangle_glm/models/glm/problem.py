@@ -32,7 +32,7 @@ class Problem:
 
     @property
     def grid(self) -> Grid:
-        return self.triangle._grid
+        return self.triangle.grid
 
     @cached_property
     def cells(self) -> BoolArray:
@@ -42,7 +42,7 @@ class Problem:
     @cached_property
     def amount(self) -> FloatArray:
         """The increments, zero off those cells."""
-        return np.where(self.cells, self.triangle._incremental, 0.0)
+        return np.where(self.cells, self.triangle.arrays.incremental, 0.0)
 
     @cached_property
     def weight(self) -> FloatArray:
@@ -69,7 +69,9 @@ class Problem:
                 self.amount[cells],
                 design.matrix,
                 family=self.family.to_statsmodels(),
-                offset=None if self.triangle._exposure is None else np.log(self.exposure[cells]),
+                offset=None
+                if self.triangle.arrays.exposure is None
+                else np.log(self.exposure[cells]),
                 var_weights=self.weight[cells],
             )
             model.data.xnames = list(design.names)

@@ -17,8 +17,10 @@ from triangle_glm.design.effects import (
 )
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn
+from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.glm import diagnostics
 from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.canonical import RowColumn
 from triangle_glm.models.glm.power import PowerProfile
@@ -73,7 +75,7 @@ class GLMResults(Results):
         self.power = problem.family.power
         # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
         methods = ("residual", "parametric")
-        self._bootstrap_methods = methods[::-1] if problem.family.avoids_zero else methods
+        self.bootstrap_methods = methods[::-1] if problem.family.avoids_zero else methods
         self._amount = problem.amount[solution.cells]
         self._weight = problem.weight[solution.cells]
         self._pearson = self._scaled_residuals()
@@ -94,7 +96,7 @@ class GLMResults(Results):
         return (self._amount - mean) * np.sqrt(self._weight / self._problem.family.variance(mean))
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"GLM, {self._problem.family.name}: {self._problem.formula.text}"
 
     @property
@@ -134,7 +136,7 @@ class GLMResults(Results):
         rectangle[self._solution.cells] = values
         return rectangle
 
-    def _expected(self) -> FloatArray:
+    def expected(self) -> FloatArray:
         return self._solution.mean(self._problem.grid)
 
     @cached_property
@@ -147,7 +149,7 @@ class GLMResults(Results):
     def _is_exact(self) -> bool:
         return np.allclose(self._amount, self._solution.observed_mean, rtol=1e-9, atol=0)
 
-    def _standardized(self) -> FloatArray:
+    def standardized(self) -> FloatArray:
         # An exact fit leaves only rounding, which dividing by its own size would blow up.
         return self._on_rectangle(self._adjusted * (0.0 if self._is_exact else self.scale**-0.5))
 
@@ -175,7 +177,7 @@ class GLMResults(Results):
     def _future_means(self, cells: FutureCells) -> FloatArray:
         return cells.pick(self._solution.mean(cells.grid, cells.grid.future))
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
+    def project(self, cells: FutureCells) -> Reserve:
         mean = self._future_means(cells)
         with np.errstate(over="ignore", invalid="ignore"):
             process = self._problem.family.variance(mean)
@@ -187,11 +189,11 @@ class GLMResults(Results):
             mean,
             Scaled(Independent(process), self.scale),
             Scaled(estimation, self.scale),
-            title=self._title,
+            title=self.title,
             df=self.df_resid,
         )
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         mean = self._future_means(cells)
         weights = future_weights(self._problem.weights, cells)
         pool = self._adjusted if method == "residual" else None
@@ -281,10 +283,10 @@ class GLMResults(Results):
         mean = solution.mean(grid)
         if not mean.any():
             raise ModelError("Every fitted value is zero, so there is no index to estimate.")
-        first = grid.calendar[~np.isnan(self.triangle._incremental)].min()
+        first = grid.calendar[~np.isnan(self.triangle.arrays.incremental)].min()
         cells = (np.abs(mean) > 0) & ~grid.future & (grid.calendar >= first)
         table = separation_table(solution.design.on(grid), cells, solution.params, self._covariance)
-        if self.triangle._exposure is None:
+        if self.triangle.arrays.exposure is None:
             warn(
                 "The triangle has no exposure, so growth of the business counts as inflation. Give "
                 "claim counts or volumes with .with_exposure(), or 1 if the amounts are averages."
@@ -383,7 +385,22 @@ class GLMResults(Results):
         if problem:
             raise ModelError(f"These fits cannot be compared by an F test: {problem}.")
 
-    def _describe(self) -> Description:
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self)
+
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        return diagnostics.gradient(self, cells)
+
+    def panels(self) -> list[hooks.Effect]:
+        origins = super().panels()[0] if not len(self.params) else None
+        if origins is None:
+            grid, mean = self.triangle.grid, self.expected()
+            matrix = np.nan_to_num(self._solution.design.on(grid).matrix)
+            slopes = np.einsum("ij,ijp->ip", mean, matrix)
+            origins = hooks.fitted_totals(self.triangle, mean, slopes, self._covariance)
+        return [origins, hooks.development_shares(self), *hooks.calendar_panels(self)]
+
+    def describe(self) -> Description:
         facts: dict[str, object] = {
             "Cells in the fit": self.nobs,
             "Parameters": self._solution.count,

@@ -24,7 +24,7 @@ _BATCH_CELLS = 2**18
 class Total(NamedTuple):
     reserve: float
     se: float
-    warnings: list[str]
+    warnings: Sequence[str]
 
 
 def totals(triangles: Sequence[Triangle], alpha: int) -> dict[int, Total]:
@@ -32,7 +32,7 @@ def totals(triangles: Sequence[Triangle], alpha: int) -> dict[int, Total]:
     alike = defaultdict(list)
     for position, triangle in enumerate(triangles):
         if isinstance(triangle, Triangle):
-            grid = triangle._grid
+            grid = triangle.grid
             alike[grid.shape, grid.steps, grid.valuation].append(position)
     found: dict[int, Total] = {}
     for ((origins, ages), _, _), positions in alike.items():
@@ -44,11 +44,11 @@ def totals(triangles: Sequence[Triangle], alpha: int) -> dict[int, Total]:
 
 
 def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]:
-    start = triangles[0]._grid.lengths - 1
+    start = triangles[0].grid.lengths - 1
     if start[-1] < 0:
         return
-    cumulative = np.array([triangle._cumulative for triangle in triangles])
-    excluded = np.array([triangle._excluded for triangle in triangles])
+    cumulative = np.array([triangle.arrays.cumulative for triangle in triangles])
+    excluded = np.array([triangle.arrays.excluded for triangle in triangles])
     links = Links.between(cumulative, ~excluded[..., 1:])
     estimates = weighted_factors(links, alpha)
     base = cumulative[:, np.arange(len(start)), start]
@@ -60,7 +60,7 @@ def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]
     first_excluded = excluded[..., 0].max(axis=1).tolist()
     variance, caveats = estimates.variance.copy(), {}
     for k in np.flatnonzero(~np.isnan(base).any(axis=1)).tolist():
-        grid = triangles[k]._grid
+        grid = triangles[k].grid
         try:
             with collect_warnings(quiet=True) as messages:
                 if odd_amounts[k] or thin[k]:

@@ -37,8 +37,8 @@ class Hertig(LinkRatioModel):
     (19000000.0, 2600000.0)
     """
 
-    def _fit(self) -> HertigResults:
-        links, grid = Links.of(self.triangle, self._last), self.triangle._grid
+    def estimate(self) -> HertigResults:
+        links, grid = Links.of(self.triangle, self._last), self.triangle.grid
         live = (links.before > 0) & (links.after > 0)
         if (bad := ~live & ((links.before != 0) | (links.after != 0))).any():
             raise ModelError(
@@ -61,11 +61,11 @@ class HertigResults(LinkRatioResults):
     """
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Hertig's lognormal link ratios"
 
     def _mean_factors(self, variance: FloatArray) -> FloatArray:
-        estimates, grid = self._estimates, self.triangle._grid
+        estimates, grid = self._estimates, self.triangle.grid
         if np.isnan(variance).any():
             raise ModelError(
                 "Hertig's factors depend on sigma, which needs two link ratios at some age. Use "
@@ -93,10 +93,10 @@ class HertigResults(LinkRatioResults):
         spread = np.sqrt(estimates.variance * (1 - estimates.imprecision))
         return (logs - estimates.factor) / np.where(spread < 1e-12, np.inf, spread)
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
+    def project(self, cells: FutureCells) -> Reserve:
         chain = self._chain(cells)
         joint = HertigVariances(chain)
-        return Reserve(cells, chain.mean, Part(joint, 0), Part(joint, 1), title=self._title)
+        return Reserve(cells, chain.mean, Part(joint, 0), Part(joint, 1), title=self.title)
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return HertigKernel(self._chain(cells))

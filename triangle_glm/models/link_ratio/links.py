@@ -36,10 +36,10 @@ class Links(NamedTuple):
     @classmethod
     def of(cls, triangle: Triangle, last: int | None = None) -> Links:
         """Take the links with both amounts known, less those that end in an excluded cell."""
-        allowed = ~triangle._excluded[:, 1:]
+        allowed = ~triangle.arrays.excluded[:, 1:]
         if last is not None:
-            allowed &= most_recent(~triangle._grid.future[:, 1:], last)
-        return cls.between(triangle._cumulative, allowed)
+            allowed &= most_recent(~triangle.grid.future[:, 1:], last)
+        return cls.between(triangle.arrays.cumulative, allowed)
 
 
 def most_recent(links: BoolArray, count: int) -> BoolArray:

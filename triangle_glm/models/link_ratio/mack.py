@@ -9,6 +9,8 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
+from triangle_glm.models import hooks
+from triangle_glm.models.link_ratio import diagnostics
 from triangle_glm.models.link_ratio.batch import Total, totals
 from triangle_glm.models.link_ratio.bootstrap import MackKernel, ReReservingKernel
 from triangle_glm.models.link_ratio.chain import Chain, MackVariances, Part, Revision, times
@@ -115,9 +117,9 @@ class Mack(LinkRatioModel):
         check_choice("alpha", alpha, (0, 1, 2))
         self._alpha = int(alpha)
 
-    def _fit(self) -> MackResults:
+    def estimate(self) -> MackResults:
         links = Links.of(self.triangle, self._last)
-        if (self.triangle._cumulative <= 0).any():
+        if (self.triangle.arrays.cumulative <= 0).any():
             warn_of_amounts(self.triangle, links, self._alpha)
         return MackResults(self, links, weighted_factors(links, self._alpha))
 
@@ -152,10 +154,10 @@ class MackResults(LinkRatioResults):
     [21.1, 33.9, 21.1]
     """
 
-    _bootstrap_methods = ("residual", "parametric")
+    bootstrap_methods = ("residual", "parametric")
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         alpha = self.model._alpha
         return "Mack chain ladder" + (f", alpha {alpha}" if alpha != 1 else "")
 
@@ -185,8 +187,8 @@ class MackResults(LinkRatioResults):
         sigma = np.sqrt(np.where(estimates.variance > 0, estimates.variance, 1.0))
         return residual / sigma / np.sqrt(np.where(known, spread, np.nan))
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
-        return self._analytic(self._chain(cells), None, self._title)
+    def project(self, cells: FutureCells) -> Reserve:
+        return self._analytic(self._chain(cells), None, self.title)
 
     def _analytic(self, chain: Chain, revision: Revision | None, title: str) -> Reserve:
         joint = MackVariances(chain, self.model._alpha, revision)
@@ -205,7 +207,7 @@ class MackResults(LinkRatioResults):
         loadings = [column[column != 0] for column in (spread * self._link_gains()).T]
         return alpha, loadings, (pool - pool.mean()) / pool.std()
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return MackKernel(self._chain(cells), *self._noise(method))
 
     def _revision(self, chain: Chain) -> Revision:
@@ -213,7 +215,7 @@ class MackResults(LinkRatioResults):
         counted, used = np.zeros_like(seen), self._links.used
         counted[:, :inner] = seen[:, :inner] & ~self._fixed
         if self.model._last is not None:
-            past = ~self.triangle._grid.future[:, 1:]
+            past = ~self.triangle.grid.future[:, 1:]
             window = most_recent(past | seen[:, :inner], self.model._last)
             counted[:, :inner] &= window
             used = used & window
@@ -221,6 +223,15 @@ class MackResults(LinkRatioResults):
         terms = np.zeros(seen.shape)
         terms[:, :inner] = multiplier(before, self.model._alpha) * before
         return Revision(seen, counted, terms.sum(axis=0), np.abs(terms).sum(axis=0))
+
+    def linearize(self) -> hooks.Linearization:
+        before = self._links.before
+        return diagnostics.linearize(
+            self.standardized(), multiplier(before, self.model._alpha) * before
+        )
+
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        return diagnostics.gradient(self, cells)
 
     def one_year(
         self,
@@ -252,7 +263,7 @@ class MackResults(LinkRatioResults):
         >>> round(fit.one_year().se), round(fit.one_year(10_000, seed=1).se, -5)
         (1778968, 1800000.0)
         """
-        chain, title = self._chain(self._future_cells(dev_periods)), f"{self._title}, one-year view"
+        chain, title = self._chain(self.future_cells(dev_periods)), f"{self.title}, one-year view"
         revision = self._revision(chain)
         if self._fixed.any() or len(chain.steps.factor) > len(self._fixed):
             warn(
@@ -263,8 +274,8 @@ class MackResults(LinkRatioResults):
             if not (seed is None and method is None and threads is None):
                 raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
             return self._analytic(chain, revision, title)
-        method = self._bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self._bootstrap_methods)
+        method = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self.bootstrap_methods)
         kernel = ReReservingKernel(chain, *self._noise(method), revision)
         simulation = Simulation.plan(kernel, chain.cells, draws, seed, threads)
         return ReserveSample(simulation, title=f"{title} by re-reserving")

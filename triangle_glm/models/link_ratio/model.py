@@ -43,7 +43,7 @@ class LinkRatioModel(Model):
         whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
         if last is not None and not (whole and last >= 1):
             raise DataError(f"last={last!r} must be a whole number of link ratios, 1 or more.")
-        grid = triangle._grid
+        grid = triangle.grid
         self._sigma, self._last = sigma, last
         self._selected = None if factors is None else _selected_factors(factors, grid)
         self._tail = Tail.chosen(grid, tail, tail_decay, tail_from, tail_attach)
@@ -104,13 +104,15 @@ def _selected_factors(factors: Any, grid: Grid) -> FloatArray:
 
 def starting_points(triangle: Triangle, tail: bool) -> tuple[IntArray, FloatArray]:
     """Return each origin's last age with a known cumulative amount, and that amount."""
-    grid, latest = triangle._grid, triangle._latest
+    grid, latest = triangle.grid, triangle.arrays.latest
     if grid.lengths[-1] and not np.isnan(latest).any():
         return grid.lengths - 1, latest
-    known = ~np.isnan(triangle._cumulative)
+    known = ~np.isnan(triangle.arrays.cumulative)
     ages = np.arange(grid.shape[1])
     start = np.where(known, ages, -1).max(axis=1)
-    lost = (start < 0) | (~np.isnan(triangle._incremental) & (ages > start[:, None])).any(axis=1)
+    lost = (start < 0) | (~np.isnan(triangle.arrays.incremental) & (ages > start[:, None])).any(
+        axis=1
+    )
     unwanted = np.isnan(latest) & ~(grid.future[:, -1] | tail)
     if (lost & ~unwanted).any():
         raise ModelError(
@@ -118,7 +120,7 @@ def starting_points(triangle: Triangle, tail: bool) -> tuple[IntArray, FloatArra
             "ratios have nothing else to multiply. Fill in the missing amounts, or use a model of "
             "the increments such as the GLM."
         )
-    base = triangle._cumulative[np.arange(len(start)), start]
+    base = triangle.arrays.cumulative[np.arange(len(start)), start]
     return np.where(unwanted, ages[-1], start), np.where(unwanted, 0.0, base)
 
 
@@ -159,7 +161,7 @@ def check_support(
 
 def warn_of_idle_exclusions(triangle: Triangle) -> None:
     """Flag cells excluded at the first age alone, as by a user who names a link by its start."""
-    grid, excluded = triangle._grid, triangle._excluded
+    grid, excluded = triangle.grid, triangle.arrays.excluded
     if grid.shape[1] < 2 or not excluded[:, 0].any():
         return
     idle = np.zeros(grid.shape, dtype=bool)
@@ -175,8 +177,8 @@ def warn_of_idle_exclusions(triangle: Triangle) -> None:
 
 def warn_of_amounts(triangle: Triangle, links: Links, alpha: int) -> None:
     """Flag the amounts that lie outside Mack's model."""
-    grid = triangle._grid
-    if (negative := triangle._cumulative < 0).any():
+    grid = triangle.grid
+    if (negative := triangle.arrays.cumulative < 0).any():
         warn(
             f"The cumulative amount is negative at {grid.name_cells(negative)}. Factors use the "
             "signed amounts and variances their sizes; check that the factors make sense."

@@ -7,8 +7,10 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, listing, warn
+from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.description import Description
+from triangle_glm.models.link_ratio import diagnostics
 from triangle_glm.models.link_ratio.chain import Chain, Steps, times
 from triangle_glm.models.link_ratio.links import Estimates, Links, complete_variances
 from triangle_glm.models.link_ratio.model import (
@@ -23,7 +25,7 @@ from triangle_glm.models.link_ratio.tails import (
     tail_error,
 )
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.triangles.labels import show
+from triangle_glm.timeline.labels import show
 
 
 class LinkRatioResults(Results):
@@ -44,10 +46,12 @@ class LinkRatioResults(Results):
     {'1-2': 3.491, '2-3': 1.747, ..., '9-10': 1.018}
     """
 
+    refits_quickly = True
+
     def __init__(self, model: LinkRatioModel, links: Links, estimates: Estimates) -> None:
         self.model, self.triangle = model, model.triangle
         self._links, self._estimates = links, estimates
-        grid, tail = self.triangle._grid, model._tail
+        grid, tail = self.triangle.grid, model._tail
         warn_of_idle_exclusions(self.triangle)
         self._start, self._base = starting_points(self.triangle, tail is not None)
 
@@ -100,10 +104,10 @@ class LinkRatioResults(Results):
             errors.append(value**2)
         return Steps(*(np.append(*pair) for pair in zip(inner, (tail, *errors), strict=True)))
 
-    def _future_cells(self, dev_periods: int | None) -> FutureCells:
-        cells, periods = super()._future_cells(None), len(self._tail_parts)
+    def future_cells(self, dev_periods: int | None) -> FutureCells:
+        cells, periods = super().future_cells(None), len(self._tail_parts)
         if dev_periods is not None:
-            periods = self.triangle._grid.extended(dev_periods).shape[1] - self.triangle.shape[1]
+            periods = self.triangle.grid.extended(dev_periods).shape[1] - self.triangle.shape[1]
             if periods and self.model._tail is None:
                 raise ModelError(
                     f"dev_periods={dev_periods} reaches past the last link ratio. Give the model a "
@@ -118,7 +122,7 @@ class LinkRatioResults(Results):
             return self._steps, self._tail_parts
         if periods == 0:
             return self._inner, np.zeros(0)
-        parts = self.model._tail.parts(self._curve, self.triangle._grid, periods)
+        parts = self.model._tail.parts(self._curve, self.triangle.grid, periods)
         return self._with_tail(parts), parts
 
     def _chain(self, cells: FutureCells) -> Chain:
@@ -132,7 +136,7 @@ class LinkRatioResults(Results):
             return Chain(cells, steps, self._start, self._base, step, share)
 
     def _series(self, values: FloatArray, name: str) -> pd.Series:
-        labels = [*step_labels(self.triangle._grid), "tail"][: len(values)]
+        labels = [*step_labels(self.triangle.grid), "tail"][: len(values)]
         return pd.Series(values.copy(), index=pd.Index(labels, name="step"), name=name)
 
     @property
@@ -157,7 +161,7 @@ class LinkRatioResults(Results):
         amounts = np.append(np.diff(growth, prepend=0.0), growth[-1] * parts)
         if (self._inner.factor <= 0).any():
             raise ModelError(
-                f"The factor from {self.triangle._grid.name_ages(self._inner.factor <= 0)} is not "
+                f"The factor from {self.triangle.grid.name_ages(self._inner.factor <= 0)} is not "
                 "positive, so there is no development pattern. Select a factor there."
             )
         return np.asarray(amounts / amounts.sum())
@@ -175,7 +179,7 @@ class LinkRatioResults(Results):
         >>> pattern["developed"].round(3).tolist()[:3]
         [0.069, 0.242, 0.422]
         """
-        grid, width = self._future_cells(dev_periods).grid, self.triangle.shape[1]
+        grid, width = self.future_cells(dev_periods).grid, self.triangle.shape[1]
         (steps, parts), share = self._tail_to(grid.shape[1]), self._shares(grid.shape[1])
         developed = share.cumsum()
         # The slope of each age's log(developed) in each factor; a tail keeps its timing.
@@ -196,9 +200,9 @@ class LinkRatioResults(Results):
             columns[f"{name}_se"] = np.sqrt(times(gradient**2, steps.error).sum(axis=1))
         return pd.DataFrame(columns, index=grid.age_index())
 
-    def _expected(self) -> FloatArray:
+    def expected(self) -> FloatArray:
         """Expect each increment from the amount before it; the first age is taken as it stands."""
-        factor, path = self._inner.factor, self.triangle._cumulative.copy()
+        factor, path = self._inner.factor, self.triangle.arrays.cumulative.copy()
         for step, value in enumerate(factor):
             unknown = np.isnan(path[:, step + 1])
             path[unknown, step + 1] = path[unknown, step] * value
@@ -211,13 +215,23 @@ class LinkRatioResults(Results):
         """Return residuals of unit variance around the estimated factors, by origin and step."""
         raise NotImplementedError
 
-    def _standardized(self) -> FloatArray:
+    def standardized(self) -> FloatArray:
         return np.column_stack([np.full(len(self._base), np.nan), self._link_residuals()])
 
     def _facts(self) -> dict[str, object]:
         return {}
 
-    def _describe(self) -> Description:
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self.standardized())
+
+    def panels(self) -> list[hooks.Effect]:
+        factors, se = self.params, self.bse.to_numpy()
+        steps = hooks.Effect(
+            "Development factor", "Step", list(factors.index), factors.to_numpy(), se
+        )
+        return [super().panels()[0], steps]
+
+    def describe(self) -> Description:
         model, tail = self.model, len(self._tail_parts) > 0
         table = pd.DataFrame({"factor": self.params, "std err": self.bse, "sigma": self.sigma})
         table["to ultimate"] = self._steps.factor[::-1].cumprod()[::-1]
@@ -227,8 +241,8 @@ class LinkRatioResults(Results):
         notes = []
         if model._last is not None:
             facts["Latest link ratios used"] = model._last
-        grid = self.triangle._grid
-        origins, steps = np.nonzero((self.triangle._excluded & ~grid.future)[:, 1:])
+        grid = self.triangle.grid
+        origins, steps = np.nonzero((self.triangle.arrays.excluded & ~grid.future)[:, 1:])
         if len(steps):
             labels = step_labels(grid)
             names = (
@@ -238,7 +252,7 @@ class LinkRatioResults(Results):
             notes.append(f"Link ratios left out: {listing(names, len(steps), most=12)}.")
         if self._fixed.any():
             notes.append(
-                f"The factor from {self.triangle._grid.name_ages(self._fixed)} is selected. It keeps "
+                f"The factor from {self.triangle.grid.name_ages(self._fixed)} is selected. It keeps "
                 "the sigma and the error of the estimate that it replaces, if there is one."
             )
         if tail:

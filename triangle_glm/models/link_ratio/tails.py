@@ -12,8 +12,8 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.link_ratio.links import Line
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.periods import MAX_PERIODS
 
 CURVES = ("exponential", "inverse_power")
 _HORIZON_MONTHS = 1200

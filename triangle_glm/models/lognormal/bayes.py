@@ -65,9 +65,9 @@ class BayesLogNormal(LogLinearModel):
         super().__init__(triangle, formula, weights, nonpositive, shift)
         self._prior = copy.deepcopy(dict(prior)) if isinstance(prior, Mapping) else prior
 
-    def _fit(self) -> BayesResults:
+    def estimate(self) -> BayesResults:
         logs = self._logs()
-        design = Design(self._formula, self.triangle._grid, logs.cells, for_priors=True)
+        design = Design(self._formula, self.triangle.grid, logs.cells, for_priors=True)
         prior = parse_prior(self._prior, design.names, design.terms)
         regression, identity = Regression(logs, design, self._weights), np.eye(len(design.names))
         vague = ~prior.informed & design.matrix.any(axis=0)
@@ -153,10 +153,10 @@ class BayesResults(PosteriorResults):
         self._prior = prior
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"Bayesian lognormal: {self._design.formula.text}"
 
-    def _describe(self) -> Description:
+    def describe(self) -> Description:
         prior = self._prior
         description = self._description({}, "A coefficient with no prior shown has a vague one.")
         if prior.informed.any():

@@ -72,9 +72,9 @@ class EmpiricalBayes(LogLinearModel):
         check_choice("method", method, _METHODS)
         self._factors, self._method = _factors(exchangeable), method
 
-    def _fit(self) -> EmpiricalResults:
+    def estimate(self) -> EmpiricalResults:
         logs = self._logs()
-        design = Design(self._formula, self.triangle._grid, logs.cells, for_priors=True)
+        design = Design(self._formula, self.triangle.grid, logs.cells, for_priors=True)
         regression = Regression(logs, design, self._weights)
         sets = [_Exchangeable.of(regression, name, self._method) for name in self._factors]
         vague = _vague(design, sets)
@@ -209,11 +209,11 @@ class EmpiricalResults(PosteriorResults):
         self.variances = pd.Series(variances, name="variances")
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         factors = " and ".join(f"{factor}s" for factor in self.effect_covariance)
         return f"Empirical Bayes, exchangeable {factors}: {self._design.formula.text}"
 
-    def _describe(self) -> Description:
+    def describe(self) -> Description:
         method = "REML" if self.model._method == "reml" else "Verrall's modal iteration"
         facts = {f"Variance of {name}": value for name, value in self.variances.iloc[1:].items()}
         description = self._description(facts, f"Variances are estimated by {method}.")

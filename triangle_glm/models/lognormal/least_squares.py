@@ -12,6 +12,7 @@ from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
+from triangle_glm.models.lognormal import diagnostics
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, estimate, moments
 from triangle_glm.models.lognormal.levels import families
 from triangle_glm.models.lognormal.moments import Gaussian
@@ -67,16 +68,16 @@ class LogNormal(LogLinearModel):
     ) -> None:
         super().__init__(triangle, formula, weights, nonpositive, shift)
 
-    def _fit(self) -> LogNormalResults:
+    def estimate(self) -> LogNormalResults:
         from statsmodels.regression.linear_model import OLS, WLS
 
         logs = self._logs()
         try:
-            design = Design(self._formula, self.triangle._grid, logs.cells)
+            design = Design(self._formula, self.triangle.grid, logs.cells)
         except ModelError:
             self._refuse_short_origins(logs)
             # A fault of the formula itself is raised here; only one of rank is put down to zeros.
-            Design(self._formula, self.triangle._grid, logs.cells, for_priors=True)
+            Design(self._formula, self.triangle.grid, logs.cells, for_priors=True)
             with logs.explained():
                 raise
         regression = Regression(logs, design, self._weights)
@@ -90,7 +91,7 @@ class LogNormal(LogLinearModel):
 
     def _refuse_short_origins(self, logs: Logs) -> None:
         """Name the origins that have fewer cells than coefficients of their own."""
-        grid, counts = self.triangle._grid, logs.cells.sum(axis=1)
+        grid, counts = self.triangle.grid, logs.cells.sum(axis=1)
         if not {":", "*", "/"} & set(self._formula.text):
             return
         own = len(families(Design(self._formula, grid, logs.cells, for_priors=True), "row"))
@@ -128,7 +129,7 @@ class LogNormalResults(LogLinearResults):
     (0.116217, 36)
     """
 
-    _bootstrap_methods = ("residual", "parametric")
+    bootstrap_methods = ("residual", "parametric")
 
     def __init__(self, model: Model, regression: Regression, fit: Any, df: int) -> None:
         self.statsmodels = fit
@@ -138,7 +139,7 @@ class LogNormalResults(LogLinearResults):
         super().__init__(model, regression, np.array(fit.params), scale * self._unscaled, scale)
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return f"Lognormal: {self._design.formula.text}"
 
     def _titled(self, estimator: str) -> str:
@@ -170,9 +171,9 @@ class LogNormalResults(LogLinearResults):
         (34377, 2742)
         """
         check_choice("estimator", estimator, ESTIMATORS)
-        return self._reserve(self._future_cells(dev_periods), estimator)
+        return self.project(self.future_cells(dev_periods), estimator)
 
-    def _reserve(self, cells: FutureCells, estimator: str = "unbiased") -> Reserve:
+    def project(self, cells: FutureCells, estimator: str = "unbiased") -> Reserve:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
         found = moments(future, estimator, self.df_resid, self.nobs)
@@ -213,15 +214,15 @@ class LogNormalResults(LogLinearResults):
         >>> round(sample.total, -6), round(sample.se, -6)
         (18000000.0, 3000000.0)
         """
-        method = self._bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self._bootstrap_methods)
+        method = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self.bootstrap_methods)
         check_choice("estimator", estimator, ESTIMATORS)
-        cells = self._future_cells(dev_periods)
-        kernel = self._kernel(cells, method, estimator)
+        cells = self.future_cells(dev_periods)
+        kernel = self.sampler(cells, method, estimator)
         simulation = Simulation.plan(kernel, cells, draws, seed, threads)
         return ReserveSample(simulation, title=f"{self._titled(estimator)}, {method} bootstrap")
 
-    def _kernel(self, cells: FutureCells, method: str, estimator: str = "unbiased") -> Kernel:
+    def sampler(self, cells: FutureCells, method: str, estimator: str = "unbiased") -> Kernel:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
         mean = estimate(future, estimator, self.df_resid, self.nobs)
@@ -240,11 +241,14 @@ class LogNormalResults(LogLinearResults):
         pool = (pool - pool.mean()) / pool.std()
         return self._logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
 
-    def _describe(self) -> Description:
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        return diagnostics.gradient(self, cells)
+
+    def describe(self) -> Description:
         facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
         if self.scale > 0:
             facts["R-squared of the logs"] = self.statsmodels.rsquared
-        ratio = "increment" if self.triangle._exposure is None else "increment / exposure"
+        ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
         note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
         return self._description(facts, note)
 

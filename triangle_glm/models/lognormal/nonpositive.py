@@ -53,7 +53,7 @@ class Treatment:
 
     def apply(self, triangle: Triangle, weights: FloatArray | None = None) -> Logs:
         """Take logs of the cells that have weight and exposure, warning of what that assumes."""
-        grid, amounts = triangle._grid, triangle._incremental
+        grid, amounts = triangle.grid, triangle.arrays.incremental
         offered = cells_to_fit(triangle, weights)
         if not offered.any():
             raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
@@ -150,9 +150,9 @@ class Logs:
     @property
     def response(self) -> FloatArray:
         """``log((increment + shift) / exposure)`` on the rectangle; NaN off `cells`."""
-        exposure = exposure_on(self.triangle, self.triangle._grid)[self.cells]
+        exposure = exposure_on(self.triangle, self.triangle.grid)[self.cells]
         logs = np.full(self.cells.shape, np.nan)
-        amounts = self.triangle._incremental[self.cells] + self.shift
+        amounts = self.triangle.arrays.incremental[self.cells] + self.shift
         logs[self.cells] = np.log(amounts) - np.log(exposure)
         return logs
 

@@ -15,8 +15,10 @@ from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.rank import check_rank
 from triangle_glm.errors import ModelError, warn
+from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.lognormal import diagnostics
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs, Treatment
 from triangle_glm.models.lognormal.pairs import quadratic_forms
@@ -41,7 +43,7 @@ class LogLinearModel(Model):
         super().__init__(triangle)
         self._formula, self._treatment = Formula(formula), Treatment(nonpositive, shift)
         if weights is not None:
-            weights = per_origin_or_cell(weights, triangle._grid, "weights")
+            weights = per_origin_or_cell(weights, triangle.grid, "weights")
         self._weights: FloatArray | None = weights
 
     def _logs(self) -> Logs:
@@ -183,8 +185,8 @@ class LogLinearResults(Results):
         matrix = rectangle.matrix.reshape(len(weight), -1)
         return self._gaussian(matrix, np.where(weight > 0, weight, self._regression.weight.mean()))
 
-    def _expected(self) -> FloatArray:
-        grid = self.triangle._grid
+    def expected(self) -> FloatArray:
+        grid = self.triangle.grid
         rectangle = self._rectangle(grid)
         mean = self._means(self._whole(rectangle)).reshape(grid.shape)
         expected = self._logs.expected(grid, np.where(rectangle.known, mean, np.nan))
@@ -208,7 +210,7 @@ class LogLinearResults(Results):
         forms = quadratic_forms(self._design.matrix, self._covariance)
         return self._regression.weight * forms / self.scale
 
-    def _standardized(self) -> FloatArray:
+    def standardized(self) -> FloatArray:
         return self._on_rectangle(self._studentized)
 
     def _log_residuals(self) -> FloatArray:
@@ -217,18 +219,30 @@ class LogLinearResults(Results):
     def _residual_kinds(self) -> dict[str, Any]:
         return super()._residual_kinds() | {"log": self._log_residuals}
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
+    def project(self, cells: FutureCells) -> Reserve:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
-        return self._logs.reserve(cells, future.moments(), title=self._title)
+        return self._logs.reserve(cells, future.moments(), title=self.title)
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
         return self._logs.kernel(cells, future)
 
     def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
         warn_of_wide_errors(self._logs, cells, future, "Use fewer parameters")
+
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self)
+
+    def panels(self) -> list[hooks.Effect]:
+        origins = super().panels()[0] if not len(self.params) else None
+        if origins is None:
+            grid, mean = self.triangle.grid, self.expected()
+            matrix = np.nan_to_num(self._design.on(grid).matrix)
+            slopes = np.einsum("ij,ijp->ip", mean - self._logs.line(grid)[1], matrix)
+            origins = hooks.fitted_totals(self.triangle, mean, slopes, self._covariance)
+        return [origins, hooks.development_shares(self), *hooks.calendar_panels(self)]
 
     def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
@@ -244,7 +258,7 @@ class LogLinearResults(Results):
         >>> (100 * fit.development()["share"]).round(1).tolist()
         [53.7, 33.7, 8.9, 3.8]
         """
-        grid = self.triangle._grid.extended(dev_periods)
+        grid = self.triangle.grid.extended(dev_periods)
         rectangle = self._rectangle(grid, True)
         whole = self._whole(rectangle)
         with np.errstate(all="ignore"):

@@ -28,7 +28,7 @@ _WORKSPACES = (
 class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
     """A reserving model that is an ``MLEModel``.
 
-    A subclass supplies `_fit`, `_system`, ``param_names`` and ``start_params``. ``fit()`` is the
+    A subclass supplies `estimate`, `_system`, ``param_names`` and ``start_params``. ``fit()`` is the
     package's; statsmodels' optimiser remains as ``MLEModel.fit(self, ...)``.
 
     Parameters
@@ -42,9 +42,14 @@ class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
     """
 
     def __init__(
-        self, triangle: Triangle, endog: FloatArray, k_states: int, **options: Any
+        self,
+        triangle: Triangle,
+        endog: FloatArray,
+        k_states: int,
+        given: dict[str, Any] | None = None,
+        **options: Any,
     ) -> None:
-        Model.__init__(self, triangle)
+        Model.__init__(self, triangle, **(given or {}))
         MLEModel.__init__(self, endog, k_states, **options)
 
     def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:

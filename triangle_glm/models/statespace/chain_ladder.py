@@ -95,14 +95,14 @@ class KalmanChainLadder(WalkModel):
         self._options["dynamic"] = self._dynamic
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         if not self._dynamic:
             return "Kalman chain ladder: static"
         return f"Kalman chain ladder: dynamic {', '.join(_EFFECTS[k] for k in self._dynamic)}"
 
     @property
     def _shocks(self) -> int:
-        return ("row" in self._dynamic) + ("calendar" in self._dynamic) * self.triangle._grid.steps
+        return ("row" in self._dynamic) + ("calendar" in self._dynamic) * self.triangle.grid.steps
 
     def _check_size(self, grid: Grid) -> None:
         self._limit(grid, sum(grid.shape) + ("calendar" in self._dynamic) * grid.calendar.max())
@@ -134,11 +134,11 @@ class KalmanChainLadder(WalkModel):
     def _blocks(self, origins: int, ages: int) -> Structure:
         blocks = [intercept(origins, ages), *(f.block(origins) for f in self._factors())]
         if "calendar" in self._dynamic:
-            blocks.append(_calendar(origins, ages, self.triangle._grid.steps))
+            blocks.append(_calendar(origins, ages, self.triangle.grid.steps))
         return Structure.of(blocks)
 
     def _terms(self) -> dict[str, Term]:
-        grid, starts = self.triangle._grid, self._structure.starts
+        grid, starts = self.triangle.grid, self._structure.starts
         terms = {"Intercept": INTERCEPT}
         terms |= {
             f.name: f.term(start) for f, start in zip(self._factors(), starts[1:], strict=False)

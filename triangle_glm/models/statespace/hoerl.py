@@ -69,7 +69,7 @@ class KalmanHoerl(WalkModel):
             shift=shift,
         )
 
-    _title = "Kalman Hoerl curves"
+    title = "Kalman Hoerl curves"
     _shocks = len(_PARAMETERS)
 
     def _check_size(self, grid: Grid) -> None:
@@ -100,7 +100,7 @@ class KalmanHoerl(WalkModel):
         return self._blocks(*grid.shape).design
 
     def _terms(self) -> dict[str, Term]:
-        grid, origins = self.triangle._grid, np.arange(self.triangle.shape[0])
+        grid, origins = self.triangle.grid, np.arange(self.triangle.shape[0])
         labels = [level_label(grid, "row", k) for k in origins.tolist()]
         return {
             name: Term(start + origins, grid.origin_index(), [f"{name}[{k}]" for k in labels])
@@ -118,7 +118,7 @@ class KalmanHoerl(WalkModel):
             if estimates.status[name] == ESTIMATED and (wild := self._wild(estimates)).any():
                 warn(
                     f"At its estimate of {estimates.values[name]:.3g}, the {name} variance leaves the "
-                    f"curve of {self.triangle._grid.name_origins(wild)} rising or too uncertain to "
+                    f"curve of {self.triangle.grid.name_origins(wild)} rising or too uncertain to "
                     "project. It is held at zero, so all origins share that parameter and the error "
                     "allows for no change in it. To overrule this, give its value in variances=."
                 )
@@ -128,7 +128,7 @@ class KalmanHoerl(WalkModel):
 
     def _wild(self, estimates: Estimates) -> BoolArray:
         """Mark the origins whose projection is too uncertain, or rises where the first's falls."""
-        grid, posterior = self.triangle._grid, self._regression.posterior(estimates.values)
+        grid, posterior = self.triangle.grid, self._regression.posterior(estimates.values)
         mean, variance = moments(posterior, self._structure.design).reshape(2, *grid.shape)
         logs = np.nan_to_num(mean + variance / 2)
         shares = np.exp(logs - logs.max(axis=1, keepdims=True)) * grid.future

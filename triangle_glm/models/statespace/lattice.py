@@ -58,7 +58,7 @@ class KalmanLattice(WalkModel):
     [-0.171, 0.146, 0.155, 0.247]
     """
 
-    _title = "Kalman lattice"
+    title = "Kalman lattice"
     _aliases: ClassVar[dict[str, str]] = {"horizontal": "row", "vertical": "column"}
 
     def __init__(
@@ -101,7 +101,7 @@ class KalmanLattice(WalkModel):
         return Structure.of([intercept(origins, ages), columns, _components(origins, ages, base)])
 
     def _terms(self) -> dict[str, Term]:
-        grid, starts = self.triangle._grid, self._structure.starts
+        grid, starts = self.triangle.grid, self._structure.starts
         origin, dev = np.nonzero(~grid.future)
         index = pd.MultiIndex.from_arrays([grid.origin_index()[origin], grid.age_index()[dev]])
         labels = [

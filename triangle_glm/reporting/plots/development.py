@@ -16,6 +16,7 @@ from triangle_glm.errors import DataError, check_choice
 from triangle_glm.models.base import Results
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.reserve import only
 from triangle_glm.triangles.grid import Grid
 
 _SCALES = {
@@ -32,12 +33,18 @@ _DASHES = (0, (3, 2))
 
 def plot_development(fit: Results, scale: str, ax: Any) -> Any:
     check_choice("scale", scale, _SCALES)
-    triangle, grid = fit.triangle, fit.triangle._grid
-    expected, ages = np.where(grid.future, fit._expected(), 0.0), np.arange(grid.shape[1])
+    triangle, grid = fit.triangle, fit.triangle.grid
+    expected, ages = np.where(grid.future, fit.expected(), 0.0), np.arange(grid.shape[1])
     if scale == "cumulative":
-        seen, ahead = triangle._cumulative, triangle._latest[:, None] + expected.cumsum(axis=1)
+        seen, ahead = (
+            triangle.arrays.cumulative,
+            triangle.arrays.latest[:, None] + expected.cumsum(axis=1),
+        )
     else:
-        seen, ahead = triangle._incremental, np.where(grid.future, expected, triangle._incremental)
+        seen, ahead = (
+            triangle.arrays.incremental,
+            np.where(grid.future, expected, triangle.arrays.incremental),
+        )
     ahead = np.where(ages >= grid.lengths[:, None] - 1, ahead, np.nan)
     ax, xlabel = style.axes(ax, size=(8.0, 4.8)), "Age"
     if scale == "log":
@@ -85,7 +92,7 @@ def plot_fan(
     fit: Results, origins: Any, distribution: str | None, dev_periods: int | None, fig: Any
 ) -> Any:
     reserve = fit.reserve(dev_periods=dev_periods)
-    cells, grid = reserve._cells, reserve._cells.grid
+    cells, grid = reserve.future, reserve.future.grid
     rows, open_rows = _chosen(grid, origins), int(grid.future.any(axis=1).sum())
     horizons, bounds = _bounds(reserve, rows, distribution)
     mean = cells.scatter(reserve._mean).cumsum(axis=1)
@@ -95,7 +102,7 @@ def plot_fan(
     fig = style.figure(fig, size=(max(2.7 * across, 7.0), 1.6 + 2.0 * down + (down == 1)))
     panels = fig.subplots(down, across, sharey=True, squeeze=False).ravel()
     for ax, origin, bound in zip(panels, rows, bounds, strict=False):
-        seen, last = fit.triangle._cumulative[origin], grid.lengths[origin] - 1
+        seen, last = fit.triangle.arrays.cumulative[origin], grid.lengths[origin] - 1
         base, later = cells.latest[origin], horizons > last
         name = f"Origin {style.text(grid.origins[origin])}"
         if np.isnan(base):
@@ -125,7 +132,7 @@ def plot_fan(
     some = f", {len(rows)} of {open_rows} open origins" * (
         origins is None and len(rows) < open_rows
     )
-    style.heading(fig, f"Projection by origin{some}. {fit._title}")
+    style.heading(fig, f"Projection by origin{some}. {fit.title}")
     keys: dict[str, Any] = {
         "Observed": Line2D([], [], color="black"),
         "Expected": Line2D([], [], color=style.NAVY, linestyle=_DASHES),
@@ -154,7 +161,7 @@ def _bounds(
     reserve: Reserve, rows: IntArray, distribution: str | None
 ) -> tuple[IntArray, FloatArray]:
     """Return some ages, and the bounds of the payments up to each by (row, band, side, age)."""
-    cells, width = reserve._cells, reserve._cells.grid.shape[1]
+    cells, width = reserve.future, reserve.future.grid.shape[1]
     horizons = np.arange(width)
     if width > _HORIZONS:
         # Closer together at early ages, where the paths bend, and never far from a fan's start.
@@ -164,7 +171,7 @@ def _bounds(
     wanted = np.isin(cells.origin, rows)
     bounds = np.zeros((len(rows), *levels.shape, len(horizons)))
     for position, age in enumerate(horizons):
-        matched = reserve._only(wanted & (cells.dev <= age))._matched("origin", distribution)
+        matched = only(reserve, wanted & (cells.dev <= age))._matched("origin", distribution)
         for panel, origin in enumerate(rows):
             bounds[panel, ..., position] = matched[origin].quantile(levels)
     return horizons, bounds

@@ -24,18 +24,18 @@ _NO_RESIDUAL = "#BDBDBD"
 
 
 def plot_diagnostics(fit: Results, fig: Any) -> Any:
-    grid, rectangle = fit.triangle._grid, fit._standardized()
+    grid, rectangle = fit.triangle.grid, fit.standardized()
     cells = np.isfinite(rectangle)
     values, (origin, dev) = rectangle[cells], np.nonzero(cells)
     fig = style.figure(fig, size=(11.0, 7.0))
     panels = [style.tidy(ax) for ax in fig.subplots(2, 3).ravel()]
-    style.heading(fig, f"Standardised residuals. {fit._title}")
+    style.heading(fig, f"Standardised residuals. {fit.title}")
 
     diagonals = grid.calendar_index(range(grid.valuation + 1))
     _by_period(panels[0], origin, values, grid.origins, "Origin")
     _by_period(panels[1], dev, values, grid.ages, "Age")
     _by_period(panels[2], grid.calendar[cells], values, list(diagonals), "Calendar period")
-    _by_fitted(panels[3], fit._expected()[cells], values)
+    _by_fitted(panels[3], fit.expected()[cells], values)
     reach = 1.08 * max(np.abs(values).max(initial=0.0), 2.5)
     for ax in panels[:4]:
         ax.set_ylim(-reach, reach)

@@ -7,22 +7,25 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
-from triangle_glm.evaluation.effects import Effect, effects
+from triangle_glm.errors import collect_warnings
 from triangle_glm.models.base import Results
+from triangle_glm.models.hooks import Effect
 from triangle_glm.reporting.plots import style
 
 _Z = 1.959964
 
 
 def plot_effects(fit: Results, fig: Any) -> Any:
-    found = effects(fit)
+    # What has no estimate or no error is left out of the plot, which says so.
+    with collect_warnings(quiet=True):
+        found = fit.panels()
     fig = style.figure(fig, size=(11.0 if len(found) > 2 else 10.0, 4.2))
     keys: dict[str, Any] = {}
     for ax, effect in zip(fig.subplots(1, len(found)), found, strict=True):
         _draw(style.tidy(ax), effect)
         handles, names = ax.get_legend_handles_labels()
         keys |= dict(zip(names, handles, strict=True))
-    style.heading(fig, f"Effects. {fit._title}")
+    style.heading(fig, f"Effects. {fit.title}")
     style.legend_below(fig, keys)
     return fig
 

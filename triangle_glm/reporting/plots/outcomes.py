@@ -13,6 +13,7 @@ from triangle_glm.reporting.formats import amount_format
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.distributions import probabilities
+from triangle_glm.reserves.reserve import matched_to
 
 _MARKS = {0.75: (0, (1, 1.5)), 0.95: (0, (4, 2)), 0.995: (0, (6, 2, 1, 2))}
 _FILL = "#A3CBE3"
@@ -21,7 +22,7 @@ _MOST_BARS = 48
 
 def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> Any:
     drawn = isinstance(reserve, ReserveSample) and distribution is None
-    matched, total = reserve._matched("total", distribution)[0], reserve.total
+    matched, total = matched_to(reserve, "total", distribution)[0], reserve.total
     ax, xlabel = style.axes(ax, size=(8.0, 4.4)), _with_basis("Total outstanding", reserve)
     source = f"{matched.name.replace('_', ' ')} with the reserve's mean and error"
     marks = {}
@@ -96,7 +97,7 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
     ax.set(xlabel="Calendar period", ylabel=_with_basis("Amount", reserve, "\n"))
     ax.set_xlim(-0.7, max(len(x), 1) - 0.3)
     style.title(ax, "Cash flows")
-    style.label_ticks(ax.xaxis, list(reserve._cells.index("calendar")), most=16)
+    style.label_ticks(ax.xaxis, list(reserve.future.index("calendar")), most=16)
     style.amount_axis(ax.yaxis)
     return ax.figure
 

@@ -57,7 +57,7 @@ class Contents:
     ) -> None:
         self.fit, self.reserve, self.sample = analysis.fit, analysis.reserve, analysis.sample
         self.title = "Claims reserve" if title is None else str(title)
-        self.model = ", ".join((self.reserve._title, *self.reserve._basis))
+        self.model = self.reserve.heading
         self.provenance = provenance(analysis, command)
         self.dev_periods = analysis.reserve_options.get("dev_periods")
         self.checks: pd.DataFrame | str = _or_reason(

@@ -132,8 +132,8 @@ def _data(triangle: Triangle) -> list[str]:
 
 def _amounts(title: str, frame: pd.DataFrame, triangle: Triangle) -> str:
     values, write = frame.to_numpy(), amount_format(frame)
-    marks = np.where(np.isnan(values), "?", np.where(triangle._excluded, "*", ""))
-    marks[triangle._grid.future] = ""
+    marks = np.where(np.isnan(values), "?", np.where(triangle.arrays.excluded, "*", ""))
+    marks[triangle.grid.future] = ""
     rows = [
         (label(origin), *(blank_or(x, write) + mark for x, mark in zip(row, own, strict=True)))
         for origin, row, own in zip(frame.index, values, marks, strict=True)

@@ -24,8 +24,8 @@ _MOST_NUMBERS = 1000
 def provenance(analysis: Analysis, command: str | None) -> dict[str, str]:
     fit, sample, triangle = analysis.fit, analysis.sample, analysis.fit.triangle
     rates = "".join(f".{k}({_code(v)})" for k, v in analysis.rates.items() if v is not None)
-    lines = {"Data": str(triangle.source or triangle._grid.describe())}
-    if triangle._excluded.any():
+    lines = {"Data": str(triangle.source or triangle.grid.describe())}
+    if triangle.arrays.excluded.any():
         status = triangle.status.stack()
         lines["Excluded cells"] = _code(status.index[status == "excluded"].tolist())
     if command is not None:

@@ -40,8 +40,8 @@ def render(contents: Contents) -> bytes:
         sheet.table("Cash flows", sample.by_calendar())
         sheet.lines("", sample._notes())
 
-    sheet, description = _Sheet(book, "Model"), fit._describe()
-    sheet.pairs(fit._title, description.facts)
+    sheet, description = _Sheet(book, "Model"), fit.describe()
+    sheet.pairs(fit.title, description.facts)
     for title, frame in description.tables.items():
         sheet.table(title, frame)
     sheet.lines("", description.notes)
@@ -58,7 +58,7 @@ def render(contents: Contents) -> bytes:
 
     totals = {"Reserve": contents.reserve.total, "Standard error": contents.reserve.se}
     front.pairs(contents.title, {"Model": contents.model} | totals)
-    front.pairs("Notes", dict(enumerate(contents.reserve._notes(), start=1)))
+    front.pairs("Notes", dict(enumerate(contents.reserve.notes, start=1)))
     front.pairs("Warnings", dict(enumerate(contents.warnings, start=1)) or {"None": None})
     front.pairs("To repeat it", contents.provenance)
     stream = io.BytesIO()

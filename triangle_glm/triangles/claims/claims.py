@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.timeline.periods import grain_months
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import Table
 from triangle_glm.triangles.claims.ledger import (
     Ledger,
     add_up,
@@ -22,10 +25,7 @@ from triangle_glm.triangles.claims.ledger import (
 )
 from triangle_glm.triangles.claims.records import Columns, read_ledger, valuation_day
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.periods import grain_months
-from triangle_glm.triangles.table import Table
-from triangle_glm.triangles.triangle import Triangle
+from triangle_glm.triangles.triangle import Triangle, on_grid
 from triangle_glm.triangles.valuations import to_latest_money
 
 # A period may end with a long weekend on which nothing is recorded.
@@ -245,7 +245,7 @@ class Claims:
         else:
             amounts = ledger.paid if value == "paid" else ledger.incurred
             sums = add_up(grid, began[ledger.claim], ledger.day, amounts)
-        return Triangle._on_grid(grid, sums, cumulative=False)
+        return on_grid(grid, sums, cumulative=False)
 
     def net(self, *, share: float = 1.0, retention: float | None = None) -> Claims:
         """Return the claims net of a quota share and then an excess of loss on each claim.

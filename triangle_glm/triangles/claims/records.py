@@ -10,12 +10,12 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
+from triangle_glm.timeline.dates import LabelError, from_serial, readings
+from triangle_glm.timeline.labels import moment, moments
+from triangle_glm.timeline.periods import grain_months
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import Table
 from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, opens_run, run_steps
-from triangle_glm.triangles.dates import LabelError, from_serial, readings
-from triangle_glm.triangles.labels import moment, moments
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.periods import grain_months
-from triangle_glm.triangles.table import Table
 
 _BLANK = np.iinfo(np.int64).min
 # Thirty years without an accident after the first one, or a record before the last, is a slip.

@@ -77,14 +77,14 @@ def test_the_reserve_is_that_of_the_joint_normal_written_out():
         + np.outer(first, first) * (10 + 0.09**2 * np.minimum.outer(i, i) + same * (0.01 + 1e-6))
     )
     seen = i + j < size
-    y = np.diff(np.log(triangle._cumulative), axis=1, prepend=np.log(exposure)[:, None])
+    y = np.diff(np.log(triangle.arrays.cumulative), axis=1, prepend=np.log(exposure)[:, None])
     y[:, 0] -= y[:, 0].mean()
     gain = np.linalg.solve(covariance[seen][:, seen], covariance[seen][:, ~seen]).T
     mean = gain @ y[i[seen], j[seen]]
     spread = covariance[~seen][:, ~seen] - gain @ covariance[seen][:, ~seen]
     rows = 1.0 * (np.arange(size)[:, None] == i[~seen])
     mean, spread = rows @ mean, rows @ spread @ rows.T
-    ultimate = triangle._latest * np.exp(mean + np.diag(spread) / 2)
+    ultimate = triangle.arrays.latest * np.exp(mean + np.diag(spread) / 2)
 
     assert reserve.by_origin()["ultimate"].to_numpy() == pytest.approx(ultimate, rel=1e-7)
     assert reserve.msep == pytest.approx(ultimate @ np.expm1(spread) @ ultimate, rel=1e-7)
@@ -94,7 +94,7 @@ def test_a_year_of_the_prior_hardly_depends_on_the_grain():
     annual = made(simulated_increments(6))
     monthly = made(simulated_increments(6, steps=12), grain="Y", dev_grain="M")
     point = tg.KalmanLinkRatio(annual).start_params[None]
-    coarse, fine = (Curves.at(point, triangle._grid) for triangle in (annual, monthly))
+    coarse, fine = (Curves.at(point, triangle.grid) for triangle in (annual, monthly))
     for name in ("pattern", "noise", "calendar"):
         yearly = getattr(fine, name)[0, 23:].reshape(-1, 12).sum(axis=1)
         assert yearly == pytest.approx(getattr(coarse, name)[0, 1:], rel=0.07)

@@ -22,7 +22,7 @@ def test_zero_and_negative_increments_are_plain_data():
     values = simulated_increments(8)
     values[1, 5], values[2, 4] = 0, -30
     triangle = tg.Triangle(values, cumulative=False)
-    expected = chain_ladder(triangle._cumulative).sum()
+    expected = chain_ladder(triangle.arrays.cumulative).sum()
     assert reserves(triangle).sum() == pytest.approx(expected, rel=0.15)
 
 

@@ -21,7 +21,9 @@ def fit():
 @pytest.mark.parametrize("name", ["genins", "raa", "abc", "ukmotor"])
 def test_long_tails_are_not_cut_short(name):
     reserve = tg.KalmanLinkRatio(sample(name)).fit().reserve()
-    assert reserve.total == pytest.approx(chain_ladder(sample(name)._cumulative).sum(), rel=0.15)
+    assert reserve.total == pytest.approx(
+        chain_ladder(sample(name).arrays.cumulative).sum(), rel=0.15
+    )
 
 
 def test_exposure_does_not_cut_the_tail_either(fit):
@@ -33,7 +35,7 @@ def test_a_triangle_without_noise_gives_the_chain_ladder(grain, size):
     values = simulated_increments(size, cv=1e-6)
     triangle = tg.Triangle(values, cumulative=False, grain=grain, dev_grain=grain)
     reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
-    assert reserve.total == pytest.approx(chain_ladder(triangle._cumulative).sum(), rel=0.005)
+    assert reserve.total == pytest.approx(chain_ladder(triangle.arrays.cumulative).sum(), rel=0.005)
 
 
 def assert_agree(exact, drawn):
@@ -112,7 +114,7 @@ def test_statsmodels_forecasts_the_next_origins_link_ratios(fit):
 
 
 def test_fitted_cells_hold_the_reserve_and_residuals_have_unit_size(fit):
-    future = fit.triangle._grid.future
+    future = fit.triangle.grid.future
     assert fit.fitted.to_numpy()[future].sum() == pytest.approx(fit.reserve().total)
     residuals = fit.residuals().to_numpy()
     assert np.isfinite(residuals).sum() == 45

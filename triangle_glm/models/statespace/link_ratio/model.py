@@ -66,7 +66,7 @@ class KalmanLinkRatio(StateSpaceModel):
     """
 
     def __init__(self, triangle: Triangle, *, prior: Any = None) -> None:
-        grid = checked_triangle(triangle)._grid
+        grid = checked_triangle(triangle).grid
         self._prior = Prior.of(prior)
         if (size := sum(grid.shape) + grid.valuation) > MOST_EFFECTS:
             raise ModelError(
@@ -89,7 +89,7 @@ class KalmanLinkRatio(StateSpaceModel):
 
     @property
     def state_names(self) -> list[str]:
-        ages = self.triangle._grid.ages[1:]
+        ages = self.triangle.grid.ages[1:]
         effects = [f"{name}[{age}]" for name in ("pattern", "calendar") for age in ages]
         return [*effects, "level", "growth"]
 
@@ -125,7 +125,7 @@ class KalmanLinkRatio(StateSpaceModel):
             "initialization": Initialization(self.k_states, "known", stationary_cov=start),
         }
 
-    def _fit(self) -> KalmanLinkRatioResults:
+    def estimate(self) -> KalmanLinkRatioResults:
         for message in self._caveats:
             warn(message)
         prior, likelihood = self._prior, Likelihood(self._ratios, self._prior.constants)

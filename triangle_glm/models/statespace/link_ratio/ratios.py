@@ -13,6 +13,7 @@ from triangle_glm.models.glm import GLM
 from triangle_glm.models.weights import cells_to_fit
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.triangle import altered
 
 FLOOR = 0.1
 # Rounding makes the fit the same, to the last bit, in any currency.
@@ -48,7 +49,7 @@ class Ratios:
     @classmethod
     def of(cls, triangle: Triangle) -> Ratios:
         """Prepare a triangle, warning of every amount that is filled in or raised."""
-        grid, exposure = triangle._grid, _exposure(triangle)
+        grid, exposure = triangle.grid, _exposure(triangle)
         volume = np.ones(grid.shape[0]) if exposure is None else exposure
         cumulative = _completed(triangle, volume > 0)
         volume = np.where(_empty(grid, cumulative, exposure), 0.0, volume)
@@ -79,12 +80,12 @@ class Ratios:
 
 
 def _exposure(triangle: Triangle) -> FloatArray | None:
-    exposure = triangle._exposure
+    exposure = triangle.arrays.exposure
     if exposure is None:
         return None
     if (varying := np.ptp(exposure, axis=1) > 0).any():
         warn(
-            f"The exposure of {triangle._grid.name_origins(varying)} varies with age. Link ratios "
+            f"The exposure of {triangle.grid.name_origins(varying)} varies with age. Link ratios "
             "need one figure for each origin, so its mean over the ages is used."
         )
     return exposure.mean(axis=1)
@@ -95,7 +96,7 @@ def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
 
     A gap that a later known cumulative amount closes needs no estimate and stays unknown.
     """
-    grid, cumulative = triangle._grid, triangle._cumulative.copy()
+    grid, cumulative = triangle.grid, triangle.arrays.cumulative.copy()
     if (unborn := (grid.lengths == 0) & exposed).any():
         raise ModelError(
             f"There is no amount yet for {grid.name_origins(unborn)} to which link ratios could "
@@ -104,12 +105,12 @@ def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
     hidden = (
         np.logical_and.accumulate(np.isnan(cumulative)[:, ::-1], axis=1)[:, ::-1] & ~grid.future
     )
-    hidden &= (~np.isnan(triangle._incremental)).any(axis=1, keepdims=True) | exposed[:, None]
-    hidden &= ((hidden & triangle._observed) | grid.future).any(axis=1, keepdims=True)
+    hidden &= (~np.isnan(triangle.arrays.incremental)).any(axis=1, keepdims=True) | exposed[:, None]
+    hidden &= ((hidden & triangle.arrays.observed) | grid.future).any(axis=1, keepdims=True)
     if not hidden.any():
         return cumulative
-    gaps = hidden & np.isnan(triangle._incremental)
-    increments = np.where(gaps, _chain_ladder(triangle, gaps), triangle._incremental)
+    gaps = hidden & np.isnan(triangle.arrays.incremental)
+    increments = np.where(gaps, _chain_ladder(triangle, gaps), triangle.arrays.incremental)
     for age in np.flatnonzero(hidden.any(axis=0)):
         rows = hidden[:, age]
         cumulative[rows, age] = increments[rows, age] + (cumulative[rows, age - 1] if age else 0)
@@ -124,16 +125,16 @@ def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
 def _chain_ladder(triangle: Triangle, gaps: BoolArray) -> FloatArray:
     """Return the Poisson GLM's fitted values; excluded cells help only where nothing else does."""
     fitted = np.full(triangle.shape, np.nan)
-    for excluded in (triangle._excluded, np.zeros_like(gaps)):
+    for excluded in (triangle.arrays.excluded, np.zeros_like(gaps)):
         with collect_warnings(quiet=True), suppress(ModelError):
-            values = GLM(triangle._replace(_excluded=excluded, _exposure=None)).fit()._expected()
+            values = GLM(altered(triangle, excluded=excluded, exposure=None)).fit().expected()
             fitted = np.where(np.isnan(fitted), values, fitted)
         unknown = gaps & np.isnan(fitted)
         if not unknown.any():
             return fitted
     raise ModelError(
         "Link ratios need cumulative amounts, and the increments at "
-        f"{triangle._grid.name_cells(unknown)} are unknown and cannot be estimated by the chain "
+        f"{triangle.grid.name_cells(unknown)} are unknown and cannot be estimated by the chain "
         "ladder. Supply them or the cumulative amounts, or use a model of the increments."
     )
 

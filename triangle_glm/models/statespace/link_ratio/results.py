@@ -10,8 +10,10 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import warn
+from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
 from triangle_glm.models.statespace.base import StateSpaceResults
+from triangle_glm.models.statespace.link_ratio import diagnostics
 from triangle_glm.models.statespace.link_ratio.curves import Curves
 from triangle_glm.models.statespace.link_ratio.integration import Sample
 from triangle_glm.models.statespace.link_ratio.kernel import PredictiveKernel
@@ -45,7 +47,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
     (True, (1, 7))
     """
 
-    _predictive = "bootstrap"
+    predictive = "bootstrap"
 
     def __init__(
         self, model: KalmanLinkRatio, likelihood: Likelihood, sample: Sample, points: FloatArray
@@ -70,7 +72,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
             )
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         return "Kalman link ratios"
 
     @cached_property
@@ -93,13 +95,13 @@ class KalmanLinkRatioResults(StateSpaceResults):
             )
         return projection
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
+    def project(self, cells: FutureCells) -> Reserve:
         projection = self._checked_projection(cells)
         shared: dict[bytes, FloatArray] = {}
         process, estimation = (Variances(projection, part, shared) for part in (0, 1))
-        return Reserve(cells, projection.means(), process, estimation, title=self._title)
+        return Reserve(cells, projection.means(), process, estimation, title=self.title)
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return PredictiveKernel(self._checked_projection(cells))
 
     @cached_property
@@ -118,7 +120,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
         )
         return fitted, variance, self._likelihood.factors[:, None] * curves.noise
 
-    def _expected(self) -> FloatArray:
+    def expected(self) -> FloatArray:
         """Past cells are expected from the amount before them; first cells are as observed."""
         fitted, _, noise = self._smoothed_logs
         factors, amounts = np.exp(fitted + np.minimum(noise, 1) / 2), self._ratios.amounts.copy()
@@ -126,17 +128,20 @@ class KalmanLinkRatioResults(StateSpaceResults):
             earlier = amounts[:, step + 1] / factors[:, step]
             amounts[:, step] = np.where(np.isnan(amounts[:, step]), earlier, amounts[:, step])
         expected = np.column_stack([amounts[:, 0], amounts[:, :-1] * (factors - 1)])
-        cells = FutureCells.of(self._ratios.grid, self.triangle._latest)
+        cells = FutureCells.of(self._ratios.grid, self.triangle.arrays.latest)
         expected[cells.origin, cells.dev] = self._projection(cells).means()
         return expected
 
-    def _standardized(self) -> FloatArray:
+    def standardized(self) -> FloatArray:
         fitted, variance, noise = self._smoothed_logs
         spread = np.where(noise - variance > 1e-8 * noise, noise - variance, np.nan)
         residuals = (self._ratios.logs[:, 1:] - fitted) / np.sqrt(spread)
         return np.column_stack([np.full(len(residuals), np.nan), residuals])
 
-    def _describe(self) -> Description:
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self, self.standardized())
+
+    def describe(self) -> Description:
         prior = self._prior
         facts: dict[str, object] = {
             "Link ratios in the fit": int(self._ratios.links.sum()),

@@ -28,7 +28,7 @@ def warn_of_borrowed_levels(logs: Logs, predictor: FloatArray) -> None:
 
     Both are measured against the average over the origins of the rectangle of linear predictors.
     """
-    grid, known = logs.triangle._grid, ~np.isnan(predictor)
+    grid, known = logs.triangle.grid, ~np.isnan(predictor)
     ahead = grid.future & known
     with np.errstate(all="ignore"):
         profile = np.nansum(predictor, axis=0) / known.sum(axis=0)

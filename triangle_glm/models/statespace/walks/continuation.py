@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm.errors import DataError, warn
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.labels import show
 
 
 def check_continuation(old: Triangle, new: Triangle) -> None:
@@ -14,7 +14,7 @@ def check_continuation(old: Triangle, new: Triangle) -> None:
 
     The new triangle may have lost its oldest origins, as a rolling window does.
     """
-    before, after = old._grid, new._grid
+    before, after = old.grid, new.grid
     origins, refit = [show(origin) for origin in before.origins], "Fit a new model to it instead."
     width = min(old.shape[1], new.shape[1])
     grains = [(grid.origin_months, grid.dev_months) for grid in (before, after)]
@@ -31,7 +31,7 @@ def check_continuation(old: Triangle, new: Triangle) -> None:
             f"({before.calendar_label(before.valuation)}). For earlier estimates use "
             "effects(as_of=...)."
         )
-    if (old._exposure is None) != (new._exposure is None):
+    if (old.arrays.exposure is None) != (new.arrays.exposure is None):
         raise DataError(
             "One triangle has an exposure and the other has none, so the variances do not carry "
             f"over. Add or remove it with .with_exposure(), or else: {refit.lower()}"
@@ -39,9 +39,11 @@ def check_continuation(old: Triangle, new: Triangle) -> None:
     height = min(old.shape[0] - dropped, new.shape[0])
     was, now = np.s_[dropped : dropped + height, :width], np.s_[:height, :width]
     changed, freed = np.zeros((2, *after.shape), dtype=bool)
-    same = np.isclose(new._incremental[now], old._incremental[was], 1e-9, 0, equal_nan=True)
+    same = np.isclose(
+        new.arrays.incremental[now], old.arrays.incremental[was], 1e-9, 0, equal_nan=True
+    )
     changed[now] = ~same & ~before.future[was]
-    freed[now] = old._excluded[was] & ~new._excluded[now]
+    freed[now] = old.arrays.excluded[was] & ~new.arrays.excluded[now]
     if changed.any():
         warn(
             f"The past has changed at {after.name_cells(changed)}. The update uses the new amounts, "

@@ -42,7 +42,7 @@ _AGREEMENT = 1e-10
 class WalkModel(StateSpaceModel):
     """Log increments that are a sum of effects, some of which follow random walks.
 
-    A subclass supplies `_title`, `_shocks`, `_check_size`, `_blocks`, `_coefficients` and `_terms`.
+    A subclass supplies `title`, `_shocks`, `_check_size`, `_blocks`, `_coefficients` and `_terms`.
     """
 
     # What a variance estimated at zero means for the reserve, where that needs a caveat.
@@ -60,7 +60,7 @@ class WalkModel(StateSpaceModel):
         shift: float | None,
     ) -> None:
         self.triangle, self._variance_names = checked_triangle(triangle), (OBSERVATION, *walks)
-        self._check_size(triangle._grid)
+        self._check_size(triangle.grid)
         self._stated = self._checked(variances)
         prior = copy.deepcopy(dict(prior)) if isinstance(prior, Mapping) else prior
         self._options = {"prior": prior, "nonpositive": nonpositive, "shift": shift}
@@ -80,7 +80,7 @@ class WalkModel(StateSpaceModel):
         )
 
     @property
-    def _title(self) -> str:
+    def title(self) -> str:
         raise NotImplementedError
 
     @property
@@ -104,7 +104,7 @@ class WalkModel(StateSpaceModel):
         if grid.shape != self.triangle.shape:
             raise ModelError(
                 f"{type(self).__name__} has no column effect beyond age "
-                f"{self.triangle._grid.ages[-1]}, so it cannot project a tail. Use KalmanHoerl, or "
+                f"{self.triangle.grid.ages[-1]}, so it cannot project a tail. Use KalmanHoerl, or "
                 f"leave out dev_periods={grid.shape[1]}."
             )
         return self._structure.design
@@ -136,7 +136,7 @@ class WalkModel(StateSpaceModel):
         return any(name.startswith((term, "Intercept")) for name in self._prior_names)
 
     def _factor(self, name: str, *, dynamic: bool) -> Factor:
-        grid, cells = self.triangle._grid, self._logs.cells
+        grid, cells = self.triangle.grid, self._logs.cells
         return Factor.of(name, grid, cells, dynamic=dynamic, pinned=self._pinned(name))
 
     def _read_prior(self, prior: Any) -> Prior:
@@ -217,7 +217,7 @@ class WalkModel(StateSpaceModel):
     def _estimate(self) -> Estimates:
         return estimate(self._regression, self._variance_names, self._stated)
 
-    def _fit(self) -> KalmanResults:
+    def estimate(self) -> KalmanResults:
         for message in self._caveats:
             warn(message)
         with self._logs.explained():

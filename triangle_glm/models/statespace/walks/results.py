@@ -12,11 +12,13 @@ from statsmodels.tsa.statespace.mlemodel import MLEResults
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, listing, warn
+from triangle_glm.models import hooks
 from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.results import warn_of_wide_errors
 from triangle_glm.models.statespace.base import StateSpaceResults
+from triangle_glm.models.statespace.walks import diagnostics
 from triangle_glm.models.statespace.walks.caveats import (
     require_known,
     warn_of_borrowed_levels,
@@ -73,8 +75,8 @@ class KalmanResults(StateSpaceResults):
         self.df_resid = self.nobs_effective - self.df_model
 
     @property
-    def _title(self) -> str:
-        return self.model._title
+    def title(self) -> str:
+        return self.model.title
 
     @property
     def llf(self) -> float:
@@ -119,7 +121,7 @@ class KalmanResults(StateSpaceResults):
 
     @cached_property
     def _history(self) -> History:
-        model, grid = self.model, self.triangle._grid
+        model, grid = self.model, self.triangle.grid
         return replay(
             model._structure, model._prior, grid, self._logs.response, self._estimates.values
         )
@@ -188,7 +190,7 @@ class KalmanResults(StateSpaceResults):
         if kind == "smoothed" and as_of is None:
             size = len(self._posterior.mean)
             return moments(self._posterior, sparse.eye_array(size, format="csr"))
-        grid = self.triangle._grid
+        grid = self.triangle.grid
         diagonal = grid.valuation if as_of is None else grid.find_diagonals(as_of)[-1]
         if kind == "filtered":
             return self._history.filtered(diagonal)
@@ -212,7 +214,7 @@ class KalmanResults(StateSpaceResults):
         >>> len(errors.loc[10])
         9
         """
-        grid, (mean, variance) = self.triangle._grid, self._history.forecasts
+        grid, (mean, variance) = self.triangle.grid, self._history.forecasts
         origin, dev = np.nonzero(~np.isnan(mean))
         order = np.argsort(grid.calendar[origin, dev], kind="stable")
         cells = origin[order], dev[order]
@@ -256,17 +258,17 @@ class KalmanResults(StateSpaceResults):
         both = moments(self._posterior, self.model._structure.design)
         return both.reshape(2, *self.triangle.shape)
 
-    def _expected(self) -> FloatArray:
+    def expected(self) -> FloatArray:
         mean, variance = self._predictor
         with np.errstate(over="ignore"):
             lognormal = np.exp(mean + (variance + self._noise) / 2)
-        expected = self._logs.expected(self.triangle._grid, lognormal)
+        expected = self._logs.expected(self.triangle.grid, lognormal)
         return np.where(np.isfinite(expected), expected, np.nan)
 
     def _log_residuals(self) -> FloatArray:
         return self._logs.response - self._predictor[0]
 
-    def _standardized(self) -> FloatArray:
+    def standardized(self) -> FloatArray:
         """Each log residual has the observation variance less that of its linear predictor."""
         variance = self._noise - self._predictor[1]
         free = variance > 1e-10 * self._noise
@@ -299,13 +301,19 @@ class KalmanResults(StateSpaceResults):
         self.model._check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
         return future
 
-    def _reserve(self, cells: FutureCells) -> Reserve:
-        return self._logs.reserve(cells, self._future(cells).moments(), title=self._title)
+    def project(self, cells: FutureCells) -> Reserve:
+        return self._logs.reserve(cells, self._future(cells).moments(), title=self.title)
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._logs.kernel(cells, self._future(cells))
 
-    def _describe(self) -> Description:
+    def linearize(self) -> hooks.Linearization:
+        return diagnostics.linearize(self)
+
+    def panels(self) -> list[hooks.Effect]:
+        return [*super().panels(), *hooks.calendar_panels(self)]
+
+    def describe(self) -> Description:
         status, prior = pd.Series(self._estimates.status), self.model._prior
         facts: dict[str, object] = {"Cells in the fit": self.nobs_effective, **self._logs.facts}
         facts |= {"Diffuse log-likelihood": self.llf, "AIC": float(self.aic)}

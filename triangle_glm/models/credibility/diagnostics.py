@@ -1,12 +1,22 @@
-"""Whether the origins' own experience scatters around the prior of a credibility model."""
+"""How a credibility fit answers the checks and the influence table."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from triangle_glm.models.credibility.results import CredibilityResults
+from triangle_glm.models.hooks import (
+    LEVEL,
+    Check,
+    Linearization,
+    level_root,
+    untested,
+)
+
+if TYPE_CHECKING:
+    from triangle_glm.models.credibility.results import CredibilityResults
+
 
 _LEAST_ORIGINS = 5
 
@@ -50,3 +60,24 @@ def departure(fit: CredibilityResults) -> Departure | None:
     trend = structure.estimated or abs(scores[1]) > abs(scores[0])
     p_value = stats.f.sf(np.mean(tested**2), len(tested), df)
     return Departure(float(scores[int(trend)]), bool(trend), float(p_value))
+
+
+def check_prior(fit: CredibilityResults) -> Check:
+    if (found := departure(fit)) is None:
+        return untested("too few origins vary around the prior")
+    verdict = "No sign that the origins' experience departs from the prior."
+    if found.p_value <= LEVEL:
+        ways = ("falls against", "rises against") if found.trend else ("lies below", "lies above")
+        verdict = f"The origins' experience {ways[found.statistic > 0]} the prior."
+    return Check(found.statistic, found.p_value, verdict)
+
+
+def linearize(fit: CredibilityResults) -> Linearization:
+    """Take out whatever a whole origin or age shares, which the levels and pattern do in part."""
+    volume, mean = fit._rectangle(fit.triangle.grid), fit.expected()
+    noise = fit._linear.structure.dispersion[:-1, None] * np.abs(volume)
+    cells = fit._experience.cells & (noise > 0) & (mean != 0)
+    deviation = np.sqrt(noise[cells])
+    gain, errors = mean[cells] / deviation, fit._response_residuals()[cells] / deviation
+    skewness = (1 if fit.model._counts else 2) / np.abs(gain)
+    return Linearization(cells, level_root(cells, gain, origins=True), gain, errors, skewness)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError
-from triangle_glm.triangles.words import plain
+from triangle_glm.timeline.words import plain
 
 YEARS = range(1500, 2500)
 # Spreadsheets count days from the end of 1899; these run from 1941 to 2119.

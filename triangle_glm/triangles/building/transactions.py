@@ -8,11 +8,9 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.triangles.dates import YEARS, LabelError, from_serial, readings
-from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import moment, moments, show
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.periods import (
+from triangle_glm.timeline.dates import YEARS, LabelError, from_serial, readings
+from triangle_glm.timeline.labels import moment, moments, show
+from triangle_glm.timeline.periods import (
     ADJECTIVES,
     GRAINS,
     MAX_PERIODS,
@@ -20,7 +18,9 @@ from triangle_glm.triangles.periods import (
     month_end,
     period_label,
 )
-from triangle_glm.triangles.table import Table
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import Table
+from triangle_glm.triangles.grid import Grid
 
 _EPOCH = 12 * 1970
 # A period may end with a long weekend on which nothing is paid.

@@ -9,11 +9,11 @@ import numpy as np
 
 from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
-from triangle_glm.triangles import long, transactions
-from triangle_glm.triangles.cells import Built, Cells, build, no_movement
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.table import BLANK, DASH, NUMBER, Table
-from triangle_glm.triangles.triangle import Triangle
+from triangle_glm.triangles.building import long, transactions
+from triangle_glm.triangles.building.cells import Built, Cells, build, no_movement
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table
+from triangle_glm.triangles.triangle import Triangle, on_grid
 from triangle_glm.triangles.valuations import as_list
 
 Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
@@ -58,9 +58,7 @@ def split_long(
         except TriangleError as error:
             triangles[key] = error.with_traceback(None)
             continue
-        triangles[key] = Triangle._on_grid(
-            built.grid, built.values, cumulative=cumulative, exposure=size
-        )
+        triangles[key] = on_grid(built.grid, built.values, cumulative=cumulative, exposure=size)
         if messages:
             caveats[", ".join(map(str, key))] = " ".join(messages)
     if caveats:
@@ -78,7 +76,7 @@ def split_payments(
     triangles: Triangles = {}
     for key, rows in groups(table, by).items():
         try:
-            triangles[key] = Triangle._on_grid(*payments.add_up(rows), cumulative=False)
+            triangles[key] = on_grid(*payments.add_up(rows), cumulative=False)
         except TriangleError as error:
             triangles[key] = error.with_traceback(None)
     return triangles

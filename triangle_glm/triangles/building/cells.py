@@ -11,15 +11,17 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.triangles import valuations, valued, words
-from triangle_glm.triangles.axes import Axes
-from triangle_glm.triangles.dates import LabelError, from_serial
+from triangle_glm.timeline import words
+from triangle_glm.timeline.dates import LabelError, from_serial
+from triangle_glm.timeline.labels import Origins, age_number, parse_origins, show
+from triangle_glm.timeline.periods import month_end
+from triangle_glm.triangles import valuations
+from triangle_glm.triangles.building import valued
+from triangle_glm.triangles.building.axes import Axes
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.padding import padding
+from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import Origins, age_number, parse_origins, show
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.padding import padding
-from triangle_glm.triangles.periods import month_end
-from triangle_glm.triangles.table import BLANK, DASH, ERROR, NUMBER, TEXT
 
 PADDED = "zeros after the latest diagonal taken as future cells"
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
+from triangle_glm.timeline.dates import from_serial
+from triangle_glm.timeline.labels import names_time, show
+from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.amounts import MAX_AMOUNT, per_origin_or_cell
-from triangle_glm.triangles.cells import Built, Cells
-from triangle_glm.triangles.dates import from_serial
+from triangle_glm.triangles.building.cells import Built, Cells
+from triangle_glm.triangles.building.table import Table
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.labels import names_time, show
-from triangle_glm.triangles.periods import MAX_PERIODS
-from triangle_glm.triangles.table import Table
 
 
 def long_cells(table: Table, origin: Any, value: Any, dev: Any, valuation: Any) -> Cells:

@@ -6,8 +6,8 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import warn
-from triangle_glm.triangles.axes import Axes, row_ends
-from triangle_glm.triangles.options import Options
+from triangle_glm.triangles.building.axes import Axes, row_ends
+from triangle_glm.triangles.building.options import Options
 
 
 def padding(values: FloatArray, dashes: BoolArray, axes: Axes, options: Options) -> BoolArray:

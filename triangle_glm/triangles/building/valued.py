@@ -9,11 +9,11 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.triangles import words
-from triangle_glm.triangles.dates import LabelError
-from triangle_glm.triangles.labels import Moment, Origins, label_number, moments, show
-from triangle_glm.triangles.options import Options
-from triangle_glm.triangles.periods import ADJECTIVES, GRAINS, month_end
+from triangle_glm.timeline import words
+from triangle_glm.timeline.dates import LabelError
+from triangle_glm.timeline.labels import Moment, Origins, label_number, moments, show
+from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, month_end
+from triangle_glm.triangles.building.options import Options
 
 # Books often close on the last working day, or the last Friday, of a month.
 _DAYS_EARLY = 6

@@ -102,7 +102,7 @@ class Portfolio(Mapping[Hashable, Triangle]):
         ... )
         <Portfolio of 2: fire, motor>
         """
-        from triangle_glm.triangles.split import split_long
+        from triangle_glm.triangles.building.split import split_long
 
         names = _columns(by)
         options |= {"origin": origin, "dev": dev, "valuation": valuation, "exposure": exposure}

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import triangle_glm as tg
-from triangle_glm import _flags as flags
-from triangle_glm import _parser
+from triangle_glm.cli import flags
+from triangle_glm.cli import parser as grammar
 from triangle_glm.errors import DataError, TriangleError, collect_warnings
 from triangle_glm.models.batch import valued
 from triangle_glm.reporting import records, report
@@ -34,7 +34,7 @@ class Output(NamedTuple):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status: 0, or 2 for bad input."""
-    args = _parser.build().parse_args(argv)
+    args = grammar.build().parse_args(argv)
     args.typed = shlex.join(["triangle-glm", *(sys.argv[1:] if argv is None else argv)])
     run = {"reserve": _reserve, "compare": _compare, "backtest": _backtest, "claims": _claims}
     if hasattr(sys.stdout, "reconfigure"):

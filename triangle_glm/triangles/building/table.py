@@ -10,10 +10,10 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
-from triangle_glm.triangles import dates
+from triangle_glm.timeline import dates
+from triangle_glm.timeline.dates import LabelError
+from triangle_glm.timeline.words import plain
 from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
-from triangle_glm.triangles.dates import LabelError
-from triangle_glm.triangles.words import plain
 
 # What a cell of amounts holds. All but NUMBER come with the value NaN.
 NUMBER, BLANK, DASH, ERROR, TEXT = range(5)

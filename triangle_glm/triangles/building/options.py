@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm.errors import DataError, check_choice
-from triangle_glm.triangles.labels import moment
-from triangle_glm.triangles.periods import MONTHS
+from triangle_glm.timeline.labels import moment
+from triangle_glm.timeline.periods import MONTHS
 
 
 def check_cumulative(cumulative: object) -> None:

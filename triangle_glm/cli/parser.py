@@ -6,7 +6,7 @@ import argparse
 from typing import Any, NoReturn
 
 import triangle_glm as tg
-from triangle_glm import _flags as flags
+from triangle_glm.cli import flags
 
 _MODELS = ", ".join(flags.MODELS)
 _TRIANGLE_USAGE = "%(prog)s FILE (--cumulative | --incremental) [options]"

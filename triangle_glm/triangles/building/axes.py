@@ -9,16 +9,16 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
-from triangle_glm.triangles.dates import YEARS, LabelError
-from triangle_glm.triangles.grid import Grid, relabel
-from triangle_glm.triangles.labels import Origins, label_number, parse_ages, parse_origins, show
-from triangle_glm.triangles.periods import (
+from triangle_glm.timeline.dates import YEARS, LabelError
+from triangle_glm.timeline.labels import Origins, label_number, parse_ages, parse_origins, show
+from triangle_glm.timeline.periods import (
     ADJECTIVES,
     GRAINS,
     MAX_PERIODS,
     grain_months,
     period_label,
 )
+from triangle_glm.triangles.grid import Grid, relabel
 
 
 class Axes:

@@ -9,8 +9,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import PUBLISHED, sample
-from triangle_glm import _flags as flags
-from triangle_glm.cli import main
+from triangle_glm.cli import flags, main
 from triangle_glm.triangles.claims.example import example_records
 
 EXAMPLE = ("--example", "taylor_ashe")

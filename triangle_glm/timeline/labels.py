@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.triangles import dates, words
-from triangle_glm.triangles.dates import LabelError, full_year
-from triangle_glm.triangles.periods import GRAINS, grain_months, month_of
+from triangle_glm.timeline import dates, words
+from triangle_glm.timeline.dates import LabelError, full_year
+from triangle_glm.timeline.periods import GRAINS, grain_months, month_of
 
 _NUMBER = re.compile(r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
 _AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")

@@ -1,0 +1,151 @@
+"""What a fit hands to the checks and plots, and the parts from which families build it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design.effects import standard_errors
+from triangle_glm.errors import ModelError
+from triangle_glm.models.weights import exposure_on
+from triangle_glm.triangles import Triangle
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The size of every check, and the standardised residual below which a fit counts as exact.
+LEVEL, ROUNDING = 0.05, 1e-6
+
+
+class Linearization(NamedTuple):
+    """A fit as a weighted regression; vectors run over ``rectangle[cells]``.
+
+    Attributes
+    ----------
+    root : ndarray
+        Cells by parameters: the hat matrix is ``root @ root.T``.
+    gain : ndarray
+        What a unit on the scale of the effects adds to a cell, in standard deviations.
+    errors : ndarray, optional
+        Residuals before any allowance for leverage, if the standardised ones will not give them.
+    """
+
+    cells: BoolArray
+    root: FloatArray
+    gain: FloatArray
+    errors: FloatArray | None = None
+    skewness: FloatArray | float = 0.0
+    scale_by_age: bool = False
+
+
+class Effect(NamedTuple):
+    """Estimates along one axis of the triangle.
+
+    Attributes
+    ----------
+    se : ndarray
+        NaN where there is none.
+    share : bool
+        Whether the estimates read best as percentages.
+    logged : bool
+        Whether the errors are symmetric on the log scale.
+    """
+
+    title: str
+    axis: str
+    labels: Sequence[object]
+    estimate: FloatArray
+    se: FloatArray
+    share: bool = False
+    logged: bool = False
+    prior: FloatArray | None = None
+
+
+class Check(NamedTuple):
+    """A row of ``fit.checks()``."""
+
+    statistic: float
+    p_value: float
+    verdict: str
+
+
+def untested(reason: str) -> Check:
+    return Check(np.nan, np.nan, f"Not tested: {reason}.")
+
+
+def orthonormal(matrix: FloatArray) -> FloatArray:
+    sizes = np.linalg.norm(matrix, axis=0)
+    matrix = matrix[:, sizes > 0] / sizes[sizes > 0]
+    values, vectors = np.linalg.eigh(matrix.T @ matrix)
+    return np.asarray(matrix @ (vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])))
+
+
+def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArray:
+    """Return the root of a level for each age, and perhaps for each origin."""
+    origin, dev = np.nonzero(cells)
+    dummies = [np.eye(cells.shape[1])[dev]] + [np.eye(cells.shape[0])[origin]] * origins
+    return orthonormal(np.hstack(dummies) * gain[:, None])
+
+
+def rows_and_columns(residuals: FloatArray) -> Linearization:
+    """Take a fit to be near one of row and column effects with equal variances."""
+    cells = ~np.isnan(residuals)
+    gain = np.ones(cells.sum())
+    root = level_root(cells, gain, origins=True)
+    errors = residuals[cells] * np.sqrt(np.maximum(1 - (root**2).sum(axis=1), 0.0))
+    return Linearization(cells, root, gain, errors)
+
+
+def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
+    """Return what divides each origin's effect, and the words that say so."""
+    exposure = exposure_on(triangle, triangle.grid).mean(axis=1)
+    unit = "" if triangle.arrays.exposure is None else " per unit of exposure"
+    return np.where(exposure > 0, exposure, np.nan), unit
+
+
+def ultimates(triangle: Triangle, by_origin: pd.DataFrame) -> Effect:
+    exposure, unit = per_exposure(triangle)
+    ultimate, se = (by_origin[name].to_numpy() / exposure for name in ("ultimate", "se"))
+    return Effect(f"Ultimate{unit}", "Origin", triangle.grid.origins, ultimate, se)
+
+
+def fitted_totals(
+    triangle: Triangle, mean: FloatArray, slopes: FloatArray, covariance: FloatArray
+) -> Effect:
+    """Return the origins' fitted sums, given the slopes of those sums in the coefficients."""
+    exposure, unit = per_exposure(triangle)
+    level, se = mean.sum(axis=1) / exposure, standard_errors(slopes, covariance) / exposure
+    return Effect(f"Fitted total{unit}", "Origin", triangle.grid.origins, level, se, logged=True)
+
+
+def shares(ages: Sequence[object], share: FloatArray, se: FloatArray | None = None) -> Effect:
+    errors = np.full(len(ages), np.nan) if se is None else se[: len(ages)]
+    title = "Share of the ultimate"
+    return Effect(title, "Age", ages, share[: len(ages)], errors, True, se is not None)
+
+
+def expected_shares(ages: Sequence[object], expected: FloatArray) -> Effect:
+    amounts = expected[~np.isnan(expected).any(axis=1)].sum(axis=0)
+    return shares(ages, amounts / (amounts.sum() or np.nan))
+
+
+def development_shares(fit: Any) -> Effect:
+    """Return the shares of a fit that has ``development()``, with errors where it gives them."""
+    try:
+        table = fit.development()
+    except ModelError:
+        return expected_shares(fit.triangle.grid.ages, fit.expected())
+    return shares(fit.triangle.grid.ages, table["share"].to_numpy(), table["share_se"].to_numpy())
+
+
+def calendar_panels(fit: Any) -> list[Effect]:
+    """Return the panel of a fit that has ``calendar_effects()``, or none if it estimates none."""
+    try:
+        table = fit.calendar_effects()
+    except ModelError:
+        return []
+    effect, se = table["effect"].to_numpy(), table["se"].to_numpy()
+    return [Effect("Log calendar effect", "Calendar period", list(table.index), effect, se)]

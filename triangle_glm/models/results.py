@@ -1,0 +1,452 @@
+"""What every fit has in common, and the hooks that a model's results supply."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import Caveat, check_choice, collect_warnings, warn
+from triangle_glm.models import hooks
+from triangle_glm.models.description import Description
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.triangles import Triangle
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
+
+
+class Results:
+    """A fitted model.
+
+    Attributes
+    ----------
+    model : Model
+    triangle : Triangle
+    params, bse : Series
+        The estimates and their standard errors.
+    caveats : tuple of str
+        What was raised while fitting, each with a ``kind``: ``"warning"`` or ``"note"``.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.GLM(tg.datasets.load("uk_motor")).fit()
+    >>> fit.fitted.shape, round(fit.reserve().total)
+    ((7, 7), 28656)
+    """
+
+    # There is no __init__, so that a statsmodels results class can share a subclass with this.
+    model: Any
+    triangle: Triangle
+    caveats: tuple[Caveat, ...] = ()
+
+    # The first method is the default of `bootstrap`.
+    bootstrap_methods: tuple[str, ...] = ("parametric",)
+    # How a back-test gets the predictive distribution: "moments" or "bootstrap".
+    predictive: ClassVar[str] = "moments"
+    # Whether a fit takes about a millisecond, so that `influence` can afford many.
+    refits_quickly: ClassVar[bool] = False
+
+    if TYPE_CHECKING:
+
+        @property
+        def params(self) -> pd.Series: ...
+
+        @property
+        def bse(self) -> pd.Series: ...
+
+    @property
+    def title(self) -> str:
+        """The model in a few words."""
+        raise NotImplementedError
+
+    def expected(self) -> FloatArray:
+        """Return the expected increments on the triangle's rectangle; NaN where there is none."""
+        raise NotImplementedError
+
+    def standardized(self) -> FloatArray:
+        """Return residuals of unit variance; NaN off the fit and where it is exact by design."""
+        raise NotImplementedError
+
+    def project(self, cells: FutureCells) -> Reserve:
+        raise NotImplementedError
+
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+        raise NotImplementedError
+
+    def describe(self) -> Description:
+        raise NotImplementedError
+
+    def linearize(self) -> hooks.Linearization:
+        """Return the fit as a weighted regression, from which `checks` simulates residuals."""
+        return hooks.rows_and_columns(self.standardized())
+
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        """Return the slope of the reserve in each increment; with None, `influence` refits."""
+        return None
+
+    def panels(self) -> list[hooks.Effect]:
+        """Return what `plot_effects` shows: effects by origin, by age, and any others."""
+        triangle = self.triangle
+        by_age = hooks.expected_shares(triangle.grid.ages, self.expected())
+        return [hooks.ultimates(triangle, self.reserve().by_origin()), by_age]
+
+    def own_checks(self) -> dict[str, hooks.Check]:
+        """Return rows to add to `checks`."""
+        return {}
+
+    @property
+    def warnings(self) -> tuple[Caveat, ...]:
+        """The reasons why a figure of this fit may be materially wrong."""
+        return tuple(caveat for caveat in self.caveats if caveat.kind == "warning")
+
+    @property
+    def notes(self) -> tuple[Caveat, ...]:
+        """The remarks on this fit that put no figure in doubt."""
+        return tuple(caveat for caveat in self.caveats if caveat.kind == "note")
+
+    def _residual_kinds(self) -> dict[str, Any]:
+        return {"standardized": self.standardized, "response": self._response_residuals}
+
+    def _response_residuals(self) -> FloatArray:
+        return self.triangle.arrays.incremental - self.expected()
+
+    def future_cells(self, dev_periods: int | None) -> FutureCells:
+        """Return the cells to reserve, warning of unknown amounts that fall outside them."""
+        triangle = self.triangle
+        grid = triangle.grid.extended(dev_periods)
+        width = triangle.shape[1]
+        if np.isnan(triangle.arrays.latest).any() or grid.shape[1] > width:
+            unknown = np.ones(grid.shape, dtype=bool)
+            unknown[:, :width] = np.isnan(triangle.arrays.incremental) & np.isnan(
+                triangle.arrays.cumulative
+            )
+            trailing = np.logical_and.accumulate(unknown[:, ::-1], axis=1)[:, ::-1] & ~grid.future
+            if trailing.any():
+                warn(
+                    f"Nothing is known at {grid.name_cells(trailing)}, which lie on or before the "
+                    f"latest diagonal ({grid.calendar_label(grid.valuation)}). Past cells are not "
+                    "in the reserve: if these are unpaid, check the valuation or use .as_of()."
+                )
+        return FutureCells.of(grid, triangle.arrays.latest)
+
+    @property
+    def fitted(self) -> pd.DataFrame:
+        """Expected increments on the whole rectangle, past and future."""
+        grid, expected = self.triangle.grid, self.expected()
+        if np.isnan(expected).any():
+            warn(f"The model has no estimate at {grid.name_cells(np.isnan(expected))}: NaN there.")
+        return grid.frame(expected)
+
+    def residuals(self, kind: str = "standardized") -> pd.DataFrame:
+        """Return residuals by origin and age; NaN where a cell has none.
+
+        Parameters
+        ----------
+        kind : {"standardized", "response"}
+            Standardised residuals have unit variance under the model. Cells that any data would
+            fit exactly, such as the chain ladder's two corners, have none. A GLM also has
+            ``"pearson"`` and ``"deviance"``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> int(tg.GLM(tg.datasets.load("taylor_ashe")).fit().residuals().count().sum())
+        53
+        """
+        kinds = self._residual_kinds()
+        check_choice("kind", kind, kinds)
+        return self.triangle.grid.frame(kinds[kind]())
+
+    def reserve(self, *, dev_periods: int | None = None) -> Reserve:
+        """Return the reserve with its analytic prediction error.
+
+        Parameters
+        ----------
+        dev_periods : int, optional
+            Project a tail out to this many development periods in all.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor"), "row + hoerl(dev)").fit()
+        >>> fit.reserve(dev_periods=13).total > fit.reserve().total
+        True
+        """
+        with collect_warnings() as heard:
+            reserve = self.project(self.future_cells(dev_periods))
+        reserve.caveats = (*heard, *heard.notes)
+        return reserve
+
+    def bootstrap(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: int | None = None,
+        threads: int | None = None,
+    ) -> ReserveSample:
+        """Simulate the outcome, with both estimation and process error.
+
+        Parameters
+        ----------
+        draws : int
+        seed : int or Generator, optional
+            The same seed gives the same draws, whatever the number of threads.
+        method : {"residual", "parametric", "refit"}, optional
+            By default residuals are resampled where that suits the model. Bayesian and state-space
+            models draw from their predictive distribution, which counts as parametric. The
+            credibility models also have ``"refit"``, which estimates the pattern in each draw.
+        dev_periods : int, optional
+            As in `reserve`.
+        threads : int, optional
+            By default up to four.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("taylor_ashe")).fit()
+        >>> round(fit.bootstrap(10_000, seed=1).quantile(0.995), -6)
+        28000000.0
+        """
+        method = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self.bootstrap_methods)
+        cells = self.future_cells(dev_periods)
+        simulation = Simulation.plan(self.sampler(cells, method), cells, draws, seed, threads)
+        return ReserveSample(simulation, title=f"{self.title}, {method} bootstrap")
+
+    def summary(self) -> Summary:
+        """Return the estimates and fit statistics, which print as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> "row[T.2]" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().summary())
+        True
+        """
+        from triangle_glm.reporting.summaries import fit_summary
+
+        return fit_summary(self)
+
+    def checks(self) -> pd.DataFrame:
+        """Return tests of the model's assumptions: ``statistic``, ``p_value`` and ``verdict``.
+
+        Six test the residuals, against ones simulated under the model, and two are Mack's tests of
+        the link ratios. Credibility models add a test of the prior. Verdicts are at the 5% level, so
+        a sound model fails one check in twenty. A check that cannot be made has NaN, and its verdict
+        says why.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> checks = tg.Mack(tg.datasets.load("taylor_ashe")).fit().checks()
+        >>> checks.loc["Mack calendar years", "verdict"]
+        'No sign of calendar effects in the link ratios.'
+        """
+        from triangle_glm.evaluation.checks import check_table
+
+        return check_table(self)
+
+    def influence(
+        self, *, change: float = 0.1, cells: Any = None, dev_periods: int | None = None
+    ) -> pd.DataFrame:
+        """Return what a change in each increment does to the total reserve, the largest first.
+
+        The GLM, `Mack` and `LogNormal` give every effect to first order, in closed form. Other
+        models are refitted for each cell; on a large triangle they try a shortlist, and warn.
+
+        Parameters
+        ----------
+        change : float
+            The part of its own amount by which one increment rises, while the others stay.
+        cells : list of (origin, age), optional
+            Try only these, each by an exact refit. By default, all that are known and not zero.
+        dev_periods : int, optional
+            As in `reserve`.
+
+        Returns
+        -------
+        DataFrame
+            By origin and age: the ``amount``, the ``effect`` on the reserve, that effect's ``share``
+            of the reserve, and the ``sensitivity``, which is the effect for each unit added.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> table = tg.GLM(tg.datasets.load("taylor_ashe")).fit().influence()
+        >>> table["sensitivity"].head(2).round(1).to_dict()
+        {(10, 1): 13.4, (9, 2): 3.6}
+        """
+        from triangle_glm.evaluation.influence import influence_table
+
+        return influence_table(self, change, cells, dev_periods)
+
+    def actual_vs_expected(
+        self, later: Triangle, *, by: str = "origin", dev_periods: int | None = None
+    ) -> pd.DataFrame:
+        """Compare what emerged up to a later valuation with what this fit expected.
+
+        Parameters
+        ----------
+        later : Triangle
+            The same business, with more diagonals.
+        by : {"origin", "calendar", "total"}
+        dev_periods : int, optional
+            As in `reserve`.
+
+        Returns
+        -------
+        DataFrame
+            ``actual``, ``expected``, their ``difference``, its prediction error ``se``, and ``z``,
+            the difference over that error. ``unmodelled`` is what emerged in new origins and at
+            ages beyond the reserve, of which the fit says nothing.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> table = tg.Mack(tri.as_of(9)).fit().actual_vs_expected(tri, by="total")
+        >>> table.loc["total", ["actual", "expected", "unmodelled"]].round().tolist()
+        [5581583.0, 4841124.0, 411962.0]
+        """
+        from triangle_glm.evaluation.emergence import actual_vs_expected
+
+        return actual_vs_expected(self, later, by, dev_periods)
+
+    def plot_diagnostics(self, *, fig: Any = None) -> Figure:
+        """Plot the standardised residuals six ways, and return the figure.
+
+        They are shown by origin, age, calendar period and fitted value with their local mean, in a
+        normal Q-Q plot, and as a heat map of the triangle.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            An empty figure or subfigure to draw on.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fig = tg.GLM(tg.datasets.load("taylor_ashe")).fit().plot_diagnostics()
+        >>> fig.axes[2].get_xlabel()
+        'Calendar period'
+        """
+        from triangle_glm.reporting.plots.diagnostics import plot_diagnostics
+
+        return plot_diagnostics(self, fig)
+
+    def plot_development(self, *, scale: str = "cumulative", ax: Any = None) -> Figure:
+        """Plot each origin's amounts by age, with their projection, and return the figure.
+
+        Parameters
+        ----------
+        scale : {"cumulative", "incremental", "log"}
+            ``"log"`` shows the positive increments on a log scale.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.Mack(tg.datasets.load("uk_motor")).fit()
+        >>> fit.plot_development(scale="log").axes[0].get_yscale()
+        'log'
+        """
+        from triangle_glm.reporting.plots.development import plot_development
+
+        return plot_development(self, scale, ax)
+
+    def plot_effects(self, *, fig: Any = None) -> Figure:
+        """Plot the estimates by origin and by age with 95% bands, and return the figure.
+
+        A model with calendar effects has a third panel. ``fig`` is as in `plot_diagnostics`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor"), "row + column + hankel(calendar)").fit()
+        >>> [ax.get_xlabel() for ax in fit.plot_effects().axes]
+        ['Origin', 'Age', 'Calendar period']
+        """
+        from triangle_glm.reporting.plots.effects import plot_effects
+
+        return plot_effects(self, fig)
+
+    def plot_fan(
+        self,
+        *,
+        origins: Any = None,
+        distribution: str | None = None,
+        dev_periods: int | None = None,
+        fig: Any = None,
+    ) -> Figure:
+        """Plot each origin's projection in a fan of prediction intervals, and return the figure.
+
+        Parameters
+        ----------
+        origins : label or list of labels, optional
+            By default the origins with a future, evenly thinned to twelve.
+        distribution : str, optional
+            As in `Reserve.quantile`; by default the normal.
+        dev_periods : int, optional
+            As in `reserve`.
+        fig : Figure, optional
+            As in `plot_diagnostics`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> len(tg.Mack(tg.datasets.load("taylor_ashe")).fit().plot_fan(origins=[9, 10]).axes)
+        2
+        """
+        from triangle_glm.reporting.plots.development import plot_fan
+
+        return plot_fan(self, origins, distribution, dev_periods, fig)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        draws: int | None = None,
+        seed: int | np.random.Generator | None = None,
+        inflate: Any = None,
+        discount: Any = None,
+        **options: Any,
+    ) -> None:
+        """Write the data, model, reserves, diagnostics and warnings to one file.
+
+        Parameters
+        ----------
+        path : path
+            Ending in ``.html`` or ``.xlsx``.
+        title : str, optional
+        draws : int, optional
+            Add a bootstrap with this many draws.
+        seed : int or Generator, optional
+        inflate, discount : float or sequence of floats, optional
+            Rates, as in `Reserve.inflate` and `Reserve.discount`.
+        **options
+            For `reserve` and `bootstrap`, such as ``dev_periods``.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor")).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.report(f"{folder}/motor.xlsx", draws=1000, seed=1, discount=0.03)
+        """
+        from triangle_glm.reporting.report import write_report
+
+        write_report(self, path, title, draws, seed, inflate, discount, options)
+
+    def __repr__(self) -> str:
+        return f"<{self.title}: call .summary() or .reserve()>"

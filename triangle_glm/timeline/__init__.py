@@ -1,0 +1,1 @@
+"""Periods, dates, labels and their words. Nothing here knows of amounts."""

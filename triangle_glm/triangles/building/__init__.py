@@ -1,0 +1,1 @@
+"""From labelled tables and payments to amounts on a grid."""

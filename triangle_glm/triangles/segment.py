@@ -1,0 +1,180 @@
+"""The measures of one class of business, on one grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.errors import DataError, check_choice
+from triangle_glm.triangles.arithmetic import check_one_grid
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.triangle import Triangle, altered
+
+MEASURES = ("paid", "incurred", "reported_count", "closed_count")
+
+
+class Segment:
+    """Paid and incurred amounts, claim counts and exposure of one class of business.
+
+    The measures share their origins, ages and valuation. A model of one triangle, given a segment,
+    fits the paid one.
+
+    Parameters
+    ----------
+    paid : Triangle
+    incurred : Triangle, optional
+        Paid plus case reserves, also called reported; without bulk reserves or IBNR.
+    reported_count, closed_count : Triangle, optional
+        Numbers of claims.
+    exposure : array-like, optional
+        Premium or another volume, by origin. Every measure carries it. By default it is the one
+        that the triangles have, if they agree.
+
+    Attributes
+    ----------
+    paid, incurred, reported_count, closed_count : Triangle or None
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> paid = tg.Triangle([[40, 90], [50]], cumulative=True, origins=[2023, 2024])
+    >>> incurred = tg.Triangle([[80, 100], [110]], cumulative=True, origins=[2023, 2024])
+    >>> seg = tg.Segment(paid=paid, incurred=incurred, exposure=[150, 160])
+    >>> seg.case.latest.tolist()
+    [10.0, 60.0]
+    """
+
+    paid: Triangle
+    incurred: Triangle | None
+    reported_count: Triangle | None
+    closed_count: Triangle | None
+
+    def __init__(
+        self,
+        paid: Triangle,
+        incurred: Triangle | None = None,
+        reported_count: Triangle | None = None,
+        closed_count: Triangle | None = None,
+        exposure: Any = None,
+    ) -> None:
+        given = dict(zip(MEASURES, (paid, incurred, reported_count, closed_count), strict=True))
+        present = {name: x for name, x in given.items() if x is not None or name == "paid"}
+        triangles = {name: _checked(name, value) for name, value in present.items()}
+        for name, triangle in triangles.items():
+            check_one_grid(paid, triangle, "paid", name)
+        shared = _shared_exposure(triangles) if exposure is None else None
+        if exposure is not None:
+            shared = paid.with_exposure(exposure).arrays.exposure
+        vars(self).update(dict.fromkeys(MEASURES))
+        for name, triangle in triangles.items():
+            vars(self)[name] = altered(triangle, triangle.source, exposure=shared, measure=name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A Segment is immutable: {name} cannot be set. Build a new one.")
+
+    @cached_property
+    def case(self) -> Triangle | None:
+        """The case reserves, incurred less paid: its ``cumulative`` is what was outstanding."""
+        return None if self.incurred is None else altered(self.incurred - self.paid, measure="case")
+
+    @property
+    def exposure(self) -> pd.Series | pd.DataFrame | None:
+        """The exposure, if there is one."""
+        return self.paid.exposure
+
+    @property
+    def grid(self) -> Grid:
+        """The grid that the measures share; for writing models."""
+        return self.paid.grid
+
+    @property
+    def measures(self) -> dict[str, Triangle]:
+        """The triangles that the segment has, by name."""
+        return {name: vars(self)[name] for name in MEASURES if vars(self)[name] is not None}
+
+    def as_of(self, period: object) -> Segment:
+        """Return every measure as it stood at the end of a period; see `Triangle.as_of`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Segment(tg.datasets.load("taylor_ashe")).as_of(7).paid.shape
+        (7, 7)
+        """
+        return each(self, lambda triangle: triangle.as_of(period))
+
+    def regrain(
+        self, grain: str | None = None, *, dev_grain: str | None = None, year_end: int | None = None
+    ) -> Segment:
+        """Return every measure added up to coarser periods; see `Triangle.regrain`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.Triangle([[1, 1], [1]], cumulative=False, origins=["2024H1", "2024H2"])
+        >>> tg.Segment(paid, 2 * paid).regrain("Y").incurred.latest.tolist()
+        [6.0]
+        """
+        return each(self, lambda x: x.regrain(grain, dev_grain=dev_grain, year_end=year_end))
+
+    def exclude(
+        self, *, cells: Any = None, origins: Any = None, calendars: Any = None, links: Any = None
+    ) -> Segment:
+        """Return the segment with the same cells left out of every measure; see `Triangle.exclude`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.datasets.load("taylor_ashe")
+        >>> tg.Segment(paid, 2 * paid).exclude(links=[(4, 3)]).incurred.status.loc[4, 4]
+        'excluded'
+        """
+        chosen = {"cells": cells, "origins": origins, "calendars": calendars, "links": links}
+        return each(self, lambda triangle: triangle.exclude(**chosen))
+
+    def __repr__(self) -> str:
+        held = [*self.measures, *["exposure"] * (self.paid.arrays.exposure is not None)]
+        return f"<Segment of {self.grid.describe()}: {', '.join(held)}>"
+
+
+def each(segment: Segment, change: Callable[[Triangle], Triangle]) -> Segment:
+    """Return the segment with one change made to all its measures."""
+    return Segment(**{name: change(triangle) for name, triangle in segment.measures.items()})
+
+
+def measure(segment: Segment, name: str, needed_by: str) -> Triangle:
+    """Return one triangle of a segment, or say who needs it and how to add it."""
+    check_choice("on", name, (*MEASURES, "case"))
+    triangle: Triangle | None = getattr(segment, name)
+    if triangle is None:
+        lacking = "incurred" if name == "case" else name
+        raise DataError(
+            f"{needed_by} needs {lacking}, and the segment has only {', '.join(segment.measures)}. "
+            f"Give it as {lacking}= when the segment is built or read."
+        )
+    return triangle
+
+
+def _checked(name: str, value: object) -> Triangle:
+    if not isinstance(value, Triangle):
+        raise DataError(
+            f"{name}= must be a Triangle, not a {type(value).__name__}. Build one with "
+            "tg.Triangle(values, cumulative=...)."
+        )
+    return value
+
+
+def _shared_exposure(triangles: dict[str, Triangle]) -> Any:
+    held = {name: x.arrays.exposure for name, x in triangles.items()}
+    known = [(name, exposure) for name, exposure in held.items() if exposure is not None]
+    for name, exposure in known[1:]:
+        if not np.array_equal(exposure, known[0][1]):
+            raise DataError(
+                f"The {known[0][0]} and {name} triangles have different exposures. Give the "
+                "segment's as exposure=."
+            )
+    return known[0][1] if known else None
