@@ -115,6 +115,7 @@ class Mack(LinkRatioModel):
             tail_attach=tail_attach,
         )
         check_choice("alpha", alpha, (0, 1, 2))
+        self.options["alpha"] = alpha
         self._alpha = int(alpha)
 
     def estimate(self) -> MackResults:

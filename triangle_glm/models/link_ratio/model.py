@@ -38,12 +38,23 @@ class LinkRatioModel(Model):
         tail_from: Any = None,
         tail_attach: Any = None,
     ) -> None:
-        super().__init__(triangle)
+        super().__init__(
+            triangle,
+            sigma=sigma,
+            last=last,
+            factors=factors,
+            tail=tail,
+            tail_se=tail_se,
+            tail_sigma=tail_sigma,
+            tail_decay=tail_decay,
+            tail_from=tail_from,
+            tail_attach=tail_attach,
+        )
         check_choice("sigma", sigma, ("mack", "log-linear"))
         whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
         if last is not None and not (whole and last >= 1):
             raise DataError(f"last={last!r} must be a whole number of link ratios, 1 or more.")
-        grid = triangle.grid
+        grid = self.triangle.grid
         self._sigma, self._last = sigma, last
         self._selected = None if factors is None else _selected_factors(factors, grid)
         self._tail = Tail.chosen(grid, tail, tail_decay, tail_from, tail_attach)
