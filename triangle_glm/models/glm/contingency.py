@@ -65,13 +65,14 @@ class ContingencyTable(Model):
     def __init__(
         self,
         triangle: Triangle,
-        formula: str = CHAIN_LADDER,
+        formula: str | Formula = CHAIN_LADDER,
         *,
         criterion: str = "poisson",
         c: float | None = None,
         calibrate: bool = False,
     ) -> None:
-        super().__init__(triangle)
+        formula = Formula(formula)
+        super().__init__(triangle, formula=formula, criterion=criterion, c=c, calibrate=calibrate)
         check_choice("criterion", criterion, _CRITERIA)
         if not isinstance(calibrate, bool | np.bool_):
             raise DataError(f"calibrate={calibrate!r} must be True or False.")
@@ -85,7 +86,7 @@ class ContingencyTable(Model):
         elif c is not None:
             raise DataError(f"c={c!r} goes with criterion='zigzag', not with {criterion!r}.")
         self._c, self._calibrate = member, calibrate
-        self._problem = criteria.zigzag_problem(triangle, Formula(formula), member, name)
+        self._problem = criteria.zigzag_problem(self.triangle, formula, member, name)
 
     def estimate(self) -> ContingencyResults:
         return self._results_type(self, self._problem, solve(self._problem, self._solution_type))

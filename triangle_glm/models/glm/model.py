@@ -61,21 +61,22 @@ class GLM(Model):
     def __init__(
         self,
         triangle: Triangle,
-        formula: str = CHAIN_LADDER,
+        formula: str | Formula = CHAIN_LADDER,
         *,
         family: Any = "poisson",
         power: float | str | None = None,
         weights: Any = None,
     ) -> None:
-        super().__init__(triangle)
+        formula = Formula(formula)
+        super().__init__(triangle, formula=formula, family=family, power=power, weights=weights)
         if weights is not None:
-            weights = per_origin_or_cell(weights, triangle.grid, "weights")
+            weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
         self._estimates_power = isinstance(power, str) and (family, power) == (
             "tweedie",
             "estimate",
         )
         chosen = Family(LOWEST) if self._estimates_power else resolve_family(family, power)
-        self._problem = Problem(triangle, Formula(formula), chosen, weights)
+        self._problem = Problem(self.triangle, formula, chosen, weights)
 
     def estimate(self) -> GLMResults:
         problem, profile = self._problem, None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray
-from triangle_glm.design.formula import CHAIN_LADDER
+from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import null_space
 from triangle_glm.errors import warn
@@ -55,14 +55,14 @@ class BayesLogNormal(LogLinearModel):
     def __init__(
         self,
         triangle: Triangle,
-        formula: str = CHAIN_LADDER,
+        formula: str | Formula = CHAIN_LADDER,
         *,
         prior: Any,
         weights: Any = None,
         nonpositive: str = "raise",
         shift: float | None = None,
     ) -> None:
-        super().__init__(triangle, formula, weights, nonpositive, shift)
+        super().__init__(triangle, formula, weights, nonpositive, shift, prior=prior)
         self._prior = copy.deepcopy(dict(prior)) if isinstance(prior, Mapping) else prior
 
     def estimate(self) -> BayesResults:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.formula import CHAIN_LADDER
+from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
 from triangle_glm.models.base import Model
@@ -60,7 +60,7 @@ class EmpiricalBayes(LogLinearModel):
     def __init__(
         self,
         triangle: Triangle,
-        formula: str = CHAIN_LADDER,
+        formula: str | Formula = CHAIN_LADDER,
         *,
         exchangeable: str | Iterable[str],
         method: str = "reml",
@@ -68,7 +68,10 @@ class EmpiricalBayes(LogLinearModel):
         nonpositive: str = "raise",
         shift: float | None = None,
     ) -> None:
-        super().__init__(triangle, formula, weights, nonpositive, shift)
+        if isinstance(exchangeable, Iterator):
+            exchangeable = tuple(exchangeable)
+        own = {"exchangeable": exchangeable, "method": method}
+        super().__init__(triangle, formula, weights, nonpositive, shift, **own)
         check_choice("method", method, _METHODS)
         self._factors, self._method = _factors(exchangeable), method
 

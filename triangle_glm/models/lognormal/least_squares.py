@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.formula import CHAIN_LADDER
+from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Model
@@ -60,7 +60,7 @@ class LogNormal(LogLinearModel):
     def __init__(
         self,
         triangle: Triangle,
-        formula: str = CHAIN_LADDER,
+        formula: str | Formula = CHAIN_LADDER,
         *,
         weights: Any = None,
         nonpositive: str = "raise",

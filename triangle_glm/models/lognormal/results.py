@@ -38,12 +38,20 @@ class LogLinearModel(Model):
     """The options that the lognormal models share."""
 
     def __init__(
-        self, triangle: Triangle, formula: str, weights: Any, nonpositive: str, shift: float | None
+        self,
+        triangle: Triangle,
+        formula: str | Formula,
+        weights: Any,
+        nonpositive: str,
+        shift: float | None,
+        **own: Any,
     ) -> None:
-        super().__init__(triangle)
-        self._formula, self._treatment = Formula(formula), Treatment(nonpositive, shift)
+        formula = Formula(formula)
+        shared = {"weights": weights, "nonpositive": nonpositive, "shift": shift}
+        super().__init__(triangle, formula=formula, **own, **shared)
+        self._formula, self._treatment = formula, Treatment(nonpositive, shift)
         if weights is not None:
-            weights = per_origin_or_cell(weights, triangle.grid, "weights")
+            weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
         self._weights: FloatArray | None = weights
 
     def _logs(self) -> Logs:
