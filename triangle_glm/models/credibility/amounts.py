@@ -85,9 +85,10 @@ class HesselagerWitting(CredibilityModel):
         tail: float | str | None = None,
         tail_decay: float | None = None,
     ) -> None:
-        super().__init__(
+        self._configure(
             triangle,
             prior=prior,
+            concentration=concentration,
             pattern=pattern,
             variances=variances,
             tail=tail,

@@ -222,11 +222,17 @@ class Credibility(CountModel):
         tail: float | str | None = None,
         tail_decay: float | None = None,
     ) -> None:
-        super().__init__(
-            triangle, pattern=pattern, variances=variances, tail=tail, tail_decay=tail_decay
+        self._configure(
+            triangle,
+            mean=mean,
+            covariance=covariance,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
         )
-        self._prior = by_origin(mean, triangle.grid, "mean")
-        self._covariance = _checked_covariance(covariance, triangle.grid)
+        self._prior = by_origin(mean, self.triangle.grid, "mean")
+        self._covariance = _checked_covariance(covariance, self.triangle.grid)
         self._counts = not self._variances
 
     def _check_next_period(self) -> None:

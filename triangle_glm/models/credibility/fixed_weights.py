@@ -146,9 +146,10 @@ class Benktander(FixedWeights):
         tail: float | str | None = None,
         tail_decay: float | None = None,
     ) -> None:
-        super().__init__(
+        self._configure(
             triangle,
             prior=prior,
+            iterations=iterations,
             pattern=pattern,
             variances=variances,
             tail=tail,
@@ -212,12 +213,19 @@ class CapeCod(FixedWeights):
         tail: float | str | None = None,
         tail_decay: float | None = None,
     ) -> None:
-        super().__init__(
-            triangle, pattern=pattern, variances=variances, tail=tail, tail_decay=tail_decay
+        self._configure(
+            triangle,
+            trend=trend,
+            decay=decay,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
         )
         self._trend = checked_number("trend", trend, -0.5, 1, "from -0.5 to 1: write 5% as 0.05")
         self._decay = checked_number("decay", decay, 0, 1, "from 0 to 1")
-        if abs(np.log1p(self._trend)) * triangle.shape[0] * triangle.grid.origin_months > 1200:
+        grid = self.triangle.grid
+        if abs(np.log1p(self._trend)) * grid.shape[0] * grid.origin_months > 1200:
             raise DataError(f"trend={trend!r} is too steep for so many origins. Use a smaller one.")
 
     def _default_pattern(self) -> str:

@@ -55,7 +55,19 @@ class CredibilityModel(Model):
         tail: float | str | None = None,
         tail_decay: float | None = None,
     ) -> None:
-        super().__init__(triangle)
+        self._configure(
+            triangle,
+            prior=prior,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
+        )
+
+    def _configure(self, data: Triangle, /, **options: Any) -> None:
+        """Keep every option of a subclass's constructor, and check those that the family shares."""
+        super().__init__(data, **options)
+        triangle, prior, pattern = self.triangle, options.get("prior"), options["pattern"]
         if self._needs_exposure and triangle.arrays.exposure is None:
             raise DataError(
                 f"{self._name} needs an exposure, such as the earned premium of each origin. Add it "
@@ -63,8 +75,8 @@ class CredibilityModel(Model):
             )
         self._prior = None if prior is None else by_origin(prior, triangle.grid, "prior")
         pattern = self._default_pattern() if pattern is None else pattern
-        self._pattern = Pattern.chosen(triangle, pattern, tail, tail_decay)
-        self._variances = _checked_variances(variances, self._variance_names)
+        self._pattern = Pattern.chosen(triangle, pattern, options["tail"], options["tail_decay"])
+        self._variances = _checked_variances(options["variances"], self._variance_names)
 
     def _default_pattern(self) -> str:
         return "chain_ladder"
