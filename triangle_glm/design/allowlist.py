@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Iterable
 
 from triangle_glm.design.terms import VARIABLES
 from triangle_glm.errors import DataError
@@ -24,8 +25,11 @@ _MOST_CHARACTERS, _LARGEST_POWER, _LARGEST_OPTION, _LARGEST_NUMBER = 1000, 6, 40
 _MOST_INTERACTIONS = 8
 
 
-def check_untrusted(formula: str) -> None:
-    """Refuse a formula that uses anything but the listed names, arithmetic and comparisons."""
+def check_untrusted(formula: str, variables: Iterable[str] = ()) -> None:
+    """Refuse a formula that uses anything but the listed names, arithmetic and comparisons.
+
+    ``variables`` names the data that come with it, which it may index by cell: ``vol[origin]``.
+    """
     if len(formula) > _MOST_CHARACTERS:
         raise _refusal(f"a length over {_MOST_CHARACTERS} characters")
     if not _CHARACTERS.fullmatch(formula):
@@ -34,7 +38,7 @@ def check_untrusted(formula: str) -> None:
     try:
         # Python has no ":" operator; "@" stands in for it, and cannot come from the user.
         tree = ast.parse(terms.replace(":", "@"), mode="eval")
-        _check(tree.body)
+        _check(tree.body, frozenset(variables))
     except (SyntaxError, RecursionError, MemoryError):
         raise _refusal("this syntax") from None
     products = (ast.Mult, ast.MatMult, ast.Pow)
@@ -50,44 +54,49 @@ def _refusal(what: str) -> DataError:
     )
 
 
-def _check(node: ast.expr) -> None:
+def _check(node: ast.expr, data: frozenset[str]) -> None:
     match node:
         case ast.Name() | ast.Attribute() if ast.unparse(node) in (*VARIABLES, *_FUNCTIONS):
             pass
+        case ast.Name() if node.id in data:
+            pass
+        case ast.Subscript(value=ast.Name(id=name), slice=index) if name in data:
+            for position in index.elts if isinstance(index, ast.Tuple) else [index]:
+                _check(position, data)
         case ast.Constant(value=int() | float() as number) if abs(number) <= _LARGEST_NUMBER:
             pass
         case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() | float() as power)) if (
             power <= _LARGEST_POWER and "**" not in ast.unparse(node.left)
         ):
-            _check(node.left)
+            _check(node.left, data)
         case ast.BinOp() if isinstance(node.op, _OPERATORS):
-            _check(node.left)
-            _check(node.right)
+            _check(node.left, data)
+            _check(node.right, data)
         case ast.UnaryOp() if isinstance(node.op, _OPERATORS):
-            _check(node.operand)
+            _check(node.operand, data)
         case ast.Compare() if all(isinstance(op, _OPERATORS) for op in node.ops):
-            _check(node.left)
+            _check(node.left, data)
             for operand in node.comparators:
-                _check_argument(operand)
+                _check_argument(operand, data)
         case ast.Call() if (name := ast.unparse(node.func)) in _FUNCTIONS:
             if any(keyword.arg in (None, "out") for keyword in node.keywords):
                 raise _refusal(repr(ast.unparse(node)))
             options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
             for argument in node.args[:1] + options:
-                _check_argument(argument)
+                _check_argument(argument, data)
             if name in ("bs", "cr", "hoerl") and not all(map(_is_small_literal, options)):
                 raise _refusal(f"an option of {name}() but plain numbers up to {_LARGEST_OPTION}")
         case _:
             raise _refusal(repr(ast.unparse(node).replace("@", ":")))
 
 
-def _check_argument(node: ast.expr) -> None:
+def _check_argument(node: ast.expr, data: frozenset[str]) -> None:
     """Labels and lists may be passed or compared, but take no part in arithmetic."""
     if isinstance(node, ast.List | ast.Tuple):
         for element in node.elts:
-            _check_argument(element)
+            _check_argument(element, data)
     elif not (isinstance(node, ast.Constant) and re.fullmatch(r"[\w/ .-]+", str(node.value))):
-        _check(node)
+        _check(node, data)
 
 
 def _is_small_literal(node: ast.expr) -> bool:

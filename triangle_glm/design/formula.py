@@ -32,9 +32,12 @@ class Formula:
     are rebound and can be pickled without their frame.
     """
 
+    text: str
+    variables: dict[str, Any]
+
     def __init__(self, text: str | Formula, variables: Mapping[str, Any] | None = None) -> None:
         if isinstance(text, Formula):
-            text, variables = text.text, text.variables
+            variables, text = text.variables, text.text
         if not isinstance(text, str) or not text.strip():
             raise DataError(f"formula={text!r} must be text, such as {CHAIN_LADDER!r}.")
         response, tilde, terms = text.partition("~")
@@ -45,8 +48,8 @@ class Formula:
                 f"The formula {text!r} transforms the response, but the model sets that: it is "
                 "always the triangle's increments. Give the right-hand side only."
             )
-        self.text: str = " ".join(text.split())
-        self.variables: dict[str, Any] = {}
+        self.text = " ".join(text.split())
+        self.variables = {}
         if names := set(_NAME.findall(self.text)) - _OWN_NAMES:
             frame = caller_frame()[0]
             scope = {**frame.f_globals, **frame.f_locals} if variables is None else variables

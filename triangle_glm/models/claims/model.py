@@ -98,7 +98,18 @@ class ClaimsModel(Model):
                 f"There are {self._grid.shape[0]} accident periods from {self._grid.origins[0]} on, "
                 f"and the limit is {MAX_ORIGINS}. Use a coarser grain, or leave out old claims."
             )
-        super().__init__(self.claims.triangle("paid"))
+        super().__init__(
+            self.claims.triangle("paid"),
+            basis=basis,
+            counts=counts,
+            exposure=exposure,
+            unexpired=unexpired,
+            trend=trend,
+            tail=tail,
+            estimates=estimates,
+            parameters=parameters,
+        )
+        self.data = claims
         self._basis = _checked_basis(basis, self.claims._ledger, parameters)
         self._counts, self._unexpired = counts, _checked_unexpired(unexpired)
         if exposure is not None:
