@@ -18,7 +18,8 @@ class Trend(StateSpaceModel):
     start_params = (1.0,)
 
     def __init__(self, triangle):
-        super().__init__(triangle, triangle.arrays.incremental[:, :1], 1)
+        super().__init__(triangle)
+        self._observe(self.triangle.arrays.incremental[:, :1], states=1, shocks=1)
 
     def _system(self, params, steps):
         return {

@@ -13,7 +13,6 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.base import Model, Results
-from triangle_glm.triangles import Triangle
 
 # Where a representation keeps its compiled filters and their storage, rebuilt on demand.
 _WORKSPACES = (
@@ -28,29 +27,15 @@ _WORKSPACES = (
 class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
     """A reserving model that is an ``MLEModel``.
 
-    A subclass supplies `estimate`, `_system`, ``param_names`` and ``start_params``. ``fit()`` is the
-    package's; statsmodels' optimiser remains as ``MLEModel.fit(self, ...)``.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    endog : ndarray
-        A row for each time step, NaN where nothing is observed.
-    k_states : int
-    **options
-        For ``MLEModel``, such as ``k_posdef`` and ``initialization``.
+    A subclass calls ``super().__init__(triangle, **options)`` as every model does, and `_observe`
+    once it has its observations. It supplies `estimate`, `_system`, ``param_names`` and
+    ``start_params``. ``fit()`` is the package's; statsmodels' optimiser remains as
+    ``MLEModel.fit(self, ...)``.
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        endog: FloatArray,
-        k_states: int,
-        given: dict[str, Any] | None = None,
-        **options: Any,
-    ) -> None:
-        Model.__init__(self, triangle, **(given or {}))
-        MLEModel.__init__(self, endog, k_states, **options)
+    def _observe(self, endog: FloatArray, *, states: int, shocks: int) -> None:
+        """Set up the ``MLEModel``: a row of ``endog`` is a time step, NaN where nothing is seen."""
+        MLEModel.__init__(self, endog, states, k_posdef=shocks)
 
     def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
         """Return the system by statsmodels' names, such as ``"design"`` and ``"obs_cov"``.

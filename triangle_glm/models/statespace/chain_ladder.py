@@ -87,12 +87,12 @@ class KalmanChainLadder(WalkModel):
         super().__init__(
             triangle,
             self._dynamic,
+            dynamic=dynamic if isinstance(dynamic, str | list) else tuple(chosen),
             variances=variances,
             prior=prior,
             nonpositive=nonpositive,
             shift=shift,
         )
-        self._options["dynamic"] = self._dynamic
 
     @property
     def title(self) -> str:

@@ -9,8 +9,7 @@ from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.initialization import Initialization
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, warn
-from triangle_glm.models.base import checked_triangle
+from triangle_glm.errors import ModelError, collect_warnings, relay, warn
 from triangle_glm.models.statespace.base import StateSpaceModel
 from triangle_glm.models.statespace.link_ratio.curves import (
     GROWTH_VARIANCE,
@@ -66,7 +65,8 @@ class KalmanLinkRatio(StateSpaceModel):
     """
 
     def __init__(self, triangle: Triangle, *, prior: Any = None) -> None:
-        grid = checked_triangle(triangle).grid
+        super().__init__(triangle, prior=prior)
+        grid = self.triangle.grid
         self._prior = Prior.of(prior)
         if (size := sum(grid.shape) + grid.valuation) > MOST_EFFECTS:
             raise ModelError(
@@ -74,10 +74,10 @@ class KalmanLinkRatio(StateSpaceModel):
                 f"limit is {MOST_EFFECTS:,}. Use a coarser grain, with .regrain()."
             )
         with collect_warnings(quiet=True) as self._caveats:
-            self._ratios = Ratios.of(triangle)
+            self._ratios = Ratios.of(self.triangle)
         steps = grid.shape[1] - 1
         shocks = min(grid.steps, steps) + 1
-        super().__init__(triangle, self._ratios.logs, 2 * steps + 2, k_posdef=shocks)
+        self._observe(self._ratios.logs, states=2 * steps + 2, shocks=shocks)
 
     @property
     def param_names(self) -> list[str]:
@@ -126,8 +126,7 @@ class KalmanLinkRatio(StateSpaceModel):
         }
 
     def estimate(self) -> KalmanLinkRatioResults:
-        for message in self._caveats:
-            warn(message)
+        relay(self._caveats)
         prior, likelihood = self._prior, Likelihood(self._ratios, self._prior.constants)
         # A large triangle leaves little doubt about the parameters, so fewer points will do.
         count = 32 if likelihood.size > _LARGE else 128

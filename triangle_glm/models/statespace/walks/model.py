@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,8 +14,7 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.matrices import MAX_ENTRIES
-from triangle_glm.errors import DataError, ModelError, collect_warnings, listing, warn
-from triangle_glm.models.base import checked_triangle
+from triangle_glm.errors import DataError, ModelError, collect_warnings, listing, relay, warn
 from triangle_glm.models.lognormal.nonpositive import Treatment
 from triangle_glm.models.lognormal.priors import Prior, parse_prior
 from triangle_glm.models.statespace.base import StateSpaceModel
@@ -49,35 +47,20 @@ class WalkModel(StateSpaceModel):
     _at_zero: ClassVar[dict[str, str]] = {}
     _aliases: ClassVar[dict[str, str]] = {}
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        walks: Sequence[str],
-        *,
-        variances: Any,
-        prior: Any,
-        nonpositive: str,
-        shift: float | None,
-    ) -> None:
-        self.triangle, self._variance_names = checked_triangle(triangle), (OBSERVATION, *walks)
-        self._check_size(triangle.grid)
-        self._stated = self._checked(variances)
-        prior = copy.deepcopy(dict(prior)) if isinstance(prior, Mapping) else prior
-        self._options = {"prior": prior, "nonpositive": nonpositive, "shift": shift}
+    def __init__(self, triangle: Triangle, walks: Sequence[str], **options: Any) -> None:
+        super().__init__(triangle, **options)
+        self._variance_names = (OBSERVATION, *walks)
+        self._check_size(self.triangle.grid)
+        self._stated = self._checked(options["variances"])
         # statsmodels needs the logs now, but their caveats belong with the results.
         with collect_warnings(quiet=True) as self._caveats:
-            self._logs = Treatment(nonpositive, shift).apply(triangle)
-            self._prior = self._read_prior(prior)
-        self._structure = self._blocks(*triangle.shape)
+            self._logs = Treatment(options["nonpositive"], options["shift"]).apply(self.triangle)
+            self._prior = self._read_prior(options["prior"])
+        self._structure = self._blocks(*self.triangle.shape)
         self._diffuse = self._regression.diffuse
         self._order = coefficient_order(self._prior, self._diffuse)
-        slots = len(self._structure.parents)
-        super().__init__(
-            triangle,
-            self._logs.response,
-            len(self._order) + slots,
-            k_posdef=max(self._shocks, 1),
-        )
+        states = len(self._order) + len(self._structure.parents)
+        self._observe(self._logs.response, states=states, shocks=max(self._shocks, 1))
 
     @property
     def title(self) -> str:
@@ -126,7 +109,7 @@ class WalkModel(StateSpaceModel):
     @property
     def _prior_names(self) -> set[str]:
         """The terms and coefficients that the prior names, without spaces."""
-        prior = self._options["prior"]
+        prior = self.options["prior"]
         keys = list(prior) if isinstance(prior, Mapping) else []
         parts = (part for key in keys for part in (key if isinstance(key, tuple) else [key]))
         return {"".join(str(part).split()) for part in parts}
@@ -218,8 +201,7 @@ class WalkModel(StateSpaceModel):
         return estimate(self._regression, self._variance_names, self._stated)
 
     def estimate(self) -> KalmanResults:
-        for message in self._caveats:
-            warn(message)
+        relay(self._caveats)
         with self._logs.explained():
             estimates = self._estimate()
         for name, status in estimates.status.items():
@@ -266,7 +248,7 @@ class WalkModel(StateSpaceModel):
 
     def _refit(self, triangle: Triangle, variances: Mapping[str, float]) -> KalmanResults:
         model: Any = type(self)
-        return model(triangle, **self._options, variances=variances).fit()  # type: ignore[no-any-return]
+        return model(triangle, **self.options | {"variances": variances}).fit()  # type: ignore[no-any-return]
 
     def __getstate__(self) -> dict[str, Any]:
         rebuilt = ("_regression", "_own_layout")
