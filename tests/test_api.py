@@ -27,7 +27,7 @@ RETURNED = {"Backtest", "Comparison", "PortfolioTotal", "PortfolioSample", "Latt
 HOOKS = {
     *("estimate", "title", "expected", "standardized", "project", "sampler", "describe"),
     *("linearize", "gradient", "panels", "own_checks", "future_cells"),
-    *("bootstrap_methods", "predictive", "refits_quickly"),
+    *("bootstrap_methods", "predictive", "refits_quickly", "needs_segment"),
 }
 
 

@@ -18,6 +18,7 @@ _HOMES = {
     "readers": ["read_triangle"],
     "reserves": ["Reserve", "ReserveSample"],
     "models.base": ["Model", "Results"],
+    "models.spec": ["from_spec"],
     "models.claims": ["MarkovModel"],
     "portfolio": ["Portfolio"],
     "evaluation.autoregression": ["lattice_autoregression"],

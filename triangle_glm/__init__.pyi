@@ -28,6 +28,7 @@ from triangle_glm.models.link_ratio import Mack as Mack
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
 from triangle_glm.models.lognormal import EmpiricalBayes as EmpiricalBayes
 from triangle_glm.models.lognormal import LogNormal as LogNormal
+from triangle_glm.models.spec import from_spec as from_spec
 from triangle_glm.models.statespace.chain_ladder import KalmanChainLadder as KalmanChainLadder
 from triangle_glm.models.statespace.hoerl import KalmanHoerl as KalmanHoerl
 from triangle_glm.models.statespace.lattice import KalmanLattice as KalmanLattice

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,6 @@ from triangle_glm.models.basis import basis_caveats
 from triangle_glm.models.results import Results
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
-
-if TYPE_CHECKING:
-    pass
 
 __all__ = ["Model", "Results", "checked_triangle"]
 
@@ -35,7 +32,34 @@ def checked_triangle(triangle: object) -> Triangle:
 
 
 class Model:
-    """A reserving model of one triangle. A subclass checks its options and supplies `estimate`."""
+    """The base of every reserving model, and of your own.
+
+    A subclass checks its options, passes them all on to this constructor, and supplies `estimate`,
+    which returns its `Results`. The manual's page on contributing has a whole model.
+
+    Parameters
+    ----------
+    data : Triangle or Segment
+    **options
+        Each of the subclass's other arguments, as it was given.
+
+    Attributes
+    ----------
+    data, options
+        What the model was given, from which it is built again for a spec, a refit or a back-test.
+    triangle : Triangle
+        Of a segment, the paid one.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> model = tg.Mack(tg.datasets.load("taylor_ashe"), last=5)
+    >>> isinstance(model, tg.Model), model.options["last"]
+    (True, 5)
+    """
+
+    # Whether the model fits several measures of a segment together, and not one triangle.
+    needs_segment: ClassVar[bool] = False
 
     _given: tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -46,14 +70,34 @@ class Model:
         model._given = (args, kept)
         return model
 
-    def __init__(self, triangle: Triangle, /, **options: Any) -> None:
-        self.triangle = checked_triangle(triangle)
+    def __init__(self, data: Triangle | Segment, /, **options: Any) -> None:
+        if self.needs_segment and not isinstance(data, Segment):
+            raise DataError(
+                f"{type(self).__name__} needs a Segment, not a {type(data).__name__}. Build one with "
+                "tg.Segment(paid=..., incurred=...) or tg.read_segment(path, ...)."
+            )
+        self.data: Any = data
+        self.triangle = checked_triangle(data)
         self.options = {
             name: copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
             for name, value in options.items()
         }
 
+    def spec(self) -> dict[str, Any]:
+        """Return the model, its options and its exclusions as a JSON value, for `from_spec`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.GLM(tg.datasets.load("taylor_ashe"), "row + hoerl(dev)", family="gamma").spec()
+        {'model': 'glm', 'formula': 'row + hoerl(dev)', 'family': 'gamma'}
+        """
+        from triangle_glm.models.spec import spec_of
+
+        return spec_of(self)
+
     def estimate(self) -> Results:
+        """Do the work of `fit`, which gathers the caveats around it."""
         raise NotImplementedError
 
     def fit(self) -> Any:
