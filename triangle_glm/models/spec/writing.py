@@ -19,7 +19,7 @@ from triangle_glm.triangles.segment import Segment
 
 
 def spec_of(model: Model) -> dict[str, Any]:
-    """Return the model's name, the measure it fits, its exclusions and the options that it was given."""
+    """Return the model's name, its options, the measure that it fits and its exclusions."""
     spec = _named(type(model), model.options, model)
     if isinstance(model.data, Triangle) and model.data.arrays.measure not in (None, "paid"):
         spec["on"] = model.data.arrays.measure
