@@ -5,18 +5,58 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError
+from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import spread
 from triangle_glm.triangles.grid import Grid
 
 
 def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:
-    """Return the exposure of every cell of the triangle's grid or its tail; 1 if it has none."""
+    """Return the exposure of every cell of the triangle's grid or its tail; 1 if it has none.
+
+    It is that of the whole origin period, also where the period is not over.
+    """
     if triangle.arrays.exposure is None:
         return np.ones(grid.shape)
     return spread(triangle.arrays.exposure, grid, "exposure")
+
+
+def check_exposure(triangle: Triangle) -> None:
+    """Refuse a negative exposure, and say what that of an unfinished origin is taken to mean.
+
+    A model whose reserve depends on the exposure calls this once, while it is fitted.
+    """
+    arrays, grid = triangle.arrays, triangle.grid
+    if arrays.exposure is None:
+        return
+    if (negative := (arrays.exposure < 0).any(axis=1)).any():
+        raise ModelError(
+            f"The exposure is negative at {grid.name_origins(negative)}. Correct it, remove it "
+            "with .with_exposure(None), or use a model that needs none, such as Mack."
+        )
+    elapsed, exposure = grid.elapsed[-1], arrays.exposure.mean(axis=1)
+    if not 0 < elapsed < 1:
+        return
+    last, whole = f"origin {show(grid.origins[-1])}", exposure[-1]
+    before = exposure[-2] if len(exposure) > 1 else 0.0
+    if arrays.exposure_earned:
+        note(
+            f"The exposure of {last}, {whole * elapsed:,.6g}, is that earned by the valuation. The "
+            f"whole period's is taken as {whole:,.6g}."
+        )
+    # On a log scale, the square root lies midway between a whole period and its elapsed part.
+    elif arrays.exposure_earned is None and 0 < whole < before * np.sqrt(elapsed):
+        warn(
+            f"The exposure of {last} is taken as that of the whole period, but it is only "
+            f"{whole / before:.0%} of the one before, and {elapsed:.0%} of the period is over. If "
+            "it is what has been earned so far, give it by .with_exposure(exposure, earned=True); "
+            "earned=False confirms.",
+            topic="exposure",
+        )
+    else:
+        note(f"The exposure of {last} is that of the whole period, of which {elapsed:.0%} is over.")
 
 
 def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:

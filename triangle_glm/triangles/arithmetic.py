@@ -60,6 +60,8 @@ def added(first: Triangle, second: Triangle, sign: int) -> Arrays:
         one.excluded | other.excluded,
         exposure,
         one.measure if one.measure == other.measure else None,
+        one.exposure_earned if one.exposure_earned == other.exposure_earned else None,
+        one.given_cumulative or other.given_cumulative,
     )
 
 

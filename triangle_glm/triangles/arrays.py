@@ -24,9 +24,15 @@ class Arrays:
     excluded : ndarray
         The increments that the user left out of fits.
     exposure : ndarray or None
-        With one column, or one for each age.
+        With one column, or one for each age. It is always that of the whole origin period, like
+        the amounts that a development pattern projects; `Grid.elapsed` of it is earned.
     measure : str or None
         What the amounts are, such as ``"incurred"``, where a segment or a file has said so.
+    exposure_earned : bool or None
+        Whether the user gave the exposure earned by the valuation, which was then scaled up to
+        whole periods; None if they have not said.
+    given_cumulative : bool
+        Whether the user gave amounts to date, which is how the triangle is displayed.
     """
 
     grid: Grid
@@ -35,6 +41,8 @@ class Arrays:
     excluded: BoolArray
     exposure: FloatArray | None
     measure: str | None = None
+    exposure_earned: bool | None = None
+    given_cumulative: bool = True
 
     def __post_init__(self) -> None:
         for part in vars(self).values():
@@ -53,7 +61,15 @@ class Arrays:
         steps, to_date = (
             (increments(values), values) if cumulative else (values, values.cumsum(axis=1))
         )
-        return cls(grid, steps, to_date, np.zeros(grid.shape, dtype=bool), exposure)
+        excluded = np.zeros(grid.shape, dtype=bool)
+        return cls(grid, steps, to_date, excluded, exposure, given_cumulative=bool(cumulative))
+
+    @property
+    def given_exposure(self) -> FloatArray | None:
+        """The exposure as the user knows it: of whole periods, or earned by the valuation."""
+        if self.exposure is None or not self.exposure_earned:
+            return self.exposure
+        return self.exposure * self.grid.elapsed[:, None]
 
     @cached_property
     def observed(self) -> BoolArray:
@@ -65,3 +81,8 @@ class Arrays:
         """Each origin's amount to date."""
         lengths = self.grid.lengths
         return np.where(lengths > 0, self.cumulative[np.arange(len(lengths)), lengths - 1], 0.0)
+
+
+def whole_periods(earned: FloatArray, grid: Grid) -> FloatArray:
+    """Scale exposure earned by the valuation up to whole origin periods, at the same rate."""
+    return earned / np.where(grid.elapsed > 0, grid.elapsed, 1.0)[:, None]

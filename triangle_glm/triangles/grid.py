@@ -19,7 +19,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
 from triangle_glm.timeline.dates import YEARS
 from triangle_glm.timeline.labels import label_number, label_span, show
-from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, period_label
+from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, month_end, period_label
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +73,22 @@ class Grid:
         origins, ages = self.shape
         return np.clip(self.valuation + 1 - self.steps * np.arange(origins), 0, ages)
 
+    @property
+    def age_months(self) -> IntArray:
+        """Months from the start of an origin to the end of each development period."""
+        return self.first_age + self.dev_months * np.arange(self.shape[1])
+
+    @property
+    def latest_months(self) -> IntArray:
+        """Months from the start of each origin to the valuation."""
+        oldest = self.first_age + self.dev_months * self.valuation
+        return oldest - self.origin_months * np.arange(self.shape[0])
+
+    @property
+    def elapsed(self) -> FloatArray:
+        """The share of each origin period that is over at the valuation: 0.5 at mid-year."""
+        return np.clip(self.latest_months / self.origin_months, 0.0, 1.0)
+
     def origin_index(self) -> pd.Index:
         return pd.Index(self.origins, name="origin", tupleize_cols=False)
 
@@ -103,8 +119,18 @@ class Grid:
         origins, ages = (ADJECTIVES[GRAINS[m]] for m in (self.origin_months, self.dev_months))
         return (
             f"{self.shape[0]} {origins} origins by {self.shape[1]} {ages} ages, valued at "
-            f"{self.calendar_label(self.valuation)}"
+            f"{self.valuation_label()}"
         )
+
+    def valuation_label(self) -> str:
+        """Name the valuation: by its period if that is one of the calendar, else by its date."""
+        end = self.end_month(self.valuation)
+        if self.start is not None and (end + 1) % self.dev_months:
+            return month_end(end)
+        if self.start is None and self.first_age % self.dev_months:
+            last = self.shape[0] - 1
+            return f"month {self.latest_months[last]} of origin {show(self.origins[last])}"
+        return str(self.calendar_label(self.valuation))
 
     def end_month(self, diagonal: int) -> int:
         """The month at whose end a diagonal is valued; from month 0 if the origins are undated."""

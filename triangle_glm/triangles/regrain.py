@@ -7,6 +7,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline.periods import GRAINS, grain_months, month_end, period_label
+from triangle_glm.triangles.arrays import whole_periods
 from triangle_glm.triangles.grid import Grid
 
 
@@ -76,11 +77,23 @@ class Regraining:
         return total
 
     def add_up_exposure(self, exposure: FloatArray | None) -> FloatArray | None:
+        """Return whole periods' exposure; one that is under way goes on as it has begun."""
         if exposure is None:
             return None
+        if self.lacks_origins:
+            exposure = exposure * self.old.elapsed[:, None]
         if exposure.shape[1] == 1:
-            return self.add_up_origins(exposure)
-        return self.add_up(exposure[:, : self.old.shape[1]])
+            total = self.add_up_origins(exposure)
+        else:
+            total = self.add_up(exposure[:, : self.old.shape[1]])
+        return whole_periods(total, self.grid) if self.lacks_origins else total
+
+    @property
+    def lacks_origins(self) -> bool:
+        """Whether the last new origin is under way, with some of its old origins yet to begin."""
+        parts = self.grid.origin_months // self.old.origin_months
+        begun = -(-self.grid.latest_months[-1] // self.old.origin_months)
+        return bool(begun < parts)
 
     def cumulate(self, cumulative: FloatArray) -> FloatArray:
         """Pick the old cumulative amounts at the new valuations; the last age counts as final."""

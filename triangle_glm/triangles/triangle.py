@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, warn
+from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.timeline.periods import GRAINS
 from triangle_glm.triangles import amounts, arithmetic, valuations
-from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.arrays import Arrays, whole_periods
 from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.axes import place
 from triangle_glm.triangles.building.cells import build, warn_of_filled_future
@@ -41,7 +41,8 @@ class Triangle:
     origins, ages : sequence, optional
         Labels; by default a frame's own, or 1, 2, ... Ages that step by 3, 6 or 12 are months.
     exposure : array-like, optional
-        One number for each origin, or for each cell of the whole rectangle.
+        One number for each origin, or for each cell of the whole rectangle. It is that of the whole
+        origin period; `with_exposure` also takes what has been earned so far.
     grain, dev_grain : {"Y", "H", "Q", "M"}, optional
         Lengths of the origin and development periods, where the labels do not show them.
 
@@ -218,12 +219,13 @@ class Triangle:
 
     @property
     def exposure(self) -> pd.Series | pd.DataFrame | None:
-        """The exposure by origin or by cell, if there is one."""
-        if self.arrays.exposure is None:
+        """The exposure by origin or by cell, if there is one, as it was given."""
+        exposure = self.arrays.given_exposure
+        if exposure is None:
             return None
-        if self.arrays.exposure.shape[1] == 1:
-            return pd.Series(self.arrays.exposure[:, 0].copy(), index=self.origins, name="exposure")
-        return self.grid.extended(self.arrays.exposure.shape[1]).frame(self.arrays.exposure)
+        if exposure.shape[1] == 1:
+            return pd.Series(exposure[:, 0].copy(), index=self.origins, name="exposure")
+        return self.grid.extended(exposure.shape[1]).frame(exposure)
 
     @property
     def status(self) -> pd.DataFrame:
@@ -298,8 +300,16 @@ class Triangle:
         chosen |= valuations.select_links(self.grid, links)
         return altered(self, self.source, excluded=self.arrays.excluded | chosen)
 
-    def with_exposure(self, exposure: Any) -> Triangle:
+    def with_exposure(self, exposure: Any, *, earned: bool | None = None) -> Triangle:
         """Return the triangle with an exposure for each origin or cell, or with None for none.
+
+        Parameters
+        ----------
+        exposure : array-like or None
+        earned : bool, optional
+            What the exposure of an origin that is not over means. By default, and with False, it
+            is that of the whole period. With True it is what has been earned by the valuation, and
+            the rest of the period is taken to go on at the same rate.
 
         Examples
         --------
@@ -307,9 +317,11 @@ class Triangle:
         >>> tg.datasets.load("christofides_small").with_exposure([5, 6, 7, 8]).exposure.tolist()
         [5.0, 6.0, 7.0, 8.0]
         """
+        check_choice("earned", earned, (None, True, False))
         if exposure is not None:
             exposure = amounts.per_origin_or_cell(exposure, self.grid, "exposure")
-        return altered(self, self.source, exposure=exposure)
+            exposure = whole_periods(exposure, self.grid) if earned else exposure
+        return altered(self, self.source, exposure=exposure, exposure_earned=earned)
 
     def regrain(
         self, grain: str | None = None, *, dev_grain: str | None = None, year_end: int | None = None
@@ -317,7 +329,8 @@ class Triangle:
         """Return the triangle added up to coarser periods, with ages in months.
 
         Valuations are counted back from the latest, so a quarterly triangle valued at the end of
-        September gets the annual ages 9, 21, 33, ... No amount is lost.
+        September gets the annual ages 9, 21, 33, ... No amount is lost. The exposure of a year that
+        is not over is then what has been earned so far, and models allow for that.
 
         Parameters
         ----------
@@ -342,6 +355,7 @@ class Triangle:
         incremental = np.where(future, np.nan, merge.add_up(self.arrays.incremental))
         return altered(
             self,
+            _derived(self.source, f"regrained to {merge.grid.describe()}"),
             grid=merge.grid,
             incremental=np.where(
                 np.isnan(incremental), amounts.increments(cumulative), incremental
@@ -349,6 +363,7 @@ class Triangle:
             cumulative=cumulative,
             excluded=merge.add_up(self.arrays.excluded.astype(float)) > 0,
             exposure=merge.add_up_exposure(self.arrays.exposure),
+            exposure_earned=merge.lacks_origins or self.arrays.exposure_earned,
         )
 
     def deflate(self, index: Any) -> Triangle:
@@ -378,7 +393,8 @@ class Triangle:
                 "payments of unknown date, so they are unknown once deflated. The known "
                 "increments are kept."
             )
-        return altered(self, incremental=incremental, cumulative=cumulative)
+        source = _derived(self.source, f"deflated to the money of {self.grid.valuation_label()}")
+        return altered(self, source, incremental=incremental, cumulative=cumulative)
 
     def to_csv(self, path: Any, *, cumulative: bool = True, layout: str = "wide") -> None:
         """Write a CSV file that `read_triangle` reads back as the same triangle.
@@ -487,6 +503,11 @@ def _wrap(arrays: Arrays, source: Source | None = None) -> Triangle:
     return triangle
 
 
+def _derived(source: Source | None, change: str) -> Source | None:
+    """Return the record of a reading, with what has been done to the triangle since."""
+    return None if source is None else replace(source, notes=(*source.notes, f"then {change}"))
+
+
 def on_grid(
     grid: Grid, values: FloatArray, *, cumulative: bool, exposure: FloatArray | None = None
 ) -> Triangle:
@@ -510,8 +531,13 @@ def cut(triangle: Triangle, diagonal: int) -> Triangle:
         raise DataError(
             f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
         )
+    if diagonal == old.valuation and grid.shape == old.shape:
+        return triangle
+    earned = triangle.arrays.exposure_earned
     return altered(
         triangle,
+        _derived(triangle.source, f"cut at {grid.valuation_label()}"),
+        exposure_earned=None if earned is None else False,
         grid=grid,
         incremental=incremental,
         cumulative=cumulative,
