@@ -4,50 +4,16 @@ import subprocess
 import sys
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import triangle_glm as tg
 from tests.reference import PUBLISHED, sample
-from triangle_glm.cli import flags, main
+from triangle_glm.cli import modelling, sources
+from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 
+MODELS = [name for name in registry.OWN if name != "claims"]
 EXAMPLE = ("--example", "taylor_ashe")
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        try:
-            status = main([str(argument) for argument in arguments])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return call
-
-
-@pytest.fixture
-def as_json(run):
-    def call(*arguments):
-        status, out, err = run(*arguments, "--json")
-        assert status == 0, err
-        return json.loads(out)
-
-    return call
-
-
-@pytest.fixture
-def paid(tmp_path):
-    sample("genins").cumulative.to_csv(tmp_path / "paid.csv")
-    return tmp_path / "paid.csv"
-
-
-@pytest.fixture
-def book(tmp_path):
-    cells = {name: sample(name).cumulative.stack().dropna() for name in ("genins", "raa")}
-    pd.concat(cells, names=["line"]).rename("paid").to_csv(tmp_path / "book.csv")
-    return tmp_path / "book.csv"
 
 
 def test_a_users_file_gives_the_published_reserve(run, paid):
@@ -69,6 +35,7 @@ def test_json_has_the_promised_keys(as_json, paid):
         "by_origin",
         "by_calendar",
         "warnings",
+        "notes",
     ]
     assert record["total"]["reserve"] == pytest.approx(18_085_772, abs=1)
     assert record["total"]["se"] == pytest.approx(2_702_701, abs=1)
@@ -125,14 +92,14 @@ NEEDS = {
 
 
 @pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
-@pytest.mark.parametrize("name", flags.MODELS)
+@pytest.mark.parametrize("name", MODELS)
 def test_every_model_gives_on_the_command_line_what_it_gives_in_python(as_json, name):
     options, exposure = NEEDS.get(name, {}), [200, 240, 250, 300]
     typed = [f"--{k}={v if isinstance(v, str) else json.dumps(v)}" for k, v in options.items()]
     example = ("--example", "christofides_small", "--exposure", json.dumps(exposure))
     record = as_json("reserve", *example, "--model", name, *typed, "--summary")
     triangle = tg.datasets.load("christofides_small").with_exposure(exposure)
-    fit = getattr(tg, flags.MODELS[name])(triangle, **options).fit()
+    fit = registry.load(name)(triangle, **options).fit()
     assert (record["total"]["reserve"], record["total"]["se"]) == (
         fit.reserve().total,
         fit.reserve().se,
@@ -205,14 +172,14 @@ def test_a_report_never_replaces_the_data(run, tmp_path):
 
 
 def test_every_model_option_has_a_flag():
-    models = [getattr(tg, name) for name in flags.MODELS.values()]
+    models = map(registry.load, MODELS)
     options = {name for model in models for name in inspect.signature(model).parameters}
-    assert options - {"triangle"} == set(flags.MODELLING)
+    assert options - {"triangle"} == set(modelling.MODELLING)
 
 
 def test_every_reading_hint_has_a_flag():
     hints = set(inspect.signature(tg.read_triangle).parameters) - {"path", "cumulative"}
-    assert hints == set(flags.READING)
+    assert hints == set(sources.READING)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,9 @@
-"""The ``triangle-glm`` command."""
+"""The ``triangle-glm`` command.
 
-from triangle_glm.cli.commands import main
+Each command is a module with a ``SUMMARY``, ``add_flags(parser)`` and ``run(args)``, listed in
+`parser`. None imports numpy or pandas before it runs, so that ``--help`` answers at once.
+"""
+
+from triangle_glm.cli.program import main
 
 __all__ = ["main"]

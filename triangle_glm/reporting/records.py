@@ -14,7 +14,6 @@ from triangle_glm.reporting.formats import label
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
 
-FORMAT_VERSION = 1
 LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from triangle_glm._files import write_atomically
+from triangle_glm._files import check_writable, resolved, write_atomically
 from triangle_glm.errors import DataError, collect_warnings
 from triangle_glm.models.base import Results
 from triangle_glm.reporting.report.contents import Analysis, Contents, analyse
@@ -21,8 +21,9 @@ def check_path(path: str | os.PathLike[str]) -> None:
         ".xlsx",
     ):
         raise DataError(f"The report {path} has no known format. End its name in .html or .xlsx.")
-    if not os.path.isdir(Path(path).parent):
+    if not os.path.isdir(resolved(path).parent):
         raise DataError(f"The report's folder {Path(path).parent} does not exist. Create it first.")
+    check_writable(path)
 
 
 def write_report(

@@ -1,0 +1,80 @@
+"""What ``reserve`` and ``claims`` both give of a fit: its reserve, draws, checks and report."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+from triangle_glm.cli.arguments import SWITCH, Table, given, literal, refuse
+from triangle_glm.cli.console import Output
+from triangle_glm.errors import DataError
+
+OUTPUT: Table = {
+    "dev_periods": {"type": int, "metavar": "N", "help": "project a tail out to N periods in all"},
+    "inflate": {
+        "type": literal,
+        "metavar": "RATE",
+        "help": "future inflation: 0.03, or a JSON list",
+    },
+    "discount": {"type": literal, "metavar": "RATE", "help": "discount rate: 0.03, or a JSON list"},
+    "bootstrap": {"type": int, "metavar": "N", "help": "also simulate N outcomes"},
+    "seed": {"type": int, "metavar": "S", "help": "seed of the simulation"},
+    "summary": {**SWITCH, "help": "also give the model's estimates"},
+    "checks": {**SWITCH, "help": "also test the model's assumptions"},
+    "report": {"metavar": "OUT", "help": "write a report to OUT.html or OUT.xlsx"},
+}
+
+
+def check(args: Namespace) -> None:
+    """Refuse a wrong request before any work is spent on it."""
+    if args.bootstrap is None:
+        refuse(args, ["seed"], "has no effect without --bootstrap N")
+    if args.report is None:
+        return
+    from triangle_glm._files import same_file
+    from triangle_glm.reporting.report import check_path
+
+    check_path(args.report)
+    if args.file and same_file(args.file, args.report):
+        raise DataError(f"--report would overwrite the data in {args.file}. Choose another name.")
+
+
+class Answer:
+    """A fit's figures, to which a command may add further views before it finishes."""
+
+    def __init__(self, fit: Any, args: Namespace, keywords: Iterable[str] = ()) -> None:
+        from triangle_glm.reporting import records, report
+        from triangle_glm.reporting.summaries import frame_summary
+
+        self._args, options = args, given(args, ["dev_periods", *keywords])
+        self._analysis = analysis = report.analyse(
+            fit, args.bootstrap, args.seed, args.inflate, args.discount, options
+        )
+        self.reserve = analysis.reserve
+        self._shown = [fit.summary(), self.reserve] if args.summary else [self.reserve]
+        self._record = records.reserve_record(self.reserve)
+        self._record["notes"] = [*fit.notes, *self.reserve.notes]
+        if args.summary:
+            self._record["params"] = records.parameter_records(fit)
+        if args.checks:
+            checks = fit.checks()
+            self._shown.append(frame_summary("Checks", checks))
+            self._record["checks"] = records.frame_records(checks)
+        if analysis.sample is not None:
+            self.add("bootstrap", analysis.sample)
+
+    def add(self, name: str, reserve: Any) -> None:
+        from triangle_glm.reporting.records import reserve_record
+
+        self._shown.append(reserve)
+        self._record[name] = reserve_record(reserve)
+
+    def finish(self) -> Output:
+        """Write the report, if one was asked for, and return what is to be printed."""
+        args = self._args
+        if args.report is not None:
+            from triangle_glm.reporting.report import save
+
+            save(self._analysis, args.report, args.raised, command=args.typed)
+        return Output(self._shown, self._record)

@@ -1,0 +1,55 @@
+"""What a command answers, and the two streams to which it is written."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from argparse import Namespace
+from contextlib import suppress
+from typing import Any, NamedTuple, TextIO
+
+from triangle_glm.cli.arguments import flag
+
+
+class Output(NamedTuple):
+    """A command's answer: what to print for people, and what to print as JSON."""
+
+    shown: list[Any]
+    record: dict[str, Any]
+
+
+def say(message: str, args: Namespace) -> None:
+    """Write a line to standard error. The work goes on even if nobody is listening there."""
+    for keyword, typed in getattr(args, "renamed", {}).items():
+        message = message.replace(f"{keyword}=", f"{typed}=")
+    with suppress(OSError):
+        write_line(in_flags(message, set(vars(args))), sys.stderr)
+
+
+def write_line(text: str, stream: TextIO | None) -> None:
+    if stream is None:
+        raise OSError(0, "it is closed")
+    try:
+        print(text, file=stream, flush=True)
+    except OSError:
+        # Python would try the unwritten text again on exit, and complain.
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        raise
+
+
+def in_flags(message: str, keywords: set[str]) -> str:
+    """Rewrite the ``keyword=value`` advice of a message as the flag that a shell user would type."""
+
+    def rewrite(match: re.Match[str]) -> str:
+        keyword, value = match[1], match[2] or ""
+        if keyword == "cumulative" and value:
+            return "--cumulative" if value == "True" else "--incremental"
+        if keyword not in keywords:
+            return match[0]
+        if value:
+            return flag(keyword if value == "True" else f"no_{keyword}")
+        return flag(keyword) + " " * bool(re.match(r"[\w'\"\[{(-]", message[match.end() :]))
+
+    return re.sub(r"(?<![\w(.-])(\w+)=(?!=)(True|False)?", rewrite, message)

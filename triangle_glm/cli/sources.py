@@ -1,0 +1,123 @@
+"""The data that a command works on: a file or an example, less what is excluded."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from typing import Any
+
+import triangle_glm as tg
+from triangle_glm.cli.arguments import (
+    FILE,
+    Table,
+    add,
+    cells,
+    column_or_numbers,
+    given,
+    names,
+    refuse,
+)
+from triangle_glm.cli.console import say
+from triangle_glm.errors import DataError, check_choice
+
+FILE_ONLY = "applies to a FILE, not to --example"
+ONE_TRIANGLE = "applies to one triangle, not to those of --by"
+
+READING: Table = {
+    "origin": {"metavar": "COLUMN", "help": "column of origin periods or accident dates"},
+    "dev": {"metavar": "COLUMN", "help": "column of ages"},
+    "valuation": {"metavar": "COLUMN", "help": "column of valuation dates"},
+    "date": {"metavar": "COLUMN", "help": "column of payment dates"},
+    "value": {"metavar": "COLUMN", "help": "column of amounts"},
+    "exposure": {"type": column_or_numbers, "help": "column of premiums, or a JSON list by origin"},
+    "grain": {"metavar": "Y|H|Q|M", "help": "length of an origin period"},
+    "dev_grain": {"metavar": "Y|H|Q|M", "help": "length of a development period"},
+    "as_of": {"metavar": "DATE", "help": "ignore what came after this date or period"},
+    "year_end": {"type": int, "metavar": "MONTH", "help": "last month of the year, 1 to 12"},
+    "layout": {"help": "wide, transposed, grid or long"},
+    "sheet": {"help": "name of the worksheet, or its position from 0"},
+    "cell_range": {"metavar": "A4:G10", "help": "the block of cells to read"},
+    "encoding": {"help": "of a text file, such as cp1252"},
+    "separator": {"metavar": "CHARACTER", "help": "between the fields of a text file"},
+    "decimal": {"metavar": "MARK", "help": "the decimal mark, '.' or ','"},
+    "dayfirst": {"action": BooleanOptionalAction, "help": "01/02/2024 is 1 February"},
+    "missing": {"help": "blank or absent past cells are: unknown or zero"},
+    "zeros": {"help": "zeros below the diagonal are: future or data"},
+    "dash": {"help": "a dash in a cell is: zero or unknown"},
+}
+
+EXCLUDING: Table = {
+    "exclude_cells": {"type": cells, "metavar": "ORIGIN:AGE,...", "help": "as 2019:24,2020:12"},
+    "exclude_links": {
+        "type": cells,
+        "metavar": "ORIGIN:AGE,...",
+        "help": "link ratios, each by the age at which it starts, as 2019:12 or 2019:12-24",
+    },
+    "exclude_origins": {"type": names, "metavar": "ORIGINS"},
+    "exclude_calendars": {"type": names, "metavar": "PERIODS"},
+}
+
+BY: dict[str, Any] = {
+    "type": names,
+    "metavar": "COLUMNS",
+    "help": "a triangle for each group, as company,line",
+}
+
+
+def add_source(parser: ArgumentParser) -> None:
+    """Add the file or example, and whether its amounts are cumulative."""
+    parser.usage = "%(prog)s FILE (--cumulative | --incremental) [options]"
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", **FILE)
+    source.add_argument("--example", metavar="NAME", help="a bundled triangle, such as taylor_ashe")
+    kind = parser.add_mutually_exclusive_group()
+    for name, value, meaning in (
+        ("--cumulative", True, "the amounts are totals to date"),
+        ("--incremental", False, "the amounts are those of each period"),
+    ):
+        kind.add_argument(name, dest="cumulative", action="store_const", const=value, help=meaning)
+
+
+def add_reading(parser: ArgumentParser) -> None:
+    """Add the flags that say which data to take from the source."""
+    add(parser, "reading the file (needed only where it is ambiguous)", READING)
+    add(parser, "leaving increments out of the fit", EXCLUDING)
+
+
+def load(args: Namespace) -> Any:
+    """Return the triangle that the flags describe."""
+    # --exposure is a hint if it names a column, but it may also hold the numbers themselves.
+    numbers = args.exposure if isinstance(args.exposure, list | dict) else None
+    hints = [key for key in READING if key != "exposure" or numbers is None]
+    if args.example:
+        refuse(args, hints, FILE_ONLY)
+        check_choice("example", args.example, tg.datasets.sources())
+        data = tg.datasets.load(args.example)
+    else:
+        data = tg.read_triangle(args.file, cumulative=kind(args), **given(args, hints))
+        say(str(data.source), args)
+    if numbers is not None:
+        data = data.with_exposure(numbers)
+    if excluded := given(args, EXCLUDING):
+        data = data.exclude(**{k.removeprefix("exclude_"): v for k, v in excluded.items()})
+    return data
+
+
+def load_portfolio(args: Namespace) -> tg.Portfolio:
+    """Return a triangle for each group of ``--by``."""
+    if args.example:
+        refuse(args, ["by"], FILE_ONLY)
+    refuse(args, EXCLUDING, ONE_TRIANGLE)
+    hints = given(args, READING)
+    book = tg.Portfolio.from_file(args.file, by=args.by, cumulative=kind(args), **hints)
+    say(str(book.source), args)
+    return book
+
+
+def kind(args: Namespace) -> bool:
+    """Return whether the amounts are cumulative, which the user must have said."""
+    if args.cumulative is None:
+        raise DataError(
+            f"Say whether the amounts in {args.file} are --cumulative or --incremental. That is "
+            "never guessed, because incurred amounts can fall and increments can rise."
+        )
+    return bool(args.cumulative)
