@@ -45,7 +45,6 @@ class Answer:
 
     def __init__(self, fit: Any, args: Namespace, keywords: Iterable[str] = ()) -> None:
         from triangle_glm.reporting import records, report
-        from triangle_glm.reporting.summaries import frame_summary
 
         self._args, options = args, given(args, ["dev_periods", *keywords])
         self._analysis = analysis = report.analyse(
@@ -58,6 +57,8 @@ class Answer:
         if args.summary:
             self._record["params"] = records.parameter_records(fit)
         if args.checks:
+            from triangle_glm.reporting.summaries import frame_summary
+
             checks = fit.checks()
             self._shown.append(frame_summary("Checks", checks))
             self._record["checks"] = records.frame_records(checks)
