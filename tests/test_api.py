@@ -7,7 +7,7 @@ hold. Run this module to add what is new.
 import argparse
 import ast
 import inspect
-from functools import cache
+from functools import cache, reduce
 from importlib import import_module
 from pathlib import Path
 from pkgutil import walk_packages
@@ -55,7 +55,8 @@ def members(name, owner):
 
 def public_objects():
     objects = {name: getattr(tg, name) for name in tg.__all__}
-    objects |= {f"datasets.{name}": getattr(tg.datasets, name) for name in tg.datasets.__all__}
+    for home in tg._MODULES:
+        objects |= {f"{home}.{x}": getattr(objects[home], x) for x in objects[home].__all__}
     for name, value in (objects | CLASSES).items():
         if inspect.isclass(value):
             objects |= dict(members(name, value))
@@ -122,9 +123,8 @@ def current(line):
     name = line.partition("(")[0]
     if " " in name:
         return name if name in commands() else ""
-    owner, _, member = name.partition(".")
-    found = CLASSES.get(owner) or getattr(tg, owner)
-    return described(name, getattr(found, member) if member else found)
+    owner, *path = name.split(".")
+    return described(name, reduce(getattr, path, CLASSES.get(owner) or getattr(tg, owner)))
 
 
 def test_every_pinned_line_still_holds():
@@ -150,6 +150,9 @@ def test_nothing_is_public_without_being_pinned():
 def has_example(name, value):
     """An override may rely on the example that it inherits, or on statsmodels' documentation."""
     owner, _, member = name.partition(".")
+    # The manual's page on writing a model is the example of its hooks and parts.
+    if owner == "extending":
+        return True
     if member in HOOKS:
         return bool(value.__doc__)
     bases = getattr(CLASSES.get(owner) or getattr(tg, owner), "__mro__", ()) if member else ()

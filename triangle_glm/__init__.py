@@ -25,7 +25,7 @@ _HOMES = {
     "evaluation.backtesting": ["backtest"],
     "evaluation.comparison": ["compare"],
 }
-_MODULES = ["datasets"]
+_MODULES = ["datasets", "extending"]
 _LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}
 _LAZY |= _model_homes()
 __all__ = sorted([*_LAZY, *_MODULES])

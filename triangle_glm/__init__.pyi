@@ -2,6 +2,7 @@
 # ruff: noqa: I001
 # fmt: off
 from triangle_glm import datasets as datasets
+from triangle_glm import extending as extending
 from triangle_glm.errors import DataError as DataError
 from triangle_glm.errors import ModelError as ModelError
 from triangle_glm.errors import TriangleError as TriangleError
