@@ -15,7 +15,7 @@ _HOMES = {
     "triangles": ["Triangle"],
     "triangles.segment": ["Segment"],
     "triangles.claims": ["Claims"],
-    "readers": ["read_triangle"],
+    "readers": ["read_triangle", "read_segment"],
     "reserves": ["Reserve", "ReserveSample"],
     "models.base": ["Model", "Results"],
     "models.spec": ["from_spec"],

@@ -50,9 +50,9 @@ def test_a_ratio_is_a_frame_with_nothing_where_it_divides_by_zero():
 def test_triangles_of_other_periods_are_refused():
     later = tg.Triangle([[4, 6], [0]], cumulative=True, origins=[2024, 2025])
     square = tg.Triangle([[4, 6], [1, 2]], cumulative=True, origins=[2023, 2024])
-    with pytest.raises(tg.DataError, match="2023, 2024.*2024, 2025"):
+    with pytest.raises(tg.DataError, match=r"2023, 2024.*2024, 2025"):
         SMALL + later
-    with pytest.raises(tg.DataError, match="paid triangle.*valued at.*incurred one"):
+    with pytest.raises(tg.DataError, match=r"paid triangle.*valued at.*incurred one"):
         tg.Segment(SMALL, square)
     with pytest.raises(tg.DataError, match="finite"):
         SMALL * np.nan
