@@ -90,10 +90,9 @@ class Regraining:
 
     @property
     def lacks_origins(self) -> bool:
-        """Whether the last new origin is under way, with some of its old origins yet to begin."""
-        parts = self.grid.origin_months // self.old.origin_months
-        begun = -(-self.grid.latest_months[-1] // self.old.origin_months)
-        return bool(begun < parts)
+        """Whether the last new origin is under way, and lacks old origins that are yet to begin."""
+        covered = self.grid.latest_months[-1] - self.old.latest_months[-1] + self.old.origin_months
+        return bool(self.grid.elapsed[-1] < 1 and covered < self.grid.origin_months)
 
     def cumulate(self, cumulative: FloatArray) -> FloatArray:
         """Pick the old cumulative amounts at the new valuations; the last age counts as final."""

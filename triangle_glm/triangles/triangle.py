@@ -17,7 +17,7 @@ from triangle_glm.triangles import amounts, arithmetic, valuations
 from triangle_glm.triangles.arrays import Arrays, whole_periods
 from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.axes import place
-from triangle_glm.triangles.building.cells import build, warn_of_filled_future
+from triangle_glm.triangles.building.cells import Built, build, warn_of_filled_future
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import Table
 from triangle_glm.triangles.building.transactions import Payments
@@ -143,7 +143,7 @@ class Triangle:
         built = build(long.long_cells(table, origin, value, dev, valuation), options)
         built.warn_of_padding(options)
         exposure = long.exposure_of(table, exposure, built)
-        return on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
+        return from_built(built, cumulative=cumulative, exposure=exposure)
 
     @classmethod
     def from_transactions(
@@ -513,6 +513,11 @@ def on_grid(
 ) -> Triangle:
     """Wrap checked amounts that are NaN in the grid's future; the array is not copied."""
     return _wrap(Arrays.of(grid, values, cumulative, exposure))
+
+
+def from_built(built: Built, *, cumulative: bool, exposure: FloatArray | None = None) -> Triangle:
+    """Wrap the amounts that were placed from a table."""
+    return on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
 
 
 def altered(triangle: Triangle, source: Source | None = None, **changes: Any) -> Triangle:
