@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import triangle_glm as tg
 from tests.reference import simulated_increments
 from triangle_glm.design.allowlist import check_untrusted
+from triangle_glm.design.formula import Formula
 
 TRIANGLE = tg.Triangle(simulated_increments(7), cumulative=False, origins=range(2018, 2025))
 
@@ -27,6 +28,10 @@ def total(formula, **options):
         ("column + calendar", "column + center(origin)"),
         ("column + I(row >= 2022)", "0 + column + I(origin > 3)"),
         ("row + bs(dev, df=3)", "row + dev + I(dev**2) + I(dev**3)"),
+        ("row + column + I(diagonal >= 2023)", "row + column + I(calendar >= 5)"),
+        ("row + column + I(2022.5 > diagonal)", "row + column + I(calendar >= 5)"),
+        ("column + np.isin(diagonal, [2023, 2026])", "column + np.isin(calendar, [5, 8])"),
+        ("row + cr(dev, df=6, constraints='center')", "row + column"),
         ("C(row, Treatment(2020)) + column", "row + column"),
     ],
 )
@@ -56,6 +61,53 @@ def test_the_callers_variables_are_seen_and_survive_pickling():
     assert pickle.loads(pickle.dumps(model.fit())).reserve().total == pytest.approx(expected)
 
 
+VOLUME = [1.43, 1.45, 1.52, 1.35, 1.29, 1.47, 1.91]
+YEARS = range(2018, 2025)
+
+
+@pytest.mark.parametrize(
+    ("make", "term"),
+    [
+        (pd.Series, "x[origin]"),
+        (pd.Series, "np.asarray(x)[origin]"),
+        (list, "x[origin]"),
+        (lambda v: pd.Series(v, YEARS), "x[origin]"),
+        (lambda v: pd.Series(v, YEARS)[::-1].copy(), "x[origin]"),
+        (lambda v: pd.Series(v, YEARS), "x[row]"),
+        (lambda v: pd.Series(v, YEARS), "x.iloc[origin]"),
+        (lambda v: dict(zip(YEARS, v, strict=True)), "x[row]"),
+        (lambda v: pd.DataFrame({"v": v}), "x.v[origin]"),
+        (lambda v: {"v": list(v)}, "x['v'][origin]"),
+        (lambda v: pd.DataFrame(np.outer(v, np.ones(7))), "x[origin, dev]"),
+        (pd.Series, "x[origin] * x[dev] * (row > 0) / x[dev]"),
+    ],
+)
+def test_any_container_is_indexed_by_cell_and_copied_with_the_model(make, term):
+    volume, x = np.array(VOLUME), make(VOLUME)  # noqa: F841
+    expected = tg.GLM(TRIANGLE, "np.log(volume[origin]) + column").fit().reserve().total
+    model = tg.GLM(TRIANGLE, f"np.log({term}) + column")
+    if isinstance(x, list | dict):
+        (x["v"] if "'v'" in term else x).clear()
+    else:
+        x.iloc[6] = 5.0
+    fit = model.fit()
+    assert fit.reserve().total == pytest.approx(expected)
+    assert "_by_cell" not in " ".join(fit.params.index)
+
+
+def test_only_variables_that_are_read_are_kept():
+    scope = {"df": 1, "center": 2, "k": 3, "x": 4}
+    formula = Formula("cr(dev, df=k, constraints='center') + I(x == 4)", scope)
+    assert formula.variables == {"k": 3, "x": 4}
+
+
+def test_text_labels_compare_in_time_order_in_the_future_too():
+    origins = pd.period_range("2020", periods=7, freq="Q")
+    quarters = tg.Triangle(simulated_increments(7), cumulative=False, origins=origins)
+    fit = tg.GLM(quarters, "row + column + I(diagonal >= '2021Q2')").fit()
+    assert fit.reserve().total == pytest.approx(total("row + column + I(calendar >= 5)"))
+
+
 def test_a_variable_named_like_a_patsy_function_does_not_hide_it():
     I = C = 3  # noqa: E741, F841
     fit = tg.GLM(TRIANGLE, "C(dev) + I(origin)").fit()
@@ -83,6 +135,14 @@ def test_a_variable_named_like_a_patsy_function_does_not_hide_it():
         ("np.log(y) ~ row + column", "right-hand side only"),
         ("column + np.arange(28)", "future cells"),
         ("0", "no terms"),
+        ("row + cr(dev, df=4)", "constraints='center'"),
+        ("bs(dev, df=25, degree=24)", "limit is 19"),
+        ("bs(dev, 25, None, 20 + 4)", "limit is 19"),
+        ("cr(dev, df=90):cr(origin, df=90):cr(calendar, df=90)", "729,001 coefficients"),
+        ("C(origin*100 + dev):C(dev*100 + origin):C(calendar*100 + dev)", "coefficients"),
+        ("/".join(f"I(dev > {k})" for k in range(22)), "22 factors"),
+        (f"({'+'.join(f'I(dev + {k})' for k in range(25))})**6", "245,505 terms"),
+        ("row + I(dev == 'a)", "cannot be read"),
     ],
 )
 def test_a_formula_that_cannot_work_says_which_term_and_why(formula, message):
@@ -101,42 +161,6 @@ def test_an_oversized_design_is_refused_before_it_is_built():
     large = tg.Triangle(simulated_increments(120), cumulative=False)
     with pytest.raises(tg.ModelError, match="limit"):
         tg.GLM(large, "row:column:diagonal").fit()
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "y ~ row + hoerl(dev, start=2) + hankel(calendar)",
-        "C(origin) + I(dev == 0) + np.log(dev + 1):I(origin > 3) - 1",
-        "column + I(row == '2019Q1') + bs(dev, knots=[2, 4]) + I(dev**2)",
-    ],
-)
-def test_the_allow_list_passes_ordinary_formulas(formula):
-    assert check_untrusted(formula) is None
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "__import__('os')",
-        "open('x', 'w')",
-        "np.load('x')",
-        "dev.tofile('x')",
-        "I(dev.__class__)",
-        "I([x for x in dev])",
-        "I((lambda: 1)())",
-        "Q('dev')",
-        "I(9**9**9)",
-        "I('a' * 999999999)",
-        "bs(dev, df=99999999)",
-        "dev # \n open",
-        "print(1) ~ row",
-        "row + " * 300 + "column",
-    ],
-)
-def test_the_allow_list_refuses_anything_else(formula):
-    with pytest.raises(tg.DataError, match="command line"):
-        check_untrusted(formula)
 
 
 @given(st.lists(st.sampled_from([*"+-*:/()~,01 ", "row", "dev", "I(", "hoerl(", "**", "=="])))

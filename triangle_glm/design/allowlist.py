@@ -1,107 +1,235 @@
-"""The check of a formula that comes from the command line, where it is not trusted code."""
+"""The check of a formula that is not trusted code: from the command line, a spec or a review file.
+
+It must be harmless and cheap. Harmless, because only listed functions can be called, with listed
+arguments. Cheap, because the terms are counted before they are multiplied out, and each factor is
+given a `Kind` that rules out the ways in which Python makes much from little: text or a list times
+a number, a spline of a spline, and broadcasting. What depends on the data, such as the levels of
+``C()``, is limited for every formula in `size`.
+"""
 
 from __future__ import annotations
 
 import ast
+import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from tokenize import TokenError
+from typing import Any, NamedTuple
 
-from triangle_glm.design.terms import VARIABLES
+import numpy as np
+
+from triangle_glm.design.size import MAX_DEGREE, expansion
+from triangle_glm.design.terms import FACTORS, VARIABLES
 from triangle_glm.errors import DataError
 
-_FUNCTIONS = (
-    *("hoerl", "hankel", "I", "C", "bs", "cr", "center", "standardize", "scale"),
-    *("Treatment", "Sum", "Diff", "Helmert", "Poly"),
-    *("np.log", "np.log1p", "np.exp", "np.sqrt", "np.abs"),
-    *("np.minimum", "np.maximum", "np.clip", "np.where", "np.isin"),
-)
+
+class Kind(IntEnum):
+    """What an expression gives for each cell. Mixing two kinds gives the later."""
+
+    NUMBER = 0
+    COLUMNS = 1
+    LABEL = 2
+
+
+class _Signature(NamedTuple):
+    """A function's arguments: those that vary by cell, then options, which are written out."""
+
+    operands: tuple[str, ...]
+    options: tuple[str, ...] = ()
+
+
+_X = ("x",)
+_BOUNDS = ("lower_bound", "upper_bound")
+_CURVES = {
+    "hoerl": _Signature(("dev",), ("start",)),
+    "hankel": _Signature(("calendar",)),
+    "bs": _Signature(_X, ("df", "knots", "degree", "include_intercept", *_BOUNDS)),
+    "cr": _Signature(_X, ("df", "knots", *_BOUNDS, "constraints")),
+}
+_CONTRASTS = {
+    "Treatment": _Signature((), ("reference",)),
+    "Sum": _Signature((), ("omit",)),
+    "Diff": _Signature(()),
+    "Helmert": _Signature(()),
+    "Poly": _Signature((), ("scores",)),
+}
+_FUNCTIONS = {
+    **_CURVES,
+    "I": _Signature(_X),
+    "C": _Signature(("data",), ("contrast", "levels")),
+    "center": _Signature(_X),
+    **dict.fromkeys(("standardize", "scale"), _Signature(_X, ("center", "rescale", "ddof"))),
+    **dict.fromkeys(("np.log", "np.log1p", "np.exp", "np.sqrt", "np.abs"), _Signature(_X)),
+    **dict.fromkeys(("np.minimum", "np.maximum"), _Signature(("x1", "x2"))),
+    "np.clip": _Signature(("a", "a_min", "a_max")),
+    "np.where": _Signature(("condition", "x", "y")),
+    "np.isin": _Signature(("element",), ("test_elements", "assume_unique", "invert")),
+}
+_SYNONYMS = {"min": "a_min", "max": "a_max"}
 _OPERATORS = (
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.MatMult),
+    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod),
     *(ast.BitAnd, ast.BitOr, ast.BitXor, ast.UAdd, ast.USub, ast.Invert),
     *(ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
 _CHARACTERS = re.compile(r"""[A-Za-z0-9_ .,+\-*/%&|^~:=!<>()\[\]'"]*""")
-_MOST_CHARACTERS, _LARGEST_POWER, _LARGEST_OPTION, _LARGEST_NUMBER = 1000, 6, 400, 1e9
-_MOST_INTERACTIONS = 8
+_MOST_CHARACTERS, _LARGEST_POWER, _LARGEST_NUMBER = 1000, 6, 1e9
+_MOST_TERMS, _MOST_FACTORS, _DEEPEST_CALL, _MOST_CURVE_COLUMNS = 150, 5, 8, 400
 
 
 def check_untrusted(formula: str, variables: Iterable[str] = ()) -> None:
     """Refuse a formula that uses anything but the listed names, arithmetic and comparisons.
 
     ``variables`` names the data that come with it, which it may index by cell: ``vol[origin]``.
+    Give a mapping to their values, unless they are known to be numbers or vectors of numbers.
     """
+    from patsy import PatsyError
+    from patsy.parse_formula import parse_formula
+
     if len(formula) > _MOST_CHARACTERS:
         raise _refusal(f"a length over {_MOST_CHARACTERS} characters")
     if not _CHARACTERS.fullmatch(formula):
         raise _refusal(f"the character {_CHARACTERS.sub('', formula)[0]!r}")
-    terms = re.sub(r"^\s*\w*\s*~", "", formula).strip()
+    checker = _Checker(variables)
     try:
-        # Python has no ":" operator; "@" stands in for it, and cannot come from the user.
-        tree = ast.parse(terms.replace(":", "@"), mode="eval")
-        _check(tree.body, frozenset(variables))
-    except (SyntaxError, RecursionError, MemoryError):
+        terms, order, factors = expansion(parse_formula(re.sub(r"^\s*\w*\s*~", "", formula)))
+        for code in sorted(factors):
+            checker.kind(ast.parse(code, mode="eval").body)
+    except DataError:
+        raise
+    # patsy's tokenizer asserts, or passes on Python's own errors, at a stray quote.
+    except (PatsyError, SyntaxError, ValueError, AssertionError, TokenError, RecursionError):
         raise _refusal("this syntax") from None
-    products = (ast.Mult, ast.MatMult, ast.Pow)
-    if sum(isinstance(node, products) for node in ast.walk(tree)) > _MOST_INTERACTIONS:
-        raise _refusal(f"more than {_MOST_INTERACTIONS} products and powers")
+    if terms > _MOST_TERMS:
+        raise _refusal(f"more than {_MOST_TERMS} terms, once multiplied out")
+    if order > _MOST_FACTORS:
+        raise _refusal(f"an interaction of more than {_MOST_FACTORS} factors")
 
 
 def _refusal(what: str) -> DataError:
     return DataError(
-        f"A formula on the command line may not have {what}. It may use numbers, arithmetic, "
-        f"comparisons and these names: {', '.join((*VARIABLES, *_FUNCTIONS))}. For anything else "
-        "use Python."
+        f"A formula on the command line or in a file may not have {what}. It may use numbers, "
+        f"arithmetic, comparisons and these names: {', '.join((*VARIABLES, *_FUNCTIONS))}, "
+        f"{', '.join(_CONTRASTS)}. For anything else use Python."
     )
 
 
-def _check(node: ast.expr, data: frozenset[str]) -> None:
+class _Checker:
+    """Walks the factors of one formula, and keeps count of the columns that its curves make."""
+
+    def __init__(self, variables: Iterable[str]) -> None:
+        known = variables if isinstance(variables, Mapping) else dict.fromkeys(variables, 0.0)
+        self.data = {name: value for name, value in known.items() if name not in VARIABLES}
+        self.curve_columns = 0.0
+
+    def kind(self, node: ast.expr, depth: int = 0) -> Kind:
+        """Return what an expression gives, or refuse it. ``depth`` counts the calls around it."""
+        match node:
+            case ast.Name(id=name) if name in VARIABLES:
+                return Kind.LABEL if name in FACTORS else Kind.NUMBER
+            case ast.Name(id=name) if isinstance(self.data.get(name), numbers.Real | str):
+                return Kind.LABEL if isinstance(self.data[name], str) else Kind.NUMBER
+            case ast.Constant(value=value) if _is_plain(value):
+                return Kind.LABEL if isinstance(value, str) else Kind.NUMBER
+            case ast.Subscript(value=ast.Name(id=name), slice=index) if name in self.data:
+                positions = index.elts if isinstance(index, ast.Tuple) else [index]
+                return self._looked_up(self.data[name], positions, depth)
+            case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() | float() as power)) if (
+                power <= _LARGEST_POWER and "**" not in ast.unparse(node.left)
+            ):
+                return self._numeric([node.left], depth)
+            case ast.BinOp() if isinstance(node.op, _OPERATORS):
+                return self._numeric([node.left, node.right], depth)
+            case ast.UnaryOp() if isinstance(node.op, _OPERATORS):
+                return self._numeric([node.operand], depth)
+            case ast.Compare() if all(isinstance(op, _OPERATORS) for op in node.ops):
+                kinds = [self.kind(side, depth) for side in (node.left, *node.comparators)]
+                return Kind.COLUMNS if Kind.COLUMNS in kinds else Kind.NUMBER
+            case ast.Call() if (name := ast.unparse(node.func)) in _FUNCTIONS:
+                if depth >= _DEEPEST_CALL:
+                    raise _refusal(f"functions nested more than {_DEEPEST_CALL} deep")
+                return self._called(name, node, depth + 1)
+        raise _refusal(repr(ast.unparse(node)))
+
+    def _numeric(self, operands: list[ast.expr], depth: int) -> Kind:
+        kinds = [self.kind(operand, depth) for operand in operands]
+        if Kind.LABEL in kinds:
+            raise _refusal(f"arithmetic on {ast.unparse(operands[kinds.index(Kind.LABEL)])}")
+        return max(kinds)
+
+    def _looked_up(self, data: Any, positions: list[ast.expr], depth: int) -> Kind:
+        if any(self.kind(position, depth) == Kind.COLUMNS for position in positions):
+            raise _refusal("several columns as an index")
+        values = np.asarray(data)
+        if values.ndim > len(positions):
+            raise _refusal(f"{len(positions)} index(es) for data of {values.ndim} dimensions")
+        return Kind.NUMBER if values.dtype.kind in "biuf" else Kind.LABEL
+
+    def _called(self, name: str, call: ast.Call, depth: int) -> Kind:
+        operands, options = _arguments(call, _FUNCTIONS[name])
+        if name == "C" and _is_contrast(options.get("contrast")):
+            del options["contrast"]
+        values = {key: self._option(node) for key, node in options.items()}
+        kinds = [self.kind(operand, depth) for operand in operands]
+        if Kind.COLUMNS in kinds and (name in _CURVES or name == "C" or Kind.LABEL in kinds):
+            raise _refusal(f"several columns inside {name}()")
+        if name in _CURVES:
+            self._count_columns(name, values)
+            return Kind.COLUMNS
+        if name == "np.isin" and Kind.COLUMNS not in kinds:
+            return Kind.NUMBER
+        return Kind.LABEL if name == "C" else max(kinds)
+
+    def _option(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Name) and node.id in self.data:
+            return self.data[node.id]
+        return _literal(node)
+
+    def _count_columns(self, name: str, options: dict[str, Any]) -> None:
+        sizes = [options.get(key) or 0 for key in ("start", "df", "degree")]
+        if not all(isinstance(size, numbers.Real) and float(size) >= 0 for size in sizes):
+            raise _refusal(f"a size of {name}() that is not a positive number")
+        if sizes[2] > MAX_DEGREE:
+            raise _refusal(f"a degree over {MAX_DEGREE}")
+        self.curve_columns += max(*sizes, np.size(options.get("knots", ())))
+        if self.curve_columns > _MOST_CURVE_COLUMNS:
+            raise _refusal(f"curves with more than {_MOST_CURVE_COLUMNS} columns in all")
+
+
+def _arguments(call: ast.Call, signature: _Signature) -> tuple[list[ast.expr], dict[str, ast.expr]]:
+    """Return a call's operands and options, refusing any other: numpy's next would be ``out``."""
+    names = (*signature.operands, *signature.options)
+    given = dict(zip(names, call.args, strict=False))
+    given |= {_SYNONYMS.get(k.arg or "", k.arg or ""): k.value for k in call.keywords}
+    operands = [given.pop(name) for name in signature.operands if name in given]
+    needed = 1 if signature is _FUNCTIONS["np.clip"] else len(signature.operands)
+    counted = len(operands) + len(given) == len(call.args) + len(call.keywords)
+    if not counted or len(operands) < needed or given.keys() - set(signature.options):
+        raise _refusal(f"{ast.unparse(call)!r}, which takes ({', '.join(names)})")
+    return operands, given
+
+
+def _is_contrast(node: ast.expr | None) -> bool:
+    if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) in _CONTRASTS:
+        for option in _arguments(node, _CONTRASTS[name])[1].values():
+            _literal(option)
+        return True
+    return isinstance(node, ast.Name) and node.id in _CONTRASTS
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(re.fullmatch(r"[\w/ .:-]+", value))
+    return value is None or (isinstance(value, int | float) and abs(value) <= _LARGEST_NUMBER)
+
+
+def _literal(node: ast.expr) -> Any:
+    """Return a number, a label or a list of them, written out."""
     match node:
-        case ast.Name() | ast.Attribute() if ast.unparse(node) in (*VARIABLES, *_FUNCTIONS):
-            pass
-        case ast.Name() if node.id in data:
-            pass
-        case ast.Subscript(value=ast.Name(id=name), slice=index) if name in data:
-            for position in index.elts if isinstance(index, ast.Tuple) else [index]:
-                _check(position, data)
-        case ast.Constant(value=int() | float() as number) if abs(number) <= _LARGEST_NUMBER:
-            pass
-        case ast.BinOp(op=ast.Pow(), right=ast.Constant(value=int() | float() as power)) if (
-            power <= _LARGEST_POWER and "**" not in ast.unparse(node.left)
-        ):
-            _check(node.left, data)
-        case ast.BinOp() if isinstance(node.op, _OPERATORS):
-            _check(node.left, data)
-            _check(node.right, data)
-        case ast.UnaryOp() if isinstance(node.op, _OPERATORS):
-            _check(node.operand, data)
-        case ast.Compare() if all(isinstance(op, _OPERATORS) for op in node.ops):
-            _check(node.left, data)
-            for operand in node.comparators:
-                _check_argument(operand, data)
-        case ast.Call() if (name := ast.unparse(node.func)) in _FUNCTIONS:
-            if any(keyword.arg in (None, "out") for keyword in node.keywords):
-                raise _refusal(repr(ast.unparse(node)))
-            options = [*node.args[1:], *(keyword.value for keyword in node.keywords)]
-            for argument in node.args[:1] + options:
-                _check_argument(argument, data)
-            if name in ("bs", "cr", "hoerl") and not all(map(_is_small_literal, options)):
-                raise _refusal(f"an option of {name}() but plain numbers up to {_LARGEST_OPTION}")
-        case _:
-            raise _refusal(repr(ast.unparse(node).replace("@", ":")))
-
-
-def _check_argument(node: ast.expr, data: frozenset[str]) -> None:
-    """Labels and lists may be passed or compared, but take no part in arithmetic."""
-    if isinstance(node, ast.List | ast.Tuple):
-        for element in node.elts:
-            _check_argument(element, data)
-    elif not (isinstance(node, ast.Constant) and re.fullmatch(r"[\w/ .-]+", str(node.value))):
-        _check(node, data)
-
-
-def _is_small_literal(node: ast.expr) -> bool:
-    if isinstance(node, ast.List | ast.Tuple):
-        return all(map(_is_small_literal, node.elts))
-    if not isinstance(node, ast.Constant):
-        return False
-    return not isinstance(node.value, int | float) or node.value <= _LARGEST_OPTION
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_literal(item) for item in items]
+        case ast.Constant(value=value) if _is_plain(value):
+            return value
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as value)):
+            return -value
+    raise _refusal(f"{ast.unparse(node)!r} as an option, which must be numbers or labels")

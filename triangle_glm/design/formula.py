@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import ast
+import copy
 import pickle
 import re
 from collections.abc import Mapping
-from functools import partial
 from importlib import import_module
+from tokenize import TokenError
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from triangle_glm.design.terms import FACTORS, VARIABLES, Hankel, hoerl
+from triangle_glm.design.size import check_terms
+from triangle_glm.design.terms import FACTORS, VARIABLES
 from triangle_glm.errors import DataError, ModelError, caller_frame
 
 CHAIN_LADDER = "row + column"
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+_TEXT_OR_KEYWORD = re.compile(r"""(Q\s*\(\s*)?('[^']*'|"[^"]*")|\w+\s*=(?!=)""")
 _OWN_NAMES = frozenset((*VARIABLES, "hoerl", "hankel"))
 # The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's.
 _PATSY_NAMES = frozenset(("I", "C", "Q"))
@@ -29,7 +33,7 @@ class Formula:
     """The right-hand side of a patsy formula.
 
     The caller's variables are looked up once, here, so that the model does not change when they
-    are rebound and can be pickled without their frame.
+    are rebound or altered, and can be pickled without their frame.
     """
 
     text: str
@@ -50,11 +54,11 @@ class Formula:
             )
         self.text = " ".join(text.split())
         self.variables = {}
-        if names := set(_NAME.findall(self.text)) - _OWN_NAMES:
+        if names := _names_read(self.text) - _OWN_NAMES:
             frame = caller_frame()[0]
             scope = {**frame.f_globals, **frame.f_locals} if variables is None else variables
             self.variables = {
-                name: scope[name].copy() if isinstance(scope[name], np.ndarray) else scope[name]
+                name: _snapshot(scope[name])
                 for name in names & scope.keys()
                 if name not in _PATSY_NAMES or not re.search(rf"\b{name}\s*\(", self.text)
             }
@@ -66,7 +70,7 @@ class Formula:
         return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
 
     def uses(self, name: str) -> bool:
-        return name in _NAME.findall(self.text)
+        return name in _names_read(self.text)
 
     def parse(self) -> Any:
         """Return patsy's description of the terms, refusing its two misleading operators."""
@@ -74,15 +78,17 @@ class Formula:
         from patsy.parse_formula import parse_formula
 
         try:
-            _refuse_silent_powers(parse_formula(self.text), self.text)
+            parsed = parse_formula(self.text)
+            _refuse_silent_powers(parsed, self.text)
+            check_terms(parsed, self.text)
             description = patsy.ModelDesc.from_formula(self.text)
             codes = [factor.code for term in description.rhs_termlist for factor in term.factors]
             trees = [ast.parse(code, mode="eval") for code in codes]
-        except (patsy.PatsyError, SyntaxError) as error:
+        except (patsy.PatsyError, SyntaxError, TokenError, AssertionError, RecursionError) as error:
             reason = getattr(error, "message", None) or getattr(error, "msg", error)
             raise ModelError(
-                f"The formula {self.text!r} cannot be read: {reason}. Write terms joined by +, "
-                "as in 'row + hoerl(dev)'."
+                f"The formula {self.text!r} cannot be read: {str(reason) or 'bad syntax'}. Write "
+                "terms joined by +, as in 'row + hoerl(dev)'."
             ) from None
         if any(isinstance(node, ast.BitXor) for tree in trees for node in ast.walk(tree)):
             raise ModelError(
@@ -96,12 +102,6 @@ class Formula:
         pattern = rf"{axis}|C\(({axis}|{by})(,.*)?\)"
         codes = (factor.code for term in self.parse().rhs_termlist for factor in term.factors)
         return any(re.fullmatch(pattern, code) for code in codes)
-
-    def environment(self, seasons: int = 1) -> Any:
-        import patsy
-
-        own = {"hoerl": hoerl, "hankel": patsy.stateful_transform(partial(Hankel, seasons))}
-        return patsy.EvalEnvironment([own, self.variables, {"np": np}])
 
     def __getstate__(self) -> dict[str, Any]:
         # A lambda cannot cross processes. It is left behind, and only a new tail would miss it.
@@ -117,6 +117,23 @@ class Formula:
 
 def is_row_term(term: str) -> bool:
     return term in _ROW
+
+
+def _names_read(text: str) -> set[str]:
+    """Return the variables in a formula: no keyword, attribute or label, but what Q() quotes."""
+    code = _TEXT_OR_KEYWORD.sub(lambda found: found[0] if found[1] else " ", text)
+    return set(_NAME.findall(code))
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy data, and the data inside containers. Functions and other objects are shared."""
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | set):
+        return value.copy()
+    if isinstance(value, dict):
+        copied = copy.copy(value)
+        copied.update({key: _snapshot(item) for key, item in value.items()})
+        return copied
+    return type(value)(map(_snapshot, value)) if type(value) in (list, tuple) else value
 
 
 def _pickles(value: object) -> bool:

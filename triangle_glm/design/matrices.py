@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,11 +16,10 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design import terms as vocabulary
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.rank import check_connected, check_rank
+from triangle_glm.design.size import check_columns
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
 
-# Cells of the rectangle times coefficients: 1 GB. Rows and columns for 30 years of months fit.
-MAX_ENTRIES = 125_000_000
 # How patsy writes a level under numpy 2: C(origin)[T.np.int64(1)].
 _NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|False)_)(?=\])")
 
@@ -97,7 +95,6 @@ class Design:
         self._rectangles: dict[int, Rectangle] = {}
 
         info = self._patsy_info()
-        self._check_size(grid, len(info.column_names))
         matrix = self._evaluate(grid, cells)
         self._kept: BoolArray = np.asarray(matrix.any(axis=0) | (not drop_empty))
         self.matrix: FloatArray = matrix if self._kept.all() else matrix[:, self._kept]
@@ -124,7 +121,7 @@ class Design:
         return self._rectangles[width]
 
     def _rectangle(self, grid: Grid) -> Rectangle:
-        self._check_size(grid, len(self.names))
+        check_columns(len(self.names), grid, self.formula.text)
         unknown = self._unseen_levels(grid)
         known = _known(grid, unknown)
         matrix = np.zeros((*grid.shape, len(self.names)))
@@ -157,16 +154,17 @@ class Design:
         """Return patsy's `DesignInfo`, rebuilt after unpickling, which it does not survive."""
         import patsy
 
+        from triangle_glm.design import factors
+
         if self._info is None:
-            description = self.formula.parse()
-            self._check_size(self.grid, _factor_columns(description, self.grid))
+            terms = factors.on_cells(self.formula.parse().rhs_termlist)
             data = self._variables(self.grid, self.cells)
+            names = factors.environment(self.formula.variables, self.seasons)
             with self._explained("the observed cells"):
+                for columns in factors.running_columns(terms, data, names):
+                    check_columns(columns, self.grid, self.formula.text)
                 self._info = patsy.design_matrix_builders(
-                    [description.rhs_termlist],
-                    lambda: iter([data]),
-                    self.formula.environment(self.seasons),
-                    NA_action=patsy.NAAction(NA_types=[]),
+                    [terms], lambda: iter([data]), names, NA_action=patsy.NAAction(NA_types=[])
                 )[0]
         return self._info
 
@@ -195,10 +193,6 @@ class Design:
                     unseen = ~pd.Series(levels).isin(info.categories).to_numpy().reshape(grid.shape)
                 if unseen.any():
                     unknown[factor.name()] = unseen
-        # A comparison such as I(column == 3) hides a missing level, which is harmless only for ==.
-        for factor in self._levels:
-            if re.search(rf"\b{factor}\s*[<>]|[<>]=?\s*{factor}\b", self.formula.text):
-                unknown[factor] = data[factor].isna().to_numpy().reshape(grid.shape)
         return unknown
 
     @contextmanager
@@ -215,6 +209,13 @@ class Design:
             term = f"term {origin.relevant_code()}" if origin else f"formula {self.formula.text!r}"
             if isinstance(cause, NameError):
                 remedy = f"The variables are {', '.join(vocabulary.VARIABLES)} and your own."
+            elif isinstance(cause, LookupError):
+                remedy = (
+                    "Your data must cover every cell, past and future. origin, dev and calendar "
+                    "count from 0; row, column and diagonal are the triangle's labels."
+                )
+            elif "Invalid comparison" in str(cause):
+                remedy = "Compare with one of the triangle's labels, or use origin, dev, calendar."
             elif "knots" in str(cause):
                 remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
             else:
@@ -242,14 +243,6 @@ class Design:
                     label = labels[int(found[1] or 0)]
                     names[k] = f"{name[: found.start()]}{code}[{label}]{name[found.end() :]}"
         return names
-
-    def _check_size(self, grid: Grid, columns: int) -> None:
-        if math.prod(grid.shape) * columns > MAX_ENTRIES:
-            raise ModelError(
-                f"The formula {self.formula.text!r} has about {columns:,} coefficients on "
-                f"{math.prod(grid.shape):,} cells, and the limit of their product is "
-                f"{MAX_ENTRIES:,}. Use curves in place of factors, or a coarser grain."
-            )
 
     def _check_values(self) -> None:
         if not self.names:
@@ -281,17 +274,6 @@ def _plain_level(match: re.Match[str]) -> str:
 
 def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:
     return ~reduce(np.logical_or, unknown_by_term.values(), np.zeros(grid.shape, dtype=bool))
-
-
-def _factor_columns(description: Any, grid: Grid) -> int:
-    """Estimate the width of the design from its factors, before patsy spends time building it."""
-    sizes = dict(zip(vocabulary.FACTORS, (*grid.shape, grid.valuation + 1), strict=True))
-    sizes |= {f"C({name})": size for name, size in sizes.items()}
-    sizes |= {f"C({by})": sizes[factor] for factor, by in vocabulary.FACTORS.items()}
-    return sum(
-        math.prod(sizes.get(factor.code, 1) for factor in term.factors)
-        for term in description.rhs_termlist
-    )
 
 
 def _remedy(term: str) -> str:

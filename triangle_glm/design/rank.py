@@ -78,7 +78,12 @@ def check_rank(matrix: FloatArray, names: Sequence[str], terms: Mapping[str, Int
             "A calendar trend is the sum of an origin trend and a development trend. Use "
             "hankel(calendar), which has no trend, or drop one of the three."
         )
-    if "hankel(calendar)" in named:
+    if any(re.search(r"\b(cr|cc|te)\(", term) and "constraints" not in term for term in named):
+        remedy = (
+            "The columns of a cr() spline add up to a constant, which the model has already. Write "
+            "cr(..., constraints='center')."
+        )
+    elif "hankel(calendar)" in named:
         remedy = (
             "hankel(calendar) already gives each diagonal a level, and needs several cells on "
             "each. Drop it, or the other term."

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,9 @@ from triangle_glm.triangles.grid import Grid
 
 FACTORS = {"row": "origin", "column": "dev", "diagonal": "calendar"}
 VARIABLES = (*FACTORS, *FACTORS.values())
+# The names under which a rewritten factor finds every cell's label, and `by_cell`.
+LABELS = {factor: f"_label_of_{factor}" for factor in FACTORS}
+BY_CELL = "_by_cell"
 
 
 def level_label(grid: Grid, factor: str, position: int) -> object:
@@ -35,12 +40,38 @@ def cell_variables(
     grid: Grid, positions: dict[str, IntArray], levels: dict[str, IntArray]
 ) -> dict[str, Any]:
     """Return the formula's variables; a factor is missing where its level is not in ``levels``."""
-    variables: dict[str, Any] = dict(positions)
+    variables: dict[str, Any] = {**positions, BY_CELL: partial(by_cell, grid)}
+    last = cell_positions(grid, *(np.array([size - 1]) for size in grid.shape))
     for factor, known in levels.items():
-        codes = pd.Index(known).get_indexer(positions[FACTORS[factor]])
-        labels = pd.Index([level_label(grid, factor, int(k)) for k in known], dtype=object)
-        variables[factor] = pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))
+        place, count = positions[FACTORS[factor]], int(last[FACTORS[factor]][0]) + 1
+        labels = pd.Index([level_label(grid, factor, k) for k in range(count)], dtype=object)
+        variables[factor] = _ordered(pd.Index(known).get_indexer(place), labels[known])
+        # Rising numbers can be compared with any number; other labels only with one another.
+        if labels.inferred_type == "integer" and labels.is_monotonic_increasing:
+            variables[LABELS[factor]] = pd.Series(labels.to_numpy(np.int64)[place])
+        else:
+            variables[LABELS[factor]] = _ordered(place, labels)
     return variables
+
+
+def _ordered(codes: IntArray, labels: pd.Index) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True))
+
+
+def by_cell(grid: Grid, values: Any, index: Any, typed: str) -> Any:
+    """Return ``values[index]`` for a caller's variable, where ``typed`` is the index's code."""
+    if isinstance(values, list | tuple | range):
+        values = np.asarray(values)
+    elif isinstance(values, pd.DataFrame) and isinstance(index, tuple):
+        values = values.to_numpy()
+    elif isinstance(values, Mapping) and np.ndim(index) == 1:
+        values = pd.Series(values)
+    if isinstance(values, pd.Series) and typed in ("origin", "dev") and 0 not in values.index:
+        # It is labelled as the triangle is, while origin and dev count from 0.
+        labels = grid.origins if typed == "origin" else grid.ages
+        values = values.loc[list(labels)].reset_index(drop=True)
+    found = values[index]
+    return found.reset_index(drop=True) if isinstance(found, pd.Series | pd.DataFrame) else found
 
 
 def hoerl(dev: Any, start: int = 0) -> FloatArray:
