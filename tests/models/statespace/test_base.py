@@ -50,7 +50,7 @@ def test_models_and_results_are_statsmodels_own(fit):
     assert isinstance(fit, MLEResults)
     assert fit.llf == pytest.approx(fit.model.loglike([4.0]))
     assert fit.bse.to_dict() == {"variance": 0.5}
-    assert fit.conf_int()[0] == pytest.approx([4 - 0.98, 4 + 0.98], abs=1e-4)
+    assert fit.conf_int().loc["variance"].tolist() == pytest.approx([4 - 0.98, 4 + 0.98], abs=1e-4)
 
 
 def test_a_forecast_continues_matrices_that_vary(fit):
@@ -80,3 +80,14 @@ def test_the_smoother_runs_on_demand_and_stays_out_of_pickles(fit):
 def test_plain_arrays_cannot_be_appended(fit):
     with pytest.raises(tg.ModelError, match="new triangle"):
         fit.append([8.0])
+
+
+def test_a_model_with_no_option_to_fix_a_parameter_refuses_to_ignore_the_request(fit):
+    with pytest.raises(tg.ModelError, match="cannot hold variance fixed"):
+        fit.model.fit_constrained({"variance": 2.0})
+
+
+def test_an_unknown_attribute_does_not_start_the_smoother(fit):
+    assert not hasattr(fit, "development")
+    fit.t_test("variance = 3"), fit.conf_int(), fit.pvalues
+    assert "_smoothed" not in vars(fit)

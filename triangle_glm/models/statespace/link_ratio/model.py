@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -124,6 +125,9 @@ class KalmanLinkRatio(StateSpaceModel):
             "state_cov": block_diag(fresh, constants.level_step**2 * years),
             "initialization": Initialization(self.k_states, "known", stationary_cov=start),
         }
+
+    def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
+        return {"prior": {**(self.options["prior"] or {}), **fixed}}
 
     def estimate(self) -> KalmanLinkRatioResults:
         relay(self._caveats)

@@ -56,7 +56,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
         start = prior.points(np.zeros((1, prior.free)))
         moves = Sample(prior.points(sample.scores) - start, sample.weights)
         params = pd.Series(start[0] + moves.mean, index=model.param_names)
-        super().__init__(model, params, moves.covariance)
+        super().__init__(model, params, moves.covariance, fixed=params.index[prior.sd == 0])
         self._ratios, self._prior = model._ratios, prior
         self._likelihood, self._points = likelihood, points
         self.effective_sample_size = sample.effective_size
@@ -74,6 +74,12 @@ class KalmanLinkRatioResults(StateSpaceResults):
     @property
     def title(self) -> str:
         return "Kalman link ratios"
+
+    def _limits(self, deviations: float) -> FloatArray:
+        limits = super()._limits(deviations)
+        calendar = self.param_names.index("calendar")
+        limits[calendar] = np.maximum(limits[calendar], 0)
+        return limits
 
     @cached_property
     def _effects(self) -> Effects:

@@ -17,7 +17,7 @@ from triangle_glm.design.matrices import MAX_ENTRIES
 from triangle_glm.errors import DataError, ModelError, collect_warnings, listing, relay, warn
 from triangle_glm.models.lognormal.nonpositive import Treatment
 from triangle_glm.models.lognormal.priors import Prior, parse_prior
-from triangle_glm.models.statespace.base import StateSpaceModel
+from triangle_glm.models.statespace.base import StateSpaceModel, smooth
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior, Regression
 from triangle_glm.models.statespace.walks.results import KalmanResults
 from triangle_glm.models.statespace.walks.structure import Factor, Structure, Term
@@ -25,13 +25,13 @@ from triangle_glm.models.statespace.walks.system import Layout, coefficient_orde
 from triangle_glm.models.statespace.walks.variances import (
     AT_ZERO,
     LEAST_VARIANCE,
+    MOST_VARIANCE,
     Estimates,
     estimate,
 )
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
-MOST_VARIANCE = 1e12
 # A diffuse cell costs the smoother the cube of the state's size. This many come to about a second.
 _SMOOTHER_BUDGET = 4e9
 _AGREEMENT = 1e-10
@@ -233,22 +233,18 @@ class WalkModel(StateSpaceModel):
         last = abs(met).astype(bool).argmax(axis=0).max(initial=0) if met.shape[1] else 0
         if (last + self.k_endog + self.nobs) * self.k_states**3 > _SMOOTHER_BUDGET:
             return direct
-        self.update(np.array(list(variances.values())))
         try:
             with np.errstate(all="ignore"):
-                output = self.ssm.smooth(smoother_output=SMOOTHER_STATE)
+                output = smooth(self, np.array(list(variances.values())), SMOOTHER_STATE)
                 mean = effects_from(output.smoothed_state, self._structure, self._order)
                 gaps = np.abs(mean - direct.mean).max(), abs(output.llf - direct.llf) / len(cells)
         except (np.linalg.LinAlgError, NotImplementedError):
             return direct
-        finally:
-            self._release()
         agree = all(gap <= _AGREEMENT for gap in gaps)
         return replace(direct, mean=mean, llf=float(output.llf)) if agree else direct
 
-    def _refit(self, triangle: Triangle, variances: Mapping[str, float]) -> KalmanResults:
-        model: Any = type(self)
-        return model(triangle, **self.options | {"variances": variances}).fit()  # type: ignore[no-any-return]
+    def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
+        return {"variances": self._stated | dict(fixed)}
 
     def __getstate__(self) -> dict[str, Any]:
         rebuilt = ("_regression", "_own_layout")

@@ -26,7 +26,13 @@ from triangle_glm.models.statespace.walks.caveats import (
 from triangle_glm.models.statespace.walks.continuation import check_continuation
 from triangle_glm.models.statespace.walks.history import History, moments, replay
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
-from triangle_glm.models.statespace.walks.variances import AT_ZERO, ESTIMATED, IDLE, Estimates
+from triangle_glm.models.statespace.walks.variances import (
+    AT_ZERO,
+    ESTIMATED,
+    IDLE,
+    Estimates,
+    profile_limits,
+)
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -65,14 +71,12 @@ class KalmanResults(StateSpaceResults):
     model: WalkModel
 
     def __init__(self, model: WalkModel, estimates: Estimates, posterior: Posterior) -> None:
-        super().__init__(model, pd.Series(estimates.values), estimates.covariance)
+        params, diffuse = pd.Series(estimates.values), int(model._diffuse.sum())
+        super().__init__(
+            model, params, estimates.covariance, fixed=estimates.given, diffuse=diffuse
+        )
         self._estimates, self._posterior, self._logs = estimates, posterior, model._logs
         self._noise = estimates.values[OBSERVATION]
-        # The information criteria count cells, and no variance that was given.
-        searched = sum(status in (ESTIMATED, AT_ZERO) for status in estimates.status.values())
-        self.nobs_effective = int(self._logs.cells.sum())
-        self.df_model = int(model._diffuse.sum()) + searched
-        self.df_resid = self.nobs_effective - self.df_model
 
     @property
     def title(self) -> str:
@@ -87,6 +91,14 @@ class KalmanResults(StateSpaceResults):
     def variances(self) -> pd.Series:
         """The variances, which are also ``params``."""
         return self.params.rename("variances")
+
+    @property
+    def cov_params_approx(self) -> pd.DataFrame:
+        """The inverse of the observed information, which is ``cov_params()``."""
+        return pd.DataFrame(self.cov_params())
+
+    def _limits(self, deviations: float) -> FloatArray:
+        return profile_limits(self.model._regression, self._estimates, deviations)
 
     @cached_property
     def _smoothed(self) -> MLEResults:
@@ -117,7 +129,7 @@ class KalmanResults(StateSpaceResults):
         check_continuation(self.triangle, checked_triangle(new_triangle))
         values, status = self._estimates.values, self._estimates.status
         kept = {name: value for name, value in values.items() if status[name] != IDLE}
-        return self.model._refit(new_triangle, kept)
+        return type(self.model)(new_triangle, **self.model.options | {"variances": kept}).fit()
 
     @cached_property
     def _history(self) -> History:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import nnls
+from scipy.optimize import brentq, nnls
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, listing
@@ -20,7 +20,7 @@ from triangle_glm.models.statespace.walks.regression import OBSERVATION, Regress
 
 GIVEN, ESTIMATED, AT_ZERO, IDLE = "given", "estimated", "at zero", "no steps"
 HELD = "held at zero"
-LEAST_VARIANCE = 1e-12
+LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
 MAX_ITERATIONS = 200
 # An estimated observation variance stays above this share of the logs' whole variance.
 _LEAST_SHARE = 1e-8
@@ -35,6 +35,12 @@ class Estimates:
     values: dict[str, float]
     status: dict[str, str]
     covariance: FloatArray
+
+    @property
+    def given(self) -> dict[str, float]:
+        """The variances that were not searched for."""
+        searched = (ESTIMATED, AT_ZERO)
+        return {name: x for name, x in self.values.items() if self.status[name] not in searched}
 
 
 class _Likelihood:
@@ -137,6 +143,35 @@ def estimate(regression: Regression, names: Sequence[str], given: Mapping[str, f
         places = np.flatnonzero([status[name] == ESTIMATED for name in names])
         covariance[np.ix_(places, places)] = root.T @ root
     return Estimates(values, status, covariance)
+
+
+def profile_limits(regression: Regression, fitted: Estimates, deviations: float) -> FloatArray:
+    """Return each variance's limits, where its profile log-likelihood falls by ``deviations**2 / 2``.
+
+    Unlike an estimate plus or minus its error, these are never negative, and exist at zero too.
+    """
+    names, given = list(fitted.values), fitted.given
+    floor = regression.posterior(fitted.values).llf - deviations**2 / 2
+
+    def height(log_value: float, name: str) -> float:
+        best = estimate(regression, names, given | {name: np.exp(log_value)})
+        return regression.posterior(best.values).llf - floor
+
+    def limit(name: str, bound: float) -> float:
+        inside, bound = np.log(max(fitted.values[name], LEAST_VARIANCE)), np.log(bound)
+        while inside != bound:
+            outside = float(np.clip(bound, inside - 2, inside + 2))
+            if height(outside, name) < 0:
+                return float(np.exp(brentq(height, inside, outside, (name,), xtol=1e-6)))
+            inside = outside
+        return 0.0 if bound < 0 else np.inf
+
+    def limits(name: str) -> list[float]:
+        if name in given:
+            return [given[name]] * 2
+        return [limit(name, LEAST_VARIANCE), limit(name, MOST_VARIANCE)]
+
+    return np.array([limits(name) for name in names])
 
 
 def _climb(likelihood: _Likelihood, point: FloatArray, lower: FloatArray) -> FloatArray | None:
