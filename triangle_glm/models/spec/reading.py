@@ -91,7 +91,7 @@ class Reading:
             held = from_json(spec.get("variables", {}), lambda _: None)
             variables = {k: np.array(x) if isinstance(x, list) else x for k, x in held.items()}
             if not self.trusted:
-                check_untrusted(text, tuple(variables))
+                check_untrusted(text, variables)
             options["formula"] = Formula(text, variables)
         return options
 
