@@ -11,6 +11,7 @@ from triangle_glm.models.link_ratio.chain import HertigVariances, Part, times
 from triangle_glm.models.link_ratio.links import Links, name_links, weighted_factors
 from triangle_glm.models.link_ratio.model import LinkRatioModel
 from triangle_glm.models.link_ratio.results import LinkRatioResults
+from triangle_glm.patterns.selection import Selection
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -38,7 +39,10 @@ class Hertig(LinkRatioModel):
     """
 
     def estimate(self) -> HertigResults:
-        links, grid = Links.of(self.triangle, self._last), self.triangle.grid
+        links, grid = (
+            Selection.chosen(self.triangle.grid, last=self._last).links(self.triangle),
+            self.triangle.grid,
+        )
         live = (links.before > 0) & (links.after > 0)
         if (bad := ~live & ((links.before != 0) | (links.after != 0))).any():
             raise ModelError(

@@ -16,7 +16,6 @@ from triangle_glm.models.link_ratio.bootstrap import MackKernel, ReReservingKern
 from triangle_glm.models.link_ratio.chain import Chain, MackVariances, Part, Revision, times
 from triangle_glm.models.link_ratio.links import (
     ROUNDING,
-    Links,
     most_recent,
     multiplier,
     variance_scale,
@@ -24,6 +23,7 @@ from triangle_glm.models.link_ratio.links import (
 )
 from triangle_glm.models.link_ratio.model import LinkRatioModel, warn_of_amounts
 from triangle_glm.models.link_ratio.results import LinkRatioResults
+from triangle_glm.patterns.selection import Selection
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
@@ -119,7 +119,7 @@ class Mack(LinkRatioModel):
         self._alpha = int(alpha)
 
     def estimate(self) -> MackResults:
-        links = Links.of(self.triangle, self._last)
+        links = Selection.chosen(self.triangle.grid, last=self._last).links(self.triangle)
         if (self.triangle.arrays.cumulative <= 0).any():
             warn_of_amounts(self.triangle, links, self._alpha)
         return MackResults(self, links, weighted_factors(links, self._alpha))

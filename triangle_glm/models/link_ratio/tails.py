@@ -10,7 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, warn
-from triangle_glm.models.link_ratio.links import Line
+from triangle_glm.patterns.lines import Line
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid

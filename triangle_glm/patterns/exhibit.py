@@ -1,0 +1,58 @@
+"""The factor exhibit: a triangle's link ratios and their usual averages, as tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import collect_warnings, warn
+from triangle_glm.patterns.links import Links, log_estimates, name_links, weighted_factors
+from triangle_glm.patterns.selection import Selection
+from triangle_glm.triangles import Triangle
+
+
+def _steps(triangle: Triangle) -> pd.Index:
+    return pd.Index(triangle.grid.step_labels(), name="step")
+
+
+def link_ratio_table(triangle: Triangle) -> pd.DataFrame:
+    """Return every link ratio by origin and step, excluded ones too; NaN where there is none."""
+    links = Links.between(triangle.arrays.cumulative, ~triangle.grid.future[:, 1:])
+    return pd.DataFrame(links.ratios(), index=triangle.origins, columns=_steps(triangle))
+
+
+def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
+    """Return four averages of the link ratios that are not excluded: of all, then of the latest."""
+    grid, rows = triangle.grid, {}
+    counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
+    for count in (None, *counts):
+        links = Selection.chosen(grid, last=count).links(triangle)
+        with collect_warnings(quiet=True):
+            middle = Selection.chosen(grid, last=count, drop_high=1, drop_low=1).links(triangle)
+        logs = log_estimates(links)
+        positive = (logs.ratios > 0) & ~(links.ratios() <= 0).any(axis=0)
+        averages = {
+            "volume": _mean(links, 1),
+            "simple": _mean(links, 0),
+            "medial": _mean(middle, 0),
+            "geometric": np.where(positive, np.exp(logs.factor), np.nan),
+        }
+        suffix = "" if count is None else f", last {count}"
+        rows |= {name + suffix: values for name, values in averages.items()}
+    links = Links.of(triangle)
+    if (odd := links.used & ~(links.ratios() > 0) & (links.before != links.after)).any():
+        warn(
+            f"The link ratio into {name_links(grid, odd)} starts from zero or is not positive. One "
+            "from zero counts in the volume average alone, and an average that cannot be taken is NaN."
+        )
+    index = pd.Index(list(rows), name="average")
+    return pd.DataFrame(np.array(list(rows.values())), index=index, columns=_steps(triangle))
+
+
+def _mean(links: Links, alpha: int) -> FloatArray:
+    estimates = weighted_factors(links, alpha)
+    return np.where(estimates.denominator != 0, estimates.factor, np.nan)

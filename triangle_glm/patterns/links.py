@@ -1,0 +1,172 @@
+"""Link ratios, and the factors, sigmas and chain-ladder shares that they give.
+
+Step ``k`` leads from age ``k`` to age ``k + 1``. Arrays have a row an origin and a column a step;
+`weighted_factors` also takes leading axes, for many triangles at once.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+# Relative size below which a residual or a sum is only rounding.
+ROUNDING = 1e-13
+
+# The power of the starting amount that weights a link ratio: one for all steps, or one for each.
+Alpha = float | FloatArray
+
+
+class Links(NamedTuple):
+    """The cumulative amounts on either side of each link ratio; 0 where it is not ``used``."""
+
+    before: FloatArray
+    after: FloatArray
+    used: BoolArray
+
+    @classmethod
+    def between(cls, cumulative: FloatArray, allowed: BoolArray) -> Links:
+        before, after = cumulative[..., :-1], cumulative[..., 1:]
+        used = allowed & ~np.isnan(before + after)
+        return cls(np.where(used, before, 0.0), np.where(used, after, 0.0), used)
+
+    @classmethod
+    def of(cls, triangle: Triangle) -> Links:
+        """Take the links with both amounts known, less those that end in an excluded cell."""
+        return cls.between(triangle.arrays.cumulative, ~triangle.arrays.excluded[:, 1:])
+
+    def only(self, kept: BoolArray) -> Links:
+        return Links(self.before * kept, self.after * kept, self.used & kept)
+
+    def ratios(self) -> FloatArray:
+        """Return the link ratios; NaN where one is not used or starts from zero."""
+        return self.after / np.where(self.before != 0, self.before, np.nan)
+
+
+def multiplier(amount: FloatArray, alpha: Alpha) -> FloatArray:
+    """Return ``|C|**alpha / C``, the weight of a link's two amounts in the sums of a factor.
+
+    It is 0 at 0. The chain ladder, with ``alpha=1``, adds up the amounts whatever their sign.
+    """
+    if np.ndim(alpha) == 0 and alpha == 1:
+        return np.ones(amount.shape)
+    return np.where(alpha == 1, 1.0, np.sign(amount) * _power(amount, alpha - 1))
+
+
+def variance_scale(amount: FloatArray, alpha: Alpha) -> FloatArray:
+    """Return ``|C| ** (2 - alpha)``, the variance of the next amount over sigma squared; 0 at 0."""
+    return np.abs(amount) if np.ndim(alpha) == 0 and alpha == 1 else _power(amount, 2 - alpha)
+
+
+def _power(amount: FloatArray, exponent: Alpha) -> FloatArray:
+    live = amount != 0
+    return np.asarray(np.where(live, np.abs(amount), 1.0) ** exponent * live)
+
+
+class Estimates(NamedTuple):
+    """Each step's estimates. Without a ``denominator`` the factor is 1.
+
+    Attributes
+    ----------
+    variance : ndarray
+        Sigma squared; NaN with fewer than two link ratios.
+    imprecision : ndarray
+        The variance of the factor over sigma squared.
+    ratios : ndarray
+        The link ratios that start from an amount other than zero.
+    """
+
+    factor: FloatArray
+    variance: FloatArray
+    imprecision: FloatArray
+    ratios: IntArray
+    numerator: FloatArray
+    denominator: FloatArray
+
+
+def weighted_factors(links: Links, alpha: Alpha = 1) -> Estimates:
+    """Estimate factors and sigmas (Mack 1993; 1999 for ``alpha``).
+
+    With ``C`` and ``C'`` the amounts before and after, ``f = sum(C**(alpha-1) C') / sum(C**alpha)``
+    and ``sigma**2 = sum((C' - f C)**2 / |C|**(2-alpha)) / (n - 1)`` over the ``n`` links with
+    ``C != 0``. The variance of ``f`` is ``sigma**2 sum(|C|**alpha) / sum(C**alpha)**2``.
+    """
+    before, after = links.before, links.after
+    top, bottom = after, before
+    if np.ndim(alpha) or alpha != 1:
+        weight = multiplier(before, alpha)
+        top, bottom = weight * after, weight * before
+    numerator, denominator, size = top.sum(axis=-2), bottom.sum(axis=-2), abs(bottom).sum(axis=-2)
+    empty = abs(denominator) <= ROUNDING * size
+    denominator[empty] = 0.0
+    divisor = denominator + empty
+    factor = np.where(empty, 1.0, numerator / divisor)
+
+    squares = squared_residuals(links, factor, alpha).sum(axis=-2)
+    count = (before != 0).sum(axis=-2)
+    variance = squares / np.where((count > 1) & ~empty, count - 1, np.nan)
+    return Estimates(factor, variance, size / divisor**2 * ~empty, count, numerator, denominator)
+
+
+def squared_residuals(links: Links, factor: FloatArray, alpha: Alpha) -> FloatArray:
+    """Return each link's term in the sum behind sigma squared."""
+    before, after, _ = links
+    live = before != 0
+    residual = after - factor[..., None, :] * before
+    residual *= live & (abs(residual) > ROUNDING * abs(after))
+    return np.asarray(residual * residual / (variance_scale(before, alpha) + ~live))
+
+
+def log_estimates(links: Links) -> Estimates:
+    """Return the mean and variance of the logs of the positive link ratios, as factor and variance."""
+    ratios = links.ratios()
+    live = ratios > 0
+    # A plain mean and variance are the chain ladder's from amounts of 1.
+    return weighted_factors(Links(live * 1.0, np.log(np.where(live, ratios, 1.0)), live))
+
+
+def chain_ladder_shares(triangle: Triangle) -> FloatArray:
+    """Return each age's share of the ultimate by volume-weighted factors (Neuhaus 2014, 4.4).
+
+    They are built backward from the last age, so early ages without claims get a share of zero.
+    """
+    grid, links = triangle.grid, Links.of(triangle)
+    estimates = weighted_factors(links)
+    before, after = estimates.denominator, estimates.numerator
+    empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=0))
+    back = np.divide(before, after, out=empty * 1.0, where=~empty & (after > 0))
+    developed = np.append(back[::-1].cumprod()[::-1], 1.0)
+    claimed = np.logical_or.accumulate((np.abs(triangle.arrays.cumulative) > 0).any(axis=0))[:-1]
+    for steps, cause in (
+        (links.used.sum(axis=0) == 0, "every link ratio there is unknown or excluded"),
+        ((back < 0) | ((back == 0) & (claimed | (after < 0))), "its sums are not both positive"),
+    ):
+        if steps.any():
+            raise ModelError(
+                f"The chain ladder has no factor from {grid.name_ages(steps)}: {cause}. Use "
+                "pattern='additive', or give a pattern."
+            )
+    if (guessed := empty & claimed).any():
+        warn(
+            f"No amounts lie behind the factor from {grid.name_ages(guessed)}, so the pattern has "
+            "no development there. The reserve may be too low: consider giving a pattern."
+        )
+    return np.diff(developed, prepend=0.0)
+
+
+def factors_of(shares: FloatArray) -> FloatArray:
+    """Return the factors between periods with these shares; 1 while nothing has developed."""
+    developed = shares.cumsum()[:-1]
+    return np.asarray(1 + shares[1:] / np.where(developed > 0, developed, np.inf))
+
+
+def name_links(grid: Grid, links: BoolArray) -> str:
+    """Name links by the cells in which they end, as ``Triangle.exclude`` does."""
+    cells = np.zeros(grid.shape, dtype=bool)
+    cells[:, 1:] = links
+    return grid.name_cells(cells)

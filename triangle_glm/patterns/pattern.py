@@ -1,0 +1,297 @@
+"""The development pattern: how much of an origin's ultimate has emerged at each age."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.errors import DataError, listing
+from triangle_glm.patterns.interpolation import COMPLETE, developed_at
+from triangle_glm.patterns.options import checked_number, is_named
+from triangle_glm.timeline.periods import ADJECTIVES, MAX_PERIODS, grain_months
+
+_MOST_AGES = 10 * MAX_PERIODS
+_OLDEST = 12 * MAX_PERIODS
+_JSON_FORMS = {
+    "developed": {"ages", "developed", "grain", "valuation"},
+    "factors": {"factors", "tail", "grain"},
+    "cdf": {"cdf", "grain"},
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Pattern:
+    """A development pattern, for ``factors=``, ``pattern=`` or ``tail=`` of a model.
+
+    Take one from a fit with ``fit.to_pattern()``, or build one with `from_factors` or `from_cdf`.
+    It suits any triangle whose origin periods have its ``grain``, at whatever ages.
+
+    Attributes
+    ----------
+    ages : tuple of numbers
+        Months from the start of an origin period.
+    to_date : tuple of float
+        The share of the ultimate developed at each age. What the last lacks of 1 is the tail.
+    grain : {"Y", "H", "Q", "M"}
+        The length of an origin period.
+    valuation : str, int or None
+        When the data behind a fitted pattern end: a date, or for undated origins the months since
+        the first began.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tg.Pattern.from_factors({12: 2.0, 24: 1.25}, tail=1.02)
+    Pattern of annual origins, by age in months
+        factor     cdf developed
+    12  2.0000  2.5500     39.2%
+    24  1.2500  1.2750     78.4%
+    36  1.0200  1.0200     98.0%
+    """
+
+    ages: tuple[float, ...]
+    to_date: tuple[float, ...]
+    grain: str = "Y"
+    valuation: str | int | None = None
+
+    def __post_init__(self) -> None:
+        grain_months(self.grain)
+        ages = _checked_ages(self.ages)
+        shares = tuple(
+            checked_number("developed", share, -1e12, 1e12, "a finite share of the ultimate")
+            for share in self.to_date
+        )
+        if len(shares) != len(ages):
+            raise DataError(
+                f"A pattern has {len(ages)} age(s) and {len(shares)} share(s). Give one for each."
+            )
+        if any(a >= b for a, b in pairwise(ages)):
+            raise DataError(f"A pattern's ages must rise, each given once, unlike {listing(ages)}.")
+        dated = isinstance(self.valuation, str) and re.fullmatch(r"\d{4}-\d\d-\d\d", self.valuation)
+        if not (dated or isinstance(self.valuation, int | None)):
+            raise DataError(f"valuation={self.valuation!r} must be a date such as '2024-12-31'.")
+        object.__setattr__(self, "ages", ages)
+        object.__setattr__(self, "to_date", shares)
+
+    @classmethod
+    def from_factors(
+        cls,
+        factors: Mapping[Any, float] | pd.Series,
+        *,
+        tail: float | None = None,
+        grain: str = "Y",
+    ) -> Pattern:
+        """Build a pattern from age-to-age factors.
+
+        Parameters
+        ----------
+        factors : mapping or Series
+            By the age in months at which each step starts, or by names like ``"12-24"``. A step
+            ends where the next starts, and the last is as long as the one before.
+        tail : float, optional
+            The factor from the end of the last step to ultimate. It may also stand among the
+            factors as ``"tail"``.
+        grain : {"Y", "H", "Q", "M"}
+            The length of an origin period.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Pattern.from_factors({"12-24": 2.0, "24-36": 1.25}).cdf.to_dict()
+        {12: 2.5, 24: 1.25, 36: 1.0}
+        """
+        given = _labelled("factors", factors)
+        tails = [value for label, value in given if label == "tail"] + [tail] * (tail is not None)
+        if len(tails) > 1:
+            raise DataError(
+                "The tail is given twice, among the factors and as tail=. Give it once."
+            )
+        steps = sorted(
+            ((_step(label), value) for label, value in given if label != "tail"),
+            key=lambda step: step[0],
+        )
+        ages = _ages_of_steps([span for span, _ in steps], grain_months(grain))
+        values = [_factor(f"The factor from age {span[0]}", value) for span, value in steps]
+        values.append(_factor("The tail", tails[0]) if tails else 1.0)
+        with np.errstate(over="ignore", divide="ignore"):
+            return cls(ages, tuple(1 / np.cumprod(values[::-1])[::-1]), grain)
+
+    @classmethod
+    def from_cdf(cls, cdf: Mapping[Any, float] | pd.Series, *, grain: str = "Y") -> Pattern:
+        """Build a pattern from factors to ultimate, by age in months. The last is the tail.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Pattern.from_cdf({12: 2.5, 24: 1.25, 36: 1.0}).developed.tolist()
+        [0.4, 0.8, 1.0]
+        """
+        rows = [(_age(label), value) for label, value in _labelled("cdf", cdf)]
+        rows.sort(key=lambda row: row[0])
+        shares = (1 / _factor(f"The factor to ultimate at age {age}", x) for age, x in rows)
+        return cls(tuple(age for age, _ in rows), tuple(shares), grain)
+
+    @classmethod
+    def from_dict(cls, value: Mapping[str, Any]) -> Pattern:
+        """Build a pattern from what `to_dict` gives, or the arguments of `from_factors` or `from_cdf`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Pattern.from_dict({"factors": {"12": 2.0}, "tail": 1.25, "grain": "Y"}).cdf.tolist()
+        [2.5, 1.25]
+        """
+        keys = set(value) if isinstance(value, Mapping) else set()
+        form = next((k for k, known in _JSON_FORMS.items() if k in keys and keys <= known), None)
+        if form == "factors":
+            return cls.from_factors(**value)
+        if form == "cdf":
+            return cls.from_cdf(**value)
+        if form is None or not all(isinstance(value.get(k), list) for k in ("ages", "developed")):
+            raise DataError(
+                "A pattern holds its 'grain' and one of: 'factors' by age, with any 'tail'; 'cdf' "
+                "by age; or the lists 'ages' and 'developed'. This has the keys: "
+                f"{listing(sorted(map(str, keys))) or 'none'}."
+            )
+        return cls(
+            value["ages"], value["developed"], value.get("grain", "Y"), value.get("valuation")
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the pattern as a value that `json.dump` can write and `from_dict` reads back.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Pattern.from_cdf({12: 2.0, 24: 1.0}).to_dict()
+        {'grain': 'Y', 'ages': [12, 24], 'developed': [0.5, 1.0]}
+        """
+        value = {"grain": self.grain, "ages": list(self.ages), "developed": list(self.to_date)}
+        return value if self.valuation is None else value | {"valuation": self.valuation}
+
+    @property
+    def developed(self) -> pd.Series:
+        """The share of the ultimate at each age."""
+        return pd.Series(self.to_date, index=pd.Index(self.ages, name="months"), name="developed")
+
+    @property
+    def cdf(self) -> pd.Series:
+        """The factor from each age to ultimate; infinite where nothing has developed yet."""
+        return (1 / self.developed).rename("cdf")
+
+    @property
+    def factors(self) -> pd.Series:
+        """The factor from each age to the next, and then the tail if there is one."""
+        developed = self.developed
+        following = developed.shift(-1, fill_value=1.0)
+        factors = (following / developed).mask(following == developed, 1.0).rename("factor")
+        return factors if abs(self.to_date[-1] - 1) > COMPLETE else factors.iloc[:-1]
+
+    def at(self, ages: Iterable[float] | float) -> Pattern:
+        """Return the pattern at other ages in months, interpolated and extrapolated.
+
+        Known ages keep their shares, and between two of them the share moves one way only. Inside
+        the first origin period it is a share of the whole period's ultimate, so it allows for the
+        accidents still to come. A tail runs off at the pace of the last step.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> pattern = tg.Pattern.from_cdf({12: 2.5, 24: 1.25, 36: 1.05})
+        >>> pattern.at([6, 12, 18, 48]).developed.round(3).tolist()
+        [0.118, 0.4, 0.651, 0.989]
+        """
+        several = isinstance(ages, Iterable) and not isinstance(ages, str)
+        wanted = sorted(set(_checked_ages(ages if several else [ages])))  # type: ignore[arg-type]
+        knots, shares = np.array(self.ages, dtype=float), np.array(self.to_date)
+        found = developed_at(np.array(wanted, dtype=float), knots, shares, grain_months(self.grain))
+        return replace(self, ages=tuple(wanted), to_date=tuple(found))
+
+    def to_pattern(self) -> Pattern:
+        """Return the pattern itself, so that it can stand wherever a fit can.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> pattern = tg.Pattern.from_cdf({12: 2.0, 24: 1.0})
+        >>> pattern.to_pattern() is pattern
+        True
+        """
+        return self
+
+    def _display(self) -> tuple[str, pd.DataFrame]:
+        title = f"Pattern of {ADJECTIVES[self.grain]} origins, by age in months"
+        if isinstance(self.valuation, str):
+            title += f", from data to {self.valuation}"
+        columns = {
+            "factor": self.factors.map("{:.4f}".format),
+            "cdf": self.cdf.map("{:.4f}".format),
+            "developed": self.developed.map("{:.1%}".format),
+        }
+        return title, pd.DataFrame(columns).fillna("").rename_axis(None)
+
+    def __repr__(self) -> str:
+        title, table = self._display()
+        return f"{title}\n{table.to_string(max_rows=40)}"
+
+    def _repr_html_(self) -> str:
+        title, table = self._display()
+        return f"<p>{title}</p>{table.to_html(max_rows=40, border=0)}"
+
+
+def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
+    if not is_named(values):
+        raise DataError(
+            f"{name} must map ages in months to factors, as in {{12: 1.8, 24: 1.2}}, so that the "
+            "pattern knows its ages."
+        )
+    return list(values.items())
+
+
+def _factor(place: str, value: Any) -> float:
+    try:
+        return checked_number(place, value, 1e-9, 1e12, "positive")
+    except DataError:
+        raise DataError(f"{place} is {value!r}. It must be a positive number.") from None
+
+
+def _age(label: Any) -> float:
+    """Return an age in months, as a whole number where it is one."""
+    if isinstance(label, str) and re.fullmatch(r"\s*\d+(\.\d+)?\s*", label):
+        label = float(label)
+    age = checked_number(
+        "age", label, 1e-3, _OLDEST, f"a number of months above 0, up to {_OLDEST}"
+    )
+    return int(age) if age.is_integer() else age
+
+
+def _checked_ages(labels: Iterable[Any]) -> tuple[float, ...]:
+    ages = tuple(labels)
+    if not 0 < len(ages) <= _MOST_AGES:
+        raise DataError(f"A pattern needs from 1 to {_MOST_AGES:,} ages, and has {len(ages):,}.")
+    return tuple(map(_age, ages))
+
+
+def _step(label: Any) -> tuple[float, ...]:
+    """Return the age at which a step starts and, if its name has it, that at which it ends."""
+    return tuple(map(_age, label.split("-", 1) if isinstance(label, str) else [label]))
+
+
+def _ages_of_steps(steps: list[tuple[float, ...]], origin_months: int) -> tuple[float, ...]:
+    if not steps:
+        raise DataError("factors holds no step. Give at least one, as in {12: 1.8}.")
+    for step, following in pairwise(steps):
+        if len(step) == 2 and step[1] != following[0]:
+            raise DataError(
+                f"The step {step[0]}-{step[1]} is followed by one from age {following[0]}. Give "
+                "steps that join up."
+            )
+    starts = [step[0] for step in steps]
+    length = starts[-1] - starts[-2] if len(starts) > 1 else origin_months
+    return (*starts, steps[-1][1] if len(steps[-1]) == 2 else starts[-1] + length)
