@@ -24,6 +24,7 @@ _HOMES = {
     "evaluation.autoregression": ["lattice_autoregression"],
     "evaluation.backtesting": ["backtest"],
     "evaluation.comparison": ["compare"],
+    "patterns": ["Pattern"],
 }
 _MODULES = ["datasets", "extending"]
 _LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}

@@ -46,6 +46,7 @@ CASES = {
     "another exposure": lambda: with_pattern(
         YEARS, tg.GLM(YEARS.with_exposure(VOLUME), "column").fit()
     ),
+    "a pattern": lambda: tg.Mack(YEARS, factors=tg.Pattern.from_cdf({12: 9, 48: 1.5}, grain="Y")),
     "another measure": lambda: with_pattern(SEGMENT, tg.Mack(SEGMENT.incurred).fit()),
     "a model to build": lambda: tg.ClaimsModel(
         tg.Claims.example(), counts=partial(tg.GLM, formula="column")

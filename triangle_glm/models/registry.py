@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from functools import cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from triangle_glm.errors import DataError, nearest
 
@@ -40,13 +40,6 @@ OWN = {
     "credibility": "credibility:Credibility",
     "claims": "claims:ClaimsModel",
 }
-
-# The other values that an option may be. Each class has ``to_dict`` and ``from_dict``.
-VALUES = {"Pattern": "triangle_glm.patterns"}
-
-
-def value_class(name: str) -> Any:
-    return getattr(import_module(VALUES[name]), name)
 
 
 def own_homes() -> dict[str, str]:

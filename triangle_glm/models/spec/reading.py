@@ -17,6 +17,7 @@ from triangle_glm.models import registry
 from triangle_glm.models.base import Model
 from triangle_glm.models.spec.values import data_from_json, from_json
 from triangle_glm.models.spec.writing import class_name
+from triangle_glm.patterns import Pattern
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import altered
@@ -128,10 +129,7 @@ class Reading:
         if "$builder" in value:
             kind = model_class(value["$builder"])
             return partial(kind, **self._deeper(data).options(kind, value["$builder"], data))
-        for name in registry.VALUES:
-            if f"${name}" in value:
-                return registry.value_class(name).from_dict(value[f"${name}"])
-        return None
+        return Pattern.from_dict(value["$pattern"]) if "$pattern" in value else None
 
     def _deeper(self, whole: Any) -> Reading:
         if self.depth == _DEEPEST:

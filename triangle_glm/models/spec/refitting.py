@@ -13,6 +13,8 @@ from triangle_glm.models import registry
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.spec.reading import Reading, model_class
 from triangle_glm.models.spec.writing import measure_within
+from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.placing import learnt_after
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment, each
@@ -77,7 +79,7 @@ def without_hindsight(model: Any) -> Any:
     for name, value in model.options.items():
         if isinstance(value, Results):
             options[name] = _as_it_stood(name, value, grid)
-        elif _learnt_later(value, grid):
+        elif isinstance(value, Pattern) and learnt_after(value, grid):
             _warn_of_hindsight(name, grid)
     if all(options[name] is value for name, value in model.options.items()):
         return model
@@ -99,10 +101,6 @@ def _as_it_stood(name: str, fit: Results, grid: Grid) -> Any:
         inner = type(inner)(past, **inner.options)
     inner = without_hindsight(inner)
     return fit if inner is fit.model else inner.fit()
-
-
-def _learnt_later(value: Any, grid: Grid) -> bool:
-    return False
 
 
 def _warn_of_hindsight(name: str, grid: Grid) -> None:

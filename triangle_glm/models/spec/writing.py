@@ -14,6 +14,7 @@ from triangle_glm.errors import ModelError
 from triangle_glm.models import registry
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.spec.values import data_json, label_json, same_amounts, to_json
+from triangle_glm.patterns import Pattern
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 
@@ -55,14 +56,14 @@ def _named(kind: type, options: Mapping[str, Any], owner: Model) -> dict[str, An
 
 
 def _option(name: str, owner: Model, value: Any) -> Any:
-    """Write an option that is no plain value: a fit, a model to be built, or a value of our own."""
+    """Write an option that is no plain value: a fit, a model to be built, or a pattern."""
     if isinstance(value, Results):
         return _nested(name, value.model, owner)
     kind, options = (value.func, value.keywords) if isinstance(value, partial) else (value, {})
     if isinstance(kind, type) and issubclass(kind, Model) and not getattr(value, "args", ()):
         return {"$builder": _named(kind, options, owner)}
-    if hasattr(value, "to_dict") and type(value).__name__ in registry.VALUES:
-        return {f"${type(value).__name__}": to_json(value.to_dict(), partial(_refuse, name))}
+    if isinstance(value, Pattern):
+        return {"$pattern": value.to_dict()}
     return _refuse(f"{name}=", value)
 
 
