@@ -16,9 +16,11 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design import terms as vocabulary
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.rank import check_connected, check_rank
-from triangle_glm.design.size import check_columns
+from triangle_glm.design.size import MAX_ENTRIES, check_columns
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
+
+__all__ = ["MAX_ENTRIES", "Design", "Rectangle"]
 
 # How patsy writes a level under numpy 2: C(origin)[T.np.int64(1)].
 _NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|False)_)(?=\])")
