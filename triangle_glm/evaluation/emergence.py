@@ -33,7 +33,7 @@ def actual_vs_expected(
             "the fit's valuation. Fit the model to the earlier one, which .as_of(period) gives."
         )
     _warn_of_restatement(fit.triangle, later, skipped)
-    reserve = fit.reserve(dev_periods=dev_periods)
+    reserve = fit.reserve(dev_periods=dev_periods, earned=False)
     row, dev = reserve.future.origin - skipped, reserve.future.dev
     inside = (row >= 0) & (row < grid.shape[0]) & (dev < grid.shape[1])
     reserved = np.zeros(grid.shape, dtype=bool)

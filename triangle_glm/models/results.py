@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, check_choice, collect_warnings, warn
+from triangle_glm.errors import Caveat, ModelError, check_choice, collect_warnings, warn
 from triangle_glm.models import hooks
-from triangle_glm.models.description import Description
+from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.valuation.scope import Scope
+from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.placing import from_expected
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.reserves.normal import NormalDraws
+from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles import Triangle
 
 if TYPE_CHECKING:
@@ -53,6 +59,10 @@ class Results:
     predictive: ClassVar[str] = "moments"
     # Whether a fit takes about a millisecond, so that `influence` can afford many.
     refits_quickly: ClassVar[bool] = False
+    # Whether the future is the latest amount times factors, and not a fitted level times shares.
+    builds_on_latest: ClassVar[bool] = False
+    # Whether `project` covers whole origin periods, with their accidents after the valuation.
+    covers_unexpired: ClassVar[bool] = True
 
     if TYPE_CHECKING:
 
@@ -76,13 +86,38 @@ class Results:
         raise NotImplementedError
 
     def project(self, cells: FutureCells) -> Reserve:
+        """Return the means and errors of future cells, as a `Reserve` of whole origin periods.
+
+        Discounting, quantiles and valuations inside a period are then taken care of.
+        """
         raise NotImplementedError
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        raise NotImplementedError
+        """Return what draws the future cells; by default, normal draws with `project`'s moments."""
+        return NormalDraws.of(self.project(cells))
 
     def describe(self) -> Description:
-        raise NotImplementedError
+        """Return what the summary says; by default, the estimates."""
+        return Description(tables={"Estimates": coefficient_table(self.params, self.bse)})
+
+    def on_basis(self, basis: str | None) -> Results:
+        """Return the results that project ``"paid"`` or ``"incurred"`` amounts; None is the default.
+
+        A model of one triangle has only that triangle's basis. A model of both overrides this to
+        return, for the other basis, results whose ``triangle`` and hooks are those of that basis.
+        """
+        check_choice("basis", basis, (None, "paid", "incurred"))
+        measure = self.triangle.arrays.measure
+        if basis not in (None, measure or "paid"):
+            raise ModelError(
+                f"basis={basis!r} needs a model of the {basis} amounts, and this one was fitted to "
+                f"{f'the {measure} triangle' if measure else 'one triangle'} alone. Leave basis out, "
+                f"or fit it to a segment's .{basis}."
+            )
+        return self
+
+    def _vet(self, reserve: Reserve) -> None:
+        """Warn if a reserve or a sample of whole origins is implausible."""
 
     def linearize(self) -> hooks.Linearization:
         """Return the fit as a weighted regression, from which `checks` simulates residuals."""
@@ -96,7 +131,7 @@ class Results:
         """Return what `plot_effects` shows: effects by origin, by age, and any others."""
         triangle = self.triangle
         by_age = hooks.expected_shares(triangle.grid.ages, self.expected())
-        return [hooks.ultimates(triangle, self.reserve().by_origin()), by_age]
+        return [hooks.ultimates(triangle, self.reserve(earned=False).by_origin()), by_age]
 
     def own_checks(self) -> dict[str, hooks.Check]:
         """Return rows to add to `checks`."""
@@ -132,7 +167,7 @@ class Results:
             if trailing.any():
                 warn(
                     f"Nothing is known at {grid.name_cells(trailing)}, which lie on or before the "
-                    f"latest diagonal ({grid.calendar_label(grid.valuation)}). Past cells are not "
+                    f"latest diagonal ({grid.valuation_label()}). Past cells are not "
                     "in the reserve: if these are unpaid, check the valuation or use .as_of()."
                 )
         return FutureCells.of(grid, triangle.arrays.latest)
@@ -165,13 +200,21 @@ class Results:
         check_choice("kind", kind, kinds)
         return self.triangle.grid.frame(kinds[kind]())
 
-    def reserve(self, *, dev_periods: int | None = None) -> Reserve:
+    def reserve(
+        self, *, dev_periods: int | None = None, earned: Any = None, basis: str | None = None
+    ) -> Reserve:
         """Return the reserve with its analytic prediction error.
 
         Parameters
         ----------
         dev_periods : int, optional
             Project a tail out to this many development periods in all.
+        earned : bool, or shares by origin, optional
+            What to cover of an origin period that is not over. By default all of it, with a
+            warning; False is the same without one. True covers accidents up to the valuation. For
+            underwriting years give the earned shares, as a list or for some origins by label.
+        basis : {"paid", "incurred"}, optional
+            For a model of both: future payments, which is the default, or the change in incurred.
 
         Examples
         --------
@@ -180,8 +223,21 @@ class Results:
         >>> fit.reserve(dev_periods=13).total > fit.reserve().total
         True
         """
+        fit = self.on_basis(basis)
+        return fit._reserve(fit.project, dev_periods, earned)
+
+    def _reserve(
+        self,
+        project: Callable[[FutureCells], Reserve],
+        dev_periods: int | None,
+        earned: Any,
+        *,
+        one_year: bool = False,
+    ) -> Reserve:
+        """Make a reserve from a projection of whole origins."""
         with collect_warnings() as heard:
-            reserve = self.project(self.future_cells(dev_periods))
+            scope = Scope(self, self.future_cells(dev_periods), earned, self._vet, one_year)
+            reserve = scope.reserve(project)
         reserve.caveats = (*heard, *heard.notes)
         return reserve
 
@@ -193,6 +249,8 @@ class Results:
         method: str | None = None,
         dev_periods: int | None = None,
         threads: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
     ) -> ReserveSample:
         """Simulate the outcome, with both estimation and process error.
 
@@ -205,7 +263,7 @@ class Results:
             By default residuals are resampled where that suits the model. Bayesian and state-space
             models draw from their predictive distribution, which counts as parametric. The
             credibility models also have ``"refit"``, which estimates the pattern in each draw.
-        dev_periods : int, optional
+        dev_periods, earned, basis : optional
             As in `reserve`.
         threads : int, optional
             By default up to four.
@@ -217,11 +275,64 @@ class Results:
         >>> round(fit.bootstrap(10_000, seed=1).quantile(0.995), -6)
         28000000.0
         """
-        method = self.bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self.bootstrap_methods)
-        cells = self.future_cells(dev_periods)
-        simulation = Simulation.plan(self.sampler(cells, method), cells, draws, seed, threads)
-        return ReserveSample(simulation, title=f"{self.title}, {method} bootstrap")
+        fit = self.on_basis(basis)
+        method = fit.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, fit.bootstrap_methods)
+        title = f"{fit.title}, {method} bootstrap"
+        return fit._simulate(
+            lambda cells: fit.sampler(cells, method),
+            title,
+            draws,
+            seed,
+            threads,
+            dev_periods,
+            earned,
+        )
+
+    def _simulate(
+        self,
+        sampler: Callable[[FutureCells], Kernel],
+        title: str,
+        draws: int,
+        seed: int | np.random.Generator | None,
+        threads: int | None,
+        dev_periods: int | None,
+        earned: Any,
+        *,
+        one_year: bool = False,
+        wrap: Callable[..., ReserveSample] = ReserveSample,
+    ) -> ReserveSample:
+        """Make a sample from draws of whole origins."""
+
+        def run(kernel: Kernel) -> ReserveSample:
+            return wrap(Simulation.plan(kernel, cells, draws, seed, threads), title=title)
+
+        with collect_warnings() as heard:
+            cells = self.future_cells(dev_periods)
+            sample = Scope(self, cells, earned, self._vet, one_year).sample(sampler, run)
+        sample.caveats = (*heard, *heard.notes)
+        return sample
+
+    def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
+        """Return the development pattern with its tail, for ``factors=``, ``pattern=`` or ``tail=``.
+
+        Parameters
+        ----------
+        dev_periods : int, optional
+            As in `reserve`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> pattern = tg.GLM(tg.datasets.load("taylor_ashe")).fit().to_pattern()
+        >>> pattern.factors.round(3).tolist()[:2]
+        [3.491, 1.747]
+        """
+        cells, expected = self.future_cells(dev_periods), self.expected()
+        if cells.grid.shape[1] > (width := expected.shape[1]):
+            tail = cells.scatter(moments_of(self.project(cells)).mean, np.nan)[:, width:]
+            expected = np.hstack([expected, tail])
+        return from_expected(expected, self.triangle.grid)
 
     def summary(self) -> Summary:
         """Return the estimates and fit statistics, which print as text, HTML or LaTeX.
@@ -434,7 +545,7 @@ class Results:
         inflate, discount : float or sequence of floats, optional
             Rates, as in `Reserve.inflate` and `Reserve.discount`.
         **options
-            For `reserve` and `bootstrap`, such as ``dev_periods``.
+            For `reserve` and `bootstrap`, such as ``dev_periods`` and ``earned``.
 
         Examples
         --------

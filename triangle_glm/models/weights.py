@@ -31,11 +31,7 @@ def check_exposure(triangle: Triangle) -> None:
     arrays, grid = triangle.arrays, triangle.grid
     if arrays.exposure is None:
         return
-    if (negative := (arrays.exposure < 0).any(axis=1)).any():
-        raise ModelError(
-            f"The exposure is negative at {grid.name_origins(negative)}. Correct it, remove it "
-            "with .with_exposure(None), or use a model that needs none, such as Mack."
-        )
+    _refuse_negative(arrays.exposure, grid)
     elapsed, exposure = grid.elapsed[-1], arrays.exposure.mean(axis=1)
     if not 0 < elapsed < 1:
         return
@@ -59,6 +55,14 @@ def check_exposure(triangle: Triangle) -> None:
         note(f"The exposure of {last} is that of the whole period, of which {elapsed:.0%} is over.")
 
 
+def _refuse_negative(exposure: FloatArray, grid: Grid) -> None:
+    if (negative := (exposure < 0).any(axis=1)).any():
+        raise ModelError(
+            f"The exposure is negative at {grid.name_origins(negative)}. Correct it, remove it "
+            "with .with_exposure(None), or use a model that needs none, such as Mack."
+        )
+
+
 def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:
     """Return the observed cells that have both weight and exposure."""
     cells, grid = triangle.arrays.observed, triangle.grid
@@ -66,6 +70,7 @@ def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolA
         cells = cells & (spread(weights, grid, "weights") > 0)
     if triangle.arrays.exposure is None:
         return cells
+    _refuse_negative(triangle.arrays.exposure, grid)
     unexposed = cells & (exposure_on(triangle, grid) == 0)
     if (impossible := unexposed & (triangle.arrays.incremental != 0)).any():
         raise ModelError(

@@ -42,6 +42,24 @@ class FutureCells:
         dev, origin = np.nonzero(grid.future.T)
         return cls(grid, latest, origin, dev, grid.steps * origin + dev - (grid.valuation + 1))
 
+    def with_tail(self, periods: int) -> FutureCells:
+        """Add ``periods`` tail cells to every origin.
+
+        An origin that passed the last age some time ago still has its whole tail to come, starting
+        in the next period.
+        """
+        origins, width = self.grid.shape
+        grid = self.grid.extended(width + periods)
+        later, origin = np.divmod(np.arange(periods * origins), origins)
+        ahead = np.maximum(grid.steps * origin + width - grid.valuation - 1, 0) + later
+        return FutureCells(
+            grid,
+            self.latest,
+            np.append(self.origin, origin),
+            np.append(self.dev, width + later),
+            np.append(self.ahead, ahead),
+        )
+
     def __len__(self) -> int:
         return len(self.origin)
 

@@ -63,6 +63,17 @@ class Scaled:
 
 
 @dataclass(frozen=True, eq=False)
+class Weighted:
+    """The covariance of cells that are each multiplied by a number."""
+
+    whole: Covariance
+    factors: FloatArray
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        return self.whole.variances(weights * self.factors, groups, count)
+
+
+@dataclass(frozen=True, eq=False)
 class Sum:
     """Independent sources of error; with no parts, no error."""
 

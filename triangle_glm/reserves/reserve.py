@@ -12,7 +12,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, warn
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
-from triangle_glm.reserves.distributions import Matched, probabilities
+from triangle_glm.reserves.distributions import Matched, probabilities, warn_of_far_normal
 from triangle_glm.reserves.interest import discount_factors, inflation_factors
 
 if TYPE_CHECKING:
@@ -20,6 +20,29 @@ if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 _Kind = TypeVar("_Kind", bound="Reserve")
+
+# What a reserve is, where its triangle's amounts are not payments.
+_MEANINGS = {
+    "incurred": (
+        "IBNR on incurred amounts",
+        "The amounts are incurred, so this reserve is their future change (IBNR) and leaves out "
+        "the case reserves. Add those for all that is unpaid.",
+    ),
+    "case": (
+        "change in case reserves",
+        "The amounts are case reserves, so this reserve is their future change, not a payment.",
+    ),
+    "reported_count": ("claims to be reported", "The amounts are numbers of claims."),
+    "closed_count": ("claims to be closed", "The amounts are numbers of claims."),
+}
+
+
+class Moments(NamedTuple):
+    """The means of the future cells, and the covariances of their two kinds of error."""
+
+    mean: FloatArray
+    process: Covariance
+    estimation: Covariance
 
 
 class Variances(NamedTuple):
@@ -33,7 +56,29 @@ class Variances(NamedTuple):
 class Reserve:
     """What is still to be paid, and how wrong that estimate may be.
 
-    Every model's ``fit.reserve()`` returns one; it is not built by hand.
+    Every model's ``fit.reserve()`` returns one. Only the writer of a model builds one, in
+    `Results.project`.
+
+    Parameters
+    ----------
+    cells : FutureCells
+        As they were given to `Results.project`.
+    mean : ndarray
+        The expected amount of each of those cells.
+    process, estimation : Covariance
+        The cells' own noise, and the error of their estimated means.
+    title : str
+    df : float, optional
+        The degrees of freedom of the variances, for the ``"t"`` and ``"log_t"`` distributions.
+    skewed : bool, default False
+        Whether the model is one of logarithms, whose far quantiles are never nearly normal.
+
+    Attributes
+    ----------
+    measure : str or None
+        What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known.
+    caveats : tuple of str
+        The warnings and notes that were raised while it was made.
 
     Examples
     --------
@@ -54,6 +99,7 @@ class Reserve:
         *,
         title: str,
         df: float | None = None,
+        skewed: bool = False,
     ) -> None:
         finite = np.isfinite(mean)
         if not finite.all():
@@ -67,8 +113,11 @@ class Reserve:
         self._estimation = estimation
         self.title = title
         self.caveats: tuple[Caveat, ...] = ()
+        self.measure: str | None = None
         self._df = df
+        self._skewed = skewed
         self._factors = np.ones(cells.periods)
+        self._discounts: FloatArray | None = None
         self._kept: BoolArray | None = None
         self._basis: tuple[str, ...] = ()
         self._known: dict[str, Variances] = {}
@@ -116,12 +165,18 @@ class Reserve:
     @property
     def heading(self) -> str:
         """The model, and what has been done to its figures since."""
-        return ", ".join((self.title, *self._basis))
+        meaning = _MEANINGS.get(self.measure or "", ())[:1]
+        return ", ".join((self.title, *meaning, *self._basis))
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The remarks under the summary."""
-        return (*self._notes(), *(caveat for caveat in self.caveats if caveat.kind == "note"))
+        return (
+            *_MEANINGS.get(self.measure or "", ())[1:],
+            *["The ultimate is not discounted."] * (self._discounts is not None),
+            *self._notes(),
+            *(caveat for caveat in self.caveats if caveat.kind == "note"),
+        )
 
     @property
     def total(self) -> float:
@@ -171,7 +226,8 @@ class Reserve:
         """Return the reserve and its errors for every origin.
 
         The columns are ``latest``, ``reserve``, ``ultimate``, ``se``, ``process_se``,
-        ``estimation_se`` and ``cv``, which is ``se / abs(reserve)``, or 0 if both are 0.
+        ``estimation_se`` and ``cv``, which is ``se / abs(reserve)``, or 0 if both are 0. The
+        ultimate is never discounted.
 
         Examples
         --------
@@ -186,8 +242,11 @@ class Reserve:
                 f"The amount to date of {self.future.grid.name_origins(np.isnan(latest))} is "
                 "unknown, so latest and ultimate are NaN there. The reserve does not need them."
             )
-        mean = columns["reserve"]
-        first = {"latest": latest, "reserve": mean, "ultimate": latest + mean}
+        nominal = columns["reserve"]
+        if self._discounts is not None:
+            cells = self._weights * self._mean / self._discounts[self.future.ahead]
+            nominal = np.bincount(self.future.origin, cells, len(latest))
+        first = {"latest": latest, "reserve": columns["reserve"], "ultimate": latest + nominal}
         return pd.DataFrame(first | columns, index=self.future.index("origin"))
 
     def by_calendar(self) -> pd.DataFrame:
@@ -216,6 +275,11 @@ class Reserve:
         rows = [matched.quantile(levels) for matched in self._matched(by, distribution)]
         return np.reshape(rows, (len(rows), len(levels)))
 
+    def _check_default(self, levels: FloatArray, distribution: str | None) -> None:
+        """Warn if the distribution that was left to us does not suit these levels."""
+        if distribution is None:
+            warn_of_far_normal(self._matched("total", None)[0], levels, skewed=self._skewed)
+
     def _labelled(self, values: FloatArray, levels: FloatArray, by: str) -> Any:
         if by == "total":
             return float(values[0, 0]) if levels.ndim == 0 else pd.Series(values[0], index=levels)
@@ -228,9 +292,10 @@ class Reserve:
         Parameters
         ----------
         q : float or sequence of floats
-        distribution : {"normal", "lognormal", "gamma", "t", "normal_power"}, optional
+        distribution : {"normal", "lognormal", "gamma", "t", "log_t", "normal_power"}, optional
             Matched to the reserve and its error. By default the normal, which understates the
-            upper tail of a skewed outcome; a `ReserveSample` uses its draws by default.
+            upper tail of a skewed outcome, and warns where that matters. A `ReserveSample` uses
+            its draws by default.
         by : {"total", "origin", "calendar"}
 
         Returns
@@ -247,6 +312,7 @@ class Reserve:
         """
         levels = probabilities(q, "q")
         check_choice("by", by, ("total", "origin", "calendar"))
+        self._check_default(np.atleast_1d(levels), distribution)
         return self._labelled(self._quantiles(np.atleast_1d(levels), by, distribution), levels, by)
 
     def interval(
@@ -262,7 +328,7 @@ class Reserve:
         (13800000.0, 23500000.0)
         """
         tail = (1 - float(probabilities(level, "level"))) / 2
-        low, high = self._quantiles(np.array([tail, 1 - tail]), "total", distribution)[0]
+        low, high = self.quantile([tail, 1 - tail], distribution=distribution)
         return float(low), float(high)
 
     def risk_adjustment(self, level: float, *, distribution: str | None = None) -> float:
@@ -331,7 +397,15 @@ class Reserve:
         0.97
         """
         factors = discount_factors(rate, self.future.periods, self.future.grid.dev_months)
-        return self._reweighted(factors, f"discounted {_describe_rate(rate)}")
+        if self.measure in _MEANINGS:
+            warn(
+                f"This reserve is the {_MEANINGS[self.measure][0]}, which is no cash flow, so its "
+                "discounted value is no present value. Discount a reserve of the paid amounts.",
+                topic="not_cash",
+            )
+        changed = self._reweighted(factors, f"discounted {_describe_rate(rate)}")
+        changed._discounts = factors if self._discounts is None else factors * self._discounts
+        return changed
 
     def _reweighted(self, factors: FloatArray, basis: str) -> Self:
         changed = copy.copy(self)
@@ -417,6 +491,24 @@ class Reserve:
 def only(reserve: _Kind, kept: BoolArray) -> _Kind:
     """Return the reserve of some of its cells, counting the others as zero."""
     return reserve._only(kept)
+
+
+def moments_of(reserve: Reserve) -> Moments:
+    """Return the moments with which a model built a reserve."""
+    return Moments(reserve._mean, reserve._process, reserve._estimation)
+
+
+def with_moments(reserve: _Kind, moments: Moments) -> _Kind:
+    """Return a reserve that a model has just built, with other moments for the same cells."""
+    changed = copy.copy(reserve)
+    changed._mean, changed._process, changed._estimation = moments
+    changed._known = {}
+    return changed
+
+
+def means_and_errors(reserve: Reserve, by: str) -> tuple[FloatArray, FloatArray]:
+    """Return the mean and the prediction error of each origin, calendar period or the total."""
+    return reserve._means(by), np.sqrt(reserve._variances(by).msep)
 
 
 def matched_to(reserve: Reserve, by: str, distribution: str | None) -> list[Matched]:

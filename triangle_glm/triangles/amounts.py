@@ -81,11 +81,12 @@ def increments(cumulative: FloatArray) -> FloatArray:
     return np.diff(cumulative, axis=1, prepend=0.0)
 
 
-def per_origin_or_cell(values: Any, grid: Grid, name: str) -> FloatArray:
+def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = False) -> FloatArray:
     """Return non-negative numbers by origin, shape ``(n, 1)``, or by cell, shape ``(n, m)``.
 
     Labelled input is matched by label; anything else is taken in time order. A table may be
-    wider than the triangle, to reach into a tail.
+    wider than the triangle, to reach into a tail. With ``signed`` the numbers may be negative, as
+    a premium in a file sometimes is: a model that needs them then refuses.
     """
     origins, ages = grid.shape
     if isinstance(values, Mapping):
@@ -106,7 +107,7 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str) -> FloatArray:
             f"{name}= has shape {np.shape(values)}. Give one number for each of the {origins} "
             f"origins, or a {origins} by {ages} table that covers the future cells too."
         )
-    bad = ~((array >= 0) & (array <= MAX_AMOUNT))
+    bad = ~(((array >= 0) | signed) & (np.abs(array) <= MAX_AMOUNT))
     if bad.any():
         by_origin = array.shape[1] == 1
         wide = grid.extended(max(ages, array.shape[1]))

@@ -127,7 +127,7 @@ class Grid:
         end = self.end_month(self.valuation)
         if self.start is not None and (end + 1) % self.dev_months:
             return month_end(end)
-        if self.start is None and self.first_age % self.dev_months:
+        if self.start is None and 0 < self.elapsed[-1] < 1:
             last = self.shape[0] - 1
             return f"month {self.latest_months[last]} of origin {show(self.origins[last])}"
         return str(self.calendar_label(self.valuation))

@@ -263,6 +263,39 @@ class Triangle:
         """The length of a development period."""
         return GRAINS[self.grid.dev_months]
 
+    def link_ratios(self) -> pd.DataFrame:
+        """Return the link ratios by origin and step, excluded ones too; NaN if unknown or from zero.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> round(float(tg.datasets.load("taylor_ashe").link_ratios().loc[1, "1-2"]), 3)
+        3.143
+        """
+        from triangle_glm.patterns.exhibit import link_ratio_table
+
+        return link_ratio_table(self)
+
+    def averages(self, *, last: Any = (3, 5)) -> pd.DataFrame:
+        """Return each step's volume-weighted, simple, medial and geometric average link ratio.
+
+        Excluded link ratios are left out.
+
+        Parameters
+        ----------
+        last : int or sequence of ints
+            Add the averages of the latest so many link ratios.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> round(float(tg.datasets.load("taylor_ashe").averages().loc["volume", "1-2"]), 3)
+        3.491
+        """
+        from triangle_glm.patterns.exhibit import average_table
+
+        return average_table(self, last)
+
     def as_of(self, period: object) -> Triangle:
         """Return the triangle as it stood at the end of a calendar period or on a date.
 

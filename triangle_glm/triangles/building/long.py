@@ -74,7 +74,7 @@ def by_origin(
     """Return the one number that a column gives for each origin; it may be given only once."""
     cells = np.where(entries >= 0, column[entries], np.nan)
     most, least = np.fmax.reduce(cells, axis=1), np.fmin.reduce(cells, axis=1)
-    if ((most == least) & (least >= 0) & (most <= MAX_AMOUNT)).all():
+    if ((most == least) & (np.abs(most) <= MAX_AMOUNT)).all():
         return most[:, None]
     if (varies := most > least).any():
         row = int(varies.argmax())
@@ -86,4 +86,4 @@ def by_origin(
             "exposures with Triangle.with_exposure.",
         )
     most[(entries < 0).all(axis=1)] = 0.0
-    return per_origin_or_cell(most, grid, "exposure")
+    return per_origin_or_cell(most, grid, "exposure", signed=True)

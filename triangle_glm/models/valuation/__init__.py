@@ -1,0 +1,1 @@
+"""What every model shares when the valuation falls inside a period."""

@@ -1,0 +1,136 @@
+"""From a model's projection of whole origins to the reserve that was asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar, Protocol, TypeVar
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import ModelError, collect_warnings, note, warn
+from triangle_glm.models.valuation.unexpired import (
+    earned_shares,
+    explain_earned,
+    explain_square,
+    explain_whole,
+)
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.earned import Earned
+from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
+from triangle_glm.triangles import Triangle
+
+_Kind = TypeVar("_Kind", bound=Reserve)
+
+
+class Fit(Protocol):
+    """The hooks of `Results` that are needed here."""
+
+    triangle: Triangle
+    builds_on_latest: ClassVar[bool]
+    covers_unexpired: ClassVar[bool]
+
+    def expected(self) -> FloatArray: ...
+
+    def project(self, cells: FutureCells) -> Reserve: ...
+
+
+class Scope:
+    """The accidents that a reserve is to cover, and the changes that this makes to a projection.
+
+    ``vet`` is shown the reserve of whole origins. With ``one_year``, the errors are those of the
+    next twelve months.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        cells: FutureCells,
+        earned: Any,
+        vet: Callable[[Reserve], None],
+        one_year: bool,
+    ) -> None:
+        self.fit, self.cells, self.vet, self.one_year = fit, cells, vet, one_year
+        self.grid, self.asked = fit.triangle.grid, earned is not None
+        self.shares = earned_shares(earned, self.grid)
+        self.splits = fit.covers_unexpired and bool((self.shares < 1).any())
+
+    def reserve(self, project: Callable[[FutureCells], Reserve]) -> Reserve:
+        """Return the reserve, given what projects whole origins."""
+        reserve = project(self.cells)
+        self.vet(reserve)
+        whole = moments_of(reserve)
+        if self.splits:
+            to_ultimate = moments_of(self._to_ultimate) if self.one_year else whole
+            reserve = with_moments(reserve, self._earned(to_ultimate).moments(whole))
+        return self._labelled(reserve, whole.mean)
+
+    def sample(
+        self, sampler: Callable[[FutureCells], Kernel], run: Callable[[Kernel], ReserveSample]
+    ) -> ReserveSample:
+        """Return the sample, given what draws whole origins and what runs such a kernel."""
+        kernel = sampler(self.cells)
+        if not self.splits:
+            sample = run(kernel)
+            self.vet(sample)
+            return self._labelled(sample, moments_of(sample).mean)
+        self.vet(self._to_ultimate)
+        whole = moments_of(self._to_ultimate)
+        earned = self._earned(whole)
+        if np.isnan(earned.dispersion).any():
+            warn(
+                "The model has no process variance for the unfinished origin, so the draws take a "
+                "fixed share of it as earned and vary too little. Use a simpler model."
+            )
+        return self._labelled(run(earned.kernel(kernel)), whole.mean)
+
+    @cached_property
+    def _to_ultimate(self) -> Reserve:
+        """The analytic reserve of whole origins, whose caveats are not those of the result."""
+        with collect_warnings(quiet=True):
+            return self.fit.project(self.cells)
+
+    @cached_property
+    def _to_date(self) -> FloatArray:
+        """What the projection takes each origin to have reached by the valuation."""
+        latest = self.fit.triangle.arrays.latest
+        if self.fit.builds_on_latest and not np.isnan(latest).any():
+            return latest
+        expected = np.where(self.grid.future, 0.0, self.fit.expected()).sum(axis=1)
+        first, second = (latest, expected) if self.fit.builds_on_latest else (expected, latest)
+        return np.where(np.isnan(first), second, first)
+
+    def _earned(self, whole: Moments) -> Earned:
+        if (unknown := (self.shares < 1) & np.isnan(self._to_date)).any():
+            raise ModelError(
+                f"The amount to date of {self.grid.name_origins(unknown)} is unknown, so its earned "
+                "part cannot be told from the rest. Give the amount, or use earned=False."
+            )
+        return Earned.of(
+            self.cells,
+            whole,
+            self.shares,
+            self._to_date,
+            builds_on_latest=self.fit.builds_on_latest,
+            horizon=12 // self.grid.dev_months if self.one_year else None,
+        )
+
+    def _labelled(self, reserve: _Kind, whole_mean: FloatArray) -> _Kind:
+        """Say what the amounts are, and which accidents they are for."""
+        grid, reserve.measure = self.grid, self.fit.triangle.arrays.measure
+        if not len(self.cells):
+            explain_square(grid)
+        if not (self.splits or grid.elapsed[-1] < 1):
+            return reserve
+        to_come = np.bincount(self.cells.origin, whole_mean, grid.shape[0])
+        if not self.fit.covers_unexpired:
+            note(f"The reserve is for accidents up to {grid.valuation_label()}.", topic="unexpired")
+        elif self.splits:
+            reserve.title += ", earned"
+            explain_earned(grid, self.shares, self._to_date, to_come)
+        elif to_come[grid.elapsed < 1].any():
+            explain_whole(grid, self._to_date, to_come, asked=self.asked)
+        return reserve
