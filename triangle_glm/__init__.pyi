@@ -34,6 +34,7 @@ from triangle_glm.models.statespace.chain_ladder import KalmanChainLadder as Kal
 from triangle_glm.models.statespace.hoerl import KalmanHoerl as KalmanHoerl
 from triangle_glm.models.statespace.lattice import KalmanLattice as KalmanLattice
 from triangle_glm.models.statespace.link_ratio import KalmanLinkRatio as KalmanLinkRatio
+from triangle_glm.patterns import Pattern as Pattern
 from triangle_glm.portfolio import Portfolio as Portfolio
 from triangle_glm.readers import read_segment as read_segment
 from triangle_glm.readers import read_triangle as read_triangle
