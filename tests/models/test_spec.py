@@ -58,7 +58,7 @@ CASES = {
 def test_a_spec_gives_the_same_figures_after_a_trip_through_json(case):
     model = CASES[case]()
     spec = json.loads(json.dumps(model.spec(), allow_nan=False))
-    again = tg.from_spec(spec, model.data)
+    again = tg.from_spec(spec, model.inputs)
     assert figures(again).expected == figures(model)
     assert again.spec() == spec
 

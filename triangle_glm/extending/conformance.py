@@ -142,7 +142,7 @@ def spec(fit: Any) -> None:
     lost = [p.name for p in parameters if p.kind != p.VAR_KEYWORD and p.name not in model.options]
     _require(not lost, f"{', '.join(lost)} was not passed on to Model.__init__")
     written = json.loads(json.dumps(model.spec(), allow_nan=False))
-    again, reserve = from_spec(written, model.data, trusted=True).fit().reserve(), fit.reserve()
+    again, reserve = from_spec(written, model.inputs, trusted=True).fit().reserve(), fit.reserve()
     _require_close([again.total, again.se], [reserve.total, reserve.se], "the figures differ", 1e-9)
 
 

@@ -45,7 +45,7 @@ class Model:
 
     Attributes
     ----------
-    data, options
+    inputs, options
         What the model was given, from which it is built again for a spec, a refit or a back-test.
     triangle : Triangle
         Of a segment, the paid one.
@@ -76,7 +76,7 @@ class Model:
                 f"{type(self).__name__} needs a Segment, not a {type(data).__name__}. Build one with "
                 "tg.Segment(paid=..., incurred=...) or tg.read_segment(path, ...)."
             )
-        self.data: Any = data
+        self.inputs: Any = data
         self.triangle = checked_triangle(data)
         self.options = {
             name: copy.deepcopy(value) if isinstance(value, _MUTABLE) else value

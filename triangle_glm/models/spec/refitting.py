@@ -83,7 +83,7 @@ def without_hindsight(model: Any) -> Any:
             _warn_of_hindsight(name, grid)
     if all(options[name] is value for name, value in model.options.items()):
         return model
-    return type(model)(model.data, **options)
+    return type(model)(model.inputs, **options)
 
 
 def _as_it_stood(name: str, fit: Results, grid: Grid) -> Any:
@@ -93,11 +93,11 @@ def _as_it_stood(name: str, fit: Results, grid: Grid) -> Any:
     comparable = undated_twins or None not in (own.start, grid.start)
     if comparable and own.end_month(own.valuation) > now:
         diagonal = (now - own.end_month(0)) // own.dev_months
-        if diagonal < 0 or not isinstance(inner.data, Triangle | Segment):
+        if diagonal < 0 or not isinstance(inner.inputs, Triangle | Segment):
             _warn_of_hindsight(name, grid)
             return fit
         back = partial(cut, diagonal=diagonal)
-        past = each(inner.data, back) if isinstance(inner.data, Segment) else back(inner.data)
+        past = each(inner.inputs, back) if isinstance(inner.inputs, Segment) else back(inner.inputs)
         inner = type(inner)(past, **inner.options)
     inner = without_hindsight(inner)
     return fit if inner is fit.model else inner.fit()

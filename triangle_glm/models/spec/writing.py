@@ -22,8 +22,8 @@ from triangle_glm.triangles.segment import Segment
 def spec_of(model: Model) -> dict[str, Any]:
     """Return the model's name, its options, the measure that it fits and its exclusions."""
     spec = _named(type(model), model.options, model)
-    if isinstance(model.data, Triangle) and model.data.arrays.measure not in (None, "paid"):
-        spec["on"] = model.data.arrays.measure
+    if isinstance(model.inputs, Triangle) and model.inputs.arrays.measure not in (None, "paid"):
+        spec["on"] = model.inputs.arrays.measure
     if cells := excluded_cells(model.triangle):
         spec["exclude_cells"] = cells
     return spec
@@ -70,11 +70,11 @@ def _option(name: str, owner: Model, value: Any) -> Any:
 def _nested(name: str, model: Model, owner: Model) -> dict[str, Any]:
     """Write a fit inside a spec, with its own data unless those are among its owner's."""
     spec = _named(type(model), model.options, model)
-    if not isinstance(model.data, Triangle | Segment):
+    if not isinstance(model.inputs, Triangle | Segment):
         return _refuse(f"{name}=, a fit of claim records,", model)
     on = measure_within(model, owner)
     if on is None:
-        return spec | {"data": data_json(model.data)}
+        return spec | {"data": data_json(model.inputs)}
     if on:
         spec["on"] = on
     own, outer = model.triangle.arrays, owner.triangle.arrays
@@ -90,9 +90,9 @@ def measure_within(model: Model, owner: Model) -> str | None:
 
     Return ``""`` if they are the same, the name of a measure of the owner's segment, or None.
     """
-    held = owner.data.measures if isinstance(owner.data, Segment) else {}
-    if isinstance(model.data, Segment) and model.needs_segment:
-        own = model.data.measures
+    held = owner.inputs.measures if isinstance(owner.inputs, Segment) else {}
+    if isinstance(model.inputs, Segment) and model.needs_segment:
+        own = model.inputs.measures
         return "" if all(k in held and same_amounts(own[k], held[k]) for k in own) else None
     places = {"": owner.triangle} | held
     return next((k for k, x in places.items() if same_amounts(model.triangle, x)), None)
