@@ -174,7 +174,7 @@ def test_a_report_never_replaces_the_data(run, tmp_path):
 def test_every_model_option_has_a_flag():
     models = map(registry.load, MODELS)
     options = {name for model in models for name in inspect.signature(model).parameters}
-    assert options - {"triangle"} == set(modelling.MODELLING)
+    assert options - {"triangle"} <= set(modelling.MODELLING)
 
 
 def test_every_reading_hint_has_a_flag():

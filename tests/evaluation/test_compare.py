@@ -36,10 +36,3 @@ def test_a_hold_out_that_cannot_be_scored_keeps_the_reserve():
         table = tg.compare(TAYLOR_ASHE, [tg.GLM], holdout=9).table
     assert table["reserve"].iloc[0] == pytest.approx(18_680_856, abs=1)
     assert table["crps"].isna().all()
-
-
-def test_the_summary_names_the_models_whose_errors_leave_out_the_pattern():
-    given = partial(tg.BuhlmannStraub, pattern=tg.CapeCod(TAYLOR_ASHE).fit().pattern.tolist())
-    models = {"GLM": tg.GLM, "estimated": tg.BuhlmannStraub, "given": given}
-    summary = str(tg.compare(TAYLOR_ASHE, models, holdout=0).summary())
-    assert "The errors of estimated take an estimated" in summary

@@ -23,7 +23,16 @@ BOOK = tg.Portfolio(
 RESERVES = [tg.GLM(triangle).fit().reserve() for triangle in BOOK.values()]
 ERRORS = np.array([reserve.se for reserve in RESERVES])
 MATRIX = np.array([[1, 0.6, -0.3], [0.6, 1, 0], [-0.3, 0, 1]])
-MIXED = tg.Portfolio({"genins": sample("genins"), "raa": sample("raa"), "abc": sample("abc")})
+MIXED = tg.Portfolio(
+    {
+        name: tg.Triangle(sample(name).cumulative.to_numpy(), cumulative=True, origins=origins)
+        for name, origins in [
+            ("genins", range(1981, 1991)),
+            ("raa", range(1981, 1991)),
+            ("abc", range(1980, 1991)),
+        ]
+    }
+)
 
 
 def test_each_row_is_that_triangles_own_reserve():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import Namespace
+from argparse import BooleanOptionalAction, Namespace
 from collections.abc import Iterable
 from typing import Any
 
@@ -23,6 +23,20 @@ OUTPUT: Table = {
     "summary": {**SWITCH, "help": "also give the model's estimates"},
     "checks": {**SWITCH, "help": "also test the model's assumptions"},
     "report": {"metavar": "OUT", "help": "write a report to OUT.html or OUT.xlsx"},
+}
+
+COVER: Table = {
+    "earned": {
+        "action": BooleanOptionalAction,
+        "help": "in mid-period, reserve only accidents up to the valuation; or whole origins",
+    },
+    "earned_shares": {
+        "dest": "earned",
+        "type": literal,
+        "metavar": "SHARES",
+        "help": 'for underwriting years, the earned shares, as JSON such as {"2024": 0.4}',
+    },
+    "basis": {"help": "of a model of both: paid (default), or incurred for the IBNR"},
 }
 
 
@@ -50,17 +64,23 @@ class Answer:
         self._analysis = analysis = report.analyse(
             fit, args.bootstrap, args.seed, args.inflate, args.discount, options
         )
-        self.reserve = analysis.reserve
-        self._shown = [fit.summary(), self.reserve] if args.summary else [self.reserve]
+        nominal, discounted = analysis.nominal, analysis.discounted
+        self.reserve = nominal if discounted is None else discounted
+        self._shown: list[Any] = [fit.summary(), nominal] if args.summary else [nominal]
         self._record = records.reserve_record(self.reserve)
         self._record["notes"] = [*fit.notes, *self.reserve.notes]
+        if discounted is not None:
+            self._shown.append(discounted)
+            self._record["nominal"] = records.reserve_record(nominal)
+        if nominal.measure is not None:
+            self._record["measure"] = nominal.measure
         if args.summary:
             self._record["params"] = records.parameter_records(fit)
         if args.checks:
-            from triangle_glm.reporting.summaries import frame_summary
+            from triangle_glm._display.summary import described
 
             checks = fit.checks()
-            self._shown.append(frame_summary("Checks", checks))
+            self._shown.append(described("Checks", {}, {"": checks}))
             self._record["checks"] = records.frame_records(checks)
         if analysis.sample is not None:
             self.add("bootstrap", analysis.sample)

@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace
 
 import triangle_glm as tg
 from triangle_glm.cli import modelling, sources
-from triangle_glm.cli.answer import OUTPUT
+from triangle_glm.cli.answer import COVER, OUTPUT
 from triangle_glm.cli.arguments import Table, add, given, names
 from triangle_glm.cli.backtest import SCORING
 from triangle_glm.cli.console import Output
@@ -14,7 +14,7 @@ from triangle_glm.cli.console import Output
 SUMMARY = "Set several models of one triangle side by side."
 
 _COMPARED = ("mack", "glm", "lognormal", "kalman_link_ratio")
-_OPTIONS: Table = SCORING | {"dev_periods": OUTPUT["dev_periods"]}
+_OPTIONS: Table = SCORING | {"dev_periods": OUTPUT["dev_periods"]} | COVER
 
 
 def add_flags(parser: ArgumentParser) -> None:

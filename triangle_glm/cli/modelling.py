@@ -4,15 +4,22 @@ from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable
-from functools import partial
 from typing import Any
 
+from triangle_glm.cli import pattern_files
 from triangle_glm.cli.arguments import SWITCH, Table, add, flag, given, literal, names, setting
 from triangle_glm.errors import DataError, nearest
 from triangle_glm.models import registry
 
 # This model is of claim records, and has a command of its own.
 _OF_RECORDS = "claims"
+# For a model that takes a pattern, these choose the factors of the chain ladder that gives it.
+_SELECTING = (
+    *("factors", "last", "average", "drop_high", "drop_low", "drop_above", "drop_below"),
+    *("preserve", "last_after_exclusions"),
+)
+
+Spec = dict[str, Any]
 
 MODELLING: Table = {
     "formula": {"help": "terms of a formula model (default: 'row + column')"},
@@ -42,18 +49,34 @@ MODELLING: Table = {
         "help": "of kalman: row,column,calendar or none",
     },
     "variances": {"type": literal, "help": 'JSON such as {"observation": 0.12, "row": 0.03}'},
-    "alpha": {"type": int, "help": "Mack's weights: 0, 1 (default) or 2"},
-    "sigma": {"help": "the last sigma: mack (default) or log-linear"},
-    "last": {"type": int, "metavar": "N", "help": "use the link ratios of the last N periods"},
-    "factors": {"type": literal, "help": "selected development factors, as JSON"},
-    "tail": {"type": literal, "help": "a factor, exponential or inverse_power"},
+    "alpha": {"type": literal, "help": "Mack's weights: 0, 1 (default), 2 or any other power"},
+    "sigma": {"type": literal, "help": "the last sigma: mack (default), log-linear or a number"},
+    "mse": {"help": "Mack's estimation error: mack (default) or independence"},
+    "average": {"type": literal, "help": "volume (default), simple, regression or geometric"},
+    "last": {"type": literal, "metavar": "N", "help": "use the link ratios of the last N periods"},
+    "last_after_exclusions": {**SWITCH, "help": "count those N among the link ratios not excluded"},
+    "drop_high": {
+        "type": literal,
+        "metavar": "N",
+        "help": "leave out each step's N highest ratios",
+    },
+    "drop_low": {"type": literal, "metavar": "N", "help": "and its N lowest"},
+    "drop_above": {"type": literal, "metavar": "RATIO", "help": "leave out link ratios above this"},
+    "drop_below": {"type": literal, "metavar": "RATIO", "help": "and those below this"},
+    "preserve": {"type": int, "metavar": "N", "help": "but keep at least N link ratios in a step"},
+    "factors": {"type": literal, "help": "selected development factors, as JSON or in a file"},
+    "tail": {"type": literal, "help": "a factor, exponential, inverse_power, weibull or bondy"},
     "tail_se": {"type": float, "help": "standard error of the tail factor"},
     "tail_sigma": {"type": float, "help": "the tail's sigma"},
     "tail_decay": {"type": float, "help": "ratio of each tail payment to the one before"},
     "tail_from": {"type": literal, "metavar": "AGE", "help": "fit the tail curve from this age"},
     "tail_attach": {"type": literal, "metavar": "AGE", "help": "use the tail curve from this age"},
-    "pattern": {"type": literal, "help": "chain_ladder, additive, or shares as a JSON list"},
+    "pattern": {
+        "type": literal,
+        "help": "chain_ladder, additive, shares as a JSON list, or a file",
+    },
     "trend": {"type": float, "help": "Cape Cod's annual trend"},
+    "future_trend": {"type": float, "help": "the annual trend after the latest origin"},
     "decay": {"type": float, "help": "Cape Cod's weight on each further origin"},
     "iterations": {"type": int, "help": "of Benktander (default: 2)"},
     "concentration": {"type": float, "help": "of Hesselager and Witting's random pattern"},
@@ -84,35 +107,47 @@ def add_options(parser: ArgumentParser) -> None:
     add(parser, "model options", MODELLING | OPTION)
 
 
-def choose(chosen: Iterable[str], args: Namespace) -> dict[str, partial[Any]]:
-    """Give each model the options that it takes, refusing one that none of them takes."""
-    from triangle_glm.models.batch import own_options
-
-    options, models, used = options_of(args, MODELLING), {}, set()
+def choose(chosen: Iterable[str], args: Namespace) -> dict[str, Spec]:
+    """Return a spec for each model with the options that it takes, refusing one that none takes."""
+    options = options_of(args)
+    specs = {name: _spec(name, options, args.on) for name in map(registry.find, chosen)}
+    used = {key for spec in specs.values() for key in spec}
     if getattr(args, "bootstrap", None) is not None:
         used.add("method")
-    for name in map(registry.find, chosen):
-        if name == _OF_RECORDS:
-            raise DataError("That model is of claim records. Use the command triangle-glm claims.")
-        model = registry.load(name)
-        own = own_options(model, options)
-        for key, required in _keywords(model).items():
-            if required and key not in own:
-                raise DataError(f"The model {name} needs {_typed(key)}.")
-        models[name], used = partial(model, **own), used | set(own)
-    if unused := [key for key in options if key not in used]:
-        known = [key for model in models.values() for key in _keywords(model.func)]
+    if selected := {key: options[key] for key in _SELECTING if key in options and key not in used}:
+        for name, spec in specs.items():
+            if "pattern" in _keywords(name) and "pattern" not in spec:
+                spec["pattern"], used = {"model": "mack", **selected}, used | set(selected)
+    if args.on is not None and "on" not in used:
         raise DataError(
-            f"{', '.join(map(_typed, unused))} does not apply to the model {', '.join(models)}."
+            f"--on does not apply to {', '.join(specs)}, of a whole segment. Leave it out."
+        )
+    if unused := [key for key in options if key not in used]:
+        known = [key for name in specs for key in _keywords(name)]
+        raise DataError(
+            f"{', '.join(map(_typed, unused))} does not apply to the model {', '.join(specs)}."
             f"{'' if unused[0] in MODELLING else nearest(unused[0], known)} Leave it out, or "
             "choose another --model."
         )
-    return models
+    return specs
 
 
-def options_of(args: Namespace, table: Table) -> dict[str, Any]:
-    """Return the keywords given by the flags of a table and by ``--option``."""
-    options = given(args, table)
+def _spec(name: str, options: dict[str, Any], on: str | None) -> Spec:
+    from triangle_glm.models.batch import own_options
+
+    if name == _OF_RECORDS:
+        raise DataError("That model is of claim records. Use the command triangle-glm claims.")
+    model = registry.load(name)
+    spec = own_options(model, options) | {"model": name}
+    for key, required in _keywords(name).items():
+        if required and key not in spec:
+            raise DataError(f"The model {name} needs {_typed(key)}.")
+    return spec if on is None or model.needs_segment else spec | {"on": on}
+
+
+def options_of(args: Namespace) -> dict[str, Any]:
+    """Return the keywords given by their own flags and by ``--option``, with any files read."""
+    options = given(args, MODELLING)
     for key, value in args.option or ():
         if key in options:
             raise DataError(f"The option {key} is given twice. Leave one out.")
@@ -121,14 +156,14 @@ def options_of(args: Namespace, table: Table) -> dict[str, Any]:
         from triangle_glm.design.allowlist import check_untrusted
 
         check_untrusted(options["formula"])
-    return options
+    return pattern_files.resolved(options)
 
 
-def _keywords(model: type) -> dict[str, bool]:
+def _keywords(name: str) -> dict[str, bool]:
     """Return a model's options, each with whether it must be given."""
     from inspect import signature
 
-    _, *options = signature(model).parameters.values()
+    _, *options = signature(registry.load(name)).parameters.values()
     named = (one for one in options if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD))
     return {one.name: one.default is one.empty for one in named}
 

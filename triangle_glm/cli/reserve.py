@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
 
+import triangle_glm as tg
 from triangle_glm.cli import answer, modelling, sources
 from triangle_glm.cli.arguments import SWITCH, Table, add, given, literal, refuse
 from triangle_glm.cli.console import Output
@@ -26,7 +26,7 @@ def add_flags(parser: ArgumentParser) -> None:
     sources.add_source(parser)
     modelling.add_model(parser)
     parser.add_argument("--by", **sources.BY)
-    add(parser, "what to give", answer.OUTPUT | VIEWS)
+    add(parser, "what to give", answer.OUTPUT | answer.COVER | VIEWS)
     sources.add_reading(parser)
     modelling.add_options(parser)
 
@@ -38,30 +38,31 @@ def run(args: Namespace) -> Output:
     return Output(shown, {"model": name, **record})
 
 
-def _of_one(model: Any, args: Namespace) -> Output:
+def _of_one(model: modelling.Spec, args: Namespace) -> Output:
     from triangle_glm.models.batch import valued
 
     refuse(args, ["correlation"], "has no effect without --by")
-    fit = model(sources.load(args)).fit()
+    fit = tg.from_spec(model, sources.load(args)).fit()
     for view, owners in (("one_year", "mack or a"), ("next_period", "a")):
         if not hasattr(fit, view):
             refuse(args, [view], f"needs --model {owners} credibility model")
-    given_back = answer.Answer(fit, args, ["estimator", *_of_bootstrap(model)])
+    given_back = answer.Answer(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
     rates = (args.inflate, args.discount)
     if args.one_year:
-        given_back.add("one_year", valued(fit.one_year(dev_periods=args.dev_periods), *rates))
+        cover = given(args, ("dev_periods", "earned"))
+        given_back.add("one_year", valued(fit.on_basis(args.basis).one_year(**cover), *rates))
     if args.next_period is not None:
         given_back.add("next_period", valued(fit.next_period(args.next_period), *rates))
     return given_back.finish()
 
 
-def _of_many(model: Any, args: Namespace) -> Output:
+def _of_many(model: modelling.Spec, args: Namespace) -> Output:
     from triangle_glm.reporting.records import portfolio_record
 
     single = ["report", "summary", "checks", "estimator", "one_year", "next_period"]
     refuse(args, [*single, *_of_bootstrap(model)], sources.ONE_TRIANGLE)
     book = sources.load_portfolio(args)
-    options = given(args, ("correlation", "dev_periods", "inflate", "discount"))
+    options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))
     total = book.total(model, **options)
     output = Output([total], portfolio_record(total))
     if args.bootstrap is not None:
@@ -71,6 +72,6 @@ def _of_many(model: Any, args: Namespace) -> Output:
     return output
 
 
-def _of_bootstrap(model: Any) -> list[str]:
+def _of_bootstrap(model: modelling.Spec) -> list[str]:
     """``--method`` belongs to the model if it takes one, and otherwise to the bootstrap."""
-    return [] if "method" in model.keywords else ["method"]
+    return [] if "method" in model else ["method"]

@@ -12,6 +12,7 @@ from triangle_glm.cli.arguments import (
     add,
     cells,
     column_or_numbers,
+    flag,
     given,
     names,
     refuse,
@@ -56,6 +57,21 @@ EXCLUDING: Table = {
     "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
 
+MEASURES: Table = {
+    "paid": {"metavar": "NAME", "help": "the column, sheet or block of paid amounts"},
+    "incurred": {"metavar": "NAME", "help": "that of paid plus case reserves"},
+    "case": {"metavar": "NAME", "help": "that of case reserves, in place of --incurred"},
+    "reported_count": {"metavar": "NAME", "help": "that of the numbers of claims reported"},
+    "closed_count": {"metavar": "NAME", "help": "that of the numbers of claims closed"},
+}
+ON: Table = {
+    "on": {
+        "choices": list(MEASURES),
+        "metavar": "MEASURE",
+        "help": "what a model of one triangle fits: paid (default), incurred, reported_count, ...",
+    }
+}
+
 BY: dict[str, Any] = {
     "type": names,
     "metavar": "COLUMNS",
@@ -79,23 +95,28 @@ def add_source(parser: ArgumentParser) -> None:
 
 def add_reading(parser: ArgumentParser) -> None:
     """Add the flags that say which data to take from the source."""
+    add(parser, "reading several measures, as a segment", MEASURES | ON)
     add(parser, "reading the file (needed only where it is ambiguous)", READING)
     add(parser, "leaving increments out of the fit", EXCLUDING)
 
 
 def load(args: Namespace) -> Any:
-    """Return the triangle that the flags describe."""
+    """Return the triangle or segment that the flags describe."""
     # --exposure is a hint if it names a column, but it may also hold the numbers themselves.
     numbers = args.exposure if isinstance(args.exposure, list | dict) else None
     hints = [key for key in READING if key != "exposure" or numbers is None]
     if args.example:
-        refuse(args, hints, FILE_ONLY)
+        refuse(args, [*hints, *MEASURES, *ON], FILE_ONLY)
         check_choice("example", args.example, tg.datasets.sources())
         data = tg.datasets.load(args.example)
+    elif measures := _measures(args):
+        data = tg.read_segment(args.file, cumulative=kind(args), **measures, **given(args, READING))
+        for line in dict.fromkeys(str(x.source) for x in data.measures.values() if x.source):
+            say(line, args)
     else:
         data = tg.read_triangle(args.file, cumulative=kind(args), **given(args, hints))
         say(str(data.source), args)
-    if numbers is not None:
+    if numbers is not None and isinstance(data, tg.Triangle):
         data = data.with_exposure(numbers)
     if excluded := given(args, EXCLUDING):
         data = data.exclude(**{k.removeprefix("exclude_"): v for k, v in excluded.items()})
@@ -107,10 +128,23 @@ def load_portfolio(args: Namespace) -> tg.Portfolio:
     if args.example:
         refuse(args, ["by"], FILE_ONLY)
     refuse(args, EXCLUDING, ONE_TRIANGLE)
-    hints = given(args, READING)
+    hints = given(args, READING) | _measures(args)
     book = tg.Portfolio.from_file(args.file, by=args.by, cumulative=kind(args), **hints)
     say(str(book.source), args)
     return book
+
+
+def _measures(args: Namespace) -> dict[str, Any]:
+    """Return where each measure of a segment is, or nothing if one triangle is to be read."""
+    if args.paid is None:
+        for keyword in given(args, [*MEASURES, *ON]):
+            raise DataError(
+                f"{flag(keyword)} is for a segment, which also needs --paid NAME. Add that, or name "
+                "the column of one triangle with --value."
+            )
+    else:
+        refuse(args, ["value"], "names one triangle, and --paid those of a segment")
+    return given(args, MEASURES)
 
 
 def kind(args: Namespace) -> bool:

@@ -145,9 +145,10 @@ class LatticeAutoregression:
         >>> "Best models" in str(tg.lattice_autoregression(fit).summary())
         True
         """
-        from triangle_glm.reporting.summaries import described
+        from triangle_glm._display.summary import described
 
-        return described("Lattice autoregression", self.describe())
+        said = self.describe()
+        return described("Lattice autoregression", said.facts, said.tables, said.notes)
 
     def __repr__(self) -> str:
         return f"<Lattice autoregression with lags {_name(self.lags)}: call .summary()>"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -11,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, warn
-from triangle_glm.evaluation.holdout import Score, check_options, score
+from triangle_glm.errors import ModelError, collect_warnings, warn
+from triangle_glm.evaluation.holdout import Score, check_options, checked_data, score
 from triangle_glm.models import batch
-from triangle_glm.models.base import checked_triangle
+from triangle_glm.models.spec import builder
 from triangle_glm.portfolio import Portfolio
+from triangle_glm.portfolio.book import entries
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.engine import fix_seed
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,8 +27,8 @@ if TYPE_CHECKING:
 
 
 def backtest(
-    data: Triangle | Portfolio,
-    model: Callable[[Triangle], Any],
+    data: Triangle | Segment | Portfolio,
+    model: Any,
     *,
     holdout: int | None = None,
     distribution: str | None = None,
@@ -38,12 +39,14 @@ def backtest(
     """Fit a model to the data as they once stood, and score it on what was paid afterwards.
 
     The model sees nothing after the cut but exposure. It is scored on the sum of the held-out
-    cells whose origin and age were already in the triangle.
+    cells whose origin and age were already in the triangle. A fit among its options, such as a
+    ``pattern``, is refitted to its own data as they stood at the cut.
 
     Parameters
     ----------
-    data : Triangle or Portfolio
-    model : callable
+    data : Triangle, Segment or Portfolio
+        A segment's measures are cut together, and the one that the model fits is scored.
+    model : callable or spec
         From a triangle to a model, as in `Portfolio.reserve`.
     holdout : int, optional
         The number of diagonals to hold out. By default a full square is cut back to a triangle,
@@ -68,17 +71,18 @@ def backtest(
     >>> test.table[["outcome", "cells"]].iloc[0].tolist()
     [8787080.0, 13.0]
     """
-    book = data if isinstance(data, Portfolio) else Portfolio({"": checked_triangle(data)})
-    batch.check_model(model)
+    book = data if isinstance(data, Portfolio) else Portfolio({"": checked_data(data)})
+    model, (keys, members) = builder(model, earlier=True), entries(book)
     check_options(holdout, distribution)
     seed = fix_seed(seed)
-    jobs = list(zip(book._members.values(), batch.own_seeds(seed, len(book)), strict=True))
+    jobs = list(zip(members, batch.own_seeds(seed, len(book)), strict=True))
     work = partial(score, model, holdout, distribution, draws)
     if book is data:
         attempts = batch.attempt_all(work, jobs, executor)
     else:
-        attempts = [batch.Attempt(work(*jobs[0]))]
-    table = batch.tabulate(attempts, book._index, Score._fields)
+        with collect_warnings() as heard:
+            attempts = [batch.Attempt(work(*jobs[0]), notes=tuple(heard.notes))]
+    table = batch.tabulate(attempts, keys, Score._fields)
     if table["error"].notna().all():
         raise ModelError(
             f"No triangle could be scored. The first, {table.index[0]}: {table['error'].iloc[0]}"
@@ -95,7 +99,8 @@ class Backtest:
     table : DataFrame
         A row for each triangle: the held-out ``outcome``, the ``predicted`` amount and its ``se``,
         the outcome's ``percentile`` from 0 to 1, the ``crps``, the triangle's ``size`` (its
-        exposure, or else its amount at the cut), the ``cells`` scored, ``warnings`` and ``error``.
+        exposure, or else its amount at the cut), the ``cells`` scored, ``warnings``, ``error``
+        and ``notes``.
     seed : int
 
     Examples
@@ -187,7 +192,7 @@ class Backtest:
         >>> "Percentile" in str(tg.backtest(tg.datasets.load("taylor_ashe"), tg.GLM).summary())
         True
         """
-        from triangle_glm.reporting.many import backtest_summary
+        from triangle_glm.evaluation.summaries import backtest_summary
 
         return backtest_summary(self)
 
@@ -208,7 +213,8 @@ class Backtest:
         """
         from triangle_glm.reporting.plots.scores import plot_percentiles
 
-        return plot_percentiles(self, ax, label)
+        scores = self._scored("percentile"), self.ks, self.ks_critical, self.failures
+        return plot_percentiles(*scores, ax, label)
 
     def __repr__(self) -> str:
         return str(self.summary())

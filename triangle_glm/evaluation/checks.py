@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.tables import readable
 from triangle_glm._typing import FloatArray
 from triangle_glm.evaluation import rank_tests
-from triangle_glm.evaluation.residuals import Residuals
+from triangle_glm.evaluation.residuals import Residuals, too_large
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import LEVEL, Check, untested
 from triangle_glm.timeline.labels import show
@@ -184,14 +185,21 @@ def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
     return {"Mack calendar years": first, "Mack factor correlation": second}
 
 
-def check_table(fit: Results) -> pd.DataFrame:
+def _rows(fit: Results) -> dict[str, Check]:
     residuals = Residuals.of(fit)
-    if residuals is None:
+    if too_large(fit):
+        reason = "the triangle is too large to simulate; check it at a coarser grain"
+        rows = dict.fromkeys(_OF_RESIDUALS, untested(reason))
+    elif residuals is None:
         rows = dict.fromkeys(_OF_RESIDUALS, untested("the fit leaves no residuals"))
     elif residuals.df < _LEAST_DF - 1e-6:
         rows = dict.fromkeys(_OF_RESIDUALS, untested("the fit leaves too few residuals"))
     else:
         rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
     rows |= _of_link_ratios(fit.triangle)
-    rows |= fit.own_checks()
-    return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check"))
+    return rows | fit.own_checks()
+
+
+def check_table(fit: Results) -> pd.DataFrame:
+    rows = _rows(fit)
+    return readable(pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check")))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, ModelError, warn
-from triangle_glm.evaluation.holdout import check_options, score
+from triangle_glm.errors import DataError, ModelError, listing, warn
+from triangle_glm.evaluation.holdout import check_options, checked_data, score
 from triangle_glm.models import batch
-from triangle_glm.models.base import checked_triangle
-from triangle_glm.models.credibility.results import CredibilityReserve
+from triangle_glm.models.spec import builder
 from triangle_glm.reserves.engine import fix_seed
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,11 +27,13 @@ _HOLDOUT = ("outcome", "predicted", "percentile", "crps")
 
 
 def compare(
-    triangle: Triangle,
-    models: Mapping[str, Callable[[Triangle], Any]] | Iterable[Callable[[Triangle], Any]],
+    triangle: Triangle | Segment,
+    models: Mapping[str, Any] | Iterable[Any],
     *,
     holdout: int | None = None,
     dev_periods: int | None = None,
+    earned: Any = None,
+    basis: str | None = None,
     distribution: str | None = None,
     draws: int = 10_000,
     seed: int | np.random.Generator | None = None,
@@ -41,13 +43,13 @@ def compare(
 
     Parameters
     ----------
-    triangle : Triangle
-    models : dict or list of callables
+    triangle : Triangle or Segment
+    models : dict or list of callables or specs
         Each from a triangle to a model. A dictionary's keys name the rows.
     holdout : int, optional
         As in `backtest`, for the scores alone: reserves use all the data. 0 skips the scores.
-    dev_periods : int, optional
-        Project the reserves out to this many development periods in all.
+    dev_periods, earned, basis : optional
+        As in `Results.reserve`, for the reserves alone.
     distribution, draws, seed, executor
         As in `backtest`.
 
@@ -63,13 +65,13 @@ def compare(
     >>> tg.compare(tg.datasets.load("taylor_ashe"), models).table["reserve"].round().tolist()
     [18680856.0, 18085772.0]
     """
-    triangle, named = checked_triangle(triangle), _named(models)
+    data, named = checked_data(triangle), _named(models)
     check_options(None if holdout == 0 else holdout, distribution)
     seed = fix_seed(seed)
-    work = partial(
-        _row, triangle, holdout, dev_periods, distribution, draws, batch.own_seeds(seed, 1)[0]
-    )
-    attempts = batch.attempt_all(work, [(model,) for model in named.values()], executor)
+    terms, scoring = batch.Terms(dev_periods, earned, basis), (holdout, distribution, draws)
+    work = partial(_row, data, terms, scoring, batch.own_seeds(seed, 1)[0])
+    jobs = [(builder(model), builder(model, earlier=True)) for model in named.values()]
+    attempts = batch.attempt_all(work, jobs, executor)
     columns = _RESERVE if holdout == 0 else _RESERVE + _HOLDOUT
     rows = [one if one.error else one._replace(value=one.value[0]) for one in attempts]
     table = batch.tabulate(rows, pd.Index(list(named), name="model"), columns)
@@ -78,31 +80,44 @@ def compare(
             f"No model could be fitted. The first, {table.index[0]}: {table['error'].iloc[0]}"
         )
     batch.warn_of_rows(table, "models", "so their rows are NaN")
-    partial_errors = [one.error is None and one.value[1] for one in attempts]
-    return Comparison(table, seed, table.index[partial_errors].tolist())
+    fitted = {name: x.value[1] for name, x in zip(named, attempts, strict=True) if x.error is None}
+    return Comparison(table, seed, _warn_of_measures(fitted))
 
 
 def _row(
-    triangle: Triangle,
-    holdout: int | None,
-    dev_periods: int | None,
-    distribution: str | None,
-    draws: int,
+    data: Triangle | Segment,
+    terms: batch.Terms,
+    scoring: tuple[int | None, str | None, int],
     seed: int,
     model: Any,
-) -> tuple[list[float], bool]:
-    """Return a model's figures, and whether its errors take an estimated pattern as known."""
-    reserve = batch.fit_model(model, triangle).reserve(dev_periods=dev_periods)
+    at_the_cut: Any,
+) -> tuple[list[float], str]:
+    """Return a model's figures, and the measure of which they are."""
+    fit = batch.fit_model(model, data)
+    reserve, measure = terms.reserve(fit), terms.basis or fit.triangle.arrays.measure or "paid"
     row = [reserve.total, reserve.se, reserve.process_se, reserve.estimation_se]
-    understated = isinstance(reserve, CredibilityReserve) and reserve._understated
-    if holdout == 0:
-        return row, understated
-    tried = batch.attempt(partial(score, model, holdout, distribution, draws), (triangle, seed))
+    if scoring[0] == 0:
+        return row, measure
+    tried = batch.attempt(partial(score, at_the_cut, *scoring), (data, seed))
     for message in tried.warnings:
         warn(f"In the hold-out fit: {message}")
     if tried.error is not None:
         warn(f"There are no hold-out scores: {tried.error}")
-    return row + [getattr(tried.value, name, np.nan) for name in _HOLDOUT], understated
+    return row + [getattr(tried.value, name, np.nan) for name in _HOLDOUT], measure
+
+
+def _warn_of_measures(measures: dict[str, str]) -> list[str]:
+    """Warn if the rows project different things, and return the warning for the summary."""
+    kinds = {kind: [k for k, x in measures.items() if x == kind] for kind in measures.values()}
+    if len(kinds) == 1:
+        return []
+    parts = "; ".join(f"{kind} by {listing(names)}" for kind, names in kinds.items())
+    message = (
+        f"The models project different measures ({parts}), so neither their reserves nor their scores "
+        "are of one amount. A projection of incurred leaves out the case reserves."
+    )
+    warn(message, topic="measures")
+    return [message]
 
 
 def _named(models: Any) -> dict[str, Any]:
@@ -117,12 +132,14 @@ def _named(models: Any) -> dict[str, Any]:
         named = {}
     if not named:
         raise DataError("Give the models as a list or a dictionary, such as [tg.Mack, tg.GLM].")
-    for model in named.values():
-        batch.check_model(model)
     return named
 
 
 def _name(model: Any) -> str:
+    if isinstance(model, str):
+        return model
+    if isinstance(model, Mapping):
+        return f"{model.get('model', '')}{' on ' * ('on' in model)}{model.get('on', '')}"
     if isinstance(model, partial):
         simple = [(k, v) for k, v in model.keywords.items() if isinstance(v, str | int | float)]
         return f"{_name(model.func)}({', '.join(f'{k}={v!r}' for k, v in simple)})"
@@ -137,7 +154,8 @@ class Comparison:
     ----------
     table : DataFrame
         A row for each model: ``reserve``, ``se``, ``process_se`` and ``estimation_se``; from the
-        back-test ``outcome``, ``predicted``, ``percentile`` and ``crps``; ``warnings``; ``error``.
+        back-test ``outcome``, ``predicted``, ``percentile`` and ``crps``; ``warnings``, ``error``
+        and ``notes``.
     seed : int
 
     Examples
@@ -147,8 +165,8 @@ class Comparison:
     ['GLM']
     """
 
-    def __init__(self, table: pd.DataFrame, seed: int, understated: list[str]) -> None:
-        self.table, self.seed, self._understated = table, seed, understated
+    def __init__(self, table: pd.DataFrame, seed: int, notes: list[str]) -> None:
+        self.table, self.seed, self._notes = table, seed, notes
 
     def summary(self) -> Summary:
         """Return the table for people, which prints as text, HTML or LaTeX.
@@ -159,9 +177,9 @@ class Comparison:
         >>> "28,656" in str(tg.compare(tg.datasets.load("uk_motor"), [tg.GLM]).summary())
         True
         """
-        from triangle_glm.reporting.many import comparison_summary
+        from triangle_glm.evaluation.summaries import comparison_summary
 
-        return comparison_summary(self)
+        return comparison_summary(self.table, self._notes)
 
     def plot(self, *, fig: Any = None) -> Figure:
         """Draw each reserve with its errors, beside the hold-out scores.
@@ -173,7 +191,7 @@ class Comparison:
         """
         from triangle_glm.reporting.plots.scores import plot_comparison
 
-        return plot_comparison(self, fig)
+        return plot_comparison(self.table, fig)
 
     def __repr__(self) -> str:
         return str(self.summary())

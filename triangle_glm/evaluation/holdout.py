@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import numbers
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
-from triangle_glm.models.batch import fit_model
+from triangle_glm.models.base import Results, checked_triangle
+from triangle_glm.models.batch import own_options
+from triangle_glm.models.spec import without_hindsight
 from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched
 from triangle_glm.reserves.reserve import matched_to, only
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import cut
 
 # Evenly spaced quantiles stand in for a distribution; its CRPS is then right to about 1e-4.
@@ -38,9 +42,13 @@ def check_options(holdout: Any, distribution: Any) -> None:
     check_choice("distribution", distribution, choices)
 
 
-def cut_back(triangle: Triangle, holdout: int | None) -> Triangle:
+def checked_data(data: Any) -> Triangle | Segment:
+    return data if isinstance(data, Segment) else checked_triangle(data)
+
+
+def cut_back(data: Any, holdout: int | None) -> Any:
     """Remove the last diagonals: by default all that follow the last origin period, or else one."""
-    grid = triangle.grid
+    grid = data.grid
     if holdout is None:
         holdout = max(grid.valuation + 1 - grid.steps * grid.shape[0], 1)
     if holdout > grid.valuation:
@@ -48,7 +56,8 @@ def cut_back(triangle: Triangle, holdout: int | None) -> Triangle:
             f"holdout={holdout} leaves nothing to fit: the triangle has {grid.valuation + 1} "
             "diagonals. Hold out fewer."
         )
-    return cut(triangle, grid.valuation - holdout)
+    back = partial(cut, diagonal=grid.valuation - holdout)
+    return each(data, back) if isinstance(data, Segment) else back(data)
 
 
 def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:
@@ -80,17 +89,31 @@ def score(
     holdout: int | None,
     distribution: str | None,
     draws: int,
-    triangle: Triangle,
+    data: Triangle | Segment,
     seed: int,
 ) -> Score:
-    """Fit the model to the triangle as it stood at the cut, and score it on what came after."""
-    past = cut_back(triangle, holdout)
-    cells, outcome = held_out(triangle, past)
-    fit = fit_model(model, past)
+    """Fit the model to the data as they stood at the cut, and score it on what came after.
+
+    Of a segment, the outcome is that of the measure which the model fitted.
+    """
+    past = cut_back(data, holdout)
+    built = model(past)
+    inner = built.model if isinstance(built, Results) else built
+    if isinstance(data, Segment):
+        on = inner.triangle.arrays.measure or "paid"
+        data, past = (measure(part, on, "The back-test") for part in (data, past))
+    cells, outcome = held_out(data, past)
+    fair = without_hindsight(inner)
+    built = built if fair is inner else fair
+    fit = built.fit() if hasattr(built, "fit") else built
     if distribution is None:
         simulated = getattr(fit, "predictive", None) == "bootstrap"
         distribution = "bootstrap" if simulated else "normal"
-    whole = fit.bootstrap(draws, seed=seed) if distribution == "bootstrap" else fit.reserve()
+    predict = (
+        partial(fit.bootstrap, draws, seed=seed) if distribution == "bootstrap" else fit.reserve
+    )
+    # The outcome includes the accidents that an incomplete origin still had to come.
+    whole = predict(**own_options(predict, {"earned": False}))
     reserve = only(whole, _among(whole.future, past, cells))
     if not np.isfinite(reserve.se):
         raise ModelError("The prediction has no standard error to score. Use a simpler model.")

@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.tables import readable
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, collect_warnings, warn
+from triangle_glm.models import registry
 from triangle_glm.models.base import Results
-from triangle_glm.models.link_ratio.mack import Mack
+from triangle_glm.models.batch import whole_reserve
+from triangle_glm.models.spec import rebuilt
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, on_grid
 from triangle_glm.triangles.valuations import select_cells
 
@@ -27,7 +31,10 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: int | No
             "rise of 10% as change=0.1."
         )
     triangle, grid, change = fit.triangle, fit.triangle.grid, float(change)
-    reserve, amounts = fit.reserve(dev_periods=dev_periods), triangle.arrays.incremental
+    reserve, amounts = (
+        whole_reserve(fit, dev_periods),
+        triangle.arrays.incremental,
+    )
     chosen, slopes = np.abs(amounts) > 0, None
     if cells is None:
         slopes = fit.gradient(reserve.future)
@@ -55,12 +62,12 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: int | No
         "sensitivity": effect / (change * amounts[chosen]),
     }
     index = pd.MultiIndex.from_arrays([grid.origin_index()[origin], grid.age_index()[dev]])
-    return pd.DataFrame(columns, index=index).iloc[np.argsort(-np.abs(effect), kind="stable")]
+    order = np.argsort(-np.abs(effect), kind="stable")
+    return readable(pd.DataFrame(columns, index=index).iloc[order])
 
 
 def _check_refittable(fit: Results) -> None:
-    args, options = fit.model._given
-    if not isinstance(args[0] if args else options.get("triangle"), Triangle):
+    if not isinstance(fit.model.inputs, Triangle | Segment):
         raise ModelError(
             f"{type(fit.model).__name__} is not fitted to a triangle, so no single cell can be "
             "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
@@ -79,7 +86,8 @@ def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
     sizes = np.where(triangle.grid.future, np.nan, sizes + 1e-6 * sizes.mean())
     with collect_warnings(quiet=True):
         unseen = dict.fromkeys(triangle.grid.ages[triangle.grid.lengths[0] - 1 : -1], 1.0)
-        guide = Mack(on_grid(triangle.grid, sizes, cumulative=False), factors=unseen).fit()
+        mack: Any = registry.load("mack")
+        guide = mack(on_grid(triangle.grid, sizes, cumulative=False), factors=unseen).fit()
         slopes = guide.gradient(guide.future_cells(None))
     pull = np.abs(sizes if slopes is None else slopes * sizes)[cells]
     kept = np.zeros(cells.shape, dtype=bool)
@@ -106,8 +114,8 @@ def _refitted_totals(
         changed = altered(triangle, incremental=incremental, cumulative=cumulative)
         try:
             with collect_warnings(quiet=True):
-                refit = _rebuilt(fit.model, changed).fit()
-                totals[origin, dev] = refit.reserve(dev_periods=dev_periods).total
+                refit = rebuilt(fit.model, _with(fit.model.inputs, changed)).fit()
+                totals[origin, dev] = whole_reserve(refit, dev_periods).total
         except TriangleError as error:
             reason = reason or str(error)
     if reason:
@@ -116,18 +124,9 @@ def _refitted_totals(
     return totals[cells]
 
 
-def _rebuilt(model: Any, triangle: Triangle) -> Any:
-    """Return the same model of another triangle."""
-    args, options = model._given
-    options = {name: value for name, value in options.items() if name != "triangle"}
-    new = type(model)(triangle, *args[1:], **options)
-    # The caller's variables in a formula may since have changed, or gone out of scope.
-    if (formula := _formula_of(model)) is not None:
-        _formula_of(new).variables = formula.variables
-    return new
-
-
-def _formula_of(model: Any) -> Any:
-    return getattr(model, "_formula", None) or getattr(
-        getattr(model, "_problem", None), "formula", None
-    )
+def _with(data: Triangle | Segment, changed: Triangle) -> Triangle | Segment:
+    """Put the changed triangle in the data's place; a segment's other measures stay."""
+    if not isinstance(data, Segment):
+        return changed
+    measures: dict[str, Any] = data.measures | {changed.arrays.measure or "paid": changed}
+    return Segment(**measures)

@@ -18,7 +18,10 @@ from triangle_glm.triangles.grid import Grid
 
 # The simulated residuals are the same in every call, so that a p-value can be quoted.
 _SEED = 1989
-_DRAWS, _DRAWS_IF_LARGE, _LARGE = 1999, 499, 1000
+# The draws for up to so many cells. With `MOST_ENTRIES`, they keep the checks under about 600 MB.
+_DRAWS = {1000: 1999, 10_000: 499, np.inf: 199}
+# Cells times effects, which is the size of a root: a little over 240 origins by 240 ages.
+MOST_ENTRIES = 15_000_000
 _MOST_SKEW = 6.0
 
 
@@ -55,7 +58,9 @@ class Residuals:
 
     @classmethod
     def of(cls, fit: Results) -> Residuals | None:
-        """Return None if the fit leaves no residuals, or only zeros."""
+        """Return None if the fit leaves no residuals, or only zeros, or is `too_large`."""
+        if too_large(fit):
+            return None
         residuals = fit.standardized()
         if not (np.abs(residuals) > ROUNDING).any():
             return None
@@ -88,10 +93,15 @@ class Residuals:
         )
 
 
+def too_large(fit: Results) -> bool:
+    """Tell whether a matrix of the fit's cells by its rows and columns would pass the limit."""
+    return int(fit.triangle.arrays.observed.sum()) * sum(fit.triangle.shape) > MOST_ENTRIES
+
+
 def _simulate(root: FloatArray, skewness: FloatArray | float) -> FloatArray:
     """Draw rows with covariance ``I - root @ root.T`` from normal or shifted gamma errors."""
     rng = np.random.default_rng(_SEED)
-    size = (_DRAWS if len(root) <= _LARGE else _DRAWS_IF_LARGE, len(root))
+    size = (next(draws for most, draws in _DRAWS.items() if len(root) <= most), len(root))
     if np.any(skewness):
         shape = 4 / np.clip(skewness, 1e-3, _MOST_SKEW) ** 2
         errors = (rng.standard_gamma(shape, size) - shape) / np.sqrt(shape)

@@ -6,17 +6,18 @@ import inspect
 import pickle
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.formats import label
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
-from triangle_glm.models.base import Model, Results
-from triangle_glm.triangles import Triangle
 
 # Enough tasks to keep a cluster busy, and few enough that sending them costs little.
 _MOST_TASKS = 64
+_MOST_LINES, _MOST_NOTES = 20, 5
 
 
 class Attempt(NamedTuple):
@@ -25,20 +26,41 @@ class Attempt(NamedTuple):
     value: Any
     warnings: tuple[str, ...] = ()
     error: str | None = None
+    notes: tuple[str, ...] = ()
 
 
-def check_model(model: object) -> None:
-    """Refuse what is not a callable from a triangle to a model."""
-    if isinstance(model, Model | Results) or not callable(model):
-        raise DataError(
-            f"The model must be a callable from a triangle to a model, not a {type(model).__name__}."
-            " Pass the class, as in tg.GLM, or functools.partial(tg.GLM, family='gamma')."
-        )
+@dataclass(frozen=True)
+class Terms:
+    """What is asked of every fit's reserve, besides the model. None leaves the fit's own default."""
+
+    dev_periods: int | None = None
+    earned: Any = None
+    basis: str | None = None
+    inflate: Any = None
+    discount: Any = None
+
+    @property
+    def plain(self) -> bool:
+        return all(value is None for value in vars(self).values())
+
+    def reserve(self, fit: Any) -> Any:
+        return valued(fit.reserve(**self._keywords(fit.reserve)), self.inflate, self.discount)
+
+    def sample(self, fit: Any, draws: int, seed: int) -> Any:
+        sample = fit.bootstrap(draws, seed=seed, **self._keywords(fit.bootstrap))
+        return valued(sample, self.inflate, self.discount)
+
+    def _keywords(self, method: Callable[..., Any]) -> dict[str, Any]:
+        asked = {"dev_periods": self.dev_periods, "earned": self.earned, "basis": self.basis}
+        asked = {key: value for key, value in asked.items() if value is not None}
+        for key in asked.keys() - own_options(method, asked).keys():
+            raise DataError(f"{key}= does not apply to this model's reserve. Leave it out.")
+        return asked
 
 
-def fit_model(model: Callable[[Triangle], Any], triangle: Triangle) -> Any:
+def fit_model(model: Callable[[Any], Any], data: Any) -> Any:
     """Build and fit a model; a callable that has already fitted it is welcome too."""
-    built = model(triangle)
+    built = model(data)
     return built.fit() if hasattr(built, "fit") else built
 
 
@@ -49,9 +71,17 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
     return reserve if discount is None else reserve.discount(discount)
 
 
+def whole_reserve(fit: Any, dev_periods: int | None = None) -> Any:
+    """Return the reserve of whole origins, with no warning of one that is incomplete."""
+    return fit.reserve(dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False}))
+
+
 def own_options(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
     """Return those of the options that a function or class takes."""
-    return {k: v for k, v in options.items() if k in inspect.signature(function).parameters}
+    taken = inspect.signature(function).parameters if options else {}
+    if any(one.kind is one.VAR_KEYWORD for one in taken.values()):
+        return dict(options)
+    return {key: value for key, value in options.items() if key in taken}
 
 
 def own_seeds(seed: int, count: int) -> list[int]:
@@ -63,13 +93,15 @@ def attempt(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
     """Call ``work``, unless its first argument is the error that came in place of a triangle."""
     if isinstance(arguments[0], TriangleError):
         return Attempt(None, (), str(arguments[0]))
+    value, reason = None, None
     with collect_warnings(quiet=True) as messages:
         try:
-            return Attempt(work(*arguments), tuple(messages))
+            value = work(*arguments)
         except TriangleError as error:
-            return Attempt(None, tuple(messages), str(error))
+            reason = str(error)
         except Exception as error:
-            return Attempt(None, tuple(messages), f"{type(error).__name__}: {error}")
+            reason = f"{type(error).__name__}: {error}"
+    return Attempt(value, tuple(messages), reason, tuple(messages.notes))
 
 
 def _attempt_each(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Attempt]:
@@ -106,13 +138,15 @@ def attempt_all(
 
 
 def tabulate(attempts: Sequence[Attempt], index: pd.Index, columns: Sequence[str]) -> pd.DataFrame:
-    """Lay out attempts whose values are rows of numbers, with ``warnings`` and ``error`` last."""
+    """Lay out attempts whose values are rows of numbers; then ``warnings``, ``error`` and ``notes``."""
     blank = (np.nan,) * len(columns)
     rows = [blank if one.error is not None else one.value for one in attempts]
     table = pd.DataFrame(np.reshape(rows, (-1, len(columns))), index=index, columns=list(columns))
     caveats = ["\n".join(one.warnings) or None for one in attempts]
     table["warnings"] = pd.Series(caveats, index=index, dtype=object)
     table["error"] = pd.Series([one.error for one in attempts], index=index, dtype=object)
+    remarks = ["\n".join(one.notes) or None for one in attempts]
+    table["notes"] = pd.Series(remarks, index=index, dtype=object)
     return table
 
 
@@ -131,3 +165,19 @@ def warn_of_rows(table: pd.DataFrame, noun: str, consequence: str) -> None:
             f"{listing(table.index[flagged], most=3)}. Read the column warnings. The first: "
             f"{table['warnings'][flagged].iloc[0].splitlines()[0]}"
         )
+
+
+def row_lines(table: pd.DataFrame) -> list[str]:
+    """Give the failures for a summary, then the warnings and the notes, as far as there is room."""
+    failed, warned, noted = (
+        [
+            f"{label(key)}{verb}: {line}".removeprefix(": ")
+            for key, text in table[column].dropna().items()
+            for line in text.splitlines()
+        ]
+        for column, verb in (("error", " failed"), ("warnings", " warned"), ("notes", ""))
+    )
+    lines = [*failed, *warned, *noted[:_MOST_NOTES]][:_MOST_LINES]
+    if more := len(failed) + len(warned) + len(noted) - len(lines):
+        lines.append(f"{more:,} more are in the columns error, warnings and notes of the table.")
+    return lines

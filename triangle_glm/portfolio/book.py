@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -12,19 +12,22 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, TriangleError, listing
+from triangle_glm.errors import DataError, ModelError, TriangleError, listing, warn
 from triangle_glm.models import batch
-from triangle_glm.models.basis import basis_caveats
-from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
+from triangle_glm.models.spec import builder
+from triangle_glm.portfolio import fitting, measures
+from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
+from triangle_glm.portfolio.valuations import mixed_valuations
 from triangle_glm.reserves.correlation import correlation_matrix, reorder
 from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
 
 _COLUMNS = ("reserve", "se")
 
 
-class Portfolio(Mapping[Hashable, Triangle]):
-    """Triangles under keys, such as company and line. It reads like a dictionary.
+class Portfolio(Mapping[Hashable, Any]):
+    """Triangles or segments under keys, such as company and line. It reads like a dictionary.
 
     A key whose data were faulty is kept: looking it up raises the error, and every result gives
     the reason in its row.
@@ -32,7 +35,7 @@ class Portfolio(Mapping[Hashable, Triangle]):
     Parameters
     ----------
     triangles : mapping
-        From key to `Triangle`.
+        From key to `Triangle` or `Segment`.
     names : list of str, optional
         What the parts of a key stand for.
 
@@ -57,15 +60,18 @@ class Portfolio(Mapping[Hashable, Triangle]):
                 "A Portfolio needs a dictionary of at least one Triangle. For a long table use "
                 "tg.Portfolio.from_long(frame, by=...)."
             )
-        self._members: dict[Hashable, Any] = dict(getattr(triangles, "_members", triangles))
+        self._members: dict[Hashable, Any] = dict(
+            triangles._members if isinstance(triangles, Portfolio) else triangles
+        )
         for key, member in self._members.items():
-            if not isinstance(member, Triangle | TriangleError):
+            if not isinstance(member, Triangle | Segment | TriangleError):
                 raise DataError(
                     f"{key} is a {type(member).__name__}. Make it a tg.Triangle(values, "
                     "cumulative=...) first."
                 )
         self._index = _key_index(list(self._members), names)
         self.source: object = None
+        self._one_table = isinstance(triangles, Portfolio) and triangles._one_table
 
     @classmethod
     def from_long(
@@ -89,7 +95,8 @@ class Portfolio(Mapping[Hashable, Triangle]):
         by : column name or list of column names
             With one column the keys are its values; with several, tuples.
         origin, value, cumulative, dev, valuation, exposure, **options
-            As in `Triangle.from_long`.
+            As in `Triangle.from_long`. With ``incurred=``, ``case=``, ``reported_count=`` or
+            ``closed_count=``, each naming a column, the members are segments and ``value`` is paid.
 
         Examples
         --------
@@ -106,8 +113,13 @@ class Portfolio(Mapping[Hashable, Triangle]):
 
         names = _columns(by)
         options |= {"origin": origin, "dev": dev, "valuation": valuation, "exposure": exposure}
-        members = split_long(frame, names, value=value, cumulative=cumulative, **options)
-        return cls(_plain_keys(members), names=names)
+        others = measures.take_columns(options)
+        read = partial(split_long, frame, names, **options)
+        if others:
+            return cls._of_table(
+                measures.segments(read, {"paid": value} | others, cumulative), names
+            )
+        return cls._of_table(read(value=value, cumulative=cumulative), names)
 
     @classmethod
     def from_file(cls, path: Any, *, by: Any, cumulative: bool, **hints: Any) -> Portfolio:
@@ -118,7 +130,8 @@ class Portfolio(Mapping[Hashable, Triangle]):
         path : path
         by : column name or list of column names
         cumulative, **hints
-            As in `read_triangle`.
+            As in `read_triangle`. With ``paid=`` and the other columns of `read_segment`, the
+            members are segments.
 
         Examples
         --------
@@ -130,17 +143,37 @@ class Portfolio(Mapping[Hashable, Triangle]):
         """
         from triangle_glm.readers.read import read_triangles
 
-        names = _columns(by)
-        members, source = read_triangles(path, names, cumulative=cumulative, **hints)
-        book = cls(_plain_keys(members), names=names)
-        book.source = source
+        names, columns, sources = _columns(by), measures.take_columns(hints), []
+        start = path.tell() if columns and hasattr(path, "seek") else None
+
+        def read(**column: Any) -> Any:
+            if start is not None:
+                path.seek(start)
+            members, source = read_triangles(path, names, **hints, **column)
+            sources.append(source)
+            return members
+
+        if columns:
+            if (value := hints.pop("value", None)) is not None:
+                columns.setdefault("paid", value)
+            members = measures.segments(read, columns, cumulative)
+        else:
+            members = read(cumulative=cumulative)
+        book = cls._of_table(members, names)
+        book.source = measures.one_source(sources[0], columns)
         return book
 
-    def __getitem__(self, key: Hashable) -> Triangle:
+    @classmethod
+    def _of_table(cls, members: Mapping[tuple[Any, ...], Any], names: list[Any]) -> Portfolio:
+        book = cls({key[0] if len(key) == 1 else key: x for key, x in members.items()}, names=names)
+        book._one_table = True
+        return book
+
+    def __getitem__(self, key: Hashable) -> Any:
         member = self._members[key]
         if isinstance(member, TriangleError):
             raise DataError(f"There is no triangle for {key}. {member}")
-        return member  # type: ignore[no-any-return]
+        return member
 
     def __contains__(self, key: object) -> bool:
         return key in self._members
@@ -158,10 +191,12 @@ class Portfolio(Mapping[Hashable, Triangle]):
 
     def reserve(
         self,
-        model: Callable[[Triangle], Any],
+        model: Any,
         *,
         executor: Executor | None = None,
         dev_periods: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
         inflate: Any = None,
         discount: Any = None,
     ) -> pd.DataFrame:
@@ -169,48 +204,58 @@ class Portfolio(Mapping[Hashable, Triangle]):
 
         Parameters
         ----------
-        model : callable
-            From a triangle to a model: ``tg.Mack``, or ``partial(tg.GLM, family="gamma")``.
+        model : callable or spec
+            From a triangle to a model: ``tg.Mack``, or ``partial(tg.GLM, family="gamma")``. A spec
+            can name a segment's measure: ``{"model": "mack", "on": "incurred"}``.
         executor : concurrent.futures.Executor, optional
             Threads, processes or, from ``client.get_executor()``, a Dask cluster.
-        dev_periods : int, optional
-            Project a tail out to this many development periods in all.
+        dev_periods, earned, basis : optional
+            As in `Results.reserve`.
         inflate, discount : float or sequence of floats, optional
             Rates, as in `Reserve.inflate` and `Reserve.discount`.
 
         Returns
         -------
         DataFrame
-            A row for each triangle: ``reserve``, ``se``, and the text of its ``warnings`` and of
-            the ``error`` that stopped it, each None if there is none.
+            A row for each triangle: ``reserve``, ``se``, and the text of its ``warnings``, of
+            the ``error`` that stopped it and of its ``notes``, each None if there is none.
 
         Examples
         --------
         >>> import triangle_glm as tg
         >>> tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).reserve(tg.GLM).columns.tolist()
-        ['reserve', 'se', 'warnings', 'error']
+        ['reserve', 'se', 'warnings', 'error', 'notes']
         """
-        table = self._table(model, executor, dev_periods, inflate, discount)
+        terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
+        table = self._table(model, executor, terms)
         batch.warn_of_rows(table, "triangles", "so their reserves are NaN")
+        self._warn_of_valuations(table)
         return table
 
-    def _table(self, model: Any, executor: Any, *basis: Any) -> pd.DataFrame:
-        batch.check_model(model)
-        members = list(self._members.values())
-        if executor is None and all(option is None for option in basis) and _stacks(model):
-            attempts = _stacked(model, members)
-        else:
-            work = partial(_moments, model, *basis)
-            attempts = batch.attempt_all(work, [(member,) for member in members], executor)
+    def _table(self, model: Any, executor: Any, terms: batch.Terms) -> pd.DataFrame:
+        attempts = fitting.moments(model, list(self._members.values()), terms, executor)
         return batch.tabulate(attempts, self._index, _COLUMNS)
+
+    def _warn_of_valuations(self, table: pd.DataFrame) -> list[str]:
+        """Warn if the reserves are not all at one date, and return the warning for a summary."""
+        reserved = zip(self._members.items(), table["error"].isna(), strict=True)
+        grids = {key: member.grid for (key, member), kept in reserved if kept}
+        # Numbered origins are on one clock only if they come from one table.
+        message = mixed_valuations(grids, undated=self._one_table)
+        if message is None:
+            return []
+        warn(message, topic="valuations")
+        return [message]
 
     def total(
         self,
-        model: Callable[[Triangle], Any],
+        model: Any,
         *,
         correlation: Any = None,
         executor: Executor | None = None,
         dev_periods: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
         inflate: Any = None,
         discount: Any = None,
     ) -> PortfolioTotal:
@@ -224,7 +269,7 @@ class Portfolio(Mapping[Hashable, Triangle]):
         correlation : float, matrix or DataFrame, optional
             Between the triangles' prediction errors: one number for every pair, a matrix in the
             portfolio's order, or a frame labelled by key. By default they are independent.
-        model, executor, dev_periods, inflate, discount
+        model, executor, dev_periods, earned, basis, inflate, discount
             As in `reserve`.
 
         Examples
@@ -236,8 +281,10 @@ class Portfolio(Mapping[Hashable, Triangle]):
         True
         """
         matrix = None if correlation is None else correlation_matrix(correlation, self._index)
-        table = self._table(model, executor, dev_periods, inflate, discount)
+        terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
+        table = self._table(model, executor, terms)
         matrix, notes = _for_total(table, matrix)
+        notes += self._warn_of_valuations(table)
         reserves, errors = table.loc[table["error"].isna(), list(_COLUMNS)].to_numpy().T
         variance = errors @ errors if matrix is None else np.maximum(errors @ matrix @ errors, 0.0)
         if np.isnan(errors).any():
@@ -247,13 +294,15 @@ class Portfolio(Mapping[Hashable, Triangle]):
 
     def bootstrap(
         self,
-        model: Callable[[Triangle], Any],
+        model: Any,
         draws: int = 10_000,
         *,
         seed: int | np.random.Generator | None = None,
         correlation: Any = None,
         executor: Executor | None = None,
         dev_periods: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
         inflate: Any = None,
         discount: Any = None,
     ) -> PortfolioSample:
@@ -268,7 +317,7 @@ class Portfolio(Mapping[Hashable, Triangle]):
             Times the number of triangles, at most 50 million.
         seed : int or Generator, optional
             The same seed gives the same draws, whatever the executor.
-        model, correlation, executor, dev_periods, inflate, discount
+        model, correlation, executor, dev_periods, earned, basis, inflate, discount
             As in `total`.
 
         Examples
@@ -279,8 +328,7 @@ class Portfolio(Mapping[Hashable, Triangle]):
         >>> round(sample.total, -3), sample.draws.shape
         (57000.0, (1000,))
         """
-        batch.check_model(model)
-        most = MAX_KEPT // len(self)
+        model, most = builder(model), MAX_KEPT // len(self)
         if not isinstance(draws, numbers.Integral) or not 2 <= draws <= most:
             raise DataError(
                 f"draws={draws!r} must be a whole number from 2 to {most:,}, the limit for "
@@ -289,55 +337,24 @@ class Portfolio(Mapping[Hashable, Triangle]):
         matrix = None if correlation is None else correlation_matrix(correlation, self._index)
         seed = fix_seed(seed)
         jobs = list(zip(self._members.values(), batch.own_seeds(seed, len(self)), strict=True))
-        work = partial(_draws, model, draws, dev_periods, inflate, discount)
-        attempts = batch.attempt_all(work, jobs, executor)
+        terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
+        attempts = batch.attempt_all(partial(fitting.draws, model, terms, draws), jobs, executor)
         moments = [
             one if one.error else one._replace(value=(one.value.mean(), one.value.std(ddof=1)))
             for one in attempts
         ]
         table = batch.tabulate(moments, self._index, _COLUMNS)
         matrix, notes = _for_total(table, matrix)
+        notes += self._warn_of_valuations(table)
         parts = np.array([one.value for one in attempts if one.error is None])
         if matrix is not None:
             parts = reorder(parts, matrix, np.random.default_rng(seed))
         return PortfolioSample(table, parts, seed, [f"{draws:,} draws with seed {seed}.", *notes])
 
 
-def _stacks(model: Any) -> bool:
-    """Tell whether the class itself, and not a parent, can reserve many triangles in one pass."""
-    return isinstance(model, type) and "_totals" in vars(model)
-
-
-def _stacked(model: Any, members: list[Any]) -> list[batch.Attempt]:
-    totals = iter(model._totals([member for member in members if isinstance(member, Triangle)]))
-    answers = (next(totals) if isinstance(member, Triangle) else member for member in members)
-    return [
-        batch.Attempt(None, (), str(answer))
-        if isinstance(answer, TriangleError)
-        else batch.Attempt((answer.reserve, answer.se), (*basis_caveats(member), *answer.warnings))
-        for member, answer in zip(members, answers, strict=True)
-    ]
-
-
-def _moments(
-    model: Any, dev_periods: int | None, inflate: Any, discount: Any, triangle: Triangle
-) -> tuple[float, float]:
-    reserve = batch.fit_model(model, triangle).reserve(dev_periods=dev_periods)
-    reserve = batch.valued(reserve, inflate, discount)
-    return reserve.total, reserve.se
-
-
-def _draws(
-    model: Any,
-    draws: int,
-    dev_periods: int | None,
-    inflate: Any,
-    discount: Any,
-    triangle: Triangle,
-    seed: int,
-) -> FloatArray:
-    sample = batch.fit_model(model, triangle).bootstrap(draws, seed=seed, dev_periods=dev_periods)
-    return batch.valued(sample, inflate, discount).draws  # type: ignore[no-any-return]
+def entries(book: Portfolio) -> tuple[pd.Index, list[Any]]:
+    """Return a portfolio's keys, and its members with an error in place of each faulty one."""
+    return book._index, list(book._members.values())
 
 
 def _for_total(
@@ -362,10 +379,6 @@ def _for_total(
 
 def _columns(by: Any) -> list[Any]:
     return list(by) if isinstance(by, list | tuple | pd.Index) else [by]
-
-
-def _plain_keys(members: Mapping[tuple[Any, ...], Any]) -> dict[Any, Any]:
-    return {key[0] if len(key) == 1 else key: member for key, member in members.items()}
 
 
 def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:

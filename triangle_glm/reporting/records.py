@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm.evaluation.backtesting import Backtest
+from triangle_glm._display.formats import label
+from triangle_glm._display.tables import usable_levels
 from triangle_glm.models.base import Results
-from triangle_glm.reporting.formats import label
+from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.aggregate import PortfolioSample, PortfolioTotal
 
-LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
+if TYPE_CHECKING:
+    from triangle_glm.evaluation.backtesting import Backtest
 
 
 def plain(value: Any) -> Any:
@@ -40,15 +41,17 @@ def _plain_row(row: dict[Any, Any]) -> dict[str, Any]:
 
 def total_row(reserve: Reserve) -> dict[str, float]:
     """Return the total under the column names of ``by_origin()``."""
-    columns = {name: float(values[0]) for name, values in reserve._columns("total").items()}
-    latest = float(reserve.future.latest.sum())
-    first = {"latest": latest, "reserve": reserve.total, "ultimate": latest + reserve.total}
-    return first | columns
-
-
-def usable_levels(sample: ReserveSample | PortfolioSample) -> list[float]:
-    """Return the customary confidence levels that the sample has enough draws to reach."""
-    return [level for level in LEVELS if (1 - level) * len(sample.draws) > 1 - 1e-9]
+    total, se = reserve.total, reserve.se
+    sums = reserve.by_origin()[["latest", "ultimate"]].sum(skipna=False)
+    return {
+        "latest": float(sums["latest"]),
+        "reserve": total,
+        "ultimate": float(sums["ultimate"]),
+        "se": se,
+        "process_se": reserve.process_se,
+        "estimation_se": reserve.estimation_se,
+        "cv": se / abs(total) if total else np.nan if se else 0.0,
+    }
 
 
 def reserve_record(reserve: Reserve) -> dict[str, Any]:
@@ -91,7 +94,7 @@ def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _draws_record(sample: ReserveSample | PortfolioSample) -> dict[str, Any]:
-    levels = usable_levels(sample)
+    levels = usable_levels(len(sample.draws))
     return {
         "draws": len(sample.draws),
         "seed": sample.seed,

@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from triangle_glm.reporting.formats import amount_format
+from triangle_glm._display.formats import amount_format
 from triangle_glm.triangles import Triangle
 
 _MOST_ROWS, _MOST_COLUMNS = 30, 16
@@ -27,11 +27,10 @@ def triangle_html(triangle: Triangle) -> str:
 
 
 def _parts(triangle: Triangle) -> tuple[str, pd.DataFrame, str]:
-    """Show cumulative amounts, unless more of the increments are known."""
+    """Show the amounts as they were given, unless more is known of the other kind."""
     grid = triangle.grid
-    cumulative = (
-        np.isnan(triangle.arrays.cumulative).sum() <= np.isnan(triangle.arrays.incremental).sum()
-    )
+    gaps = np.isnan(triangle.arrays.cumulative).sum() - np.isnan(triangle.arrays.incremental).sum()
+    cumulative = gaps < 0 if gaps else triangle.arrays.given_cumulative
     values = triangle.arrays.cumulative if cumulative else triangle.arrays.incremental
     missing = np.isnan(values) & ~grid.future
     write = amount_format(values)
@@ -48,7 +47,9 @@ def _parts(triangle: Triangle) -> tuple[str, pd.DataFrame, str]:
     key = [
         "? unknown" if missing.any() else "",
         "* increment excluded from fits" if triangle.arrays.excluded.any() else "",
+        "exposure earned to date" if triangle.arrays.exposure_earned else "",
         "exposure by cell" if isinstance(exposure, pd.DataFrame) else "",
     ]
-    title = f"Triangle, {'cumulative' if cumulative else 'incremental'}: {grid.describe()}"
+    measure = f"{triangle.arrays.measure.replace('_', ' ')}, " if triangle.arrays.measure else ""
+    title = f"Triangle, {measure}{'cumulative' if cumulative else 'incremental'}: {grid.describe()}"
     return title, table, "; ".join(filter(None, key))

@@ -14,9 +14,10 @@ from matplotlib.patches import Patch
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice
 from triangle_glm.models.base import Results
+from triangle_glm.models.batch import whole_reserve
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.reserve import only
+from triangle_glm.reserves.reserve import matched_to, only
 from triangle_glm.triangles.grid import Grid
 
 _SCALES = {
@@ -91,11 +92,11 @@ def _isolated(values: FloatArray) -> np.ndarray:
 def plot_fan(
     fit: Results, origins: Any, distribution: str | None, dev_periods: int | None, fig: Any
 ) -> Any:
-    reserve = fit.reserve(dev_periods=dev_periods)
+    reserve = whole_reserve(fit, dev_periods)
     cells, grid = reserve.future, reserve.future.grid
     rows, open_rows = _chosen(grid, origins), int(grid.future.any(axis=1).sum())
     horizons, bounds = _bounds(reserve, rows, distribution)
-    mean = cells.scatter(reserve._mean).cumsum(axis=1)
+    mean = np.nan_to_num(reserve.cells.to_numpy()).cumsum(axis=1)
 
     across = len(rows) if len(rows) <= 3 else 2 if len(rows) == 4 else 3 if len(rows) <= 9 else 4
     down = -(-len(rows) // across)
@@ -171,7 +172,7 @@ def _bounds(
     wanted = np.isin(cells.origin, rows)
     bounds = np.zeros((len(rows), *levels.shape, len(horizons)))
     for position, age in enumerate(horizons):
-        matched = only(reserve, wanted & (cells.dev <= age))._matched("origin", distribution)
+        matched = matched_to(only(reserve, wanted & (cells.dev <= age)), "origin", distribution)
         for panel, origin in enumerate(rows):
             bounds[panel, ..., position] = matched[origin].quantile(levels)
     return horizons, bounds

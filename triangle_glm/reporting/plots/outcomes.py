@@ -9,8 +9,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.special import ndtr
 
-from triangle_glm.reporting.formats import amount_format
+from triangle_glm._display.formats import amount_format
 from triangle_glm.reporting.plots import style
+from triangle_glm.reporting.wording import words_for
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.reserve import matched_to
@@ -76,8 +77,9 @@ def _histogram(ax: Any, draws: np.ndarray) -> int:
 
 def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax: Any) -> Any:
     tail = (1 - float(probabilities(level, "level"))) / 2
-    low, high = reserve._quantiles(np.array([tail, 1 - tail]), "calendar", distribution).T
-    mean, ax = reserve._means("calendar"), style.axes(ax, size=(8.0, 4.4))
+    bounds = reserve.quantile([tail, 1 - tail], by="calendar", distribution=distribution)
+    low, high = bounds.to_numpy().T
+    mean, ax = reserve.by_calendar()["reserve"].to_numpy(), style.axes(ax, size=(8.0, 4.4))
     x = np.arange(len(mean))
     drawn = isinstance(reserve, ReserveSample) and distribution is None
     source = "simulated" if drawn else (distribution or "normal").replace("_", " ")
@@ -96,11 +98,11 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         style.remark(ax, "No cell lies in the future")
     ax.set(xlabel="Calendar period", ylabel=_with_basis("Amount", reserve, "\n"))
     ax.set_xlim(-0.7, max(len(x), 1) - 0.3)
-    style.title(ax, "Cash flows")
+    style.title(ax, words_for(reserve.measure).flows)
     style.label_ticks(ax.xaxis, list(reserve.future.index("calendar")), most=16)
     style.amount_axis(ax.yaxis)
     return ax.figure
 
 
 def _with_basis(name: str, reserve: Reserve, gap: str = " ") -> str:
-    return f",{gap}".join([name, *reserve._basis])
+    return name + reserve.heading.removeprefix(reserve.title).replace(", ", f",{gap}")

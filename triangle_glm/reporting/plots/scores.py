@@ -5,21 +5,23 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from triangle_glm.evaluation.backtesting import Backtest
-from triangle_glm.evaluation.comparison import Comparison
+from triangle_glm._typing import FloatArray
 from triangle_glm.reporting.plots import style
 
 _BAND, _CURVE = "band", "percentiles"
 
 
-def plot_percentiles(test: Backtest, ax: Any, label: str | None) -> Figure:
+def plot_percentiles(
+    percentiles: FloatArray, ks: float, critical: float, failures: int, ax: Any, label: str | None
+) -> Figure:
     ax = style.axes(ax, size=(5.2, 5.0))
-    ordered = np.sort(test._scored("percentile"))
+    ordered = np.sort(percentiles)
     if not any(drawn.get_gid() == _BAND for drawn in ax.collections):
-        ends, reach = np.array([0.0, 1.0]), test.ks_critical
+        ends, reach = np.array([0.0, 1.0]), critical
         shading = {"color": style.GREY, "alpha": 0.15, "linewidth": 0, "gid": _BAND}
         ax.fill_between(ends, ends - reach, ends + reach, label="95% band", **shading)
         ax.plot(ends, ends, color=style.GREY, linewidth=0.8)
@@ -32,8 +34,8 @@ def plot_percentiles(test: Backtest, ax: Any, label: str | None) -> Figure:
         marker="o" if len(ordered) <= 50 else "",
         markersize=4,
         gid=_CURVE,
-        label=f"{style.text(label or 'Outcomes')}, KS {test.ks:.3f}"
-        + (f", {test.failures:,} failed" if test.failures else ""),
+        label=f"{style.text(label or 'Outcomes')}, KS {ks:.3f}"
+        + (f", {failures:,} failed" if failures else ""),
     )
     ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", title="P–P plot of the outcomes")
     ax.set(xlabel="Percentile if the model were true", ylabel="Percentile of the outcome")
@@ -43,8 +45,7 @@ def plot_percentiles(test: Backtest, ax: Any, label: str | None) -> Figure:
     return ax.figure  # type: ignore[no-any-return]
 
 
-def plot_comparison(comparison: Comparison, fig: Any) -> Figure:
-    table = comparison.table
+def plot_comparison(table: pd.DataFrame, fig: Any) -> Figure:
     scored = "crps" in table and table["crps"].notna().any()
     fig = style.figure(fig, size=(9.0 if scored else 6.5, 1.8 + 0.42 * len(table)))
     widths = [2, 1] if scored else [1]

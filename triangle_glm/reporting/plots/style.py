@@ -9,14 +9,14 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from matplotlib import pyplot as plt
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
+from triangle_glm._display.formats import label, spelt_out
 from triangle_glm.errors import DataError
-from triangle_glm.reporting.formats import label
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
@@ -30,8 +30,15 @@ _STEPS = (1, 2, 4, 6, 12, 24, 36, 48, 60, 120)
 _LONGEST = 20
 
 
+class Plate(Figure):
+    """A figure for a report, on which a plot chooses the size and leaves the layout alone."""
+
+
 def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
     """Return the user's figure, or a new one."""
+    if isinstance(fig, Plate):
+        fig.set_size_inches(size)
+        return fig
     if fig is not None:
         if not isinstance(fig, FigureBase):
             raise DataError(
@@ -41,6 +48,8 @@ def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
         if isinstance(fig, Figure) and not fig.axes and fig.get_layout_engine() is None:
             fig.set_layout_engine("constrained")
         return fig
+    from matplotlib import pyplot as plt
+
     fig = plt.figure(figsize=size, layout="constrained")
     if "ipykernel" in sys.modules and "inline" in plt.get_backend():
         fig._ipython_display_ = partial(_show_once, fig)
@@ -50,6 +59,7 @@ def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
 def _show_once(fig: Any) -> None:
     """Display a figure in a notebook and close it, or the end of the cell would show it again."""
     from IPython.display import display
+    from matplotlib import pyplot as plt
 
     del fig._ipython_display_
     plt.close(fig)
@@ -73,11 +83,12 @@ def tidy(ax: Any) -> Any:
 
 def text(value: object) -> str:
     """Write a user's label so that matplotlib does not read it as mathematics."""
-    return label(value).replace("$", r"\$")
+    return spelt_out(label(value)).replace("$", r"\$")
 
 
 def title(ax: Any, words: str, size: str = "large") -> None:
-    ax.set_title(words, loc="left", fontsize=size)
+    # With a height given, matplotlib need not measure the ticks to find one.
+    ax.set_title(words, loc="left", fontsize=size, y=1.0)
 
 
 def heading(fig: Any, words: str) -> None:
@@ -115,7 +126,7 @@ class _PeriodLocator(Locator):
         stop = min(math.floor(high) + 1, self._first + self._count)
         level, box = axis.axis_name == "x", axis.axes.bbox
         points = (box.width if level else box.height) * 72 / axis.axes.figure.dpi
-        setting = plt.rcParams["xtick.labelsize"] if level else plt.rcParams["ytick.labelsize"]
+        setting = rcParams["xtick.labelsize"] if level else rcParams["ytick.labelsize"]
         size = FontProperties(size=setting).get_size()
         room = size * (0.62 * self._letters + 0.8 if level else 1.5)
         least = max(room * (high - low) / max(points, 1), (stop - start) / self._most)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from triangle_glm._files import check_writable, resolved, write_atomically
-from triangle_glm.errors import DataError, collect_warnings
+from triangle_glm.errors import Caveats, DataError, collect_warnings
 from triangle_glm.models.base import Results
-from triangle_glm.reporting.report.contents import Analysis, Contents, analyse
+from triangle_glm.reporting.report.analysis import Analysis, analyse
 
 
 def check_path(path: str | os.PathLike[str]) -> None:
@@ -44,14 +43,16 @@ def write_report(
 def save(
     analysis: Analysis,
     path: str | os.PathLike[str],
-    warnings: Sequence[str],
+    raised: Caveats,
     *,
     title: str | None = None,
     command: str | None = None,
 ) -> None:
-    """Write the report. ``warnings`` is a live list that also receives those raised from here on."""
+    """Write the report. ``raised`` is a live list that also receives those raised from here on."""
+    from triangle_glm.reporting.report.contents import Contents
+
     if Path(path).suffix.lower() == ".xlsx":
         from triangle_glm.reporting.report.workbook import render
     else:
         from triangle_glm.reporting.report.page import render
-    write_atomically(path, render(Contents(analysis, warnings, title, command)))
+    write_atomically(path, render(Contents(analysis, raised, title, command)))

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from triangle_glm.timeline.labels import show
+
+# What XML has no place for: control characters, and the bytes of a name that is not UTF-8.
+_UNWRITABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def amount_format(values: Any) -> Callable[[float], str]:
@@ -25,6 +29,11 @@ def amount_format(values: Any) -> Callable[[float], str]:
 
 def share(value: float) -> str:
     return f"{value:.1%}"
+
+
+def variation(amount: float, se: float) -> str:
+    """Write a coefficient of variation, or nothing if the amount is zero."""
+    return blank_or(se / abs(amount), share) if amount else ""
 
 
 def blank_or(value: float, write: Callable[[float], str]) -> str:
@@ -46,3 +55,8 @@ def fact(value: object) -> str:
 def label(value: object) -> str:
     """Write a label, or the parts of a key."""
     return ", ".join(map(show, value)) if isinstance(value, tuple) else show(value)
+
+
+def spelt_out(text: str) -> str:
+    """Write the characters that a workbook or a plot cannot hold as Python spells them."""
+    return _UNWRITABLE.sub(lambda found: ascii(found[0])[1:-1], text)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.formats import amount_format, blank_or, label, variation
+from triangle_glm._display.tables import Table, heading, risk_table
 from triangle_glm._typing import FloatArray
+from triangle_glm.models.batch import row_lines
 from triangle_glm.reserves.distributions import Matched, probabilities
 from triangle_glm.reserves.sample import tail_means, warn_of_thin_tail
 
@@ -33,6 +37,8 @@ class PortfolioTotal:
     >>> round(both.total), round(both.se / float(both.table["se"].iloc[0]), 3)
     (57312, 1.414)
     """
+
+    _title = "Portfolio, analytic errors"
 
     def __init__(self, table: pd.DataFrame, total: float, se: float, notes: list[str]) -> None:
         self.table, self.total, self.se, self._notes = table, total, se, notes
@@ -81,9 +87,19 @@ class PortfolioTotal:
         >>> "28,656" in str(total.summary())
         True
         """
-        from triangle_glm.reporting.many import portfolio_summary
+        from triangle_glm._display.summary import TextSummary
 
-        return portfolio_summary(self)
+        tables = self._tables(amount_format([self.total, self.se]))
+        return TextSummary(self._title, tables, [*self._notes, *row_lines(self.table)])
+
+    def _tables(self, write: Callable[[float], str]) -> list[Table]:
+        table = self.table
+        amounts = [*zip(map(label, table.index), table["reserve"], table["se"], strict=True)]
+        rows = [
+            (name, blank_or(reserve, write), blank_or(se, write), variation(reserve, se))
+            for name, reserve, se in (*amounts, ("Total", self.total, self.se))
+        ]
+        return [Table("", (heading(table.index), "Reserve", "S.e.", "CV"), rows, total=True)]
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -113,6 +129,8 @@ class PortfolioSample(PortfolioTotal):
     0.5
     """
 
+    _title = "Portfolio, bootstrap"
+
     def __init__(self, table: pd.DataFrame, parts: FloatArray, seed: int, notes: list[str]) -> None:
         self.draws, self.seed = parts.sum(axis=0), seed
         self.draws_by_triangle = pd.DataFrame(parts.T, columns=table.index[table["error"].isna()])
@@ -123,6 +141,9 @@ class PortfolioSample(PortfolioTotal):
             return super()._quantiles(levels, distribution)
         warn_of_thin_tail(levels, len(self.draws))
         return np.asarray(np.quantile(self.draws, levels))
+
+    def _tables(self, write: Callable[[float], str]) -> list[Table]:
+        return [*super()._tables(write), risk_table(self, write)]
 
     def tvar(self, q: Any) -> Any:
         """Return the tail value at risk: the mean of the worst ``1 - q`` of the sums.

@@ -6,41 +6,22 @@ import csv
 import io
 import re
 import textwrap
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from html import escape
 from itertools import starmap
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
+
+from triangle_glm._display.formats import fact
+from triangle_glm._display.tables import Table, frame_table
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 _LATEX |= {character: "\\" + character for character in "&%$#_{}"}
 _CELL = '<{0} style="text-align:{1}">{2}</{0}>'
 _NUMBER = re.compile(r"[-+]?[\d,.]+(e[-+]?\d+)?%?")
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows of text whose first cell is a label. ``total`` sets the last row apart."""
-
-    title: str
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    total: bool = False
-
-    @property
-    def lines(self) -> list[Sequence[str]]:
-        return [self.header, *self.rows] if self.header else list(self.rows)
-
-    @property
-    def worded(self) -> list[bool]:
-        """For each column, whether it holds labels or sentences, which stand to the left."""
-        return [
-            position == 0 or not self.header or any(" " in cell for cell in column[1:])
-            for position, column in enumerate(zip(*self.lines, strict=True))
-        ]
 
 
 class TextSummary(Summary):  # type: ignore[misc]
@@ -73,7 +54,7 @@ class TextSummary(Summary):  # type: ignore[misc]
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        tables = "".join(map(html_table, self.sections))
+        tables = "".join(map(_html, self.sections))
         notes = "".join(f"<p><small>{escape(note)}</small></p>" for note in self.notes)
         return (
             '<div class="summary tex2jax_ignore mathjax_ignore">'
@@ -97,6 +78,17 @@ class TextSummary(Summary):  # type: ignore[misc]
         return self.as_text()
 
 
+def described(
+    title: str,
+    facts: Mapping[str, object],
+    frames: Mapping[str, pd.DataFrame],
+    notes: Sequence[str] = (),
+) -> TextSummary:
+    """Return a summary of single statistics and titled frames."""
+    tables = [Table("", (), [(name, fact(value)) for name, value in facts.items()])]
+    return TextSummary(title, [*tables, *starmap(frame_table, frames.items())], notes)
+
+
 def _text(table: Table) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*table.lines, strict=True)]
     layout = "  ".join(
@@ -112,7 +104,7 @@ def _text(table: Table) -> list[str]:
     return [table.title, *lines] if table.title else lines
 
 
-def html_table(table: Table) -> str:
+def _html(table: Table) -> str:
     sides = ["left" if worded else "right" for worded in table.worded]
 
     def row(cells: Sequence[str], tag: str) -> str:
