@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -60,15 +60,6 @@ class Model:
 
     # Whether the model fits several measures of a segment together, and not one triangle.
     needs_segment: ClassVar[bool] = False
-
-    _given: tuple[tuple[Any, ...], dict[str, Any]]
-
-    def __new__(cls, *args: Any, **options: Any) -> Self:
-        """Keep the options as they were given, so that a report can say how to repeat the fit."""
-        model = super().__new__(cls)
-        kept = {k: copy.deepcopy(v) if isinstance(v, _MUTABLE) else v for k, v in options.items()}
-        model._given = (args, kept)
-        return model
 
     def __init__(self, data: Triangle | Segment, /, **options: Any) -> None:
         if self.needs_segment and not isinstance(data, Segment):

@@ -18,11 +18,11 @@ class Description:
 
 def coefficient_table(params: pd.Series, bse: pd.Series, df: float | None = None) -> pd.DataFrame:
     """Return estimates with t tests on ``df`` degrees of freedom, or z tests, and 95% intervals."""
-    from scipy import stats
+    from scipy import special
 
-    letter, reference = ("z", stats.norm()) if df is None else ("t", stats.t(max(df, 1)))
+    letter, freedom = ("z", 1e12) if df is None else ("t", max(df, 1))
     ratio = params / bse.where(bse > 0)
-    reach = reference.ppf(0.975) * bse
+    reach = special.stdtrit(freedom, 0.975) * bse
     columns = {"coef": params, "std err": bse, letter: ratio}
-    columns[f"P>|{letter}|"] = pd.Series(2 * reference.sf(ratio.abs()), index=params.index)
+    columns[f"P>|{letter}|"] = 2 * special.stdtr(freedom, -ratio.abs())
     return pd.DataFrame(columns | {"[0.025": params - reach, "0.975]": params + reach})

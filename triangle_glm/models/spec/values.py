@@ -86,7 +86,8 @@ def data_json(data: Triangle | Segment) -> dict[str, Any]:
     if isinstance(data, Segment):
         return {name: data_json(triangle) for name, triangle in data.measures.items()}
     arrays, text = data.arrays, io.StringIO()
-    cumulative = bool(np.isnan(arrays.cumulative).sum() <= np.isnan(arrays.incremental).sum())
+    lead = int(np.isnan(arrays.incremental).sum() - np.isnan(arrays.cumulative).sum())
+    cumulative = lead > 0 if lead else bool(arrays.given_cumulative)
     data.to_csv(text, cumulative=cumulative)
     return {"cumulative": cumulative, "csv": text.getvalue()}
 
