@@ -23,7 +23,7 @@ from triangle_glm.triangles.building.cells import Built, build
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.transactions import Payments
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, on_grid
+from triangle_glm.triangles.triangle import altered, from_built, on_grid
 from triangle_glm.triangles.valuations import as_list
 
 _LAYOUTS = ("wide", "transposed", "grid", "long")
@@ -218,7 +218,7 @@ def _table(
 
 
 def _finish(built: Built, cumulative: bool, exposure: Any) -> Triangle:
-    return on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
+    return from_built(built, cumulative=cumulative, exposure=exposure)
 
 
 def _from_wide(wide: Wide, exposure: Any, options: Options) -> Triangle:
