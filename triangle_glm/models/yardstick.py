@@ -1,0 +1,130 @@
+"""The warning for a reserve or an error that is far from the chain ladder's.
+
+Mack's chain ladder assumes little and takes almost any triangle, so it serves as a yardstick. A
+model may differ from it, but not by a multiple without the user being told where that comes from.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import collect_warnings, warn
+from triangle_glm.models.link_ratio.batch import Total, totals
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+Figure = Literal["reserve", "error"]
+
+# The multiple of Mack's figure that counts as far from it.
+FAR = 4.0
+# The part of the amounts to date below which a figure is only rounding.
+_ROUNDING = 1e-7
+
+
+def mack_total(triangle: Triangle) -> Total | None:
+    """Return Mack's reserve and error, or None if he has none for this triangle."""
+    with collect_warnings(quiet=True):
+        return totals([triangle], 1).get(0)
+
+
+def warn_if_far(
+    triangle: Triangle,
+    reserve: Reserve,
+    explain: Callable[[Figure], str],
+    *,
+    error: bool = True,
+) -> bool:
+    """Warn if a reserve, or else its error, is far from Mack's, and say whether it was.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    reserve : Reserve
+        Nominal, and of whole origins. It may be a sample.
+    explain : callable
+        Given the figure that is far, returns sentences on the cause and the remedy.
+    error : bool
+        Whether to compare the errors too.
+    """
+    if (mack := mack_total(triangle)) is None:
+        return False
+    total, rounding = reserve.total, _ROUNDING * np.nansum(np.abs(triangle.arrays.latest))
+    noise = 0.0
+    if isinstance(reserve, ReserveSample):
+        noise = 3 * reserve.se / np.sqrt(len(reserve.draws))
+    gap = abs(total - mack.reserve)
+    above = abs(total) > FAR * abs(mack.reserve) and gap > max(rounding, min(noise, mack.se))
+    below = FAR * total * np.sign(mack.reserve) < abs(mack.reserve) and gap > rounding + 2 * mack.se
+    if above or below:
+        warn(
+            f"The reserve is {amount(total)}, where the chain ladder's is {amount(mack.reserve)}. "
+            f"{_tail(triangle, reserve) or explain('reserve')}",
+            topic="far from the chain ladder",
+        )
+        return True
+    if not (error and mack.se > rounding):
+        return False
+    with collect_warnings(quiet=True):
+        se = reserve.se
+    if far := se > FAR * mack.se:
+        warn(
+            f"The standard error is {amount(se)}, which is {se / mack.se:,.1f} times Mack's "
+            f"{amount(mack.se)}. {_tail(triangle, reserve) or explain('error')}",
+            topic="far from the chain ladder",
+        )
+    return bool(far)
+
+
+def amount(value: float) -> str:
+    """Write an amount for a message."""
+    return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
+
+
+def _tail(triangle: Triangle, reserve: Reserve) -> str:
+    """Name the tail as the cause if it holds most of the reserve, since Mack's figure has none."""
+    sizes = np.nan_to_num(np.abs(reserve.cells.to_numpy()))
+    tail = sizes[:, triangle.shape[1] :].sum()
+    if not 2 * tail > sizes.sum():
+        return ""
+    return (
+        f"The tail beyond age {triangle.grid.ages[-1]}, which the chain ladder lacks, makes up "
+        f"{tail / sizes.sum():.0%} of the future amounts and rests on the model's curve alone."
+    )
+
+
+def name_largest(grid: Grid, values: FloatArray) -> str:
+    """Name the cell of a rectangle whose value is largest; NaN counts as least."""
+    cell = np.zeros(values.size, dtype=bool)
+    cell[np.argmax(np.where(np.isnan(values), -np.inf, values))] = True
+    return grid.name_cells(cell.reshape(values.shape))
+
+
+def heaviest_future(reserve: Reserve) -> str:
+    """Return a sentence on the origin and the cell that hold most of a reserve."""
+    grid, sizes = reserve.future.grid, np.nan_to_num(np.abs(reserve.cells.to_numpy()))
+    if not sizes.any():
+        return "Every future cell is projected as zero."
+    by_origin = sizes.sum(axis=1)
+    origin = np.arange(len(by_origin)) == by_origin.argmax()
+    return (
+        f"Of the future amounts, {by_origin.max() / by_origin.sum():.0%} are in "
+        f"{grid.name_origins(origin)}, and the largest is at {name_largest(grid, sizes)}."
+    )
+
+
+def heaviest_residuals(grid: Grid, residuals: FloatArray) -> str:
+    """Return a sentence on the age and the cell that give most of a variance's estimate."""
+    squares = np.nan_to_num(residuals**2)
+    if not squares.any():
+        return "The model fits every past cell exactly."
+    by_age = squares.sum(axis=0)
+    age = np.arange(len(by_age)) == by_age.argmax()
+    return (
+        f"Of the squared residuals, {by_age.max() / by_age.sum():.0%} are at "
+        f"{grid.name_ages(age)}, and the largest is at {name_largest(grid, squares)}."
+    )
