@@ -114,8 +114,7 @@ def test_models_without_canonical_parameters_say_why():
     with pytest.raises(tg.ModelError, match="not a row effect times a column effect"):
         fit(values, "row + column + hankel(calendar)").canonical()
     values[:, 4] *= -1
-    with pytest.warns(tg.TriangleWarning, match="below zero"):
-        signed = fit(values)
+    signed = fit(values)
     with pytest.raises(tg.ModelError, match="no logarithm"):
         signed.canonical()
     assert signed.row_column_effects().loc["column[5]", "estimate"] < 0

@@ -121,6 +121,7 @@ def test_the_lognormal_corrections_are_the_papers_and_ignore_the_unit_of_exposur
     np.testing.assert_allclose(rescaled.lognormal_corrections, expected)
 
 
+@pytest.mark.filterwarnings("ignore:The inverse Gaussian variance implies")
 def test_the_inverse_gaussian_is_not_the_glms():
     glm = tg.GLM(DE_VYLDER, family="inverse_gaussian").fit()
     assert round(glm.fitted.to_numpy()[~SEEN].sum() / 1000) == 3679

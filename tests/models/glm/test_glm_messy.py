@@ -1,6 +1,7 @@
 """Zeros, negatives, holes, and the places where statsmodels goes wrong in silence."""
 
 import pickle
+import re
 import subprocess
 import sys
 
@@ -28,9 +29,10 @@ def test_a_zero_cell_is_data_not_a_hole():
 
 @pytest.mark.parametrize("family", ["poisson", "gamma", "normal"])
 @pytest.mark.parametrize("line", [np.s_[0], np.s_[2], np.s_[5], np.s_[:, 3], np.s_[:, 5]])
-def test_a_zero_row_or_column_is_fitted_as_zero_with_a_warning(family, line):
-    with pytest.warns(tg.TriangleWarning, match="sum to zero|No origin with claims"):
-        fit = tg.GLM(triangle(line), family=family).fit()
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_a_zero_row_or_column_is_fitted_as_zero_with_a_caveat(family, line):
+    fit = tg.GLM(triangle(line), family=family).fit()
+    assert re.search("sum to zero|No origin with claims", fit.caveats[0])
     assert not fit.fitted.to_numpy()[line].any()
     assert np.isfinite(fit.reserve().by_origin().to_numpy()).all()
     assert np.isfinite(fit.statsmodels.bse).all()
@@ -195,8 +197,7 @@ def test_a_fit_with_no_residual_at_all_needs_no_statsmodels_deviance(family):
 
 
 def test_a_term_seen_only_on_zero_rows_is_not_projected_as_if_it_were_zero():
-    with pytest.warns(tg.TriangleWarning, match="sum to zero"):
-        fit = tg.GLM(triangle(np.s_[:2]), "row + hoerl(dev) + I(dev >= 4)").fit()
+    fit = tg.GLM(triangle(np.s_[:2]), "row + hoerl(dev) + I(dev >= 4)").fit()
     with pytest.raises(tg.ModelError, match=r"I\(dev >= 4\) has no estimate.*origin 2021, age 5"):
         fit.reserve()
 

@@ -23,6 +23,7 @@ from tests.reference import (
 GENERAL = "C(origin + 0) + C(dev + 0)"
 
 
+@pytest.mark.filterwarnings("ignore:The inverse Gaussian variance implies", "ignore:.*times Mack's")
 @pytest.mark.parametrize("case", peer_cases("glm"), ids=case_id)
 def test_reserves_and_errors_match_r(case):
     power = float(case["call"].split("var.power=")[1].split(",")[0])
@@ -106,10 +107,10 @@ def test_signed_means_have_the_error_of_a_numerical_delta_method(excluded):
     values[:, 3] *= -0.5
 
     def fit(amounts):
-        with pytest.warns(tg.TriangleWarning, match="age 4 sum below zero"):
-            return tg.GLM(tg.Triangle(amounts, cumulative=False).exclude(cells=excluded)).fit()
+        return tg.GLM(tg.Triangle(amounts, cumulative=False).exclude(cells=excluded)).fit()
 
     base, variance = fit(values), 0.0
+    assert "age 4 sum below zero" in base.notes[0]
     mean = base.fitted.to_numpy()
     for cell in zip(*np.nonzero(~np.isnan(values)), strict=True):
         step = np.zeros(values.shape)

@@ -74,9 +74,10 @@ def test_the_fit_is_that_of_the_estimated_power_in_any_currency():
         given.power_interval()
 
 
-def test_an_estimate_at_the_end_of_the_range_is_a_warning():
-    with pytest.warns(tg.TriangleWarning, match="highest at 1.05.*family='poisson'"):
-        estimate(sample("mw2008"))
+def test_an_estimate_at_the_end_of_the_range_is_noted():
+    (note,) = estimate(sample("mw2008")).notes
+    assert "highest at 1.05" in note
+    assert "family='poisson'" in note
 
 
 def test_data_that_cannot_show_a_power_are_refused():

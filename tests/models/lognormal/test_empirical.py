@@ -82,6 +82,7 @@ def test_reml_is_at_the_peak_and_predicts_as_dense_kriging_does(case):
         ("row", ["row * hoerl(dev)", "0 + row + row:hoerl(dev)", "hoerl(dev) * row"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The standard error is.*times Mack's")
 def test_the_coding_of_the_formula_does_not_matter(method, factors, formulas):
     first, *others = (
         tg.EmpiricalBayes(random_curves()[0], formula, exchangeable=factors, method=method).fit()

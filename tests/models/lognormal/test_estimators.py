@@ -1,12 +1,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
 from triangle_glm.models.lognormal import pairs
+from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
 from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.reserves.engine import Tally
 
 
 def dense(triangle, weights, estimator):
@@ -107,3 +110,16 @@ def test_the_unbiased_reserve_and_its_msep_are_unbiased_and_maximum_likelihood_i
         reserve, process_estimate, estimation = np.transpose(found[name])
         actual = process + np.mean((reserve - means.sum()) ** 2)
         assert np.mean(process_estimate + estimation) == pytest.approx(actual, rel=0.1)
+
+
+def test_a_sparse_design_gives_the_moments_and_draws_of_a_dense_one():
+    rng = np.random.default_rng(0)
+    matrix = (rng.random((30, 6)) < 0.4) * 1.0
+    results = []
+    for design in (matrix, csr_array(matrix)):
+        gaussian = Gaussian(design, np.arange(6) / 10, 0.02 * (np.eye(6) + 0.5), 0.1)
+        errors = gaussian.moments().estimation.variances(np.ones(30), np.arange(30) // 29, 2)
+        kernel = LogLinearKernel.of(gaussian, gaussian.mean)
+        (block,) = kernel.draw(np.random.default_rng(1), 2, Tally())
+        results.append(np.concatenate([gaussian.mean, errors, block.outcome.ravel()]))
+    np.testing.assert_allclose(*results)

@@ -89,6 +89,7 @@ def test_origins_too_short_for_their_own_curve_are_named(formula):
         tg.LogNormal(TAYLOR_ASHE, formula).fit()
 
 
+@pytest.mark.filterwarnings("ignore:The standard error is.*times Mack's")
 def test_the_advised_sharing_of_the_last_curve_works():
     fit = tg.LogNormal(simulated(10, 0.02), "C(np.minimum(origin, 7)) * hoerl(dev)").fit()
     assert len(fit.params) == 24

@@ -136,8 +136,9 @@ def test_zeros_at_late_ages_point_to_the_mixture_by_age_which_copes():
     short = (
         tg.LogNormal(tg.Triangle(late.incremental.iloc[:, :8], cumulative=False)).fit().reserve()
     )
-    with pytest.warns(tg.TriangleWarning, match="No increment is positive at ages 9, 10"):
-        found = tg.LogNormal(late, nonpositive="mixture_by_age").fit().reserve()
+    fit = tg.LogNormal(late, nonpositive="mixture_by_age").fit()
+    assert "No increment is positive at ages 9, 10" in fit.notes[0]
+    found = fit.reserve()
     assert_allclose([found.total, found.se], [short.total, short.se])
 
 

@@ -15,7 +15,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.chain_ladder import has_closed_form
 from triangle_glm.models.glm.noise import Noise, PositiveResiduals
-from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.models.glm.problem import Solution
 from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
@@ -24,21 +24,21 @@ _LEAST_DENOMINATOR = 0.2
 _LEAST_AMOUNT = 0.01
 SIGNED = Rule("a refitted future mean was negative and was drawn with its sign", routine=True)
 DENOMINATOR = Rule("a development factor's denominator was raised to a fifth of its fitted value")
-FLOORED = Rule("pseudo-data below 1% of their fitted mean were raised to that")
+FLOORED = Rule("pseudo-data below 1% of their fitted mean were raised to that", routine=True)
 UNSETTLED = Rule("the refit did not converge and its last iterate was used")
 
 
 def make_kernel(
-    problem: Problem,
     solution: Solution,
     dispersion: float,
     residuals: FloatArray | None,
     cells: FutureCells,
     future_mean: FloatArray,
-    future_weight: FloatArray,
     refitting: type[Refitter] = Refitter,
 ) -> Kernel:
     """Choose the cheapest exact refit; without ``residuals`` the bootstrap is parametric."""
+    problem = solution.problem
+    future_weight = problem.future_precision(cells)
     if not future_mean.any():
         return Nothing()
     if np.isnan(dispersion):
@@ -47,16 +47,19 @@ def make_kernel(
             "with. Use a formula with fewer parameters."
         )
     noise = Noise(problem.family, dispersion, residual_pool(residuals, dispersion))
-    two_way = problem.family.is_poisson and problem.formula.two_way_terms()
-    if two_way and has_closed_form(problem):
-        return ChainLadder(noise, solution.mean(problem.grid), (~problem.grid.future).sum(axis=0))
+    apart = problem.multiples > 1
+    if problem.is_two_way_poisson and has_closed_form(problem):
+        reached = (~problem.grid.future).sum(axis=0)
+        return ClosedForm(noise, solution.mean(problem.grid), reached, 1 / problem.multiples, apart)
     mean, weight = solution.observed_mean[:, None], problem.weight[solution.cells][:, None]
-    future = Future(noise, future_mean[:, None], future_weight[:, None])
-    if two_way:
+    future_apart = False if problem.dispersions is None else apart[cells.dev, None]
+    future = FutureMeans(noise, future_mean[:, None], future_weight[:, None], future_apart)
+    if problem.is_two_way_poisson:
         origin, dev = np.nonzero(solution.cells)
         table = np.zeros(problem.grid.shape)
         table[origin, dev] = (weight * mean)[:, 0]
-        return Margins(future, mean, weight, table, origin, dev, cells)
+        precision = problem.precision[solution.cells][:, None]
+        return Margins(future, mean, weight, precision, apart[dev, None], table, origin, dev, cells)
     matrix = solution.design.matrix
     information = weight * mean**2 / problem.family.variance(mean)
     projection = solution.unscaled_covariance @ (matrix * information).T
@@ -91,12 +94,18 @@ class Nothing:
 
 
 @dataclass(frozen=True, eq=False)
-class ChainLadder:
-    """The closed form, in one pass with one development period in memory."""
+class ClosedForm:
+    """The closed form, in one pass with one development period in memory.
+
+    ``reached`` counts the origins observed at each age, ``precision`` divides its variance, and
+    ``apart`` says whether it nearly cancels.
+    """
 
     noise: Noise
     mean: FloatArray
     reached: IntArray
+    precision: FloatArray
+    apart: BoolArray
 
     @property
     def cost(self) -> int:
@@ -104,10 +113,13 @@ class ChainLadder:
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         origins, fitted = len(self.mean), self.mean.cumsum(axis=1)
-        to_date = self.noise.past(rng, self.mean[:, :1], 1.0, size)
+        precision, apart = self.precision.tolist(), self.apart.tolist()
+        to_date = self.noise.past(rng, self.mean[:, :1], precision[0], size, apart[0])
         start = 0
         for dev, rows in enumerate(self.reached.tolist()[1:], start=1):
-            paid = self.noise.past(rng, self.mean[:rows, dev, None], 1.0, size)
+            paid = self.noise.past(
+                rng, self.mean[:rows, dev, None], precision[dev], size, apart[dev]
+            )
             usual = fitted[:rows, dev - 1].sum()
             if rows < origins and usual != 0:
                 relative = to_date[:rows].sum(axis=0) / usual
@@ -119,31 +131,42 @@ class ChainLadder:
                 to_date[rows:] += expected
                 if expected.min() < 0:
                     tally.mark(SIGNED, expected.min(axis=0) < 0)
-                yield Block(start, expected, self.noise.outcome(rng, expected, 1.0))
+                mean = self.mean[rows:, dev, None]
+                outcome = self.noise.around(rng, expected, precision[dev], mean, apart[dev])
+                yield Block(start, expected, outcome)
             to_date[:rows] += paid
             start += origins - rows
 
 
 @dataclass(frozen=True, eq=False)
-class Future:
+class FutureMeans:
     """The fitted future means and their weights, as columns."""
 
     noise: Noise
     mean: FloatArray
     weight: FloatArray
+    apart: BoolArray | bool
 
     def block(self, rng: np.random.Generator, ratio: FloatArray) -> Block:
         expected = np.where(self.mean == 0, 0.0, self.mean * ratio)
-        return Block(0, expected, self.noise.outcome(rng, expected, self.weight))
+        outcome = self.noise.around(rng, expected, self.weight, self.mean, self.apart)
+        return Block(0, expected, outcome)
 
 
 @dataclass(frozen=True, eq=False)
 class Margins:
-    """The Poisson row and column model on any cells: rescale both until the totals match."""
+    """The Poisson row and column model on any cells: rescale both until the totals match.
 
-    future: Future
+    A refit multiplies the fitted table by a factor for each row and one for each column. Given the
+    columns' factors, a row's is its simulated total over its fitted total at those factors, and
+    likewise for a column. The two steps alternate, for all draws at once.
+    """
+
+    future: FutureMeans
     mean: FloatArray
     weight: FloatArray
+    precision: FloatArray
+    apart: BoolArray
     table: FloatArray
     origin: IntArray
     dev: IntArray
@@ -155,7 +178,7 @@ class Margins:
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         amounts = np.zeros((*self.table.shape, size))
-        pseudo = self.future.noise.past(rng, self.mean, self.weight, size)
+        pseudo = self.future.noise.past(rng, self.mean, self.precision, size, self.apart)
         amounts[self.origin, self.dev] = self.weight * pseudo
         row_shares, row_targets = _relative(self.table, amounts.sum(axis=1))
         column_shares, column_targets = _relative(self.table.T, amounts.sum(axis=0))
@@ -194,7 +217,7 @@ class Iterated:
     Powers up to 1 keep negative pseudo-data unless the refit then has no solution.
     """
 
-    future: Future
+    future: FutureMeans
     source: Noise | PositiveResiduals
     refitter: Refitter
     future_matrix: FloatArray

@@ -8,7 +8,8 @@ section 4), or negative, which gives signed means with variance proportional to 
 The parameters are the logs of ``|level|`` and ``|share|``. The margin equations have slope
 ``A = X' diag(mean) X`` and variance ``B = X' diag(|mean|) X``, so by the delta method the estimates
 have covariance ``A^-1 B A^-1``. With positive means that is the usual ``A^-1``. Both matrices are
-the table of means bordered by its own margins.
+the table of means bordered by its own margins. An age with a dispersion of its own enters ``B``
+with that multiple.
 """
 
 from __future__ import annotations
@@ -146,13 +147,20 @@ class TwoWaySolution:
     def _table(self) -> FloatArray:
         return (self.problem.weight * self._mean)[self.rows][:, self.columns]
 
+    @cached_property
+    def _variances(self) -> FloatArray | None:
+        """The table behind ``B``, or None where it is the one behind ``A``."""
+        if not self.signed and self.problem.dispersions is None:
+            return None
+        return np.abs(self._table) * self.problem.multiples[self.columns]
+
     def sandwich(self, vectors: FloatArray) -> FloatArray:
         """Multiply by the unscaled covariance of the row and column parameters."""
         try:
             slope = _bordered(self._table)
             solved = np.linalg.solve(slope, vectors)
-            if self.signed:
-                solved = np.linalg.solve(slope, _bordered(np.abs(self._table)) @ solved)
+            if self._variances is not None:
+                solved = np.linalg.solve(slope, _bordered(self._variances) @ solved)
         except np.linalg.LinAlgError:
             raise ModelError(
                 "Positive and negative amounts cancel so that the row and column totals do not "
@@ -223,8 +231,9 @@ class TwoWaySolution:
         covariance = self.sandwich(np.eye(self.count))
         table = self._table
         leverage = np.abs(table) * self._cell_forms(covariance)
-        if self.signed:
-            # A residual's variance is |m| (1 - 2 m x'A^-1 x + |m| x'A^-1 B A^-1 x).
+        if self._variances is not None:
+            # With v = k |m|, a residual's variance is v (1 - 2 m x'A^-1 x + |m| x'A^-1 B A^-1 x / k).
+            leverage /= self.problem.multiples[self.columns]
             leverage = 2 * table * self._cell_forms(np.linalg.inv(_bordered(table))) - leverage
         return leverage[self.cells[self.rows][:, self.columns]]
 

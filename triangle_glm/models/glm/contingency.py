@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,11 @@ from triangle_glm.models.glm import criteria
 from triangle_glm.models.glm.bootstrap import residual_pool
 from triangle_glm.models.glm.iterative import SEVERAL_MAXIMA, IterativeSolution
 from triangle_glm.models.glm.model import solve
-from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.results import GLMResults
+from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.moments import Gaussian
-from triangle_glm.models.weights import future_weights
+from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles import Triangle
@@ -76,8 +76,8 @@ class ContingencyTable(Model):
         check_choice("criterion", criterion, _CRITERIA)
         if not isinstance(calibrate, bool | np.bool_):
             raise DataError(f"calibrate={calibrate!r} must be True or False.")
-        name, member, self._solution_type, self._results_type = _CRITERIA[criterion]
-        if member is None:
+        self._criterion = _CRITERIA[criterion]
+        if (member := self._criterion.c) is None:
             if not isinstance(c, numbers.Real) or not math.isfinite(c):
                 raise DataError(
                     f"criterion='zigzag' needs a finite number, as in c=0.5, not {c!r}."
@@ -85,11 +85,17 @@ class ContingencyTable(Model):
             member = float(c)
         elif c is not None:
             raise DataError(f"c={c!r} goes with criterion='zigzag', not with {criterion!r}.")
-        self._c, self._calibrate = member, calibrate
-        self._problem = criteria.zigzag_problem(self.triangle, formula, member, name)
+        self._calibrate = bool(calibrate)
+        self._problem = criteria.zigzag_problem(
+            self.triangle, formula, member, self._criterion.name
+        )
 
     def estimate(self) -> ContingencyResults:
-        return self._results_type(self, self._problem, solve(self._problem, self._solution_type))
+        check_exposure(self.triangle)
+        criterion = self._criterion
+        solution = solve(self._problem, criterion.solution)
+        statistics = criterion.statistics(solution.problem, solution)
+        return criterion.results(self, statistics, self._calibrate)
 
 
 class ContingencyResults(GLMResults):
@@ -115,12 +121,12 @@ class ContingencyResults(GLMResults):
 
     lognormal_corrections: pd.Series | None = None
 
-    def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
-        super().__init__(model, problem, solution)
-        fitted = solution.observed_mean.sum()
-        self.calibration_factor = float(self._amount.sum() / fitted) if fitted else 1.0
+    def __init__(self, model: Model, statistics: Statistics, calibrate: bool) -> None:
+        super().__init__(model, statistics)
+        self._calibrate, fitted = calibrate, statistics.mean.sum()
+        self.calibration_factor = float(statistics.amount.sum() / fitted) if fitted else 1.0
         if abs(self.calibration_factor - 1) > _NOTABLE_CALIBRATION:
-            remedy = "" if self.model._calibrate else ", or scale the reserve with calibrate=True"
+            remedy = "" if self._calibrate else ", or scale the reserve with calibrate=True"
             warn(
                 f"The observed cells add up to {self.calibration_factor:.3g} times their fitted "
                 f"values, so the fit is biased. Check the residuals and the formula{remedy}."
@@ -128,7 +134,7 @@ class ContingencyResults(GLMResults):
 
     @property
     def title(self) -> str:
-        calibrated = ", calibrated" * self.model._calibrate
+        calibrated = ", calibrated" * self._calibrate
         problem = self._problem
         return f"Contingency table, {problem.family.name}{calibrated}: {problem.formula.text}"
 
@@ -139,21 +145,25 @@ class ContingencyResults(GLMResults):
         The gamma and the inverse Gaussian have the variance ``V * R**2 / shape``. Standard errors
         use ``scale`` in place of ``1 / shape``, since that allows for the parameters fitted.
         """
-        if self.model._c != -1 or self.lognormal_corrections is not None:
+        if self.power != 2 or self.lognormal_corrections is not None:
             return None
-        if self._is_exact:
+        fit = self._statistics
+        if fit.is_exact:
             warn("The fit is exact, so the shape is infinite.")
             return math.inf
-        if not (positive := self._amount > 0).all():
-            warn("A gamma amount cannot be zero, so the shape is that of the positive cells.")
-        ratio = self._amount / self._solution.observed_mean
-        return self._shape(ratio[positive], self._weight[positive])
+        if not (positive := fit.amount > 0).all():
+            zeros = self._problem.grid.name_cells(fit.on_rectangle(fit.amount) == 0)
+            warn(
+                f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of "
+                "the positive cells."
+            )
+        return self._shape((fit.amount / fit.mean)[positive], fit.precision[positive])
 
     def _shape(self, ratio: FloatArray, weight: FloatArray) -> float:
         return criteria.gamma_shape(ratio, weight)
 
     def _future_means(self, cells: FutureCells) -> FloatArray:
-        factor = self.calibration_factor if self.model._calibrate else 1.0
+        factor = self.calibration_factor if self._calibrate else 1.0
         return factor * super()._future_means(cells)
 
     def completion(self) -> pd.DataFrame:
@@ -199,13 +209,13 @@ class ContingencyResults(GLMResults):
                     problem = criteria.zigzag_problem(triangle, self._problem.formula, member)
                     mean = solve(problem, criteria.ZigzagSolution).mean(problem.grid, needed)
                 totals[k] = _completion(triangle, mean).sum(skipna=False)
-                if any(SEVERAL_MAXIMA in caveat for caveat in caveats):
+                if any(caveat.topic == SEVERAL_MAXIMA for caveat in caveats):
                     unstable.append(f"{member:g}")
             except ModelError as error:
                 failures[f"{member:g}"] = error
         if unstable:
             warn(
-                f"For c of {listing(unstable)} the criterion {SEVERAL_MAXIMA}. The highest "
+                f"For c of {listing(unstable)} the criterion has several maxima. The highest "
                 "found is used."
             )
         if failures:
@@ -263,34 +273,17 @@ class ContingencyResults(GLMResults):
 class _InverseGaussianResults(ContingencyResults):
     _refitting = criteria.InverseGaussianRefitter
 
-    def _unit_deviances(self) -> FloatArray:
-        return self._weight * criteria.unit_misfit(self._amount / self._solution.observed_mean)
-
     def _shape(self, ratio: FloatArray, weight: FloatArray) -> float:
-        return float(1 / self._unit_deviances().mean())
-
-    def _gain_over(self, restricted: GLMResults) -> float:
-        """Turn the likelihood ratio of equation 3.6 into an F ratio, as for a normal model."""
-        means = np.log(self._solution.observed_mean / restricted._solution.observed_mean)
-        ratio = restricted._unit_deviances().sum() / self._unit_deviances().sum()
-        return float((ratio * np.exp(means.mean()) - 1) * self.df_resid)
+        return float(1 / self._statistics.deviances.mean())
 
 
 class _LinearizedResults(ContingencyResults):
-    def __init__(self, model: Model, problem: Problem, solution: Solution) -> None:
-        super().__init__(model, problem, solution)
-        variances = self.scale / self._weight.mean() * np.array([self.df_resid / self.nobs, 1])
+    def __init__(self, model: Model, statistics: Statistics, calibrate: bool) -> None:
+        super().__init__(model, statistics, calibrate)
+        variance = self.scale / statistics.precision.mean()
+        variances = variance * np.array([self.df_resid / self.nobs, 1])
         with np.errstate(over="ignore"):
             self.lognormal_corrections = pd.Series(np.exp(variances / 2), index=["ml", "df_resid"])
-
-    def _scaled_residuals(self) -> FloatArray:
-        return np.sqrt(self._weight) * np.log(self._amount / self._solution.observed_mean)
-
-    def _unit_deviances(self) -> FloatArray:
-        return self._pearson**2
-
-    def _gain_over(self, restricted: GLMResults) -> float:
-        return float((restricted._unit_deviances() - self._unit_deviances()).sum() / self.scale)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         mean, solution = self._future_means(cells), self._solution
@@ -301,9 +294,9 @@ class _LinearizedResults(ContingencyResults):
         future = Gaussian(matrix, solution.params, self._covariance, noise)
         if method == "parametric":
             return LogLinearKernel.of(future, mean)
-        roots = np.sqrt(self._weight * self.scale)
+        roots = np.sqrt(self._statistics.precision * self.scale)
         loading = solution.unscaled_covariance @ (solution.design.matrix.T * roots)
-        pool = residual_pool(self._adjusted / np.sqrt(self.scale), 1.0)
+        pool = residual_pool(self._statistics.adjusted / np.sqrt(self.scale), 1.0)
         return LogLinearKernel.of(future, mean, loading=loading, pool=pool)
 
     def describe(self) -> Description:
@@ -320,21 +313,35 @@ class _LinearizedResults(ContingencyResults):
         return description
 
 
-# The name in messages, the member of the zigzag family with that variance, the solver and results.
-_CRITERIA: dict[
-    str, tuple[str, float | None, type[IterativeSolution], type[ContingencyResults]]
-] = {
-    "poisson": ("Poisson", 0.0, IterativeSolution, ContingencyResults),
-    "gamma": ("gamma", -1.0, IterativeSolution, ContingencyResults),
-    "inverse_gaussian": (
+class _Criterion(NamedTuple):
+    """A criterion's name in messages, the zigzag member ``c`` with its variance, and its parts."""
+
+    name: str
+    c: float | None
+    solution: type[IterativeSolution] = IterativeSolution
+    statistics: type[Statistics] = Statistics
+    results: type[ContingencyResults] = ContingencyResults
+
+
+_CRITERIA = {
+    "poisson": _Criterion("Poisson", 0.0),
+    "gamma": _Criterion("gamma", -1.0),
+    "inverse_gaussian": _Criterion(
         "inverse Gaussian",
         -1.0,
         criteria.InverseGaussianSolution,
+        criteria.InverseGaussianStatistics,
         _InverseGaussianResults,
     ),
-    "least_squares": ("least squares", 1.0, IterativeSolution, ContingencyResults),
-    "linearized": ("linearized", -1.0, criteria.LinearizedSolution, _LinearizedResults),
-    "zigzag": ("", None, criteria.ZigzagSolution, ContingencyResults),
+    "least_squares": _Criterion("least squares", 1.0),
+    "linearized": _Criterion(
+        "linearized",
+        -1.0,
+        criteria.LinearizedSolution,
+        criteria.LinearizedStatistics,
+        _LinearizedResults,
+    ),
+    "zigzag": _Criterion("", None, criteria.ZigzagSolution),
 }
 _TOTALS = ["reconstructed", "future", "completion"]
 

@@ -7,7 +7,6 @@ Gaussian and linearized criteria have the gamma's variance, ``V R**2``, and equa
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,11 +15,13 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.iterative import IterativeSolution
 from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.glm.refit import Refitter
+from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.lognormal.caveats import report_left_out
 from triangle_glm.triangles import Triangle
 
 
@@ -89,10 +90,13 @@ class PositiveSolution(IterativeSolution):
 
     def _usable(self, cells: BoolArray) -> BoolArray:
         if (zero := cells & (self.problem.amount == 0)).any():
-            warn(
+            report_left_out(
+                self.problem.triangle,
+                cells,
+                zero,
                 f"The {self.problem.family.name} criterion gives no weight to the zeros at "
-                f"{self.problem.grid.name_cells(zero)}, which tends to overstate the reserve. With "
-                "criterion='poisson' or criterion='gamma' they count as data."
+                f"{self.problem.grid.name_cells(zero)}.",
+                "with criterion='poisson' or criterion='gamma' they count as data",
             )
         return cells & ~zero
 
@@ -106,11 +110,30 @@ class LinearizedSolution(PositiveSolution):
     def statsmodels(self) -> Any:
         from statsmodels.regression.linear_model import WLS
 
+        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+
         model = WLS(np.log(self.amount) - self.offset, self.design.matrix, weights=self.weight)
         model.data.xnames = list(self.names)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return model.fit(method="qr")
+        return RegressionByCell(model.fit(method="qr"), self.design, self.problem.triangle)
+
+
+class LinearizedStatistics(Statistics):
+    """Residuals of the logs, which the criterion takes as normal."""
+
+    @cached_property
+    def pearson(self) -> FloatArray:
+        return np.sqrt(self.precision) * np.log(self.amount / self.mean)
+
+    @property
+    def skewness_per_cv(self) -> float:
+        return 0.0
+
+    @cached_property
+    def deviances(self) -> FloatArray:
+        return self.pearson**2
+
+    def gain_over(self, restricted: Statistics) -> float:
+        return float((restricted.deviances - self.deviances).sum() / self.dispersion)
 
 
 def unit_misfit(ratio: FloatArray) -> FloatArray:
@@ -193,6 +216,20 @@ class InverseGaussianSolution(PositiveSolution):
             "This inverse Gaussian has a variance proportional to the squared mean, and statsmodels "
             "has no such model. Use .params, .bse and .cov_params() of this fit."
         )
+
+
+class InverseGaussianStatistics(Statistics):
+    """The deviance of the inverse Gaussian criterion."""
+
+    @cached_property
+    def deviances(self) -> FloatArray:
+        return self.precision * unit_misfit(self.amount / self.mean)
+
+    def gain_over(self, restricted: Statistics) -> float:
+        """Turn the likelihood ratio of equation 3.6 into an F ratio, as for a normal model."""
+        means = np.log(self.mean / restricted.mean)
+        ratio = restricted.deviances.sum() / self.deviances.sum()
+        return float((ratio * np.exp(means.mean()) - 1) * self.df_resid)
 
 
 def gamma_shape(ratio: FloatArray, weight: FloatArray) -> float:

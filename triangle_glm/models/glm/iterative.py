@@ -14,13 +14,14 @@ from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.weights import exposure_on
+from triangle_glm.models.yardstick import name_largest
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Linear
 from triangle_glm.triangles.grid import Grid
 
 _MOST_STEPS = 200
 _LONGEST_STEP = 2.0
-SEVERAL_MAXIMA = "has several maxima"
+SEVERAL_MAXIMA = "several maxima"
 
 
 def climb(
@@ -122,11 +123,16 @@ class IterativeSolution:
             raise self._no_estimate(climbs[0][1])
         if all(np.abs(matrix @ (params - peaks[0])).max() < 1e-3 for params in peaks):
             return peaks[0]
-        warn(
-            f"The {family.name} criterion {SEVERAL_MAXIMA} on this triangle. The highest found is "
-            "used, but the reserve is unstable: prefer a variance between the Poisson and the gamma."
-        )
         means = np.exp(np.array(peaks) @ matrix.T + self.offset)
+        ratios = np.full(self.cells.shape, np.nan)
+        ratios[self.cells] = means.max(axis=0) / means.min(axis=0)
+        warn(
+            f"The {family.name} criterion has several maxima on this triangle, whose means at "
+            f"{name_largest(self.problem.grid, ratios)} differ by a factor of "
+            f"{np.nanmax(ratios):.3g}. The highest found is used, but the reserve is unstable: "
+            "prefer a variance between the Poisson and the gamma.",
+            topic=SEVERAL_MAXIMA,
+        )
         return peaks[(family.quasi_likelihood(self.amount, means) @ self.weight).argmax()]
 
     def _start_at_data(self) -> FloatArray:
@@ -141,7 +147,8 @@ class IterativeSolution:
     def _estimate(self) -> FloatArray:
         start = self._climb()
         mean = np.exp(self.design.matrix @ start + self.offset)
-        if self.count == len(mean) or np.allclose(self.amount, mean, rtol=1e-9, atol=0):
+        # statsmodels would warn of a perfect fit, which it takes any error under 1e-8 to be.
+        if self.count == len(mean) or np.allclose(self.amount, mean, rtol=1e-9, atol=1e-7):
             return start
         self._results = self.problem.fit_statsmodels(self.design, start)
         if not self._results.converged:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm._typing import BoolArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError
 from triangle_glm.models.base import Model
+from triangle_glm.models.glm import caveats
 from triangle_glm.models.glm.canonical import Boundary, find_boundary
 from triangle_glm.models.glm.chain_ladder import (
     TwoWaySolution,
@@ -19,11 +20,14 @@ from triangle_glm.models.glm.chain_ladder import (
     closed_form,
     has_closed_form,
 )
+from triangle_glm.models.glm.dispersion import AgeDispersions, separate_dispersions
 from triangle_glm.models.glm.families import Family, resolve_family
 from triangle_glm.models.glm.iterative import IterativeSolution
 from triangle_glm.models.glm.power import LOWEST, PowerProfile
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.results import GLMResults
+from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
 
@@ -34,7 +38,8 @@ class GLM(Model):
     """A generalised linear model of the increments, with a log link.
 
     The mean of a cell is its exposure times ``exp(x'b)``, and its variance is
-    ``dispersion * mean ** power / weight``. The default is the chain ladder.
+    ``dispersion * mean ** power / weight``. The default is the chain ladder, provided that every
+    past increment is known and in the fit; otherwise the fit says how far it is from Mack's.
 
     Parameters
     ----------
@@ -79,13 +84,19 @@ class GLM(Model):
         self._problem = Problem(self.triangle, formula, chosen, weights)
 
     def estimate(self) -> GLMResults:
+        check_exposure(self.triangle)
         problem, profile = self._problem, None
         if self._estimates_power:
             pilot = replace(problem, family=Family(LOWEST, criterion="Tweedie"))
             _refuse_negatives(pilot)
             profile = PowerProfile(IterativeSolution(pilot))
             problem = replace(problem, family=Family(profile.estimate()))
-        return GLMResults(self, problem, solve(problem), profile)
+        solution = solve(problem)
+        if problem.is_two_way_poisson and not has_closed_form(problem):
+            caveats.report_distance_from_chain_ladder(problem, solution)
+        statistics = Statistics(solution.problem, solution)
+        caveats.warn_of_steep_variance(statistics)
+        return GLMResults(self, statistics, profile)
 
     def boundary(self) -> Boundary:
         """Test the data for a boundary outcome of the Poisson row and column model.
@@ -110,7 +121,7 @@ class GLM(Model):
 
 def solve(problem: Problem, iterate: type[IterativeSolution] = IterativeSolution) -> Solution:
     """Estimate a GLM by the cheapest route that is right for its data."""
-    if problem.family.is_poisson and problem.formula.two_way_terms():
+    if problem.is_two_way_poisson:
         if has_closed_form(problem):
             return _two_way(problem, *closed_form(problem))
         if any(_cancelling(problem, axis).any() for axis in (0, 1)):
@@ -120,7 +131,9 @@ def solve(problem: Problem, iterate: type[IterativeSolution] = IterativeSolution
             return _two_way(problem, *balance(problem))
     _refuse_negatives(problem)
     solution = iterate(problem)
-    _warn_of_zeros(problem, solution.zero_rows, solution.zero_columns)
+    if problem.is_two_way_poisson and _own_dispersions(solution) is not None:
+        return _two_way(problem, *balance(problem))
+    caveats.report_zeros(problem, solution, solution.zero_rows, solution.zero_columns)
     return solution
 
 
@@ -129,42 +142,24 @@ def _cancelling(problem: Problem, axis: int) -> BoolArray:
     return (problem.margins(axis) <= 0) & (problem.amount < 0).any(axis=axis)
 
 
-def _name_lines(problem: Problem, rows: BoolArray, columns: BoolArray) -> str:
-    grid = problem.grid
-    names = [grid.name_ages(columns)] * bool(columns.any())
-    return " and ".join(names + [grid.name_origins(rows)] * bool(rows.any()))
+def _own_dispersions(solution: Solution) -> AgeDispersions | None:
+    problem = solution.problem
+    if not (problem.amount < 0).any():
+        return None
+    fit = Statistics(problem, solution)
+    amount = problem.weight * problem.amount
+    return separate_dispersions(amount, fit.on_rectangle(fit.pearson), fit.df_resid)
 
 
-def _two_way(problem: Problem, level: np.ndarray, share: np.ndarray) -> TwoWaySolution:
+def _two_way(problem: Problem, level: FloatArray, share: FloatArray) -> TwoWaySolution:
     solution = TwoWaySolution(problem, level, share)
-    _warn_of_zeros(problem, level == 0, share == 0)
+    caveats.report_zeros(problem, solution, level == 0, share == 0)
     if solution.signed:
-        rows, columns = (problem.margins(axis) < 0 for axis in (1, 0))
-        place = _name_lines(problem, rows, columns) or "some ages"
-        warn(
-            f"The increments of {place} sum below zero. The reserve is the chain ladder's, with "
-            "signed means and variance proportional to |mean|; coefficients are logs of sizes."
-        )
-    return solution
-
-
-def _warn_of_zeros(problem: Problem, rows: BoolArray, columns: BoolArray) -> None:
-    if not (rows.any() or columns.any()):
-        return
-    if rows.all():
-        warn("Every origin stands at zero, so the reserve is zero, with no error.")
-        return
-    unsupported = columns & ~problem.cells[~rows].any(axis=0)
-    if unsupported.any():
-        warn(
-            f"No origin with claims has reached {problem.grid.name_ages(unsupported)}, so no "
-            "development is projected there. The reserve may be too low: consider a tail."
-        )
-    if place := _name_lines(problem, rows, columns & ~unsupported):
-        warn(
-            f"The increments of {place} sum to zero, so their future cells are projected as zero, "
-            "with no error. If claims may still come there, use a curve or an exposure-based model."
-        )
+        caveats.note_signed_means(problem)
+    if (dispersions := _own_dispersions(solution)) is None:
+        return solution
+    caveats.note_dispersions(problem.grid, dispersions)
+    return TwoWaySolution(replace(problem, dispersions=dispersions), level, share)
 
 
 def _refuse_negatives(problem: Problem) -> None:
@@ -172,7 +167,7 @@ def _refuse_negatives(problem: Problem) -> None:
     if not (negative := problem.amount < 0).any():
         return
     rows, columns = (problem.margins(axis) < 0 for axis in (1, 0))
-    if place := _name_lines(problem, rows, columns):
+    if place := caveats.name_lines(problem.grid, rows, columns):
         raise ModelError(
             f"The increments of {place} sum below zero, which the {family.name} model "
             f"{problem.formula.text!r} cannot fit: its means are positive. {_CAN_COPE}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.glm.families import Family
 from triangle_glm.reserves.gamma import standard_gamma
 
@@ -24,16 +24,40 @@ class Noise:
     pool: FloatArray | None
 
     def past(
-        self, rng: np.random.Generator, mean: FloatArray, weight: FloatArray | float, size: int
+        self,
+        rng: np.random.Generator,
+        mean: FloatArray,
+        weight: FloatArray | float,
+        size: int,
+        apart: BoolArray | bool = False,
     ) -> FloatArray:
-        """Return pseudo-data around one column of fitted means."""
+        """Return pseudo-data around one column of fitted means; ``apart`` is as in `around`."""
         if self.pool is None:
-            return self.outcome(rng, np.repeat(mean, size, axis=1), weight)
+            return self.around(rng, np.repeat(mean, size, axis=1), weight, mean, apart)
         kind = np.uint16 if len(self.pool) < 2**16 else np.uint32
         amounts = self.pool.take(rng.integers(len(self.pool), size=(len(mean), size), dtype=kind))
         amounts *= np.sqrt(self.family.variance(mean) / weight)
         amounts += mean
         return amounts
+
+    def around(
+        self,
+        rng: np.random.Generator,
+        mean: FloatArray,
+        weight: FloatArray | float,
+        fitted: FloatArray,
+        apart: BoolArray | bool,
+    ) -> FloatArray:
+        """Return `outcome`, but for the cells of ages that are set ``apart`` as nearly cancelling.
+
+        Those move both ways by amounts that do not depend on their mean, so they are normal, with
+        the variance of the ``fitted`` mean in every draw.
+        """
+        amounts = self.outcome(rng, mean, weight)
+        if not np.any(apart):
+            return amounts
+        deviation = np.sqrt(self.dispersion * self.family.variance(fitted) / weight)
+        return np.where(apart, mean + deviation * rng.standard_normal(mean.shape), amounts)
 
     def outcome(
         self, rng: np.random.Generator, mean: FloatArray, weight: FloatArray | float

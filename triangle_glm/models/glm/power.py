@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, note
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.iterative import IterativeSolution, climb
 
@@ -135,7 +135,7 @@ class PowerProfile:
         power = round(self._peak[0], 3)
         if not powers[0] < power < powers[-1]:
             advice = "family='poisson'" if power == LOWEST else "the residual plots"
-            warn(
+            note(
                 f"The likelihood of the power is highest at {power:g}, an end of the range that "
                 f"could be searched ({powers[0]:g} to {powers[-1]:g}). Consider {advice}."
             )

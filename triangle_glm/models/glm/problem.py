@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -13,8 +12,9 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError
+from triangle_glm.models.glm.dispersion import AgeDispersions
 from triangle_glm.models.glm.families import Family
-from triangle_glm.models.weights import cells_to_fit, exposure_on, weights_on
+from triangle_glm.models.weights import cells_to_fit, exposure_on, future_weights, weights_on
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 from triangle_glm.triangles import Triangle
@@ -23,16 +23,24 @@ from triangle_glm.triangles.grid import Grid
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Increments with mean ``exposure * exp(x'b)`` and variance ``phi * V(mean) / weight``."""
+    """Increments with mean ``exposure * exp(x'b)`` and variance ``phi * V(mean) / weight``.
+
+    ``dispersions`` gives some ages a multiple of ``phi``. Unlike a weight, it moves no estimate.
+    """
 
     triangle: Triangle
     formula: Formula
     family: Family
     weights: FloatArray | None
+    dispersions: AgeDispersions | None = None
 
     @property
     def grid(self) -> Grid:
         return self.triangle.grid
+
+    @property
+    def is_two_way_poisson(self) -> bool:
+        return self.family.is_poisson and self.formula.two_way_terms() is not None
 
     @cached_property
     def cells(self) -> BoolArray:
@@ -50,6 +58,22 @@ class Problem:
         return weights_on(self.weights, self.grid) * self.cells
 
     @cached_property
+    def multiples(self) -> FloatArray:
+        """Each age's dispersion over ``phi``."""
+        return (
+            np.ones(self.grid.shape[1]) if self.dispersions is None else self.dispersions.multiples
+        )
+
+    @cached_property
+    def precision(self) -> FloatArray:
+        """What divides the variance of each cell in the fit."""
+        return self.weight if self.dispersions is None else self.weight / self.multiples
+
+    def future_precision(self, cells: FutureCells) -> FloatArray:
+        weights = future_weights(self.weights, cells)
+        return weights if self.dispersions is None else weights / self.multiples[cells.dev]
+
+    @cached_property
     def exposure(self) -> FloatArray:
         return exposure_on(self.triangle, self.grid)
 
@@ -61,10 +85,11 @@ class Problem:
         """Run statsmodels' IRLS from good start values, converging on the parameters."""
         from statsmodels.genmod.generalized_linear_model import GLM
 
+        from triangle_glm.models.lognormal.by_cell import GLMByCell
+
         cells = design.cells
-        # Its complaints concern the deviance and likelihood, which the estimates do not need.
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
+        # numpy's complaints concern the deviance and likelihood, which the estimates do not need.
+        with np.errstate(all="ignore"):
             model = GLM(
                 self.amount[cells],
                 design.matrix,
@@ -76,7 +101,7 @@ class Problem:
             )
             model.data.xnames = list(design.names)
             try:
-                return model.fit(
+                results = model.fit(
                     start_params=start,
                     scale="X2",
                     tol_criterion="params",
@@ -84,12 +109,15 @@ class Problem:
                     rtol=1e-7,
                     maxiter=25,
                     use_t=True,
+                    # The default ends with a rank test that depends on the units of the columns.
+                    wls_method="qr",
                 )
             except ValueError as error:
                 raise ModelError(
                     f"statsmodels cannot evaluate this {self.family.name} fit: it is exact, or some "
                     "amounts have no deviance. Use .params, .bse and .cov_params() of the fit."
                 ) from error
+        return GLMByCell(results, design, self.triangle)
 
 
 def exact_sums(values: FloatArray, axis: int) -> FloatArray:
@@ -100,6 +128,9 @@ def exact_sums(values: FloatArray, axis: int) -> FloatArray:
 
 class Solution(Protocol):
     """The estimates. ``cells`` and ``params`` leave out rows and columns that are fitted as zero."""
+
+    @property
+    def problem(self) -> Problem: ...
 
     @property
     def cells(self) -> BoolArray: ...

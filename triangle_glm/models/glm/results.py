@@ -1,9 +1,9 @@
-"""A fitted GLM: its statistics, residuals, tests and reserve."""
+"""A fitted GLM: its estimates, tables and reserve."""
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,30 +15,23 @@ from triangle_glm.design.effects import (
     development_table,
     separation_table,
 )
-from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.glm import diagnostics
+from triangle_glm.models.glm import caveats, diagnostics
 from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.canonical import RowColumn
+from triangle_glm.models.glm.nesting import FTest, f_test
 from triangle_glm.models.glm.power import PowerProfile
-from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.refit import Refitter
-from triangle_glm.models.weights import future_weights
-from triangle_glm.reserves import Reserve
+from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.lognormal.diagnostics import log_linear_panels
+from triangle_glm.models.yardstick import warn_if_far
+from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Scaled
 from triangle_glm.reserves.engine import Kernel
-
-
-class FTest(NamedTuple):
-    """An F test of the terms that one model adds to another."""
-
-    statistic: float
-    p_value: float
-    df_diff: int
 
 
 class GLMResults(Results):
@@ -47,7 +40,8 @@ class GLMResults(Results):
     Attributes
     ----------
     scale : float
-        The dispersion: Pearson's chi-square over ``df_resid``.
+        The dispersion: Pearson's chi-square over ``df_resid``. Ages whose movements nearly cancel
+        may be left out of it and given their own, which the summary then says.
     power : float
         The variance power, given or estimated.
     nobs, df_resid : int
@@ -64,36 +58,22 @@ class GLMResults(Results):
     _refitting: type[Refitter] = Refitter
 
     def __init__(
-        self,
-        model: Model,
-        problem: Problem,
-        solution: Solution,
-        profile: PowerProfile | None = None,
+        self, model: Model, statistics: Statistics, profile: PowerProfile | None = None
     ) -> None:
-        self.model, self.triangle = model, problem.triangle
-        self._problem, self._solution, self._profile = problem, solution, profile
-        self.power = problem.family.power
+        self._statistics, self._profile = statistics, profile
+        self._problem, self._solution = statistics.problem, statistics.solution
+        self.model, self.triangle = model, self._problem.triangle
+        self.power = self._problem.family.power
         # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
         methods = ("residual", "parametric")
-        self.bootstrap_methods = methods[::-1] if problem.family.avoids_zero else methods
-        self._amount = problem.amount[solution.cells]
-        self._weight = problem.weight[solution.cells]
-        self._pearson = self._scaled_residuals()
-        self.nobs = len(self._amount)
-        self.df_resid = self.nobs - solution.count
-        self.scale = np.nan
-        if self.df_resid > 0:
-            self.scale = float(self._pearson @ self._pearson) / self.df_resid
-        elif self.nobs:
+        self.bootstrap_methods = methods[::-1] if self._problem.family.avoids_zero else methods
+        self.nobs, self.df_resid = len(statistics.amount), statistics.df_resid
+        self.scale = statistics.dispersion
+        if self.nobs and self.df_resid <= 0:
             warn(
                 f"The model has as many parameters as cells ({self.nobs}), so the dispersion and "
                 "the standard errors are NaN. Use a formula with fewer parameters."
             )
-
-    def _scaled_residuals(self) -> FloatArray:
-        """Return the residuals whose mean square is the dispersion."""
-        mean = self._solution.observed_mean
-        return (self._amount - mean) * np.sqrt(self._weight / self._problem.family.variance(mean))
 
     @property
     def title(self) -> str:
@@ -128,49 +108,34 @@ class GLMResults(Results):
 
     @cached_property
     def statsmodels(self) -> Any:
-        """The statsmodels ``GLMResults`` of this fit, over the cells in it, origin by origin."""
-        return self._solution.statsmodels()
+        """The statsmodels ``GLMResults`` of this fit, over the cells in it, origin by origin.
 
-    def _on_rectangle(self, values: FloatArray) -> FloatArray:
-        rectangle = np.full(self.triangle.shape, np.nan)
-        rectangle[self._solution.cells] = values
-        return rectangle
+        Its ``predict`` and ``get_prediction`` also take a table with the columns ``row`` and
+        ``column``, or ``origin`` and ``dev``, and then include the exposure.
+        """
+        return self._solution.statsmodels()
 
     def expected(self) -> FloatArray:
         return self._solution.mean(self._problem.grid)
 
-    @cached_property
-    def _adjusted(self) -> FloatArray:
-        """Pearson residuals with the variance of the errors; NaN where the fit is exact."""
-        spread = 1 - self._solution.leverage()
-        return self._pearson / np.sqrt(np.where(spread > 1e-8, spread, np.nan))
-
-    @property
-    def _is_exact(self) -> bool:
-        return np.allclose(self._amount, self._solution.observed_mean, rtol=1e-9, atol=0)
-
     def standardized(self) -> FloatArray:
+        fit = self._statistics
         # An exact fit leaves only rounding, which dividing by its own size would blow up.
-        return self._on_rectangle(self._adjusted * (0.0 if self._is_exact else self.scale**-0.5))
-
-    def _unit_deviances(self) -> FloatArray:
-        family, amount, mean = self._problem.family, self._amount, self._solution.observed_mean
-        with np.errstate(all="ignore"):
-            if family.power == 0:
-                return self._weight * (amount - mean) ** 2
-            perfect = np.where(amount == 0, 0.0, family.quasi_likelihood(amount, amount))
-            deviance = 2 * self._weight * (perfect - family.quasi_likelihood(amount, mean))
-        return np.where(family.has_deviance(amount), np.maximum(deviance, 0.0), np.nan)
+        return fit.on_rectangle(fit.adjusted * (0.0 if fit.is_exact else self.scale**-0.5))
 
     def _deviance_residuals(self) -> FloatArray:
-        residuals = np.sign(self._pearson) * np.sqrt(self._unit_deviances())
-        if np.isnan(residuals).any():
-            warn("Some amounts lie outside the family's range, so their deviance residual is NaN.")
-        return self._on_rectangle(residuals)
+        fit = self._statistics
+        residuals = fit.on_rectangle(np.sign(fit.pearson) * np.sqrt(fit.deviances))
+        if (outside := np.isnan(residuals) & self._solution.cells).any():
+            warn(
+                f"The amounts at {self._problem.grid.name_cells(outside)} lie outside the family's "
+                "range, so their deviance residual is NaN."
+            )
+        return residuals
 
     def _residual_kinds(self) -> dict[str, Any]:
         return super()._residual_kinds() | {
-            "pearson": lambda: self._on_rectangle(self._pearson),
+            "pearson": lambda: self._statistics.on_rectangle(self._statistics.pearson),
             "deviance": self._deviance_residuals,
         }
 
@@ -182,8 +147,8 @@ class GLMResults(Results):
         with np.errstate(over="ignore", invalid="ignore"):
             process = self._problem.family.variance(mean)
             estimation = self._solution.estimation(cells, mean)
-        if self._problem.weights is not None:
-            process = process / future_weights(self._problem.weights, cells)
+        if self._problem.weights is not None or self._problem.dispersions is not None:
+            process = process / self._problem.future_precision(cells)
         return Reserve(
             cells,
             mean,
@@ -194,14 +159,21 @@ class GLMResults(Results):
         )
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        mean = self._future_means(cells)
-        weights = future_weights(self._problem.weights, cells)
-        pool = self._adjusted if method == "residual" else None
+        fit = self._statistics
+        pool = fit.adjusted if method == "residual" else None
         if pool is not None and self._problem.family.avoids_zero:
-            pool = pool / np.sqrt(np.maximum(self._amount / self._solution.observed_mean, 0.01))
-        return make_kernel(
-            self._problem, self._solution, self.scale, pool, cells, mean, weights, self._refitting
-        )
+            pool = pool / np.sqrt(np.maximum(fit.amount / fit.mean, 0.01))
+        mean = self._future_means(cells)
+        return make_kernel(self._solution, self.scale, pool, cells, mean, self._refitting)
+
+    def _vet(self, reserve: Reserve) -> None:
+        fit = self._statistics
+        if warn_if_far(self.triangle, reserve, partial(caveats.explain, fit, reserve)):
+            return
+        caveats.warn_of_unseen_movement(fit, reserve)
+        # The Poisson row and column model is refitted to its pseudo-data as they are.
+        if isinstance(reserve, ReserveSample) and not self._problem.is_two_way_poisson:
+            caveats.warn_of_drift(fit, reserve, self.project(reserve.future))
 
     def development(self, *, dev_periods: int | None = None, by: str = "age") -> pd.DataFrame:
         """Return the development pattern by age, with standard errors.
@@ -343,62 +315,21 @@ class GLMResults(Results):
         >>> test.df_diff, test.p_value < 0.05
         (7, True)
         """
-        from scipy import stats
-
-        self._check_nests(restricted)
-        extra = restricted.df_resid - self.df_resid
-        statistic = max(self._gain_over(restricted), 0.0) / extra
-        return FTest(statistic, float(stats.f.sf(statistic, extra, self.df_resid)), extra)
-
-    def _gain_over(self, restricted: GLMResults) -> float:
-        """Return the fall in deviance, in units of the dispersion."""
-        larger, smaller = (
-            self._problem.family.quasi_likelihood(self._amount, fit._solution.observed_mean)
-            for fit in (self, restricted)
-        )
-        return 2 * float(self._weight @ (larger - smaller)) / self.scale
-
-    def _check_nests(self, other: GLMResults) -> None:
-        cells, problem = self._solution.cells, None
-        if not isinstance(other, GLMResults) or other._problem.family != self._problem.family:
-            problem = "they are not GLM fits of one family. Give both the same family and power"
-        elif not (
-            np.array_equal(cells, other._solution.cells)
-            and np.array_equal(self._weight, other._weight)
-            and np.allclose(self._amount, other._amount, rtol=1e-12, atol=0)
-        ):
-            problem = (
-                "they were fitted to different cells or weights. Use one triangle, with any zero "
-                "rows and columns excluded"
-            )
-        elif not self.scale > 0 or (self._solution.observed_mean < 0).any():
-            problem = (
-                "the larger has no dispersion or has negative means. Compare them by back-test"
-            )
-        elif other.df_resid <= self.df_resid:
-            problem = "the argument must be the one with fewer parameters. Swap them"
-        else:
-            shift = np.log(other._problem.exposure[cells] / self._problem.exposure[cells])
-            smaller = np.column_stack([other._solution.design.matrix, shift])
-            if not in_span(self._solution.design.matrix, smaller).all():
-                problem = "they are not nested. Compare them by back-test"
-        if problem:
-            raise ModelError(f"These fits cannot be compared by an F test: {problem}.")
+        other = restricted._statistics if isinstance(restricted, GLMResults) else None
+        return f_test(self._statistics, other)
 
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self)
+        return diagnostics.linearize(self._statistics)
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
-        return diagnostics.gradient(self, cells)
+        if self._profile is not None:
+            return None
+        return diagnostics.gradient(self._statistics, cells, self._future_means(cells))
 
     def panels(self) -> list[hooks.Effect]:
-        origins = super().panels()[0] if not len(self.params) else None
-        if origins is None:
-            grid, mean = self.triangle.grid, self.expected()
-            matrix = np.nan_to_num(self._solution.design.on(grid).matrix)
-            slopes = np.einsum("ij,ijp->ip", mean, matrix)
-            origins = hooks.fitted_totals(self.triangle, mean, slopes, self._covariance)
-        return [origins, hooks.development_shares(self), *hooks.calendar_panels(self)]
+        if not len(self.params):
+            return super().panels()
+        return log_linear_panels(self, self._solution.design, self._covariance)
 
     def describe(self) -> Description:
         facts: dict[str, object] = {
@@ -406,12 +337,12 @@ class GLMResults(Results):
             "Parameters": self._solution.count,
             "Residual degrees of freedom": self.df_resid,
             "Dispersion": self.scale,
-            "Pearson chi-square": self._pearson @ self._pearson,
+            "Pearson chi-square": (self._statistics.pearson**2).sum(),
         }
         notes = [
             "Log link. The fit is by quasi-likelihood, so it has no AIC: use compare_f_test()."
         ]
-        if np.isnan(deviance := self._unit_deviances().sum()):
+        if np.isnan(deviance := self._statistics.deviances.sum()):
             notes.append("Some amounts lie outside the family's range, so there is no deviance.")
         else:
             facts["Deviance"] = deviance

@@ -17,9 +17,11 @@ from triangle_glm.errors import warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.linear_bayes import Posterior, Split, settle_variance
+from triangle_glm.models.lognormal.model import LogLinearModel
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.lognormal.priors import Prior, parse_prior
-from triangle_glm.models.lognormal.results import LogLinearModel, LogLinearResults, Regression
+from triangle_glm.models.lognormal.regression import Regression
+from triangle_glm.models.lognormal.results import LogLinearResults
 from triangle_glm.triangles import Triangle
 
 # How many times the least-squares variance a prior may leave before it counts as contradicted.

@@ -1,46 +1,66 @@
-"""How a lognormal fit answers the checks and the influence table."""
+"""How a lognormal fit answers the checks, the influence table and the plot of effects."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.models.hooks import (
-    Linearization,
-)
-from triangle_glm.models.lognormal.moments import square_root
+from triangle_glm.design.matrices import Design
+from triangle_glm.models import hooks
+from triangle_glm.models.base import Results
+from triangle_glm.models.lognormal.moments import Gaussian, square_root
+from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.reserves.cells import FutureCells
 
-if TYPE_CHECKING:
-    from triangle_glm.models.lognormal.least_squares import LogNormalResults
-    from triangle_glm.models.lognormal.results import LogLinearResults
+_STEP = 1e-5
 
 
-def linearize(fit: LogLinearResults) -> Linearization:
-    gain = np.sqrt(fit._regression.weight / fit.scale)
-    root = (fit._design.matrix * gain[:, None]) @ square_root(fit._covariance)
-    return Linearization(fit._logs.cells, root, gain)
+def linearize(regression: Regression, covariance: FloatArray, scale: float) -> hooks.Linearization:
+    """Return the regression of the logs, whose hat matrix allows for any prior."""
+    gain = np.sqrt(regression.weight / scale)
+    root = (regression.design.matrix * gain[:, None]) @ square_root(covariance)
+    return hooks.Linearization(regression.logs.cells, root, gain)
 
 
-def gradient(fit: LogNormalResults, cells: FutureCells) -> FloatArray | None:
-    """A log ``z`` moves the coefficients by ``(X'WX)^-1 x w`` and the variance by ``2 w e / df``."""
-    logs, regression = fit._logs, fit._regression
-    if logs.mixture is not None or logs.shift or not len(cells):
-        return None
-    future, exposure = fit._future(cells), cells.pick(logs.line(cells.grid)[0])
-    pull = (exposure * fit._means(future)) @ future.matrix
-    by_log = regression.weight * (fit._design.matrix @ (fit._unscaled @ pull))
-    if fit.scale > 0:
+def gradient(
+    regression: Regression,
+    unscaled: FloatArray,
+    cells: FutureCells,
+    future: Gaussian,
+    means: Callable[[Gaussian], FloatArray],
+) -> FloatArray:
+    """Return the slope of a least-squares reserve in each increment.
+
+    A log ``z`` moves the coefficients by ``(X'WX)^-1 x w``, where ``unscaled`` is that inverse, and
+    the log of the variance by ``2 w e / sum(w e**2)``. The slope of the estimator ``means`` in the
+    latter is taken numerically.
+    """
+    logs = regression.logs
+    exposure = cells.pick(logs.line(cells.grid)[0])
+    pull = (exposure * means(future)) @ future.matrix
+    by_log = regression.weight * (regression.design.matrix @ (unscaled @ pull))
+    if np.any(future.noise):
         low, high = (
             exposure
-            @ fit._means(replace(future, covariance=k * future.covariance, noise=k * future.noise))
-            for k in (1 - 1e-5, 1 + 1e-5)
+            @ means(replace(future, covariance=k * future.covariance, noise=k * future.noise))
+            for k in (1 - _STEP, 1 + _STEP)
         )
-        errors = regression.residuals(fit._params) * np.sqrt(regression.weight)
-        by_log += (high - low) / (2e-5 * fit.scale) * 2 * errors / fit.df_resid
-    slopes = np.zeros(fit.triangle.shape)
-    slopes[logs.cells] = by_log / fit.triangle.arrays.incremental[logs.cells]
+        errors = regression.residuals(future.params)
+        by_log += (high - low) / _STEP * errors * np.sqrt(regression.weight) / (errors @ errors)
+    slopes = np.zeros(logs.cells.shape)
+    slopes[logs.cells] = by_log / logs.triangle.arrays.incremental[logs.cells]
     return slopes
+
+
+def log_linear_panels(
+    fit: Results, design: Design, covariance: FloatArray, constant: FloatArray | float = 0.0
+) -> list[hooks.Effect]:
+    """Return the effects of a fit whose means are ``constant`` plus a multiple of ``exp(x'b)``."""
+    mean = fit.expected()
+    matrix = np.nan_to_num(design.on(fit.triangle.grid).matrix)
+    slopes = np.einsum("ij,ijp->ip", mean - constant, matrix)
+    origins = hooks.fitted_totals(fit.triangle, mean, slopes, covariance)
+    return [origins, hooks.development_shares(fit), *hooks.calendar_panels(fit)]

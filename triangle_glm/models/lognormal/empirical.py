@@ -18,7 +18,8 @@ from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.bayes import PosteriorResults, rank
 from triangle_glm.models.lognormal.levels import SPELLINGS, Family, families
 from triangle_glm.models.lognormal.linear_bayes import Posterior, Split, warn_if_exact
-from triangle_glm.models.lognormal.results import LogLinearModel, Regression
+from triangle_glm.models.lognormal.model import LogLinearModel
+from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.lognormal.variance_components import Group, modal, reml, whole_root
 from triangle_glm.triangles import Triangle
 
@@ -217,7 +218,7 @@ class EmpiricalResults(PosteriorResults):
         return f"Empirical Bayes, exchangeable {factors}: {self._design.formula.text}"
 
     def describe(self) -> Description:
-        method = "REML" if self.model._method == "reml" else "Verrall's modal iteration"
+        method = "REML" if self.model.options["method"] == "reml" else "Verrall's modal iteration"
         facts = {f"Variance of {name}": value for name, value in self.variances.iloc[1:].items()}
         description = self._description(facts, f"Variances are estimated by {method}.")
         for factor, covariance in self.effect_covariance.items():

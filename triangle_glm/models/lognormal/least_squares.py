@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,19 @@ from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal import diagnostics
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, estimate, moments
 from triangle_glm.models.lognormal.levels import families
+from triangle_glm.models.lognormal.model import LogLinearModel
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.lognormal.pairs import quadratic_forms
-from triangle_glm.models.lognormal.results import (
-    EXACT,
-    LogLinearModel,
-    LogLinearResults,
-    Regression,
-)
+from triangle_glm.models.lognormal.regression import Regression
+from triangle_glm.models.lognormal.results import LogLinearResults
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles import Triangle
+
+# A residual standard deviation below this, on the log scale, is rounding.
+_EXACT = 1e-10
 
 
 class LogNormal(LogLinearModel):
@@ -71,6 +72,8 @@ class LogNormal(LogLinearModel):
     def estimate(self) -> LogNormalResults:
         from statsmodels.regression.linear_model import OLS, WLS
 
+        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+
         logs = self._logs()
         try:
             design = Design(self._formula, self.triangle.grid, logs.cells)
@@ -87,7 +90,8 @@ class LogNormal(LogLinearModel):
         model.data.xnames = list(design.names)
         # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
         model.df_resid, model.df_model = df, len(design.names) - model.k_constant
-        return LogNormalResults(self, regression, model.fit(method="qr"), df)
+        fit = RegressionByCell(model.fit(method="qr"), design, self.triangle)
+        return LogNormalResults(self, regression, fit, df)
 
     def _refuse_short_origins(self, logs: Logs) -> None:
         """Name the origins that have fewer cells than coefficients of their own."""
@@ -119,7 +123,8 @@ class LogNormalResults(LogLinearResults):
     nobs, df_resid : int
         Cells in the fit, and those less the parameters.
     statsmodels : RegressionResults
-        The OLS or WLS fit of the logs, over the cells in it, origin by origin.
+        The OLS or WLS fit of the logs, over the cells in it, origin by origin. Its ``predict``
+        also takes a table of cells, and gives the logs for a unit of exposure.
 
     Examples
     --------
@@ -135,7 +140,9 @@ class LogNormalResults(LogLinearResults):
         self.statsmodels = fit
         self.df_resid = self._df = df
         self._unscaled: FloatArray = np.array(fit.normalized_cov_params)
-        scale = float(fit.scale) if fit.scale > EXACT**2 * regression.weight.mean() else 0.0
+        scale = float(fit.scale) if fit.scale > _EXACT**2 * regression.weight.mean() else 0.0
+        # Read now, since the user may call statsmodels' remove_data().
+        self._r_squared = float(fit.rsquared) if scale > 0 else None
         super().__init__(model, regression, np.array(fit.params), scale * self._unscaled, scale)
 
     @property
@@ -151,13 +158,20 @@ class LogNormalResults(LogLinearResults):
     def _means(self, gaussian: Gaussian) -> FloatArray:
         return estimate(gaussian, "unbiased", self.df_resid, self.nobs)
 
-    def reserve(self, *, dev_periods: int | None = None, estimator: str = "unbiased") -> Reserve:
+    def reserve(
+        self,
+        *,
+        dev_periods: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
+        estimator: str = "unbiased",
+    ) -> Reserve:
         """Return the reserve with its analytic prediction error.
 
         Parameters
         ----------
-        dev_periods : int, optional
-            Project a tail out to this many development periods in all.
+        dev_periods, earned, basis
+            As for every model.
         estimator : {"unbiased", "ml", "predictive", "first_order"}
             Finney's unbiased estimate, with unbiased variances; maximum likelihood; the predictive
             mean of Christofides; or maximum likelihood with a first-order bias correction.
@@ -171,7 +185,8 @@ class LogNormalResults(LogLinearResults):
         (34377, 2742)
         """
         check_choice("estimator", estimator, ESTIMATORS)
-        return self.project(self.future_cells(dev_periods), estimator)
+        self.on_basis(basis)
+        return self._reserve(partial(self.project, estimator=estimator), dev_periods, earned)
 
     def project(self, cells: FutureCells, estimator: str = "unbiased") -> Reserve:
         future = self._future(cells)
@@ -193,13 +208,15 @@ class LogNormalResults(LogLinearResults):
         method: str | None = None,
         dev_periods: int | None = None,
         threads: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
         estimator: str = "unbiased",
     ) -> ReserveSample:
         """Simulate the outcome, with both estimation and process error.
 
         Parameters
         ----------
-        draws, seed, dev_periods, threads
+        draws, seed, dev_periods, threads, earned, basis
             As for every model.
         method : {"residual", "parametric"}, optional
             Resample the leverage-adjusted residuals of the logs (the default), or draw normal ones.
@@ -217,10 +234,10 @@ class LogNormalResults(LogLinearResults):
         method = self.bootstrap_methods[0] if method is None else method
         check_choice("method", method, self.bootstrap_methods)
         check_choice("estimator", estimator, ESTIMATORS)
-        cells = self.future_cells(dev_periods)
-        kernel = self.sampler(cells, method, estimator)
-        simulation = Simulation.plan(kernel, cells, draws, seed, threads)
-        return ReserveSample(simulation, title=f"{self._titled(estimator)}, {method} bootstrap")
+        self.on_basis(basis)
+        sampler = partial(self.sampler, method=method, estimator=estimator)
+        title = f"{self._titled(estimator)}, {method} bootstrap"
+        return self._simulate(sampler, title, draws, seed, threads, dev_periods, earned)
 
     def sampler(self, cells: FutureCells, method: str, estimator: str = "unbiased") -> Kernel:
         future = self._future(cells)
@@ -242,12 +259,15 @@ class LogNormalResults(LogLinearResults):
         return self._logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
-        return diagnostics.gradient(self, cells)
+        if self._logs.mixture is not None or self._logs.shift or not len(cells):
+            return None
+        future = self._future(cells)
+        return diagnostics.gradient(self._regression, self._unscaled, cells, future, self._means)
 
     def describe(self) -> Description:
         facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
-        if self.scale > 0:
-            facts["R-squared of the logs"] = self.statsmodels.rsquared
+        if self._r_squared is not None:
+            facts["R-squared of the logs"] = self._r_squared
         ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
         note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
         return self._description(facts, note)

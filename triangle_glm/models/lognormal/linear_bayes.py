@@ -9,7 +9,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.lognormal.results import Regression
+from triangle_glm.models.lognormal.regression import Regression
 
 # Where a fit is exact, the variance of a log of average weight is held here.
 _LEAST_VARIANCE = 1e-12

@@ -38,7 +38,7 @@ class Gaussian:
 
     Attributes
     ----------
-    matrix : ndarray
+    matrix : ndarray or csr_array
         A row for each cell and a column for each coefficient.
     params, covariance : ndarray
         The covariance may be singular.

@@ -14,7 +14,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
+from triangle_glm.models.lognormal import caveats
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.mixture import Mixture, MixtureKernel
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
@@ -28,8 +29,6 @@ from triangle_glm.triangles.amounts import MAX_AMOUNT
 from triangle_glm.triangles.grid import Grid
 
 CHOICES = ("raise", "drop", "shift", "mixture", "mixture_by_age")
-# One-sided 5% point of the score test for a trend with age in the chance of a positive amount.
-_TREND = 1.645
 # The error of the total takes time in the square of this: about a minute at the limit.
 MAX_CELLS = 100_000
 
@@ -74,14 +73,17 @@ class Treatment:
                 "probability of their own (nonpositive='mixture_by_age' for one at each age)."
             )
         if self.nonpositive == "drop":
-            warn(
+            caveats.report_left_out(
+                triangle,
+                offered,
+                bad,
                 f"The zero or negative increments at {grid.name_cells(bad)} are left out and every "
-                "future cell is taken to be positive. If such amounts can recur, the reserve is too "
-                "high: nonpositive='mixture' allows for them."
+                "future cell is taken to be positive.",
+                "nonpositive='mixture' allows for them",
             )
             return Logs(triangle, offered & ~bad, left_out=int(bad.sum()))
         by_age = self.nonpositive == "mixture_by_age"
-        (_warn_of_empty_ages if by_age else _warn_of_trend)(grid, offered, bad)
+        (caveats.note_empty_ages if by_age else caveats.warn_of_trend)(grid, offered, bad)
         exposure = np.where(offered, exposure_on(triangle, grid), 1.0)
         mixture = Mixture.of(amounts / exposure, offered, by_age=by_age)
         return Logs(triangle, offered & ~bad, left_out=int(bad.sum()), mixture=mixture)
@@ -100,31 +102,11 @@ class Treatment:
             return 0.0
         constant = float(np.quantile(amounts[cells & (amounts > 0)], 0.25)) - 2 * lowest
         warn(
-            f"{constant:,.6g} is added to every increment and taken off every projection. The "
-            "reserve depends on this constant, and its error does not allow for that: try others "
-            "with shift=."
+            f"{constant:,.6g} is added to every increment and taken off every projection, to lift "
+            f"{grid.name_cells(cells & (amounts == lowest))} above zero. The reserve depends on this "
+            "constant, and its error does not allow for that: try others with shift=."
         )
         return constant
-
-
-def _warn_of_trend(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
-    age, flags = np.nonzero(offered)[1], bad[offered]
-    score = (age - age.mean()) @ flags
-    if score > _TREND * np.sqrt(len(age) * age.var() * flags.var()) > 0:
-        warn(
-            "Zero and negative increments grow more frequent with age, but the mixture gives every "
-            "cell the same chance of one, which distorts the reserve. Use "
-            "nonpositive='mixture_by_age'."
-        )
-
-
-def _warn_of_empty_ages(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
-    if (empty := bad.any(axis=0) & (bad == offered).all(axis=0)).any():
-        tail = " or in a tail" * bool(empty[offered.any(axis=0)][-1])
-        warn(
-            f"No increment is positive at {grid.name_ages(empty)}, so no positive amount is "
-            f"projected there{tail}, and the error does not allow for one."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,6 +150,18 @@ class Logs:
         if self.mixture is not None and len(self.mixture.samples) == 1:
             facts["Chance of a positive amount"] = float(self.mixture.chance[0])
         return facts
+
+    @property
+    def remark(self) -> str:
+        """The treatment as a sentence and a space, for a warning whose cause it may be."""
+        if self.shift:
+            return f"The logs are of the increments plus {self.shift:,.6g}. "
+        if not self.left_out:
+            return ""
+        place = self.triangle.grid.name_cells(
+            self.triangle.arrays.observed & (self.triangle.arrays.incremental <= 0)
+        )
+        return f"The zero or negative increments at {place} are not in the regression. "
 
     @contextmanager
     def explained(self) -> Iterator[None]:
@@ -245,9 +239,10 @@ class Logs:
         else:
             moments = replace(moments, mean=lognormal, process=process)
             errors = self.mixture.errors(moments, exposure, cells.dev)
-        reserve = Reserve(cells, mean, *errors, title=title, df=df)
-        if self.shift and (negative := reserve._means("origin") < 0).any():
-            warn(
+        reserve = Reserve(cells, mean, *errors, title=title, df=df, skewed=True)
+        if self.shift and (negative := cells.scatter(mean).sum(axis=1) < 0).any():
+            # Where the past has recoveries, a negative reserve is no sign of a fault.
+            (note if (self.triangle.arrays.incremental < 0).any() else warn)(
                 f"With the constant taken off, the reserve of {cells.grid.name_origins(negative)} "
                 "is negative. If no recoveries are expected, try a smaller shift= or "
                 "nonpositive='mixture_by_age'."

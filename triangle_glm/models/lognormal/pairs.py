@@ -15,8 +15,10 @@ from triangle_glm._typing import FloatArray, IntArray
 _BLOCK_FLOATS = 2**18
 
 
-def for_products(matrix: FloatArray) -> Any:
+def for_products(matrix: Any) -> Any:
     """Return a design in the form that multiplies fastest: sparse, if large and mostly zero."""
+    if not isinstance(matrix, np.ndarray):
+        return matrix.tocsr()
     if matrix.size < 50_000 or np.count_nonzero(matrix) > matrix.size / 16:
         return matrix
     from scipy.sparse import csr_array
@@ -24,9 +26,15 @@ def for_products(matrix: FloatArray) -> Any:
     return csr_array(matrix)
 
 
-def quadratic_forms(matrix: FloatArray, covariance: FloatArray) -> FloatArray:
-    """Return ``x' V x`` for each row ``x`` of a design."""
-    return np.einsum("cp,cp->c", for_products(matrix) @ covariance, matrix)
+def quadratic_forms(matrix: Any, covariance: FloatArray) -> FloatArray:
+    """Return ``x' V x`` for each row ``x`` of a design, which may be a sparse array."""
+    if isinstance(matrix, np.ndarray):
+        return np.einsum("cp,cp->c", for_products(matrix) @ covariance, matrix)
+    forms, height = np.zeros(matrix.shape[0]), max(_BLOCK_FLOATS // len(covariance), 1)
+    for start in range(0, len(forms), height):
+        rows = matrix[start : start + height]
+        forms[start : start + height] = rows.multiply(rows @ covariance).sum(axis=1).ravel()
+    return forms
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +74,12 @@ class Pairs:
 
     def _sum(self, cells: IntArray, values: FloatArray) -> float:
         """Add up the lower triangle of the pairs, a strip of columns at a time."""
-        dense = self.matrix[cells]
-        matrix, shift = for_products(dense), None if self.shift is None else self.shift[cells]
-        left = matrix @ self.covariance
+        matrix = for_products(self.matrix[cells])
+        shift = None if self.shift is None else self.shift[cells]
         width, total = max(_BLOCK_FLOATS // len(cells), 16), 0.0
         for start in range(0, len(cells), width):
             strip = slice(start, start + width)
-            block = matrix[start:] @ left[strip].T
+            block = matrix[start:] @ (matrix[strip] @ self.covariance).T
             if shift is not None:
                 block += shift[start:, None]
                 block += shift[strip]

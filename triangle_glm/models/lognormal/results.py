@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,104 +10,26 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
-from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design, Rectangle
-from triangle_glm.design.rank import check_rank
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.design.matrices import Rectangle
+from triangle_glm.errors import warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.lognormal import diagnostics
+from triangle_glm.models.lognormal.caveats import widest_log
 from triangle_glm.models.lognormal.moments import Gaussian
-from triangle_glm.models.lognormal.nonpositive import Logs, Treatment
+from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.lognormal.pairs import quadratic_forms
+from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.weights import future_weights, weights_on
-from triangle_glm.reserves import Reserve
+from triangle_glm.models.yardstick import Figure, heaviest_future, heaviest_residuals, warn_if_far
+from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
 
-# A residual standard deviation below this, on the log scale, is rounding.
-EXACT = 1e-10
-
-
-class LogLinearModel(Model):
-    """The options that the lognormal models share."""
-
-    def __init__(
-        self,
-        triangle: Triangle,
-        formula: str | Formula,
-        weights: Any,
-        nonpositive: str,
-        shift: float | None,
-        **own: Any,
-    ) -> None:
-        formula = Formula(formula)
-        shared = {"weights": weights, "nonpositive": nonpositive, "shift": shift}
-        super().__init__(triangle, formula=formula, **own, **shared)
-        self._formula, self._treatment = formula, Treatment(nonpositive, shift)
-        if weights is not None:
-            weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
-        self._weights: FloatArray | None = weights
-
-    def _logs(self) -> Logs:
-        return self._treatment.apply(self.triangle, self._weights)
-
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """Logs with mean ``x'b`` and variance ``scale / weight``."""
-
-    logs: Logs
-    design: Design
-    weights: FloatArray | None
-
-    @cached_property
-    def response(self) -> FloatArray:
-        return self.logs.response[self.logs.cells]
-
-    @cached_property
-    def weight(self) -> FloatArray:
-        return weights_on(self.weights, self.design.grid)[self.logs.cells]
-
-    def residuals(self, params: FloatArray) -> FloatArray:
-        """Return the residuals, each times the root of its weight."""
-        return (self.response - self.design.matrix @ params) * np.sqrt(self.weight)
-
-    def check_vague(self, directions: FloatArray) -> None:
-        """Refuse combinations of coefficients, one a column, that have no prior and are aliased."""
-        design, grid = self.design, self.design.grid
-        names = [design.names[k] for k in np.abs(directions).argmax(axis=0)]
-        terms = {t: np.flatnonzero(directions[at].any(axis=0)) for t, at in design.terms.items()}
-        try:
-            with self.logs.explained():
-                check_rank(design.matrix @ directions, names, terms)
-        except ModelError:
-            firsts = (
-                ("row", "origin", f"origin {grid.origins[0]}", design.cells[0]),
-                ("column", "dev", f"age {grid.ages[0]}", design.cells[:, 0]),
-            )
-            for factor, variable, level, cells in firsts:
-                if len(terms.get(factor, ())) and not cells.any():
-                    raise ModelError(
-                        f"The effects of {factor} are measured from {level}, which has no cell in "
-                        f"the fit. Write C({variable}) for {factor} in the formula, which starts "
-                        "from the first level that has one."
-                    ) from None
-            raise
-
-    def degrees_of_freedom(self, rank: int) -> int:
-        if len(self.response) <= rank:
-            with self.logs.explained():
-                raise ModelError(
-                    f"The model has as many parameters as cells ({rank}), so there is no estimate "
-                    "of the variance, on which a lognormal mean depends. Use a formula with fewer "
-                    "parameters, or the GLM."
-                )
-        return len(self.response) - rank
+# The error of a total takes time in the square of its cells, so beyond this it is not volunteered.
+_QUICK_CELLS = 2500
 
 
 class LogLinearResults(Results):
@@ -214,6 +135,11 @@ class LogLinearResults(Results):
         )
         return adjusted * (self.scale**-0.5 if self.scale > 0 else 0.0)
 
+    @property
+    def _spare(self) -> float:
+        """The cells less the effective number of parameters."""
+        return self.nobs - float(self._leverage().sum())
+
     def _leverage(self) -> FloatArray:
         forms = quadratic_forms(self._design.matrix, self._covariance)
         return self._regression.weight * forms / self.scale
@@ -230,7 +156,7 @@ class LogLinearResults(Results):
     def project(self, cells: FutureCells) -> Reserve:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
-        return self._logs.reserve(cells, future.moments(), title=self.title)
+        return self._logs.reserve(cells, future.moments(), title=self.title, df=self._spare)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         future = self._future(cells)
@@ -240,17 +166,33 @@ class LogLinearResults(Results):
     def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
         warn_of_wide_errors(self._logs, cells, future, "Use fewer parameters")
 
+    def _vet(self, reserve: Reserve) -> None:
+        quick = isinstance(reserve, ReserveSample) or len(reserve.future) <= _QUICK_CELLS
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=quick)
+
+    def _explain(self, reserve: Reserve, figure: Figure) -> str:
+        """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
+        cells = reserve.future
+        if not len(cells):
+            return heaviest_future(reserve)
+        future = self._future(cells)
+        size = cells.pick(self._logs.line(cells.grid)[0]) * future.mean
+        residuals = self._on_rectangle(self._regression.residuals(self._params))
+        return (
+            f"{self._logs.remark}{heaviest_future(reserve)} The logs' "
+            f"{widest_log(cells, future, size)}, and a lognormal {figure} grows steeply with that. "
+            f"{heaviest_residuals(self.triangle.grid, residuals)} Exclude outlying small cells, or "
+            "use the GLM or Mack."
+        )
+
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self)
+        return diagnostics.linearize(self._regression, self._covariance, self.scale)
 
     def panels(self) -> list[hooks.Effect]:
-        origins = super().panels()[0] if not len(self.params) else None
-        if origins is None:
-            grid, mean = self.triangle.grid, self.expected()
-            matrix = np.nan_to_num(self._design.on(grid).matrix)
-            slopes = np.einsum("ij,ijp->ip", mean - self._logs.line(grid)[1], matrix)
-            origins = hooks.fitted_totals(self.triangle, mean, slopes, self._covariance)
-        return [origins, hooks.development_shares(self), *hooks.calendar_panels(self)]
+        if not len(self.params):
+            return super().panels()
+        constant = self._logs.line(self.triangle.grid)[1]
+        return diagnostics.log_linear_panels(self, self._design, self._covariance, constant)
 
     def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
@@ -311,11 +253,8 @@ def warn_of_wide_errors(logs: Logs, cells: FutureCells, future: Gaussian, remedy
         excess = slope * (future.mean - 2 * np.exp(future.predictor))
         if not excess.sum() > 0:
             return
-    worst = np.arange(len(cells)) == np.argmax(excess)
-    deviation = np.sqrt((future.spread + future.noise)[worst][0])
     warn(
-        f"The logs are very uncertain: their standard deviation is {deviation:.3g} at "
-        f"{cells.grid.name_cells(cells.scatter(worst * 1.0) > 0)}. The reserve and its error "
-        f"then rest on the far tail of the lognormal and are unreliable. {remedy}, exclude outlying "
-        "small cells, or compare with the GLM."
+        f"The logs are very uncertain: their {widest_log(cells, future, excess)}. The reserve and "
+        f"its error then rest on the far tail of the lognormal and are unreliable. {remedy}, "
+        "exclude outlying small cells, or compare with the GLM."
     )

@@ -1,0 +1,220 @@
+"""What a GLM says of its fit: a warning where a figure may be materially wrong, else a note."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import collect_warnings, note, warn
+from triangle_glm.models.glm.dispersion import AgeDispersions, nearly_cancelling
+from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.yardstick import (
+    Figure,
+    amount,
+    heaviest_future,
+    heaviest_residuals,
+    mack_total,
+    name_largest,
+)
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.triangles.grid import Grid
+
+# The part of the future amounts from which cells that are projected as zero matter.
+_MATERIAL = 0.1
+# The relative distance from Mack's reserve that someone who expects the chain ladder would notice.
+_NOTICEABLE = 0.005
+# How many times the scatter that is seen a steep variance function may imply.
+_OVERSTATED = 4.0
+# With fewer draws, chance alone can move their mean by half an error.
+_LEAST_DRAWS = 100
+
+
+def name_lines(grid: Grid, rows: BoolArray, columns: BoolArray) -> str:
+    """Name some ages and some origins; with none, return no text."""
+    names = [grid.name_ages(columns)] * bool(columns.any())
+    return " and ".join(names + [grid.name_origins(rows)] * bool(rows.any()))
+
+
+def note_signed_means(problem: Problem) -> None:
+    rows, columns = (problem.margins(axis) < 0 for axis in (1, 0))
+    note(
+        f"The increments of {name_lines(problem.grid, rows, columns) or 'some ages'} sum below "
+        "zero. The means keep their signs, as in the chain ladder, and the variance is "
+        "proportional to |mean|; coefficients are logs of sizes."
+    )
+
+
+def note_dispersions(grid: Grid, dispersions: AgeDispersions) -> None:
+    note(
+        f"The movements at {grid.name_ages(dispersions.apart)} nearly cancel, so their means say "
+        "little of their variance, and each such age has a dispersion of its own. The dispersion "
+        f"shown is that of the other ages. One for all, as statsmodels gives, would be "
+        f"{amount(dispersions.pooled)}, and would multiply their errors by "
+        f"{np.sqrt(dispersions.pooled / dispersions.common):,.1f}."
+    )
+
+
+def report_zeros(problem: Problem, solution: Solution, rows: BoolArray, columns: BoolArray) -> None:
+    """Speak of the origins and ages that are fitted as zero."""
+    grid = problem.grid
+    if not (rows.any() or columns.any()):
+        return
+    if rows.all():
+        warn("Every origin stands at zero, so the reserve is zero, with no error.")
+        return
+    unsupported = columns & ~problem.cells[~rows].any(axis=0)
+    if unsupported.any():
+        warn(
+            f"No origin with claims has reached {grid.name_ages(unsupported)}, so no "
+            "development is projected there. The reserve may be too low: consider a tail."
+        )
+    columns = columns & ~unsupported
+    if not (place := name_lines(grid, rows, columns)):
+        return
+    text = (
+        f"The increments of {place} sum to zero, so their future cells are projected as zero, "
+        "with no error."
+    )
+    sizes = np.nan_to_num(np.abs(solution.mean(grid)))
+    missed = _like_neighbours(problem, sizes, rows, columns)[grid.future].sum()
+    if missed > _MATERIAL * sizes[grid.future].sum():
+        warn(
+            f"{text} If they behave like their neighbours, about {amount(missed)} is missing: use "
+            "a curve or an exposure-based model."
+        )
+    else:
+        note(text)
+
+
+def _like_neighbours(
+    problem: Problem, sizes: FloatArray, rows: BoolArray, columns: BoolArray
+) -> FloatArray:
+    """Return what the zero lines would hold if they were like the others.
+
+    An origin is given the average origin, unless it has no exposure. An age is given the smaller of
+    the nearest ages on either side that are not zero, so a pattern that has ended stays ended.
+    """
+    filled = np.zeros(sizes.shape)
+    filled[rows] = sizes[~rows].mean(axis=0) * (problem.exposure[rows] > 0)
+    live = np.flatnonzero(sizes.any(axis=0))
+    for age in np.flatnonzero(columns):
+        if 0 < (after := np.searchsorted(live, age)) < len(live):
+            filled[:, age] += np.minimum(sizes[:, live[after - 1]], sizes[:, live[after]])
+    return filled
+
+
+def report_distance_from_chain_ladder(problem: Problem, solution: Solution) -> None:
+    """Say by how much, and why, a Poisson row and column model is not the chain ladder here."""
+    grid, arrays = problem.grid, problem.triangle.arrays
+    if (mack := mack_total(problem.triangle)) is None:
+        return
+    total = solution.mean(grid)[grid.future].sum()
+    if not (gap := abs(total - mack.reserve)) > 1e-6 * abs(mack.reserve):
+        return
+    unknown = np.isnan(arrays.incremental) & ~grid.future
+    if unknown.any():
+        cause = f"the increments at {grid.name_cells(unknown)} are unknown"
+    elif (left_out := ~problem.cells & ~grid.future).any():
+        cause = f"the increments at {grid.name_cells(left_out)} are left out"
+    else:
+        cause = "the cells differ in weight or exposure"
+    say = warn if unknown.any() and gap > _NOTICEABLE * abs(mack.reserve) else note
+    say(
+        f"The reserve is {amount(total)} and Mack's chain ladder gives {amount(mack.reserve)}, a "
+        f"difference of {amount(gap)}, because {cause}. The GLM matches the row and column totals "
+        "of the increments in the fit, while Mack averages ratios of amounts to date."
+    )
+
+
+def warn_of_steep_variance(fit: Statistics) -> None:
+    """Warn if a variance beyond the gamma's gives the large cells far more scatter than they show.
+
+    Its dispersion is set by the small cells, and its coefficient of variation grows with the mean.
+    """
+    if fit.problem.family.power <= 2 or not fit.dispersion > 0 or fit.is_exact:
+        return
+    large = (fit.mean >= np.quantile(fit.mean, 0.75)) & ~np.isnan(fit.adjusted)
+    if large.sum() < 5:
+        return
+    cv = np.sqrt(fit.problem.family.variance(fit.mean) / fit.precision) / fit.mean
+    implied = np.sqrt(fit.dispersion * np.mean(cv[large] ** 2))
+    seen = np.sqrt(np.mean((fit.adjusted * cv)[large] ** 2))
+    if implied > _OVERSTATED * seen:
+        cell = name_largest(fit.problem.grid, fit.on_rectangle(np.abs(fit.pearson)))
+        warn(
+            f"The {fit.problem.family.name} variance implies a coefficient of variation of "
+            f"{implied:.0%} in the largest quarter of the cells, where {seen:.0%} is seen, so the "
+            f"errors are unreliable. Small cells set the dispersion, above all {cell}. Use "
+            "family='gamma' or family='poisson'."
+        )
+
+
+def explain(fit: Statistics, reserve: Reserve, figure: Figure) -> str:
+    """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
+    problem, grid = fit.problem, fit.problem.grid
+    if figure == "reserve":
+        return (
+            f"{heaviest_future(reserve)} {_worst_cell(fit)}Check those cells, or use fewer "
+            "parameters, the Poisson family or Mack."
+        )
+    rows, columns = nearly_cancelling(problem.amount.T), nearly_cancelling(problem.amount)
+    if problem.dispersions is not None:
+        columns &= ~problem.dispersions.apart
+    cancelling = ""
+    if place := name_lines(grid, rows, columns):
+        cancelling = f"The movements of {place} nearly cancel, which leaves their means too small. "
+    return (
+        f"{heaviest_residuals(grid, fit.on_rectangle(fit.pearson))} {cancelling}The dispersion "
+        f"carries that scatter to the other cells. {heaviest_future(reserve)} Use a link-ratio "
+        "model such as Mack, which has a variance for each age."
+    )
+
+
+def _worst_cell(fit: Statistics) -> str:
+    """Name the past cell that lies farthest from its mean, as a ratio."""
+    with np.errstate(all="ignore"):
+        distance = np.abs(np.log(fit.amount / fit.mean))
+    distance[~np.isfinite(distance)] = np.nan
+    if not np.nan_to_num(distance).max(initial=0) > np.log(2):
+        return ""
+    worst = np.nanargmax(distance)
+    return (
+        f"The past is poorly fitted: {name_largest(fit.problem.grid, fit.on_rectangle(distance))} "
+        f"has {amount(fit.amount[worst])} against a mean of {amount(fit.mean[worst])}. "
+    )
+
+
+def warn_of_unseen_movement(fit: Statistics, reserve: Reserve) -> None:
+    """Warn if ages that cancel exactly, and so carry no error, would add much to it."""
+    problem, grid = fit.problem, fit.problem.grid
+    ages = problem.amount.any(axis=0) & ~fit.solution.cells.any(axis=0)
+    if not ages.any():
+        return
+    past, future = problem.cells[:, ages].sum(axis=0), grid.future[:, ages].sum(axis=0)
+    variance = (problem.amount[:, ages] ** 2).sum(axis=0) / np.maximum(past - 1, 1)
+    omitted = float(variance @ (future + future**2 / past))
+    with collect_warnings(quiet=True):
+        msep = reserve.msep
+    if omitted > msep:
+        warn(
+            f"The movements at {grid.name_ages(ages)} cancel exactly, so the model gives them no "
+            f"variance. With theirs, the standard error of {amount(np.sqrt(msep))} would be about "
+            f"{amount(np.sqrt(msep + omitted))}. Use a link-ratio model such as Mack."
+        )
+
+
+def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> None:
+    """Warn if the refits of a bootstrap have moved its mean or its error far from the formula's."""
+    with collect_warnings(quiet=True):
+        se = analytic.se
+    if not se > 0 or fit.is_exact or len(sample.draws) < _LEAST_DRAWS:
+        return
+    if abs(sample.total - analytic.total) > se / 2 or not 0.5 < sample.se / se < 2:
+        warn(
+            f"The draws have a mean of {amount(sample.total)} and an error of "
+            f"{amount(sample.se)}, against {amount(analytic.total)} and {amount(se)} by "
+            "formula: the pseudo-data scatter so widely that the refits are skewed. "
+            f"{heaviest_residuals(fit.problem.grid, fit.on_rectangle(fit.pearson))} Try the "
+            "other method=, or fewer parameters."
+        )
