@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm.errors import DataError, listing
 from triangle_glm.timeline.labels import show
-from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.arrays import Arrays, Reported
 
 if TYPE_CHECKING:
     from triangle_glm.triangles.triangle import Triangle
@@ -46,8 +46,18 @@ def added(first: Triangle, second: Triangle, sign: int) -> Arrays:
     added in a sum. Any other pair gives none.
     """
     check_one_grid(first, second, "first", "second")
-    one, other = first.arrays, second.arrays
-    exposure = None
+    return _added(first.arrays, second.arrays, sign)
+
+
+def _added(one: Arrays, other: Arrays, sign: int) -> Arrays:
+    exposure, reported = None, None
+    if one.reported and other.reported:
+        (ours, months), (theirs, their_months) = one.reported, other.reported
+        if (months, ours.grid.shape) != (their_months, theirs.grid.shape):
+            raise DataError(
+                "The two triangles' earlier valuations differ. Give both the same dates."
+            )
+        reported = Reported(_added(ours, theirs, sign), months)
     if one.exposure is not None and other.exposure is not None:
         if np.array_equal(one.exposure, other.exposure):
             exposure = one.exposure
@@ -62,6 +72,7 @@ def added(first: Triangle, second: Triangle, sign: int) -> Arrays:
         one.measure if one.measure == other.measure else None,
         one.exposure_earned if one.exposure_earned == other.exposure_earned else None,
         one.given_cumulative or other.given_cumulative,
+        reported,
     )
 
 
@@ -74,8 +85,12 @@ def scaled(arrays: Arrays, factor: numbers.Real, *, divide: bool = False) -> Arr
             f"number{' other than zero' * divide}."
         )
     operation = np.divide if divide else np.multiply
+    reported = arrays.reported
+    if reported is not None:
+        reported = reported._replace(arrays=scaled(reported.arrays, factor, divide=divide))
     return replace(
         arrays,
+        reported=reported,
         incremental=operation(arrays.incremental, number),
         cumulative=operation(arrays.cumulative, number),
     )

@@ -4,13 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.triangles.amounts import increments
 from triangle_glm.triangles.grid import Grid
+
+
+class Reported(NamedTuple):
+    """Amounts at the ends of whole periods, but for a last diagonal of fewer months."""
+
+    arrays: Arrays
+    last_months: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +40,8 @@ class Arrays:
         whole periods; None if they have not said.
     given_cumulative : bool
         Whether the user gave amounts to date, which is how the triangle is displayed.
+    reported : Reported or None
+        The amounts as they were given, where these are interpolated from them.
     """
 
     grid: Grid
@@ -43,6 +52,7 @@ class Arrays:
     measure: str | None = None
     exposure_earned: bool | None = None
     given_cumulative: bool = True
+    reported: Reported | None = None
 
     def __post_init__(self) -> None:
         for part in vars(self).values():

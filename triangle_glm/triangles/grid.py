@@ -38,6 +38,8 @@ class Grid:
         The month in which the first origin begins, if the labels name dates.
     valuation : int
         The latest diagonal.
+    interpolated : bool
+        Whether the earlier diagonals were moved here from other dates; see `triangles.partial`.
     """
 
     origins: tuple[object, ...]
@@ -47,6 +49,7 @@ class Grid:
     first_age: int
     start: int | None
     valuation: int
+    interpolated: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -119,7 +122,7 @@ class Grid:
         origins, ages = (ADJECTIVES[GRAINS[m]] for m in (self.origin_months, self.dev_months))
         return (
             f"{self.shape[0]} {origins} origins by {self.shape[1]} {ages} ages, valued at "
-            f"{self.valuation_label()}"
+            f"{self.valuation_label()}{' (earlier diagonals interpolated)' * self.interpolated}"
         )
 
     def valuation_label(self) -> str:

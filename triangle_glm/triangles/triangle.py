@@ -13,7 +13,7 @@ import pandas as pd
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.timeline.periods import GRAINS
-from triangle_glm.triangles import amounts, arithmetic, valuations
+from triangle_glm.triangles import amounts, arithmetic, partial, valuations
 from triangle_glm.triangles.arrays import Arrays, whole_periods
 from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.axes import place
@@ -169,7 +169,8 @@ class Triangle:
         grain, dev_grain : {"Y", "H", "Q", "M"}
             Lengths of the origin and development periods; the same by default.
         as_of : date or period, optional
-            The valuation, which must end a development period. Later payments are left out. It is
+            The valuation, at the end of any month. Later payments are left out, and earlier
+            valuations are counted back from it: 31 August gives the annual ages 8, 20, 32. It is
             needed unless the payments themselves run to the end of a period.
         year_end : int, default 12
             The month in which years end.
@@ -307,7 +308,31 @@ class Triangle:
         >>> tg.datasets.load("taylor_ashe").as_of(7).shape
         (7, 7)
         """
-        return cut(self, valuations.last_diagonal(self.grid, period))
+        diagonal = valuations.last_diagonal(self.grid, period)
+        if self.arrays.reported is not None and diagonal < self.grid.valuation:
+            return whole_diagonals(self).as_of(period)
+        return cut(self, diagonal)
+
+    def valued_at(self, date: object) -> Triangle:
+        """Say that the last diagonal was valued at a month end before its period was over.
+
+        This is for a table headed 12, 24, 36, whose labels cannot show it. The earlier diagonals
+        are interpolated to the anniversaries of the date, and `as_of` gives them back as they were.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> rows = [[40, 80, 90], [44, 70], [12]]
+        >>> tri = tg.Triangle(rows, cumulative=True, origins=[2022, 2023, 2024], ages=[12, 24, 36])
+        >>> june = tri.valued_at("2024-06-30")
+        >>> june.ages.tolist(), june.latest.tolist()
+        ([6, 18, 30], [90.0, 70.0, 12.0])
+        """
+        if self.arrays.excluded.any():
+            raise DataError("The date changes the cells, so call .valued_at() before .exclude().")
+        plain = as_reported(self)[0]
+        months = partial.months_covered(plain.grid, date)
+        return restated(plain, months if months < plain.grid.dev_months else None)
 
     def exclude(
         self, *, cells: Any = None, origins: Any = None, calendars: Any = None, links: Any = None
@@ -386,7 +411,7 @@ class Triangle:
         future = merge.grid.future
         cumulative = np.where(future, np.nan, merge.cumulate(self.arrays.cumulative))
         incremental = np.where(future, np.nan, merge.add_up(self.arrays.incremental))
-        return altered(
+        merged = altered(
             self,
             _derived(self.source, f"regrained to {merge.grid.describe()}"),
             grid=merge.grid,
@@ -397,7 +422,14 @@ class Triangle:
             excluded=merge.add_up(self.arrays.excluded.astype(float)) > 0,
             exposure=merge.add_up_exposure(self.arrays.exposure),
             exposure_earned=merge.lacks_origins or self.arrays.exposure_earned,
+            reported=None,
         )
+        plain, months = as_reported(self)
+        if months is None or merged.dev_grain != self.dev_grain:
+            return merged
+        again = restated(plain.regrain(grain, dev_grain=dev_grain, year_end=year_end), months)
+        exposure, earned = merged.arrays.exposure, merged.arrays.exposure_earned
+        return altered(again, merged.source, exposure=exposure, exposure_earned=earned)
 
     def deflate(self, index: Any) -> Triangle:
         """Return the triangle in the money of its latest calendar period.
@@ -416,6 +448,9 @@ class Triangle:
         >>> tri.deflate({2023: 100, 2024: 125}).incremental.loc[2023].tolist()
         [125.0, 50.0]
         """
+        plain, months = as_reported(self)
+        if months is not None:
+            return restated(plain.deflate(index), months)
         known = ~np.isnan(self.arrays.incremental)
         incremental = self.arrays.incremental * valuations.to_latest_money(self.grid, known, index)
         cumulative = incremental.cumsum(axis=1)
@@ -550,7 +585,33 @@ def on_grid(
 
 def from_built(built: Built, *, cumulative: bool, exposure: FloatArray | None = None) -> Triangle:
     """Wrap the amounts that were placed from a table."""
-    return on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
+    plain = on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
+    return restated(plain, built.last_months)
+
+
+def restated(plain: Triangle, last_months: int | None) -> Triangle:
+    """Return the triangle whose last diagonal covers so many months; None is the whole period."""
+    if last_months is None:
+        return plain
+    return _wrap(partial.restate(plain.arrays, last_months), plain.source)
+
+
+def as_reported(triangle: Triangle) -> tuple[Triangle, int | None]:
+    """Undo `restated`. The result is for storing: it takes a short diagonal for a whole one."""
+    reported = triangle.arrays.reported
+    if reported is None:
+        return triangle, None
+    plain = _wrap(partial.unrestate(triangle.arrays, reported), triangle.source)
+    return plain, reported.last_months
+
+
+def whole_diagonals(triangle: Triangle) -> Triangle:
+    """Return the triangle as it was reported, without a last diagonal that covers part of a period."""
+    plain, months = as_reported(triangle)
+    if months is None:
+        return triangle
+    plain = altered(plain, plain.source, exposure=triangle.arrays.exposure)
+    return cut(plain, plain.grid.valuation - 1)
 
 
 def altered(triangle: Triangle, source: Source | None = None, **changes: Any) -> Triangle:
@@ -571,11 +632,17 @@ def cut(triangle: Triangle, diagonal: int) -> Triangle:
         )
     if diagonal == old.valuation and grid.shape == old.shape:
         return triangle
+    if old.interpolated:
+        warn(
+            f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they know "
+            "part of what followed. Cut the triangle with .as_of(), which uses reported amounts."
+        )
     earned = triangle.arrays.exposure_earned
     return altered(
         triangle,
         _derived(triangle.source, f"cut at {grid.valuation_label()}"),
         exposure_earned=None if earned is None else False,
+        reported=None,
         grid=grid,
         incremental=incremental,
         cumulative=cumulative,

@@ -10,6 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, collect_warnings, note, warn
+from triangle_glm.models.valuation import interpolated
 from triangle_glm.models.valuation.unexpired import (
     earned_shares,
     explain_earned,
@@ -57,15 +58,22 @@ class Scope:
         self.grid, self.asked = fit.triangle.grid, earned is not None
         self.shares = earned_shares(earned, self.grid)
         self.splits = fit.covers_unexpired and bool((self.shares < 1).any())
+        self.widening: FloatArray | None = None
+        if (reported := fit.triangle.arrays.reported) is not None:
+            factors = interpolated.error_factors(reported, builds_on_latest=fit.builds_on_latest)
+            interpolated.explain(reported, self.grid, factors)
+            self.widening = factors[cells.origin]
 
     def reserve(self, project: Callable[[FutureCells], Reserve]) -> Reserve:
         """Return the reserve, given what projects whole origins."""
         reserve = project(self.cells)
         self.vet(reserve)
-        whole = moments_of(reserve)
+        whole = moments = self._moments(reserve)
         if self.splits:
-            to_ultimate = moments_of(self._to_ultimate) if self.one_year else whole
-            reserve = with_moments(reserve, self._earned(to_ultimate).moments(whole))
+            to_ultimate = self._moments(self._to_ultimate) if self.one_year else whole
+            moments = self._earned(to_ultimate).moments(whole)
+        if self.splits or self.widening is not None:
+            reserve = with_moments(reserve, moments)
         return self._labelled(reserve, whole.mean)
 
     def sample(
@@ -73,12 +81,16 @@ class Scope:
     ) -> ReserveSample:
         """Return the sample, given what draws whole origins and what runs such a kernel."""
         kernel = sampler(self.cells)
-        if not self.splits:
+        if not self.splits and self.widening is None:
             sample = run(kernel)
             self.vet(sample)
             return self._labelled(sample, moments_of(sample).mean)
         self.vet(self._to_ultimate)
-        whole = moments_of(self._to_ultimate)
+        whole = self._moments(self._to_ultimate)
+        if self.widening is not None:
+            kernel = interpolated.WidenedDraws(kernel, whole.mean, self.widening)
+        if not self.splits:
+            return self._labelled(run(kernel), whole.mean)
         earned = self._earned(whole)
         if np.isnan(earned.dispersion).any():
             warn(
@@ -86,6 +98,10 @@ class Scope:
                 "fixed share of it as earned and vary too little. Use a simpler model."
             )
         return self._labelled(run(earned.kernel(kernel)), whole.mean)
+
+    def _moments(self, whole: Reserve) -> Moments:
+        moments = moments_of(whole)
+        return moments if self.widening is None else interpolated.widened(moments, self.widening)
 
     @cached_property
     def _to_ultimate(self) -> Reserve:

@@ -14,7 +14,6 @@ from triangle_glm.errors import DataError, warn
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError, from_serial
 from triangle_glm.timeline.labels import Origins, age_number, parse_origins, show
-from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles import valuations
 from triangle_glm.triangles.building import valued
 from triangle_glm.triangles.building.axes import Axes
@@ -75,12 +74,17 @@ class Cells:
 
 @dataclass
 class Built:
-    """Amounts on their grid, the entry that filled each cell (or -1), and what was assumed."""
+    """Amounts on their grid, the entry that filled each cell (or -1), and what was assumed.
+
+    If the last diagonal covers only ``last_months`` of its period, the grid does not show that:
+    `from_built` makes the triangle.
+    """
 
     grid: Grid
     values: FloatArray
     entries: IntArray
     notes: list[str] = field(default_factory=list)
+    last_months: int | None = None
 
     def warn_of_padding(self, options: Options) -> None:
         """Say what a file's `Source` would say."""
@@ -106,21 +110,35 @@ def build(cells: Cells, options: Options) -> Built:
         if all(days) and timing.start is not None and _are_month_edges(days):
             cells = replace(cells, origins=[pd.Timestamp(day) for day in days])
         if cells.by_valuation:
-            by_age, timing, dev_grain = _by_age(cells, timing, options)
+            by_age, ages = _by_age(cells, timing, options)
+            timing, dev_grain, last_months = ages.timing, ages.dev_grain, ages.last_months
         else:
-            by_age, dev_grain = _whole_periods(cells, timing, options), options.dev_grain
+            by_age, last_months = _whole_periods(cells, timing, options)
+            dev_grain = options.dev_grain
         if len(by_age.origins) < len(cells.origins):
             timing = _fewer_origins(timing, cells.origins, by_age.origins)
-        built = _place(by_age, Axes(by_age.origins, by_age.ages, timing, dev_grain), options)
+        axes = Axes(by_age.origins, by_age.ages, timing, dev_grain)
+        uncut = last_months is not None and not cells.by_valuation
+        built = _place(by_age, axes, replace(options, as_of=None) if uncut else options)
     except LabelError as error:
         raise cells.locate(error) from None
+    # A last valuation with nothing but padding in it is not in the grid.
+    if last_months is not None and _ends_grid(by_age, axes, built.grid):
+        built.last_months = last_months
+        built.notes.append(f"the last diagonal covers {last_months} month(s)")
     if options.as_of is not None:
         built.notes.append(f"anything after {show(options.as_of)} left out")
-    elif not cells.by_valuation:
+    elif not cells.by_valuation and last_months is None:
         _warn_of_unfinished_origin(built.grid)
     _check_unknown(built, options)
     warn_of_filled_future(built.values, built.grid, options)
     return built
+
+
+def _ends_grid(cells: Cells, axes: Axes, grid: Grid) -> bool:
+    """Say whether the latest of the amounts lie on the grid's last diagonal."""
+    diagonals = grid.steps * axes.rows[cells.rows] + axes.columns[cells.columns]
+    return bool(diagonals[cells.marks == NUMBER].max(initial=0) == grid.valuation)
 
 
 def _warn_of_unfinished_origin(grid: Grid) -> None:
@@ -130,7 +148,7 @@ def _warn_of_unfinished_origin(grid: Grid) -> None:
         warn(
             f"Origin {marked[0]} is not over, but its first age is a whole period. If the last "
             "diagonal covers only part of one, drop it with "
-            f"as_of='{grid.calendar_label(grid.valuation - 1)}', or use a finer grain."
+            f"as_of='{grid.calendar_label(grid.valuation - 1)}', or date it with .valued_at()."
         )
 
 
@@ -171,7 +189,7 @@ def _refuse_duplicates(cells: Cells) -> None:
         )
 
 
-def _by_age(cells: Cells, timing: Origins, options: Options) -> tuple[Cells, Origins, str | None]:
+def _by_age(cells: Cells, timing: Origins, options: Options) -> tuple[Cells, valued.Ages]:
     """Relabel cells by age, leaving out those before their origin or after ``as_of``."""
     nonzero = (cells.marks == NUMBER) & (cells.values != 0)
     ages = valued.ages_at(
@@ -194,7 +212,7 @@ def _by_age(cells: Cells, timing: Origins, options: Options) -> tuple[Cells, Ori
         wanted &= _recorded_ages(cells, ages.numbers, wanted)
     relabelled = replace(cells, ages=numbers.tolist(), columns=columns).take(wanted)
     _refuse_duplicates(replace(relabelled, by_valuation=False))
-    return relabelled, ages.timing, ages.dev_grain
+    return relabelled, ages
 
 
 def _recorded_ages(cells: Cells, ages: IntArray, wanted: BoolArray) -> BoolArray:
@@ -207,24 +225,29 @@ def _recorded_ages(cells: Cells, ages: IntArray, wanted: BoolArray) -> BoolArray
     return (ages >= written.min()) & (ages <= written.max()) if len(written) else wanted
 
 
-def _whole_periods(cells: Cells, timing: Origins, options: Options) -> Cells:
-    """Refuse ages such as 9, 12, 21, 24, 33: year ends and then a valuation within a year."""
+def _whole_periods(cells: Cells, timing: Origins, options: Options) -> tuple[Cells, int | None]:
+    """Read ages such as 9, 12, 21, 24, 33: year ends, and then a valuation within a year.
+
+    The cells of that last one get the ages of the year's end. Its months are returned with them.
+    """
     ages = np.array([age_number(label) for label in cells.ages], dtype=float)
     gaps = np.diff(np.unique(ages))
     known = cells.marks == NUMBER
     uneven = len(set(gaps)) > 1 and ages.max() > 12 and not (ages % 1).any()
     if timing.start is None or timing.months is None or not uneven or not known.any():
-        return cells
+        return cells, None
     ends = timing.start + timing.months * timing.positions[cells.rows] - 1
     ends = ends + ages.astype(np.int64)[cells.columns]
     dates = np.unique(ends[known])
     gaps = np.diff(dates)
     if len(gaps) < 2 or (gaps[:-1] != timing.months).any() or gaps[-1] >= timing.months:
-        return cells
+        return cells, None
     cutoff = options.cutoff()
-    if cutoff is None or cutoff >= dates[-1]:
-        raise valued.part_period(month_end(dates[-1]), dates[-2], timing.months, end=dates[-1])
-    return cells.take(known & (ends < dates[-1]))
+    if cutoff is not None and cutoff < dates[-1]:
+        return cells.take(known & (ends < dates[-1])), None
+    moved = ages.astype(np.int64)[cells.columns] + (ends == dates[-1]) * (timing.months - gaps[-1])
+    numbers, columns = np.unique(moved, return_inverse=True)
+    return replace(cells, ages=numbers.tolist(), columns=columns).take(known), int(gaps[-1])
 
 
 def _place(cells: Cells, axes: Axes, options: Options) -> Built:

@@ -13,7 +13,7 @@ from triangle_glm.triangles.building import long, transactions
 from triangle_glm.triangles.building.cells import Built, Cells, build, no_movement
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table
-from triangle_glm.triangles.triangle import Triangle, on_grid
+from triangle_glm.triangles.triangle import Triangle, from_built, on_grid
 from triangle_glm.triangles.valuations import as_list
 
 Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
@@ -55,10 +55,10 @@ def split_long(
                 if marks[rows].max() > DASH:
                     raise table.no_amount(int(rows[marks[rows].argmax()]), exposure)
                 size = long.by_origin(exposures, built.entries, built.grid, table, exposure)
+            triangles[key] = from_built(built, cumulative=cumulative, exposure=size)
         except TriangleError as error:
             triangles[key] = error.with_traceback(None)
             continue
-        triangles[key] = on_grid(built.grid, built.values, cumulative=cumulative, exposure=size)
         if messages:
             caveats[", ".join(map(str, key))] = " ".join(messages)
     if caveats:
@@ -122,7 +122,7 @@ class _Builder:
             entries = np.where(places >= 0, rows[places], -1)
             values = self.values[entries]
             if self._needs_no_judgement(values, model):
-                return Built(model.grid, values, entries)
+                return Built(model.grid, values, entries, last_months=model.last_months)
         with collect_warnings() as messages:
             built = build(self.cells.take(rows), self.options)
         as_given = np.array_equal(self.values[built.entries], built.values, equal_nan=True)
@@ -160,6 +160,5 @@ class _Builder:
         )
         built = build(filled, replace(self.options, zeros="data", missing="unknown"))
         values = np.where(built.entries >= 0, built.values, np.nan)
-        return Built(
-            built.grid, no_movement(values, built.grid, self.options.cumulative), built.entries
-        )
+        values = no_movement(values, built.grid, self.options.cumulative)
+        return Built(built.grid, values, built.entries, last_months=built.last_months)

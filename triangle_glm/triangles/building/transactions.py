@@ -40,35 +40,33 @@ def months_of(days: Any) -> IntArray:
 
 
 def valuation_month(days: Any, step: int, options: Options) -> int:
-    """Return the month that ends the last development period of ``step`` months.
+    """Return the month at whose end the payments are valued.
 
-    That is the month of ``as_of``. Without it, the dates must run so close to the end of a period
-    that nothing seems to be left out.
+    That is the month of ``as_of``. Without it, the dates must run so close to the end of a
+    development period of ``step`` months that nothing seems to be left out.
     """
-    year_end = options.year_end or 12
     end = options.cutoff()
     if end is not None:
         time = moment(options.as_of, dayfirst=options.dayfirst)
-        if (end + 1 - year_end) % step == 0 and time is not None and not time.days_left:
+        if time is None or not time.days_left:
             return end
-        opening, remedy = f"as_of={show(options.as_of)!r} covers", "Drop that period with"
-        finer = time is not None and not time.days_left
-    else:
-        last = days.max()
-        month = int(last.astype("M8[M]").astype(np.int64)) + _EPOCH
-        closing = month + (year_end - 1 - month) % step
-        left = int((np.datetime64(month_end(closing)) - last).astype(int))
-        if left <= _QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
-            return closing
-        opening = f"The last date, {last}, covers"
-        remedy = f"Give as_of='{month_end(closing)}' if nothing happened after it, or drop it with"
-        end, finer = month - (month == closing), month < closing
-    whole = end - (end + 1 - year_end) % step
-    grains = [grain for months, grain in GRAINS.items() if (end - whole) % months == 0]
+        raise DataError(
+            f"as_of={show(options.as_of)!r} covers only part of a month, so the last diagonal "
+            f"would be too small. Give a month end, such as as_of='{month_end(end)}'."
+        )
+    last = days.max()
+    month = int(last.astype("M8[M]").astype(np.int64)) + _EPOCH
+    closing = month + ((options.year_end or 12) - 1 - month) % step
+    left = int((np.datetime64(month_end(closing)) - last).astype(int))
+    if left <= _QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
+        return closing
+    finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
     raise DataError(
-        f"{opening} only part of the {ADJECTIVES[GRAINS[step]]} period after {month_end(whole)}, so "
-        f"the last diagonal would be too small. {remedy} as_of='{month_end(whole)}'"
-        + (f", or use a finer grain such as dev_grain={grains[0]!r}." if finer else ".")
+        f"The last date, {last}, covers only part of the {ADJECTIVES[GRAINS[step]]} period after "
+        f"{month_end(closing - step)}, so the valuation is not clear. Give the month end up to which "
+        f"the payments are complete, such as as_of='{month_end(month)}', or drop that period with "
+        f"as_of='{month_end(closing - step)}'"
+        + (f", or use a finer grain such as dev_grain={finer!r}." if month < closing else ".")
     )
 
 
@@ -101,6 +99,19 @@ class Payments:
         if options.as_of is None:
             self._refuse_slips(self.paid, 1, lowest=False)
         self.end = valuation_month(self.days[1], self.step, options)
+        if periods[1] is not None and (self.end + 1 - (options.year_end or 12)) % self.step:
+            self._refuse_split_periods(date)
+
+    def _refuse_split_periods(self, name: Any) -> None:
+        """Refuse payments by period if valuations counted back from ``as_of`` fall inside those."""
+        began = months_of(self._periods(name, self.step))
+        if (split := (self.end - began) // self.step != (self.end - self.paid) // self.step).any():
+            raise self.table.refuse(
+                int(split.argmax()),
+                name,
+                f"the period runs over an anniversary of the valuation, {month_end(self.end)}. Give "
+                "dates of payment, or an as_of= that ends such a period.",
+            )
 
     def _periods(self, name: Any, months: int, *, ends: bool = False) -> Any:
         """Return the first or last day of each row's period, or None for a column of dates."""
@@ -158,14 +169,15 @@ class Payments:
         grid = self._grid(began, rows)
         assert grid.start is not None
         origins = (began - grid.start) // self.months
-        cells = origins * (grid.shape[1] - grid.steps) + (paid - grid.start) // self.step
+        diagonals = (paid - (grid.end_month(0) + 1 - self.step)) // self.step
+        cells = origins * (grid.shape[1] - grid.steps) + diagonals
         sums = np.bincount(cells, amounts, grid.future.size).reshape(grid.shape)
         return grid, np.where(grid.future, np.nan, sums)
 
     def _grid(self, began: IntArray, rows: IntArray | slice) -> Grid:
         first = int(began.min())
         start = first - (first - (self.options.year_end or 12)) % self.months
-        valuation = (self.end - start) // self.step
+        valuation, first_age = (self.end - start) // self.step, (self.end - start) % self.step + 1
         if valuation >= MAX_PERIODS:
             raise self.table.refuse(
                 int(np.arange(len(self.table))[rows][self.began[rows].argmin()]),
@@ -176,10 +188,10 @@ class Payments:
         ends = range(start + self.months - 1, self.end + self.months, self.months)
         return Grid(
             origins=tuple(period_label(end, self.months) for end in ends),
-            ages=tuple(self.step * (k + 1) for k in range(valuation + 1)),
+            ages=tuple(first_age + self.step * k for k in range(valuation + 1)),
             origin_months=self.months,
             dev_months=self.step,
-            first_age=self.step,
+            first_age=first_age,
             start=start,
             valuation=valuation,
         )

@@ -21,12 +21,16 @@ _DAYS_EARLY = 6
 
 @dataclass(frozen=True)
 class Ages:
-    """The age of each cell, which is not positive before its origin begins."""
+    """The age of each cell, which is not positive before its origin begins.
+
+    A last valuation that covers only ``last_months`` of a period has the age of that period's end.
+    """
 
     numbers: IntArray
     wanted: BoolArray
     timing: Origins
     dev_grain: str | None
+    last_months: int | None = None
 
 
 def ages_at(
@@ -64,18 +68,24 @@ def ages_at(
         )
     used = np.unique(columns[counted & kept[columns]])
     used = used if len(used) else np.flatnonzero(kept)
-    step = valuation_step(ends[used], [valuations[k] for k in used.tolist()], timing.months)
+    step, last_months = valuation_step(
+        ends[used], [valuations[k] for k in used.tolist()], timing.months
+    )
     latest = int(used[ends[used].argmax()])
     early = [k for k in used if times[k].days_left > _DAYS_EARLY]
     unfinished = [k for k in used.tolist() if valuations[k] in words.UNFINISHED]
     if [latest] in (early, unfinished):
-        raise part_period(valuations[latest], ends[latest] - step, step)
+        raise part_period(valuations[latest], ends[latest] - (last_months or step), step)
+    if last_months is not None:
+        ends = np.where(ends == ends[latest], ends + step - last_months, ends)
+        kept &= np.isin(np.arange(len(ends)), used) | (ends < ends[latest])
     shift = _fiscal_shift(origins, timing, int(ends[latest]), step, options)
     return Ages(
         numbers=ends[columns] + 1 - began - shift,
         wanted=kept[columns] & ((ends[columns] - ends[latest]) % step == 0),
         timing=replace(timing, start=timing.start + shift),
         dev_grain=options.dev_grain or GRAINS[step],
+        last_months=last_months,
     )
 
 
@@ -134,21 +144,23 @@ def _fiscal_shift(
     return 0 if month == 11 else month - (timing.start - 1) % 12
 
 
-def valuation_step(ends: IntArray, labels: Sequence[object], origin_months: int) -> int:
-    """Return the months between valuations, refusing a last one that covers part of a period."""
+def valuation_step(
+    ends: IntArray, labels: Sequence[object], origin_months: int
+) -> tuple[int, int | None]:
+    """Return the months between valuations, and those that the last covers if they are fewer."""
     distinct, first = np.unique(ends, return_index=True)
     gaps = np.diff(distinct).tolist()
     if not gaps:
-        return origin_months
+        return origin_months, None
     earlier = gaps[:-1] or [gaps[0] if gaps[0] in GRAINS else origin_months]
     step = max(sorted(set(earlier)), key=earlier.count)
     step = step if step in GRAINS else max(m for m in GRAINS if step % m == 0)
     odd = next((k for k, gap in enumerate(gaps) if gap % step), None)
     if odd is None:
-        return step
-    label = labels[first[odd + 1]]
+        return step, None
     if odd == len(gaps) - 1:
-        raise part_period(label, distinct[odd], step, end=distinct[-1])
+        return step, gaps[odd] % step
+    label = labels[first[odd + 1]]
     raise LabelError.of(
         label,
         f"Valuation {show(label)} comes {gaps[odd]} month(s) after {show(labels[first[odd]])}, but "
@@ -172,7 +184,7 @@ def part_period(label: object, whole: int, step: int, *, end: int | None = None)
         + (
             f", or use a finer grain, with {ADJECTIVES[GRAINS[max(finer)]]} valuations throughout."
             if finer
-            else ", or date it at the month's end if it is complete."
+            else ", or date it at the end of the last month that it covers."
         ),
         "age",
     )
