@@ -22,6 +22,7 @@ from triangle_glm.reserves.engine import Kernel, Simulation
 from triangle_glm.reserves.normal import NormalDraws
 from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -401,14 +402,15 @@ class Results:
         return influence_table(self, change, cells, dev_periods)
 
     def actual_vs_expected(
-        self, later: Triangle, *, by: str = "origin", dev_periods: int | None = None
+        self, later: Triangle | Segment, *, by: str = "origin", dev_periods: int | None = None
     ) -> pd.DataFrame:
         """Compare what emerged up to a later valuation with what this fit expected.
 
         Parameters
         ----------
-        later : Triangle
-            The same business, with more diagonals.
+        later : Triangle or Segment
+            The same business at a later month end. That may fall inside one of the fit's periods,
+            whose expected amount is then interpolated. Of a segment, the fit's measure is used.
         by : {"origin", "calendar", "total"}
         dev_periods : int, optional
             As in `reserve`.

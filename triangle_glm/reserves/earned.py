@@ -28,7 +28,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Independent, Linear, Sum, Weighted
+from triangle_glm.reserves.covariance import Independent, Linear, Sum, Weighted
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.reserves.reserve import Moments
 
@@ -36,6 +36,14 @@ from triangle_glm.reserves.reserve import Moments
 def unexpired(shares: FloatArray, to_date: FloatArray, to_come: FloatArray) -> FloatArray:
     """Return each origin's expected cost of accidents after the valuation."""
     return np.where(shares < 1, (1 - shares) * (to_date + to_come), 0.0)
+
+
+def thinned(whole: Moments, weights: FloatArray, dispersion: FloatArray) -> Moments:
+    """Return the moments of cells that keep each claim with the probability ``weights``."""
+    share = np.clip(weights, 0.0, 1.0)
+    noise = Independent(dispersion * np.abs(whole.mean) * share * (1 - share))
+    process = Sum((Weighted(whole.process, weights), noise))
+    return Moments(weights * whole.mean, process, Weighted(whole.estimation, weights))
 
 
 def earned_weights(mean: FloatArray, owed: float, age: int, step: int, share: float) -> FloatArray:
@@ -131,14 +139,9 @@ class Earned:
 
     def moments(self, whole: Moments) -> Moments:
         """Return the means and covariances of the earned cells."""
-        share = np.clip(self.weights, 0.0, 1.0)
-        noise = Independent(self.dispersion * np.abs(self.mean) * share * (1 - share))
-        of_shares: Covariance = Linear(self.loadings, np.eye(self.loadings.shape[1]))
-        return Moments(
-            self.weights * whole.mean,
-            Sum((Weighted(whole.process, self.weights), noise)),
-            Sum((Weighted(whole.estimation, self.weights), of_shares)),
-        )
+        part = thinned(whole, self.weights, self.dispersion)
+        of_shares = Linear(self.loadings, np.eye(self.loadings.shape[1]))
+        return part._replace(estimation=Sum((part.estimation, of_shares)))
 
     def kernel(self, whole: Kernel) -> Kernel:
         """Return what draws the earned cells."""

@@ -11,7 +11,7 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError
 from triangle_glm.reserves.covariance import Independent, Linear
 from triangle_glm.reserves.engine import Block, Tally
-from triangle_glm.reserves.reserve import Reserve
+from triangle_glm.reserves.reserve import Reserve, moments_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +24,12 @@ class NormalDraws:
 
     @classmethod
     def of(cls, reserve: Reserve) -> NormalDraws:
-        process, estimation = reserve._process, reserve._estimation
+        mean, process, estimation = moments_of(reserve)
         if not (isinstance(process, Independent) and isinstance(estimation, Linear)):
             raise ModelError(f"{reserve.title} has no simulation. Use the errors of reserve().")
         values, vectors = np.linalg.eigh(estimation.covariance)
         loading = estimation.jacobian @ (vectors * np.sqrt(np.maximum(values, 0.0)))
-        return cls(reserve._mean, loading, np.sqrt(process.cell_variances))
+        return cls(mean, loading, np.sqrt(process.cell_variances))
 
     @property
     def cost(self) -> int:

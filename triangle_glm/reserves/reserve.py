@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.tables import readable
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, warn
 from triangle_glm.reserves.cells import FutureCells
@@ -247,7 +248,7 @@ class Reserve:
             cells = self._weights * self._mean / self._discounts[self.future.ahead]
             nominal = np.bincount(self.future.origin, cells, len(latest))
         first = {"latest": latest, "reserve": columns["reserve"], "ultimate": latest + nominal}
-        return pd.DataFrame(first | columns, index=self.future.index("origin"))
+        return readable(pd.DataFrame(first | columns, index=self.future.index("origin")))
 
     def by_calendar(self) -> pd.DataFrame:
         """Return the cash flow and its errors for each future calendar period.
@@ -259,7 +260,9 @@ class Reserve:
         >>> reserve.by_calendar().index.tolist()
         [4, 5, 6]
         """
-        return pd.DataFrame(self._columns("calendar"), index=self.future.index("calendar"))
+        return readable(
+            pd.DataFrame(self._columns("calendar"), index=self.future.index("calendar"))
+        )
 
     def _matched(self, by: str, distribution: str | None) -> list[Matched]:
         means, errors = self._means(by), np.sqrt(self._variances(by).msep)

@@ -66,12 +66,14 @@ class Segment:
         triangles = {name: _checked(name, value) for name, value in present.items()}
         for name, triangle in triangles.items():
             check_one_grid(paid, triangle, "paid", name)
-        shared = _shared_exposure(triangles) if exposure is None else None
-        if exposure is not None:
-            shared = paid.with_exposure(exposure).arrays.exposure
+        holder = _with_the_exposure(triangles) if exposure is None else paid.with_exposure(exposure)
+        shared = {
+            "exposure": holder.arrays.exposure,
+            "exposure_earned": holder.arrays.exposure_earned,
+        }
         vars(self).update(dict.fromkeys(MEASURES))
         for name, triangle in triangles.items():
-            vars(self)[name] = altered(triangle, triangle.source, exposure=shared, measure=name)
+            vars(self)[name] = altered(triangle, triangle.source, measure=name, **shared)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Segment is immutable: {name} cannot be set. Build a new one.")
@@ -136,6 +138,30 @@ class Segment:
         chosen = {"cells": cells, "origins": origins, "calendars": calendars, "links": links}
         return each(self, lambda triangle: triangle.exclude(**chosen))
 
+    def with_exposure(self, exposure: Any, *, earned: bool | None = None) -> Segment:
+        """Return the segment with another exposure, or none; see `Triangle.with_exposure`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.Triangle([[9, 30], [11]], cumulative=True, origins=[2023, 2024], ages=[6, 18])
+        >>> tg.Segment(paid).with_exposure([50, 26], earned=True).exposure.tolist()
+        [50.0, 26.0]
+        """
+        return each(self, lambda triangle: triangle.with_exposure(exposure, earned=earned))
+
+    def valued_at(self, date: object) -> Segment:
+        """Say that the last diagonal ends inside its period; see `Triangle.valued_at`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.Triangle([[40, 70], [12]], cumulative=True, origins=[2023, 2024])
+        >>> tg.Segment(paid, 2 * paid).valued_at("2024-06-30").incurred.ages.tolist()
+        [6, 18]
+        """
+        return each(self, lambda triangle: triangle.valued_at(date))
+
     def __repr__(self) -> str:
         held = [*self.measures, *["exposure"] * (self.paid.arrays.exposure is not None)]
         return f"<Segment of {self.grid.describe()}: {', '.join(held)}>"
@@ -168,7 +194,8 @@ def _checked(name: str, value: object) -> Triangle:
     return value
 
 
-def _shared_exposure(triangles: dict[str, Triangle]) -> Any:
+def _with_the_exposure(triangles: dict[str, Triangle]) -> Triangle:
+    """Return a triangle that has the exposure, if any has; all that have one must agree."""
     held = {name: x.arrays.exposure for name, x in triangles.items()}
     known = [(name, exposure) for name, exposure in held.items() if exposure is not None]
     for name, exposure in known[1:]:
@@ -177,4 +204,4 @@ def _shared_exposure(triangles: dict[str, Triangle]) -> Any:
                 f"The {known[0][0]} and {name} triangles have different exposures. Give the "
                 "segment's as exposure=."
             )
-    return known[0][1] if known else None
+    return triangles[known[0][0] if known else "paid"]
