@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.models.link_ratio.links import Links
+from triangle_glm.patterns.links import Links
 from triangle_glm.triangles import Triangle
 
 
@@ -27,9 +27,8 @@ class RankTest(NamedTuple):
 
 def link_ratios(triangle: Triangle) -> FloatArray:
     """Return the ratios by origin and step; NaN if unknown, excluded or starting from zero."""
-    links = Links.of(triangle)
     # Rounded, so that equal ratios tie in any currency.
-    return np.round(links.after / np.where(links.before != 0, links.before, np.nan), 12)
+    return np.round(Links.of(triangle).ratios(), 12)
 
 
 def calendar_years(ratios: FloatArray, calendar: IntArray) -> RankTest:

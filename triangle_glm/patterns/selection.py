@@ -163,6 +163,16 @@ class Averaging:
             geometric if geometric.any() else None,
         )
 
+    @property
+    def weights(self) -> str:
+        """The weights, in a word or two."""
+        if self.geometric is not None and self.geometric.all():
+            return "geometric"
+        if self.geometric is not None or isinstance(self.alpha, np.ndarray):
+            return "mixed"
+        named = {0.0: "equal", 1.0: "volume", 2.0: "squared volume"}
+        return named.get(self.alpha, f"volume to the power {self.alpha:g}")
+
     def alphas(self, steps: int) -> FloatArray:
         """Return the alpha of each step; a tail takes that of the last."""
         return np.atleast_1d(self.alpha).take(np.arange(steps), mode="clip")

@@ -1,15 +1,60 @@
-"""Sigmas for the steps that have too few link ratios to show their own."""
+"""Sigmas that the user gives, and those of steps with too few link ratios to show their own."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import check_choice, warn
 from triangle_glm.patterns.lines import Line
+from triangle_glm.patterns.options import by_step, checked_number, is_by_step
 from triangle_glm.triangles.grid import Grid
+
+RULES = {"mack": "Mack's rule", "log-linear": "log-linear"}
+
+
+@dataclass(frozen=True, eq=False)
+class Sigmas:
+    """The option ``sigma``.
+
+    Attributes
+    ----------
+    rule : str or float
+        For the steps without an estimate: one of `RULES`, or their sigma.
+    own : ndarray or None
+        The user's sigma at each step, or NaN.
+    """
+
+    rule: str | float = "mack"
+    own: FloatArray | None = None
+
+    @classmethod
+    def chosen(cls, grid: Grid, sigma: Any) -> Sigmas:
+        if isinstance(sigma, str):
+            check_choice("sigma", sigma, RULES)
+            return cls(sigma)
+        if not is_by_step(sigma):
+            return cls(_sigma(sigma))
+        own = [np.nan if one is None else _sigma(one) for one in by_step("sigma", sigma, grid)]
+        return cls(own=np.array(own))
+
+    def variances(self, estimated: FloatArray, wanted: BoolArray, grid: Grid) -> FloatArray:
+        """Return sigma squared at every step, given NaN where it has no estimate."""
+        if self.own is not None:
+            estimated = np.where(np.isnan(self.own), estimated, self.own**2)
+        if isinstance(self.rule, str):
+            return complete_variances(estimated, wanted, self.rule, grid)
+        return np.where(np.isnan(estimated), self.rule**2 * wanted, estimated)
+
+
+def _sigma(value: Any) -> float:
+    return checked_number(
+        "sigma", value, 0, 1e60, "'mack', 'log-linear' or a number of zero or more"
+    )
 
 
 def complete_variances(

@@ -82,6 +82,11 @@ class FittedTail:
     def factor(self) -> float:
         return 1 + float(self.parts.sum())
 
+    @property
+    def untimed(self) -> bool:
+        """Whether the tail is a bare factor, which is paid in the next period for want of a timing."""
+        return self.decay == 1
+
     def over(self, periods: int) -> FloatArray:
         """Return the parts when ``dev_periods`` leaves so many periods after the last age.
 

@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from triangle_glm.errors import TriangleError, collect_warnings
-from triangle_glm.models.link_ratio.chain import Steps, carry_forward, total_variances
-from triangle_glm.models.link_ratio.links import Links, complete_variances, weighted_factors
-from triangle_glm.models.link_ratio.model import (
+from triangle_glm.models.link_ratio.chain import Steps, carry_forward, reserves, squared_errors
+from triangle_glm.models.link_ratio.data_checks import (
     check_support,
     warn_of_amounts,
     warn_of_idle_exclusions,
 )
+from triangle_glm.models.link_ratio.doubts import flag_dominant_link, is_suspect
+from triangle_glm.patterns.links import Links, weighted_factors
+from triangle_glm.patterns.sigmas import complete_variances
 from triangle_glm.triangles import Triangle
 
 _BATCH_CELLS = 2**18
@@ -27,8 +29,10 @@ class Total(NamedTuple):
     warnings: Sequence[str]
 
 
-def totals(triangles: Sequence[Triangle], alpha: int) -> dict[int, Total]:
+def totals(triangles: Sequence[Triangle], alpha: int = 1) -> dict[int, Total]:
     """Return totals by position. Triangles left out need a fit of their own, which says why."""
+    if alpha != 1:
+        return {}
     alike = defaultdict(list)
     for position, triangle in enumerate(triangles):
         if isinstance(triangle, Triangle):
@@ -39,18 +43,18 @@ def totals(triangles: Sequence[Triangle], alpha: int) -> dict[int, Total]:
         size = max(_BATCH_CELLS // (origins * ages), 1)
         for first in range(0, len(positions), size):
             batch = positions[first : first + size]
-            found |= {batch[k]: total for k, total in _alike([triangles[k] for k in batch], alpha)}
+            found |= {batch[k]: total for k, total in _alike([triangles[k] for k in batch])}
     return found
 
 
-def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]:
+def _alike(triangles: list[Triangle]) -> Iterator[tuple[int, Total]]:
     start = triangles[0].grid.lengths - 1
     if start[-1] < 0:
         return
     cumulative = np.array([triangle.arrays.cumulative for triangle in triangles])
     excluded = np.array([triangle.arrays.excluded for triangle in triangles])
     links = Links.between(cumulative, ~excluded[..., 1:])
-    estimates = weighted_factors(links, alpha)
+    estimates = weighted_factors(links)
     base = cumulative[:, np.arange(len(start)), start]
     supported = estimates.denominator != 0
 
@@ -66,7 +70,7 @@ def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]
                 if odd_amounts[k] or thin[k]:
                     own = Links(links.before[k], links.after[k], links.used[k])
                 if odd_amounts[k]:
-                    warn_of_amounts(triangles[k], own, alpha)
+                    warn_of_amounts(triangles[k], own, 1)
                 if first_excluded[k]:
                     warn_of_idle_exclusions(triangles[k])
                 if thin[k]:
@@ -80,9 +84,16 @@ def _alike(triangles: list[Triangle], alpha: int) -> Iterator[tuple[int, Total]]
     steps = Steps(estimates.factor, variance * estimates.imprecision, variance)
     with np.errstate(over="ignore", invalid="ignore"):
         amount = carry_forward(base, np.broadcast_to(active, links.used.shape), steps.factor)
-        reserve = (amount.sum(axis=1) * (steps.factor - 1)).sum(axis=1)
-        se = np.sqrt(np.add(*total_variances(amount, steps, alpha)))
+        by_origin, by_step = reserves(amount, steps.factor), squared_errors(amount, steps, 1)
+        reserve, se = by_origin.sum(axis=1), np.sqrt(by_step.sum(axis=1))
+        ultimate = np.abs(base + by_origin).sum(axis=1)
+        suspect = is_suspect(by_step, ultimate).tolist()
     finite, figures = np.isfinite(reserve + se).tolist(), (reserve.tolist(), se.tolist())
     for k, messages in caveats.items():
         if finite[k]:
+            if suspect[k]:
+                own = Links(links.before[k], links.after[k], links.used[k])
+                with collect_warnings(quiet=True) as more:
+                    flag_dominant_link(triangles[k].grid, own, 1, by_step[k], ultimate[k])
+                messages.extend(more)
             yield k, Total(figures[0][k], figures[1][k], messages)

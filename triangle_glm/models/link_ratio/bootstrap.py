@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.link_ratio.chain import NEAR_ZERO, Chain, Revision
-from triangle_glm.models.link_ratio.links import variance_scale
+from triangle_glm.patterns.links import variance_scale
 from triangle_glm.reserves.engine import Block, Rule, Tally
 from triangle_glm.reserves.gamma import standard_gamma
 
@@ -51,6 +51,7 @@ class ChainKernel:
         self,
         rng: np.random.Generator,
         step: int,
+        rows: IntArray,
         before: FloatArray,
         factor: FloatArray,
         tally: Tally,
@@ -70,7 +71,7 @@ class ChainKernel:
         for step in np.flatnonzero(chain.amount.any(axis=0)).tolist():
             rows = np.flatnonzero(chain.active[:, step])
             factor, before = self._factors(rng, step, size, tally), outcome[rows]
-            outcome[rows] = after = self._amounts(rng, step, before, factor, tally)
+            outcome[rows] = after = self._amounts(rng, step, rows, before, factor, tally)
             rise[rows] = after - before
             mean_rise[rows] = growth = expected[rows] * (factor - 1)
             expected[rows] += growth
@@ -79,17 +80,19 @@ class ChainKernel:
 
 @dataclass(frozen=True, eq=False)
 class MackKernel(ChainKernel):
-    """Mack's model: gamma cumulative amounts, or normal ones for ``alpha=2``.
+    """Mack's model: gamma cumulative amounts, or normal ones from ``alpha=2`` up.
 
     Attributes
     ----------
+    alpha : ndarray
+        By step.
     loadings : list of ndarray
         For each of the triangle's steps, what a unit residual in each link adds to the factor.
     pool : ndarray or None
         Residuals of mean 0 and variance 1; None for normal errors, which a tail always has.
     """
 
-    alpha: int
+    alpha: FloatArray
     loadings: list[FloatArray]
     pool: FloatArray | None
 
@@ -110,6 +113,7 @@ class MackKernel(ChainKernel):
         self,
         rng: np.random.Generator,
         step: int,
+        rows: IntArray,
         before: FloatArray,
         factor: FloatArray,
         tally: Tally,
@@ -117,8 +121,11 @@ class MackKernel(ChainKernel):
         mean = before * factor
         if self.chain.steps.variance[step] == 0:
             return mean
-        variance = self.chain.steps.variance[step] * variance_scale(before, self.alpha)
-        if self.alpha == 2:
+        alpha = self.alpha[step]
+        # Above 2 the variance has a pole at zero, which normal amounts can reach.
+        sizes = before if alpha <= 2 else self.chain.amount[rows, step, None]
+        variance = self.chain.steps.variance[step] * variance_scale(sizes, alpha)
+        if alpha >= 2:
             # This variance does not shrink with the amount, which no positive variable can match.
             after = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
             tally.mark(NEGATIVE_AMOUNT, ((after < 0) & (before > 0)).any(axis=0))
@@ -145,11 +152,11 @@ class ReReservingKernel(MackKernel):
             today, truth = chain.steps.factor[step], self._factors(rng, step, size, tally)
             arrived = (
                 amounts[0, seen] * truth,
-                self._amounts(rng, step, amounts[1, seen], truth, tally),
+                self._amounts(rng, step, seen, amounts[1, seen], truth, tally),
             )
             rises = []
             for before, after in zip(amounts, arrived, strict=True):
-                gain, held = self.revision.gains(step, before, self.alpha)
+                gain, held = self.revision.gains(step, before, self.alpha[step])
                 tally.mark(HELD_FACTOR, held)
                 revised = today + (gain[seen] * (after - today * before[seen])).sum(axis=0)
                 rise = before * (revised - 1) * chain.active[:, step, None]
@@ -171,6 +178,7 @@ class HertigKernel(ChainKernel):
         self,
         rng: np.random.Generator,
         step: int,
+        rows: IntArray,
         before: FloatArray,
         factor: FloatArray,
         tally: Tally,

@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.models.link_ratio.links import multiplier, variance_scale
+from triangle_glm.patterns.links import Alpha, multiplier, variance_scale
 from triangle_glm.reserves.cells import FutureCells
 
 # A factor is not re-estimated from amounts whose signed sum is under this part of their sizes.
@@ -36,16 +36,21 @@ def carry_forward(base: FloatArray, active: BoolArray, factor: FloatArray) -> Fl
     return amount.cumprod(axis=-1) * active
 
 
-def total_variances(amount: FloatArray, steps: Steps, alpha: int) -> tuple[FloatArray, FloatArray]:
-    """Return the process and estimation variances of all ultimates together (Mack 1993).
+def squared_errors(amount: FloatArray, steps: Steps, alpha: Alpha) -> FloatArray:
+    """Return what each step adds to the squared error of all ultimates together (Mack 1993).
 
-    With ``P`` the product of the factors after a step, they are the sums over steps of
-    ``P**2 sigma**2 sum(|C|**(2-alpha))`` and of ``P**2 Var(f) sum(C)**2``.
+    With ``P`` the product of the factors after the step, that is the process variance
+    ``P**2 sigma**2 sum(|C|**(2-alpha))`` and the estimation variance ``P**2 Var(f) sum(C)**2``.
     """
     onward = np.ones(steps.factor.shape)
     onward[..., :-1] = steps.factor[..., :0:-1].cumprod(axis=-1)[..., ::-1] ** 2
-    process = onward * steps.variance * variance_scale(amount, alpha).sum(axis=-2)
-    return process.sum(axis=-1), (onward * steps.error * amount.sum(axis=-2) ** 2).sum(axis=-1)
+    process = steps.variance * variance_scale(amount, alpha).sum(axis=-2)
+    return np.asarray(onward * (process + steps.error * amount.sum(axis=-2) ** 2))
+
+
+def reserves(amount: FloatArray, factor: FloatArray) -> FloatArray:
+    """Return what each origin will add, from its amounts before the steps that it has yet to take."""
+    return np.asarray((amount * (factor[..., None, :] - 1)).sum(axis=-1))
 
 
 @dataclass(eq=False)
@@ -140,7 +145,7 @@ class Revision(NamedTuple):
     kept: FloatArray
     kept_size: FloatArray
 
-    def gains(self, step: int, amount: FloatArray, alpha: int) -> tuple[FloatArray, BoolArray]:
+    def gains(self, step: int, amount: FloatArray, alpha: float) -> tuple[FloatArray, BoolArray]:
         """Return the change in a factor for a unit of surprise in each link, and if it is held.
 
         ``amount`` has a row an origin and a column a draw.
@@ -163,21 +168,19 @@ class MackVariances:
     """
 
     chain: Chain
-    alpha: int
+    alpha: FloatArray
     revision: Revision | None = None
 
     def both(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
         chain, steps = self.chain, self.chain.steps
         variances = np.zeros((2, count))
         for step, effect in chain.sensitivities(weights, groups, count):
-            amount = chain.amount[:, step]
+            amount, alpha = chain.amount[:, step], self.alpha[step]
             if self.revision is not None:
                 seen = self.revision.seen[:, step]
-                gain = self.revision.gains(step, amount[:, None], self.alpha)[0][:, 0]
+                gain = self.revision.gains(step, amount[:, None], alpha)[0][:, 0]
                 effect = np.where(seen, effect + np.outer(effect @ (amount * ~seen), gain), 0.0)
-            variances[0] += times(
-                effect**2 @ variance_scale(amount, self.alpha), steps.variance[step]
-            )
+            variances[0] += times(effect**2 @ variance_scale(amount, alpha), steps.variance[step])
             variances[1] += times((effect @ amount) ** 2, steps.error[step])
         return variances
 
@@ -189,6 +192,9 @@ class HertigVariances:
     Two cumulative amounts have covariance ``C1 C2 (exp(s) - 1)``, where ``s`` adds up, over the
     steps that both take, ``v = log(1 + Var(f) / f**2)`` and, within one origin, ``sigma**2``. That
     is summed here by the last common step, so no cell-by-cell matrix is needed.
+
+    The estimation variance is that of a product of independent factors, whatever their distribution.
+    So it is also Mack's with the independence term (Murphy 1994; Buchwalder and others 2006).
     """
 
     chain: Chain

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio.bootstrap import HertigKernel
-from triangle_glm.models.link_ratio.chain import HertigVariances, Part, times
-from triangle_glm.models.link_ratio.links import Links, name_links, weighted_factors
-from triangle_glm.models.link_ratio.model import LinkRatioModel
+from triangle_glm.models.link_ratio.chain import HertigVariances, Part, Steps, times
+from triangle_glm.models.link_ratio.choices import Choices
 from triangle_glm.models.link_ratio.results import LinkRatioResults
-from triangle_glm.patterns.selection import Selection
+from triangle_glm.patterns.links import log_estimates, name_links
+from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
+from triangle_glm.triangles import Triangle
 
 
-class Hertig(LinkRatioModel):
+class Hertig(Model):
     """Independent lognormal link ratios (Neuhaus 2014, 7.9).
 
     With ``n`` log link ratios of mean ``m`` and variance ``sigma**2`` in a step, its factor is
@@ -26,9 +30,11 @@ class Hertig(LinkRatioModel):
     Parameters
     ----------
     triangle : Triangle
-        Link ratios must be positive. To drop one, exclude the cell in which it ends, as in `Mack`.
-    sigma, last, factors, tail, tail_se, tail_sigma, tail_decay, tail_from, tail_attach
+        Link ratios must be positive. To drop one, use `Triangle.exclude`.
+    sigma, last, last_after_exclusions, drop_high, drop_low, drop_above, drop_below, preserve
         As in `Mack`, with sigmas on the log scale.
+    factors, tail, tail_se, tail_sigma, tail_decay, tail_from, tail_attach
+        As in `Mack`.
 
     Examples
     --------
@@ -38,20 +44,55 @@ class Hertig(LinkRatioModel):
     (19000000.0, 2600000.0)
     """
 
-    def estimate(self) -> HertigResults:
-        links, grid = (
-            Selection.chosen(self.triangle.grid, last=self._last).links(self.triangle),
-            self.triangle.grid,
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        sigma: Any = "mack",
+        last: Any = None,
+        last_after_exclusions: bool = False,
+        drop_high: Any = None,
+        drop_low: Any = None,
+        drop_above: Any = None,
+        drop_below: Any = None,
+        preserve: int = 1,
+        factors: Any = None,
+        tail: Any = None,
+        tail_se: float | None = None,
+        tail_sigma: float | None = None,
+        tail_decay: float | None = None,
+        tail_from: Any = None,
+        tail_attach: Any = None,
+    ) -> None:
+        super().__init__(
+            triangle,
+            sigma=sigma,
+            last=last,
+            last_after_exclusions=last_after_exclusions,
+            drop_high=drop_high,
+            drop_low=drop_low,
+            drop_above=drop_above,
+            drop_below=drop_below,
+            preserve=preserve,
+            factors=factors,
+            tail=tail,
+            tail_se=tail_se,
+            tail_sigma=tail_sigma,
+            tail_decay=tail_decay,
+            tail_from=tail_from,
+            tail_attach=tail_attach,
         )
+        self._choices = Choices.of(self.triangle.grid, Averaging(alpha=0.0), self.options)
+
+    def estimate(self) -> HertigResults:
+        links, grid = self._choices.selection.links(self.triangle), self.triangle.grid
         live = (links.before > 0) & (links.after > 0)
         if (bad := ~live & ((links.before != 0) | (links.after != 0))).any():
             raise ModelError(
                 f"The link ratio into {name_links(grid, bad)} has an amount of zero or less, so it "
                 "has no logarithm. Exclude those cells, or use Mack."
             )
-        logs = np.log(np.where(live, links.after, 1.0) / np.where(live, links.before, 1.0))
-        # The plain mean and variance of the logs are a factor and a sigma from amounts of 1.
-        return HertigResults(self, links, weighted_factors(Links(live * 1.0, logs, live), 1))
+        return HertigResults(self, self._choices, links, log_estimates(links))
 
 
 class HertigResults(LinkRatioResults):
@@ -90,6 +131,9 @@ class HertigResults(LinkRatioResults):
 
     def _factor_errors(self, factor: FloatArray, variance: FloatArray) -> FloatArray:
         return factor**2 * np.expm1(times(self._estimates.imprecision, variance))
+
+    def _in_macks_terms(self, steps: Steps) -> Steps:
+        return steps._replace(variance=steps.factor**2 * np.expm1(steps.variance))
 
     def _link_residuals(self) -> FloatArray:
         (before, after, _), estimates = self._links, self._estimates

@@ -8,70 +8,86 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    TriangleError,
+    check_choice,
+    collect_warnings,
+    warn,
+)
 from triangle_glm.models import hooks
+from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio import diagnostics
 from triangle_glm.models.link_ratio.batch import Total, totals
 from triangle_glm.models.link_ratio.bootstrap import MackKernel, ReReservingKernel
-from triangle_glm.models.link_ratio.chain import Chain, MackVariances, Part, Revision, times
-from triangle_glm.models.link_ratio.links import (
-    ROUNDING,
-    most_recent,
-    multiplier,
-    variance_scale,
-    weighted_factors,
+from triangle_glm.models.link_ratio.chain import (
+    Chain,
+    HertigVariances,
+    MackVariances,
+    Part,
+    Revision,
+    times,
 )
-from triangle_glm.models.link_ratio.model import LinkRatioModel, warn_of_amounts
+from triangle_glm.models.link_ratio.choices import Choices
+from triangle_glm.models.link_ratio.data_checks import warn_of_amounts
 from triangle_glm.models.link_ratio.results import LinkRatioResults
-from triangle_glm.patterns.selection import Selection
+from triangle_glm.patterns.links import ROUNDING, multiplier, variance_scale
+from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation
 from triangle_glm.triangles import Triangle
 
 
-class Mack(LinkRatioModel):
+class Mack(Model):
     """The chain ladder with Mack's (1993, 1999) standard errors.
 
     Given an origin's cumulative amount ``C``, the next has mean ``f * C`` and variance
     ``sigma**2 * C**(2 - alpha)``. Exposure plays no part.
 
-    To drop link ratios, exclude the cells in which they **end** with `Triangle.exclude`.
-    chainladder-python, and a zero in R ChainLadder's ``weights``, name the cell where they start:
-
-    ==========================  =============================================
-    chainladder-python          Here, with annual ages in months
-    ==========================  =============================================
-    ``drop=("2019", 12)``       ``Mack(tri.exclude(cells=[(2019, 24)]))``
-    ``drop_valuation="2020"``   ``Mack(tri.exclude(calendars=[2021]))``
-    ``n_periods=5``             ``Mack(tri, last=5)``
-    ``average="simple"``        ``Mack(tri, alpha=0)``; 2 is ``"regression"``
-    ==========================  =============================================
+    A step is named by the age at which it starts, or like ``"12-24"``. An option marked *by step*
+    takes one value for all steps, a list with one for each, or a mapping from their names. To drop
+    single link ratios, use ``Mack(tri.exclude(links=[(2019, 12)]))``.
 
     Parameters
     ----------
     triangle : Triangle
-    alpha : {1, 0, 2}
-        Link ratios are weighted by volume, equally, or by squared volume.
-    sigma : {"mack", "log-linear"}
-        How to extrapolate sigma to steps with a single link ratio. The other two tools default to
+    alpha : float, by step
+        Link ratios are weighted by this power of the amounts they start from: 1 is by volume.
+    average : {"volume", "simple", "regression", "geometric"}, by step, optional
+        The first three are ``alpha`` 1, 0 and 2. The geometric mean has the errors of the simple one.
+    sigma : {"mack", "log-linear"}, float, list or mapping
+        How to extrapolate sigma to steps with a single link ratio, or their sigma. A list or mapping
+        holds your own sigmas by step. R ChainLadder and chainladder-python default to
         ``"log-linear"``.
-    last : int, optional
-        Use only this many of the latest link ratios in each step.
-    factors : sequence or mapping, optional
-        Your own factors: one for each step, with None to keep the estimate, or a mapping from the
-        age at which a step starts.
-    tail : float or {"exponential", "inverse_power"}, optional
-        The factor from the last age to ultimate, or a curve to fit to the factors above 1.
+    last : int, by step, optional
+        Use only this many of the latest link ratios.
+    last_after_exclusions : bool
+        Whether older link ratios take the place of excluded and unknown ones among the ``last``.
+    drop_high, drop_low : int, by step, optional
+        Of those, drop this many of the highest and of the lowest.
+    drop_above, drop_below : float, by step, optional
+        Keep only the link ratios strictly between these.
+    preserve : int
+        A rule that would leave a step fewer link ratios than this drops none there.
+    factors : sequence, mapping, Pattern or fit, optional
+        Your own factors by step, with None to keep an estimate. Any beyond the last age are the tail.
+    tail : float, str, Pattern or fit, optional
+        The factor from the last age to ultimate; a curve to fit to the factors, ``"exponential"``,
+        ``"inverse_power"``, ``"weibull"`` or ``"bondy"``; or a pattern whose later ages supply it.
     tail_se, tail_sigma : float, optional
         The tail factor's standard error and sigma. By default they are read off the other steps'.
     tail_decay : float, optional
         Alone, a tail in which each factor's excess over 1 is this part of the one before. With a
         given tail factor, the rate at which its payments fall.
     tail_from : age, optional
-        Fit the curve to the factors from this age on; by default to all.
+        Fit the curve to the factors from this age on; by default to all, or for Bondy's to the last.
     tail_attach : age, optional
-        Let the curve or the decay replace the factors from this age on; by default none.
+        Let the tail replace the factors from this age on. A given factor then leads from this age
+        to ultimate.
+    mse : {"mack", "independence"}
+        ``"independence"`` keeps the products of the factors' variances, which Mack leaves out.
 
     Examples
     --------
@@ -82,7 +98,7 @@ class Mack(LinkRatioModel):
 
     Without origin 4's link ratio from age 1 to age 2:
 
-    >>> edited = tg.datasets.load("taylor_ashe").exclude(cells=[(4, 2)])
+    >>> edited = tg.datasets.load("taylor_ashe").exclude(links=[(4, 1)])
     >>> tg.Mack(edited).fit().params["1-2"].round(2).item()
     3.38
     """
@@ -91,21 +107,37 @@ class Mack(LinkRatioModel):
         self,
         triangle: Triangle,
         *,
-        alpha: int = 1,
-        sigma: str = "mack",
-        last: int | None = None,
+        alpha: Any = 1,
+        average: Any = None,
+        sigma: Any = "mack",
+        last: Any = None,
+        last_after_exclusions: bool = False,
+        drop_high: Any = None,
+        drop_low: Any = None,
+        drop_above: Any = None,
+        drop_below: Any = None,
+        preserve: int = 1,
         factors: Any = None,
-        tail: float | str | None = None,
+        tail: Any = None,
         tail_se: float | None = None,
         tail_sigma: float | None = None,
         tail_decay: float | None = None,
         tail_from: Any = None,
         tail_attach: Any = None,
+        mse: str = "mack",
     ) -> None:
         super().__init__(
             triangle,
+            alpha=alpha,
+            average=average,
             sigma=sigma,
             last=last,
+            last_after_exclusions=last_after_exclusions,
+            drop_high=drop_high,
+            drop_low=drop_low,
+            drop_above=drop_above,
+            drop_below=drop_below,
+            preserve=preserve,
             factors=factors,
             tail=tail,
             tail_se=tail_se,
@@ -113,16 +145,18 @@ class Mack(LinkRatioModel):
             tail_decay=tail_decay,
             tail_from=tail_from,
             tail_attach=tail_attach,
+            mse=mse,
         )
-        check_choice("alpha", alpha, (0, 1, 2))
-        self.options["alpha"] = alpha
-        self._alpha = int(alpha)
+        check_choice("mse", mse, ("mack", "independence"))
+        grid = self.triangle.grid
+        self._choices = Choices.of(grid, Averaging.chosen(grid, alpha, average), self.options)
 
     def estimate(self) -> MackResults:
-        links = Selection.chosen(self.triangle.grid, last=self._last).links(self.triangle)
-        if (self.triangle.arrays.cumulative <= 0).any():
-            warn_of_amounts(self.triangle, links, self._alpha)
-        return MackResults(self, links, weighted_factors(links, self._alpha))
+        triangle, averaging = self.triangle, self._choices.averaging
+        links = self._choices.selection.links(triangle)
+        if (triangle.arrays.cumulative <= 0).any():
+            warn_of_amounts(triangle, links, averaging.alpha)
+        return MackResults(self, self._choices, links, averaging.estimates(links, triangle.grid))
 
     @classmethod
     def _totals(cls, triangles: Sequence[Triangle], **options: Any) -> list[Total | TriangleError]:
@@ -159,11 +193,22 @@ class MackResults(LinkRatioResults):
 
     @property
     def title(self) -> str:
-        alpha = self.model._alpha
-        return "Mack chain ladder" + (f", alpha {alpha}" if alpha != 1 else "")
+        averaging = self._choices.averaging
+        if averaging.geometric is not None or np.ndim(self._alpha):
+            return f"Mack chain ladder, {averaging.weights} averages"
+        return "Mack chain ladder" + (f", alpha {self._alpha:g}" if self._alpha != 1 else "")
 
     def _facts(self) -> dict[str, object]:
-        return {"Weights": ("equal", "volume", "squared volume")[self.model._alpha]}
+        error = {"Estimation error": "with the independence term"} if self._independence else {}
+        return {"Weights": self._choices.averaging.weights, **error}
+
+    @property
+    def _independence(self) -> bool:
+        return bool(self.model.options["mse"] == "independence")
+
+    @property
+    def _alphas(self) -> FloatArray:
+        return self._choices.averaging.alphas(len(self._steps.factor))
 
     def _mean_factors(self, variance: FloatArray) -> FloatArray:
         return self._estimates.factor
@@ -174,12 +219,12 @@ class MackResults(LinkRatioResults):
     def _link_gains(self) -> FloatArray:
         """Return what a unit more at the end of each link adds to its factor."""
         denominator = self._estimates.denominator
-        weight = multiplier(self._links.before, self.model._alpha)
+        weight = multiplier(self._links.before, self._alpha)
         return weight / np.where(denominator == 0, np.inf, denominator)
 
     def _link_residuals(self) -> FloatArray:
         (before, after, _), estimates = self._links, self._estimates
-        scale = variance_scale(before, self.model._alpha)
+        scale = variance_scale(before, self._alpha)
         # Var(C' - fC) over sigma squared, which is scale * (1 - leverage) for positive amounts.
         spread = scale * (1 - 2 * self._link_gains() * before) + before**2 * estimates.imprecision
         known = (spread > 1e-8 * scale) & ~np.isnan(estimates.variance)
@@ -192,19 +237,28 @@ class MackResults(LinkRatioResults):
         return self._analytic(self._chain(cells), None, self.title)
 
     def _analytic(self, chain: Chain, revision: Revision | None, title: str) -> Reserve:
-        joint = MackVariances(chain, self.model._alpha, revision)
-        return Reserve(chain.cells, chain.mean, Part(joint, 0), Part(joint, 1), title=title)
+        joint = MackVariances(chain, self._alphas, revision)
+        estimation = Part(joint, 1)
+        if self._independence and revision is None:
+            if not chain.steps.factor.all():
+                raise ModelError(
+                    "A factor is zero, which mse='independence' cannot take. Leave it out."
+                )
+            estimation = Part(HertigVariances(chain), 1)
+        return Reserve(chain.cells, chain.mean, Part(joint, 0), estimation, title=title)
 
-    def _noise(self, method: str) -> tuple[int, list[FloatArray], FloatArray | None]:
+    def _noise(self, method: str) -> tuple[FloatArray, list[FloatArray], FloatArray | None]:
         """Return the fields of a `MackKernel` after its chain."""
-        alpha = self.model._alpha
+        alpha = self._alphas
         if method == "parametric":
             return alpha, [], None
         pool = self._link_residuals()[:, self._estimates.variance > 0]
         pool = pool[~np.isnan(pool)]
         if len(pool) < 2 or pool.std() < 1e-6:
             return alpha, [], None
-        spread = np.sqrt(times(variance_scale(self._links.before, alpha), self._inner.variance))
+        spread = np.sqrt(
+            times(variance_scale(self._links.before, self._alpha), self._inner.variance)
+        )
         loadings = [column[column != 0] for column in (spread * self._link_gains()).T]
         return alpha, loadings, (pool - pool.mean()) / pool.std()
 
@@ -215,24 +269,29 @@ class MackResults(LinkRatioResults):
         seen, inner = chain.within_a_year(), len(self._fixed)
         counted, used = np.zeros_like(seen), self._links.used
         counted[:, :inner] = seen[:, :inner] & ~self._fixed
-        if self.model._last is not None:
-            past = ~self.triangle.grid.future[:, 1:]
-            window = most_recent(past | seen[:, :inner], self.model._last)
+        if self._choices.selection.last is not None:
+            window = self._choices.selection.window(self.triangle, seen[:, :inner])
             counted[:, :inner] &= window
             used = used & window
         before = self._links.before * used
         terms = np.zeros(seen.shape)
-        terms[:, :inner] = multiplier(before, self.model._alpha) * before
+        terms[:, :inner] = multiplier(before, self._alpha) * before
         return Revision(seen, counted, terms.sum(axis=0), np.abs(terms).sum(axis=0))
 
     def linearize(self) -> hooks.Linearization:
         before = self._links.before
-        return diagnostics.linearize(
-            self.standardized(), multiplier(before, self.model._alpha) * before
-        )
+        return diagnostics.linearize(self.standardized(), multiplier(before, self._alpha) * before)
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
-        return diagnostics.gradient(self, cells)
+        # A tail drawn from the factors, or run off at their pace, moves with them.
+        tail, geometric = self._choices.tail, self._choices.averaging.geometric is not None
+        moving = tail is not None and (tail.estimated or tail.attach < len(self._fixed))
+        if moving or geometric or np.isnan(self.triangle.arrays.latest).any():
+            return None
+        chain = self._chain(cells)
+        return diagnostics.gradient(
+            chain, self._links, self._link_gains(), self._alpha, ~self._fixed
+        )
 
     def one_year(
         self,

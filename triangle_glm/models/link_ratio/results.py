@@ -5,25 +5,32 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, listing, warn
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ModelError, collect_warnings, listing
 from triangle_glm.models import hooks
-from triangle_glm.models.base import Results
+from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description
-from triangle_glm.models.link_ratio import diagnostics
-from triangle_glm.models.link_ratio.chain import Chain, Steps, times
-from triangle_glm.models.link_ratio.links import Estimates, Links, complete_variances
-from triangle_glm.models.link_ratio.model import (
-    LinkRatioModel,
+from triangle_glm.models.link_ratio import diagnostics, doubts
+from triangle_glm.models.link_ratio.chain import (
+    Chain,
+    Steps,
+    carry_forward,
+    reserves,
+    squared_errors,
+    times,
+)
+from triangle_glm.models.link_ratio.choices import Choices
+from triangle_glm.models.link_ratio.data_checks import (
     check_support,
     starting_points,
-    step_labels,
     warn_of_idle_exclusions,
 )
-from triangle_glm.models.link_ratio.tails import (
-    cells_with_tail,
-    tail_error,
-)
+from triangle_glm.models.link_ratio.tail_errors import tail_error
+from triangle_glm.models.link_ratio.tails import cells_with_tail
+from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.links import Estimates, Links, weighted_factors
+from triangle_glm.patterns.placing import from_shares
+from triangle_glm.patterns.sigmas import RULES, complete_variances
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.timeline.labels import show
 
@@ -47,39 +54,37 @@ class LinkRatioResults(Results):
     """
 
     refits_quickly = True
+    builds_on_latest = True
 
-    def __init__(self, model: LinkRatioModel, links: Links, estimates: Estimates) -> None:
+    def __init__(self, model: Model, choices: Choices, links: Links, estimates: Estimates) -> None:
         self.model, self.triangle = model, model.triangle
-        self._links, self._estimates = links, estimates
-        grid, tail = self.triangle.grid, model._tail
+        self._choices, self._links, self._estimates = choices, links, estimates
+        self._alpha = choices.averaging.alpha
+        grid, tail = self.triangle.grid, choices.tail
         warn_of_idle_exclusions(self.triangle)
         self._start, self._base = starting_points(self.triangle, tail is not None)
 
-        # The steps whose factor is the user's or the curve's, and so is never re-estimated.
+        # The steps whose factor is the user's or the tail's, and so is never re-estimated.
         self._fixed = np.zeros(len(estimates.factor), dtype=bool)
-        if model._selected is not None:
-            self._fixed = ~np.isnan(model._selected)
+        if choices.selected is not None:
+            self._fixed = ~np.isnan(choices.selected)
+            doubts.flag_far_selections(grid, Links.of(self.triangle), choices.selected)
         if tail is not None:
             self._fixed[tail.attach :] = True
         supported = self._fixed | (estimates.denominator != 0)
         if not (self._base.all() and supported.all()):
             check_support(grid, links, ~supported, self._start, self._base)
-        variance = complete_variances(estimates.variance, supported, model._sigma, grid)
+        variance = choices.sigmas.variances(estimates.variance, supported, grid)
 
-        factor = self._select(self._mean_factors(variance))
-        self._curve = None if tail is None else tail.fit(factor, grid)
-        if tail is not None and self._curve is not None:
-            smoothed = self._curve.factors(tail.attach, len(factor))
-            factor = self._select(np.append(factor[: tail.attach], smoothed))
-        self._inner = self._steps = Steps(factor, self._factor_errors(factor, variance), variance)
+        factor = choices.select(self._mean_factors(variance))
+        self._tail = None if tail is None else tail.fit(factor, grid)
         self._tail_parts: FloatArray = np.zeros(0)
-        if tail is not None:
-            self._tail_parts = tail.parts(self._curve, grid)
-            self._steps = self._with_tail(self._tail_parts)
-
-    def _select(self, factor: FloatArray) -> FloatArray:
-        selected = self.model._selected
-        return factor if selected is None else np.where(np.isnan(selected), factor, selected)
+        if self._tail is not None:
+            factor, self._tail_parts = choices.select(self._tail.inner), self._tail.parts
+        self._inner = Steps(factor, self._factor_errors(factor, variance), variance)
+        self._steps = self._with_tail(self._tail_parts)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._flag_doubts(supported)
 
     def _mean_factors(self, variance: FloatArray) -> FloatArray:
         """Return the estimated factors, given sigma squared."""
@@ -89,26 +94,62 @@ class LinkRatioResults(Results):
         """Return the variances of the factors."""
         raise NotImplementedError
 
+    def _in_macks_terms(self, steps: Steps) -> Steps:
+        """Return steps whose variances multiply a power of the amount, as Mack's do."""
+        return steps
+
+    def _amounts(self, factor: FloatArray) -> FloatArray:
+        return carry_forward(self._base, np.arange(len(factor)) >= self._start[:, None], factor)
+
     def _with_tail(self, parts: FloatArray) -> Steps:
-        inner, tail, errors = self._inner, 1 + float(parts.sum()), []
-        for (name, given), variances in zip(
-            self.model._tail_errors.items(), inner[1:], strict=True
-        ):
-            value = tail_error(np.sqrt(variances), inner.factor, tail) if given is None else given
-            if np.isnan(value):
-                value = np.sqrt(variances[variances != 0][-1]) if len(variances) else np.nan
-                warn(
-                    f"The factors and sigmas show no trend from which to read {name}, so it is that "
-                    f"of the last step with any error. Give your own in place of {name}={value:.4g}."
-                )
-            errors.append(value**2)
-        return Steps(*(np.append(*pair) for pair in zip(inner, (tail, *errors), strict=True)))
+        inner, choices = self._inner, self._choices
+        if not len(parts):
+            return inner
+        tail, se, sigma = 1 + float(parts.sum()), choices.tail_se, choices.tail_sigma
+        if se is None:
+            se = tail_error("tail_se", np.sqrt(inner.error), inner.factor, tail, 1.0)
+        if sigma is None:
+            typical = np.abs(self._amounts(np.append(inner.factor, tail))[:, -1]).mean() or 1.0
+            # The steps' sigmas in the units of the tail's, which has the last step's alpha.
+            alpha = choices.averaging.alphas(len(inner.factor) + 1)
+            by_step = np.sqrt(inner.variance) * typical ** ((alpha[-1] - alpha[:-1]) / 2)
+            sigma = tail_error(
+                "tail_sigma", by_step, inner.factor, tail, typical ** (alpha[-1] / 2)
+            )
+        last = (tail, se**2, sigma**2)
+        return Steps(*(np.append(*pair) for pair in zip(inner, last, strict=True)))
+
+    def _flag_doubts(self, supported: BoolArray) -> None:
+        grid, choices, steps = self.triangle.grid, self._choices, self._in_macks_terms(self._steps)
+        amount, count = self._amounts(steps.factor), len(supported)
+        alpha = choices.averaging.alphas(len(steps.factor)) if np.ndim(self._alpha) else self._alpha
+        by_step = squared_errors(amount, steps, alpha)
+        if len(self._tail_parts) and None in (choices.tail_se, choices.tail_sigma):
+            doubts.flag_tail_error(by_step, steps.factor[-1])
+        if choices.sigmas.own is not None:
+            return
+        ultimate = np.abs(self._base + reserves(amount, steps.factor)).sum()
+        if doubts.is_suspect(by_step, ultimate):
+            doubts.flag_dominant_link(grid, self._links, self._alpha, by_step, ultimate)
+        if np.any(self._alpha != 1):
+            reserve = reserves(amount[:, :count], steps.factor[:count]).sum()
+            ours = reserve, by_step[:count].sum() ** 0.5 / steps.factor[count:].prod()
+            doubts.flag_departure(grid, self._links, by_step[:count], ours, self._plain(supported))
+
+    def _plain(self, supported: BoolArray) -> tuple[float, float]:
+        """Return the chain ladder's reserve and error from the same links and selections."""
+        plain = weighted_factors(self._links)
+        with collect_warnings(quiet=True):
+            variance = complete_variances(plain.variance, supported, "mack", self.triangle.grid)
+        factor = np.where(self._fixed, self._inner.factor, plain.factor)
+        amount, steps = self._amounts(factor), Steps(factor, variance * plain.imprecision, variance)
+        return reserves(amount, factor).sum(), squared_errors(amount, steps, 1).sum() ** 0.5
 
     def future_cells(self, dev_periods: int | None) -> FutureCells:
         cells, periods = super().future_cells(None), len(self._tail_parts)
         if dev_periods is not None:
             periods = self.triangle.grid.extended(dev_periods).shape[1] - self.triangle.shape[1]
-            if periods and self.model._tail is None:
+            if periods and self._tail is None:
                 raise ModelError(
                     f"dev_periods={dev_periods} reaches past the last link ratio. Give the model a "
                     "tail, such as tail='exponential' or tail=1.05."
@@ -118,11 +159,9 @@ class LinkRatioResults(Results):
     def _tail_to(self, width: int) -> tuple[Steps, FloatArray]:
         """Return the steps up to ``width`` development periods, and the parts of their tail."""
         periods = width - self.triangle.shape[1]
-        if periods == len(self._tail_parts):
+        if self._tail is None or periods == len(self._tail_parts):
             return self._steps, self._tail_parts
-        if periods == 0:
-            return self._inner, np.zeros(0)
-        parts = self.model._tail.parts(self._curve, self.triangle.grid, periods)
+        parts = self._tail.over(periods)
         return self._with_tail(parts), parts
 
     def _chain(self, cells: FutureCells) -> Chain:
@@ -136,7 +175,7 @@ class LinkRatioResults(Results):
             return Chain(cells, steps, self._start, self._base, step, share)
 
     def _series(self, values: FloatArray, name: str) -> pd.Series:
-        labels = [*step_labels(self.triangle.grid), "tail"][: len(values)]
+        labels = [*self.triangle.grid.step_labels(), "tail"][: len(values)]
         return pd.Series(values.copy(), index=pd.Index(labels, name="step"), name=name)
 
     @property
@@ -154,9 +193,9 @@ class LinkRatioResults(Results):
         """The sigma of each step."""
         return self._series(np.sqrt(self._steps.variance), "sigma")
 
-    def _shares(self, width: int | None = None) -> FloatArray:
-        """Return each development period's part of the ultimate."""
-        parts = self._tail_parts if width is None else self._tail_to(width)[1]
+    def _shares(self, parts: FloatArray | None = None) -> FloatArray:
+        """Return each development period's part of the ultimate, given the parts of the tail."""
+        parts = self._tail_parts if parts is None else parts
         growth = np.append(1.0, self._inner.factor.cumprod())
         amounts = np.append(np.diff(growth, prepend=0.0), growth[-1] * parts)
         if (self._inner.factor <= 0).any():
@@ -166,11 +205,29 @@ class LinkRatioResults(Results):
             )
         return np.asarray(amounts / amounts.sum())
 
+    def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
+        """Return the factors in use, tail included, as a `Pattern` for another model or triangle.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> pattern = tg.Mack(tg.datasets.load("taylor_ashe"), tail=1.05).fit().to_pattern()
+        >>> pattern.cdf.round(3)[[12, 120]].tolist()
+        [15.169, 1.05]
+        """
+        grid, parts = self.triangle.grid, self._tail_parts
+        if dev_periods is not None:
+            parts = self._tail_to(self.future_cells(dev_periods).grid.shape[1])[1]
+        elif self._tail is not None and self._tail.untimed:
+            return from_shares(self._shares(parts[:0]), grid, self._tail.factor)
+        return from_shares(self._shares(parts), grid)
+
     def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
         """Return the development pattern by age, tail included, with first-order standard errors.
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
-        share ``developed``, and an ``_se`` for each.
+        share ``developed``, an ``_se`` for each, and the name of the factor's ``step``, by which
+        ``factors=`` knows it.
 
         Examples
         --------
@@ -180,7 +237,8 @@ class LinkRatioResults(Results):
         [0.069, 0.242, 0.422]
         """
         grid, width = self.future_cells(dev_periods).grid, self.triangle.shape[1]
-        (steps, parts), share = self._tail_to(grid.shape[1]), self._shares(grid.shape[1])
+        steps, parts = self._tail_to(grid.shape[1])
+        share = self._shares(parts)
         developed = share.cumsum()
         # The slope of each age's log(developed) in each factor; a tail keeps its timing.
         slope = -1.0 * (np.arange(len(developed))[:, None] <= np.arange(len(steps.factor)))
@@ -198,7 +256,7 @@ class LinkRatioResults(Results):
         ):
             columns[name] = value
             columns[f"{name}_se"] = np.sqrt(times(gradient**2, steps.error).sum(axis=1))
-        return pd.DataFrame(columns, index=grid.age_index())
+        return pd.DataFrame(columns, index=grid.age_index()).assign(step=["", *grid.step_labels()])
 
     def expected(self) -> FloatArray:
         """Expect each increment from the amount before it; the first age is taken as it stands."""
@@ -232,32 +290,40 @@ class LinkRatioResults(Results):
         return [super().panels()[0], steps]
 
     def describe(self) -> Description:
-        model, tail = self.model, len(self._tail_parts) > 0
+        choices, grid, tail = self._choices, self.triangle.grid, len(self._tail_parts) > 0
         table = pd.DataFrame({"factor": self.params, "std err": self.bse, "sigma": self.sigma})
         table["to ultimate"] = self._steps.factor[::-1].cumprod()[::-1]
         table["link ratios"] = [*self._estimates.ratios.tolist(), *[0] * tail]
         facts = self._facts() | {"Link ratios in the fit": int(self._estimates.ratios.sum())}
-        facts["Missing sigmas"] = "Mack's rule" if model._sigma == "mack" else "log-linear"
+        facts["Missing sigmas"] = RULES.get(str(choices.sigmas.rule), choices.sigmas.rule)
+        if (last := choices.selection.last) is not None:
+            facts["Latest link ratios used"] = int(last[0]) if _uniform(last) else "by step"
+        if choices.tail is not None:
+            facts["Tail"] = f"{choices.tail.source}, paid over {len(self._tail_parts)} period(s)"
         notes = []
-        if model._last is not None:
-            facts["Latest link ratios used"] = model._last
-        grid = self.triangle.grid
-        origins, steps = np.nonzero((self.triangle.arrays.excluded & ~grid.future)[:, 1:])
-        if len(steps):
-            labels = step_labels(grid)
-            names = (
-                f"{labels[k]} of {show(grid.origins[i])}"
-                for i, k in zip(origins, steps, strict=True)
+        excluded = (self.triangle.arrays.excluded & ~grid.future)[:, 1:]
+        if excluded.any():
+            notes.append(f"Link ratios left out: {self._name_links(excluded)}.")
+        if (trimmed := choices.selection.candidates(self.triangle).used & ~self._links.used).any():
+            notes.append(
+                f"Link ratios dropped for their size: {self._name_links(trimmed)}. The sigmas are "
+                "those of the rest, so the error does not allow for such outcomes."
             )
-            notes.append(f"Link ratios left out: {listing(names, len(steps), most=12)}.")
         if self._fixed.any():
             notes.append(
-                f"The factor from {self.triangle.grid.name_ages(self._fixed)} is selected. It keeps "
-                "the sigma and the error of the estimate that it replaces, if there is one."
+                f"The factor from {grid.name_ages(self._fixed)} is selected. It keeps the sigma and "
+                "the error of the estimate that it replaces, if there is one."
             )
-        if tail:
-            source = model._tail.curve or ("decay" if model._tail.given is None else "given")
-            facts["Tail"] = (
-                f"{source.replace('_', ' ')}, paid over {len(self._tail_parts)} period(s)"
-            )
+        if (own := choices.sigmas.own) is not None and not np.isnan(own).all():
+            notes.append(f"The sigma from {grid.name_ages(~np.isnan(own))} is given.")
         return Description(facts, {"Development factors": table}, notes)
+
+    def _name_links(self, links: BoolArray) -> str:
+        grid = self.triangle.grid
+        labels = grid.step_labels()
+        names = (f"{labels[k]} of {show(grid.origins[i])}" for i, k in np.argwhere(links))
+        return listing(names, int(links.sum()), most=12)
+
+
+def _uniform(values: FloatArray) -> bool:
+    return len(set(values.tolist())) == 1 and bool(np.isfinite(values[0]))

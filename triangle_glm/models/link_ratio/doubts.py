@@ -1,0 +1,128 @@
+"""Warnings that name the cause when a link-ratio fit's figures rest on very little."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import warn
+from triangle_glm.patterns.links import (
+    Alpha,
+    Links,
+    multiplier,
+    name_links,
+    squared_residuals,
+    weighted_factors,
+)
+from triangle_glm.triangles.grid import Grid
+
+# One link ratio is named if it makes up this part of the squared error, and the error is at least
+# that part of the ultimate.
+_NEARLY_ALL, _MATERIAL = 0.9, 0.02
+# The multiple of the chain ladder's reserve or error, or of the error without a tail, that is odd.
+_TIMES_LARGER = 3
+
+
+def is_suspect(by_step: FloatArray, ultimate: FloatArray | float) -> BoolArray:
+    """Screen fits for `flag_dominant_link`, given what each step adds to the squared error."""
+    total = by_step.sum(axis=-1)
+    one_step = by_step.max(axis=-1, initial=0.0) > _NEARLY_ALL * total
+    return np.asarray((total > ultimate**2) | (one_step & (total > (_MATERIAL * ultimate) ** 2)))
+
+
+def flag_dominant_link(
+    grid: Grid, links: Links, alpha: Alpha, by_step: FloatArray, ultimate: float
+) -> None:
+    """Name the link ratio behind nearly all of the error, or behind one that exceeds the ultimate.
+
+    ``ultimate`` adds up the sizes of the origins' ultimates.
+    """
+    step, total = int(by_step.argmax()), by_step.sum()
+    if step == links.used.shape[1]:
+        return
+    parts = _parts_of_sigma(links, alpha, step)
+    share = parts.max() * by_step[step] / total
+    cause = _link(grid, links, int(parts.argmax()), step)
+    remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
+    if share > _NEARLY_ALL:
+        warn(
+            f"One link ratio makes up {share:.0%} of the squared error: {cause}. {remedy}",
+            topic="dominant_link",
+        )
+    elif total > ultimate**2:
+        source = f"The step from age {grid.ages[step]} adds most to it"
+        warn(
+            f"The standard error is {total**0.5 / ultimate:.2g} times the whole ultimate. {source}"
+            + (f", above all {cause}. {remedy}" if parts.any() else ". Check its sigma."),
+            topic="dominant_link",
+        )
+
+
+def flag_departure(
+    grid: Grid,
+    links: Links,
+    by_step: FloatArray,
+    ours: tuple[float, float],
+    plain: tuple[float, float],
+) -> None:
+    """Flag a reserve and error, ``ours``, far beyond those of the chain ladder on the same links."""
+    far = abs(ours[0]) > _TIMES_LARGER * abs(plain[0]) and abs(ours[0] - plain[0]) > plain[1] / 2
+    if not (far or ours[1] > _TIMES_LARGER * plain[1]) or not by_step.any():
+        return
+    step = int(by_step.argmax())
+    origin = int(_parts_of_sigma(links, 0, step).argmax())
+    warn(
+        f"The reserve and its error are {ours[0]:,.0f} and {ours[1]:,.0f}, against {plain[0]:,.0f} and "
+        f"{plain[1]:,.0f} by the chain ladder, which weights link ratios by volume. The most "
+        f"influential is {_link(grid, links, origin, step)}. Check it, or exclude it."
+    )
+
+
+def flag_tail_error(by_step: FloatArray, tail: float) -> None:
+    """Flag a default error of the tail, the last step, that swamps all the rest."""
+    total, rest = by_step.sum() ** 0.5, by_step[:-1].sum() ** 0.5
+    if total > _TIMES_LARGER * rest:
+        warn(
+            f"The tail factor of {tail:.4g} takes the standard error from {rest:,.0f} to {total:,.0f}, "
+            "by an error that is only extrapolated from the steps. Give your own tail_se= and "
+            "tail_sigma=."
+        )
+
+
+def flag_far_selections(grid: Grid, links: Links, selected: FloatArray) -> None:
+    """Flag selected factors that lie outside their link ratios by more than those vary."""
+    ratios = links.ratios()
+    low = np.fmin.reduce(ratios, axis=0, initial=np.nan)
+    high = np.fmax.reduce(ratios, axis=0, initial=np.nan)
+    margin = np.maximum.reduce([high - low, 0.1 * np.abs(high), np.abs(high - 1) / 2])
+    if (far := (selected > high + margin) | (selected < low - margin)).any():
+        step = far.argmax()
+        warn(
+            f"The selected factor from {grid.name_ages(far)} is far outside its link ratios: "
+            f"{selected[step]:.4g} for {grid.step_labels()[step]}, where they run from {low[step]:.4g} "
+            f"to {high[step]:.4g}. A factor is named by the age at which its step starts."
+        )
+
+
+def _parts_of_sigma(links: Links, alpha: Alpha, step: int) -> FloatArray:
+    """Return the part of a step's sum of squares that would go with each link.
+
+    Leaving out a link of leverage ``h`` removes its own square over ``1 - h``. Of two links either
+    would remove it all, so there each answers for its own square.
+    """
+    estimates = weighted_factors(links, alpha)
+    squares = squared_residuals(links, estimates.factor, alpha)[:, step]
+    parts = squares / (squares.sum() or 1.0)
+    if estimates.ratios[step] > 2:
+        weight = np.abs(multiplier(links.before, alpha) * links.before)[:, step]
+        parts /= np.maximum(1 - weight / weight.sum(), 1e-12)
+    return np.asarray(np.minimum(parts, 1.0))
+
+
+def _link(grid: Grid, links: Links, origin: int, step: int) -> str:
+    chosen = np.zeros(links.used.shape, dtype=bool)
+    chosen[origin, step] = True
+    return (
+        f"the link {grid.step_labels()[step]}, from {links.before[origin, step]:,.6g} to "
+        f"{links.after[origin, step]:,.6g} at {name_links(grid, chosen)}"
+    )
