@@ -67,5 +67,7 @@ def test_a_link_ratio_without_a_logarithm_is_named_and_can_be_excluded():
 
 def test_a_wild_sigma_is_flagged():
     rows = [[1, 80, 90], [40, 70, 90], [50, 90], [60]]
-    with pytest.warns(tg.TriangleWarning, match="age 1 have a sigma above 1"):
+    with pytest.warns(tg.TriangleWarning) as raised:
         tg.Hertig(tg.Triangle(rows, cumulative=True)).fit()
+    assert "age 1 have a sigma above 1" in str(raised[0].message)
+    assert "from 1 to 80 at (origin 1, age 2)" in str(raised[1].message)

@@ -16,10 +16,10 @@ def cas():
         return [tg.Triangle(values, cumulative=True) for values in clrd_paid().values()]
 
 
-def one_by_one(triangle, **options):
+def one_by_one(triangle):
     try:
         with collect_warnings(quiet=True) as messages:
-            reserve = tg.Mack(triangle, **options).fit().reserve()
+            reserve = tg.Mack(triangle).fit().reserve()
             return reserve.total, reserve.se, messages
     except tg.TriangleError as error:
         return error
@@ -35,13 +35,10 @@ def test_mack_gives_the_chain_ladder_and_an_error_on_most_cas_triangles(cas):
     assert answered >= 720
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"alpha": 0}, {"alpha": 2}, {"last": 3}, {"alpha": 5}], ids=str
-)
-def test_many_triangles_together_equal_one_at_a_time_warnings_included(cas, options):
-    triangles = [*cas[:: 4 if options else 1], *AWKWARD.values(), "no triangle"]
-    for triangle, together in zip(triangles, tg.Mack._totals(triangles, **options), strict=True):
-        alone = one_by_one(triangle, **options)
+def test_many_triangles_together_equal_one_at_a_time_warnings_included(cas):
+    triangles = [*cas, *AWKWARD.values(), "no triangle"]
+    for triangle, together in zip(triangles, tg.Mack._totals(triangles), strict=True):
+        alone = one_by_one(triangle)
         if isinstance(alone, tuple):
             assert_allclose(together[:2], alone[:2], rtol=1e-10, atol=1e-9)
             assert together.warnings == alone[2]
@@ -55,6 +52,8 @@ def test_many_triangles_together_equal_one_at_a_time_warnings_included(cas, opti
         (tg.Mack, {}),
         (tg.Mack, {"alpha": 0, "sigma": "log-linear", "tail": "exponential"}),
         (tg.Mack, {"alpha": 2, "last": 3, "tail": 1.05}),
+        (tg.Mack, {"alpha": {1: 5, 2: -0.5}, "drop_high": 1, "tail": "bondy"}),
+        (tg.Mack, {"average": "geometric", "drop_below": 0, "tail": "weibull", "mse": "independence"}),
         (tg.Hertig, {"tail_decay": 0.5}),
     ],
 )

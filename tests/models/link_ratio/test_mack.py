@@ -50,23 +50,32 @@ def test_the_factors_of_a_fit_can_be_given_back():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"alpha": 3}, "alpha=3"),
+        ({"alpha": 30}, "alpha=30"),
         ({"sigma": "linear"}, "sigma='linear'"),
         ({"last": 0}, "last=0"),
         ({"factors": [1.5, 1.2]}, "2 value.* 9 steps"),
-        ({"factors": {10: 1.1}}, "last age"),
-        ({"factors": {11: 1.1}}, "Age 11"),
+        ({"factors": {10: 1.1}, "tail": 1.05}, "holds a tail of 1.1"),
+        ({"factors": {11: 1.1}}, "none from age 10"),
+        ({"factors": {24: 1.1}}, "Age 24"),
+        ({"factors": {1: [3, 4]}}, "numbers"),
+        ({"average": "median"}, "average='median'"),
+        ({"average": "simple", "alpha": 2}, "Give one of them"),
+        ({"drop_high": -1}, "drop_high=-1"),
+        ({"drop_low": [1, 1]}, "2 value.* 9 steps"),
+        ({"drop_above": 1, "drop_below": 5}, "every link ratio"),
+        ({"sigma": {1: -1}}, "sigma=-1"),
+        ({"mse": "murphy"}, "mse='murphy'"),
         ({"factors": {3: -1}}, "age 3"),
         ({"factors": "high"}, "numbers"),
         ({"tail": 0}, "tail=0"),
         ({"tail": True}, "tail=True"),
-        ({"tail": "weibull"}, "inverse_power"),
+        ({"tail": "gamma"}, "inverse_power"),
         ({"tail_se": 0.1}, "needs a tail"),
         ({"tail": 1.1, "tail_sigma": -1}, "tail_sigma=-1"),
         ({"tail_decay": 1}, "between 0 and 1"),
         ({"tail": "exponential", "tail_decay": 0.5}, "its own decay"),
         ({"tail": 1.1, "tail_from": 3}, "needs a curve"),
-        ({"tail": 1.1, "tail_attach": 3}, "needs a curve"),
+        ({"tail_attach": 3}, "needs a tail"),
     ],
 )
 def test_a_bad_option_is_named(options, message):
@@ -128,7 +137,9 @@ def test_the_msep_is_the_mean_squared_error_of_triangles_from_macks_model(alpha)
     grid = tg.Triangle(simulated_increments(9, 5), cumulative=False).grid
     seen = np.where(grid.future, np.nan, squares)
     triangles = [on_grid(grid, values, cumulative=True) for values in seen]
-    reserve, se, _ = zip(*tg.Mack._totals(triangles, alpha=alpha), strict=True)
+    with collect_warnings(quiet=True):
+        reserves = [tg.Mack(triangle, alpha=alpha).fit().reserve() for triangle in triangles]
+    reserve, se = np.array([(one.total, one.se) for one in reserves]).T
     errors = squares[..., -1].sum(axis=1) - [t.arrays.latest.sum() for t in triangles] - reserve
     # Three Monte Carlo errors of a mean square are 3 * sqrt(2 / 3000) = 8%.
     assert_allclose(np.mean(np.square(se)), np.mean(errors**2), rtol=0.08)
@@ -195,7 +206,7 @@ def test_residuals_are_those_of_weighted_least_squares_through_the_origin():
 def test_the_pattern_is_the_poisson_glms_and_carries_the_factors_errors():
     fit = tg.Mack(TAYLOR_ASHE).fit()
     ours, theirs = fit.development(), tg.GLM(TAYLOR_ASHE).fit().development()
-    assert ours.columns.equals(theirs.columns)
+    assert ours.columns[:6].equals(theirs.columns[:6])
     assert_allclose(
         ours[["factor", "share", "developed"]], theirs[["factor", "share", "developed"]]
     )

@@ -37,7 +37,7 @@ def fit_of(case, **options):
 
 
 def assert_agrees(fit, values, atol=1e-9):
-    reserve, steps = fit.reserve(), fit.triangle.shape[1] - 1
+    reserve, steps = fit.reserve(earned=False), fit.triangle.shape[1] - 1
     table = reserve.by_origin()
     ours = {
         "factors": fit.params[:steps],

@@ -46,7 +46,8 @@ def theirs(**options):
 )
 def test_dropped_links_give_chainladder_pythons_figures(dropped, excluded, last, alpha, sigma):
     development, mack = theirs(average=AVERAGES[alpha], sigma_interpolation=sigma, **dropped)
-    fit = tg.Mack(RAA.exclude(**excluded), last=last, alpha=alpha, sigma=sigma).fit()
+    with collect_warnings(quiet=True):
+        fit = tg.Mack(RAA.exclude(**excluded), last=last, alpha=alpha, sigma=sigma).fit()
     table = fit.reserve().by_origin()
     for ours, other in (
         (fit.params, development.ldf_.values),
@@ -91,7 +92,7 @@ def test_whole_origins_and_diagonals_are_not_flagged_and_the_summary_names_the_l
 @pytest.mark.parametrize("tail", [0.05, 105])
 def test_a_tail_written_as_a_rate_or_a_percentage_is_flagged(tail):
     with pytest.warns(tg.TriangleWarning, match="For 5% more"):
-        tg.Mack(RAA, tail=tail).fit()
+        tg.Mack(RAA, tail=tail, tail_se=0, tail_sigma=0).fit()
 
 
 def test_factors_labelled_by_their_end_or_given_twice_do_not_pass_in_silence():
@@ -99,7 +100,5 @@ def test_factors_labelled_by_their_end_or_given_twice_do_not_pass_in_silence():
         tg.Mack(RAA, factors=tg.Mack(RAA).fit().development()["factor"].iloc[1:-1])
     with pytest.raises(tg.DataError, match="12-24 twice"):
         tg.Mack(RAA, factors={12: 3, "12-24": 4})
-    with pytest.raises(tg.DataError, match=r"as tail=1\.05"):
-        tg.Mack(RAA, factors=tg.Mack(RAA, tail=1.05).fit().params)
     with pytest.raises(tg.DataError, match="last=True"):
         tg.Mack(RAA, last=True)

@@ -13,7 +13,9 @@ STEPS = np.arange(1, 110)
 
 
 def with_factors(factors, **options):
-    return tg.Mack(TAYLOR_ASHE, factors=factors[:9], **options).fit()
+    """Fit a triangle whose link ratios are exactly these factors."""
+    values = np.where(TAYLOR_ASHE.grid.future, np.nan, np.append(100.0, factors[:9]).cumprod())
+    return tg.Mack(tg.Triangle(values, cumulative=True), **options).fit()
 
 
 @pytest.mark.parametrize(
@@ -72,7 +74,9 @@ def test_the_timing_of_a_given_tail_changes_its_present_value_only():
         assert spread.discount(0.05).total < at_once.reserve().discount(0.05).total
     assert_allclose(slowly.cells[12], slowly.cells[11] / 2)
     assert_allclose(evenly.cells[14], evenly.cells[11])
-    assert_allclose(at_once.reserve(dev_periods=10).by_origin(), PLAIN.reserve().by_origin())
+    with pytest.warns(tg.TriangleWarning, match="leave out the tail factor of 1.05"):
+        without = at_once.reserve(dev_periods=10)
+    assert_allclose(without.by_origin(), PLAIN.reserve().by_origin())
 
 
 def test_origins_long_past_the_last_age_get_the_whole_tail_from_the_next_period():

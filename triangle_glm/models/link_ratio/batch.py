@@ -29,13 +29,11 @@ class Total(NamedTuple):
     warnings: Sequence[str]
 
 
-def totals(triangles: Sequence[Triangle], alpha: int = 1) -> dict[int, Total]:
+def totals(triangles: Sequence[Triangle]) -> dict[int, Total]:
     """Return totals by position. Triangles left out need a fit of their own, which says why."""
-    if alpha != 1:
-        return {}
     alike = defaultdict(list)
     for position, triangle in enumerate(triangles):
-        if isinstance(triangle, Triangle):
+        if isinstance(triangle, Triangle) and _is_plain(triangle):
             grid = triangle.grid
             alike[grid.shape, grid.steps, grid.valuation].append(position)
     found: dict[int, Total] = {}
@@ -45,6 +43,12 @@ def totals(triangles: Sequence[Triangle], alpha: int = 1) -> dict[int, Total]:
             batch = positions[first : first + size]
             found |= {batch[k]: total for k, total in _alike([triangles[k] for k in batch])}
     return found
+
+
+def _is_plain(triangle: Triangle) -> bool:
+    """Say whether the last origin is complete, and the amounts carry no caveat of their own."""
+    arrays = triangle.arrays
+    return bool(triangle.grid.elapsed[-1] == 1 and getattr(arrays, "reported", None) is None)
 
 
 def _alike(triangles: list[Triangle]) -> Iterator[tuple[int, Total]]:

@@ -81,13 +81,13 @@ def _selected_factors(factors: Any, grid: Grid) -> FloatArray:
         return np.asarray(Tail.of_shares(shares_on(pattern, grid, "factors"), grid, 0).later)
     if not is_by_step(factors):
         raise DataError(
-            f"factors={factors!r} must be a list with a factor for each step, a mapping such as "
+            f"factors={factors!r} must hold numbers: a list with one for each step, a mapping such as "
             f"{{{grid.ages[0]!r}: 1.8}}, a Pattern or a fit."
         )
     steps, width = grid.shape[1] - 1, grid.shape[1]
     if is_named(factors):
         _flag_labels_by_end(factors, grid)
-        longer = grid.extended(min(width + len(factors), MAX_PERIODS))
+        longer = grid.extended(min(width + len(factors) + 1, MAX_PERIODS))
         if "tail" in factors:
             last_step = longer.step_labels()[steps]
             factors = pd.Series(factors, dtype=object).rename({"tail": last_step})

@@ -20,7 +20,7 @@ from triangle_glm.triangles.grid import Grid
 # that part of the ultimate.
 _NEARLY_ALL, _MATERIAL = 0.9, 0.02
 # The multiple of the chain ladder's reserve or error, or of the error without a tail, that is odd.
-_TIMES_LARGER = 3
+_TIMES_LARGER = 4
 
 
 def is_suspect(by_step: FloatArray, ultimate: FloatArray | float) -> BoolArray:
@@ -46,15 +46,13 @@ def flag_dominant_link(
     remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
     if share > _NEARLY_ALL:
         warn(
-            f"One link ratio makes up {share:.0%} of the squared error: {cause}. {remedy}",
-            topic="dominant_link",
+            f"One link ratio makes up {share:.0%} of the squared error: {cause}. {remedy}"
         )
     elif total > ultimate**2:
         source = f"The step from age {grid.ages[step]} adds most to it"
         warn(
             f"The standard error is {total**0.5 / ultimate:.2g} times the whole ultimate. {source}"
-            + (f", above all {cause}. {remedy}" if parts.any() else ". Check its sigma."),
-            topic="dominant_link",
+            + (f", above all {cause}. {remedy}" if parts.any() else ". Check its sigma.")
         )
 
 

@@ -34,9 +34,9 @@ from triangle_glm.models.link_ratio.data_checks import warn_of_amounts
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.patterns.links import ROUNDING, multiplier, variance_scale
 from triangle_glm.patterns.selection import Averaging
-from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel, Simulation
+from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles import Triangle
 
 
@@ -159,23 +159,18 @@ class Mack(Model):
         return MackResults(self, self._choices, links, averaging.estimates(links, triangle.grid))
 
     @classmethod
-    def _totals(cls, triangles: Sequence[Triangle], **options: Any) -> list[Total | TriangleError]:
-        """Return each triangle's reserve, error and warnings, or why it has none. Never warns.
-
-        With no option but ``alpha``, triangles of one shape are reserved together.
-        """
+    def _totals(cls, triangles: Sequence[Triangle]) -> list[Total | TriangleError]:
+        """Return each triangle's reserve, error and warnings, or why it has none. Never warns."""
 
         def alone(triangle: Triangle) -> Total | TriangleError:
             try:
                 with collect_warnings(quiet=True) as messages:
-                    reserve = cls(triangle, **options).fit().reserve()
+                    reserve = cls(triangle).fit().reserve()
                     return Total(reserve.total, reserve.se, messages)
             except TriangleError as error:
                 return error
 
-        alpha = options.get("alpha", 1)
-        plain = cls is Mack and set(options) <= {"alpha"} and alpha in (0, 1, 2)
-        found = totals(triangles, int(alpha)) if plain else {}
+        found = totals(triangles) if cls is Mack else {}
         return [found.get(k) or alone(triangle) for k, triangle in enumerate(triangles)]
 
 
@@ -266,6 +261,11 @@ class MackResults(LinkRatioResults):
         return MackKernel(self._chain(cells), *self._noise(method))
 
     def _revision(self, chain: Chain) -> Revision:
+        if self._fixed.any() or len(chain.steps.factor) > len(self._fixed):
+            warn(
+                "The one-year view holds selected factors and the tail fixed. If next year's data "
+                "would change them, its error is too low."
+            )
         seen, inner = chain.within_a_year(), len(self._fixed)
         counted, used = np.zeros_like(seen), self._links.used
         counted[:, :inner] = seen[:, :inner] & ~self._fixed
@@ -301,6 +301,7 @@ class MackResults(LinkRatioResults):
         method: str | None = None,
         dev_periods: int | None = None,
         threads: int | None = None,
+        earned: Any = None,
     ) -> Reserve:
         """Return the reserve with the error of its claims development result over one year.
 
@@ -313,7 +314,7 @@ class MackResults(LinkRatioResults):
         draws : int, optional
             Simulate the year and reserve again this many times, giving a `ReserveSample`. By
             default the error is that of Merz and Wüthrich (2008).
-        seed, method, dev_periods, threads
+        seed, method, dev_periods, threads, earned
             As in `bootstrap`.
 
         Examples
@@ -323,19 +324,21 @@ class MackResults(LinkRatioResults):
         >>> round(fit.one_year().se), round(fit.one_year(10_000, seed=1).se, -5)
         (1778968, 1800000.0)
         """
-        chain, title = self._chain(self.future_cells(dev_periods)), f"{self.title}, one-year view"
-        revision = self._revision(chain)
-        if self._fixed.any() or len(chain.steps.factor) > len(self._fixed):
-            warn(
-                "The one-year view holds selected factors and the tail fixed. If next year's data "
-                "would change them, its error is too low."
-            )
+        title = f"{self.title}, one-year view"
+        if draws is None and not (seed is None and method is None and threads is None):
+            raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
+        noise = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", noise, self.bootstrap_methods)
+
+        def by_formula(cells: FutureCells) -> Reserve:
+            chain = self._chain(cells)
+            return self._analytic(chain, self._revision(chain), title)
+
+        def sampler(cells: FutureCells) -> Kernel:
+            chain = self._chain(cells)
+            return ReReservingKernel(chain, *self._noise(noise), self._revision(chain))
+
         if draws is None:
-            if not (seed is None and method is None and threads is None):
-                raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
-            return self._analytic(chain, revision, title)
-        method = self.bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self.bootstrap_methods)
-        kernel = ReReservingKernel(chain, *self._noise(method), revision)
-        simulation = Simulation.plan(kernel, chain.cells, draws, seed, threads)
-        return ReserveSample(simulation, title=f"{title} by re-reserving")
+            return self._reserve(by_formula, dev_periods, earned, one_year=True)
+        title += " by re-reserving"
+        return self._simulate(sampler, title, draws, seed, threads, dev_periods, earned, one_year=True)

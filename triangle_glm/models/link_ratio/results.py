@@ -26,7 +26,6 @@ from triangle_glm.models.link_ratio.data_checks import (
     warn_of_idle_exclusions,
 )
 from triangle_glm.models.link_ratio.tail_errors import tail_error
-from triangle_glm.models.link_ratio.tails import cells_with_tail
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.links import Estimates, Links, weighted_factors
 from triangle_glm.patterns.placing import from_shares
@@ -130,7 +129,10 @@ class LinkRatioResults(Results):
             return
         ultimate = np.abs(self._base + reserves(amount, steps.factor)).sum()
         if doubts.is_suspect(by_step, ultimate):
-            doubts.flag_dominant_link(grid, self._links, self._alpha, by_step, ultimate)
+            with collect_warnings() as named:
+                doubts.flag_dominant_link(grid, self._links, self._alpha, by_step, ultimate)
+            if named:
+                return
         if np.any(self._alpha != 1):
             reserve = reserves(amount[:, :count], steps.factor[:count]).sum()
             ours = reserve, by_step[:count].sum() ** 0.5 / steps.factor[count:].prod()
@@ -154,7 +156,7 @@ class LinkRatioResults(Results):
                     f"dev_periods={dev_periods} reaches past the last link ratio. Give the model a "
                     "tail, such as tail='exponential' or tail=1.05."
                 )
-        return cells_with_tail(cells, periods) if periods else cells
+        return cells.with_tail(periods) if periods else cells
 
     def _tail_to(self, width: int) -> tuple[Steps, FloatArray]:
         """Return the steps up to ``width`` development periods, and the parts of their tail."""
