@@ -110,7 +110,9 @@ def weighted_factors(links: Links, alpha: Alpha = 1) -> Estimates:
     squares = squared_residuals(links, factor, alpha).sum(axis=-2)
     count = (before != 0).sum(axis=-2)
     variance = squares / np.where((count > 1) & ~empty, count - 1, np.nan)
-    return Estimates(factor, variance, size / divisor / divisor * ~empty, count, numerator, denominator)
+    return Estimates(
+        factor, variance, size / divisor / divisor * ~empty, count, numerator, denominator
+    )
 
 
 def squared_residuals(links: Links, factor: FloatArray, alpha: Alpha) -> FloatArray:

@@ -53,7 +53,10 @@ def test_many_triangles_together_equal_one_at_a_time_warnings_included(cas):
         (tg.Mack, {"alpha": 0, "sigma": "log-linear", "tail": "exponential"}),
         (tg.Mack, {"alpha": 2, "last": 3, "tail": 1.05}),
         (tg.Mack, {"alpha": {1: 5, 2: -0.5}, "drop_high": 1, "tail": "bondy"}),
-        (tg.Mack, {"average": "geometric", "drop_below": 0, "tail": "weibull", "mse": "independence"}),
+        (
+            tg.Mack,
+            {"average": "geometric", "drop_below": 0, "tail": "weibull", "mse": "independence"},
+        ),
         (tg.Hertig, {"tail_decay": 0.5}),
     ],
 )

@@ -45,9 +45,7 @@ def flag_dominant_link(
     cause = _link(grid, links, int(parts.argmax()), step)
     remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
     if share > _NEARLY_ALL:
-        warn(
-            f"One link ratio makes up {share:.0%} of the squared error: {cause}. {remedy}"
-        )
+        warn(f"One link ratio makes up {share:.0%} of the squared error: {cause}. {remedy}")
     elif total > ultimate**2:
         source = f"The step from age {grid.ages[step]} adds most to it"
         warn(

@@ -341,4 +341,6 @@ class MackResults(LinkRatioResults):
         if draws is None:
             return self._reserve(by_formula, dev_periods, earned, one_year=True)
         title += " by re-reserving"
-        return self._simulate(sampler, title, draws, seed, threads, dev_periods, earned, one_year=True)
+        return self._simulate(
+            sampler, title, draws, seed, threads, dev_periods, earned, one_year=True
+        )
