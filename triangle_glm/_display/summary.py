@@ -14,8 +14,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from triangle_glm._display.formats import fact
-from triangle_glm._display.tables import Table, frame_table
+from triangle_glm._display.tables import Table, described_tables
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"}
@@ -85,8 +84,7 @@ def described(
     notes: Sequence[str] = (),
 ) -> TextSummary:
     """Return a summary of single statistics and titled frames."""
-    tables = [Table("", (), [(name, fact(value)) for name, value in facts.items()])]
-    return TextSummary(title, [*tables, *starmap(frame_table, frames.items())], notes)
+    return TextSummary(title, described_tables(facts, frames), notes)
 
 
 def _text(table: Table) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -43,6 +43,15 @@ def frame_table(title: str, frame: pd.DataFrame) -> Table:
     columns = [_column(frame.iloc[:, k]) for k in range(frame.shape[1])]
     header = (heading(frame.index), *map(label, frame.columns))
     return Table(title, header, list(zip(map(label, frame.index), *columns, strict=True)))
+
+
+def described_tables(
+    facts: Mapping[str, object], frames: Mapping[str, pd.DataFrame]
+) -> list[Table]:
+    """Write single statistics and titled frames, leaving out what is empty."""
+    tables = [Table("", (), [(name, fact(value)) for name, value in facts.items()])]
+    tables += [frame_table(title, frame) for title, frame in frames.items()]
+    return [table for table in tables if table.rows]
 
 
 def heading(index: pd.Index) -> str:

@@ -57,6 +57,13 @@ EXCLUDING: Table = {
     "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
 
+DATING: Table = {
+    "valued_at": {
+        "metavar": "DATE",
+        "help": "the date of a last diagonal that covers part of a period",
+    }
+}
+
 MEASURES: Table = {
     "paid": {"metavar": "NAME", "help": "the column, sheet or block of paid amounts"},
     "incurred": {"metavar": "NAME", "help": "that of paid plus case reserves"},
@@ -96,7 +103,7 @@ def add_source(parser: ArgumentParser) -> None:
 def add_reading(parser: ArgumentParser) -> None:
     """Add the flags that say which data to take from the source."""
     add(parser, "reading several measures, as a segment", MEASURES | ON)
-    add(parser, "reading the file (needed only where it is ambiguous)", READING)
+    add(parser, "reading the file (needed only where it is ambiguous)", READING | DATING)
     add(parser, "leaving increments out of the fit", EXCLUDING)
 
 
@@ -118,6 +125,8 @@ def load(args: Namespace) -> Any:
         say(str(data.source), args)
     if numbers is not None and isinstance(data, tg.Triangle):
         data = data.with_exposure(numbers)
+    if args.valued_at is not None:
+        data = _dated(data, args.valued_at)
     if excluded := given(args, EXCLUDING):
         data = data.exclude(**{k.removeprefix("exclude_"): v for k, v in excluded.items()})
     return data
@@ -127,11 +136,19 @@ def load_portfolio(args: Namespace) -> tg.Portfolio:
     """Return a triangle for each group of ``--by``."""
     if args.example:
         refuse(args, ["by"], FILE_ONLY)
-    refuse(args, EXCLUDING, ONE_TRIANGLE)
+    refuse(args, EXCLUDING | DATING, ONE_TRIANGLE)
     hints = given(args, READING) | _measures(args)
     book = tg.Portfolio.from_file(args.file, by=args.by, cumulative=kind(args), **hints)
     say(str(book.source), args)
     return book
+
+
+def _dated(data: Any, date: str) -> Any:
+    from triangle_glm.triangles.segment import each
+
+    if isinstance(data, tg.Segment):
+        return each(data, lambda triangle: triangle.valued_at(date))
+    return data.valued_at(date)
 
 
 def _measures(args: Namespace) -> dict[str, Any]:

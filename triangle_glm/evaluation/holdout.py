@@ -17,7 +17,7 @@ from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched
 from triangle_glm.reserves.reserve import matched_to, only
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment, each, measure
-from triangle_glm.triangles.triangle import cut
+from triangle_glm.triangles.triangle import cut, whole_diagonals
 
 # Evenly spaced quantiles stand in for a distribution; its CRPS is then right to about 1e-4.
 _LEVELS = (np.arange(4000) + 0.5) / 4000
@@ -96,6 +96,7 @@ def score(
 
     Of a segment, the outcome is that of the measure which the model fitted.
     """
+    data = each(data, whole_diagonals) if isinstance(data, Segment) else whole_diagonals(data)
     past = cut_back(data, holdout)
     built = model(past)
     inner = built.model if isinstance(built, Results) else built

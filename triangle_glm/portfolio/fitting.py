@@ -45,7 +45,7 @@ def _stacked_mack(members: list[Any]) -> dict[int, Attempt]:
 
     places = [k for k, member in enumerate(members) if _ordinary(member)]
     found = {}
-    for k, total in totals([members[k] for k in places], 1).items():
+    for k, total in totals([members[k] for k in places]).items():
         warnings = (*basis_caveats(members[places[k]]), *total.warnings)
         notes = tuple(getattr(total.warnings, "notes", ()))
         found[places[k]] = Attempt((total.reserve, total.se), warnings, None, notes)
@@ -56,4 +56,4 @@ def _ordinary(member: Any) -> bool:
     """Tell whether a reserve would add no caveat of its own, of incurred or unexpired amounts."""
     if not isinstance(member, Triangle) or member.arrays.measure not in (None, "paid"):
         return False
-    return bool(member.grid.elapsed[-1] == 1)
+    return bool(member.grid.elapsed[-1] == 1) and member.arrays.reported is None

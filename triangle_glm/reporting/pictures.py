@@ -14,7 +14,8 @@ DPI = 120
 # Room, in inches, for the labels and titles of one panel and of several.
 _ONE = {"left": 1.15, "right": 0.3, "top": 0.45, "bottom": 0.75}
 _SEVERAL = {"left": 0.8, "right": 0.45, "top": 0.85, "bottom": 0.95}
-_BETWEEN_ROWS, _BETWEEN_COLUMNS, _BETWEEN_SHARED = 0.85, 0.75, 0.2
+_BETWEEN_ROWS, _BETWEEN_COLUMNS = 0.85, 0.75
+_BETWEEN_SHARED_ROWS, _BETWEEN_SHARED_COLUMNS = 0.4, 0.2
 
 
 class Picture(NamedTuple):
@@ -61,11 +62,15 @@ def _set_margins(plate: Any, inches: dict[str, float]) -> None:
         bottom=inches["bottom"] / height,
         top=1 - inches["top"] / height,
         wspace=gap(
-            _BETWEEN_SHARED if shared else _BETWEEN_COLUMNS,
+            _BETWEEN_SHARED_COLUMNS if shared else _BETWEEN_COLUMNS,
             width - inches["left"] - inches["right"],
             columns,
         ),
-        hspace=gap(_BETWEEN_ROWS - 0.25 * shared, height - inches["top"] - inches["bottom"], rows),
+        hspace=gap(
+            _BETWEEN_SHARED_ROWS if shared else _BETWEEN_ROWS,
+            height - inches["top"] - inches["bottom"],
+            rows,
+        ),
     )
 
 

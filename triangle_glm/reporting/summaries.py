@@ -2,26 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
-import pandas as pd
-
-from triangle_glm._display.formats import amount_format, blank_or, label, share
 from triangle_glm._display.summary import TextSummary, described
-from triangle_glm._display.tables import Table, risk_table
 from triangle_glm.models.base import Results
-from triangle_glm.reporting.records import total_row
-from triangle_glm.reporting.wording import words_for
-from triangle_glm.reserves import Reserve, ReserveSample
-
-_AMOUNTS = {
-    "latest": "Latest",
-    "reserve": "Reserve",
-    "ultimate": "Ultimate",
-    "se": "S.e.",
-    "process_se": "Process",
-    "estimation_se": "Estimation",
-}
+from triangle_glm.reporting.tables import origin_tables
+from triangle_glm.reserves import Reserve
 
 
 def fit_summary(fit: Results) -> TextSummary:
@@ -32,33 +16,5 @@ def fit_summary(fit: Results) -> TextSummary:
 
 
 def reserve_summary(reserve: Reserve) -> TextSummary:
-    total = total_row(reserve)
-    tables = [_with_total(reserve, reserve.by_origin(), total)]
-    if isinstance(reserve, ReserveSample):
-        tables.append(risk_table(reserve, _format_for(total)))
     warnings = [f"Warning: {text}" for text in reserve.caveats if text.kind == "warning"]
-    return TextSummary(reserve.heading, tables, [*reserve.notes, *warnings])
-
-
-def calendar_table(reserve: Reserve) -> Table:
-    return _with_total(reserve, reserve.by_calendar(), total_row(reserve))
-
-
-def _with_total(reserve: Reserve, frame: pd.DataFrame, total: dict[str, float]) -> Table:
-    write, columns = _format_for(total), [column for column in _AMOUNTS if column in frame]
-    records = zip(map(label, frame.index), frame.to_dict("records"), strict=True)
-    rows = [
-        (
-            name,
-            *(blank_or(row[column], write) for column in columns),
-            "" if write(row["reserve"]) == write(0.0) else blank_or(row["cv"], share),
-        )
-        for name, row in (*records, ("Total", total))
-    ]
-    names = _AMOUNTS | {"reserve": words_for(reserve.measure).reserve}
-    header = (frame.index.name.capitalize(), *(names[column] for column in columns), "CV")
-    return Table("", header, rows, total=True)
-
-
-def _format_for(total: dict[str, float]) -> Callable[[float], str]:
-    return amount_format([total["reserve"], total["se"]] if total["se"] else total["latest"])
+    return TextSummary(reserve.heading, origin_tables(reserve), [*reserve.notes, *warnings])

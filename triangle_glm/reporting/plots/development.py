@@ -119,17 +119,11 @@ def plot_fan(
             seen, color="black", linewidth=1.4, marker="o", markersize=3, markevery=dots.tolist()
         )
         ax.set_xlim(-0.5, grid.shape[1] - 0.5)
-        ax.grid(axis="y", color="#E6E6E6", linewidth=0.6)
-        ax.set_axisbelow(True)
         style.title(style.tidy(ax), name, size="medium")
         style.label_ticks(ax.xaxis, grid.ages)
-        style.amount_axis(ax.yaxis)
     for ax in panels[len(rows) :]:
         ax.remove()
-    for ax in panels[max(len(rows) - across, 0) : len(rows)]:
-        ax.set_xlabel("Age")
-    for ax in panels[: len(rows) : across]:
-        ax.set_ylabel("Cumulative amount")
+    _outer_axes(panels[: len(rows)], across)
     some = f", {len(rows)} of {open_rows} open origins" * (
         origins is None and len(rows) < open_rows
     )
@@ -143,6 +137,19 @@ def plot_fan(
         keys[f"{level:.0%}{kind}"] = Patch(color=colour, linewidth=0)
     style.legend_below(fig, keys)
     return fig
+
+
+def _outer_axes(panels: Any, across: int) -> None:
+    """Scale the left and bottom panels alone, since ticks are most of the cost of drawing."""
+    first = panels[0]
+    style.amount_axis(first.yaxis)
+    low, high = first.set_ylim(first.get_ylim())
+    levels = [level for level in first.yaxis.get_majorticklocs() if low <= level <= high]
+    for position, ax in enumerate(panels):
+        ax.hlines(levels, *ax.get_xlim(), color="#E6E6E6", linewidth=0.6, zorder=0)
+        ax.yaxis.set_visible(position % across == 0)
+        ax.xaxis.set_visible(position >= len(panels) - across)
+        ax.set(xlabel="Age", ylabel="Cumulative amount")
 
 
 def _chosen(grid: Grid, origins: Any) -> IntArray:

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import amount_format, blank_or, label
-from triangle_glm._display.summary import described
-from triangle_glm._display.tables import Table, frame_table
+from triangle_glm._display.tables import Table, described_tables, frame_table
 from triangle_glm.reporting import pages, pictures
 from triangle_glm.reporting.report.contents import INFLUENCE, Contents, or_reason
-from triangle_glm.reporting.summaries import calendar_table, reserve_summary
+from triangle_glm.reporting.tables import calendar_table, origin_tables
 from triangle_glm.reserves import Reserve
 from triangle_glm.triangles import Triangle
 
@@ -42,7 +41,7 @@ def _sections(contents: Contents) -> dict[str, list[Any]]:
     reserve, discounted, sample = contents.reserve, contents.discounted, contents.sample
     words, notes = contents.words, contents.notes()
     sections: dict[str, list[Any]] = {
-        words.reserve: [*reserve_summary(reserve).sections, *notes],
+        words.reserve: [*origin_tables(reserve), *notes],
         words.flows: [
             calendar_table(reserve),
             _plot(reserve.plot_cash_flows, "Expected amounts by calendar period"),
@@ -76,7 +75,7 @@ def _model(contents: Contents) -> list[Any]:
     said = or_reason(contents.fit.describe, "The estimates")
     if isinstance(said, str):
         return [said]
-    return [*described("", said.facts, said.tables).sections, *said.notes]
+    return [*described_tables(said.facts, said.tables), *said.notes]
 
 
 def _data(contents: Contents) -> list[Any]:
@@ -109,7 +108,7 @@ def _amounts(title: str, frame: pd.DataFrame, triangle: Triangle) -> Table:
 def _further(reserve: Reserve, said: list[str]) -> list[Any]:
     """Return another view's tables, and those of its notes that have not been given already."""
     notes = (note for note in reserve.notes if note not in said)
-    return [f"{reserve.heading}.", *reserve_summary(reserve).sections, *notes]
+    return [f"{reserve.heading}.", *origin_tables(reserve), *notes]
 
 
 def _frame(title: str, frame: pd.DataFrame | str) -> Table | str:

@@ -6,11 +6,12 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from triangle_glm import __version__
-from triangle_glm.errors import TriangleError, collect_warnings
-from triangle_glm.models.spec.values import data_json, to_json
+from triangle_glm.errors import DataError, TriangleError, collect_warnings
+from triangle_glm.models.spec.values import data_from_json, data_json, same_amounts, to_json
 from triangle_glm.reporting.report.analysis import Analysis
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -66,6 +67,10 @@ def _built(data: Triangle | Segment) -> str:
         return f"tg.Segment({', '.join(f'{k}={_built(x)}' for k, x in data.measures.items())})"
     with collect_warnings(quiet=True):
         saved = data_json(data)
+    again: Any = data_from_json(saved)
+    exposures: Any = (again.arrays.exposure, data.arrays.exposure)
+    if not (same_amounts(again, data) and np.array_equal(*exposures)):
+        raise DataError("A CSV file cannot hold this triangle.")
     return f"tg.read_triangle(io.StringIO({saved['csv']!r}), cumulative={saved['cumulative']})"
 
 
