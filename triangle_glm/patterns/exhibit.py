@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import collect_warnings, warn
 from triangle_glm.patterns.links import Links, log_estimates, name_links, weighted_factors
 from triangle_glm.patterns.selection import Selection
@@ -19,10 +19,39 @@ def _steps(triangle: Triangle) -> pd.Index:
     return pd.Index(triangle.grid.step_labels(), name="step")
 
 
-def link_ratio_table(triangle: Triangle) -> pd.DataFrame:
-    """Return every link ratio by origin and step, excluded ones too; NaN where there is none."""
-    links = Links.between(triangle.arrays.cumulative, ~triangle.grid.future[:, 1:])
-    return pd.DataFrame(links.ratios(), index=triangle.origins, columns=_steps(triangle))
+class LinkRatioTable(pd.DataFrame):
+    """Link ratios that a notebook shows as a heat map. Whatever is made from them is a plain frame."""
+
+    _metadata = ["_shown"]  # noqa: RUF012
+    _shown: tuple[pd.DataFrame, BoolArray, pd.DataFrame]
+
+    def __init__(self, ratios: pd.DataFrame, used: BoolArray, beneath: pd.DataFrame) -> None:
+        super().__init__(ratios.copy())  # type: ignore[call-arg]
+        self._shown = ratios, used, beneath
+
+    def _repr_html_(self) -> str | None:
+        from triangle_glm.reporting.exhibit import heat_map
+
+        unchanged = self.equals(self._shown[0])
+        return heat_map(*self._shown) if unchanged else super()._repr_html_()  # type: ignore[misc]
+
+
+def link_ratio_table(
+    triangle: Triangle, used: BoolArray | None = None, selected: FloatArray | None = None
+) -> pd.DataFrame:
+    """Return every link ratio by origin and step, excluded ones too; NaN where there is none.
+
+    A fit gives the links that it ``used`` and the factors that it ``selected``, for the display.
+    """
+    every, counted = (
+        Links.between(triangle.arrays.cumulative, ~triangle.grid.future[:, 1:]),
+        Links.of(triangle),
+    )
+    ratios = pd.DataFrame(every.ratios(), index=triangle.origins, columns=_steps(triangle))
+    rows = {"volume": _mean(counted, 1), "simple": _mean(counted, 0)}
+    if selected is not None:
+        rows["selected"] = selected
+    return LinkRatioTable(ratios, counted.used if used is None else used, pd.DataFrame(rows).T)
 
 
 def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:

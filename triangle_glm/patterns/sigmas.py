@@ -42,12 +42,18 @@ class Sigmas:
         own = [np.nan if one is None else _sigma(one) for one in by_step("sigma", sigma, grid)]
         return cls(own=np.array(own))
 
-    def variances(self, estimated: FloatArray, wanted: BoolArray, grid: Grid) -> FloatArray:
-        """Return sigma squared at every step, given NaN where it has no estimate."""
+    def variances(
+        self, estimated: FloatArray, wanted: BoolArray, grid: Grid, units: FloatArray | float
+    ) -> FloatArray:
+        """Return sigma squared at every step, given NaN where it has no estimate.
+
+        A rule extrapolates the variances over their ``units``.
+        """
         if self.own is not None:
             estimated = np.where(np.isnan(self.own), estimated, self.own**2)
         if isinstance(self.rule, str):
-            return complete_variances(estimated, wanted, self.rule, grid)
+            completed = complete_variances(estimated / units, wanted, self.rule, grid) * units
+            return np.where(np.isnan(estimated), completed, estimated)
         return np.where(np.isnan(estimated), self.rule**2 * wanted, estimated)
 
 

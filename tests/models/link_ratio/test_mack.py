@@ -12,6 +12,8 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import quarterly
 from tests.reference import sample, simulated_increments
 from triangle_glm.errors import collect_warnings
+from triangle_glm.models.link_ratio.chain import Steps, carry_forward, reserves, squared_errors
+from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.triangles.triangle import on_grid
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
@@ -136,11 +138,16 @@ def test_the_msep_is_the_mean_squared_error_of_triangles_from_macks_model(alpha)
         squares[..., age + 1] = before * factor + noise
     grid = tg.Triangle(simulated_increments(9, 5), cumulative=False).grid
     seen = np.where(grid.future, np.nan, squares)
-    triangles = [on_grid(grid, values, cumulative=True) for values in seen]
-    with collect_warnings(quiet=True):
-        reserves = [tg.Mack(triangle, alpha=alpha).fit().reserve() for triangle in triangles]
-    reserve, se = np.array([(one.total, one.se) for one in reserves]).T
-    errors = squares[..., -1].sum(axis=1) - [t.arrays.latest.sum() for t in triangles] - reserve
+    # All at once through the kernels, which the first triangle shows to be the model's.
+    fits = weighted_factors(Links.between(seen, ~grid.future[:, 1:]), alpha)
+    latest = seen[:, np.arange(9), grid.lengths - 1]
+    amount = carry_forward(latest, np.tile(grid.future[:, 1:], (count, 1, 1)), fits.factor)
+    steps = Steps(fits.factor, fits.variance * fits.imprecision, fits.variance)
+    reserve = reserves(amount, fits.factor).sum(axis=1)
+    se = np.sqrt(squared_errors(amount, steps, alpha).sum(axis=1))
+    first = tg.Mack(on_grid(grid, seen[0], cumulative=True), alpha=alpha).fit().reserve()
+    assert_allclose([first.total, first.se], [reserve[0], se[0]])
+    errors = squares[..., -1].sum(axis=1) - latest.sum(axis=1) - reserve
     # Three Monte Carlo errors of a mean square are 3 * sqrt(2 / 3000) = 8%.
     assert_allclose(np.mean(np.square(se)), np.mean(errors**2), rtol=0.08)
 
@@ -159,7 +166,7 @@ def test_the_one_year_process_error_is_that_of_refitting_after_each_surprise(tri
             square[i, j] = square[i, j - 1] * fit.params.iloc[j - 1]
             square[i, j] += 1e-5 * spread * ((i, j) == shocked)
         reserve = tg.Mack(on_grid(later, square, cumulative=True), alpha=alpha).fit().reserve()
-        return reserve.future.latest + reserve._means("origin")
+        return reserve.by_origin()["ultimate"].to_numpy()
 
     shocks = zip(*np.nonzero(soon), strict=True)
     slopes = (np.array([ultimates(cell) for cell in shocks]) - ultimates(None)) / 1e-5

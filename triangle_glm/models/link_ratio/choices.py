@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, warn
+from triangle_glm.errors import Caveats, DataError, collect_warnings, warn
 from triangle_glm.patterns.options import by_step, checked_number, is_by_step, is_named
 from triangle_glm.patterns.placing import as_pattern, shares_on
 from triangle_glm.patterns.selection import Averaging, Selection
@@ -28,6 +28,8 @@ class Choices:
     ----------
     selected : ndarray or None
         The user's factor for each step, or NaN.
+    caveats : Caveats
+        What was said of the options, which the fit records.
     """
 
     selection: Selection
@@ -37,28 +39,15 @@ class Choices:
     tail: Tail | None
     tail_se: float | None
     tail_sigma: float | None
+    caveats: Caveats
 
     @classmethod
     def of(cls, grid: Grid, averaging: Averaging, options: Mapping[str, Any]) -> Choices:
         selection = Selection.chosen(
             grid, **{name: options[name] for name in Selection.__dataclass_fields__}
         )
-        tail = Tail.chosen(
-            grid,
-            options["tail"],
-            options["tail_decay"],
-            options["tail_from"],
-            options["tail_attach"],
-        )
-        selected, steps = None, grid.shape[1] - 1
-        if options["factors"] is not None:
-            selected, later = np.split(_selected_factors(options["factors"], grid), [steps])
-            if len(later) and tail is not None:
-                raise DataError(
-                    f"factors= reaches beyond the last age, {grid.ages[-1]}, and so holds a tail of "
-                    f"{later.prod():.4g} already. Leave out the other tail, or shorten factors=."
-                )
-            tail = Tail(steps, later=later) if len(later) else tail
+        with collect_warnings() as caveats:
+            selected, tail = _factors_and_tail(grid, options)
         for name in ("tail_se", "tail_sigma"):
             if options[name] is not None:
                 checked_number(name, options[name], 0, 1e60, "a number of zero or more")
@@ -66,13 +55,32 @@ class Choices:
                     raise DataError(f"{name}={options[name]!r} needs a tail, such as tail=1.05.")
         sigmas = Sigmas.chosen(grid, options["sigma"])
         errors = options["tail_se"], options["tail_sigma"]
-        return cls(selection, averaging, sigmas, selected, tail, *errors)
+        return cls(selection, averaging, sigmas, selected, tail, *errors, caveats)
 
     def select(self, factor: FloatArray) -> FloatArray:
         """Put the user's factors in the place of these."""
         if self.selected is None:
             return factor
         return np.where(np.isnan(self.selected), factor, self.selected)
+
+
+def _factors_and_tail(
+    grid: Grid, options: Mapping[str, Any]
+) -> tuple[FloatArray | None, Tail | None]:
+    tail = Tail.chosen(
+        grid, options["tail"], options["tail_decay"], options["tail_from"], options["tail_attach"]
+    )
+    if options["factors"] is None:
+        return None, tail
+    selected, later = np.split(_selected_factors(options["factors"], grid), [grid.shape[1] - 1])
+    if not len(later):
+        return selected, tail
+    if tail is not None:
+        raise DataError(
+            f"factors= reaches beyond the last age, {grid.ages[-1]}, and so holds a tail of "
+            f"{later.prod():.4g} already. Leave out the other tail, or shorten factors=."
+        )
+    return selected, Tail(len(selected), later=later)
 
 
 def _selected_factors(factors: Any, grid: Grid) -> FloatArray:

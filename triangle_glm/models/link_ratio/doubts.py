@@ -16,11 +16,11 @@ from triangle_glm.patterns.links import (
 )
 from triangle_glm.triangles.grid import Grid
 
-# One link ratio is named if it makes up this part of the squared error, and the error is at least
-# that part of the ultimate.
-_NEARLY_ALL, _MATERIAL = 0.9, 0.02
-# The multiple of the chain ladder's reserve or error, or of the error without a tail, that is odd.
+# A figure is in doubt if it is this many times what it would be without its cause.
 _TIMES_LARGER = 4
+_NEARLY_ALL = 1 - 1 / _TIMES_LARGER**2
+# No link ratio is named for an error under this part of the ultimate.
+_MATERIAL = 0.02
 
 
 def is_suspect(by_step: FloatArray, ultimate: FloatArray | float) -> BoolArray:
@@ -49,7 +49,7 @@ def flag_dominant_link(
     elif total > ultimate**2:
         source = f"The step from age {grid.ages[step]} adds most to it"
         warn(
-            f"The standard error is {total**0.5 / ultimate:.2g} times the whole ultimate. {source}"
+            f"The standard error of {total**0.5:,.0f} exceeds the whole ultimate. {source}"
             + (f", above all {cause}. {remedy}" if parts.any() else ". Check its sigma.")
         )
 
@@ -63,7 +63,8 @@ def flag_departure(
 ) -> None:
     """Flag a reserve and error, ``ours``, far beyond those of the chain ladder on the same links."""
     far = abs(ours[0]) > _TIMES_LARGER * abs(plain[0]) and abs(ours[0] - plain[0]) > plain[1] / 2
-    if not (far or ours[1] > _TIMES_LARGER * plain[1]) or not by_step.any():
+    only_rounding = ours[1] <= 1e-9 * np.abs(links.after).sum()
+    if only_rounding or not (far or ours[1] > _TIMES_LARGER * plain[1]):
         return
     step = int(by_step.argmax())
     origin = int(_parts_of_sigma(links, 0, step).argmax())
@@ -103,13 +104,13 @@ def flag_far_selections(grid: Grid, links: Links, selected: FloatArray) -> None:
 def _parts_of_sigma(links: Links, alpha: Alpha, step: int) -> FloatArray:
     """Return the part of a step's sum of squares that would go with each link.
 
-    Leaving out a link of leverage ``h`` removes its own square over ``1 - h``. Of two links either
-    would remove it all, so there each answers for its own square.
+    Leaving out a link of leverage ``h`` removes its own square over ``1 - h``. Of two or three links
+    one often removes nearly all by chance, so there each answers for its own square only.
     """
     estimates = weighted_factors(links, alpha)
     squares = squared_residuals(links, estimates.factor, alpha)[:, step]
     parts = squares / (squares.sum() or 1.0)
-    if estimates.ratios[step] > 2:
+    if estimates.ratios[step] > 3:
         weight = np.abs(multiplier(links.before, alpha) * links.before)[:, step]
         parts /= np.maximum(1 - weight / weight.sum(), 1e-12)
     return np.asarray(np.minimum(parts, 1.0))

@@ -135,6 +135,12 @@ class HertigResults(LinkRatioResults):
     def _in_macks_terms(self, steps: Steps) -> Steps:
         return steps._replace(variance=steps.factor**2 * np.expm1(steps.variance))
 
+    def _untailed_error(self, ultimate: FloatArray) -> float:
+        steps, ahead = self._inner, np.arange(len(self._fixed)) >= self._start[:, None]
+        shared = ahead @ np.log1p(steps.error / steps.factor**2)
+        logs = np.minimum.outer(shared, shared) + np.diag(ahead @ steps.variance)
+        return float(ultimate @ np.expm1(logs) @ ultimate) ** 0.5
+
     def _link_residuals(self) -> FloatArray:
         (before, after, _), estimates = self._links, self._estimates
         logs = np.log(np.where(before > 0, after, np.nan) / np.where(before > 0, before, 1.0))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, listing
+from triangle_glm.errors import ModelError, collect_warnings, listing, relay
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description
@@ -27,6 +27,7 @@ from triangle_glm.models.link_ratio.data_checks import (
 )
 from triangle_glm.models.link_ratio.tail_errors import tail_error
 from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.exhibit import link_ratio_table
 from triangle_glm.patterns.links import Estimates, Links, weighted_factors
 from triangle_glm.patterns.placing import from_shares
 from triangle_glm.patterns.sigmas import RULES, complete_variances
@@ -60,6 +61,7 @@ class LinkRatioResults(Results):
         self._choices, self._links, self._estimates = choices, links, estimates
         self._alpha = choices.averaging.alpha
         grid, tail = self.triangle.grid, choices.tail
+        relay(choices.caveats)
         warn_of_idle_exclusions(self.triangle)
         self._start, self._base = starting_points(self.triangle, tail is not None)
 
@@ -73,7 +75,9 @@ class LinkRatioResults(Results):
         supported = self._fixed | (estimates.denominator != 0)
         if not (self._base.all() and supported.all()):
             check_support(grid, links, ~supported, self._start, self._base)
-        variance = choices.sigmas.variances(estimates.variance, supported, grid)
+        # Sigmas under different alphas have different units, and must share one to be extrapolated.
+        units = (np.abs(self._base).mean() or 1.0) ** self._alpha if np.ndim(self._alpha) else 1.0
+        variance = choices.sigmas.variances(estimates.variance, supported, grid, units)
 
         factor = choices.select(self._mean_factors(variance))
         self._tail = None if tail is None else tail.fit(factor, grid)
@@ -134,9 +138,14 @@ class LinkRatioResults(Results):
             if named:
                 return
         if np.any(self._alpha != 1):
-            reserve = reserves(amount[:, :count], steps.factor[:count]).sum()
-            ours = reserve, by_step[:count].sum() ** 0.5 / steps.factor[count:].prod()
+            by_origin = reserves(amount[:, :count], self._inner.factor)
+            ours = by_origin.sum(), self._untailed_error(self._base + by_origin)
             doubts.flag_departure(grid, self._links, by_step[:count], ours, self._plain(supported))
+
+    def _untailed_error(self, ultimate: FloatArray) -> float:
+        """Return the standard error of the sum of the origins' amounts at the last age."""
+        amount = self._amounts(self._inner.factor)
+        return float(squared_errors(amount, self._inner, self._alpha).sum() ** 0.5)
 
     def _plain(self, supported: BoolArray) -> tuple[float, float]:
         """Return the chain ladder's reserve and error from the same links and selections."""
@@ -194,6 +203,21 @@ class LinkRatioResults(Results):
     def sigma(self) -> pd.Series:
         """The sigma of each step."""
         return self._series(np.sqrt(self._steps.variance), "sigma")
+
+    def link_ratios(self) -> pd.DataFrame:
+        """Return the triangle's link ratios by origin and step.
+
+        A notebook shows them as a heat map, with those that this fit left out struck out and its
+        factors beneath.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.Mack(tg.datasets.load("taylor_ashe"), drop_high=1).fit()
+        >>> fit.link_ratios().loc[1, "1-2"].round(3).item()
+        3.143
+        """
+        return link_ratio_table(self.triangle, self._links.used, self._inner.factor)
 
     def _shares(self, parts: FloatArray | None = None) -> FloatArray:
         """Return each development period's part of the ultimate, given the parts of the tail."""

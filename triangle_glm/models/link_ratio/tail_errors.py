@@ -27,10 +27,10 @@ def tail_error(
     value = _reading(by_step, factor, tail)
     if np.isnan(value):
         if len(by_step):
-            value = min(by_step[by_step != 0][-1], max(abs(tail - 1) * unit, by_step[-1]))
+            value = min(by_step[by_step != 0][-3:].max(), max(abs(tail - 1) * unit, by_step[-1]))
         warn(
-            f"The factors and sigmas show no trend from which to read {name}, so it is that of the "
-            "last step with any error, kept in proportion to the tail. Give your own in place of "
+            f"The factors and sigmas show no trend from which to read {name}, so it is the largest "
+            "of the last steps', kept in proportion to the tail. Give your own in place of "
             f"{name}={value:.4g}."
         )
     return float(value)
