@@ -22,8 +22,11 @@ from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
 
 _LEAST_DENOMINATOR = 0.2
 _LEAST_AMOUNT = 0.01
+# Routine rules are only counted: the fit warns if the draws end up far from its formula.
 SIGNED = Rule("a refitted future mean was negative and was drawn with its sign", routine=True)
-DENOMINATOR = Rule("a development factor's denominator was raised to a fifth of its fitted value")
+DENOMINATOR = Rule(
+    "a development factor's denominator was raised to a fifth of its fitted value", routine=True
+)
 FLOORED = Rule("pseudo-data below 1% of their fitted mean were raised to that", routine=True)
 UNSETTLED = Rule("the refit did not converge and its last iterate was used")
 

@@ -28,6 +28,8 @@ _NOTICEABLE = 0.005
 _OVERSTATED = 4.0
 # With fewer draws, chance alone can move their mean by half an error.
 _LEAST_DRAWS = 100
+# The ratio of a simulated error to the formula's, or its inverse, that needs explaining.
+_DRIFT = 1.5
 
 
 def name_lines(grid: Grid, rows: BoolArray, columns: BoolArray) -> str:
@@ -210,11 +212,12 @@ def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> 
         se = analytic.se
     if not se > 0 or fit.is_exact or len(sample.draws) < _LEAST_DRAWS:
         return
-    if abs(sample.total - analytic.total) > se / 2 or not 0.5 < sample.se / se < 2:
+    if abs(sample.total - analytic.total) > se / 2 or not 1 / _DRIFT < sample.se / se < _DRIFT:
+        repairs = "".join(f"In {n:,} draws, {rule}. " for rule, n in sample.adjustments.items())
         warn(
             f"The draws have a mean of {amount(sample.total)} and an error of "
             f"{amount(sample.se)}, against {amount(analytic.total)} and {amount(se)} by "
-            "formula: the pseudo-data scatter so widely that the refits are skewed. "
+            f"formula: the pseudo-data scatter so widely that the refits are skewed. {repairs}"
             f"{heaviest_residuals(fit.problem.grid, fit.on_rectangle(fit.pearson))} Try the "
             "other method=, or fewer parameters."
         )

@@ -171,8 +171,7 @@ class GLMResults(Results):
         if warn_if_far(self.triangle, reserve, partial(caveats.explain, fit, reserve)):
             return
         caveats.warn_of_unseen_movement(fit, reserve)
-        # The Poisson row and column model is refitted to its pseudo-data as they are.
-        if isinstance(reserve, ReserveSample) and not self._problem.is_two_way_poisson:
+        if isinstance(reserve, ReserveSample):
             caveats.warn_of_drift(fit, reserve, self.project(reserve.future))
 
     def development(self, *, dev_periods: int | None = None, by: str = "age") -> pd.DataFrame:

@@ -12,10 +12,12 @@ from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
-# The part of a reserve from which an overstatement matters.
+# The part of a reserve from which a change in it matters.
 _MATERIAL = 0.02
 # One-sided 5% point of the score test for a trend with age in the chance of a positive amount.
 _TREND = 1.645
+# Alternations between row and column means; on a triangle each about halves what is left to settle.
+_SWEEPS = 30
 
 
 def report_left_out(
@@ -38,6 +40,37 @@ def report_left_out(
         )
     else:
         note(f"{fact} That does little to the reserve.")
+
+
+def report_shift(grid: Grid, amounts: FloatArray, cells: BoolArray, constant: float) -> None:
+    """State the constant that was chosen, with a warning if the reserve turns on it."""
+    lowest = name_largest(grid, np.where(cells, -amounts, np.nan))
+    fact = (
+        f"{constant:,.6g} is added to every increment and taken off every projection, to lift "
+        f"{lowest} above zero."
+    )
+    chosen, doubled = (_two_way_reserve(grid, amounts, cells, k * constant) for k in (1, 2))
+    if abs(doubled - chosen) <= _MATERIAL * abs(chosen):
+        note(f"{fact} The reserve depends little on this constant.")
+    else:
+        warn(
+            f"{fact} Twice that would move the reserve by roughly {amount(doubled - chosen)}, and "
+            "its error does not allow for the choice: try others with shift=."
+        )
+
+
+def _two_way_reserve(grid: Grid, amounts: FloatArray, cells: BoolArray, constant: float) -> float:
+    """Gauge a shifted reserve from row and column means of the logs, whatever the formula."""
+    logs = np.log(np.where(cells, amounts + constant, 1.0))
+    in_row, in_column = np.maximum(cells.sum(axis=1), 1), np.maximum(cells.sum(axis=0), 1)
+    column = np.zeros(grid.shape[1])
+    for _ in range(_SWEEPS):
+        row = (logs.sum(axis=1) - cells @ column) / in_row
+        column = (logs.sum(axis=0) - row @ cells) / in_column
+    fitted = row[:, None] + column
+    future = grid.future & np.outer(cells.any(axis=1), cells.any(axis=0))
+    with np.errstate(over="ignore"):
+        return float((np.exp(fitted[future] + (logs - fitted)[cells].var() / 2) - constant).sum())
 
 
 def warn_of_trend(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:

@@ -101,11 +101,7 @@ class Treatment:
         if lowest > 0:
             return 0.0
         constant = float(np.quantile(amounts[cells & (amounts > 0)], 0.25)) - 2 * lowest
-        warn(
-            f"{constant:,.6g} is added to every increment and taken off every projection, to lift "
-            f"{grid.name_cells(cells & (amounts == lowest))} above zero. The reserve depends on this "
-            "constant, and its error does not allow for that: try others with shift=."
-        )
+        caveats.report_shift(grid, amounts, cells, constant)
         return constant
 
 
