@@ -29,7 +29,7 @@ _ROUNDING = 1e-7
 def mack_total(triangle: Triangle) -> Total | None:
     """Return Mack's reserve and error, or None if he has none for this triangle."""
     with collect_warnings(quiet=True):
-        return totals([triangle], 1).get(0)
+        return totals([triangle]).get(0)
 
 
 def warn_if_far(
