@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline.periods import GRAINS, grain_months, month_end, period_label
-from triangle_glm.triangles.arrays import whole_periods
+from triangle_glm.triangles.amounts import increments
+from triangle_glm.triangles.arrays import Arrays, whole_periods
 from triangle_glm.triangles.grid import Grid
 
 
@@ -55,6 +58,21 @@ class Regraining:
         ages = first_age + dev_months * np.arange(new_width)
         # The old column valued at each new age: negative before the origin begins.
         self.source: IntArray = (ages - age[:, :1]) // old.dev_months
+
+    def apply(self, arrays: Arrays) -> Arrays:
+        """Return the cells on the new grid."""
+        cumulative = np.where(self.grid.future, np.nan, self.cumulate(arrays.cumulative))
+        incremental = np.where(self.grid.future, np.nan, self.add_up(arrays.incremental))
+        return replace(
+            arrays,
+            grid=self.grid,
+            incremental=np.where(np.isnan(incremental), increments(cumulative), incremental),
+            cumulative=cumulative,
+            excluded=self.add_up(arrays.excluded.astype(float)) > 0,
+            exposure=self.add_up_exposure(arrays.exposure),
+            exposure_earned=self.lacks_origins or arrays.exposure_earned,
+            reported=None,
+        )
 
     def _origins(self, months: int, start: int | None) -> tuple[object, ...]:
         if months == self.old.origin_months:

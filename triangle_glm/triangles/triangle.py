@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.errors import DataError, check_choice
 from triangle_glm.timeline.periods import GRAINS
 from triangle_glm.triangles import amounts, arithmetic, partial, valuations
 from triangle_glm.triangles.arrays import Arrays, whole_periods
@@ -300,7 +300,8 @@ class Triangle:
     def as_of(self, period: object) -> Triangle:
         """Return the triangle as it stood at the end of a calendar period or on a date.
 
-        Origins that had not begun and ages that none had reached are left out.
+        Origins that had not begun and ages that none had reached are left out. Where the earlier
+        diagonals are interpolated, the result has the amounts as they were reported.
 
         Examples
         --------
@@ -308,10 +309,9 @@ class Triangle:
         >>> tg.datasets.load("taylor_ashe").as_of(7).shape
         (7, 7)
         """
-        diagonal = valuations.last_diagonal(self.grid, period)
-        if self.arrays.reported is not None and diagonal < self.grid.valuation:
+        if self.arrays.reported is not None and valuations.ends_before_valuation(self.grid, period):
             return whole_diagonals(self).as_of(period)
-        return cut(self, diagonal)
+        return cut(self, valuations.last_diagonal(self.grid, period))
 
     def valued_at(self, date: object) -> Triangle:
         """Say that the last diagonal was valued at a month end before its period was over.
@@ -407,28 +407,13 @@ class Triangle:
         >>> tg.Triangle(rows, cumulative=False, origins=halves).regrain("Y").latest.tolist()
         [7.0, 3.0]
         """
-        merge = Regraining(self.grid, grain, dev_grain, year_end)
-        future = merge.grid.future
-        cumulative = np.where(future, np.nan, merge.cumulate(self.arrays.cumulative))
-        incremental = np.where(future, np.nan, merge.add_up(self.arrays.incremental))
-        merged = altered(
-            self,
-            _derived(self.source, f"regrained to {merge.grid.describe()}"),
-            grid=merge.grid,
-            incremental=np.where(
-                np.isnan(incremental), amounts.increments(cumulative), incremental
-            ),
-            cumulative=cumulative,
-            excluded=merge.add_up(self.arrays.excluded.astype(float)) > 0,
-            exposure=merge.add_up_exposure(self.arrays.exposure),
-            exposure_earned=merge.lacks_origins or self.arrays.exposure_earned,
-            reported=None,
-        )
+        arrays = Regraining(self.grid, grain, dev_grain, year_end).apply(self.arrays)
+        merged = _wrap(arrays, _derived(self.source, f"regrained to {arrays.grid.describe()}"))
         plain, months = as_reported(self)
         if months is None or merged.dev_grain != self.dev_grain:
             return merged
         again = restated(plain.regrain(grain, dev_grain=dev_grain, year_end=year_end), months)
-        exposure, earned = merged.arrays.exposure, merged.arrays.exposure_earned
+        exposure, earned = arrays.exposure, arrays.exposure_earned
         return altered(again, merged.source, exposure=exposure, exposure_earned=earned)
 
     def deflate(self, index: Any) -> Triangle:
@@ -451,18 +436,8 @@ class Triangle:
         plain, months = as_reported(self)
         if months is not None:
             return restated(plain.deflate(index), months)
-        known = ~np.isnan(self.arrays.incremental)
-        incremental = self.arrays.incremental * valuations.to_latest_money(self.grid, known, index)
-        cumulative = incremental.cumsum(axis=1)
-        lost = np.isnan(cumulative) & ~np.isnan(self.arrays.cumulative)
-        if lost.any():
-            warn(
-                f"The cumulative amounts of {self.grid.name_origins(lost.any(axis=1))} include "
-                "payments of unknown date, so they are unknown once deflated. The known "
-                "increments are kept."
-            )
         source = _derived(self.source, f"deflated to the money of {self.grid.valuation_label()}")
-        return altered(self, source, incremental=incremental, cumulative=cumulative)
+        return _wrap(valuations.deflated(self.arrays, index), source)
 
     def to_csv(self, path: Any, *, cumulative: bool = True, layout: str = "wide") -> None:
         """Write a CSV file that `read_triangle` reads back as the same triangle.
@@ -621,31 +596,7 @@ def altered(triangle: Triangle, source: Source | None = None, **changes: Any) ->
 
 def cut(triangle: Triangle, diagonal: int) -> Triangle:
     """Return the triangle with ``diagonal`` as its latest."""
-    old = triangle.grid
-    rows, columns = slice(diagonal // old.steps + 1), slice(diagonal + 1)
-    grid = old.replace(origins=old.origins[rows], ages=old.ages[columns], valuation=diagonal)
-    incremental = np.where(grid.future, np.nan, triangle.arrays.incremental[rows, columns])
-    cumulative = np.where(grid.future, np.nan, triangle.arrays.cumulative[rows, columns])
-    if np.isnan(incremental).all() and np.isnan(cumulative).all():
-        raise DataError(
-            f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
-        )
-    if diagonal == old.valuation and grid.shape == old.shape:
+    if diagonal == triangle.grid.valuation and triangle.grid.interpolated:
         return triangle
-    if old.interpolated:
-        warn(
-            f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they know "
-            "part of what followed. Cut the triangle with .as_of(), which uses reported amounts."
-        )
-    earned = triangle.arrays.exposure_earned
-    return altered(
-        triangle,
-        _derived(triangle.source, f"cut at {grid.valuation_label()}"),
-        exposure_earned=None if earned is None else False,
-        reported=None,
-        grid=grid,
-        incremental=incremental,
-        cumulative=cumulative,
-        excluded=triangle.arrays.excluded[rows, columns] & ~grid.future,
-        exposure=None if triangle.arrays.exposure is None else triangle.arrays.exposure[rows],
-    )
+    arrays = valuations.cut_at(triangle.arrays, diagonal)
+    return _wrap(arrays, _derived(triangle.source, f"cut at {arrays.grid.valuation_label()}"))

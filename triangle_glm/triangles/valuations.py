@@ -1,17 +1,19 @@
-"""Finding the cells and diagonals that a user names by label, period or date."""
+"""The calendar of a triangle: finding cells and diagonals, cutting back, and deflating."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, listing
+from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.timeline.labels import moment
 from triangle_glm.triangles.amounts import match_labels
+from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.grid import Grid
 
 
@@ -35,9 +37,46 @@ def last_diagonal(grid: Grid, period: object) -> int:
     return diagonal
 
 
+def ends_before_valuation(grid: Grid, period: object) -> bool:
+    """Say whether a period or a date, other than the last diagonal's label, ends before that."""
+    span = grid.span_of(period)
+    if span is None or str(period) == str(grid.calendar_label(grid.valuation)):
+        return False
+    return sum(span) - 1 - _falls_before_month_end(period) < grid.end_month(grid.valuation)
+
+
 def _falls_before_month_end(period: object) -> bool:
     time = moment(period)
     return time is not None and time.days_left > 0
+
+
+def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
+    """Return the cells with ``diagonal`` as their latest."""
+    old = arrays.grid
+    rows, columns = slice(diagonal // old.steps + 1), slice(diagonal + 1)
+    grid = old.replace(origins=old.origins[rows], ages=old.ages[columns], valuation=diagonal)
+    incremental = np.where(grid.future, np.nan, arrays.incremental[rows, columns])
+    cumulative = np.where(grid.future, np.nan, arrays.cumulative[rows, columns])
+    if np.isnan(incremental).all() and np.isnan(cumulative).all():
+        raise DataError(
+            f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
+        )
+    if old.interpolated:
+        warn(
+            f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they know "
+            "part of what followed. Cut the triangle with .as_of(), which uses reported amounts."
+        )
+    return replace(
+        arrays,
+        grid=grid,
+        incremental=incremental,
+        cumulative=cumulative,
+        excluded=arrays.excluded[rows, columns] & ~grid.future,
+        exposure=None if arrays.exposure is None else arrays.exposure[rows],
+        # At an earlier date, the exposure that is kept is more than had then been earned.
+        exposure_earned=arrays.exposure_earned and diagonal == old.valuation,
+        reported=None,
+    )
 
 
 def as_list(labels: Any) -> list[Any]:
@@ -87,6 +126,21 @@ def select_cells(grid: Grid, cells: Any, origins: Any, calendars: Any) -> BoolAr
     for period in as_list(calendars):
         chosen |= np.isin(grid.calendar, grid.find_diagonals(period))
     return chosen & ~grid.future
+
+
+def deflated(arrays: Arrays, index: Any) -> Arrays:
+    """Return the amounts in the money of the latest diagonal."""
+    known = ~np.isnan(arrays.incremental)
+    incremental = arrays.incremental * to_latest_money(arrays.grid, known, index)
+    cumulative = incremental.cumsum(axis=1)
+    lost = np.isnan(cumulative) & ~np.isnan(arrays.cumulative)
+    if lost.any():
+        warn(
+            f"The cumulative amounts of {arrays.grid.name_origins(lost.any(axis=1))} include "
+            "payments of unknown date, so they are unknown once deflated. The known increments "
+            "are kept."
+        )
+    return replace(arrays, incremental=incremental, cumulative=cumulative)
 
 
 def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
