@@ -54,6 +54,7 @@ class Regraining:
             first_age=first_age,
             start=start,
             valuation=(latest - first_age) // dev_months,
+            interpolated=old.interpolated,
         )
         ages = first_age + dev_months * np.arange(new_width)
         # The old column valued at each new age: negative before the origin begins.

@@ -61,7 +61,7 @@ def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
         raise DataError(
             f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
         )
-    if old.interpolated:
+    if arrays.reported is not None:
         warn(
             f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they know "
             "part of what followed. Cut the triangle with .as_of(), which uses reported amounts."
