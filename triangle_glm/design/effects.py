@@ -47,6 +47,8 @@ def development_table(
             f"The pattern or its error is NaN at {place}: nothing "
             "had developed before, or the dispersion is unknown."
         )
+    if by_age:
+        table["step"] = ["", *grid.step_labels()]
     return table
 
 

@@ -19,6 +19,8 @@ VARIABLES = (*FACTORS, *FACTORS.values())
 # The names under which a rewritten factor finds every cell's label, and `by_cell`.
 LABELS = {factor: f"_label_of_{factor}" for factor in FACTORS}
 BY_CELL = "_by_cell"
+# Given the bare type, pandas enters warnings.catch_warnings(), which is not safe in threads.
+_OBJECT = np.dtype(object)
 
 
 def level_label(grid: Grid, factor: str, position: int) -> object:
@@ -44,7 +46,7 @@ def cell_variables(
     last = cell_positions(grid, *(np.array([size - 1]) for size in grid.shape))
     for factor, known in levels.items():
         place, count = positions[FACTORS[factor]], int(last[FACTORS[factor]][0]) + 1
-        labels = pd.Index([level_label(grid, factor, k) for k in range(count)], dtype=object)
+        labels = pd.Index([level_label(grid, factor, k) for k in range(count)], dtype=_OBJECT)
         variables[factor] = _ordered(pd.Index(known).get_indexer(place), labels[known])
         # Rising numbers can be compared with any number; other labels only with one another.
         if labels.inferred_type == "integer" and labels.is_monotonic_increasing:

@@ -56,7 +56,9 @@ class World:
         return {"rbns": rbns, "ibnr": ibnr, "cbni": cbni, "total": rbns + ibnr, "next": first}
 
 
-def book_world(seed, *, years=7, claims=150, incurred=False, frequency_cv=0.0, trend=0.0):
+def book_world(
+    seed, *, years=7, claims=150, incurred=False, frequency_cv=0.0, trend=0.0, exposure=1.0
+):
     """Simulate Neuhaus's model in whole years.
 
     Counts are Poisson, with gamma frequencies if asked. A claim is paid in Dirichlet shares. With
@@ -66,7 +68,8 @@ def book_world(seed, *, years=7, claims=150, incurred=False, frequency_cv=0.0, t
     frequency = np.ones(years + 1)
     if frequency_cv:
         frequency = rng.gamma(frequency_cv**-2, frequency_cv**2, years + 1)
-    origin = np.repeat(np.arange(years + 1), rng.poisson(claims * frequency))
+    exposure = exposure * np.ones(years + 1)
+    origin = np.repeat(np.arange(years + 1), rng.poisson(claims * frequency * exposure))
     delay = rng.choice(len(DELAYS), len(origin), p=DELAYS)
     size = rng.gamma(CV**-2, MEAN[delay] * CV**2)
     known = size[:, None] * np.ones(len(PATTERN))
@@ -93,7 +96,7 @@ def book_world(seed, *, years=7, claims=150, incurred=False, frequency_cv=0.0, t
         "paid": (level * paid).ravel(),
         "case": (level * case).ravel(),
     }
-    return World(pd.DataFrame(columns), years, np.ones(years + 1))
+    return World(pd.DataFrame(columns), years, exposure)
 
 
 def messy_world(seed, *, years=10, claims=200, sigma=1.0, inflation=0.04):

@@ -186,11 +186,11 @@ def test_records_without_case_estimates_use_the_paid_basis(world):
 
 
 def test_grouped_records_give_nearly_the_reserve_of_their_claims():
-    world = book_world(0, claims=400)
+    world = book_world(0, years=9, claims=400)
     groups = world.records.groupby(["accident", "report", "date"], as_index=False).agg(
         paid=("paid", "sum"), n=("claim", "size")
     )
-    claims = sim.World(groups, 7, None).claims(claim=None, case=None, count="n")
+    claims = sim.World(groups, 9, None).claims(claim=None, case=None, count="n")
     grouped = quietly(claims, trend=0).reserve()
     single = quietly(world.claims(case=None), trend=0).reserve()
     assert grouped.ibnr.total == pytest.approx(single.ibnr.total)
@@ -269,7 +269,7 @@ def test_own_estimates_are_the_reported_reserve_and_the_rest_keep_their_case(wor
 
 def test_a_valuation_inside_a_period_is_flagged_and_loses_no_accidents(world):
     with pytest.warns(tg.TriangleWarning) as caught:
-        reserve = tg.ClaimsModel(world.claims(as_of="2023-07-15")).fit().reserve()
+        reserve = tg.ClaimsModel(world.claims(as_of="2023-07-15"), exposure=1).fit().reserve()
     assert "as of 2023-06-30" in str(caught[0].message)
     assert "year_end=6" in str(caught[1].message)
     records = world.records
@@ -277,6 +277,72 @@ def test_a_valuation_inside_a_period_is_flagged_and_loses_no_accidents(world):
         (records["accident"] <= "2023-06-30") & (records["date"] > "2023-06-30")
     ]
     assert abs(reserve.total - later.sum()) < 3 * reserve.se
+
+
+@pytest.mark.parametrize("end", ["2023-02-28", "2023-08-31"])
+def test_any_month_end_reserves_the_accidents_so_far_without_a_warning(end):
+    world = messy_world(6, claims=1500)
+    fit, records = tg.ClaimsModel(world.claims().as_of(end), tail=1).fit(), world.records
+    assert not fit.warnings
+    assert end in fit.notes[0]
+    owed = records["paid"][(records["accident"] <= end) & (records["date"] > end)].sum()
+    reserve = fit.reserve()
+    assert abs(reserve.total - owed) < 2.5 * reserve.se
+    assert fit.reserve(earned=True).total == fit.reserve(earned=False).total == reserve.total
+    draws = [fit.bootstrap(20, seed=1, earned=earned).ibnr.draws for earned in (None, True)]
+    assert (draws[0] == draws[1]).all()
+    for method in (fit.reserve, fit.bootstrap):
+        with pytest.raises(tg.DataError, match="cbni"):
+            method(earned={fit.triangle.origins[-1]: 0.5})
+
+
+def two_kinds(late_payments):
+    """Prompt claims pay 100 a year for six years; those three years late pay as given."""
+    rows = [
+        row
+        for y in range(2015, 2021)
+        for c in range(50)
+        for row in [(f"a{y}-{c}", y, y, y + t, 100.0) for t in range(6)]
+        + [(f"b{y}-{c}", y, y + 3, y + 3 + t, paid) for t, paid in enumerate(late_payments)]
+    ]
+    frame = pd.DataFrame(rows, columns=list(sim.COLUMNS))
+    claims = tg.Claims.from_records(frame, grain="Y", as_of=2020, **sim.COLUMNS)
+    return claims, frame["paid"][frame["date"] > 2020].sum()
+
+
+@pytest.mark.parametrize("late_payments", [[1e4], [1e4, 2e4], [700.0] * 6])
+def test_a_band_borrows_growth_only_while_its_own_claims_still_pay(late_payments):
+    claims, owed = two_kinds(late_payments)
+    assert quietly(claims).reserve().total == pytest.approx(owed)
+
+
+def test_a_given_tail_is_paid_as_in_every_other_model():
+    claims = two_kinds([1e4])[0]
+    plain = quietly(claims).reserve().rbns.cells
+
+    def added(**options):
+        cells = quietly(claims, tail=1.05, **options).reserve().rbns.cells
+        return cells.sub(plain, fill_value=0).iloc[0].to_numpy()[6:9]
+
+    # The oldest origin's 50 prompt claims have cost 600 each.
+    assert added() == pytest.approx([1500, 0, 0])
+    assert added(tail_decay=0.4) == pytest.approx([900, 360, 144], rel=1e-3)
+
+
+@pytest.mark.parametrize("curve", ["inverse_power", "weibull", "bondy"])
+def test_a_tail_curve_is_macks_on_the_same_pattern(curve):
+    shares = [60.0, 25, 8, 2.5, 1]
+    rows = [
+        (f"{y}-{c}", y, y, y + t, paid)
+        for y in range(2016, 2021)
+        for c in range(20)
+        for t, paid in enumerate(shares)
+    ]
+    frame = pd.DataFrame(rows, columns=list(sim.COLUMNS))
+    claims = tg.Claims.from_records(frame, grain="Y", as_of=2020, **sim.COLUMNS)
+    with collect_warnings(quiet=True):
+        expected = tg.Mack(claims.triangle(), tail=curve).fit().reserve().total
+    assert quietly(claims, tail=curve).reserve().total == pytest.approx(expected)
 
 
 def test_an_extract_of_payments_alone_is_flagged(world):
@@ -347,6 +413,7 @@ def test_dearer_new_claims_show_as_size_alone():
         ({"counts": lambda triangle: triangle}, "into a model"),
         ({"trend": 3}, "0.03"),
         ({"tail": "long"}, "exponential"),
+        ({"tail": 1.05, "tail_decay": 2}, "between 0 and 1"),
         ({"unexpired": -1}, "zero or more"),
         ({"exposure": [1, 2]}, "each of the 7"),
         ({"parameters": {"mean": 1}}, "'concentration'"),

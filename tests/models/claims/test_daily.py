@@ -56,14 +56,27 @@ def test_the_error_of_case_estimates_equals_a_loop_over_closed_claims():
 def test_the_bootstrap_keeps_the_error_of_old_origins_open_claims():
     book = daily.book(3, case="stale")
     fit = fitted(book.claims())
-    assert fit._projections[0].doubt.any()
+    assert fit._projections[0].extra_variance.any()
     analytic = fit.reserve().rbns.by_origin()["se"]
     simulated = fit.bootstrap(40_000, seed=1).rbns.by_origin()["se"]
     assert simulated.to_numpy() == pytest.approx(analytic.to_numpy(), rel=0.05, abs=1)
 
 
+def test_pooled_prism_does_not_restart_the_home_claims_that_have_been_paid():
+    records = pd.read_csv(sample_path("prism"))
+    names = {"accident": "AccidentDate", "report": "ReportDate", "date": "PaymentDate"}
+    claims = tg.Claims.from_records(
+        records, claim="ClaimNo", paid="Paid", grain="Q", as_of=2012, **names
+    )
+    report, payment = (pd.to_datetime(records[names[k]]).dt.year for k in ("report", "date"))
+    paid_later = records["Paid"][(report <= 2012) & (payment > 2012)].sum()
+    rbns = fitted(claims).reserve().rbns
+    # The file ends twenty quarters on.
+    assert abs(rbns.by_calendar()["reserve"].iloc[:20].sum() - paid_later) < rbns.se
+
+
 def test_cheap_claims_that_multiply_do_not_set_the_number_of_costly_ones_unnoticed():
-    """In one fit of prism's two lines at 2012 the reserve is a fifth above what was paid."""
+    """In one fit of prism's two lines at 2012 the reserve is 15% above what was paid."""
     records = pd.read_csv(sample_path("prism"))
     names = {"accident": "AccidentDate", "report": "ReportDate", "date": "PaymentDate"}
 

@@ -16,7 +16,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.claims.development import divide, root
 from triangle_glm.models.claims.parts import Part
-from triangle_glm.models.claims.projection import Sensitivity
+from triangle_glm.models.claims.sums import Sensitivity
 from triangle_glm.reserves.covariance import members
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 

@@ -19,10 +19,15 @@ from triangle_glm.models.glm import GLM
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves.covariance import Covariance, Independent, Linear
 from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.claims.ledger import Ledger, months
+from triangle_glm.triangles.grid import Grid
 
 # With fewer claims than this in an origin's first period, the chain ladder multiplies up noise.
 _ENOUGH_AT_FIRST = 10
+# The chance below which a first period without early accidents is taken to have had no cover then.
+_NO_CHANCE = 1e-3
 _DRIFTING = "row + column + origin:dev"
 _CLEAR_DRIFT = 3.3
 # That formula has no closed form, so with more origins its bootstrap would take minutes.
@@ -46,9 +51,7 @@ class Counts:
     def unreported(cls, fit: Results) -> Counts:
         reserve = fit.reserve()
         cells = reserve.future
-        return cls(
-            cells.origin, cells.dev, reserve._mean, reserve._process, reserve._estimation, fit
-        )
+        return cls(cells.origin, cells.dev, *moments_of(reserve), fit)
 
     @classmethod
     def unexpired(cls, fit: Results, exposure: FloatArray) -> Counts:
@@ -56,9 +59,10 @@ class Counts:
         triangle, total = fit.triangle, float(exposure.sum())
         forecaster: Any = fit if hasattr(fit, "next_period") else _random_walk(triangle)
         reserve = forecaster.next_period(total or 1.0)
-        mean = np.outer(exposure / (total or 1.0), reserve._mean).ravel()
+        by_delay = moments_of(reserve).mean
+        mean = np.outer(exposure / (total or 1.0), by_delay).ravel()
         variation = max(reserve.msep - reserve.total, 0.0) / (reserve.total or 1.0) ** 2
-        origin = triangle.shape[0] + np.arange(len(exposure)).repeat(len(reserve._mean))
+        origin = triangle.shape[0] + np.arange(len(exposure)).repeat(len(by_delay))
         level = Linear(mean[:, None], np.array([[variation]]))
         delay = np.tile(reserve.future.dev, len(exposure))
         return cls(origin, delay, mean, Independent(mean), level, MixedPoisson(mean, variation))
@@ -89,9 +93,15 @@ class MixedPoisson:
         yield Block(0, expected, rng.poisson(expected).astype(float))
 
 
-def fit_counts(triangle: Triangle, model: Callable[[Triangle], Any] | None) -> Results:
+def fit_counts(
+    triangle: Triangle, model: Callable[[Triangle], Any] | None, ledger: Ledger
+) -> Results:
     """Fit the user's count model, or else the default; warn if reports outlast the triangle."""
-    fit = _default(triangle) if model is None else model(triangle)
+    fit = (
+        _default(triangle, _starts_late(ledger, triangle.grid))
+        if model is None
+        else model(triangle)
+    )
     if not isinstance(fit, Results) and callable(getattr(fit, "fit", None)):
         fit = fit.fit()
     if not isinstance(fit, Results) or fit.triangle.shape != triangle.shape:
@@ -109,17 +119,29 @@ def fit_counts(triangle: Triangle, model: Callable[[Triangle], Any] | None) -> R
     return fit
 
 
-def _default(triangle: Triangle) -> Results:
+def _starts_late(ledger: Ledger, grid: Grid) -> bool:
+    """Say whether the records begin well inside their first accident period."""
+    origin, into = np.divmod(months(ledger.accident) - (grid.start or 0), grid.origin_months)
+    first, later = into[origin == 0], into[origin > 0]
+    return bool(len(later) and np.mean(later >= first.min()) ** len(first) < _NO_CHANCE)
+
+
+def _default(triangle: Triangle, starts_late: bool) -> Results:
     """Return the Poisson chain ladder, or the random walk where the first period is thin.
 
-    If the delays clearly lengthen or shorten over the origins, the chain ladder follows that.
+    If the delays clearly lengthen or shorten over the origins, the chain ladder follows that. A
+    first origin that ``starts_late`` has less time to report in, which is no sign of such a drift.
     """
     first, fit = triangle.arrays.incremental[:, 0], None
     if np.median(first[-5:]) >= _ENOUGH_AT_FIRST or len(first) == 1:
         fit = _poisson(triangle, "row + column")
     steady = fit or _random_walk(triangle)
-    if abs(drift := _drift(triangle.arrays.incremental, steady.expected())) < _CLEAR_DRIFT:
+    whole = slice(int(starts_late), None)
+    drift = _drift(triangle.arrays.incremental[whole], steady.expected()[whole])
+    if abs(drift) < _CLEAR_DRIFT:
         return steady
+    if starts_late:
+        triangle = triangle.exclude(cells=[(triangle.origins[0], triangle.ages[0])])
     drifting = _poisson(triangle, _DRIFTING) if fit and len(first) <= _MOST_REFITTED else None
     warn(
         f"Claims are reported ever {'later' if drift > 0 else 'sooner'} (t = {drift:.1f}), which "
@@ -174,8 +196,8 @@ def _random_walk(triangle: Triangle) -> Results:
     with collect_warnings(quiet=True) as messages:
         fit: Results = RandomWalkCredibility(triangle, pattern=pattern, variances=variances).fit()
     for message in messages:
-        if "Poisson counts" in message:
-            warn(f"In the model of claim numbers: {message}")
+        if message.topic == "not Poisson":
+            warn(f"In the model of claim numbers: {message}", topic=message.topic)
     return fit
 
 

@@ -22,15 +22,19 @@ MAX_CONCENTRATION = 1e6
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
-    """The covariance ``diag(own) + shared * mean mean'``; a row a band of delays, a column a lag."""
+class IncrementMoments:
+    """The mean and covariance ``diag(own) + shared * mean mean'`` of a claim's increments.
+
+    A row is a band of delays and a column a lag. ``own`` is the variance that an increment has by
+    itself, and ``shared`` the relative variance of the claim's size, which moves them all.
+    """
 
     mean: FloatArray
     own: FloatArray
     shared: FloatArray
 
     @classmethod
-    def dirichlet(cls, mean: FloatArray, cv2: FloatArray, concentration: float) -> Structure:
+    def dirichlet(cls, mean: FloatArray, cv2: FloatArray, concentration: float) -> IncrementMoments:
         """A claim of squared coefficient of variation ``cv2`` is paid in Dirichlet shares (6.8)."""
         scatter = (1 + cv2) / (1 + concentration)
         sizes = np.abs(mean)
@@ -67,17 +71,19 @@ class Development:
         Of the Dirichlet distribution of the shares.
     """
 
-    def __init__(self, structure: Structure, concentration: float, third: FloatArray) -> None:
-        self._take(structure, concentration)
+    def __init__(
+        self, increments: IncrementMoments, concentration: float, third: FloatArray
+    ) -> None:
+        self._take(increments, concentration)
         self._third = third
 
-    def _take(self, structure: Structure, concentration: float) -> None:
-        self.structure, self.concentration = structure, concentration
-        self.mean, self.loading, self.gain = structure.mean, structure.loading, structure.gain
+    def _take(self, increments: IncrementMoments, concentration: float) -> None:
+        self.increments, self.concentration = increments, concentration
+        self.mean, self.loading, self.gain = increments.mean, increments.loading, increments.gain
 
     @property
     def covariance(self) -> FloatArray:
-        return self.structure.covariance
+        return self.increments.covariance
 
     @property
     def moments(self) -> tuple[FloatArray, FloatArray, FloatArray]:

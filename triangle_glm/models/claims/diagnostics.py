@@ -2,20 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.models.hooks import (
-    Linearization,
-    level_root,
-)
+from triangle_glm.models.hooks import Linearization, level_root
 
 
-def linearize(fit: Any, residuals: FloatArray) -> Linearization:
+def linearize(mean: FloatArray, variance: FloatArray, residuals: FloatArray) -> Linearization:
     """Take out what a whole origin or age shares: the severities and the pattern do so in part."""
-    mean, variance = fit._past
     cells = ~np.isnan(residuals) & (mean != 0)
     gain = mean[cells] / np.sqrt(variance[cells])
     root = level_root(cells, gain, origins=True)

@@ -11,20 +11,19 @@ from functools import cached_property
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.models.claims.completion import complete, relative_pace
 from triangle_glm.models.claims.development import (
     MAX_CONCENTRATION,
     Development,
-    Structure,
+    IncrementMoments,
     divide,
     lognormal_third,
     root,
 )
 from triangle_glm.models.claims.histories import Histories, from_end, tabulate
-from triangle_glm.models.claims.tails import Tail
+from triangle_glm.models.claims.tails import LaterShares
 from triangle_glm.triangles.claims.ledger import opens_run, run_totals
 
-# With fewer claims at a lag, a band grows there as all the bands do together.
-_OWN_CLAIMS = 4
 # The model's own covariance counts as this many claims beside the sample's.
 _PRIOR_CLAIMS = 10
 
@@ -84,33 +83,17 @@ class Sample:
         later = np.maximum.outer(np.arange(lags), np.arange(lags))
         return centred, np.maximum(self.units[:, later] - 1, 0.0)
 
+    def pace(self, averages: FloatArray, products: FloatArray, df: FloatArray) -> FloatArray:
+        """Return the weight that each band gives to borrowed growth; see `completion`."""
+        squares, df = (np.einsum("btt->bt", sums) for sums in (products, df))
+        years = self.histories.grid.dev_months / 12
+        return relative_pace(averages, self.claims, squares, df, years)
 
-def complete(
-    averages: FloatArray, claims: FloatArray, changes: FloatArray | None = None
-) -> tuple[FloatArray, FloatArray]:
-    """Return the mean increments of every band and lag, and how they move with the averages.
-
-    Where a band is thin or unseen it takes the chain-ladder growth of all the claims at that lag,
-    or their plain average if they have nothing to grow from. ``changes`` holds changes to the
-    averages along a last axis.
-    """
-    mean = averages.copy()
-    moved = np.zeros((*mean.shape, 0)) if changes is None else changes.copy()
-    total, total_moved = np.zeros(len(mean)), np.zeros_like(moved[:, 0])
-    for lag, weight in enumerate(claims.T):
-        if (thin := weight < _OWN_CLAIMS).any():
-            added, base = weight @ mean[:, lag], weight @ total
-            added_moved = weight @ moved[:, lag]
-            if base > 1e-9 * abs(added):
-                growth = added / base
-                growth_moved = (added_moved - growth * (weight @ total_moved)) / base
-                mean[thin, lag] = growth * total[thin]
-                moved[thin, lag] = growth * total_moved[thin] + np.outer(total[thin], growth_moved)
-            else:
-                mean[thin, lag], moved[thin, lag] = added / weight.sum(), added_moved / weight.sum()
-        total += mean[:, lag]
-        total_moved += moved[:, lag]
-    return mean, moved
+    def pooled(self, values: FloatArray) -> FloatArray:
+        """Return the total at each lag of all the claims, as if each had been through every lag."""
+        averages = self.averages(values)
+        pace = self.pace(averages, *self.products(values))
+        return self.claims[:, 0] @ complete(averages, self.claims, pace)[0]
 
 
 def fit_dirichlet(mean: FloatArray, products: FloatArray, df: FloatArray) -> tuple[float, float]:
@@ -131,7 +114,7 @@ def fit_dirichlet(mean: FloatArray, products: FloatArray, df: FloatArray) -> tup
     return scatter + shared, min((1 + shared) / scatter, MAX_CONCENTRATION)
 
 
-def fit_revisions(mean: FloatArray, products: FloatArray, df: FloatArray) -> Structure:
+def fit_revisions(mean: FloatArray, products: FloatArray, df: FloatArray) -> IncrementMoments:
     """Return the compound Poisson model of incurred amounts (Neuhaus 2014, 6.3.2).
 
     The variance of the severity comes from the products between lags, by least squares, and each
@@ -142,7 +125,7 @@ def fit_revisions(mean: FloatArray, products: FloatArray, df: FloatArray) -> Str
     counts, squares = np.einsum("btt->bt", df), np.einsum("btt->t", relative)
     sizes, explained = (counts * np.abs(shares)).sum(axis=0), (counts * shares**2).sum(axis=0)
     if not sizes.any():
-        return Structure.dirichlet(mean, np.ones(len(mean)), 1.0)
+        return IncrementMoments.dirichlet(mean, np.ones(len(mean)), 1.0)
     shared = float(divide((relative * between).sum(), (df * between**2).sum()))
     main = explained.argmax()
     shared = float(np.clip(shared, 0.0, 0.99 * squares[main] / explained[main]))
@@ -151,7 +134,7 @@ def fit_revisions(mean: FloatArray, products: FloatArray, df: FloatArray) -> Str
     rate = rest.sum() / sizes.sum()
     own = (rest + _PRIOR_CLAIMS * rate * np.abs(shares)) / (counts.sum(axis=0) + _PRIOR_CLAIMS)
     scale = np.abs(mean).sum(axis=1, keepdims=True)
-    return Structure(mean, own * scale**2 * (mean != 0), np.full(len(mean), shared))
+    return IncrementMoments(mean, own * scale**2 * (mean != 0), np.full(len(mean), shared))
 
 
 def _relative(mean: FloatArray, products: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -168,22 +151,22 @@ class EstimatedDevelopment(Development):
     """
 
     def __init__(
-        self, sample: Sample, amounts: FloatArray, tail: Tail, width: int, *, incurred: bool
+        self, sample: Sample, amounts: FloatArray, tail: LaterShares, width: int, *, incurred: bool
     ) -> None:
         self._sample, self._values, self._tail = sample, amounts / sample.level, tail
         self._width = width
         self._averages = sample.averages(self._values)
-        mean = self._extended(complete(self._averages, sample.claims)[0])
+        sums = sample.products(self._values)
+        self._pace = sample.pace(self._averages, *sums)
+        mean = self._extended(complete(self._averages, sample.claims, self._pace)[0])
         beyond = (0, width - sample.shape[1])
-        self._products, self._df = (
-            np.pad(sums, ((0, 0), beyond, beyond)) for sums in sample.products(self._values)
-        )
+        self._products, self._df = (np.pad(one, ((0, 0), beyond, beyond)) for one in sums)
         if incurred:
             self._take(fit_revisions(mean, self._products, self._df), MAX_CONCENTRATION)
         else:
             cv2, concentration = fit_dirichlet(mean, self._products, self._df)
-            structure = Structure.dirichlet(mean, np.full(len(mean), cv2), concentration)
-            self._take(structure, concentration)
+            increments = IncrementMoments.dirichlet(mean, np.full(len(mean), cv2), concentration)
+            self._take(increments, concentration)
 
     def _extended(self, observed: FloatArray) -> FloatArray:
         """Append the tail along the second axis."""
@@ -193,12 +176,12 @@ class EstimatedDevelopment(Development):
 
     @cached_property
     def covariance(self) -> FloatArray:
-        blend = self._products + _PRIOR_CLAIMS * self.structure.covariance
+        blend = self._products + _PRIOR_CLAIMS * self.increments.covariance
         roots = root(blend / (self._df + _PRIOR_CLAIMS))
         return np.asarray(roots @ roots.transpose(0, 2, 1))
 
     def _moved(self, changes: FloatArray) -> FloatArray:
-        return self._extended(complete(self._averages, self._sample.claims, changes)[1])
+        return self._extended(complete(self._averages, self._sample.claims, self._pace, changes)[1])
 
     @cached_property
     def error(self) -> FloatArray:
@@ -231,7 +214,7 @@ class EstimatedDevelopment(Development):
         """The mean cube of the ultimate, as the sum over lags of the mean rise in the cube."""
         after = run_totals(self._values, opens_run(self._sample.histories.claim))
         rises = self._sample.averages(after**3 - (after - self._values) ** 3)
-        cubed = complete(rises, self._sample.claims)[0].sum(axis=1)
+        cubed = complete(rises, self._sample.claims, self._pace)[0].sum(axis=1)
         return cubed * (1 + self._tail.shares.sum()) ** 3
 
     def _third_moment(self, mean: FloatArray, second: FloatArray) -> FloatArray:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -12,11 +10,7 @@ from triangle_glm.errors import DataError, warn
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.projection import Projection
 from triangle_glm.models.claims.severity import Severity
-from triangle_glm.triangles.claims import Claims
-from triangle_glm.triangles.claims.ledger import date_of, last_day, month_of_day
-
-if TYPE_CHECKING:
-    from triangle_glm.models.claims.results import ClaimsResults
+from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, month_of_day
 
 
 def past_moments(histories: Histories, severity: Severity) -> tuple[FloatArray, FloatArray]:
@@ -41,10 +35,11 @@ def ultimates(histories: Histories, projection: Projection) -> FloatArray:
     return cost
 
 
-def implied(fit: ClaimsResults) -> pd.DataFrame:
-    """Return the checks of Neuhaus (2014) 11.2."""
-    histories, (old, new) = fit._histories, fit._projections
-    origins, exposure = histories.grid.shape[0], fit.model._exposure
+def implied(
+    histories: Histories, old: Projection, new: Projection, exposure: FloatArray | None
+) -> pd.DataFrame:
+    """Return the checks of Neuhaus (2014) 11.2, from the reported and unreported claims."""
+    origins = histories.grid.shape[0]
     reported, cost = histories.counts.sum(axis=1), ultimates(histories, old).sum(axis=1)
     unreported = np.bincount(new.origin, new.number, origins).astype(float)
     to_come = np.bincount(new.origin, new.mean.sum(axis=1), origins).astype(float)
@@ -62,15 +57,15 @@ def implied(fit: ClaimsResults) -> pd.DataFrame:
     return pd.DataFrame(columns, index=histories.grid.origin_index())
 
 
-def development(fit: ClaimsResults, later: Claims) -> pd.DataFrame:
+def development(before: Histories, old: Projection, new: Projection, later: Ledger) -> pd.DataFrame:
     """Return the analysis of development of Neuhaus (2014) 11.3, on the fit's own parameters."""
-    before, (old, new), severity = fit._histories, fit._projections, fit._severity
+    severity = old.severity
     if old.face_value:
         raise DataError(
             "Your own estimates have no later values to compare with. Fit without estimates=, "
             "or compare the payments alone by giving later.triangle()."
         )
-    after = _later_histories(fit, later)
+    after = _later_histories(before, later, incurred=severity.incurred is not None)
     origins = before.grid.shape[0]
     known = (after.grid.calendar <= before.grid.valuation)[:origins]
     cost = ultimates(after, Projection.reported(severity, after, before.grid.valuation, None))
@@ -91,10 +86,9 @@ def development(fit: ClaimsResults, later: Claims) -> pd.DataFrame:
     return pd.DataFrame(columns, index=before.grid.origin_index(), dtype=float)
 
 
-def _later_histories(fit: ClaimsResults, later: Claims) -> Histories:
-    before, incurred = fit._histories, fit._severity.incurred is not None
-    grid, end = before.grid, fit.model.claims._ledger.end
-    ledger = later._ledger
+def _later_histories(before: Histories, ledger: Ledger, *, incurred: bool) -> Histories:
+    grid = before.grid
+    end = last_day(grid.end_month(grid.valuation))
     month = month_of_day(ledger.end)
     periods, rest = divmod(month - month_of_day(end), grid.dev_months)
     if periods < 1 or rest or last_day(month) != ledger.end:

@@ -10,17 +10,29 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    check_choice,
+    collect_warnings,
+    listing,
+    note,
+    relay,
+    warn,
+)
 from triangle_glm.models.base import Model
 from triangle_glm.models.claims import severity
 from triangle_glm.models.claims.counts import fit_counts
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.results import ClaimsResults
+from triangle_glm.models.claims.setup import Setup
+from triangle_glm.models.claims.tails import checked_tail
 from triangle_glm.models.claims.trend import Trend
 from triangle_glm.timeline.periods import ADJECTIVES, grain_months
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.claims import Claims
+from triangle_glm.triangles.claims.claims import contents
 from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, month_of_day
 from triangle_glm.triangles.triangle import on_grid
 
@@ -51,9 +63,12 @@ class ClaimsModel(Model):
         units of ``exposure``, and ``reserve().cbni`` needs it.
     trend : float, optional
         The annual growth of claim sizes between accident periods; estimated by default.
-    tail : float or "exponential", optional
-        A factor for development after the longest time since a report that has been seen. By
-        default there is none, with a warning if the pattern has not ended.
+    tail : float or {"exponential", "inverse_power", "weibull", "bondy"}, optional
+        A factor, or a curve, for development after the longest time since a report that has been
+        seen. By default there is none, with a warning if the pattern has not ended.
+    tail_decay : float, optional
+        Each period of the tail over the one before; without it a factor develops in the next
+        period. Given alone, it continues the last share of the pattern.
     estimates : Series or mapping, optional
         Your own outstanding amounts by claim, taken at face value as the reserve for reported
         claims. A claim that is not listed keeps its case estimate, or else counts as settled.
@@ -81,6 +96,7 @@ class ClaimsModel(Model):
         unexpired: Any = None,
         trend: float | None = None,
         tail: float | str | None = None,
+        tail_decay: float | None = None,
         estimates: Any = None,
         parameters: Mapping[str, Any] | None = None,
     ) -> None:
@@ -91,12 +107,14 @@ class ClaimsModel(Model):
             )
         if counts is not None and not callable(counts):
             raise DataError(f"counts={counts!r} must be a model class, such as tg.PoissonGamma.")
-        self.claims, self._caveats = on_whole_periods(claims)
-        self._grid = self.claims._grid(self.claims._year_end)
-        if self._grid.shape[0] > MAX_ORIGINS:
+        with collect_warnings(quiet=True) as self._caveats:
+            self.claims = on_whole_periods(claims, exposure_given=exposure is not None)
+        ledger, year_end = contents(self.claims)
+        grid = ledger.square(grain_months(claims.grain), year_end)
+        if grid.shape[0] > MAX_ORIGINS:
             raise ModelError(
-                f"There are {self._grid.shape[0]} accident periods from {self._grid.origins[0]} on, "
-                f"and the limit is {MAX_ORIGINS}. Use a coarser grain, or leave out old claims."
+                f"There are {grid.shape[0]} accident periods from {grid.origins[0]} on, and the "
+                f"limit is {MAX_ORIGINS}. Use a coarser grain, or leave out old claims."
             )
         super().__init__(
             self.claims.triangle("paid"),
@@ -106,65 +124,81 @@ class ClaimsModel(Model):
             unexpired=unexpired,
             trend=trend,
             tail=tail,
+            tail_decay=tail_decay,
             estimates=estimates,
             parameters=parameters,
         )
-        self.data = claims
-        self._basis = _checked_basis(basis, self.claims._ledger, parameters)
-        self._counts, self._unexpired = counts, _checked_unexpired(unexpired)
+        self.inputs = claims
+        basis = _checked_basis(basis, ledger, parameters)
         if exposure is not None:
-            exposure = per_origin_or_cell(exposure, self._grid, "exposure")
+            exposure = per_origin_or_cell(exposure, grid, "exposure")
             if exposure.shape[1] > 1:
                 raise DataError("exposure= must be one number for each accident period.")
-        self._exposure: FloatArray | None = exposure
-        self._trend = _checked_trend(trend, self._grid.origin_months)
-        self._tail = _checked_tail(tail, parameters)
-        self._estimates = None if estimates is None else _by_claim(estimates, self.claims._ledger)
-        self._parameters = None
+        self._trend = _checked_trend(trend, grid.origin_months)
         if parameters is not None:
-            incurred = self._basis == "incurred"
-            self._parameters = severity.checked_parameters(parameters, incurred=incurred)
+            if tail is not None or tail_decay is not None:
+                raise DataError(
+                    "A given pattern holds its own tail. Lengthen it, and leave out tail=."
+                )
+            parameters = severity.checked_parameters(parameters, incurred=basis == "incurred")
+        self._tail = checked_tail(tail, tail_decay, grid)
+        self._setup = Setup(
+            ledger=ledger,
+            grid=grid,
+            basis=basis,
+            counts=counts,
+            exposure=exposure,
+            unexpired=_checked_unexpired(unexpired),
+            estimates=None if estimates is None else _by_claim(estimates, ledger),
+            parameters=parameters,
+        )
 
     def estimate(self) -> ClaimsResults:
-        ledger, incurred = self.claims._ledger, self._basis == "incurred"
-        for caveat in self._caveats:
-            warn(caveat)
-        histories = Histories.of(ledger, self._grid, incurred=incurred)
+        setup = self._setup
+        grid, incurred = setup.grid, setup.basis == "incurred"
+        relay(self._caveats)
+        histories = Histories.of(setup.ledger, grid, incurred=incurred)
         _warn_of_missing_claims(histories)
-        unpaid = histories.outstanding if self._estimates is None else self._estimates
+        unpaid = histories.outstanding if setup.estimates is None else setup.estimates
         reach = int(histories.age[unpaid != 0].max(initial=0)) + 2
-        if self._parameters is None:
+        if setup.parameters is None:
             sizes = severity.estimate(
                 histories, incurred=incurred, trend=self._trend, tail=self._tail, reach=reach
             )
         else:
-            sizes = severity.given(self._parameters, self._trend or Trend(), reach)
-        reported = np.where(self._grid.future, np.nan, histories.counts)
-        counts = on_grid(self._grid, reported, cumulative=False, exposure=self._exposure)
-        return ClaimsResults(self, histories, sizes, fit_counts(counts, self._counts))
+            sizes = severity.given(setup.parameters, self._trend or Trend(), reach)
+        reported = np.where(grid.future, np.nan, histories.counts)
+        counts = on_grid(grid, reported, cumulative=False, exposure=setup.exposure)
+        numbers_fit = fit_counts(counts, setup.counts, setup.ledger)
+        return ClaimsResults(self, setup, histories, sizes, numbers_fit)
 
 
-def on_whole_periods(claims: Claims) -> tuple[Claims, list[str]]:
-    """Return the claims with a valuation that ends a period, and what that took."""
-    ledger, length, caveats = claims._ledger, grain_months(claims.grain), []
-    month = month_of_day(ledger.end)
-    if last_day(month) != ledger.end:
+def on_whole_periods(claims: Claims, *, exposure_given: bool) -> Claims:
+    """Return the claims with a valuation that ends a period, and say what that took."""
+    whole, year_end = contents(claims)
+    ledger, month = whole, month_of_day(whole.end)
+    if last_day(month) != whole.end:
         month -= 1
-        ledger = ledger.cut(last_day(month))
-        caveats.append(
+        ledger = whole.cut(last_day(month))
+        warn(
             f"The records stand in mid-month, so the reserve is as of {date_of(ledger.end)} and the "
-            f"{len(claims._ledger.day) - len(ledger.day):,} later record(s) are left out. Choose "
-            "the valuation with as_of=."
+            f"{len(whole.day) - len(ledger.day):,} later record(s) are left out. Choose the "
+            "valuation with as_of=."
         )
-    year_end = claims._year_end
-    if (month + 1 - year_end) % length:
+    if (month + 1 - year_end) % grain_months(claims.grain):
         year_end = month % 12 + 1
-        caveats.append(
+        counted_back = (
             f"The valuation, {date_of(ledger.end)}, does not end one of the "
-            f"{ADJECTIVES[claims.grain]} periods, so accident periods are counted back from it. "
-            f"Confirm that with year_end={year_end}, or choose another as_of= or a finer grain=."
+            f"{ADJECTIVES[claims.grain]} periods, so accident periods are counted back from it."
         )
-    return Claims(ledger, claims.grain, year_end), caveats
+        if exposure_given:
+            warn(
+                f"{counted_back} exposure= is taken to be that of those periods. Confirm it with "
+                f"year_end={year_end}, or choose a finer grain=."
+            )
+        else:
+            note(f"{counted_back} The reserve is for accidents up to that date.")
+    return Claims(ledger, claims.grain, year_end)
 
 
 def _warn_of_missing_claims(histories: Histories) -> None:
@@ -216,16 +250,6 @@ def _checked_trend(trend: Any, months: int) -> Trend | None:
     if not isinstance(trend, numbers.Real) or not -0.5 <= float(trend) < 1:
         raise DataError(f"trend={trend!r} must be an annual rate from -0.5 to 1: write 3% as 0.03.")
     return Trend(float(np.log1p(float(trend))) * months / 12)
-
-
-def _checked_tail(tail: Any, parameters: Any) -> float | str | None:
-    if tail is not None and parameters is not None:
-        raise DataError("A given pattern holds its own tail. Lengthen it, and leave out tail=.")
-    if tail is None or (isinstance(tail, str) and tail == "exponential"):
-        return tail
-    if not isinstance(tail, numbers.Real) or not 0 < float(tail) <= 100:
-        raise DataError(f"tail={tail!r} must be a factor such as 1.05, or 'exponential'.")
-    return float(tail)
 
 
 def _by_claim(estimates: Any, ledger: Ledger) -> FloatArray:

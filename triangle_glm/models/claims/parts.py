@@ -11,7 +11,8 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import tabulate
-from triangle_glm.models.claims.projection import Projection, Sensitivity, Weighting
+from triangle_glm.models.claims.projection import Projection
+from triangle_glm.models.claims.sums import Sensitivity, Weighting
 from triangle_glm.reserves.cells import FutureCells
 
 
@@ -62,7 +63,7 @@ class Part:
         )
         if projection.counts is not None:
             amount = weighting.dot(projection.each)
-            if weighting.apart:
+            if weighting.by_lag:
                 for group, (each,) in self._periods(weighting, amount):
                     variances[:, group] += self._of_numbers(each, "total")[:, 0]
             else:
@@ -103,7 +104,7 @@ class Part:
             return weighting.total(number * third)
         amount, variance = weighting.dot(projection.each), projection.variance(weighting)
         cumulants = weighting.total(number * (third + 3 * amount * variance + amount**3))
-        if weighting.apart:
+        if weighting.by_lag:
             for group, moments in self._periods(weighting, amount, variance):
                 cumulants[group] += self._of_mixing(*moments).sum()
             return cumulants

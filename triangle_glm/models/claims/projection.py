@@ -1,13 +1,28 @@
 """Future payments of cohorts of claims, and the errors of their weighted sums.
 
-The prediction error of a claim, in a sum with weights ``w``, is a linear form in its increments:
+A cohort is the claims of one accident period and one delay. They are independent and alike, so a
+cohort's cumulants are its number times those of one claim. Take one claim with increments ``X`` of
+mean ``m`` and covariance ``S``, and a sum ``w . X`` whose weights are zero on the past lags.
 
-    w . X - (w . spread) * (key . X)
+*Paid basis.* A future payment is predicted by ``m[t] * (1 + c . (X - m))``, where the credibility
+coefficients ``c`` are zero on the future lags (see `development`). So, but for a constant, the error is
 
-On the paid basis ``spread`` is the mean and ``key`` the credibility weights on the past. On the
-incurred basis there are two such forms, taken as independent: the error of the amount outstanding,
-and that of the shares in which it is paid. The variance of a form is process error, and its value
-at the error of the estimated means is estimation error.
+    w . X - (w . a) * (c . X)                                                             (1)
+
+with ``a = m``: ``c . X`` is one number, and the allocation ``a`` shares it out over the lags.
+
+*Incurred basis.* The amount outstanding is predicted first, and then paid in the shares ``a``. That
+makes two errors, taken as independent, and each has the form (1):
+
+- The amount: ``X`` holds the changes in incurred, and the error is their future sum less its
+  prediction. It reaches the payments only through ``a``, so the term ``w . X`` is absent, and
+  ``c`` is ``sum(future m)`` times the credibility coefficients on the past and -1 on the future.
+- The timing: ``X`` holds the payments, and ``c`` is 1 on the future. With equal weights this error
+  vanishes, as it should: timing does not change an undiscounted total.
+
+The process variance is that of (1), ``w'Sw - 2 (w . a) w'Sc + (w . a)**2 c'Sc``. As (1) is
+linear, an error ``e`` in the estimated means moves the prediction by (1) with ``e`` in place of ``X``,
+which is the estimation error. Unreported claims have no past lags, and a random number (see `parts`).
 """
 
 from __future__ import annotations
@@ -24,44 +39,28 @@ from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import Development, dirichlet_moments, divide
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.severity import Severity
+from triangle_glm.models.claims.sums import Sensitivity, Weighting
 
 
-class Form(NamedTuple):
-    """One source of error. ``key`` is by band, age + 1 and lag; ``spread`` by cohort and lag."""
+class ErrorForm(NamedTuple):
+    """One error of the form (1).
 
-    development: Development
-    direct: bool
-    spread: FloatArray
-    key: FloatArray
-
-
-@dataclass(frozen=True, eq=False)
-class Weighting:
-    """Weights by cohort and lag, with the group of the sum in which each counts.
-
-    A cohort lies either in one group, or with each lag in a different one. Results have a row for
-    each cohort and accordingly one column, or one for each lag.
+    Attributes
+    ----------
+    development : Development
+        The moments of ``X``.
+    has_payments : bool
+        Whether the term ``w . X`` is present.
+    allocation : ndarray
+        ``a``, by cohort and lag.
+    coefficients : ndarray
+        ``c``, by band, number of lags passed, and lag.
     """
 
-    weights: FloatArray
-    group: IntArray
-    count: int
-    apart: bool
-
-    def dot(self, values: FloatArray, power: int = 1) -> FloatArray:
-        terms = values * (self.weights if power == 1 else self.weights**power)
-        return terms if self.apart else terms.sum(axis=1, keepdims=True)
-
-    def quadratic(self, covariance: FloatArray, band: IntArray) -> FloatArray:
-        if self.apart:
-            return self.dot(np.einsum("btt->bt", covariance)[band], 2)
-        moved = np.empty_like(self.weights)
-        for which, matrix in enumerate(covariance):
-            moved[band == which] = self.weights[band == which] @ matrix
-        return self.dot(moved)
-
-    def total(self, values: FloatArray) -> FloatArray:
-        return np.bincount(self.group.ravel(), values.ravel(), self.count).astype(float)
+    development: Development
+    has_payments: bool
+    allocation: FloatArray
+    coefficients: FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +75,7 @@ class Projection:
         The number plus the credibility adjustment for the development so far.
     case : ndarray
         The case estimates, which are the whole prediction if ``face_value``.
-    doubt : ndarray
+    extra_variance : ndarray
         What one claim's outstanding amount has in variance beyond the model's; see `at_least`.
     """
 
@@ -88,7 +87,7 @@ class Projection:
     number: FloatArray
     revised: FloatArray
     case: FloatArray
-    doubt: FloatArray
+    extra_variance: FloatArray
     face_value: bool = False
     counts: Counts | None = None
     chosen: IntArray | None = None
@@ -137,7 +136,7 @@ class Projection:
             "origin": self.origin,
             "delay": self.delay,
             "number": self.number,
-            "doubt": self.doubt,
+            "extra_variance": self.extra_variance,
         }
         cohorts |= {"revised": factors * revised, "case": factors * self.case}
         return replace(self, **{name: values[kept] for name, values in cohorts.items()})
@@ -145,10 +144,10 @@ class Projection:
     def at_least(self, variances: FloatArray) -> Projection:
         """Raise each origin's process variance to its sum of these, given by origin and delay."""
         least = variances[self.origin, self.delay]
-        whole = Weighting(1.0 * self.future, self.origin[:, None], len(variances), apart=False)
+        whole = Weighting(1.0 * self.future, self.origin[:, None], len(variances), by_lag=False)
         own = whole.total(self.number[:, None] * self.variance(whole))
         short = np.maximum(1 - divide(own, whole.total(least)), 0.0)
-        return replace(self, doubt=short[self.origin] * least / self.number)
+        return replace(self, extra_variance=short[self.origin] * least / self.number)
 
     @classmethod
     def unreported(cls, severity: Severity, counts: Counts, valuation: int) -> Projection:
@@ -215,46 +214,48 @@ class Projection:
         return int(((self.delay[:, None] + self.lags + 1) * self.active).max(initial=0))
 
     @cached_property
-    def forms(self) -> list[Form]:
+    def forms(self) -> list[ErrorForm]:
         severity, basis = self.severity, self.severity.basis
         future = self.lags >= self.lags[:, None]
         gain = np.pad(basis.gain[:, :-1], ((0, 0), (1, 0)))[:, :, None]
         credibility = gain * basis.loading[:, None, :] * ~future
         if severity.incurred is None:
-            return [Form(basis, True, basis.mean[self.band], credibility)]
+            return [ErrorForm(basis, True, basis.mean[self.band], credibility)]
         ahead = (basis.mean[:, None, :] * future).sum(axis=2, keepdims=True)
         return [
-            Form(basis, False, self.share, ahead * credibility - future),
-            Form(severity.paid, True, self.share, np.broadcast_to(future * 1.0, credibility.shape)),
+            ErrorForm(basis, False, self.share, ahead * credibility - future),
+            ErrorForm(
+                severity.paid, True, self.share, np.broadcast_to(future * 1.0, credibility.shape)
+            ),
         ]
 
     def variance(self, weighting: Weighting) -> FloatArray:
         """Return the variance that one claim of each cohort adds to its sums."""
         variance, place = np.zeros(weighting.group.shape), (self.band, self.passed)
-        for development, direct, spread, key in self.forms:
-            moved = key @ development.covariance
-            size = weighting.dot(spread)
-            variance += size**2 * (moved * key).sum(axis=2)[place][:, None]
-            if direct:
+        for development, has_payments, allocation, coefficients in self.forms:
+            moved = coefficients @ development.covariance
+            size = weighting.dot(allocation)
+            variance += size**2 * (moved * coefficients).sum(axis=2)[place][:, None]
+            if has_payments:
                 variance += weighting.quadratic(development.covariance, self.band)
                 variance -= 2 * size * weighting.dot(moved[place])
         variance = np.maximum(variance, 0.0) * self.level[:, None] ** 2
-        if self.doubt.any():
-            variance += self.doubt[:, None] * weighting.dot(self.share) ** 2
+        if self.extra_variance.any():
+            variance += self.extra_variance[:, None] * weighting.dot(self.share) ** 2
         return variance
 
     def third_cumulant(self, weighting: Weighting) -> FloatArray:
         """Return the same for the third cumulant, with shares that are Dirichlet."""
         severity, paid = self.severity, self.severity.paid
         shares = divide(np.abs(paid.mean), np.abs(paid.mean).sum(axis=1, keepdims=True))[self.band]
-        _, _, spread, key = self.forms[-1]
-        key, size = key[self.band, self.passed], -weighting.dot(spread)
+        _, _, allocation, coefficients = self.forms[-1]
+        coefficients, size = coefficients[self.band, self.passed], -weighting.dot(allocation)
         if self.counts is not None:
-            key, shares = 0 * key, self.share
+            coefficients, shares = 0 * coefficients, self.share
         powers = [
-            size**k * (shares * key**k).sum(axis=1, keepdims=True)
+            size**k * (shares * coefficients**k).sum(axis=1, keepdims=True)
             + sum(
-                comb(k, i) * size ** (k - i) * weighting.dot(shares * key ** (k - i), i)
+                comb(k, i) * size ** (k - i) * weighting.dot(shares * coefficients ** (k - i), i)
                 for i in range(1, k + 1)
             )
             for k in (1, 2, 3)
@@ -273,9 +274,9 @@ class Projection:
             )
             third -= size**3 * revisions
         third = third * self.level[:, None] ** 3
-        if self.doubt.any():
+        if self.extra_variance.any():
             # It is that of a gamma whose mean is the case estimates.
-            gamma = divide(2 * self.number * self.doubt**2, self.case)
+            gamma = divide(2 * self.number * self.extra_variance**2, self.case)
             third += gamma[:, None] * weighting.dot(self.share) ** 3
         return np.asarray(third)
 
@@ -287,14 +288,19 @@ class Projection:
             lags = np.flatnonzero(self.active[cohort])
             ahead = lags + origin + self.delay[cohort] - self.valuation - 1
             block = np.zeros((len(lags), len(lags)))
-            for development, direct, spread, key in self.forms:
-                size, moved = spread[cohort, lags], development.covariance[band] @ key[band, passed]
-                block += np.outer(size, size * (moved @ key[band, passed]))
-                if direct:
+            for development, has_payments, allocation, coefficients in self.forms:
+                size, moved = (
+                    allocation[cohort, lags],
+                    development.covariance[band] @ coefficients[band, passed],
+                )
+                block += np.outer(size, size * (moved @ coefficients[band, passed]))
+                if has_payments:
                     cross = np.outer(size, moved[lags])
                     block += development.covariance[band][np.ix_(lags, lags)] - cross - cross.T
             share = self.share[cohort, lags]
-            block = self.level[cohort] ** 2 * block + self.doubt[cohort] * np.outer(share, share)
+            block = self.level[cohort] ** 2 * block + self.extra_variance[cohort] * np.outer(
+                share, share
+            )
             total[np.ix_(ahead, ahead)] += self.number[cohort] * block
         return total
 
@@ -307,46 +313,16 @@ class Projection:
         volume, band = (self.number * self.level)[cohort], self.band[cohort]
         shape = (cells, self.severity.paid.mean.size)
         parts, trend = [], np.zeros(cells)
-        for development, direct, spread, key in self.forms:
-            own = sparse.csr_array((volume * direct, (rows, band * width + lag)), shape=shape)
+        for development, has_payments, allocation, coefficients in self.forms:
+            own = sparse.csr_array((volume * has_payments, (rows, band * width + lag)), shape=shape)
             columns = band * width + self.passed[cohort]
-            keyed = sparse.csr_array((volume * spread[cohort, lag], (rows, columns)), shape=shape)
-            parts.append((development, own, keyed, key))
+            allocated = sparse.csr_array(
+                (volume * allocation[cohort, lag], (rows, columns)), shape=shape
+            )
+            parts.append((development, own, allocated, coefficients))
             slope = development.drift[self.band]
             slope += (self.origin - self.latest)[:, None] * development.mean[self.band]
-            offset = (key[self.band, self.passed] * slope).sum(axis=1, keepdims=True)
-            change = direct * slope - spread * offset
+            offset = (coefficients[self.band, self.passed] * slope).sum(axis=1, keepdims=True)
+            change = has_payments * slope - allocation * offset
             trend += np.bincount(rows, volume * change[cohort, lag], cells)
         return Sensitivity(parts, self.severity.trend.se * trend)
-
-
-@dataclass(frozen=True, eq=False)
-class Sensitivity:
-    """The estimation error of future cells, linear in independent standard variables."""
-
-    parts: list[tuple[Development, Any, Any, FloatArray]]
-    trend: FloatArray
-
-    def loadings(self, sums: Any) -> FloatArray:
-        """Return the loadings of the sums that the rows of a sparse matrix make of the cells."""
-        columns = [(sums @ self.trend)[:, None]]
-        for development, own, keyed, key in self.parts:
-            (bands, lags), error = development.mean.shape, development.error
-            by_age = (sums @ keyed).toarray().reshape(-1, bands, lags).transpose(1, 0, 2)
-            through = (by_age @ key).transpose(1, 0, 2).reshape(-1, bands * lags)
-            gradient = (sums @ own).toarray() - through
-            columns.append(gradient @ error.reshape(bands * lags, error.shape[2]))
-        return np.hstack(columns)
-
-    def shocks(self, rng: np.random.Generator, size: int) -> list[FloatArray]:
-        """Draw errors of the trend and of each development's means, to be shared by all cohorts."""
-        errors = (development.error for development, *_ in self.parts)
-        moves = [np.tensordot(e, rng.standard_normal((e.shape[2], size)), 1) for e in errors]
-        return [rng.standard_normal(size), *moves]
-
-    def response(self, shocks: list[FloatArray]) -> FloatArray:
-        """Return the change of each cell in each draw."""
-        change, size = np.outer(self.trend, shocks[0]), len(shocks[0])
-        for (_, own, keyed, key), move in zip(self.parts, shocks[1:], strict=True):
-            change += own @ move.reshape(-1, size) - keyed @ (key @ move).reshape(-1, size)
-        return change

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,6 @@ from triangle_glm.models.claims.parts import Part
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.covariance import Sum
 from triangle_glm.reserves.engine import Simulation
-
-if TYPE_CHECKING:
-    from triangle_glm.models.claims.results import ClaimsResults
 
 _NAMES = ("reported claims (RBNS)", "unreported claims (IBNR)", "unexpired risk (CBNI)")
 
@@ -99,12 +97,14 @@ class ClaimsReserve(Split, PartReserve):
     True
     """
 
-    def __init__(self, fit: ClaimsResults, parts: tuple[Part, ...]) -> None:
-        super().__init__(parts, fit.title)
-        self.estimate = fit
+    def __init__(
+        self, parts: tuple[Part, ...], unexpired: Callable[[], Part], title: str, tail_note: str
+    ) -> None:
+        super().__init__(parts, title)
+        self._unexpired, self._tail_note = unexpired, tail_note
 
     def _part(self, index: int) -> Reserve:
-        part = self._parts[index] if index < 2 else self.estimate._unexpired
+        part = self._parts[index] if index < 2 else self._unexpired()
         reserve = PartReserve((part,), f"{self.title}, {_NAMES[index]}")
         if index == 1:
             reserve.future = replace(part.cells, latest=0 * part.cells.latest)
@@ -117,7 +117,7 @@ class ClaimsReserve(Split, PartReserve):
                 f"Of the total, {name}: {part.total:,.0f} with s.e. {part.se:,.0f}."
                 for name, part in zip(_NAMES, parts, strict=False)
             ),
-            *self.estimate._tail_notes(),
+            self._tail_note,
         ]
 
 
@@ -133,9 +133,11 @@ class ClaimsSample(Split, ReserveSample):
     True
     """
 
-    def __init__(self, fit: ClaimsResults, simulation: Simulation, title: str) -> None:
+    def __init__(
+        self, simulation: Simulation, *, title: str, unexpired: Callable[[], Part]
+    ) -> None:
         super().__init__(simulation, title=title)
-        self.estimate = fit
+        self._unexpired = unexpired
         self._samples: dict[int, ReserveSample] = {}
 
     def _part(self, index: int) -> Reserve:
@@ -144,7 +146,7 @@ class ClaimsSample(Split, ReserveSample):
             kernel, cells = simulation.kernel, simulation.cells
             assert isinstance(kernel, ClaimsKernel)
             if index == 2:
-                part = self.estimate._unexpired
+                part = self._unexpired()
                 kernel, cells = ClaimsKernel((PartKernel.of(part),), (0,)), part.cells
             else:
                 kernel = replace(kernel, wanted=(index,))

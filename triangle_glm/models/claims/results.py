@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
-from triangle_glm.models.claims import diagnostics, experience
+from triangle_glm.models.claims import diagnostics, distributions, experience, reinsurance
 from triangle_glm.models.claims.bootstrap import ClaimsKernel, PartKernel
 from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import divide
@@ -23,14 +23,15 @@ from triangle_glm.models.claims.open_claims import case_variances
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
 from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample
-from triangle_glm.models.claims.severity import Severity, net_moments
+from triangle_glm.models.claims.setup import Setup
+from triangle_glm.models.claims.severity import Severity
 from triangle_glm.models.description import Description
+from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Simulation
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims import Claims
-from triangle_glm.triangles.claims.claims import checked_treaty
+from triangle_glm.triangles.claims.claims import checked_treaty, contents
 
 if TYPE_CHECKING:
     from triangle_glm.models.claims.model import ClaimsModel
@@ -59,19 +60,27 @@ class ClaimsResults(Results):
     (['severity[0]', 'severity[1]'], 131)
     """
 
+    # The last origin ends at the valuation, and later accidents are the separate part `cbni`.
+    covers_unexpired = False
+
     def __init__(
-        self, model: ClaimsModel, histories: Histories, severity: Severity, counts: Results
+        self,
+        model: ClaimsModel,
+        setup: Setup,
+        histories: Histories,
+        severity: Severity,
+        counts: Results,
     ) -> None:
         self.model, self.triangle, self.counts = model, model.triangle, counts
-        self._histories, self._severity = histories, severity
+        self._setup, self._histories, self._severity = setup, histories, severity
         latest = histories.grid.valuation
-        reported = Projection.reported(severity, histories, latest, model._estimates)
-        estimated = model._parameters is None and not model.claims._ledger.grouped
+        reported = Projection.reported(severity, histories, latest, setup.estimates)
+        estimated = setup.parameters is None and not setup.ledger.grouped
         if estimated and histories.outstanding.any():
             reported = reported.at_least(case_variances(histories))
         unreported = Projection.unreported(severity, Counts.unreported(counts), latest)
         self._projections = reported, unreported
-        if model._counts is None:
+        if setup.counts is None:
             warn_of_mix(histories, unreported, lambda: self.reserve().se)
         if (dispersion := self._dispersion()) > _OVERDISPERSED:
             warn(
@@ -82,7 +91,7 @@ class ClaimsResults(Results):
 
     @property
     def title(self) -> str:
-        return f"Claim-level model, {self.model._basis} basis"
+        return f"Claim-level model, {self._setup.basis} basis"
 
     def future_cells(self, dev_periods: int | None) -> FutureCells:
         grid = self.triangle.grid
@@ -97,11 +106,19 @@ class ClaimsResults(Results):
                 warn(f"Nothing is paid after {width} periods. For more, give the model a tail=.")
         return FutureCells.of(grid.extended(dev_periods or width), self.triangle.arrays.latest)
 
+    def on_basis(self, basis: str | None) -> Results:
+        if basis == "incurred":
+            raise ModelError(
+                "This reserve is always future payments. For the change in incurred, take off the "
+                "case estimates; to estimate from them, give basis='incurred' to ClaimsModel."
+            )
+        return super().on_basis(basis)
+
     def _parts(self, cells: FutureCells) -> tuple[Part, ...]:
         return tuple(Part(projection, cells) for projection in self._projections)
 
     def project(self, cells: FutureCells) -> ClaimsReserve:
-        return ClaimsReserve(self, self._parts(cells))
+        return ClaimsReserve(self._parts(cells), self._unexpired, self.title, self._tail_note())
 
     def sampler(self, cells: FutureCells, method: str) -> ClaimsKernel:
         return ClaimsKernel(tuple(map(PartKernel.of, self._parts(cells))), (0, 1))
@@ -114,6 +131,8 @@ class ClaimsResults(Results):
         method: str | None = None,
         dev_periods: int | None = None,
         threads: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
     ) -> ClaimsSample:
         """Simulate the outcome as other models do, with the parts ``rbns``, ``ibnr`` and ``cbni``.
 
@@ -125,13 +144,33 @@ class ClaimsResults(Results):
         True
         """
         check_choice("method", "parametric" if method is None else method, self.bootstrap_methods)
-        cells = self.future_cells(dev_periods)
-        simulation = Simulation.plan(self.sampler(cells, "parametric"), cells, draws, seed, threads)
-        return ClaimsSample(self, simulation, f"{self.title}, parametric bootstrap")
+        self.on_basis(basis)
+        _check_earned(earned)
+        sample = self._simulate(
+            partial(self.sampler, method="parametric"),
+            f"{self.title}, parametric bootstrap",
+            draws,
+            seed,
+            threads,
+            dev_periods,
+            earned,
+            wrap=partial(ClaimsSample, unexpired=self._unexpired),
+        )
+        return cast(ClaimsSample, sample)
 
-    @cached_property
+    def _reserve(
+        self,
+        project: Callable[[FutureCells], Reserve],
+        dev_periods: int | None,
+        earned: Any,
+        *,
+        one_year: bool = False,
+    ) -> Reserve:
+        _check_earned(earned)
+        return super()._reserve(project, dev_periods, earned, one_year=one_year)
+
     def _unexpired(self) -> Part:
-        exposure, grid = self.model._unexpired, self.triangle.grid
+        exposure, grid = self._setup.unexpired, self.triangle.grid
         if exposure is None:
             raise ModelError(
                 "The cost of unexpired risk needs its exposure. Give the model unexpired=, in the "
@@ -150,8 +189,9 @@ class ClaimsResults(Results):
         return experience.past_moments(self._histories, self._severity)
 
     def expected(self) -> FloatArray:
-        reserve, grid = self.reserve(), self.triangle.grid
-        future = reserve.future.scatter(reserve._mean)[:, : grid.shape[1]]
+        cells, grid = self.future_cells(None), self.triangle.grid
+        mean = np.sum([part.mean for part in self._parts(cells)], axis=0)
+        future = cells.scatter(mean)[:, : grid.shape[1]]
         return np.where(grid.future, future, self._past[0])
 
     def standardized(self) -> FloatArray:
@@ -164,14 +204,6 @@ class ClaimsResults(Results):
         (mean, variance), past = self._past, ~self.triangle.grid.future
         squares = (self.triangle.arrays.incremental - mean)[past] ** 2
         return float(divide(squares.sum(), variance[past].sum()))
-
-    def _band_index(self) -> pd.Index:
-        firsts = np.flatnonzero(np.diff(self._severity.bands, prepend=-1)).tolist()
-        names = [
-            f"{first}" if after == first + 1 else f"{first}-{after - 1}"
-            for first, after in pairwise(firsts)
-        ]
-        return pd.Index([*names, f"{firsts[-1]}+"], name="delay")
 
     @cached_property
     def _mix(self) -> FloatArray:
@@ -202,7 +234,7 @@ class ClaimsResults(Results):
                 ],
             },
             index=[
-                *(f"severity[{name}]" for name in self._band_index()),
+                *(f"severity[{name}]" for name in self._severity.band_index),
                 "trend",
                 *(f"share[{lag}]" for lag in range(lags)),
             ],
@@ -218,16 +250,23 @@ class ClaimsResults(Results):
         """Their standard errors; zero for those that were given."""
         return self._coefficients["std err"].rename("bse")
 
-    def severity(self, *, share: float = 1.0, retention: float | None = None) -> pd.DataFrame:
+    def severity(
+        self, *, share: float = 1.0, retention: float | None = None, method: str = "moments"
+    ) -> pd.DataFrame:
         """Return a claim's ultimate ``mean``, ``sd`` and ``skewness`` by reporting delay.
 
-        The amounts are at the level of the latest accident period.
+        The amounts are at the level of the latest accident period. A fitted distribution's
+        parameters are in the table's ``attrs``.
 
         Parameters
         ----------
         share, retention : float, optional
-            Reinsurance, as in `Claims.net`. With a retention the gross amount is taken to be
-            lognormal, which reaches beyond the largest claim seen (Neuhaus 2014, 13.2).
+            Reinsurance, as in `Claims.net` (Neuhaus 2014, 13.2).
+        method : {"moments", "pareto", "norberg", "settlement"}
+            By default the moments that the reserve uses; under a retention, a lognormal with those
+            moments. The others are second opinions from single claims (Neuhaus 2014, 5.4): a Pareto
+            distribution, Norberg's gamma sizes that are reported the sooner the larger they are, or
+            the settled claims weighted by the pattern of settlement.
 
         Examples
         --------
@@ -235,20 +274,44 @@ class ClaimsResults(Results):
         >>> fit = tg.ClaimsModel(tg.Claims.example()).fit()
         >>> bool((fit.severity(retention=5000)["mean"] < fit.severity()["mean"]).all())
         True
+        >>> fit.severity(method="settlement").columns.tolist()
+        ['mean', 'sd', 'skewness']
         """
         share, limit = checked_treaty(share, retention)
-        gross = self._severity.basis.moments
-        one, two, three = (share**k * moment for k, moment in enumerate(gross, 1))
-        if limit < np.inf:
-            if (one <= 0).any():
-                raise ModelError(
-                    f"The mean claim at delay {self._band_index()[one <= 0][0]} is not positive, so "
-                    "it has no lognormal. Fit the model to claims.net(...) instead."
-                )
-            one, two, three = net_moments(gross[0], gross[1], share, limit)
-        sd = np.sqrt(np.where(two - one**2 > 1e-12 * two, two - one**2, 0.0))
-        skewness = divide(three - 3 * one * two + 2 * one**3, sd**3)
-        return pd.DataFrame({"mean": one, "sd": sd, "skewness": skewness}, index=self._band_index())
+        sizes = distributions.fitted(method, self._setup, self._severity)
+        return distributions.table(sizes, share, limit, self._severity.band_index)
+
+    def recoveries(
+        self, *, share: float = 1.0, retention: float | None = None, method: str | None = None
+    ) -> pd.DataFrame:
+        """Return the reserve by origin: ``gross``, the reinsurance recoveries on it, and ``net``.
+
+        The ``recoveries`` add up those of the ``quota_share``, on the whole reserve, and those of
+        the excess of loss: ``excess_reported``, on case estimates that are over the retention, and
+        ``excess_unreported`` (Neuhaus 2014, chapter 13). All are undiscounted. For errors and cash
+        flows, fit a model to `Claims.ceded` or `Claims.net`.
+
+        Parameters
+        ----------
+        share, retention : float, optional
+            As in `Claims.net`.
+        method : str, optional
+            One of those of `severity`, by which to expect unreported claims over the retention.
+            By default no credit is taken for them.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.ClaimsModel(tg.Claims.example()).fit()
+        >>> total = fit.recoveries(share=0.8, retention=5000).sum()
+        >>> round(float(total["quota_share"] / total["gross"]), 6)
+        0.2
+        """
+        share, limit = checked_treaty(share, retention)
+        sizes = (
+            None if method is None else distributions.fitted(method, self._setup, self._severity)
+        )
+        return reinsurance.recoveries(self._setup, *self._projections, share, limit, sizes)
 
     @property
     def pattern(self) -> pd.DataFrame:
@@ -280,7 +343,7 @@ class ClaimsResults(Results):
         >>> tg.ClaimsModel(tg.Claims.example()).fit().implied().shape
         (8, 7)
         """
-        return experience.implied(self)
+        return experience.implied(self._histories, *self._projections, self._setup.exposure)
 
     def actual_vs_expected(
         self, later: Claims | Triangle, *, by: str = "origin", dev_periods: int | None = None
@@ -302,22 +365,23 @@ class ClaimsResults(Results):
         """
         if not isinstance(later, Claims):
             return super().actual_vs_expected(later, by=by, dev_periods=dev_periods)
-        split, own = experience.development(self, later), self.model.claims
-        triangle = own._with(later._ledger).triangle()
+        ledger, own = contents(later)[0], self.model.claims
+        split = experience.development(self._histories, *self._projections, ledger)
+        triangle = Claims(ledger, own.grain, contents(own)[1]).triangle()
         paid = super().actual_vs_expected(triangle, by=by, dev_periods=dev_periods)
         if by == "origin":
             return paid.join(split).fillna(dict.fromkeys(split.columns, 0.0))
         return paid.assign(**split.sum()) if by == "total" else paid
 
-    def _tail_notes(self) -> list[str]:
+    def _tail_note(self) -> str:
         basis, lags = self._severity.basis, self._severity.lags
         mean = self._mix @ basis.mean
         if share := float(divide(mean[lags:].sum(), mean.sum())):
-            return [f"The tail, from {lags} period(s) after the report, is {share:.1%} of a claim."]
-        return [f"No tail: {self.model._basis} amounts end {lags - 1} period(s) after the report."]
+            return f"The tail, from {lags} period(s) after the report, is {share:.1%} of a claim."
+        return f"No tail: {self._setup.basis} amounts end {lags - 1} period(s) after the report."
 
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self, self.standardized())
+        return diagnostics.linearize(*self._past, self.standardized())
 
     def describe(self) -> Description:
         model, coefficients = self.model, self._coefficients
@@ -325,7 +389,7 @@ class ClaimsResults(Results):
             "Claims reported": len(model.claims),
             "Valuation": str(model.claims.valuation.date()),
             "Claim numbers": self.counts.title,
-            "Claim sizes": "estimated" if model._parameters is None else "given",
+            "Claim sizes": "estimated" if self._setup.parameters is None else "given",
             "Annual trend": "{:.2%} (s.e. {:.2%})".format(*coefficients.loc["trend"]),
             "Dirichlet concentration": self._severity.paid.concentration,
             "Dispersion of the paid triangle": self._dispersion(),
@@ -339,9 +403,17 @@ class ClaimsResults(Results):
                 ["reported", "unreported", "reported_severity", "unreported_severity"]
             ],
         }
-        notes = self._tail_notes()
-        if model._estimates is not None:
+        notes = [self._tail_note()]
+        if self._setup.estimates is not None:
             notes.append(
                 "Reported claims stand at the estimates given; their error is the model's."
             )
         return Description(facts, tables, notes)
+
+
+def _check_earned(earned: Any) -> None:
+    if not isinstance(earned, bool | np.bool_ | None):
+        raise DataError(
+            "Claims have their own accident dates, so the reserve is of past accidents and needs no "
+            "earned shares. Leave out earned=; the cost of later accidents is reserve().cbni."
+        )

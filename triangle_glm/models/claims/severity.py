@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
-from triangle_glm.models.claims.development import MAX_CONCENTRATION, Development, Structure
-from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample, complete
+from triangle_glm.models.claims.development import MAX_CONCENTRATION, Development, IncrementMoments
+from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample
 from triangle_glm.models.claims.histories import Histories, delay_bands
 from triangle_glm.models.claims.tails import case_tail, chosen_tail, late_share
 from triangle_glm.models.claims.trend import Trend, estimate_trend
+from triangle_glm.patterns.tails import Tail
 
 # A pattern with this share in its last period has not visibly ended.
 NOTABLE_SHARE = 0.01
@@ -50,6 +53,20 @@ class Severity:
     def band(self, delays: IntArray) -> IntArray:
         return self.bands[np.minimum(delays, len(self.bands) - 1)]
 
+    @property
+    def firsts(self) -> IntArray:
+        """The first delay of each band."""
+        return np.flatnonzero(np.diff(self.bands, prepend=-1))
+
+    @property
+    def band_index(self) -> pd.Index:
+        """The bands' names, such as ``3``, ``8-9`` and ``10+``."""
+        names = [
+            f"{first}" if after == first + 1 else f"{first}-{after - 1}"
+            for first, after in pairwise(self.firsts)
+        ]
+        return pd.Index([*names, f"{self.firsts[-1]}+"], name="delay")
+
     def surprises(self, histories: Histories, latest: int) -> FloatArray:
         """Return each cohort's ``sum(loading * (X - mean))`` over its claims and their past."""
         basis, grid = self.basis, histories.grid
@@ -70,7 +87,7 @@ def estimate(
     *,
     incurred: bool,
     trend: Trend | None,
-    tail: float | str | None,
+    tail: Tail | None,
     reach: int,
 ) -> Severity:
     """Estimate everything from the histories, with room for ``reach`` lags at least."""
@@ -82,13 +99,11 @@ def estimate(
     if trend is None:
         trend = estimate_trend(histories, amounts, bands)
     levels = trend.levels(np.arange(grid.shape[0]), grid.valuation)
-    if tail not in (None, 1):
+    if tail is not None and tail.given != 1:
         # Late lags are seen only for short delays, whose claims may be smaller, so level them first.
         whole = Sample(histories, bands, levels, histories.lags)
-        pooled = (
-            whole.claims[:, 0] @ complete(whole.averages(amounts / whole.level), whole.claims)[0]
-        )
-    own = timing = chosen_tail(tail, pooled, grid.dev_months)
+        pooled = whole.pooled(amounts / whole.level)
+    own = timing = chosen_tail(tail, pooled, grid)
     if incurred:
         timing = case_tail(histories, own)
     longest = max(len(own.shares), len(timing.shares))
@@ -134,13 +149,13 @@ def given(parameters: Mapping[str, FloatArray], trend: Trend, reach: int) -> Sev
     mean, sd, skewness = (values[np.minimum(bands, len(values) - 1)] for values in by_delay)
     concentration = min(float(parameters["concentration"][0]), MAX_CONCENTRATION)
     cv2, third = (sd / mean) ** 2, skewness * sd**3 + 3 * mean * sd**2 + mean**3
-    shares = Structure.dirichlet(np.outer(mean, pattern), cv2, concentration)
+    shares = IncrementMoments.dirichlet(np.outer(mean, pattern), cv2, concentration)
     incurred = None
     if revised:
         steps = np.outer(mean, revised[0])
         # A lag with no variance shows the severity exactly; a tiny one has the same effect.
         own = np.maximum(np.outer(mean, revised[1]), 1e-9 * steps**2)
-        incurred = Development(Structure(steps, own, cv2), MAX_CONCENTRATION, third)
+        incurred = Development(IncrementMoments(steps, own, cv2), MAX_CONCENTRATION, third)
     return Severity(bands, trend, Development(shares, concentration, third), incurred, lags)
 
 
@@ -156,8 +171,8 @@ def checked_parameters(parameters: Any, *, incurred: bool) -> dict[str, FloatArr
     checked = {}
     for name, values in parameters.items():
         try:
-            vector = np.atleast_1d(np.array(values, dtype=float))
-        except (TypeError, ValueError):
+            vector = _as_vector(values)
+        except (TypeError, ValueError, IndexError):
             vector = np.full(1, np.nan)
         signed, size = name in ("skewness", "revisions"), 1 if name == "concentration" else 240
         valid = (np.abs(vector) < 1e50) & (
@@ -176,21 +191,10 @@ def checked_parameters(parameters: Any, *, incurred: bool) -> dict[str, FloatArr
     return checked
 
 
-def net_moments(
-    mean: FloatArray, second: FloatArray, share: float, retention: float
-) -> list[FloatArray]:
-    """Return three moments about zero of ``min(retention, share * Y)`` for a lognormal Y.
-
-    With ``z = (log(retention / share) - mu) / s`` the k-th is
-    ``share**k * E Y**k * Phi(z - k s) + retention**k * Phi(-z)`` (Neuhaus 2014, 13.2 and 13.3).
-    """
-    from scipy.special import log_ndtr
-
-    spread = np.sqrt(np.maximum(np.log(second / mean**2), 1e-30))
-    centre = np.log(share * mean) - spread**2 / 2
-    z = (np.log(retention) - centre) / spread
-    return [
-        np.exp(k * centre + (k * spread) ** 2 / 2 + log_ndtr(z - k * spread))
-        + np.exp(k * np.log(retention) + log_ndtr(-z))
-        for k in (1, 2, 3)
-    ]
+def _as_vector(values: Any) -> FloatArray:
+    """Return numbers; a column of `ClaimsResults.severity` is repeated over each band's delays."""
+    vector = np.atleast_1d(np.array(values, dtype=float))
+    if isinstance(values, pd.Series) and values.index.name == "delay":
+        firsts = [int(str(band).rstrip("+").split("-")[0]) for band in values.index]
+        return vector.repeat(np.diff(firsts, append=firsts[-1] + 1))
+    return vector

@@ -24,7 +24,6 @@ from triangle_glm.triangles.claims.ledger import (
     months,
 )
 from triangle_glm.triangles.claims.records import Columns, read_ledger, valuation_day
-from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import Triangle, on_grid
 from triangle_glm.triangles.valuations import to_latest_money
 
@@ -267,13 +266,36 @@ class Claims:
         >>> round(float(net.by_claim()["paid"].max()))
         5000
         """
+        return self._with(self._retained(share, retention))
+
+    def ceded(self, *, share: float = 1.0, retention: float | None = None) -> Claims:
+        """Return the reinsurers' part of each claim: the gross amounts less those of `net`.
+
+        A model of these claims gives the recoveries with their errors and cash flows.
+
+        Parameters
+        ----------
+        share, retention : float, optional
+            What the insurer keeps, as in `net`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> claims = tg.Claims.example()
+        >>> ceded = claims.ceded(share=0.8).by_claim()["paid"].sum()
+        >>> round(float(ceded / claims.by_claim()["paid"].sum()), 6)
+        0.2
+        """
+        return self._with(self._ledger.less(self._retained(share, retention)))
+
+    def _retained(self, share: float, retention: float | None) -> Ledger:
         share, limit = checked_treaty(share, retention)
         if retention is not None and self._ledger.grouped:
             raise DataError(
                 "A retention applies to single claims, and these records are grouped. Use share= "
                 "alone, or the lognormal moments of fit.severity(retention=...)."
             )
-        return self._with(self._ledger.retained(share, limit))
+        return self._ledger.retained(share, limit)
 
     def deflate(self, index: Any) -> Claims:
         """Return the claims in the money of the latest period; see `Triangle.deflate`.
@@ -288,7 +310,7 @@ class Claims:
         >>> bool(real.by_claim()["paid"].sum() > claims.by_claim()["paid"].sum())
         True
         """
-        ledger, grid = self._ledger, self._grid(self._year_end)
+        ledger, grid = self._ledger, self._ledger.square(grain_months(self._grain), self._year_end)
         factors = to_latest_money(grid, ~grid.future, index)[0][diagonals(grid, ledger.day)]
         case = None if ledger.case is None else ledger.case * factors
         return self._with(replace(ledger, paid=ledger.paid * factors, case=case))
@@ -308,12 +330,6 @@ class Claims:
         names = {name: name for name in ("claim", "accident", "report", "date", "paid", "case")}
         return cls.from_records(example_records(), grain="Y", as_of="2024-12-31", **names)  # type: ignore[arg-type]
 
-    def _grid(self, year_end: int) -> Grid:
-        length = grain_months(self._grain)
-        return self._ledger.grid(
-            month_of_day(self._ledger.accident.min()), length, length, year_end
-        )
-
     def __repr__(self) -> str:
         ledger = self._ledger
         case = "no case estimates"
@@ -323,6 +339,11 @@ class Claims:
             f"<Claims: {len(self):,} with accidents from {date_of(ledger.accident.min())}, as of "
             f"{date_of(ledger.end)}; paid {ledger.paid.sum():,.0f}, {case}>"
         )
+
+
+def contents(claims: Claims) -> tuple[Ledger, int]:
+    """Return the records of claims and the month in which their years end, for the models."""
+    return claims._ledger, claims._year_end
 
 
 def checked_treaty(share: Any, retention: Any) -> tuple[float, float]:

@@ -127,6 +127,20 @@ class Ledger:
             case = np.minimum(paid + share * case, retention) - net
         return replace(self, paid=run_steps(net, self.first), case=case)
 
+    def less(self, other: Ledger) -> Ledger:
+        """Return what is left of each record after another share of the same records."""
+
+        def rest(whole: FloatArray, part: FloatArray) -> FloatArray:
+            # A claim that is wholly kept must leave exactly nothing, or it would count as open.
+            return np.where(np.abs(whole - part) > 1e-9 * np.abs(whole), whole - part, 0.0)
+
+        case = None if self.case is None or other.case is None else rest(self.case, other.case)
+        return replace(self, paid=rest(self.paid, other.paid), case=case)
+
+    def square(self, length: int, year_end: int) -> Grid:
+        """Return the grid of accident and development periods of ``length`` months."""
+        return self.grid(month_of_day(self.accident.min()), length, length, year_end)
+
     def grid(self, first: int, length: int, step: int, year_end: int) -> Grid:
         """Return the grid whose origins hold the month ``first`` and run to the valuation.
 
