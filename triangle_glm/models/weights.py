@@ -56,7 +56,7 @@ def check_exposure(triangle: Triangle) -> None:
 
 
 def _refuse_negative(exposure: FloatArray, grid: Grid) -> None:
-    if (negative := (exposure < 0).any(axis=1)).any():
+    if (negative := exposure.min(axis=1) < 0).any():
         raise ModelError(
             f"The exposure is negative at {grid.name_origins(negative)}. Correct it, remove it "
             "with .with_exposure(None), or use a model that needs none, such as Mack."

@@ -78,6 +78,10 @@ class FutureCells:
         rectangle[self.origin, self.dev] = values
         return rectangle
 
+    def add_by_origin(self, values: FloatArray) -> FloatArray:
+        """Add up a vector over the future cells within each origin."""
+        return np.bincount(self.origin, values, self.grid.shape[0]).astype(float)
+
     def groups(self, by: str) -> tuple[IntArray, int]:
         """Return each cell's group and the number of groups: by origin, calendar or total."""
         if by == "origin":

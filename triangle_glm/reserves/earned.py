@@ -107,7 +107,7 @@ class Earned:
     ) -> Earned:
         """Split a projection. With ``horizon``, only so many calendar periods' noise counts."""
         grid, mean, sums = cells.grid, whole.mean, cells.groups("origin")
-        to_come, size = (np.bincount(cells.origin, x, len(shares)) for x in (mean, np.abs(mean)))
+        to_come, size = cells.add_by_origin(mean), cells.add_by_origin(np.abs(mean))
         process, estimation = (
             part.variances(np.ones(len(cells)), *sums) for part in (whole.process, whole.estimation)
         )

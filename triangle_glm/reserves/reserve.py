@@ -246,7 +246,7 @@ class Reserve:
         nominal = columns["reserve"]
         if self._discounts is not None:
             cells = self._weights * self._mean / self._discounts[self.future.ahead]
-            nominal = np.bincount(self.future.origin, cells, len(latest))
+            nominal = self.future.add_by_origin(cells)
         first = {"latest": latest, "reserve": columns["reserve"], "ultimate": latest + nominal}
         return readable(pd.DataFrame(first | columns, index=self.future.index("origin")))
 
@@ -420,7 +420,7 @@ class Reserve:
     def _only(self, kept: BoolArray) -> Self:
         """Return the reserve of some of the cells, counting the others as zero."""
         changed = copy.copy(self)
-        changed._kept, changed._known = kept, {}
+        changed._kept, changed._known = kept if self._kept is None else kept & self._kept, {}
         return changed
 
     def summary(self) -> Summary:

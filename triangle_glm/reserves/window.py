@@ -23,7 +23,9 @@ def within(reserve: Reserve, months: int, *, builds_on_latest: bool) -> Reserve:
     if rest:
         split = cells.ahead == periods
         origins, size = cells.origin[split], np.abs(whole.mean[split])
-        weights[split] = [_early_part(cells, whole.mean, k, rest) for k in np.flatnonzero(split)]
+        weights[split] = [
+            _early_part(cells, whole.mean, k, rest) for k in np.flatnonzero(split).tolist()
+        ]
         variance = whole.process.variances(1.0 * split, *cells.groups("origin"))[origins]
         # A chain of factors also counts the noise in the latest amount as process variance.
         to_date = np.abs(np.nan_to_num(cells.latest[origins])) if builds_on_latest else 0 * size
@@ -37,9 +39,15 @@ def _early_part(cells: FutureCells, mean: FloatArray, cell: int, months: int) ->
     grid, origin = cells.grid, cells.origin[cell]
     own, latest = cells.origin == origin, np.nan_to_num(cells.latest[origin])
     start = grid.latest_months[origin] + grid.dev_months * cells.ahead[cell]
-    before, ultimate = latest + mean[own & (cells.dev < cells.dev[cell])].sum(), latest + mean[own].sum()
+    before, ultimate = (
+        latest + mean[own & (cells.dev < cells.dev[cell])].sum(),
+        latest + mean[own].sum(),
+    )
     if start <= 0 or not ultimate or abs(mean[cell]) <= 1e-9 * abs(ultimate):
         return months / grid.dev_months
-    knots, shares = start + np.array([0.0, grid.dev_months]), np.array([before, before + mean[cell]])
+    knots, shares = (
+        start + np.array([0.0, grid.dev_months]),
+        np.array([before, before + mean[cell]]),
+    )
     reached = developed_at(knots[:1] + months, knots, shares / ultimate, grid.origin_months)[0]
     return float((reached * ultimate - before) / mean[cell])

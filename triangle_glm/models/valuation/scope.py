@@ -141,7 +141,7 @@ class Scope:
             explain_square(grid)
         if not (self.splits or grid.elapsed[-1] < 1):
             return reserve
-        to_come = np.bincount(self.cells.origin, whole_mean, grid.shape[0])
+        to_come = self.cells.add_by_origin(whole_mean)
         if not self.fit.covers_unexpired:
             note(f"The reserve is for accidents up to {grid.valuation_label()}.", topic="unexpired")
         elif self.splits:
