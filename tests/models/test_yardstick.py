@@ -1,6 +1,7 @@
 """No reserve or error far from Mack's comes in silence."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import triangle_glm as tg
@@ -40,3 +41,18 @@ def test_the_default_glm_seldom_warns_on_real_triangles_and_always_when_it_is_fa
     counts, silent = caveats.count("glm", {}, basis, every=2, draws=0)
     assert counts["warned"] <= 0.15 * counts["fitted"]
     assert not silent
+
+
+def test_a_triangle_valued_inside_a_year_is_compared_too():
+    rows = np.nan_to_num(LUMPY.incremental.to_numpy())
+    paid = [
+        (f"{2020 + i}-01-15", f"{2020 + i + j}-03-01", rows[i, j])
+        for i in range(5)
+        for j in range(5 - i)
+    ]
+    frame = pd.DataFrame(paid, columns=["loss", "on", "paid"])
+    triangle = tg.Triangle.from_transactions(
+        frame, origin="loss", date="on", value="paid", grain="Y", as_of="2024-06-30"
+    )
+    with pytest.warns(tg.TriangleWarning, match="the chain ladder's is 12,989"):
+        tg.GLM(triangle, family="normal").fit().reserve(earned=True)

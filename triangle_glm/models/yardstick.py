@@ -12,7 +12,8 @@ from typing import Literal
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import collect_warnings, warn
+from triangle_glm.errors import TriangleError, collect_warnings, warn
+from triangle_glm.models.link_ratio import Mack
 from triangle_glm.models.link_ratio.batch import Total, totals
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.triangles import Triangle
@@ -29,7 +30,13 @@ _ROUNDING = 1e-7
 def mack_total(triangle: Triangle) -> Total | None:
     """Return Mack's reserve and error, or None if he has none for this triangle."""
     with collect_warnings(quiet=True):
-        return totals([triangle]).get(0)
+        if found := totals([triangle]):
+            return found[0]
+        try:
+            reserve = Mack(triangle).fit().reserve(earned=False)
+        except TriangleError:
+            return None
+        return Total(reserve.total, reserve.se, ())
 
 
 def warn_if_far(

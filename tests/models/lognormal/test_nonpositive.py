@@ -1,4 +1,5 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -52,9 +53,28 @@ def test_the_default_shift_is_announced_and_scales_with_the_currency():
     totals = []
     for rate in (1, 1e-6):
         triangle = tg.Triangle(MESSY.incremental * rate, cumulative=False)
-        with pytest.warns(tg.TriangleWarning, match="added to every increment"):
-            totals.append(tg.LogNormal(triangle, nonpositive="shift").fit().reserve().total / rate)
+        fit = tg.LogNormal(triangle, nonpositive="shift").fit()
+        assert "added to every increment" in fit.notes[0]
+        totals.append(fit.reserve().total / rate)
     assert totals[0] == pytest.approx(totals[1])
+
+
+def test_a_default_shift_on_which_the_reserve_turns_warns_by_how_much():
+    rows = [[900, 200, 40, -8, 0], [980, 230, 35, -5], [850, 180, 42], [1040, 250], [1500]]
+    triangle = tg.Triangle(rows, cumulative=False)
+    with pytest.warns(tg.TriangleWarning, match=r"lift \(origin 1, age 4\)"):
+        fit = tg.LogNormal(triangle, nonpositive="shift").fit()
+    constant, move = map(
+        float, re.match(r"([\d.]+) .* roughly (-?[\d.]+)", fit.warnings[0]).groups()
+    )
+    doubled = tg.LogNormal(triangle, nonpositive="shift", shift=2 * constant).fit()
+    totals = [each.reserve(estimator="ml").total for each in (fit, doubled)]
+    assert move == pytest.approx(totals[1] - totals[0], rel=0.01)
+
+
+def test_a_dropped_zero_that_hardly_matters_is_only_noted():
+    fit = tg.LogNormal(altered({(4, 0): 0.0}), nonpositive="drop").fit()
+    assert "(origin 5, age 1) are left out" in fit.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -190,7 +190,7 @@ def _worst_cell(fit: Statistics) -> str:
 def warn_of_unseen_movement(fit: Statistics, reserve: Reserve) -> None:
     """Warn if ages that cancel exactly, and so carry no error, would add much to it."""
     problem, grid = fit.problem, fit.problem.grid
-    ages = problem.amount.any(axis=0) & ~fit.solution.cells.any(axis=0)
+    ages = np.asarray(problem.amount.any(axis=0) & ~fit.solution.cells.any(axis=0))
     if not ages.any():
         return
     past, future = problem.cells[:, ages].sum(axis=0), grid.future[:, ages].sum(axis=0)

@@ -99,10 +99,13 @@ class EmpiricalBayes(LogLinearModel):
             names = [family.name for family in each.families]
             covariances[each.factor] = pd.DataFrame(root @ root.T, index=names, columns=names)
             if not root.any():
+                # The standard error of one level's mean log, at the average weight of a level.
+                unseen = np.sqrt(scale * each.families[0].levels / regression.weight.sum())
                 warn(
                     f"The {each.factor} variance is estimated as zero: the {_NOUNS[each.factor]} "
                     "differ no more than chance explains, so they are pooled, and the error allows "
-                    "for no difference between them. method='modal' keeps the variance positive."
+                    f"for no difference between them, though ones of about {unseen:.0%} would go "
+                    "unseen. method='modal' keeps the variance positive."
                 )
         posterior = split.posterior(split.spectrum(whole_root(groups, roots)), scale)
         unidentified = np.asarray(~np.hstack([vague, random]).any(axis=1))
