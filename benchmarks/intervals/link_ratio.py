@@ -15,6 +15,8 @@ GRID = tg.datasets.load("taylor_ashe").grid
 
 
 def mack_step(alpha, rng, before, step):
+    if alpha == 2:
+        return FACTORS[step] * rng.normal(before, TYPICAL[step] * SPREADS[step])
     shape = (before / TYPICAL[step]) ** alpha / SPREADS[step] ** 2
     return before * FACTORS[step] * rng.gamma(shape) / shape
 

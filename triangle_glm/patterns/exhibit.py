@@ -56,7 +56,8 @@ def link_ratio_table(
 
 def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
     """Return four averages of the link ratios that are not excluded: of all, then of the latest."""
-    grid, rows = triangle.grid, {}
+    grid = triangle.grid
+    rows: dict[str, FloatArray] = {}
     counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
     for count in (None, *counts):
         links = Selection.chosen(grid, last=count).links(triangle)

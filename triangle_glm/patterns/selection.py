@@ -112,8 +112,8 @@ class Selection:
             spared |= unwanted.any(axis=0) & ~enough
         if spared.any():
             note(
-                f"Dropping link ratios from {triangle.grid.name_ages(spared)} would leave fewer than "
-                f"{self.preserve}, so they are kept."
+                f"Dropping link ratios from {triangle.grid.name_ages(spared)} would leave too "
+                f"few (preserve={self.preserve}), so they are kept."
             )
         return links.only(~dropped)
 

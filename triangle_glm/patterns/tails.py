@@ -38,7 +38,8 @@ def gather_remainder(parts: FloatArray) -> FloatArray:
 
 
 def _within(parts: FloatArray, periods: int) -> FloatArray:
-    return np.bincount(np.minimum(np.arange(len(parts)), periods - 1), parts, periods)
+    period = np.minimum(np.arange(len(parts)), periods - 1)
+    return np.bincount(period, parts, periods).astype(float)
 
 
 def _spread(size: float, decay: float, periods: int) -> FloatArray:

@@ -88,7 +88,7 @@ def test_a_rule_that_would_empty_a_step_drops_nothing_and_says_so():
     fit = tg.Mack(TAYLOR_ASHE, drop_below=1.08).fit()
     assert_allclose(fit.params["9-10"], PLAIN.params["9-10"])
     assert_allclose(fit.params["8-9"], C[1, 8] / C[1, 7])
-    assert "ages 7, 9 would leave fewer than 1" in fit.notes[0]
+    assert "ages 7, 9 would leave too few" in fit.notes[0]
 
 
 def test_options_by_step_give_each_step_what_it_would_have_alone():

@@ -46,9 +46,8 @@ def totals(triangles: Sequence[Triangle]) -> dict[int, Total]:
 
 
 def _is_plain(triangle: Triangle) -> bool:
-    """Say whether the last origin is complete, and the amounts carry no caveat of their own."""
-    arrays = triangle.arrays
-    return bool(triangle.grid.elapsed[-1] == 1 and getattr(arrays, "reported", None) is None)
+    """Say whether the valuation ends both an origin period and a development period."""
+    return bool(triangle.grid.elapsed[-1] == 1 and triangle.arrays.reported is None)
 
 
 def _alike(triangles: list[Triangle]) -> Iterator[tuple[int, Total]]:

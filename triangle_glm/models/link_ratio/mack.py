@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,12 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import (
     DataError,
     ModelError,
-    TriangleError,
     check_choice,
-    collect_warnings,
     warn,
 )
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio import diagnostics
-from triangle_glm.models.link_ratio.batch import Total, totals
 from triangle_glm.models.link_ratio.bootstrap import MackKernel, ReReservingKernel
 from triangle_glm.models.link_ratio.chain import (
     Chain,
@@ -157,21 +153,6 @@ class Mack(Model):
         if (triangle.arrays.cumulative <= 0).any():
             warn_of_amounts(triangle, links, averaging.alpha)
         return MackResults(self, self._choices, links, averaging.estimates(links, triangle.grid))
-
-    @classmethod
-    def _totals(cls, triangles: Sequence[Triangle]) -> list[Total | TriangleError]:
-        """Return each triangle's reserve, error and warnings, or why it has none. Never warns."""
-
-        def alone(triangle: Triangle) -> Total | TriangleError:
-            try:
-                with collect_warnings(quiet=True) as messages:
-                    reserve = cls(triangle).fit().reserve()
-                    return Total(reserve.total, reserve.se, messages)
-            except TriangleError as error:
-                return error
-
-        found = totals(triangles) if cls is Mack else {}
-        return [found.get(k) or alone(triangle) for k, triangle in enumerate(triangles)]
 
 
 class MackResults(LinkRatioResults):
