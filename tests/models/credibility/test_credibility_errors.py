@@ -9,6 +9,9 @@ from tests.reference import simulated_increments
 from triangle_glm.errors import collect_warnings
 from triangle_glm.triangles.triangle import on_grid
 
+# Triangles that lie at their mean give Mack next to no error, so that any other is far from his.
+pytestmark = pytest.mark.filterwarnings("ignore:The (reserve|standard error) is .*(ladder|Mack)'s")
+
 EXPOSURE = np.array([900.0, 1400, 700, 2000, 1100])
 NEXT = 800.0
 SHARES = np.array([0.3, 0.35, 0.2, 0.1, 0.05])
@@ -35,6 +38,12 @@ CASES = {
     ),
     "walk": (tg.RandomWalkCredibility, {"prior": MEAN, "variances": {"row": STEP}}, WALK, None),
     "general": (tg.Credibility, {"mean": MEAN, "covariance": SEASONAL}, SEASONAL, None),
+    "chosen": (
+        tg.HesselagerWitting,
+        AMOUNTS | {"prior": MEAN, "concentration": 15, "credibility": [1, 0.8, 0.5, 0.3, -0.1]},
+        INDEPENDENT,
+        OBSERVATION,
+    ),
     "gamma": (tg.PoissonGamma, {"prior": MEAN, "variances": {"row": ROW}}, INDEPENDENT, None),
     "gamma, no prior": (tg.PoissonGamma, {"variances": {"row": ROW}}, INDEPENDENT, None),
     "walk, no prior": (tg.RandomWalkCredibility, {"variances": {"row": STEP}}, WALK, None),
@@ -42,12 +51,12 @@ CASES = {
 VOLUME = np.outer([*EXPOSURE, NEXT], SHARES)
 
 
-def fit_to(name, square, grid=GRID):
-    model, options = CASES[name][:2]
+def fit_to(name, square, grid=GRID, **changes):
+    model, options = CASES[name][0], {"pattern": SHARES} | CASES[name][1] | changes
     values = np.where(grid.future, np.nan, square[:5])
     triangle = on_grid(grid, values, cumulative=False, exposure=EXPOSURE[:, None])
     with collect_warnings(quiet=True):
-        return model(triangle, pattern=SHARES, **options).fit()
+        return model(triangle, **options).fit()
 
 
 def cell_covariance(name):
@@ -69,7 +78,7 @@ def squares_of(name, square, grid):
     return np.where(np.vstack([grid.future, [True] * 5]), predicted, square).ravel()
 
 
-@pytest.mark.parametrize("name", list(CASES)[:8])
+@pytest.mark.parametrize("name", list(CASES)[:9])
 def test_errors_are_those_of_the_predictors_coefficients_on_the_whole_covariance(name):
     centre, units = MEAN * VOLUME, np.eye(30).reshape(30, 6, 5)
     today, later = (
@@ -140,6 +149,51 @@ def test_each_msep_is_the_mean_squared_error_in_its_own_model(name):
     scores = np.array(scores)
     assert (np.abs(scores.mean(axis=0)) < 3.5 / np.sqrt(count)).all()
     assert (np.abs((scores**2).mean(axis=0) - 1) < 3.5 * np.sqrt(2 / count)).all()
+
+
+def test_chosen_factors_have_the_books_errors():
+    square, z = simulate("gamma", np.random.default_rng(2)), np.array([1, 0.9, 0.2, 0.5, 0.0])
+    seen, left = ((VOLUME[:5] * cells).sum(axis=1) for cells in (~GRID.future, GRID.future))
+    own = (square[:5] * ~GRID.future).sum(axis=1) / seen
+    table = fit_to("gamma", square, credibility=z).reserve().by_origin()
+    assert_allclose(table["reserve"], left * (z * own + (1 - z) * MEAN))
+    # Neuhaus (2014), 4.35 and 4.37.
+    of_level = z**2 * MEAN / seen + (1 - z) ** 2 * ROW
+    assert_allclose(table["se"] ** 2, left**2 * of_level + left * MEAN)
+    # Neuhaus (2014), 7.19, 7.20 and 7.22.
+    within, between = OBSERVATION + EXPOSURE * (ROW + MEAN**2) / 16, (15 * ROW - MEAN**2) / 16
+    fit = fit_to("witting", square, credibility=dict(zip(range(5, 0, -1), z[::-1], strict=True)))
+    of_level = z**2 * within / seen + (1 - z) ** 2 * between
+    assert_allclose(fit.reserve().by_origin()["se"] ** 2, left**2 * of_level + left * within)
+
+
+def test_a_factor_over_twice_the_optimal_one_is_worse_than_the_prior():
+    rng, seen = np.random.default_rng(0), (VOLUME[:5] * ~GRID.future).sum(axis=1)
+    z = np.array([1, 0.5, 1, 0.2, 1])
+    variances = {"row": ROW, "observation": 10.0}
+    table = fit_to("straub", MEAN * VOLUME, credibility=z, variances=variances).against_prior()
+    level = rng.normal(MEAN, np.sqrt(ROW), (100_000, 5))
+    own = rng.normal(level, np.sqrt(10 / seen))
+    errors = [(factor * own + (1 - factor) * MEAN - level).std(axis=0) for factor in (z, 0, 1)]
+    assert_allclose(table[["se", "prior_se", "chain_ladder_se"]].T, errors, rtol=0.01)
+    assert table["worse_than_prior"].tolist() == (errors[0] > errors[1]).tolist()
+
+
+def test_the_normal_power_has_the_skewness_of_the_posteriors_negative_binomials():
+    from scipy.stats import nbinom, norm
+
+    square = simulate("gamma", np.random.default_rng(1))
+    fit, z = fit_to("gamma", square), norm.ppf(0.995)
+    shape = MEAN**2 / ROW + (square[:5] * ~GRID.future).sum(axis=1)
+    rate = MEAN / ROW + (VOLUME[:5] * ~GRID.future).sum(axis=1)
+    left = (VOLUME[:5] * GRID.future).sum(axis=1)
+    laws = nbinom(shape[1:], (rate / (rate + left))[1:]), nbinom(MEAN**2 / ROW, 70 / (70 + NEXT))
+    for reserve, law in zip((fit.reserve(), fit.next_period(NEXT)), laws, strict=True):
+        mean, variance, skewness = law.stats("mvs")
+        skew = np.sum(skewness * variance**1.5) / np.sum(variance) ** 1.5
+        expected = np.sum(mean) + np.sqrt(np.sum(variance)) * (z + skew * (z**2 - 1) / 6)
+        assert_allclose(reserve.quantile(0.995, distribution="normal_power"), expected)
+    assert abs(expected - laws[1].ppf(0.995)) < 1.5
 
 
 def test_the_poisson_gamma_errors_are_the_posteriors():

@@ -36,6 +36,13 @@ def test_without_a_prior_bornhuetter_ferguson_is_the_poisson_glm_of_the_ages_alo
     assert (ours.credibility == 0).all()
 
 
+def test_with_any_other_pattern_an_estimated_prior_is_cape_cods():
+    fit = tg.BornhuetterFerguson(TAYLOR_ASHE, pattern="chain_ladder").fit()
+    used_up = EXPOSURE @ tg.Mack(TAYLOR_ASHE).fit().development()["developed"][::-1]
+    assert_allclose(fit.prior, TAYLOR_ASHE.latest.sum() / used_up)
+    assert "as in Cape Cod" in str(fit.summary())
+
+
 def test_credibility_zero_is_bornhuetter_ferguson_and_one_is_the_chain_ladder():
     def reserves(model, **options):
         return model(TAYLOR_ASHE, **options).fit().reserve().by_origin()["reserve"]
@@ -48,6 +55,8 @@ def test_credibility_zero_is_bornhuetter_ferguson_and_one_is_the_chain_ladder():
     assert_allclose(reserves(tg.BuhlmannStraub, variances=full), reserves(tg.Mack))
     assert_allclose(reserves(tg.Benktander, prior=9000, iterations=1000), reserves(tg.Mack))
     assert_allclose(reserves(tg.CapeCod, decay=0), reserves(tg.Mack))
+    assert_allclose(reserves(tg.BuhlmannStraub, credibility=1), reserves(tg.Mack))
+    assert_allclose(reserves(tg.BuhlmannStraub, credibility=0), reserves(tg.CapeCod))
 
 
 @pytest.mark.parametrize(("concentration", "rtol"), [(1e6, 1e-3), (np.inf, 1e-10)])
@@ -75,7 +84,7 @@ def test_buhlmann_straub_is_where_de_vylders_iteration_ends():
     volume, amount = np.outer(EXPOSURE, shares), TAYLOR_ASHE.incremental.to_numpy()
     weight = (volume * ~np.isnan(amount)).sum(axis=1)
     own = np.nansum(amount, axis=1) / weight
-    within = np.nansum(volume * (amount / volume - own[:, None]) ** 2) / 45
+    within = np.nansum(volume * (amount / volume - own[:, None]) ** 2) / 36
     between = 1.0
     for _ in range(500):
         factor = between * weight / (between * weight + within)
@@ -86,6 +95,11 @@ def test_buhlmann_straub_is_where_de_vylders_iteration_ends():
     assert_allclose(fit.credibility, factor)
     assert_allclose(fit.prior, mean)
     assert_allclose(fit.params, mean + factor * (own - mean))
+    assert round(fit.reserve().total) == 16_750_229
+    # A given pattern takes none of the 45 degrees of freedom.
+    given = tg.BuhlmannStraub(TAYLOR_ASHE, pattern=shares).fit()
+    assert_allclose(given.variances["observation"], within * 36 / 45)
+    assert round(given.reserve().total) == 17_025_393
 
 
 def trapezoid(square, exposure):
@@ -154,11 +168,11 @@ def test_an_estimated_start_of_the_walk_is_a_vague_one():
 @pytest.mark.parametrize(
     "model", [tg.BuhlmannStraub, tg.CapeCod, tg.PoissonGamma, tg.RandomWalkCredibility]
 )
-def test_a_variance_below_zero_is_set_to_zero_with_a_warning(model):
+def test_a_variance_below_zero_is_set_to_zero_with_a_note(model):
     rows = [[30, 20, 10], [35, 17, 9], [27, 22], [31]]
     triangle = tg.Triangle(rows, cumulative=False, exposure=100)
-    with pytest.warns(tg.TriangleWarning, match="set to zero"):
-        fit = model(triangle).fit()
+    fit = model(triangle).fit()
+    assert any("set to zero" in text for text in fit.notes)
     assert fit.variances["row"] == 0
     assert (fit.credibility == 0).all()
     assert_allclose(
@@ -178,6 +192,6 @@ def test_results_scale_with_the_currency_and_not_with_the_exposures_unit(seed, r
         triangle = tg.Triangle(values * scale, cumulative=False, exposure=size * np.arange(5, 11))
         with collect_warnings(quiet=True):
             fit = model(triangle).fit()
-        reserves = fit.reserve(), fit.one_year(), fit.next_period(size)
+            reserves = fit.reserve(), fit.one_year(), fit.next_period(size)
         figures.append([[reserve.total / scale, reserve.se / scale] for reserve in reserves])
     assert_allclose(*figures, rtol=1e-7)

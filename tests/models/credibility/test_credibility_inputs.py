@@ -11,6 +11,7 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD, quarterly
 from tests.reference import clrd_paid
 from triangle_glm.errors import collect_warnings
+from triangle_glm.models.credibility import ExpectedLoss
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 COUNTS = tg.Triangle(
@@ -30,16 +31,89 @@ MODELS = [
 def test_a_pattern_may_come_from_any_fit_or_be_written_either_way():
     plain, mack = tg.CapeCod(TAYLOR_ASHE).fit(), tg.Mack(TAYLOR_ASHE).fit()
     table = mack.development()
-    for pattern in (
-        mack,
-        tg.GLM(TAYLOR_ASHE).fit(),
-        plain,
-        table,
-        table["share"],
-        table["developed"],
-    ):
+    for pattern in mack, tg.GLM(TAYLOR_ASHE).fit(), plain:
         fit = tg.CapeCod(TAYLOR_ASHE, pattern=pattern).fit()
         assert_allclose(fit.reserve().by_origin(), plain.reserve().by_origin())
+    for pattern in table, table["share"], table["developed"], mack.to_pattern():
+        reserve = tg.CapeCod(TAYLOR_ASHE, pattern=pattern).fit().reserve()
+        assert_allclose(reserve.cells, plain.reserve().cells)
+        assert "pattern as known" in reserve.notes[0]
+
+
+def test_a_pattern_at_other_ages_is_interpolated_with_a_note():
+    pattern = tg.Pattern.from_cdf({6: 5, 18: 1.6, 30: 1.1, 42: 1.0}, grain="Y")
+    variances = {"row": 1e-4, "observation": 0.1}
+    fit = tg.BornhuetterFerguson(COUNTS, prior=0.1, pattern=pattern, variances=variances).fit()
+    left = 1 - pattern.at([36, 24, 12]).developed.sort_index(ascending=False)
+    assert_allclose(fit.reserve().by_origin()["reserve"], 100 * left)
+    assert any("interpolated" in text for text in fit.notes)
+
+
+def test_a_pattern_of_another_origin_grain_is_refused_though_the_ages_match():
+    rows = [[30 * 0.7**age for age in range(16 - i)] for i in range(16)]
+    origins = pd.period_range("2021Q1", periods=16, freq="Q")
+    triangle = tg.Triangle(rows, cumulative=False, origins=origins, exposure=125)
+    by_year = tg.Mack(triangle.regrain("Y", dev_grain="Q")).fit()
+    with pytest.raises(tg.DataError, match="annual origins"):
+        tg.BornhuetterFerguson(triangle, prior=0.8, pattern=by_year)
+
+
+@pytest.mark.parametrize("periods", [11, 13, 60])
+def test_dev_periods_retimes_a_given_tail_and_keeps_its_size(periods):
+    options = {"tail": 1.05, "tail_decay": 0.7}
+    fit = tg.BornhuetterFerguson(TAYLOR_ASHE, **options).fit()
+    assert round(fit.reserve(dev_periods=periods).total) == 15_626_559
+    assert_allclose(fit.bootstrap(2000, seed=1, dev_periods=periods).total, 15_626_559, rtol=0.01)
+    full = tg.BuhlmannStraub(TAYLOR_ASHE, credibility=1, **options).fit()
+    mack = tg.Mack(TAYLOR_ASHE, **options).fit()
+    assert_allclose(*(x.reserve(dev_periods=periods).cells for x in (full, mack)))
+
+
+@pytest.mark.parametrize("model", [*MODELS[:4], tg.PoissonGamma, ExpectedLoss])
+def test_at_mid_year_exposure_and_pattern_are_both_the_whole_years(model):
+    quarters = pd.period_range("2021Q1", "2024Q2", freq="Q")
+    rows = [([40, 30, 20, 10] + [0] * 10)[: 14 - i] for i in range(14)]
+    years = tg.Triangle(rows, cumulative=False, origins=quarters, exposure=125).regrain("Y")
+    fit = model(years, **({"prior": 0.8} if model is ExpectedLoss else {})).fit()
+    assert_allclose([fit.reserve(earned=e).total for e in (True, False)], [100, 300])
+    assert_allclose(fit.bootstrap(4000, seed=1, earned=True).total, 100, rtol=0.01)
+    if model is not ExpectedLoss:
+        assert_allclose(fit.one_year(earned=True).total, 100)
+        assert_allclose(fit.bootstrap(50, seed=1, earned=True, method="refit").total, 100)
+
+
+@pytest.mark.parametrize("model", [tg.CapeCod, tg.BuhlmannStraub])
+def test_an_age_whose_movements_cancel_leaves_the_error_of_the_order_of_macks(model):
+    rows = [
+        [2000, 2600, 2750, 2700, 2705, 2707],
+        [2100, 2790, 2900, 2960, 2968],
+        [1900, 2480, 2640, 2631],
+        [2200, 2900, 3050],
+        [2300, 2960],
+        [2250],
+    ]
+    triangle = tg.Triangle(rows, cumulative=True, exposure=4000)
+    fit, mack = model(triangle).fit(), tg.Mack(triangle).fit().reserve()
+    assert 0.7 < fit.reserve().se / mack.se < 2
+    for method in "parametric", "refit":
+        assert_allclose(fit.bootstrap(4000, seed=1, method=method).se, fit.reserve().se, rtol=0.06)
+
+
+def test_a_late_age_that_falls_is_a_note_and_no_warning():
+    rows = [[900, 1100, 1140, 1132, 1132], [980, 1210, 1245, 1240], [850, 1030, 1072], [1040, 1290]]
+    fit = tg.CapeCod(tg.Triangle([*rows, [960]], cumulative=True, exposure=1500)).fit()
+    assert any("negative at age 4" in text for text in fit.notes)
+    assert not fit.warnings
+
+
+def test_a_figure_far_from_macks_names_its_cause():
+    exposure = TAYLOR_ASHE.exposure * np.array([1] * 9 + [40])
+    fit = tg.CapeCod(TAYLOR_ASHE.with_exposure(exposure)).fit()
+    with pytest.warns(tg.TriangleWarning, match="Origin 10 is reserved at"):
+        fit.reserve()
+    fit = tg.CapeCod(TAYLOR_ASHE, variances={"row": 1e10}).fit()
+    with pytest.warns(tg.TriangleWarning, match="variance between origins"):
+        fit.reserve()
 
 
 @pytest.mark.parametrize(
@@ -50,9 +124,9 @@ def test_with_full_credibility_a_tail_gives_macks_cells(tail):
     for options in (tail, {"pattern": mack}):
         fit = tg.BuhlmannStraub(TAYLOR_ASHE, variances={"observation": 0}, **options).fit()
         assert_allclose(fit.reserve().cells, mack.reserve().cells)
-        assert_allclose(
-            fit.reserve(dev_periods=10).total, tg.Mack(TAYLOR_ASHE).fit().reserve().total
-        )
+        with pytest.warns(tg.TriangleWarning, match="leave out the tail"):
+            without = fit.reserve(dev_periods=10)
+        assert_allclose(without.total, tg.Mack(TAYLOR_ASHE).fit().reserve().total)
 
 
 def test_an_additive_pattern_decays_in_its_shares():
@@ -65,7 +139,8 @@ def test_an_additive_pattern_decays_in_its_shares():
 def test_priors_go_by_label_and_may_cover_the_next_period():
     options = {"pattern": [0.5, 0.3, 0.2]}
     fit = tg.BornhuetterFerguson(COUNTS, prior={2024: 0.3, 2022: 0.1, 2023: 0.2}, **options).fit()
-    assert_allclose(fit.reserve().by_origin()["reserve"], [0, 40, 150])
+    with pytest.warns(tg.TriangleWarning, match="Origin 2024 is reserved at 0.3"):
+        assert_allclose(fit.reserve().by_origin()["reserve"], [0, 40, 150])
     with pytest.warns(tg.TriangleWarning, match="takes the last origin's"):
         assert_allclose(fit.next_period(100).total, 30)
     fit = tg.BornhuetterFerguson(COUNTS, prior=[0.1, 0.2, 0.3, 0.4], **options).fit()
@@ -96,7 +171,8 @@ def test_amounts_known_only_as_a_cumulative_count_as_experience():
 def test_an_origin_with_no_claims_yet_is_still_reserved_when_none_come_at_first():
     rows = [[0, 30, 10], [0, 50, 14], [0, 20], [0]]
     fit = tg.PoissonGamma(tg.Triangle(rows, cumulative=False, exposure=100)).fit()
-    assert_allclose(fit.reserve().by_origin()["reserve"].iloc[-1], 100 * fit.prior.iloc[-1])
+    with pytest.warns(tg.TriangleWarning, match="Origin 4 is reserved"):
+        assert_allclose(fit.reserve().by_origin()["reserve"].iloc[-1], 100 * fit.prior.iloc[-1])
 
 
 def test_a_labelled_covariance_goes_by_label():
@@ -130,7 +206,11 @@ def test_the_general_form_with_a_dispersion_is_buhlmann_straub():
         (tg.CapeCod, {"pattern": [50, 30, 20]}, "adds up to 100"),
         (tg.CapeCod, {"pattern": [0.5, 0.8, 0.9]}, "ending at 1"),
         (tg.CapeCod, {"pattern": [0.5, 0.3, 0.1, 0.1], "tail": 1.1}, "already reaches"),
-        (tg.CapeCod, {"pattern": tg.Mack(quarterly()).fit()}, "regrain"),
+        (tg.BornhuetterFerguson, {"prior": 0.1, "trend": 0.05}, "additive"),
+        (tg.BornhuetterFerguson, {"future_trend": 5}, "future_trend=5"),
+        (tg.BuhlmannStraub, {"credibility": 40}, "write 40%"),
+        (tg.BuhlmannStraub, {"credibility": [1, 0.5]}, "3 origins"),
+        (ExpectedLoss, {"prior": None}, "needs a loss ratio"),
         (tg.CapeCod, {"pattern": [1.5, 1.1, 1.02]}, "development factors"),
         (tg.CapeCod, {"pattern": pd.Series({3: 0.2, 2: 0.3, 1: 0.5})}, "order of age"),
         (tg.CapeCod, {"trend": 5}, "0.05"),
@@ -190,12 +270,12 @@ def test_every_figure_is_finite_or_explained(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
-def test_fits_pickle_and_their_summaries_say_what_the_errors_leave_out(model):
+def test_fits_pickle_and_their_summaries_say_what_the_errors_cover(model):
     with collect_warnings(quiet=True):
         fit = model(TAYLOR_ASHE).fit()
-    again, reserve, sample = pickle.loads(
-        pickle.dumps((fit, fit.reserve(), fit.bootstrap(50, seed=1)))
-    )
+        things = fit, fit.reserve(), fit.bootstrap(50, seed=1)
+    again, reserve, sample = pickle.loads(pickle.dumps(things))
     assert again.reserve().se == reserve.se
     assert len(sample.draws) == 50
-    assert all("as known" in str(x.summary()) for x in (again, reserve, fit.next_period(1)))
+    for thing in again, reserve, sample, fit.next_period(1):
+        assert "errors include that of the development pattern" in str(thing.summary())

@@ -7,13 +7,18 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import triangle_glm as tg
-from tests.models.credibility.interval_study import EXPOSURE, FUTURE, SHARES, study
 from tests.models.credibility.test_credibility_errors import CASES, MEAN, VOLUME, fit_to
 from tests.models.link_ratio.awkward import AWKWARD
 from triangle_glm.errors import collect_warnings
 from triangle_glm.reserves.engine import Tally
 from triangle_glm.triangles.triangle import altered
 
+# Triangles that lie at their mean give Mack next to no error, so that any other is far from his.
+pytestmark = pytest.mark.filterwarnings("ignore:The (reserve|standard error) is .*(ladder|Mack)'s")
+
+SHARES = np.array([0.07, 0.17, 0.18, 0.19, 0.11, 0.075, 0.07, 0.05, 0.065, 0.02])
+EXPOSURE = np.array([1.1, 1.3, 1.25, 1.1, 1.0, 1.0, 0.95, 0.9, 0.7, 0.75])
+FUTURE = np.add.outer(range(10), range(10)) > 9
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 VARIANCES = {"variances": {"row": 0.3, "observation": 30.0}}
 LAGS = np.abs(np.subtract.outer(range(6), range(6)))
@@ -76,34 +81,27 @@ def test_with_full_credibility_counts_have_the_poisson_glms_error(row):
     triangle = tg.Triangle(np.where(FUTURE, np.nan, counts), cumulative=False, exposure=EXPOSURE)
     glm = tg.GLM(triangle).fit()
     with collect_warnings(quiet=True):
-        sample = refit(tg.PoissonGamma(triangle, variances={"row": row}).fit(), 20_000)
+        fit = tg.PoissonGamma(triangle, variances={"row": row}).fit()
+        sample = refit(fit, 20_000)
     expected = glm.reserve().by_origin()
     assert_allclose(sample.by_origin()["reserve"], expected["reserve"], rtol=1e-6)
     assert_allclose(sample.by_origin()["se"], expected["se"] / np.sqrt(glm.scale), rtol=0.02)
     assert_allclose(sample.se, glm.reserve().se / np.sqrt(glm.scale), rtol=0.02)
+    assert_allclose(fit.reserve().by_origin()["se"], expected["se"] / np.sqrt(glm.scale), rtol=1e-6)
+    assert_allclose(fit.reserve().se, glm.reserve().se / np.sqrt(glm.scale), rtol=1e-6)
 
 
 @pytest.mark.parametrize("row", [1e24, 1e100])
 def test_with_full_credibility_amounts_come_near_the_poisson_glms_error(row):
     # The GLM's variances grow with each origin's level, and these do not.
     triangle = TAYLOR_ASHE.with_exposure(1)
-    fit = tg.BuhlmannStraub(triangle, variances={"row": row}).fit()
-    assert_allclose(refit(fit).se, tg.GLM(triangle).fit().reserve().se, rtol=0.03)
-    plain = tg.Benktander(triangle, pattern="chain_ladder", iterations=1000).fit()
+    known = {"observation": tg.BuhlmannStraub(triangle).fit().variances["observation"]}
+    fit = tg.BuhlmannStraub(triangle, variances=known | {"row": row}).fit()
+    for reserve in fit.reserve(), refit(fit):
+        assert_allclose(reserve.se, tg.GLM(triangle).fit().reserve().se, rtol=0.03)
+    plain = tg.Benktander(triangle, pattern="chain_ladder", iterations=1000, variances=known).fit()
     assert_allclose(fit.reserve().se, plain.reserve().se)
     assert_allclose(fit.one_year().se, plain.one_year().se)
-
-
-@pytest.mark.parametrize(
-    "name", ["Bühlmann-Straub", "Bornhuetter-Ferguson, no prior", "Poisson-gamma"]
-)
-def test_the_refit_covers_the_truth_where_the_known_pattern_does_not(name):
-    # Over 150 squares a coverage of 90% has a standard error of 2.4%.
-    table = study(name, 150, 200)
-    assert 0.82 < table.loc["refit", "inside 90%"] < 0.97
-    assert 0.8 < table.loc["refit", "error ratio"] < 1.25
-    assert table.loc["parametric", "inside 90%"] < 0.82
-    assert table.loc["parametric", "error ratio"] > 1.25
 
 
 def test_the_draws_are_centred_on_the_reserve_in_every_view_and_repeat():
@@ -118,26 +116,18 @@ def test_the_draws_are_centred_on_the_reserve_in_every_view_and_repeat():
     assert_array_equal(again.inflate(0.1).by_origin(), sample.inflate(0.1).by_origin())
 
 
-def test_summaries_say_whose_error_is_too_small():
-    fit = tg.BuhlmannStraub(TAYLOR_ASHE).fit()
-    for thing in fit, fit.reserve().discount(0.02), fit.one_year(), fit.bootstrap(50, seed=1):
-        assert "estimated from this triangle, so they are too small" in text_of(thing)
-        assert 'method="refit"' in text_of(thing)
-    assert "50 draws with seed 1" in text_of(fit.bootstrap(50, seed=1))
-    assert "include that of the development pattern" in text_of(refit(fit, 50))
-    given = tg.BuhlmannStraub(TAYLOR_ASHE, pattern=fit.pattern).fit()
-    assert "too small" not in text_of(given.reserve()) + text_of(refit(given, 50))
-
-
 def test_another_fits_pattern_and_an_estimated_tail_stay_fixed_with_a_warning():
     fit = tg.CapeCod(TAYLOR_ASHE, pattern=tg.Mack(TAYLOR_ASHE).fit()).fit()
-    assert "estimated by another fit" in text_of(fit.reserve())
+    assert "taken as the chain ladder's" in text_of(fit.reserve())
     with pytest.warns(tg.TriangleWarning, match="another fit stays fixed"):
-        assert_allclose(refit(fit).se, fit.reserve().se, rtol=0.03)
+        sample = refit(fit)
+    known = tg.CapeCod(TAYLOR_ASHE, pattern=fit.pattern, variances=fit.variances).fit().reserve()
+    assert known.se < sample.se < fit.reserve().se
     fit = tg.CapeCod(TAYLOR_ASHE, tail="exponential").fit()
     with pytest.warns(tg.TriangleWarning, match="tail stays fixed"):
-        assert "the variances and the tail as known" in text_of(refit(fit, 50))
-    assert_allclose(refit(fit, 50, dev_periods=10).total, fit.reserve(dev_periods=10).total)
+        assert "the tail is taken as known" in text_of(refit(fit, 50))
+    with pytest.warns(tg.TriangleWarning, match="leave out the tail"):
+        assert_allclose(refit(fit, 50, dev_periods=10).total, fit.reserve(dev_periods=10).total)
 
 
 def test_sums_near_zero_are_raised_and_counted():

@@ -2,7 +2,9 @@
 
 from triangle_glm.models.credibility.amounts import BuhlmannStraub, HesselagerWitting
 from triangle_glm.models.credibility.counts import Credibility, PoissonGamma, RandomWalkCredibility
+from triangle_glm.models.credibility.expected_loss import ExpectedLoss
 from triangle_glm.models.credibility.fixed_weights import Benktander, BornhuetterFerguson, CapeCod
+from triangle_glm.models.credibility.rate_levels import on_level
 
 __all__ = [
     "Benktander",
@@ -10,7 +12,9 @@ __all__ = [
     "BuhlmannStraub",
     "CapeCod",
     "Credibility",
+    "ExpectedLoss",
     "HesselagerWitting",
     "PoissonGamma",
     "RandomWalkCredibility",
+    "on_level",
 ]

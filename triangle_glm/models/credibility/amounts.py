@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.models.credibility.estimation import split_dispersion
 from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import Structure
+from triangle_glm.models.credibility.formula import Assumptions
 from triangle_glm.models.credibility.model import CredibilityModel, independent
-from triangle_glm.models.link_ratio.tails import checked_number
+from triangle_glm.patterns.options import checked_number
 from triangle_glm.triangles import Triangle
 
 
@@ -29,25 +29,49 @@ class BuhlmannStraub(CredibilityModel):
         As in `BornhuetterFerguson`. Without an exposure, the origins count as equal.
     pattern : optional
         As in `BornhuetterFerguson`; by default the chain ladder's.
+    credibility : float, mapping or array-like, optional
+        Your own credibility factors: one, or one for each origin. The errors are then those of
+        these factors under the model (Neuhaus 2014, 7.22), and an estimated prior is Cape Cod's.
 
     Examples
     --------
     >>> import triangle_glm as tg
     >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe")).fit()
     >>> fit.credibility.round(2).tolist()[-3:]
-    [0.67, 0.54, 0.21]
+    [0.59, 0.46, 0.16]
     """
 
     _name = "Bühlmann-Straub"
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        prior: Any = None,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+        credibility: Any = None,
+    ) -> None:
+        self._configure(
+            triangle,
+            prior=prior,
+            credibility=credibility,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
+        )
+
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         estimated, within = self._prior is None, self._dispersion(experience)
         between = self._variances.get("row")
         if between is None:
             noise = within * experience.noise
             between = self._between(experience, lambda _: noise)
-        structure = independent(self._mean(experience), between, within, estimated)
-        return structure, {"row": between, "observation": within}
+        assumptions = independent(self._mean(experience), between, within, estimated)
+        return assumptions, {"row": between, "observation": within}
 
 
 class HesselagerWitting(CredibilityModel):
@@ -58,7 +82,7 @@ class HesselagerWitting(CredibilityModel):
 
     Parameters
     ----------
-    triangle, prior, pattern, variances, tail, tail_decay
+    triangle, prior, pattern, variances, tail, tail_decay, credibility
         As in `BuhlmannStraub`. The exposure must be by origin, and no share negative.
     concentration : float, optional
         The sum of the Dirichlet parameters; infinity is Bühlmann-Straub. By default it is
@@ -69,7 +93,7 @@ class HesselagerWitting(CredibilityModel):
     >>> import triangle_glm as tg
     >>> fit = tg.HesselagerWitting(tg.datasets.load("taylor_ashe"), concentration=200).fit()
     >>> fit.credibility.round(2).tolist()[-3:]
-    [0.71, 0.59, 0.27]
+    [0.63, 0.5, 0.2]
     """
 
     _name = "Hesselager-Witting"
@@ -84,10 +108,12 @@ class HesselagerWitting(CredibilityModel):
         variances: Mapping[str, float] | None = None,
         tail: float | str | None = None,
         tail_decay: float | None = None,
+        credibility: Any = None,
     ) -> None:
         self._configure(
             triangle,
             prior=prior,
+            credibility=credibility,
             concentration=concentration,
             pattern=pattern,
             variances=variances,
@@ -115,7 +141,7 @@ class HesselagerWitting(CredibilityModel):
             )
         super()._check_data(shares, experience)
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         mean, exposure, seen = self._mean(experience), experience.exposure, experience.seen
         fixed, slope = self._variances.get("observation"), self._slope
         sizes = exposure[experience.df > 0]
@@ -149,16 +175,16 @@ class HesselagerWitting(CredibilityModel):
             between = self._between(experience, noise)
         within, part, scatter = parts(between)
         if slope is None and part == 0:
-            warn(
-                "The variance of the pattern is estimated at or below zero and set to zero, which "
-                "is Bühlmann-Straub. To allow for it, give a value such as concentration=100."
+            note(
+                "The origins' patterns differ no more than chance explains, so this is "
+                "Bühlmann-Straub. To let them differ, give a value such as concentration=100."
             )
         if fixed is None and part > 0 and within <= 1e-12 * pooled:
-            warn(
-                "The observation variance is estimated at or below zero and set to zero: a random "
-                "pattern explains all the noise within origins."
+            note(
+                "A random pattern explains all the noise within origins, so the observation "
+                "variance is set to zero."
             )
-        structure = Structure(
+        assumptions = Assumptions(
             mean,
             np.diag(between - scatter),
             within + scatter * exposure,
@@ -166,7 +192,7 @@ class HesselagerWitting(CredibilityModel):
             self._prior is None,
         )
         concentration = 1 / part - 1 if part else np.inf
-        return structure, {
+        return assumptions, {
             "row": between,
             "observation": float(within),
             "concentration": concentration,

@@ -12,14 +12,9 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.credibility.estimation import gamma_variation, poisson_mean, step_variance
 from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import (
-    Forecast,
-    Structure,
-    Volumes,
-    Weights,
-    without_rounding,
-)
+from triangle_glm.models.credibility.formula import Assumptions
 from triangle_glm.models.credibility.model import CredibilityModel, by_origin, independent
+from triangle_glm.models.credibility.next_period import NextPeriod
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import match_labels
@@ -34,10 +29,8 @@ class CountModel(CredibilityModel):
     _counts = True
 
     def estimate(self) -> CredibilityResults:
-        grid, amount = (
-            self.triangle.grid,
-            np.where(self.triangle.arrays.observed, self.triangle.arrays.incremental, 0),
-        )
+        grid, arrays = self.triangle.grid, self.triangle.arrays
+        amount = np.where(arrays.observed, arrays.incremental, 0)
         if self._counts and (amount < 0).any():
             raise ModelError(
                 f"The count is negative at {grid.name_cells(amount < 0)}. Exclude those cells. "
@@ -70,7 +63,8 @@ class CountModel(CredibilityModel):
         if df and pearson > max(2 * df, df + 6 * np.sqrt(2 * df)):
             warn(
                 f"The cells vary {pearson / df:,.1f} times as much as Poisson counts do, so the "
-                f"errors are too low and the credibility factors too high. {_FOR_AMOUNTS}"
+                f"errors are too low and the credibility factors too high. {_FOR_AMOUNTS}",
+                topic="not Poisson",
             )
 
 
@@ -91,6 +85,8 @@ class PoissonGamma(CountModel):
     variances : mapping, optional
         ``"row"`` is the variance of the frequencies. If it is estimated around priors that differ,
         the origins share one shape, and their average variance is reported.
+    credibility : float, mapping or array-like, optional
+        As in `BuhlmannStraub`. The errors are then unconditional (Neuhaus 2014, 4.35).
 
     Examples
     --------
@@ -104,7 +100,28 @@ class PoissonGamma(CountModel):
     _name = "Poisson-gamma"
     _variance_names = ("row",)
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        prior: Any = None,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+        credibility: Any = None,
+    ) -> None:
+        self._configure(
+            triangle,
+            prior=prior,
+            credibility=credibility,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
+        )
+
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean, estimated = experience.seen, self._mean(experience), self._prior is None
         claims, weight = experience.claims[seen], experience.volumes.weight[seen]
         between: Any = self._variances.get("row")
@@ -121,22 +138,12 @@ class PoissonGamma(CountModel):
             between = variation * mean**2
         return independent(mean, between, mean, estimated), {"row": float(np.mean(between))}
 
-    def _level_covariance(self, structure: Structure, level: FloatArray) -> FloatArray:
-        """Scale it with the level, as the posterior variance is (4.27)."""
-        return structure.covariance * level / np.where(structure.mean > 0, structure.mean, np.inf)
+    def _row_slope(self, assumptions: Assumptions) -> FloatArray:
+        squares = assumptions.mean**2
+        return np.diag(squares / (squares.mean() or 1.0))
 
-    def _conditional(self, forecast: Forecast, weights: Weights) -> Forecast:
-        """Return the posterior (4.27) as a prior with no data yet, plus an estimated mean's error."""
-        structure, weight, level = forecast.structure, forecast.volumes.weight, forecast.level
-        level, between = np.maximum(level, 0.0), structure.covariance.diagonal()
-        # One over the posterior rate.
-        scale = between / np.where(between > 0, structure.mean + between * weight, 1.0)
-        of_mean = weights.pooling[0] ** 2 @ (structure.mean * weight + between * weight**2)
-        missed = without_rounding(1 - scale * weight)
-        covariance = np.diag(level * scale) + of_mean * np.outer(missed, missed)
-        posterior = Structure(level, covariance, level, structure.scatter, estimated=False)
-        nothing = np.zeros(len(level))
-        return Forecast(level, posterior, Volumes(nothing, nothing, nothing), 0 * covariance)
+    def _is_gamma(self) -> bool:
+        return self._chosen is None
 
 
 class RandomWalkCredibility(CountModel):
@@ -166,7 +173,7 @@ class RandomWalkCredibility(CountModel):
     _name = "Random-walk credibility"
     _variance_names = ("row", "initial")
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean = experience.seen, self._mean(experience)
         step, initial = self._variances.get("row"), self._variances.get("initial", 0.0)
         if step is None:
@@ -175,11 +182,13 @@ class RandomWalkCredibility(CountModel):
                 step = step_variance(
                     experience.ratio - mean[seen], mean[seen] * experience.noise, gaps
                 )
-        time = np.arange(1, len(mean) + 1)
         # An estimated start absorbs the initial variance.
-        covariance = step * np.minimum.outer(time, time) + initial * (self._prior is not None)
-        structure = Structure(mean, covariance, mean, 0 * mean, self._prior is None)
-        return structure, {"row": step} | self._variances
+        covariance = step * _steps_shared(len(mean)) + initial * (self._prior is not None)
+        assumptions = Assumptions(mean, covariance, mean, 0 * mean, self._prior is None)
+        return assumptions, {"row": step} | self._variances
+
+    def _row_slope(self, assumptions: Assumptions) -> FloatArray:
+        return _steps_shared(len(assumptions.mean))
 
 
 class Credibility(CountModel):
@@ -235,18 +244,24 @@ class Credibility(CountModel):
         self._covariance = _checked_covariance(covariance, self.triangle.grid)
         self._counts = not self._variances
 
-    def _check_next_period(self) -> None:
-        if len(self._covariance) == self.triangle.shape[0]:
-            raise ModelError(
-                "The covariance says nothing of the next period. Give it one more row and column."
-            )
-        super()._check_next_period()
+    def _next_period(self) -> NextPeriod:
+        if len(self._covariance) > self.triangle.shape[0]:
+            return super()._next_period()
+        return NextPeriod(
+            refusal="The covariance says nothing of the next period. Give it one more row and column."
+        )
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         mean = self._mean(experience)
         covariance = np.pad(self._covariance, (0, len(mean) - len(self._covariance)))
         dispersion = mean if self._counts else np.full(len(mean), self._variances["observation"])
-        return Structure(mean, covariance, dispersion, 0 * mean, False), dict(self._variances)
+        return Assumptions(mean, covariance, dispersion, 0 * mean, False), dict(self._variances)
+
+
+def _steps_shared(origins: int) -> FloatArray:
+    """Return the covariance of a random walk whose steps have a variance of 1."""
+    time = np.arange(1.0, origins + 1)
+    return np.minimum.outer(time, time)
 
 
 def _checked_covariance(covariance: Any, grid: Grid) -> FloatArray:

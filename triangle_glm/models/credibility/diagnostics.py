@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm.models.hooks import (
-    LEVEL,
-    Check,
-    Linearization,
-    level_root,
-    untested,
-)
-
-if TYPE_CHECKING:
-    from triangle_glm.models.credibility.results import CredibilityResults
-
+from triangle_glm._typing import FloatArray
+from triangle_glm.models.credibility.solution import Solution
+from triangle_glm.models.hooks import LEVEL, Check, Linearization, level_root, untested
 
 _LEAST_ORIGINS = 5
 
@@ -29,7 +22,7 @@ class Departure(NamedTuple):
     p_value: float
 
 
-def departure(fit: CredibilityResults) -> Departure | None:
+def departure(solution: Solution) -> Departure | None:
     """Regress experience less prior on a level and a trend, by generalised least squares.
 
     The scale comes from the residuals, because a variance between origins that was estimated
@@ -38,11 +31,11 @@ def departure(fit: CredibilityResults) -> Departure | None:
     """
     from scipy import stats
 
-    experience, structure = fit._experience, fit._linear.structure
+    experience, assumptions = solution.experience, solution.assumptions
     seen = np.flatnonzero(experience.seen)
-    noise = structure.dispersion[seen] * experience.noise
-    covariance = structure.covariance[np.ix_(seen, seen)] + np.diag(noise)
-    prior = fit._prior[seen]
+    noise = assumptions.dispersion[seen] * experience.noise
+    covariance = assumptions.covariance[np.ix_(seen, seen)] + np.diag(noise)
+    prior = solution.prior[seen]
     if len(seen) < _LEAST_ORIGINS or not np.isfinite(covariance).all():
         return None
     try:
@@ -56,14 +49,14 @@ def departure(fit: CredibilityResults) -> Departure | None:
     if not abs(upper[2, 2]) > 1e-9 * np.abs(upper).max():
         return None
     scores = np.sign(upper.diagonal()[:2]) * upper[:2, 2] / abs(upper[2, 2]) * np.sqrt(df)
-    tested = scores[1:] if structure.estimated else scores
-    trend = structure.estimated or abs(scores[1]) > abs(scores[0])
+    tested = scores[1:] if assumptions.estimated else scores
+    trend = assumptions.estimated or abs(scores[1]) > abs(scores[0])
     p_value = stats.f.sf(np.mean(tested**2), len(tested), df)
     return Departure(float(scores[int(trend)]), bool(trend), float(p_value))
 
 
-def check_prior(fit: CredibilityResults) -> Check:
-    if (found := departure(fit)) is None:
+def check_prior(solution: Solution) -> Check:
+    if (found := departure(solution)) is None:
         return untested("too few origins vary around the prior")
     verdict = "No sign that the origins' experience departs from the prior."
     if found.p_value <= LEVEL:
@@ -72,12 +65,60 @@ def check_prior(fit: CredibilityResults) -> Check:
     return Check(found.statistic, found.p_value, verdict)
 
 
-def linearize(fit: CredibilityResults) -> Linearization:
+def against_prior(solution: Solution) -> dict[str, np.ndarray]:
+    """Compare each origin's credibility factor, taken alone, with 0 and 1 (Neuhaus 2014, 11.6).
+
+    The level's squared error is ``z**2 noise + (1 - z)**2 variance``, a parabola in ``z`` whose
+    least is at the optimal factor. So it is over the prior's just when ``z`` is over twice that.
+    """
+    experience = solution.experience
+    forecast = replace(solution.linear, assumptions=solution.assumptions)
+    z, variance = solution.credibility.diagonal(), solution.assumptions.covariance.diagonal()
+    noise = np.zeros(len(z))
+    noise[experience.seen] = solution.assumptions.dispersion[experience.seen] * experience.noise
+    optimal = variance / np.where(experience.seen & (variance != 0), variance + noise, np.inf)
+
+    def error(factor: FloatArray | float) -> FloatArray:
+        return np.sqrt(
+            np.maximum(factor**2 * noise + (1 - factor) ** 2 * variance - forecast.floor, 0)
+        )
+
+    return {
+        "credibility": z,
+        "optimal": optimal,
+        "se": error(z),
+        "prior_se": error(0.0),
+        "chain_ladder_se": np.where(experience.seen, error(1.0), np.inf),
+        "worse_than_prior": z * (z - 2 * optimal) > 0,
+    }
+
+
+def _residuals(solution: Solution) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return each cell's volume, its residual, and the variance of its noise."""
+    triangle = solution.triangle
+    width, exposure = triangle.shape[1], solution.exposure(triangle.grid)
+    volume = exposure * solution.pattern.values[:width]
+    size = exposure * solution.experience.sizes[:width]
+    residual = triangle.arrays.incremental - volume * solution.forecast.level[:-1, None]
+    return volume, residual, solution.assumptions.dispersion[:-1, None] * size
+
+
+def standardized(solution: Solution) -> FloatArray:
+    """Divide each residual by its error, sharing an estimated pattern's leverage out evenly."""
+    volume, residual, noise = _residuals(solution)
+    forecast = replace(solution.linear, assumptions=solution.assumptions)
+    own, error = forecast.gain.diagonal()[:-1, None], forecast.error.diagonal()[:-1, None]
+    variance = (noise * (1 - 2 * volume * own) + volume**2 * error) * solution.experience.unfitted
+    known = solution.experience.cells & (variance > 1e-8 * noise) & (noise > 0)
+    return np.asarray(residual / np.sqrt(np.where(known, variance, np.nan)))
+
+
+def linearize(solution: Solution) -> Linearization:
     """Take out whatever a whole origin or age shares, which the levels and pattern do in part."""
-    volume, mean = fit._rectangle(fit.triangle.grid), fit.expected()
-    noise = fit._linear.structure.dispersion[:-1, None] * np.abs(volume)
-    cells = fit._experience.cells & (noise > 0) & (mean != 0)
+    volume, residual, noise = _residuals(solution)
+    mean = volume * solution.forecast.level[:-1, None]
+    cells = solution.experience.cells & (noise > 0) & (mean != 0)
     deviation = np.sqrt(noise[cells])
-    gain, errors = mean[cells] / deviation, fit._response_residuals()[cells] / deviation
-    skewness = (1 if fit.model._counts else 2) / np.abs(gain)
+    gain, errors = mean[cells] / deviation, residual[cells] / deviation
+    skewness = (1 if solution.counts else 2) / np.abs(gain)
     return Linearization(cells, level_root(cells, gain, origins=True), gain, errors, skewness)

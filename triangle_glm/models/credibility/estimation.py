@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import note
 
 Function = Callable[[float], float]
 
@@ -31,9 +31,9 @@ def positive_root(excess: Function, guess: float, smallest: float = 1e-13) -> fl
 
 def flag_zero(variance: float, name: str = "between origins") -> float:
     if variance == 0:
-        warn(
-            f"The variance {name} is estimated at or below zero and set to zero: the origins differ "
-            "no more than chance explains. To allow for differences, give variances={'row': ...}."
+        note(
+            f"The origins differ no more than chance explains, so the variance {name} is set to "
+            "zero. The errors allow for its being larger."
         )
     return variance
 

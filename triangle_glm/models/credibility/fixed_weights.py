@@ -13,34 +13,24 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError
+from triangle_glm.models.credibility.blending import FixedRule
 from triangle_glm.models.credibility.estimation import between_variance
 from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import (
-    Structure,
-    Volumes,
-    Weights,
-    nearness,
-    pooled_ratio,
-)
+from triangle_glm.models.credibility.formula import Assumptions
+from triangle_glm.models.credibility.inflation import CalendarTrend, checked_trend
 from triangle_glm.models.credibility.model import CredibilityModel, independent
-from triangle_glm.models.link_ratio.tails import checked_number
-from triangle_glm.reserves.engine import Rule, Tally
+from triangle_glm.patterns.options import checked_number
 from triangle_glm.triangles import Triangle
-
-DIVERGING = Rule("a share developed was lowered to 2, beyond which the iterations diverge")
 
 
 class FixedWeights(CredibilityModel):
     """A prior, given or pooled over the origins, blended with experience by a fixed rule."""
 
     _needs_exposure = True
-    _trend, _decay = 0.0, 1.0
+    _trend, _decay, _iterations = 0.0, 1.0, 1
 
     def _default_pattern(self) -> str:
         return "additive" if self._prior is None else "chain_ladder"
-
-    def _factors(self, developed: FloatArray) -> FloatArray:
-        return np.zeros(developed.shape)
 
     def _growth(self) -> FloatArray:
         """Return the trend's level at each origin and the next period; 1 at the latest origin."""
@@ -48,7 +38,7 @@ class FixedWeights(CredibilityModel):
         years = np.arange(1 - grid.shape[0], 2) * grid.origin_months / 12
         return np.asarray((1 + self._trend) ** years)
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         estimated, within = self._prior is None, self._dispersion(experience)
         mean = self._growth() if estimated else self._mean(experience)
         between = self._variances.get("row")
@@ -58,25 +48,16 @@ class FixedWeights(CredibilityModel):
                 experience.ratio, lambda _: noise, mean[experience.seen], estimated
             )
         # Pooling reproduces any multiple of the trend, so the estimate may start from zero.
-        structure = independent(mean * (not estimated), between, within, estimated)
-        return structure, {"row": between, "observation": within}
+        assumptions = independent(mean * (not estimated), between, within, estimated)
+        return assumptions, {"row": between, "observation": within}
 
-    def _weights(self, structure: Structure, volumes: Volumes) -> Weights:
-        weight = volumes.weight
-        blending = np.diag(self._factors(volumes.developed) / np.where(weight == 0, np.inf, weight))
-        if not structure.estimated:
-            return Weights(np.zeros(blending.shape), blending)
-        return Weights(pooled_ratio(weight, self._growth(), self._decay), blending)
-
-    def _revisions(
-        self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
-    ) -> FloatArray:
-        weight, pooled = volumes.weight, np.zeros(surprise.shape)
-        if structure.estimated:
-            near, growth = nearness(weight[:, 0] != 0, self._decay), self._growth()[:-1, None]
-            pooled = growth * (near @ (surprise / growth)) / (near @ weight)
-        own = (surprise - weight * pooled) / np.where(weight == 0, np.inf, weight)
-        return pooled + self._factors(volumes.developed) * own
+    def _rule(self, assumptions: Assumptions, experience: Experience) -> FixedRule:
+        if self._iterations > 2 and (beyond := experience.volumes.developed[:-1] > 2).any():
+            raise ModelError(
+                f"The pattern has {self.triangle.grid.name_origins(beyond)} at over twice the "
+                "ultimate, where repeating the method diverges. Use iterations=2."
+            )
+        return FixedRule(self._growth(), self._decay, self._iterations)
 
 
 class BornhuetterFerguson(FixedWeights):
@@ -88,18 +69,23 @@ class BornhuetterFerguson(FixedWeights):
     ----------
     triangle : Triangle
         With an exposure.
-    prior : float or array-like, optional
-        The expected ratio of ultimate claims to exposure: one, or one for each origin. A plain
-        list may end with one more, for the next period. By default it is estimated.
-    pattern : {"chain_ladder", "additive"}, fit or array-like, optional
-        The source of each age's share of the ultimate: the data, another model's results, or your
-        own shares, which add up to 1 or run up to 1. By default the chain ladder's if there is a
+    prior : float, mapping or array-like, optional
+        The a priori loss ratio, of ultimate claims to exposure: one, or one for each origin. A
+        plain list may end with one more, for the next period. By default it is all claims over all
+        exposure used up, as in `CapeCod`.
+    pattern : {"chain_ladder", "additive"}, Pattern, fit or array-like, optional
+        The source of each age's share of the ultimate: the data, a `Pattern` or a fit at any ages, or
+        your own shares, which add up to 1 or run up to 1. By default the chain ladder's if there is a
         prior, and otherwise additive: each age's claims over its exposure.
     variances : mapping, optional
         ``"row"`` is the variance of the origins' ratios around the prior, and ``"observation"``
         that of a cell over its exposure times its share. Those left out are estimated.
     tail, tail_decay : optional
         As in `Mack`.
+    trend, future_trend : float, optional
+        For the additive pattern: the annual growth of claims by calendar period, such as 0.05, up
+        to the latest diagonal and after it. By default the second is the first. The prior and the
+        levels are then in the latest diagonal's money.
 
     Examples
     --------
@@ -110,6 +96,39 @@ class BornhuetterFerguson(FixedWeights):
     """
 
     _name = "Bornhuetter-Ferguson"
+
+    def __init__(
+        self,
+        triangle: Triangle,
+        *,
+        prior: Any = None,
+        pattern: Any = None,
+        variances: Mapping[str, float] | None = None,
+        tail: float | str | None = None,
+        tail_decay: float | None = None,
+        trend: float = 0.0,
+        future_trend: float | None = None,
+    ) -> None:
+        self._configure(
+            triangle,
+            prior=prior,
+            trend=trend,
+            future_trend=future_trend,
+            pattern=pattern,
+            variances=variances,
+            tail=tail,
+            tail_decay=tail_decay,
+        )
+        grid = self.triangle.grid
+        past = checked_trend("trend", trend, grid)
+        future = past if future_trend is None else checked_trend("future_trend", future_trend, grid)
+        self._inflation = CalendarTrend(past, future)
+        if (past or future) and self._pattern.source != "additive":
+            raise DataError(
+                "A trend belongs to the additive method, since any other pattern already holds the "
+                "inflation of its data. Give pattern='additive', or use CapeCod(trend=) for a trend "
+                "in the origins' loss ratios."
+            )
 
 
 class Benktander(FixedWeights):
@@ -159,23 +178,7 @@ class Benktander(FixedWeights):
             raise DataError(
                 f"iterations={iterations!r} must be a whole number from 1 to 1,000,000."
             )
-        self._iterations: int = int(iterations)
-
-    def _factors(self, developed: FloatArray) -> FloatArray:
-        if self._iterations > 2 and (beyond := developed[:-1] > 2).any():
-            raise ModelError(
-                f"The pattern has {self.triangle.grid.name_origins(beyond)} at over twice the "
-                "ultimate, where repeating the method diverges. Use iterations=2."
-            )
-        return 1 - (1 - developed) ** (self._iterations - 1)
-
-    def _revisions(
-        self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
-    ) -> FloatArray:
-        if self._iterations > 2:
-            tally.mark(DIVERGING, volumes.developed.max(axis=0) > 2)
-            volumes = volumes._replace(developed=np.clip(volumes.developed, 0, 2))
-        return super()._revisions(structure, volumes, surprise, tally)
+        self._iterations = int(iterations)
 
 
 class CapeCod(FixedWeights):
@@ -222,11 +225,8 @@ class CapeCod(FixedWeights):
             tail=tail,
             tail_decay=tail_decay,
         )
-        self._trend = checked_number("trend", trend, -0.5, 1, "from -0.5 to 1: write 5% as 0.05")
+        self._trend = checked_trend("trend", trend, self.triangle.grid)
         self._decay = checked_number("decay", decay, 0, 1, "from 0 to 1")
-        grid = self.triangle.grid
-        if abs(np.log1p(self._trend)) * grid.shape[0] * grid.origin_months > 1200:
-            raise DataError(f"trend={trend!r} is too steep for so many origins. Use a smaller one.")
 
     def _default_pattern(self) -> str:
         return "chain_ladder"

@@ -9,24 +9,23 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, warn
+from triangle_glm.errors import DataError, ModelError, listing, note, warn
 from triangle_glm.models.base import Model
+from triangle_glm.models.credibility.blending import FixedRule, LeastError
 from triangle_glm.models.credibility.estimation import between_variance
 from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import (
-    Forecast,
-    Structure,
-    Volumes,
-    Weights,
-    best_revisions,
-    best_weights,
-)
-from triangle_glm.models.credibility.patterns import FOR_FACTORS, Pattern
-from triangle_glm.models.credibility.results import CredibilityResults
-from triangle_glm.models.link_ratio.tails import checked_number
-from triangle_glm.reserves.engine import Tally
+from triangle_glm.models.credibility.formula import Assumptions
+from triangle_glm.models.credibility.inflation import CalendarTrend
+from triangle_glm.models.credibility.next_period import NextPeriod
+from triangle_glm.models.credibility.patterns import FOR_FACTORS, PatternChoice
+from triangle_glm.models.credibility.results import CredibilityResults, Labels
+from triangle_glm.models.credibility.solution import GIVE_VARIANCES, Solution
+from triangle_glm.models.credibility.widening import dispersion_factor, row_variance
+from triangle_glm.models.weights import check_exposure
+from triangle_glm.models.yardstick import amount
+from triangle_glm.patterns.options import checked_number
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.amounts import match_labels, per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
 
 # A prior this many times the experience, or this small a part of it, suggests the wrong units.
@@ -36,14 +35,14 @@ _FAR_OFF = 10
 class CredibilityModel(Model):
     """A blend of each origin's experience with a prior level.
 
-    A subclass supplies `_structure`, and `_weights` and `_revisions` unless it uses the weights of
-    least error.
+    A subclass supplies `_assume`, and `_rule` unless it uses the factors of least error.
     """
 
     _name: ClassVar[str]
     _variance_names: ClassVar[tuple[str, ...]] = ("row", "observation")
     _needs_exposure: ClassVar[bool] = False
     _counts = False
+    _inflation = CalendarTrend()
 
     def __init__(
         self,
@@ -75,47 +74,50 @@ class CredibilityModel(Model):
             )
         self._prior = None if prior is None else by_origin(prior, triangle.grid, "prior")
         pattern = self._default_pattern() if pattern is None else pattern
-        self._pattern = Pattern.chosen(triangle, pattern, options["tail"], options["tail_decay"])
-        self._variances = _checked_variances(options["variances"], self._variance_names)
+        self._pattern = PatternChoice.of(
+            triangle, pattern, options.get("tail"), options.get("tail_decay")
+        )
+        self._variances = _checked_variances(options.get("variances"), self._variance_names)
+        self._chosen = _checked_factors(options.get("credibility"), triangle.grid)
 
     def _default_pattern(self) -> str:
         return "chain_ladder"
 
-    def _structure(self, experience: Experience) -> tuple[Structure, dict[str, float]]:
+    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         """Return the model's assumptions, and the variances in them by name."""
         raise NotImplementedError
 
-    def _weights(self, structure: Structure, volumes: Volumes) -> Weights:
-        if np.isnan(structure.covariance).any() or np.isnan(structure.dispersion).any():
-            wanted = (f"{name!r}: ..." for name in self._variance_names if name != "initial")
+    def _growth(self) -> FloatArray:
+        """Return the shape of an estimated prior over the origins and the next period."""
+        return np.ones(self.triangle.shape[0] + 1)
+
+    def _row_slope(self, assumptions: Assumptions) -> FloatArray:
+        """Return what a unit of the row variance adds to the covariance of the levels."""
+        return np.eye(len(assumptions.mean))
+
+    def _rule(self, assumptions: Assumptions, experience: Experience) -> LeastError | FixedRule:
+        if self._chosen is not None:
+            return FixedRule(self._growth(), chosen=self._chosen)
+        if np.isnan(assumptions.covariance).any() or np.isnan(assumptions.dispersion).any():
             raise ModelError(
-                f"There are too few cells to estimate the variances that {self._name} rests on. Give "
-                f"variances={{{listing(wanted)}}}, or use Benktander."
+                f"There are too few cells to estimate the variances that {self._name} rests on. "
+                f"{GIVE_VARIANCES} Or use Benktander, whose reserve needs none."
             )
-        return best_weights(structure, volumes)
+        return LeastError()
 
-    def _revisions(
-        self, structure: Structure, volumes: Volumes, surprise: FloatArray, tally: Tally
-    ) -> FloatArray:
-        """Return what `_weights` would add to the prior in many triangles, a column each."""
-        return best_revisions(structure, volumes, surprise)
+    def _is_gamma(self) -> bool:
+        """Whether the errors are those of a gamma posterior."""
+        return False
 
-    def _level_covariance(self, structure: Structure, level: FloatArray) -> FloatArray:
-        """Return the covariance around the prior with which to simulate levels of this size."""
-        return structure.covariance + np.diag(structure.scatter)
-
-    def _conditional(self, forecast: Forecast, weights: Weights) -> Forecast:
-        """Return the forecast whose error is reported; a Bayesian model conditions on the data."""
-        return forecast
-
-    def _check_next_period(self) -> None:
-        """Flag what had to be assumed about the next period."""
+    def _next_period(self) -> NextPeriod:
+        """Say what is missing to forecast the next period."""
         prior = self._prior
-        if prior is not None and len(prior) == self.triangle.shape[0] and np.ptp(prior) > 0:
-            warn(
-                f"The next period has no prior, so it takes the last origin's, {prior[-1]:.4g}. To "
-                "set it, give a list of priors with one more entry."
-            )
+        if prior is None or len(prior) > self.triangle.shape[0] or np.ptp(prior) == 0:
+            return NextPeriod()
+        return NextPeriod(
+            warning=f"The next period has no prior, so it takes the last origin's, {prior[-1]:.4g}. "
+            "To set it, give a list of priors with one more entry."
+        )
 
     def _mean(self, experience: Experience) -> FloatArray:
         """Return the prior, or else a first estimate of it, for each origin and the next period."""
@@ -128,22 +130,30 @@ class CredibilityModel(Model):
         """Return the variance within origins (Neuhaus 2014, 7.5); NaN if nothing shows it."""
         if "observation" in self._variances:
             return self._variances["observation"]
-        df = experience.df.sum()
-        if df > self._fitted_shares(experience):
+        if (df := experience.df.sum()) > 0:
             return float(experience.squares.sum() / df)
         return np.nan if experience.claims.any() or experience.squares.any() else 0.0
 
-    def _fitted_shares(self, experience: Experience) -> int:
-        """Return the degrees of freedom that the pattern has taken from the cells."""
-        ages = int(experience.cells.any(axis=0).sum())
-        return max(ages - 1, 0) if self._pattern.given is None else 0
-
-    def _dispersion_correction(self, experience: Experience) -> float:
-        """Return the factor that makes up for those degrees of freedom in `_dispersion`."""
-        df, fitted = experience.df.sum(), self._fitted_shares(experience)
-        if self._counts or "observation" in self._variances or df <= fitted:
-            return 1.0
-        return float(df / (df - fitted))
+    def _widened(
+        self, assumptions: Assumptions, variances: Mapping[str, float], experience: Experience
+    ) -> Assumptions:
+        """Return the assumptions of the errors, which allow for that of the estimated variances."""
+        widened, seen = assumptions, np.ix_(experience.seen, experience.seen)
+        if not (self._counts or "observation" in self._variances):
+            factor = dispersion_factor(experience.df.sum())
+            widened = widened._replace(dispersion=factor * assumptions.dispersion)
+        if "row" in variances and "row" not in self._variances:
+            slope, estimate = self._row_slope(assumptions), variances["row"]
+            noise = widened.dispersion[experience.seen] * experience.noise
+            row = row_variance(
+                estimate,
+                experience.ratio - assumptions.mean[experience.seen],
+                assumptions.covariance[seen] + np.diag(noise),
+                slope[seen],
+                self._growth()[experience.seen] if assumptions.estimated else None,
+            )
+            widened = widened._replace(covariance=assumptions.covariance + (row - estimate) * slope)
+        return widened
 
     def _between(self, experience: Experience, noise: Callable[[float], FloatArray]) -> float:
         """Return De Vylder's estimate of the variance between origins; NaN if nothing shows it."""
@@ -165,41 +175,52 @@ class CredibilityModel(Model):
             warn("The claims to date add up to less than zero, so the levels may make no sense.")
         elif claims and not expected / _FAR_OFF <= claims <= expected * _FAR_OFF:
             warn(
-                f"The prior expects {_amount(expected)} to date, against the {_amount(claims)} "
+                f"The prior expects {amount(expected)} to date, against the {amount(claims)} "
                 "observed. It must be a ratio to the exposure: write 70% as 0.7, and check the units."
             )
         if (shares < 0).any():
             like_factors = self._pattern.source == "given" and shares[0] > 1
-            warn(
+            (warn if like_factors else note)(
                 f"The pattern's share is negative at "
                 f"{self.triangle.grid.extended(len(shares)).name_ages(shares < 0)}, so amounts are "
-                "expected to fall there, with variance in proportion to the share's size."
-                + f" {FOR_FACTORS}"
-                * bool(like_factors)
+                "expected to fall there." + f" {FOR_FACTORS}" * bool(like_factors)
             )
 
-    def estimate(self) -> CredibilityResults:
-        triangle = self.triangle
+    def _solve(self) -> tuple[Solution, Labels]:
+        check_exposure(self.triangle)
+        triangle = self._inflation.removed_from(self.triangle)
         if triangle.arrays.exposure is None:
             warn(
                 "The triangle has no exposure, so every origin is given an exposure of 1. If their "
                 "volumes differ, add it with .with_exposure()."
             )
-        shares = self._pattern.shares(triangle)
-        experience = Experience.of(triangle, shares, totals=self._pattern.source != "additive")
-        self._check_data(shares, experience)
-        structure, variances = self._structure(experience)
-        return CredibilityResults(self, shares, experience, structure, variances)
+        pattern = self._pattern.shares(triangle)
+        gross = not (self._counts or "observation" in self._variances)
+        experience = Experience.of(triangle, pattern, gross=gross)
+        self._check_data(pattern.values, experience)
+        assumptions, variances = self._assume(experience)
+        rule = self._rule(assumptions, experience)
+        widened = self._widened(assumptions, variances, experience)
+        solution = Solution(
+            triangle,
+            pattern,
+            experience,
+            assumptions,
+            widened,
+            rule,
+            self._counts,
+            self._is_gamma(),
+        )
+        return solution, Labels(self._name, variances, self._next_period())
+
+    def estimate(self) -> CredibilityResults:
+        return CredibilityResults(self, *self._solve(), self._inflation)
 
 
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def independent(mean: FloatArray, between: Any, within: Any, estimated: bool) -> Structure:
-    """Return the structure of independent levels and a fixed pattern."""
+def independent(mean: FloatArray, between: Any, within: Any, estimated: bool) -> Assumptions:
+    """Return the assumptions of independent levels and a fixed pattern."""
     ones = np.ones(len(mean))
-    return Structure(mean, np.diag(between * ones), within * ones, 0 * ones, estimated)
+    return Assumptions(mean, np.diag(between * ones), within * ones, 0 * ones, estimated)
 
 
 def by_origin(values: Any, grid: Grid, name: str) -> FloatArray:
@@ -213,6 +234,27 @@ def by_origin(values: Any, grid: Grid, name: str) -> FloatArray:
     if table.shape[1] != 1:
         raise DataError(f"{name}= is given by cell. Give one number, or one for each origin.")
     return table[:, 0]
+
+
+def _checked_factors(credibility: Any, grid: Grid) -> FloatArray | None:
+    """Return chosen credibility factors, with a zero for the next period."""
+    if credibility is None:
+        return None
+    if isinstance(credibility, Mapping):
+        credibility = pd.Series(credibility)
+    if isinstance(credibility, pd.Series):
+        order = match_labels(credibility.index, grid.origins, "credibility", "origin")
+        credibility = credibility.iloc[order]
+    try:
+        factors = np.broadcast_to(np.array(credibility, dtype=float), grid.shape[:1])
+    except (TypeError, ValueError):
+        factors = np.array(np.nan)
+    if not (np.abs(factors) <= 1).all():
+        raise DataError(
+            f"credibility= must be one factor, or one for each of the {grid.shape[0]} origins, from "
+            "-1 to 1: write 40% as 0.4."
+        )
+    return np.append(factors, 0.0)
 
 
 def _checked_variances(variances: Any, names: tuple[str, ...]) -> dict[str, float]:

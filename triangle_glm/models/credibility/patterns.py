@@ -3,112 +3,127 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.errors import (
+    Caveat,
+    Caveats,
+    DataError,
+    ModelError,
+    check_choice,
+    collect_warnings,
+    relay,
+    warn,
+)
 from triangle_glm.models.base import Results
-from triangle_glm.models.link_ratio.links import ROUNDING, Links, weighted_factors
-from triangle_glm.models.link_ratio.tails import Tail, gather_remainder, horizon
 from triangle_glm.models.weights import cells_to_fit, exposure_on
+from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
+from triangle_glm.patterns.placing import as_pattern, shares_on
+from triangle_glm.patterns.tails import FittedTail, Tail
 from triangle_glm.triangles import Triangle
 
 FROM_DATA = ("chain_ladder", "additive")
-FOR_FACTORS = "If these are development factors, give the fit of Mack with them as its factors."
+FOR_FACTORS = "If these are development factors, give tg.Pattern.from_factors of them, by age."
+
+
+class Shares(NamedTuple):
+    """Each age's share of the ultimate, tail included, and where they came from.
+
+    Attributes
+    ----------
+    source : str
+        One of `FROM_DATA`, ``"given"``, or the title of another fit.
+    estimator : str or None
+        The one of `FROM_DATA` whose error the shares are taken to have; None for no error.
+    basis : Triangle
+        The data behind that estimate, with its exclusions.
+    curved_tail : bool
+        Whether the tail was drawn from the shares, and not given.
+    """
+
+    values: FloatArray
+    source: str
+    estimator: str | None
+    basis: Triangle
+    tail: FittedTail | None
+    curved_tail: bool
+
+    @property
+    def own(self) -> bool:
+        """Whether the model estimated the shares itself."""
+        return self.source in FROM_DATA
+
+    @property
+    def borrowed(self) -> bool:
+        """Whether the shares are another fit's."""
+        return not self.own and self.source != "given"
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
-    """The user's choice of pattern: a ``source`` among `FROM_DATA`, or ``given`` shares."""
+class PatternChoice:
+    """The user's choice of pattern: a ``source`` among `FROM_DATA`, or ``given`` shares.
+
+    ``basis`` is the triangle of a fit that gave the shares, if that has the model's own amounts.
+    The ``caveats`` of placing them on the triangle's ages are kept for the fit.
+    """
 
     source: str
     given: FloatArray | None
     tail: Tail | None
+    basis: Triangle | None = None
+    caveats: tuple[Caveat, ...] = ()
 
     @classmethod
-    def chosen(cls, triangle: Triangle, pattern: Any, tail: Any, tail_decay: Any) -> Pattern:
+    def of(cls, triangle: Triangle, pattern: Any, tail: Any, tail_decay: Any) -> PatternChoice:
         """Check the options."""
         grid = triangle.grid
         extension = Tail.chosen(grid, tail, tail_decay)
         if isinstance(pattern, str):
             check_choice("pattern", pattern, FROM_DATA)
             return cls(pattern, None, extension)
-        if isinstance(pattern, Results):
-            source, shares = pattern.title, _shares_of_fit(pattern, triangle)
+        source, basis, heard = "given", None, Caveats()
+        if (known := as_pattern(pattern)) is None:
+            shares = _shares_given(pattern)
         else:
-            source, shares = "given", _shares_given(pattern)
+            with collect_warnings(quiet=True) as heard:
+                shares = shares_on(known, grid)
+        if isinstance(pattern, Results):
+            source = pattern.title
+            basis = pattern.triangle if _same_amounts(pattern.triangle, triangle) else None
         grid.extended(max(len(shares), grid.shape[1]))
         if len(shares) < grid.shape[1]:
             raise DataError(
                 f"pattern= covers {len(shares)} development periods and the triangle has "
                 f"{grid.shape[1]}. Give a share for each, with zeros once nothing develops."
             )
-        if extension is not None and len(shares) > grid.shape[1]:
-            raise DataError(
-                "pattern= already reaches beyond the triangle. Leave out the other tail."
-            )
-        return cls(source, shares, extension)
-
-    @property
-    def borrowed(self) -> bool:
-        """Whether the shares are another fit's."""
-        return self.source not in (*FROM_DATA, "given")
-
-    def shares(self, triangle: Triangle) -> FloatArray:
-        """Return shares that add up to 1, tail included."""
-        shares, grid, tail = self.given, triangle.grid, self.tail
-        if shares is None:
-            shares = (additive if self.source == "additive" else chain_ladder)(triangle)
-        if tail is None:
-            return shares
-        if tail.given is None and tail.decay is not None and self.source != "chain_ladder":
-            # Here it is the shares that decay, not the factors (Neuhaus 2014, 4.82).
-            parts = gather_remainder(shares[-1] * tail.decay ** np.arange(1, horizon(grid) + 1))
-            if shares[-1] <= 0:
-                warn(
-                    "The last age's share is not positive, so its decay adds nothing to the reserve."
+        if len(shares) > grid.shape[1]:
+            if extension is not None:
+                raise DataError(
+                    "pattern= already reaches beyond the triangle. Leave out the other tail."
                 )
-        else:
-            developed = shares.cumsum()
-            factor = 1 + shares[1:] / np.where(developed[:-1] > 0, developed[:-1], np.inf)
-            parts = tail.parts(tail.fit(factor, grid), grid)
-        if parts.sum() <= -1:
-            raise ModelError(
-                "The tail takes back all that has developed. Give one such as tail=0.95."
-            )
-        return np.append(shares, parts) / (1 + parts.sum())
+            shares, extension = shares[: grid.shape[1]], Tail.of_shares(shares, grid)
+            shares = shares / shares.sum()
+        return cls(source, shares, extension, basis, (*heard, *heard.notes))
 
-
-def chain_ladder(triangle: Triangle) -> FloatArray:
-    """Return the shares of volume-weighted factors (Neuhaus 2014, 4.4).
-
-    They are built backward from the last age, so early ages without claims get a share of zero.
-    """
-    grid, links = triangle.grid, Links.of(triangle)
-    estimates = weighted_factors(links, 1)
-    before, after = estimates.denominator, estimates.numerator
-    empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=0))
-    back = np.divide(before, after, out=empty * 1.0, where=~empty & (after > 0))
-    developed = np.append(back[::-1].cumprod()[::-1], 1.0)
-    claimed = np.logical_or.accumulate((np.abs(triangle.arrays.cumulative) > 0).any(axis=0))[:-1]
-    for steps, cause in (
-        (links.used.sum(axis=0) == 0, "every link ratio there is unknown or excluded"),
-        ((back < 0) | ((back == 0) & (claimed | (after < 0))), "its sums are not both positive"),
-    ):
-        if steps.any():
-            raise ModelError(
-                f"The chain ladder has no factor from {grid.name_ages(steps)}: {cause}. Use "
-                "pattern='additive', or give a pattern."
-            )
-    if (guessed := empty & claimed).any():
-        warn(
-            f"No amounts lie behind the factor from {grid.name_ages(guessed)}, so the pattern has "
-            "no development there. The reserve may be too low: consider giving a pattern."
-        )
-    return np.diff(developed, prepend=0.0)
+    def shares(self, triangle: Triangle) -> Shares:
+        """Estimate the shares, or take those given, and add the tail."""
+        relay(self.caveats)
+        values, estimator, basis, tail = self.given, None, triangle, None
+        if values is None:
+            estimator = self.source
+            values = (additive if estimator == "additive" else chain_ladder_shares)(triangle)
+        elif self.basis is not None:
+            estimator, basis = "chain_ladder", self.basis
+        if self.tail is not None:
+            decay_shares = self.source != "chain_ladder"
+            tail = self.tail.fit_shares(values, triangle.grid, decay_shares=decay_shares)
+            values = np.append(values, tail.parts) / tail.factor
+        curved = self.tail is not None and self.tail.estimated
+        return Shares(values, self.source, estimator, basis, tail, curved)
 
 
 def additive(triangle: Triangle) -> FloatArray:
@@ -136,23 +151,10 @@ def additive(triangle: Triangle) -> FloatArray:
     return np.asarray(rates / rates.sum())
 
 
-def _shares_of_fit(fit: Results, triangle: Triangle) -> FloatArray:
-    theirs, ours = fit.triangle.grid, triangle.grid
-    if (theirs.dev_months, theirs.first_age) != (ours.dev_months, ours.first_age):
-        raise DataError(
-            f"pattern= is a fit to ages of {theirs.first_age}, {theirs.first_age + theirs.dev_months}"
-            f", ... months, and this triangle's are {ours.first_age}, "
-            f"{ours.first_age + ours.dev_months}, ... Bring them to one grain with .regrain()."
-        )
-    if hasattr(fit, "_shares"):
-        return np.asarray(fit._shares())
-    amounts = fit.expected()
-    amounts = amounts[~np.isnan(amounts).any(axis=1)].sum(axis=0)
-    if not amounts.sum() > 0:
-        raise ModelError(
-            "pattern= is a fit with no positive ultimate to share out. Use another fit."
-        )
-    return np.asarray(amounts / amounts.sum())
+def _same_amounts(one: Triangle, other: Triangle) -> bool:
+    return one.shape == other.shape and np.allclose(
+        one.arrays.cumulative, other.arrays.cumulative, rtol=1e-9, atol=0, equal_nan=True
+    )
 
 
 def _shares_given(pattern: Any) -> FloatArray:
@@ -167,8 +169,8 @@ def _shares_given(pattern: Any) -> FloatArray:
         values = np.array(np.nan)
     if values.ndim != 1 or not len(values) or not (np.abs(values) < 1e9).all():
         raise DataError(
-            "pattern= must be 'chain_ladder', 'additive', a fit (call .fit() on a model), or a "
-            "finite number for each age in time order."
+            "pattern= must be 'chain_ladder', 'additive', a Pattern, a fit (call .fit() on a model), "
+            "or a finite number for each age in time order."
         )
     if values[-1] == 1:
         return np.diff(values, prepend=0.0)

@@ -15,20 +15,22 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
+from triangle_glm.models.credibility.bootstrap import (
+    CellNoise,
+    Levels,
+    ParametricKernel,
+    mostly_cancelling,
+)
 from triangle_glm.models.credibility.formula import Volumes, without_rounding
-from triangle_glm.models.link_ratio.links import Links
-from triangle_glm.models.weights import cells_to_fit, exposure_on
+from triangle_glm.models.credibility.solution import Solution
+from triangle_glm.models.weights import cells_to_fit
+from triangle_glm.patterns.links import Links
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Block, Rule, Simulation, Sums, Tally
-
-if TYPE_CHECKING:
-    from triangle_glm.models.credibility.results import CredibilityResults
 
 _LEAST = 0.2
 PATTERN_SUM = Rule("a sum behind the pattern was raised to a fifth of its fitted value")
@@ -85,56 +87,62 @@ class RefitKernel:
 
     Attributes
     ----------
-    source : CredibilityKernel
+    source : CellNoise
         Of the whole rectangle, tail included, row by row.
     reach : ndarray
         A level's distance from its prior, for each unit of its distance from its mean.
     exposure, counted : ndarray
         The rectangle's exposures, and the past cells that are an origin's experience.
+    pattern, cancelled : ndarray
+        By age: the fitted shares, and what their sizes add to them.
     estimate : callable or None
         From past cells to shares that add up to 1 over the triangle's ages; None keeps ``pattern``.
     revise : callable
         From volumes, and claims less those that the prior expects, to levels less the prior.
     """
 
-    source: CredibilityKernel
+    source: CellNoise
     reach: FloatArray
     cells: FutureCells
     exposure: FloatArray
     counted: BoolArray
     pattern: FloatArray
+    cancelled: FloatArray
     fitted: Volumes
     estimate: Callable[[FloatArray, Tally], FloatArray] | None
     revise: Callable[[Volumes, FloatArray, Tally], FloatArray]
 
     @classmethod
-    def of(cls, fit: CredibilityResults, cells: FutureCells) -> RefitKernel:
-        model, triangle, experience = fit.model, fit.triangle, fit._experience
-        (origins, width), kind = triangle.shape, model._pattern.source
+    def of(cls, solution: Solution, cells: FutureCells) -> RefitKernel:
+        triangle, experience, pattern = solution.triangle, solution.experience, solution.pattern
         # Refuses what the parametric bootstrap refuses, such as unknown variances.
-        fit._levels(np.unique(cells.origin))
-        structure, volume = fit._linear.structure, fit._rectangle(cells.grid)
+        ParametricKernel.of(solution, cells)
+        (origins, width), ages = triangle.shape, cells.grid.shape[1]
+        exposure, assumptions = solution.exposure(cells.grid), solution.linear.assumptions
+        shares, sizes = pattern.values[:ages], experience.sizes[:ages]
         # Differences between the levels are part of an additive pattern's error, so none is held.
-        held = kind != "additive"
-        centre = fit._forecast.level if held else fit._prior
+        held = pattern.source != "additive"
+        centre = solution.forecast.level if held else solution.prior
         centre = np.where(np.abs(centre) > 1e-12 * np.abs(centre).max(), centre, 0.0)
-        covariance = model._level_covariance(structure, centre)[:-1, :-1]
-        missed = without_rounding(np.eye(origins) - held * fit.credibility_matrix.to_numpy())
+        covariance = solution.level_covariance(centre)[:-1, :-1]
+        missed = without_rounding(np.eye(origins) - held * solution.credibility[:-1, :-1])
         left = np.maximum(((missed @ covariance) * missed).sum(axis=1), (1e-6 * centre[:-1]) ** 2)
         whole = covariance.diagonal()
         free = np.sqrt(np.minimum(left / np.where(whole > 0, whole, np.inf), 1.0))
-        source = CredibilityKernel(
-            Levels.around(centre[:-1], covariance * np.outer(free, free), model._counts),
-            np.repeat(np.arange(origins), volume.shape[1]),
-            volume.ravel(),
-            structure.dispersion[:-1] * model._dispersion_correction(experience),
-            -structure.scatter[:-1],
-            model._counts,
+        volume, size = (exposure * shares).ravel(), (exposure * sizes).ravel()
+        source = CellNoise(
+            Levels.around(centre[:-1], covariance * np.outer(free, free), solution.counts),
+            np.repeat(np.arange(origins), ages),
+            volume,
+            size,
+            assumptions.dispersion[:-1],
+            -assumptions.scatter[:-1],
+            solution.counts,
+            mostly_cancelling(volume, size),
         )
-        exposure, estimate = exposure_on(triangle, cells.grid), None
-        if model._pattern.given is None:
-            shares = fit._pattern[:width]
-            known = volume[:, :width] * centre[:-1, None], shares / shares.sum()
+        estimate, inner = None, shares[:width]
+        if pattern.own:
+            known = exposure[:, :width] * inner * centre[:-1, None], inner / inner.sum()
             estimate = (
                 partial(chain_ladder_shares, Links.of(triangle).used, *known)
                 if held
@@ -147,10 +155,11 @@ class RefitKernel:
             cells,
             exposure,
             experience.counted,
-            fit._pattern[: volume.shape[1]],
+            shares,
+            sizes - np.abs(shares),
             Volumes(*(values[:-1] for values in experience.volumes)),
             estimate,
-            partial(model._revisions, structure),
+            partial(solution.rule.revisions, solution.assumptions),
         )
 
     @property
@@ -169,7 +178,8 @@ class RefitKernel:
         developed = _raised(
             self.counted @ inner, self.fitted.developed * seen[:, 0], DEVELOPED, tally
         )
-        volumes = Volumes(weight, np.maximum(exposure @ np.abs(inner), weight), developed)
+        size = exposure @ (np.abs(inner) + self.cancelled[:width, None])
+        volumes = Volumes(weight, np.maximum(size, weight), developed)
         claims = np.einsum("ik,ikd->id", self.counted * seen * 1.0, past)
         level = prior + self.revise(volumes, claims - weight * prior, tally)
         return cells.pick(self.exposure)[:, None] * shares[cells.dev] * level[cells.origin]
@@ -177,9 +187,10 @@ class RefitKernel:
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         law = self.source.levels
         levels = law.draw(rng, size)
+        means = self.source.volume[:, None] * levels[self.source.row]
         expected, amounts = (
             values.reshape(*self.exposure.shape, size)
-            for values in self.source.given(levels, rng, tally)
+            for values in (means, self.source.around(means, levels, rng, tally))
         )
         prior = levels - self.reach[:, None] * (levels - law.mean[:, None])
         predicted = self.predict(amounts[:, : self.counted.shape[1]], prior, tally)

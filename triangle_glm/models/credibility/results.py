@@ -2,63 +2,49 @@
 
 from __future__ import annotations
 
-import numbers
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import ModelError, check_choice, warn
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import ModelError, check_choice, collect_warnings, note, warn
 from triangle_glm.models import hooks
-from triangle_glm.models.base import Results
+from triangle_glm.models.base import Model, Results
 from triangle_glm.models.credibility import diagnostics
-from triangle_glm.models.credibility.bootstrap import CredibilityKernel, Levels
-from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import Forecast, PredictionError, Structure, Volumes
+from triangle_glm.models.credibility.bootstrap import ParametricKernel
+from triangle_glm.models.credibility.caveats import (
+    cause_of,
+    errors_cover,
+    prior_source,
+    warn_of_fixed_pattern,
+)
+from triangle_glm.models.credibility.inflation import CalendarTrend, IndexedKernel
+from triangle_glm.models.credibility.next_period import NextPeriod, NextPeriodReserve, next_cells
+from triangle_glm.models.credibility.prediction import PredictionError
 from triangle_glm.models.credibility.refit import CentredSimulation, RefitKernel
+from triangle_glm.models.credibility.skewness import CredibilityReserve
+from triangle_glm.models.credibility.solution import GIVE_VARIANCES, Solution
 from triangle_glm.models.description import Description
 from triangle_glm.models.link_ratio.chain import Part
-from triangle_glm.models.link_ratio.tails import cells_with_tail, checked_number
-from triangle_glm.models.weights import exposure_on
+from triangle_glm.models.yardstick import warn_if_far
+from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.options import checked_number
+from triangle_glm.patterns.placing import from_shares
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Weighted
 from triangle_glm.reserves.engine import Kernel, Simulation
-from triangle_glm.timeline.periods import period_label
-from triangle_glm.triangles.grid import Grid
-
-if TYPE_CHECKING:
-    from triangle_glm.models.credibility.model import CredibilityModel
-
-KNOWN_PATTERN = "The errors take the development pattern and the variances as known."
-_REMEDY = 'bootstrap(method="refit") gives the error of the reserve with that of the pattern.'
+from triangle_glm.reserves.reserve import moments_of
 
 
-class CredibilityReserve(Reserve):
-    """A reserve whose summary says what its errors leave out."""
+class Labels(NamedTuple):
+    """What a model tells its results besides the numbers that they are computed from."""
 
-    _caveats: tuple[str, ...] = ()
-
-    @property
-    def _understated(self) -> bool:
-        """Whether the errors leave out that of an estimated pattern."""
-        return any(_REMEDY in caveat for caveat in self._caveats)
-
-    def _notes(self) -> list[str]:
-        return [*super()._notes(), *self._caveats]
-
-
-class CredibilitySample(CredibilityReserve, ReserveSample):
-    """A sample whose summary does the same."""
-
-
-class NextPeriodReserve(CredibilityReserve):
-    """The claims of one more origin. Its grid keeps the others, for the sake of the calendar."""
-
-    def by_origin(self) -> pd.DataFrame:
-        """Return the one row of the next period; see `Reserve.by_origin`."""
-        return super().by_origin().iloc[-1:]
+    title: str
+    variances: dict[str, float]
+    next_period: NextPeriod
 
 
 class CredibilityResults(Results):
@@ -86,38 +72,28 @@ class CredibilityResults(Results):
     """
 
     refits_quickly = True
-    bootstrap_methods = ("parametric", "refit")
+    bootstrap_methods: tuple[str, ...] = ("parametric", "refit")
 
     def __init__(
-        self,
-        model: CredibilityModel,
-        shares: FloatArray,
-        experience: Experience,
-        structure: Structure,
-        variances: dict[str, float],
+        self, model: Model, solution: Solution, labels: Labels, inflation: CalendarTrend
     ) -> None:
-        self.model, self.triangle, self.variances = model, model.triangle, variances
-        self._pattern, self._experience = shares, experience
-        volumes = experience.volumes
-        self._weights = model._weights(structure, volumes)
-        surprise = experience.claims - volumes.weight * structure.mean
-        self._prior = structure.mean + self._weights.pooling @ surprise
-        gain = self._weights.gain(volumes.weight)
-        self._linear = Forecast(structure.mean + gain @ surprise, structure, volumes, gain)
-        self._forecast = model._conditional(self._linear, self._weights)
-        if np.isnan(self._forecast.error).any():
+        self.model, self.triangle, self.variances = model, model.triangle, labels.variances
+        self._solution, self._labels, self._inflation = solution, labels, inflation
+        if np.isnan(solution.forecast.error).any():
             warn(
                 "There are too few cells to estimate the variances, so the standard errors are NaN. "
-                "Give variances={'row': ..., 'observation': ...}."
+                + GIVE_VARIANCES
             )
-        # A level this close to zero is rounding.
-        negative = self._forecast.level[:-1] < -1e-12 * np.abs(self._forecast.level).max()
-        if (negative := negative & self.triangle.grid.future[:, -1]).any():
-            warn(f"The estimated level of {self.triangle.grid.name_origins(negative)} is negative.")
+        grid = self.triangle.grid
+        if (negative := (solution.rounded_level[:-1] < 0) & grid.future[:, -1]).any():
+            warn(
+                f"The expected claims of {grid.name_origins(negative)} are negative. Check those "
+                "origins' amounts, or give a prior to Bornhuetter-Ferguson."
+            )
 
     @property
     def title(self) -> str:
-        return str(self.model._name)
+        return self._labels.title
 
     def _by_origin(self, values: FloatArray, name: str) -> pd.Series:
         return pd.Series(values[:-1].copy(), index=self.triangle.origins, name=name)
@@ -125,126 +101,108 @@ class CredibilityResults(Results):
     @property
     def params(self) -> pd.Series:
         """The estimated levels."""
-        return self._by_origin(self._forecast.level, "params")
+        return self._by_origin(self._solution.forecast.level, "params")
 
     @property
     def bse(self) -> pd.Series:
         """The root mean square errors of the levels."""
-        errors = self._forecast.error.diagonal() - self._forecast.floor
-        return self._by_origin(np.sqrt(np.maximum(errors, 0.0)), "bse")
+        return self._by_origin(np.sqrt(np.maximum(self._solution.level_error.diagonal(), 0)), "bse")
 
     @property
     def prior(self) -> pd.Series:
         """The prior levels."""
-        return self._by_origin(self._prior, "prior")
+        return self._by_origin(self._solution.prior, "prior")
 
     @property
     def credibility_matrix(self) -> pd.DataFrame:
         """The weight of each column's experience in each row's level."""
-        matrix = (self._weights.blending * self._experience.volumes.weight)[:-1, :-1]
-        return pd.DataFrame(matrix, index=self.triangle.origins, columns=self.triangle.origins)
+        origins = self.triangle.origins
+        return pd.DataFrame(self._solution.credibility[:-1, :-1], index=origins, columns=origins)
 
     @property
     def credibility(self) -> pd.Series:
         """The credibility factors."""
-        factors = self._weights.blending.diagonal() * self._experience.volumes.weight
-        return self._by_origin(factors, "credibility")
+        return self._by_origin(self._solution.credibility.diagonal(), "credibility")
 
     @property
     def pattern(self) -> pd.Series:
         """The development pattern."""
-        ages = self.triangle.grid.extended(len(self._pattern)).age_index()
-        return pd.Series(self._pattern.copy(), index=ages, name="share")
+        shares = self._solution.pattern.values
+        ages = self.triangle.grid.extended(len(shares)).age_index()
+        return pd.Series(shares.copy(), index=ages, name="share")
 
-    def _shares(self) -> FloatArray:
-        return self._pattern
-
-    def _rectangle(self, grid: Grid) -> FloatArray:
-        """Return each cell's exposure times its share."""
-        return exposure_on(self.triangle, grid) * self._pattern[: grid.shape[1]]
-
-    def _volume(self, cells: FutureCells) -> FloatArray:
-        """Return what each future cell expects for a level of 1."""
-        return cells.pick(self._rectangle(cells.grid))
+    def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
+        """Return the development pattern, tail included; see `Results.to_pattern`."""
+        grid = self.triangle.grid.extended(self._periods(dev_periods))
+        return from_shares(self._solution.over(grid).pattern.values, self.triangle.grid)
 
     def expected(self) -> FloatArray:
-        return self._rectangle(self.triangle.grid) * self._forecast.level[:-1, None]
+        solution, grid = self._solution, self.triangle.grid
+        volume = solution.exposure(grid) * solution.pattern.values[: grid.shape[1]]
+        return volume * solution.forecast.level[:-1, None] * self._inflation.on(grid)
 
     def standardized(self) -> FloatArray:
-        forecast, volume = self._linear, self._rectangle(self.triangle.grid)
-        noise = forecast.structure.dispersion[:-1, None] * np.abs(volume)
-        own, error = forecast.gain.diagonal()[:-1, None], forecast.error.diagonal()[:-1, None]
-        variance = noise * (1 - 2 * volume * own) + volume**2 * error
-        known = self._experience.cells & (variance > 1e-8 * noise) & (noise > 0)
-        return self._response_residuals() / np.sqrt(np.where(known, variance, np.nan))
+        return diagnostics.standardized(self._solution)
 
     def _periods(self, dev_periods: int | None) -> int:
+        pattern = self._solution.pattern
         if dev_periods is None:
-            return len(self._pattern)
-        if self.triangle.grid.extended(dev_periods).shape[1] > len(self._pattern):
-            if len(self._pattern) == self.triangle.shape[1]:
-                raise ModelError(
-                    f"dev_periods={dev_periods} reaches past the end of the pattern. Give the model a "
-                    "longer pattern, or a tail such as tail='exponential' or tail=1.05."
-                )
-            return len(self._pattern)
-        return dev_periods
+            return len(pattern.values)
+        periods = self.triangle.grid.extended(dev_periods).shape[1]
+        if periods > len(pattern.values) and pattern.tail is None:
+            raise ModelError(
+                f"dev_periods={dev_periods} reaches past the end of the pattern. Give the model a "
+                "longer pattern, or a tail such as tail='exponential' or tail=1.05."
+            )
+        return periods
 
     def future_cells(self, dev_periods: int | None) -> FutureCells:
-        cells, tail = (
-            super().future_cells(None),
-            self._periods(dev_periods) - self.triangle.shape[1],
-        )
-        return cells_with_tail(cells, tail) if tail else cells
+        cells = super().future_cells(None)
+        tail = self._periods(dev_periods) - self.triangle.shape[1]
+        return cells.with_tail(tail) if tail else cells
 
     def project(self, cells: FutureCells) -> Reserve:
-        return self._to_ultimate(CredibilityReserve, cells, self._volume(cells), self._forecast)
-
-    def _caveats(self) -> tuple[str, ...]:
-        """Say what the errors that take the pattern as known leave out."""
-        pattern = self.model._pattern
-        if pattern.given is None:
-            cause = "The pattern was estimated from this triangle, so they are too small."
-            return KNOWN_PATTERN, cause, _REMEDY
-        if pattern.borrowed:
-            cause = "The pattern was estimated by another fit, so they are too small."
-            return KNOWN_PATTERN, cause, f'With pattern="chain_ladder", {_REMEDY}'
-        return (KNOWN_PATTERN,)
-
-    def _noted(self, reserve: CredibilityReserve) -> Reserve:
-        reserve._caveats = self._caveats()
+        solution = self._solution.over(cells.grid)
+        targets = solution.targets(cells)
+        error = solution.error_to_ultimate(targets)
+        reserve = self._built(CredibilityReserve, cells, solution.mean(targets), error, self.title)
+        reserve.variation = solution.posterior_variation
         return reserve
 
-    def _to_ultimate(
+    def _project_one_year(self, cells: FutureCells) -> Reserve:
+        solution = self._solution.over(cells.grid)
+        targets = solution.targets(cells)
+        targets = targets._replace(realised=cells.ahead < 12 // cells.grid.dev_months)
+        error, title = solution.error_over_horizon(targets), f"{self.title}, one-year view"
+        return self._built(CredibilityReserve, cells, solution.mean(targets), error, title)
+
+    def _built(
         self,
         kind: type[CredibilityReserve],
         cells: FutureCells,
-        volume: FloatArray,
-        forecast: Forecast,
-    ) -> Reserve:
-        realised = np.ones(len(cells), dtype=bool)
-        error = PredictionError(forecast, cells.origin, volume, realised, forecast.gain)
-        title = self.title + (", next period" if kind is NextPeriodReserve else "")
-        mean = volume * forecast.level[cells.origin]
-        return self._noted(kind(cells, mean, Part(error, 0), Part(error, 1), title=title))
+        mean: FloatArray,
+        error: PredictionError,
+        title: str,
+    ) -> CredibilityReserve:
+        """Return a reserve from its moments in the latest diagonal's money."""
+        note(errors_cover(self._solution))
+        index = self._inflation.at(cells)
+        process, estimation = (Weighted(Part(error, row), index) for row in (0, 1))
+        return kind(cells, mean * index, process, estimation, title=title)
 
-    def _levels(self, origins: IntArray) -> Levels:
-        """Return the law of some origins' levels; the one after the last is the next period."""
-        return Levels.of(self._forecast, origins, self.model._counts)
+    def _vet(self, reserve: Reserve) -> None:
+        warn_if_far(self.triangle, reserve, partial(cause_of, self._solution))
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        if method == "refit" and len(cells):
-            return RefitKernel.of(self, cells)
-        origins, row = np.unique(cells.origin, return_inverse=True)
-        dispersion, floor = self._forecast.structure.dispersion, self._forecast.floor
-        return CredibilityKernel(
-            self._levels(origins),
-            row,
-            self._volume(cells),
-            dispersion[origins],
-            floor[origins],
-            self.model._counts,
+        solution, refit = self._solution.over(cells.grid), method == "refit" and len(cells) > 0
+        note(errors_cover(solution, refit=refit))
+        if refit:
+            warn_of_fixed_pattern(solution)
+        kernel: Kernel = (
+            RefitKernel.of(solution, cells) if refit else ParametricKernel.of(solution, cells)
         )
+        index = self._inflation.at(cells)
+        return IndexedKernel(kernel, index) if (index != 1).any() else kernel
 
     def bootstrap(
         self,
@@ -254,68 +212,55 @@ class CredibilityResults(Results):
         method: str | None = None,
         dev_periods: int | None = None,
         threads: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
     ) -> ReserveSample:
         """Simulate the outcome, with both estimation and process error.
 
         Parameters
         ----------
-        draws, seed, dev_periods, threads
+        draws, seed, dev_periods, threads, earned, basis
             As for every model.
         method : {"parametric", "refit"}, optional
-            The default, ``"parametric"``, agrees with `reserve`. Both take the pattern as known, so
-            their error is too small if it was estimated. ``"refit"`` simulates past and future
-            claims, estimates the pattern and the levels again, and adds the prediction errors to
-            the reserve (Neuhaus 2014, 4.5). The variances, a tail, and a pattern that is given or
-            another fit's stay fixed.
+            The default, ``"parametric"``, draws the levels and an estimated pattern with the errors
+            that `reserve` gives them. ``"refit"`` simulates past and future claims, estimates the
+            pattern and the levels again, and adds the prediction errors to the reserve (Neuhaus
+            2014, 4.5). A tail, and a pattern that is given or another fit's, then stay fixed.
 
         Examples
         --------
         >>> import triangle_glm as tg
         >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe")).fit()
         >>> [round(fit.bootstrap(seed=1, method=m).se, -5) for m in ("parametric", "refit")]
-        [1200000.0, 2000000.0]
+        [2100000.0, 2000000.0]
         """
+        self.on_basis(basis)
         method = self.bootstrap_methods[0] if method is None else method
         check_choice("method", method, self.bootstrap_methods)
-        cells = self.future_cells(dev_periods)
-        simulation = Simulation.plan(self.sampler(cells, method), cells, draws, seed, threads)
-        caveats = self._caveats()
-        if method == "refit":
-            mean = self._volume(cells) * self._forecast.level[cells.origin]
-            simulation = CentredSimulation(**vars(simulation), mean=mean)
-            caveats = self._refit_caveats(cells)
-        sample = CredibilitySample(simulation, title=f"{self.title}, {method} bootstrap")
-        sample._caveats = caveats
-        return sample
 
-    def _refit_caveats(self, cells: FutureCells) -> tuple[str, ...]:
-        """Say what the refit holds fixed, and warn where that is an estimate of the pattern."""
-        pattern, tail = self.model._pattern, self.model._pattern.tail
-        if pattern.borrowed:
-            warn(
-                'A pattern from another fit stays fixed under method="refit", so the error is too '
-                'small. To estimate it again in each draw, use pattern="chain_ladder".'
-            )
-        if pattern.given is not None:
-            return (KNOWN_PATTERN,)
-        tailed = cells.grid.shape[1] > self.triangle.shape[1]
-        if tailed and tail is not None and tail.given is None:
-            warn(
-                'The tail stays fixed under method="refit", although it was drawn from the '
-                "estimated pattern, so the error is too small by the tail's own. Mack estimates that."
-            )
-        fixed = "the variances and the tail" if tailed else "the variances"
-        return (
-            f"The errors include that of the development pattern, and take {fixed} as known.",
-            "Prediction errors lean to the left, so the highest quantiles are somewhat too low.",
+        def sample(simulation: Simulation, title: str) -> ReserveSample:
+            if method == "refit":
+                with collect_warnings(quiet=True):
+                    mean = moments_of(self.reserve(dev_periods=dev_periods, earned=earned)).mean
+                simulation = CentredSimulation(**vars(simulation), mean=mean)
+            return ReserveSample(simulation, title=title)
+
+        sampler, title = partial(self.sampler, method=method), f"{self.title}, {method} bootstrap"
+        return self._simulate(
+            sampler, title, draws, seed, threads, dev_periods, earned, wrap=sample
         )
 
-    def one_year(self, *, dev_periods: int | None = None) -> Reserve:
+    def one_year(self, *, dev_periods: int | None = None, earned: Any = None) -> Reserve:
         """Return the reserve with the error of its claims development result over one year.
 
         The outcome is the next twelve months' claims plus the reserve then, when the levels and an
-        estimated prior are updated by the same method (Neuhaus 2014, 11.5). The pattern and the
+        estimated prior and pattern are updated by the same method (Neuhaus 2014, 11.5). The
         variances stay as they are. ``total`` is today's reserve and ``se`` the one-year error.
+
+        Parameters
+        ----------
+        dev_periods, earned : optional
+            As in `reserve`.
 
         Examples
         --------
@@ -324,27 +269,7 @@ class CredibilityResults(Results):
         >>> fit.one_year().se < fit.reserve().se
         True
         """
-        cells, forecast = self.future_cells(dev_periods), self._forecast
-        volume, soon = self._volume(cells), cells.ahead < 12 // cells.grid.dev_months
-        added = (
-            np.bincount(cells.origin, values * soon, len(forecast.level))
-            for values in (volume, np.abs(volume), self._pattern[cells.dev])
-        )
-        later = Volumes(*(now + more for now, more in zip(forecast.volumes, added, strict=True)))
-        gain = self.model._weights(forecast.structure, later).gain(later.weight)
-        error = PredictionError(forecast, cells.origin, volume, soon, gain)
-        mean, title = volume * forecast.level[cells.origin], f"{self.title}, one-year view"
-        return self._noted(
-            CredibilityReserve(cells, mean, Part(error, 0), Part(error, 1), title=title)
-        )
-
-    def _next_cells(self) -> FutureCells:
-        """Return the cells of one more origin, which is the last row of their grid."""
-        grid = self.triangle.grid.extended(len(self._pattern))
-        origins, dev = grid.shape[0], np.arange(grid.shape[1])
-        wait = max(grid.steps * origins - grid.valuation - 1, 0)
-        grid = grid.replace(origins=(*grid.origins, _next_origin(grid)))
-        return FutureCells(grid, np.zeros(origins + 1), np.full(len(dev), origins), dev, wait + dev)
+        return self._reserve(self._project_one_year, dev_periods, earned, one_year=True)
 
     def next_period(self, exposure: float) -> Reserve:
         """Return the claims of the next, unexpired origin period (Neuhaus 2014, 4.10).
@@ -364,28 +289,54 @@ class CredibilityResults(Results):
         (84, 264)
         """
         exposure = checked_number("exposure", exposure, 0, 1e50, "a number of zero or more")
-        self.model._check_next_period()
-        structure = self._forecast.structure
-        dispersion = structure.dispersion.copy()
-        dispersion[-1] += structure.scatter[-1] * exposure
-        forecast = replace(self._forecast, structure=structure._replace(dispersion=dispersion))
-        volume = exposure * self._pattern
-        return self._to_ultimate(NextPeriodReserve, self._next_cells(), volume, forecast)
+        solution, title = self._solution, f"{self.title}, next period"
+        cells = next_cells(self.triangle.grid.extended(len(solution.pattern.values)))
+        targets = solution.targets(cells, np.full(len(cells), exposure))
+        error = solution.error_to_ultimate(targets, exposure)
+        with collect_warnings() as heard:
+            self._labels.next_period.check()
+            reserve = self._built(NextPeriodReserve, cells, solution.mean(targets), error, title)
+        reserve.caveats, reserve.variation = (*heard, *heard.notes), solution.posterior_variation
+        return reserve
+
+    def against_prior(self) -> pd.DataFrame:
+        """Say where an origin's experience has so much weight that the prior alone would be better.
+
+        The prior, the pattern and the variances are taken as known, and each origin is taken alone
+        (Neuhaus 2014, 11.6).
+
+        Returns
+        -------
+        DataFrame
+            By origin: the ``credibility`` factor and the ``optimal`` one; the level's error with that
+            factor (``se``), with 0 (``prior_se``) and with 1 (``chain_ladder_se``); and
+            ``worse_than_prior``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe"), credibility=1).fit()
+        >>> fit.against_prior()["worse_than_prior"].tolist()[-3:]
+        [False, True, True]
+        """
+        columns = diagnostics.against_prior(self._solution)
+        return pd.DataFrame(columns).iloc[:-1].set_axis(self.triangle.origins)
 
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self)
+        return diagnostics.linearize(self._solution)
 
     def own_checks(self) -> dict[str, hooks.Check]:
-        return {"prior": diagnostics.check_prior(self)}
+        return {"prior": diagnostics.check_prior(self._solution)}
 
     def panels(self) -> list[hooks.Effect]:
         grid, title = self.triangle.grid, f"Level{hooks.per_exposure(self.triangle)[1]}"
         level, se, prior = (part.to_numpy() for part in (self.params, self.bse, self.prior))
         levels = hooks.Effect(title, "Origin", grid.origins, level, se, prior=prior)
-        return [levels, hooks.shares(grid.ages, self._pattern)]
+        return [levels, hooks.shares(grid.ages, self._solution.pattern.values)]
 
     def describe(self) -> Description:
-        experience, pattern = self._experience, self.pattern
+        solution, pattern = self._solution, self.pattern
+        experience = solution.experience
         own = np.full(len(experience.claims), np.nan)
         own[experience.seen] = experience.ratio
         levels = pd.DataFrame(
@@ -400,26 +351,15 @@ class CredibilityResults(Results):
         )
         shares = pd.DataFrame({"share": pattern, "developed": pattern.cumsum()})
         facts: dict[str, object] = {
-            "Pattern": self.model._pattern.source.replace("_", " "),
-            "Prior": "estimated" if self.model._prior is None else "given",
+            "Pattern": solution.pattern.source.replace("_", " "),
+            "Prior": prior_source(solution),
         }
+        if self._inflation != CalendarTrend():
+            facts["Annual trend"] = f"{self._inflation.past:.2%}, then {self._inflation.future:.2%}"
         if len(pattern) > (width := self.triangle.shape[1]):
             facts["Share in the tail"] = float(pattern.iloc[width:].sum())
         for name, value in self.variances.items():
             title = name.capitalize() + ("" if name == "concentration" else " variance")
             facts[title] = "infinite: a fixed pattern" if value == np.inf else value
         tables = {"Claims for a unit of exposure": levels, "Pattern": shares.iloc[:width]}
-        return Description(facts, tables, list(self._caveats()))
-
-
-def _next_origin(grid: Grid) -> object:
-    last = grid.origins[-1]
-    if isinstance(last, pd.Period):
-        return last + 1
-    if isinstance(last, numbers.Integral) and int(last) < 9999:
-        return int(last) + 1
-    if grid.start is None:
-        return "next"
-    return period_label(
-        grid.start + (grid.shape[0] + 1) * grid.origin_months - 1, grid.origin_months
-    )
+        return Description(facts, tables, [errors_cover(solution)])

@@ -1,0 +1,161 @@
+"""The expected loss method, on-level factors and the additive method's trend.
+
+The figures are chainladder-python 0.10.1's: ExpectedLoss, parallelogram_olf, IncrementalAdditive.
+"""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import triangle_glm as tg
+from tests.models.link_ratio.awkward import AWKWARD
+from tests.reference import sample_path
+from triangle_glm.errors import collect_warnings
+from triangle_glm.models.credibility import ExpectedLoss, on_level
+
+# The small triangles here are so smooth that Mack has next to no error.
+pytestmark = pytest.mark.filterwarnings("ignore:The standard error is .* times Mack's")
+
+PREMIUM = 10_000_000 + 400_000 * np.arange(10)
+TAYLOR_ASHE = tg.datasets.load("taylor_ashe").with_exposure(PREMIUM)
+CHANGES = {"2003-07-01": 0.1, "2005-01-01": -0.05, "2006-04-01": 0.08, "2008-10-01": 0.04}
+# By term in months, from 2003 to 2010.
+FACTORS = {
+    12: "1.15925333333 1.07930482759 1.0944 1.09848410758 1.04241299304 1.03870162297 1.01093560146 1",
+    6: "1.14511609756 1.06704 1.10861298701 1.08 1.04 1.03740648379 1.00240963855 1",
+    24: "1.1664536646 1.11785142857 1.0868 1.09643825059 1.06971428571 1.04055399866 1.02463054187 "
+    "1.00543806647",
+    0: "1.11785142857 1.06704 1.1232 1.05962264151 1.04 1.0297029703 1 1",
+}
+
+
+def test_the_expected_loss_reserve_is_the_ultimate_less_the_latest_in_every_origin():
+    reserve = ExpectedLoss(TAYLOR_ASHE, prior=0.55).fit().reserve()
+    table = reserve.by_origin()
+    assert_allclose(table["reserve"].iloc[[0, 1, 9]], [1_598_537, 380_915, 7_135_986])
+    assert_allclose(table["ultimate"], 0.55 * PREMIUM)
+    assert_allclose([reserve.total, reserve.by_calendar()["reserve"].sum()], 30_541_910)
+
+
+def test_loss_ratios_may_be_a_mapping_a_series_or_a_list_and_give_negative_reserves():
+    ratios = np.linspace(0.3, 0.6, 10)
+    labelled = pd.Series(ratios, index=TAYLOR_ASHE.origins)[::-1]
+    for prior in list(ratios), labelled, labelled.to_dict():
+        reserve = ExpectedLoss(TAYLOR_ASHE, prior=prior).fit().reserve()
+        assert_allclose(reserve.by_origin()["reserve"], ratios * PREMIUM - TAYLOR_ASHE.latest)
+    assert any("already exceeds" in text for text in reserve.notes)
+
+
+def test_the_pattern_times_the_expected_loss_and_a_finished_origin_settles_at_once():
+    triangle = tg.Triangle([[50, 20, 5], [60, 22], [40]], cumulative=False, exposure=100)
+    reserve = ExpectedLoss(triangle, prior=0.9, pattern=[0.5, 0.3, 0.2]).fit().reserve()
+    assert_allclose(reserve.by_calendar()["reserve"], [15 + 8 + 30, 20, 0])
+
+
+@pytest.mark.parametrize("pattern", [None, [0.1] * 8 + [0.05] * 4])
+def test_the_expected_losss_error_is_that_of_the_whole_ultimate(pattern):
+    with collect_warnings(quiet=True):
+        fit = ExpectedLoss(TAYLOR_ASHE, prior=0.45, pattern=pattern).fit()
+        reserve, sample = fit.reserve(), fit.bootstrap(10_000, seed=1)
+    # A new origin's claims are a whole ultimate too.
+    assert_allclose(reserve.by_origin()["se"], [fit.next_period(size).se for size in PREMIUM], 1e-6)
+    assert_allclose(sample.total, reserve.total, rtol=0.01)
+    for view in "by_origin", "by_calendar":
+        ours, theirs = (getattr(x, view)()["se"] for x in (sample, reserve))
+        assert_allclose(ours, theirs, rtol=0.04)
+    with pytest.warns(tg.TriangleWarning, match="never revises"):
+        assert fit.one_year().se == 0
+
+
+def test_every_awkward_triangle_has_its_expected_loss_or_a_reason():
+    fitted = 0
+    for triangle in AWKWARD.values():
+        try:
+            with collect_warnings(quiet=True):
+                triangle = triangle.with_exposure(1000)
+                table = ExpectedLoss(triangle, prior=2).fit().reserve().by_origin()
+        except tg.TriangleError:
+            continue
+        assert_allclose(table["ultimate"], 2000, atol=1e-12 * table["latest"].abs().max())
+        fitted += 1
+    assert fitted > 15
+
+
+@pytest.mark.parametrize("term", FACTORS)
+def test_on_level_factors_are_the_parallelograms(term):
+    factors = on_level(CHANGES, range(2001, 2011), term_months=term)
+    assert_allclose(factors, [1.173744] * 2 + [float(x) for x in FACTORS[term].split()], rtol=1e-10)
+    assert factors.index.tolist() == list(range(2001, 2011))
+
+
+@given(
+    st.dictionaries(
+        st.dates(datetime.date(2018, 1, 1), datetime.date(2024, 1, 1)),
+        st.floats(-0.3, 0.3),
+        max_size=4,
+    ),
+    st.sampled_from([0, 6, 12, 18]),
+)
+def test_a_years_rate_level_is_the_mean_of_its_quarters(changes, term):
+    quarters = pd.period_range("2020Q1", "2022Q4", freq="Q")
+    levels = 1 / on_level(changes, quarters, term_months=term).to_numpy().reshape(3, 4)
+    assert_allclose(
+        1 / on_level(changes, [2020, 2021, 2022], term_months=term), levels.mean(axis=1)
+    )
+
+
+def test_a_change_in_mid_month_counts_from_its_day():
+    factor = on_level({"2021-04-16": 0.1}, [2021], term_months=0)
+    assert_allclose(factor, 1.1 / (1 + 0.1 * 8.5 / 12))
+
+
+@pytest.mark.parametrize(
+    ("changes", "origins", "message"),
+    [
+        ({"2021-01-01": 5}, [2021], "0.05"),
+        ({"soon": 0.05}, [2021], "no date"),
+        ([0.05], [2021], "map dates"),
+        (CHANGES, range(1, 11), "calendar"),
+    ],
+)
+def test_bad_rate_changes_are_named(changes, origins, message):
+    with pytest.raises(tg.DataError, match=message):
+        on_level(changes, origins)
+
+
+def schmidt_triangle():
+    long = pd.read_csv(sample_path("ia_sample"))
+    exposure = long.groupby("origin")["exposure"].first()
+    return tg.Triangle.from_long(
+        long, origin="origin", valuation="development", value="loss", cumulative=True
+    ).with_exposure(exposure)
+
+
+@pytest.mark.parametrize(
+    ("options", "first_rate", "youngest", "total"),
+    [
+        ({}, 0.243212248058, 5263.82539296, 10654.1441384),
+        ({"trend": 0.05}, 0.270586511233, 6249.65759005, 12339.1741583),
+        ({"trend": 0.02, "future_trend": 0.05}, 0.253764614756, 6041.82111381, 12007.0918287),
+    ],
+)
+def test_the_additive_method_with_a_trend(options, first_rate, youngest, total):
+    fit = tg.BornhuetterFerguson(schmidt_triangle(), **options).fit()
+    reserve = fit.reserve()
+    assert_allclose(fit.prior.iloc[0] * fit.pattern.iloc[0], first_rate)
+    assert_allclose([reserve.by_origin()["reserve"].iloc[-1], reserve.total], [youngest, total])
+    assert_allclose(fit.fitted.to_numpy()[fit.triangle.grid.future].sum(), total)
+
+
+def test_a_future_trend_alone_is_inflation_of_the_reserve_and_its_draws():
+    triangle = schmidt_triangle()
+    plain, trended = (tg.BornhuetterFerguson(triangle, future_trend=x).fit() for x in (0, 0.05))
+    assert_allclose(trended.reserve().by_origin(), plain.reserve().inflate(0.05).by_origin())
+    for method in "parametric", "refit":
+        ours, theirs = (fit.bootstrap(50, seed=1, method=method) for fit in (trended, plain))
+        assert_allclose(ours.draws, theirs.inflate(0.05).draws)

@@ -1,0 +1,128 @@
+"""The error of a pattern that was estimated from the triangle, by the delta method.
+
+To first order the estimated shares move with one statistic for each age ``l``,
+
+    t[l] = sum over origins i of  own[i, l] X[i, l] + earlier[i, l] (X[i, 0] + ... + X[i, l - 1]).
+
+For the additive pattern ``t`` is the age's claims over its exposure. For the chain ladder it is the
+change in ``log(before / after)`` of the step into that age. Every cell is its volume times its
+origin's level plus independent noise, so the covariances of ``t`` with itself, with the origins'
+claims and with the levels are sums over the triangle, and no matrix of cells by cells is formed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.models.credibility.formula import Forecast, without_rounding
+
+
+def _before(values: FloatArray) -> FloatArray:
+    """Return the sum of each row's earlier entries."""
+    return np.asarray(values.cumsum(axis=1) - values)
+
+
+class AgeStatistics(NamedTuple):
+    """The coefficients of ``t``, by origin and age, and the ``slopes`` of the shares in it."""
+
+    own: FloatArray
+    earlier: FloatArray
+    slopes: FloatArray
+
+    @classmethod
+    def chain_ladder(
+        cls, cumulative: FloatArray, used: BoolArray, shares: FloatArray
+    ) -> AgeStatistics:
+        """``used`` marks the cells in which a link ratio that counts ends."""
+        developed, after = shares.cumsum(), np.where(used, cumulative, 0.0).sum(axis=0)
+        start = developed - shares
+        live = (after > 0) & (start > 0)
+        own = -1 / np.where(live, after, np.inf) * used
+        ages = np.arange(len(shares))
+        # A step moves the share developed at every earlier age in proportion.
+        slopes = np.diff(developed[:, None] * (ages[:, None] < ages), axis=0, prepend=0.0)
+        return cls(own, -own * shares / np.where(live, start, np.inf), slopes)
+
+    @classmethod
+    def additive(
+        cls, amounts: FloatArray, exposure: FloatArray, shares: FloatArray
+    ) -> AgeStatistics:
+        """``exposure`` is zero in the cells that do not count."""
+        exposed = exposure.sum(axis=0)
+        own = (exposure > 0) / np.where(exposed > 0, exposed, np.inf)
+        total = (own * np.where(exposure > 0, amounts, 0.0)).sum()
+        slopes = np.eye(len(shares)) * shares.sum() - shares[:, None]
+        return cls(own, 0 * own, slopes / (total if total > 0 else np.inf))
+
+    def loadings(self, values: FloatArray) -> FloatArray:
+        """Return each origin's part of each statistic, with ``values`` for its cells."""
+        own = self.own * values
+        return without_rounding(own + self.earlier * _before(values), np.abs(own))
+
+    def covariance(self, other: AgeStatistics, noise: FloatArray) -> FloatArray:
+        """Return that of these statistics, a row each, with others, from the cells' noise."""
+        same_age = self.own * other.own * noise + self.earlier * other.earlier * _before(noise)
+        return np.asarray(
+            np.diag(same_age.sum(axis=0))
+            + np.triu(self.loadings(noise).T @ other.earlier, 1)
+            + np.tril(self.earlier.T @ other.loadings(noise), -1)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class PatternError:
+    """How the error of the estimated shares goes with that of the levels.
+
+    The rectangles have the triangle's ages, and a last row of zeros for the next period.
+
+    Attributes
+    ----------
+    forecast : Forecast
+        The linear estimate of the levels.
+    exposure, volume, noise : ndarray
+        Of each cell, past and future. ``noise`` is its variance given the level.
+    counted : ndarray
+        The cells that are an origin's experience.
+    """
+
+    forecast: Forecast
+    statistics: AgeStatistics
+    exposure: FloatArray
+    volume: FloatArray
+    noise: FloatArray
+    counted: BoolArray
+
+    def expected_slopes(self, cells: BoolArray) -> FloatArray:
+        """Return the slope in each share of what each origin is expected to have in some cells."""
+        return np.asarray(self.forecast.level[:, None] * self.exposure * cells)
+
+    @cached_property
+    def _parts(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The levels' slopes in the shares, and the shares' covariances: with those, and their own.
+
+        The first covariance is with the levels' errors had the pattern been known.
+        """
+        forecast, t, prior = self.forecast, self.statistics, self.forecast.assumptions.covariance
+        on_levels = t.loadings(self.volume)
+        among = t.covariance(t, self.noise) + on_levels.T @ prior @ on_levels
+        cross = forecast.gain @ t.loadings(self.noise * self.counted)
+        cross -= forecast.missed @ prior @ on_levels
+        # A larger share to date explains more of an origin's claims, and so lowers its level.
+        slopes = -forecast.gain @ self.expected_slopes(self.counted)
+        return slopes, cross @ t.slopes.T, t.slopes @ among @ t.slopes.T
+
+    def added_to_levels(self) -> FloatArray:
+        """Return what the pattern adds to the covariance of the levels' errors."""
+        slopes, cross, among = self._parts
+        return np.asarray(slopes @ among @ slopes.T + cross @ slopes.T + slopes @ cross.T)
+
+    def covariances(self, ages: int) -> tuple[FloatArray, FloatArray]:
+        """Return those of the levels' errors with the shares', and of the shares'; a tail has none."""
+        slopes, cross, among = self._parts
+        tail = (0, ages - len(among))
+        return np.pad(cross + slopes @ among, ((0, 0), tail)), np.pad(among, tail)
