@@ -40,6 +40,7 @@ MODELS = COUNT_MODELS | {
     "Hertig": tg.Hertig,
     "BornhuetterFerguson": tg.BornhuetterFerguson,
     "CapeCod": tg.CapeCod,
+    "ExpectedLoss": partial(tg.ExpectedLoss, prior=25),
     "Benktander": tg.Benktander,
     "BuhlmannStraub": tg.BuhlmannStraub,
     "HesselagerWitting": tg.HesselagerWitting,

@@ -25,6 +25,7 @@ _HOMES = {
     "evaluation.backtesting": ["backtest"],
     "evaluation.comparison": ["compare"],
     "patterns": ["Pattern"],
+    "models.credibility": ["on_level"],
 }
 _MODULES = ["datasets", "extending"]
 _LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}

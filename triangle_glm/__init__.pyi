@@ -19,9 +19,11 @@ from triangle_glm.models.credibility import BornhuetterFerguson as BornhuetterFe
 from triangle_glm.models.credibility import BuhlmannStraub as BuhlmannStraub
 from triangle_glm.models.credibility import CapeCod as CapeCod
 from triangle_glm.models.credibility import Credibility as Credibility
+from triangle_glm.models.credibility import ExpectedLoss as ExpectedLoss
 from triangle_glm.models.credibility import HesselagerWitting as HesselagerWitting
 from triangle_glm.models.credibility import PoissonGamma as PoissonGamma
 from triangle_glm.models.credibility import RandomWalkCredibility as RandomWalkCredibility
+from triangle_glm.models.credibility import on_level as on_level
 from triangle_glm.models.glm import ContingencyTable as ContingencyTable
 from triangle_glm.models.glm import GLM as GLM
 from triangle_glm.models.link_ratio import Hertig as Hertig

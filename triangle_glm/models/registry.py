@@ -38,6 +38,7 @@ OWN = {
     "poisson_gamma": "credibility:PoissonGamma",
     "random_walk_credibility": "credibility:RandomWalkCredibility",
     "credibility": "credibility:Credibility",
+    "expected_loss": "credibility:ExpectedLoss",
     "claims": "claims:ClaimsModel",
 }
 
