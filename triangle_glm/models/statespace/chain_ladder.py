@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, ClassVar
+from collections.abc import Iterable, Iterator, Mapping, Set
+from typing import Any
 
 import numpy as np
 
 from triangle_glm.design.terms import level_label
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.models.lognormal.priors import Prior
-from triangle_glm.models.statespace.walks.model import WalkModel
-from triangle_glm.models.statespace.walks.structure import (
+from triangle_glm.models.statespace.walks.effects import (
     INTERCEPT,
-    Block,
+    EffectGroup,
+    EffectMap,
     Factor,
-    Structure,
     Term,
     dummies,
     intercept,
     walk,
 )
+from triangle_glm.models.statespace.walks.form import Form
+from triangle_glm.models.statespace.walks.model import WalkModel
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
@@ -59,12 +60,6 @@ class KalmanChainLadder(WalkModel):
     (18520000.0, 2660000.0)
     """
 
-    _at_zero: ClassVar[dict[str, str]] = {
-        "row": "the origins after the first share one level, and the error allows for no difference",
-        "column": "the ages after the first share one level, and the error allows for no difference",
-        "calendar": "the error allows for no calendar effect in the future",
-    }
-
     def __init__(
         self,
         triangle: Triangle,
@@ -75,6 +70,23 @@ class KalmanChainLadder(WalkModel):
         nonpositive: str = "raise",
         shift: float | None = None,
     ) -> None:
+        listed = tuple(dynamic) if isinstance(dynamic, Iterator | Set) else dynamic
+        super().__init__(
+            triangle,
+            _RowsAndColumns,
+            dynamic=listed,
+            variances=variances,
+            prior=prior,
+            nonpositive=nonpositive,
+            shift=shift,
+        )
+
+
+class _RowsAndColumns(Form):
+    model_name = "KalmanChainLadder"
+
+    def __init__(self, triangle: Triangle, options: Mapping[str, Any]) -> None:
+        dynamic = options["dynamic"]
         if not isinstance(dynamic, Iterable):
             raise DataError(
                 f"dynamic={dynamic!r} must list effects from 'row', 'column' and 'calendar'. An "
@@ -83,42 +95,33 @@ class KalmanChainLadder(WalkModel):
         chosen = [dynamic] if isinstance(dynamic, str) else list(dynamic)
         for name in chosen:
             check_choice("dynamic", name, _EFFECTS)
-        self._dynamic = tuple(name for name in _EFFECTS if name in chosen)
-        super().__init__(
-            triangle,
-            self._dynamic,
-            dynamic=dynamic if isinstance(dynamic, str | list) else tuple(chosen),
-            variances=variances,
-            prior=prior,
-            nonpositive=nonpositive,
-            shift=shift,
-        )
+        super().__init__(triangle, [name for name in _EFFECTS if name in chosen], options)
 
     @property
     def title(self) -> str:
-        if not self._dynamic:
+        if not self.walks:
             return "Kalman chain ladder: static"
-        return f"Kalman chain ladder: dynamic {', '.join(_EFFECTS[k] for k in self._dynamic)}"
+        return f"Kalman chain ladder: dynamic {', '.join(_EFFECTS[k] for k in self.walks)}"
 
     @property
-    def _shocks(self) -> int:
-        return ("row" in self._dynamic) + ("calendar" in self._dynamic) * self.triangle.grid.steps
+    def shocks(self) -> int:
+        return ("row" in self.walks) + ("calendar" in self.walks) * self.grid.steps
 
-    def _check_size(self, grid: Grid) -> None:
-        self._limit(grid, sum(grid.shape) + ("calendar" in self._dynamic) * grid.calendar.max())
+    def check_size(self, grid: Grid) -> None:
+        self.limit_entries(grid, sum(grid.shape) + ("calendar" in self.walks) * grid.calendar.max())
 
     def _factors(self) -> list[Factor]:
-        return [self._factor(name, dynamic=name in self._dynamic) for name in ("row", "column")]
+        return [self.factor(name, dynamic=name in self.walks) for name in ("row", "column")]
 
-    def _coefficients(self) -> dict[str, list[str]]:
+    def coefficients(self) -> dict[str, list[str]]:
         return {"Intercept": ["Intercept"]} | {f.name: f.coefficients for f in self._factors()}
 
-    def _read_prior(self, prior: Any) -> Prior:
+    def read_prior(self, prior: Any) -> Prior:
         for factor in self._factors():
             if not factor.dynamic:
                 continue
             remedy = f"For priors on all the {factor.name}s, leave {factor.name!r} out of dynamic=."
-            for key in sorted(self._prior_names):
+            for key in sorted(self.prior_names):
                 if key == factor.name and factor.coefficients:
                     warn(
                         f"The {key} effects follow a random walk, so their prior applies only to its "
@@ -129,28 +132,28 @@ class KalmanChainLadder(WalkModel):
                         f"prior= names {key}, which follows from the effect before it by a random "
                         f"walk. Only the start, {factor.coefficients[0]}, takes a prior. {remedy}"
                     )
-        return super()._read_prior(prior)
+        return super().read_prior(prior)
 
-    def _blocks(self, origins: int, ages: int) -> Structure:
+    def effects_on(self, origins: int, ages: int) -> EffectMap:
         blocks = [intercept(origins, ages), *(f.block(origins) for f in self._factors())]
-        if "calendar" in self._dynamic:
-            blocks.append(_calendar(origins, ages, self.triangle.grid.steps))
-        return Structure.of(blocks)
+        if "calendar" in self.walks:
+            blocks.append(_calendar(origins, ages, self.grid.steps))
+        return EffectMap.of(blocks)
 
-    def _terms(self) -> dict[str, Term]:
-        grid, starts = self.triangle.grid, self._structure.starts
+    def terms(self) -> dict[str, Term]:
+        grid, starts = self.grid, self.effects.starts
         terms = {"Intercept": INTERCEPT}
         terms |= {
             f.name: f.term(start) for f, start in zip(self._factors(), starts[1:], strict=False)
         }
-        if "calendar" in self._dynamic:
+        if "calendar" in self.walks:
             past = range(min(grid.valuation, grid.calendar.max()) + 1)
             names = [f"calendar[T.{level_label(grid, 'diagonal', t)}]" for t in past]
             terms["calendar"] = Term(starts[3] + np.array(past), grid.calendar_index(past), names)
         return terms
 
 
-def _calendar(origins: int, ages: int, steps: int) -> Block:
+def _calendar(origins: int, ages: int, steps: int) -> EffectGroup:
     """Return a walk along the diagonals (ter Berg 2005, 9.3).
 
     The state holds the diagonals that an origin meets, and that window slides on with each origin.
@@ -158,7 +161,7 @@ def _calendar(origins: int, ages: int, steps: int) -> Block:
     width = max(ages, steps)
     slots = steps * np.arange(origins)[:, None] + np.arange(width)
     count = int(slots.max()) + 1
-    return Block(
+    return EffectGroup(
         dummies(slots[:, :ages], count),
         np.zeros((count, 0)),
         {"calendar": walk(count, 1)},

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,15 +11,16 @@ from scipy import sparse
 
 from triangle_glm.design.terms import level_label
 from triangle_glm.errors import ModelError
-from triangle_glm.models.statespace.walks.model import WalkModel
-from triangle_glm.models.statespace.walks.structure import (
+from triangle_glm.models.statespace.walks.effects import (
     INTERCEPT,
-    Block,
-    Structure,
+    EffectGroup,
+    EffectMap,
     Term,
     intercept,
     walk,
 )
+from triangle_glm.models.statespace.walks.form import Form
+from triangle_glm.models.statespace.walks.model import WalkModel
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
@@ -58,9 +60,6 @@ class KalmanLattice(WalkModel):
     [-0.171, 0.146, 0.155, 0.247]
     """
 
-    title = "Kalman lattice"
-    _aliases: ClassVar[dict[str, str]] = {"horizontal": "row", "vertical": "column"}
-
     def __init__(
         self,
         triangle: Triangle,
@@ -72,18 +71,26 @@ class KalmanLattice(WalkModel):
     ) -> None:
         super().__init__(
             triangle,
-            ("row", "column"),
+            _Lattice,
             variances=variances,
             prior=prior,
             nonpositive=nonpositive,
             shift=shift,
         )
 
-    @property
-    def _shocks(self) -> int:
-        return 2 * self.triangle.shape[1]
 
-    def _check_size(self, grid: Grid) -> None:
+class _Lattice(Form):
+    model_name, title = "KalmanLattice", "Kalman lattice"
+    aliases: ClassVar[dict[str, str]] = {"horizontal": "row", "vertical": "column"}
+
+    def __init__(self, triangle: Triangle, options: Mapping[str, Any]) -> None:
+        super().__init__(triangle, ("row", "column"), options)
+
+    @property
+    def shocks(self) -> int:
+        return 2 * self.grid.shape[1]
+
+    def check_size(self, grid: Grid) -> None:
         origins, ages = grid.shape
         if origins * ages > MAX_CELLS:
             raise ModelError(
@@ -91,31 +98,31 @@ class KalmanLattice(WalkModel):
                 "ages are more. Use a coarser grain, or KalmanChainLadder."
             )
 
-    def _coefficients(self) -> dict[str, list[str]]:
-        columns = self._factor("column", dynamic=False).coefficients
+    def coefficients(self) -> dict[str, list[str]]:
+        columns = self.factor("column", dynamic=False).coefficients
         return {"Intercept": ["Intercept"], "column": columns, "start": ["start"]}
 
-    def _blocks(self, origins: int, ages: int) -> Structure:
-        columns = self._factor("column", dynamic=False).block(origins)
-        base = 0 if self._logs.cells[0].any() or self._pinned("start") else 1
-        return Structure.of([intercept(origins, ages), columns, _components(origins, ages, base)])
+    def effects_on(self, origins: int, ages: int) -> EffectMap:
+        columns = self.factor("column", dynamic=False).block(origins)
+        base = 0 if self.logs.cells[0].any() or self.pinned("start") else 1
+        return EffectMap.of([intercept(origins, ages), columns, _components(origins, ages, base)])
 
-    def _terms(self) -> dict[str, Term]:
-        grid, starts = self.triangle.grid, self._structure.starts
+    def terms(self) -> dict[str, Term]:
+        grid, starts = self.grid, self.effects.starts
         origin, dev = np.nonzero(~grid.future)
         index = pd.MultiIndex.from_arrays([grid.origin_index()[origin], grid.age_index()[dev]])
         labels = [
             f"{level_label(grid, 'row', i)}, {level_label(grid, 'column', j)}"
             for i, j in zip(origin.tolist(), dev.tolist(), strict=True)
         ]
-        terms = {"Intercept": INTERCEPT, "column": self._factor("column", dynamic=False).term(1)}
+        terms = {"Intercept": INTERCEPT, "column": self.factor("column", dynamic=False).term(1)}
         for k, name in enumerate(_COMPONENTS):
             positions = starts[2] + k * grid.future.size + np.flatnonzero(~grid.future)
             terms[name] = Term(positions, index, [f"{name}[{label}]" for label in labels])
         return terms
 
 
-def _components(origins: int, ages: int, base: int) -> Block:
+def _components(origins: int, ages: int, base: int) -> EffectGroup:
     """Return every cell's horizontal effect, then every cell's vertical one (Verrall 1989, 5.1.4).
 
     Inside the lattice ``h[i + 1, j] = h[i, j] + step`` and ``v[i, j + 1] = v[i, j] + step``. On its
@@ -140,7 +147,7 @@ def _components(origins: int, ages: int, base: int) -> Block:
     start = on_cells(np.minimum(origin, 1) != base, age >= 0)
     own = np.arange(cells).reshape(origins, ages)
     edges = [left / 2, top / 2] if origins > 1 else [left]
-    return Block(
+    return EffectGroup(
         sparse.hstack([sparse.eye_array(cells)] * 2),
         both(start, start),
         {name: sparse.hstack([steps, *edges]) for name, steps in inner.items()},

@@ -55,6 +55,7 @@ class Likelihood:
     """The sums over cells that do not depend on the parameters, and the algebra that does."""
 
     def __init__(self, ratios: Ratios, constants: Constants) -> None:
+        self.ratios = ratios
         self.grid = grid = ratios.grid
         self.steps, self.diagonals = grid.shape[1] - 1, grid.valuation + 1
         self.links = ratios.links

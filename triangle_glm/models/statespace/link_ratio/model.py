@@ -12,6 +12,7 @@ from statsmodels.tsa.statespace.initialization import Initialization
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, collect_warnings, relay, warn
 from triangle_glm.models.statespace.base import StateSpaceModel
+from triangle_glm.models.statespace.integration import integrate
 from triangle_glm.models.statespace.link_ratio.curves import (
     GROWTH_VARIANCE,
     LEVEL_VARIANCE,
@@ -19,9 +20,8 @@ from triangle_glm.models.statespace.link_ratio.curves import (
     autoregression,
     noise_factors,
 )
-from triangle_glm.models.statespace.link_ratio.integration import integrate
 from triangle_glm.models.statespace.link_ratio.likelihood import Likelihood
-from triangle_glm.models.statespace.link_ratio.prior import Parameters, Prior
+from triangle_glm.models.statespace.link_ratio.prior import ParameterPrior, Parameters
 from triangle_glm.models.statespace.link_ratio.ratios import Ratios
 from triangle_glm.models.statespace.link_ratio.results import KalmanLinkRatioResults
 from triangle_glm.triangles import Triangle
@@ -68,7 +68,7 @@ class KalmanLinkRatio(StateSpaceModel):
     def __init__(self, triangle: Triangle, *, prior: Any = None) -> None:
         super().__init__(triangle, prior=prior)
         grid = self.triangle.grid
-        self._prior = Prior.of(prior)
+        self._prior = ParameterPrior.of(prior)
         if (size := sum(grid.shape) + grid.valuation) > MOST_EFFECTS:
             raise ModelError(
                 f"The triangle has {size:,} origins, ages and diagonals together, and this model's "
@@ -141,4 +141,5 @@ class KalmanLinkRatio(StateSpaceModel):
                 f"{sample.effective_size:.0f} points, so the reserve and its error are imprecise. "
                 "Look for outlying cells to exclude, or narrow the priors with prior=."
             )
-        return KalmanLinkRatioResults(self, likelihood, sample, prior.points(sample.thinned(count)))
+        points = prior.points(sample.thinned(count))
+        return KalmanLinkRatioResults(self, prior, likelihood, sample, points)

@@ -60,7 +60,7 @@ _MOST_VARIANCE = 25.0
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class ParameterPrior:
     """Independent normal priors in the order of `Parameters`, and the constants."""
 
     mean: FloatArray
@@ -68,7 +68,7 @@ class Prior:
     constants: Constants
 
     @classmethod
-    def of(cls, changes: Any) -> Prior:
+    def of(cls, changes: Any) -> ParameterPrior:
         """Return the default prior with the user's changes, checked."""
         changes = {} if changes is None else changes
         if not isinstance(changes, Mapping):

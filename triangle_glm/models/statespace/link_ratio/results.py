@@ -12,12 +12,13 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import warn
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
+from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.statespace.base import StateSpaceResults
-from triangle_glm.models.statespace.link_ratio import diagnostics
+from triangle_glm.models.statespace.integration import Sample
 from triangle_glm.models.statespace.link_ratio.curves import Curves
-from triangle_glm.models.statespace.link_ratio.integration import Sample
 from triangle_glm.models.statespace.link_ratio.kernel import PredictiveKernel
 from triangle_glm.models.statespace.link_ratio.likelihood import Effects, Likelihood
+from triangle_glm.models.statespace.link_ratio.prior import ParameterPrior
 from triangle_glm.models.statespace.link_ratio.projection import MOST_SD, Projection, Variances
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
@@ -48,16 +49,21 @@ class KalmanLinkRatioResults(StateSpaceResults):
     """
 
     predictive = "bootstrap"
+    builds_on_latest = True
 
     def __init__(
-        self, model: KalmanLinkRatio, likelihood: Likelihood, sample: Sample, points: FloatArray
+        self,
+        model: KalmanLinkRatio,
+        prior: ParameterPrior,
+        likelihood: Likelihood,
+        sample: Sample,
+        points: FloatArray,
     ) -> None:
-        prior = model._prior
         start = prior.points(np.zeros((1, prior.free)))
         moves = Sample(prior.points(sample.scores) - start, sample.weights)
         params = pd.Series(start[0] + moves.mean, index=model.param_names)
         super().__init__(model, params, moves.covariance, fixed=params.index[prior.sd == 0])
-        self._ratios, self._prior = model._ratios, prior
+        self._ratios, self._prior = likelihood.ratios, prior
         self._likelihood, self._points = likelihood, points
         self.effective_sample_size = sample.effective_size
         self._warn_of_unseen_ages()
@@ -145,7 +151,16 @@ class KalmanLinkRatioResults(StateSpaceResults):
         return np.column_stack([np.full(len(residuals), np.nan), residuals])
 
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self, self.standardized())
+        grid, point = self._ratios.grid, self._params.to_numpy()[None]
+        cells = ~np.isnan(self.standardized())
+        curves, step = Curves.at(point, grid), np.nonzero(cells)[1] - 1
+        effects = square_root(self._likelihood.effects(point).covariance[0])
+        deviation = np.sqrt(self._smoothed_logs[2][cells[:, 1:]])
+        root = (
+            curves.pattern[0, step, None] * effects[step]
+            + curves.calendar[0, step, None] * effects[grid.shape[1] - 1 + grid.calendar[cells]]
+        )
+        return hooks.Linearization(cells, root / deviation[:, None], np.ones(len(step)))
 
     def describe(self) -> Description:
         prior = self._prior

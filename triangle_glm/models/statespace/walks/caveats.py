@@ -1,16 +1,37 @@
-"""What to refuse, and what to warn of, in a projection."""
+"""What to refuse, and what to warn of, in a fit and its projection."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, listing, note, warn
 from triangle_glm.models.lognormal.nonpositive import Logs
+from triangle_glm.models.statespace.walks.regression import OBSERVATION, Regression
+from triangle_glm.models.statespace.walks.variances import AT_ZERO, Estimates
 from triangle_glm.reserves.cells import FutureCells
 
 # An origin is named if it holds this share of the reserve, at this multiple of its own level.
 _MATERIAL, _MULTIPLE = 0.05, 3.0
+
+
+def report_zeros(regression: Regression, estimates: Estimates) -> None:
+    """Note the variances that are estimated at zero, and warn if the cells rule out any noise."""
+    zeros, values = [k for k, how in estimates.status.items() if how == AT_ZERO], estimates.values
+    if OBSERVATION in zeros:
+        noisier = values | {OBSERVATION: 100 * values[OBSERVATION]}
+        if regression.posterior(noisier).llf < regression.posterior(values).llf - 1:
+            zeros.remove(OBSERVATION)
+            warn(
+                "The observation variance is estimated at zero: the effects account for every "
+                "cell exactly, and the error allows for no noise in future cells. Check that "
+                'these are real amounts, or give a value, as in variances={"observation": 0.1}.'
+            )
+    if zeros:
+        note(
+            f"The variance of {listing(zeros)} is estimated at zero, a boundary with no standard "
+            "error. The reserve's error allows for its being larger, and conf_int() says how large."
+        )
 
 
 def require_known(cells: FutureCells, known: BoolArray) -> None:

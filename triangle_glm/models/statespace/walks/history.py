@@ -10,8 +10,8 @@ from scipy import sparse
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.lognormal.priors import Prior
+from triangle_glm.models.statespace.walks.effects import EffectMap
 from triangle_glm.models.statespace.walks.regression import Posterior, Regression, triangular
-from triangle_glm.models.statespace.walks.structure import Structure
 from triangle_glm.triangles.grid import Grid
 
 
@@ -48,7 +48,7 @@ def moments(posterior: Posterior, matrix: sparse.csr_array) -> FloatArray:
 
 
 def replay(
-    structure: Structure,
+    effect_map: EffectMap,
     prior: Prior,
     grid: Grid,
     response: FloatArray,
@@ -59,21 +59,21 @@ def replay(
     This is the filter in square-root information form: the past is carried as a triangular factor
     of the design and the response, so no step's cost grows with the number of cells.
     """
-    size, logs, calendar = structure.design.shape[1], response.ravel(), grid.calendar.ravel()
+    size, logs, calendar = effect_map.design.shape[1], response.ravel(), grid.calendar.ravel()
     effects = np.full((2, grid.valuation + 1, size), np.nan)
     forecasts, entry = np.full((2, len(logs)), np.nan), np.full(size, grid.valuation + 1)
     past, nobs, posterior = np.zeros((0, size + 1)), 0, None
     for diagonal in range(grid.valuation + 1):
         cells = np.flatnonzero((calendar == diagonal) & ~np.isnan(logs))
         if len(cells):
-            matrix = structure.design[cells]
+            matrix = effect_map.design[cells]
             if posterior is not None:
                 forecasts[:, cells] = moments(posterior, matrix)
             entry = np.where(abs(matrix).sum(axis=0) > 0, np.minimum(entry, diagonal), entry)
             past = np.vstack([past, np.column_stack([matrix.toarray(), logs[cells]])])
             past, nobs = triangular(past) if len(past) > size else past, nobs + len(cells)
             regression = Regression(
-                structure, prior, sparse.csr_array(past[:, :-1]), past[:, -1], nobs
+                effect_map, prior, sparse.csr_array(past[:, :-1]), past[:, -1], nobs
             )
             posterior = regression.posterior(variances)
         if posterior is not None:

@@ -13,9 +13,11 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.rank import null_space
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.lognormal.priors import Prior
-from triangle_glm.models.statespace.walks.structure import Structure
+from triangle_glm.models.statespace.walks.effects import EffectMap
 
 OBSERVATION = "observation"
+# The most entries of a design that are made dense at once.
+_DENSE_ENTRIES = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,12 @@ class Posterior:
         return np.asarray((np.abs(matrix @ self.unknown) < 1e-7).all(axis=1))
 
     def variances(self, matrix: Any) -> FloatArray:
-        seen, ahead = matrix @ self.loading, matrix @ self.ahead
-        return np.einsum("cp,cp->c", seen, seen) + ahead.multiply(ahead).sum(axis=1)
+        ahead, rows = matrix @ self.ahead, _DENSE_ENTRIES // max(self.loading.shape[1], 1)
+        variances = np.asarray(ahead.multiply(ahead).sum(axis=1), dtype=float)
+        for start in range(0, len(variances), rows):
+            seen = matrix[start : start + rows] @ self.loading
+            variances[start : start + rows] += np.einsum("cp,cp->c", seen, seen)
+        return variances
 
     def covariance(self, matrix: Any) -> FloatArray:
         seen, ahead = matrix @ self.loading, matrix @ self.ahead
@@ -70,9 +76,9 @@ class Regression:
 
     Parameters
     ----------
-    structure : Structure
+    effect_map : EffectMap
     prior : Prior
-        On the structure's fixed coefficients.
+        On the effects' fixed coefficients.
     matrix, response : matrix, ndarray
         ``X`` and ``y``, or a shorter pair with the same cross-products.
     nobs : int
@@ -91,9 +97,9 @@ class Regression:
     """
 
     def __init__(
-        self, structure: Structure, prior: Prior, matrix: Any, response: FloatArray, nobs: int
+        self, effect_map: EffectMap, prior: Prior, matrix: Any, response: FloatArray, nobs: int
     ) -> None:
-        fixed, self.nobs = structure.fixed, nobs
+        fixed, self.nobs = effect_map.fixed, nobs
         vague, columns = np.flatnonzero(~prior.informed), _dense(matrix @ fixed)
         kept, directions = identified(columns[:, vague])
         self.diffuse: BoolArray = np.isin(np.arange(fixed.shape[1]), vague[kept])
@@ -103,7 +109,7 @@ class Regression:
 
         root = square_root(prior.covariance[np.ix_(prior.informed, prior.informed)])
         roots = {"prior": fixed[:, np.flatnonzero(prior.informed)] @ sparse.csr_array(root)}
-        roots |= structure.walks
+        roots |= effect_map.walks
         self._root = sparse.hstack(list(roots.values()), format="csc")
         self._names = np.repeat(list(roots), [each.shape[1] for each in roots.values()])
         self._met: BoolArray = abs(self._root).T @ abs(matrix).sum(axis=0) > 0
@@ -151,6 +157,28 @@ class Regression:
             self._unknown,
             float(llf - self.df * np.log(sigma) - np.log(pivots).sum()),
         )
+
+
+def condensed(matrix: Any, response: FloatArray) -> tuple[Any, FloatArray]:
+    """Return a tall sparse regression as a short one with the same cross-products.
+
+    With ``X'X = S'S`` and least squares estimates ``b``, that is the rows ``[S, S b]`` and one more,
+    ``[0, |y - X b|]``. The residuals are taken from the cells themselves, so they lose no digits.
+    """
+    cells, effects = matrix.shape
+    if cells * effects <= _DENSE_ENTRIES or cells < 2 * effects:
+        return matrix, response
+    gram = (matrix.T @ matrix).toarray()
+    used = np.flatnonzero(np.diag(gram))
+    lengths = np.sqrt(np.diag(gram)[used])
+    values, axes = np.linalg.eigh(gram[np.ix_(used, used)] / np.outer(lengths, lengths))
+    kept = values > 1e-12 * values[-1]
+    root, inverse = np.zeros((2, int(kept.sum()), effects))
+    root[:, used] = (axes[:, kept] * np.sqrt(values[kept])).T * lengths
+    inverse[:, used] = (axes[:, kept] / np.sqrt(values[kept])).T / lengths
+    explained = inverse @ (matrix.T @ response)
+    rest = np.linalg.norm(response - matrix @ (explained @ inverse))
+    return sparse.csr_array(np.vstack([root, np.zeros(effects)])), np.append(explained, rest)
 
 
 def triangular(matrix: FloatArray) -> FloatArray:

@@ -18,14 +18,19 @@ from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.results import warn_of_wide_errors
 from triangle_glm.models.statespace.base import StateSpaceResults
-from triangle_glm.models.statespace.walks import diagnostics
 from triangle_glm.models.statespace.walks.caveats import (
     require_known,
     warn_of_borrowed_levels,
 )
 from triangle_glm.models.statespace.walks.continuation import check_continuation
+from triangle_glm.models.statespace.walks.form import Form
 from triangle_glm.models.statespace.walks.history import History, moments, replay
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
+from triangle_glm.models.statespace.walks.uncertainty import (
+    Widened,
+    mean_squared_error,
+    plausible_variances,
+)
 from triangle_glm.models.statespace.walks.variances import (
     AT_ZERO,
     ESTIMATED,
@@ -70,17 +75,19 @@ class KalmanResults(StateSpaceResults):
 
     model: WalkModel
 
-    def __init__(self, model: WalkModel, estimates: Estimates, posterior: Posterior) -> None:
-        params, diffuse = pd.Series(estimates.values), int(model._diffuse.sum())
+    def __init__(
+        self, model: WalkModel, form: Form, estimates: Estimates, posterior: Posterior
+    ) -> None:
+        params, diffuse = pd.Series(estimates.values), int(form.regression.diffuse.sum())
         super().__init__(
             model, params, estimates.covariance, fixed=estimates.given, diffuse=diffuse
         )
-        self._estimates, self._posterior, self._logs = estimates, posterior, model._logs
-        self._noise = estimates.values[OBSERVATION]
+        self._estimates, self._posterior, self._logs = estimates, posterior, form.logs
+        self._form, self._noise = form, estimates.values[OBSERVATION]
 
     @property
     def title(self) -> str:
-        return self.model.title
+        return self._form.title
 
     @property
     def llf(self) -> float:
@@ -98,7 +105,7 @@ class KalmanResults(StateSpaceResults):
         return pd.DataFrame(self.cov_params())
 
     def _limits(self, deviations: float) -> FloatArray:
-        return profile_limits(self.model._regression, self._estimates, deviations)
+        return profile_limits(self._form.regression, self._estimates, deviations)
 
     @cached_property
     def _smoothed(self) -> MLEResults:
@@ -115,7 +122,8 @@ class KalmanResults(StateSpaceResults):
         """Take in new diagonals, keeping the variances and options of this fit.
 
         The result equals a fit of the new triangle with ``variances=self.params``. Past amounts that
-        have changed are taken in too, with a warning.
+        have changed are taken in too, with a warning. Its error takes the variances as known; a new
+        fit would estimate them again, and count their error.
 
         Examples
         --------
@@ -133,9 +141,9 @@ class KalmanResults(StateSpaceResults):
 
     @cached_property
     def _history(self) -> History:
-        model, grid = self.model, self.triangle.grid
+        form = self._form
         return replay(
-            model._structure, model._prior, grid, self._logs.response, self._estimates.values
+            form.effects, form.prior, form.grid, form.logs.response, self._estimates.values
         )
 
     def effects(
@@ -166,7 +174,7 @@ class KalmanResults(StateSpaceResults):
         >>> bool(then.loc[5].equals(fit.effects("row", kind="filtered").loc[5]))
         True
         """
-        terms = self.model._terms()
+        terms = self._form.terms()
         check_choice("term", term, (*terms, None))
         check_choice("kind", kind, ("smoothed", "filtered"))
         mean, variance = self._effects(kind, as_of)
@@ -177,7 +185,7 @@ class KalmanResults(StateSpaceResults):
             positions, index = terms[term].positions, terms[term].index
         shown = ~np.isnan(mean[positions])
         if term is None:
-            shown &= ~self.model._structure.pinned[positions]
+            shown &= ~self._form.effects.pinned[positions]
         columns = {"effect": mean[positions], "se": np.sqrt(variance[positions])}
         return pd.DataFrame(columns, index=index)[shown]
 
@@ -208,7 +216,7 @@ class KalmanResults(StateSpaceResults):
             return self._history.filtered(diagonal)
         reached = np.flatnonzero(grid.calendar.ravel() <= diagonal)
         # Stored entries count even if zero: a curve's slope exists before it acts on a cell.
-        design = self.model._structure.design[reached]
+        design = self._form.effects.design[reached]
         begun = np.bincount(design.indices, minlength=design.shape[1]) > 0
         return np.where(begun, self._history.effects[:, diagonal], np.nan)
 
@@ -267,7 +275,7 @@ class KalmanResults(StateSpaceResults):
     @cached_property
     def _predictor(self) -> FloatArray:
         """The mean and variance of each cell's linear predictor."""
-        both = moments(self._posterior, self.model._structure.design)
+        both = moments(self._posterior, self._form.effects.design)
         return both.reshape(2, *self.triangle.shape)
 
     def expected(self) -> FloatArray:
@@ -293,24 +301,37 @@ class KalmanResults(StateSpaceResults):
     def _residual_kinds(self) -> dict[str, Any]:
         return super()._residual_kinds() | {"log": self._log_residuals, "one_step": self._one_step}
 
+    @property
+    def _counts_variances(self) -> bool:
+        """With no walk the model is `LogNormal`, and has its predictive error."""
+        return bool(self._form.walks) and len(self.fixed_params) < len(self.param_names)
+
+    @cached_property
+    def _plausible(self) -> list[dict[str, float]]:
+        return plausible_variances(self._form.regression, self._estimates)
+
     def _future(self, cells: FutureCells) -> Gaussian:
         """Return the joint distribution of the future cells' logs, with its caveats."""
         grid, posterior = cells.grid, self._posterior
         needed = cells.pick(self._logs.needed(grid))
-        design = self.model._design_on(grid)[cells.origin * grid.shape[1] + cells.dev]
+        design = self._form.design_on(grid)[cells.origin * grid.shape[1] + cells.dev]
         matrix = sparse.diags_array(needed * 1.0) @ design
         with self._logs.explained():
             require_known(cells, posterior.known(matrix))
-        if len(cells) < matrix.shape[1]:
-            # The cells are fewer than the effects, and so the smaller description.
-            mean, covariance = matrix @ posterior.mean, posterior.covariance(matrix)
-            future = Gaussian(np.eye(len(cells)), mean, covariance, self._noise)
+        # The distribution is held by cell or by effect, whichever are fewer.
+        by_cell = len(cells) < matrix.shape[1]
+        sums = matrix if by_cell else sparse.eye_array(matrix.shape[1], format="csr")
+        rows, mean = np.eye(len(cells)) if by_cell else matrix.toarray(), sums @ posterior.mean
+        if self._counts_variances:
+            errors = mean_squared_error(self._form.regression, self._plausible, posterior, sums)
+            with np.errstate(over="ignore"):
+                logs = matrix @ posterior.mean + (posterior.variances(matrix) + self._noise) / 2
+                future: Gaussian = Widened(rows, mean, *errors, np.exp(logs))
         else:
-            covariance = posterior.covariance(sparse.eye_array(matrix.shape[1], format="csr"))
-            future = Gaussian(matrix.toarray(), posterior.mean, covariance, self._noise)
+            future = Gaussian(rows, mean, posterior.covariance(sums), self._noise)
         warn_of_wide_errors(self._logs, cells, future, "Give smaller variances=")
         warn_of_borrowed_levels(self._logs, self._predictor[0])
-        self.model._check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
+        self._form.check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
         return future
 
     def project(self, cells: FutureCells) -> Reserve:
@@ -320,13 +341,16 @@ class KalmanResults(StateSpaceResults):
         return self._logs.kernel(cells, self._future(cells))
 
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self)
+        cells = self._logs.cells
+        design = self._form.effects.design[np.flatnonzero(cells)]
+        root = design @ (self._posterior.loading / np.sqrt(self._noise))
+        return hooks.Linearization(cells, root, np.ones(len(root)))
 
     def panels(self) -> list[hooks.Effect]:
         return [*super().panels(), *hooks.calendar_panels(self)]
 
     def describe(self) -> Description:
-        status, prior = pd.Series(self._estimates.status), self.model._prior
+        status, prior = pd.Series(self._estimates.status), self._form.prior
         facts: dict[str, object] = {"Cells in the fit": self.nobs_effective, **self._logs.facts}
         facts |= {"Diffuse log-likelihood": self.llf, "AIC": float(self.aic)}
         columns = {
@@ -334,23 +358,26 @@ class KalmanResults(StateSpaceResults):
             "std err": self.bse.map("{:.4g}".format).where(status == ESTIMATED, ""),
         }
         tables = {"Variances": pd.DataFrame(columns | {"status": status})}
-        terms = self.model._terms()
+        terms = self._form.terms()
         by_cell = [name for name, term in terms.items() if term.index.nlevels > 1]
         effects = self.effects().drop(
             [name for term in by_cell for name in terms[term].names], errors="ignore"
         )
         tables["Smoothed effects"] = effects.rename(columns={"se": "std err"})
         if prior.informed.any():
-            names = [name for group in self.model._coefficients().values() for name in group]
+            names = [name for group in self._form.coefficients().values() for name in group]
             stated = {"mean": prior.mean, "variance": np.diag(prior.covariance)}
             tables["Priors"] = pd.DataFrame(stated, index=names)[prior.informed]
         notes = [
-            "Effects and variances are on the log scale. The errors of the effects and of the "
-            "reserve take the variances as known.",
+            "Effects and variances are on the log scale. The errors of the effects take the "
+            "variances as known"
+            + (
+                ", but that of the reserve allows for the error of those that are estimated."
+                if self._counts_variances
+                else ", and so does that of the reserve."
+            ),
             "The likelihood and AIC compare only models with the same diffuse effects.",
         ]
         if by_cell:
             notes.append(f"effects() has the {listing(by_cell)} effects of each cell.")
-        if (status == AT_ZERO).any():
-            notes.append("A variance at zero lies on its boundary, so it has no standard error.")
         return Description(facts, tables, notes)

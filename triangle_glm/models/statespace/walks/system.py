@@ -1,4 +1,4 @@
-"""A structure as statsmodels' matrices, with one origin for each time step.
+"""A model's effects as statsmodels' matrices, with one origin for each time step.
 
 The state holds the diffuse coefficients, then those with a prior, then the walks' current values.
 For dynamic rows that is about one element for each age, half of what diagonals as time steps need.
@@ -16,8 +16,8 @@ from statsmodels.tsa.statespace.initialization import Initialization
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.lognormal.priors import Prior
+from triangle_glm.models.statespace.walks.effects import EffectMap
 from triangle_glm.models.statespace.walks.regression import OBSERVATION
-from triangle_glm.models.statespace.walks.structure import Structure
 
 
 def coefficient_order(prior: Prior, diffuse: BoolArray) -> IntArray:
@@ -25,12 +25,12 @@ def coefficient_order(prior: Prior, diffuse: BoolArray) -> IntArray:
     return np.concatenate([np.flatnonzero(diffuse), np.flatnonzero(prior.informed)])
 
 
-def innovations(structure: Structure) -> dict[str, FloatArray]:
+def innovations(effect_map: EffectMap) -> dict[str, FloatArray]:
     """Return what each walk's new steps add to the slots, as slots by steps by time."""
     found = {}
-    for name, root in structure.walks.items():
-        slots, (count, size) = structure.slots, structure.slots[1:].shape
-        change = (root[slots[1:].ravel()] - root[slots[:-1, structure.parents].ravel()]).tocoo()
+    for name, root in effect_map.walks.items():
+        slots, (count, size) = effect_map.slots, effect_map.slots[1:].shape
+        change = (root[slots[1:].ravel()] - root[slots[:-1, effect_map.parents].ravel()]).tocoo()
         time, slot = np.divmod(change.row, size)
         pairs, pair = np.unique(time * root.shape[1] + change.col, return_inverse=True)
         step = pair - np.searchsorted(pairs, time * root.shape[1])
@@ -51,22 +51,22 @@ class Layout:
     diffuse: int
 
     @classmethod
-    def of(cls, structure: Structure, prior: Prior, diffuse: BoolArray) -> Layout:
-        """Lay out all but the structure's last origin, which only receives the last transition."""
-        order, steps = coefficient_order(prior, diffuse), len(structure.slots) - 1
-        ages, size = structure.design.shape[0] // (steps + 1), len(structure.parents)
-        fixed = structure.design @ structure.fixed[:, order]
+    def of(cls, effect_map: EffectMap, prior: Prior, diffuse: BoolArray) -> Layout:
+        """Lay out all but the effects' last origin, which only receives the last transition."""
+        order, steps = coefficient_order(prior, diffuse), len(effect_map.slots) - 1
+        ages, size = effect_map.design.shape[0] // (steps + 1), len(effect_map.parents)
+        fixed = effect_map.design @ effect_map.fixed[:, order]
         design = np.zeros((ages, len(order) + size, steps), order="F")
         for t in range(steps):
             cells = slice(t * ages, (t + 1) * ages)
             design[:, : len(order), t] = fixed[cells].toarray()
-            design[:, len(order) :, t] = structure.design[cells].toarray()[:, structure.slots[t]]
-        roots = {name: root[structure.slots[0]] for name, root in structure.walks.items()}
+            design[:, len(order) :, t] = effect_map.design[cells].toarray()[:, effect_map.slots[t]]
+        roots = {name: root[effect_map.slots[0]] for name, root in effect_map.walks.items()}
         return cls(
             design,
-            block_diag(np.eye(len(order)), np.eye(size)[structure.parents]),
+            block_diag(np.eye(len(order)), np.eye(size)[effect_map.parents]),
             {name: (root @ root.T).toarray() for name, root in roots.items()},
-            innovations(structure),
+            innovations(effect_map),
             prior,
             int(diffuse.sum()),
         )
@@ -100,8 +100,8 @@ class Layout:
         }
 
 
-def effects_from(states: FloatArray, structure: Structure, order: IntArray) -> FloatArray:
+def effects_from(states: FloatArray, effect_map: EffectMap, order: IntArray) -> FloatArray:
     """Return the effects, given the smoothed states with time on the last axis."""
-    walking = np.zeros(structure.fixed.shape[0])
-    walking[structure.slots] = states[len(order) :].T
-    return structure.fixed[:, order] @ states[: len(order), -1] + walking
+    walking = np.zeros(effect_map.fixed.shape[0])
+    walking[effect_map.slots] = states[len(order) :].T
+    return effect_map.fixed[:, order] @ states[: len(order), -1] + walking

@@ -43,7 +43,7 @@ class Estimates:
         return {name: x for name, x in self.values.items() if self.status[name] not in searched}
 
 
-class _Likelihood:
+class RestrictedLikelihood:
     """Minus the log-likelihood of the free variances, up to a constant."""
 
     def __init__(self, regression: Regression, given: Mapping[str, float], free: list[str]) -> None:
@@ -103,10 +103,19 @@ class _Likelihood:
         """The mean square of the logs about their diffuse part."""
         return max(float(self.response @ self.response) / self.df, LEAST_VARIANCE)
 
+    @property
+    def alone(self) -> FloatArray:
+        """The size at which each variance would account for all of that by itself."""
+        return np.asarray(self.whole * self.df / (np.einsum("kii->k", self.kernels) + self.outside))
+
+    @property
+    def lower(self) -> FloatArray:
+        """The least that each variance may be."""
+        return self.noise * max(_LEAST_SHARE * self.whole, LEAST_VARIANCE)
+
     def starts(self) -> Iterator[FloatArray]:
         """Share the logs' variance out evenly, and then mostly to each source in turn."""
-        count = len(self.kernels)
-        alone = self.whole * self.df / (np.einsum("kii->k", self.kernels) + self.outside)
+        count, alone = len(self.kernels), self.alone
         yield alone / count
         if len(self.response) <= _SEVERAL_STARTS:
             yield from alone * np.where(np.eye(count), 1.0, 1e-3)
@@ -121,9 +130,9 @@ def estimate(regression: Regression, names: Sequence[str], given: Mapping[str, f
     if not free:
         return Estimates(values, status, covariance)
     _check_informed(regression, free)
-    likelihood = _Likelihood(regression, given, free)
+    likelihood = RestrictedLikelihood(regression, given, free)
     _check_distinct(likelihood, regression, free)
-    lower = likelihood.noise * max(_LEAST_SHARE * likelihood.whole, LEAST_VARIANCE)
+    lower = likelihood.lower
     climbs = (_climb(likelihood, np.maximum(start, lower), lower) for start in likelihood.starts())
     summits = [point for point in climbs if point is not None]
     if not summits:
@@ -174,7 +183,9 @@ def profile_limits(regression: Regression, fitted: Estimates, deviations: float)
     return np.array([limits(name) for name in names])
 
 
-def _climb(likelihood: _Likelihood, point: FloatArray, lower: FloatArray) -> FloatArray | None:
+def _climb(
+    likelihood: RestrictedLikelihood, point: FloatArray, lower: FloatArray
+) -> FloatArray | None:
     """Take scoring steps, then Newton steps near the top, each kept within the bounds."""
     value, gain = likelihood.value(point), np.inf
     if not np.isfinite(value):
@@ -228,7 +239,9 @@ def _check_informed(regression: Regression, free: list[str]) -> None:
         )
 
 
-def _check_distinct(likelihood: _Likelihood, regression: Regression, free: list[str]) -> None:
+def _check_distinct(
+    likelihood: RestrictedLikelihood, regression: Regression, free: list[str]
+) -> None:
     flat = likelihood.kernels.reshape(len(free), -1)
     gram = flat @ flat.T + np.diag(likelihood.outside)
     lengths = np.sqrt(np.diag(gram))

@@ -57,8 +57,10 @@ class Sample:
         return self.mean + centred * np.minimum(stretch, 1.5)
 
 
-def integrate(log_likelihood: LogDensity, size: int, enough: float) -> Sample:
-    """Sample the posterior of ``size`` scores until the effective size is ``enough``."""
+def integrate(
+    log_likelihood: LogDensity, size: int, enough: float, *, batch: int = _ROUND
+) -> Sample:
+    """Sample ``size`` scores, ``batch`` points a round, until the effective size is ``enough``."""
     if not size:
         return Sample(np.zeros((1, 0)), np.ones(1))
 
@@ -68,11 +70,11 @@ def integrate(log_likelihood: LogDensity, size: int, enough: float) -> Sample:
     centre, covariance = _laplace(log_posterior, size)
     scores, heights = np.zeros((0, size)), np.zeros(0)
     proposals = []
-    for normals in _sobol_normals(size):
+    for normals in _sobol_normals(size).reshape(-1, batch, size)[:_MOST_ROUNDS]:
         root = _WIDENING * np.linalg.cholesky(covariance)
         proposals.append((centre, np.linalg.inv(root)))
         scores = np.vstack([scores, centre + normals @ root.T])
-        heights = np.append(heights, log_posterior(scores[-_ROUND:]))
+        heights = np.append(heights, log_posterior(scores[-batch:]))
         densities = [
             np.log(np.diag(whiten)).sum() - (((scores - mean) @ whiten.T) ** 2).sum(axis=1) / 2
             for mean, whiten in proposals

@@ -16,7 +16,7 @@ from triangle_glm.triangles.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class EffectGroup:
     """Some effects: ``fixed @ coefficients + sum(sqrt(variance[k]) * walks[k] @ steps[k])``.
 
     The steps are independent and standard normal. Every matrix may be sparse.
@@ -42,18 +42,18 @@ class Block:
     parents: IntArray
 
     @classmethod
-    def static(cls, design: Any, fixed: Any, origins: int) -> Block:
+    def static(cls, design: Any, fixed: Any, origins: int) -> EffectGroup:
         return cls(design, fixed, {}, np.zeros((origins, 0), np.intp), np.zeros(0, np.intp))
 
 
 @dataclass(frozen=True, eq=False)
-class Structure(Block):
+class EffectMap(EffectGroup):
     """All the blocks of a model, end to end; ``starts`` holds each one's first effect."""
 
     starts: IntArray
 
     @classmethod
-    def of(cls, blocks: Sequence[Block]) -> Structure:
+    def of(cls, blocks: Sequence[EffectGroup]) -> EffectMap:
         sizes = [block.design.shape[1] for block in blocks]
         starts = np.cumsum([0, *sizes])
         places = np.cumsum([0, *(len(block.parents) for block in blocks)])
@@ -100,8 +100,8 @@ def walk(count: int, first: int) -> FloatArray:
     return np.tril(np.ones((count, count)))[:, first:]
 
 
-def intercept(origins: int, ages: int) -> Block:
-    return Block.static(np.ones((origins * ages, 1)), np.ones((1, 1)), origins)
+def intercept(origins: int, ages: int) -> EffectGroup:
+    return EffectGroup.static(np.ones((origins * ages, 1)), np.ones((1, 1)), origins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,15 +144,17 @@ class Factor:
         last = min(len(self.index) - 1, 1) if self.dynamic else len(self.index) - 1
         return 1.0 * (np.minimum(np.arange(count), last)[:, None] == np.array(self._free))
 
-    def block(self, origins: int) -> Block:
+    def block(self, origins: int) -> EffectGroup:
         ages, by_row = self.grid.shape[1], self.name == "row"
         levels = np.indices((origins, ages))[0 if by_row else 1]
         count = origins if by_row else ages
         design, fixed = dummies(levels, count), self.fixed(count)
         if not self.dynamic:
-            return Block.static(design, fixed, origins)
+            return EffectGroup.static(design, fixed, origins)
         slots = levels[:, :1] if by_row else levels
-        return Block(design, fixed, {self.name: walk(count, 2)}, slots, np.arange(slots.shape[1]))
+        return EffectGroup(
+            design, fixed, {self.name: walk(count, 2)}, slots, np.arange(slots.shape[1])
+        )
 
     def term(self, start: int) -> Term:
         levels = range(len(self.index))
