@@ -130,3 +130,18 @@ def test_lags_that_few_pairs_show_are_left_out_of_the_choice():
 def test_bad_input_is_explained(data, options, message):
     with pytest.raises(tg.TriangleError, match=message):
         lattice_autoregression(data, **options)
+
+
+def test_the_state_space_form_gives_back_the_autoregression():
+    errors = np.random.default_rng(0).normal(size=(12, 12))
+    found = lattice_autoregression(errors.cumsum(0).cumsum(1), lags=[(1, 0), (0, 1), (1, 1)])
+    direct, form = np.zeros((13, 13)), found.state_space().to_numpy()
+    horizontal, vertical = np.zeros((2, 14, 13))
+    for i, j in np.ndindex(errors.shape):
+        earlier = direct[i, j + 1], direct[i + 1, j], direct[i, j]
+        direct[i + 1, j + 1] = found.params[[(1, 0), (0, 1), (1, 1)]] @ earlier + errors[i, j]
+        states = form @ [horizontal[i, j], vertical[i, j], errors[i, j]]
+        horizontal[i + 1, j], vertical[i, j + 1] = states
+    np.testing.assert_allclose(vertical[:12], direct[1:], atol=1e-10)
+    with pytest.raises(tg.ModelError, match="candidates="):
+        lattice_autoregression(errors, lags=[(2, 0)]).state_space()

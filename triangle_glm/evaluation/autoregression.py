@@ -135,6 +135,32 @@ class LatticeAutoregression:
             notes.append("What whole origins or ages share is taken off the autocovariances.")
         return Description(facts | {"AIC": self.aic}, tables, notes)
 
+    def state_space(self) -> pd.DataFrame:
+        """Return the model as a recursion on two states of each cell (Verrall 1989, 5.2.4).
+
+        The ``vertical`` state is the cell's value. The ``horizontal`` one is what the origins before
+        add to the forecast of the next age. The rows give the horizontal state of the next origin
+        and the vertical state of the next age, from this cell's states and the next age's ``error``.
+        Only the lags (1, 0), (0, 1) and (1, 1) have such a form.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> found = tg.lattice_autoregression(tg.GLM(tg.datasets.load("taylor_ashe")).fit())
+        >>> found.state_space().loc["vertical"].round(2).to_dict()
+        {'horizontal': 1.0, 'vertical': -0.22, 'error': 1.0}
+        """
+        nearest = ((1, 0), (0, 1), (1, 1))
+        if others := [lag for lag in self.lags if lag not in nearest]:
+            raise ModelError(
+                f"No state-space form is known with the lag {_name(others)}. Fit the model with "
+                f"candidates={list(nearest)}."
+            )
+        above, before, corner = (self.params[lag] if lag in self.lags else 0.0 for lag in nearest)
+        states = ["horizontal", "vertical"]
+        rows = [[above, corner + above * before, above], [1.0, before, 1.0]]
+        return pd.DataFrame(rows, index=states, columns=[*states, "error"])
+
     def summary(self) -> Summary:
         """Return the autocovariances, the coefficients and the best models, ready to print.
 

@@ -27,7 +27,9 @@ def chain_ladder(i, j, calendar, variances):
 
 def hoerl(i, j, calendar, variances):
     curve = np.column_stack([np.ones(len(i)), np.log(j + 1), j])
-    steps = np.diag([variances[name] for name in ("row", "log", "linear")])
+    steps = variances.get("steps")
+    if steps is None:
+        steps = np.diag([variances[name] for name in ("row", "log", "linear")])
     return curve, shared(i, 1) * (curve @ steps @ curve.T)
 
 
@@ -75,6 +77,9 @@ def solve(form, triangle, variances, ages=None):
         llf=-(len(y) * np.log(2 * np.pi) + determinants + residuals @ inverse @ residuals) / 2,
         mean=mean.reshape(grid.shape),
         variance=np.diag(covariance).reshape(grid.shape),
+        future_mean=mean[future],
+        future_covariance=joint,
+        cells=cells,
         reserve=cells @ member,
         se=np.sqrt(np.diag(member.T @ pairs @ member)),
         total_se=np.sqrt(pairs.sum()),

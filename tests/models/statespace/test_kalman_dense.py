@@ -7,6 +7,7 @@ import triangle_glm as tg
 from tests.models.statespace import dense
 from tests.reference import simulated_increments
 from triangle_glm.models.statespace.walks import model as walk_model
+from triangle_glm.models.statespace.walks import regression
 from triangle_glm.models.statespace.walks.system import effects_from
 from triangle_glm.triangles.triangle import altered
 
@@ -31,8 +32,8 @@ def test_every_variant_equals_dense_generalised_least_squares(name, shape):
     assert fit.llf == pytest.approx(expected.llf, abs=1e-8)
     # statsmodels' own filter and smoother, with nothing to fall back on.
     assert model.loglike(fit.params.to_numpy()) == pytest.approx(expected.llf, abs=1e-8)
-    effects = effects_from(fit.smoothed_state, model._structure, model._order)
-    assert model._structure.design @ effects == pytest.approx(expected.mean.ravel(), abs=1e-8)
+    effects = effects_from(fit.smoothed_state, model._form.effects, model._order)
+    assert model._form.effects.design @ effects == pytest.approx(expected.mean.ravel(), abs=1e-8)
     left = 0.08 - expected.variance
     residuals = (model.endog - expected.mean) / np.sqrt(np.where(left > 1e-9, left, np.nan))
     np.testing.assert_allclose(fit.residuals(), residuals, atol=1e-8)
@@ -43,6 +44,17 @@ def test_the_direct_solution_serves_where_the_smoother_is_too_slow(name, monkeyp
     monkeypatch.setattr(walk_model, "_SMOOTHER_BUDGET", 0)
     build, form, variances = dense.variant(name)
     fit, expected = build(SHAPES["holes"]).fit(), dense.solve(form, SHAPES["holes"], variances)
+    assert_reserve(fit.reserve(), expected)
+    assert fit.llf == pytest.approx(expected.llf, abs=1e-8)
+
+
+@pytest.mark.parametrize("shape", ["holes", "excluded"])
+@pytest.mark.parametrize("name", ["static", "rows", "all", "hoerl"])
+def test_a_condensed_regression_is_the_same_regression(name, shape, monkeypatch):
+    monkeypatch.setattr(regression, "_DENSE_ENTRIES", 200)
+    monkeypatch.setattr(regression, "_TALL", 0)
+    build, form, variances = dense.variant(name)
+    fit, expected = build(SHAPES[shape]).fit(), dense.solve(form, SHAPES[shape], variances)
     assert_reserve(fit.reserve(), expected)
     assert fit.llf == pytest.approx(expected.llf, abs=1e-8)
 
@@ -101,7 +113,8 @@ def test_priors_give_the_bayesian_regression(prior):
     "options", [{"variances": {"row": 1e12}}, {"dynamic": (), "prior": {"row": (5, 1e14)}}]
 )
 def test_a_vague_walk_or_prior_gives_least_squares(options):
-    reserve = tg.KalmanChainLadder(SHAPES["taylor_ashe"], **options).fit().reserve()
+    fit = tg.KalmanChainLadder(SHAPES["taylor_ashe"], **options).fit()
+    reserve = fit.model.fit_constrained(fit.params).reserve()
     expected = tg.LogNormal(SHAPES["taylor_ashe"]).fit().reserve(estimator="predictive")
     assert (reserve.total, reserve.se) == pytest.approx((expected.total, expected.se), rel=1e-8)
 
@@ -112,9 +125,46 @@ def test_hoerl_curves_reach_into_a_tail():
     assert_reserve(build(SHAPES["taylor_ashe"]).fit().reserve(dev_periods=15), expected)
 
 
+STEPS = np.array([[0.03, -0.01, 0.001], [-0.01, 0.02, -0.003], [0.001, -0.003, 0.0006]])
+
+
+@pytest.mark.parametrize(
+    "steps", [STEPS, np.diag([0.03, 0, 1e-5]), np.outer(*[[0.1, -0.1, 0.02]] * 2)]
+)
+def test_correlated_steps_equal_dense_generalised_least_squares(steps):
+    variances, triangle = {"observation": 0.08}, SHAPES["holes"]
+    fit = tg.KalmanHoerl(triangle, variances=variances, step_covariance=steps).fit()
+    expected = dense.solve(dense.hoerl, triangle, variances | {"steps": steps}, ages=11)
+    assert_reserve(fit.reserve(dev_periods=11), expected)
+    assert fit.params.to_dict() == {"observation": 0.08, "steps": 1}
+    assert fit.model.loglike(fit.params) == pytest.approx(expected.llf, abs=1e-8)
+    assert tg.from_spec(fit.model.spec(), triangle).fit().llf == pytest.approx(fit.llf)
+
+
+def test_the_multiple_of_a_step_covariance_can_be_estimated():
+    one, other = (
+        tg.KalmanHoerl(
+            SHAPES["taylor_ashe"], variances={"steps": None}, step_covariance=steps
+        ).fit()
+        for steps in (STEPS, 10 * STEPS)
+    )
+    assert one.params["steps"] == pytest.approx(10 * other.params["steps"])
+    assert one.params["steps"] > 0
+    assert one.reserve().se == pytest.approx(other.reserve().se)
+
+
+@pytest.mark.parametrize(
+    "steps", [0.1, "wide", np.eye(2), -np.eye(3), np.triu(STEPS), STEPS * np.nan]
+)
+def test_a_step_covariance_must_be_one(steps):
+    with pytest.raises(tg.DataError, match="3 by 3 covariance"):
+        tg.KalmanHoerl(SHAPES["taylor_ashe"], step_covariance=steps)
+
+
 def test_hoerl_curves_that_do_not_move_are_one_regression():
     still = {"row": 0, "log": 0, "linear": 0}
-    reserve = tg.KalmanHoerl(SHAPES["taylor_ashe"], variances=still).fit().reserve()
+    fit = tg.KalmanHoerl(SHAPES["taylor_ashe"], variances=still).fit()
+    reserve = fit.model.fit_constrained(fit.params).reserve()
     plain = tg.LogNormal(SHAPES["taylor_ashe"], "hoerl(dev)").fit().reserve(estimator="predictive")
     np.testing.assert_allclose(reserve.by_origin(), plain.by_origin(), rtol=1e-8)
 

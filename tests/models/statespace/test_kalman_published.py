@@ -145,3 +145,17 @@ def test_the_youngest_hoerl_curves_have_sane_reserves():
     ratios = table["reserve"] / tg.GLM(TRIANGLE).fit().reserve().by_origin()["reserve"].tail(3)
     assert np.abs(np.log(ratios)).max() < np.log(1.25)
     assert table["cv"].max() < 0.5
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_correlated_steps_come_near_verralls_dynamic_row_model():
+    # Example 4.4.3 takes its variances from 3.7.3 and prints neither. These are the ones that give
+    # back that example's figure 3.26 to 0.01; nothing here was fitted to figure 4.18.
+    steps = [[0.0716, 0.0296, 0.0024], [0.0296, 0.0594, 0.0001], [0.0024, 0.0001, 0.0498]]
+    eight = TRIANGLE.exclude(origins=[9, 10])
+    fit = tg.KalmanHoerl(eight, variances={"observation": 0.104}, step_covariance=steps).fit()
+    table = fit.reserve().by_origin().loc[2:8]
+    reserves = [178466, 265714, 305944, 731194, 1553218, 3830928, 11230852]
+    errors = [75253, 99995, 119366, 317911, 809896, 2741090, 15686239]
+    assert table["reserve"].tolist() == pytest.approx(reserves, rel=0.04)
+    assert table["se"].tolist() == pytest.approx(errors, rel=0.03)

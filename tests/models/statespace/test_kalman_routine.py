@@ -43,7 +43,7 @@ def test_an_update_names_a_past_that_has_changed():
     with pytest.warns(tg.TriangleWarning) as caught:
         before.update(tg.Triangle(values, cumulative=False, exposure=TRIANGLE.exposure))
     changed, freed = (str(warning.message) for warning in caught)
-    assert "changed at (origin 2, age 3)." in changed
+    assert "changed at (origin 2, age 3)" in changed
     assert "excluded (origin 4, age 4)" in freed
 
 
@@ -57,7 +57,7 @@ def test_an_update_follows_a_rolling_window():
     ("other", "message"),
     [
         (TRIANGLE.as_of(8), "before the fitted one"),
-        (SHAPES["quarterly"], "other origins, ages or grains"),
+        (SHAPES["quarterly"], "do not continue"),
         (TRIANGLE.with_exposure(None), "exposure"),
         ([0.1, 0.1], "needs a Triangle"),
     ],

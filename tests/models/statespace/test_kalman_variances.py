@@ -62,8 +62,8 @@ def test_simulated_variances_are_recovered(name, size):
 
 
 def test_a_variance_at_zero_is_reported_as_such():
-    with pytest.warns(tg.TriangleWarning, match="calendar variance is estimated at zero"):
-        fit = tg.KalmanChainLadder(TRIANGLE, dynamic=("row", "column", "calendar")).fit()
+    fit = tg.KalmanChainLadder(TRIANGLE, dynamic=("row", "column", "calendar")).fit()
+    assert "variance of calendar is estimated at zero" in fit.notes[0]
     assert fit.params["calendar"] == 0
     assert fit.model.loglike(fit.params.to_numpy() + np.array([0, 0, 0, 1e-6])) < fit.llf
     line = next(x for x in str(fit.summary()).splitlines() if x.startswith("calendar "))
@@ -80,6 +80,7 @@ def test_an_exact_fit_gives_the_exact_reserve_with_a_warning(dynamic):
     assert fit.reserve().total == pytest.approx(square[future].sum(), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The standard error is")
 def test_a_walk_in_the_shape_that_would_run_wild_is_held_at_zero():
     truth = {"observation": 0.05, "row": 0.01, "log": 0, "linear": 0.02}
     triangle = dense.simulate(dense.hoerl, 10, truth, 0)[0]

@@ -175,7 +175,6 @@ def test_the_approximate_covariance_is_the_inverse_of_statsmodels_hessian():
     assert np.asarray(fit.cov_params_approx) == pytest.approx(inverse, rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The observation variance")
 def test_a_variances_limits_are_where_the_likelihood_ratio_test_rejects():
     for fit in (tg.KalmanChainLadder(ASHE).fit(), tg.KalmanLattice(MOTOR).fit()):
         limits = fit.conf_int(0.1)

@@ -11,7 +11,7 @@ import copy
 import inspect
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -130,10 +130,6 @@ class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
             "estimates of the other parameters, use MLEModel.fit(model) inside fix_params()."
         )
 
-    def _rebuilt(self, data: Any = None, /, **changes: Any) -> Self:
-        """Return this model with some options changed, on the same data or on others."""
-        return type(self)(self.triangle if data is None else data, **self.options | changes)
-
     def fit(self, *placed: Any, disp: Any = None, **optimizer: Any) -> Any:
         """Estimate the model and return its results, holding what ``fix_params`` has fixed.
 
@@ -159,7 +155,7 @@ class StateSpaceModel(Model, MLEModel):  # type: ignore[misc]
                 f"{type(self).__name__}(triangle, ...), and fit() is called with no arguments."
             )
         if self._has_fixed_params:
-            return self._rebuilt(**self._holding(self._fixed_params)).fit()
+            return type(self)(self.inputs, **self.options | self._holding(self._fixed_params)).fit()
         return super().fit()
 
     def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -93,6 +93,8 @@ class _Curves(Form):
 
     model_name, title = "KalmanHoerl", "Kalman Hoerl curves"
     shocks = len(_PARAMETERS)
+    # Steps in the shape that would pass unseen at the early ages are multiplied by the late ones.
+    leeway: ClassVar[dict[str, float]] = {"log": 0.3, "linear": 0.3}
 
     def __init__(self, triangle: Triangle, options: Mapping[str, Any]) -> None:
         if options["step_covariance"] is None:

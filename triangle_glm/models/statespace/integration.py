@@ -58,9 +58,17 @@ class Sample:
 
 
 def integrate(
-    log_likelihood: LogDensity, size: int, enough: float, *, batch: int = _ROUND
+    log_likelihood: LogDensity,
+    size: int,
+    enough: float,
+    *,
+    batch: int = _ROUND,
+    survey: float = 1.0,
 ) -> Sample:
-    """Sample ``size`` scores, ``batch`` points a round, until the effective size is ``enough``."""
+    """Sample ``size`` scores, ``batch`` points a round, until the effective size is ``enough``.
+
+    The first round is ``survey`` times as wide, to find what the curvature at the mode does not show.
+    """
     if not size:
         return Sample(np.zeros((1, 0)), np.ones(1))
 
@@ -71,7 +79,7 @@ def integrate(
     scores, heights = np.zeros((0, size)), np.zeros(0)
     proposals = []
     for normals in _sobol_normals(size).reshape(-1, batch, size)[:_MOST_ROUNDS]:
-        root = _WIDENING * np.linalg.cholesky(covariance)
+        root = (1.0 if proposals else survey) * _WIDENING * np.linalg.cholesky(covariance)
         proposals.append((centre, np.linalg.inv(root)))
         scores = np.vstack([scores, centre + normals @ root.T])
         heights = np.append(heights, log_posterior(scores[-batch:]))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,6 @@ from scipy.special import ndtri
 
 from triangle_glm.errors import DataError, check_choice
 from triangle_glm.reporting.plots import style
-
-if TYPE_CHECKING:
-    from triangle_glm.models.statespace.walks.results import KalmanResults
 
 _KINDS = {
     "filtered": (style.VERMILION, "--", "Filtered: as first estimated"),
@@ -25,10 +23,17 @@ _KINDS = {
 _LINES = {"horizontal": ("age", 1), "vertical": ("origin", 2)}
 
 
-def plot_effects(fit: KalmanResults, term: Any, level: float, fig: Any) -> Figure:
+def plot_effects(
+    effects: Callable[..., pd.DataFrame],
+    axes: Mapping[str, pd.Index],
+    term: Any,
+    level: float,
+    fig: Any,
+) -> Figure:
+    """Draw a fit's ``effects(term, kind=)``, given the labels along which each term runs."""
     if not (isinstance(level, numbers.Real) and 0 < level < 1):
         raise DataError(f"level={level!r} must be a probability between 0 and 1, such as 0.9.")
-    terms = {name: each for name, each in fit.model._terms().items() if name != "Intercept"}
+    terms = {name: index for name, index in axes.items() if name != "Intercept"}
     chosen = list(term) if isinstance(term, list | tuple) and term else [term]
     chosen = list(terms) if term is None else chosen
     for name in chosen:
@@ -36,14 +41,14 @@ def plot_effects(fit: KalmanResults, term: Any, level: float, fig: Any) -> Figur
     fig = style.figure(fig, size=(max(4.2 * len(chosen), 7.0), 4.2))
     panels = fig.subplots(1, len(chosen), squeeze=False)[0]
     for ax, name in zip(panels, chosen, strict=True):
-        index, title = terms[name].index, f"{name.capitalize()} effect"
+        index, title = terms[name], f"{name.capitalize()} effect"
         if name in _LINES:
             fixed, position = _LINES[name]
             lines = index.get_level_values(fixed)
             line = lines.unique()[: position + 1][-1]
             index, title = index[lines == line], f"{title}, {fixed} {style.text(line)}"
         for kind in _KINDS:
-            _band(ax, fit.effects(name, kind=kind).reindex(index), kind, ndtri((1 + level) / 2))
+            _band(ax, effects(name, kind=kind).reindex(index), kind, ndtri((1 + level) / 2))
         along = index.droplevel(_LINES[name][0]) if name in _LINES else index
         style.label_ticks(style.tidy(ax).xaxis, list(along))
         ax.set(title=title, xlabel=str(along.name).capitalize())

@@ -7,8 +7,8 @@ from scipy import stats
 import triangle_glm as tg
 from tests.reference import simulated_increments
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.statespace.link_ratio.curves import Curves
 from triangle_glm.models.statespace.integration import integrate
+from triangle_glm.models.statespace.link_ratio.curves import Curves
 from triangle_glm.models.statespace.link_ratio.likelihood import Likelihood
 
 

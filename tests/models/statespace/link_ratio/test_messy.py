@@ -50,6 +50,7 @@ def test_an_origin_without_business_has_no_reserve():
     assert guessed.sum() == pytest.approx(chain_ladder(values).sum(), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The standard error is")
 def test_an_origin_at_zero_is_reserved_if_others_have_started_late():
     values = cumulative()
     values[[1, 4, 7], 0] = 0
@@ -114,13 +115,15 @@ def test_an_origin_with_nothing_known_is_refused():
         of(values)
 
 
-def test_exposure_that_varies_with_age_is_averaged_with_a_warning():
+def test_exposure_that_varies_with_age_is_averaged_with_a_note():
     exposure = np.outer(np.arange(1.0, 9), np.linspace(1, 2, 8))
-    with pytest.warns(tg.TriangleWarning, match="varies with age"):
+    with collect_warnings() as heard:
         averaged = of(cumulative(), exposure=exposure)
+    assert "varies with age" in heard.notes[0]
     assert averaged == pytest.approx(of(cumulative(), exposure=exposure[:, 0]))
 
 
+@pytest.mark.filterwarnings("ignore:The standard error is")
 def test_a_capped_error_is_reported():
     triangle = tg.Triangle(cumulative(), cumulative=True)
     fit = tg.KalmanLinkRatio(triangle, prior={"log_noise": 0.5, "catch_up": 0}).fit()

@@ -19,6 +19,7 @@ def fit():
 
 
 @pytest.mark.parametrize("name", ["genins", "raa", "abc", "ukmotor"])
+@pytest.mark.filterwarnings("ignore:The standard error is")
 def test_long_tails_are_not_cut_short(name):
     reserve = tg.KalmanLinkRatio(sample(name)).fit().reserve()
     assert reserve.total == pytest.approx(
@@ -31,6 +32,7 @@ def test_exposure_does_not_cut_the_tail_either(fit):
 
 
 @pytest.mark.parametrize(("grain", "size"), [("Y", 8), ("Q", 16), ("M", 24)])
+@pytest.mark.filterwarnings("ignore:The standard error is")
 def test_a_triangle_without_noise_gives_the_chain_ladder(grain, size):
     values = simulated_increments(size, cv=1e-6)
     triangle = tg.Triangle(values, cumulative=False, grain=grain, dev_grain=grain)
@@ -62,7 +64,7 @@ def test_draws_have_the_analytic_moments_annual_by_quarterly():
     # Under the default's heavy tails a late period's simulated error is itself uncertain by 2.5%.
     prior = {"wide_chance": 0, "calendar": 0.2}
     fit = tg.KalmanLinkRatio(triangle.exclude(cells=[(3, 2)]), prior=prior).fit()
-    assert_agree(fit.reserve(), fit.bootstrap(100_000, seed=1))
+    assert_agree(fit.reserve(earned=False), fit.bootstrap(100_000, seed=1, earned=False))
 
 
 def test_pooling_the_terms_of_a_large_sum_keeps_its_error(monkeypatch):

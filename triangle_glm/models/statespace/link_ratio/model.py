@@ -24,6 +24,7 @@ from triangle_glm.models.statespace.link_ratio.likelihood import Likelihood
 from triangle_glm.models.statespace.link_ratio.prior import ParameterPrior, Parameters
 from triangle_glm.models.statespace.link_ratio.ratios import Ratios
 from triangle_glm.models.statespace.link_ratio.results import KalmanLinkRatioResults
+from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
 
 # Origins, ages and diagonals together; time grows with the cube of this.
@@ -130,6 +131,7 @@ class KalmanLinkRatio(StateSpaceModel):
         return {"prior": {**(self.options["prior"] or {}), **fixed}}
 
     def estimate(self) -> KalmanLinkRatioResults:
+        check_exposure(self.triangle)
         relay(self._caveats)
         prior, likelihood = self._prior, Likelihood(self._ratios, self._prior.constants)
         # A large triangle leaves little doubt about the parameters, so fewer points will do.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, warn
+from triangle_glm.errors import ModelError, collect_warnings, note, warn
 from triangle_glm.models.glm import GLM
 from triangle_glm.models.weights import cells_to_fit
 from triangle_glm.triangles import Triangle
@@ -84,7 +84,7 @@ def _exposure(triangle: Triangle) -> FloatArray | None:
     if exposure is None:
         return None
     if (varying := np.ptp(exposure, axis=1) > 0).any():
-        warn(
+        note(
             f"The exposure of {triangle.grid.name_origins(varying)} varies with age. Link ratios "
             "need one figure for each origin, so its mean over the ages is used."
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from triangle_glm.models.statespace.link_ratio.kernel import PredictiveKernel
 from triangle_glm.models.statespace.link_ratio.likelihood import Effects, Likelihood
 from triangle_glm.models.statespace.link_ratio.prior import ParameterPrior
 from triangle_glm.models.statespace.link_ratio.projection import MOST_SD, Projection, Variances
+from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -115,6 +116,30 @@ class KalmanLinkRatioResults(StateSpaceResults):
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return PredictiveKernel(self._checked_projection(cells))
+
+    def _vet(self, reserve: Reserve) -> None:
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve))
+
+    def _explain(self, reserve: Reserve, figure: str) -> str:
+        """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
+        grid, logs = self._ratios.grid, self._ratios.logs
+        steps = np.column_stack([np.zeros(len(logs)), logs[:, 1:]])
+        if (still := self._ratios.links.any(axis=0) & ~(np.abs(logs[:, 1:]) > 0).any(axis=0)).any():
+            cause = (
+                f"Nothing has moved at {grid.name_ages(np.append(False, still))}. The chain ladder "
+                "takes that as certain, whereas this model carries some of the earlier ages' "
+                "development and scatter on to them."
+            )
+        else:
+            steps[:, 1:] -= self._smoothed_logs[0]
+            cause = (
+                "The model smooths the link ratios and their scatter over the ages, and allows for "
+                f"calendar effects. {heaviest_residuals(grid, steps)}"
+            )
+        return (
+            f"{cause} {heaviest_future(reserve)} Exclude a link ratio that will not recur, or "
+            "compare the two with backtest()."
+        )
 
     @cached_property
     def _smoothed_logs(self) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -1,15 +1,17 @@
-"""What to refuse, and what to warn of, in a fit and its projection."""
+"""What to refuse, and what to warn of, in a fit, its update and its projection."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, listing, note, warn
+from triangle_glm.errors import DataError, ModelError, listing, note, warn
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Regression
 from triangle_glm.models.statespace.walks.variances import AT_ZERO, Estimates
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.continuation import changed_past, continuation
 
 # An origin is named if it holds this share of the reserve, at this multiple of its own level.
 _MATERIAL, _MULTIPLE = 0.05, 3.0
@@ -31,6 +33,40 @@ def report_zeros(regression: Regression, estimates: Estimates) -> None:
         note(
             f"The variance of {listing(zeros)} is estimated at zero, a boundary with no standard "
             "error. The reserve's error allows for its being larger, and conf_int() says how large."
+        )
+
+
+def check_update(old: Triangle, new: Triangle) -> None:
+    """Refuse a triangle to which a fit's variances do not carry over, and warn of a changed past."""
+    before, after = old.grid, new.grid
+    dropped, months, same_ages = continuation(before, after)
+    if not same_ages:
+        raise DataError(
+            "update() needs the same triangle at a later date, but this one has other ages or "
+            "another grain. Fit a new model to it instead."
+        )
+    if months < 0:
+        raise DataError(
+            f"The new triangle ends at {after.valuation_label()}, before the fitted one "
+            f"({before.valuation_label()}). For earlier estimates use effects(as_of=...)."
+        )
+    if (old.arrays.exposure is None) != (new.arrays.exposure is None):
+        raise DataError(
+            "One triangle has an exposure and the other has none, so the variances do not carry "
+            "over. Add or remove it with .with_exposure(), or fit a new model."
+        )
+    if changed := changed_past(old, new):
+        warn(
+            f"The past has changed at {changed}. The update uses the new amounts, with the "
+            "variances from the old ones."
+        )
+    excluded = old.arrays.excluded[dropped:][: new.shape[0], : new.shape[1]]
+    freed = np.zeros(new.shape, dtype=bool)
+    freed[: excluded.shape[0], : excluded.shape[1]] = excluded
+    if (freed := freed & ~new.arrays.excluded).any():
+        warn(
+            f"The earlier fit excluded {after.name_cells(freed)} and the new triangle does not, so "
+            "the update uses them. Call .exclude() on it to leave them out again."
         )
 
 

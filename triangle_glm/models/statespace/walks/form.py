@@ -43,6 +43,8 @@ class Form:
 
     model_name: ClassVar[str]
     aliases: ClassVar[dict[str, str]] = {}
+    # For a variance whose prior should reach less far than usual, the share of that reach.
+    leeway: ClassVar[dict[str, float]] = {}
 
     def __init__(
         self, triangle: Triangle, walks: Sequence[str], options: Mapping[str, Any]

@@ -18,6 +18,7 @@ from triangle_glm.models.statespace.walks.form import Form
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
 from triangle_glm.models.statespace.walks.results import KalmanResults
 from triangle_glm.models.statespace.walks.system import Layout, coefficient_order, effects_from
+from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
 
 # A diffuse cell costs the smoother the cube of the state's size. This many come to about a second.
@@ -45,9 +46,6 @@ class WalkModel(StateSpaceModel):
     @property
     def title(self) -> str:
         return self._form.title
-
-    def _terms(self) -> dict[str, Any]:
-        return self._form.terms()
 
     @property
     def param_names(self) -> list[str]:
@@ -86,6 +84,7 @@ class WalkModel(StateSpaceModel):
         return {"variances": self._form.given | dict(fixed)}
 
     def estimate(self) -> KalmanResults:
+        check_exposure(self.triangle)
         relay(self._caveats)
         form = self._form
         with form.logs.explained():

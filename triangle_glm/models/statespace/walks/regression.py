@@ -18,6 +18,8 @@ from triangle_glm.models.statespace.walks.effects import EffectMap
 OBSERVATION = "observation"
 # The most entries of a design that are made dense at once.
 _DENSE_ENTRIES = 2**21
+# A design with this many cells for each effect is worth condensing.
+_TALL = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,7 @@ def condensed(matrix: Any, response: FloatArray) -> tuple[Any, FloatArray]:
     ``[0, |y - X b|]``. The residuals are taken from the cells themselves, so they lose no digits.
     """
     cells, effects = matrix.shape
-    if cells * effects <= _DENSE_ENTRIES or cells < 2 * effects:
+    if cells * effects <= _DENSE_ENTRIES or cells < _TALL * effects:
         return matrix, response
     gram = (matrix.T @ matrix).toarray()
     used = np.flatnonzero(np.diag(gram))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,14 +15,15 @@ from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.description import Description
+from triangle_glm.models.lognormal.caveats import widest_log
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.results import warn_of_wide_errors
 from triangle_glm.models.statespace.base import StateSpaceResults
 from triangle_glm.models.statespace.walks.caveats import (
+    check_update,
     require_known,
     warn_of_borrowed_levels,
 )
-from triangle_glm.models.statespace.walks.continuation import check_continuation
 from triangle_glm.models.statespace.walks.form import Form
 from triangle_glm.models.statespace.walks.history import History, moments, replay
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
@@ -38,7 +39,8 @@ from triangle_glm.models.statespace.walks.variances import (
     Estimates,
     profile_limits,
 )
-from triangle_glm.reserves import Reserve
+from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals, warn_if_far
+from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles import Triangle
@@ -47,6 +49,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from triangle_glm.models.statespace.walks.model import WalkModel
+
+# A smaller design is quicker dense. The error of more cells is worked out only when it is asked for.
+_DENSE_ENTRIES, _QUICK_CELLS = 50_000, 2500
 
 
 class KalmanResults(StateSpaceResults):
@@ -134,7 +139,7 @@ class KalmanResults(StateSpaceResults):
         >>> after.params.equals(before.params), len(after.reserve().by_origin())
         (True, 10)
         """
-        check_continuation(self.triangle, checked_triangle(new_triangle))
+        check_update(self.triangle, checked_triangle(new_triangle))
         values, status = self._estimates.values, self._estimates.status
         kept = {name: value for name, value in values.items() if status[name] != IDLE}
         return type(self.model)(new_triangle, **self.model.options | {"variances": kept}).fit()
@@ -270,7 +275,8 @@ class KalmanResults(StateSpaceResults):
         """
         from triangle_glm.reporting.plots.states import plot_effects
 
-        return plot_effects(self, term, level, fig)
+        axes = {name: each.index for name, each in self._form.terms().items()}
+        return plot_effects(self.effects, axes, term, level, fig)
 
     @cached_property
     def _predictor(self) -> FloatArray:
@@ -308,10 +314,10 @@ class KalmanResults(StateSpaceResults):
 
     @cached_property
     def _plausible(self) -> list[dict[str, float]]:
-        return plausible_variances(self._form.regression, self._estimates)
+        return plausible_variances(self._form.regression, self._estimates, self._form.leeway)
 
     def _future(self, cells: FutureCells) -> Gaussian:
-        """Return the joint distribution of the future cells' logs, with its caveats."""
+        """Return the joint distribution of the future cells' logs."""
         grid, posterior = cells.grid, self._posterior
         needed = cells.pick(self._logs.needed(grid))
         design = self._form.design_on(grid)[cells.origin * grid.shape[1] + cells.dev]
@@ -321,24 +327,44 @@ class KalmanResults(StateSpaceResults):
         # The distribution is held by cell or by effect, whichever are fewer.
         by_cell = len(cells) < matrix.shape[1]
         sums = matrix if by_cell else sparse.eye_array(matrix.shape[1], format="csr")
-        rows, mean = np.eye(len(cells)) if by_cell else matrix.toarray(), sums @ posterior.mean
-        if self._counts_variances:
-            errors = mean_squared_error(self._form.regression, self._plausible, posterior, sums)
-            with np.errstate(over="ignore"):
-                logs = matrix @ posterior.mean + (posterior.variances(matrix) + self._noise) / 2
-                future: Gaussian = Widened(rows, mean, *errors, np.exp(logs))
-        else:
-            future = Gaussian(rows, mean, posterior.covariance(sums), self._noise)
+        rows = sparse.eye_array(len(cells), format="csr") if by_cell else matrix
+        rows = rows.toarray() if np.prod(rows.shape) < _DENSE_ENTRIES else rows
+        plain = Gaussian(rows, sums @ posterior.mean, posterior.covariance(sums), self._noise)
+        if not self._counts_variances:
+            return plain
+        errors = mean_squared_error(self._form.regression, self._plausible, posterior, sums)
+        return Widened(rows, plain.params, *errors, plain.mean)
+
+    def _checked_future(self, cells: FutureCells) -> Gaussian:
+        future, needed = self._future(cells), self._logs.needed(cells.grid)
         warn_of_wide_errors(self._logs, cells, future, "Give smaller variances=")
         warn_of_borrowed_levels(self._logs, self._predictor[0])
-        self._form.check_projection(grid, cells.scatter(np.where(needed, future.mean, 0.0)))
+        self._form.check_projection(cells.grid, np.where(needed, cells.scatter(future.mean), 0.0))
         return future
 
     def project(self, cells: FutureCells) -> Reserve:
-        return self._logs.reserve(cells, self._future(cells).moments(), title=self.title)
+        return self._logs.reserve(cells, self._checked_future(cells).moments(), title=self.title)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        return self._logs.kernel(cells, self._future(cells))
+        return self._logs.kernel(cells, self._checked_future(cells))
+
+    def _vet(self, reserve: Reserve) -> None:
+        quick = isinstance(reserve, ReserveSample) or len(reserve.future) <= _QUICK_CELLS
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=quick)
+
+    def _explain(self, reserve: Reserve, figure: str) -> str:
+        """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
+        cells = reserve.future
+        if not len(cells):
+            return heaviest_future(reserve)
+        future = self._future(cells)
+        size = cells.pick(self._logs.line(cells.grid)[0]) * future.mean
+        return (
+            f"{self._logs.remark}{heaviest_future(reserve)} The logs' "
+            f"{widest_log(cells, future, size)}, and a lognormal {figure} grows steeply with that. "
+            f"{heaviest_residuals(self.triangle.grid, self._log_residuals())} Exclude outlying "
+            "small cells, give variances=, or use KalmanLinkRatio."
+        )
 
     def linearize(self) -> hooks.Linearization:
         cells = self._logs.cells
