@@ -52,7 +52,7 @@ class Matched:
         elif self.name in ("t", "log_t") and not self.df:
             problem = "needs residual degrees of freedom, which this model does not have"
         elif self.name == "normal_power" and self.skewness is None:
-            problem = "needs third moments, which only the claim-level model gives"
+            problem = "needs third moments, which only ClaimsModel and PoissonGamma give"
         if problem:
             raise ModelError(
                 f"The {self.name} distribution {problem}. Use distribution='normal' or a bootstrap."

@@ -21,6 +21,7 @@ from triangle_glm.triangles.building.cells import Built, build, warn_of_filled_f
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import Table
 from triangle_glm.triangles.building.transactions import Payments
+from triangle_glm.triangles.building.valued import on_whole_periods
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.regrain import Regraining
 from triangle_glm.triangles.source import Source
@@ -82,8 +83,11 @@ class Triangle:
             "origins", origins, values.index if framed else None, table.shape[0]
         )
         ages = amounts.as_labels("ages", ages, values.columns if framed else None, table.shape[1])
+        cells, ages, last_months = on_whole_periods(
+            amounts.as_amounts(table, origins, ages), origins, ages, grain
+        )
         grid, placed = place(
-            amounts.as_amounts(table, origins, ages),
+            cells,
             origins,
             ages,
             cumulative=bool(cumulative),
@@ -94,7 +98,8 @@ class Triangle:
         if exposure is not None:
             exposure = amounts.in_given_order(exposure, origins, ages)
             exposure = amounts.per_origin_or_cell(exposure, grid, "exposure")
-        vars(self)["arrays"] = Arrays.of(grid, placed, bool(cumulative), exposure)
+        plain = on_grid(grid, placed, cumulative=bool(cumulative), exposure=exposure)
+        vars(self)["arrays"] = restated(plain, last_months).arrays
 
     @classmethod
     def from_long(

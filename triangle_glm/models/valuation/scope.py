@@ -83,7 +83,7 @@ class Scope:
         kernel = sampler(self.cells)
         if not self.splits and self.widening is None:
             sample = run(kernel)
-            self.vet(sample)
+            self.vet(self._to_ultimate if self.one_year else sample)
             return self._labelled(sample, moments_of(sample).mean)
         self.vet(self._to_ultimate)
         whole = self._moments(self._to_ultimate)

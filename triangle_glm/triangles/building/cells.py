@@ -13,8 +13,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError, from_serial
-from triangle_glm.timeline.labels import Origins, age_number, parse_origins, show
-from triangle_glm.timeline.periods import GRAINS
+from triangle_glm.timeline.labels import Origins, parse_origins, show
 from triangle_glm.triangles import valuations
 from triangle_glm.triangles.building import valued
 from triangle_glm.triangles.building.axes import Axes
@@ -231,24 +230,14 @@ def _whole_periods(cells: Cells, timing: Origins, options: Options) -> tuple[Cel
 
     The cells of that last one get the ages of the year's end. Its months are returned with them.
     """
-    ages = np.array([age_number(label) for label in cells.ages], dtype=float)
-    known, in_months = cells.marks == NUMBER, not (ages % 1).any()
-    if timing.start is None or timing.months is None or not in_months or not known.any():
+    known = cells.marks == NUMBER
+    short = valued.short_diagonal(cells.ages, timing, cells.rows[known], cells.columns[known])
+    if short is None:
         return cells, None
-    ends = timing.start + timing.months * timing.positions[cells.rows] - 1
-    ends = ends + ages.astype(np.int64)[cells.columns]
-    dates = np.unique(ends[known])
-    gaps = np.diff(dates)
-    if len(gaps) < 2 or (gaps[:-1] != gaps[0]).any() or gaps[-1] >= gaps[0]:
-        return cells, None
-    if gaps[0] not in GRAINS or timing.months % gaps[0]:
-        return cells, None
-    cutoff = options.cutoff()
-    if cutoff is not None and cutoff < dates[-1]:
-        return cells.take(known & (ends < dates[-1])), None
-    moved = ages.astype(np.int64)[cells.columns] + (ends == dates[-1]) * (gaps[0] - gaps[-1])
-    numbers, columns = np.unique(moved, return_inverse=True)
-    return replace(cells, ages=numbers.tolist(), columns=columns).take(known), int(gaps[-1])
+    cells, cutoff = cells.take(known), options.cutoff()
+    if cutoff is not None and cutoff < short.end:
+        return cells.take(~short.on_last), None
+    return replace(cells, ages=short.ages, columns=short.columns), short.months
 
 
 def _place(cells: Cells, axes: Axes, options: Options) -> Built:

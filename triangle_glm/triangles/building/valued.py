@@ -4,14 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm._typing import BoolArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError
-from triangle_glm.timeline.labels import Moment, Origins, label_number, moments, show
+from triangle_glm.timeline.labels import (
+    Moment,
+    Origins,
+    age_number,
+    label_number,
+    moments,
+    parse_origins,
+    show,
+)
 from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, month_end
 from triangle_glm.triangles.building.options import Options
 
@@ -168,6 +177,54 @@ def valuation_step(
         f"step, or stop before them with as_of='{month_end(distinct[odd])}'.",
         "age",
     )
+
+
+class ShortDiagonal(NamedTuple):
+    """Cells whose last valuation, in the month ``end``, covers only ``months`` of a period.
+
+    ``columns`` places each cell among the ``ages`` at the ends of whole periods.
+    """
+
+    end: int
+    months: int
+    on_last: BoolArray
+    ages: list[object]
+    columns: IntArray
+
+
+def short_diagonal(
+    labels: Sequence[object], timing: Origins, rows: IntArray, columns: IntArray
+) -> ShortDiagonal | None:
+    """Tell from the known cells' ages, such as 9, 12, 21, 24, 33, whether the last date is early."""
+    numbers = np.array([age_number(label) for label in labels], dtype=float)
+    if timing.start is None or timing.months is None or (numbers % 1).any():
+        return None
+    ages = numbers.astype(np.int64)[columns]
+    ends = timing.start + timing.months * timing.positions[rows] + ages - 1
+    gaps = np.diff(np.unique(ends)).tolist()
+    if len(set(gaps[:-1])) != 1 or gaps[-1] >= gaps[0]:
+        return None
+    if gaps[0] not in GRAINS or timing.months % gaps[0]:
+        return None
+    on_last = ends == ends.max()
+    whole, places = np.unique(ages + on_last * (gaps[0] - gaps[-1]), return_inverse=True)
+    return ShortDiagonal(int(ends.max()), gaps[-1], on_last, whole.tolist(), places)
+
+
+def on_whole_periods(
+    values: FloatArray, origins: Sequence[object], ages: Sequence[object], grain: str | None
+) -> tuple[FloatArray, Sequence[object], int | None]:
+    """Close up a rectangle whose last diagonal has ages of its own; also return its months."""
+    known = ~np.isnan(values)
+    if not (known[:, 1:] & ~known[:, :-1]).any():
+        return values, ages, None
+    rows, columns = np.nonzero(known)
+    short = short_diagonal(ages, parse_origins(origins, grain), rows, columns)
+    if short is None:
+        return values, ages, None
+    closed = np.full((len(origins), len(short.ages)), np.nan)
+    closed[rows, short.columns] = values[known]
+    return closed, short.ages, short.months
 
 
 def part_period(label: object, whole: int, step: int, *, end: int | None = None) -> LabelError:
