@@ -93,6 +93,10 @@ def test_a_fitted_pattern_remembers_when_its_data_end():
     assert "from data to 2010-12-31" in repr(tg.Mack(dated).fit().to_pattern())
 
 
+def test_a_pattern_of_one_age_can_be_shown():
+    assert "100.0%" in repr(tg.Pattern.from_cdf({12: 1.0}))
+
+
 def test_a_pattern_is_immutable():
     with pytest.raises(AttributeError):
         PATTERN.grain = "Q"

@@ -230,7 +230,7 @@ class Pattern:
         if isinstance(self.valuation, str):
             title += f", from data to {self.valuation}"
         columns = {
-            "factor": self.factors.map("{:.4f}".format),
+            "factor": self.factors.map("{:.4f}".format).astype(object),
             "cdf": self.cdf.map("{:.4f}".format),
             "developed": self.developed.map("{:.1%}".format),
         }

@@ -157,7 +157,13 @@ class Tail:
                 )
         joint = grid.shape[1] - 1 if attach is None else grid.find_age(attach)
         if pattern is not None:
-            return cls.of_shares(shares_on(pattern, grid, "tail"), grid, joint)
+            shares = shares_on(pattern, grid, "tail")
+            if len(shares) <= joint + 1:
+                warn(
+                    f"tail= is a pattern with no development after age {grid.ages[-1]}, so there is "
+                    "no tail. A fitted curve reaches further with .to_pattern(dev_periods=...)."
+                )
+            return cls.of_shares(shares, grid, joint)
         if tail is None or curve is not None:
             first = None if fit_from is None else grid.find_age(fit_from)
             return cls(joint, curve=curve, decay=decay, fit_from=first)

@@ -63,6 +63,11 @@ def test_a_pattern_supplies_the_tail_from_where_it_is_attached():
     assert_allclose(early.params, [360 / 210, 1.15, 1.07 * 1.03 * 1.01])
 
 
+def test_a_fit_without_a_tail_does_not_stand_for_one_in_silence():
+    with pytest.warns(tg.TriangleWarning, match="no development after age 10"):
+        tg.Mack(TAYLOR_ASHE, tail=PLAIN)
+
+
 @pytest.mark.parametrize("decay", [None, 0.5])
 def test_a_given_tail_attached_earlier_leads_from_that_age_to_ultimate(decay):
     fit = tg.Mack(TAYLOR_ASHE, tail=1.2, tail_attach=7, tail_decay=decay).fit()
