@@ -86,7 +86,7 @@ def test_ages_that_count_years_are_not_read_as_months_in_silence():
     with pytest.raises(tg.DataError, match="ages are months"):
         tg.Mack(TAYLOR_ASHE, factors=tg.Pattern.from_factors(PLAIN.params))
     with pytest.warns(tg.TriangleWarning, match="counts of periods"):
-        tg.Mack(TAYLOR_ASHE, tail=tg.Pattern.from_factors(dict.fromkeys(range(1, 20), 1.1)))
+        tg.Mack(TAYLOR_ASHE, factors=tg.Pattern.from_factors(dict.fromkeys(range(1, 20), 1.1)))
 
 
 def test_the_step_column_feeds_factors_back_and_shifted_ones_are_flagged():
