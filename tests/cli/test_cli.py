@@ -13,6 +13,7 @@ from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 
 MODELS = [name for name in registry.OWN if name != "claims"]
+MODELS = [name for name in MODELS if not registry.load(name).needs_segment]
 EXAMPLE = ("--example", "taylor_ashe")
 
 

@@ -1,3 +1,4 @@
+import io
 import os
 from html.parser import HTMLParser
 
@@ -7,8 +8,10 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
-from tests.reference import simulated_increments
+from tests.reference import sample, simulated_increments
 from triangle_glm.cli import main
+from triangle_glm.evaluation import residuals
+from triangle_glm.reporting.sheets import Book
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$a^$ & b", "@SUM(A1)\x07", "#N/A"]
@@ -54,8 +57,10 @@ def test_the_page_needs_no_other_file(page):
 
 
 def test_the_printed_recipe_repeats_the_reserve_and_the_draws(page):
-    names = {"tg": tg, "pd": pd, "triangle": TAYLOR_ASHE}
-    exec(page.after("Model"), names)
+    names = {}
+    for step in ("Imports", "Input", "Model"):
+        exec(page.after(step), names)
+    assert f"{eval(page.after('Discounted'), names).total:,.0f}" in page.text
     assert f"{eval(page.after('Reserve'), names).se:,.0f}" == page.after("Standard error")
     quantile = eval(page.after("Bootstrap"), names).quantile(0.995)
     assert f"{quantile:,.0f}" == page.after("99.5% quantile of the draws")
@@ -83,7 +88,7 @@ def test_labels_stay_text_and_warnings_are_shown_in_the_workbook(tmp_path):
 
 def test_numbers_in_the_workbook_are_numbers_at_full_precision(tmp_path):
     assert main(["reserve", "--example", "taylor_ashe", "--report", str(tmp_path / "a.xlsx")]) == 0
-    sheets = pd.read_excel(tmp_path / "a.xlsx", sheet_name=None, index_col=0)
+    sheets = pd.read_excel(tmp_path / "a.xlsx", sheet_name=None, index_col=0, engine="openpyxl")
     reserve = tg.GLM(TAYLOR_ASHE).fit().reserve()
     for name, frame in [
         ("Cash flows", reserve.by_calendar()),
@@ -111,8 +116,8 @@ def test_a_part_that_cannot_be_made_does_not_stop_the_report(tmp_path, model, su
     if suffix == "html":
         assert fit.reserve().summary().sections[0].rows[-1][2] in Page(path).text
     else:
-        total = pd.read_excel(path, "By origin", index_col=0).loc["Total", "reserve"]
-        assert total == pytest.approx(fit.reserve().total)
+        total = pd.read_excel(path, "By origin", index_col=0, engine="openpyxl")
+        assert total.loc["Total", "reserve"] == pytest.approx(fit.reserve().total)
 
 
 def test_a_failed_write_leaves_the_old_report(tmp_path, monkeypatch):
@@ -130,3 +135,98 @@ def test_a_failed_write_leaves_the_old_report(tmp_path, monkeypatch):
 def test_an_option_that_would_be_ignored_is_refused(tmp_path, options):
     with pytest.raises(tg.DataError, match=next(iter(options))):
         tg.GLM(TAYLOR_ASHE).fit().report(tmp_path / "out.html", **options)
+
+
+@pytest.fixture
+def without_plots(monkeypatch):
+    for name in ("of_axes", "of_panels"):
+        monkeypatch.setattr(f"triangle_glm.reporting.pictures.{name}", lambda *_, **__: "A plot.")
+
+
+def sheets_of(path):
+    return pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
+
+
+def test_failed_checks_stand_on_the_first_screen(tmp_path, without_plots):
+    fit = tg.GLM(sample("abc")).fit()
+    failed = fit.checks().query("p_value <= 0.05")
+    assert len(failed) >= 2
+    fit.report(tmp_path / "a.html")
+    fit.report(tmp_path / "a.xlsx")
+    top = (tmp_path / "a.html").read_text().split('<h2 id="reserve">')[0]
+    front = " ".join(sheets_of(tmp_path / "a.xlsx")["Summary"].iloc[:, 0].map(str))
+    for text in (top, front):
+        assert all(verdict in text for verdict in failed["verdict"])
+        assert f"{len(failed)} of 8 checks failed" in text
+        assert "No warnings" not in text
+
+
+def test_a_discounted_report_keeps_the_nominal_figures(tmp_path, without_plots):
+    fit = tg.Mack(TAYLOR_ASHE).fit()
+    fit.report(tmp_path / "a.xlsx", discount=0.03)
+    total = sheets_of(tmp_path / "a.xlsx")["By origin"].loc["Total"]
+    assert total[["reserve", "ultimate"]].round().tolist() == [18_680_856, 53_038_946]
+    flows = fit.reserve().by_calendar()["reserve"]
+    assert total["discounted"] == pytest.approx(flows @ 1.03 ** -(np.arange(9) + 0.5))
+
+
+def test_a_report_on_incurred_amounts_says_what_the_figure_is(tmp_path, without_plots):
+    segment = tg.Segment(TAYLOR_ASHE, 2 * TAYLOR_ASHE)
+    tg.Mack(segment.incurred).fit().report(tmp_path / "a.html")
+    text = Page(tmp_path / "a.html").text
+    assert {"IBNR", "case reserves are not included", "Incurred to date"} < set(text)
+    assert "Cash flows" not in text
+
+
+def test_a_report_on_a_segment_holds_every_measure(tmp_path, without_plots):
+    tg.Mack(tg.Segment(TAYLOR_ASHE, 2 * TAYLOR_ASHE)).fit().report(tmp_path / "a.xlsx")
+    incurred = sheets_of(tmp_path / "a.xlsx")["Cumulative incurred"]
+    np.testing.assert_allclose(incurred, 2 * TAYLOR_ASHE.cumulative)
+
+
+def test_a_part_that_is_too_costly_is_replaced_by_its_reason(tmp_path, monkeypatch):
+    def exhausted(*_, **__):
+        raise MemoryError
+
+    fit = tg.Mack(TAYLOR_ASHE).fit()
+    monkeypatch.setattr(residuals, "MOST_ENTRIES", 1000)
+    monkeypatch.setattr(fit, "linearize", None)
+    monkeypatch.setattr(fit, "plot_fan", exhausted)
+    fit.report(tmp_path / "a.html")
+    text = " ".join(Page(tmp_path / "a.html").text)
+    for reason in (
+        "too large to simulate",
+        "too costly",
+        "not enough memory",
+        "6 could not be made",
+    ):
+        assert reason in text
+
+
+@pytest.mark.parametrize(
+    ("text", "written"),
+    [
+        ("a\ufffe", r"a\ufffe"),
+        ("caf\udce9.csv", r"caf\udce9.csv"),
+        ("<r>a & <b</r>", "<r>a & <b</r> "),
+        ("{=1+1}", "{=1+1}"),
+        ("x" * 40_000, "x" * 40_000),
+    ],
+    ids=["not XML", "not UTF-8", "rich text", "array formula", "long"],
+)
+def test_any_text_makes_a_valid_workbook(text, written):
+    book = Book()
+    book.sheet(text).pairs("", [("name", text)])
+    book.sheet(text)
+    first, second = openpyxl.load_workbook(io.BytesIO(book.content()))
+    assert "".join(cell.value for cell in first["B"]) == written
+    assert first.title != second.title
+
+
+def test_a_read_only_file_is_left_alone(tmp_path):
+    (path := tmp_path / "signed.xlsx").write_text("signed")
+    path.chmod(0o444)
+    for write in (TAYLOR_ASHE.to_csv, tg.Mack(TAYLOR_ASHE).fit().report):
+        with pytest.raises(tg.DataError, match="read-only"):
+            write(path)
+    assert path.read_text() == "signed"

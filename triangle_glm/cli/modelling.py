@@ -110,7 +110,7 @@ def add_options(parser: ArgumentParser) -> None:
 def choose(chosen: Iterable[str], args: Namespace) -> dict[str, Spec]:
     """Return a spec for each model with the options that it takes, refusing one that none takes."""
     options = options_of(args)
-    specs = {name: _spec(name, options, args.on) for name in map(registry.find, chosen)}
+    specs = {name: _spec(name, options, args) for name in map(registry.find, chosen)}
     used = {key for spec in specs.values() for key in spec}
     if getattr(args, "bootstrap", None) is not None:
         used.add("method")
@@ -132,17 +132,22 @@ def choose(chosen: Iterable[str], args: Namespace) -> dict[str, Spec]:
     return specs
 
 
-def _spec(name: str, options: dict[str, Any], on: str | None) -> Spec:
+def _spec(name: str, options: dict[str, Any], args: Namespace) -> Spec:
     from triangle_glm.models.batch import own_options
 
     if name == _OF_RECORDS:
         raise DataError("That model is of claim records. Use the command triangle-glm claims.")
     model = registry.load(name)
+    if model.needs_segment and args.paid is None:
+        raise DataError(
+            f"The model {name} fits several measures. Name them with --paid, and --incurred, --case "
+            "or the counts."
+        )
     spec = own_options(model, options) | {"model": name}
     for key, required in _keywords(name).items():
         if required and key not in spec:
             raise DataError(f"The model {name} needs {_typed(key)}.")
-    return spec if on is None or model.needs_segment else spec | {"on": on}
+    return spec if args.on is None or model.needs_segment else spec | {"on": args.on}
 
 
 def options_of(args: Namespace) -> dict[str, Any]:
