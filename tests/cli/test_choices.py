@@ -19,10 +19,10 @@ class Loaded(tg.Mack):
 
     def __init__(self, triangle, *, loading, label=None):
         super().__init__(triangle, factors=[1 + 0.5 * loading, 1 + 0.1 * loading])
-        self.options = {"loading": loading, "label": label}
+        self.label = label
 
     def estimate(self):
-        note(f"Loaded for {self.options['label']}.")
+        note(f"Loaded for {self.label}.")
         return super().estimate()
 
 

@@ -54,8 +54,8 @@ def test_tails_and_rates_reach_the_reserve_and_the_bootstrap(as_json):
 
 
 def test_warnings_go_to_standard_error_and_into_the_json(run, tmp_path):
-    (tmp_path / "zero.csv").write_text("year,1,2,3\n2021,5,3,0\n2022,6,2,\n2023,7,,\n")
-    status, out, err = run("reserve", tmp_path / "zero.csv", "--incremental", "--json")
+    (tmp_path / "june.csv").write_text("year,6,18,30\n2021,5,3,1\n2022,6,2,\n2023,7,,\n")
+    status, out, err = run("reserve", tmp_path / "june.csv", "--incremental", "--json")
     assert status == 0
     assert f"warning: {json.loads(out)['warnings'][0]}" in err
 

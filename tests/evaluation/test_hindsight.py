@@ -11,6 +11,7 @@ YEARS = tg.Triangle(AMOUNTS, cumulative=True, origins=range(2001, 2011), exposur
 SEGMENT = tg.Segment(YEARS, tg.Triangle(AMOUNTS**1.01, cumulative=True, origins=YEARS.origins))
 
 
+@pytest.mark.filterwarnings("ignore:The variance between origins")
 def test_a_nested_fit_is_refitted_at_the_cut():
     def crps(model):
         return tg.backtest(YEARS, model, holdout=2).crps
@@ -22,8 +23,9 @@ def test_a_nested_fit_is_refitted_at_the_cut():
     assert crps(tg.CapeCod(YEARS, pattern=whole).spec()) == pytest.approx(honest)
 
 
+@pytest.mark.filterwarnings("ignore:The variance between origins")
 def test_a_fixed_pattern_learnt_later_draws_a_warning():
-    model = partial(tg.CapeCod, pattern=tg.Mack(YEARS).fit().to_pattern())
+    model = partial(tg.BornhuetterFerguson, prior=0.7, pattern=tg.Mack(YEARS).fit().to_pattern())
     with pytest.warns(tg.TriangleWarning, match="later than the cut"):
         tg.backtest(YEARS, model, holdout=2)
 

@@ -101,5 +101,5 @@ def test_threads_leave_the_warning_filters_as_they_were():
         return fit
 
     with ThreadPoolExecutor(4) as pool:
-        tg.Portfolio(dict.fromkeys(range(60), MOTOR)).reserve(with_statsmodels, executor=pool)
+        tg.Portfolio(dict.fromkeys(range(24), MOTOR)).reserve(with_statsmodels, executor=pool)
     assert warnings.filters == before

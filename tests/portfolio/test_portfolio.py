@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.reference import sample, simulated_increments
+from triangle_glm.errors import warn
 from triangle_glm.reserves.correlation import reorder
 
 GAMMA = partial(tg.GLM, family="gamma")
@@ -61,11 +62,13 @@ def test_a_fault_in_the_users_own_code_stops_only_its_triangle():
 
 
 def test_caveats_stay_with_their_row():
-    amounts = simulated_increments(6)
-    amounts[0, 5] = 0
-    book = tg.Portfolio({"plain": sample("genins"), "zero": tg.Triangle(amounts, cumulative=False)})
-    with pytest.warns(tg.TriangleWarning, match="1 of 2 triangles came with caveats: zero"):
-        assert book.reserve(tg.GLM)["warnings"].notna().tolist() == [False, True]
+    def doubtful_if_large(triangle):
+        if triangle.shape[0] > 10:
+            warn("Doubtful.")
+        return tg.Mack(triangle)
+
+    with pytest.warns(tg.TriangleWarning, match="1 of 3 triangles came with caveats: abc"):
+        assert MIXED.reserve(doubtful_if_large)["warnings"].tolist() == [None, None, "Doubtful."]
 
 
 def test_independent_variances_add_and_perfectly_correlated_errors_add():

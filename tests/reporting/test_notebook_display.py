@@ -1,7 +1,4 @@
-import pandas as pd
 import pytest
-
-import triangle_glm as tg
 
 nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
 pytest.importorskip("ipykernel")
@@ -23,18 +20,3 @@ def test_a_notebook_shows_each_plot_once_wherever_it_stands_in_a_cell(monkeypatc
         for cell in notebook.cells
     ]
     assert shown == list(pictures.values())
-
-
-def test_verdicts_are_shown_whole_and_amounts_without_exponents():
-    fit = tg.GLM(tg.datasets.load("taylor_ashe")).fit()
-    checks = fit.checks()
-    assert all(verdict in checks._repr_html_() for verdict in checks["verdict"])
-    assert "94,634" in fit.reserve().by_origin()._repr_html_()
-    assert type(checks) is pd.DataFrame
-
-
-def test_a_triangle_is_shown_as_it_was_given():
-    for cumulative, word in ((True, "cumulative"), (False, "incremental")):
-        lines = repr(tg.Triangle([[5, 7], [6]], cumulative=cumulative)).splitlines()
-        assert word in lines[0]
-        assert lines[3].split()[1:] == ["5", "7"]

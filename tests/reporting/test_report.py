@@ -1,5 +1,6 @@
 import io
 import os
+from functools import partial
 from html.parser import HTMLParser
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import triangle_glm as tg
 from tests.reference import sample, simulated_increments
 from triangle_glm.cli import main
+from triangle_glm.errors import warn
 from triangle_glm.evaluation import residuals
 from triangle_glm.reporting.sheets import Book
 
@@ -35,10 +37,14 @@ class Page(HTMLParser):
 
 
 def hostile_fit():
-    amounts = simulated_increments(5)
-    amounts[0, 4] = 0
+    def warning(estimate):
+        warn(f"Look at {HOSTILE[0]}.")
+        return estimate()
+
+    model = tg.GLM(tg.Triangle(simulated_increments(5), cumulative=False, origins=HOSTILE))
+    model.estimate = partial(warning, model.estimate)
     with pytest.warns(tg.TriangleWarning):
-        return tg.GLM(tg.Triangle(amounts, cumulative=False, origins=HOSTILE)).fit()
+        return model.fit()
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import triangle_glm as tg
-from triangle_glm.cli import answer, sources
+from triangle_glm.cli import answer, modelling, sources
 from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, literal, refuse
 from triangle_glm.cli.console import Output, say
 from triangle_glm.errors import DataError
@@ -44,13 +44,16 @@ TREATY: Table = {
     "retention": {"type": float, "help": "the most paid on one claim"},
 }
 
+SIDE: Table = {"ceded": {**SWITCH, "help": "reserve what the reinsurers pay, not what is kept"}}
+
 MODELLING: Table = {
     "basis": {"help": "incurred (default with --case) or paid"},
     "counts": {"metavar": "MODEL", "help": "of the number of claims, such as poisson_gamma"},
     "exposure": {"type": literal, "help": "a JSON list by accident period (default: 1 each)"},
     "unexpired": {"type": literal, "help": "exposure still to run, for the part cbni"},
     "trend": {"type": float, "help": "annual growth of claim sizes (default: estimated)"},
-    "tail": {"type": literal, "help": "a factor, or exponential"},
+    "tail": modelling.MODELLING["tail"],
+    "tail_decay": modelling.MODELLING["tail_decay"],
     "parameters": {"type": literal, "help": "known severity and pattern, as JSON"},
 }
 
@@ -64,7 +67,7 @@ def add_flags(parser: ArgumentParser) -> None:
     source.add_argument("--example", action="store_true", help="invented records to try it on")
     add(parser, "what to give", answer.OUTPUT)
     add(parser, "reading the records", RECORDS)
-    add(parser, "reinsurance", TREATY)
+    add(parser, "reinsurance", TREATY | SIDE)
     add(parser, "model options", MODELLING)
 
 
@@ -91,5 +94,7 @@ def _load(args: Namespace) -> tg.Claims:
             del hints["claim"]
         claims = tg.Claims.from_records(args.file, report=hints.pop("reported"), **hints)
     say(repr(claims).strip("<>"), args)
-    treaty = given(args, TREATY)
-    return claims.net(**treaty) if treaty else claims
+    if not (treaty := given(args, TREATY)):
+        refuse(args, SIDE, "has no effect without --share or --retention")
+        return claims
+    return claims.ceded(**treaty) if args.ceded else claims.net(**treaty)

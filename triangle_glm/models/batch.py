@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import label
-from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
+from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
 
 # Enough tasks to keep a cluster busy, and few enough that sending them costs little.
 _MOST_TASKS = 64
@@ -44,11 +44,17 @@ class Terms:
         return all(value is None for value in vars(self).values())
 
     def reserve(self, fit: Any) -> Any:
-        return valued(fit.reserve(**self._keywords(fit.reserve)), self.inflate, self.discount)
+        return self._valued(fit.reserve(**self._keywords(fit.reserve)))
 
     def sample(self, fit: Any, draws: int, seed: int) -> Any:
-        sample = fit.bootstrap(draws, seed=seed, **self._keywords(fit.bootstrap))
-        return valued(sample, self.inflate, self.discount)
+        return self._valued(fit.bootstrap(draws, seed=seed, **self._keywords(fit.bootstrap)))
+
+    def _valued(self, reserve: Any) -> Any:
+        if reserve.measure not in (None, "paid"):
+            # A row has no summary of its own in which to say what its figure is.
+            for text in reserve.notes:
+                note(text)
+        return valued(reserve, self.inflate, self.discount)
 
     def _keywords(self, method: Callable[..., Any]) -> dict[str, Any]:
         asked = {"dev_periods": self.dev_periods, "earned": self.earned, "basis": self.basis}
