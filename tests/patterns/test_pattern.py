@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import gammainc
 
 import triangle_glm as tg
 from triangle_glm.patterns.placing import learnt_after, shares_on
@@ -50,16 +51,17 @@ def test_a_pattern_survives_json_and_pickling(pattern):
     assert hash(pickle.loads(pickle.dumps(pattern))) == hash(pattern)
 
 
-@pytest.mark.parametrize("delay", [0.5, 6, 40])
-def test_the_first_year_is_that_of_accidents_spread_evenly_with_an_exponential_delay(delay):
+@pytest.mark.parametrize(("delay", "shape"), [(2, 1), (6, 0.7), (20, 2.5), (40, 1)])
+def test_the_first_year_is_that_of_accidents_spread_evenly_with_a_gamma_delay(delay, shape):
     accidents = (np.arange(12_000) + 0.5) / 1000
 
     def developed(age):
-        return np.mean(1 - np.exp(-np.maximum(age - accidents, 0) / delay))
+        return np.mean(gammainc(shape, np.maximum(age - accidents, 0) * shape / delay))
 
     pattern = tg.Pattern.from_cdf({age: 1 / developed(age) for age in (12, 24, 36)})
     assert_allclose(pattern.at([3, 6, 9]).developed, [developed(t) for t in (3, 6, 9)], rtol=1e-5)
-    assert_allclose(pattern.at([18, 30]).developed, [developed(t) for t in (18, 30)], rtol=0.01)
+    # Between knots the curve is a Weibull, so it only comes near: within a point of the ultimate.
+    assert_allclose(pattern.at([18, 30]).developed, [developed(t) for t in (18, 30)], atol=0.01)
 
 
 def test_claims_known_at_once_develop_as_the_exposure_is_earned():

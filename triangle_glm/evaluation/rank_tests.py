@@ -64,13 +64,17 @@ def factor_correlation(ratios: FloatArray) -> RankTest:
     ``T`` averages Spearman's correlations of adjacent steps, weighted by their pairs less one. Its
     variance is one over the sum of those weights. A step whose ratios all tie is left out.
     """
-    from scipy.stats import rankdata
-
     total = weight = 0.0
     for step in range(ratios.shape[1] - 1):
         pairs = ratios[:, step : step + 2]
         pairs = pairs[~np.isnan(pairs).any(axis=1)]
         if len(pairs) > 1 and np.ptp(pairs, axis=0).all():
-            total += (len(pairs) - 1) * np.corrcoef(rankdata(pairs, axis=0).T)[0, 1]
+            total += (len(pairs) - 1) * np.corrcoef(*map(_ranks, pairs.T))[0, 1]
             weight += len(pairs) - 1
     return RankTest(float(total / weight), 0.0, 1 / weight) if weight else RankTest(0.0, 0.0, 0.0)
+
+
+def _ranks(values: FloatArray) -> FloatArray:
+    """Return ranks from 1, with ties sharing their mean. Importing scipy's would slow each report."""
+    ordered = np.sort(values)
+    return (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2

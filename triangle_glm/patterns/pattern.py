@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, listing
-from triangle_glm.patterns.interpolation import COMPLETE, developed_at
 from triangle_glm.patterns.options import checked_number, is_named
+from triangle_glm.timeline.interpolation import COMPLETE, developed_at
 from triangle_glm.timeline.periods import ADJECTIVES, MAX_PERIODS, grain_months
 
 _MOST_AGES = 10 * MAX_PERIODS
@@ -205,7 +205,7 @@ class Pattern:
         >>> import triangle_glm as tg
         >>> pattern = tg.Pattern.from_cdf({12: 2.5, 24: 1.25, 36: 1.05})
         >>> pattern.at([6, 12, 18, 48]).developed.round(3).tolist()
-        [0.118, 0.4, 0.651, 0.989]
+        [0.119, 0.4, 0.651, 0.989]
         """
         several = isinstance(ages, Iterable) and not isinstance(ages, str)
         wanted = sorted(set(_checked_ages(ages if several else [ages])))  # type: ignore[arg-type]

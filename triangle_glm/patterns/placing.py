@@ -9,8 +9,8 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, note, warn
-from triangle_glm.patterns.interpolation import COMPLETE, developed_at
 from triangle_glm.patterns.pattern import Pattern
+from triangle_glm.timeline.interpolation import COMPLETE, developed_at
 from triangle_glm.timeline.labels import label_number
 from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, month_end
 from triangle_glm.triangles.grid import Grid

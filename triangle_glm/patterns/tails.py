@@ -14,10 +14,10 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.patterns import curves
 from triangle_glm.patterns.curves import CURVES, Curve
-from triangle_glm.patterns.interpolation import monthly_decay
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.placing import as_pattern, months_of, shares_on
+from triangle_glm.timeline.interpolation import monthly_decay
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid
 

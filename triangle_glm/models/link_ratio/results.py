@@ -219,9 +219,8 @@ class LinkRatioResults(Results):
         """
         return link_ratio_table(self.triangle, self._links.used, self._inner.factor)
 
-    def _shares(self, parts: FloatArray | None = None) -> FloatArray:
+    def _shares(self, parts: FloatArray) -> FloatArray:
         """Return each development period's part of the ultimate, given the parts of the tail."""
-        parts = self._tail_parts if parts is None else parts
         growth = np.append(1.0, self._inner.factor.cumprod())
         amounts = np.append(np.diff(growth, prepend=0.0), growth[-1] * parts)
         if (self._inner.factor <= 0).any():
