@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.patterns.interpolation import developed_at
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.earned import thinned
 from triangle_glm.reserves.reserve import Reserve, moments_of, with_moments
+from triangle_glm.timeline.interpolation import developed_at
 
 
 def within(reserve: Reserve, months: int, *, builds_on_latest: bool) -> Reserve:

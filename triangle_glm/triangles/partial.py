@@ -18,6 +18,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError
+from triangle_glm.timeline.interpolation import SLOWEST_DECAY, developed_at
 from triangle_glm.timeline.labels import moment, show
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.amounts import increments
@@ -42,8 +43,6 @@ def months_covered(grid: Grid, date: object) -> int:
 
 def pattern_of(reported: Reported) -> tuple[FloatArray, FloatArray]:
     """Return each age's share of the ultimate, and the part of that before the anniversary."""
-    from triangle_glm.patterns.interpolation import SLOWEST_DECAY, developed_at
-
     grid, cumulative = reported.arrays.grid, reported.arrays.cumulative
     whole = np.where(grid.calendar < grid.valuation, cumulative, np.nan)[:, : grid.valuation]
     linked = ~np.isnan(whole[:, :-1] + whole[:, 1:])
