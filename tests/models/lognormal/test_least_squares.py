@@ -1,5 +1,6 @@
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -189,3 +190,11 @@ def test_a_tail_that_overflows_is_an_error():
         warnings.simplefilter("ignore", tg.TriangleWarning)
         with pytest.raises(tg.ModelError, match="not finite"):
             fit.reserve(dev_periods=130, estimator="ml")
+
+
+@pytest.mark.parametrize("model", [tg.LogNormal, partial(tg.EmpiricalBayes, exchangeable="row")])
+def test_a_far_normal_quantile_warns_and_the_log_t_lies_beyond_it(model):
+    reserve = model(TAYLOR_ASHE).fit().reserve()
+    with pytest.warns(tg.TriangleWarning, match="log_t"):
+        normal = reserve.quantile(0.995)
+    assert reserve.quantile(0.995, distribution="log_t") > normal

@@ -59,6 +59,7 @@ def test_the_default_shift_is_announced_and_scales_with_the_currency():
     assert totals[0] == pytest.approx(totals[1])
 
 
+@pytest.mark.filterwarnings("ignore:.*times Mack's")
 def test_a_default_shift_on_which_the_reserve_turns_warns_by_how_much():
     rows = [[900, 200, 40, -8, 0], [980, 230, 35, -5], [850, 180, 42], [1040, 250], [1500]]
     triangle = tg.Triangle(rows, cumulative=False)
@@ -137,9 +138,8 @@ def test_the_mixtures_predictive_moments_are_those_of_its_draws(choice):
 def test_the_mixture_adds_the_error_of_its_chances_to_the_pattern():
     zeros = altered({(2, 5): 0.0})
     plain = dropped(zeros).development()
-    assert_allclose(
-        tg.LogNormal(zeros, nonpositive="mixture").fit().development(), plain, atol=1e-9
-    )
+    pooled = tg.LogNormal(zeros, nonpositive="mixture").fit().development()
+    assert_allclose(pooled.set_index("step"), plain.set_index("step"), atol=1e-9)
     found = tg.LogNormal(zeros, nonpositive="mixture_by_age").fit().development()
     step, before = found["factor"].iloc[5] - 1, plain["factor"].iloc[5] - 1
     assert step == pytest.approx(0.8 * before)
