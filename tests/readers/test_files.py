@@ -45,7 +45,8 @@ def test_the_sample_files_give_their_known_reserves(case):
         return
     tri = tg.read_triangle(path, **hints)
     assert tri.latest.sum() == pytest.approx(case["latest"], abs=1e-6)
-    assert tg.Mack(tri).fit().reserve().total == pytest.approx(case["reserve"], abs=1e-6)
+    if "reserve" in case:
+        assert tg.Mack(tri).fit().reserve().total == pytest.approx(case["reserve"], abs=1e-6)
     if "premium" in case:
         offered = tg.read_triangle(path, exposure=tri.source.exposures[0], **hints)
         assert offered.exposure.tolist() == case["premium"]
@@ -216,14 +217,14 @@ def test_input_past_the_limits_is_refused(tmp_path, monkeypatch):
         tg.read_triangle(tmp_path / "huge.csv", cumulative=True)
     with pytest.raises(tg.DataError, match="limit is 1200"):
         read("origin,1,2\n" + "".join(f"{k},5,6\n" for k in range(1, 1300)))
-    monkeypatch.setattr("triangle_glm.readers.workbook.MAX_BYTES", 1000)
+    monkeypatch.setattr("triangle_glm.readers.cells.workbook.MAX_BYTES", 1000)
     with pytest.raises(tg.DataError, match="unpacks to"):
         read(workbook(S=ROWS))
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
-    [(b"\xd0\xcf\x11\xe0abc", "old xls"), (b"PK\x03\x04abc", "xlsx"), (b"PAR1abcPAR1", "Parquet")],
+    [(b"\xd0\xcf\x11\xe0abc", "password"), (b"PK\x03\x04abc", "xlsx"), (b"PAR1abcPAR1", "Parquet")],
 )
 def test_a_file_that_cannot_be_read_says_what_it_is(data, message):
     with pytest.raises(tg.DataError, match=message):

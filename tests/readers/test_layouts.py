@@ -337,14 +337,6 @@ REFUSED = {
     "two segments": ("Line,AY,12,24\nA,2023,1,2\nA,2024,3,\nB,2023,4,5\nB,2024,6,", "2 blocks"),
     "a square with no labels": ("5,9\n7,8\n20,90", "layout='grid'"),
     "an amount before its origin": (wide("AY,2021,2022,2023,2024"), "line 3, column 2.*before"),
-    "a part year across": (
-        wide("AY,2021-12-31,2022-12-31,2023-12-31,30/06/2024", rows=BY_DATE),
-        "2024-06-30.*as_of='2023-12-31'.*finer grain",
-    ),
-    "a part year in ages": (
-        long("AY,age,paid", lambda i, j, x: f"{2021 + i},{12 * j + 12 - 3 * (i + j == 3)},{x}"),
-        "2024-09-30.*as_of='2023-12-31'",
-    ),
     "a part year beside the lags": (
         long(
             "AY,lag,valuation,paid",
@@ -379,9 +371,18 @@ def test_what_could_be_misread_is_refused_with_its_place(name):
         read(text)
 
 
-@pytest.mark.parametrize("name", ["a part year across", "a part year in ages"])
-def test_a_part_year_is_dropped_with_the_advised_keyword(name):
-    tri = read(REFUSED[name][0], as_of="2023-12-31")
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+@pytest.mark.parametrize(
+    "text",
+    [
+        wide("AY,2021-12-31,2022-12-31,2023-12-31,30/09/2024", rows=BY_DATE),
+        long("AY,age,paid", lambda i, j, x: f"{2021 + i},{12 * j + 12 - 3 * (i + j == 3)},{x}"),
+    ],
+)
+def test_a_part_year_is_read_at_its_own_date_or_dropped(text):
+    assert read(text).latest.tolist() == [730, 741, 690, 505]
+    assert read(text).ages.tolist() == [9, 21, 33, 45]
+    tri = read(text, as_of="2023-12-31")
     assert tri.latest.tolist() == [700, 655, 470]
     assert tri.shape == (3, 3)
 

@@ -96,11 +96,16 @@ def test_a_period_in_another_style_after_a_blank_line_is_kept():
     check(read(wide().replace("\n2023", "\n\nAY2023")))
 
 
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 @pytest.mark.parametrize("last", ["2023 YTD", "2023Q3", "30/09/2023", "Sep-23"])
-def test_a_part_year_after_whole_years_is_refused_until_it_is_dropped(last):
+def test_a_part_year_after_whole_years_needs_a_date_or_is_dropped(last):
     text = wide(ages=[*YEARS[:4], last], rows=VALUED)
-    with pytest.raises(tg.DataError, match=f"{last}.*only part.*as_of='2022-12-31'"):
-        read(text)
+    if last == "2023 YTD":
+        with pytest.raises(tg.DataError, match=f"{last}.*as_of='2022-12-31'"):
+            read(text)
+    else:
+        assert read(text).latest.tolist() == [row[-1] for row in ROWS]
+        assert read(text).ages.tolist() == [9, 21, 33, 45, 57]
     check(read(text, as_of="2022-12-31"), [row[:-1] for row in ROWS[:-1]])
 
 

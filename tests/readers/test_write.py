@@ -115,7 +115,11 @@ def test_thousands_points_in_a_noted_file_are_not_taken_for_decimals(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (r"2023-07-01[^,]*", "01/07/2023", "the label '01/07/2023' is not written as it was saved"),
+        (
+            r"2023-07-01[^,]*",
+            "01/03/2021",
+            "the label '01/03/2021' is not the period that was saved",
+        ),
         (r"1\.1250", "ask", "line 2, column 2: 'ask' is not an amount"),
     ],
 )

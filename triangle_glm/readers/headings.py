@@ -6,19 +6,22 @@ import datetime
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.readers.cells.numbers import is_number
+from triangle_glm.readers.cells.sheet import as_label
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import MONTH_NUMBERS, YEARS, LabelError, readings
-from triangle_glm.timeline.labels import age_number, label_number, moments, with_age_zero
+from triangle_glm.timeline.labels import age_number, label_number, moment, moments
 
 _YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(\.0)?(?![\d.,])")
+_STEP = re.compile(r"\D{0,12}?([1-9]\d{0,2}) ?(?:-+>?|–|→|to|:|/) ?([1-9]\d{0,2})\D{0,12}")
+_STEPS = (1, 12, 6, 3, 0.5, 0.25)
 _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
 
 
@@ -81,7 +84,19 @@ def times(labels: Sequence[object]) -> list[int] | None:
     return None
 
 
-def usual_step(values: Sequence[float], steps: Sequence[float]) -> float | None:
+def period_of(label: object) -> object:
+    """Return what a label names, whatever its style, so that AY2019 is 2019; None if no period."""
+    if not template(label):
+        return None
+    try:
+        time = moment(label)
+    except LabelError:
+        return str(label)
+    number = age_number(label)
+    return time or (str(label) if number is None else number)
+
+
+def usual_step(values: Sequence[float], steps: Sequence[float] = _STEPS) -> float | None:
     """Return the one of ``steps`` that parts at least half of the sorted values."""
     gaps = np.diff(np.unique(values)).round(6).tolist()
     step = max(steps, key=gaps.count)
@@ -92,6 +107,8 @@ def is_axis(labels: Sequence[object]) -> bool:
     """Say whether labels are mostly evenly spaced periods or ages, in any order."""
     if len(labels) < 2 or 3 * len(set(map(str, labels))) < min(len(labels), 6):
         return False
+    if are_steps(labels):
+        return True
     months = times(labels)
     if months is not None:
         dated = all(not isinstance(x, int) and any(readings(x)) for x in labels)
@@ -99,7 +116,7 @@ def is_axis(labels: Sequence[object]) -> bool:
     numbers = [number for number in map(age_number, labels) if number is not None]
     if 2 * len(numbers) <= len(labels) or min(numbers) > 400:
         return False
-    return usual_step(numbers, (1, 12, 6, 3, 0.5, 0.25)) is not None
+    return usual_step(numbers) is not None
 
 
 def axis_in(row: Iterable[Any]) -> list[int]:
@@ -109,14 +126,41 @@ def axis_in(row: Iterable[Any]) -> list[int]:
     return places if is_axis([labels[k] for k in places]) else []
 
 
-def complete_labels(sheet: Sheet) -> Sheet:
-    """Join quarters or months to the years in merged cells beside them, and write N as N+0."""
-    cells = sheet.cells.copy()
-    for lines in (cells, cells.T):
-        for k in range(min(len(lines), 30) - 1):
-            join_parts(lines[k], lines[k + 1])
-            lines[k] = with_age_zero(lines[k].tolist())
-    return replace(sheet, cells=cells)
+def are_steps(labels: Sequence[object]) -> bool:
+    """Say whether labels pair ages as link ratios do: 12-24, 24-36, or 24/12, 36/24."""
+    found = [_STEP.fullmatch(label) for label in labels if isinstance(label, str)]
+    pairs = [sorted(map(int, match.groups())) for match in found if match]
+    linked = all(a[1] == b[0] for a, b in pairwise(sorted(pairs)))
+    if not linked or 2 * len(pairs) <= max(len(labels), 2):
+        return False
+    start, end = min(pairs)
+    return start <= 2 * (end - start)
+
+
+def is_heading(row: Any) -> bool:
+    """Say whether cells label the columns of a table, so evenly that they can hardly be amounts."""
+    cells = [cell for cell in row.tolist() if cell != ""]
+    return _is_even(cells[:16]) and (len(cells) <= 16 or _is_even(cells))
+
+
+def _is_even(cells: list[Any]) -> bool:
+    labels = [as_label(cell) for cell in cells]
+    places = commonest(labels)
+    own = [labels[k] for k in places]
+    if len(set(map(str, own))) < 2 or sum(map(is_number, cells)) > len(own) + 1:
+        return False
+    if not is_number(cells[places[0]]):
+        return are_steps(own) or is_axis(own)
+    months = times(own)
+    counts = np.array(months or [age_number(label) for label in own], dtype=float)
+    gaps = np.diff(counts).tolist()
+    step = max(gaps, key=gaps.count)
+    early = len(counts) == len(own) and (months is not None or counts.min() <= 2 * abs(step))
+    return early and abs(step) in _STEPS and gaps.count(step) >= 0.7 * len(gaps)
+
+
+def count_nonzero(cells: Any) -> int:
+    return sum(is_number(x) and re.search("[1-9]", str(x)) is not None for x in cells if x != "")
 
 
 def join_parts(years: Any, parts: Any) -> None:

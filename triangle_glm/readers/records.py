@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm.readers.files import Format, Frame, load
-from triangle_glm.readers.sheet import Sheet
-from triangle_glm.readers.tables import FileTable, named_header
-from triangle_glm.readers.workbook import only_one
+from triangle_glm.errors import warn
+from triangle_glm.readers.cells.files import File, Page
+from triangle_glm.readers.cells.sheet import Sheet
+from triangle_glm.readers.hints import Format
+from triangle_glm.readers.long.header import named_header
+from triangle_glm.readers.long.table import FileTable
+from triangle_glm.readers.reader import only_one
 
 
 def read_records(
@@ -32,12 +35,17 @@ def read_records(
     chosen = Format(**form)
     names = [*keys, *dates, *amounts]
 
-    def find(source: Sheet | Frame) -> FileTable:
-        header = named_header(source, names) if isinstance(source, Sheet) else None
-        return FileTable(source, header, chosen.decimal, dayfirst)
+    def find(page: Page) -> FileTable:
+        if not isinstance(page, Sheet):
+            return FileTable(page, None, chosen.decimal, dayfirst)
+        page = page.within(chosen.cell_range)
+        return FileTable(page, named_header(page, names), chosen.decimal, dayfirst)
 
-    table = only_one(load(path, chosen), find)
+    file = File(path)
+    table = only_one(file, file.pages(chosen), find)
     table.drop_other_lines([name for name in dates if name not in optional] or amounts[:1])
+    if hidden := table.name_hidden():
+        warn(f"The records in the {hidden} of {table.name} are read like the others.")
     columns = {}
     for name in keys:
         codes, labels = table.keys(name, blanks=name in optional)

@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
-import io
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
 from typing import Any
 
-from triangle_glm.errors import DataError
-from triangle_glm.readers.blocks import _all_blocks, _title
-from triangle_glm.readers.files import Format, load
-from triangle_glm.readers.read import read_triangle
-from triangle_glm.readers.sheet import Sheet
+import numpy as np
+
+from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.readers.cells.sheet import RANGE
+from triangle_glm.readers.contents import PLACES, Part, closeness, named, parts_of, place
+from triangle_glm.readers.doubts import Choice, Keywords, Unsettled, asking_once
+from triangle_glm.readers.hints import Hints
+from triangle_glm.readers.long.rows import has_long_column
+from triangle_glm.readers.reader import Reader
+from triangle_glm.timeline import words
 from triangle_glm.timeline.words import plain
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.arithmetic import check_one_grid
+from triangle_glm.triangles.building.table import find_column, has_column
 from triangle_glm.triangles.segment import Segment
-from triangle_glm.triangles.triangle import altered
+from triangle_glm.triangles.source import Source
+from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
+
+KINDS = ("paid", "incurred", "case", "reported_count", "closed_count")
 
 
 def read_segment(
@@ -36,11 +48,13 @@ def read_segment(
     cumulative : bool
         Whether the amounts accumulate with age.
     paid, incurred, reported_count, closed_count : str
-        Each names a column of a long table, a sheet, or the title of a block.
+        Each names a column of a long table, a sheet, or the title of a block (or words in it).
+        A block with no title is named by its range, as ``"Motor!A1:H8"``.
     case : str, optional
-        Case reserves, in place of ``incurred``, which is then paid plus these.
+        Case reserves, in place of ``incurred``, which is then paid plus these. Beside
+        incremental payments they may be balances or changes; the source says which was seen.
     exposure : str or array-like, optional
-        The heading of the premiums, or a number for each origin.
+        The heading or the sheet of the premiums, or a number for each origin.
     **hints
         As in `read_triangle`.
 
@@ -53,32 +67,157 @@ def read_segment(
     >>> seg.incurred.latest.to_dict()
     {2023: 100.0, 2024: 110.0}
     """
-    if incurred is not None and case is not None:
+    names = measure_names(paid, incurred, case, reported_count, closed_count)
+    keywords = {"cumulative": cumulative, "exposure": exposure, **hints}
+    return asking_once(partial(_read, Reader(path), names), keywords)
+
+
+def measure_names(*names: Any) -> dict[str, Any]:
+    """Check the names that are given for `KINDS`, and return them by kind."""
+    given = {kind: name for kind, name in zip(KINDS, names, strict=True) if name is not None}
+    if "paid" not in given:
+        raise DataError("A segment needs paid=, the column, sheet or title of the paid amounts.")
+    if "incurred" in given and "case" in given:
         raise DataError("Give incurred= or case=, not both: incurred is paid plus case.")
-    data = path.read() if hasattr(path, "read") else None
+    for (one, name), (other, again) in combinations(given.items(), 2):
+        if plain(str(name)) == plain(str(again)) != "":
+            raise DataError(f"{one}= and {other}= both name {name!r}. Give each its own.")
+    return given
 
-    def opened() -> Any:
-        if data is None:
-            return path
-        return io.StringIO(data) if isinstance(data, str) else io.BytesIO(data)
 
-    def read(name: Any, exposure: Any = None) -> Triangle:
-        where = {"value": name}
-        for sheet in load(opened(), Format(hints.get("sheet"))):
-            if not isinstance(sheet, Sheet):
-                continue
-            title = sheet.name.rpartition(", sheet ")[2].strip("'") if sheet.workbook else None
-            if plain(title or "") == plain(str(name)):
-                where = {"sheet": title}
-            for block in _all_blocks(sheet, None):
-                if plain(_title(block)) == plain(str(name)):
-                    where = {"sheet": title, "cell_range": block.span}
-        return read_triangle(opened(), cumulative=cumulative, exposure=exposure, **hints | where)
+def _read(reader: Reader, names: dict[str, Any], keywords: Keywords) -> Segment:
+    if keywords.get("value") is not None:
+        raise DataError("value= names the amounts of one triangle. For a segment, paid= does.")
+    places = locate(reader, names, keywords)
+    return read_places(reader, {kind: keywords | place for kind, place in places.items()})
 
-    named = {"incurred": incurred, "reported_count": reported_count, "closed_count": closed_count}
-    found = {measure: read(name) for measure, name in named.items() if name is not None}
-    found["paid"] = read(paid, exposure)
-    if case is not None:
-        reserves = read(case)
-        found["incurred"] = altered(found["paid"] + reserves, reserves.source)
+
+def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
+    """Read a segment, given the keywords of `read_triangle` for each of its measures."""
+    columns = tuple(own["value"] for own in places.values() if own.get("value") is not None)
+    tables = {}
+    for kind, own in places.items():
+        hints = replace(Hints.of(own), beside=columns)
+        tables[kind] = reader.find(replace(hints, ratio_to=None) if "count" in kind else hints)
+    name = places["paid"].get("exposure")
+    beside = [
+        k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings(), name)
+    ]
+    holder = "paid" if "paid" in beside or not beside else beside[0]
+    found = {kind: reader.finish(x, with_exposure=kind == holder) for kind, x in tables.items()}
+    return assemble(found, found["case"].source if "case" in found else None)
+
+
+def locate(reader: Reader, names: dict[str, Any], keywords: Keywords) -> dict[str, Keywords]:
+    """Return for each name the keywords that pick its sheet, range, column or titled block."""
+    places = {kind: _plain_place(reader, name, keywords) for kind, name in names.items()}
+    titles = {kind: names[kind] for kind, found in places.items() if found is None}
+    if not titles:
+        return {kind: found or {} for kind, found in places.items()}
+    parts = parts_of(reader, keywords | {"exposure": None}, guess=False)
+    titled = named(parts, titles)
+    for kind, name in titles.items():
+        ranks = [(closeness(part, name) or (2, 0), part) for part in titled if part.measure == kind]
+        found = [part for rank, part in ranks if rank[0] == min(rank for rank, _ in ranks)[0]]
+        if len(found) != 1:
+            raise _not_one(reader, kind, name, found, parts)
+        places[kind] = {key: found[0].keywords[key] for key in PLACES if key in found[0].keywords}
+    return {kind: found or {} for kind, found in places.items()}
+
+
+def _plain_place(reader: Reader, name: Any, keywords: Keywords) -> Keywords | None:
+    """Return the place of a name that is a sheet, a range or a column, without reading any."""
+    sheets, hints = reader.file.sheet_names, Hints.of(keywords)
+    sheet, _, rest = str(name).rpartition("!")
+    where = {"sheet": sheet.strip("'")} if has_column(sheets, sheet.strip("'")) else {}
+    if RANGE.fullmatch(rest.replace("$", "")) and (where or not sheet):
+        return where | {"cell_range": rest}
+    if where:
+        return where | {"value": rest}
+    if hints.form.sheet is None and len(sheets) > 1 and has_column(sheets, name):
+        return {"sheet": sheets[find_column(sheets, name)]}
+    pages = reader.file.pages(hints.form)
+    return {"value": name} if any(has_long_column(page, name, hints) for page in pages) else None
+
+
+def _not_one(
+    reader: Reader, kind: str, name: Any, found: list[Part], parts: list[Part]
+) -> DataError:
+    if len(parts) == 1 and parts[0].problem and not parts[0].titles:
+        return DataError(parts[0].problem)
+    if not found:
+        titles = dict.fromkeys(part.titles[0] if part.titles else place(part) for part in parts)
+        return DataError(
+            f"{reader.file.name} has no column, sheet or block named {name!r}. Give {kind}= one of "
+            f"{listing(map(repr, filter(None, titles)), most=15) or 'its titles or ranges'}."
+        )
+    for key in ("sheet", "where"):
+        values = [part.keywords.get(key) for part in found]
+        if values.count(values[0]) < len(values):
+            return Unsettled.among(
+                f"{reader.file.name} has {len(found)} triangles named {name!r}. Choose one segment "
+                f"with {key}={values[0]!r} or the like, or read them all as a Portfolio.",
+                [Choice({key: value}) for value in values],
+            )
+    return DataError(
+        f"{reader.file.name} has {len(found)} blocks named {name!r}. Give {kind}= one of the ranges "
+        f"{listing(repr(place(part)) for part in found)}, or read them all as a Portfolio."
+    )
+
+
+def assemble(found: dict[str, Triangle], case_source: Source | None) -> Segment:
+    """Make a segment of triangles by kind; ``case_source`` says how the case reserves were read."""
+    paid = found["paid"]
+    found = {kind: _labelled_like(triangle, paid) for kind, triangle in found.items()}
+    if "case" in found:
+        assert case_source is not None
+        case, how = _outstanding(found.pop("case"), case_source)
+        check_one_grid(paid, case, "paid", "case")
+        source = replace(case_source, notes=(*case_source.notes, f"{how} and added to paid"))
+        exposure = case.arrays.exposure if paid.arrays.exposure is None else paid.arrays.exposure
+        found["incurred"] = altered(paid + case, source, exposure=exposure)
     return Segment(**found)
+
+
+def _labelled_like(triangle: Triangle, model: Triangle) -> Triangle:
+    """Give a triangle the model's labels, if its own name the same periods in another style."""
+    own, wanted = triangle.grid, model.grid
+    if own is wanted or own.start is None or own.shape != wanted.shape:
+        return triangle
+    relabelled = own.replace(origins=wanted.origins, ages=wanted.ages)
+    same = (own.start, own.first_age, own.dev_months) == (
+        wanted.start,
+        wanted.first_age,
+        wanted.dev_months,
+    )
+    return altered(triangle, triangle.source, grid=relabelled) if same else triangle
+
+
+def _outstanding(case: Triangle, source: Source) -> tuple[Triangle, str]:
+    """Return the case reserves with their balances as amounts to date, and how they were read.
+
+    Beside incremental payments a file may hold the balances or their changes. Reserves run off, so
+    many changes are negative and few balances are.
+    """
+    balances, changes = "case reserves read as balances", "case reserves read as changes"
+    if source.cumulative:
+        return case, balances
+    plain_case, last_months = as_reported(case)
+    given = plain_case.arrays.incremental
+    rises, falls = np.nansum(given[given > 0]), -np.nansum(given[given < 0])
+    if falls > 0.05 * rises or any(title in words.MOVEMENT for title in source.titles[:1]):
+        return case, changes
+    if source.layout == "payments":
+        if rises:
+            warn(
+                "The case reserves are added up as changes, like the payments, but they hardly ever "
+                "fall. If each is a claim's whole estimate, incurred is far too high: read the file "
+                "with Claims.from_records."
+            )
+        return case, changes
+    if falls:
+        warn(
+            "The case reserves are read as balances, though a few are negative. If they are the "
+            "changes in each period, put 'change' in their name."
+        )
+    return restated(on_grid(plain_case.grid, given, cumulative=True), last_months), balances

@@ -11,18 +11,20 @@ import numpy as np
 
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
-from triangle_glm.readers import exact
+from triangle_glm.readers import saved
 from triangle_glm.readers.read import read_triangle
-from triangle_glm.timeline.labels import show
+from triangle_glm.readers.saved_labels import kinds, restored, written
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.building.options import check_cumulative
-from triangle_glm.triangles.triangle import on_grid
+from triangle_glm.triangles.triangle import as_reported, on_grid
 
 
 def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> None:
     """Write a plain table if that reads back the same, and otherwise one with a note."""
     check_cumulative(cumulative)
     check_choice("layout", layout, ("wide", "long"))
+    note = saved.mark(triangle, cumulative, layout)
+    triangle, last_months = as_reported(triangle)
     values = triangle.arrays.cumulative if cumulative else triangle.arrays.incremental
     kept = on_grid(triangle.grid, values, cumulative=cumulative)
     lost = np.isnan(kept.arrays.incremental) & ~np.isnan(triangle.arrays.incremental)
@@ -36,8 +38,9 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
             f"with cumulative={not cumulative} to keep them."
         )
     rows = (_wide if layout == "wide" else _long)(triangle, values, cumulative)
-    if not _reads_back(_as_csv(rows), triangle, values, cumulative):
-        rows[0][0] = exact.mark(triangle, cumulative, layout)
+    if last_months is not None or not _reads_back(_as_csv(rows), triangle, values, cumulative):
+        rows[0][0] = note
+        _check_labels(triangle)
     text = _as_csv(rows)
     if hasattr(path, "write"):
         path.write(text)
@@ -51,11 +54,14 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
         raise DataError(f"Cannot write to a {type(path).__name__}. Give a path or an open file.")
 
 
-def _label(label: object) -> str:
-    """Write a label so that no spreadsheet runs it as a formula."""
-    text = show(label)
-    risky = isinstance(label, str) and (text[:1] in "=+-@'" or text[:1].isspace())
-    return f"'{text}" if risky else text
+def _check_labels(triangle: Triangle) -> None:
+    for labels in (triangle.grid.origins, triangle.grid.ages):
+        try:
+            again = restored(list(map(written, labels)), kinds(labels))
+        except ValueError as error:
+            raise DataError(f"The triangle cannot be saved: {error}. Relabel it.") from None
+        if again != labels:
+            warn(f"Labels such as {labels[0]!r} are saved as text, and will be read back as text.")
 
 
 def _number(value: float) -> str:
@@ -65,19 +71,19 @@ def _number(value: float) -> str:
 
 
 def _wide(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
-    grid, exposure = triangle.grid, triangle.arrays.exposure
-    names = [_label(age) for age in grid.ages]
+    grid, exposure = triangle.grid, triangle.arrays.given_exposure
+    names = [written(age) for age in grid.ages]
     if exposure is not None:
         count = exposure.shape[1]
         names += ["exposure"] if count == 1 else [f"exposure {k + 1}" for k in range(count)]
         values = np.hstack([values, exposure])
     body = zip(grid.origins, values.tolist(), strict=True)
-    return [["origin", *names], *([_label(origin), *map(_number, row)] for origin, row in body)]
+    return [["origin", *names], *([written(origin), *map(_number, row)] for origin, row in body)]
 
 
 def _long(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
     """List the past cells, and as many future ones as it takes to name every label."""
-    grid, exposure = triangle.grid, triangle.arrays.exposure
+    grid, exposure = triangle.grid, triangle.arrays.given_exposure
     rows = [["origin", "age", "cumulative" if cumulative else "incremental"]]
     listed = ~grid.future
     listed[0] = listed[:, 0] = True
@@ -90,7 +96,7 @@ def _long(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
         listed = np.ones(grid.shape, dtype=bool)
     elif exposure is not None:
         rows[0].append("exposure")
-    origins, ages = ([_label(label) for label in axis] for axis in (grid.origins, grid.ages))
+    origins, ages = ([written(label) for label in axis] for axis in (grid.origins, grid.ages))
     for i, j in np.argwhere(listed).tolist():
         rows.append([origins[i], ages[j], _number(values[i, j])])
         if exposure is not None:
@@ -114,7 +120,7 @@ def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) ->
         return False
     return (
         not messages
-        and exact.mark(again, cumulative, "") == exact.mark(triangle, cumulative, "")
+        and saved.mark(again, cumulative, "") == saved.mark(triangle, cumulative, "")
         and (again.grid.origins, again.grid.ages) == (triangle.grid.origins, triangle.grid.ages)
         and np.array_equal(
             again.arrays.cumulative if cumulative else again.arrays.incremental,

@@ -17,6 +17,8 @@ YEARS = range(1500, 2500)
 # Spreadsheets count days from the end of 1899; these run from 1941 to 2119.
 SERIALS = range(15_000, 80_000)
 _EPOCH = datetime.date(1899, 12, 30)
+# Some workbooks count from the start of 1904 instead.
+DAYS_TO_1904 = 1462
 
 _MONTH_NAMES = (
     "january januar janner janvier enero ene janeiro gennaio gen januari styczen января январь",
@@ -58,6 +60,10 @@ class LabelError(DataError):
         error = cls(message)
         error.label, error.axis = label, axis
         return error
+
+
+class DayOrderError(LabelError):
+    """Nothing shows whether the day or the month comes first."""
 
 
 def full_year(digits: str) -> int | None:
@@ -146,7 +152,7 @@ def _is_day_first(labels: Sequence[object], both: list[Readings]) -> bool:
         if all(day is None or day.day == 1 for day in days):
             return side == 0
     first, second = both[open_[0]]
-    raise LabelError.of(
+    raise DayOrderError.of(
         labels[open_[0]],
         f"The date {labels[open_[0]]} could be {first} or {second}, and no other date settles it. "
         "Give dayfirst=True or dayfirst=False.",

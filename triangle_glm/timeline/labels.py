@@ -22,6 +22,9 @@ from triangle_glm.timeline.periods import GRAINS, grain_months, month_of
 _NUMBER = re.compile(r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
 _AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./](?:\d{4}|\d\d)")
+_FIRST_YEAR = re.compile(r"(?:at )?(?:the )?end of (?:\w+ ){0,2}year")
+_NUMBERED_LATER = re.compile(r"(?i)\d years? (later|after)|after \d")
+_COUNTED_BACK = re.compile(r"(\D{1,30}?)(?: ?[-–−] ?(\d{1,3}))?")
 _MARKS = {
     3: "q|qtr|quarter|quartal|t|trim|trimestre|k|kw|kv|kwartaal",
     6: "h|hy|hj|half|halbjahr|s|sem|semester|semestre",
@@ -98,10 +101,41 @@ def age_number(label: object) -> float | None:
 
 
 def with_age_zero(labels: Sequence[object]) -> list[object]:
-    """Write the N of N, N+1, N+2 as N+0."""
-    texts = [x.replace(" ", "") for x in labels if isinstance(x, str) and x.rstrip().endswith("1")]
-    stems = {text[:-2] for text in texts if re.fullmatch(r"\D+\+1", text)}
-    return [f"{x.strip()}+0" if isinstance(x, str) and x.strip() in stems else x for x in labels]
+    """Write the N of N, N+1, N+2 as N+0, and that of N-2, N-1, N as N-0."""
+    ones = [x for x in labels if isinstance(x, str) and x.rstrip().endswith("1")]
+    stems = dict(m.groups() for x in ones if (m := re.fullmatch(r"\s*(\D+?) ?([-–−+]) ?1\s*", x)))
+    return [
+        f"{x.strip()}{stems[x.strip()]}0" if isinstance(x, str) and x.strip() in stems else x
+        for x in labels
+    ]
+
+
+@lru_cache(maxsize=8192)
+def age_in_words(text: str) -> str | None:
+    """Write an age of published accounts, such as "Two years later", with its number."""
+    if len(text) > 80 or " " not in text:
+        return None
+    if _FIRST_YEAR.fullmatch(words.plain(text)):
+        return "0 years later"
+    if text not in words.LATER or text not in words.YEAR or _NUMBERED_LATER.search(text):
+        return None
+    # A number in words comes first: "(2)" after it is a footnote.
+    tokens = words.plain(text).split()
+    counts = [words.NUMBERS[token] for token in tokens if token in words.NUMBERS]
+    count = sum(counts) or next((int(x) for x in tokens if x.isdecimal() and len(x) < 3), 0)
+    return f"{count} year{'s' * (count != 1)} later" if count and len(tokens) < 7 else None
+
+
+def counted_back(labels: Sequence[object]) -> list[int] | None:
+    """Return -2, -1, 0 for the origins N-2, N-1, N of a supervisory return; None for any others."""
+    found = [_COUNTED_BACK.fullmatch(x.strip()) if isinstance(x, str) else None for x in labels]
+    matches = [match for match in found if match]
+    stems, counts = {match[1] for match in matches}, [-int(match[2] or 0) for match in matches]
+    if len(matches) < len(labels) or len(stems) != 1 or not any(counts):
+        return None
+    # Origin-1, Origin-2 count forward.
+    latest = any(match[2] is None for match in matches)
+    return counts if latest or re.search(r"(?i)\b([nt]|cy|current.*)$", stems.pop()) else None
 
 
 def _on_day(day: datetime.date) -> Moment:
@@ -311,6 +345,8 @@ def _mark_ends(times: list[Moment], months: int, year_end: int | None) -> bool:
 
 
 def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> IntArray:
+    if back := counted_back(labels):
+        return np.array(back) - min(back)
     values = [label_number(label) for label in labels]
     months = [time.month for time in found if time is not None]
     dated = 2 * len(months) >= len(labels)

@@ -7,13 +7,17 @@ import unicodedata
 from functools import lru_cache
 
 
+def _spaced(text: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", text)
+
+
 @lru_cache(maxsize=8192)
 def plain(text: str) -> str:
     """Return lower-case words without accents or signs: ``"AnnéeSurv."`` is ``"annee surv"``."""
     letters = "".join(
         c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
     )
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", unicodedata.normalize("NFC", letters))
+    spaced = _spaced(unicodedata.normalize("NFC", letters))
     return " ".join(re.findall(r"\d+|[^\W\d_]+", spaced.casefold()))
 
 
@@ -31,6 +35,11 @@ class Words:
 
     def __contains__(self, label: object) -> bool:
         return isinstance(label, str) and re.search(self._pattern, plain(label[:200])) is not None
+
+    def removed_from(self, text: str) -> str:
+        """Return a text without these words."""
+        kept = [word for word in re.findall(r"[^\W_]+|&", _spaced(text)) if word not in self]
+        return " ".join(kept)
 
 
 TOTAL = Words(
@@ -87,5 +96,54 @@ AMOUNT = Words(
 COUNT = Words("id no nr num number* numero ref* code key index count counts unnamed")
 PART_OF_YEAR = Words("q qtr quarter* quartal* trimestre kwartaal month* monat* mois mes half*")
 DATE = Words("*date *datum* dt day on year* yr period* quarter month fecha data annee *jahr")
+CLOCK = Words("day days time tag jour dia t")
 SPAN = Words("to_date in_year in_period in_quarter in_month for_year for_period per during")
-AS_AT = Words("as_at as_of at valued valuation* evaluated evaluation stand stichtag au")
+AS_AT = Words(
+    "as_at as_of at valued valuation* evaluated evaluation stand stichtag au year_end* per"
+)
+YEAR = Words("year* yr* jahr* an ans annee* ano anos anno anni jaar jaren ar")
+LATER = Words(
+    "later after thereafter spater danach nach apres plus_tard despues depois dopo senere"
+)
+CUMULATIVE = Words("cum cumul* kumul* acumul* accumulated to_date itd")
+INCREMENTAL = Words("incr increment* inkrement* in_each during in_the_year in_year in_period")
+NOT_CUMULATIVE = Words("non_cumul* not_cumul* nicht_kumul* decumul* uncumul*")
+MOVEMENT = Words("movement* change* delta incr increment* veranderung* variation*")
+PRINTED = Words("run printed extracted created exported generated prepared")
+BEYOND = Words("tail later thereafter")
+PROJECTED = Words("project* forecast* completed prognos* hochrechn* proyec*")
+SHARE = Words("ratio* percent* pct per_cent lr ulr share_of proportion* *quote* taux s_p")
+
+# What the amounts are.
+PAID = Words(
+    "paid payment* *zahlung* bezahlt paiement* reglement* paye* pago* pagad* pagat* betaal*"
+)
+INCURRED = Words("incur* reported *aufwand* charge charges encouru* incurrid* schadelast")
+CASE = Words("case outstanding os o_s rbns *reserve* provision* *ruckstellung*")
+NUMBER_OF = Words(
+    "count counts cnt number_of numbers no_of num_of nb anzahl nombre aantal frequency"
+)
+CLOSED = Words("closed settled finali* geschlossen* clos")
+OPEN = Words("open outstanding pending offen*")
+NOTIFIED = Words("reported notified incurred advised gemeldet* declare*")
+NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severity average per_claim")
+# Words in a title that do not tell one class of business from another.
+GENERAL = Words(
+    "claim* loss losses amount* triangle* data development value* cum cumul* incr increment* of "
+    "and the to date in by sheet schaden* sinistre*"
+)
+
+_NUMBER_NAMES = (
+    "one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen "
+    "sixteen seventeen eighteen nineteen twenty",
+    "ein zwei drei vier funf sechs sieben acht neun zehn elf zwolf",
+    "un deux trois quatre cinq six sept huit neuf dix onze douze",
+    "uno dos tres cuatro cinco seis siete ocho nueve diez once doce",
+    "um dois tres quatro cinco seis sete oito nove dez",
+    "un due tre quattro cinque sei sette otto nove dieci",
+    "een twee drie vier vijf zes zeven acht negen tien",
+    "einem",
+)
+NUMBERS = {
+    name: count for names in _NUMBER_NAMES for count, name in enumerate(names.split(), 1)
+} | {"thirty": 30}

@@ -25,6 +25,10 @@ class Source:
         Columns that look like premiums or exposures. None is attached unless ``exposure=`` names it.
     notes : tuple of str
         What the triangle covers, the columns used, and what was assumed.
+    cumulative : bool or None
+        Whether the file's amounts were read as totals to date.
+    titles : tuple of str
+        The words that name the amounts: their column's, their block's and their sheet's.
     """
 
     name: str
@@ -34,6 +38,8 @@ class Source:
     set_aside: tuple[str, ...] = ()
     exposures: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    cumulative: bool | None = None
+    titles: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         parts = [f"Read {self.name} as {self.layout}", *self.notes]

@@ -19,14 +19,21 @@ from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
 NUMBER, BLANK, DASH, ERROR, TEXT = range(5)
 
 
-def find_column(names: Sequence[object], name: object) -> int:
-    """Return the position of a column, overlooking letter case, spaces and signs if need be."""
-
+def _columns_named(names: Sequence[object], name: object) -> list[int]:
     def loose(label: object) -> str:
         return plain(str(label)).replace(" ", "")
 
     found = [k for k, known in enumerate(names) if str(known) == str(name)]
-    found = found or [k for k, known in enumerate(names) if loose(known) == loose(name) != ""]
+    return found or [k for k, known in enumerate(names) if loose(known) == loose(name) != ""]
+
+
+def has_column(names: Sequence[object], name: object) -> bool:
+    return bool(_columns_named(names, name))
+
+
+def find_column(names: Sequence[object], name: object) -> int:
+    """Return the position of a column, overlooking letter case, spaces and signs if need be."""
+    found = _columns_named(names, name)
     if len(found) > 1:
         raise DataError(f"There are {len(found)} columns named {name!r}. Rename all but one.")
     if not found:
@@ -82,6 +89,9 @@ class Table:
 
     def _tidy(self, label: Any) -> Any:
         return tidy(label)
+
+    def _from_serial(self, label: Any) -> Any:
+        return dates.from_serial(label)
 
     def labels(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
         """Return each row's place among the distinct periods of a column (-1 if blank), and those."""
@@ -151,7 +161,7 @@ class Table:
             row = int((codes == distinct.index(error.label)).argmax())
             raise self.refuse(row, name, str(error)) from None
         for name, (codes, distinct) in written.items():
-            found = [next(parsed) or dates.from_serial(label) for label in distinct]
+            found = [next(parsed) or self._from_serial(label) for label in distinct]
             if None in found:
                 at = found.index(None)
                 problem = f"{distinct[at]!r} is not a date. Write it like 2024-12-31."

@@ -12,8 +12,8 @@ import numpy as np
 
 from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.readers.numbers import mark_of
-from triangle_glm.readers.sheet import Sheet, check_cells
+from triangle_glm.readers.cells.numbers import mark_of
+from triangle_glm.readers.cells.sheet import Sheet, check_cells
 from triangle_glm.timeline.labels import age_number, names_time
 from triangle_glm.triangles.building.table import NUMBER
 
@@ -26,6 +26,8 @@ _MARKS = (
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman")
 _SAMPLE_LINES = 80
+# In order of preference, where several would do.
+_SEPARATORS = "\t;|,&~^!¦\x1f "
 
 
 def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | None) -> Sheet:
@@ -33,7 +35,7 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
     text, notes = _decode(data, name, encoding)
     if len(re.findall(r"[\x01-\x08\x0e-\x19]", text[:4000])) > 8:
         raise DataError(
-            f"{name} is not text, an xlsx workbook or Parquet. Save it as one of those, or give "
+            f"{name} is not text, a workbook or Parquet. Save it as one of those, or give "
             "its encoding=."
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").lstrip("\ufeff")
@@ -49,6 +51,9 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
     elif not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"separator={separator!r} must be one character, such as ';', or 'tab'.")
     check_cells(text.count(separator) * (separator != " ") + text.count("\n"), name)
+    if separator == "&":
+        # The rows of a LaTeX table.
+        text = re.sub(r"\\\\|\\(hline|\w+rule)\b|\\(?=[%$])", "", text)
     if fields := _plain_lines(text, separator):
         return Sheet.of(name, *fields, separator=separator, notes=notes)
     flat: list[str] = []
@@ -96,7 +101,8 @@ def _legible(fields: list[bytes], page: str) -> int:
 
 def _sniff(text: str) -> str:
     """Choose the separator that leaves most lines as well-formed numbers and labels."""
-    lines = [line[:2000] for line in text[:400_000].split("\n") if re.search(r"\d", line)]
+    sample = text[:400_000]
+    lines = [line[:2000] for line in sample.split("\n") if re.search(r"\d", line)]
     lines = lines[:_SAMPLE_LINES]
 
     def merit(separator: str) -> float:
@@ -108,7 +114,7 @@ def _sniff(text: str) -> str:
                 total += 0.2 + 0.8 * sum(map(_well_formed, numeric)) / len(numeric)
         return total
 
-    merits = {separator: merit(separator) for separator in "\t;|, " if separator in text[:400_000]}
+    merits = {separator: merit(separator) for separator in _SEPARATORS if separator in sample}
     best = max(merits.values(), default=0.0)
     return next((sign for sign, value in merits.items() if value >= 0.85 * best > 0), ",")
 
@@ -116,7 +122,7 @@ def _sniff(text: str) -> str:
 def _well_formed(field: str) -> bool:
     if mark_of(field) == NUMBER:
         return True
-    loose = re.search(r'[;|\t"]|,(?! \d{4})|^\s*\d+ +\d+\s*$', field)
+    loose = re.search(r'[;|\t"~^!¦]|\d\s*&\s*\d|,(?! \d{4})|^\s*\d+ +\d+\s*$', field)
     return not loose and (names_time(field) or age_number(field) is not None)
 
 

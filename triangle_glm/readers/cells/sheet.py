@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,34 +13,31 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, IntArray
-from triangle_glm.errors import DataError
+from triangle_glm.errors import DataError, listing
+from triangle_glm.readers.cells.numbers import is_number
+from triangle_glm.timeline.labels import age_in_words
 from triangle_glm.triangles.building.table import tidy
 
 MAX_BYTES = 250_000_000
 MAX_CELLS = 40_000_000
-_COUNTS = (
-    *("one", "two", "three", "four", "five", "six", "seven", "eight", "nine", "ten", "eleven"),
-    *("twelve", "thirteen", "fourteen", "fifteen", "sixteen", "seventeen", "eighteen", "nineteen"),
-)
-_YEARS_LATER = re.compile(
-    rf"[-–\s]*(?:({'|'.join(_COUNTS)}) years? later|(?:at )?(?:the )?end of (?:\w+ ){{0,2}}year):?",
-    re.IGNORECASE | re.ASCII,
-)
+RANGE = re.compile(r"([A-Z]{1,3})(\d{0,8}):([A-Z]{1,3})(\d{0,8})")
+_BY_CELL = {"filled", "numeric"}
 
 
-class NoTable(DataError):
-    """A sheet holds nothing that looks like claims data."""
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A table that arrived with typed columns."""
 
-
-class Uncalculated(str):
-    """A formula that was saved without its value."""
+    name: str
+    frame: pd.DataFrame
+    title: None = None
 
 
 def check_cells(count: int, name: str) -> None:
     if count > MAX_CELLS:
         raise DataError(
-            f"{name} has more than the limit of {MAX_CELLS:,} cells. Remove the columns that are "
-            "not needed, or load it yourself and pass the DataFrame."
+            f"{name} has more than the limit of {MAX_CELLS:,} cells. Remove stray cells and the "
+            "columns that are not needed, or load it yourself and pass the DataFrame."
         )
 
 
@@ -48,11 +46,18 @@ def letters(column: int) -> str:
     return letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
 
 
-@dataclass(frozen=True)
+def column_number(name: str) -> int:
+    return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(name[::-1]))
+
+
+@dataclass(frozen=True, eq=False)
 class Sheet:
     """Cells, blank ones as ``""``, with the line and column number of each in its file.
 
-    ``separator`` is None unless the file is text.
+    ``separator`` is None unless the file is text, and ``title`` unless it is a workbook. ``hidden``
+    has the numbers of the hidden lines and columns. Without ``shows_errors``, a cell such as #N/A
+    has come as a blank. A ``turned`` sheet has the file's columns as its rows, so that one rule can
+    serve for both.
     """
 
     name: str
@@ -60,8 +65,12 @@ class Sheet:
     lines: IntArray
     columns: IntArray
     separator: str | None = None
-    workbook: bool = False
+    title: str | None = None
     notes: tuple[str, ...] = ()
+    hidden: tuple[frozenset[int], frozenset[int]] = (frozenset(), frozenset())
+    from_1904: bool = False
+    shows_errors: bool = True
+    turned: bool = False
 
     @classmethod
     def of(cls, name: str, flat: list[Any], lengths: Any, lines: Any, **facts: Any) -> Sheet:
@@ -96,33 +105,48 @@ class Sheet:
         flags = [not (isinstance(x, str) and not x.strip()) for x in self.cells.ravel().tolist()]
         return np.array(flags, dtype=bool).reshape(self.cells.shape)
 
+    @cached_property
+    def numeric(self) -> BoolArray:
+        flags = np.zeros(self.cells.shape, dtype=bool)
+        flags[self.filled] = list(map(is_number, self.cells[self.filled].tolist()))
+        return flags
+
+    def _rearranged(self, move: Callable[[Any], Any], **changes: Any) -> Sheet:
+        """Move the cells, and with them what has been worked out about each."""
+        sheet = replace(self, cells=move(self.cells), **changes)
+        vars(sheet).update({k: move(vars(self)[k]) for k in vars(self).keys() & _BY_CELL})
+        return sheet
+
     def part(self, rows: Any = slice(None), columns: Any = slice(None)) -> Sheet:
-        return replace(
-            self,
-            cells=self.cells[rows][:, columns],
-            lines=self.lines[rows],
-            columns=self.columns[columns],
+        return self._rearranged(
+            lambda x: x[rows][:, columns], lines=self.lines[rows], columns=self.columns[columns]
         )
 
-    def within(self, cell_range: str) -> Sheet:
-        """Keep the cells of a range such as ``"B4:H10"``."""
-        pattern = r"([A-Z]{1,3})(\d{0,8}):([A-Z]{1,3})(\d{0,8})"
-        match = re.fullmatch(pattern, str(cell_range).upper().replace("$", "").strip())
+    def turn(self) -> Sheet:
+        return self._rearranged(
+            np.transpose, lines=self.columns, columns=self.lines, turned=not self.turned
+        )
+
+    def inside(self, cell_range: str) -> tuple[BoolArray, BoolArray]:
+        """Mark the rows and the columns of a range such as ``"B4:H10"``."""
+        match = RANGE.fullmatch(str(cell_range).upper().replace("$", "").strip())
         if not match:
             raise DataError(f"cell_range={cell_range!r} must be written like 'B4:H10'.")
-        left, right = sorted(
-            sum((ord(c) - 64) * 26**k for k, c in enumerate(name[::-1]))
-            for name in match.group(1, 3)
-        )
+        left, right = sorted(map(column_number, match.group(1, 3)))
         top, bottom = sorted((int(match[2] or 0), int(match[4] or 10**9)))
-        return self.part(
+        return (
             (self.lines >= top) & (self.lines <= bottom),
             (self.columns >= left) & (self.columns <= right),
         )
 
+    def within(self, cell_range: str | None) -> Sheet:
+        return self if cell_range is None else self.part(*self.inside(cell_range))
+
     def where(self, row: int, column: int) -> str:
+        if self.turned:
+            return self.turn().where(column, row)
         line, number = self.lines[row], int(self.columns[column])
-        if self.workbook:
+        if self.title is not None:
             return (
                 f"{self.name}, row {line}, column {letters(number)} (cell {letters(number)}{line})"
             )
@@ -132,6 +156,15 @@ class Sheet:
         """Name the range that covers some rows and columns."""
         left, right = (letters(int(self.columns[k])) for k in (min(columns), max(columns)))
         return f"{left}{self.lines[min(rows)]}:{right}{self.lines[max(rows)]}"
+
+    def name_hidden(self, rows: Any, columns: Any) -> str:
+        """Name those of some rows and columns that a spreadsheet does not show."""
+        if not any(self.hidden):
+            return ""
+        lines = sorted(self.hidden[0].intersection(self.lines[rows].tolist()))
+        others = sorted(self.hidden[1].intersection(self.columns[columns].tolist()))
+        kinds = (("row", lines), ("column", list(map(letters, others))))
+        return " and ".join(f"hidden {kind}(s) {listing(found)}" for kind, found in kinds if found)
 
     def refuse(self, row: int, column: int, problem: str) -> DataError:
         return DataError(f"At {self.where(row, column)}: {problem}")
@@ -148,11 +181,9 @@ def as_label(cell: Any) -> Any:
     if not isinstance(cell, str):
         return tidy(cell)
     text = cell.strip()
+    if later := age_in_words(text):
+        return later
     if not text[:1].isdecimal():
-        # The ages of a development table in published accounts.
-        if later := _YEARS_LATER.fullmatch(text):
-            count = _COUNTS.index(later[1].lower()) + 1 if later[1] else 0
-            return f"{count} year{'s' * (count != 1)} later"
         # An apostrophe marks text that a spreadsheet would take for a formula.
         return re.sub(r"^'(?=[-=+@'])|^=\"(.*)\"$", lambda match: match[1] or "", text) or None
     if re.fullmatch(r"(0|[1-9]\d{0,14})([.,]00?)?", text):

@@ -14,7 +14,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.readers.sheet import Uncalculated
+from triangle_glm.readers.doubts import Unsettled
 from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
 from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
 
@@ -40,6 +40,10 @@ _DIGITS = str.maketrans("12345678", "99999999")
 _PLAIN = str.maketrans("", "", "0123456789.-\0")
 
 
+class Uncalculated(str):
+    """A formula that was saved without its value."""
+
+
 class Shape(NamedTuple):
     """What is known of all texts that differ only in their digits from 1 to 9."""
 
@@ -50,6 +54,7 @@ class Shape(NamedTuple):
     decimals: str = ""
     currency: str = ""
     whole: bool = False
+    percent: bool = False
 
 
 @lru_cache(maxsize=65536)
@@ -62,6 +67,9 @@ def _shape(text: str) -> Shape:
         return Shape(BLANK)
     if _ERRORS.fullmatch(text.strip()):
         return Shape(ERROR)
+    # R0200 is the code of a row in a supervisory return, not an amount in rand.
+    if re.fullmatch(r"r0\d+", text.strip()):
+        return Shape(TEXT)
     currency = "".join(_CURRENCY.findall(text))
     bare = _CURRENCY.sub(lambda match: " " * len(match[0]), text)
     if re.fullmatch(r"-{1,3}|nil", bare.strip()):
@@ -70,13 +78,14 @@ def _shape(text: str) -> Shape:
     if core is None:
         return Shape(TEXT)
     around = f"{bare[: core.start()]}|{bare[core.end() :]}".replace(" ", "")
+    around, percent = re.subn(r"(?<=[|)])%", "", around, count=1)
     decimals = "".join(mark for mark, form in _FORMS.items() if form.fullmatch(core[0]))
     # "1.234,-" is a round sum, not a negative one.
     sign = 1 if around == "|-" and core[0][-1] in ".," else _SIGNS.get(around)
     if sign is None or not decimals:
         return Shape(TEXT)
     whole = not re.search(r"[.,]", core[0])
-    return Shape(NUMBER, core.start(), core.end(), sign, decimals, currency, whole)
+    return Shape(NUMBER, core.start(), core.end(), sign, decimals, currency, whole, bool(percent))
 
 
 def _normal(text: str) -> str:
@@ -99,6 +108,15 @@ def mark_of(cell: object) -> int:
     return TEXT if np.isnan(to_float(cell)) else NUMBER
 
 
+def is_number(cell: object) -> bool:
+    """Say whether a cell takes a number's place in a table."""
+    return mark_of(cell) == NUMBER or type(cell) is Uncalculated
+
+
+def is_currency(cell: object) -> bool:
+    return isinstance(cell, str) and _CURRENCY.fullmatch(cell.strip().lower()) is not None
+
+
 def shown_decimal(amounts: Iterable[Any], factors: Iterable[Any]) -> str | None:
     """Return the one decimal mark that some cells show; a factor such as 1.234 has no thousands."""
     texts = [cell.strip() for cell in factors if isinstance(cell, str)]
@@ -117,11 +135,16 @@ class Numbers:
     note: str = ""
     # The mark that other numbers in the file show, for amounts that leave it open.
     elsewhere: str | None = None
+    # Whether percentages have been read, as fractions.
+    percent: bool = False
 
     def parse(
-        self, cells: Sequence[Any], where: Callable[[int], str]
+        self, cells: Sequence[Any], where: Callable[[int], str], *, ratios: bool = False
     ) -> tuple[FloatArray, IntArray]:
-        """Return each cell's value and its mark; ``where`` names a cell by its position."""
+        """Return each cell's value and its mark; ``where`` names a cell by its position.
+
+        A percentage is no number, unless ``ratios`` is set and most of the numbers are percentages.
+        """
         values, marks = np.full(len(cells), np.nan), np.full(len(cells), BLANK, dtype=np.int8)
         kinds = set(map(type, cells))
         if Uncalculated in kinds:
@@ -140,11 +163,15 @@ class Numbers:
             for k in others[np.isnan(values[others])]:
                 marks[k] = BLANK if pd.isna(cells[k]) is True else TEXT
         if len(written):
-            values[written], marks[written] = self._texts(texts, lambda k: where(int(written[k])))
+            values[written], marks[written] = self._texts(
+                texts, lambda k: where(int(written[k])), ratios and 2 * len(written) > len(cells)
+            )
         marks[np.abs(values) > MAX_AMOUNT] = TEXT
         return np.where(marks == NUMBER, values, np.nan), marks
 
-    def _texts(self, cells: Sequence[str], where: Callable[[int], str]) -> tuple[Any, Any]:
+    def _texts(
+        self, cells: Sequence[str], where: Callable[[int], str], ratios: bool
+    ) -> tuple[Any, Any]:
         """Study each shape of text once: a million amounts have a few hundred."""
         joined = _normal("\0".join(cells))
         if joined.count("\0") >= len(cells):
@@ -162,7 +189,16 @@ class Numbers:
             return repr(texts[at].strip()), where(at)
 
         _refuse_mixed_currencies(shapes, first)
-        decimal = self._decimal(shapes, list(outlines), np.bincount(codes), first)
+        counts = np.bincount(codes)
+        # Zero is the same either way.
+        sized = [s.mark == NUMBER and "9" in x for s, x in zip(shapes, outlines, strict=True)]
+        percent = ratios and 2 * counts[[s.percent for s in shapes]].sum() > counts[sized].sum()
+        self.percent |= bool(percent)
+        shapes = [
+            Shape(TEXT) if own and s.percent != percent else s
+            for s, own in zip(shapes, sized, strict=True)
+        ]
+        decimal = self._decimal(shapes, list(outlines), counts, first)
         marks = [s.mark if s.mark != NUMBER or decimal in s.decimals else TEXT for s in shapes]
         cuts = [
             slice(s.start, s.stop) if m == NUMBER else None
@@ -177,6 +213,7 @@ class Numbers:
         for thousands in " '.,".replace(decimal, ""):
             cores = cores.replace(thousands, "")
         values = np.array(cores.replace(",", ".").split("\0"), dtype=object).astype(float)
+        values /= 100 if percent else 1
         return values * np.array([s.sign for s in shapes])[codes], np.array(marks)[codes]
 
     def _plain(self, joined: str, cells: Sequence[str]) -> FloatArray | None:
@@ -241,10 +278,22 @@ class Numbers:
         if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
         text, place = first(doubtful)
-        raise DataError(
+        raise Unsettled.needing(
             f"At {place}: the mark in {text} could part thousands or decimals, and no other "
-            "number settles it. Name the decimal mark: decimal='.' or decimal=','."
+            "number settles it. Name the decimal mark: decimal='.' or decimal=','.",
+            decimal=".",
         )
+
+
+def rough_amounts(cells: Any, separator: str | None) -> FloatArray:
+    """Read an array of cells with whichever decimal mark fits more, and refuse none of them."""
+    flat = [
+        "" if type(x) is Uncalculated else _CURRENCY.sub("", x.lower()) if isinstance(x, str) else x
+        for x in cells.ravel().tolist()
+    ]
+    marks = ",." if separator == ";" else ".,"
+    readings = [Numbers(mark, None).parse(flat, str, ratios=True)[0] for mark in marks]
+    return np.nan_to_num(min(readings, key=lambda x: np.isnan(x).sum())).reshape(cells.shape)
 
 
 def _refuse_mixed_currencies(

@@ -1,9 +1,10 @@
-"""Long tables in files: finding the header, and dropping the lines that are not data."""
+"""Long tables in files: their cells as text, and the lines that are not data."""
 
 from __future__ import annotations
 
+import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -11,16 +12,15 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError
+from triangle_glm.errors import DataError, listing
 from triangle_glm.readers import headings
-from triangle_glm.readers.files import Frame
-from triangle_glm.readers.numbers import Numbers, mark_of
-from triangle_glm.readers.sheet import NoTable, Sheet, as_label
+from triangle_glm.readers.cells.numbers import Numbers, mark_of
+from triangle_glm.readers.cells.sheet import Frame, Sheet, as_label
 from triangle_glm.timeline import words
-from triangle_glm.triangles.building.table import NUMBER, Table, find_column
+from triangle_glm.timeline.dates import DAYS_TO_1904
+from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table, has_column
 
 _HEAD = 60
-_KINDS = (words.ORIGIN, words.AGE, words.VALUATION, words.PAYMENT, words.AMOUNT)
 
 
 class FileTable(Table):
@@ -34,6 +34,9 @@ class FileTable(Table):
         dayfirst: bool | None,
     ) -> None:
         self.name, self.sheet, self.set_aside = source.name, None, []
+        self.titles: list[str] = []
+        # The one column that may hold percentages.
+        self.may_hold_ratios: object = None
         if isinstance(source, Frame):
             frame = source.frame
         else:
@@ -47,8 +50,11 @@ class FileTable(Table):
             if not len(self.sheet.cells):
                 raise DataError(f"{source.name} has column names but no rows. Check the export.")
             frame = pd.DataFrame(self.sheet.cells, columns=names, dtype=object, copy=False)
-            if titles := int(source.part(slice(header or 0)).filled.any(axis=1).sum()):
-                self.set_aside.append(f"{titles} title line(s)")
+            above = [" ".join(map(str, row)).strip() for row in source.cells[: header or 0]]
+            self.titles = [" ".join(line.split()) for line in above[::-1] if line]
+            if self.titles:
+                self.set_aside.append(f"{len(self.titles)} title line(s)")
+            self.titles += filter(None, [source.title])
         super().__init__(frame, dayfirst=dayfirst)
         self.numbers = Numbers(decimal, getattr(source, "separator", None))
 
@@ -75,7 +81,68 @@ class FileTable(Table):
         return codes, labels
 
     def _parse_amounts(self, name: object) -> tuple[FloatArray, IntArray]:
-        return self.numbers.parse(self.column(name).tolist(), lambda row: self.where(row, name))
+        return self.numbers.parse(
+            self.column(name).tolist(),
+            lambda row: self.where(row, name),
+            ratios=name == self.may_hold_ratios,
+        )
+
+    def _from_serial(self, label: Any) -> Any:
+        day = super()._from_serial(label)
+        from_1904 = self.sheet is not None and self.sheet.from_1904
+        return day + datetime.timedelta(DAYS_TO_1904) if day and from_1904 else day
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.sheet is None else self.sheet.notes
+
+    def name_hidden(self) -> str:
+        return "" if self.sheet is None else self.sheet.name_hidden(slice(None), [])
+
+    def is_numeric(self, name: object) -> bool:
+        return mark_of(self.column(name).iloc[0]) == NUMBER
+
+    def _keep(self, rows: IntArray) -> None:
+        self.frame, self.row_names = self.frame.iloc[rows], self.row_names[rows]
+        self.sheet = None if self.sheet is None else self.sheet.part(rows)
+
+    def _put(self, position: int, cells: Any) -> None:
+        """Replace a column, leaving the caller's frame as it is."""
+        self.frame = self.frame.copy(deep=False)
+        self.frame.isetitem(position, pd.Series(cells, self.frame.index, cells.dtype))
+
+    def keep_where(self, wanted: Mapping[Any, Any]) -> None:
+        """Keep the rows that have the given value in each of some columns."""
+        for name, value in wanted.items():
+            codes, labels = self.keys(name, blanks=True)
+            same = [k for k, label in enumerate(labels) if str(label) == str(value)]
+            same = same or [k for k, label in enumerate(labels) if has_column([label], value)]
+            if not same:
+                raise DataError(
+                    f"No row of {self.name} has {value!r} under {name!r}. Give where= one of "
+                    f"{listing(map(repr, labels), most=12)}."
+                )
+            self._keep(np.flatnonzero(np.isin(codes, same)))
+
+    def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
+        """Write 0 for a blank payment, always or in the rows that hold another measure."""
+        others = [x for x in beside if has_column([*self.frame.columns], x)]
+        if not always and len(others) < 2:
+            return
+        values, marks = self.marked_amounts(name)
+        nil = marks == BLANK
+        if not always and nil.any():
+            nil &= np.any([self.marked_amounts(x)[1] == NUMBER for x in others], axis=0)
+        if nil.any() and marks.max() <= DASH:
+            self._put(self.position(name), np.where(nil | (marks == DASH), 0.0, values))
+
+    def add_up(self, name: object, *, periods: Sequence[object], keys: Sequence[object]) -> None:
+        """Keep the first of the rows that share their periods and keys, with the sum of a column."""
+        codes = [*(self.labels(x)[0] for x in periods), *(self.keys(x)[0] for x in keys)]
+        groups = pd.MultiIndex.from_arrays(codes).factorize()[0]
+        sums = np.bincount(groups, self.amounts(name))
+        self._keep(np.unique(groups, return_index=True)[1])
+        self._put(self.position(name), sums)
 
     def drop_other_lines(self, anchors: Sequence[object]) -> None:
         """Drop blank lines, totals, repeated headers and notes; ``anchors`` hold periods or dates."""
@@ -110,9 +177,7 @@ class FileTable(Table):
         if len(dropped) == len(self):
             raise DataError(f"{self.name} has column names but no rows of data. Check the export.")
         if dropped:
-            kept = np.delete(np.arange(len(self)), dropped)
-            self.frame, self.row_names = self.frame.iloc[kept], self.row_names[kept]
-            self.sheet = None if self.sheet is None else self.sheet.part(kept)
+            self._keep(np.delete(np.arange(len(self)), dropped))
         self._refuse_overflow()
 
     def _is_total(self, cells: list[Any], anchors: Sequence[object]) -> bool:
@@ -153,17 +218,14 @@ class FileTable(Table):
             headings.join_parts(years, parts)
             joined = years[1:] == ""
             if joined.sum() > 1:
-                self.frame = self.frame.copy()
-                labels = np.where(joined, parts[1:], years[1:])[codes]
-                self.frame.isetitem(k, pd.Series(labels, self.frame.index, object))
+                self._put(k, np.where(joined, parts[1:], years[1:])[codes])
 
     def fill_down(self, name: object) -> None:
         """Repeat labels that are written once for each group of rows, as merged cells are."""
         codes, labels = self.labels(name, blanks=True)
         if codes[0] >= 0 and (codes >= 0).sum() == len(labels) <= 0.7 * len(codes):
-            self.frame = self.frame.copy()
             filled = np.array(labels, dtype=object)[np.maximum.accumulate(codes)]
-            self.frame.isetitem(self.position(name), pd.Series(filled, self.frame.index, object))
+            self._put(self.position(name), filled)
 
 
 def _has_row_names(body: Sheet) -> bool:
@@ -184,78 +246,4 @@ def _is_wordy(text: str) -> bool:
         or text in words.TOTAL
         or len(text.split()) > 4
         or (re.search(r"(?i)\b(rows?|records?|page|source|note)\b", text) is not None)
-    )
-
-
-def named_header(sheet: Sheet, names: Sequence[object]) -> int:
-    """Return the row that has most of the given column names."""
-
-    def has(row: int, name: object) -> bool:
-        try:
-            find_column([str(cell).strip() for cell in sheet.cells[row]], name)
-        except DataError as error:
-            return "columns named" in str(error)
-        return True
-
-    head = sheet.part(slice(_HEAD))
-    if not head.filled.any():
-        raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
-    scores = [
-        (sum(has(row, name) for name in names), int(head.filled[row].sum()), -row)
-        for row in range(len(head.cells))
-    ]
-    found, _, row = max(scores)
-    if not found:
-        shown = ", ".join(repr(str(cell)[:30]) for cell in sheet.cells[-row, :15] if cell != "")
-        raise NoTable(f"There is no column {names[0]!r} in {sheet.name}. Use one of {shown}.")
-    return -row
-
-
-def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
-    """Return the row of column names (None if there is none) and the first row of a long table."""
-    head = sheet.part(slice(_HEAD), slice(200))
-    counts = head.filled.sum(axis=1)
-    numeric = (sum(map(_is_datum, row)) for row in head.cells)
-    first = next((row for row, count in enumerate(numeric) if count > 1 and counts[row] > 2), None)
-    if first is None:
-        return None
-    candidates = []
-    for row in [row for row in range(first) if counts[row] > 2][-3:]:
-        covered = (head.filled[row] & head.filled[first]).sum() >= counts[first] - 1
-        ages = headings.axis_in(head.cells[row])
-        # Names such as V1, V2, V3 are no ages if periods recur under one of them.
-        if covered and (
-            2 * len(ages) < counts[row] or any(_recur(head.cells[first:, k]) for k in ages[:3])
-        ):
-            known = sum(any(cell in kind for kind in _KINDS) for cell in head.cells[row])
-            candidates.append((known, int(counts[row]), row))
-    if candidates:
-        return max(candidates)[2], first
-    bare = (
-        not first
-        and counts[0] == counts.max() <= 4
-        and all(map(_is_datum, head.cells[0, : counts[0]]))
-    )
-    return (None, first) if bare else None
-
-
-def _recur(cells: Any) -> bool:
-    labels = [as_label(cell) for cell in cells]
-    distinct = list(dict.fromkeys(labels))
-    dated = None not in labels and headings.times(distinct) is not None
-    return dated and 3 * len(distinct) <= 2 * len(labels) and headings.is_axis(distinct)
-
-
-def _is_datum(cell: object) -> bool:
-    """Say whether a cell is a number or a period rather than a name."""
-    if not isinstance(cell, str):
-        return True
-    return (
-        bool(cell)
-        and (mark_of(cell) == NUMBER or headings.times([cell]) is not None)
-        and not (
-            any(cell in kind for kind in _KINDS)
-            and len(cell.split()) > 1
-            and cell not in words.ORIGIN
-        )
     )

@@ -1,0 +1,104 @@
+"""Opening whatever the user points at, by its content rather than its extension."""
+
+from __future__ import annotations
+
+import io
+import os
+import stat
+from typing import Any
+
+import pandas as pd
+
+from triangle_glm.errors import DataError, TriangleError
+from triangle_glm.readers.cells.parquet import parquet_frame
+from triangle_glm.readers.cells.sheet import MAX_BYTES, Frame, Sheet
+from triangle_glm.readers.cells.text import text_sheet
+from triangle_glm.readers.cells.workbook import Workbook, is_workbook
+from triangle_glm.readers.hints import Format
+
+_UNREADABLE = {b"\x1f\x8b": "compressed", b"%PDF": "a PDF document"}
+
+Page = Sheet | Frame
+
+
+class File:
+    """A path, an open file or a DataFrame. It is read once, however often its pages are asked for."""
+
+    def __init__(self, source: Any) -> None:
+        self._frame: Frame | None = None
+        self._book: Workbook | None = None
+        self._texts: dict[tuple[str | None, str | None], Page] = {}
+        self._is_text = isinstance(source, io.TextIOBase)
+        if isinstance(source, pd.DataFrame):
+            self.name = "the DataFrame"
+            self._frame = Frame(self.name, source)
+            return
+        self.name, self._data = _contents(source)
+        for start, kind in _UNREADABLE.items():
+            if self._data.startswith(start):
+                raise DataError(f"{self.name} is {kind}. Save it as xlsx or as CSV.")
+        if self._data.startswith(b"PAR1") and self._data.endswith(b"PAR1"):
+            self._frame = Frame(self.name, parquet_frame(self._data, self.name))
+        elif is_workbook(self._data):
+            self._book = Workbook(self._data, self.name)
+
+    @property
+    def sheet_names(self) -> list[str]:
+        return [] if self._book is None else self._book.titles
+
+    def pages(self, form: Format) -> list[Page]:
+        """Return the sheet that is asked for or every visible one, or else the file's one table."""
+        if self._book is not None:
+            return [self._book.sheet(title) for title in self._book.choose(form.sheet)]
+        if self._frame is not None:
+            if form.sheet is not None or form.cell_range is not None:
+                raise DataError(
+                    f"sheet= and cell_range= do not apply to {self.name}. Leave them out."
+                )
+            if self._frame.frame.empty:
+                raise DataError(
+                    f"There are no rows of data in {self.name}. Check the filter or the export."
+                )
+            return [self._frame]
+        if form.sheet is not None:
+            raise DataError(
+                f"{self.name} is not a workbook, so sheet= does not apply. Leave it out."
+            )
+        encoding = "utf-8" if self._is_text else form.encoding
+        key = str(encoding), str(form.separator)
+        if key not in self._texts:
+            self._texts[key] = text_sheet(self._data, self.name, encoding, form.separator)
+        return [self._texts[key]]
+
+
+def _contents(source: Any) -> tuple[str, bytes]:
+    if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
+        raise DataError(
+            f"Cannot read a {type(source).__name__}. Give a path, an open file or a DataFrame; for "
+            "an array use Triangle, and for chainladder's triangles Triangle.from_chainladder."
+        )
+    name = str(getattr(source, "name", "the file") if hasattr(source, "read") else source)
+    try:
+        if hasattr(source, "read"):
+            data = source.read(MAX_BYTES + 1)
+        else:
+            with open(os.path.expanduser(source), "rb") as file:
+                facts = os.fstat(file.fileno())
+                _check_size(facts.st_size if stat.S_ISREG(facts.st_mode) else 0, name)
+                data = file.read(facts.st_size + 1 if facts.st_size else MAX_BYTES + 1)
+    except TriangleError:
+        raise
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"{name[:300]} cannot be opened: {reason}. Check the path.") from None
+    _check_size(len(data), name)
+    data = data.encode(errors="replace") if isinstance(data, str) else data
+    return os.path.basename(name), data
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > MAX_BYTES:
+        raise DataError(
+            f"{name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. Load it yourself and "
+            "pass the DataFrame."
+        )

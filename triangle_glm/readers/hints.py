@@ -1,0 +1,114 @@
+"""The keywords of `read_triangle`, checked and sorted by the stage that uses them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from triangle_glm.errors import DataError, check_choice, nearest
+from triangle_glm.readers.doubts import Keywords
+from triangle_glm.triangles.building.options import Options
+
+_LAYOUTS = ("wide", "transposed", "grid", "long")
+
+
+@dataclass(frozen=True)
+class Format:
+    """How a file is written, and which of its cells to read."""
+
+    sheet: str | int | None = None
+    cell_range: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ".,")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Column names; at most one of ``dev``, ``valuation`` and ``date`` is set."""
+
+    origin: Any = None
+    dev: Any = None
+    valuation: Any = None
+    date: Any = None
+    value: Any = None
+
+    def __post_init__(self) -> None:
+        if sum(name is not None for name in (self.dev, self.valuation, self.date)) > 1:
+            raise DataError("Give only one of dev=, valuation= and date=.")
+
+    @property
+    def named(self) -> dict[str, Any]:
+        return {role: name for role, name in vars(self).items() if name is not None}
+
+    @property
+    def axis(self) -> Any:
+        return next((x for x in (self.dev, self.valuation, self.date) if x is not None), None)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """All that the user has said of a file.
+
+    The last two are no keywords: ``by`` holds the columns that split a long table, and ``beside``
+    those of a segment's measures.
+    """
+
+    options: Options
+    form: Format
+    roles: Roles
+    layout: str | None = None
+    exposure: Any = None
+    ratio_to: Any = None
+    add_up: bool | None = None
+    year_length: float | None = None
+    where: Mapping[Any, Any] | None = None
+    by: tuple[Any, ...] = ()
+    beside: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, keywords: Keywords) -> Hints:
+        kinds: tuple[Any, ...] = (Options, Format, Roles)
+        names = [[field.name for field in fields(kind)] for kind in (*kinds, cls)]
+        names[-1] = names[-1][len(kinds) : -2]
+        known = [name for group in names for name in group]
+        for name in keywords.keys() - known:
+            raise DataError(f"{name}= is no keyword for reading a file.{nearest(name, known)}")
+        *parts, own = ({k: keywords[k] for k in group if k in keywords} for group in names)
+        return cls(*(kind(**part) for kind, part in zip(kinds, parts, strict=True)), **own)
+
+    def __post_init__(self) -> None:
+        check_choice("add_up", self.add_up or False, (True, False))
+        if self.layout is not None:
+            check_choice("layout", self.layout, _LAYOUTS)
+        if self.layout not in (None, "long") and (needless := self.of_long_tables):
+            raise DataError(
+                f"layout={self.layout!r} has no named columns, and {needless[0]}= needs a long "
+                "table, with a row for each cell or payment. Leave one of them out."
+            )
+        length = self.year_length
+        if length is not None and not (isinstance(length, numbers.Real) and 0 < length < 1e9):
+            raise DataError(f"year_length={length!r} must be a positive number, such as 365.")
+        if self.where is not None and not isinstance(self.where, Mapping):
+            raise DataError("where= must map columns to their values, like {'line': 'Motor'}.")
+
+    @property
+    def of_long_tables(self) -> list[str]:
+        """The keywords given that only a long table takes."""
+        own = [name for name in ("by", "where", "add_up", "year_length") if getattr(self, name)]
+        return [*(role for role in self.roles.named if role != "origin"), *own]
+
+    @property
+    def is_long(self) -> bool:
+        return self.layout == "long" or bool(self.of_long_tables)
+
+    @property
+    def headings(self) -> list[str]:
+        """The names given for numbers by origin."""
+        return [name for name in (self.exposure, self.ratio_to) if isinstance(name, str)]

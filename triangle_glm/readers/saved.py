@@ -1,0 +1,180 @@
+"""CSV that reads back exactly, because its first cell states what the labels do not show.
+
+The first cell is like ``origin [cumulative wide grain=Q dev_grain=Q ...]``. The file stays a plain
+table for other programs, and may come back from a spreadsheet as a workbook or in another locale.
+"""
+
+from __future__ import annotations
+
+import re
+from typing import Any, TypeGuard
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm.errors import DataError
+from triangle_glm.readers import saved_labels
+from triangle_glm.readers.cells.numbers import Numbers
+from triangle_glm.readers.cells.sheet import Sheet
+from triangle_glm.readers.doubts import Unsettled
+from triangle_glm.readers.hints import Hints
+from triangle_glm.readers.meaning import measure_of
+from triangle_glm.timeline.periods import MONTHS, month_end
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import check_size
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import BLANK, NUMBER
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.source import Source
+from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
+
+_MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
+
+
+def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
+    """Write the first cell."""
+    triangle, last_months = as_reported(triangle)
+    grid = triangle.grid
+    facts = {
+        "grain": triangle.grain,
+        "dev_grain": triangle.dev_grain,
+        "first_age": grid.first_age,
+        "start": "" if grid.start is None else month_end(grid.start)[:7],
+        "diagonals": grid.valuation + 1,
+        "ages": grid.shape[1],
+        "origin_type": saved_labels.kinds(grid.origins),
+        "age_type": saved_labels.kinds(grid.ages),
+        "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle.arrays.excluded)),
+        "last_months": last_months,
+        "earned": triangle.arrays.exposure_earned,
+        "measure": triangle.arrays.measure if layout else None,
+    }
+    stated = " ".join(f"{key}={value}" for key, value in facts.items() if value not in ("", None))
+    return f"origin [{'cumulative' if cumulative else 'incremental'} {layout} {stated}]"
+
+
+def is_marked(source: object) -> TypeGuard[Sheet]:
+    if not isinstance(source, Sheet) or not source.cells.size:
+        return False
+    return _MARK.fullmatch(str(source.cells[0, 0])) is not None
+
+
+class SavedTable:
+    """What `Triangle.to_csv` wrote."""
+
+    siblings = ()
+
+    def __init__(self, sheet: Sheet, hints: Hints) -> None:
+        kind, self._layout, stated = _MARK.findall(sheet.cells[0, 0])[0]
+        if (kind == "cumulative") != hints.options.cumulative:
+            raise Unsettled.needing(
+                f"{sheet.name} says that it is {kind}. Give cumulative={kind == 'cumulative'}.",
+                cumulative=kind == "cumulative",
+            )
+        for name in ("ratio_to", "where", "by"):
+            if getattr(hints, name) is not None and getattr(hints, name) != ():
+                raise DataError(f"{sheet.name} is one saved triangle. Leave {name}= out.")
+        self._sheet = sheet.part(sheet.filled.any(axis=1), sheet.filled.any(axis=0))
+        self._facts = dict(re.findall(r"(\w+)=(\S+)", stated))
+        self.hints = hints
+        self.titles = tuple(filter(None, [sheet.title, self._facts.get("measure")]))
+
+    def headings(self) -> list[str]:
+        return [name for name in self._sheet.cells[0, -1:] if "exposure" in str(name)]
+
+    def triangle(self, elsewhere: object, *, with_exposure: bool = True) -> Triangle:
+        sheet, options = self._sheet, self.hints.options
+        decimal = self.hints.form.decimal or ("." if sheet.separator == "," else None)
+        numbers = Numbers(decimal, sheet.separator)
+        cells = self._with_numbers(numbers)
+        try:
+            triangle = _rebuild(cells, self._layout, self._facts, options)
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
+            raise DataError(
+                f"{sheet.name} no longer matches the note in its first cell ({str(error)[:200]}). If "
+                "it has been edited, delete the part in brackets."
+            ) from None
+        if options.as_of is not None:
+            triangle = triangle.as_of(options.as_of)
+        exposure = self.hints.exposure if with_exposure else None
+        if exposure is not None and not (isinstance(exposure, str) and self.headings()):
+            triangle = triangle.with_exposure(exposure)
+        notes = (
+            triangle.grid.describe(),
+            "grains and labels as its first cell states",
+            numbers.note,
+        )
+        source = Source(
+            sheet.name,
+            f"{self._layout} by age",
+            triangle.grain,
+            triangle.dev_grain,
+            notes=tuple(filter(None, notes)),
+            cumulative=bool(options.cumulative),
+            titles=self.titles,
+        )
+        return altered(triangle, source, measure=measure_of(self.titles[::-1]))
+
+    def _with_numbers(self, numbers: Numbers) -> Any:
+        """Return the cells with numbers, NaN if blank, below the header and right of the labels."""
+        cells, first = self._sheet.cells.copy(), 1 if self._layout == "wide" else 2
+        body = cells[1:, first:]
+
+        def where(k: int) -> str:
+            row, column = divmod(k, body.shape[1])
+            return self._sheet.where(row + 1, column + first)
+
+        values, marks = numbers.parse(body.ravel().tolist(), where)
+        bad = (marks != NUMBER) & (marks != BLANK)
+        if bad.any():
+            k = int(bad.argmax())
+            raise DataError(
+                f"At {where(k)}: {str(body.flat[k])[:60]!r} is not an amount. Write a number, or "
+                "leave the cell empty if it is unknown."
+            )
+        body[:] = values.reshape(body.shape)
+        return cells
+
+
+def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -> Triangle:
+    width, body = int(facts["ages"]), cells[1:]
+    if layout == "wide":
+        origins, ages = body[:, 0], cells[0, 1 : width + 1]
+        table, extra = body[:, 1 : width + 1], body[:, width + 1 :]
+    else:
+        (rows, origins), (columns, ages) = pd.factorize(body[:, 0]), pd.factorize(body[:, 1])
+        check_size((len(origins), len(ages)))
+        if len(set(zip(rows, columns, strict=True))) < len(body):
+            raise ValueError("a cell is given twice")
+        both = np.full((len(origins), len(ages), body.shape[1] - 2), np.nan)
+        both[rows, columns] = body[:, 2:]
+        table, extra, ages = both[:, :width, 0], both[:, :, 1:], ages[:width]
+        extra = extra[:, 0] if cells[0, -1] != "cell exposure" else extra[:, :, 0]
+    check_size(table.shape)
+    start, months = facts.get("start"), MONTHS[facts["grain"]]
+    first = None if start is None else 12 * int(start[:4]) + int(start[5:]) - 1
+    spans = None if first is None else [(first + k * months, months) for k in range(len(origins))]
+    grid = Grid(
+        origins=saved_labels.restored(origins, facts["origin_type"], spans),
+        ages=saved_labels.restored(ages, facts["age_type"]),
+        origin_months=months,
+        dev_months=MONTHS[facts["dev_grain"]],
+        first_age=int(facts["first_age"]),
+        start=first,
+        valuation=int(facts["diagonals"]) - 1,
+    )
+    values = table.astype(float)
+    known = ~np.isnan(values)
+    sound = grid.steps and 0 <= grid.valuation <= grid.calendar.max() + grid.steps * grid.shape[1]
+    if not sound or len(ages) != width or not known.any() or known[grid.future].any():
+        raise ValueError("the amounts do not end on the stated diagonal")
+    excluded = np.zeros(grid.shape, dtype=bool)
+    for i, j in re.findall(r"(\d+):(\d+)", facts.get("excluded", "")):
+        excluded[int(i), int(j)] = True
+    plain = on_grid(grid, values, cumulative=options.cumulative)
+    plain = altered(plain, excluded=excluded & ~grid.future)
+    triangle = restated(plain, int(facts["last_months"]) if "last_months" in facts else None)
+    if not extra.size:
+        return triangle
+    earned = {"True": True, "False": False, None: None}[facts.get("earned")]
+    return triangle.with_exposure(extra.astype(float), earned=earned)

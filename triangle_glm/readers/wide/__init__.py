@@ -1,0 +1,1 @@
+"""Tables with origins along one side and ages or valuations along the other."""
