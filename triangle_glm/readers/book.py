@@ -18,6 +18,7 @@ from triangle_glm.timeline import words
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.source import Source
+from triangle_glm.triangles.triangle import altered
 from triangle_glm.triangles.valuations import as_list
 
 Members = dict[tuple[Any, ...], Triangle | Segment | TriangleError]
@@ -124,14 +125,19 @@ def _of_groups(
     if not names:
         return split()
     columns = {kind: split(value=name) for kind, name in names.items()}
-    case_source = columns["case"][1] if "case" in columns else None
     members, source = columns["paid"]
     for key in members:
-        own: dict[str, Any] = {kind: found[key] for kind, (found, _) in columns.items()}
-        faults = [x for x in own.values() if isinstance(x, TriangleError)]
-        members[key] = faults[0] if faults else _or_error(segments.assemble, own, case_source)
+        own = {kind: (found[key], how) for kind, (found, how) in columns.items()}
+        members[key] = _or_error(_joined, own)
     listed = ", ".join(f"{kind} {name!r}" for kind, name in names.items())
     return members, replace(source, notes=(*source.notes, f"measures: {listed}"))
+
+
+def _joined(own: dict[str, tuple[Any, Source]]) -> Segment:
+    for kind, (member, _) in own.items():
+        if isinstance(member, TriangleError):
+            raise DataError(f"In {kind}: {member}")
+    return segments.assemble({kind: altered(x, source) for kind, (x, source) in own.items()})
 
 
 def _of_parts(reader: Reader, names: dict[str, Any], keywords: Keywords) -> tuple[Members, Source]:

@@ -105,7 +105,7 @@ def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
     ]
     holder = "paid" if "paid" in beside or not beside else beside[0]
     found = {kind: reader.finish(x, with_exposure=kind == holder) for kind, x in tables.items()}
-    return assemble(found, found["case"].source if "case" in found else None)
+    return assemble(found)
 
 
 def locate(reader: Reader, names: dict[str, Any], keywords: Keywords) -> dict[str, Keywords]:
@@ -165,15 +165,15 @@ def _not_one(
     )
 
 
-def assemble(found: dict[str, Triangle], case_source: Source | None) -> Segment:
-    """Make a segment of triangles by kind; ``case_source`` says how the case reserves were read."""
+def assemble(found: dict[str, Triangle]) -> Segment:
+    """Make a segment of triangles by kind, among which may be ``"case"``."""
     paid = found["paid"]
     found = {kind: _labelled_like(triangle, paid) for kind, triangle in found.items()}
     if "case" in found:
-        assert case_source is not None
-        case, how = _outstanding(found.pop("case"), case_source)
+        source = found["case"].source
+        case, how = _outstanding(found.pop("case"))
         check_one_grid(paid, case, "paid", "case")
-        source = replace(case_source, notes=(*case_source.notes, f"{how} and added to paid"))
+        source = source and replace(source, notes=(*source.notes, f"{how} and added to paid"))
         exposure = case.arrays.exposure if paid.arrays.exposure is None else paid.arrays.exposure
         found["incurred"] = altered(paid + case, source, exposure=exposure)
     return Segment(**found)
@@ -193,14 +193,15 @@ def _labelled_like(triangle: Triangle, model: Triangle) -> Triangle:
     return altered(triangle, triangle.source, grid=relabelled) if same else triangle
 
 
-def _outstanding(case: Triangle, source: Source) -> tuple[Triangle, str]:
+def _outstanding(case: Triangle) -> tuple[Triangle, str]:
     """Return the case reserves with their balances as amounts to date, and how they were read.
 
     Beside incremental payments a file may hold the balances or their changes. Reserves run off, so
     many changes are negative and few balances are.
     """
     balances, changes = "case reserves read as balances", "case reserves read as changes"
-    if source.cumulative:
+    source = case.source or Source("", "", "", "")
+    if case.arrays.given_cumulative:
         return case, balances
     plain_case, last_months = as_reported(case)
     given = plain_case.arrays.incremental

@@ -257,8 +257,8 @@ def _only(
     if columns:
         names = listing((repr(column.name) for column in columns), most=12)
         example = example or {keyword.rstrip("="): columns[0].name}
-        message = f"In {table.name} the {what} could be {names}. "
- f"Choose with {spelt(example)} or the like."
+        message = f"In {table.name} the {what} could be {names}."
+        message += f" Choose with {spelt(example)} or the like."
         error = Unsettled.needing(message, **example)
         error.choices = tuple(choices)
         raise error
