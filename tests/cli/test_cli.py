@@ -233,6 +233,6 @@ def test_the_main_job_runs_as_a_program_without_the_heavy_libraries(paid):
         "import sys; from triangle_glm.cli import main; main(sys.argv[1:]); "
         "sys.exit(any(name in sys.modules for name in ('statsmodels', 'patsy', 'matplotlib')))"
     )
-    command = [sys.executable, "-c", program, "reserve", paid, "--cumulative", "--json"]
+    command = [sys.executable, "-c", program, "reserve", paid, "--cumulative"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert round(json.loads(done.stdout)["total"]["reserve"]) == 18_680_856
+    assert "18,680,856" in done.stdout

@@ -66,11 +66,12 @@ class Answer:
         )
         nominal, discounted = analysis.nominal, analysis.discounted
         self.reserve = nominal if discounted is None else discounted
-        self._shown: list[Any] = [fit.summary(), nominal] if args.summary else [nominal]
+        self._shown: list[Any] = [fit.summary()] if args.summary else []
+        self._show(nominal)
         self._record = records.reserve_record(self.reserve)
         self._record["notes"] = [*fit.notes, *self.reserve.notes]
         if discounted is not None:
-            self._shown.append(discounted)
+            self._show(discounted)
             self._record["nominal"] = records.reserve_record(nominal)
         if nominal.measure is not None:
             self._record["measure"] = nominal.measure
@@ -88,8 +89,13 @@ class Answer:
     def add(self, name: str, reserve: Any) -> None:
         from triangle_glm.reporting.records import reserve_record
 
-        self._shown.append(reserve)
+        self._show(reserve)
         self._record[name] = reserve_record(reserve)
+
+    def _show(self, reserve: Any) -> None:
+        from triangle_glm.reporting.tables import reserve_layout
+
+        self._shown.append(reserve_layout(reserve))
 
     def finish(self) -> Output:
         """Write the report, if one was asked for, and return what is to be printed."""

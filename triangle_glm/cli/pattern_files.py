@@ -65,7 +65,8 @@ def _table(text: str, path: str) -> dict[str, Any]:
     kinds = [name for name in names if name in _KINDS]
     if "age" not in names or not kinds or not rows:
         raise DataError(f"{path} is not laid out as a pattern. {_FORM}")
-    values, grains = {}, set()
+    values: dict[Any, float] = {}
+    grains = set()
     for row in rows:
         cells = {name: cell.strip() for name, cell in zip(names, row, strict=False)}
         age, value = literal(cells.get("age", "").lower()), literal(cells.get(kinds[0], ""))

@@ -112,6 +112,7 @@ def load(args: Namespace) -> Any:
     # --exposure is a hint if it names a column, but it may also hold the numbers themselves.
     numbers = args.exposure if isinstance(args.exposure, list | dict) else None
     hints = [key for key in READING if key != "exposure" or numbers is None]
+    data: Any
     if args.example:
         refuse(args, [*hints, *MEASURES, *ON], FILE_ONLY)
         check_choice("example", args.example, tg.datasets.sources())

@@ -71,7 +71,7 @@ class Portfolio(Mapping[Hashable, Any]):
                 )
         self._index = _key_index(list(self._members), names)
         self.source: object = None
-        self._one_table = isinstance(triangles, Portfolio) and triangles._one_table
+        self._one_table: bool = isinstance(triangles, Portfolio) and triangles._one_table
 
     @classmethod
     def from_long(

@@ -30,7 +30,7 @@ def of_axes(draw: Callable[..., Any], description: str) -> Picture:
     """Draw a plot that takes ``ax=``."""
     from triangle_glm.reporting.plots import style
 
-    plate = style.Plate(figsize=(8.0, 4.4), dpi=DPI, layout="none")
+    plate = _plate("none")
     draw(ax=style.tidy(plate.add_subplot()))
     _set_margins(plate, _ONE)
     return _saved(plate, description)
@@ -38,13 +38,17 @@ def of_axes(draw: Callable[..., Any], description: str) -> Picture:
 
 def of_panels(draw: Callable[..., Any], description: str, *, measured: bool = False) -> Picture:
     """Draw a plot that takes ``fig=``; ``measured`` pays for a layout that fits long labels."""
-    from triangle_glm.reporting.plots import style
-
-    plate = style.Plate(dpi=DPI, layout="constrained" if measured else "none")
+    plate = _plate("constrained" if measured else "none")
     draw(fig=plate)
     if not measured:
         _set_margins(plate, _SEVERAL)
     return _saved(plate, description)
+
+
+def _plate(layout: Any) -> Any:
+    from triangle_glm.reporting.plots import style
+
+    return style.Plate(figsize=(8.0, 4.4), dpi=DPI, layout=layout)
 
 
 def _set_margins(plate: Any, inches: dict[str, float]) -> None:

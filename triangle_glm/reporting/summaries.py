@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from triangle_glm._display.summary import TextSummary, described
 from triangle_glm.models.base import Results
-from triangle_glm.reporting.tables import origin_tables
+from triangle_glm.reporting.tables import reserve_layout
 from triangle_glm.reserves import Reserve
 
 
@@ -16,5 +16,5 @@ def fit_summary(fit: Results) -> TextSummary:
 
 
 def reserve_summary(reserve: Reserve) -> TextSummary:
-    warnings = [f"Warning: {text}" for text in reserve.caveats if text.kind == "warning"]
-    return TextSummary(reserve.heading, origin_tables(reserve), [*reserve.notes, *warnings])
+    layout = reserve_layout(reserve)
+    return TextSummary(layout.title, layout.sections, layout.notes)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from triangle_glm._display.formats import amount_format, blank_or, label, share
+from triangle_glm._display.layout import Layout
 from triangle_glm._display.tables import Table, risk_table
 from triangle_glm.reporting.records import total_row
 from triangle_glm.reporting.wording import words_for
@@ -20,6 +21,11 @@ _AMOUNTS = {
     "process_se": "Process",
     "estimation_se": "Estimation",
 }
+
+
+def reserve_layout(reserve: Reserve) -> Layout:
+    warnings = [f"Warning: {text}" for text in reserve.caveats if text.kind == "warning"]
+    return Layout(reserve.heading, origin_tables(reserve), [*reserve.notes, *warnings])
 
 
 def origin_tables(reserve: Reserve) -> list[Table]:
