@@ -69,7 +69,7 @@ def factor_correlation(ratios: FloatArray) -> RankTest:
         pairs = ratios[:, step : step + 2]
         pairs = pairs[~np.isnan(pairs).any(axis=1)]
         if len(pairs) > 1 and np.ptp(pairs, axis=0).all():
-            total += (len(pairs) - 1) * np.corrcoef(*map(_ranks, pairs.T))[0, 1]
+            total += (len(pairs) - 1) * np.corrcoef(_ranks(pairs[:, 0]), _ranks(pairs[:, 1]))[0, 1]
             weight += len(pairs) - 1
     return RankTest(float(total / weight), 0.0, 1 / weight) if weight else RankTest(0.0, 0.0, 0.0)
 

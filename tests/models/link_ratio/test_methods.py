@@ -69,7 +69,7 @@ def test_the_independence_term_is_the_exact_variance_of_discounted_cells():
     values = []
     # Each factor is one standard error up or down, which has the right first two moments.
     for signs in itertools.product([-1, 1], repeat=3):
-        moved = tg.Mack(fit.triangle, factors=fit.params + signs * fit.bse).fit()
+        moved = tg.Mack(fit.triangle, factors=fit.params + fit.bse * np.array(signs)).fit()
         values.append(moved.reserve().discount(0.2).total)
     assert_allclose(fit.reserve().discount(0.2).estimation_se, np.std(values))
 
