@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from hashlib import blake2b
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -29,7 +30,8 @@ STRETCHES = (1.0, 2.0)
 MOST_SD = 1.0
 # A sum over more cumulative amounts than this has neighbouring ones pooled.
 _MOST_TERMS = 600
-_BATCH_FLOATS = 2**20
+# A batch of points then stays in the processor's cache.
+_BATCH_FLOATS = 2**15
 # Points times the square of the state, which a long tail can make too large.
 _MOST_FLOATS = 30_000_000
 
@@ -79,6 +81,15 @@ class Projection:
         self.state, self.root = _state(effects, correlation, self.fitted_steps, grid.shape[0])
 
         self.logs = self._cell_logs()
+        self._answers: dict[bytes, tuple[float, float]] = {}
+
+    def covers(self, cells: FutureCells) -> bool:
+        """Say whether these are the very cells that are projected here."""
+        own = self.cells
+        same = np.array_equal(own.origin, cells.origin) and np.array_equal(own.dev, cells.dev)
+        return (
+            same and own.grid.shape == cells.grid.shape and np.array_equal(own.ahead, cells.ahead)
+        )
 
     def ages(self) -> Iterator[tuple[int, slice, slice]]:
         """Yield each step that has future cells, with their positions and their origins."""
@@ -123,25 +134,28 @@ class Projection:
         first = cells.grid.lengths[cells.origin[chosen]]
         return 1.0 * ((ends >= first[:, None]) & (ends <= cells.dev[chosen, None]))
 
-    def _loadings(self, origin: IntArray, paths: FloatArray) -> _Loadings:
-        """Describe the sums ``paths @ log link ratios`` of the given origins."""
+    def _loadings(self, origin: IntArray, paths: FloatArray, points: slice) -> _Loadings:
+        """Describe the sums ``paths @ log link ratios`` of the given origins, at some points."""
         curves, steps, grid = self.curves, self.steps, self.cells.grid
+        root, noise, precision = self.root[points], curves.noise[points], self.precision[points]
         row, step = np.nonzero(paths)
         ahead = grid.calendar[origin[row], step + 1] - grid.valuation - 1
-        shocks = np.zeros((len(self.state), len(origin), self.cells.periods))
-        shocks[:, row, ahead] = paths[row, step] * curves.calendar[:, step]
+        periods = ahead.max() + 1
+        shocks = np.zeros((len(root), len(origin), periods))
+        shocks[:, row, ahead] = paths[row, step] * curves.calendar[points][:, step]
         carried, renewed = self._calendar_weights
 
-        coupled = curves.noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
-        coupled *= curves.catch_up * self.factors[origin]
-        gain = -coupled * self.precision[:, origin]
-        shared = np.dstack([paths * curves.pattern[:, None], shocks @ carried])
+        coupled = noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
+        coupled *= curves.catch_up[points] * self.factors[origin]
+        shared = np.dstack([paths * curves.pattern[points, None], shocks @ carried[:periods]])
+        known = root[:, steps + 1 + origin]
+        known *= -(coupled * precision[:, origin])[:, :, None]
+        known += shared @ root[:, : steps + 1]
         return _Loadings(
-            shared @ self.root[:, : steps + 1]
-            + gain[:, :, None] * self.root[:, steps + 1 + origin],
-            shocks @ renewed,
-            paths * np.sqrt(self.factors[origin, None]) * np.sqrt(curves.noise)[:, None],
-            coupled * np.sqrt(self.precision[:, origin]),
+            known,
+            shocks @ renewed[:periods, :periods],
+            paths * np.sqrt(self.factors[origin, None]) * np.sqrt(noise)[:, None],
+            coupled * np.sqrt(precision[:, origin]),
         )
 
     @cached_property
@@ -184,8 +198,12 @@ class Projection:
             terms[before[chosen]] -= weights[chosen]
             terms[:-1] *= self.latest[cells.origin]
             terms[-1] = 0
-            if terms.any():
-                parts[:, group] = self._variance(np.flatnonzero(terms), terms[terms != 0])
+            if len(used := np.flatnonzero(terms)):
+                # The two parts, and several tables and plots, ask about the same sums.
+                key = blake2b(used.tobytes() + terms[used].tobytes()).digest()
+                if key not in self._answers:
+                    self._answers[key] = self._variance(used, terms[used])
+                parts[:, group] = self._answers[key]
         return parts
 
     def _variance(self, chosen: IntArray, terms: FloatArray) -> tuple[float, float]:
@@ -199,14 +217,16 @@ class Projection:
         amounts: FloatArray = (self._growth[:, :, chosen] + 1) * terms
         if len(chosen) > _MOST_TERMS:
             origin, paths, amounts = _pooled(origin, paths, amounts)
-        sums, same = self._loadings(origin, paths), origin[:, None] == origin
+        same = origin[:, None] == origin
         chances, within = np.array(self.chances), np.zeros(2)
-        count = max(_BATCH_FLOATS // len(origin) ** 2, 1)
+        count = max(_BATCH_FLOATS // (len(origin) * max(len(origin), self.state.shape[1])), 1)
         for first in range(0, len(self.state), count):
             part = slice(first, first + count)
-            known = _products(sums.known[part])
-            own = _products(sums.noise[part]) - _products(sums.offset[part, :, None])
-            whole = known + _products(sums.calendar[part]) + same * own
+            sums = self._loadings(origin, paths, part)
+            known = _products(sums.known)
+            whole = _products(sums.noise) - sums.offset[:, :, None] * sums.offset[:, None]
+            whole *= same
+            whole += known + _products(sums.calendar)
             stretches = _stretches(whole.diagonal(axis1=1, axis2=2))
             for chance, stretch, amount in zip(chances, stretches, amounts[:, part], strict=True):
                 both = stretch[:, :, None] * stretch[:, None]
@@ -217,20 +237,15 @@ class Projection:
         return max(within[0] - within[1], 0.0), max(within[1], 0.0) + between
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Variances:
     """The process or estimation part of a projection's variances, which are computed together."""
 
     projection: Projection
     part: int
-    shared: dict[bytes, FloatArray]
 
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        key = weights.tobytes() + groups.tobytes()
-        parts = self.shared.pop(key, None)
-        if parts is None or parts.shape[1] != count:
-            parts = self.shared[key] = self.projection.variances(weights, groups, count)
-        return np.asarray(parts[self.part])
+        return np.asarray(self.projection.variances(weights, groups, count)[self.part])
 
 
 def _state(

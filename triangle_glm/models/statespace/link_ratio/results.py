@@ -51,6 +51,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
 
     predictive = "bootstrap"
     builds_on_latest = True
+    _latest: Projection | None = None
 
     def __init__(
         self,
@@ -93,10 +94,17 @@ class KalmanLinkRatioResults(StateSpaceResults):
         return self._likelihood.effects(self._points)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in super().__getstate__().items() if name != "_effects"}
+        rebuilt = ("_effects", "_latest")
+        return {name: part for name, part in super().__getstate__().items() if name not in rebuilt}
 
     def _projection(self, cells: FutureCells) -> Projection:
-        return Projection(self._ratios, self._prior.constants, self._points, self._effects, cells)
+        """Return the projection of some cells. The latest is kept: a report asks for it five times."""
+        latest = self._latest
+        if latest is None or not latest.covers(cells):
+            constants = self._prior.constants
+            latest = Projection(self._ratios, constants, self._points, self._effects, cells)
+            self._latest = latest
+        return latest
 
     def _checked_projection(self, cells: FutureCells) -> Projection:
         projection = self._projection(cells)
@@ -110,8 +118,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
 
     def project(self, cells: FutureCells) -> Reserve:
         projection = self._checked_projection(cells)
-        shared: dict[bytes, FloatArray] = {}
-        process, estimation = (Variances(projection, part, shared) for part in (0, 1))
+        process, estimation = (Variances(projection, part) for part in (0, 1))
         return Reserve(cells, projection.means(), process, estimation, title=self.title)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
