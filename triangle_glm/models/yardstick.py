@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import TriangleError, collect_warnings, warn
 from triangle_glm.models.link_ratio import Mack
 from triangle_glm.models.link_ratio.batch import Total, totals
@@ -116,11 +116,10 @@ def heaviest_future(reserve: Reserve) -> str:
     grid, sizes = reserve.future.grid, np.nan_to_num(np.abs(reserve.cells.to_numpy()))
     if not sizes.any():
         return "Every future cell is projected as zero."
-    by_origin = sizes.sum(axis=1)
-    origin = np.arange(len(by_origin)) == by_origin.argmax()
+    share, origin = _heaviest(sizes.sum(axis=1))
     return (
-        f"Of the future amounts, {by_origin.max() / by_origin.sum():.0%} are in "
-        f"{grid.name_origins(origin)}, and the largest is at {name_largest(grid, sizes)}."
+        f"Of the future amounts, {share:.0%} are in {grid.name_origins(origin)}, and the largest "
+        f"is at {name_largest(grid, sizes)}."
     )
 
 
@@ -129,9 +128,13 @@ def heaviest_residuals(grid: Grid, residuals: FloatArray) -> str:
     squares = np.nan_to_num(residuals**2)
     if not squares.any():
         return "The model fits every past cell exactly."
-    by_age = squares.sum(axis=0)
-    age = np.arange(len(by_age)) == by_age.argmax()
+    share, age = _heaviest(squares.sum(axis=0))
     return (
-        f"Of the squared residuals, {by_age.max() / by_age.sum():.0%} are at "
-        f"{grid.name_ages(age)}, and the largest is at {name_largest(grid, squares)}."
+        f"Of the squared residuals, {share:.0%} are at {grid.name_ages(age)}, and the largest is "
+        f"at {name_largest(grid, squares)}."
     )
+
+
+def _heaviest(sums: FloatArray) -> tuple[float, BoolArray]:
+    """Return the largest sum's share of them all, and a mask that marks it."""
+    return float(sums.max() / sums.sum()), np.arange(len(sums)) == sums.argmax()
