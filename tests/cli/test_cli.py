@@ -8,7 +8,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import PUBLISHED, sample
-from triangle_glm.cli import modelling, sources
+from triangle_glm.cli import modelling, reading
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 
@@ -57,7 +57,7 @@ def test_warnings_go_to_standard_error_and_into_the_json(run, tmp_path):
     (tmp_path / "june.csv").write_text("year,6,18,30\n2021,5,3,1\n2022,6,2,\n2023,7,,\n")
     status, out, err = run("reserve", tmp_path / "june.csv", "--incremental", "--json")
     assert status == 0
-    assert f"warning: {json.loads(out)['warnings'][0]}" in err
+    assert f"warning: {json.loads(out)['warnings'][0].split('. ')[0]}" in err
 
 
 def test_by_reserves_each_triangle_and_adds_them_up(as_json, book):
@@ -85,6 +85,7 @@ def test_backtest_and_compare_give_the_same_scores_as_python(as_json):
 
 
 NEEDS = {
+    "expected_loss": {"prior": 100},
     "bayes_lognormal": {"prior": {"row": [0.3, 0.05]}},
     "empirical_bayes": {"exchangeable": "row"},
     "kalman_lattice": {"variances": {"column": 0.01}},
@@ -180,7 +181,7 @@ def test_every_model_option_has_a_flag():
 
 def test_every_reading_hint_has_a_flag():
     hints = set(inspect.signature(tg.read_triangle).parameters) - {"path", "cumulative"}
-    assert hints == set(sources.READING)
+    assert hints == set(reading.READING)
 
 
 @pytest.mark.parametrize(

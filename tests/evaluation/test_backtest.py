@@ -114,6 +114,7 @@ def test_the_lognormal_ultimate_is_matched_on_the_cumulative_amount():
     assert row["percentile"] == pytest.approx(stats.norm.cdf(z))
 
 
+@pytest.mark.filterwarnings("ignore:.*triangles came with caveats")
 def test_a_true_model_passes_and_a_false_one_fails():
     book = tg.Portfolio({seed: square(seed) for seed in range(400)})
     true = tg.backtest(book, tg.GLM, distribution="t")

@@ -32,7 +32,7 @@ EXACTLY_LINEAR = {
 
 @pytest.fixture
 def few_draws(monkeypatch):
-    monkeypatch.setattr(residuals, "_DRAWS", 199)
+    monkeypatch.setattr(residuals, "_DRAWS", {np.inf: 199})
 
 
 @pytest.mark.parametrize("case", peer_cases("calendar_test"), ids=case_id)
@@ -149,7 +149,7 @@ def test_checks_do_not_depend_on_the_currency(model):
 
 
 def test_a_new_model_is_checked_through_the_base_hooks(monkeypatch):
-    monkeypatch.setattr(residuals, "_DRAWS", 20_000)
+    monkeypatch.setattr(residuals, "_DRAWS", {np.inf: 20_000})
     known = tg.LogNormal(TAYLOR_ASHE).fit()
 
     class New(Results):

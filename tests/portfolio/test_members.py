@@ -54,7 +54,8 @@ def test_a_table_with_several_measures_gives_segments():
     frame = table(2020).query("line == 'home'").eval("reported = 2 * paid")
     long = tg.Portfolio.from_long(frame, **READ, dev="age", incurred="reported")
     text = io.StringIO(frame.drop(columns="cy").to_csv(index=False))
-    filed = tg.Portfolio.from_file(text, by="line", cumulative=False, paid="paid", case="paid")
+    columns = {"paid": "paid", "incurred": "reported"}
+    filed = tg.Portfolio.from_file(text, by="line", cumulative=False, **columns)
     alone = tg.Mack(tg.Triangle(PAID["home"], cumulative=False)).fit().reserve().total
     for book in (long, filed):
         assert book.total(tg.Mack).total == pytest.approx(alone)

@@ -52,4 +52,8 @@ def in_flags(message: str, keywords: set[str]) -> str:
             return flag(keyword if value == "True" else f"no_{keyword}")
         return flag(keyword) + " " * bool(re.match(r"[\w'\"\[{(-]", message[match.end() :]))
 
+    # A shell would split a mapping at its spaces.
+    message = (
+        re.sub(r"\bwhere=(\{.*?\})", r'where="\1"', message) if "where" in keywords else message
+    )
     return re.sub(r"(?<![\w(.-])(\w+)=(?!=)(True|False)?", rewrite, message)

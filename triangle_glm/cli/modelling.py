@@ -80,6 +80,8 @@ MODELLING: Table = {
     "decay": {"type": float, "help": "Cape Cod's weight on each further origin"},
     "iterations": {"type": int, "help": "of Benktander (default: 2)"},
     "concentration": {"type": float, "help": "of Hesselager and Witting's random pattern"},
+    "credibility": {"type": literal, "help": "the weight on each origin's own experience"},
+    "step_covariance": {"type": literal, "help": "of the random walk's steps, as JSON"},
     "mean": {"type": literal, "help": "of the credibility model's levels"},
     "covariance": {"type": literal, "help": "of those levels, as a JSON matrix"},
 }

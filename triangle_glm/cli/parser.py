@@ -7,9 +7,15 @@ from collections.abc import Collection
 from typing import NoReturn
 
 from triangle_glm import __version__
-from triangle_glm.cli import backtest, claims, compare, reserve
+from triangle_glm.cli import backtest, claims, compare, inspect, reserve
 
-COMMANDS = {"reserve": reserve, "compare": compare, "backtest": backtest, "claims": claims}
+COMMANDS = {
+    "reserve": reserve,
+    "compare": compare,
+    "backtest": backtest,
+    "claims": claims,
+    "inspect": inspect,
+}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import triangle_glm as tg
@@ -11,40 +11,18 @@ from triangle_glm.cli.arguments import (
     Table,
     add,
     cells,
-    column_or_numbers,
     flag,
     given,
     names,
     refuse,
 )
 from triangle_glm.cli.console import say
+from triangle_glm.cli.reading import READING
 from triangle_glm.errors import DataError, check_choice
 
 FILE_ONLY = "applies to a FILE, not to --example"
 ONE_TRIANGLE = "applies to one triangle, not to those of --by"
 
-READING: Table = {
-    "origin": {"metavar": "COLUMN", "help": "column of origin periods or accident dates"},
-    "dev": {"metavar": "COLUMN", "help": "column of ages"},
-    "valuation": {"metavar": "COLUMN", "help": "column of valuation dates"},
-    "date": {"metavar": "COLUMN", "help": "column of payment dates"},
-    "value": {"metavar": "COLUMN", "help": "column of amounts"},
-    "exposure": {"type": column_or_numbers, "help": "column of premiums, or a JSON list by origin"},
-    "grain": {"metavar": "Y|H|Q|M", "help": "length of an origin period"},
-    "dev_grain": {"metavar": "Y|H|Q|M", "help": "length of a development period"},
-    "as_of": {"metavar": "DATE", "help": "ignore what came after this date or period"},
-    "year_end": {"type": int, "metavar": "MONTH", "help": "last month of the year, 1 to 12"},
-    "layout": {"help": "wide, transposed, grid or long"},
-    "sheet": {"help": "name of the worksheet, or its position from 0"},
-    "cell_range": {"metavar": "A4:G10", "help": "the block of cells to read"},
-    "encoding": {"help": "of a text file, such as cp1252"},
-    "separator": {"metavar": "CHARACTER", "help": "between the fields of a text file"},
-    "decimal": {"metavar": "MARK", "help": "the decimal mark, '.' or ','"},
-    "dayfirst": {"action": BooleanOptionalAction, "help": "01/02/2024 is 1 February"},
-    "missing": {"help": "blank or absent past cells are: unknown or zero"},
-    "zeros": {"help": "zeros below the diagonal are: future or data"},
-    "dash": {"help": "a dash in a cell is: zero or unknown"},
-}
 
 EXCLUDING: Table = {
     "exclude_cells": {"type": cells, "metavar": "ORIGIN:AGE,...", "help": "as 2019:24,2020:12"},
@@ -82,7 +60,7 @@ ON: Table = {
 BY: dict[str, Any] = {
     "type": names,
     "metavar": "COLUMNS",
-    "help": "a triangle for each group, as company,line",
+    "help": "a triangle for each group, as company,line; or 'sheet' for each sheet or block",
 }
 
 

@@ -15,7 +15,7 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, listing, warn
 from triangle_glm.models import batch
 from triangle_glm.models.spec import builder
-from triangle_glm.portfolio import fitting, measures
+from triangle_glm.portfolio import fitting
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.portfolio.valuations import mixed_valuations
 from triangle_glm.reserves.correlation import correlation_matrix, reorder
@@ -109,6 +109,7 @@ class Portfolio(Mapping[Hashable, Any]):
         ... )
         <Portfolio of 2: fire, motor>
         """
+        from triangle_glm.portfolio import measures
         from triangle_glm.triangles.building.split import split_long
 
         names = _columns(by)
@@ -122,13 +123,14 @@ class Portfolio(Mapping[Hashable, Any]):
         return cls._of_table(read(value=value, cumulative=cumulative), names)
 
     @classmethod
-    def from_file(cls, path: Any, *, by: Any, cumulative: bool, **hints: Any) -> Portfolio:
-        """Read a triangle for each group of a file with a row for each cell or payment.
+    def from_file(cls, path: Any, *, by: Any = None, cumulative: bool, **hints: Any) -> Portfolio:
+        """Read a triangle for each group of a long file, or for each sheet or block.
 
         Parameters
         ----------
         path : path
-        by : column name or list of column names
+        by : column name or list of column names, optional
+            Without it, or with ``"sheet"``, each sheet, block or key that is found gives a member.
         cumulative, **hints
             As in `read_triangle`. With ``paid=`` and the other columns of `read_segment`, the
             members are segments.
@@ -141,26 +143,11 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> tg.Portfolio.from_file(io.StringIO("\\n".join(rows)), by="line", cumulative=True)
         <Portfolio of 1: fire>
         """
-        from triangle_glm.readers.read import read_triangles
+        from triangle_glm.readers.book import read_book
 
-        names, columns, sources = _columns(by), measures.take_columns(hints), []
-        start = path.tell() if columns and hasattr(path, "seek") else None
-
-        def read(**column: Any) -> Any:
-            if start is not None:
-                path.seek(start)
-            members, source = read_triangles(path, names, **hints, **column)
-            sources.append(source)
-            return members
-
-        if columns:
-            if (value := hints.pop("value", None)) is not None:
-                columns.setdefault("paid", value)
-            members = measures.segments(read, columns, cumulative)
-        else:
-            members = read(cumulative=cumulative)
+        members, names, source = read_book(path, by, cumulative=cumulative, **hints)
         book = cls._of_table(members, names)
-        book.source = measures.one_source(sources[0], columns)
+        book.source, book._one_table = source, by is not None and _columns(by) != ["sheet"]
         return book
 
     @classmethod

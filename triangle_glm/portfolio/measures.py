@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 from triangle_glm.errors import DataError, TriangleError
+from triangle_glm.readers.segments import assemble
 from triangle_glm.triangles.segment import MEASURES, Segment
-from triangle_glm.triangles.source import Source
 
 
 def take_columns(options: dict[str, Any]) -> dict[str, Any]:
@@ -36,19 +35,6 @@ def _joined(triangles: dict[str, Any]) -> Segment | TriangleError:
         if isinstance(triangle, TriangleError):
             return DataError(f"In {name}: {triangle}")
     try:
-        if "case" in triangles:
-            incurred = triangles["paid"] + triangles.pop("case")
-            triangles["incurred"] = incurred.with_exposure(None)
-        return Segment(**triangles)
+        return assemble(triangles)
     except TriangleError as error:
         return error.with_traceback(None)
-
-
-def one_source(source: Source, columns: Mapping[str, Any]) -> Source:
-    """Add the other measures' columns to the record of how the first was read."""
-    used = {str(column) for column in columns.values()}
-    return replace(
-        source,
-        notes=(*source.notes, *(f"{name} from {column!r}" for name, column in columns.items())),
-        set_aside=tuple(part for part in source.set_aside if not any(x in part for x in used)),
-    )

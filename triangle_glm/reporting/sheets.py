@@ -76,6 +76,8 @@ class Sheet:
     def __init__(self, book: Book, worksheet: Any) -> None:
         self.book, self.worksheet, self.row = book, worksheet, 0
         self._widths: dict[int, int] = {}
+        worksheet.set_landscape()
+        worksheet.fit_to_pages(1, 0)
 
     def table(self, title: str, frame: pd.DataFrame | str) -> None:
         """Write a frame, or the reason that there is none. One at the top has its headings frozen."""

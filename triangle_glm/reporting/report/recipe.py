@@ -11,13 +11,14 @@ import pandas as pd
 
 from triangle_glm import __version__
 from triangle_glm.errors import DataError, TriangleError, collect_warnings
-from triangle_glm.models.spec.values import data_from_json, data_json, same_amounts, to_json
+from triangle_glm.models.spec.values import data_from_json, data_json, to_json
 from triangle_glm.reporting.report.analysis import Analysis
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "patsy")
 _MOST_CELLS = 2000
+_AMOUNTS = ("incremental", "cumulative", "exposure")
 
 
 def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
@@ -67,11 +68,20 @@ def _built(data: Triangle | Segment) -> str:
         return f"tg.Segment({', '.join(f'{k}={_built(x)}' for k, x in data.measures.items())})"
     with collect_warnings(quiet=True):
         saved = data_json(data)
-    again: Any = data_from_json(saved)
-    exposures: Any = (again.arrays.exposure, data.arrays.exposure)
-    if not (same_amounts(again, data) and np.array_equal(*exposures)):
+    if not _alike(data_from_json(saved), data):
         raise DataError("A CSV file cannot hold this triangle.")
     return f"tg.read_triangle(io.StringIO({saved['csv']!r}), cumulative={saved['cumulative']})"
+
+
+def _alike(again: Any, data: Triangle) -> bool:
+    """Tell whether a triangle came back from its file as it was, but for rounding."""
+    pairs = [(getattr(again.arrays, name), getattr(data.arrays, name)) for name in _AMOUNTS]
+    return vars(again.grid.replace()) == vars(data.grid.replace()) and all(
+        new is old
+        if new is None or old is None
+        else np.allclose(new, old, 1e-11, 0, equal_nan=True)
+        for new, old in pairs
+    )
 
 
 def _keywords(options: dict[str, Any]) -> str:

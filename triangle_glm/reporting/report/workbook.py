@@ -22,7 +22,7 @@ def render(contents: Contents) -> bytes:
     )
     book.sheet("Future cells").table("", contents.reserve.cells)
     if contents.sample is not None:
-        _bootstrap(book.sheet("Bootstrap"), contents.sample)
+        _bootstrap(book.sheet("Bootstrap"), contents.sample, contents.words.flows)
     _model(book.sheet("Model"), contents)
 
     sheet = book.sheet("Diagnostics")
@@ -42,22 +42,24 @@ def render(contents: Contents) -> bytes:
 
 
 def _summary(sheet: Sheet, contents: Contents) -> None:
-    about = [("Model", contents.reserve.heading), ("Data", contents.fit.triangle.grid.describe())]
-    figures = [
-        (f"{name} ({words})" if words else name, x) for name, x, words in contents.headlines()
+    about: list[tuple[str, object]] = [
+        ("Model", contents.reserve.heading),
+        ("Data", contents.fit.triangle.grid.describe()),
     ]
-    sheet.pairs(contents.title, [*about, *figures])
+    for name, amount, remark in contents.headlines():
+        about += [(name, amount), ("", remark)] if remark else [(name, amount)]
+    sheet.pairs(contents.title, about)
     sheet.attention(contents.attention())
     sheet.pairs("Notes", enumerate(contents.notes(), start=1))
     sheet.pairs("To repeat it", contents.recipe.items())
 
 
-def _bootstrap(sheet: Sheet, sample: ReserveSample) -> None:
+def _bootstrap(sheet: Sheet, sample: ReserveSample, flows: str) -> None:
     levels = usable_levels(len(sample.draws))
     sheet.table("By origin", _by_origin(sample))
     risks = {"quantile": sample.quantile(levels), "tvar": sample.tvar(levels)}
     sheet.table("Total", pd.DataFrame(risks).rename_axis("level"))
-    sheet.table("By calendar period", sample.by_calendar())
+    sheet.table(flows, sample.by_calendar())
     sheet.lines("", [f"{sample.heading}.", *sample.notes])
 
 
