@@ -114,8 +114,11 @@ def still_holds(old, new):
     (placed, keywords), (now_placed, now_keywords) = parameters(old), parameters(new)
     added = [default for _, default in now_placed[len(placed) :]]
     added += [default for name, default in now_keywords.items() if name not in keywords]
-    kept = now_placed[: len(placed)] == placed and keywords.items() <= now_keywords.items()
-    return kept and None not in added
+    now = dict(now_placed) | now_keywords
+    named = [name for name, _ in now_placed[: len(placed)]] == [name for name, _ in placed]
+    # A required argument may gain a default; a default may not change.
+    same = all(k in now and x in (None, now[k]) for k, x in (dict(placed) | keywords).items())
+    return named and same and None not in added
 
 
 def current(line):
