@@ -49,7 +49,7 @@ class Counts:
 
     @classmethod
     def unreported(cls, fit: Results) -> Counts:
-        reserve = fit.reserve()
+        reserve = fit.project(fit.future_cells(None))
         cells = reserve.future
         return cls(cells.origin, cells.dev, *moments_of(reserve), fit)
 
@@ -109,6 +109,9 @@ def fit_counts(
             "counts= must turn the count triangle into a model of that triangle, as tg.PoissonGamma "
             "or lambda triangle: tg.Mack(triangle, tail=1.02) do."
         )
+    if model is not None:
+        # Its reserve may have caveats of its own. The default's would be of thin counts, the rule.
+        fit.reserve()
     share = late_share(np.nanmean(triangle.arrays.incremental, axis=0))
     if model is None and share > NOTABLE_SHARE:
         warn(
@@ -158,7 +161,7 @@ def _poisson(triangle: Triangle, formula: str) -> Results | None:
             fit = GLM(triangle, formula).fit()
             # Counts vary at least as much as Poisson ones, whatever a few cells suggest.
             fit.scale = fit.scale if fit.scale > 1 else 1.0
-            fit.reserve()
+            fit.project(fit.future_cells(None))
     except ModelError:
         return None
     return fit  # type: ignore[no-any-return]

@@ -32,6 +32,7 @@ from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.claims.claims import checked_treaty, contents
+from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:
     from triangle_glm.models.claims.model import ClaimsModel
@@ -216,29 +217,7 @@ class ClaimsResults(Results):
 
     @cached_property
     def _coefficients(self) -> pd.DataFrame:
-        basis, trend = self._severity.basis, self._severity.trend
-        error = np.concatenate([basis.error, trend.se * basis.drift[:, :, None]], axis=2)
-        mean, moved = self._mix @ basis.mean, np.tensordot(self._mix, error, 1)
-        shares = divide(mean, mean.sum())
-        share_error = divide(moved - np.outer(shares, moved.sum(axis=0)), mean.sum())
-        lags = int(np.flatnonzero(shares).max(initial=0)) + 1
-        yearly = 12 / self.triangle.grid.origin_months
-        growth = np.exp(yearly * trend.slope)
-        return pd.DataFrame(
-            {
-                "coef": [*basis.mean.sum(axis=1), growth - 1, *shares[:lags]],
-                "std err": [
-                    *np.linalg.norm(error.sum(axis=1), axis=1),
-                    growth * yearly * trend.se,
-                    *np.linalg.norm(share_error[:lags], axis=1),
-                ],
-            },
-            index=[
-                *(f"severity[{name}]" for name in self._severity.band_index),
-                "trend",
-                *(f"share[{lag}]" for lag in range(lags)),
-            ],
-        )
+        return self._severity.coefficients(self._mix, self.triangle.grid.origin_months)
 
     @property
     def params(self) -> pd.Series:
@@ -346,7 +325,11 @@ class ClaimsResults(Results):
         return experience.implied(self._histories, *self._projections, self._setup.exposure)
 
     def actual_vs_expected(
-        self, later: Claims | Triangle, *, by: str = "origin", dev_periods: int | None = None
+        self,
+        later: Claims | Triangle | Segment,
+        *,
+        by: str = "origin",
+        dev_periods: int | None = None,
     ) -> pd.DataFrame:
         """Compare this fit with the same claims at a later valuation (Neuhaus 2014, 11.3).
 

@@ -12,7 +12,12 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
-from triangle_glm.models.claims.development import MAX_CONCENTRATION, Development, IncrementMoments
+from triangle_glm.models.claims.development import (
+    MAX_CONCENTRATION,
+    Development,
+    IncrementMoments,
+    divide,
+)
 from triangle_glm.models.claims.estimation import EstimatedDevelopment, Sample
 from triangle_glm.models.claims.histories import Histories, delay_bands
 from triangle_glm.models.claims.tails import case_tail, chosen_tail, late_share
@@ -66,6 +71,32 @@ class Severity:
             for first, after in pairwise(self.firsts)
         ]
         return pd.Index([*names, f"{self.firsts[-1]}+"], name="delay")
+
+    def coefficients(self, mix: FloatArray, months: int) -> pd.DataFrame:
+        """Return the estimates and their errors, with the pattern of this ``mix`` of the bands."""
+        basis, trend = self.basis, self.trend
+        error = np.concatenate([basis.error, trend.se * basis.drift[:, :, None]], axis=2)
+        mean, moved = mix @ basis.mean, np.tensordot(mix, error, 1)
+        shares = divide(mean, mean.sum())
+        share_error = divide(moved - np.outer(shares, moved.sum(axis=0)), mean.sum())
+        lags = int(np.flatnonzero(shares).max(initial=0)) + 1
+        yearly = 12 / months
+        growth = np.exp(yearly * trend.slope)
+        return pd.DataFrame(
+            {
+                "coef": [*basis.mean.sum(axis=1), growth - 1, *shares[:lags]],
+                "std err": [
+                    *np.linalg.norm(error.sum(axis=1), axis=1),
+                    growth * yearly * trend.se,
+                    *np.linalg.norm(share_error[:lags], axis=1),
+                ],
+            },
+            index=[
+                *(f"severity[{name}]" for name in self.band_index),
+                "trend",
+                *(f"share[{lag}]" for lag in range(lags)),
+            ],
+        )
 
     def surprises(self, histories: Histories, latest: int) -> FloatArray:
         """Return each cohort's ``sum(loading * (X - mean))`` over its claims and their past."""
