@@ -26,13 +26,16 @@ from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.partial import pattern_of
 
 
-def error_factors(reported: Reported, *, builds_on_latest: bool) -> FloatArray:
-    """Return what each origin's errors must be multiplied by."""
+def error_factors(reported: Reported, restated: Grid, *, builds_on_latest: bool) -> FloatArray:
+    """Return what each origin's errors must be multiplied by, and say what was assumed."""
     shares, early = pattern_of(reported)
     grid, shares = reported.arrays.grid, np.maximum(np.abs(shares), 1e-12)
     if builds_on_latest:
-        return _for_link_ratios(grid, shares, early)
-    return np.full(grid.shape[0], _for_increments(grid, shares, early))
+        factors = _for_link_ratios(grid, shares, early)
+    else:
+        factors = np.full(grid.shape[0], _for_increments(grid, shares, early))
+    _explain(reported, restated, factors, early[0])
+    return factors
 
 
 def _for_increments(grid: Grid, shares: FloatArray, early: FloatArray) -> float:
@@ -61,7 +64,7 @@ def _for_link_ratios(grid: Grid, shares: FloatArray, early: FloatArray) -> Float
     return np.sqrt(np.maximum(np.divide(real, seen, out=np.ones(len(seen)), where=seen > 0), 1.0))
 
 
-def explain(reported: Reported, grid: Grid, factors: FloatArray) -> None:
+def _explain(reported: Reported, grid: Grid, factors: FloatArray, first_part: float) -> None:
     """Say what the interpolation assumed, as a warning where a whole origin rests on it."""
     old, low, high = reported.arrays.grid, f"{factors.min():.1f}", f"{factors.max():.1f}"
     note(
@@ -73,7 +76,7 @@ def explain(reported: Reported, grid: Grid, factors: FloatArray) -> None:
     if grid.lengths[-1] == 1 and grid.first_age < old.first_age == old.origin_months:
         warn(
             f"No earlier origin was valued at {grid.first_age} months. The reserve of origin "
-            f"{show(grid.origins[-1])} assumes that {pattern_of(reported)[1][0]:.0%} of the amount "
+            f"{show(grid.origins[-1])} assumes that {first_part:.0%} of the amount "
             f"at {old.first_age} months has come by then, and its error leaves out that this may be "
             "wrong. Valuations at the same time of earlier years, or the payments, would settle it.",
             topic="interpolated",

@@ -60,8 +60,9 @@ class Scope:
         self.splits = fit.covers_unexpired and bool((self.shares < 1).any())
         self.widening: FloatArray | None = None
         if (reported := fit.triangle.arrays.reported) is not None:
-            factors = interpolated.error_factors(reported, builds_on_latest=fit.builds_on_latest)
-            interpolated.explain(reported, self.grid, factors)
+            factors = interpolated.error_factors(
+                reported, self.grid, builds_on_latest=fit.builds_on_latest
+            )
             self.widening = factors[cells.origin]
 
     def reserve(self, project: Callable[[FutureCells], Reserve]) -> Reserve:
