@@ -167,6 +167,13 @@ def test_chosen_factors_have_the_books_errors():
     assert_allclose(fit.reserve().by_origin()["se"] ** 2, left**2 * of_level + left * within)
 
 
+def test_an_estimated_gamma_mean_adds_the_variance_of_its_credibility_weighted_estimate():
+    fit = fit_to("gamma, no prior", simulate("gamma", np.random.default_rng(1)))
+    seen = (VOLUME[:5] * ~GRID.future).sum(axis=1)
+    of_mean = 1 / (1 / (ROW + fit.prior.iloc[0] / seen)).sum()
+    assert_allclose(fit.next_period(1).estimation_se ** 2, ROW + of_mean)
+
+
 def test_a_factor_over_twice_the_optimal_one_is_worse_than_the_prior():
     rng, seen = np.random.default_rng(0), (VOLUME[:5] * ~GRID.future).sum(axis=1)
     z = np.array([1, 0.5, 1, 0.2, 1])

@@ -43,27 +43,6 @@ class BuhlmannStraub(CredibilityModel):
 
     _name = "Bühlmann-Straub"
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        prior: Any = None,
-        pattern: Any = None,
-        variances: Mapping[str, float] | None = None,
-        tail: float | str | None = None,
-        tail_decay: float | None = None,
-        credibility: Any = None,
-    ) -> None:
-        self._configure(
-            triangle,
-            prior=prior,
-            credibility=credibility,
-            pattern=pattern,
-            variances=variances,
-            tail=tail,
-            tail_decay=tail_decay,
-        )
-
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         estimated, within = self._prior is None, self._dispersion(experience)
         between = self._variances.get("row")

@@ -100,27 +100,6 @@ class PoissonGamma(CountModel):
     _name = "Poisson-gamma"
     _variance_names = ("row",)
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        prior: Any = None,
-        pattern: Any = None,
-        variances: Mapping[str, float] | None = None,
-        tail: float | str | None = None,
-        tail_decay: float | None = None,
-        credibility: Any = None,
-    ) -> None:
-        self._configure(
-            triangle,
-            prior=prior,
-            credibility=credibility,
-            pattern=pattern,
-            variances=variances,
-            tail=tail,
-            tail_decay=tail_decay,
-        )
-
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean, estimated = experience.seen, self._mean(experience), self._prior is None
         claims, weight = experience.claims[seen], experience.volumes.weight[seen]
@@ -153,7 +132,7 @@ class RandomWalkCredibility(CountModel):
 
     Parameters
     ----------
-    triangle, pattern, tail, tail_decay
+    triangle, pattern, tail, tail_decay, credibility
         As in `PoissonGamma`.
     prior : float or array-like, optional
         The mean frequency, from which the walk starts. By default the start is estimated.

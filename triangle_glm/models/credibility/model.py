@@ -53,6 +53,7 @@ class CredibilityModel(Model):
         variances: Mapping[str, float] | None = None,
         tail: float | str | None = None,
         tail_decay: float | None = None,
+        credibility: Any = None,
     ) -> None:
         self._configure(
             triangle,
@@ -61,6 +62,7 @@ class CredibilityModel(Model):
             variances=variances,
             tail=tail,
             tail_decay=tail_decay,
+            credibility=credibility,
         )
 
     def _configure(self, data: Triangle, /, **options: Any) -> None:

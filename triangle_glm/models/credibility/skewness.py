@@ -21,7 +21,6 @@ class CredibilityReserve(Reserve):
     """
 
     variation: FloatArray | None = None
-    _understated = False
 
     def _skewness(self, by: str) -> FloatArray | None:
         """Add up the origins' third central moments (Neuhaus 2014, 11.7 and 11.12).
