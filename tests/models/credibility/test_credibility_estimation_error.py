@@ -92,7 +92,7 @@ def test_so_they_are_with_half_years_an_excluded_cell_and_exposure_by_cell(patte
 @pytest.mark.parametrize("pattern", ["chain_ladder", "additive"])
 @pytest.mark.parametrize("name", ["bf", "benktander", "witting", "gamma, no prior", "walk"])
 def test_the_default_bootstrap_has_the_patterns_error_too(name, pattern):
-    # The draws also hold the product of a level's and a share's errors, which a wild pattern makes large.
+    # A wild pattern makes the product of a level's and a share's errors, which draws hold, large.
     milder = {"concentration": 200} if name == "witting" else {}
     fit = fit_to(name, (MEAN * VOLUME).round(), pattern=pattern, **milder)
     sample, analytic = fit.bootstrap(10_000, seed=1, threads=1), fit.reserve()

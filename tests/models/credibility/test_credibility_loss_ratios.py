@@ -53,8 +53,9 @@ def test_loss_ratios_may_be_a_mapping_a_series_or_a_list_and_give_negative_reser
 
 def test_the_pattern_times_the_expected_loss_and_a_finished_origin_settles_at_once():
     triangle = tg.Triangle([[50, 20, 5], [60, 22], [40]], cumulative=False, exposure=100)
-    reserve = ExpectedLoss(triangle, prior=0.9, pattern=[0.5, 0.3, 0.2]).fit().reserve()
-    assert_allclose(reserve.by_calendar()["reserve"], [15 + 8 + 30, 20, 0])
+    fit = ExpectedLoss(triangle, prior=0.9, pattern=[0.5, 0.3, 0.2]).fit()
+    assert_allclose(fit.fitted.loc[3], [45, 30, 20])
+    assert_allclose(fit.reserve().by_calendar()["reserve"], [15 + 8 + 30, 20, 0])
 
 
 @pytest.mark.parametrize("pattern", [None, [0.1] * 8 + [0.05] * 4])

@@ -22,7 +22,7 @@ def errors_cover(solution: Solution, *, refit: bool = False) -> str:
         text = "The errors include that of the development pattern, taken as the chain ladder's"
     else:
         text = "The errors take the development pattern as known"
-    if pattern.estimator and pattern.tail is not None:
+    if pattern.estimator and pattern.tail is not None and pattern.tail.parts.any():
         text += "; the tail is taken as known"
     if refit:
         text += (

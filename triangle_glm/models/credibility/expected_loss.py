@@ -177,6 +177,12 @@ class ExpectedLossResults(CredibilityResults):
     def _settlement(self, cells: FutureCells) -> Settlement:
         return Settlement.of(self._solution.over(cells.grid), cells)
 
+    def expected(self) -> FloatArray:
+        """Return the prior's increments in the past, and the reserve's in the future."""
+        cells, grid = self.future_cells(None), self.triangle.grid
+        reserved = cells.scatter(self._settlement(cells).mean)[:, : grid.shape[1]]
+        return np.where(grid.future, reserved, super().expected())
+
     def project(self, cells: FutureCells) -> Reserve:
         settlement = self._settlement(cells)
         owed = np.bincount(cells.origin, settlement.mean)
