@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 import triangle_glm as tg
-from triangle_glm.models.credibility import ExpectedLoss
 
 # Near the Bühlmann-Straub fit to Taylor-Ashe, for exposures of about 1.
 SHARES = np.array([0.07, 0.17, 0.18, 0.19, 0.11, 0.075, 0.07, 0.05, 0.065, 0.02])
@@ -49,7 +48,7 @@ MODELS = {
     "BornhuetterFerguson, true prior": (partial(tg.BornhuetterFerguson, prior=1.0), amounts),
     "CapeCod": (tg.CapeCod, amounts),
     "Benktander": (tg.Benktander, amounts),
-    "ExpectedLoss, true prior": (partial(ExpectedLoss, prior=1.0), amounts),
+    "ExpectedLoss, true prior": (partial(tg.ExpectedLoss, prior=1.0), amounts),
     "BuhlmannStraub": (tg.BuhlmannStraub, amounts),
     "HesselagerWitting": (tg.HesselagerWitting, random_patterns),
     "PoissonGamma": (tg.PoissonGamma, partial(counts, gamma_levels)),

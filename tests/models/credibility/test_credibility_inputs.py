@@ -11,7 +11,6 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD, quarterly
 from tests.reference import clrd_paid
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.credibility import ExpectedLoss
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 COUNTS = tg.Triangle(
@@ -69,15 +68,15 @@ def test_dev_periods_retimes_a_given_tail_and_keeps_its_size(periods):
     assert_allclose(*(x.reserve(dev_periods=periods).cells for x in (full, mack)))
 
 
-@pytest.mark.parametrize("model", [*MODELS[:4], tg.PoissonGamma, ExpectedLoss])
+@pytest.mark.parametrize("model", [*MODELS[:4], tg.PoissonGamma, tg.ExpectedLoss])
 def test_at_mid_year_exposure_and_pattern_are_both_the_whole_years(model):
     quarters = pd.period_range("2021Q1", "2024Q2", freq="Q")
     rows = [([40, 30, 20, 10] + [0] * 10)[: 14 - i] for i in range(14)]
     years = tg.Triangle(rows, cumulative=False, origins=quarters, exposure=125).regrain("Y")
-    fit = model(years, **({"prior": 0.8} if model is ExpectedLoss else {})).fit()
+    fit = model(years, **({"prior": 0.8} if model is tg.ExpectedLoss else {})).fit()
     assert_allclose([fit.reserve(earned=e).total for e in (True, False)], [100, 300])
     assert_allclose(fit.bootstrap(4000, seed=1, earned=True).total, 100, rtol=0.01)
-    if model is not ExpectedLoss:
+    if model is not tg.ExpectedLoss:
         assert_allclose(fit.one_year(earned=True).total, 100)
         assert_allclose(fit.bootstrap(50, seed=1, earned=True, method="refit").total, 100)
 
@@ -210,7 +209,7 @@ def test_the_general_form_with_a_dispersion_is_buhlmann_straub():
         (tg.BornhuetterFerguson, {"future_trend": 5}, "future_trend=5"),
         (tg.BuhlmannStraub, {"credibility": 40}, "write 40%"),
         (tg.BuhlmannStraub, {"credibility": [1, 0.5]}, "3 origins"),
-        (ExpectedLoss, {"prior": None}, "needs a loss ratio"),
+        (tg.ExpectedLoss, {"prior": None}, "needs a loss ratio"),
         (tg.CapeCod, {"pattern": [1.5, 1.1, 1.02]}, "development factors"),
         (tg.CapeCod, {"pattern": pd.Series({3: 0.2, 2: 0.3, 1: 0.5})}, "order of age"),
         (tg.CapeCod, {"trend": 5}, "0.05"),

@@ -16,7 +16,6 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import sample_path
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.credibility import ExpectedLoss, on_level
 
 # The small triangles here are so smooth that Mack has next to no error.
 pytestmark = pytest.mark.filterwarnings("ignore:The standard error is .* times Mack's")
@@ -35,7 +34,7 @@ FACTORS = {
 
 
 def test_the_expected_loss_reserve_is_the_ultimate_less_the_latest_in_every_origin():
-    reserve = ExpectedLoss(TAYLOR_ASHE, prior=0.55).fit().reserve()
+    reserve = tg.ExpectedLoss(TAYLOR_ASHE, prior=0.55).fit().reserve()
     table = reserve.by_origin()
     assert_allclose(table["reserve"].iloc[[0, 1, 9]], [1_598_537, 380_915, 7_135_986])
     assert_allclose(table["ultimate"], 0.55 * PREMIUM)
@@ -46,14 +45,14 @@ def test_loss_ratios_may_be_a_mapping_a_series_or_a_list_and_give_negative_reser
     ratios = np.linspace(0.3, 0.6, 10)
     labelled = pd.Series(ratios, index=TAYLOR_ASHE.origins)[::-1]
     for prior in list(ratios), labelled, labelled.to_dict():
-        reserve = ExpectedLoss(TAYLOR_ASHE, prior=prior).fit().reserve()
+        reserve = tg.ExpectedLoss(TAYLOR_ASHE, prior=prior).fit().reserve()
         assert_allclose(reserve.by_origin()["reserve"], ratios * PREMIUM - TAYLOR_ASHE.latest)
     assert any("already exceeds" in text for text in reserve.notes)
 
 
 def test_the_pattern_times_the_expected_loss_and_a_finished_origin_settles_at_once():
     triangle = tg.Triangle([[50, 20, 5], [60, 22], [40]], cumulative=False, exposure=100)
-    fit = ExpectedLoss(triangle, prior=0.9, pattern=[0.5, 0.3, 0.2]).fit()
+    fit = tg.ExpectedLoss(triangle, prior=0.9, pattern=[0.5, 0.3, 0.2]).fit()
     assert_allclose(fit.fitted.loc[3], [45, 30, 20])
     assert_allclose(fit.reserve().by_calendar()["reserve"], [15 + 8 + 30, 20, 0])
 
@@ -61,7 +60,7 @@ def test_the_pattern_times_the_expected_loss_and_a_finished_origin_settles_at_on
 @pytest.mark.parametrize("pattern", [None, [0.1] * 8 + [0.05] * 4])
 def test_the_expected_losss_error_is_that_of_the_whole_ultimate(pattern):
     with collect_warnings(quiet=True):
-        fit = ExpectedLoss(TAYLOR_ASHE, prior=0.45, pattern=pattern).fit()
+        fit = tg.ExpectedLoss(TAYLOR_ASHE, prior=0.45, pattern=pattern).fit()
         reserve, sample = fit.reserve(), fit.bootstrap(10_000, seed=1)
     # A new origin's claims are a whole ultimate too.
     assert_allclose(reserve.by_origin()["se"], [fit.next_period(size).se for size in PREMIUM], 1e-6)
@@ -79,7 +78,7 @@ def test_every_awkward_triangle_has_its_expected_loss_or_a_reason():
         try:
             with collect_warnings(quiet=True):
                 triangle = triangle.with_exposure(1000)
-                table = ExpectedLoss(triangle, prior=2).fit().reserve().by_origin()
+                table = tg.ExpectedLoss(triangle, prior=2).fit().reserve().by_origin()
         except tg.TriangleError:
             continue
         assert_allclose(table["ultimate"], 2000, atol=1e-12 * table["latest"].abs().max())
@@ -89,7 +88,7 @@ def test_every_awkward_triangle_has_its_expected_loss_or_a_reason():
 
 @pytest.mark.parametrize("term", FACTORS)
 def test_on_level_factors_are_the_parallelograms(term):
-    factors = on_level(CHANGES, range(2001, 2011), term_months=term)
+    factors = tg.on_level(CHANGES, range(2001, 2011), term_months=term)
     assert_allclose(factors, [1.173744] * 2 + [float(x) for x in FACTORS[term].split()], rtol=1e-10)
     assert factors.index.tolist() == list(range(2001, 2011))
 
@@ -104,14 +103,14 @@ def test_on_level_factors_are_the_parallelograms(term):
 )
 def test_a_years_rate_level_is_the_mean_of_its_quarters(changes, term):
     quarters = pd.period_range("2020Q1", "2022Q4", freq="Q")
-    levels = 1 / on_level(changes, quarters, term_months=term).to_numpy().reshape(3, 4)
+    levels = 1 / tg.on_level(changes, quarters, term_months=term).to_numpy().reshape(3, 4)
     assert_allclose(
-        1 / on_level(changes, [2020, 2021, 2022], term_months=term), levels.mean(axis=1)
+        1 / tg.on_level(changes, [2020, 2021, 2022], term_months=term), levels.mean(axis=1)
     )
 
 
 def test_a_change_in_mid_month_counts_from_its_day():
-    factor = on_level({"2021-04-16": 0.1}, [2021], term_months=0)
+    factor = tg.on_level({"2021-04-16": 0.1}, [2021], term_months=0)
     assert_allclose(factor, 1.1 / (1 + 0.1 * 8.5 / 12))
 
 
@@ -126,7 +125,7 @@ def test_a_change_in_mid_month_counts_from_its_day():
 )
 def test_bad_rate_changes_are_named(changes, origins, message):
     with pytest.raises(tg.DataError, match=message):
-        on_level(changes, origins)
+        tg.on_level(changes, origins)
 
 
 def schmidt_triangle():

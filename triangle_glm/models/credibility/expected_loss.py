@@ -51,10 +51,10 @@ class ExpectedLoss(FixedWeights):
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> tri = tg.Triangle([[50, 20, 5], [60, 22], [40]], cumulative=False, exposure=100)
-    >>> fit = tg.ExpectedLoss(tri, prior=[0.75, 0.9, 0.8]).fit()
-    >>> fit.reserve().by_origin()["reserve"].round().tolist()
-    [0.0, 8.0, 40.0]
+    >>> tri = tg.datasets.load("taylor_ashe").with_exposure(8_000_000)
+    >>> table = tg.ExpectedLoss(tri, prior=[0.65] * 9 + [0.7]).fit().reserve().by_origin()
+    >>> table["ultimate"].round().tolist()[-2:]
+    [5200000.0, 5600000.0]
     """
 
     _name = "Expected loss"
