@@ -39,7 +39,9 @@ def continuation(old: Grid, new: Grid) -> Continuation:
     labels = list(zip(before[dropped:], after, strict=False))
     if same_ages and old.interpolated == new.interpolated:
         labels += zip(map(show, old.ages), map(show, new.ages), strict=False)
-    starts = {grid.start - k * old.origin_months for grid, k in ((old, 0), (new, dropped)) if grid.start}
+    starts = {
+        grid.start - k * old.origin_months for grid, k in ((old, 0), (new, dropped)) if grid.start
+    }
     if old.origin_months != new.origin_months or len(starts) > 1 or any(a != b for a, b in labels):
         raise DataError(
             f"The later triangle has origins {listing(after, most=3)} and ages "
