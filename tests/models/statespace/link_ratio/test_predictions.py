@@ -72,6 +72,7 @@ def test_pooling_the_terms_of_a_large_sum_keeps_its_error(monkeypatch):
     reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
     exact = reserve.discount(0.08).se
     monkeypatch.setattr(projection, "_MOST_TERMS", 40)
+    reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
     pooled = reserve.discount(0.08).se
     assert pooled != exact
     assert pooled == pytest.approx(exact, rel=1e-3)
