@@ -11,7 +11,6 @@ import pandas as pd
 
 import triangle_glm as tg
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.credibility.diagnostics import departure
 
 FAULTS = {
     "trend": "calendar trend",
@@ -91,7 +90,7 @@ def prior_rejections(model, runs, *, level=1.0, trend=0.0, given=True):
         tri = tg.Triangle(np.where(future, np.nan, values), cumulative=False, exposure=1000)
         with collect_warnings(quiet=True):
             fit = (model(tri, prior=1.0) if given else model(tri)).fit()
-        failed += departure(fit).p_value <= 0.05
+        failed += fit.own_checks()["prior"].p_value <= 0.05
     return failed / runs
 
 
