@@ -84,8 +84,8 @@ def test_an_exact_fit_gives_the_exact_reserve_with_a_warning(dynamic):
 def test_a_walk_in_the_shape_that_would_run_wild_is_held_at_zero():
     truth = {"observation": 0.05, "row": 0.01, "log": 0, "linear": 0.02}
     triangle = dense.simulate(dense.hoerl, 10, truth, 0)[0]
-    with pytest.warns(tg.TriangleWarning, match="held at zero"):
-        fit = tg.KalmanHoerl(triangle).fit()
+    fit = tg.KalmanHoerl(triangle).fit()
+    assert "held at zero" in fit.notes[0]
     assert fit.params["linear"] == 0
     assert "held at zero" in str(fit.summary().tables[1])
     overruled = tg.KalmanHoerl(triangle, variances={"linear": 0.02}).fit()

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.terms import hoerl, hoerl_names, level_label
-from triangle_glm.errors import DataError, warn
+from triangle_glm.errors import DataError, note, warn
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.statespace.walks.effects import EffectGroup, EffectMap, Term, dummies, walk
 from triangle_glm.models.statespace.walks.form import Form
@@ -48,7 +48,7 @@ class KalmanHoerl(WalkModel):
         Of the noise, as ``"observation"``, and of the steps from one origin to the next in
         ``"row"``, ``"log"`` and ``"linear"``. Those not given are estimated by maximum likelihood.
         Zero for the last two gives all origins one shape. An estimate of either that would leave a
-        projection wild is held at zero, with a warning.
+        projection wild is held at zero, with a note in the summary.
     prior : dict, optional
         ``(mean, variance)`` for the first origin's ``"Intercept"``, ``"hoerl(dev)[log]"`` and
         ``"hoerl(dev)[linear]"``, as for `BayesLogNormal`. By default they are diffuse.
@@ -146,7 +146,7 @@ class _Curves(Form):
         # Holding the second can bring the first back from zero.
         for name in ("linear", "log", "linear"):
             if estimates.status.get(name) == ESTIMATED and (wild := self._wild(estimates)).any():
-                warn(
+                note(
                     f"At its estimate of {estimates.values[name]:.3g}, the {name} variance leaves the "
                     f"curve of {self.grid.name_origins(wild)} rising or too uncertain to "
                     "project. It is held at zero, so all origins share that parameter and the error "

@@ -77,7 +77,7 @@ def integrate(
 
     centre, covariance = _laplace(log_posterior, size)
     scores, heights = np.zeros((0, size)), np.zeros(0)
-    proposals = []
+    proposals: list[tuple[FloatArray, FloatArray]] = []
     for normals in _sobol_normals(size).reshape(-1, batch, size)[:_MOST_ROUNDS]:
         root = (1.0 if proposals else survey) * _WIDENING * np.linalg.cholesky(covariance)
         proposals.append((centre, np.linalg.inv(root)))

@@ -128,7 +128,8 @@ class KalmanLinkRatio(StateSpaceModel):
         }
 
     def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
-        return {"prior": {**(self.options["prior"] or {}), **fixed}}
+        stated: Any = self.options["prior"] or {}
+        return {"prior": {**stated, **fixed}}
 
     def estimate(self) -> KalmanLinkRatioResults:
         check_exposure(self.triangle)

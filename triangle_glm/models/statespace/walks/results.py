@@ -142,7 +142,9 @@ class KalmanResults(StateSpaceResults):
         check_update(self.triangle, checked_triangle(new_triangle))
         values, status = self._estimates.values, self._estimates.status
         kept = {name: value for name, value in values.items() if status[name] != IDLE}
-        return type(self.model)(new_triangle, **self.model.options | {"variances": kept}).fit()
+        options: dict[str, Any] = self.model.options | {"variances": kept}
+        updated: KalmanResults = type(self.model)(new_triangle, **options).fit()
+        return updated
 
     @cached_property
     def _history(self) -> History:
