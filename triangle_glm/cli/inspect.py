@@ -22,7 +22,7 @@ _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long
 
 def add_flags(parser: ArgumentParser) -> None:
     parser.usage = "%(prog)s FILE [options]"
-    parser.add_argument("file", **FILE | {"nargs": None})
+    parser.add_argument("file", metavar="FILE", help=FILE["help"])
     kind = parser.add_mutually_exclusive_group()
     for name, value in (("--cumulative", True), ("--incremental", False)):
         meaning = "if you know; else the titles and the shape suggest which"

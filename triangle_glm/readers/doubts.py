@@ -78,7 +78,7 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
         return read(keywords)
     except DataError as error:
         first = error
-    messages, tried, latest, chosen = [str(first)], {}, first, False
+    messages, tried, latest, chosen = [str(first)], Keywords(), first, False
     while (more := remedy(latest)) and len(messages) < MOST_DOUBTS:
         tried |= more
         chosen |= isinstance(latest, Unsettled) and bool(latest.choices)

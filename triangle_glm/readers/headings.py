@@ -152,7 +152,7 @@ def _is_even(cells: list[Any]) -> bool:
     if not is_number(cells[places[0]]):
         return are_steps(own) or is_axis(own)
     months = times(own)
-    counts = np.array(months or [age_number(label) for label in own], dtype=float)
+    counts = np.array(months if months else list(map(age_number, own)), dtype=float)
     gaps = np.diff(counts).tolist()
     step = max(gaps, key=gaps.count)
     early = len(counts) == len(own) and (months is not None or counts.min() <= 2 * abs(step))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -49,19 +50,20 @@ class Reader:
         chosen = page.within(cell_range) if isinstance(page, Sheet) else page
         if saved.is_marked(chosen):
             return saved.SavedTable(chosen, hints)
+        grid, whole = hints.layout == "grid", None
+        if cell_range is not None and not hints.is_long:
+            with suppress(NoTable):
+                whole = self._survey(page, origin)
+            if whole and not grid and (found := whole.spanning(cell_range)):
+                return WideTable(found, [], hints)
         if hints.layout in (None, "long") and (table := recognise(chosen, hints)):
             return LongTable(*table, hints)
-        grid = hints.layout == "grid"
-        if cell_range is None:
-            survey = Survey.of(_as_sheet(page), grid=True) if grid else self._survey(page, origin)
-            return WideTable(_only_block(survey), survey.others, hints)
-        try:
-            whole = self._survey(page, origin)
-        except NoTable:
-            whole = Survey(_as_sheet(page), [], [])
-        if not grid and (found := whole.spanning(cell_range)):
-            return WideTable(found, [], hints)
-        survey = whole.within(cell_range, origin, grid=grid)
+        if whole and cell_range is not None:
+            survey = whole.within(cell_range, origin, grid=grid)
+        elif grid:
+            survey = Survey.of(_as_sheet(chosen), grid=True)
+        else:
+            survey = self._survey(chosen, origin)
         return WideTable(_only_block(survey), survey.others, hints)
 
     def _survey(self, page: Page, origin: object) -> Survey:

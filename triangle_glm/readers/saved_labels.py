@@ -58,10 +58,10 @@ def restored(
     names = types.split("/") if "/" in types else [types] * len(cells)
     if len(names) != len(cells):
         raise ValueError(f"it has {len(cells)} labels where {len(names)} were saved")
-    return tuple(map(_restored, cells, names, spans or [None] * len(cells)))
+    return tuple(map(_restored, cells, names, spans or [(0, 0)] * len(cells)))
 
 
-def _restored(cell: object, kind: str, span: Span | None) -> object:
+def _restored(cell: object, kind: str, span: Span) -> object:
     text = show(tidy(cell) if isinstance(cell, float) else cell).removeprefix("'")
     kind, _, zone = kind.partition("@")
     try:
@@ -79,12 +79,12 @@ def _restored(cell: object, kind: str, span: Span | None) -> object:
         raise ValueError(f"the label {text!r} is not the period that was saved there") from None
 
 
-def _rewritten(text: str, span: Span | None) -> datetime.date:
+def _rewritten(text: str, span: Span) -> datetime.date:
     """Read a date such as 01/07/2023 or Jul-23 in the one way that puts it in its own period."""
     days = {day for day in (*readings(text), from_serial(text)) if day}
     if not days and (time := moment(text)):
         days = {datetime.date(time.month // 12, time.month % 12 + 1, 1)}
-    first, months = span or (0, 0)
+    first, months = span
     [day] = [day for day in days if month_of(day) in (first, first + months - 1)] or [
         day for day in days if 0 <= month_of(day) - first < months
     ]

@@ -103,7 +103,8 @@ def age_number(label: object) -> float | None:
 def with_age_zero(labels: Sequence[object]) -> list[object]:
     """Write the N of N, N+1, N+2 as N+0, and that of N-2, N-1, N as N-0."""
     ones = [x for x in labels if isinstance(x, str) and x.rstrip().endswith("1")]
-    stems = dict(m.groups() for x in ones if (m := re.fullmatch(r"\s*(\D+?) ?([-–−+]) ?1\s*", x)))
+    found = [re.fullmatch(r"\s*(\D+?) ?([-–−+]) ?1\s*", text) for text in ones]
+    stems = {match[1]: match[2] for match in found if match}
     return [
         f"{x.strip()}{stems[x.strip()]}0" if isinstance(x, str) and x.strip() in stems else x
         for x in labels

@@ -21,6 +21,11 @@ def plain(text: str) -> str:
     return " ".join(re.findall(r"\d+|[^\W\d_]+", spaced.casefold()))
 
 
+@lru_cache(maxsize=65536)
+def _holds(pattern: str, text: str) -> bool:
+    return re.search(pattern, plain(text)) is not None
+
+
 class Words:
     """A list of words; ``*`` at either end of one lets it be part of a longer word."""
 
@@ -34,7 +39,7 @@ class Words:
         self._pattern = "|".join(patterns)
 
     def __contains__(self, label: object) -> bool:
-        return isinstance(label, str) and re.search(self._pattern, plain(label[:200])) is not None
+        return isinstance(label, str) and _holds(self._pattern, label[:200])
 
     def removed_from(self, text: str) -> str:
         """Return a text without these words."""

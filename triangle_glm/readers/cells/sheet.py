@@ -6,7 +6,7 @@ import datetime
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -180,7 +180,11 @@ def as_label(cell: Any) -> Any:
         return pd.Timestamp(cell)
     if not isinstance(cell, str):
         return tidy(cell)
-    text = cell.strip()
+    return _text_label(cell.strip())
+
+
+@lru_cache(maxsize=16384)
+def _text_label(text: str) -> Any:
     if later := age_in_words(text):
         return later
     if not text[:1].isdecimal():

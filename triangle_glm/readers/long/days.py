@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
@@ -47,7 +49,7 @@ class NumberedPayments:
         periods = np.ceil(np.round((times + 1 - self.first) / self.length, 9))
         return np.clip(periods, 1, 1e9).astype(np.int64) - 1
 
-    def _valuation(self, paid: FloatArray, as_of: object) -> int:
+    def _valuation(self, paid: FloatArray, as_of: Any) -> int:
         """Return the last period. Without ``as_of``, the payments must run close to its end."""
         last = (
             paid.max() if as_of is None else to_float(float(as_of) if _is_decimal(as_of) else as_of)

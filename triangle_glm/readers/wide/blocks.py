@@ -62,7 +62,7 @@ def _stacked(block: Block) -> list[Block]:
     if len(tables) < 2:
         return [block]
     tops = [0, *(rows.top(before[-1], own[0]) for before, own in pairwise(tables))]
-    parts, heading = [], []
+    parts, heading = [], list[int]()
     for table, (top, end) in zip(tables, pairwise([*tops, len(rows.labels)]), strict=True):
         borrowed = heading if top and not rows.is_headed(top, table[0]) else []
         heading = borrowed or rows.heading(top, table)
@@ -127,13 +127,15 @@ class _Rows:
         against = steps * (1 if np.sign(steps).sum() > 0 else -1) < 0
         runs: list[list[int]] = []
         for k, row in enumerate(self.data):
-            returns = (
-                runs and self.keys[row] is not None and self.keys[row] == self.keys[runs[-1][0]]
-            )
+            returns = k and self._is_same(runs[-1][0], row)
             if not k or against[k - 1] or returns or not self._follows(self.data[k - 1], row):
                 runs.append([])
             runs[-1].append(row)
         return runs
+
+    def _is_same(self, above: int, row: int) -> bool:
+        one, other = (self.keys[k] or self.labels[k] for k in (above, row))
+        return one is not None and one == other
 
     def _starts_anew(self, table: list[int], run: list[int]) -> bool:
         seen = {self.keys[row] for row in table} - {None}

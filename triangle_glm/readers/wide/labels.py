@@ -39,7 +39,7 @@ def _name_first_age(labels: Any, body: Any) -> None:
             continue
         unnumbered = not headings.template(before) or before == "0 years later"
         own, after = (sum(map(is_number, body[:, line])) for line in (k - 1, k))
-        other = before in words.PREMIUM or headings.axis_in(body[:, k - 1])
+        other = before in words.PREMIUM or headings.is_heading(body[:, k - 1])
         if unnumbered and not other and own >= after > 0:
             labels[k - 1] = re.sub(
                 r"1( year\b)?", lambda m: "0" + " years" * bool(m[1]), later, count=1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -71,9 +72,10 @@ class Survey:
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
     def spanning(self, cell_range: str) -> Found | None:
-        """Return the block for which an error or a list of contents gave this range."""
+        """Return the one of several blocks for which an error or a list of contents gave this range."""
         typed = str(cell_range).upper().replace("$", "").strip()
-        return next((x for x in self.triangles + self.others if x.span == typed), None)
+        blocks = self.triangles + self.others
+        return next((x for x in blocks if x.span == typed and len(blocks) > 1), None)
 
     def within(self, cell_range: str, origin: object, *, grid: bool) -> Survey:
         """Look again at a range. If it lies on one block, it keeps that block's titles and labels."""
@@ -142,7 +144,7 @@ def _described(block: Block, layout: Layout, page: Sheet) -> Found:
 
 def _is_period(layout: Layout, row: int) -> bool:
     label = None if layout.side is None else as_label(layout.sheet.cells[row, layout.side])
-    return bool(headings.template(label)) and layout.sheet.numeric[row, layout.columns].any()
+    return bool(headings.template(label) and layout.sheet.numeric[row, layout.columns].any())
 
 
 def _titles(layout: Layout, own: np.ndarray, page: Sheet) -> tuple[str, ...]:
@@ -201,4 +203,11 @@ def _holds_ratios(found: Found, largest: float) -> bool:
     size, axes = layout.typical_size, (layout.side_labels, layout.top_labels)
     named = any(title in words.FACTOR for title in found.titles[:1])
     named = named or any(map(headings.are_steps, axes))
-    return size == 0 or (size < 5 and (layout.rough % 1).any() and (named or largest > 20 * size))
+    if named:
+        # Factors such as 1.693 could be read as thousands.
+        cells = layout.sheet.cells[np.ix_(layout.rows, layout.columns)]
+        written = [str(x).strip() for x in cells[layout.numeric[:, layout.columns]]]
+        if all(re.fullmatch(r"\d([.,]\d+)?", text) for text in written):
+            return True
+    small = size < 5 and (layout.rough % 1).any() and (named or largest > 20 * size)
+    return bool(size == 0 or small)
