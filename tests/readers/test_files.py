@@ -13,7 +13,7 @@ import pytest
 import triangle_glm as tg
 from tests.readers.workbooks import workbook
 from tests.reference import DATA, sample_path, simulated_increments
-from triangle_glm.readers.read import read_triangles
+from triangle_glm.readers.book import read_book
 from triangle_glm.readers.records import read_records
 
 INPUTS = DATA / "inputs"
@@ -253,7 +253,7 @@ def test_records_are_typed_and_indexed_by_line():
 
 def test_a_file_is_split_by_keys_and_a_bad_group_stops_no_other():
     text = "line,AY,lag,paid\nb,2023,1,5\nb,2023,2,8\nb,2024,1,6\na,2023,1,oops\n"
-    book, source = read_triangles(io.StringIO(text), "line", cumulative=True)
+    book, _, source = read_book(io.StringIO(text), "line", cumulative=True)
     assert "line 5, column 4" in str(book["a",])
     assert book["b",].latest.tolist() == [8, 6]
     assert "2 triangles by line" in str(source)

@@ -175,3 +175,47 @@ def test_zeros_survive_chainladder_with_a_warning(origins):
         again = tg.Triangle.from_chainladder(theirs)
     np.testing.assert_array_equal(again.cumulative, tri.cumulative)
     assert again.origins.tolist() == origins
+
+
+@pytest.mark.parametrize(
+    "origins",
+    [
+        ["c\rd", "e\r\nf", "g\0h"],
+        [("motor", 1), ("motor", 2), ("motor", 3)],
+        pd.date_range("2022-01-01", periods=3, freq="YS", tz="Europe/London"),
+    ],
+    ids=["control characters", "tuples", "a time zone"],
+)
+@pytest.mark.parametrize("layout", ["wide", "long"])
+def test_labels_that_csv_cannot_hold_as_they_stand_read_back(origins, layout, tmp_path):
+    small(origins=origins).to_csv(tmp_path / "out.csv", cumulative=False, layout=layout)
+    assert tg.read_triangle(tmp_path / "out.csv", cumulative=False).grid.origins == tuple(origins)
+
+
+@pytest.mark.parametrize("form", ["01/07/{}", "7/1/{}", "01.07.{}", "1-Jul-{}"])
+def test_dates_that_a_spreadsheet_rewrote_are_placed_by_the_note(form, tmp_path):
+    path, tri = tmp_path / "out.csv", TRIANGLES["dates"].with_exposure(5)
+    tri.to_csv(path)
+    path.write_text(re.sub(r"(\d{4})-07-01", lambda m: form.format(m[1]), path.read_text()))
+    assert tg.read_triangle(path, cumulative=True).grid.origins == tri.grid.origins
+
+
+def test_an_assumed_decimal_comma_in_a_noted_file_is_stated(tmp_path):
+    path = tmp_path / "out.csv"
+    note = saved_rows(small(grain="M"), path)[0][0]
+    path.write_text(f"{note};1;2;3\n1;1.250;2.000;500\n2;3.000;400;\n3;700;;\n")
+    tri = tg.read_triangle(path, cumulative=False)
+    assert tri.latest.tolist() == [3750, 3400, 700]
+    assert "decimal comma assumed" in str(tri.source)
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_a_short_last_diagonal_and_earned_exposure_read_back(tmp_path):
+    rows, years = [[40, 80, 90], [44, 70], [12]], [2022, 2023, 2024]
+    tri = tg.Triangle(rows, cumulative=True, origins=years, ages=[12, 24, 36])
+    tri = tri.valued_at("2024-06-30").with_exposure([100, 110, 60], earned=True)
+    tri.to_csv(tmp_path / "out.csv")
+    again = tg.read_triangle(tmp_path / "out.csv", cumulative=True)
+    pd.testing.assert_frame_equal(again.cumulative, tri.cumulative)
+    np.testing.assert_allclose(again.arrays.exposure.ravel(), [100, 110, 120])
+    assert again.as_of(2023).latest.tolist() == [80, 44]

@@ -1,7 +1,7 @@
 """The warning for amounts that look to have been declared with the wrong ``cumulative=``.
 
 The flag is never guessed, so this changes no figure. It reads only the oldest origins, which have
-had time to settle, and it speaks only if they agree.
+had time to settle, and it speaks only if they agree. In a small triangle every row must agree.
 """
 
 from __future__ import annotations
@@ -34,17 +34,40 @@ def _oldest_all(test: Callable[[list[float]], bool], values: FloatArray) -> bool
     return True
 
 
+def _small_rows(values: FloatArray) -> list[list[float]]:
+    """List the rows of a triangle that is too small for its oldest origins alone to speak."""
+    if not 3 < values.shape[1] < _LEAST_AGES + _ORIGINS - 1:
+        return []
+    rows = [[value for value in row if not math.isnan(value)] for row in values.tolist()]
+    rows = [row for row in rows if len(row) > 1]
+    return rows if len(rows) >= _ORIGINS and len(rows[0]) > 3 else []
+
+
+def _look_cumulative(values: FloatArray) -> bool:
+    rows = _small_rows(values)
+    if rows and _levels_off(rows[0]) and all(row == sorted(row) and row[0] > 0 for row in rows):
+        return True
+    return _oldest_all(_levels_off, values)
+
+
+def _look_incremental(values: FloatArray) -> bool:
+    rows = _small_rows(values)
+    if rows and _dies_away(rows[0]) and all(row[-1] < 0.8 * max(row) for row in rows if row[2:]):
+        return True
+    return _oldest_all(_dies_away, values)
+
+
 def basis_caveats(triangle: Triangle) -> Iterator[str]:
     """Yield the warning, if the triangle calls for one."""
     if triangle.shape[0] < _ORIGINS:
         return
-    if _oldest_all(_levels_off, triangle.arrays.incremental):
+    if _look_cumulative(triangle.arrays.incremental):
         yield (
             "The increments of the oldest origins level off near their peak, as amounts to date do. "
             "If the data are cumulative, read them with cumulative=True, or the reserve will be far "
             "too high."
         )
-    elif _oldest_all(_dies_away, triangle.arrays.cumulative):
+    elif _look_incremental(triangle.arrays.cumulative):
         yield (
             "The cumulative amounts of the oldest origins fall to a small part of their peak, as "
             "increments do. If the data are incremental, read them with cumulative=False."

@@ -75,6 +75,8 @@ def commonest(labels: Sequence[object]) -> list[int]:
 
 def times(labels: Sequence[object]) -> list[int] | None:
     """Return the first month of each label that names a time, if most of them do."""
+    if 99 not in labels and all(type(x) is int and x < YEARS.start for x in labels):
+        return None
     for dayfirst in (None, True):
         try:
             found = [time.month for time in moments(labels, dayfirst=dayfirst) if time]

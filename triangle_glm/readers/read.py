@@ -104,10 +104,3 @@ def read_triangle(
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
     return asking_once(Reader(path).triangle, keywords)
-
-
-def read_triangles(path: Any, by: Any, **keywords: Any) -> Any:
-    """Return the members and the source that `book.read_book` gives."""
-    from triangle_glm.readers.book import read_book
-
-    return read_book(path, by, **keywords)[::2]

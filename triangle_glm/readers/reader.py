@@ -15,7 +15,7 @@ from triangle_glm.readers.doubts import Choice, Keywords, NoTable, Unsettled
 from triangle_glm.readers.hints import Format, Hints
 from triangle_glm.readers.long.rows import LongTable, recognise
 from triangle_glm.readers.reading import Reading
-from triangle_glm.readers.wide.survey import Found, Survey
+from triangle_glm.readers.wide.survey import Found, Survey, check_lines
 from triangle_glm.readers.wide.table import WideTable
 from triangle_glm.triangles import Triangle
 
@@ -88,7 +88,10 @@ class Reader:
 
 
 def _as_sheet(page: Page) -> Sheet:
-    return page if isinstance(page, Sheet) else Sheet.of_frame(page.name, page.frame)
+    if isinstance(page, Sheet):
+        return page
+    check_lines(page.name, *page.frame.shape)
+    return Sheet.of_frame(page.name, page.frame)
 
 
 def _only_block(survey: Survey) -> Found:

@@ -54,5 +54,7 @@ def read_records(
         columns[name] = days.astype("M8[s]")
     for name in amounts:
         columns[name] = table.amounts(name, blanks=name in optional)
-    index = table.row_names if table.sheet is None else pd.Index(table.sheet.lines, name="line")
+    index = table.row_names if table.sheet is None else pd.Index(table.sheet.lines)
+    if table.sheet is not None or table.numbers.separator is not None:
+        index = index.rename("line")
     return pd.DataFrame(columns, index=index)

@@ -146,7 +146,11 @@ def _not_one(
     if len(parts) == 1 and parts[0].problem and not parts[0].titles:
         return DataError(parts[0].problem)
     if not found:
-        titles = dict.fromkeys(part.titles[0] if part.titles else place(part) for part in parts)
+        common = set.intersection(*(set(part.titles) for part in parts)) if parts[1:] else ()
+        titles = dict.fromkeys(
+            next((title for title in part.titles if title not in common), place(part))
+            for part in parts
+        )
         return DataError(
             f"{reader.file.name} has no column, sheet or block named {name!r}. Give {kind}= one of "
             f"{listing(map(repr, filter(None, titles)), most=15) or 'its titles or ranges'}."

@@ -42,6 +42,7 @@ _PREFIXES = [
 ]
 # "jui" could be June or July.
 MONTH_NUMBERS = {prefix: month for prefix, month in _PREFIXES if prefix != "jui"}
+_ISO = re.compile(r"(\d{4})-(\d\d)-(\d\d)")
 _TIME = re.compile(
     r"[T\s:]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d(:?\d\d)?)?$", re.IGNORECASE
 )
@@ -102,6 +103,8 @@ def readings(label: object) -> Readings:
         label = str(int(float(label)))
     if not isinstance(label, str) or len(label) > 60:
         return None, None
+    if iso := _ISO.fullmatch(label):
+        return (_date(*iso.groups()),) * 2
     text = _TIME.sub("", label.strip())
     tokens = plain(text).split()
     digits = [token for token in tokens if token.isdecimal()]

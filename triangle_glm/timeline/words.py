@@ -75,6 +75,7 @@ PREMIUM = Words(
 ORIGIN = Words(
     "origin* origen origem acc accident* ay aq uw uy uwy yoa underwriting* py policy_year "
     "policy_period policy_quarter loss_year loss_date loss_period loss_quarter loss_month loss_dt "
+    "loss_day loss_time "
     "date_of_loss dol occur* incident* injury cohort* period_start inception* surv survenance "
     "souscription *anfall* schadenjahr* schadendat* schadentag zeichnung* ocurrencia ocorrencia "
     "accadimento generazione schadejaar ongeval* skadear* *事故* *사고*"

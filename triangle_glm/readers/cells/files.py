@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from triangle_glm.errors import DataError, TriangleError
+from triangle_glm.readers.cells.bulk import MAX_BULK_BYTES, bulk_frame
 from triangle_glm.readers.cells.parquet import parquet_frame
 from triangle_glm.readers.cells.sheet import MAX_BYTES, Frame, Sheet
 from triangle_glm.readers.cells.text import text_sheet
@@ -27,7 +28,8 @@ class File:
     def __init__(self, source: Any) -> None:
         self._frame: Frame | None = None
         self._book: Workbook | None = None
-        self._texts: dict[tuple[str | None, str | None], Page] = {}
+        self._texts: dict[str, Sheet] = {}
+        self._bulks: dict[str, Frame | None] = {}
         self._is_text = isinstance(source, io.TextIOBase)
         if isinstance(source, pd.DataFrame):
             self.name = "the DataFrame"
@@ -40,6 +42,7 @@ class File:
         if self._data.startswith(b"PAR1") and self._data.endswith(b"PAR1"):
             self._frame = Frame(self.name, parquet_frame(self._data, self.name))
         elif is_workbook(self._data):
+            _check_size(len(self._data), self.name, MAX_BYTES)
             self._book = Workbook(self._data, self.name)
 
     @property
@@ -64,11 +67,21 @@ class File:
             raise DataError(
                 f"{self.name} is not a workbook, so sheet= does not apply. Leave it out."
             )
+        return [self._bulk(form) or self._text(form)]
+
+    def _bulk(self, form: Format) -> Frame | None:
+        key = repr((form.encoding, form.separator, form.decimal))
+        if form.cell_range is None and key not in self._bulks:
+            self._bulks[key] = bulk_frame(self._data, self.name, form)
+        return self._bulks[key] if form.cell_range is None else None
+
+    def _text(self, form: Format) -> Sheet:
+        _check_size(len(self._data), self.name, MAX_BYTES)
         encoding = "utf-8" if self._is_text else form.encoding
-        key = str(encoding), str(form.separator)
+        key = repr((encoding, form.separator))
         if key not in self._texts:
             self._texts[key] = text_sheet(self._data, self.name, encoding, form.separator)
-        return [self._texts[key]]
+        return self._texts[key]
 
 
 def _contents(source: Any) -> tuple[str, bytes]:
@@ -80,12 +93,12 @@ def _contents(source: Any) -> tuple[str, bytes]:
     name = str(getattr(source, "name", "the file") if hasattr(source, "read") else source)
     try:
         if hasattr(source, "read"):
-            data = source.read(MAX_BYTES + 1)
+            data = source.read(MAX_BULK_BYTES + 1)
         else:
             with open(os.path.expanduser(source), "rb") as file:
                 facts = os.fstat(file.fileno())
                 _check_size(facts.st_size if stat.S_ISREG(facts.st_mode) else 0, name)
-                data = file.read(facts.st_size + 1 if facts.st_size else MAX_BYTES + 1)
+                data = file.read(facts.st_size + 1 if facts.st_size else MAX_BULK_BYTES + 1)
     except TriangleError:
         raise
     except (OSError, ValueError) as error:
@@ -96,9 +109,10 @@ def _contents(source: Any) -> tuple[str, bytes]:
     return os.path.basename(name), data
 
 
-def _check_size(size: int, name: str) -> None:
-    if size > MAX_BYTES:
+def _check_size(size: int, name: str, limit: int = MAX_BULK_BYTES) -> None:
+    if size > limit:
         raise DataError(
-            f"{name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. Load it yourself and "
-            "pass the DataFrame."
+            f"{name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB, or "
+            f"{MAX_BULK_BYTES / 1e6:,.0f} MB for a long table of regular lines in UTF-8. Load it "
+            "yourself and pass the DataFrame."
         )

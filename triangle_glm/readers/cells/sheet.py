@@ -26,10 +26,11 @@ _BY_CELL = {"filled", "numeric"}
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A table that arrived with typed columns."""
+    """A table that arrived with typed columns. If it has a ``separator``, its index is its lines."""
 
     name: str
     frame: pd.DataFrame
+    separator: str | None = None
     title: None = None
 
 

@@ -56,7 +56,7 @@ class FileTable(Table):
                 self.set_aside.append(f"{len(self.titles)} title line(s)")
             self.titles += filter(None, [source.title])
         super().__init__(frame, dayfirst=dayfirst)
-        self.numbers = Numbers(decimal, getattr(source, "separator", None))
+        self.numbers = Numbers(decimal, source.separator)
 
     def position(self, name: object) -> int:
         try:
@@ -65,18 +65,20 @@ class FileTable(Table):
             raise DataError(f"In {self.name}: {error}") from None
 
     def where(self, row: int, name: object) -> str:
-        if self.sheet is None:
+        if self.sheet is None and self.numbers.separator is None:
             return f"{self.name}, {super().where(row, name)}"
         column = self.position(name)
-        return f"{self.sheet.where(row, column)} ({self.frame.columns[column]!r})"
+        in_bulk = f"{self.name}, line {self.row_names[row]}, column {column + 1}"
+        place = in_bulk if self.sheet is None else self.sheet.where(row, column)
+        return f"{place} ({self.frame.columns[column]!r})"
 
     def _tidy(self, label: Any) -> Any:
         return as_label(label)
 
     def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
         codes, labels = super().keys(name, blanks=blanks)
-        text = self.sheet is not None and self.sheet.separator is not None
-        if text and all(x.isdecimal() and len(x) < 19 and str(int(x)) == x for x in labels):
+        text = self.numbers.separator is not None and self.column(name).dtype.kind == "O"
+        if text and all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(x)) for x in labels):
             return codes, [int(label) for label in labels]
         return codes, labels
 

@@ -162,6 +162,9 @@ def _side(sheet: Sheet, name: object) -> tuple[int, list[int]] | None:
         if not (is_axis(own) or (lone and column == used[0])):
             # Amounts to the left would make this a column of amounts too, unless it is the last.
             continue
+        if column != used[0] and 2 * len(rows) < sheet.numeric.sum(axis=0).max():
+            # The short end of a triangle is no column of labels, though it holds 2023 under 2024.
+            continue
         dated = times(own) is not None or times(own[1:] or own) is not None
         above = sheet.cells[max(rows[0] - 3, 0) : rows[0], column]
         named = any(cell in words.ORIGIN for cell in above)
@@ -329,6 +332,10 @@ def _unlabelled(sheet: Sheet) -> Layout:
         and sheet.filled[above].sum() > 1
     ):
         layout = replace(layout, columns=[])
+    for row in layout.rows if layout.columns else ():
+        if name := next(filter(is_summary, sheet.cells[row, : layout.columns[0]]), None):
+            problem = f"{name!r} stands among rows with no period as their label. Add the periods."
+            raise sheet.refuse(row, 0, problem)
     numeric = layout.numeric[:, layout.columns]
     for known in (numeric, layout.rough != 0) if layout.columns else ():
         steps = np.diff(row_ends(known))

@@ -108,13 +108,17 @@ def _trimmed(sheet: Sheet) -> Sheet:
     """Drop the empty margins of a large sheet, refusing it if it is still too large."""
     written = sheet.cells != ""
     sheet = sheet.part(written.any(axis=1), written.any(axis=0))
-    if max(sheet.cells.shape) > _MOST_LINES:
-        raise NoTable(
-            f"{sheet.name} has {len(sheet.lines):,} rows and {len(sheet.columns):,} columns, and the "
-            f"limit is {MAX_PERIODS} periods on either axis. If it is a long table, name its "
-            "columns with origin=, value= and dev=, valuation= or date=."
-        )
+    check_lines(sheet.name, *sheet.cells.shape)
     return sheet
+
+
+def check_lines(name: str, rows: int, columns: int) -> None:
+    if max(rows, columns) > _MOST_LINES:
+        raise NoTable(
+            f"{name} has {rows:,} rows and {columns:,} columns, and the limit is {MAX_PERIODS} "
+            "periods on either axis. If it is a long table, name its columns with origin=, value= "
+            "and dev=, valuation= or date=."
+        )
 
 
 def _examined(block: Block, origin: object, page: Sheet) -> Found:

@@ -1,0 +1,152 @@
+"""Several measures and several classes of business in one file."""
+
+import io
+
+import numpy as np
+import pytest
+
+import triangle_glm as tg
+from tests.readers.workbooks import workbook
+from triangle_glm.readers.book import list_contents, read_book
+
+PAID, INCURRED = [[40, 80, 90], [44, 85], [50]], [[85, 95, 92], [90, 99], [105]]
+PREMIUM = [150, 160, 170]
+
+
+def block(rows, times=1, title=None, premium=False):
+    body = [
+        [2022 + i, *[PREMIUM[i]] * premium, *(times * x for x in row)] for i, row in enumerate(rows)
+    ]
+    return [*[[title]] * bool(title), ["AY", *["Premium"] * premium, 12, 24, 36], *body, []]
+
+
+def cells(times=1):
+    for i, row in enumerate(PAID):
+        for j, paid in enumerate(row):
+            yield 2022 + i, 12 * j + 12, times * paid, times * INCURRED[i][j], PREMIUM[i]
+
+
+def text(*rows):
+    return "\n".join(",".join(map(str, row)) for row in rows).encode()
+
+
+PREMIUMS = [["Year", "Earned"], *zip((2022, 2023, 2024), PREMIUM, strict=True)]
+ONE_CLASS = {
+    "columns": text(["AY", "Age", "Paid", "Incurred", "Premium"], *cells()),
+    "keys": text(
+        ["Measure", "AY", "Age", "Amount", "Premium"],
+        *(["Paid", y, a, p, e] for y, a, p, _, e in cells()),
+        *(["Incurred", y, a, x, e] for y, a, _, x, e in cells()),
+    ),
+    "sheets": workbook(Incurred=block(INCURRED), Paid=block(PAID), Premium=PREMIUMS),
+    "blocks": text(
+        *block(INCURRED, 1, "Incurred claims (000)", True), *block(PAID, 1, "Paid claims")
+    ),
+    "a table of premiums": text(
+        *block(PAID, 1, "Paid"), *block(INCURRED, 1, "Incurred"), ["AY", "Premium"], *PREMIUMS[1:]
+    ),
+}
+TWO_CLASSES = {
+    "a sheet for each class": workbook(
+        Motor=block(PAID, 1, "Paid") + block(INCURRED, 1, "Incurred"),
+        Home=block(PAID, 2, "Paid") + block(INCURRED, 2, "Incurred"),
+    ),
+    "a sheet for each measure": workbook(
+        Paid=block(PAID, 1, "Motor") + block(PAID, 2, "Home"),
+        Incurred=block(INCURRED, 1, "Motor") + block(INCURRED, 2, "Home"),
+    ),
+    "a sheet for each pair": workbook(
+        **{
+            f"{name} {kind}": block(rows, times)
+            for name, times in (("Motor", 1), ("Home", 2))
+            for kind, rows in (("paid", PAID), ("incurred", INCURRED))
+        }
+    ),
+    "sections": text(
+        *(["Motor"], *block(PAID, 1, "Paid"), *block(INCURRED, 1, "Incurred")),
+        *(["Home"], *block(PAID, 2, "Paid"), *block(INCURRED, 2, "Incurred")),
+    ),
+    "a long table": text(
+        ["Line", "AY", "Age", "Paid", "Incurred", "Premium"],
+        *(["Motor", *row] for row in cells()),
+        *(["Home", *row] for row in cells(2)),
+    ),
+}
+
+
+def check(segment, times=1):
+    assert segment.paid.latest.tolist() == [times * row[-1] for row in PAID]
+    assert segment.incurred.latest.tolist() == [times * row[-1] for row in INCURRED]
+
+
+@pytest.mark.parametrize("name", ONE_CLASS)
+def test_a_name_finds_its_column_key_sheet_or_block(name):
+    names = {"paid": "Paid", "incurred": "incurred", "exposure": "Premium"}
+    segment = tg.read_segment(io.BytesIO(ONE_CLASS[name]), cumulative=True, **names)
+    check(segment)
+    assert segment.exposure.tolist() == PREMIUM
+
+
+@pytest.mark.parametrize("name", ONE_CLASS)
+def test_an_unknown_name_is_answered_with_those_that_there_are(name):
+    with pytest.raises(tg.DataError, match=r"'Reported'.*Incurred"):
+        tg.read_segment(
+            io.BytesIO(ONE_CLASS[name]), cumulative=True, paid="Paid", incurred="Reported"
+        )
+
+
+@pytest.mark.parametrize("kind", ["balances", "changes"])
+def test_case_reserves_beside_increments_may_be_balances_or_changes(kind):
+    case = [np.subtract(*rows) for rows in zip(INCURRED, PAID, strict=True)]
+    case = case if kind == "balances" else [np.diff(row, prepend=0) for row in case]
+    data = text(
+        *block([np.diff(row, prepend=0) for row in PAID], 1, "Paid"), *block(case, 1, "Case")
+    )
+    segment = tg.read_segment(io.BytesIO(data), cumulative=False, paid="Paid", case="Case")
+    check(segment)
+    assert kind in str(segment.incurred.source)
+
+
+def test_payments_and_reserve_movements_may_each_leave_the_other_blank():
+    data = text(
+        ["loss date", "payment date", "paid", "reserve"],
+        ["2023-02-11", "2023-03-14", "", 100],
+        ["2023-02-11", "2024-05-16", 70, -80],
+        ["2024-07-13", "2024-08-19", 20, ""],
+    )
+    hints = {"grain": "Y", "as_of": "2024-12-31", "paid": "paid", "case": "reserve"}
+    segment = tg.read_segment(io.BytesIO(data), cumulative=False, **hints)
+    assert (segment.paid.latest.tolist(), segment.incurred.latest.tolist()) == ([70, 20], [90, 20])
+
+
+@pytest.mark.parametrize("names", [{}, {"paid": "Paid", "incurred": "Incurred"}])
+@pytest.mark.parametrize("name", TWO_CLASSES)
+def test_a_file_becomes_segments_in_one_call(name, names):
+    members, _, _ = read_book(io.BytesIO(TWO_CLASSES[name]), cumulative=True, **names)
+    assert members.keys() == {("Motor",), ("Home",)}
+    check(members["Motor",])
+    check(members["Home",], 2)
+
+
+@pytest.mark.parametrize("name", TWO_CLASSES)
+def test_the_listed_keywords_read_each_part_and_each_segment(name):
+    contents = list_contents(io.BytesIO(TWO_CLASSES[name]))
+    assert len(contents.parts) == 4
+    for part in contents.parts:
+        tri = tg.read_triangle(io.BytesIO(TWO_CLASSES[name]), **part.keywords)
+        rows, times = PAID if part.measure == "paid" else INCURRED, 1 + (part.segment == "Home")
+        assert tri.latest.tolist() == [times * row[-1] for row in rows]
+    for times, line in enumerate(("Motor", "Home"), 1):
+        check(tg.read_segment(io.BytesIO(TWO_CLASSES[name]), **contents.segments[line]), times)
+
+
+def test_a_sheet_of_totals_is_not_counted_twice():
+    data = workbook(Motor=block(PAID), Home=block(PAID, 2), Total=block(PAID, 3))
+    with pytest.warns(tg.TriangleWarning, match="Total is left out"):
+        assert list(read_book(io.BytesIO(data), cumulative=True)[0]) == [("Motor",), ("Home",)]
+
+
+def test_one_class_never_takes_the_premiums_of_another():
+    data = workbook(Motor=block(PAID, premium=True), Home=block(PAID, 2))
+    with pytest.raises(tg.DataError, match="no column 'Premium'"):
+        tg.read_triangle(io.BytesIO(data), cumulative=True, sheet="Home", exposure="Premium")
