@@ -1,0 +1,105 @@
+"""What the data or the posterior say against trusting a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from triangle_glm.errors import note, warn
+from triangle_glm.models.basis import basis_caveats
+from triangle_glm.models.joint.equation import Posterior
+from triangle_glm.models.joint.history import History, Steps
+from triangle_glm.triangles.segment import Segment, measure
+
+# The chance of a departure above which the data have overruled the prior.
+CONFLICT = 0.9
+# Case reserves below this part of the later payments are as good as none.
+_LEAST_CASE = 0.05
+_FEW_STEPS = 6
+
+
+def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]) -> None:
+    """Raise the warnings and notes of a fit."""
+    for caveat in basis_caveats(measure(segment, "incurred", "KalmanPaidIncurred")):
+        warn(f"In the incurred triangle: {caveat}")
+    if not history.volume.any():
+        warn("No paid or incurred amount is above zero, so the reserve is zero, with no error.")
+        return
+    _explain_years(segment, history)
+    _warn_of_gaps(segment, history)
+    if problem := unreal_case_reserves(history):
+        warn(problem, topic="case reserves")
+        return
+    for equation, posterior in enumerate(posteriors):
+        if conflict := departure(equation, posterior):
+            warn(
+                f"{conflict} The segment's own history overrules the prior where it can, but the "
+                "oldest ages still lean on it. Compare with KalmanLinkRatio, or learn a prior from "
+                "similar business with KalmanPaidIncurred.learn_prior().",
+                topic="prior conflict",
+            )
+
+
+def _explain_years(segment: Segment, history: History) -> None:
+    if segment.grid.dev_months < 12:
+        note(
+            f"The model is yearly: it is fitted to {len(history.volume)} origin years at the "
+            "anniversaries of the valuation, and each year's forecast is shared among its cells."
+        )
+    steps = int((history.known[:, :-1] & history.known[:, 1:] & history.allowed[1]).sum())
+    if steps < _FEW_STEPS and segment.grid.future.any():
+        warn(
+            f"Only {steps} yearly steps of development can be fitted, so the reserve rests mostly on "
+            "the prior. Check that it suits the business, or give your own as prior=."
+        )
+
+
+def _warn_of_gaps(segment: Segment, history: History) -> None:
+    grid, incurred = segment.grid, measure(segment, "incurred", "KalmanPaidIncurred")
+    open_origins, arrays = grid.future.any(axis=1), segment.paid.arrays
+    if (unknown := open_origins & np.isnan(arrays.latest + incurred.arrays.latest)).any():
+        warn(
+            f"The latest case reserve of {grid.name_origins(unknown)} is unknown, so it is simulated "
+            "from the last age at which both amounts are known. Give the paid and incurred amounts "
+            "to date for a sharper reserve."
+        )
+    years = history.grid
+    if (
+        arrays.exposure is None
+        and (empty := (history.volume == 0) & years.future.any(axis=1)).any()
+    ):
+        warn(
+            f"Nothing above zero has been recorded for {years.name_origins(empty)}, and no origin "
+            "has started later than that, so the reserve there is zero, with no error. If there is "
+            "business, give its size with .with_exposure()."
+        )
+
+
+def unreal_case_reserves(history: History) -> str | None:
+    """Say why incurred less paid does not look like case reserves, if it does not."""
+    paid, incurred = np.where(history.known, history.amounts, np.nan) * history.volume[:, None]
+    case = incurred - paid
+    held, owed = np.nansum(np.maximum(case, 0)), np.nansum(np.maximum(-case, 0))
+    if owed > held:
+        return (
+            "Incurred is mostly below paid, so the case reserves are negative and the reserve means "
+            "little. Check that the two are not swapped, and that incurred is paid plus case "
+            "reserves and not the case reserves alone."
+        )
+    if held <= _LEAST_CASE * np.nansum(np.maximum(np.diff(paid, axis=1), 0)):
+        return (
+            "Incurred is the same as paid, or nearly, so there are no case reserves to develop and "
+            "the reserve may be far out. Use a model of the paid triangle, such as KalmanLinkRatio."
+        )
+    return None
+
+
+def departure(equation: int, posterior: Posterior) -> str | None:
+    """Say how the data conflict with the prior of the reporting (0) or settlement (1) equation."""
+    if posterior.departure_chance < CONFLICT or posterior.constants.departure_chance >= CONFLICT:
+        return None
+    higher = posterior.effects(Steps(*posterior.data.steps))[0].mean() > 0
+    finding = (
+        f"Incurred amounts develop {'more' if higher else 'less'} than the prior expects",
+        f"Case reserves are paid {'faster' if higher else 'more slowly'} than the prior expects",
+    )[equation]
+    return f"{finding}: the chance that it does not suit is {posterior.departure_chance:.0%}."

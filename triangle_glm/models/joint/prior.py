@@ -1,0 +1,141 @@
+"""The constants of the two equations, their defaults, and the user's changes to them."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from triangle_glm.errors import DataError, nearest
+
+
+class Constants(NamedTuple):
+    """What one equation takes as known. docs/paid_and_incurred.rst has the formulas."""
+
+    # The mean: a constant, and the coefficients of the other regressors of `History.opening`.
+    level: float
+    early: float
+    case: float
+    gap: float
+    maturity: float
+    # The segment's own pattern: its standard deviation, and its correlations a year apart.
+    pattern: float
+    origin_correlation: float
+    age_correlation: float
+    # The calendar effects, likewise.
+    calendar: float
+    calendar_correlation: float
+    # The median of sigma, the standard deviation of its log, and how the noise falls with size.
+    noise: float
+    noise_spread: float
+    case_power: float
+    exposure_power: float
+    # The standard deviation of a lasting departure from the mean, and the chance that there is one.
+    departure: float
+    departure_chance: float
+
+    @property
+    def coefficients(self) -> tuple[float, ...]:
+        return self.level, self.early, self.case, self.gap, self.maturity
+
+    @property
+    def powers(self) -> tuple[float, float]:
+        return self.case_power, self.exposure_power
+
+
+class Prior(NamedTuple):
+    """The constants of both equations."""
+
+    reporting: Constants
+    settlement: Constants
+
+    @classmethod
+    def of(cls, changes: Any) -> Prior:
+        """Return the default prior with the user's changes, checked."""
+        changes = {} if changes is None else changes
+        if not isinstance(changes, Mapping):
+            raise DataError(
+                f"prior={changes!r} must give numbers by name, as in prior={{'settlement_level': "
+                "0.3}. KalmanPaidIncurred.learn_prior(portfolio) returns such a mapping."
+            )
+        values = DEFAULT.as_mapping()
+        for name, value in changes.items():
+            if name not in values:
+                raise DataError(
+                    f"prior= names {name!r}, which is not known.{nearest(name, values)} Choose from "
+                    f"{', '.join(values)}."
+                )
+            low, high = RANGES[name.partition("_")[2]]
+            if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
+                raise DataError(
+                    f"In prior=, {name!r} is {value!r}. Give a number from {low:g} to {high:g}."
+                )
+            values[name] = float(value)
+        return cls._make(
+            Constants._make(values.get(f"{equation}_{name}", 0.0) for name in Constants._fields)
+            for equation in cls._fields
+        )
+
+    def as_mapping(self) -> dict[str, float]:
+        """Return the constants by the names that ``prior=`` takes."""
+        return {
+            f"{equation}_{name}": getattr(constants, name)
+            for equation, constants in zip(self._fields, self, strict=True)
+            for name in NAMES[equation]
+        }
+
+
+# The share settled has a constant mean and noise of one size; its other constants are zero.
+_REPORTING_ONLY = ("early", "case", "gap", "maturity", "case_power", "exposure_power")
+NAMES = {
+    "reporting": Constants._fields,
+    "settlement": tuple(name for name in Constants._fields if name not in _REPORTING_ONLY),
+}
+RANGES = {
+    **dict.fromkeys(("level", "early", "case", "gap", "maturity"), (-5.0, 5.0)),
+    **dict.fromkeys(("pattern", "calendar", "departure", "noise_spread"), (0.0, 2.0)),
+    **dict.fromkeys(("origin_correlation", "age_correlation", "calendar_correlation"), (0.0, 1.0)),
+    **dict.fromkeys(("case_power", "exposure_power"), (-1.0, 1.0)),
+    "noise": (0.001, 2.0),
+    "departure_chance": (0.0, 1.0),
+}
+
+# `python benchmarks/joint.py constants` derives all but the departures from the upper triangles.
+DEFAULT = Prior(
+    reporting=Constants(
+        level=-0.08,
+        early=0.20,
+        case=-0.24,
+        gap=0.11,
+        maturity=-0.18,
+        pattern=0.11,
+        origin_correlation=0.97,
+        age_correlation=0.77,
+        calendar=0.076,
+        calendar_correlation=0.77,
+        noise=0.155,
+        noise_spread=0.64,
+        case_power=0.14,
+        exposure_power=0.25,
+        departure=0.4,
+        departure_chance=0.05,
+    ),
+    settlement=Constants(
+        level=0.47,
+        early=0.0,
+        case=0.0,
+        gap=0.0,
+        maturity=0.0,
+        pattern=0.16,
+        origin_correlation=0.99,
+        age_correlation=0.90,
+        calendar=0.046,
+        calendar_correlation=0.84,
+        noise=0.16,
+        noise_spread=0.61,
+        case_power=0.0,
+        exposure_power=0.0,
+        departure=0.3,
+        departure_chance=0.05,
+    ),
+)
