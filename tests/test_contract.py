@@ -35,6 +35,7 @@ MODELS = COUNT_MODELS | {
     "KalmanHoerl": tg.KalmanHoerl,
     "KalmanLattice": tg.KalmanLattice,
     "KalmanLinkRatio": tg.KalmanLinkRatio,
+    "KalmanPaidIncurred": tg.KalmanPaidIncurred,
     "Mack": tg.Mack,
     "Mack-tail": partial(tg.Mack, tail=1.05),
     "Hertig": tg.Hertig,
@@ -57,7 +58,8 @@ def data(name, currency):
     if getattr(tg, name.split("-")[0]).needs_segment:
         seg = example_segment()
         counts = seg.reported_count, seg.closed_count
-        return tg.Segment(seg.paid * currency, seg.incurred * currency, *counts)
+        premium = 30 * currency * seg.exposure
+        return tg.Segment(seg.paid * currency, seg.incurred * currency, *counts, premium)
     amounts = simulated_increments(8, seed=5, cv=0.1).round() * currency
     return tg.Triangle(amounts, cumulative=False, origins=ORIGINS, ages=AGES, exposure=EXPOSURE)
 

@@ -26,6 +26,7 @@ from triangle_glm.models.credibility import RandomWalkCredibility as RandomWalkC
 from triangle_glm.models.credibility import on_level as on_level
 from triangle_glm.models.glm import ContingencyTable as ContingencyTable
 from triangle_glm.models.glm import GLM as GLM
+from triangle_glm.models.joint import KalmanPaidIncurred as KalmanPaidIncurred
 from triangle_glm.models.link_ratio import Hertig as Hertig
 from triangle_glm.models.link_ratio import Mack as Mack
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal

@@ -39,6 +39,7 @@ OWN = {
     "random_walk_credibility": "credibility:RandomWalkCredibility",
     "credibility": "credibility:Credibility",
     "expected_loss": "credibility:ExpectedLoss",
+    "kalman_paid_incurred": "joint:KalmanPaidIncurred",
     "claims": "claims:ClaimsModel",
 }
 
