@@ -38,7 +38,8 @@ def test_each_file_gives_its_known_reserve_or_an_error_that_offers_the_way(case)
         assert tg.Mack(tri).fit().reserve().total == pytest.approx(case["reserve"], abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(60))
+# The later seeds hold small counts that once passed for labels.
+@pytest.mark.parametrize("seed", [*range(50), 296, 336, 448, 542, 616, 669, 720])
 def test_a_generated_sheet_gives_its_triangle_or_ranges_that_each_give_one(seed):
     made = generated.sheet(seed)
 
@@ -169,6 +170,7 @@ def test_a_title_says_what_the_amounts_are(title, measure):
     "ages",
     [
         ["Year of loss", "After one year", "After two years", "After three years"],
+        ["At year end", "12 months later", "24 months later", "36 months later"],
         ["As first stated", "1 year later", "2 years later", "3 years later"],
         ["Im Anfalljahr", "Ein Jahr später", "Zwei Jahre später", "Drei Jahre später"],
         ["Estimation initiale", "Un an après", "Deux ans après", "Trois ans après"],
@@ -223,3 +225,25 @@ def test_a_table_of_several_triangles_is_read_one_at_a_time_with_where():
     with pytest.raises(tg.DataError, match=r"by='line'.*where=\{'line': 'A'\}"):
         read(text)
     np.testing.assert_array_equal(read(text, where={"line": "b"}).cumulative, PAID)
+
+
+@pytest.mark.parametrize("first", ["Estimate to date", "Reserve", "Current year"])
+@pytest.mark.parametrize("turn", [str, transposed])
+def test_a_line_that_alone_holds_an_origin_is_never_set_aside(first, turn):
+    with pytest.raises(tg.DataError, match=first):
+        read(turn(wide(f"AY,{first},1,2,3")))
+
+
+def test_factors_with_three_decimals_are_not_taken_for_thousands():
+    text = "AY;12;24;36;48\n2021;1.512;1.129;1.043;1\n2022;1.513;1.131;1.04;\n2023;1.468;1.12;;"
+    for variant in (text, text.replace("1.04;", "1.041;").replace("1.12;", "1.121;")):
+        with pytest.raises(tg.DataError, match="development factors"):
+            read(variant)
+
+
+def test_whole_numbers_that_look_like_per_cent_of_the_premium_draw_a_warning():
+    rows = ["9000,41,62,70,73", "9100,43,65,74,", "9300,47,69,,", "9900,50,,,"]
+    text = wide("AY,GWP,12,24,36,48", rows=rows)
+    with pytest.warns(tg.TriangleWarning, match="may be ratios"):
+        read(text)
+    assert read(f"Number of claims\n{text}").latest.tolist() == [73, 74, 69, 50]

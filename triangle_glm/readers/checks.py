@@ -50,7 +50,9 @@ def of_amounts(
         _refuse_factors(cells, titles)
     title = next(filter(_names_ratios, titles), None)
     premium = max(premiums, key=premiums.__getitem__, default=None)
-    times_larger = premiums[premium] / size if premium and fractions else 0
+    # Whole numbers beside a premium may be per cent too, unless they are said to be claims.
+    like_per_cent = 30 < size < sizes.max() < 130 and meaning.measure_of(titles) is None
+    times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
     if percent:
         seen = "are percentages"
     elif title is not None:
@@ -157,7 +159,7 @@ def of_triangle(
 
 def _check_date(built: Built, titles: Sequence[str]) -> bool:
     """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
-    grid, stated = built.grid, meaning.valuation_in(titles)
+    grid, stated = built.grid, meaning.valuation_in(titles, bare=not built.grid.future.any())
     if stated is None or grid.start is None:
         return False
     times, title = stated

@@ -56,15 +56,21 @@ def is_cumulative(titles: Iterable[str]) -> tuple[bool, str] | None:
     return None
 
 
-def valuation_in(titles: Iterable[str]) -> tuple[list[Moment], str] | None:
-    """Return the time in a title such as "as at 31 December 2024", in each way it can be read."""
+def valuation_in(titles: Iterable[str], *, bare: bool) -> tuple[list[Moment], str] | None:
+    """Return the time in a title such as "as at 31 December 2024", in each way it can be read.
+
+    With ``bare``, a whole date counts without such words.
+    """
     for title in titles:
-        if title not in words.AS_AT or title in words.PRINTED:
+        stated = title in words.AS_AT
+        if not (stated or bare) or title in words.PRINTED:
             continue
         for text in _WRITTEN_TIME.findall(title[:300])[::-1]:
             days = dict.fromkeys(day for day in readings(text) if day)
             times = [Moment(month_of(day), None, day.day) for day in days]
-            if times or (times := [time] if (time := moment(text)) else []):
+            if stated and not days and (time := moment(text)):
+                times = [time]
+            if times:
                 return times, title
     return None
 

@@ -13,7 +13,7 @@ from triangle_glm.readers.cells.files import File, Page
 from triangle_glm.readers.cells.sheet import Sheet
 from triangle_glm.readers.doubts import Choice, Keywords, NoTable, Unsettled
 from triangle_glm.readers.hints import Format, Hints
-from triangle_glm.readers.long.rows import LongTable, recognise
+from triangle_glm.readers.long.rows import recognise
 from triangle_glm.readers.reading import Reading
 from triangle_glm.readers.wide.survey import Found, Survey, check_lines
 from triangle_glm.readers.wide.table import WideTable
@@ -57,7 +57,7 @@ class Reader:
             if whole and not grid and (found := whole.spanning(cell_range)):
                 return WideTable(found, [], hints)
         if hints.layout in (None, "long") and (table := recognise(chosen, hints)):
-            return LongTable(*table, hints)
+            return table
         if whole and cell_range is not None:
             survey = whole.within(cell_range, origin, grid=grid)
         elif grid:

@@ -286,6 +286,7 @@ def _coded(
         return None
     years = sorted(int(found[0]) for found in digits)
     wraps = years[-1] == 99 and years[0] == 0 and max(np.diff(years)) > 40
+    wraps = wraps and len(set(years)) == len(years) and (np.diff(years) > 2).sum() == 1
     marked = all(re.fullmatch(r"([acfpu]w?y ?['’]?|['’])\d\d", t, re.IGNORECASE) for t in texts)
     if not (wraps or marked) or names_time(labels[0]):
         return None

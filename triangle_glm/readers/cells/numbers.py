@@ -269,7 +269,8 @@ class Numbers:
         used = {sign for k in doubtful for sign in cores[k] if sign in ".,"}
         wholes = [len(cores[k]) for k, s in enumerate(shapes) if s.whole and "9" in cores[k]]
         # Three decimals would hardly show on many amounts and on none of those below 1,000.
-        grouped = bool(wholes) and max(wholes) <= 3 and counts[doubtful].sum() >= 3
+        # Beside a lone digit they may be factors that end at 1.
+        grouped = 1 < max(wholes, default=0) <= 3 and counts[doubtful].sum() >= 3
         dollars = any(re.match(r"\D*((?<!R)\$|[£¥₹])", outlines[k]) for k in doubtful)
         if used == {","} and (self.separator == "," or grouped or dollars):
             return "."

@@ -100,39 +100,34 @@ class Column:
         return float(np.mean(found)) if found else np.nan
 
 
-def find_roles(table: FileTable, hints: Hints) -> Roles | None:
-    """Fill in the roles that are not given, or return None if the table is not a long one."""
+def find_roles(table: FileTable, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
+    """Fill in the roles that are not given, or return None if the table is not a long one.
+
+    With them come the column of amounts, if it was chosen unasked, and others that name a measure.
+    """
     given, names = hints.roles, table.frame.columns
     roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
     if not set(given.named) - {"value"}:
         table.join_years()
+    free = _free(table, roles, hints) if len(roles.named) < 3 else []
     if len(roles.named) < 3:
-        free = _free(table, roles, hints)
         found = _with_days(table, roles, free, hints) or _with_periods(table, roles, free, hints)
         if found is None:
             return None
         roles = found
     if hints.year_length is not None:
         roles = Roles(roles.origin, date=roles.axis, value=roles.value)
-    if roles.value is None:
-        amounts = _amounts(_free(table, roles, hints))
-        plain = [c for c in amounts if c.name not in words.COUNT]
-        likely = (
-            [c for c in plain if c.name in words.AMOUNT]
-            or plain
-            or [c for c in amounts if c.name in words.AMOUNT]
-        )
-        choices = [_choice(c) for c in amounts if c in likely or measure_of([str(c.name)])]
-        roles = replace(roles, value=_only(table, likely, "amounts", "value=", choices).name)
-    return roles
-
-
-def measure_columns(table: FileTable, roles: Roles, hints: Hints) -> tuple[Choice, ...]:
-    """List the column of amounts that was chosen unasked, and the others that name a measure."""
-    if hints.roles.value is not None:
-        return ()
-    columns = _amounts(_free(table, replace(roles, value=None), hints))
-    return tuple(_choice(c) for c in columns if c.name == roles.value or measure_of([str(c.name)]))
+    if roles.value is not None:
+        return roles, ()
+    amounts = _amounts([c for c in free if c.name not in roles.named.values()])
+    plain = [c for c in amounts if c.name not in words.COUNT]
+    likely = (
+        [c for c in plain if c.name in words.AMOUNT]
+        or plain
+        or [c for c in amounts if c.name in words.AMOUNT]
+    )
+    choices = tuple(_choice(c) for c in amounts if c in likely or measure_of([str(c.name)]))
+    return replace(roles, value=_only(table, likely, "amounts", "value=", choices).name), choices
 
 
 def _choice(column: Column) -> Choice:

@@ -12,13 +12,13 @@ from triangle_glm.errors import DataError, TriangleError, collect_warnings
 from triangle_glm.readers.cells.files import Page
 from triangle_glm.readers.cells.numbers import rough_amounts
 from triangle_glm.readers.cells.sheet import Frame
-from triangle_glm.readers.doubts import NoTable, Unsettled, in_file
+from triangle_glm.readers.doubts import Choice, NoTable, Unsettled, in_file
 from triangle_glm.readers.headings import axis_in
 from triangle_glm.readers.hints import Hints, Roles
 from triangle_glm.readers.long import repeats
 from triangle_glm.readers.long.days import NumberedPayments
 from triangle_glm.readers.long.header import guessed_header, named_header
-from triangle_glm.readers.long.roles import Column, find_roles, measure_columns
+from triangle_glm.readers.long.roles import Column, find_roles
 from triangle_glm.readers.long.table import FileTable
 from triangle_glm.readers.meaning import measure_of
 from triangle_glm.readers.reading import Reading
@@ -33,12 +33,11 @@ from triangle_glm.triangles.source import Source
 from triangle_glm.triangles.triangle import altered, from_built, on_grid
 
 
-def recognise(page: Page, hints: Hints) -> tuple[FileTable, Roles] | None:
-    """Return a page's long table and the roles of its columns, or None if it may be a wide one."""
+def recognise(page: Page, hints: Hints) -> LongTable | None:
+    """Return a page's long table, or None if it may be a wide one."""
     table = _table(page, hints)
-    roles = None if table is None else find_roles(table, hints)
-    if table is not None and roles is not None:
-        return table, roles
+    if table is not None and (found := find_roles(table, hints)):
+        return LongTable(table, *found, hints)
     if hints.is_long:
         raise NoTable(
             f"No long table was recognised in {page.name}. Name its columns with origin=, value= and "
@@ -77,9 +76,11 @@ def _table(page: Page, hints: Hints) -> FileTable | None:
 class LongTable(Reading):
     """A table with a row for each cell or payment."""
 
-    def __init__(self, table: FileTable, roles: Roles, hints: Hints) -> None:
+    def __init__(
+        self, table: FileTable, roles: Roles, siblings: tuple[Choice, ...], hints: Hints
+    ) -> None:
         where = hints.where or {}
-        self.siblings = measure_columns(table, roles, hints)
+        self.siblings = siblings
         table.drop_other_lines([roles.origin, roles.axis])
         if roles.date is None:
             table.fill_down(roles.origin)

@@ -154,11 +154,12 @@ class FileTable(Table):
                 continue
             codes, labels = pd.factorize(self.column(name))
             flags = [
-                isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_wordy(x) for x in labels
+                isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_wordy(x)
+                for x in labels.tolist()
             ]
             odd |= np.array([*flags, True])[codes]
         rows = np.flatnonzero(odd)
-        first, last = np.flatnonzero(~odd)[[0, -1]] if not odd.all() else (0, len(odd))
+        first, last = odd.argmin(), len(odd) - 1 - odd[::-1].argmin()
         names = [str(name) for name in self.frame.columns]
         dropped, totals, notes = [], 0, 0
         for row, cells in zip(rows, self.frame.iloc[rows].to_numpy(object).tolist(), strict=True):

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm.readers import headings
+from triangle_glm.readers.cells.numbers import is_number
 from triangle_glm.readers.cells.sheet import Sheet, as_label
 from triangle_glm.timeline import words
 
@@ -97,9 +98,11 @@ class _Rows:
         return headings.is_summary(label) and not headings.template(label)
 
     def _is_heading(self, row: int) -> bool:
-        """Small counts can look like ages, so a row that carries on the labels must repeat one."""
+        """Small counts can look like ages, so a row that carries on a table must repeat a heading."""
         cells = self.sheet.cells
-        if self.data and self._follows(self.data[-1], row) and self._is_like(self.data[-1], row):
+        follows = bool(self.data) and self._follows(self.data[-1], row)
+        bare = not self.labelled and (self.sheet.numeric[row] == self.sheet.filled[row]).all()
+        if follows and (bare or self._is_like(self.data[-1], row)):
             return any(cells[row].tolist() == cells[other].tolist() for other in self.headings)
         return headings.is_heading(cells[row])
 
@@ -198,8 +201,13 @@ def _side(sheet: Sheet) -> int | None:
     axes = []
     for column in np.flatnonzero(sheet.filled.any(axis=0))[:_REACH].tolist():
         cells = sheet.cells[:, column]
-        if places := headings.axis_in(cells):
-            axes.append((headings.times([as_label(cells[k]) for k in places]) is None, column))
+        places = headings.axis_in(cells)
+        undated = bool(places) and headings.times([as_label(cells[k]) for k in places]) is None
+        # Small counts can be roughly even too.
+        if places and not (
+            undated and is_number(cells[places[0]]) and not headings.is_heading(cells)
+        ):
+            axes.append((undated, column))
         elif axes:
             break
     return min(axes)[1] if axes else None

@@ -35,14 +35,15 @@ def _name_first_age(labels: Any, body: Any) -> None:
         if not isinstance(labels[k], str) or len(labels[k]) < 8 or labels[k] not in words.LATER:
             continue
         later, before = as_label(labels[k]), as_label(labels[k - 1])
-        if age_number(later) != 1 or not isinstance(before, str) or before.startswith("#"):
+        first = age_number(later) == (12 if later in words.PART_OF_YEAR else 1)
+        if not first or not isinstance(before, str) or before.startswith("#"):
             continue
         unnumbered = not headings.template(before) or before == "0 years later"
         own, after = (sum(map(is_number, body[:, line])) for line in (k - 1, k))
         other = before in words.PREMIUM or headings.is_heading(body[:, k - 1])
         if unnumbered and not other and own >= after > 0:
             labels[k - 1] = re.sub(
-                r"1( year\b)?", lambda m: "0" + " years" * bool(m[1]), later, count=1
+                r"\d+( year\b)?", lambda m: "0" + " years" * bool(m[1]), later, count=1
             )
 
 

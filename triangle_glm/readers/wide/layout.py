@@ -13,7 +13,15 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.readers.cells.numbers import is_number, rough_amounts
 from triangle_glm.readers.cells.sheet import Sheet, as_label
 from triangle_glm.readers.doubts import NoTable
-from triangle_glm.readers.headings import axis_in, commonest, is_axis, is_summary, template, times
+from triangle_glm.readers.headings import (
+    axis_in,
+    commonest,
+    is_axis,
+    is_heading,
+    is_summary,
+    template,
+    times,
+)
 from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import age_number
 from triangle_glm.triangles.building.axes import row_ends
@@ -214,6 +222,7 @@ def _below_titles(sheet: Sheet, side: int, rows: list[int]) -> list[int]:
 def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | None:
     """Return the nearest row above ``top`` that holds an axis, or failing that, rising labels."""
     near = [row for row in range(top - 1, max(limit, top - 30), -1) if sheet.filled[row].any()][:6]
+    near = [row for row in near if not _holds_premiums(sheet, row, side)]
     for row in near:
         if axis_in(np.delete(sheet.cells[row], side)):
             return row
@@ -229,6 +238,11 @@ def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | N
             if small and numbers == sorted(numbers) and 2 * len(own) >= width:
                 return row
     return None
+
+
+def _holds_premiums(sheet: Sheet, row: int, side: int) -> bool:
+    """Small premiums can pass for ages, but not for the even ones under "Earned basis"."""
+    return sheet.cells[row, side] in words.PREMIUM and not is_heading(sheet.cells[row])
 
 
 def _header_columns(layout: Layout) -> Layout:

@@ -177,7 +177,7 @@ def _may_be_on_axis(layout: Layout, column: int, name: str) -> bool:
     """Say whether setting a column aside could lose an age or a valuation."""
     sheet, columns = layout.sheet, layout.columns
     summary = headings.is_summary(name)
-    if name in words.PREMIUM or (summary and name not in words.CURRENT):
+    if name in words.PREMIUM:
         return False
     labels = [as_label(cell) for cell in sheet.cells[layout.header, columns]]
     dates, ages = headings.times(labels), [age_number(label) or 0 for label in labels]
@@ -190,7 +190,8 @@ def _may_be_on_axis(layout: Layout, column: int, name: str) -> bool:
         columns, ages = columns[::-1], ages[::-1]
 
     # An origin's only amount stands just before the first age or after the last date.
-    if (after if dates else before and ages[0] == 1) and any(
+    next_date = after and (not summary or name in words.CURRENT)
+    if (next_date if dates else before and ages[0] == 1) and any(
         count_nonzero(sheet.cells[row, [column]]) > count_nonzero(sheet.cells[row, columns])
         for row in layout.rows
     ):
