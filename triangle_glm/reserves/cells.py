@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.triangles.grid import Grid
 
 
@@ -28,6 +28,8 @@ class FutureCells:
         Each cell's row and column.
     ahead : ndarray
         The calendar period in which the cell is paid; 0 is the first after the valuation.
+    case : ndarray or None
+        Each origin's case reserves, where the cells are payments and those are known.
     """
 
     grid: Grid
@@ -35,6 +37,7 @@ class FutureCells:
     origin: IntArray
     dev: IntArray
     ahead: IntArray
+    case: FloatArray | None = None
 
     @classmethod
     def of(cls, grid: Grid, latest: FloatArray) -> FutureCells:
@@ -60,6 +63,24 @@ class FutureCells:
             np.append(self.ahead, ahead),
         )
 
+    def covering(self, wanted: BoolArray) -> FutureCells:
+        """Add the cells that reach a mask of origins by future calendar periods."""
+        grid = self.grid
+        first = np.minimum(
+            grid.valuation + 1 - grid.steps * np.arange(grid.shape[0]), grid.shape[1]
+        )
+        first[self.origin] = self.dev - self.ahead
+        used = self.by_period(np.ones(len(self)), wanted.shape[1]) > 0
+        used[:, : wanted.shape[1]] |= wanted
+        used = np.logical_or.accumulate(used[:, ::-1], axis=1)[:, ::-1]
+        origin, ahead = np.nonzero(used & (first[:, None] + np.arange(used.shape[1]) >= 0))
+        if len(origin) == len(self):
+            return self
+        dev = first[origin] + ahead
+        order = np.lexsort((origin, dev))
+        grid = grid.extended(max(int(dev.max()) + 1, grid.shape[1]))
+        return replace(self, grid=grid, origin=origin[order], dev=dev[order], ahead=ahead[order])
+
     def __len__(self) -> int:
         return len(self.origin)
 
@@ -77,6 +98,12 @@ class FutureCells:
         rectangle = np.full(self.grid.shape, fill)
         rectangle[self.origin, self.dev] = values
         return rectangle
+
+    def by_period(self, values: FloatArray, periods: int = 0) -> FloatArray:
+        """Lay a vector out by origin and future calendar period, with at least ``periods``."""
+        table = np.zeros((self.grid.shape[0], max(periods, self.periods)))
+        table[self.origin, self.ahead] = values
+        return table
 
     def add_by_origin(self, values: FloatArray) -> FloatArray:
         """Add up a vector over the future cells within each origin."""

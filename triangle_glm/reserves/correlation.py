@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
 
 _ROUNDING = 1e-8
@@ -20,7 +20,7 @@ def correlation_matrix(given: Any, keys: pd.Index) -> FloatArray:
         if absent := [key for key in keys if key not in given.index or key not in given.columns]:
             raise DataError(
                 f"correlation= has no row and column for {listing(absent)}. Label both axes with "
-                "the portfolio's keys, or pass a plain array in their order."
+                "the keys, or pass a plain array in their order."
             )
         given = given.loc[list(keys), list(keys)]
     try:
@@ -52,7 +52,12 @@ def correlation_matrix(given: Any, keys: pd.Index) -> FloatArray:
 
 
 def reorder(draws: FloatArray, correlation: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Reorder each row of draws to follow the ranks of correlated normal scores.
+    """Return each row of draws in the order that `orders` gives it."""
+    return np.take_along_axis(draws, orders(draws, correlation, rng), axis=1)
+
+
+def orders(draws: FloatArray, correlation: FloatArray, rng: np.random.Generator) -> IntArray:
+    """Return the order in which each row of draws follows the ranks of correlated normal scores.
 
     Every row keeps its own values (Iman and Conover 1982). Given more draws than rows, the scores
     are first freed of their chance correlation, so that they have exactly the one asked for.
@@ -63,6 +68,6 @@ def reorder(draws: FloatArray, correlation: FloatArray, rng: np.random.Generator
     values, vectors = np.linalg.eigh(correlation)
     # The symmetric root is unique, so the draws do not depend on the signs of the eigenvectors.
     root = vectors * np.sqrt(np.where(values > _ROUNDING, values, 0.0)) @ vectors.T
-    ordered = np.empty_like(draws)
-    np.put_along_axis(ordered, np.argsort(root @ scores, axis=1), np.sort(draws, axis=1), axis=1)
+    ordered = np.empty(draws.shape, dtype=np.intp)
+    np.put_along_axis(ordered, np.argsort(root @ scores, axis=1), np.argsort(draws, axis=1), axis=1)
     return ordered

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,10 @@ _MEANINGS = {
     "reported_count": ("claims to be reported", "The amounts are numbers of claims."),
     "closed_count": ("claims to be closed", "The amounts are numbers of claims."),
 }
+_NO_ERROR = (
+    "A weighted mean of methods has no error of its own. Name the stochastic model that is to lend "
+    "one, as in tg.select(..., uncertainty=fit)."
+)
 
 
 class Moments(NamedTuple):
@@ -80,6 +84,10 @@ class Reserve:
         What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known.
     caveats : tuple of str
         The warnings and notes that were raised while it was made.
+    earned : ndarray or None
+        The share of each origin period that it covers, where that is known.
+    has_error : bool
+        False for a selection that names no stochastic model, and for a sum that holds one.
 
     Examples
     --------
@@ -90,6 +98,16 @@ class Reserve:
     >>> reserve.by_origin().columns.tolist()
     ['latest', 'reserve', 'ultimate', 'se', 'process_se', 'estimation_se', 'cv']
     """
+
+    caveats: tuple[Caveat, ...] = ()
+    measure: str | None = None
+    earned: FloatArray | None = None
+    has_error: bool = True
+    _df: float | None = None
+    _skewed: bool = False
+    _discounts: FloatArray | None = None
+    _scales: FloatArray | None = None
+    _basis: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -113,25 +131,23 @@ class Reserve:
         self._process = process
         self._estimation = estimation
         self.title = title
-        self.caveats: tuple[Caveat, ...] = ()
-        self.measure: str | None = None
         self._df = df
         self._skewed = skewed
         self._factors = np.ones(cells.periods)
-        self._discounts: FloatArray | None = None
-        self._kept: BoolArray | None = None
-        self._basis: tuple[str, ...] = ()
         self._known: dict[str, Variances] = {}
 
     @property
     def _weights(self) -> FloatArray:
         """What a unit in each cell counts for, after inflation and discounting."""
         weights = self._factors[self.future.ahead]
-        return weights if self._kept is None else weights * self._kept
+        return weights if self._scales is None else weights * self._scales
+
+    def _cell_means(self) -> FloatArray:
+        return self._weights * self._mean
 
     def _means(self, by: str) -> FloatArray:
         groups, count = self.future.groups(by)
-        return np.bincount(groups, self._weights * self._mean, count).astype(float)
+        return np.bincount(groups, self._cell_means(), count).astype(float)
 
     def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
         """Return the process and estimation variances of each group."""
@@ -143,6 +159,9 @@ class Reserve:
         return None
 
     def _variances(self, by: str) -> Variances:
+        if not self.has_error:
+            warn(f"{_NO_ERROR} Until then the standard error is NaN.", topic="no_error")
+            return Variances(*np.full((3, self.future.groups(by)[1]), np.nan))
         if by not in self._known:
             process, estimation = self._raw_variances(by)
             parts = np.array([process, estimation, process + estimation])
@@ -170,11 +189,16 @@ class Reserve:
         return ", ".join((self.title, *meaning, *self._basis))
 
     @property
+    def discounted(self) -> bool:
+        """Whether the reserve is a present value."""
+        return self._discounts is not None
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """The remarks under the summary."""
         return (
             *_MEANINGS.get(self.measure or "", ())[1:],
-            *["The ultimate is not discounted."] * (self._discounts is not None),
+            *["The ultimate is not discounted."] * self.discounted,
             *self._notes(),
             *(caveat for caveat in self.caveats if caveat.kind == "note"),
         )
@@ -207,9 +231,11 @@ class Reserve:
     @property
     def cells(self) -> pd.DataFrame:
         """Expected future increments by origin and age; NaN in the past."""
-        return self.future.grid.frame(self.future.scatter(self._weights * self._mean, np.nan))
+        return self.future.grid.frame(self.future.scatter(self._cell_means(), np.nan))
 
     def _columns(self, by: str) -> dict[str, FloatArray]:
+        if not self.has_error:
+            return {"reserve": self._means(by)}
         mean, variances = self._means(by), self._variances(by)
         se = np.sqrt(variances.msep)
         if ((mean == 0) & (se > 0)).any():
@@ -228,7 +254,8 @@ class Reserve:
 
         The columns are ``latest``, ``reserve``, ``ultimate``, ``se``, ``process_se``,
         ``estimation_se`` and ``cv``, which is ``se / abs(reserve)``, or 0 if both are 0. The
-        ultimate is never discounted.
+        ultimate is never discounted. Where the case reserves are known, as in a selection, ``case``
+        and ``ibnr`` add up to the reserve before discounting.
 
         Examples
         --------
@@ -237,18 +264,23 @@ class Reserve:
         >>> reserve.by_origin()["reserve"].round().tolist()
         [0.0, 1050.0, 3767.0, 14698.0]
         """
-        columns, latest = self._columns("origin"), self.future.latest
+        return readable(pd.DataFrame(self._origin_columns(), index=self.future.index("origin")))
+
+    def _origin_columns(self) -> dict[str, FloatArray]:
+        columns, latest, case = self._columns("origin"), self.future.latest, self.future.case
         if np.isnan(latest).any():
             warn(
                 f"The amount to date of {self.future.grid.name_origins(np.isnan(latest))} is "
                 "unknown, so latest and ultimate are NaN there. The reserve does not need them."
             )
         nominal = columns["reserve"]
-        if self._discounts is not None:
-            cells = self._weights * self._mean / self._discounts[self.future.ahead]
-            nominal = self.future.add_by_origin(cells)
-        first = {"latest": latest, "reserve": columns["reserve"], "ultimate": latest + nominal}
-        return readable(pd.DataFrame(first | columns, index=self.future.index("origin")))
+        if self.discounted:
+            nominal = self.future.add_by_origin(self._nominal()._cell_means())
+        first = {"latest": latest}
+        if case is not None:
+            first |= {"case": case, "ibnr": nominal - case}
+            first |= {"discount": columns["reserve"] - nominal} if self.discounted else {}
+        return first | {"reserve": columns["reserve"], "ultimate": latest + nominal} | columns
 
     def by_calendar(self) -> pd.DataFrame:
         """Return the cash flow and its errors for each future calendar period.
@@ -265,6 +297,8 @@ class Reserve:
         )
 
     def _matched(self, by: str, distribution: str | None) -> list[Matched]:
+        if not self.has_error:
+            raise ModelError(_NO_ERROR)
         means, errors = self._means(by), np.sqrt(self._variances(by).msep)
         skews = self._skewness(by) if distribution == "normal_power" else None
         name = "normal" if distribution is None else distribution
@@ -382,7 +416,7 @@ class Reserve:
         [1.1, 1.21, 1.331]
         """
         factors = inflation_factors(rate, self.future.periods, self.future.grid.dev_months)
-        return self._reweighted(factors, f"inflated {_describe_rate(rate)}")
+        return self._reweighted(factors, f"inflated {describe_rate(rate)}")
 
     def discount(self, rate: Any) -> Self:
         """Return the present value at the valuation, with payments made in mid-period.
@@ -406,8 +440,42 @@ class Reserve:
                 "discounted value is no present value. Discount a reserve of the paid amounts.",
                 topic="not_cash",
             )
-        changed = self._reweighted(factors, f"discounted {_describe_rate(rate)}")
+        changed = self._reweighted(factors, f"discounted {describe_rate(rate)}")
         changed._discounts = factors if self._discounts is None else factors * self._discounts
+        return changed
+
+    def scale_to(self, booked: Any, *, keep: Literal["cv", "se"] = "cv") -> Reserve:
+        """Return this distribution, re-centred on a booked reserve origin by origin.
+
+        Its means and cash flows become those of ``booked``. A `ReserveSample` stays one.
+
+        Parameters
+        ----------
+        booked : Reserve, or amounts by origin
+            Usually from `select`. Amounts are reserves, and keep this one's timing; origins that
+            a mapping leaves out stay as they are.
+        keep : {"cv", "se"}
+            Each origin's coefficient of variation, or its standard deviation. An origin whose CV
+            means nothing, because its mean is near zero or of the other sign, keeps the latter.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.GLM(tg.datasets.load("uk_motor")).fit().bootstrap(2000, seed=1)
+        >>> scaled = sample.scale_to({6: 15_000})
+        >>> round(scaled.by_origin().loc[6, "reserve"]), scaled.draws.shape
+        (15000, (2000,))
+        """
+        from triangle_glm.reserves.scaling import scale_to
+
+        return scale_to(self, booked, keep)
+
+    def _nominal(self) -> Self:
+        """Return the amounts before discounting."""
+        if self._discounts is None:
+            return self
+        changed = self._reweighted(1 / self._discounts, "before discounting")
+        changed._discounts = None
         return changed
 
     def _reweighted(self, factors: FloatArray, basis: str) -> Self:
@@ -417,10 +485,11 @@ class Reserve:
         changed._known = {}
         return changed
 
-    def _only(self, kept: BoolArray) -> Self:
-        """Return the reserve of some of the cells, counting the others as zero."""
+    def _scaled(self, scales: FloatArray) -> Self:
+        """Return the reserve with each cell multiplied by a number."""
         changed = copy.copy(self)
-        changed._kept, changed._known = kept if self._kept is None else kept & self._kept, {}
+        changed._scales = scales if self._scales is None else scales * self._scales
+        changed._known = {}
         return changed
 
     def summary(self) -> Summary:
@@ -493,7 +562,55 @@ class Reserve:
 
 def only(reserve: _Kind, kept: BoolArray) -> _Kind:
     """Return the reserve of some of its cells, counting the others as zero."""
-    return reserve._only(kept)
+    return reserve if kept.all() else reserve._scaled(1.0 * kept)
+
+
+def scaled(reserve: _Kind, scales: FloatArray) -> _Kind:
+    """Return the reserve with each cell multiplied by a number."""
+    return reserve._scaled(scales)
+
+
+def nominal(reserve: _Kind) -> _Kind:
+    """Return a reserve's amounts before discounting."""
+    return reserve._nominal()
+
+
+def cell_means(reserve: Reserve) -> FloatArray:
+    """Return the expected amount of each future cell, after inflation and discounting."""
+    return reserve._cell_means()
+
+
+def variances_of(reserve: Reserve, by: str) -> FloatArray:
+    """Return a row of process variances and one of estimation variances, unchecked."""
+    return np.array(reserve._raw_variances(by))
+
+
+def skewness_of(reserve: Reserve, by: str) -> FloatArray | None:
+    """Return the skewness of each group, if the model knows third moments."""
+    return reserve._skewness(by)
+
+
+def shaped_like(reserve: _Kind, source: Reserve) -> _Kind:
+    """Give a reserve that is being built the degrees of freedom and the skew of another."""
+    reserve._df, reserve._skewed = source._df, source._skewed
+    return reserve
+
+
+def discounts_of(reserve: Reserve) -> FloatArray:
+    """Return the discount factor that has been applied to each future calendar period."""
+    return np.ones(reserve.future.periods) if reserve._discounts is None else reserve._discounts
+
+
+def on_basis_of(reserve: _Kind, model: Reserve) -> _Kind:
+    """Discount a reserve with the factors of another, whose last serves for any later period."""
+    if model._discounts is None or not len(model._discounts):
+        return reserve
+    factors = model._discounts[
+        np.minimum(np.arange(reserve.future.periods), model.future.periods - 1)
+    ]
+    changed = reserve._reweighted(factors, ", ".join(model._basis))
+    changed._discounts = factors
+    return changed
 
 
 def moments_of(reserve: Reserve) -> Moments:
@@ -519,5 +636,5 @@ def matched_to(reserve: Reserve, by: str, distribution: str | None) -> list[Matc
     return reserve._matched(by, distribution)
 
 
-def _describe_rate(rate: Any) -> str:
+def describe_rate(rate: Any) -> str:
     return f"at {100 * float(rate):g}% a year" if np.isscalar(rate) else "on a curve"  # type: ignore[arg-type]

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import check_choice, collect_warnings, warn
 from triangle_glm.reserves.covariance import Sum
 from triangle_glm.reserves.distributions import probabilities
-from triangle_glm.reserves.engine import Simulation
+from triangle_glm.reserves.engine import Rule, Simulation
 from triangle_glm.reserves.reserve import Reserve
 
 _FIGURES = (
@@ -48,40 +48,46 @@ class ReserveSample(Reserve):
     ((10000,), 19000000.0)
     """
 
+    _chosen: IntArray | slice = slice(None)
+    _drawn: dict[str, FloatArray]
+
     def __init__(self, simulation: Simulation, *, title: str) -> None:
         sums = simulation.run()
         super().__init__(simulation.cells, sums.cell_means, Sum(), Sum(), title=title)
         self._simulation = simulation
-        self._touched = sums.touched
-        self._calendar = sums.calendar
-        self._total: FloatArray = sums.calendar.sum(axis=1, keepdims=True)
-        self._origin: FloatArray | None = sums.origin
-        self._chosen: IntArray | slice = slice(None)
+        self._start(simulation.draws, simulation.seed, sums.touched)
+        self._drawn = {"origin": sums.origin, "calendar": sums.calendar}
         self._warn_of_weak_draws()
+
+    def _start(self, count: int, seed: int, touched: dict[Rule, int]) -> None:
+        self._count, self._seed, self._touched, self._drawn = count, seed, touched, {}
+
+    def _draw(self, by: str) -> dict[str, FloatArray]:
+        """Return the sums by ``by``, and any others that come with them."""
+        if by == "total":
+            calendar = self._all_sums("calendar")
+            return {by: calendar.sum(axis=1, keepdims=True)}
+        # Cells are not kept, so reweighted sums come from the same draws again.
+        sums = self._simulation.run(self._weights)
+        return {"origin": sums.origin, "calendar": sums.calendar}
+
+    def _all_sums(self, by: str) -> FloatArray:
+        if by not in self._drawn:
+            self._drawn.update(self._draw(by) | self._drawn)
+        return self._drawn[by]
 
     def _sums(self, by: str) -> FloatArray:
         """Return the draws, indexed by (expected or outcome, group, draw)."""
-        if by != "origin":
-            return (self._calendar if by == "calendar" else self._total)[..., self._chosen]
-        if self._origin is None:
-            # Cells are not kept, so reweighted sums by origin come from the same draws again.
-            self._origin = self._simulation.run(self._weights).origin
-        return self._origin[..., self._chosen]
+        return self._all_sums(by)[..., self._chosen]
 
     def _reweighted(self, factors: FloatArray, basis: str) -> Self:
-        changed = super()._reweighted(factors, basis)
-        changed._calendar = self._calendar * factors[:, None]
-        changed._total = changed._calendar.sum(axis=1, keepdims=True)
-        changed._origin = None
+        changed, calendar = super()._reweighted(factors, basis), self._drawn.get("calendar")
+        changed._drawn = {} if calendar is None else {"calendar": calendar * factors[:, None]}
         return changed
 
-    def _only(self, kept: BoolArray) -> Self:
-        if kept.all():
-            return self
-        changed = super()._only(kept)
-        sums = self._simulation.run(changed._weights)
-        changed._origin, changed._calendar = sums.origin, sums.calendar
-        changed._total = sums.calendar.sum(axis=1, keepdims=True)
+    def _scaled(self, scales: FloatArray) -> Self:
+        changed = super()._scaled(scales)
+        changed._drawn = {}
         return changed
 
     def _means(self, by: str) -> FloatArray:
@@ -95,7 +101,7 @@ class ReserveSample(Reserve):
     def _quantiles(self, levels: FloatArray, by: str, distribution: str | None) -> FloatArray:
         if distribution is not None:
             return super()._quantiles(levels, by, distribution)
-        warn_of_thin_tail(levels, self._simulation.draws)
+        warn_of_thin_tail(levels, self._count)
         outcomes = self._sums(by)[1]
         if not len(outcomes):
             return np.zeros((0, len(levels)))
@@ -117,7 +123,7 @@ class ReserveSample(Reserve):
     @property
     def seed(self) -> int:
         """The seed that repeats these draws, also when none was given."""
-        return self._simulation.seed
+        return self._seed
 
     @property
     def adjustments(self) -> pd.Series:
@@ -156,7 +162,7 @@ class ReserveSample(Reserve):
         """
         levels = probabilities(q, "q")
         check_choice("by", by, ("total", "origin", "calendar"))
-        warn_of_thin_tail(levels, self._simulation.draws)
+        warn_of_thin_tail(levels, self._count)
         return self._labelled(tail_means(self._sums(by)[1], np.atleast_1d(levels)), levels, by)
 
     def mc_error(self, figure: str = "total", *args: Any, **options: Any) -> Any:
@@ -187,7 +193,7 @@ class ReserveSample(Reserve):
             member = getattr(sample, figure)
             return member(*args, **options) if callable(member) else member
 
-        shape, count = evaluate(self), self._simulation.draws
+        shape, count = evaluate(self), self._count
         rng, resampled, values = np.random.default_rng(self.seed), copy.copy(self), []
         with collect_warnings(quiet=True):
             for _ in range(_RESAMPLES):
@@ -199,7 +205,7 @@ class ReserveSample(Reserve):
         return tuple(error.tolist()) if isinstance(shape, tuple) else float(error)
 
     def _warn_of_weak_draws(self) -> None:
-        count = self._simulation.draws
+        count = self._count
         for rule, touched in self._touched.items():
             if touched > _NOTABLE_SHARE * count and not rule.routine:
                 warn(
@@ -216,11 +222,29 @@ class ReserveSample(Reserve):
                 )
 
     def _notes(self) -> list[str]:
-        count = self._simulation.draws
+        count = self._count
         return [
+            *super()._notes(),
             f"{count:,} draws with seed {self.seed}.",
             *(f"In {touched:,} of them, {rule.text}." for rule, touched in self._touched.items()),
         ]
+
+
+def sums_of(sample: ReserveSample, by: str) -> FloatArray:
+    """Return draws by (expected or outcome, group, draw), adding none to those that it keeps."""
+    return lightened(sample, keep=("total", "origin", "calendar"))._sums(by)
+
+
+def repairs_of(sample: ReserveSample) -> dict[Rule, int]:
+    """Return the number of draws that each repair rule touched."""
+    return sample._touched
+
+
+def lightened(sample: ReserveSample, keep: tuple[str, ...] = ("total",)) -> ReserveSample:
+    """Return a sample that holds only some of its sums, and draws the others again on demand."""
+    light = copy.copy(sample)
+    light._drawn = {by: sums for by, sums in sample._drawn.items() if by in keep}
+    return light
 
 
 def warn_of_thin_tail(levels: FloatArray, count: int) -> None:
