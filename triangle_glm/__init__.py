@@ -26,6 +26,8 @@ _HOMES = {
     "evaluation.comparison": ["compare"],
     "patterns": ["Pattern"],
     "models.credibility": ["on_level"],
+    "reserves.booking": ["select"],
+    "reserves.combining": ["combine"],
 }
 _MODULES = ["datasets", "extending"]
 _LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}
