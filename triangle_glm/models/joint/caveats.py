@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtr
 
 from triangle_glm.errors import note, warn
 from triangle_glm.models.basis import basis_caveats
+from triangle_glm.models.hooks import LEVEL, Check, untested
 from triangle_glm.models.joint.equation import Posterior
-from triangle_glm.models.joint.history import History, Steps
+from triangle_glm.models.joint.history import History
 from triangle_glm.triangles.segment import Segment, measure
 
-# The chance of a departure above which the data have overruled the prior.
-CONFLICT = 0.9
+_FINDINGS = {
+    "reporting prior": ("Incurred amounts develop less", "Incurred amounts develop more"),
+    "settlement prior": ("Case reserves are paid more slowly", "Case reserves are paid faster"),
+}
+# The p-value at which a conflict with the prior draws a warning.
+_CONFLICT = 0.02
 # Case reserves below this part of the later payments are as good as none.
 _LEAST_CASE = 0.05
-_FEW_STEPS = 6
+# Bulk reserves show as a first year with less than this share of incurred paid, after which
+# incurred moves within these parts of the case reserve.
+_SLOW, _FLAT = 0.4, (-0.15, 0.05)
+_FEW_STEPS, _FEW_ORIGINS = 6, 3
 
 
 def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]) -> None:
@@ -29,12 +38,14 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
     if problem := unreal_case_reserves(history):
         warn(problem, topic="case reserves")
         return
-    for equation, posterior in enumerate(posteriors):
-        if conflict := departure(equation, posterior):
+    _warn_of_bulk_reserves(history)
+    for surprise, p_value, verdict in prior_checks(posteriors).values():
+        if p_value <= _CONFLICT:
             warn(
-                f"{conflict} The segment's own history overrules the prior where it can, but the "
-                "oldest ages still lean on it. Compare with KalmanLinkRatio, or learn a prior from "
-                "similar business with KalmanPaidIncurred.learn_prior().",
+                f"{verdict[:-1]}, by {abs(surprise):.1f} standard deviations. The segment's own "
+                "history overrules the prior where it can, but the oldest ages still lean on it. "
+                "Compare with KalmanLinkRatio, or learn a prior from similar business with "
+                "KalmanPaidIncurred.learn_prior().",
                 topic="prior conflict",
             )
 
@@ -93,13 +104,29 @@ def unreal_case_reserves(history: History) -> str | None:
     return None
 
 
-def departure(equation: int, posterior: Posterior) -> str | None:
-    """Say how the data conflict with the prior of the reporting (0) or settlement (1) equation."""
-    if posterior.departure_chance < CONFLICT or posterior.constants.departure_chance >= CONFLICT:
-        return None
-    higher = posterior.effects(Steps(*posterior.data.steps))[0].mean() > 0
-    finding = (
-        f"Incurred amounts develop {'more' if higher else 'less'} than the prior expects",
-        f"Case reserves are paid {'faster' if higher else 'more slowly'} than the prior expects",
-    )[equation]
-    return f"{finding}: the chance that it does not suit is {posterior.departure_chance:.0%}."
+def _warn_of_bulk_reserves(history: History) -> None:
+    """Late reports raise the incurred amounts of a slow line, unless those already provide for them."""
+    linked = history.known[:, :2].all(axis=1)
+    (paid, _), (incurred, later) = history.volume[linked] @ history.amounts[:, linked, :2]
+    if linked.sum() < _FEW_ORIGINS or not 0 <= paid < _SLOW * incurred:
+        return
+    if _FLAT[0] < (later - incurred) / (incurred - paid) < _FLAT[1]:
+        warn(
+            f"Only {paid / incurred:.0%} of incurred is paid at the first age, yet incurred then "
+            f"changes by just {later / incurred - 1:+.1%} in a year, as if it included bulk reserves "
+            "or IBNR. The model needs paid plus case reserves: take any others out, or the reserve "
+            "is likely to be too high.",
+            topic="bulk reserves",
+        )
+
+
+def prior_checks(posteriors: tuple[Posterior, ...]) -> dict[str, Check]:
+    """Test each equation's responses against its prior."""
+    checks = {}
+    for (name, findings), posterior in zip(_FINDINGS.items(), posteriors, strict=True):
+        surprise = posterior.surprise()
+        p_value = float(2 * ndtr(-abs(surprise)))
+        verdict = f"{findings[surprise > 0]} than the prior expects."
+        check = Check(surprise, p_value, verdict if p_value <= LEVEL else "No sign of conflict.")
+        checks[name] = check if len(posterior.data.response) else untested("no step is fitted")
+    return checks

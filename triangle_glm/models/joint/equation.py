@@ -10,13 +10,15 @@ with l an eigenvalue and u and e standard normal, so for every sigma at once::
 Any other step's effect is a regression on u plus an independent remainder. This is what the Kalman
 filter and smoother give for one sigma a pass, and the tests hold the two equal.
 
-K has two regimes: without and with a lasting departure from the prior's mean. The data weigh them
-as they do the values of sigma, which is how a segment overrules a prior that does not suit it.
+K has up to four regimes: with or without a lasting departure from the prior's mean, and with the
+usual drift or that of a steady segment. The data weigh them as they do the values of sigma, which
+is how a segment overrules a prior that does not suit it.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +31,7 @@ from triangle_glm.triangles.grid import Grid
 # The grid of log sigma, in standard deviations of its prior.
 SCORES = np.linspace(-5.5, 4.5, 61)
 _LOG_CHANCES = -(SCORES**2) / 2 - np.log(np.exp(-(SCORES**2) / 2).sum())
-_DEPARTURE_CORRELATION = 0.9
+_DEPARTURE_CORRELATION = 0.95
 # An eigenvalue below this part of the largest is rounding.
 _RANK = 1e-11
 
@@ -46,7 +48,8 @@ class Effects:
 
     constants: Constants
     grid: Grid
-    departure: float
+    departure: float = 0.0
+    drift: float = 1.0
 
     def pattern(self, first: Steps, second: Steps) -> FloatArray:
         own = self.constants
@@ -68,7 +71,7 @@ class Effects:
 
     def covariance(self, first: Steps, second: Steps) -> FloatArray:
         drifting = self.pattern(first, second) + self.calendar(first, second)
-        return drifting + self.lasting(first.step, second.step)
+        return self.drift**2 * drifting + self.lasting(first.step, second.step)
 
 
 class Regression(NamedTuple):
@@ -118,29 +121,44 @@ class Regime:
         return Regression(loadings, self.effects.covariance(steps, steps) - loadings @ loadings.T)
 
 
+def _either(usual: float, other: float, chance: float) -> dict[float, float]:
+    """Return the chances of the values that are possible."""
+    if other == usual or chance == 1:
+        return {other: 1.0}
+    return {usual: 1 - chance, other: chance} if chance else {usual: 1.0}
+
+
 class Posterior:
     """The regimes of an equation, and the chance of each regime and sigma given the data."""
 
     def __init__(self, data: Observations, constants: Constants, grid: Grid) -> None:
         self.data, self.constants = data, constants
-        chances = {0.0: 1 - constants.departure_chance}
-        chances[constants.departure] = (
-            chances.get(constants.departure, 0) + constants.departure_chance
-        )
-        chances = {size: chance for size, chance in chances.items() if chance > 0}
-        self.regimes = [Regime(data, Effects(constants, grid, size)) for size in chances]
-        self.departures, self.sigmas = np.array(list(chances)), self.regimes[0].sigmas
+        departures = _either(0.0, constants.departure, constants.departure_chance)
+        drifts = _either(1.0, constants.drift, constants.drift_chance)
+        cases = list(product(departures, drifts))
+        self.regimes = [Regime(data, Effects(constants, grid, *case)) for case in cases]
+        self.departures, self.drifts = np.transpose(cases)
+        self.sigmas = self.regimes[0].sigmas
         logs = np.array([regime.log_joint for regime in self.regimes])
-        logs += np.log(list(chances.values()))[:, None]
+        logs += np.log([[departures[departure] * drifts[drift]] for departure, drift in cases])
         self.weights: FloatArray = np.exp(logs - np.logaddexp.reduce(logs, axis=None))
 
-    @property
-    def departure_chance(self) -> float:
-        return float(self.weights[self.departures > 0].sum())
+    def surprise(self) -> float:
+        """Return how far the responses lie above the prior's mean, in its standard deviations.
+
+        That is their mean at each step, averaged over the steps, against the first regime.
+        """
+        regime, step = self.regimes[0], self.data.steps.step
+        if not len(step):
+            return 0.0
+        contrast = regime.axes.T @ (regime.scale / np.bincount(step)[step])
+        variance = self.weights.sum(axis=0) @ regime.variances @ contrast**2
+        return float(contrast @ regime.components / np.sqrt(variance))
 
     def parameters(self) -> tuple[FloatArray, FloatArray]:
-        """Return the mean and the covariance of sigma and the size of the departure."""
-        points = np.array(np.meshgrid(self.sigmas, self.departures)).reshape(2, -1)
+        """Return the mean and the covariance of sigma, the departure's size and the drift's."""
+        axes = np.broadcast_arrays(self.sigmas, self.departures[:, None], self.drifts[:, None])
+        points = np.reshape(axes, (len(axes), -1))
         moves = points - points[:, :1]
         shift = moves @ self.weights.ravel()
         moves -= shift[:, None]

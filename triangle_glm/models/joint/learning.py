@@ -37,7 +37,7 @@ def log_likelihood(
     data: Observations, own: Constants, grid: Grid
 ) -> tuple[float, dict[str, float]]:
     """Return one segment's log likelihood, and its slopes on the scales of the search."""
-    effects = Effects(own, grid, 0.0)
+    effects = Effects(own, grid)
     regime, steps = Regime(data, effects), data.steps
     total = float(np.logaddexp.reduce(regime.log_joint))
     weights, solved = np.exp(regime.log_joint - total), regime.components / regime.variances

@@ -25,7 +25,8 @@ from triangle_glm.triangles.segment import Segment, measure
 
 # Yearly origins and ages; time grows with the cube of their product.
 MOST_YEARS = 60
-_PARAMETERS = ("noise", "departure")
+# What is learnt from each segment, and the change to the prior that makes it certain.
+_PARAMETERS = {"noise": ("spread", 0.0), "departure": ("chance", 1.0), "drift": ("chance", 1.0)}
 _DECIMALS = 3
 
 
@@ -137,7 +138,7 @@ class KalmanPaidIncurred(StateSpaceModel):
     def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
         """The two equations are independent, so their systems stand side by side."""
         pairs = zip(self._prior, np.reshape(params, (2, -1)), strict=True)
-        both = System(*zip(*(system(self._history, x, *at, steps) for x, at in pairs), strict=True))
+        both = System(*zip(*(system(self._history, x, at, steps) for x, at in pairs), strict=True))
         variances, start = np.vstack(both.variances), block_diag(*both.start)
         return {
             "obs_intercept": np.vstack(both.means),
@@ -150,10 +151,8 @@ class KalmanPaidIncurred(StateSpaceModel):
         }
 
     def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
-        certain = {
-            **{f"{name}_spread": 0.0 for name in fixed if name.endswith("noise")},
-            **{f"{name}_chance": 1.0 for name in fixed if name.endswith("departure")},
-        }
+        changes = {name: _PARAMETERS[name.partition("_")[2]] for name in fixed}
+        certain = {f"{name}_{suffix}": value for name, (suffix, value) in changes.items()}
         return {"prior": {**(self.options["prior"] or {}), **fixed, **certain}}
 
     def estimate(self) -> KalmanPaidIncurredResults:

@@ -33,6 +33,9 @@ class Constants(NamedTuple):
     # The standard deviation of a lasting departure from the mean, and the chance that there is one.
     departure: float
     departure_chance: float
+    # What multiplies the pattern and the calendar effects of a steady segment, and its chance.
+    drift: float
+    drift_chance: float
 
     @property
     def coefficients(self) -> tuple[float, ...]:
@@ -93,14 +96,14 @@ NAMES = {
 }
 RANGES = {
     **dict.fromkeys(("level", "early", "case", "gap", "maturity"), (-5.0, 5.0)),
-    **dict.fromkeys(("pattern", "calendar", "departure", "noise_spread"), (0.0, 2.0)),
+    **dict.fromkeys(("pattern", "calendar", "departure", "drift", "noise_spread"), (0.0, 2.0)),
     **dict.fromkeys(("origin_correlation", "age_correlation", "calendar_correlation"), (0.0, 1.0)),
     **dict.fromkeys(("case_power", "exposure_power"), (-1.0, 1.0)),
     "noise": (0.001, 2.0),
-    "departure_chance": (0.0, 1.0),
+    **dict.fromkeys(("departure_chance", "drift_chance"), (0.0, 1.0)),
 }
 
-# `python benchmarks/joint.py constants` derives all but the departures from the upper triangles.
+# `python benchmarks/joint.py constants` derives all but the departure and the drift from the upper triangles.
 DEFAULT = Prior(
     reporting=Constants(
         level=-0.08,
@@ -117,8 +120,10 @@ DEFAULT = Prior(
         noise_spread=0.64,
         case_power=0.14,
         exposure_power=0.25,
-        departure=0.4,
-        departure_chance=0.05,
+        departure=0.3,
+        departure_chance=0.15,
+        drift=0.3,
+        drift_chance=0.1,
     ),
     settlement=Constants(
         level=0.47,
@@ -136,6 +141,8 @@ DEFAULT = Prior(
         case_power=0.0,
         exposure_power=0.0,
         departure=0.3,
-        departure_chance=0.05,
+        departure_chance=0.15,
+        drift=0.3,
+        drift_chance=0.1,
     ),
 )

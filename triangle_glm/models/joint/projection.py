@@ -84,7 +84,7 @@ class _Sampler:
         normals *= stretch
         rest, errors, calendar, past = np.split(normals, np.cumsum([steps, steps, years]))
         effects = np.empty_like(rest)
-        # The likeliest regime fills every draw, and the other then overwrites its own few.
+        # The likeliest regime fills every draw, and the others then overwrite their own.
         for rank, regime in enumerate(np.argsort(-posterior.weights.sum(axis=1))):
             loadings, root, axes, means, deviations = self.regressions[regime]
             own = np.flatnonzero(regimes == regime) if rank else slice(None)
@@ -93,6 +93,7 @@ class _Sampler:
             components += means.take(points[own], axis=1)
             effects[:, own] = loadings @ components + root @ rest[:, own]
         errors *= posterior.sigmas[points].astype(_SINGLE)
+        calendar *= posterior.drifts[regimes].astype(_SINGLE)
         return Shocks(effects, self.calendar @ calendar, errors)
 
 

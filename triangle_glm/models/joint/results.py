@@ -14,6 +14,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
+from triangle_glm.models.joint.caveats import prior_checks
 from triangle_glm.models.joint.equation import Posterior
 from triangle_glm.models.joint.forecast import Forecast
 from triangle_glm.models.joint.history import History, Steps
@@ -56,12 +57,8 @@ class KalmanPaidIncurredResults(StateSpaceResults):
     ) -> None:
         means, covariances = zip(*(posterior.parameters() for posterior in posteriors), strict=True)
         params = pd.Series(np.concatenate(means), index=model.param_names)
-        certain = [
-            known
-            for posterior in posteriors
-            for known in (posterior.constants.noise_spread == 0, len(posterior.regimes) == 1)
-        ]
-        super().__init__(model, params, block_diag(*covariances), fixed=params.index[certain])
+        covariance = block_diag(*covariances)
+        super().__init__(model, params, covariance, fixed=params.index[covariance.diagonal() == 0])
         self._history, self._posteriors, self._measure = history, posteriors, 0
         # The latest projection, which the results of the other basis share.
         self._latest: list[Projection] = []
@@ -218,15 +215,15 @@ class KalmanPaidIncurredResults(StateSpaceResults):
     def panels(self) -> list[hooks.Effect]:
         return [*super().panels()[:1], *by_age(self._history, self._posteriors)]
 
+    def own_checks(self) -> dict[str, hooks.Check]:
+        return prior_checks(self._posteriors)
+
     def describe(self) -> Description:
         facts: dict[str, object] = {
             "Exposure": "none" if self.triangle.arrays.exposure is None else "used"
         }
         for name, posterior in zip(Prior._fields, self._posteriors, strict=True):
             facts[f"Steps of {name} fitted"] = len(posterior.data.response)
-            facts[f"Chance that {name} departs from the prior"] = (
-                f"{posterior.departure_chance:.0%}"
-            )
         parameters = pd.DataFrame({"posterior mean": self.params, "posterior sd": self.bse})
         columns = {}
         for name, effect in zip(

@@ -31,19 +31,18 @@ class System(NamedTuple):
     variances: FloatArray
 
 
-def system(
-    history: History, own: Constants, sigma: float, departure: float, origins: int
-) -> System:
+def system(history: History, own: Constants, params: FloatArray, origins: int) -> System:
     """Return the system; a step whose opening amounts are unknown is given the usual ones."""
+    sigma, departure, drift = params
     count = history.grid.shape[1] - 1
     steps, same = np.arange(count), np.eye(count)
-    pattern = own.pattern**2 * decay(own.age_correlation, steps, steps)
-    calendar = own.calendar**2 * decay(own.calendar_correlation, steps, steps)
+    pattern = (drift * own.pattern) ** 2 * decay(own.age_correlation, steps, steps)
+    calendar = (drift * own.calendar) ** 2 * decay(own.calendar_correlation, steps, steps)
     lasting = Effects(own, history.grid, departure).lasting(steps, steps)
     # The next origin meets the same calendar years a step earlier, and one new one.
     shift = np.eye(count, k=1)
     shift[-1, -1] = own.calendar_correlation
-    renewed = own.calendar**2 * (1 - own.calendar_correlation**2)
+    renewed = (drift * own.calendar) ** 2 * (1 - own.calendar_correlation**2)
     means, scales = _responses(history, own, origins)
     return System(
         design=np.hstack([same] * len(STATES)),
