@@ -43,9 +43,16 @@ def outcome(text):
     return tri.incremental.fillna(-1).to_dict(), tri.source.set_aside
 
 
+def no_pyarrow(*_):
+    raise ImportError
+
+
+@pytest.mark.parametrize("with_pyarrow", [True, False])
 @pytest.mark.parametrize("name", FILES)
-def test_the_fast_reader_agrees_with_the_plain_one(name, monkeypatch):
+def test_the_fast_reader_agrees_with_the_plain_one(name, with_pyarrow, monkeypatch):
     plain = outcome(FILES[name])
+    if not with_pyarrow:
+        monkeypatch.setattr(bulk, "_parse_strictly", no_pyarrow)
     for constant, size in (
         ("LEAST_BYTES", 1000),
         ("_HEAD_BYTES", 20_000),

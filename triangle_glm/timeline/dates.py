@@ -6,6 +6,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -42,8 +43,6 @@ _PREFIXES = [
 ]
 # "jui" could be June or July.
 MONTH_NUMBERS = {prefix: month for prefix, month in _PREFIXES if prefix != "jui"}
-# The commonest form, on the days that every month has.
-_ISO = re.compile(r"(19|20)[0-9]{2}-(0[1-9]|1[0-2])-(0[1-9]|1[0-9]|2[0-8])")
 _TIME = re.compile(
     r"[T\s:]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d(:?\d\d)?)?$", re.IGNORECASE
 )
@@ -93,8 +92,6 @@ def from_serial(label: object) -> datetime.date | None:
 
 def readings(label: object) -> Readings:
     """Return the day that a label names when read day first and when read month first."""
-    if type(label) is str and _ISO.fullmatch(label):
-        return (datetime.date.fromisoformat(label),) * 2
     if isinstance(label, pd.Period):
         label = label.start_time if label.freqstr == "D" else None
     if isinstance(label, np.datetime64):
@@ -106,6 +103,11 @@ def readings(label: object) -> Readings:
         label = str(int(float(label)))
     if not isinstance(label, str) or len(label) > 60:
         return None, None
+    return _written_days(label)
+
+
+@lru_cache(maxsize=8192)
+def _written_days(label: str) -> Readings:
     text = _TIME.sub("", label.strip())
     tokens = plain(text).split()
     digits = [token for token in tokens if token.isdecimal()]

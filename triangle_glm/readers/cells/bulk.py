@@ -1,4 +1,4 @@
-"""Long text files of regular lines, parsed by pandas a piece at a time.
+"""Long text files of regular lines, parsed by pyarrow or pandas a piece at a time.
 
 The first lines show what each column holds. A column of plain numbers is parsed as numbers, and is
 read again as text only if some cell turns out otherwise. Every other column is text, with dates and
@@ -24,7 +24,7 @@ from triangle_glm.timeline.labels import names_time
 
 LEAST_BYTES = 500_000
 MAX_BULK_BYTES = 600_000_000
-_HEAD_BYTES, _PIECE_BYTES = 60_000, 8_000_000
+_HEAD_BYTES, _PIECE_BYTES = 60_000, 16_000_000
 # With more distinct values than this in the first lines, a column holds no keys or periods.
 _FEW = 200
 
@@ -46,7 +46,7 @@ def bulk_frame(data: bytes, name: str, form: Format) -> Frame | None:
     kinds = [_kind(head.cells[1:, k].tolist(), form.decimal) for k in range(width)]
     try:
         columns = _columns(data, str(head.separator), kinds)
-    except ValueError:
+    except (ValueError, TypeError):
         return None
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis=1)
     frame.index = pd.RangeIndex(2, len(frame) + 2)
@@ -54,7 +54,7 @@ def bulk_frame(data: bytes, name: str, form: Format) -> Frame | None:
 
 
 def _kind(cells: list[str], decimal: str | None) -> str:
-    """Return numpy's letter for a column of plain numbers, or else the pandas type of its text."""
+    """Return numpy's letter for a column of plain numbers, or else how to hold its text."""
     if len(set(cells)) <= _FEW or (
         len(cells[0]) < 16 and not cells[0].isdecimal() and (all(map(names_time, cells[:20])))
     ):
@@ -63,17 +63,22 @@ def _kind(cells: list[str], decimal: str | None) -> str:
     if re.fullmatch(r"(?:(?:0|-?[1-9]\d{0,14})\0)++", joined):
         return "i"
     shows_point = decimal != "," and re.search(r"\.\d\d?\0", joined)
-    return "f" if shows_point and re.fullmatch(r"(?:-?\d+(?:\.\d+)?\0)++", joined) else "object"
+    return "f" if shows_point and re.fullmatch(r"(?:-?\d+(?:\.\d+)?\0)++", joined) else "text"
 
 
 def _columns(data: bytes, separator: str, kinds: list[str]) -> list[Any]:
     texts = {k: kind for k, kind in enumerate(kinds) if kind not in ("i", "f")}
-    pieces = [_parse(piece, separator, len(kinds), texts) for piece in _pieces(data)]
+    pieces = []
+    for piece in _pieces(data):
+        try:
+            pieces.append(_parse_strictly(piece, separator, kinds))
+        except (ImportError, ValueError):
+            pieces.append(_parse(piece, separator, len(kinds), texts))
     columns = []
     for k, kind in enumerate(kinds):
         parts = [piece.pop(k) for piece in pieces]
         if k not in texts and any(part.dtype.kind not in ("i", kind) for part in parts):
-            parts = [_parse(x, separator, len(kinds), {k: "object"}, [k])[k] for x in _pieces(data)]
+            parts = [_parse(x, separator, len(kinds), {k: "text"}, [k])[k] for x in _pieces(data)]
         joined = union_categoricals(parts) if kind == "category" else pd.concat(parts)
         columns.append(pd.Series(joined, copy=False).reset_index(drop=True))
     return columns
@@ -91,6 +96,25 @@ def _pieces(data: bytes) -> Iterator[bytes]:
         start = stop + 1
 
 
+def _parse_strictly(piece: bytes, separator: str, kinds: list[str]) -> pd.DataFrame:
+    """Parse with pyarrow, which is twice as fast but allows no odd line or cell."""
+    import pyarrow as arrow
+    from pyarrow import csv
+
+    types = {"i": arrow.int64(), "f": arrow.float64(), "text": arrow.string()}
+    types["category"] = arrow.dictionary(arrow.int32(), arrow.string())
+    columns = {str(k): types[kind] for k, kind in enumerate(kinds)}
+    table = csv.read_csv(
+        arrow.BufferReader(piece),
+        csv.ReadOptions(column_names=list(columns), use_threads=False, block_size=len(piece) + 1),
+        csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+        csv.ConvertOptions(column_types=columns, null_values=[]),
+    )
+    if b'"' in piece and (len(table) != piece.count(b"\n") + 1 or b' "' in piece):
+        raise ValueError("the quotes are not regular")
+    return table.to_pandas(use_threads=False).set_axis(range(len(kinds)), axis=1)
+
+
 def _parse(
     piece: bytes, separator: str, width: int, types: dict[int, str], only: list[int] | None = None
 ) -> pd.DataFrame:
@@ -99,7 +123,7 @@ def _parse(
         sep=separator,
         names=range(width),
         usecols=only,
-        dtype=types,
+        dtype={k: object if kind == "text" else kind for k, kind in types.items()},
         engine="c",
         na_filter=False,
         skipinitialspace=True,

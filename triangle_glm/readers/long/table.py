@@ -77,7 +77,7 @@ class FileTable(Table):
 
     def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
         codes, labels = super().keys(name, blanks=blanks)
-        text = self.numbers.separator is not None and self.column(name).dtype.kind == "O"
+        text = self.numbers.separator is not None and self.column(name).dtype.kind not in "if"
         if text and all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(x)) for x in labels):
             return codes, [int(label) for label in labels]
         return codes, labels
@@ -152,12 +152,13 @@ class FileTable(Table):
         for name in anchors:
             if self.column(name).dtype.kind in "iu":
                 continue
-            codes, labels = pd.factorize(self.column(name))
+            codes, labels = _factorized(self.column(name))
             flags = [
                 isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_wordy(x)
                 for x in labels.tolist()
             ]
-            odd |= np.array([*flags, True])[codes]
+            if any(flags) or codes.min() < 0:
+                odd |= np.array([*flags, True])[codes]
         rows = np.flatnonzero(odd)
         first, last = odd.argmin(), len(odd) - 1 - odd[::-1].argmin()
         names = [str(name) for name in self.frame.columns]
@@ -229,6 +230,12 @@ class FileTable(Table):
         if codes[0] >= 0 and (codes >= 0).sum() == len(labels) <= 0.7 * len(codes):
             filled = np.array(labels, dtype=object)[np.maximum.accumulate(codes)]
             self._put(self.position(name), filled)
+
+
+def _factorized(column: pd.Series) -> tuple[Any, pd.Index]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), column.cat.categories
+    return pd.factorize(column)  # type: ignore[no-any-return]
 
 
 def _has_row_names(body: Sheet) -> bool:

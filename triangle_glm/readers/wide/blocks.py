@@ -192,8 +192,14 @@ class _Rows:
         return [
             row
             for row in range(top, first)
-            if self.labels[row] in words.PREMIUM or headings.axis_in(self.sheet.cells[row])
+            if row in self.headings
+            or self.labels[row] in words.PREMIUM
+            or _is_dated(self.sheet.cells[row], headings.axis_in(self.sheet.cells[row]))
         ]
+
+
+def _is_dated(cells: Any, places: list[int]) -> bool:
+    return bool(places) and headings.times([as_label(cells[k]) for k in places]) is not None
 
 
 def _side(sheet: Sheet) -> int | None:
@@ -202,7 +208,7 @@ def _side(sheet: Sheet) -> int | None:
     for column in np.flatnonzero(sheet.filled.any(axis=0))[:_REACH].tolist():
         cells = sheet.cells[:, column]
         places = headings.axis_in(cells)
-        undated = bool(places) and headings.times([as_label(cells[k]) for k in places]) is None
+        undated = not _is_dated(cells, places)
         # Small counts can be roughly even too.
         if places and not (
             undated and is_number(cells[places[0]]) and not headings.is_heading(cells)

@@ -180,10 +180,18 @@ class Table:
             if isinstance(column.dtype, pd.ArrowDtype) and "date" in column.dtype.name:
                 column = column.astype("timestamp[s][pyarrow]")
             return column.dt.tz_localize(None).to_numpy().astype("M8[D]")
+        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) > 100:
+            days = _iso_days(pd.Series(column.cat.categories.astype(str)), "")
+            return None if days is None else np.append(days, np.datetime64("NaT"))[column.cat.codes]
         if isinstance(column.iloc[0], str) and len(column.iloc[0]) > 15:
             # Times of day make nearly every label distinct.
-            texts = column.astype(str)
-            if texts.str.fullmatch(r"(19|20)\d\d-\d\d-\d\d[ T][\d:.]+").all():
-                days = pd.to_datetime(texts.str[:10], format="%Y-%m-%d", errors="coerce")
-                return None if days.hasnans else days.to_numpy().astype("M8[D]")
+            return _iso_days(column.astype(str), r"[ T][\d:.]+")
         return None
+
+
+def _iso_days(texts: pd.Series, time: str) -> Any:
+    """Return the days of texts that are all like 2024-12-31 and then a pattern, or else None."""
+    if not texts.str.fullmatch(r"(?:19|20)\d\d-\d\d-\d\d" + time).all():
+        return None
+    days = pd.to_datetime(texts.str[:10], format="%Y-%m-%d", errors="coerce")
+    return None if days.hasnans else days.to_numpy().astype("M8[D]")
