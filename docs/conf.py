@@ -1,4 +1,7 @@
-"""Sphinx settings. The examples are run by pytest."""
+"""Sphinx settings. The examples are run by pytest, and the notebooks by notebooks/run.py."""
+
+import shutil
+from pathlib import Path
 
 import triangle_glm
 
@@ -6,12 +9,36 @@ project = "triangle_glm"
 author = "The triangle_glm developers"
 release = triangle_glm.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosectionlabel", "numpydoc"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosectionlabel",
+    "numpydoc",
+    "matplotlib.sphinxext.plot_directive",
+    "myst_nb",
+    "sphinx-mathjax-offline",
+]
 autosectionlabel_prefix_document = True
 autosectionlabel_maxdepth = 2
 default_role = "py:obj"
 autodoc_default_options = {"members": True, "member-order": "bysource"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+
+plot_formats = [("png", 110)]
+plot_include_source = True
+plot_html_show_source_link = plot_html_show_formats = False
+plot_pre_code = "import numpy as np, pandas as pd, triangle_glm as tg"
+
+nb_execution_mode = "off"
+myst_enable_extensions = ["dollarmath"]
+
+html_theme = "furo"
+html_title = "triangle_glm"
 html_show_copyright = False
-html_theme_options = {"page_width": "1080px", "description": "Claims reserves and their errors"}
+
+# Sphinx reads only what lies under this folder.
+_HERE = Path(__file__).parent
+shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
+shutil.copytree(
+    _HERE.parent / "notebooks", _HERE / "notebooks", ignore=shutil.ignore_patterns("*.py", "[._]*")
+)
