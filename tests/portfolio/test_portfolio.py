@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import triangle_glm as tg
 from tests.reference import sample, simulated_increments
 from triangle_glm.errors import warn
-from triangle_glm.reserves.correlation import reorder
+from triangle_glm.reserves.correlation import orders
 
 GAMMA = partial(tg.GLM, family="gamma")
 BOOK = tg.Portfolio(
@@ -109,7 +109,7 @@ def test_reordering_is_a_permutation_of_each_row(rows, count, correlation, seed)
     rng = np.random.default_rng(seed)
     draws = rng.integers(5, size=(rows, count)).astype(float)
     matrix = np.where(np.eye(rows), 1, correlation)
-    assert np.array_equal(np.sort(reorder(draws, matrix, rng)), np.sort(draws))
+    assert (np.sort(orders(draws, matrix, rng)) == np.arange(count)).all()
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,22 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, TriangleError, listing, warn
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    ModelError,
+    TriangleError,
+    collect_warnings,
+    listing,
+    note,
+    warn,
+)
 from triangle_glm.models import batch
-from triangle_glm.models.spec import builder
 from triangle_glm.portfolio import fitting
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.portfolio.valuations import mixed_valuations
-from triangle_glm.reserves.correlation import correlation_matrix, reorder
+from triangle_glm.reserves.combining import common_measure
+from triangle_glm.reserves.correlation import correlation_matrix, orders
 from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -191,7 +200,7 @@ class Portfolio(Mapping[Hashable, Any]):
 
         Parameters
         ----------
-        model : callable or spec
+        model : callable or spec, or a mapping with one for each key
             From a triangle to a model: ``tg.Mack``, or ``partial(tg.GLM, family="gamma")``. A spec
             can name a segment's measure: ``{"model": "mack", "on": "incurred"}``.
         executor : concurrent.futures.Executor, optional
@@ -214,25 +223,47 @@ class Portfolio(Mapping[Hashable, Any]):
         ['reserve', 'se', 'warnings', 'error', 'notes']
         """
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
-        table = self._table(model, executor, terms)
+        table = self._table(fitting.moments(model, self._members, terms, executor, keep=False))
         batch.warn_of_rows(table, "triangles", "so their reserves are NaN")
         self._warn_of_valuations(table)
         return table
 
-    def _table(self, model: Any, executor: Any, terms: batch.Terms) -> pd.DataFrame:
-        attempts = fitting.moments(model, list(self._members.values()), terms, executor)
-        return batch.tabulate(attempts, self._index, _COLUMNS)
+    def _table(self, found: list[batch.Attempt]) -> pd.DataFrame:
+        rows = [one if one.error else one._replace(value=one.value[:2]) for one in found]
+        return batch.tabulate(rows, self._index, _COLUMNS)
 
-    def _warn_of_valuations(self, table: pd.DataFrame) -> list[str]:
-        """Warn if the reserves are not all at one date, and return the warning for a summary."""
+    def _warn_of_valuations(self, table: pd.DataFrame) -> None:
+        """Warn if the reserves are not all at one date."""
         reserved = zip(self._members.items(), table["error"].isna(), strict=True)
         grids = {key: member.grid for (key, member), kept in reserved if kept}
         # Numbered origins are on one clock only if they come from one table.
-        message = mixed_valuations(grids, undated=self._one_table)
-        if message is None:
-            return []
-        warn(message, topic="valuations")
-        return [message]
+        if message := mixed_valuations(grids, undated=self._one_table):
+            warn(message, topic="valuations")
+
+    def _summed(
+        self, found: list[batch.Attempt], matrix: FloatArray | None
+    ) -> tuple[pd.DataFrame, fitting.Lines, FloatArray | None, tuple[Caveat, ...]]:
+        """Return the table, then the lines that can be added up, their correlation and caveats."""
+        table, lines = self._table(found), fitting.Lines(self._members, found)
+        kept = table["error"].isna().to_numpy()
+        if not kept.any():
+            first, reason = table.index[0], table["error"].iloc[0]
+            raise ModelError(f"No triangle could be reserved. The first, {first}: {reason}")
+        with collect_warnings() as heard:
+            batch.warn_of_rows(table, "triangles", "and the total leaves them out")
+            self._warn_of_valuations(table)
+            lines.measure = common_measure({k: x for k, x in lines.made.items() if x is not None})
+            if matrix is None:
+                note(
+                    "The total takes the triangles as independent; common causes add to its error."
+                )
+            if not kept.all():
+                note(f"The total leaves out the {(~kept).sum():,} that failed.")
+            if (unknown := table["se"].isna().to_numpy() & kept).any():
+                names = listing(table.index[unknown])
+                note(f"The total has no standard error because {names} has none.")
+        matrix = None if matrix is None else matrix[np.ix_(kept, kept)]
+        return table, lines, matrix, (*heard.notes, *heard)
 
     def total(
         self,
@@ -269,15 +300,11 @@ class Portfolio(Mapping[Hashable, Any]):
         """
         matrix = None if correlation is None else correlation_matrix(correlation, self._index)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
-        table = self._table(model, executor, terms)
-        matrix, notes = _for_total(table, matrix)
-        notes += self._warn_of_valuations(table)
-        reserves, errors = table.loc[table["error"].isna(), list(_COLUMNS)].to_numpy().T
-        variance = errors @ errors if matrix is None else np.maximum(errors @ matrix @ errors, 0.0)
-        if np.isnan(errors).any():
-            unknown = table.index[table["se"].isna() & table["error"].isna()]
-            notes.append(f"The total has no standard error because {listing(unknown)} has none.")
-        return PortfolioTotal(table, float(reserves.sum()), float(np.sqrt(variance)), notes)
+        found = fitting.moments(model, self._members, terms, executor, keep=True)
+        table, lines, matrix, caveats = self._summed(found, matrix)
+        total = PortfolioTotal(table, lines, matrix)
+        total.caveats, total.measure = caveats, lines.measure
+        return total
 
     def bootstrap(
         self,
@@ -315,7 +342,7 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> round(sample.total, -3), sample.draws.shape
         (57000.0, (1000,))
         """
-        model, most = builder(model), MAX_KEPT // len(self)
+        most = MAX_KEPT // len(self)
         if not isinstance(draws, numbers.Integral) or not 2 <= draws <= most:
             raise DataError(
                 f"draws={draws!r} must be a whole number from 2 to {most:,}, the limit for "
@@ -323,45 +350,21 @@ class Portfolio(Mapping[Hashable, Any]):
             )
         matrix = None if correlation is None else correlation_matrix(correlation, self._index)
         seed = fix_seed(seed)
-        jobs = list(zip(self._members.values(), batch.own_seeds(seed, len(self)), strict=True))
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
-        attempts = batch.attempt_all(partial(fitting.draws, model, terms, draws), jobs, executor)
-        moments = [
-            one if one.error else one._replace(value=(one.value.mean(), one.value.std(ddof=1)))
-            for one in attempts
-        ]
-        table = batch.tabulate(moments, self._index, _COLUMNS)
-        matrix, notes = _for_total(table, matrix)
-        notes += self._warn_of_valuations(table)
-        parts = np.array([one.value for one in attempts if one.error is None])
+        found = fitting.samples(model, self._members, terms, executor, draws, seed)
+        table, lines, matrix, caveats = self._summed(found, matrix)
+        pairing = np.broadcast_to(np.arange(draws), (len(lines), draws))
         if matrix is not None:
-            parts = reorder(parts, matrix, np.random.default_rng(seed))
-        return PortfolioSample(table, parts, seed, [f"{draws:,} draws with seed {seed}.", *notes])
+            totals = np.array([part.draws for part in lines.made.values()])
+            pairing = orders(totals, matrix, np.random.default_rng(seed))
+        sample = PortfolioSample(table, lines, pairing, seed)
+        sample.caveats, sample.measure = caveats, lines.measure
+        return sample
 
 
 def entries(book: Portfolio) -> tuple[pd.Index, list[Any]]:
     """Return a portfolio's keys, and its members with an error in place of each faulty one."""
     return book._index, list(book._members.values())
-
-
-def _for_total(
-    table: pd.DataFrame, matrix: FloatArray | None
-) -> tuple[FloatArray | None, list[str]]:
-    """Return the correlations of the triangles that can be added up, and notes on the total."""
-    kept = table["error"].isna().to_numpy()
-    if not kept.any():
-        raise ModelError(
-            f"No triangle could be reserved. The first, {table.index[0]}: {table['error'].iloc[0]}"
-        )
-    batch.warn_of_rows(table, "triangles", "and the total leaves them out")
-    notes = []
-    if matrix is None:
-        notes.append(
-            "The total takes the triangles as independent; common causes add to its error."
-        )
-    if not kept.all():
-        notes.append(f"The total leaves out the {(~kept).sum():,} that failed.")
-    return None if matrix is None else matrix[np.ix_(kept, kept)], notes
 
 
 def _columns(by: Any) -> list[Any]:

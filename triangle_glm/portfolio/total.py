@@ -1,33 +1,30 @@
-"""The total reserve of several triangles, from their moments or from their draws."""
+"""The total reserve of a portfolio: a sum of lines, with a row for each triangle that failed too."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import amount_format, blank_or, label, variation
 from triangle_glm._display.tables import Table, heading, risk_table
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.batch import row_lines
-from triangle_glm.reserves.distributions import Matched, probabilities
-from triangle_glm.reserves.sample import tail_means, warn_of_thin_tail
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.combining import Combination, CombinedSample
+from triangle_glm.reserves.sample import lightened
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
 
 
-class PortfolioTotal:
+class PortfolioTotal(Combination):
     """The sum of a portfolio's reserves, as `Portfolio.total` returns it.
 
-    Attributes
-    ----------
-    total, se : float
-        Over the triangles that did not fail.
-    table : DataFrame
-        A row for each triangle, as from `Portfolio.reserve`.
+    It has all that a sum from `combine` has, over the triangles that did not fail.
 
     Examples
     --------
@@ -38,44 +35,45 @@ class PortfolioTotal:
     (57312, 1.414)
     """
 
-    _title = "Portfolio, analytic errors"
+    def __init__(
+        self, table: pd.DataFrame, parts: Mapping[Hashable, Reserve], correlation: FloatArray | None
+    ) -> None:
+        Combination.__init__(self, parts, correlation, title="Portfolio, analytic errors")
+        self._rows = self.table = table
 
-    def __init__(self, table: pd.DataFrame, total: float, se: float, notes: list[str]) -> None:
-        self.table, self.total, self.se, self._notes = table, total, se, notes
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """A row for each triangle, as from `Portfolio.reserve`."""
+        table = self._rows.copy()
+        table.loc[self._kept, ["reserve", "se"]] = [(x.total, x.se) for x in self.parts.values()]
+        return table
 
-    def _quantiles(self, levels: FloatArray, distribution: str | None) -> FloatArray:
-        name = "normal" if distribution is None else distribution
-        return Matched(name, self.total, self.se).quantile(levels)
+    @property
+    def _kept(self) -> Any:
+        return self._rows["error"].isna().to_numpy()
 
-    def quantile(self, q: Any, *, distribution: str | None = None) -> Any:
-        """Return the amount that the sum stays below with probability ``q``, as `Reserve` does.
+    def _lines(self) -> pd.Index:
+        return self._rows.index[self._kept]
 
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> total = tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).total(tg.GLM)
-        >>> round(total.quantile(0.5))
-        28656
-        """
-        levels = probabilities(q, "q")
-        return _labelled(self._quantiles(np.atleast_1d(levels), distribution), levels)
+    # The total and its error come from the table, so that they need no part to be made.
+    def _line_totals(self) -> FloatArray:
+        return np.asarray(self.table["reserve"].to_numpy()[self._kept])
 
-    def interval(
-        self, level: float = 0.95, *, distribution: str | None = None
-    ) -> tuple[float, float]:
-        """Return the central prediction interval of the sum.
+    def _line_errors(self) -> FloatArray:
+        return np.asarray(self.table["se"].to_numpy()[self._kept])
 
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> total = tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).total(tg.GLM)
-        >>> low, high = total.interval(0.9)
-        >>> low < total.total < high
-        True
-        """
-        tail = (1 - float(probabilities(level, "level"))) / 2
-        low, high = self._quantiles(np.array([tail, 1 - tail]), distribution)
-        return float(low), float(high)
+    @property
+    def msep(self) -> float:
+        """The mean square error of prediction of the total."""
+        return float(np.maximum(self._covariances().sum(), 0.0))
+
+    def _with(self, parts: list[Any]) -> Self:
+        changed = super()._with(parts)
+        vars(changed).pop("table", None)
+        return changed
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), *row_lines(self._rows)]
 
     def summary(self) -> Summary:
         """Return the table by triangle with its total, which prints as text, HTML or LaTeX.
@@ -90,7 +88,9 @@ class PortfolioTotal:
         from triangle_glm._display.summary import TextSummary
 
         tables = self._tables(amount_format([self.total, self.se]))
-        return TextSummary(self._title, tables, [*self._notes, *row_lines(self.table)])
+        # The warnings without a topic only point to the rows, which are listed here.
+        caveats = [text for text in self.caveats if text.kind == "note" or text.topic]
+        return TextSummary(self.heading, tables, [*caveats, *self._notes()])
 
     def _tables(self, write: Callable[[float], str]) -> list[Table]:
         table = self.table
@@ -101,23 +101,11 @@ class PortfolioTotal:
         ]
         return [Table("", (heading(table.index), "Reserve", "S.e.", "CV"), rows, total=True)]
 
-    def __repr__(self) -> str:
-        return str(self.summary())
 
-    def _repr_html_(self) -> str:
-        return str(self.summary().as_html())
+class PortfolioSample(PortfolioTotal, CombinedSample):
+    """A `PortfolioTotal` from draws, as `Portfolio.bootstrap` returns it: a `ReserveSample` too.
 
-
-class PortfolioSample(PortfolioTotal):
-    """The members of a `PortfolioTotal` from draws, as `Portfolio.bootstrap` returns them.
-
-    Attributes
-    ----------
-    draws : ndarray
-        The simulated sums.
-    draws_by_triangle : DataFrame
-        Their parts, with a column for each triangle that did not fail.
-    seed : int
+    It holds only each triangle's totals, and repeats the draws for any other figure.
 
     Examples
     --------
@@ -129,37 +117,19 @@ class PortfolioSample(PortfolioTotal):
     0.5
     """
 
-    _title = "Portfolio, bootstrap"
+    def __init__(
+        self, table: pd.DataFrame, parts: Mapping[Hashable, Reserve], orders: IntArray, seed: int
+    ) -> None:
+        CombinedSample.__init__(self, parts, orders, seed, title="Portfolio, bootstrap")
+        self._rows = self.table = table
 
-    def __init__(self, table: pd.DataFrame, parts: FloatArray, seed: int, notes: list[str]) -> None:
-        self.draws, self.seed = parts.sum(axis=0), seed
-        self.draws_by_triangle = pd.DataFrame(parts.T, columns=table.index[table["error"].isna()])
-        super().__init__(table, float(self.draws.mean()), float(self.draws.std(ddof=1)), notes)
+    @property
+    def draws_by_triangle(self) -> pd.DataFrame:
+        """The parts of the draws, with a column for each triangle that did not fail."""
+        return self.draws_by("line")
 
-    def _quantiles(self, levels: FloatArray, distribution: str | None) -> FloatArray:
-        if distribution is not None:
-            return super()._quantiles(levels, distribution)
-        warn_of_thin_tail(levels, len(self.draws))
-        return np.asarray(np.quantile(self.draws, levels))
+    def _each(self, change: Callable[[Any], Any], basis: str) -> Self:
+        return super()._each(lambda part: lightened(change(part)), basis)
 
     def _tables(self, write: Callable[[float], str]) -> list[Table]:
         return [*super()._tables(write), risk_table(self, write)]
-
-    def tvar(self, q: Any) -> Any:
-        """Return the tail value at risk: the mean of the worst ``1 - q`` of the sums.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> book = tg.Portfolio({"motor": tg.datasets.load("uk_motor")})
-        >>> sample = book.bootstrap(tg.GLM, 2000, seed=1)
-        >>> sample.tvar(0.99) > sample.quantile(0.99)
-        True
-        """
-        levels = probabilities(q, "q")
-        warn_of_thin_tail(levels, len(self.draws))
-        return _labelled(tail_means(self.draws[None], np.atleast_1d(levels))[0], levels)
-
-
-def _labelled(values: FloatArray, levels: FloatArray) -> Any:
-    return float(values[0]) if levels.ndim == 0 else pd.Series(values, index=levels)

@@ -41,12 +41,13 @@ def _plain_row(row: dict[Any, Any]) -> dict[str, Any]:
 
 def total_row(reserve: Reserve) -> dict[str, float]:
     """Return the total under the column names of ``by_origin()``."""
-    total, se = reserve.total, reserve.se
     sums = reserve.by_origin()[["latest", "ultimate"]].sum(skipna=False)
-    return {
-        "latest": float(sums["latest"]),
-        "reserve": total,
-        "ultimate": float(sums["ultimate"]),
+    total = reserve.total
+    row = {"latest": float(sums["latest"]), "reserve": total, "ultimate": float(sums["ultimate"])}
+    if not reserve.has_error:
+        return row
+    se = reserve.se
+    return row | {
         "se": se,
         "process_se": reserve.process_se,
         "estimation_se": reserve.estimation_se,
@@ -93,7 +94,7 @@ def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [{"key": key} | _plain_row(row) for key, row in zip(keys, rows, strict=True)]
 
 
-def _draws_record(sample: ReserveSample | PortfolioSample) -> dict[str, Any]:
+def _draws_record(sample: ReserveSample) -> dict[str, Any]:
     levels = usable_levels(len(sample.draws))
     return {
         "draws": len(sample.draws),

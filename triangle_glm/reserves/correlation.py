@@ -51,11 +51,6 @@ def correlation_matrix(given: Any, keys: pd.Index) -> FloatArray:
     return matrix
 
 
-def reorder(draws: FloatArray, correlation: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Return each row of draws in the order that `orders` gives it."""
-    return np.take_along_axis(draws, orders(draws, correlation, rng), axis=1)
-
-
 def orders(draws: FloatArray, correlation: FloatArray, rng: np.random.Generator) -> IntArray:
     """Return the order in which each row of draws follows the ranks of correlated normal scores.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -548,6 +549,42 @@ class Reserve:
         from triangle_glm.reporting.plots.outcomes import plot_cash_flows
 
         return plot_cash_flows(self, level, distribution, ax)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        discount: Any = None,
+        level: float = 0.75,
+        distribution: str | None = None,
+    ) -> None:
+        """Write the reserve, its cash flows, any methods or lines, and its warnings to one file.
+
+        A fit's own ``report`` also has the data, the model and its diagnostics.
+
+        Parameters
+        ----------
+        path : path
+            Ending in ``.html`` or ``.xlsx``.
+        title : str, optional
+        discount : float or sequence of floats, optional
+            Adds the present values, as in `discount`.
+        level, distribution : optional
+            Of the risk adjustment, as in `risk_adjustment`.
+
+        Examples
+        --------
+        >>> import tempfile, pathlib, triangle_glm as tg
+        >>> reserve = tg.Mack(tg.datasets.load("uk_motor")).fit().reserve()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     reserve.report(path := pathlib.Path(folder) / "motor.xlsx", discount=0.03)
+        ...     path.exists()
+        True
+        """
+        from triangle_glm.reporting.report.reserves import report_reserve
+
+        report_reserve(self, path, title, discount, level, distribution)
 
     def _notes(self) -> list[str]:
         """Return the lines under the summary."""

@@ -232,7 +232,9 @@ class ReserveSample(Reserve):
 
 def sums_of(sample: ReserveSample, by: str) -> FloatArray:
     """Return draws by (expected or outcome, group, draw), adding none to those that it keeps."""
-    return lightened(sample, keep=("total", "origin", "calendar"))._sums(by)
+    passing = copy.copy(sample)
+    passing._drawn = dict(sample._drawn)
+    return passing._sums(by)
 
 
 def repairs_of(sample: ReserveSample) -> dict[Rule, int]:
@@ -240,10 +242,10 @@ def repairs_of(sample: ReserveSample) -> dict[Rule, int]:
     return sample._touched
 
 
-def lightened(sample: ReserveSample, keep: tuple[str, ...] = ("total",)) -> ReserveSample:
-    """Return a sample that holds only some of its sums, and draws the others again on demand."""
+def lightened(sample: ReserveSample) -> ReserveSample:
+    """Return a sample that holds only its totals, and draws the other sums again on demand."""
     light = copy.copy(sample)
-    light._drawn = {by: sums for by, sums in sample._drawn.items() if by in keep}
+    light._drawn = {"total": sums_of(sample, "total")}
     return light
 
 

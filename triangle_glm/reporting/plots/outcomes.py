@@ -77,9 +77,11 @@ def _histogram(ax: Any, draws: np.ndarray) -> int:
 
 def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax: Any) -> Any:
     tail = (1 - float(probabilities(level, "level"))) / 2
-    bounds = reserve.quantile([tail, 1 - tail], by="calendar", distribution=distribution)
-    low, high = bounds.to_numpy().T
-    mean, ax = reserve.by_calendar()["reserve"].to_numpy(), style.axes(ax, size=(8.0, 4.4))
+    mean = low = high = reserve.by_calendar()["reserve"].to_numpy()
+    if reserve.has_error:
+        bounds = reserve.quantile([tail, 1 - tail], by="calendar", distribution=distribution)
+        low, high = bounds.to_numpy().T
+    ax = style.axes(ax, size=(8.0, 4.4))
     x = np.arange(len(mean))
     drawn = isinstance(reserve, ReserveSample) and distribution is None
     source = "simulated" if drawn else (distribution or "normal").replace("_", " ")
@@ -93,7 +95,7 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         keys = {"Expected": ax.plot(x, mean, color=style.NAVY, linewidth=1.4)[0], name: band}
     ax.axhline(0, color=style.GREY, linewidth=0.6)
     if len(x):
-        style.legend_above(ax, keys)
+        style.legend_above(ax, keys if reserve.has_error else {"Expected": keys["Expected"]})
     else:
         style.remark(ax, "No cell lies in the future")
     ax.set(xlabel="Calendar period", ylabel=_with_basis("Amount", reserve, "\n"))

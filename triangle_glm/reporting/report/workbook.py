@@ -7,9 +7,9 @@ from collections.abc import Callable
 import pandas as pd
 
 from triangle_glm._display.tables import usable_levels
-from triangle_glm.reporting.records import total_row
 from triangle_glm.reporting.report.contents import INFLUENCE, Contents, or_reason
 from triangle_glm.reporting.sheets import Book, Sheet
+from triangle_glm.reporting.tables import with_total
 from triangle_glm.reserves import Reserve, ReserveSample
 
 
@@ -75,9 +75,7 @@ def _model(sheet: Sheet, contents: Contents) -> None:
 
 
 def _by_origin(reserve: Reserve) -> pd.DataFrame:
-    frame = reserve.by_origin()
-    total = pd.DataFrame([total_row(reserve)], index=["Total"])
-    return pd.concat([frame.set_axis(frame.index.astype(object)), total]).rename_axis("origin")
+    return with_total(reserve, reserve.by_origin())
 
 
 def _with_discounted(contents: Contents, table: Callable[[Reserve], pd.DataFrame]) -> pd.DataFrame:

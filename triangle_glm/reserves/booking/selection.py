@@ -13,7 +13,7 @@ from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.scaling import Loan, Recentred
 
 if TYPE_CHECKING:
-    pass
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +101,27 @@ class Selection(Recentred):
         """The weights by origin and method; zero where the ultimate was typed in."""
         methods = pd.Index(self.workings.methods, name="method", tupleize_cols=False)
         return pd.DataFrame(self.workings.weights.copy(), self.future.index("origin"), methods)
+
+    def plot_methods(self, *, show: str = "ultimate", ax: Any = None) -> Figure:
+        """Plot each method and the selection by origin, over paid and case; return the figure.
+
+        Parameters
+        ----------
+        show : {"ultimate", "reserve", "loss_ratio"}
+            Before any inflation or discounting.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.datasets.load("uk_motor")
+        >>> booked = tg.select(paid, {"cl": tg.Mack(paid).fit()}, weights={"cl": 1})
+        >>> booked.plot_methods().axes[0].get_legend().texts[0].get_text()
+        'cl'
+        """
+        from triangle_glm.reporting.plots.methods import plot_methods
+
+        return plot_methods(self.workings, show, ax)
 
     def _origin_columns(self) -> dict[str, FloatArray]:
         usual, work = super()._origin_columns(), self.workings

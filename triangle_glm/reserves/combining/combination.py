@@ -45,10 +45,10 @@ class Combination(Reserve):
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> line = tg.Mack(tg.datasets.load("raa")).fit().reserve()
+    >>> line = tg.Mack(tg.datasets.load("uk_motor")).fit().reserve()
     >>> both = tg.combine({"north": line, "south": line}, correlation=1)
     >>> round(both.se / line.se, 6), round(both.discount(0.03).parts["north"].total / line.total, 2)
-    (2.0, 0.93)
+    (2.0, 0.95)
     """
 
     def __init__(
@@ -71,6 +71,15 @@ class Combination(Reserve):
         """Whether any line is a present value."""
         return any(part.discounted for part in self.parts.values())
 
+    def _lines(self) -> pd.Index:
+        return pd.Index(list(self.parts), name="line", tupleize_cols=False)
+
+    def _line_totals(self) -> FloatArray:
+        return np.array([part.total for part in self.parts.values()])
+
+    def _line_errors(self) -> FloatArray:
+        return np.array([part.se for part in self.parts.values()])
+
     def _placed(self) -> list[tuple[Any, Placing]]:
         return list(zip(self.parts.values(), self._aligned[1], strict=True))
 
@@ -80,7 +89,7 @@ class Combination(Reserve):
 
     def _means(self, by: str) -> FloatArray:
         if by == "total":
-            return np.array([sum(part.total for part in self.parts.values())])
+            return self._line_totals().sum(keepdims=True)
         return super()._means(by)
 
     def _part_variances(self, by: str) -> FloatArray:
@@ -108,13 +117,13 @@ class Combination(Reserve):
         known = [skewness_of(part, by) for part in self.parts.values()] if by == "total" else [None]
         if any(skew is None for skew in known):
             return None
-        errors = np.array([part.se for part in self.parts.values()])
+        errors = self._line_errors()
         third = np.ravel(known) * errors @ self._spread(errors) ** 2  # type: ignore[arg-type]
         return np.array([third / self.se**3 if self.se else 0.0])
 
     def _covariances(self) -> FloatArray:
         """Return each part's covariance with the total."""
-        errors = np.array([part.se for part in self.parts.values()])
+        errors = self._line_errors()
         return errors * self._spread(errors)
 
     def _with(self, parts: list[Any]) -> Self:
@@ -157,13 +166,12 @@ class Combination(Reserve):
         Examples
         --------
         >>> import triangle_glm as tg
-        >>> line = tg.Mack(tg.datasets.load("raa")).fit().reserve()
+        >>> line = tg.Mack(tg.datasets.load("uk_motor")).fit().reserve()
         >>> table = tg.combine({"north": line, "south": line}, correlation=0).by_line(0.75)
         >>> (table["diversified"] / table["risk_adjustment"]).round(3).tolist()
         [0.707, 0.707]
         """
-        parts = list(self.parts.values())
-        reserve = np.array([part.total for part in parts])
+        parts, reserve = list(self.parts.values()), self._line_totals()
         unpaid = np.array([cell_means(nominal(part)).sum() for part in parts])
         columns = {"latest": np.array([part.future.latest.sum() for part in parts])}
         if self.future.case is not None:
@@ -172,7 +180,7 @@ class Combination(Reserve):
             columns |= {"discount": reserve - unpaid} if self.discounted else {}
         columns |= {"reserve": reserve, "ultimate": columns["latest"] + unpaid}
         if self.has_error:
-            se = np.array([part.se for part in parts])
+            se = self._line_errors()
             cv = np.divide(
                 se, np.abs(reserve), out=np.where(se == 0, 0.0, np.nan), where=reserve != 0
             )
@@ -187,8 +195,7 @@ class Combination(Reserve):
             alone = [part.risk_adjustment(level, distribution=kind) for part in parts]
             columns["risk_adjustment"] = np.array(alone)
             columns["diversified"] = whole * shares / (shares.sum() or 1.0)
-        lines = pd.Index(list(self.parts), name="line", tupleize_cols=False)
-        return readable(pd.DataFrame(columns, index=lines))
+        return readable(pd.DataFrame(columns, index=self._lines()))
 
 
 def _regrouped(part: Reserve, by: str, groups: IntArray, count: int) -> FloatArray:
@@ -244,7 +251,7 @@ class CombinedSample(ReserveSample, Combination):
 
     def _line_draws(self) -> FloatArray:
         draws = np.array([part.draws for part in self.parts.values()])  # type: ignore[attr-defined]
-        return np.take_along_axis(draws, self._orders, axis=1)
+        return np.take_along_axis(draws, self._orders[:, self._chosen], axis=1)
 
     def _covariances(self) -> FloatArray:
         return np.asarray(self._line_draws() @ (self.draws - self.total) / (self._count - 1))
@@ -254,5 +261,4 @@ class CombinedSample(ReserveSample, Combination):
         check_choice("by", by, ("origin", "calendar", "line"))
         if by != "line":
             return super().draws_by(by)
-        lines = pd.Index(list(self.parts), name="line", tupleize_cols=False)
-        return pd.DataFrame(self._line_draws().T, columns=lines)
+        return pd.DataFrame(self._line_draws().T, columns=self._lines())

@@ -44,10 +44,10 @@ def combine(
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> line = tg.Mack(tg.datasets.load("raa")).fit().reserve()
+    >>> line = tg.Mack(tg.datasets.load("uk_motor")).fit().reserve()
     >>> both = tg.combine({"north": line, "south": line}, correlation=0.5)
     >>> round(both.total), round(both.se / line.se, 3)
-    (104270, 1.732)
+    (57312, 1.732)
     """
     parts = _checked(reserves)
     keys = pd.Index(list(parts), tupleize_cols=False)
@@ -128,7 +128,8 @@ def common_measure(parts: Mapping[Hashable, Reserve]) -> str | None:
         warn(
             "The sum adds up unlike things: "
             f"{listing(f'{label(key)} projects {kind} amounts' for kind, key in kinds.items())}. A "
-            "reserve of incurred amounts leaves out the case reserves; tg.select adds them."
+            "reserve of incurred amounts leaves out the case reserves; tg.select adds them.",
+            topic="measures",
         )
     measures = {part.measure for part in parts.values()}
     return measures.pop() if len(measures) == 1 else None
