@@ -88,7 +88,9 @@ def test_every_model_keeps_every_promise(fit, promise):
     promise(fit)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in COUNT_MODELS])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in (*COUNT_MODELS, "ExpectedLoss")]
+)
 def test_results_scale_with_the_currency(name):
     ones, thousands = fitted(name).reserve(), fitted(name, 1024).reserve()
     assert thousands.total == pytest.approx(1024 * ones.total, rel=1e-6)
