@@ -28,6 +28,7 @@ _HOMES = {
     "models.credibility": ["on_level"],
     "reserves.booking": ["select"],
     "reserves.combining": ["combine"],
+    "models.paired": ["berquist_sherman"],
 }
 _MODULES = ["datasets", "extending"]
 _LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}

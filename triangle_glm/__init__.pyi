@@ -32,6 +32,11 @@ from triangle_glm.models.link_ratio import Mack as Mack
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
 from triangle_glm.models.lognormal import EmpiricalBayes as EmpiricalBayes
 from triangle_glm.models.lognormal import LogNormal as LogNormal
+from triangle_glm.models.paired import CaseOutstanding as CaseOutstanding
+from triangle_glm.models.paired import FrequencySeverity as FrequencySeverity
+from triangle_glm.models.paired import Munich as Munich
+from triangle_glm.models.paired import PaidIncurredChain as PaidIncurredChain
+from triangle_glm.models.paired import berquist_sherman as berquist_sherman
 from triangle_glm.models.spec import from_spec as from_spec
 from triangle_glm.models.statespace.chain_ladder import KalmanChainLadder as KalmanChainLadder
 from triangle_glm.models.statespace.hoerl import KalmanHoerl as KalmanHoerl

@@ -40,6 +40,10 @@ OWN = {
     "credibility": "credibility:Credibility",
     "expected_loss": "credibility:ExpectedLoss",
     "kalman_paid_incurred": "joint:KalmanPaidIncurred",
+    "munich": "paired:Munich",
+    "paid_incurred_chain": "paired:PaidIncurredChain",
+    "case_outstanding": "paired:CaseOutstanding",
+    "frequency_severity": "paired:FrequencySeverity",
     "claims": "claims:ClaimsModel",
 }
 
