@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import triangle_glm as tg
+from triangle_glm.models.joint.prior import Prior
 
 MONTHS = {"Y": 12, "Q": 3, "M": 1}
 
@@ -62,3 +63,54 @@ def claims(seed, *, delay=0.5, grain="Y", dev_grain=None, years=10, month=12, co
     cumulative = np.array([to_date(settled, final), incurred + to_date(settled, final - second)])
     future = length * np.arange(origins)[:, None] + ages > now
     return cut(cumulative, future, exposure, ages=ages, grain=grain, dev_grain=dev_grain or grain)
+
+
+def from_the_model(seed, prior=None, size=10):
+    """Simulate the two equations cell by cell, as the manual states them, with one regime drawn.
+
+    An origin's volume and the usual amounts are functions of the finished triangle, so the draw is
+    repeated with the same shocks until they agree with it.
+    """
+    rng, constants = np.random.default_rng(seed), Prior.of(prior)
+    exposure = rng.lognormal(0, 0.3, size)
+    origin, step = (x.ravel() for x in np.indices((size, size - 1)))
+
+    def apart(correlation, times):
+        return correlation ** np.abs(times[:, None] - times)
+
+    def shocks(own):
+        departure = own.departure * (rng.random() < own.departure_chance)
+        drift = own.drift if rng.random() < own.drift_chance else 1.0
+        covariance = own.pattern**2 * apart(own.origin_correlation, origin)
+        covariance *= apart(own.age_correlation, step)
+        covariance += own.calendar**2 * apart(own.calendar_correlation, origin + step)
+        covariance = drift**2 * covariance + departure**2 * apart(0.95, step)
+        root = np.linalg.cholesky(covariance + 1e-12 * np.eye(len(step)))
+        errors = own.noise * rng.lognormal(0, own.noise_spread) * rng.standard_normal(len(step))
+        return np.reshape([root @ rng.standard_normal(len(step)), errors], (2, size, -1))
+
+    (effect, error), (share_effect, share_error) = map(shocks, constants)
+    own, future = constants.reporting, np.add.outer(*[np.arange(size)] * 2) >= size
+    paid, incurred = amounts = np.zeros((2, size, size))
+    incurred[:, 0] = rng.lognormal(-0.5, 0.15, size)
+    paid[:, 0] = incurred[:, 0] * rng.uniform(0.25, 0.5, size)
+    weights = exposure[:, None] * ~future
+    for _ in range(20):
+        for j in range(1, size):
+            p, r = amounts[:, :, j - 1]
+            usual_p, usual_r = np.array([p, r]) @ weights[:, j - 1] / weights[:, j - 1].sum() + 0.1
+            case = r - p + 0.015
+            gap = (r + 0.1) / case * np.log((p + 0.1) / (r + 0.1) * usual_r / usual_p)
+            z = own.level + own.maturity * np.log(usual_r) + effect[:, j - 1]
+            z += (own.early + own.case * np.log(case) + own.gap * gap.clip(-2, 2)) / j
+            relative = exposure / np.exp(np.log(exposure).mean())
+            z += error[:, j - 1] * case**-own.case_power * relative**-own.exposure_power
+            incurred[:, j] = r + np.clip(0.4 * case * np.sinh(z / 0.4), -np.minimum(r, 2 * case), 2)
+            share = constants.settlement.level + share_effect[:, j - 1] + share_error[:, j - 1]
+            due = incurred[:, j] - p
+            paid[:, j] = p + np.where(due > 0, share.clip(0, 1), 1) * due
+        level = np.average(np.fliplr(incurred).diagonal(), weights=exposure)
+        if abs(level - 1) < 1e-3:
+            break
+        amounts /= level
+    return cut(1000 * exposure[:, None] * amounts, future, exposure)

@@ -184,4 +184,6 @@ def first_elapsed(grid: Grid) -> float:
 
 def movement_of(response: Any, case: Any) -> Any:
     """Return the change in incurred that a reporting response stands for."""
-    return BEND * case * np.sinh(np.clip(response / BEND, -20, 20))
+    # This is sinh, which numpy computes several times more slowly than exp.
+    growth = np.exp(np.clip(response / BEND, -20, 20))
+    return BEND / 2 * case * (growth - 1 / growth)

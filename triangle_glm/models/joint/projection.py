@@ -24,8 +24,8 @@ from triangle_glm.models.joint.volumes import last_known
 STRETCH = 0.15
 # In a year incurred rises by at most this many volumes, and falls by at most as many case reserves.
 _MOST_MOVEMENT = 2.0
-# The prior was learnt up to this age in years. Beyond it and the data, only open claims move.
-_PRIOR_AGE = 10
+# The age in years up to which the prior was learnt, and the yearly fading of movements in a tail.
+_PRIOR_AGE, _TAIL_FADE = 10, 0.7
 _SINGLE = np.float32
 # The draws behind a reserve's moments: as many as the work allows, from a seed that never changes.
 _SEED, _DRAWS, _WORK, _BATCH = 2004, (2000, 20_000), 4_000_000, 2000
@@ -55,6 +55,15 @@ class Moments(NamedTuple):
     draws: int
 
 
+def standard_normals(rng: np.random.Generator, rows: int, columns: int) -> FloatArray:
+    """Draw by Box and Muller's method, which in single precision is twice as fast as numpy's."""
+    pairs = rng.random((2, -(-rows // 2), columns), _SINGLE)
+    radius, angle = np.sqrt(-2 * np.log(1 - pairs[0])), 2 * np.pi * pairs[1]
+    np.multiply(radius, np.cos(angle), out=pairs[0])
+    np.multiply(radius, np.sin(angle), out=pairs[1])
+    return pairs.reshape(-1, columns)[:rows]
+
+
 class _Sampler:
     """What draws one equation's `Shocks`."""
 
@@ -78,9 +87,7 @@ class _Sampler:
         regimes, points = np.divmod(
             np.searchsorted(bounds, rng.random(size)), len(posterior.sigmas)
         )
-        normals = rng.standard_normal(
-            (2 * steps + years + len(posterior.data.response), size), _SINGLE
-        )
+        normals = standard_normals(rng, 2 * steps + years + len(posterior.data.response), size)
         normals *= stretch
         rest, errors, calendar, past = np.split(normals, np.cumsum([steps, steps, years]))
         effects = np.empty_like(rest)
@@ -121,7 +128,7 @@ class Projection:
         self.steps, self.ages = Steps(origin, step), ages
         self.start = np.nan_to_num(history.amounts[:, origins, start])
         self._samplers = [_Sampler(one, self.steps, grid.valuation) for one in posteriors]
-        self._tail_age = max(_PRIOR_AGE, history.years(start.max()))
+        self._tail_age = max(_PRIOR_AGE, float(history.years(start.max())))
 
     def __len__(self) -> int:
         return len(self.steps.step)
@@ -149,34 +156,52 @@ class Projection:
             here = slice(first, last)
             paid, incurred = before = amounts[:, origin[here]]
             opening = history.opening(origin[here, None], age, paid, incurred)
-            case, response = opening.case, movements.effects[here] + opening.mean(reporting)
+            case = self._moving(opening.case, age)
+            response = movements.effects[here] + opening.mean(reporting)
             share = shares.effects[here] + settlement.level
             if noisy:
                 response += (
                     movements.calendar[here] + opening.scale(reporting) * movements.errors[here]
                 )
                 share += shares.calendar[here] + shares.errors[here]
-            if history.years(age) >= self._tail_age:
-                case -= FLOOR
-            change = increments[:, here]
+            change, past = increments[:, here], bool((ahead[here] <= 0).any())
             lowest = -np.minimum(np.maximum(incurred, 0), _MOST_MOVEMENT * case)
             change[1] = np.maximum(np.minimum(movement_of(response, case), _MOST_MOVEMENT), lowest)
+            if past:
+                self._keep_what_is_known(1, origin[here], age + 1, incurred, change[1])
             due = incurred + change[1] - paid
             # Paid above incurred is recovered at once, so that paid never ends above it.
             change[0] = np.minimum(share.clip(0, 1) * due, due)
-            if (ahead[here] <= 0).any() and age + 1 < history.grid.shape[1]:
-                self._keep_what_is_known(origin[here], age + 1, before, change)
+            if past:
+                self._keep_what_is_known(0, origin[here], age + 1, paid, change[0])
             amounts[:, origin[here]] = before + change
             if age == 0:
                 change += before * (1 - first_elapsed(history.grid))
         return increments
 
+    def _moving(self, case: FloatArray, age: int) -> FloatArray:
+        """Return the amount to which a step's movement is proportional: W, up to the prior's age.
+
+        Later the floor is at most the usual case reserve, or the many closed years of a long
+        triangle would add up to a reserve. Beyond the data only open claims move, and by less each
+        year, or a draw in which they grow faster than they are paid would never end.
+        """
+        history, years = self.history, float(self.history.years(age))
+        if years < _PRIOR_AGE:
+            return case
+        if years >= self._tail_age:
+            return (case - FLOOR) * _TAIL_FADE ** (years - self._tail_age)
+        usual = history.usual[1, age] - history.usual[0, age]
+        return case - float(np.clip(FLOOR - usual, 0, FLOOR))
+
     def _keep_what_is_known(
-        self, origins: np.ndarray, age: int, before: FloatArray, change: FloatArray
+        self, measure: int, origins: np.ndarray, age: int, before: FloatArray, change: FloatArray
     ) -> None:
         """In a past step, replace the draws by any increment or amount to date that was given."""
-        increments = self.history.increments[:, origins, age, None]
-        to_date = self.history.amounts[:, origins, age, None] - before
+        if age >= self.history.grid.shape[1]:
+            return
+        increments = self.history.increments[measure, origins, age, None]
+        to_date = self.history.amounts[measure, origins, age, None] - before
         for given in (increments, to_date):
             np.copyto(change, given, where=~np.isnan(given), casting="same_kind")
 

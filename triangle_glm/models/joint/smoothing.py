@@ -43,7 +43,7 @@ def by_age(history: History, posteriors: tuple[Posterior, ...]) -> list[Effect]:
     labels = grid.step_labels()
     return [
         Effect(
-            "Change in incurred over the case reserve",
+            "Incurred's change over case",
             "Step",
             labels,
             movement_of(prior + response, 1.0),
