@@ -57,7 +57,7 @@ def out_of_fold(book):
 
 
 def print_topics(table):
-    counts = Counter(topic for topics in table["topics"].dropna() for topic in topics)
+    counts = Counter(topic for topics in table["topics"].dropna() for topic in topics if topic)
     print("  caveats:", ", ".join(f"{name} {n / len(table):.0%}" for name, n in counts.items()))
 
 
@@ -99,6 +99,7 @@ def awkward():
             f"{test.coverage(0.9):.1%}, below 5% {1 - test.exceedance(0.05):.1%}, above 95% "
             f"{test.exceedance(0.95):.1%}, above 99.5% {test.exceedance(0.995):.1%}"
         )
+        print_topics(table)
 
 
 SIMULATED = {

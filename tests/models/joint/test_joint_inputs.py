@@ -163,6 +163,7 @@ def test_the_formulas_for_quarters_agree_with_their_draws():
         (segment(incurred=INCURRED - PAID), "not the case reserves alone"),
         (segment(incurred=0 * PAID + 1100 * EXPOSURE[:, None]), "bulk reserves"),
         (segment(PAID[4:, :3], INCURRED[4:, :3], EXPOSURE[4:]), "rests mostly on the prior"),
+        (segment(*(changed(x, np.s_[:3, 0], 0) for x in (PAID, INCURRED))), "3 of 28.*few claims"),
         (segment(0 * PAID, 0 * PAID), "reserve is zero"),
     ],
 )

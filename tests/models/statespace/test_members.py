@@ -16,6 +16,9 @@ import triangle_glm as tg
 MOTOR = tg.datasets.load("uk_motor").exclude(cells=[(3, 2)])
 ASHE = tg.datasets.load("taylor_ashe")
 MODELS = [tg.KalmanChainLadder, tg.KalmanHoerl, tg.KalmanLattice, tg.KalmanLinkRatio]
+# Invented case reserves, for the model that needs them.
+CASE = MOTOR.cumulative * np.random.default_rng(1).uniform(1.3, 1.5, (7, 7)) * 0.45 ** np.arange(7)
+PAIRED = tg.Segment(MOTOR, MOTOR + tg.Triangle(CASE, cumulative=True))
 
 REFUSED_BY_MODELS = {
     *("clone", "from_formula", "information", "observed_information_matrix", "predict"),
@@ -32,9 +35,13 @@ PARTLY_NAN = {"endog", "resid", "forecasts_error", "standardized_forecasts_error
 PARTLY_NAN |= {"zvalues", "tvalues", "pvalues"}
 
 
-@pytest.fixture(scope="module", params=MODELS)
+@pytest.fixture(scope="module", params=[*MODELS, tg.KalmanPaidIncurred])
 def fit(request):
-    return request.param(MOTOR).fit()
+    return request.param(data_for(request.param)).fit()
+
+
+def data_for(model):
+    return PAIRED if model.needs_segment else MOTOR
 
 
 def public(*owners):
@@ -70,7 +77,7 @@ def refusals(owner, names, values):
 
 
 def test_every_member_of_the_model_works_or_is_refused(fit):
-    model, first = type(fit.model)(MOTOR), {fit.params.index[0]: fit.params.iloc[0]}
+    model, first = type(fit.model)(fit.model.inputs), {fit.params.index[0]: fit.params.iloc[0]}
     point = fit.params.to_numpy() + 0.01
     values = {"params": point, "constrained": point, "unconstrained": point, "nsimulations": 2}
     values |= {"endog": model.endog, "constraints": first}
@@ -85,7 +92,8 @@ def test_every_member_of_the_results_works_or_is_refused(fit, tmp_path):
     values = {"fname": str(tmp_path / "fit.pickle"), "nsimulations": 2, "criteria": "bic"}
     values["r_matrix"] = f"{fit.params.index[0]} = 0"
     fit.save(values["fname"])
-    posterior = {"cov_params_approx"} if isinstance(fit.model, tg.KalmanLinkRatio) else set()
+    bayesian = isinstance(fit.model, tg.KalmanLinkRatio | tg.KalmanPaidIncurred)
+    posterior = {"cov_params_approx"} if bayesian else set()
     assert refusals(fit, public(stock), values) == REFUSED_BY_RESULTS | posterior
     assert set(public(stock)) <= set(dir(fit))
     assert not hasattr(fit, "mse")
@@ -144,7 +152,8 @@ def test_fixing_a_parameter_is_giving_it_as_an_option(model):
 
 
 def test_information_criteria_count_cells(fit):
-    cells, size = 27, fit.df_model
+    # The joint model has two responses for each step, and none for the first age.
+    cells, size = 40 if fit.model.needs_segment else 27, fit.df_model
     assert fit.nobs_effective == cells
     assert fit.llf == pytest.approx(fit.llf_obs.sum())
     assert fit.aic == pytest.approx(-2 * fit.llf + 2 * size)

@@ -23,6 +23,8 @@ _LEAST_CASE = 0.05
 # Bulk reserves show as a first year with less than this share of incurred paid, after which
 # incurred moves within these parts of the case reserve.
 _SLOW, _FLAT = 0.4, (-0.15, 0.05)
+# The share of cells with nothing incurred above which a segment is sparse.
+_SPARSE = 0.03
 _FEW_STEPS, _FEW_ORIGINS = 6, 3
 
 
@@ -38,6 +40,7 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
     if problem := unreal_case_reserves(history):
         warn(problem, topic="case reserves")
         return
+    _warn_of_few_claims(history)
     _warn_of_bulk_reserves(history)
     for surprise, p_value, verdict in prior_checks(posteriors).values():
         if p_value <= _CONFLICT:
@@ -102,6 +105,17 @@ def unreal_case_reserves(history: History) -> str | None:
             "the reserve may be far out. Use a model of the paid triangle, such as KalmanLinkRatio."
         )
     return None
+
+
+def _warn_of_few_claims(history: History) -> None:
+    incurred = history.amounts[1][history.known]
+    if (empty := int((incurred <= 0).sum())) > _SPARSE * len(incurred):
+        warn(
+            f"Incurred to date is zero or negative in {empty} of {len(incurred)} yearly cells, so the "
+            "segment has few claims. On such data the intervals are too narrow: the 90% one holds "
+            "about 70% of outcomes. Compare with an exposure-based model, or join similar segments.",
+            topic="few claims",
+        )
 
 
 def _warn_of_bulk_reserves(history: History) -> None:
