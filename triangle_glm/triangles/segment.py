@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice
 from triangle_glm.triangles.arithmetic import check_one_grid
+from triangle_glm.triangles.diagnostics import ratio_table, trend_table
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import Triangle, altered
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MEASURES = ("paid", "incurred", "reported_count", "closed_count")
 
@@ -161,6 +165,59 @@ class Segment:
         [6, 18]
         """
         return each(self, lambda triangle: triangle.valued_at(date))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return the ratios between the measures: rows by diagnostic and origin, columns by age.
+
+        They are ``paid_to_incurred``, ``average_case`` (for an open claim), ``closure_rate`` (closed
+        over reported), ``paid_severity`` (for a closed claim), ``incurred_severity`` (for a reported
+        one), ``paid_loss_ratio`` and ``incurred_loss_ratio``, as far as the segment has the
+        measures. A ratio is NaN where its divisor is not positive. Excluded cells are shown too.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.Triangle([[40, 90], [50]], cumulative=True, ages=[12, 24])
+        >>> incurred = tg.Triangle([[80, 100], [125]], cumulative=True, ages=[12, 24])
+        >>> tg.Segment(paid, incurred).diagnostics().loc["paid_to_incurred", 12].tolist()
+        [0.5, 0.4]
+        """
+        return ratio_table(self)
+
+    def trends(self) -> pd.DataFrame:
+        """Return the yearly growth of each of the `diagnostics` from origin to origin, by age.
+
+        The columns are the ``trend`` of a line through the logs of the positive ratios, its
+        ``r_squared`` and the number of ``origins``. Ages with fewer than two have no row.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.Triangle([[40, 90], [50]], cumulative=True)
+        >>> tg.Segment(paid, exposure=[100, 100]).trends()["trend"].round(2).tolist()
+        [0.25]
+        """
+        return trend_table(self)
+
+    def plot(self, *, fig: Any = None) -> Figure:
+        """Plot the `diagnostics` by age, with a line for each origin, and return the figure.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            An empty figure or subfigure to draw on.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> paid = tg.datasets.load("taylor_ashe")
+        >>> tg.Segment(paid, 2 * paid).plot().axes[0].get_title(loc="left")
+        'Paid to incurred'
+        """
+        from triangle_glm.reporting.plots.segment import plot_segment
+
+        figure: Figure = plot_segment(self, fig)
+        return figure
 
     def __repr__(self) -> str:
         held = [*self.measures, *["exposure"] * (self.paid.arrays.exposure is not None)]

@@ -1,0 +1,186 @@
+"""Restating a history at today's case adequacy and speed of settlement (Berquist and Sherman 1977)."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.models.paired.counts import (
+    COUNTS,
+    reporting,
+    ultimate_counts,
+    warn_if_more_closed_than_reported,
+)
+from triangle_glm.models.paired.pair import Pair, quotient
+from triangle_glm.patterns.options import checked_number
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.segment import Segment, measure
+from triangle_glm.triangles.triangle import altered
+
+_NAME = "berquist_sherman"
+
+
+def berquist_sherman(
+    segment: Segment,
+    *,
+    case_trend: float | None = None,
+    settlement: str | None = None,
+    ultimate_count: Any = None,
+) -> Segment:
+    """Return a segment whose history is restated at the latest case adequacy or settlement rates.
+
+    Each origin's latest figures stay as they are. Fit any model to the result. Its error leaves out
+    that of the adjustment, and a restated history is smoother than a real one.
+
+    Parameters
+    ----------
+    segment : Segment
+        With reported and closed counts, and with incurred amounts for ``case_trend``.
+    case_trend : float, optional
+        Restate incurred: each age's average case reserve becomes the latest one, deflated at this
+        yearly rate. `Segment.trends` helps to choose it.
+    settlement : {"exponential", "linear"}, optional
+        Restate the closed counts at the latest disposal rates, and read paid off each origin's own
+        curve of paid against closed, interpolated in this way.
+    ultimate_count : array-like, optional
+        By origin, for ``settlement``. By default the chain ladder of the reported counts.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> rows = [[10, 30, 40], [10, 30], [10]], [[30, 40, 40], [40, 45], [50]]
+    >>> rows += [[8, 9, 9], [8, 9], [8]], [[4, 8, 9], [4, 8], [4]]
+    >>> seg = tg.Segment(*(tg.Triangle(x, cumulative=True) for x in rows))
+    >>> tg.berquist_sherman(seg, case_trend=0).incurred.cumulative.iloc[:, 0].tolist()
+    [50.0, 50.0, 50.0]
+    """
+    _check_options(segment, case_trend, settlement, ultimate_count)
+    counts, grid = Pair.of(segment, _NAME, COUNTS), segment.grid
+    warn_if_more_closed_than_reported(counts)
+    (reported, closed), paid = counts.cumulative, segment.paid.arrays.cumulative
+    history = np.arange(grid.shape[1]) < grid.lengths[:, None] - 1
+    restated = {"paid": paid, "closed_count": closed}
+    if settlement is not None:
+        ultimate = _ultimate(segment, counts, ultimate_count)[:, None]
+        rate, _ = _latest_by_age(quotient(closed, ultimate, np.nan))
+        target = np.where(history, rate * ultimate, np.nan)
+        moved = _paid_at(grid, target, closed, paid, settlement == "exponential")
+        done = _restatable(grid, history & (paid != 0), paid, moved, "paid", "two closed counts")
+        restated = {
+            "paid": np.where(done, moved, paid),
+            "closed_count": np.where(~np.isnan(moved), target, closed),
+        }
+    if case_trend is not None:
+        incurred = measure(segment, "incurred", "case_trend=").arrays.cumulative
+        average, origin = _latest_by_age(
+            quotient(incurred - paid, np.maximum(reported - closed, 0), np.nan)
+        )
+        years = (origin - np.arange(grid.shape[0])[:, None]) * grid.origin_months / 12
+        still_open = np.maximum(reported - restated["closed_count"], 0)
+        case = np.where(still_open == 0, 0.0, still_open * average / (1 + case_trend) ** years)
+        moved = restated["paid"] + case
+        done = _restatable(grid, history, incurred, moved, "incurred", "an average case reserve")
+        restated["incurred"] = np.where(done, moved, incurred)
+    measures = segment.measures
+    return Segment(**measures | {name: _with(measures[name], x) for name, x in restated.items()})
+
+
+def _check_options(segment: Segment, trend: Any, settlement: Any, ultimate_count: Any) -> None:
+    if not isinstance(segment, Segment):
+        raise DataError(
+            f"{_NAME} needs a Segment with claim counts, not a {type(segment).__name__}. Build one "
+            "with tg.Segment(paid=..., reported_count=..., closed_count=...)."
+        )
+    check_choice("settlement", settlement, (None, "exponential", "linear"))
+    if trend is not None:
+        checked_number("case_trend", trend, -0.5, 1, "a yearly rate from -0.5 to 1, such as 0.05")
+    elif settlement is None:
+        raise DataError(
+            "Say what to restate: case_trend=0.05 for the case reserves, settlement='exponential' "
+            "for the speed of settlement, or both. The segment's trends() helps to choose."
+        )
+    if ultimate_count is not None and settlement is None:
+        raise DataError("ultimate_count= serves only the settlement rates. Add settlement=.")
+    if segment.paid.arrays.reported is not None:
+        warn(
+            "The earlier diagonals are interpolated, and models of the restated segment cannot "
+            "widen their errors for that. Take the errors from the segment as it was."
+        )
+
+
+def _ultimate(segment: Segment, counts: Pair, given: Any) -> FloatArray:
+    if given is None:
+        return ultimate_counts(counts, reporting(counts))
+    try:
+        by_origin = segment.paid.with_exposure(given, earned=False).arrays.exposure
+    except DataError as error:
+        raise DataError(f"ultimate_count= is read as an exposure is. {error}") from None
+    if by_origin is None or by_origin.shape[1] != 1:
+        raise DataError("ultimate_count= must have one number for each origin.")
+    return by_origin[:, 0]
+
+
+def _latest_by_age(values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return each age's value in the newest origin that has one, and that origin's position."""
+    origin = len(values) - 1 - np.isnan(values[::-1]).argmin(axis=0)
+    return values[origin, np.arange(values.shape[1])], origin
+
+
+def _paid_at(
+    grid: Grid, target: FloatArray, closed: FloatArray, paid: FloatArray, exponential: bool
+) -> FloatArray:
+    """Read each origin's payments at other closed counts; NaN where it has no curve.
+
+    The two ages used are those whose counts bracket the target, or else the first or last two
+    between which claims closed.
+    """
+    moved, straight = np.full(grid.shape, np.nan), np.zeros(grid.shape, dtype=bool)
+    for origin, wanted in enumerate(target):
+        known = ~np.isnan(closed[origin] + paid[origin])
+        count, amounts = closed[origin, known], paid[origin, known]
+        if not len(rises := np.flatnonzero(np.diff(count) > 0)):
+            continue
+        reached = np.maximum.accumulate(count[rises + 1])
+        start = rises[np.searchsorted(reached, wanted).clip(max=len(rises) - 1)]
+        part = (wanted - count[start]) / (count[start + 1] - count[start])
+        low, high = amounts[start], amounts[start + 1]
+        curved = exponential & (low > 0) & (high > 0)
+        growth = np.where(curved, quotient(high, low), 1.0)
+        moved[origin] = np.where(curved, low * growth**part, low + part * (high - low))
+        straight[origin] = exponential & ~curved & ~np.isnan(wanted)
+    unmoved = np.isclose(target, closed, rtol=1e-12, atol=0)
+    moved = np.where(unmoved, paid, moved)
+    if (straight := straight & ~unmoved).any():
+        warn(
+            f"Paid at {grid.name_cells(straight)} is interpolated linearly, since an amount beside "
+            "it is zero or less. Compare settlement='linear'."
+        )
+    if (negative := (moved < 0) & (paid >= 0)).any():
+        warn(
+            f"Restated paid is negative at {grid.name_cells(negative)}, whose closed count is far "
+            "below any that its origin had. Exclude the link ratios from there."
+        )
+    return moved
+
+
+def _restatable(
+    grid: Grid, wanted: BoolArray, old: FloatArray, new: FloatArray, name: str, lacking: str
+) -> BoolArray:
+    """Mark the known cells that have a new amount, and warn of the wanted ones that have none."""
+    if (stuck := wanted & ~np.isnan(old) & np.isnan(new)).any():
+        warn(
+            f"The {name} amount at {grid.name_cells(stuck)} is left as it was, for want of "
+            f"{lacking} to restate it from. Check the counts, or exclude its link ratios."
+        )
+    history = np.arange(grid.shape[1]) < grid.lengths[:, None] - 1
+    return np.asarray(history & ~np.isnan(old + new))
+
+
+def _with(triangle: Triangle, cumulative: FloatArray) -> Triangle:
+    """Return a triangle with other amounts, keeping its exclusions and exposure."""
+    incremental = np.diff(cumulative, prepend=0.0)
+    return altered(triangle, cumulative=cumulative, incremental=incremental, reported=None)

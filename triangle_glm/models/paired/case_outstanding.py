@@ -1,0 +1,173 @@
+"""The case outstanding method (Friedland 2010, chapter 12).
+
+With O the case reserve at the start of a step, the payment is ``a O`` and the next case reserve
+``b O``, where a and b are simple means of the past ratios. A simple mean is the best estimate if
+the ratios of a step share one covariance, whatever O is, so that is the model behind the error.
+"""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.models.base import Model
+from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
+from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
+from triangle_glm.models.paired.simulation import Shocks, joined
+from triangle_glm.models.yardstick import amount
+from triangle_glm.triangles.segment import Segment
+
+_NAMES = ("paid_to_prior_case", "case_to_prior_case")
+
+
+class CaseOutstanding(Model):
+    """Payments and case reserves projected as multiples of the case reserves a period before.
+
+    It suits business whose claims are all reported early, such as claims-made cover or report
+    years. The error is simulated from a fixed seed.
+
+    Parameters
+    ----------
+    segment : Segment
+        With paid and incurred amounts.
+    last : int, optional
+        Average only the latest so many ratios of each step. Their scatter is still taken from all.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> paid = tg.Triangle([[40, 80, 95], [50, 90], [45]], cumulative=True)
+    >>> incurred = tg.Triangle([[90, 100, 95], [100, 110], [105]], cumulative=True)
+    >>> fit = tg.CaseOutstanding(tg.Segment(paid, incurred)).fit()
+    >>> fit.development()["paid_to_prior_case"].tolist()
+    [0.8, 0.75]
+    """
+
+    needs_segment = True
+
+    def __init__(self, segment: Segment, *, last: int | None = None) -> None:
+        super().__init__(segment, last=last)
+        whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
+        if last is not None and not (whole and last >= 1):
+            raise DataError(f"last={last!r} must be a whole number of ratios, 1 or more.")
+        self._pair = Pair.of(segment, "CaseOutstanding")
+
+    def estimate(self) -> PairedResults:
+        run_off = RunOff.of(self._pair, self.options["last"])
+        results = PairedResults(self, "Case outstanding", run_off)
+        run_off.remark()
+        return results
+
+
+@dataclass(frozen=True, eq=False)
+class RunOff:
+    """Ratios to the opening case reserve. The first axis is the payment, then the next reserve."""
+
+    pair: Pair
+    ratios: FloatArray
+    used: BoolArray
+    averaged: BoolArray
+    mean: FloatArray
+    deviation: FloatArray
+    correlation: FloatArray
+
+    @classmethod
+    def of(cls, pair: Pair, last: int | None) -> RunOff:
+        case, linked = pair.case, pair.linked.all(axis=0)
+        used = linked & (case[:, :-1] != 0)
+        count = used.sum(axis=0)
+        if count.max() < 2:
+            raise ModelError(
+                "CaseOutstanding needs two origins with a case reserve at one age and a known "
+                "amount at the next. Check that incurred includes the case reserves, or use Mack."
+            )
+        outcomes = np.stack([np.diff(pair.cumulative[0]), case[:, 1:]])
+        ratios = quotient(outcomes, np.where(used, case[:, :-1], 0.0))
+        averaged = used if last is None else used & (linked[::-1].cumsum(axis=0)[::-1] <= last)
+        averaged = np.where(averaged.any(axis=0), averaged, used)
+        mean = quotient((ratios * averaged).sum(axis=1), averaged.sum(axis=0))
+        mean[0, count == 0] = 1.0
+        errors = (ratios - quotient(ratios.sum(axis=1), count)[:, None]) * used
+        products = np.einsum("aij,bij->abj", errors, errors) / np.maximum(count - 1, 1)
+        covariance = borrowed(products, count > 1)
+        deviation = np.sqrt(covariance[[0, 1], [0, 1]])
+        correlation = quotient(covariance[0, 1], deviation.prod(axis=0))
+        return cls(pair, ratios, used, averaged, mean, deviation, correlation)
+
+    @property
+    def se(self) -> FloatArray:
+        return np.asarray(self.deviation / np.sqrt(np.maximum(self.averaged.sum(axis=0), 1)))
+
+    def develop(self, shocks: Shocks) -> FloatArray:
+        case, steps, se = shocks.spread(self.pair.latest[1] - self.pair.latest[0]), [], self.se
+        for step, origins in self.pair.future_steps():
+            at, opening = np.s_[:, step, None, None], case[origins]
+            normals = se[at] * correlated(shocks.parameters(2, 1), self.correlation[step])
+            noise = correlated(shocks.process(2, len(opening)), self.correlation[step])
+            paid, closing = opening * (self.mean[at] + normals + self.deviation[at] * noise)
+            steps.append(np.stack([paid, paid + closing - opening]))
+            case[origins] = closing
+        return joined(steps, shocks)
+
+    def past(self) -> Past:
+        opening, (paid, kept) = self.pair.case[:, :-1], self.mean
+        expected = np.stack([paid, paid + kept - 1])[:, None] * opening
+        first, second = self.deviation
+        both = first**2 + second**2 + 2 * self.correlation * first * second
+        free = 1 - 1 / np.maximum(self.used.sum(axis=0), 1)
+        variances = np.stack([first**2, both])[:, None] * free * opening**2
+        errors = np.diff(self.pair.cumulative) - expected
+        return Past(expected, standardised(errors, variances, self.used))
+
+    def by_step(self) -> dict[str, FloatArray]:
+        return dict(zip(_NAMES, self.mean, strict=True)) | {"ratios": self.averaged.sum(axis=0)}
+
+    def parameters(self) -> dict[str, tuple[Any, Any]]:
+        return dict(zip(_NAMES, zip(self.mean, self.se, strict=True), strict=True))
+
+    def weak_point(self) -> str:
+        size = abs(self.ratios).sum(axis=0) * self.averaged
+        return (
+            f"The case reserve at {self.pair.name_links(size == size.max())} led to "
+            f"{size.max():,.1f} times its amount. If that is not typical, leave it out with "
+            ".exclude(links=...)."
+        )
+
+    def remark(self) -> None:
+        """Say where the case reserves cannot stand for what is still to be paid."""
+        pair, opening = self.pair, self.pair.case[:, :-1]
+        payments, needed = np.diff(pair.cumulative[0]), pair.ahead.any(axis=0)
+        reserve = self.develop(Shocks())[0].sum()
+        unreserved = pair.linked.all(axis=0) & (opening == 0) & (np.diff(pair.cumulative[1]) != 0)
+        if (unreserved := unreserved & needed).any():
+            arisen = np.diff(pair.cumulative[1])[unreserved].sum()
+            doubt(
+                arisen,
+                reserve,
+                f"Claims of {amount(arisen)} arose where there was no case reserve, after "
+                f"{pair.name_links(unreserved)}. The method projects no such claims: compare Mack.",
+            )
+        latest = np.where(pair.ahead.any(axis=1), pair.latest[1] - pair.latest[0], np.nan)
+        usual = quotient(np.nansum(payments, axis=0), pair.linked[0].sum(axis=0))
+        if (bare := latest <= 0).any():
+            missed = (pair.ahead[bare] @ usual).sum()
+            doubt(
+                missed,
+                reserve,
+                f"The case reserve of {pair.grid.name_origins(bare)} is zero or less, and future "
+                f"payments are multiples of it. Earlier origins' payments suggest {amount(missed)} "
+                "there: compare Mack.",
+            )
+        unseen = ~self.used.any(axis=0) & pair.ahead[np.nan_to_num(latest) != 0].any(axis=0)
+        survives = np.append(True, self.mean[1, :-1] != 0)
+        carried = (opening != 0) & pair.ahead & ~np.isnan(opening)
+        if (unseen := unseen & (survives | carried.any(axis=0))).any():
+            warn(
+                f"No case reserve has been seen to develop {pair.name_steps(unseen)}, so any that "
+                "reaches there is taken to be paid in full. Compare KalmanPaidIncurred."
+            )

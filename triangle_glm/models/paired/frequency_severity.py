@@ -1,0 +1,234 @@
+"""Payments as claims closed times a trended severity (Friedland 2010, chapter 11).
+
+A payment Y in a cell that closes K claims, t years after the valuation, has mean ``K s g**t``, with a
+severity s for each age, and a variance in proportion to ``K g**(2t)``. So ``s = sum(Y g**-t) / sum(K)``
+within an age, and the growth g solves ``sum(t (Y g**-t / s - K)) = 0``: a gamma regression of the
+average payments, weighted by the counts, which also takes cells that close no claim.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.models.base import Model
+from triangle_glm.models.paired.counts import COUNTS, Disposal, dispersions
+from triangle_glm.models.paired.pair import Pair, quotient
+from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
+from triangle_glm.models.paired.simulation import Shocks, joined
+from triangle_glm.models.yardstick import amount
+from triangle_glm.patterns.options import checked_number
+from triangle_glm.triangles.segment import Segment
+
+# The log trend a year that is searched for on either side of zero, and one that draws a warning.
+_WIDEST, _STEEP = 1.0, 0.2
+
+
+class FrequencySeverity(Model):
+    """Future payments as the claims still to be closed times their trended severity.
+
+    Ultimate counts come from the chain ladder of the reported counts, and disposal rates say when
+    they will close. It suits claims that are paid when they close. The error covers the counts,
+    the rates, the severities and the trend, and is simulated from a fixed seed.
+
+    Parameters
+    ----------
+    segment : Segment
+        With paid amounts and reported and closed counts; and incurred, for ``basis="incurred"``.
+    trend : float, optional
+        The yearly growth of severity, past and future, such as 0.05. By default it is estimated.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> from triangle_glm.extending.conformance import example_segment
+    >>> fit = tg.FrequencySeverity(example_segment(), trend=0.03).fit()
+    >>> fit.counts().columns.tolist()
+    ['reported', 'closed', 'ultimate', 'closed_at_last_age']
+    """
+
+    needs_segment = True
+
+    def __init__(self, segment: Segment, *, trend: float | None = None) -> None:
+        super().__init__(segment, trend=trend)
+        if trend is not None:
+            checked_number("trend", trend, -0.5, 1, "a yearly rate from -0.5 to 1, such as 0.05")
+        self._counts = Pair.of(segment, "FrequencySeverity", COUNTS)
+        second = "paid" if segment.incurred is None else "incurred"
+        self._pair = Pair.of(segment, "FrequencySeverity", ("paid", second))
+
+    def estimate(self) -> FrequencySeverityResults:
+        severities = Severities.of(self._pair, Disposal.of(self._counts), self.options["trend"])
+        return FrequencySeverityResults(self, severities)
+
+
+class FrequencySeverityResults(PairedResults):
+    """A fitted `FrequencySeverity`, which also has the projected counts."""
+
+    def __init__(self, model: FrequencySeverity, severities: Severities) -> None:
+        self._severities = severities
+        super().__init__(model, "Frequency and severity", severities)
+
+    def counts(self) -> pd.DataFrame:
+        """Return the numbers of claims by origin: to date, ultimate, and closed by the last age."""
+        disposal = self._severities.disposal
+        reported, closed = disposal.counts.latest
+        columns = {"reported": reported, "closed": closed, "ultimate": disposal.ultimate}
+        columns["closed_at_last_age"] = disposal.closed()[:, -1]
+        return pd.DataFrame(columns, self.triangle.grid.origin_index(), copy=True)
+
+    def _check_ultimates(self) -> None:
+        severities, reserve = self._severities, self._means[0].sum()
+        disposal, grid = severities.disposal, self.triangle.grid
+        left = np.nansum(np.maximum(disposal.ultimate - disposal.closed()[:, -1], 0))
+        doubt(
+            left * severities.severity[-1],
+            reserve,
+            f"The reserve of {amount(reserve)} stops at age {grid.ages[-1]}, when {amount(left)} "
+            "claims are projected to be still open. At that age's severity they would add "
+            f"{amount(left * severities.severity[-1])}.",
+            topic="open at the last age",
+        )
+        if (empty := grid.future.any(axis=1) & (disposal.ultimate == 0)).any():
+            warn(
+                f"No claim is reported in {grid.name_origins(empty)}, so the reserve there is zero. "
+                "If there was business, use BornhuetterFerguson for it."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Severities:
+    """Average payments for a claim closed in each step, at the valuation's prices.
+
+    Attributes
+    ----------
+    years : ndarray
+        From the valuation to the end of each origin's steps.
+    group : ndarray
+        Steps that close no claim share a severity with the step before.
+    centre : ndarray
+        The time at which a step's severity is uncorrelated with the trend.
+    """
+
+    pair: Pair
+    disposal: Disposal
+    used: BoolArray
+    years: FloatArray
+    group: IntArray
+    severity: FloatArray
+    se: FloatArray
+    variance: FloatArray
+    centre: FloatArray
+    growth: float
+    growth_se: float
+
+    @classmethod
+    def of(cls, pair: Pair, disposal: Disposal, trend: float | None) -> Severities:
+        grid, used = pair.grid, pair.linked[0] & disposal.counts.linked[1]
+        years = (grid.calendar[:, 1:] - grid.valuation) * grid.dev_months / 12
+        paid = np.where(used, np.diff(pair.cumulative[0]), 0.0)
+        closed = np.where(used, np.diff(disposal.counts.cumulative[1]), 0.0)
+        group = np.maximum((closed.sum(axis=0) > 0).cumsum() - 1, 0)
+
+        def pooled(values: FloatArray) -> FloatArray:
+            return np.bincount(group, values.sum(axis=0))[group]
+
+        count = pooled(closed)
+        if (count <= 0).any():
+            raise ModelError(
+                f"On balance no claim was closed {pair.name_steps(count <= 0)}, so there is no "
+                "severity. Check that closed_count is the number closed to date, or use Mack."
+            )
+        centre = pooled(closed * years) / count
+
+        def score(growth: float) -> float:
+            real = paid * np.exp(-growth * years)
+            severity = pooled(real) / count
+            return float(quotient(real * (years - centre), severity * (severity > 0)).sum())
+
+        estimated = _growth(score) if trend is None else None
+        growth = np.log1p(trend or 0.0) if estimated is None else estimated
+        real = paid * np.exp(-growth * years)
+        severity = pooled(real) / count
+        # Relative to the severity, so that a step with one link can borrow the variance.
+        relative = dispersions(quotient(real, severity) - closed * (severity != 0), closed, used)
+        spread = (abs(closed) * (years - centre) ** 2).sum(axis=0) * (severity > 0)
+        growth_se = quotient(np.sqrt(spread @ relative), spread.sum()) * (estimated is not None)
+        variance = relative * severity**2
+        estimates = severity, np.sqrt(variance / count), variance, centre
+        return cls(pair, disposal, used, years, group, *estimates, growth, float(growth_se))
+
+    def develop(self, shocks: Shocks) -> FloatArray:
+        case, steps = self.pair.latest[1] - self.pair.latest[0], []
+        errors = shocks.parameters(len(self.group))[self.group]
+        growth_error = self.growth_se * shocks.parameters()
+        for step, origins, closures in self.disposal.close(shocks):
+            years = self.years[origins, step, None]
+            prices = np.exp(self.growth * years + growth_error * (years - self.centre[step]))
+            noise = np.sqrt(self.variance[step] * abs(closures)) * shocks.process(len(closures))
+            paid = prices * (
+                closures * (self.severity[step] + self.se[step] * errors[step]) + noise
+            )
+            released = case[origins] * self.disposal.closing[step]
+            case[origins] -= released
+            steps.append(np.stack([paid, paid - released[:, None]]))
+        return joined(steps, shocks)
+
+    def past(self) -> Past:
+        closed = np.diff(self.disposal.counts.cumulative[1])
+        prices, size = np.exp(self.growth * self.years), np.where(self.used, abs(closed), 0.0)
+        paid = closed * self.severity * prices
+        expected = np.stack([paid, paid - self.pair.case[:, :-1] * self.disposal.closing])
+        errors = np.diff(self.pair.cumulative) - expected
+        free = size * (1 - quotient(size, size.sum(axis=0))) * prices**2
+        of_incurred = dispersions(np.nan_to_num(errors[1] / prices), size, self.used)
+        variances = np.stack([self.variance, of_incurred])[:, None] * free
+        return Past(expected, standardised(errors, variances, self.used))
+
+    def by_step(self) -> dict[str, FloatArray]:
+        disposal = self.disposal
+        return {
+            "count_factor": disposal.chain.factor,
+            "disposal_rate_from": disposal.rate[:-1],
+            "disposal_rate_to": disposal.rate[1:],
+            "severity": self.severity,
+        }
+
+    def parameters(self) -> dict[str, tuple[Any, Any]]:
+        return {
+            "trend": (np.expm1(self.growth), np.exp(self.growth) * self.growth_se),
+            "share_closed": (self.disposal.closing, self.disposal.closing_se),
+            "severity": (
+                self.severity,
+                np.hypot(self.se, self.severity * self.centre * self.growth_se),
+            ),
+        }
+
+    def weak_point(self) -> str:
+        return (
+            f"Severity is taken to grow by {np.expm1(self.growth):.1%} a year, and payments to be "
+            "made when claims close. Check both in the segment's diagnostics(), or give trend=."
+        )
+
+
+def _growth(score: Any) -> float | None:
+    """Return the log trend at which a falling score is zero, or None if the data show none."""
+    from scipy.optimize import brentq
+
+    if not score(-_WIDEST) > 0 > score(_WIDEST):
+        warn(
+            "The payments show no trend in severity that can be estimated, so it is 0. Give trend=."
+        )
+        return None
+    growth = float(brentq(score, -_WIDEST, _WIDEST, xtol=1e-13))
+    if abs(growth) > _STEEP:
+        warn(
+            f"Severity is estimated to change by {np.expm1(growth):.0%} a year, and the reserve "
+            "carries that on. If it will not last, give trend=."
+        )
+    return growth

@@ -1,0 +1,213 @@
+"""The results of a method that projects paid and incurred amounts together."""
+
+from __future__ import annotations
+
+import copy
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import ModelError, check_choice, note, warn
+from triangle_glm.models import hooks
+from triangle_glm.models.description import Description
+from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
+from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
+from triangle_glm.models.results import Results
+from triangle_glm.models.yardstick import amount, heaviest_future, warn_if_far
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.engine import Kernel
+from triangle_glm.triangles.segment import measure
+
+# The parts of the reserve above which a doubt about it is a warning, and below which it is nothing.
+_MATERIAL, _TRIVIAL = 0.25, 0.001
+
+
+class Past(NamedTuple):
+    """Expected increments and standardised residuals, by basis, origin and step."""
+
+    expected: FloatArray
+    residuals: FloatArray
+
+
+class Estimates(Development, Protocol):
+    """What a method has estimated."""
+
+    @property
+    def pair(self) -> Pair: ...
+
+    def past(self) -> Past:
+        """Return the fit of each past step, given the amounts that it started from."""
+        ...
+
+    def by_step(self) -> dict[str, FloatArray]:
+        """Return the columns of ``development()``."""
+        ...
+
+    def parameters(self) -> dict[str, tuple[Any, Any]]:
+        """Return estimates with their standard errors: numbers, or arrays by step."""
+        ...
+
+    def weak_point(self) -> str:
+        """Return a sentence on what most likely lies behind an implausible reserve."""
+        ...
+
+
+class PairedResults(Results):
+    """A fitted `Munich`, `PaidIncurredChain`, `CaseOutstanding` or `FrequencySeverity`.
+
+    It has the members of every model's results. Residuals, checks and plots are those of the
+    payments; ``on_basis("incurred")`` gives the results that show the incurred amounts.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> paid = tg.Triangle([[40, 80, 95], [50, 90], [45]], cumulative=True)
+    >>> incurred = tg.Triangle([[90, 100, 95], [100, 110], [105]], cumulative=True)
+    >>> fit = tg.CaseOutstanding(tg.Segment(paid, incurred)).fit()
+    >>> round(fit.reserve().total), round(fit.reserve(basis="incurred").total)
+    (81, 1)
+    """
+
+    builds_on_latest = True
+
+    def __init__(self, model: Any, title: str, estimates: Estimates) -> None:
+        self.model, self.triangle = model, model.triangle
+        self._title, self._estimates, self._basis = title, estimates, 0
+        self._cells = FutureCells.of(self.triangle.grid, self.triangle.arrays.latest)
+        self._means = self._point_estimates()
+        self._check_ultimates()
+
+    def _point_estimates(self) -> FloatArray:
+        return self._estimates.develop(Shocks())[..., 0]
+
+    def _errors(self, cells: FutureCells) -> tuple[Covariance, Covariance]:
+        return sampled_errors(self.sampler(cells, "parametric"), self._means[self._basis])
+
+    @property
+    def title(self) -> str:
+        return self._title
+
+    @property
+    def params(self) -> pd.Series:
+        return self._parameter_table()["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._parameter_table()["se"].rename(None)
+
+    def _parameter_table(self) -> pd.DataFrame:
+        steps, rows = self.triangle.grid.step_labels(), {}
+        for name, (estimate, se) in self._estimates.parameters().items():
+            labels = [f"{name}[{step}]" for step in steps] if np.ndim(estimate) else [name]
+            rows.update(zip(labels, np.column_stack([estimate, se]), strict=True))
+        return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"])
+
+    def development(self) -> pd.DataFrame:
+        """Return the method's estimates for each step from one age to the next."""
+        steps = pd.Index(self.triangle.grid.step_labels(), name="step")
+        return pd.DataFrame(self._estimates.by_step(), steps, copy=True)
+
+    def on_basis(self, basis: str | None) -> PairedResults:
+        """Return the results that project and show ``"paid"`` or ``"incurred"`` amounts."""
+        check_choice("basis", basis, (None, *BASES))
+        if basis is None or basis == BASES[self._basis]:
+            return self
+        other = copy.copy(self)
+        other.triangle = measure(self.model.inputs, basis, f"basis={basis!r}")
+        other._basis = BASES.index(basis)
+        return other
+
+    def future_cells(self, dev_periods: int | None) -> FutureCells:
+        cells = super().future_cells(dev_periods)
+        if cells.grid.shape != self.triangle.shape:
+            raise ModelError(
+                f"{type(self.model).__name__} stops at age {self.triangle.grid.ages[-1]} and has no "
+                "tail. Leave dev_periods out, or use KalmanPaidIncurred, which runs off the case "
+                "reserves."
+            )
+        return cells
+
+    def project(self, cells: FutureCells) -> Reserve:
+        return Reserve(cells, self._means[self._basis], *self._errors(cells), title=self.title)
+
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+        return Draws(self._estimates, self._basis, cost=6 * cells.grid.future.size)
+
+    def expected(self) -> FloatArray:
+        """Past cells are expected from the amounts a period before; the first is as observed."""
+        expected = self.triangle.arrays.incremental.copy()
+        expected[:, 1:] = self._estimates.past().expected[self._basis]
+        expected[self._cells.origin, self._cells.dev] = self._means[self._basis]
+        return expected
+
+    def standardized(self) -> FloatArray:
+        return np.insert(self._estimates.past().residuals[self._basis], 0, np.nan, axis=1)
+
+    def linearize(self) -> hooks.Linearization:
+        cells = ~np.isnan(self.standardized())
+        gain = np.ones(cells.sum())
+        root = hooks.level_root(cells, gain, origins=False)
+        return hooks.Linearization(cells, root, gain, scale_by_age=True)
+
+    def describe(self) -> Description:
+        facts: dict[str, object] = {
+            name: f"{estimate:.4g} (s.e. {se:.2g})"
+            for name, (estimate, se) in self._estimates.parameters().items()
+            if not np.ndim(estimate)
+        }
+        return Description(facts, {"Development": self.development()})
+
+    def _check_ultimates(self) -> None:
+        """Remark on ultimates that contradict each other or the amounts to date."""
+        pair, to_come = self._estimates.pair, [self._cells.add_by_origin(x) for x in self._means]
+        paid, incurred = pair.latest + to_come
+        reserve, last = to_come[0].sum(), pair.grid.ages[-1]
+        rounding = ROUNDING * np.nansum(abs(pair.latest))
+        if self.model.inputs.incurred is not None and abs(np.nansum(incurred - paid)) > rounding:
+            left = np.nansum(incurred - paid)
+            doubt(
+                left,
+                reserve,
+                f"The reserve of {amount(reserve)} stops at age {last}, when incurred is projected "
+                f"to be {amount(abs(left))} {'above' if left > 0 else 'below'} paid. Compare the "
+                "ultimates of reserve(basis='incurred').",
+                topic="open at the last age",
+            )
+        refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])
+        if refunds.any():
+            doubt(
+                to_come[0][refunds].sum(),
+                reserve,
+                f"Future payments are negative, {amount(to_come[0][refunds].sum())} in all, in "
+                f"{pair.grid.name_origins(refunds)}, whose case reserves are not. "
+                f"{self._estimates.weak_point()}",
+            )
+
+    def _vet(self, reserve: Reserve) -> None:
+        # A change in incurred is often near zero, and then its ratio to Mack's says nothing. The
+        # two bases share their estimates, so the payments stand for both.
+        if self._basis:
+            paid = self.on_basis("paid")
+            reserve = paid.project(self._cells)
+        warn_if_far(self.model.triangle, reserve, partial(self._explain, reserve))
+
+    def _explain(self, reserve: Reserve, figure: str) -> str:
+        basis = "That is of the payments, on which the incurred basis rests. " * self._basis
+        return f"{basis}{heaviest_future(reserve)} {self._estimates.weak_point()}"
+
+
+def doubt(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
+    """Warn of an amount that is a large part of a whole, and note one that is a small part."""
+    if abs(size) > _TRIVIAL * abs(whole):
+        (warn if abs(size) > _MATERIAL * abs(whole) else note)(text, topic=topic)
+
+
+def standardised(errors: FloatArray, variances: FloatArray, used: Any) -> FloatArray:
+    """Return errors over their standard deviations, at the steps with two links or more."""
+    shown = used & (used.sum(axis=-2, keepdims=True) > 1)
+    return quotient(errors, np.sqrt(np.where(shown & (variances > 0), variances, 0.0)), np.nan)
