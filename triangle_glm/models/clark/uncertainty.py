@@ -1,0 +1,89 @@
+"""The estimation error of Clark's levels, and the simulation of the whole model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import warn
+from triangle_glm.models.clark.curves import Growth
+from triangle_glm.models.clark.estimates import Estimates
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.gamma import standard_gamma
+
+_NODES = 12
+# The curves' average reserve over the fitted one, beyond which centring them distorts the draws.
+_LOPSIDED = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class LevelErrors:
+    """Independent errors of the levels, of which each cell has ``volume`` times its ``group``'s."""
+
+    group: IntArray
+    volume: FloatArray
+    variance: FloatArray
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        levels = len(self.variance)
+        sums = np.bincount(groups * levels + self.group, weights * self.volume, count * levels)
+        return np.asarray(sums.reshape(count, levels) ** 2 @ self.variance)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveDraws:
+    """Lognormal omega and theta, then gamma levels given that curve, then gamma cells.
+
+    The reserve is convex in the parameters, so their draws average more than the fit. ``centring``
+    is the factor, found by Gauss-Hermite quadrature, that gives each cell its fitted mean back.
+    """
+
+    fit: Estimates
+    growth: Growth
+    cells: FutureCells
+    centring: FloatArray
+
+    @classmethod
+    def of(cls, fit: Estimates, growth: Growth, cells: FutureCells) -> CurveDraws:
+        plain = cls(fit, growth, cells, np.ones(len(cells)))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        scores = np.reshape(np.meshgrid(nodes, nodes), (2, -1))
+        with np.errstate(all="ignore"):
+            means = plain.means(scores, fit.claims[:, None])
+        average = means @ np.outer(weights, weights).ravel() / weights.sum() ** 2
+        fitted = fit.means(growth, cells.origin, cells.dev)[0]
+        if not np.abs(average).sum() <= _LOPSIDED * np.abs(fitted).sum():
+            warn(
+                "The data leave the curve so uncertain that its draws average "
+                f"{np.abs(average).sum() / np.abs(fitted).sum():.3g} times the reserve. They are "
+                "scaled back to it, so their quantiles are rough. Give an earlier max_age=, or use "
+                "form='cape_cod'."
+            )
+        return replace(plain, centring=fitted / np.where(average != 0, average, 1.0))
+
+    @property
+    def cost(self) -> int:
+        return 6 * (len(self.cells) + len(self.growth.log_age))
+
+    def means(self, scores: FloatArray, claims: FloatArray) -> FloatArray:
+        """Return the cells' means, a column a draw, given standard normal scores of the curve."""
+        fit, origin = self.fit, self.cells.origin
+        values, vectors = np.linalg.eigh(fit.covariance)
+        logs = fit.logs + (vectors * np.sqrt(np.abs(values)) @ scores).T
+        level = claims / np.maximum(fit.cover @ fit.growth.shares(logs).T, 1e-100)
+        means = level[fit.group[origin]] * self.growth.shares(logs).T[self.cells.dev]
+        return np.asarray(means * (fit.exposure[origin] * self.centring)[:, None])
+
+    def _around(self, rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        if not (scale := self.fit.scale) > 0:
+            return mean
+        return np.asarray(np.copysign(scale * standard_gamma(rng, np.abs(mean) / scale), mean))
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        claims = self._around(rng, np.repeat(self.fit.claims[:, None], size, axis=1))
+        expected = self.means(rng.standard_normal((2, size)), claims)
+        yield Block(0, expected, self._around(rng, expected))
