@@ -36,8 +36,10 @@ def payments(folder: Path, count: int) -> None:
     def read() -> object:
         return tg.read_triangle(path, cumulative=False, grain="Q")
 
-    theirs = best_time(lambda: pd.read_csv(path))
-    report(f"{count:,} payments", best_time(read), "pandas.read_csv", theirs, "2x as long")
+    ours, work = best_time(read), f"{count:,} payments"
+    dated = best_time(lambda: pd.read_csv(path, parse_dates=["loss_date", "payment_date"]))
+    report(work, ours, "pandas.read_csv with dates", dated, "2x as long")
+    report(work, ours, "pandas.read_csv, dates left as text", best_time(lambda: pd.read_csv(path)))
     print(
         f"  peak memory {peak_memory(read):,.0f} MB, for {path.stat().st_size / 1e6:,.0f} MB of text"
     )
