@@ -5,7 +5,6 @@ import pytest
 
 import triangle_glm as tg
 from tests.models.paired.cases import assert_matches, cases, segment, triangles
-from triangle_glm.models import paired
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
@@ -27,7 +26,7 @@ def reserves(fit):
 
 @cases("munich")
 def test_munich_agrees_with_r(case):
-    fit = paired.Munich(segment(case), **case["options"]).fit()
+    fit = tg.Munich(segment(case), **case["options"]).fit()
     steps = {name.replace("factor", "factors"): x for name, x in fit.development().items()}
     found = dict(fit.params) | steps | ultimates(fit) | {"q": steps["paid_to_incurred"]}
     assert_matches(case, found)
@@ -37,7 +36,7 @@ def test_munich_agrees_with_r(case):
 def test_the_paid_incurred_chain_follows_the_formulas(case):
     # R is up to 6% lower: it drops the precision between the paid means and the first incurred one.
     seg = segment(case)
-    fit = paired.PaidIncurredChain(seg).fit()
+    fit = tg.PaidIncurredChain(seg).fit()
     steps = fit.development()
     first = np.log(seg.paid.cumulative.iloc[:, 0]).var()
     found = {
@@ -50,7 +49,7 @@ def test_the_paid_incurred_chain_follows_the_formulas(case):
 
 @cases("case_outstanding")
 def test_case_outstanding_agrees_with_chainladder_python(case):
-    fit = paired.CaseOutstanding(segment(case), **case["options"]).fit()
+    fit = tg.CaseOutstanding(segment(case), **case["options"]).fit()
     assert_matches(case, dict(fit.development()) | ultimates(fit))
 
 
@@ -58,7 +57,7 @@ def test_case_outstanding_agrees_with_chainladder_python(case):
 def test_disposal_rates_agree_with_chainladder_python(case):
     counts = triangles(case)
     # At 1 a claim, the payments are the closed counts.
-    fit = paired.FrequencySeverity(tg.Segment(counts["closed_count"], **counts)).fit()
+    fit = tg.FrequencySeverity(tg.Segment(counts["closed_count"], **counts)).fit()
     steps = fit.development()
     found = {
         "disposal_rate": [steps["disposal_rate_from"].iloc[0], *steps["disposal_rate_to"]],
@@ -70,7 +69,7 @@ def test_disposal_rates_agree_with_chainladder_python(case):
 
 @cases("berquist_sherman_case")
 def test_restated_case_reserves_agree_with_r_and_friedland(case):
-    incurred = paired.berquist_sherman(segment(case), case_trend=case["options"]["trend"]).incurred
+    incurred = tg.berquist_sherman(segment(case), case_trend=case["options"]["trend"]).incurred
     found = {"adjusted_incurred": incurred.cumulative}
     assert_matches(case, found | reserves(tg.Mack(incurred).fit()))
 
@@ -79,7 +78,7 @@ def test_restated_case_reserves_agree_with_r_and_friedland(case):
 def test_restated_payments_agree_with_chainladder_python_and_friedland(case):
     # R differs, as it does not take the two ages that bracket the restated count.
     options = case["options"]
-    seg = paired.berquist_sherman(
+    seg = tg.berquist_sherman(
         segment(case),
         settlement=options["interpolation"],
         ultimate_count=options.get("ultimate_count"),

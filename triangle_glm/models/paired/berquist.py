@@ -62,17 +62,15 @@ def berquist_sherman(
     counts, grid = Pair.of(segment, _NAME, COUNTS), segment.grid
     warn_if_more_closed_than_reported(counts)
     (reported, closed), paid = counts.cumulative, segment.paid.arrays.cumulative
-    history = np.arange(grid.shape[1]) < grid.lengths[:, None] - 1
     restated = {"paid": paid, "closed_count": closed}
     if settlement is not None:
         ultimate = _ultimate(segment, counts, ultimate_count)[:, None]
         rate, _ = _latest_by_age(quotient(closed, ultimate, np.nan))
-        target = np.where(history, rate * ultimate, np.nan)
+        target = np.where(_history(grid), rate * ultimate, np.nan)
         moved = _paid_at(grid, target, closed, paid, settlement == "exponential")
-        done = _restatable(grid, history & (paid != 0), paid, moved, "paid", "two closed counts")
         restated = {
-            "paid": np.where(done, moved, paid),
-            "closed_count": np.where(~np.isnan(moved), target, closed),
+            "paid": _restated(grid, paid, moved, "paid", "two different closed counts"),
+            "closed_count": np.where(np.isnan(moved + closed + paid), closed, target),
         }
     if case_trend is not None:
         incurred = measure(segment, "incurred", "case_trend=").arrays.cumulative
@@ -83,8 +81,9 @@ def berquist_sherman(
         still_open = np.maximum(reported - restated["closed_count"], 0)
         case = np.where(still_open == 0, 0.0, still_open * average / (1 + case_trend) ** years)
         moved = restated["paid"] + case
-        done = _restatable(grid, history, incurred, moved, "incurred", "an average case reserve")
-        restated["incurred"] = np.where(done, moved, incurred)
+        restated["incurred"] = _restated(
+            grid, incurred, moved, "incurred", "an average case reserve"
+        )
     measures = segment.measures
     return Segment(**measures | {name: _with(measures[name], x) for name, x in restated.items()})
 
@@ -167,17 +166,20 @@ def _paid_at(
     return moved
 
 
-def _restatable(
-    grid: Grid, wanted: BoolArray, old: FloatArray, new: FloatArray, name: str, lacking: str
-) -> BoolArray:
-    """Mark the known cells that have a new amount, and warn of the wanted ones that have none."""
-    if (stuck := wanted & ~np.isnan(old) & np.isnan(new)).any():
+def _history(grid: Grid) -> BoolArray:
+    """Mark the cells before each origin's latest."""
+    return np.arange(grid.shape[1]) < grid.lengths[:, None] - 1
+
+
+def _restated(grid: Grid, old: FloatArray, new: FloatArray, name: str, lacking: str) -> FloatArray:
+    """Replace the known earlier amounts, and warn of those that have no replacement."""
+    wanted = _history(grid) & ~np.isnan(old)
+    if (stuck := wanted & np.isnan(new) & (old != 0)).any():
         warn(
             f"The {name} amount at {grid.name_cells(stuck)} is left as it was, for want of "
             f"{lacking} to restate it from. Check the counts, or exclude its link ratios."
         )
-    history = np.arange(grid.shape[1]) < grid.lengths[:, None] - 1
-    return np.asarray(history & ~np.isnan(old + new))
+    return np.where(wanted & ~np.isnan(new), new, old)
 
 
 def _with(triangle: Triangle, cumulative: FloatArray) -> Triangle:

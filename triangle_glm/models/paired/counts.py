@@ -87,8 +87,13 @@ class Disposal:
         se = np.sqrt(np.minimum(quotient(scatter, total) + (closing - seen) ** 2, 0.25))
         return cls(counts, chain, variance, ultimate, rate, closing, se, scatter)
 
-    def close(self, shocks: Shocks) -> Iterator[tuple[int, slice, FloatArray]]:
-        """Yield each future step, its origins, and the claims that they close in each draw."""
+    @property
+    def left(self) -> FloatArray:
+        """The claims that were open or unreported at the end of each past step."""
+        return np.maximum(self.ultimate[:, None] - self.counts.cumulative[1, :, 1:], 0)
+
+    def close(self, shocks: Shocks) -> Iterator[tuple[int, slice, FloatArray, FloatArray]]:
+        """Yield each future step, its origins, and the claims that they close and have left to close."""
         reported, chain = shocks.spread(self.counts.latest[0]), self.chain
         for step, origins in self.counts.future_steps():
             now, sigma = reported[origins], np.sqrt(self.reporting_variance[step])
@@ -101,11 +106,11 @@ class Disposal:
             closures = now * (self.closing[step] + self.closing_se[step] * shocks.parameters())
             closures += np.sqrt(self.closing_variance[step] * abs(now)) * shocks.process(len(now))
             now -= closures
-            yield step, origins, closures
+            yield step, origins, closures, now.copy()
 
     def closed(self) -> FloatArray:
         """Return the closed counts to date, with their projection."""
         closed = self.counts.cumulative[1].copy()
-        for step, origins, closures in self.close(Shocks()):
+        for step, origins, closures, _ in self.close(Shocks()):
             closed[origins, step + 1] = closed[origins, step] + closures[:, 0]
         return closed

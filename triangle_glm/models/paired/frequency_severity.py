@@ -4,12 +4,16 @@ A payment Y in a cell that closes K claims, t years after the valuation, has mea
 severity s for each age, and a variance in proportion to ``K g**(2t)``. So ``s = sum(Y g**-t) / sum(K)``
 within an age, and the growth g solves ``sum(t (Y g**-t / s - K)) = 0``: a gamma regression of the
 average payments, weighted by the counts, which also takes cells that close no claim.
+
+For the incurred basis, a case reserve is in the same way the number of claims left to close times an
+average for its age, which has the same trend.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -101,6 +105,23 @@ class FrequencySeverityResults(PairedResults):
             )
 
 
+class CaseAverages(NamedTuple):
+    """The case reserve for each claim left to close at a step's end, at the valuation's prices."""
+
+    mean: FloatArray
+    se: FloatArray
+    variance: FloatArray
+
+    @classmethod
+    def of(cls, pair: Pair, disposal: Disposal, prices: FloatArray) -> CaseAverages:
+        case, left = pair.case[:, 1:] / prices, disposal.left
+        used = ~(np.isnan(case + left) | pair.excluded[..., 1:].any(axis=0))
+        case, left = np.where(used, case, 0.0), np.where(used, left, 0.0)
+        mean = quotient(case.sum(axis=0), left.sum(axis=0))
+        variance = dispersions(case - mean * left, left, used)
+        return cls(mean, np.sqrt(quotient(variance, left.sum(axis=0))), variance)
+
+
 @dataclass(frozen=True, eq=False)
 class Severities:
     """Average payments for a claim closed in each step, at the valuation's prices.
@@ -126,6 +147,7 @@ class Severities:
     centre: FloatArray
     growth: float
     growth_se: float
+    case: CaseAverages
 
     @classmethod
     def of(cls, pair: Pair, disposal: Disposal, trend: float | None) -> Severities:
@@ -161,29 +183,33 @@ class Severities:
         growth_se = quotient(np.sqrt(spread @ relative), spread.sum()) * (estimated is not None)
         variance = relative * severity**2
         estimates = severity, np.sqrt(variance / count), variance, centre
-        return cls(pair, disposal, used, years, group, *estimates, growth, float(growth_se))
+        case = CaseAverages.of(pair, disposal, np.exp(growth * years))
+        return cls(pair, disposal, used, years, group, *estimates, growth, float(growth_se), case)
 
     def develop(self, shocks: Shocks) -> FloatArray:
-        case, steps = self.pair.latest[1] - self.pair.latest[0], []
+        case, steps = shocks.spread(self.pair.latest[1] - self.pair.latest[0]), []
         errors = shocks.parameters(len(self.group))[self.group]
         growth_error = self.growth_se * shocks.parameters()
-        for step, origins, closures in self.disposal.close(shocks):
+        for step, origins, closures, left in self.disposal.close(shocks):
             years = self.years[origins, step, None]
             prices = np.exp(self.growth * years + growth_error * (years - self.centre[step]))
             noise = np.sqrt(self.variance[step] * abs(closures)) * shocks.process(len(closures))
             paid = prices * (
                 closures * (self.severity[step] + self.se[step] * errors[step]) + noise
             )
-            released = case[origins] * self.disposal.closing[step]
-            case[origins] -= released
-            steps.append(np.stack([paid, paid - released[:, None]]))
+            mean, se, variance = (values[step] for values in self.case)
+            noise = np.sqrt(variance * abs(left)) * shocks.process(len(left))
+            closing = prices * (left * (mean + se * shocks.parameters()) + noise)
+            steps.append(np.stack([paid, paid + closing - case[origins]]))
+            case[origins] = closing
         return joined(steps, shocks)
 
     def past(self) -> Past:
         closed = np.diff(self.disposal.counts.cumulative[1])
         prices, size = np.exp(self.growth * self.years), np.where(self.used, abs(closed), 0.0)
         paid = closed * self.severity * prices
-        expected = np.stack([paid, paid - self.pair.case[:, :-1] * self.disposal.closing])
+        case = self.disposal.left * self.case.mean * prices
+        expected = np.stack([paid, paid + case - self.pair.case[:, :-1]])
         errors = np.diff(self.pair.cumulative) - expected
         free = size * (1 - quotient(size, size.sum(axis=0))) * prices**2
         of_incurred = dispersions(np.nan_to_num(errors[1] / prices), size, self.used)
@@ -216,7 +242,7 @@ class Severities:
         )
 
 
-def _growth(score: Any) -> float | None:
+def _growth(score: Callable[[float], float]) -> float | None:
     """Return the log trend at which a falling score is zero, or None if the data show none."""
     from scipy.optimize import brentq
 

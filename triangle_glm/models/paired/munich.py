@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ModelError
 from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, standardised
@@ -87,10 +88,17 @@ class Corrections:
     def of(cls, pair: Pair, sigmas: Sigmas) -> Corrections:
         links = Links.between(pair.cumulative, pair.linked)
         chain, wanted = weighted_factors(links), pair.ahead.any(axis=0)
-        for name, denominator in zip(BASES, chain.denominator, strict=True):
+        for name, denominator, variance in zip(
+            BASES, chain.denominator, chain.variance, strict=True
+        ):
+            if np.isnan(variance).all():
+                raise ModelError(
+                    f"Munich needs two {name} link ratios at some age, and no age has two that start "
+                    "from an amount other than zero. Use BornhuetterFerguson or ExpectedLoss."
+                )
             pair.warn_of_unseen_steps(denominator == 0, name)
         variances = [sigmas.variances(one, wanted, pair.grid, 1.0) for one in chain.variance]
-        sigma = np.sqrt(np.nan_to_num(variances))
+        sigma = np.sqrt(variances)
 
         # Y/X is estimated just as a link ratio is, but with the latest diagonal.
         known = ((pair.cumulative > 0) & ~pair.excluded).all(axis=0)[:, :-1]

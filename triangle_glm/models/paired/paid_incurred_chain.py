@@ -22,7 +22,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.pair import BASES, Pair, borrowed, quotient
+from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, borrowed, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks
 from triangle_glm.models.yardstick import amount
@@ -32,7 +32,7 @@ from triangle_glm.reserves.covariance import Covariance, Linear
 from triangle_glm.triangles.segment import Segment
 
 # A variance of logs that stands for none, and the most future cells whose covariance is formed.
-_NO_VARIANCE, _MOST_CELLS = 1e-14, 2000
+_NO_VARIANCE, _MOST_CELLS = 1e-16, 2000
 _SIGN = np.array([1.0, -1.0])
 
 
@@ -134,6 +134,10 @@ class Chain:
             pair.warn_of_unseen_steps(own == 0, name)
         latest = np.where(ahead.any(axis=1), pair.latest, 1.0)
         gap = np.log(latest[1] / latest[0])
+        # Late steps are settled if nothing moves in them and no origin starts one with a case reserve.
+        starts = np.diff(ahead, prepend=False) & (abs(gap) > ROUNDING)[:, None]
+        active = np.nan_to_num(logs).any(axis=(0, 1)) | starts.any(axis=0)
+        variance[:, ~np.logical_or.accumulate(active[::-1])[::-1]] = _NO_VARIANCE
         design = np.hstack([ahead, -1.0 * ahead])
         weighted = design.T * quotient(np.ones(len(gap)), ahead @ variance.sum(axis=0))
         precision = np.diag((np.maximum(count, 1) / variance).ravel()) + weighted @ design
@@ -276,7 +280,10 @@ def _variances(logs: FloatArray) -> FloatArray:
     if not varied.any():
         return np.full(len(count), _NO_VARIANCE)
     if (~varied & (count > 1)).any():
-        note("A step whose link ratios are all equal takes the least variance of the others.")
+        note(
+            "A step whose link ratios are all equal takes the least variance of the others, "
+            "unless all claims are settled by then."
+        )
     if varied.sum() > 1:
         line = Line.through(np.flatnonzero(varied), np.log(variance[varied]))
         guess = np.exp(line.at(np.arange(len(count))))

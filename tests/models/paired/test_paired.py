@@ -1,0 +1,195 @@
+"""Identities of the methods of several measures, and what they do with untidy data."""
+
+import numpy as np
+import pytest
+
+import triangle_glm as tg
+from tests.models.paired.cases import segment
+from triangle_glm.extending.conformance import example_segment
+from triangle_glm.models.paired import paid_incurred_chain
+
+pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+
+OF_AMOUNTS = [tg.Munich, tg.PaidIncurredChain, tg.CaseOutstanding]
+every_model = pytest.mark.parametrize("model", [*OF_AMOUNTS, tg.FrequencySeverity])
+
+
+def rectangles():
+    return np.stack([x.cumulative.to_numpy() for x in example_segment().measures.values()])
+
+
+def built(amounts, **options):
+    return tg.Segment(*(tg.Triangle(x, cumulative=True, **options) for x in amounts))
+
+
+def changed(place, value):
+    amounts = rectangles()
+    amounts[place] = value
+    return built(amounts)
+
+
+def settled_from(age):
+    """Every claim is closed from this age on."""
+    amounts = rectangles()
+    amounts[:, :, age:] = amounts[[1, 1, 2, 2], :, age, None] + 0 * amounts[:, :, age:]
+    return built(amounts)
+
+
+def yearly_by_quarters():
+    paid = np.outer([1, 1.1, 1.3, 1.2], np.arange(1, 17) ** 0.5)
+    noise = np.random.default_rng(1).uniform(0.98, 1.02, (4, *paid.shape))
+    amounts = 100 * noise * np.stack([paid, 0.6 * paid + 2.4, 0 * paid + 5, paid * 0.9])
+    amounts[:, np.add.outer(4 * np.arange(4), np.arange(16)) > 15] = np.nan
+    return built(amounts, origins=range(2020, 2024), ages=range(3, 49, 3))
+
+
+UNTIDY = {
+    "hole": lambda: changed(np.s_[:, 2, 2], np.nan),
+    "hole in incurred": lambda: changed(np.s_[1, 1, 3], np.nan),
+    "no early diagonals": lambda: changed(np.s_[:, [0, 0, 1], [0, 1, 0]], np.nan),
+    "trapezoid": lambda: built(rectangles()[..., :5]),
+    "exclusions": lambda: example_segment().exclude(origins=["AY2017"], links=[("AY2016", 12)]),
+    "off-cycle": lambda: built(rectangles(), origins=range(2015, 2023), ages=range(9, 97, 12)),
+    "short diagonal": lambda: built(rectangles(), origins=range(2015, 2023)).valued_at(
+        "2022-09-30"
+    ),
+    "quarterly ages": yearly_by_quarters,
+    "settled": lambda: settled_from(4),
+    "negative case": lambda: changed(np.s_[1, 2, 5], rectangles()[0, 2, 5] - 20),
+    "nothing paid at first": lambda: changed(np.s_[0, 3, 0], 0),
+}
+
+
+@every_model
+@pytest.mark.parametrize("name", UNTIDY)
+def test_untidy_data_give_a_reserve_near_the_chain_ladders(model, name):
+    seg = UNTIDY[name]()
+    fit = model(seg).fit()
+    reserve, mack = fit.reserve(), tg.Mack(seg).fit().reserve()
+    assert reserve.total == pytest.approx(mack.total, rel=0.4)
+    assert 0 < reserve.se < 0.5 * reserve.total
+    assert np.isfinite(fit.on_basis("incurred").bootstrap(50, seed=1).draws).all()
+    assert fit.residuals().abs().max().max() < 6
+
+
+@every_model
+def test_a_full_square_has_no_reserve(model):
+    assert model(built(rectangles()[:, :4, :4])).fit().reserve().total == 0
+
+
+@every_model
+def test_origins_whose_claims_are_all_closed_have_no_reserve(model):
+    table = model(settled_from(4)).fit().reserve().by_origin()
+    np.testing.assert_allclose(table[["reserve", "se"]].iloc[:4], 0, atol=1e-3)
+
+
+@every_model
+def test_an_unknown_latest_amount_is_refused_by_name(model):
+    with pytest.raises(tg.DataError, match=r"incurred is unknown at \(origin 4, age 5\)"):
+        model(changed(np.s_[1, 3, 4], np.nan))
+
+
+@every_model
+def test_a_missing_measure_or_a_tail_is_refused(model):
+    with pytest.raises(tg.DataError, match="has only paid"):
+        model(tg.Segment(example_segment().paid))
+    with pytest.raises(tg.ModelError, match="has no tail"):
+        model(example_segment()).fit().reserve(dev_periods=12)
+
+
+@every_model
+def test_an_excluded_origin_has_no_say_in_the_others(model):
+    amounts = rectangles()
+    amounts[:, 2, :5] *= np.array([0.5, 0.8, 1, 0.7])[:, None]
+    one, other = (
+        model(built(x).exclude(origins=[3])).fit().reserve().by_origin()["reserve"].drop(3)
+        for x in (amounts, rectangles())
+    )
+    np.testing.assert_allclose(one, other, rtol=1e-9)
+
+
+def test_with_no_case_reserves_munich_is_mack_and_case_outstanding_refuses():
+    paid = tg.datasets.load("taylor_ashe")
+    with pytest.warns(tg.TriangleWarning, match="Incurred equals paid"):
+        reserve = tg.Munich(tg.Segment(paid, paid)).fit().reserve()
+    assert reserve.total == pytest.approx(18_680_856, abs=1)
+    assert reserve.se == pytest.approx(2_447_095, rel=0.03)
+    with pytest.raises(tg.ModelError, match="includes the case reserves"):
+        tg.CaseOutstanding(tg.Segment(paid, paid)).fit()
+
+
+def test_the_chains_formulas_agree_with_its_draws_by_calendar_period(monkeypatch):
+    fit = tg.PaidIncurredChain(segment("paid_incurred_chain-2")).fit()
+    for basis in ("paid", "incurred"):
+        exact = fit.reserve(basis=basis).by_calendar()
+        drawn = fit.bootstrap(20_000, seed=1, basis=basis).by_calendar()
+        assert (abs(drawn["reserve"] - exact["reserve"]) < 0.03 * exact["se"]).all()
+        np.testing.assert_allclose(drawn["se"], exact["se"], rtol=0.03)
+    monkeypatch.setattr(paid_incurred_chain, "_MOST_CELLS", 0)
+    assert fit.reserve().se == pytest.approx(978.22, rel=0.04)
+
+
+def test_the_chain_refuses_a_latest_amount_without_a_log_and_warns_of_open_claims():
+    with pytest.raises(tg.ModelError, match=r"paid is zero or less at \(origin 8, age 1\)"):
+        tg.PaidIncurredChain(changed(np.s_[0, 7, 0], 0)).fit()
+    with pytest.warns(tg.TriangleWarning, match="case reserves are 20.0% of incurred"):
+        tg.PaidIncurredChain(changed(np.s_[1, 0, 7], 1.25 * rectangles()[0, 0, 7])).fit()
+
+
+def test_a_payment_ratio_of_zero_counts_in_the_average():
+    seg = built([[[10, 10, 20], [10, 20], [10]], [[30, 30, 20], [30, 30], [30]]])
+    assert tg.CaseOutstanding(seg).fit().development()["paid_to_prior_case"].iloc[0] == 0.25
+
+
+def test_case_outstanding_warns_of_a_young_origin_with_no_case_reserve():
+    with pytest.warns(tg.TriangleWarning, match="case reserve of origin 8 is zero or less"):
+        tg.CaseOutstanding(changed(np.s_[1, 7, 0], rectangles()[0, 7, 0])).fit()
+
+
+def test_an_exact_severity_and_its_trend_are_recovered():
+    amounts, age = rectangles(), np.arange(8)
+    severity = (10 + age) * 1.07 ** (np.add.outer(age, age) - 7)
+    amounts[0] = (np.diff(amounts[3], prepend=0) * severity).cumsum(axis=1)
+    fit = tg.FrequencySeverity(built(amounts)).fit()
+    assert fit.params["trend"] == pytest.approx(0.07)
+    np.testing.assert_allclose(fit.development()["severity"], 10 + age[1:])
+
+
+def test_both_restatements_undo_faster_settlement_and_stronger_case_reserves():
+    share, count = np.array([0.3, 0.6, 0.8, 0.9]), np.array([[100], [120], [90], [110]])
+    diagonal = np.add.outer(np.arange(4), np.arange(4))
+    growth = 1.05 ** np.arange(4)[:, None]
+
+    def history(closed_share, strength):
+        closed = count * closed_share + np.where(diagonal > 3, np.nan, 0)
+        paid = count * growth * np.exp(3 * closed / count)
+        incurred = paid + (count - closed) * 40 * growth * strength
+        return np.stack([paid, incurred, count + 0 * closed, closed])
+
+    earlier = diagonal < 3
+    seg = built(history(share - 0.1 * earlier, 1 - 0.3 * earlier))
+    restated = tg.berquist_sherman(seg, case_trend=0.05, settlement="exponential")
+    for triangle, wanted in zip(restated.measures.values(), history(share, 1), strict=True):
+        np.testing.assert_allclose(triangle.cumulative, wanted)
+
+
+@pytest.mark.parametrize("name", UNTIDY)
+def test_restating_keeps_the_latest_figures_the_holes_and_the_exclusions(name):
+    seg = UNTIDY[name]()
+    restated = tg.berquist_sherman(seg, case_trend=0.03, settlement="exponential")
+    for old, new in zip(seg.measures.values(), restated.measures.values(), strict=True):
+        assert new.latest.equals(old.latest) and new.status.equals(old.status)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({}, "Say what to restate"),
+        ({"case_trend": 15}, "yearly rate"),
+        ({"settlement": True}, "exponential"),
+        ({"settlement": "linear", "ultimate_count": [1, 2]}, "ultimate_count"),
+    ],
+)
+def test_bad_restatement_options_are_refused(options, words):
+    with pytest.raises(tg.DataError, match=words):
+        tg.berquist_sherman(example_segment(), **options)
