@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, ModelError, check_choice, collect_warnings, warn
+from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, collect_warnings, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.one_year.regression import Futures, RevisedDraws, over_one_year
+from triangle_glm.models.one_year.run_off import RunOff
 from triangle_glm.models.valuation.scope import Scope
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.placing import from_expected
@@ -313,6 +316,153 @@ class Results:
             sample = Scope(self, cells, earned, self._vet, one_year).sample(sampler, run)
         sample.caveats = (*heard, *heard.notes)
         return sample
+
+    def _futures(self, kernel: Kernel, cells: FutureCells) -> Futures:
+        """Return the draws in which later cells are regressed on earlier ones."""
+        if self.model.needs_segment or not isinstance(self.model.inputs, Triangle | Segment):
+            warn(
+                "Each simulated year is reserved again from these amounts alone, by origin. The "
+                "model's other data would bring more news, so the one-year error is too low: the "
+                "true one lies between it and that of reserve().",
+                topic="one_year_news",
+            )
+        return Futures.of(kernel, cells)
+
+    def _project_one_year(self, cells: FutureCells) -> Reserve:
+        """Return `project`'s reserve with its one-year errors; a model may have a formula."""
+        futures = self._futures(self.sampler(cells, self.bootstrap_methods[0]), cells)
+        return over_one_year(self.project(cells), futures, f"{self.title}, one-year view")
+
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
+        """Return what draws the cells as they will be known or estimated in a year."""
+        kernel = self.sampler(cells, method)
+        return RevisedDraws.of(kernel, self._futures(kernel, cells))
+
+    def _emergence(self, cells: FutureCells) -> FloatArray:
+        """Return the variance that emerges in each year: a row an origin, and then the total."""
+        return self._futures(self.sampler(cells, self.bootstrap_methods[0]), cells).by_year()
+
+    def one_year(
+        self,
+        draws: int | None = None,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: int | None = None,
+        threads: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
+    ) -> Reserve:
+        """Return the reserve with the error of its claims development result over one year.
+
+        The outcome is the next twelve months' payments plus the reserve then, so ``total`` is
+        today's reserve, ``se`` the one-year error and ``risk_adjustment(0.995)`` the loss of one
+        year in 200. `Mack` has the formula of Merz and Wüthrich (2008). A model with no formula
+        reserves simulated years again by regression, with the same draws at every call.
+
+        Parameters
+        ----------
+        draws : int, optional
+            Give this many simulated outcomes instead, as a `ReserveSample`.
+        seed, method, dev_periods, threads, earned, basis
+            As in `bootstrap`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
+        >>> round(fit.one_year().se), round(fit.one_year(10_000, seed=1).se, -5)
+        (1778968, 1800000.0)
+        """
+        fit = self.on_basis(basis)
+        if draws is None:
+            if not (seed is None and method is None and threads is None):
+                raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
+            return fit._reserve(fit._project_one_year, dev_periods, earned, one_year=True)
+        method = fit.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, fit.bootstrap_methods)
+        sampler = partial(fit._one_year_sampler, method=method)
+        title = f"{fit.title}, one-year view by re-reserving"
+        return fit._simulate(
+            sampler, title, draws, seed, threads, dev_periods, earned, one_year=True
+        )
+
+    def _run_off(self, dev_periods: int | None, earned: Any) -> RunOff:
+        year = self.one_year(dev_periods=dev_periods, earned=earned)
+        # The one-year view has raised what there is to say of this reserve.
+        with collect_warnings(quiet=True):
+            reserve = self.reserve(dev_periods=dev_periods, earned=earned)
+            timing = self._emergence(reserve.future)
+        return RunOff.of(reserve, year, timing)
+
+    def run_off(
+        self,
+        *,
+        by: str = "total",
+        dev_periods: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
+    ) -> pd.DataFrame:
+        """Return the one-year error of each future year, as seen from today.
+
+        The first is that of `one_year`, and their squares add up to the reserve's ``msep``. For
+        `Mack` they are those of Merz and Wüthrich (2014).
+
+        Parameters
+        ----------
+        by : {"total", "origin"}
+        dev_periods, earned, basis : optional
+            As in `reserve`.
+
+        Returns
+        -------
+        DataFrame
+            By year: the ``reserve`` expected at its start, its ``se``, and the ``remaining_se``
+            from its start to ultimate. With ``by="origin"``, the ``se`` of origins by years.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Mack(tg.datasets.load("taylor_ashe")).fit().run_off()["se"].round().tolist()[:3]
+        [1778968.0, 1177727.0, 885178.0]
+        """
+        return self.on_basis(basis)._run_off(dev_periods, earned).table(by)
+
+    def risk_margin(
+        self,
+        *,
+        cost: float = 0.06,
+        level: float = 0.995,
+        rate: Any = 0.0,
+        distribution: str = "normal",
+        dev_periods: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
+    ) -> float:
+        """Return the cost of holding capital against reserve risk until all is paid.
+
+        Each year's capital is the ``level`` quantile of its loss, whose error is that of `run_off`.
+
+        Parameters
+        ----------
+        cost : float
+            The annual cost of capital, which falls due at the end of each year.
+        level : float
+        rate : float, sequence of floats or path
+            What discounts that cost, as in `Reserve.discount`. By default nothing does.
+        distribution : {"normal", "lognormal", "gamma"}
+            Matched to each year's opening reserve and error.
+        dev_periods, earned, basis : optional
+            As in `reserve`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> round(tg.Mack(tg.datasets.load("taylor_ashe")).fit().risk_margin(rate=0.03), -4)
+        770000.0
+        """
+        run_off = self.on_basis(basis)._run_off(dev_periods, earned)
+        return run_off.margin(cost, level, rate, distribution)
 
     def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
         """Return the development pattern with its tail, for ``factors=``, ``pattern=`` or ``tail=``.

@@ -52,7 +52,10 @@ class Matched:
         elif self.name in ("t", "log_t") and not self.df:
             problem = "needs residual degrees of freedom, which this model does not have"
         elif self.name == "normal_power" and self.skewness is None:
-            problem = "needs third moments, which only ClaimsModel and PoissonGamma give"
+            problem = (
+                "needs third moments, which only the reserve() of Mack (in total and by origin), "
+                "ClaimsModel and PoissonGamma gives"
+            )
         if problem:
             raise ModelError(
                 f"The {self.name} distribution {problem}. Use distribution='normal' or a bootstrap."
@@ -63,11 +66,13 @@ class Matched:
             return np.full(q.shape, self.mean + self.se)
         if self.name == "log_t":
             return np.exp(self._frozen().ppf(q))
-        if self.name != "normal_power" or not self.skewness:
+        if self.name not in ("normal", "normal_power"):
             return np.asarray(self._frozen().ppf(q))
         from scipy.special import ndtri
 
         z = ndtri(q)
+        if self.name == "normal" or not self.skewness:
+            return np.asarray(self.mean + self.se * z)
         beyond = self.skewness * z < -3
         if beyond.any():
             warn(

@@ -22,6 +22,11 @@ def discount_factors(rate: Any, periods: int, months: int) -> FloatArray:
     return (1 + _rates(rate, periods, months)) ** (-(np.arange(periods) + 0.5) * months / 12)
 
 
+def year_end_factors(rate: Any, years: int) -> FloatArray:
+    """Discount from the end of each future year at its spot rate."""
+    return (1 + _rates(rate, years, 12)) ** -np.arange(1.0, years + 1)
+
+
 def _rates(rate: Any, periods: int, months: int) -> FloatArray:
     """Return the annual rate that applies in each period."""
     year = np.arange(periods) * months // 12

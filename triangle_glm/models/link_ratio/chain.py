@@ -83,11 +83,11 @@ class Chain:
         """Where each step's cells begin and end among the future cells."""
         return [*np.searchsorted(self.step, np.arange(len(self.steps.factor) + 1)).tolist()]
 
-    def within_a_year(self) -> BoolArray:
-        """Mark the steps, by origin, whose outcome will be known in a year."""
+    def known_within(self, years: int) -> BoolArray:
+        """Mark the steps, by origin, whose outcome will be known in so many years."""
         grid = self.cells.grid
         arrival = grid.calendar[:, 1 : len(self.steps.factor) + 1]
-        return self.active & (arrival <= grid.valuation + 12 // grid.dev_months)
+        return self.active & (arrival <= grid.valuation + years * 12 // grid.dev_months)
 
     def sensitivities(
         self, weights: FloatArray, groups: IntArray, count: int

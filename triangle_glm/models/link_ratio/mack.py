@@ -7,12 +7,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import (
-    DataError,
-    ModelError,
-    check_choice,
-    warn,
-)
+from triangle_glm.errors import ModelError, check_choice, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio import diagnostics
@@ -28,6 +23,8 @@ from triangle_glm.models.link_ratio.chain import (
 from triangle_glm.models.link_ratio.choices import Choices
 from triangle_glm.models.link_ratio.data_checks import warn_of_amounts
 from triangle_glm.models.link_ratio.results import LinkRatioResults
+from triangle_glm.models.link_ratio.skewness import MackReserve, ThirdMoments
+from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.patterns.links import ROUNDING, multiplier, variance_scale
 from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reserves import Reserve
@@ -156,7 +153,7 @@ class Mack(Model):
 
 
 class MackResults(LinkRatioResults):
-    """A fitted `Mack`: the members of `LinkRatioResults`, and `one_year`.
+    """A fitted `Mack`: the members of `LinkRatioResults`.
 
     Examples
     --------
@@ -210,18 +207,20 @@ class MackResults(LinkRatioResults):
         return residual / sigma / np.sqrt(np.where(known, spread, np.nan))
 
     def project(self, cells: FutureCells) -> Reserve:
-        return self._analytic(self._chain(cells), None, self.title)
-
-    def _analytic(self, chain: Chain, revision: Revision | None, title: str) -> Reserve:
-        joint = MackVariances(chain, self._alphas, revision)
+        chain = self._chain(cells)
+        joint = MackVariances(chain, self._alphas)
         estimation = Part(joint, 1)
-        if self._independence and revision is None:
+        if self._independence:
             if not chain.steps.factor.all():
                 raise ModelError(
                     "A factor is zero, which mse='independence' cannot take. Leave it out."
                 )
             estimation = Part(HertigVariances(chain), 1)
-        return Reserve(chain.cells, chain.mean, Part(joint, 0), estimation, title=title)
+        reserve = MackReserve(cells, chain.mean, Part(joint, 0), estimation, title=self.title)
+        reserve.third_moments = ThirdMoments(
+            chain, self._links, self._estimates.factor, self._alphas
+        )
+        return reserve
 
     def _noise(self, method: str) -> tuple[FloatArray, list[FloatArray], FloatArray | None]:
         """Return the fields of a `MackKernel` after its chain."""
@@ -241,13 +240,8 @@ class MackResults(LinkRatioResults):
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return MackKernel(self._chain(cells), *self._noise(method))
 
-    def _revision(self, chain: Chain) -> Revision:
-        if self._fixed.any() or len(chain.steps.factor) > len(self._fixed):
-            warn(
-                "The one-year view holds selected factors and the tail fixed. If next year's data "
-                "would change them, its error is too low."
-            )
-        seen, inner = chain.within_a_year(), len(self._fixed)
+    def _revision(self, chain: Chain, years: int) -> Revision:
+        seen, inner = chain.known_within(years), len(self._fixed)
         counted, used = np.zeros_like(seen), self._links.used
         counted[:, :inner] = seen[:, :inner] & ~self._fixed
         if self._choices.selection.last is not None:
@@ -274,54 +268,30 @@ class MackResults(LinkRatioResults):
             chain, self._links, self._link_gains(), self._alpha, ~self._fixed
         )
 
-    def one_year(
-        self,
-        draws: int | None = None,
-        *,
-        seed: int | np.random.Generator | None = None,
-        method: str | None = None,
-        dev_periods: int | None = None,
-        threads: int | None = None,
-        earned: Any = None,
-    ) -> Reserve:
-        """Return the reserve with the error of its claims development result over one year.
+    def _next_year(self, chain: Chain) -> Revision:
+        if self._fixed.any() or len(chain.steps.factor) > len(self._fixed):
+            warn(
+                "The one-year view holds selected factors and the tail fixed. If next year's data "
+                "would change them, its error is too low."
+            )
+        return self._revision(chain, 1)
 
-        The outcome is the next twelve months' payments plus the reserve then, so ``total`` is
-        today's reserve, ``se`` the one-year error and ``risk_adjustment(0.995)`` the loss of one
-        year in 200. Selected factors and the tail are not re-estimated.
-
-        Parameters
-        ----------
-        draws : int, optional
-            Simulate the year and reserve again this many times, giving a `ReserveSample`. By
-            default the error is that of Merz and Wüthrich (2008).
-        seed, method, dev_periods, threads, earned
-            As in `bootstrap`.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
-        >>> round(fit.one_year().se), round(fit.one_year(10_000, seed=1).se, -5)
-        (1778968, 1800000.0)
-        """
+    def _project_one_year(self, cells: FutureCells) -> Reserve:
+        chain = self._chain(cells)
+        joint = MackVariances(chain, self._alphas, self._next_year(chain))
         title = f"{self.title}, one-year view"
-        if draws is None and not (seed is None and method is None and threads is None):
-            raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
-        noise = self.bootstrap_methods[0] if method is None else method
-        check_choice("method", noise, self.bootstrap_methods)
+        return Reserve(cells, chain.mean, Part(joint, 0), Part(joint, 1), title=title)
 
-        def by_formula(cells: FutureCells) -> Reserve:
-            chain = self._chain(cells)
-            return self._analytic(chain, self._revision(chain), title)
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
+        chain = self._chain(cells)
+        return ReReservingKernel(chain, *self._noise(method), self._next_year(chain))
 
-        def sampler(cells: FutureCells) -> Kernel:
-            chain = self._chain(cells)
-            return ReReservingKernel(chain, *self._noise(noise), self._revision(chain))
-
-        if draws is None:
-            return self._reserve(by_formula, dev_periods, earned, one_year=True)
-        title += " by re-reserving"
-        return self._simulate(
-            sampler, title, draws, seed, threads, dev_periods, earned, one_year=True
-        )
+    def _emergence(self, cells: FutureCells) -> FloatArray:
+        # What emerges within t years less that within t - 1 is Merz and Wüthrich's (2014) error.
+        chain, ones = self._chain(cells), np.ones(len(cells))
+        within = [np.zeros(len(chain.base) + 1)]
+        for years in range(1, int(years_ahead(cells).max(initial=0)) + 2):
+            joint = MackVariances(chain, self._alphas, self._revision(chain, years))
+            parts = [joint.both(ones, *cells.groups(by)) for by in ("origin", "total")]
+            within.append(np.hstack(parts).sum(axis=0))
+        return np.diff(np.maximum.accumulate(within), axis=0).T

@@ -68,7 +68,7 @@ class Scope:
     def reserve(self, project: Callable[[FutureCells], Reserve]) -> Reserve:
         """Return the reserve, given what projects whole origins."""
         reserve = project(self.cells)
-        self.vet(reserve)
+        self.vet(self._to_ultimate if self.one_year else reserve)
         whole = moments = self._moments(reserve)
         if self.splits:
             to_ultimate = self._moments(self._to_ultimate) if self.one_year else whole
@@ -138,6 +138,7 @@ class Scope:
     def _labelled(self, reserve: _Kind, whole_mean: FloatArray) -> _Kind:
         """Say what the amounts are, and which accidents they are for."""
         grid, reserve.measure = self.grid, self.fit.triangle.arrays.measure
+        reserve.earned = self.shares if self.fit.covers_unexpired else grid.elapsed
         if not len(self.cells):
             explain_square(grid)
         if not (self.splits or grid.elapsed[-1] < 1):

@@ -1,0 +1,108 @@
+"""The one-year view of every model, its run-off, the risk margin and Mack's skewness.
+
+Figures are from R ChainLadder 0.2.21: CDR, quantile and QuantileIFRS17 with est.sigma="Mack".
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import triangle_glm as tg
+from tests.reference import sample
+from triangle_glm.errors import DataError, collect_warnings
+from triangle_glm.models.one_year.regression import Futures
+from triangle_glm.reserves.engine import Tally
+from triangle_glm.reserves.reserve import skewness_of
+from triangle_glm.triangles.triangle import on_grid
+
+TRIANGLE = tg.datasets.load("taylor_ashe")
+RUN_OFF = [1778967.66336, 1177727.31325, 885178.177521, 607736.329308, 428680.787586]
+RUN_OFF += [267503.304889, 128556.757895, 96764.264529, 49055.4347885]
+
+
+def test_macks_run_off_is_that_of_merz_and_wuthrich():
+    assert_allclose(tg.Mack(TRIANGLE).fit().run_off()["se"], RUN_OFF, rtol=1e-8)
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(
+    alpha=st.sampled_from([0, 1, 2]),
+    tail=st.sampled_from([None, 1.05, "exponential"]),
+    factors=st.sampled_from([None, {2: 1.8}]),
+    last=st.sampled_from([None, 5]),
+)
+def test_macks_years_add_up_to_his_error(**options):
+    with collect_warnings(quiet=True):
+        fit = tg.Mack(TRIANGLE, **options).fit()
+        reserve, by_origin, total = fit.reserve(), fit.run_off(by="origin"), fit.run_off()
+    assert_allclose((by_origin**2).sum(axis=1), reserve.by_origin()["se"] ** 2)
+    assert_allclose(total.iloc[0][["reserve", "remaining_se"]], [reserve.total, reserve.se])
+    # A moving window forgets link ratios, so its years are correlated and have to be scaled.
+    if options["last"] is None:
+        assert_allclose(fit._emergence(reserve.future)[-1].sum(), reserve.msep)
+
+
+def test_the_regression_finds_macks_formulas_in_his_own_draws():
+    fit = tg.Mack(TRIANGLE).fit()
+    cells = fit.future_cells(None)
+    errors = Futures.of(fit.sampler(cells, "parametric"), cells).by_year()[-1] ** 0.5
+    assert_allclose(errors, RUN_OFF, rtol=0.05)
+
+
+def test_the_poisson_model_agrees_with_rs_re_reserved_bootstrap():
+    fit = tg.GLM(TRIANGLE).fit()
+    year = fit.one_year()
+    assert (year.total, year.se) == (fit.reserve().total, fit.one_year().se)
+    assert_allclose([year.se, fit.one_year(20_000, seed=1).se], 2410504.5, rtol=0.04)
+
+
+@pytest.mark.parametrize("model", [tg.Hertig, lambda tri: tg.GLM(tri, family="gamma")])
+def test_the_regression_follows_refits_draw_by_draw(model):
+    fit, count = model(TRIANGLE).fit(), 60
+    cells = fit.future_cells(None)
+    kernel = fit._one_year_sampler(cells, fit.bootstrap_methods[0])
+    [block] = kernel.draw(np.random.default_rng(1), count, Tally())
+    later, refitted = replace(cells.grid, valuation=cells.grid.valuation + 1), []
+    for drawn in block.outcome.T:
+        amounts = np.where(cells.grid.future, cells.scatter(drawn), TRIANGLE.arrays.incremental)
+        amounts[later.future] = np.nan
+        with collect_warnings(quiet=True):
+            reserve = model(on_grid(later, amounts, cumulative=False)).fit().reserve()
+        refitted.append(drawn[cells.ahead == 0].sum() + reserve.total)
+    assert np.corrcoef(refitted, block.outcome.sum(axis=0))[0, 1] > 0.98
+    assert_allclose(block.outcome.sum(axis=0).std(), np.std(refitted), rtol=0.08)
+
+
+@pytest.mark.parametrize("model", [tg.GLM, tg.LogNormal, tg.Hertig])
+def test_any_run_off_starts_with_the_one_year_error_and_adds_up(model):
+    fit = model(TRIANGLE).fit()
+    table = fit.run_off()
+    assert_allclose(table.iloc[0][["se", "remaining_se"]], [fit.one_year().se, fit.reserve().se])
+    assert table["se"].is_monotonic_decreasing
+
+
+def test_the_risk_margin_is_the_discounted_cost_of_each_years_capital():
+    fit = tg.Mack(TRIANGLE).fit()
+    margin = sum(0.06 * 2.5758293035 * se / 1.03**t for t, se in enumerate(RUN_OFF, 1))
+    assert_allclose(fit.risk_margin(rate=0.03), margin)
+    assert fit.risk_margin(rate=0.03, distribution="lognormal") > margin
+
+
+@pytest.mark.parametrize("option", [{"cost": 6}, {"level": 99.5}, {"level": 0.005}])
+def test_a_misstated_cost_or_level_is_refused(option):
+    with pytest.raises(DataError, match=next(iter(option))):
+        tg.Mack(TRIANGLE).fit().risk_margin(**option)
+
+
+def test_macks_skewness_is_that_of_dal_moro_and_krvavych():
+    reserve = tg.Mack(TRIANGLE).fit().reserve()
+    youngest = [0.179950815053, 0.0549677343059, 0.267411686816, 0.286188661106, 0.314106559262]
+    assert_allclose(skewness_of(reserve, "origin")[5:], youngest, rtol=1e-8)
+    assert_allclose(skewness_of(reserve, "total"), 0.214295152357, rtol=1e-8)
+    assert_allclose(reserve.quantile(0.75, distribution="normal_power"), 20283757.4053)
+    raa = tg.Mack(sample("raa")).fit().reserve()
+    assert_allclose(skewness_of(raa, "total"), 1.26673567437, rtol=1e-8)
