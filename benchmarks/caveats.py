@@ -21,7 +21,7 @@ from triangle_glm.models import registry
 BASES = ("paid", "reported", "incurred")
 MULTIPLE = 5
 # These need claim records, or variances from the user.
-NOT_OF_A_TRIANGLE = ("claims", "credibility")
+NOT_OF_A_TRIANGLE = ("multivariate", "claims", "credibility")
 # These are given net earned premium as exposure.
 EXPOSED = ("credibility",)
 BY_AGE = {"nonpositive": "mixture_by_age"}

@@ -35,6 +35,8 @@ MODELS = COUNT_MODELS | {
     "KalmanHoerl": tg.KalmanHoerl,
     "KalmanLattice": tg.KalmanLattice,
     "KalmanLinkRatio": tg.KalmanLinkRatio,
+    "Clark": tg.Clark,
+    "MultivariateChainLadder": tg.MultivariateChainLadder,
     "Munich": tg.Munich,
     "PaidIncurredChain": tg.PaidIncurredChain,
     "CaseOutstanding": tg.CaseOutstanding,
@@ -64,7 +66,13 @@ def data(name, currency):
         counts = seg.reported_count, seg.closed_count
         premium = 30 * currency * seg.exposure
         return tg.Segment(seg.paid * currency, seg.incurred * currency, *counts, premium)
-    amounts = simulated_increments(8, seed=5, cv=0.1).round() * currency
+    if name == "MultivariateChainLadder":
+        return {line: paid(seed, currency) for line, seed in (("home", 5), ("motor", 6))}
+    return paid(5, currency)
+
+
+def paid(seed, currency):
+    amounts = simulated_increments(8, seed=seed, cv=0.1).round() * currency
     return tg.Triangle(amounts, cumulative=False, origins=ORIGINS, ages=AGES, exposure=EXPOSURE)
 
 
@@ -101,7 +109,9 @@ def test_results_scale_with_the_currency(name):
     assert thousands.se == pytest.approx(1024 * ones.se, rel=1e-5)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "ClaimsModel"])
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in ("ClaimsModel", "MultivariateChainLadder")]
+)
 def test_a_model_can_be_back_tested_and_run_on_a_portfolio(name):
     triangle, model = data(name, 1), MODELS[name]
     row = tg.Portfolio({"one": triangle}).reserve(model).iloc[0]

@@ -14,6 +14,7 @@ from triangle_glm.models.base import Model as Model
 from triangle_glm.models.base import Results as Results
 from triangle_glm.models.claims import ClaimsModel as ClaimsModel
 from triangle_glm.models.claims import MarkovModel as MarkovModel
+from triangle_glm.models.clark import Clark as Clark
 from triangle_glm.models.credibility import Benktander as Benktander
 from triangle_glm.models.credibility import BornhuetterFerguson as BornhuetterFerguson
 from triangle_glm.models.credibility import BuhlmannStraub as BuhlmannStraub
@@ -32,6 +33,7 @@ from triangle_glm.models.link_ratio import Mack as Mack
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
 from triangle_glm.models.lognormal import EmpiricalBayes as EmpiricalBayes
 from triangle_glm.models.lognormal import LogNormal as LogNormal
+from triangle_glm.models.multivariate import MultivariateChainLadder as MultivariateChainLadder
 from triangle_glm.models.paired import CaseOutstanding as CaseOutstanding
 from triangle_glm.models.paired import FrequencySeverity as FrequencySeverity
 from triangle_glm.models.paired import Munich as Munich

@@ -44,6 +44,8 @@ OWN = {
     "paid_incurred_chain": "paired:PaidIncurredChain",
     "case_outstanding": "paired:CaseOutstanding",
     "frequency_severity": "paired:FrequencySeverity",
+    "clark": "clark:Clark",
+    "multivariate": "multivariate:MultivariateChainLadder",
     "claims": "claims:ClaimsModel",
 }
 
