@@ -168,3 +168,45 @@ def test_a_local_dask_cluster_gives_the_same_results(tmp_path):
             BOOK, lambda triangle: tg.GLM(triangle), executor=client.get_executor()
         )
     pd.testing.assert_frame_equal(scores.table, tg.backtest(BOOK, tg.GLM).table)
+
+
+@pytest.mark.parametrize("model", [tg.Mack, tg.GLM])
+def test_a_total_is_the_sum_that_combine_gives(model):
+    reserves = {key: model(triangle).fit().reserve() for key, triangle in BOOK.items()}
+    expected = tg.combine(reserves, correlation=MATRIX).discount(0.03)
+    total = BOOK.total(model, correlation=MATRIX).discount(0.03)
+    pd.testing.assert_frame_equal(total.by_calendar(), expected.by_calendar())
+    pd.testing.assert_frame_equal(total.table, BOOK.reserve(model, discount=0.03))
+    assert total.risk_adjustment(0.75) == pytest.approx(expected.risk_adjustment(0.75))
+    assert total.by_line(0.75).index.names == ["company", "line"]
+
+
+def test_a_sample_discounts_its_own_draws():
+    simulate = partial(BOOK.bootstrap, tg.GLM, 500, seed=1)
+    later = simulate().discount(0.03)
+    assert later.draws == pytest.approx(simulate(discount=0.03).draws)
+    assert later.table["se"].tolist() == pytest.approx(later.draws_by_triangle.std().tolist())
+    tied = simulate(correlation=0.5).discount(0.03)
+    assert tied.draws_by("calendar").sum(axis=1).to_numpy() == pytest.approx(tied.draws)
+
+
+def test_the_report_of_a_total_names_the_triangle_that_it_leaves_out(tmp_path):
+    with pytest.warns(tg.TriangleWarning, match="failed"):
+        total = MIXED.total(GAMMA)
+    total.report(tmp_path / "book.html", discount=0.03)
+    page = (tmp_path / "book.html").read_text()
+    assert "1 of 3 triangles failed" in page
+    assert f"{total.discount(0.03).total:,.0f}" in page
+
+
+def test_each_key_can_have_its_own_model():
+    models = dict(zip(BOOK, [tg.GLM, {"model": "mack", "last": 3}, GAMMA], strict=True))
+    each = [BOOK.reserve(model).loc[[key]] for key, model in models.items()]
+    pd.testing.assert_frame_equal(BOOK.reserve(models), pd.concat(each))
+    assert BOOK.bootstrap(models, 2000, seed=1).total == pytest.approx(
+        BOOK.total(models).total, rel=0.02
+    )
+    with pytest.raises(tg.DataError, match="No model is given for raa, abc"):
+        MIXED.total({"genins": tg.Mack})
+    with pytest.raises(tg.DataError, match="Did you mean genins"):
+        MIXED.total({"genin": tg.Mack})

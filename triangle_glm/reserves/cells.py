@@ -65,17 +65,16 @@ class FutureCells:
 
     def covering(self, wanted: BoolArray) -> FutureCells:
         """Add the cells that reach a mask of origins by future calendar periods."""
-        grid = self.grid
+        grid, used = self.grid, self.by_period(np.ones(len(self)), wanted.shape[1]) > 0
+        if not (wanted & ~used[:, : wanted.shape[1]]).any():
+            return self
         first = np.minimum(
             grid.valuation + 1 - grid.steps * np.arange(grid.shape[0]), grid.shape[1]
         )
         first[self.origin] = self.dev - self.ahead
-        used = self.by_period(np.ones(len(self)), wanted.shape[1]) > 0
         used[:, : wanted.shape[1]] |= wanted
         used = np.logical_or.accumulate(used[:, ::-1], axis=1)[:, ::-1]
         origin, ahead = np.nonzero(used & (first[:, None] + np.arange(used.shape[1]) >= 0))
-        if len(origin) == len(self):
-            return self
         dev = first[origin] + ahead
         order = np.lexsort((origin, dev))
         grid = grid.extended(max(int(dev.max()) + 1, grid.shape[1]))

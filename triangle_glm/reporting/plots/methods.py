@@ -37,9 +37,9 @@ def plot_methods(work: Workings, show: str, ax: Any) -> Any:
         handles += ax.plot((x + offsets[k])[counted], values[counted], **look)
     paid = (work.paid - base) / unit
     if show != "reserve":
-        keys["Paid"] = ax.bar(x, paid, width=0.8, color=_PAID)
+        keys["Paid to date"] = ax.bar(x, paid, width=0.8, color=_PAID)
     if work.case is not None:
-        keys["Case"] = ax.bar(x, work.case / unit, bottom=paid, width=0.8, color=_CASE)
+        keys["Case reserves"] = ax.bar(x, work.case / unit, bottom=paid, width=0.8, color=_CASE)
 
     # Bars stacked on others would pin the top of the axis to their foot.
     ax.use_sticky_edges = False

@@ -115,7 +115,13 @@ def _page(booked: _Booked) -> bytes:
     reserve, final, words = booked.reserve, booked.final, words_for(booked.reserve.measure)
     sections: dict[str, list[Any]] = {}
     if (lines := booked.lines()) is not None:
-        sections["By line"] = [f"{final.heading}.", amounts_table(final, lines)]
+        margins = lines.columns.intersection(["risk_adjustment", "diversified"]).tolist()
+        sections["By line"] = [
+            f"{final.heading}.",
+            amounts_table(final, lines.drop(columns=margins)),
+        ]
+        if margins:
+            sections["By line"].append(amounts_table(final, lines[["reserve", *margins]]))
     sections[words.reserve] = [*origin_tables(reserve), *reserve.notes]
     if isinstance(reserve, Selection):
         sections["Methods"] = _methods(reserve)

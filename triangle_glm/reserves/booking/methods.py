@@ -11,7 +11,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_warnings, note, warn
 from triangle_glm.reserves.combining import Combination
-from triangle_glm.reserves.matching import check_cover, measure_of
+from triangle_glm.reserves.matching import amounts_by_origin, check_cover, measure_of
 from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -106,6 +106,9 @@ def common_cover(methods: Mapping[str, Method], basis: Basis) -> FloatArray:
     if isinstance(basis.earned, bool | np.bool_):
         asked = grid.elapsed if basis.earned else np.ones(grid.shape[0])
         known.insert(0, ("the selection", asked))
+    elif basis.earned is not None:
+        asked = amounts_by_origin(basis.earned, grid, "earned=")
+        known.insert(0, ("the selection", np.where(np.isnan(asked), grid.elapsed, asked)))
     if not known:
         return np.ones(grid.shape[0])
     other, earned = known[0]

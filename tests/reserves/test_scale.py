@@ -1,0 +1,86 @@
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import triangle_glm as tg
+from tests.reference import sample
+from tests.reserves.books import FITS, HALVES, SEG, segment
+from triangle_glm.errors import collect_warnings
+
+BOOKED = tg.select(SEG, FITS, weights=HALVES)
+SAMPLES = {name: fit.bootstrap(1000, seed=1) for name, fit in FITS.items()}
+PAID = SAMPLES["paid"]
+
+
+@given(st.lists(st.floats(0.1, 10), min_size=7, max_size=7))
+def test_keeping_the_cv_multiplies_each_origins_draws(ratios):
+    scaled = PAID.scale_to(PAID.by_origin()["reserve"] * ratios)
+    pd.testing.assert_frame_equal(scaled.draws_by("origin"), PAID.draws_by("origin") * ratios)
+    assert scaled.draws == pytest.approx(PAID.draws_by("origin").to_numpy() @ ratios)
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_keeping_the_standard_error_shifts_each_origins_draws(name):
+    draws = SAMPLES[name].draws_by("origin")
+    expected = draws - draws.mean() + BOOKED.by_origin()["reserve"]
+    scaled = SAMPLES[name].scale_to(BOOKED, keep="se")
+    pd.testing.assert_frame_equal(scaled.draws_by("origin"), expected)
+    assert scaled.draws == pytest.approx(expected.sum(axis=1).to_numpy())
+
+
+@pytest.mark.parametrize("source", [*SAMPLES.values(), FITS["incurred"].reserve()])
+def test_the_cash_flows_and_their_present_value_are_the_booked_ones(source):
+    scaled, booked = source.scale_to(BOOKED).discount(0.05), BOOKED.discount(0.05)
+    pd.testing.assert_series_equal(scaled.by_calendar()["reserve"], booked.by_calendar()["reserve"])
+    columns = ["case", "ibnr", "reserve", "ultimate"]
+    pd.testing.assert_frame_equal(scaled.by_origin()[columns], booked.by_origin()[columns])
+
+
+def test_the_cv_of_an_incurred_model_is_that_of_all_that_it_leaves_unpaid():
+    own = SAMPLES["incurred"].by_origin()
+    cv = own["se"] / (own["reserve"] + BOOKED.by_origin()["case"])
+    assert SAMPLES["incurred"].scale_to(BOOKED).by_origin()["cv"].tolist() == pytest.approx(
+        cv.tolist()
+    )
+
+
+@pytest.mark.parametrize("name", SAMPLES)
+def test_errors_from_moments_agree_with_those_of_the_draws(name):
+    drawn = SAMPLES[name].scale_to(BOOKED).discount(0.05)
+    moments = tg.select(SEG, FITS, weights=HALVES, uncertainty=SAMPLES[name]).discount(0.05)
+    assert moments.se == pytest.approx(drawn.draws.std(ddof=1))
+    for by, table in (("origin", moments.by_origin()), ("calendar", moments.by_calendar())):
+        assert table["se"].tolist() == pytest.approx(drawn.draws_by(by).std().tolist(), abs=1e-9)
+
+
+def test_scaling_and_discounting_may_come_in_either_order_but_not_by_halves():
+    first = PAID.discount(0.03).scale_to(BOOKED.discount(0.03))
+    assert first.draws == pytest.approx(PAID.scale_to(BOOKED).discount(0.03).draws)
+    assert first.by_origin()["ultimate"].to_numpy() == pytest.approx(BOOKED.workings.ultimate)
+    with pytest.raises(tg.DataError, match="not discounted alike"):
+        PAID.scale_to(BOOKED.discount(0.03))
+
+
+@pytest.mark.parametrize("factor", [1.0, 1 + 1e-12, 1 + 1e-6, 1 - 1e-4])
+def test_an_origin_whose_reserve_is_near_zero_keeps_its_standard_error(factor):
+    reserve = tg.Mack(sample("genins"), factors={9: factor}).fit().reserve()
+    scaled = reserve.scale_to({2002: 90_000})
+    assert scaled.by_origin().loc[2002, "reserve"] == pytest.approx(90_000)
+    with collect_warnings(quiet=True):
+        assert scaled.by_origin()["se"].tolist() == pytest.approx(
+            reserve.by_origin()["se"].tolist()
+        )
+    assert "near zero" in " ".join(scaled.notes)
+
+
+def test_much_booked_where_the_model_has_no_error_draws_a_warning():
+    with pytest.warns(tg.TriangleWarning, match="no error for origin 2018, so the 5,000"):
+        assert PAID.scale_to({2018: 5000}).total == pytest.approx(PAID.total + 5000)
+
+
+def test_a_sample_of_other_data_is_refused():
+    with pytest.raises(tg.DataError, match="other data"):
+        tg.Mack(segment(1)).fit().reserve().scale_to(BOOKED)
+    with pytest.raises(tg.DataError, match="Scale each line"):
+        PAID.scale_to(tg.combine({"a": BOOKED}))
