@@ -104,7 +104,7 @@ def test_the_diversified_risk_adjustments_add_up_and_full_correlation_saves_noth
 
 def test_the_skewness_of_a_sum_is_that_of_simulated_skewed_lines():
     counts = tg.Triangle(np.round(simulated_increments(5) / 150), cumulative=False, exposure=1)
-    line = tg.PoissonGamma(counts, prior=12, prior_cv=0.4).fit().reserve()
+    line = tg.PoissonGamma(counts, prior=12, variances={"row": 20}).fit().reserve()
     scores = np.random.default_rng(1).multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], 200_000)
     grid = np.linspace(-3.5, 5, 200)
     amounts = line.quantile(stats.norm.cdf(grid), distribution="normal_power")
