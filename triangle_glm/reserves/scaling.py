@@ -89,6 +89,7 @@ class Loan:
 
     def _loadings(self, weights: FloatArray, by: str) -> FloatArray:
         """Return what each group holds of each origin's error."""
+        assert self.shares is not None
         table = self.cells.by_period(weights * self.shares) * self.factors[:, None]
         if by == "calendar":
             return table.T

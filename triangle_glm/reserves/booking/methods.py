@@ -122,7 +122,8 @@ def pass_on(methods: Iterable[tuple[str, Method]]) -> list[Caveat]:
 
     What every method would say of the data, such as that a year is not over, is said once.
     """
-    topics, earlier = set(), []
+    topics = set()
+    earlier: list[Caveat] = []
     for name, method in methods:
         for caveat in method.caveats:
             of_data = caveat.topic in ("unexpired", "interpolated")

@@ -91,7 +91,7 @@ def select(
         # Weighting what is unpaid leaves an origin that every method has closed at exactly zero.
         weighted = (table * (by_method - paid[:, None])).sum(axis=1)
         unpaid = np.where(np.isnan(typed), weighted, typed - paid)
-        counted = [x for x, used in zip(methods.items(), table.any(axis=0), strict=True) if used]
+        counted = [method for k, method in enumerate(methods.items()) if table[:, k].any()]
         earlier = pass_on([*counted, *lenders.items()])
 
         case = basis.latest["incurred"] - paid if "incurred" in basis.latest else None
