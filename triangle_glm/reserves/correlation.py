@@ -63,6 +63,11 @@ def orders(draws: FloatArray, correlation: FloatArray, rng: np.random.Generator)
     values, vectors = np.linalg.eigh(correlation)
     # The symmetric root is unique, so the draws do not depend on the signs of the eigenvectors.
     root = vectors * np.sqrt(np.where(values > _ROUNDING, values, 0.0)) @ vectors.T
-    ordered = np.empty(draws.shape, dtype=np.intp)
-    np.put_along_axis(ordered, np.argsort(root @ scores, axis=1), np.argsort(draws, axis=1), axis=1)
-    return ordered
+    return following(draws, root @ scores)
+
+
+def following(draws: FloatArray, scores: FloatArray) -> IntArray:
+    """Return the order in which each row of draws has the ranks of that row of scores."""
+    order = np.empty(draws.shape, dtype=np.intp)
+    np.put_along_axis(order, np.argsort(scores, axis=1), np.argsort(draws, axis=1), axis=1)
+    return order

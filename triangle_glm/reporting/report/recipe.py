@@ -54,6 +54,12 @@ def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
 
 def _data(data: Any) -> tuple[str, str]:
     """Return a name for the model's data, and the statement that builds them if they are few."""
+    if isinstance(data, dict):
+        parts = {key: _data(member)[1].partition(" = ")[2] for key, member in data.items()}
+        if not all(parts.values()):
+            return "triangles", "# Read the triangles that were fitted, and name them triangles."
+        entries = ", ".join(f"{str(key)!r}: {code}" for key, code in parts.items())
+        return "triangles", f"triangles = {{{entries}}}"
     name = type(data).__name__.lower()
     if isinstance(data, Triangle | Segment) and (~data.grid.future).sum() <= _MOST_CELLS:
         try:
