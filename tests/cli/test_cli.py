@@ -205,7 +205,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve", *EXAMPLE, "--dev-periods", 13), "hoerl"),
         (("reserve", *EXAMPLE, "--sheet", "Paid"), "applies to a FILE"),
         (("reserve", *EXAMPLE, "--by", "line"), "applies to a FILE"),
-        (("reserve", *EXAMPLE, "--one-year"), "needs --model mack"),
+        (("reserve", *EXAMPLE, "--next-period", "1"), "needs --model a credibility"),
         (("reserve", *EXAMPLE, "--model", "bayes_lognormal"), "needs --prior"),
         (("reserve", *EXAMPLE, "--report", "out.pdf"), ".html or .xlsx"),
         (("reserve", *EXAMPLE, "--report", "absent/out.html"), "does not exist"),

@@ -49,7 +49,7 @@ def test_macks_years_add_up_to_his_error(**options):
 def test_the_regression_finds_macks_formulas_in_his_own_draws():
     fit = tg.Mack(TRIANGLE).fit()
     cells = fit.future_cells(None)
-    errors = Futures.of(fit.sampler(cells, "parametric"), cells).by_year()[-1] ** 0.5
+    errors = Futures.of([fit.sampler(cells, "parametric")], cells).by_year()[-1] ** 0.5
     assert_allclose(errors, RUN_OFF, rtol=0.05)
 
 
@@ -106,3 +106,13 @@ def test_macks_skewness_is_that_of_dal_moro_and_krvavych():
     assert_allclose(reserve.quantile(0.75, distribution="normal_power"), 20283757.4053)
     raa = tg.Mack(sample("raa")).fit().reserve()
     assert_allclose(skewness_of(raa, "total"), 1.26673567437, rtol=1e-8)
+
+
+def test_the_claim_level_model_has_a_one_year_error_and_says_what_it_lacks():
+    fit = tg.ClaimsModel(tg.Claims.example()).fit()
+    with pytest.warns(tg.TriangleWarning, match="more news"):
+        year = fit.one_year().discount(0.03)
+    reserve = fit.reserve().discount(0.03)
+    assert_allclose(year.total, reserve.total)
+    assert_allclose(year.by_calendar()["se"].iloc[0], reserve.by_calendar()["se"].iloc[0])
+    assert year.by_calendar()["se"].iloc[0] < year.se < reserve.se

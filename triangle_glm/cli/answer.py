@@ -17,7 +17,11 @@ OUTPUT: Table = {
         "metavar": "RATE",
         "help": "future inflation: 0.03, or a JSON list",
     },
-    "discount": {"type": literal, "metavar": "RATE", "help": "discount rate: 0.03, or a JSON list"},
+    "discount": {
+        "type": literal,
+        "metavar": "RATE",
+        "help": "0.03, a JSON list of spot rates, or a file of terms in years and their rates",
+    },
     "bootstrap": {"type": int, "metavar": "N", "help": "also simulate N outcomes"},
     "seed": {"type": int, "metavar": "S", "help": "seed of the simulation"},
     "summary": {**SWITCH, "help": "also give the model's estimates"},
@@ -78,11 +82,7 @@ class Answer:
         if args.summary:
             self._record["params"] = records.parameter_records(fit)
         if args.checks:
-            from triangle_glm._display.summary import described
-
-            checks = fit.checks()
-            self._shown.append(described("Checks", {}, {"": checks}))
-            self._record["checks"] = records.frame_records(checks)
+            self.add_table("checks", "Checks", fit.checks())
         if analysis.sample is not None:
             self.add("bootstrap", analysis.sample)
 
@@ -91,6 +91,19 @@ class Answer:
 
         self._show(reserve)
         self._record[name] = reserve_record(reserve)
+
+    def add_table(self, name: str, title: str, table: Any) -> None:
+        from triangle_glm._display.summary import described
+        from triangle_glm.reporting.records import frame_records
+
+        self._shown.append(described(title, {}, {"": table}))
+        self._record[name] = frame_records(table)
+
+    def add_facts(self, name: str, title: str, facts: dict[str, Any]) -> None:
+        from triangle_glm._display.summary import described
+
+        self._shown.append(described(title, {k.capitalize(): x for k, x in facts.items()}, {}))
+        self._record[name] = facts
 
     def _show(self, reserve: Any) -> None:
         from triangle_glm.reporting.tables import reserve_layout

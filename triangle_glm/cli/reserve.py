@@ -14,6 +14,14 @@ SUMMARY = "Estimate a reserve and its error from a triangle."
 VIEWS: Table = {
     "estimator": {"help": "of lognormal: unbiased (default), ml, predictive or first_order"},
     "one_year": {**SWITCH, "help": "also give the one-year claims development result"},
+    "run_off": {**SWITCH, "help": "also give the one-year error of each future year"},
+    "risk_margin": {
+        "type": float,
+        "nargs": "?",
+        "const": 0.06,
+        "metavar": "COST",
+        "help": "also give the risk margin at this cost of capital (0.06), discounted by --discount",
+    },
     "next_period": {"type": float, "metavar": "EXPOSURE", "help": "also predict the next origin"},
     "correlation": {
         "type": literal,
@@ -43,14 +51,21 @@ def _of_one(model: modelling.Spec, args: Namespace) -> Output:
 
     refuse(args, ["correlation"], "has no effect without --by")
     fit = tg.from_spec(model, sources.load(args)).fit()
-    for view, owners in (("one_year", "mack or a"), ("next_period", "a")):
-        if not hasattr(fit, view):
-            refuse(args, [view], f"needs --model {owners} credibility model")
+    if not hasattr(fit, "next_period"):
+        refuse(args, ["next_period"], "needs --model a credibility model")
+    if args.inflate is not None:
+        refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
     given_back = answer.Answer(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
     rates = (args.inflate, args.discount)
+    on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned"))
     if args.one_year:
-        cover = given(args, ("dev_periods", "earned"))
-        given_back.add("one_year", valued(fit.on_basis(args.basis).one_year(**cover), *rates))
+        given_back.add("one_year", valued(on_basis.one_year(**cover), *rates))
+    if args.run_off:
+        given_back.add_table("run_off", "Run-off, not discounted", on_basis.run_off(**cover))
+    if args.risk_margin is not None:
+        terms = {"cost": args.risk_margin, "level": 0.995, "rate": args.discount or 0.0}
+        margin = on_basis.risk_margin(**terms, **cover)
+        given_back.add_facts("risk_margin", "Risk margin", {"margin": margin, **terms})
     if args.next_period is not None:
         given_back.add("next_period", valued(fit.next_period(args.next_period), *rates))
     return given_back.finish()
@@ -59,7 +74,7 @@ def _of_one(model: modelling.Spec, args: Namespace) -> Output:
 def _of_many(model: modelling.Spec, args: Namespace) -> Output:
     from triangle_glm.reporting.records import portfolio_record
 
-    single = ["report", "summary", "checks", "estimator", "one_year", "next_period"]
+    single = ["report", "summary", "checks", *(view for view in VIEWS if view != "correlation")]
     refuse(args, [*single, *_of_bootstrap(model)], sources.ONE_TRIANGLE)
     book = sources.load_portfolio(args)
     options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))

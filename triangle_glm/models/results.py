@@ -317,30 +317,36 @@ class Results:
         sample.caveats = (*heard, *heard.notes)
         return sample
 
-    def _futures(self, kernel: Kernel, cells: FutureCells) -> Futures:
+    def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
+        """Return what draws the model's other measures, given the same stream as `sampler`."""
+        return ()
+
+    def _futures(self, cells: FutureCells, method: str | None = None) -> Futures:
         """Return the draws in which later cells are regressed on earlier ones."""
-        if self.model.needs_segment or not isinstance(self.model.inputs, Triangle | Segment):
+        method, model = method or self.bootstrap_methods[0], self.model
+        others = self._in_step(cells, method)
+        if not others and (model.needs_segment or not isinstance(model.inputs, Triangle | Segment)):
             warn(
                 "Each simulated year is reserved again from these amounts alone, by origin. The "
                 "model's other data would bring more news, so the one-year error is too low: the "
                 "true one lies between it and that of reserve().",
                 topic="one_year_news",
             )
-        return Futures.of(kernel, cells)
+        return Futures.of((self.sampler(cells, method), *others), cells)
 
     def _project_one_year(self, cells: FutureCells) -> Reserve:
         """Return `project`'s reserve with its one-year errors; a model may have a formula."""
-        futures = self._futures(self.sampler(cells, self.bootstrap_methods[0]), cells)
-        return over_one_year(self.project(cells), futures, f"{self.title}, one-year view")
+        return over_one_year(
+            self.project(cells), self._futures(cells), f"{self.title}, one-year view"
+        )
 
     def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
         """Return what draws the cells as they will be known or estimated in a year."""
-        kernel = self.sampler(cells, method)
-        return RevisedDraws.of(kernel, self._futures(kernel, cells))
+        return RevisedDraws.of(self._futures(cells, method))
 
     def _emergence(self, cells: FutureCells) -> FloatArray:
         """Return the variance that emerges in each year: a row an origin, and then the total."""
-        return self._futures(self.sampler(cells, self.bootstrap_methods[0]), cells).by_year()
+        return self._futures(cells).by_year()
 
     def one_year(
         self,

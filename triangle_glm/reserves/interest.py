@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,10 +29,21 @@ def year_end_factors(rate: Any, years: int) -> FloatArray:
     return (1 + _rates(rate, years, 12)) ** -np.arange(1.0, years + 1)
 
 
+def names_a_file(rate: Any) -> bool:
+    """Tell a path from a rate that is written as text, whether rightly or not."""
+    return isinstance(rate, os.PathLike) or (
+        isinstance(rate, str) and bool(re.search(r"[/\\]|\.[A-Za-z]+$", rate))
+    )
+
+
 def _rates(rate: Any, periods: int, months: int) -> FloatArray:
     """Return the annual rate that applies in each period."""
     year = np.arange(periods) * months // 12
     years = int(year.max(initial=-1)) + 1
+    if names_a_file(rate):
+        from triangle_glm.readers.curves import read_curve
+
+        rate = read_curve(rate)
     if isinstance(rate, Mapping | pd.Series):
         rate = pd.Series(rate).sort_index()
         terms = pd.to_numeric(rate.index, errors="coerce").to_numpy(dtype=float)
