@@ -16,6 +16,9 @@ from triangle_glm.patterns.links import ROUNDING
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
+# The relative error of omega or theta beyond which the reserve is far from linear in it.
+_VAGUE = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
@@ -109,6 +112,7 @@ def estimate(triangle: Triangle, curve: str, *, cape_cod: bool) -> Estimates:
         )
     cells = seen.only(seen.first == seen.last).cover(grid.shape) > 0
     covariance = scale * np.linalg.inv(information)
+    _warn_if_vague(covariance)
     return Estimates(growth, logs, covariance, scale, df, group, exposure, claims, cover, cells)
 
 
@@ -152,6 +156,15 @@ def _check_levels(grid: Grid, claims: FloatArray, known: BoolArray) -> None:
         warn(
             f"The amounts of {grid.name_origins(claims < 0)} add up to less than zero. They have no "
             f"say in the curve, and the reserve there is negative. {remedy}"
+        )
+
+
+def _warn_if_vague(covariance: FloatArray) -> None:
+    if (errors := np.sqrt(covariance.diagonal())).max() > _VAGUE:
+        name = ("omega", "theta")[errors.argmax()]
+        warn(
+            f"The data hardly fix the curve: the standard error of {name} is {errors.max():.0%} of "
+            "its estimate, so the reserve and its error are rough. Use a pattern from other data."
         )
 
 

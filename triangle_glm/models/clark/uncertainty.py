@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.clark.curves import Growth
 from triangle_glm.models.clark.estimates import Estimates
 from triangle_glm.reserves.cells import FutureCells
@@ -16,8 +16,8 @@ from triangle_glm.reserves.engine import Block, Tally
 from triangle_glm.reserves.gamma import standard_gamma
 
 _NODES = 12
-# The curves' average reserve over the fitted one, beyond which centring them distorts the draws.
-_LOPSIDED = 1.25
+# The curves' average reserve over the fitted one, beyond which centring distorts or ruins the draws.
+_LOPSIDED, _HOPELESS = 1.25, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +56,15 @@ class CurveDraws:
             means = plain.means(scores, fit.claims[:, None])
         average = means @ np.outer(weights, weights).ravel() / weights.sum() ** 2
         fitted = fit.means(growth, cells.origin, cells.dev)[0]
-        if not np.abs(average).sum() <= _LOPSIDED * np.abs(fitted).sum():
+        excess = np.abs(average).sum() / (np.abs(fitted).sum() or 1.0)
+        cause = "The data leave the curve so uncertain that its draws"
+        remedy = "Give an earlier max_age=, or use form='cape_cod'."
+        if not excess <= _HOPELESS:
+            raise ModelError(f"{cause} have no stable mean. {remedy}")
+        if excess > _LOPSIDED:
             warn(
-                "The data leave the curve so uncertain that its draws average "
-                f"{np.abs(average).sum() / np.abs(fitted).sum():.3g} times the reserve. They are "
-                "scaled back to it, so their quantiles are rough. Give an earlier max_age=, or use "
-                "form='cape_cod'."
+                f"{cause} average {excess:.2f} times the reserve. They are scaled back to it, so "
+                f"their quantiles are rough. {remedy}"
             )
         return replace(plain, centring=fitted / np.where(average != 0, average, 1.0))
 

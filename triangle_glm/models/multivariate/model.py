@@ -1,0 +1,141 @@
+"""The multivariate chain ladder and its options."""
+
+from __future__ import annotations
+
+import numbers
+import operator
+from collections.abc import Hashable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from triangle_glm.errors import DataError, ModelError, check_choice, listing, note, warn
+from triangle_glm.models.base import Model, checked_triangle
+from triangle_glm.models.multivariate.regression import Regression, free_entries
+from triangle_glm.models.multivariate.results import MultivariateResults
+from triangle_glm.models.multivariate.steps import estimate_steps
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.arithmetic import check_one_grid
+from triangle_glm.triangles.segment import Segment
+
+_MOST_TRIANGLES, _MOST_ITERATIONS = 40, 100
+
+
+class MultivariateChainLadder(Model):
+    """Chain ladders of several triangles, whose link ratios of one origin and step are correlated.
+
+    The reserve is that of the triangles' sum, and its error allows for the correlation (Pröhl and
+    Schmidt 2005; Merz and Wüthrich 2008; Zhang 2010). A link ratio that is excluded from one
+    triangle is left out of all.
+
+    Parameters
+    ----------
+    triangles : mapping or Portfolio
+        From names to 2 to 40 triangles with the same origins, ages and valuation.
+    separate_last : int
+        The last steps, which have too few link ratios for a covariance, to be fitted as separate
+        chain ladders. Any other step whose covariance is singular is too, with a warning.
+    general : bool
+        Whether a triangle's next amount depends on every triangle's last, and not only its own.
+    intercept : bool
+        Whether each joint step also adds a constant.
+    covariance : {"geomean", "theil"}
+        What divides the residuals' products: the degrees of freedom, or Theil's unbiased divisor.
+    iterations : int
+        How often the coefficients are estimated from the residuals' covariance.
+    mse : {"mack", "independence"}
+        As in `Mack`. The second needs plain factors: neither ``general`` nor ``intercept``.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> paid = tg.datasets.load("taylor_ashe")
+    >>> other = tg.Triangle(paid.incremental**0.5, cumulative=False)
+    >>> fit = tg.MultivariateChainLadder({"one": paid, "other": 500 * other}).fit()
+    >>> fit.correlation.loc["one", "other"] > 0.9, list(fit.reserves())
+    (np.True_, ['one', 'other'])
+    """
+
+    needs_portfolio = True
+
+    def __init__(
+        self,
+        triangles: Mapping[Any, Triangle | Segment],
+        *,
+        separate_last: int = 3,
+        general: bool = False,
+        intercept: bool = False,
+        covariance: str = "geomean",
+        iterations: int = 1,
+        mse: str = "mack",
+    ) -> None:
+        self._triangles = _checked_triangles(triangles)
+        super().__init__(
+            reduce(operator.add, self._triangles.values()),
+            separate_last=separate_last,
+            general=general,
+            intercept=intercept,
+            covariance=covariance,
+            iterations=iterations,
+            mse=mse,
+        )
+        self.inputs = dict(self._triangles)
+        _check_count("separate_last", separate_last, 0, np.inf)
+        _check_count("iterations", iterations, 1, _MOST_ITERATIONS)
+        check_choice("general", general, (False, True))
+        check_choice("intercept", intercept, (False, True))
+        check_choice("covariance", covariance, ("geomean", "theil"))
+        check_choice("mse", mse, ("mack", "independence"))
+        if mse == "independence" and (general or intercept):
+            raise DataError(
+                "mse='independence' is for plain factors. Leave it out, or general= and intercept=."
+            )
+        free = free_entries(len(triangles), general=bool(general), intercept=bool(intercept))
+        self._form = Regression(free, covariance == "theil", int(iterations))
+
+    def estimate(self) -> MultivariateResults:
+        triangles, total = self._triangles, self.triangle
+        for name, triangle in triangles.items():
+            if (unknown := np.isnan(triangle.arrays.latest) | (total.grid.lengths == 0)).any():
+                raise ModelError(
+                    f"In {name} the amount to date of {total.grid.name_origins(unknown)} is unknown, "
+                    "so there is nothing to project. Give it, or leave that origin out."
+                )
+        if len(measures := {x.arrays.measure for x in triangles.values()} - {None}) > 1:
+            warn(
+                f"reserve() adds up amounts of different kinds: {listing(sorted(map(str, measures)))}"
+                ". Read each triangle's own reserve from reserves()."
+            )
+        if any((x.arrays.excluded != total.arrays.excluded).any() for x in triangles.values()):
+            note("A link ratio that is excluded from one triangle is left out of all.")
+        steps = estimate_steps(triangles, total, self._form, self.options["separate_last"])
+        return MultivariateResults(self, triangles, steps)
+
+
+def _checked_triangles(triangles: object) -> dict[Hashable, Triangle]:
+    if not isinstance(triangles, Mapping):
+        raise DataError(
+            f"MultivariateChainLadder fits several triangles at once, not a {type(triangles).__name__}"
+            ". Give it a Portfolio, or a dictionary such as {'motor': motor, 'home': home}."
+        )
+    if not 2 <= len(triangles) <= _MOST_TRIANGLES:
+        raise DataError(
+            f"MultivariateChainLadder takes from 2 to {_MOST_TRIANGLES} triangles, and has "
+            f"{len(triangles):,}. Use Mack for one, and Portfolio.total for many."
+        )
+    found = {name: checked_triangle(member) for name, member in triangles.items()}
+    first = next(iter(found))
+    for name, triangle in found.items():
+        check_one_grid(found[first], triangle, str(first), str(name))
+    if found[first].shape[1] < 2:
+        raise DataError("A chain ladder needs two ages or more. Use ExpectedLoss.")
+    return found
+
+
+def _check_count(name: str, value: Any, least: int, most: float) -> None:
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Integral) and least <= value <= most
+    ):
+        limit = f" to {most}" if most < np.inf else " up"
+        raise DataError(f"{name}={value!r} must be a whole number from {least}{limit}.")
