@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,12 +15,11 @@ from triangle_glm.errors import ModelError, collect_warnings, warn
 from triangle_glm.evaluation.holdout import Score, check_options, checked_data, score
 from triangle_glm.models import batch
 from triangle_glm.models.spec import builder
+from triangle_glm.models.spec.reading import fits_together
 from triangle_glm.portfolio import Portfolio
 from triangle_glm.portfolio.book import entries
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.engine import fix_seed
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def backtest(
-    data: Triangle | Segment | Portfolio,
+    data: Any,
     model: Any,
     *,
     holdout: int | None = None,
@@ -45,7 +45,8 @@ def backtest(
     Parameters
     ----------
     data : Triangle, Segment or Portfolio
-        A segment's measures are cut together, and the one that the model fits is scored.
+        A segment's measures are cut together, and the one that the model fits is scored. So are the
+        triangles of a portfolio under `MultivariateChainLadder`, which is scored on their sum.
     model : callable or spec
         From a triangle to a model, as in `Portfolio.reserve`.
     holdout : int, optional
@@ -71,13 +72,21 @@ def backtest(
     >>> test.table[["outcome", "cells"]].iloc[0].tolist()
     [8787080.0, 13.0]
     """
-    book = data if isinstance(data, Portfolio) else Portfolio({"": checked_data(data)})
-    model, (keys, members) = builder(model, earlier=True), entries(book)
+    together = isinstance(data, Mapping) and fits_together(model)
+    apart = isinstance(data, Portfolio) and not together
+    if apart:
+        keys, members = entries(data)
+    else:
+        keys, members = (
+            pd.Index([""], name="triangle"),
+            [dict(data) if together else checked_data(data)],
+        )
+    model = builder(model, earlier=True)
     check_options(holdout, distribution)
     seed = fix_seed(seed)
-    jobs = list(zip(members, batch.own_seeds(seed, len(book)), strict=True))
+    jobs = list(zip(members, batch.own_seeds(seed, len(keys)), strict=True))
     work = partial(score, model, holdout, distribution, draws)
-    if book is data:
+    if apart:
         attempts = batch.attempt_all(work, jobs, executor)
     else:
         with collect_warnings() as heard:

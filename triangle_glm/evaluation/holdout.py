@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -48,6 +49,8 @@ def checked_data(data: Any) -> Triangle | Segment:
 
 def cut_back(data: Any, holdout: int | None) -> Any:
     """Remove the last diagonals: by default all that follow the last origin period, or else one."""
+    if isinstance(data, dict):
+        return {key: cut_back(member, holdout) for key, member in data.items()}
     grid = data.grid
     if holdout is None:
         holdout = max(grid.valuation + 1 - grid.steps * grid.shape[0], 1)
@@ -56,8 +59,13 @@ def cut_back(data: Any, holdout: int | None) -> Any:
             f"holdout={holdout} leaves nothing to fit: the triangle has {grid.valuation + 1} "
             "diagonals. Hold out fewer."
         )
-    back = partial(cut, diagonal=grid.valuation - holdout)
-    return each(data, back) if isinstance(data, Segment) else back(data)
+    return _each_triangle(data, partial(cut, diagonal=grid.valuation - holdout))
+
+
+def _each_triangle(data: Any, change: Callable[[Triangle], Triangle]) -> Any:
+    if isinstance(data, dict):
+        return {key: _each_triangle(member, change) for key, member in data.items()}
+    return each(data, change) if isinstance(data, Segment) else change(checked_triangle(data))
 
 
 def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:
@@ -89,18 +97,21 @@ def score(
     holdout: int | None,
     distribution: str | None,
     draws: int,
-    data: Triangle | Segment,
+    data: Any,
     seed: int,
 ) -> Score:
     """Fit the model to the data as they stood at the cut, and score it on what came after.
 
-    Of a segment, the outcome is that of the measure which the model fitted.
+    Of a segment, the outcome is that of the measure which the model fitted. Of a dictionary of
+    triangles that are fitted together, it is that of their sum.
     """
-    data = each(data, whole_diagonals) if isinstance(data, Segment) else whole_diagonals(data)
+    data = _each_triangle(data, whole_diagonals)
     past = cut_back(data, holdout)
     built = model(past)
     inner = built.model if isinstance(built, Results) else built
-    if isinstance(data, Segment):
+    if isinstance(data, dict):
+        data, past = model(data).triangle, inner.triangle
+    elif isinstance(data, Segment):
         on = inner.triangle.arrays.measure or "paid"
         data, past = (measure(part, on, "The back-test") for part in (data, past))
     cells, outcome = held_out(data, past)

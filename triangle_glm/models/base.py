@@ -60,6 +60,8 @@ class Model:
 
     # Whether the model fits several measures of a segment together, and not one triangle.
     needs_segment: ClassVar[bool] = False
+    # Whether its `inputs` are a mapping of names to triangles, and its `triangle` their sum.
+    needs_portfolio: ClassVar[bool] = False
 
     def __init__(self, data: Triangle | Segment, /, **options: Any) -> None:
         if self.needs_segment and not isinstance(data, Segment):

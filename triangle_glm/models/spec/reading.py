@@ -45,7 +45,7 @@ def from_spec(spec: Mapping[str, Any], data: Any, *, trusted: bool = False) -> A
         keywords. ``"on"`` names a segment's measure. ``"exclude"`` lists link ratios by origin and
         starting age; there are also ``"exclude_cells"``, ``"exclude_origins"`` and
         ``"exclude_calendars"``. A keyword that takes a fit takes a spec, fitted to the same data.
-    data : Triangle, Segment or Claims
+    data : Triangle, Segment, Claims, or a mapping of triangles that are fitted together
     trusted : bool
         Whether a formula may be any Python. By default it must pass the command line's allow-list,
         since a spec may come from someone else.
@@ -78,6 +78,9 @@ class Reading:
 
     def model(self, spec: Mapping[str, Any], data: Any) -> Any:
         kind = model_class(spec)
+        if kind.needs_portfolio and isinstance(data, Mapping):
+            members = {key: self._member(spec, member, kind) for key, member in data.items()}
+            return kind(members, **self.options(kind, spec, data))
         if "on" in spec:
             data = self._measure(spec["on"], data, kind)
         options = self.options(kind, spec, data)
@@ -95,6 +98,12 @@ class Reading:
                 check_untrusted(text, variables)
             options["formula"] = Formula(text, variables)
         return options
+
+    def _member(self, spec: Mapping[str, Any], data: Any, kind: type[Model]) -> Any:
+        """Return one of several triangles that are fitted together, with the spec's exclusions."""
+        if "on" in spec:
+            data = Reading(data, self.trusted)._measure(spec["on"], data, kind)
+        return self._excluding(spec, data)
 
     def _measure(self, name: str, data: Any, kind: type[Model]) -> Any:
         if kind.needs_segment:
@@ -170,6 +179,15 @@ def model_class(spec: Any) -> type[Model]:
     if not found:
         raise DataError(f"The model {spec['model']} is not known. Import its class first.")
     return found[-1]
+
+
+def fits_together(model: Any) -> bool:
+    """Say whether a model, as a class, a partial, a name or a spec, fits a whole portfolio at once."""
+    if isinstance(model, str | Mapping):
+        model = registry.load(model) if isinstance(model, str) else model_class(model)
+    return bool(
+        getattr(model.func if isinstance(model, partial) else model, "needs_portfolio", False)
+    )
 
 
 def _descendants(kind: type[Model]) -> Iterator[type[Model]]:

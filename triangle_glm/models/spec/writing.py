@@ -22,8 +22,9 @@ from triangle_glm.triangles.segment import Segment
 def spec_of(model: Model) -> dict[str, Any]:
     """Return the model's name, its options, the measure that it fits and its exclusions."""
     spec = _named(type(model), model.options, model)
-    if isinstance(model.inputs, Triangle) and model.inputs.arrays.measure not in (None, "paid"):
-        spec["on"] = model.inputs.arrays.measure
+    of_one_measure = isinstance(model.inputs, Triangle | Mapping)
+    if of_one_measure and model.triangle.arrays.measure not in (None, "paid"):
+        spec["on"] = model.triangle.arrays.measure
     if cells := excluded_cells(model.triangle):
         spec["exclude_cells"] = cells
     return spec
@@ -71,7 +72,7 @@ def _nested(name: str, model: Model, owner: Model) -> dict[str, Any]:
     """Write a fit inside a spec, with its own data unless those are among its owner's."""
     spec = _named(type(model), model.options, model)
     if not isinstance(model.inputs, Triangle | Segment):
-        return _refuse(f"{name}=, a fit of claim records,", model)
+        return _refuse(f"{name}=, a fit of claim records or of several triangles,", model)
     on = measure_within(model, owner)
     if on is None:
         return spec | {"data": data_json(model.inputs)}
