@@ -6,13 +6,14 @@ Figures are from R ChainLadder 0.2.21: CDR, quantile and QuantileIFRS17 with est
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.reference import sample
+from tests.reference import sample, sample_path
 from triangle_glm.errors import DataError, collect_warnings
 from triangle_glm.models.one_year.regression import Futures
 from triangle_glm.reserves.engine import Tally
@@ -116,3 +117,28 @@ def test_the_claim_level_model_has_a_one_year_error_and_says_what_it_lacks():
     assert_allclose(year.total, reserve.total)
     assert_allclose(year.by_calendar()["se"].iloc[0], reserve.by_calendar()["se"].iloc[0])
     assert year.by_calendar()["se"].iloc[0] < year.se < reserve.se
+
+
+@pytest.mark.parametrize(
+    ("correlation", "margin", "confidence"),
+    [
+        ([[1, 0.4], [0.4, 1]], 50_000, 0.833264648306),
+        ([[1, 0.5, 0.3], [0.5, 1, 0.2], [0.3, 0.2, 1]], 80_000, 0.882952507622),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_the_diversified_confidence_level_is_near_rs(correlation, margin, confidence):
+    auto = pd.read_csv(sample_path("auto")).eval("age = development - origin + 1")
+    triangles = {
+        line: tg.Triangle(rows.pivot(index="origin", columns="age", values="paid"), cumulative=True)
+        for line, rows in auto.groupby("lob", sort=False)
+    }
+    if len(correlation) == 3:
+        amounts = sample("raa").cumulative.set_axis(triangles["PersonalAuto"].cumulative.index)
+        triangles["raa"] = tg.Triangle(amounts, cumulative=True)
+    lines = {line: tg.Mack(triangle).fit().reserve() for line, triangle in triangles.items()}
+    total = tg.combine(lines, correlation=correlation)
+    level = total.confidence_level(total.total + margin, distribution="normal_power")
+    print(level)
+    # R's correlations are of underlying normals and ours of the outcomes: they differ by skewness**2.
+    assert level == pytest.approx(confidence, abs=0.002)

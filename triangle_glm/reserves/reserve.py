@@ -15,7 +15,7 @@ from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, lis
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 from triangle_glm.reserves.distributions import Matched, probabilities, warn_of_far_normal
-from triangle_glm.reserves.interest import discount_factors, inflation_factors
+from triangle_glm.reserves.interest import discount_factors, inflation_factors, names_a_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -424,8 +424,10 @@ class Reserve:
 
         Parameters
         ----------
-        rate : float or sequence of floats
-            An annual rate, or annual spot rates: the k-th applies to payments in future year k.
+        rate : float, sequence of floats or path
+            An annual rate, or annual spot rates: the k-th applies to payments in future year k. A
+            CSV file or workbook has two columns, the term in years and the rate; per cents need a
+            ``%`` in the cells or the heading.
 
         Examples
         --------
@@ -674,4 +676,5 @@ def matched_to(reserve: Reserve, by: str, distribution: str | None) -> list[Matc
 
 
 def describe_rate(rate: Any) -> str:
-    return f"at {100 * float(rate):g}% a year" if np.isscalar(rate) else "on a curve"  # type: ignore[arg-type]
+    flat = not names_a_file(rate) and np.isscalar(rate)
+    return f"at {100 * float(rate):g}% a year" if flat else "on a curve"

@@ -34,7 +34,7 @@ NEEDS = {
     "benktander": {"prior": 4.8},
     "expected_loss": {"prior": 4.8},
 }
-EVERY = sorted(set(registry.OWN) - {"claims", "credibility", "poisson_gamma"})
+EVERY = sorted(set(registry.OWN) - {"claims", "credibility", "multivariate", "poisson_gamma"})
 
 
 def quietly(model, triangle):
@@ -77,13 +77,15 @@ def test_a_year_end_is_unchanged():
 @pytest.mark.parametrize("layout", ["triangle", "year_ends"])
 @pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 def test_every_model_comes_near_what_is_owed(name, layout):
-    fit = tg.from_spec({"model": name, **NEEDS.get(name, {})}, getattr(WORLD, layout)()).fit()
+    data = WORLD.segment(layout) if registry.load(name).needs_segment else getattr(WORLD, layout)()
+    fit = tg.from_spec({"model": name, **NEEDS.get(name, {})}, data).fit()
     reserve, sample = fit.reserve(earned=True), fit.bootstrap(400, seed=1, earned=True)
     # The whole year's reserve is 60% more. A fitted curve follows the pattern less closely.
     near = 0.25 if name == "kalman_hoerl" else 0.1
     assert reserve.total == pytest.approx(WORLD.owed().sum(), rel=near)
     assert sample.total == pytest.approx(reserve.total, rel=0.05)
     assert pickle.loads(pickle.dumps(sample)).discount(0.03).by_origin()["se"].iloc[-1] > 0
+    assert fit.one_year(earned=True).total == pytest.approx(reserve.total)
 
 
 @pytest.mark.parametrize("model", [tg.Mack, tg.GLM])

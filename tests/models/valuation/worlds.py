@@ -1,5 +1,7 @@
 """Books simulated by accident month and month of payment, so that what is owed is known."""
 
+import copy
+
 import numpy as np
 from scipy import stats
 
@@ -43,6 +45,13 @@ class World:
         """The triangle whose valuations are counted back from the latest."""
         ages = list(range((self.months - 1) % step + 1, self.months + 1, step))
         return self._triangle(ages, ages)
+
+    def segment(self, layout):
+        """All measures, where a claim is reported in full after half its delay to payment."""
+        early = copy.copy(self)
+        early.paid = (self.began + self.paid) // 2
+        paid, incurred = getattr(self, layout)(), getattr(early, layout)()
+        return tg.Segment(paid, incurred, incurred * 0.01, paid * 0.01)
 
     def year_ends(self):
         """The triangle valued at each year end, and then at the valuation."""

@@ -2,9 +2,9 @@
 
 The reserve set in a year is the expected rest, given that year's amounts. So in draws of the whole
 future, each with its own parameters, the regression of the later cells on the year's amounts (the
-*news*, a sum for each origin and measure) is that reserve, to first order. It holds both what an origin's
-surprise says of its own future and how it moves the parameters that the others share. Only the
-model's simulation is needed.
+*news*, a sum for each origin and measure) is that reserve, to first order. It holds both what
+an origin's surprise says of its own future and how it moves the parameters that the others share.
+Only the model's simulation is needed.
 
 With the news of ``t`` years as regressors, the residual variance is what is still unknown after
 ``t`` years. Dividing by the residual degrees of freedom takes out what they explain by chance.
