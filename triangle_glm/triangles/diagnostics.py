@@ -34,7 +34,7 @@ def ratios(segment: Segment) -> dict[str, FloatArray]:
         known["open_count"] = known["reported_count"] - known["closed_count"]
     if (exposure := segment.paid.arrays.exposure) is not None:
         known["exposure"] = exposure
-    found = {
+    found: dict[str, FloatArray] = {
         name: known[top] / np.where(known[bottom] > 0, known[bottom], np.nan)
         for name, (top, bottom) in RATIOS.items()
         if top in known and bottom in known

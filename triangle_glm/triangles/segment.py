@@ -179,7 +179,7 @@ class Segment:
         >>> import triangle_glm as tg
         >>> paid = tg.Triangle([[40, 90], [50]], cumulative=True, ages=[12, 24])
         >>> incurred = tg.Triangle([[80, 100], [125]], cumulative=True, ages=[12, 24])
-        >>> tg.Segment(paid, incurred).diagnostics().loc["paid_to_incurred", 12].tolist()
+        >>> tg.Segment(paid, incurred).diagnostics().loc["paid_to_incurred"][12].tolist()
         [0.5, 0.4]
         """
         return ratio_table(self)

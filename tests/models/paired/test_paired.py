@@ -178,7 +178,8 @@ def test_restating_keeps_the_latest_figures_the_holes_and_the_exclusions(name):
     seg = UNTIDY[name]()
     restated = tg.berquist_sherman(seg, case_trend=0.03, settlement="exponential")
     for old, new in zip(seg.measures.values(), restated.measures.values(), strict=True):
-        assert new.latest.equals(old.latest) and new.status.equals(old.status)
+        assert new.latest.equals(old.latest)
+        assert new.status.equals(old.status)
 
 
 @pytest.mark.parametrize(
@@ -193,3 +194,15 @@ def test_restating_keeps_the_latest_figures_the_holes_and_the_exclusions(name):
 def test_bad_restatement_options_are_refused(options, words):
     with pytest.raises(tg.DataError, match=words):
         tg.berquist_sherman(example_segment(), **options)
+
+
+def test_the_one_year_error_follows_next_years_case_reserves_too():
+    # Payments are exactly half of the opening case reserves, so only incurred brings any news.
+    kept = np.random.default_rng(2).uniform(0.4, 0.8, (30, 2))
+    case = 100 * np.column_stack([np.ones(30), kept]).cumprod(axis=1)
+    paid = np.column_stack([np.full(30, 10), case[:, :-1] / 2]).cumsum(axis=1)
+    paid[np.add.outer(np.arange(30), np.arange(3)) > 29] = np.nan
+    fit = tg.CaseOutstanding(built([paid, paid + case])).fit()
+    by_hand = 50 * kept[:-1, 0].std(ddof=1) * np.sqrt(1 + 1 / 29)
+    assert fit.one_year().se == pytest.approx(by_hand, rel=0.03)
+    assert fit.one_year(5000, seed=1).se == pytest.approx(by_hand, rel=0.03)

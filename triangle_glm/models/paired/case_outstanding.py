@@ -55,10 +55,10 @@ class CaseOutstanding(Model):
         whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
         if last is not None and not (whole and last >= 1):
             raise DataError(f"last={last!r} must be a whole number of ratios, 1 or more.")
-        self._pair = Pair.of(segment, "CaseOutstanding")
+        self._pair, self._last = Pair.of(segment, "CaseOutstanding"), last
 
     def estimate(self) -> PairedResults:
-        run_off = RunOff.of(self._pair, self.options["last"])
+        run_off = RunOff.of(self._pair, self._last)
         results = PairedResults(self, "Case outstanding", run_off)
         run_off.remark()
         return results
@@ -78,7 +78,7 @@ class RunOff:
 
     @classmethod
     def of(cls, pair: Pair, last: int | None) -> RunOff:
-        case, linked = pair.case, pair.linked.all(axis=0)
+        case, linked = pair.case, pair.linked[0] & pair.linked[1]
         used = linked & (case[:, :-1] != 0)
         count = used.sum(axis=0)
         if count.max() < 2:
@@ -141,7 +141,7 @@ class RunOff:
     def remark(self) -> None:
         """Say where the case reserves cannot stand for what is still to be paid."""
         pair, opening = self.pair, self.pair.case[:, :-1]
-        payments, needed = np.diff(pair.cumulative[0]), pair.ahead.any(axis=0)
+        payments, needed = np.diff(pair.cumulative[0]), pair.needed
         reserve = self.develop(Shocks())[0].sum()
         unreserved = pair.linked.all(axis=0) & (opening == 0) & (np.diff(pair.cumulative[1]) != 0)
         if (unreserved := unreserved & needed).any():
@@ -152,7 +152,7 @@ class RunOff:
                 f"Claims of {amount(arisen)} arose where there was no case reserve, after "
                 f"{pair.name_links(unreserved)}. The method projects no such claims: compare Mack.",
             )
-        latest = np.where(pair.ahead.any(axis=1), pair.latest[1] - pair.latest[0], np.nan)
+        latest = np.where(pair.open, pair.latest[1] - pair.latest[0], np.nan)
         usual = quotient(np.nansum(payments, axis=0), pair.linked[0].sum(axis=0))
         if (bare := latest <= 0).any():
             missed = (pair.ahead[bare] @ usual).sum()

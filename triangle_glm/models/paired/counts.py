@@ -68,7 +68,7 @@ class Disposal:
     @classmethod
     def of(cls, counts: Pair) -> Disposal:
         warn_if_more_closed_than_reported(counts)
-        chain, wanted = reporting(counts), counts.ahead.any(axis=0)
+        chain, wanted = reporting(counts), counts.needed
         variance = np.nan_to_num(complete_variances(chain.variance, wanted, "mack", counts.grid))
         ultimate, closed = ultimate_counts(counts, chain), counts.cumulative[1]
         known = ~(np.isnan(closed + ultimate[:, None]) | counts.excluded[1])
@@ -93,7 +93,7 @@ class Disposal:
         return np.maximum(self.ultimate[:, None] - self.counts.cumulative[1, :, 1:], 0)
 
     def close(self, shocks: Shocks) -> Iterator[tuple[int, slice, FloatArray, FloatArray]]:
-        """Yield each future step, its origins, and the claims that they close and have left to close."""
+        """Yield each future step, its origins, their closures, and what is left to close."""
         reported, chain = shocks.spread(self.counts.latest[0]), self.chain
         for step, origins in self.counts.future_steps():
             now, sigma = reported[origins], np.sqrt(self.reporting_variance[step])

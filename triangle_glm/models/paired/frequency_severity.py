@@ -62,17 +62,19 @@ class FrequencySeverity(Model):
         super().__init__(segment, trend=trend)
         if trend is not None:
             checked_number("trend", trend, -0.5, 1, "a yearly rate from -0.5 to 1, such as 0.05")
-        self._counts = Pair.of(segment, "FrequencySeverity", COUNTS)
+        self._counts, self._trend = Pair.of(segment, "FrequencySeverity", COUNTS), trend
         second = "paid" if segment.incurred is None else "incurred"
         self._pair = Pair.of(segment, "FrequencySeverity", ("paid", second))
 
     def estimate(self) -> FrequencySeverityResults:
-        severities = Severities.of(self._pair, Disposal.of(self._counts), self.options["trend"])
+        severities = Severities.of(self._pair, Disposal.of(self._counts), self._trend)
         return FrequencySeverityResults(self, severities)
 
 
 class FrequencySeverityResults(PairedResults):
     """A fitted `FrequencySeverity`, which also has the projected counts."""
+
+    _amounts_tell_all = False
 
     def __init__(self, model: FrequencySeverity, severities: Severities) -> None:
         self._severities = severities

@@ -87,7 +87,7 @@ class Corrections:
     @classmethod
     def of(cls, pair: Pair, sigmas: Sigmas) -> Corrections:
         links = Links.between(pair.cumulative, pair.linked)
-        chain, wanted = weighted_factors(links), pair.ahead.any(axis=0)
+        chain, wanted = weighted_factors(links), pair.needed
         for name, denominator, variance in zip(
             BASES, chain.denominator, chain.variance, strict=True
         ):
@@ -101,7 +101,7 @@ class Corrections:
         sigma = np.sqrt(variances)
 
         # Y/X is estimated just as a link ratio is, but with the latest diagonal.
-        known = ((pair.cumulative > 0) & ~pair.excluded).all(axis=0)[:, :-1]
+        known = np.asarray(((pair.cumulative > 0) & ~pair.excluded).all(axis=0))[:, :-1]
         own = np.where(known, pair.cumulative[..., :-1], 0.0)
         ratios = weighted_factors(Links(own, own[::-1], known))
         rho = np.sqrt(np.nan_to_num(ratios.variance))
@@ -182,7 +182,7 @@ class Corrections:
         }
 
     def weak_point(self) -> str:
-        strength = abs(self.slope).sum(axis=0) * self.pair.ahead.any(axis=0)
+        strength = abs(self.slope).sum(axis=0) * self.pair.needed
         return (
             f"The correction is strongest {self.pair.name_steps(strength == strength.max())}, where "
             f"it is {strength.max():.2g} times an unusual case reserve; above 1 it overshoots. Check "

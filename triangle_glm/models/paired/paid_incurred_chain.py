@@ -86,7 +86,7 @@ class PaidIncurredChainResults(PairedResults):
 
     def _check_ultimates(self) -> None:
         pair, reserve = self._chain.pair, self._means[0].sum()
-        paid, incurred = np.nansum(pair.latest[:, ~pair.ahead.any(axis=1)], axis=1)
+        paid, incurred = np.nansum(pair.latest[:, ~pair.open], axis=1)
         if incurred > 0 and pair.ahead.any():
             share = 1 - paid / incurred
             size = share * (np.nansum(pair.latest[0]) + reserve)
@@ -122,7 +122,7 @@ class Chain:
 
     @classmethod
     def of(cls, pair: Pair) -> Chain:
-        ahead = pair.ahead & pair.latest.any(axis=0)[:, None]
+        ahead = pair.ahead & np.asarray(pair.latest.any(axis=0))[:, None]
         levels = np.log(np.where(pair.cumulative > 0, pair.cumulative, np.nan))
         logs = np.where(pair.linked, np.diff(levels), np.nan)
         _check_signs(pair, ahead, pair.linked & np.isnan(logs))
@@ -237,7 +237,7 @@ class Chain:
 
     def by_step(self) -> dict[str, FloatArray]:
         paid, incurred = self.variance[:, ::-1].cumsum(axis=1)[:, ::-1]
-        columns = {}
+        columns: dict[str, FloatArray] = {}
         for basis, mean, variance in zip(BASES, self.mean, self.variance, strict=True):
             columns |= {f"log_factor_{basis}": mean, f"sigma_{basis}": np.sqrt(variance)}
         return columns | {"weight_of_incurred": paid / (paid + incurred)}

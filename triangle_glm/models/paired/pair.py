@@ -58,6 +58,16 @@ class Pair:
         return self.grid.future[:, 1:]
 
     @property
+    def needed(self) -> BoolArray:
+        """Mark the steps that any origin has still to take."""
+        return np.asarray(self.ahead.any(axis=0))
+
+    @property
+    def open(self) -> BoolArray:
+        """Mark the origins that have a future."""
+        return np.asarray(self.ahead.any(axis=1))
+
+    @property
     def case(self) -> FloatArray:
         paid, incurred = self.cumulative
         return np.where(abs(incurred - paid) <= ROUNDING * abs(paid), 0.0, incurred - paid)
@@ -83,14 +93,14 @@ class Pair:
             )
 
     def warn_of_unseen_steps(self, unseen: BoolArray, measure_name: str) -> None:
-        if (unseen := unseen & self.ahead.any(axis=0)).any():
+        if (unseen := unseen & self.needed).any():
             warn(
                 f"No {measure_name} link ratio can be used {self.name_steps(unseen)}, so no "
                 "development is assumed there. Exclude fewer cells, or fill the holes."
             )
 
     def warn_of_empty_origins(self) -> None:
-        if (empty := self.ahead.any(axis=1) & ~self.latest.any(axis=0)).any():
+        if (empty := self.open & (self.latest == 0).all(axis=0)).any():
             warn(
                 f"Nothing is paid or incurred in {self.grid.name_origins(empty)}, so the reserve "
                 "there is zero. If there was business, use BornhuetterFerguson for it."

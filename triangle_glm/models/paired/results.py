@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,14 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
+from triangle_glm.models.paired.next_year import NextYear
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
 from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
 from triangle_glm.models.results import Results
 from triangle_glm.models.yardstick import amount, heaviest_future, warn_if_far
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.covariance import Covariance, Sum
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles.segment import measure
 
@@ -74,6 +75,8 @@ class PairedResults(Results):
     """
 
     builds_on_latest = True
+    # Whether a year's paid and incurred amounts are all the news that moves the reserve.
+    _amounts_tell_all: ClassVar[bool] = True
 
     def __init__(self, model: Any, title: str, estimates: Estimates) -> None:
         self.model, self.triangle = model, model.triangle
@@ -101,7 +104,8 @@ class PairedResults(Results):
         return self._parameter_table()["se"].rename(None)
 
     def _parameter_table(self) -> pd.DataFrame:
-        steps, rows = self.triangle.grid.step_labels(), {}
+        steps = self.triangle.grid.step_labels()
+        rows: dict[str, FloatArray] = {}
         for name, (estimate, se) in self._estimates.parameters().items():
             labels = [f"{name}[{step}]" for step in steps] if np.ndim(estimate) else [name]
             rows.update(zip(labels, np.column_stack([estimate, se]), strict=True))
@@ -135,8 +139,19 @@ class PairedResults(Results):
     def project(self, cells: FutureCells) -> Reserve:
         return Reserve(cells, self._means[self._basis], *self._errors(cells), title=self.title)
 
-    def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        return Draws(self._estimates, self._basis, cost=6 * cells.grid.future.size)
+    def sampler(self, cells: FutureCells, method: str) -> Draws:
+        return Draws(self._estimates, (self._basis,), cost=6 * cells.grid.future.size)
+
+    def _project_one_year(self, cells: FutureCells) -> Reserve:
+        if not self._amounts_tell_all:
+            return super()._project_one_year(cells)
+        year = NextYear.of(self.sampler(cells, "parametric"), cells)
+        return year.reserve(self.project(cells), f"{self.title}, one-year view")
+
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
+        if not self._amounts_tell_all:
+            return super()._one_year_sampler(cells, method)
+        return NextYear.of(self.sampler(cells, method), cells)
 
     def expected(self) -> FloatArray:
         """Past cells are expected from the amounts a period before; the first is as observed."""
@@ -192,8 +207,7 @@ class PairedResults(Results):
         # A change in incurred is often near zero, and then its ratio to Mack's says nothing. The
         # two bases share their estimates, so the payments stand for both.
         if self._basis:
-            paid = self.on_basis("paid")
-            reserve = paid.project(self._cells)
+            reserve = Reserve(self._cells, self._means[0], Sum(), Sum(), title=self.title)
         warn_if_far(self.model.triangle, reserve, partial(self._explain, reserve))
 
     def _explain(self, reserve: Reserve, figure: str) -> str:

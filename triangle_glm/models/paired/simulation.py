@@ -6,7 +6,7 @@ estimate; with those of the parameters alone, the mean given the parameters; wit
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -48,26 +48,26 @@ class Development(Protocol):
         ...
 
 
-def joined(steps: list[FloatArray], shocks: Shocks) -> FloatArray:
+def joined(steps: Sequence[FloatArray], shocks: Shocks) -> FloatArray:
     """Join the increments of successive steps, of which a full square has none."""
     return np.concatenate([np.zeros((2, 0, shocks.size)), *steps], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The kernel of one basis. With one seed, the draws of the two bases are pairs."""
+    """The kernel of one basis, or of both in turn. With one seed, their draws are pairs."""
 
     development: Development
-    basis: int
+    bases: tuple[int, ...]
     cost: int
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         seed = rng.integers(2**63)
         expected, outcome = (
-            self.development.develop(Shocks(size, _generator(seed), process))[self.basis]
+            self.development.develop(Shocks(size, _generator(seed), process))[list(self.bases)]
             for process in (None, rng)
         )
-        yield Block(0, expected, outcome)
+        yield Block(0, np.concatenate(expected), np.concatenate(outcome))
 
 
 @dataclass(frozen=True, eq=False)
