@@ -48,6 +48,7 @@ CASES = {
     ),
     "a pattern": lambda: tg.Mack(YEARS, factors=tg.Pattern.from_cdf({12: 9, 48: 1.5}, grain="Y")),
     "another measure": lambda: with_pattern(SEGMENT, tg.Mack(SEGMENT.incurred).fit()),
+    "another basis": lambda: with_pattern(SEGMENT, tg.Munich(SEGMENT).fit().on_basis("incurred")),
     "a model to build": lambda: tg.ClaimsModel(
         tg.Claims.example(), counts=partial(tg.GLM, formula="column")
     ),

@@ -13,7 +13,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
 from triangle_glm.models.base import Results, checked_triangle
 from triangle_glm.models.batch import own_options
-from triangle_glm.models.spec import without_hindsight
+from triangle_glm.models.spec import fitted_like, without_hindsight
 from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched
 from triangle_glm.reserves.reserve import matched_to, only
 from triangle_glm.triangles import Triangle
@@ -112,11 +112,12 @@ def score(
     if isinstance(data, dict):
         data, past = model(data).triangle, inner.triangle
     elif isinstance(data, Segment):
-        on = inner.triangle.arrays.measure or "paid"
+        on = built.triangle.arrays.measure or "paid"
         data, past = (measure(part, on, "The back-test") for part in (data, past))
     cells, outcome = held_out(data, past)
     fair = without_hindsight(inner)
-    built = built if fair is inner else fair
+    if fair is not inner:
+        built = fitted_like(fair, built) if isinstance(built, Results) else fair
     fit = built.fit() if hasattr(built, "fit") else built
     if distribution is None:
         simulated = getattr(fit, "predictive", None) == "bootstrap"

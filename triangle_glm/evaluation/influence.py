@@ -14,7 +14,7 @@ from triangle_glm.errors import DataError, ModelError, TriangleError, collect_wa
 from triangle_glm.models import registry
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
-from triangle_glm.models.spec import rebuilt
+from triangle_glm.models.spec import fitted_like, rebuilt
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, on_grid
@@ -114,7 +114,7 @@ def _refitted_totals(
         changed = altered(triangle, incremental=incremental, cumulative=cumulative)
         try:
             with collect_warnings(quiet=True):
-                refit = rebuilt(fit.model, _with(fit.model.inputs, changed)).fit()
+                refit = fitted_like(rebuilt(fit.model, _with(fit.model.inputs, changed)), fit)
                 totals[origin, dev] = whole_reserve(refit, dev_periods).total
         except TriangleError as error:
             reason = reason or str(error)

@@ -154,6 +154,9 @@ class Reading:
             data = whole
         if "exclude_cells" in spec or "with_exposure" in spec:
             whole, data = (_own_view(part, spec) for part in (whole, data))
+        if "on" in spec and model_class(spec).needs_segment:
+            both = {key: value for key, value in spec.items() if key != "on"}
+            return self._deeper(whole).model(both, data).fit().on_basis(spec["on"])
         return self._deeper(whole).model(spec, data).fit()
 
 

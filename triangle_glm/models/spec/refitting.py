@@ -49,20 +49,26 @@ def _from_spec(spec: Mapping[str, Any], earlier: bool, data: Any) -> Any:
     return Reading(data, False, earlier).model(spec, data)
 
 
+def fitted_like(model: Model, fit: Results) -> Any:
+    """Fit a model that stands in for another fit's, on that fit's basis if it has two."""
+    new = model.fit()
+    return new.on_basis(fit.triangle.arrays.measure) if model.needs_segment else new
+
+
 def rebuilt(model: Model, data: Triangle | Segment) -> Any:
     """Return the model on changed amounts of one shape; a nested fit of those amounts is refitted."""
 
-    def follow(fit: Results) -> Results:
+    def follow(fit: Results) -> Any:
         inner, on = fit.model, measure_within(fit.model, model)
         if on is None:
             return fit
         if isinstance(data, Segment) and inner.needs_segment:
-            return rebuilt(inner, data).fit()  # type: ignore[no-any-return]
+            return fitted_like(rebuilt(inner, data), fit)
         arrays = (getattr(data, on or "paid") if isinstance(data, Segment) else data).arrays
         changed = altered(
             inner.triangle, incremental=arrays.incremental, cumulative=arrays.cumulative
         )
-        return rebuilt(inner, changed).fit()  # type: ignore[no-any-return]
+        return rebuilt(inner, changed).fit()
 
     options = {k: follow(x) if isinstance(x, Results) else x for k, x in model.options.items()}
     return type(model)(data, **options)
@@ -100,7 +106,7 @@ def _as_it_stood(name: str, fit: Results, grid: Grid) -> Any:
         past = each(inner.inputs, back) if isinstance(inner.inputs, Segment) else back(inner.inputs)
         inner = type(inner)(past, **inner.options)
     inner = without_hindsight(inner)
-    return fit if inner is fit.model else inner.fit()
+    return fit if inner is fit.model else fitted_like(inner, fit)
 
 
 def _warn_of_hindsight(name: str, grid: Grid) -> None:

@@ -59,7 +59,9 @@ def _named(kind: type, options: Mapping[str, Any], owner: Model) -> dict[str, An
 def _option(name: str, owner: Model, value: Any) -> Any:
     """Write an option that is no plain value: a fit, a model to be built, or a pattern."""
     if isinstance(value, Results):
-        return _nested(name, value.model, owner)
+        other_basis = value.triangle.arrays.measure != value.model.triangle.arrays.measure
+        basis = {"on": value.triangle.arrays.measure} if other_basis else {}
+        return _nested(name, value.model, owner) | basis
     kind, options = (value.func, value.keywords) if isinstance(value, partial) else (value, {})
     if isinstance(kind, type) and issubclass(kind, Model) and not getattr(value, "args", ()):
         return {"$builder": _named(kind, options, owner)}
