@@ -27,6 +27,8 @@ from triangle_glm.models.paired.results import PairedResults, Past, doubt, stand
 from triangle_glm.models.paired.simulation import Shocks, joined
 from triangle_glm.models.yardstick import amount
 from triangle_glm.patterns.options import checked_number
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles.segment import Segment
 
 # The log trend a year that is searched for on either side of zero, and one that draws a warning.
@@ -74,8 +76,6 @@ class FrequencySeverity(Model):
 class FrequencySeverityResults(PairedResults):
     """A fitted `FrequencySeverity`, which also has the projected counts."""
 
-    _amounts_tell_all = False
-
     def __init__(self, model: FrequencySeverity, severities: Severities) -> None:
         self._severities = severities
         super().__init__(model, "Frequency and severity", severities)
@@ -87,6 +87,10 @@ class FrequencySeverityResults(PairedResults):
         columns = {"reported": reported, "closed": closed, "ultimate": disposal.ultimate}
         columns["closed_at_last_age"] = disposal.closed()[:, -1]
         return pd.DataFrame(columns, self.triangle.grid.origin_index(), copy=True)
+
+    def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
+        # The news is in the counts, which have no kernel, so the one-year view must warn.
+        return ()
 
     def _check_ultimates(self) -> None:
         severities, reserve = self._severities, self._means[0].sum()

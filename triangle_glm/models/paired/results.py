@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,6 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
-from triangle_glm.models.paired.next_year import NextYear
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
 from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
 from triangle_glm.models.results import Results
@@ -75,8 +74,6 @@ class PairedResults(Results):
     """
 
     builds_on_latest = True
-    # Whether a year's paid and incurred amounts are all the news that moves the reserve.
-    _amounts_tell_all: ClassVar[bool] = True
 
     def __init__(self, model: Any, title: str, estimates: Estimates) -> None:
         self.model, self.triangle = model, model.triangle
@@ -139,19 +136,11 @@ class PairedResults(Results):
     def project(self, cells: FutureCells) -> Reserve:
         return Reserve(cells, self._means[self._basis], *self._errors(cells), title=self.title)
 
-    def sampler(self, cells: FutureCells, method: str) -> Draws:
-        return Draws(self._estimates, (self._basis,), cost=6 * cells.grid.future.size)
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+        return Draws(self._estimates, self._basis, cost=6 * cells.grid.future.size)
 
-    def _project_one_year(self, cells: FutureCells) -> Reserve:
-        if not self._amounts_tell_all:
-            return super()._project_one_year(cells)
-        year = NextYear.of(self.sampler(cells, "parametric"), cells)
-        return year.reserve(self.project(cells), f"{self.title}, one-year view")
-
-    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
-        if not self._amounts_tell_all:
-            return super()._one_year_sampler(cells, method)
-        return NextYear.of(self.sampler(cells, method), cells)
+    def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
+        return (self.on_basis(BASES[1 - self._basis]).sampler(cells, method),)
 
     def expected(self) -> FloatArray:
         """Past cells are expected from the amounts a period before; the first is as observed."""

@@ -55,19 +55,19 @@ def joined(steps: Sequence[FloatArray], shocks: Shocks) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The kernel of one basis, or of both in turn. With one seed, their draws are pairs."""
+    """The kernel of one basis. With one seed, the draws of the two bases are pairs."""
 
     development: Development
-    bases: tuple[int, ...]
+    basis: int
     cost: int
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         seed = rng.integers(2**63)
         expected, outcome = (
-            self.development.develop(Shocks(size, _generator(seed), process))[list(self.bases)]
+            self.development.develop(Shocks(size, _generator(seed), process))[self.basis]
             for process in (None, rng)
         )
-        yield Block(0, np.concatenate(expected), np.concatenate(outcome))
+        yield Block(0, expected, outcome)
 
 
 @dataclass(frozen=True, eq=False)
