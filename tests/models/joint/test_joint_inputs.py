@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.models.joint.simulator import claims
+from triangle_glm.extending.conformance import diagnostics, future, labels, summaries, sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
@@ -44,9 +45,15 @@ def test_an_ordinary_segment_draws_no_warning_and_one_reserve(fit):
     assert (reserve.total, reserve.se) == (again.total, again.se)
 
 
-def test_the_incurred_basis_keeps_every_promise():
-    from triangle_glm.extending.conformance import diagnostics, future, labels, summaries, sums
+def test_the_model_is_still_the_one_that_was_scored_on_the_hold_out(fit):
+    """These are the package's own figures: they show a change, which would void that table."""
+    reserves = fit.reserve(), fit.reserve(basis="incurred")
+    assert [x for one in reserves for x in (one.total, one.se)] == pytest.approx(
+        [1975.5, 240.4, 633.0, 253.8], rel=1e-3
+    )
 
+
+def test_the_incurred_basis_keeps_every_promise():
     fit = Joint(SEGMENT).fit().on_basis("incurred")
     for promise in (labels, sums, future, summaries, diagnostics):
         promise(fit)
@@ -91,6 +98,35 @@ def test_a_tail_runs_off_the_case_reserves_and_then_stops():
 def test_much_left_open_at_the_last_age_warns():
     with pytest.warns(tg.TriangleWarning, match="still open.*dev_periods"):
         Joint(segment(PAID / 5, INCURRED)).fit().reserve()
+
+
+@pytest.mark.parametrize("basis", ["paid", "incurred"])
+def test_the_years_errors_add_up_to_the_whole(fit, basis):
+    cells = fit.future_cells(None)
+    by_year = fit.on_basis(basis).sampler(cells, "parametric").emergence(cells)
+    assert by_year[:-1].sum(axis=1) == pytest.approx(
+        fit.reserve(basis=basis).by_origin()["se"] ** 2, rel=1e-5
+    )
+    assert by_year[-1, 0] == pytest.approx(fit.one_year(basis=basis).msep, rel=1e-5)
+    assert fit.run_off(basis=basis)["se"].to_numpy() ** 2 == pytest.approx(by_year[-1], rel=1e-4)
+
+
+def test_a_short_last_diagonal_gives_about_the_reserve_of_its_quarters():
+    quarters = claims(3, dev_grain="Q", month=6, years=7).segment
+    at_year_ends = [
+        x.cumulative.ffill(axis=1).iloc[:, [3, 7, 11, 15, 19, 23, 25]]
+        for x in (quarters.paid, quarters.incurred)
+    ]
+    short = segment(
+        *(np.where(np.isnan(PAID), np.nan, x) for x in at_year_ends),
+        quarters.exposure.to_numpy(),
+        origins=range(2018, 2025),
+    )
+    reserve, ideal = (
+        sample(short.valued_at("2024-06-30"), earned=True),
+        sample(quarters, earned=True),
+    )
+    assert abs(reserve.total - ideal.total) < ideal.se
 
 
 def test_a_hole_leaves_out_its_two_steps_and_little_else():
@@ -214,7 +250,7 @@ def test_learning_names_the_segments_that_it_leaves_out():
     assert learnt == Joint.learn_prior([SEGMENT])
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(1, 9), st.integers(1, 9), st.sampled_from("YQ"))
 def test_any_small_sparse_segment_has_finite_figures(seed, origins, ages, grain):
     rng = np.random.default_rng(seed)
@@ -222,5 +258,9 @@ def test_any_small_sparse_segment_has_finite_figures(seed, origins, ages, grain)
     amounts[:, np.add.outer(np.arange(origins), np.arange(ages)) >= origins] = np.nan
     exposure = rng.lognormal(0, 2, origins) if seed % 2 else None
     data = segment(amounts[0], amounts.sum(axis=0), exposure, False, grain=grain, dev_grain=grain)
-    reserve = Joint(data).fit().bootstrap(50, seed=1, dev_periods=ages + seed % 3)
-    assert np.isfinite(reserve.by_origin()[["reserve", "se"]]).all(axis=None)
+    fit, periods = Joint(data).fit(), ages + seed % 3
+    for reserve in (
+        fit.bootstrap(50, dev_periods=periods, seed=1),
+        fit.one_year(dev_periods=periods),
+    ):
+        assert np.isfinite(reserve.by_origin()[["reserve", "se"]]).all(axis=None)

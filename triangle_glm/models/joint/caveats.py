@@ -35,7 +35,7 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
     if not history.volume.any():
         warn("No paid or incurred amount is above zero, so the reserve is zero, with no error.")
         return
-    _explain_years(segment, history)
+    _explain_the_data(segment, history)
     _warn_of_gaps(segment, history)
     if problem := unreal_case_reserves(history):
         warn(problem, topic="case reserves")
@@ -53,12 +53,15 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
             )
 
 
-def _explain_years(segment: Segment, history: History) -> None:
+def _explain_the_data(segment: Segment, history: History) -> None:
     if segment.grid.dev_months < 12:
         note(
             f"The model is yearly: it is fitted to {len(history.volume)} origin years at the "
             "anniversaries of the valuation, and each year's forecast is shared among its cells."
         )
+    exposure = segment.paid.arrays.exposure
+    if exposure is not None and np.ptp(exposure, axis=1).any():
+        note("The exposure varies with age, and the model uses each origin's mean over the ages.")
     steps = int((history.known[:, :-1] & history.known[:, 1:] & history.allowed[1]).sum())
     if steps < _FEW_STEPS and segment.grid.future.any():
         warn(

@@ -3,7 +3,7 @@
 The one-year view needs, for each draw of next year's amounts, the reserve that would then be set.
 That is the mean of the later steps given those amounts. Refitting in every draw would nest one
 simulation in another, so the mean is taken from a regression of the later steps on next year's paid
-and incurred increments of all origins: least-squares Monte Carlo (Bauer, Reuss and Singer 2012).
+and incurred increments of all origins. The paid amounts alone would miss much of the news.
 """
 
 from __future__ import annotations
@@ -12,13 +12,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.joint.projection import Projection, Shocks
 from triangle_glm.models.joint.years import SharedVariances, Sharing
+from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Block, Tally
+
+# Keeps a root in being where some steps are certain, or are fixed by others.
+_RIDGE = 1e-8
+
+
+def _correlation_root(covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the Cholesky factor of the correlations, and one over each standard deviation."""
+    deviations = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    scale = np.divide(1, deviations, out=np.zeros(len(deviations)), where=deviations > 0)
+    correlation = covariance * np.outer(scale, scale)
+    return np.linalg.cholesky(correlation + _RIDGE * np.eye(len(scale))), scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +58,25 @@ class Forecast:
 
     def over_one_year(self) -> Forecast:
         covariance, known = self.projection.moments.covariance, self._next_year
-        deviations = np.sqrt(np.maximum(covariance.diagonal()[known], 0))
-        scale = np.divide(1, deviations, out=np.zeros(len(deviations)), where=deviations > 0)
-        correlation = covariance[np.ix_(known, known)] * np.outer(scale, scale)
-        inverse = np.linalg.pinv(correlation, 1e-9, hermitian=True) * np.outer(scale, scale)
+        root, scale = _correlation_root(covariance[np.ix_(known, known)])
+        slopes = cho_solve((root, True), scale[:, None] * covariance[known, self._own]).T * scale
         # Only next year's cells will have been seen to scatter about their shares.
         sharing = replace(self.sharing, variances=self.sharing.variances * known[self._own])
-        return replace(self, sharing=sharing, slopes=covariance[self._own, known] @ inverse)
+        return replace(self, sharing=sharing, slopes=slopes)
+
+    def emergence(self, cells: FutureCells) -> FloatArray:
+        """Return the variance that each year's news explains: a row an origin, and then the total."""
+        projection, covariance = self.projection, self.projection.moments.covariance
+        year = np.tile(projection.steps.diagonal - projection.history.grid.valuation - 1, 2)
+        order = np.argsort(year, kind="stable")
+        # With the steps in order of time, the columns of the root are their successive surprises.
+        root, scale = _correlation_root(covariance[np.ix_(order, order)])
+        origins = np.arange(cells.grid.shape[0])[:, None] == cells.origin
+        sums = np.vstack([origins, np.ones(len(cells))]) @ self.sharing.shares
+        crossed = scale[:, None] * (sums @ covariance[self._own, order]).T
+        loadings = solve_triangular(root, crossed, lower=True)
+        years = np.arange(years_ahead(cells).max(initial=0) + 1)
+        return np.asarray(loadings.T**2 @ (year[order, None].clip(0, years[-1]) == years))
 
     def means(self) -> FloatArray:
         return np.asarray(self.sharing.shares @ self.projection.moments.mean[self._own])
@@ -87,5 +112,5 @@ class Forecast:
         if self.slopes is None:
             return np.asarray(volume * projection.develop(shocks, noisy=noisy)[self.measure])
         mean, known = projection.moments.mean[:, None], self._next_year
-        seen = np.vstack(volume * projection.develop(shocks, noisy=noisy, years=1))[known]
+        seen = np.concatenate(volume * projection.develop(shocks, noisy=noisy, years=1))[known]
         return np.asarray(mean[self._own] + self.slopes @ (seen - mean[known]))

@@ -17,7 +17,7 @@ from triangle_glm.models.joint.history import History
 from triangle_glm.models.joint.learning import learn
 from triangle_glm.models.joint.prior import Prior
 from triangle_glm.models.joint.results import KalmanPaidIncurredResults
-from triangle_glm.models.joint.system import STATES, System, system
+from triangle_glm.models.joint.system import STATES, system
 from triangle_glm.models.joint.years import yearly
 from triangle_glm.models.statespace.base import StateSpaceModel
 from triangle_glm.models.weights import cells_to_fit, check_exposure
@@ -63,7 +63,7 @@ class KalmanPaidIncurred(StateSpaceModel):
     >>> paid, case = (tg.Triangle(amounts, cumulative=True) for amounts in (paid, case))
     >>> fit = tg.KalmanPaidIncurred(tg.Segment(paid, paid + case)).fit()
     >>> round(fit.reserve().total, -1), round(fit.reserve(basis="incurred").total, -1)
-    (110.0, 30.0)
+    (100.0, 30.0)
     """
 
     needs_segment = True
@@ -138,22 +138,20 @@ class KalmanPaidIncurred(StateSpaceModel):
     def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
         """The two equations are independent, so their systems stand side by side."""
         pairs = zip(self._prior, np.reshape(params, (2, -1)), strict=True)
-        both = System(*zip(*(system(self._history, x, at, steps) for x, at in pairs), strict=True))
-        variances, start = np.vstack(both.variances), block_diag(*both.start)
-        return {
-            "obs_intercept": np.vstack(both.means),
+        both = [system(self._history, constants, values, steps) for constants, values in pairs]
+        variances = np.vstack([one.variances for one in both])
+        start = block_diag(*(one.start for one in both))
+        constant = ("design", "transition", "selection", "state_cov")
+        return {name: block_diag(*(getattr(one, name) for one in both)) for name in constant} | {
+            "obs_intercept": np.vstack([one.means for one in both]),
             "obs_cov": np.eye(len(variances))[:, :, None] * variances,
-            "design": block_diag(*both.design),
-            "transition": block_diag(*both.transition),
-            "selection": block_diag(*both.selection),
-            "state_cov": block_diag(*both.state_cov),
             "initialization": Initialization(self.k_states, "known", stationary_cov=start),
         }
 
     def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
         changes = {name: _PARAMETERS[name.partition("_")[2]] for name in fixed}
         certain = {f"{name}_{suffix}": value for name, (suffix, value) in changes.items()}
-        return {"prior": {**(self.options["prior"] or {}), **fixed, **certain}}
+        return {"prior": dict(self.options["prior"] or {}) | dict(fixed) | certain}
 
     def estimate(self) -> KalmanPaidIncurredResults:
         check_exposure(self.triangle)

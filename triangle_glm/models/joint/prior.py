@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from triangle_glm.errors import DataError, nearest
+from triangle_glm.models.statespace.priors import checked_changes, checked_number
 
 
 class Constants(NamedTuple):
@@ -55,25 +53,10 @@ class Prior(NamedTuple):
     @classmethod
     def of(cls, changes: Any) -> Prior:
         """Return the default prior with the user's changes, checked."""
-        changes = {} if changes is None else changes
-        if not isinstance(changes, Mapping):
-            raise DataError(
-                f"prior={changes!r} must give numbers by name, as in prior={{'settlement_level': "
-                "0.3}. KalmanPaidIncurred.learn_prior(portfolio) returns such a mapping."
-            )
         values = DEFAULT.as_mapping()
-        for name, value in changes.items():
-            if name not in values:
-                raise DataError(
-                    f"prior= names {name!r}, which is not known.{nearest(name, values)} Choose from "
-                    f"{', '.join(values)}."
-                )
-            low, high = RANGES[name.partition("_")[2]]
-            if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-                raise DataError(
-                    f"In prior=, {name!r} is {value!r}. Give a number from {low:g} to {high:g}."
-                )
-            values[name] = float(value)
+        wanted = "numbers by name, as learn_prior() does, or as in prior={'settlement_level': 0.3}"
+        for name, value in checked_changes(changes, values, wanted).items():
+            values[name] = checked_number(repr(name), value, *RANGES[name.partition("_")[2]])
         return cls._make(
             Constants._make(values.get(f"{equation}_{name}", 0.0) for name in Constants._fields)
             for equation in cls._fields

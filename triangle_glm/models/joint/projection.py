@@ -52,7 +52,6 @@ class Moments(NamedTuple):
     mean: FloatArray
     covariance: FloatArray
     estimation: FloatArray
-    draws: int
 
 
 def standard_normals(rng: np.random.Generator, rows: int, columns: int) -> FloatArray:
@@ -211,13 +210,16 @@ class Projection:
         rng, count = np.random.Generator(np.random.SFC64(_SEED)), 2 * len(self)
         batches = int(np.clip(_WORK // max(len(self), 1), *_DRAWS)) // _BATCH
         sums, products = np.zeros((2, count)), np.zeros((2, count, count))
+        # Measured from the first draw, a step that is certain has no variance even after rounding.
+        first: dict[int, FloatArray] = {}
         for _ in range(batches):
             shocks = self.shocks(rng, _BATCH)
             for kind, noisy in enumerate((True, False)):
                 draws = self.develop(shocks, noisy=noisy).reshape(count, _BATCH).astype(float)
+                draws -= first.setdefault(kind, draws[:, :1].copy())
                 sums[kind] += draws.sum(axis=1)
                 products[kind] += draws @ draws.T
         size, unit = batches * _BATCH, np.tile(self.history.volume[self.steps.origin], 2)
         products -= sums[:, :, None] * sums[:, None] / size
         products *= np.outer(unit, unit) / (size - 1)
-        return Moments(unit * sums[0] / size, products[0], products[1], size)
+        return Moments(unit * (first[0][:, 0] + sums[0] / size), products[0], products[1])

@@ -47,6 +47,17 @@ class KalmanPaidIncurredResults(StateSpaceResults):
 
     Residuals, checks and plots are those of the payments; ``on_basis("incurred")`` gives the results
     that show the incurred amounts. With one seed, the draws of the two bases are pairs.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> nan = float("nan")
+    >>> paid = [[30, 62, 80, 90], [34, 66, 87, nan], [31, 68, nan, nan], [36, nan, nan, nan]]
+    >>> case = [[45, 28, 14, 5], [48, 31, 13, nan], [52, 30, nan, nan], [50, nan, nan, nan]]
+    >>> paid, case = (tg.Triangle(amounts, cumulative=True) for amounts in (paid, case))
+    >>> fit = tg.KalmanPaidIncurred(tg.Segment(paid, paid + case)).fit()
+    >>> fit.one_year().se < fit.reserve().se, fit.on_basis("incurred").reserve().measure
+    (True, 'incurred')
     """
 
     predictive = "bootstrap"
@@ -127,42 +138,14 @@ class KalmanPaidIncurredResults(StateSpaceResults):
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._forecast(cells)
 
-    def one_year(
-        self,
-        draws: int | None = None,
-        *,
-        seed: int | np.random.Generator | None = None,
-        dev_periods: int | None = None,
-        threads: int | None = None,
-        earned: Any = None,
-        basis: str | None = None,
-    ) -> Reserve:
-        """Return the reserve with the error of its claims development result over one year.
+    def _project_one_year(self, cells: FutureCells) -> Reserve:
+        return self._forecast(cells).over_one_year().reserve(cells, f"{self.title}, one-year view")
 
-        The outcome is the next twelve months' amounts plus the reserve then, which is taken from a
-        regression on those months' paid and incurred amounts.
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
+        return self._forecast(cells).over_one_year()
 
-        Parameters
-        ----------
-        draws : int, optional
-            Simulate the year this many times, giving a `ReserveSample`.
-        seed, dev_periods, threads, earned, basis
-            As in `bootstrap`.
-        """
-        fit, title = self.on_basis(basis), f"{self.title}, one-year view"
-
-        def view(cells: FutureCells) -> Forecast:
-            return fit._forecast(cells).over_one_year()
-
-        if draws is not None:
-            return fit._simulate(
-                view, title, draws, seed, threads, dev_periods, earned, one_year=True
-            )
-        if seed is not None or threads is not None:
-            raise DataError("A seed or threads needs a simulation: add draws=10000.")
-        return fit._reserve(
-            lambda cells: view(cells).reserve(cells, title), dev_periods, earned, one_year=True
-        )
+    def _emergence(self, cells: FutureCells) -> FloatArray:
+        return self._forecast(cells).emergence(cells)
 
     def _vet(self, reserve: Reserve) -> None:
         # A change in incurred is often near zero, and then its ratio to Mack's says nothing.
@@ -225,7 +208,7 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         for name, posterior in zip(Prior._fields, self._posteriors, strict=True):
             facts[f"Steps of {name} fitted"] = len(posterior.data.response)
         parameters = pd.DataFrame({"posterior mean": self.params, "posterior sd": self.bse})
-        columns = {}
+        columns: dict[str, Any] = {}
         for name, effect in zip(
             Prior._fields, by_age(self._history, self._posteriors), strict=True
         ):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 
 # Without exposure, what an origin's claims count for in the size of one that is a year away.
 _NEIGHBOUR = 0.5
 
 
-def last_known(amounts: FloatArray) -> tuple[FloatArray, FloatArray]:
+def last_known(amounts: FloatArray) -> tuple[FloatArray, IntArray]:
     """Return each row's last amount that is not NaN and its column; 0 and -1 if it has none."""
     column = np.where(np.isnan(amounts), -1, np.arange(amounts.shape[1])).max(axis=1)
     return np.nan_to_num(amounts[np.arange(len(amounts)), column]), column

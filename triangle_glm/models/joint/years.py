@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.joint.history import FLOOR, Steps
 from triangle_glm.models.joint.volumes import last_known, usual_by_age, volumes
 from triangle_glm.reserves.cells import FutureCells
@@ -88,8 +88,9 @@ class Layout(NamedTuple):
         origin, age = years.group, years.column
         position = origin[:, None] * (age.max() + 1) + age
 
-        def by_year(values: FloatArray | BoolArray) -> FloatArray:
-            return np.bincount(position.ravel(), values.ravel(), (origin[-1] + 1) * (age.max() + 1))
+        def by_year(values: FloatArray) -> FloatArray:
+            count = (origin[-1] + 1) * (age.max() + 1)
+            return np.bincount(position.ravel(), values.ravel(), count).astype(float)
 
         own = (paid, incurred)[measure]
         movements = _usual_movements(paid, incurred, own, width)

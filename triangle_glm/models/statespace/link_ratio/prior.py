@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError
+from triangle_glm.models.statespace.priors import checked_changes, checked_number
 
 
 class Parameters(NamedTuple):
@@ -70,21 +70,13 @@ class ParameterPrior:
     @classmethod
     def of(cls, changes: Any) -> ParameterPrior:
         """Return the default prior with the user's changes, checked."""
-        changes = {} if changes is None else changes
-        if not isinstance(changes, Mapping):
-            raise DataError(
-                f"prior={changes!r} must give a mean and a variance by name, as in "
-                "prior={'calendar': (0.3, 0.01)}."
-            )
+        wanted = "a mean and a variance by name, as in prior={'calendar': (0.3, 0.01)}"
         normals, constants = dict(DEFAULTS), {}
-        for name, value in changes.items():
+        for name, value in checked_changes(changes, [*DEFAULTS, *_RANGES], wanted).items():
             if name in DEFAULTS:
                 normals[name] = _normal(name, value)
-            elif name in _RANGES:
-                constants[name] = _number(f"{name!r}", value, *_RANGES[name])
             else:
-                known = ", ".join(map(repr, [*DEFAULTS, *_RANGES]))
-                raise DataError(f"prior= names {name!r}, which is not known. Choose from {known}.")
+                constants[name] = checked_number(f"{name!r}", value, *_RANGES[name])
         mean, variance = np.array([normals[name] for name in Parameters._fields]).T
         return cls(mean, np.sqrt(variance), Constants(**constants))
 
@@ -111,12 +103,6 @@ def _normal(name: str, value: Any) -> tuple[float, float]:
             f"{DEFAULTS[name]}, or one number to fix it."
         )
     return (
-        _number(f"the mean of {name!r}", pair[0], *_MEANS.get(name, _LOG_MEANS)),
-        _number(f"the variance of {name!r}", pair[1], 0.0, _MOST_VARIANCE),
+        checked_number(f"the mean of {name!r}", pair[0], *_MEANS.get(name, _LOG_MEANS)),
+        checked_number(f"the variance of {name!r}", pair[1], 0.0, _MOST_VARIANCE),
     )
-
-
-def _number(what: str, value: Any, low: float, high: float) -> float:
-    if not isinstance(value, numbers.Real) or not low <= float(value) <= high:
-        raise DataError(f"In prior=, {what} is {value!r}. Give a number from {low:g} to {high:g}.")
-    return float(value)
