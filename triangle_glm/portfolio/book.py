@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
-    Caveat,
     DataError,
     ModelError,
     TriangleError,
@@ -24,10 +23,12 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import batch
 from triangle_glm.portfolio import fitting
+from triangle_glm.portfolio.dependence import Dependence
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.portfolio.valuations import mixed_valuations
 from triangle_glm.reserves.combining import common_measure
 from triangle_glm.reserves.correlation import correlation_matrix, orders
+from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -240,30 +241,56 @@ class Portfolio(Mapping[Hashable, Any]):
         if message := mixed_valuations(grids, undated=self._one_table):
             warn(message, topic="valuations")
 
+    def _checked(self, correlation: Any) -> FloatArray | str | None:
+        if correlation is None or (isinstance(correlation, str) and correlation == "residuals"):
+            return correlation
+        return correlation_matrix(correlation, self._index)
+
     def _summed(
-        self, found: list[batch.Attempt], matrix: FloatArray | None
-    ) -> tuple[pd.DataFrame, fitting.Lines, FloatArray | None, tuple[Caveat, ...]]:
-        """Return the table, then the lines that can be added up, their correlation and caveats."""
+        self, found: list[batch.Attempt], correlation: FloatArray | str | None
+    ) -> tuple[pd.DataFrame, fitting.Lines, Dependence | FloatArray | None]:
+        """Return the table, the lines that can be added up, and how those depend on each other."""
         table, lines = self._table(found), fitting.Lines(self._members, found)
         kept = table["error"].isna().to_numpy()
         if not kept.any():
             first, reason = table.index[0], table["error"].iloc[0]
             raise ModelError(f"No triangle could be reserved. The first, {first}: {reason}")
-        with collect_warnings() as heard:
+        with collect_warnings(quiet=True) as of_rows:
             batch.warn_of_rows(table, "triangles", "and the total leaves them out")
-            self._warn_of_valuations(table)
-            lines.measure = common_measure({k: x for k, x in lines.made.items() if x is not None})
-            if matrix is None:
-                note(
-                    "The total takes the triangles as independent; common causes add to its error."
-                )
-            if not kept.all():
-                note(f"The total leaves out the {(~kept).sum():,} that failed.")
-            if (unknown := table["se"].isna().to_numpy() & kept).any():
-                names = listing(table.index[unknown])
-                note(f"The total has no standard error because {names} has none.")
-        matrix = None if matrix is None else matrix[np.ix_(kept, kept)]
-        return table, lines, matrix, (*heard.notes, *heard)
+        for text in of_rows:
+            warn(text, topic="rows")
+        self._warn_of_valuations(table)
+        lines.measure = common_measure({k: x for k, x in lines.made.items() if x is not None})
+        if not kept.all():
+            note(f"The total leaves out the {(~kept).sum():,} that failed.")
+        if (unknown := table["se"].isna().to_numpy() & kept).any():
+            note(
+                f"The total has no standard error because {listing(table.index[unknown])} has none."
+            )
+        if correlation is None:
+            note("The total takes the triangles as independent; common causes add to its error.")
+            return table, lines, None
+        if not isinstance(correlation, str):
+            return table, lines, correlation[np.ix_(kept, kept)]
+        dependence = Dependence.of({key: self._members[key] for key in lines})
+        note(dependence.remark())
+        return table, lines, dependence
+
+    def correlations(self, level: float = 0.95) -> pd.DataFrame:
+        """Estimate each pair's correlation from the residuals of the triangles' chain ladders.
+
+        The columns are ``correlation``, its ``se``, the ``low`` and ``high`` ends of its interval
+        at ``level``, and ``df``. The triangles must share a grid.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> motor = tg.datasets.load("uk_motor")
+        >>> pairs = tg.Portfolio({"north": motor, "south": motor * 2}).correlations()
+        >>> pairs["correlation"].round(2).tolist()
+        [1.0]
+        """
+        return Dependence.of(self).table(float(probabilities(level, "level")))
 
     def total(
         self,
@@ -284,9 +311,10 @@ class Portfolio(Mapping[Hashable, Any]):
 
         Parameters
         ----------
-        correlation : float, matrix or DataFrame, optional
+        correlation : float, matrix, DataFrame or "residuals", optional
             Between the triangles' prediction errors: one number for every pair, a matrix in the
             portfolio's order, or a frame labelled by key. By default they are independent.
+            ``"residuals"`` estimates it, and resamples the triangles in step; see `correlations`.
         model, executor, dev_periods, earned, basis, inflate, discount
             As in `reserve`.
 
@@ -298,12 +326,14 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> book.total(tg.GLM, correlation=0.5).se > book.total(tg.GLM).se
         True
         """
-        matrix = None if correlation is None else correlation_matrix(correlation, self._index)
+        given = self._checked(correlation)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
         found = fitting.moments(model, self._members, terms, executor, keep=True)
-        table, lines, matrix, caveats = self._summed(found, matrix)
+        with collect_warnings() as heard:
+            table, lines, link = self._summed(found, given)
+            matrix = link.of_reserves() if isinstance(link, Dependence) else link
         total = PortfolioTotal(table, lines, matrix)
-        total.caveats, total.measure = caveats, lines.measure
+        total.caveats, total.measure = (*heard.notes, *heard), lines.measure
         return total
 
     def bootstrap(
@@ -348,23 +378,34 @@ class Portfolio(Mapping[Hashable, Any]):
                 f"draws={draws!r} must be a whole number from 2 to {most:,}, the limit for "
                 f"{len(self):,} triangles."
             )
-        matrix = None if correlation is None else correlation_matrix(correlation, self._index)
+        given = self._checked(correlation)
         seed = fix_seed(seed)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
         found = fitting.samples(model, self._members, terms, executor, draws, seed)
-        table, lines, matrix, caveats = self._summed(found, matrix)
-        pairing = np.broadcast_to(np.arange(draws), (len(lines), draws))
-        if matrix is not None:
-            totals = np.array([part.draws for part in lines.made.values()])
-            pairing = orders(totals, matrix, np.random.default_rng(seed))
+        with collect_warnings() as heard:
+            table, lines, link = self._summed(found, given)
+            pairing = _pairing(lines, link, draws, seed)
         sample = PortfolioSample(table, lines, pairing, seed)
-        sample.caveats, sample.measure = caveats, lines.measure
+        sample.caveats, sample.measure = (*heard.notes, *heard), lines.measure
         return sample
 
 
 def entries(book: Portfolio) -> tuple[pd.Index, list[Any]]:
     """Return a portfolio's keys, and its members with an error in place of each faulty one."""
     return book._index, list(book._members.values())
+
+
+def _pairing(
+    lines: fitting.Lines, link: Dependence | FloatArray | None, draws: int, seed: int
+) -> IntArray:
+    """Return the order of each line's draws."""
+    if link is None:
+        return np.broadcast_to(np.arange(draws), (len(lines), draws))
+    totals, rng = (
+        np.array([part.draws for part in lines.made.values()]),
+        np.random.default_rng(seed),
+    )
+    return link.in_step(totals, rng) if isinstance(link, Dependence) else orders(totals, link, rng)
 
 
 def _columns(by: Any) -> list[Any]:

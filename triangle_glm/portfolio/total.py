@@ -88,8 +88,8 @@ class PortfolioTotal(Combination):
         from triangle_glm._display.summary import TextSummary
 
         tables = self._tables(amount_format([self.total, self.se]))
-        # The warnings without a topic only point to the rows, which are listed here.
-        caveats = [text for text in self.caveats if text.kind == "note" or text.topic]
+        # The rows' own lines are listed, so what only points to them is left out.
+        caveats = [text for text in self.caveats if text.topic != "rows"]
         return TextSummary(self.heading, tables, [*caveats, *self._notes()])
 
     def _tables(self, write: Callable[[float], str]) -> list[Table]:
