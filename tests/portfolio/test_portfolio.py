@@ -210,3 +210,12 @@ def test_each_key_can_have_its_own_model():
         MIXED.total({"genins": tg.Mack})
     with pytest.raises(tg.DataError, match="Did you mean genins"):
         MIXED.total({"genin": tg.Mack})
+
+
+def test_twins_are_seen_from_their_residuals_to_move_as_one():
+    twins = tg.Portfolio({"a": sample("genins"), "b": sample("genins") * 2})
+    total = twins.total(tg.Mack, correlation="residuals")
+    assert total.se == pytest.approx(total.table["se"].sum())
+    drawn = twins.bootstrap(tg.GLM, 500, seed=1, correlation="residuals")
+    assert drawn.draws_by_triangle.corr().iloc[0, 1] > 0.98
+    assert "estimated from the triangles" in " ".join(drawn.notes)
