@@ -14,6 +14,7 @@ from triangle_glm.triangles.claims.example import example_records
 
 MODELS = [name for name in registry.OWN if name != "claims"]
 MODELS = [name for name in MODELS if not registry.load(name).needs_segment]
+MODELS = [name for name in MODELS if not registry.load(name).needs_portfolio]
 EXAMPLE = ("--example", "taylor_ashe")
 
 

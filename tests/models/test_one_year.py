@@ -139,6 +139,5 @@ def test_the_diversified_confidence_level_is_near_rs(correlation, margin, confid
     lines = {line: tg.Mack(triangle).fit().reserve() for line, triangle in triangles.items()}
     total = tg.combine(lines, correlation=correlation)
     level = total.confidence_level(total.total + margin, distribution="normal_power")
-    print(level)
     # R's correlations are of underlying normals and ours of the outcomes: they differ by skewness**2.
     assert level == pytest.approx(confidence, abs=0.002)

@@ -145,6 +145,11 @@ def _spec(name: str, options: dict[str, Any], args: Namespace) -> Spec:
             f"The model {name} fits several measures. Name them with --paid, and --incurred, --case "
             "or the counts."
         )
+    if model.needs_portfolio and not getattr(args, "by", None):
+        raise DataError(
+            f"The model {name} fits several triangles together. Use reserve or backtest, and name "
+            "the column that tells them apart with --by."
+        )
     spec = own_options(model, options) | {"model": name}
     for key, required in _keywords(name).items():
         if required and key not in spec:

@@ -25,7 +25,7 @@ VIEWS: Table = {
     "next_period": {"type": float, "metavar": "EXPOSURE", "help": "also predict the next origin"},
     "correlation": {
         "type": literal,
-        "help": "between the triangles of --by: 0.25, or a JSON matrix",
+        "help": "between the triangles of --by: 0.25, a JSON matrix, or residuals to estimate it",
     },
 }
 
@@ -40,17 +40,21 @@ def add_flags(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> Output:
+    from triangle_glm.models.spec.reading import fits_together
+
     [(name, model)] = modelling.choose([args.model], args).items()
     answer.check(args)
-    shown, record = _of_many(model, args) if args.by else _of_one(model, args)
+    apart = args.by and not fits_together(model)
+    shown, record = _of_many(model, args) if apart else _of_one(model, args)
     return Output(shown, {"model": name, **record})
 
 
 def _of_one(model: modelling.Spec, args: Namespace) -> Output:
     from triangle_glm.models.batch import valued
 
-    refuse(args, ["correlation"], "has no effect without --by")
-    fit = tg.from_spec(model, sources.load(args)).fit()
+    reason = "is estimated by this model" if args.by else "has no effect without --by"
+    refuse(args, ["correlation"], reason)
+    fit = tg.from_spec(model, sources.load_portfolio(args) if args.by else sources.load(args)).fit()
     if not hasattr(fit, "next_period"):
         refuse(args, ["next_period"], "needs --model a credibility model")
     if args.inflate is not None:

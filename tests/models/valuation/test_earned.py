@@ -28,6 +28,8 @@ QUARTERS = tg.Triangle(
 YEARS = QUARTERS.regrain("Y")
 WORLD = World(np.random.default_rng(3), months=54, claims=400)
 NEEDS = {
+    # The loglogistic curve has a long tail, which these claims do not.
+    "clark": {"curve": "weibull"},
     "bornhuetter_ferguson": {"prior": 4.8},
     "bayes_lognormal": {"prior": {"row": (0, 1)}},
     "empirical_bayes": {"exchangeable": "row"},
