@@ -71,6 +71,9 @@ MODELLING: Table = {
     "tail_decay": {"type": float, "help": "ratio of each tail payment to the one before"},
     "tail_from": {"type": literal, "metavar": "AGE", "help": "fit the tail curve from this age"},
     "tail_attach": {"type": literal, "metavar": "AGE", "help": "use the tail curve from this age"},
+    "curve": {"help": "Clark's growth curve: loglogistic (default) or weibull"},
+    "form": {"help": "of Clark's model: ldf (default) or cape_cod"},
+    "max_age": {"type": literal, "metavar": "AGE", "help": "cut Clark's curve off at this age"},
     "pattern": {
         "type": literal,
         "help": "chain_ladder, additive, shares as a JSON list, or a file",
