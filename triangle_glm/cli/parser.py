@@ -7,7 +7,7 @@ from collections.abc import Collection
 from typing import NoReturn
 
 from triangle_glm import __version__
-from triangle_glm.cli import backtest, claims, compare, inspect, reserve
+from triangle_glm.cli import backtest, claims, compare, inspect, reserve, review
 
 COMMANDS = {
     "reserve": reserve,
@@ -15,6 +15,7 @@ COMMANDS = {
     "backtest": backtest,
     "claims": claims,
     "inspect": inspect,
+    "review": review,
 }
 
 

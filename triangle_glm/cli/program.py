@@ -46,7 +46,8 @@ def _run(words: list[str]) -> int:
         return 2
     for message in args.raised:
         say(f"warning: {message}", args)
-    return _print(text, args)
+    # A command that has an answer may still have failed in part.
+    return _print(text, args) or getattr(args, "status", 0)
 
 
 def _as_json(output: Output, raised: Caveats) -> str:

@@ -1,0 +1,206 @@
+"""``triangle-glm review``: draft a review file, run it, and roll it forward."""
+
+from __future__ import annotations
+
+import os
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
+from contextlib import nullcontext
+from pathlib import Path
+from textwrap import fill
+from typing import Any
+
+from triangle_glm._files import resolved, write_atomically
+from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse
+from triangle_glm.cli.console import Output
+from triangle_glm.cli.reading import READING
+from triangle_glm.cli.sources import DATING, FILE_ONLY, MEASURES
+from triangle_glm.errors import DataError
+
+SUMMARY = "Keep a review's judgements in one file: draft it, run it, roll it forward."
+
+_EARNED: Table = {
+    "exposure_earned": {
+        "action": BooleanOptionalAction,
+        "help": "the exposure of an unfinished period is what is earned so far",
+    }
+}
+_HINTS = MEASURES | READING | DATING | _EARNED
+_FORCE: dict[str, Any] = {**SWITCH, "help": "replace the output if it exists"}
+# The first is the draft's own.
+_EXAMPLE_DATES = ((2024, 12), (2025, 3), (2025, 12))
+
+
+def add_flags(parser: ArgumentParser) -> None:
+    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
+
+    def action(name: str, work: Any, summary: str) -> ArgumentParser:
+        own = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        own.set_defaults(work=work)
+        own.add_argument("--json", action="store_true", default=SUPPRESS, help="print only JSON")
+        return own
+
+    _init_flags(action("init", _init, "Write a commented first draft for a file of data."))
+    _run_flags(action("run", _run, "Work out the figures of a review."))
+    _roll_flags(action("roll", _roll, "Carry a review's judgements to new data."))
+
+
+def run(args: Namespace) -> Output:
+    return args.work(args)  # type: ignore[no-any-return]
+
+
+def _init_flags(parser: ArgumentParser) -> None:
+    parser.usage = "%(prog)s (FILE | --example) [-o REVIEW] [options]"
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("file", **FILE)
+    source.add_argument("--example", **SWITCH, help="made-up data of three lines, at three dates")
+    parser.add_argument("-o", "--output", default="review.toml", metavar="REVIEW", help="the draft")
+    parser.add_argument("--force", **_FORCE)
+    kind = parser.add_mutually_exclusive_group()
+    for name, value in (("--cumulative", True), ("--incremental", False)):
+        meaning = "if you leave this out, the draft marks its guess for you to check"
+        kind.add_argument(name, dest="cumulative", action="store_const", const=value, help=meaning)
+    add(parser, "reading the file (needed only where it is ambiguous)", _HINTS)
+
+
+def _init(args: Namespace) -> Output:
+    from triangle_glm.review import Review
+    from triangle_glm.review.draft import draft
+
+    hints, file, written = given(args, ["cumulative", *_HINTS]), args.file, []
+    _check_new(args, [] if args.example else [Path(file)])
+    if args.example:
+        refuse(args, _HINTS, FILE_ONLY)
+        written = _write_example(Path(os.path.expanduser(args.output)))
+        file, hints = written[0], {"cumulative": True}
+    review = Review(draft(file, args.output, **hints), args.output)
+    write_atomically(args.output, review.text.encode())
+    segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
+    lines = [f"Wrote {args.output}."]
+    lines += [f"  {name}: {', '.join(methods)}" for name, methods in segments.items()]
+    lines += [f"Wrote {path}." for path in written]
+    lines.append(f"Next: triangle-glm review run {args.output} --report review.html")
+    record = {"review": args.output, "segments": segments, "data": [*map(str, written or [file])]}
+    return Output(["\n".join(lines)], record)
+
+
+def _write_example(review: Path) -> list[Path]:
+    from triangle_glm.datasets.book import book_csv
+
+    files = {
+        review.parent / f"example_{year}q{month // 3}.csv": book_csv(year, month).encode()
+        for year, month in _EXAMPLE_DATES
+    }
+    for path, content in files.items():
+        if path == review or (
+            path.exists() and not (path.is_file() and path.read_bytes() == content)
+        ):
+            raise DataError(
+                f"{path} is taken by something else. Write the example in another folder."
+            )
+    for path, content in files.items():
+        write_atomically(path, content)
+    return list(files)
+
+
+def _check_new(args: Namespace, inputs: list[Path]) -> None:
+    """Protect the inputs always, and a file that may hold judgements unless told otherwise."""
+    from triangle_glm.review.data import check_output
+
+    check_output(args.output, inputs)
+    if Path(args.output).suffix.lower() == ".json":
+        raise DataError(f"{args.output} is the name of a record. End a review file's in .toml.")
+    if resolved(args.output).exists() and not args.force:
+        raise DataError(
+            f"{args.output} exists, and may hold judgements. Choose another name, or add --force."
+        )
+
+
+def _run_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("review", metavar="REVIEW", help="a review file, or a saved record")
+    parser.add_argument(
+        "--report",
+        action="append",
+        metavar="FILE",
+        help="write a pack, .xlsx or .html; may be repeated",
+    )
+    parser.add_argument("--save", metavar="RECORD", help="write a JSON record that stands alone")
+    parser.add_argument("--previous", metavar="RECORD", help="explain the change since this record")
+    parser.add_argument("--workers", type=int, metavar="N", help="run the segments in N processes")
+
+
+def _run(args: Namespace) -> Output:
+    from triangle_glm.review import Review
+    from triangle_glm.review.data import check_output
+
+    review, reports = Review.load(args.review), args.report or []
+    taken = [*review.inputs, *map(Path, filter(None, [args.previous]))]
+    for path in filter(None, [*reports, args.save]):
+        check_output(path, taken)
+    if args.save and resolved(args.save) in map(resolved, reports):
+        raise DataError(f"--save and --report both name {args.save}. Give each its own file.")
+    with _pool(args.workers) as executor:
+        result = review.run(previous=args.previous, executor=executor)
+    for path in reports:
+        result.report(path)
+    if args.save and not result.errors:
+        result.save(args.save)
+    shown = [result, *[f"{args.save} was not written."] * bool(args.save and result.errors)]
+    args.status = 2 if result.errors else 0
+    return Output(shown, result.to_dict() if args.json else {})
+
+
+def _pool(workers: int | None) -> Any:
+    if workers is None:
+        return nullcontext()
+    if not 1 <= workers <= 60:
+        raise DataError(f"--workers {workers} must be from 1 to 60.")
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    return ProcessPoolExecutor(workers, get_context("spawn"))
+
+
+def _roll_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("review", metavar="REVIEW", help="last time's review file")
+    parser.add_argument(
+        "--data",
+        required=True,
+        action="append",
+        metavar="NEW",
+        help="the new file, or a folder of files with the old names, or SEGMENT=FILE for each",
+    )
+    parser.add_argument("-o", "--output", required=True, metavar="REVIEW", help="the new review")
+    parser.add_argument("--force", **_FORCE)
+    parser.add_argument("--previous", metavar="RECORD", help="take the old data from this record")
+    add(parser, "dating the new data", {"as_of": READING["as_of"]} | DATING)
+
+
+def _roll(args: Namespace) -> Output:
+    from triangle_glm.review import Review
+    from triangle_glm.review.keys import dotted
+    from triangle_glm.review.record import Record
+    from triangle_glm.review.rolling import roll
+
+    review = Review.load(args.review)
+    record = args.previous or (args.review if review.path.suffix.lower() == ".json" else None)
+    previous = None if record is None else Record.load(record)
+    dates = given(args, ["as_of", "valued_at"])
+    rolled = roll(review, _new_data(args.data), args.output, previous=previous, **dates)
+    _check_new(args, [*review.inputs, *rolled.review.inputs[1:], Path(record or review.path)])
+    write_atomically(args.output, rolled.review.text.encode())
+    lines = [
+        fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines
+    ]
+    judgements = [{"key": dotted(x.key), "kind": x.kind, "text": x.text} for x in rolled.carried]
+    errors = [str(error) for error in rolled.errors]
+    args.status = 2 if errors else 0
+    answer = {"review": args.output, "judgements": judgements, "errors": errors}
+    return Output(["\n".join([f"Wrote {args.output}.", *lines])], answer)
+
+
+def _new_data(typed: list[str]) -> str | dict[str, str]:
+    if len(typed) == 1 and ("=" not in typed[0] or os.path.exists(typed[0])):
+        return typed[0]
+    if not all("=" in text for text in typed):
+        raise DataError("With several files, write each as --data SEGMENT=FILE.")
+    return {name: file for name, _, file in (text.partition("=") for text in typed)}

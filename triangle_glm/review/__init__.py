@@ -1,0 +1,5 @@
+"""A review: one file of judgements, its results, and the step to the next valuation."""
+
+from triangle_glm.review.review import Review
+
+__all__ = ["Review"]

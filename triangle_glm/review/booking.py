@@ -1,0 +1,229 @@
+"""One segment's booked reserve, from its plan and its data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import Caveat, ModelError, collect_warnings, note, relay, warn
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.booking import Selection, select
+from triangle_glm.reserves.reserve import cell_means
+from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.methods import MethodResult, fit_method
+from triangle_glm.review.plan import Entry, SegmentPlan, fitting_order
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.segment import Segment
+
+# Caveats that every method raises alike, since they are about the data.
+_OF_THE_DATA = ("unexpired", "interpolated")
+
+
+@dataclass(frozen=True)
+class Figures:
+    """The booked amounts: floats for a total, or arrays by origin.
+
+    ``reserve`` is all that is unpaid, and ``discounted`` its present value, which is the same if
+    the review has no discount rate. Without incurred amounts ``case`` and ``ibnr`` are None.
+    """
+
+    paid: Any
+    case: Any
+    ibnr: Any
+    reserve: Any
+    ultimate: Any
+    discounted: Any
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def added(cls, *parts: Figures) -> Figures:
+        """Return the total of some figures. One that any part lacks is unknown."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(_sum(column) for column in columns))
+
+
+def _sum(amounts: tuple[Any, ...]) -> float | None:
+    return None if any(x is None for x in amounts) else float(sum(np.sum(x) for x in amounts))
+
+
+@dataclass(frozen=True, eq=False)
+class Booking:
+    """A segment's methods and the reserve that is selected from them.
+
+    Attributes
+    ----------
+    methods : dict of MethodResult
+        In the order of the file.
+    decided_by : ndarray
+        For each origin, the position in ``plan.select`` of the entry that stands.
+    booked : Selection
+        With the arithmetic in its ``workings``, and the errors of ``uncertainty``, if any.
+    discounted : Reserve
+        Its present value, or itself if the review has no discount rate.
+    uncertainty : MethodResult or None
+    caveats : tuple of Caveat
+        Those of the selection and of the methods that count in it.
+    """
+
+    plan: SegmentPlan
+    data: Segment
+    methods: dict[str, MethodResult]
+    decided_by: IntArray
+    booked: Selection
+    discounted: Reserve
+    uncertainty: MethodResult | None
+    caveats: tuple[Caveat, ...]
+
+    @cached_property
+    def figures(self) -> Figures:
+        """The amounts by origin, as arrays."""
+        work, present = self.booked.workings, self.discounted
+        value = work.unpaid
+        if present.discounted:
+            value = present.future.add_by_origin(cell_means(present))
+        return Figures(work.paid, work.case, work.ibnr, work.unpaid, work.ultimate, value)
+
+    @cached_property
+    def total(self) -> Figures:
+        return Figures.added(self.figures)
+
+    @property
+    def earned(self) -> FloatArray:
+        """The share of each origin period that the figures cover."""
+        grid = self.data.grid
+        return grid.elapsed if self.plan.earned else np.ones(grid.shape[0])
+
+    def by_origin(self) -> pd.DataFrame:
+        """Return the figures that are known, by origin."""
+        known = {name: x for name, x in vars(self.figures).items() if x is not None}
+        return pd.DataFrame(known, index=self.data.grid.origin_index())
+
+    def simulate(self, draws: int, seed: int) -> ReserveSample:
+        """Return draws of the uncertainty's model, re-centred on the booked reserve."""
+        lender, plan = self.uncertainty, self.plan.uncertainty
+        if lender is None or plan is None:
+            raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
+        cover = {"dev_periods": lender.plan.dev_periods, "earned": self.plan.earned}
+        with blamed_on((*self.plan.key, "uncertainty")):
+            sample = lender.fit.bootstrap(draws, seed=seed, **cover)
+            return sample.scale_to(self.booked, keep=plan.keep)  # type: ignore[arg-type, return-value]
+
+
+def book(plan: SegmentPlan, data: Segment) -> Booking:
+    """Fit the methods and select from them, or raise a `Mistake`."""
+    decided_by = deciding_entries(plan, data.grid)
+    fitted: dict[str, MethodResult] = {}
+    for name in fitting_order(plan.methods):
+        fitted[name] = fit_method(plan.methods[name], data, fitted, plan.earned)
+    methods = {name: fitted[name] for name in plan.methods}
+    lender = _lender(plan, data, methods)
+    offered = {name: x for name, x in methods.items() if x.measure in ("paid", "incurred")}
+    weights, typed = _weights(plan, data.grid, decided_by, offered)
+    with collect_warnings(quiet=True) as said, blamed_on((*plan.key, "select")):
+        booked = select(
+            data,
+            {name: method.reserve for name, method in offered.items()},
+            weights=weights,
+            ultimates=typed,
+            earned=plan.earned,
+            pattern=plan.payout,
+            **_lending(plan, lender),
+        )
+    with collect_warnings(quiet=True) as heard:
+        counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
+        _pass_on([*counted, *[lender] * (lender is not None)])  # type: ignore[list-item]
+        relay(said)
+        with blamed_on((*plan.key, "discount")):
+            present = booked if plan.discount is None else booked.discount(plan.discount)
+    caveats = (*heard, *heard.notes)
+    return Booking(plan, data, methods, decided_by, booked, present, lender, caveats)
+
+
+def _lender(
+    plan: SegmentPlan, data: Segment, methods: dict[str, MethodResult]
+) -> MethodResult | None:
+    if plan.uncertainty is None:
+        return None
+    source = plan.uncertainty.source
+    return (
+        methods[source]
+        if isinstance(source, str)
+        else fit_method(source, data, methods, plan.earned)
+    )
+
+
+def _lending(plan: SegmentPlan, lender: MethodResult | None) -> dict[str, Any]:
+    if plan.uncertainty is None or lender is None:
+        return {}
+    source = plan.uncertainty.source
+    given = source if isinstance(source, str) else lender.reserve
+    return {"uncertainty": given, "keep": plan.uncertainty.keep}
+
+
+def rows_of(entry: Entry, grid: Grid) -> list[int]:
+    """Return the positions of the origins that an entry names."""
+    count = grid.shape[0]
+    if entry.origins is None:
+        return list(range(max(count - (entry.latest or count), 0), count))
+    with blamed_on((*entry.key, "origins")):
+        return [grid.find_origin(origin) for origin in entry.origins]
+
+
+def deciding_entries(plan: SegmentPlan, grid: Grid) -> IntArray:
+    """Return for each origin the position of the last entry that names it."""
+    decided_by = np.full(grid.shape[0], -1)
+    for position, entry in enumerate(plan.select):
+        decided_by[rows_of(entry, grid)] = position
+    if (left := decided_by < 0).any():
+        raise Mistake(
+            (*plan.key, "select"),
+            f"No entry covers {grid.name_origins(left)}. Start with one that names no origins, "
+            "which is for all.",
+        )
+    return decided_by
+
+
+def _weights(
+    plan: SegmentPlan, grid: Grid, decided_by: IntArray, offered: Mapping[str, MethodResult]
+) -> tuple[FloatArray, dict[object, float]]:
+    """Return the weights by origin and method, and the typed ultimates."""
+    names, typed = list(offered), {}
+    table = np.zeros((grid.shape[0], len(names)))
+    for position, entry in enumerate(plan.select):
+        rows = np.flatnonzero(decided_by == position)
+        if entry.ultimate is not None:
+            if len(rows_of(entry, grid)) > 1:
+                raise Mistake(
+                    (*entry.key, "ultimate"),
+                    "An ultimate is that of one origin, and this entry names several. Give each "
+                    "its own entry, with origins = [2024] or latest = 1.",
+                )
+            typed |= {grid.origins[row]: entry.ultimate for row in rows}
+        for name, weight in (entry.weights or {}).items():
+            if name not in names:
+                cause = "Only a method on paid or incurred amounts can be given weight."
+                raise Mistake((*entry.key, "weights", name), cause)
+            table[rows, names.index(name)] = weight
+    return table, typed
+
+
+def _pass_on(methods: list[MethodResult]) -> None:
+    """Raise the caveats of some methods and of those that they take from, each text once."""
+    seen: set[str] = set()
+    for method in methods:
+        methods += [other for other in method.nested.values() if other not in methods]
+        for caveat in method.caveats:
+            same = f"{caveat.kind} {caveat.topic}" if caveat.topic in _OF_THE_DATA else caveat
+            if same not in seen:
+                seen.add(same)
+                say = warn if caveat.kind == "warning" else note
+                say(f"{method.name}: {caveat}", topic=caveat.topic)

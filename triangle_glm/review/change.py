@@ -1,0 +1,229 @@
+"""Why the ultimates have moved since an earlier review.
+
+Each origin's ultimate is worked out four times:
+
+    opening     as it was recorded
+    restated    last time's judgements, on last time's cells as the new data report them
+    carried     last time's judgements, rolled forward, on all the new data
+    closing     this time's judgements, on all the new data
+
+Only the share ``kept = earned then / earned now`` of an origin was covered last time: all of an old
+one, none of a new one, and half of a year that went from March to June. So
+
+    experience   = kept * carried - opening          of which, restated - opening
+    assumptions  = kept * (closing - carried)
+    new exposure = (1 - kept) * closing
+
+which add up to closing - opening. An origin that has left the data is negative new exposure.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, fields
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import Caveat, TriangleError, collect_warnings, listing, note, warn
+from triangle_glm.review.ages import AgeMap
+from triangle_glm.review.booking import Booking, book
+from triangle_glm.review.carrying import apply, carry
+from triangle_glm.review.expectation import expected_emergence
+from triangle_glm.review.plan import plan_of
+from triangle_glm.review.record import Earlier
+from triangle_glm.review.restating import restated_segment
+from triangle_glm.timeline.labels import show
+from triangle_glm.triangles.segment import Segment
+
+
+@dataclass(frozen=True)
+class Change:
+    """The movement of ultimates: floats for a total, or arrays by origin.
+
+    ``opening + experience + assumptions + new_exposure = closing``. ``restated`` is the part of
+    ``experience`` that comes from corrections to what had already been reported.
+    """
+
+    opening: Any
+    experience: Any
+    assumptions: Any
+    new_exposure: Any
+    closing: Any
+    restated: Any
+
+    @classmethod
+    def added(cls, *parts: Change) -> Change:
+        names = [field.name for field in fields(cls)]
+        return cls(*(float(sum(np.sum(vars(part)[name]) for part in parts)) for name in names))
+
+
+class Emergence(NamedTuple):
+    """What each origin added between the valuations; NaN where last time's review had no view."""
+
+    actual: FloatArray
+    expected: FloatArray
+
+    @property
+    def total(self) -> tuple[float, float]:
+        return float(np.nansum(self.actual)), float(np.nansum(self.expected))
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentChange:
+    """The movement of one segment.
+
+    Attributes
+    ----------
+    status : {"continued", "added", "gone"}
+    origins : tuple
+        Any that have left the data, and then those of the segment.
+    figures : Change
+        Arrays along ``origins``.
+    emergence : dict of Emergence
+        For ``"paid"`` and ``"incurred"``, where both reviews have them and time has passed.
+    """
+
+    status: Literal["continued", "added", "gone"]
+    origins: tuple[object, ...]
+    figures: Change
+    emergence: dict[str, Emergence]
+
+    @property
+    def total(self) -> Change:
+        return Change.added(self.figures)
+
+    def by_origin(self) -> pd.DataFrame:
+        """Return the movement, then ``paid_actual``, ``paid_expected`` and the like."""
+        columns = dict(vars(self.figures))
+        for name, (actual, expected) in self.emergence.items():
+            columns |= {f"{name}_actual": actual, f"{name}_expected": expected}
+        return pd.DataFrame(columns, pd.Index(self.origins, name="origin", tupleize_cols=False))
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """All of the change that does not depend on this time's judgements, along ``origins``."""
+
+    origins: tuple[object, ...]
+    gone: int
+    opening: FloatArray
+    experience: FloatArray
+    restated: FloatArray
+    kept: FloatArray
+    carried: FloatArray
+    emergence: dict[str, Emergence]
+    caveats: tuple[Caveat, ...]
+
+    def change_to(self, now: Booking) -> SegmentChange:
+        closing = np.pad(now.figures.ultimate, (self.gone, 0))
+        new_exposure = (1 - self.kept) * closing
+        new_exposure[: self.gone] = -self.opening[: self.gone]
+        assumptions = self.kept * (closing - self.carried)
+        figures = Change(
+            self.opening, self.experience, assumptions, new_exposure, closing, self.restated
+        )
+        return SegmentChange("continued", self.origins, figures, self.emergence)
+
+
+def added(now: Booking) -> SegmentChange:
+    """Return the movement of a segment that the earlier review did not have."""
+    closing, nothing = now.figures.ultimate, np.zeros(now.data.grid.shape[0])
+    figures = Change(nothing, nothing, nothing, closing, closing, nothing)
+    return SegmentChange("added", now.data.grid.origins, figures, {})
+
+
+def gone(earlier: Earlier) -> SegmentChange:
+    """Return the movement of a segment that this review no longer has."""
+    opening, nothing = earlier.ultimate, np.zeros(len(earlier.origins))
+    figures = Change(opening, nothing, nothing, -opening, nothing, nothing)
+    return SegmentChange("gone", earlier.origins, figures, {})
+
+
+def baseline(earlier: Earlier, new: Segment) -> Baseline:
+    """Apply an earlier review's judgements to later data."""
+    with collect_warnings(quiet=True) as heard:
+        then = book(earlier.plan, earlier.data())
+        ages = AgeMap(then.data.grid, new.grid)
+        origins = (*ages.old.origins[: ages.dropped], *new.grid.origins)
+        if len(origins) < ages.old.shape[0]:
+            raise TriangleError(f"The new data lack origin {show(ages.old.origins[-1])}.")
+
+        def placed(old_values: FloatArray, fill: float = 0.0) -> FloatArray:
+            return np.pad(old_values, (0, len(ages.added)), constant_values=fill)
+
+        opening, again = placed(earlier.ultimate), placed(then.figures.ultimate)
+        _check_repeats(opening, again)
+        corrected = _corrected(then, new, ages)
+        lasting = placed(np.arange(ages.old.shape[0]) >= ages.dropped).astype(bool)
+        earned = np.pad(
+            new.grid.elapsed if then.plan.earned else np.ones(new.grid.shape[0]), (ages.dropped, 0)
+        )
+        kept = np.divide(placed(then.earned), earned, out=1.0 * lasting, where=earned > 0)
+
+        emergence = {}
+        for name in ("paid", "incurred") if ages.months else ():
+            if name in new.measures and name in then.data.measures:
+                latest = np.pad(new.measures[name].arrays.latest, (ages.dropped, 0))
+                actual = latest - placed(corrected.data.measures[name].arrays.latest)
+                expected = placed(expected_emergence(then, name, ages.months))
+                emergence[name] = Emergence(*np.where(lasting, [actual, expected], np.nan))
+
+        restated = np.where(lasting, placed(corrected.figures.ultimate) - again, 0.0)
+        try:
+            carried = np.pad(_carried(earlier, then, new), (ages.dropped, 0))
+        except TriangleError as error:
+            warn(
+                "Last time's judgements cannot be applied to the new data, so experience is only "
+                f"what was paid beyond the expected. The reason: {error}"
+            )
+            surprise = np.nan_to_num(np.subtract(*emergence["paid"])) if emergence else 0.0
+            carried = np.divide(again + restated + surprise, kept, out=0 * kept, where=kept > 0)
+        experience = np.where(lasting, kept * carried - again, 0.0)
+        # What the same judgements and data no longer give is a change of method.
+        carried = carried + np.divide(opening - again, kept, out=0 * kept, where=kept > 0)
+        if ages.dropped:
+            note(
+                f"{listing(map(show, origins[: ages.dropped]))} has left the data, which counts as "
+                "negative new exposure."
+            )
+    caveats = (*heard, *heard.notes)
+    return Baseline(
+        origins, ages.dropped, opening, experience, restated, kept, carried, emergence, caveats
+    )
+
+
+def _check_repeats(recorded: FloatArray, again: FloatArray) -> None:
+    if np.abs(again - recorded).sum() > 1e-6 * np.abs(recorded).sum():
+        warn(
+            f"The earlier review's data and judgements now give ultimates of {again.sum():,.0f}, "
+            f"and its record has {recorded.sum():,.0f}: the software or the record has changed. The "
+            "difference counts under assumptions."
+        )
+
+
+def _corrected(then: Booking, new: Segment, ages: AgeMap) -> Booking:
+    """Return the earlier review as it would have been with the history that is now reported."""
+    data, what = restated_segment(then.data, new, ages)
+    if not what:
+        return then
+    try:
+        corrected = book(then.plan, data)
+    except TriangleError as error:
+        warn(f"The new data restate {what}. Its effect is in experience, not shown apart: {error}")
+        return then
+    effect = corrected.total.ultimate - then.total.ultimate
+    warn(
+        f"The new data restate {what}, which moves last time's ultimates by {effect:+,.0f}. That is "
+        "shown apart within experience. Check that both valuations are on one basis.",
+        topic="restated",
+    )
+    return corrected
+
+
+def _carried(earlier: Earlier, then: Booking, new: Segment) -> FloatArray:
+    values = copy.deepcopy(earlier.values)
+    apply(carry(then, new), values)
+    return np.asarray(book(plan_of(values).segments[then.plan.name], new).figures.ultimate)

@@ -1,0 +1,133 @@
+"""Reading the segments' data, going over each file once."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from triangle_glm._files import check_writable, resolved, same_file
+from triangle_glm.errors import Caveat, DataError, collect_warnings
+from triangle_glm.readers import segments
+from triangle_glm.readers.doubts import asking_once
+from triangle_glm.readers.reader import Reader
+from triangle_glm.review.plan import DataPlan
+from triangle_glm.triangles.segment import Segment
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """Where a segment's data came from.
+
+    Attributes
+    ----------
+    path : Path
+    checksum : str
+        The file's SHA-256, in hexadecimal.
+    stamp : tuple
+        Its size and time of change, which tell cheaply whether it must be read again.
+    """
+
+    path: Path
+    checksum: str
+    stamp: tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A segment as it was read, with what the reader said of it."""
+
+    segment: Segment
+    file: DataFile | None = None
+    caveats: tuple[Caveat, ...] = ()
+
+
+def path_of(plan: DataPlan, folder: Path) -> Path:
+    return folder / os.path.expanduser(plan.file)
+
+
+def stamp_of(path: Path) -> tuple[int, int]:
+    """Refuse what is no ordinary file, since reading a pipe or a device may never end."""
+    try:
+        if path.is_file():
+            facts = path.stat()
+            return facts.st_size, facts.st_mtime_ns
+    except (OSError, ValueError):
+        pass
+    raise DataError(f"There is no file {path}. The path counts from the review file's folder.")
+
+
+class Files:
+    """The data files of one review. The one that was last read is kept open for the next segment."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._open: tuple[Reader, DataFile] | None = None
+
+    def open(self, plan: DataPlan) -> tuple[Reader, DataFile]:
+        path = path_of(plan, self.folder)
+        if self._open is None or self._open[1].path != path:
+            stamp, reader = stamp_of(path), Reader(path)
+            with path.open("rb") as stream:
+                checksum = hashlib.file_digest(stream, "sha256").hexdigest()
+            self._open = reader, DataFile(path, checksum, stamp)
+        return self._open
+
+    def holds(self, plan: DataPlan, data: Data) -> bool:
+        """Tell whether a plan's file is still the one from which some data were read."""
+        path = path_of(plan, self.folder)
+        return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))
+
+    def read(self, plan: DataPlan) -> Data:
+        reader, file = self.open(plan)
+        with collect_warnings(quiet=True) as heard:
+            segment = _segment(reader, dict(plan.keywords))
+            if plan.valued_at is not None:
+                segment = segment.valued_at(plan.valued_at)
+            if plan.exposure_earned is not None:
+                segment = segment.with_exposure(segment.exposure, earned=plan.exposure_earned)
+        return Data(segment, file, (*heard, *heard.notes))
+
+
+def _segment(reader: Reader, keywords: dict[str, Any]) -> Segment:
+    if "paid" not in keywords:
+        return Segment(asking_once(reader.triangle, keywords))
+    names = segments.measure_names(*(keywords.pop(kind, None) for kind in segments.KINDS))
+    return asking_once(partial(_measures, reader, names), keywords)
+
+
+def _measures(reader: Reader, names: dict[str, Any], keywords: dict[str, Any]) -> Segment:
+    if "value" in keywords:
+        raise DataError("value names the amounts of one triangle, and paid does too. Keep one.")
+    places = segments.locate(reader, names, keywords)
+    return segments.read_places(reader, {kind: keywords | own for kind, own in places.items()})
+
+
+def read_text(path: Path, most: int) -> str:
+    """Return the text of a review file or a record, with its own line ends."""
+    try:
+        if not path.is_file():
+            raise DataError(f"There is no file {path}. Check the path.")
+        if path.stat().st_size > most:
+            raise DataError(f"{path.name} is larger than the limit of {most / 1e6:,.0f} MB.")
+        return path.read_bytes().decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise DataError(
+            f"{path.name} is not text in UTF-8. Save it so; for a file of data, start with: "
+            "triangle-glm review init FILE"
+        ) from None
+    except OSError as error:
+        raise DataError(f"{path} cannot be opened: {error.strerror}. Check the path.") from None
+
+
+def check_output(path: str | os.PathLike[str], inputs: Iterable[Path]) -> None:
+    """Refuse to write over a file that the review reads."""
+    if any(same_file(path, given) or resolved(path) == resolved(given) for given in inputs):
+        raise DataError(
+            f"{path} is an input of this review, and is not replaced. Choose another name."
+        )
+    check_writable(path)

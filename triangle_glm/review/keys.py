@@ -1,0 +1,162 @@
+"""TOML text as plain values, and mistakes in it as errors that name their key."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import math
+import re
+import tomllib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from triangle_glm.errors import DataError, TriangleError, listing, nearest
+
+MAX_BYTES = 2_000_000
+MAX_DEPTH = 24
+
+Key = tuple[str | int, ...]
+
+_KINDS = {
+    str: "text in quotes",
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    list: "a list in [brackets]",
+    dict: "a table",
+}
+
+
+class Mistake(DataError):
+    """What is wrong at one key of a review file.
+
+    Attributes
+    ----------
+    key : tuple
+        Such as ``("segments", "motor", "select", 0, "weights")``. Entries count from 0 here, and
+        from 1 in the message.
+    cause : str
+    """
+
+    def __init__(self, key: Key, cause: str) -> None:
+        super().__init__(key, cause)
+        self.key, self.cause = key, cause
+
+    def __str__(self) -> str:
+        return f"{dotted(self.key)}: {self.cause}" if self.key else self.cause
+
+
+def dotted(key: Key) -> str:
+    """Write a key as the file does, with the number of an entry in brackets."""
+
+    def part(name: str | int) -> str:
+        if isinstance(name, int):
+            return f"[{name + 1}]"
+        bare = re.fullmatch(r"[A-Za-z0-9_-]+", name)
+        return "." + (name if bare else json.dumps(name, ensure_ascii=False))
+
+    return "".join(map(part, key)).removeprefix(".")
+
+
+@contextmanager
+def blamed_on(key: Key) -> Iterator[None]:
+    """Turn a failure into a `Mistake` at a key."""
+    try:
+        yield
+    except Mistake:
+        raise
+    except TriangleError as error:
+        raise Mistake(key, str(error)) from error
+    except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError) as error:
+        # A file can hold any value under any option, which no model's own checks all foresee.
+        cause = f"A value here cannot be used ({type(error).__name__}: {error}). Check its form."
+        raise Mistake(key, cause) from error
+
+
+def parse(text: str) -> dict[str, Any]:
+    """Return the values of a TOML text, with dates as text."""
+    if len(text) > MAX_BYTES:
+        raise Mistake((), f"A review file may hold {MAX_BYTES / 1e6:g} MB. Split the review.")
+    # The parser's time grows with the square of the parts of a dotted key.
+    if re.search(
+        rf"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+\. *+){{{MAX_DEPTH}}}""", text
+    ):
+        raise _too_deep(())
+    try:
+        return dict(_plain(tomllib.loads(text), ()))
+    except RecursionError:
+        raise _too_deep(()) from None
+    except Mistake:
+        raise
+    except ValueError as error:
+        raise Mistake(
+            (),
+            f"The review file is not valid TOML: {error}. Text needs quotes, a Windows path single "
+            "quotes, and each key may stand once in its table.",
+        ) from None
+
+
+def _too_deep(key: Key) -> Mistake:
+    return Mistake(key[:4], f"Values are nested more than {MAX_DEPTH} deep. Nest fewer.")
+
+
+def _plain(value: Any, key: Key) -> Any:
+    if len(key) > MAX_DEPTH:
+        raise _too_deep(key)
+    if isinstance(value, dict):
+        return {name: _plain(part, (*key, name)) for name, part in value.items()}
+    if isinstance(value, list):
+        return [_plain(part, (*key, k)) for k, part in enumerate(value)]
+    if isinstance(value, float) and math.isinf(value):
+        raise Mistake(key, "A number must be finite. Give one, or leave the key out.")
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
+
+
+def checked(key: Key, value: Any, *kinds: type) -> Any:
+    """Return a value that must be of one of some kinds. A whole number serves as a float."""
+    if (type(value) in kinds or (type(value) is int and float in kinds)) and value == value:
+        return value
+    wanted = " or ".join(_KINDS[kind] for kind in kinds)
+    raise Mistake(key, f"This must be {wanted}, not {json.dumps(value)[:60]}.")
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table of the file, which knows where it stands."""
+
+    key: Key
+    values: dict[str, Any]
+
+    def get(self, name: str, *kinds: type, default: Any = None) -> Any:
+        if name not in self.values:
+            return default
+        return checked((*self.key, name), self.values[name], *kinds)
+
+    def need(self, name: str, example: str, *kinds: type) -> Any:
+        if name not in self.values:
+            raise Mistake((*self.key, name), f"This key is missing. Add it, as in {example}.")
+        return self.get(name, *kinds)
+
+    def table(self, name: str, example: str) -> Table:
+        return Table((*self.key, name), self.need(name, example, dict))
+
+    def within(self, name: str, low: int, high: int) -> int | None:
+        value: int | None = self.get(name, int)
+        if value is not None and not low <= value <= high:
+            raise Mistake((*self.key, name), f"This must be from {low:,} to {high:,}, not {value}.")
+        return value
+
+    def allow(self, known: Collection[str], what: str) -> None:
+        """Refuse any other key."""
+        for name in self.values:
+            if name not in known:
+                raise Mistake(
+                    (*self.key, name),
+                    f"This is no key of {what}.{nearest(name[:200], known)} The keys are "
+                    f"{listing(known, most=45)}.",
+                )
+
+    def without(self, names: Collection[str]) -> dict[str, Any]:
+        return {name: value for name, value in self.values.items() if name not in names}

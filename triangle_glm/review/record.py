@@ -1,0 +1,116 @@
+"""Reading the record of a review: its judgements, its data and its results, in one JSON file."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, TriangleError
+from triangle_glm.models.spec.values import data_from_json
+from triangle_glm.review import keys
+from triangle_glm.review.data import read_text
+from triangle_glm.review.plan import SegmentPlan, check_version, plan_of
+from triangle_glm.triangles.segment import Segment
+
+KIND = "triangle-glm review record"
+MAX_BYTES = 200_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """One segment of a record.
+
+    Attributes
+    ----------
+    values : dict
+        The review file's values, with no other segment.
+    origins, ultimate, reserve
+        As they were recorded.
+    """
+
+    name: str
+    values: dict[str, Any]
+    stored: dict[str, Any]
+    origins: tuple[object, ...]
+    ultimate: FloatArray
+    reserve: FloatArray
+
+    @cached_property
+    def plan(self) -> SegmentPlan:
+        return plan_of(self.values).segments[self.name]
+
+    def data(self) -> Segment:
+        """Read its triangles."""
+        with keys.blamed_on(("segments", self.name, "data")):
+            data = data_from_json(self.stored)
+        if not isinstance(data, Segment) or data.grid.shape[0] != len(self.origins):
+            raise DataError(f"The record's data of {self.name} do not match its results.")
+        return data
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A review as it was saved.
+
+    Attributes
+    ----------
+    path : Path or None
+    title, date : str
+    text : str
+        The review file.
+    segments : dict of Earlier
+    """
+
+    path: Path | None
+    title: str
+    date: str
+    text: str
+    segments: dict[str, Earlier]
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Record:
+        file = Path(os.path.expanduser(path)).absolute()
+        try:
+            saved = json.loads(read_text(file, MAX_BYTES))
+        except TriangleError:
+            raise
+        except (ValueError, RecursionError):
+            saved = None
+        return cls.of(saved, file)
+
+    @classmethod
+    def of(cls, saved: Any, path: Path | None = None) -> Record:
+        name = "This" if path is None else path.name
+        if not isinstance(saved, dict) or saved.get("kind") != KIND:
+            raise DataError(
+                f"{name} is not the record of a review. Make one with: triangle-glm review run "
+                "FILE --save RECORD.json"
+            )
+        check_version(saved, "record")
+        try:
+            values = keys.parse(text := saved["review"])
+            shared = {k: x for k, x in values.items() if k not in ("segments", "correlation")}
+            segments = {
+                own: _earlier(own, shared | {"segments": {own: table}}, saved["segments"][own])
+                for own, table in values["segments"].items()
+            }
+            return cls(path, str(saved["title"]), str(saved["date"]), text, segments)
+        except (LookupError, TypeError, ValueError, AttributeError) as error:
+            raise DataError(
+                f"{name} is damaged ({type(error).__name__}: {error}). Save the record again."
+            ) from error
+
+
+def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> Earlier:
+    rows = saved["by_origin"]
+    amounts = np.array([[row["ultimate"], row["reserve"]] for row in rows], dtype=float)
+    if not np.isfinite(amounts).all():
+        raise ValueError(f"an amount of {name} is missing")
+    return Earlier(name, values, saved["data"], tuple(row["origin"] for row in rows), *amounts.T)

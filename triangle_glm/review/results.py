@@ -1,0 +1,219 @@
+"""The results of a review, and of each of its segments."""
+
+from __future__ import annotations
+
+import json
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._display.formats import amount_format, blank_or
+from triangle_glm._display.layout import Layout
+from triangle_glm._display.tables import Table
+from triangle_glm._files import write_atomically
+from triangle_glm.errors import Caveat, DataError
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.review.booking import Booking, Figures
+from triangle_glm.review.change import Baseline, Change, SegmentChange
+from triangle_glm.review.data import Data, check_output
+from triangle_glm.review.keys import Mistake
+from triangle_glm.review.plan import Plan, SegmentPlan
+from triangle_glm.review.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class SegmentResult:
+    """What became of one segment.
+
+    Attributes
+    ----------
+    plan : SegmentPlan
+        What the file says of it.
+    data : Data or None
+        Its triangles and their file; None if they could not be read.
+    booking : Booking or None
+        Its methods and its reserve; None if it failed, and ``error`` then says where and why.
+    sample : ReserveSample or None
+        Its undiscounted draws, if the review asks for some and it has an uncertainty.
+    change : SegmentChange or None
+    caveats : tuple of Caveat
+        Of the data, the methods that count, the selection and the change.
+    """
+
+    plan: SegmentPlan
+    data: Data | None = None
+    booking: Booking | None = None
+    error: Mistake | None = None
+    sample: ReserveSample | None = None
+    baseline: Baseline | None = None
+    change: SegmentChange | None = None
+    caveats: tuple[Caveat, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.plan.name
+
+    @property
+    def total(self) -> Figures:
+        """The booked amounts. This raises the error of a segment that failed."""
+        return self._booked().total
+
+    def by_origin(self) -> pd.DataFrame:
+        """Return the booked amounts by origin."""
+        return self._booked().by_origin()
+
+    def _booked(self) -> Booking:
+        if self.booking is None:
+            raise DataError(str(self.error))
+        return self.booking
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReviewResult:
+    """The figures of a review, as `Review.run` returns them.
+
+    Attributes
+    ----------
+    plan : Plan
+        The file's ``title``, ``discount``, ``correlation``, ``earned``, ``draws`` and ``seed``.
+    path : Path
+    text : str
+        The review file.
+    segments : dict of SegmentResult
+    errors : tuple of Mistake
+        Why there is no total. If there are none, there is one.
+    booked, discounted : Reserve or None
+        The sum of the segments, with its errors if every segment has an uncertainty.
+    sample : ReserveSample or None
+    previous : Record or None
+    gone : dict of SegmentChange
+        The segments that only the previous review had.
+    caveats : tuple of Caveat
+        Those of the sum; each segment has its own.
+    inputs : tuple of Path
+        The files that no output may replace.
+    versions : dict
+    date : str
+        When it was run.
+    """
+
+    plan: Plan
+    path: Path
+    text: str
+    segments: dict[str, SegmentResult]
+    errors: tuple[Mistake, ...]
+    booked: Reserve | None
+    discounted: Reserve | None
+    sample: ReserveSample | None
+    previous: Record | None
+    gone: dict[str, SegmentChange]
+    caveats: tuple[Caveat, ...]
+    inputs: tuple[Path, ...]
+    versions: dict[str, str]
+    date: str
+
+    @cached_property
+    def total(self) -> Figures | None:
+        """The sum of all the segments, or None if any failed."""
+        return None if self.errors else Figures.added(*(x.total for x in self.segments.values()))
+
+    @property
+    def changes(self) -> dict[str, SegmentChange]:
+        """The movement of each segment that has one, those that are gone included."""
+        return {name: x.change for name, x in self.segments.items() if x.change} | self.gone
+
+    @cached_property
+    def change(self) -> Change | None:
+        """The movement of all ultimates since the previous review, if every segment has one."""
+        if self.errors or any(x.change is None for x in self.segments.values()):
+            return None
+        return Change.added(*(x.figures for x in self.changes.values()))
+
+    def by_segment(self) -> pd.DataFrame:
+        """Return each segment's booked amounts; NaN where it failed or has no incurred."""
+        rows = [vars(x.total) if x.booking else {} for x in self.segments.values()]
+        index = pd.Index(self.segments, name="segment")
+        return pd.DataFrame(rows, index, Figures.names()).astype(float)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the results as the JSON value that ``--json`` prints."""
+        from triangle_glm.review.exporting import results_json
+
+        return results_json(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a record that stands alone: the data, the judgements, the results and the versions."""
+        from triangle_glm.review.exporting import record_json
+
+        check_output(path, self.inputs)
+        write_atomically(path, json.dumps(record_json(self), indent=1, allow_nan=False).encode())
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write the pack, to a file ending in ``.xlsx`` or ``.html``."""
+        from triangle_glm.reporting.pack import write_pack
+
+        check_output(path, self.inputs)
+        write_pack(self, path)
+
+    def _layout(self) -> Layout:
+        names = [x for x in Figures.names() if x != "discounted" or self._is_discounted()]
+        rows = {name: x.total if x.booking else None for name, x in self.segments.items()}
+        tables = [_table("", rows, self.total, names)]
+        if self.previous is not None:
+            moves = dict.fromkeys(self.segments) | {k: x.total for k, x in self.changes.items()}
+            names = ["opening", "experience", "restated", "assumptions", "new_exposure", "closing"]
+            tables.append(
+                _table(
+                    "Change in ultimates (restated is part of experience)",
+                    moves,
+                    self.change,
+                    names,
+                )
+            )
+            tables.append(_emergence_table(self.changes))
+        notes = [f"FAILED {error}" for error in self.errors]
+        if self.booked is not None and self.booked.has_error:
+            se = self.booked.se
+            notes.append(f"The standard error of the reserve is {amount_format([se])(se)}.")
+        if self.sample is not None:
+            levels = self.sample.quantile([0.75, 0.95])
+            notes.append(
+                "Its 75% and 95% quantiles are {} and {}.".format(
+                    *map(amount_format(levels), levels)
+                )
+            )
+        return Layout(self.plan.title, tables, notes)
+
+    def _is_discounted(self) -> bool:
+        return any(segment.discount is not None for segment in self.plan.segments.values())
+
+    def __repr__(self) -> str:
+        return self._layout().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._layout().as_html()
+
+
+def _table(title: str, rows: dict[str, Any], total: Any, names: list[str]) -> Table:
+    """Write the named fields of each row, and say so where a row has none."""
+    parts = [*rows.values(), total]
+    amounts = np.array([[getattr(part, name, None) for name in names] for part in parts], float)
+    write = amount_format(amounts)
+    lines = [
+        [label, *(["failed"] * len(names) if part is None else (blank_or(x, write) for x in row))]
+        for label, part, row in zip([*rows, "Total"], parts, amounts, strict=True)
+    ]
+    return Table(title, ["segment", *names], lines, total=True)
+
+
+def _emergence_table(changes: dict[str, SegmentChange]) -> Table:
+    sums = {(k, name): x.total for k, own in changes.items() for name, x in own.emergence.items()}
+    write = amount_format(list(sums.values()))
+    rows = [[", ".join(key), write(a), write(e), write(a - e)] for key, (a, e) in sums.items()]
+    header = ["segment", "actual", "expected", "difference"]
+    return Table("Emerged since, on last time's origins", header, rows)

@@ -1,0 +1,192 @@
+"""A review file, ready to run."""
+
+from __future__ import annotations
+
+import datetime
+import os
+import platform
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from triangle_glm import __version__
+from triangle_glm.errors import listing, warn
+from triangle_glm.review import change, keys
+from triangle_glm.review.data import Data, Files, path_of, read_text
+from triangle_glm.review.exporting import record_json
+from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.plan import SegmentPlan, plan_of
+from triangle_glm.review.record import Record
+from triangle_glm.review.results import ReviewResult, SegmentResult
+from triangle_glm.review.running import Job, add_up, run_all
+
+_MOST_WARNINGS = 20
+
+
+class Review:
+    """Every judgement of a reserve review: the data, the methods, the weights and the reasons.
+
+    Open a file with `load`. The manual's page on the review file lists its keys.
+
+    Parameters
+    ----------
+    text : str
+        The file's TOML.
+    path : path
+        Where the file is, or would be. The paths of its data count from there.
+
+    Attributes
+    ----------
+    text, path
+    plan
+        What the file says, once checked.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import triangle_glm as tg
+    >>> folder = pathlib.Path(tempfile.mkdtemp())
+    >>> tg.datasets.load("uk_motor").to_csv(folder / "motor.csv")
+    >>> text = '''
+    ... format_version = 1
+    ... [segments.motor]
+    ... data = { file = "motor.csv", cumulative = true }
+    ... methods.paid_cl = { model = "mack" }
+    ... '''
+    >>> round(tg.Review(text, folder / "q4.toml").run().total.reserve)
+    28656
+    """
+
+    def __init__(self, text: str, path: str | os.PathLike[str]) -> None:
+        self.text, self.path = text, Path(os.path.expanduser(path)).absolute()
+        self.plan = plan_of(keys.parse(text))
+        self._record: Record | None = None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Review:
+        """Read and check a review file, or a saved record, which then runs on its own data."""
+        file = Path(os.path.expanduser(path))
+        if file.suffix.lower() != ".json":
+            return cls(read_text(file, keys.MAX_BYTES), file)
+        record = Record.load(file)
+        review = cls(record.text, file)
+        review._record = record
+        return review
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """The review file and the files of its data."""
+        files = (path_of(x.data, self.path.parent) for x in self.plan.segments.values())
+        return tuple(dict.fromkeys([self.path, *files]))
+
+    def run(
+        self,
+        *,
+        previous: Any = None,
+        executor: Any = None,
+        progress: bool | None = None,
+        simulate: bool = True,
+        reuse: ReviewResult | None = None,
+    ) -> ReviewResult:
+        """Fit every method, make the selections and add them up.
+
+        A segment that fails does not stop the others. It is warned of, and there is then no total.
+
+        Parameters
+        ----------
+        previous : path or ReviewResult, optional
+            An earlier review's record, with which to explain the change in ultimates.
+        executor : concurrent.futures.Executor, optional
+            Runs the segments in parallel.
+        progress : bool, optional
+            Whether to show a progress bar; by default in a terminal.
+        simulate : bool
+            False leaves out the file's ``draws``.
+        reuse : ReviewResult, optional
+            The results of this review before an edit. Only what has changed is done again.
+        """
+        if isinstance(previous, ReviewResult):
+            previous = Record.of(record_json(previous))
+        elif not isinstance(previous, Record | None):
+            previous = Record.load(previous)
+        files, plan = Files(self.path.parent), self.plan
+        draws = plan.draws if simulate else None
+        jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
+        segments = dict(zip(plan.segments, run_all(jobs, executor, progress), strict=True))
+        earlier = {} if previous is None else previous.segments
+        result = ReviewResult(
+            plan=plan,
+            path=self.path,
+            text=self.text,
+            segments=segments,
+            previous=previous,
+            gone={name: change.gone(x) for name, x in earlier.items() if name not in segments},
+            inputs=(*self.inputs, *([previous.path] if previous and previous.path else ())),
+            versions=dict(_versions()),
+            date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            **add_up(plan, segments)._asdict(),
+        )
+        _warn_of(result)
+        return result
+
+    def _job(
+        self,
+        plan: SegmentPlan,
+        files: Files,
+        draws: int | None,
+        previous: Record | None,
+        reuse: ReviewResult | None,
+    ) -> Job:
+        done = None if reuse is None else reuse.segments.get(plan.name)
+        data: Data | Mistake
+        try:
+            with blamed_on((*plan.key, "data")):
+                data = self._data(plan, files, done)
+        except Mistake as error:
+            data = error
+        earlier = None if previous is None else previous.segments.get(plan.name)
+        job = Job(plan, data, draws, self.plan.seed, previous is not None, earlier)
+        if reuse is None or done is None or data is not done.data:
+            return job
+        if previous is reuse.previous:
+            job = replace(job, baseline=done.baseline)
+        # Unlike ==, this tells 1 from true, and notices a new order of the methods.
+        if repr(plan) != repr(done.plan):
+            return job
+        same_draws = (self.plan.draws, self.plan.seed) == (reuse.plan.draws, reuse.plan.seed)
+        return replace(job, booking=done.booking, sample=done.sample if same_draws else None)
+
+    def _data(self, plan: SegmentPlan, files: Files, done: SegmentResult | None) -> Data:
+        if self._record is not None:
+            return Data(self._record.segments[plan.name].data())
+        if done and done.data and done.plan.data == plan.data and files.holds(plan.data, done.data):
+            return done.data
+        return files.read(plan.data)
+
+    def __repr__(self) -> str:
+        return f"<Review {self.plan.title!r} of {listing(self.plan.segments)}: call .run()>"
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("numpy", "scipy", "pandas", "statsmodels")}
+    return {"triangle_glm": __version__, "python": platform.python_version(), **libraries}
+
+
+def _warn_of(result: ReviewResult) -> None:
+    for error in result.errors:
+        warn(f"The review has no total. {error}", topic="failed")
+    if result.gone:
+        warn(
+            f"The previous review also had {listing(result.gone)}, which counts as negative new "
+            "exposure. If it was only renamed, give it its old name."
+        )
+    found = [(f"{name}: ", x) for name, own in result.segments.items() for x in own.caveats]
+    found += [("", caveat) for caveat in result.caveats]
+    warnings = [(place, caveat) for place, caveat in found if caveat.kind == "warning"]
+    for place, caveat in warnings[:_MOST_WARNINGS]:
+        warn(place + caveat, topic=caveat.topic)
+    if rest := warnings[_MOST_WARNINGS:]:
+        warn(f"{len(rest):,} more warnings are with their segments, in the pack and in the JSON.")

@@ -1,0 +1,182 @@
+"""Next time's review file, from this one and the new data."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tomlkit
+
+from triangle_glm._files import same_file
+from triangle_glm.errors import DataError, collect_warnings, listing, nearest
+from triangle_glm.review.booking import book
+from triangle_glm.review.carrying import Carried, apply, carry
+from triangle_glm.review.data import Files, path_of
+from triangle_glm.review.draft import relative_path
+from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.plan import DataPlan, SegmentPlan
+from triangle_glm.review.record import Record
+from triangle_glm.review.review import Review
+from triangle_glm.review.writing import comment, item
+from triangle_glm.triangles.segment import Segment
+
+# Starts the lines of the list at the head of a rolled file, which the next roll replaces.
+_MARK = "#> "
+_WORDS = {"lapsed": "NO LONGER APPLIES", "changed": "CHANGED", "check": "CHECK"}
+
+
+class Rolled(NamedTuple):
+    """The new review, what became of the judgements, and what keeps it from running, if anything."""
+
+    review: Review
+    carried: list[Carried]
+    errors: list[Mistake]
+
+    @property
+    def lines(self) -> list[str]:
+        return _lines(self.carried) + [f"DOES NOT RUN {error}" for error in self.errors]
+
+
+def _lines(carried: list[Carried]) -> list[str]:
+    return [f"{word} {x}" for kind, word in _WORDS.items() for x in carried if x.kind == kind]
+
+
+def roll(
+    review: Review,
+    data: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str],
+    *,
+    as_of: str | None = None,
+    valued_at: str | None = None,
+    previous: Record | None = None,
+) -> Rolled:
+    """Carry a review to new data. Nothing is written.
+
+    Parameters
+    ----------
+    data : path or mapping
+        The new file; a folder with files of the old names; or a file for each segment.
+    output : path
+        Where the new review is to be kept.
+    as_of, valued_at : str, optional
+        For the new data. The old dates are never kept.
+    previous : Record, optional
+        Supplies the old data, if their files are gone or have been replaced.
+    """
+    paths, dates = _new_files(review, data), {"as_of": as_of, "valued_at": valued_at}
+    old_files, new_files = Files(review.path.parent), Files(Path())
+    edits, carried, fresh = [], [], {}
+    for name, plan in review.plan.segments.items():
+        key = (*plan.key, "data")
+        with collect_warnings(quiet=True), blamed_on(key):
+            then = book(plan, _old_data(plan, old_files, previous))
+            later, dated = _later(plan, paths[name], dates)
+            fresh[name] = new = _new_data(later, new_files, dated, key)
+            carried += [*dated, *_of_data(plan, then.data, new), *carry(then, new)]
+        edits.append(Carried((*key, "file"), "changed", "", relative_path(paths[name], output)))
+    plans = review.plan.segments.values()
+    rated = [()] * (review.plan.discount is not None)
+    for place in [*rated, *(plan.key for plan in plans if plan.discount != review.plan.discount)]:
+        carried.append(Carried((*place, "discount"), "check", "This is the last valuation's."))
+    document = tomlkit.parse(re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text))
+    apply([*edits, *carried], document, _put)
+    body = tomlkit.dumps(document)
+    rolled = Rolled(Review(body, output), carried, [])
+    for name, plan in rolled.review.plan.segments.items():
+        try:
+            with collect_warnings(quiet=True):
+                book(plan, fresh[name])
+        except Mistake as error:
+            rolled.errors.append(error)
+    lines = [f"Rolled forward from {review.path.name}.", *rolled.lines]
+    head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"
+    head = head.replace("\n", "\r\n") if "\r\n" in body else head
+    return rolled._replace(review=Review(head + body, output))
+
+
+def _put(table: Any, name: str, value: Any) -> None:
+    """Assign a value, keeping the comments inside a table that is only being extended."""
+    held = table.get(name)
+    if isinstance(held, tomlkit.items.Table) and isinstance(value, dict):
+        for key in [key for key in held if key not in value]:
+            del held[key]
+        held.update({key: x for key, x in value.items() if held.get(key) != x})
+    else:
+        table[name] = item(value)
+
+
+def _new_files(review: Review, data: Any) -> dict[str, Path]:
+    plans = review.plan.segments
+    old = {name: path_of(plan.data, review.path.parent) for name, plan in plans.items()}
+    if isinstance(data, Mapping):
+        for name in data.keys() - plans.keys():
+            raise DataError(f"The review has no segment {name!r}.{nearest(name, plans)}")
+        if missing := [name for name in plans if name not in data]:
+            raise DataError(
+                f"No new data are named for {listing(missing)}. Add SEGMENT=FILE for each."
+            )
+        return {name: Path(os.path.expanduser(data[name])) for name in plans}
+    new, first = Path(os.path.expanduser(data)), next(iter(old.values()))
+    if new.is_dir():
+        return {name: new / path.name for name, path in old.items()}
+    if any(path != first and not same_file(path, first) for path in old.values()):
+        raise DataError(
+            f"The review reads several files: {listing(dict.fromkeys(x.name for x in old.values()))}. "
+            "Give a folder that holds new ones of those names, or SEGMENT=FILE for each segment."
+        )
+    return dict.fromkeys(plans, new)
+
+
+def _old_data(plan: SegmentPlan, files: Files, previous: Record | None) -> Segment:
+    if previous is not None and plan.name in previous.segments:
+        return previous.segments[plan.name].data()
+    try:
+        return files.read(plan.data).segment
+    except DataError as error:
+        raise DataError(
+            f"{error} Rolling needs the old data too: restore them, or name the review's record "
+            "with previous=."
+        ) from error
+
+
+def _later(plan: SegmentPlan, path: Path, dates: dict[str, Any]) -> tuple[DataPlan, list[Carried]]:
+    """Return how to read the new file, and the edits of its dates."""
+    data, edits = plan.data, []
+    for name, before in (("as_of", data.keywords.get("as_of")), ("valued_at", data.valued_at)):
+        key, date = (*plan.key, "data", name), dates[name]
+        if date is not None:
+            edits.append(Carried(key, "changed", f"The date is now {date}.", date))
+        elif before is not None:
+            text = f"{before} was the old valuation. If the new data need a date, add theirs."
+            edits.append(Carried(key, "lapsed", text))
+    keywords = {
+        k: x for k, x in (data.keywords | {"as_of": dates["as_of"]}).items() if x is not None
+    }
+    return replace(data, file=str(path), keywords=keywords, valued_at=dates["valued_at"]), edits
+
+
+def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> Segment:
+    """Read the new file. Exposures typed in the review cannot cover a new origin yet."""
+    try:
+        return files.read(plan).segment
+    except DataError:
+        if not isinstance(plan.keywords.get("exposure"), list | dict):
+            raise
+    keywords = {name: x for name, x in plan.keywords.items() if name != "exposure"}
+    text = "These do not cover the new origins. The review runs once you have added theirs."
+    edits.append(Carried((*key, "exposure"), "check", text))
+    return files.read(replace(plan, keywords=keywords, exposure_earned=None)).segment
+
+
+def _of_data(plan: SegmentPlan, old: Segment, new: Segment) -> list[Carried]:
+    if old.grid.describe() != new.grid.describe():
+        return []
+    text = (
+        f"The new data are valued at {new.grid.valuation_label()}, like the old. If they should be "
+        "later, check the file, and any range of cells named here."
+    )
+    return [Carried((*plan.key, "data"), "check", text)]

@@ -1,0 +1,158 @@
+"""Running a review's segments, here or through an executor, and adding them up."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    TriangleError,
+    collect_warnings,
+    note,
+    relay,
+    warn,
+)
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.combining import combine
+from triangle_glm.review import change
+from triangle_glm.review.booking import Booking, book
+from triangle_glm.review.data import Data
+from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.plan import Plan, SegmentPlan
+from triangle_glm.review.record import Earlier
+from triangle_glm.review.results import SegmentResult
+
+
+@dataclass(frozen=True)
+class Job:
+    """The work on one segment, with whatever of it is already done.
+
+    Attributes
+    ----------
+    data : Data, or the Mistake that came in its place
+    compared : bool
+        Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
+    """
+
+    plan: SegmentPlan
+    data: Data | Mistake
+    draws: int | None
+    seed: int
+    compared: bool
+    earlier: Earlier | None
+    booking: Booking | None = None
+    baseline: change.Baseline | None = None
+    sample: ReserveSample | None = None
+
+    def run(self) -> SegmentResult:
+        plan, data = self.plan, self.data
+        if isinstance(data, Mistake):
+            return SegmentResult(plan, error=data)
+        with collect_warnings(quiet=True) as heard:
+            relay(data.caveats)
+            try:
+                with blamed_on(plan.key):
+                    booking = self.booking or book(plan, data.segment)
+                    relay(booking.caveats)
+                    sample = self._simulated(booking)
+            except Mistake as error:
+                return SegmentResult(plan, data, error=error, caveats=(*heard, *heard.notes))
+            baseline, moved = self._moved(booking)
+        caveats = (*heard, *heard.notes)
+        return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
+
+    def _simulated(self, booking: Booking) -> ReserveSample | None:
+        if self.sample is not None or self.draws is None or booking.uncertainty is None:
+            return self.sample
+        # By name, so that a segment keeps its draws when others are added or moved.
+        own = np.random.SeedSequence([self.seed, *self.plan.name.encode()])
+        with collect_warnings(quiet=True) as heard:
+            sample = booking.simulate(self.draws, int(own.generate_state(1)[0]))
+        relay(x for x in heard if not any(known.endswith(x) for known in booking.caveats))
+        return sample
+
+    def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
+        if not self.compared:
+            return None, None
+        if self.earlier is None:
+            note("The previous review had no segment of this name, so all of it is new exposure.")
+            return None, change.added(now)
+        try:
+            baseline = self.baseline or change.baseline(self.earlier, now.data)
+        except TriangleError as error:
+            warn(f"There is no comparison with the previous review: {error}")
+            return None, None
+        relay(baseline.caveats)
+        return baseline, baseline.change_to(now)
+
+
+def run_all(jobs: Sequence[Job], executor: Any, progress: bool | None) -> list[SegmentResult]:
+    """Return the result of each job, in order."""
+    done = enumerate(job.run() for job in jobs) if executor is None else _through(executor, jobs)
+    if progress is None:
+        progress = len(jobs) > 1 and sys.stderr is not None and sys.stderr.isatty()
+    if progress:
+        from tqdm import tqdm
+
+        done = tqdm(done, total=len(jobs), unit=" segments", leave=False)
+    results = dict(done)
+    return [results[position] for position in range(len(jobs))]
+
+
+def _through(executor: Any, jobs: Sequence[Job]) -> Iterator[tuple[int, SegmentResult]]:
+    if not hasattr(executor, "submit"):
+        raise DataError(
+            f"executor= must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
+            "For a Dask cluster pass client.get_executor()."
+        )
+    futures = {}
+    try:
+        for position, job in enumerate(jobs):
+            futures[executor.submit(Job.run, job)] = position
+        for future in as_completed(futures):
+            position = futures[future]
+            # `Job.run` returns its own failures, so one that is raised comes from the transport.
+            yield position, jobs[position].run() if future.exception() else future.result()
+    except BrokenExecutor as error:
+        raise DataError(f"The executor has stopped: {error}. Run the review without it.") from error
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+class Sum(NamedTuple):
+    """The segments together, or the reasons why they cannot be added."""
+
+    errors: tuple[Mistake, ...]
+    booked: Reserve | None = None
+    discounted: Reserve | None = None
+    sample: ReserveSample | None = None
+    caveats: tuple[Caveat, ...] = ()
+
+
+def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
+    if errors := tuple(x.error for x in segments.values() if x.error is not None):
+        return Sum(errors)
+    bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
+    samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
+
+    def added(parts: dict[str, Any]) -> Any:
+        return combine(parts, correlation=plan.correlation, seed=plan.seed)
+
+    with collect_warnings(quiet=True) as heard:
+        try:
+            with blamed_on(("segments",)):
+                booked = present = added({name: x.booked for name, x in bookings.items()})
+                if any(x.discounted.discounted for x in bookings.values()):
+                    present = added({name: x.discounted for name, x in bookings.items()})
+                sample = added(samples) if len(samples) == len(segments) else None
+        except Mistake as error:
+            return Sum((error,))
+    return Sum((), booked, present, sample, (*heard, *heard.notes))
