@@ -6,25 +6,26 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.rank import linked
 from triangle_glm.design.terms import hankel_basis
-from triangle_glm.errors import ModelError, check_choice, warn
+from triangle_glm.errors import ModelError, warn
+from triangle_glm.triangles.grid import Grid
 
 
 def development_table(
-    rectangle: Rectangle, mean: FloatArray, covariance: FloatArray, *, by: str = "age"
+    grid: Grid, amount: FloatArray, slope: FloatArray, covariance: FloatArray, *, by: str = "age"
 ) -> pd.DataFrame:
     """Return the pattern of the fitted rectangle, with delta-method errors (Verrall 1989, 2.8).
+
+    ``amount`` has each age's fitted total, and ``slope`` its gradient in the coefficients.
 
     ``share`` is an age's part of the ultimate and ``developed`` the running sum of the shares.
     ``factor`` leads from the age before, and is 1 at the first age. If the origins' patterns
     differ, this is the pattern of their sum. ``by="origin"`` is that of the transposed rectangle.
     """
-    check_choice("by", by, ("age", "origin"))
-    grid, by_age = rectangle.grid, by == "age"
-    amount = mean.sum(axis=0 if by_age else 1)
-    slope = np.einsum("ij,ijp->jp" if by_age else "ij,ijp->ip", mean, rectangle.matrix)
+    by_age = by == "age"
     to_date, to_date_slope = amount.cumsum(), slope.cumsum(axis=0)
     before = np.maximum(np.arange(len(amount)) - 1, 0)
     last = np.full(len(amount), -1)
@@ -78,19 +79,24 @@ def separation_table(
     ``cells``. With development finer than origin, the data cannot tell a seasonal index from the
     shares, so the index gets the same average distance from its trend in every season.
     """
-    grid, matrix = rectangle.grid, rectangle.matrix[cells]
+    grid, (origin, dev) = rectangle.grid, np.nonzero(cells)
+    matrix = rectangle.rows(origin, dev)
     diagonals, position = np.unique(grid.calendar[cells], return_inverse=True)
-    dummies = np.hstack(
-        [np.eye(len(diagonals))[position], np.eye(grid.shape[1])[np.nonzero(cells)[1]]]
+    dummies = algebra.beside(
+        [algebra.indicators(position, len(diagonals)), algebra.indicators(dev, grid.shape[1])]
     )
-    split = np.linalg.pinv(dummies.T @ dummies, 1e-11, hermitian=True) @ (dummies.T @ matrix)
-    if (np.abs(dummies @ split - matrix) > 1e-7 * np.abs(matrix).max(axis=0)).any():
+    inverse = np.linalg.pinv(algebra.gram(dummies), 1e-11, hermitian=True)
+    split, allowed = inverse @ algebra.dense(dummies.T @ matrix), 1e-7 * algebra.largest(matrix, 0)
+    if any(
+        (np.abs(dummies[block] @ split - algebra.dense(matrix[block])) > allowed).any()
+        for block in algebra.blocks(*matrix.shape)
+    ):
         raise ModelError(
             "The separation method needs a mean that depends on age and calendar period alone, and "
             "this formula has origin effects too. Fit 'origin + column + hankel(calendar)'."
         )
     table = np.zeros((len(diagonals), grid.shape[1]), dtype=bool)
-    table[position, np.nonzero(cells)[1]] = True
+    table[position, dev] = True
     blocks = len(set(linked(table, table)[0]))
     if blocks > len(set(diagonals % grid.steps)) or blocks == len(diagonals):
         raise ModelError(

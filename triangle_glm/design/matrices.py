@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design import algebra
 from triangle_glm.design import terms as vocabulary
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.rank import check_connected, check_rank
 from triangle_glm.design.size import MAX_ENTRIES, check_columns
@@ -28,15 +30,31 @@ _NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|F
 
 @dataclass(frozen=True, eq=False)
 class Rectangle:
-    """The design on every cell, ``matrix[origin, dev]``, zero where the data cannot estimate it."""
+    """The design on every cell, origin by origin; zero where the data cannot estimate it."""
 
     grid: Grid
-    matrix: FloatArray
+    matrix: Matrix
     unknown_by_term: dict[str, BoolArray]
 
     @property
     def known(self) -> BoolArray:
         return _known(self.grid, self.unknown_by_term)
+
+    def rows(self, origin: IntArray, dev: IntArray) -> Matrix:
+        return self.matrix[origin * self.grid.shape[1] + dev]
+
+    def predictor(self, params: FloatArray) -> FloatArray:
+        """Return ``x'b`` by origin and age."""
+        return (self.matrix @ params).reshape(self.grid.shape)
+
+    def slopes(self, mean: FloatArray, axis: int) -> FloatArray:
+        """Return the gradients of ``mean.sum(axis)``, for means in proportion to ``exp(x'b)``."""
+        groups, count = np.indices(mean.shape)[1 - axis].ravel(), mean.shape[1 - axis]
+        return algebra.dense(algebra.group_sums(self.matrix, mean.ravel(), groups, count))
+
+    def touching(self, columns: IntArray) -> BoolArray:
+        """Mark the cells that depend on any of these coefficients."""
+        return (algebra.largest(self.matrix[:, columns], 1) != 0).reshape(self.grid.shape)
 
     def require(self, needed: BoolArray) -> None:
         """Refuse to project cells on which some term has no estimate."""
@@ -66,7 +84,9 @@ class Design:
 
     Attributes
     ----------
-    matrix : ndarray
+    matrix : Matrix
+    sizes : ndarray
+        The largest size of an entry in each column.
     names : list of str
         Of the coefficients, in the user's labels.
     terms : dict
@@ -97,9 +117,13 @@ class Design:
         self._rectangles: dict[int, Rectangle] = {}
 
         info = self._patsy_info()
-        matrix = self._evaluate(grid, cells)
-        self._kept: BoolArray = np.asarray(matrix.any(axis=0) | (not drop_empty))
-        self.matrix: FloatArray = matrix if self._kept.all() else matrix[:, self._kept]
+        self._sparse = int(cells.sum()) * len(info.column_names) >= algebra.SMALL
+        matrix = algebra.compact(self._evaluate(grid, cells))
+        self._sparse = not isinstance(matrix, np.ndarray)
+        sizes = algebra.largest(matrix, 0)
+        self._kept: BoolArray = (sizes != 0) | (not drop_empty)
+        self.matrix: Matrix = matrix if self._kept.all() else matrix[:, self._kept]
+        self.sizes: FloatArray = sizes[self._kept]
         self.names: list[str] = np.array(self._column_names(info), object)[self._kept].tolist()
         column = np.cumsum(self._kept) - 1
         self.terms: dict[str, IntArray] = {
@@ -126,27 +150,26 @@ class Design:
         check_columns(len(self.names), grid, self.formula.text)
         unknown = self._unseen_levels(grid)
         known = _known(grid, unknown)
-        matrix = np.zeros((*grid.shape, len(self.names)))
-        values = self._evaluate(grid, known)
-        matrix[known] = values if self._kept.all() else values[:, self._kept]
+        every = Rectangle(grid, algebra.spread_out(self._evaluate(grid, known), known.ravel()), {})
         for term, span in self._patsy_info().term_name_slices.items():
-            if not self._kept[span].all():
-                needs_dropped = np.zeros(grid.shape, dtype=bool)
-                needs_dropped[known] = values[:, span][:, ~self._kept[span]].any(axis=1)
-                unknown[term] = needs_dropped | unknown.get(term, False)
-        in_fit = matrix[:, : self.grid.shape[1]][self.cells]
-        moved = (np.abs(in_fit - self.matrix) > 1e-9 * np.abs(self.matrix).max(axis=0)).any(axis=0)
-        undefined = ~np.isfinite(matrix)
+            if len(dropped := span.start + np.flatnonzero(~self._kept[span])):
+                unknown[term] = every.touching(dropped) | unknown.get(term, False)
+        matrix = every.matrix if self._kept.all() else every.matrix[:, self._kept]
+        rectangle = Rectangle(grid, matrix, unknown)
+        in_fit = rectangle.rows(*np.nonzero(self.cells))
+        moved = algebra.largest(in_fit - self.matrix, 0) > 1e-9 * self.sizes
+        undefined = ~np.isfinite(algebra.largest(matrix, 0))
         for term, columns in self.terms.items():
             if moved[columns].any():
                 raise ModelError(
                     f"The term {term} changes on the observed cells when future cells are added, "
                     "as x - x.mean() or x.max() does. Use center(x), or write the number itself."
                 )
-            if (cells := undefined[..., columns].any(axis=2)).any():
-                unknown[term] = np.asarray(cells | unknown.get(term, False))
-        matrix[undefined] = 0.0
-        return Rectangle(grid, matrix, unknown)
+            if undefined[columns].any():
+                cells = ~np.isfinite(algebra.largest(matrix[:, columns], 1)).reshape(grid.shape)
+                unknown[term] = cells | unknown.get(term, False)
+        algebra.clear_undefined(matrix)
+        return rectangle
 
     def _variables(self, grid: Grid, cells: BoolArray) -> dict[str, Any]:
         positions = vocabulary.cell_positions(grid, *np.nonzero(cells))
@@ -170,19 +193,12 @@ class Design:
                 )[0]
         return self._info
 
-    def _evaluate(self, grid: Grid, cells: BoolArray) -> FloatArray:
-        import patsy
+    def _evaluate(self, grid: Grid, cells: BoolArray) -> Matrix:
+        from triangle_glm.design.columns import build
 
-        info, count = self._patsy_info(), int(cells.sum())
-        if not info.factor_infos:
-            return np.ones((count, len(info.column_names)))
+        info = self._patsy_info()
         with self._explained("the observed cells" if cells is self.cells else "the future cells"):
-            keep_nan = patsy.NAAction(NA_types=[])
-            data = self._variables(grid, cells)
-            matrix = np.asarray(patsy.build_design_matrices([info], data, NA_action=keep_nan)[0])
-            if len(matrix) != count:
-                raise ValueError(f"it gives {len(matrix)} values for {count} cells")
-        return matrix
+            return build(info, self._variables(grid, cells), sparse=self._sparse)
 
     def _unseen_levels(self, grid: Grid) -> dict[str, BoolArray]:
         """Mark, for each factor, the cells whose level does not occur in the fit."""
@@ -249,11 +265,11 @@ class Design:
     def _check_values(self) -> None:
         if not self.names:
             raise ModelError(f"The formula {self.formula.text!r} has no terms. Add at least one.")
-        undefined = ~(np.abs(self.matrix) < 1e100)
+        undefined = ~(self.sizes < 1e100)
         if undefined.any():
             cells = np.zeros(self.grid.shape, bool)
-            cells[self.cells] = undefined.any(axis=1)
-            bad = [term for term, columns in self.terms.items() if undefined[:, columns].any()]
+            cells[self.cells] = ~(algebra.largest(self.matrix, 1) < 1e100)
+            bad = [term for term, columns in self.terms.items() if undefined[columns].any()]
             raise ModelError(
                 f"The term {listing(bad)} is not finite at {self.grid.name_cells(cells)}. origin, "
                 "dev and calendar start at 0, so write np.log(dev + 1), for example."

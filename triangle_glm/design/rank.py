@@ -8,26 +8,38 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
 
 
-def null_space(matrix: FloatArray) -> FloatArray:
+def null_space(matrix: Matrix) -> FloatArray:
     """Return, as columns, the directions in which the unit-length columns are dependent."""
-    lengths = np.linalg.norm(matrix, axis=0)
-    scaled = matrix / np.where(lengths > 0, lengths, 1.0)
+    normal = algebra.gram(matrix)
+    lengths = np.sqrt(np.diag(normal))
+    lengths[lengths == 0] = 1.0
     # The Gram matrix is several times cheaper than QR, and settles every design not near singular.
-    if not scaled.shape[1] or np.linalg.eigvalsh(scaled.T @ scaled)[0] > 1e-8:
-        return np.zeros((scaled.shape[1], 0))
-    _, singular, directions = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
-    return directions[int((singular > 1e-7).sum()) :].T
+    try:
+        np.linalg.cholesky(normal / np.outer(lengths, lengths) - 1e-8 * np.eye(len(lengths)))
+    except np.linalg.LinAlgError:
+        root = algebra.triangular(matrix, np.ones(matrix.shape[0]))
+        _, singular, directions = np.linalg.svd(root / lengths)
+        return directions[int((singular > 1e-7).sum()) :].T
+    return np.zeros((len(lengths), 0))
 
 
-def in_span(matrix: FloatArray, vectors: FloatArray) -> BoolArray:
+def in_span(matrix: Matrix, vectors: Matrix) -> BoolArray:
     """Say which columns of ``vectors`` are combinations of the columns of a full-rank matrix."""
-    basis = np.linalg.qr(matrix)[0]
-    remainder = vectors - basis @ (basis.T @ vectors)
-    return np.linalg.norm(remainder, axis=0) <= 1e-7 * np.linalg.norm(vectors, axis=0)
+    root = algebra.inverse_root(matrix, np.ones(matrix.shape[0]))
+    inside = np.zeros(vectors.shape[1], dtype=bool)
+    for block in algebra.blocks(len(inside), matrix.shape[0]):
+        remainder = given = algebra.dense(vectors[:, block]).astype(float)
+        # The second pass takes out what rounding left of the first.
+        for _ in range(2):
+            remainder = remainder - matrix @ (root @ (root.T @ (matrix.T @ remainder)))
+        inside[block] = np.linalg.norm(remainder, axis=0) <= 1e-7 * np.linalg.norm(given, axis=0)
+    return inside
 
 
 def linked(forward: BoolArray, back: BoolArray) -> tuple[IntArray, IntArray]:
@@ -58,9 +70,9 @@ def check_connected(grid: Grid, cells: BoolArray) -> None:
         ) from None
 
 
-def check_rank(matrix: FloatArray, names: Sequence[str], terms: Mapping[str, IntArray]) -> None:
+def check_rank(matrix: Matrix, names: Sequence[str], terms: Mapping[str, IntArray]) -> None:
     """Refuse an aliased design, naming its terms."""
-    empty = ~matrix.any(axis=0)
+    empty = algebra.largest(matrix, 0) == 0
     if empty.any():
         raise ModelError(
             f"No observed cell informs {listing(np.array(names)[empty])}: the design is zero there "
@@ -91,6 +103,6 @@ def check_rank(matrix: FloatArray, names: Sequence[str], terms: Mapping[str, Int
     elif len(named) == 2 and "diagonal" in named:
         remedy = "Drop one of them, or use hankel(calendar) and a trend in place of diagonal."
     raise ModelError(
-        f"The terms {listing(aliased)} are aliased: the {len(matrix)} cells in the fit cannot tell "
+        f"The terms {listing(aliased)} are aliased: the {matrix.shape[0]} cells in the fit cannot tell "
         f"their effects apart ({directions.shape[1]} coefficient(s) too many). {remedy}"
     )

@@ -135,4 +135,5 @@ class Hankel:
 
     def transform(self, calendar: Any) -> FloatArray:
         position = pd.Index(self.diagonals).get_indexer(np.asarray(calendar))
-        return hankel_basis(self.diagonals, self.seasons)[position] * (position >= 0)[:, None]
+        # Other diagonals have position -1, which is the added row of zeros.
+        return np.pad(hankel_basis(self.diagonals, self.seasons), ((0, 1), (0, 0)))[position]

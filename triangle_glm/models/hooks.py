@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.effects import standard_errors
 from triangle_glm.errors import ModelError
 from triangle_glm.models.weights import exposure_on
@@ -76,18 +78,22 @@ def untested(reason: str) -> Check:
     return Check(np.nan, np.nan, f"Not tested: {reason}.")
 
 
-def orthonormal(matrix: FloatArray) -> FloatArray:
-    sizes = np.linalg.norm(matrix, axis=0)
-    matrix = matrix[:, sizes > 0] / sizes[sizes > 0]
-    values, vectors = np.linalg.eigh(matrix.T @ matrix)
-    return np.asarray(matrix @ (vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])))
+def orthonormal(matrix: Matrix) -> FloatArray:
+    """Return orthonormal columns that span those of a matrix."""
+    normal = algebra.gram(matrix)
+    sizes = np.sqrt(np.diag(normal))
+    sizes[sizes == 0] = np.inf
+    values, vectors = np.linalg.eigh(normal / np.outer(sizes, sizes))
+    kept = values > 1e-11
+    return np.asarray(matrix @ (vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]))
 
 
 def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArray:
     """Return the root of a level for each age, and perhaps for each origin."""
     origin, dev = np.nonzero(cells)
-    dummies = [np.eye(cells.shape[1])[dev]] + [np.eye(cells.shape[0])[origin]] * origins
-    return orthonormal(np.hstack(dummies) * gain[:, None])
+    dummies = [algebra.indicators(dev, cells.shape[1])]
+    dummies += [algebra.indicators(origin, cells.shape[0])] * origins
+    return orthonormal(algebra.scaled(algebra.beside(dummies), gain))
 
 
 def rows_and_columns(residuals: FloatArray) -> Linearization:
@@ -95,7 +101,7 @@ def rows_and_columns(residuals: FloatArray) -> Linearization:
     cells = ~np.isnan(residuals)
     gain = np.ones(cells.sum())
     root = level_root(cells, gain, origins=True)
-    errors = residuals[cells] * np.sqrt(np.maximum(1 - (root**2).sum(axis=1), 0.0))
+    errors = residuals[cells] * np.sqrt(np.maximum(1 - np.einsum("cp,cp->c", root, root), 0.0))
     return Linearization(cells, root, gain, errors)
 
 

@@ -62,7 +62,7 @@ def test_batched_refits_are_those_of_statsmodels(calm, family, power):
     change, done = refitter.refit(amounts)
     assert done.all()
     for draw in range(3):
-        plain = sm.GLM(amounts[:, draw], refitter.matrix, fit.statsmodels.family)
+        plain = sm.GLM(amounts[:, draw], fit.statsmodels.model.exog, fit.statsmodels.family)
         expected = plain.fit(tol_criterion="params", atol=1e-11, maxiter=500).params
         np.testing.assert_allclose(fit.params + change[:, draw], expected, atol=1e-6)
 

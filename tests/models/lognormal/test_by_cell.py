@@ -40,7 +40,8 @@ def test_a_lognormal_fit_predicts_logs_and_rows_of_the_design_still_work():
     results = fit.statsmodels
     assert results.predict(LABELS)["past"] == pytest.approx(results.fittedvalues[1])
     assert_allclose(results.predict(results.model.exog), results.predict())
-    assert_allclose(results.cov_params(), fit.cov_params())
+    # Some covariances are zero, which each computation rounds in its own way.
+    assert_allclose(results.cov_params(), fit.cov_params(), atol=1e-16)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.chain_ladder import has_closed_form
 from triangle_glm.models.glm.noise import Noise, PositiveResiduals
@@ -65,8 +67,8 @@ def make_kernel(
         return Margins(future, mean, weight, precision, apart[dev, None], table, origin, dev, cells)
     matrix = solution.design.matrix
     information = weight * mean**2 / problem.family.variance(mean)
-    projection = solution.unscaled_covariance @ (matrix * information).T
-    future_matrix = cells.pick(solution.design.on(cells.grid).matrix)
+    projection = algebra.projection(matrix, solution.unscaled_covariance, information[:, 0])
+    future_matrix = solution.design.on(cells.grid).rows(cells.origin, cells.dev)
     source: Noise | PositiveResiduals = noise
     if noise.pool is not None and problem.family.avoids_zero and dispersion > 0:
         source = PositiveResiduals.of(
@@ -223,11 +225,11 @@ class Iterated:
     future: FutureMeans
     source: Noise | PositiveResiduals
     refitter: Refitter
-    future_matrix: FloatArray
+    future_matrix: Matrix
 
     @property
     def cost(self) -> int:
-        return 6 * len(self.refitter.matrix) + 3 * len(self.future_matrix)
+        return 6 * len(self.refitter.mean) + 3 * len(self.future.mean)
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         refitter = self.refitter

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design import algebra
 from triangle_glm.design.effects import standard_errors
 from triangle_glm.design.rank import linked
 from triangle_glm.design.terms import level_label
@@ -39,19 +40,22 @@ class RowColumn:
         mean = solution.mean(grid, np.ones(grid.shape, dtype=bool))
         if not mean.any():
             raise ModelError("Every fitted value is zero, so there are no parameters to show.")
-        matrix, live = solution.design.on(grid).matrix, mean != 0
+        rectangle, live = solution.design.on(grid), mean != 0
         rows, columns = live.any(axis=1), live.any(axis=0)
         i, j = rows.argmax(), columns.argmax()
-        inner = matrix[rows][:, columns]
-        interaction = inner - inner[:, :1] - inner[:1] + inner[:1, :1]
-        if (np.abs(interaction) > 1e-9 * np.abs(inner).max(axis=(0, 1))).any():
+        origin, dev = np.nonzero(np.outer(rows, columns))
+        at_i, at_j = np.full(len(origin), i), np.full(len(origin), j)
+        inner = rectangle.rows(origin, dev)
+        by_age = rectangle.rows(at_i, dev) - rectangle.rows(at_i, at_j)
+        interaction = inner - rectangle.rows(origin, at_j) - by_age
+        if (algebra.largest(interaction, 0) > 1e-9 * algebra.largest(inner, 0)).any():
             raise ModelError(
                 f"The means of {problem.formula.text!r} are not a row effect times a column effect. "
                 "Fit 'row + column', or see calendar_effects() and development()."
             )
         if per_exposure:
             mean = (
-                np.exp(matrix @ solution.params)
+                np.exp(rectangle.predictor(solution.params))
                 * np.outer(rows, columns)
                 * np.where(mean < 0, -1, 1)
             )
@@ -60,10 +64,12 @@ class RowColumn:
                 "With this exposure by cell, the means are not a row effect times a column effect. "
                 "Pass per_exposure=True for the parameters of a unit of exposure."
             )
+        down = algebra.dense(rectangle.rows(np.arange(len(rows)), np.full(len(rows), j)))
+        across = algebra.dense(rectangle.rows(np.full(len(columns), i), np.arange(len(columns))))
         return cls(
             grid,
             np.concatenate([[mean[i, j]], mean[:, j] / mean[i, j], mean[i] / mean[i, j]]),
-            np.vstack([matrix[i, j], matrix[:, j] - matrix[i, j], matrix[i] - matrix[i, j]]),
+            np.vstack([down[i], down - down[i], across - down[i]]),
             covariance,
         )
 

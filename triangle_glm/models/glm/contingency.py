@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, listing, warn
 from triangle_glm.models.base import Model
@@ -289,13 +290,13 @@ class _LinearizedResults(ContingencyResults):
         mean, solution = self._future_means(cells), self._solution
         if not (self.scale > 0 and mean.any()):
             return super().sampler(cells, method)
-        matrix = cells.pick(solution.design.on(cells.grid).matrix)
+        matrix = solution.design.on(cells.grid).rows(cells.origin, cells.dev)
         noise = self.scale / future_weights(self._problem.weights, cells)
         future = Gaussian(matrix, solution.params, self._covariance, noise)
         if method == "parametric":
             return LogLinearKernel.of(future, mean)
         roots = np.sqrt(self._statistics.precision * self.scale)
-        loading = solution.unscaled_covariance @ (solution.design.matrix.T * roots)
+        loading = algebra.projection(solution.design.matrix, solution.unscaled_covariance, roots)
         pool = residual_pool(self._statistics.adjusted / np.sqrt(self.scale), 1.0)
         return LogLinearKernel.of(future, mean, loading=loading, pool=pool)
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.design.formula import Formula
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.families import Family
@@ -79,7 +80,7 @@ class ZigzagSolution(IterativeSolution):
         logs = np.log(table[self.cells[live]])
         if not np.isfinite(logs).all():
             return self._climb()
-        params = np.linalg.solve(matrix.T @ matrix, matrix.T @ logs)
+        params = np.linalg.solve(algebra.gram(matrix), matrix.T @ logs)
         if not settled:
             return self._climb(params)
         return params if 0 <= problem.family.power <= 2 else self._climb(found=params)
@@ -105,14 +106,16 @@ class LinearizedSolution(PositiveSolution):
     """Least squares on ``log(Y / V)`` with weights ``V`` (section 6)."""
 
     def _estimate(self) -> FloatArray:
-        return np.asarray(self.statsmodels().params)
+        logs = np.log(self.amount) - self.offset
+        return algebra.least_squares(self.design.matrix, self.weight, logs)[0]
 
     def statsmodels(self) -> Any:
         from statsmodels.regression.linear_model import WLS
 
         from triangle_glm.models.lognormal.by_cell import RegressionByCell
 
-        model = WLS(np.log(self.amount) - self.offset, self.design.matrix, weights=self.weight)
+        matrix = algebra.dense(self.design.matrix)
+        model = WLS(np.log(self.amount) - self.offset, matrix, weights=self.weight)
         model.data.xnames = list(self.names)
         return RegressionByCell(model.fit(method="qr"), self.design, self.problem.triangle)
 
@@ -155,7 +158,7 @@ class InverseGaussianRefitter(Refitter):
         change = np.zeros((matrix.shape[1], amounts.shape[1]))
         done, active = np.zeros(amounts.shape[1], dtype=bool), np.arange(amounts.shape[1])
         # The overall level and the dispersion pull on each other, so the level is solved exactly.
-        constant = self.projection.sum(axis=1, keepdims=True)
+        constant = self.projection @ np.ones(weight.shape)
         has_level = np.allclose(matrix @ constant, 1.0)
         for count in range(500):
             if has_level:
@@ -186,9 +189,8 @@ class InverseGaussianSolution(PositiveSolution):
 
     def _estimate(self) -> FloatArray:
         matrix, weight = self.design.matrix, self.weight
-        root = np.sqrt(weight)
-        projection = np.linalg.pinv(matrix * root[:, None]) * root
-        start = projection @ (np.log(self.amount) - self.offset)
+        start, inverse = algebra.least_squares(matrix, weight, np.log(self.amount) - self.offset)
+        projection = algebra.projection(matrix, inverse, weight)
         mean = np.exp(matrix @ start + self.offset)
         refitter = InverseGaussianRefitter(
             matrix, mean[:, None], weight[:, None], projection, self.problem.family
@@ -206,10 +208,9 @@ class InverseGaussianSolution(PositiveSolution):
         """Allow for the estimated shape: in this law it is not orthogonal to the mean."""
         matrix, spare = self.design.matrix, max(len(self.amount) - self.count, 1)
         dispersion = self.weight @ (self.amount / self.observed_mean - 1) ** 2 / spare
-        centred = matrix - matrix.mean(axis=0)
-        return np.linalg.inv(
-            (matrix.T * self.weight) @ matrix + dispersion / 2 * centred.T @ centred
-        )
+        sums = matrix.T @ np.ones(len(self.amount))
+        scatter = algebra.gram(matrix) - np.outer(sums, sums) / len(self.amount)
+        return np.linalg.inv(algebra.gram(matrix, self.weight) + dispersion / 2 * scatter)
 
     def statsmodels(self) -> Any:
         raise ModelError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.hooks import Linearization, orthonormal
 from triangle_glm.reserves.cells import FutureCells
@@ -14,7 +15,7 @@ def linearize(fit: Statistics) -> Linearization:
     """Return the weighted regression of the fit's last IRLS step."""
     gain = np.abs(fit.mean) * np.sqrt(fit.precision / fit.problem.family.variance(fit.mean))
     skewness = fit.skewness_per_cv * np.sqrt(fit.dispersion) / gain
-    root = orthonormal(fit.solution.design.matrix * gain[:, None])
+    root = orthonormal(algebra.scaled(fit.solution.design.matrix, gain))
     return Linearization(fit.solution.cells, root, gain, skewness=skewness)
 
 
@@ -30,9 +31,9 @@ def gradient(fit: Statistics, cells: FutureCells, future: FloatArray) -> FloatAr
     matrix, mean, family = solution.design.matrix, fit.mean, problem.family
     say = problem.weight[solution.cells] * np.abs(mean) / family.variance(mean)
     curvature = say * (mean + (family.elasticity(mean) - 1) * (fit.amount - mean))
-    pull = future[future != 0] @ cells.pick(solution.design.on(cells.grid).matrix)[future != 0]
+    pull = future @ solution.design.on(cells.grid).rows(cells.origin, cells.dev)
     try:
-        direction = np.linalg.solve((matrix.T * curvature) @ matrix, pull)
+        direction = np.linalg.solve(algebra.gram(matrix, curvature), pull)
     except np.linalg.LinAlgError:
         return None
     slopes = np.zeros(problem.grid.shape)

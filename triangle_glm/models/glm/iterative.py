@@ -1,13 +1,16 @@
-"""Any formula and family, fitted by statsmodels from start values that cannot run away."""
+"""Any formula and family, fitted by Newton steps that cannot run away."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn
@@ -16,7 +19,6 @@ from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.models.yardstick import name_largest
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Linear
 from triangle_glm.triangles.grid import Grid
 
 _MOST_STEPS = 200
@@ -25,7 +27,7 @@ SEVERAL_MAXIMA = "several maxima"
 
 
 def climb(
-    matrix: FloatArray,
+    matrix: Matrix,
     amount: FloatArray,
     weight: FloatArray,
     offset: FloatArray,
@@ -40,8 +42,8 @@ def climb(
     from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
     def solve(curvature: FloatArray, score: FloatArray) -> FloatArray:
-        gram = (matrix.T * curvature) @ matrix
-        return np.asarray(cho_solve(cho_factor(gram), matrix.T @ score))
+        normal = algebra.gram(matrix, curvature)
+        return np.asarray(cho_solve(cho_factor(normal), matrix.T @ score))
 
     def height(log_mean: FloatArray) -> FloatArray:
         return weight * family.quasi_likelihood(amount, np.exp(log_mean))
@@ -95,7 +97,6 @@ class IterativeSolution:
 
         self.amount, self.weight = problem.amount[self.cells], problem.weight[self.cells]
         self.offset: FloatArray = np.log(problem.exposure[self.cells])
-        self._results: Any = None
         with np.errstate(all="ignore"):
             self.params = self._estimate()
         self.observed_mean: FloatArray = np.exp(design.matrix @ self.params + self.offset)
@@ -115,7 +116,9 @@ class IterativeSolution:
         data = matrix, self.amount, self.weight, self.offset
         climbs = [climb(*data, family, start)]
         if not 0 <= family.power <= 2:
-            poisson = climb(matrix, self.amount, np.ones(len(matrix)), self.offset, Family(1.0))[0]
+            poisson = climb(
+                matrix, self.amount, np.ones(len(self.amount)), self.offset, Family(1.0)
+            )[0]
             climbs += [climb(*data, family, other) for other in (poisson, self._start_at_data())]
         peaks = [found] if found is not None else []
         peaks += [params for params, moving in climbs if not moving.any()]
@@ -123,7 +126,7 @@ class IterativeSolution:
             raise self._no_estimate(climbs[0][1])
         if all(np.abs(matrix @ (params - peaks[0])).max() < 1e-3 for params in peaks):
             return peaks[0]
-        means = np.exp(np.array(peaks) @ matrix.T + self.offset)
+        means = np.exp((matrix @ np.array(peaks).T).T + self.offset)
         ratios = np.full(self.cells.shape, np.nan)
         ratios[self.cells] = means.max(axis=0) / means.min(axis=0)
         warn(
@@ -142,29 +145,21 @@ class IterativeSolution:
         root = np.sqrt(self.weight[positive]) * size ** (1 - self.problem.family.power / 2)
         root = np.nan_to_num(root / root.max())
         logs = np.log(size) - self.offset[positive]
-        return np.linalg.lstsq(matrix * root[:, None], logs * root, rcond=None)[0]
+        short, rounding = algebra.condensed(matrix, root**2, logs), np.finfo(float).eps * len(logs)
+        return np.linalg.lstsq(short[:, :-1], short[:, -1], rcond=rounding)[0]
 
     def _estimate(self) -> FloatArray:
-        start = self._climb()
-        mean = np.exp(self.design.matrix @ start + self.offset)
-        # statsmodels would warn of a perfect fit, which it takes any error under 1e-8 to be.
-        if self.count == len(mean) or np.allclose(self.amount, mean, rtol=1e-9, atol=1e-7):
-            return start
-        self._results = self.problem.fit_statsmodels(self.design, start)
-        if not self._results.converged:
-            raise self._no_estimate(np.ones(len(self.amount), dtype=bool))
-        return np.asarray(self._results.params)
+        return self._climb()
 
     @cached_property
     def unscaled_covariance(self) -> FloatArray:
-        # From the final means: statsmodels keeps the weights of the step before its last.
-        inverse_root = np.linalg.inv(np.linalg.qr(self._whitened(), mode="r"))
-        return inverse_root @ inverse_root.T
+        root = algebra.inverse_root(self.design.matrix, self._information)
+        return root @ root.T
 
-    def _whitened(self) -> FloatArray:
+    @property
+    def _information(self) -> FloatArray:
         mean = self.observed_mean
-        information = self.weight * mean**2 / self.problem.family.variance(mean)
-        return self.design.matrix * np.sqrt(information)[:, None]
+        return self.weight * mean**2 / self.problem.family.variance(mean)
 
     def _no_estimate(self, moving: BoolArray) -> ModelError:
         cells = np.zeros(self.cells.shape, dtype=bool)
@@ -185,18 +180,31 @@ class IterativeSolution:
         if needed is not None:
             rectangle.require(needed & ~zero)
         with np.errstate(over="ignore", invalid="ignore"):
-            mean = exposure * np.exp(rectangle.matrix @ self.params)
+            mean = exposure * np.exp(rectangle.predictor(self.params))
         return np.where(zero, 0.0, np.where(rectangle.known, mean, np.nan))
 
-    def estimation(self, cells: FutureCells, mean: FloatArray) -> Linear:
-        jacobian = cells.pick(self.design.on(cells.grid).matrix) * mean[:, None]
-        return Linear(jacobian, self.unscaled_covariance)
+    def estimation(self, cells: FutureCells, mean: FloatArray) -> MeansCovariance:
+        matrix = self.design.on(cells.grid).rows(cells.origin, cells.dev)
+        return MeansCovariance(matrix, mean, self.unscaled_covariance)
 
     def leverage(self) -> FloatArray:
-        return (np.linalg.qr(self._whitened())[0] ** 2).sum(axis=1)
+        return algebra.leverages(self.design.matrix, self._information)
 
     def statsmodels(self) -> Any:
-        return self._results or self.problem.fit_statsmodels(self.design, self.params)
+        return self.problem.fit_statsmodels(self.design, self.params)
+
+
+@dataclass(frozen=True, eq=False)
+class MeansCovariance:
+    """The covariance of means in proportion to ``exp(x'b)``, whose gradients are ``mean * x``."""
+
+    matrix: Matrix
+    mean: FloatArray
+    covariance: FloatArray
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        gradients = algebra.group_sums(self.matrix, weights * self.mean, groups, count)
+        return np.maximum(algebra.quadratic_forms(gradients, self.covariance), 0.0)
 
 
 def _zero_lines(problem: Problem, design: Design) -> tuple[BoolArray, BoolArray]:
@@ -213,6 +221,6 @@ def _zero_lines(problem: Problem, design: Design) -> tuple[BoolArray, BoolArray]
         lines = np.hstack(
             [origin[:, None] == np.flatnonzero(rows), dev[:, None] == np.flatnonzero(columns)]
         )
-        free = in_span(rectangle.matrix[origin, dev], lines.astype(float))
+        free = in_span(rectangle.rows(origin, dev), lines)
         rows[rows], columns[columns] = np.split(free, [rows.sum()])
     return rows, columns

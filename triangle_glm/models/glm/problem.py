@@ -9,9 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
-from triangle_glm.errors import ModelError
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.glm.dispersion import AgeDispersions
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.weights import cells_to_fit, exposure_on, future_weights, weights_on
@@ -82,7 +83,7 @@ class Problem:
         return exact_sums(self.weight * self.amount, axis)
 
     def fit_statsmodels(self, design: Design, start: FloatArray) -> Any:
-        """Run statsmodels' IRLS from good start values, converging on the parameters."""
+        """Run statsmodels' IRLS from the estimates. It needs the design with all its zeros."""
         from statsmodels.genmod.generalized_linear_model import GLM
 
         from triangle_glm.models.lognormal.by_cell import GLMByCell
@@ -92,7 +93,7 @@ class Problem:
         with np.errstate(all="ignore"):
             model = GLM(
                 self.amount[cells],
-                design.matrix,
+                algebra.dense(design.matrix),
                 family=self.family.to_statsmodels(),
                 offset=None
                 if self.triangle.arrays.exposure is None
@@ -117,6 +118,11 @@ class Problem:
                     f"statsmodels cannot evaluate this {self.family.name} fit: it is exact, or some "
                     "amounts have no deviance. Use .params, .bse and .cov_params() of the fit."
                 ) from error
+        if not results.converged:
+            warn(
+                f"statsmodels' iteration does not settle on this {self.family.name} fit, so its "
+                "figures may differ. Use .params, .bse and .cov_params() of the fit."
+            )
         return GLMByCell(results, design, self.triangle)
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.models.glm.families import Family
 
 _TOLERANCE = 1e-7
@@ -23,10 +25,10 @@ class Refitter:
     ``projection`` is ``(X' W X)^-1 X' W`` at that fit.
     """
 
-    matrix: FloatArray
+    matrix: Matrix
     mean: FloatArray
     weight: FloatArray
-    projection: FloatArray
+    projection: Matrix
     family: Family
 
     def refit(self, amounts: FloatArray) -> tuple[FloatArray, BoolArray]:
@@ -83,7 +85,7 @@ class Refitter:
         step, batch = np.empty_like(score), max(1, 2**20 // (cells * count))
         for first in range(0, score.shape[1], batch):
             part = slice(first, first + batch)
-            gram = (self.matrix.T * curvature.T[part, None, :]) @ self.matrix
+            gram = algebra.gram(self.matrix, curvature.T[part])
             gram *= 1 + 1e-12 * np.eye(count)
             step[:, part] = np.linalg.solve(gram, score.T[part, :, None])[..., 0].T
         return step

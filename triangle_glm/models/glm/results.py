@@ -15,7 +15,7 @@ from triangle_glm.design.effects import (
     development_table,
     separation_table,
 )
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, check_choice, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
@@ -110,6 +110,7 @@ class GLMResults(Results):
     def statsmodels(self) -> Any:
         """The statsmodels ``GLMResults`` of this fit, over the cells in it, origin by origin.
 
+        It is built when first asked for, which on a large triangle takes far longer than the fit.
         Its ``predict`` and ``get_prediction`` also take a table with the columns ``row`` and
         ``column``, or ``origin`` and ``dev``, and then include the exposure.
         """
@@ -189,9 +190,11 @@ class GLMResults(Results):
         >>> pattern["factor"].round(3).tolist()[:3]
         [1.0, 3.491, 1.747]
         """
-        grid = self._problem.grid.extended(dev_periods)
+        check_choice("by", by, ("age", "origin"))
+        grid, axis = self._problem.grid.extended(dev_periods), int(by == "origin")
         mean = self._solution.mean(grid, np.ones(grid.shape, dtype=bool))
-        return development_table(self._solution.design.on(grid), mean, self._covariance, by=by)
+        slopes = self._solution.design.on(grid).slopes(mean, axis)
+        return development_table(grid, mean.sum(axis), slopes, self._covariance, by=by)
 
     def canonical(self, *, per_exposure: bool = False) -> pd.DataFrame:
         """Return the canonical parameters of a row and column model: ``estimate`` and ``se``.

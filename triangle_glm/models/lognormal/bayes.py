@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray
+from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import null_space
@@ -72,7 +73,7 @@ class BayesLogNormal(LogLinearModel):
         design = Design(self._formula, self.triangle.grid, logs.cells, for_priors=True)
         prior = parse_prior(self._prior, design.names, design.terms)
         regression, identity = Regression(logs, design, self._weights), np.eye(len(design.names))
-        vague = ~prior.informed & design.matrix.any(axis=0)
+        vague = ~prior.informed & (design.sizes > 0)
         regression.check_vague(identity[:, vague])
         split = Split(regression, prior.mean, identity[:, vague], identity[:, prior.informed])
         spectrum = split.spectrum(square_root(prior.covariance[prior.informed][:, prior.informed]))
@@ -109,8 +110,7 @@ class PosteriorResults(LogLinearResults):
 
         It is the posterior covariance times the precision of the data (Verrall 1989, 3.4.4).
         """
-        matrix = self._design.matrix
-        precision = matrix.T @ (matrix * self._regression.weight[:, None]) / self.scale
+        precision = algebra.gram(self._design.matrix, self._regression.weight) / self.scale
         return self._square(self._covariance @ precision)
 
     def _description(self, facts: dict[str, object], note: str) -> Description:

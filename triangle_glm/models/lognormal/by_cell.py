@@ -14,6 +14,7 @@ from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.terms import FACTORS, level_label
 from triangle_glm.errors import DataError, listing
@@ -72,7 +73,7 @@ class ByCell:
             with np.errstate(divide="ignore"):
                 offset = np.log(exposure_on(self._triangle, grid)[origin, dev])
             options = options | {"offset": offset}
-        return rectangle.matrix[origin, dev], options
+        return algebra.dense(rectangle.rows(origin, dev)), options
 
     def _positions(self, table: pd.DataFrame, grid: Grid, factor: str) -> IntArray:
         variable, count = FACTORS[factor], grid.shape[factor == "column"]

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
@@ -21,7 +22,7 @@ _STEP = 1e-5
 def linearize(regression: Regression, covariance: FloatArray, scale: float) -> hooks.Linearization:
     """Return the regression of the logs, whose hat matrix allows for any prior."""
     gain = np.sqrt(regression.weight / scale)
-    root = (regression.design.matrix * gain[:, None]) @ square_root(covariance)
+    root = algebra.scaled(regression.design.matrix, gain) @ square_root(covariance)
     return hooks.Linearization(regression.logs.cells, root, gain)
 
 
@@ -60,7 +61,6 @@ def log_linear_panels(
 ) -> list[hooks.Effect]:
     """Return the effects of a fit whose means are ``constant`` plus a multiple of ``exp(x'b)``."""
     mean = fit.expected()
-    matrix = np.nan_to_num(design.on(fit.triangle.grid).matrix)
-    slopes = np.einsum("ij,ijp->ip", mean - constant, matrix)
+    slopes = design.on(fit.triangle.grid).slopes(mean - constant, axis=1)
     origins = hooks.fitted_totals(fit.triangle, mean, slopes, covariance)
     return [origins, hooks.development_shares(fit), *hooks.calendar_panels(fit)]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.models.lognormal.moments import Gaussian, square_root
-from triangle_glm.models.lognormal.pairs import for_products
 from triangle_glm.reserves.engine import Block, Tally
 
 
@@ -24,8 +24,8 @@ class LogLinearKernel:
     """
 
     median: FloatArray
-    matrix: Any
-    loading: FloatArray
+    matrix: Matrix
+    loading: Matrix
     deviation: FloatArray
     correction: FloatArray
     pool: FloatArray | None
@@ -36,7 +36,7 @@ class LogLinearKernel:
         gaussian: Gaussian,
         mean: FloatArray,
         *,
-        loading: FloatArray | None = None,
+        loading: Matrix | None = None,
         pool: FloatArray | None = None,
     ) -> LogLinearKernel:
         """Return the kernel whose draws are centred on ``mean``."""
@@ -49,7 +49,7 @@ class LogLinearKernel:
             median = np.where(mean == 0, 0.0, mean * np.exp(-gaussian.spread / 2))
         return cls(
             median[:, None],
-            for_products(gaussian.matrix * (mean != 0)[:, None]),
+            algebra.compact(algebra.scaled(gaussian.matrix, mean != 0)),
             square_root(gaussian.covariance) if loading is None else loading,
             deviation[:, None],
             correction[:, None],

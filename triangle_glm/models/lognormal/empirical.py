@@ -178,7 +178,7 @@ def _vague(design: Design, sets: list[_Exchangeable]) -> FloatArray:
         raise ModelError(
             "A term in both row and column cannot be exchangeable in both. Name one of them."
         )
-    free = (np.asarray(owners) == 0) & design.matrix.any(axis=0)
+    free = (np.asarray(owners) == 0) & (design.sizes > 0)
     return np.hstack([np.eye(len(free))[:, free], *(each.means for each in sets)])
 
 

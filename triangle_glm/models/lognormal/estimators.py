@@ -20,6 +20,7 @@ from functools import partial
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.design import algebra
 from triangle_glm.models.lognormal.finney import finney, finney_less_one
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
 from triangle_glm.models.lognormal.pairs import Pairs
@@ -95,7 +96,7 @@ def _plug_in(fit: Gaussian, estimator: str, df: int, nobs: int) -> Moments:
     mean, size = estimate(fit, estimator, df, nobs), len(fit.params)
     covariance = np.pad(fit.covariance, (0, 1))
     covariance[size, size] = 2 / df
-    matrix = np.column_stack([fit.matrix, _exponent(fit, estimator, df, nobs)])
+    matrix = algebra.beside([fit.matrix, _exponent(fit, estimator, df, nobs)[:, None]])
     bias = _Bias(mean - estimate(fit, "unbiased", df, nobs))
     process = np.exp(2 * (fit.predictor - fit.spread) + fit.noise) * np.expm1(fit.noise)
     return Moments(mean, process, Sum((Pairs(mean, matrix, covariance, _shortfall), bias)), False)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
+from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
@@ -19,7 +21,6 @@ from triangle_glm.models.lognormal.levels import families
 from triangle_glm.models.lognormal.model import LogLinearModel
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
-from triangle_glm.models.lognormal.pairs import quadratic_forms
 from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.lognormal.results import LogLinearResults
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -70,10 +71,6 @@ class LogNormal(LogLinearModel):
         super().__init__(triangle, formula, weights, nonpositive, shift)
 
     def estimate(self) -> LogNormalResults:
-        from statsmodels.regression.linear_model import OLS, WLS
-
-        from triangle_glm.models.lognormal.by_cell import RegressionByCell
-
         logs = self._logs()
         try:
             design = Design(self._formula, self.triangle.grid, logs.cells)
@@ -85,13 +82,7 @@ class LogNormal(LogLinearModel):
                 raise
         regression = Regression(logs, design, self._weights)
         df = regression.degrees_of_freedom(len(design.names))
-        data = regression.response, design.matrix
-        model = OLS(*data) if self._weights is None else WLS(*data, weights=regression.weight)
-        model.data.xnames = list(design.names)
-        # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
-        model.df_resid, model.df_model = df, len(design.names) - model.k_constant
-        fit = RegressionByCell(model.fit(method="qr"), design, self.triangle)
-        return LogNormalResults(self, regression, fit, df)
+        return LogNormalResults(self, regression, df)
 
     def _refuse_short_origins(self, logs: Logs) -> None:
         """Name the origins that have fewer cells than coefficients of their own."""
@@ -122,9 +113,6 @@ class LogNormalResults(LogLinearResults):
         The variance of the logs: the weighted residual sum of squares over ``df_resid``.
     nobs, df_resid : int
         Cells in the fit, and those less the parameters.
-    statsmodels : RegressionResults
-        The OLS or WLS fit of the logs, over the cells in it, origin by origin. Its ``predict``
-        also takes a table of cells, and gives the logs for a unit of exposure.
 
     Examples
     --------
@@ -136,14 +124,39 @@ class LogNormalResults(LogLinearResults):
 
     bootstrap_methods = ("residual", "parametric")
 
-    def __init__(self, model: Model, regression: Regression, fit: Any, df: int) -> None:
-        self.statsmodels = fit
+    def __init__(self, model: Model, regression: Regression, df: int) -> None:
         self.df_resid = self._df = df
-        self._unscaled: FloatArray = np.array(fit.normalized_cov_params)
-        scale = float(fit.scale) if fit.scale > _EXACT**2 * regression.weight.mean() else 0.0
-        # Read now, since the user may call statsmodels' remove_data().
-        self._r_squared = float(fit.rsquared) if scale > 0 else None
-        super().__init__(model, regression, np.array(fit.params), scale * self._unscaled, scale)
+        matrix, weight = regression.design.matrix, regression.weight
+        params, self._unscaled = algebra.least_squares(matrix, weight, regression.response)
+        scale = float((regression.residuals(params) ** 2).sum()) / df
+        scale = scale if scale > _EXACT**2 * weight.mean() else 0.0
+        super().__init__(model, regression, params, scale * self._unscaled, scale)
+
+    @cached_property
+    def statsmodels(self) -> Any:
+        """The statsmodels OLS or WLS fit of the logs, over the cells in it, origin by origin.
+
+        It is built when first asked for. Its ``predict`` also takes a table of cells, and gives the
+        logs for a unit of exposure.
+        """
+        from statsmodels.regression.linear_model import OLS, WLS
+
+        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+
+        regression, design = self._regression, self._design
+        data = regression.response, algebra.dense(design.matrix)
+        model = OLS(*data) if regression.weights is None else WLS(*data, weights=regression.weight)
+        model.data.xnames = list(design.names)
+        # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
+        model.df_resid, model.df_model = self.df_resid, len(design.names) - model.k_constant
+        return RegressionByCell(model.fit(method="qr"), design, self.triangle)
+
+    def _r_squared(self) -> float:
+        """Measure the logs from their mean if the formula has a constant, and else from zero."""
+        logs, weight = self._regression.response, self._regression.weight
+        if in_span(self._design.matrix, np.ones((len(logs), 1))).all():
+            logs = logs - np.average(logs, weights=weight)
+        return 1 - self.scale * self.df_resid / float(weight @ logs**2)
 
     @property
     def title(self) -> str:
@@ -153,7 +166,9 @@ class LogNormalResults(LogLinearResults):
         return f"Lognormal, {ESTIMATORS[estimator]}: {self._design.formula.text}"
 
     def _leverage(self) -> FloatArray:
-        return self._regression.weight * quadratic_forms(self._design.matrix, self._unscaled)
+        return self._regression.weight * algebra.quadratic_forms(
+            self._design.matrix, self._unscaled
+        )
 
     def _means(self, gaussian: Gaussian) -> FloatArray:
         return estimate(gaussian, "unbiased", self.df_resid, self.nobs)
@@ -254,7 +269,7 @@ class LogNormalResults(LogLinearResults):
         if not pool.std() > 1e-6:
             raise ModelError("The residuals are all alike, so use method='parametric'.")
         roots = np.sqrt(self._regression.weight * self.scale)
-        projection = self._unscaled @ (self._design.matrix.T * roots)
+        projection = algebra.projection(self._design.matrix, self._unscaled, roots)
         pool = (pool - pool.mean()) / pool.std()
         return self._logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
 
@@ -266,8 +281,8 @@ class LogNormalResults(LogLinearResults):
 
     def describe(self) -> Description:
         facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
-        if self._r_squared is not None:
-            facts["R-squared of the logs"] = self._r_squared
+        if self.scale > 0:
+            facts["R-squared of the logs"] = self._r_squared()
         ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
         note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
         return self._description(facts, note)

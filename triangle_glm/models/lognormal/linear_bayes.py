@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.design import algebra
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.lognormal.regression import Regression
 
@@ -40,13 +41,11 @@ class Split:
     def _factor(self) -> FloatArray:
         """The triangular factor of the weighted columns of ``f``, of ``u`` and of the response."""
         regression, matrix = self.regression, self.regression.design.matrix
-        columns = (
-            matrix @ self.vague,
-            matrix @ self.random,
-            regression.response - matrix @ self.centre,
+        short = algebra.condensed(
+            matrix, regression.weight, regression.response - matrix @ self.centre
         )
-        weighted = np.column_stack(columns) * np.sqrt(regression.weight)[:, None]
-        return np.asarray(np.linalg.qr(weighted, mode="r"))
+        columns = short[:, :-1] @ self.vague, short[:, :-1] @ self.random, short[:, -1]
+        return np.asarray(np.linalg.qr(np.column_stack(columns), mode="r"))
 
     @property
     def remainder(self) -> tuple[FloatArray, FloatArray]:

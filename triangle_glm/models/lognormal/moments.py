@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.models.lognormal.pairs import Pairs, quadratic_forms
+from triangle_glm.design.algebra import Matrix, quadratic_forms
+from triangle_glm.models.lognormal.pairs import Pairs
 from triangle_glm.reserves.covariance import Covariance
 
 
@@ -46,7 +47,7 @@ class Gaussian:
         The variance of each cell's independent normal error ``e``.
     """
 
-    matrix: FloatArray
+    matrix: Matrix
     params: FloatArray
     covariance: FloatArray
     noise: FloatArray | float

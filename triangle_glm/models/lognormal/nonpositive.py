@@ -14,6 +14,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.design.algebra import Matrix
+from triangle_glm.design.matrices import Rectangle
 from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
 from triangle_glm.models.lognormal import caveats
 from triangle_glm.models.lognormal.draws import LogLinearKernel
@@ -192,17 +194,18 @@ class Logs:
             return slope * np.where(slope > 0, mean, 0.0) + intercept
 
     def by_age(
-        self, grid: Grid, mean: FloatArray, matrix: FloatArray, covariance: FloatArray
+        self, rectangle: Rectangle, mean: FloatArray, covariance: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return each age's expected total, its slopes in the parameters, and their covariance.
 
-        ``mean`` and ``matrix`` cover the rectangle. A mixture adds parameters of its own.
+        ``mean`` covers the rectangle. A mixture adds parameters of its own.
         """
         from scipy.linalg import block_diag
 
+        grid = rectangle.grid
         slope = self.line(grid)[0]
         mean = np.where(slope > 0, mean, 0.0)
-        slopes, blocks = [np.einsum("ij,ijp->jp", slope * mean, matrix)], [covariance]
+        slopes, blocks = [rectangle.slopes(slope * mean, axis=0)], [covariance]
         if self.mixture is not None:
             exposure = exposure_on(self.triangle, grid)
             own = np.column_stack([(exposure * mean).sum(axis=0), exposure.sum(axis=0)])
@@ -251,7 +254,7 @@ class Logs:
         gaussian: Gaussian,
         *,
         mean: FloatArray | None = None,
-        loading: FloatArray | None = None,
+        loading: Matrix | None = None,
         pool: FloatArray | None = None,
     ) -> Kernel:
         """Return the simulation of the cells: by default, their posterior predictive distribution.

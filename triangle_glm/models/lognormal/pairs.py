@@ -5,36 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-
-# Two megabytes stay in the processor's cache through the several passes that a block needs.
-_BLOCK_FLOATS = 2**18
-
-
-def for_products(matrix: Any) -> Any:
-    """Return a design in the form that multiplies fastest: sparse, if large and mostly zero."""
-    if not isinstance(matrix, np.ndarray):
-        return matrix.tocsr()
-    if matrix.size < 50_000 or np.count_nonzero(matrix) > matrix.size / 16:
-        return matrix
-    from scipy.sparse import csr_array
-
-    return csr_array(matrix)
-
-
-def quadratic_forms(matrix: Any, covariance: FloatArray) -> FloatArray:
-    """Return ``x' V x`` for each row ``x`` of a design, which may be a sparse array."""
-    if isinstance(matrix, np.ndarray):
-        return np.einsum("cp,cp->c", for_products(matrix) @ covariance, matrix)
-    forms, height = np.zeros(matrix.shape[0]), max(_BLOCK_FLOATS // len(covariance), 1)
-    for start in range(0, len(forms), height):
-        rows = matrix[start : start + height]
-        forms[start : start + height] = rows.multiply(rows @ covariance).sum(axis=1).ravel()
-    return forms
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +21,7 @@ class Pairs:
     """
 
     scale: FloatArray
-    matrix: FloatArray
+    matrix: Matrix
     covariance: FloatArray
     function: Callable[[FloatArray], FloatArray] = np.expm1
     shift: FloatArray | None = None
@@ -53,7 +29,7 @@ class Pairs:
     @cached_property
     def _own(self) -> FloatArray:
         """The function's value for each cell paired with itself."""
-        own = quadratic_forms(self.matrix, self.covariance)
+        own = algebra.quadratic_forms(self.matrix, self.covariance)
         return self.function(own if self.shift is None else own + 2 * self.shift)
 
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
@@ -74,9 +50,9 @@ class Pairs:
 
     def _sum(self, cells: IntArray, values: FloatArray) -> float:
         """Add up the lower triangle of the pairs, a strip of columns at a time."""
-        matrix = for_products(self.matrix[cells])
+        matrix = algebra.compact(self.matrix[cells])
         shift = None if self.shift is None else self.shift[cells]
-        width, total = max(_BLOCK_FLOATS // len(cells), 16), 0.0
+        width, total = max(algebra.BLOCK_FLOATS // len(cells), 16), 0.0
         for start in range(0, len(cells), width):
             strip = slice(start, start + width)
             block = matrix[start:] @ (matrix[strip] @ self.covariance).T

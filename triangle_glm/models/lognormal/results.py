@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.design import algebra
+from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
 from triangle_glm.design.matrices import Rectangle
 from triangle_glm.errors import warn
@@ -19,7 +21,6 @@ from triangle_glm.models.lognormal import diagnostics
 from triangle_glm.models.lognormal.caveats import widest_log
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
-from triangle_glm.models.lognormal.pairs import quadratic_forms
 from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.weights import future_weights, weights_on
 from triangle_glm.models.yardstick import Figure, heaviest_future, heaviest_residuals, warn_if_far
@@ -90,19 +91,18 @@ class LogLinearResults(Results):
         unknown = dict(rectangle.unknown_by_term)
         for term, columns in self._design.terms.items():
             if len(hidden := columns[~self._shown[columns]]):
-                touched = np.asarray(rectangle.matrix[..., hidden].any(axis=2))
-                unknown[term] = unknown.get(term, False) | touched
+                unknown[term] = unknown.get(term, False) | rectangle.touching(hidden)
         rectangle = Rectangle(grid, rectangle.matrix, unknown)
         with self._logs.explained():
             rectangle.require(self._logs.needed(grid) & needed)
         return rectangle
 
-    def _gaussian(self, matrix: FloatArray, weight: FloatArray) -> Gaussian:
+    def _gaussian(self, matrix: Matrix, weight: FloatArray) -> Gaussian:
         return Gaussian(matrix, self._params, self._covariance, self.scale / weight)
 
     def _future(self, cells: FutureCells) -> Gaussian:
-        matrix = cells.pick(self._rectangle(cells.grid, cells.grid.future).matrix)
-        matrix[~cells.pick(self._logs.needed(cells.grid))] = 0.0
+        matrix = self._rectangle(cells.grid, cells.grid.future).rows(cells.origin, cells.dev)
+        matrix = algebra.scaled(matrix, cells.pick(self._logs.needed(cells.grid)))
         return self._gaussian(matrix, future_weights(self._regression.weights, cells))
 
     def _means(self, gaussian: Gaussian) -> FloatArray:
@@ -111,8 +111,8 @@ class LogLinearResults(Results):
     def _whole(self, rectangle: Rectangle) -> Gaussian:
         """Return every cell of a rectangle; one left out by a weight of zero is given the average."""
         weight = weights_on(self._regression.weights, rectangle.grid).ravel()
-        matrix = rectangle.matrix.reshape(len(weight), -1)
-        return self._gaussian(matrix, np.where(weight > 0, weight, self._regression.weight.mean()))
+        weight = np.where(weight > 0, weight, self._regression.weight.mean())
+        return self._gaussian(rectangle.matrix, weight)
 
     def expected(self) -> FloatArray:
         grid = self.triangle.grid
@@ -141,7 +141,7 @@ class LogLinearResults(Results):
         return self.nobs - float(self._leverage().sum())
 
     def _leverage(self) -> FloatArray:
-        forms = quadratic_forms(self._design.matrix, self._covariance)
+        forms = algebra.quadratic_forms(self._design.matrix, self._covariance)
         return self._regression.weight * forms / self.scale
 
     def standardized(self) -> FloatArray:
@@ -213,12 +213,7 @@ class LogLinearResults(Results):
         whole = self._whole(rectangle)
         with np.errstate(all="ignore"):
             mean = np.exp(whole.predictor + whole.noise / 2).reshape(grid.shape)
-            amount, slope, covariance = self._logs.by_age(
-                grid, mean, rectangle.matrix, self._covariance
-            )
-            # The table sums over origins, so one origin that holds the sums stands for them all.
-            relative = slope / np.where(amount == 0, np.inf, amount)[:, None]
-            return development_table(Rectangle(grid, relative[None], {}), amount[None], covariance)
+            return development_table(grid, *self._logs.by_age(rectangle, mean, self._covariance))
 
     def calendar_effects(self) -> pd.DataFrame:
         """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
