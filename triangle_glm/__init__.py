@@ -29,6 +29,7 @@ _HOMES = {
     "reserves.booking": ["select"],
     "reserves.combining": ["combine"],
     "models.paired": ["berquist_sherman"],
+    "review": ["Review"],
 }
 _MODULES = ["datasets", "extending"]
 _LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}
