@@ -36,11 +36,22 @@ def test_without_a_prior_bornhuetter_ferguson_is_the_poisson_glm_of_the_ages_alo
     assert (ours.credibility == 0).all()
 
 
-def test_with_any_other_pattern_an_estimated_prior_is_cape_cods():
-    fit = tg.BornhuetterFerguson(TAYLOR_ASHE, pattern="chain_ladder").fit()
-    used_up = EXPOSURE @ tg.Mack(TAYLOR_ASHE).fit().development()["developed"][::-1]
-    assert_allclose(fit.prior, TAYLOR_ASHE.latest.sum() / used_up)
-    assert "as in Cape Cod" in str(fit.summary())
+@pytest.mark.parametrize("model", [tg.BornhuetterFerguson, tg.Benktander])
+@pytest.mark.parametrize("tail", [None, 1.1])
+def test_with_any_pattern_an_estimated_prior_is_the_sum_of_the_ages_rates(model, tail):
+    amounts = TAYLOR_ASHE.incremental
+    rates = amounts.sum() / (np.asarray(EXPOSURE) @ amounts.notna().to_numpy())
+    fit = model(TAYLOR_ASHE, pattern="chain_ladder", tail=tail).fit()
+    assert_allclose(fit.prior, rates.sum() * (tail or 1))
+    assert round(rates.sum(), 1) == 8219.0
+
+
+@pytest.mark.parametrize(
+    "options", [{"average": "medial"}, {"last": 0}, {"last": 3, "pattern": "chain_ladder"}], ids=str
+)
+def test_an_average_that_the_additive_method_lacks_is_refused(options):
+    with pytest.raises(tg.DataError, match=next(iter(options))):
+        tg.BornhuetterFerguson(TAYLOR_ASHE, **options)
 
 
 def test_credibility_zero_is_bornhuetter_ferguson_and_one_is_the_chain_ladder():

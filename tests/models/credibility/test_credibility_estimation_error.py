@@ -30,15 +30,22 @@ def slopes(function, centre):
     return np.array([function(centre + unit) - at_centre for unit in units]).T / 1e-4
 
 
-@pytest.mark.parametrize("pattern", ["chain_ladder", "additive"])
-@pytest.mark.parametrize("name", ["bf", "cape cod", "benktander", "witting", "walk, no prior"])
-def test_errors_are_those_of_the_whole_methods_slopes_in_every_cell(name, pattern):
+AVERAGED = {"pattern": "additive", "prior": None, "average": "simple", "last": 2}
+METHODS = [
+    (name, {"pattern": pattern})
+    for name in ("bf", "cape cod", "benktander", "witting", "walk, no prior")
+    for pattern in ("chain_ladder", "additive")
+]
+
+
+@pytest.mark.parametrize(("name", "options"), [*METHODS, ("bf", AVERAGED)], ids=str)
+def test_errors_are_those_of_the_whole_methods_slopes_in_every_cell(name, options):
     centre = MEAN * VOLUME
-    fit = fit_to(name, centre, pattern=pattern)
+    fit = fit_to(name, centre, **options)
     grid = fit.triangle.grid
 
     def completed(square, grid):
-        fit = fit_to(name, square, grid, pattern=pattern)
+        fit = fit_to(name, square, grid, **options)
         known = np.where(grid.future, fit.expected(), square[:5])
         return np.append(known, moments_of(fit.next_period(VOLUME[5].sum())).mean)
 

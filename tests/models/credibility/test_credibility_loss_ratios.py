@@ -142,9 +142,10 @@ def schmidt_triangle():
         ({}, 0.243212248058, 5263.82539296, 10654.1441384),
         ({"trend": 0.05}, 0.270586511233, 6249.65759005, 12339.1741583),
         ({"trend": 0.02, "future_trend": 0.05}, 0.253764614756, 6041.82111381, 12007.0918287),
+        ({"average": "simple", "last": 3}, 0.243020294107, 5299.81080427, 10704.2279616),
     ],
 )
-def test_the_additive_method_with_a_trend(options, first_rate, youngest, total):
+def test_the_additive_method_with_a_trend_or_a_chosen_average(options, first_rate, youngest, total):
     fit = tg.BornhuetterFerguson(schmidt_triangle(), **options).fit()
     reserve = fit.reserve()
     assert_allclose(fit.prior.iloc[0] * fit.pattern.iloc[0], first_rate)

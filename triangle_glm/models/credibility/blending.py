@@ -67,7 +67,7 @@ class LeastError:
 
 @dataclass(frozen=True, eq=False)
 class FixedRule:
-    """Factors that need no variances, around a prior that is given or else Cape Cod's.
+    """Factors that need no variances, around a prior that is given or estimated.
 
     Attributes
     ----------
@@ -79,12 +79,16 @@ class FixedRule:
         Benktander's factor is ``1 - (1 - developed) ** (iterations - 1)``.
     chosen : ndarray, optional
         The user's own factors, in place of those.
+    pools : bool
+        Whether an estimated prior is Cape Cod's. If not, it is the sum of the ages' rates, which
+        the assumptions already hold.
     """
 
     growth: FloatArray
     decay: float = 1.0
     iterations: int = 1
     chosen: FloatArray | None = None
+    pools: bool = True
 
     def _factors(self, developed: FloatArray) -> FloatArray:
         if self.chosen is None:
@@ -95,7 +99,7 @@ class FixedRule:
         """Return the rule's weights; an estimated prior is claims over volume, trended."""
         weight = volumes.weight
         blending = np.diag(self._factors(volumes.developed) / np.where(weight == 0, np.inf, weight))
-        if not assumptions.estimated:
+        if not (assumptions.estimated and self.pools):
             return Weights(np.zeros(blending.shape), blending)
         near = _nearness(weight != 0, self.decay)
         pooling = near * np.outer(self.growth, 1 / self.growth) / (near @ weight)[:, None]
@@ -109,7 +113,7 @@ class FixedRule:
         if self.iterations > 2:
             tally.mark(DIVERGING, developed.max(axis=0) > 2)
             developed = np.clip(developed, 0, 2)
-        if assumptions.estimated:
+        if assumptions.estimated and self.pools:
             near, growth = _nearness(weight[:, 0] != 0, self.decay), self.growth[:-1, None]
             pooled = growth * (near @ (surprise / growth)) / (near @ weight)
         own = (surprise - weight * pooled) / np.where(weight == 0, np.inf, weight)

@@ -34,7 +34,8 @@ def errors_cover(solution: Solution, *, refit: bool = False) -> str:
 def prior_source(solution: Solution) -> str:
     if not solution.assumptions.estimated:
         return "given"
-    pooled = isinstance(solution.rule, FixedRule) and solution.pattern.source != "additive"
+    pooled = isinstance(solution.rule, FixedRule)
+    pooled &= not (solution.adds_rates or solution.pattern.source == "additive")
     return "estimated as in Cape Cod" if pooled else "estimated"
 
 

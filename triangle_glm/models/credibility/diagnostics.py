@@ -108,6 +108,15 @@ def standardized(solution: Solution) -> FloatArray:
     volume, residual, noise = _residuals(solution)
     forecast = replace(solution.linear, assumptions=solution.assumptions)
     own, error = forecast.gain.diagonal()[:-1, None], forecast.error.diagonal()[:-1, None]
+    if (say := solution.prior_say()) is not None:
+        # The prior's error reaches a level as far as credibility leaves it to the prior.
+        missed, among = forecast.missed[:-1, :-1], solution.assumptions.covariance[:-1, :-1]
+        reach, on_levels = missed.sum(axis=1, keepdims=True), (say * volume).sum(axis=1)
+        with_level = (
+            forecast.gain[:-1, :-1] @ (say * noise).sum(axis=1) - missed @ among @ on_levels
+        )
+        of_prior = (say**2 * noise).sum() + on_levels @ among @ on_levels
+        own, error = own + reach * say, error + reach * (2 * with_level[:, None] + reach * of_prior)
     variance = (noise * (1 - 2 * volume * own) + volume**2 * error) * solution.experience.unfitted
     known = solution.experience.cells & (variance > 1e-8 * noise) & (noise > 0)
     return np.asarray(residual / np.sqrt(np.where(known, variance, np.nan)))

@@ -7,12 +7,14 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError
+from triangle_glm.models.credibility.averaging import Averaging
 from triangle_glm.models.credibility.blending import FixedRule
 from triangle_glm.models.credibility.estimation import between_variance
 from triangle_glm.models.credibility.experience import Experience
@@ -31,6 +33,11 @@ class FixedWeights(CredibilityModel):
 
     def _default_pattern(self) -> str:
         return "additive" if self._prior is None else "chain_ladder"
+
+    def _adds_rates(self) -> bool:
+        # With the plain additive pattern, pooling gives the same sum.
+        plain = self._pattern.source == "additive" and self._pattern.averaging == Averaging()
+        return self._prior is None and not plain
 
     def _growth(self) -> FloatArray:
         """Return the trend's level at each origin and the next period; 1 at the latest origin."""
@@ -57,7 +64,9 @@ class FixedWeights(CredibilityModel):
                 f"The pattern has {self.triangle.grid.name_origins(beyond)} at over twice the "
                 "ultimate, where repeating the method diverges. Use iterations=2."
             )
-        return FixedRule(self._growth(), self._decay, self._iterations)
+        return FixedRule(
+            self._growth(), self._decay, self._iterations, pools=not self._adds_rates()
+        )
 
 
 class BornhuetterFerguson(FixedWeights):
@@ -71,8 +80,8 @@ class BornhuetterFerguson(FixedWeights):
         With an exposure.
     prior : float, mapping or array-like, optional
         The a priori loss ratio, of ultimate claims to exposure: one, or one for each origin. A
-        plain list may end with one more, for the next period. By default it is all claims over all
-        exposure used up, as in `CapeCod`.
+        plain list may end with one more, for the next period. By default it is the sum over the
+        ages of claims over exposure, whatever the pattern, raised for any tail.
     pattern : {"chain_ladder", "additive"}, Pattern, fit or array-like, optional
         The source of each age's share of the ultimate: the data, a `Pattern` or a fit at any ages, or
         your own shares, which add up to 1 or run up to 1. By default the chain ladder's if there is a
@@ -86,6 +95,10 @@ class BornhuetterFerguson(FixedWeights):
         For the additive pattern: the annual growth of claims by calendar period, such as 0.05, up
         to the latest diagonal and after it. By default the second is the first. The prior and the
         levels are then in the latest diagonal's money.
+    average : {"volume", "simple"}
+        For the additive pattern: an age's claims over its exposure, or the mean of its cells' ratios.
+    last : int, optional
+        For the additive pattern: use only the latest so many origins at each age.
 
     Examples
     --------
@@ -108,12 +121,16 @@ class BornhuetterFerguson(FixedWeights):
         tail_decay: float | None = None,
         trend: float = 0.0,
         future_trend: float | None = None,
+        average: str = "volume",
+        last: int | None = None,
     ) -> None:
         self._configure(
             triangle,
             prior=prior,
             trend=trend,
             future_trend=future_trend,
+            average=average,
+            last=last,
             pattern=pattern,
             variances=variances,
             tail=tail,
@@ -123,6 +140,12 @@ class BornhuetterFerguson(FixedWeights):
         past = checked_trend("trend", trend, grid)
         future = past if future_trend is None else checked_trend("future_trend", future_trend, grid)
         self._inflation = CalendarTrend(past, future)
+        self._pattern = replace(self._pattern, averaging=Averaging(average, last))
+        if self._pattern.averaging != Averaging() and self._pattern.source != "additive":
+            raise DataError(
+                "average= and last= belong to the additive method. Give pattern='additive', or for "
+                "link ratios a fit such as pattern=tg.Mack(triangle, last=3).fit()."
+            )
         if (past or future) and self._pattern.source != "additive":
             raise DataError(
                 "A trend belongs to the additive method, since any other pattern already holds the "
@@ -227,6 +250,9 @@ class CapeCod(FixedWeights):
         )
         self._trend = checked_trend("trend", trend, self.triangle.grid)
         self._decay = checked_number("decay", decay, 0, 1, "from 0 to 1")
+
+    def _adds_rates(self) -> bool:
+        return False
 
     def _default_pattern(self) -> str:
         return "chain_ladder"

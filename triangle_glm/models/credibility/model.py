@@ -107,6 +107,10 @@ class CredibilityModel(Model):
             )
         return LeastError()
 
+    def _adds_rates(self) -> bool:
+        """Whether the prior is the sum of the ages' rates, not a pooling of the origins' claims."""
+        return False
+
     def _is_gamma(self) -> bool:
         """Whether the errors are those of a gamma posterior."""
         return False
@@ -201,6 +205,10 @@ class CredibilityModel(Model):
         experience = Experience.of(triangle, pattern, gross=gross)
         self._check_data(pattern.values, experience)
         assumptions, variances = self._assume(experience)
+        if self._adds_rates():
+            say = pattern.averaging.on_ultimate(triangle, pattern.values)
+            prior = (say * np.nan_to_num(triangle.arrays.incremental)).sum()
+            assumptions = assumptions._replace(mean=np.full(len(assumptions.mean), prior))
         rule = self._rule(assumptions, experience)
         widened = self._widened(assumptions, variances, experience)
         solution = Solution(
@@ -212,6 +220,7 @@ class CredibilityModel(Model):
             rule,
             self._counts,
             self._is_gamma(),
+            self._adds_rates(),
         )
         return solution, Labels(self._name, variances, self._next_period())
 

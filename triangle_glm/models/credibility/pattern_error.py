@@ -8,6 +8,9 @@ For the additive pattern ``t`` is the age's claims over its exposure. For the ch
 change in ``log(before / after)`` of the step into that age. Every cell is its volume times its
 origin's level plus independent noise, so the covariances of ``t`` with itself, with the origins'
 claims and with the levels are sums over the triangle, and no matrix of cells by cells is formed.
+
+A prior that adds up the ages' rates is a sum of more such statistics. It is carried as one more
+parameter after the shares.
 """
 
 from __future__ import annotations
@@ -18,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.credibility.formula import Forecast, without_rounding
 
 
@@ -49,13 +52,9 @@ class AgeStatistics(NamedTuple):
         return cls(own, -own * shares / np.where(live, start, np.inf), slopes)
 
     @classmethod
-    def additive(
-        cls, amounts: FloatArray, exposure: FloatArray, shares: FloatArray
-    ) -> AgeStatistics:
-        """``exposure`` is zero in the cells that do not count."""
-        exposed = exposure.sum(axis=0)
-        own = (exposure > 0) / np.where(exposed > 0, exposed, np.inf)
-        total = (own * np.where(exposure > 0, amounts, 0.0)).sum()
+    def additive(cls, amounts: FloatArray, own: FloatArray, shares: FloatArray) -> AgeStatistics:
+        """``own`` is each cell's say in its age's rate."""
+        total = (own * np.nan_to_num(amounts)).sum()
         slopes = np.eye(len(shares)) * shares.sum() - shares[:, None]
         return cls(own, 0 * own, slopes / (total if total > 0 else np.inf))
 
@@ -72,6 +71,43 @@ class AgeStatistics(NamedTuple):
             + np.triu(self.loadings(noise).T @ other.earlier, 1)
             + np.tril(self.earlier.T @ other.loadings(noise), -1)
         )
+
+
+class Statistics(NamedTuple):
+    """Sets of `AgeStatistics` side by side, and the ``slopes`` in them of the shares and the prior."""
+
+    sets: tuple[AgeStatistics, ...]
+    slopes: FloatArray
+
+    @classmethod
+    def of(cls, pattern: AgeStatistics | None, prior: FloatArray | None) -> Statistics:
+        """``prior`` is each cell's say in the prior. Each set gains a row for the next period."""
+        sets = [] if pattern is None else [pattern._replace(slopes=with_zero_row(pattern.slopes))]
+        if prior is not None:
+            slopes = np.zeros((prior.shape[1] + 1, prior.shape[1]))
+            slopes[-1] = 1.0
+            sets.append(AgeStatistics(prior, 0 * prior, slopes))
+        padded = (
+            t._replace(own=with_zero_row(t.own), earlier=with_zero_row(t.earlier)) for t in sets
+        )
+        return cls(tuple(padded), np.hstack([t.slopes for t in sets]))
+
+    def loadings(self, values: FloatArray) -> FloatArray:
+        return np.hstack([t.loadings(values) for t in self.sets])
+
+    def covariance(self, other: Statistics, noise: FloatArray) -> FloatArray:
+        return np.block([[t.covariance(u, noise) for u in other.sets] for t in self.sets])
+
+    def on_cells(self, origin: IntArray, age: IntArray) -> FloatArray:
+        """Return the slopes of the statistics in some cells, a row each."""
+        ahead = np.arange(len(self.slopes) - 1) - age[:, None]
+        return np.hstack(
+            [t.own[origin] * (ahead == 0) + t.earlier[origin] * (ahead > 0) for t in self.sets]
+        )
+
+
+def with_zero_row(rectangle: np.ndarray) -> np.ndarray:
+    return np.vstack([rectangle, np.zeros_like(rectangle[:1])])
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +127,7 @@ class PatternError:
     """
 
     forecast: Forecast
-    statistics: AgeStatistics
+    statistics: Statistics
     exposure: FloatArray
     volume: FloatArray
     noise: FloatArray
@@ -114,6 +150,7 @@ class PatternError:
         cross -= forecast.missed @ prior @ on_levels
         # A larger share to date explains more of an origin's claims, and so lowers its level.
         slopes = -forecast.gain @ self.expected_slopes(self.counted)
+        slopes = np.column_stack([slopes, forecast.missed.sum(axis=1)])
         return slopes, cross @ t.slopes.T, t.slopes @ among @ t.slopes.T
 
     def added_to_levels(self) -> FloatArray:
@@ -124,5 +161,5 @@ class PatternError:
     def covariances(self, ages: int) -> tuple[FloatArray, FloatArray]:
         """Return those of the levels' errors with the shares', and of the shares'; a tail has none."""
         slopes, cross, among = self._parts
-        tail = (0, ages - len(among))
-        return np.pad(cross + slopes @ among, ((0, 0), tail)), np.pad(among, tail)
+        tail, with_levels = (0, ages + 1 - len(among)), cross + slopes @ among
+        return np.pad(with_levels[:, :-1], ((0, 0), tail)), np.pad(among[:-1, :-1], tail)

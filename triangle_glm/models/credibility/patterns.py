@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.models.base import Results
-from triangle_glm.models.weights import cells_to_fit, exposure_on
+from triangle_glm.models.credibility.averaging import Averaging
 from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
 from triangle_glm.patterns.placing import as_pattern, shares_on
 from triangle_glm.patterns.tails import FittedTail, Tail
@@ -51,6 +51,7 @@ class Shares(NamedTuple):
     basis: Triangle
     tail: FittedTail | None
     curved_tail: bool
+    averaging: Averaging
 
     @property
     def own(self) -> bool:
@@ -76,6 +77,7 @@ class PatternChoice:
     tail: Tail | None
     basis: Triangle | None = None
     caveats: tuple[Caveat, ...] = ()
+    averaging: Averaging = field(default_factory=Averaging)
 
     @classmethod
     def of(cls, triangle: Triangle, pattern: Any, tail: Any, tail_decay: Any) -> PatternChoice:
@@ -115,7 +117,11 @@ class PatternChoice:
         values, estimator, basis, tail = self.given, None, triangle, None
         if values is None:
             estimator = self.source
-            values = (additive if estimator == "additive" else chain_ladder_shares)(triangle)
+            values = (
+                additive(triangle, self.averaging)
+                if estimator == "additive"
+                else chain_ladder_shares(triangle)
+            )
         elif self.basis is not None:
             estimator, basis = "chain_ladder", self.basis
         if self.tail is not None:
@@ -123,12 +129,12 @@ class PatternChoice:
             tail = self.tail.fit_shares(values, triangle.grid, decay_shares=decay_shares)
             values = np.append(values, tail.parts) / tail.factor
         curved = self.tail is not None and self.tail.estimated
-        return Shares(values, self.source, estimator, basis, tail, curved)
+        return Shares(values, self.source, estimator, basis, tail, curved, self.averaging)
 
 
-def additive(triangle: Triangle) -> FloatArray:
+def additive(triangle: Triangle, averaging: Averaging) -> FloatArray:
     """Return shares in proportion to each age's claims over its exposure (Neuhaus 2014, 4.7)."""
-    grid, cells = triangle.grid, cells_to_fit(triangle)
+    grid, cells = triangle.grid, averaging.say(triangle) > 0
     if (unseen := triangle.arrays.observed.sum(axis=0) == 0).any():
         raise ModelError(
             f"No increment is observed at {grid.name_ages(unseen)}, so the data give no share for "
@@ -136,11 +142,11 @@ def additive(triangle: Triangle) -> FloatArray:
         )
     if (unexposed := cells.sum(axis=0) == 0).any():
         warn(
-            f"No origin with exposure has reached {grid.name_ages(unexposed)}, so the pattern has no "
+            f"No origin {'in the average' if averaging.last else 'with exposure'} has reached "
+            f"{grid.name_ages(unexposed)}, so the pattern has no "
             "development there. The reserve may be too low: consider giving a pattern."
         )
-    claims = np.where(cells, triangle.arrays.incremental, 0.0).sum(axis=0)
-    rates = claims / ((exposure_on(triangle, grid) * cells).sum(axis=0) + unexposed)
+    rates = averaging.rates(triangle)
     if not rates.any():
         return np.eye(1, len(rates))[0]
     if rates.sum() <= ROUNDING * np.abs(rates).sum():

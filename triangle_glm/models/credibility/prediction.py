@@ -15,7 +15,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.credibility.formula import Forecast, without_rounding
-from triangle_glm.models.credibility.pattern_error import AgeStatistics, PatternError
+from triangle_glm.models.credibility.pattern_error import PatternError, Statistics
 
 
 class Targets(NamedTuple):
@@ -105,7 +105,7 @@ class EstimatedPattern:
 
     linear: KnownPattern
     error: PatternError
-    later: AgeStatistics | None = None
+    later: Statistics | None = None
 
     def added(self, sums: Sums) -> FloatArray:
         error, cells, now = self.error, self.linear.cells, self.error.statistics
@@ -128,9 +128,8 @@ class EstimatedPattern:
             added += 2 * _quadratic(on.later - on.today, then.loadings(past_noise), second)
             added += 2 * _quadratic(on.later, then.loadings(error.noise * soon), second)
             # A realised cell counts in its own sum, and in the statistics from its age on.
-            groups, after = sums.groups[inside], np.arange(second.shape[1]) > age[:, None]
-            through = second[groups, age] * then.own[origin, age]
-            through += (second[groups] * then.earlier[origin] * after).sum(axis=1)
+            groups = sums.groups[inside]
+            through = (second[groups] * then.on_cells(origin, age)).sum(axis=1)
             direct = sums.weights[inside] * error.noise[origin, age]
             added += 2 * np.bincount(groups, direct * through, sums.length)
         prior = error.forecast.assumptions.covariance
@@ -139,11 +138,14 @@ class EstimatedPattern:
     def _slopes(
         self, sums: Sums, estimated: np.ndarray, on_claims: FloatArray, counted: BoolArray
     ) -> FloatArray:
-        """Return the slopes in the shares of a sum's ``estimated`` cells, also through the levels."""
+        """Return the slopes of a sum's ``estimated`` cells in the shares and then in the prior."""
         cells, width = self.linear.cells, counted.shape[1]
         ultimate = cells.exposure * self.error.forecast.level[cells.origin] * estimated
         direct = sums.by(np.minimum(cells.age, width), width + 1, ultimate)[:, :width]
-        return direct - on_claims @ self.error.expected_slopes(counted)
+        on_shares = direct - on_claims @ self.error.expected_slopes(counted)
+        volume = np.bincount(sums.groups, sums.weights * cells.volume * estimated, sums.length)
+        on_prior = volume - on_claims @ (self.error.volume * counted).sum(axis=1)
+        return np.column_stack([on_shares, on_prior])
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,6 @@ from triangle_glm.models.credibility.bootstrap import (
 )
 from triangle_glm.models.credibility.formula import Volumes, without_rounding
 from triangle_glm.models.credibility.solution import Solution
-from triangle_glm.models.weights import cells_to_fit
 from triangle_glm.patterns.links import Links
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Block, Rule, Simulation, Sums, Tally
@@ -66,14 +65,12 @@ def chain_ladder_shares(
 
 
 def additive_shares(
-    exposure: FloatArray, mean: FloatArray, fitted: FloatArray, amounts: FloatArray, tally: Tally
+    say: FloatArray, mean: FloatArray, fitted: FloatArray, amounts: FloatArray, tally: Tally
 ) -> FloatArray:
-    """Return shares in proportion to each age's claims over its ``exposure`` (Neuhaus 2014, 4.7).
+    """Return shares in proportion to each age's rate, given each cell's ``say`` (Neuhaus 2014, 4.7).
 
     What their sum lacks of its least value is added in the ``fitted`` shares.
     """
-    exposed = exposure.sum(axis=0)
-    say = (exposure > 0) / np.where(exposed > 0, exposed, np.inf)
     rates, expected = np.einsum("ik,ikd->kd", say, amounts), (say * mean).sum()
     if not expected > 0:
         return np.repeat(fitted[:, None], amounts.shape[-1], axis=1)
@@ -99,6 +96,8 @@ class RefitKernel:
         From past cells to shares that add up to 1 over the triangle's ages; None keeps ``pattern``.
     revise : callable
         From volumes, and claims less those that the prior expects, to levels less the prior.
+    prior_say : ndarray or None
+        Each past cell's say in a prior that adds up the ages' rates.
     """
 
     source: CellNoise
@@ -111,6 +110,7 @@ class RefitKernel:
     fitted: Volumes
     estimate: Callable[[FloatArray, Tally], FloatArray] | None
     revise: Callable[[Volumes, FloatArray, Tally], FloatArray]
+    prior_say: FloatArray | None
 
     @classmethod
     def of(cls, solution: Solution, cells: FutureCells) -> RefitKernel:
@@ -146,7 +146,7 @@ class RefitKernel:
             estimate = (
                 partial(chain_ladder_shares, Links.of(triangle).used, *known)
                 if held
-                else partial(additive_shares, exposure[:, :width] * cells_to_fit(triangle), *known)
+                else partial(additive_shares, pattern.averaging.say(triangle), *known)
             )
         return cls(
             source,
@@ -160,6 +160,7 @@ class RefitKernel:
             Volumes(*(values[:-1] for values in experience.volumes)),
             estimate,
             partial(solution.rule.revisions, solution.assumptions),
+            solution.prior_say(),
         )
 
     @property
@@ -181,6 +182,9 @@ class RefitKernel:
         size = exposure @ (np.abs(inner) + self.cancelled[:width, None])
         volumes = Volumes(weight, np.maximum(size, weight), developed)
         claims = np.einsum("ik,ikd->id", self.counted * seen * 1.0, past)
+        if self.prior_say is not None:
+            expected = (self.prior_say * self.exposure[:, :width]) @ self.pattern[:width] @ prior
+            prior = prior + np.einsum("ik,ikd->d", self.prior_say, past) - expected
         level = prior + self.revise(volumes, claims - weight * prior, tally)
         return cells.pick(self.exposure)[:, None] * shares[cells.dev] * level[cells.origin]
 

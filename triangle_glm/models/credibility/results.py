@@ -250,7 +250,7 @@ class CredibilityResults(Results):
             sampler, title, draws, seed, threads, dev_periods, earned, wrap=sample
         )
 
-    def one_year(self, *, dev_periods: int | None = None, earned: Any = None) -> Reserve:
+    def one_year(self, *, dev_periods: int | None = None, earned: Any = None) -> Reserve:  # type: ignore[override]
         """Return the reserve with the error of its claims development result over one year.
 
         The outcome is the next twelve months' claims plus the reserve then, when the levels and an

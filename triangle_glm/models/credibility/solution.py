@@ -17,7 +17,12 @@ from triangle_glm.models.credibility.formula import (
     Weights,
     without_rounding,
 )
-from triangle_glm.models.credibility.pattern_error import AgeStatistics, PatternError
+from triangle_glm.models.credibility.pattern_error import (
+    AgeStatistics,
+    PatternError,
+    Statistics,
+    with_zero_row,
+)
 from triangle_glm.models.credibility.patterns import Shares
 from triangle_glm.models.credibility.prediction import (
     EstimatedPattern,
@@ -25,7 +30,7 @@ from triangle_glm.models.credibility.prediction import (
     PredictionError,
     Targets,
 )
-from triangle_glm.models.weights import cells_to_fit, exposure_on
+from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -50,6 +55,8 @@ class Solution:
         Whether the cells are Poisson counts.
     gamma : bool
         Whether the levels are gamma too, and the errors those of their posterior.
+    adds_rates : bool
+        Whether the prior is the sum of the ages' rates, whose error goes with the pattern's.
     """
 
     triangle: Triangle
@@ -60,6 +67,7 @@ class Solution:
     rule: LeastError | FixedRule
     counts: bool
     gamma: bool
+    adds_rates: bool = False
 
     def exposure(self, grid: Grid) -> FloatArray:
         """Return that of each cell of the triangle's grid or its tail."""
@@ -155,11 +163,11 @@ class Solution:
 
     @cached_property
     def pattern_error(self) -> PatternError | None:
-        """None for a pattern that was not estimated from this triangle."""
-        if self.pattern.estimator is None:
+        """None if neither the pattern nor a sum of rates was estimated from this triangle."""
+        if self.pattern.estimator is None and not self.adds_rates:
             return None
         width, linear = self.triangle.shape[1], self.linear
-        exposure = _with_next_period(self.exposure(self.triangle.grid))
+        exposure = with_zero_row(self.exposure(self.triangle.grid))
         dispersion = np.maximum(linear.level, 0.0) if self.counts else self.widened.dispersion
         return PatternError(
             linear,
@@ -167,23 +175,33 @@ class Solution:
             exposure,
             exposure * self.pattern.values[:width],
             exposure * self.experience.sizes[:width] * dispersion[:, None],
-            _with_next_period(self.experience.counted),
+            with_zero_row(self.experience.counted),
         )
 
-    def _statistics(self, added: BoolArray) -> AgeStatistics:
-        """Return the pattern's statistics once the ``added`` future cells come in as expected."""
+    def prior_say(self, added: BoolArray | bool = False) -> FloatArray | None:
+        """Return each cell's say in a prior that adds up the ages' rates."""
+        if not self.adds_rates:
+            return None
+        return self.pattern.averaging.on_ultimate(self.triangle, self.pattern.values, added)
+
+    def _statistics(self, added: BoolArray) -> Statistics:
+        """Return the statistics once the ``added`` future cells come in as expected."""
+        pattern = None if self.pattern.estimator is None else self._of_pattern(added)
+        return Statistics.of(pattern, self.prior_say(added))
+
+    def _of_pattern(self, added: BoolArray) -> AgeStatistics:
         basis, arrays = self.pattern.basis, self.pattern.basis.arrays
         shares, exposure = self.pattern.values[: basis.shape[1]], self.exposure(basis.grid)
         expected = exposure * shares * self.linear.level[:-1, None] * added
         if self.pattern.estimator == "additive":
             amounts = np.where(added, expected, arrays.incremental)
-            t = AgeStatistics.additive(amounts, exposure * (cells_to_fit(basis) | added), shares)
+            t = AgeStatistics.additive(amounts, self.pattern.averaging.say(basis, added), shares)
         else:
             projected = arrays.latest[:, None] + expected.cumsum(axis=1)
             cumulative = np.where(added, projected, arrays.cumulative)
             used = ~np.isnan(np.diff(cumulative, prepend=np.nan)) & ~arrays.excluded
             t = AgeStatistics.chain_ladder(cumulative, used, shares)
-        return t._replace(own=_with_next_period(t.own), earlier=_with_next_period(t.earlier))
+        return t
 
     def targets(self, cells: FutureCells, exposure: FloatArray | None = None) -> Targets:
         """Return some future cells, all realised; by default with the triangle's exposure."""
@@ -229,7 +247,3 @@ class Solution:
         )
         later = Volumes(*(now + more for now, more in zip(today.volumes, added, strict=True)))
         return KnownPattern(today, cells, self.rule.weights(assumptions, later).gain(later.weight))
-
-
-def _with_next_period(rectangle: np.ndarray) -> np.ndarray:
-    return np.vstack([rectangle, np.zeros_like(rectangle[:1])])
