@@ -20,8 +20,8 @@ from triangle_glm.models import registry
 
 BASES = ("paid", "reported", "incurred")
 MULTIPLE = 5
-# These need claim records, or variances from the user.
-NOT_OF_A_TRIANGLE = ("multivariate", "claims", "credibility")
+# These need several triangles, claim records, counts, or variances from the user.
+NOT_OF_A_TRIANGLE = ("multivariate", "claims", "frequency_severity", "credibility")
 # These are given net earned premium as exposure.
 EXPOSED = ("credibility",)
 BY_AGE = {"nonpositive": "mixture_by_age"}
@@ -70,10 +70,10 @@ def triangles(basis):
     return found
 
 
-def figures(model, triangle, options, draws=0):
+def figures(model, triangle, options, draws=0, basis=None):
     """Return a model's reserve and error, and the warnings that came with them."""
     with collect_warnings(quiet=True) as warnings:
-        fit = model(triangle, **options).fit()
+        fit = model(triangle, **options).fit().on_basis(basis)
         reserve = fit.bootstrap(draws, seed=1, threads=1) if draws else fit.reserve()
         return np.abs([reserve.total, reserve.se]), warnings
 
@@ -83,8 +83,14 @@ def count(name, options, basis, every, draws):
     model, counts, silent = registry.load(name), Counter(), []
     exposed = model.__module__.split(".")[2] in EXPOSED
     for key, pair in list(triangles(basis).items())[::every]:
+        data, on = pair[exposed], None
+        if model.needs_segment:
+            if basis == "incurred" or not all(key in triangles(x) for x in BASES[:2]):
+                continue
+            data = tg.Segment(*(triangles(x)[key][1] for x in BASES[:2]))
+            on = "paid" if basis == "paid" else "incurred"
         try:
-            own, warnings = figures(model, pair[exposed], options, draws)
+            own, warnings = figures(model, data, options, draws, on)
         except tg.TriangleError:
             counts["refused"] += 1
             continue
@@ -108,6 +114,8 @@ def main():
         for options in OPTIONS.get(name, [{}])[: None if args.variants else 1]:
             for basis in args.bases:
                 counts, silent = count(name, options, basis, args.every, args.draws)
+                if not counts:
+                    continue
                 label = " ".join([name, *map(str, options.values())])[:48]
                 print(
                     f"{label:<49}{basis:<9}{counts['fitted']:>7}{counts['refused']:>8}"
