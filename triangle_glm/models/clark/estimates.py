@@ -80,9 +80,10 @@ def estimate(triangle: Triangle, curve: str, *, cape_cod: bool) -> Estimates:
     seen = Observations.of(triangle, allowed | idle[:, None])
 
     claims, sizes = (
-        np.bincount(group[seen.origin], x, group[-1] + 1) for x in (seen.amount, abs(seen.amount))
+        np.bincount(group[seen.origin], x, group[-1] + 1).astype(float)
+        for x in (seen.amount, abs(seen.amount))
     )
-    claims = claims * (np.abs(claims) > ROUNDING * sizes)
+    claims = np.where(np.abs(claims) > ROUNDING * sizes, claims, 0.0)
     cover = seen.cover(grid.shape) * exposure[:, None]
     cover = cover.sum(axis=0, keepdims=True) if cape_cod else cover
     shaping = (claims > 0) & ~idle[: len(claims)]
@@ -91,11 +92,11 @@ def estimate(triangle: Triangle, curve: str, *, cape_cod: bool) -> Estimates:
     df = len(run) - int(shaping.sum()) - 2
     _check_enough(claims, len(runs), df)
     if not cape_cod:
-        _check_levels(grid, claims, cover.any(axis=1))
+        _check_levels(grid, claims, cover.sum(axis=1) > 0)
 
     growth = Growth.over(curve, grid.age_months.astype(float), grid.origin_months)
     rows = np.vstack([runs, cover[shaping]])
-    weights = np.append(np.bincount(run, seen.amount), -claims[shaping])
+    weights = np.append(np.bincount(run, seen.amount).astype(float), -claims[shaping])
     logs, information = maximise(growth, rows, weights, _start(growth, seen))
     if information is None:
         raise ModelError(_why_no_maximum(grid, growth, logs, seen))

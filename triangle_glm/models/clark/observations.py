@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,10 +33,11 @@ class Observations(NamedTuple):
         single = (origin, dev, dev, incremental[origin, dev])
         if not bridges:
             return cls(*single)
-        return cls(*map(np.append, single, zip(*bridges, strict=True)))
+        joined: list[Any] = [*map(np.append, single, zip(*bridges, strict=True))]
+        return cls(*joined)
 
     def only(self, kept: BoolArray) -> Observations:
-        return Observations(*(part[kept] for part in self))
+        return Observations(self.origin[kept], self.first[kept], self.last[kept], self.amount[kept])
 
     def cover(self, shape: tuple[int, int]) -> FloatArray:
         """Return 1 in the cells of the rectangle that the amounts cover, and 0 elsewhere."""

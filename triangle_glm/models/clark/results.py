@@ -184,7 +184,7 @@ class ClarkResults(Results):
         }
         table = coefficient_table(self.params, self.bse, self._fit.df)
         notes = ["theta is in months from the average accident date."]
-        return Description(facts, {"Estimates": table}, notes)
+        return Description(facts, {"Curve": table.iloc[:2], "Levels": table.iloc[2:]}, notes)
 
 
 def _curve_check(fit: hooks.Linearization) -> hooks.Check:

@@ -37,7 +37,7 @@ def estimate_steps(
     amounts = np.array([triangle.arrays.cumulative for triangle in triangles.values()])
     links = Links.between(amounts, ~total.arrays.excluded[:, 1:])
     steps = _separate(triangles, links, grid)
-    shared = (links.used & (links.before > 0)).all(axis=0)
+    shared = np.asarray((links.used & (links.before > 0)).all(axis=0))
     joint = np.zeros(len(steps), dtype=bool)
     failed: dict[str, BoolArray] = defaultdict(lambda: np.zeros_like(joint))
     for k in range(len(steps) - separate_last):
