@@ -21,13 +21,22 @@ from triangle_glm.models.base import Results
 PINNED = Path(__file__).parent / "data" / "api.txt"
 STUB = Path(tg.__file__).with_suffix(".pyi")
 # What public calls return, besides results and reserves. Users never build these.
-RETURNED = {"Backtest", "Comparison", "PortfolioTotal", "PortfolioSample", "LatticeAutoregression"}
+RETURNED = {
+    "ReviewResult",
+    "SegmentResult",
+    "Backtest",
+    "Comparison",
+    "PortfolioTotal",
+    "PortfolioSample",
+    "LatticeAutoregression",
+}
 
 # What a model supplies. These are pinned, and shown by example, on the base classes alone.
 HOOKS = {
     *("estimate", "title", "expected", "standardized", "project", "sampler", "describe"),
     *("linearize", "gradient", "panels", "own_checks", "future_cells"),
     *("bootstrap_methods", "predictive", "refits_quickly", "needs_segment"),
+    *("needs_portfolio", "on_basis", "builds_on_latest", "covers_unexpired"),
 }
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.extending.conformance import PROMISES, example_segment
+from triangle_glm.extending.conformance import PROMISES
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 
@@ -62,7 +62,7 @@ def data(name, currency):
         columns = {key: key for key in ("claim", "accident", "report", "date", "paid", "case")}
         return tg.Claims.from_records(records, grain="Y", as_of="2024-12-31", **columns)
     if getattr(tg, name.split("-")[0]).needs_segment:
-        seg = example_segment()
+        seg = tg.Segment.example()
         counts = seg.reported_count, seg.closed_count
         premium = 30 * currency * seg.exposure
         return tg.Segment(seg.paid * currency, seg.incurred * currency, *counts, premium)

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.extending.conformance import example_segment
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
-SEGMENT = example_segment()
+SEGMENT = tg.Segment.example()
 
 
 def incurred_fit(segment):

@@ -11,7 +11,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import triangle_glm as tg
-from triangle_glm.extending.conformance import example_segment
 from triangle_glm.models.spec import builder, rebuilt, without_hindsight
 from triangle_glm.models.spec.values import from_json, to_json
 
@@ -21,7 +20,7 @@ AMOUNTS = tg.datasets.load("taylor_ashe").cumulative.to_numpy()
 YEARS = tg.Triangle(AMOUNTS, cumulative=True, origins=range(2001, 2011), exposure=8e6)
 OTHER = tg.Triangle(AMOUNTS**1.05, cumulative=True, origins=range(2001, 2011))
 VOLUME = np.linspace(1, 2, 10)
-SEGMENT = example_segment()
+SEGMENT = tg.Segment.example()
 
 
 def figures(model):

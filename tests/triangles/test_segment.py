@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.extending.conformance import example_segment
 
-SEGMENT = example_segment()
+SEGMENT = tg.Segment.example()
 SMALL = tg.Triangle([[4, 6], [0]], cumulative=True, origins=[2023, 2024], exposure=[10, 20])
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from triangle_glm.errors import DataError, check_choice
 from triangle_glm.triangles.arithmetic import check_one_grid
 from triangle_glm.triangles.diagnostics import ratio_table, trend_table
+from triangle_glm.triangles.example import example_measures
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import Triangle, altered
 
@@ -78,6 +79,18 @@ class Segment:
         vars(self).update(dict.fromkeys(MEASURES))
         for name, triangle in triangles.items():
             vars(self)[name] = altered(triangle, triangle.source, measure=name, **shared)
+
+    @classmethod
+    def example(cls) -> Segment:
+        """Return an invented segment of eight years with every measure, to try things on.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> list(tg.Segment.example().measures)
+        ['paid', 'incurred', 'reported_count', 'closed_count']
+        """
+        return cls(**example_measures())
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Segment is immutable: {name} cannot be set. Build a new one.")

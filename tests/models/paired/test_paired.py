@@ -5,7 +5,6 @@ import pytest
 
 import triangle_glm as tg
 from tests.models.paired.cases import segment
-from triangle_glm.extending.conformance import example_segment
 from triangle_glm.models.paired import paid_incurred_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
@@ -15,7 +14,7 @@ every_model = pytest.mark.parametrize("model", [*OF_AMOUNTS, tg.FrequencySeverit
 
 
 def rectangles():
-    return np.stack([x.cumulative.to_numpy() for x in example_segment().measures.values()])
+    return np.stack([x.cumulative.to_numpy() for x in tg.Segment.example().measures.values()])
 
 
 def built(amounts, **options):
@@ -48,7 +47,7 @@ UNTIDY = {
     "hole in incurred": lambda: changed(np.s_[1, 1, 3], np.nan),
     "no early diagonals": lambda: changed(np.s_[:, [0, 0, 1], [0, 1, 0]], np.nan),
     "trapezoid": lambda: built(rectangles()[..., :5]),
-    "exclusions": lambda: example_segment().exclude(origins=["AY2017"], links=[("AY2016", 12)]),
+    "exclusions": lambda: tg.Segment.example().exclude(origins=["AY2017"], links=[("AY2016", 12)]),
     "off-cycle": lambda: built(rectangles(), origins=range(2015, 2023), ages=range(9, 97, 12)),
     "short diagonal": lambda: built(rectangles(), origins=range(2015, 2023)).valued_at(
         "2022-09-30"
@@ -92,9 +91,9 @@ def test_an_unknown_latest_amount_is_refused_by_name(model):
 @every_model
 def test_a_missing_measure_or_a_tail_is_refused(model):
     with pytest.raises(tg.DataError, match="has only paid"):
-        model(tg.Segment(example_segment().paid))
+        model(tg.Segment(tg.Segment.example().paid))
     with pytest.raises(tg.ModelError, match="has no tail"):
-        model(example_segment()).fit().reserve(dev_periods=12)
+        model(tg.Segment.example()).fit().reserve(dev_periods=12)
 
 
 @every_model
@@ -138,7 +137,7 @@ def test_the_chain_refuses_a_latest_amount_without_a_log_and_warns_of_open_claim
 
 def test_a_payment_ratio_of_zero_counts_in_the_average():
     seg = built([[[10, 10, 20], [10, 20], [10]], [[30, 30, 20], [30, 30], [30]]])
-    assert tg.CaseOutstanding(seg).fit().development()["paid_to_prior_case"].iloc[0] == 0.25
+    assert tg.CaseOutstanding(seg).fit().steps()["paid_to_prior_case"].iloc[0] == 0.25
 
 
 def test_case_outstanding_warns_of_a_young_origin_with_no_case_reserve():
@@ -152,7 +151,7 @@ def test_an_exact_severity_and_its_trend_are_recovered():
     amounts[0] = (np.diff(amounts[3], prepend=0) * severity).cumsum(axis=1)
     fit = tg.FrequencySeverity(built(amounts)).fit()
     assert fit.params["trend"] == pytest.approx(0.07)
-    np.testing.assert_allclose(fit.development()["severity"], 10 + age[1:])
+    np.testing.assert_allclose(fit.steps()["severity"], 10 + age[1:])
 
 
 def test_both_restatements_undo_faster_settlement_and_stronger_case_reserves():
@@ -193,7 +192,7 @@ def test_restating_keeps_the_latest_figures_the_holes_and_the_exclusions(name):
 )
 def test_bad_restatement_options_are_refused(options, words):
     with pytest.raises(tg.DataError, match=words):
-        tg.berquist_sherman(example_segment(), **options)
+        tg.berquist_sherman(tg.Segment.example(), **options)
 
 
 def test_the_one_year_error_follows_next_years_case_reserves_too():

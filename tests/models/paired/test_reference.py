@@ -27,7 +27,7 @@ def reserves(fit):
 @cases("munich")
 def test_munich_agrees_with_r(case):
     fit = tg.Munich(segment(case), **case["options"]).fit()
-    steps = {name.replace("factor", "factors"): x for name, x in fit.development().items()}
+    steps = {name.replace("factor", "factors"): x for name, x in fit.steps().items()}
     found = dict(fit.params) | steps | ultimates(fit) | {"q": steps["paid_to_incurred"]}
     assert_matches(case, found)
 
@@ -37,7 +37,7 @@ def test_the_paid_incurred_chain_follows_the_formulas(case):
     # R is up to 6% lower: it drops the precision between the paid means and the first incurred one.
     seg = segment(case)
     fit = tg.PaidIncurredChain(seg).fit()
-    steps = fit.development()
+    steps = fit.steps()
     first = np.log(seg.paid.cumulative.iloc[:, 0]).var()
     found = {
         "sigma2": [first, *steps["sigma_paid"] ** 2],
@@ -50,7 +50,7 @@ def test_the_paid_incurred_chain_follows_the_formulas(case):
 @cases("case_outstanding")
 def test_case_outstanding_agrees_with_chainladder_python(case):
     fit = tg.CaseOutstanding(segment(case), **case["options"]).fit()
-    assert_matches(case, dict(fit.development()) | ultimates(fit))
+    assert_matches(case, dict(fit.steps()) | ultimates(fit))
 
 
 @cases("disposal_rate")
@@ -58,7 +58,7 @@ def test_disposal_rates_agree_with_chainladder_python(case):
     counts = triangles(case)
     # At 1 a claim, the payments are the closed counts.
     fit = tg.FrequencySeverity(tg.Segment(counts["closed_count"], **counts)).fit()
-    steps = fit.development()
+    steps = fit.steps()
     found = {
         "disposal_rate": [steps["disposal_rate_from"].iloc[0], *steps["disposal_rate_to"]],
         "closed_at_last_age": fit.counts()["closed_at_last_age"],

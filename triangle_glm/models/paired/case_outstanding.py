@@ -44,7 +44,7 @@ class CaseOutstanding(Model):
     >>> paid = tg.Triangle([[40, 80, 95], [50, 90], [45]], cumulative=True)
     >>> incurred = tg.Triangle([[90, 100, 95], [100, 110], [105]], cumulative=True)
     >>> fit = tg.CaseOutstanding(tg.Segment(paid, incurred)).fit()
-    >>> fit.development()["paid_to_prior_case"].tolist()
+    >>> fit.steps()["paid_to_prior_case"].tolist()
     [0.8, 0.75]
     """
 

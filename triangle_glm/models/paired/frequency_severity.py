@@ -52,8 +52,7 @@ class FrequencySeverity(Model):
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> from triangle_glm.extending.conformance import example_segment
-    >>> fit = tg.FrequencySeverity(example_segment(), trend=0.03).fit()
+    >>> fit = tg.FrequencySeverity(tg.Segment.example(), trend=0.03).fit()
     >>> fit.counts().columns.tolist()
     ['reported', 'closed', 'ultimate', 'closed_at_last_age']
     """
@@ -81,7 +80,14 @@ class FrequencySeverityResults(PairedResults):
         super().__init__(model, "Frequency and severity", severities)
 
     def counts(self) -> pd.DataFrame:
-        """Return the numbers of claims by origin: to date, ultimate, and closed by the last age."""
+        """Return the numbers of claims by origin: to date, ultimate, and closed by the last age.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.FrequencySeverity(tg.Segment.example()).fit().counts().shape
+        (8, 4)
+        """
         disposal = self._severities.disposal
         reported, closed = disposal.counts.latest
         columns = {"reported": reported, "closed": closed, "ultimate": disposal.ultimate}

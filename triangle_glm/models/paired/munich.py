@@ -49,8 +49,7 @@ class Munich(Model):
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> from triangle_glm.extending.conformance import example_segment
-    >>> fit = tg.Munich(example_segment()).fit()
+    >>> fit = tg.Munich(tg.Segment.example()).fit()
     >>> fit.params.index[:2].tolist()
     ['lambda_paid', 'lambda_incurred']
     """

@@ -50,8 +50,7 @@ class PaidIncurredChain(Model):
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> from triangle_glm.extending.conformance import example_segment
-    >>> fit = tg.PaidIncurredChain(example_segment()).fit()
+    >>> fit = tg.PaidIncurredChain(tg.Segment.example()).fit()
     >>> paid, incurred = (fit.reserve(basis=x).by_origin() for x in ("paid", "incurred"))
     >>> round(paid["ultimate"].iloc[-1]) == round(incurred["ultimate"].iloc[-1])
     True

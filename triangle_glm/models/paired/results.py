@@ -45,7 +45,7 @@ class Estimates(Development, Protocol):
         ...
 
     def by_step(self) -> dict[str, FloatArray]:
-        """Return the columns of ``development()``."""
+        """Return the columns of ``steps()``."""
         ...
 
     def parameters(self) -> dict[str, tuple[Any, Any]]:
@@ -108,8 +108,15 @@ class PairedResults(Results):
             rows.update(zip(labels, np.column_stack([estimate, se]), strict=True))
         return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"])
 
-    def development(self) -> pd.DataFrame:
-        """Return the method's estimates for each step from one age to the next."""
+    def steps(self) -> pd.DataFrame:
+        """Return the method's estimates for each step from one age to the next.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.CaseOutstanding(tg.Segment.example()).fit().steps().index[:2].tolist()
+        ['12-24', '24-36']
+        """
         steps = pd.Index(self.triangle.grid.step_labels(), name="step")
         return pd.DataFrame(self._estimates.by_step(), steps, copy=True)
 
@@ -164,7 +171,7 @@ class PairedResults(Results):
             for name, (estimate, se) in self._estimates.parameters().items()
             if not np.ndim(estimate)
         }
-        return Description(facts, {"Development": self.development()})
+        return Description(facts, {"Development": self.steps()})
 
     def _check_ultimates(self) -> None:
         """Remark on ultimates that contradict each other or the amounts to date."""
