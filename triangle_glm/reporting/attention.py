@@ -32,14 +32,21 @@ def attention(warnings: Iterable[str], checks: pd.DataFrame | str) -> Attention:
     if isinstance(checks, str) or checks["p_value"].isna().all():
         return Attention(concerns, f"{warned}, but the model's assumptions could not be checked.")
     made = checks[checks["p_value"].notna()]
-    failed = made[made["p_value"] <= LEVEL]
-    concerns += [
-        Concern(f"Failed check: {name}", f"{row['verdict']} (p = {row['p_value']:.2g})")
-        for name, row in failed.iterrows()
-    ]
+    concerns += (failed := failed_checks(checks))
     tally = f"{len(failed) or 'None'} of {len(made)} checks failed at the {LEVEL:.0%} level"
     if len(made) < len(checks):
         tally += f"; {len(checks) - len(made)} could not be made"
     if count or not len(failed):
         tally = f"{warned}. {tally}"
     return Attention(concerns, f"{tally}.")
+
+
+def failed_checks(checks: pd.DataFrame | str) -> list[Concern]:
+    if isinstance(checks, str):
+        return []
+    rows = zip(checks.index, checks["verdict"], checks["p_value"], strict=True)
+    return [
+        Concern(f"Failed check: {name}", f"{verdict} (p = {p_value:.2g})")
+        for name, verdict, p_value in rows
+        if p_value <= LEVEL
+    ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import re
 from collections.abc import Iterable, Mapping
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ from triangle_glm.reporting.records import plain
 _NARROWEST, _WIDEST, _LINE_HEIGHT, _TALLEST = 9, 90, 15, 400
 # Excel's own limits are 31 characters for a sheet's name and 32,767 for a cell.
 _LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
+_A4 = 9
 
 TITLE = {"bold": True, "font_size": 12}
-HEADER = {"bold": True, "bottom": 1}
+HEADER = {"bold": True, "bottom": 1, "bg_color": "#DDEBF7", "text_wrap": True}
+REMARK = {"font_color": "#595959"}
 LEFT = {"align": "left", "valign": "top"}
 WRAPPED = LEFT | {"text_wrap": True}
 CONCERN = {"bg_color": "#FFF4E0"}
@@ -41,16 +44,16 @@ class Book:
         self.workbook = Workbook(self._stream, {"in_memory": True})
         self.workbook.set_properties({"author": "triangle_glm"})
         self._formats: dict[frozenset[Any], Any] = {}
+        self._taken = {"history"}
 
     def sheet(self, name: str) -> Sheet:
         """Add a sheet, under the nearest name that Excel allows and that is not taken."""
-        stem = re.sub(r"[\[\]:*?/\\']", " ", spelt_out(name)).strip() or "Sheet"
-        taken = {sheet.name.lower() for sheet in self.workbook.worksheets()} | {"history"}
-        ends = ("", *(f" {k}" for k in range(2, len(taken) + 2)))
-        names = (stem[: _LONGEST_NAME - len(end)] + end for end in ends)
-        return Sheet(
-            self, self.workbook.add_worksheet(next(x for x in names if x.lower() not in taken))
-        )
+        stem = re.sub(r"[\[\]:*?/\\'!\s]+", " ", spelt_out(name)).strip() or "Sheet"
+        ends = chain([""], (f" {k}" for k in count(2)))
+        names = (shortened(stem, _LONGEST_NAME - len(end)) + end for end in ends)
+        free = next(x for x in names if x.casefold() not in self._taken)
+        self._taken.add(free.casefold())
+        return Sheet(self, self.workbook.add_worksheet(free))
 
     def format(self, style: Mapping[str, Any]) -> Any:
         key = frozenset(style.items())
@@ -77,7 +80,9 @@ class Sheet:
         self.book, self.worksheet, self.row = book, worksheet, 0
         self._widths: dict[int, int] = {}
         worksheet.set_landscape()
+        worksheet.set_paper(_A4)
         worksheet.fit_to_pages(1, 0)
+        worksheet.set_footer("&L&A&RPage &P of &N")
 
     def table(self, title: str, frame: pd.DataFrame | str) -> None:
         """Write a frame, or the reason that there is none. One at the top has its headings frozen."""
@@ -134,7 +139,7 @@ class Sheet:
         """Write sentences, each running across the columns."""
         self.title(title)
         for line in lines:
-            self._text(self.row, 0, line, {})
+            self.text(self.row, 0, line, {})
             self.row += 1
         self.row += 1
 
@@ -148,19 +153,20 @@ class Sheet:
 
     def title(self, title: str) -> None:
         if title:
-            self._text(self.row, 0, title, TITLE)
+            self.text(self.row, 0, title, TITLE)
             self.row += 1
 
     def put(self, row: int, column: int, value: Any, style: Mapping[str, Any]) -> None:
         """Write one value; an unknown one leaves the cell empty."""
         value = plain(value)
         if isinstance(value, str | list):
-            self._text(row, column, str(value), style)
+            self.text(row, column, str(value), style)
         else:
             self.worksheet.write(row, column, value, self.book.format(style))
         self._widen(column, f"{value:,.2f}" if isinstance(value, float) else str(value))
 
-    def _text(self, row: int, column: int, text: str, style: Mapping[str, Any]) -> None:
+    def text(self, row: int, column: int, text: str, style: Mapping[str, Any]) -> None:
+        """Write words, which stay words whatever they start with."""
         text = spelt_out(text)[:_LONGEST_TEXT]
         if text.startswith("<r>") and text.endswith("</r>"):
             # XlsxWriter would take this for the markup of rich text, and not escape it.
@@ -174,6 +180,11 @@ class Sheet:
         if width > self._widths.get(column, 0):
             self._widths[column] = width
             self.worksheet.set_column(column, column, width)
+
+
+def shortened(name: str, length: int) -> str:
+    """Cut a name to a length as Excel counts it, where a rare character takes two places."""
+    return name.encode("utf-16-le")[: 2 * length].decode("utf-16-le", "ignore").strip()
 
 
 def number_style(values: pd.Series) -> dict[str, Any]:

@@ -1,0 +1,270 @@
+"""One segment's part of the web page."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._display.formats import amount_format, blank_or, label, share, variation
+from triangle_glm._display.tables import LEVELS, Table, risk_table
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import TriangleError
+from triangle_glm.models.hooks import LEVEL
+from triangle_glm.patterns.links import Links, weighted_factors
+from triangle_glm.reporting import pages, pictures
+from triangle_glm.reporting.attention import Attention
+from triangle_glm.reporting.pack import findings
+from triangle_glm.reporting.pack.findings import Findings
+from triangle_glm.reporting.report.contents import or_reason
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.reserve import cell_means
+from triangle_glm.review.booking import Booking, Figures
+from triangle_glm.review.methods import MethodResult, factors_of
+
+# Triangles of more cells than this are left to the workbook.
+_MOST_CELLS = 2_500
+
+
+class Chapter(NamedTuple):
+    title: str
+    about: list[str]
+    figures: list[pages.Card]
+    attention: Attention
+    sections: dict[str, list[Any]]
+
+
+def of(found: Findings, *, plots: bool) -> Chapter:
+    segment, booking = found.segment, found.segment.booking
+    title, source = segment.plan.title, findings.data_file(segment)
+    about = [f"{segment.data.segment.grid.describe()}."] if segment.data else []
+    about += [segment.plan.why] * bool(segment.plan.why)
+    if booking is None:
+        return Chapter(title, about, [], found.attention, {})
+    sections = {
+        "Booked": _booked(booking),
+        "Methods and loss ratios": _methods(booking, plots),
+        "Judgements": [_judgements(booking)],
+        "Change since last time": [],
+        "Cash flows": [_cash_flows(booking)],
+        "Development": _development(booking),
+        "Diagnostics": _diagnostics(found, booking, plots),
+        "Distribution": distribution(segment.sample or booking.booked, plots=plots),
+        "Data": [*_triangles(booking), pages.Listing(source)],
+        "Notes": [text for text in segment.caveats if text.kind == "note"],
+    }
+    if (change := segment.change) is not None:
+        table = _amounts("Ultimates, and what emerged", change.origins, findings.movements(change))
+        sections["Change since last time"] = [table]
+    figures = cards(segment.total, booking.booked, discounted=booking.discounted.discounted)
+    return Chapter(title, about, figures, found.attention, {k: x for k, x in sections.items() if x})
+
+
+def cards(total: Figures, booked: Reserve | None, *, discounted: bool) -> list[pages.Card]:
+    write = amount_format([total.reserve, total.ultimate])
+    split = "" if total.case is None else f"case {write(total.case)}, IBNR {write(total.ibnr)}"
+    found = [pages.Card("Reserve", write(total.reserve), split)]
+    if discounted:
+        found.append(pages.Card("Discounted", write(total.discounted)))
+    found.append(pages.Card("Ultimate", write(total.ultimate), f"paid {write(total.paid)}"))
+    if booked is not None and booked.has_error:
+        cv = variation(total.reserve, booked.se)
+        se = blank_or(booked.se, write) or "unknown"
+        found.append(pages.Card("Standard error", se, cv and f"{cv} of the reserve"))
+    return found
+
+
+def signed(amount: float, write: Callable[[float], str]) -> str:
+    text = blank_or(amount, write)
+    return f"+{text}" if amount > 0 and text != write(0) else text
+
+
+def _table(
+    title: str, rows: Sequence[object], columns: Mapping[str, list[str]], corner: str = "Origin"
+) -> Table:
+    """Label columns of text, which may have one more entry for the total."""
+    total = any(len(column) > len(rows) for column in columns.values())
+    labels = [*map(label, rows), *["Total"] * total]
+    lines = list(zip(labels, *columns.values(), strict=True))
+    return Table(title, [corner, *columns], lines, total=total)
+
+
+def _totalled(columns: Mapping[str, FloatArray]) -> dict[str, list[str]]:
+    full = {name: np.append(x, np.nansum(x)) for name, x in columns.items()}
+    write = amount_format(list(full.values()))
+    return {name: [blank_or(x, write) for x in column.tolist()] for name, column in full.items()}
+
+
+def _amounts(title: str, origins: Sequence[object], columns: Mapping[str, FloatArray]) -> Table:
+    return _table(title, origins, _totalled(columns))
+
+
+def _loss_ratios(amounts: FloatArray, exposure: FloatArray) -> list[str]:
+    pairs = zip([*amounts, amounts.sum()], [*exposure, exposure.sum()], strict=True)
+    # Over an exposure such as a number of policies, the ratio is a cost and no percentage.
+    write = share if abs(amounts.sum()) < 10 * exposure.sum() else "{:,.2f}".format
+    return [write(amount / base) if base > 0 else "" for amount, base in pairs]
+
+
+def _booked(booking: Booking) -> list[Any]:
+    work, figures = booking.booked.workings, vars(booking.figures)
+    columns = {x: figures[k] for k, x in findings.FIGURES.items() if figures[k] is not None}
+    if not booking.discounted.discounted:
+        del columns["Discounted"]
+    written = _totalled(columns)
+    if work.exposure is not None:
+        written |= _totalled({"Exposure": work.exposure})
+        written["Loss ratio"] = _loss_ratios(work.ultimate, work.exposure)
+    return [_table("", work.origins, written)]
+
+
+def _methods(booking: Booking, plots: bool) -> list[Any]:
+    work = booking.booked.workings
+    selected = "Selected" + " ultimate" * ("Selected" in work.methods)
+    ultimates = dict(zip(work.methods, work.ultimates.T, strict=True)) | {selected: work.ultimate}
+    written = _totalled(ultimates)
+    for name, weights in zip(work.methods, work.weights.T, strict=True):
+        if weights.any():
+            written[f"Weight of {name}"] = [*(f"{100 * x:.4g}%" if x else "" for x in weights), ""]
+    models = [(x.name, f"{x.fit.title}, on {x.measure}") for x in booking.methods.values()]
+    parts: list[Any] = [Table("", (), models), _table("Ultimates", work.origins, written)]
+    if work.exposure is not None:
+        ratios = {name: _loss_ratios(x, work.exposure) for name, x in ultimates.items()}
+        parts.append(_table("Ultimate over exposure", work.origins, ratios))
+    if plots:
+        show = "reserve" if work.exposure is None else "loss_ratio"
+        draw = partial(booking.booked.plot_methods, show=show)
+        parts.append(pictures.of_axes(draw, "Each method beside the selection, by origin"))
+    return parts
+
+
+def _judgements(booking: Booking) -> Table:
+    write = amount_format(booking.figures.ultimate)
+    rows = [(*x[:4], signed(x.effect, write), x.why) for x in findings.decisions(booking)]
+    return Table("", findings.DECISION_HEADINGS, rows)
+
+
+def _cash_flows(booking: Booking) -> Table:
+    grid, columns = booking.data.grid, {}
+    for name, reserve in {"Payments": booking.booked, "Discounted": booking.discounted}.items():
+        if name == "Payments" or reserve.discounted:
+            columns[name] = reserve.future.by_period(cell_means(reserve)).sum(axis=0)
+    # A long tail is shown in one row.
+    count = min(len(columns["Payments"]), max(grid.shape[1], 15))
+    periods = [label(grid.calendar_label(grid.valuation + 1 + k)) for k in range(count)]
+    if count < len(columns["Payments"]):
+        periods.append("Later")
+        columns = {name: np.append(x[:count], x[count:].sum()) for name, x in columns.items()}
+    return _table("", periods, _totalled(columns), "Period")
+
+
+def _development(booking: Booking) -> list[Any]:
+    """Show each measure's link ratios, and beneath them the factors of the methods on it."""
+    grid, parts = booking.data.grid, []
+    if not grid.shape[1] > 1 or np.prod(grid.shape) > _MOST_CELLS:
+        return []
+    for measure, triangle in booking.data.measures.items():
+        methods = [x for x in booking.methods.values() if x.measure == measure]
+        if not methods:
+            continue
+        links = Links.of(triangle)
+        ratios = Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:]).ratios()
+        excluded = np.any([x.fit.triangle.arrays.excluded[:, 1:] for x in methods], axis=0)
+        lines = [
+            [
+                label(origin),
+                *(_factor(x) + "*" * bool(out and x == x) for x, out in zip(*row, strict=True)),
+                "",
+            ]
+            for origin, *row in zip(grid.origins, ratios, excluded, strict=True)
+            if not np.isnan(row[0]).all()
+        ]
+        lines.append(["Volume-weighted", *map(_factor, weighted_factors(links).factor), ""])
+        for method in methods:
+            if (factors := _own_factors(method)) is not None:
+                lines.append([method.name, *map(_factor, factors)])
+        title = f"Link ratios of {measure.replace('_', ' ')}, and each method's factors"
+        title += " (* excluded by a method)" * bool(excluded.any())
+        parts.append(Table(title, ["Origin", *grid.step_labels(), "Tail"], lines))
+    return parts
+
+
+def _own_factors(method: MethodResult) -> FloatArray | None:
+    borrowed = "pattern" in method.nested and not {"tail", "tail_decay"} & set(method.plan.spec)
+    return None if borrowed else factors_of(method)
+
+
+def _factor(value: float) -> str:
+    return blank_or(value, "{:.3f}".format)
+
+
+def _triangles(booking: Booking) -> list[Any]:
+    grid, parts = booking.data.grid, []
+    if np.prod(grid.shape) > _MOST_CELLS:
+        return ["The triangles are too large for a page. The pack in .xlsx holds them."]
+    for measure, triangle in booking.data.measures.items():
+        amounts = triangle.arrays.cumulative
+        write = amount_format(amounts)
+        rows = [
+            [label(origin), *(blank_or(x, write) or "?" * (j < length) for j, x in enumerate(row))]
+            for origin, row, length in zip(
+                grid.origins, amounts.tolist(), grid.lengths.tolist(), strict=True
+            )
+        ]
+        parts.append(
+            Table(
+                f"Cumulative {measure.replace('_', ' ')}", ["Origin", *map(label, grid.ages)], rows
+            )
+        )
+    return parts
+
+
+def _diagnostics(found: Findings, booking: Booking, plots: bool) -> list[Any]:
+    frames = {name: x for name, x in found.checks.items() if not isinstance(x, str)}
+    parts: list[Any] = [f"{name}. {x}" for name, x in found.checks.items() if isinstance(x, str)]
+    names = list(dict.fromkeys(check for frame in frames.values() for check in frame.index))
+    columns = {}
+    for method, frame in frames.items():
+        p_values = dict(zip(frame.index, frame["p_value"], strict=True))
+        columns[method] = [_p_value(p_values.get(name, np.nan)) for name in names]
+    if names:
+        parts.append(_table("p-values of the checks (* failed)", names, columns, "Check"))
+    if plots and (counted := findings.methods_that_count(booking)):
+        main = counted[0]
+        description = f"Standardised residuals of {main.name}"
+        draw = partial(pictures.of_panels, main.fit.plot_diagnostics, description)
+        parts += [f"{description}:", or_reason(draw)]
+    return parts
+
+
+def _p_value(value: float) -> str:
+    return blank_or(value, "{:.3f}".format) + "*" * bool(value <= LEVEL)
+
+
+def distribution(reserve: Reserve, *, plots: bool) -> list[Any]:
+    """Show the undiscounted reserve's quantiles: of the draws, or matched to its error."""
+    if not reserve.has_error:
+        return ["There is none, since the review names no model of this segment's uncertainty."]
+    write = amount_format([reserve.total])
+    try:
+        if isinstance(reserve, ReserveSample):
+            table = risk_table(reserve, write)
+            source = f"From {len(reserve.draws):,} draws"
+        else:
+            levels = np.asarray(reserve.quantile(LEVELS))
+            rows = [
+                (f"{100 * q:g}%", blank_or(x, write)) for q, x in zip(LEVELS, levels, strict=True)
+            ]
+            table, source = Table("", ("Level", "Quantile"), rows), "From the mean and the error"
+    except TriangleError as error:
+        return [f"Not available: {error}"]
+    parts: list[Any] = [replace(table, title=f"{source}, not discounted")]
+    if plots:
+        draw = partial(
+            pictures.of_axes, reserve.plot_distribution, "The distribution of the reserve"
+        )
+        parts.append(or_reason(draw))
+    return parts

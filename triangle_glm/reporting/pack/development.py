@@ -1,0 +1,171 @@
+"""Link ratios, their averages and the selected pattern, as formulas."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.patterns.selection import Averaging
+from triangle_glm.reporting.pack.ledger import (
+    FACTOR,
+    INPUT,
+    LEFT_OUT,
+    SHARE,
+    STRONG,
+    VALUE,
+    WHOLE,
+    Block,
+    Ledger,
+)
+from triangle_glm.reporting.pack.terms import Cell, Term, agree, call, quotient, span, term
+from triangle_glm.triangles.grid import Grid
+
+# One average of the link ratios: the power of the amounts that weights them, or None for geometric.
+_Average = float | None
+_NAMES = {1.0: "Volume-weighted", 0.0: "Simple", 2.0: "Regression", None: "Geometric"}
+
+
+class LinkCells(NamedTuple):
+    """The link ratios and their switches, as a list of origins for each step."""
+
+    amounts: list[list[Cell]]
+    ratios: list[list[Cell]]
+    switches: list[list[Cell]]
+
+    def average(self, step: int, power: _Average) -> Term:
+        """Return the formula of a factor, which is 1 where no link ratio counts."""
+        before, after = (span([row[j] for row in self.amounts]) for j in (step, step + 1))
+        used, ratios = span(self.switches[step]), span(self.ratios[step])
+        if power == 1:
+            return quotient(call("SUMPRODUCT", used, after), call("SUMPRODUCT", used, before), 1)
+        weights = used * before.differs(0)
+        if power:
+            weights *= (abs(before) + before.equals(0)) ** power
+        count = call("SUMPRODUCT", weights)
+        if power is None:
+            logs = call("SUMPRODUCT", call("LN", 1 + weights * (ratios - 1)))
+            return call("EXP", quotient(logs, count, 0))
+        return quotient(call("SUMPRODUCT", weights, ratios), count, 1)
+
+
+class Development(NamedTuple):
+    """The cells of a pattern.
+
+    Attributes
+    ----------
+    factors, cdf : list
+        From each age of the triangle. The last factor is the tail.
+    developed, shares : list
+        The part of the ultimate up to, and within, each development period, the tail's included.
+    """
+
+    factors: list[Cell]
+    cdf: list[Cell]
+    developed: list[Cell]
+    shares: list[Cell]
+
+
+def write_links(
+    ledger: Ledger, grid: Grid, amounts: list[list[Cell]], used: BoolArray, remark: str = ""
+) -> LinkCells:
+    known = [[not (a.empty or b.empty) for a, b in zip(x, x[1:], strict=False)] for x in amounts]
+    ledger.section("Link ratios")
+    block, ratios, switches = Block(ledger, grid.origins, total=False), [], []
+    for j, step in enumerate(grid.step_labels()):
+        rows = zip(amounts, known, strict=True)
+        column = (x[j + 1] / x[j] if both[j] and x[j].value else None for x, both in rows)
+        ratios.append(block.column(step, column, FACTOR))
+    ledger.section("Link ratios that count", f"Type 0 to leave one out, and 1 to use it. {remark}")
+    block = Block(ledger, grid.origins, total=False)
+    for j, step in enumerate(grid.step_labels()):
+        states = [float(used[i, j]) if both[j] else None for i, both in enumerate(known)]
+        looks = [WHOLE if state is None else WHOLE | INPUT for state in states]
+        switches.append(block.column(step, states, looks))
+    if switches:
+        first = switches[0][0].address
+        for cells in (ratios, switches):
+            ledger.mark(cells[0][0], cells[-1][-1], f"AND(ISNUMBER({first}),{first}=0)", LEFT_OUT)
+    return LinkCells(amounts, ratios, switches)
+
+
+def start_factors(ledger: Ledger, grid: Grid) -> None:
+    ledger.section(
+        "Factors", "Overtype a selected factor or the tail, and all that rests on it follows."
+    )
+    ledger.header(["Step", *grid.step_labels(), "Tail"])
+
+
+def write_averages(ledger: Ledger, links: LinkCells, averaging: Averaging) -> list[Cell]:
+    """Write the usual averages and those in use, and return each step's estimate."""
+    steps = range(len(links.ratios))
+    chosen: list[_Average] = [
+        None if averaging.geometric is not None and averaging.geometric[j] else float(power)
+        for j, power in enumerate(averaging.alphas(len(steps)))
+    ]
+    lines = {
+        power: ledger.line(
+            f"{_NAMES.get(power) or f'Power {power:g}'} average",
+            (links.average(j, power) for j in steps),
+            FACTOR,
+        )
+        for power in dict.fromkeys([1.0, 0.0, *chosen])
+    }
+    return [lines[power][j] for j, power in enumerate(chosen)]
+
+
+def write_pattern(
+    ledger: Ledger,
+    grid: Grid,
+    shares: FloatArray,
+    estimates: Sequence[Cell | None],
+    typed: Sequence[bool],
+) -> Development:
+    """Write the factors that give these ``shares`` of the ultimate, and the pattern from them.
+
+    A factor refers to its estimate if it is that. Otherwise it is a number: an input where the
+    review has ``typed`` one, and else a value, such as a point on a fitted curve.
+    """
+    width, to_date = grid.shape[1], shares.cumsum()
+    figures = np.append(to_date[1:width], to_date[-1]) / to_date[:width]
+    row, factors, fixed = ledger.start_line("Selected factor", STRONG), [], False
+    for j, (figure, estimate) in enumerate(zip(figures, estimates, strict=True)):
+        content, look = _as_typed(figure), INPUT if typed[j] else VALUE
+        if estimate is not None and agree([estimate], [figure]):
+            content, look = estimate, {}
+        fixed |= look is VALUE
+        factors.append(ledger.put(row, j + 1, content, FACTOR | STRONG | look))
+    row, cdf = ledger.start_line("CDF to ultimate"), []
+    for j in reversed(range(width)):
+        cdf.insert(0, ledger.put(row, j + 1, factors[j] * cdf[0] if cdf else factors[j], FACTOR))
+    if fixed:
+        ledger.note(
+            "Grey factors come from a curve or a pattern that has no formula here. They do not move with the others."
+        )
+    return Development(factors, cdf, *_write_shares(ledger, grid, cdf, shares[width:]))
+
+
+def _as_typed(figure: float) -> Term | float:
+    """Undo the rounding that a typed factor suffers on its way through a pattern."""
+    short = round(float(figure), 8)
+    return short if abs(short - figure) < 1e-14 * abs(figure) else figure
+
+
+def _write_shares(
+    ledger: Ledger, grid: Grid, cdf: list[Cell], tail: FloatArray
+) -> tuple[list[Cell], list[Cell]]:
+    # A pattern without a tail still has a period for one that is typed in later.
+    timing = tail.cumsum() / tail.sum() if tail.sum() else np.ones(1)
+    width = len(cdf)
+    ledger.section("Pattern")
+    ledger.header(["Age", *grid.extended(width + len(timing)).ages])
+    later: list[Term] = []
+    if len(timing) > 1:
+        row = ledger.start_line("Share of the tail developed")
+        for k, share in enumerate(timing[:-1], start=width + 1):
+            later.append((1 + (cdf[-1] - 1) * ledger.put(row, k, share, SHARE | VALUE)) / cdf[-1])
+    developed = ledger.line("Developed", [*(1 / x for x in cdf), *later, term(1)], SHARE)
+    steps = (b - a for a, b in zip(developed, developed[1:], strict=False))
+    return developed, ledger.line("Within the period", [developed[0], *steps], SHARE)
