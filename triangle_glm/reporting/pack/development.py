@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ class Development(NamedTuple):
 def write_links(
     ledger: Ledger, grid: Grid, amounts: list[list[Cell]], used: BoolArray, remark: str = ""
 ) -> LinkCells:
-    known = [[not (a.empty or b.empty) for a, b in zip(x, x[1:], strict=False)] for x in amounts]
+    known = [[not (a.empty or b.empty) for a, b in pairwise(x)] for x in amounts]
     ledger.section("Link ratios")
     block, ratios, switches = Block(ledger, grid.origins, total=False), [], []
     for j, step in enumerate(grid.step_labels()):
@@ -142,7 +143,8 @@ def write_pattern(
         cdf.insert(0, ledger.put(row, j + 1, factors[j] * cdf[0] if cdf else factors[j], FACTOR))
     if fixed:
         ledger.note(
-            "Grey factors come from a curve or a pattern that has no formula here. They do not move with the others."
+            "Grey factors come from a curve or a pattern that has no formula here. They do "
+            "not move with the others."
         )
     return Development(factors, cdf, *_write_shares(ledger, grid, cdf, shares[width:]))
 
@@ -167,5 +169,5 @@ def _write_shares(
         for k, share in enumerate(timing[:-1], start=width + 1):
             later.append((1 + (cdf[-1] - 1) * ledger.put(row, k, share, SHARE | VALUE)) / cdf[-1])
     developed = ledger.line("Developed", [*(1 / x for x in cdf), *later, term(1)], SHARE)
-    steps = (b - a for a, b in zip(developed, developed[1:], strict=False))
+    steps = (b - a for a, b in pairwise(developed))
     return developed, ledger.line("Within the period", [developed[0], *steps], SHARE)

@@ -14,6 +14,7 @@ from triangle_glm.reporting.sheets import HEADER, LEFT, REMARK, TITLE, Book
 Style = Mapping[str, Any]
 Content = Term | float | None
 
+PLAIN: Style = {}
 FACTOR, SHARE, WHOLE = {"num_format": "0.0000"}, {"num_format": "0.00%"}, {"num_format": "0"}
 INPUT = {"font_color": "#0000FF", "bg_color": "#FFFBE6"}
 VALUE = {"italic": True, "bg_color": "#E7E6E6"}
@@ -201,7 +202,7 @@ class Block:
             ledger.put(self._foot, column, None, TOTAL)
         return cells
 
-    def amounts(self, name: object, contents: Iterable[Content], mark: Style = {}) -> list[Cell]:
+    def amounts(self, name: object, contents: Iterable[Content], mark: Style = PLAIN) -> list[Cell]:
         """Add a column of amounts, with their total."""
         cells = self.column(name, contents, {**self.ledger.amount, **mark})
         self._total(name, add_up(cells), self.ledger.amount)

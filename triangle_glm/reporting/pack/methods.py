@@ -14,6 +14,7 @@ from triangle_glm.errors import TriangleError
 from triangle_glm.reporting.pack.development import Development
 from triangle_glm.reporting.pack.earned import earned_flows
 from triangle_glm.reporting.pack.ledger import (
+    PLAIN,
     SHARE,
     STRONG,
     VALUE,
@@ -68,7 +69,7 @@ def future_periods(grid: Grid, count: int) -> list[object]:
 
 
 def write_flows(
-    block: Block, grid: Grid, rows: Sequence[Sequence[Content]], mark: Style = {}
+    block: Block, grid: Grid, rows: Sequence[Sequence[Content]], mark: Style = PLAIN
 ) -> list[list[Cell]]:
     """Add a column for each future period, and return the cells by origin."""
     columns = list(zip_longest(*rows)) or [(None,) * len(rows)]

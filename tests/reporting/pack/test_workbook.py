@@ -1,0 +1,233 @@
+"""The workbook's formulas, recalculated by LibreOffice, against the package's own figures."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from triangle_glm.errors import DataError
+from triangle_glm.reporting.pack import write_pack
+
+from .reviews import run, single, usual, write_claims
+
+MACK, BF, CAPE = 'model = "mack"', 'model = "bornhuetter_ferguson"', 'model = "cape_cod"'
+CURVE = f"discount = {np.linspace(0.02, 0.05, 120).round(4).tolist()}"
+PRIORS = {2018 + k: 0.7 + k / 100 for k in range(7)}
+
+# Segments all of whose methods have formulas.
+LIVE = {
+    "averages": {
+        "simple": f'{MACK}; average = "simple"; drop_high = 1',
+        "geometric": f'{MACK}; average = "geometric"; last = 3; exclude = [[2022, 12]]',
+        "mixed": f'{MACK}; alpha = {{ 12 = 2, 24 = 0.5 }}; on = "incurred"',
+    },
+    "tails": {
+        "curve": f'{MACK}; tail = "exponential"',
+        "short": f'{MACK}; tail = "inverse_power"; dev_periods = 12',
+        "decay": f"{MACK}; tail = 1.05; tail_decay = 0.5; tail_attach = 60",
+        "lent": f'{MACK}; tail = "curve"; average = "simple"',
+        "copied": f'{MACK}; factors = "decay"',
+        "bf": f'{BF}; prior = 0.8; pattern = "curve"',
+    },
+    "exposures": {
+        "additive": BF,
+        "priors": f"{BF}; prior = {list(PRIORS.values())}; tail = 1.03",
+        "trended": f"{CAPE}; trend = 0.04; decay = 0.75; exclude = [[2020, 24]]",
+        "benktander": 'model = "benktander"; prior = 0.7; iterations = 3',
+        "expected": 'model = "expected_loss"; prior = 0.8',
+    },
+    "incurred": {"cl": f'{MACK}; on = "incurred"', "bf": f'{BF}; on = "incurred"; prior = 0.8'},
+    "recoveries": {
+        "paid": f"{MACK}; factors = {{ 60 = 1.02, 72 = 0.985 }}",
+        "incurred": f'{MACK}; on = "incurred"; tail = 1.1',
+    },
+}
+PARTS = {"year": 12, "quarters": 3, "june": 6, "may": 5}
+
+# Each changes cells of every segment, as (sheet, section, row, column, value), and the file alike.
+EDITS = {
+    "factor": ([("paid_cl", "Factors", "Selected factor", 1, 2.3)], ("= 1.9", "= 2.3")),
+    "tail": ([("paid_cl", "Factors", "Selected factor", "Tail", 1.1)], ("= 1.02", "= 1.1")),
+    "new_tail": (
+        [("cape", "Factors", "Selected factor", "Tail", 1.04)],
+        ('"cape_cod"', '"cape_cod"\ntail = 1.04'),
+    ),
+    "prior": ([("paid_bf", "Prior", "A priori loss ratio", 1, 0.9)], ("= 0.75", "= 0.9")),
+    "weight": (
+        [
+            ("selection", "Weights", origin, method, weight)
+            for origin in ("2023", "2024")
+            for method, weight in (("paid_bf", 0.1), ("cape", 0.7))
+        ],
+        ("paid_bf = 0.5, cape = 0.3", "paid_bf = 0.1, cape = 0.7"),
+    ),
+    "exclusion": (
+        [("cape", "Link ratios that count", "2020", 1, 0)],
+        ('"cape_cod"', '"cape_cod"\nexclude = [[2020, {age}]]'),
+    ),
+    "ultimate": ([("selection", "Weights", "2019", "Typed ultimate", 9500)], ("9100", "9500")),
+}
+
+
+def find(sheet, section, row, column):
+    """Return the cell of a section, by its row's label and its column's heading or number."""
+    labels = [cell.value for cell in sheet["A"]]
+    top = labels.index(section)
+    line = labels.index(row, top + 1) + 1
+    if isinstance(column, str):
+        above = sheet.iter_rows(min_row=top + 1, max_row=line)
+        column = next(cell.column for cells in above for cell in cells if cell.value == column) - 1
+    return sheet.cell(line, column + 1)
+
+
+def named(book, name):
+    ((sheet, cell),) = book.defined_names[name].destinations
+    return book[sheet][cell].value
+
+
+def usuals(old="", new=""):
+    segments = (usual(x, f"{x}.csv", age).replace(old, new.format(age=age)) for x, age in PARTS.items())
+    return "".join(segments)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("packs")
+    write_claims(folder / "year.csv")
+    write_claims(folder / "quarters.csv", step=3, first=9)
+    write_claims(folder / "june.csv", first=6)
+    write_claims(folder / "may.csv", first=5)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def results(folder):
+    """The reviews whose packs are in the folder."""
+    options = "".join(single(name, "year.csv", **methods) for name, methods in LIVE.items())
+    options += single("midyear", "june.csv", **LIVE["exposures"] | {"trended": CAPE})
+    others = single("others", "year.csv", glm='model = "glm"', bf=f'{BF}; prior = 0.7; pattern = "glm"')
+    others += single("trend", "year.csv", trended=f"{BF}; trend = 0.05")
+    odd = "".join(usual(f'"{name}"') for name in ("=1+1", "a/b:c'd!" * 5, "A/b:c'd!" * 5, "😀" * 30))
+    found = {
+        "usual": run(folder, usuals(), CURVE),
+        "whole": run(folder, usual(file="june.csv", age=6), "earned = false"),
+        "options": run(folder, options),
+        "others": run(folder, others),
+        "odd": run(folder, odd.replace("Immature.", "=HYPERLINK(1)"), 'title = "=2+2"'),
+        "failed": run(folder, usual() + usual("lost", "missing.csv")),
+    }
+    for name, result in found.items():
+        write_pack(result, folder / f"{name}.xlsx")
+    return found
+
+
+@pytest.fixture(scope="module")
+def recalculated(folder, results):
+    """Open a pack, or an overtyped one, whose stored values LibreOffice has had to work out."""
+    if shutil.which("soffice") is None:
+        pytest.skip("LibreOffice (soffice) is not installed, so nothing can recalculate the pack.")
+    (bare := folder / "bare").mkdir()
+    # openpyxl keeps a formula and drops its value.
+    for name in results:
+        openpyxl.load_workbook(folder / f"{name}.xlsx").save(bare / f"{name}.xlsx")
+    book = openpyxl.load_workbook(folder / "usual.xlsx")
+    for name, (edits, _) in EDITS.items():
+        cells = {find(book[f"{x} {own}"], *at): new for x in PARTS for own, *at, new in edits}
+        before = {cell: cell.value for cell in cells}
+        for cell, value in cells.items():
+            cell.value = value
+        book.save(bare / f"{name}.xlsx")
+        for cell, value in before.items():
+            cell.value = value
+    profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
+    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "done"]
+    subprocess.run([*command, *bare.iterdir()], check=True, capture_output=True, timeout=300)
+    return lambda name: openpyxl.load_workbook(folder / "done" / f"{name}.xlsx", data_only=True)
+
+
+def assert_same(book, result):
+    for key in ("paid", "case", "ibnr", "reserve", "ultimate", "discounted"):
+        assert named(book, f"total_{key}") == pytest.approx(getattr(result.total, key), rel=1e-9)
+    for name, segment in result.segments.items():
+        selection, cash = book[f"{name} selection"], book[f"{name} cash flows"]
+        reserves = segment.by_origin()["reserve"]
+        shown = [find(selection, "Booked", str(x), "Reserve").value for x in reserves.index]
+        assert shown == pytest.approx(list(reserves), rel=1e-9, abs=1e-8), name
+        flows = segment.booking.booked.by_calendar()["reserve"]
+        shown = [find(cash, "Cash flows", "Total", k + 1).value or 0 for k in range(len(flows))]
+        assert shown == pytest.approx(list(flows), rel=1e-9, abs=1e-8), name
+
+
+@pytest.mark.parametrize("name", ["usual", "whole", "options", "others"])
+def test_the_stored_values_are_the_packages_figures(folder, results, name):
+    assert_same(openpyxl.load_workbook(folder / f"{name}.xlsx", data_only=True), results[name])
+
+
+@pytest.mark.parametrize("name", ["usual", "options", "others", "odd"])
+def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, name):
+    stored, again = openpyxl.load_workbook(folder / f"{name}.xlsx", data_only=True), recalculated(name)
+    for sheet, other in zip(stored, again, strict=True):
+        cells = [x for row in sheet.iter_rows() for x in row if isinstance(x.value, int | float)]
+        found = [other.cell(x.row, x.column).value for x in cells]
+        np.testing.assert_allclose(found, [x.value for x in cells], 1e-9, 1e-8, err_msg=sheet.title)
+
+
+@pytest.mark.parametrize("name", EDITS)
+def test_overtyping_gives_the_figures_of_a_review_with_that_change(folder, results, recalculated, name):
+    changed = run(folder, usuals(*EDITS[name][1]), CURVE)
+    assert abs(changed.total.reserve / results["usual"].total.reserve - 1) > 1e-4
+    assert_same(recalculated(name), changed)
+
+
+def remarks(book, words):
+    return [x.title for x in book if any(words in str(cell.value) for cell in x["A"])]
+
+
+@pytest.mark.parametrize("name", ["usual", "whole", "options"])
+def test_the_classical_methods_have_formulas_whatever_their_options(folder, results, name):
+    book = openpyxl.load_workbook(folder / f"{name}.xlsx")
+    assert not remarks(book, "has no formulas here")
+    assert not remarks(book, "Values, which give the cash flows")
+
+
+def test_other_models_and_options_are_marked_as_values(folder, results):
+    book = openpyxl.load_workbook(folder / "others.xlsx")
+    assert remarks(book, "has no formulas here") == ["others glm", "trend trended"]
+    value = find(book["others glm"], "Projection", "2024", "To come")
+    assert value.data_type == "n"
+    assert value.font.italic
+    assert find(book["others bf"], "Projection", "2024", "To come").data_type == "f"
+
+
+def test_a_failed_segment_fails_the_total(folder, results, recalculated):
+    stored = openpyxl.load_workbook(folder / "failed.xlsx", data_only=True)
+    assert named(stored, "total_reserve") == named(recalculated("failed"), "total_reserve") == "#N/A"
+    assert "Summary" in remarks(stored, "missing.csv")
+
+
+def test_the_users_text_stays_text_and_sheets_have_valid_names(folder, results):
+    book = openpyxl.load_workbook(folder / "odd.xlsx")
+    cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
+    for text in ("=1+1", "=2+2", "=HYPERLINK(1)"):
+        assert {cell.data_type for cell in cells if cell.value == text} == {"s"}
+    assert len({name.lower() for name in book.sheetnames}) == 5 + 4 * 7
+    assert max(len(name.encode("utf-16-le")) for name in book.sheetnames) <= 62
+
+
+def test_unknown_and_zero_cells_leave_the_formulas_in_place(folder, tmp_path):
+    frame = pd.read_csv(folder / "year.csv").set_index(["Origin", "Age"])
+    frame.loc[(2018, 12), "Paid"], frame.loc[(2019, 36), "Paid"] = 0, np.nan
+    frame.to_csv(tmp_path / "gaps.csv")
+    result = run(tmp_path, single("gaps", "gaps.csv", **LIVE["averages"], cape=CAPE))
+    write_pack(result, tmp_path / "gaps.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "gaps.xlsx", data_only=True)
+    assert_same(book, result)
+    assert not remarks(book, "has no formulas here")
+
+
+def test_a_pack_needs_a_known_format(results, tmp_path):
+    with pytest.raises(DataError, match=r"\.html or \.xlsx"):
+        write_pack(results["whole"], tmp_path / "pack.pdf")
