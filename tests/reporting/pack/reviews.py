@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-import triangle_glm as tg
+
 from triangle_glm.errors import collect_warnings
+from triangle_glm.review import Review
 
 DATA = """
 [segments.{name}.data]
@@ -84,4 +85,4 @@ def single(name, file, **methods):
 
 def run(folder, text, top="discount = 0.03", **options):
     with collect_warnings(quiet=True):
-        return tg.Review(f"format_version = 1\n{top}\n{text}", folder / "q4.toml").run(**options)
+        return Review(f"format_version = 1\n{top}\n{text}", folder / "q4.toml").run(**options)

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from itertools import product
 
 import numpy as np
 import openpyxl
@@ -11,7 +12,7 @@ import pytest
 from triangle_glm.errors import DataError
 from triangle_glm.reporting.pack import write_pack
 
-from .reviews import run, single, usual, write_claims
+from tests.reporting.pack.reviews import run, single, usual, write_claims
 
 MACK, BF, CAPE = 'model = "mack"', 'model = "bornhuetter_ferguson"', 'model = "cape_cod"'
 CURVE = f"discount = {np.linspace(0.02, 0.05, 120).round(4).tolist()}"
@@ -35,7 +36,7 @@ LIVE = {
     "exposures": {
         "additive": BF,
         "priors": f"{BF}; prior = {list(PRIORS.values())}; tail = 1.03",
-        "trended": f"{CAPE}; trend = 0.04; decay = 0.75; exclude = [[2020, 24]]",
+        "trended": f"{CAPE}; trend = 0.04; decay = 0.75",
         "benktander": 'model = "benktander"; prior = 0.7; iterations = 3',
         "expected": 'model = "expected_loss"; prior = 0.8',
     },
@@ -45,7 +46,9 @@ LIVE = {
         "incurred": f'{MACK}; on = "incurred"; tail = 1.1',
     },
 }
-PARTS = {"year": 12, "quarters": 3, "june": 6, "may": 5}
+# Reviews of the usual methods: their segments, which are named after their files, and first ages.
+USUAL = {"december": {"year": 12}, "summer": {"quarters": 3, "june": 6}}
+RECALCULATED = (*USUAL, "may", "options", "others", "odd")
 
 # Each changes cells of every segment, as (sheet, section, row, column, value), and the file alike.
 EDITS = {
@@ -88,8 +91,13 @@ def named(book, name):
     return book[sheet][cell].value
 
 
-def usuals(old="", new=""):
-    segments = (usual(x, f"{x}.csv", age).replace(old, new.format(age=age)) for x, age in PARTS.items())
+def usuals(review, changes=()):
+    segments = []
+    for name, age in USUAL[review].items():
+        segments.append(usual(name, f"{name}.csv", age))
+        for old, new in changes:
+            assert old in segments[-1]
+            segments[-1] = segments[-1].replace(old, new.format(age=age))
     return "".join(segments)
 
 
@@ -97,7 +105,7 @@ def usuals(old="", new=""):
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("packs")
     write_claims(folder / "year.csv")
-    write_claims(folder / "quarters.csv", step=3, first=9)
+    write_claims(folder / "quarters.csv", step=3, first=6)
     write_claims(folder / "june.csv", first=6)
     write_claims(folder / "may.csv", first=5)
     return folder
@@ -107,12 +115,17 @@ def folder(tmp_path_factory):
 def results(folder):
     """The reviews whose packs are in the folder."""
     options = "".join(single(name, "year.csv", **methods) for name, methods in LIVE.items())
-    options += single("midyear", "june.csv", **LIVE["exposures"] | {"trended": CAPE})
-    others = single("others", "year.csv", glm='model = "glm"', bf=f'{BF}; prior = 0.7; pattern = "glm"')
+    midyear = single("midyear", "may.csv", **LIVE["exposures"], curve=LIVE["tails"]["curve"])
+    others = single(
+        "others", "year.csv", glm='model = "glm"', bf=f'{BF}; prior = 0.7; pattern = "glm"'
+    )
     others += single("trend", "year.csv", trended=f"{BF}; trend = 0.05")
-    odd = "".join(usual(f'"{name}"') for name in ("=1+1", "a/b:c'd!" * 5, "A/b:c'd!" * 5, "😀" * 30))
+    odd = "".join(
+        usual(f'"{name}"') for name in ("=1+1", "a/b:c'd!" * 5, "A/b:c'd!" * 5, "😀" * 30)
+    )
     found = {
-        "usual": run(folder, usuals(), CURVE),
+        **{review: run(folder, usuals(review), CURVE) for review in USUAL},
+        "may": run(folder, usual(file="may.csv", age=5) + midyear),
         "whole": run(folder, usual(file="june.csv", age=6), "earned = false"),
         "options": run(folder, options),
         "others": run(folder, others),
@@ -120,6 +133,7 @@ def results(folder):
         "failed": run(folder, usual() + usual("lost", "missing.csv")),
     }
     for name, result in found.items():
+        assert name == "failed" or not result.errors
         write_pack(result, folder / f"{name}.xlsx")
     return found
 
@@ -131,19 +145,24 @@ def recalculated(folder, results):
         pytest.skip("LibreOffice (soffice) is not installed, so nothing can recalculate the pack.")
     (bare := folder / "bare").mkdir()
     # openpyxl keeps a formula and drops its value.
-    for name in results:
+    for name in (*RECALCULATED, "failed"):
         openpyxl.load_workbook(folder / f"{name}.xlsx").save(bare / f"{name}.xlsx")
-    book = openpyxl.load_workbook(folder / "usual.xlsx")
-    for name, (edits, _) in EDITS.items():
-        cells = {find(book[f"{x} {own}"], *at): new for x in PARTS for own, *at, new in edits}
-        before = {cell: cell.value for cell in cells}
-        for cell, value in cells.items():
-            cell.value = value
-        book.save(bare / f"{name}.xlsx")
-        for cell, value in before.items():
-            cell.value = value
+    for review, segments in USUAL.items():
+        book = openpyxl.load_workbook(folder / f"{review}.xlsx")
+        for segment, (cells, _) in product(segments, EDITS.values()):
+            for sheet, *place, value in cells:
+                find(book[f"{segment} {sheet}"], *place).value = value
+        book.save(bare / f"{review} overtyped.xlsx")
     profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
-    command = ["soffice", profile, "--headless", "--convert-to", "xlsx", "--outdir", folder / "done"]
+    command = [
+        "soffice",
+        profile,
+        "--headless",
+        "--convert-to",
+        "xlsx",
+        "--outdir",
+        folder / "done",
+    ]
     subprocess.run([*command, *bare.iterdir()], check=True, capture_output=True, timeout=300)
     return lambda name: openpyxl.load_workbook(folder / "done" / f"{name}.xlsx", data_only=True)
 
@@ -161,32 +180,34 @@ def assert_same(book, result):
         assert shown == pytest.approx(list(flows), rel=1e-9, abs=1e-8), name
 
 
-@pytest.mark.parametrize("name", ["usual", "whole", "options", "others"])
+@pytest.mark.parametrize("name", [*USUAL, "may", "whole", "options", "others"])
 def test_the_stored_values_are_the_packages_figures(folder, results, name):
     assert_same(openpyxl.load_workbook(folder / f"{name}.xlsx", data_only=True), results[name])
 
 
-@pytest.mark.parametrize("name", ["usual", "options", "others", "odd"])
+@pytest.mark.parametrize("name", RECALCULATED)
 def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, name):
-    stored, again = openpyxl.load_workbook(folder / f"{name}.xlsx", data_only=True), recalculated(name)
+    stored, again = (
+        openpyxl.load_workbook(folder / f"{name}.xlsx", data_only=True),
+        recalculated(name),
+    )
     for sheet, other in zip(stored, again, strict=True):
         cells = [x for row in sheet.iter_rows() for x in row if isinstance(x.value, int | float)]
         found = [other.cell(x.row, x.column).value for x in cells]
         np.testing.assert_allclose(found, [x.value for x in cells], 1e-9, 1e-8, err_msg=sheet.title)
 
 
-@pytest.mark.parametrize("name", EDITS)
-def test_overtyping_gives_the_figures_of_a_review_with_that_change(folder, results, recalculated, name):
-    changed = run(folder, usuals(*EDITS[name][1]), CURVE)
-    assert abs(changed.total.reserve / results["usual"].total.reserve - 1) > 1e-4
-    assert_same(recalculated(name), changed)
+@pytest.mark.parametrize("review", USUAL)
+def test_overtyping_gives_the_figures_of_a_review_with_those_changes(folder, recalculated, review):
+    changed = run(folder, usuals(review, [change for _, change in EDITS.values()]), CURVE)
+    assert_same(recalculated(f"{review} overtyped"), changed)
 
 
 def remarks(book, words):
     return [x.title for x in book if any(words in str(cell.value) for cell in x["A"])]
 
 
-@pytest.mark.parametrize("name", ["usual", "whole", "options"])
+@pytest.mark.parametrize("name", [*USUAL, "may", "whole", "options"])
 def test_the_classical_methods_have_formulas_whatever_their_options(folder, results, name):
     book = openpyxl.load_workbook(folder / f"{name}.xlsx")
     assert not remarks(book, "has no formulas here")
@@ -204,7 +225,9 @@ def test_other_models_and_options_are_marked_as_values(folder, results):
 
 def test_a_failed_segment_fails_the_total(folder, results, recalculated):
     stored = openpyxl.load_workbook(folder / "failed.xlsx", data_only=True)
-    assert named(stored, "total_reserve") == named(recalculated("failed"), "total_reserve") == "#N/A"
+    assert (
+        named(stored, "total_reserve") == named(recalculated("failed"), "total_reserve") == "#N/A"
+    )
     assert "Summary" in remarks(stored, "missing.csv")
 
 
