@@ -15,22 +15,32 @@ _HIGH, _LOW, _STRONGEST = "230,97,1", "33,102,172", 0.5
 _CELL = "text-align:right;padding:2px 8px;white-space:nowrap"
 
 
-def heat_map(ratios: pd.DataFrame, used: BoolArray, beneath: pd.DataFrame) -> str:
-    """Return a table of link ratios with those not ``used`` struck out, and some rows beneath."""
+def heat_map(
+    ratios: pd.DataFrame,
+    used: BoolArray,
+    beneath: pd.DataFrame,
+    *,
+    title: str = "Link ratios",
+    spaced: bool = True,
+) -> str:
+    """Return a table of link ratios with those not ``used`` struck out, and some rows beneath.
+
+    A page that lays its own tables out needs no cell to be ``spaced``, which saves most of the size.
+    """
     values = ratios.to_numpy(dtype=float)
     rows, steps = slice(-_MOST_ORIGINS, None), slice(_MOST_STEPS)
-    heat = _ranks(np.where(used, values, np.nan))
-    lines = [
-        _row("", [f'<th style="{_CELL}">{escape(str(x))}</th>' for x in ratios.columns[steps]])
-    ]
+    heat = _ranks(np.where(used, values, np.nan)[:, steps])
+    look = _CELL * spaced
+    header = [_tag("th", escape(str(x)), look) for x in ratios.columns[steps]]
+    lines = [_row("", header, look)]
     for origin in range(len(values))[rows]:
-        cells = map(_cell, values[origin, steps], used[origin, steps], heat[origin, steps])
-        lines.append(_row(ratios.index[origin], list(cells)))
-    for position, (name, factors) in enumerate(beneath.iterrows()):
+        parts = zip(values[origin, steps], used[origin, steps], heat[origin, steps], strict=True)
+        lines.append(_row(ratios.index[origin], [_cell(*part, look) for part in parts], look))
+    for position, (name, factors) in enumerate(zip(beneath.index, beneath.to_numpy(), strict=True)):
         style = "border-top:1px solid;" * (position == 0) + "font-weight:bold" * (
             name == "selected"
         )
-        lines.append(_row(name, [_cell(x, True, 0.0) for x in factors.iloc[steps]], style))
+        lines.append(_row(name, [_cell(x, True, 0.0, look) for x in factors[steps]], look, style))
     key = "Orange is high for its step, and blue low."
     if (~used & ~np.isnan(values)).any():
         key += " Ratios struck out are left out of the factors."
@@ -39,25 +49,30 @@ def heat_map(ratios: pd.DataFrame, used: BoolArray, beneath: pd.DataFrame) -> st
             f" At most the latest {_MOST_ORIGINS} origins and first {_MOST_STEPS} steps are shown."
         )
     return (
-        '<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto"><b>Link ratios</b>'
+        f'<div class="tex2jax_ignore mathjax_ignore" style="overflow-x:auto"><b>{escape(title)}</b>'
         f'<table style="border-collapse:collapse">{"".join(lines)}</table><small>{key}</small></div>'
     )
 
 
 def _ranks(values: FloatArray) -> FloatArray:
     """Return each ratio's place in its step, from -1 to 1, so that an outlier hides no other."""
-    table = pd.DataFrame(values.round(12))
-    others = (table.count() - 1).clip(lower=1)
-    return ((2 * table.rank() - table.count() - 1) / others).fillna(0.0).to_numpy()
+    values = values.round(12)
+    above = np.nansum(np.sign(values[:, None] - values), axis=1)
+    return np.asarray(above / np.maximum((~np.isnan(values)).sum(axis=0) - 1, 1))
 
 
-def _cell(value: float, used: bool, heat: float) -> str:
+def _cell(value: float, used: bool, heat: float, look: str) -> str:
     text = "" if np.isnan(value) else f"{value:,.3f}"
     if text and not used:
-        return f'<td style="{_CELL};opacity:0.55"><s>{text}</s></td>'
-    colour = f";background:rgba({_HIGH if heat > 0 else _LOW},{_STRONGEST * abs(heat):.2f})"
-    return f'<td style="{_CELL}{colour if heat else ""}">{text}</td>'
+        return _tag("td", f"<s>{text}</s>", look, "opacity:0.55")
+    colour = f"background:rgba({_HIGH if heat > 0 else _LOW},{_STRONGEST * abs(heat):.2f})"
+    return _tag("td", text, look, colour if heat else "")
 
 
-def _row(name: object, cells: list[str], style: str = "") -> str:
-    return f'<tr style="{style}"><th style="{_CELL}">{escape(str(name))}</th>{"".join(cells)}</tr>'
+def _row(name: object, cells: list[str], look: str, style: str = "") -> str:
+    return _tag("tr", _tag("th", escape(str(name)), look) + "".join(cells), style)
+
+
+def _tag(name: str, content: str, *styles: str) -> str:
+    style = ";".join(filter(None, styles))
+    return f'<{name} style="{style}">{content}</{name}>' if style else f"<{name}>{content}</{name}>"

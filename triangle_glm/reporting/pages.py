@@ -1,7 +1,7 @@
 """Web pages from templates, in which all text is escaped.
 
 A page's template extends ``frame.html`` and calls the macros of ``parts.html``. The macro ``part``
-writes a `Table`, a `Picture`, a `Listing` or a paragraph of text.
+writes a `Table`, a `Picture`, a `Listing`, a `HeatMap` or a paragraph of text.
 """
 
 from __future__ import annotations
@@ -31,6 +31,12 @@ class Listing(NamedTuple):
     lines: Mapping[str, str]
 
 
+class HeatMap(NamedTuple):
+    """What `exhibit.heat_map` returns, in which it has escaped every label."""
+
+    html: str
+
+
 def render(template: str, **values: Any) -> bytes:
     """Fill a template of this package."""
     return _environment().get_template(template).render(values).encode(errors="backslashreplace")
@@ -49,4 +55,5 @@ def _environment() -> Environment:
     environment.tests["table"] = lambda part: isinstance(part, Table)
     environment.tests["picture"] = lambda part: isinstance(part, Picture)
     environment.tests["listing"] = lambda part: isinstance(part, Listing)
+    environment.tests["heat_map"] = lambda part: isinstance(part, HeatMap)
     return environment

@@ -81,6 +81,7 @@ class Sheet:
         self._widths: dict[int, int] = {}
         worksheet.set_landscape()
         worksheet.set_paper(_A4)
+        worksheet.set_margins(left=0.4, right=0.4, top=0.4, bottom=0.65)
         worksheet.fit_to_pages(1, 0)
         worksheet.set_footer("&L&A&RPage &P of &N")
 
@@ -126,10 +127,16 @@ class Sheet:
                 self.put(
                     self.row, 1, piece, WRAPPED | number_style(pd.Series([piece])) | (style or {})
                 )
-                lines = sum(len(line) // _WIDEST + 1 for line in str(piece).split("\n"))
-                self.worksheet.set_row(self.row, min(_LINE_HEIGHT * lines, _TALLEST))
+                self.make_room(self.row, [(str(piece), _WIDEST)])
                 self.row += 1
         self.row += 1
+
+    def make_room(self, row: int, texts: Iterable[tuple[str, int]]) -> None:
+        """Make a row tall enough for texts that are wrapped to these widths."""
+        lines = max(
+            sum(len(line) // width + 1 for line in text.split("\n")) for text, width in texts
+        )
+        self.worksheet.set_row(row, min(_LINE_HEIGHT * lines, _TALLEST))
 
     def attention(self, found: Attention) -> None:
         title = "Needs attention" if found.concerns else "Warnings and checks"

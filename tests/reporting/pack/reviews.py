@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-
+from triangle_glm.review import Review
 
 from triangle_glm.errors import collect_warnings
-from triangle_glm.review import Review
 
 DATA = """
 [segments.{name}.data]

@@ -9,10 +9,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
+from tests.reporting.pack.reviews import run, single, usual, write_claims
 from triangle_glm.errors import DataError
 from triangle_glm.reporting.pack import write_pack
-
-from tests.reporting.pack.reviews import run, single, usual, write_claims
 
 MACK, BF, CAPE = 'model = "mack"', 'model = "bornhuetter_ferguson"', 'model = "cape_cod"'
 CURVE = f"discount = {np.linspace(0.02, 0.05, 120).round(4).tolist()}"

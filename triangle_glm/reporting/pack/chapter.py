@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm._display.formats import amount_format, blank_or, label, share, variation
 from triangle_glm._display.tables import LEVELS, Table, risk_table
@@ -17,11 +18,12 @@ from triangle_glm.models.hooks import LEVEL
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reporting import pages, pictures
 from triangle_glm.reporting.attention import Attention
+from triangle_glm.reporting.exhibit import heat_map
 from triangle_glm.reporting.pack import findings
 from triangle_glm.reporting.pack.findings import Findings
 from triangle_glm.reporting.report.contents import or_reason
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.reserve import cell_means
+from triangle_glm.reserves.reserve import cell_means, describe_rate
 from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.methods import MethodResult, factors_of
 
@@ -45,11 +47,10 @@ def of(found: Findings, *, plots: bool) -> Chapter:
     if booking is None:
         return Chapter(title, about, [], found.attention, {})
     sections = {
-        "Booked": _booked(booking),
+        "Booked": [_booked(booking), _cash_flows(booking)],
         "Methods and loss ratios": _methods(booking, plots),
         "Judgements": [_judgements(booking)],
         "Change since last time": [],
-        "Cash flows": [_cash_flows(booking)],
         "Development": _development(booking),
         "Diagnostics": _diagnostics(found, booking, plots),
         "Distribution": distribution(segment.sample or booking.booked, plots=plots),
@@ -59,16 +60,19 @@ def of(found: Findings, *, plots: bool) -> Chapter:
     if (change := segment.change) is not None:
         table = _amounts("Ultimates, and what emerged", change.origins, findings.movements(change))
         sections["Change since last time"] = [table]
-    figures = cards(segment.total, booking.booked, discounted=booking.discounted.discounted)
+    figures = cards(segment.total, booking.booked, [segment.plan.discount])
     return Chapter(title, about, figures, found.attention, {k: x for k, x in sections.items() if x})
 
 
-def cards(total: Figures, booked: Reserve | None, *, discounted: bool) -> list[pages.Card]:
+def cards(total: Figures, booked: Reserve | None, rates: list[Any]) -> list[pages.Card]:
+    """Return the main figures of segments with these discount rates."""
     write = amount_format([total.reserve, total.ultimate])
     split = "" if total.case is None else f"case {write(total.case)}, IBNR {write(total.ibnr)}"
     found = [pages.Card("Reserve", write(total.reserve), split)]
-    if discounted:
-        found.append(pages.Card("Discounted", write(total.discounted)))
+    if any(rate is not None for rate in rates):
+        same = rates.count(rates[0]) == len(rates)
+        basis = describe_rate(rates[0]) if same else "at each segment's rate"
+        found.append(pages.Card("Discounted", write(total.discounted), basis))
     found.append(pages.Card("Ultimate", write(total.ultimate), f"paid {write(total.paid)}"))
     if booked is not None and booked.has_error:
         cv = variation(total.reserve, booked.se)
@@ -109,7 +113,7 @@ def _loss_ratios(amounts: FloatArray, exposure: FloatArray) -> list[str]:
     return [write(amount / base) if base > 0 else "" for amount, base in pairs]
 
 
-def _booked(booking: Booking) -> list[Any]:
+def _booked(booking: Booking) -> Table:
     work, figures = booking.booked.workings, vars(booking.figures)
     columns = {x: figures[k] for k, x in findings.FIGURES.items() if figures[k] is not None}
     if not booking.discounted.discounted:
@@ -118,7 +122,7 @@ def _booked(booking: Booking) -> list[Any]:
     if work.exposure is not None:
         written |= _totalled({"Exposure": work.exposure})
         written["Loss ratio"] = _loss_ratios(work.ultimate, work.exposure)
-    return [_table("", work.origins, written)]
+    return _table("By origin", work.origins, written)
 
 
 def _methods(booking: Booking, plots: bool) -> list[Any]:
@@ -129,8 +133,8 @@ def _methods(booking: Booking, plots: bool) -> list[Any]:
     for name, weights in zip(work.methods, work.weights.T, strict=True):
         if weights.any():
             written[f"Weight of {name}"] = [*(f"{100 * x:.4g}%" if x else "" for x in weights), ""]
-    models = [(x.name, f"{x.fit.title}, on {x.measure}") for x in booking.methods.values()]
-    parts: list[Any] = [Table("", (), models), _table("Ultimates", work.origins, written)]
+    models = "; ".join(f"{x.name} is {findings.model_of(x)}" for x in booking.methods.values())
+    parts: list[Any] = [f"{models}.", _table("Ultimates", work.origins, written)]
     if work.exposure is not None:
         ratios = {name: _loss_ratios(x, work.exposure) for name, x in ultimates.items()}
         parts.append(_table("Ultimate over exposure", work.origins, ratios))
@@ -158,47 +162,36 @@ def _cash_flows(booking: Booking) -> Table:
     if count < len(columns["Payments"]):
         periods.append("Later")
         columns = {name: np.append(x[:count], x[count:].sum()) for name, x in columns.items()}
-    return _table("", periods, _totalled(columns), "Period")
+    return _table("Cash flows", periods, _totalled(columns), "Period")
 
 
 def _development(booking: Booking) -> list[Any]:
     """Show each measure's link ratios, and beneath them the factors of the methods on it."""
     grid, parts = booking.data.grid, []
-    if not grid.shape[1] > 1 or np.prod(grid.shape) > _MOST_CELLS:
-        return []
+    steps = [*grid.step_labels(), "Tail"]
     for measure, triangle in booking.data.measures.items():
         methods = [x for x in booking.methods.values() if x.measure == measure]
-        if not methods:
+        if not methods or len(steps) == 1:
             continue
-        links = Links.of(triangle)
-        ratios = Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:]).ratios()
-        excluded = np.any([x.fit.triangle.arrays.excluded[:, 1:] for x in methods], axis=0)
-        lines = [
-            [
-                label(origin),
-                *(_factor(x) + "*" * bool(out and x == x) for x, out in zip(*row, strict=True)),
-                "",
-            ]
-            for origin, *row in zip(grid.origins, ratios, excluded, strict=True)
-            if not np.isnan(row[0]).all()
-        ]
-        lines.append(["Volume-weighted", *map(_factor, weighted_factors(links).factor), ""])
-        for method in methods:
-            if (factors := _own_factors(method)) is not None:
-                lines.append([method.name, *map(_factor, factors)])
-        title = f"Link ratios of {measure.replace('_', ' ')}, and each method's factors"
-        title += " (* excluded by a method)" * bool(excluded.any())
-        parts.append(Table(title, ["Origin", *grid.step_labels(), "Tail"], lines))
+        links = Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:])
+        ratios = np.column_stack([links.ratios(), np.full(grid.shape[0], np.nan)])
+        excluded = np.any([x.fit.triangle.arrays.excluded for x in methods], axis=0)
+        factors = {"all, by volume": np.append(weighted_factors(links).factor, np.nan)}
+        factors |= {x.name: own for x in methods if (own := _own_factors(x)) is not None}
+        html = heat_map(
+            pd.DataFrame(ratios, grid.origin_index(), steps),
+            np.roll(~excluded, -1, axis=1),
+            pd.DataFrame(np.array(list(factors.values())), list(factors)),
+            title=f"Link ratios of {measure.replace('_', ' ')}, and each method's factors",
+            spaced=False,
+        )
+        parts.append(pages.HeatMap(html))
     return parts
 
 
 def _own_factors(method: MethodResult) -> FloatArray | None:
     borrowed = "pattern" in method.nested and not {"tail", "tail_decay"} & set(method.plan.spec)
     return None if borrowed else factors_of(method)
-
-
-def _factor(value: float) -> str:
-    return blank_or(value, "{:.3f}".format)
 
 
 def _triangles(booking: Booking) -> list[Any]:
@@ -236,7 +229,7 @@ def _diagnostics(found: Findings, booking: Booking, plots: bool) -> list[Any]:
         main = counted[0]
         description = f"Standardised residuals of {main.name}"
         draw = partial(pictures.of_panels, main.fit.plot_diagnostics, description)
-        parts += [f"{description}:", or_reason(draw)]
+        parts.append(or_reason(draw, description))
     return parts
 
 
@@ -247,7 +240,9 @@ def _p_value(value: float) -> str:
 def distribution(reserve: Reserve, *, plots: bool) -> list[Any]:
     """Show the undiscounted reserve's quantiles: of the draws, or matched to its error."""
     if not reserve.has_error:
-        return ["There is none, since the review names no model of this segment's uncertainty."]
+        return [
+            "The review names no model of this segment's uncertainty, so it has no distribution."
+        ]
     write = amount_format([reserve.total])
     try:
         if isinstance(reserve, ReserveSample):

@@ -26,8 +26,8 @@ FIGURES = {
     "case": "Case",
     "ibnr": "IBNR",
     "reserve": "Reserve",
-    "ultimate": "Ultimate",
     "discounted": "Discounted",
+    "ultimate": "Ultimate",
 }
 MOVEMENTS = {
     "opening": "Opening",
@@ -36,6 +36,14 @@ MOVEMENTS = {
     "assumptions": "Assumptions",
     "new_exposure": "New exposure",
     "closing": "Closing",
+}
+_OPTIONS = {
+    "last": "Latest link ratios that count",
+    "average": "Average of the link ratios",
+    "drop_high": "Highest link ratios dropped",
+    "drop_low": "Lowest link ratios dropped",
+    "pattern": "Development pattern",
+    "prior": "A priori loss ratio",
 }
 
 
@@ -96,6 +104,10 @@ def overall_attention(result: ReviewResult, findings: list[Findings]) -> Attenti
     )
 
 
+def model_of(method: MethodResult) -> str:
+    return f"{method.fit.title}, on {method.measure.replace('_', ' ')}"
+
+
 def size_of(segment: SegmentResult) -> float:
     return 0.0 if segment.booking is None else abs(segment.total.reserve)
 
@@ -105,9 +117,9 @@ def _tally(warnings: int, findings: list[Findings]) -> str:
     warned = f"{warnings or 'No'} warning{'s' * (warnings != 1)}."
     if not made:
         return f"{warned} The methods' assumptions could not be checked."
+    chance = f", as about {LEVEL * made:,.0f} would by chance" * bool(failed and made >= 1 / LEVEL)
     return (
-        f"{warned} {failed or 'None'} of {made:,} checks failed at the {LEVEL:.0%} level, where that "
-        "share fails by chance."
+        f"{warned} {failed or 'None'} of {made:,} checks failed at the {LEVEL:.0%} level{chance}."
     )
 
 
@@ -162,9 +174,9 @@ def _of_method(method: MethodResult) -> Iterator[Decision]:
         effect = np.nan if own.effect is None else own.effect
         estimate = "" if own.estimate is None else f"{own.estimate:.4f}"
         selected = f"{own.selected:.4f}" if estimate else _written(own.selected)
-        yield Decision(
-            method.name, own.subject, selected, estimate, effect, "" if k else method.why
-        )
+        why = "As above." if k and method.why else method.why
+        subject = _OPTIONS.get(own.subject, own.subject)
+        yield Decision(method.name, subject, selected, estimate, effect, why)
 
 
 def _written(value: Any) -> str:

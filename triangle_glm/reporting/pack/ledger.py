@@ -20,12 +20,13 @@ INPUT = {"font_color": "#0000FF", "bg_color": "#FFFBE6"}
 VALUE = {"italic": True, "bg_color": "#E7E6E6"}
 LEFT_OUT = {"font_strikeout": True, "font_color": "#C00000", "bg_color": "#FDE9E7"}
 FAILED = {"bold": True, "font_color": "#C00000"}
+WARNING = {"font_color": "#9C5700"}
 LINK = {"font_color": "#005A8E", "underline": 1}
 STRONG, TOTAL = {"bold": True}, {"bold": True, "top": 1}
 
-_LABELS, _NOTE_LETTERS = 30, 135
+_LABELS, _NOTE_LETTERS = 26, 125
 # What fits a landscape page at full size, and how far it may shrink before it runs on sideways.
-_PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 135, 33, 0.55
+_PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 140, 36, 0.6
 
 
 def amount_style(largest: float) -> dict[str, Any]:
@@ -47,7 +48,7 @@ class Ledger:
         self.sheet, self.amount = book.sheet(name), amount_style(largest)
         self.name = self.sheet.worksheet.name
         self._prefix, self._title = f"'{self.name}'!", title
-        self._width = max(12, len(f"{largest:,.0f}") + 4)
+        self._width = max(13, len(f"{largest:,.0f}") + 4)
         self.clear()
 
     def clear(self) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+from triangle_glm.reporting.attention import Attention
 from triangle_glm.reporting.pack import findings
 from triangle_glm.reporting.pack.ledger import VALUE, Block, Ledger, amount_style
 from triangle_glm.reporting.sheets import HEADER, WRAPPED, Book, Sheet
@@ -13,8 +14,8 @@ from triangle_glm.review.results import ReviewResult
 _PLOT_ROWS = 23
 
 
-def write_narrative(book: Book, result: ReviewResult, largest: float) -> str:
-    """Add the sheets, and return a sentence that counts the concerns."""
+def write_narrative(book: Book, result: ReviewResult, largest: float) -> Attention:
+    """Add the sheets, and return the concerns that they list."""
     segments = result.segments.values()
     found = findings.overall_attention(result, [findings.Findings(x) for x in segments])
     notes = [(x.name, text) for x in segments for text in x.caveats if text.kind == "note"]
@@ -35,16 +36,19 @@ def write_narrative(book: Book, result: ReviewResult, largest: float) -> str:
     sheet = book.sheet("Sources")
     sheet.pairs("Sources", findings.provenance(result).items())
     sheet.lines("The review file", result.text.splitlines())
-    return found.tally
+    return found
 
 
 def _write_judgements(sheet: Sheet, rows: Iterable[Sequence[object]], largest: float) -> None:
-    widths = (16, 16, 40, 16, 14, 14, 55)
+    widths = (14, 14, 38, 18, 13, 19, 45)
     looks = [WRAPPED | {"align": "right" if 3 <= k <= 5 else "left"} for k in range(len(widths))]
+    looks[-1] |= {"indent": 1}
     for column, name in enumerate(("Segment", *findings.DECISION_HEADINGS)):
         sheet.text(0, column, name, looks[column] | HEADER)
         sheet.worksheet.set_column(column, column, widths[column])
     for row, values in enumerate(rows, start=1):
+        texts = zip(values, widths, strict=True)
+        sheet.make_room(row, [(x, width - 3) for x, width in texts if isinstance(x, str)])
         for column, value in enumerate(values):
             if isinstance(value, str):
                 sheet.text(row, column, value, looks[column])

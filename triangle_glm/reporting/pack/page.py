@@ -15,7 +15,7 @@ from triangle_glm.review.results import ReviewResult
 
 # Plots take most of a page's time and size, so only this many segments have them.
 _MOST_PLOTTED = 8
-_CONCERNS_SHOWN = 5
+_CONCERNS_SHOWN = 4
 
 
 def render(result: ReviewResult) -> bytes:
@@ -43,7 +43,7 @@ def render(result: ReviewResult) -> bytes:
 def _cards(result: ReviewResult) -> list[pages.Card]:
     if (total := result.total) is None:
         return [pages.Card("Reserve", "No total", "the review has failed")]
-    cards = chapter.cards(total, result.booked, discounted=_is_discounted(result))
+    cards = chapter.cards(total, result.booked, [x.discount for x in result.plan.segments.values()])
     if (change := result.change) is not None:
         write, moved = amount_format([total.ultimate]), change.closing - change.opening
         earlier = change.experience + change.assumptions

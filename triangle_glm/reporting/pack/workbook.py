@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triangle_glm.reporting.attention import Attention
 from triangle_glm.reporting.pack import findings, narrative
 from triangle_glm.reporting.pack.booking import write_cash_flows, write_selection
 from triangle_glm.reporting.pack.ledger import (
@@ -15,6 +16,7 @@ from triangle_glm.reporting.pack.ledger import (
     SHARE,
     STRONG,
     VALUE,
+    WARNING,
     Block,
     Ledger,
 )
@@ -28,6 +30,7 @@ from triangle_glm.review.results import ReviewResult
 
 # The room that a segment's name takes in the names of its sheets.
 _NAME_LETTERS = 16
+_CONCERNS_SHOWN = 5
 _TABS = ("#0072B2", "#E69F00")
 _KEY = (
     ("Input", INPUT, "A judgement. Overtype it, and all that rests on it follows."),
@@ -87,7 +90,7 @@ def _write_segment(book: Book, booking: Booking, rates: list[Cell], colour: str)
         return ledger
 
     selection, data = sheet("selection", "selection"), sheet("data", "data")
-    sheets = {x: sheet(x, f"{x} ({_model(booking, x)})") for x in booking.methods}
+    sheets = {k: sheet(k, f"{k} ({findings.model_of(x)})") for k, x in booking.methods.items()}
     cash = sheet("cash flows", "cash flows")
     source, methods = write_source(data, booking), dict[str, Projection]()
     for name in fitting_order(plan.methods):
@@ -100,20 +103,17 @@ def _write_segment(book: Book, booking: Booking, rates: list[Cell], colour: str)
     return Booked(selected.totals | {"Discounted": present}, selection.name, fixed)
 
 
-def _model(booking: Booking, name: str) -> str:
-    method = booking.methods[name]
-    return f"{method.fit.title}, on {method.measure.replace('_', ' ')}"
-
-
 def _write_summary(
-    ledger: Ledger, result: ReviewResult, booked: dict[str, Booked], attention: str
+    ledger: Ledger, result: ReviewResult, booked: dict[str, Booked], attention: Attention
 ) -> None:
     ledger.note(findings.basis(result))
     for error in result.errors:
         ledger.note(f"FAILED, so there is no total. {error}", FAILED)
     ledger.section("Booked figures")
     _write_figures(ledger, result, booked)
-    ledger.section("Needs attention", f"{attention} They are on the sheet Attention.")
+    ledger.section("Needs attention", f"{attention.tally} The sheet Attention has the details.")
+    for concern in attention.concerns[len(result.errors) :][:_CONCERNS_SHOWN]:
+        ledger.note(f"{concern.heading}. {concern.text}", WARNING)
     for name, own in booked.items():
         if own.fixed:
             ledger.note(f"{name}: the results of {', '.join(own.fixed)} are values.")
