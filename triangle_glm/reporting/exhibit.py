@@ -29,12 +29,12 @@ def heat_map(
     """
     values = ratios.to_numpy(dtype=float)
     rows, steps = slice(-_MOST_ORIGINS, None), slice(_MOST_STEPS)
-    heat = _ranks(np.where(used, values, np.nan)[:, steps])
+    heat = _ranks(np.where(used, values, np.nan)[:, steps], rows)
     look = _CELL * spaced
     header = [_tag("th", escape(str(x)), look) for x in ratios.columns[steps]]
     lines = [_row("", header, look)]
-    for origin in range(len(values))[rows]:
-        parts = zip(values[origin, steps], used[origin, steps], heat[origin, steps], strict=True)
+    for origin, places in zip(range(len(values))[rows], heat, strict=True):
+        parts = zip(values[origin, steps], used[origin, steps], places, strict=True)
         lines.append(_row(ratios.index[origin], [_cell(*part, look) for part in parts], look))
     for position, (name, factors) in enumerate(zip(beneath.index, beneath.to_numpy(), strict=True)):
         style = "border-top:1px solid;" * (position == 0) + "font-weight:bold" * (
@@ -54,10 +54,10 @@ def heat_map(
     )
 
 
-def _ranks(values: FloatArray) -> FloatArray:
-    """Return each ratio's place in its step, from -1 to 1, so that an outlier hides no other."""
+def _ranks(values: FloatArray, rows: slice) -> FloatArray:
+    """Return some rows' places in their steps, from -1 to 1, so no outlier hides another."""
     values = values.round(12)
-    above = np.nansum(np.sign(values[:, None] - values), axis=1)
+    above = np.nansum(np.sign(values[rows, None] - values), axis=1)
     return np.asarray(above / np.maximum((~np.isnan(values)).sum(axis=0) - 1, 1))
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from triangle_glm.review import Review
 
+import triangle_glm as tg
 from triangle_glm.errors import collect_warnings
 
 DATA = """
@@ -84,4 +84,4 @@ def single(name, file, **methods):
 
 def run(folder, text, top="discount = 0.03", **options):
     with collect_warnings(quiet=True):
-        return Review(f"format_version = 1\n{top}\n{text}", folder / "q4.toml").run(**options)
+        return tg.Review(f"format_version = 1\n{top}\n{text}", folder / "q4.toml").run(**options)

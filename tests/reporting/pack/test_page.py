@@ -50,7 +50,8 @@ def test_the_front_has_the_figures_the_change_and_the_failed_checks(folder):
     assert f"<dd>{result.total.ultimate - earlier.total.ultimate:+,.0f}</dd>" in front
     assert 'alt="The change in ultimates' in front
     checks = result.segments["motor"].booking.methods["incurred_cl"].fit.checks()
-    assert len(failed := checks.index[checks["p_value"] <= 0.05])
+    failed = checks.index[checks["p_value"] <= 0.05]
+    assert len(failed)
     for name in failed:
         assert f"Failed check: {name}, in incurred_cl" in front
 

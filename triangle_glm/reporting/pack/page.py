@@ -14,7 +14,7 @@ from triangle_glm.reporting.pack.findings import Findings
 from triangle_glm.review.results import ReviewResult
 
 # Plots take most of a page's time and size, so only this many segments have them.
-_MOST_PLOTTED = 8
+_MOST_PLOTTED = 6
 _CONCERNS_SHOWN = 4
 
 
