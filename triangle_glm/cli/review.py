@@ -186,7 +186,7 @@ def _roll(args: Namespace) -> Output:
     previous = None if record is None else Record.load(record)
     dates = given(args, ["as_of", "valued_at"])
     rolled = roll(review, _new_data(args.data), args.output, previous=previous, **dates)
-    _check_new(args, [*review.inputs, *rolled.review.inputs[1:], Path(record or review.path)])
+    _check_new(args, [*review.inputs, *rolled.files, Path(record or review.path)])
     write_atomically(args.output, rolled.review.text.encode())
     lines = [
         fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines

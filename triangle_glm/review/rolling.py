@@ -37,6 +37,12 @@ class Rolled(NamedTuple):
     errors: list[Mistake]
 
     @property
+    def files(self) -> list[Path]:
+        """The new files of data."""
+        review = self.review
+        return [path_of(x.data, review.path.parent) for x in review.plan.segments.values()]
+
+    @property
     def lines(self) -> list[str]:
         return _lines(self.carried) + [f"DOES NOT RUN {error}" for error in self.errors]
 
