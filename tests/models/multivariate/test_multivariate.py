@@ -51,7 +51,7 @@ def test_the_figures_of_r(case):
             separate_last=99 if theirs["fit"] == "OLS" else theirs["separate_last"],
             general=theirs["model"].startswith("G"),
             intercept=theirs["model"] in ("MCL+int", "GMCL"),
-            covariance=theirs["cov"].lower(),
+            divisor=theirs["cov"].lower(),
             iterations=theirs["iterations"],
             mse=theirs["mse"].lower(),
         ).fit()
@@ -150,7 +150,7 @@ def test_an_unknown_latest_amount_is_refused():
     [
         {"separate_last": -1},
         {"iterations": 0},
-        {"covariance": "plain"},
+        {"divisor": "plain"},
         {"general": "yes"},
         {"mse": "independence", "intercept": True},
     ],

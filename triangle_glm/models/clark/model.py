@@ -72,7 +72,7 @@ class Clark(Model):
                 f"triangle's ages are, where age {grid.ages[-1]} is {grid.age_months[-1]} months. "
                 "If you meant months, convert them."
             )
-        fit = estimate(self.triangle, self.options["curve"], cape_cod=cape_cod)
+        fit = estimate(self.triangle, str(self.options["curve"]), cape_cod=cape_cod)
         return ClarkResults(self, fit, self._end)
 
 

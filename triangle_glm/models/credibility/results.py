@@ -250,26 +250,12 @@ class CredibilityResults(Results):
             sampler, title, draws, seed, threads, dev_periods, earned, wrap=sample
         )
 
-    def one_year(self, *, dev_periods: int | None = None, earned: Any = None) -> Reserve:  # type: ignore[override]
-        """Return the reserve with the error of its claims development result over one year.
-
-        The outcome is the next twelve months' claims plus the reserve then, when the levels and an
-        estimated prior and pattern are updated by the same method (Neuhaus 2014, 11.5). The
-        variances stay as they are. ``total`` is today's reserve and ``se`` the one-year error.
-
-        Parameters
-        ----------
-        dev_periods, earned : optional
-            As in `reserve`.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe")).fit()
-        >>> fit.one_year().se < fit.reserve().se
-        True
-        """
-        return self._reserve(self._project_one_year, dev_periods, earned, one_year=True)
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
+        if method == "refit":
+            raise ModelError(
+                "method='refit' draws errors to ultimate, and has no one-year view. Leave it out."
+            )
+        return super()._one_year_sampler(cells, method)
 
     def next_period(self, exposure: float) -> Reserve:
         """Return the claims of the next, unexpired origin period (Neuhaus 2014, 4.10).

@@ -40,7 +40,7 @@ class MultivariateChainLadder(Model):
         Whether a triangle's next amount depends on every triangle's last, and not only its own.
     intercept : bool
         Whether each joint step also adds a constant.
-    covariance : {"geomean", "theil"}
+    divisor : {"geomean", "theil"}
         What divides the residuals' products: the degrees of freedom, or Theil's unbiased divisor.
     iterations : int
         How often the coefficients are estimated from the residuals' covariance.
@@ -66,7 +66,7 @@ class MultivariateChainLadder(Model):
         separate_last: int = 3,
         general: bool = False,
         intercept: bool = False,
-        covariance: str = "geomean",
+        divisor: str = "geomean",
         iterations: int = 1,
         mse: str = "mack",
     ) -> None:
@@ -76,7 +76,7 @@ class MultivariateChainLadder(Model):
             separate_last=separate_last,
             general=general,
             intercept=intercept,
-            covariance=covariance,
+            divisor=divisor,
             iterations=iterations,
             mse=mse,
         )
@@ -85,14 +85,15 @@ class MultivariateChainLadder(Model):
         _check_count("iterations", iterations, 1, _MOST_ITERATIONS)
         check_choice("general", general, (False, True))
         check_choice("intercept", intercept, (False, True))
-        check_choice("covariance", covariance, ("geomean", "theil"))
+        check_choice("divisor", divisor, ("geomean", "theil"))
         check_choice("mse", mse, ("mack", "independence"))
         if mse == "independence" and (general or intercept):
             raise DataError(
                 "mse='independence' is for plain factors. Leave it out, or general= and intercept=."
             )
         free = free_entries(len(triangles), general=bool(general), intercept=bool(intercept))
-        self._form = Regression(free, covariance == "theil", int(iterations))
+        self._separate_last = int(separate_last)
+        self._form = Regression(free, divisor == "theil", int(iterations))
 
     def estimate(self) -> MultivariateResults:
         triangles, total = self._triangles, self.triangle
@@ -109,7 +110,7 @@ class MultivariateChainLadder(Model):
             )
         if any((x.arrays.excluded != total.arrays.excluded).any() for x in triangles.values()):
             note("A link ratio that is excluded from one triangle is left out of all.")
-        steps = estimate_steps(triangles, total, self._form, self.options["separate_last"])
+        steps = estimate_steps(triangles, total, self._form, self._separate_last)
         return MultivariateResults(self, triangles, steps)
 
 
@@ -135,7 +136,7 @@ def _checked_triangles(triangles: object) -> dict[Hashable, Triangle]:
 
 def _check_count(name: str, value: Any, least: int, most: float) -> None:
     if isinstance(value, bool) or not (
-        isinstance(value, numbers.Integral) and least <= value <= most
+        isinstance(value, numbers.Integral) and least <= int(value) <= most
     ):
         limit = f" to {most}" if most < np.inf else " up"
         raise DataError(f"{name}={value!r} must be a whole number from {least}{limit}.")
