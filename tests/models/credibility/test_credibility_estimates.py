@@ -206,3 +206,11 @@ def test_results_scale_with_the_currency_and_not_with_the_exposures_unit(seed, r
             reserves = fit.reserve(), fit.one_year(), fit.next_period(size)
         figures.append([[reserve.total / scale, reserve.se / scale] for reserve in reserves])
     assert_allclose(*figures, rtol=1e-7)
+
+
+def test_a_simulated_year_says_that_it_does_not_follow_the_methods_weights():
+    fit = tg.BornhuetterFerguson(TAYLOR_ASHE).fit()
+    with pytest.warns(tg.TriangleWarning, match="own weights"):
+        fit.one_year(200, seed=1)
+    with pytest.raises(tg.ModelError, match="no one-year view"):
+        fit.one_year(200, method="refit")

@@ -255,6 +255,10 @@ class CredibilityResults(Results):
             raise ModelError(
                 "method='refit' draws errors to ultimate, and has no one-year view. Leave it out."
             )
+        warn(
+            "The simulated year is reserved again by the best linear estimate, and not by this "
+            "method's own weights, so its error may be well off. Leave out draws= for the formula."
+        )
         return super()._one_year_sampler(cells, method)
 
     def next_period(self, exposure: float) -> Reserve:
