@@ -186,3 +186,25 @@ def test_files_of_the_first_format_still_give_their_figures(name):
 @given(st.text(), st.text())
 def test_any_text_stays_a_value_or_a_comment(name, text):
     assert keys.parse(f"{comment(text)}a = {toml({name: [text]})}") == {"a": {name: [text]}}
+
+
+def test_segments_that_are_split_in_one_pass_are_as_if_read_alone(run, folder):
+    rng, rows, text = np.random.default_rng(1), ["line,year,age,paid"], "format_version = 1\n"
+    for k in range(10):
+        # One line starts late, one has stopped and one has a gap.
+        cells = [(i, j) for i in range(k == 3, 5) for j in range(5 - i - (k == 5))]
+        rows += [
+            f"{k},{2020 + i},{12 * j + 12},{rng.integers(90, 99) * (j + 1)}"
+            for i, j in cells
+            if (k, i, j) != (7, 1, 1)
+        ]
+        text += f'[segments.s{k}]\nmethods.cl.model = "mack"\n'
+        text += f'data = {{ file = "all.csv", cumulative = true, where.line = {k} }}\n'
+    (folder / "all.csv").write_text("\n".join(rows))
+    segments = run(text).segments
+    assert "by line" in str(segments["s1"].data.segment.paid.source)
+    for k, segment in enumerate(segments.values()):
+        with collect_warnings(quiet=True) as heard:
+            alone = tg.read_triangle(folder / "all.csv", cumulative=True, where={"line": k})
+        assert segment.data.segment.paid.cumulative.equals(alone.cumulative)
+        assert list(segment.data.caveats) == [*heard, *heard.notes]

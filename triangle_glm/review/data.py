@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from triangle_glm.errors import Caveat, DataError, collect_warnings
 from triangle_glm.readers import segments
 from triangle_glm.readers.doubts import asking_once
 from triangle_glm.readers.reader import Reader
+from triangle_glm.review import splitting
 from triangle_glm.review.plan import DataPlan
 from triangle_glm.triangles.segment import Segment
 
@@ -62,11 +64,16 @@ def stamp_of(path: Path) -> tuple[int, int]:
 
 
 class Files:
-    """The data files of one review. The one that was last read is kept open for the next segment."""
+    """The data files of one review. The one last read is kept open for the next segment.
 
-    def __init__(self, folder: Path) -> None:
+    Given all the ``plans`` that are to be read, it splits a table of many segments in one pass.
+    """
+
+    def __init__(self, folder: Path, plans: Iterable[DataPlan] = ()) -> None:
         self.folder = folder
         self._open: tuple[Reader, DataFile] | None = None
+        self._sizes = Counter(filter(None, map(splitting.family, plans)))
+        self._split: dict[str | None, dict[tuple[str, ...], Segment]] = {}
 
     def open(self, plan: DataPlan) -> tuple[Reader, DataFile]:
         path = path_of(plan, self.folder)
@@ -85,7 +92,12 @@ class Files:
     def read(self, plan: DataPlan) -> Data:
         reader, file = self.open(plan)
         with collect_warnings(quiet=True) as heard:
-            segment = _segment(reader, dict(plan.keywords))
+            family = splitting.family(plan)
+            members = self._split.get(family)
+            segment = members.get(splitting.member(plan)) if members else None
+            segment = segment or _segment(reader, dict(plan.keywords))
+            if members is None and not heard and self._sizes[family or ""] >= splitting.LEAST:
+                self._split[family] = splitting.split(file.path, plan, segment)
             if plan.valued_at is not None:
                 segment = segment.valued_at(plan.valued_at)
             if plan.exposure_earned is not None:

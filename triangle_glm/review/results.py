@@ -43,6 +43,20 @@ class SegmentResult:
     change : SegmentChange or None
     caveats : tuple of Caveat
         Of the data, the methods that count, the selection and the change.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import triangle_glm as tg
+    >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+    >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+    >>> text = '''format_version = 1
+    ... segments.motor.data = { file = "motor.csv", cumulative = true }
+    ... segments.motor.methods.paid_cl.model = "mack"
+    ... '''
+    >>> result = tg.Review(text, file).run()
+    >>> result.segments["motor"].error is None
+    True
     """
 
     plan: SegmentPlan
@@ -64,7 +78,22 @@ class SegmentResult:
         return self._booked().total
 
     def by_origin(self) -> pd.DataFrame:
-        """Return the booked amounts by origin."""
+        """Return the booked amounts by origin.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> result = tg.Review(text, file).run()
+        >>> result.segments["motor"].by_origin().columns.tolist()
+        ['paid', 'reserve', 'ultimate', 'discounted']
+        """
         return self._booked().by_origin()
 
     def _booked(self) -> Booking:
@@ -100,6 +129,20 @@ class ReviewResult:
     versions : dict
     date : str
         When it was run.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import triangle_glm as tg
+    >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+    >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+    >>> text = '''format_version = 1
+    ... segments.motor.data = { file = "motor.csv", cumulative = true }
+    ... segments.motor.methods.paid_cl.model = "mack"
+    ... '''
+    >>> result = tg.Review(text, file).run()
+    >>> round(result.total.reserve)
+    28656
     """
 
     plan: Plan
@@ -135,26 +178,85 @@ class ReviewResult:
         return Change.added(*(x.figures for x in self.changes.values()))
 
     def by_segment(self) -> pd.DataFrame:
-        """Return each segment's booked amounts; NaN where it failed or has no incurred."""
+        """Return each segment's booked amounts; NaN where it failed or has no incurred.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> result = tg.Review(text, file).run()
+        >>> round(result.by_segment().loc["motor", "reserve"])
+        28656
+        """
         rows = [vars(x.total) if x.booking else {} for x in self.segments.values()]
         index = pd.Index(self.segments, name="segment")
         return pd.DataFrame(rows, index, Figures.names()).astype(float)
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the results as the JSON value that ``--json`` prints."""
+        """Return the results as the JSON value that ``--json`` prints.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> result = tg.Review(text, file).run()
+        >>> round(result.to_dict()["total"]["reserve"])
+        28656
+        """
         from triangle_glm.review.exporting import results_json
 
         return results_json(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a record that stands alone: the data, the judgements, the results and the versions."""
+        """Write a record that stands alone: the data, the judgements, the results and the versions.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> result = tg.Review(text, file).run()
+        >>> result.save(file.with_suffix(".json"))
+        >>> tg.Review.load(file.with_suffix(".json")).run().total == result.total
+        True
+        """
         from triangle_glm.review.exporting import record_json
 
         check_output(path, self.inputs)
         write_atomically(path, json.dumps(record_json(self), indent=1, allow_nan=False).encode())
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write the pack, to a file ending in ``.xlsx`` or ``.html``."""
+        """Write the pack, to a file ending in ``.xlsx`` or ``.html``.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> tg.Review(text, file).run().report(file.with_suffix(".xlsx"))
+        """
         from triangle_glm.reporting.pack import write_pack
 
         check_output(path, self.inputs)

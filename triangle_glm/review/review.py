@@ -66,7 +66,22 @@ class Review:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Review:
-        """Read and check a review file, or a saved record, which then runs on its own data."""
+        """Read and check a review file, or a saved record, which then runs on its own data.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> _ = file.write_text(text)
+        >>> tg.Review.load(file)
+        <Review 'Reserve review' of motor: call .run()>
+        """
         file = Path(os.path.expanduser(path))
         if file.suffix.lower() != ".json":
             return cls(read_text(file, keys.MAX_BYTES), file)
@@ -106,12 +121,29 @@ class Review:
             False leaves out the file's ``draws``.
         reuse : ReviewResult, optional
             The results of this review before an edit. Only what has changed is done again.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import triangle_glm as tg
+        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
+        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
+        >>> text = '''format_version = 1
+        ... segments.motor.data = { file = "motor.csv", cumulative = true }
+        ... segments.motor.methods.paid_cl.model = "mack"
+        ... '''
+        >>> before = tg.Review(text, file).run()
+        >>> tailed = tg.Review(text + "segments.motor.methods.paid_cl.tail = 1.01", file)
+        >>> change = tailed.run(previous=before).change
+        >>> round(change.assumptions / change.opening, 6), change.experience
+        (0.01, 0.0)
         """
         if isinstance(previous, ReviewResult):
             previous = Record.of(record_json(previous))
         elif not isinstance(previous, Record | None):
             previous = Record.load(previous)
-        files, plan = Files(self.path.parent), self.plan
+        plan = self.plan
+        files = Files(self.path.parent, (own.data for own in plan.segments.values()))
         draws = plan.draws if simulate else None
         jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
         segments = dict(zip(plan.segments, run_all(jobs, executor, progress), strict=True))
