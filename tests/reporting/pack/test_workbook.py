@@ -42,7 +42,7 @@ LIVE = {
     "incurred": {"cl": f'{MACK}; on = "incurred"', "bf": f'{BF}; on = "incurred"; prior = 0.8'},
     "recoveries": {
         "paid": f"{MACK}; factors = {{ 60 = 1.02, 72 = 0.985 }}",
-        "incurred": f'{MACK}; on = "incurred"; tail = 1.1',
+        "incurred": 'model = "Mack"; on = "incurred"; tail = 1.1',
     },
 }
 # Reviews of the usual methods: their segments, which are named after their files, and first ages.

@@ -138,7 +138,7 @@ def write_pattern(
             content, look = estimate, {}
         fixed |= look is VALUE
         factors.append(ledger.put(row, j + 1, content, FACTOR | STRONG | look))
-    row, cdf = ledger.start_line("CDF to ultimate"), []
+    row, cdf = ledger.start_line("CDF to ultimate"), list[Cell]()
     for j in reversed(range(width)):
         cdf.insert(0, ledger.put(row, j + 1, factors[j] * cdf[0] if cdf else factors[j], FACTOR))
     if fixed:

@@ -20,7 +20,7 @@ def earned_flows(
     # With S what the whole period owes, the earned part owes S(t + L - a) - S(t + L) more at t
     # than at t + L, where L is the period's length and a the part of it that is over.
     ahead, months = divmod(grid.origin_months - age, grid.dev_months)
-    row, owing = ledger.start_line("Earned part still owes"), {}
+    row, owing = ledger.start_line("Earned part still owes"), dict[int, Cell]()
     for k in reversed(range(count)):
         formula = _between(left[k + ahead :], months / grid.dev_months)
         if k + grid.steps < count:

@@ -98,7 +98,7 @@ def overall_attention(result: ReviewResult, findings: list[Findings]) -> Attenti
     concerns = [*(Concern("No total", str(error)) for error in result.errors), *warnings]
     for own in sorted(findings, key=lambda x: -size_of(x.segment)):
         name = own.segment.name
-        concerns += [Concern(f"{name}: {x.heading}", x.text) for x in (*own.warnings, *own.failed)]
+        concerns += [Concern(name, f"{x.heading}. {x.text}") for x in (*own.warnings, *own.failed)]
     return Attention(
         concerns, _tally(len(warnings) + sum(len(x.warnings) for x in findings), findings)
     )

@@ -11,6 +11,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import TriangleError
+from triangle_glm.models import registry
 from triangle_glm.reporting.pack.development import Development
 from triangle_glm.reporting.pack.earned import earned_flows
 from triangle_glm.reporting.pack.ledger import (
@@ -52,7 +53,7 @@ def write_method(
     ledger: Ledger, source: Source, method: MethodResult, earlier: Mapping[str, Projection]
 ) -> Projection:
     """Fill a method's sheet, given the ``earlier`` ones that it may name."""
-    if formulas := FORMULAS.get(method.plan.spec["model"]):
+    if formulas := FORMULAS.get(registry.find(method.plan.spec["model"])):
         named = {option: earlier[name].pattern for option, name in method.plan.nested.items()}
         lent = {option: pattern for option, pattern in named.items() if pattern is not None}
         ledger.note(method.why)

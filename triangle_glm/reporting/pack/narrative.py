@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from triangle_glm.reporting.attention import Attention
 from triangle_glm.reporting.pack import findings
@@ -41,7 +42,9 @@ def write_narrative(book: Book, result: ReviewResult, largest: float) -> Attenti
 
 def _write_judgements(sheet: Sheet, rows: Iterable[Sequence[object]], largest: float) -> None:
     widths = (14, 14, 38, 18, 13, 19, 45)
-    looks = [WRAPPED | {"align": "right" if 3 <= k <= 5 else "left"} for k in range(len(widths))]
+    looks: list[dict[str, Any]] = [
+        WRAPPED | {"align": "right" if 3 <= k <= 5 else "left"} for k in range(len(widths))
+    ]
     looks[-1] |= {"indent": 1}
     for column, name in enumerate(("Segment", *findings.DECISION_HEADINGS)):
         sheet.text(0, column, name, looks[column] | HEADER)

@@ -92,6 +92,6 @@ def _overview(result: ReviewResult, *, unplotted: bool) -> dict[str, list[Any]]:
         sections["Distribution of the total"] = chapter.distribution(
             result.sample or result.booked, plots=True
         )
-    notes = [text for text in result.caveats if text.kind == "note"]
+    notes: list[str] = [text for text in result.caveats if text.kind == "note"]
     notes += [f"Only the {_MOST_PLOTTED} largest segments have plots."] * unplotted
     return sections | ({"Notes": notes} if notes else {})

@@ -9,6 +9,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray
 from triangle_glm.errors import ModelError
+from triangle_glm.models import registry
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.placing import shares_on
 from triangle_glm.patterns.selection import Averaging, Selection
@@ -148,7 +149,7 @@ class Projector:
 
     def _exposure_pattern(self) -> tuple[Development, LinkCells | None]:
         spec, triangle = self.method.plan.spec, self.method.fit.triangle
-        additive = "prior" not in spec and spec["model"] != "cape_cod"
+        additive = "prior" not in spec and registry.find(spec["model"]) != "cape_cod"
         own = "pattern" not in self.method.nested and (
             spec.get("pattern", "additive" if additive else "chain_ladder") == "chain_ladder"
         )

@@ -13,6 +13,7 @@ from triangle_glm.reporting.pack.ledger import (
     FAILED,
     INPUT,
     LEFT_OUT,
+    PLAIN,
     SHARE,
     STRONG,
     VALUE,
@@ -34,7 +35,7 @@ _CONCERNS_SHOWN = 5
 _TABS = ("#0072B2", "#E69F00")
 _KEY = (
     ("Input", INPUT, "A judgement. Overtype it, and all that rests on it follows."),
-    ("Formula", {}, "It leads back to a data sheet. A selected factor may be overtyped too."),
+    ("Formula", PLAIN, "It leads back to a data sheet. A selected factor may be overtyped too."),
     ("Value", VALUE, "The package's figure, which does not follow changes here."),
     ("Left out", LEFT_OUT, "A link ratio that does not count in its average."),
 )
