@@ -94,3 +94,16 @@ def test_the_expected_amounts_of_one_method_are_those_of_its_fit(run, motor):
     np.testing.assert_allclose(
         later.changes["motor"].emergence["paid"].expected, table["expected"], atol=1e-6
     )
+
+
+def test_a_short_last_diagonal_is_compared_at_the_year_ends_that_both_report(
+    run, ladder, then, folder
+):
+    rows = [[*THEN[0], 300], [*THEN[1], 300], [110, 220, 250], [100, 130], [10]]
+    ladder("now.csv", rows)
+    review = Review(then.text, folder / "a.toml")
+    rolled = roll(review, folder / "now.csv", folder / "b.toml", valued_at="2025-03-31")
+    result = run(rolled.review.text, previous=then)
+    new = result.segments["a"].by_origin()["ultimate"].iloc[-1]
+    assert split(result) == (result.change.closing - 1200 - new, 0, new, 30)
+    assert result.changes["a"].emergence["paid"].total[0] == pytest.approx(60)

@@ -101,3 +101,21 @@ def test_typed_premiums_that_miss_the_new_origin_are_pointed_out(rolling, motor)
     rolled = rolling(motor.replace('"Premium"', str([2e7] * 10)), "next.csv")
     assert any(x.key[-1] == "exposure" for x in rolled.carried)
     assert rolled.errors
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n"])
+def test_tables_that_were_added_at_the_end_of_the_file_are_rolled_too(rolling, motor, end):
+    home = motor[motor.index("[segments") :].replace("motor", "home").replace("Motor", "Home")
+    later = """
+[segments.motor.methods.other]
+model = "mack"
+[segments.motor.methods.other.factors]
+24 = 1.3
+[[segments.motor.select]]
+latest = 1
+ultimate = 2e7
+"""
+    rolled = rolling((motor + home + later).replace("\n", end), "q1.csv")
+    plan = rolled.review.plan.segments["motor"]
+    assert set(plan.methods["other"].spec["factors"]) == {"15", "27"}
+    assert (plan.select[2].origins, plan.select[2].latest) == ((2024,), None)

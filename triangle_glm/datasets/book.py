@@ -53,7 +53,7 @@ def _rows(line: Line, seed: int, last_year: int, month: int) -> Iterator[str]:
         premium = round(count * size / line.loss_ratio, -3)
         for year in range(origin, last_year + 1):
             date = f"{year}-{month:02}-{calendar.monthrange(year, month)[1]}"
-            amounts = (*_position(*claims, 12 * (year - origin) + month), premium)
+            amounts = (*_position(claims, 12 * (year - origin) + month), premium)
             yield ",".join([line.name, str(origin), date, *(f"{x:.0f}" for x in amounts)])
 
 
@@ -65,10 +65,9 @@ def _claims(line: Line, count: int, size: float, rng: np.random.Generator) -> li
     return [reported, settled, cost, cost * rng.lognormal(-0.25, 0.4, count)]
 
 
-def _position(
-    reported: FloatArray, settled: FloatArray, cost: FloatArray, estimate: FloatArray, months: int
-) -> tuple[float, ...]:
+def _position(claims: list[FloatArray], months: int) -> tuple[float, ...]:
     """Return the paid and incurred amounts, and the numbers reported and closed, at an age."""
+    reported, settled, cost, estimate = claims
     known, closed = reported <= months, settled <= months
     progress = np.clip((months - reported) / (settled - reported), 0, 1)
     paid = cost * np.where(closed, 1.0, 0.5 * progress)

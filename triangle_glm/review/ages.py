@@ -10,6 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import continuation
 from triangle_glm.triangles.grid import Grid
@@ -28,6 +29,8 @@ class AgeMap:
         How many of the oldest origins the later one lacks.
     added : tuple
         Its new origins.
+    origins : tuple
+        Those of either grid; ``shared`` marks the ones that both have.
     """
 
     def __init__(self, old: Grid, new: Grid) -> None:
@@ -39,6 +42,22 @@ class AgeMap:
                 f"{old.valuation_label()}. Give them the other way round."
             )
         self.added = new.origins[old.shape[0] - self.dropped :]
+        self.origins = (*old.origins[: self.dropped], *new.origins)
+        if len(self.origins) < old.shape[0]:
+            raise DataError(
+                f"The new data end with origin {show(new.origins[-1])}, and the earlier review went "
+                f"on to {show(old.origins[-1])}. Check the file."
+            )
+        position = np.arange(len(self.origins))
+        self.shared = (self.dropped <= position) & (position < old.shape[0])
+
+    def of_old(self, values: FloatArray) -> FloatArray:
+        """Lay values for the old origins along all of them, with zeros for the others."""
+        return np.pad(values, (0, len(self.added)))
+
+    def of_new(self, values: FloatArray) -> FloatArray:
+        """Lay values for the new origins along all of them, with zeros for the others."""
+        return np.pad(values, (self.dropped, 0))
 
     def row_of(self, row: int) -> int | None:
         """Return where an old origin now stands, if it does."""

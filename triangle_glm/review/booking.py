@@ -112,9 +112,10 @@ class Booking:
         lender, plan = self.uncertainty, self.plan.uncertainty
         if lender is None or plan is None:
             raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
-        cover = {"dev_periods": lender.plan.dev_periods, "earned": self.plan.earned}
         with blamed_on((*self.plan.key, "uncertainty")):
-            sample = lender.fit.bootstrap(draws, seed=seed, **cover)
+            sample = lender.fit.bootstrap(
+                draws, seed=seed, dev_periods=lender.plan.dev_periods, earned=self.plan.earned
+            )
             return sample.scale_to(self.booked, keep=plan.keep)  # type: ignore[arg-type, return-value]
 
 
@@ -196,7 +197,8 @@ def _weights(
     plan: SegmentPlan, grid: Grid, decided_by: IntArray, offered: Mapping[str, MethodResult]
 ) -> tuple[FloatArray, dict[object, float]]:
     """Return the weights by origin and method, and the typed ultimates."""
-    names, typed = list(offered), {}
+    names = list(offered)
+    typed: dict[object, float] = {}
     table = np.zeros((grid.shape[0], len(names)))
     for position, entry in enumerate(plan.select):
         rows = np.flatnonzero(decided_by == position)

@@ -147,52 +147,60 @@ def baseline(earlier: Earlier, new: Segment) -> Baseline:
     with collect_warnings(quiet=True) as heard:
         then = book(earlier.plan, earlier.data())
         ages = AgeMap(then.data.grid, new.grid)
-        origins = (*ages.old.origins[: ages.dropped], *new.grid.origins)
-        if len(origins) < ages.old.shape[0]:
-            raise TriangleError(f"The new data lack origin {show(ages.old.origins[-1])}.")
-
-        def placed(old_values: FloatArray, fill: float = 0.0) -> FloatArray:
-            return np.pad(old_values, (0, len(ages.added)), constant_values=fill)
-
-        opening, again = placed(earlier.ultimate), placed(then.figures.ultimate)
+        opening, again = ages.of_old(earlier.ultimate), ages.of_old(then.figures.ultimate)
         _check_repeats(opening, again)
-        corrected = _corrected(then, new, ages)
-        lasting = placed(np.arange(ages.old.shape[0]) >= ages.dropped).astype(bool)
-        earned = np.pad(
-            new.grid.elapsed if then.plan.earned else np.ones(new.grid.shape[0]), (ages.dropped, 0)
-        )
-        kept = np.divide(placed(then.earned), earned, out=1.0 * lasting, where=earned > 0)
+        corrected, kept = _corrected(then, new, ages), _kept(then, ages)
+        restated = ages.shared * (ages.of_old(corrected.figures.ultimate) - again)
+        emergence = _emergence(then, corrected.data, new, ages)
 
-        emergence = {}
-        for name in ("paid", "incurred") if ages.months else ():
-            if name in new.measures and name in then.data.measures:
-                latest = np.pad(new.measures[name].arrays.latest, (ages.dropped, 0))
-                actual = latest - placed(corrected.data.measures[name].arrays.latest)
-                expected = placed(expected_emergence(then, name, ages.months))
-                emergence[name] = Emergence(*np.where(lasting, [actual, expected], np.nan))
+        def whole(amounts: FloatArray) -> FloatArray:
+            return np.divide(amounts, kept, out=0 * kept, where=kept > 0)
 
-        restated = np.where(lasting, placed(corrected.figures.ultimate) - again, 0.0)
         try:
-            carried = np.pad(_carried(earlier, then, new), (ages.dropped, 0))
+            carried = ages.of_new(_carried(earlier, then, new))
         except TriangleError as error:
             warn(
                 "Last time's judgements cannot be applied to the new data, so experience is only "
                 f"what was paid beyond the expected. The reason: {error}"
             )
             surprise = np.nan_to_num(np.subtract(*emergence["paid"])) if emergence else 0.0
-            carried = np.divide(again + restated + surprise, kept, out=0 * kept, where=kept > 0)
-        experience = np.where(lasting, kept * carried - again, 0.0)
-        # What the same judgements and data no longer give is a change of method.
-        carried = carried + np.divide(opening - again, kept, out=0 * kept, where=kept > 0)
+            carried = whole(again + restated + surprise)
         if ages.dropped:
             note(
-                f"{listing(map(show, origins[: ages.dropped]))} has left the data, which counts as "
-                "negative new exposure."
+                f"{listing(map(show, ages.origins[: ages.dropped]))} has left the data, which "
+                "counts as negative new exposure."
             )
-    caveats = (*heard, *heard.notes)
     return Baseline(
-        origins, ages.dropped, opening, experience, restated, kept, carried, emergence, caveats
+        origins=ages.origins,
+        gone=ages.dropped,
+        opening=opening,
+        experience=np.where(ages.shared, kept * carried - again, 0.0),
+        restated=restated,
+        kept=kept,
+        # What the same judgements and data no longer give is a change of method.
+        carried=carried + whole(opening - again),
+        emergence=emergence,
+        caveats=(*heard, *heard.notes),
     )
+
+
+def _kept(then: Booking, ages: AgeMap) -> FloatArray:
+    """Return the share of each origin's present ultimate that the earlier review covered."""
+    now = ages.of_new(ages.new.elapsed if then.plan.earned else np.ones(ages.new.shape[0]))
+    return np.divide(ages.of_old(then.earned), now, out=1.0 * ages.shared, where=now > 0)
+
+
+def _emergence(then: Booking, old: Segment, new: Segment, ages: AgeMap) -> dict[str, Emergence]:
+    """Measure from the ``old`` amounts as they are restated, so that a correction is no payment."""
+    found: dict[str, Emergence] = {}
+    for name in ("paid", "incurred"):
+        if ages.months and name in new.measures and name in old.measures:
+            before, after = (data.measures[name].arrays.latest for data in (old, new))
+            actual = ages.of_new(after) - ages.of_old(before)
+            expected = ages.of_old(expected_emergence(then, name, ages.months))
+            known = ages.shared & ~np.isnan(expected)
+            found[name] = Emergence(*np.where(known, [actual, expected], np.nan))
+    return found
 
 
 def _check_repeats(recorded: FloatArray, again: FloatArray) -> None:

@@ -44,6 +44,12 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
             warn(f"{_name(part)} cannot be read, so it is left out of the draft: {part.problem}")
         elif "paid" not in named and part.segment not in contents.segments:
             warn(f"{_name(part)} is left out of the draft: it has no paid amounts beside it.")
+    if len(classes) > 1 and "paid" not in named and not any(part.measure for part in readable):
+        warn(
+            f"Nothing says what {listing(classes)} hold, so the draft adds them up as the paid "
+            "amounts of separate segments. If they are measures of one, name them with paid= and "
+            "incurred=."
+        )
     found = []
     for name, keywords in classes.items():
         own = [part for part in readable if part.segment == name] or readable

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from triangle_glm.review import keys
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.classes import Found, classes_in
 from triangle_glm.review.data import Files
-from triangle_glm.review.methods import cape_cod_ratio, developed_shares
+from triangle_glm.review.methods import MethodResult, cape_cod_ratio, developed_shares
 from triangle_glm.review.plan import FORMAT_VERSION, DataPlan, plan_of
 from triangle_glm.review.writing import comment, toml
 from triangle_glm.triangles.segment import Segment
@@ -26,10 +26,18 @@ from triangle_glm.triangles.segment import Segment
 _MATURE = 0.7
 _START = f"format_version = {FORMAT_VERSION}\n"
 _SETTINGS = """\
+title = "Reserve review"
 # discount = 0.03     # a year; or a list of spot rates
 # correlation = 0.25  # between the segments' errors; without it they are independent
 # draws = 10000       # simulate each segment's uncertainty
 # earned = false      # also reserve the accidents still to come in an unfinished period
+"""
+_BLEND = """
+[{at}.methods.{on}_bf]
+model = "bornhuetter_ferguson"
+on = "{on}"
+pattern = "{on}_cl"
+prior = {prior}  # the data's own Cape Cod ratio: put the plan's in its place
 """
 _JUDGEMENTS = """\
 # last = 5  # average the latest five link ratios
@@ -59,8 +67,11 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
         relative_path(file, output),
         Files(Path(os.path.expanduser(output)).absolute().parent),
     )
-    after = {key: hints.pop(key) for key in ("valued_at", "exposure_earned") if key in hints}
-    parts, failures, names = [], [], set()
+    after: dict[str, Any] = {
+        key: hints.pop(key) for key in ("valued_at", "exposure_earned") if key in hints
+    }
+    parts, failures = [], []
+    names: set[str] = set()
     for found in classes_in(file, hints):
         name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
         names.add(name)
@@ -75,8 +86,8 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
             parts.append(comment(f"LEFT OUT: {found.title}. {error}"))
     if len(failures) == len(parts):
         raise DataError(str(failures[0][1]))
-    for title, error in failures:
-        warn(f"{title} is left out of the draft, and so of its total: {error}")
+    for title, reason in failures:
+        warn(f"{title} is left out of the draft, and so of its total: {reason}")
     head = comment(
         "A first draft. Its methods and weights are a place to start, and nobody's judgement yet. "
         "Change them, and say why. To see the figures:"
@@ -84,8 +95,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     head += comment(
         f"triangle-glm review run {Path(output).name} --report {Path(output).stem}.html"
     )
-    title = f"title = {toml(f'Review of {Path(file).name}')}\n"
-    return "\n".join([head, _START + title + _SETTINGS, *parts])
+    return "\n".join([head, _START + _SETTINGS, *parts])
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -95,71 +105,74 @@ def _unused(name: str, taken: set[str]) -> str:
 
 def _segment(name: str, found: Found, keywords: dict[str, Any], data: Segment) -> str:
     """Write a segment with those of the usual methods that its data allow."""
-    at = f"segments.{keys.dotted((name,))}"
-    text = (
-        f"# {'-' * 78}\n" + comment(f"{found.title}: {data.grid.describe()}") + f"\n[{at}.data]\n"
-    )
-    for key, value in keywords.items():
-        remark = "  # CHECK: the file does not settle this" * (key in found.guessed)
-        text += f"{key} = {toml(value)}{remark}\n"
-    if data.exposure is None:
-        text += '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
+    sketch = _Sketch(name, data)
+    sketch.add_data(found, keywords)
+    tried = {on: sketch.add_ladder(on) for on in ("paid", "incurred") if on in data.measures}
+    ladders = [method for method in tried.values() if isinstance(method, MethodResult)]
+    if not ladders:
+        raise DataError(str(tried["paid"]))
+    blends = [name for ladder in ladders if (name := sketch.add_blend(ladder))]
+    sketch.text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
+    sketch.text += sketch.entry([ladder.name for ladder in ladders])
+    if blends and (young := _immature(ladders[0])):
+        why = f"Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."
+        sketch.text += sketch.entry(blends, f"latest = {young}\n") + f"why = {toml(why)}\n"
+    with suppress(keys.Mistake):
+        sketch.add(f'\n[{sketch.at}.uncertainty]\nmethod = "{ladders[0].name}"  # or a model\n')
+    return sketch.text
 
-    def trial(more: str) -> Booking:
+
+class _Sketch:
+    """The text of one segment, to which a table is added only once it has been seen to run."""
+
+    def __init__(self, name: str, data: Segment) -> None:
+        self.name, self.data, self.at = name, data, keys.dotted(("segments", name))
+        self.text = ""
+
+    def entry(self, methods: list[str], scope: str = "") -> str:
+        weights = dict.fromkeys(methods, 1 / len(methods) if methods[1:] else 1)
+        return f"\n[[{self.at}.select]]\n{scope}weights = {toml(weights)}\n"
+
+    def add(self, table: str, selection: str = "") -> Booking:
+        plan = plan_of(keys.parse(_START + self.text + table + selection))
         with collect_warnings(quiet=True):
-            return book(plan_of(keys.parse(_START + text + more)).segments[name], data)
+            booking = book(plan.segments[self.name], self.data)
+        self.text += table
+        return booking
 
-    def selecting(weights: dict[str, float], more: str = "") -> str:
-        return f"\n[[{at}.select]]\n{more}weights = {toml(weights)}\n"
-
-    usable, failure, bookings = [], None, {}
-    for method, table in _methods(data):
-        block = f"\n[{at}.methods.{method}]\n" + "".join(
-            f"{k} = {toml(x)}\n" for k, x in table.items()
-        )
-        try:
-            bookings[method] = trial(block + selecting({method: 1}))
-        except keys.Mistake as error:
-            failure = failure or error
-            text += "\n" + comment(f"{method} cannot be fitted: {error.cause}")
-            continue
-        usable.append(method)
-        text += block + (_examples(data) if method == "paid_cl" else "")
-        if method.endswith("_cl") and (loss_ratio := _loss_ratio(bookings[method], method)):
-            own = method.replace("_cl", "_bf")
-            block = (
-                f'\n[{at}.methods.{own}]\nmodel = "bornhuetter_ferguson"\non = {toml(table["on"])}\n'
-                f'pattern = "{method}"\n'
-                f"prior = {loss_ratio}  # the data's own Cape Cod ratio: put the plan's in its place\n"
+    def add_data(self, found: Found, keywords: dict[str, Any]) -> None:
+        heading = comment(f"{found.title}: {self.data.grid.describe()}")
+        self.text += f"# {'-' * 78}\n{heading}\n[{self.at}.data]\n"
+        for key, value in keywords.items():
+            remark = "  # CHECK: the file does not settle this" * (key in found.guessed)
+            self.text += f"{key} = {toml(value)}{remark}\n"
+        if self.data.exposure is None:
+            self.text += (
+                '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
             )
-            try:
-                trial(block + selecting({own: 1}))
-            except keys.Mistake:
-                continue
-            usable.append(own)
-            text += block
-    if not usable:
-        raise DataError(failure.cause if failure else "No method suits these data.")
-    ladders, blends = ([x for x in usable if x.endswith(end)] for end in ("_cl", "_bf"))
-    text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
-    text += selecting(_equal(ladders))
-    if blends and (young := _immature(bookings[ladders[0]], ladders[0])):
-        text += selecting(_equal(blends), f"latest = {young}\n")
-        text += (
-            f'why = "Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."\n'
-        )
-    lending = f'\n[{at}.uncertainty]\nmethod = "{ladders[0]}"  # or a model of its own\n'
-    try:
-        trial(lending)
-    except keys.Mistake:
-        return text
-    return text + lending
 
+    def add_ladder(self, on: str) -> MethodResult | str:
+        """Add a chain ladder and return it, or else the reason why it cannot be fitted."""
+        name, table = f"{on}_cl", f'\n[{self.at}.methods.{on}_cl]\nmodel = "mack"\non = "{on}"\n'
+        try:
+            return self.add(
+                table + _examples(self.data) * (on == "paid"), self.entry([name])
+            ).methods[name]
+        except keys.Mistake as error:
+            self.text += "\n" + comment(f"{name} cannot be fitted: {error.cause}")
+            return error.cause
 
-def _methods(data: Segment) -> Iterator[tuple[str, dict[str, Any]]]:
-    for name in ("paid", "incurred"):
-        if name in data.measures:
-            yield f"{name}_cl", {"model": "mack", "on": name}
+    def add_blend(self, ladder: MethodResult) -> str | None:
+        """Add Bornhuetter-Ferguson on a chain ladder's pattern, if it can be had, and name it."""
+        name, ratio = f"{ladder.measure}_bf", cape_cod_ratio(ladder)
+        if ratio is None or not ratio > 0:
+            return None
+        table = _BLEND.format(at=self.at, on=ladder.measure, prior=float(f"{ratio:.3g}"))
+        try:
+            self.add(table, self.entry([name]))
+        except keys.Mistake:
+            return None
+        return name
 
 
 def _examples(data: Segment) -> str:
@@ -168,15 +181,7 @@ def _examples(data: Segment) -> str:
     return _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
 
 
-def _equal(names: list[str]) -> dict[str, float]:
-    return dict.fromkeys(names, 1 / len(names) if len(names) > 1 else 1)
-
-
-def _loss_ratio(booking: Booking, method: str) -> float | None:
-    ratio = cape_cod_ratio(booking.methods[method])
-    return float(f"{ratio:.3g}") if ratio is not None and ratio > 0 else None
-
-
-def _immature(booking: Booking, method: str) -> int:
-    developed = developed_shares(booking.methods[method])
+def _immature(method: MethodResult) -> int:
+    """Count the latest origins that are not yet mature."""
+    developed = developed_shares(method)
     return 0 if developed is None else int(np.cumprod(developed[::-1] < _MATURE).sum())

@@ -67,7 +67,9 @@ def _caveats(caveats: tuple[Caveat, ...]) -> dict[str, list[str]]:
 
 
 def _total(
-    figures: Figures | None, booked: Reserve | None, sample: ReserveSample | None
+    figures: Figures | None = None,
+    booked: Reserve | None = None,
+    sample: ReserveSample | None = None,
 ) -> dict[str, Any]:
     total: dict[str, Any] = {
         name: _number(getattr(figures, name, None)) for name in Figures.names()
@@ -83,7 +85,7 @@ def _total(
 def _segment(result: SegmentResult) -> dict[str, Any]:
     booking, data = result.booking, result.data
     answer: dict[str, Any] = {
-        "total": _total(booking and booking.total, booking and booking.booked, result.sample),
+        "total": _total(booking.total, booking.booked, result.sample) if booking else _total(),
         "by_origin": [] if booking is None else _by_origin(booking),
         "error": None if result.error is None else str(result.error),
     }

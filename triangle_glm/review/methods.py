@@ -192,10 +192,8 @@ def _judgements(method: MethodResult, key: str) -> Iterator[Judgement]:
     effect = None if plain is None else float((method.ultimate - plain.ultimate).sum())
     rows = _rows(method, plain, key) or [(key, method.plan.spec[key], None)]
     for k, (subject, selected, estimate) in enumerate(rows):
-        known = estimate is not None and np.isfinite(estimate)
-        yield Judgement(
-            key, subject, selected, float(estimate) if known else None, None if k else effect
-        )
+        replaced = float(estimate) if estimate is not None and np.isfinite(estimate) else None
+        yield Judgement(key, subject, selected, replaced, None if k else effect)
 
 
 def _rows(method: MethodResult, plain: MethodResult | None, key: str) -> list[tuple[str, Any, Any]]:

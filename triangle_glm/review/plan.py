@@ -235,7 +235,7 @@ def _method(
                 raise Mistake((*table.key, key), "This is no key of a method. Did you mean model?")
     with blamed_on((*table.key, "model")):
         kind = registry.load(model := table.need("model", 'model = "mack"', str))
-    options = _keywords(kind)
+    options = _keywords(kind)  # type: ignore[arg-type]
     if not any(option.kind is option.VAR_KEYWORD for option in options.values()):
         table.allow([*_METHOD, *own, *options], f"the model {model}")
         for key, option in options.items():

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import tomlkit
+from tomlkit.exceptions import TOMLKitError
 
 from triangle_glm._files import same_file
 from triangle_glm.errors import DataError, collect_warnings, listing, nearest
@@ -17,7 +20,7 @@ from triangle_glm.review.booking import book
 from triangle_glm.review.carrying import Carried, apply, carry
 from triangle_glm.review.data import Files, path_of
 from triangle_glm.review.draft import relative_path
-from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.keys import Mistake, blamed_on, parse
 from triangle_glm.review.plan import DataPlan, SegmentPlan
 from triangle_glm.review.record import Record
 from triangle_glm.review.review import Review
@@ -88,9 +91,7 @@ def roll(
     rated = [()] * (review.plan.discount is not None)
     for place in [*rated, *(plan.key for plan in plans if plan.discount != review.plan.discount)]:
         carried.append(Carried((*place, "discount"), "check", "This is the last valuation's."))
-    document = tomlkit.parse(re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text))
-    apply([*edits, *carried], document, _put)
-    body = tomlkit.dumps(document)
+    body = _edited(re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text), [*edits, *carried])
     rolled = Rolled(Review(body, output), carried, [])
     for name, plan in rolled.review.plan.segments.items():
         try:
@@ -102,6 +103,26 @@ def roll(
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"
     head = head.replace("\n", "\r\n") if "\r\n" in body else head
     return rolled._replace(review=Review(head + body, output))
+
+
+def _edited(text: str, edits: list[Carried]) -> str:
+    """Make the edits in a text, and check that it then says just what they were to make it say."""
+    wanted = parse(text)
+    apply(edits, wanted)
+    with suppress(TOMLKitError, Mistake):
+        document = tomlkit.parse(text)
+        apply(edits, document, _put)
+        edited = tomlkit.dumps(document)
+        if _canonical(parse(edited)) == _canonical(wanted):
+            return edited
+    raise DataError(
+        "The review file cannot be edited as it is laid out. Put each segment's tables together, "
+        "each under a heading of its own, and roll it again."
+    )
+
+
+def _canonical(values: dict[str, Any]) -> str:
+    return json.dumps(values, sort_keys=True)
 
 
 def _put(table: Any, name: str, value: Any) -> None:

@@ -85,7 +85,8 @@ class Job:
             note("The previous review had no segment of this name, so all of it is new exposure.")
             return None, change.added(now)
         try:
-            baseline = self.baseline or change.baseline(self.earlier, now.data)
+            with blamed_on(()):
+                baseline = self.baseline or change.baseline(self.earlier, now.data)
         except TriangleError as error:
             warn(f"There is no comparison with the previous review: {error}")
             return None, None

@@ -18,6 +18,7 @@ from triangle_glm.readers.book import read_book
 from triangle_glm.review.plan import DataPlan
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.triangle import altered
 
 # For fewer segments than this, one by one is as quick.
 LEAST = 8
@@ -41,11 +42,11 @@ def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], 
     by = list(keywords.pop("where"))
     try:
         with collect_warnings(quiet=True) as heard:
-            members = read_book(path, by, **keywords)[0]
+            members, _, source = read_book(path, by, **keywords)
     except TriangleError:
         return {}
     segments = {
-        tuple(map(str, key)): Segment(x) if isinstance(x, Triangle) else x
+        tuple(map(str, key)): Segment(altered(x, source)) if isinstance(x, Triangle) else x
         for key, x in members.items()
         if not isinstance(x, TriangleError)
     }
