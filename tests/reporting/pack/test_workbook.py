@@ -26,6 +26,7 @@ LIVE = {
     },
     "tails": {
         "curve": f'{MACK}; tail = "exponential"',
+        "weibull": f'{MACK}; tail = "weibull"; tail_from = 24',
         "short": f'{MACK}; tail = "inverse_power"; dev_periods = 12',
         "decay": f"{MACK}; tail = 1.05; tail_decay = 0.5; tail_attach = 60",
         "lent": f'{MACK}; tail = "curve"; average = "simple"',
@@ -36,6 +37,7 @@ LIVE = {
         "additive": BF,
         "priors": f"{BF}; prior = {list(PRIORS.values())}; tail = 1.03",
         "trended": f"{CAPE}; trend = 0.04; decay = 0.75",
+        "without": f"{CAPE}; exclude_cells = [[2020, 12], [2021, 36]]",
         "benktander": 'model = "benktander"; prior = 0.7; iterations = 3',
         "expected": 'model = "expected_loss"; prior = 0.8',
     },
@@ -47,6 +49,7 @@ LIVE = {
 }
 # Reviews of the usual methods: their segments, which are named after their files, and first ages.
 USUAL = {"december": {"year": 12}, "summer": {"quarters": 3, "june": 6}}
+CURVES = ("curve", "weibull", "short")
 RECALCULATED = (*USUAL, "may", "options", "others", "odd")
 
 # Each changes cells of every segment, as (sheet, section, row, column, value), and the file alike.
@@ -100,6 +103,10 @@ def usuals(review, changes=()):
     return "".join(segments)
 
 
+def curves(more=""):
+    return single("a", "year.csv", **{name: LIVE["tails"][name] + more for name in CURVES})
+
+
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("packs")
@@ -114,7 +121,9 @@ def folder(tmp_path_factory):
 def results(folder):
     """The reviews whose packs are in the folder."""
     options = "".join(single(name, "year.csv", **methods) for name, methods in LIVE.items())
-    midyear = single("midyear", "may.csv", **LIVE["exposures"], curve=LIVE["tails"]["curve"])
+    midyear = single(
+        "midyear", "may.csv", **LIVE["exposures"] | {"without": LIVE["tails"]["curve"]}
+    )
     others = single(
         "others", "year.csv", glm='model = "glm"', bf=f'{BF}; prior = 0.7; pattern = "glm"'
     )
@@ -125,6 +134,7 @@ def results(folder):
     found = {
         **{review: run(folder, usuals(review), CURVE) for review in USUAL},
         "may": run(folder, usual(file="may.csv", age=5) + midyear),
+        "curves": run(folder, curves()),
         "whole": run(folder, usual(file="june.csv", age=6), "earned = false"),
         "options": run(folder, options),
         "others": run(folder, others),
@@ -152,6 +162,10 @@ def recalculated(folder, results):
             for sheet, *place, value in cells:
                 find(book[f"{segment} {sheet}"], *place).value = value
         book.save(bare / f"{review} overtyped.xlsx")
+    book = openpyxl.load_workbook(folder / "curves.xlsx")
+    for name in CURVES:
+        find(book[f"a {name}"], "Factors", "Selected factor", "60-72").value = 1.06
+    book.save(bare / "curves overtyped.xlsx")
     profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
     command = [
         "soffice",
@@ -200,6 +214,12 @@ def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, na
 def test_overtyping_gives_the_figures_of_a_review_with_those_changes(folder, recalculated, review):
     changed = run(folder, usuals(review, [change for _, change in EDITS.values()]), CURVE)
     assert_same(recalculated(f"{review} overtyped"), changed)
+
+
+def test_a_fitted_tail_follows_an_overtyped_factor(folder, recalculated):
+    changed = run(folder, curves("; factors = { 60 = 1.06 }"))
+    reserve = named(recalculated("curves overtyped"), "total_reserve")
+    assert reserve == pytest.approx(changed.total.reserve, rel=1e-9)
 
 
 def remarks(book, words):

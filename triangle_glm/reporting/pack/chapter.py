@@ -28,7 +28,7 @@ from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.methods import MethodResult, factors_of
 
 # Triangles of more cells than this are left to the workbook.
-_MOST_CELLS = 2_500
+_MOST_CELLS, _MOST_COLUMNS = 2_500, 12
 
 
 class Chapter(NamedTuple):
@@ -168,6 +168,8 @@ def _cash_flows(booking: Booking) -> Table:
 def _development(booking: Booking) -> list[Any]:
     """Show each measure's link ratios, and beneath them the factors of the methods on it."""
     grid, parts = booking.data.grid, []
+    if np.prod(grid.shape) > _MOST_CELLS:
+        return []
     steps = [*grid.step_labels(), "Tail"]
     for measure, triangle in booking.data.measures.items():
         methods = [x for x in booking.methods.values() if x.measure == measure]
@@ -178,15 +180,20 @@ def _development(booking: Booking) -> list[Any]:
         excluded = np.any([x.fit.triangle.arrays.excluded for x in methods], axis=0)
         factors = {"all, by volume": np.append(weighted_factors(links).factor, np.nan)}
         factors |= {x.name: own for x in methods if (own := _own_factors(x)) is not None}
-        html = heat_map(
-            pd.DataFrame(ratios, grid.origin_index(), steps),
-            np.roll(~excluded, -1, axis=1),
-            pd.DataFrame(np.array(list(factors.values())), list(factors)),
-            title=f"Link ratios of {measure.replace('_', ' ')}, and each method's factors",
-            spaced=False,
-        )
-        parts.append(pages.HeatMap(html))
+        table = pd.DataFrame(ratios, grid.origin_index(), steps)
+        beneath = pd.DataFrame(np.array(list(factors.values())), list(factors))
+        used = np.roll(~excluded, -1, axis=1)
+        title = f"Link ratios of {measure.replace('_', ' ')}, and each method's factors"
+        for ages in _pages(len(steps)):
+            rows = grid.lengths > ages.start + 1
+            shown = table.iloc[rows, ages], used[rows, ages], beneath.iloc[:, ages]
+            parts.append(pages.HeatMap(heat_map(*shown, title=title, spaced=False)))
     return parts
+
+
+def _pages(columns: int) -> list[slice]:
+    """Cut a triangle's columns into runs that fit across a printed page."""
+    return [slice(k, k + _MOST_COLUMNS) for k in range(0, columns, _MOST_COLUMNS)]
 
 
 def _own_factors(method: MethodResult) -> FloatArray | None:
@@ -207,11 +214,10 @@ def _triangles(booking: Booking) -> list[Any]:
                 grid.origins, amounts.tolist(), grid.lengths.tolist(), strict=True
             )
         ]
-        parts.append(
-            Table(
-                f"Cumulative {measure.replace('_', ' ')}", ["Origin", *map(label, grid.ages)], rows
-            )
-        )
+        title, names = f"Cumulative {measure.replace('_', ' ')}", [*map(label, grid.ages)]
+        for ages in _pages(len(names)):
+            lines = [[row[0], *row[1:][ages]] for row in rows if any(row[1:][ages])]
+            parts.append(Table(title, ["Origin", *names[ages]], lines))
     return parts
 
 

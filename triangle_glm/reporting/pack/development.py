@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,12 +14,14 @@ from triangle_glm.reporting.pack.ledger import (
     FACTOR,
     INPUT,
     LEFT_OUT,
+    PLAIN,
     SHARE,
     STRONG,
     VALUE,
     WHOLE,
     Block,
     Ledger,
+    Style,
 )
 from triangle_glm.reporting.pack.terms import Cell, Term, agree, call, quotient, span, term
 from triangle_glm.triangles.grid import Grid
@@ -123,28 +125,37 @@ def write_pattern(
     shares: FloatArray,
     estimates: Sequence[Cell | None],
     typed: Sequence[bool],
+    curve: Callable[[list[Cell]], Cell] | None,
 ) -> Development:
     """Write the factors that give these ``shares`` of the ultimate, and the pattern from them.
 
     A factor refers to its estimate if it is that. Otherwise it is a number: an input where the
-    review has ``typed`` one, and else a value, such as a point on a fitted curve.
+    review has ``typed`` one, and else a value, such as a point on a fitted curve. A ``curve``
+    writes the tail's estimate, given the other factors.
     """
     width, to_date = grid.shape[1], shares.cumsum()
     figures = np.append(to_date[1:width], to_date[-1]) / to_date[:width]
-    row, factors, fixed = ledger.start_line("Selected factor", STRONG), [], False
-    for j, (figure, estimate) in enumerate(zip(figures, estimates, strict=True)):
-        content, look = _as_typed(figure), INPUT if typed[j] else VALUE
+    row, cdf_row = (
+        ledger.start_line("Selected factor", STRONG),
+        ledger.start_line("CDF to ultimate"),
+    )
+    factors, cdf, fixed = list[Cell](), list[Cell](), False
+    for j, figure in enumerate(figures):
+        estimate = curve(factors) if curve and 0 < j == width - 1 else estimates[j]
+        look: Style = INPUT if typed[j] else VALUE
+        content = _as_typed(figure)
         if estimate is not None and agree([estimate], [figure]):
-            content, look = estimate, {}
+            content, look = estimate, PLAIN
         fixed |= look is VALUE
-        factors.append(ledger.put(row, j + 1, content, FACTOR | STRONG | look))
-    row, cdf = ledger.start_line("CDF to ultimate"), list[Cell]()
+        factors.append(ledger.put(row, j + 1, content, {**FACTOR, **STRONG, **look}))
     for j in reversed(range(width)):
-        cdf.insert(0, ledger.put(row, j + 1, factors[j] * cdf[0] if cdf else factors[j], FACTOR))
+        cdf.insert(
+            0, ledger.put(cdf_row, j + 1, factors[j] * cdf[0] if cdf else factors[j], FACTOR)
+        )
     if fixed:
         ledger.note(
-            "Grey factors come from a curve or a pattern that has no formula here. They do "
-            "not move with the others."
+            "Grey factors come from a curve or a pattern that has no formula here. They do not "
+            "move with the others."
         )
     return Development(factors, cdf, *_write_shares(ledger, grid, cdf, shares[width:]))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from triangle_glm.models import registry
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.placing import shares_on
 from triangle_glm.patterns.selection import Averaging, Selection
+from triangle_glm.patterns.tails import horizon
 from triangle_glm.reporting.pack import development
+from triangle_glm.reporting.pack.curves import SHAPES, write_curve
 from triangle_glm.reporting.pack.development import Development, LinkCells
 from triangle_glm.reporting.pack.ledger import FACTOR, INPUT, SHARE, WHOLE, Block, Ledger
 from triangle_glm.reporting.pack.source import Source
@@ -145,7 +148,23 @@ class Projector:
         )
         typed = [own] * (width - 1) + [not drawn and (own or "tail" in plan.spec or bool(links))]
         shares = shares_on(self.method.fit.to_pattern(dev_periods=plan.dev_periods), self.grid)
-        return development.write_pattern(ledger, self.grid, shares, estimates, typed)
+        return development.write_pattern(ledger, self.grid, shares, estimates, typed, self._curve())
+
+    def _curve(self) -> Callable[[list[Cell]], Cell] | None:
+        """Return what writes a fitted tail, unless that also replaces factors or has no formula."""
+        plan, grid = self.method.plan, self.grid
+        kind, first = plan.spec.get("tail"), self.options.get("tail_from")
+        if "tail" in plan.nested or "tail_attach" in plan.spec or kind not in tuple(SHAPES):
+            return None
+        if plan.dev_periods == grid.shape[1]:
+            return None
+        return partial(
+            write_curve,
+            self.ledger,
+            kind=str(kind),
+            first=0 if first is None else grid.find_age(first),
+            periods=horizon(grid) if plan.dev_periods is None else plan.dev_periods - grid.shape[1],
+        )
 
     def _exposure_pattern(self) -> tuple[Development, LinkCells | None]:
         spec, triangle = self.method.plan.spec, self.method.fit.triangle
@@ -209,6 +228,8 @@ class Projector:
         shares: list[Term] = [*developed]
         for i, length in enumerate(self.grid.lengths):
             row = self.amounts[i][:length]
+            if length and self.method.fit.triangle.arrays.excluded[i, 0]:
+                claims[i], shares[i] = claims[i] - row[0], shares[i] - pattern.shares[0]
             if length > 1 and not any(cell.empty for cell in row):
                 out = 1 - span([step[i] for step in links.switches[: length - 1]])
                 claims[i] -= call("SUMPRODUCT", out, span(row[1:]) - span(row[:-1]))

@@ -84,6 +84,11 @@ def span(cells: Sequence[Cell]) -> Term:
     return Term(f"{cells[0].text}:{cells[-1].address}", np.array([cell.value for cell in cells]))
 
 
+def run(first: int, last: int) -> Term:
+    """Return the whole numbers between two, by a formula that inserting rows cannot change."""
+    return Term(f"ROW(INDEX(A:A,{first}):INDEX(A:A,{last}))", np.arange(first, last + 1.0))
+
+
 def _flat(values: Sequence[Any]) -> Any:
     return values[0] if len(values) == 1 else np.hstack(values)
 
