@@ -1,6 +1,6 @@
 """Do the intervals hold? The tables of docs/calibrated.rst.
 
-python benchmarks/calibration.py             the 345 squares, beside Mack and the bootstrap
+python benchmarks/calibration.py             the 345 squares, without their exposure
 python benchmarks/calibration.py ablation    each part of the model left out in turn
 python benchmarks/calibration.py folds       priors learnt without the companies or line scored
 python benchmarks/calibration.py quarterly   simulated quarterly triangles
@@ -55,17 +55,8 @@ def scores(test, basis):
 
 def table():
     for basis in BASES:
-        book = squares(basis)
-        bare = partial(without_exposure, tg.KalmanLinkRatio)
-        tests = {
-            "Mack": mack(basis),
-            "Poisson bootstrap": backtest(book, tg.GLM, distribution="bootstrap"),
-            "KalmanLinkRatio": backtest(book, tg.KalmanLinkRatio),
-            "  without exposure": backtest(book, bare),
-        }
-        print(f"{basis}: {len(book)} squares, KS critical {100 * mack(basis).ks_critical:.1f}")
-        for name, test in tests.items():
-            print(f"  {name:20}{scores(test, basis)}", flush=True)
+        test = backtest(squares(basis), partial(without_exposure, tg.KalmanLinkRatio))
+        print(f"{basis:9}{scores(test, basis)}", flush=True)
 
 
 def without_exposure(model, triangle):
