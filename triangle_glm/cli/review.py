@@ -26,8 +26,6 @@ _EARNED: Table = {
 }
 _HINTS = MEASURES | READING | DATING | _EARNED
 _FORCE: dict[str, Any] = {**SWITCH, "help": "replace the output if it exists"}
-# The first is the draft's own.
-_EXAMPLE_DATES = ((2024, 12), (2025, 3), (2025, 12))
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -65,12 +63,13 @@ def _init_flags(parser: ArgumentParser) -> None:
 def _init(args: Namespace) -> Output:
     from triangle_glm.review import Review
     from triangle_glm.review.draft import draft
+    from triangle_glm.review.example import write_book
 
     hints, file, written = given(args, ["cumulative", *_HINTS]), args.file, []
     _check_new(args, [] if args.example else [Path(file)])
     if args.example:
         refuse(args, _HINTS, FILE_ONLY)
-        written = _write_example(Path(os.path.expanduser(args.output)))
+        written = write_book(Path(os.path.expanduser(args.output)))
         file, hints = written[0], {"cumulative": True}
     review = Review(draft(file, args.output, **hints), args.output)
     write_atomically(args.output, review.text.encode())
@@ -81,25 +80,6 @@ def _init(args: Namespace) -> Output:
     lines.append(f"Next: triangle-glm review run {args.output} --report review.html")
     record = {"review": args.output, "segments": segments, "data": [*map(str, written or [file])]}
     return Output(["\n".join(lines)], record)
-
-
-def _write_example(review: Path) -> list[Path]:
-    from triangle_glm.datasets.book import book_csv
-
-    files = {
-        review.parent / f"example_{year}q{month // 3}.csv": book_csv(year, month).encode()
-        for year, month in _EXAMPLE_DATES
-    }
-    for path, content in files.items():
-        if path == review or (
-            path.exists() and not (path.is_file() and path.read_bytes() == content)
-        ):
-            raise DataError(
-                f"{path} is taken by something else. Write the example in another folder."
-            )
-    for path, content in files.items():
-        write_atomically(path, content)
-    return list(files)
 
 
 def _check_new(args: Namespace, inputs: list[Path]) -> None:

@@ -111,7 +111,7 @@ def _segment(name: str, found: Found, keywords: dict[str, Any], data: Segment) -
     ladders = [method for method in tried.values() if isinstance(method, MethodResult)]
     if not ladders:
         raise DataError(str(tried["paid"]))
-    blends = [name for ladder in ladders if (name := sketch.add_blend(ladder))]
+    blends = list(filter(None, map(sketch.add_blend, ladders)))
     sketch.text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
     sketch.text += sketch.entry([ladder.name for ladder in ladders])
     if blends and (young := _immature(ladders[0])):

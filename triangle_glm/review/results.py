@@ -46,15 +46,10 @@ class SegmentResult:
 
     Examples
     --------
-    >>> import pathlib, tempfile
     >>> import triangle_glm as tg
-    >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-    >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-    >>> text = '''format_version = 1
-    ... segments.motor.data = { file = "motor.csv", cumulative = true }
-    ... segments.motor.methods.paid_cl.model = "mack"
-    ... '''
-    >>> result = tg.Review(text, file).run()
+    >>> from triangle_glm.review.example import small_review
+    >>> file = small_review()
+    >>> result = tg.Review.load(file).run()
     >>> result.segments["motor"].error is None
     True
     """
@@ -82,15 +77,9 @@ class SegmentResult:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> result = tg.Review(text, file).run()
+        >>> from triangle_glm.review.example import small_review
+        >>> result = tg.Review.load(small_review()).run()
         >>> result.segments["motor"].by_origin().columns.tolist()
         ['paid', 'reserve', 'ultimate', 'discounted']
         """
@@ -132,15 +121,10 @@ class ReviewResult:
 
     Examples
     --------
-    >>> import pathlib, tempfile
     >>> import triangle_glm as tg
-    >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-    >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-    >>> text = '''format_version = 1
-    ... segments.motor.data = { file = "motor.csv", cumulative = true }
-    ... segments.motor.methods.paid_cl.model = "mack"
-    ... '''
-    >>> result = tg.Review(text, file).run()
+    >>> from triangle_glm.review.example import small_review
+    >>> file = small_review()
+    >>> result = tg.Review.load(file).run()
     >>> round(result.total.reserve)
     28656
     """
@@ -182,15 +166,9 @@ class ReviewResult:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> result = tg.Review(text, file).run()
+        >>> from triangle_glm.review.example import small_review
+        >>> result = tg.Review.load(small_review()).run()
         >>> round(result.by_segment().loc["motor", "reserve"])
         28656
         """
@@ -203,15 +181,9 @@ class ReviewResult:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> result = tg.Review(text, file).run()
+        >>> from triangle_glm.review.example import small_review
+        >>> result = tg.Review.load(small_review()).run()
         >>> round(result.to_dict()["total"]["reserve"])
         28656
         """
@@ -224,15 +196,9 @@ class ReviewResult:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> result = tg.Review(text, file).run()
+        >>> from triangle_glm.review.example import small_review
+        >>> result = tg.Review.load(file := small_review()).run()
         >>> result.save(file.with_suffix(".json"))
         >>> tg.Review.load(file.with_suffix(".json")).run().total == result.total
         True
@@ -247,15 +213,10 @@ class ReviewResult:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> tg.Review(text, file).run().report(file.with_suffix(".xlsx"))
+        >>> from triangle_glm.review.example import small_review
+        >>> file = small_review()
+        >>> tg.Review.load(file).run().report(file.with_suffix(".xlsx"))
         """
         from triangle_glm.reporting.pack import write_pack
 

@@ -70,15 +70,9 @@ class Review:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> _ = file.write_text(text)
+        >>> from triangle_glm.review.example import small_review
+        >>> file = small_review()
         >>> tg.Review.load(file)
         <Review 'Reserve review' of motor: call .run()>
         """
@@ -124,16 +118,11 @@ class Review:
 
         Examples
         --------
-        >>> import pathlib, tempfile
         >>> import triangle_glm as tg
-        >>> file = pathlib.Path(tempfile.mkdtemp(), "q4.toml")
-        >>> tg.datasets.load("uk_motor").to_csv(file.with_name("motor.csv"))
-        >>> text = '''format_version = 1
-        ... segments.motor.data = { file = "motor.csv", cumulative = true }
-        ... segments.motor.methods.paid_cl.model = "mack"
-        ... '''
-        >>> before = tg.Review(text, file).run()
-        >>> tailed = tg.Review(text + "segments.motor.methods.paid_cl.tail = 1.01", file)
+        >>> from triangle_glm.review.example import small_review
+        >>> file = small_review()
+        >>> before = tg.Review.load(file).run()
+        >>> tailed = tg.Review(file.read_text() + "tail = 1.01", file)
         >>> change = tailed.run(previous=before).change
         >>> round(change.assumptions / change.opening, 6), change.experience
         (0.01, 0.0)
