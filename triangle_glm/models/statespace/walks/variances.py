@@ -235,7 +235,8 @@ def _check_informed(regression: Regression, free: list[str]) -> None:
     if blind := [name for name in free if not informed(name)]:
         raise ModelError(
             f"The {regression.nobs} cell(s) in the fit say nothing about the variance of "
-            f"{listing(blind)}, once the free effects are estimated. {_advice(blind)}"
+            f"{listing(blind)}: they are all used up in estimating the origins and ages. "
+            f"{_advice(blind)}"
         )
 
 
@@ -256,4 +257,7 @@ def _check_distinct(
 
 def _advice(names: list[str]) -> str:
     example = 0.1 if names[-1] == OBSERVATION else 0.01
-    return f'Give values, as in variances={{"{names[-1]}": {example}}}, or use a simpler model.'
+    return (
+        "Use a simpler model, such as Mack; or fit this one to a larger triangle of similar business "
+        f'and pass that fit\'s .params as variances=, as in variances={{"{names[-1]}": {example}}}.'
+    )
