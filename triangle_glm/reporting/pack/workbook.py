@@ -140,13 +140,13 @@ def _write_figures(ledger: Ledger, result: ReviewResult, booked: dict[str, Booke
     as_run = (result.segments[x].total.reserve if x in booked else missing for x in names)
     block.amounts(
         "Overtyping adds",
-        map(Term.__sub__, columns["reserve"], block.amounts("Reserve as run", as_run, VALUE)),
+        map(Term.__sub__, columns["reserve"], block.amounts("Reserve when run", as_run, VALUE)),
     )
     reserves = [result.segments[x].booking for x in booked]
     if not result.errors and any(x and x.booked.has_error for x in reserves):
         errors = (x.booked.se if x and x.booked.has_error else None for x in reserves)
         total = result.booked.se if result.booked and result.booked.has_error else None
-        block.column("Standard error as run", errors, ledger.amount | VALUE, total)
+        block.column("Standard error when run", errors, ledger.amount | VALUE, total)
     for row, name in zip(block.rows, names, strict=True):
         if name in booked:
             ledger.link(row, name, booked[name].sheet)
