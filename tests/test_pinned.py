@@ -59,6 +59,18 @@ FAMILIES = {
         "poisson_gamma": tg.PoissonGamma,
         "random_walk": tg.RandomWalkCredibility,
     },
+    "clark": {
+        "ldf": partial(tg.Clark, max_age=240),
+        "weibull": partial(tg.Clark, curve="weibull", form="cape_cod"),
+    },
+    "segments": {
+        "munich": tg.Munich,
+        "paid_incurred_chain": tg.PaidIncurredChain,
+        "case_outstanding": tg.CaseOutstanding,
+        "frequency_severity": tg.FrequencySeverity,
+        "kalman": tg.KalmanPaidIncurred,
+    },
+    "multivariate": {"plain": tg.MultivariateChainLadder},
     "claims": {
         "incurred": tg.ClaimsModel,
         "paid": partial(tg.ClaimsModel, basis="paid"),
@@ -70,6 +82,11 @@ FAMILIES = {
 def data_sets(family):
     if family == "claims":
         return {"example": tg.Claims.example()}
+    segment = tg.Segment.example()
+    if family == "segments":
+        return {"example": segment, "excluded": segment.exclude(links=[("AY2017", 12)])}
+    if family == "multivariate":
+        return {"example": {"paid": segment.paid, "incurred": segment.incurred}}
     quarterly = simulated_increments(4, seed=2, steps=4).round()
     messy = simulated_increments(8, seed=3).round()
     messy[1, 5], messy[3, 2] = -20, 0

@@ -49,9 +49,6 @@ def check_model(model: Any, data: Any = None) -> None:
         raise ModelError("\n".join([f"{name} breaks {len(broken)} of the promises:", *broken]))
 
 
-example_segment = Segment.example
-
-
 class _Broken(Exception):
     pass
 
