@@ -7,6 +7,7 @@ import copy
 import pickle
 import re
 from collections.abc import Mapping
+from functools import lru_cache
 from importlib import import_module
 from tokenize import TokenError
 from types import ModuleType
@@ -65,9 +66,7 @@ class Formula:
 
     def two_way_terms(self) -> tuple[str, str] | None:
         """Return the two terms, as written, if this is a row and a column factor and no more."""
-        terms = [term for term in self.text.replace(" ", "").split("+") if term != "1"]
-        rows, columns = (sum(term in names for term in terms) for names in (_ROW, _COLUMN))
-        return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
+        return _two_way_terms(self.text)
 
     def uses(self, name: str) -> bool:
         return name in _names_read(self.text)
@@ -119,10 +118,18 @@ def is_row_term(term: str) -> bool:
     return term in _ROW
 
 
-def _names_read(text: str) -> set[str]:
+@lru_cache(maxsize=256)
+def _two_way_terms(text: str) -> tuple[str, str] | None:
+    terms = [term for term in text.replace(" ", "").split("+") if term != "1"]
+    rows, columns = (sum(term in names for term in terms) for names in (_ROW, _COLUMN))
+    return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
+
+
+@lru_cache(maxsize=256)
+def _names_read(text: str) -> frozenset[str]:
     """Return the variables in a formula: no keyword, attribute or label, but what Q() quotes."""
     code = _TEXT_OR_KEYWORD.sub(lambda found: found[0] if found[1] else " ", text)
-    return set(_NAME.findall(code))
+    return frozenset(_NAME.findall(code))
 
 
 def _snapshot(value: Any) -> Any:

@@ -26,6 +26,7 @@ from triangle_glm.design.matrices import Design
 from triangle_glm.design.terms import level_label
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.problem import Problem, exact_sums
+from triangle_glm.models.glm.regular import RegularFit, fit_regular
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.triangles.grid import Grid
 
@@ -37,7 +38,7 @@ def has_closed_form(problem: Problem) -> bool:
     grid, exposure = problem.grid, problem.triangle.arrays.exposure
     if problem.weights is not None or (exposure is not None and exposure.shape[1] > 1):
         return False
-    complete = (problem.triangle.arrays.observed != grid.future).all()
+    complete = not np.count_nonzero(problem.triangle.arrays.observed == grid.future)
     return bool(complete and grid.lengths[0] == grid.shape[1] and grid.lengths[-1] > 0)
 
 
@@ -105,15 +106,22 @@ def _bordered(table: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class TwoWayEstimation:
-    """The covariance of estimated future means, each of which has one row and one column."""
+    """The covariance of estimated future means, each of which has one row and one column.
+
+    ``total`` is the variance of their plain sum, where that is known already.
+    """
 
     solution: TwoWaySolution
     origin: IntArray
     dev: IntArray
     mean: FloatArray
+    total: float | None = None
 
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        solution, values = self.solution, weights * self.mean
+        solution = self.solution
+        if self.total is not None and count == 1 and not np.count_nonzero(weights - 1.0):
+            return np.array([self.total])
+        values = weights * self.mean
         if not values.any():
             return np.zeros(count)
         origins, ages = solution.cells.shape
@@ -130,6 +138,8 @@ class TwoWayEstimation:
 
 class TwoWaySolution:
     """The `Solution` given by levels and shares."""
+
+    regular: RegularFit | None = None
 
     def __init__(self, problem: Problem, level: FloatArray, share: FloatArray) -> None:
         self.problem, self.level, self.share = problem, level, share
@@ -252,3 +262,23 @@ class TwoWaySolution:
                 "cannot represent. Use .params, .bse and .cov_params() of this fit."
             )
         return self.problem.fit_statsmodels(self.design, self.params)
+
+
+class RegularSolution(TwoWaySolution):
+    """That of a regular triangle, which has no zero or signed means to look for."""
+
+    regular: RegularFit
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.cells, self.signed = problem, problem.cells, False
+        self.regular = fit = fit_regular(problem.amount, problem.grid.future)
+        self.level, self.share, self._mean = fit.ultimate, fit.share, fit.mean
+        if problem.triangle.arrays.exposure is not None:
+            self.level = fit.ultimate / problem.exposure[:, 0]
+        self.rows, self.columns = np.arange(len(self.level)), np.arange(len(self.share))
+        self.count = len(self.rows) + len(self.columns) - 1
+
+    def estimation(self, cells: FutureCells, mean: FloatArray) -> TwoWayEstimation:
+        whole = len(cells) == np.count_nonzero(self.problem.grid.future)
+        total = float(self.regular.estimation) if whole else None
+        return TwoWayEstimation(self, cells.origin, cells.dev, mean, total)

@@ -81,6 +81,8 @@ def climb(
 class IterativeSolution:
     """The `Solution` of a design matrix."""
 
+    regular = None
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         design = Design(problem.formula, problem.grid, problem.cells)

@@ -15,6 +15,7 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.glm import caveats
 from triangle_glm.models.glm.canonical import Boundary, find_boundary
 from triangle_glm.models.glm.chain_ladder import (
+    RegularSolution,
     TwoWaySolution,
     balance,
     closed_form,
@@ -25,6 +26,7 @@ from triangle_glm.models.glm.families import Family, resolve_family
 from triangle_glm.models.glm.iterative import IterativeSolution
 from triangle_glm.models.glm.power import LOWEST, PowerProfile
 from triangle_glm.models.glm.problem import Problem, Solution
+from triangle_glm.models.glm.regular import is_regular
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.weights import check_exposure
@@ -92,7 +94,7 @@ class GLM(Model):
             profile = PowerProfile(IterativeSolution(pilot))
             problem = replace(problem, family=Family(profile.estimate()))
         solution = solve(problem)
-        if problem.is_two_way_poisson and not has_closed_form(problem):
+        if solution.regular is None and problem.is_two_way_poisson and not has_closed_form(problem):
             caveats.report_distance_from_chain_ladder(problem, solution)
         statistics = Statistics(solution.problem, solution)
         caveats.warn_of_steep_variance(statistics)
@@ -123,6 +125,8 @@ def solve(problem: Problem, iterate: type[IterativeSolution] = IterativeSolution
     """Estimate a GLM by the cheapest route that is right for its data."""
     if problem.is_two_way_poisson:
         if has_closed_form(problem):
+            if is_regular(problem.amount):
+                return RegularSolution(problem)
             return _two_way(problem, *closed_form(problem))
         if any(_cancelling(problem, axis).any() for axis in (0, 1)):
             Design(problem.formula, problem.grid, problem.cells).on(problem.grid).require(

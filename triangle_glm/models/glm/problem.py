@@ -15,6 +15,7 @@ from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.glm.dispersion import AgeDispersions
 from triangle_glm.models.glm.families import Family
+from triangle_glm.models.glm.regular import RegularFit
 from triangle_glm.models.weights import cells_to_fit, exposure_on, future_weights, weights_on
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
@@ -140,6 +141,11 @@ class Solution(Protocol):
 
     @property
     def cells(self) -> BoolArray: ...
+
+    @property
+    def regular(self) -> RegularFit | None:
+        """The totals in closed form, for the chain ladder on a regular triangle."""
+        ...
 
     @property
     def design(self) -> Design: ...

@@ -67,7 +67,7 @@ class GLMResults(Results):
         # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
         methods = ("residual", "parametric")
         self.bootstrap_methods = methods[::-1] if self._problem.family.avoids_zero else methods
-        self.nobs, self.df_resid = len(statistics.amount), statistics.df_resid
+        self.nobs, self.df_resid = statistics.nobs, statistics.df_resid
         self.scale = statistics.dispersion
         if self.nobs and self.df_resid <= 0:
             warn(
@@ -147,7 +147,7 @@ class GLMResults(Results):
         mean = self._future_means(cells)
         with np.errstate(over="ignore", invalid="ignore"):
             process = self._problem.family.variance(mean)
-            estimation = self._solution.estimation(cells, mean)
+        estimation = self._solution.estimation(cells, mean)
         if self._problem.weights is not None or self._problem.dispersions is not None:
             process = process / self._problem.future_precision(cells)
         return Reserve(
@@ -168,7 +168,11 @@ class GLMResults(Results):
         return make_kernel(self._solution, self.scale, pool, cells, mean, self._refitting)
 
     def _vet(self, reserve: Reserve) -> None:
-        fit = self._statistics
+        fit, regular = self._statistics, self._solution.regular
+        # Mack reads a last diagonal that covers part of a period in a way of his own.
+        near = regular is not None and self.triangle.arrays.reported is None and regular.near_mack
+        if near and not isinstance(reserve, ReserveSample):
+            return
         if warn_if_far(self.triangle, reserve, partial(caveats.explain, fit, reserve)):
             return
         caveats.warn_of_unseen_movement(fit, reserve)

@@ -32,8 +32,12 @@ class Statistics:
         return self.problem.precision[self.solution.cells]
 
     @property
+    def nobs(self) -> int:
+        return int(np.count_nonzero(self.solution.cells))
+
+    @property
     def df_resid(self) -> int:
-        return len(self.amount) - self.solution.count
+        return self.nobs - self.solution.count
 
     @cached_property
     def pearson(self) -> FloatArray:
@@ -43,6 +47,8 @@ class Statistics:
 
     @cached_property
     def dispersion(self) -> float:
+        if self.solution.regular is not None:
+            return float(self.solution.regular.dispersion)
         return float(self.pearson @ self.pearson) / self.df_resid if self.df_resid > 0 else np.nan
 
     @cached_property
