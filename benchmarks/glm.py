@@ -53,7 +53,7 @@ def gamma(size):
     ours = best_time(lambda: tg.GLM(triangle, family="gamma").fit().reserve().se)
     theirs = best_time(lambda: sm.GLM(amounts, design, family=family).fit())
     report(
-        f"Gamma fit and error, {size}x{size}", ours, "statsmodels, fit alone", theirs, "no slower"
+        f"Gamma fit and error, {size}x{size}", ours, "statsmodels, fit alone", theirs, "30x faster"
     )
 
 
@@ -68,7 +68,7 @@ def import_time(module):
 
 
 if __name__ == "__main__":
-    poisson(10, "at most twice as long")
+    poisson(10, "faster")
     poisson(40, "20x faster")
     poisson(120, "100x faster, under 300 MB")
     gamma(120)

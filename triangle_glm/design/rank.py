@@ -75,7 +75,7 @@ def check_rank(matrix: Matrix, names: Sequence[str], terms: Mapping[str, IntArra
     empty = algebra.largest(matrix, 0) == 0
     if empty.any():
         raise ModelError(
-            f"No observed cell informs {listing(np.array(names)[empty])}: the design is zero there "
+            f"No observed cell informs {listing(np.array(names)[empty])}: it is zero "
             "on every cell in the fit. Drop or simplify the term."
         )
     directions = null_space(matrix)
