@@ -1,0 +1,208 @@
+"""A review that is open: its text with unsaved changes, the way back, and the file on disk."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from triangle_glm._files import write_atomically
+from triangle_glm.errors import DataError, TriangleError, collect_warnings
+from triangle_glm.review import Review, keys
+from triangle_glm.review.booking import Booking
+from triangle_glm.review.data import read_text, stamp_of
+from triangle_glm.review.record import Record
+from triangle_glm.review.results import ReviewResult, SegmentResult
+from triangle_glm.workbench.operations import applied, edit_of
+
+MAX_UNDO = 200
+
+
+class Step(NamedTuple):
+    """A text to go back or forward to, and the name of the change that lies between."""
+
+    label: str
+    text: str
+
+
+@dataclass(frozen=True)
+class LastChange:
+    """The latest change that could move a figure, and the results before it."""
+
+    label: str
+    before: ReviewResult
+
+
+class Conflict(DataError):
+    """The file on disk is no longer the one that the changes started from."""
+
+
+def segment_named(result: ReviewResult, name: str) -> SegmentResult:
+    if name not in result.segments:
+        raise DataError(f"There is no segment {name[:200]!r}. Load the page again.")
+    return result.segments[name]
+
+
+def booking_of(result: ReviewResult, name: str) -> Booking:
+    segment = segment_named(result, name)
+    if segment.booking is None:
+        raise DataError(f"{segment.error} Mend this in the file first.")
+    return segment.booking
+
+
+class Session:
+    """The state behind every tab, which is the review's text and nothing else.
+
+    A method that raises has changed nothing. Calls from several threads need a lock around them.
+
+    Attributes
+    ----------
+    result : ReviewResult
+        Of the text as it stands, with its unsaved changes.
+    conflict : str or None
+        What has become of the file on disk, while that stands in the way of saving.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], previous: str | os.PathLike[str] | None = None
+    ) -> None:
+        review = Review.load(path)
+        if review.path.suffix.lower() == ".json":
+            raise DataError(f"{path} is a saved record, which is not edited. Open its review file.")
+        self.path, self._base = review.path, review.text
+        record = None if previous is None else Record.load(previous)
+        with collect_warnings(quiet=True):
+            self.result = review.run(previous=record, simulate=False, progress=False)
+        self._stamps = self._data_stamps()
+        self.last: LastChange | None = None
+        self.conflict: str | None = None
+        self.undoable: deque[Step] = deque(maxlen=MAX_UNDO)
+        self.redoable: deque[Step] = deque()
+
+    @property
+    def revision(self) -> str:
+        """A hash of the text and the data, by which a tab tells whether it is up to date."""
+        files = (x.data and x.data.file for x in self.result.segments.values())
+        return _digest(self.result.text + "".join(x.checksum if x else "-" for x in files))
+
+    @property
+    def unsaved(self) -> bool:
+        return self.result.text != self._base
+
+    def edit(self, segment: str, request: Mapping[str, Any]) -> None:
+        """Make a change, if the review still runs with it."""
+        booking = booking_of(self.result, segment)
+        edit = edit_of(booking, request)
+        if (text := applied(self.result.text, booking, edit)) == self.result.text:
+            return
+        result = self._run(text)
+        known = {error.key for error in self.result.errors}
+        if broken := [error for error in result.errors if error.key not in known]:
+            raise DataError(broken[0].cause)
+        self._advance(edit.label, result, edit.moves_figures)
+
+    def undo(self) -> None:
+        self._travel(self.undoable, self.redoable, "Undid")
+
+    def redo(self) -> None:
+        self._travel(self.redoable, self.undoable, "Redid")
+
+    def save(self) -> None:
+        """Replace the file in one step, unless someone else has changed it."""
+        self.look_at_disk()
+        if self.conflict is not None:
+            raise Conflict(f"Nothing was saved. {self.conflict}")
+        if self.unsaved:
+            self._write()
+
+    def look_at_disk(self) -> None:
+        """Follow changes to the data, and to the review file unless that would lose any."""
+        if (stamps := self._data_stamps()) != self._stamps:
+            revision, self._stamps = self.revision, stamps
+            before, self.result = self.result, self._run(self.result.text)
+            if self.revision != revision:
+                self.last = LastChange("The data changed on disk", before)
+        self.conflict = None
+        try:
+            text = read_text(self.path, keys.MAX_BYTES)
+            if text in (self._base, self.result.text):
+                self._base = text
+            elif self.unsaved:
+                self.conflict = f"{self.path.name} has changed on disk since your changes began."
+            else:
+                self._load(text)
+        except TriangleError as error:
+            self.conflict = f"{self.path.name} has changed on disk, and cannot be used. {error}"
+
+    def keep_mine(self) -> Path | None:
+        """Save over a file that has changed, and return where its version was put."""
+        copy = None
+        if self.path.exists():
+            copy = self._set_aside(read_text(self.path, keys.MAX_BYTES), "disk")
+        self._write()
+        return copy
+
+    def take_disk(self) -> Path | None:
+        """Load a file that has changed, and return where the unsaved version was put."""
+        text = read_text(self.path, keys.MAX_BYTES)
+        Review(text, self.path)
+        copy = self.keep_unsaved()
+        self._load(text)
+        return copy
+
+    def keep_unsaved(self) -> Path | None:
+        """Write any unsaved changes to a copy beside the file, and return its path."""
+        return self._set_aside(self.result.text, "unsaved") if self.unsaved else None
+
+    def _run(self, text: str) -> ReviewResult:
+        with collect_warnings(quiet=True):
+            return Review(text, self.path).run(
+                previous=self.result.previous, reuse=self.result, simulate=False, progress=False
+            )
+
+    def _advance(self, label: str, result: ReviewResult, moves_figures: bool = True) -> None:
+        self.undoable.append(Step(label, self.result.text))
+        self.redoable.clear()
+        if moves_figures:
+            self.last = LastChange(label, self.result)
+        self.result = result
+
+    def _travel(self, source: deque[Step], target: deque[Step], verb: str) -> None:
+        if source:
+            result = self._run(source[-1].text)
+            label = source.pop().label
+            target.append(Step(label, self.result.text))
+            self.last, self.result = LastChange(f"{verb}: {label}", self.result), result
+
+    def _load(self, text: str) -> None:
+        self._advance("Loaded the file as it changed on disk", self._run(text))
+        self._base, self.conflict = text, None
+
+    def _write(self) -> None:
+        write_atomically(self.path, self.result.text.encode())
+        self._base, self.conflict = self.result.text, None
+
+    def _set_aside(self, text: str, kind: str) -> Path:
+        names = (self.path.with_name(f"{self.path.stem}.{kind}-{k}.toml") for k in count(1))
+        copy = next(name for name in names if not os.path.lexists(name))
+        write_atomically(copy, text.encode())
+        return copy
+
+    def _data_stamps(self) -> list[tuple[int, int] | None]:
+        return [_stamp(path) for path in self.result.inputs if path != self.path]
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    try:
+        return stamp_of(path)
+    except DataError:
+        return None
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -1,0 +1,100 @@
+// What surrounds every view: the bar, the messages, the list of segments and the headline figures.
+
+import { commit } from "./controls.js";
+import { classes, h } from "./dom.js";
+import { later } from "./later.js";
+import { plural, remark } from "./parts.js";
+import { act, link, notify, request, settled, state } from "./store.js";
+
+const button = (label, onclick, attributes = {}) => h("button", { type: "button", onclick, ...attributes }, label);
+
+export function save() {
+  commit(document.activeElement);
+  return act("save");
+}
+
+async function download(suffix) {
+  await settled();
+  const name = `${state.page.file.replace(/\.[^.]*$/, "")}.${suffix}`;
+  const { unsaved } = state.page;
+  notify({ text: `Making ${name}. You can carry on meanwhile.` });
+  const response = await request(`pack/${suffix}`);
+  if (!response.ok) return notify({ text: `There is no pack. ${(await response.json()).error}` });
+  const href = URL.createObjectURL(await response.blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+  notify({ text: `${name} is among your downloads.${unsaved ? " It includes your unsaved changes." : ""}` });
+}
+
+export function bar({ title, file, unsaved, undo, redo }) {
+  // Unlike a disabled button, one that is only marked so keeps the keyboard's focus.
+  const history = (label, action, step, keys) =>
+    button(label, () => step && act(action), { "aria-disabled": !step, title: step ? `${step} (${keys})` : null });
+  return h("header", {},
+    h("h1", {}, title),
+    h("span", { id: "saved", class: classes("file", unsaved && "unsaved"), role: "status" },
+      unsaved ? `● ${file} has unsaved changes` : `✓ ${file} is saved`),
+    history("Undo", "undo", undo, "Ctrl+Z"),
+    history("Redo", "redo", redo, "Ctrl+Shift+Z"),
+    button("Save", save, { class: classes(unsaved && "primary"), title: "Ctrl+S" }),
+    h("span", { class: "gap" }),
+    button("Excel pack", () => download("xlsx")),
+    button("HTML pack", () => download("html")));
+}
+
+export function messages({ conflict }) {
+  const { notice, offline } = state;
+  const banner = (id, style, ...children) => h("div", { id, class: `banner ${style}` }, children);
+  return h("div", { class: "messages", role: "alert" },
+    offline && banner("offline", "is-bad", h("p", {},
+      "The workbench does not answer. If it was stopped, its terminal says where any unsaved changes are kept.")),
+    conflict && banner("conflict", "is-caution",
+      h("p", {}, h("b", {}, conflict), " Whichever you choose, the other version is kept as a copy beside it."),
+      button("Save mine", () => act("keep_mine")),
+      button("Load the one on disk", () => act("take_disk"))),
+    notice && banner("notice", "", h("p", {}, notice.text),
+      notice.retry && button("Do it now", notice.retry),
+      button("Dismiss", () => notify(null))));
+}
+
+export function segmentList({ segments, segment }) {
+  const item = ({ name, title, reserve, failed, warnings }) =>
+    h("a", { href: link({ segment: name }), "aria-current": name === segment, title },
+      h("span", {}, title),
+      h("small", {}, failed ? h("b", { class: "bad" }, "✗ Failed") : `${reserve} unpaid`,
+        warnings > 0 && h("b", { class: "caution", title: plural(warnings, "warning") }, ` ⚠ ${warnings}`)));
+  return h("nav", { class: "segments", "aria-label": "Segments" },
+    h("a", { href: link({ segment: null, method: null }), "aria-current": !segment }, h("span", {}, "Overview"),
+      h("small", {}, plural(segments.length, "segment"))),
+    segments.map(item));
+}
+
+export function headline({ headline, last, previous, movement, segment, about }) {
+  const figure = ({ key, label, value, effect, previous: then }) =>
+    h("div", { class: "figure", id: `figure-${key}` }, h("span", { class: "quiet" }, label),
+      h("div", {}, h("b", {}, value || "n/a"), h("span", { class: "effect", title: "The effect of the last change" }, effect)),
+      previous && h("small", { title: previous }, `previous ${then || "n/a"}`));
+  const moved = movement.map(([label, amount]) => `${label.toLowerCase()} ${amount}`).join(", ");
+  return h("section", { class: "headline", "aria-label": "Figures" },
+    h("div", { class: "row", "aria-live": "polite" }, headline.map(figure)),
+    about && spread(segment),
+    h("div", { class: "story" },
+      h("p", { id: "last" }, h("span", { class: "quiet" }, "Last change: "), last ?? "none yet"),
+      moved && h("p", {}, h("span", { class: "quiet" }, "Ultimate since the previous review: "), moved)));
+}
+
+function spread(segment) {
+  const { value, error, fresh } = later("distribution", { segment });
+  const amount = value?.quantiles.find(({ level }) => level === "75%").amount;
+  return h("div", { class: classes("figure", !fresh && "outdated"), id: "figure-spread", "aria-busy": !fresh, title: error },
+    h("span", { class: "quiet" }, fresh ? "Unpaid at 75%" : "Simulating…"),
+    h("div", {}, h("b", {}, amount ?? (error ? "n/a" : "…"))));
+}
+
+/** A segment's warnings. The line is always there, so that a new one moves nothing under the mouse. */
+export function warnings({ concerns }) {
+  if (!concerns.length) return h("div", { class: "warnings quiet" }, "✓ No warnings");
+  return h("details", { class: "warnings" },
+    h("summary", {}, h("b", { class: "caution" }, `⚠ ${plural(concerns.length, "warning")}. `), concerns[0].text),
+    h("ul", { class: "remarks card" }, concerns.map(({ kind, text }) => remark(kind, text))));
+}

@@ -1,0 +1,48 @@
+// All the segments, and what needs attention in them.
+
+import { card } from "./controls.js";
+import { h } from "./dom.js";
+import { later } from "./later.js";
+import { plural, remark, table } from "./parts.js";
+import { link } from "./store.js";
+
+const COLUMNS = {
+  paid: "Paid", case: "Case", ibnr: "IBNR", reserve: "Unpaid", ultimate: "Ultimate", loss_ratio: "Loss ratio",
+  effect: "Last change", previous: "Previous ultimate",
+};
+
+export function overviewView({ segments, concerns }) {
+  const checks = new Map(segments.filter(({ failed }) => !failed).map(({ name }) => [name, later("checks", { segment: name })]));
+  const columns = Object.keys(COLUMNS).filter((key) => segments.some((segment) => segment[key]));
+  const row = (segment) => [
+    h("a", { href: link({ segment: segment.name, view: "factors", method: null }) }, segment.title),
+    ...columns.map((key) => segment[key]),
+    standing(segment, checks.get(segment.name)),
+  ];
+  return h("div", { class: "stack", id: "overview" },
+    card("Segments", {}, h("div", { class: "scroller" },
+      table("figures", ["Segment", ...columns.map((key) => COLUMNS[key]), "Attention"], segments.map(row)))),
+    attention(segments, concerns, checks));
+}
+
+function standing({ failed, warnings }, checks) {
+  if (failed) return h("span", { class: "bad" }, "✗ Failed");
+  const count = checks.value?.failed.length;
+  const found = [warnings && plural(warnings, "warning"), count && plural(count, "failed check")].filter(Boolean);
+  if (found.length) return h("span", { class: "caution" }, `⚠ ${found.join(", ")}`);
+  return h("span", { class: "quiet" }, checks.fresh ? (checks.value?.made ? "✓ None" : "Not checked") : "Checking…");
+}
+
+function attention(segments, concerns, checks) {
+  const titles = new Map(segments.map(({ name, title }) => [name, title]));
+  const to = (segment, view) => segment && h("a", { href: link({ segment, view, method: null }) }, titles.get(segment));
+  const failed = [...checks].flatMap(([segment, { value }]) =>
+    (value?.failed ?? []).map(([heading, text]) => remark(heading, text, to(segment, "diagnostics"))));
+  const answers = [...checks.values()];
+  const waiting = answers.filter(({ fresh }) => !fresh).length;
+  const made = answers.reduce((sum, { value }) => sum + (value?.made ?? 0), 0);
+  const tally = `${failed.length || "None"} of ${plural(made, "check")} failed at the 5% level, where that share fails by chance.`;
+  return card("What needs attention", {},
+    h("ul", { class: "remarks" }, concerns.map(({ kind, text, segment }) => remark(kind, text, to(segment, "factors"))), failed),
+    h("p", { class: "quiet", "aria-busy": waiting > 0 }, waiting ? `Checking ${plural(waiting, "segment")}…` : tally));
+}

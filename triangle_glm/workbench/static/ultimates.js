@@ -1,0 +1,106 @@
+// The methods' ultimates by origin, with the weights and priors behind the selection.
+
+import { chart, compact, labelAxis, legend, line, markers, percent, valueAxis } from "./chart.js";
+import { card, editButton, field, grid, judgementList, reasonBox } from "./controls.js";
+import { classes, h } from "./dom.js";
+import { redraw } from "./store.js";
+
+const SIZE = { width: 540, height: 250 };
+const RESULTS = { ibnr: "IBNR", reserve: "Unpaid", loss_ratio: "Loss ratio", effect: "Last change", previous: "Previous" };
+let asRatios = true;
+
+export function ultimatesView({ ultimates }) {
+  return h("div", { class: "stack", id: "ultimates" },
+    h("section", { class: "card", "aria-label": "Ultimates by origin" },
+      h("div", { class: "scroller" }, table(ultimates)),
+      h("p", { class: "quiet" },
+        "Type a weight, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
+    h("div", { class: "halves" },
+      h("div", { class: "stack" }, plotCard(ultimates), entriesCard(ultimates)),
+      ultimates.priors.length > 0 && priorsCard(ultimates)));
+}
+
+const heading = (text, attributes = {}) => h("th", { scope: "col", ...attributes }, text);
+
+function table(view) {
+  const { origins, methods } = view;
+  const results = Object.keys(RESULTS).filter((key) => key === "effect" || view[key].some(Boolean));
+  const weight = ({ name, weights }, row) =>
+    field(`weight-${name}-${row}`, `Weight of ${name} in ${origins[row]}`, weights[row], { op: "weigh_origin", row, name },
+      { class: "weight", placeholder: "–" });
+  const selected = (row) =>
+    field(`ultimate-${row}`, `Ultimate of ${origins[row]}${view.typed[row] ? ", typed" : ""}`, view.ultimate[row],
+      { op: "type_ultimate", row }, { class: classes("amount", view.typed[row] && "typed"), size: view.ultimate[row].length });
+  const tableRow = (label, row) => {
+    const total = row === origins.length;
+    return h("tr", {}, h("th", { scope: "row" }, label), h("td", {}, view.paid[row]),
+      methods.map((method) => [
+        h("td", { class: classes("edge", !total && !method.weights[row] && "quiet") }, method.ultimates[row]),
+        h("td", { class: "entry" }, !total && weight(method, row)),
+      ]),
+      h("td", { class: classes("edge", !total && "entry") }, total ? view.ultimate[row] : selected(row)),
+      results.map((key) => h("td", { class: classes(key === "effect" && "effect") }, view[key][row])));
+  };
+  return grid({ class: "figures", "aria-label": "Ultimates and weights" },
+    h("thead", {}, h("tr", {}, heading("Origin"), heading("Paid"),
+      methods.map(({ name, title }) => [heading(name, { class: "edge", title }), heading("weight", { class: "minor" })]),
+      heading("Selected", { class: "edge" }), results.map((key) => heading(RESULTS[key])))),
+    h("tbody", {}, origins.map(tableRow)),
+    h("tfoot", {}, tableRow("Total", origins.length)));
+}
+
+function plotCard({ origins, methods, plot, previous_plot }) {
+  const hasRatios = plot.ratios.some((value) => value != null);
+  const scale = hasRatios && asRatios ? "ratios" : "amounts";
+  const series = [
+    { name: "Selected", style: "booked", values: plot[scale] },
+    ...methods.map(({ name, plot }, k) => ({ name, style: `series${k % 6}`, shape: k, values: plot[scale] })),
+    previous_plot && { name: "Previous review", style: "previous", values: previous_plot[scale] },
+  ].filter(Boolean);
+  const choice = (label, ratios) => {
+    const onclick = () => {
+      asRatios = ratios;
+      redraw();
+    };
+    return h("button", { type: "button", "aria-pressed": asRatios === ratios, onclick }, label);
+  };
+  const up = valueAxis(series.flatMap(({ values }) => values), scale === "ratios" ? percent : compact);
+  return card("Ultimates by origin", {},
+    hasRatios && h("div", { class: "pills corner" }, choice("Loss ratios", true), choice("Amounts", false)),
+    chart({ label: "Each method's ultimates and the selected ones", ...SIZE, across: labelAxis(origins, SIZE.width), up },
+      (x, y) => series.map(({ name, style, shape, values }) => [
+        line(values, x, y, style, name),
+        shape != null && markers([...values.entries()], x, y, style, shape),
+      ])),
+    legend(series));
+}
+
+function entriesCard({ entries, methods }) {
+  const item = ({ scope, weights, ultimate, overruled, why }, entry) => {
+    const weight = ({ name }, k) =>
+      h("label", {}, name, field(`entry-${entry}-${name}`, `Weight of ${name} in selection ${entry + 1}, ${scope}`,
+        weights[k], { op: "weigh_entry", entry, name }, { class: "weight", placeholder: "–" }));
+    const remove = { class: "link", "aria-label": `Remove the selection for ${scope}` };
+    return h("li", { id: `entry-${entry}-${scope}` },
+      h("div", { class: "decision" }, h("b", {}, scope[0].toUpperCase() + scope.slice(1)),
+        h("span", {}, [ultimate && `typed as ${ultimate}`, overruled && "overruled below"].filter(Boolean).join(", ")),
+        entry > 0 && editButton(remove, { op: "remove_entry", entry }, "Remove")),
+      h("div", { class: "weights" }, !ultimate && methods.map(weight)),
+      reasonBox(`why-entry-${entry}`, `Reason for the selection for ${scope}`, why, { op: "explain_entry", entry }));
+  };
+  return card("Selections and reasons", {},
+    h("p", { class: "quiet" }, "Later ones overrule earlier ones."), h("ul", { class: "judgements" }, entries.map(item)));
+}
+
+function priorsCard({ origins, priors }) {
+  const cell = ({ name: method, values, all, estimated }, label, row) =>
+    h("td", { class: "entry" }, field(`prior-${method}-${row}`, `Prior of ${method} in ${label}`, row === null ? all : values[row],
+      { op: "type_prior", method, row }, { class: "amount", placeholder: estimated ? "estimated" : "by origin", size: 8 }));
+  const tableRow = (label, row) =>
+    h("tr", { class: classes(row === null && "lead") }, h("th", { scope: "row" }, label), priors.map((prior) => cell(prior, label, row)));
+  return card("A priori loss ratios", {},
+    h("div", { class: "scroller" }, grid({ class: "figures", "aria-label": "Priors" },
+      h("thead", {}, h("tr", {}, heading("Origin"), priors.map(({ name }) => heading(name)))),
+      h("tbody", {}, tableRow("All origins", null), origins.map(tableRow)))),
+    priors.map(({ name, judgements }) => [h("h3", {}, name), judgementList(name, judgements)]));
+}
