@@ -7,10 +7,16 @@ had time to settle, and it speaks only if they agree. In a small triangle every 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
+import numpy as np
+
+from triangle_glm._findings import Finding
 from triangle_glm._typing import FloatArray
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
 
 _ORIGINS, _LEAST_AGES = 3, 5
 
@@ -72,3 +78,13 @@ def basis_caveats(triangle: Triangle) -> Iterator[str]:
             "The cumulative amounts of the oldest origins fall to a small part of their peak, as "
             "increments do. If the data are incremental, read them with cumulative=False."
         )
+
+
+def basis_findings(triangles: Sequence[Triangle]) -> list[Finding]:
+    """Return the same for a stack of triangles."""
+    texts = [next(basis_caveats(triangle), "") for triangle in triangles]
+    return [Finding("warning", np.array(list(map(bool, texts))), partial(_text_at, texts))]
+
+
+def _text_at(texts: list[str], grid: Grid, k: Any) -> str:
+    return str(texts[k])

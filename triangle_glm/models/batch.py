@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import label
+from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
 
 # Enough tasks to keep a cluster busy, and few enough that sending them costs little.
@@ -148,28 +149,53 @@ def tabulate(attempts: Sequence[Attempt], index: pd.Index, columns: Sequence[str
     blank = (np.nan,) * len(columns)
     rows = [blank if one.error is not None else one.value for one in attempts]
     table = pd.DataFrame(np.reshape(rows, (-1, len(columns))), index=index, columns=list(columns))
-    caveats = ["\n".join(one.warnings) or None for one in attempts]
-    table["warnings"] = pd.Series(caveats, index=index, dtype=object)
-    table["error"] = pd.Series([one.error for one in attempts], index=index, dtype=object)
-    remarks = ["\n".join(one.notes) or None for one in attempts]
-    table["notes"] = pd.Series(remarks, index=index, dtype=object)
-    return table
+    return with_messages(table, attempts)
+
+
+def with_messages(figures: pd.DataFrame, attempts: Sequence[Attempt]) -> pd.DataFrame:
+    """Return the figures with each row's ``warnings``, ``error`` and ``notes``: text or None."""
+    texts = {
+        "warnings": ["\n".join(one.warnings) or None for one in attempts],
+        "error": [one.error for one in attempts],
+        "notes": ["\n".join(one.notes) or None for one in attempts],
+    }
+    return figures.assign(
+        **{name: pd.Series(text, index=figures.index, dtype=object) for name, text in texts.items()}
+    )
 
 
 def warn_of_rows(table: pd.DataFrame, noun: str, consequence: str) -> None:
-    """Point to the rows that failed and to those with caveats."""
-    failed, flagged = table["error"].notna(), table["warnings"].notna() & table["error"].isna()
-    if failed.any():
+    """Point to the rows of a table that failed and to those with caveats."""
+
+    def attempt_at(row: int) -> Attempt:
+        return Attempt(None, (table["warnings"].iloc[row],), table["error"].iloc[row])
+
+    failed, warned = (table[name].notna().to_numpy() for name in ("error", "warnings"))
+    warn_of_attempts(list(table.index), failed, warned & ~failed, attempt_at, noun, consequence)
+
+
+def warn_of_attempts(
+    keys: Sequence[Any],
+    failed: BoolArray,
+    flagged: BoolArray,
+    attempt_at: Callable[[int], Attempt],
+    noun: str,
+    consequence: str,
+) -> None:
+    """Count the attempts that failed and those with caveats, and quote the first of each."""
+
+    def names(rows: IntArray) -> str:
+        return listing((keys[row] for row in rows), len(rows), most=3)
+
+    if len(rows := np.flatnonzero(failed)):
         warn(
-            f"{failed.sum():,} of {len(table):,} {noun} failed, {consequence}: "
-            f"{listing(table.index[failed], most=3)}. The column error gives each reason. The "
-            f"first: {table['error'][failed].iloc[0]}"
+            f"{len(rows):,} of {len(keys):,} {noun} failed, {consequence}: {names(rows)}. The "
+            f"column error gives each reason. The first: {attempt_at(rows[0]).error}"
         )
-    if flagged.any():
+    if len(rows := np.flatnonzero(flagged)):
         warn(
-            f"{flagged.sum():,} of {len(table):,} {noun} came with caveats: "
-            f"{listing(table.index[flagged], most=3)}. Read the column warnings. The first: "
-            f"{table['warnings'][flagged].iloc[0].splitlines()[0]}"
+            f"{len(rows):,} of {len(keys):,} {noun} came with caveats: {names(rows)}. Read the "
+            f"column warnings. The first: {attempt_at(rows[0]).warnings[0].splitlines()[0]}"
         )
 
 

@@ -32,7 +32,8 @@ class Links(NamedTuple):
     @classmethod
     def between(cls, cumulative: FloatArray, allowed: BoolArray) -> Links:
         before, after = cumulative[..., :-1], cumulative[..., 1:]
-        used = allowed & ~np.isnan(before + after)
+        unknown = np.isnan(cumulative)
+        used = allowed & ~(unknown[..., :-1] | unknown[..., 1:])
         return cls(np.where(used, before, 0.0), np.where(used, after, 0.0), used)
 
     @classmethod
@@ -108,7 +109,7 @@ def weighted_factors(links: Links, alpha: Alpha = 1) -> Estimates:
     factor = np.where(empty, 1.0, numerator / divisor)
 
     squares = squared_residuals(links, factor, alpha).sum(axis=-2)
-    count = (before != 0).sum(axis=-2)
+    count = (before != 0).sum(axis=-2, dtype=np.int32)
     variance = squares / np.where((count > 1) & ~empty, count - 1, np.nan)
     return Estimates(
         factor, variance, size / divisor / divisor * ~empty, count, numerator, denominator
@@ -118,10 +119,15 @@ def weighted_factors(links: Links, alpha: Alpha = 1) -> Estimates:
 def squared_residuals(links: Links, factor: FloatArray, alpha: Alpha) -> FloatArray:
     """Return each link's term in the sum behind sigma squared."""
     before, after, _ = links
-    live = before != 0
-    residual = after - factor[..., None, :] * before
-    residual *= live & (abs(residual) > ROUNDING * abs(after))
-    return np.asarray(residual * residual / (variance_scale(before, alpha) + ~live))
+    # In place, since over a stack fresh memory costs more than the arithmetic.
+    residual = factor[..., None, :] * before
+    residual -= after
+    work, idle = np.abs(after), before == 0
+    work *= ROUNDING
+    residual *= ~idle & (np.abs(residual, out=residual) > work)
+    residual *= residual
+    residual /= np.add(variance_scale(before, alpha), idle, out=work)
+    return np.asarray(residual)
 
 
 def log_estimates(links: Links) -> Estimates:

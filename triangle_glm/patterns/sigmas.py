@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._findings import Finding, fixed, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import check_choice, warn
 from triangle_glm.patterns.lines import Line
@@ -15,6 +15,10 @@ from triangle_glm.patterns.options import by_step, checked_number, is_by_step
 from triangle_glm.triangles.grid import Grid
 
 RULES = {"mack": "Mack's rule", "log-linear": "log-linear"}
+_NO_SIGMA = (
+    "No age has two link ratios, so sigma and the standard errors are NaN. Use more origins, or "
+    "exclude fewer link ratios."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,41 +80,45 @@ def complete_variances(
             "The sigmas have no log-linear trend (it is not significant at 5%, or they end at "
             "zero), so Mack's rule gives the missing ones."
         )
-    values, borrowed = _macks_rule(variance.tolist(), wanted.tolist())
-    if borrowed and math.isnan(values[borrowed[0]]):
-        warn(
-            "No age has two link ratios, so sigma and the standard errors are NaN. Use more "
-            "origins, or exclude fewer link ratios."
-        )
-    elif borrowed:
-        warn(
-            f"The step from {grid.name_ages(np.isin(np.arange(len(values)), borrowed))} has too "
-            "few link ratios for a sigma, and too few earlier sigmas for Mack's rule, so it takes "
-            "the nearest one. The standard errors are rough."
-        )
-    return np.array(values)
+    completed, findings = macks_rule(variance, wanted)
+    say(findings, grid)
+    return completed
 
 
-def _macks_rule(values: list[float], wanted: list[bool]) -> tuple[list[float], list[int]]:
+def macks_rule(variance: FloatArray, wanted: BoolArray) -> tuple[FloatArray, list[Finding]]:
     """Continue with ``min(b**2 / a, a, b)`` after variances ``a`` and ``b`` (Mack 1993).
 
-    Also return the steps that had to borrow a neighbour's variance instead.
+    A step with fewer than two before it borrows the nearest. The arrays may have a leading axis.
     """
-    a = b = math.nan
-    borrowed = []
-    for step, value in enumerate(values):
-        if value != value:
-            if not wanted[step]:
-                values[step] = 0.0
-                continue
-            if a == a:
-                value = min(b * b / a, a, b) if a else 0.0
-            else:
-                value = b if b == b else next((v for v in values[step:] if v == v), math.nan)
-                borrowed.append(step)
-            values[step] = value
-        a, b = b, value
-    return values, borrowed
+    missing = np.isnan(variance)
+    gaps = np.flatnonzero(missing.any(axis=tuple(range(missing.ndim - 1))))
+    if not len(gaps):
+        return variance, []
+    values, borrowed = np.where(missing, 0.0, variance), np.zeros_like(missing)
+    earliest = np.take_along_axis(variance, missing.argmin(axis=-1)[..., None], -1)[..., 0]
+    a, b = (variance[..., k] if k >= 0 else np.nan * earliest for k in (gaps[0] - 2, gaps[0] - 1))
+    with np.errstate(all="ignore"):
+        for step in range(gaps[0], gaps[-1] + 1):
+            lacking, alone = missing[..., step] & wanted[..., step], np.isnan(a)
+            continued = np.fmin(b * b / a, np.minimum(a, b))
+            supplied = np.where(alone, np.where(np.isnan(b), earliest, b), continued)
+            values[..., step] = value = np.where(lacking, supplied, values[..., step])
+            borrowed[..., step] = lacking & alone
+            counts = lacking | ~missing[..., step]
+            a, b = np.where(counts, b, a), np.where(counts, value, b)
+    rough, none = borrowed.any(axis=-1), np.isnan(earliest)
+    return values, [
+        Finding("warning", rough & none, fixed(_NO_SIGMA)),
+        Finding(
+            "warning",
+            rough & ~none,
+            lambda grid, k: (
+                f"The step from {grid.name_ages(borrowed[k])} has too few link ratios for a sigma, "
+                "and too few earlier sigmas for Mack's rule, so it takes the nearest one. The "
+                "standard errors are rough."
+            ),
+        ),
+    ]
 
 
 def _log_linear(variance: FloatArray) -> Line | None:

@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from triangle_glm.errors import (
 from triangle_glm.models import batch
 from triangle_glm.portfolio import fitting
 from triangle_glm.portfolio.dependence import Dependence
+from triangle_glm.portfolio.rows import Rows
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.portfolio.valuations import mixed_valuations
 from triangle_glm.reserves.combining import common_measure
@@ -32,8 +34,6 @@ from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
-
-_COLUMNS = ("reserve", "se")
 
 
 class Portfolio(Mapping[Hashable, Any]):
@@ -80,6 +80,12 @@ class Portfolio(Mapping[Hashable, Any]):
                     "cumulative=...) first."
                 )
         self._index = _key_index(list(self._members), names)
+        self._keys = self._index.tolist()
+        self._stacks = fitting.stacked(list(self._members.values()))
+        self._grids = {
+            key: x.grid for key, x in self._members.items() if not isinstance(x, TriangleError)
+        }
+        self._one_date = mixed_valuations(self._grids, undated=True) is None
         self.source: object = None
         self._one_table: bool = isinstance(triangles, Portfolio) and triangles._one_table
 
@@ -224,19 +230,16 @@ class Portfolio(Mapping[Hashable, Any]):
         ['reserve', 'se', 'warnings', 'error', 'notes']
         """
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
-        table = self._table(fitting.moments(model, self._members, terms, executor, keep=False))
-        batch.warn_of_rows(table, "triangles", "so their reserves are NaN")
-        self._warn_of_valuations(table)
-        return table
+        rows = fitting.moments(model, self._members, self._stacks, terms, executor, keep=False)
+        rows.warn(self._keys, "so their reserves are NaN")
+        self._warn_of_valuations(rows)
+        return rows.table(self._index)
 
-    def _table(self, found: list[batch.Attempt]) -> pd.DataFrame:
-        rows = [one if one.error else one._replace(value=one.value[:2]) for one in found]
-        return batch.tabulate(rows, self._index, _COLUMNS)
-
-    def _warn_of_valuations(self, table: pd.DataFrame) -> None:
+    def _warn_of_valuations(self, rows: Rows) -> None:
         """Warn if the reserves are not all at one date."""
-        reserved = zip(self._members.items(), table["error"].isna(), strict=True)
-        grids = {key: member.grid for (key, member), kept in reserved if kept}
+        if self._one_date:
+            return
+        grids = {key: self._grids[key] for key in compress(self._members, ~rows.failed)}
         # Numbered origins are on one clock only if they come from one table.
         if message := mixed_valuations(grids, undated=self._one_table):
             warn(message, topic="valuations")
@@ -247,19 +250,19 @@ class Portfolio(Mapping[Hashable, Any]):
         return correlation_matrix(correlation, self._index)
 
     def _summed(
-        self, found: list[batch.Attempt], correlation: FloatArray | str | None
+        self, model: Any, rows: Rows, correlation: FloatArray | str | None
     ) -> tuple[pd.DataFrame, fitting.Lines, Dependence | FloatArray | None]:
         """Return the table, the lines that can be added up, and how those depend on each other."""
-        table, lines = self._table(found), fitting.Lines(self._members, found)
-        kept = table["error"].isna().to_numpy()
+        table, lines = rows.table(self._index), fitting.Lines(model, self._members, rows)
+        kept = ~rows.failed
         if not kept.any():
             first, reason = table.index[0], table["error"].iloc[0]
             raise ModelError(f"No triangle could be reserved. The first, {first}: {reason}")
         with collect_warnings(quiet=True) as of_rows:
-            batch.warn_of_rows(table, "triangles", "and the total leaves them out")
+            rows.warn(self._keys, "and the total leaves them out")
         for text in of_rows:
             warn(text, topic="rows")
-        self._warn_of_valuations(table)
+        self._warn_of_valuations(rows)
         lines.measure = common_measure({k: x for k, x in lines.made.items() if x is not None})
         if not kept.all():
             note(f"The total leaves out the {(~kept).sum():,} that failed.")
@@ -328,9 +331,9 @@ class Portfolio(Mapping[Hashable, Any]):
         """
         given = self._checked(correlation)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
-        found = fitting.moments(model, self._members, terms, executor, keep=True)
+        rows = fitting.moments(model, self._members, self._stacks, terms, executor, keep=True)
         with collect_warnings() as heard:
-            table, lines, link = self._summed(found, given)
+            table, lines, link = self._summed(model, rows, given)
             matrix = link.of_reserves() if isinstance(link, Dependence) else link
         total = PortfolioTotal(table, lines, matrix)
         total.caveats, total.measure = (*heard.notes, *heard), lines.measure
@@ -381,9 +384,9 @@ class Portfolio(Mapping[Hashable, Any]):
         given = self._checked(correlation)
         seed = fix_seed(seed)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
-        found = fitting.samples(model, self._members, terms, executor, draws, seed)
+        rows = fitting.samples(model, self._members, terms, executor, draws, seed)
         with collect_warnings() as heard:
-            table, lines, link = self._summed(found, given)
+            table, lines, link = self._summed(model, rows, given)
             pairing = _pairing(lines, link, draws, seed)
         sample = PortfolioSample(table, lines, pairing, seed)
         sample.caveats, sample.measure = (*heard.notes, *heard), lines.measure

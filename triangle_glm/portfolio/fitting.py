@@ -2,18 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from triangle_glm._findings import Finding
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, nearest
-from triangle_glm.models import registry
-from triangle_glm.models.basis import basis_caveats
-from triangle_glm.models.batch import Attempt, Terms, attempt_all, fit_model, own_seeds
+from triangle_glm.models.base import checked_triangle
+from triangle_glm.models.basis import basis_findings
+from triangle_glm.models.batch import Terms, attempt_all, fit_model, own_seeds
 from triangle_glm.models.spec import builder
+from triangle_glm.models.stacking import stacked_fit
+from triangle_glm.portfolio.rows import Rows
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.sample import lightened
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.stack import Stack, stacks
 
 
 class Figures(NamedTuple):
@@ -24,20 +32,43 @@ class Figures(NamedTuple):
     reserve: Reserve | None = None
 
 
+class CheckedStack(NamedTuple):
+    """A stack of members, with what every model would say of their data."""
+
+    stack: Stack
+    findings: list[Finding]
+
+
+def stacked(members: Sequence[Any]) -> list[CheckedStack]:
+    """Stack the members' paid triangles. A reserve of another measure has more to say."""
+    triangles = {
+        place: checked_triangle(member)
+        for place, member in enumerate(members)
+        if isinstance(member, Triangle | Segment)
+    }
+    paid = {k: x for k, x in triangles.items() if x.arrays.measure in (None, "paid")}
+    return [CheckedStack(stack, basis_findings(stack.triangles)) for stack in stacks(paid)]
+
+
 class Lines(Mapping[Hashable, Reserve]):
     """The members' reserves. One that only had its total worked out is fitted when first used."""
 
-    def __init__(self, members: Mapping[Hashable, Any], found: list[Attempt]) -> None:
-        pairs = zip(members, found, strict=True)
+    def __init__(self, model: Any, members: Mapping[Hashable, Any], rows: Rows) -> None:
         self._members = members
         self.measure: str | None = None
-        self.made = {key: one.value.reserve for key, one in pairs if one.error is None}
+        self.made = {
+            key: rows.alone[place].value.reserve if place in rows.alone else None
+            for place, key in enumerate(members)
+            if not rows.failed[place]
+        }
+        # Kept only if needed, since a total must pickle and a lambda does not.
+        self._model = model if len(rows.alone) < len(members) else None
 
     def __getitem__(self, key: Hashable) -> Reserve:
         if self.made[key] is None:
             # Its row has the caveats already.
             with collect_warnings(quiet=True):
-                self.made[key] = registry.load("mack")(self._members[key]).fit().reserve()
+                self.made[key] = fit_model(builder(self._model), self._members[key]).reserve()
         return self.made[key]  # type: ignore[no-any-return]
 
     def __iter__(self) -> Iterator[Hashable]:
@@ -48,25 +79,39 @@ class Lines(Mapping[Hashable, Reserve]):
 
 
 def moments(
-    model: Any, members: Mapping[Hashable, Any], terms: Terms, executor: Any, *, keep: bool
-) -> list[Attempt]:
-    """Return each member's `Figures`, many at a time for Mack's defaults."""
-    jobs = list(zip(members.values(), _builders(model, members), strict=True))
-    stacks = executor is None and terms.plain and _is_default_mack(model)
-    found = _stacked_mack(list(members.values())) if stacks else {}
-    rest = [k for k in range(len(jobs)) if k not in found]
-    alone = attempt_all(partial(_moments, terms, keep), [jobs[k] for k in rest], executor)
-    found.update(zip(rest, alone, strict=True))
-    return [found[k] for k in range(len(jobs))]
+    model: Any,
+    members: Mapping[Hashable, Any],
+    checked: Sequence[CheckedStack],
+    terms: Terms,
+    executor: Any,
+    *,
+    keep: bool,
+) -> Rows:
+    """Return each member's reserve and error, a stack at a time where the model can do that."""
+    builders, rows = _builders(model, members), Rows(len(members))
+    one_model = not isinstance(model, Mapping) or _is_spec(model, members)
+    if one_model and executor is None and terms.plain and (fit := stacked_fit(model)):
+        for stack, of_data in checked:
+            if (totals := fit(stack)) is not None:
+                rows.add_stack(replace(totals, findings=[*of_data, *totals.findings]))
+    places, data = np.flatnonzero(~rows.done).tolist(), list(members.values())
+    jobs = {place: (data[place], builders[place]) for place in places}
+    return _each(partial(_moments, terms, keep), jobs, executor, rows)
 
 
 def samples(
     model: Any, members: Mapping[Hashable, Any], terms: Terms, executor: Any, draws: int, seed: int
-) -> list[Attempt]:
+) -> Rows:
     """Return each member's `Figures` from a simulation with a seed of its own."""
     seeds = own_seeds(seed, len(members))
-    jobs = list(zip(members.values(), _builders(model, members), seeds, strict=True))
-    return attempt_all(partial(_sample, terms, draws), jobs, executor)
+    jobs = dict(enumerate(zip(members.values(), _builders(model, members), seeds, strict=True)))
+    return _each(partial(_sample, terms, draws), jobs, executor, Rows(len(members)))
+
+
+def _each(work: Callable[..., Figures], jobs: dict[int, Any], executor: Any, rows: Rows) -> Rows:
+    for place, attempt in zip(jobs, attempt_all(work, list(jobs.values()), executor), strict=True):
+        rows.add(place, attempt)
+    return rows
 
 
 def _builders(model: Any, members: Mapping[Hashable, Any]) -> list[Any]:
@@ -99,29 +144,3 @@ def _moments(terms: Terms, keep: bool, member: Any, model: Any) -> Figures:
 def _sample(terms: Terms, count: int, member: Any, model: Any, seed: int) -> Figures:
     sample = lightened(terms.sample(fit_model(model, member), count, seed))
     return Figures(sample.total, sample.se, sample)
-
-
-def _is_default_mack(model: Any) -> bool:
-    if isinstance(model, type):
-        return registry.name_of(model) == "mack"
-    return isinstance(model, str | dict) and model in ("mack", {"model": "mack"})
-
-
-def _stacked_mack(members: list[Any]) -> dict[int, Attempt]:
-    """Return, by position, the attempts of the members that need no fit of their own."""
-    from triangle_glm.models.link_ratio.batch import totals
-
-    places = [k for k, member in enumerate(members) if _ordinary(member)]
-    found = {}
-    for k, total in totals([members[k] for k in places]).items():
-        warnings = (*basis_caveats(members[places[k]]), *total.warnings)
-        notes = tuple(getattr(total.warnings, "notes", ()))
-        found[places[k]] = Attempt(Figures(total.reserve, total.se), warnings, None, notes)
-    return found
-
-
-def _ordinary(member: Any) -> bool:
-    """Tell whether a reserve would add no caveat of its own, of incurred or unexpired amounts."""
-    if not isinstance(member, Triangle) or member.arrays.measure not in (None, "paid"):
-        return False
-    return bool(member.grid.elapsed[-1] == 1) and member.arrays.reported is None

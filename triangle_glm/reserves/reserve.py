@@ -43,6 +43,14 @@ _NO_ERROR = (
 )
 
 
+def unknown_variance(place: str) -> str:
+    """Word the warning for a standard error that is NaN."""
+    return (
+        f"A variance of {place} is negative, infinite or not estimable from these data, so its "
+        "standard error is NaN. Use a model with fewer parameters or another estimator."
+    )
+
+
 class Moments(NamedTuple):
     """The means of the future cells, and the covariances of their two kinds of error."""
 
@@ -177,10 +185,7 @@ class Reserve:
             place = (
                 "the total" if by == "total" else f"{by} {listing(self.future.index(by)[unknown])}"
             )
-            warn(
-                f"A variance of {place} is negative, infinite or not estimable from these data, so "
-                "its standard error is NaN. Use a model with fewer parameters or another estimator."
-            )
+            warn(unknown_variance(place))
         return variances
 
     @property

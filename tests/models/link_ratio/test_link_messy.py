@@ -8,7 +8,6 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import chain_ladder, clrd_paid, simulated_increments
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.link_ratio.batch import totals
 
 
 @pytest.fixture(scope="module")
@@ -34,16 +33,6 @@ def test_mack_gives_the_chain_ladder_and_an_error_on_most_cas_triangles(cas):
             assert np.isfinite(result[1]) or "NaN" in result[2][-1]
             answered += np.isfinite(result[1])
     assert answered >= 720
-
-
-def test_many_triangles_together_equal_one_at_a_time_warnings_included(cas):
-    triangles = [*cas, *AWKWARD.values(), "no triangle"]
-    together = totals(triangles)
-    assert len(together) > 740
-    for position, total in together.items():
-        reserve, se, messages = one_by_one(triangles[position])
-        assert_allclose(total[:2], [reserve, se], rtol=1e-10, atol=1e-9)
-        assert total.warnings == messages
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.reference import sample
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.link_ratio.batch import totals
 
 RAA = tg.Triangle(sample("raa").cumulative.set_axis(range(12, 121, 12), axis=1), cumulative=True)
 AVERAGES = ("simple", "volume", "regression")
@@ -79,8 +78,8 @@ def test_naming_a_link_by_its_first_age_is_flagged(origin):
     triangle = RAA.exclude(cells=[(origin, 12)])
     with pytest.warns(tg.TriangleWarning, match="no link ratio.*for 12-24, exclude age 24"):
         fit = tg.Mack(triangle).fit()
-    assert totals([triangle])[0].warnings == list(fit.warnings)
     with collect_warnings(quiet=True):
+        assert tg.Portfolio({1: triangle}).reserve(tg.Mack)["warnings"][1] == fit.warnings[0]
         assert fit.warnings[0] in tg.Hertig(triangle).fit().warnings
 
 

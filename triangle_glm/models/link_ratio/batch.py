@@ -1,102 +1,77 @@
-"""Mack's total and its error for many triangles at once, with the warnings of a single fit."""
+"""Mack's total and its error for a stack of triangles, with the findings of single fits."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm.errors import TriangleError, collect_warnings
-from triangle_glm.models.link_ratio.chain import Steps, carry_forward, reserves, squared_errors
-from triangle_glm.models.link_ratio.data_checks import (
-    check_support,
-    warn_of_amounts,
-    warn_of_idle_exclusions,
-)
-from triangle_glm.models.link_ratio.doubts import flag_dominant_link, is_suspect
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.models.link_ratio.chain import Steps, pooled_errors
+from triangle_glm.models.link_ratio.data_checks import idle_exclusions, lacking_support, odd_amounts
+from triangle_glm.models.link_ratio.doubts import dominant_link, is_suspect
+from triangle_glm.models.stacking import Totals, unknown_error
 from triangle_glm.patterns.links import Links, weighted_factors
-from triangle_glm.patterns.sigmas import complete_variances
+from triangle_glm.patterns.sigmas import macks_rule
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.stack import Stack, stacks
 
-_BATCH_CELLS = 2**18
+
+def mack_totals(stack: Stack) -> Totals:
+    """Fit `Mack`, with its defaults, to every triangle."""
+    start, base = stack.grid.lengths - 1, stack.latest
+    links = Links.between(stack.cumulative, ~stack.excluded[..., 1:])
+    estimates = weighted_factors(links)
+    factor, supported = estimates.factor, estimates.denominator != 0
+    variance, of_sigmas = macks_rule(estimates.variance, supported)
+    findings = [
+        *odd_amounts(stack.cumulative, links, 1),
+        *idle_exclusions(stack.grid, stack.excluded),
+        *lacking_support(links, ~supported, start, base),
+        *of_sigmas,
+    ]
+    with np.errstate(over="ignore", invalid="ignore"):
+        total, size = _carried(base, start, factor), _carried(np.abs(base), start, np.abs(factor))
+        total, size, ultimate = total[:, :-1], size[:, :-1], size[:, -1]
+        by_step = pooled_errors(
+            total, size, Steps(factor, variance * estimates.imprecision, variance)
+        )
+        reserve, se = (total * (factor - 1)).sum(axis=1), np.sqrt(by_step.sum(axis=1))
+        if len(rows := np.flatnonzero(is_suspect(by_step, ultimate))):
+            suspects = Links(*(part[rows] for part in links))
+            found = dominant_link(suspects, 1, by_step[rows], ultimate[rows])
+            findings += [finding.among(rows, len(stack)) for finding in found]
+    no_sigma = np.isnan(variance).any(axis=1)
+    if no_sigma.any():
+        # An unknown sigma matters only where its step has something to multiply.
+        steps = Steps(factor[no_sigma], np.zeros(1), 1.0 * np.isnan(variance[no_sigma]))
+        needed = pooled_errors(total[no_sigma], size[no_sigma], steps).any(axis=1)
+        se[no_sigma] = np.where(needed, np.nan, 0.0)
+        findings.append(unknown_error(np.isnan(se)))
+    return Totals(stack, reserve, se, findings, np.isfinite(reserve) & (np.isfinite(se) | no_sigma))
+
+
+def _carried(base: FloatArray, start: IntArray, factor: FloatArray) -> FloatArray:
+    """Return, at each age, the projected sum of the origins that stand at or before it."""
+    joins = 1.0 * (start == np.arange(factor.shape[1] + 1)[:, None])
+    sums = joins @ base.T
+    for step, growth in enumerate(factor.T):
+        sums[step + 1] += sums[step] * growth
+    return np.asarray(sums.T)
 
 
 class Total(NamedTuple):
     reserve: float
     se: float
-    warnings: Sequence[str]
+    warnings: Sequence[str] = ()
 
 
 def totals(triangles: Sequence[Triangle]) -> dict[int, Total]:
     """Return totals by position. Triangles left out need a fit of their own, which says why."""
-    alike = defaultdict(list)
-    for position, triangle in enumerate(triangles):
-        if isinstance(triangle, Triangle) and _is_plain(triangle):
-            grid = triangle.grid
-            alike[grid.shape, grid.steps, grid.valuation].append(position)
-    found: dict[int, Total] = {}
-    for ((origins, ages), _, _), positions in alike.items():
-        size = max(_BATCH_CELLS // (origins * ages), 1)
-        for first in range(0, len(positions), size):
-            batch = positions[first : first + size]
-            found |= {batch[k]: total for k, total in _alike([triangles[k] for k in batch])}
+    found = {}
+    for stack in stacks(dict(enumerate(triangles))):
+        fits = mack_totals(stack)
+        for k in np.flatnonzero(fits.settled & ~fits.having("error")):
+            found[int(stack.places[k])] = Total(float(fits.reserve[k]), float(fits.se[k]))
     return found
-
-
-def _is_plain(triangle: Triangle) -> bool:
-    """Say whether the valuation ends both an origin period and a development period."""
-    return bool(triangle.grid.elapsed[-1] == 1 and triangle.arrays.reported is None)
-
-
-def _alike(triangles: list[Triangle]) -> Iterator[tuple[int, Total]]:
-    start = triangles[0].grid.lengths - 1
-    if start[-1] < 0:
-        return
-    cumulative = np.array([triangle.arrays.cumulative for triangle in triangles])
-    excluded = np.array([triangle.arrays.excluded for triangle in triangles])
-    links = Links.between(cumulative, ~excluded[..., 1:])
-    estimates = weighted_factors(links)
-    base = cumulative[:, np.arange(len(start)), start]
-    supported = estimates.denominator != 0
-
-    jumps = (links.before == 0) & (links.after != 0)
-    odd_amounts = ((cumulative < 0).any(axis=(1, 2)) | jumps.any(axis=(1, 2))).tolist()
-    thin = (~(base.all(axis=1) & supported.all(axis=1))).tolist()
-    first_excluded = excluded[..., 0].max(axis=1).tolist()
-    variance, caveats = estimates.variance.copy(), {}
-    for k in np.flatnonzero(~np.isnan(base).any(axis=1)).tolist():
-        grid = triangles[k].grid
-        try:
-            with collect_warnings(quiet=True) as messages:
-                if odd_amounts[k] or thin[k]:
-                    own = Links(links.before[k], links.after[k], links.used[k])
-                if odd_amounts[k]:
-                    warn_of_amounts(triangles[k], own, 1)
-                if first_excluded[k]:
-                    warn_of_idle_exclusions(triangles[k])
-                if thin[k]:
-                    check_support(grid, own, ~supported[k], start, base[k])
-                variance[k] = complete_variances(variance[k], supported[k], "mack", grid)
-        except TriangleError:
-            continue
-        caveats[k] = messages
-
-    active = np.arange(variance.shape[1]) >= start[:, None]
-    steps = Steps(estimates.factor, variance * estimates.imprecision, variance)
-    with np.errstate(over="ignore", invalid="ignore"):
-        amount = carry_forward(base, np.broadcast_to(active, links.used.shape), steps.factor)
-        by_origin, by_step = reserves(amount, steps.factor), squared_errors(amount, steps, 1)
-        reserve, se = by_origin.sum(axis=1), np.sqrt(by_step.sum(axis=1))
-        ultimate = np.abs(base + by_origin).sum(axis=1)
-        suspect = is_suspect(by_step, ultimate).tolist()
-    finite, figures = np.isfinite(reserve + se).tolist(), (reserve.tolist(), se.tolist())
-    for k, messages in caveats.items():
-        if finite[k]:
-            if suspect[k]:
-                own = Links(links.before[k], links.after[k], links.used[k])
-                with collect_warnings(quiet=True) as more:
-                    flag_dominant_link(triangles[k].grid, own, 1, by_step[k], ultimate[k])
-                messages.extend(more)
-            yield k, Total(figures[0][k], figures[1][k], messages)

@@ -42,10 +42,14 @@ def squared_errors(amount: FloatArray, steps: Steps, alpha: Alpha) -> FloatArray
     With ``P`` the product of the factors after the step, that is the process variance
     ``P**2 sigma**2 sum(|C|**(2-alpha))`` and the estimation variance ``P**2 Var(f) sum(C)**2``.
     """
-    onward = np.ones(steps.factor.shape)
+    return pooled_errors(amount.sum(axis=-2), variance_scale(amount, alpha).sum(axis=-2), steps)
+
+
+def pooled_errors(total: FloatArray, size: FloatArray, steps: Steps) -> FloatArray:
+    """Return `squared_errors` from the two sums over the origins."""
+    onward = np.ones_like(steps.factor)
     onward[..., :-1] = steps.factor[..., :0:-1].cumprod(axis=-1)[..., ::-1] ** 2
-    process = steps.variance * variance_scale(amount, alpha).sum(axis=-2)
-    return np.asarray(onward * (process + steps.error * amount.sum(axis=-2) ** 2))
+    return np.asarray(onward * (steps.variance * size + steps.error * total**2))
 
 
 def reserves(amount: FloatArray, factor: FloatArray) -> FloatArray:

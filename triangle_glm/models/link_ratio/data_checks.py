@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from triangle_glm._findings import At, Finding, fixed
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import ModelError, note, warn
+from triangle_glm.errors import ModelError
 from triangle_glm.patterns.links import Alpha, Links, name_links
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -33,70 +36,95 @@ def starting_points(triangle: Triangle, tail: bool) -> tuple[IntArray, FloatArra
     return np.where(unwanted, ages[-1], start), np.where(unwanted, 0.0, base)
 
 
-def check_support(
-    grid: Grid, links: Links, unsupported: BoolArray, start: IntArray, base: FloatArray
-) -> None:
+def lacking_support(
+    links: Links, unsupported: BoolArray, start: IntArray, base: FloatArray
+) -> Iterator[Finding]:
     """Refuse or flag the steps without a factor, and the origins with nothing to multiply."""
-    if not (base.any() or links.after.any() or links.before.any()):
-        warn("Every origin stands at zero, so the reserve is zero, with no error.")
+    if base.all() and not unsupported.any():
         return
-    if unsupported.any():
-        needed = np.arange(len(unsupported)) >= start[base != 0].min(initial=len(unsupported))
-        unseen = unsupported & ~links.used.any(axis=0)
-        infinite = unsupported & (links.before != links.after).any(axis=0)
-        for steps, cause in (
-            (unseen, "every link ratio there is unknown or excluded"),
-            (infinite, "the amounts there add up to zero and then change"),
-        ):
-            if (steps & needed).any():
-                raise ModelError(
-                    f"No factor leads from {grid.name_ages(steps & needed)}: {cause}. Select one "
-                    f"with factors={{{grid.ages[(steps & needed).argmax()]!r}: 1.1}}, or use a model "
-                    "based on exposure."
-                )
-        fact = (
-            f"No amounts lie behind the factor from {grid.name_ages(unsupported)}, so it is taken "
-            "as 1, with no error."
-        )
-        if (unsupported & needed).any():
-            warn(f"{fact} The reserve may be too low.")
-        else:
-            note(f"{fact} No origin needs it.")
-    if (idle := (base == 0) & (start < len(unsupported))).any():
-        warn(
-            f"The amount to date of {grid.name_origins(idle)} is zero, so its reserve is zero, with "
-            "no error. If claims may still come there, use a model based on exposure."
+    steps, live = unsupported.shape[-1], base != 0
+    moving = (links.before != links.after).any(axis=-2)
+    some = live.any(axis=-1) | moving.any(axis=-1) | (links.before != 0).any(axis=(-2, -1))
+    nothing = "Every origin stands at zero, so the reserve is zero, with no error."
+    yield Finding("warning", ~some, fixed(nothing))
+
+    needed = unsupported & (np.arange(steps) >= np.where(live, start, steps).min(-1)[..., None])
+    yield _no_factor(needed & ~links.used.any(-2), "every link ratio there is unknown or excluded")
+    yield _no_factor(needed & moving, "the amounts there add up to zero and then change")
+
+    def fact(grid: Grid, k: At) -> str:
+        return (
+            f"No amounts lie behind the factor from {grid.name_ages(unsupported[k])}, so it is "
+            "taken as 1, with no error."
         )
 
+    matters = needed.any(axis=-1)
+    yield Finding("warning", matters, lambda *at: f"{fact(*at)} The reserve may be too low.")
+    harmless = some & unsupported.any(axis=-1) & ~matters
+    yield Finding("note", harmless, lambda *at: f"{fact(*at)} No origin needs it.")
 
-def warn_of_idle_exclusions(triangle: Triangle) -> None:
+    idle = ~live & (start < steps)
+    yield Finding(
+        "warning",
+        some & idle.any(axis=-1),
+        lambda grid, k: (
+            f"The amount to date of {grid.name_origins(idle[k])} is zero, so its reserve is zero, "
+            "with no error. If claims may still come there, use a model based on exposure."
+        ),
+    )
+
+
+def _no_factor(steps: BoolArray, cause: str) -> Finding:
+    return Finding(
+        "error",
+        steps.any(axis=-1),
+        lambda grid, k: (
+            f"No factor leads from {grid.name_ages(steps[k])}: {cause}. Select one with "
+            f"factors={{{grid.ages[steps[k].argmax()]!r}: 1.1}}, or use a model based on exposure."
+        ),
+    )
+
+
+def idle_exclusions(geometry: Grid, excluded: BoolArray) -> Iterator[Finding]:
     """Flag cells excluded at the first age alone, as by a user who names a link by its start."""
-    grid, excluded = triangle.grid, triangle.arrays.excluded
-    if grid.shape[1] < 2 or not excluded[:, 0].any():
+    if geometry.shape[1] < 2 or not excluded[..., 0].any():
         return
-    idle = np.zeros(grid.shape, dtype=bool)
-    idle[:, 0] = excluded[:, 0] & ~excluded[:, 1] & ~grid.future[:, 1]
+    idle = np.zeros(excluded.shape, dtype=bool)
+    idle[..., 0] = excluded[..., 0] & ~excluded[..., 1] & ~geometry.future[:, 1]
     # A whole excluded diagonal takes in a first age as a matter of course.
-    idle[1:] &= np.isin(grid.calendar, grid.calendar[~excluded])[1:]
-    if idle.any():
-        warn(
-            f"Excluding {grid.name_cells(idle)} leaves out no link ratio. A link ratio is named by "
-            f"the cell in which it ends: for {grid.step_labels()[0]}, exclude age {grid.ages[1]}."
-        )
+    for origin in range(1, geometry.shape[0]):
+        diagonal = geometry.calendar == geometry.calendar[origin, 0]
+        idle[..., origin, 0] &= ~excluded[..., diagonal].all(axis=-1)
+    yield Finding(
+        "warning",
+        idle.any(axis=(-2, -1)),
+        lambda grid, k: (
+            f"Excluding {grid.name_cells(idle[k])} leaves out no link ratio. A link ratio is named "
+            f"by the cell in which it ends: for {grid.step_labels()[0]}, exclude age {grid.ages[1]}."
+        ),
+    )
 
 
-def warn_of_amounts(triangle: Triangle, links: Links, alpha: Alpha) -> None:
+def odd_amounts(cumulative: FloatArray, links: Links, alpha: Alpha) -> Iterator[Finding]:
     """Flag the amounts that lie outside Mack's model."""
-    grid = triangle.grid
-    if (negative := triangle.arrays.cumulative < 0).any():
-        warn(
-            f"The cumulative amount is negative at {grid.name_cells(negative)}. Factors use the "
+    if not (cumulative <= 0).any():
+        return
+    negative, jumps = cumulative < 0, (links.before == 0) & (links.after != 0)
+    yield Finding(
+        "warning",
+        negative.any(axis=(-2, -1)),
+        lambda grid, k: (
+            f"The cumulative amount is negative at {grid.name_cells(negative[k])}. Factors use the "
             "signed amounts and variances their sizes; check that the factors make sense."
-        )
-    if (jumps := (links.before == 0) & (links.after != 0)).any():
-        counts = (jumps & (alpha == 1)).any()
+        ),
+    )
+
+    def of_jumps(grid: Grid, k: At) -> str:
+        counts = (jumps[k] & (alpha == 1)).any()
         role = "counts in the factor but not in sigma" if counts else "is left out"
-        warn(
-            f"The amount moves from zero at {name_links(grid, jumps)}, which Mack's model does not "
-            f"allow. That link {role}, so the error may be too low."
+        return (
+            f"The amount moves from zero at {name_links(grid, jumps[k])}, which Mack's model does "
+            f"not allow. That link {role}, so the error may be too low."
         )
+
+    yield Finding("warning", jumps.any(axis=(-2, -1)), of_jumps)

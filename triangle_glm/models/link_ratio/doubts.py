@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
+from triangle_glm._findings import At, Finding
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import warn
 from triangle_glm.patterns.links import (
@@ -24,34 +28,45 @@ _MATERIAL = 0.02
 
 
 def is_suspect(by_step: FloatArray, ultimate: FloatArray | float) -> BoolArray:
-    """Screen fits for `flag_dominant_link`, given what each step adds to the squared error."""
+    """Screen fits for `dominant_link`, given what each step adds to the squared error."""
     total = by_step.sum(axis=-1)
     one_step = by_step.max(axis=-1, initial=0.0) > _NEARLY_ALL * total
     return np.asarray((total > ultimate**2) | (one_step & (total > (_MATERIAL * ultimate) ** 2)))
 
 
-def flag_dominant_link(
-    grid: Grid, links: Links, alpha: Alpha, by_step: FloatArray, ultimate: float
-) -> None:
+def dominant_link(
+    links: Links, alpha: Alpha, by_step: FloatArray, ultimate: Any
+) -> Iterator[Finding]:
     """Name the link ratio behind nearly all of the error, or behind one that exceeds the ultimate.
 
-    ``ultimate`` adds up the sizes of the origins' ultimates.
+    ``ultimate`` adds up the sizes of the origins' ultimates. A tail has no link ratio to name.
     """
-    step, total = int(by_step.argmax()), by_step.sum()
-    if step == links.used.shape[1]:
+    steps, total = links.used.shape[-1], by_step.sum(axis=-1)
+    if not steps:
         return
+    inner = by_step.argmax(axis=-1) < steps
+    step = by_step[..., :steps].argmax(axis=-1)
     parts = _parts_of_sigma(links, alpha, step)
-    share = parts.max() * by_step[step] / total
-    cause = _link(grid, links, int(parts.argmax()), step)
-    remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
-    if share > _NEARLY_ALL:
-        warn(f"One link ratio makes up {share:.0%} of the squared error: {cause}. {remedy}")
-    elif total > ultimate**2:
-        source = f"The step from age {grid.ages[step]} adds most to it"
-        warn(
-            f"The standard error of {total**0.5:,.0f} exceeds the whole ultimate. {source}"
-            + (f", above all {cause}. {remedy}" if parts.any() else ". Check its sigma.")
+    share = parts.max(axis=-1) * by_step.max(axis=-1) / total
+
+    def cause(grid: Grid, k: At) -> str:
+        link = _link(grid, Links(*(x[k] for x in links)), int(parts[k].argmax()), int(step[k]))
+        remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
+        return f"{link}. {remedy}"
+
+    def of_one_link(grid: Grid, k: At) -> str:
+        return f"One link ratio makes up {share[k]:.0%} of the squared error: {cause(grid, k)}"
+
+    def of_the_whole(grid: Grid, k: At) -> str:
+        return (
+            f"The standard error of {total[k] ** 0.5:,.0f} exceeds the whole ultimate. The step "
+            f"from age {grid.ages[step[k]]} adds most to it"
+            + (f", above all {cause(grid, k)}" if parts[k].any() else ". Check its sigma.")
         )
+
+    dominant = share > _NEARLY_ALL
+    yield Finding("warning", inner & dominant, of_one_link)
+    yield Finding("warning", inner & ~dominant & (total > ultimate**2), of_the_whole)
 
 
 def flag_departure(
@@ -62,9 +77,9 @@ def flag_departure(
     plain: tuple[float, float],
 ) -> None:
     """Flag a reserve and error, ``ours``, far beyond those of the chain ladder on the same links."""
-    far = abs(ours[0]) > _TIMES_LARGER * abs(plain[0]) and abs(ours[0] - plain[0]) > plain[1] / 2
-    only_rounding = ours[1] <= 1e-9 * np.abs(links.after).sum()
-    if only_rounding or not (far or ours[1] > _TIMES_LARGER * plain[1]):
+    rounding = 1e-9 * np.abs(links.after).sum()
+    far = abs(ours[0]) > _TIMES_LARGER * abs(plain[0]) and abs(ours[0] - plain[0]) > rounding
+    if not (far or (ours[1] > rounding and ours[1] > _TIMES_LARGER * plain[1])):
         return
     step = int(by_step.argmax())
     origin = int(_parts_of_sigma(links, 0, step).argmax())
@@ -101,19 +116,24 @@ def flag_far_selections(grid: Grid, links: Links, selected: FloatArray) -> None:
         )
 
 
-def _parts_of_sigma(links: Links, alpha: Alpha, step: int) -> FloatArray:
+def _parts_of_sigma(links: Links, alpha: Alpha, step: Any) -> FloatArray:
     """Return the part of a step's sum of squares that would go with each link.
 
     Leaving out a link of leverage ``h`` removes its own square over ``1 - h``. Of two or three links
     one often removes nearly all by chance, so there each answers for its own square only.
     """
+    column = np.asarray(step)[..., None, None]
+    before, after, used = (np.take_along_axis(x, column, -1) for x in links)
+    links, alpha = Links(before, after, used), np.asarray(alpha)[step] if np.ndim(alpha) else alpha
     estimates = weighted_factors(links, alpha)
-    squares = squared_residuals(links, estimates.factor, alpha)[:, step]
-    parts = squares / (squares.sum() or 1.0)
-    if estimates.ratios[step] > 3:
-        weight = np.abs(multiplier(links.before, alpha) * links.before)[:, step]
-        parts /= np.maximum(1 - weight / weight.sum(), 1e-12)
-    return np.asarray(np.minimum(parts, 1.0))
+    parts = _shares(squared_residuals(links, estimates.factor, alpha)[..., 0])
+    leverage = _shares(np.abs(multiplier(before, alpha) * before)[..., 0]) * (estimates.ratios > 3)
+    return np.asarray(np.minimum(parts / np.maximum(1 - leverage, 1e-12), 1.0))
+
+
+def _shares(sizes: FloatArray) -> FloatArray:
+    total = sizes.sum(axis=-1, keepdims=True)
+    return np.asarray(sizes / np.where(total == 0, 1.0, total))
 
 
 def _link(grid: Grid, links: Links, origin: int, step: int) -> str:

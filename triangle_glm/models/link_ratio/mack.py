@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, warn
 from triangle_glm.models import hooks
@@ -21,7 +22,7 @@ from triangle_glm.models.link_ratio.chain import (
     times,
 )
 from triangle_glm.models.link_ratio.choices import Choices
-from triangle_glm.models.link_ratio.data_checks import warn_of_amounts
+from triangle_glm.models.link_ratio.data_checks import odd_amounts
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.models.link_ratio.skewness import MackReserve, ThirdMoments
 from triangle_glm.models.one_year.regression import years_ahead
@@ -147,8 +148,7 @@ class Mack(Model):
     def estimate(self) -> MackResults:
         triangle, averaging = self.triangle, self._choices.averaging
         links = self._choices.selection.links(triangle)
-        if (triangle.arrays.cumulative <= 0).any():
-            warn_of_amounts(triangle, links, averaging.alpha)
+        say(odd_amounts(triangle.arrays.cumulative, links, averaging.alpha), triangle.grid)
         return MackResults(self, self._choices, links, averaging.estimates(links, triangle.grid))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from triangle_glm._findings import say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, collect_warnings, listing, relay
 from triangle_glm.models import hooks
@@ -21,9 +22,9 @@ from triangle_glm.models.link_ratio.chain import (
 )
 from triangle_glm.models.link_ratio.choices import Choices
 from triangle_glm.models.link_ratio.data_checks import (
-    check_support,
+    idle_exclusions,
+    lacking_support,
     starting_points,
-    warn_of_idle_exclusions,
 )
 from triangle_glm.models.link_ratio.tail_errors import tail_error
 from triangle_glm.patterns import Pattern
@@ -62,7 +63,7 @@ class LinkRatioResults(Results):
         self._alpha = choices.averaging.alpha
         grid, tail = self.triangle.grid, choices.tail
         relay(choices.caveats)
-        warn_of_idle_exclusions(self.triangle)
+        say(idle_exclusions(grid, self.triangle.arrays.excluded), grid)
         self._start, self._base = starting_points(self.triangle, tail is not None)
 
         # The steps whose factor is the user's or the tail's, and so is never re-estimated.
@@ -73,8 +74,7 @@ class LinkRatioResults(Results):
         if tail is not None:
             self._fixed[tail.attach :] = True
         supported = self._fixed | (estimates.denominator != 0)
-        if not (self._base.all() and supported.all()):
-            check_support(grid, links, ~supported, self._start, self._base)
+        say(lacking_support(links, ~supported, self._start, self._base), grid)
         # Sigmas under different alphas have different units, and must share one to be extrapolated.
         units = (np.abs(self._base).mean() or 1.0) ** self._alpha if np.ndim(self._alpha) else 1.0
         variance = choices.sigmas.variances(estimates.variance, supported, grid, units)
@@ -134,7 +134,7 @@ class LinkRatioResults(Results):
         ultimate = np.abs(self._base + reserves(amount, steps.factor)).sum()
         if doubts.is_suspect(by_step, ultimate):
             with collect_warnings() as named:
-                doubts.flag_dominant_link(grid, self._links, self._alpha, by_step, ultimate)
+                say(doubts.dominant_link(self._links, self._alpha, by_step, ultimate), grid)
             if named:
                 return
         if np.any(self._alpha != 1):

@@ -1,0 +1,166 @@
+"""Triangles fitted a stack at a time give what they give one by one."""
+
+import copy
+import pickle
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import triangle_glm as tg
+from tests.models.link_ratio.awkward import AWKWARD
+from tests.reference import clrd_paid
+from triangle_glm.errors import collect_warnings
+from triangle_glm.models.base import Model
+from triangle_glm.models.stacking import Totals, stacked_fit
+
+MODELS = [tg.Mack]
+
+
+@pytest.fixture(autouse=True)
+def quiet():
+    with collect_warnings(quiet=True):
+        yield
+
+
+@pytest.fixture(scope="module")
+def cas():
+    keys, rng = list(clrd_paid()), np.random.default_rng(21)
+    with collect_warnings(quiet=True):
+        chosen = [keys[k] for k in rng.choice(len(keys), 120, replace=False)]
+        triangles = {key: tg.Triangle(clrd_paid()[key], cumulative=True) for key in chosen}
+        return tg.Portfolio(triangles)
+
+
+def assert_as_single_fits(book, model):
+    with collect_warnings(quiet=True) as together:
+        table = book.reserve(model)
+    with collect_warnings(quiet=True) as alone:
+        expected = book.reserve(lambda triangle: model(triangle))
+    scale = max(np.nanmax(np.abs(member.cumulative.to_numpy())) for member in book.values())
+    figures = ["reserve", "se"]
+    assert_allclose(table[figures], expected[figures], rtol=1e-9, atol=1e-12 * scale)
+    pd.testing.assert_frame_equal(table.drop(columns=figures), expected.drop(columns=figures))
+    assert together == alone
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_real_triangles_give_the_figures_and_caveats_of_single_fits(cas, model):
+    assert_as_single_fits(cas, model)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_no_real_triangle_needs_a_fit_of_its_own(cas, model, monkeypatch):
+    monkeypatch.setattr(Model, "fit", None)
+    assert cas.reserve(model)["reserve"].count() > 90
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_awkward_triangles_of_many_shapes_give_what_single_fits_give(model):
+    assert_as_single_fits(tg.Portfolio(AWKWARD), model)
+
+
+@st.composite
+def messy_books(draw):
+    origins, ages = draw(st.integers(2, 7)), draw(st.integers(2, 7))
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
+    future = np.add.outer(np.arange(origins), np.arange(ages)) >= max(origins, ages)
+    triangles = {}
+    for k in range(draw(st.integers(1, 9))):
+        values = rng.gamma(draw(st.sampled_from([0.3, 20])), 50, future.shape)
+        values *= rng.choice([1, 0, -1], future.shape, p=draw(MIXES))
+        values[rng.random(origins) < draw(CHANCES)] = 0
+        values[:, rng.random(ages) < draw(CHANCES)] = 0
+        cumulative = np.where(future, np.nan, values.cumsum(axis=1))
+        if origins > 2 and ages > 2 and draw(st.booleans()) and draw(st.booleans()):
+            cumulative[0, 1] = np.nan
+        triangle = tg.Triangle(
+            cumulative, cumulative=True, origins=range(2000 + k, 2000 + k + origins)
+        )
+        left_out = np.argwhere(~future & (rng.random(future.shape) < draw(CHANCES)))
+        cells = [(triangle.origins[i], triangle.ages[j]) for i, j in left_out[1:]]
+        triangles[k] = triangle.exclude(cells=cells) if cells else triangle
+    return tg.Portfolio(triangles)
+
+
+MIXES = st.sampled_from([(1, 0, 0), (0.9, 0, 0.1), (0.5, 0.4, 0.1), (0.1, 0.9, 0)])
+CHANCES = st.sampled_from([0, 0, 0.2, 0.7])
+
+
+@pytest.mark.parametrize("model", MODELS)
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(data=st.data())
+def test_messy_triangles_give_the_figures_and_caveats_of_single_fits(model, data):
+    assert_as_single_fits(data.draw(messy_books()), model)
+
+
+class Subclass(tg.Mack):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("model", "stacks"),
+    [
+        ("mack", True),
+        ({"model": "mack"}, True),
+        (partial(tg.Mack, sigma="mack"), True),
+        (partial(tg.Mack, alpha=2), False),
+        (partial(tg.Mack, misspelt=1), False),
+        ({"model": "mack", "on": "incurred"}, False),
+        ({"model": "mack", "exclude_cells": [[1, 2]]}, False),
+        (Subclass, False),
+    ],
+)
+def test_only_options_that_a_stacked_fit_serves_are_left_to_it(model, stacks):
+    assert (stacked_fit(model) is not None) == stacks
+
+
+def test_figures_are_read_without_wording_the_messages(cas, monkeypatch):
+    table = cas.reserve(tg.Mack)
+    monkeypatch.setattr(Totals, "attempt", None)
+    assert table["reserve"].sum() == table[["reserve", "se"]].sum()["reserve"] > 0
+
+
+def relabelled(table):
+    table.index = range(len(table))
+    return table
+
+
+def with_a_column(table):
+    table["cv"] = table["se"] / table["reserve"]
+    return table
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        pd.DataFrame,
+        copy.deepcopy,
+        relabelled,
+        with_a_column,
+        lambda table: pickle.loads(pickle.dumps(table)),
+        lambda table: pd.concat([table, table]),
+        lambda table: pd.DataFrame(np.asarray(table)),
+        lambda table: pd.DataFrame([repr(table), table.to_csv()]),
+        lambda table: table[table["reserve"] > 0],
+        lambda table: table[table.warnings.str.contains("zero", na=False)],
+        lambda table: pd.merge(table, table, left_index=True, right_index=True),
+        lambda table: pd.DataFrame([len(table), *table, "error" in table]),
+    ],
+)
+def test_a_table_with_unread_messages_behaves_as_any_other(cas, use):
+    plain, table = cas.reserve(tg.Mack).copy(), cas.reserve(tg.Mack)
+    assert isinstance(table, pd.DataFrame)
+    pd.testing.assert_frame_equal(use(table), use(plain))
+    assert type(table) is pd.DataFrame
+    assert {type(text) for text in table["warnings"]} == {str, type(None)}
+
+
+def test_a_total_of_stacked_fits_pickles_and_gives_its_parts(cas):
+    total = pickle.loads(pickle.dumps(cas.total(tg.Mack)))
+    assert_allclose(sum(part.total for part in total.parts.values()), total.total)
+    assert pickle.loads(pickle.dumps(cas)).reserve(tg.Mack).equals(cas.reserve(tg.Mack))
