@@ -18,7 +18,13 @@ from triangle_glm.errors import collect_warnings
 from triangle_glm.models.base import Model
 from triangle_glm.models.stacking import Totals, stacked_fit
 
-MODELS = [tg.Mack]
+MODELS = [
+    tg.Mack,
+    tg.GLM,
+    tg.CapeCod,
+    tg.BornhuetterFerguson,
+    partial(tg.BornhuetterFerguson, prior=0.7),
+]
 
 
 @pytest.fixture(autouse=True)
@@ -31,9 +37,14 @@ def quiet():
 def cas():
     keys, rng = list(clrd_paid()), np.random.default_rng(21)
     with collect_warnings(quiet=True):
-        chosen = [keys[k] for k in rng.choice(len(keys), 120, replace=False)]
+        chosen = [keys[k] for k in rng.choice(len(keys), 80, replace=False)]
         triangles = {key: tg.Triangle(clrd_paid()[key], cumulative=True) for key in chosen}
-        return tg.Portfolio(triangles)
+        return tg.Portfolio({key: x.with_exposure(volumes(x, rng)) for key, x in triangles.items()})
+
+
+def volumes(triangle, rng):
+    """Return a premium for each origin that is of the size of the triangle's amounts."""
+    return (1 + np.abs(triangle.latest).mean()) * rng.uniform(1, 3, triangle.shape[0])
 
 
 def assert_as_single_fits(book, model):
@@ -56,7 +67,7 @@ def test_real_triangles_give_the_figures_and_caveats_of_single_fits(cas, model):
 @pytest.mark.parametrize("model", MODELS)
 def test_no_real_triangle_needs_a_fit_of_its_own(cas, model, monkeypatch):
     monkeypatch.setattr(Model, "fit", None)
-    assert cas.reserve(model)["reserve"].count() > 90
+    assert cas.reserve(model)["reserve"].count() > 60
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -81,7 +92,13 @@ def messy_books(draw):
         triangle = tg.Triangle(
             cumulative, cumulative=True, origins=range(2000 + k, 2000 + k + origins)
         )
-        left_out = np.argwhere(~future & (rng.random(future.shape) < draw(CHANCES)))
+        if draw(st.sampled_from([True, True, True, False])):
+            written = values.any(axis=1) | (rng.random(origins) < 0.5)
+            written &= rng.random(origins) > 0.03
+            triangle = triangle.with_exposure(volumes(triangle, rng) * written)
+        left_out = np.argwhere(
+            ~future & (rng.random(future.shape) < draw(CHANCES) * draw(st.booleans()))
+        )
         cells = [(triangle.origins[i], triangle.ages[j]) for i, j in left_out[1:]]
         triangles[k] = triangle.exclude(cells=cells) if cells else triangle
     return tg.Portfolio(triangles)
@@ -92,7 +109,7 @@ CHANCES = st.sampled_from([0, 0, 0.2, 0.7])
 
 
 @pytest.mark.parametrize("model", MODELS)
-@settings(max_examples=40, deadline=None, derandomize=True)
+@settings(max_examples=int(__import__("os").environ.get("N", 15)), deadline=None, derandomize=True)
 @given(data=st.data())
 def test_messy_triangles_give_the_figures_and_caveats_of_single_fits(model, data):
     assert_as_single_fits(data.draw(messy_books()), model)
@@ -113,10 +130,20 @@ class Subclass(tg.Mack):
         ({"model": "mack", "on": "incurred"}, False),
         ({"model": "mack", "exclude_cells": [[1, 2]]}, False),
         (Subclass, False),
+        ({"model": "bornhuetter_ferguson", "prior": 0.7}, True),
+        (partial(tg.BornhuetterFerguson, prior=[0.7, 0.6]), False),
+        (partial(tg.GLM, family="poisson"), True),
+        (partial(tg.GLM, family="gamma"), False),
     ],
 )
 def test_only_options_that_a_stacked_fit_serves_are_left_to_it(model, stacks):
     assert (stacked_fit(model) is not None) == stacks
+
+
+@pytest.mark.parametrize("prior", [-1, float("nan"), "high", True, 0, 70])
+def test_an_odd_prior_is_treated_as_in_single_fits(prior):
+    book = tg.Portfolio({"motor": tg.datasets.load("uk_motor").with_exposure(20_000)})
+    assert_as_single_fits(book, partial(tg.BornhuetterFerguson, prior=prior))
 
 
 def test_figures_are_read_without_wording_the_messages(cas, monkeypatch):

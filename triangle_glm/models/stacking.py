@@ -16,14 +16,18 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models import registry
 from triangle_glm.models.batch import Attempt
 from triangle_glm.models.spec.reading import model_class
+from triangle_glm.models.stack import Stack
 from triangle_glm.reserves.reserve import unknown_variance
-from triangle_glm.triangles.stack import Stack
 
 # From a model's name to the module, under `models`, and the function that fits it to a stack. That
-# takes the stack, and by keyword those of the model's options that it can serve. It returns `Totals`.
-# Only the listed class is served, since a subclass may differ in anything.
+# takes the stack, and by keyword those of the model's options that it can serve. It returns `Totals`,
+# or None if it cannot serve that stack. Only the listed class is served, since a subclass may
+# differ in anything.
 STACKED = {
     "mack": "link_ratio.batch:mack_totals",
+    "glm": "glm.batch:poisson_totals",
+    "bornhuetter_ferguson": "credibility.batch:bornhuetter_ferguson_totals",
+    "cape_cod": "credibility.batch:cape_cod_totals",
 }
 
 
@@ -73,7 +77,7 @@ def unknown_error(where: BoolArray) -> Finding:
     return Finding("warning", where, fixed(unknown_variance("the total")))
 
 
-def stacked_fit(model: Any) -> Callable[[Stack], Totals] | None:
+def stacked_fit(model: Any) -> Callable[[Stack], Totals | None] | None:
     """Return what fits a class, a partial, a name or a spec to a stack, if anything does."""
     kind, options = model, {}
     if isinstance(model, str):
@@ -92,7 +96,7 @@ def stacked_fit(model: Any) -> Callable[[Stack], Totals] | None:
 
 
 @cache
-def _listed(kind: type) -> tuple[Callable[..., Totals], set[str], list[Any]] | None:
+def _listed(kind: type) -> tuple[Callable[..., Any], set[str], list[Any]] | None:
     """Return a class's stacked fit, the options that it serves, and the class's defaults."""
     if (name := registry.name_of(kind)) not in STACKED:
         return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from triangle_glm._findings import Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.reserves.cells import FutureCells
@@ -31,7 +32,7 @@ def check_exposure(triangle: Triangle) -> None:
     arrays, grid = triangle.arrays, triangle.grid
     if arrays.exposure is None:
         return
-    _refuse_negative(arrays.exposure, grid)
+    say([negative_exposure(arrays.exposure)], grid)
     elapsed, exposure = grid.elapsed[-1], arrays.exposure.mean(axis=1)
     if not 0 < elapsed < 1:
         return
@@ -55,12 +56,30 @@ def check_exposure(triangle: Triangle) -> None:
         note(f"The exposure of {last} is that of the whole period, of which {elapsed:.0%} is over.")
 
 
-def _refuse_negative(exposure: FloatArray, grid: Grid) -> None:
-    if (negative := exposure.min(axis=1) < 0).any():
-        raise ModelError(
-            f"The exposure is negative at {grid.name_origins(negative)}. Correct it, remove it "
+def negative_exposure(exposure: FloatArray) -> Finding:
+    """Refuse an exposure below zero, by origin and age; it may have a leading axis."""
+    negative = exposure.min(axis=-1) < 0
+    return Finding(
+        "error",
+        negative.any(axis=-1),
+        lambda grid, k: (
+            f"The exposure is negative at {grid.name_origins(negative[k])}. Correct it, remove it "
             "with .with_exposure(None), or use a model that needs none, such as Mack."
-        )
+        ),
+    )
+
+
+def unexposed_claims(unexposed: BoolArray, amounts: FloatArray) -> Finding:
+    """Refuse claims in observed cells that have no exposure."""
+    impossible = unexposed & (amounts != 0)
+    return Finding(
+        "error",
+        impossible.any(axis=(-2, -1)),
+        lambda grid, k: (
+            f"There are claims but no exposure at {grid.name_cells(impossible[k])}. Correct the "
+            "exposure, exclude the cells, or remove the exposure with .with_exposure(None)."
+        ),
+    )
 
 
 def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:
@@ -70,13 +89,9 @@ def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolA
         cells = cells & (spread(weights, grid, "weights") > 0)
     if triangle.arrays.exposure is None:
         return cells
-    _refuse_negative(triangle.arrays.exposure, grid)
+    say([negative_exposure(triangle.arrays.exposure)], grid)
     unexposed = cells & (exposure_on(triangle, grid) == 0)
-    if (impossible := unexposed & (triangle.arrays.incremental != 0)).any():
-        raise ModelError(
-            f"There are claims but no exposure at {grid.name_cells(impossible)}. Correct the "
-            "exposure, exclude the cells, or remove the exposure with .with_exposure(None)."
-        )
+    say([unexposed_claims(unexposed, triangle.arrays.incremental)], grid)
     return cells & ~unexposed
 
 

@@ -7,14 +7,16 @@ model may differ from it, but not by a multiple without the user being told wher
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from triangle_glm._findings import Finding
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import TriangleError, collect_warnings, warn
 from triangle_glm.models.link_ratio import Mack
-from triangle_glm.models.link_ratio.batch import Total, totals
+from triangle_glm.models.link_ratio.batch import mack_totals
+from triangle_glm.models.stack import Stack, stacks
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -25,18 +27,58 @@ Figure = Literal["reserve", "error"]
 FAR = 4.0
 # The part of the amounts to date below which a figure is only rounding.
 _ROUNDING = 1e-7
+_TOPIC = "far from the chain ladder"
+
+
+class Total(NamedTuple):
+    reserve: float
+    se: float
 
 
 def mack_total(triangle: Triangle) -> Total | None:
     """Return Mack's reserve and error, or None if he has none for this triangle."""
+    for stack in stacks({0: triangle}):
+        if (mack := mack_totals(stack)).settled[0]:
+            refused = mack.having("error")[0]
+            return None if refused else Total(float(mack.reserve[0]), float(mack.se[0]))
     with collect_warnings(quiet=True):
-        if found := totals([triangle]):
-            return found[0]
         try:
             reserve = Mack(triangle).fit().reserve(earned=False)
         except TriangleError:
             return None
-        return Total(reserve.total, reserve.se, ())
+        return Total(reserve.total, reserve.se)
+
+
+def _reserve_is_far(total: Any, mack: Any, rounding: Any, noise: float = 0.0) -> Any:
+    """Compare one reserve or many with Mack's; ``noise`` is that of a simulation."""
+    gap = np.abs(total - mack.reserve)
+    above = (np.abs(total) > FAR * np.abs(mack.reserve)) & (gap > rounding)
+    below = FAR * total * np.sign(mack.reserve) < np.abs(mack.reserve)
+    return (above & (gap > np.fmin(noise, mack.se))) | (below & (gap > rounding + 2 * mack.se))
+
+
+def _error_is_far(se: Any, mack: Any, rounding: Any) -> Any:
+    return (mack.se > rounding) & (se > FAR * mack.se)
+
+
+def far_in_stack(
+    stack: Stack, reserve: FloatArray, se: FloatArray, model: Callable[[Triangle], Any]
+) -> tuple[Finding, BoolArray]:
+    """Return where `warn_if_far` would warn, and mark the triangles for which that is known.
+
+    The warning explains itself from the whole fit, so ``model`` is fitted to word it.
+    """
+    mack, rounding = mack_totals(stack), _ROUNDING * np.abs(stack.latest).sum(axis=1)
+    far = _reserve_is_far(reserve, mack, rounding) | _error_is_far(se, mack, rounding)
+
+    def words(grid: Grid, k: Any) -> str:
+        with collect_warnings(quiet=True) as heard:
+            model(stack.triangles[k]).fit().reserve()
+        # On the very threshold, rounding can put the single fit on the other side.
+        borderline = f"The reserve or its error differs {FAR:g}-fold from the chain ladder's."
+        return next((text for text in heard if text.topic == _TOPIC), borderline)
+
+    return Finding("warning", far & ~mack.having("error"), words), mack.settled
 
 
 def warn_if_far(
@@ -64,25 +106,22 @@ def warn_if_far(
     noise = 0.0
     if isinstance(reserve, ReserveSample):
         noise = 3 * reserve.se / np.sqrt(len(reserve.draws))
-    gap = abs(total - mack.reserve)
-    above = abs(total) > FAR * abs(mack.reserve) and gap > max(rounding, min(noise, mack.se))
-    below = FAR * total * np.sign(mack.reserve) < abs(mack.reserve) and gap > rounding + 2 * mack.se
-    if above or below:
+    if _reserve_is_far(total, mack, rounding, noise):
         warn(
             f"The reserve is {amount(total)}, where the chain ladder's is {amount(mack.reserve)}. "
             f"{_tail(triangle, reserve) or explain('reserve')}",
-            topic="far from the chain ladder",
+            topic=_TOPIC,
         )
         return True
-    if not (error and mack.se > rounding):
+    if not error:
         return False
     with collect_warnings(quiet=True):
         se = reserve.se
-    if far := se > FAR * mack.se:
+    if far := _error_is_far(se, mack, rounding):
         warn(
             f"The standard error is {amount(se)}, which is {se / mack.se:,.1f} times Mack's "
             f"{amount(mack.se)}. {_tail(triangle, reserve) or explain('error')}",
-            topic="far from the chain ladder",
+            topic=_TOPIC,
         )
     return bool(far)
 

@@ -1,7 +1,7 @@
 """Link ratios, and the factors, sigmas and chain-ladder shares that they give.
 
 Step ``k`` leads from age ``k`` to age ``k + 1``. Arrays have a row an origin and a column a step;
-`weighted_factors` also takes leading axes, for many triangles at once.
+`weighted_factors` and `shares_of_links` also take a leading axis, for many triangles at once.
 """
 
 from __future__ import annotations
@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from triangle_glm._findings import Finding, say
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import ModelError, warn
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
@@ -139,32 +139,45 @@ def log_estimates(links: Links) -> Estimates:
 
 
 def chain_ladder_shares(triangle: Triangle) -> FloatArray:
-    """Return each age's share of the ultimate by volume-weighted factors (Neuhaus 2014, 4.4).
+    """Return each age's share of the ultimate by volume-weighted factors (Neuhaus 2014, 4.4)."""
+    shares, findings = shares_of_links(triangle.arrays.cumulative, Links.of(triangle))
+    say(findings, triangle.grid)
+    return shares
 
-    They are built backward from the last age, so early ages without claims get a share of zero.
-    """
-    grid, links = triangle.grid, Links.of(triangle)
+
+def shares_of_links(cumulative: FloatArray, links: Links) -> tuple[FloatArray, list[Finding]]:
+    """Build the shares backward from the last age, so early ages without claims get none."""
     estimates = weighted_factors(links)
     before, after = estimates.denominator, estimates.numerator
-    empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=0))
+    empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=-2))
     back = np.divide(before, after, out=empty * 1.0, where=~empty & (after > 0))
-    developed = np.append(back[::-1].cumprod()[::-1], 1.0)
-    claimed = np.logical_or.accumulate((np.abs(triangle.arrays.cumulative) > 0).any(axis=0))[:-1]
-    for steps, cause in (
-        (links.used.sum(axis=0) == 0, "every link ratio there is unknown or excluded"),
-        ((back < 0) | ((back == 0) & (claimed | (after < 0))), "its sums are not both positive"),
-    ):
-        if steps.any():
-            raise ModelError(
-                f"The chain ladder has no factor from {grid.name_ages(steps)}: {cause}. Use "
-                "pattern='additive', or give a pattern."
-            )
-    if (guessed := empty & claimed).any():
-        warn(
-            f"No amounts lie behind the factor from {grid.name_ages(guessed)}, so the pattern has "
-            "no development there. The reserve may be too low: consider giving a pattern."
-        )
-    return np.diff(developed, prepend=0.0)
+    claimed = np.logical_or.accumulate((np.abs(cumulative) > 0).any(axis=-2), axis=-1)
+    developed, claimed = np.ones(claimed.shape), claimed[..., :-1]
+    developed[..., :-1] = back[..., ::-1].cumprod(axis=-1)[..., ::-1]
+    unusable, guessed = (back < 0) | ((back == 0) & (claimed | (after < 0))), empty & claimed
+    return np.diff(developed, prepend=0.0), [
+        _no_share(~links.used.any(axis=-2), "every link ratio there is unknown or excluded"),
+        _no_share(unusable, "its sums are not both positive"),
+        Finding(
+            "warning",
+            guessed.any(axis=-1),
+            lambda grid, k: (
+                f"No amounts lie behind the factor from {grid.name_ages(guessed[k])}, so the pattern "
+                "has no development there. The reserve may be too low: consider giving a pattern."
+            ),
+        ),
+    ]
+
+
+def _no_share(steps: BoolArray, cause: str) -> Finding:
+    return Finding(
+        "error",
+        steps.any(axis=-1),
+        lambda grid, k: (
+            f"The chain ladder has no factor from {grid.name_ages(steps[k])}: {cause}. Use "
+            "pattern='additive', or give a pattern."
+        ),
+    )
 
 
 def factors_of(shares: FloatArray) -> FloatArray:

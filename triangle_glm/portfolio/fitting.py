@@ -15,13 +15,13 @@ from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.basis import basis_findings
 from triangle_glm.models.batch import Terms, attempt_all, fit_model, own_seeds
 from triangle_glm.models.spec import builder
+from triangle_glm.models.stack import Stack, stacks
 from triangle_glm.models.stacking import stacked_fit
 from triangle_glm.portfolio.rows import Rows
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.sample import lightened
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
-from triangle_glm.triangles.stack import Stack, stacks
 
 
 class Figures(NamedTuple):

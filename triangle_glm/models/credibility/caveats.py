@@ -12,14 +12,16 @@ from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.models.yardstick import Figure, heaviest_residuals
 from triangle_glm.timeline.labels import show
 
+OWN_PATTERN = "The errors include that of the development pattern"
+
 
 def errors_cover(solution: Solution, *, refit: bool = False) -> str:
     """Say which estimates' errors are counted."""
     pattern = solution.pattern
     if pattern.own:
-        text = "The errors include that of the development pattern"
+        text = OWN_PATTERN
     elif pattern.estimator and not refit:
-        text = "The errors include that of the development pattern, taken as the chain ladder's"
+        text = f"{OWN_PATTERN}, taken as the chain ladder's"
     else:
         text = "The errors take the development pattern as known"
     if pattern.estimator and pattern.tail is not None and pattern.tail.parts.any():

@@ -7,16 +7,25 @@ value, but ever more slowly as that nears zero.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from triangle_glm._findings import Finding, fixed
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import note
 
 Function = Callable[[float], float]
 
+# The part of a first guess below which a variance is taken as zero.
+_SMALLEST = 1e-13
+_NO_SCATTER = (
+    "The origins differ no more than chance explains, so the variance {} is set to zero. The "
+    "errors allow for its being larger."
+)
 
-def positive_root(excess: Function, guess: float, smallest: float = 1e-13) -> float:
+
+def positive_root(excess: Function, guess: float, smallest: float = _SMALLEST) -> float:
     """Return where a decreasing function crosses zero; 0 if that is under ``smallest * guess``."""
     from scipy.optimize import brentq
 
@@ -31,11 +40,13 @@ def positive_root(excess: Function, guess: float, smallest: float = 1e-13) -> fl
 
 def flag_zero(variance: float, name: str = "between origins") -> float:
     if variance == 0:
-        note(
-            f"The origins differ no more than chance explains, so the variance {name} is set to "
-            "zero. The errors allow for its being larger."
-        )
+        note(_NO_SCATTER.format(name))
     return variance
+
+
+def no_scatter(between: FloatArray) -> Finding:
+    """Return what `flag_zero` says of `between_variances`."""
+    return Finding("note", between == 0, fixed(_NO_SCATTER.format("between origins")))
 
 
 def between_variance(
@@ -50,15 +61,40 @@ def between_variance(
     if df < 1 or np.isnan(noise(0.0)).any():
         return np.nan
 
-    def deviations(say: FloatArray) -> FloatArray:
-        return ratio - mean * ((say * mean) @ ratio / (say @ mean**2) if estimated else 1.0)
-
     def excess(variance: float) -> float:
-        say = 1 / (variance + noise(variance))
-        return float(say @ deviations(say) ** 2 - df)
+        return float(_squares(ratio, 1 / (variance + noise(variance)), mean, estimated) - df)
 
-    guess = float(np.mean(deviations(np.ones(len(ratio))) ** 2))
-    return flag_zero(positive_root(excess, guess) if guess > 1e-24 * np.mean(ratio**2) else 0.0)
+    return flag_zero(positive_root(excess, float(_first_guess(ratio, mean, estimated))))
+
+
+def between_variances(
+    ratio: FloatArray, noise: FloatArray, mean: FloatArray, estimated: bool
+) -> FloatArray:
+    """Return `between_variance` for many triangles, a row each, by bisecting its logarithm."""
+    df, guess = ratio.shape[1] - estimated, _first_guess(ratio, mean, estimated)
+
+    def too_small(log: FloatArray) -> Any:
+        return _squares(ratio, 1 / ((guess * np.exp(log))[:, None] + noise), mean, estimated) > df
+
+    # With no noise at all the root is guess * n / df, at most twice the guess.
+    low, width = np.full(len(guess), np.log(_SMALLEST)), np.log(4 / _SMALLEST)
+    positive = (guess > 0) & too_small(low)
+    while (width := width / 2) > 1e-13:
+        low += width * too_small(low + width)
+    return np.asarray(guess * np.exp(low + width) * positive)
+
+
+def _squares(ratio: FloatArray, say: FloatArray, mean: FloatArray, estimated: bool) -> Any:
+    """Return the weighted squares around ``mean``, or around the multiple of it that fits best."""
+    if estimated:
+        mean = mean * ((say * ratio) @ mean / (say @ mean**2))[..., None]
+    return (say * (ratio - mean) ** 2).sum(axis=-1)
+
+
+def _first_guess(ratio: FloatArray, mean: FloatArray, estimated: bool) -> FloatArray:
+    """Return the plain mean square, or zero if that is only rounding."""
+    guess = _squares(ratio, np.ones(ratio.shape), mean, estimated) / ratio.shape[-1]
+    return np.where(guess > 1e-24 * (ratio**2).mean(axis=-1), guess, 0.0)
 
 
 def split_dispersion(

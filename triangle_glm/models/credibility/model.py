@@ -8,28 +8,26 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, note, warn
+from triangle_glm.errors import DataError, ModelError, listing, warn
 from triangle_glm.models.base import Model
+from triangle_glm.models.credibility import data_checks
 from triangle_glm.models.credibility.blending import FixedRule, LeastError
 from triangle_glm.models.credibility.estimation import between_variance
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Assumptions
 from triangle_glm.models.credibility.inflation import CalendarTrend
 from triangle_glm.models.credibility.next_period import NextPeriod
-from triangle_glm.models.credibility.patterns import FOR_FACTORS, PatternChoice
+from triangle_glm.models.credibility.patterns import PatternChoice
 from triangle_glm.models.credibility.results import CredibilityResults, Labels
 from triangle_glm.models.credibility.solution import GIVE_VARIANCES, Solution
 from triangle_glm.models.credibility.widening import dispersion_factor, row_variance
 from triangle_glm.models.weights import check_exposure
-from triangle_glm.models.yardstick import amount
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import match_labels, per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
-
-# A prior this many times the experience, or this small a part of it, suggests the wrong units.
-_FAR_OFF = 10
 
 
 class CredibilityModel(Model):
@@ -136,9 +134,7 @@ class CredibilityModel(Model):
         """Return the variance within origins (Neuhaus 2014, 7.5); NaN if nothing shows it."""
         if "observation" in self._variances:
             return self._variances["observation"]
-        if (df := experience.df.sum()) > 0:
-            return float(experience.squares.sum() / df)
-        return np.nan if experience.claims.any() or experience.squares.any() else 0.0
+        return float(experience.dispersion)
 
     def _widened(
         self, assumptions: Assumptions, variances: Mapping[str, float], experience: Experience
@@ -168,29 +164,12 @@ class CredibilityModel(Model):
         return between_variance(experience.ratio, noise, mean[experience.seen], estimated)
 
     def _check_data(self, shares: FloatArray, experience: Experience) -> None:
-        if self._prior is None and not experience.seen.any():
-            raise ModelError(
-                "No observed cell has both exposure and a share of the pattern, so the level of "
-                "claims cannot be estimated. Check the exposure and the pattern, or give a prior."
-            )
-        expected = float(self._mean(experience) @ experience.volumes.weight)
-        claims = experience.claims.sum()
-        if not (claims or expected):
-            warn("No claims are observed or expected, so the reserve is zero.")
-        elif claims < 0:
-            warn("The claims to date add up to less than zero, so the levels may make no sense.")
-        elif claims and not expected / _FAR_OFF <= claims <= expected * _FAR_OFF:
-            warn(
-                f"The prior expects {amount(expected)} to date, against the {amount(claims)} "
-                "observed. It must be a ratio to the exposure: write 70% as 0.7, and check the units."
-            )
-        if (shares < 0).any():
-            like_factors = self._pattern.source == "given" and shares[0] > 1
-            (warn if like_factors else note)(
-                f"The pattern's share is negative at "
-                f"{self.triangle.grid.extended(len(shares)).name_ages(shares < 0)}, so amounts are "
-                "expected to fall there." + f" {FOR_FACTORS}" * bool(like_factors)
-            )
+        grid = self.triangle.grid
+        if self._prior is None:
+            say([data_checks.nothing_seen(experience)], grid)
+        say(data_checks.odd_claims(experience, self._mean(experience)), grid)
+        like_factors = bool(self._pattern.source == "given" and shares[0] > 1)
+        say([data_checks.negative_shares(shares, like_factors=like_factors)], grid)
 
     def _solve(self) -> tuple[Solution, Labels]:
         check_exposure(self.triangle)

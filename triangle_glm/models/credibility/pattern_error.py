@@ -27,11 +27,14 @@ from triangle_glm.models.credibility.formula import Forecast, without_rounding
 
 def _before(values: FloatArray) -> FloatArray:
     """Return the sum of each row's earlier entries."""
-    return np.asarray(values.cumsum(axis=1) - values)
+    return np.asarray(values.cumsum(axis=-1) - values)
 
 
 class AgeStatistics(NamedTuple):
-    """The coefficients of ``t``, by origin and age, and the ``slopes`` of the shares in it."""
+    """The coefficients of ``t``, by origin and age, and the ``slopes`` of the shares in it.
+
+    All but `covariance` also work with a leading axis of triangles.
+    """
 
     own: FloatArray
     earlier: FloatArray
@@ -42,21 +45,28 @@ class AgeStatistics(NamedTuple):
         cls, cumulative: FloatArray, used: BoolArray, shares: FloatArray
     ) -> AgeStatistics:
         """``used`` marks the cells in which a link ratio that counts ends."""
-        developed, after = shares.cumsum(), np.where(used, cumulative, 0.0).sum(axis=0)
+        developed, after = shares.cumsum(axis=-1), np.where(used, cumulative, 0.0).sum(axis=-2)
         start = developed - shares
         live = (after > 0) & (start > 0)
-        own = -1 / np.where(live, after, np.inf) * used
-        ages = np.arange(len(shares))
+        own = -1 / np.where(live, after, np.inf)[..., None, :] * used
+        ages = np.arange(shares.shape[-1])
         # A step moves the share developed at every earlier age in proportion.
-        slopes = np.diff(developed[:, None] * (ages[:, None] < ages), axis=0, prepend=0.0)
-        return cls(own, -own * shares / np.where(live, start, np.inf), slopes)
+        slopes = np.diff(developed[..., None] * (ages[:, None] < ages), axis=-2, prepend=0.0)
+        return cls(own, -own * (shares / np.where(live, start, np.inf))[..., None, :], slopes)
 
     @classmethod
     def additive(cls, amounts: FloatArray, own: FloatArray, shares: FloatArray) -> AgeStatistics:
         """``own`` is each cell's say in its age's rate."""
-        total = (own * np.nan_to_num(amounts)).sum()
-        slopes = np.eye(len(shares)) * shares.sum() - shares[:, None]
-        return cls(own, 0 * own, slopes / (total if total > 0 else np.inf))
+        total = (own * np.nan_to_num(amounts)).sum(axis=(-2, -1), keepdims=True)
+        slopes = np.eye(shares.shape[-1]) * shares.sum(axis=-1)[..., None, None] - shares[..., None]
+        return cls(own, 0 * own, slopes / np.where(total > 0, total, np.inf))
+
+    def through(self, weights: FloatArray) -> FloatArray:
+        """Return the slope in each cell of a weighted sum of the statistics."""
+        weights = weights[..., None, :]
+        return np.asarray(
+            self.own * weights + _before((self.earlier * weights)[..., ::-1])[..., ::-1]
+        )
 
     def loadings(self, values: FloatArray) -> FloatArray:
         """Return each origin's part of each statistic, with ``values`` for its cells."""

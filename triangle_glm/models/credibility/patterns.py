@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._findings import Finding, fixed, say
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import (
     Caveat,
     Caveats,
     DataError,
-    ModelError,
     check_choice,
     collect_warnings,
     relay,
-    warn,
 )
 from triangle_glm.models.base import Results
 from triangle_glm.models.credibility.averaging import Averaging
@@ -27,6 +26,7 @@ from triangle_glm.patterns.tails import FittedTail, Tail
 from triangle_glm.triangles import Triangle
 
 FROM_DATA = ("chain_ladder", "additive")
+_EXPOSED = "with exposure"
 FOR_FACTORS = "If these are development factors, give tg.Pattern.from_factors of them, by age."
 
 
@@ -134,27 +134,46 @@ class PatternChoice:
 
 def additive(triangle: Triangle, averaging: Averaging) -> FloatArray:
     """Return shares in proportion to each age's claims over its exposure (Neuhaus 2014, 4.7)."""
-    grid, cells = triangle.grid, averaging.say(triangle) > 0
-    if (unseen := triangle.arrays.observed.sum(axis=0) == 0).any():
-        raise ModelError(
-            f"No increment is observed at {grid.name_ages(unseen)}, so the data give no share for "
-            "it. Exclude fewer cells, or give a pattern."
-        )
-    if (unexposed := cells.sum(axis=0) == 0).any():
-        warn(
-            f"No origin {'in the average' if averaging.last else 'with exposure'} has reached "
-            f"{grid.name_ages(unexposed)}, so the pattern has no "
-            "development there. The reserve may be too low: consider giving a pattern."
-        )
-    rates = averaging.rates(triangle)
-    if not rates.any():
-        return np.eye(1, len(rates))[0]
-    if rates.sum() <= ROUNDING * np.abs(rates).sum():
-        raise ModelError(
-            "The ages' claims for a unit of exposure add up to zero or less, so they have no shares. "
-            "Give a pattern, or use Mack."
-        )
-    return np.asarray(rates / rates.sum())
+    cells, which = averaging.say(triangle) > 0, "in the average" if averaging.last else _EXPOSED
+    shares, findings = shares_of_rates(
+        averaging.rates(triangle), triangle.arrays.observed, cells, which
+    )
+    say(findings, triangle.grid)
+    return shares
+
+
+def shares_of_rates(
+    rates: FloatArray, observed: BoolArray, cells: BoolArray, which: str = _EXPOSED
+) -> tuple[FloatArray, list[Finding]]:
+    """Scale the rates of the origins ``which`` have ``cells``; arrays may have a leading axis."""
+    unseen, unexposed = ~observed.any(axis=-2), ~cells.any(axis=-2)
+    total, some = rates.sum(axis=-1), rates.any(axis=-1)
+    positive = total > ROUNDING * np.abs(rates).sum(axis=-1)
+    shares = rates / np.where(positive, total, np.inf)[..., None]
+    shares[..., 0] += ~some
+    no_total = (
+        "The ages' claims for a unit of exposure add up to zero or less, so they have no shares. "
+        "Give a pattern, or use Mack."
+    )
+    return shares, [
+        Finding(
+            "error",
+            unseen.any(axis=-1),
+            lambda grid, k: (
+                f"No increment is observed at {grid.name_ages(unseen[k])}, so the data give no "
+                "share for it. Exclude fewer cells, or give a pattern."
+            ),
+        ),
+        Finding(
+            "warning",
+            unexposed.any(axis=-1),
+            lambda grid, k: (
+                f"No origin {which} has reached {grid.name_ages(unexposed[k])}, so the pattern has "
+                "no development there. The reserve may be too low: consider giving a pattern."
+            ),
+        ),
+        Finding("error", some & ~positive, fixed(no_total)),
+    ]
 
 
 def _same_amounts(one: Triangle, other: Triangle) -> bool:

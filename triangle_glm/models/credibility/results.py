@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, check_choice, collect_warnings, note, warn
 from triangle_glm.models import hooks
@@ -20,12 +21,13 @@ from triangle_glm.models.credibility.caveats import (
     prior_source,
     warn_of_fixed_pattern,
 )
+from triangle_glm.models.credibility.data_checks import odd_levels
 from triangle_glm.models.credibility.inflation import CalendarTrend, IndexedKernel
 from triangle_glm.models.credibility.next_period import NextPeriod, NextPeriodReserve, next_cells
 from triangle_glm.models.credibility.prediction import PredictionError
 from triangle_glm.models.credibility.refit import CentredSimulation, RefitKernel
 from triangle_glm.models.credibility.skewness import CredibilityReserve
-from triangle_glm.models.credibility.solution import GIVE_VARIANCES, Solution
+from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.models.description import Description
 from triangle_glm.models.link_ratio.chain import Part
 from triangle_glm.models.yardstick import warn_if_far
@@ -79,17 +81,8 @@ class CredibilityResults(Results):
     ) -> None:
         self.model, self.triangle, self.variances = model, model.triangle, labels.variances
         self._solution, self._labels, self._inflation = solution, labels, inflation
-        if np.isnan(solution.forecast.error).any():
-            warn(
-                "There are too few cells to estimate the variances, so the standard errors are NaN. "
-                + GIVE_VARIANCES
-            )
-        grid = self.triangle.grid
-        if (negative := (solution.rounded_level[:-1] < 0) & grid.future[:, -1]).any():
-            warn(
-                f"The expected claims of {grid.name_origins(negative)} are negative. Check those "
-                "origins' amounts, or give a prior to Bornhuetter-Ferguson."
-            )
+        grid, no_error = self.triangle.grid, np.isnan(solution.forecast.error).any()
+        say(odd_levels(solution.rounded_level[:-1], no_error, grid.future), grid)
 
     @property
     def title(self) -> str:

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from typing import Any
+
 import numpy as np
 
+from triangle_glm._findings import At, Finding, fixed, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import collect_warnings, note, warn
 from triangle_glm.models.glm.dispersion import AgeDispersions, nearly_cancelling
@@ -38,17 +42,26 @@ def name_lines(grid: Grid, rows: BoolArray, columns: BoolArray) -> str:
     return " and ".join(names + [grid.name_origins(rows)] * bool(rows.any()))
 
 
-def note_signed_means(problem: Problem) -> None:
-    rows, columns = (problem.margins(axis) < 0 for axis in (1, 0))
-    note(
-        f"The increments of {name_lines(problem.grid, rows, columns) or 'some ages'} sum below "
-        "zero. The means keep their signs, as in the chain ladder, and the variance is "
-        "proportional to |mean|; coefficients are logs of sizes."
+def signed_means(by_origin: FloatArray, by_age: FloatArray, signed: Any) -> Finding:
+    """Remark on a fit with negative means, given the margins."""
+    return Finding(
+        "note",
+        signed,
+        lambda grid, k: (
+            f"The increments of {name_lines(grid, by_origin[k] < 0, by_age[k] < 0) or 'some ages'} "
+            "sum below zero. The means keep their signs, as in the chain ladder, and the variance "
+            "is proportional to |mean|; coefficients are logs of sizes."
+        ),
     )
 
 
-def note_dispersions(grid: Grid, dispersions: AgeDispersions) -> None:
-    note(
+def note_signed_means(problem: Problem) -> None:
+    say([signed_means(problem.margins(1), problem.margins(0), True)], problem.grid)
+
+
+def of_dispersions(grid: Grid, dispersions: AgeDispersions) -> str:
+    """Word the note on ages with a dispersion of their own."""
+    return (
         f"The movements at {grid.name_ages(dispersions.apart)} nearly cancel, so their means say "
         "little of their variance, and each such age has a dispersion of its own. The dispersion "
         f"shown is that of the other ages. One for all, as statsmodels gives, would be "
@@ -57,53 +70,89 @@ def note_dispersions(grid: Grid, dispersions: AgeDispersions) -> None:
     )
 
 
+def note_dispersions(grid: Grid, dispersions: AgeDispersions) -> None:
+    note(of_dispersions(grid, dispersions))
+
+
+def saturated(cells: Any, df: Any) -> Finding:
+    """Flag a fit of so many cells that has no degree of freedom left."""
+    return Finding(
+        "warning",
+        (cells > 0) & (df <= 0),
+        lambda grid, k: (
+            f"The model has as many parameters as cells ({np.asarray(cells)[k]}), so the dispersion "
+            "and the standard errors are NaN. Use a formula with fewer parameters."
+        ),
+    )
+
+
 def report_zeros(problem: Problem, solution: Solution, rows: BoolArray, columns: BoolArray) -> None:
     """Speak of the origins and ages that are fitted as zero."""
-    grid = problem.grid
-    if not (rows.any() or columns.any()):
-        return
-    if rows.all():
-        warn("Every origin stands at zero, so the reserve is zero, with no error.")
-        return
-    unsupported = columns & ~problem.cells[~rows].any(axis=0)
-    if unsupported.any():
-        warn(
-            f"No origin with claims has reached {grid.name_ages(unsupported)}, so no "
+    if rows.any() or columns.any():
+        grid, exposed = problem.grid, problem.exposure > 0
+        sizes = np.zeros(grid.shape) if rows.all() else np.nan_to_num(np.abs(solution.mean(grid)))
+        say(zero_lines(problem.cells, grid.future, sizes, exposed, rows, columns), grid)
+
+
+def zero_lines(
+    offered: BoolArray,
+    future: BoolArray,
+    sizes: FloatArray,
+    exposed: BoolArray | bool,
+    rows: BoolArray,
+    columns: BoolArray,
+) -> Iterator[Finding]:
+    """Yield what `report_zeros` says, given the cells ``offered`` to the fit and its means' sizes."""
+    some = ~rows.all(axis=-1)
+    nothing = "Every origin stands at zero, so the reserve is zero, with no error."
+    yield Finding("warning", ~some, fixed(nothing))
+    unsupported = columns & ~(offered & ~rows[..., None]).any(axis=-2)
+    yield Finding(
+        "warning",
+        some & unsupported.any(axis=-1),
+        lambda grid, k: (
+            f"No origin with claims has reached {grid.name_ages(unsupported[k])}, so no "
             "development is projected there. The reserve may be too low: consider a tail."
-        )
-    columns = columns & ~unsupported
-    if not (place := name_lines(grid, rows, columns)):
-        return
-    text = (
-        f"The increments of {place} sum to zero, so their future cells are projected as zero, "
-        "with no error."
+        ),
     )
-    sizes = np.nan_to_num(np.abs(solution.mean(grid)))
-    missed = _like_neighbours(problem, sizes, rows, columns)[grid.future].sum()
-    if missed > _MATERIAL * sizes[grid.future].sum():
-        warn(
-            f"{text} If they behave like their neighbours, about {amount(missed)} is missing: use "
-            "a curve or an exposure-based model."
+    ages = columns & ~unsupported
+    missed = (_like_neighbours(sizes, exposed, rows, ages) * future).sum(axis=(-2, -1))
+
+    def fact(grid: Grid, k: At) -> str:
+        return (
+            f"The increments of {name_lines(grid, rows[k], ages[k])} sum to zero, so their future "
+            "cells are projected as zero, with no error."
         )
-    else:
-        note(text)
+
+    zeros = some & (rows.any(axis=-1) | ages.any(axis=-1))
+    material = missed > _MATERIAL * (sizes * future).sum(axis=(-2, -1))
+    yield Finding(
+        "warning",
+        zeros & material,
+        lambda grid, k: (
+            f"{fact(grid, k)} If they behave like their neighbours, about {amount(missed[k])} is "
+            "missing: use a curve or an exposure-based model."
+        ),
+    )
+    yield Finding("note", zeros & ~material, fact)
 
 
 def _like_neighbours(
-    problem: Problem, sizes: FloatArray, rows: BoolArray, columns: BoolArray
+    sizes: FloatArray, exposed: BoolArray | bool, rows: BoolArray, columns: BoolArray
 ) -> FloatArray:
     """Return what the zero lines would hold if they were like the others.
 
     An origin is given the average origin, unless it has no exposure. An age is given the smaller of
     the nearest ages on either side that are not zero, so a pattern that has ended stays ended.
     """
-    filled = np.zeros(sizes.shape)
-    filled[rows] = sizes[~rows].mean(axis=0) * (problem.exposure[rows] > 0)
-    live = np.flatnonzero(sizes.any(axis=0))
-    for age in np.flatnonzero(columns):
-        if 0 < (after := np.searchsorted(live, age)) < len(live):
-            filled[:, age] += np.minimum(sizes[:, live[after - 1]], sizes[:, live[after]])
-    return filled
+    others = ~rows[..., None]
+    average = (sizes * others).sum(-2, keepdims=True) / np.maximum(others.sum(-2, keepdims=True), 1)
+    live, ages = sizes.any(axis=-2, keepdims=True), np.arange(sizes.shape[-1])
+    # With no live age on one side, the index falls on the end age there, whose sizes are zero.
+    earlier = np.maximum.accumulate(np.where(live, ages, 0), axis=-1)
+    later = np.minimum.accumulate(np.where(live, ages, ages[-1])[..., ::-1], axis=-1)[..., ::-1]
+    nearest = np.minimum(*(np.take_along_axis(sizes, side, -1) for side in (earlier, later)))
+    return np.asarray(average * (~others & exposed) + nearest * columns[..., None, :])
 
 
 def report_distance_from_chain_ladder(problem: Problem, solution: Solution) -> None:
@@ -121,8 +170,8 @@ def report_distance_from_chain_ladder(problem: Problem, solution: Solution) -> N
         cause = f"the increments at {grid.name_cells(left_out)} are left out"
     else:
         cause = "the cells differ in weight or exposure"
-    say = warn if unknown.any() and gap > _NOTICEABLE * abs(mack.reserve) else note
-    say(
+    tell = warn if unknown.any() and gap > _NOTICEABLE * abs(mack.reserve) else note
+    tell(
         f"The reserve is {amount(total)} and Mack's chain ladder gives {amount(mack.reserve)}, a "
         f"difference of {amount(gap)}, because {cause}. The GLM matches the row and column totals "
         "of the increments in the fit, while Mack averages ratios of amounts to date."
@@ -190,20 +239,37 @@ def _worst_cell(fit: Statistics) -> str:
 def warn_of_unseen_movement(fit: Statistics, reserve: Reserve) -> None:
     """Warn if ages that cancel exactly, and so carry no error, would add much to it."""
     problem, grid = fit.problem, fit.problem.grid
-    ages = np.asarray(problem.amount.any(axis=0) & ~fit.solution.cells.any(axis=0))
+
+    def msep() -> float:
+        with collect_warnings(quiet=True):
+            return reserve.msep
+
+    say(unseen_movement(problem.amount, problem.cells, fit.solution.cells, grid.future, msep), grid)
+
+
+def unseen_movement(
+    amounts: FloatArray,
+    offered: BoolArray,
+    fitted: BoolArray,
+    future: BoolArray,
+    msep: Callable[[], Any],
+) -> Iterator[Finding]:
+    """Yield what `warn_of_unseen_movement` says, given the cells offered to the fit and kept in it."""
+    ages = amounts.any(axis=-2) & ~fitted.any(axis=-2)
     if not ages.any():
         return
-    past, future = problem.cells[:, ages].sum(axis=0), grid.future[:, ages].sum(axis=0)
-    variance = (problem.amount[:, ages] ** 2).sum(axis=0) / np.maximum(past - 1, 1)
-    omitted = float(variance @ (future + future**2 / past))
-    with collect_warnings(quiet=True):
-        msep = reserve.msep
-    if omitted > msep:
-        warn(
-            f"The movements at {grid.name_ages(ages)} cancel exactly, so the model gives them no "
-            f"variance. With theirs, the standard error of {amount(np.sqrt(msep))} would be about "
-            f"{amount(np.sqrt(msep + omitted))}. Use a link-ratio model such as Mack."
-        )
+    past, to_come = np.maximum(offered.sum(axis=-2), 1), future.sum(axis=0)
+    variance = (amounts**2).sum(axis=-2) / np.maximum(past - 1, 1)
+    omitted, known = (variance * ages * (to_come + to_come**2 / past)).sum(-1), np.asarray(msep())
+    yield Finding(
+        "warning",
+        omitted > known,
+        lambda grid, k: (
+            f"The movements at {grid.name_ages(ages[k])} cancel exactly, so the model gives them no "
+            f"variance. With theirs, the standard error of {amount(np.sqrt(known[k]))} would be about "
+            f"{amount(np.sqrt(known[k] + omitted[k]))}. Use a link-ratio model such as Mack."
+        ),
+    )
 
 
 def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> None:

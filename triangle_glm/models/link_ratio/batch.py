@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.link_ratio.chain import Steps, pooled_errors
 from triangle_glm.models.link_ratio.data_checks import idle_exclusions, lacking_support, odd_amounts
 from triangle_glm.models.link_ratio.doubts import dominant_link, is_suspect
+from triangle_glm.models.stack import Stack
 from triangle_glm.models.stacking import Totals, unknown_error
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.patterns.sigmas import macks_rule
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.stack import Stack, stacks
 
 
 def mack_totals(stack: Stack) -> Totals:
@@ -59,19 +55,3 @@ def _carried(base: FloatArray, start: IntArray, factor: FloatArray) -> FloatArra
     for step, growth in enumerate(factor.T):
         sums[step + 1] += sums[step] * growth
     return np.asarray(sums.T)
-
-
-class Total(NamedTuple):
-    reserve: float
-    se: float
-    warnings: Sequence[str] = ()
-
-
-def totals(triangles: Sequence[Triangle]) -> dict[int, Total]:
-    """Return totals by position. Triangles left out need a fit of their own, which says why."""
-    found = {}
-    for stack in stacks(dict(enumerate(triangles))):
-        fits = mack_totals(stack)
-        for k in np.flatnonzero(fits.settled & ~fits.having("error")):
-            found[int(stack.places[k])] = Total(float(fits.reserve[k]), float(fits.se[k]))
-    return found

@@ -47,6 +47,12 @@ class Stack:
         """The first triangle's, for the geometry that they share."""
         return self.triangles[0].grid
 
+    def complete_increments(self) -> tuple[FloatArray, BoolArray]:
+        """Return the increments, zero where unknown, and mark the triangles with none left out."""
+        unknown = np.isnan(self.incremental)
+        gaps = (unknown | self.excluded) & ~self.grid.future
+        return np.where(unknown, 0.0, self.incremental), ~gaps.any(axis=(1, 2))
+
 
 def stacks(triangles: Mapping[int, Triangle]) -> Iterator[Stack]:
     """Stack the triangles by shape, given by position; those that are not `_is_plain` are left out."""
