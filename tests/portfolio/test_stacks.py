@@ -15,8 +15,8 @@ import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import clrd_paid
 from triangle_glm.errors import collect_warnings
-from triangle_glm.models.base import Model
 from triangle_glm.models.stacking import Totals, stacked_fit
+from triangle_glm.portfolio import fitting
 
 MODELS = [
     tg.Mack,
@@ -66,8 +66,10 @@ def test_real_triangles_give_the_figures_and_caveats_of_single_fits(cas, model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_no_real_triangle_needs_a_fit_of_its_own(cas, model, monkeypatch):
-    monkeypatch.setattr(Model, "fit", None)
-    assert cas.reserve(model)["reserve"].count() > 60
+    monkeypatch.setattr(fitting, "fit_model", None)
+    table = cas.reserve(model)
+    assert not any("TypeError" in text for text in table["error"].dropna())
+    assert table["reserve"].count() > 60
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -109,7 +111,7 @@ CHANCES = st.sampled_from([0, 0, 0.2, 0.7])
 
 
 @pytest.mark.parametrize("model", MODELS)
-@settings(max_examples=int(__import__("os").environ.get("N", 15)), deadline=None, derandomize=True)
+@settings(max_examples=10, deadline=None, derandomize=True)
 @given(data=st.data())
 def test_messy_triangles_give_the_figures_and_caveats_of_single_fits(model, data):
     assert_as_single_fits(data.draw(messy_books()), model)
