@@ -1,6 +1,7 @@
 """All the CAS paid triangles at once, beside prospicio and chainladder-python."""
 
 import warnings
+from functools import partial
 
 import chainladder as cl
 import pandas as pd
@@ -26,22 +27,49 @@ def prospicio_triangles(frame):
     ]
 
 
-def prospicio_answers(triangles):
+def answers(work, triangles):
     answered = 0
     for triangle in triangles:
         try:
-            prospicio.OdpGlm().fit(triangle, "paid").total_prediction_error()
+            work(triangle)
         except Exception:
             continue
         answered += 1
     return answered
 
 
+def prospicio_mack(triangle):
+    return prospicio.Mack().fit(triangle, "paid").total_standard_error
+
+
+def prospicio_glm(triangle):
+    return prospicio.OdpGlm().fit(triangle, "paid").total_prediction_error()
+
+
+def compare(name, book, model, peer, work, target=""):
+    """Time the figures alone, and then with every message read."""
+
+    def figures():
+        table = book.reserve(model)
+        return table["reserve"], table["se"]
+
+    def everything():
+        return book.reserve(model)[["warnings", "error", "notes"]]
+
+    ours, theirs = best_time(figures), best_time(work)
+    report(f"{name}, {len(book)} triangles", ours, peer, theirs, target)
+    report("  with every message read", best_time(everything), peer, theirs)
+    print("  {} reserves, {} errors".format(*(column.count() for column in figures())))
+
+
 def main():
     frame = peer_data("clrd")
     columns = {"origin": "AccidentYear", "dev": "DevelopmentLag", "value": "CumPaidLoss"}
-    book = tg.Portfolio.from_long(frame, by=KEYS, cumulative=True, **columns)
-    theirs = prospicio_triangles(frame)
+    read = partial(tg.Portfolio.from_long, frame, by=KEYS, cumulative=True, **columns)
+    book, theirs = read(), prospicio_triangles(frame)
+    print(
+        f"Stacking and checking them, once: {1e3 * best_time(partial(tg.Portfolio, book)):.0f} ms"
+    )
     stacked = cl.Triangle(
         frame,
         origin="AccidentYear",
@@ -51,19 +79,22 @@ def main():
         cumulative=True,
     )
 
+    for model, work, target in ((tg.Mack, prospicio_mack, "2x"), (tg.GLM, prospicio_glm, "")):
+        compare(model.__name__, book, model, "prospicio", partial(answers, work, theirs), target)
+        print(f"  prospicio answers {answers(work, theirs)}")
+
     def their_mack():
         return cl.MackChainladder().fit(stacked).total_mack_std_err_
 
-    for model, peer, work, answered in (
-        (tg.GLM, "prospicio", lambda: prospicio_answers(theirs), prospicio_answers(theirs)),
-        (tg.Mack, "chainladder-python", their_mack, int(their_mack().count().sum())),
+    compare("Mack", book, tg.Mack, "chainladder-python", their_mack)
+    exposed = read(exposure="EarnedPremNet")
+    for name, model in (
+        ("Bornhuetter-Ferguson", partial(tg.BornhuetterFerguson, prior=0.7)),
+        ("Cape Cod", tg.CapeCod),
     ):
-        ours = best_time(lambda model=model: book.reserve(model))
-        report(f"{model.__name__}, {len(book)} triangles", ours, peer, best_time(work), "no slower")
-        table = book.reserve(model)
-        print(
-            f"  {table['reserve'].count()} reserves, {table['se'].count()} errors; {peer} {answered}"
-        )
+        # A lambda hides the model, so each triangle has a fit of its own.
+        singly = partial(exposed.reserve, lambda triangle, model=model: model(triangle))
+        compare(name, exposed, model, "single fits", singly)
 
 
 if __name__ == "__main__":

@@ -221,7 +221,9 @@ class Portfolio(Mapping[Hashable, Any]):
         -------
         DataFrame
             A row for each triangle: ``reserve``, ``se``, and the text of its ``warnings``, of
-            the ``error`` that stopped it and of its ``notes``, each None if there is none.
+            the ``error`` that stopped it and of its ``notes``, each None if there is none. Where
+            the triangles were fitted together, the texts are written when the table is first used
+            for anything but taking ``reserve`` and ``se``.
 
         Examples
         --------
