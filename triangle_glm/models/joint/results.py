@@ -148,14 +148,12 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         return self._forecast(cells).emergence(cells)
 
     def _vet(self, reserve: Reserve) -> None:
-        # A change in incurred is often near zero, and then its ratio to Mack's says nothing.
-        if self._measure == 0:
-            warn_if_far(self.triangle, reserve, partial(self._explain, reserve))
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve))
 
     def _explain(self, reserve: Reserve, figure: str) -> str:
         case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)
         return (
-            f"This model develops the case reserves of {amount(case)}, which the paid chain ladder "
+            f"This model develops the case reserves of {amount(case)}, which the chain ladder "
             f"does not see. {heaviest_future(reserve)} Check the case reserves there, or compare "
             "the two with backtest()."
         )
