@@ -45,7 +45,10 @@ def measure(name, size):
         return MODELS[name](tg.Triangle(synthetic(size), cumulative=False)).fit()
 
     fitted(40).reserve()  # Imports are not the subject.
-    fit, seconds = timed(fitted, size)
+    try:
+        fit, seconds = timed(fitted, size)
+    except tg.ModelError as error:
+        return f"{name} {size}x{size}: refused. {error}"
     times = {"fit": seconds} | {step: timed(work, fit)[1] for step, work in STEPS.items()}
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     spent = ", ".join(f"{step} {seconds:.2f}" for step, seconds in times.items())
