@@ -537,3 +537,11 @@ def test_an_origin_with_a_spoilt_label_at_either_end_is_not_set_aside(spoilt, or
     labels[spoilt] = "#REF!"
     with pytest.raises(tg.DataError, match="#REF!"):
         read(wide(labels=labels[::order], rows=ROWS[::order]))
+
+
+def test_per_cent_with_no_sign_or_title_is_warned_of():
+    rows = ["21.5,50.2,66.1,71.3,72.4", "23.1,55.0,70.9,76.2,", "19.8,47.7,64.0,,", "22.6,52.3,,,"]
+    text = wide("AY,12,24,36,48,60", ["2020", *YEARS], [*rows, "24.9,,,,"])
+    with pytest.warns(tg.TriangleWarning, match="may be ratios"):
+        read(text)
+    assert read("Paid claims in millions\n" + text).latest.sum() == pytest.approx(289.8)

@@ -150,3 +150,31 @@ def test_one_class_never_takes_the_premiums_of_another():
     data = workbook(Motor=block(PAID, premium=True), Home=block(PAID, 2))
     with pytest.raises(tg.DataError, match="no column 'Premium'"):
         tg.read_triangle(io.BytesIO(data), cumulative=True, sheet="Home", exposure="Premium")
+
+
+def by_turns(*, repeat_origins, heading="Basis"):
+    rows = [["AY", heading, 12, 24, 36]]
+    for i, (paid, incurred) in enumerate(zip(PAID, INCURRED, strict=True)):
+        pad = [""] * i
+        rows.append([2022 + i, "Paid", *paid, *pad])
+        rows.append([2022 + i if repeat_origins else "", "Incurred", *incurred, *pad])
+    return rows
+
+
+@pytest.mark.parametrize("repeat_origins", [True, False])
+@pytest.mark.parametrize("turn", [list, lambda rows: zip(*rows, strict=True)])
+def test_rows_or_columns_that_take_turns_are_measures(repeat_origins, turn):
+    data = text(*turn(by_turns(repeat_origins=repeat_origins)))
+    segment = tg.read_segment(io.BytesIO(data), cumulative=True, paid="Paid", incurred="Incurred")
+    assert segment.paid.latest.to_dict() == {2022: 90, 2023: 85, 2024: 50}
+    assert segment.incurred.latest.to_dict() == {2022: 92, 2023: 99, 2024: 105}
+    with pytest.raises(tg.DataError, match=r"by turns 'Paid', 'Incurred'.*where="):
+        tg.read_triangle(io.BytesIO(data), cumulative=True)
+
+
+def test_one_of_the_rows_that_take_turns_is_chosen_by_its_name():
+    data = text(*by_turns(repeat_origins=False, heading=""))
+    triangle = tg.read_triangle(io.BytesIO(data), cumulative=True, where={"measure": "incurred"})
+    assert (triangle.latest.sum(), triangle.arrays.measure) == (296, "incurred")
+    with pytest.raises(tg.DataError, match="one of 'Paid', 'Incurred'"):
+        tg.read_triangle(io.BytesIO(data), cumulative=True, where={"measure": "case"})

@@ -60,7 +60,10 @@ def of_amounts(
     elif size < 3 and times_larger > 50:
         seen = f"are about {size:.3g}, beside {premium!r} of about {size * times_larger:,.0f}"
     else:
-        if (fractions and sizes.max() < 2 and len(sizes) > 5) or times_larger > 50:
+        small = sizes.max() < 2 or (
+            meaning.measure_of(titles) is None and _end_like_per_cent(cells)
+        )
+        if (fractions and small and len(sizes) > 5) or times_larger > 50:
             warn(
                 f"The cells are about {size:.3g} and may be ratios, whose sum is no reserve. If so, "
                 f"{_to_multiply(premium)} {_AS_THEY_ARE}"
@@ -71,6 +74,14 @@ def of_amounts(
         f"them, {_to_multiply(premium)} {_AS_THEY_ARE * (not percent)}"
     ).strip()
     raise Unsettled.needing(message, ratio_to=premium) if premium else DataError(message)
+
+
+def _end_like_per_cent(cells: Cells) -> bool:
+    """Say whether the older origins all reach much the same level, between 40 and 120."""
+    peaks = np.zeros(cells.rows.max() + 1)
+    np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
+    upper = np.sort(peaks)[len(peaks) // 2 :]
+    return bool(len(upper) > 2 and 40 < upper[0] <= upper[-1] < min(120, 1.25 * upper[0]))
 
 
 def _names_ratios(title: str) -> bool:

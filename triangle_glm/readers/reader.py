@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,6 +18,7 @@ from triangle_glm.readers.long.rows import recognise
 from triangle_glm.readers.reading import Reading
 from triangle_glm.readers.wide.survey import Found, Survey, check_lines
 from triangle_glm.readers.wide.table import WideTable
+from triangle_glm.readers.wide.turns import Turns
 from triangle_glm.triangles import Triangle
 
 _Table = TypeVar("_Table")
@@ -51,6 +53,14 @@ class Reader:
         if saved.is_marked(chosen):
             return saved.SavedTable(chosen, hints)
         grid, whole = hints.layout == "grid", None
+        may_be_wide = (
+            hints.layout != "long" and not grid and hints.of_long_tables in ([], ["where"])
+        )
+        if may_be_wide and isinstance(chosen, Sheet) and (turns := Turns.of(chosen)):
+            sheet, name = turns.chosen(hints.where)
+            survey = Survey.of(sheet, origin)
+            block = _only_block(survey)
+            return WideTable(replace(block, titles=(name, *block.titles)), survey.others, hints)
         if cell_range is not None and not hints.is_long:
             with suppress(NoTable):
                 whole = self._survey(page, origin)

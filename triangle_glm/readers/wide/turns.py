@@ -1,0 +1,100 @@
+"""Wide tables whose rows or columns take turns: for each origin, paid and then incurred."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from triangle_glm.errors import DataError, listing
+from triangle_glm.readers.cells.sheet import Sheet
+from triangle_glm.readers.doubts import Choice, Unsettled
+from triangle_glm.readers.headings import axis_in, is_summary
+from triangle_glm.timeline.words import plain
+
+# How many of the first columns may hold the names, and how many names may take turns.
+_REACH, _MOST_NAMES = 4, 8
+# What where= calls a column of names that has no heading.
+_UNHEADED = "measure"
+
+
+@dataclass(frozen=True)
+class Turns:
+    """The ``rows`` of a sheet whose ``names``, in one ``column``, come round again and again."""
+
+    sheet: Sheet
+    column: int
+    heading: str
+    rows: list[int]
+    names: list[str]
+
+    @classmethod
+    def of(cls, sheet: Sheet) -> Turns | None:
+        """Find such rows, or else such columns."""
+        for view in (sheet, sheet.turn()):
+            for column in range(min(view.cells.shape[1], _REACH)):
+                if found := cls._in_column(view, column):
+                    return found
+        return None
+
+    @classmethod
+    def _in_column(cls, sheet: Sheet, column: int) -> Turns | None:
+        top = range(min(len(sheet.cells), 30))
+        words = sheet.part(columns=[column])
+        named = np.flatnonzero(words.filled[:, 0] & ~words.numeric[:, 0])
+        texts = [str(x).strip() for x in words.cells[named, 0]]
+        if len(set(texts[:60])) > len(texts[:60]) - 3:
+            return None
+        header = next(
+            (row for row in top if len(axis_in(sheet.cells[row, column + 1 :])) > 2), None
+        )
+        if header is None:
+            return None
+        rows = [
+            row
+            for row in named[named > header].tolist()
+            if not any(map(is_summary, sheet.cells[row, :column]))
+        ]
+        own = [str(x).strip() for x in sheet.cells[rows, column]]
+        names = list(dict.fromkeys(own))
+        cycles = all(name == names[k % len(names)] for k, name in enumerate(own))
+        if not (cycles and 1 < len(names) <= _MOST_NAMES and len(own) >= 3 * len(names)):
+            return None
+        # In stacked triangles the ages come round too, but have different numbers of amounts.
+        counts = sheet.numeric[rows[: len(names)], column + 1 :].sum(axis=1)
+        if axis_in(names) or np.ptp(counts) > 1:
+            return None
+        heading = str(sheet.cells[header, column]).strip() or _UNHEADED
+        if heading in names:
+            # This is a row of a long table, whose small numbers passed for ages.
+            return None
+        return cls(sheet, column, heading, rows, names)
+
+    def chosen(self, where: Mapping[Any, Any] | None) -> tuple[Sheet, str]:
+        """Return the sheet with only the rows that ``where`` names, and their name."""
+        sheet, count = self.sheet, len(self.names)
+        lines = "columns" if sheet.turned else "rows"
+        if not where:
+            raise Unsettled.among(
+                f"The {lines} of {sheet.name} are by turns {listing(map(repr, self.names))}. Choose "
+                f"one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
+                (Choice({"where": {self.heading: name}}, (name,)) for name in self.names),
+            )
+        asked = [(plain(str(key)), plain(str(value))) for key, value in where.items()]
+        fits = [k for k, x in enumerate(self.names) if asked == [(plain(self.heading), plain(x))]]
+        if len(fits) != 1:
+            raise DataError(
+                f"where={where!r} names none of the {lines} of {sheet.name}. Give {self.heading!r} "
+                f"one of {listing(map(repr, self.names))}."
+            )
+        own, cells = self.rows[fits[0] :: count], sheet.cells.copy()
+        for row, first in zip(own, self.rows[::count], strict=False):
+            # An origin's label is often written once, beside the first of its rows.
+            blank = np.flatnonzero(~sheet.filled[row, : self.column])
+            cells[row, blank] = cells[first, blank]
+        kept = np.setdiff1d(np.arange(len(cells)), np.setdiff1d(self.rows, own))
+        others = np.arange(cells.shape[1]) != self.column
+        part = replace(sheet, cells=cells).part(kept, others)
+        return part.turn() if sheet.turned else part, self.names[fits[0]]
