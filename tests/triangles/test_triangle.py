@@ -89,7 +89,7 @@ def test_a_skipped_origin_keeps_its_place():
         ({"grain": "W"}, "grain='W'"),
         ({"grain": "Q"}, "grain='Q'"),
         ({"exposure": [1, 2]}, "each of the 3"),
-        ({"exposure": [1, -2, 3]}, "origin 2023"),
+        ({"exposure": [1, nan, 3]}, "origin 2023"),
         ({"exposure": {2022: 1, 2023: 2}}, "2024"),
     ],
 )
@@ -197,3 +197,12 @@ def test_the_display_marks_unknown_and_excluded_cells_and_escapes_labels():
     assert "? unknown" in repr(tri)
     assert "&lt;b&gt;a" in tri._repr_html_()
     assert len(repr(quarterly(120)).splitlines()) < 40
+
+
+@pytest.mark.filterwarnings("ignore:The step from age 2")
+@pytest.mark.parametrize("model", [tg.GLM, tg.LogNormal, tg.CapeCod])
+def test_a_negative_exposure_stops_only_the_models_that_use_it(model):
+    triangle = small(exposure=[1, -2, 3])
+    assert tg.Mack(triangle).fit().reserve().total == tg.Mack(small()).fit().reserve().total
+    with pytest.raises(tg.ModelError, match="negative at origin 2023"):
+        model(triangle).fit()

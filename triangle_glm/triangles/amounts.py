@@ -113,8 +113,8 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = Fal
         wide = grid.extended(max(ages, array.shape[1]))
         place = grid.name_origins(bad[:, 0]) if by_origin else wide.name_cells(bad)
         raise DataError(
-            f"{name}= is missing, negative or infinite at {place}. Give a number of zero or more "
-            "everywhere, future cells included."
+            f"{name}= is missing{', negative' * (not signed)} or infinite at {place}. Give a number"
+            f"{' of zero or more' * (not signed)} everywhere, future cells included."
         )
     return array
 

@@ -97,7 +97,7 @@ class Triangle:
         warn_of_filled_future(placed, grid, options)
         if exposure is not None:
             exposure = amounts.in_given_order(exposure, origins, ages)
-            exposure = amounts.per_origin_or_cell(exposure, grid, "exposure")
+            exposure = amounts.per_origin_or_cell(exposure, grid, "exposure", signed=True)
         plain = on_grid(grid, placed, cumulative=bool(cumulative), exposure=exposure)
         vars(self)["arrays"] = restated(plain, last_months).arrays
 
@@ -382,7 +382,7 @@ class Triangle:
         """
         check_choice("earned", earned, (None, True, False))
         if exposure is not None:
-            exposure = amounts.per_origin_or_cell(exposure, self.grid, "exposure")
+            exposure = amounts.per_origin_or_cell(exposure, self.grid, "exposure", signed=True)
             exposure = whole_periods(exposure, self.grid) if earned else exposure
         return altered(self, self.source, exposure=exposure, exposure_earned=earned)
 

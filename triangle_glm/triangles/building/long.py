@@ -63,7 +63,7 @@ def exposure_of(table: Table, exposure: Any, built: Built) -> FloatArray | None:
     if exposure is None:
         return None
     if not names_column(table, exposure):
-        return per_origin_or_cell(exposure, built.grid, "exposure")
+        return per_origin_or_cell(exposure, built.grid, "exposure", signed=True)
     column = table.amounts(exposure, blanks=True)
     return by_origin(column, built.entries, built.grid, table, exposure)
 
