@@ -3,7 +3,9 @@
 Figures are from R ChainLadder 0.2.21: CDR, quantile and QuantileIFRS17 with est.sigma="Mack".
 """
 
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -25,8 +27,15 @@ RUN_OFF = [1778967.66336, 1177727.31325, 885178.177521, 607736.329308, 428680.78
 RUN_OFF += [267503.304889, 128556.757895, 96764.264529, 49055.4347885]
 
 
-def test_macks_run_off_is_that_of_merz_and_wuthrich():
-    assert_allclose(tg.Mack(TRIANGLE).fit().run_off()["se"], RUN_OFF, rtol=1e-8)
+@pytest.mark.parametrize("name", ["genins", "mw2014"])
+def test_macks_run_off_is_that_of_merz_and_wuthrich(name):
+    expected = json.loads((Path(__file__).parents[1] / "data/methods/run_off.json").read_text())[
+        name
+    ]
+    with collect_warnings(quiet=True):
+        fit = tg.Mack(sample(name)).fit()
+    assert_allclose(fit.run_off()["se"], expected["se_total_by_year"], rtol=1e-8)
+    assert_allclose(fit.run_off(by="origin").T, expected["se_by_year_and_origin"], rtol=1e-8)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -127,7 +136,7 @@ def test_the_claim_level_model_has_a_one_year_error_and_says_what_it_lacks():
     ],
 )
 @pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
-def test_the_diversified_confidence_level_is_near_rs(correlation, margin, confidence):
+def test_the_diversified_confidence_level_is_rs(correlation, margin, confidence):
     auto = pd.read_csv(sample_path("auto")).eval("age = development - origin + 1")
     triangles = {
         line: tg.Triangle(rows.pivot(index="origin", columns="age", values="paid"), cumulative=True)
@@ -137,7 +146,12 @@ def test_the_diversified_confidence_level_is_near_rs(correlation, margin, confid
         amounts = sample("raa").cumulative.set_axis(triangles["PersonalAuto"].cumulative.index)
         triangles["raa"] = tg.Triangle(amounts, cumulative=True)
     lines = {line: tg.Mack(triangle).fit().reserve() for line, triangle in triangles.items()}
-    total = tg.combine(lines, correlation=correlation)
-    level = total.confidence_level(total.total + margin, distribution="normal_power")
-    # R's correlations are of underlying normals and ours of the outcomes: they differ by skewness**2.
-    assert level == pytest.approx(confidence, abs=0.002)
+    # R's correlations are of the normals in a Z + b (Z**2 - 1), and ours of the outcomes.
+    skews = np.ravel([skewness_of(line, "total") for line in lines.values()])
+    b = np.sqrt(2) * np.cos(np.arccos(-skews / np.sqrt(8)) / 3 + 4 * np.pi / 3)
+    a, normals = np.sqrt(1 - 2 * b**2), np.array(correlation)
+    outcomes = np.outer(a, a) * normals + 2 * np.outer(b, b) * normals**2
+    for matrix, tolerance in ((outcomes, 1e-9), (normals, 0.002)):
+        total = tg.combine(lines, correlation=matrix)
+        level = total.confidence_level(total.total + margin, distribution="normal_power")
+        assert level == pytest.approx(confidence, abs=tolerance)

@@ -40,6 +40,9 @@ class RunOff:
         paid = np.zeros(timing.shape)
         np.add.at(paid, (cells.origin, years_ahead(cells)), np.abs(cell_means(reserve)))
         paid[-1] = paid.sum(axis=0)
+        # With one origin left the total is that origin's, whose smaller sums have kept more digits.
+        alone = np.count_nonzero(timing[:-1], axis=0) == 1
+        timing = np.vstack([timing[:-1], np.where(alone, timing[:-1].sum(axis=0), timing[-1])])
         later = np.where(timing[:, 1:].any(axis=1, keepdims=True), timing[:, 1:], paid[:, 1:])
         sums = later.sum(axis=1, keepdims=True)
         rest = np.maximum(_mseps(reserve) - first, 0.0)[:, None]

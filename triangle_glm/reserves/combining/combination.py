@@ -20,6 +20,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import check_choice
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.combining.alignment import Placing, align
+from triangle_glm.reserves.combining.skewness import third_moment
 from triangle_glm.reserves.reserve import (
     Reserve,
     cell_means,
@@ -113,12 +114,10 @@ class Combination(Reserve):
         return process, estimation
 
     def _skewness(self, by: str) -> FloatArray | None:
-        """Add up Normal Power variables of correlated normals, to first order in their skewness."""
         known = [skewness_of(part, by) for part in self.parts.values()] if by == "total" else [None]
         if any(skew is None for skew in known):
             return None
-        errors = self._line_errors()
-        third = np.ravel(known) * errors @ self._spread(errors) ** 2  # type: ignore[arg-type]
+        third = third_moment(self._line_errors(), np.ravel(known), self._correlation)  # type: ignore[arg-type]
         return np.array([third / self.se**3 if self.se else 0.0])
 
     def _covariances(self) -> FloatArray:
