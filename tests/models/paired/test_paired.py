@@ -205,3 +205,23 @@ def test_the_one_year_error_follows_next_years_case_reserves_too():
     by_hand = 50 * kept[:-1, 0].std(ddof=1) * np.sqrt(1 + 1 / 29)
     assert fit.one_year().se == pytest.approx(by_hand, rel=0.03)
     assert fit.one_year(5000, seed=1).se == pytest.approx(by_hand, rel=0.03)
+
+
+def test_case_reserves_far_below_those_of_earlier_origins_are_warned_of():
+    amounts = rectangles()
+    paid, incurred, last = *amounts[:2], np.fliplr(np.eye(amounts.shape[1], dtype=bool))
+    assert not tg.CaseOutstanding(built(amounts)).fit().warnings
+    incurred[last] = paid[last] + (incurred - paid)[last] / 10
+    assert "The case reserves stand at" in " ".join(
+        tg.CaseOutstanding(built(amounts)).fit().warnings
+    )
+
+
+def test_the_incurred_basis_is_held_against_macks_figure_for_incurred():
+    # Incurred hardly moves and stays far above paid: the model closes the gap, and Mack does not.
+    amounts, rng = rectangles(), np.random.default_rng(1)
+    amounts[1] = 0 * amounts[0] + 1.3 * np.nanmax(amounts[0]) * rng.normal(
+        1, 1e-3, amounts[0].shape
+    )
+    reserve = tg.PaidIncurredChain(built(amounts)).fit().reserve(basis="incurred")
+    assert any(caveat.topic == "far from the chain ladder" for caveat in reserve.caveats)

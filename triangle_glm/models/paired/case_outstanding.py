@@ -19,7 +19,7 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
-from triangle_glm.models.yardstick import amount
+from triangle_glm.models.yardstick import FAR, amount
 from triangle_glm.triangles.segment import Segment
 
 _NAMES = ("paid_to_prior_case", "case_to_prior_case")
@@ -163,6 +163,7 @@ class RunOff:
                 f"payments are multiples of it. Earlier origins' payments suggest {amount(missed)} "
                 "there: compare Mack.",
             )
+        _check_level(pair)
         unseen = ~self.used.any(axis=0) & pair.ahead[np.nan_to_num(latest) != 0].any(axis=0)
         survives = np.append(True, self.mean[1, :-1] != 0)
         carried = (opening != 0) & pair.ahead & ~np.isnan(opening)
@@ -171,3 +172,22 @@ class RunOff:
                 f"No case reserve has been seen to develop {pair.name_steps(unseen)}, so any that "
                 "reaches there is taken to be paid in full. Compare KalmanPaidIncurred."
             )
+
+
+def _check_level(pair: Pair) -> None:
+    """Warn if today's case reserves are a small part of those that the ratios were learnt from."""
+    paid, case = pair.cumulative[0][:, :-1], pair.case[:, :-1]
+    earlier = pair.linked.all(axis=0)
+    usual = quotient(*(np.where(earlier, x, 0.0).sum(axis=0) for x in (case, paid)))
+    to_date, incurred = pair.latest[:, pair.open]
+    held, expected = (
+        (incurred - to_date).sum(),
+        to_date @ usual[pair.ahead[pair.open].argmax(axis=1)],
+    )
+    if 0 < FAR * held < expected:
+        warn(
+            f"The case reserves stand at {amount(held)}, where those of earlier origins at the same "
+            f"ages, in proportion to paid, would be {amount(expected)}. Future payments are "
+            "multiples of them, so if they have been weakened, and not settled, the reserve is far "
+            "too low. Compare Mack."
+        )

@@ -200,15 +200,16 @@ class PairedResults(Results):
             )
 
     def _vet(self, reserve: Reserve) -> None:
-        # A change in incurred is often near zero, and then its ratio to Mack's says nothing. The
-        # two bases share their estimates, so the payments stand for both.
         if self._basis:
-            reserve = Reserve(self._cells, self._means[0], Sum(), Sum(), title=self.title)
-        warn_if_far(self.model.triangle, reserve, partial(self._explain, reserve))
+            # The two bases share their estimates, so a doubt about the payments holds for both.
+            payments = Reserve(self._cells, self._means[0], Sum(), Sum(), title=self.title)
+            rests = "That is of the payments, on which the incurred basis rests. "
+            if warn_if_far(self.model.triangle, payments, partial(self._explain, payments, rests)):
+                return
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve, ""))
 
-    def _explain(self, reserve: Reserve, figure: str) -> str:
-        basis = "That is of the payments, on which the incurred basis rests. " * self._basis
-        return f"{basis}{heaviest_future(reserve)} {self._estimates.weak_point()}"
+    def _explain(self, reserve: Reserve, opening: str, figure: str) -> str:
+        return f"{opening}{heaviest_future(reserve)} {self._estimates.weak_point()}"
 
 
 def doubt(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
