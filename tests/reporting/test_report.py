@@ -184,6 +184,14 @@ def test_a_report_on_incurred_amounts_says_what_the_figure_is(tmp_path, without_
     assert "Cash flows" not in text
 
 
+def test_a_report_on_the_incurred_basis_checks_the_incurred_amounts(tmp_path, without_plots):
+    fit = tg.Munich(tg.Segment.example()).fit()
+    fit.report(tmp_path / "a.xlsx", basis="incurred")
+    sheets = sheets_of(tmp_path / "a.xlsx")
+    np.testing.assert_allclose(sheets["Cumulative"], fit.model.inputs.incurred.cumulative)
+    np.testing.assert_allclose(sheets["Residuals"], fit.on_basis("incurred").residuals())
+
+
 def test_a_report_on_a_segment_holds_every_measure(tmp_path, without_plots):
     tg.Mack(tg.Segment(TAYLOR_ASHE, 2 * TAYLOR_ASHE)).fit().report(tmp_path / "a.xlsx")
     incurred = sheets_of(tmp_path / "a.xlsx")["Cumulative incurred"]

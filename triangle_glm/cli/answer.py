@@ -82,7 +82,7 @@ class Answer:
         if args.summary:
             self._record["params"] = records.parameter_records(fit)
         if args.checks:
-            self.add_table("checks", "Checks", fit.checks())
+            self.add_table("checks", "Checks", fit.on_basis(options.get("basis")).checks())
         if analysis.sample is not None:
             self.add("bootstrap", analysis.sample)
 

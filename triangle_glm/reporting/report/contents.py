@@ -43,7 +43,8 @@ class Contents:
     def __init__(
         self, analysis: Analysis, raised: Caveats, title: str | None, command: str | None
     ) -> None:
-        self.fit, self.sample = analysis.fit, analysis.sample
+        self.fit = analysis.fit.on_basis(analysis.reserve_options.get("basis"))
+        self.sample = analysis.sample
         self.reserve, self.discounted = analysis.nominal, analysis.discounted
         self.title = "Claims reserve" if title is None else str(title)
         self.words = words_for(self.reserve.measure)
