@@ -22,8 +22,8 @@ _SELECTING = (
 Spec = dict[str, Any]
 
 MODELLING: Table = {
-    "formula": {"help": "terms of a formula model (default: 'row + column')"},
-    "family": {"help": "poisson (default), gamma, inverse_gaussian, normal or tweedie"},
+    "formula": {"help": "of a GLM or lognormal model (default: 'row + column', the chain ladder)"},
+    "family": {"help": "poisson (ODP, the default), gamma, inverse_gaussian, normal or tweedie"},
     "power": {"type": literal, "help": "the Tweedie variance power, or 'estimate'"},
     "weights": {"type": literal, "help": "prior weights, as a JSON list by origin or by cell"},
     "criterion": {"help": "of contingency_table: poisson, gamma, least_squares, zigzag, ..."},
@@ -34,7 +34,10 @@ MODELLING: Table = {
     },
     "nonpositive": {"help": "zero and negative increments: drop, shift, mixture, mixture_by_age"},
     "shift": {"type": float, "help": "the constant of --nonpositive shift"},
-    "prior": {"type": literal, "help": 'an expected ratio, or JSON such as {"row": [0.3, 0.05]}'},
+    "prior": {
+        "type": literal,
+        "help": 'the a priori loss ratio (ELR); or of a regression, JSON such as {"row": [0.3, 0.05]}',
+    },
     "method": {
         "help": "of --bootstrap: residual, parametric or refit; of empirical_bayes: reml or modal"
     },
@@ -64,8 +67,14 @@ MODELLING: Table = {
     "drop_above": {"type": literal, "metavar": "RATIO", "help": "leave out link ratios above this"},
     "drop_below": {"type": literal, "metavar": "RATIO", "help": "and those below this"},
     "preserve": {"type": int, "metavar": "N", "help": "but keep at least N link ratios in a step"},
-    "factors": {"type": literal, "help": "selected development factors, as JSON or in a file"},
-    "tail": {"type": literal, "help": "a factor, exponential, inverse_power, weibull or bondy"},
+    "factors": {
+        "type": literal,
+        "help": "selected age-to-age factors (LDFs), as JSON or in a file",
+    },
+    "tail": {
+        "type": literal,
+        "help": "a tail factor, or a curve: exponential, inverse_power, weibull or bondy",
+    },
     "tail_se": {"type": float, "help": "standard error of the tail factor"},
     "tail_sigma": {"type": float, "help": "the tail's sigma"},
     "tail_decay": {"type": float, "help": "ratio of each tail payment to the one before"},
@@ -78,15 +87,24 @@ MODELLING: Table = {
         "type": literal,
         "help": "chain_ladder, additive, shares as a JSON list, or a file",
     },
-    "trend": {"type": float, "help": "Cape Cod's annual trend"},
-    "future_trend": {"type": float, "help": "the annual trend after the latest origin"},
+    "trend": {"type": float, "help": "annual trend of the loss ratio or of claim costs"},
+    "future_trend": {
+        "type": float,
+        "help": "of bornhuetter_ferguson: the annual trend after the latest diagonal",
+    },
     "decay": {"type": float, "help": "Cape Cod's weight on each further origin"},
     "iterations": {"type": int, "help": "of Benktander (default: 2)"},
     "concentration": {"type": float, "help": "of Hesselager and Witting's random pattern"},
     "credibility": {"type": literal, "help": "the weight on each origin's own experience"},
-    "step_covariance": {"type": literal, "help": "of the random walk's steps, as JSON"},
-    "mean": {"type": literal, "help": "of the credibility model's levels"},
-    "covariance": {"type": literal, "help": "of those levels, as a JSON matrix"},
+    "step_covariance": {
+        "type": literal,
+        "help": "of kalman_hoerl: how its curve moves between origins, as a JSON matrix",
+    },
+    "mean": {
+        "type": literal,
+        "help": "of credibility: the a priori claim frequency of each origin",
+    },
+    "covariance": {"type": literal, "help": "of those frequencies, as a JSON matrix"},
 }
 
 OPTION: Table = {

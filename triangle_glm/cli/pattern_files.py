@@ -14,8 +14,17 @@ from triangle_glm.cli.arguments import literal
 from triangle_glm.errors import DataError
 
 _LARGEST = 1_000_000
-_KINDS = {"factor": "factors", "factors": "factors", "ldf": "factors", "cdf": "cdf"}
-_KINDS |= {"developed": "developed"}
+# The first that fits names a column, so that a "cumulative factor" is no age-to-age factor.
+_HEADINGS = {
+    "developed": r"developed",
+    "cdf": r"cdf|\bcum.*(factor|ldf)|to.ult",
+    "factors": r"factor|ldf|link ratio|age.to.age",
+    "age": r"\b(age|month|step)s?\b",
+    "grain": r"grain",
+}
+_KINDS = ("developed", "cdf", "factors")
+# Shares that end this many times above or below the whole are in the wrong unit.
+_FAR = 10
 _FORM = "Give it two columns, headed age and one of factor, cdf or developed, or write it as JSON."
 
 
@@ -61,26 +70,41 @@ def _read(path: Any) -> dict[str, Any]:
 def _table(text: str, path: str) -> dict[str, Any]:
     lines = [line for line in text.splitlines() if line.strip(" ,;\t")] or [""]
     header, *rows = csv.reader(lines, delimiter=max(",;\t", key=lines[0].count))
-    names = [name.strip().lower() for name in header]
-    kinds = [name for name in names if name in _KINDS]
-    if "age" not in names or not kinds or not rows:
+    names = list(map(_role, header))
+    kind = next((name for name in names if name in _KINDS), None)
+    if "age" not in names or kind is None or not rows:
         raise DataError(f"{path} is not laid out as a pattern. {_FORM}")
+    in_hundredths = "%" in header[names.index(kind)]
     values: dict[Any, float] = {}
     grains = set()
     for row in rows:
-        cells = {name: cell.strip() for name, cell in zip(names, row, strict=False)}
-        age, value = literal(cells.get("age", "").lower()), literal(cells.get(kinds[0], ""))
+        cells = {name: cell.strip() for name, cell in reversed([*zip(names, row, strict=False)])}
+        age, written = literal(cells.get("age", "").lower()), cells.get(kind, "")
+        # No factor is in the thousands, so a comma in one is its decimal mark.
+        value = literal(written.removesuffix("%").replace(",", "."))
         if len(row) > len(names) or type(value) not in (int, float) or age in [*values, ""]:
             raise DataError(
                 f"In {path}, the row {', '.join(row)!r} must have an age of its own and a plain "
                 "number, such as 1.25."
             )
+        value /= 100 if in_hundredths or written.endswith("%") else 1
         values[age if isinstance(age, int | float) else str(age)] = value
         grains |= {cells.get("grain", "")} - {""}
-    kind, grain = _KINDS[kinds[0]], {"grain": "".join(grains)} if grains else {}
-    if kind == "developed":
-        return {"ages": list(values), "developed": list(values.values()), **grain}
-    return {kind: values, **grain}
+    grain = {"grain": "".join(grains)} if grains else {}
+    if kind != "developed":
+        return {kind: values, **grain}
+    if not 1 / _FAR < (most := max(values.values())) < _FAR:
+        raise DataError(
+            f"In {path}, the share developed reaches {100 * most:g}%. Write fractions under the "
+            "heading 'developed', or per cent under '% developed'."
+        )
+    return {"ages": list(values), "developed": list(values.values()), **grain}
+
+
+def _role(heading: str) -> str:
+    """Return what a column holds, from headings such as "Age (months)" and "Selected LDF"."""
+    found = (role for role, words in _HEADINGS.items() if re.search(words, heading.lower()))
+    return next(found, "")
 
 
 def _pattern(held: dict[str, Any], path: Any) -> Any:

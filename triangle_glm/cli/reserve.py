@@ -13,7 +13,7 @@ SUMMARY = "Estimate a reserve and its error from a triangle."
 
 VIEWS: Table = {
     "estimator": {"help": "of lognormal: unbiased (default), ml, predictive or first_order"},
-    "one_year": {**SWITCH, "help": "also give the one-year claims development result"},
+    "one_year": {**SWITCH, "help": "also give the one-year claims development result (CDR)"},
     "run_off": {**SWITCH, "help": "also give the one-year error of each future year"},
     "risk_margin": {
         "type": float,

@@ -82,7 +82,7 @@ def add_reading(parser: ArgumentParser) -> None:
     """Add the flags that say which data to take from the source."""
     add(parser, "reading several measures, as a segment", MEASURES | ON)
     add(parser, "reading the file (needed only where it is ambiguous)", READING | DATING)
-    add(parser, "leaving increments out of the fit", EXCLUDING)
+    add(parser, "leaving link ratios or cells out of the fit", EXCLUDING)
 
 
 def load(args: Namespace) -> Any:
