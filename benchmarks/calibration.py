@@ -1,4 +1,4 @@
-"""Do the intervals hold? The tables of docs/calibrated.rst.
+"""Do the intervals hold? The tables of docs/validation/outcomes.rst.
 
 python benchmarks/calibration.py             the 345 squares, without their exposure
 python benchmarks/calibration.py ablation    each part of the model left out in turn

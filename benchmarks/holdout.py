@@ -1,4 +1,4 @@
-"""Four models against real outcomes: the main tables of docs/validation_outcomes.rst.
+"""Four models against real outcomes: the main tables of docs/validation/outcomes.rst.
 
 python benchmarks/holdout.py 1988    the accident years on which the Kalman models were designed
 python benchmarks/holdout.py 1998    the hold-out. Change no model on account of what it shows.

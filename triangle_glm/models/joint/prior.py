@@ -8,7 +8,7 @@ from triangle_glm.models.statespace.priors import checked_changes, checked_numbe
 
 
 class Constants(NamedTuple):
-    """What one equation takes as known. docs/paid_and_incurred.rst has the formulas."""
+    """What one equation takes as known. docs/models/paid_and_incurred.rst has the formulas."""
 
     # The mean: a constant, and the coefficients of the other regressors of `History.opening`.
     level: float
