@@ -1,7 +1,7 @@
 """Every model's figures on a few triangles stay as they were.
 
 The files in data/pinned hold what the package gave, so they show a change and not an error. A figure
-there moves only with a correction, which docs/reference/upgrading.rst then lists. To rewrite a family's file,
+there moves only with a correction, which the upgrade page then lists. To rewrite a family's file,
 run ``python -m tests.test_pinned FAMILY``.
 """
 
