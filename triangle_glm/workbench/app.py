@@ -86,7 +86,11 @@ class Routes:
         if kind not in work:
             abort(404)
         with self._slow, collect_warnings(quiet=True):
-            return work[kind](self.session.result)
+            with self.lock:
+                revision, result = self.session.revision, self.session.result
+            return (
+                work[kind](result) if request.args.get("revision") == revision else {"stale": True}
+            )
 
     def pack(self, suffix: str) -> Response:
         with self._slow, collect_warnings(quiet=True):

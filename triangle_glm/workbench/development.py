@@ -7,11 +7,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm.errors import DataError, check_choice, listing
+from triangle_glm.models.spec.reading import EXCLUSIONS
 from triangle_glm.models.spec.values import label_json
 from triangle_glm.patterns.curves import CURVES
+from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.options import by_step
-from triangle_glm.review.methods import MethodResult
+from triangle_glm.review.methods import MethodResult, factors_of
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.workbench.entries import Edit, at, number, reason, tidy
@@ -28,6 +30,7 @@ from triangle_glm.workbench.judgements import (
 )
 
 LATEST = (3, 5)
+HELD = "Held as it was, since all its link ratios are excluded."
 _KINDS: dict[str, dict[str, Any]] = {
     "volume": {},
     "simple": {"average": "simple"},
@@ -77,7 +80,7 @@ def exclude_origin(method: MethodResult, *, row: int, excluded: bool) -> Edit:
     else:
         origins.pop(row, None)
     label = f"{_verb(excluded)} origin {show(origin)}"
-    return method_edit(method, label, exclude_origins=list(origins.values()) or None)
+    return _exclude_whole(method, label, "exclude_origins", list(origins.values()))
 
 
 def exclude_diagonal(method: MethodResult, *, diagonal: int, excluded: bool) -> Edit:
@@ -90,9 +93,36 @@ def exclude_diagonal(method: MethodResult, *, diagonal: int, excluded: bool) -> 
     elif (whole := named.pop(diagonal, None)) is not None:
         # The file may name a year, whose other quarters stay out.
         named |= {t: label_json(grid.calendar_label(t)) for t, x in named.items() if x == whole}
-    periods = list(dict.fromkeys(named.values())) or None
+    periods = list(dict.fromkeys(named.values()))
     label = f"{_verb(excluded)} diagonal {show(period)}"
-    return method_edit(method, label, exclude_calendars=periods)
+    return _exclude_whole(method, label, "exclude_calendars", periods)
+
+
+def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any]) -> Edit:
+    """Exclude origins or diagonals, and hold the factor of a step that then has no link ratio.
+
+    The oldest origin and the latest diagonal have the last step's only ratio, so they could
+    otherwise never be excluded. The held factor is a typed one, which goes when a ratio is back.
+    """
+    grid, spec = method.data.grid, method.plan.spec | {key: names}
+    typed, factors = typed_factors(spec, grid), factors_of(method)
+    keys: dict[str, Any] = {key: names or None}
+    if typed is None or factors is None or "factors" not in method.fit.model.options:
+        return method_edit(method, label, **keys)
+    chosen = {word: spec[own] for own, word in EXCLUSIONS.items() if spec.get(own)}
+    had = Links.of(method.fit.triangle).used.any(axis=0)
+    has = Links.of(method.data.measures.get(method.measure, method.data.paid).exclude(**chosen))
+    given, because = reasons(method), {}
+    for step, left in enumerate(has.used.any(axis=0)):
+        subject = f"Factor {grid.step_labels()[step]}"
+        if had[step] and not left and typed[step] is None:
+            typed[step], because[subject] = tidy(round(factors[step], 8)), HELD
+            keys["factors"] = by_age(typed, grid)
+        elif left and given.get(subject) == HELD:
+            typed[step] = None
+            keys["factors"] = by_age(typed, grid)
+    held = f" and held {listing(because).lower()}" * bool(because)
+    return method_edit(method, label + held, because, **keys)
 
 
 def _factors(method: MethodResult) -> list[Any]:
@@ -131,7 +161,10 @@ def type_factor(method: MethodResult, *, step: int, text: str) -> Edit:
     where = at(grid.step_labels(), step, "step")
     typed[step] = number(text, "1.25") if text.strip() else None
     label = f"Cleared factor {where}" if typed[step] is None else f"Typed {typed[step]} at {where}"
-    return method_edit(method, label, factors=by_age(typed, grid))
+    # A held factor that is typed over is the user's own.
+    subject = f"Factor {where}"
+    because = {subject: ""} if reasons(method).get(subject) == HELD else None
+    return method_edit(method, label, because, factors=by_age(typed, grid))
 
 
 def choose_tail(method: MethodResult, *, text: str) -> Edit:

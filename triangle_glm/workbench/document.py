@@ -125,6 +125,7 @@ def _add_entry(entries: Any, values: dict[str, Any]) -> None:
         entries.append(item(values))
         return
     entry, ending = tomlkit.table(), _take_ending(entries[-1]) if entries else []
+    entry.trivia.indent = "\n"
     for name, value in values.items():
         entry[name] = _item(value)
     entry.value.body.extend(ending)

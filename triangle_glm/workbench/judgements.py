@@ -115,11 +115,19 @@ def as_why(given: Mapping[str, str]) -> str | None:
     return "\n".join(lines) or None
 
 
-def method_edit(method: MethodResult, label: str, **keys: Any) -> Edit:
-    """Set or remove a method's keys. A judgement that is withdrawn takes its reason with it."""
+def method_edit(
+    method: MethodResult, label: str, because: Mapping[str, str] | None = None, **keys: Any
+) -> Edit:
+    """Set or remove a method's keys, ``because`` of some new reasons by subject.
+
+    A judgement that is withdrawn takes its reason with it.
+    """
     spec = {key: x for key, x in (method.plan.spec | keys).items() if x is not None}
-    standing, given = {"", *judgements(spec, method.data.grid)}, reasons(method)
-    if any(text and subject not in standing for subject, text in given.items()):
+    standing, given = (
+        {"", *judgements(spec, method.data.grid)},
+        reasons(method) | dict(because or {}),
+    )
+    if because or any(text and subject not in standing for subject, text in given.items()):
         keys["why"] = as_why({x: text for x, text in given.items() if x in standing})
     changed = {key: x for key, x in keys.items() if key == "why" or x != method.plan.spec.get(key)}
     return Edit(f"{label} in {method.name}", {(*method.plan.key, k): x for k, x in changed.items()})

@@ -246,7 +246,6 @@ def _ultimates(
                 work.methods, work.titles, work.ultimates.T, work.weights.T, strict=True
             )
         ],
-        "paid": column(work.paid),
         "ultimate": column(work.ultimate),
         "typed": np.isfinite(work.typed).tolist(),
         "ibnr": column(work.ibnr),
@@ -272,12 +271,15 @@ def _priors(booking: Booking) -> list[dict[str, Any]]:
                     "values": written,
                     "all": written[0] if len(set(written)) == 1 else "",
                     "estimated": priors[0] is None,
-                    "judgements": [
-                        x for x in judgement_rows(method) if x["subject"] in ("", "Prior")
-                    ],
+                    "judgements": [x for x in judgement_rows(method) if _is_about_prior(x)],
                 }
             )
     return found
+
+
+def _is_about_prior(judgement: dict[str, str]) -> bool:
+    """A reason for the whole method, as typed in an editor, is usually the prior's."""
+    return judgement["subject"] == "Prior" or bool(judgement["why"] and not judgement["subject"])
 
 
 def _entries(booking: Booking, write: Write) -> list[dict[str, Any]]:

@@ -71,8 +71,10 @@ export function segmentList({ segments, segment }) {
 
 export function headline({ headline, last, previous, movement, segment, about }) {
   const figure = ({ key, label, value, effect, previous: then }) =>
-    h("div", { class: "figure", id: `figure-${key}` }, h("span", { class: "quiet" }, label),
-      h("div", {}, h("b", {}, value || "n/a"), h("span", { class: "effect", title: "The effect of the last change" }, effect)),
+    h("div", { class: "figure", id: `figure-${key}` },
+      h("span", { class: "quiet" }, label),
+      h("span", { class: "effect", title: "The effect of the last change" }, effect),
+      h("div", {}, h("b", {}, value || "n/a")),
       previous && h("small", { title: previous }, `previous ${then || "n/a"}`));
   const moved = movement.map(([label, amount]) => `${label.toLowerCase()} ${amount}`).join(", ");
   return h("section", { class: "headline", "aria-label": "Figures" },

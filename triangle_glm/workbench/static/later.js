@@ -31,8 +31,9 @@ async function fetchNext() {
   const { revision } = state.page;
   busy = true;
   try {
-    const answer = await (await request(`later/${kind}`, parameters)).json();
-    answers.set(key, answer.error ? { revision, error: answer.error } : { revision, value: answer });
+    const answer = await (await request(`later/${kind}`, { ...parameters, revision })).json();
+    if (answer.stale) answers.set(key, { ...answers.get(key), revision: null });
+    else answers.set(key, answer.error ? { revision, error: answer.error } : { revision, value: answer });
   } catch {
     state.offline = true;
   }

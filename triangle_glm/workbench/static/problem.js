@@ -5,6 +5,7 @@ const GAP = 6;
 let owner = null;
 
 export function showProblem(field, text) {
+  if (owner !== field) clearProblem();
   owner = field;
   field.setAttribute("aria-invalid", "true");
   field.setAttribute("aria-describedby", box.id);
@@ -23,6 +24,13 @@ export function clearProblem() {
   box.hidden = true;
 }
 
+/** Hide and return a message whose field has left the page. */
+export function strandedProblem() {
+  if (!owner || owner.isConnected) return null;
+  clearProblem();
+  return box.textContent;
+}
+
 export function revert(field) {
   field.typing = false;
   field.sent = undefined;
@@ -39,4 +47,4 @@ function place() {
 
 addEventListener("scroll", place, true);
 addEventListener("resize", place);
-box.addEventListener("click", clearProblem);
+box.addEventListener("click", () => clearProblem());

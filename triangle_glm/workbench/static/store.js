@@ -1,6 +1,6 @@
 // What the server last said, and the requests that change it.
 
-import { clearProblem, showProblem } from "./problem.js";
+import { clearProblem, showProblem, strandedProblem } from "./problem.js";
 
 const token = new URLSearchParams(location.search).get("token") ?? "";
 const POLL_MS = 2000;
@@ -73,6 +73,8 @@ async function show(place) {
   if (state.page && page.revision !== state.page.revision) changedElsewhere();
   Object.assign(state, { page, place, offline: false });
   redraw();
+  const text = strandedProblem();
+  if (text) notify({ text });
 }
 
 export function navigate() {
@@ -86,13 +88,13 @@ export function act(action, edit = undefined, field = null) {
   const seen = foreign;
   const { segment } = state.place;
   state.pending += 1;
+  clearProblem();
   return inTurn(async () => {
     try {
       const revision = seen === foreign ? state.page.revision : null;
       const place = edit ? { ...state.place, segment } : state.place;
       const response = await request(action, place, { revision, edit });
       const answer = await response.json();
-      clearProblem();
       if (answer.error) {
         if (field?.isConnected) showProblem(field, answer.error);
         else state.notice = { text: `Nothing was changed. ${answer.error}` };

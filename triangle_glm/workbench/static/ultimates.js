@@ -30,10 +30,10 @@ function table(view) {
       { class: "weight", placeholder: "–" });
   const selected = (row) =>
     field(`ultimate-${row}`, `Ultimate of ${origins[row]}${view.typed[row] ? ", typed" : ""}`, view.ultimate[row],
-      { op: "type_ultimate", row }, { class: classes("amount", view.typed[row] && "typed"), size: view.ultimate[row].length });
+      { op: "type_ultimate", row }, { class: classes("amount", view.typed[row] && "typed"), size: Math.max(view.ultimate[row].length - 2, 4) });
   const tableRow = (label, row) => {
     const total = row === origins.length;
-    return h("tr", {}, h("th", { scope: "row" }, label), h("td", {}, view.paid[row]),
+    return h("tr", {}, h("th", { scope: "row" }, label),
       methods.map((method) => [
         h("td", { class: classes("edge", !total && !method.weights[row] && "quiet") }, method.ultimates[row]),
         h("td", { class: "entry" }, !total && weight(method, row)),
@@ -41,8 +41,8 @@ function table(view) {
       h("td", { class: classes("edge", !total && "entry") }, total ? view.ultimate[row] : selected(row)),
       results.map((key) => h("td", { class: classes(key === "effect" && "effect") }, view[key][row])));
   };
-  return grid({ class: "figures", "aria-label": "Ultimates and weights" },
-    h("thead", {}, h("tr", {}, heading("Origin"), heading("Paid"),
+  return grid({ class: "figures dense", "aria-label": "Ultimates and weights" },
+    h("thead", {}, h("tr", {}, heading("Origin"),
       methods.map(({ name, title }) => [heading(name, { class: "edge", title }), heading("weight", { class: "minor" })]),
       heading("Selected", { class: "edge" }), results.map((key) => heading(RESULTS[key])))),
     h("tbody", {}, origins.map(tableRow)),

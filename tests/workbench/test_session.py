@@ -1,0 +1,90 @@
+import pytest
+
+import triangle_glm as tg
+from triangle_glm.workbench import views
+from triangle_glm.workbench.session import Conflict, Session
+
+TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
+
+
+def test_undo_and_redo_return_to_the_same_text_and_only_saving_writes(session, path):
+    first = path.read_text()
+    session.edit("motor", TAIL)
+    second = session.result.text
+    session.undo()
+    assert (session.result.text, session.unsaved) == (first, False)
+    session.redo()
+    assert (session.result.text, path.read_text()) == (second, first)
+    session.save()
+    assert path.read_text() == first.replace('"mack"\n', '"mack"\ntail = 1.05\n')
+    assert not session.unsaved
+
+
+def test_a_change_on_disk_is_followed_when_nothing_would_be_lost(session, path):
+    path.write_text(path.read_text().replace("0.7", "0.8"))
+    session.look_at_disk()
+    assert (session.result.text, session.conflict) == (path.read_text(), None)
+
+
+@pytest.mark.parametrize("keep_mine", [True, False])
+def test_a_conflict_loses_neither_version(session, path, keep_mine):
+    session.edit("motor", TAIL)
+    mine, theirs = session.result.text, path.read_text().replace("0.7", "0.8")
+    path.write_text(theirs)
+    for kind in ("disk", "unsaved"):
+        path.with_name(f"q4.{kind}-1.toml").write_text("older")
+    with pytest.raises(Conflict, match="changed on disk"):
+        session.save()
+    assert path.read_text() == theirs
+    copy = session.keep_mine() if keep_mine else session.take_disk()
+    assert (path.read_text(), copy.read_text()) == ((mine, theirs) if keep_mine else (theirs, mine))
+    assert copy.name.endswith("-2.toml")
+    assert (session.result.text, session.conflict) == (path.read_text(), None)
+
+
+def test_a_file_that_is_broken_on_disk_is_not_saved_over(session, path):
+    path.write_text("half = [")
+    with pytest.raises(Conflict, match="not valid TOML"):
+        session.save()
+    assert path.read_text() == "half = ["
+    assert session.result.total is not None
+
+
+def test_a_failed_save_leaves_the_changes_unsaved(session, path):
+    session.edit("motor", TAIL)
+    path.chmod(0o444)
+    with pytest.raises(tg.DataError, match="read-only"):
+        session.save()
+    assert session.unsaved
+
+
+def test_new_data_are_followed_and_missing_data_are_shown(session, path, motor):
+    revision, reserve = session.revision, session.result.total.reserve
+    (motor * 10).to_csv(path.with_name("motor.csv"))
+    session.look_at_disk()
+    assert session.result.total.reserve == pytest.approx(10 * reserve)
+    assert session.revision != revision
+    path.with_name("motor.csv").unlink()
+    session.look_at_disk()
+    for segment in (None, "motor"):
+        page = views.page(session, segment, "factors", None)
+        assert page["concerns"][0]["kind"] == "Failed"
+        assert not any(figure["value"] for figure in page["headline"])
+
+
+def test_the_figures_stand_beside_the_last_change_and_the_previous_review(session, path):
+    session.result.save(record := path.with_name("q3.json"))
+    old, session = session.result.total.ultimate, Session(path, record)
+    session.edit("motor", TAIL)
+    page = views.page(session, "motor", "ultimates", None)
+    ultimate, _, _, loss_ratio = page["headline"]
+    shown = [ultimate[key] for key in ("value", "effect", "previous")]
+    assert shown == [f"{1.05 * old:,.0f}", f"+{0.05 * old:,.0f}", f"{old:,.0f}"]
+    assert loss_ratio["previous"] == f"{old / 161_000:.1%}"
+    assert [page["ultimates"][key][-1] for key in ("ultimate", "effect", "previous")] == shown
+
+
+def test_a_record_is_not_opened_for_editing(session, path):
+    session.result.save(record := path.with_name("q3.json"))
+    with pytest.raises(tg.DataError, match="saved record"):
+        Session(record)
