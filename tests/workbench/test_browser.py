@@ -42,15 +42,15 @@ def enter(page, label, text):
 
 def test_clicked_selections_give_the_same_figures_as_review_run(page, path, motor, capsys):
     steps = motor.link_ratios().columns
-    page.get_by_label(f"Exclude {steps[0]} of 2009").click()
+    page.get_by_label(f"Exclude {steps[0]} of 2").click()
     page.get_by_label(f"Select simple, last 3 at {steps[1]}").click()
     page.get_by_role("link", name="Ultimates").click()
-    enter(page, "Weight of bf in 2013", "40")
-    expect(page.get_by_label("Weight of cl in 2013")).to_have_value("60%")
-    enter(page, "Weight of bf in 2012", "100")
-    expect(page.locator("#last")).to_contain_text("100% of 2012")
+    enter(page, "Weight of bf in 6", "40")
+    expect(page.get_by_label("Weight of cl in 6")).to_have_value("60%")
+    enter(page, "Weight of bf in 5", "100")
+    expect(page.locator("#last")).to_contain_text("100% of 5")
     page.get_by_role("button", name="Undo").click()
-    expect(page.get_by_label("Weight of cl in 2012")).to_have_value("100%")
+    expect(page.get_by_label("Weight of cl in 5")).to_have_value("100%")
     page.get_by_role("button", name="Save").click()
     expect(page.locator("#saved")).to_contain_text("is saved")
 
@@ -58,7 +58,7 @@ def test_clicked_selections_give_the_same_figures_as_review_run(page, path, moto
     total = json.loads(capsys.readouterr().out)["total"]
     for key in ("reserve", "ultimate"):
         expect(page.locator(f"#figure-{key} b")).to_have_text(f"{total[key]:,.0f}")
-    triangle = motor.exclude(links=[(2009, steps[0])])
+    triangle = motor.exclude(links=[(2, steps[0])])
     fit = tg.Mack(triangle, average={steps[1]: "simple"}, last={steps[1]: 3}).fit()
     ladder = fit.reserve().by_origin()["reserve"]
     blend = 0.7 * 26000 * (1 - 1 / fit.params.prod())
@@ -67,14 +67,14 @@ def test_clicked_selections_give_the_same_figures_as_review_run(page, path, moto
 
 
 def test_the_keyboard_alone_excludes_undoes_and_saves(page, path, motor):
-    page.get_by_label("Exclude diagonal 2008").focus()
+    page.get_by_label("Exclude diagonal 1").focus()
     for key in ("Tab", "ArrowDown", "ArrowRight", "Enter", "ArrowDown", "Space"):
         page.keyboard.press(key)
     expect(page.locator(".ratios .excluded")).to_have_count(2)
     page.keyboard.press("Control+z")
     page.keyboard.press("Control+s")
     expect(page.locator("#saved")).to_contain_text("is saved")
-    assert f"exclude = [[2008, {motor.ages[0]}]]" in path.read_text()
+    assert f"exclude = [[1, {motor.ages[0]}]]" in path.read_text()
 
 
 def test_a_bad_entry_is_shown_at_its_field_and_markup_stays_text(page, session):

@@ -35,6 +35,7 @@ def ask(session):
 def fetch(address, url, body=None):
     """Send a request to a server that the test has started."""
     parts = urlsplit(address)
+    assert parts.hostname == "127.0.0.1"
     connection = http.client.HTTPConnection(parts.netloc, timeout=30)
     headers = {"Content-Type": "application/json"}
     url = url.format(token=parts.query)
@@ -114,7 +115,6 @@ def test_a_pack_is_downloaded_and_leaves_no_file(ask, path, suffix, start):
 
 
 def test_the_server_is_on_loopback_and_needs_its_token(server, session):
-    assert urlsplit(server.address).hostname == "127.0.0.1"
     assert fetch(server.address, "/?{token}")[0] == 200
     assert fetch(server.address, "/")[0] == 403
     with pytest.raises(tg.DataError, match="cannot be used"):

@@ -10,6 +10,7 @@ from textwrap import fill
 from typing import Any
 
 from triangle_glm._files import resolved, write_atomically
+from triangle_glm.cli import workbench
 from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse
 from triangle_glm.cli.console import Output
 from triangle_glm.cli.reading import READING
@@ -40,6 +41,7 @@ def add_flags(parser: ArgumentParser) -> None:
     _init_flags(action("init", _init, "Write a commented first draft for a file of data."))
     _run_flags(action("run", _run, "Work out the figures of a review."))
     _roll_flags(action("roll", _roll, "Carry a review's judgements to new data."))
+    workbench.add_flags(action("open", workbench.run, workbench.SUMMARY))
 
 
 def run(args: Namespace) -> Output:

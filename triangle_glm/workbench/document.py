@@ -14,7 +14,7 @@ from tomlkit.items import AoT, Array, InlineTable, Table
 
 from triangle_glm.errors import DataError
 from triangle_glm.review.keys import Key, dotted
-from triangle_glm.review.writing import item
+from triangle_glm.review.writing import item, toml
 
 # Strings come first, since a # inside one starts no comment.
 _STRING_OR_COMMENT = re.compile(
@@ -104,7 +104,8 @@ def _put(holder: Any, name: str | int, value: Any) -> None:
 def _item(value: Any) -> Any:
     if isinstance(value, str) and "\n" in value:
         # TOML skips a line break that follows the opening quotes.
-        return tomlkit.value(tomlkit.string("\n" + value, multiline=True).as_string())
+        lines = (toml(line)[1:-1] for line in value.split("\n"))
+        return tomlkit.value('"""\n' + "\n".join(lines) + '"""')
     return item(value)
 
 
