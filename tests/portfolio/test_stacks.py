@@ -189,6 +189,13 @@ def test_a_table_with_unread_messages_behaves_as_any_other(cas, use):
     assert {type(text) for text in table["warnings"]} == {str, type(None)}
 
 
+def test_a_table_with_unread_messages_equals_the_plain_one_either_way_round(cas):
+    plain = cas.reserve(tg.Mack).copy()
+    pd.testing.assert_frame_equal(plain, cas.reserve(tg.Mack))
+    pd.testing.assert_frame_equal(cas.reserve(tg.Mack), plain)
+    pd.testing.assert_frame_equal(type(cas.reserve(tg.Mack))(plain), plain)
+
+
 def test_a_total_of_stacked_fits_pickles_and_gives_its_parts(cas):
     total = pickle.loads(pickle.dumps(cas.total(tg.Mack)))
     assert_allclose(sum(part.total for part in total.parts.values()), total.total)

@@ -51,7 +51,7 @@ class Stack:
         """Return the increments, zero where unknown, and mark the triangles with none left out."""
         unknown = np.isnan(self.incremental)
         gaps = (unknown | self.excluded) & ~self.grid.future
-        return np.where(unknown, 0.0, self.incremental), ~gaps.any(axis=(1, 2))
+        return np.where(unknown, 0.0, self.incremental), np.logical_not(gaps.any(axis=(1, 2)))
 
 
 def stacks(triangles: Mapping[int, Triangle]) -> Iterator[Stack]:

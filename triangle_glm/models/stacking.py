@@ -62,7 +62,9 @@ class Totals:
 
     def attempt(self, k: int) -> Attempt:
         """Word the findings of one triangle."""
-        grid, warnings, notes = self.stack.triangles[k].grid, [], []
+        grid = self.stack.triangles[k].grid
+        warnings: list[str] = []
+        notes: list[str] = []
         for place in self._holds[k].nonzero()[0].tolist():
             finding = self.findings[place]
             text = finding.words(grid, k)

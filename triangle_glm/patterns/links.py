@@ -6,7 +6,7 @@ Step ``k`` leads from age ``k`` to age ``k + 1``. Arrays have a row an origin an
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Links(NamedTuple):
     def of(cls, triangle: Triangle) -> Links:
         """Take the links with both amounts known, less those that end in an excluded cell."""
         return cls.between(triangle.arrays.cumulative, ~triangle.arrays.excluded[:, 1:])
+
+    def at(self, index: Any) -> Links:
+        """Return the part that an index picks, such as some triangles of a stack."""
+        return Links(self.before[index], self.after[index], self.used[index])
 
     def only(self, kept: BoolArray) -> Links:
         return Links(self.before * kept, self.after * kept, self.used & kept)
@@ -156,7 +160,9 @@ def shares_of_links(cumulative: FloatArray, links: Links) -> tuple[FloatArray, l
     developed[..., :-1] = back[..., ::-1].cumprod(axis=-1)[..., ::-1]
     unusable, guessed = (back < 0) | ((back == 0) & (claimed | (after < 0))), empty & claimed
     return np.diff(developed, prepend=0.0), [
-        _no_share(~links.used.any(axis=-2), "every link ratio there is unknown or excluded"),
+        _no_share(
+            np.logical_not(links.used.any(axis=-2)), "every link ratio there is unknown or excluded"
+        ),
         _no_share(unusable, "its sums are not both positive"),
         Finding(
             "warning",

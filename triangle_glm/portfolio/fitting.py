@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -56,7 +57,7 @@ class Lines(Mapping[Hashable, Reserve]):
     def __init__(self, model: Any, members: Mapping[Hashable, Any], rows: Rows) -> None:
         self._members = members
         self.measure: str | None = None
-        self.made = {
+        self.made: dict[Hashable, Any] = {
             key: rows.alone[place].value.reserve if place in rows.alone else None
             for place, key in enumerate(members)
             if not rows.failed[place]
@@ -92,8 +93,10 @@ def moments(
     one_model = not isinstance(model, Mapping) or _is_spec(model, members)
     if one_model and executor is None and terms.plain and (fit := stacked_fit(model)):
         for stack, of_data in checked:
-            if (totals := fit(stack)) is not None:
-                rows.add_stack(replace(totals, findings=[*of_data, *totals.findings]))
+            # One triangle's arithmetic must not stop the rest; a fit of its own will say why.
+            with suppress(ArithmeticError, np.linalg.LinAlgError):
+                if (totals := fit(stack)) is not None:
+                    rows.add_stack(replace(totals, findings=[*of_data, *totals.findings]))
     places, data = np.flatnonzero(~rows.done).tolist(), list(members.values())
     jobs = {place: (data[place], builders[place]) for place in places}
     return _each(partial(_moments, terms, keep), jobs, executor, rows)

@@ -17,14 +17,26 @@ import pandas as pd
 _COMPLETING = RLock()
 
 
-class LazyTable(pd.DataFrame):  # type: ignore[misc]
-    """A frame of ``figures``, to which ``completed`` adds the other columns when they are needed."""
+def lazy_table(
+    figures: pd.DataFrame, completed: Callable[[pd.DataFrame], pd.DataFrame]
+) -> pd.DataFrame:
+    """Return a frame of ``figures``, to which ``completed`` adds the rest when that is needed."""
+    table = object.__new__(_Waiting)
+    _state(table)["_pending"] = figures, completed
+    return table
 
-    def __init__(
-        self, figures: pd.DataFrame, completed: Callable[[pd.DataFrame], pd.DataFrame]
-    ) -> None:
-        _state(self)["_pending"] = figures, completed
 
+class _AsDataFrame(type):
+    """Lets ``type(table)`` stand for DataFrame, as ``pandas.testing.assert_frame_equal`` needs."""
+
+    def __instancecheck__(cls, instance: object) -> bool:
+        return isinstance(instance, pd.DataFrame)
+
+    def __call__(cls, *arguments: Any, **options: Any) -> Any:
+        return pd.DataFrame(*arguments, **options)
+
+
+class _Waiting(pd.DataFrame, metaclass=_AsDataFrame):  # type: ignore[misc]
     def __getitem__(self, key: Any) -> Any:
         if (pending := _state(self).get("_pending")) is not None:
             names, figures = key if type(key) is list else [key], pending[0]

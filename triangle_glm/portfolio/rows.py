@@ -9,7 +9,7 @@ import pandas as pd
 
 from triangle_glm.models import batch
 from triangle_glm.models.stacking import Totals
-from triangle_glm.portfolio.lazy_table import LazyTable
+from triangle_glm.portfolio.lazy_table import lazy_table
 
 _FIGURES = pd.Index(["reserve", "se"])
 
@@ -57,7 +57,7 @@ class Rows:
     def table(self, index: pd.Index) -> pd.DataFrame:
         """Return the columns ``reserve``, ``se``, ``warnings``, ``error`` and ``notes``."""
         figures = pd.DataFrame(self._figures, index=index, columns=_FIGURES.copy(), copy=True)
-        return LazyTable(figures, self._worded) if self._stacked else self._worded(figures)
+        return lazy_table(figures, self._worded) if self._stacked else self._worded(figures)
 
     def _worded(self, figures: pd.DataFrame) -> pd.DataFrame:
         attempts = [self.attempt(place) for place in range(len(figures))]

@@ -111,7 +111,8 @@ class HesselagerWitting(CredibilityModel):
         if (shares < 0).any():
             raise ModelError(
                 f"The pattern's share is negative at {grid.name_ages(shares < 0)}, and "
-                "HesselagerWitting takes only amounts that rise. Give another pattern, or use BuhlmannStraub."
+                "HesselagerWitting takes only amounts that rise. Give another pattern, or use "
+                "BuhlmannStraub."
             )
         if exposure is not None and (exposure != exposure[:, :1]).any():
             raise ModelError(

@@ -146,7 +146,7 @@ def shares_of_rates(
     rates: FloatArray, observed: BoolArray, cells: BoolArray, which: str = _EXPOSED
 ) -> tuple[FloatArray, list[Finding]]:
     """Scale the rates of the origins ``which`` have ``cells``; arrays may have a leading axis."""
-    unseen, unexposed = ~observed.any(axis=-2), ~cells.any(axis=-2)
+    unseen, unexposed = (np.logical_not(x.any(axis=-2)) for x in (observed, cells))
     total, some = rates.sum(axis=-1), rates.any(axis=-1)
     positive = total > ROUNDING * np.abs(rates).sum(axis=-1)
     shares = rates / np.where(positive, total, np.inf)[..., None]

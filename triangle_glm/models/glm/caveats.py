@@ -49,8 +49,8 @@ def signed_means(by_origin: FloatArray, by_age: FloatArray, signed: Any) -> Find
         signed,
         lambda grid, k: (
             f"The increments of {name_lines(grid, by_origin[k] < 0, by_age[k] < 0) or 'some ages'} "
-            "sum below zero. The means keep their signs, as in the chain ladder, and the variance "
-            "is proportional to |mean|; coefficients are logs of sizes."
+            "sum below zero, so future amounts there are negative too, as in the chain ladder. The "
+            "coefficients ignore that sign, and the variance goes with the size of each amount."
         ),
     )
 
@@ -255,7 +255,7 @@ def unseen_movement(
     msep: Callable[[], Any],
 ) -> Iterator[Finding]:
     """Yield what `warn_of_unseen_movement` says, given the cells offered to the fit and kept in it."""
-    ages = amounts.any(axis=-2) & ~fitted.any(axis=-2)
+    ages = np.asarray(amounts.any(axis=-2) & ~fitted.any(axis=-2))
     if not ages.any():
         return
     past, to_come = np.maximum(offered.sum(axis=-2), 1), future.sum(axis=0)
@@ -283,7 +283,8 @@ def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> 
         warn(
             f"The draws have a mean of {amount(sample.total)} and an error of "
             f"{amount(sample.se)}, against {amount(analytic.total)} and {amount(se)} by "
-            f"formula: the pseudo-data scatter so widely that the refits are skewed. {repairs}"
+            f"formula: the simulated triangles scatter so widely that their reserves are skewed. "
+            f"{repairs}"
             f"{heaviest_residuals(fit.problem.grid, fit.on_rectangle(fit.pearson))} Try the "
             "other method=, or fewer parameters."
         )

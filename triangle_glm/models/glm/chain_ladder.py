@@ -20,17 +20,17 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._findings import say
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import is_row_term
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.terms import level_label
 from triangle_glm.errors import ModelError
-from triangle_glm.models.glm.problem import Problem, exact_sums
+from triangle_glm.models.glm.margins import fit_margins, over
+from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.glm.regular import RegularFit, fit_regular
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.triangles.grid import Grid
-
-_OTHER_MODELS = "Use a model that leans on exposure, such as BornhuetterFerguson"
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -44,35 +44,9 @@ def has_closed_form(problem: Problem) -> bool:
 
 def closed_form(problem: Problem) -> tuple[FloatArray, FloatArray]:
     """Return each origin's level and each age's share of the ultimate."""
-    grid, amount = problem.grid, problem.amount
-    paid, latest = exact_sums(amount, 0), exact_sums(amount, 1)
-    # Before and after each age, over the origins that have reached it.
-    after = np.where(grid.future, 0.0, amount.cumsum(axis=1)).sum(axis=0)
-    before = after - paid
-    rounding = 1e-13 * np.where(grid.future, 0.0, np.abs(amount).cumsum(axis=1)).sum(axis=0)
-    after[np.abs(after) <= rounding] = 0.0
-    before[np.abs(before) <= rounding] = 0.0
-    unusable = (before != 0) & (np.sign(before) != np.sign(after))
-    if unusable.any():
-        raise ModelError(
-            f"At {grid.name_ages(unusable)} the cumulative total falls to zero or changes sign, so "
-            f"the development factor is not positive. Check the data. {_OTHER_MODELS}."
-        )
-    inverse_factor = np.divide(before, after, out=np.ones(len(after)), where=after != 0)
-    developed = np.append(np.cumprod(inverse_factor[:0:-1])[::-1], 1.0)
-    share = developed * np.divide(paid, after, out=np.zeros(len(after)), where=after != 0)
-    share[0] = developed[0]
-    to_date = developed[grid.lengths - 1]
-    stranded = (to_date == 0) & (latest != 0)
-    if stranded.any():
-        jump = (before == 0) & (after != 0) & (np.arange(len(after)) > 0)
-        raise ModelError(
-            f"At {grid.name_ages(jump)} the cumulative total rises from zero, so the development "
-            f"factor is infinite and {grid.name_origins(stranded)} cannot be projected. "
-            f"{_OTHER_MODELS}."
-        )
-    scale = to_date * problem.exposure[:, 0]
-    return np.divide(latest, scale, out=np.zeros(len(latest)), where=latest != 0), share
+    fit = fit_margins(problem.amount, problem.grid)
+    say(fit.refusals, problem.grid)
+    return over(fit.ultimate, problem.exposure[:, 0]), fit.share
 
 
 def balance(problem: Problem) -> tuple[FloatArray, FloatArray]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.effects import (
     HANKEL_NOTE,
@@ -69,11 +70,7 @@ class GLMResults(Results):
         self.bootstrap_methods = methods[::-1] if self._problem.family.avoids_zero else methods
         self.nobs, self.df_resid = statistics.nobs, statistics.df_resid
         self.scale = statistics.dispersion
-        if self.nobs and self.df_resid <= 0:
-            warn(
-                f"The model has as many parameters as cells ({self.nobs}), so the dispersion and "
-                "the standard errors are NaN. Use a formula with fewer parameters."
-            )
+        say([caveats.saturated(self.nobs, self.df_resid)], self._problem.grid)
 
     @property
     def title(self) -> str:

@@ -35,8 +35,7 @@ def mack_totals(stack: Stack) -> Totals:
         )
         reserve, se = (total * (factor - 1)).sum(axis=1), np.sqrt(by_step.sum(axis=1))
         if len(rows := np.flatnonzero(is_suspect(by_step, ultimate))):
-            suspects = Links(*(part[rows] for part in links))
-            found = dominant_link(suspects, 1, by_step[rows], ultimate[rows])
+            found = dominant_link(links.at(rows), 1, by_step[rows], ultimate[rows])
             findings += [finding.among(rows, len(stack)) for finding in found]
     no_sigma = np.isnan(variance).any(axis=1)
     if no_sigma.any():

@@ -50,7 +50,7 @@ def dominant_link(
     share = parts.max(axis=-1) * by_step.max(axis=-1) / total
 
     def cause(grid: Grid, k: At) -> str:
-        link = _link(grid, Links(*(x[k] for x in links)), int(parts[k].argmax()), int(step[k]))
+        link = _link(grid, links.at(k), int(parts[k].argmax()), int(step[k]))
         remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
         return f"{link}. {remedy}"
 
@@ -123,8 +123,9 @@ def _parts_of_sigma(links: Links, alpha: Alpha, step: Any) -> FloatArray:
     one often removes nearly all by chance, so there each answers for its own square only.
     """
     column = np.asarray(step)[..., None, None]
-    before, after, used = (np.take_along_axis(x, column, -1) for x in links)
-    links, alpha = Links(before, after, used), np.asarray(alpha)[step] if np.ndim(alpha) else alpha
+    before, after = (np.take_along_axis(x, column, -1) for x in (links.before, links.after))
+    links = Links(before, after, np.take_along_axis(links.used, column, -1))
+    alpha = np.asarray(alpha)[step] if np.ndim(alpha) else alpha
     estimates = weighted_factors(links, alpha)
     parts = _shares(squared_residuals(links, estimates.factor, alpha)[..., 0])
     leverage = _shares(np.abs(multiplier(before, alpha) * before)[..., 0]) * (estimates.ratios > 3)
