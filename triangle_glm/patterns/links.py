@@ -159,10 +159,9 @@ def shares_of_links(cumulative: FloatArray, links: Links) -> tuple[FloatArray, l
     developed, claimed = np.ones(claimed.shape), claimed[..., :-1]
     developed[..., :-1] = back[..., ::-1].cumprod(axis=-1)[..., ::-1]
     unusable, guessed = (back < 0) | ((back == 0) & (claimed | (after < 0))), empty & claimed
+    unseen = np.logical_not(links.used.any(axis=-2))
     return np.diff(developed, prepend=0.0), [
-        _no_share(
-            np.logical_not(links.used.any(axis=-2)), "every link ratio there is unknown or excluded"
-        ),
+        _no_share(unseen, "every link ratio there is unknown or excluded"),
         _no_share(unusable, "its sums are not both positive"),
         Finding(
             "warning",

@@ -173,11 +173,14 @@ class Reserve:
             return Variances(*np.full((3, self.future.groups(by)[1]), np.nan))
         if by not in self._known:
             process, estimation = self._raw_variances(by)
-            parts = np.array([process, estimation, process + estimation])
-            if not ((parts >= 0) & (parts < np.inf)).all():
-                rounding = 1e-13 * self._means(by) ** 2
-                parts = np.where((parts < 0) & (parts > -rounding), 0.0, parts)
-                parts[~((parts >= 0) & (parts < np.inf))] = np.nan
+            msep = process + estimation
+            # NaN fails these tests too.
+            if np.count_nonzero((process >= 0) & (estimation >= 0) & (msep < np.inf)) == len(msep):
+                self._known[by] = Variances(process, estimation, msep)
+                return self._known[by]
+            parts, rounding = np.array([process, estimation, msep]), 1e-13 * self._means(by) ** 2
+            parts = np.where((parts < 0) & (parts > -rounding), 0.0, parts)
+            parts[~((parts >= 0) & (parts < np.inf))] = np.nan
             self._known[by] = Variances(*parts)
         variances = self._known[by]
         unknown = np.isnan(variances.process + variances.estimation + variances.msep)

@@ -118,7 +118,7 @@ class TwoWaySolution:
     def __init__(self, problem: Problem, level: FloatArray, share: FloatArray) -> None:
         self.problem, self.level, self.share = problem, level, share
         self.rows, self.columns = np.flatnonzero(level), np.flatnonzero(share)
-        self._mean = problem.exposure * level[:, None] * share
+        self._mean: FloatArray = problem.exposure * level[:, None] * share
         self.cells: BoolArray = problem.cells & (self._mean != 0)
         self.signed = bool((self._mean < 0).any())
         self.count = len(self.rows) + len(self.columns) - 1 if len(self.rows) else 0
