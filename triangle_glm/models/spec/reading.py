@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -80,7 +80,7 @@ class Reading:
         kind = model_class(spec)
         if kind.needs_portfolio and isinstance(data, Mapping):
             members = {key: self._member(spec, member, kind) for key, member in data.items()}
-            return kind(members, **self.options(kind, spec, data))
+            return cast(Any, kind)(members, **self.options(kind, spec, data))
         if "on" in spec:
             data = self._measure(spec["on"], data, kind)
         options = self.options(kind, spec, data)
