@@ -451,6 +451,12 @@ class Reserve:
                 "discounted value is no present value. Discount a reserve of the paid amounts.",
                 topic="not_cash",
             )
+        if self.discounted:
+            warn(
+                "This reserve is a present value already, and is now discounted twice. Discount the "
+                "nominal reserve.",
+                topic="discounted",
+            )
         changed = self._reweighted(factors, f"discounted {describe_rate(rate)}")
         changed._discounts = factors if self._discounts is None else factors * self._discounts
         return changed

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm._findings import At, Finding, fixed, say
+from triangle_glm._findings import At, Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import collect_warnings, note, warn
 from triangle_glm.models.glm.dispersion import AgeDispersions, nearly_cancelling
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.link_ratio.data_checks import all_zero
 from triangle_glm.models.yardstick import (
     Figure,
     amount,
@@ -104,8 +105,7 @@ def zero_lines(
 ) -> Iterator[Finding]:
     """Yield what `report_zeros` says, given the cells ``offered`` to the fit and its means' sizes."""
     some = ~rows.all(axis=-1)
-    nothing = "Every origin stands at zero, so the reserve is zero, with no error."
-    yield Finding("warning", ~some, fixed(nothing))
+    yield all_zero(~some)
     unsupported = columns & ~(offered & ~rows[..., None]).any(axis=-2)
     yield Finding(
         "warning",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,12 @@ def starting_points(triangle: Triangle, tail: bool) -> tuple[IntArray, FloatArra
     return np.where(unwanted, ages[-1], start), np.where(unwanted, 0.0, base)
 
 
+def all_zero(where: Any) -> Finding:
+    """Flag the triangles that have nothing to project."""
+    text = "Every origin stands at zero, so the reserve is zero, with no error."
+    return Finding("warning", where, fixed(text))
+
+
 def lacking_support(
     links: Links, unsupported: BoolArray, start: IntArray, base: FloatArray
 ) -> Iterator[Finding]:
@@ -45,8 +52,7 @@ def lacking_support(
     steps, live = unsupported.shape[-1], base != 0
     moving = (links.before != links.after).any(axis=-2)
     some = live.any(axis=-1) | moving.any(axis=-1) | (links.before != 0).any(axis=(-2, -1))
-    nothing = "Every origin stands at zero, so the reserve is zero, with no error."
-    yield Finding("warning", ~some, fixed(nothing))
+    yield all_zero(~some)
 
     needed = unsupported & (np.arange(steps) >= np.where(live, start, steps).min(-1)[..., None])
     yield _no_factor(needed & ~links.used.any(-2), "every link ratio there is unknown or excluded")
