@@ -148,7 +148,7 @@ def baseline(earlier: Earlier, new: Segment) -> Baseline:
         then = book(earlier.plan, earlier.data())
         ages = AgeMap(then.data.grid, new.grid)
         opening, again = ages.of_old(earlier.ultimate), ages.of_old(then.figures.ultimate)
-        _check_repeats(opening, again)
+        check_repeats(opening, again, "The difference counts under assumptions.")
         corrected, kept = _corrected(then, new, ages), _kept(then, ages)
         restated = ages.shared * (ages.of_old(corrected.figures.ultimate) - again)
         emergence = _emergence(then, corrected.data, new, ages)
@@ -203,12 +203,13 @@ def _emergence(then: Booking, old: Segment, new: Segment, ages: AgeMap) -> dict[
     return found
 
 
-def _check_repeats(recorded: FloatArray, again: FloatArray) -> None:
+def check_repeats(recorded: FloatArray, again: FloatArray, consequence: str) -> None:
+    """Warn if a record's data and judgements no longer give its ultimates."""
     if np.abs(again - recorded).sum() > 1e-6 * np.abs(recorded).sum():
         warn(
             f"The earlier review's data and judgements now give ultimates of {again.sum():,.0f}, "
-            f"and its record has {recorded.sum():,.0f}: the software or the record has changed. The "
-            "difference counts under assumptions."
+            f"and its record has {recorded.sum():,.0f}: the software or the record has changed. "
+            + consequence
         )
 
 

@@ -26,10 +26,15 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
     """Recognise a file's segments. ``hints`` are keywords of `read_segment`, and prevail."""
     named = {kind: hints[kind] for kind in (*KINDS, "exposure") if kind in hints}
     contents = book.list_contents(file, **{k: x for k, x in hints.items() if k not in named})
+    if "paid" not in named and not contents.segments:
+        # The incurred triangle then stands alone, and is found by its title.
+        named.pop("incurred", None)
     readable = [part for part in contents.parts if part.triangle is not None]
     if not readable:
         raise DataError(contents.parts[0].problem or f"{contents.name} holds no triangle.")
     classes = _of_named(readable, named, hints) if "paid" in named else contents.segments
+    classes = classes or _of_incurred(readable)
+    with_amounts = set(classes)
     if not classes:
         measures = listing(dict.fromkeys(str(part.measure) for part in readable))
         raise DataError(
@@ -42,7 +47,7 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
     for part in contents.parts:
         if part.problem:
             warn(f"{_name(part)} cannot be read, so it is left out of the draft: {part.problem}")
-        elif "paid" not in named and part.segment not in contents.segments:
+        elif "paid" not in named and part.segment not in with_amounts:
             warn(f"{_name(part)} is left out of the draft: it has no paid amounts beside it.")
     if len(classes) > 1 and "paid" not in named and not any(part.measure for part in readable):
         warn(
@@ -74,6 +79,16 @@ def _name(part: Part) -> str:
     return ", ".join(part.titles[:2]) or place(part) or "A table"
 
 
+def _of_incurred(parts: list[Part]) -> dict[str, Any]:
+    """Return a class for each incurred triangle of a file that has no payments."""
+    return {x.segment: x.keywords | _offered(x) for x in parts if x.measure == "incurred"}
+
+
+def _offered(part: Part) -> dict[str, str]:
+    source = part.triangle.source if part.triangle else None
+    return {"exposure": source.exposures[0]} if source and source.exposures else {}
+
+
 def _of_named(parts: list[Part], named: dict[str, Any], hints: dict[str, Any]) -> dict[str, Any]:
     """Return a class for each triangle that bears the name given for the paid amounts."""
     measures = {kind: name for kind, name in named.items() if kind in KINDS}
@@ -85,7 +100,5 @@ def _of_named(parts: list[Part], named: dict[str, Any], hints: dict[str, Any]) -
     for part in paid:
         places = ("where", "sheet") if len(paid) > 1 else ()
         keywords = {k: x for k, x in part.keywords.items() if k not in PLACES or k in places}
-        source = part.triangle.source if part.triangle else None
-        offered = {"exposure": source.exposures[0]} if source and source.exposures else {}
-        classes[part.segment] = keywords | offered | hints
+        classes[part.segment] = keywords | _offered(part) | hints
     return classes

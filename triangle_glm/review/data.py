@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from triangle_glm._files import check_writable, resolved, same_file
-from triangle_glm.errors import Caveat, DataError, collect_warnings
-from triangle_glm.readers import segments
+from triangle_glm.errors import Caveat, DataError, collect_warnings, warn
+from triangle_glm.readers import meaning, segments
 from triangle_glm.readers.doubts import asking_once
 from triangle_glm.readers.reader import Reader
 from triangle_glm.review import splitting
@@ -98,11 +98,29 @@ class Files:
             segment = segment or _segment(reader, dict(plan.keywords))
             if members is None and not heard and self._sizes[family or ""] >= splitting.LEAST:
                 self._split[family] = splitting.split(file.path, plan, segment)
+            _check_paid(segment)
             if plan.valued_at is not None:
                 segment = segment.valued_at(plan.valued_at)
             if plan.exposure_earned is not None:
                 segment = segment.with_exposure(segment.exposure, earned=plan.exposure_earned)
         return Data(segment, file, (*heard, *heard.notes))
+
+
+def _check_paid(segment: Segment) -> None:
+    """Warn if what stands for the paid amounts is headed as something else."""
+    source = segment.paid.source
+    measure = meaning.measure_of(source.titles) if source else None
+    if measure == "incurred":
+        warn(
+            "Incurred amounts stand in place of paid ones. So what is shown as paid is incurred, "
+            "the reserve is only IBNR, and its cash flows are not payments. Add the case reserves "
+            "to it, or give the paid amounts too."
+        )
+    elif measure not in (None, "paid"):
+        warn(
+            f"What is read as the paid amounts is headed as {measure.replace('_', ' ')}, so the "
+            "reserve is not the unpaid claims. Name the payments with paid=."
+        )
 
 
 def _segment(reader: Reader, keywords: dict[str, Any]) -> Segment:

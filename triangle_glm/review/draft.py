@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._files import resolved
-from triangle_glm.errors import DataError, TriangleError, collect_warnings, warn
+from triangle_glm.errors import DataError, TriangleError, collect_warnings, relay, warn
 from triangle_glm.models.spec.values import label_json
 from triangle_glm.review import keys
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.classes import Found, classes_in
 from triangle_glm.review.data import Files
 from triangle_glm.review.methods import MethodResult, cape_cod_ratio, developed_shares
+from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import FORMAT_VERSION, DataPlan, plan_of
 from triangle_glm.review.writing import comment, toml
 from triangle_glm.triangles.segment import Segment
@@ -70,7 +71,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     after: dict[str, Any] = {
         key: hints.pop(key) for key in ("valued_at", "exposure_earned") if key in hints
     }
-    parts, failures = [], []
+    parts, failures, drafted = [], [], {}
     names: set[str] = set()
     for found in classes_in(file, hints):
         name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
@@ -81,6 +82,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
             parts.append(
                 _segment(name, found, {"file": path, **found.keywords, **after}, data.segment)
             )
+            drafted[name] = data
         except TriangleError as error:
             failures.append((found.title, error))
             parts.append(comment(f"LEFT OUT: {found.title}. {error}"))
@@ -88,6 +90,10 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
         raise DataError(str(failures[0][1]))
     for title, reason in failures:
         warn(f"{title} is left out of the draft, and so of its total: {reason}")
+    relay(
+        dict.fromkeys(x for data in drafted.values() for x in data.caveats if x.kind == "warning")
+    )
+    warn_of_overlaps({name: data.segment for name, data in drafted.items()})
     head = comment(
         "A first draft. Its methods and weights are a place to start, and nobody's judgement yet. "
         "Change them, and say why. To see the figures:"

@@ -51,6 +51,7 @@ def record_json(result: ReviewResult) -> dict[str, Any]:
     for name, own in result.segments.items():
         if own.data is not None:
             record["segments"][name]["data"] = data_json(own.data.segment)
+            record["segments"][name]["data_warnings"] = _caveats(own.data.caveats)["warnings"]
     return {"kind": KIND, "date": result.date} | record | {"review": result.text}
 
 
@@ -97,6 +98,7 @@ def _segment(result: SegmentResult) -> dict[str, Any]:
     if booking is not None:
         answer["methods"] = {
             name: {"spec": _finite(x.spec), "why": x.why, "ultimate": [*map(_number, x.ultimate)]}
+            | {"on": x.measure}
             for name, x in booking.methods.items()
         }
     if data is not None:

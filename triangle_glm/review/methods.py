@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -100,7 +100,7 @@ class MethodResult:
         """Return the method fitted without some of its keys, or None if it needs them."""
         spec = {key: value for key, value in self.plan.spec.items() if key not in keys}
         nested = {key: name for key, name in self.plan.nested.items() if key not in keys}
-        plan = MethodPlan(self.plan.key, self.name, spec, nested, self.plan.dev_periods, "")
+        plan = replace(self.plan, spec=spec, nested=nested, why="")
         try:
             return fit_method(
                 plan, self.data, {x.name: x for x in self.nested.values()}, self.earned
@@ -130,6 +130,10 @@ def fit_method(
             raise Mistake((*plan.key, *_culprit(spec, data)), mistake.cause) from mistake
         with blamed_on(plan.key):
             fit = model.fit()
+        if plan.basis is not None:
+            with blamed_on((*plan.key, "on")):
+                fit = fit.on_basis(plan.basis)
+        with blamed_on(plan.key):
             reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
     return MethodResult(plan, data, earned, nested, fit, reserve, (*heard, *heard.notes))
 

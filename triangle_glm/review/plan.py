@@ -20,6 +20,8 @@ from triangle_glm.triangles.segment import MEASURES
 FORMAT_VERSION = 1
 MAX_SEGMENTS, MAX_METHODS, MAX_ENTRIES, MAX_DRAWS = 2_000, 50, 1_000, 1_000_000
 MAX_NESTING = 8
+# How far from 1 the sum of some weights may be.
+WEIGHTS_WITHIN = 1e-6
 
 # The options that may name another method, whose fit they then take.
 NESTING = ("pattern", "factors", "tail")
@@ -50,6 +52,8 @@ class MethodPlan:
         The model, ``on``, the exclusions and the options, as in the file.
     nested : dict
         From an option to the method that it names.
+    basis : str or None
+        The measure that a model of several is to project, which is then no part of ``spec``.
     """
 
     key: Key
@@ -58,6 +62,7 @@ class MethodPlan:
     nested: dict[str, str]
     dev_periods: int | None
     why: str
+    basis: str | None = None
 
 
 @dataclass(frozen=True)
@@ -247,17 +252,16 @@ def _method(
             (*table.key, "on"),
             f"There is no measure {on!r}.{nearest(on, MEASURES)} Name one of {listing(MEASURES)}.",
         )
+    basis = spec.pop("on", None) if kind.needs_segment else None
     if not kind.needs_segment:
         spec["on"] = on
-    elif on == "paid":
-        spec.pop("on", None)
     for key in ("exclude", "exclude_cells"):
         for cell in table.get(key, list, default=()):
             if not (isinstance(cell, list) and len(cell) == 2):
                 cause = f"This must list origins with ages, as in {key} = [[2019, 12]]."
                 raise Mistake((*table.key, key), cause)
     dev_periods, why = table.get("dev_periods", int), table.get("why", str, default="")
-    return MethodPlan(table.key, name, spec, _nested(name, table, others), dev_periods, why)
+    return MethodPlan(table.key, name, spec, _nested(name, table, others), dev_periods, why, basis)
 
 
 def _nested(name: str, table: Table, others: Collection[str]) -> dict[str, str]:
@@ -333,7 +337,7 @@ def _entry(table: Table, methods: Collection[str]) -> Entry:
         _check_method(key, name, methods)
         if checked(key, weight, float) < 0:
             raise Mistake(key, f"The weight is {weight}. Weights cannot be negative.")
-    if weights is not None and abs(sum(weights.values()) - 1) > 1e-6:
+    if weights is not None and abs(sum(weights.values()) - 1) > WEIGHTS_WITHIN:
         raise Mistake(
             (*table.key, "weights"),
             f"The weights add up to {sum(weights.values()):.7g}. Make them add up to 1, writing "

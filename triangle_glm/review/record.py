@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, TriangleError
+from triangle_glm.errors import Caveat, DataError, TriangleError
 from triangle_glm.models.spec.values import data_from_json
 from triangle_glm.review import keys
 from triangle_glm.review.data import read_text
@@ -41,6 +41,7 @@ class Earlier:
     origins: tuple[object, ...]
     ultimate: FloatArray
     reserve: FloatArray
+    data_warnings: tuple[Caveat, ...] = ()
 
     @cached_property
     def plan(self) -> SegmentPlan:
@@ -113,4 +114,6 @@ def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> Earlie
     amounts = np.array([[row["ultimate"], row["reserve"]] for row in rows], dtype=float)
     if not np.isfinite(amounts).all():
         raise ValueError(f"an amount of {name} is missing")
-    return Earlier(name, values, saved["data"], tuple(row["origin"] for row in rows), *amounts.T)
+    origins, (ultimate, reserve) = tuple(row["origin"] for row in rows), amounts.T
+    warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
+    return Earlier(name, values, saved["data"], origins, ultimate, reserve, warnings)

@@ -15,7 +15,7 @@ import pandas as pd
 from triangle_glm._display.formats import amount_format, blank_or
 from triangle_glm._display.layout import Layout
 from triangle_glm._display.tables import Table
-from triangle_glm._files import write_atomically
+from triangle_glm._files import resolved, write_atomically
 from triangle_glm.errors import Caveat, DataError
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import Booking, Figures
@@ -206,6 +206,8 @@ class ReviewResult:
         from triangle_glm.review.exporting import record_json
 
         check_output(path, self.inputs)
+        if Path(path).suffix.lower() != ".json" and resolved(path).is_file():
+            raise DataError(f"{path} exists, and is no record. End a record's name in .json.")
         write_atomically(path, json.dumps(record_json(self), indent=1, allow_nan=False).encode())
 
     def report(self, path: str | os.PathLike[str]) -> None:

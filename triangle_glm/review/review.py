@@ -168,7 +168,8 @@ class Review:
         except Mistake as error:
             data = error
         earlier = None if previous is None else previous.segments.get(plan.name)
-        job = Job(plan, data, draws, self.plan.seed, previous is not None, earlier)
+        recorded = None if self._record is None else self._record.segments[plan.name].ultimate
+        job = Job(plan, data, draws, self.plan.seed, previous is not None, earlier, recorded)
         if reuse is None or done is None or data is not done.data:
             return job
         if previous is reuse.previous:
@@ -181,7 +182,8 @@ class Review:
 
     def _data(self, plan: SegmentPlan, files: Files, done: SegmentResult | None) -> Data:
         if self._record is not None:
-            return Data(self._record.segments[plan.name].data())
+            saved = self._record.segments[plan.name]
+            return Data(saved.data(), caveats=saved.data_warnings)
         if done and done.data and done.plan.data == plan.data and files.holds(plan.data, done.data):
             return done.data
         return files.read(plan.data)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import (
     Caveat,
     DataError,
@@ -25,6 +26,7 @@ from triangle_glm.review import change
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.data import Data
 from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import Plan, SegmentPlan
 from triangle_glm.review.record import Earlier
 from triangle_glm.review.results import SegmentResult
@@ -39,6 +41,8 @@ class Job:
     data : Data, or the Mistake that came in its place
     compared : bool
         Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
+    recorded : ndarray or None
+        The saved ultimates, when it is a record that is being run.
     """
 
     plan: SegmentPlan
@@ -47,6 +51,7 @@ class Job:
     seed: int
     compared: bool
     earlier: Earlier | None
+    recorded: FloatArray | None = None
     booking: Booking | None = None
     baseline: change.Baseline | None = None
     sample: ReserveSample | None = None
@@ -61,6 +66,10 @@ class Job:
                 with blamed_on(plan.key):
                     booking = self.booking or book(plan, data.segment)
                     relay(booking.caveats)
+                    if self.recorded is not None:
+                        change.check_repeats(
+                            self.recorded, booking.figures.ultimate, "These are today's figures."
+                        )
                     sample = self._simulated(booking)
             except Mistake as error:
                 return SegmentResult(plan, data, error=error, caveats=(*heard, *heard.notes))
@@ -148,6 +157,7 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
         return combine(parts, correlation=plan.correlation, seed=plan.seed)
 
     with collect_warnings(quiet=True) as heard:
+        warn_of_overlaps({name: x.data for name, x in bookings.items()})
         try:
             with blamed_on(("segments",)):
                 booked = present = added({name: x.booked for name, x in bookings.items()})

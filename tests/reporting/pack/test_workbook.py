@@ -166,6 +166,10 @@ def recalculated(folder, results):
     for name in CURVES:
         find(book[f"a {name}"], "Factors", "Selected factor", "60-72").value = 1.06
     book.save(bare / "curves overtyped.xlsx")
+    book = openpyxl.load_workbook(folder / "whole.xlsx")
+    selection = next(sheet for sheet in book if sheet.title.endswith(" selection"))
+    find(selection, "Weights", "2024", "paid_bf").value = 0.9
+    book.save(bare / "too much weight.xlsx")
     profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
     command = [
         "soffice",
@@ -214,6 +218,12 @@ def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, na
 def test_overtyping_gives_the_figures_of_a_review_with_those_changes(folder, recalculated, review):
     changed = run(folder, usuals(review, [change for _, change in EDITS.values()]), CURVE)
     assert_same(recalculated(f"{review} overtyped"), changed)
+
+
+def test_weights_that_do_not_add_up_leave_no_reserve(recalculated):
+    book = recalculated("too much weight")
+    for key in ("reserve", "ibnr", "ultimate", "discounted"):
+        assert named(book, f"total_{key}") == "#N/A"
 
 
 def test_a_fitted_tail_follows_an_overtyped_factor(folder, recalculated):

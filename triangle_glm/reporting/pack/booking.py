@@ -24,6 +24,7 @@ from triangle_glm.reporting.pack.methods import Projection, future_periods, writ
 from triangle_glm.reporting.pack.source import Source
 from triangle_glm.reporting.pack.terms import Cell, Term, add_up, call, gross, quotient, span
 from triangle_glm.review.booking import Booking
+from triangle_glm.review.plan import WEIGHTS_WITHIN
 from triangle_glm.triangles.grid import Grid
 
 
@@ -46,8 +47,8 @@ def write_selection(
 
     ledger.section(
         "Weights",
-        "Weights count in proportion to their sum, which turns red unless it is 100%. A typed "
-        "ultimate overrules them.",
+        "Each origin's weights must add up to 100%. Until they do, their sum is red and the reserve "
+        "is #N/A. A typed ultimate overrules them.",
     )
     block = Block(ledger, origins, total=False)
     columns = zip(work.methods, work.weights.T, strict=True)
@@ -55,13 +56,14 @@ def write_selection(
     rows = by_row(list(weights.values()))
     sums = block.column("Sum", map(add_up, rows), SHARE)
     typed = block.column("Typed ultimate", work.typed, ledger.amount | INPUT)
-    wrong = f"AND(ABS({sums[0].address}-1)>0.000001,NOT(ISNUMBER({typed[0].address})))"
+    wrong = f"AND(ABS({sums[0].address}-1)>{WEIGHTS_WITHIN:f},NOT(ISNUMBER({typed[0].address})))"
     ledger.mark(sums[0], sums[-1], wrong, LEFT_OUT | {"font_strikeout": False})
 
-    chosen = [
-        call("IF", own.is_number(), own, call("SUMPRODUCT", span(shares), span(amounts)) / total)
-        for own, shares, amounts, total in zip(typed, rows, ultimates, sums, strict=True)
-    ]
+    chosen = []
+    for own, shares, amounts, total in zip(typed, rows, ultimates, sums, strict=True):
+        blend = call("SUMPRODUCT", span(shares), span(amounts)) / total
+        checked = call("IF", abs(total - 1) > WEIGHTS_WITHIN, call("NA"), blend)
+        chosen.append(call("IF", own.is_number(), own, checked))
     counted = {
         name: [
             call("IF", own.is_number(), 0, weight / total)
