@@ -50,6 +50,10 @@ class LogNormal(LogLinearModel):
     shift : float, optional
         The constant of ``nonpositive="shift"``. By default it is the lower quartile of the positive
         increments plus twice the size of the most negative, or zero if all are positive.
+    negatives : str, optional
+        With either mixture, a formula for ``log(-increment / exposure)`` in the negative cells,
+        such as ``"dev"`` (Verrall 1989, 6.2). It needs three more of them than it has coefficients.
+        By default a negative amount is one of those seen.
 
     Examples
     --------
@@ -67,8 +71,10 @@ class LogNormal(LogLinearModel):
         weights: Any = None,
         nonpositive: str = "raise",
         shift: float | None = None,
+        negatives: str | Formula | None = None,
     ) -> None:
-        super().__init__(triangle, formula, weights, nonpositive, shift)
+        negatives = None if negatives is None else Formula(negatives)
+        super().__init__(triangle, formula, weights, nonpositive, shift, negatives=negatives)
 
     def estimate(self) -> LogNormalResults:
         logs = self._logs()
@@ -213,7 +219,8 @@ class LogNormalResults(LogLinearResults):
                 "is kept, since raising it would bias the total. Use fewer parameters, or "
                 "estimator='first_order', which is always positive."
             )
-        return self._logs.reserve(cells, found, title=self._titled(estimator), df=self.df_resid)
+        logs = self._logs.estimated_by(estimator)
+        return logs.reserve(cells, found, title=self._titled(estimator), df=self.df_resid)
 
     def bootstrap(
         self,
@@ -263,15 +270,16 @@ class LogNormalResults(LogLinearResults):
                 f"The unbiased estimate is negative at {place}, so lognormal draws cannot be "
                 "centred on it. Use fewer parameters, or estimator='first_order'."
             )
+        logs = self._logs.estimated_by(estimator)
         if method == "parametric" or self.scale == 0 or not len(cells):
-            return self._logs.kernel(cells, future, mean=mean)
+            return logs.kernel(cells, future, mean=mean)
         pool = self._studentized[~np.isnan(self._studentized)]
         if not pool.std() > 1e-6:
             raise ModelError("The residuals are all alike, so use method='parametric'.")
         roots = np.sqrt(self._regression.weight * self.scale)
         projection = algebra.projection(self._design.matrix, self._unscaled, roots)
         pool = (pool - pool.mean()) / pool.std()
-        return self._logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
+        return logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
         if self._logs.mixture is not None or self._logs.shift or not len(cells):

@@ -4,6 +4,11 @@ A cell is lognormal with probability ``p``. Otherwise it is its exposure times o
 negative amounts seen, each for a unit of exposure. With ``u`` the mean of ``min(amount, 0)``, the
 cell's mean is ``exposure * (p * lognormal mean + u)``. Both ``p`` and ``u`` are averages over a
 stratum of observed cells: all of them, or those of one age.
+
+Where the negative amounts have a regression of their own, the amounts seen are reduced to their
+signs, so that ``-u`` is the chance of a negative one, and ``u`` is multiplied by that regression's
+lognormal *size*. Given the signs the two regressions are independent, of each other and of ``p``
+and ``u``. Without a second regression the size is 1, with no error.
 """
 
 from __future__ import annotations
@@ -16,7 +21,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.lognormal.moments import Moments
-from triangle_glm.reserves.covariance import Covariance, Independent, members
+from triangle_glm.reserves.covariance import Covariance, Independent, Sum, members
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 
 
@@ -59,45 +64,51 @@ class Mixture:
         return spread / np.maximum(sizes - unbiased, 1)
 
     def errors(
-        self, moments: Moments, exposure: FloatArray, dev: IntArray
+        self, moments: Moments, exposure: FloatArray, dev: IntArray, size: Moments | None = None
     ) -> tuple[Covariance, Covariance]:
         """Return the process and estimation covariances of cells with these lognormal parts."""
         strata, sign = self.strata(dev), 1 if moments.posterior else -1
         covariance = self.covariance(unbiased=not moments.posterior)
-        estimation = _Estimation(moments, exposure, strata, self.chance[strata], covariance)
-        chance, each = self.chance[strata], (np.arange(len(dev)), len(dev))
-        lognormal = moments.estimation.variances((exposure * chance > 0) * 1.0, *each)
+        if size is None:
+            size = Moments(np.ones(len(dev)), np.zeros(len(dev)), Sum(), moments.posterior)
+        chance, rest, each = self.chance[strata], self.rest[strata], (np.arange(len(dev)), len(dev))
+        estimation = _Estimation((moments, size), (chance, rest), exposure, strata, covariance)
+
+        def square(part: Moments, factor: FloatArray) -> FloatArray:
+            error = part.estimation.variances((exposure * factor > 0) * 1.0, *each)
+            return factor * (part.process + part.mean**2 + sign * error)
+
         with np.errstate(over="ignore", invalid="ignore"):
-            square = chance * (moments.process + moments.mean**2 + sign * lognormal)
-            mean = chance * moments.mean + self.rest[strata]
-            process = exposure**2 * (square + self.rest_square[strata] - mean**2)
+            squares = square(moments, chance) + square(size, self.rest_square[strata])
+            process = exposure**2 * (squares - (chance * moments.mean + rest * size.mean) ** 2)
             process -= sign * estimation.variances(np.ones(len(dev)), *each)
         return Independent(process), estimation
 
 
 @dataclass(frozen=True, eq=False)
 class _Estimation:
-    """The error of ``p * lognormal mean + u``: from each factor, and from their product."""
+    """The error of ``p * lognormal mean + u * size``: from each factor, and from their products."""
 
-    moments: Moments
+    lognormals: tuple[Moments, Moments]
+    factors: tuple[FloatArray, FloatArray]
     exposure: FloatArray
     strata: IntArray
-    chance: FloatArray
     covariance: FloatArray
 
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
         weights, width = weights * self.exposure, self.covariance.shape[2]
         parts, position = np.unique(groups * width + self.strata, return_inverse=True)
-        covariance, lognormal = self.covariance[..., parts % width], self.moments.estimation
-        doubtful = self.covariance[0, 0, self.strata] > 0
+        covariance, shared = self.covariance[..., parts % width], np.zeros(count)
         with np.errstate(over="ignore", invalid="ignore"):
-            slopes = [np.bincount(position, weights * by) for by in (self.moments.mean, 1.0)]
+            slopes = [np.bincount(position, weights * each.mean) for each in self.lognormals]
             own = np.einsum("ap,abp,bp->p", slopes, covariance, slopes)
-            product = covariance[0, 0] * lognormal.variances(
-                weights * doubtful, position, len(parts)
-            )
-            own = own + (product if self.moments.posterior else -product)
-            shared = lognormal.variances(weights * self.chance, groups, count)
+            for k, lognormal in enumerate(self.lognormals):
+                doubtful = self.covariance[k, k, self.strata] > 0
+                product = covariance[k, k] * lognormal.estimation.variances(
+                    weights * doubtful, position, len(parts)
+                )
+                own = own + (product if lognormal.posterior else -product)
+                shared += lognormal.estimation.variances(weights * self.factors[k], groups, count)
             return shared + np.bincount(parts // width, own, count)
 
 
@@ -105,20 +116,26 @@ class _Estimation:
 class MixtureKernel:
     """Each draw resamples every stratum, and takes its future cells' signs from that sample.
 
-    ``positive`` draws the lognormal parts, in one block and with their exposure.
+    ``positive`` draws the lognormal parts, in one block and with their exposure. ``sizes``
+    draws those of the negative amounts, if they have a regression, for a unit of exposure.
     """
 
     positive: Kernel
     mixture: Mixture
     exposure: FloatArray
     dev: IntArray
+    sizes: Kernel | None = None
 
     @property
     def cost(self) -> int:
-        return self.positive.cost + 2 * len(self.dev)
+        return self.positive.cost + 2 * len(self.dev) + (self.sizes.cost if self.sizes else 0)
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         ((_, expected, outcome),) = self.positive.draw(rng, size, tally)
+        usual = drawn = self.exposure[:, None]
+        if self.sizes is not None:
+            ((_, means, sizes),) = self.sizes.draw(rng, size, tally)
+            usual, drawn = usual * means, drawn * sizes
         samples = self.mixture.samples
         strata = members(self.mixture.strata(self.dev), len(samples))
         for sample, cells in zip(samples, strata, strict=True):
@@ -128,8 +145,7 @@ class MixtureKernel:
             chosen = np.take_along_axis(
                 again, rng.integers(len(sample), size=(len(cells), size)), 0
             )
-            exposure = self.exposure[cells, None]
             expected[cells] *= (again > 0).mean(axis=0)
-            expected[cells] += exposure * np.minimum(again, 0).mean(axis=0)
-            outcome[cells] = np.where(chosen > 0, outcome[cells], exposure * chosen)
+            expected[cells] += usual[cells] * np.minimum(again, 0).mean(axis=0)
+            outcome[cells] = np.where(chosen > 0, outcome[cells], drawn[cells] * chosen)
         yield Block(0, expected, outcome)

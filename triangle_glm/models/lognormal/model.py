@@ -28,7 +28,8 @@ class LogLinearModel(Model):
         formula = Formula(formula)
         shared = {"weights": weights, "nonpositive": nonpositive, "shift": shift}
         super().__init__(triangle, formula=formula, **own, **shared)
-        self._formula, self._treatment = formula, Treatment(nonpositive, shift)
+        self._formula = formula
+        self._treatment = Treatment(nonpositive, shift, own.get("negatives"))
         if weights is not None:
             weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
         self._weights: FloatArray | None = weights

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.algebra import Matrix, quadratic_forms
 from triangle_glm.models.lognormal.pairs import Pairs
+from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 
 
@@ -45,12 +46,15 @@ class Gaussian:
         The covariance may be singular.
     noise : ndarray or float
         The variance of each cell's independent normal error ``e``.
+    cells : FutureCells, optional
+        Where the cells lie, if they are those of a reserve.
     """
 
     matrix: Matrix
     params: FloatArray
     covariance: FloatArray
     noise: FloatArray | float
+    cells: FutureCells | None = field(default=None, kw_only=True)
 
     @cached_property
     def predictor(self) -> FloatArray:

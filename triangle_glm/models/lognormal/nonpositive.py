@@ -15,12 +15,14 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.algebra import Matrix
+from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Rectangle
 from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
 from triangle_glm.models.lognormal import caveats
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.mixture import Mixture, MixtureKernel
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
+from triangle_glm.models.lognormal.negatives import Negatives
 from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
@@ -37,13 +39,19 @@ MAX_CELLS = 100_000
 
 @dataclass(frozen=True)
 class Treatment:
-    """The options ``nonpositive=`` and ``shift=``, checked."""
+    """The options ``nonpositive=``, ``shift=`` and ``negatives=``, checked."""
 
     nonpositive: str = "raise"
     shift: float | None = None
+    negatives: Formula | None = None
 
     def __post_init__(self) -> None:
         check_choice("nonpositive", self.nonpositive, CHOICES)
+        if self.negatives is not None and self.nonpositive not in ("mixture", "mixture_by_age"):
+            raise DataError(
+                "negatives= applies only with nonpositive='mixture' or 'mixture_by_age', which give "
+                "the chance of a negative amount. Choose one of them, or leave out negatives=."
+            )
         if self.shift is None:
             return
         if self.nonpositive != "shift":
@@ -86,9 +94,14 @@ class Treatment:
             return Logs(triangle, offered & ~bad, left_out=int(bad.sum()))
         by_age = self.nonpositive == "mixture_by_age"
         (caveats.note_empty_ages if by_age else caveats.warn_of_trend)(grid, offered, bad)
-        exposure = np.where(offered, exposure_on(triangle, grid), 1.0)
-        mixture = Mixture.of(amounts / exposure, offered, by_age=by_age)
-        return Logs(triangle, offered & ~bad, left_out=int(bad.sum()), mixture=mixture)
+        amounts, negatives = amounts / np.where(offered, exposure_on(triangle, grid), 1.0), None
+        if self.negatives is not None and (below := offered & (amounts < 0)).any():
+            negatives = Negatives.of(self.negatives, grid, amounts, below)
+            amounts = np.sign(amounts)
+        mixture = Mixture.of(amounts, offered, by_age=by_age)
+        return Logs(
+            triangle, offered & ~bad, left_out=int(bad.sum()), mixture=mixture, negatives=negatives
+        )
 
     def _constant(self, grid: Grid, amounts: FloatArray, cells: BoolArray) -> float:
         lowest = float(amounts[cells].min())
@@ -119,6 +132,8 @@ class Logs:
         The constant added to every increment.
     left_out : int
         The number of zero and negative cells that have no response.
+    negatives : Negatives or None
+        The regression of the negative amounts. With it, the mixture is one of signs.
     """
 
     triangle: Triangle
@@ -126,6 +141,13 @@ class Logs:
     shift: float = 0.0
     left_out: int = 0
     mixture: Mixture | None = field(default=None, repr=False)
+    negatives: Negatives | None = field(default=None, repr=False)
+
+    def estimated_by(self, estimator: str) -> Logs:
+        """Return these logs with another estimator of the negative amounts' lognormal means."""
+        if self.negatives is None:
+            return self
+        return replace(self, negatives=replace(self.negatives, estimator=estimator))
 
     @property
     def response(self) -> FloatArray:
@@ -147,7 +169,7 @@ class Logs:
             facts[f"Zero or negative cells {fate}"] = self.left_out
         if self.mixture is not None and len(self.mixture.samples) == 1:
             facts["Chance of a positive amount"] = float(self.mixture.chance[0])
-        return facts
+        return facts if self.negatives is None else facts | self.negatives.facts
 
     @property
     def remark(self) -> str:
@@ -181,7 +203,16 @@ class Logs:
         if self.mixture is None:
             return exposure, np.where(exposure > 0, 0.0 - self.shift, 0.0)
         strata = self.mixture.strata(np.arange(grid.shape[1]))
-        return exposure * self.mixture.chance[strata], exposure * self.mixture.rest[strata]
+        rest = exposure * self.mixture.rest[strata]
+        if self.negatives is not None:
+            rest = rest * np.where(rest < 0, self.negatives.expected(grid), 0.0)
+        return exposure * self.mixture.chance[strata], rest
+
+    def _negative_weight(self, grid: Grid) -> FloatArray:
+        """Return each cell's exposure times its chance of being negative, in a mixture of signs."""
+        assert self.mixture is not None
+        rest = self.mixture.rest[self.mixture.strata(np.arange(grid.shape[1]))]
+        return -rest * exposure_on(self.triangle, grid)
 
     def needed(self, grid: Grid) -> BoolArray:
         """Mark the cells whose expected increment depends on the regression."""
@@ -206,13 +237,23 @@ class Logs:
         slope = self.line(grid)[0]
         mean = np.where(slope > 0, mean, 0.0)
         slopes, blocks = [rectangle.slopes(slope * mean, axis=0)], [covariance]
+        size = np.ones(grid.shape)
+        if self.negatives is None:
+            totals = self.expected(grid, mean).sum(axis=0)
+        else:
+            weight = self._negative_weight(grid)
+            self.negatives.require(grid, weight > 0)
+            size = np.where(weight > 0, self.negatives.plug_in(grid), 0.0)
+            totals = (slope * mean - weight * size).sum(axis=0)
+            slopes.append(self.negatives.design.on(grid).slopes(-weight * size, axis=0))
+            blocks.append(self.negatives.covariance)
         if self.mixture is not None:
             exposure = exposure_on(self.triangle, grid)
-            own = np.column_stack([(exposure * mean).sum(axis=0), exposure.sum(axis=0)])
+            own = np.column_stack([(exposure * part).sum(axis=0) for part in (mean, size)])
             strata = self.mixture.strata(np.arange(grid.shape[1]))
             blocks += list(np.moveaxis(self.mixture.covariance(unbiased=True), 2, 0))
-            slopes += [own * (strata == k)[:, None] for k in range(len(blocks) - 1)]
-        return self.expected(grid, mean).sum(axis=0), np.hstack(slopes), block_diag(*blocks)
+            slopes += [own * (strata == k)[:, None] for k in range(len(self.mixture.samples))]
+        return totals, np.hstack(slopes), block_diag(*blocks)
 
     def reserve(
         self, cells: FutureCells, moments: Moments, *, title: str, df: float | None = None
@@ -237,7 +278,10 @@ class Logs:
             )
         else:
             moments = replace(moments, mean=lognormal, process=process)
-            errors = self.mixture.errors(moments, exposure, cells.dev)
+            size = None
+            if self.negatives is not None:
+                size = self.negatives.moments(cells, cells.pick(self._negative_weight(cells.grid)))
+            errors = self.mixture.errors(moments, exposure, cells.dev, size)
         reserve = Reserve(cells, mean, *errors, title=title, df=df, skewed=True)
         if self.shift and (negative := cells.scatter(mean).sum(axis=1) < 0).any():
             # Where the past has recoveries, a negative reserve is no sign of a fault.
@@ -267,7 +311,10 @@ class Logs:
             centre = exposure * np.where(slope > 0, gaussian.mean if mean is None else mean, 0.0)
         kernel = LogLinearKernel.of(gaussian, centre, loading=loading, pool=pool)
         if self.mixture is not None:
-            return MixtureKernel(kernel, self.mixture, exposure, cells.dev)
+            sizes = None
+            if self.negatives is not None:
+                sizes = self.negatives.kernel(cells, cells.pick(self._negative_weight(cells.grid)))
+            return MixtureKernel(kernel, self.mixture, exposure, cells.dev, sizes)
         return _Shifted(kernel, intercept[:, None]) if self.shift else kernel
 
 

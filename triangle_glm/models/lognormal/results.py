@@ -234,6 +234,10 @@ class LogLinearResults(Results):
         shared = {"Cells in the fit": self.nobs, "Parameters": len(self._names)}
         variance = {"Variance of the logs": self.scale}
         tables = {"Coefficients": coefficient_table(self.params, self.bse, self._df)}
+        if (negatives := self._logs.negatives) is not None:
+            params = pd.Series(negatives.params, negatives.design.names)
+            errors = pd.Series(np.sqrt(np.diag(negatives.covariance)), params.index)
+            tables["Negative amounts"] = coefficient_table(params, errors, negatives.df)
         notes = [note]
         if "hankel(calendar)" in self._design.terms:
             tables["Calendar effects"] = self.calendar_effects()
