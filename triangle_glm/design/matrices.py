@@ -18,11 +18,9 @@ from triangle_glm.design import terms as vocabulary
 from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.rank import check_connected, check_rank
-from triangle_glm.design.size import MAX_ENTRIES, check_columns
+from triangle_glm.design.size import check_columns, check_statsmodels
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
-
-__all__ = ["MAX_ENTRIES", "Design", "Rectangle"]
 
 # How patsy writes a level under numpy 2: C(origin)[T.np.int64(1)].
 _NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|False)_)(?=\])")
@@ -137,6 +135,11 @@ class Design:
                 if formula.has_factor("row") and formula.has_factor("column"):
                     check_connected(grid, cells)
                 raise
+
+    def for_statsmodels(self) -> FloatArray:
+        """Return the matrix with all its zeros, refusing one too large for statsmodels to fit."""
+        check_statsmodels(*self.matrix.shape)
+        return algebra.dense(self.matrix)
 
     def on(self, grid: Grid) -> Rectangle:
         """Return the design on the triangle's own grid, or on that grid extended by a tail."""

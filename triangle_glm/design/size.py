@@ -10,6 +10,9 @@ from triangle_glm.triangles.grid import Grid
 
 # Cells of the rectangle times coefficients: 1 GB. Rows and columns for 30 years of months fit.
 MAX_ENTRIES = 125_000_000
+# Cells in the fit times coefficients, for statsmodels, which keeps several dense copies of 160 MB.
+# Rows and columns for 22 years of months fit.
+MAX_STATSMODELS_ENTRIES = 20_000_000
 # The rank check takes the cube of the coefficients. A design may have twice as many as there are
 # cells, within these bounds: priors can identify what cells do not.
 _FEWEST_ALLOWED, MAX_COLUMNS = 400, 2000
@@ -86,4 +89,15 @@ def check_columns(columns: int, grid: Grid, text: str) -> None:
             f"The formula {text!r} has about {columns:,} coefficients, and the limit on {cells:,} "
             f"cells is {most:,}. Use curves in place of factors, fewer interactions, or a coarser "
             "grain."
+        )
+
+
+def check_statsmodels(cells: int, columns: int) -> None:
+    """Refuse to hand statsmodels a design on which it would need gigabytes of memory."""
+    if cells * columns > MAX_STATSMODELS_ENTRIES:
+        raise ModelError(
+            f"The fit is too large for .statsmodels: {cells:,} cells times {columns:,} coefficients "
+            f"is over the limit of {MAX_STATSMODELS_ENTRIES:,}, and would take gigabytes of memory. "
+            "Use .params, .bse, .cov_params() and .residuals() of this fit, curves in place of "
+            "factors, or a coarser grain."
         )

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, warn
@@ -94,7 +93,7 @@ class Problem:
         with np.errstate(all="ignore"):
             model = GLM(
                 self.amount[cells],
-                algebra.dense(design.matrix),
+                design.for_statsmodels(),
                 family=self.family.to_statsmodels(),
                 offset=None
                 if self.triangle.arrays.exposure is None

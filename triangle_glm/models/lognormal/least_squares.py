@@ -142,15 +142,15 @@ class LogNormalResults(LogLinearResults):
     def statsmodels(self) -> Any:
         """The statsmodels OLS or WLS fit of the logs, over the cells in it, origin by origin.
 
-        It is built when first asked for. Its ``predict`` also takes a table of cells, and gives the
-        logs for a unit of exposure.
+        It is built when first asked for, for up to 20 million cells times coefficients. Its
+        ``predict`` also takes a table of cells, and gives the logs for a unit of exposure.
         """
         from statsmodels.regression.linear_model import OLS, WLS
 
         from triangle_glm.models.lognormal.by_cell import RegressionByCell
 
         regression, design = self._regression, self._design
-        data = regression.response, algebra.dense(design.matrix)
+        data = regression.response, design.for_statsmodels()
         model = OLS(*data) if regression.weights is None else WLS(*data, weights=regression.weight)
         model.data.xnames = list(design.names)
         # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
