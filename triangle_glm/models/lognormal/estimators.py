@@ -21,9 +21,10 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design import algebra
-from triangle_glm.models.lognormal.finney import finney, finney_less_one
+from triangle_glm.models.lognormal.finney import finney, finney_less_one, finney_rule
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
 from triangle_glm.models.lognormal.pairs import Pairs
+from triangle_glm.models.lognormal.two_way import Exponential, nodes_needed
 from triangle_glm.reserves.covariance import Sum
 
 ESTIMATORS = {
@@ -65,8 +66,19 @@ def _unbiased(fit: Gaussian, df: int) -> Moments:
     median, half = np.exp(fit.predictor), (fit.noise - fit.spread) / 2
     excess = partial(finney_less_one, df=df)
     process = median**2 * (excess(4 * half) - excess(2 * half - fit.spread))
-    joint = Pairs(median, fit.matrix, -fit.covariance, excess, half)
+    two_way = fit.two_way(partial(_finney_terms, df=df))
+    joint = Pairs(median, fit.matrix, -fit.covariance, excess, half, two_way)
     return Moments(median * finney(half, df), process, _Unbiased(excess(half), joint), False)
+
+
+def _finney_terms(fit: Gaussian, df: int) -> list[Exponential]:
+    """Return ``g(t[k] + t[l] - x[k]' V x[l]) - 1`` as exponentials."""
+    half = (fit.noise - fit.spread) / 2
+    count = nodes_needed(2 * np.abs(half).max() + fit.spread.max(), 2 / df)
+    # The nodes are complex, as the rule takes them to be, only if the degrees of freedom are many.
+    if count is None or df < 100:
+        return []
+    return [Exponential(w, -z, z * half) for w, z in finney_rule(count, df)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +108,32 @@ def _plug_in(fit: Gaussian, estimator: str, df: int, nobs: int) -> Moments:
     mean, size = estimate(fit, estimator, df, nobs), len(fit.params)
     covariance = np.pad(fit.covariance, (0, 1))
     covariance[size, size] = 2 / df
-    matrix = algebra.beside([fit.matrix, _exponent(fit, estimator, df, nobs)[:, None]])
+    exponent = _exponent(fit, estimator, df, nobs)
+    matrix = algebra.beside([fit.matrix, exponent[:, None]])
+    two_way = fit.two_way(partial(_shortfall_terms, loading=exponent * np.sqrt(2 / df)))
     bias = _Bias(mean - estimate(fit, "unbiased", df, nobs))
     process = np.exp(2 * (fit.predictor - fit.spread) + fit.noise) * np.expm1(fit.noise)
-    return Moments(mean, process, Sum((Pairs(mean, matrix, covariance, _shortfall), bias)), False)
+    pairs = Pairs(mean, matrix, covariance, _shortfall, two_way=two_way)
+    return Moments(mean, process, Sum((pairs, bias)), False)
 
 
 def _shortfall(covariance: FloatArray) -> FloatArray:
     return -np.expm1(-covariance)
+
+
+def _shortfall_terms(fit: Gaussian, loading: FloatArray) -> list[Exponential]:
+    """Return ``1 - exp(-x[k]' V x[l] - u[k] u[l])`` as exponentials, ``u`` being the loading.
+
+    For a standard normal ``Z``, ``exp(-u v)`` is the mean of ``exp(iZ (u + v) + (u**2 + v**2) / 2)``.
+    """
+    if (count := nodes_needed(2 * np.abs(loading).max(), 1.0)) is None:
+        return []
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return [
+        Exponential(-2 * weight / weights.sum(), -1.0, 1j * node * loading + loading**2 / 2)
+        for node, weight in zip(nodes, weights, strict=True)
+        if node > 0
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,3 +81,20 @@ def _bessel(t: FloatArray, half: float) -> FloatArray:
     x = np.sqrt(-half * t)
     value = jv(half - 1, 2 * x)
     return np.sign(value) * np.exp(math.lgamma(half) + (1 - half) * np.log(x) + np.log(abs(value)))
+
+
+def finney_rule(count: int, df: float) -> list[tuple[complex, complex]]:
+    """Return ``(w, z)`` with ``g(t)`` nearly the real part of the sum of ``w exp(z t)``.
+
+    With ``b = df / 2``, the derivatives of ``g`` at zero are ``b**k / (b (b + 1) ... (b + k - 1))``.
+    As moments they have the Bessel polynomials for orthogonal polynomials, whose recurrence gives
+    Gauss's rule. The variance is ``-1 / (b + 1)``, so an even ``count`` of nodes falls into conjugate
+    pairs, and one of each is returned with twice its weight.
+    """
+    b, n = df / 2, np.arange(count)
+    middle = 2 * n + b - 2
+    centres = b * (b - 2) / (middle * (middle + 2))
+    links = b / middle[1:] * np.sqrt(n[1:] * (n[1:] + b - 2) / (middle[1:] ** 2 - 1))
+    nodes, vectors = np.linalg.eig(np.diag(centres - 1) + np.diag(links, 1) - np.diag(links, -1))
+    weights = vectors[0] * np.linalg.inv(vectors)[:, 0]
+    return [(2 * w, 1 + z) for w, z in zip(weights, nodes, strict=True) if z.imag > 0]

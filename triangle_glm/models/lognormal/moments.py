@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.algebra import Matrix, quadratic_forms
 from triangle_glm.models.lognormal.pairs import Pairs
+from triangle_glm.models.lognormal.two_way import Exponential, TwoWay
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 
@@ -79,7 +81,18 @@ class Gaussian:
         """
         with np.errstate(over="ignore", invalid="ignore"):
             process = self.mean**2 * np.exp(self.spread) * np.expm1(self.noise)
-        return Moments(self.mean, process, Pairs(self.mean, self.matrix, self.covariance), True)
+        pairs = Pairs(self.mean, self.matrix, self.covariance, two_way=self.two_way(_plain_terms))
+        return Moments(self.mean, process, pairs, True)
+
+    def two_way(self, terms: Callable[[Gaussian], list[Exponential]]) -> TwoWay | None:
+        """Return the quick form of a function of pairs of these cells, if their places are known."""
+        if self.cells is None:
+            return None
+        return TwoWay(self.cells, self.matrix, self.covariance, partial(terms, self))
+
+
+def _plain_terms(fit: Gaussian) -> list[Exponential]:
+    return [Exponential(1.0, 1.0, np.zeros(len(fit.predictor)))]
 
 
 def square_root(covariance: FloatArray) -> FloatArray:

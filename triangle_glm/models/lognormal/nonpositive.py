@@ -33,7 +33,7 @@ from triangle_glm.triangles.amounts import MAX_AMOUNT
 from triangle_glm.triangles.grid import Grid
 
 CHOICES = ("raise", "drop", "shift", "mixture", "mixture_by_age")
-# The error of the total takes time in the square of this: about a minute at the limit.
+# The error of the total may take time in the square of this: about a minute at the limit.
 MAX_CELLS = 100_000
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design import algebra
 from triangle_glm.design.algebra import Matrix
+from triangle_glm.models.lognormal.two_way import TwoWay
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Pairs:
     """The covariance ``scale[k] * scale[l] * function(shift[k] + shift[l] + x[k]' V x[l])``.
 
     The function is not linear, so the sum does not collapse onto the parameters as a GLM's does.
+    ``two_way`` is the same function in a form whose large sums are quick, where the design allows.
     """
 
     scale: FloatArray
@@ -25,6 +27,7 @@ class Pairs:
     covariance: FloatArray
     function: Callable[[FloatArray], FloatArray] = np.expm1
     shift: FloatArray | None = None
+    two_way: TwoWay | None = None
 
     @cached_property
     def _own(self) -> FloatArray:
@@ -45,7 +48,8 @@ class Pairs:
                 sums[sizes == 1] = values[alone] ** 2 * self._own[alone]
             for group in np.flatnonzero(sizes > 1):
                 chosen = cells[ends[group] - sizes[group] : ends[group]]
-                sums[group] = self._sum(chosen, values[chosen])
+                quick = None if self.two_way is None else self.two_way.total(chosen, values[chosen])
+                sums[group] = self._sum(chosen, values[chosen]) if quick is None else quick
         return sums
 
     def _sum(self, cells: IntArray, values: FloatArray) -> float:

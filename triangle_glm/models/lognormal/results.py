@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -29,7 +30,7 @@ from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles.grid import Grid
 
-# The error of a total takes time in the square of its cells, so beyond this it is not volunteered.
+# The error of a total may take time in the square of its cells, so beyond this it is not volunteered.
 _QUICK_CELLS = 2500
 
 
@@ -103,7 +104,8 @@ class LogLinearResults(Results):
     def _future(self, cells: FutureCells) -> Gaussian:
         matrix = self._rectangle(cells.grid, cells.grid.future).rows(cells.origin, cells.dev)
         matrix = algebra.scaled(matrix, cells.pick(self._logs.needed(cells.grid)))
-        return self._gaussian(matrix, future_weights(self._regression.weights, cells))
+        weight = future_weights(self._regression.weights, cells)
+        return replace(self._gaussian(matrix, weight), cells=cells)
 
     def _means(self, gaussian: Gaussian) -> FloatArray:
         return gaussian.mean
