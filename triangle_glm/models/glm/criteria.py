@@ -114,7 +114,7 @@ class LinearizedSolution(PositiveSolution):
 
         from triangle_glm.models.lognormal.by_cell import RegressionByCell
 
-        matrix = algebra.dense(self.design.matrix)
+        matrix = self.design.for_statsmodels()
         model = WLS(np.log(self.amount) - self.offset, matrix, weights=self.weight)
         model.data.xnames = list(self.names)
         return RegressionByCell(model.fit(method="qr"), self.design, self.problem.triangle)
