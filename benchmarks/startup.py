@@ -2,7 +2,8 @@
 
     python benchmarks/startup.py [FOLDER]
 
-FOLDER holds another version of the package, with which the times are then compared.
+FOLDER holds another version of the package, with which the times are then compared. Compile
+both first (python -m compileall), as an installation does.
 """
 
 import os
@@ -46,6 +47,15 @@ def write_triangle(path: Path, size: int) -> str:
     return str(path)
 
 
+def compared(title: str, arguments, other: Path | None, repeats: int = 3) -> str:
+    seconds = cost(COMMAND, *arguments, repeats=repeats)[0]
+    line = f"{title}: {seconds:.2f} s"
+    if other is not None:
+        theirs = cost(COMMAND, *arguments, package=other, repeats=repeats)[0]
+        line += f", {seconds / theirs:.2f} of the other's"
+    return line
+
+
 def main(other: Path | None) -> None:
     pandas, helped = cost("import pandas")[0], cost(COMMAND, "--help")[0]
     print(f"--help: {helped:.3f} s, {helped / pandas:.2f} of the time of importing pandas")
@@ -55,13 +65,10 @@ def main(other: Path | None) -> None:
         reports = {kind: ["--report", str(folder / f"out.{kind}")] for kind in ("html", "xlsx")}
         for kind, flags in ({"no": []} | reports).items():
             arguments = ("reserve", small, "--incremental", *flags)
-            seconds = cost(COMMAND, *arguments)[0]
-            line = f"10 by 10, {kind} report: {seconds:.2f} s"
-            if other is not None:
-                line += (
-                    f", {seconds / cost(COMMAND, *arguments, package=other)[0]:.2f} of the other's"
-                )
-            print(line)
+            print(compared(f"10 by 10, {kind} report", arguments, other))
+        arguments = ("reserve", write_triangle(folder / "40.csv", 40), "--incremental")
+        arguments += ("--model", "kalman_link_ratio", *reports["html"])
+        print(compared("40 by 40, KalmanLinkRatio, html report", arguments, other, repeats=1))
         for kind, flags in reports.items():
             seconds, memory = cost(COMMAND, "reserve", large, "--incremental", *flags, repeats=1)
             print(f"360 by 360, {kind} report: {seconds:.1f} s, {memory:.0f} MB")

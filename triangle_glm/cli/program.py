@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import json
 import shlex
 import sys
@@ -21,10 +23,21 @@ def main(argv: Sequence[str] | None = None) -> int:
     Return 0; 2 for input that is bad or too large; 1 if the answer cannot be printed; or 130 after
     Ctrl-C.
     """
+    if argv is None:
+        _collect_seldom()
     try:
         return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
         return 130
+
+
+def _collect_seldom() -> None:
+    """Spare a process of our own the garbage collector's passes over the libraries it imports.
+
+    Those made while importing and at exit find almost nothing, and cost a quarter of a report.
+    """
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _run(words: list[str]) -> int:
