@@ -50,7 +50,7 @@ def write_review(folder, settings=""):
 
 
 def say(what, times):
-    print(f"{what}: median {np.median(times):.0f} ms, worst {max(times):.0f} ms (target: 200 ms)")
+    print(f"{what}: median {np.median(times):.0f} ms, worst {max(times):.0f} ms")
 
 
 def time_server(session):
@@ -65,24 +65,35 @@ def time_server(session):
     say("The server's answer, in CPU time", times)
 
 
+def page_time(tools):
+    metrics = tools.send("Performance.getMetrics")["metrics"]
+    return next(1e3 * x["value"] for x in metrics if x["name"] == "TaskDuration")
+
+
 def time_page(browser, session, what, *, simulating):
     server = Server(session)
     threading.Thread(target=server.run, daemon=True).start()
     page, times = browser.new_page(viewport={"width": 1366, "height": 768}), []
     page.goto(f"{server.address}#segment={next(iter(session.result.segments))}")
+    tools, own = page.context.new_cdp_session(page), []
+    tools.send("Performance.enable", {"timeDomain": "threadTicks"})
     for row in range(CLICKS):
         page.wait_for_selector(f"#figure-spread[aria-busy={str(simulating).lower()}]")
         if simulating:
             # The page starts a simulation once the clicking has paused.
             page.wait_for_timeout(500)
+        began = page_time(tools)
         times.append(page.evaluate(CLICK, row))
+        own.append(page_time(tools) - began)
     page.close()
     server.stop()
     say(what, times)
+    say("  of which the page's own CPU time", own)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
+        print("Target: a click within 200 ms.")
         time_server(Session(write_review(Path(name))))
         if not (find_spec("playwright") and (chromium := shutil.which("chromium"))):
             raise SystemExit("Timing the page needs Playwright, and Chromium on the PATH.")

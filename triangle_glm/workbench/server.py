@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 import socket
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from triangle_glm.errors import DataError
 from triangle_glm.workbench.app import Routes, make_app
 from triangle_glm.workbench.guards import HOST
 from triangle_glm.workbench.session import Session
+
+_SWITCH_SECONDS = 0.0005
 
 
 class _Handler(WSGIRequestHandler):
@@ -54,7 +57,14 @@ class Server:
 
     def run(self) -> None:
         """Answer requests until Ctrl-C or `stop`."""
-        self._server.serve_forever()
+        # A click gives up the interpreter at many numpy calls, and at each would wait the usual
+        # 5 ms for a simulation to hand it back.
+        usual = sys.getswitchinterval()
+        sys.setswitchinterval(_SWITCH_SECONDS)
+        try:
+            self._server.serve_forever()
+        finally:
+            sys.setswitchinterval(usual)
 
     def stop(self) -> None:
         """End a `run` in another thread."""
