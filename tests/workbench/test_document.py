@@ -56,3 +56,8 @@ def test_windows_line_ends_are_kept():
 def test_a_reason_cannot_leave_its_quotes(why):
     new = rewritten("[m]\na = 1  # kept\n", {("m", "why"): why})
     assert tomllib.loads(new) == {"m": {"a": 1, "why": why}}
+
+
+def test_a_heading_inside_a_string_is_not_taken_for_the_table():
+    text = 'why = """\n[m]\na = 1\n[n]\n"""\n["m"]\na = 1\n'
+    assert rewritten(text, {("m", "a"): 2}) == text.removesuffix("1\n") + "2\n"

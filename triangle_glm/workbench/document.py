@@ -5,7 +5,9 @@ from __future__ import annotations
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import takewhile
 from typing import Any
 
 import tomlkit
@@ -48,26 +50,38 @@ def _with_value(text: str, key: Key, value: Any) -> str:
         holder[name : name + 1] = [value]
     else:
         holder[name] = value
-    document = tomlkit.parse(text)
-    try:
-        _put(_holder(document, key), name, value)
-    except TOMLKitError as error:
-        raise _unwritable(key) from error
     # tomlkit has misplaced values in rare layouts, so another parser has the last word.
-    for candidate in _with_lost_comments(text, tomlkit.dumps(document)):
-        try:
-            if repr(_sorted(tomllib.loads(candidate))) == repr(_sorted(wanted)):
+    for candidate in _candidates(text, key, value):
+        with suppress(tomllib.TOMLDecodeError):
+            made = tomllib.loads(candidate)
+            if made == wanted or repr(_sorted(made)) == repr(_sorted(wanted)):
                 return candidate
-        except tomllib.TOMLDecodeError:
-            continue
-    raise _unwritable(key)
-
-
-def _unwritable(key: Key) -> DataError:
-    return DataError(
+    raise DataError(
         f"{dotted(key)} cannot be changed as the file is laid out. Change it in an editor, or give "
         "its table a heading of its own."
     )
+
+
+def _candidates(text: str, key: Key, value: Any) -> Iterator[str]:
+    """Make the change in its table's lines alone, since tomlkit is slow, and then in the whole."""
+    table = tuple(takewhile(lambda name: isinstance(name, str), key[:-1]))
+    for start, end in dict.fromkeys([_span(text, table), (0, len(text))]):
+        try:
+            document = tomlkit.parse(part := text[start:end])
+            _put(_holder(document, key), key[-1], value)
+        except (TOMLKitError, LookupError):
+            continue
+        for new in _with_lost_comments(part, tomlkit.dumps(document)):
+            yield text[:start] + new + text[end:]
+
+
+def _span(text: str, table: Key) -> tuple[int, int]:
+    """Guess where the headings under a table start, and where the next other one does."""
+    own = list(re.finditer(rf"(?m)^\[+{re.escape(dotted(table))}[.\]]", text))
+    if not own:
+        return 0, len(text)
+    following = text.find("\n[", own[-1].end())
+    return own[0].start(), following + 1 or len(text)
 
 
 def _sorted(value: Any) -> Any:

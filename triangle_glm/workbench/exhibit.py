@@ -139,6 +139,9 @@ def _tail(method: MethodResult, factors: FloatArray) -> dict[str, Any]:
         except TriangleError:
             fitted = None
         along = fitted.curve.factors(0, count) if fitted and fitted.curve else np.zeros(0)
+        if name == "bondy" and tail and fitted and tail.fit_from is None:
+            # It continues one factor, and says nothing of those before.
+            along[: tail.attach - 1] = np.nan
         factor = written(fitted.factor) if fitted else ""
         curves.append({"name": name, "factor": factor, "excess": plotted(along - 1)})
     given = spec.get("tail")

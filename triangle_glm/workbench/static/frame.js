@@ -69,20 +69,17 @@ export function segmentList({ segments, segment }) {
     segments.map(item));
 }
 
-export function headline({ headline, last, previous, movement, segment, about }) {
+export function headline({ headline, last, previous, segment, about }) {
   const figure = ({ key, label, value, effect, previous: then }) =>
     h("div", { class: "figure", id: `figure-${key}` },
       h("span", { class: "quiet" }, label),
       h("span", { class: "effect", title: "The effect of the last change" }, effect),
       h("div", {}, h("b", {}, value || "n/a")),
       previous && h("small", { title: previous }, `previous ${then || "n/a"}`));
-  const moved = movement.map(([label, amount]) => `${label.toLowerCase()} ${amount}`).join(", ");
   return h("section", { class: "headline", "aria-label": "Figures" },
     h("div", { class: "row", "aria-live": "polite" }, headline.map(figure)),
     about && spread(segment),
-    h("div", { class: "story" },
-      h("p", { id: "last" }, h("span", { class: "quiet" }, "Last change: "), last ?? "none yet"),
-      moved && h("p", {}, h("span", { class: "quiet" }, "Ultimate since the previous review: "), moved)));
+    h("p", { class: "story", id: "last" }, h("span", { class: "quiet" }, "Last change"), last ?? "None yet"));
 }
 
 function spread(segment) {
@@ -90,7 +87,8 @@ function spread(segment) {
   const amount = value?.quantiles.find(({ level }) => level === "75%").amount;
   return h("div", { class: classes("figure", !fresh && "outdated"), id: "figure-spread", "aria-busy": !fresh, title: error },
     h("span", { class: "quiet" }, fresh ? "Unpaid at 75%" : "Simulating…"),
-    h("div", {}, h("b", {}, amount ?? (error ? "n/a" : "…"))));
+    h("div", {}, h("b", {}, amount ?? (error ? "n/a" : "…"))),
+    value?.warnings.length > 0 && h("a", { class: "caution", href: link({ view: "distribution" }) }, "⚠ in doubt"));
 }
 
 /** A segment's warnings. The line is always there, so that a new one moves nothing under the mouse. */

@@ -3,7 +3,7 @@
 import { card } from "./controls.js";
 import { h } from "./dom.js";
 import { later } from "./later.js";
-import { plural, remark, table } from "./parts.js";
+import { plural, remark, sincePrevious, table } from "./parts.js";
 import { link } from "./store.js";
 
 const COLUMNS = {
@@ -11,7 +11,8 @@ const COLUMNS = {
   effect: "Last change", previous: "Previous ultimate",
 };
 
-export function overviewView({ segments, concerns }) {
+export function overviewView(page) {
+  const { segments, concerns } = page;
   const checks = new Map(segments.filter(({ failed }) => !failed).map(({ name }) => [name, later("checks", { segment: name })]));
   const columns = Object.keys(COLUMNS).filter((key) => segments.some((segment) => segment[key]));
   const row = (segment) => [
@@ -21,7 +22,8 @@ export function overviewView({ segments, concerns }) {
   ];
   return h("div", { class: "stack", id: "overview" },
     card("Segments", {}, h("div", { class: "scroller" },
-      table("figures", ["Segment", ...columns.map((key) => COLUMNS[key]), "Attention"], segments.map(row)))),
+      table("figures", ["Segment", ...columns.map((key) => COLUMNS[key]), "Attention"], segments.map(row))),
+      sincePrevious(page)),
     attention(segments, concerns, checks));
 }
 

@@ -23,3 +23,10 @@ export function awaited({ value, error, fresh }, draw) {
   return h("div", { class: classes("stack", !fresh && value && "outdated"), "aria-busy": !fresh },
     value ? draw(value) : h("p", { class: "card" }, error ?? "Working this out. You can carry on meanwhile."));
 }
+
+/** Why the ultimate has moved since the previous review, if there is one. */
+export function sincePrevious({ previous, movement }) {
+  return movement.length > 0 && h("p", { class: "movement" },
+    h("span", { class: "quiet" }, `Ultimate since ${previous}:`),
+    movement.map(([label, amount]) => h("span", {}, `${label} `, h("b", {}, amount))));
+}

@@ -3,16 +3,19 @@
 import { chart, compact, labelAxis, legend, line, markers, percent, valueAxis } from "./chart.js";
 import { card, editButton, field, grid, judgementList, reasonBox } from "./controls.js";
 import { classes, h } from "./dom.js";
+import { sincePrevious } from "./parts.js";
 import { redraw } from "./store.js";
 
 const SIZE = { width: 540, height: 250 };
 const RESULTS = { ibnr: "IBNR", reserve: "Unpaid", loss_ratio: "Loss ratio", effect: "Last change", previous: "Previous" };
 let asRatios = true;
 
-export function ultimatesView({ ultimates }) {
+export function ultimatesView(page) {
+  const { ultimates } = page;
   return h("div", { class: "stack", id: "ultimates" },
     h("section", { class: "card", "aria-label": "Ultimates by origin" },
       h("div", { class: "scroller" }, table(ultimates)),
+      sincePrevious(page),
       h("p", { class: "quiet" },
         "Type a weight, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
     h("div", { class: "halves" },
