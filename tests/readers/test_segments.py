@@ -178,3 +178,33 @@ def test_one_of_the_rows_that_take_turns_is_chosen_by_its_name():
     assert (triangle.latest.sum(), triangle.arrays.measure) == (296, "incurred")
     with pytest.raises(tg.DataError, match="one of 'Paid', 'Incurred'"):
         tg.read_triangle(io.BytesIO(data), cumulative=True, where={"measure": "case"})
+
+
+def by_line(*, repeat_lines):
+    rows = [["Line", "AY", "Premium", 12, 24, 36]]
+    for line, times in (("Motor", 1), ("Home", 2), ("Total", 3)):
+        _, *body, _ = block(PAID, times, premium=True)
+        rows += [[line * (repeat_lines or k == 0), *row] for k, row in enumerate(body)]
+    return text(*rows)
+
+
+@pytest.mark.parametrize("repeat_lines", [True, False])
+def test_a_wide_table_is_split_by_its_column_of_lines(repeat_lines):
+    data, hints = by_line(repeat_lines=repeat_lines), {"cumulative": True, "exposure": "Premium"}
+    home = tg.read_triangle(io.BytesIO(data), where={"line": "home"}, **hints)
+    assert (home.latest.tolist(), home.exposure.tolist()) == ([180, 170, 100], PREMIUM)
+    with pytest.warns(tg.TriangleWarning, match="Total is left out"):
+        book = tg.Portfolio.from_file(io.BytesIO(data), by="Line", **hints)
+    assert {key: x.latest.sum() for key, x in book.items()} == {"Motor": 225, "Home": 450}
+    with pytest.raises(tg.DataError, match="one of 'Motor', 'Home'"):
+        tg.read_triangle(io.BytesIO(data), where={"Line": "Boat"}, **hints)
+
+
+@pytest.mark.parametrize("by", ["Line", "sheet"])
+def test_lines_whose_rows_take_turns_are_segments(by):
+    header, *rows = by_turns(repeat_origins=False)
+    home = [[*row[:2], *(2 * x for x in row[2:])] for row in rows]
+    data = text(["Line", *header], *(["Motor", *x] for x in rows), *(["Home", *x] for x in home))
+    names = {"paid": "Paid", "incurred": "Incurred"}
+    book = tg.Portfolio.from_file(io.BytesIO(data), by=by, cumulative=True, **names)
+    assert {key: x.case.latest.sum() for key, x in book.items()} == {"Motor": 71, "Home": 142}

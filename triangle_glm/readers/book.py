@@ -9,11 +9,13 @@ from typing import Any
 
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
 from triangle_glm.readers import segments
+from triangle_glm.readers.cells.sheet import Sheet
 from triangle_glm.readers.contents import PLACES, Part, named, parts_of, place
 from triangle_glm.readers.doubts import Keywords, asking_once
 from triangle_glm.readers.hints import Hints
-from triangle_glm.readers.long.rows import LongTable
+from triangle_glm.readers.long.rows import LongTable, has_long_column
 from triangle_glm.readers.reader import Reader
+from triangle_glm.readers.wide.keyed import Keyed
 from triangle_glm.timeline import words
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -92,7 +94,7 @@ def _name(reader: Reader, kind: str, part: Part, shared: Keywords) -> str:
 def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list[Any], Source]:
     """Return the members of a portfolio, what the parts of their keys stand for, and the source.
 
-    A long table is split by the columns ``by``. Without those, each sheet, block or key is a
+    A table is split by the columns ``by``. Without those, each sheet, block or key is a
     member, and measures of one class are joined as a segment. The keywords are those of
     `read_triangle` or `read_segment`. A member with bad data is its error.
     """
@@ -102,13 +104,49 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
         value = keywords.pop("value", None)
         names = segments.measure_names(value if given[0] is None else given[0], *given[1:])
     reader, keys = Reader(path), [] if by is None else as_list(by)
-    if keys == ["sheet"] and len(reader.file.sheet_names) > 1:
+    if keys == ["sheet"] and not _has_sheet_column(reader, keywords):
         keys = []
     if not keys:
         members, source = asking_once(partial(_of_parts, reader, names), keywords)
         return members, ["segment"], source
     members, source = asking_once(partial(_of_groups, reader, names, keys), keywords)
     return members, keys, source
+
+
+def _has_sheet_column(reader: Reader, keywords: Keywords) -> bool:
+    """Say whether ``by="sheet"`` names a column, and not the sheets and blocks."""
+    if len(reader.file.sheet_names) > 1:
+        return False
+    hints = replace(Hints.of(keywords), by=("sheet",))
+    return any(has_long_column(page, "sheet", hints) for page in reader.file.pages(hints.form))
+
+
+def _of_keyed_rows(
+    reader: Reader, keyed: Keyed, names: dict[str, Any], keys: list[Any], keywords: Keywords
+) -> tuple[Members, Source]:
+    """Read a member for each key of a wide table."""
+    where = dict(keywords.get("where") or {})
+    keyed = Keyed.of(keyed.chosen(where), keys) or keyed
+    members: Members = {}
+    for key in dict.fromkeys(zip(*(keyed.labels(name).values() for name in keys), strict=True)):
+        name = ", ".join(map(str, key))
+        if any(_is_total(str(part)) for part in key):
+            warn(f"In {reader.file.name}, {name} is left out: it is a total.")
+            continue
+        own = keywords | {"where": where | dict(zip(keys, key, strict=True))}
+        read = partial(segments.read_named, reader, names) if names else reader.triangle
+        members[key] = _member(name, read, own)
+    layout = f"wide, {len(members):,} by {', '.join(map(str, keys))}"
+    return members, Source(reader.file.name, layout, "", "", cumulative=keywords["cumulative"])
+
+
+def _member(name: str, make: Any, *arguments: Any) -> Any:
+    """Read one member, and put its name before its warnings."""
+    with collect_warnings(quiet=True) as heard:
+        member = _or_error(make, *arguments)
+    for caveat in heard:
+        warn(f"In {name}: {caveat}", topic=caveat.topic)
+    return member
 
 
 def _of_groups(
@@ -122,6 +160,12 @@ def _of_groups(
         found, source = table.triangles()
         return dict(found), source
 
+    plain = Hints.of(keywords)
+    page, *others = reader.file.pages(plain.form)
+    if plain.may_be_keyed and isinstance(page, Sheet) and not others:
+        keyed = Keyed.of(page.within(plain.form.cell_range), [*keys, *(plain.where or ())])
+        if keyed and not any(has_long_column(page, name, plain) for name in names.values()):
+            return _of_keyed_rows(reader, keyed, names, keys, keywords)
     if not names:
         return split()
     columns = {kind: split(value=name) for kind, name in names.items()}
@@ -154,14 +198,11 @@ def _of_parts(reader: Reader, names: dict[str, Any], keywords: Keywords) -> tupl
     for name, own in classes.items():
         key, exposure = name or reader.file.name, {"exposure": keywords.get("exposure")}
         places = [part.keywords | exposure for part in own.values()]
-        with collect_warnings(quiet=True) as heard:
-            if _ALONE in own:
-                members[key,] = _or_error(reader.triangle, places[0])
-            else:
-                by_kind = dict(zip(own, places, strict=True))
-                members[key,] = _or_error(segments.read_places, reader, by_kind)
-        for caveat in heard:
-            warn(f"In {key}: {caveat}", topic=caveat.topic)
+        if _ALONE in own:
+            members[key,] = _member(key, reader.triangle, places[0])
+        else:
+            by_kind = dict(zip(own, places, strict=True))
+            members[key,] = _member(key, segments.read_places, reader, by_kind)
     source = _source(reader.file.name, classes, listed)
     if source.set_aside and not names:
         warn(

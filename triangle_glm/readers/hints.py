@@ -109,6 +109,11 @@ class Hints:
         return self.layout == "long" or bool(self.of_long_tables)
 
     @property
+    def may_be_keyed(self) -> bool:
+        """Whether the keywords allow a wide table from which ``where`` picks a triangle."""
+        return self.layout not in ("long", "grid") and self.of_long_tables in ([], ["where"])
+
+    @property
     def headings(self) -> list[str]:
         """The names given for numbers by origin."""
         return [name for name in (self.exposure, self.ratio_to) if isinstance(name, str)]

@@ -89,8 +89,7 @@ def read_triangle(
         For payments whose dates are plain numbers, how many make a year: with 365, days 1 to 365
         are the first. ``as_of`` is then such a number too.
     where : dict, optional
-        The rows of a long table to read, such as ``{"line": "Motor"}``; or of a wide one whose
-        rows are by turns paid and incurred.
+        The rows to read, such as ``{"line": "Motor"}``, of a long table or a wide one.
 
     Examples
     --------

@@ -16,9 +16,9 @@ from triangle_glm.readers.doubts import Choice, Keywords, NoTable, Unsettled
 from triangle_glm.readers.hints import Format, Hints
 from triangle_glm.readers.long.rows import recognise
 from triangle_glm.readers.reading import Reading
+from triangle_glm.readers.wide.keyed import narrowed
 from triangle_glm.readers.wide.survey import Found, Survey, check_lines
 from triangle_glm.readers.wide.table import WideTable
-from triangle_glm.readers.wide.turns import Turns
 from triangle_glm.triangles import Triangle
 
 _Table = TypeVar("_Table")
@@ -53,14 +53,12 @@ class Reader:
         if saved.is_marked(chosen):
             return saved.SavedTable(chosen, hints)
         grid, whole = hints.layout == "grid", None
-        may_be_wide = (
-            hints.layout != "long" and not grid and hints.of_long_tables in ([], ["where"])
-        )
-        if may_be_wide and isinstance(chosen, Sheet) and (turns := Turns.of(chosen)):
-            sheet, name = turns.chosen(hints.where)
+        where = hints.where or {}
+        if hints.may_be_keyed and isinstance(chosen, Sheet) and (sheet := narrowed(chosen, where)):
             survey = Survey.of(sheet, origin)
             block = _only_block(survey)
-            return WideTable(replace(block, titles=(name, *block.titles)), survey.others, hints)
+            titles = (*map(str, reversed([*where.values()])), *block.titles)
+            return WideTable(replace(block, titles=titles), survey.others, hints)
         if cell_range is not None and not hints.is_long:
             with suppress(NoTable):
                 whole = self._survey(page, origin)

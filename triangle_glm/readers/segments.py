@@ -69,7 +69,7 @@ def read_segment(
     """
     names = measure_names(paid, incurred, case, reported_count, closed_count)
     keywords = {"cumulative": cumulative, "exposure": exposure, **hints}
-    return asking_once(partial(_read, Reader(path), names), keywords)
+    return asking_once(partial(read_named, Reader(path), names), keywords)
 
 
 def measure_names(*names: Any) -> dict[str, Any]:
@@ -85,7 +85,8 @@ def measure_names(*names: Any) -> dict[str, Any]:
     return given
 
 
-def _read(reader: Reader, names: dict[str, Any], keywords: Keywords) -> Segment:
+def read_named(reader: Reader, names: dict[str, Any], keywords: Keywords) -> Segment:
+    """Read a segment, given the name of each of its measures."""
     if keywords.get("value") is not None:
         raise DataError("value= names the amounts of one triangle. For a segment, paid= does.")
     places = locate(reader, names, keywords)
