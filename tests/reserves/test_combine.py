@@ -147,3 +147,14 @@ def test_what_cannot_be_added_is_refused(other, message):
 def test_unlike_reserves_draw_a_warning(other, message):
     with pytest.warns(tg.TriangleWarning, match=message):
         tg.combine({"a": BOOKED, "b": other})
+
+
+def test_a_sum_of_earned_and_whole_origins_is_warned_of():
+    fit = tg.Mack(
+        tg.Triangle(SEG.paid.cumulative.to_numpy(), cumulative=True, ages=range(6, 84, 12))
+    ).fit()
+    earned, whole = fit.reserve(earned=True), fit.reserve(earned=False)
+    tg.combine({"a": earned, "b": earned})
+    tg.combine({"a": whole, "b": whole})
+    with pytest.warns(tg.TriangleWarning, match="in the reserve of b, and not in that of a"):
+        tg.combine({"a": earned, "b": whole})

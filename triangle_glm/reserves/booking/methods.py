@@ -113,7 +113,7 @@ def common_cover(methods: Mapping[str, Method], basis: Basis) -> FloatArray:
         return np.ones(grid.shape[0])
     other, earned = known[0]
     for name, method in methods.items():
-        check_cover(method.reserve, earned, name, other)
+        check_cover(method.reserve, earned, name, other[0].lower() + other[1:])
     return earned
 
 

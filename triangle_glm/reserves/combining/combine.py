@@ -56,6 +56,7 @@ def combine(
     title, certain = "Sum of the lines", [label(k) for k, x in parts.items() if not x.has_error]
     with collect_warnings() as heard:
         _check_valuations({key: part.future.grid for key, part in parts.items()})
+        _check_cover(parts)
         measure = common_measure(parts)
         if len(samples) == len(parts):
             total: Combination = _paired(parts, samples, matrix, seed, f"{title}, simulated")
@@ -119,6 +120,19 @@ def _check_valuations(grids: Mapping[Hashable, Grid]) -> None:
     phases = {int(x.latest_months[0]) for x in grids.values() if x.origin_months == length}
     if len({phase % length for phase in phases}) > 1:
         note("The lines' origin periods start in different months. Each counts where it starts.")
+
+
+def _check_cover(parts: Mapping[Hashable, Reserve]) -> None:
+    """Warn if some lines cover the accidents still to come, and others leave them out."""
+    known = {label(k): (x.earned, x.future.grid) for k, x in parts.items() if x.earned is not None}
+    earned = [name for name, (shares, _) in known.items() if shares.min() < 1]
+    whole = [name for name, (shares, grid) in known.items() if grid.elapsed[-1] < shares.min() == 1]
+    if earned and whole:
+        warn(
+            f"The sum adds up unlike things: accidents after the valuation are in the reserve of "
+            f"{listing(whole)}, and not in that of {listing(earned)}. Give all the same earned=.",
+            topic="unexpired",
+        )
 
 
 def common_measure(parts: Mapping[Hashable, Reserve]) -> str | None:
