@@ -225,3 +225,8 @@ def test_the_incurred_basis_is_held_against_macks_figure_for_incurred():
     )
     reserve = tg.PaidIncurredChain(built(amounts)).fit().reserve(basis="incurred")
     assert any(caveat.topic == "far from the chain ladder" for caveat in reserve.caveats)
+
+
+@pytest.mark.parametrize("model", OF_AMOUNTS)
+def test_paid_and_incurred_the_wrong_way_round_are_warned_of(model):
+    assert "swapped" in " ".join(model(built(rectangles()[[1, 0]])).fit().warnings)

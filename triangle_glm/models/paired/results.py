@@ -189,6 +189,14 @@ class PairedResults(Results):
                 "ultimates of reserve(basis='incurred').",
                 topic="open at the last age",
             )
+        if (
+            self.model.inputs.incurred is not None
+            and (pair.case < 0).sum() > (pair.case >= 0).sum()
+        ):
+            warn(
+                "Incurred is mostly below paid, so the case reserves are negative. Check that the two "
+                "are not swapped, and that incurred is not the case reserves alone."
+            )
         refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])
         if refunds.any():
             doubt(
