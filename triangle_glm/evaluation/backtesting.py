@@ -90,7 +90,7 @@ def backtest(
         attempts = batch.attempt_all(work, jobs, executor)
     else:
         with collect_warnings() as heard:
-            attempts = [batch.Attempt(work(*jobs[0]), notes=tuple(heard.notes))]
+            attempts = [batch.Attempt(work(*jobs[0]), notes=tuple(dict.fromkeys(heard.notes)))]
     table = batch.tabulate(attempts, keys, Score._fields)
     if table["error"].notna().all():
         raise ModelError(

@@ -87,10 +87,12 @@ class Grid:
         oldest = self.first_age + self.dev_months * self.valuation
         return oldest - self.origin_months * np.arange(self.shape[0])
 
-    @property
+    @cached_property
     def elapsed(self) -> FloatArray:
         """The share of each origin period that is over at the valuation: 0.5 at mid-year."""
-        return np.clip(self.latest_months / self.origin_months, 0.0, 1.0)
+        shares = np.clip(self.latest_months / self.origin_months, 0.0, 1.0)
+        shares.flags.writeable = False
+        return shares
 
     def origin_index(self) -> pd.Index:
         return pd.Index(self.origins, name="origin", tupleize_cols=False)
