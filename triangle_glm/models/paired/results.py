@@ -80,6 +80,8 @@ class PairedResults(Results):
         self._title, self._estimates, self._basis = title, estimates, 0
         self._cells = FutureCells.of(self.triangle.grid, self.triangle.arrays.latest)
         self._means = self._point_estimates()
+        if model.inputs.incurred is not None:
+            _check_order(estimates.pair)
         self._check_ultimates()
 
     def _point_estimates(self) -> FloatArray:
@@ -189,14 +191,6 @@ class PairedResults(Results):
                 "ultimates of reserve(basis='incurred').",
                 topic="open at the last age",
             )
-        if (
-            self.model.inputs.incurred is not None
-            and (pair.case < 0).sum() > (pair.case >= 0).sum()
-        ):
-            warn(
-                "Incurred is mostly below paid, so the case reserves are negative. Check that the two "
-                "are not swapped, and that incurred is not the case reserves alone."
-            )
         refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])
         if refunds.any():
             doubt(
@@ -218,6 +212,14 @@ class PairedResults(Results):
 
     def _explain(self, reserve: Reserve, opening: str, figure: str) -> str:
         return f"{opening}{heaviest_future(reserve)} {self._estimates.weak_point()}"
+
+
+def _check_order(pair: Pair) -> None:
+    if (pair.case < 0).sum() > (pair.case >= 0).sum():
+        warn(
+            "Incurred is mostly below paid, so the case reserves are negative. Check that the two are "
+            "not swapped, and that incurred is not the case reserves alone."
+        )
 
 
 def doubt(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
