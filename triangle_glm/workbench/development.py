@@ -110,10 +110,12 @@ def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any])
     if typed is None or factors is None or "factors" not in method.fit.model.options:
         return method_edit(method, label, **keys)
     chosen = {word: spec[own] for own, word in EXCLUSIONS.items() if spec.get(own)}
-    had = Links.of(method.fit.triangle).used.any(axis=0)
-    has = Links.of(method.data.measures.get(method.measure, method.data.paid).exclude(**chosen))
+    whole = method.data.measures.get(method.measure, method.data.paid)
+    had, has = (
+        Links.of(x).used.sum(axis=0) for x in (method.fit.triangle, whole.exclude(**chosen))
+    )
     given, because = reasons(method), {}
-    for step, left in enumerate(has.used.any(axis=0)):
+    for step, left in enumerate(has):
         subject = f"Factor {grid.step_labels()[step]}"
         if had[step] and not left and typed[step] is None:
             typed[step], because[subject] = tidy(round(factors[step], 8)), HELD
@@ -139,7 +141,8 @@ def select_average(method: MethodResult, *, name: str, step: int | None) -> Edit
     check_choice("average", name, AVERAGES)
     grid, spec, typed = method.data.grid, method.plan.spec, _factors(method)
     where = "every step" if step is None else at(grid.step_labels(), step, "step")
-    rule, keys = AVERAGES[name], {}
+    rule = AVERAGES[name]
+    keys: dict[str, Any] = {}
     if step is None:
         keys = {key: rule.get(key) for key in (*AVERAGE_KEYS, "alpha", "factors")}
         return method_edit(method, f"Selected “{name}” at {where}", **keys)

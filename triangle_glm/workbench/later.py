@@ -114,7 +114,7 @@ def distribution(result: ReviewResult, segment: str) -> dict[str, Any]:
             f'uncertainty] to the file, with method = "{next(iter(booking.methods))}" or a model.'
         )
     draws = result.plan.draws or DRAWS
-    done = Job(booking.plan, data, draws, result.plan.seed, False, None, booking).run()
+    done = Job(booking.plan, data, draws, result.plan.seed, False, None, booking=booking).run()
     if (sample := done.sample) is None:
         raise DataError(str(done.error))
     totals, booked = np.asarray(sample.draws), booking.total.reserve

@@ -100,7 +100,7 @@ def status(session: Session) -> dict[str, Any]:
 def page(session: Session, segment: str | None, view: str, method: str | None) -> dict[str, Any]:
     """Return all that one view shows. A segment or method that is gone gives way to the default."""
     result, own = session.result, session.result.segments.get(segment or "")
-    before = session.last and session.last.before
+    before = session.last.before if session.last else None
     shown = status(session) | {
         "title": result.plan.title,
         "file": session.path.name,
@@ -110,7 +110,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
         "previous": result.previous and f"{result.previous.title}, run {result.previous.date[:10]}",
         "segments": _segment_rows(result, before),
         "segment": own and own.name,
-        "headline": _headline(result, before, own and own.name),
+        "headline": _headline(result, before, own.name if own else None),
         "movement": _movement(result, own),
     }
     if own is None:
@@ -152,7 +152,7 @@ def _headline(
 
 
 def _movement(result: ReviewResult, own: SegmentResult | None) -> list[list[str]]:
-    change = result.change if own is None else own.change and own.change.total
+    change = result.change if own is None else own.change.total if own.change else None
     if change is None:
         return []
     write = _signed(amount_format([change.closing]))
