@@ -169,7 +169,9 @@ class Review:
             data = error
         earlier = None if previous is None else previous.segments.get(plan.name)
         recorded = None if self._record is None else self._record.segments[plan.name].ultimate
-        job = Job(plan, data, draws, self.plan.seed, previous is not None, earlier, recorded)
+        job = Job(
+            plan, data, draws, self.plan.seed, previous is not None, earlier, recorded=recorded
+        )
         if reuse is None or done is None or data is not done.data:
             return job
         if previous is reuse.previous:

@@ -51,10 +51,10 @@ class Job:
     seed: int
     compared: bool
     earlier: Earlier | None
-    recorded: FloatArray | None = None
     booking: Booking | None = None
     baseline: change.Baseline | None = None
     sample: ReserveSample | None = None
+    recorded: FloatArray | None = None
 
     def run(self) -> SegmentResult:
         plan, data = self.plan, self.data
