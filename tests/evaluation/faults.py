@@ -1,6 +1,6 @@
 """Triangles from known models, sound or with one fault, and how often each check rejects them.
 
-``python -m tests.evaluation.faults`` prints the tables in docs/diagnostics.rst.
+``python -m tests.evaluation.faults`` prints the tables in docs/validation/simulation.rst.
 """
 
 import sys

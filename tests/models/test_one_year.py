@@ -155,3 +155,12 @@ def test_the_diversified_confidence_level_is_rs(correlation, margin, confidence)
         total = tg.combine(lines, correlation=matrix)
         level = total.confidence_level(total.total + margin, distribution="normal_power")
         assert level == pytest.approx(confidence, abs=tolerance)
+
+
+def test_a_one_year_error_is_not_added_to_an_ultimate_one_in_silence():
+    fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
+    assert tg.combine({"a": fit.one_year(), "b": fit.one_year()}).se == pytest.approx(
+        2**0.5 * fit.one_year().se
+    )
+    with pytest.warns(tg.TriangleWarning, match="those of a are for one year"):
+        tg.combine({"a": fit.one_year(), "b": fit.reserve()})

@@ -187,7 +187,8 @@ class Grid:
         return find_label("Origin", self.origins, label)
 
     def find_age(self, label: object) -> int:
-        return find_label("Age", self.ages, label)
+        moved = " The last diagonal is short, so the earlier ones were interpolated to its ages."
+        return find_label("Age", self.ages, label, moved * self.interpolated)
 
     def step_labels(self) -> list[str]:
         """Name the steps between the ages, like ``"12-24"``."""
@@ -237,13 +238,13 @@ def relabel(model: object, number: float) -> object:
     return str(model).replace(old, f"{number:g}") if old in str(model) else f"{number:g}"
 
 
-def find_label(kind: str, labels: tuple[object, ...], label: object) -> int:
+def find_label(kind: str, labels: tuple[object, ...], label: object, reason: str = "") -> int:
     """Return the position of a label, which may be given as text."""
     for position, known in enumerate(labels):
         if show(known) == show(label) or (known == label) is True:
             return position
     raise DataError(
-        f"{kind} {label} is not in the triangle. Use one of {listing(map(show, labels))}."
+        f"{kind} {label} is not in the triangle.{reason} Use one of {listing(map(show, labels))}."
     )
 
 

@@ -64,6 +64,11 @@ def test_the_triangle_says_what_was_interpolated_and_keeps_what_was_reported():
     assert_same(JUNE.deflate(index), PLAIN.deflate(index).valued_at("2024-06-30"))
 
 
+def test_an_age_of_the_year_ends_is_refused_with_the_reason():
+    with pytest.raises(tg.DataError, match=r"interpolated to its ages\. Use one of 6, 18"):
+        JUNE.exclude(links=[(2021, 12)])
+
+
 @pytest.mark.parametrize("layout", ["wide", "long"])
 @pytest.mark.parametrize("cumulative", [True, False])
 def test_it_survives_a_file(layout, cumulative):

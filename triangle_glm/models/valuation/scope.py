@@ -139,6 +139,8 @@ class Scope:
         """Say what the amounts are, and which accidents they are for."""
         grid, reserve.measure = self.grid, self.fit.triangle.arrays.measure
         reserve.earned = self.shares if self.fit.covers_unexpired else grid.elapsed
+        if self.one_year:
+            note("The errors are those of the next twelve months alone.", topic="one_year")
         if not len(self.cells):
             explain_square(grid)
         if not (self.splits or grid.elapsed[-1] < 1):

@@ -57,6 +57,7 @@ def combine(
     with collect_warnings() as heard:
         _check_valuations({key: part.future.grid for key, part in parts.items()})
         _check_cover(parts)
+        _check_horizon(parts)
         measure = common_measure(parts)
         if len(samples) == len(parts):
             total: Combination = _paired(parts, samples, matrix, seed, f"{title}, simulated")
@@ -132,6 +133,19 @@ def _check_cover(parts: Mapping[Hashable, Reserve]) -> None:
             f"The sum adds up unlike things: accidents after the valuation are in the reserve of "
             f"{listing(whole)}, and not in that of {listing(earned)}. Give all the same earned=.",
             topic="unexpired",
+        )
+
+
+def _check_horizon(parts: Mapping[Hashable, Reserve]) -> None:
+    """Warn if some lines' errors are those of one year, and others' run to ultimate."""
+    yearly = [label(k) for k, x in parts.items() if any(c.topic == "one_year" for c in x.caveats)]
+    if len(yearly) == len(parts):
+        note("The errors are those of the next twelve months alone.", topic="one_year")
+    elif yearly:
+        warn(
+            f"The sum adds up unlike errors: those of {listing(yearly)} are for one year, and the "
+            "others run to ultimate. Take one_year() of every line, or of none.",
+            topic="horizons",
         )
 
 
