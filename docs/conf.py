@@ -42,21 +42,3 @@ shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
 shutil.copytree(
     _HERE.parent / "notebooks", _HERE / "notebooks", ignore=shutil.ignore_patterns("*.py", "[._]*")
 )
-
-
-def _by_name(app, env, node, text):
-    """Find a page that is linked by its name alone, in whichever folder it stands."""
-    name = node["reftarget"].rsplit("/", 1)[-1]
-    if node["reftype"] != "doc":
-        return None
-    page = next((page for page in env.found_docs if page.rsplit("/", 1)[-1] == name), None)
-    if page is None:
-        return text
-    node["reftarget"] = f"/{page}"
-    return env.domains["std"].resolve_xref(
-        env, node["refdoc"], app.builder, "doc", f"/{page}", node, text
-    )
-
-
-def setup(app):
-    app.connect("missing-reference", _by_name)
