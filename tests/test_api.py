@@ -39,6 +39,12 @@ HOOKS = {
     *("needs_portfolio", "on_basis", "builds_on_latest", "covers_unexpired"),
 }
 
+# Fields through which the package's own modules talk. The manual leaves them out, and they may change.
+UNPROMISED = {
+    *("CredibilityReserve.variation", "Combination.future"),
+    *("SegmentResult.baseline", "SegmentResult.booking", "SegmentResult.data"),
+}
+
 
 def returned_classes():
     found = {}
@@ -58,7 +64,8 @@ def members(name, owner):
         if base.__module__.startswith("triangle_glm") and not pinned_elsewhere:
             for member in vars(base):
                 inherited = member in HOOKS and base not in (tg.Model, tg.Results)
-                if not member.startswith("_") and not inherited:
+                shared = f"{base.__name__}.{member}" in UNPROMISED
+                if not (member.startswith("_") or inherited or shared):
                     yield f"{name}.{member}", getattr(owner, member)
 
 

@@ -75,7 +75,7 @@ def _walk(reader: Reader, part: Part, guess: bool) -> Iterator[Part]:
             part = replace(part, titles=table.titles)
             if "value" not in part.keywords and len(table.siblings) > 1:
                 choices = table.siblings
-            else:
+            elif not (guess and (choices := table.classes())):
                 part = replace(part, triangle=reader.finish(table), caveats=heard)
     except DataError as error:
         more = remedy(error)

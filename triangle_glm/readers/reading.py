@@ -53,6 +53,10 @@ class Reading(ABC):
     def __init__(self, name: str, titles: tuple[str, ...], hints: Hints) -> None:
         self.name, self.titles, self.hints = name, titles, hints
 
+    def classes(self) -> list[Choice]:
+        """Return the classes of business that are added up here, unless one of them is chosen."""
+        return []
+
     @abstractmethod
     def build(self) -> Built:
         """Place the amounts in time."""

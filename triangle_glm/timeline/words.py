@@ -99,6 +99,7 @@ AMOUNT = Words(
     "paiement* reglement* paye* charge* *betrag* *zahlung* *aufwand* bezahlt importe importo pago* "
     "pagat* valor bedrag betaald"
 )
+CLASS = Words("line lob class segment product portfolio branch* sparte ramo")
 COUNT = Words("id no nr num number* numero ref* code key index count counts unnamed")
 PART_OF_YEAR = Words("q qtr quarter* quartal* trimestre kwartaal month* monat* mois mes half*")
 DATE = Words("*date *datum* dt day on year* yr period* quarter month fecha data annee *jahr")

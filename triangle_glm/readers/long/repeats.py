@@ -12,6 +12,7 @@ from triangle_glm.errors import DataError, listing
 from triangle_glm.readers.doubts import Choice, Unsettled
 from triangle_glm.readers.hints import Roles
 from triangle_glm.readers.long.table import FileTable
+from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.building.cells import Cells
 from triangle_glm.triangles.building.split import groups
@@ -51,18 +52,28 @@ def refuse_mixed(table: FileTable, roles: Roles, cells: Cells, error: DataError)
             raise _several(table, [name], str(error))
 
 
+def classes_of_payments(table: FileTable, roles: Roles) -> list[Choice]:
+    """Offer each value of a column headed as the line of business, among payments."""
+    names = [x for x in _candidates(table, roles) if x in words.CLASS] if roles.date else []
+    found = _choices(table, names[:1]) if names else []
+    return found if len(found) <= _MOST_LISTED else []
+
+
+def _choices(table: FileTable, keys: list[Any]) -> list[Choice]:
+    found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
+    return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
+
+
 def _several(table: FileTable, keys: list[Any], message: str) -> DataError:
-    found = [dict(zip(keys, values, strict=True)) for values in groups(table, keys)]
+    found = _choices(table, keys)
     by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
     message += (
         f" The table holds {len(found):,} triangles, told apart by {listing(map(repr, keys))}. Split "
-        f"it into a Portfolio with by={by!r}, or choose one with where={found[0]!r}."
+        f"it into a Portfolio with by={by!r}, or choose one with where={found[0].keywords['where']!r}."
     )
     if len(found) > _MOST_LISTED:
         return DataError(message)
-    return Unsettled.among(
-        message, (Choice({"where": own}, tuple(map(str, own.values()))) for own in found)
-    )
+    return Unsettled.among(message, found)
 
 
 def _candidates(table: FileTable, roles: Roles) -> dict[Any, IntArray]:

@@ -106,6 +106,9 @@ class LongTable(Reading):
             self.roles = replace(roles, dev=None, valuation=roles.axis)
         self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
 
+    def classes(self) -> list[Choice]:
+        return [] if self.hints.where else repeats.classes_of_payments(self.table, self.roles)
+
     def _check_payments(self) -> None:
         """Ask at once for all that payments need."""
         options, date, needs, asks = self.hints.options, self.roles.date, dict[str, Any](), []
