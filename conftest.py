@@ -1,6 +1,7 @@
 """Settings shared by the tests and the examples in docstrings and the manual."""
 
 import os
+import sys
 
 # One thread for linear algebra: the matrices are small, and test workers share the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -21,3 +22,10 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(tg=tg, np=np, pd=pd)
+
+
+@pytest.fixture(autouse=True)
+def _closed_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

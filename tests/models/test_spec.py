@@ -1,5 +1,6 @@
 """A spec gives the same model again, and a refit never sees later data."""
 
+import inspect
 import json
 import pickle
 from functools import partial
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import triangle_glm as tg
+from triangle_glm.models import registry
 from triangle_glm.models.spec import builder, rebuilt, without_hindsight
 from triangle_glm.models.spec.values import from_json, to_json
 
@@ -84,11 +86,18 @@ def test_a_spec_finds_its_measure_in_a_segment():
         ({"last": 5}, "names its model"),
         ({"model": "os:system"}, "not known"),
         ({"model": "glm", "formula": "row + I(__import__('os').getpid())"}, "may not have"),
+        ({"model": "lognormal", "negatives": "I(__import__('os').getpid())"}, "may not have"),
     ],
 )
 def test_a_faulty_spec_is_refused_with_its_cause(spec, message):
     with pytest.raises(tg.DataError, match=message):
         tg.from_spec(spec, YEARS)
+
+
+def test_every_option_that_is_a_formula_is_listed_for_the_allow_list():
+    signatures = [inspect.signature(registry.load(name)) for name in registry.OWN]
+    options = [option for one in signatures for option in one.parameters.values()]
+    assert {x.name for x in options if "Formula" in str(x.annotation)} == set(registry.FORMULAS)
 
 
 def test_what_json_cannot_hold_is_refused():

@@ -50,6 +50,8 @@ def test_the_recipe_of_every_model_gives_its_figures(name):
     if name == "claims":
         claims = tg.Claims.example()
         assert_repeats(model(claims, tail=1.05), names={"claims": claims})
+    elif model.needs_portfolio:
+        assert_repeats(model({"paid": PAID, "incurred": segment().incurred}), discount=0.03)
     else:
         data = segment() if model.needs_segment else PAID.exclude(cells=[(2019, 3)])
         assert_repeats(model(data, **NEEDS.get(name, {})), discount=0.03)

@@ -33,6 +33,7 @@ MODELLING: Table = {
         "help": "scale the fit to the data's sum",
     },
     "nonpositive": {"help": "zero and negative increments: drop, shift, mixture, mixture_by_age"},
+    "negatives": {"metavar": "FORMULA", "help": "of lognormal: terms for the negative increments"},
     "shift": {"type": float, "help": "the constant of --nonpositive shift"},
     "prior": {
         "type": literal,
@@ -185,10 +186,10 @@ def options_of(args: Namespace) -> dict[str, Any]:
         if key in options:
             raise DataError(f"The option {key} is given twice. Leave one out.")
         options[key] = value
-    if "formula" in options:
+    for key in options.keys() & registry.FORMULAS:
         from triangle_glm.design.allowlist import check_untrusted
 
-        check_untrusted(options["formula"])
+        check_untrusted(options[key])
     return pattern_files.resolved(options)
 
 

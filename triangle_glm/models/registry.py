@@ -49,6 +49,9 @@ OWN = {
     "claims": "claims:ClaimsModel",
 }
 
+# The options that are formulas. From a spec or the command line, these must pass the allow-list.
+FORMULAS = ("formula", "negatives")
+
 
 def own_homes() -> dict[str, str]:
     """Return the module of each of the package's models, by class name."""

@@ -91,12 +91,13 @@ class Reading:
         given = {key: value for key, value in spec.items() if key not in own}
         _check_keywords(kind, spec["model"], given)
         options = {key: from_json(x, partial(self._object, data)) for key, x in given.items()}
-        if isinstance(text := options.get("formula"), str):
-            held = from_json(spec.get("variables", {}), lambda _: None)
-            variables = {k: np.array(x) if isinstance(x, list) else x for k, x in held.items()}
-            if not self.trusted:
-                check_untrusted(text, variables)
-            options["formula"] = Formula(text, variables)
+        held = from_json(spec.get("variables", {}), lambda _: None)
+        variables = {k: np.array(x) if isinstance(x, list) else x for k, x in held.items()}
+        for key in registry.FORMULAS:
+            if isinstance(text := options.get(key), str):
+                if not self.trusted:
+                    check_untrusted(text, variables)
+                options[key] = Formula(text, variables)
         return options
 
     def _member(self, spec: Mapping[str, Any], data: Any, kind: type[Model]) -> Any:

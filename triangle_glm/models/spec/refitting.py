@@ -38,10 +38,11 @@ def builder(model: Any, *, earlier: bool = False) -> Callable[[Any], Any]:
             " Pass the class, as in tg.GLM, functools.partial(tg.GLM, family='gamma'), or a spec, "
             "as model.spec() gives."
         )
-    if isinstance(model, partial) and isinstance(text := model.keywords.get("formula"), str):
+    if isinstance(model, partial) and inspect.isclass(model.func) and issubclass(model.func, Model):
         # The caller's variables are out of sight of other threads, so they are looked up now.
-        ours = inspect.isclass(model.func) and issubclass(model.func, Model)
-        return partial(model, formula=Formula(text)) if ours else model
+        texts = {key: model.keywords.get(key) for key in registry.FORMULAS}
+        formulas = {key: Formula(text) for key, text in texts.items() if isinstance(text, str)}
+        return partial(model, **formulas) if formulas else model
     return model  # type: ignore[no-any-return]
 
 

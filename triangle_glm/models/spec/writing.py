@@ -48,7 +48,8 @@ def _named(kind: type, options: Mapping[str, Any], owner: Model) -> dict[str, An
         if isinstance(value, Formula):
             variables = {key: x for key, x in value.variables.items() if x is not np or key != "np"}
             if variables:
-                spec["variables"] = to_json(variables, partial(_refuse, "A formula's variable"))
+                written = to_json(variables, partial(_refuse, "A formula's variable"))
+                spec["variables"] = spec.get("variables", {}) | written
             value = value.text
         default = parameters[name].default if name in parameters else inspect.Parameter.empty
         if not (type(value) is type(default) and value == default):
