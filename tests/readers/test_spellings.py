@@ -223,3 +223,12 @@ def test_parquet_with_periods_as_column_labels_is_read():
     frame = pd.DataFrame(CELLS).pivot(index=1, columns=0, values=2).rename_axis("dev")
     frame.columns = pd.period_range("2019Q1", periods=5, freq="Q")
     check(read(frame.to_parquet()))
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#DEEL/0!", "Err:502"])
+@pytest.mark.parametrize("spoilt", ["2021,{},5", "{},1,5"])
+def test_a_spreadsheets_error_is_no_label(error, spoilt):
+    rows = ["2021,2,8", "2021,3,9", "2022,1,6", "2022,2,9", "2023,1,7"]
+    text = "\n".join(["origin,age,paid", spoilt.format(error), *rows])
+    with pytest.raises(tg.DataError, match=error):
+        read(text)
