@@ -19,8 +19,9 @@ from triangle_glm.timeline import dates, words
 from triangle_glm.timeline.dates import LabelError, full_year
 from triangle_glm.timeline.periods import GRAINS, grain_months, month_of
 
-# The digits in a spreadsheet's errors, such as #DIV/0! and Err:502, are no age or origin.
-_NUMBER = re.compile(r"(?!\s*(?:#.*!|Err:|Fehler:))\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
+# What a spreadsheet writes when a formula fails, such as #DIV/0!, #N/A or Err:502, names no period.
+SHEET_ERROR = re.compile(r"\s*(?:#.*[!?]|#N/?[AVB]\b|Err:|Fehler:)")
+_NUMBER = re.compile(rf"(?!{SHEET_ERROR.pattern})" r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
 _AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./](?:\d{4}|\d\d)")
 _FIRST_YEAR = re.compile(r"(?:at )?(?:the )?end of (?:\w+ ){0,2}year")

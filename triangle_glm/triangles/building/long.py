@@ -10,7 +10,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline.dates import from_serial
-from triangle_glm.timeline.labels import names_time, show
+from triangle_glm.timeline.labels import SHEET_ERROR, names_time, show
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.amounts import MAX_AMOUNT, per_origin_or_cell
 from triangle_glm.triangles.building.cells import Built, Cells
@@ -29,12 +29,16 @@ def long_cells(table: Table, origin: Any, value: Any, dev: Any, valuation: Any) 
         raise DataError("origin=, value= and dev= or valuation= must name three different columns.")
     rows, origins = table.labels(origin)
     columns, ages = table.labels(names["age"])
-    for name, labels in ((origin, origins), (names["age"], ages)):
+    for name, codes, labels in ((origin, rows, origins), (names["age"], columns, ages)):
         if len(labels) > 2 * MAX_PERIODS:
             raise DataError(
                 f"Column {name!r} has {len(labels):,} different labels and the limit is "
                 f"{MAX_PERIODS} periods. If the rows are payments, give date= and grain=."
             )
+        for code, label in enumerate(labels):
+            if isinstance(label, str) and SHEET_ERROR.match(label):
+                problem = f"{label} is a spreadsheet's error, not a period. Mend the formula."
+                raise table.refuse(int((codes == code).argmax()), name, problem)
     values, marks = table.marked_amounts(value)
     dated = sum(names_time(age) or from_serial(age) is not None for age in ages)
     return Cells(
