@@ -11,6 +11,7 @@ import pytest
 import triangle_glm as tg
 from tests.readers.workbooks import workbook
 from tests.reference import sample, simulated_increments
+from triangle_glm.readers.book import list_contents
 
 nan = np.nan
 ROWS = [[1.125, 0, 0.1 + 0.2], [0, -2e-9], [1e20]]
@@ -219,3 +220,10 @@ def test_a_short_last_diagonal_and_earned_exposure_read_back(tmp_path):
     pd.testing.assert_frame_equal(again.cumulative, tri.cumulative)
     np.testing.assert_allclose(again.arrays.exposure.ravel(), [100, 110, 120])
     assert again.as_of(2023).latest.tolist() == [80, 44]
+
+
+def test_a_saved_triangle_is_listed_as_one_part(tmp_path):
+    triangle = small().exclude(origins=small().origins[0])
+    triangle.to_csv(tmp_path / "saved.csv")
+    [part] = list_contents(tmp_path / "saved.csv").parts
+    assert part.triangle.status.equals(triangle.status)

@@ -16,7 +16,7 @@ from triangle_glm.errors import DataError
 from triangle_glm.readers import saved_labels
 from triangle_glm.readers.cells.numbers import Numbers
 from triangle_glm.readers.cells.sheet import Sheet
-from triangle_glm.readers.doubts import Unsettled
+from triangle_glm.readers.doubts import Choice, Unsettled
 from triangle_glm.readers.hints import Hints
 from triangle_glm.readers.meaning import measure_of
 from triangle_glm.timeline.periods import MONTHS, month_end
@@ -78,6 +78,9 @@ class SavedTable:
         self._facts = dict(re.findall(r"(\w+)=(\S+)", stated))
         self.hints = hints
         self.titles = tuple(filter(None, [sheet.title, self._facts.get("measure")]))
+
+    def classes(self) -> list[Choice]:
+        return []
 
     def headings(self) -> list[str]:
         return [name for name in self._sheet.cells[0, -1:] if "exposure" in str(name)]
