@@ -144,4 +144,4 @@ def test_the_command_prints_its_address_and_ctrl_c_keeps_unsaved_changes(path):
 def test_without_flask_the_command_says_what_to_install(path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "flask", None)
     assert main(["review", "open", str(path)]) == 2
-    assert 'pip install "triangle-glm[workbench]"' in capsys.readouterr().err
+    assert "pip install flask" in capsys.readouterr().err

@@ -25,7 +25,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Output:
     if find_spec("flask") is None:
         raise DataError(
-            'The workbench needs Flask. Install it with: pip install "triangle-glm[workbench]"'
+            "The workbench needs Flask, which is an optional extra. Install it with: pip install flask"
         )
     import webbrowser
 

@@ -53,8 +53,8 @@ class MultivariateChainLadder(Model):
     >>> paid = tg.datasets.load("taylor_ashe")
     >>> other = tg.Triangle(paid.incremental**0.5, cumulative=False)
     >>> fit = tg.MultivariateChainLadder({"one": paid, "other": 500 * other}).fit()
-    >>> fit.correlation.loc["one", "other"] > 0.9, list(fit.reserves())
-    (np.True_, ['one', 'other'])
+    >>> bool(fit.correlation.loc["one", "other"] > 0.9), list(fit.reserves())
+    (True, ['one', 'other'])
     """
 
     needs_portfolio = True
