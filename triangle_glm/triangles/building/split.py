@@ -9,11 +9,11 @@ import numpy as np
 
 from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
-from triangle_glm.triangles.building import long, transactions
+from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.cells import Built, Cells, build, no_movement
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table
-from triangle_glm.triangles.triangle import Triangle, from_built, on_grid
+from triangle_glm.triangles.triangle import Triangle, from_built
 from triangle_glm.triangles.valuations import as_list
 
 Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
@@ -65,20 +65,6 @@ def split_long(
         first, *others = caveats
         more = f" There are caveats too for {listing(f'({key})' for key in others)}." * bool(others)
         warn(f"In the triangle ({first}): {caveats[first]}{more}")
-    return triangles
-
-
-def split_payments(
-    table: Table, by: Any, origin: Any, date: Any, value: Any, options: Options
-) -> Triangles:
-    """Return each group's payments as a triangle; all share the table's valuation date."""
-    payments = transactions.Payments(table, origin, date, value, options)
-    triangles: Triangles = {}
-    for key, rows in groups(table, by).items():
-        try:
-            triangles[key] = on_grid(*payments.add_up(rows), cumulative=False)
-        except TriangleError as error:
-            triangles[key] = error.with_traceback(None)
     return triangles
 
 
