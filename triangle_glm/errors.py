@@ -95,6 +95,10 @@ class Caveats(list[Caveat]):
         super().__init__()
         self.notes: list[Caveat] = []
 
+    def with_notes(self) -> tuple[Caveat, ...]:
+        """Return the warnings and then the notes, as a result keeps them."""
+        return (*self, *self.notes)
+
 
 def _caveat(text: str, kind: Literal["warning", "note"], topic: str | None) -> Caveat:
     caveat = Caveat(text)

@@ -106,7 +106,7 @@ class Model:
             for caveat in basis_caveats(self.triangle):
                 warn(caveat)
             results = self.estimate()
-        results.caveats = (*messages, *messages.notes)
+        results.caveats = messages.with_notes()
         return results
 
     if not TYPE_CHECKING:

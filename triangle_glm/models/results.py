@@ -242,7 +242,7 @@ class Results:
         with collect_warnings() as heard:
             scope = Scope(self, self.future_cells(dev_periods), earned, self._vet, one_year)
             reserve = scope.reserve(project)
-        reserve.caveats = (*heard, *heard.notes)
+        reserve.caveats = heard.with_notes()
         return reserve
 
     def bootstrap(
@@ -314,7 +314,7 @@ class Results:
         with collect_warnings() as heard:
             cells = self.future_cells(dev_periods)
             sample = Scope(self, cells, earned, self._vet, one_year).sample(sampler, run)
-        sample.caveats = (*heard, *heard.notes)
+        sample.caveats = heard.with_notes()
         return sample
 
     def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:

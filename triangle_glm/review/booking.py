@@ -145,7 +145,7 @@ def book(plan: SegmentPlan, data: Segment) -> Booking:
         relay(said)
         with blamed_on((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
-    caveats = (*heard, *heard.notes)
+    caveats = heard.with_notes()
     return Booking(plan, data, methods, decided_by, booked, present, lender, caveats)
 
 

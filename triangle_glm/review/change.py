@@ -180,7 +180,7 @@ def baseline(earlier: Earlier, new: Segment) -> Baseline:
         # What the same judgements and data no longer give is a change of method.
         carried=carried + whole(opening - again),
         emergence=emergence,
-        caveats=(*heard, *heard.notes),
+        caveats=heard.with_notes(),
     )
 
 

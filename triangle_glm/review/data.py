@@ -103,7 +103,7 @@ class Files:
                 segment = segment.valued_at(plan.valued_at)
             if plan.exposure_earned is not None:
                 segment = segment.with_exposure(segment.exposure, earned=plan.exposure_earned)
-        return Data(segment, file, (*heard, *heard.notes))
+        return Data(segment, file, heard.with_notes())
 
 
 def _check_paid(segment: Segment) -> None:

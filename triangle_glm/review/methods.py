@@ -135,7 +135,7 @@ def fit_method(
                 fit = fit.on_basis(plan.basis)
         with blamed_on(plan.key):
             reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
-    return MethodResult(plan, data, earned, nested, fit, reserve, (*heard, *heard.notes))
+    return MethodResult(plan, data, earned, nested, fit, reserve, heard.with_notes())
 
 
 def _with_patterns(spec: dict[str, Any]) -> dict[str, Any]:

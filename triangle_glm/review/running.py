@@ -72,9 +72,9 @@ class Job:
                         )
                     sample = self._simulated(booking)
             except Mistake as error:
-                return SegmentResult(plan, data, error=error, caveats=(*heard, *heard.notes))
+                return SegmentResult(plan, data, error=error, caveats=heard.with_notes())
             baseline, moved = self._moved(booking)
-        caveats = (*heard, *heard.notes)
+        caveats = heard.with_notes()
         return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
 
     def _simulated(self, booking: Booking) -> ReserveSample | None:
@@ -166,4 +166,4 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
                 sample = added(samples) if len(samples) == len(segments) else None
         except Mistake as error:
             return Sum((error,))
-    return Sum((), booked, present, sample, (*heard, *heard.notes))
+    return Sum((), booked, present, sample, heard.with_notes())

@@ -109,7 +109,7 @@ class PatternChoice:
                 )
             shares, extension = shares[: grid.shape[1]], Tail.of_shares(shares, grid)
             shares = shares / shares.sum()
-        return cls(source, shares, extension, basis, (*heard, *heard.notes))
+        return cls(source, shares, extension, basis, heard.with_notes())
 
     def shares(self, triangle: Triangle) -> Shares:
         """Estimate the shares, or take those given, and add the tail."""

@@ -279,7 +279,7 @@ class CredibilityResults(Results):
         with collect_warnings() as heard:
             self._labels.next_period.check()
             reserve = self._built(NextPeriodReserve, cells, solution.mean(targets), error, title)
-        reserve.caveats, reserve.variation = (*heard, *heard.notes), solution.posterior_variation
+        reserve.caveats, reserve.variation = heard.with_notes(), solution.posterior_variation
         return reserve
 
     def against_prior(self) -> pd.DataFrame:

@@ -81,7 +81,7 @@ class Basis:
         flows = reserve.future.by_period(cell_means(reserve))
         earlier = tuple(text for text in getattr(given, "caveats", ()) if text.kind == "warning")
         ultimate = self.latest[measure] + flows.sum(axis=1)
-        return Method(reserve, measure, flows, ultimate, earlier, (*heard, *heard.notes))
+        return Method(reserve, measure, flows, ultimate, earlier, heard.with_notes())
 
     def _reserve(self, name: str, given: Any) -> Reserve:
         if isinstance(given, Reserve):
