@@ -24,19 +24,27 @@ At = int | tuple[()]
 
 
 class Finding(NamedTuple):
-    """Something to say ``where`` a mask holds. An error ends the fit, so nothing later is said."""
+    """Something to say ``where`` a mask holds. An error ends the fit, so nothing later is said.
+
+    ``stake`` is the amount at stake in a warning, with the shape of the mask.
+    """
 
     kind: Literal["error", "warning", "note"]
     where: Any
     words: Callable[[Grid, At], str]
     topic: str | None = None
+    stake: Any = None
 
     def among(self, rows: IntArray, count: int) -> Finding:
         """Return what was found in some ``rows``, in rising order, as a finding of all ``count``."""
         where = np.zeros(count, dtype=bool)
         where[rows] = self.where
+        stake = np.full(count, np.nan)
+        stake[rows] = np.nan if self.stake is None else self.stake
         return self._replace(
-            where=where, words=lambda grid, k: self.words(grid, int(rows.searchsorted(k)))
+            where=where,
+            words=lambda grid, k: self.words(grid, int(rows.searchsorted(k))),
+            stake=stake,
         )
 
 
@@ -47,9 +55,12 @@ def fixed(text: str) -> Callable[[Grid, At], str]:
 
 def say(findings: Iterable[Finding], grid: Grid) -> None:
     """Raise the findings of a single triangle."""
-    for kind, where, words, topic in findings:
+    for kind, where, words, topic, stake in findings:
         if not where:
             continue
         if kind == "error":
             raise ModelError(words(grid, ()))
-        (warn if kind == "warning" else note)(words(grid, ()), topic=topic)
+        if kind == "warning":
+            warn(words(grid, ()), topic=topic, stake=stake)
+        else:
+            note(words(grid, ()), topic=topic)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import warnings
@@ -12,8 +13,13 @@ from itertools import islice
 from types import FrameType
 from typing import Literal
 
+Interface = Literal["python", "command", "review"]
+
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _listeners: ContextVar[tuple[tuple[Caveats, bool], ...]] = ContextVar("listeners", default=())
+_interface: ContextVar[Interface] = ContextVar("interface", default="python")
+# A doubt that has not been priced is ranked as if this share of its reserve were at stake.
+_UNPRICED = 0.05
 
 
 class TriangleError(ValueError):
@@ -82,10 +88,13 @@ class Caveat(str):
         A warning says that a figure may be materially wrong. A note only goes in the summary.
     topic : str or None
         A short name, for the caveats that other code must recognise.
+    stake : float or None
+        The amount by which the reserve may be wrong on this account, if that is known.
     """
 
     kind: Literal["warning", "note"] = "warning"
     topic: str | None = None
+    stake: float | None = None
 
 
 class Caveats(list[Caveat]):
@@ -100,10 +109,25 @@ class Caveats(list[Caveat]):
         return (*self, *self.notes)
 
 
-def _caveat(text: str, kind: Literal["warning", "note"], topic: str | None) -> Caveat:
+def _caveat(
+    text: str, kind: Literal["warning", "note"], topic: str | None, stake: float | None = None
+) -> Caveat:
     caveat = Caveat(text)
     caveat.kind, caveat.topic = kind, topic or getattr(text, "topic", None)
+    caveat.stake = getattr(text, "stake", None) if stake is None else abs(float(stake))
     return caveat
+
+
+def at_stake(caveat: Caveat, reserve: float) -> float:
+    """Return the amount by which a warning about some reserve is ranked."""
+    if caveat.stake is None or math.isnan(caveat.stake):
+        return _UNPRICED * abs(reserve)
+    return caveat.stake
+
+
+def ranked(caveats: Iterable[Caveat], reserve: float) -> list[Caveat]:
+    """Return the caveats of a reserve, with the most money at stake first."""
+    return sorted(caveats, key=lambda caveat: -at_stake(caveat, reserve))
 
 
 def _passes_listeners(caveat: Caveat) -> bool:
@@ -116,9 +140,12 @@ def _passes_listeners(caveat: Caveat) -> bool:
     return True
 
 
-def warn(message: str, *, topic: str | None = None) -> None:
-    """Say that a figure may be materially wrong, by a `TriangleWarning` at the user's own line."""
-    if _passes_listeners(_caveat(message, "warning", topic)):
+def warn(message: str, *, topic: str | None = None, stake: float | None = None) -> None:
+    """Raise a doubt that no default could cure, as a `TriangleWarning` at the user's own line.
+
+    A figure that is known to be wrong is mended or refused, and never only warned of.
+    """
+    if _passes_listeners(_caveat(message, "warning", topic, stake)):
         warnings.warn(str(message), TriangleWarning, stacklevel=caller_frame()[1] + 1)
 
 
@@ -145,6 +172,25 @@ def collect_warnings(*, quiet: bool = False) -> Iterator[Caveats]:
         yield heard
     finally:
         _listeners.reset(token)
+
+
+@contextmanager
+def speaking(interface: Interface) -> Iterator[None]:
+    """Set the interface for which `remedy` words its advice."""
+    token = _interface.set(interface)
+    try:
+        yield
+    finally:
+        _interface.reset(token)
+
+
+def remedy(python: str, *, command: str | None = None, review: str | None = None) -> str:
+    """Return the advice that suits the interface in use.
+
+    Advice of the form ``keyword=value`` needs none of this, since the command line rewrites it as
+    a flag and a review as a key. This is for a call such as ``.valued_at(date)``.
+    """
+    return {"command": command, "review": review}.get(_interface.get()) or python
 
 
 def listing(items: Iterable[object], count: int | None = None, *, most: int = 6) -> str:
