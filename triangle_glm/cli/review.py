@@ -26,6 +26,11 @@ _EARNED: Table = {
     }
 }
 _HINTS = MEASURES | READING | DATING | _EARNED
+ALLOW_DATA: dict[str, Any] = {
+    "action": "append",
+    "metavar": "DIR",
+    "help": "let the review read data in DIR as well as in its own folder; may be repeated",
+}
 _FORCE: dict[str, Any] = {**SWITCH, "help": "replace the output if it exists"}
 
 
@@ -107,6 +112,7 @@ def _run_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--save", metavar="RECORD", help="write a JSON record that stands alone")
     parser.add_argument("--previous", metavar="RECORD", help="explain the change since this record")
+    parser.add_argument("--allow-data", **ALLOW_DATA)
     parser.add_argument("--workers", type=int, metavar="N", help="run the segments in N processes")
 
 
@@ -121,7 +127,7 @@ def _run(args: Namespace) -> Output:
     if args.save and resolved(args.save) in map(resolved, reports):
         raise DataError(f"--save and --report both name {args.save}. Give each its own file.")
     with _pool(args.workers) as executor:
-        result = review.run(previous=args.previous, executor=executor)
+        result = review.run(previous=args.previous, allow_data=args.allow_data, executor=executor)
     for path in reports:
         result.report(path)
     if args.save and not result.errors:

@@ -16,6 +16,7 @@ from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.one_year.regression import Futures, RevisedDraws, over_one_year
 from triangle_glm.models.one_year.run_off import RunOff
+from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.valuation.scope import Scope
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.placing import from_expected
@@ -176,6 +177,11 @@ class Results:
                 )
         return FutureCells.of(grid, triangle.arrays.latest)
 
+    def _amounts_by_age(self, dev_periods: int) -> FloatArray:
+        """Return the reserve of each development period, well enough to judge where it ends."""
+        cells = self.future_cells(dev_periods)
+        return np.bincount(cells.dev, moments_of(self.project(cells)).mean, dev_periods)
+
     @property
     def fitted(self) -> pd.DataFrame:
         """Expected increments on the whole rectangle, past and future."""
@@ -205,14 +211,15 @@ class Results:
         return self.triangle.grid.frame(kinds[kind]())
 
     def reserve(
-        self, *, dev_periods: int | None = None, earned: Any = None, basis: str | None = None
+        self, *, dev_periods: DevPeriods = None, earned: Any = None, basis: str | None = None
     ) -> Reserve:
         """Return the reserve with its analytic prediction error.
 
         Parameters
         ----------
-        dev_periods : int, optional
-            Project a tail out to this many development periods in all.
+        dev_periods : int or "auto", optional
+            Project a tail out to this many development periods in all. ``"auto"`` goes on until
+            less than 0.1% of the reserve is still to come.
         earned : bool, or shares by origin, optional
             What to cover of an origin period that is not over. By default all of it, with a
             warning; False is the same without one. True covers accidents up to the valuation. For
@@ -233,14 +240,16 @@ class Results:
     def _reserve(
         self,
         project: Callable[[FutureCells], Reserve],
-        dev_periods: int | None,
+        dev_periods: DevPeriods,
         earned: Any,
         *,
         one_year: bool = False,
     ) -> Reserve:
         """Make a reserve from a projection of whole origins."""
         with collect_warnings() as heard:
-            scope = Scope(self, self.future_cells(dev_periods), earned, self._vet, one_year)
+            scope = Scope(
+                self, self.future_cells(periods_of(self, dev_periods)), earned, self._vet, one_year
+            )
             reserve = scope.reserve(project)
         reserve.caveats = heard.with_notes()
         return reserve
@@ -251,7 +260,7 @@ class Results:
         *,
         seed: int | np.random.Generator | None = None,
         method: str | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         threads: int | None = None,
         earned: Any = None,
         basis: str | None = None,
@@ -300,7 +309,7 @@ class Results:
         draws: int,
         seed: int | np.random.Generator | None,
         threads: int | None,
-        dev_periods: int | None,
+        dev_periods: DevPeriods,
         earned: Any,
         *,
         one_year: bool = False,
@@ -312,7 +321,7 @@ class Results:
             return wrap(Simulation.plan(kernel, cells, draws, seed, threads), title=title)
 
         with collect_warnings() as heard:
-            cells = self.future_cells(dev_periods)
+            cells = self.future_cells(periods_of(self, dev_periods))
             sample = Scope(self, cells, earned, self._vet, one_year).sample(sampler, run)
         sample.caveats = heard.with_notes()
         return sample
@@ -354,7 +363,7 @@ class Results:
         *,
         seed: int | np.random.Generator | None = None,
         method: str | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         threads: int | None = None,
         earned: Any = None,
         basis: str | None = None,
@@ -393,7 +402,7 @@ class Results:
             sampler, title, draws, seed, threads, dev_periods, earned, one_year=True
         )
 
-    def _run_off(self, dev_periods: int | None, earned: Any) -> RunOff:
+    def _run_off(self, dev_periods: DevPeriods, earned: Any) -> RunOff:
         year = self.one_year(dev_periods=dev_periods, earned=earned)
         # The one-year view has raised what there is to say of this reserve.
         with collect_warnings(quiet=True):
@@ -405,7 +414,7 @@ class Results:
         self,
         *,
         by: str = "total",
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
     ) -> pd.DataFrame:
@@ -441,7 +450,7 @@ class Results:
         level: float = 0.995,
         rate: Any = 0.0,
         distribution: str = "normal",
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
     ) -> float:
@@ -470,12 +479,12 @@ class Results:
         run_off = self.on_basis(basis)._run_off(dev_periods, earned)
         return run_off.margin(cost, level, rate, distribution)
 
-    def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
+    def to_pattern(self, *, dev_periods: DevPeriods = None) -> Pattern:
         """Return the development pattern with its tail, for ``factors=``, ``pattern=`` or ``tail=``.
 
         Parameters
         ----------
-        dev_periods : int, optional
+        dev_periods : int or "auto", optional
             As in `reserve`.
 
         Examples
@@ -485,7 +494,7 @@ class Results:
         >>> pattern.factors.round(3).tolist()[:2]
         [3.491, 1.747]
         """
-        cells, expected = self.future_cells(dev_periods), self.expected()
+        cells, expected = self.future_cells(periods_of(self, dev_periods)), self.expected()
         if cells.grid.shape[1] > (width := expected.shape[1]):
             tail = cells.scatter(moments_of(self.project(cells)).mean, np.nan)[:, width:]
             expected = np.hstack([expected, tail])
@@ -524,7 +533,7 @@ class Results:
         return check_table(self)
 
     def influence(
-        self, *, change: float = 0.1, cells: Any = None, dev_periods: int | None = None
+        self, *, change: float = 0.1, cells: Any = None, dev_periods: DevPeriods = None
     ) -> pd.DataFrame:
         """Return what a change in each increment does to the total reserve, the largest first.
 
@@ -537,7 +546,7 @@ class Results:
             The part of its own amount by which one increment rises, while the others stay.
         cells : list of (origin, age), optional
             Try only these, each by an exact refit. By default, all that are known and not zero.
-        dev_periods : int, optional
+        dev_periods : int or "auto", optional
             As in `reserve`.
 
         Returns
@@ -558,7 +567,7 @@ class Results:
         return influence_table(self, change, cells, dev_periods)
 
     def actual_vs_expected(
-        self, later: Triangle | Segment, *, by: str = "origin", dev_periods: int | None = None
+        self, later: Triangle | Segment, *, by: str = "origin", dev_periods: DevPeriods = None
     ) -> pd.DataFrame:
         """Compare what emerged up to a later valuation with what this fit expected.
 
@@ -568,7 +577,7 @@ class Results:
             The same business at a later month end. That may fall inside one of the fit's periods,
             whose expected amount is then interpolated. Of a segment, the fit's measure is used.
         by : {"origin", "calendar", "total"}
-        dev_periods : int, optional
+        dev_periods : int or "auto", optional
             As in `reserve`.
 
         Returns
@@ -653,7 +662,7 @@ class Results:
         *,
         origins: Any = None,
         distribution: str | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         fig: Any = None,
     ) -> Figure:
         """Plot each origin's projection in a fan of prediction intervals, and return the figure.
@@ -664,7 +673,7 @@ class Results:
             By default the origins with a future, evenly thinned to twelve.
         distribution : str, optional
             As in `Reserve.quantile`; by default the normal.
-        dev_periods : int, optional
+        dev_periods : int or "auto", optional
             As in `reserve`.
         fig : Figure, optional
             As in `plot_diagnostics`.

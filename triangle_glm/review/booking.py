@@ -12,6 +12,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import Caveat, ModelError, collect_warnings, note, relay, warn
+from triangle_glm.models.valuation.unexpired import earned_shares
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.reserve import cell_means
@@ -99,8 +100,7 @@ class Booking:
     @property
     def earned(self) -> FloatArray:
         """The share of each origin period that the figures cover."""
-        grid = self.data.grid
-        return grid.elapsed if self.plan.earned else np.ones(grid.shape[0])
+        return earned_shares(self.plan.earned, self.data.grid)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the figures that are known, by origin."""
@@ -121,6 +121,8 @@ class Booking:
 
 def book(plan: SegmentPlan, data: Segment) -> Booking:
     """Fit the methods and select from them, or raise a `Mistake`."""
+    with blamed_on((*plan.key, "earned")):
+        earned_shares(plan.earned, data.grid)
     decided_by = deciding_entries(plan, data.grid)
     fitted: dict[str, MethodResult] = {}
     for name in fitting_order(plan.methods):

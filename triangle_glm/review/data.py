@@ -60,23 +60,42 @@ def stamp_of(path: Path) -> tuple[int, int]:
             return facts.st_size, facts.st_mtime_ns
     except (OSError, ValueError):
         pass
+    if not str(path).isprintable():
+        raise DataError(
+            "The path holds a tab or a line break, which is what a backslash means between double "
+            "quotes. Put a Windows path in single quotes, or write it with /."
+        )
     raise DataError(f"There is no file {path}. The path counts from the review file's folder.")
 
 
 class Files:
     """The data files of one review. The one last read is kept open for the next segment.
 
-    Given all the ``plans`` that are to be read, it splits a table of many segments in one pass.
+    Given all the ``plans`` that are to be read, it splits a table of many segments in one pass. It
+    reads only inside ``folder`` and ``allowed``, since a review may have come from someone else.
     """
 
-    def __init__(self, folder: Path, plans: Iterable[DataPlan] = ()) -> None:
+    def __init__(self, folder: Path, plans: Iterable[DataPlan] = (), allowed: Any = "/") -> None:
         self.folder = folder
+        others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
+        self._allowed = [resolved(place) for place in (folder, *others)]
         self._open: tuple[Reader, DataFile] | None = None
         self._sizes = Counter(filter(None, map(splitting.family, plans)))
         self._split: dict[str | None, dict[tuple[str, ...], Segment]] = {}
 
-    def open(self, plan: DataPlan) -> tuple[Reader, DataFile]:
+    def _path(self, plan: DataPlan) -> Path:
         path = path_of(plan, self.folder)
+        # Resolving a share of another machine would already log on to it.
+        elsewhere = path.drive not in (place.drive for place in [self.folder, *self._allowed])
+        if elsewhere or not any(map(resolved(path).is_relative_to, self._allowed)):
+            raise DataError(
+                f"{plan.file} is outside the review's folder, so it is not read. Move it there, or "
+                "if you mean the review to read it, name its folder with allow_data=."
+            )
+        return path
+
+    def open(self, plan: DataPlan) -> tuple[Reader, DataFile]:
+        path = self._path(plan)
         if self._open is None or self._open[1].path != path:
             stamp, reader = stamp_of(path), Reader(path)
             with path.open("rb") as stream:
@@ -86,7 +105,7 @@ class Files:
 
     def holds(self, plan: DataPlan, data: Data) -> bool:
         """Tell whether a plan's file is still the one from which some data were read."""
-        path = path_of(plan, self.folder)
+        path = self._path(plan)
         return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))
 
     def read(self, plan: DataPlan) -> Data:

@@ -17,7 +17,7 @@ from triangle_glm.models.spec.values import from_json
 from triangle_glm.patterns.options import is_named
 from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.review.keys import Mistake, blamed_on
-from triangle_glm.review.plan import NESTING, MethodPlan
+from triangle_glm.review.plan import NESTING, Earned, MethodPlan
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment
 
@@ -66,7 +66,7 @@ class MethodResult:
 
     plan: MethodPlan
     data: Segment
-    earned: bool
+    earned: Earned
     nested: dict[str, MethodResult]
     fit: Results
     reserve: Reserve
@@ -117,7 +117,7 @@ class MethodResult:
 
 
 def fit_method(
-    plan: MethodPlan, data: Segment, fitted: Mapping[str, MethodResult], earned: bool
+    plan: MethodPlan, data: Segment, fitted: Mapping[str, MethodResult], earned: Earned
 ) -> MethodResult:
     """Fit a method, given those that it names."""
     nested = {key: fitted[name] for key, name in plan.nested.items()}

@@ -11,6 +11,7 @@ from typing import Any
 
 from triangle_glm.errors import check_choice, listing, nearest
 from triangle_glm.models import registry
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec.reading import EXCLUSIONS
 from triangle_glm.readers import read_triangle
 from triangle_glm.readers.segments import KINDS
@@ -27,9 +28,22 @@ WEIGHTS_WITHIN = 1e-6
 NESTING = ("pattern", "factors", "tail")
 _OWN_PATTERNS = ("chain_ladder", "additive")
 _TOP = ("format_version", "title", "discount", "correlation", "earned", "draws", "seed", "segments")
-_SEGMENT = ("data", "methods", "select", "uncertainty", "title", "why", "discount", "payout")
+_SEGMENT = (
+    "data",
+    "methods",
+    "select",
+    "uncertainty",
+    "title",
+    "why",
+    "discount",
+    "payout",
+    "earned",
+)
 _METHOD = ("model", "on", "why", "dev_periods", "variables", *EXCLUSIONS)
 _AFTER_READING = ("valued_at", "exposure_earned")
+
+# Accidents up to the valuation, whole origins, or the earned share of each or of some by label.
+Earned = bool | list[float] | dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -60,7 +74,7 @@ class MethodPlan:
     name: str
     spec: dict[str, Any]
     nested: dict[str, str]
-    dev_periods: int | None
+    dev_periods: DevPeriods
     why: str
     basis: str | None = None
 
@@ -105,7 +119,7 @@ class SegmentPlan:
     uncertainty: UncertaintyPlan | None
     payout: str | None
     discount: float | list[float] | None
-    earned: bool
+    earned: Earned
 
     @property
     def key(self) -> Key:
@@ -119,7 +133,7 @@ class Plan:
     title: str
     discount: float | list[float] | None
     correlation: float | list[list[float]] | None
-    earned: bool
+    earned: Earned
     draws: int | None
     seed: int
     segments: dict[str, SegmentPlan]
@@ -148,7 +162,7 @@ def plan_of(values: dict[str, Any]) -> Plan:
     check_version(values, "review file")
     top.allow(_TOP, "a review")
     segments = _named(top.table("segments", "[segments.motor.data]"), "segments", MAX_SEGMENTS)
-    discount, earned = _discount(top, None), top.get("earned", bool, default=True)
+    discount, earned = _discount(top, None), _earned(top, True)
     return Plan(
         title=top.get("title", str, default="Reserve review"),
         discount=discount,
@@ -179,6 +193,18 @@ def _discount(table: Table, default: Any) -> Any:
     return given
 
 
+def _earned(table: Table, default: Earned) -> Earned:
+    given: Earned = table.get("earned", bool, dict, list, default=default)
+    if not isinstance(given, bool):
+        shares = given.values() if isinstance(given, dict) else given
+        if not shares or not all(
+            0 <= checked((*table.key, "earned"), x, float) <= 1 for x in shares
+        ):
+            cause = "Give shares from 0 to 1 by origin, as in earned = { 2024 = 0.5 }."
+            raise Mistake((*table.key, "earned"), cause)
+    return given
+
+
 def _correlation(top: Table, names: list[str]) -> Any:
     import pandas as pd
 
@@ -190,7 +216,7 @@ def _correlation(top: Table, names: list[str]) -> Any:
     return given
 
 
-def _segment(name: str, table: Table, discount: Any, earned: bool) -> SegmentPlan:
+def _segment(name: str, table: Table, discount: Any, earned: Earned) -> SegmentPlan:
     table.allow(_SEGMENT, "a segment")
     data = _data(table.table("data", f"[segments.{name}.data]"))
     listed = table.table("methods", f"[segments.{name}.methods.paid_cl]")
@@ -209,7 +235,7 @@ def _segment(name: str, table: Table, discount: Any, earned: bool) -> SegmentPla
         uncertainty=_uncertainty(table, methods),
         payout=payout,
         discount=_discount(table, discount),
-        earned=earned,
+        earned=_earned(table, earned),
     )
 
 
@@ -260,7 +286,9 @@ def _method(
             if not (isinstance(cell, list) and len(cell) == 2):
                 cause = f"This must list origins with ages, as in {key} = [[2019, 12]]."
                 raise Mistake((*table.key, key), cause)
-    dev_periods, why = table.get("dev_periods", int), table.get("why", str, default="")
+    dev_periods, why = table.get("dev_periods", int, str), table.get("why", str, default="")
+    if isinstance(dev_periods, str) and dev_periods != "auto":
+        raise Mistake((*table.key, "dev_periods"), 'This must be a whole number or "auto".')
     return MethodPlan(table.key, name, spec, _nested(name, table, others), dev_periods, why, basis)
 
 

@@ -94,6 +94,7 @@ class Review:
         self,
         *,
         previous: Any = None,
+        allow_data: Any = None,
         executor: Any = None,
         progress: bool | None = None,
         simulate: bool = True,
@@ -107,6 +108,8 @@ class Review:
         ----------
         previous : path or ReviewResult, optional
             An earlier review's record, with which to explain the change in ultimates.
+        allow_data : path or list of paths, optional
+            Folders from which data may be read, besides the review's own.
         executor : concurrent.futures.Executor, optional
             Runs the segments in parallel.
         progress : bool, optional
@@ -132,7 +135,7 @@ class Review:
         elif not isinstance(previous, Record | None):
             previous = Record.load(previous)
         plan = self.plan
-        files = Files(self.path.parent, (own.data for own in plan.segments.values()))
+        files = Files(self.path.parent, (own.data for own in plan.segments.values()), allow_data)
         draws = plan.draws if simulate else None
         jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
         segments = dict(zip(plan.segments, run_all(jobs, executor, progress), strict=True))

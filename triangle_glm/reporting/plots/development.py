@@ -15,6 +15,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.reserve import matched_to, only
@@ -90,7 +91,7 @@ def _isolated(values: FloatArray) -> np.ndarray:
 
 
 def plot_fan(
-    fit: Results, origins: Any, distribution: str | None, dev_periods: int | None, fig: Any
+    fit: Results, origins: Any, distribution: str | None, dev_periods: DevPeriods, fig: Any
 ) -> Any:
     reserve = whole_reserve(fit, dev_periods)
     cells, grid = reserve.future, reserve.future.grid

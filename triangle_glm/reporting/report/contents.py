@@ -61,9 +61,7 @@ class Contents:
         fit = self.fit
         many = fit.triangle.arrays.observed.sum() > _MOST_CELLS_TO_REFIT
         if too_large(fit) or (
-            many
-            and not fit.refits_quickly
-            and fit.gradient(fit.future_cells(self.dev_periods)) is None
+            many and not fit.refits_quickly and fit.gradient(self.reserve.future) is None
         ):
             raise ModelError(
                 "It is too costly for a report on a triangle of this size. Ask for the cells that "
