@@ -11,7 +11,11 @@ from triangle_glm.cli.console import Output
 from triangle_glm.errors import DataError
 
 OUTPUT: Table = {
-    "dev_periods": {"type": int, "metavar": "N", "help": "project a tail out to N periods in all"},
+    "dev_periods": {
+        "type": literal,
+        "metavar": "N",
+        "help": "project a tail out to N periods in all; auto goes on until nothing is open",
+    },
     "inflate": {
         "type": literal,
         "metavar": "RATE",

@@ -26,7 +26,7 @@ _EARNED: Table = {
     }
 }
 _HINTS = MEASURES | READING | DATING | _EARNED
-ALLOW_DATA: dict[str, Any] = {
+_ALLOW_DATA: dict[str, Any] = {
     "action": "append",
     "metavar": "DIR",
     "help": "let the review read data in DIR as well as in its own folder; may be repeated",
@@ -47,6 +47,8 @@ def add_flags(parser: ArgumentParser) -> None:
     _run_flags(action("run", _run, "Work out the figures of a review."))
     _roll_flags(action("roll", _roll, "Carry a review's judgements to new data."))
     workbench.add_flags(action("open", workbench.run, workbench.SUMMARY))
+    for name in ("run", "roll", "open"):
+        actions.choices[name].add_argument("--allow-data", **_ALLOW_DATA)
 
 
 def run(args: Namespace) -> Output:
@@ -112,7 +114,6 @@ def _run_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--save", metavar="RECORD", help="write a JSON record that stands alone")
     parser.add_argument("--previous", metavar="RECORD", help="explain the change since this record")
-    parser.add_argument("--allow-data", **ALLOW_DATA)
     parser.add_argument("--workers", type=int, metavar="N", help="run the segments in N processes")
 
 
