@@ -1,6 +1,7 @@
 """The triangle itself: cells, labels, exposure and the triangles derived from it."""
 
 import copy
+import io
 import pickle
 
 import numpy as np
@@ -206,3 +207,26 @@ def test_a_negative_exposure_stops_only_the_models_that_use_it(model):
     assert tg.Mack(triangle).fit().reserve().total == tg.Mack(small()).fit().reserve().total
     with pytest.raises(tg.ModelError, match="negative at origin 2023"):
         model(triangle).fit()
+
+
+@pytest.mark.parametrize("cumulative", [True, False])
+def test_underwriting_periods_stay_so_through_every_operation(cumulative):
+    rows, halves = [[1, 3, 4, 5], [2, 4, 6], [1, 4], [2]], ["2023H1", "2023H2", "2024H1", "2024H2"]
+    tri = tg.Triangle(rows, cumulative=cumulative, origins=halves, underwriting=True)
+    text = io.StringIO()
+    tri.valued_at("2024-09-30").to_csv(text)
+    derived = [
+        *(tri.as_of("2024H1"), tri.regrain("Y"), tri.valued_at("2024-09-30").as_of("2024H1")),
+        *(tri + 2 * tri, tri.with_exposure(9), tri.exclude(origins="2023H1")),
+        *(
+            tg.Segment(tri, 2 * tri).regrain("Y").case,
+            tg.Segment(tri),
+            pickle.loads(pickle.dumps(tri)),
+        ),
+        tg.read_triangle(io.StringIO(text.getvalue()), cumulative=True),
+    ]
+    assert all(x.underwriting for x in derived)
+    accidents = tg.Triangle(rows, cumulative=cumulative, origins=halves)
+    assert not accidents.underwriting
+    with pytest.raises(tg.DataError, match="Only the first triangle is by underwriting"):
+        tri + accidents

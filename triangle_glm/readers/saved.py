@@ -47,6 +47,7 @@ def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
         "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle.arrays.excluded)),
         "last_months": last_months,
         "earned": triangle.arrays.exposure_earned,
+        "underwriting": grid.underwriting or None,
         "measure": triangle.arrays.measure if layout else None,
     }
     stated = " ".join(f"{key}={value}" for key, value in facts.items() if value not in ("", None))
@@ -165,6 +166,7 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -
         first_age=int(facts["first_age"]),
         start=first,
         valuation=int(facts["diagonals"]) - 1,
+        underwriting=facts.get("underwriting") == "True",
     )
     values = table.astype(float)
     known = ~np.isnan(values)

@@ -32,6 +32,11 @@ def check_one_grid(first: Triangle, second: Triangle, first_name: str, second_na
                 f" and the {second_name} one has {len(theirs)}, {listing(map(show, theirs), most=3)}. "
                 "Give both the same labels, with .as_of() or .regrain() if need be."
             )
+    if one.underwriting != other.underwriting:
+        raise DataError(
+            f"Only the {first_name if one.underwriting else second_name} triangle is by underwriting "
+            "period, and the other by accident period. Give both the same underwriting=."
+        )
     if vars(one.replace(origins=(), ages=())) != vars(other.replace(origins=(), ages=())):
         raise DataError(
             f"The {first_name} triangle has {one.describe()}, and the {second_name} one has "

@@ -40,6 +40,8 @@ class Grid:
         The latest diagonal.
     interpolated : bool
         Whether the earlier diagonals were moved here from other dates; see `triangles.partial`.
+    underwriting : bool
+        Whether the origins are the periods in which policies were written, not those of accidents.
     """
 
     origins: tuple[object, ...]
@@ -50,6 +52,7 @@ class Grid:
     start: int | None
     valuation: int
     interpolated: bool = False
+    underwriting: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -123,7 +126,8 @@ class Grid:
         """Say in a line what the grid covers."""
         origins, ages = (ADJECTIVES[GRAINS[m]] for m in (self.origin_months, self.dev_months))
         return (
-            f"{self.shape[0]} {origins} origins by {self.shape[1]} {ages} ages, valued at "
+            f"{self.shape[0]} {origins} {'underwriting ' * self.underwriting}origins by "
+            f"{self.shape[1]} {ages} ages, valued at "
             f"{self.valuation_label()}{' (earlier diagonals interpolated)' * self.interpolated}"
         )
 

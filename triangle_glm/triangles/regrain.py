@@ -55,6 +55,7 @@ class Regraining:
             start=start,
             valuation=(latest - first_age) // dev_months,
             interpolated=old.interpolated,
+            underwriting=old.underwriting,
         )
         ages = first_age + dev_months * np.arange(new_width)
         # The old column valued at each new age: negative before the origin begins.

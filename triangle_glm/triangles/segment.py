@@ -111,6 +111,11 @@ class Segment:
         return self.paid.grid
 
     @property
+    def underwriting(self) -> bool:
+        """Whether the origins are underwriting periods, and not accident periods."""
+        return self.paid.underwriting
+
+    @property
     def measures(self) -> dict[str, Triangle]:
         """The triangles that the segment has, by name."""
         return {name: vars(self)[name] for name in MEASURES if vars(self)[name] is not None}

@@ -46,6 +46,9 @@ class Triangle:
         origin period; `with_exposure` also takes what has been earned so far.
     grain, dev_grain : {"Y", "H", "Q", "M"}, optional
         Lengths of the origin and development periods, where the labels do not show them.
+    underwriting : bool, default False
+        Whether the origins are underwriting (policy) periods. Their later accidents have not all
+        happened when the period ends, so a reserve for past accidents needs their earned shares.
 
     Attributes
     ----------
@@ -75,7 +78,9 @@ class Triangle:
         exposure: Any = None,
         grain: str | None = None,
         dev_grain: str | None = None,
+        underwriting: bool = False,
     ) -> None:
+        check_choice("underwriting", underwriting, (True, False))
         options = Options(cumulative)
         table = amounts.as_table(values)
         framed = isinstance(values, pd.DataFrame)
@@ -94,6 +99,7 @@ class Triangle:
             grain=grain,
             dev_grain=dev_grain,
         )
+        grid = grid.replace(underwriting=bool(underwriting))
         warn_of_filled_future(placed, grid, options)
         if exposure is not None:
             exposure = amounts.in_given_order(exposure, origins, ages)
@@ -268,6 +274,11 @@ class Triangle:
     def dev_grain(self) -> str:
         """The length of a development period."""
         return GRAINS[self.grid.dev_months]
+
+    @property
+    def underwriting(self) -> bool:
+        """Whether the origins are underwriting periods, and not accident periods."""
+        return self.grid.underwriting
 
     def link_ratios(self) -> pd.DataFrame:
         """Return the link ratios by origin and step, excluded ones too; NaN if unknown or from zero.
