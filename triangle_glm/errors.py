@@ -96,6 +96,10 @@ class Caveat(str):
     topic: str | None = None
     stake: float | None = None
 
+    def reworded(self, text: str) -> Caveat:
+        """Return the same caveat in other words."""
+        return _caveat(text, self.kind, self.topic, self.stake)
+
 
 class Caveats(list[Caveat]):
     """The warnings that were raised, in order and each once, with the ``notes`` beside them."""

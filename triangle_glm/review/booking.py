@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import Caveat, ModelError, collect_warnings, note, relay, warn
+from triangle_glm.errors import Caveat, ModelError, collect_warnings, relay
 from triangle_glm.models.valuation.unexpired import earned_shares
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.reserve import cell_means
 from triangle_glm.review.keys import Mistake, blamed_on
 from triangle_glm.review.methods import MethodResult, fit_method
-from triangle_glm.review.plan import Entry, SegmentPlan, fitting_order
+from triangle_glm.review.plan import Entry, MethodPlan, SegmentPlan, fitting_order
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
@@ -119,16 +119,29 @@ class Booking:
             return sample.scale_to(self.booked, keep=plan.keep)  # type: ignore[arg-type, return-value]
 
 
-def book(plan: SegmentPlan, data: Segment) -> Booking:
-    """Fit the methods and select from them, or raise a `Mistake`."""
+def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) -> Booking:
+    """Fit the methods and select from them, or raise a `Mistake`.
+
+    A method that is among those already ``done`` on these data is not fitted again.
+    """
     with blamed_on((*plan.key, "earned")):
         earned_shares(plan.earned, data.grid)
     decided_by = deciding_entries(plan, data.grid)
     fitted: dict[str, MethodResult] = {}
+    # Unlike ==, repr tells 1 from true.
+    known = {repr((x.plan, x.earned)): x for x in done if x.data is data}
+
+    def fit(method: MethodPlan) -> MethodResult:
+        old = known.get(repr((method, plan.earned)))
+        if old and all(fitted[other.name] is other for other in old.nested.values()):
+            return old
+        return fit_method(method, data, fitted, plan.earned)
+
     for name in fitting_order(plan.methods):
-        fitted[name] = fit_method(plan.methods[name], data, fitted, plan.earned)
+        fitted[name] = fit(plan.methods[name])
     methods = {name: fitted[name] for name in plan.methods}
-    lender = _lender(plan, data, methods)
+    source = plan.uncertainty and plan.uncertainty.source
+    lender = None if source is None else methods[source] if isinstance(source, str) else fit(source)
     offered = {name: x for name, x in methods.items() if x.measure in ("paid", "incurred")}
     weights, typed = _weights(plan, data.grid, decided_by, offered)
     with collect_warnings(quiet=True) as said, blamed_on((*plan.key, "select")):
@@ -149,19 +162,6 @@ def book(plan: SegmentPlan, data: Segment) -> Booking:
             present = booked if plan.discount is None else booked.discount(plan.discount)
     caveats = heard.with_notes()
     return Booking(plan, data, methods, decided_by, booked, present, lender, caveats)
-
-
-def _lender(
-    plan: SegmentPlan, data: Segment, methods: dict[str, MethodResult]
-) -> MethodResult | None:
-    if plan.uncertainty is None:
-        return None
-    source = plan.uncertainty.source
-    return (
-        methods[source]
-        if isinstance(source, str)
-        else fit_method(source, data, methods, plan.earned)
-    )
 
 
 def _lending(plan: SegmentPlan, lender: MethodResult | None) -> dict[str, Any]:
@@ -229,5 +229,4 @@ def _pass_on(methods: list[MethodResult]) -> None:
             same = f"{caveat.kind} {caveat.topic}" if caveat.topic in _OF_THE_DATA else caveat
             if same not in seen:
                 seen.add(same)
-                say = warn if caveat.kind == "warning" else note
-                say(f"{method.name}: {caveat}", topic=caveat.topic)
+                relay([caveat.reworded(f"{method.name}: {caveat}")])

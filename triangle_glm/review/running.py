@@ -26,6 +26,7 @@ from triangle_glm.review import change
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.data import Data
 from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.methods import MethodResult
 from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import Plan, SegmentPlan
 from triangle_glm.review.record import Earlier
@@ -41,6 +42,8 @@ class Job:
     data : Data, or the Mistake that came in its place
     compared : bool
         Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
+    methods : tuple of MethodResult
+        Those of an earlier plan, which serve again where they are unchanged.
     recorded : ndarray or None
         The saved ultimates, when it is a record that is being run.
     """
@@ -52,6 +55,7 @@ class Job:
     compared: bool
     earlier: Earlier | None
     booking: Booking | None = None
+    methods: tuple[MethodResult, ...] = ()
     baseline: change.Baseline | None = None
     sample: ReserveSample | None = None
     recorded: FloatArray | None = None
@@ -64,7 +68,7 @@ class Job:
             relay(data.caveats)
             try:
                 with blamed_on(plan.key):
-                    booking = self.booking or book(plan, data.segment)
+                    booking = self.booking or book(plan, data.segment, self.methods)
                     relay(booking.caveats)
                     if self.recorded is not None:
                         change.check_repeats(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr
 
-from triangle_glm.errors import note, warn
+from triangle_glm.errors import ModelError, note, remedy, warn
 from triangle_glm.models.basis import basis_caveats
 from triangle_glm.models.hooks import LEVEL, Check, untested
 from triangle_glm.models.joint.equation import Posterior
@@ -26,6 +26,9 @@ _SLOW, _FLAT = 0.4, (-0.15, 0.05)
 # The share of cells with nothing incurred above which a segment is sparse.
 _SPARSE = 0.03
 _FEW_STEPS, _FEW_ORIGINS = 6, 3
+# Case reserves have changed in strength when they are off their usual ratio to payments by this
+# factor, and by this many standard deviations of so many earlier diagonals.
+_STRONGER, _DEVIATIONS, _DIAGONALS = 1.5, 2.0, 8
 
 
 def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]) -> None:
@@ -35,11 +38,11 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
     if not history.volume.any():
         warn("No paid or incurred amount is above zero, so the reserve is zero, with no error.")
         return
+    if problem := unreal_case_reserves(history):
+        raise ModelError(problem)
     _explain_the_data(segment, history)
     _warn_of_gaps(segment, history)
-    if problem := unreal_case_reserves(history):
-        warn(problem, topic="case reserves")
-        return
+    _warn_of_changed_strength(history)
     _warn_of_few_claims(history)
     _warn_of_bulk_reserves(history)
     for surprise, p_value, verdict in prior_checks(posteriors).values():
@@ -47,8 +50,8 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
             warn(
                 f"{verdict[:-1]}, by {abs(surprise):.1f} standard deviations. The segment's own "
                 "history overrules the prior where it can, but the oldest ages still lean on it. "
-                "Compare with KalmanLinkRatio, or learn a prior from similar business with "
-                "KalmanPaidIncurred.learn_prior().",
+                f"Compare with {_link_ratio_model()}, or give as prior= one that was learnt from "
+                "similar business.",
                 topic="prior conflict",
             )
 
@@ -87,7 +90,7 @@ def _warn_of_gaps(segment: Segment, history: History) -> None:
         warn(
             f"Nothing above zero has been recorded for {years.name_origins(empty)}, and no origin "
             "has started later than that, so the reserve there is zero, with no error. If there is "
-            "business, give its size with .with_exposure()."
+            "business, give its size with exposure=."
         )
 
 
@@ -98,16 +101,47 @@ def unreal_case_reserves(history: History) -> str | None:
     held, owed = np.nansum(np.maximum(case, 0)), np.nansum(np.maximum(-case, 0))
     if owed > held:
         return (
-            "Incurred is mostly below paid, so the case reserves are negative and the reserve means "
-            "little. Check that the two are not swapped, and that incurred is paid plus case "
+            "Incurred is mostly below paid, so the case reserves are negative and cannot be "
+            "developed. Check that the two are not swapped, and that incurred is paid plus case "
             "reserves and not the case reserves alone."
         )
     if held <= _LEAST_CASE * np.nansum(np.maximum(np.diff(paid, axis=1), 0)):
         return (
-            "Incurred is the same as paid, or nearly, so there are no case reserves to develop and "
-            "the reserve may be far out. Use a model of the paid triangle, such as KalmanLinkRatio."
+            "Incurred is the same as paid, or nearly, so there are no case reserves to develop. "
+            f"Use a model of the paid triangle, such as {_link_ratio_model()}."
         )
     return None
+
+
+def _link_ratio_model() -> str:
+    return remedy("KalmanLinkRatio", command="kalman_link_ratio", review="kalman_link_ratio")
+
+
+def _warn_of_changed_strength(history: History) -> None:
+    """Set each diagonal's case reserves beside what is usual for its payments at the same ages."""
+    grid, amounts = history.grid, np.where(history.known, history.amounts, 0.0)
+    paid, case = np.maximum([amounts[0], amounts[1] - amounts[0]], 0) * history.volume[:, None]
+    earlier = grid.calendar < grid.valuation
+    behind = (paid * earlier).sum(axis=0)
+    usual = paid * (case * earlier).sum(axis=0) / np.where(behind > 0, behind, np.inf)
+    held, expected = (
+        np.bincount(grid.calendar.ravel(), x.ravel(), grid.valuation + 1)[: grid.valuation + 1]
+        for x in (case * (behind > 0), usual)
+    )
+    known = (held > 0) & (expected > 0)
+    if not known[-1] or known.sum() <= _FEW_ORIGINS:
+        return
+    *before, now = np.log(held[known] / expected[known])[-_DIAGONALS - 1 :]
+    unusual = abs(now - np.mean(before)) > _DEVIATIONS * np.std(before, ddof=1)
+    if unusual and abs(now) > np.log(_STRONGER):
+        warn(
+            f"The latest case reserves are {np.exp(now):.2f} times what has been usual for the "
+            f"amounts paid. If they are now set {'more' if now > 0 else 'less'} prudently than "
+            f"before, the reserve is too {'high' if now > 0 else 'low'}. Ask whether the practice "
+            f"has changed, and compare with {_link_ratio_model()}, which does not use them.",
+            topic="case strength",
+            stake=held[-1] - expected[-1],
+        )
 
 
 def _warn_of_few_claims(history: History) -> None:

@@ -29,6 +29,7 @@ _PRIOR_AGE, _TAIL_FADE = 10, 0.7
 _SINGLE = np.float32
 # The draws behind a reserve's moments: as many as the work allows, from a seed that never changes.
 _SEED, _DRAWS, _WORK, _BATCH = 2004, (2000, 20_000), 4_000_000, 2000
+_FEW_DRAWS = 1000
 
 
 class Shocks(NamedTuple):
@@ -127,7 +128,7 @@ class Projection:
         self.steps, self.ages = Steps(origin, step), ages
         self.start = np.nan_to_num(history.amounts[:, origins, start])
         self._samplers = [_Sampler(one, self.steps, grid.valuation) for one in posteriors]
-        self._tail_age = max(_PRIOR_AGE, float(history.years(start.max())))
+        self._tail_age = float(history.years(start.max()))
 
     def __len__(self) -> int:
         return len(self.steps.step)
@@ -182,14 +183,15 @@ class Projection:
         """Return the amount to which a step's movement is proportional: W, up to the prior's age.
 
         Later the floor is at most the usual case reserve, or the many closed years of a long
-        triangle would add up to a reserve. Beyond the data only open claims move, and by less each
-        year, or a draw in which they grow faster than they are paid would never end.
+        triangle would add up to a reserve. Beyond the data, however soon they end, only open claims
+        move: the floor would go on drifting in closed years. They move by less each year, or a draw
+        in which they grow faster than they are paid would never end.
         """
         history, years = self.history, float(self.history.years(age))
-        if years < _PRIOR_AGE:
-            return case
         if years >= self._tail_age:
             return (case - FLOOR) * _TAIL_FADE ** (years - self._tail_age)
+        if years < _PRIOR_AGE:
+            return case
         usual = history.usual[1, age] - history.usual[0, age]
         return case - float(np.clip(FLOOR - usual, 0, FLOOR))
 
@@ -203,6 +205,11 @@ class Projection:
         to_date = self.history.amounts[measure, origins, age, None] - before
         for given in (increments, to_date):
             np.copyto(change, given, where=~np.isnan(given), casting="same_kind")
+
+    def rough_means(self) -> FloatArray:
+        """Return the steps' means in money by measure, from a few draws."""
+        shocks = self.shocks(np.random.Generator(np.random.SFC64(_SEED)), _FEW_DRAWS)
+        return self.develop(shocks, noisy=True).mean(axis=2) * self.history.volume[self.steps.origin]
 
     @cached_property
     def moments(self) -> Moments:

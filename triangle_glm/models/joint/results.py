@@ -34,8 +34,8 @@ if TYPE_CHECKING:
 BASES = ("paid", "incurred")
 # Yearly steps still to come; memory grows with the square of this.
 MOST_STEPS = 2000
-# The part of the reserve above which case reserves left open at the last age draw a warning.
-_MUCH_OPEN = 0.5
+# The parts of the reserve above which case reserves left open draw a note, and a warning.
+_LITTLE_OPEN, _MUCH_OPEN = 0.005, 0.5
 
 
 class KalmanPaidIncurredResults(StateSpaceResults):
@@ -122,18 +122,27 @@ class KalmanPaidIncurredResults(StateSpaceResults):
             self._mention_open_claims(cells, reserve.total)
         return reserve
 
+    def _amounts_by_age(self, dev_periods: int) -> FloatArray:
+        """Both bases run on for as long as the payments do."""
+        cells = self.future_cells(dev_periods)
+        forecast = self.on_basis("paid")._forecast(cells)
+        payments = forecast.sharing.shares @ forecast.projection.rough_means()[0]
+        return np.bincount(cells.dev, payments, dev_periods)
+
     def _mention_open_claims(self, cells: FutureCells, payments: float) -> None:
         """Say what the reserve leaves out because it stops at the last age."""
         incurred = self.on_basis("incurred")
         case = np.nansum(incurred.triangle.arrays.latest - self.triangle.arrays.latest)
         left = case + incurred._forecast(cells).means().sum() - payments
-        if left > 0.001 * abs(payments):
-            (warn if left > _MUCH_OPEN * abs(payments) else note)(
-                f"The reserve of {amount(payments)} stops at age {cells.grid.ages[-1]}, when case "
-                f"reserves of {amount(left)} are expected to be still open. A larger dev_periods= "
-                "runs them off.",
-                topic="open at the last age",
-            )
+        text = (
+            f"The reserve of {amount(payments)} stops at age {cells.grid.ages[-1]}, when case "
+            f"reserves of {amount(left)} are expected to be still open. dev_periods='auto' runs "
+            "them off."
+        )
+        if left > _MUCH_OPEN * abs(payments):
+            warn(text, topic="open at the last age", stake=left)
+        elif left > _LITTLE_OPEN * abs(payments):
+            note(text, topic="open at the last age")
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._forecast(cells)
@@ -154,8 +163,8 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)
         return (
             f"This model develops the case reserves of {amount(case)}, which the chain ladder "
-            f"does not see. {heaviest_future(reserve)} Check the case reserves there, or compare "
-            "the two with backtest()."
+            f"does not see. {heaviest_future(reserve)} Check the case reserves there, or back-test "
+            "the two."
         )
 
     def expected(self) -> FloatArray:
@@ -219,7 +228,7 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         notes = [
             "Reporting is the year's change in incurred over the opening case reserve, and "
             "settlement the share paid of what is then outstanding, for a usual origin that takes "
-            "the step next year. The outcome is skewed, so take quantiles from bootstrap()."
+            "the step next year."
         ]
         tables = {"Development by year": pd.DataFrame(columns, steps), "Parameters": parameters}
         return Description(facts, tables, notes)

@@ -73,7 +73,7 @@ class KalmanLinkRatio(StateSpaceModel):
         if (size := sum(grid.shape) + grid.valuation) > MOST_EFFECTS:
             raise ModelError(
                 f"The triangle has {size:,} origins, ages and diagonals together, and this model's "
-                f"limit is {MOST_EFFECTS:,}. Use a coarser grain, with .regrain()."
+                f"limit is {MOST_EFFECTS:,}. Use a coarser grain."
             )
         with collect_warnings(quiet=True) as self._caveats:
             self._ratios = Ratios.of(self.triangle)

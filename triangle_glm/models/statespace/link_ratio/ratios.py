@@ -160,7 +160,7 @@ def _empty(grid: Grid, cumulative: FloatArray, exposure: FloatArray | None) -> B
         warn(
             f"Nothing above zero has been recorded for {grid.name_origins(unfinished)}, and no "
             "origin has started later than that, so the reserve there is zero, with no error. If "
-            "there is business, give its size with .with_exposure()."
+            "there is business, give its size with exposure=."
         )
     return empty
 

@@ -145,7 +145,7 @@ class KalmanLinkRatioResults(StateSpaceResults):
             )
         return (
             f"{cause} {heaviest_future(reserve)} Exclude a link ratio that will not recur, or "
-            "compare the two with backtest()."
+            "back-test the two."
         )
 
     @cached_property
@@ -204,8 +204,5 @@ class KalmanLinkRatioResults(StateSpaceResults):
             facts["Effective sample size"] = round(self.effective_sample_size)
         columns = {"posterior mean": self.params, "posterior sd": self.bse}
         table = pd.DataFrame(columns | {"prior mean": prior.mean, "prior sd": prior.sd})
-        notes = [
-            "The parameters are per year, and reserves average over their posterior. The outcome "
-            "is skewed, so take quantiles from bootstrap()."
-        ]
+        notes = ["The parameters are per year, and reserves average over their posterior."]
         return Description(facts, {"Parameters": table}, notes)
