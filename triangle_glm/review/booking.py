@@ -98,6 +98,11 @@ class Booking:
         return Figures.added(self.figures)
 
     @property
+    def fits(self) -> tuple[MethodResult, ...]:
+        """The methods, and the uncertainty's model."""
+        return (*self.methods.values(), *filter(None, [self.uncertainty]))
+
+    @property
     def earned(self) -> FloatArray:
         """The share of each origin period that the figures cover."""
         return earned_shares(self.plan.earned, self.data.grid)

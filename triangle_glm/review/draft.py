@@ -1,10 +1,15 @@
-"""A first review file for a user's data: commented, and known to run."""
+"""A first review file for a user's data: commented, and known to run.
+
+With case reserves, half the weight goes to the Kalman model of paid and incurred, and half to the
+chain ladders, or to Bornhuetter-Ferguson in the young origins. The blend forecasts better than
+either half, and still moves when a link ratio is struck out. From paid amounts alone the Kalman
+model has the better interval but not the better forecast, so it only lends its tail and its errors.
+"""
 
 from __future__ import annotations
 
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +17,51 @@ import numpy as np
 
 from triangle_glm._files import resolved
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, relay, warn
+from triangle_glm.models.calibrated import JOINT, calibrated_models, has_case_reserves
+from triangle_glm.models.joint.caveats import unreal_case_reserves
 from triangle_glm.models.spec.values import label_json
 from triangle_glm.review import keys
-from triangle_glm.review.booking import Booking, book
+from triangle_glm.review.booking import book
 from triangle_glm.review.classes import Found, classes_in
 from triangle_glm.review.data import Files
 from triangle_glm.review.methods import MethodResult, cape_cod_ratio, developed_shares
 from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import FORMAT_VERSION, DataPlan, plan_of
 from triangle_glm.review.writing import comment, toml
+from triangle_glm.timeline.labels import show
+from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
 # An origin whose paid amounts are less developed than this is given to Bornhuetter-Ferguson.
 _MATURE = 0.7
+# A method that is this many of the calibrated model's errors away from it has no weight.
+_ASTRAY = 5.0
+# The tails of last resort.
+_CURVES = ("exponential", "bondy")
 _START = f"format_version = {FORMAT_VERSION}\n"
 _SETTINGS = """\
 title = "Reserve review"
-# discount = 0.03     # a year; or a list of spot rates
-# correlation = 0.25  # between the segments' errors; without it they are independent
-# draws = 10000       # simulate each segment's uncertainty
-# earned = false      # also reserve the accidents still to come in an unfinished period
+correlation = 0.25  # between the segments' errors, as found between one insurer's lines
+# discount = 0.03   # a year; or a list of spot rates
+# draws = 10000     # simulate each segment's uncertainty
+# earned = false    # also reserve the accidents still to come in an unfinished period
 """
-_BLEND = """
-[{at}.methods.{on}_bf]
+_UNDERWRITING = """\
+[{at}]
+# CHECK: give each underwriting year's earned share, or false to reserve whole years. For annual
+# policies that are written evenly:
+# earned = {shares}
+
+"""
+_KALMAN = """\
+model = "{model}"  # its intervals hold on real outcomes
+dev_periods = "auto"  # runs on past the last age, until next to nothing is open
+"""
+_LADDER = """\
+model = "mack"
+on = "{on}"
+"""
+_BLEND = """\
 model = "bornhuetter_ferguson"
 on = "{on}"
 pattern = "{on}_cl"
@@ -44,7 +71,6 @@ _JUDGEMENTS = """\
 # last = 5  # average the latest five link ratios
 # exclude = {exclude}  # link ratios to leave out, by origin and starting age
 # factors = {factors}  # your own, by starting age
-# tail = 1.02  # or a curve, such as "exponential"
 # why = "The reason, which the pack shows beside the judgement."
 """
 
@@ -64,10 +90,8 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
 
     The hints are keys of a segment's data. None is needed unless the file is ambiguous.
     """
-    path, files = (
-        relative_path(file, output),
-        Files(Path(os.path.expanduser(output)).absolute().parent),
-    )
+    path, folder = relative_path(file, output), Path(os.path.expanduser(output)).absolute().parent
+    files = Files(folder, allowed=file)
     after: dict[str, Any] = {
         key: hints.pop(key) for key in ("valued_at", "exposure_earned") if key in hints
     }
@@ -111,80 +135,156 @@ def _unused(name: str, taken: set[str]) -> str:
 
 def _segment(name: str, found: Found, keywords: dict[str, Any], data: Segment) -> str:
     """Write a segment with those of the usual methods that its data allow."""
-    sketch = _Sketch(name, data)
-    sketch.add_data(found, keywords)
-    tried = {on: sketch.add_ladder(on) for on in ("paid", "incurred") if on in data.measures}
-    ladders = [method for method in tried.values() if isinstance(method, MethodResult)]
-    if not ladders:
-        raise DataError(str(tried["paid"]))
-    blends = list(filter(None, map(sketch.add_blend, ladders)))
-    sketch.text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
-    sketch.text += sketch.entry([ladder.name for ladder in ladders])
-    if blends and (young := _immature(ladders[0])):
+    sketch = _Sketch(name, data, _data_table(name, found, keywords, data))
+    # A second model is tried only if the first refuses.
+    tried = (sketch.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))
+    kalman, with_case = next(filter(None, tried), None), has_case_reserves(data)
+    ladders = [_paid_ladder(sketch, with_case, kalman)]
+    if with_case:
+        ladders.append(sketch.add("incurred_cl", _LADDER.format(on="incurred")))
+    elif data.incurred is not None:
+        warn(f"{found.title}: the draft does not use incurred. {unreal_case_reserves(data)}")
+    fitted = list(filter(None, ladders))
+    if not (fitted or kalman):
+        raise DataError(sketch.refusals["paid_cl"])
+    blends = list(filter(None, (_blend(sketch, ladder) for ladder in fitted)))
+
+    mature = data.grid.shape[0] - (young := _immature(fitted[0]) if blends else 0)
+    text = (
+        sketch.text()
+        + "\n# Later entries overrule earlier ones. One that names no origins is for all."
+    )
+    text += sketch.entry(_weights(fitted, kalman, slice(mature)))
+    if young:
         why = f"Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."
-        sketch.text += sketch.entry(blends, f"latest = {young}\n") + f"why = {toml(why)}\n"
-    with suppress(keys.Mistake):
-        sketch.add(f'\n[{sketch.at}.uncertainty]\nmethod = "{ladders[0].name}"  # or a model\n')
-    return sketch.text
+        text += sketch.entry(_weights(blends, kalman, slice(mature, None)), f"latest = {young}\n")
+        text += f"why = {toml(why)}\n"
+    if kalman is None:
+        return (
+            text
+            + "\n"
+            + comment("There is no uncertainty: the chain ladder's would be too narrow.")
+        )
+    return text + f'\n[{sketch.at}.uncertainty]\nmethod = "kalman"  # or a model\n'
+
+
+def _data_table(name: str, found: Found, keywords: dict[str, Any], data: Segment) -> str:
+    at, grid = keys.dotted(("segments", name)), data.grid
+    text = f"# {'-' * 78}\n{comment(f'{found.title}: {grid.describe()}')}\n"
+    if grid.underwriting:
+        text += _UNDERWRITING.format(at=at, shares=toml(_evenly_written(grid)))
+        warn(
+            f"{found.title} is by underwriting year, so the review runs once you have said how much "
+            "of each year is earned. See earned, in the draft."
+        )
+    text += f"[{at}.data]\n"
+    for key, value in keywords.items():
+        remark = "  # CHECK: the file does not settle this" * (key in found.guessed)
+        text += f"{key} = {toml(value)}{remark}\n"
+    if data.exposure is None:
+        text += '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
+    return text
+
+
+def _evenly_written(grid: Grid) -> dict[str, float]:
+    """Return the earned share of each origin that is still on risk, for annual policies."""
+    written = np.arange(grid.origin_months) + 0.5
+    shares = np.clip((grid.latest_months[:, None] - written) / 12, 0, 1).mean(axis=1).round(4)
+    return {show(x): share for x, share in zip(grid.origins, shares, strict=True) if share < 1}
 
 
 class _Sketch:
-    """The text of one segment, to which a table is added only once it has been seen to run."""
+    """The methods of one segment, to which one is added only once it has been seen to run."""
 
-    def __init__(self, name: str, data: Segment) -> None:
+    def __init__(self, name: str, data: Segment, head: str) -> None:
         self.name, self.data, self.at = name, data, keys.dotted(("segments", name))
-        self.text = ""
+        self.head = head
+        self.tables: dict[str, str] = {}
+        self.fits: dict[str, MethodResult] = {}
+        self.refusals: dict[str, str] = {}
 
-    def entry(self, methods: list[str], scope: str = "") -> str:
-        weights = dict.fromkeys(methods, 1 / len(methods) if methods[1:] else 1)
+    def add(self, name: str, body: str) -> MethodResult | None:
+        """Add a method and return it, or else keep the reason why it cannot be fitted."""
+        table = f"\n[{self.at}.methods.{name}]\n{body}"
+        start = _START + "earned = false\n" * self.data.grid.underwriting
+        text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
+        try:
+            with collect_warnings(quiet=True):
+                plan = plan_of(keys.parse(text)).segments[self.name]
+                self.fits = book(plan, self.data, self.fits.values()).methods
+        except keys.Mistake as error:
+            self.refusals[name] = error.cause
+            return None
+        self.tables[name] = table
+        return self.fits[name]
+
+    def text(self) -> str:
+        """Write the data and the methods, with the Kalman model after the classical ones."""
+        tables = [self.tables[name] for name in sorted(self.tables, key="kalman".__eq__)]
+        refused = (name for name in self.refusals if name not in self.tables)
+        reasons = ["\n" + comment(f"{x} cannot be fitted: {self.refusals[x]}") for x in refused]
+        return "".join([self.head, *tables, *reasons])
+
+    def entry(self, weights: dict[str, float], scope: str = "") -> str:
         return f"\n[[{self.at}.select]]\n{scope}weights = {toml(weights)}\n"
 
-    def add(self, table: str, selection: str = "") -> Booking:
-        plan = plan_of(keys.parse(_START + self.text + table + selection))
-        with collect_warnings(quiet=True):
-            booking = book(plan.segments[self.name], self.data)
-        self.text += table
-        return booking
 
-    def add_data(self, found: Found, keywords: dict[str, Any]) -> None:
-        heading = comment(f"{found.title}: {self.data.grid.describe()}")
-        self.text += f"# {'-' * 78}\n{heading}\n[{self.at}.data]\n"
-        for key, value in keywords.items():
-            remark = "  # CHECK: the file does not settle this" * (key in found.guessed)
-            self.text += f"{key} = {toml(value)}{remark}\n"
-        if self.data.exposure is None:
-            self.text += (
-                '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
-            )
-
-    def add_ladder(self, on: str) -> MethodResult | str:
-        """Add a chain ladder and return it, or else the reason why it cannot be fitted."""
-        name, table = f"{on}_cl", f'\n[{self.at}.methods.{on}_cl]\nmodel = "mack"\non = "{on}"\n'
-        try:
-            return self.add(
-                table + _examples(self.data) * (on == "paid"), self.entry([name])
-            ).methods[name]
-        except keys.Mistake as error:
-            self.text += "\n" + comment(f"{name} cannot be fitted: {error.cause}")
-            return error.cause
-
-    def add_blend(self, ladder: MethodResult) -> str | None:
-        """Add Bornhuetter-Ferguson on a chain ladder's pattern, if it can be had, and name it."""
-        name, ratio = f"{ladder.measure}_bf", cape_cod_ratio(ladder)
-        if ratio is None or not ratio > 0:
-            return None
-        table = _BLEND.format(at=self.at, on=ladder.measure, prior=float(f"{ratio:.3g}"))
-        try:
-            self.add(table, self.entry([name]))
-        except keys.Mistake:
-            return None
-        return name
+def _paid_ladder(
+    sketch: _Sketch, with_case: bool, kalman: MethodResult | None
+) -> MethodResult | None:
+    """Add the paid chain ladder with the best tail that the data allow."""
+    data, tails = sketch.data, []
+    if with_case and (ratio := _incurred_over_paid(data)):
+        tails.append(f"tail = {ratio}  # incurred over paid at the last age")
+    if kalman is not None:
+        tails.append('tail = "kalman"  # that method\'s development after the last age')
+    tails += [f'tail = "{curve}"  # a curve through the factors' for curve in _CURVES]
+    origin, age = label_json(data.grid.origins[0]), label_json(data.grid.ages[0])
+    examples = _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
+    tried = (sketch.add("paid_cl", f"{_LADDER.format(on='paid')}{x}\n{examples}") for x in tails)
+    return next(filter(None, tried), None)
 
 
-def _examples(data: Segment) -> str:
-    grid = data.grid
-    origin, age = label_json(grid.origins[0]), label_json(grid.ages[0])
-    return _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
+def _incurred_over_paid(data: Segment) -> float | None:
+    """Return the tail that pays off the case reserves at the last age, if both are known there."""
+    assert data.incurred is not None
+    last = np.array([x.arrays.cumulative[:, -1] for x in (data.paid, data.incurred)])
+    paid, incurred = last[:, ~np.isnan(last).any(axis=0)].sum(axis=1)
+    return max(round(float(incurred / paid), 5), 1.0) if paid > 0 else None
+
+
+def _blend(sketch: _Sketch, ladder: MethodResult) -> MethodResult | None:
+    """Add Bornhuetter-Ferguson on a chain ladder's pattern, if there is an exposure."""
+    ratio = cape_cod_ratio(ladder)
+    if ratio is None or not ratio > 0:
+        return None
+    body = _BLEND.format(on=ladder.measure, prior=float(f"{ratio:.3g}"))
+    return sketch.add(f"{ladder.measure}_bf", body)
+
+
+def _weights(
+    classical: list[MethodResult], kalman: MethodResult | None, rows: slice
+) -> dict[str, float]:
+    """Share out the weight of some origins, with none for a method that has gone astray there."""
+    sound = [method for method in classical if not _astray(method, kalman, rows)]
+    if kalman is not None and not sound:
+        return {"kalman": 1}
+    sound = sound or classical
+    joint = kalman is not None and kalman.plan.spec["model"] == JOINT
+    weights = {method.name: (0.5 if joint else 1) / len(sound) for method in sound}
+    return weights | ({"kalman": 0.5} if joint else {})
+
+
+def _astray(method: MethodResult, kalman: MethodResult | None, rows: slice) -> bool:
+    """Tell whether a method has a negative ultimate, or is far outside the calibrated range."""
+    ultimate = method.ultimate[rows]
+    if ((ultimate < 0) & (method.data.paid.arrays.latest[rows] >= 0)).any():
+        return True
+    if kalman is None:
+        return False
+    with collect_warnings(quiet=True):
+        error = kalman.reserve.se
+    return bool(abs((ultimate - kalman.ultimate[rows]).sum()) > _ASTRAY * error > 0)
 
 
 def _immature(method: MethodResult) -> int:

@@ -181,7 +181,7 @@ class Review:
             job = replace(job, baseline=done.baseline)
         # Unlike ==, this tells 1 from true, and notices a new order of the methods.
         if repr(plan) != repr(done.plan):
-            return job
+            return replace(job, methods=done.booking.fits if done.booking else ())
         same_draws = (self.plan.draws, self.plan.seed) == (reuse.plan.draws, reuse.plan.seed)
         return replace(job, booking=done.booking, sample=done.sample if same_draws else None)
 

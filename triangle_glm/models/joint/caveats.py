@@ -16,8 +16,9 @@ _FINDINGS = {
     "reporting prior": ("Incurred amounts develop less", "Incurred amounts develop more"),
     "settlement prior": ("Case reserves are paid more slowly", "Case reserves are paid faster"),
 }
-# The p-value at which a conflict with the prior draws a warning.
-_CONFLICT = 0.02
+# The p-value at which the data conflict with the prior, and the part of the reserve that must lean
+# on the prior for that to draw a warning.
+_CONFLICT, _THIN = 0.02, 0.05
 # Case reserves below this part of the later payments are as good as none.
 _LEAST_CASE = 0.05
 # Bulk reserves show as a first year with less than this share of incurred paid, after which
@@ -38,22 +39,41 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
     if not history.volume.any():
         warn("No paid or incurred amount is above zero, so the reserve is zero, with no error.")
         return
-    if problem := unreal_case_reserves(history):
+    if problem := unreal_case_reserves(segment):
         raise ModelError(problem)
     _explain_the_data(segment, history)
     _warn_of_gaps(segment, history)
     _warn_of_changed_strength(history)
     _warn_of_few_claims(history)
     _warn_of_bulk_reserves(history)
+    _warn_of_conflict(history, posteriors)
+
+
+def _warn_of_conflict(history: History, posteriors: tuple[Posterior, ...]) -> None:
+    """A conflict with the prior matters if much is still to be paid at ages that have few data."""
+    steps = np.diff(np.where(history.known, history.amounts[0], np.nan), axis=1)
+    seen = np.count_nonzero(~np.isnan(steps), axis=0)
+    usual = np.abs(np.nansum(steps, axis=0)) / np.maximum(seen, 1)
+    to_come = usual * (history.volume @ history.grid.future[:, 1:])
+    oldest = history.amounts[:, history.known[:, -1], -1].sum(axis=1) / max(seen[-1:].sum(), 1)
+    beyond = abs(oldest[1] - oldest[0]) * history.volume.sum()
+    thin = to_come[seen <= _FEW_ORIGINS].sum() + beyond
     for surprise, p_value, verdict in prior_checks(posteriors).values():
-        if p_value <= _CONFLICT:
+        if not p_value <= _CONFLICT:
+            continue
+        text = (
+            f"{verdict[:-1]}, by {abs(surprise):.1f} standard deviations. The segment's own history "
+            "overrules the prior where it can"
+        )
+        if thin > _THIN * (to_come.sum() + beyond):
             warn(
-                f"{verdict[:-1]}, by {abs(surprise):.1f} standard deviations. The segment's own "
-                "history overrules the prior where it can, but the oldest ages still lean on it. "
-                f"Compare with {_link_ratio_model()}, or give as prior= one that was learnt from "
-                "similar business.",
+                f"{text}, but the oldest ages still lean on it. Compare with {_link_ratio_model()}, "
+                "or give as prior= one that was learnt from similar business.",
                 topic="prior conflict",
+                stake=thin,
             )
+        else:
+            note(f"{text}, and little is left to pay where it cannot.", topic="prior conflict")
 
 
 def _explain_the_data(segment: Segment, history: History) -> None:
@@ -94,10 +114,13 @@ def _warn_of_gaps(segment: Segment, history: History) -> None:
         )
 
 
-def unreal_case_reserves(history: History) -> str | None:
+def unreal_case_reserves(segment: Segment) -> str | None:
     """Say why incurred less paid does not look like case reserves, if it does not."""
-    paid, incurred = np.where(history.known, history.amounts, np.nan) * history.volume[:, None]
-    case = incurred - paid
+    paid = segment.paid.arrays.cumulative
+    incurred = measure(segment, "incurred", "KalmanPaidIncurred").arrays.cumulative
+    # Each period's balance counts for the part of a year for which it is held.
+    case = (incurred - paid) * segment.grid.dev_months / 12
+    paid = np.where(np.isnan(case), np.nan, paid)
     held, owed = np.nansum(np.maximum(case, 0)), np.nansum(np.maximum(-case, 0))
     if owed > held:
         return (

@@ -183,6 +183,6 @@ def _teaching_history(segment: object) -> History:
     history = _history(segment)
     if not len(history.observations()[0].response):
         raise DataError("No origin with claims has paid and incurred amounts a year apart.")
-    if problem := caveats.unreal_case_reserves(history):
+    if problem := caveats.unreal_case_reserves(segment):
         raise DataError(problem)
     return history

@@ -209,7 +209,9 @@ class Projection:
     def rough_means(self) -> FloatArray:
         """Return the steps' means in money by measure, from a few draws."""
         shocks = self.shocks(np.random.Generator(np.random.SFC64(_SEED)), _FEW_DRAWS)
-        return self.develop(shocks, noisy=True).mean(axis=2) * self.history.volume[self.steps.origin]
+        return (
+            self.develop(shocks, noisy=True).mean(axis=2) * self.history.volume[self.steps.origin]
+        )
 
     @cached_property
     def moments(self) -> Moments:
