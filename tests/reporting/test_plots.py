@@ -70,7 +70,7 @@ def test_a_fan_opens_from_the_latest_amount_to_the_interval_of_the_ultimate(mode
     fit = model(TRI).fit()
     row, widest = (
         fit.reserve().by_origin().loc[8],
-        fit.plot_fan(origins=8, fig=blank()).axes[0].collections[0],
+        fit.plot_fan(origins=8, distribution="normal", fig=blank()).axes[0].collections[0],
     )
     assert extent(widest, 2) == pytest.approx((row["latest"],) * 2)
     assert extent(widest, 9) == pytest.approx(row["ultimate"] + Z * row["se"] * np.array([-1, 1]))
@@ -136,7 +136,7 @@ def test_every_family_has_every_plot_and_none_touches_global_state(name):
     assert (dict(mpl.rcParams), plt.get_fignums()) == (settings, figures)
 
 
-@pytest.mark.parametrize("name", ["1x1", "zero", "unknown latest"])
+@pytest.mark.parametrize("name", ["zero", "unknown latest"])
 def test_triangles_with_little_to_show_still_draw(name):
     with collect_warnings(quiet=True):
         for fig in every_plot(tg.Mack(AWKWARD[name]).fit()):

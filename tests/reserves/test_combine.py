@@ -99,7 +99,10 @@ def test_the_diversified_risk_adjustments_add_up_and_full_correlation_saves_noth
     assert table["diversified"].sum() == pytest.approx(total.risk_adjustment(0.75))
     assert table["diversified"].sum() < sum(alone)
     tied = tg.combine(parts, correlation=1)
-    assert tied.risk_adjustment(0.75) == pytest.approx(tied.by_line(0.75)["risk_adjustment"].sum())
+    # Of the matched distributions, only the normal's quantiles add up exactly.
+    kind = {"distribution": None if parts is SAMPLES else "normal"}
+    alone = tied.by_line(0.75, **kind)["risk_adjustment"].sum()
+    assert tied.risk_adjustment(0.75, **kind) == pytest.approx(alone)
 
 
 def test_the_skewness_of_a_sum_is_that_of_simulated_skewed_lines():

@@ -49,14 +49,43 @@ def test_the_log_t_is_a_lognormal_with_students_tails():
     assert reserve.confidence_level(expected, distribution="log_t") == pytest.approx(0.995)
 
 
-def test_a_far_quantile_of_a_skewed_reserve_from_the_default_normal_warns():
-    reserve = tg.LogNormal(PAID).fit().reserve()
-    with pytest.warns(tg.TriangleWarning, match="99.5% quantile.*'log_t'"):
-        default = reserve.quantile(0.995)
-    assert default == reserve.quantile(0.995, distribution="normal") > reserve.quantile(0.75)
-    volatile = tg.Triangle([[5, 9, 20, 21], [1, 9, 11], [8, 9], [4]], cumulative=True)
-    with pytest.warns(tg.TriangleWarning, match="'lognormal'"):
-        tg.Mack(volatile).fit().reserve().interval(0.99)
+def test_the_default_quantiles_are_near_the_models_own_draws():
+    rows = [[90, 400, 640, 700, 720], [20, 260, 330, 420], [150, 330, 560], [60, 420], [110]]
+    fit, levels = tg.Mack(tg.Triangle(rows, cumulative=True)).fit(), [0.025, 0.75, 0.975, 0.995]
+    reserve, drawn = fit.reserve(), fit.bootstrap(50_000, seed=1).quantile(levels)
+    assert_allclose(reserve.quantile(levels), drawn, atol=0.15 * reserve.se)
+    assert reserve.confidence_level(reserve.quantile(0.75)) == pytest.approx(0.75)
+
+
+def test_a_model_of_logarithms_is_lognormal_when_booked_and_added_too():
+    fit = tg.LogNormal(PAID).fit()
+    booked = tg.select(PAID, {"cl": tg.Mack(PAID).fit()}, weights={"cl": 1}, uncertainty=fit)
+    for reserve in (fit.reserve(), booked, tg.combine({"a": booked, "b": booked})):
+        assert reserve.quantile(0.995) == pytest.approx(
+            reserve.quantile(0.995, distribution="lognormal")
+        )
+
+
+def test_a_reserve_that_may_be_negative_is_normal():
+    falling = tg.Triangle([[90, 80, 78, 77], [95, 88, 84], [99, 90], [97]], cumulative=True)
+    for reserve in (tg.Mack(x).fit().reserve() for x in (falling, SEGMENT.incurred)):
+        assert reserve.interval() == pytest.approx(
+            stats.norm(reserve.total, reserve.se).interval(0.95)
+        )
+
+
+def test_a_reserve_far_below_its_error_keeps_its_moments_and_a_positive_margin():
+    rows = [[90, 120, 110, 111], [95, 70, 78], [99, 97], [97]]
+    reserve = tg.Mack(tg.Triangle(rows, cumulative=True)).fit().reserve()
+    assert 0 < 5 * reserve.total < reserve.se
+    values = reserve.quantile((np.arange(100_000) + 0.5) / 100_000)
+    assert (values.mean(), values.std()) == pytest.approx((reserve.total, reserve.se), rel=1e-3)
+    assert reserve.risk_adjustment(0.75) > 0.3 * reserve.se
+
+
+def test_a_triangle_of_one_age_has_no_reserve():
+    with pytest.raises(tg.ModelError, match="one age"):
+        tg.Mack(tg.Triangle([[52], [50], [47], [13]], cumulative=True)).fit().reserve()
 
 
 def test_a_dated_square_says_why_nothing_is_reserved():

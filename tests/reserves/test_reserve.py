@@ -55,8 +55,9 @@ def test_the_t_interval_uses_the_residual_degrees_of_freedom(fit):
 
 def test_quantiles_by_origin_leave_a_settled_origin_at_zero(fit):
     table, quantiles = fit.reserve().by_origin(), fit.reserve().quantile(0.975, by="origin")
-    np.testing.assert_allclose(quantiles, table["reserve"] + 1.959964 * table["se"])
-    assert fit.reserve().quantile(0.9, by="origin", distribution="gamma").iloc[0] == 0
+    mean, se = table["reserve"].iloc[1:], table["se"].iloc[1:]
+    expected = stats.gamma((mean / se) ** 2, scale=se**2 / mean).ppf(0.975)
+    np.testing.assert_allclose(quantiles, [0, *expected])
 
 
 def test_normal_power_is_near_a_mildly_skewed_gamma_and_inverts():

@@ -228,12 +228,13 @@ def test_at_mid_year_the_selection_is_what_is_owed_when_it_is_owed(layout, by_pa
         assert booked.total == pytest.approx(WORLD.owed().sum(), rel=1e-6)
 
 
-def test_whole_years_are_pointed_out_once_and_never_mixed_with_earned_ones():
+def test_past_accidents_are_the_default_and_are_never_mixed_with_whole_years():
     triangle = WORLD.triangle()
     fits = quietly(lambda: {"a": tg.Mack(triangle).fit(), "b": tg.GLM(triangle).fit()})
     with collect_warnings(quiet=True) as heard:
-        tg.select(triangle, fits, weights={"a": 0.5, "b": 0.5})
-    assert [text.topic for text in heard].count("unexpired") == 1
+        booked = tg.select(triangle, fits, weights={"a": 0.5, "b": 0.5})
+    assert booked.total == pytest.approx(WORLD.owed().sum(), rel=1e-6)
+    assert [text.topic for text in heard.notes].count("unexpired") == 1
     fits["b"] = quietly(lambda: fits["b"].reserve(earned=False))
     with pytest.raises(tg.DataError, match="covers 100% of origin 2024"):
         tg.select(triangle, fits, weights={"a": 1}, earned=True)

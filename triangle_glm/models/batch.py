@@ -15,6 +15,7 @@ import pandas as pd
 from triangle_glm._display.formats import label
 from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
+from triangle_glm.models.run_on import DevPeriods
 
 # Enough tasks to keep a cluster busy, and few enough that sending them costs little.
 _MOST_TASKS = 64
@@ -34,7 +35,7 @@ class Attempt(NamedTuple):
 class Terms:
     """What is asked of every fit's reserve, besides the model. None leaves the fit's own default."""
 
-    dev_periods: int | None = None
+    dev_periods: DevPeriods = None
     earned: Any = None
     basis: str | None = None
     inflate: Any = None
@@ -78,8 +79,8 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
     return reserve if discount is None else reserve.discount(discount)
 
 
-def whole_reserve(fit: Any, dev_periods: int | None = None) -> Any:
-    """Return the reserve of whole origins, with no warning of one that is incomplete."""
+def whole_reserve(fit: Any, dev_periods: DevPeriods = None) -> Any:
+    """Return the reserve of whole origins."""
     return fit.reserve(dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False}))
 
 

@@ -221,9 +221,9 @@ class Results:
             Project a tail out to this many development periods in all. ``"auto"`` goes on until
             less than 0.1% of the reserve is still to come.
         earned : bool, or shares by origin, optional
-            What to cover of an origin period that is not over. By default all of it, with a
-            warning; False is the same without one. True covers accidents up to the valuation. For
-            underwriting years give the earned shares, as a list or for some origins by label.
+            By default accidents up to the valuation are covered; False covers whole origins.
+            Underwriting years are whole unless their earned shares are given, as a list or for
+            some origins by label.
         basis : {"paid", "incurred"}, optional
             For a model of both: future payments, which is the default, or the change in incurred.
 
@@ -672,7 +672,7 @@ class Results:
         origins : label or list of labels, optional
             By default the origins with a future, evenly thinned to twelve.
         distribution : str, optional
-            As in `Reserve.quantile`; by default the normal.
+            As in `Reserve.quantile`.
         dev_periods : int or "auto", optional
             As in `reserve`.
         fig : Figure, optional

@@ -83,6 +83,8 @@ def _is_plain(triangle: Triangle) -> bool:
     grid, arrays = triangle.grid, triangle.arrays
     if grid.elapsed[-1] != 1 or arrays.reported is not None or np.isnan(arrays.latest).any():
         return False
+    if grid.underwriting:
+        return False
     by_origin = arrays.exposure is None or arrays.exposure.shape[1] == 1
     return bool(by_origin and 0 < grid.lengths[-1] < grid.shape[1])
 

@@ -23,6 +23,7 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.models import batch
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.portfolio import fitting
 from triangle_glm.portfolio.dependence import Dependence
 from triangle_glm.portfolio.rows import Rows
@@ -197,7 +198,7 @@ class Portfolio(Mapping[Hashable, Any]):
         model: Any,
         *,
         executor: Executor | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
         inflate: Any = None,
@@ -303,7 +304,7 @@ class Portfolio(Mapping[Hashable, Any]):
         *,
         correlation: Any = None,
         executor: Executor | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
         inflate: Any = None,
@@ -349,7 +350,7 @@ class Portfolio(Mapping[Hashable, Any]):
         seed: int | np.random.Generator | None = None,
         correlation: Any = None,
         executor: Executor | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
         inflate: Any = None,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,9 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, warn
 
 DISTRIBUTIONS = ("normal", "lognormal", "gamma", "t", "log_t", "normal_power")
-_FAR = 0.01
-# The gap between two quantiles that matters, as a part of the reserve. The lognormal overstates
-# the skewness of most models, but understates that of a model of logarithms.
-_MATERIAL = {False: 0.15, True: 0.01}
+# The coefficient of variation beyond which the default keeps its shape and reaches below zero, as
+# the models' own draws do. Unshifted, its upper quantiles would sink below the mean.
+_MOST_CV = {"gamma": 1.0, "lognormal": 1.5}
 
 
 def probabilities(q: Any, name: str) -> FloatArray:
@@ -35,7 +34,7 @@ class Matched:
     ``"t"`` is the regression interval ``mean + t * se``, and ``"log_t"`` is the matched lognormal
     with a t in place of its normal, since its sigma is estimated. ``"normal_power"`` is
     ``mean + se * (z + skewness * (z**2 - 1) / 6)`` (Neuhaus 2014, 11.4), held at its turning
-    point beyond the range in which that increases.
+    point beyond the range in which that increases. A gamma or lognormal starts at ``shift``.
     """
 
     name: str
@@ -43,11 +42,12 @@ class Matched:
     se: float
     df: float | None = None
     skewness: float | None = None
+    shift: float = 0.0
 
     def __post_init__(self) -> None:
         check_choice("distribution", self.name, DISTRIBUTIONS)
         problem = None
-        if self.name in ("lognormal", "gamma", "log_t") and self.mean <= 0 < self.se:
+        if self.name in ("lognormal", "gamma", "log_t") and self.mean <= self.shift and self.se > 0:
             problem = f"needs a positive reserve, and this one is {self.mean:,.6g}"
         elif self.name in ("t", "log_t") and not self.df:
             problem = "needs residual degrees of freedom, which this model does not have"
@@ -66,11 +66,17 @@ class Matched:
             return np.full(q.shape, self.mean + self.se)
         if self.name == "log_t":
             return np.exp(self._frozen().ppf(q))
-        if self.name not in ("normal", "normal_power"):
+        if self.name == "t":
             return np.asarray(self._frozen().ppf(q))
-        from scipy.special import ndtri
+        from scipy.special import gammaincinv, ndtri
 
-        z = ndtri(q)
+        z, mean = ndtri(q), self.mean - self.shift
+        if self.name == "gamma":
+            shape = (mean / self.se) ** 2
+            return np.asarray(self.shift + mean * gammaincinv(shape, q) / shape)
+        if self.name == "lognormal":
+            variance = np.log1p((self.se / mean) ** 2)
+            return np.asarray(self.shift + mean * np.exp(np.sqrt(variance) * z - variance / 2))
         if self.name == "normal" or not self.skewness:
             return np.asarray(self.mean + self.se * z)
         beyond = self.skewness * z < -3
@@ -101,30 +107,22 @@ class Matched:
         """Return scipy's distribution; for the log-t, that of the logarithm."""
         from scipy import stats
 
+        mean = self.mean - self.shift
         if self.name in ("lognormal", "log_t"):
-            variance = np.log1p((self.se / self.mean) ** 2)
-            median = self.mean * np.exp(-variance / 2)
+            variance = np.log1p((self.se / mean) ** 2)
+            median = mean * np.exp(-variance / 2)
             if self.name == "log_t":
                 return stats.t(self.df, np.log(median), np.sqrt(variance))
-            return stats.lognorm(np.sqrt(variance), scale=median)
+            return stats.lognorm(np.sqrt(variance), self.shift, median)
         if self.name == "gamma":
-            return stats.gamma((self.mean / self.se) ** 2, scale=self.se**2 / self.mean)
+            return stats.gamma((mean / self.se) ** 2, self.shift, self.se**2 / mean)
         if self.name == "t":
             return stats.t(self.df, self.mean, self.se)
         return stats.norm(self.mean, self.se)
 
 
-def warn_of_far_normal(normal: Matched, levels: FloatArray, *, skewed: bool) -> None:
-    """Warn if a far quantile of the normal is materially off that of a skewed distribution."""
-    far = levels[np.minimum(levels, 1 - levels) <= _FAR + 1e-12]
-    if not (len(far) and normal.mean > 0 and normal.se > 0):
-        return
-    level, name = far.max(keepdims=True), "log_t" if skewed and normal.df else "lognormal"
-    taken, other = normal.quantile(level)[0], replace(normal, name=name).quantile(level)[0]
-    if abs(other - taken) > _MATERIAL[skewed] * normal.mean:
-        warn(
-            f"The {100 * level[0]:g}% quantile of {taken:,.0f} is that of a normal distribution, but "
-            f"this reserve is skewed: distribution={name!r} gives {other:,.0f}. Choose a "
-            "distribution, or use a bootstrap.",
-            topic="far_quantile",
-        )
+def default_for(mean: float, se: float, family: str) -> Matched:
+    """Return the ``family`` for a positive mean, and otherwise the normal."""
+    if family == "normal" or not mean > 0:
+        return Matched("normal", mean, se)
+    return Matched(family, mean, se, shift=float(np.fmin(mean - se / _MOST_CV[family], 0.0)))

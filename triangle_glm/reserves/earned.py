@@ -21,16 +21,70 @@ the estimate of ``G = D / (D + R)``, whose error is taken as binomial in the old
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, remedy
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Linear, Sum, Weighted
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.reserves.reserve import Moments
+from triangle_glm.timeline.labels import show
+from triangle_glm.triangles.grid import Grid
+
+
+def earned_shares(earned: Any, grid: Grid) -> FloatArray:
+    """Return the share of each origin that a reserve is to cover."""
+    whole = np.ones(grid.shape[0])
+    default = whole if grid.underwriting else grid.elapsed
+    if earned is None:
+        return default
+    if isinstance(earned, bool | np.bool_):
+        if earned and grid.underwriting:
+            newest = show(grid.origins[-1])
+            shares_of = remedy(
+                f"earned={{{newest!r}: 0.5}}",
+                command=f'--earned-shares "{{{newest}: 0.5}}"',
+                review=f'earned = {{ "{newest}" = 0.5 }}',
+            )
+            raise DataError(
+                "The origins are underwriting periods, so their dates do not show how much is "
+                f"earned. Give the share of each that is not fully earned, as in {shares_of}, or "
+                "earned=False for whole origins."
+            )
+        return default if earned else whole
+    if isinstance(earned, Mapping | pd.Series):
+        shares = default.astype(object)
+        for origin, share in earned.items():
+            shares[grid.find_origin(origin)] = share
+        earned = shares
+    try:
+        shares = np.array(earned, dtype=float)
+    except (TypeError, ValueError):
+        shares = np.zeros(0)
+    if shares.shape != grid.shape[:1]:
+        raise DataError(
+            f"earned= must be True, False, or the earned share of each of the {grid.shape[0]} "
+            f"origins: a list, or a mapping such as {{{show(grid.origins[-1])!r}: 0.5}}."
+        )
+    if (bad := ~((shares >= 0) & (shares <= 1))).any():
+        raise DataError(
+            f"earned= must lie from 0 to 1, and does not at {grid.name_origins(bad)}. Write 50% as "
+            "0.5."
+        )
+    if (early := (shares > 0) & (shares < 1) & (grid.elapsed == 0)).any():
+        raise DataError(f"earned= gives a share to {grid.name_origins(early)}, not yet begun.")
+    return shares
+
+
+def whole_origins(grid: Grid) -> str:
+    """Return the end of the title of a reserve for whole underwriting periods."""
+    return f", whole underwriting {'years' if grid.origin_months == 12 else 'periods'}"
 
 
 def unexpired(shares: FloatArray, to_date: FloatArray, to_come: FloatArray) -> FloatArray:

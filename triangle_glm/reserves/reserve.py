@@ -14,7 +14,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, warn
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
-from triangle_glm.reserves.distributions import Matched, probabilities, warn_of_far_normal
+from triangle_glm.reserves.distributions import Matched, default_for, probabilities
 from triangle_glm.reserves.interest import discount_factors, inflation_factors, names_a_file
 
 if TYPE_CHECKING:
@@ -37,6 +37,8 @@ _MEANINGS = {
     "reported_count": ("claims to be reported", "The amounts are numbers of claims."),
     "closed_count": ("claims to be closed", "The amounts are numbers of claims."),
 }
+# The measures whose future change may well be negative.
+SIGNED = ("incurred", "case")
 _NO_ERROR = (
     "A weighted mean of methods has no error of its own. Name the stochastic model that is to lend "
     "one, as in tg.select(..., uncertainty=fit)."
@@ -85,7 +87,7 @@ class Reserve:
     df : float, optional
         The degrees of freedom of the variances, for the ``"t"`` and ``"log_t"`` distributions.
     skewed : bool, default False
-        Whether the model is one of logarithms, whose far quantiles are never nearly normal.
+        Whether the model is one of logarithms, whose quantiles are by default lognormal.
 
     Attributes
     ----------
@@ -309,10 +311,16 @@ class Reserve:
         if not self.has_error:
             raise ModelError(_NO_ERROR)
         means, errors = self._means(by), np.sqrt(self._variances(by).msep)
+        if distribution is None:
+            family = (
+                "normal" if self.measure in SIGNED else "lognormal" if self._skewed else "gamma"
+            )
+            return [default_for(mean, se, family) for mean, se in zip(means, errors, strict=True)]
         skews = self._skewness(by) if distribution == "normal_power" else None
-        name = "normal" if distribution is None else distribution
         return [
-            Matched(name, means[k], errors[k], self._df, None if skews is None else skews[k])
+            Matched(
+                distribution, means[k], errors[k], self._df, None if skews is None else skews[k]
+            )
             for k in range(len(means))
         ]
 
@@ -321,10 +329,9 @@ class Reserve:
         rows = [matched.quantile(levels) for matched in self._matched(by, distribution)]
         return np.reshape(rows, (len(rows), len(levels)))
 
-    def _check_default(self, levels: FloatArray, distribution: str | None) -> None:
-        """Warn if the distribution that was left to us does not suit these levels."""
-        if distribution is None:
-            warn_of_far_normal(self._matched("total", None)[0], levels, skewed=self._skewed)
+    def _default_name(self) -> str:
+        matched = self._matched("total", None)[0]
+        return "shifted " * bool(matched.shift) + matched.name
 
     def _labelled(self, values: FloatArray, levels: FloatArray, by: str) -> Any:
         if by == "total":
@@ -339,9 +346,9 @@ class Reserve:
         ----------
         q : float or sequence of floats
         distribution : {"normal", "lognormal", "gamma", "t", "log_t", "normal_power"}, optional
-            Matched to the reserve and its error. By default the normal, which understates the
-            upper tail of a skewed outcome, and warns where that matters. A `ReserveSample` uses
-            its draws by default.
+            Matched to the reserve and its error. By default the gamma, or the lognormal for a
+            model of logarithms; the normal for an IBNR on incurred amounts and for a reserve that
+            is not positive; and the draws of a `ReserveSample`.
         by : {"total", "origin", "calendar"}
 
         Returns
@@ -358,7 +365,6 @@ class Reserve:
         """
         levels = probabilities(q, "q")
         check_choice("by", by, ("total", "origin", "calendar"))
-        self._check_default(np.atleast_1d(levels), distribution)
         return self._labelled(self._quantiles(np.atleast_1d(levels), by, distribution), levels, by)
 
     def interval(
@@ -371,7 +377,7 @@ class Reserve:
         >>> import triangle_glm as tg
         >>> low, high = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve().interval(0.9)
         >>> round(low, -5), round(high, -5)
-        (13800000.0, 23500000.0)
+        (14100000.0, 23800000.0)
         """
         tail = (1 - float(probabilities(level, "level"))) / 2
         low, high = self.quantile([tail, 1 - tail], distribution=distribution)
@@ -385,7 +391,7 @@ class Reserve:
         >>> import triangle_glm as tg
         >>> reserve = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve()
         >>> round(reserve.risk_adjustment(0.75), -4)
-        1990000.0
+        1890000.0
         """
         chosen = float(probabilities(level, "level"))
         return float(self.quantile(chosen, distribution=distribution)) - self.total
@@ -398,7 +404,7 @@ class Reserve:
         >>> import triangle_glm as tg
         >>> reserve = tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve()
         >>> round(reserve.confidence_level(21_000_000), 2)
-        0.78
+        0.79
         """
         if not np.isfinite(booked):
             raise DataError(f"booked={booked!r} must be a finite amount.")
@@ -528,7 +534,7 @@ class Reserve:
         Parameters
         ----------
         distribution : str, optional
-            As in `quantile`: by default the normal, or the draws of a `ReserveSample`.
+            As in `quantile`.
         ax : Axes, optional
 
         Examples
@@ -687,6 +693,11 @@ def means_and_errors(reserve: Reserve, by: str) -> tuple[FloatArray, FloatArray]
 def matched_to(reserve: Reserve, by: str, distribution: str | None) -> list[Matched]:
     """Return a distribution with the mean and error of each of the reserve's groups."""
     return reserve._matched(by, distribution)
+
+
+def distribution_name(reserve: Reserve, distribution: str | None = None) -> str:
+    """Name what the total's quantiles come from, such as "gamma" or "simulated", for an output."""
+    return reserve._default_name() if distribution is None else distribution.replace("_", " ")
 
 
 def describe_rate(rate: Any) -> str:

@@ -107,8 +107,8 @@ class ReserveSample(Reserve):
             return np.zeros((0, len(levels)))
         return np.quantile(outcomes, levels, axis=1).T
 
-    def _check_default(self, levels: FloatArray, distribution: str | None) -> None:
-        """Accept the default, which is the draws themselves."""
+    def _default_name(self) -> str:
+        return "simulated"
 
     def _probability(self, amount: float, distribution: str | None) -> float:
         if distribution is not None:

@@ -58,16 +58,41 @@ def test_a_regular_book_owes_the_same_by_year_as_by_quarter(model, dev_grain, fl
     assert fit.bootstrap(50, seed=1, earned=True).total == pytest.approx(100)
 
 
-def test_the_default_says_how_much_is_unexpired():
-    fit = quietly(tg.Mack, YEARS)
+def test_the_default_is_accidents_up_to_the_valuation():
+    fit, book = quietly(tg.Mack, YEARS), tg.Portfolio({"a": YEARS, "b": YEARS})
     for figure in (fit.reserve, fit.one_year, partial(fit.bootstrap, 50, seed=1)):
-        with pytest.warns(
-            tg.TriangleWarning, match="2024-06-30.*50% over.* 200 of the reserve of 300"
-        ):
-            assert figure().total == pytest.approx(300)
+        assert figure().total == pytest.approx(100)
+    assert fit.run_off()["reserve"].iloc[0] == pytest.approx(100)
+    with warnings.catch_warnings(action="ignore", category=tg.TriangleWarning):
+        assert book.total(tg.Mack).total == pytest.approx(200)
+        assert tg.compare(YEARS, [tg.Mack], holdout=0).table["reserve"].item() == pytest.approx(100)
     assert "200 of the reserve" in " ".join(fit.reserve(earned=False).notes)
-    assert "earned" in fit.reserve(earned=True).heading
-    assert fit.one_year(earned=True).total == pytest.approx(100)
+    assert "earned" in fit.reserve().heading
+
+
+@pytest.mark.parametrize(
+    ("first", "amounts", "shares", "whole", "owed"),
+    [
+        (6, [30, 560, 950, 1000], {2023: 0.875, 2024: 0.125}, 1460, 50 + 315 + 95),
+        (12, [250, 800, 970, 1000], {2024: 0.5}, 980, 30 + 200 + 250),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_underwriting_years_are_whole_until_their_shares_are_given(
+    first, amounts, shares, whole, owed
+):
+    labels = {"origins": range(2021, 2025), "ages": range(first, 49, 12)}
+    rows = [amounts[: 4 - i] for i in range(4)]
+    triangle = tg.Triangle(rows, cumulative=True, underwriting=True, **labels)
+    fit = tg.Mack(triangle).fit()
+    booked = partial(tg.select, triangle, {"cl": fit}, weights={"cl": 1})
+    for figure in (fit.reserve, booked):
+        assert figure().total == pytest.approx(whole)
+        assert "whole underwriting years" in figure().heading
+        assert figure(earned=shares).total == pytest.approx(owed)
+        with pytest.raises(tg.DataError, match="Give the share"):
+            figure(earned=True)
+    assert fit.reserve(earned={2023: 0.875}).total == pytest.approx(whole - 125)
 
 
 def test_a_year_end_is_unchanged():
@@ -199,9 +224,12 @@ def test_doubtful_shares_are_refused(earned, message):
         quietly(tg.Mack, YEARS).reserve(earned=earned)
 
 
-def test_a_share_that_is_already_paid_draws_a_warning():
-    with pytest.warns(tg.TriangleWarning, match="origin 2024.*negative"):
-        assert quietly(tg.Mack, YEARS).reserve(earned={2024: 0.2}).total == pytest.approx(-20)
+def test_a_share_that_is_already_paid_is_refused_unless_noise_explains_it():
+    fit = quietly(tg.Mack, YEARS)
+    with pytest.raises(tg.ModelError, match=r"origin 2024.*a reserve of -30 "):
+        fit.reserve(earned={2024: 0.2})
+    with pytest.warns(tg.TriangleWarning, match="a reserve of -2 "):
+        fit.reserve(earned={2024: 0.27})
 
 
 def test_exposure_is_the_whole_periods_unless_it_is_said_to_be_earned():

@@ -9,19 +9,18 @@ from typing import Any, ClassVar, Protocol, TypeVar
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, note, warn
+from triangle_glm.errors import ModelError, collect_warnings, note
 from triangle_glm.models.valuation import interpolated
 from triangle_glm.models.valuation.unexpired import (
-    earned_shares,
     explain_earned,
     explain_square,
     explain_whole,
 )
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.earned import Earned
+from triangle_glm.reserves.earned import Earned, earned_shares, whole_origins
 from triangle_glm.reserves.engine import Kernel
-from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
+from triangle_glm.reserves.reserve import SIGNED, Moments, moments_of, with_moments
 from triangle_glm.triangles import Triangle
 
 _Kind = TypeVar("_Kind", bound=Reserve)
@@ -55,7 +54,7 @@ class Scope:
         one_year: bool,
     ) -> None:
         self.fit, self.cells, self.vet, self.one_year = fit, cells, vet, one_year
-        self.grid, self.asked = fit.triangle.grid, earned is not None
+        self.grid = fit.triangle.grid
         self.shares = earned_shares(earned, self.grid)
         self.splits = fit.covers_unexpired and bool((self.shares < 1).any())
         self.widening: FloatArray | None = None
@@ -94,9 +93,9 @@ class Scope:
             return self._labelled(run(kernel), whole.mean)
         earned = self._earned(whole)
         if np.isnan(earned.dispersion).any():
-            warn(
-                "The model has no process variance for the unfinished origin, so the draws take a "
-                "fixed share of it as earned and vary too little. Use a simpler model."
+            raise ModelError(
+                "The model has no process variance for the unfinished origin, so its earned part "
+                "cannot be simulated. Use a simpler model, or earned=False."
             )
         return self._labelled(run(earned.kernel(kernel)), whole.mean)
 
@@ -143,14 +142,23 @@ class Scope:
             note("The errors are those of the next twelve months alone.", topic="one_year")
         if not len(self.cells):
             explain_square(grid)
-        if not (self.splits or grid.elapsed[-1] < 1):
+        if not (self.splits or grid.underwriting or grid.elapsed[-1] < 1):
             return reserve
         to_come = self.cells.add_by_origin(whole_mean)
         if not self.fit.covers_unexpired:
             note(f"The reserve is for accidents up to {grid.valuation_label()}.", topic="unexpired")
         elif self.splits:
             reserve.title += ", earned"
-            explain_earned(grid, self.shares, self._to_date, to_come)
+            falls = bool((whole_mean < 0).any()) and reserve.measure is None
+            may_fall = falls or reserve.measure in SIGNED
+            explain_earned(grid, self.shares, self._to_date, to_come, may_fall=may_fall)
+        elif grid.underwriting:
+            reserve.title += whole_origins(grid)
+            note(
+                "The reserve includes accidents that are still to happen on policies of these "
+                "origins. Shares by origin in earned= leave them out.",
+                topic="unexpired",
+            )
         elif to_come[grid.elapsed < 1].any():
-            explain_whole(grid, self._to_date, to_come, asked=self.asked)
+            explain_whole(grid, self._to_date, to_come)
         return reserve

@@ -18,7 +18,7 @@ from triangle_glm.models.batch import whole_reserve
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.reserve import matched_to, only
+from triangle_glm.reserves.reserve import distribution_name, matched_to, only
 from triangle_glm.triangles.grid import Grid
 
 _SCALES = {
@@ -134,7 +134,7 @@ def plot_fan(
         "Expected": Line2D([], [], color=style.NAVY, linestyle=_DASHES),
     }
     for level, colour in reversed(_BANDS.items()):
-        kind = f" ({(distribution or 'normal').replace('_', ' ')})" * (level == max(_BANDS))
+        kind = f" ({distribution_name(reserve, distribution)})" * (level == max(_BANDS))
         keys[f"{level:.0%}{kind}"] = Patch(color=colour, linewidth=0)
     style.legend_below(fig, keys)
     return fig

@@ -14,7 +14,7 @@ from triangle_glm.reporting.plots import style
 from triangle_glm.reporting.wording import words_for
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.distributions import probabilities
-from triangle_glm.reserves.reserve import matched_to
+from triangle_glm.reserves.reserve import distribution_name, matched_to
 
 _MARKS = {0.75: (0, (1, 1.5)), 0.95: (0, (4, 2)), 0.995: (0, (6, 2, 1, 2))}
 _FILL = "#A3CBE3"
@@ -25,7 +25,7 @@ def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> An
     drawn = isinstance(reserve, ReserveSample) and distribution is None
     matched, total = matched_to(reserve, "total", distribution)[0], reserve.total
     ax, xlabel = style.axes(ax, size=(8.0, 4.4)), _with_basis("Total outstanding", reserve)
-    source = f"{matched.name.replace('_', ' ')} with the reserve's mean and error"
+    source = f"{distribution_name(reserve, distribution)} with the reserve's mean and error"
     marks = {}
     if not matched.se > 1e-9 * abs(total):
         style.remark(ax, "The error is unknown" if np.isnan(matched.se) else "There is no error")
@@ -83,8 +83,7 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         low, high = bounds.to_numpy().T
     ax = style.axes(ax, size=(8.0, 4.4))
     x = np.arange(len(mean))
-    drawn = isinstance(reserve, ReserveSample) and distribution is None
-    source = "simulated" if drawn else (distribution or "normal").replace("_", " ")
+    source = distribution_name(reserve, distribution) if reserve.has_error else ""
     name = f"{100 * float(level):g}% interval ({source})"
     if len(x) <= _MOST_BARS:
         ax.bar(x, mean, width=0.75, color=_FILL)

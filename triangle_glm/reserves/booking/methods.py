@@ -11,7 +11,8 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_warnings, note, warn
 from triangle_glm.reserves.combining import Combination
-from triangle_glm.reserves.matching import amounts_by_origin, check_cover, measure_of
+from triangle_glm.reserves.earned import earned_shares
+from triangle_glm.reserves.matching import check_cover, measure_of
 from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -103,14 +104,8 @@ def common_cover(methods: Mapping[str, Method], basis: Basis) -> FloatArray:
     known = [
         (name, x.reserve.earned) for name, x in methods.items() if x.reserve.earned is not None
     ]
-    if isinstance(basis.earned, bool | np.bool_):
-        asked = grid.elapsed if basis.earned else np.ones(grid.shape[0])
-        known.insert(0, ("the selection", asked))
-    elif basis.earned is not None:
-        asked = amounts_by_origin(basis.earned, grid, "earned=")
-        known.insert(0, ("the selection", np.where(np.isnan(asked), grid.elapsed, asked)))
-    if not known:
-        return np.ones(grid.shape[0])
+    if basis.earned is not None or not known:
+        known.insert(0, ("the selection", earned_shares(basis.earned, grid)))
     other, earned = known[0]
     for name, method in methods.items():
         check_cover(method.reserve, earned, name, other[0].lower() + other[1:])

@@ -15,6 +15,7 @@ from triangle_glm.reserves.booking.selection import Selection, Workings
 from triangle_glm.reserves.booking.timing import named_or_given, payout
 from triangle_glm.reserves.booking.weights import weight_table
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.earned import whole_origins
 from triangle_glm.reserves.matching import amounts_by_origin
 from triangle_glm.reserves.scaling import Loan
 from triangle_glm.triangles import Triangle
@@ -124,6 +125,8 @@ def select(
         followed=followed,
     )
     booked = Selection(cells, workings, loan)
+    if grid.underwriting and (shares == 1).all():
+        booked.title += whole_origins(grid)
     booked.earned, booked.caveats = shares, (*dict.fromkeys(earlier), *heard, *heard.notes)
     return booked
 

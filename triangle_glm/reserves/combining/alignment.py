@@ -74,4 +74,13 @@ def _common_grid(grids: Sequence[Grid]) -> Grid:
         origins = tuple(range(1, count + 1))
     valuation, months = divmod(oldest - 1, step)
     labels = tuple(months + 1 + step * k for k in range(valuation + 1))
-    return Grid(origins, labels, length, step, months + 1, start, valuation)
+    return Grid(
+        origins,
+        labels,
+        length,
+        step,
+        months + 1,
+        start,
+        valuation,
+        underwriting=all(x.underwriting for x in grids),
+    )

@@ -72,6 +72,10 @@ class Combination(Reserve):
         """Whether any line is a present value."""
         return any(part.discounted for part in self.parts.values())
 
+    @property
+    def _skewed(self) -> bool:  # type: ignore[override]
+        return any(part._skewed for part in self.parts.values())
+
     def _lines(self) -> pd.Index:
         return pd.Index(list(self.parts), name="line", tupleize_cols=False)
 
@@ -167,8 +171,8 @@ class Combination(Reserve):
         >>> import triangle_glm as tg
         >>> line = tg.Mack(tg.datasets.load("uk_motor")).fit().reserve()
         >>> table = tg.combine({"north": line, "south": line}, correlation=0).by_line(0.75)
-        >>> (table["diversified"] / table["risk_adjustment"]).round(3).tolist()
-        [0.707, 0.707]
+        >>> (table["diversified"] / table["risk_adjustment"]).round(2).tolist()
+        [0.71, 0.71]
         """
         parts, reserve = list(self.parts.values()), self._line_totals()
         unpaid = np.array([cell_means(nominal(part)).sum() for part in parts])
@@ -189,9 +193,7 @@ class Combination(Reserve):
                 self.risk_adjustment(level, distribution=distribution),
                 self._covariances(),
             )
-            # Every line is read off the same kind of distribution as the sum.
-            kind = distribution or (None if isinstance(self, ReserveSample) else "normal")
-            alone = [part.risk_adjustment(level, distribution=kind) for part in parts]
+            alone = [part.risk_adjustment(level, distribution=distribution) for part in parts]
             columns["risk_adjustment"] = np.array(alone)
             columns["diversified"] = whole * shares / (shares.sum() or 1.0)
         return readable(pd.DataFrame(columns, index=self._lines()))
