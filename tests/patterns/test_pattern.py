@@ -59,9 +59,14 @@ def test_the_first_year_is_that_of_accidents_spread_evenly_with_a_gamma_delay(de
         return np.mean(gammainc(shape, np.maximum(age - accidents, 0) * shape / delay))
 
     pattern = tg.Pattern.from_cdf({age: 1 / developed(age) for age in (12, 24, 36)})
-    assert_allclose(pattern.at([3, 6, 9]).developed, [developed(t) for t in (3, 6, 9)], rtol=1e-5)
-    # Between knots the curve is a Weibull, so it only comes near: within a point of the ultimate.
-    assert_allclose(pattern.at([18, 30]).developed, [developed(t) for t in (18, 30)], atol=0.01)
+    early = [3, 6, 9, 18]
+    assert_allclose(pattern.at(early).developed, [developed(t) for t in early], rtol=1e-5)
+    # Between later knots the curve is a Weibull, so it only comes within a point of the ultimate.
+    assert_allclose(pattern.at(30).developed, developed(30), atol=0.01)
+    for first in (3, 6, 9):
+        pattern = tg.Pattern.from_cdf({age: 1 / developed(age) for age in (first, first + 12)})
+        later = [first + 3, first + 9]
+        assert_allclose(pattern.at(later).developed, [developed(t) for t in later], rtol=1e-5)
 
 
 def test_claims_known_at_once_develop_as_the_exposure_is_earned():

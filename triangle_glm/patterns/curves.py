@@ -17,7 +17,9 @@ _REMEDY = "Fit it from another age, or give a factor such as tail=1.05."
 
 @dataclass(frozen=True)
 class Curve:
-    """The factors of the steps ``k = 1, 2, ...``, from a line ``y = a + b x``.
+    """The factors of the steps ``k = start, start + 1, ...``, from a line ``y = a + b x``.
+
+    ``k`` is the age at which a step starts, in development periods.
 
     ===============  ===========  ============================
     ``kind``         ``x``        ``sign * exp(y)``
@@ -32,6 +34,7 @@ class Curve:
     kind: str
     line: Line
     sign: float = 1.0
+    start: float = 1.0
 
     @classmethod
     def geometric(cls, kind: str, step: int, size: float, ratio: float) -> Curve:
@@ -42,19 +45,28 @@ class Curve:
     def factors(self, first: int, stop: int) -> FloatArray:
         """Return the factors of a range of steps, counted from 0."""
         with np.errstate(over="ignore", divide="ignore"):
-            size = self.sign * np.exp(self.line.at(_position(self.kind, np.arange(first, stop))))
+            ages = self.start + np.arange(first, stop)
+            size = self.sign * np.exp(self.line.at(_position(self.kind, ages)))
             if self.kind == "weibull":
                 return np.asarray(-1 / np.expm1(-size))
             return np.exp(size) if self.kind == "bondy" else 1 + size
 
 
-def _position(kind: str, steps: np.ndarray) -> FloatArray:
-    return np.log(steps + 1.0) if kind in ("inverse_power", "weibull") else steps + 1.0
+def _position(kind: str, ages: FloatArray) -> FloatArray:
+    return np.log(ages) if kind in ("inverse_power", "weibull") else ages
+
+
+def first_full_step(grid: Grid) -> int:
+    """Return the first step that starts once the origin period is over.
+
+    The factors before it are mostly the period filling up, and say nothing of the tail.
+    """
+    return int((grid.age_months < grid.origin_months).sum())
 
 
 def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid) -> Curve:
     """Fit a curve's line by least squares to the factors above 1, from the step ``first`` on."""
-    steps, age = np.arange(len(factor)), grid.ages[first]
+    steps, age = np.arange(len(factor)), grid.ages[min(first, len(factor))]
     inside = steps >= first
     # On the Weibull scale a factor next to 1 would decide the line alone.
     usable = inside & (factor > 1 + (1e-5 if kind == "weibull" else 1e-12))
@@ -76,10 +88,11 @@ def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid
         )
     excess = factor[usable] - 1
     size = np.log1p(1 / excess) if kind == "weibull" else excess
-    line = Line.through(_position(kind, steps[usable]), np.log(size))
+    start = grid.first_age / grid.dev_months
+    line = Line.through(_position(kind, start + steps[usable]), np.log(size))
     if (line.slope if kind == "weibull" else -line.slope) < 1e-9:
         raise _endless(age)
-    return Curve(kind, line)
+    return Curve(kind, line, start=start)
 
 
 def bondy(factor: FloatArray, first: int, grid: Grid) -> Curve:

@@ -62,7 +62,7 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
     for count in (None, *counts):
         links = Selection.chosen(grid, last=count).links(triangle)
         with collect_warnings(quiet=True):
-            middle = Selection.chosen(grid, last=count, drop_high=1, drop_low=1).links(triangle)
+            middle = Selection.chosen(grid, last=count, drop_high=1, drop_low=1).links(triangle, 0)
         logs = log_estimates(links)
         positive = (logs.ratios > 0) & ~(links.ratios() <= 0).any(axis=0)
         averages = {

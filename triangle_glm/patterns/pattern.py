@@ -205,7 +205,7 @@ class Pattern:
         >>> import triangle_glm as tg
         >>> pattern = tg.Pattern.from_cdf({12: 2.5, 24: 1.25, 36: 1.05})
         >>> pattern.at([6, 12, 18, 48]).developed.round(3).tolist()
-        [0.119, 0.4, 0.651, 0.989]
+        [0.119, 0.4, 0.654, 0.989]
         """
         several = isinstance(ages, Iterable) and not isinstance(ages, str)
         wanted = sorted(set(_checked_ages(ages if several else [ages])))  # type: ignore[arg-type]

@@ -10,7 +10,8 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, note, warn
 from triangle_glm.patterns.pattern import Pattern
-from triangle_glm.timeline.interpolation import COMPLETE, developed_at
+from triangle_glm.patterns.run_off import run_off
+from triangle_glm.timeline.interpolation import COMPLETE, developed_at, monthly_decay
 from triangle_glm.timeline.labels import label_number
 from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, month_end
 from triangle_glm.triangles.grid import Grid
@@ -49,7 +50,7 @@ def shares_on(pattern: Pattern, grid: Grid, name: str = "pattern") -> FloatArray
     """Return each development period's share of the ultimate, for the option called ``name``.
 
     The shares add up to 1. They cover the triangle's ages and, if anything develops later, the rest
-    of the pattern's. A tail beyond both is paid in the next period, like any given tail factor.
+    of the pattern's. A tail beyond both runs off at the pace of the pattern's last step.
     """
     _check_suits(pattern, grid, name)
     knots, width = np.array(pattern.ages, dtype=float), grid.shape[1]
@@ -61,6 +62,10 @@ def shares_on(pattern: Pattern, grid: Grid, name: str = "pattern") -> FloatArray
             f"{name}= is known at {listing(pattern.ages, most=4)} months, and is interpolated or "
             "extrapolated to the triangle's other ages."
         )
+    if abs(left := 1 - developed[-1]) > COMPLETE:
+        decay = monthly_decay(knots, np.array(pattern.to_date)) ** grid.dev_months
+        later = left * run_off(developed, grid, decay)
+        return np.append(np.diff(developed, prepend=0.0), later)
     unfinished = np.flatnonzero(np.abs(developed - 1) > COMPLETE)
     periods = max(unfinished.max(initial=-1) + 2, width)
     return np.diff(np.append(developed[: periods - 1], 1.0), prepend=0.0)

@@ -96,14 +96,16 @@ class Selection:
         links = Links.of(triangle)
         return links if self.last is None else links.only(self.window(triangle))
 
-    def links(self, triangle: Triangle) -> Links:
-        """Return the links that count."""
+    def links(self, triangle: Triangle, alpha: Alpha = 1) -> Links:
+        """Return the links that count in an average with the weights ``alpha``."""
         links = self.candidates(triangle)
         if not self.trims:
             return links
-        # A link from zero to an amount ranks as infinite; one from zero to zero has no rank.
+        # A link from zero to an amount ranks as infinite in the volume average, the only one that
+        # counts it. One from zero to zero has no rank.
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.round(links.after / links.before, 12)
+        ratios[(links.before == 0) & (alpha != 1)] = np.nan
         count = (~np.isnan(ratios)).sum(axis=0)
         dropped, spared = np.zeros(ratios.shape, dtype=bool), np.zeros(len(count), dtype=bool)
         for unwanted in (self._extreme(ratios, links.before), self._beyond_limits(ratios)):

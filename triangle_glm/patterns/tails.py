@@ -16,35 +16,9 @@ from triangle_glm.patterns import curves
 from triangle_glm.patterns.curves import CURVES, Curve
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.options import checked_number
-from triangle_glm.patterns.placing import as_pattern, months_of, shares_on
-from triangle_glm.timeline.interpolation import monthly_decay
-from triangle_glm.timeline.periods import MAX_PERIODS
+from triangle_glm.patterns.placing import as_pattern, shares_on
+from triangle_glm.patterns.run_off import gather_remainder, horizon, run_off, within
 from triangle_glm.triangles.grid import Grid
-
-_HORIZON_MONTHS = 1200
-# Once no more than this part of a tail is left, it is paid with the last period shown.
-_REMAINDER = 1e-4
-
-
-def horizon(grid: Grid) -> int:
-    """Return the periods for which a tail runs unless told otherwise: 100 years."""
-    return max(min(_HORIZON_MONTHS // grid.dev_months, MAX_PERIODS - grid.shape[1]), 1)
-
-
-def gather_remainder(parts: FloatArray) -> FloatArray:
-    """Shorten a run of amounts by adding its negligible end to the last one kept."""
-    left = np.abs(parts)[::-1].cumsum()[::-1]
-    return _within(parts, max(int((left > _REMAINDER * left[0]).sum()), 1))
-
-
-def _within(parts: FloatArray, periods: int) -> FloatArray:
-    period = np.minimum(np.arange(len(parts)), periods - 1)
-    return np.bincount(period, parts, periods).astype(float)
-
-
-def _spread(size: float, decay: float, periods: int) -> FloatArray:
-    timing = decay ** np.arange(periods)
-    return np.asarray(size * timing / timing.sum())
 
 
 def _along(curve: Curve, last: int, periods: int) -> FloatArray:
@@ -71,7 +45,7 @@ class FittedTail:
     curve : Curve or None
         What the parts follow, if they were drawn from the factors.
     decay : float or None
-        For a given factor, each period's payment over the one before.
+        For a given factor that ``dev_periods`` spreads, each period's payment over the one before.
     """
 
     inner: FloatArray
@@ -85,7 +59,7 @@ class FittedTail:
 
     @property
     def untimed(self) -> bool:
-        """Whether the tail is a bare factor, which is paid in the next period for want of a timing."""
+        """Whether the tail is a bare factor, which runs off at the pace of the last step."""
         return self.decay == 1
 
     def over(self, periods: int) -> FloatArray:
@@ -111,8 +85,9 @@ class FittedTail:
             )
             return parts
         if self.decay is not None:
-            return _spread(self.parts.sum(), self.decay, periods)
-        return _within(self.parts, periods)
+            timing = self.decay ** np.arange(periods)
+            return np.asarray(self.parts.sum() * timing / timing.sum())
+        return within(self.parts, periods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,26 +212,23 @@ class Tail:
             warn(
                 f"tail={given:g} multiplies every ultimate by {given:g}. For 5% more, give tail=1.05."
             )
-        inner, size = kept, given - 1
-        if replaced := grid.shape[1] - 1 - self.attach:
-            # Attached early, it runs off as a pattern that ends there would.
-            shares = np.append(1 / kept[-1:][kept[-1:] > 0], 1.0) / given
-            pace = monthly_decay(months_of(grid, len(shares)), shares) ** grid.dev_months
-            growth = given - size * (self.decay or pace) ** np.arange(replaced + 1)
-            inner, size = np.append(kept, growth[1:] / growth[:-1]), given / growth[-1] - 1
-        if self.decay is None:
-            return FittedTail(inner, np.array([size]), decay=1.0)
-        parts = gather_remainder(_spread(size, self.decay, horizon(grid)))
-        return FittedTail(inner, parts, decay=self.decay)
+        timing = run_off(np.append(1 / kept[-1:][kept[-1:] > 0], 1.0) / given, grid, self.decay)
+        # Attached early, its first periods take the place of the triangle's last steps.
+        replaced = grid.shape[1] - 1 - self.attach
+        added = (given - 1) * np.pad(timing, (0, max(replaced + 1 - len(timing), 0)))
+        growth = np.append(1.0, 1 + added[:replaced].cumsum())
+        parts = gather_remainder(added[replaced:] / growth[-1])
+        return FittedTail(np.append(kept, growth[1:] / growth[:-1]), parts, decay=self.decay or 1.0)
 
     def _curve(self, factor: FloatArray, grid: Grid) -> Curve:
+        first = curves.first_full_step(grid) if self.fit_from is None else self.fit_from
         if self.curve is not None and self.curve != "bondy":
-            return curves.regressed(self.curve, factor, self.fit_from or 0, self.attach, grid)
+            return curves.regressed(self.curve, factor, first, self.attach, grid)
         step = self.attach - 1 if self.fit_from is None else self.fit_from
-        if not 0 <= step < len(factor):
+        if not first <= step < len(factor):
             raise ModelError(
-                "This tail continues the factor before it, and there is none. Start the tail at "
-                "another age, or give a factor such as tail=1.05."
+                "This tail continues the factor before it, and there is none from the end of the "
+                "origin period on. Start the tail later, or give a factor such as tail=1.05."
             )
         if self.decay is None:
             return curves.bondy(factor, step, grid)

@@ -62,6 +62,7 @@ def roll(
     as_of: str | None = None,
     valued_at: str | None = None,
     previous: Record | None = None,
+    allow_data: Any = None,
 ) -> Rolled:
     """Carry a review to new data. Nothing is written.
 
@@ -75,9 +76,12 @@ def roll(
         For the new data. The old dates are never kept.
     previous : Record, optional
         Supplies the old data, if their files are gone or have been replaced.
+    allow_data : path or list of paths, optional
+        Folders other than the review's from which its old data may be read.
     """
     paths, dates = _new_files(review, data), {"as_of": as_of, "valued_at": valued_at}
-    old_files, new_files = Files(review.path.parent), Files(Path())
+    old_files = Files(review.path.parent, allowed=allow_data)
+    new_files = Files(Path(), allowed=list(set(paths.values())))
     edits, carried, fresh = [], [], {}
     for name, plan in review.plan.segments.items():
         key = (*plan.key, "data")

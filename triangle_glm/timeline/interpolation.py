@@ -7,7 +7,9 @@ Accidents fall evenly over an origin period of ``L`` months, so at age ``t`` the
   are set to meet the first two knots. Adding up over the accidents so far gives
   ``D(t) = (H(t) - H(t - e L)) / L``, where ``H(x) = x P(k, k x / m) - m P(k + 1, k x / m)`` is the
   integral of the delay's distribution function ``P``. That never exceeds ``e``.
-- Between two knots time is counted as ``u``, the product of ``e`` and the average age. Where both
+- From a knot within the origin period, or at its end, to the next, a rising share follows the gamma
+  delay that is set to meet those two.
+- Between other knots time is counted as ``u``, the product of ``e`` and the average age. Where both
   shares lie between 0 and 1, ``log(-log(1 - D))`` is a straight line in ``log(u)``: a Weibull
   curve. Elsewhere ``D`` is a straight line in ``u``. Either runs monotonely from knot to knot.
 - After the last knot, what is left falls geometrically, at its pace between the last two.
@@ -25,6 +27,8 @@ USUAL_DECAY, SLOWEST_DECAY = 0.5, 0.85
 COMPLETE = 1e-12
 # The range of the first delay's shape, and of the log of its mean in months.
 _SHAPES, _LOG_DELAYS = (0.5, 4.0), (np.log(1e-6), np.log(1e4))
+# A delay that adds less than this between two knots gives only rounding there.
+_LEAST_RISE = 1e-6
 
 
 def developed_at(
@@ -34,7 +38,8 @@ def developed_at(
     before = np.searchsorted(knots, ages, side="right") - 1
     result = shares[before]
     if (early := before < 0).any():
-        result[early] = _before_first(ages[early], knots, shares, origin_months)
+        course = _by_gamma_delay(np.append(ages[early], knots[0]), knots, shares, origin_months)
+        result[early] = shares[0] * course[:-1] / course[-1]
     if (late := ages > knots[-1]).any():
         decay = monthly_decay(knots, shares)
         result[late] = 1 - (1 - shares[-1]) * decay ** (ages[late] - knots[-1])
@@ -42,6 +47,14 @@ def developed_at(
         pair = before[inside] + np.arange(2)[:, None]
         times = _elapsed(ages[inside], origin_months), _elapsed(knots[pair], origin_months)
         result[inside] = _between(*times, shares[pair])
+        for k in np.unique(before[inside & (knots[before] <= origin_months)]).tolist():
+            own, (low, high) = inside & (before == k), shares[k : k + 2]
+            if COMPLETE < low < min(high, 1):
+                wanted = np.append(knots[k : k + 2], ages[own])
+                course = _by_gamma_delay(wanted, knots[k:], shares[k:], origin_months)
+                if (rise := course[1] - course[0]) > _LEAST_RISE:
+                    part = np.clip((course[2:] - course[0]) / rise, 0, 1)
+                    result[own] = low + (high - low) * part
     return result
 
 
@@ -68,7 +81,7 @@ def _between(time: FloatArray, ends: FloatArray, shares: FloatArray) -> FloatArr
     return np.clip(np.where(curved, weibull, straight), shares.min(axis=0), shares.max(axis=0))
 
 
-def _before_first(
+def _by_gamma_delay(
     ages: FloatArray, knots: FloatArray, shares: FloatArray, origin_months: int
 ) -> FloatArray:
     """Follow the gamma delay that meets the first knot and comes nearest to the second."""
@@ -96,5 +109,4 @@ def _before_first(
             shape = flattest
         else:
             shape = steepest if miss(steepest) <= 0 else brentq(miss, flattest, steepest)
-    delay = log_delay(shape)
-    return np.asarray(shares[0] * curve(ages, delay, shape) / curve(knots[0], delay, shape))
+    return curve(ages, log_delay(shape), shape)

@@ -185,13 +185,13 @@ def test_next_years_link_ratio_takes_its_weight_in_the_window_that_moves_on():
     assert_allclose(table["process_se"][5], table["ultimate"][5] * relative**0.5)
 
 
-def test_with_every_factor_selected_the_one_year_error_is_that_of_the_next_diagonal_alone():
+@pytest.mark.parametrize("steps", [slice(None), slice(2, 4)])
+def test_typing_in_the_estimates_keeps_their_one_year_error_and_run_off(steps):
     plain = tg.Mack(TAYLOR_ASHE).fit()
-    with pytest.warns(tg.TriangleWarning, match="holds selected factors"):
-        year = tg.Mack(TAYLOR_ASHE, factors=plain.params).fit().one_year()
-    latest, onward = C[9, 0], plain.params[1:].prod()
-    variance = plain.sigma.iloc[0] ** 2 * latest + (plain.bse.iloc[0] * latest) ** 2
-    assert_allclose(year.by_origin()["se"].iloc[-1], onward * variance**0.5)
+    typed = tg.Mack(TAYLOR_ASHE, factors=plain.params[steps]).fit()
+    assert_allclose(typed.one_year().by_origin(), plain.one_year().by_origin())
+    assert_allclose(typed.run_off(), plain.run_off())
+    assert_allclose(typed.one_year(500, seed=1).se, plain.one_year(500, seed=1).se)
 
 
 def test_a_seed_without_draws_is_refused():

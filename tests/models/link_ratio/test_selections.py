@@ -102,3 +102,12 @@ def test_factors_labelled_by_their_end_or_given_twice_do_not_pass_in_silence():
         tg.Mack(RAA, factors={12: 3, "12-24": 4})
     with pytest.raises(tg.DataError, match="last=True"):
         tg.Mack(RAA, last=True)
+
+
+def test_a_link_from_zero_does_not_use_up_the_drop_of_an_average_that_leaves_it_out():
+    rows = [[0, 5], [10, 15], [10, 20], [10, 30], [10, 45], [10]]
+    triangle = tg.Triangle(rows, cumulative=True)
+    with collect_warnings(quiet=True):
+        assert triangle.averages().loc["medial"].item() == pytest.approx(2.5)
+        simple = tg.Mack(triangle, average="simple", drop_high=1).fit()
+    assert simple.params.item() == pytest.approx((1.5 + 2 + 3) / 3)

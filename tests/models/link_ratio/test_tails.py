@@ -66,25 +66,24 @@ def test_a_curve_that_rises_is_refused_and_one_that_barely_falls_is_flagged():
 
 
 def test_the_timing_of_a_given_tail_changes_its_present_value_only():
-    at_once = tg.Mack(TAYLOR_ASHE, tail=1.05).fit()
-    slowly = tg.Mack(TAYLOR_ASHE, tail=1.05, tail_decay=0.5).fit().reserve()
-    evenly = at_once.reserve(dev_periods=14)
-    for spread in (slowly, evenly):
-        assert_allclose(spread.by_origin(), at_once.reserve().by_origin())
-        assert spread.discount(0.05).total < at_once.reserve().discount(0.05).total
-    assert_allclose(slowly.cells[12], slowly.cells[11] / 2)
+    given = tg.Mack(TAYLOR_ASHE, tail=1.05).fit()
+    halving = tg.Mack(TAYLOR_ASHE, tail=1.05, tail_decay=0.5).fit().reserve()
+    evenly = given.reserve(dev_periods=14)
+    for spread in (halving, evenly):
+        assert_allclose(spread.by_origin(), given.reserve().by_origin())
+    assert_allclose(halving.cells[12], halving.cells[11] / 2)
     assert_allclose(evenly.cells[14], evenly.cells[11])
     with pytest.warns(tg.TriangleWarning, match="leave out the tail factor of 1.05"):
-        without = at_once.reserve(dev_periods=10)
+        without = given.reserve(dev_periods=10)
     assert_allclose(without.by_origin(), PLAIN.reserve().by_origin())
 
 
-def test_origins_long_past_the_last_age_get_the_whole_tail_from_the_next_period():
+def test_origins_long_past_the_last_age_start_the_whole_tail_in_the_next_period():
     triangle = tg.Triangle(simulated_increments(8, 4), cumulative=False)
     plain = tg.Mack(triangle).fit().reserve()
-    reserve = tg.Mack(triangle, tail=1.1).fit().reserve()
+    reserve = tg.Mack(triangle, tail=1.1, tail_decay=0.6).fit().reserve()
     assert_allclose(reserve.by_origin()["ultimate"], 1.1 * plain.by_origin()["ultimate"])
-    first = plain.by_calendar()["reserve"].iloc[0] + 0.1 * triangle.latest.iloc[:5].sum()
+    first = plain.by_calendar()["reserve"].iloc[0] + 0.04 * triangle.latest.iloc[:5].sum()
     assert_allclose(reserve.by_calendar()["reserve"].iloc[0], first)
 
 
@@ -97,3 +96,58 @@ def test_a_tail_below_one_releases_reserves():
     reserve = tg.Mack(TAYLOR_ASHE, tail=0.98).fit().reserve()
     assert_allclose(reserve.by_origin()["ultimate"], 0.98 * PLAIN.reserve().by_origin()["ultimate"])
     assert reserve.by_origin()["se"].iloc[0] > 0
+
+
+def on_ages(developed, first, step=12, years=7):
+    """Return annual origins that all follow a function of the age in months."""
+    ages = np.arange(first % step or step, first + 12 * years - 11, step)
+    latest = first + 12 * np.arange(years)[::-1, None]
+    values = np.where(ages <= latest, [1000 * developed(age) for age in ages], np.nan)
+    origins = range(2018, 2018 + years)
+    return tg.Triangle(values, cumulative=True, origins=origins, ages=ages.tolist())
+
+
+@pytest.mark.parametrize(("month", "step"), [(3, 12), (6, 12), (9, 12), (12, 3), (6, 3)])
+@pytest.mark.parametrize(
+    ("curve", "excess"),
+    [
+        ("exponential", lambda years: 0.1 * 0.7**years),
+        ("inverse_power", lambda years: 0.2 * years**-3.0),
+        ("weibull", lambda years: 1 / np.expm1(2 * years**0.7)),
+    ],
+)
+def test_a_curve_leaves_out_the_steps_in_which_the_origin_fills_up(curve, excess, month, step):
+    def developed(age):
+        if age < 12:
+            return developed(12) * (age / 12) ** 2
+        return 1 / np.prod(1 + excess((age + step * np.arange(1200 // step)) / 12))
+
+    fit = tg.Mack(on_ages(developed, month, step), tail=curve).fit()
+    assert_allclose(fit.params["tail"], 1 / developed(72 + month), rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"tail": "bondy"}, {"tail_decay": 0.5}])
+def test_a_step_within_the_origin_period_is_not_continued(options):
+    with pytest.raises(tg.ModelError, match="end of the origin period"):
+        tg.Mack(on_ages(np.sqrt, 3), tail_attach=15, **options).fit()
+
+
+@pytest.mark.parametrize("step", [12, 3])
+@pytest.mark.parametrize("given", ["factor", "attached", "named", "listed", "pattern", "factors"])
+def test_a_tail_runs_off_at_the_pace_of_the_last_step_however_it_is_given(given, step):
+    def developed(age):
+        return 1 - np.exp(-age / 36)
+
+    triangle, tail = on_ages(developed, 12, step), 1 / developed(84)
+    pattern = tg.Pattern.from_cdf({x: 1 / developed(x) for x in range(step, 85, step)})
+    options = {
+        "factor": {"tail": tail},
+        "attached": {"tail": 1 / developed(60), "tail_attach": 60},
+        "named": {"factors": {"tail": tail}},
+        "listed": {"factors": pattern.factors.tolist()},
+        "pattern": {"tail": pattern},
+        "factors": {"factors": pattern},
+    }
+    flows = tg.Mack(triangle, **options[given]).fit().reserve().by_calendar()["reserve"]
+    ages = np.arange(12, 85, 12)[:, None] + step * np.arange(16)
+    assert_allclose(flows[:15], 1000 * np.diff(developed(ages)).sum(axis=0))

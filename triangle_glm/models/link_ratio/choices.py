@@ -80,6 +80,9 @@ def _factors_and_tail(
             f"factors= reaches beyond the last age, {grid.ages[-1]}, and so holds a tail of "
             f"{later.prod():.4g} already. Leave out the other tail, or shorten factors=."
         )
+    factors = options["factors"]
+    if len(later) == 1 and is_by_step(factors) and ("tail" in factors or not is_named(factors)):
+        return selected, Tail(len(selected), given=float(later[0]))
     return selected, Tail(len(selected), later=later)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, check_choice, warn
+from triangle_glm.errors import ModelError, check_choice, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio import diagnostics
@@ -74,9 +74,10 @@ class Mack(Model):
         The tail factor's standard error and sigma. By default they are read off the other steps'.
     tail_decay : float, optional
         Alone, a tail in which each factor's excess over 1 is this part of the one before. With a
-        given tail factor, the rate at which its payments fall.
+        given tail factor, the rate at which its payments fall; by default that of the last step.
     tail_from : age, optional
-        Fit the curve to the factors from this age on; by default to all, or for Bondy's to the last.
+        Fit the curve to the factors from this age on; by default from the end of the origin period,
+        or for Bondy's to the last.
     tail_attach : age, optional
         Let the tail replace the factors from this age on. A given factor then leads from this age
         to ultimate.
@@ -147,7 +148,7 @@ class Mack(Model):
 
     def estimate(self) -> MackResults:
         triangle, averaging = self.triangle, self._choices.averaging
-        links = self._choices.selection.links(triangle)
+        links = self._choices.selection.links(triangle, averaging.alpha)
         say(odd_amounts(triangle.arrays.cumulative, links, averaging.alpha), triangle.grid)
         return MackResults(self, self._choices, links, averaging.estimates(links, triangle.grid))
 
@@ -243,7 +244,8 @@ class MackResults(LinkRatioResults):
     def _revision(self, chain: Chain, years: int) -> Revision:
         seen, inner = chain.known_within(years), len(self._fixed)
         counted, used = np.zeros_like(seen), self._links.used
-        counted[:, :inner] = seen[:, :inner] & ~self._fixed
+        # A selection keeps the error of the estimate that it replaces, and so its revision too.
+        counted[:, :inner] = seen[:, :inner] & (~self._fixed | (self._estimates.denominator != 0))
         if self._choices.selection.last is not None:
             window = self._choices.selection.window(self.triangle, seen[:, :inner])
             counted[:, :inner] &= window
@@ -269,10 +271,10 @@ class MackResults(LinkRatioResults):
         )
 
     def _next_year(self, chain: Chain) -> Revision:
-        if self._fixed.any() or len(chain.steps.factor) > len(self._fixed):
-            warn(
-                "The one-year view holds selected factors and the tail fixed. If next year's data "
-                "would change them, its error is too low."
+        if len(chain.steps.factor) > len(self._fixed):
+            note(
+                "In the one-year view an origin's whole tail becomes known in the year in which it "
+                "starts, and the tail factor of the others is not revised."
             )
         return self._revision(chain, 1)
 

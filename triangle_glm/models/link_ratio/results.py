@@ -28,6 +28,7 @@ from triangle_glm.models.link_ratio.data_checks import (
 )
 from triangle_glm.models.link_ratio.tail_errors import tail_error
 from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.exhibit import link_ratio_table
 from triangle_glm.patterns.links import Estimates, Links, weighted_factors
 from triangle_glm.patterns.placing import from_shares
@@ -66,7 +67,7 @@ class LinkRatioResults(Results):
         say(idle_exclusions(grid, self.triangle.arrays.excluded), grid)
         self._start, self._base = starting_points(self.triangle, tail is not None)
 
-        # The steps whose factor is the user's or the tail's, and so is never re-estimated.
+        # The steps whose factor is the user's or the tail's.
         self._fixed = np.zeros(len(estimates.factor), dtype=bool)
         if choices.selected is not None:
             self._fixed = ~np.isnan(choices.selected)
@@ -109,15 +110,16 @@ class LinkRatioResults(Results):
         if not len(parts):
             return inner
         tail, se, sigma = 1 + float(parts.sum()), choices.tail_se, choices.tail_sigma
+        full = slice(max(min(first_full_step(self.triangle.grid), len(inner.factor) - 1), 0), None)
         if se is None:
-            se = tail_error("tail_se", np.sqrt(inner.error), inner.factor, tail, 1.0)
+            se = tail_error("tail_se", np.sqrt(inner.error[full]), inner.factor[full], tail, 1.0)
         if sigma is None:
             typical = np.abs(self._amounts(np.append(inner.factor, tail))[:, -1]).mean() or 1.0
             # The steps' sigmas in the units of the tail's, which has the last step's alpha.
             alpha = choices.averaging.alphas(len(inner.factor) + 1)
             by_step = np.sqrt(inner.variance) * typical ** ((alpha[-1] - alpha[:-1]) / 2)
             sigma = tail_error(
-                "tail_sigma", by_step, inner.factor, tail, typical ** (alpha[-1] / 2)
+                "tail_sigma", by_step[full], inner.factor[full], tail, typical ** (alpha[-1] / 2)
             )
         last = (tail, se**2, sigma**2)
         return Steps(*(np.append(*pair) for pair in zip(inner, last, strict=True)))
