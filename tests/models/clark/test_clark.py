@@ -59,7 +59,7 @@ def test_the_printed_and_reference_figures(case):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"curve": "weibull"}, {"form": "cape_cod", "max_age": 150}], ids=str
+    "options", [{}, {"curve": "loglogistic", "form": "cape_cod", "max_age": 150}], ids=str
 )
 def test_it_keeps_the_promises_of_a_model(options):
     check_model(partial(Clark, **options))
@@ -89,19 +89,31 @@ def test_a_known_curve_is_found_at_any_grain_and_off_cycle(curve, grain, width, 
 
 
 def test_an_endless_curve_has_an_exact_total_and_says_where_its_cash_flows_stop():
-    fit = Clark(ASHE).fit()
+    fit = Clark(ASHE, curve="loglogistic").fit()
     reserve = fit.reserve()
     assert_allclose(reserve.by_origin()["ultimate"], fit.params.iloc[2:], rtol=1e-12)
     assert "cash flows stop at age 110" in " ".join(reserve.notes)
 
 
+def test_a_reserve_that_is_mostly_an_endless_tail_is_refused_unless_asked_for():
+    shares = (0.25, 0.5, 0.72, 0.9, 1, 1, 1, 1)
+    done = tg.Triangle([[1000 * x for x in shares[: 8 - i]] for i in range(8)], cumulative=True)
+    assert Clark(done).fit().reserve().total == pytest.approx(1630, rel=0.3)
+    heavy = Clark(done, curve="loglogistic").fit()
+    for figure in (heavy.reserve, heavy.bootstrap, lambda: tg.Mack(done, tail=heavy).fit()):
+        with pytest.raises(tg.ModelError, match="max_age="):
+            figure()
+    endless = Clark(done, curve="loglogistic", max_age=np.inf)
+    assert_allclose(endless.fit().reserve().by_origin()["ultimate"], heavy.params.iloc[2:])
+
+
 def test_max_age_is_in_the_triangles_ages_and_may_fall_inside_a_period():
     fit = Clark(ASHE, max_age=20.5).fit()
-    share = developed(246, 12, "loglogistic", *fit.params.iloc[:2])
+    share = developed(246, 12, "weibull", *fit.params.iloc[:2])
     assert_allclose(fit.reserve().by_origin()["ultimate"], share * fit.params.iloc[2:])
     from_zero = tg.Triangle(AMOUNTS, cumulative=True, ages=range(10))
     assert_allclose(Clark(from_zero, max_age=19.5).fit().reserve().total, fit.reserve().total)
-    with pytest.warns(tg.TriangleWarning, match="240 years"):
+    with pytest.raises(tg.DataError, match="240 years"):
         Clark(ASHE, max_age=240).fit()
 
 
@@ -127,7 +139,7 @@ def test_holes_exclusions_and_a_negative_increment_give_the_plain_maximum():
     origin = origin.astype(int)
 
     def loss(curve):
-        share = np.subtract(*(developed(t, 12, "loglogistic", *curve) for t in (end, start)))
+        share = np.subtract(*(developed(t, 12, "weibull", *curve) for t in (end, start)))
         mean = (np.bincount(origin, amount) / np.bincount(origin, share))[origin] * share
         return -(amount * np.log(mean) - mean).sum() / 1e7
 

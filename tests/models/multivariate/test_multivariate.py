@@ -192,3 +192,21 @@ def test_a_back_test_cuts_the_triangles_together_and_scores_their_sum():
 def test_a_report_lists_each_triangle(tmp_path):
     MultivariateChainLadder(liability()).fit().report(tmp_path / "both.html", draws=200, seed=1)
     assert "General with Auto" in (tmp_path / "both.html").read_text()
+
+
+def test_a_segments_paid_reserve_is_not_added_to_its_own_ibnr():
+    segment = tg.Segment.example()
+    fit = tg.MultivariateChainLadder({"p": segment.paid, "i": segment.incurred}).fit()
+    for figure in (fit.reserve, fit.bootstrap, fit.one_year):
+        with pytest.raises(tg.ModelError, match=r"different measures.*reserves\(\)"):
+            figure()
+    assert list(fit.reserves()) == ["p", "i"]
+    assert "reserve" in str(fit.summary())
+
+
+def test_the_one_year_error_of_separate_chain_ladders_is_merz_and_wuthrichs():
+    paid = tg.datasets.load("taylor_ashe")
+    lines = {"one": paid, "other": tg.Triangle(800 * paid.incremental**0.5, cumulative=False)}
+    fit = tg.MultivariateChainLadder(lines, separate_last=9).fit()
+    apart = np.hypot(*(tg.Mack(line).fit().one_year().se for line in lines.values()))
+    assert fit.one_year().se == pytest.approx(apart, rel=0.02)

@@ -107,14 +107,14 @@ def test_an_excluded_origin_has_no_say_in_the_others(model):
     np.testing.assert_allclose(one, other, rtol=1e-9)
 
 
-def test_with_no_case_reserves_munich_is_mack_and_case_outstanding_refuses():
+def test_with_no_case_reserves_munich_is_mack_and_the_others_refuse():
     paid = tg.datasets.load("taylor_ashe")
-    with pytest.warns(tg.TriangleWarning, match="Incurred equals paid"):
-        reserve = tg.Munich(tg.Segment(paid, paid)).fit().reserve()
+    reserve = tg.Munich(tg.Segment(paid, paid)).fit().reserve()
     assert reserve.total == pytest.approx(18_680_856, abs=1)
     assert reserve.se == pytest.approx(2_447_095, rel=0.03)
-    with pytest.raises(tg.ModelError, match="includes the case reserves"):
-        tg.CaseOutstanding(tg.Segment(paid, paid)).fit()
+    for model in OF_AMOUNTS[1:]:
+        with pytest.raises(tg.ModelError, match="includes the case reserves"):
+            model(tg.Segment(paid, paid)).fit()
 
 
 def test_the_chains_formulas_agree_with_its_draws_by_calendar_period(monkeypatch):
@@ -228,5 +228,49 @@ def test_the_incurred_basis_is_held_against_macks_figure_for_incurred():
 
 
 @pytest.mark.parametrize("model", OF_AMOUNTS)
-def test_paid_and_incurred_the_wrong_way_round_are_warned_of(model):
-    assert "swapped" in " ".join(model(built(rectangles()[[1, 0]])).fit().warnings)
+def test_paid_and_incurred_the_wrong_way_round_are_refused(model):
+    with pytest.raises(tg.DataError, match="swapped"):
+        model(built(rectangles()[[1, 0]])).fit()
+
+
+def test_one_tiny_case_reserve_does_not_set_a_step():
+    paid = [[100, 200, 260, 290, 300], [110, 215, 280, 310], [105, 210, 275], [120, 235], [115]]
+    case = [[200, 100, 40, 10, 0], [210, 1, 42, 11], [205, 104, 41], [230, 112], [220]]
+    seg = built([paid, [list(np.add(*rows)) for rows in zip(paid, case, strict=True)]])
+    steps = tg.CaseOutstanding(seg).fit().steps().iloc[1]
+    assert steps["paid_to_prior_case"] == pytest.approx((60 + 65 + 65) / (100 + 1 + 104))
+    assert steps["case_to_prior_case"] == pytest.approx((40 + 42 + 41) / (100 + 1 + 104))
+    with pytest.raises(tg.ModelError, match=r"\(origin 2, age 2\).*average='volume'"):
+        tg.CaseOutstanding(seg, average="simple").fit()
+
+
+def test_the_error_of_one_step_by_volume_is_that_of_a_weighted_regression():
+    rng = np.random.default_rng(3)
+    case = rng.uniform(20, 400, 12)
+    later = np.append(rng.normal(case, 2 * case**0.5)[:-1], np.nan)
+    paid = np.column_stack([np.full(12, 50), 50 + later])
+    fit = tg.CaseOutstanding(built([paid, paid + np.outer(case, [1, 0])])).fit()
+    ratio = later[:-1].sum() / case[:-1].sum()
+    variance = ((later - ratio * case) ** 2 / case)[:-1].sum() / 10
+    by_hand = np.sqrt(variance * (case[-1] + case[-1] ** 2 / case[:-1].sum()))
+    assert fit.reserve().se == pytest.approx(by_hand, rel=0.03)
+
+
+def test_a_munich_correction_that_overshoots_into_refunds_is_refused():
+    paid = [[55, 115, 137, 145, 149], [47, 68, 81, 94], [41, 61, 84], [26, 52], [14]]
+    incurred = [[167, 123, 147, 150, 150], [70, 88, 90, 98], [81, 88, 87], [39, 141], [154]]
+    with pytest.raises(tg.ModelError, match=r"negative.*overshoots"):
+        tg.Munich(built([paid, incurred])).fit()
+
+
+@pytest.mark.parametrize("settlement", ["exponential", "linear"])
+def test_restated_payments_come_from_the_nearest_ages_where_claims_were_reopened(settlement):
+    paid = [[410, 790, 960, 1050, 1095, 1110], [455, 850, 1070, 1150, 1210], [430, 880, 1040, 1160]]
+    paid += [[520, 960, 1210], [505, 1010], [560]]
+    reported = [[90, 104, 108, 109, 109, 109], [95, 110, 113, 115, 115], [93, 109, 114, 115]]
+    reported += [[101, 116, 121], [99, 117], [105]]
+    closed = [[40, 78, 95, 103, 100, 98], [44, 84, 100, 109, 105], [41, 83, 101, 111]]
+    closed += [[50, 93, 111], [52, 98], [58]]
+    restated = tg.berquist_sherman(built([paid, paid, reported, closed]), settlement=settlement)
+    assert not (restated.paid.incremental < 0).any().any()
+    assert 1095 < restated.paid.cumulative.iloc[0, 4] < 1110

@@ -49,7 +49,7 @@ def test_the_paid_incurred_chain_follows_the_formulas(case):
 
 @cases("case_outstanding")
 def test_case_outstanding_agrees_with_chainladder_python(case):
-    fit = tg.CaseOutstanding(segment(case), **case["options"]).fit()
+    fit = tg.CaseOutstanding(segment(case), average="simple", **case["options"]).fit()
     assert_matches(case, dict(fit.steps()) | ultimates(fit))
 
 

@@ -6,7 +6,7 @@ import numbers
 
 import numpy as np
 
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.errors import DataError, check_choice
 from triangle_glm.models.base import Model
 from triangle_glm.models.clark.curves import CURVES
 from triangle_glm.models.clark.estimates import estimate
@@ -27,18 +27,19 @@ class Clark(Model):
     Parameters
     ----------
     triangle : Triangle
-    curve : {"loglogistic", "weibull"}
+    curve : {"weibull", "loglogistic"}
         The loglogistic has much the heavier tail.
     form : {"ldf", "cape_cod"}
         A free ultimate for each origin, or one loss ratio times the triangle's exposure.
     max_age : float, optional
-        The age at which development ends, counted as the triangle's own ages are. By default the
-        curve runs to infinity. It changes the projection, and not the fit.
+        The age at which development ends, counted as the triangle's own ages are. It changes the
+        projection, and not the fit. By default the curve runs to infinity, and a reserve that is
+        mostly tail is refused; ``float("inf")`` accepts it.
 
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> fit = tg.Clark(tg.datasets.load("taylor_ashe"), max_age=20).fit()
+    >>> fit = tg.Clark(tg.datasets.load("taylor_ashe"), curve="loglogistic", max_age=20).fit()
     >>> fit.params[["omega", "theta"]].round(2).tolist(), round(fit.reserve().total, -3)
     ([1.44, 48.5], 28925000.0)
     """
@@ -47,7 +48,7 @@ class Clark(Model):
         self,
         triangle: Triangle,
         *,
-        curve: str = "loglogistic",
+        curve: str = "weibull",
         form: str = "ldf",
         max_age: float | None = None,
     ) -> None:
@@ -63,21 +64,16 @@ class Clark(Model):
         self._end = np.inf if max_age is None else _in_months(max_age, self.triangle.grid)
 
     def estimate(self) -> ClarkResults:
-        grid, max_age = self.triangle.grid, self.options["max_age"]
         if cape_cod := self.options["form"] == "cape_cod":
             check_exposure(self.triangle)
-        if _CENTURY < self._end < np.inf and max_age != self._end:
-            warn(
-                f"max_age={max_age:g} is {self._end / 12:,.0f} years, since it is counted as the "
-                f"triangle's ages are, where age {grid.ages[-1]} is {grid.age_months[-1]} months. "
-                "If you meant months, convert them."
-            )
         fit = estimate(self.triangle, str(self.options["curve"]), cape_cod=cape_cod)
         return ClarkResults(self, fit, self._end)
 
 
 def _in_months(max_age: float, grid: Grid) -> float:
     """Continue the triangle's own ages in a straight line."""
+    if isinstance(max_age, float) and max_age == np.inf:
+        return np.inf
     numbers_of = [label_number(age) for age in grid.ages[-2:]]
     ages = [age for age in numbers_of if age is not None]
     if len(ages) < 2:
@@ -91,4 +87,11 @@ def _in_months(max_age: float, grid: Grid) -> float:
             "It is counted as the triangle's own ages are."
         )
     periods = (max_age - ages[1]) / (ages[1] - ages[0])
-    return float(np.round(grid.age_months[-1] + periods * grid.dev_months, 6))
+    months = float(np.round(grid.age_months[-1] + periods * grid.dev_months, 6))
+    if months > _CENTURY and max_age != months:
+        raise DataError(
+            f"max_age={max_age:g} is {months / 12:,.0f} years, since it is counted as the "
+            f"triangle's ages are, where age {grid.ages[-1]} is {grid.age_months[-1]} months. If "
+            "you meant months, convert them."
+        )
+    return months

@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.effects import standard_errors
-from triangle_glm.errors import note
+from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.clark.curves import CURVES, Growth
 from triangle_glm.models.clark.estimates import Estimates
@@ -26,7 +26,7 @@ from triangle_glm.models.yardstick import (
     warn_if_far,
 )
 from triangle_glm.patterns.placing import months_of
-from triangle_glm.patterns.tails import gather_remainder, horizon
+from triangle_glm.patterns.run_off import gather_remainder, horizon
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Linear, Sum
@@ -36,6 +36,8 @@ from triangle_glm.timeline.labels import show
 FORMS = {"ldf": "LDF", "cape_cod": "Cape Cod"}
 # An endless curve is shown for this many periods after the last age, or twice the triangle's.
 _PERIODS_SHOWN = 100
+# An endless tail below this share of the ultimate is accepted, even if little else is left to pay.
+_SMALL_TAIL = 0.01
 
 
 class ClarkResults(Results):
@@ -51,7 +53,7 @@ class ClarkResults(Results):
     Examples
     --------
     >>> import triangle_glm as tg
-    >>> round(tg.Clark(tg.datasets.load("taylor_ashe"), curve="weibull").fit().scale)
+    >>> round(tg.Clark(tg.datasets.load("taylor_ashe")).fit().scale)
     62898
     """
 
@@ -112,6 +114,8 @@ class ClarkResults(Results):
         ultimate = float(fit.levels()[0][fit.group] @ fit.exposure)
         tail, beyond = amount(ultimate * shares[width:].sum()), amount(ultimate * shares[-1])
         if whole and self._end == np.inf:
+            if self.model.options["max_age"] is None:
+                self._refuse_endless_tail(ultimate, ultimate * shares[width:].sum())
             note(
                 f"The curve runs to infinity, and {tail} of the reserve comes after age "
                 f"{ages[width - 1]}, where there are no data. max_age= ends it sooner."
@@ -125,6 +129,17 @@ class ClarkResults(Results):
                 f"{beyond} that comes later."
             )
         return self._growth(len(ages), to_the_end=whole)
+
+    def _refuse_endless_tail(self, ultimate: float, tail: float) -> None:
+        grid = self.triangle.grid
+        inside = self.expected()[grid.future].sum()
+        if tail > max(inside, _SMALL_TAIL * ultimate) > 0:
+            lighter = " Or use curve='weibull'." * (self._fit.growth.curve != "weibull")
+            raise ModelError(
+                f"The curve runs to infinity, and {amount(tail)} of the reserve of "
+                f"{amount(tail + inside)} comes after age {grid.ages[-1]}, where there are no data. "
+                f"Give the age at which development ends with max_age=.{lighter}"
+            )
 
     def expected(self) -> FloatArray:
         fit = self._fit

@@ -64,7 +64,8 @@ class CurveDraws:
         if excess > _LOPSIDED:
             warn(
                 f"{cause} average {excess:.2f} times the reserve. They are scaled back to it, so "
-                f"their quantiles are rough. {remedy}"
+                f"their quantiles are rough. {remedy}",
+                stake=(excess - 1) * fitted.sum(),
             )
         return replace(plain, centring=fitted / np.where(average != 0, average, 1.0))
 

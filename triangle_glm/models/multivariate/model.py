@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import DataError, ModelError, check_choice, listing, note, warn
+from triangle_glm.errors import DataError, ModelError, check_choice, note
 from triangle_glm.models.base import Model, checked_triangle
 from triangle_glm.models.multivariate.regression import Regression, free_entries
 from triangle_glm.models.multivariate.results import MultivariateResults
@@ -103,11 +103,6 @@ class MultivariateChainLadder(Model):
                     f"In {name} the amount to date of {total.grid.name_origins(unknown)} is unknown, "
                     "so there is nothing to project. Give it, or leave that origin out."
                 )
-        if len(measures := {x.arrays.measure for x in triangles.values()} - {None}) > 1:
-            warn(
-                f"reserve() adds up amounts of different kinds: {listing(sorted(map(str, measures)))}"
-                ". Read each triangle's own reserve from reserves()."
-            )
         if any((x.arrays.excluded != total.arrays.excluded).any() for x in triangles.values()):
             note("A link ratio that is excluded from one triangle is left out of all.")
         steps = estimate_steps(triangles, total, self._form, self._separate_last)

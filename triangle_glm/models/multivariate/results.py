@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, collect_warnings
+from triangle_glm.errors import ModelError, collect_warnings, listing
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.multivariate import projection
-from triangle_glm.models.multivariate.correlation import Residuals, warn_of_unknown
+from triangle_glm.models.multivariate.correlation import Residuals
 from triangle_glm.models.multivariate.regression import with_constant
 from triangle_glm.models.multivariate.steps import Steps
 from triangle_glm.models.results import Results
@@ -83,10 +84,9 @@ class MultivariateResults(Results):
 
     @property
     def correlation(self) -> pd.DataFrame:
-        """The correlation of the triangles' link-ratio residuals, over all the steps."""
+        """The correlation of the triangles' link-ratio residuals, NaN if too few vary."""
         names = pd.Index(list(self._triangles), tupleize_cols=False)
         matrix = self._residuals().correlations()[0]
-        warn_of_unknown(matrix, list(names), "so it is NaN")
         return pd.DataFrame(matrix, index=names, columns=names)
 
     def _residuals(self) -> Residuals:
@@ -156,7 +156,19 @@ class MultivariateResults(Results):
         return Reserve(cells, future.mean, process, estimation, title=self.title)
 
     def sampler(self, cells: FutureCells, method: str) -> projection.Projection:
+        measures = {x.arrays.measure for x in self._triangles.values()} - {None}
+        if self._only is None and len(measures) > 1:
+            raise ModelError(
+                f"The triangles hold different measures ({listing(sorted(map(str, measures)))}), so "
+                "their reserves cannot be added up. Read each one's own from reserves()."
+            )
         return projection.Projection(self._steps.each, self._square, cells, self._share)
+
+    def _in_step(self, cells: FutureCells, method: str) -> tuple[projection.Projection, ...]:
+        whole, shares = self.sampler(cells, method), np.eye(len(self._share))
+        return tuple(
+            replace(whole, share=one) for one in np.delete(shares, self._share.argmax(), 0)
+        )
 
     def _vet(self, reserve: Reserve) -> None:
         def cause(figure: Figure) -> str:

@@ -134,36 +134,32 @@ def _paid_at(
 ) -> FloatArray:
     """Read each origin's payments at other closed counts; NaN where it has no curve.
 
-    The two ages used are those whose counts bracket the target, or else the first or last two
-    between which claims closed.
+    The two ages used are the nearest whose counts bracket the target, or else the first or last two
+    between which claims closed. The line is straight beside an amount of zero or less, and runs to
+    zero at no claims if it would fall below that.
     """
-    moved, straight = np.full(grid.shape, np.nan), np.zeros(grid.shape, dtype=bool)
+    moved = np.full(grid.shape, np.nan)
     for origin, wanted in enumerate(target):
-        known = ~np.isnan(closed[origin] + paid[origin])
-        count, amounts = closed[origin, known], paid[origin, known]
-        if not len(rises := np.flatnonzero(np.diff(count) > 0)):
+        ages = np.flatnonzero(~np.isnan(closed[origin] + paid[origin]))
+        count, amounts = closed[origin, ages], paid[origin, ages]
+        closures = np.diff(count)
+        if not len(rises := np.flatnonzero(closures > 0)):
             continue
-        reached = np.maximum.accumulate(count[rises + 1])
-        start = rises[np.searchsorted(reached, wanted).clip(max=len(rises) - 1)]
-        part = (wanted - count[start]) / (count[start + 1] - count[start])
-        low, high = amounts[start], amounts[start + 1]
+        parts = quotient(wanted[:, None] - count[:-1], closures, np.nan)
+        brackets = (parts >= 0) & (parts <= 1)
+        distance = abs(np.arange(len(wanted))[:, None] - (ages[:-1] + ages[1:]) / 2)
+        nearest = np.where(brackets, distance, np.inf).argmin(axis=1)
+        start = np.where(brackets.any(axis=1), nearest, rises[np.where(wanted > count[0], -1, 0)])
+        part, low, high = parts[np.arange(len(wanted)), start], amounts[start], amounts[start + 1]
         curved = exponential & (low > 0) & (high > 0)
         growth = np.where(curved, quotient(high, low), 1.0)
-        moved[origin] = np.where(curved, low * growth**part, low + part * (high - low))
-        straight[origin] = exponential & ~curved & ~np.isnan(wanted)
-    unmoved = np.isclose(target, closed, rtol=1e-12, atol=0)
-    moved = np.where(unmoved, paid, moved)
-    if (straight := straight & ~unmoved).any():
-        warn(
-            f"Paid at {grid.name_cells(straight)} is interpolated linearly, since an amount beside "
-            "it is zero or less. Compare settlement='linear'."
-        )
-    if (negative := (moved < 0) & (paid >= 0)).any():
-        warn(
-            f"Restated paid is negative at {grid.name_cells(negative)}, whose closed count is far "
-            "below any that its origin had. Exclude the link ratios from there."
-        )
-    return moved
+        row = np.where(curved, low * growth**part, low + part * (high - low))
+        row = np.where((row < 0) & (low >= 0), low * quotient(wanted, count[start]), row)
+        if (closures < 0).any() and (np.diff(amounts) >= 0).all():
+            # Reopened claims give one count several amounts, which must not look like recoveries.
+            row = np.minimum(np.fmax.accumulate(row), amounts[-1]) + 0 * row
+        moved[origin] = row
+    return np.where(np.isclose(target, closed, rtol=1e-12, atol=0), paid, moved)
 
 
 def _history(grid: Grid) -> BoolArray:

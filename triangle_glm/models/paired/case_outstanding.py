@@ -1,8 +1,9 @@
 """The case outstanding method (Friedland 2010, chapter 12).
 
 With O the case reserve at the start of a step, the payment is ``a O`` and the next case reserve
-``b O``, where a and b are simple means of the past ratios. A simple mean is the best estimate if
-the ratios of a step share one covariance, whatever O is, so that is the model behind the error.
+``b O``. By default a and b are ratios of sums, the best estimates if variances are in proportion to
+O. Simple means of the ratios are the best if they are in proportion to O squared. The error follows
+the average that is chosen.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.errors import DataError, ModelError, check_choice, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
@@ -35,6 +36,8 @@ class CaseOutstanding(Model):
     ----------
     segment : Segment
         With paid and incurred amounts.
+    average : {"volume", "simple"}
+        Ratios of sums, or means of ratios, in which one tiny case reserve can set a step.
     last : int, optional
         Average only the latest so many ratios of each step. Their scatter is still taken from all.
 
@@ -50,15 +53,18 @@ class CaseOutstanding(Model):
 
     needs_segment = True
 
-    def __init__(self, segment: Segment, *, last: int | None = None) -> None:
-        super().__init__(segment, last=last)
+    def __init__(
+        self, segment: Segment, *, average: str = "volume", last: int | None = None
+    ) -> None:
+        super().__init__(segment, average=average, last=last)
+        check_choice("average", average, ("volume", "simple"))
         whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
         if last is not None and not (whole and last >= 1):
             raise DataError(f"last={last!r} must be a whole number of ratios, 1 or more.")
         self._pair, self._last = Pair.of(segment, "CaseOutstanding"), last
 
     def estimate(self) -> PairedResults:
-        run_off = RunOff.of(self._pair, self._last)
+        run_off = RunOff.of(self._pair, self._last, 1 if self.options["average"] == "volume" else 2)
         results = PairedResults(self, "Case outstanding", run_off)
         run_off.remark()
         return results
@@ -66,18 +72,23 @@ class CaseOutstanding(Model):
 
 @dataclass(frozen=True, eq=False)
 class RunOff:
-    """Ratios to the opening case reserve. The first axis is the payment, then the next reserve."""
+    """Ratios to the opening case reserve. The first axis is the payment, then the next reserve.
+
+    An outcome's variance is ``deviation**2 * abs(opening)**power``.
+    """
 
     pair: Pair
+    power: int
     ratios: FloatArray
     used: BoolArray
     averaged: BoolArray
     mean: FloatArray
+    se: FloatArray
     deviation: FloatArray
     correlation: FloatArray
 
     @classmethod
-    def of(cls, pair: Pair, last: int | None) -> RunOff:
+    def of(cls, pair: Pair, last: int | None, power: int) -> RunOff:
         case, linked = pair.case, pair.linked[0] & pair.linked[1]
         used = linked & (case[:, :-1] != 0)
         count = used.sum(axis=0)
@@ -87,21 +98,22 @@ class RunOff:
                 "amount at the next. Check that incurred includes the case reserves, or use Mack."
             )
         outcomes = np.stack([np.diff(pair.cumulative[0]), case[:, 1:]])
-        ratios = quotient(outcomes, np.where(used, case[:, :-1], 0.0))
+        opening = np.where(used, case[:, :-1], 0.0)
+        ratios, weight = quotient(outcomes, opening), used * abs(opening) ** (2 - power)
         averaged = used if last is None else used & (linked[::-1].cumsum(axis=0)[::-1] <= last)
         averaged = np.where(averaged.any(axis=0), averaged, used)
-        mean = quotient((ratios * averaged).sum(axis=1), averaged.sum(axis=0))
+        # A negative case reserve weighs by its size, so that it cannot cancel the others.
+        mean, overall = (
+            quotient((ratios * w).sum(axis=1), w.sum(axis=0)) for w in (weight * averaged, weight)
+        )
         mean[0, count == 0] = 1.0
-        errors = (ratios - quotient(ratios.sum(axis=1), count)[:, None]) * used
+        errors = (ratios - overall[:, None]) * np.sqrt(weight)
         products = np.einsum("aij,bij->abj", errors, errors) / np.maximum(count - 1, 1)
         covariance = borrowed(products, count > 1)
         deviation = np.sqrt(covariance[[0, 1], [0, 1]])
         correlation = quotient(covariance[0, 1], deviation.prod(axis=0))
-        return cls(pair, ratios, used, averaged, mean, deviation, correlation)
-
-    @property
-    def se(self) -> FloatArray:
-        return np.asarray(self.deviation / np.sqrt(np.maximum(self.averaged.sum(axis=0), 1)))
+        se = deviation / np.sqrt(borrowed((weight * averaged).sum(axis=0), count > 0))
+        return cls(pair, power, ratios, used, averaged, mean, se, deviation, correlation)
 
     def develop(self, shocks: Shocks) -> FloatArray:
         case, steps, se = shocks.spread(self.pair.latest[1] - self.pair.latest[0]), [], self.se
@@ -109,7 +121,8 @@ class RunOff:
             at, opening = np.s_[:, step, None, None], case[origins]
             normals = se[at] * correlated(shocks.parameters(2, 1), self.correlation[step])
             noise = correlated(shocks.process(2, len(opening)), self.correlation[step])
-            paid, closing = opening * (self.mean[at] + normals + self.deviation[at] * noise)
+            noise = self.deviation[at] * abs(opening) ** (self.power / 2) * noise
+            paid, closing = opening * (self.mean[at] + normals) + noise
             steps.append(np.stack([paid, paid + closing - opening]))
             case[origins] = closing
         return joined(steps, shocks)
@@ -119,8 +132,9 @@ class RunOff:
         expected = np.stack([paid, paid + kept - 1])[:, None] * opening
         first, second = self.deviation
         both = first**2 + second**2 + 2 * self.correlation * first * second
-        free = 1 - 1 / np.maximum(self.used.sum(axis=0), 1)
-        variances = np.stack([first**2, both])[:, None] * free * opening**2
+        weight = np.where(self.used, abs(opening) ** (2 - self.power), 0.0)
+        free = 1 - quotient(weight, weight.sum(axis=0))
+        variances = np.stack([first**2, both])[:, None] * free * abs(opening) ** self.power
         errors = np.diff(self.pair.cumulative) - expected
         return Past(expected, standardised(errors, variances, self.used))
 
@@ -132,10 +146,11 @@ class RunOff:
 
     def weak_point(self) -> str:
         size = abs(self.ratios).sum(axis=0) * self.averaged
+        other = "average='volume'" if self.power == 2 else "KalmanPaidIncurred"
         return (
             f"The case reserve at {self.pair.name_links(size == size.max())} led to "
-            f"{size.max():,.1f} times its amount. If that is not typical, leave it out with "
-            ".exclude(links=...)."
+            f"{size.max():,.1f} times its amount. If that is not typical, exclude the link, or use "
+            f"{other}."
         )
 
     def remark(self) -> None:
@@ -189,5 +204,6 @@ def _check_level(pair: Pair) -> None:
             f"The case reserves stand at {amount(held)}, where those of earlier origins at the same "
             f"ages, in proportion to paid, would be {amount(expected)}. Future payments are "
             "multiples of them, so if they have been weakened, and not settled, the reserve is far "
-            "too low. Compare Mack."
+            "too low. Compare Mack.",
+            stake=expected - held,
         )

@@ -92,25 +92,28 @@ class Disposal:
         """The claims that were open or unreported at the end of each past step."""
         return np.maximum(self.ultimate[:, None] - self.counts.cumulative[1, :, 1:], 0)
 
-    def close(self, shocks: Shocks) -> Iterator[tuple[int, slice, FloatArray, FloatArray]]:
-        """Yield each future step, its origins, their closures, and what is left to close."""
-        reported, chain = shocks.spread(self.counts.latest[0]), self.chain
+    def close(
+        self, shocks: Shocks
+    ) -> Iterator[tuple[int, slice, FloatArray, FloatArray, FloatArray]]:
+        """Yield each future step, its origins, their reports and closures, and what is left."""
+        reported, chain, reports = shocks.spread(self.counts.latest[0]), self.chain, {}
         for step, origins in self.counts.future_steps():
             now, sigma = reported[origins], np.sqrt(self.reporting_variance[step])
             error = np.sqrt(chain.imprecision[step]) * shocks.parameters()
             noise = np.sqrt(abs(now)) * shocks.process(len(now))
-            reported[origins] = now * (chain.factor[step] + sigma * error) + sigma * noise
+            reports[step] = now * (chain.factor[step] - 1 + sigma * error) + sigma * noise
+            now += reports[step]
         waiting = reported - np.minimum(self.counts.latest[1], self.ultimate)[:, None]
         for step, origins in self.counts.future_steps():
             now = waiting[origins]
             closures = now * (self.closing[step] + self.closing_se[step] * shocks.parameters())
             closures += np.sqrt(self.closing_variance[step] * abs(now)) * shocks.process(len(now))
             now -= closures
-            yield step, origins, closures, now.copy()
+            yield step, origins, reports[step], closures, now.copy()
 
     def closed(self) -> FloatArray:
         """Return the closed counts to date, with their projection."""
         closed = self.counts.cumulative[1].copy()
-        for step, origins, closures, _ in self.close(Shocks()):
+        for step, origins, _, closures, _ in self.close(Shocks()):
             closed[origins, step + 1] = closed[origins, step] + closures[:, 0]
         return closed

@@ -12,7 +12,7 @@ average for its age, which has the same trend.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,8 +95,8 @@ class FrequencySeverityResults(PairedResults):
         return pd.DataFrame(columns, self.triangle.grid.origin_index(), copy=True)
 
     def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
-        # The news is in the counts, which have no kernel, so the one-year view must warn.
-        return ()
+        # Simulated case reserves know the ultimate count, so the news is in the counts instead.
+        return tuple(replace(self.sampler(cells, method), basis=count) for count in (2, 3))
 
     def _check_ultimates(self) -> None:
         severities, reserve = self._severities, self._means[0].sum()
@@ -185,24 +185,24 @@ class Severities:
             severity = pooled(real) / count
             return float(quotient(real * (years - centre), severity * (severity > 0)).sum())
 
-        estimated = _growth(score) if trend is None else None
-        growth = np.log1p(trend or 0.0) if estimated is None else estimated
+        growth = _growth(score) if trend is None else np.log1p(trend)
         real = paid * np.exp(-growth * years)
         severity = pooled(real) / count
         # Relative to the severity, so that a step with one link can borrow the variance.
         relative = dispersions(quotient(real, severity) - closed * (severity != 0), closed, used)
         spread = (abs(closed) * (years - centre) ** 2).sum(axis=0) * (severity > 0)
-        growth_se = quotient(np.sqrt(spread @ relative), spread.sum()) * (estimated is not None)
+        growth_se = quotient(np.sqrt(spread @ relative), spread.sum()) * (trend is None)
         variance = relative * severity**2
         estimates = severity, np.sqrt(variance / count), variance, centre
         case = CaseAverages.of(pair, disposal, np.exp(growth * years))
         return cls(pair, disposal, used, years, group, *estimates, growth, float(growth_se), case)
 
     def develop(self, shocks: Shocks) -> FloatArray:
+        """Return the increments of paid, incurred, and the reported and closed counts."""
         case, steps = shocks.spread(self.pair.latest[1] - self.pair.latest[0]), []
         errors = shocks.parameters(len(self.group))[self.group]
         growth_error = self.growth_se * shocks.parameters()
-        for step, origins, closures, left in self.disposal.close(shocks):
+        for step, origins, reports, closures, left in self.disposal.close(shocks):
             years = self.years[origins, step, None]
             prices = np.exp(self.growth * years + growth_error * (years - self.centre[step]))
             noise = np.sqrt(self.variance[step] * abs(closures)) * shocks.process(len(closures))
@@ -212,7 +212,7 @@ class Severities:
             mean, se, variance = (values[step] for values in self.case)
             noise = np.sqrt(variance * abs(left)) * shocks.process(len(left))
             closing = prices * (left * (mean + se * shocks.parameters()) + noise)
-            steps.append(np.stack([paid, paid + closing - case[origins]]))
+            steps.append(np.stack([paid, paid + closing - case[origins], reports, closures]))
             case[origins] = closing
         return joined(steps, shocks)
 
@@ -254,15 +254,14 @@ class Severities:
         )
 
 
-def _growth(score: Callable[[float], float]) -> float | None:
-    """Return the log trend at which a falling score is zero, or None if the data show none."""
+def _growth(score: Callable[[float], float]) -> float:
+    """Return the log trend at which a falling score is zero."""
     from scipy.optimize import brentq
 
     if not score(-_WIDEST) > 0 > score(_WIDEST):
-        warn(
-            "The payments show no trend in severity that can be estimated, so it is 0. Give trend=."
+        raise ModelError(
+            "The payments show no trend in severity that can be estimated. Give trend=."
         )
-        return None
     growth = float(brentq(score, -_WIDEST, _WIDEST, xtol=1e-13))
     if abs(growth) > _STEEP:
         warn(

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError
+from triangle_glm.errors import ModelError, note
 from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, standardised
@@ -61,7 +61,8 @@ class Munich(Model):
         self._pair, self._sigmas = Pair.of(segment, "Munich"), Sigmas.chosen(segment.grid, sigma)
 
     def estimate(self) -> PairedResults:
-        self._pair.warn_if_no_case_reserves("this is the paid chain ladder")
+        if not np.nan_to_num(self._pair.case).any():
+            note("Incurred equals paid in every cell, so this is the paid chain ladder.")
         self._pair.warn_of_empty_origins()
         return PairedResults(self, "Munich chain ladder", Corrections.of(self._pair, self._sigmas))
 

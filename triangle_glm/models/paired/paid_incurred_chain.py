@@ -63,13 +63,19 @@ class PaidIncurredChain(Model):
         self._pair = Pair.of(segment, "PaidIncurredChain")
 
     def estimate(self) -> PairedResults:
-        self._pair.warn_if_no_case_reserves("each link ratio counts twice and the error is too low")
+        if not np.nan_to_num(self._pair.case).any():
+            raise ModelError(
+                "Incurred equals paid in every cell, so each link ratio would count twice. Check "
+                "that incurred includes the case reserves, or use Mack."
+            )
         self._pair.warn_of_empty_origins()
         return PaidIncurredChainResults(self, Chain.of(self._pair))
 
 
 class PaidIncurredChainResults(PairedResults):
     """A fitted `PaidIncurredChain`, whose moments are by formula."""
+
+    _lognormal = True
 
     def __init__(self, model: PaidIncurredChain, chain: Chain) -> None:
         self._chain = chain
@@ -84,6 +90,7 @@ class PaidIncurredChainResults(PairedResults):
         return self._chain.covariances(self._basis)
 
     def _check_ultimates(self) -> None:
+        self._refuse_absurd()
         pair, reserve = self._chain.pair, self._means[0].sum()
         paid, incurred = np.nansum(pair.latest[:, ~pair.open], axis=1)
         if incurred > 0 and pair.ahead.any():
@@ -246,10 +253,8 @@ class Chain:
 
     def weak_point(self) -> str:
         distance = np.nan_to_num(abs(self.logs - self.mean[:, None])).max(axis=0)
-        return (
-            f"The most unusual link ratio starts at {self.pair.name_links(distance == distance.max())}"
-            ". If it is not typical, leave it out with .exclude(links=...)."
-        )
+        place = self.pair.name_links(distance == distance.max())
+        return f"The most unusual link ratio starts at {place}. If it is not typical, exclude it."
 
 
 def _check_signs(pair: Pair, ahead: BoolArray, lost: BoolArray) -> None:

@@ -85,13 +85,6 @@ class Pair:
         """Name links by the cells that they start from."""
         return self.grid.name_cells(links)
 
-    def warn_if_no_case_reserves(self, consequence: str) -> None:
-        if not np.nan_to_num(self.case).any():
-            warn(
-                f"Incurred equals paid in every cell, so {consequence}. Check that incurred "
-                "includes the case reserves, or use Mack."
-            )
-
     def warn_of_unseen_steps(self, unseen: BoolArray, measure_name: str) -> None:
         if (unseen := unseen & self.needed).any():
             warn(
@@ -115,7 +108,7 @@ def known_to_date(segment: Segment, name: str, needed_by: str) -> Triangle:
         cells = unknown[:, None] & (grid.calendar == grid.valuation)
         raise DataError(
             f"{needed_by} projects from the latest diagonal, and {name} is unknown at "
-            f"{grid.name_cells(cells)}. Give the figure, or go back a period with .as_of()."
+            f"{grid.name_cells(cells)}. Give the figure, or use an earlier valuation."
         )
     return triangle
 

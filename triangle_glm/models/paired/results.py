@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, check_choice, note, warn
+from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
 from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
 from triangle_glm.models.results import Results
-from triangle_glm.models.yardstick import amount, heaviest_future, warn_if_far
+from triangle_glm.models.yardstick import FAR, amount, heaviest_future, warn_if_far
+from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance, Sum
@@ -74,14 +75,13 @@ class PairedResults(Results):
     """
 
     builds_on_latest = True
+    _lognormal = False
 
     def __init__(self, model: Any, title: str, estimates: Estimates) -> None:
         self.model, self.triangle = model, model.triangle
         self._title, self._estimates, self._basis = title, estimates, 0
         self._cells = FutureCells.of(self.triangle.grid, self.triangle.arrays.latest)
         self._means = self._point_estimates()
-        if model.inputs.incurred is not None:
-            _check_order(estimates.pair)
         self._check_ultimates()
 
     def _point_estimates(self) -> FloatArray:
@@ -143,9 +143,10 @@ class PairedResults(Results):
         return cells
 
     def project(self, cells: FutureCells) -> Reserve:
-        return Reserve(cells, self._means[self._basis], *self._errors(cells), title=self.title)
+        mean, errors = self._means[self._basis], self._errors(cells)
+        return Reserve(cells, mean, *errors, title=self.title, skewed=self._lognormal)
 
-    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+    def sampler(self, cells: FutureCells, method: str) -> Draws:
         return Draws(self._estimates, self._basis, cost=6 * cells.grid.future.size)
 
     def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
@@ -175,13 +176,42 @@ class PairedResults(Results):
         }
         return Description(facts, {"Development": self.steps()})
 
+    def _refuse_absurd(self) -> None:
+        """Refuse payments that neither chain ladder nor the case reserves come near to."""
+        pair, payments = self._estimates.pair, self._cells.add_by_origin(self._means[0])
+        if (pair.case < 0).sum() > (pair.case >= 0).sum():
+            raise DataError(
+                "Incurred is mostly below paid, so the case reserves are negative. Check that the "
+                "two are not swapped, and that incurred is not the case reserves alone; or use Mack."
+            )
+        factors = weighted_factors(Links.between(pair.cumulative, pair.linked)).factor
+        ultimates = pair.latest * np.where(pair.ahead, factors[:, None], 1.0).prod(axis=2)
+        by_paid, by_incurred, case = np.nan_to_num([*ultimates, pair.latest[1]] - pair.latest[0])
+        reserve, rounding = payments.sum(), ROUNDING * np.nansum(abs(pair.latest))
+        refunds = np.minimum(payments - np.minimum(np.minimum(by_paid, case), 0), 0)
+        if reserve > FAR * max(abs(x).sum() for x in (by_paid, by_incurred, case)) + rounding:
+            fault = f"The reserve would be {amount(reserve)}"
+        elif -refunds.sum() > _MATERIAL * abs(reserve) + rounding:
+            origins = refunds < -rounding
+            fault = (
+                f"Future payments would be negative, {amount(payments[origins].sum())} in all, in "
+                f"{pair.grid.name_origins(origins)}, for a reserve of {amount(reserve)}"
+            )
+        else:
+            return
+        raise ModelError(
+            f"{fault}, where the paid chain ladder's is {amount(by_paid.sum())} and the case "
+            f"reserves are {amount(case.sum())}. {self._estimates.weak_point()}"
+        )
+
     def _check_ultimates(self) -> None:
         """Remark on ultimates that contradict each other or the amounts to date."""
+        self._refuse_absurd()
         pair, to_come = self._estimates.pair, [self._cells.add_by_origin(x) for x in self._means]
         paid, incurred = pair.latest + to_come
         reserve, last = to_come[0].sum(), pair.grid.ages[-1]
         rounding = ROUNDING * np.nansum(abs(pair.latest))
-        if self.model.inputs.incurred is not None and abs(np.nansum(incurred - paid)) > rounding:
+        if abs(np.nansum(incurred - paid)) > rounding:
             left = np.nansum(incurred - paid)
             doubt(
                 left,
@@ -214,18 +244,12 @@ class PairedResults(Results):
         return f"{opening}{heaviest_future(reserve)} {self._estimates.weak_point()}"
 
 
-def _check_order(pair: Pair) -> None:
-    if (pair.case < 0).sum() > (pair.case >= 0).sum():
-        warn(
-            "Incurred is mostly below paid, so the case reserves are negative. Check that the two are "
-            "not swapped, and that incurred is not the case reserves alone."
-        )
-
-
 def doubt(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
     """Warn of an amount that is a large part of a whole, and note one that is a small part."""
-    if abs(size) > _TRIVIAL * abs(whole):
-        (warn if abs(size) > _MATERIAL * abs(whole) else note)(text, topic=topic)
+    if abs(size) > _MATERIAL * abs(whole):
+        warn(text, topic=topic, stake=size)
+    elif abs(size) > _TRIVIAL * abs(whole):
+        note(text, topic=topic)
 
 
 def standardised(errors: FloatArray, variances: FloatArray, used: Any) -> FloatArray:

@@ -50,7 +50,7 @@ class Development(Protocol):
 
 def joined(steps: Sequence[FloatArray], shocks: Shocks) -> FloatArray:
     """Join the increments of successive steps, of which a full square has none."""
-    return np.concatenate([np.zeros((2, 0, shocks.size)), *steps], axis=1)
+    return np.concatenate(steps, axis=1) if steps else np.zeros((2, 0, shocks.size))
 
 
 @dataclass(frozen=True, eq=False)
