@@ -95,17 +95,32 @@ def test_any_run_off_starts_with_the_one_year_error_and_adds_up(model):
     assert table["se"].is_monotonic_decreasing
 
 
-def test_the_risk_margin_is_the_discounted_cost_of_each_years_capital():
-    fit = tg.Mack(TRIANGLE).fit()
-    margin = sum(0.06 * 2.5758293035 * se / 1.03**t for t, se in enumerate(RUN_OFF, 1))
-    assert_allclose(fit.risk_margin(rate=0.03), margin)
+@pytest.mark.parametrize(
+    ("last", "cost", "taper", "name"),
+    [(2026, 0.06, 1, "before 30"), (2027, 0.0475, 0.96, "from 30"), (10, 0.0475, 0.96, "from 30")],
+)
+def test_the_risk_margin_follows_the_rule_at_the_valuation(last, cost, taper, name):
+    rows, origins = TRIANGLE.cumulative.to_numpy(), range(last - 9, last + 1)
+    fit = tg.Mack(tg.Triangle(rows, cumulative=True, origins=origins)).fit()
+    present = 2.5758293035 * np.array(RUN_OFF) / 1.03 ** np.arange(1, len(RUN_OFF) + 1)
+    margin = fit.risk_margin(rate=0.03)
+    assert_allclose(margin, cost * present @ taper ** np.arange(len(present)))
+    assert name in repr(margin)
     assert fit.risk_margin(rate=0.03, distribution="lognormal") > margin
+    own = fit.risk_margin(rate=0.03, cost=0.04, taper=0.1, floor=0.25)
+    assert_allclose(own, 0.04 * (present[0] + 0.25 * present[1:].sum()))
 
 
-@pytest.mark.parametrize("option", [{"cost": 6}, {"level": 99.5}, {"level": 0.005}])
+def test_the_run_off_does_not_say_that_errors_are_of_one_year():
+    with collect_warnings() as heard:
+        tg.Mack(TRIANGLE).fit().run_off()
+    assert not heard.notes
+
+
+@pytest.mark.parametrize("option", [{"cost": 6}, {"taper": 96}, {"level": 99.5}, {"level": 0.005}])
 def test_a_misstated_cost_or_level_is_refused(option):
     with pytest.raises(DataError, match=next(iter(option))):
-        tg.Mack(TRIANGLE).fit().risk_margin(**option)
+        tg.Mack(TRIANGLE).fit().risk_margin(rate=0.03, **option)
 
 
 def test_macks_skewness_is_that_of_dal_moro_and_krvavych():
@@ -157,10 +172,10 @@ def test_the_diversified_confidence_level_is_rs(correlation, margin, confidence)
         assert level == pytest.approx(confidence, abs=tolerance)
 
 
-def test_a_one_year_error_is_not_added_to_an_ultimate_one_in_silence():
+def test_a_one_year_error_is_not_added_to_an_ultimate_one():
     fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
     assert tg.combine({"a": fit.one_year(), "b": fit.one_year()}).se == pytest.approx(
         2**0.5 * fit.one_year().se
     )
-    with pytest.warns(tg.TriangleWarning, match="those of a are for one year"):
+    with pytest.raises(DataError, match="of a are for one year"):
         tg.combine({"a": fit.one_year(), "b": fit.reserve()})

@@ -33,13 +33,14 @@ READ = {"by": "line", "origin": "ay", "value": "paid", "cumulative": False}
 
 
 @pytest.mark.parametrize(("first", "axis"), [(2020, {"valuation": "cy"}), (1, {"dev": "age"})])
-def test_triangles_valued_at_different_dates_draw_a_warning(first, axis):
+def test_triangles_valued_at_different_dates_have_no_total(first, axis):
     book = tg.Portfolio.from_long(table(first), **READ, **axis)
     dates = f"home at {first + 4}; boat at {first + 3}"
-    for ask in (book.reserve, partial(book.bootstrap, draws=50, seed=1), book.total):
-        with pytest.warns(tg.TriangleWarning, match=dates):
-            answer = ask(tg.Mack)
-    assert "different dates" in str(answer)
+    with pytest.warns(tg.TriangleWarning, match=dates):
+        book.reserve(tg.Mack)
+    for ask in (partial(book.bootstrap, draws=50, seed=1), book.total):
+        with pytest.raises(tg.DataError, match=dates):
+            ask(tg.Mack)
 
 
 def test_periods_without_payments_bring_the_dates_together():
@@ -67,9 +68,7 @@ def test_a_table_with_several_measures_gives_segments():
 def test_an_incomplete_origin_is_treated_as_in_a_single_fit():
     june = tg.Triangle(MOTOR.cumulative.to_numpy(), cumulative=True, ages=range(6, 84, 12))
     book = tg.Portfolio({"june": june})
-    with pytest.warns(tg.TriangleWarning, match="earned"):
-        book.reserve(tg.Mack)
-    assert book.total(tg.Mack, earned=True).total == tg.Mack(june).fit().reserve(earned=True).total
+    assert book.total(tg.Mack).total == tg.Mack(june).fit().reserve(earned=True).total
 
 
 def test_notes_stay_with_their_row_and_are_no_warnings():

@@ -45,14 +45,31 @@ def test_each_row_is_that_triangles_own_reserve():
     assert table["error"].tolist() == [None] * 3
 
 
-def test_a_triangle_that_fails_leaves_its_reason_and_the_total_says_so():
-    with pytest.warns(tg.TriangleWarning, match="1 of 3 triangles failed, and the total leaves"):
-        total = MIXED.total(GAMMA, correlation=MATRIX)
-    good = total.table.drop("raa")
-    assert "1982" in total.table.loc["raa", "error"]
-    assert total.total == pytest.approx(good["reserve"].sum())
-    assert total.se**2 == pytest.approx((good["se"] ** 2).sum() - 0.6 * good["se"].prod())
-    assert "raa failed" in str(total)
+def test_there_is_no_total_until_a_failed_triangle_is_dropped():
+    for total in (MIXED.total, partial(MIXED.bootstrap, draws=50)):
+        with pytest.raises(tg.ModelError, match=r"1 of 3 triangles failed: raa.*\.drop.*1982"):
+            total(GAMMA)
+    rest = sum(GAMMA(MIXED[key]).fit().reserve().total for key in ("genins", "abc"))
+    assert MIXED.drop("raa").total(GAMMA).total == pytest.approx(rest)
+
+
+def test_keys_are_dropped_as_they_are_or_as_they_are_written():
+    assert list(BOOK.drop([("A", "fire"), "B, motor"])) == [("A", "motor")]
+    assert BOOK.drop(("A", "fire")).reserve(tg.GLM).index.names == ["company", "line"]
+    with pytest.raises(tg.DataError, match="Did you mean genins"):
+        MIXED.drop(["genin"])
+
+
+def test_the_warning_with_most_money_at_stake_comes_first():
+    def doubtful(triangle):
+        warn("Unpriced.")
+        if triangle.shape[0] > 10:
+            warn("Costly.", stake=1e9)
+        return tg.Mack(triangle)
+
+    with pytest.warns(tg.TriangleWarning, match="abc, genins, raa.*The first: Costly"):
+        total = MIXED.total(doubtful)
+    assert next(x for x in total.notes if "warned" in x) == "abc warned: Costly."
 
 
 def test_a_fault_in_the_users_own_code_stops_only_its_triangle():
@@ -190,12 +207,10 @@ def test_a_sample_discounts_its_own_draws():
     assert tied.draws_by("calendar").sum(axis=1).to_numpy() == pytest.approx(tied.draws)
 
 
-def test_the_report_of_a_total_names_the_triangle_that_it_leaves_out(tmp_path):
-    with pytest.warns(tg.TriangleWarning, match="failed"):
-        total = MIXED.total(GAMMA)
+def test_the_report_of_a_total_has_its_present_value(tmp_path):
+    total = BOOK.total(GAMMA)
     total.report(tmp_path / "book.html", discount=0.03)
     page = (tmp_path / "book.html").read_text()
-    assert "1 of 3 triangles failed" in page
     assert f"{total.discount(0.03).total:,.0f}" in page
 
 

@@ -197,6 +197,7 @@ def test_a_table_with_unread_messages_equals_the_plain_one_either_way_round(cas)
 
 
 def test_a_total_of_stacked_fits_pickles_and_gives_its_parts(cas):
+    cas = cas.drop(cas.reserve(tg.Mack)["error"].dropna().index)
     total = pickle.loads(pickle.dumps(cas.total(tg.Mack)))
     assert_allclose(sum(part.total for part in total.parts.values()), total.total)
     assert pickle.loads(pickle.dumps(cas)).reserve(tg.Mack).equals(cas.reserve(tg.Mack))

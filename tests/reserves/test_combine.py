@@ -145,19 +145,29 @@ def test_what_cannot_be_added_is_refused(other, message):
 
 @pytest.mark.parametrize(
     ("other", "message"),
-    [(FITS["incurred"].reserve(), "unlike things"), (BOOKED.discount(0.03), "only b had been")],
+    [
+        (FITS["incurred"].reserve(), "unlike things"),
+        (BOOKED.discount(0.03), "only b had been"),
+        (tg.Mack(SEG).fit().one_year(), "of b are for one year"),
+        (
+            tg.select(
+                SEG, FITS, weights={"incurred": 1}, uncertainty=tg.Mack(SEG).fit().one_year()
+            ),
+            "one year",
+        ),
+    ],
 )
-def test_unlike_reserves_draw_a_warning(other, message):
-    with pytest.warns(tg.TriangleWarning, match=message):
+def test_unlike_reserves_are_not_added(other, message):
+    with pytest.raises(tg.DataError, match=message):
         tg.combine({"a": BOOKED, "b": other})
 
 
-def test_a_sum_of_earned_and_whole_origins_is_warned_of():
+def test_a_sum_of_earned_and_whole_origins_is_refused():
     fit = tg.Mack(
         tg.Triangle(SEG.paid.cumulative.to_numpy(), cumulative=True, ages=range(6, 84, 12))
     ).fit()
     earned, whole = fit.reserve(earned=True), fit.reserve(earned=False)
     tg.combine({"a": earned, "b": earned})
     tg.combine({"a": whole, "b": whole})
-    with pytest.warns(tg.TriangleWarning, match="in the reserve of b, and not in that of a"):
-        tg.combine({"a": earned, "b": whole})
+    with pytest.raises(tg.DataError, match="in the reserve of b, and not in that of a"):
+        tg.combine({"sum": tg.combine({"a": earned}), "b": whole})

@@ -1,7 +1,6 @@
-"""A present value that is discounted again says so."""
+"""What has no present value."""
 
 import pytest
-from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 
@@ -9,8 +8,6 @@ RESERVE = tg.Mack(tg.datasets.load("uk_motor")).fit().reserve()
 
 
 @pytest.mark.parametrize("nominal", [RESERVE, tg.combine({"north": RESERVE, "south": RESERVE})])
-def test_discounting_twice_draws_a_warning_and_compounds_the_rates(nominal):
-    present = nominal.discount(0.03)
-    with pytest.warns(tg.TriangleWarning, match="discounted twice"):
-        twice = present.discount(0.02)
-    assert_allclose(twice.total, nominal.discount(1.03 * 1.02 - 1).total)
+def test_a_present_value_is_not_discounted_again(nominal):
+    with pytest.raises(tg.DataError, match="present value already"):
+        nominal.discount(0.03).inflate(0.01).discount(0.02)

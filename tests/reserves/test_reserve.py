@@ -77,6 +77,8 @@ def test_a_negative_reserve_has_no_lognormal_quantile():
     [
         (lambda r: r.quantile(99.5), "0.995"),
         (lambda r: r.interval(0.9, distribution="cauchy"), "lognormal"),
+        (lambda r: r.discount(3), "300%"),
+        (lambda r: r.inflate([0.5, 1, 2]), "200%"),
         (lambda r: r.discount(-1), "above -1"),
         (lambda r: r.discount([0.01]), "run for 3 years"),
         (lambda r: r.discount(pd.Series({1: 0.01, 2: 0.01, 5: 0.02})), "without gaps"),
@@ -86,11 +88,6 @@ def test_a_negative_reserve_has_no_lognormal_quantile():
 def test_bad_arguments_say_what_is_wanted(fit, ask, message):
     with pytest.raises(tg.DataError, match=message):
         ask(fit.reserve())
-
-
-def test_a_rate_in_percent_is_questioned(fit):
-    with pytest.warns(tg.TriangleWarning, match="300%"):
-        fit.reserve().discount(3)
 
 
 def test_a_full_square_owes_nothing():

@@ -81,7 +81,7 @@ def test_the_monte_carlo_error_of_a_table_is_a_table():
 def test_a_few_dominant_draws_and_an_unreachable_tail_are_reported():
     with pytest.warns(tg.TriangleWarning, match="of the variance"):
         sample = simulate(lambda rng, shape: rng.standard_cauchy(shape) ** 2, 1000)
-    with pytest.warns(tg.TriangleWarning, match="too mild"):
+    with pytest.raises(tg.DataError, match="at least 100,000"):
         sample.quantile(0.9999)
 
 

@@ -13,8 +13,16 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import label
-from triangle_glm._typing import BoolArray, IntArray
-from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
+from triangle_glm._typing import IntArray
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    TriangleError,
+    collect_warnings,
+    listing,
+    note,
+    warn,
+)
 from triangle_glm.models.run_on import DevPeriods
 
 # Enough tasks to keep a cluster busy, and few enough that sending them costs little.
@@ -26,7 +34,7 @@ class Attempt(NamedTuple):
     """What became of one piece of work: its value and caveats, or the reason that it has none."""
 
     value: Any
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
     error: str | None = None
     notes: tuple[str, ...] = ()
 
@@ -172,13 +180,14 @@ def warn_of_rows(table: pd.DataFrame, noun: str, consequence: str) -> None:
         return Attempt(None, (table["warnings"].iloc[row],), table["error"].iloc[row])
 
     failed, warned = (table[name].notna().to_numpy() for name in ("error", "warnings"))
-    warn_of_attempts(list(table.index), failed, warned & ~failed, attempt_at, noun, consequence)
+    rows = np.flatnonzero(failed), np.flatnonzero(warned & ~failed)
+    warn_of_attempts(list(table.index), *rows, attempt_at, noun, consequence)
 
 
 def warn_of_attempts(
     keys: Sequence[Any],
-    failed: BoolArray,
-    flagged: BoolArray,
+    failed: IntArray,
+    flagged: IntArray,
     attempt_at: Callable[[int], Attempt],
     noun: str,
     consequence: str,
@@ -188,12 +197,12 @@ def warn_of_attempts(
     def names(rows: IntArray) -> str:
         return listing((keys[row] for row in rows), len(rows), most=3)
 
-    if len(rows := np.flatnonzero(failed)):
+    if len(rows := failed):
         warn(
             f"{len(rows):,} of {len(keys):,} {noun} failed, {consequence}: {names(rows)}. The "
             f"column error gives each reason. The first: {attempt_at(rows[0]).error}"
         )
-    if len(rows := np.flatnonzero(flagged)):
+    if len(rows := flagged):
         warn(
             f"{len(rows):,} of {len(keys):,} {noun} came with caveats: {names(rows)}. Read the "
             f"column warnings. The first: {attempt_at(rows[0]).warnings[0].splitlines()[0]}"

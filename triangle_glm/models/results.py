@@ -11,11 +11,19 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, collect_warnings, warn
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    ModelError,
+    check_choice,
+    collect_warnings,
+    relay,
+    warn,
+)
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.one_year.regression import Futures, RevisedDraws, over_one_year
-from triangle_glm.models.one_year.run_off import RunOff
+from triangle_glm.models.one_year.run_off import RiskMargin, RunOff, margin_rule
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.valuation.scope import Scope
 from triangle_glm.patterns import Pattern
@@ -403,7 +411,9 @@ class Results:
         )
 
     def _run_off(self, dev_periods: DevPeriods, earned: Any) -> RunOff:
-        year = self.one_year(dev_periods=dev_periods, earned=earned)
+        with collect_warnings(quiet=True) as heard:
+            year = self.one_year(dev_periods=dev_periods, earned=earned)
+        relay(caveat for caveat in heard.with_notes() if caveat.topic != "one_year")
         # The one-year view has raised what there is to say of this reserve.
         with collect_warnings(quiet=True):
             reserve = self.reserve(dev_periods=dev_periods, earned=earned)
@@ -446,38 +456,49 @@ class Results:
     def risk_margin(
         self,
         *,
-        cost: float = 0.06,
+        rate: Any,
+        cost: float | None = None,
+        taper: float | None = None,
+        floor: float | None = None,
         level: float = 0.995,
-        rate: Any = 0.0,
         distribution: str = "normal",
         dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
-    ) -> float:
+    ) -> RiskMargin:
         """Return the cost of holding capital against reserve risk until all is paid.
 
         Each year's capital is the ``level`` quantile of its loss, whose error is that of `run_off`.
 
         Parameters
         ----------
-        cost : float
-            The annual cost of capital, which falls due at the end of each year.
-        level : float
         rate : float, sequence of floats or path
-            What discounts that cost, as in `Reserve.discount`. By default nothing does.
+            The risk-free rates that discount the cost, as in `Reserve.discount`.
+        cost, taper, floor : float, optional
+            The capital of year ``t = 0, 1, ...`` costs ``cost * max(taper**t, floor)`` at that
+            year's end. By default they follow Solvency II at the valuation date: 6% and no taper,
+            or from 30 January 2027, and where there is no date, 4.75%, 0.96 and 0.5.
+        level : float
         distribution : {"normal", "lognormal", "gamma"}
             Matched to each year's opening reserve and error.
         dev_periods, earned, basis : optional
             As in `reserve`.
 
+        Returns
+        -------
+        float
+            Its ``rule`` has the ``name``, ``cost``, ``taper`` and ``floor`` that were used.
+
         Examples
         --------
         >>> import triangle_glm as tg
-        >>> round(tg.Mack(tg.datasets.load("taylor_ashe")).fit().risk_margin(rate=0.03), -4)
-        770000.0
+        >>> margin = tg.Mack(tg.datasets.load("taylor_ashe")).fit().risk_margin(rate=0.03)
+        >>> round(margin), margin.rule.name
+        (572636, 'Solvency II from 30 January 2027')
         """
+        rule = margin_rule(self.triangle.grid, cost, taper, floor)
         run_off = self.on_basis(basis)._run_off(dev_periods, earned)
-        return run_off.margin(cost, level, rate, distribution)
+        return run_off.margin(rule, level, rate, distribution)
 
     def to_pattern(self, *, dev_periods: DevPeriods = None) -> Pattern:
         """Return the development pattern with its tail, for ``factors=``, ``pattern=`` or ``tail=``.

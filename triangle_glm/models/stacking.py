@@ -13,6 +13,7 @@ import numpy as np
 
 from triangle_glm._findings import Finding, fixed
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import Caveat, at_stake
 from triangle_glm.models import registry
 from triangle_glm.models.batch import Attempt
 from triangle_glm.models.spec.reading import model_class
@@ -55,6 +56,18 @@ class Totals:
                 marked |= finding.where
         return marked
 
+    def _stakes(self, finding: Finding) -> FloatArray:
+        stake = np.abs(np.nan if finding.stake is None else finding.stake)
+        return np.where(np.isnan(stake), at_stake(Caveat(), 1.0) * np.abs(self.reserve), stake)
+
+    def stakes(self) -> FloatArray:
+        """Return the most that is at stake in any one warning of each triangle."""
+        most = np.zeros(len(self.stack))
+        for finding in self.findings:
+            if finding.kind == "warning":
+                most = np.where(finding.where, np.fmax(most, self._stakes(finding)), most)
+        return most
+
     @cached_property
     def _holds(self) -> BoolArray:
         masks = [finding.where for finding in self.findings]
@@ -63,14 +76,18 @@ class Totals:
     def attempt(self, k: int) -> Attempt:
         """Word the findings of one triangle."""
         grid = self.stack.triangles[k].grid
-        warnings: list[str] = []
+        warnings: list[Caveat] = []
         notes: list[str] = []
         for place in self._holds[k].nonzero()[0].tolist():
             finding = self.findings[place]
             text = finding.words(grid, k)
             if finding.kind == "error":
                 return Attempt(None, tuple(warnings), text, tuple(notes))
-            (warnings if finding.kind == "warning" else notes).append(text)
+            if finding.kind == "note":
+                notes.append(text)
+            else:
+                warnings.append(Caveat(text))
+                warnings[-1].stake = float(self._stakes(finding)[k])
         return Attempt((self.reserve[k], self.se[k]), tuple(warnings), None, tuple(notes))
 
 

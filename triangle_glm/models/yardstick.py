@@ -78,7 +78,8 @@ def far_in_stack(
         borderline = f"The reserve or its error differs {FAR:g}-fold from the chain ladder's."
         return next((text for text in heard if text.topic == _TOPIC), borderline)
 
-    return Finding("warning", far & ~mack.having("error"), words), mack.settled
+    stake = np.where(_reserve_is_far(reserve, mack, rounding), reserve - mack.reserve, np.nan)
+    return Finding("warning", far & ~mack.having("error"), words, stake=stake), mack.settled
 
 
 def warn_if_far(
@@ -111,6 +112,7 @@ def warn_if_far(
             f"The reserve is {amount(total)}, where the chain ladder's is {amount(mack.reserve)}. "
             f"{_tail(triangle, reserve) or explain('reserve')}",
             topic=_TOPIC,
+            stake=total - mack.reserve,
         )
         return True
     if not error:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import compress
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.formats import label
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
     DataError,
@@ -19,7 +20,9 @@ from triangle_glm.errors import (
     TriangleError,
     collect_warnings,
     listing,
+    nearest,
     note,
+    remedy,
     warn,
 )
 from triangle_glm.models import batch
@@ -40,8 +43,8 @@ from triangle_glm.triangles.segment import Segment
 class Portfolio(Mapping[Hashable, Any]):
     """Triangles or segments under keys, such as company and line. It reads like a dictionary.
 
-    A key whose data were faulty is kept: looking it up raises the error, and every result gives
-    the reason in its row.
+    A key whose data were faulty is kept: looking it up raises the error, and `reserve` gives
+    the reason in its row. There is no total until it is dropped.
 
     Parameters
     ----------
@@ -193,6 +196,38 @@ class Portfolio(Mapping[Hashable, Any]):
         note = f", {faulty:,} with faulty data" if faulty else ""
         return f"<Portfolio of {len(self):,}{note}: {listing(self, len(self), most=4)}>"
 
+    def drop(self, keys: Iterable[Hashable]) -> Portfolio:
+        """Return the portfolio without some triangles, so that a total leaves them out on purpose.
+
+        Parameters
+        ----------
+        keys : key or list of keys
+            As they are, or as a summary writes them.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> motor = tg.datasets.load("uk_motor")
+        >>> tg.Portfolio({"north": motor, "south": motor}).drop(["north"])
+        <Portfolio of 1: south>
+        """
+        known = {label(key): key for key in self} | {key: key for key in self}
+        one = not np.iterable(keys) or isinstance(keys, str)
+        chosen = [keys] if one or (isinstance(keys, tuple) and keys in known) else list(keys)
+        for key in chosen:
+            if key not in known:
+                raise DataError(
+                    f"{key!r} is not in the portfolio.{nearest(key, map(label, self))} Its keys are "
+                    f"{listing(self)}."
+                )
+        dropped = {known[key] for key in chosen}
+        kept = {key: member for key, member in self._members.items() if key not in dropped}
+        if not kept:
+            raise DataError("Every triangle would be left out. Keep at least one.")
+        book = Portfolio(kept, names=self._index.names)
+        book.source, book._one_table = self.source, self._one_table
+        return book
+
     def reserve(
         self,
         model: Any,
@@ -234,18 +269,18 @@ class Portfolio(Mapping[Hashable, Any]):
         """
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
         rows = fitting.moments(model, self._members, self._stacks, terms, executor, keep=False)
-        rows.warn(self._keys, "so their reserves are NaN")
-        self._warn_of_valuations(rows)
+        rows.warn(self._keys)
+        if message := self._mixed_valuations(rows):
+            warn(message, topic="valuations")
         return rows.table(self._index)
 
-    def _warn_of_valuations(self, rows: Rows) -> None:
-        """Warn if the reserves are not all at one date."""
+    def _mixed_valuations(self, rows: Rows) -> str | None:
+        """Return what to say if the reserves are not all at one date."""
         if self._one_date:
-            return
+            return None
         grids = {key: self._grids[key] for key in compress(self._members, ~rows.failed)}
         # Numbered origins are on one clock only if they come from one table.
-        if message := mixed_valuations(grids, undated=self._one_table):
-            warn(message, topic="valuations")
+        return mixed_valuations(grids, undated=self._one_table)
 
     def _checked(self, correlation: Any) -> FloatArray | str | None:
         if correlation is None or (isinstance(correlation, str) and correlation == "residuals"):
@@ -256,20 +291,25 @@ class Portfolio(Mapping[Hashable, Any]):
         self, model: Any, rows: Rows, correlation: FloatArray | str | None
     ) -> tuple[pd.DataFrame, fitting.Lines, Dependence | FloatArray | None]:
         """Return the table, the lines that can be added up, and how those depend on each other."""
+        if len(failed := np.flatnonzero(rows.failed)):
+            keys = [self._keys[place] for place in failed]
+            leave_out = remedy(
+                f".drop([{keys[0]!r}{', ...' * (len(keys) > 1)}])", command="--leave-out"
+            )
+            raise ModelError(
+                f"There is no total, because {len(keys):,} of {len(self):,} triangles failed: "
+                f"{listing(keys)}. Mend them, choose another model, or leave them out on purpose "
+                f"with {leave_out}. The first: {rows.attempt(failed[0]).error}"
+            )
+        if message := self._mixed_valuations(rows):
+            raise DataError(message)
         table, lines = rows.table(self._index), fitting.Lines(model, self._members, rows)
-        kept = ~rows.failed
-        if not kept.any():
-            first, reason = table.index[0], table["error"].iloc[0]
-            raise ModelError(f"No triangle could be reserved. The first, {first}: {reason}")
+        lines.measure = common_measure({k: x for k, x in lines.made.items() if x is not None})
         with collect_warnings(quiet=True) as of_rows:
-            rows.warn(self._keys, "and the total leaves them out")
+            rows.warn(self._keys)
         for text in of_rows:
             warn(text, topic="rows")
-        self._warn_of_valuations(rows)
-        lines.measure = common_measure({k: x for k, x in lines.made.items() if x is not None})
-        if not kept.all():
-            note(f"The total leaves out the {(~kept).sum():,} that failed.")
-        if (unknown := table["se"].isna().to_numpy() & kept).any():
+        if (unknown := table["se"].isna().to_numpy()).any():
             note(
                 f"The total has no standard error because {listing(table.index[unknown])} has none."
             )
@@ -277,7 +317,7 @@ class Portfolio(Mapping[Hashable, Any]):
             note("The total takes the triangles as independent; common causes add to its error.")
             return table, lines, None
         if not isinstance(correlation, str):
-            return table, lines, correlation[np.ix_(kept, kept)]
+            return table, lines, correlation
         dependence = Dependence.of({key: self._members[key] for key in lines})
         note(dependence.remark())
         return table, lines, dependence
@@ -313,7 +353,7 @@ class Portfolio(Mapping[Hashable, Any]):
         """Add up the reserves and their analytic errors.
 
         The variance is ``se' R se``; for independent triangles, the sum of their variances
-        (Christofides 1997, M.a). Triangles that fail are left out, with a warning.
+        (Christofides 1997, M.a). If a triangle fails there is no total; see `drop`.
 
         Parameters
         ----------
@@ -338,7 +378,7 @@ class Portfolio(Mapping[Hashable, Any]):
         with collect_warnings() as heard:
             table, lines, link = self._summed(model, rows, given)
             matrix = link.of_reserves() if isinstance(link, Dependence) else link
-        total = PortfolioTotal(table, lines, matrix)
+        total = PortfolioTotal(table, lines, matrix, rows.stakes)
         total.caveats, total.measure = (*heard.notes, *heard), lines.measure
         return total
 
@@ -359,7 +399,7 @@ class Portfolio(Mapping[Hashable, Any]):
         """Simulate every triangle, and add up the draws.
 
         A correlation is imposed by reordering the draws, which leaves each triangle's own
-        distribution as it was. Triangles that fail are left out, with a warning.
+        distribution as it was. If a triangle fails there is no total; see `drop`.
 
         Parameters
         ----------
@@ -391,7 +431,7 @@ class Portfolio(Mapping[Hashable, Any]):
         with collect_warnings() as heard:
             table, lines, link = self._summed(model, rows, given)
             pairing = _pairing(lines, link, draws, seed)
-        sample = PortfolioSample(table, lines, pairing, seed)
+        sample = PortfolioSample(table, lines, pairing, seed, rows.stakes)
         sample.caveats, sample.measure = (*heard.notes, *heard), lines.measure
         return sample
 

@@ -60,7 +60,6 @@ class Lines(Mapping[Hashable, Reserve]):
         self.made: dict[Hashable, Any] = {
             key: rows.alone[place].value.reserve if place in rows.alone else None
             for place, key in enumerate(members)
-            if not rows.failed[place]
         }
         # Kept only if needed, since a total must pickle and a lambda does not.
         self._model = model if len(rows.alone) < len(members) else None

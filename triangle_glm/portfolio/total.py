@@ -1,4 +1,4 @@
-"""The total reserve of a portfolio: a sum of lines, with a row for each triangle that failed too."""
+"""The total reserve of a portfolio: a sum of lines, with each triangle's warnings."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class PortfolioTotal(Combination):
     """The sum of a portfolio's reserves, as `Portfolio.total` returns it.
 
-    It has all that a sum from `combine` has, over the triangles that did not fail.
+    It has all that a sum from `combine` has.
 
     Examples
     --------
@@ -36,31 +36,32 @@ class PortfolioTotal(Combination):
     """
 
     def __init__(
-        self, table: pd.DataFrame, parts: Mapping[Hashable, Reserve], correlation: FloatArray | None
+        self,
+        table: pd.DataFrame,
+        parts: Mapping[Hashable, Reserve],
+        correlation: FloatArray | None,
+        stakes: FloatArray,
     ) -> None:
         Combination.__init__(self, parts, correlation, title="Portfolio, analytic errors")
         self._rows = self.table = table
+        self._stakes = stakes
 
     @cached_property
     def table(self) -> pd.DataFrame:
         """A row for each triangle, as from `Portfolio.reserve`."""
         table = self._rows.copy()
-        table.loc[self._kept, ["reserve", "se"]] = [(x.total, x.se) for x in self.parts.values()]
+        table[["reserve", "se"]] = [(x.total, x.se) for x in self.parts.values()]
         return table
 
-    @property
-    def _kept(self) -> Any:
-        return self._rows["error"].isna().to_numpy()
-
     def _lines(self) -> pd.Index:
-        return self._rows.index[self._kept]
+        return self._rows.index
 
     # The total and its error come from the table, so that they need no part to be made.
     def _line_totals(self) -> FloatArray:
-        return np.asarray(self.table["reserve"].to_numpy()[self._kept])
+        return np.asarray(self.table["reserve"])
 
     def _line_errors(self) -> FloatArray:
-        return np.asarray(self.table["se"].to_numpy()[self._kept])
+        return np.asarray(self.table["se"])
 
     @property
     def msep(self) -> float:
@@ -73,7 +74,10 @@ class PortfolioTotal(Combination):
         return changed
 
     def _notes(self) -> list[str]:
-        return [*super()._notes(), *row_lines(self._rows)]
+        return [
+            *super()._notes(),
+            *row_lines(self._rows.iloc[np.argsort(-self._stakes, kind="stable")]),
+        ]
 
     def summary(self) -> Summary:
         """Return the table by triangle with its total, which prints as text, HTML or LaTeX.
@@ -118,14 +122,20 @@ class PortfolioSample(PortfolioTotal, CombinedSample):
     """
 
     def __init__(
-        self, table: pd.DataFrame, parts: Mapping[Hashable, Reserve], orders: IntArray, seed: int
+        self,
+        table: pd.DataFrame,
+        parts: Mapping[Hashable, Reserve],
+        orders: IntArray,
+        seed: int,
+        stakes: FloatArray,
     ) -> None:
         CombinedSample.__init__(self, parts, orders, seed, title="Portfolio, bootstrap")
         self._rows = self.table = table
+        self._stakes = stakes
 
     @property
     def draws_by_triangle(self) -> pd.DataFrame:
-        """The parts of the draws, with a column for each triangle that did not fail."""
+        """The parts of the draws, with a column for each triangle."""
         return self.draws_by("line")
 
     def _each(self, change: Callable[[Any], Any], basis: str) -> Self:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.errors import DataError, ModelError, check_choice
 
 DISTRIBUTIONS = ("normal", "lognormal", "gamma", "t", "log_t", "normal_power")
 # The coefficient of variation beyond which the default keeps its shape and reaches below zero, as
@@ -33,8 +33,8 @@ class Matched:
 
     ``"t"`` is the regression interval ``mean + t * se``, and ``"log_t"`` is the matched lognormal
     with a t in place of its normal, since its sigma is estimated. ``"normal_power"`` is
-    ``mean + se * (z + skewness * (z**2 - 1) / 6)`` (Neuhaus 2014, 11.4), held at its turning
-    point beyond the range in which that increases. A gamma or lognormal starts at ``shift``.
+    ``mean + se * (z + skewness * (z**2 - 1) / 6)`` (Neuhaus 2014, 11.4), over the range in
+    which that increases. A gamma or lognormal starts at ``shift``.
     """
 
     name: str
@@ -79,13 +79,11 @@ class Matched:
             return np.asarray(self.shift + mean * np.exp(np.sqrt(variance) * z - variance / 2))
         if self.name == "normal" or not self.skewness:
             return np.asarray(self.mean + self.se * z)
-        beyond = self.skewness * z < -3
-        if beyond.any():
-            warn(
+        if (self.skewness * z < -3).any():
+            raise ModelError(
                 f"At a skewness of {self.skewness:.2f} the Normal Power formula turns back before "
-                "this level, so its turning point is given. Use a bootstrap."
+                "this level. Leave distribution= out, or use a bootstrap."
             )
-        z = np.where(beyond, -3 / self.skewness, z)
         return self.mean + self.se * (z + self.skewness * (z**2 - 1) / 6)
 
     def cdf(self, amount: float) -> float:

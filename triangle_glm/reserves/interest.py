@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, warn
+from triangle_glm.errors import DataError
 
 
 def inflation_factors(rate: Any, periods: int, months: int) -> FloatArray:
@@ -40,7 +40,7 @@ def _rates(rate: Any, periods: int, months: int) -> FloatArray:
     """Return the annual rate that applies in each period."""
     year = np.arange(periods) * months // 12
     years = int(year.max(initial=-1)) + 1
-    if names_a_file(rate):
+    if from_file := names_a_file(rate):
         from triangle_glm.readers.curves import read_curve
 
         rate = read_curve(rate)
@@ -58,8 +58,12 @@ def _rates(rate: Any, periods: int, months: int) -> FloatArray:
         raise DataError(f"rate={rate!r} must be a number, or one for each future year.") from None
     if curve.ndim > 1 or not (np.isfinite(curve) & (curve > -1)).all():
         raise DataError("Each rate must be a finite number above -1: write 3% as 0.03.")
-    if (curve >= 1).any():
-        warn(f"A rate of {curve.max():g} means {curve.max():.0%} a year; 3% is written 0.03.")
+    # A file's reader has settled its unit.
+    if (curve >= 1).any() and not from_file:
+        raise DataError(
+            f"A rate of {curve.max():g} would be {curve.max():.0%} a year. Write 3% as 0.03. Rates "
+            "of 100% and more can be given in a file, with their % signs."
+        )
     if curve.ndim == 0:
         return np.full(periods, curve)
     if len(curve) < years:

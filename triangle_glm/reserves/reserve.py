@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm._display.tables import readable
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, warn
+from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, remedy, warn
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 from triangle_glm.reserves.distributions import Matched, default_for, probabilities
@@ -249,8 +249,6 @@ class Reserve:
             return {"reserve": self._means(by)}
         mean, variances = self._means(by), self._variances(by)
         se = np.sqrt(variances.msep)
-        if ((mean == 0) & (se > 0)).any():
-            warn("A reserve of zero has a positive error here, so its cv is NaN.")
         cv = np.divide(se, np.abs(mean), out=np.where(se == 0, 0.0, np.nan), where=mean != 0)
         return {
             "reserve": mean,
@@ -264,7 +262,7 @@ class Reserve:
         """Return the reserve and its errors for every origin.
 
         The columns are ``latest``, ``reserve``, ``ultimate``, ``se``, ``process_se``,
-        ``estimation_se`` and ``cv``, which is ``se / abs(reserve)``, or 0 if both are 0. The
+        ``estimation_se`` and ``cv``, which is ``se / abs(reserve)``; with no reserve, 0 or NaN. The
         ultimate is never discounted. Where the case reserves are known, as in a selection, ``case``
         and ``ibnr`` add up to the reserve before discounting.
 
@@ -450,21 +448,12 @@ class Reserve:
         >>> round(reserve.discount(0.04).total / reserve.total, 2)
         0.97
         """
-        factors = discount_factors(rate, self.future.periods, self.future.grid.dev_months)
-        if self.measure in _MEANINGS:
-            warn(
-                f"This reserve is the {_MEANINGS[self.measure][0]}, which is no cash flow, so its "
-                "discounted value is no present value. Discount a reserve of the paid amounts.",
-                topic="not_cash",
-            )
+        check_cash_flow(self, "present value")
         if self.discounted:
-            warn(
-                "This reserve is a present value already, and is now discounted twice. Discount the "
-                "nominal reserve.",
-                topic="discounted",
-            )
+            raise DataError("This reserve is a present value already. Discount the nominal one.")
+        factors = discount_factors(rate, self.future.periods, self.future.grid.dev_months)
         changed = self._reweighted(factors, f"discounted {describe_rate(rate)}")
-        changed._discounts = factors if self._discounts is None else factors * self._discounts
+        changed._discounts = factors
         return changed
 
     def scale_to(self, booked: Any, *, keep: Literal["cv", "se"] = "cv") -> Reserve:
@@ -617,6 +606,16 @@ class Reserve:
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
+
+
+def check_cash_flow(reserve: Reserve, figure: str) -> None:
+    """Refuse a figure that needs the dates of payments, if the reserve is of something else."""
+    if reserve.measure in _MEANINGS:
+        booking = remedy("tg.select", command="a review", review="a paid triangle")
+        raise ModelError(
+            f"This reserve is the {_MEANINGS[reserve.measure][0]}, which is no cash flow, so it has "
+            f"no {figure}. Fit the paid amounts, or book all that is unpaid with {booking}."
+        )
 
 
 def only(reserve: _Kind, kept: BoolArray) -> _Kind:

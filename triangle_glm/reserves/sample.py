@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import check_choice, collect_warnings, warn
+from triangle_glm.errors import DataError, check_choice, collect_warnings, warn
 from triangle_glm.reserves.covariance import Sum
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.engine import Rule, Simulation
@@ -101,7 +101,7 @@ class ReserveSample(Reserve):
     def _quantiles(self, levels: FloatArray, by: str, distribution: str | None) -> FloatArray:
         if distribution is not None:
             return super()._quantiles(levels, by, distribution)
-        warn_of_thin_tail(levels, self._count)
+        check_tail(levels, self._count)
         outcomes = self._sums(by)[1]
         if not len(outcomes):
             return np.zeros((0, len(levels)))
@@ -162,7 +162,7 @@ class ReserveSample(Reserve):
         """
         levels = probabilities(q, "q")
         check_choice("by", by, ("total", "origin", "calendar"))
-        warn_of_thin_tail(levels, self._count)
+        check_tail(levels, self._count)
         return self._labelled(tail_means(self._sums(by)[1], np.atleast_1d(levels)), levels, by)
 
     def mc_error(self, figure: str = "total", *args: Any, **options: Any) -> Any:
@@ -249,12 +249,12 @@ def lightened(sample: ReserveSample) -> ReserveSample:
     return light
 
 
-def warn_of_thin_tail(levels: FloatArray, count: int) -> None:
+def check_tail(levels: FloatArray, count: int) -> None:
     tail = float(np.minimum(levels, 1 - levels).min(initial=1))
     if tail * count < 1 - 1e-9:
-        warn(
-            f"With {count:,} draws, not even one is expected beyond a tail of {tail:.3g}, so "
-            f"this figure is too mild. Use at least {round(10 / tail):,} draws."
+        raise DataError(
+            f"With {count:,} draws, not even one is expected beyond a tail of {tail:.3g}, so they "
+            f"do not show this figure. Simulate at least {round(10 / tail):,}."
         )
 
 

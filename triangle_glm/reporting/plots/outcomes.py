@@ -37,7 +37,8 @@ def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> An
         if beyond := _histogram(ax, draws):
             xlabel += f"\n{beyond:,} extreme draw{'s' * (beyond > 1)} not shown"
     else:
-        levels = ndtr(np.linspace(-3.4, 3.2, 401))
+        scores = np.linspace(-3.4, 3.2, 401)
+        levels = ndtr(scores[scores * (matched.skewness or 0.0) > -2.99])
         amounts = matched.quantile(levels)
         middle, gaps = (amounts[1:] + amounts[:-1]) / 2, np.diff(amounts)
         density = np.diff(levels) / np.where(gaps > 0, gaps, np.nan)

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, check_choice, collect_warnings, note, warn
+from triangle_glm.errors import DataError, check_choice, collect_warnings, note, relay, warn
 from triangle_glm.reserves.booking.methods import Basis, common_cover, pass_on
 from triangle_glm.reserves.booking.selection import Selection, Workings
 from triangle_glm.reserves.booking.timing import named_or_given, payout
@@ -105,6 +105,7 @@ def select(
                 f"A weighted mean of methods has no error of its own. The errors are those of {name}, "
                 f"with each origin's {'CV' if keep == 'cv' else 'standard error'} kept."
             )
+            relay(text for text in lender.reserve.caveats if text.topic == "one_year")
             loan = Loan.of(lender.reserve, cells, flows, keep, incurred=lender.measure != "paid")
         if loan is None:
             note("A weighted mean of methods has no error of its own: uncertainty= lends it one.")

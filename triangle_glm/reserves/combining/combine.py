@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import label
-from triangle_glm.errors import Caveat, DataError, collect_warnings, listing, note, warn
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    at_stake,
+    collect_warnings,
+    listing,
+    note,
+    ranked,
+    warn,
+)
 from triangle_glm.reserves.combining.combination import Combination, CombinedSample
 from triangle_glm.reserves.correlation import correlation_matrix, orders
 from triangle_glm.reserves.engine import fix_seed
@@ -56,6 +65,7 @@ def combine(
     title, certain = "Sum of the lines", [label(k) for k, x in parts.items() if not x.has_error]
     with collect_warnings() as heard:
         _check_valuations({key: part.future.grid for key, part in parts.items()})
+        _check_discounting(parts)
         _check_cover(parts)
         _check_horizon(parts)
         measure = common_measure(parts)
@@ -69,8 +79,6 @@ def combine(
             note(f"The sum has no error, because no uncertainty= is named for {listing(certain)}.")
         elif len(parts) > 1:
             note(describe_correlation(matrix))
-        if 0 < len(present := [k for k, x in parts.items() if x.discounted]) < len(parts):
-            warn(f"Of the lines, only {listing(map(label, present))} had been discounted.")
     total.has_error, total.measure = not certain, measure
     total.caveats = (*_named_warnings(parts), *heard, *heard.notes)
     return total
@@ -123,41 +131,57 @@ def _check_valuations(grids: Mapping[Hashable, Grid]) -> None:
         note("The lines' origin periods start in different months. Each counts where it starts.")
 
 
+def _check_discounting(parts: Mapping[Hashable, Reserve]) -> None:
+    if 0 < len(present := [k for k, x in parts.items() if x.discounted]) < len(parts):
+        raise DataError(
+            f"Of the lines, only {listing(map(label, present))} had been discounted, and a present "
+            "value cannot be added to a nominal amount. Discount every line, or none."
+        )
+
+
+def _lines(parts: Mapping[Hashable, Reserve]) -> Iterator[tuple[str, Reserve]]:
+    """Yield each line under its name, also those of a sum within the sum."""
+    for key, part in parts.items():
+        yield from _lines(part.parts) if isinstance(part, Combination) else [(label(key), part)]
+
+
 def _check_cover(parts: Mapping[Hashable, Reserve]) -> None:
-    """Warn if some lines cover the accidents still to come, and others leave them out."""
-    known = {label(k): (x.earned, x.future.grid) for k, x in parts.items() if x.earned is not None}
-    earned = [name for name, (shares, _) in known.items() if shares.min() < 1]
-    whole = [name for name, (shares, grid) in known.items() if grid.elapsed[-1] < shares.min() == 1]
-    if earned and whole:
-        warn(
-            f"The sum adds up unlike things: accidents after the valuation are in the reserve of "
-            f"{listing(whole)}, and not in that of {listing(earned)}. Give all the same earned=.",
-            topic="unexpired",
+    """Refuse to add lines that cover the accidents still to come to lines that leave them out."""
+    known = [(k, x.earned, x.future.grid) for k, x in _lines(parts) if x.earned is not None]
+    earned = [name for name, shares, _ in known if shares.min() < 1]
+    whole = [(name, grid) for name, shares, grid in known if shares.min() == 1]
+    unfinished = [name for name, grid in whole if grid.elapsed[-1] < 1 and not grid.underwriting]
+    if earned and unfinished:
+        raise DataError(
+            f"Accidents after the valuation are in the reserve of {listing(unfinished)}, and not in "
+            f"that of {listing(earned)}. Give all the same earned=."
+        )
+    if written := [name for name, grid in whole if grid.underwriting]:
+        note(
+            f"The sum has whole underwriting years of {listing(written)}, with their unexpired risk."
         )
 
 
 def _check_horizon(parts: Mapping[Hashable, Reserve]) -> None:
-    """Warn if some lines' errors are those of one year, and others' run to ultimate."""
+    """Refuse to add errors of one year to errors that run to ultimate."""
     yearly = [label(k) for k, x in parts.items() if any(c.topic == "one_year" for c in x.caveats)]
     if len(yearly) == len(parts):
         note("The errors are those of the next twelve months alone.", topic="one_year")
     elif yearly:
-        warn(
-            f"The sum adds up unlike errors: those of {listing(yearly)} are for one year, and the "
-            "others run to ultimate. Take one_year() of every line, or of none.",
-            topic="horizons",
+        raise DataError(
+            f"The errors of {listing(yearly)} are for one year, and the others run to ultimate. "
+            "Take one_year() of every line, or of none."
         )
 
 
 def common_measure(parts: Mapping[Hashable, Reserve]) -> str | None:
-    """Return what all the reserves are of, and warn if that is not one thing."""
+    """Return what all the reserves are of, and refuse them if that is not one thing."""
     kinds = {part.measure or "paid": key for key, part in parts.items()}
     if len(kinds) > 1:
-        warn(
-            "The sum adds up unlike things: "
-            f"{listing(f'{label(key)} projects {kind} amounts' for kind, key in kinds.items())}. A "
-            "reserve of incurred amounts leaves out the case reserves; tg.select adds them.",
-            topic="measures",
+        found = listing(f"{label(key)} projects {kind} amounts" for kind, key in kinds.items())
+        raise DataError(
+            f"The sum would add up unlike things: {found}. Fit the same measure in every line, or "
+            "book each with tg.select, which adds the case reserves to an IBNR."
         )
     measures = {part.measure for part in parts.values()}
     return measures.pop() if len(measures) == 1 else None
@@ -178,5 +202,6 @@ def _named_warnings(parts: Mapping[Hashable, Reserve]) -> list[Caveat]:
         for key, part in parts.items():
             for caveat in part.caveats:
                 if caveat.kind == "warning":
-                    warn(f"{label(key)}: {caveat}", topic=caveat.topic)
-    return heard
+                    stake = at_stake(caveat, part.total)
+                    warn(f"{label(key)}: {caveat}", topic=caveat.topic, stake=stake)
+    return ranked(heard, 0.0)
