@@ -6,7 +6,7 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
@@ -17,7 +17,9 @@ Interface = Literal["python", "command", "review"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _listeners: ContextVar[tuple[tuple[Caveats, bool], ...]] = ContextVar("listeners", default=())
-_interface: ContextVar[Interface] = ContextVar("interface", default="python")
+_interface: ContextVar[tuple[Interface, Callable[[str], str]]] = ContextVar(
+    "interface", default=("python", str)
+)
 # A doubt that has not been priced is ranked as if this share of its reserve were at stake.
 _UNPRICED = 0.05
 
@@ -116,7 +118,7 @@ class Caveats(list[Caveat]):
 def _caveat(
     text: str, kind: Literal["warning", "note"], topic: str | None, stake: float | None = None
 ) -> Caveat:
-    caveat = Caveat(text)
+    caveat = Caveat(_interface.get()[1](str(text)))
     caveat.kind, caveat.topic = kind, topic or getattr(text, "topic", None)
     caveat.stake = getattr(text, "stake", None) if stake is None else abs(float(stake))
     return caveat
@@ -149,8 +151,8 @@ def warn(message: str, *, topic: str | None = None, stake: float | None = None) 
 
     A figure that is known to be wrong is mended or refused, and never only warned of.
     """
-    if _passes_listeners(_caveat(message, "warning", topic, stake)):
-        warnings.warn(str(message), TriangleWarning, stacklevel=caller_frame()[1] + 1)
+    if _passes_listeners(caveat := _caveat(message, "warning", topic, stake)):
+        warnings.warn(str(caveat), TriangleWarning, stacklevel=caller_frame()[1] + 1)
 
 
 def note(message: str, *, topic: str | None = None) -> None:
@@ -179,9 +181,9 @@ def collect_warnings(*, quiet: bool = False) -> Iterator[Caveats]:
 
 
 @contextmanager
-def speaking(interface: Interface) -> Iterator[None]:
-    """Set the interface for which `remedy` words its advice."""
-    token = _interface.set(interface)
+def speaking(interface: Interface, rewrite: Callable[[str], str]) -> Iterator[None]:
+    """Set the interface in use, and what rewrites the ``keyword=value`` advice of a caveat for it."""
+    token = _interface.set((interface, rewrite))
     try:
         yield
     finally:
@@ -194,7 +196,7 @@ def remedy(python: str, *, command: str | None = None, review: str | None = None
     Advice of the form ``keyword=value`` needs none of this, since the command line rewrites it as
     a flag and a review as a key. This is for a call such as ``.valued_at(date)``.
     """
-    return {"command": command, "review": review}.get(_interface.get()) or python
+    return {"command": command, "review": review}.get(_interface.get()[0]) or python
 
 
 def listing(items: Iterable[object], count: int | None = None, *, most: int = 6) -> str:

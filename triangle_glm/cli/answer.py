@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from argparse import BooleanOptionalAction, Namespace
 from collections.abc import Iterable
+from dataclasses import replace
+from textwrap import fill
 from typing import Any
 
 from triangle_glm.cli.arguments import SWITCH, Table, given, literal, refuse
@@ -95,6 +97,22 @@ class Answer:
 
         self._show(reserve)
         self._record[name] = reserve_record(reserve)
+
+    def add_range(self, model: str, reserve: Any) -> None:
+        """Give the 90% range of another model, from which a report then takes its quantiles."""
+        from triangle_glm._display.formats import amount_format
+
+        self._analysis = replace(self._analysis, calibrated=reserve)
+        low, high = reserve.interval(0.9)
+        self._record["range"] = {"model": model, "low": low, "high": high}
+        write = amount_format([low, high])
+        text = (
+            f"90% range: {write(low)} to {write(high)}, around {write(reserve.total)}. It comes from "
+            f"--model {model}, whose intervals hold on real outcomes, where the GLM's are too narrow."
+        )
+        if reserve.future.grid.shape[1] > self.reserve.future.grid.shape[1]:
+            text += f" It includes what comes after age {self.reserve.future.grid.ages[-1]}."
+        self._shown.append(fill(text, 78, break_on_hyphens=False))
 
     def add_table(self, name: str, title: str, table: Any) -> None:
         from triangle_glm._display.summary import described

@@ -21,10 +21,8 @@ class Output(NamedTuple):
 
 def say(message: str, args: Namespace) -> None:
     """Write a line to standard error. The work goes on even if nobody is listening there."""
-    for keyword, typed in getattr(args, "renamed", {}).items():
-        message = message.replace(f"{keyword}=", f"{typed}=")
     with suppress(OSError):
-        write_line(in_flags(message, set(vars(args))), sys.stderr)
+        write_line(in_flags(message, args), sys.stderr)
 
 
 def write_line(text: str, stream: TextIO | None) -> None:
@@ -39,8 +37,11 @@ def write_line(text: str, stream: TextIO | None) -> None:
         raise
 
 
-def in_flags(message: str, keywords: set[str]) -> str:
+def in_flags(message: str, args: Namespace) -> str:
     """Rewrite the ``keyword=value`` advice of a message as the flag that a shell user would type."""
+    keywords = vars(args)
+    for keyword, typed in keywords.get("renamed", {}).items():
+        message = message.replace(f"{keyword}=", f"{typed}=")
 
     def rewrite(match: re.Match[str]) -> str:
         keyword, value = match[1], match[2] or ""

@@ -9,10 +9,11 @@ import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import partial
 
 from triangle_glm.cli import parser
-from triangle_glm.cli.console import Output, say, write_line
-from triangle_glm.errors import Caveats, TriangleError, collect_warnings
+from triangle_glm.cli.console import Output, in_flags, say, write_line
+from triangle_glm.errors import Caveats, TriangleError, collect_warnings, ranked, speaking
 
 FORMAT_VERSION = 1
 
@@ -44,8 +45,10 @@ def _run(words: list[str]) -> int:
     args = parser.build(only=words[:1]).parse_args(words)
     args.typed = shlex.join(["triangle-glm", *words])
     try:
-        with collect_warnings(quiet=True) as args.raised:
+        flags = speaking("command", partial(in_flags, args=args))
+        with flags, collect_warnings(quiet=True) as args.raised:
             output = args.run(args)
+            args.raised[:] = ranked(args.raised, output.record.get("total", {}).get("reserve") or 0)
             text = (_as_json if args.json else _as_text)(output, args.raised)
     except TriangleError as error:
         say(f"error: {error}", args)

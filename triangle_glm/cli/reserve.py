@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 import triangle_glm as tg
 from triangle_glm.cli import answer, modelling, sources
 from triangle_glm.cli.arguments import SWITCH, Table, add, given, literal, refuse
 from triangle_glm.cli.console import Output
+from triangle_glm.errors import TriangleError, collect_warnings, note, relay
 
 SUMMARY = "Estimate a reserve and its error from a triangle."
 
@@ -33,6 +35,7 @@ VIEWS: Table = {
 def add_flags(parser: ArgumentParser) -> None:
     sources.add_source(parser)
     modelling.add_model(parser)
+    parser.set_defaults(model=None)
     parser.add_argument("--by", **sources.BY)
     add(parser, "what to give", answer.OUTPUT | answer.COVER | VIEWS)
     sources.add_reading(parser)
@@ -42,7 +45,7 @@ def add_flags(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> Output:
     from triangle_glm.models.spec.reading import fits_together
 
-    [(name, model)] = modelling.choose([args.model], args).items()
+    [(name, model)] = modelling.choose([args.model or "glm"], args).items()
     answer.check(args)
     apart = args.by and not fits_together(model)
     shown, record = _of_many(model, args) if apart else _of_one(model, args)
@@ -54,13 +57,16 @@ def _of_one(model: modelling.Spec, args: Namespace) -> Output:
 
     reason = "is estimated by this model" if args.by else "has no effect without --by"
     refuse(args, ["correlation"], reason)
-    fit = tg.from_spec(model, sources.load_portfolio(args) if args.by else sources.load(args)).fit()
+    data = sources.load_portfolio(args) if args.by else sources.load(args)
+    fit = tg.from_spec(model, data).fit()
     if not hasattr(fit, "next_period"):
         refuse(args, ["next_period"], "needs --model a credibility model")
     if args.inflate is not None:
         refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
     given_back = answer.Answer(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
     rates = (args.inflate, args.discount)
+    if args.model is None:
+        _add_range(given_back, model, data, args)
     on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned"))
     if args.one_year:
         given_back.add("one_year", valued(on_basis.one_year(**cover), *rates))
@@ -73,6 +79,29 @@ def _of_one(model: modelling.Spec, args: Namespace) -> Output:
     if args.next_period is not None:
         given_back.add("next_period", valued(fit.next_period(args.next_period), *rates))
     return given_back.finish()
+
+
+def _add_range(given_back: answer.Answer, glm: modelling.Spec, data: Any, args: Namespace) -> None:
+    """Add the range of the calibrated model, for the cells and the accidents that the GLM has."""
+    from triangle_glm.models.batch import valued
+    from triangle_glm.models.calibrated import JOINT, LINK_RATIO, calibrated_models
+    from triangle_glm.models.spec.reading import EXCLUSIONS
+
+    shared, on = {key: glm[key] for key in EXCLUSIONS if key in glm}, glm.get("on", "paid")
+    cover = {"dev_periods": args.dev_periods or "auto", "earned": args.earned}
+    for name in calibrated_models(data) if on in ("paid", "incurred") else [LINK_RATIO]:
+        spec = shared | ({"on": on} if "on" in glm and name != JOINT else {})
+        try:
+            with collect_warnings(quiet=True) as heard:
+                fit = tg.from_spec({"model": name, **spec}, data).fit()
+                reserve = fit.reserve(**cover, basis=on if name == JOINT else None)
+                reserve = valued(reserve, args.inflate, args.discount)
+        except TriangleError as error:
+            note(f"--model {name} gives no range: {error}")
+        else:
+            new = (x for x in heard if x not in args.raised)
+            relay(x.reworded(f"The range: {x}") for x in new)
+            return given_back.add_range(name, reserve)
 
 
 def _of_many(model: modelling.Spec, args: Namespace) -> Output:

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import os
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Iterable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
+from shlex import quote as quoted
 from textwrap import fill
 from typing import Any
 
 from triangle_glm._files import resolved, write_atomically
 from triangle_glm.cli import workbench
 from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse
-from triangle_glm.cli.console import Output
+from triangle_glm.cli.console import Output, say
 from triangle_glm.cli.reading import READING
 from triangle_glm.cli.sources import DATING, FILE_ONLY, MEASURES
 from triangle_glm.errors import DataError
@@ -64,7 +67,7 @@ def _init_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--force", **_FORCE)
     kind = parser.add_mutually_exclusive_group()
     for name, value in (("--cumulative", True), ("--incremental", False)):
-        meaning = "if you leave this out, the draft marks its guess for you to check"
+        meaning = "one of these is needed, unless the file says which"
         kind.add_argument(name, dest="cumulative", action="store_const", const=value, help=meaning)
     add(parser, "reading the file (needed only where it is ambiguous)", _HINTS)
 
@@ -86,9 +89,17 @@ def _init(args: Namespace) -> Output:
     lines = [f"Wrote {args.output}."]
     lines += [f"  {name}: {', '.join(methods)}" for name, methods in segments.items()]
     lines += [f"Wrote {path}." for path in written]
-    lines.append(f"Next: triangle-glm review run {args.output} --report review.html")
+    lines.append(f"Next: {_next_run(args.output, [Path(file)])}")
     record = {"review": args.output, "segments": segments, "data": [*map(str, written or [file])]}
     return Output(["\n".join(lines)], record)
+
+
+def _next_run(review: str, data: list[Path]) -> str:
+    """Return the command that runs a review, allowing any folder of data outside its own."""
+    home = resolved(Path(review).parent)
+    folders = {resolved(file).parent for file in data}
+    allowed = [f" --allow-data {quoted(str(x))}" for x in folders if not x.is_relative_to(home)]
+    return f"triangle-glm review run {quoted(review)}{''.join(allowed)} --report review.html"
 
 
 def _check_new(args: Namespace, inputs: list[Path]) -> None:
@@ -113,40 +124,56 @@ def _run_flags(parser: ArgumentParser) -> None:
         help="write a pack, .xlsx or .html; may be repeated",
     )
     parser.add_argument("--save", metavar="RECORD", help="write a JSON record that stands alone")
+    parser.add_argument("--force", **SWITCH, help="let --save replace another valuation's record")
     parser.add_argument("--previous", metavar="RECORD", help="explain the change since this record")
     parser.add_argument("--workers", type=int, metavar="N", help="run the segments in N processes")
 
 
 def _run(args: Namespace) -> Output:
     from triangle_glm.review import Review
-    from triangle_glm.review.data import check_output
 
     review, reports = Review.load(args.review), args.report or []
-    taken = [*review.inputs, *map(Path, filter(None, [args.previous]))]
+    _check_outputs(args, review.inputs)
+    with _pool(args.workers) as executor:
+        result = review.run(previous=args.previous, allow_data=args.allow_data, executor=executor)
+    writes = [partial(result.report, path) for path in reports]
+    if args.save and not result.errors:
+        writes.append(partial(result.save, args.save, force=bool(args.force)))
+    args.status = 2 if result.errors else 0
+    # One file that cannot be written costs neither the others nor the figures.
+    for write in writes:
+        try:
+            write()
+        except DataError as error:
+            say(f"error: {error}", args)
+            args.status = 2
+    shown = [result, *[f"{args.save} was not written."] * bool(args.save and result.errors)]
+    return Output(shown, result.to_dict() if args.json else {})
+
+
+def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
+    """Refuse what cannot be written before any work is spent on it."""
+    from triangle_glm.reporting.report.write import check_path
+    from triangle_glm.review.data import check_output
+    from triangle_glm.review.record import check_record_path
+
+    reports, taken = args.report or [], [*inputs, *map(Path, filter(None, [args.previous]))]
     for path in filter(None, [*reports, args.save]):
         check_output(path, taken)
     if args.save and resolved(args.save) in map(resolved, reports):
         raise DataError(f"--save and --report both name {args.save}. Give each its own file.")
-    with _pool(args.workers) as executor:
-        result = review.run(previous=args.previous, allow_data=args.allow_data, executor=executor)
     for path in reports:
-        result.report(path)
-    if args.save and not result.errors:
-        result.save(args.save)
-    shown = [result, *[f"{args.save} was not written."] * bool(args.save and result.errors)]
-    args.status = 2 if result.errors else 0
-    return Output(shown, result.to_dict() if args.json else {})
+        check_path(path)
+    if args.save:
+        check_record_path(args.save, force=bool(args.force))
 
 
 def _pool(workers: int | None) -> Any:
     if workers is None:
         return nullcontext()
-    if not 1 <= workers <= 60:
-        raise DataError(f"--workers {workers} must be from 1 to 60.")
-    from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
+    from triangle_glm.cli.workers import pool
 
-    return ProcessPoolExecutor(workers, get_context("spawn"))
+    return pool(workers)
 
 
 def _roll_flags(parser: ArgumentParser) -> None:
@@ -174,12 +201,14 @@ def _roll(args: Namespace) -> Output:
     record = args.previous or (args.review if review.path.suffix.lower() == ".json" else None)
     previous = None if record is None else Record.load(record)
     dates = given(args, ["as_of", "valued_at"])
-    rolled = roll(review, _new_data(args.data), args.output, previous=previous, **dates)
+    data, allowed = _new_data(args.data), args.allow_data
+    rolled = roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
     _check_new(args, [*review.inputs, *rolled.files, Path(record or review.path)])
     write_atomically(args.output, rolled.review.text.encode())
     lines = [
         fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines
     ]
+    lines.append(f"Next: {_next_run(args.output, rolled.files)}")
     judgements = [{"key": dotted(x.key), "kind": x.kind, "text": x.text} for x in rolled.carried]
     errors = [str(error) for error in rolled.errors]
     args.status = 2 if errors else 0

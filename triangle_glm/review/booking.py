@@ -12,9 +12,9 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import Caveat, ModelError, collect_warnings, relay
-from triangle_glm.models.valuation.unexpired import earned_shares
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
+from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.reserves.reserve import cell_means
 from triangle_glm.review.keys import Mistake, blamed_on
 from triangle_glm.review.methods import MethodResult, fit_method

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from triangle_glm._files import check_writable, resolved, same_file
-from triangle_glm.errors import Caveat, DataError, collect_warnings, warn
+from triangle_glm.errors import Caveat, DataError, collect_warnings
 from triangle_glm.readers import meaning, segments
 from triangle_glm.readers.doubts import asking_once
 from triangle_glm.readers.reader import Reader
@@ -75,7 +75,7 @@ class Files:
     reads only inside ``folder`` and ``allowed``, since a review may have come from someone else.
     """
 
-    def __init__(self, folder: Path, plans: Iterable[DataPlan] = (), allowed: Any = "/") -> None:
+    def __init__(self, folder: Path, plans: Iterable[DataPlan] = (), allowed: Any = None) -> None:
         self.folder = folder
         others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
         self._allowed = [resolved(place) for place in (folder, *others)]
@@ -126,19 +126,14 @@ class Files:
 
 
 def _check_paid(segment: Segment) -> None:
-    """Warn if what stands for the paid amounts is headed as something else."""
+    """Refuse amounts that stand for the paid ones and are headed as something else."""
     source = segment.paid.source
     measure = meaning.measure_of(source.titles) if source else None
-    if measure == "incurred":
-        warn(
-            "Incurred amounts stand in place of paid ones. So what is shown as paid is incurred, "
-            "the reserve is only IBNR, and its cash flows are not payments. Add the case reserves "
-            "to it, or give the paid amounts too."
-        )
-    elif measure not in (None, "paid"):
-        warn(
-            f"What is read as the paid amounts is headed as {measure.replace('_', ' ')}, so the "
-            "reserve is not the unpaid claims. Name the payments with paid=."
+    if measure not in (None, "paid"):
+        raise DataError(
+            f"What is read as paid is headed as {measure.replace('_', ' ')}, which alone cannot show "
+            "the unpaid claims. Name the payments with paid=, or head them as paid if they are. "
+            "To project these amounts alone, use: triangle-glm reserve FILE"
         )
 
 

@@ -8,6 +8,7 @@ model has the better interval but not the better forecast, so it only lends its 
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from pathlib import Path
@@ -39,6 +40,7 @@ _ASTRAY = 5.0
 # The tails of last resort.
 _CURVES = ("exponential", "bondy")
 _START = f"format_version = {FORMAT_VERSION}\n"
+_RULE = f"# {'-' * 78}\n"
 _SETTINGS = """\
 title = "Reserve review"
 correlation = 0.25  # between the segments' errors, as found between one insurer's lines
@@ -101,19 +103,21 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
         name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
         names.add(name)
         plan = DataPlan(path, found.keywords, after.get("valued_at"), after.get("exposure_earned"))
+        keywords = {"file": path, **found.keywords, **after}
         try:
             data = files.read(plan)
-            parts.append(
-                _segment(name, found, {"file": path, **found.keywords, **after}, data.segment)
-            )
+            parts.append(_segment(name, found, keywords, data.segment))
             drafted[name] = data
         except TriangleError as error:
             failures.append((found.title, error))
-            parts.append(comment(f"LEFT OUT: {found.title}. {error}"))
+            parts.append(_failing(name, found, keywords, error))
     if len(failures) == len(parts):
         raise DataError(str(failures[0][1]))
     for title, reason in failures:
-        warn(f"{title} is left out of the draft, and so of its total: {reason}")
+        warn(
+            f"The review has no total until {title} is mended or taken out of it: {reason}",
+            stake=math.inf,
+        )
     relay(
         dict.fromkeys(x for data in drafted.values() for x in data.caveats if x.kind == "warning")
     )
@@ -170,20 +174,31 @@ def _segment(name: str, found: Found, keywords: dict[str, Any], data: Segment) -
 
 def _data_table(name: str, found: Found, keywords: dict[str, Any], data: Segment) -> str:
     at, grid = keys.dotted(("segments", name)), data.grid
-    text = f"# {'-' * 78}\n{comment(f'{found.title}: {grid.describe()}')}\n"
+    text = f"{_RULE}{comment(f'{found.title}: {grid.describe()}')}\n"
     if grid.underwriting:
         text += _UNDERWRITING.format(at=at, shares=toml(_evenly_written(grid)))
         warn(
             f"{found.title} is by underwriting year, so the review runs once you have said how much "
             "of each year is earned. See earned, in the draft."
         )
-    text += f"[{at}.data]\n"
-    for key, value in keywords.items():
-        remark = "  # CHECK: the file does not settle this" * (key in found.guessed)
-        text += f"{key} = {toml(value)}{remark}\n"
+    text += _data_keys(at, found, keywords)
     if data.exposure is None:
         text += '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
     return text
+
+
+def _data_keys(at: str, found: Found, keywords: dict[str, Any]) -> str:
+    remarks = dict.fromkeys(found.guessed, "  # CHECK: the file does not settle this")
+    lines = (f"{key} = {toml(x)}{remarks.get(key, '')}\n" for key, x in keywords.items())
+    return f"[{at}.data]\n{''.join(lines)}"
+
+
+def _failing(name: str, found: Found, keywords: dict[str, Any], error: TriangleError) -> str:
+    """Write a segment that does not run, so that no total is given without it."""
+    at, reason = keys.dotted(("segments", name)), keys.in_keys(str(error))
+    head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {reason}')}\n"
+    method = f"\n[{at}.methods.paid_cl]\n{_LADDER.format(on='paid')}"
+    return head + _data_keys(at, found, keywords) + method
 
 
 def _evenly_written(grid: Grid) -> dict[str, float]:

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from triangle_glm._display.tables import usable_levels
 from triangle_glm.errors import Caveat, DataError, collect_warnings
 from triangle_glm.models.spec.values import data_json, label_json
-from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves import Reserve
 from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.change import SegmentChange
 from triangle_glm.review.plan import FORMAT_VERSION
-from triangle_glm.review.record import KIND
+from triangle_glm.review.record import KIND, checksum_of
 
 if TYPE_CHECKING:
     from triangle_glm.review.results import ReviewResult, SegmentResult
@@ -23,7 +21,7 @@ if TYPE_CHECKING:
 
 def results_json(result: ReviewResult) -> dict[str, Any]:
     with collect_warnings(quiet=True):
-        total = _total(result.total, result.booked, result.sample)
+        total = _total(result.total, result.booked, result.quantiles)
         segments = {name: _segment(own) for name, own in result.segments.items()}
     answer = {
         "format_version": FORMAT_VERSION,
@@ -37,7 +35,7 @@ def results_json(result: ReviewResult) -> dict[str, Any]:
         answer["previous"] = {"title": result.previous.title, "date": result.previous.date}
         answer["gone"] = {name: {"change": _change(x)} for name, x in result.gone.items()}
     return answer | {
-        "checksum": hashlib.sha256(result.text.encode()).hexdigest(),
+        "checksum": checksum_of(result.text),
         "versions": result.versions,
         "seed": result.plan.seed,
         **_caveats(result.caveats),
@@ -70,23 +68,22 @@ def _caveats(caveats: tuple[Caveat, ...]) -> dict[str, list[str]]:
 def _total(
     figures: Figures | None = None,
     booked: Reserve | None = None,
-    sample: ReserveSample | None = None,
+    quantiles: dict[float, float] | None = None,
 ) -> dict[str, Any]:
     total: dict[str, Any] = {
         name: _number(getattr(figures, name, None)) for name in Figures.names()
     }
     if booked is not None and booked.has_error:
         total["se"] = _number(booked.se)
-    if sample is not None:
-        levels = usable_levels(len(sample.draws))
-        total["quantiles"] = {str(level): _number(sample.quantile(level)) for level in levels}
+    if quantiles:
+        total["quantiles"] = {str(level): _number(x) for level, x in quantiles.items()}
     return total
 
 
 def _segment(result: SegmentResult) -> dict[str, Any]:
     booking, data = result.booking, result.data
     answer: dict[str, Any] = {
-        "total": _total(booking.total, booking.booked, result.sample) if booking else _total(),
+        "total": _total(booking.total, booking.booked, result.quantiles) if booking else _total(),
         "by_origin": [] if booking is None else _by_origin(booking),
         "error": None if result.error is None else str(result.error),
     }

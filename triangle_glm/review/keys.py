@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import ast
 import datetime
 import json
 import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from triangle_glm.errors import DataError, TriangleError, listing, nearest
+from triangle_glm.errors import DataError, TriangleError, listing, nearest, speaking
+from triangle_glm.review.writing import toml
 
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 24
@@ -27,6 +29,13 @@ _KINDS = {
     list: "a list in [brackets]",
     dict: "a table",
 }
+_ADVICE = re.compile(
+    r"""(?<![\w(.-])(\w+)=(?!=)(True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\{.*?\}+|\[.*?\]+)?"""
+)
+# Keywords of running or rolling a review, which no file holds.
+_OF_THE_RUN = ("allow_data", "previous", "executor", "force")
+# Keys that differ from the keyword which they stand for.
+_RENAMED = {"ultimates": "ultimate"}
 
 
 class Mistake(DataError):
@@ -60,15 +69,34 @@ def dotted(key: Key) -> str:
     return "".join(map(part, key)).removeprefix(".")
 
 
+def in_keys(message: str) -> str:
+    """Rewrite the ``keyword=value`` advice of a message as a review file would have it."""
+
+    def rewrite(match: re.Match[str]) -> str:
+        keyword, value = _RENAMED.get(match[1], match[1]), match[2]
+        if keyword in _OF_THE_RUN:
+            return match[0]
+        if value is None:
+            starts = message[: match.start()].rstrip()[-1:] in ("", ".")
+            spaced = message[match.end() : match.end() + 1].isalnum()
+            return f"{keyword} = " if spaced else f"{'The' if starts else 'the'} key {keyword}"
+        with suppress(ValueError, SyntaxError, TypeError):
+            value = toml(ast.literal_eval(value))
+        return f"{keyword} = {value}"
+
+    return _ADVICE.sub(rewrite, message)
+
+
 @contextmanager
 def blamed_on(key: Key) -> Iterator[None]:
-    """Turn a failure into a `Mistake` at a key."""
+    """Turn a failure into a `Mistake` at a key, and word all advice for a review file."""
     try:
-        yield
+        with speaking("review", in_keys):
+            yield
     except Mistake:
         raise
     except TriangleError as error:
-        raise Mistake(key, str(error)) from error
+        raise Mistake(key, in_keys(str(error))) from error
     except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError) as error:
         # A file can hold any value under any option, which no model's own checks all foresee.
         cause = f"A value here cannot be used ({type(error).__name__}: {error}). Check its form."

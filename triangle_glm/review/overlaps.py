@@ -22,12 +22,14 @@ def warn_of_overlaps(segments: Mapping[str, Segment]) -> None:
     if copies := _alike((name, segments[name].paid.arrays.cumulative.tobytes()) for name in paid):
         warn(
             f"{listing(copies[0])} have the same paid amounts, which the total counts each time. "
-            "Check the data of each."
+            "Check the data of each.",
+            stake=paid[copies[0][0]],
         )
     elif len(paid) > 2 and (sums := [x for x in paid if abs(2 * paid[x] - whole) < 1e-6 * whole]):
         warn(
             f"{sums[0]} has paid as much as all the other segments together. If it is their sum, "
-            "the total counts everything twice: take it out."
+            "the total counts everything twice: take it out.",
+            stake=paid[sums[0]],
         )
 
     words = {name: set(re.findall(r"[^\W_]+", name.lower())) for name in segments}
@@ -38,7 +40,8 @@ def warn_of_overlaps(segments: Mapping[str, Segment]) -> None:
         if all(any(words[name] & basis for name in names) for basis in (_GROSS, _PART_OF_GROSS)):
             warn(
                 f"{listing(names)} seem to be one class before and after reinsurance, and the total "
-                "adds them up. Give each basis a review of its own."
+                "adds them up. Give each basis a review of its own.",
+                stake=min(paid.get(name, 0.0) for name in names),
             )
             break
 

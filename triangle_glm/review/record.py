@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,10 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._files import resolved
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, DataError, TriangleError
+from triangle_glm.errors import Caveat, DataError, listing
 from triangle_glm.models.spec.values import data_from_json
 from triangle_glm.review import keys
+from triangle_glm.review.booking import Figures
 from triangle_glm.review.data import read_text
 from triangle_glm.review.plan import SegmentPlan, check_version, plan_of
 from triangle_glm.triangles.segment import Segment
@@ -67,6 +71,7 @@ class Record:
     text : str
         The review file.
     segments : dict of Earlier
+    valuations : set of str
     """
 
     path: Path | None
@@ -74,15 +79,18 @@ class Record:
     date: str
     text: str
     segments: dict[str, Earlier]
+    valuations: set[str]
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Record:
         file = Path(os.path.expanduser(path)).absolute()
+        text = read_text(file, MAX_BYTES)
         try:
-            saved = json.loads(read_text(file, MAX_BYTES))
-        except TriangleError:
-            raise
-        except (ValueError, RecursionError):
+            saved = json.loads(text)
+        except (ValueError, RecursionError) as error:
+            if KIND in text[:200]:
+                cause = f"{file.name} is cut short or damaged ({error}). Restore it from a copy."
+                raise DataError(cause) from None
             saved = None
         return cls.of(saved, file)
 
@@ -102,11 +110,60 @@ class Record:
                 own: _earlier(own, shared | {"segments": {own: table}}, saved["segments"][own])
                 for own, table in values["segments"].items()
             }
-            return cls(path, str(saved["title"]), str(saved["date"]), text, segments)
+            valuations = {str(own["valuation"]) for own in saved["segments"].values()}
+            edited = next(_edits(saved), None)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise DataError(
                 f"{name} is damaged ({type(error).__name__}: {error}). Save the record again."
             ) from error
+        if edited:
+            raise DataError(
+                f"{name} has been changed since it was saved: {edited}. Restore it from a copy. To "
+                "change a review, edit its review file and save a new record."
+            )
+        return cls(path, str(saved["title"]), str(saved["date"]), text, segments, valuations)
+
+
+def checksum_of(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _edits(saved: dict[str, Any]) -> Iterator[str]:
+    """Yield each way in which a record contradicts itself."""
+    if checksum_of(saved["review"]) != saved["checksum"]:
+        yield "its review does not match its checksum"
+    segments = saved["segments"]
+    sums = {"the total": (saved["total"], [own["total"] for own in segments.values()])}
+    sums |= {f"segment {k}": (own["total"], own["by_origin"]) for k, own in segments.items()}
+    for place, (total, rows) in sums.items():
+        rounding = 1e-9 * sum(abs(row["paid"]) + abs(row["reserve"]) for row in rows)
+        if any(abs(row["paid"] + row["reserve"] - row["ultimate"]) > rounding for row in rows):
+            yield f"a reserve within {place} is not its ultimate less the amount paid"
+        for key in Figures.names():
+            if (
+                total[key] is not None
+                and abs(sum(row[key] for row in rows) - total[key]) > rounding
+            ):
+                yield f"{key} of {place} is not the sum of its parts"
+
+
+def check_record_path(
+    path: str | os.PathLike[str], *, force: bool, valuations: set[str] | None = None
+) -> None:
+    """Refuse to save over a file, unless it is a record of these valuations."""
+    if not resolved(path).is_file():
+        return
+    if Path(path).suffix.lower() != ".json":
+        raise DataError(f"{path} exists, and is no record. End a record's name in .json.")
+    if force:
+        return
+    advice = "Choose another name, or replace it with force=True."
+    try:
+        held = Record.load(path).valuations
+    except DataError as error:
+        raise DataError(f"{path} exists, and is no sound record. {advice}") from error
+    if valuations not in (None, held):
+        raise DataError(f"{path} is the record of another valuation, {listing(held)}. {advice}")
 
 
 def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> Earlier:

@@ -15,15 +15,19 @@ import pandas as pd
 from triangle_glm._display.formats import amount_format, blank_or
 from triangle_glm._display.layout import Layout
 from triangle_glm._display.tables import Table
-from triangle_glm._files import resolved, write_atomically
-from triangle_glm.errors import Caveat, DataError
+from triangle_glm._files import write_atomically
+from triangle_glm.errors import Caveat, DataError, collect_warnings
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.change import Baseline, Change, SegmentChange
 from triangle_glm.review.data import Data, check_output
 from triangle_glm.review.keys import Mistake
 from triangle_glm.review.plan import Plan, SegmentPlan
-from triangle_glm.review.record import Record
+from triangle_glm.review.record import Record, check_record_path
+
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
+# Fewer draws than this do not reach the last of those.
+_LEAST_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +75,14 @@ class SegmentResult:
     def total(self) -> Figures:
         """The booked amounts. This raises the error of a segment that failed."""
         return self._booked().total
+
+    @cached_property
+    def quantiles(self) -> dict[float, float]:
+        """The undiscounted reserve's quantiles by level; empty without an uncertainty.
+
+        They are those of the review's draws, or else of a skewed distribution with its error.
+        """
+        return _quantiles(self.booking.booked if self.booking else None, self.sample)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the booked amounts by origin.
@@ -149,6 +161,11 @@ class ReviewResult:
         """The sum of all the segments, or None if any failed."""
         return None if self.errors else Figures.added(*(x.total for x in self.segments.values()))
 
+    @cached_property
+    def quantiles(self) -> dict[float, float]:
+        """The total's quantiles, as a segment has them; empty unless every segment does."""
+        return _quantiles(self.booked, self.sample)
+
     @property
     def changes(self) -> dict[str, SegmentChange]:
         """The movement of each segment that has one, those that are gone included."""
@@ -191,8 +208,10 @@ class ReviewResult:
 
         return results_json(self)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a record that stands alone: the data, the judgements, the results and the versions.
+
+        It replaces a record of the same valuation, and any other JSON file only with ``force``.
 
         Examples
         --------
@@ -206,9 +225,9 @@ class ReviewResult:
         from triangle_glm.review.exporting import record_json
 
         check_output(path, self.inputs)
-        if Path(path).suffix.lower() != ".json" and resolved(path).is_file():
-            raise DataError(f"{path} exists, and is no record. End a record's name in .json.")
-        write_atomically(path, json.dumps(record_json(self), indent=1, allow_nan=False).encode())
+        record = record_json(self)
+        check_record_path(path, force=force, valuations=Record.of(record).valuations)
+        write_atomically(path, json.dumps(record, indent=1, allow_nan=False).encode())
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write the pack, to a file ending in ``.xlsx`` or ``.html``.
@@ -245,13 +264,10 @@ class ReviewResult:
         if self.booked is not None and self.booked.has_error:
             se = self.booked.se
             notes.append(f"The standard error of the reserve is {amount_format([se])(se)}.")
-        if self.sample is not None:
-            levels = self.sample.quantile([0.75, 0.95])
-            notes.append(
-                "Its 75% and 95% quantiles are {} and {}.".format(
-                    *map(amount_format(levels), levels)
-                )
-            )
+        if self.quantiles:
+            amounts = [self.quantiles[level] for level in (0.05, 0.95, 0.75, 0.995)]
+            text = "Its 90% range is {} to {}.\nIts 75% and 99.5% quantiles are {} and {}."
+            notes += text.format(*map(amount_format(amounts), amounts)).splitlines()
         return Layout(self.plan.title, tables, notes)
 
     def _is_discounted(self) -> bool:
@@ -262,6 +278,15 @@ class ReviewResult:
 
     def _repr_html_(self) -> str:
         return self._layout().as_html()
+
+
+def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[float, float]:
+    if booked is None or not booked.has_error:
+        return {}
+    source = booked if sample is None or len(sample.draws) < _LEAST_DRAWS else sample
+    # The run has raised what there is to say of the error.
+    with collect_warnings(quiet=True):
+        return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))
 
 
 def _table(title: str, rows: dict[str, Any], total: Any, names: list[str]) -> Table:

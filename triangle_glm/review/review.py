@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 import os
 import platform
 from dataclasses import replace
@@ -12,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from triangle_glm import __version__
-from triangle_glm.errors import listing, warn
+from triangle_glm.errors import at_stake, listing, warn
 from triangle_glm.review import change, keys
 from triangle_glm.review.data import Data, Files, path_of, read_text
 from triangle_glm.review.exporting import record_json
@@ -204,17 +205,26 @@ def _versions() -> dict[str, str]:
 
 
 def _warn_of(result: ReviewResult) -> None:
+    """Raise the failures, and then the warnings with the most money at stake."""
     for error in result.errors:
-        warn(f"The review has no total. {error}", topic="failed")
+        warn(f"The review has no total. {error}", topic="failed", stake=math.inf)
+    reserves = {k: x.total.reserve if x.booking else 0.0 for k, x in result.segments.items()}
+    parts = [(f"{k}: ", reserves[k], x.caveats) for k, x in result.segments.items()]
+    found = [
+        (at_stake(caveat, reserve), place + caveat, caveat.topic)
+        for place, reserve, caveats in [*parts, ("", sum(reserves.values()), result.caveats)]
+        for caveat in caveats
+        if caveat.kind == "warning"
+    ]
     if result.gone:
-        warn(
+        text = (
             f"The previous review also had {listing(result.gone)}, which counts as negative new "
             "exposure. If it was only renamed, give it its old name."
         )
-    found = [(f"{name}: ", x) for name, own in result.segments.items() for x in own.caveats]
-    found += [("", caveat) for caveat in result.caveats]
-    warnings = [(place, caveat) for place, caveat in found if caveat.kind == "warning"]
-    for place, caveat in warnings[:_MOST_WARNINGS]:
-        warn(place + caveat, topic=caveat.topic)
-    if rest := warnings[_MOST_WARNINGS:]:
-        warn(f"{len(rest):,} more warnings are with their segments, in the pack and in the JSON.")
+        found.append((abs(sum(x.total.opening for x in result.gone.values())), text, None))
+    found.sort(key=lambda warning: -warning[0])
+    for stake, text, topic in found[:_MOST_WARNINGS]:
+        warn(text, topic=topic, stake=stake)
+    if rest := len(found[_MOST_WARNINGS:]):
+        where = "with their segments, in the pack and in the JSON"
+        warn(f"{rest:,} more warnings, with less at stake, are {where}.", stake=0)

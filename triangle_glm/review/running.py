@@ -17,6 +17,7 @@ from triangle_glm.errors import (
     TriangleError,
     collect_warnings,
     note,
+    ranked,
     relay,
     warn,
 )
@@ -78,7 +79,7 @@ class Job:
             except Mistake as error:
                 return SegmentResult(plan, data, error=error, caveats=heard.with_notes())
             baseline, moved = self._moved(booking)
-        caveats = heard.with_notes()
+        caveats = (*ranked(heard, booking.total.reserve), *heard.notes)
         return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
 
     def _simulated(self, booking: Booking) -> ReserveSample | None:
@@ -151,6 +152,11 @@ class Sum(NamedTuple):
     caveats: tuple[Caveat, ...] = ()
 
 
+def _present(booking: Booking) -> Reserve:
+    """Among segments that are discounted, one that has no rate counts at a rate of zero."""
+    return booking.discounted if booking.discounted.discounted else booking.booked.discount(0)
+
+
 def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
     if errors := tuple(x.error for x in segments.values() if x.error is not None):
         return Sum(errors)
@@ -166,7 +172,7 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
             with blamed_on(("segments",)):
                 booked = present = added({name: x.booked for name, x in bookings.items()})
                 if any(x.discounted.discounted for x in bookings.values()):
-                    present = added({name: x.discounted for name, x in bookings.items()})
+                    present = added({name: _present(x) for name, x in bookings.items()})
                 sample = added(samples) if len(samples) == len(segments) else None
         except Mistake as error:
             return Sum((error,))

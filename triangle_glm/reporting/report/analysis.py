@@ -22,6 +22,8 @@ class Analysis:
     discounted : Reserve or None
     sample : ReserveSample or None
         After both.
+    calibrated : Reserve or None
+        Another model's reserve, after both, from which the range and the quantiles are taken.
     """
 
     fit: Results
@@ -32,6 +34,7 @@ class Analysis:
     sample_options: dict[str, Any]
     inflate: Any
     discount: Any
+    calibrated: Reserve | None = None
 
 
 def analyse(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import Caveats, ModelError, TriangleError, collect_warnings
+from triangle_glm.errors import Caveats, ModelError, TriangleError, collect_warnings, ranked
 from triangle_glm.evaluation.residuals import too_large
 from triangle_glm.reporting import pictures
 from triangle_glm.reporting.attention import Attention, attention
@@ -44,7 +44,7 @@ class Contents:
         self, analysis: Analysis, raised: Caveats, title: str | None, command: str | None
     ) -> None:
         self.fit = analysis.fit.on_basis(analysis.reserve_options.get("basis"))
-        self.sample = analysis.sample
+        self.sample, self.calibrated = analysis.sample, analysis.calibrated
         self.reserve, self.discounted = analysis.nominal, analysis.discounted
         self.title = "Claims reserve" if title is None else str(title)
         self.words = words_for(self.reserve.measure)
@@ -88,7 +88,13 @@ class Contents:
         if self.discounted is not None:
             basis = self.discounted.heading.removeprefix(f"{reserve.heading}, ")
             figures.append(Headline("Discounted", self.discounted.total, basis))
-        if self.sample is not None and len(self.sample.draws) >= 200:
+        if self.calibrated is not None:
+            for level in (0.05, 0.95, 0.995):
+                amount = self.calibrated.quantile(level)
+                figures.append(
+                    Headline(f"{100 * level:g}% quantile", amount, self.calibrated.heading)
+                )
+        elif self.sample is not None and len(self.sample.draws) >= 200:
             remark = "" if self.discounted is None else "discounted"
             figures.append(
                 Headline("99.5% quantile of the draws", self.sample.quantile(0.995), remark)
@@ -122,7 +128,9 @@ class Contents:
 
     def attention(self) -> Attention:
         """Return every concern so far; ask last, since making the other parts can raise more."""
-        return attention([*self.fit.warnings, *self._raised], self.checks)
+        return attention(
+            ranked([*self.fit.warnings, *self._raised], self.reserve.total), self.checks
+        )
 
     def notes(self) -> list[str]:
         return list(dict.fromkeys([*self.reserve.notes, *self.fit.notes, *self._raised.notes]))

@@ -29,10 +29,11 @@ from triangle_glm.reporting.tables import (
     with_total,
 )
 from triangle_glm.reporting.wording import words_for
-from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.booking import Selection
 from triangle_glm.reserves.combining import Combination
 from triangle_glm.reserves.distributions import probabilities
+from triangle_glm.reserves.reserve import distribution_name
 
 # A sum of more lines than this has a row for each, and no section.
 _MOST_SECTIONS = 20
@@ -60,9 +61,7 @@ class _Booked:
             figures.append(Headline("Discounted", final.total, basis))
         if final.has_error:
             margin = final.risk_adjustment(self.level, distribution=self.distribution)
-            kind = self.distribution or (
-                "simulated" if isinstance(final, ReserveSample) else "normal"
-            )
+            kind = distribution_name(final, self.distribution)
             remark = f"to {100 * self.level:g}%, {kind.replace('_', ' ')}"
             figures.append(
                 Headline("Risk adjustment", margin, remark + ", discounted" * final.discounted)

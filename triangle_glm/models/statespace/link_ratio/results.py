@@ -119,7 +119,8 @@ class KalmanLinkRatioResults(StateSpaceResults):
     def project(self, cells: FutureCells) -> Reserve:
         projection = self._checked_projection(cells)
         process, estimation = (Variances(projection, part) for part in (0, 1))
-        return Reserve(cells, projection.means(), process, estimation, title=self.title)
+        mean = projection.means()
+        return Reserve(cells, mean, process, estimation, title=self.title, skewed=True)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return PredictiveKernel(self._checked_projection(cells))
