@@ -1,8 +1,10 @@
 """Workbooks of each format: errors, hidden lines, the 1904 calendar and limits."""
 
 import io
+import re
 import struct
 import zipfile
+from decimal import Decimal
 
 import openpyxl
 import pandas as pd
@@ -115,3 +117,29 @@ def test_parquet_holds_a_repeated_string_once_and_has_a_limit(monkeypatch):
     monkeypatch.setattr("triangle_glm.readers.cells.parquet._MOST_UNPACKED", 10**6)
     with pytest.raises(tg.DataError, match="unpacks to"):
         read(data, False, **names)
+
+
+@pytest.mark.parametrize("tags", [rb"c", rb"c|row"])
+def test_an_error_is_found_in_a_sheet_whose_cells_do_not_state_their_places(tags):
+    data = workbook(S=[["Year", 12, 24], [2022, 4, 8], [2023, 5, "#N/A"], [2024, 6]])
+    bare = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(bare, "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb'<(%s) r="\w+"' % tags, rb"<\1", old.read(name)))
+    with pytest.raises(tg.DataError, match=r"C3.*#N/A"):
+        tg.read_triangle(io.BytesIO(bare.getvalue()), cumulative=True)
+
+
+def test_whole_decimals_from_a_database_are_origins_and_ages():
+    rows = [
+        (2022, 12, 4),
+        (2022, 24, 8),
+        (2022, 36, 9),
+        (2023, 12, 5),
+        (2023, 24, 7),
+        (2024, 12, 6),
+    ]
+    frame = pd.DataFrame(rows, columns=["origin", "age", "paid"]).map(lambda x: Decimal(f"{x}.00"))
+    for source in (frame, io.BytesIO(frame.to_parquet())):
+        tri = tg.read_triangle(source, cumulative=True)
+        assert tri.latest.to_dict() == {2022: 9, 2023: 7, 2024: 6}

@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
+import re
+import shlex
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,10 +19,30 @@ from triangle_glm.errors import DataError
 Table = dict[str, dict[str, Any]]
 SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
 FILE: dict[str, Any] = {"nargs": "?", "metavar": "FILE", "help": "a text, Excel or Parquet file"}
+_ITEM = re.compile(r"""("[^"]*"|'[^']*'|[^\s\[\]{},:=][^\[\]{},:=]*)\s*([:=]?)""")
 
 
 def literal(text: str) -> Any:
-    """Read a number, or a JSON list or object; anything else is text."""
+    """Read a number, a list or a mapping; anything else is text.
+
+    Windows shells drop inner quotes, so ``{12: 1.9}`` and ``12=1.9`` are read as JSON is.
+    """
+
+    def as_json(item: re.Match[str]) -> str:
+        word = item[1].strip()
+        bare = word.strip("\"'")
+        if item[2]:
+            return f"{json.dumps(bare)}:"
+        return json.dumps(_value(word) if word == bare else bare)
+
+    listed = f"{{{text}}}" if re.match(r"[\w/ -]+=", text) else text
+    if isinstance(value := _value(text), str) and listed.startswith(("[", "{")):
+        value = _value(_ITEM.sub(as_json, listed))
+        return text if isinstance(value, str) else value
+    return value
+
+
+def _value(text: str) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
@@ -27,6 +50,20 @@ def literal(text: str) -> Any:
             return float(text)
         except ValueError:
             return text
+
+
+def shell_line(words: Iterable[str]) -> str:
+    """Join the words of a command with double quotes, which cmd.exe takes as other shells do."""
+
+    def quoted(word: str) -> str:
+        if re.fullmatch(r"[\w=:./+-]+", word):
+            return word
+        # A POSIX shell acts on these even between double quotes.
+        if os.name != "nt" and re.search(r'[$`"]|!(?!=)|\\(\\|$)', word):
+            return shlex.quote(word)
+        return '"' + word.replace('"', '\\"') + '"'
+
+    return " ".join(map(quoted, words))
 
 
 def column_or_numbers(text: str) -> Any:

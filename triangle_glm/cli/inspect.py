@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import shlex
 from argparse import ArgumentParser, Namespace
 from collections import Counter
 from textwrap import TextWrapper
 from typing import TYPE_CHECKING, Any
 
-from triangle_glm.cli.arguments import FILE, add, flag, given
+from triangle_glm.cli.arguments import FILE, add, flag, given, shell_line
 from triangle_glm.cli.console import Output, in_flags
 from triangle_glm.cli.reading import READING
 from triangle_glm.errors import DataError
@@ -81,7 +80,7 @@ def _column_values(where: dict[Any, Any]) -> str:
 
 
 def typed(keywords: dict[str, Any]) -> str:
-    return shlex.join(words_of(keywords))
+    return shell_line(words_of(keywords))
 
 
 def _described(number: int, part: Part) -> str:
@@ -91,7 +90,7 @@ def _described(number: int, part: Part) -> str:
     if source is not None:
         kind = "".join(f"{name}, " for name in [part.measure] if name).replace("_", " ")
         facts.append(f"{kind}{source.layout}; {source.notes[0]}")
-        facts += [f"premiums are there for --exposure {name!r}" for name in source.exposures]
+        facts += [f"premiums are there for {typed({'exposure': x})}" for x in source.exposures]
     if part.problem:
         facts.append(f"cannot be read yet: {part.problem}")
     facts += [f"warning: {caveat}" for caveat in part.caveats]

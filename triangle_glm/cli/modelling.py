@@ -37,7 +37,7 @@ MODELLING: Table = {
     "shift": {"type": float, "help": "the constant of --nonpositive shift"},
     "prior": {
         "type": literal,
-        "help": 'the a priori loss ratio (ELR); or of a regression, JSON such as {"row": [0.3, 0.05]}',
+        "help": "the a priori loss ratio (ELR); or of a regression, such as row=[0.3,0.05]",
     },
     "method": {
         "help": "of --bootstrap: residual, parametric or refit; of empirical_bayes: reml or modal"
@@ -52,7 +52,7 @@ MODELLING: Table = {
         "metavar": "EFFECTS",
         "help": "of kalman: row,column,calendar or none",
     },
-    "variances": {"type": literal, "help": 'JSON such as {"observation": 0.12, "row": 0.03}'},
+    "variances": {"type": literal, "help": "such as observation=0.12,row=0.03"},
     "alpha": {"type": literal, "help": "Mack's weights: 0, 1 (default), 2 or any other power"},
     "sigma": {"type": literal, "help": "the last sigma: mack (default), log-linear or a number"},
     "mse": {"help": "Mack's estimation error: mack (default) or independence"},
@@ -70,7 +70,7 @@ MODELLING: Table = {
     "preserve": {"type": int, "metavar": "N", "help": "but keep at least N link ratios in a step"},
     "factors": {
         "type": literal,
-        "help": "selected age-to-age factors (LDFs), as JSON or in a file",
+        "help": "selected age-to-age factors (LDFs): a list, 12=1.9,24=1.2 by age, or a file",
     },
     "tail": {
         "type": literal,
@@ -81,7 +81,7 @@ MODELLING: Table = {
     "tail_decay": {"type": float, "help": "ratio of each tail payment to the one before"},
     "tail_from": {"type": literal, "metavar": "AGE", "help": "fit the tail curve from this age"},
     "tail_attach": {"type": literal, "metavar": "AGE", "help": "use the tail curve from this age"},
-    "curve": {"help": "Clark's growth curve: loglogistic (default) or weibull"},
+    "curve": {"help": "Clark's growth curve: weibull (default) or loglogistic"},
     "form": {"help": "of Clark's model: ldf (default) or cape_cod"},
     "max_age": {"type": literal, "metavar": "AGE", "help": "cut Clark's curve off at this age"},
     "pattern": {

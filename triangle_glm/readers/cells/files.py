@@ -103,7 +103,10 @@ def _contents(source: Any) -> tuple[str, bytes]:
         raise
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise DataError(f"{name[:300]} cannot be opened: {reason}. Check the path.") from None
+        advice = "Check the path"
+        if isinstance(error, PermissionError) and os.path.isfile(name):
+            advice = "Close it in the program that has it open, or ask for the right to read it"
+        raise DataError(f"{name[:300]} cannot be opened: {reason}. {advice}.") from None
     _check_size(len(data), name)
     data = data.encode(errors="replace") if isinstance(data, str) else data
     return os.path.basename(name), data

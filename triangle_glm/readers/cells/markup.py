@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
 from triangle_glm.readers.cells.numbers import Uncalculated
-from triangle_glm.readers.cells.sheet import column_number
+from triangle_glm.readers.cells.sheet import column_number, letters
 
 _TAG = rb"<(?:\w+:)?"
 _TRUE = rb"""=["'](?:1|true)["']"""
@@ -44,6 +44,24 @@ def xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
         path = posixpath.normpath(posixpath.join(folder, targets.get(link, ""))).lstrip("/")
         parts[sheet.get("name", "")] = members.get(path.casefold(), path)
     return parts
+
+
+def with_places(xml: bytes) -> bytes:
+    """Give every row and cell its optional ``r``; one without it follows the one before."""
+    if not re.search(_TAG + rb"(?:c|row)\b(?![^>]*\br=)", xml):
+        return xml
+    line = column = 0
+
+    def placed(tag: re.Match[bytes]) -> bytes:
+        nonlocal line, column
+        if tag[2] == b"row":
+            line, column = _whole(tag[3], b"r") or line + 1, 0
+            return b'%s r="%d"%s' % (tag[1], line, tag[3])
+        at = _PLACE.search(tag[3])
+        column = column_number(at[1].decode()) if at else column + 1
+        return tag[0] if at else b'%s r="%s%d"%s' % (tag[1], letters(column).encode(), line, tag[3])
+
+    return re.sub(rb"(" + _TAG + rb"(c|row))\b([^>]*)", placed, xml)
 
 
 def xlsx_extent(xml: bytes) -> int:

@@ -100,7 +100,7 @@ class Workbook:
 
     def _read(self, title: str, name: str) -> Sheet:
         marked = self._markup(title, name)
-        page = self._book.get_sheet_by_name(title)
+        page = self._book.get_sheet_by_name(title, load_merged_cells=False)
         ends = [*marked.cells, *([(page.end[0] + 1, page.end[1] + 1)] if page.end else [])]
         height, width = np.max([(0, 0), *ends], axis=0).tolist()
         check_cells(height * width, name)
@@ -130,7 +130,7 @@ class Workbook:
         if self._kind == "ods":
             return self._ods_sheets[title][0]
         if self._kind == "xlsx":
-            xml = self._archive.read(self._xlsx_parts[title])
+            xml = markup.with_places(self._archive.read(self._xlsx_parts[title]))
             check_cells(markup.xlsx_extent(xml), name)
             return markup.xlsx_markup(xml, self._main)
         return markup.Markup()

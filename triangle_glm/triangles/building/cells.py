@@ -243,7 +243,7 @@ def _whole_periods(cells: Cells, timing: Origins, options: Options) -> tuple[Cel
 def _place(cells: Cells, axes: Axes, options: Options) -> Built:
     source = np.full(axes.shape, -1)
     source[axes.rows[cells.rows], axes.columns[cells.columns]] = np.arange(len(cells.rows))
-    marks = np.append(cells.marks, -1)[source]
+    marks = np.append(cells.marks, np.int8(-1))[source]
     values = np.where(marks == DASH, 0.0, np.append(cells.values, np.nan)[source])
     notes = []
     if options.zeros != "data" or (marks == DASH).any():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ def tidy(label: Any) -> Any:
     label = label.item() if isinstance(label, np.generic) else label
     if pd.isna(label) is True:
         return None
+    label = float(label) if isinstance(label, Decimal) and label == float(label) else label
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
@@ -182,7 +184,11 @@ class Table:
             return column.dt.tz_localize(None).to_numpy().astype("M8[D]")
         if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) > 100:
             days = _iso_days(pd.Series(column.cat.categories.astype(str)), "")
-            return None if days is None else np.append(days, np.datetime64("NaT"))[column.cat.codes]
+            return (
+                None
+                if days is None
+                else np.append(days, np.datetime64("NaT", "D"))[column.cat.codes]
+            )
         if isinstance(column.iloc[0], str) and len(column.iloc[0]) > 15:
             # Times of day make nearly every label distinct.
             return _iso_days(column.astype(str), r"[ T][\d:.]+")
