@@ -20,7 +20,13 @@ class Output(NamedTuple):
 
 
 def say(message: str, args: Namespace) -> None:
-    """Write a line to standard error. The work goes on even if nobody is listening there."""
+    """Tell what is being done, ahead of the answer; on standard error if that is to be JSON."""
+    with suppress(OSError):
+        write_line(in_flags(message, args), sys.stderr if args.json else sys.stdout)
+
+
+def complain(message: str, args: Namespace) -> None:
+    """Write an error or a warning. The work goes on even if nobody is listening."""
     with suppress(OSError):
         write_line(in_flags(message, args), sys.stderr)
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from triangle_glm.cli import parser
-from triangle_glm.cli.console import Output, in_flags, say, write_line
+from triangle_glm.cli.console import Output, complain, in_flags, write_line
 from triangle_glm.errors import Caveats, TriangleError, collect_warnings, ranked, speaking
 
 FORMAT_VERSION = 1
@@ -44,6 +44,8 @@ def _collect_seldom() -> None:
 def _run(words: list[str]) -> int:
     args = parser.build(only=words[:1]).parse_args(words)
     args.typed = shlex.join(["triangle-glm", *words])
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         flags = speaking("command", partial(in_flags, args=args))
         with flags, collect_warnings(quiet=True) as args.raised:
@@ -51,17 +53,17 @@ def _run(words: list[str]) -> int:
             args.raised[:] = ranked(args.raised, output.record.get("total", {}).get("reserve") or 0)
             text = (_as_json if args.json else _as_text)(output, args.raised)
     except TriangleError as error:
-        say(f"error: {error}", args)
+        complain(f"error: {error}", args)
         return 2
     except MemoryError:
-        say(
+        complain(
             "error: There is not enough memory for this. Use coarser periods, fewer draws or a "
             "simpler model, such as --model mack.",
             args,
         )
         return 2
     for message in args.raised:
-        say(f"warning: {message}", args)
+        complain(f"warning: {message}", args)
     # A command that has an answer may still have failed in part.
     return _print(text, args) or getattr(args, "status", 0)
 
@@ -84,14 +86,12 @@ def _as_text(output: Output, raised: Caveats) -> str:
 
 
 def _print(text: str, args: Namespace) -> int:
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         write_line(text, sys.stdout)
     except BrokenPipeError:
         # The reader, such as head, has seen enough.
         return 0
     except OSError as error:
-        say(f"error: The result cannot be written to standard output: {error.strerror}.", args)
+        complain(f"error: The result cannot be written to standard output: {error.strerror}.", args)
         return 1
     return 0

@@ -15,7 +15,7 @@ from typing import Any
 from triangle_glm._files import resolved, write_atomically
 from triangle_glm.cli import workbench
 from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse
-from triangle_glm.cli.console import Output, say
+from triangle_glm.cli.console import Output, complain
 from triangle_glm.cli.reading import READING
 from triangle_glm.cli.sources import DATING, FILE_ONLY, MEASURES
 from triangle_glm.errors import DataError
@@ -145,7 +145,7 @@ def _run(args: Namespace) -> Output:
         try:
             write()
         except DataError as error:
-            say(f"error: {error}", args)
+            complain(f"error: {error}", args)
             args.status = 2
     shown = [result, *[f"{args.save} was not written."] * bool(args.save and result.errors)]
     return Output(shown, result.to_dict() if args.json else {})

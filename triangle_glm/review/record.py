@@ -35,7 +35,7 @@ class Earlier:
     ----------
     values : dict
         The review file's values, with no other segment.
-    origins, ultimate, reserve
+    origins, ultimate, reserve, discounted
         As they were recorded.
     """
 
@@ -45,6 +45,7 @@ class Earlier:
     origins: tuple[object, ...]
     ultimate: FloatArray
     reserve: FloatArray
+    discounted: float
     data_warnings: tuple[Caveat, ...] = ()
 
     @cached_property
@@ -172,5 +173,6 @@ def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> Earlie
     if not np.isfinite(amounts).all():
         raise ValueError(f"an amount of {name} is missing")
     origins, (ultimate, reserve) = tuple(row["origin"] for row in rows), amounts.T
+    present = float(saved["total"]["discounted"])
     warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
-    return Earlier(name, values, saved["data"], origins, ultimate, reserve, warnings)
+    return Earlier(name, values, saved["data"], origins, ultimate, reserve, present, warnings)

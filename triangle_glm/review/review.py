@@ -172,7 +172,7 @@ class Review:
         except Mistake as error:
             data = error
         earlier = None if previous is None else previous.segments.get(plan.name)
-        recorded = None if self._record is None else self._record.segments[plan.name].ultimate
+        recorded = None if self._record is None else self._record.segments[plan.name]
         job = Job(
             plan, data, draws, self.plan.seed, previous is not None, earlier, recorded=recorded
         )

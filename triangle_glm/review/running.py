@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
 from triangle_glm.errors import (
     Caveat,
     DataError,
@@ -45,8 +44,8 @@ class Job:
         Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
     methods : tuple of MethodResult
         Those of an earlier plan, which serve again where they are unchanged.
-    recorded : ndarray or None
-        The saved ultimates, when it is a record that is being run.
+    recorded : Earlier or None
+        The saved segment, when it is a record that is being run.
     """
 
     plan: SegmentPlan
@@ -59,7 +58,7 @@ class Job:
     methods: tuple[MethodResult, ...] = ()
     baseline: change.Baseline | None = None
     sample: ReserveSample | None = None
-    recorded: FloatArray | None = None
+    recorded: Earlier | None = None
 
     def run(self) -> SegmentResult:
         plan, data = self.plan, self.data
@@ -72,9 +71,7 @@ class Job:
                     booking = self.booking or book(plan, data.segment, self.methods)
                     relay(booking.caveats)
                     if self.recorded is not None:
-                        change.check_repeats(
-                            self.recorded, booking.figures.ultimate, "These are today's figures."
-                        )
+                        _check_record(self.recorded, booking)
                     sample = self._simulated(booking)
             except Mistake as error:
                 return SegmentResult(plan, data, error=error, caveats=heard.with_notes())
@@ -106,6 +103,18 @@ class Job:
             return None, None
         relay(baseline.caveats)
         return baseline, baseline.change_to(now)
+
+
+def _check_record(recorded: Earlier, now: Booking) -> None:
+    """Warn if this release does not give a record's ultimates, or else its present value."""
+    change.check_repeats(recorded.ultimate, now.figures.ultimate, "These are today's figures.")
+    then, present = recorded.discounted, now.total.discounted
+    if np.isclose(recorded.reserve.sum(), now.total.reserve) and not np.isclose(then, present):
+        warn(
+            f"The record's present value is {then:,.0f}. This release times the payments otherwise, "
+            f"and gives {present:,.0f}.",
+            stake=then - present,
+        )
 
 
 def run_all(jobs: Sequence[Job], executor: Any, progress: bool | None) -> list[SegmentResult]:
