@@ -43,7 +43,7 @@ _X = ("x",)
 _BOUNDS = ("lower_bound", "upper_bound")
 _CURVES = {
     "hoerl": _Signature(("dev",), ("start",)),
-    "hankel": _Signature(("calendar",)),
+    "hankel": _Signature(("calendar",), ("future",)),
     "bs": _Signature(_X, ("df", "knots", "degree", "include_intercept", *_BOUNDS)),
     "cr": _Signature(_X, ("df", "knots", *_BOUNDS, "constraints")),
 }

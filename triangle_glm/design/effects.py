@@ -10,7 +10,7 @@ from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.rank import linked
 from triangle_glm.design.terms import hankel_basis
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError
 from triangle_glm.triangles.grid import Grid
 
 
@@ -24,6 +24,7 @@ def development_table(
     ``share`` is an age's part of the ultimate and ``developed`` the running sum of the shares.
     ``factor`` leads from the age before, and is 1 at the first age. If the origins' patterns
     differ, this is the pattern of their sum. ``by="origin"`` is that of the transposed rectangle.
+    A factor is NaN where nothing had developed before.
     """
     by_age = by == "age"
     to_date, to_date_slope = amount.cumsum(), slope.cumsum(axis=0)
@@ -41,13 +42,6 @@ def development_table(
         gradient = (top_slope - columns[name][:, None] * to_date_slope[under]) / bottom[:, None]
         columns[f"{name}_se"] = standard_errors(gradient, covariance)
     table = pd.DataFrame(columns, index=grid.age_index() if by_age else grid.origin_index())
-    undefined = table.isna().any(axis=1).to_numpy()
-    if undefined.any():
-        place = grid.name_ages(undefined) if by_age else grid.name_origins(undefined)
-        warn(
-            f"The pattern or its error is NaN at {place}: nothing "
-            "had developed before, or the dispersion is unknown."
-        )
     if by_age:
         table["step"] = ["", *grid.step_labels()]
     return table
@@ -121,10 +115,13 @@ def separation_table(
     )
 
 
-HANKEL_NOTE = (
-    "Calendar effects have zero sum and zero trend over the observed diagonals. Future ones are "
-    "taken as zero, with no error: the past trend continues through the other terms."
-)
+def hankel_note(design: Design) -> str:
+    future = "go on from the last as a random walk, with its error"
+    future = future if design.formula.calendar_walks else "are taken as zero, with no error"
+    return (
+        "Calendar effects have zero sum and zero trend over the observed diagonals. Future ones "
+        f"{future}: the past trend continues through the other terms."
+    )
 
 
 def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:

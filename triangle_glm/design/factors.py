@@ -43,10 +43,10 @@ class _Spline(BS):  # type: ignore[misc]
         super().memorize_chunk(x, df, knots, degree, *rest, **named)
 
 
-def environment(variables: Mapping[str, Any], seasons: int) -> Any:
+def environment(variables: Mapping[str, Any], seasons: int, walks: bool) -> Any:
     """Return the names that a formula sees, beside the cells' own and patsy's."""
     spline = patsy.stateful_transform(_Spline)
-    hankel = patsy.stateful_transform(partial(vocabulary.Hankel, seasons))
+    hankel = patsy.stateful_transform(partial(vocabulary.Hankel, seasons, walks))
     callers = {name: spline if value is patsy.bs else value for name, value in variables.items()}
     own = {"hoerl": vocabulary.hoerl, "hankel": hankel}
     return patsy.EvalEnvironment([own, callers, {"np": np, "bs": spline}])

@@ -23,6 +23,7 @@ from triangle_glm.errors import DataError, ModelError, caller_frame
 CHAIN_LADDER = "row + column"
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _TEXT_OR_KEYWORD = re.compile(r"""(Q\s*\(\s*)?('[^']*'|"[^"]*")|\w+\s*=(?!=)""")
+_FUTURE = re.compile(r"""(hankel\([^()]*?)\s*,\s*future\s*=\s*['"](walk|zero)['"]\s*\)""")
 _OWN_NAMES = frozenset((*VARIABLES, "hoerl", "hankel"))
 # The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's.
 _PATSY_NAMES = frozenset(("I", "C", "Q"))
@@ -71,6 +72,11 @@ class Formula:
     def uses(self, name: str) -> bool:
         return name in _names_read(self.text)
 
+    @property
+    def calendar_walks(self) -> bool:
+        """Whether ``hankel()`` goes on from its last effect, and is not zero in the future."""
+        return self.uses("hankel") and all(how != "zero" for _, how in _FUTURE.findall(self.text))
+
     def parse(self) -> Any:
         """Return patsy's description of the terms, refusing its two misleading operators."""
         import patsy
@@ -80,7 +86,8 @@ class Formula:
             parsed = parse_formula(self.text)
             _refuse_silent_powers(parsed, self.text)
             check_terms(parsed, self.text)
-            description = patsy.ModelDesc.from_formula(self.text)
+            # The term has one name, and so have its coefficients, whatever its future.
+            description = patsy.ModelDesc.from_formula(_FUTURE.sub(r"\1)", self.text))
             codes = [factor.code for term in description.rhs_termlist for factor in term.factors]
             trees = [ast.parse(code, mode="eval") for code in codes]
         except (patsy.PatsyError, SyntaxError, TokenError, AssertionError, RecursionError) as error:

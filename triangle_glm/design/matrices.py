@@ -187,7 +187,9 @@ class Design:
         if self._info is None:
             terms = factors.on_cells(self.formula.parse().rhs_termlist)
             data = self._variables(self.grid, self.cells)
-            names = factors.environment(self.formula.variables, self.seasons)
+            names = factors.environment(
+                self.formula.variables, self.seasons, self.formula.calendar_walks
+            )
             with self._explained("the observed cells"):
                 for columns in factors.running_columns(terms, data, names):
                     check_columns(columns, self.grid, self.formula.text)
@@ -299,7 +301,7 @@ def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:
 
 def _remedy(term: str) -> str:
     if re.search(r"diagonal|calendar", term):
-        return "Use hankel(calendar), which is zero in the future, or a trend in calendar."
+        return "Use hankel(calendar), which goes on into the future, or a trend in calendar."
     if re.search(r"column|dev", term):
         return "Use a curve such as hoerl(dev), which also reaches into a tail, or supply the data."
     return "Supply or stop excluding those data, or use a trend in origin."

@@ -113,13 +113,18 @@ def hankel_basis(diagonals: IntArray, seasons: int = 1) -> FloatArray:
 
 
 class Hankel:
-    """The ``hankel(calendar)`` term, as a patsy stateful transform."""
+    """The ``hankel(calendar)`` term, as a patsy stateful transform.
 
-    def __init__(self, seasons: int = 1) -> None:
-        self.seasons = seasons
+    Later diagonals have the last effect if it ``walks``. Any other outside the fit has none.
+    """
+
+    def __init__(self, seasons: int, walks: bool) -> None:
+        self.seasons, self.walks = seasons, walks
         self.diagonals: IntArray = np.empty(0, dtype=np.int64)
 
-    def memorize_chunk(self, calendar: Any) -> None:
+    def memorize_chunk(self, calendar: Any, *options: Any, **named: Any) -> None:
+        if options or named:
+            raise ModelError("hankel() has one option, written future='walk' or future='zero'.")
         if np.asarray(calendar).dtype.kind not in "iu" or isinstance(calendar, pd.Series):
             raise ModelError(
                 "hankel() takes the whole numbers of calendar: write hankel(calendar)."
@@ -134,6 +139,8 @@ class Hankel:
             )
 
     def transform(self, calendar: Any) -> FloatArray:
+        if self.walks:
+            calendar = np.minimum(calendar, self.diagonals[-1])
         position = pd.Index(self.diagonals).get_indexer(np.asarray(calendar))
         # Other diagonals have position -1, which is the added row of zeros.
         return np.pad(hankel_basis(self.diagonals, self.seasons), ((0, 1), (0, 0)))[position]

@@ -1,5 +1,7 @@
 """Calendar effects and the separation method."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,6 +12,20 @@ from tests.reference import simulated_increments
 
 SEPARATION = "origin + column + hankel(calendar)"
 EXTENDED = "row + column + hankel(calendar)"
+AT_ZERO = 'row + column + hankel(calendar, future="zero")'
+BAYES = partial(tg.BayesLogNormal, prior={"row": (0, 10)})
+
+
+def past_of(square):
+    future = np.add(*np.indices(square.shape)) >= len(square)
+    return tg.Triangle(np.where(future, np.nan, square), cumulative=False)
+
+
+def wandering(rng, step, cv):
+    """Draw a square whose log price level is a random walk with a drift of 3%."""
+    origin, dev = np.indices((10, 10))
+    prices = np.exp(rng.normal(0.03, step, 19).cumsum())[origin + dev]
+    return 1000 * 0.7**dev * prices * rng.gamma(cv**-2, cv**2, dev.shape)
 
 
 def separate(averages):
@@ -92,12 +108,50 @@ def test_a_planted_shock_is_found_and_not_projected():
     origin, dev = np.indices((7, 7))
     shock = np.array([0, 0, -0.1, 0.2, -0.1, 0, 0, *[0] * 6])
     mean = (100 + 10 * origin) * 0.7**dev * np.exp(shock[origin + dev])
-    fit = tg.GLM(
-        tg.Triangle(np.where(origin + dev < 7, mean, np.nan), cumulative=False), EXTENDED
-    ).fit()
+    fit = tg.GLM(past_of(mean), AT_ZERO).fit()
     np.testing.assert_allclose(fit.calendar_effects()["effect"], shock[:7], atol=1e-9)
     np.testing.assert_allclose(fit.fitted, mean, rtol=1e-9)
     assert "Future ones are taken as zero" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize("model", [tg.GLM, tg.LogNormal])
+def test_future_effects_go_on_from_the_last_unless_they_are_asked_to_be_zero(model):
+    origin, dev = np.indices((7, 7))
+    level = (100 + 10 * origin) * 0.7**dev
+    effects = np.array([5, 0, -3, -4, -3, 0, 5]) / 100
+    triangle = past_of(level * np.exp(effects[np.minimum(origin + dev, 6)]))
+    at_zero = level[origin + dev > 6].sum()
+    assert model(triangle, EXTENDED).fit().reserve().total == pytest.approx(at_zero * np.exp(0.05))
+    assert model(triangle, AT_ZERO).fit().reserve().total == pytest.approx(at_zero)
+    assert tg.ContingencyTable(triangle, EXTENDED).fit().reserve().total == pytest.approx(at_zero)
+    rebuilt = tg.from_spec(model(triangle, AT_ZERO).spec(), triangle)
+    assert rebuilt.fit().reserve().total == pytest.approx(at_zero)
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_intervals_hold_when_prices_wander():
+    rng, inside = np.random.default_rng(1), []
+    for _ in range(150):
+        square = wandering(rng, 0.05, 0.05)
+        low, high = tg.LogNormal(past_of(square), EXTENDED).fit().reserve().interval(0.9)
+        inside.append(low < square[np.add(*np.indices(square.shape)) > 9].sum() < high)
+    assert np.mean(inside) == pytest.approx(0.9, abs=0.06)
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+@pytest.mark.parametrize("model", [tg.GLM, tg.LogNormal, BAYES])
+def test_the_draws_and_the_one_year_view_have_the_error_of_the_walk(model):
+    triangle = past_of(wandering(np.random.default_rng(2), 0.05, 0.02))
+    fit = model(triangle, EXTENDED).fit()
+    reserve, sample = fit.reserve(), fit.bootstrap(4000, seed=1)
+    assert [sample.total, sample.se] == pytest.approx([reserve.total, reserve.se], rel=0.05)
+    assert 3 * model(triangle, AT_ZERO).fit().reserve().se < fit.one_year().se < reserve.se
+
+
+@pytest.mark.parametrize("term", ["hankel(calendar, future='flat')", "hankel(calendar):I(dev + 1)"])
+def test_a_future_that_is_unknown_or_has_no_single_effect_is_refused(term):
+    with pytest.raises(tg.ModelError, match="future='zero'"):
+        tg.GLM(tg.datasets.load("taylor_ashe"), f"row + column + {term}").fit().reserve()
 
 
 def test_an_aliased_hankel_term_is_not_advised_as_its_own_remedy():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ class ContingencyTable(Model):
     ----------
     triangle : Triangle
     formula : str
-        As for `GLM`. ``"row + column + hankel(calendar)"`` adds calendar effects.
+        As for `GLM`. ``"row + column + hankel(calendar)"`` adds calendar effects, which as in the
+        paper are zero in the future unless the term says ``future="walk"``.
     criterion : {"poisson", "gamma", "inverse_gaussian", "least_squares", "linearized", "zigzag"}
         The variance is proportional to ``V * R`` for the Poisson, to ``V`` for least squares, to
         ``V * R ** (1 - c)`` for the zigzag family and to ``V * R ** 2`` for the others. So this
@@ -87,8 +89,9 @@ class ContingencyTable(Model):
         elif c is not None:
             raise DataError(f"c={c!r} goes with criterion='zigzag', not with {criterion!r}.")
         self._calibrate = bool(calibrate)
+        text = re.sub(r"hankel\(\s*calendar\s*\)", "hankel(calendar, future='zero')", formula.text)
         self._problem = criteria.zigzag_problem(
-            self.triangle, formula, member, self._criterion.name
+            self.triangle, Formula(text, formula.variables), member, self._criterion.name
         )
 
     def estimate(self) -> ContingencyResults:
@@ -286,10 +289,10 @@ class _LinearizedResults(ContingencyResults):
         with np.errstate(over="ignore"):
             self.lognormal_corrections = pd.Series(np.exp(variances / 2), index=["ml", "df_resid"])
 
-    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
         mean, solution = self._future_means(cells), self._solution
         if not (self.scale > 0 and mean.any()):
-            return super().sampler(cells, method)
+            return super()._kernel(cells, method)
         matrix = solution.design.on(cells.grid).rows(cells.origin, cells.dev)
         noise = self.scale / future_weights(self._problem.weights, cells)
         future = Gaussian(matrix, solution.params, self._covariance, noise)

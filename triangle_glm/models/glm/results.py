@@ -11,9 +11,9 @@ import pandas as pd
 from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.effects import (
-    HANKEL_NOTE,
     calendar_table,
     development_table,
+    hankel_note,
     separation_table,
 )
 from triangle_glm.errors import ModelError, check_choice, warn
@@ -27,6 +27,7 @@ from triangle_glm.models.glm.nesting import FTest, f_test
 from triangle_glm.models.glm.power import PowerProfile
 from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
 from triangle_glm.models.lognormal.diagnostics import log_linear_panels
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -147,7 +148,7 @@ class GLMResults(Results):
         estimation = self._solution.estimation(cells, mean)
         if self._problem.weights is not None or self._problem.dispersions is not None:
             process = process / self._problem.future_precision(cells)
-        return Reserve(
+        reserve = Reserve(
             cells,
             mean,
             Scaled(Independent(process), self.scale),
@@ -155,8 +156,17 @@ class GLMResults(Results):
             title=self.title,
             df=self.df_resid,
         )
+        if not self._problem.formula.calendar_walks:
+            return reserve
+        return with_walk(reserve, self._solution.design, self._solution.params, self._covariance)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
+        kernel, solution = self._kernel(cells, method), self._solution
+        if not self._problem.formula.calendar_walks:
+            return kernel
+        return walking(kernel, cells, solution.design, solution.params, self._covariance)
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
         fit = self._statistics
         pool = fit.adjusted if method == "residual" else None
         if pool is not None and self._problem.family.avoids_zero:
@@ -287,7 +297,7 @@ class GLMResults(Results):
     def calendar_effects(self) -> pd.DataFrame:
         """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
 
-        The effects have zero sum and zero trend. Future ones are taken as zero.
+        The effects have zero sum and zero trend.
 
         Examples
         --------
@@ -359,5 +369,5 @@ class GLMResults(Results):
             and "hankel(calendar)" in self._solution.design.terms
         ):
             tables["Calendar effects"] = self.calendar_effects()
-            notes.append(HANKEL_NOTE)
+            notes.append(hankel_note(self._solution.design))
         return Description(facts, tables, notes)

@@ -16,6 +16,7 @@ from triangle_glm.errors import ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal import diagnostics
+from triangle_glm.models.lognormal.calendar_walk import with_walk
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, estimate, moments
 from triangle_glm.models.lognormal.levels import families
 from triangle_glm.models.lognormal.model import LogLinearModel
@@ -220,7 +221,8 @@ class LogNormalResults(LogLinearResults):
                 "estimator='first_order', which is always positive."
             )
         logs = self._logs.estimated_by(estimator)
-        return logs.reserve(cells, found, title=self._titled(estimator), df=self.df_resid)
+        reserve = logs.reserve(cells, found, title=self._titled(estimator), df=self.df_resid)
+        return with_walk(reserve, self._design, self._params, self._covariance)
 
     def bootstrap(
         self,
@@ -272,14 +274,15 @@ class LogNormalResults(LogLinearResults):
             )
         logs = self._logs.estimated_by(estimator)
         if method == "parametric" or self.scale == 0 or not len(cells):
-            return logs.kernel(cells, future, mean=mean)
+            return self._walking(logs.kernel(cells, future, mean=mean), cells)
         pool = self._studentized[~np.isnan(self._studentized)]
         if not pool.std() > 1e-6:
             raise ModelError("The residuals are all alike, so use method='parametric'.")
         roots = np.sqrt(self._regression.weight * self.scale)
         projection = algebra.projection(self._design.matrix, self._unscaled, roots)
         pool = (pool - pool.mean()) / pool.std()
-        return logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
+        kernel = logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
+        return self._walking(kernel, cells)
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
         if self._logs.mixture is not None or self._logs.shift or not len(cells):

@@ -12,13 +12,14 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design import algebra
 from triangle_glm.design.algebra import Matrix
-from triangle_glm.design.effects import HANKEL_NOTE, calendar_table, development_table
+from triangle_glm.design.effects import calendar_table, development_table, hankel_note
 from triangle_glm.design.matrices import Rectangle
 from triangle_glm.errors import warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.lognormal import diagnostics
+from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
 from triangle_glm.models.lognormal.caveats import widest_log
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
@@ -158,12 +159,16 @@ class LogLinearResults(Results):
     def project(self, cells: FutureCells) -> Reserve:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
-        return self._logs.reserve(cells, future.moments(), title=self.title, df=self._spare)
+        reserve = self._logs.reserve(cells, future.moments(), title=self.title, df=self._spare)
+        return with_walk(reserve, self._design, self._params, self._covariance)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         future = self._future(cells)
         self._warn_of_wide_errors(cells, future)
-        return self._logs.kernel(cells, future)
+        return self._walking(self._logs.kernel(cells, future), cells)
+
+    def _walking(self, kernel: Kernel, cells: FutureCells) -> Kernel:
+        return walking(kernel, cells, self._design, self._params, self._covariance)
 
     def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
         warn_of_wide_errors(self._logs, cells, future, "Use fewer parameters")
@@ -220,7 +225,7 @@ class LogLinearResults(Results):
     def calendar_effects(self) -> pd.DataFrame:
         """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
 
-        The effects have zero sum and zero trend. Future ones are taken as zero.
+        The effects have zero sum and zero trend.
 
         Examples
         --------
@@ -243,7 +248,7 @@ class LogLinearResults(Results):
         notes = [note]
         if "hankel(calendar)" in self._design.terms:
             tables["Calendar effects"] = self.calendar_effects()
-            notes.append(HANKEL_NOTE)
+            notes.append(hankel_note(self._design))
         return Description(shared | self._logs.facts | variance | facts, tables, notes)
 
 
