@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 
+from tests.readers.test_meaning import LONG
 from triangle_glm.cli.arguments import literal, shell_line
 
 
@@ -23,3 +24,35 @@ def test_a_printed_command_has_double_quotes_wherever_a_posix_shell_allows():
     assert shell_line(["--exposure", "Net premium", "a!=b"]) == '--exposure "Net premium" "a!=b"'
     words = ["US$ paid", 'a "b"', "Motor!A1:H8", "", "it's", "data\\new.csv"]
     assert shlex.split(shell_line(words)) == words
+
+
+@pytest.mark.parametrize(
+    "flags", [["line!=Home,line!=Van"], ["line<>Home", "--where", "line != Van"], ["line==Motor"]]
+)
+def test_where_leaves_out_what_follows_not_equal(as_json, tmp_path, flags):
+    (file := tmp_path / "lines.csv").write_text(LONG)
+    answer = as_json("reserve", file, "--cumulative", "--model", "mack", "--where", *flags)
+    assert answer["total"]["reserve"] == pytest.approx(50 * (7 / 4 - 1))
+
+
+def test_a_draft_has_no_segment_for_a_line_that_is_left_out(as_json, tmp_path):
+    (file := tmp_path / "lines.csv").write_text(LONG)
+    flags = "--cumulative", "--where", "line!=Home", "-o", tmp_path / "a.toml"
+    assert list(as_json("review", "init", file, *flags)["segments"]) == ["motor", "van"]
+
+
+@pytest.mark.parametrize(
+    ("text", "asked"),
+    [
+        (
+            "year,12,24,36\n2022,100,260,240\n2023,110,280,\n2024,120,,\n",
+            "--cumulative or --incremental",
+        ),
+        ("Cumulative paid\nyear,12,24\nPrior,50,90\n2023,110,280\n2024,120,\n", "--without-prior"),
+    ],
+)
+def test_a_draft_guesses_nothing_that_moves_the_total(run, tmp_path, text, asked):
+    (file := tmp_path / "paid.csv").write_text(text)
+    status, _, error = run("review", "init", file, "-o", tmp_path / "a.toml")
+    assert status == 2
+    assert asked in error

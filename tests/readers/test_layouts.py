@@ -393,10 +393,21 @@ def test_a_range_picks_one_of_several_blocks():
 
 
 @pytest.mark.parametrize("label", ["Prior", "2020 & prior", "<2021", "Vorjahre"])
-def test_a_row_for_all_earlier_years_is_left_out_with_a_warning(label):
-    with pytest.warns(tg.TriangleWarning, match="does not cover"):
-        tri = read(wide(f"AY,12,24,36,48\n{label},9000,9100,9150,9160"))
-    np.testing.assert_array_equal(tri.cumulative, PAID)
+def test_a_row_for_all_earlier_years_is_left_out_only_on_purpose(label):
+    row = f"{label},9000,9100,9150,9160"
+    for text in (
+        wide(f"AY,12,24,36,48\n{row}"),
+        transposed(wide(f"AY,12,24,36,48\n{row}")),
+        wide() + row,
+    ):
+        with pytest.raises(tg.DataError, match="missing from the total.*without_prior=True"):
+            read(text)
+        np.testing.assert_array_equal(read(text, without_prior=True).cumulative, PAID)
+
+
+@pytest.mark.parametrize("row", ["Prior,0,0,0,0", "Prior selected,1.5,1.1,1.04,1"])
+def test_a_prior_row_with_no_claims_in_it_is_set_aside(row):
+    np.testing.assert_array_equal(read(wide() + row).cumulative, PAID)
 
 
 @pytest.mark.parametrize("turn", [str, transposed])
@@ -443,15 +454,15 @@ def test_a_dash_in_the_past_is_nil_unless_it_breaks_a_cumulative_row():
     assert read(text, dash="zero").cumulative.loc[2022, 24] == 0
 
 
-def test_a_stray_number_in_the_future_is_pointed_out():
-    with pytest.warns(tg.TriangleWarning, match="only at .origin 2023, age 36"):
+def test_a_stray_number_in_the_future_is_refused():
+    with pytest.raises(tg.DataError, match="only at .origin 2023, age 36"):
         read(wide().replace("690,,", "690,1,"))
 
 
-def test_rows_that_repeat_their_last_amount_are_pointed_out():
+def test_rows_that_repeat_their_last_amount_end_at_the_last_diagonal_that_moves():
     rows = ["410,620,700,730", "433,655,741,741", "470,690,690,690", "505,505,505,505"]
-    with pytest.warns(tg.TriangleWarning, match="as_of='2024'"):
-        read(wide(rows=rows))
+    np.testing.assert_array_equal(read(wide(rows=rows)).cumulative, PAID)
+    assert read(wide(rows=rows), zeros="data").cumulative.notna().all(axis=None)
     np.testing.assert_array_equal(read(wide(rows=rows), as_of="2024").cumulative, PAID)
 
 
@@ -474,10 +485,12 @@ def test_a_dataframe_is_read_like_a_file(frame):
     np.testing.assert_array_equal(tg.read_triangle(frame, cumulative=True).cumulative, PAID)
 
 
-def test_a_title_dated_inside_the_last_period_is_pointed_out():
+def test_a_title_dated_inside_a_last_period_that_looks_whole_needs_a_word_more():
     text = "Paid as at 30 September 2024\n" + wide()
-    with pytest.warns(tg.TriangleWarning, match="as_of='2023-12-31'"):
+    with pytest.raises(tg.DataError, match="valued_at='2024-09-30'.*year_end=9"):
         read(text)
+    assert read(text, valued_at="2024-09-30").ages[0] == 9
+    np.testing.assert_array_equal(read(text, valued_at="2024-12-31").cumulative, PAID)
     assert read(text, year_end=9).shape == (4, 4)
     assert read(text.replace("12,24,36,48", "9,21,33,45")).shape == (4, 4)
 

@@ -111,9 +111,10 @@ def test_a_square_that_runs_past_its_title_is_refused_until_it_is_cut(date):
     np.testing.assert_array_equal(read(text, as_of="2024-12-31").cumulative, PAID)
 
 
-def test_a_square_completed_by_factors_draws_a_warning():
-    with pytest.warns(tg.TriangleWarning, match="projections.*as_of='2024'"):
+def test_a_square_completed_by_factors_is_refused():
+    with pytest.raises(tg.DataError, match="projections.*as_of='2024'"):
         read(wide(rows=SQUARE))
+    assert read(wide(rows=SQUARE), as_of="2027").cumulative.notna().all(axis=None)
 
 
 @pytest.mark.parametrize(
@@ -134,10 +135,16 @@ def test_amounts_that_are_set_aside_unexplained_draw_a_warning(text):
     ("title", "cumulative"),
     [("Cumulative paid", True), ("Incremental claims", False), ("Paid (non-cumulative)", False)],
 )
-def test_a_title_that_contradicts_the_flag_draws_a_warning(title, cumulative):
-    assert read(f"{title}\n{wide()}", cumulative).source.cumulative is cumulative
+def test_a_title_that_contradicts_the_flag_is_refused_unless_the_amounts_deny_it(title, cumulative):
+    shapes = {
+        True: wide(),
+        False: wide(rows=["410,210,80,30", "433,222,86,", "470,220,,", "505,,,"]),
+    }
+    assert read(f"{title}\n{shapes[cumulative]}", cumulative).source.cumulative is cumulative
+    with pytest.raises(tg.DataError, match=f"cumulative={cumulative}"):
+        read(f"{title}\n{shapes[cumulative]}", not cumulative)
     with pytest.warns(tg.TriangleWarning, match=f"cumulative={cumulative}"):
-        read(f"{title}\n{wide()}", not cumulative)
+        read(f"{title}\n{shapes[not cumulative]}", not cumulative)
 
 
 @pytest.mark.parametrize("cumulative", [True, False])
@@ -194,8 +201,7 @@ def test_a_supervisory_return_is_read_with_its_prior_row_and_its_totals():
         "N,R0250,505,,,,,,R0250,505,505",
         ",,,,,,,Total,R0260,896,2721",
     ]
-    with pytest.warns(tg.TriangleWarning, match="'Prior'.*does not cover"):
-        tri = read("\n".join(lines), cumulative=False)
+    tri = read("\n".join(lines), cumulative=False, without_prior=True)
     np.testing.assert_array_equal(tri.cumulative, PAID)
     assert tri.origins.tolist() == ["N-3", "N-2", "N-1", "N"]
 

@@ -142,8 +142,17 @@ def test_the_listed_keywords_read_each_part_and_each_segment(name):
 
 def test_a_sheet_of_totals_is_not_counted_twice():
     data = workbook(Motor=block(PAID), Home=block(PAID, 2), Total=block(PAID, 3))
-    with pytest.warns(tg.TriangleWarning, match="Total is left out"):
-        assert list(read_book(io.BytesIO(data), cumulative=True)[0]) == [("Motor",), ("Home",)]
+    assert list(read_book(io.BytesIO(data), cumulative=True)[0]) == [("Motor",), ("Home",)]
+
+
+def test_a_class_with_only_incurred_amounts_is_a_failure_and_not_left_out():
+    sheets = {
+        "Motor paid": block(PAID),
+        "Motor incurred": block(PAID, 2),
+        "Home incurred": block(PAID),
+    }
+    members = read_book(io.BytesIO(workbook(**sheets)), cumulative=True)[0]
+    assert "no paid amounts" in str(members["Home",])
 
 
 def test_one_class_never_takes_the_premiums_of_another():
@@ -193,8 +202,7 @@ def test_a_wide_table_is_split_by_its_column_of_lines(repeat_lines):
     data, hints = by_line(repeat_lines=repeat_lines), {"cumulative": True, "exposure": "Premium"}
     home = tg.read_triangle(io.BytesIO(data), where={"line": "home"}, **hints)
     assert (home.latest.tolist(), home.exposure.tolist()) == ([180, 170, 100], PREMIUM)
-    with pytest.warns(tg.TriangleWarning, match="Total is left out"):
-        book = tg.Portfolio.from_file(io.BytesIO(data), by="Line", **hints)
+    book = tg.Portfolio.from_file(io.BytesIO(data), by="Line", **hints)
     assert {key: x.latest.sum() for key, x in book.items()} == {"Motor": 225, "Home": 450}
     with pytest.raises(tg.DataError, match="one of 'Motor', 'Home'"):
         tg.read_triangle(io.BytesIO(data), where={"Line": "Boat"}, **hints)

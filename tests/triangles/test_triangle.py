@@ -99,10 +99,37 @@ def test_bad_input_is_refused_with_its_cause(options, message):
         small(**options)
 
 
-def test_zeros_below_the_diagonal_are_data_with_a_warning():
-    with pytest.warns(tg.TriangleWarning, match="nothing is left to reserve"):
-        tri = small([[1, 2, 3], [1, 2, 0], [1, 0, 0]])
-    assert (tri.status == "observed").all(axis=None)
+@pytest.mark.parametrize(
+    ("lengths", "ages"),
+    [
+        ([4, 3, 2, 1], [12, 24, 36, 48]),
+        ([3, 3, 3, 2, 1], [1, 2, 3]),
+        ([10, 6, 2], range(3, 31, 3)),
+        ([6, 5, 4, 3], range(1, 7)),
+    ],
+)
+@pytest.mark.parametrize(("cumulative", "repeated"), [(False, 0), (True, 0), (True, 1)])
+def test_a_padded_lower_half_is_the_future(lengths, ages, cumulative, repeated):
+    rows = [[10 + i + j for j in range(n)] for i, n in enumerate(lengths)]
+    padded = [row + [repeated * row[-1]] * (lengths[0] - len(row)) for row in rows]
+    labels = {"cumulative": cumulative, "origins": range(2020, 2020 + len(rows)), "ages": ages}
+    expected = tg.Triangle(rows, **labels).cumulative
+    pd.testing.assert_frame_equal(tg.Triangle(padded, **labels).cumulative, expected)
+    table = pd.DataFrame(padded, labels["origins"], list(ages))
+    cells = table.stack().rename_axis(["origin", "age"]).rename("paid").reset_index()
+    for tri in (
+        tg.read_triangle(table, cumulative=cumulative),
+        tg.Triangle.from_long(
+            cells, origin="origin", dev="age", value="paid", cumulative=cumulative
+        ),
+    ):
+        pd.testing.assert_frame_equal(tri.cumulative, expected)
+    assert (tg.Triangle(padded, **labels, zeros="data").status == "observed").all(axis=None)
+
+
+def test_a_square_whose_payments_die_away_is_all_data():
+    rows = [[9, 4, 1, 0], [8, 5, 1, 0], [9, 3, 0, 0], [7, 4, 0, 0]]
+    assert (tg.Triangle(rows, cumulative=False).status == "observed").all(axis=None)
 
 
 def test_nothing_changes_a_triangle():

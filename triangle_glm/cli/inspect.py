@@ -74,8 +74,10 @@ def words_of(keywords: dict[str, Any]) -> list[str]:
 
 
 def _column_values(where: dict[Any, Any]) -> str:
-    pairs = [f"{name}={value}" for name, value in where.items()]
-    plain = all(pair.count("=") == 1 and "," not in pair for pair in pairs)
+    pairs = [
+        f"{name}!={x['not']}" if isinstance(x, dict) else f"{name}={x}" for name, x in where.items()
+    ]
+    plain = all(pair.count("=") == 1 and not set(pair) & set(",[<>") for pair in pairs)
     return ",".join(pairs) if plain else repr(where)
 
 

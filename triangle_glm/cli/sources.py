@@ -35,12 +35,7 @@ EXCLUDING: Table = {
     "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
 
-DATING: Table = {
-    "valued_at": {
-        "metavar": "DATE",
-        "help": "the date of a last diagonal that covers part of a period",
-    }
-}
+DATING: Table = {"valued_at": READING["valued_at"]}
 
 MEASURES: Table = {
     "paid": {"metavar": "NAME", "help": "the column, sheet or block of paid amounts"},
@@ -81,31 +76,31 @@ def add_source(parser: ArgumentParser) -> None:
 def add_reading(parser: ArgumentParser) -> None:
     """Add the flags that say which data to take from the source."""
     add(parser, "reading several measures, as a segment", MEASURES | ON)
-    add(parser, "reading the file (needed only where it is ambiguous)", READING | DATING)
+    add(parser, "reading the file (needed only where it is ambiguous)", READING)
     add(parser, "leaving link ratios or cells out of the fit", EXCLUDING)
 
 
 def load(args: Namespace) -> Any:
     """Return the triangle or segment that the flags describe."""
-    # --exposure is a hint if it names a column, but it may also hold the numbers themselves.
-    numbers = args.exposure if isinstance(args.exposure, list | dict) else None
-    hints = [key for key in READING if key != "exposure" or numbers is None]
     data: Any
     if args.example:
-        refuse(args, [*hints, *MEASURES, *ON], FILE_ONLY)
+        # --exposure names a column, but it may also hold the numbers themselves.
+        numbers = isinstance(args.exposure, list | dict)
+        own = ["valued_at", *["exposure", "exposure_earned"] * numbers]
+        refuse(args, [key for key in (*READING, *MEASURES, *ON) if key not in own], FILE_ONLY)
         check_choice("example", args.example, tg.datasets.sources())
         data = tg.datasets.load(args.example)
+        if args.valued_at is not None:
+            data = data.valued_at(args.valued_at)
+        if numbers:
+            data = data.with_exposure(args.exposure, earned=args.exposure_earned)
     elif measures := _measures(args):
         data = tg.read_segment(args.file, cumulative=kind(args), **measures, **given(args, READING))
         for line in dict.fromkeys(str(x.source) for x in data.measures.values() if x.source):
             say(line, args)
     else:
-        data = tg.read_triangle(args.file, cumulative=kind(args), **given(args, hints))
+        data = tg.read_triangle(args.file, cumulative=kind(args), **given(args, READING))
         say(str(data.source), args)
-    if numbers is not None and isinstance(data, tg.Triangle):
-        data = data.with_exposure(numbers)
-    if args.valued_at is not None:
-        data = _dated(data, args.valued_at)
     if excluded := given(args, EXCLUDING):
         data = data.exclude(**{k.removeprefix("exclude_"): v for k, v in excluded.items()})
     return data
@@ -115,19 +110,11 @@ def load_portfolio(args: Namespace) -> tg.Portfolio:
     """Return a triangle for each group of ``--by``."""
     if args.example:
         refuse(args, ["by"], FILE_ONLY)
-    refuse(args, EXCLUDING | DATING, ONE_TRIANGLE)
+    refuse(args, EXCLUDING, ONE_TRIANGLE)
     hints = given(args, READING) | _measures(args)
     book = tg.Portfolio.from_file(args.file, by=args.by, cumulative=kind(args), **hints)
     say(str(book.source), args)
     return book
-
-
-def _dated(data: Any, date: str) -> Any:
-    from triangle_glm.triangles.segment import each
-
-    if isinstance(data, tg.Segment):
-        return each(data, lambda triangle: triangle.valued_at(date))
-    return data.valued_at(date)
 
 
 def _measures(args: Namespace) -> dict[str, Any]:

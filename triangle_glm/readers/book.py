@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
+from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
 from triangle_glm.readers import segments
 from triangle_glm.readers.cells.sheet import Sheet
 from triangle_glm.readers.contents import PLACES, Part, named, parts_of, place
@@ -131,7 +131,7 @@ def _of_keyed_rows(
     for key in dict.fromkeys(zip(*(keyed.labels(name).values() for name in keys), strict=True)):
         name = ", ".join(map(str, key))
         if any(_is_total(str(part)) for part in key):
-            warn(f"In {reader.file.name}, {name} is left out: it is a total.")
+            note(f"In {reader.file.name}, {name} is left out: it is a total.")
             continue
         own = keywords | {"where": where | dict(zip(keys, key, strict=True))}
         read = partial(segments.read_named, reader, names) if names else reader.triangle
@@ -205,7 +205,14 @@ def _of_parts(reader: Reader, names: dict[str, Any], keywords: Keywords) -> tupl
             members[key,] = _member(key, segments.read_places, reader, by_kind)
     source = _source(reader.file.name, classes, listed)
     if source.set_aside and not names:
-        warn(
+        left = [x for x in listed if x.segment not in classes and not _is_total(x.segment)]
+        for part in left:
+            if part.measure in ("incurred", "case"):
+                members[part.segment or place(part),] = DataError(
+                    f"{place(part) or part.segment} has no paid amounts beside it. Add them, or name "
+                    "the measures to read with paid=."
+                )
+        (warn if any(x.measure not in ("incurred", "case") for x in left) else note)(
             f"In {source.name}, {listing(source.set_aside)} is left out: it is a total, or no "
             "measure of a class that has paid amounts."
         )

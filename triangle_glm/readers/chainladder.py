@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.errors import DataError, check_choice, note, warn
 from triangle_glm.timeline.periods import MONTHS, month_end, month_of, period_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.building.valued import part_period
@@ -95,7 +95,7 @@ def to_chainladder(triangle: Triangle) -> Any:
     start = grid.start
     if start is None:
         start = 12 * 2001
-        warn("chainladder needs dates, so the first origin is taken to begin on 2001-01-01.")
+        note("chainladder needs dates, so the first origin is taken to begin on 2001-01-01.")
     if (unknown := np.isnan(values) & ~grid.future).any():
         warn(f"chainladder cannot tell the unknown cells {grid.name_cells(unknown)} from zeros.")
     if triangle.arrays.excluded.any() or triangle.arrays.exposure is not None:
@@ -120,8 +120,9 @@ def to_chainladder(triangle: Triangle) -> Any:
     )
     grains = _THEIR_GRAINS[result.origin_grain], _THEIR_GRAINS[result.development_grain]
     if grains != (MONTHS[triangle.grain], MONTHS[triangle.dev_grain]):
-        warn(
+        raise DataError(
             f"chainladder reads the dates with the grains {result.origin_grain} and "
-            f"{result.development_grain}, which are not the triangle's. Check the result."
+            f"{result.development_grain}, which are not the triangle's. Give the triangle more "
+            "periods, or regrain it."
         )
     return result

@@ -18,24 +18,37 @@ from triangle_glm.readers.doubts import Unsettled
 from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import age_number
 from triangle_glm.timeline.periods import month_end
+from triangle_glm.triangles.building.axes import row_ends
 from triangle_glm.triangles.building.cells import Built, Cells
 from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.triangle import Triangle, is_undated
 
 _AS_THEY_ARE = "If they are amounts after all, ratio_to=1 takes them as they are."
 # No table of ratios, even in per cent, has typical cells above this.
 _LARGEST_RATIO = 300
 
 
-def of_basis(titles: Sequence[str], cumulative: bool) -> None:
-    """Warn if a title contradicts ``cumulative``."""
-    said = meaning.is_cumulative(titles)
-    if said is not None and said[0] != cumulative:
-        kinds = ("incremental", "cumulative")
-        warn(
-            f"The title {said[1][:80]!r} calls the amounts {kinds[said[0]]}, but they are read as "
-            f"{kinds[bool(cumulative)]}. If it is right, give cumulative={said[0]}, or the reserve "
-            f"will be far too {'high' if said[0] else 'low'}."
-        )
+def dies_away(amounts: FloatArray) -> bool:
+    """Say whether the oldest origins end far below their peaks, as increments do."""
+    oldest = np.nan_to_num(amounts[:3])
+    latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
+    return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
+
+
+def of_basis(triangle: Triangle, titles: Sequence[str]) -> None:
+    """Refuse a title that contradicts ``cumulative``, or warn if the amounts side with the user."""
+    said, arrays = meaning.is_cumulative(titles), triangle.arrays
+    if said is None or said[0] == arrays.given_cumulative:
+        return
+    kinds = ("incremental", "cumulative")
+    message = (
+        f"The title {said[1][:80]!r} calls the amounts {kinds[said[0]]}, but they are read as "
+        f"{kinds[not said[0]]}. Give cumulative={said[0]}, or correct the title."
+    )
+    never_falls = not (arrays.incremental < 0).any()
+    if not (dies_away(arrays.incremental) if said[0] else never_falls):
+        raise Unsettled.needing(message, cumulative=said[0])
+    warn(message)
 
 
 def of_amounts(
@@ -141,7 +154,7 @@ def of_triangle(
     """Hold the placed amounts against the date in the title, and against a triangle's shape."""
     grid = built.grid
     if options.as_of is None and not _check_date(built, titles):
-        _warn_of_projections(built, titles, options.cumulative)
+        _refuse_projections(built, titles, options.cumulative)
     known = ~np.isnan(built.values)
     unknown = ~known & ~grid.future
     holes = unknown & (known.cumsum(axis=1) > 0) & (known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
@@ -168,6 +181,33 @@ def of_triangle(
         )
 
 
+def date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
+    """Return the date in a title such as "at 30 June 2024", if it lies inside the last diagonal.
+
+    The years may instead be fiscal ones that end then. Their newest origin would be as large as the
+    others, so the date is used only if it is clearly smaller, or is labelled as unfinished.
+    """
+    grid, stated = triangle.grid, meaning.valuation_in(titles, bare=False)
+    if stated is None or grid.start is None or grid.interpolated or stated[0][0].months == 12:
+        return None
+    (time, *others), end = stated[0], grid.end_month(grid.valuation)
+    month = max(x.month + (x.months or 1) - 1 for x in stated[0])
+    if not 0 < end - month < grid.dev_months:
+        return None
+    *earlier, newest = np.nan_to_num(triangle.arrays.cumulative[-4:, 0])
+    share = 1 - (end - month) / grid.dev_months
+    short = grid.lengths[-1] == 1 and newest < share**0.75 * min(earlier, default=0)
+    if (short or is_undated(grid)) and not others and not time.days_left:
+        return month_end(month)
+    raise Unsettled.needing(
+        f"The title {stated[1][:80]!r} is dated before {month_end(end)}, when the labels say that "
+        "the last diagonal ends. If that diagonal covers only part of a period, give "
+        f"valued_at='{month_end(month)}'; if the years are fiscal, year_end={month % 12 + 1}; if "
+        f"the title is wrong, valued_at='{month_end(end)}'.",
+        valued_at=month_end(month),
+    )
+
+
 def _check_date(built: Built, titles: Sequence[str]) -> bool:
     """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
     grid, stated = built.grid, meaning.valuation_in(titles, bare=not built.grid.future.any())
@@ -181,13 +221,6 @@ def _check_date(built: Built, titles: Sequence[str]) -> bool:
     if early <= 0 or min(months) < grid.start or (times[0].months == 12 and not square):
         return False
     if early < step:
-        if built.last_months is None:
-            warn(
-                f"The title {title[:80]!r} is dated before {month_end(end)}, when the labels say "
-                "that the last diagonal ends. If that diagonal covers only part of a period, say so "
-                f"with .valued_at('{month_end(max(months))}') or drop it with "
-                f"as_of='{month_end(end - step)}'; if the years are fiscal, give year_end=."
-            )
         return True
     as_of = month_end(end - early - -early % step)
     message = (
@@ -201,8 +234,8 @@ def _check_date(built: Built, titles: Sequence[str]) -> bool:
     return True
 
 
-def _warn_of_projections(built: Built, titles: Sequence[str], cumulative: bool) -> None:
-    """Warn of a rectangle whose lower half shows the marks of a calculation."""
+def _refuse_projections(built: Built, titles: Sequence[str], cumulative: bool) -> None:
+    """Refuse a rectangle whose lower half shows the marks of a calculation."""
     grid, values = built.grid, built.values
     last = grid.steps * grid.shape[0] - 1
     lower = grid.calendar > last
@@ -221,7 +254,9 @@ def _warn_of_projections(built: Built, titles: Sequence[str], cumulative: bool) 
         seen = "only there do the amounts have decimals"
     else:
         return
-    warn(
+    as_of, end = (str(grid.calendar_label(diagonal)) for diagonal in (last, grid.valuation))
+    raise Unsettled.needing(
         f"The lower half of the table seems to hold projections ({seen}), so nothing is left to "
-        f"reserve. Leave it out with as_of='{grid.calendar_label(last)}'."
+        f"reserve. Leave it out with as_of='{as_of}'; if it is real, confirm with as_of='{end}'.",
+        as_of=as_of,
     )

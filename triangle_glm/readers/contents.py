@@ -11,12 +11,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from triangle_glm.errors import Caveats, DataError, collect_warnings
-from triangle_glm.readers import meaning
+from triangle_glm.readers import checks, meaning
 from triangle_glm.readers.doubts import MOST_DOUBTS, Choice, Keywords, Unsettled, remedy
-from triangle_glm.readers.hints import Hints
+from triangle_glm.readers.hints import Hints, pinned
 from triangle_glm.readers.reader import Reader
 from triangle_glm.timeline import words
 from triangle_glm.triangles import Triangle
@@ -84,10 +82,11 @@ def _walk(reader: Reader, part: Part, guess: bool) -> Iterator[Part]:
         elif (
             guess
             and more
+            and ("cumulative" not in more or "cumulative" in part.guessed)
             and "add_up" not in more.keys() & part.guessed
             and (len(part.guessed) < MOST_DOUBTS)
         ):
-            # Payments and saved triangles leave no doubt whether they are cumulative.
+            # Payments, titles and saved triangles leave no doubt whether they are cumulative.
             guessed = tuple(name for name in (*part.guessed, *more) if name != "cumulative")
             guessed += ("cumulative",) * ("cumulative" in set(part.guessed) - set(more))
             tried = replace(part, keywords=part.keywords | more, guessed=guessed)
@@ -110,9 +109,7 @@ def _with_basis(reader: Reader, part: Part) -> Part:
     if "cumulative" not in part.guessed or part.triangle is None:
         return part
     said = meaning.is_cumulative(part.titles)
-    oldest = np.nan_to_num(part.triangle.arrays.cumulative[:3])
-    latest = np.nan_to_num(part.triangle.arrays.latest[:3])
-    dies_away = latest.sum() < 0.5 * oldest.max(axis=1).sum()
+    dies_away = checks.dies_away(part.triangle.arrays.cumulative)
     if said:
         part = replace(part, guessed=tuple(x for x in part.guessed if x != "cumulative"))
     if said[0] if said else not dies_away or meaning.measure_of(part.titles) == "case":
@@ -164,7 +161,7 @@ def place(part: Part) -> str:
 def _levels(part: Part, names: Mapping[str, Any]) -> list[str]:
     """Return what a part's sheet, keys and titles say, apart from its measure."""
     sheet = str(part.keywords.get("sheet", ""))
-    keys = [str(value) for value in part.keywords.get("where", {}).values()]
+    keys = [str(value) for value in pinned(part.keywords.get("where")).values()]
     titles = [title for title in part.titles if title != sheet and title not in keys]
     typed = {word for name in names.values() for word in words.plain(str(name)).split()}
 

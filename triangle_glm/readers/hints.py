@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from triangle_glm.errors import DataError, check_choice, nearest
+from triangle_glm.errors import DataError, check_choice, listing, nearest
 from triangle_glm.readers.doubts import Keywords
 from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import has_column
+from triangle_glm.triangles.valuations import as_list
 
 _LAYOUTS = ("wide", "transposed", "grid", "long")
 
@@ -65,6 +67,10 @@ class Hints:
     roles: Roles
     layout: str | None = None
     exposure: Any = None
+    exposure_earned: bool | None = None
+    underwriting: bool | None = None
+    valued_at: Any = None
+    without_prior: bool | None = None
     ratio_to: Any = None
     add_up: bool | None = None
     year_length: float | None = None
@@ -84,7 +90,8 @@ class Hints:
         return cls(*(kind(**part) for kind, part in zip(kinds, parts, strict=True)), **own)
 
     def __post_init__(self) -> None:
-        check_choice("add_up", self.add_up or False, (True, False))
+        for name in ("add_up", "exposure_earned", "underwriting", "without_prior"):
+            check_choice(name, getattr(self, name) or False, (True, False))
         if self.layout is not None:
             check_choice("layout", self.layout, _LAYOUTS)
         if self.layout not in (None, "long") and (needless := self.of_long_tables):
@@ -117,3 +124,35 @@ class Hints:
     def headings(self) -> list[str]:
         """The names given for numbers by origin."""
         return [name for name in (self.exposure, self.ratio_to) if isinstance(name, str)]
+
+
+def pinned(where: Mapping[Any, Any] | None) -> dict[Any, Any]:
+    """Return the conditions that allow one value only, and so name what is read."""
+    return {
+        k: x for k, x in (where or {}).items() if not isinstance(x, Mapping | list | tuple | set)
+    }
+
+
+def passing(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[Any]:
+    """Return the labels, None for a blank, that a value, a list or ``{"not": either}`` allows."""
+    negated = isinstance(wanted, Mapping) and list(wanted) == ["not"]
+    values, found = as_list(wanted["not"] if negated else wanted), []
+    # Names are matched without their signs, so a comparison would pass for an equality.
+    if isinstance(wanted, Mapping) != negated or str(column).rstrip().endswith(tuple("!<>~")):
+        raise DataError(
+            f"The condition on {column!r} is not known. Give where= a value, several, or those to "
+            "leave out, as in where={'line': {'not': 'Home'}}."
+        )
+    for value in values:
+        same = [x for x in labels if ("" if x is None else str(x)) == str(value)]
+        if not str(value).startswith(tuple("!<>~")):
+            same = same or [x for x in labels if x is not None and has_column([x], value)]
+        if not same:
+            known = listing((repr(x) for x in labels if x is not None), most=12)
+            raise DataError(
+                f"No row of {file} has {value!r} under {column!r}. Give where= one of {known}."
+            )
+        found += same
+    if kept := [label for label in labels if (label in found) != negated]:
+        return kept
+    raise DataError(f"The condition on {column!r} leaves no row of {file}. Correct where=.")

@@ -20,9 +20,12 @@ def read_triangle(
     date: Any = None,
     value: Any = None,
     exposure: Any = None,
+    exposure_earned: bool | None = None,
+    underwriting: bool | None = None,
     grain: str | None = None,
     dev_grain: str | None = None,
     as_of: Any = None,
+    valued_at: Any = None,
     year_end: int | None = None,
     layout: str | None = None,
     sheet: str | int | None = None,
@@ -37,6 +40,7 @@ def read_triangle(
     ratio_to: Any = None,
     add_up: bool | None = None,
     year_length: float | None = None,
+    without_prior: bool | None = None,
     where: Mapping[Any, Any] | None = None,
 ) -> Triangle:
     """Read a triangle from a text file, a workbook, a Parquet file or a DataFrame.
@@ -55,10 +59,18 @@ def read_triangle(
         One of the three: ages, valuation dates, or the dates of payments that are to be added up.
     exposure : column name or array-like, optional
         Premiums or other exposures by origin. A column is attached only if it is named here.
+    exposure_earned : bool, optional
+        Whether the exposure of an unfinished period is what has been earned so far, or the whole
+        period's. By default its heading says: "Earned premium", or "Written" or "Full-year".
+    underwriting : bool, optional
+        Whether the origins are underwriting periods. By default a heading or title says so, as
+        "Underwriting year", "Policy year" or "Year of account" does.
     grain, dev_grain : {"Y", "H", "Q", "M"}, optional
         Lengths of the origin and development periods. Payments need ``grain``.
     as_of : date or period, optional
         Leave out whatever is later. For payments it is the valuation date.
+    valued_at : date, optional
+        The date of a last diagonal that covers part of a period; by default that in the title.
     year_end : int, optional
         The month in which years such as ``FY2020`` or ``2019/20`` end.
     layout : {"wide", "transposed", "grid", "long"}, optional
@@ -77,7 +89,8 @@ def read_triangle(
         What a blank or absent past cell is. By default it is unknown, with a warning if it may
         well be a zero; ``"zero"`` means that nothing moved in that period.
     zeros : {"future", "data"}, optional
-        What the zeros after the last diagonal with an amount are; by default their shape decides.
+        What the zeros, or the repeated amounts to date, after the last diagonal that moves are. By
+        default their shape decides.
     dash : {"zero", "unknown"}, optional
         What a dash in a past cell is; by default zero, unless it looks like a gap in the record.
     ratio_to : column name, array-like or number, optional
@@ -88,8 +101,11 @@ def read_triangle(
     year_length : float, optional
         For payments whose dates are plain numbers, how many make a year: with 365, days 1 to 365
         are the first. ``as_of`` is then such a number too.
+    without_prior : bool, optional
+        Leave out a row such as "Prior", whose unpaid claims are then in no reserve.
     where : dict, optional
-        The rows to read, such as ``{"line": "Motor"}``, of a long table or a wide one.
+        The rows to read, of a long table or a wide one: ``{"line": "Motor"}``, a list of values,
+        or ``{"line": {"not": "Home"}}``.
 
     Examples
     --------

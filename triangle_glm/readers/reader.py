@@ -13,7 +13,7 @@ from triangle_glm.readers import saved
 from triangle_glm.readers.cells.files import File, Page
 from triangle_glm.readers.cells.sheet import Sheet
 from triangle_glm.readers.doubts import Choice, Keywords, NoTable, Unsettled
-from triangle_glm.readers.hints import Format, Hints
+from triangle_glm.readers.hints import Format, Hints, pinned
 from triangle_glm.readers.long.rows import recognise
 from triangle_glm.readers.reading import Reading
 from triangle_glm.readers.wide.keyed import narrowed
@@ -57,7 +57,7 @@ class Reader:
         if hints.may_be_keyed and isinstance(chosen, Sheet) and (sheet := narrowed(chosen, where)):
             survey = Survey.of(sheet, origin)
             block = _only_block(survey)
-            titles = (*map(str, reversed([*where.values()])), *block.titles)
+            titles = (*map(str, reversed([*pinned(where).values()])), *block.titles)
             return WideTable(replace(block, titles=titles), survey.others, hints)
         if cell_range is not None and not hints.is_long:
             with suppress(NoTable):

@@ -5,13 +5,14 @@ from __future__ import annotations
 import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.errors import DataError, collect_warnings, listing, warn
 from triangle_glm.readers import checks, meaning, premiums
 from triangle_glm.readers.cells.numbers import Numbers
 from triangle_glm.readers.cells.sheet import Sheet
@@ -20,9 +21,9 @@ from triangle_glm.readers.hints import Hints
 from triangle_glm.timeline import words
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
-from triangle_glm.triangles.building.cells import Built, Cells
+from triangle_glm.triangles.building.cells import Built, Cells, build
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, from_built
+from triangle_glm.triangles.triangle import altered, as_headed, check_last_diagonal, from_built
 
 # The sheets and blocks that hold no triangle, on which premiums may stand; read only if need be.
 Elsewhere = Callable[[], Iterable[Sheet]]
@@ -39,6 +40,8 @@ class Reading(ABC):
         The labelled amounts; None for payments.
     hidden
         The name of the hidden rows and columns among them, if any are.
+    origin_headings, captions
+        The words that head the origins, and the other words round the amounts that are no titles.
     siblings
         The table's other columns of claims.
     """
@@ -47,6 +50,8 @@ class Reading(ABC):
     numbers: Numbers
     cells: Cells | None = None
     hidden = ""
+    origin_headings: tuple[object, ...] = ()
+    captions: tuple[str, ...] = ()
     shows_errors = True
     siblings: tuple[Choice, ...] = ()
 
@@ -102,21 +107,77 @@ class Reading(ABC):
             triangle = from_built(built, cumulative=options.cumulative)
             if exposure is not None:
                 triangle = triangle.with_exposure(exposure)
-        source = self.source(triangle, [triangle.grid.describe(), *notes])
-        return altered(triangle, source, measure=meaning.measure_of(self.titles))
+            triangle = self.meanings(triangle, notes)(triangle)
+        return altered(triangle, self.source(triangle, [triangle.grid.describe(), *notes]))
+
+    def meanings(self, sample: Triangle, notes: list[str]) -> Callable[[Triangle], Triangle]:
+        """Return what gives the table's triangles the date and the meanings that its words state."""
+        hints, date, underwriting = self.hints, self.hints.valued_at, self.hints.underwriting
+        if self.cells is not None:
+            checks.of_basis(sample, self.titles)
+        if date is None and hints.options.as_of is None:
+            if date := checks.date_in_title(sample, self.titles):
+                notes.append(f"last diagonal dated {date} by the title")
+            else:
+                check_last_diagonal(sample, "Give its date as valued_at=")
+        if underwriting is None:
+            headings = (*self.origin_headings, sample.grid.origins[0])
+            underwriting = words.by_underwriting(headings, (*self.titles, *self.captions))
+        if underwriting is None:
+            warn(
+                f"{self.name} names both accident and underwriting periods, and is read by accident. "
+                "Give underwriting=True if it is not, or underwriting=False to confirm."
+            )
+        earned = hints.exposure_earned
+        if earned is None and sample.arrays.exposure is not None:
+            earned = self._earned(sample if date is None else sample.valued_at(date))
+
+        def said(triangle: Triangle) -> Triangle:
+            triangle = triangle if date is None else triangle.valued_at(date)
+            triangle = as_headed(triangle, None, bool(underwriting), earned)
+            return altered(triangle, measure=meaning.measure_of(self.titles))
+
+        return said
+
+    def _earned(self, triangle: Triangle) -> bool | None:
+        """Return what the exposure's heading says of a period that is not over."""
+        name, grid = self.hints.exposure, triangle.grid
+        if not isinstance(name, str):
+            return None
+        earned, elapsed = words.is_earned(name), grid.elapsed[-1]
+        if self.cells is not None and self.hints.options.as_of is not None and elapsed < 1:
+            # The exposure is as of the file's own date, which may be later than the one asked for.
+            with suppress(DataError), collect_warnings(quiet=True):
+                cells = self.cells
+                cells = cells.take(np.unique([cells.rows, cells.columns], True, axis=1)[1])
+                whole = build(cells, replace(self.hints.options, as_of=None)).grid
+                if whole.end_month(whole.valuation) > grid.end_month(grid.valuation):
+                    return (
+                        False if earned is False or whole.elapsed[grid.shape[0] - 1] == 1 else None
+                    )
+        sizes = np.asarray(triangle.arrays.given_exposure).mean(axis=1)[-2:]
+        if earned is not None and elapsed < 1 and sizes[0] > 0:
+            growth = sizes[-1] / sizes[0] / (elapsed if earned else 1)
+            if growth > 1.5 if earned else growth < min(elapsed**0.5, 0.8):
+                warn(
+                    f"{name!r} is taken as {'earned so far' if earned else 'that of whole periods'}, "
+                    f"which makes the newest period {growth:.0%} of the one before. Give "
+                    f"exposure_earned={not earned} if it is not; exposure_earned={earned} confirms."
+                )
+        return earned
 
     def check_amounts(self) -> None:
         """Make the checks that need no calendar."""
         if self.hidden:
             warn(f"The amounts in the {self.hidden} of {self.name} are read like the others.")
-        if self.cells is None:
-            return
-        checks.of_basis(self.titles, self.hints.options.cumulative)
-        if self.hints.ratio_to is None:
+        if self.cells is not None and self.hints.ratio_to is None:
             sizes = {name: self.typical(name) for name in self.premiums}
             checks.of_amounts(self.cells, self.titles, sizes, percent=self.numbers.percent)
 
     def source(self, sample: Triangle | None, notes: list[str]) -> Source:
+        offers = self.premiums
+        if sample is not None and sample.underwriting:
+            offers.sort(key=lambda name: name in words.EARNED)
         attached = sample is not None and sample.arrays.exposure is not None
         hidden = f"{self.hidden} read" if self.hidden else ""
         return Source(
@@ -125,7 +186,7 @@ class Reading(ABC):
             sample.grain if sample else "",
             sample.dev_grain if sample else "",
             tuple(self.set_aside()),
-            () if attached else tuple(self.premiums),
+            () if attached else tuple(offers),
             tuple(filter(None, (*notes, *self.notes(), hidden))),
             bool(self.hints.options.cumulative),
             self.titles,

@@ -26,13 +26,15 @@ from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import BLANK, NUMBER
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
+from triangle_glm.triangles.triangle import altered, as_headed, as_reported, on_grid, restated
 
 _MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
 
 
 def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
     """Write the first cell."""
+    arrays, unfinished = triangle.arrays, triangle.grid.elapsed[-1] < 1
+    unsaid = unfinished and arrays.exposure is not None and arrays.exposure_earned is None
     triangle, last_months = as_reported(triangle)
     grid = triangle.grid
     facts = {
@@ -46,7 +48,7 @@ def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
         "age_type": saved_labels.kinds(grid.ages),
         "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle.arrays.excluded)),
         "last_months": last_months,
-        "earned": triangle.arrays.exposure_earned,
+        "earned": "unsaid" if unsaid else arrays.exposure_earned,
         "underwriting": grid.underwriting or None,
         "measure": triangle.arrays.measure if layout else None,
     }
@@ -103,6 +105,11 @@ class SavedTable:
         exposure = self.hints.exposure if with_exposure else None
         if exposure is not None and not (isinstance(exposure, str) and self.headings()):
             triangle = triangle.with_exposure(exposure)
+        hints = self.hints
+        if hints.valued_at is not None:
+            triangle = triangle.valued_at(hints.valued_at)
+        underwriting = triangle.underwriting if hints.underwriting is None else hints.underwriting
+        triangle = as_headed(triangle, None, underwriting, hints.exposure_earned)
         notes = (
             triangle.grid.describe(),
             "grains and labels as its first cell states",
@@ -181,5 +188,7 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -
     triangle = restated(plain, int(facts["last_months"]) if "last_months" in facts else None)
     if not extra.size:
         return triangle
-    earned = {"True": True, "False": False, None: None}[facts.get("earned")]
+    # A file that does not mention it holds the whole period's exposure.
+    whole = False if triangle.grid.elapsed[-1] < 1 else None
+    earned = {"True": True, "False": False, "unsaid": None, None: whole}[facts.get("earned")]
     return triangle.with_exposure(extra.astype(float), earned=earned)

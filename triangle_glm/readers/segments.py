@@ -17,13 +17,14 @@ from triangle_glm.readers.hints import Hints
 from triangle_glm.readers.long.rows import has_long_column
 from triangle_glm.readers.reader import Reader
 from triangle_glm.timeline import words
+from triangle_glm.timeline.periods import month_end
 from triangle_glm.timeline.words import plain
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.arithmetic import check_one_grid
 from triangle_glm.triangles.building.table import find_column, has_column
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
+from triangle_glm.triangles.triangle import altered, as_headed, as_reported, on_grid, restated
 
 KINDS = ("paid", "incurred", "case", "reported_count", "closed_count")
 
@@ -105,7 +106,13 @@ def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
         k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings(), name)
     ]
     holder = "paid" if "paid" in beside or not beside else beside[0]
-    found = {kind: reader.finish(x, with_exposure=kind == holder) for kind, x in tables.items()}
+    found = {"paid": reader.finish(tables.pop("paid"), with_exposure=holder == "paid")}
+    grid = found["paid"].grid
+    for kind, table in tables.items():
+        if grid.interpolated:
+            # A date in the title of the paid amounts holds for the other measures.
+            table.hints = replace(table.hints, valued_at=month_end(grid.end_month(grid.valuation)))
+        found[kind] = reader.finish(table, with_exposure=kind == holder)
     return assemble(found)
 
 
@@ -172,15 +179,20 @@ def _not_one(
 
 def assemble(found: dict[str, Triangle]) -> Segment:
     """Make a segment of triangles by kind, among which may be ``"case"``."""
+    # One heading is enough to say that the origins are underwriting periods.
+    underwriting = any(triangle.underwriting for triangle in found.values())
+    found = {kind: as_headed(x, None, underwriting) for kind, x in found.items()}
     paid = found["paid"]
     found = {kind: _labelled_like(triangle, paid) for kind, triangle in found.items()}
     if "case" in found:
-        source = found["case"].source
-        case, how = _outstanding(found.pop("case"))
+        given = found.pop("case")
+        source, (case, how) = given.source, _outstanding(given)
         check_one_grid(paid, case, "paid", "case")
         source = source and replace(source, notes=(*source.notes, f"{how} and added to paid"))
-        exposure = case.arrays.exposure if paid.arrays.exposure is None else paid.arrays.exposure
-        found["incurred"] = altered(paid + case, source, exposure=exposure)
+        holder = (given if paid.arrays.exposure is None else paid).arrays
+        found["incurred"] = altered(
+            paid + case, source, exposure=holder.exposure, exposure_earned=holder.exposure_earned
+        )
     return Segment(**found)
 
 
@@ -215,10 +227,10 @@ def _outstanding(case: Triangle) -> tuple[Triangle, str]:
         return case, changes
     if source.layout == "payments":
         if rises:
-            warn(
-                "The case reserves are added up as changes, like the payments, but they hardly ever "
-                "fall. If each is a claim's whole estimate, incurred is far too high: read the file "
-                "with Claims.from_records."
+            raise DataError(
+                "The case reserves hardly ever fall, so each seems to be a claim's whole estimate, and "
+                "their sum would be far too high. Give the change in each estimate, in a column with "
+                "'change' in its name, or leave case= out."
             )
         return case, changes
     if falls:

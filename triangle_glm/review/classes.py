@@ -6,10 +6,11 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from triangle_glm.errors import DataError, listing, warn
-from triangle_glm.readers import book
+from triangle_glm.errors import DataError, listing, note, warn
+from triangle_glm.readers import book, read_segment, read_triangle
 from triangle_glm.readers.contents import PLACES, Part, place
 from triangle_glm.readers.contents import named as by_names
+from triangle_glm.readers.doubts import spelt
 from triangle_glm.readers.segments import KINDS
 from triangle_glm.timeline import words
 
@@ -25,30 +26,34 @@ class Found(NamedTuple):
 def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Found]:
     """Recognise a file's segments. ``hints`` are keywords of `read_segment`, and prevail."""
     named = {kind: hints[kind] for kind in (*KINDS, "exposure") if kind in hints}
+    measures = {kind: name for kind, name in named.items() if kind in KINDS}
     contents = book.list_contents(file, **{k: x for k, x in hints.items() if k not in named})
-    if "paid" not in named and not contents.segments:
-        # The incurred triangle then stands alone, and is found by its title.
-        named.pop("incurred", None)
     readable = [part for part in contents.parts if part.triangle is not None]
     if not readable:
         raise DataError(contents.parts[0].problem or f"{contents.name} holds no triangle.")
-    classes = _of_named(readable, named, hints) if "paid" in named else contents.segments
-    classes = classes or _of_incurred(readable)
+    classes = _of_named(readable, measures, hints) if "paid" in named else contents.segments
     with_amounts = set(classes)
     if not classes:
-        measures = listing(dict.fromkeys(str(part.measure) for part in readable))
+        held = listing(dict.fromkeys(str(part.measure) for part in readable))
         raise DataError(
-            f"{contents.name} seems to hold only {measures} amounts, and a review starts from paid "
-            "ones. Name their column, sheet or title with paid=."
+            f"{contents.name} seems to hold only {held} amounts, and a review starts from paid "
+            "ones. Name their column, sheet or title with paid=. For the IBNR of an incurred "
+            "triangle alone, use: triangle-glm reserve"
         )
     if len(classes) > 2 and (totals := [name for name in classes if name in words.TOTAL]):
-        warn(f"{listing(totals)} is left out of the draft, as the total of the other segments.")
+        note(f"{listing(totals)} is left out of the draft, as the total of the other segments.")
         classes = {name: own for name, own in classes.items() if name not in totals}
-    for part in contents.parts:
-        if part.problem:
-            warn(f"{_name(part)} cannot be read, so it is left out of the draft: {part.problem}")
-        elif "paid" not in named and part.segment not in with_amounts:
-            warn(f"{_name(part)} is left out of the draft: it has no paid amounts beside it.")
+    for part in by_names(contents.parts, measures) if "paid" in named else contents.parts:
+        alone = "paid" not in named and part.segment not in with_amounts
+        if part.problem or alone:
+            cause = part.problem or "It has no paid amounts beside it."
+            keyed = "where" in part.keywords and not part.measure
+            if keyed or part.measure in ("paid", "incurred", "case"):
+                raise DataError(
+                    f"{_name(part)} cannot be drafted, so the total would not be whole. {cause} Or "
+                    "choose what to read with paid=, sheet= or where=."
+                )
+            warn(f"{_name(part)} is left out of the draft. {cause}")
     if len(classes) > 1 and "paid" not in named and not any(part.measure for part in readable):
         warn(
             f"Nothing says what {listing(classes)} hold, so the draft adds them up as the paid "
@@ -68,20 +73,29 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
             keywords.pop("case", None)
         guessed = tuple(dict.fromkeys(key for part in own for key in part.guessed))
         found.append(Found(name or Path(file).stem, keywords, guessed))
-    if guesses := {
-        f"{key}={x.keywords[key]!r}": 0 for x in found for key in x.guessed if key in x.keywords
-    }:
-        warn(f"The file does not settle {listing(guesses)}. Check what the draft marks with CHECK.")
+    guesses = {key: x.keywords[key] for x in found for key in x.guessed if key in x.keywords}
+    if guesses.pop("cumulative", None) is not None:
+        raise DataError(
+            f"{contents.name} does not say whether its amounts are cumulative, and that is never "
+            "guessed. Give cumulative=True or cumulative=False."
+        )
+    # The length of the periods is a choice. Any other guess would move the total.
+    for own in found:
+        if unsettled := [key for key in own.guessed if key in guesses and key != "grain"]:
+            _refuse_guesses(file, own, unsettled)
+    if guesses:
+        note(f"The draft has {spelt(guesses)}. Change it for periods of another length.")
     return found
+
+
+def _refuse_guesses(file: str | os.PathLike[str], found: Found, keys: list[str]) -> None:
+    """Raise the reader's own error, which says what each of the guessed keywords settles."""
+    sure = {key: x for key, x in found.keywords.items() if key not in keys}
+    (read_segment if "paid" in sure else read_triangle)(file, **sure)
 
 
 def _name(part: Part) -> str:
     return ", ".join(part.titles[:2]) or place(part) or "A table"
-
-
-def _of_incurred(parts: list[Part]) -> dict[str, Any]:
-    """Return a class for each incurred triangle of a file that has no payments."""
-    return {x.segment: x.keywords | _offered(x) for x in parts if x.measure == "incurred"}
 
 
 def _offered(part: Part) -> dict[str, str]:
@@ -89,9 +103,8 @@ def _offered(part: Part) -> dict[str, str]:
     return {"exposure": source.exposures[0]} if source and source.exposures else {}
 
 
-def _of_named(parts: list[Part], named: dict[str, Any], hints: dict[str, Any]) -> dict[str, Any]:
+def _of_named(parts: list[Part], measures: dict[str, Any], hints: dict[str, Any]) -> dict[str, Any]:
     """Return a class for each triangle that bears the name given for the paid amounts."""
-    measures = {kind: name for kind, name in named.items() if kind in KINDS}
     paid = [part for part in by_names(parts, measures) if part.measure == "paid"]
     if not paid:
         shared = {k: x for k, x in parts[0].keywords.items() if k not in PLACES}

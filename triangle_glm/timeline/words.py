@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 
 
@@ -41,6 +42,9 @@ class Words:
     def __contains__(self, label: object) -> bool:
         return isinstance(label, str) and _holds(self._pattern, label[:200])
 
+    def count_in(self, text: str) -> int:
+        return len(re.findall(self._pattern, plain(text[:200])))
+
     def removed_from(self, text: str) -> str:
         """Return a text without these words."""
         kept = [word for word in re.findall(r"[^\W_]+|&", _spaced(text)) if word not in self]
@@ -55,6 +59,7 @@ EARLIER = Words(
     "prior* earlier before pre older previous anterieur* avant vorjahr* fruher* vor anterior* "
     "precedent* eerder*"
 )
+LAST_TIME = Words("valuation* review* analysis study diagonal* ultimate* pick* tax")
 FACTOR = Words(
     "*factor* *faktor* facteur* fattor* ldf* cdf* ata atu link* ratio* age_to_age coef* average* "
     "avg mean median weighted wtd simple select* tail moyen* *mittel* *durchschnitt* promedio media "
@@ -72,9 +77,38 @@ PREMIUM = Words(
     "cotisation* exposure* exposition expo ep gep nep gwp nwp wp earned written payroll policies "
     "volume* skladk* преми* *保费* *保険料* *보험료*"
 )
+EARNED = Words(
+    "earn* ep gep nep gpe npe acquis* verdien* devengad* imputad* ganh* competenza "
+    "intjan* optjen* opptjen* zarobion* заработан* *已赚* *已賺* *経過* *경과*"
+)
+WHOLE_PERIOD = Words(
+    "written gwp nwp wp gpw npw full_year full_period whole_year annual* ultimate plan planned budget* "
+    "forecast* projected emis* gebucht* emitid* suscrit* contabilizzat* geboekt* *签单* *计划* *収入*"
+)
+SO_FAR = Words("ytd qtd to_date so_far")
+_PERIODS = ("year*", "yr*", "period*", "quarter*", "qtr*", "half*", "month*", "basis")
+_BY_POLICY = " ".join(
+    f"{kind}_{period}"
+    for kind in ("underwriting", "u_w", "policy", "pol", "treaty", "contract", "inception")
+    for period in _PERIODS
+) + (
+    " uwy uwq yoa year_of_account years_of_account zeichnungs* de_souscription annee_souscription "
+    "exercice_souscription de_suscripcion ano_suscripcion de_subscricao sottoscrizione tekenjaar "
+    "onderschrijvingsjaar polisjaar teckningsar tegningsar *保单年* *业务年* *承保年* *引受年* "
+    "*契約年* *인수년* *인수연*"
+)
+UNDERWRITING = Words(_BY_POLICY)
+# These say so only where they head the origins: in a title PY may be the prior year.
+UNDERWRITTEN = Words(f"{_BY_POLICY} uw u_w uy py underwriting inception* souscription suscripcion")
+ACCIDENT = Words(
+    " ".join(
+        f"{kind}_{period}" for kind in ("accident", "loss", "occurrence") for period in _PERIODS
+    )
+    + " ay survenance *anfalljahr* schadenjahr* ocurrencia ocorrencia accadimento schadejaar *事故年*"
+)
 ORIGIN = Words(
-    "origin* origen origem acc accident* ay aq uw uy uwy yoa underwriting* py policy_year "
-    "policy_period policy_quarter loss_year loss_date loss_period loss_quarter loss_month loss_dt "
+    f"{_BY_POLICY} origin* origen origem acc accident* ay aq uw uy underwriting* py "
+    "loss_year loss_date loss_period loss_quarter loss_month loss_dt "
     "loss_day loss_time "
     "date_of_loss dol occur* incident* injury cohort* period_start inception* surv survenance "
     "souscription *anfall* schadenjahr* schadendat* schadentag zeichnung* ocurrencia ocorrencia "
@@ -139,6 +173,29 @@ GENERAL = Words(
     "claim* loss losses amount* triangle* data development value* cum cumul* incr increment* of "
     "and the to date in by sheet schaden* sinistre*"
 )
+
+
+def by_underwriting(headings: Iterable[object], titles: Iterable[str] = ()) -> bool | None:
+    """Say whether the origins' headings, or else the nearest title that tells, name policy periods.
+
+    A form's "Accident year / Underwriting year" tells nothing until one of the two is repeated.
+    None means that both were named, and neither chosen.
+    """
+    both = False
+    for texts, policy in ((headings, UNDERWRITTEN), (titles, UNDERWRITING)):
+        for text in map(str, texts):
+            if lean := policy.count_in(text) - ACCIDENT.count_in(text):
+                return lean > 0
+            both |= text in policy
+    return None if both else False
+
+
+def is_earned(heading: object) -> bool | None:
+    """Say whether an exposure's heading calls it earned so far, or the whole period's, if either."""
+    if heading in WHOLE_PERIOD and heading not in SO_FAR:
+        return False
+    return True if heading in EARNED or heading in SO_FAR else None
+
 
 _NUMBER_NAMES = (
     "one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen "

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ModelError, remedy
 from triangle_glm.triangles.amounts import increments
 from triangle_glm.triangles.grid import Grid
 
@@ -91,6 +92,41 @@ class Arrays:
         """Each origin's amount to date."""
         lengths = self.grid.lengths
         return np.where(lengths > 0, self.cumulative[np.arange(len(lengths)), lengths - 1], 0.0)
+
+
+def unexpired(grid: Grid) -> BoolArray:
+    """Mark the origins that may have exposure still to come; policies are taken to run for a year."""
+    return grid.latest_months < grid.origin_months + 12 * grid.underwriting
+
+
+def check_whole_exposure(arrays: Arrays) -> None:
+    """Refuse an exposure from which that of each whole origin period is not known."""
+    grid, elapsed = arrays.grid, arrays.grid.elapsed[-1]
+    if arrays.exposure is None:
+        return
+
+    def say(earned: bool) -> str:
+        key = f"exposure_earned={earned}"
+        return remedy(f".with_exposure(exposure, earned={earned})", command=key, review=key)
+
+    if grid.underwriting and arrays.exposure_earned and unexpired(grid).any():
+        raise ModelError(
+            f"The exposure of underwriting {grid.name_origins(unexpired(grid))} is what has been "
+            "earned so far, and the amounts develop to the ultimate of all its policies. Give the "
+            f"premium written for the whole period as exposure=, or if it is that, say {say(False)}."
+        )
+    if arrays.exposure_earned is not None or not 0 < elapsed < 1:
+        return
+    *earlier, given = arrays.exposure.mean(axis=1)[-3:]
+    with np.errstate(all="ignore"):
+        off_trend = abs(np.log(given * earlier[0] / earlier[-1] ** 2)) if earlier else np.inf
+    # The number speaks for itself only if the other meaning lies ten times as far from the trend.
+    if given and not off_trend <= -0.1 * np.log(elapsed):
+        raise ModelError(
+            f"Only {elapsed:.0%} of {grid.name_origins(grid.elapsed == elapsed)} is over, and "
+            f"nothing says what its exposure of {given:,.6g} covers. Give {say(True)} if it is what "
+            f"has been earned so far, or {say(False)} if it is the whole period's."
+        )
 
 
 def whole_periods(earned: FloatArray, grid: Grid) -> FloatArray:

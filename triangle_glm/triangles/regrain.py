@@ -65,6 +65,9 @@ class Regraining:
         """Return the cells on the new grid."""
         cumulative = np.where(self.grid.future, np.nan, self.cumulate(arrays.cumulative))
         incremental = np.where(self.grid.future, np.nan, self.add_up(arrays.incremental))
+        earned = arrays.exposure_earned
+        if self.lacks_origins:
+            earned = earned or not self.old.underwriting
         return replace(
             arrays,
             grid=self.grid,
@@ -72,7 +75,7 @@ class Regraining:
             cumulative=cumulative,
             excluded=self.add_up(arrays.excluded.astype(float)) > 0,
             exposure=self.add_up_exposure(arrays.exposure),
-            exposure_earned=self.lacks_origins or arrays.exposure_earned,
+            exposure_earned=earned,
             reported=None,
         )
 

@@ -12,12 +12,13 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
+from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import GRAINS
 from triangle_glm.triangles import amounts, arithmetic, partial, valuations
 from triangle_glm.triangles.arrays import Arrays, whole_periods
 from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.axes import place
-from triangle_glm.triangles.building.cells import Built, build, warn_of_filled_future
+from triangle_glm.triangles.building.cells import Built, build
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import Table
 from triangle_glm.triangles.building.transactions import Payments
@@ -42,10 +43,12 @@ class Triangle:
     origins, ages : sequence, optional
         Labels; by default a frame's own, or 1, 2, ... Ages that step by 3, 6 or 12 are months.
     exposure : array-like, optional
-        One number for each origin, or for each cell of the whole rectangle. It is that of the whole
-        origin period; `with_exposure` also takes what has been earned so far.
+        One number for each origin, or for each cell of the whole rectangle. For an origin period that
+        is not over, `with_exposure` says whether it is the whole period's or that earned so far.
     grain, dev_grain : {"Y", "H", "Q", "M"}, optional
         Lengths of the origin and development periods, where the labels do not show them.
+    zeros : {"future", "data"}, optional
+        A lower half of zeros, or of repeated amounts to date, is the future unless this is "data".
     underwriting : bool, default False
         Whether the origins are underwriting (policy) periods. Their later accidents have not all
         happened when the period ends, so a reserve for past accidents needs their earned shares.
@@ -78,10 +81,11 @@ class Triangle:
         exposure: Any = None,
         grain: str | None = None,
         dev_grain: str | None = None,
+        zeros: str | None = None,
         underwriting: bool = False,
     ) -> None:
         check_choice("underwriting", underwriting, (True, False))
-        options = Options(cumulative)
+        options = Options(cumulative, grain, dev_grain, zeros=zeros)
         table = amounts.as_table(values)
         framed = isinstance(values, pd.DataFrame)
         origins = amounts.as_labels(
@@ -91,16 +95,8 @@ class Triangle:
         cells, ages, last_months = on_whole_periods(
             amounts.as_amounts(table, origins, ages), origins, ages, grain
         )
-        grid, placed = place(
-            cells,
-            origins,
-            ages,
-            cumulative=bool(cumulative),
-            grain=grain,
-            dev_grain=dev_grain,
-        )
+        grid, placed = place(cells, origins, ages, options)
         grid = grid.replace(underwriting=bool(underwriting))
-        warn_of_filled_future(placed, grid, options)
         if exposure is not None:
             exposure = amounts.in_given_order(exposure, origins, ages)
             exposure = amounts.per_origin_or_cell(exposure, grid, "exposure", signed=True)
@@ -125,6 +121,7 @@ class Triangle:
         dayfirst: bool | None = None,
         missing: str | None = None,
         zeros: str | None = None,
+        underwriting: bool | None = None,
     ) -> Triangle:
         """Build a triangle from a table with a row for each cell.
 
@@ -137,7 +134,7 @@ class Triangle:
             One of the two: ages, or valuation dates or periods, which become ages in months.
         exposure : column name or array-like, optional
             One number for each origin.
-        grain, dev_grain, as_of, year_end, dayfirst, missing, zeros : optional
+        grain, dev_grain, as_of, year_end, dayfirst, missing, zeros, underwriting : optional
             As for `read_triangle`. A past cell with no row is unknown unless ``missing="zero"``.
 
         Examples
@@ -152,9 +149,12 @@ class Triangle:
         options = Options(cumulative, grain, dev_grain, as_of, year_end, dayfirst, missing, zeros)
         table = Table(frame, dayfirst=dayfirst)
         built = build(long.long_cells(table, origin, value, dev, valuation), options)
-        built.warn_of_padding(options)
-        exposure = long.exposure_of(table, exposure, built)
-        return from_built(built, cumulative=cumulative, exposure=exposure)
+        sizes = long.exposure_of(table, exposure, built)
+        triangle = from_built(built, cumulative=cumulative, exposure=sizes)
+        if as_of is None:
+            check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
+        earned = words.is_earned(exposure) if as_of is None else None
+        return as_headed(triangle, origin, underwriting, earned)
 
     @classmethod
     def from_transactions(
@@ -169,6 +169,7 @@ class Triangle:
         as_of: Any = None,
         year_end: int = 12,
         dayfirst: bool | None = None,
+        underwriting: bool | None = None,
     ) -> Triangle:
         """Build a triangle by adding up payments; a past cell with none is zero.
 
@@ -187,6 +188,8 @@ class Triangle:
             The month in which years end.
         dayfirst : bool, optional
             Whether 01/02/2024 is 1 February, where the dates do not show it.
+        underwriting : bool, optional
+            Whether the origins are underwriting periods; by default their column's name says.
 
         Examples
         --------
@@ -201,7 +204,7 @@ class Triangle:
         """
         options = Options(False, grain, dev_grain, as_of, year_end, dayfirst)
         payments = Payments(Table(frame, dayfirst=dayfirst), origin, date, value, options)
-        return on_grid(*payments.add_up(), cumulative=False)
+        return as_headed(on_grid(*payments.add_up(), cumulative=False), origin, underwriting)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
@@ -381,9 +384,10 @@ class Triangle:
         ----------
         exposure : array-like or None
         earned : bool, optional
-            What the exposure of an origin that is not over means. By default, and with False, it
-            is that of the whole period. With True it is what has been earned by the valuation, and
-            the rest of the period is taken to go on at the same rate.
+            What the exposure of an origin that is not over means. With False it is that of the
+            whole period. With True it is what has been earned by the valuation, and the rest of the
+            period is taken to go on at the same rate. If it is not said, a model that uses the
+            exposure refuses, unless the number plainly continues those of the whole periods.
 
         Examples
         --------
@@ -578,6 +582,39 @@ def from_built(built: Built, *, cumulative: bool, exposure: FloatArray | None = 
     """Wrap the amounts that were placed from a table."""
     plain = on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
     return restated(plain, built.last_months)
+
+
+def as_headed(
+    triangle: Triangle, origin: object, underwriting: bool | None, earned: bool | None = None
+) -> Triangle:
+    """Say what the origins are, by default from their heading, and what the exposure means."""
+    check_choice("underwriting", underwriting, (None, True, False))
+    wanted = bool(words.by_underwriting([origin]) if underwriting is None else underwriting)
+    if wanted != triangle.underwriting:
+        plain, months = as_reported(triangle)
+        grid = plain.grid.replace(underwriting=wanted)
+        triangle = restated(altered(plain, plain.source, grid=grid), months)
+    given = triangle.arrays.given_exposure
+    if earned is None or given is None:
+        return triangle
+    exposure = whole_periods(given, triangle.grid) if earned else given
+    return altered(triangle, triangle.source, exposure=exposure, exposure_earned=earned)
+
+
+def is_undated(grid: Grid) -> bool:
+    """Say whether only the newest origin is labelled as under way, though its age says it is over."""
+    marked = [origin for origin in grid.origins[-2:] if origin in words.UNFINISHED]
+    return marked == [grid.origins[-1]] and grid.elapsed[-1] == 1 and grid.valuation > 0
+
+
+def check_last_diagonal(triangle: Triangle, advice: str) -> None:
+    """Refuse a last diagonal that is labelled as part of a period, and has no date."""
+    if is_undated(grid := triangle.grid):
+        raise DataError(
+            f"Origin {grid.origins[-1]} is not over, but its age is a whole period, so the last "
+            f"diagonal would be taken as a whole one. {advice}, or drop it with "
+            f"as_of='{grid.calendar_label(grid.valuation - 1)}'."
+        )
 
 
 def restated(plain: Triangle, last_months: int | None) -> Triangle:

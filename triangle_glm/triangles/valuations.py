@@ -13,7 +13,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.timeline.labels import moment
 from triangle_glm.triangles.amounts import match_labels
-from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.arrays import Arrays, unexpired
 from triangle_glm.triangles.grid import Grid
 
 
@@ -61,6 +61,12 @@ def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
         raise DataError(
             f"Nothing was known by {old.calendar_label(diagonal)}. Choose a later period."
         )
+    # At an earlier date the exposure that is kept is the whole period's, if that is known.
+    earned, under_way = arrays.exposure_earned, old.elapsed[grid.shape[0] - 1] < 1
+    if diagonal < old.valuation and earned is not None:
+        earned = earned and old.underwriting and bool(unexpired(old)[rows].any())
+    elif not under_way and grid.elapsed[-1] < 1 and arrays.exposure is not None:
+        earned = False
     if arrays.reported is not None:
         warn(
             f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they know "
@@ -73,8 +79,7 @@ def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
         cumulative=cumulative,
         excluded=arrays.excluded[rows, columns] & ~grid.future,
         exposure=None if arrays.exposure is None else arrays.exposure[rows],
-        # At an earlier date, the exposure that is kept is more than had then been earned.
-        exposure_earned=arrays.exposure_earned and diagonal == old.valuation,
+        exposure_earned=earned,
         reported=None,
     )
 

@@ -14,7 +14,7 @@ from triangle_glm.readers import headings
 from triangle_glm.readers.cells.numbers import mark_of
 from triangle_glm.readers.cells.sheet import as_label
 from triangle_glm.readers.doubts import Choice, Keywords, Unsettled, spelt
-from triangle_glm.readers.hints import Hints, Roles
+from triangle_glm.readers.hints import Hints, Roles, pinned
 from triangle_glm.readers.long.table import FileTable
 from triangle_glm.readers.meaning import measure_of
 from triangle_glm.timeline import words
@@ -138,7 +138,8 @@ def _free(table: FileTable, roles: Roles, hints: Hints) -> list[Column]:
     """Sample the columns that have no role yet."""
     names = list(table.frame.columns)
     others = [name for name in hints.headings if has_column(names, name)]
-    used = [*roles.named.values(), *hints.by, *(hints.where or ()), *others]
+    keys = [x for x in hints.where or () if x in pinned(hints.where) or x not in words.ORIGIN]
+    used = [*roles.named.values(), *hints.by, *keys, *others]
     taken = {table.position(name) for name in used}
     return [Column(table, k) for k, name in enumerate(names[:200]) if k not in taken and name != ""]
 

@@ -14,13 +14,12 @@ from triangle_glm.readers.cells.numbers import rough_amounts
 from triangle_glm.readers.cells.sheet import Frame
 from triangle_glm.readers.doubts import Choice, NoTable, Unsettled, in_file
 from triangle_glm.readers.headings import axis_in
-from triangle_glm.readers.hints import Hints, Roles
+from triangle_glm.readers.hints import Hints, Roles, pinned
 from triangle_glm.readers.long import repeats
 from triangle_glm.readers.long.days import NumberedPayments
 from triangle_glm.readers.long.header import guessed_header, named_header
 from triangle_glm.readers.long.roles import Column, find_roles
 from triangle_glm.readers.long.table import FileTable
-from triangle_glm.readers.meaning import measure_of
 from triangle_glm.readers.reading import Reading
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError
@@ -30,7 +29,7 @@ from triangle_glm.triangles.building.cells import Built, build
 from triangle_glm.triangles.building.table import has_column
 from triangle_glm.triangles.building.transactions import Payments
 from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, from_built, on_grid
+from triangle_glm.triangles.triangle import from_built, on_grid
 
 
 def recognise(page: Page, hints: Hints) -> LongTable | None:
@@ -85,10 +84,10 @@ class LongTable(Reading):
         if roles.date is None:
             table.fill_down(roles.origin)
         table.keep_where(where)
-        titles = (str(roles.value), *map(str, where.values()), *table.titles)
+        titles = (str(roles.value), *map(str, pinned(where).values()), *table.titles)
         super().__init__(table.name, titles, hints)
         self.table, self.roles, self.numbers = table, roles, table.numbers
-        self.hidden = table.name_hidden()
+        self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
         self._added = ""
         if roles.date is not None:
             self.layout = "payments"
@@ -107,7 +106,9 @@ class LongTable(Reading):
         self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
 
     def classes(self) -> list[Choice]:
-        return [] if self.hints.where else repeats.classes_of_payments(self.table, self.roles)
+        return (
+            [] if pinned(self.hints.where) else repeats.classes_of_payments(self.table, self.roles)
+        )
 
     def _check_payments(self) -> None:
         """Ask at once for all that payments need."""
@@ -215,15 +216,17 @@ class LongTable(Reading):
                     found[key] = on_grid(*payments.add_up(rows), cumulative=False)
                 except TriangleError as error:
                     found[key] = error.with_traceback(None)
-        if measure := measure_of(self.titles):
-            found = {
-                key: altered(x, measure=measure) if isinstance(x, Triangle) else x
-                for key, x in found.items()
-            }
-        sample = next((x for x in found.values() if isinstance(x, Triangle)), None)
-        return found, self.source(
-            sample, [f"{len(found):,} triangles by {', '.join(map(str, keys))}"]
-        )
+        notes = [f"{len(found):,} triangles by {', '.join(map(str, keys))}"]
+        read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
+        sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
+        if sample is not None:
+            said = self.meanings(sample, notes)
+            for key, triangle in read.items():
+                try:
+                    found[key] = said(triangle)
+                except TriangleError as error:
+                    found[key] = error.with_traceback(None)
+        return found, self.source(sample, notes)
 
     def _unused(self, used: list[Any]) -> list[str]:
         names = list(self.table.frame.columns)

@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, listing
+from triangle_glm.errors import DataError
 from triangle_glm.readers import headings
 from triangle_glm.readers.cells.numbers import Numbers, mark_of
 from triangle_glm.readers.cells.sheet import Frame, Sheet, as_label
+from triangle_glm.readers.hints import passing
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import DAYS_TO_1904
 from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table, has_column
@@ -114,17 +115,13 @@ class FileTable(Table):
         self.frame.isetitem(position, pd.Series(cells, self.frame.index, cells.dtype))
 
     def keep_where(self, wanted: Mapping[Any, Any]) -> None:
-        """Keep the rows that have the given value in each of some columns."""
+        """Keep the rows that meet a condition on each of some columns."""
         for name, value in wanted.items():
             codes, labels = self.keys(name, blanks=True)
-            same = [k for k, label in enumerate(labels) if str(label) == str(value)]
-            same = same or [k for k, label in enumerate(labels) if has_column([label], value)]
-            if not same:
-                raise DataError(
-                    f"No row of {self.name} has {value!r} under {name!r}. Give where= one of "
-                    f"{listing(map(repr, labels), most=12)}."
-                )
-            self._keep(np.flatnonzero(np.isin(codes, same)))
+            # A blank has the code -1.
+            labels = [*labels, *[None] * bool(codes.min() < 0)]
+            kept = set(passing(labels, value, name, self.name))
+            self._keep(np.flatnonzero(np.array([label in kept for label in labels])[codes]))
 
     def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
         """Write 0 for a blank payment, always or in the rows that hold another measure."""

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import DataError, listing
 from triangle_glm.readers.cells.sheet import Sheet, as_label
 from triangle_glm.readers.doubts import Choice, Unsettled
 from triangle_glm.readers.headings import axis_in, is_heading
+from triangle_glm.readers.hints import passing, pinned
 from triangle_glm.readers.wide.turns import Turns
 from triangle_glm.timeline import words
 from triangle_glm.timeline.words import plain
@@ -55,20 +55,15 @@ class Keyed:
         return found
 
     def chosen(self, where: Mapping[Any, Any]) -> Sheet:
-        """Return the heading and the rows with these keys, without the keys' columns."""
+        """Return the heading and the rows with these keys, without the columns of single keys."""
         sheet = self.sheet
         rows: Iterable[int] = range(self.header + 1, len(sheet.cells))
         for name, value in where.items():
             labels = self.labels(name)
             own = {row: labels[row] for row in rows if row in labels}
-            rows = [row for row, label in own.items() if str(label) == str(value)]
-            rows = rows or [row for row, x in own.items() if plain(str(x)) == plain(str(value))]
-            if not rows:
-                raise DataError(
-                    f"No row of {sheet.name} has {value!r} under {name!r}. Give where= one of "
-                    f"{listing(map(repr, dict.fromkeys(own.values())), most=12)}."
-                )
-        used = [self.columns[plain(str(name))] for name in where]
+            kept = passing(list(dict.fromkeys(own.values())), value, name, sheet.name)
+            rows = [row for row, label in own.items() if label in kept]
+        used = [self.columns[plain(str(name))] for name in pinned(where)]
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
         return sheet.part([*range(self.header + 1), *rows], others)
 

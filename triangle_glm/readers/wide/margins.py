@@ -12,6 +12,7 @@ from triangle_glm.errors import listing, warn
 from triangle_glm.readers import headings
 from triangle_glm.readers.cells.numbers import rough_amounts, shown_decimal
 from triangle_glm.readers.cells.sheet import as_label, letters
+from triangle_glm.readers.doubts import Unsettled
 from triangle_glm.readers.headings import count_nonzero
 from triangle_glm.readers.wide.layout import Layout
 from triangle_glm.timeline import words
@@ -80,14 +81,23 @@ class Margins:
         number = int(sheet.columns[column])
         return letters(number) if sheet.title is not None and not sheet.turned else number
 
+    def refuse_prior_row(self) -> None:
+        """Refuse to leave out the amounts of earlier origins; the rows here are origins."""
+        sheet = self.layout.sheet
+        for row, label in self.rows.items():
+            amounts = rough_amounts(sheet.cells[row, self.layout.columns], sheet.separator)
+            workings = label in words.FACTOR or label in words.LAST_TIME or not amounts.any()
+            if headings.is_earlier(label) and not workings:
+                raise Unsettled.needing(
+                    f"{label!r} in {sheet.name} is no single origin, so no model can project it, and "
+                    "its unpaid claims would be missing from the total. Split it by origin, or give "
+                    "without_prior=True and reserve for it separately.",
+                    without_prior=True,
+                )
+
     def warn_of_amounts(self, table: FloatArray, leaving: list[str]) -> None:
         """Warn of what is set aside though it looks like claims; the rows here are origins."""
         name = self.layout.sheet.name
-        if earlier := [label for label in self.rows.values() if headings.is_earlier(label)]:
-            warn(
-                f"{listing(map(repr, earlier))} in {name} is no single origin and is left out, so "
-                "the reserve does not cover it."
-            )
         known = np.nan_to_num(table)
         lost = [*self._unexplained(known, leaving), *self.turn()._unexplained(known.T, leaving)]
         if lost:

@@ -7,7 +7,6 @@ import re
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import warn
 from triangle_glm.readers import headings
 from triangle_glm.readers.doubts import Unsettled
 from triangle_glm.readers.wide.layout import Layout
@@ -56,10 +55,10 @@ def is_transposed(layout: Layout, table: FloatArray, cumulative: bool) -> bool:
             layout="wide",
         )
     if rises_down and min(table.shape) > 3:
-        warn(
-            f"The amounts in {layout.sheet.name} grow down the columns, not along the rows, but the "
-            "rows are taken as origins. Give layout='transposed' if they are ages, or "
-            "layout='wide' to confirm."
+        raise Unsettled.needing(
+            f"The amounts in {layout.sheet.name} grow down the columns, not along the rows. Give "
+            "layout='transposed' if the rows are ages, or layout='wide' if they are origins.",
+            layout="transposed",
         )
     return False
 

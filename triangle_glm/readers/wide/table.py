@@ -45,6 +45,7 @@ class WideTable(Reading):
             self._margins.refuse_lost_ages()
             origins, ages, values, marks = ages, origins, values.T, marks.T
         self.cells = self._cells(origins, ages, values, marks)
+        self.origin_headings, self.captions = _words_round(layout, transposed)
         self._values = values
         self.layout = "a grid with no labels"
         if layout.side is not None or layout.header is not None:
@@ -93,6 +94,8 @@ class WideTable(Reading):
     def build(self) -> Built:
         assert self.cells is not None
         built = build(self.cells, self.hints.options)
+        if not self.hints.without_prior:
+            self._margins.refuse_prior_row()
         self._margins.warn_of_amounts(self._values, self._used())
         return built
 
@@ -147,3 +150,15 @@ class WideTable(Reading):
 
     def notes(self) -> list[str]:
         return [*self._margins.layout.sheet.notes, self.numbers.note]
+
+
+def _words_round(layout: Layout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the words in the corner over the labels, and the lines above and beside those."""
+    top, left = min(layout.rows), min(layout.columns)
+    cells, start = layout.sheet.cells, max(top - 1 if layout.header is None else layout.header, 0)
+    corner = [] if layout.side is None else [*cells[start:top, layout.side]]
+    if transposed and start:
+        corner += [*cells[start - 1, layout.columns]]
+    lines = [*cells[:top][::-1], *cells[layout.rows, :left].T]
+    texts = (" ".join(x for x in line if isinstance(x, str) and x) for line in lines)
+    return tuple(map(str, corner)), tuple(texts)

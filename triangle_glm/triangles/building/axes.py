@@ -18,6 +18,7 @@ from triangle_glm.timeline.periods import (
     grain_months,
     period_label,
 )
+from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.grid import Grid, relabel
 
 
@@ -72,6 +73,36 @@ class Axes:
             valuation=int(diagonals[last >= 0].max()),
         )
 
+    def filler(self, values: FloatArray, options: Options) -> BoolArray:
+        """Mark the corner of a full rectangle that only holds zeros, or repeats the amounts to date.
+
+        It lies after the last diagonal on which anything moves. It is data if few of its cells would
+        be expected to move, going by the earlier cells of their ages.
+        """
+        known = ~np.isnan(values)
+        if options.zeros == "data" or min(values.shape) < 3 or not known[-1, -1]:
+            return np.zeros(values.shape, dtype=bool)
+        moves = [values, np.diff(values, prepend=0)] if options.cumulative else [values]
+        for moving in (np.nan_to_num(x) != 0 for x in moves):
+            steps, (origins, ages) = self.steps(moving), values.shape
+            calendar = steps * np.arange(origins)[:, None] + np.arange(ages)
+            latest = int(calendar[moving].max(initial=-1))
+            latest = latest if latest >= steps * (origins - 1) else steps * origins - 1
+            after, live = calendar > latest, known & moving.any(axis=1)[:, None]
+            rates = moving.sum(axis=0) / np.maximum((live & ~after).sum(axis=0), 1)
+            expected, edge = (rates * (live & after)).sum(), live & (calendar == latest)
+            # A square that was really observed may die away in its last few cells.
+            late = latest >= steps * origins
+            plain = expected >= 6 and moving[edge].all() if late else expected >= 2
+            if plain or (options.zeros == "future" and after.any()):
+                return after
+        if expected and not late:
+            warn(
+                "Nothing moves below the diagonal, so nothing is left to reserve. Give "
+                "zeros='future' if those cells are the future, or zeros='data' to confirm."
+            )
+        return np.zeros(values.shape, dtype=bool)
+
     def fill_gaps(self, values: FloatArray, grid: Grid, cumulative: bool) -> None:
         """Give periods that the labels skip their amounts, and say how they were read."""
         no_origin = ~np.isin(np.arange(grid.shape[0]), self.rows)
@@ -95,20 +126,15 @@ class Axes:
 
 
 def place(
-    values: FloatArray,
-    origins: Sequence[object],
-    ages: Sequence[object],
-    *,
-    cumulative: bool,
-    grain: str | None = None,
-    dev_grain: str | None = None,
+    values: FloatArray, origins: Sequence[object], ages: Sequence[object], options: Options
 ) -> tuple[Grid, FloatArray]:
     """Sort a labelled rectangle of amounts into time order and work out its grid."""
-    axes = Axes(origins, ages, parse_origins(origins, grain), dev_grain)
+    axes = Axes(origins, ages, parse_origins(origins, options.grain), options.dev_grain)
     placed = np.full(axes.shape, np.nan)
     placed[np.ix_(axes.rows, axes.columns)] = values
+    placed[axes.filler(placed, options)] = np.nan
     grid = axes.grid(~np.isnan(placed))
-    axes.fill_gaps(placed, grid, cumulative)
+    axes.fill_gaps(placed, grid, options.cumulative)
     return grid, placed
 
 

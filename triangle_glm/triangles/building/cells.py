@@ -11,7 +11,6 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError, from_serial
 from triangle_glm.timeline.labels import Origins, parse_origins, show
 from triangle_glm.triangles import valuations
@@ -21,8 +20,6 @@ from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.padding import padding
 from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
 from triangle_glm.triangles.grid import Grid
-
-PADDED = "zeros after the latest diagonal taken as future cells"
 
 
 @dataclass(frozen=True)
@@ -86,14 +83,6 @@ class Built:
     notes: list[str] = field(default_factory=list)
     last_months: int | None = None
 
-    def warn_of_padding(self, options: Options) -> None:
-        """Say what a file's `Source` would say."""
-        if PADDED in self.notes and options.zeros is None:
-            warn(
-                "The zeros after the latest diagonal are taken as future cells. Give zeros='data' "
-                "if they are amounts, or zeros='future' to confirm."
-            )
-
 
 def build(cells: Cells, options: Options) -> Built:
     """Place the cells in time, refusing whatever would otherwise be misread."""
@@ -128,10 +117,7 @@ def build(cells: Cells, options: Options) -> Built:
         built.notes.append(f"the last diagonal covers {last_months} month(s)")
     if options.as_of is not None:
         built.notes.append(f"anything after {show(options.as_of)} left out")
-    elif not cells.by_valuation and last_months is None:
-        _warn_of_unfinished_origin(built.grid)
     _check_unknown(built, options)
-    warn_of_filled_future(built.values, built.grid, options)
     return built
 
 
@@ -139,17 +125,6 @@ def _ends_grid(cells: Cells, axes: Axes, grid: Grid) -> bool:
     """Say whether the latest of the amounts lie on the grid's last diagonal."""
     diagonals = grid.steps * axes.rows[cells.rows] + axes.columns[cells.columns]
     return bool(diagonals[cells.marks == NUMBER].max(initial=0) == grid.valuation)
-
-
-def _warn_of_unfinished_origin(grid: Grid) -> None:
-    """Warn if only the newest origin is marked as under way, and its first age is a whole period."""
-    marked = [origin for origin in grid.origins[-2:] if origin in words.UNFINISHED]
-    if marked == [grid.origins[-1]] and grid.first_age == grid.origin_months and grid.valuation:
-        warn(
-            f"Origin {marked[0]} is not over, but its first age is a whole period. If the last "
-            "diagonal covers only part of one, drop it with "
-            f"as_of='{grid.calendar_label(grid.valuation - 1)}', or date it with .valued_at()."
-        )
 
 
 def _are_month_edges(days: list[Any]) -> bool:
@@ -251,7 +226,10 @@ def _place(cells: Cells, axes: Axes, options: Options) -> Built:
         filler &= (marks == DASH) | (options.zeros != "data")
         values[filler] = np.nan
         if (filler & (marks == NUMBER)).any():
-            notes.append(PADDED)
+            notes.append("zeros after the latest diagonal taken as future cells")
+    if options.as_of is None and (filler := axes.filler(values, options)).any():
+        values[filler] = np.nan
+        notes.append("repeated amounts after the latest diagonal taken as future cells")
     grid = axes.grid(~np.isnan(values))
     if options.as_of is not None and not cells.by_valuation:
         grid = grid.replace(valuation=valuations.last_diagonal(grid, options.as_of))
@@ -325,7 +303,7 @@ def _read_dashes(values: FloatArray, dashes: BoolArray, grid: Grid, options: Opt
 
 
 def _check_unknown(built: Built, options: Options) -> None:
-    """Warn of unknown cells that are likely to be zeros left out, or that hide a slip."""
+    """Refuse unknown cells that hide a slip, and warn of those that may be zeros left out."""
     grid = built.grid
     unknown = np.isnan(built.values) & ~grid.future
     if not unknown.any():
@@ -334,44 +312,22 @@ def _check_unknown(built: Built, options: Options) -> None:
     if options.missing is not None:
         return
     if not grid.future.any() and unknown[-1, 0] and not unknown[-1, -1]:
-        warn(
+        raise DataError(
             f"The newest origin, {show(grid.origins[-1])}, is known at the last age but not at the "
             "first, so nothing is left to reserve. If the columns are valuations, label them and "
-            "the origins with years or dates."
+            "the origins with years or dates; missing='unknown' confirms that they are ages."
         )
-        return
     latest = grid.calendar == grid.valuation
     if 2 * (unknown & latest).sum() > latest.sum():
-        warn(
+        raise DataError(
             f"The latest diagonal, {grid.calendar_label(grid.valuation)}, has amounts only at "
             f"{grid.name_cells(latest & ~unknown)}, so the other origins' latest amounts are "
             "unknown. Remove any stray entry, cut the diagonal off with as_of=, or give "
-            "missing='zero' if nothing else moved."
+            "missing='zero' if nothing else moved; missing='unknown' confirms."
         )
-        return
     gaps = unknown & (grid.calendar >= grid.calendar[~unknown].min(initial=grid.valuation))
     if not options.cumulative and gaps.any():
         warn(
             f"There is no amount for {grid.name_cells(gaps)}. Such cells are taken as unknown: "
             "give missing='zero' if nothing was paid, or missing='unknown' to confirm."
-        )
-
-
-def warn_of_filled_future(values: FloatArray, grid: Grid, options: Options) -> None:
-    """Warn of a full rectangle in which nothing moves below the diagonal."""
-    if grid.future.any() or min(grid.shape) < 3 or options.zeros == "data":
-        return
-    beyond = grid.calendar >= grid.steps * grid.shape[0]
-    if not beyond.any() or not values[~beyond].any():
-        return
-    if not values[beyond].any():
-        warn(
-            "Every cell below the diagonal is zero, and zero is data, so nothing is left to "
-            "reserve. If those cells are the future, make them NaN or use .as_of()."
-        )
-    elif options.cumulative and not np.diff(values, axis=1)[beyond[:, 1:]].any():
-        warn(
-            "Every row repeats its amount below the diagonal, so nothing is left to reserve. If "
-            "those cells are the future, blank them or cut them off at "
-            f"as_of='{grid.calendar_label(grid.steps * grid.shape[0] - 1)}'."
         )

@@ -9,11 +9,12 @@ import numpy as np
 
 from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, warn
+from triangle_glm.timeline import words
 from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.cells import Built, Cells, build, no_movement
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table
-from triangle_glm.triangles.triangle import Triangle, from_built
+from triangle_glm.triangles.triangle import Triangle, as_headed, from_built
 from triangle_glm.triangles.valuations import as_list
 
 Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
@@ -29,6 +30,7 @@ def split_long(
     dev: Any = None,
     valuation: Any = None,
     exposure: Any = None,
+    underwriting: bool | None = None,
     **options: Any,
 ) -> Triangles:
     """Return each group's triangle, or the error that its rows raise, in the order of the keys.
@@ -44,18 +46,18 @@ def split_long(
         exposures, marks = table.marked_amounts(exposure)
         exposures[marks == DASH] = 0.0
     triangles: Triangles = {}
-    caveats = {}
+    caveats, earned = {}, words.is_earned(exposure) if chosen.as_of is None else None
     for key, rows in groups(table, by).items():
         try:
             with collect_warnings(quiet=True) as messages:
                 built = builder.build(rows)
-                built.warn_of_padding(chosen)
             size = None
             if exposure is not None:
                 if marks[rows].max() > DASH:
                     raise table.no_amount(int(rows[marks[rows].argmax()]), exposure)
                 size = long.by_origin(exposures, built.entries, built.grid, table, exposure)
-            triangles[key] = from_built(built, cumulative=cumulative, exposure=size)
+            triangle = from_built(built, cumulative=cumulative, exposure=size)
+            triangles[key] = as_headed(triangle, origin, underwriting, earned)
         except TriangleError as error:
             triangles[key] = error.with_traceback(None)
             continue
