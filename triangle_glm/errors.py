@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import ast
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
-from typing import Literal
+from typing import Any, Literal
 
 Interface = Literal["python", "command", "review"]
 
@@ -19,6 +21,9 @@ _PACKAGE = os.path.dirname(__file__) + os.sep
 _listeners: ContextVar[tuple[tuple[Caveats, bool], ...]] = ContextVar("listeners", default=())
 _interface: ContextVar[tuple[Interface, Callable[[str], str]]] = ContextVar(
     "interface", default=("python", str)
+)
+_ADVICE = re.compile(
+    r"""(?<![\w(.-])(\w+)=(?!=)('[^']*'|"[^"]*"|\{.*?\}+|\[.*?\]+|-?\w+(?:\.\d+)?)?"""
 )
 # A doubt that has not been priced is ranked as if this share of its reserve were at stake.
 _UNPRICED = 0.05
@@ -197,6 +202,21 @@ def remedy(python: str, *, command: str | None = None, review: str | None = None
     a flag and a review as a key. This is for a call such as ``.valued_at(date)``.
     """
     return {"command": command, "review": review}.get(_interface.get()[0]) or python
+
+
+def with_advice(message: str, rewrite: Callable[[str, Any, str], str | None]) -> str:
+    """Replace each ``keyword=value`` of a message, unless ``rewrite`` returns None.
+
+    That is given the keyword, the value if it is a literal, and the value as it is written.
+    """
+
+    def replaced(match: re.Match[str]) -> str:
+        value, written = None, match[2] or ""
+        with suppress(ValueError, SyntaxError, TypeError):
+            value = ast.literal_eval(written)
+        return rewrite(match[1], value, written) or match[0]
+
+    return _ADVICE.sub(replaced, message)
 
 
 def listing(items: Iterable[object], count: int | None = None, *, most: int = 6) -> str:

@@ -75,13 +75,12 @@ def test_a_link_is_excluded_by_the_age_at_which_it_starts(as_json):
     assert as_json(*command, "--exclude-links", "4:3-4")["total"] == by_cell
 
 
-def test_at_mid_year_the_reserve_may_leave_out_accidents_to_come(as_json, run, tmp_path):
+def test_at_mid_year_the_reserve_leaves_out_accidents_to_come(as_json, tmp_path):
     quarters = pd.period_range("2021Q1", "2024Q2", freq="Q")
     rows = [([40, 30, 20, 10] + [0] * 10)[: 14 - k] for k in range(14)]
     tg.Triangle(rows, cumulative=False, origins=quarters).regrain("Y").to_csv(tmp_path / "june.csv")
     command = ("reserve", tmp_path / "june.csv", "--cumulative", "--model", "mack")
-    assert "--earned" in run(*command)[2]
-    assert as_json(*command, "--earned")["total"]["reserve"] == pytest.approx(100)
+    assert as_json(*command)["total"]["reserve"] == pytest.approx(100)
     whole = as_json(*command, "--no-earned")
     assert (whole["total"]["reserve"], whole["warnings"]) == (pytest.approx(300), [])
 

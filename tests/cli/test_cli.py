@@ -1,4 +1,5 @@
 import inspect
+import io
 import json
 import subprocess
 import sys
@@ -14,7 +15,8 @@ from triangle_glm.triangles.claims.example import example_records
 
 MODELS = [name for name in registry.OWN if name != "claims"]
 MODELS = [name for name in MODELS if not registry.load(name).needs_segment]
-MODELS = [name for name in MODELS if not registry.load(name).needs_portfolio]
+MODELS = [name for name in MODELS if not registry.load(name).needs_portfolio]from triangle_glm.datasets.book import book_csv
+
 EXAMPLE = ("--example", "taylor_ashe")
 
 
@@ -36,6 +38,7 @@ def test_json_has_the_promised_keys(as_json, paid):
         "total",
         "by_origin",
         "by_calendar",
+        "range",
         "warnings",
         "notes",
     ]
@@ -55,10 +58,40 @@ def test_tails_and_rates_reach_the_reserve_and_the_bootstrap(as_json):
 
 
 def test_warnings_go_to_standard_error_and_into_the_json(run, tmp_path):
-    (tmp_path / "june.csv").write_text("year,6,18,30\n2021,5,3,1\n2022,6,2,\n2023,7,,\n")
-    status, out, err = run("reserve", tmp_path / "june.csv", "--incremental", "--json")
+    sample("genins").cumulative.to_csv(tmp_path / "paid.csv")
+    status, out, err = run("reserve", tmp_path / "paid.csv", "--incremental", "--json")
     assert status == 0
-    assert f"warning: {json.loads(out)['warnings'][0].split('. ')[0]}" in err
+    warning = next(x for x in json.loads(out)["warnings"] if "level off" in x)
+    assert "read them with --cumulative" in warning
+    assert f"warning: {warning}" in err
+
+
+def test_a_sound_file_leaves_standard_error_empty(run, paid):
+    status, out, err = run("reserve", paid, "--cumulative")
+    assert (status, err) == (0, "")
+    assert out.startswith("Read paid.csv")
+
+
+def test_with_no_model_the_range_and_the_quantiles_are_the_calibrated_ones(as_json, tmp_path):
+    record = as_json("reserve", *EXAMPLE, "--discount", 0.02, "--report", tmp_path / "a.html")
+    fit = tg.KalmanLinkRatio(tg.datasets.load("taylor_ashe")).fit()
+    calibrated = fit.reserve(dev_periods="auto").discount(0.02)
+    low, high = calibrated.interval(0.9)
+    assert record["range"] == {"model": "kalman_link_ratio", "low": low, "high": high}
+    assert f"{calibrated.quantile(0.995):,.0f}" in (tmp_path / "a.html").read_text("utf-8")
+    assert "range" not in as_json("reserve", *EXAMPLE, "--model", "glm")
+
+
+@pytest.mark.parametrize(
+    ("incurred", "model"), [("Incurred", "kalman_paid_incurred"), ("Copy", "kalman_link_ratio")]
+)
+def test_the_range_reads_case_reserves_only_if_they_are_real(as_json, tmp_path, incurred, model):
+    table = pd.read_csv(io.StringIO(book_csv(2025, 3))).query("Line == 'Motor'")
+    table.assign(Copy=table["Paid"]).to_csv(tmp_path / "a.csv", index=False)
+    flags = ("--cumulative", "--paid", "Paid", "--incurred", incurred)
+    record = as_json("reserve", tmp_path / "a.csv", *flags)
+    assert record["range"]["model"] == model
+    assert record["range"]["low"] < record["total"]["reserve"] < record["range"]["high"]
 
 
 def test_by_reserves_each_triangle_and_adds_them_up(as_json, book):
@@ -68,12 +101,14 @@ def test_by_reserves_each_triangle_and_adds_them_up(as_json, book):
     assert record["total"]["se"] == pytest.approx(2_945_646 + 17_613, abs=2)
 
 
-def test_by_keeps_going_past_a_triangle_that_fails(as_json, book):
-    options = ["--by", "line", "--family", "gamma", "--bootstrap", 200]
-    record = as_json("reserve", book, "--cumulative", *options)
-    assert record["failures"] == record["bootstrap"]["failures"] == 1
-    assert record["by_triangle"][1]["reserve"] is None
-    assert "1982" in record["by_triangle"][1]["error"]
+def test_by_gives_no_total_until_a_triangle_that_fails_is_left_out(run, as_json, book):
+    command = ["reserve", book, "--cumulative", "--by", "line", "--family", "gamma"]
+    status, out, err = run(*command)
+    assert (status, "Total" in out) == (2, False)
+    assert all(words in err for words in ("raa", "1982", "--leave-out"))
+    record = as_json(*command, "--leave-out", "raa")
+    assert record["total"]["reserve"] == pytest.approx(18_085_772, abs=1)
+    assert "Left out on purpose: raa." in record["notes"]
 
 
 def test_backtest_and_compare_give_the_same_scores_as_python(as_json):
@@ -236,6 +271,6 @@ def test_the_main_job_runs_as_a_program_without_the_heavy_libraries(paid):
         "import sys; from triangle_glm.cli import main; main(sys.argv[1:]); "
         "sys.exit(any(name in sys.modules for name in ('statsmodels', 'patsy', 'matplotlib')))"
     )
-    command = [sys.executable, "-c", program, "reserve", paid, "--cumulative"]
+    command = [sys.executable, "-c", program, "reserve", paid, "--cumulative", "--model", "glm"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "18,680,856" in done.stdout

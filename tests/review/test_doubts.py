@@ -1,13 +1,18 @@
 """Data and records from which a review could take a wrong total in silence."""
 
+import hashlib
 import json
+from functools import reduce
+from operator import getitem
 
 import pandas as pd
 import pytest
 
 import triangle_glm as tg
+from triangle_glm.cli.console import in_flags
 from triangle_glm.errors import collect_warnings
 from triangle_glm.review.draft import draft
+from triangle_glm.review.keys import in_keys
 
 ROWS = [[100, 150, 170, 175], [110, 170, 190], [120, 175], [130]]
 
@@ -45,7 +50,7 @@ def test_claims_that_count_twice_are_warned_of(folder, run, scales, words):
     assert result.total.paid == 670 * sum(scales.values())
     if words is None:
         assert not said
-        assert not run.heard
+        assert not result.caveats or result.caveats[0].kind == "note"
     else:
         assert words in said
         assert words in " ".join(result.caveats)
@@ -60,23 +65,19 @@ def test_blocks_without_titles_are_warned_of(folder, ladder):
 
 
 @pytest.mark.parametrize("hints", [{}, {"incurred": "Incurred"}, {"paid": "Incurred"}])
-def test_incurred_amounts_alone_run_and_say_so_even_from_a_record(folder, run, hints):
+def test_incurred_amounts_do_not_stand_in_for_paid_ones_in_a_draft(folder, hints):
     frame = pd.read_csv(folder / "q4.csv").drop(columns="Paid")
     frame.to_csv(folder / "incurred.csv", index=False)
-    text, said = drafted(folder, "incurred.csv", **hints)
-    assert "only IBNR" in said
-    result = run(text)
-    motor = tg.read_triangle(
-        folder / "q4.csv", cumulative=True, value="Incurred", where={"Line": "Motor"}
-    )
-    ibnr = result.segments["motor"].booking.methods["paid_cl"].reserve.total
-    assert ibnr == pytest.approx(tg.Mack(motor).fit().reserve().total)
+    with pytest.raises(tg.DataError, match="incurred"):
+        drafted(folder, "incurred.csv", **hints)
 
-    result.save(folder / "record.json")
-    (folder / "incurred.csv").unlink()
-    with collect_warnings(quiet=True) as heard:
-        assert tg.Review.load(folder / "record.json").run().total == result.total
-    assert "only IBNR" in " ".join(heard)
+
+def test_incurred_amounts_do_not_stand_in_for_paid_ones_in_a_review(folder, run, ladder):
+    text = ladder("a.csv", ROWS)
+    (folder / "a.csv").write_text("Incurred claims\n" + (folder / "a.csv").read_text())
+    result = run(text)
+    assert result.total is None
+    assert "Name the payments with the key paid" in str(result.errors[0])
 
 
 @pytest.mark.parametrize("model", ["Munich", "PaidIncurredChain", "KalmanPaidIncurred"])
@@ -94,14 +95,83 @@ def test_a_model_of_both_measures_projects_the_one_that_is_named(folder, run, mo
 
 def test_a_record_that_no_longer_gives_its_figures_says_so(folder, run, ladder):
     run(ladder("a.csv", ROWS)).save(path := folder / "record.json")
-    path.write_text(json.dumps(_with_tail(json.loads(path.read_text()))))
+    record = json.loads(path.read_text())
+    record["review"] += "tail = 1.01\n"
+    record["checksum"] = hashlib.sha256(record["review"].encode()).hexdigest()
+    path.write_text(json.dumps(record))
     with collect_warnings(quiet=True) as heard:
         tg.Review.load(path).run()
     assert "the software or the record has changed" in " ".join(heard)
 
 
-def _with_tail(record):
-    return record | {"review": record["review"] + "tail = 1.01\n"}
+@pytest.mark.parametrize(
+    "place",
+    [
+        ("review",),
+        ("total", "reserve"),
+        ("segments", "a", "total", "discounted"),
+        ("segments", "a", "by_origin", 2, "reserve"),
+        ("segments", "a", "by_origin", 2, "paid"),
+    ],
+)
+def test_an_edited_record_is_refused(folder, run, ladder, place):
+    run(ladder("a.csv", ROWS)).save(path := folder / "record.json")
+    record = json.loads(path.read_text())
+    reduce(getitem, place[:-1], record)[place[-1]] += "# A reason." if place[0] == "review" else 1
+    path.write_text(json.dumps(record))
+    with pytest.raises(tg.DataError, match="changed since it was saved"):
+        tg.Review.load(path)
+
+
+def test_a_record_that_is_cut_short_is_called_so(folder, run, ladder):
+    run(ladder("a.csv", ROWS)).save(path := folder / "record.json")
+    path.write_text(path.read_text()[:-99])
+    with pytest.raises(tg.DataError, match="cut short"):
+        tg.Review.load(path)
+
+
+def test_a_backslash_between_double_quotes_is_explained(run, ladder):
+    text = ladder("a.csv", ROWS).replace("a.csv", "data\\tri.csv")
+    assert "single quotes" in str(run(text).errors[0])
+
+
+def test_warnings_come_in_order_of_the_money_at_stake(folder, run):
+    text = "format_version = 1\n"
+    for name, size in {"small": 1, "large": 1000, "middling": 30}.items():
+        tg.Triangle([[size * x for x in row] for row in ROWS], cumulative=True).to_csv(
+            folder / name
+        )
+        text += f"""[segments.{name}]
+            data = {{ file = "{name}", cumulative = true }}
+            methods.cl.model = "mack"
+            select = [{{ weights.cl = 1 }}, {{ latest = 1, ultimate = {30 * size} }}]
+            """
+    run(text)
+    assert [x.partition(":")[0] for x in run.heard if "typed" in x] == [
+        "large",
+        "middling",
+        "small",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("advice", "keys", "flags"),
+    [
+        ("Use cumulative=False.", "Use cumulative = false.", "Use --incremental."),
+        ("Give exposure=.", "Give the key exposure.", "Give --exposure."),
+        (
+            "Use exposure='Net premium'",
+            'Use exposure = "Net premium"',
+            'Use --exposure "Net premium"',
+        ),
+        ("earned={2024: 0.5}", "earned = { 2024 = 0.5 }", "--earned-shares 2024=0.5"),
+        ("tail= is 1.5; tail=1.05 is not.", "The key tail is 1.5; tail = 1.05 is not.", None),
+        ("Add allow_data=.", "Add allow_data=.", "Add --allow-data."),
+    ],
+)
+def test_advice_is_worded_for_a_review_file_or_a_shell(advice, keys, flags):
+    assert in_keys(advice) == keys
+    assert in_flags(advice, {"exposure", "earned", "allow_data"}) == (flags or advice)
 
 
 def test_a_record_does_not_replace_another_review_file(folder, run, ladder):

@@ -175,10 +175,14 @@ def test_a_bad_record_is_refused(run, motor, folder, change, words):
 
 @pytest.mark.parametrize("name", ["format1.toml", "format1.json"])
 def test_files_of_the_first_format_still_give_their_figures(name):
-    with collect_warnings(quiet=True):
+    with collect_warnings(quiet=True) as heard:
         result = tg.Review.load(KEPT / name).run(previous=KEPT / "format1.json")
     recorded = json.loads((KEPT / "format1.json").read_text())["total"]
-    assert vars(result.total) == pytest.approx({key: recorded[key] for key in vars(result.total)})
+    # The record's tail was paid in one year, so its present value is higher than today's.
+    same = {key: x for key, x in vars(result.total).items() if key != "discounted"}
+    assert same == pytest.approx({key: recorded[key] for key in same})
+    assert result.total.discounted < recorded["discounted"]
+    assert ("present value is 19,485,338" in " ".join(heard)) == name.endswith(".json")
     assert result.change.assumptions == pytest.approx(0, abs=1e-3)
 
 

@@ -44,7 +44,7 @@ COVER: Table = {
         "dest": "earned",
         "type": literal,
         "metavar": "SHARES",
-        "help": 'for underwriting years, the earned shares, as JSON such as {"2024": 0.4}',
+        "help": "for underwriting years, the earned shares, such as 2023=0.9,2024=0.4",
     },
     "basis": {"help": "of a model of both: paid (default), or incurred for the IBNR"},
 }

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 from argparse import Namespace
 from contextlib import suppress
 from typing import Any, NamedTuple, TextIO
 
-from triangle_glm.cli.arguments import flag
+from triangle_glm.cli.arguments import flag, shell_line
+from triangle_glm.errors import with_advice
 
 
 class Output(NamedTuple):
@@ -22,13 +22,13 @@ class Output(NamedTuple):
 def say(message: str, args: Namespace) -> None:
     """Tell what is being done, ahead of the answer; on standard error if that is to be JSON."""
     with suppress(OSError):
-        write_line(in_flags(message, args), sys.stderr if args.json else sys.stdout)
+        write_line(for_command(message, args), sys.stderr if args.json else sys.stdout)
 
 
 def complain(message: str, args: Namespace) -> None:
     """Write an error or a warning. The work goes on even if nobody is listening."""
     with suppress(OSError):
-        write_line(in_flags(message, args), sys.stderr)
+        write_line(for_command(message, args), sys.stderr)
 
 
 def write_line(text: str, stream: TextIO | None) -> None:
@@ -43,24 +43,28 @@ def write_line(text: str, stream: TextIO | None) -> None:
         raise
 
 
-def in_flags(message: str, args: Namespace) -> str:
-    """Rewrite the ``keyword=value`` advice of a message as the flag that a shell user would type."""
-    keywords = vars(args)
-    for keyword, typed in keywords.get("renamed", {}).items():
+def for_command(message: str, args: Namespace) -> str:
+    """Rewrite the advice of a message in the flags of the command that is running."""
+    for keyword, typed in getattr(args, "renamed", {}).items():
         message = message.replace(f"{keyword}=", f"{typed}=")
+    return in_flags(message, set(vars(args)))
 
-    def rewrite(match: re.Match[str]) -> str:
-        keyword, value = match[1], match[2] or ""
-        if keyword == "cumulative" and value:
-            return "--cumulative" if value == "True" else "--incremental"
+
+def in_flags(message: str, keywords: set[str]) -> str:
+    """Rewrite the ``keyword=value`` advice of a message as the flag that a shell user would type."""
+
+    def rewrite(keyword: str, value: Any, written: str) -> str | None:
+        if keyword == "cumulative" and isinstance(value, bool):
+            return "--cumulative" if value else "--incremental"
         if keyword not in keywords:
-            return match[0]
-        if value:
-            return flag(keyword if value == "True" else f"no_{keyword}")
-        return flag(keyword) + " " * bool(re.match(r"[\w'\"\[{(-]", message[match.end() :]))
+            return None
+        if isinstance(value, bool):
+            return flag(keyword if value else f"no_{keyword}")
+        if isinstance(value, dict) and not any(isinstance(x, dict | list) for x in value.values()):
+            written = shell_line([",".join(f"{key}={x}" for key, x in value.items())])
+        elif isinstance(value, str | list | dict):
+            written = shell_line([value if isinstance(value, str) else written])
+        shares = keyword == "earned" and written
+        return f"{flag('earned_shares' if shares else keyword)} {written}".rstrip()
 
-    # A shell would split a mapping at its spaces.
-    message = (
-        re.sub(r"\bwhere=(\{.*?\})", r'where="\1"', message) if "where" in keywords else message
-    )
-    return re.sub(r"(?<![\w(.-])(\w+)=(?!=)(True|False)?", rewrite, message)
+    return with_advice(message, rewrite)

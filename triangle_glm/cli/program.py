@@ -5,14 +5,14 @@ from __future__ import annotations
 import atexit
 import gc
 import json
-import shlex
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from functools import partial
 
 from triangle_glm.cli import parser
-from triangle_glm.cli.console import Output, complain, in_flags, write_line
+from triangle_glm.cli.arguments import shell_line
+from triangle_glm.cli.console import Output, complain, for_command, write_line
 from triangle_glm.errors import Caveats, TriangleError, collect_warnings, ranked, speaking
 
 FORMAT_VERSION = 1
@@ -43,11 +43,11 @@ def _collect_seldom() -> None:
 
 def _run(words: list[str]) -> int:
     args = parser.build(only=words[:1]).parse_args(words)
-    args.typed = shlex.join(["triangle-glm", *words])
+    args.typed = shell_line(["triangle-glm", *words])
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        flags = speaking("command", partial(in_flags, args=args))
+        flags = speaking("command", partial(for_command, args=args))
         with flags, collect_warnings(quiet=True) as args.raised:
             output = args.run(args)
             args.raised[:] = ranked(args.raised, output.record.get("total", {}).get("reserve") or 0)

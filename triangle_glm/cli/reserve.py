@@ -9,7 +9,7 @@ import triangle_glm as tg
 from triangle_glm.cli import answer, modelling, sources
 from triangle_glm.cli.arguments import SWITCH, Table, add, given, literal, refuse
 from triangle_glm.cli.console import Output
-from triangle_glm.errors import TriangleError, collect_warnings, note, relay
+from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, relay
 
 SUMMARY = "Estimate a reserve and its error from a triangle."
 
@@ -20,16 +20,22 @@ VIEWS: Table = {
     "risk_margin": {
         "type": float,
         "nargs": "?",
-        "const": 0.06,
+        "const": True,
         "metavar": "COST",
-        "help": "also give the risk margin at this cost of capital (0.06), discounted by --discount",
+        "help": "also give the risk margin, by the EU rule or at this cost; needs --discount",
     },
     "next_period": {"type": float, "metavar": "EXPOSURE", "help": "also predict the next origin"},
+    "leave_out": {
+        "action": "append",
+        "metavar": "KEY",
+        "help": "a triangle of --by to leave out of the total on purpose; may be repeated",
+    },
     "correlation": {
         "type": literal,
         "help": "between the triangles of --by: 0.25, a JSON matrix, or residuals to estimate it",
     },
 }
+_OF_A_BOOK = ("correlation", "leave_out")
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -47,6 +53,10 @@ def run(args: Namespace) -> Output:
 
     [(name, model)] = modelling.choose([args.model or "glm"], args).items()
     answer.check(args)
+    if args.risk_margin is not None and args.discount is None:
+        raise DataError(
+            "--risk-margin is a present value. Add the risk-free rates with --discount."
+        )
     apart = args.by and not fits_together(model)
     shown, record = _of_many(model, args) if apart else _of_one(model, args)
     return Output(shown, {"model": name, **record})
@@ -57,7 +67,9 @@ def _of_one(model: modelling.Spec, args: Namespace) -> Output:
 
     reason = "is estimated by this model" if args.by else "has no effect without --by"
     refuse(args, ["correlation"], reason)
-    data = sources.load_portfolio(args) if args.by else sources.load(args)
+    if not args.by:
+        refuse(args, ["leave_out"], reason)
+    data = _book(args) if args.by else sources.load(args)
     fit = tg.from_spec(model, data).fit()
     if not hasattr(fit, "next_period"):
         refuse(args, ["next_period"], "needs --model a credibility model")
@@ -73,9 +85,12 @@ def _of_one(model: modelling.Spec, args: Namespace) -> Output:
     if args.run_off:
         given_back.add_table("run_off", "Run-off, not discounted", on_basis.run_off(**cover))
     if args.risk_margin is not None:
-        terms = {"cost": args.risk_margin, "level": 0.995, "rate": args.discount or 0.0}
-        margin = on_basis.risk_margin(**terms, **cover)
-        given_back.add_facts("risk_margin", "Risk margin", {"margin": margin, **terms})
+        terms = {"level": 0.995, "rate": args.discount}
+        cost = None if args.risk_margin is True else args.risk_margin
+        margin = on_basis.risk_margin(cost=cost, **terms, **cover)
+        rule = margin.rule._asdict()
+        facts = {"margin": float(margin), "rule": rule.pop("name"), **rule, **terms}
+        given_back.add_facts("risk_margin", "Risk margin", facts)
     if args.next_period is not None:
         given_back.add("next_period", valued(fit.next_period(args.next_period), *rates))
     return given_back.finish()
@@ -107,9 +122,9 @@ def _add_range(given_back: answer.Answer, glm: modelling.Spec, data: Any, args: 
 def _of_many(model: modelling.Spec, args: Namespace) -> Output:
     from triangle_glm.reporting.records import portfolio_record
 
-    single = ["report", "summary", "checks", *(view for view in VIEWS if view != "correlation")]
+    single = ["report", "summary", "checks", *(x for x in VIEWS if x not in _OF_A_BOOK)]
     refuse(args, [*single, *_of_bootstrap(model)], sources.ONE_TRIANGLE)
-    book = sources.load_portfolio(args)
+    book = _book(args)
     options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))
     total = book.total(model, **options)
     output = Output([total], portfolio_record(total))
@@ -118,6 +133,14 @@ def _of_many(model: modelling.Spec, args: Namespace) -> Output:
         output.shown.append(sample)
         output.record["bootstrap"] = portfolio_record(sample)
     return output
+
+
+def _book(args: Namespace) -> tg.Portfolio:
+    book = sources.load_portfolio(args)
+    if not args.leave_out:
+        return book
+    note(f"Left out on purpose: {listing(args.leave_out, most=20)}.")
+    return book.drop(args.leave_out)
 
 
 def _of_bootstrap(model: modelling.Spec) -> list[str]:

@@ -8,13 +8,12 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
-from shlex import quote as quoted
 from textwrap import fill
 from typing import Any
 
 from triangle_glm._files import resolved, write_atomically
 from triangle_glm.cli import workbench
-from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse
+from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse, shell_line
 from triangle_glm.cli.console import Output, complain
 from triangle_glm.cli.reading import READING
 from triangle_glm.cli.sources import DATING, FILE_ONLY, MEASURES
@@ -98,8 +97,10 @@ def _next_run(review: str, data: list[Path]) -> str:
     """Return the command that runs a review, allowing any folder of data outside its own."""
     home = resolved(Path(review).parent)
     folders = {resolved(file).parent for file in data}
-    allowed = [f" --allow-data {quoted(str(x))}" for x in folders if not x.is_relative_to(home)]
-    return f"triangle-glm review run {quoted(review)}{''.join(allowed)} --report review.html"
+    words = ["triangle-glm", "review", "run", review]
+    for folder in sorted(x for x in folders if not x.is_relative_to(home)):
+        words += ["--allow-data", str(folder)]
+    return shell_line([*words, "--report", "review.html"])
 
 
 def _check_new(args: Namespace, inputs: list[Path]) -> None:

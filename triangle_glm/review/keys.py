@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import ast
 import datetime
 import json
 import math
 import re
 import tomllib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from triangle_glm.errors import DataError, TriangleError, listing, nearest, speaking
+from triangle_glm.errors import DataError, TriangleError, listing, nearest, speaking, with_advice
 from triangle_glm.review.writing import toml
 
 MAX_BYTES = 2_000_000
@@ -29,9 +28,6 @@ _KINDS = {
     list: "a list in [brackets]",
     dict: "a table",
 }
-_ADVICE = re.compile(
-    r"""(?<![\w(.-])(\w+)=(?!=)(True|False|-?\d+(?:\.\d+)?|'[^']*'|"[^"]*"|\{.*?\}+|\[.*?\]+)?"""
-)
 # Keywords of running or rolling a review, which no file holds.
 _OF_THE_RUN = ("allow_data", "previous", "executor", "force")
 # Keys that differ from the keyword which they stand for.
@@ -72,19 +68,15 @@ def dotted(key: Key) -> str:
 def in_keys(message: str) -> str:
     """Rewrite the ``keyword=value`` advice of a message as a review file would have it."""
 
-    def rewrite(match: re.Match[str]) -> str:
-        keyword, value = _RENAMED.get(match[1], match[1]), match[2]
-        if keyword in _OF_THE_RUN:
-            return match[0]
-        if value is None:
-            starts = message[: match.start()].rstrip()[-1:] in ("", ".")
-            spaced = message[match.end() : match.end() + 1].isalnum()
-            return f"{keyword} = " if spaced else f"{'The' if starts else 'the'} key {keyword}"
-        with suppress(ValueError, SyntaxError, TypeError):
-            value = toml(ast.literal_eval(value))
-        return f"{keyword} = {value}"
+    def rewrite(keyword: str, value: Any, written: str) -> str | None:
+        key = _RENAMED.get(keyword, keyword)
+        if key in _OF_THE_RUN:
+            return None
+        return (
+            f"{key} = {written if value is None else toml(value)}" if written else f"the key {key}"
+        )
 
-    return _ADVICE.sub(rewrite, message)
+    return re.sub(r"(^|\. )the key", r"\1The key", with_advice(message, rewrite))
 
 
 @contextmanager

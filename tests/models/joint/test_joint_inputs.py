@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.models.joint.simulator import claims
 from triangle_glm.extending.conformance import diagnostics, future, labels, summaries, sums
+from triangle_glm.models.calibrated import has_case_reserves
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
@@ -197,6 +198,43 @@ def test_the_formulas_for_quarters_agree_with_their_draws():
         (segment(incurred=PAID), "Incurred is the same as paid"),
         (segment(INCURRED, PAID), "not swapped"),
         (segment(incurred=INCURRED - PAID), "not the case reserves alone"),
+    ],
+)
+def test_amounts_without_real_case_reserves_are_refused(data, words):
+    with pytest.raises(tg.ModelError, match=words):
+        Joint(data).fit()
+
+
+@pytest.mark.parametrize(("strength", "words"), [(2, "too high"), (0.5, "too low"), (1, None)])
+def test_a_sudden_change_in_the_strength_of_case_reserves_is_doubted(strength, words):
+    latest = np.add.outer(range(7), range(7)) == 6
+    data = segment(incurred=PAID + (INCURRED - PAID) * np.where(latest, strength, 1))
+    doubts = [x for x in Joint(data).fit().warnings if x.topic == "case strength"]
+    assert [words in x for x in doubts] == [True] * bool(words)
+    change = abs(strength - 1) * (INCURRED - PAID)[latest].sum()
+    assert sum(x.stake for x in doubts) == pytest.approx(change, rel=0.25)
+
+
+def test_the_tail_of_a_short_triangle_pays_nothing_on_closed_origins():
+    paid = np.outer(np.ones(5), [700, 980, 1000, 1000, 1000])
+    incurred = np.outer(np.ones(5), [1100, 1020, 1000, 1000, 1000])
+    future = np.add.outer(range(5), range(5)) > 4
+    fit = Joint(segment(changed(paid, future), changed(incurred, future), None)).fit()
+    tail = fit.reserve(dev_periods=17).cells.iloc[:, 5:]
+    assert (tail.iloc[0] == 0).all()
+    assert tail.sum(axis=None) >= 0
+
+
+@pytest.mark.parametrize("data", [SEGMENT, QUARTERLY])
+def test_running_on_pays_off_the_case_reserves(data):
+    fit = Joint(data).fit()
+    paid, ibnr = (fit.reserve(dev_periods="auto", basis=x).total for x in ("paid", "incurred"))
+    assert paid == pytest.approx(ibnr + data.case.latest.sum(), rel=0.003)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
         (segment(incurred=0 * PAID + 1100 * EXPOSURE[:, None]), "bulk reserves"),
         (segment(PAID[4:, :3], INCURRED[4:, :3], EXPOSURE[4:]), "rests mostly on the prior"),
         (segment(*(changed(x, np.s_[:3, 0], 0) for x in (PAID, INCURRED))), "3 of 28.*few claims"),
@@ -258,6 +296,7 @@ def test_any_small_sparse_segment_has_finite_figures(seed, origins, ages, grain)
     amounts[:, np.add.outer(np.arange(origins), np.arange(ages)) >= origins] = np.nan
     exposure = rng.lognormal(0, 2, origins) if seed % 2 else None
     data = segment(amounts[0], amounts.sum(axis=0), exposure, False, grain=grain, dev_grain=grain)
+    assume(has_case_reserves(data))
     fit, periods = Joint(data).fit(), ages + seed % 3
     for reserve in (
         fit.bootstrap(50, dev_periods=periods, seed=1),

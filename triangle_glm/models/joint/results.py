@@ -157,7 +157,8 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         return self._forecast(cells).emergence(cells)
 
     def _vet(self, reserve: Reserve) -> None:
-        warn_if_far(self.triangle, reserve, partial(self._explain, reserve))
+        # Its error is often a multiple of Mack's, and it is Mack's that real outcomes fall outside.
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=False)
 
     def _explain(self, reserve: Reserve, figure: str) -> str:
         case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)

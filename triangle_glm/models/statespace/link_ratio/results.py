@@ -126,10 +126,11 @@ class KalmanLinkRatioResults(StateSpaceResults):
         return PredictiveKernel(self._checked_projection(cells))
 
     def _vet(self, reserve: Reserve) -> None:
-        warn_if_far(self.triangle, reserve, partial(self._explain, reserve))
+        # Its error is often a multiple of Mack's, and it is Mack's that real outcomes fall outside.
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=False)
 
     def _explain(self, reserve: Reserve, figure: str) -> str:
-        """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
+        """Return the cause of a reserve that is far from Mack's, and the remedy."""
         grid, logs = self._ratios.grid, self._ratios.logs
         steps = np.column_stack([np.zeros(len(logs)), logs[:, 1:]])
         if (still := self._ratios.links.any(axis=0) & ~(np.abs(logs[:, 1:]) > 0).any(axis=0)).any():
