@@ -10,13 +10,13 @@ import pytest
 import triangle_glm as tg
 from tests.reference import PUBLISHED, sample
 from triangle_glm.cli import modelling, reading
+from triangle_glm.datasets.book import book_csv
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 
 MODELS = [name for name in registry.OWN if name != "claims"]
 MODELS = [name for name in MODELS if not registry.load(name).needs_segment]
-MODELS = [name for name in MODELS if not registry.load(name).needs_portfolio]from triangle_glm.datasets.book import book_csv
-
+MODELS = [name for name in MODELS if not registry.load(name).needs_portfolio]
 EXAMPLE = ("--example", "taylor_ashe")
 
 

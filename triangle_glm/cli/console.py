@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import sys
 from argparse import Namespace
 from contextlib import suppress
@@ -10,6 +11,9 @@ from typing import Any, NamedTuple, TextIO
 
 from triangle_glm.cli.arguments import flag, shell_line
 from triangle_glm.errors import with_advice
+
+# What cannot stand in a key or a value of the short form of a mapping, a=1,b=2.
+_NESTED = re.compile(r"[,={\[]")
 
 
 class Output(NamedTuple):
@@ -60,7 +64,9 @@ def in_flags(message: str, keywords: set[str]) -> str:
             return None
         if isinstance(value, bool):
             return flag(keyword if value else f"no_{keyword}")
-        if isinstance(value, dict) and not any(isinstance(x, dict | list) for x in value.values()):
+        if isinstance(value, dict) and not any(
+            map(_NESTED.search, map(str, [*value, *value.values()]))
+        ):
             written = shell_line([",".join(f"{key}={x}" for key, x in value.items())])
         elif isinstance(value, str | list | dict):
             written = shell_line([value if isinstance(value, str) else written])
