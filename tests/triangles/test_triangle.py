@@ -127,8 +127,10 @@ def test_a_padded_lower_half_is_the_future(lengths, ages, cumulative, repeated):
     assert (tg.Triangle(padded, **labels, zeros="data").status == "observed").all(axis=None)
 
 
-def test_a_square_whose_payments_die_away_is_all_data():
-    rows = [[9, 4, 1, 0], [8, 5, 1, 0], [9, 3, 0, 0], [7, 4, 0, 0]]
+@pytest.mark.parametrize(
+    "rows", [[[9, 4, 1, 0], [8, 5, 1, 0], [9, 3, 0, 0], [7, 4, 0, 0]], [[0, 0, 0]] * 3]
+)
+def test_a_square_whose_payments_die_away_is_all_data(rows):
     assert (tg.Triangle(rows, cumulative=False).status == "observed").all(axis=None)
 
 

@@ -80,11 +80,12 @@ class Axes:
         be expected to move, going by the earlier cells of their ages.
         """
         known = ~np.isnan(values)
-        if options.zeros == "data" or min(values.shape) < 3 or not known[-1, -1]:
+        full = min(values.shape) > 2 and known[-1, -1] and np.nan_to_num(values).any()
+        if options.zeros == "data" or not full:
             return np.zeros(values.shape, dtype=bool)
         moves = [values, np.diff(values, prepend=0)] if options.cumulative else [values]
         for moving in (np.nan_to_num(x) != 0 for x in moves):
-            steps, (origins, ages) = self.steps(moving), values.shape
+            steps, (origins, ages) = self.steps(moving if moving.any() else known), values.shape
             calendar = steps * np.arange(origins)[:, None] + np.arange(ages)
             latest = int(calendar[moving].max(initial=-1))
             latest = latest if latest >= steps * (origins - 1) else steps * origins - 1
