@@ -86,6 +86,8 @@ class Axes:
         moves = [values, np.diff(values, prepend=0)] if options.cumulative else [values]
         for moving in (np.nan_to_num(x) != 0 for x in moves):
             steps, (origins, ages) = self.steps(moving if moving.any() else known), values.shape
+            # Where the labels leave it open, a few scattered moves can suggest any slope.
+            steps = steps if self.in_months or self.dev_grain or ages > steps * (origins - 1) else 1
             calendar = steps * np.arange(origins)[:, None] + np.arange(ages)
             latest = int(calendar[moving].max(initial=-1))
             latest = latest if latest >= steps * (origins - 1) else steps * origins - 1
@@ -94,10 +96,11 @@ class Axes:
             expected, edge = (rates * (live & after)).sum(), live & (calendar == latest)
             # A square that was really observed may die away in its last few cells.
             late = latest >= steps * origins
-            plain = expected >= 6 and moving[edge].all() if late else expected >= 2
+            plain = expected >= (max(6, (live & after).sum()) if late else 2)
+            plain = plain and moving[edge].sum() >= 2
             if plain or (options.zeros == "future" and after.any()):
                 return after
-        if expected and not late:
+        if expected >= 1 and not late:
             warn(
                 "Nothing moves below the diagonal, so nothing is left to reserve. Give "
                 "zeros='future' if those cells are the future, or zeros='data' to confirm."
