@@ -37,6 +37,8 @@ def paid(tmp_path):
 
 @pytest.fixture
 def book(tmp_path):
-    cells = {name: sample(name).cumulative.stack().dropna() for name in ("genins", "raa")}
+    years = {1981 + k: 2001 + k for k in range(10)}
+    frames = {name: sample(name).cumulative.rename(years) for name in ("genins", "raa")}
+    cells = {name: frame.stack().dropna() for name, frame in frames.items()}
     pd.concat(cells, names=["line"]).rename("paid").to_csv(tmp_path / "book.csv")
     return tmp_path / "book.csv"

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import triangle_glm as tg
@@ -25,8 +26,8 @@ def test_a_users_file_gives_the_published_reserve(run, paid):
     assert status == 0
     assert "18,680,856" in out
     assert "2,945,646" in out
-    assert len(err.splitlines()) == 1
-    assert "paid.csv" in err
+    assert out.startswith("Read paid.csv")
+    assert not err
 
 
 def test_json_has_the_promised_keys(as_json, paid):
@@ -66,12 +67,6 @@ def test_warnings_go_to_standard_error_and_into_the_json(run, tmp_path):
     assert f"warning: {warning}" in err
 
 
-def test_a_sound_file_leaves_standard_error_empty(run, paid):
-    status, out, err = run("reserve", paid, "--cumulative")
-    assert (status, err) == (0, "")
-    assert out.startswith("Read paid.csv")
-
-
 def test_with_no_model_the_range_and_the_quantiles_are_the_calibrated_ones(as_json, tmp_path):
     record = as_json("reserve", *EXAMPLE, "--discount", 0.02, "--report", tmp_path / "a.html")
     fit = tg.KalmanLinkRatio(tg.datasets.load("taylor_ashe")).fit()
@@ -105,7 +100,7 @@ def test_by_gives_no_total_until_a_triangle_that_fails_is_left_out(run, as_json,
     command = ["reserve", book, "--cumulative", "--by", "line", "--family", "gamma"]
     status, out, err = run(*command)
     assert (status, "Total" in out) == (2, False)
-    assert all(words in err for words in ("raa", "1982", "--leave-out"))
+    assert all(words in err for words in ("raa", "2002", "--leave-out"))
     record = as_json(*command, "--leave-out", "raa")
     assert record["total"]["reserve"] == pytest.approx(18_085_772, abs=1)
     assert "Left out on purpose: raa." in record["notes"]
@@ -230,7 +225,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve", ".", "--cumulative"), "Is a directory"),
         (("reserve", *EXAMPLE, "--model", "lognormal", "--negatives", "I(id(1))"), "may not have"),
         (("reserve", *EXAMPLE, "--model", "oracle"), "Choose one of glm"),
-        (("reserve", *EXAMPLE, "--family", "binomial"), "--family 'binomial'"),
+        (("reserve", *EXAMPLE, "--family", "binomial"), "--family binomial"),
         (("reserve", *EXAMPLE, "--family", "tweedie"), "--power"),
         (("reserve", *EXAMPLE, "--model", "mack", "--family", "gamma"), "does not apply"),
         (("reserve", *EXAMPLE, "--formula", "row + column + diagonal"), "hankel"),

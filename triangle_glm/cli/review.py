@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
+from argparse import SUPPRESS, ArgumentParser, Namespace
 from collections.abc import Iterable
 from contextlib import nullcontext
 from functools import partial
@@ -13,21 +13,15 @@ from typing import Any
 
 from triangle_glm._files import resolved, write_atomically
 from triangle_glm.cli import workbench
-from triangle_glm.cli.arguments import FILE, SWITCH, Table, add, given, refuse, shell_line
+from triangle_glm.cli.arguments import FILE, SWITCH, add, given, refuse, shell_line
 from triangle_glm.cli.console import Output, complain
 from triangle_glm.cli.reading import READING
-from triangle_glm.cli.sources import DATING, FILE_ONLY, MEASURES
+from triangle_glm.cli.sources import FILE_ONLY, MEASURES
 from triangle_glm.errors import DataError
 
 SUMMARY = "Keep a review's judgements in one file: draft it, run it, roll it forward."
 
-_EARNED: Table = {
-    "exposure_earned": {
-        "action": BooleanOptionalAction,
-        "help": "the exposure of an unfinished period is what is earned so far",
-    }
-}
-_HINTS = MEASURES | READING | DATING | _EARNED
+_HINTS = MEASURES | READING
 _ALLOW_DATA: dict[str, Any] = {
     "action": "append",
     "metavar": "DIR",
@@ -189,7 +183,7 @@ def _roll_flags(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="REVIEW", help="the new review")
     parser.add_argument("--force", **_FORCE)
     parser.add_argument("--previous", metavar="RECORD", help="take the old data from this record")
-    add(parser, "dating the new data", {"as_of": READING["as_of"]} | DATING)
+    add(parser, "dating the new data", {key: READING[key] for key in ("as_of", "valued_at")})
 
 
 def _roll(args: Namespace) -> Output:

@@ -6,7 +6,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -109,6 +109,10 @@ class Files:
         return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))
 
     def read(self, plan: DataPlan) -> Data:
+        later = {"valued_at": plan.valued_at, "exposure_earned": plan.exposure_earned}
+        plan = replace(
+            plan, keywords=plan.keywords | {k: x for k, x in later.items() if x is not None}
+        )
         reader, file = self.open(plan)
         with collect_warnings(quiet=True) as heard:
             family = splitting.family(plan)
@@ -118,10 +122,6 @@ class Files:
             if members is None and not heard and self._sizes[family or ""] >= splitting.LEAST:
                 self._split[family] = splitting.split(file.path, plan, segment)
             _check_paid(segment)
-            if plan.valued_at is not None:
-                segment = segment.valued_at(plan.valued_at)
-            if plan.exposure_earned is not None:
-                segment = segment.with_exposure(segment.exposure, earned=plan.exposure_earned)
         return Data(segment, file, heard.with_notes())
 
 

@@ -30,6 +30,7 @@ from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import FORMAT_VERSION, DataPlan, plan_of
 from triangle_glm.review.writing import comment, toml
 from triangle_glm.timeline.labels import show
+from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
@@ -94,16 +95,13 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     """
     path, folder = relative_path(file, output), Path(os.path.expanduser(output)).absolute().parent
     files = Files(folder, allowed=file)
-    after: dict[str, Any] = {
-        key: hints.pop(key) for key in ("valued_at", "exposure_earned") if key in hints
-    }
     parts, failures, drafted = [], [], {}
     names: set[str] = set()
     for found in classes_in(file, hints):
         name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
         names.add(name)
-        plan = DataPlan(path, found.keywords, after.get("valued_at"), after.get("exposure_earned"))
-        keywords = {"file": path, **found.keywords, **after}
+        plan = DataPlan(path, found.keywords, None, None)
+        keywords = {"file": path, **found.keywords}
         try:
             data = files.read(plan)
             parts.append(_segment(name, found, keywords, data.segment))
@@ -113,6 +111,9 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
             parts.append(_failing(name, found, keywords, error))
     if len(failures) == len(parts):
         raise DataError(str(failures[0][1]))
+    for data in drafted.values():
+        # Otherwise every method that uses the exposure would be missing from the draft.
+        check_whole_exposure(data.segment.paid.arrays)
     for title, reason in failures:
         warn(
             f"The review has no total until {title} is mended or taken out of it: {reason}",

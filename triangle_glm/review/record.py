@@ -58,6 +58,9 @@ class Earlier:
             data = data_from_json(self.stored)
         if not isinstance(data, Segment) or data.grid.shape[0] != len(self.origins):
             raise DataError(f"The record's data of {self.name} do not match its results.")
+        if data.exposure is not None and data.paid.arrays.exposure_earned is None:
+            # Whatever a release would now ask of such data, the record's figures took it as whole.
+            return data.with_exposure(data.exposure, earned=False)
         return data
 
 

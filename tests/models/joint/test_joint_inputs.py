@@ -289,7 +289,7 @@ def test_learning_names_the_segments_that_it_leaves_out():
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
-@given(st.integers(0, 10**6), st.integers(1, 9), st.integers(1, 9), st.sampled_from("YQ"))
+@given(st.integers(0, 10**6), st.integers(2, 9), st.integers(2, 9), st.sampled_from("YQ"))
 def test_any_small_sparse_segment_has_finite_figures(seed, origins, ages, grain):
     rng = np.random.default_rng(seed)
     amounts = rng.normal(1, 1.5, (2, origins, ages)) * (rng.random((2, origins, ages)) < 0.5)

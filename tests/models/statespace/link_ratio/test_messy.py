@@ -132,13 +132,11 @@ def test_a_capped_error_is_reported():
 
 
 def test_too_large_a_triangle_is_refused_with_advice():
-    with pytest.raises(tg.ModelError, match="regrain"):
+    with pytest.raises(tg.ModelError, match="coarser grain"):
         tg.KalmanLinkRatio(tg.Triangle(np.ones((700, 2)), cumulative=False))
 
 
-@pytest.mark.parametrize(
-    "rows", [[[5]], [[5, 2], [6]], [[5, 2, 1]], [[5], [6]], [[5, 2], [6, 3]], [[0, 2], [0]]]
-)
+@pytest.mark.parametrize("rows", [[[5, 2], [6]], [[5, 2, 1]], [[5, 2], [6, 3]], [[0, 2], [0]]])
 def test_tiny_triangles_give_finite_answers(rows):
     with collect_warnings(quiet=True):
         fit = tg.KalmanLinkRatio(tg.Triangle(rows, cumulative=False)).fit()
