@@ -74,6 +74,17 @@ def test_an_origin_whose_reserve_is_near_zero_keeps_its_standard_error(factor):
     assert "near zero" in " ".join(scaled.notes)
 
 
+@pytest.mark.parametrize("newest", [1, 200])
+def test_a_wild_origin_does_not_lend_its_error_to_a_sober_booked_reserve(newest):
+    rows = [[1, 900, 1000, 1010], [20, 800, 910], [3, 950], [newest]]
+    with collect_warnings(quiet=True):
+        reserve = tg.Mack(tg.Triangle(rows, cumulative=True)).fit().reserve()
+    booked = 2000 if newest == 200 else 400
+    assert reserve.by_origin()["se"].iloc[-1] > booked
+    scaled = reserve.scale_to({reserve.by_origin().index[-1]: booked})
+    assert scaled.by_origin()["se"].iloc[-1] == pytest.approx(booked / 2)
+
+
 def test_much_booked_where_the_model_has_no_error_draws_a_warning():
     with pytest.warns(tg.TriangleWarning, match="no error for origin 2018, so the 5,000"):
         assert PAID.scale_to({2018: 5000}).total == pytest.approx(PAID.total + 5000)

@@ -83,7 +83,9 @@ def test_a_spreadsheet_can_repeat_the_workings():
     work = booked.workings
     ultimate = np.where(np.isnan(work.typed), (work.weights * work.ultimates).sum(1), work.typed)
     flows = (ultimate - work.paid) @ work.payout
-    assert booked.discount(0.03).total == pytest.approx(flows @ 1.03 ** -(np.arange(6) + 0.5))
+    assert booked.discount(0.03).total == pytest.approx(
+        flows @ 1.03 ** -(np.arange(len(flows)) + 0.5)
+    )
     assert work.followed == (None, *["paid"] * 6)
 
 
@@ -103,11 +105,38 @@ def test_an_incurred_method_is_paid_along_the_paid_pattern(pattern):
     pd.testing.assert_frame_equal(*(x.div(x.sum(axis=1), axis=0) for x in (ours, paid)))
 
 
-def test_what_is_unpaid_beyond_the_pattern_falls_in_the_next_period():
-    assert BOOKED.cells.loc[2018].dropna().tolist() == pytest.approx([BOOKED.workings.case[0] / 2])
-    assert "has run out for origin 2018" in " ".join(BOOKED.notes)
-    with pytest.warns(tg.TriangleWarning, match="has run out for origin 2018"):
-        tg.select(SEG, FITS, weights=HALVES, ultimates={2018: 20_000})
+def developed(months, delay):
+    """Return an accident year's share at some age, if each claim waits an exponential time."""
+    ends = np.maximum([months, months - 12], 0)
+    return np.subtract(*(ends - delay * (1 - np.exp(-ends / delay)))) / 12
+
+
+@pytest.mark.parametrize("step", [12, 3])
+@pytest.mark.parametrize("measures", [["incurred"], ["incurred", "paid"]])
+def test_what_is_owed_beyond_the_paid_pattern_is_paid_after_it(step, measures):
+    ages, now = np.arange(step, 73, step), np.arange(72, 0, -12)
+    rows = ([1000 * developed(ages[ages <= age], delay) for age in now] for delay in (36, 3))
+    seg = tg.Segment(*(tg.Triangle(x, cumulative=True, ages=ages, origins=YEARS[1:]) for x in rows))
+    fits = quietly(lambda: {on: tg.Mack(getattr(seg, on)).fit() for on in measures})
+    flows = tg.select(seg, fits, weights={"incurred": 1}).by_calendar()["reserve"]
+    truth = np.diff([1000 * developed(now + step * k, 36).sum() for k in range(21)])
+    assert flows.iloc[:20].tolist() == pytest.approx(truth, rel=1e-6)
+
+
+def test_a_large_claim_in_the_oldest_origin_delays_no_other():
+    booked = tg.select(SEG, FITS, weights={"paid": 1}, ultimates={2018: 20_000})
+    own = FITS["paid"].reserve().cells.iloc[1:, 1:]
+    pd.testing.assert_frame_equal(booked.cells.iloc[1:, 1:7], own)
+    assert booked.cells.loc[2018].max() < 0.2 * booked.workings.unpaid[0]
+
+
+@pytest.mark.parametrize(("factor", "words"), [(-3, "is negative"), (1000, "over 20 times")])
+def test_an_absurd_booked_ultimate_is_the_first_warning(factor, words):
+    reserves = FITS["paid"].reserve().by_origin()["reserve"]
+    wild = FITS["paid"].reserve().scale_to({2024: factor * reserves[2024]})
+    with pytest.warns(tg.TriangleWarning, match=f"origin 2024 .*{words}"):
+        booked = tg.select(SEG, {"wild": wild}, weights={"wild": 1})
+    assert booked.caveats[0].stake == pytest.approx(abs(factor) * reserves[2024])
 
 
 def test_negative_ibnr_is_shown():

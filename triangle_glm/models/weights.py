@@ -6,11 +6,12 @@ import numpy as np
 
 from triangle_glm._findings import Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, note, warn
+from triangle_glm.errors import ModelError, note
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import spread
+from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 
 
@@ -24,33 +25,27 @@ def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:
     return spread(triangle.arrays.exposure, grid, "exposure")
 
 
-def check_exposure(triangle: Triangle) -> None:
+def check_exposure(triangle: Triangle, *, free_origins: bool = False) -> None:
     """Refuse a negative exposure, and say what that of an unfinished origin is taken to mean.
 
-    A model whose reserve depends on the exposure calls this once, while it is fitted.
+    A model whose reserve depends on the exposure calls this once, while it is fitted. With
+    ``free_origins`` each origin has its own level, which takes up any meaning of its exposure.
     """
     arrays, grid = triangle.arrays, triangle.grid
     if arrays.exposure is None:
         return
     say([negative_exposure(arrays.exposure)], grid)
+    if free_origins:
+        return
+    check_whole_exposure(arrays)
     elapsed, exposure = grid.elapsed[-1], arrays.exposure.mean(axis=1)
     if not 0 < elapsed < 1:
         return
     last, whole = f"origin {show(grid.origins[-1])}", exposure[-1]
-    before = exposure[-2] if len(exposure) > 1 else 0.0
     if arrays.exposure_earned:
         note(
             f"The exposure of {last}, {whole * elapsed:,.6g}, is that earned by the valuation. The "
             f"whole period's is taken as {whole:,.6g}."
-        )
-    # On a log scale, the square root lies midway between a whole period and its elapsed part.
-    elif arrays.exposure_earned is None and 0 < whole < before * np.sqrt(elapsed):
-        warn(
-            f"The exposure of {last} is taken as that of the whole period, but it is only "
-            f"{whole / before:.0%} of the one before, and {elapsed:.0%} of the period is over. If "
-            "it is what has been earned so far, give it by .with_exposure(exposure, earned=True); "
-            "earned=False confirms.",
-            topic="exposure",
         )
     else:
         note(f"The exposure of {last} is that of the whole period, of which {elapsed:.0%} is over.")

@@ -96,8 +96,7 @@ class Dependence:
         text = "The correlations are estimated from the triangles' chain-ladder residuals"
         se = self.residuals.pairs(self.names, 0.95)["se"].median()
         if np.isnan(se):
-            warn(f"{text}, which are too few to show them. Give correlation= a number.")
-            return f"{text}."
+            raise DataError(f"{text}, which are too few to show them. Give correlation= a number.")
         return f"{text}, typically with a standard error of {se:.2f}, which the total's leaves out."
 
 

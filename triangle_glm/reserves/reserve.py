@@ -467,8 +467,8 @@ class Reserve:
             Usually from `select`. Amounts are reserves, and keep this one's timing; origins that
             a mapping leaves out stay as they are.
         keep : {"cv", "se"}
-            Each origin's coefficient of variation, or its standard deviation. An origin whose CV
-            means nothing, because its mean is near zero or of the other sign, keeps the latter.
+            Each origin's coefficient of variation, or its standard deviation. A CV of over 50%
+            is not carried to an amount that is far from the origin's mean, or of the other sign.
 
         Examples
         --------

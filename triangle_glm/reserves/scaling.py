@@ -12,6 +12,7 @@ origin's ultimate but not when it is paid, so that error is spread like the book
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,8 @@ from triangle_glm.reserves.reserve import (
 )
 from triangle_glm.reserves.sample import ReserveSample, repairs_of, sums_of
 
-# A mean smaller than its own error carries its CV to an amount only within this factor of it.
-_NEAR = 2.0
+# A booked amount is far from the model's beyond this factor. No larger CV is carried to it.
+_NEAR, _MOST_CV = 2.0, 0.5
 # The part of the booked total that may go without an error before that is a warning.
 _MATERIAL = 0.1
 
@@ -135,7 +136,7 @@ def _factors(
     )
     if certain.any():
         amount = np.abs(booked[certain]).sum()
-        (warn if amount > _MATERIAL * np.abs(booked).sum() else note)(
+        (partial(warn, stake=amount) if amount > _MATERIAL * np.abs(booked).sum() else note)(
             f"The model has no error for {cells.grid.name_origins(certain)}, so the {amount:,.0f} "
             "booked there counts as certain. A model with a tail would give it one."
         )
@@ -143,13 +144,19 @@ def _factors(
         return np.ones(len(mean))
     ratio = np.divide(booked, mean, out=np.full(len(mean), -1.0), where=np.abs(mean) > rounding)
     far = (ratio < 1 / _NEAR) | (ratio > _NEAR)
-    unsound = (ratio < -1e-9) | (far & (np.abs(mean) < errors))
+    unsound = (ratio < -1e-9) | (far & (_MOST_CV * np.abs(mean) < errors))
+    limit = _MOST_CV * np.abs(booked)
+    kept = np.where((ratio > 0) & (np.abs(mean) > errors), np.maximum(errors, limit), errors)
+    # An origin whose projection has run wild has an error to match, which is not the booked one's.
+    second, first = np.sort(np.append(0.0, errors))[-2:]
+    kept = np.minimum(kept, np.maximum(limit, np.where(errors < first, first, second)))
     if (told := unsound & (errors > rounding)).any():
         note(
-            f"The model's reserve for {cells.grid.name_origins(told)} is near zero or of the other "
-            "sign than the booked one, so its standard error is kept there, and not its CV."
+            f"The model's reserve for {cells.grid.name_origins(told)} is far from the booked one, or "
+            "near zero, and its CV means little. Its standard error is kept there, up to half of the "
+            "booked reserve or the largest error of another origin."
         )
-    return np.where(unsound, 1.0, np.abs(ratio))
+    return np.divide(kept, errors, out=np.where(unsound, 1.0, np.abs(ratio)), where=told)
 
 
 class Recentred(Reserve):

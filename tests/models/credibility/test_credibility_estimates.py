@@ -208,9 +208,9 @@ def test_results_scale_with_the_currency_and_not_with_the_exposures_unit(seed, r
     assert_allclose(*figures, rtol=1e-7)
 
 
-def test_a_simulated_year_says_that_it_does_not_follow_the_methods_weights():
+def test_a_simulated_year_is_refused_for_fixed_weights():
     fit = tg.BornhuetterFerguson(TAYLOR_ASHE).fit()
-    with pytest.warns(tg.TriangleWarning, match="own weights"):
+    with pytest.raises(tg.ModelError, match="own weights"):
         fit.one_year(200, seed=1)
     with pytest.raises(tg.ModelError, match="no one-year view"):
         fit.one_year(200, method="refit")

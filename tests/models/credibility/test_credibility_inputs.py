@@ -233,7 +233,7 @@ def test_doubtful_inputs_are_refused_or_flagged():
     with pytest.warns(tg.TriangleWarning, match="exposure of 1"):
         tg.PoissonGamma(COUNTS.with_exposure(None)).fit()
     with pytest.warns(tg.TriangleWarning, match="write 70% as 0.7"):
-        tg.BornhuetterFerguson(COUNTS, prior=10).fit()
+        tg.BornhuetterFerguson(COUNTS, prior=2).fit()
     with pytest.warns(tg.TriangleWarning, match="as much as Poisson counts"):
         tg.PoissonGamma(TAYLOR_ASHE).fit()
     with pytest.warns(tg.TriangleWarning, match="If these are development factors"):

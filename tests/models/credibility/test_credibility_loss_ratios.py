@@ -4,6 +4,7 @@ The figures are chainladder-python 0.10.1's: ExpectedLoss, parallelogram_olf, In
 """
 
 import datetime
+import io
 
 import numpy as np
 import pandas as pd
@@ -68,8 +69,9 @@ def test_the_expected_losss_error_is_that_of_the_whole_ultimate(pattern):
     for view in "by_origin", "by_calendar":
         ours, theirs = (getattr(x, view)()["se"] for x in (sample, reserve))
         assert_allclose(ours, theirs, rtol=0.04)
-    with pytest.warns(tg.TriangleWarning, match="never revises"):
-        assert fit.one_year().se == 0
+    for view in fit.one_year, fit.run_off, lambda: fit.one_year(100):
+        with pytest.raises(tg.ModelError, match="never revises"):
+            view()
 
 
 def test_every_awkward_triangle_has_its_expected_loss_or_a_reason():
@@ -109,6 +111,49 @@ def test_a_years_rate_level_is_the_mean_of_its_quarters(changes, term):
     )
 
 
+@pytest.mark.parametrize("labels", [[2021, 2022, 2023], ["2020/21", "2021/22", "2022/23"]])
+def test_on_level_factors_follow_the_year_end(labels):
+    text = "AY,12,24,36\n{},10,20,25\n{},11,21,\n{},12,,".format(*labels)
+    rise, hints = {"2021-04-01": 0.1}, {"cumulative": True, "year_end": 3}
+    triangle = tg.read_triangle(io.StringIO(text), **hints)
+    for origins, options in (triangle.origins, {}), (triangle, {}), (labels, {"year_end": 3}):
+        assert_allclose(tg.on_level(rise, origins, **options), [1.1, 1.1 / 1.05, 1])
+    written = tg.read_triangle(io.StringIO(text), underwriting=True, **hints)
+    assert_allclose(tg.on_level(rise, written.origins), [1.1, 1, 1])
+
+
+@pytest.mark.parametrize("model", [tg.BornhuetterFerguson, tg.Benktander, tg.ExpectedLoss])
+@pytest.mark.parametrize("prior", [45, [0.45] * 9 + [45]])
+def test_a_prior_in_per_cent_is_refused_but_one_for_each_policy_is_not(model, prior):
+    with pytest.raises(tg.ModelError, match=r"Write 45% as 0\.45"):
+        model(TAYLOR_ASHE, prior=prior).fit()
+    assert model(TAYLOR_ASHE.with_exposure(PREMIUM / 100), prior=45).fit().reserve().total > 0
+
+
+def schedule_p(line, company):
+    rows = pd.read_csv(sample_path("clrd")).query("LOB == @line and GRCODE == @company")
+    names = {"origin": "AccidentYear", "dev": "DevelopmentLag", "exposure": "EarnedPremNet"}
+    return tg.Triangle.from_long(rows, value="CumPaidLoss", cumulative=True, **names)
+
+
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_a_first_age_that_cancels_to_rounding_leaves_the_error_in_proportion():
+    fit = tg.Benktander(schedule_p("wkcomp", 13943)).fit()
+    reserve, sample = fit.reserve(), fit.bootstrap(4000, seed=1)
+    assert reserve.se < 0.1 * fit.triangle.latest.sum()
+    assert abs(sample.total - reserve.total) < 0.1 * reserve.se
+
+
+@pytest.mark.parametrize("model", [tg.CapeCod, tg.BuhlmannStraub])
+def test_a_pattern_that_rests_on_next_to_nothing_gives_no_error(model):
+    with collect_warnings(quiet=True) as heard:
+        fit = model(schedule_p("othliab", 10083)).fit()
+        assert np.isnan(fit.reserve().se)
+    assert "next to nothing" in " ".join(heard)
+    with pytest.raises(tg.ModelError, match="exceeds the whole ultimate"):
+        fit.bootstrap(100)
+
+
 def test_a_change_in_mid_month_counts_from_its_day():
     factor = tg.on_level({"2021-04-16": 0.1}, [2021], term_months=0)
     assert_allclose(factor, 1.1 / (1 + 0.1 * 8.5 / 12))
@@ -118,6 +163,9 @@ def test_a_change_in_mid_month_counts_from_its_day():
     ("changes", "origins", "message"),
     [
         ({"2021-01-01": 5}, [2021], "0.05"),
+        ({"2021-07-01": 1.05}, [2021], "not a factor"),
+        ({"2021-07-01": 0.95}, [2021], "not a factor"),
+        (CHANGES, ["2020/21", "2021/22"], "when the year ends"),
         ({"soon": 0.05}, [2021], "no date"),
         ([0.05], [2021], "map dates"),
         (CHANGES, range(1, 11), "calendar"),

@@ -50,15 +50,18 @@ def test_each_draw_is_reserved_as_a_plain_fit_would_reserve_it(model, options, s
     triangle = AWKWARD[shape]
     options = options | ({"tail": 1.1} if shape == "excluded cell" else {})
     pasts = np.random.default_rng(0).integers(200, 500, (6, 6, 3)) * 1.0
+    periods = 8 if "tail" in options else None
     with collect_warnings(quiet=True):
         fit, slow = model(triangle, pattern=pattern, **options).fit(), []
         for past in pasts.transpose(2, 0, 1):
             values = past.cumsum(axis=1) + 0 * triangle.arrays.cumulative
             other = tg.Triangle(values, cumulative=True, exposure=triangle.arrays.exposure)
             other = altered(other, excluded=triangle.arrays.excluded)
-            slow.append(model(other, pattern=pattern, **options).fit().reserve()._mean)
+            slow.append(
+                model(other, pattern=pattern, **options).fit().reserve(dev_periods=periods)._mean
+            )
     prior, tally = np.full((6, 1), options.get("prior", options.get("mean", 0.0))), Tally()
-    fast = fit.sampler(fit.future_cells(None), "refit").predict(pasts, prior, tally)
+    fast = fit.sampler(fit.future_cells(periods), "refit").predict(pasts, prior, tally)
     assert_allclose(fast.T, slow)
     assert not any(draws.any() for draws in tally.values())
 
@@ -116,16 +119,13 @@ def test_the_draws_are_centred_on_the_reserve_in_every_view_and_repeat():
     assert_array_equal(again.inflate(0.1).by_origin(), sample.inflate(0.1).by_origin())
 
 
-def test_another_fits_pattern_and_an_estimated_tail_stay_fixed_with_a_warning():
+def test_a_refit_refuses_another_fits_pattern_and_says_that_the_tail_is_fixed():
     fit = tg.CapeCod(TAYLOR_ASHE, pattern=tg.Mack(TAYLOR_ASHE).fit()).fit()
     assert "taken as the chain ladder's" in text_of(fit.reserve())
-    with pytest.warns(tg.TriangleWarning, match="another fit stays fixed"):
-        sample = refit(fit)
-    known = tg.CapeCod(TAYLOR_ASHE, pattern=fit.pattern, variances=fit.variances).fit().reserve()
-    assert known.se < sample.se < fit.reserve().se
+    with pytest.raises(tg.ModelError, match="another fit stays fixed"):
+        refit(fit)
     fit = tg.CapeCod(TAYLOR_ASHE, tail="exponential").fit()
-    with pytest.warns(tg.TriangleWarning, match="tail stays fixed"):
-        assert "the tail is taken as known" in text_of(refit(fit, 50))
+    assert "the tail is taken as known" in text_of(refit(fit, 50))
     with pytest.warns(tg.TriangleWarning, match="leave out the tail"):
         assert_allclose(refit(fit, 50, dev_periods=10).total, fit.reserve(dev_periods=10).total)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, note, warn
+from triangle_glm.errors import ModelError, note
 from triangle_glm.models.credibility.estimation import split_dispersion
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Assumptions
@@ -131,7 +131,7 @@ class HesselagerWitting(CredibilityModel):
                 return independent(mean, np.nan, np.nan, True), {}
         if fixed is None and slope is None and np.ptp(sizes) <= 0.01 * sizes.max():
             slope = 0.0
-            warn(
+            note(
                 "Origins of equal exposure cannot tell a random pattern from noise, so the pattern "
                 "is taken as fixed, as in Bühlmann-Straub. Give a value such as concentration=100."
             )

@@ -87,6 +87,8 @@ def _totals(
     reserve = level * to_come.sum(axis=1)
     se = np.sqrt(np.where((size * future).any(axis=(1, 2)), msep, 0.0))
 
+    absurd = data_checks.absurd_error(se, reserve, stack.latest)
+    se = np.where(absurd.where, np.nan, se)
     far, compared = far_in_stack(stack, reserve, se, model)
     findings += [
         *data_checks.odd_claims(experience, level[:, None]),
@@ -94,6 +96,7 @@ def _totals(
         no_scatter(estimate),
         *data_checks.odd_levels(level[:, None], np.isnan(between + dispersion), future),
         Finding("note", np.ones(len(stack), dtype=bool), fixed(f"{OWN_PATTERN}.")),
+        absurd,
         far,
         unknown_error(np.isnan(se)),
     ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import ModelError
 from triangle_glm.models.credibility.blending import FixedRule
 from triangle_glm.models.credibility.diagnostics import standardized
 from triangle_glm.models.credibility.solution import Solution
@@ -41,20 +41,28 @@ def prior_source(solution: Solution) -> str:
     return "estimated as in Cape Cod" if pooled else "estimated"
 
 
-def warn_of_fixed_pattern(solution: Solution) -> None:
-    """Warn of an estimate of the pattern that the refit holds fixed."""
-    pattern, width = solution.pattern, solution.triangle.shape[1]
-    if pattern.borrowed:
-        remedy = "The default method counts it." if pattern.estimator else "No method counts it."
-        warn(
-            'A pattern from another fit stays fixed under method="refit", so the error is too '
-            f"small by that pattern's own. {remedy}"
+def check_fixed_pattern(solution: Solution) -> None:
+    """Refuse a refit that would leave out an error which the default method counts."""
+    pattern = solution.pattern
+    if pattern.borrowed and pattern.estimator:
+        raise ModelError(
+            'A pattern from another fit stays fixed under method="refit", which would leave out '
+            "that pattern's error. The default method counts it."
         )
-    elif pattern.own and len(pattern.values) > width and pattern.curved_tail:
-        warn(
-            'The tail stays fixed under method="refit", although it was drawn from the '
-            "estimated pattern, so the error is too small by the tail's own. Mack estimates that."
-        )
+
+
+def loose_pattern(solution: Solution) -> str | None:
+    """Say where an estimated share's error exceeds the whole ultimate, which voids the delta method."""
+    if solution.pattern_error is None:
+        return None
+    grid = solution.triangle.grid
+    loose = solution.pattern_error.covariances(grid.shape[1])[1].diagonal() > 1
+    if not loose.any():
+        return None
+    return (
+        f"The pattern's share at {grid.name_ages(loose)} rests on so little that its error exceeds "
+        "the whole ultimate. Give a pattern= from similar business, or use Mack."
+    )
 
 
 def cause_of(solution: Solution, figure: Figure) -> str:

@@ -16,6 +16,8 @@ from triangle_glm.models.yardstick import amount
 
 # A prior this many times the experience, or this small a part of it, suggests the wrong units.
 _FAR_OFF = 10
+# A prior that is this large, and this many times claims that look like a loss ratio, is in per cent.
+_LEAST_PER_CENT, _PER_CENT_OFF = 3, 20
 
 
 def nothing_seen(experience: Experience) -> Finding:
@@ -28,8 +30,21 @@ def nothing_seen(experience: Experience) -> Finding:
 
 
 def odd_claims(experience: Experience, mean: FloatArray) -> Iterator[Finding]:
-    """Flag claims to date that are none, negative, or far from those that the prior expects."""
+    """Flag claims to date that are none, negative, or far from the prior; refuse one in per cent."""
     expected, claims = (mean * experience.volumes.weight).sum(-1), experience.claims.sum(-1)
+    volume, largest = experience.volumes.weight.sum(-1), mean.max(-1)
+    ratio = claims / np.where(volume > 0, volume, np.inf)
+    yield Finding(
+        "error",
+        (ratio > 0)
+        & (ratio < 5)
+        & (largest >= np.maximum(_LEAST_PER_CENT, _PER_CENT_OFF * ratio))
+        & (largest < 1000),
+        lambda grid, k: (
+            f"A prior of {largest[k]:g} looks like a per cent, since the claims to date point to "
+            f"{ratio[k]:.3g} for a unit of exposure. Write {largest[k]:g}% as {largest[k] / 100:g}."
+        ),
+    )
     nothing = "No claims are observed or expected, so the reserve is zero."
     yield Finding("warning", (claims == 0) & (expected == 0), fixed(nothing))
     negative = "The claims to date add up to less than zero, so the loss ratios may make no sense."
@@ -55,6 +70,17 @@ def negative_shares(shares: FloatArray, *, like_factors: bool = False) -> Findin
             "to fall there." + f" {FOR_FACTORS}" * like_factors
         ),
     )
+
+
+def absurd_error(se: Any, reserve: Any, latest: FloatArray) -> Finding:
+    """Flag an error that is out of all proportion to the amounts, and is to be given as NaN."""
+    text = (
+        f"The standard error would be over {_FAR_OFF} times all the amounts, because a share of the "
+        "pattern or an origin's ratio rests on next to nothing, so it is NaN. Give a pattern= or "
+        "variances= from similar business, or use Mack."
+    )
+    size = np.abs(reserve) + np.nansum(np.abs(latest), axis=-1)
+    return Finding("warning", (se > _FAR_OFF * size) & (size > 0), fixed(text))
 
 
 def odd_levels(level: FloatArray, no_error: Any, future: BoolArray) -> Iterator[Finding]:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, note, warn
+from triangle_glm.errors import DataError, ModelError, note
 from triangle_glm.models.credibility.bootstrap import CellNoise, Levels, mostly_cancelling
 from triangle_glm.models.credibility.fixed_weights import FixedWeights
 from triangle_glm.models.credibility.prediction import Sums, Targets
@@ -26,9 +26,14 @@ from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.tails import FittedTail
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Independent, Sum
+from triangle_glm.reserves.covariance import Independent
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.triangles import Triangle
+
+_NO_ONE_YEAR = (
+    "The expected loss method never revises its ultimates, so it cannot measure the risk of one "
+    "year. Use Bornhuetter-Ferguson with the same prior."
+)
 
 
 class ExpectedLoss(FixedWeights):
@@ -195,12 +200,10 @@ class ExpectedLossResults(CredibilityResults):
         return Reserve(cells, settlement.mean, process, settlement, title=self.title)
 
     def _project_one_year(self, cells: FutureCells) -> Reserve:
-        warn(
-            "The expected loss method never revises its ultimates, so its one-year error is zero "
-            "and is no measure of risk. Use BornhuetterFerguson with the same prior."
-        )
-        mean, title = self._settlement(cells).mean, f"{self.title}, one-year view"
-        return Reserve(cells, mean, Sum(), Sum(), title=title)
+        raise ModelError(_NO_ONE_YEAR)
+
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
+        raise ModelError(_NO_ONE_YEAR)
 
     def _vet(self, reserve: Reserve) -> None:
         def cause(figure: Figure) -> str:

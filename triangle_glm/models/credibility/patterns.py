@@ -147,6 +147,7 @@ def shares_of_rates(
 ) -> tuple[FloatArray, list[Finding]]:
     """Scale the rates of the origins ``which`` have ``cells``; arrays may have a leading axis."""
     unseen, unexposed = (np.logical_not(x.any(axis=-2)) for x in (observed, cells))
+    rates = np.where(np.abs(rates) > 1e-13 * np.abs(rates).sum(axis=-1, keepdims=True), rates, 0.0)
     total, some = rates.sum(axis=-1), rates.any(axis=-1)
     positive = total > ROUNDING * np.abs(rates).sum(axis=-1)
     shares = rates / np.where(positive, total, np.inf)[..., None]

@@ -16,14 +16,21 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError
+from triangle_glm.errors import DataError, check_choice
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.timeline.dates import parse_dates
 from triangle_glm.timeline.labels import parse_origins
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.segment import Segment
 
 
 def on_level(
-    rate_changes: Mapping[Any, float] | pd.Series, origins: Any, *, term_months: float = 12
+    rate_changes: Mapping[Any, float] | pd.Series,
+    origins: Any,
+    *,
+    term_months: float | None = None,
+    year_end: int | None = None,
 ) -> pd.Series:
     """Return the factors that bring each origin's earned premium to the latest rate level.
 
@@ -31,11 +38,13 @@ def on_level(
     ----------
     rate_changes : mapping or Series
         From the date on which a change took effect to its size, such as 0.05 for a rise of 5%.
-    origins : sequence of labels
-        Years, quarters or months, such as ``triangle.origins``.
-    term_months : float
-        The policies' term. With 0 a change applies at once to all policies in force; that is also
-        right for written premium and for underwriting years.
+    origins : Triangle, Segment or sequence of labels
+        Years, quarters or months. A triangle, and its ``origins``, know when their year ends.
+    term_months : float, optional
+        The policies' term: by default 12, or 0 for a triangle of underwriting years. With 0 a change
+        applies at once to all policies in force, which is also right for written premium.
+    year_end : int, optional
+        For plain labels, the month in which each year ends. Labels such as 2020/21 need it.
 
     Returns
     -------
@@ -48,9 +57,14 @@ def on_level(
     >>> tg.on_level({"2022-07-01": 0.1}, range(2021, 2025)).round(4).tolist()
     [1.1, 1.0864, 1.0115, 1.0]
     """
+    if isinstance(origins, Triangle | Segment):
+        origins = origins.grid.origin_index()
+    grid = getattr(origins, "grid", None)
+    if term_months is None:
+        term_months = 0 if grid is not None and grid.underwriting else 12
     term = checked_number("term_months", term_months, 0, 1200, "a number of months, such as 12")
     times, changes = _checked_changes(rate_changes)
-    index, starts, months = _periods(origins)
+    index, starts, months = _periods(origins, grid, year_end)
     levels = np.append(1.0, (1 + changes).cumprod())
     since = starts[:, None] - times
     weights = (_written_since(since + months, term) - _written_since(since, term)) / months
@@ -63,14 +77,29 @@ def _written_since(months: FloatArray, term: float) -> FloatArray:
     return np.asarray(inside**2 / (2 * term or 1.0) + np.maximum(months - term, 0))
 
 
-def _periods(origins: Any) -> tuple[pd.Index, FloatArray, int]:
+def _periods(
+    origins: Any, grid: Grid | None, year_end: int | None
+) -> tuple[pd.Index, FloatArray, int]:
     """Return the labels, the month in which each period begins, and their length."""
+    check_choice("year_end", year_end, (None, *range(1, 13)))
+    if grid is not None and grid.start is not None:
+        months = grid.origin_months
+        if year_end is not None and (grid.start - year_end) % months:
+            raise DataError(
+                f"The triangle's periods do not end with year_end={year_end}. Leave it out."
+            )
+        return origins, grid.start + months * np.arange(float(len(origins))), months
     labels = list(origins) if pd.api.types.is_list_like(origins) else []
-    placed = parse_origins(labels) if labels else None
+    placed = parse_origins(labels, year_end=year_end) if labels else None
     if placed is None or placed.start is None or placed.months is None:
         raise DataError(
             "origins must list periods of the calendar, such as range(2015, 2025), quarters like "
             "'2024Q1', or the .origins of a triangle that has such labels."
+        )
+    if year_end is None and placed.start != parse_origins(labels, year_end=12).start:
+        raise DataError(
+            f"A label such as {labels[0]} does not show when the year ends. Give the month, as in "
+            "year_end=3, or pass the triangle."
         )
     index = origins if isinstance(origins, pd.Index) else pd.Index(labels, name="origin")
     return index, placed.start + placed.months * placed.positions.astype(float), placed.months
@@ -86,8 +115,11 @@ def _checked_changes(rate_changes: Any) -> tuple[FloatArray, FloatArray]:
             raise DataError(
                 f"rate_changes has {label!r}, which is no date. Write it like '2022-07-01'."
             )
-        meaning = "a change from -0.95 to 2: write a rise of 5% as 0.05"
-        sizes.append(checked_number(f"rate_changes[{label!r}]", size, -0.95, 2, meaning))
+        meaning = (
+            "a change from -0.95 to 0.7, not a factor: write a rise of 5% as 0.05, and a larger "
+            "rise than 70% as two on successive days"
+        )
+        sizes.append(checked_number(f"rate_changes[{label!r}]", size, -0.95, 0.7, meaning))
         times.append(_in_months(day))
     order = np.argsort(times, kind="stable")
     return np.array(times, dtype=float)[order], np.array(sizes, dtype=float)[order]

@@ -10,18 +10,20 @@ import pandas as pd
 
 from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, check_choice, collect_warnings, note, warn
+from triangle_glm.errors import ModelError, check_choice, collect_warnings, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.credibility import diagnostics
+from triangle_glm.models.credibility.blending import FixedRule
 from triangle_glm.models.credibility.bootstrap import ParametricKernel
 from triangle_glm.models.credibility.caveats import (
     cause_of,
+    check_fixed_pattern,
     errors_cover,
+    loose_pattern,
     prior_source,
-    warn_of_fixed_pattern,
 )
-from triangle_glm.models.credibility.data_checks import odd_levels
+from triangle_glm.models.credibility.data_checks import absurd_error, odd_levels
 from triangle_glm.models.credibility.inflation import CalendarTrend, IndexedKernel
 from triangle_glm.models.credibility.next_period import NextPeriod, NextPeriodReserve, next_cells
 from triangle_glm.models.credibility.prediction import PredictionError
@@ -30,15 +32,16 @@ from triangle_glm.models.credibility.skewness import CredibilityReserve
 from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.models.description import Description
 from triangle_glm.models.link_ratio.chain import Part
+from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.placing import from_shares
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Weighted
+from triangle_glm.reserves.covariance import Scaled, Weighted
 from triangle_glm.reserves.engine import Kernel, Simulation
-from triangle_glm.reserves.reserve import moments_of
+from triangle_glm.reserves.reserve import moments_of, variances_of
 
 
 class Labels(NamedTuple):
@@ -124,9 +127,9 @@ class CredibilityResults(Results):
         ages = self.triangle.grid.extended(len(shares)).age_index()
         return pd.Series(shares.copy(), index=ages, name="share")
 
-    def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
+    def to_pattern(self, *, dev_periods: DevPeriods = None) -> Pattern:
         """Return the development pattern, tail included; see `Results.to_pattern`."""
-        grid = self.triangle.grid.extended(self._periods(dev_periods))
+        grid = self.triangle.grid.extended(self._periods(periods_of(self, dev_periods)))
         return from_shares(self._solution.over(grid).pattern.values, self.triangle.grid)
 
     def expected(self) -> FloatArray:
@@ -181,16 +184,25 @@ class CredibilityResults(Results):
         note(errors_cover(self._solution))
         index = self._inflation.at(cells)
         process, estimation = (Weighted(Part(error, row), index) for row in (0, 1))
-        return kind(cells, mean * index, process, estimation, title=title)
+        reserve = kind(cells, mean * index, process, estimation, title=title)
+        if self._solution.pattern_error is not None and not self.model.options.get("variances"):
+            se = np.sqrt(np.abs(variances_of(reserve, "total").sum()))
+            finding = absurd_error(se, reserve.total, self.triangle.arrays.latest)
+            say([finding], cells.grid)
+            if finding.where:
+                return kind(cells, mean * index, process, Scaled(estimation, np.nan), title=title)
+        return reserve
 
     def _vet(self, reserve: Reserve) -> None:
         warn_if_far(self.triangle, reserve, partial(cause_of, self._solution))
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         solution, refit = self._solution.over(cells.grid), method == "refit" and len(cells) > 0
+        if not self.model.options.get("variances") and (cause := loose_pattern(solution)):
+            raise ModelError(f"The outcome cannot be simulated. {cause}")
         note(errors_cover(solution, refit=refit))
         if refit:
-            warn_of_fixed_pattern(solution)
+            check_fixed_pattern(solution)
         kernel: Kernel = (
             RefitKernel.of(solution, cells) if refit else ParametricKernel.of(solution, cells)
         )
@@ -203,7 +215,7 @@ class CredibilityResults(Results):
         *,
         seed: int | np.random.Generator | None = None,
         method: str | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         threads: int | None = None,
         earned: Any = None,
         basis: str | None = None,
@@ -248,10 +260,11 @@ class CredibilityResults(Results):
             raise ModelError(
                 "method='refit' draws errors to ultimate, and has no one-year view. Leave it out."
             )
-        warn(
-            "The simulated year is reserved again by the best linear estimate, and not by this "
-            "method's own weights, so its error may be well off. Leave out draws= for the formula."
-        )
+        if isinstance(self._solution.rule, FixedRule):
+            raise ModelError(
+                "A simulated year would be reserved again by the best linear estimate, and not by "
+                "this method's own weights. Leave out draws= for the formula."
+            )
         return super()._one_year_sampler(cells, method)
 
     def next_period(self, exposure: float) -> Reserve:

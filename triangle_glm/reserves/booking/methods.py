@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, DataError, TriangleError, collect_warnings, note, warn
+from triangle_glm.errors import Caveat, DataError, TriangleError, collect_warnings, note, relay
 from triangle_glm.reserves.combining import Combination
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.reserves.matching import check_cover, measure_of
@@ -124,10 +124,6 @@ def pass_on(methods: Iterable[tuple[str, Method]]) -> list[Caveat]:
             of_data = caveat.topic in ("unexpired", "interpolated")
             if not of_data or (caveat.kind, caveat.topic) not in topics:
                 topics.add((caveat.kind, caveat.topic))
-                say = warn if caveat.kind == "warning" else note
-                say(f"{name}: {caveat}", topic=caveat.topic)
-        with collect_warnings(quiet=True) as heard:
-            for caveat in method.earlier:
-                warn(f"{name}: {caveat}", topic=caveat.topic)
-        earlier += heard
+                relay([caveat.reworded(f"{name}: {caveat}")])
+        earlier += [caveat.reworded(f"{name}: {caveat}") for caveat in method.earlier]
     return earlier

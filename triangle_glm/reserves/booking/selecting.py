@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, check_choice, collect_warnings, note, relay, warn
+from triangle_glm.errors import DataError, check_choice, collect_warnings, note, ranked, relay, warn
 from triangle_glm.reserves.booking.methods import Basis, common_cover, pass_on
 from triangle_glm.reserves.booking.selection import Selection, Workings
 from triangle_glm.reserves.booking.timing import named_or_given, payout
@@ -21,6 +21,9 @@ from triangle_glm.reserves.scaling import Loan
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
+
+# The multiple of the largest amount to date beyond which an origin's reserve is absurd.
+_ABSURD = 20
 
 
 def select(
@@ -52,7 +55,8 @@ def select(
         As in `Results.reserve`. A typed ultimate and the exposure are for the same share.
     pattern : name of a method, fit or Pattern, optional
         The paid pattern of the cash flows. By default each origin follows its heaviest paid
-        method, and if there is no paid method, the paid chain ladder.
+        method, and if there is no paid method, the paid chain ladder. A pattern that ends
+        short of the booked ultimates is extended past the last age.
     uncertainty : name of a method, fit or reserve, optional
         The stochastic model that lends its errors. Without one the selection has none.
     keep : {"cv", "se"}
@@ -96,8 +100,9 @@ def select(
         earlier = pass_on([*counted, *lenders.items()])
 
         case = basis.latest["incurred"] - paid if "incurred" in basis.latest else None
+        _doubt(basis, unpaid, typed)
         _explain(grid, paid, case, unpaid, typed, by_method)
-        spread, followed = payout(basis, pattern, methods, table, unpaid, shares)
+        spread, beyond, followed = payout(basis, pattern, methods, table, unpaid, shares)
         cells, flows = replace(FutureCells.of(grid, paid), case=case), unpaid[:, None] * spread
         loan = None
         for name, lender in lenders.items():
@@ -123,12 +128,14 @@ def select(
         typed=typed,
         unpaid=unpaid,
         payout=spread,
+        beyond=beyond,
         followed=followed,
     )
     booked = Selection(cells, workings, loan)
+    warned = ranked(dict.fromkeys([*earlier, *heard]), booked.total)
     if grid.underwriting and (shares == 1).all():
         booked.title += whole_origins(grid)
-    booked.earned, booked.caveats = shares, (*dict.fromkeys(earlier), *heard, *heard.notes)
+    booked.earned, booked.caveats = shares, (*warned, *heard.notes)
     return booked
 
 
@@ -136,6 +143,29 @@ def _exposure(paid: Triangle, earned: FloatArray) -> FloatArray | None:
     """Return the exposure of the accidents that are covered, if there is one by origin."""
     exposure = paid.arrays.exposure
     return None if exposure is None or exposure.shape[1] > 1 else exposure[:, 0] * earned
+
+
+def _doubt(basis: Basis, unpaid: FloatArray, typed: FloatArray) -> None:
+    """Warn of weighted ultimates that are negative, or out of all proportion to the data."""
+    grid, paid, weighted = basis.paid.grid, basis.latest["paid"], np.isnan(typed)
+    ultimate, known = paid + unpaid, np.abs(list(basis.latest.values())).max()
+    negative = weighted & (ultimate < -1e-9 * known) & (paid >= 0)
+    # The older origins are the yardstick only if they have had time to develop.
+    huge = (
+        weighted & (np.abs(unpaid) > _ABSURD * known) & (known > 0) & (grid.latest_months[0] > 36)
+    )
+    for odd, words in (
+        (negative, "is negative"),
+        (huge & ~negative, f"is over {_ABSURD} times what any origin has reached"),
+    ):
+        if odd.any():
+            warn(
+                f"The booked ultimate of {grid.name_origins(odd)} {words}: "
+                f"{ultimate[odd].sum():,.0f}, on {paid[odd].sum():,.0f} paid. Take the weight off "
+                "the method that gives this, or type in the ultimate.",
+                topic="absurd",
+                stake=np.abs(unpaid[odd]).sum(),
+            )
 
 
 def _explain(
@@ -157,7 +187,8 @@ def _explain(
     if (slip := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
         warn(
             f"The typed ultimate is below the amount paid for {told(slip, unpaid)}, and below every "
-            "method's. ultimates= takes ultimates, not reserves."
+            "method's. ultimates= takes ultimates, not reserves.",
+            stake=paid[slip].sum(),
         )
     elif (overpaid := unpaid < -rounding).any():
         note(f"The ultimate is below the amount paid for {told(overpaid, unpaid)}.")

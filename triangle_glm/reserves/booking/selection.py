@@ -37,6 +37,9 @@ class Workings:
         NaN where no ultimate was typed in.
     payout : ndarray
         With a column for each future calendar period. Each row adds up to 1.
+    beyond : ndarray
+        With the same columns: what is added after the last age to the payments that the followed
+        pattern expects, before they are scaled to ``unpaid``.
     followed : tuple
         The paid pattern behind each row of ``payout``; None where it has run out.
     """
@@ -53,6 +56,7 @@ class Workings:
     typed: FloatArray
     unpaid: FloatArray
     payout: FloatArray
+    beyond: FloatArray
     followed: tuple[Any, ...]
 
     def __post_init__(self) -> None:
