@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import triangle_glm as tg
 from tests.models.joint.simulator import claims
 from triangle_glm.errors import collect_warnings
 from triangle_glm.review.draft import draft
@@ -70,7 +71,8 @@ def test_where_the_kalman_models_refuse_there_is_a_curve_and_no_uncertainty(draf
     monkeypatch.setattr("triangle_glm.models.statespace.link_ratio.model.MOST_EFFECTS", 10)
     result = drafted(long(slow(3)))
     assert "kalman cannot be fitted" in drafted.text
-    assert result.total.reserve == pytest.approx(OWED, rel=0.15)
+    ladder = tg.Mack(tg.Triangle(slow(3), cumulative=True), tail="exponential").fit()
+    assert result.total.reserve == pytest.approx(ladder.reserve().total)
     assert not result.quantiles
 
 
@@ -85,10 +87,10 @@ def test_any_grain_and_valuation_is_drafted(drafted, measures, grain, dev_grain,
     origins = pd.period_range("2020-01", periods=grid.shape[0], freq=grain).astype(str)
     table = {"origin": origins[i], "age in months": grid.age_months[j]}
     result = drafted(pd.DataFrame(table | {name: x[i, j] for name, x in frames.items()}))
-    # The claims that have happened cost about what the closed years did, for each month.
-    ultimate = data.incurred.latest.iloc[: 12 // grid.origin_months].sum() * (4 + month / 12)
-    assert result.total.ultimate == pytest.approx(ultimate, rel=0.25)
-    assert result.quantiles[0.05] < result.total.reserve < result.quantiles[0.95]
+    # These claims are reported within two years, so the incurred chain ladder is near the truth.
+    with collect_warnings(quiet=True):
+        unpaid = tg.Mack(data.incurred).fit().reserve().total + data.case.latest.sum()
+    assert result.quantiles[0.05] < unpaid < result.quantiles[0.95]
 
 
 def test_the_interval_allows_for_wandering_inflation(drafted):
@@ -141,11 +143,19 @@ def test_underwriting_years_are_reserved_only_with_their_earned_shares(drafted):
 
 
 def test_a_line_that_cannot_be_drafted_fails_the_total(drafted):
-    good = long(slow(3)).assign(Line="Motor", Incurred=lambda x: x["Paid"] + 50)
-    bad = good.assign(Line="Marine", Paid=lambda x: x["Paid"].where(x["age"] == 12))
-    result = drafted(pd.concat([good, bad.assign(Paid=np.nan, Incurred=5.0)]))
+    lines = long(slow(3)).assign(Line="Motor"), long([[70]]).assign(Line="Cyber")
+    result = drafted(pd.concat(lines))
     assert result.total is None
     assert result.segments["motor"].error is None
+
+
+def test_the_error_does_not_jump_in_the_first_quarter(folder, run):
+    errors = []
+    for name in ("q4.csv", "q1.csv"):
+        with collect_warnings(quiet=True):
+            text = draft(folder / name, folder / "review.toml", cumulative=True)
+        errors.append([x.booking.booked.se for x in run(text).segments.values()])
+    assert errors[1] == pytest.approx(errors[0], rel=0.3)
 
 
 def test_an_edit_refits_only_the_methods_that_it_touches(folder, run):

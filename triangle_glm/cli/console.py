@@ -64,9 +64,7 @@ def in_flags(message: str, keywords: set[str]) -> str:
             return None
         if isinstance(value, bool):
             return flag(keyword if value else f"no_{keyword}")
-        if isinstance(value, dict) and not any(
-            map(_NESTED.search, map(str, [*value, *value.values()]))
-        ):
+        if isinstance(value, dict) and not any(_NESTED.search(f"{k}{x}") for k, x in value.items()):
             written = shell_line([",".join(f"{key}={x}" for key, x in value.items())])
         elif isinstance(value, str | list | dict):
             written = shell_line([value if isinstance(value, str) else written])
