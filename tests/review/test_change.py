@@ -1,5 +1,10 @@
 """The split of the change, against cases worked by hand on factors of 2, 1.5 and 1."""
 
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -81,7 +86,8 @@ def test_a_rolled_review_that_is_not_touched_has_no_change_of_assumptions(
         change, ultimate = result.change, result.segments["motor"].by_origin()["ultimate"]
         now, before = (x.segments["motor"].booking.earned for x in (result, earlier))
         new = ultimate.iloc[-1] * (1 - (before[-1] / now[-1] if len(before) == len(now) else 0))
-        assert split(result) == (change.closing - change.opening - new, 0, new, 0)
+        seen = 0 if len(steps) == 1 else None
+        assert split(result) == (change.closing - change.opening - new, 0, new, seen)
         earlier = result
 
 
@@ -107,3 +113,17 @@ def test_a_short_last_diagonal_is_compared_at_the_year_ends_that_both_report(
     new = result.segments["a"].by_origin()["ultimate"].iloc[-1]
     assert split(result) == (result.change.closing - 1200 - new, 0, new, 30)
     assert result.changes["a"].emergence["paid"].total[0] == pytest.approx(60)
+
+
+@pytest.mark.parametrize("edit", ["tail = 1.03", "tail = 1.02\nsigma = -1"])
+def test_what_this_release_makes_differently_of_a_record_is_not_experience(run, folder, edit):
+    stored = Path(__file__).parents[1] / "data" / "reviews"
+    shutil.copy(stored / "format1.csv", folder)
+    record = json.loads((stored / "format1.json").read_text())
+    text, record["review"] = record["review"], record["review"].replace("tail = 1.02", edit)
+    record["checksum"] = hashlib.sha256(record["review"].encode()).hexdigest()
+    (folder / "record.json").write_text(json.dumps(record))
+    change = run(text, previous=folder / "record.json").change
+    assert change.opening == pytest.approx(record["total"]["ultimate"], rel=1e-12)
+    assert (change.experience, change.assumptions) == pytest.approx((0, 0), abs=1e-3)
+    assert any("under assumptions" in caveat for caveat in run.heard)

@@ -18,19 +18,18 @@ def rolling(folder):
     return rolled
 
 
-def test_a_year_later_only_the_path_changes_and_what_needs_a_look_is_listed(rolling, motor):
+def test_a_year_later_only_the_path_and_the_tail_change_and_what_needs_a_look_is_listed(
+    rolling, motor
+):
     rolled = rolling(motor, "next.csv")
-    assert rolled.review.text.endswith("\n\n" + motor.replace("q4.csv", "next.csv"))
+    text = re.sub(r"tail = [\d.]+", "tail = 1.02", rolled.review.text)
+    assert text.endswith("\n\n" + motor.replace("q4.csv", "next.csv"))
     assert {x.key[-1] for x in rolled.carried} == {"factors", "tail", "prior", "latest", "discount"}
     assert rolling(rolled.review.text, "next.csv").review.text.count("Rolled forward") == 1
 
 
-def test_selected_factors_are_interpolated_to_a_quarter_end(rolling, motor, run):
+def test_a_roll_to_a_quarter_end_keeps_the_comments(rolling, motor):
     rolled = rolling(motor, "q1.csv")
-    fit = run(motor).segments["motor"].booking.methods["paid_cl"].fit
-    wanted = fit.to_pattern().at([3, 15, 27]).factors
-    factors = rolled.review.plan.segments["motor"].methods["paid_cl"].spec["factors"]
-    assert factors == pytest.approx({"3": wanted[3], "15": wanted[15]}, abs=1e-6)
     assert re.findall("# .*", rolled.review.text) == re.findall("# .*", motor)
     assert not rolled.errors
 
@@ -119,3 +118,42 @@ ultimate = 2e7
     plan = rolled.review.plan.segments["motor"]
     assert set(plan.methods["other"].spec["factors"]) == {"15", "27"}
     assert (plan.select[2].origins, plan.select[2].latest) == ((2024,), None)
+
+
+def test_typing_the_datas_own_average_rolls_as_the_data_do(rolling, motor, run):
+    plain = motor.replace("factors = { 12 = 1.9 }", "").replace("tail = 1.02", "")
+
+    def factors(text):
+        return run(text).segments["motor"].booking.methods["paid_cl"].fit.params
+
+    typed = plain.replace("last = 5", f"last = 5\nfactors = {{ 12 = {factors(plain).iloc[0]} }}")
+    ours, theirs = (factors(rolling(text, "q1.csv").review.text) for text in (typed, plain))
+    assert ours["15-27"] == pytest.approx(theirs["15-27"], rel=0.01)
+
+
+def test_development_that_outruns_a_tail_leaves_none(rolling, ladder):
+    ladder("now.csv", [[100, 200, 300, 300, 330], *NOW[1:]])
+    for tail, left in ((1.21, 1.1), (1.05, 1)):
+        rolled = rolling(ladder("then.csv", THEN, f"tail = {tail}"), "now.csv")
+        assert rolled.review.plan.segments["a"].methods["cl"].spec["tail"] == left
+
+
+@pytest.mark.parametrize("entry", ["{ selected = { 24-12 = 2 } }", "{ observed = { 12 = 0 } }"])
+def test_a_damaged_record_of_the_selections_is_refused(run, ladder, entry):
+    with pytest.raises(tg.DataError, match="delete rolled"):
+        run(ladder("then.csv", THEN, f"rolled = {entry}"))
+
+
+@pytest.mark.parametrize("place", ["discount = 0.03", "[segments.motor.data]"])
+@pytest.mark.parametrize(
+    ("shares", "moved"), [("{ 2024 = 0.6 }", {"2025": 0.6}), ([1] * 9 + [0.6], [1] * 10 + [0.6])]
+)
+def test_earned_shares_move_on_a_year_later_and_are_asked_for_in_between(
+    rolling, motor, place, shares, moved
+):
+    table = "[segments.motor]\n" * place.startswith("[")
+    text = motor.replace(place, f"{table}earned = {shares}\n{place}")
+    rolled = rolling(text, "next.csv")
+    assert (rolled.review.plan.segments["motor"].earned, rolled.errors) == (moved, [])
+    assert rolled.review.text.count("\nearned =") == 1
+    assert [error.key[-1] for error in rolling(text, "q1.csv").errors] == ["earned"]

@@ -63,16 +63,6 @@ class AgeMap:
         """Return where an old origin now stands, if it does."""
         return row - self.dropped if 0 <= row - self.dropped < self.new.shape[0] else None
 
-    def span_of_step(self, step: int) -> list[int]:
-        """Return the months at which a new step starts and ends."""
-        return [self.new.first_age + self.new.dev_months * k for k in (step, step + 1)]
-
-    def steps_across(self, step: int) -> range:
-        """Return the new steps that share some months with an old one."""
-        start = self.old.first_age + self.old.dev_months * step - self.new.first_age
-        end, length = start + self.old.dev_months, self.new.dev_months
-        return range(max(start // length, 0), -(-end // length))
-
     def old_step(self, step: int) -> int:
         """Return the old step whose rule a new one follows.
 
@@ -80,13 +70,17 @@ class AgeMap:
         """
         if self.old.dev_months == self.new.dev_months:
             return step
-        middle = sum(self.span_of_step(step)) // 2
+        middle = self.new.first_age + self.new.dev_months * (2 * step + 1) // 2
         return max((middle - self.old.first_age) // self.old.dev_months, 0)
 
     def column_like(self, column: int) -> int:
-        """Return the new age that takes the place of an old one, by the rule of `old_step`."""
-        if self.old.dev_months == self.new.dev_months:
-            return min(column, self.new.shape[1] - 1)
+        """Return the new age that takes the place of an old one.
+
+        Over four quarters 12 becomes 15, 18, 21 and 12 again, and never an age within the first year.
+        """
+        if (step := self.old.dev_months) == self.new.dev_months:
+            shift = self.old.first_age // step - self.new.first_age // step
+            return int(np.clip(column + shift, 0, self.new.shape[1] - 1))
         return int(np.abs(self.new.age_months - self.old.age_months[column]).argmin())
 
     def cells_like(self, row: int, column: int, earlier: Triangle, later: Triangle) -> list[int]:

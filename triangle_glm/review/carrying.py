@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 import operator
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Literal
 
@@ -17,11 +17,13 @@ import numpy as np
 
 from triangle_glm.errors import TriangleError, collect_warnings, listing
 from triangle_glm.models.spec.values import label_json
+from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.booking import Booking, rows_of
 from triangle_glm.review.keys import Key, dotted
-from triangle_glm.review.methods import MethodResult, factors_of
-from triangle_glm.review.plan import Entry
+from triangle_glm.review.methods import MethodResult
+from triangle_glm.review.plan import Earned, Entry
+from triangle_glm.review.selections import DECIMALS, by_age, by_position, is_by_step, reselected
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.valuations import as_list
@@ -36,7 +38,13 @@ _BY_STEP = (
     "drop_above",
     "drop_below",
 )
-_DECIMALS = 6
+_RESELECTED = {
+    "factors": "For the new ages, {} has become {}. Compare it with the new link ratios.",
+    "tail": "{} has become {}, which allows for the development that has joined the triangle.",
+    "tail_attach": "Age {} has become {}.",
+    "rolled": "This keeps the selections at their own ages for the next roll. Leave it as it is.",
+    "unrolled": "The selections are at the ages of the data, so this is removed.",
+}
 
 
 @dataclass(frozen=True)
@@ -80,19 +88,46 @@ def apply(edits: Iterable[Carried], document: Any, put: Any = operator.setitem) 
         del table[name]
 
 
-def carry(old: Booking, new: Segment) -> list[Carried]:
-    """Return what becomes of each of a segment's judgements on later data."""
+def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
+    """Return what becomes of each of a segment's judgements on later data, ``earned`` so far."""
     ages = AgeMap(old.data.grid, new.grid)
     methods = [*old.methods.values()]
     if old.uncertainty is not None and old.uncertainty not in methods:
         methods.append(old.uncertainty)
+    edits: list[Carried] = []
     with collect_warnings(quiet=True):
-        edits = [edit for method in methods for edit in _of_method(method, new, ages)]
-    return [*edits, *_of_selection(old, ages)]
+        for method in methods:
+            own, spec = list(_of_method(method, new, ages)), dict(method.plan.spec)
+            apply((replace(edit, key=edit.key[-1:]) for edit in own), spec)
+            edits += [*own, *_of_factors(method, spec, new, ages)]
+    return [*edits, *_of_selection(old, ages, earned)]
+
+
+def carry_earned(old: Booking, new: Segment) -> Carried | None:
+    """Return the edit of ``earned``, if it holds shares that the new data outdate."""
+    given, ages = old.plan.earned, AgeMap(old.data.grid, new.grid)
+    if isinstance(given, bool) or not (ages.months or ages.dropped):
+        return None
+    key, (periods, rest) = (*old.plan.key, "earned"), divmod(ages.months, new.grid.origin_months)
+    if rest:
+        text = f"{_written(given)} were the shares at the old valuation. Give those at the new one."
+        return Carried(key, "lapsed", text, [])
+    # Each origin takes the share of the one that was its age.
+    shares = np.concatenate([np.ones(periods), old.earned, np.zeros(new.grid.shape[0])])
+    moved: Any = shares[ages.dropped :][: new.grid.shape[0]].tolist()
+    if isinstance(given, dict):
+        pairs = list(zip(map(show, new.grid.origins), moved, new.grid.elapsed, strict=True))
+        moved = {name: x for name, x, over in pairs if min(x, over) < 1} or {pairs[-1][0]: 1.0}
+    text = (
+        f"{_written(given)} has moved on with the origins, to {_written(moved)}. Check the shares."
+    )
+    return Carried(key, "changed", text, moved)
 
 
 def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Carried]:
-    for name, value in method.plan.spec.items():
+    spec = method.plan.spec
+    typed_tail = isinstance(spec.get("tail"), int | float)
+    for name, value in spec.items():
         key = (*method.plan.key, name)
         if name in method.nested:
             continue
@@ -102,27 +137,51 @@ def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Car
             yield from _origins(key, as_list(value), ages)
         elif name == "exclude_calendars":
             yield from _calendars(key, as_list(value), method, new, ages)
-        elif name == "factors" and _is_by_step(value):
-            yield from _factors(key, value, method, ages)
-        elif name in _BY_STEP and _is_by_step(value):
+        elif name in _BY_STEP and is_by_step(value):
             yield from _rules(key, value, ages)
-        elif name in ("tail_from", "tail_attach") and not ages.same:
-            age = label_json(ages.new.ages[ages.column_like(ages.old.find_age(value))])
-            yield Carried(key, "changed", f"Age {value} has become {age}.", age)
-        elif name == "tail" and isinstance(value, int | float):
-            yield from _tail(key, value, method, ages)
-        elif name == "pattern" and isinstance(value, list) and ages.old.ages != ages.new.ages:
-            cdf = method.fit.to_pattern().cdf
-            table = {str(age): round(float(x), 9) for age, x in cdf[np.isfinite(cdf)].items()}
-            text = "The shares are rewritten as factors to ultimate by month, which suit any ages."
-            yield Carried(key, "changed", text, {"grain": new.paid.grain, "cdf": table})
+        elif name == "tail_from" or (name == "tail_attach" and not typed_tail):
+            if not ages.same:
+                age = label_json(ages.new.ages[ages.column_like(ages.old.find_age(value))])
+                yield Carried(key, "changed", f"Age {value} has become {age}.", age)
         elif name == "prior":
             yield from _prior(key, value, ages)
+        elif name in ("pattern", "factors") and ages.old.ages != ages.new.ages:
+            listed = name == "pattern" and isinstance(value, list)
+            if listed or (typed_tail and isinstance(value, dict) and not is_by_step(value)):
+                yield from _pattern(key, method, typed_tail)
 
 
-def _is_by_step(value: Any) -> bool:
-    patterned = {"cdf", "developed", "factors", "model", "$pattern"}
-    return isinstance(value, list) or (isinstance(value, dict) and not value.keys() & patterned)
+def _pattern(key: Key, method: MethodResult, typed_tail: bool) -> Iterator[Carried]:
+    """Write a given pattern, and a tail factor that goes with it, in a form that suits any ages."""
+    pattern, spec = method.fit.to_pattern(), method.plan.spec
+    cdf = pattern.cdf[np.isfinite(pattern.cdf)]
+    if typed_tail and "tail_decay" not in spec:
+        cdf = cdf.loc[: method.data.grid.age_months[-1]]
+    table = {str(age): round(float(x), 9) for age, x in cdf.items()}
+    text = "This is rewritten as factors to ultimate by month, which suit any ages."
+    yield Carried(key, "changed", text, {"grain": pattern.grain, "cdf": table})
+    for name in ("tail", "tail_decay", "tail_attach"):
+        if name in spec:
+            yield Carried((*key[:-1], name), "changed", f"This is now part of {key[-1]}.")
+
+
+def _of_factors(
+    method: MethodResult, spec: dict[str, Any], new: Segment, ages: AgeMap
+) -> Iterator[Carried]:
+    if not ages.months and ages.old.ages == ages.new.ages:
+        return
+    before = spec | {"rolled": method.plan.rolled or None}
+    for name, value in reselected(method, spec, new, ages).items():
+        key, old = (*method.plan.key, name), before.get(name)
+        if name == "tail_attach":
+            value = label_json(value)
+        unmoved = name == "factors" and ages.same and isinstance(old, dict) and "tail" not in old
+        if name == "factors" and (value == old or (unmoved and not method.plan.rolled)):
+            text = f"The selected {_written(old)} stands. Compare it with the new link ratios."
+            yield Carried(key, "check", text)
+        elif value != old:
+            text = _RESELECTED[name if value or name != "rolled" else "unrolled"]
+            yield Carried(key, "changed", text.format(_written(old), _written(value)), value)
 
 
 def _written(value: Any) -> str:
@@ -179,70 +238,19 @@ def _calendars(
         yield Carried(key, "changed" if all(found) else "lapsed", text, labels or None)
 
 
-def _steps(value: Any, ages: AgeMap) -> dict[int, Any]:
-    """Return an option's values by the position of their step, which may lie past the last age."""
-    if isinstance(value, list):
-        return {step: one for step, one in enumerate(value) if one == one}
-    longer = ages.old.extended(ages.old.shape[1] + len(value) + 1)
-    return {longer.find_step(label): one for label, one in value.items() if label != "tail"}
-
-
-def _by_age(values: dict[int, Any], ages: AgeMap) -> dict[str, Any]:
-    longer = ages.new.extended(max(max(values, default=0) + 1, ages.new.shape[1]))
-    return {show(longer.ages[step]): values[step] for step in sorted(values)}
-
-
-def _factors(key: Key, value: Any, method: MethodResult, ages: AgeMap) -> Iterator[Carried]:
-    selected = _steps(value, ages)
-    tail = {"tail": value["tail"]} if isinstance(value, dict) and "tail" in value else {}
-    if tail:
-        yield from _tail((*key, "tail"), tail["tail"], method, ages)
-    if ages.same and isinstance(value, list) and ages.old.ages != ages.new.ages:
-        text = "The list is now written by age, and the new step takes its estimate."
-        yield Carried(key, "changed", text, _by_age(selected, ages) or None)
-    elif ages.same and ages.months:
-        text = f"The selected {_written(value)} stands. Compare it with the new link ratios."
-        yield Carried(key, "check", text)
-    elif not ages.same and selected:
-        steps = sorted({k for step in selected for k in ages.steps_across(step)})
-        # With a tail beside them, the factors must stop at the last age.
-        if tail or "tail" in method.plan.spec or max(selected) < ages.old.shape[1] - 1:
-            steps = [k for k in steps if k < ages.new.shape[1] - 1]
-        pattern = method.fit.to_pattern(dev_periods=method.plan.dev_periods)
-        shares = {k: pattern.at(ages.span_of_step(k)).to_date for k in steps}
-        factors = {k: round(b / a, _DECIMALS) for k, (a, b) in shares.items() if min(a, b) > 0}
-        table = _by_age(factors, ages) | tail
-        text = (
-            f"The selected {_written(value)} is interpolated to the new ages as {_written(table)}, "
-            "along last time's pattern. Compare it with the new link ratios."
-        )
-        yield Carried(key, "changed", text, table or None)
-
-
 def _rules(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
     """Move an option that differs from step to step."""
     if ages.old.ages == ages.new.ages or (ages.same and isinstance(value, dict)):
         return
-    given, count = _steps(value, ages), ages.new.shape[1] - 1
+    given, count = by_position(value, ages.old), ages.new.shape[1] - 1
     last = ages.old.shape[1] - 2
     # A list speaks of every step, so a new one follows the last.
     like = {
         k: min(ages.old_step(k), last if isinstance(value, list) else count) for k in range(count)
     }
-    table = _by_age({k: given[step] for k, step in like.items() if step in given}, ages)
+    table = by_age({k: given[step] for k, step in like.items() if step in given}, ages.new)
     text = f"For the new ages, {_written(value)} has become {_written(table)}."
     yield Carried(key, "changed" if table else "lapsed", text, table or None)
-
-
-def _tail(key: Key, factor: float, method: MethodResult, ages: AgeMap) -> Iterator[Carried]:
-    before, after = (int(grid.age_months[-1]) for grid in (ages.old, ages.new))
-    if before == after or "tail_attach" in method.plan.spec or factor == 1:
-        return
-    text = f"The tail of {factor} stands, but now starts at {after} months and not at {before}."
-    if factors_of(method) is not None:
-        left = 1 / method.fit.to_pattern().at(after).to_date[0]
-        text += f" Last time's pattern leaves {left:.4f} from there."
-    yield Carried(key, "check", text)
 
 
 def _prior(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
@@ -269,10 +277,10 @@ def _prior(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
     yield Carried(key, "changed", text.strip(), table)
 
 
-def _of_selection(old: Booking, ages: AgeMap) -> Iterator[Carried]:
+def _of_selection(old: Booking, ages: AgeMap, earned: Earned) -> Iterator[Carried]:
     entries = old.plan.select
     for entry in entries:
-        yield from _of_entry(entry, old, ages)
+        yield from _of_entry(entry, old, ages, earned)
     weighted = [entry for entry in entries if entry.weights is not None]
     reach = [x.latest or ages.new.shape[0] for x in weighted if x.origins is None]
     bare = ages.new.origins[: ages.new.shape[0] - max(reach, default=0)]
@@ -307,7 +315,7 @@ def _cover(left: list[object], old: Booking) -> Iterator[Carried]:
     yield Carried((*old.plan.key, "select", len(entries)), "changed", text, entry)
 
 
-def _of_entry(entry: Entry, old: Booking, ages: AgeMap) -> Iterator[Carried]:
+def _of_entry(entry: Entry, old: Booking, ages: AgeMap, earned: Earned) -> Iterator[Carried]:
     rows = rows_of(entry, ages.old)
     fixed = entry.origins is not None or entry.ultimate is not None
     if fixed and all(ages.row_of(row) is None for row in rows):
@@ -318,7 +326,7 @@ def _of_entry(entry: Entry, old: Booking, ages: AgeMap) -> Iterator[Carried]:
         )
         yield Carried(entry.key, "lapsed", text.strip())
     elif entry.ultimate is not None:
-        yield from _typed(entry, entry.ultimate, rows[0], old, ages)
+        yield from _typed(entry, entry.ultimate, rows[0], old, ages, earned)
     elif entry.origins is not None:
         yield from _origins((*entry.key, "origins"), entry.origins, ages)
     elif entry.latest is not None and ages.added:
@@ -328,7 +336,7 @@ def _of_entry(entry: Entry, old: Booking, ages: AgeMap) -> Iterator[Carried]:
 
 
 def _typed(
-    entry: Entry, ultimate: float, row: int, old: Booking, ages: AgeMap
+    entry: Entry, ultimate: float, row: int, old: Booking, ages: AgeMap, earned: Earned
 ) -> Iterator[Carried]:
     origin, key = label_json(ages.old.origins[row]), (*entry.key, "ultimate")
     if entry.origins is None and ages.added:
@@ -336,9 +344,15 @@ def _typed(
         yield Carried((*entry.key, "origins"), "changed", text, [origin])
         if entry.latest is not None:
             yield Carried((*entry.key, "latest"), "changed", "This gives way to origins.")
-    then, now = old.earned[row], ages.new.elapsed[row - ages.dropped] if old.plan.earned else 1.0
+    then = now = old.earned[row]
+    if earned != []:
+        now = earned_shares(earned, ages.new)[row - ages.dropped]
+    elif then < 1:
+        text = f"{ultimate:,} was for the {then:.0%} of {origin} that was earned. Set it afresh."
+        yield Carried(key, "check", text)
+        return
     if now != then > 0:
-        scaled = round(float(ultimate * now / then), _DECIMALS)
+        scaled = round(float(ultimate * now / then), DECIMALS)
         text = (
             f"{ultimate:,} was for the {then:.0%} of {origin} that was earned. It is scaled to "
             f"{scaled:,} for {now:.0%}. Set it afresh."

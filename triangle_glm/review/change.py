@@ -20,7 +20,7 @@ which add up to closing - opening. An origin that has left the data is negative 
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -28,11 +28,12 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, TriangleError, collect_warnings, listing, note, warn
+from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.carrying import apply, carry
 from triangle_glm.review.expectation import expected_emergence
-from triangle_glm.review.plan import plan_of
+from triangle_glm.review.plan import Earned, plan_of
 from triangle_glm.review.record import Earlier
 from triangle_glm.review.restating import restated_segment
 from triangle_glm.timeline.labels import show
@@ -44,7 +45,8 @@ class Change:
     """The movement of ultimates: floats for a total, or arrays by origin.
 
     ``opening + experience + assumptions + new_exposure = closing``. ``restated`` is the part of
-    ``experience`` that comes from corrections to what had already been reported.
+    ``experience`` that comes from corrections to what had already been reported. Where the data
+    cannot show those, it is None, or NaN by origin.
     """
 
     opening: Any
@@ -56,8 +58,9 @@ class Change:
 
     @classmethod
     def added(cls, *parts: Change) -> Change:
-        names = [field.name for field in fields(cls)]
-        return cls(*(float(sum(np.sum(vars(part)[name]) for part in parts)) for name in names))
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        totals = [float(sum(np.sum(np.array(x, dtype=float)) for x in own)) for own in columns]
+        return cls(*(None if np.isnan(x) else x for x in totals or [0.0] * len(fields(cls))))
 
 
 class Emergence(NamedTuple):
@@ -142,22 +145,43 @@ def gone(earlier: Earlier) -> SegmentChange:
     return SegmentChange("gone", earlier.origins, figures, {})
 
 
-def baseline(earlier: Earlier, new: Segment) -> Baseline:
-    """Apply an earlier review's judgements to later data."""
+def baseline(
+    earlier: Earlier, new: Segment, earned: Earned = True, past: Segment | None = None
+) -> Baseline:
+    """Apply an earlier review's judgements to later data.
+
+    ``earned`` is the later review's, and ``past`` the later data cut at the earlier valuation.
+    """
+    old, plan = earlier.data(), earlier.plan
+    ages = AgeMap(old.grid, new.grid)
+    # Shares by origin are facts of their own valuation, and so are not carried.
+    if isinstance(earned, bool) and isinstance(plan.earned, bool) and not new.grid.underwriting:
+        earned = plan.earned
+    opening, now = ages.of_old(earlier.ultimate), ages.of_new(earned_shares(earned, new.grid))
+    before = ages.of_old(earned_shares(plan.earned, old.grid))
+    kept = np.divide(before, now, out=1.0 * ages.shared, where=now > 0)
+
+    def whole(amounts: FloatArray) -> FloatArray:
+        return np.divide(amounts, kept, out=0 * kept, where=kept > 0)
+
     with collect_warnings(quiet=True) as heard:
-        then = book(earlier.plan, earlier.data())
-        ages = AgeMap(then.data.grid, new.grid)
-        opening, again = ages.of_old(earlier.ultimate), ages.of_old(then.figures.ultimate)
+        try:
+            then = book(plan, old)
+        except TriangleError as error:
+            warn(
+                "The earlier review no longer runs, so experience cannot be told apart, and the "
+                f"whole change in its origins counts under assumptions. The reason: {error}"
+            )
+            unknown = np.where(ages.shared, np.nan, 0.0)
+            figures = opening, 0 * opening, unknown, kept, whole(opening)
+            return Baseline(ages.origins, ages.dropped, *figures, {}, heard.with_notes())
+        again = ages.of_old(then.figures.ultimate)
         check_repeats(opening, again, "The difference counts under assumptions.")
-        corrected, kept = _corrected(then, new, ages), _kept(then, ages)
+        corrected, seen = _corrected(then, new, past)
         restated = ages.shared * (ages.of_old(corrected.figures.ultimate) - again)
         emergence = _emergence(then, corrected.data, new, ages)
-
-        def whole(amounts: FloatArray) -> FloatArray:
-            return np.divide(amounts, kept, out=0 * kept, where=kept > 0)
-
         try:
-            carried = ages.of_new(_carried(earlier, then, new))
+            carried = ages.of_new(_carried(earlier, then, new, earned))
         except TriangleError as error:
             warn(
                 "Last time's judgements cannot be applied to the new data, so experience is only "
@@ -175,19 +199,13 @@ def baseline(earlier: Earlier, new: Segment) -> Baseline:
         gone=ages.dropped,
         opening=opening,
         experience=np.where(ages.shared, kept * carried - again, 0.0),
-        restated=restated,
+        restated=np.where(ages.shared & ~np.bool_(seen), np.nan, restated),
         kept=kept,
         # What the same judgements and data no longer give is a change of method.
         carried=carried + whole(opening - again),
         emergence=emergence,
         caveats=heard.with_notes(),
     )
-
-
-def _kept(then: Booking, ages: AgeMap) -> FloatArray:
-    """Return the share of each origin's present ultimate that the earlier review covered."""
-    now = ages.of_new(ages.new.elapsed if then.plan.earned else np.ones(ages.new.shape[0]))
-    return np.divide(ages.of_old(then.earned), now, out=1.0 * ages.shared, where=now > 0)
 
 
 def _emergence(then: Booking, old: Segment, new: Segment, ages: AgeMap) -> dict[str, Emergence]:
@@ -209,30 +227,33 @@ def check_repeats(recorded: FloatArray, again: FloatArray, consequence: str) -> 
         warn(
             f"The earlier review's data and judgements now give ultimates of {again.sum():,.0f}, "
             f"and its record has {recorded.sum():,.0f}: the software or the record has changed. "
-            + consequence
+            + consequence,
+            stake=again.sum() - recorded.sum(),
         )
 
 
-def _corrected(then: Booking, new: Segment, ages: AgeMap) -> Booking:
-    """Return the earlier review as it would have been with the history that is now reported."""
-    data, what = restated_segment(then.data, new, ages)
+def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booking, bool]:
+    """Return the earlier review on the history that is now reported, and if that can be seen."""
+    data, what, seen = restated_segment(then.data, new, past)
     if not what:
-        return then
+        return then, seen
     try:
         corrected = book(then.plan, data)
     except TriangleError as error:
         warn(f"The new data restate {what}. Its effect is in experience, not shown apart: {error}")
-        return then
+        return then, False
     effect = corrected.total.ultimate - then.total.ultimate
     warn(
         f"The new data restate {what}, which moves last time's ultimates by {effect:+,.0f}. That is "
-        "shown apart within experience. Check that both valuations are on one basis.",
+        "part of experience. Check that both valuations are on one basis.",
         topic="restated",
+        stake=effect,
     )
-    return corrected
+    return corrected, seen
 
 
-def _carried(earlier: Earlier, then: Booking, new: Segment) -> FloatArray:
+def _carried(earlier: Earlier, then: Booking, new: Segment, earned: Earned) -> FloatArray:
     values = copy.deepcopy(earlier.values)
-    apply(carry(then, new), values)
-    return np.asarray(book(plan_of(values).segments[then.plan.name], new).figures.ultimate)
+    apply(carry(then, new, earned), values)
+    plan = replace(plan_of(values).segments[then.plan.name], earned=earned)
+    return np.asarray(book(plan, new).figures.ultimate)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -39,7 +40,7 @@ _SEGMENT = (
     "payout",
     "earned",
 )
-_METHOD = ("model", "on", "why", "dev_periods", "variables", *EXCLUSIONS)
+_METHOD = ("model", "on", "why", "dev_periods", "rolled", "variables", *EXCLUSIONS)
 _AFTER_READING = ("valued_at", "exposure_earned")
 
 # Accidents up to the valuation, whole origins, or the earned share of each or of some by label.
@@ -68,6 +69,8 @@ class MethodPlan:
         From an option to the method that it names.
     basis : str or None
         The measure that a model of several is to project, which is then no part of ``spec``.
+    rolled : dict
+        The selections from which ``roll`` derived the factors and the tail. No figure depends on it.
     """
 
     key: Key
@@ -77,6 +80,7 @@ class MethodPlan:
     dev_periods: DevPeriods
     why: str
     basis: str | None = None
+    rolled: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -197,7 +201,8 @@ def _earned(table: Table, default: Earned) -> Earned:
     given: Earned = table.get("earned", bool, dict, list, default=default)
     if not isinstance(given, bool):
         shares = given.values() if isinstance(given, dict) else given
-        if not shares or not all(
+        # An empty list is what a roll leaves of outdated shares, and fails only its own segment.
+        if given == {} or not all(
             0 <= checked((*table.key, "earned"), x, float) <= 1 for x in shares
         ):
             cause = "Give shares from 0 to 1 by origin, as in earned = { 2024 = 0.5 }."
@@ -272,7 +277,7 @@ def _method(
         for key, option in options.items():
             if option.default is option.empty and key not in table.values:
                 raise Mistake((*table.key, key), f"The model {model} needs this key. Add it.")
-    spec = table.without(["why", "dev_periods", *own])
+    spec = table.without(["why", "dev_periods", "rolled", *own])
     if (on := table.get("on", str, default="paid")) not in (*MEASURES, "case"):
         raise Mistake(
             (*table.key, "on"),
@@ -289,7 +294,23 @@ def _method(
     dev_periods, why = table.get("dev_periods", int, str), table.get("why", str, default="")
     if isinstance(dev_periods, str) and dev_periods != "auto":
         raise Mistake((*table.key, "dev_periods"), 'This must be a whole number or "auto".')
-    return MethodPlan(table.key, name, spec, _nested(name, table, others), dev_periods, why, basis)
+    nested = _nested(name, table, others)
+    return MethodPlan(table.key, name, spec, nested, dev_periods, why, basis, _rolled(table))
+
+
+def _rolled(method: Table) -> dict[str, dict[str, float]]:
+    table = Table((*method.key, "rolled"), method.get("rolled", dict, default={}))
+    table.allow(("selected", "derived", "observed"), "what a roll keeps")
+    for part in table.values:
+        form = r"([1-9]\d{0,3})" if part == "observed" else r"([1-9]\d{0,3})-([1-9]\d{0,3}|ult)"
+        for name, factor in table.get(part, dict).items():
+            key, named = (*table.key, part, name), re.fullmatch(form, name)
+            months = [int(x) for x in named.groups() if x != "ult"] if named else None
+            if not (months and months == sorted({*months}) and checked(key, factor, float) > 0):
+                raise Mistake(
+                    key, "This is not as the roll wrote it. Restore it, or delete rolled."
+                )
+    return table.values
 
 
 def _nested(name: str, table: Table, others: Collection[str]) -> dict[str, str]:

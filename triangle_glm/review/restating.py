@@ -2,19 +2,49 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import note
+from triangle_glm.errors import TriangleError, collect_warnings, note
 from triangle_glm.review.ages import AgeMap
+from triangle_glm.review.data import Files
+from triangle_glm.review.plan import DataPlan
+from triangle_glm.review.record import Earlier
+from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
 
 
-def restated_segment(old: Segment, new: Segment, ages: AgeMap) -> tuple[Segment, str]:
-    """Return the earlier data with the later file's corrections, and words for any that there are."""
-    exposure, found = _exposure(old.paid, new.paid, ages)
+def past_of(plan: DataPlan, files: Files, earlier: Earlier, new: Segment) -> Segment | None:
+    """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
+    with suppress(TriangleError), collect_warnings(quiet=True):
+        old = earlier.data().grid
+        if (
+            old.start is None
+            or plan.valued_at
+            or np.isin(old.age_months, new.grid.age_months).all()
+        ):
+            return None
+        keywords = {name: x for name, x in plan.keywords.items() if name != "exposure"}
+        keywords["as_of"] = month_end(int(old.end_month(old.valuation)))
+        past = files.read(replace(plan, keywords=keywords, exposure_earned=None)).segment
+        ages = AgeMap(old, past.grid)
+        return past if ages.same and not ages.months else None
+    return None
+
+
+def restated_segment(old: Segment, new: Segment, past: Segment | None) -> tuple[Segment, str, bool]:
+    """Return the earlier data with the later file's corrections, and words for any that there are.
+
+    The last value says whether any amounts could be compared.
+    """
+    exposure, found = _exposure(old.paid, new.paid, AgeMap(old.grid, new.grid))
+    new = past or new
+    ages = AgeMap(old.grid, new.grid)
     triangles, comparable = {}, False
     for name, triangle in old.measures.items():
         plain, last_months = as_reported(triangle)
@@ -34,7 +64,7 @@ def restated_segment(old: Segment, new: Segment, ages: AgeMap) -> tuple[Segment,
             "The two valuations have no age in common, so a restatement of the past cannot be told "
             "from other experience."
         )
-    return Segment(**triangles), "; ".join(found)
+    return Segment(**triangles), "; ".join(found), bool(comparable)
 
 
 def _months(triangle: Triangle) -> tuple[FloatArray, IntArray]:

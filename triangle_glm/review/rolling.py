@@ -17,7 +17,7 @@ from tomlkit.exceptions import TOMLKitError
 from triangle_glm._files import same_file
 from triangle_glm.errors import DataError, collect_warnings, listing, nearest
 from triangle_glm.review.booking import book
-from triangle_glm.review.carrying import Carried, apply, carry
+from triangle_glm.review.carrying import Carried, apply, carry, carry_earned
 from triangle_glm.review.data import Files, path_of
 from triangle_glm.review.draft import relative_path
 from triangle_glm.review.keys import Mistake, blamed_on, parse
@@ -82,15 +82,18 @@ def roll(
     paths, dates = _new_files(review, data), {"as_of": as_of, "valued_at": valued_at}
     old_files = Files(review.path.parent, allowed=allow_data)
     new_files = Files(Path(), allowed=list(set(paths.values())))
-    edits, carried, fresh = [], [], {}
+    edits, carried, fresh, shares = [], [], {}, {}
     for name, plan in review.plan.segments.items():
         key = (*plan.key, "data")
         with collect_warnings(quiet=True), blamed_on(key):
             then = book(plan, _old_data(plan, old_files, previous))
             later, dated = _later(plan, paths[name], dates)
             fresh[name] = new = _new_data(later, new_files, dated, key)
-            carried += [*dated, *_of_data(plan, then.data, new), *carry(then, new)]
+            shares[name] = moved = carry_earned(then, new)
+            earned = plan.earned if moved is None else moved.value
+            carried += [*dated, *_of_data(plan, then.data, new), *carry(then, new, earned)]
         edits.append(Carried((*key, "file"), "changed", "", relative_path(paths[name], output)))
+    carried += _of_earned(review, shares)
     plans = review.plan.segments.values()
     rated = [()] * (review.plan.discount is not None)
     for place in [*rated, *(plan.key for plan in plans if plan.discount != review.plan.discount)]:
@@ -107,6 +110,17 @@ def roll(
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"
     head = head.replace("\n", "\r\n") if "\r\n" in body else head
     return rolled._replace(review=Review(head + body, output))
+
+
+def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried]:
+    """Edit the review's own ``earned`` for the segments that take it, if they agree."""
+    plan = review.plan
+    own = {name: x for name, x in edits.items() if x is not None}
+    taking = [name for name, x in plan.segments.items() if x.earned is plan.earned]
+    if taking and all(x in own and own[x].value == own[taking[0]].value for x in taking):
+        shared = replace(own[taking[0]], key=("earned",))
+        return [shared, *(x for name, x in own.items() if name not in taking)]
+    return list(own.values())
 
 
 def _edited(text: str, edits: list[Carried]) -> str:

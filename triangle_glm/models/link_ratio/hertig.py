@@ -150,7 +150,9 @@ class HertigResults(LinkRatioResults):
     def project(self, cells: FutureCells) -> Reserve:
         chain = self._chain(cells)
         joint = HertigVariances(chain)
-        return Reserve(cells, chain.mean, Part(joint, 0), Part(joint, 1), title=self.title)
+        return Reserve(
+            cells, chain.mean, Part(joint, 0), Part(joint, 1), title=self.title, skewed=True
+        )
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return HertigKernel(self._chain(cells))
