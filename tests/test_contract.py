@@ -35,7 +35,7 @@ MODELS = COUNT_MODELS | {
     "KalmanHoerl": tg.KalmanHoerl,
     "KalmanLattice": tg.KalmanLattice,
     "KalmanLinkRatio": tg.KalmanLinkRatio,
-    "Clark": tg.Clark,
+    "Clark": partial(tg.Clark, max_age=120),
     "MultivariateChainLadder": tg.MultivariateChainLadder,
     "Munich": tg.Munich,
     "PaidIncurredChain": tg.PaidIncurredChain,

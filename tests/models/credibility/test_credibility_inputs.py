@@ -238,8 +238,7 @@ def test_doubtful_inputs_are_refused_or_flagged():
         tg.PoissonGamma(TAYLOR_ASHE).fit()
     with pytest.warns(tg.TriangleWarning, match="If these are development factors"):
         tg.CapeCod(COUNTS, pattern=[1.5, 1.1, 1], variances={"row": 1}).fit()
-    with pytest.warns(tg.TriangleWarning, match="equal exposure"):
-        tg.HesselagerWitting(COUNTS).fit()
+    assert "equal exposure" in " ".join(tg.HesselagerWitting(COUNTS).fit().notes)
     with pytest.raises(tg.ModelError, match=r"negative at \(origin 1, age 2\)"):
         tg.PoissonGamma(tg.Triangle([[5, -1], [4]], cumulative=False)).fit()
     with pytest.raises(tg.ModelError, match="too few cells"):

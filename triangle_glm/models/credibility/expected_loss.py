@@ -127,7 +127,7 @@ class Settlement:
         size = exposure * (~triangle.grid.future @ solution.experience.sizes[:width])
         surprise = triangle.arrays.latest - prior * volume
         mean = solution.mean(cells) - recouped * surprise[cells.origin]
-        variances = widened.covariance.diagonal()[:-1], widened.dispersion[:-1]
+        variances = widened.covariance.diagonal()[:-1].copy(), widened.dispersion[:-1]
         return cls(cells, mean, recouped, volume, size, prior, *variances)
 
     def variances(self, weights: FloatArray, groups: Any, count: int) -> FloatArray:

@@ -6,7 +6,6 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, listing, note, remedy, warn
-from triangle_glm.reserves.earned import earned_shares as earned_shares
 from triangle_glm.reserves.earned import unexpired
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.grid import Grid
