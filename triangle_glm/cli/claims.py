@@ -34,6 +34,7 @@ RECORDS: Table = {
     "date": {"metavar": "COLUMN", "help": "dates of payments and revisions (default: date)"},
     "paid": {"metavar": "COLUMN", "help": "amounts paid on those dates (default: paid)"},
     "case": {"metavar": "COLUMN", "help": "case estimates outstanding after them"},
+    "case_movement": {"metavar": "COLUMN", "help": "or the changes in those estimates"},
     "count": {"metavar": "COLUMN", "help": "numbers of claims, for grouped records"},
     "cumulative": {**SWITCH, "help": "the paid amounts are each claim's total to date"},
     "grain": {"metavar": "Y|H|Q|M", "help": "length of a period (default: Y)"},

@@ -104,6 +104,8 @@ class Formula:
 
     def has_factor(self, axis: str) -> bool:
         """Say whether every ``"row"``, or every ``"column"``, has a level of its own."""
+        if self.two_way_terms() is not None:
+            return True
         by = FACTORS[axis]
         pattern = rf"{axis}|C\(({axis}|{by})(,.*)?\)"
         codes = (factor.code for term in self.parse().rhs_termlist for factor in term.factors)

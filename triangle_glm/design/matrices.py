@@ -141,6 +141,15 @@ class Design:
         check_statsmodels(*self.matrix.shape)
         return algebra.dense(self.matrix)
 
+    def description(self) -> Any:
+        """Return patsy's description of the matrix, for statsmodels' tests by term."""
+        if not self._kept.all():
+            raise ModelError(
+                "Origins or ages with only zeros are left out of this fit, so its terms cannot be "
+                "tested by name. Use t_test() or wald_test() on the coefficients."
+            )
+        return self._patsy_info()
+
     def on(self, grid: Grid) -> Rectangle:
         """Return the design on the triangle's own grid, or on that grid extended by a tail."""
         width = grid.shape[1]

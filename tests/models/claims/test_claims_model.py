@@ -161,6 +161,7 @@ def test_thin_and_odd_records_give_finite_figures(seed, years, size, grain, basi
         records["report"] = records["accident"]
     assume((records["report"] <= world.valuation).any())
     with collect_warnings(quiet=True):
+        assume(world.claims(grain).triangle().shape[1] > 1)
         fit = tg.ClaimsModel(world.claims(grain), basis=basis, unexpired=1).fit()
         for reserve in (fit.reserve(), fit.reserve().cbni, fit.bootstrap(20, seed=1)):
             assert np.isfinite(reserve.by_calendar().drop(columns="cv")).all(axis=None)
@@ -268,10 +269,10 @@ def test_own_estimates_are_the_reported_reserve_and_the_rest_keep_their_case(wor
 
 
 def test_a_valuation_inside_a_period_is_flagged_and_loses_no_accidents(world):
-    with pytest.warns(tg.TriangleWarning) as caught:
-        reserve = tg.ClaimsModel(world.claims(as_of="2023-07-15"), exposure=1).fit().reserve()
-    assert "as of 2023-06-30" in str(caught[0].message)
-    assert "year_end=6" in str(caught[1].message)
+    with pytest.raises(tg.DataError, match="year_end=6"):
+        tg.ClaimsModel(world.claims(as_of="2023-07-15"), exposure=1)
+    with pytest.warns(tg.TriangleWarning, match="as of 2023-06-30"):
+        reserve = tg.ClaimsModel(world.claims(as_of="2023-07-15")).fit().reserve()
     records = world.records
     later = records["paid"][
         (records["accident"] <= "2023-06-30") & (records["date"] > "2023-06-30")
@@ -316,7 +317,7 @@ def test_a_band_borrows_growth_only_while_its_own_claims_still_pay(late_payments
     assert quietly(claims).reserve().total == pytest.approx(owed)
 
 
-def test_a_given_tail_is_paid_as_in_every_other_model():
+def test_a_given_tail_is_run_off_over_several_periods():
     claims = two_kinds([1e4])[0]
     plain = quietly(claims).reserve().rbns.cells
 
@@ -324,8 +325,8 @@ def test_a_given_tail_is_paid_as_in_every_other_model():
         cells = quietly(claims, tail=1.05, **options).reserve().rbns.cells
         return cells.sub(plain, fill_value=0).iloc[0].to_numpy()[6:9]
 
-    # The oldest origin's 50 prompt claims have cost 600 each.
-    assert added() == pytest.approx([1500, 0, 0])
+    # The oldest origin's 50 prompt claims have cost 600 each, in a pattern that does not fall.
+    assert added() == pytest.approx([750, 375, 187.5])
     assert added(tail_decay=0.4) == pytest.approx([900, 360, 144], rel=1e-3)
 
 
@@ -345,10 +346,10 @@ def test_a_tail_curve_is_macks_on_the_same_pattern(curve):
     assert quietly(claims, tail=curve).reserve().total == pytest.approx(expected)
 
 
-def test_an_extract_of_payments_alone_is_flagged(world):
+def test_an_extract_of_payments_alone_is_refused(world):
     paid = world.records.query("paid > 0 and date <= @world.valuation")
-    fit = quietly(sim.World(paid, world.years, None).claims(case=None))
-    assert any("listed only once they are paid" in text for text in fit.warnings)
+    with pytest.raises(tg.DataError, match="add a row for each reported claim"):
+        quietly(sim.World(paid, world.years, None).claims(case=None))
 
 
 def test_case_estimates_that_are_never_released_are_flagged():

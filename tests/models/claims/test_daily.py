@@ -75,6 +75,36 @@ def test_pooled_prism_does_not_restart_the_home_claims_that_have_been_paid():
     assert abs(rbns.by_calendar()["reserve"].iloc[:20].sum() - paid_later) < rbns.se
 
 
+@pytest.mark.parametrize(("year", "grain"), [(2010, "Q"), (2011, "Q"), (2011, "Y")])
+def test_a_short_history_of_two_kinds_is_refused_and_each_kind_is_not(year, grain):
+    records = pd.read_csv(sample_path("prism"))
+    names = {"accident": "AccidentDate", "report": "ReportDate", "date": "PaymentDate"}
+    names |= {"claim": "ClaimNo", "paid": "Paid", "as_of": year}
+    with pytest.raises(tg.ModelError, match="fit each apart"):
+        fitted(tg.Claims.from_records(records, grain=grain, **names))
+    lines = (tg.Claims.from_records(x, grain="Q", **names) for _, x in records.groupby("Line"))
+    report, payment = (pd.to_datetime(records[names[k]]).dt.year for k in ("report", "date"))
+    paid_later = records["Paid"][(report <= year) & (payment > year)].sum()
+    assert sum(fitted(x).reserve().rbns.total for x in lines) == pytest.approx(paid_later, rel=0.15)
+
+
+@pytest.mark.parametrize("case", [None, "noisy"])
+def test_the_one_year_error_is_the_spread_of_the_ultimates_when_fitted_a_year_later(case):
+    moves, errors = [], []
+    for seed in range(160):
+        claims = daily.book(seed, claims=2000, years=15, delay=1, case=case, size="gamma").claims()
+        fits = fitted(claims.as_of(2023)), fitted(claims)
+        now, later = (fit.reserve().by_origin()["ultimate"].iloc[:14].sum() for fit in fits)
+        moves.append(later - now)
+        if seed < 10:
+            errors.append(fits[0].one_year().se)
+    # The spread of 160 moves has an error of 6%.
+    assert np.mean(errors) == pytest.approx(np.std(moves), rel=0.18)
+    fit = fits[0]
+    assert fit.one_year(4000, seed=1).se == pytest.approx(fit.one_year().se, rel=0.05)
+    assert (fit.run_off()["se"] ** 2).sum() == pytest.approx(fit.reserve().msep)
+
+
 def test_cheap_claims_that_multiply_do_not_set_the_number_of_costly_ones_unnoticed():
     """In one fit of prism's two lines at 2012 the reserve is 15% above what was paid."""
     records = pd.read_csv(sample_path("prism"))

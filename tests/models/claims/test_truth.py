@@ -90,7 +90,7 @@ def test_normal_power_quantiles_are_near_those_of_simulated_unreported_claims():
     simulated = np.quantile(outcome, levels)
     power = ibnr.quantile(levels, distribution="normal_power").to_numpy()
     assert np.abs(power - simulated).max() < 0.03 * ibnr.se
-    assert simulated[-1] - ibnr.quantile(0.995) > 0.2 * ibnr.se
+    assert simulated[-1] - ibnr.quantile(0.995, distribution="normal") > 0.2 * ibnr.se
 
 
 def test_the_error_of_one_reported_claim_has_the_simulated_variance_and_skewness():

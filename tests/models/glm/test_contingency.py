@@ -226,8 +226,8 @@ def test_a_zero_is_data_for_the_gamma_but_has_no_part_in_its_shape():
     values[1, 2] = 0
     found = fit(table(values), "gamma")
     assert found.nobs == 21
-    with pytest.warns(tg.TriangleWarning, match="positive cells"):
-        assert np.isfinite(found.shape)
+    assert np.isfinite(found.shape)
+    assert "positive cells" in " ".join(str(found.summary()).split())
 
 
 def test_members_with_no_fit_are_named_in_the_curve():

@@ -5,9 +5,11 @@ from functools import partial
 import numpy as np
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from statsmodels.stats.anova import anova_lm
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, dummies, logs, simulated
@@ -97,15 +99,24 @@ def test_the_advised_sharing_of_the_last_curve_works():
     assert fit.reserve().total > 0
 
 
-def test_a_negative_unbiased_estimate_is_kept_with_a_warning_and_is_not_simulated():
+def test_a_negative_unbiased_estimate_is_refused():
     values = [[100, 1, 100], [1, 100, np.nan], [100, np.nan, np.nan]]
     fit = tg.LogNormal(tg.Triangle(values, cumulative=False)).fit()
-    with pytest.warns(tg.TriangleWarning) as caught:
-        assert fit.reserve().cells.min().min() < 0
-    assert "very uncertain" in str(caught[0].message)
-    assert "unbiased estimate is negative at (origin" in str(caught[1].message)
-    with pytest.warns(tg.TriangleWarning), pytest.raises(tg.ModelError, match="first_order"):
-        fit.bootstrap(100)
+    for figure in (fit.reserve, fit.bootstrap):
+        with pytest.warns(tg.TriangleWarning), pytest.raises(tg.ModelError, match="first_order"):
+            figure()
+
+
+def test_statsmodels_tests_by_term_are_those_of_its_own_formula():
+    cells = TAYLOR_ASHE.incremental.rename_axis(index="row", columns="column").stack().dropna()
+    fit = tg.LogNormal(TAYLOR_ASHE.with_exposure(None)).fit()
+    ours = pickle.loads(pickle.dumps(fit.statsmodels))
+    theirs = smf.ols("np.log(y) ~ C(row) + C(column)", cells.rename("y").reset_index()).fit()
+    for kind in (1, 2, 3):
+        assert_allclose(anova_lm(ours, typ=kind), anova_lm(theirs, typ=kind))
+    pairs = ours.t_test_pairwise("row"), theirs.t_test_pairwise("C(row)")
+    assert_allclose(*(each.result_frame["t"] for each in pairs))
+    assert len(tg.GLM(TAYLOR_ASHE).fit().statsmodels.t_test_pairwise("row").result_frame) == 45
 
 
 def test_an_exact_triangle_has_its_reserve_and_no_error():
@@ -193,8 +204,6 @@ def test_a_tail_that_overflows_is_an_error():
 
 
 @pytest.mark.parametrize("model", [tg.LogNormal, partial(tg.EmpiricalBayes, exchangeable="row")])
-def test_a_far_normal_quantile_warns_and_the_log_t_lies_beyond_it(model):
+def test_the_log_t_lies_beyond_the_default_quantile(model):
     reserve = model(TAYLOR_ASHE).fit().reserve()
-    with pytest.warns(tg.TriangleWarning, match="log_t"):
-        normal = reserve.quantile(0.995)
-    assert reserve.quantile(0.995, distribution="log_t") > normal
+    assert reserve.quantile(0.995, distribution="log_t") > reserve.quantile(0.995)

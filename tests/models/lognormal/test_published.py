@@ -54,7 +54,7 @@ def test_the_hoerl_curve_gives_verralls_coefficients_and_fitted_values():
 
 
 def test_the_safe_reserve_is_the_normal_quantile():
-    safe = tg.LogNormal(TAYLOR_ASHE).fit().reserve().quantile(0.95)
+    safe = tg.LogNormal(TAYLOR_ASHE).fit().reserve().quantile(0.95, distribution="normal")
     assert safe == pytest.approx(17_652_064 + 1.644854 * 2_706_748, rel=1e-6)
 
 

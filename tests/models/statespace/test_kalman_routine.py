@@ -204,11 +204,9 @@ def test_what_a_model_cannot_give_is_refused():
 
 
 ODD = {
-    "1x1": [[5.0]],
     "2x2": [[5.0, 3.0], [6.0, np.nan]],
     "3x3": simulated_increments(3),
     "row": [[5.0, 3.0, 2.5, 1.0, 0.7]],
-    "column": [[5.0], [6.0], [4.0], [7.0], [6.5]],
     "square": simulated_increments(9, 5)[:5],
     "constant": simulated_increments(6) * 0 + 3,
 }

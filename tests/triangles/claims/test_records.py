@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.models.claims.simulator import COLUMNS, messy_world
+from triangle_glm.cli import main
 
 ROWS = [
     ["A", "2022-03-01", "2022-04-01", "2022-04-01", 0, 900],
@@ -165,11 +166,35 @@ def test_deflated_claims_give_the_deflated_triangle():
     pd.testing.assert_frame_equal(read().deflate(index).triangle().incremental, expected)
 
 
+def test_changes_of_estimate_and_balances_are_told_apart(tmp_path, capsys):
+    balances = messy_world(0, years=4, claims=100).records
+    moves = balances.assign(case=balances.groupby("claim")["case"].diff().fillna(balances["case"]))
+    found, wanted = (
+        read(moves.sample(frac=1, random_state=1), case=None, case_movement="case", as_of=2017),
+        read(balances, as_of=2017),
+    )
+    np.testing.assert_allclose(found.by_claim()["case"].sort_index(), wanted.by_claim()["case"])
+    with pytest.raises(tg.DataError, match="case_movement="):
+        read(moves)
+    with pytest.raises(tg.DataError, match="name it with case="):
+        read(balances, case=None, case_movement="case")
+    moves.to_csv(path := tmp_path / "moves.csv", index=False)
+    assert main(["claims", str(path), "--as-of", "2017", "--case", "case"]) == 2
+    assert "--case-movement" in capsys.readouterr().err
+    assert main(["claims", str(path), "--as-of", "2017", "--case-movement", "case"]) == 0
+
+
+def test_a_few_negative_balances_are_expected_recoveries():
+    records = messy_world(0, years=4, claims=100).records
+    records.loc[records["claim"] == records["claim"].iloc[0], "case"] = -50.0
+    assert read(records, as_of=2017).by_claim()["case"].iloc[0] == -50
+
+
 def test_the_valuation_is_where_dense_records_stop():
     records = messy_world(0, years=4, claims=500).records
     for last in ("2017-12-31", "2017-09-30", "2017-09-14"):
         assert read(records[records["date"] <= last]).valuation == pd.Timestamp(last)
-    with pytest.warns(tg.TriangleWarning, match="Nothing is recorded from 2017-09-30"):
+    with pytest.raises(tg.DataError, match="Nothing is recorded from 2017-09-30"):
         read(records[records["date"] <= "2017-09-30"], as_of=2017)
     with pytest.warns(tg.TriangleWarning, match="16 day"):
         read(records, as_of="2017-09-14").triangle()

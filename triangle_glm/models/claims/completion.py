@@ -26,6 +26,8 @@ _OWN_CLAIMS = 4
 _ANNUAL_STEP = 0.5
 # As far above 1 as a halt is below it, so that noise in the pace adds no bias.
 _FASTEST = 2.0
+# Two patterns are alike if moving this share of one would give the other.
+_ALIKE = 0.15
 
 
 def relative_pace(
@@ -59,6 +61,20 @@ def relative_pace(
         else:
             relative[tested, lag] = np.minimum(pace[tested], 1.0)
     return relative
+
+
+def lent_averages(averages: FloatArray, claims: FloatArray) -> FloatArray:
+    """Return the average of all claims at each lag where a band borrows, and NaN elsewhere.
+
+    A band that has developed like the first delay, over two lags or more, is taken not to borrow.
+    """
+    own = claims >= _OWN_CLAIMS
+    mine, first = (
+        divide(x, np.abs(x).sum(1, keepdims=True)) for x in (averages * own, averages[0] * own)
+    )
+    alike = (own.sum(axis=1) > 1) & (np.abs(mine - first).sum(axis=1) / 2 < _ALIKE)
+    pooled = divide((averages * claims).sum(axis=0), claims.sum(axis=0))
+    return np.where(own | alike[:, None], np.nan, pooled)
 
 
 def complete(

@@ -111,7 +111,7 @@ def fit_counts(
         )
     if model is not None:
         # Its reserve may have caveats of its own. The default's would be of thin counts, the rule.
-        fit.reserve()
+        fit.reserve(earned=False)
     share = late_share(np.nanmean(triangle.arrays.incremental, axis=0))
     if model is None and share > NOTABLE_SHARE:
         warn(

@@ -106,6 +106,11 @@ class Development:
         return np.zeros((*self.mean.shape, 0))
 
     @property
+    def lent(self) -> FloatArray:
+        """Where `mean` is borrowed, the average of the claims that lend it; elsewhere NaN."""
+        return np.full_like(self.mean, np.nan)
+
+    @property
     def drift(self) -> FloatArray:
         """The derivative of `mean` with respect to the trend."""
         return np.zeros_like(self.mean)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.models.claims.completion import complete, relative_pace
+from triangle_glm.models.claims.completion import complete, lent_averages, relative_pace
 from triangle_glm.models.claims.development import (
     MAX_CONCENTRATION,
     Development,
@@ -198,6 +198,11 @@ class EstimatedDevelopment(Development):
         error = self._moved(changes)
         error[:, lags:, -1] = self._tail.cv * self.mean[:, lags:]
         return error
+
+    @property
+    def lent(self) -> FloatArray:
+        lent = lent_averages(self._averages, self._sample.claims)
+        return np.pad(lent, ((0, 0), (0, self._width - lent.shape[1])), constant_values=np.nan)
 
     @cached_property
     def drift(self) -> FloatArray:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, warn
+from triangle_glm.errors import DataError, ModelError, listing
 
 Rate = float | Callable[[float], float]
 
@@ -218,10 +218,6 @@ class MarkovModel:
         if isinstance(duration, Mapping | pd.Series):
             duration = pd.Series(duration).reindex(states.index)
         times, which = np.unique(_durations(duration, len(states)), return_inverse=True)
-        if self._horizon is not None and (late := int((times[which] > self._horizon).sum())):
-            warn(
-                f"{late} claim(s) have lasted past the horizon of {self._horizon:g} years: no cost."
-            )
         mean = self._moments(np.append(times, 0.0), discount)[0]
         return pd.Series(mean[places, which], index=states.index, name="estimate")
 

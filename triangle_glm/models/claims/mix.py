@@ -1,4 +1,4 @@
-"""The check that cheap, early claims do not set the number of costly, late ones unnoticed.
+"""The checks that cheap, early claims do not set the number or the cost of late ones unnoticed.
 
 A count model takes an origin's early reports as the measure of its late ones. If the records mix
 kinds of claim whose numbers grow differently, that is wrong long before a test of drift can show it,
@@ -12,15 +12,49 @@ from collections.abc import Callable
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.projection import Projection
+from triangle_glm.models.yardstick import FAR, amount
 
 # Unreported claims this many times as costly as their origins' reported ones may be another kind.
 _UNLIKE = 2.0
 # A log likelihood ratio of 20 to 1 shows that late numbers do follow early ones.
 _SHOWN = 3.0
+# The part of a reserve from which scaled-up development matters.
+_MATERIAL = 0.1
+
+
+def check_borrowing(projections: tuple[Projection, ...], se: Callable[[], float]) -> None:
+    """Refuse a reserve that rests on the growth of far smaller claims, or warn of a lesser gap.
+
+    In a short history, late reports take their later lags from early ones, scaled up to their own
+    size. If the two are different kinds of claim, that starts payments on claims that have ended.
+    """
+    basis, sums = projections[0].severity.basis, []
+    averages = basis.lent
+    for cohorts in projections:
+        volume = (cohorts.number * cohorts.level * (not cohorts.face_value))[:, None]
+        volume = volume * (cohorts.future & ~np.isnan(averages[cohorts.band]))
+        amounts = volume * basis.mean[cohorts.band], volume * averages[cohorts.band], cohorts.mean
+        sums.append([np.nansum(each) for each in amounts])
+    # The reported claims are judged alone too, since they are shown alone.
+    to_date = np.cumsum(sums, axis=0)
+    if not (np.abs(to_date[:, 0] - to_date[:, 1]) > _MATERIAL * np.abs(to_date[:, 2])).any():
+        return
+    scaled, lent, reserve = to_date[-1]
+    text = (
+        f"The history is too short to show how late reports develop, so {amount(scaled)} of the "
+        f"reserve of {amount(reserve)} is the growth of earlier reports, scaled to their size. "
+        f"Without that scaling it would be {amount(lent)}. If the records mix kinds of claim, fit "
+        "each apart; or use a finer grain=, or give known values in parameters=."
+    )
+    beyond_error = abs(scaled - lent) > se()
+    if abs(scaled) > FAR * abs(lent) and (beyond_error or 2 * abs(scaled - lent) > abs(reserve)):
+        raise ModelError(text)
+    if beyond_error:
+        warn(text, stake=scaled - lent)
 
 
 def warn_of_mix(histories: Histories, unreported: Projection, se: Callable[[], float]) -> None:
@@ -44,7 +78,8 @@ def warn_of_mix(histories: Histories, unreported: Projection, se: Callable[[], f
             "their number is projected, and the records do not show that the two move in step. If "
             f"late claims stay at their past average number, IBNR is {steady:,.0f}, not "
             f"{cost[-1]:,.0f}. If the records mix kinds of claim, fit each apart; or choose the "
-            "model of their numbers yourself with counts=."
+            "model of their numbers yourself with counts=.",
+            stake=cost[-1] - steady,
         )
 
 

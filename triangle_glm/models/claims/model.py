@@ -158,7 +158,7 @@ class ClaimsModel(Model):
         grid, incurred = setup.grid, setup.basis == "incurred"
         relay(self._caveats)
         histories = Histories.of(setup.ledger, grid, incurred=incurred)
-        _warn_of_missing_claims(histories)
+        _refuse_missing_claims(histories)
         unpaid = histories.outstanding if setup.estimates is None else setup.estimates
         reach = int(histories.age[unpaid != 0].max(initial=0)) + 2
         if setup.parameters is None:
@@ -192,25 +192,24 @@ def on_whole_periods(claims: Claims, *, exposure_given: bool) -> Claims:
             f"{ADJECTIVES[claims.grain]} periods, so accident periods are counted back from it."
         )
         if exposure_given:
-            warn(
-                f"{counted_back} exposure= is taken to be that of those periods. Confirm it with "
-                f"year_end={year_end}, or choose a finer grain=."
+            raise DataError(
+                f"{counted_back} If exposure= is that of those periods, say so with "
+                f"year_end={year_end}; or choose a finer grain=."
             )
-        else:
-            note(f"{counted_back} The reserve is for accidents up to that date.")
+        note(f"{counted_back} The reserve is for accidents up to that date.")
     return Claims(ledger, claims.grain, year_end)
 
 
-def _warn_of_missing_claims(histories: Histories) -> None:
-    """Flag an extract of payments alone, which lacks the claims that still await their first."""
+def _refuse_missing_claims(histories: Histories) -> None:
+    """Refuse an extract of payments alone, which lacks the claims that still await their first."""
     first = np.full(len(histories.size), -1)
     first[histories.claim[::-1]] = histories.lag[::-1]
     waited = np.count_nonzero((histories.age == 1) & (first > 0))
     if waited >= _MANY_WAITING and not (first[histories.age == 0] < 0).any():
-        warn(
+        raise DataError(
             f"Of the claims reported in the period before last, {waited:,} had no record until the "
-            "next, yet all those of the last period have one. If claims are listed only once they "
-            "are paid, the reserve is too low: add a row for each reported claim."
+            "next, yet all those of the last period have one. Claims that await their first payment "
+            "are missing: add a row for each reported claim, or reserve the paid triangle."
         )
 
 

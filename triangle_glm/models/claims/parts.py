@@ -65,9 +65,9 @@ class Part:
             amount = weighting.dot(projection.each)
             if weighting.by_lag:
                 for group, (each,) in self._periods(weighting, amount):
-                    variances[:, group] += self._of_numbers(each, "total")[:, 0]
+                    variances[:, group] += self.of_numbers(each, "total")[:, 0]
             else:
-                variances += self._of_numbers(amount[:, 0], by)
+                variances += self.of_numbers(amount[:, 0], by)
         return variances
 
     def _periods(
@@ -83,7 +83,7 @@ class Part:
             if inside.any():
                 yield period, [value[cohorts, lag * inside] * inside for value in values]
 
-    def _of_numbers(self, amount: FloatArray, by: str) -> FloatArray:
+    def of_numbers(self, amount: FloatArray, by: str) -> FloatArray:
         """Return the variances of the sums of claim numbers, each worth its cohort's amount."""
         counts = self.projection.counts
         assert counts is not None
@@ -121,5 +121,5 @@ class Part:
             tabulate(projection.origin, projection.number * values, (origins,))
             for values in (amount, amount**2, variance)
         )
-        extra = np.maximum(self._of_numbers(amount, "origin").sum(axis=0) - poisson, 0.0)
+        extra = np.maximum(self.of_numbers(amount, "origin").sum(axis=0) - poisson, 0.0)
         return divide(3 * extra * (poisson + spread) + 2 * extra**2, mean)

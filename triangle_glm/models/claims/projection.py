@@ -213,12 +213,17 @@ class Projection:
         """The number of development periods, counted from the accident, that hold the payments."""
         return int(((self.delay[:, None] + self.lags + 1) * self.active).max(initial=0))
 
+    @property
+    def credibility(self) -> FloatArray:
+        """The credibility coefficients by band, number of lags passed, and lag."""
+        basis = self.severity.basis
+        gain = np.pad(basis.gain[:, :-1], ((0, 0), (1, 0)))[:, :, None]
+        return np.asarray(gain * basis.loading[:, None, :] * (self.lags < self.lags[:, None]))
+
     @cached_property
     def forms(self) -> list[ErrorForm]:
         severity, basis = self.severity, self.severity.basis
-        future = self.lags >= self.lags[:, None]
-        gain = np.pad(basis.gain[:, :-1], ((0, 0), (1, 0)))[:, :, None]
-        credibility = gain * basis.loading[:, None, :] * ~future
+        future, credibility = self.lags >= self.lags[:, None], self.credibility
         if severity.incurred is None:
             return [ErrorForm(basis, True, basis.mean[self.band], credibility)]
         ahead = (basis.mean[:, None, :] * future).sum(axis=2, keepdims=True)

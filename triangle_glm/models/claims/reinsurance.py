@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.errors import DataError, ModelError
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.distributions import Sizes
 from triangle_glm.models.claims.histories import tabulate
@@ -35,13 +35,9 @@ def recoveries(
         if sizes is not None:
             ceded = _part_above(sizes, unreported, retention / share) * unreported.mean.sum(axis=1)
             on_unreported = share * tabulate(unreported.origin, ceded, origins)
+    # The model may expect less than the large claims' estimates, and no more can be recovered.
+    on_reported = np.minimum(on_reported, np.maximum(share * gross - on_unreported, 0.0))
     ceded = (1 - share) * gross + on_reported + on_unreported
-    if (exceeded := (on_reported > 0) & (ceded > gross * (1 + 1e-9))).any():
-        warn(
-            f"The recoveries of {setup.grid.name_origins(exceeded)} exceed the gross reserve, since "
-            "the model expects less to be paid than the large claims' case estimates. Hold those at "
-            "face value with estimates=, or fit claims.net(...)."
-        )
     columns = {
         "gross": gross,
         "quota_share": (1 - share) * gross,

@@ -21,17 +21,20 @@ _NAMES = ("reported claims (RBNS)", "unreported claims (IBNR)", "unexpired risk 
 
 
 class PartReserve(Reserve):
-    """The sum of some parts, which share the error of the estimated claim sizes."""
+    """The sum of some parts, which share the error of the estimated claim sizes.
 
-    def __init__(self, parts: tuple[Part, ...], title: str) -> None:
+    For the one-year view, each cell's error is multiplied by its entry in ``factors``.
+    """
+
+    def __init__(self, parts: tuple[Part, ...], title: str, factors: Any = 1.0) -> None:
         mean = np.sum([part.mean for part in parts], axis=0)
         super().__init__(parts[0].cells, mean, Sum(), Sum(), title=title)
-        self._parts = parts
+        self._parts, self._error_factors = parts, factors
 
     def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
         from scipy import sparse
 
-        weights, (groups, count) = self._weights, self.future.groups(by)
+        weights, (groups, count) = self._weights * self._error_factors, self.future.groups(by)
         if not len(weights):
             return np.zeros(count), np.zeros(count)
         process, estimation = np.sum([part.variances(weights, by) for part in self._parts], axis=0)
@@ -40,7 +43,8 @@ class PartReserve(Reserve):
         return process, estimation + (loadings**2).sum(axis=1)
 
     def _skewness(self, by: str) -> FloatArray:
-        third = np.sum([part.third_cumulants(self._weights, by) for part in self._parts], axis=0)
+        weights = self._weights * self._error_factors
+        third = np.sum([part.third_cumulants(weights, by) for part in self._parts], axis=0)
         return divide(third, self._variances(by).msep ** 1.5)
 
 

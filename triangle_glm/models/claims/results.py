@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.claims import diagnostics, distributions, experience, reinsurance
@@ -18,16 +18,19 @@ from triangle_glm.models.claims.bootstrap import ClaimsKernel, PartKernel
 from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
-from triangle_glm.models.claims.mix import warn_of_mix
+from triangle_glm.models.claims.mix import check_borrowing, warn_of_mix
+from triangle_glm.models.claims.one_year import Narrowed, emerging_shares
 from triangle_glm.models.claims.open_claims import case_variances
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
-from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample
+from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample, PartReserve
 from triangle_glm.models.claims.setup import Setup
 from triangle_glm.models.claims.severity import Severity
 from triangle_glm.models.description import Description
+from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.reserve import cell_means, variances_of
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims import Claims
@@ -81,6 +84,7 @@ class ClaimsResults(Results):
             reported = reported.at_least(case_variances(histories))
         unreported = Projection.unreported(severity, Counts.unreported(counts), latest)
         self._projections = reported, unreported
+        check_borrowing(self._projections, lambda: self.reserve().se)
         if setup.counts is None:
             warn_of_mix(histories, unreported, lambda: self.reserve().se)
         if (dispersion := self._dispersion()) > _OVERDISPERSED:
@@ -104,7 +108,7 @@ class ClaimsResults(Results):
                     "periods from the accident. Leave it out."
                 )
             if dev_periods > width:
-                warn(f"Nothing is paid after {width} periods. For more, give the model a tail=.")
+                note(f"Nothing is paid after {width} periods. For more, give the model a tail=.")
         return FutureCells.of(grid.extended(dev_periods or width), self.triangle.arrays.latest)
 
     def on_basis(self, basis: str | None) -> Results:
@@ -123,6 +127,23 @@ class ClaimsResults(Results):
 
     def sampler(self, cells: FutureCells, method: str) -> ClaimsKernel:
         return ClaimsKernel(tuple(map(PartKernel.of, self._parts(cells))), (0, 1))
+
+    @cached_property
+    def _emerging(self) -> FloatArray:
+        return emerging_shares(self._parts(self.future_cells(None)), self.counts)
+
+    def _project_one_year(self, cells: FutureCells) -> Reserve:
+        factors = np.sqrt(self._emerging[cells.origin, 0])
+        return PartReserve(self._parts(cells), f"{self.title}, one-year view", factors)
+
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> Narrowed:
+        mean, factors = cell_means(self.project(cells)), np.sqrt(self._emerging[cells.origin, :1])
+        return Narrowed(self.sampler(cells, method), mean[:, None], factors)
+
+    def _emergence(self, cells: FutureCells) -> FloatArray:
+        by_year = self._emerging * variances_of(self.project(cells), "origin").sum(axis=0)[:, None]
+        later = years_ahead(cells).max(initial=0) + 1 - by_year.shape[1]
+        return np.pad(np.vstack([by_year, by_year.sum(axis=0)]), ((0, 0), (0, later)))
 
     def bootstrap(
         self,

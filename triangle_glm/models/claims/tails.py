@@ -69,7 +69,7 @@ def _decay(increments: FloatArray) -> tuple[float, float] | None:
 
 def _parts(tail: Tail, increments: FloatArray, grid: Grid, most: int) -> FloatArray:
     """Return a tail on these lags, in at most ``most`` periods or ten years."""
-    lags = grid.replace(ages=tuple(range(len(increments))))
+    lags = grid.replace(ages=tuple(range(len(increments))), first_age=grid.dev_months)
     fitted = replace(tail, attach=len(increments) - 1).fit_shares(
         increments, lags, decay_shares=True
     )
@@ -97,6 +97,8 @@ def chosen_tail(tail: Tail | None, increments: FloatArray, grid: Grid) -> LaterS
     if tail is None or tail.given == 1 or (tail.estimated and not late_share(increments)):
         return LaterShares()
     if tail.given is not None:
+        if tail.decay is None:
+            return LaterShares(_run_off(tail.given - 1, increments, grid))
         return LaterShares(_parts(tail, np.ones(1), grid, MAX_PERIODS))
     if increments.sum() <= 0:
         raise ModelError("The claims add up to no positive amount, so no tail can continue them.")
@@ -125,7 +127,8 @@ def case_tail(histories: Histories, chosen: LaterShares) -> LaterShares:
         warn(
             f"The oldest claims have case estimates of {open_:.0%} of their payments, though little "
             "is being paid on them. These are all in the reserve. If they are stale, set them to 0 "
-            "or use basis='paid'."
+            "or use basis='paid'.",
+            stake=case,
         )
     open_ = max(open_, 0.0)
     runs = _run_off(open_, pattern, histories.grid), (1 + open_) * np.maximum(chosen.shares, 0.0)

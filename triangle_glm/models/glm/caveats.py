@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,7 @@ def zero_lines(
             f"{fact(grid, k)} If they behave like their neighbours, about {amount(missed[k])} is "
             "missing: use a curve or an exposure-based model."
         ),
+        stake=missed,
     )
     yield Finding("note", zeros & ~material, fact)
 
@@ -170,7 +172,11 @@ def report_distance_from_chain_ladder(problem: Problem, solution: Solution) -> N
         cause = f"the increments at {grid.name_cells(left_out)} are left out"
     else:
         cause = "the cells differ in weight or exposure"
-    tell = warn if unknown.any() and gap > _NOTICEABLE * abs(mack.reserve) else note
+    tell = (
+        partial(warn, stake=gap)
+        if unknown.any() and gap > _NOTICEABLE * abs(mack.reserve)
+        else note
+    )
     tell(
         f"The reserve is {amount(total)} and Mack's chain ladder gives {amount(mack.reserve)}, a "
         f"difference of {amount(gap)}, because {cause}. The GLM matches the row and column totals "
@@ -269,6 +275,7 @@ def unseen_movement(
             f"variance. With theirs, the standard error of {amount(np.sqrt(known[k]))} would be about "
             f"{amount(np.sqrt(known[k] + omitted[k]))}. Use a link-ratio model such as Mack."
         ),
+        stake=np.sqrt(known + omitted) - np.sqrt(known),
     )
 
 
@@ -286,5 +293,6 @@ def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> 
             f"formula: the simulated triangles scatter so widely that their reserves are skewed. "
             f"{repairs}"
             f"{heaviest_residuals(fit.problem.grid, fit.on_rectangle(fit.pearson))} Try the "
-            "other method=, or fewer parameters."
+            "other method=, or fewer parameters.",
+            stake=max(abs(sample.total - analytic.total), abs(sample.se - se)),
         )

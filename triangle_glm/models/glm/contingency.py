@@ -13,7 +13,15 @@ import pandas as pd
 from triangle_glm._typing import FloatArray
 from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
-from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, listing, warn
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    check_choice,
+    collect_warnings,
+    listing,
+    note,
+    warn,
+)
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
 from triangle_glm.models.glm import criteria
@@ -95,7 +103,7 @@ class ContingencyTable(Model):
         )
 
     def estimate(self) -> ContingencyResults:
-        check_exposure(self.triangle)
+        check_exposure(self.triangle, free_origins=self._problem.formula.has_factor("row"))
         criterion = self._criterion
         solution = solve(self._problem, criterion.solution)
         statistics = criterion.statistics(solution.problem, solution)
@@ -146,6 +154,7 @@ class ContingencyResults(GLMResults):
     def shape(self) -> float | None:
         """The maximum-likelihood shape of a unit of exposure; None unless the criterion has one.
 
+        It is that of the positive cells, and infinite if the fit is exact.
         The gamma and the inverse Gaussian have the variance ``V * R**2 / shape``. Standard errors
         use ``scale`` in place of ``1 / shape``, since that allows for the parameters fitted.
         """
@@ -153,11 +162,10 @@ class ContingencyResults(GLMResults):
             return None
         fit = self._statistics
         if fit.is_exact:
-            warn("The fit is exact, so the shape is infinite.")
             return math.inf
         if not (positive := fit.amount > 0).all():
             zeros = self._problem.grid.name_cells(fit.on_rectangle(fit.amount) == 0)
-            warn(
+            note(
                 f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of "
                 "the positive cells."
             )
@@ -270,7 +278,8 @@ class ContingencyResults(GLMResults):
         table.index = table.index.astype(object)
         table.loc["Total"] = table.sum(skipna=False)
         description.tables["Completion"] = table
-        notes += ["Reconstructed cells lie in the past and are not in the reserve.", *caveats]
+        notes += ["Reconstructed cells lie in the past and are not in the reserve."]
+        notes += caveats.with_notes()
         return description
 
 

@@ -86,7 +86,7 @@ class GLM(Model):
         self._problem = Problem(self.triangle, formula, chosen, weights)
 
     def estimate(self) -> GLMResults:
-        check_exposure(self.triangle)
+        check_exposure(self.triangle, free_origins=self._problem.formula.has_factor("row"))
         problem, profile = self._problem, None
         if self._estimates_power:
             pilot = replace(problem, family=Family(LOWEST, criterion="Tweedie"))

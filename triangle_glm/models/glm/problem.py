@@ -11,7 +11,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.dispersion import AgeDispersions
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.regular import RegularFit
@@ -119,9 +119,9 @@ class Problem:
                     "amounts have no deviance. Use .params, .bse and .cov_params() of the fit."
                 ) from error
         if not results.converged:
-            warn(
-                f"statsmodels' iteration does not settle on this {self.family.name} fit, so its "
-                "figures may differ. Use .params, .bse and .cov_params() of the fit."
+            raise ModelError(
+                f"statsmodels' iteration does not settle on this {self.family.name} fit. "
+                "Use .params, .bse and .cov_params() of the fit."
             )
         return GLMByCell(results, design, self.triangle)
 

@@ -124,13 +124,7 @@ class GLMResults(Results):
 
     def _deviance_residuals(self) -> FloatArray:
         fit = self._statistics
-        residuals = fit.on_rectangle(np.sign(fit.pearson) * np.sqrt(fit.deviances))
-        if (outside := np.isnan(residuals) & self._solution.cells).any():
-            warn(
-                f"The amounts at {self._problem.grid.name_cells(outside)} lie outside the family's "
-                "range, so their deviance residual is NaN."
-            )
-        return residuals
+        return fit.on_rectangle(np.sign(fit.pearson) * np.sqrt(fit.deviances))
 
     def _residual_kinds(self) -> dict[str, Any]:
         return super()._residual_kinds() | {

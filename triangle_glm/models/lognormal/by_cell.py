@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.data import ModelData
 from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
@@ -23,6 +24,19 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
 
+class _DesignData(ModelData):  # type: ignore[misc]
+    """statsmodels' data with the formula's terms, which are rebuilt since they cannot be pickled."""
+
+    design: Design
+
+    @property
+    def model_spec(self) -> Any:
+        return self.design.description()
+
+    # Its name before statsmodels 0.15.
+    design_info = model_spec
+
+
 class ByCell:
     """Lets ``predict`` and ``get_prediction`` take a table in the formula's variables.
 
@@ -34,6 +48,7 @@ class ByCell:
 
     def __init__(self, results: Any, design: Design, triangle: Triangle) -> None:
         super().__init__(results)  # type: ignore[call-arg]
+        results.model.data.__class__, results.model.data.design = _DesignData, design
         self._plain, self._design, self._triangle = results, design, triangle
 
     def predict(self, exog: Any = None, *args: Any, **options: Any) -> Any:

@@ -36,7 +36,8 @@ def report_left_out(
     if without - with_all > _MATERIAL * without:
         warn(
             f"{fact} If such amounts recur, the reserve is too high, by roughly "
-            f"{amount(without - with_all)}: {remedy}."
+            f"{amount(without - with_all)}: {remedy}.",
+            stake=without - with_all,
         )
     else:
         note(f"{fact} That does little to the reserve.")
@@ -55,7 +56,8 @@ def report_shift(grid: Grid, amounts: FloatArray, cells: BoolArray, constant: fl
     else:
         warn(
             f"{fact} Twice that would move the reserve by roughly {amount(doubled - chosen)}, and "
-            "its error does not allow for the choice: try others with shift=."
+            "its error does not allow for the choice: try others with shift=.",
+            stake=doubled - chosen,
         )
 
 

@@ -12,7 +12,7 @@ from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span
-from triangle_glm.errors import ModelError, check_choice, listing, warn
+from triangle_glm.errors import ModelError, check_choice, listing, note
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal import diagnostics
@@ -78,7 +78,7 @@ class LogNormal(LogLinearModel):
         super().__init__(triangle, formula, weights, nonpositive, shift, negatives=negatives)
 
     def estimate(self) -> LogNormalResults:
-        logs = self._logs()
+        logs = self._logs(free_origins=self._formula.has_factor("row"))
         try:
             design = Design(self._formula, self.triangle.grid, logs.cells)
         except ModelError:
@@ -215,11 +215,10 @@ class LogNormalResults(LogLinearResults):
         self._warn_of_wide_errors(cells, future)
         found = moments(future, estimator, self.df_resid, self.nobs)
         if place := _name_negatives(cells, found.mean):
-            warn(
-                f"The unbiased estimate is negative at {place}, where the data say very little. It "
-                "is kept, since raising it would bias the total. Use fewer parameters, or "
-                "estimator='first_order', which is always positive."
-            )
+            fact = f"The unbiased estimate is negative at {place}, where the data say very little."
+            if (cells.add_by_origin(found.mean) < 0).any():
+                raise ModelError(f"{fact} Use fewer parameters, or estimator='first_order'.")
+            note(f"{fact} It is kept, since raising it would bias the total.")
         logs = self._logs.estimated_by(estimator)
         reserve = logs.reserve(cells, found, title=self._titled(estimator), df=self.df_resid)
         return with_walk(reserve, self._design, self._params, self._covariance)

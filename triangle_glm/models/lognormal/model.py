@@ -34,6 +34,6 @@ class LogLinearModel(Model):
             weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
         self._weights: FloatArray | None = weights
 
-    def _logs(self) -> Logs:
-        check_exposure(self.triangle)
+    def _logs(self, *, free_origins: bool = False) -> Logs:
+        check_exposure(self.triangle, free_origins=free_origins)
         return self._treatment.apply(self.triangle, self._weights)

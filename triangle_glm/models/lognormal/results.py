@@ -262,5 +262,6 @@ def warn_of_wide_errors(logs: Logs, cells: FutureCells, future: Gaussian, remedy
     warn(
         f"The logs are very uncertain: their {widest_log(cells, future, excess)}. The reserve and "
         f"its error then rest on the far tail of the lognormal and are unreliable. {remedy}, "
-        "exclude outlying small cells, or compare with the GLM."
+        "exclude outlying small cells, or compare with the GLM.",
+        stake=excess.sum() + slope @ np.exp(future.predictor),
     )

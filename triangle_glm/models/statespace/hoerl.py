@@ -12,7 +12,7 @@ from scipy import sparse
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.terms import hoerl, hoerl_names, level_label
-from triangle_glm.errors import DataError, note, warn
+from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.statespace.walks.effects import EffectGroup, EffectMap, Term, dummies, walk
 from triangle_glm.models.statespace.walks.form import Form
@@ -168,11 +168,14 @@ class _Curves(Form):
 
     def check_projection(self, grid: Grid, mean: FloatArray) -> None:
         if grid.shape[1] > 1 and (rising := (mean[:, -1] > mean[:, -2]) & (mean[:, -2] > 0)).any():
-            warn(
+            text = (
                 f"The expected increments of {grid.name_origins(rising)} still rise at age "
                 f"{grid.ages[-1]}: the curve does not decay, or is too uncertain there. Project fewer "
                 'periods, or give all origins one shape with variances={"log": 0, "linear": 0}.'
             )
+            if grid.shape[1] > self.grid.shape[1]:
+                raise ModelError(text)
+            warn(text)
 
 
 def _checked_covariance(given: Any) -> FloatArray:

@@ -74,6 +74,7 @@ class Claims:
         date: Any,
         paid: Any,
         case: Any = None,
+        case_movement: Any = None,
         grain: str,
         as_of: Any = None,
         count: Any = None,
@@ -96,6 +97,8 @@ class Claims:
             The amount paid on that date; a recovery is negative.
         case : column name, optional
             The estimate outstanding after the event. A blank leaves it unchanged.
+        case_movement : column name, optional
+            In place of ``case``, the change in that estimate.
         grain : {"Y", "H", "Q", "M"}
             The length of the periods of a model, and of a triangle by default.
         as_of : date or period, optional
@@ -129,13 +132,17 @@ class Claims:
         """
         length = grain_months(grain)
         options = Options(cumulative, grain, None, as_of, year_end, dayfirst)
-        columns = Columns(claim, accident, report, date, paid, case, count)
-        ledger = read_ledger(_table(frame, columns, dayfirst, hints), columns, options)
+        if (moves := case_movement is not None) and case is not None:
+            raise DataError("Give case= for balances or case_movement= for changes, not both.")
+        columns = Columns(
+            claim, accident, report, date, paid, case_movement if moves else case, count
+        )
+        ledger = read_ledger(_table(frame, columns, dayfirst, hints), columns, options, moves=moves)
         year_end = options.year_end or 12
         if as_of is None:
             return cls(ledger.cut(_implied_end(ledger, length, year_end)), grain, year_end)
         ledger = ledger.cut(valuation_day(options))
-        _warn_of_silence(ledger, length)
+        _check_silence(ledger, length)
         return cls(ledger, grain, year_end)
 
     def __len__(self) -> int:
@@ -235,7 +242,7 @@ class Claims:
         if short := last_day(month_of_day(ledger.end)) - ledger.end:
             warn(
                 f"The records stand at {date_of(ledger.end)}, so the last diagonal is {short} "
-                "day(s) short. For a projection use .as_of() with the end of a month."
+                "day(s) short. For a projection, give the end of a month as as_of=."
             )
         began = months(ledger.accident if by == "accident" else ledger.report)
         grid = ledger.grid(int(began.min()), length, step, self._year_end)
@@ -400,12 +407,16 @@ def _implied_end(ledger: Ledger, length: int, year_end: int) -> int:
     return last
 
 
-def _warn_of_silence(ledger: Ledger, length: int) -> None:
+def _check_silence(ledger: Ledger, length: int) -> None:
     """Flag a valuation later than the records can have been drawn."""
     last = int(max(ledger.report.max(), ledger.day.max(initial=ledger.report.min())))
     quiet = ledger.end - last > 3 * _QUIET_DAYS
     if quiet and _records_a_period_before(ledger, last, ledger.end, length) > 10 * _FEW_RECORDS:
-        warn(
+        text = (
             f"Nothing is recorded from {date_of(last)} to the valuation, {date_of(ledger.end)}. If "
             "the records stop early, the reserve will be too low: give their date with as_of=."
         )
+        # A shorter silence may be a holiday.
+        if ledger.end - last > 31:
+            raise DataError(text)
+        warn(text)

@@ -15,11 +15,22 @@ from triangle_glm.timeline.labels import moment, moments
 from triangle_glm.timeline.periods import grain_months
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import Table
-from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, opens_run, run_steps
+from triangle_glm.triangles.claims.ledger import (
+    Ledger,
+    date_of,
+    last_day,
+    opens_run,
+    run_steps,
+    run_totals,
+)
 
 _BLANK = np.iinfo(np.int64).min
 # Thirty years without an accident after the first one, or a record before the last, is a slip.
 _LONE_DAYS = 30 * 365
+# What tells balances from changes: a share of the claims, and a number of payments.
+_MANY_CLAIMS, _MANY_PAYMENTS = 0.05, 20
+# Parts of a claim's changes of estimate: what floating point leaves, and what rounded amounts do.
+_ROUNDING, _NEARLY_NIL = 1e-12, 1e-3
 
 
 class Columns(NamedTuple):
@@ -34,14 +45,17 @@ class Columns(NamedTuple):
     count: Any
 
 
-def read_ledger(table: Table, columns: Columns, options: Options) -> Ledger:
-    """Check the records and put them in order. The ledger ends on the last date in them."""
+def read_ledger(table: Table, columns: Columns, options: Options, *, moves: bool) -> Ledger:
+    """Check the records and put them in order. The ledger ends on the last date in them.
+
+    With ``moves``, the column of case estimates holds their changes.
+    """
     if columns.claim is None and columns.count is None:
         raise DataError(
             "Name the column that tells claims apart with claim=, or for grouped records the "
             "number of claims with count=."
         )
-    rows = _Rows(table, columns, options)
+    rows = _Rows(table, columns, options, moves)
     accident = rows.constant(rows.accident, columns.accident, "accident date", date_of)
     report = rows.constant(rows.report, columns.report, "report date", date_of)
     rows.refuse_disorder(rows.report, rows.accident, columns.report, "is reported", "its accident")
@@ -53,7 +67,7 @@ def read_ledger(table: Table, columns: Columns, options: Options) -> Ledger:
     size = np.ones(len(accident))
     if columns.count is not None:
         size = rows.constant(rows.counts(), columns.count, "number of claims", "{:g}".format)
-    order = rows.order(case)
+    order = rows.order(None if moves else case)
     paid, case = paid[order], None if case is None else case[order]
     return rows.ledger(accident, report, size, order, paid, case)
 
@@ -61,8 +75,8 @@ def read_ledger(table: Table, columns: Columns, options: Options) -> Ledger:
 class _Rows:
     """The columns as arrays in the table's order, with each row's claim."""
 
-    def __init__(self, table: Table, columns: Columns, options: Options) -> None:
-        self.table, self.columns, self.options = table, columns, options
+    def __init__(self, table: Table, columns: Columns, options: Options, moves: bool) -> None:
+        self.table, self.columns, self.options, self.moves = table, columns, options, moves
         self.accident, self.report, self.day = _days(table, columns, options)
         self.claim, self.labels = self._groups() if columns.claim is None else self._claims()
         self.first_row = np.empty(len(self.labels), dtype=np.intp)
@@ -217,7 +231,10 @@ class _Rows:
             paid = run_steps(_carried(paid, ledger.first), ledger.first)
         elif np.isnan(paid).any():
             paid = np.nan_to_num(paid)
-        if case is not None:
+        if case is not None and self.moves:
+            case = _balances(np.nan_to_num(case), paid, ledger, self.columns.case)
+        elif case is not None:
+            _refuse_movements(case, ledger, self.columns.case)
             blank, case = np.isnan(case), _carried(case, ledger.first)
             stale = blank & (paid != 0) & (case != 0) & (day <= _horizon(self.options))
             if stale.any():
@@ -228,6 +245,33 @@ class _Rows:
                     "is closed."
                 )
         return replace(ledger, paid=paid, case=case)
+
+
+def _balances(moves: FloatArray, paid: FloatArray, ledger: Ledger, column: Any) -> FloatArray:
+    """Add up each claim's changes of estimate; what rounding leaves of a closed claim is zero."""
+    if np.count_nonzero(paid) >= _MANY_PAYMENTS and moves.any() and moves.min() >= 0:
+        raise DataError(
+            f"Column {column!r} is never negative, though claims are paid, so it holds no changes "
+            "of case estimates. If it holds the amounts outstanding, name it with case=."
+        )
+    case = run_totals(moves, ledger.first)
+    return np.where(np.abs(case) > _ROUNDING * run_totals(np.abs(moves), ledger.first), case, 0.0)
+
+
+def _refuse_movements(case: FloatArray, ledger: Ledger, column: Any) -> None:
+    """Refuse balances that cancel within many claims, or that leave many claims negative."""
+    if not (case < 0).any():
+        return
+    values = np.nan_to_num(case)
+    total, size = (np.bincount(ledger.claim, x) for x in (values, np.abs(values)))
+    latest = _carried(case, ledger.first)[np.roll(ledger.first, -1)]
+    cancelling = np.mean(np.abs(total) < _NEARLY_NIL * size)
+    if cancelling > _MANY_CLAIMS or (latest.sum() < 0 and np.mean(latest < 0) > _MANY_CLAIMS):
+        raise DataError(
+            f"Column {column!r} is read as the estimate outstanding after each row, but it ends "
+            f"below zero on {np.mean(latest < 0):.0%} of the claims and adds up to zero on "
+            f"{cancelling:.0%}, as changes of estimate do. Name such a column with case_movement=."
+        )
 
 
 def valuation_day(options: Options) -> int:

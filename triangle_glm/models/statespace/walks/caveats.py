@@ -101,5 +101,6 @@ def warn_of_borrowed_levels(logs: Logs, predictor: FloatArray) -> None:
         warn(
             f"The projection of {grid.name_origins(far)} is far from the level of the amounts seen "
             f"there (a factor of {worst:.2g}), because it borrows from other origins. If the volume "
-            "of business has changed, give the triangle an exposure that shows it."
+            "of business has changed, give the triangle an exposure that shows it.",
+            stake=(projected - implied)[far].sum(),
         )
