@@ -133,10 +133,9 @@ def test_macks_skewness_is_that_of_dal_moro_and_krvavych():
     assert_allclose(skewness_of(raa, "total"), 1.26673567437, rtol=1e-8)
 
 
-def test_the_claim_level_model_has_a_one_year_error_and_says_what_it_lacks():
+def test_the_claim_level_model_has_a_one_year_error_within_that_to_ultimate():
     fit = tg.ClaimsModel(tg.Claims.example()).fit()
-    with pytest.warns(tg.TriangleWarning, match="more news"):
-        year = fit.one_year().discount(0.03)
+    year = fit.one_year().discount(0.03)
     reserve = fit.reserve().discount(0.03)
     assert_allclose(year.total, reserve.total)
     assert_allclose(year.by_calendar()["se"].iloc[0], reserve.by_calendar()["se"].iloc[0])

@@ -188,7 +188,9 @@ class Results:
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Return the reserve of each development period, well enough to judge where it ends."""
         cells = self.future_cells(dev_periods)
-        return np.bincount(cells.dev, moments_of(self.project(cells)).mean, dev_periods)
+        return np.bincount(cells.dev, moments_of(self.project(cells)).mean, dev_periods).astype(
+            float
+        )
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -343,11 +345,9 @@ class Results:
         method, model = method or self.bootstrap_methods[0], self.model
         others = self._in_step(cells, method)
         if not others and (model.needs_segment or not isinstance(model.inputs, Triangle | Segment)):
-            warn(
-                "Each simulated year is reserved again from these amounts alone, by origin. The "
-                "model's other data would bring more news, so the one-year error is too low: the "
-                "true one lies between it and that of reserve().",
-                topic="one_year_news",
+            raise ModelError(
+                f"{self.title} has no one-year view: its other data would bring news that these "
+                "amounts alone do not show. The error to ultimate is an upper bound."
             )
         return Futures.of((self.sampler(cells, method), *others), cells)
 
@@ -585,7 +585,7 @@ class Results:
         """
         from triangle_glm.evaluation.influence import influence_table
 
-        return influence_table(self, change, cells, dev_periods)
+        return influence_table(self, change, cells, periods_of(self, dev_periods))
 
     def actual_vs_expected(
         self, later: Triangle | Segment, *, by: str = "origin", dev_periods: DevPeriods = None
@@ -618,7 +618,7 @@ class Results:
         """
         from triangle_glm.evaluation.emergence import actual_vs_expected
 
-        return actual_vs_expected(self, later, by, dev_periods)
+        return actual_vs_expected(self, later, by, periods_of(self, dev_periods))
 
     def plot_diagnostics(self, *, fig: Any = None) -> Figure:
         """Plot the standardised residuals six ways, and return the figure.

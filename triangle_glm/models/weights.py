@@ -6,7 +6,7 @@ import numpy as np
 
 from triangle_glm._findings import Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, note
+from triangle_glm.errors import ModelError, note, remedy
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
@@ -51,6 +51,16 @@ def check_exposure(triangle: Triangle, *, free_origins: bool = False) -> None:
         note(f"The exposure of {last} is that of the whole period, of which {elapsed:.0%} is over.")
 
 
+def add_exposure() -> str:
+    """Name the way to give an exposure, in the interface in use."""
+    return remedy(".with_exposure(premium)", command="--exposure", review="the data's exposure key")
+
+
+def _remove_exposure() -> str:
+    other = "leave it out of the data"
+    return remedy("remove it with .with_exposure(None)", command=other, review=other)
+
+
 def negative_exposure(exposure: FloatArray) -> Finding:
     """Refuse an exposure below zero, by origin and age; it may have a leading axis."""
     negative = exposure.min(axis=-1) < 0
@@ -58,8 +68,8 @@ def negative_exposure(exposure: FloatArray) -> Finding:
         "error",
         negative.any(axis=-1),
         lambda grid, k: (
-            f"The exposure is negative at {grid.name_origins(negative[k])}. Correct it, remove it "
-            "with .with_exposure(None), or use a model that needs none, such as Mack."
+            f"The exposure is negative at {grid.name_origins(negative[k])}. Correct it, "
+            f"{_remove_exposure()}, or use a model that needs none, such as Mack."
         ),
     )
 
@@ -72,7 +82,7 @@ def unexposed_claims(unexposed: BoolArray, amounts: FloatArray) -> Finding:
         impossible.any(axis=(-2, -1)),
         lambda grid, k: (
             f"There are claims but no exposure at {grid.name_cells(impossible[k])}. Correct the "
-            "exposure, exclude the cells, or remove the exposure with .with_exposure(None)."
+            f"exposure, {_remove_exposure()}, or exclude the cells."
         ),
     )
 

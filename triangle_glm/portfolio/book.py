@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import compress
@@ -196,7 +196,7 @@ class Portfolio(Mapping[Hashable, Any]):
         note = f", {faulty:,} with faulty data" if faulty else ""
         return f"<Portfolio of {len(self):,}{note}: {listing(self, len(self), most=4)}>"
 
-    def drop(self, keys: Iterable[Hashable]) -> Portfolio:
+    def drop(self, keys: Any) -> Portfolio:
         """Return the portfolio without some triangles, so that a total leaves them out on purpose.
 
         Parameters
@@ -211,7 +211,9 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> tg.Portfolio({"north": motor, "south": motor}).drop(["north"])
         <Portfolio of 1: south>
         """
-        known = {label(key): key for key in self} | {key: key for key in self}
+        known: dict[Hashable, Hashable] = {label(key): key for key in self} | {
+            key: key for key in self
+        }
         one = not np.iterable(keys) or isinstance(keys, str)
         chosen = [keys] if one or (isinstance(keys, tuple) and keys in known) else list(keys)
         for key in chosen:

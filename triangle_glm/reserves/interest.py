@@ -11,22 +11,25 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError
+from triangle_glm.errors import DataError, note
+
+# The part of the amounts that may fall after a curve's last term, and take its last rate.
+_MOST_BEYOND = 0.2
 
 
-def inflation_factors(rate: Any, periods: int, months: int) -> FloatArray:
+def inflation_factors(rate: Any, amounts: FloatArray, months: int) -> FloatArray:
     """Compound each future year's rate over whole periods from the latest diagonal."""
-    return np.cumprod((1 + _rates(rate, periods, months)) ** (months / 12))
+    return np.cumprod((1 + _rates(rate, amounts, months)) ** (months / 12))
 
 
-def discount_factors(rate: Any, periods: int, months: int) -> FloatArray:
+def discount_factors(rate: Any, amounts: FloatArray, months: int) -> FloatArray:
     """Discount from the middle of each period at the spot rate of the year in which it falls."""
-    return (1 + _rates(rate, periods, months)) ** (-(np.arange(periods) + 0.5) * months / 12)
+    return (1 + _rates(rate, amounts, months)) ** (-(np.arange(len(amounts)) + 0.5) * months / 12)
 
 
-def year_end_factors(rate: Any, years: int) -> FloatArray:
+def year_end_factors(rate: Any, amounts: FloatArray) -> FloatArray:
     """Discount from the end of each future year at its spot rate."""
-    return (1 + _rates(rate, years, 12)) ** -np.arange(1.0, years + 1)
+    return (1 + _rates(rate, amounts, 12)) ** -np.arange(1.0, len(amounts) + 1)
 
 
 def names_a_file(rate: Any) -> bool:
@@ -36,9 +39,9 @@ def names_a_file(rate: Any) -> bool:
     )
 
 
-def _rates(rate: Any, periods: int, months: int) -> FloatArray:
-    """Return the annual rate that applies in each period."""
-    year = np.arange(periods) * months // 12
+def _rates(rate: Any, amounts: FloatArray, months: int) -> FloatArray:
+    """Return the annual rate that applies to the amount of each period."""
+    year = np.arange(len(amounts)) * months // 12
     years = int(year.max(initial=-1)) + 1
     if from_file := names_a_file(rate):
         from triangle_glm.readers.curves import read_curve
@@ -65,10 +68,15 @@ def _rates(rate: Any, periods: int, months: int) -> FloatArray:
             "of 100% and more can be given in a file, with their % signs."
         )
     if curve.ndim == 0:
-        return np.full(periods, curve)
+        return np.full(len(amounts), curve)
     if len(curve) < years:
-        raise DataError(
-            f"The curve has {len(curve)} annual rate(s) but payments run for {years} years. "
-            "Extend it, by repeating the last rate if that is what you assume."
+        beyond = np.abs(amounts[year >= len(curve)]).sum() / (np.abs(amounts).sum() or 1.0)
+        if beyond > _MOST_BEYOND or not len(curve):
+            raise DataError(
+                f"The curve has {len(curve)} annual rate(s) but payments run for {years} years. "
+                "Extend it, by repeating the last rate if that is what you assume."
+            )
+        note(
+            f"The curve ends at year {len(curve)}. Its last rate serves for the {beyond:.1%} after it."
         )
-    return curve[year]
+    return curve[np.minimum(year, len(curve) - 1)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -11,7 +12,16 @@ import pandas as pd
 
 from triangle_glm._display.tables import readable
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import Caveat, DataError, ModelError, check_choice, listing, remedy, warn
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    ModelError,
+    check_choice,
+    collect_warnings,
+    listing,
+    remedy,
+    warn,
+)
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance
 from triangle_glm.reserves.distributions import Matched, default_for, probabilities
@@ -428,8 +438,19 @@ class Reserve:
         >>> (reserve.inflate(0.1).by_calendar() / reserve.by_calendar())["reserve"].round(3).tolist()
         [1.1, 1.21, 1.331]
         """
-        factors = inflation_factors(rate, self.future.periods, self.future.grid.dev_months)
-        return self._reweighted(factors, f"inflated {describe_rate(rate)}")
+        return self._at_rate(inflation_factors, rate, "inflated")[0]
+
+    def _at_rate(
+        self, rule: Callable[..., FloatArray], rate: Any, verb: str
+    ) -> tuple[Self, FloatArray]:
+        """Return the reserve times the factors that a rule makes of the rate, and those factors."""
+        cells = self.future
+        amounts = np.bincount(cells.ahead, self._cell_means(), cells.periods)
+        with collect_warnings() as heard:
+            factors = rule(rate, amounts, cells.grid.dev_months)
+        changed = self._reweighted(factors, f"{verb} {describe_rate(rate)}")
+        changed.caveats = (*self.caveats, *heard.notes)
+        return changed, factors
 
     def discount(self, rate: Any) -> Self:
         """Return the present value at the valuation, with payments made in mid-period.
@@ -437,9 +458,10 @@ class Reserve:
         Parameters
         ----------
         rate : float, sequence of floats or path
-            An annual rate, or annual spot rates: the k-th applies to payments in future year k. A
-            CSV file or workbook has two columns, the term in years and the rate; per cents need a
-            ``%`` in the cells or the heading.
+            An annual rate, or annual spot rates: the k-th applies to payments in future year k, and
+            the last to a tail of up to a fifth of the payments. A CSV file or workbook has two
+            columns, the term in years and the rate; per cents need a ``%``
+            in the cells or the heading.
 
         Examples
         --------
@@ -451,8 +473,7 @@ class Reserve:
         check_cash_flow(self, "present value")
         if self.discounted:
             raise DataError("This reserve is a present value already. Discount the nominal one.")
-        factors = discount_factors(rate, self.future.periods, self.future.grid.dev_months)
-        changed = self._reweighted(factors, f"discounted {describe_rate(rate)}")
+        changed, factors = self._at_rate(discount_factors, rate, "discounted")
         changed._discounts = factors
         return changed
 

@@ -144,7 +144,7 @@ class BornhuetterFerguson(FixedWeights):
         if self._pattern.averaging != Averaging() and self._pattern.source != "additive":
             raise DataError(
                 "average= and last= belong to the additive method. Give pattern='additive', or for "
-                "link ratios a fit such as pattern=tg.Mack(triangle, last=3).fit()."
+                "link ratios give a chain ladder that has those options as the pattern."
             )
         if (past or future) and self._pattern.source != "additive":
             raise DataError(

@@ -23,7 +23,7 @@ from triangle_glm.models.credibility.patterns import PatternChoice
 from triangle_glm.models.credibility.results import CredibilityResults, Labels
 from triangle_glm.models.credibility.solution import GIVE_VARIANCES, Solution
 from triangle_glm.models.credibility.widening import dispersion_factor, row_variance
-from triangle_glm.models.weights import check_exposure
+from triangle_glm.models.weights import add_exposure, check_exposure
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import match_labels, per_origin_or_cell
@@ -70,7 +70,7 @@ class CredibilityModel(Model):
         if self._needs_exposure and triangle.arrays.exposure is None:
             raise DataError(
                 f"{self._name} needs an exposure, such as the earned premium of each origin. Add it "
-                "with .with_exposure(premium), or .with_exposure(1) to work in amounts."
+                f"with {add_exposure()}; an exposure of 1 works in amounts."
             )
         self._prior = None if prior is None else by_origin(prior, triangle.grid, "prior")
         pattern = self._default_pattern() if pattern is None else pattern
@@ -177,7 +177,7 @@ class CredibilityModel(Model):
         if triangle.arrays.exposure is None:
             warn(
                 "The triangle has no exposure, so every origin is given an exposure of 1. If their "
-                "volumes differ, add it with .with_exposure()."
+                f"volumes differ, add it with {add_exposure()}."
             )
         pattern = self._pattern.shares(triangle)
         gross = not (self._counts or "observation" in self._variances)

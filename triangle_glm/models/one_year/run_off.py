@@ -125,6 +125,6 @@ class RunOff:
             for mean, se in zip(self.opening, np.sqrt(self.variances[-1]), strict=True)
         ]
         tapered = np.maximum(rule.taper ** np.arange(len(capital)), rule.floor) * capital
-        margin = RiskMargin(rule.cost * year_end_factors(rate, len(capital)) @ tapered)
+        margin = RiskMargin(rule.cost * year_end_factors(rate, tapered) @ tapered)
         margin.rule = rule
         return margin

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, note
+from triangle_glm.errors import DataError, ModelError, listing, note, remedy
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
 from triangle_glm.patterns.placing import shares_on
@@ -108,7 +108,7 @@ def _given(
         except ModelError as error:
             raise ModelError(
                 "No method is of the paid amounts, and their chain ladder cannot time the cash "
-                "flows. Give a paid fit or a tg.Pattern as pattern=."
+                f"flows. {remedy('Give a paid fit or a tg.Pattern as pattern=', review='Add a paid method')}."
             ) from error
         return {"the paid chain ladder": amounts(shares)}
     if isinstance(pattern, Pattern):

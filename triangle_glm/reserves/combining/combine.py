@@ -17,6 +17,7 @@ from triangle_glm.errors import (
     listing,
     note,
     ranked,
+    remedy,
     warn,
 )
 from triangle_glm.reserves.combining.combination import Combination, CombinedSample
@@ -120,7 +121,7 @@ def _check_valuations(grids: Mapping[Hashable, Grid]) -> None:
         found = (f"{label(key)} at {grids[key].valuation_label()}" for key in dated.values())
         raise DataError(
             f"The lines are valued at different dates: {listing(found)}. Bring their data to one "
-            "date, with .as_of() if need be."
+            "date, with as_of= if need be."
         )
     undated = [label(key) for key, grid in grids.items() if grid.start is None]
     if undated and len(grids) > 1:
@@ -181,7 +182,7 @@ def common_measure(parts: Mapping[Hashable, Reserve]) -> str | None:
         found = listing(f"{label(key)} projects {kind} amounts" for kind, key in kinds.items())
         raise DataError(
             f"The sum would add up unlike things: {found}. Fit the same measure in every line, or "
-            "book each with tg.select, which adds the case reserves to an IBNR."
+            f"book each with {remedy('tg.select', command='a review')}, which adds the case reserves."
         )
     measures = {part.measure for part in parts.values()}
     return measures.pop() if len(measures) == 1 else None
