@@ -180,8 +180,8 @@ class Results:
             if trailing.any():
                 warn(
                     f"Nothing is known at {grid.name_cells(trailing)}, which lie on or before the "
-                    f"latest diagonal ({grid.valuation_label()}). Past cells are not "
-                    "in the reserve: if these are unpaid, check the valuation, or cut the data with as_of=."
+                    f"latest diagonal ({grid.valuation_label()}). Past cells are not in the reserve: "
+                    "if these are unpaid, check the valuation, or cut the data with as_of=."
                 )
         return FutureCells.of(grid, triangle.arrays.latest)
 

@@ -106,9 +106,12 @@ def _given(
         try:
             shares = chain_ladder_shares(basis.paid)
         except ModelError as error:
+            advice = remedy(
+                "Give a paid fit or a tg.Pattern as pattern=", review="Add a paid method"
+            )
             raise ModelError(
                 "No method is of the paid amounts, and their chain ladder cannot time the cash "
-                f"flows. {remedy('Give a paid fit or a tg.Pattern as pattern=', review='Add a paid method')}."
+                f"flows. {advice}."
             ) from error
         return {"the paid chain ladder": amounts(shares)}
     if isinstance(pattern, Pattern):
