@@ -175,3 +175,12 @@ def test_a_quarters_expected_amounts_are_those_that_emerge(tmp_path, now):
     for emergence in result.changes["m"].emergence.values():
         actual, expected = emergence.total
         assert expected == pytest.approx(actual, rel=0.015)
+
+
+# A year is split into quarters along the paid pattern as it was before its extension.
+@pytest.mark.parametrize(("months", "within"), [(12, 1e-3), (3, 0.03)])
+def test_what_is_booked_beyond_the_paid_pattern_is_expected_after_it(tmp_path, months, within):
+    review = ladder(SLOW, tmp_path, 'on = "incurred"')
+    [(_, result)] = rolled_through(SLOW, review, 72, [months])
+    actual, expected = result.changes["m"].emergence["paid"].total
+    assert expected == pytest.approx(actual, rel=within)

@@ -54,8 +54,8 @@ def backtest(
         and a triangle loses its latest diagonal.
     distribution : str, optional
         ``"bootstrap"``, one of those of `Reserve.quantile`, or ``"lognormal_ultimate"``, a
-        lognormal for the cumulative amount. By default the normal, as in `Reserve.interval`, and
-        the bootstrap for `KalmanLinkRatio`.
+        lognormal for the cumulative amount. By default the normal, as in the papers, and the
+        bootstrap for `KalmanLinkRatio`.
     draws : int
     seed : int or Generator, optional
         Of the bootstrap.

@@ -13,6 +13,7 @@ import pandas as pd
 from triangle_glm.errors import DataError, ModelError, listing, warn
 from triangle_glm.evaluation.holdout import check_options, checked_data, score
 from triangle_glm.models import batch
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec import builder
 from triangle_glm.reserves.engine import fix_seed
 from triangle_glm.triangles import Triangle
@@ -31,7 +32,7 @@ def compare(
     models: Mapping[str, Any] | Iterable[Any],
     *,
     holdout: int | None = None,
-    dev_periods: int | None = None,
+    dev_periods: DevPeriods = None,
     earned: Any = None,
     basis: str | None = None,
     distribution: str | None = None,

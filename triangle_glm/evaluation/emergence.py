@@ -11,6 +11,7 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.reserve import means_and_errors, only
 from triangle_glm.reserves.window import within
@@ -31,7 +32,7 @@ class _Emerged(NamedTuple):
     se: FloatArray
 
 
-def expected_within(fit: Results, months: int, dev_periods: int | None = None) -> Reserve:
+def expected_within(fit: Results, months: int, dev_periods: DevPeriods = None) -> Reserve:
     """Return what a fit expects between its valuation and so many months later.
 
     It covers the fit's own origins, with any accidents that happen to them meanwhile.
@@ -43,7 +44,7 @@ def expected_within(fit: Results, months: int, dev_periods: int | None = None) -
 
 
 def actual_vs_expected(
-    fit: Results, later: Triangle | Segment, by: str, dev_periods: int | None
+    fit: Results, later: Triangle | Segment, by: str, dev_periods: DevPeriods
 ) -> pd.DataFrame:
     check_choice("by", by, ("origin", "calendar", "total"))
     if isinstance(later, Segment):
@@ -88,7 +89,7 @@ def _checked_step(earlier: Triangle, later: Triangle) -> Continuation:
 
 
 def _cell_by_cell(
-    fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: int | None
+    fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: DevPeriods
 ) -> _Emerged:
     """Compare the new diagonals of a triangle that has the fit's ages."""
     grid, reserve = later.grid, fit.reserve(dev_periods=dev_periods, earned=False)
@@ -117,7 +118,7 @@ def _cell_by_cell(
 
 
 def _by_latest_amounts(
-    fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: int | None
+    fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: DevPeriods
 ) -> _Emerged:
     """Compare the change in each origin's amount to date; by calendar, that is one period."""
     grid, count = later.grid, later.shape[0]

@@ -14,6 +14,7 @@ from triangle_glm.errors import DataError, ModelError, TriangleError, collect_wa
 from triangle_glm.models import registry
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec import fitted_like, rebuilt
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -24,7 +25,7 @@ from triangle_glm.triangles.valuations import select_cells
 _BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10
 
 
-def influence_table(fit: Results, change: Any, cells: Any, dev_periods: int | None) -> pd.DataFrame:
+def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPeriods) -> pd.DataFrame:
     if not isinstance(change, numbers.Real) or not -1 <= float(change) <= 100 or not change:
         raise DataError(
             f"change={change!r} must be a part of each amount, from -1 to 100 and not zero: write a "
@@ -53,8 +54,6 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: int | No
         chosen = _affordable(fit, chosen) if cells is None else chosen
         effect = _refitted_totals(fit, chosen, change, dev_periods) - reserve.total
     origin, dev = np.nonzero(chosen)
-    if not reserve.total and effect.any():
-        warn("The reserve is zero, so the shares of it are NaN.")
     columns = {
         "amount": amounts[chosen],
         "effect": effect,
@@ -100,7 +99,7 @@ def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
 
 
 def _refitted_totals(
-    fit: Results, cells: BoolArray, change: float, dev_periods: int | None
+    fit: Results, cells: BoolArray, change: float, dev_periods: DevPeriods
 ) -> FloatArray:
     triangle, totals, reason = fit.triangle, np.full(cells.shape, np.nan), ""
     for origin, dev in np.argwhere(cells):

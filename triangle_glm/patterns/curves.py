@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.patterns.lines import Line
 from triangle_glm.triangles.grid import Grid
 
@@ -59,9 +59,10 @@ def _position(kind: str, ages: FloatArray) -> FloatArray:
 def first_full_step(grid: Grid) -> int:
     """Return the first step that starts once the origin period is over.
 
-    The factors before it are mostly the period filling up, and say nothing of the tail.
+    The factors before it are mostly the period filling up, and say nothing of the tail. An
+    underwriting period fills up for a year longer, while its annual policies run.
     """
-    return int((grid.age_months < grid.origin_months).sum())
+    return int((grid.age_months < grid.origin_months + 12 * grid.underwriting).sum())
 
 
 def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid) -> Curve:
@@ -71,15 +72,10 @@ def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid
     # On the Weibull scale a factor next to 1 would decide the line alone.
     usable = inside & (factor > 1 + (1e-5 if kind == "weibull" else 1e-12))
     if usable.sum() < 2:
-        if attach < len(factor):
-            raise ModelError(
-                f"Fewer than two factors from age {age} on exceed 1, so there is no curve to "
-                "attach. Fit it from an earlier age, or give tail=1.05."
-            )
-        warn(
-            f"Fewer than two factors from age {age} on exceed 1, so no curve can be fitted and the "
-            "tail factor is 1. Give one, such as tail=1.05."
-        )
+        few = f"Fewer than two factors from age {age} on exceed 1, so no curve can be fitted"
+        if attach < len(factor) or not inside.any() or usable[-1]:
+            raise ModelError(f"{few}. Give a factor such as tail=1.05, or tail='bondy'.")
+        note(f"{few}. The last shows no growth, so the tail factor is 1.")
         return Curve.geometric("exponential", 0, 0.0, 0.5)
     if (inside & ~usable).any():
         warn(

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import collect_warnings, warn
-from triangle_glm.patterns.links import Links, log_estimates, name_links, weighted_factors
+from triangle_glm.errors import collect_warnings
+from triangle_glm.patterns.links import Links, log_estimates, weighted_factors
 from triangle_glm.patterns.selection import Selection
 from triangle_glm.triangles import Triangle
 
@@ -55,7 +55,10 @@ def link_ratio_table(
 
 
 def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
-    """Return four averages of the link ratios that are not excluded: of all, then of the latest."""
+    """Return four averages of the link ratios that are not excluded: of all, then of the latest.
+
+    A link from zero counts in the volume average alone, and an average that cannot be taken is NaN.
+    """
     grid = triangle.grid
     rows: dict[str, FloatArray] = {}
     counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
@@ -73,12 +76,6 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
         }
         suffix = "" if count is None else f", last {count}"
         rows |= {name + suffix: values for name, values in averages.items()}
-    links = Links.of(triangle)
-    if (odd := links.used & ~(links.ratios() > 0) & (links.before != links.after)).any():
-        warn(
-            f"The link ratio into {name_links(grid, odd)} starts from zero or is not positive. One "
-            "from zero counts in the volume average alone, and an average that cannot be taken is NaN."
-        )
     index = pd.Index(list(rows), name="average")
     return pd.DataFrame(np.array(list(rows.values())), index=index, columns=_steps(triangle))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, note, warn
+from triangle_glm.errors import DataError, ModelError, listing, note, remedy
 from triangle_glm.patterns.pattern import Pattern
 from triangle_glm.patterns.run_off import run_off
 from triangle_glm.timeline.interpolation import COMPLETE, developed_at, monthly_decay
@@ -88,7 +88,8 @@ def _check_suits(pattern: Pattern, grid: Grid, name: str) -> None:
         raise DataError(
             f"{name}= is a pattern of {ADJECTIVES[pattern.grain]} origins, and this triangle's are "
             f"{ADJECTIVES[ours]}. At one age they are not equally developed. Bring the triangles to "
-            "one grain with .regrain(), or build the pattern with the right grain=."
+            f"one grain with {remedy('.regrain()', command='grain=', review='grain=')}, or give the "
+            "pattern its right grain."
         )
     if pattern.ages[:2] != (1, 2) or grid.dev_months == 1 or pattern.valuation is not None:
         return
@@ -96,4 +97,7 @@ def _check_suits(pattern: Pattern, grid: Grid, name: str) -> None:
     if pattern.ages[-1] <= grid.first_age:
         raise DataError(f"{name}= ends at age {pattern.ages[-1]}, too soon to be used. {advice}")
     if label_number(grid.ages[0]) != grid.first_age:
-        warn(f"{name}= has the ages 1, 2, ..., which look like counts of periods. {advice}")
+        raise DataError(
+            f"{name}= has the ages 1, 2, ..., which look like counts of periods. {advice} If they "
+            "are months, leave out the first."
+        )

@@ -11,14 +11,35 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, note, warn
+from triangle_glm.errors import DataError, ModelError, TriangleError, note, warn
 from triangle_glm.patterns import curves
 from triangle_glm.patterns.curves import CURVES, Curve
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.options import checked_number
+from triangle_glm.patterns.pattern import Pattern
 from triangle_glm.patterns.placing import as_pattern, shares_on
 from triangle_glm.patterns.run_off import gather_remainder, horizon, run_off, within
 from triangle_glm.triangles.grid import Grid
+
+# Before this age a factor to ultimate above 10 may be meant.
+_YOUNG_MONTHS = 36
+
+
+def _run_on(tail: Any, shares: FloatArray, grid: Grid) -> FloatArray:
+    """Return the shares of a fit or a pattern that was given as a tail, but ends at the last age."""
+    if isinstance(tail, Pattern):
+        warn(
+            f"tail= is a pattern with no development after age {grid.ages[-1]}, so there is no "
+            "tail. The pattern of a fitted curve reaches further with dev_periods='auto'."
+        )
+        return shares
+    try:
+        return shares_on(tail.to_pattern(dev_periods="auto"), grid, "tail")
+    except TriangleError as error:
+        raise ModelError(
+            f"tail= is a fit that cannot be run on after age {grid.ages[-1]}. Give that fit a tail, "
+            "or give a factor such as tail=1.05."
+        ) from error
 
 
 def _along(curve: Curve, last: int, periods: int) -> FloatArray:
@@ -134,10 +155,7 @@ class Tail:
         if pattern is not None:
             shares = shares_on(pattern, grid, "tail")
             if len(shares) <= joint + 1:
-                warn(
-                    f"tail= is a pattern with no development after age {grid.ages[-1]}, so there is "
-                    "no tail. A fitted curve reaches further with .to_pattern(dev_periods=...)."
-                )
+                shares = _run_on(tail, shares, grid)
             return cls.of_shares(shares, grid, joint)
         if tail is None or curve is not None:
             first = None if fit_from is None else grid.find_age(fit_from)
@@ -145,7 +163,13 @@ class Tail:
         meaning = (
             f"a positive factor such as 1.05, a pattern, or one of {', '.join(map(repr, CURVES))}"
         )
-        return cls(joint, given=checked_number("tail", tail, 1e-9, 1e9, meaning), decay=decay)
+        given = checked_number("tail", tail, 1e-9, 1e9, meaning)
+        if not 0.5 <= given <= 10:
+            text = f"tail={given:g} multiplies ultimates by {given:g}. For 5% more, give tail=1.05."
+            if given < 1 or grid.age_months[joint] >= _YOUNG_MONTHS:
+                raise DataError(f"{text} If you mean it, give the tail as a pattern.")
+            warn(text)
+        return cls(joint, given=given, decay=decay)
 
     @classmethod
     def of_shares(cls, shares: FloatArray, grid: Grid, attach: int | None = None) -> Tail:
@@ -208,10 +232,6 @@ class Tail:
         return FittedTail(factor, gather_remainder(parts))
 
     def _given(self, given: float, kept: FloatArray, grid: Grid) -> FittedTail:
-        if not 0.5 <= given <= 10:
-            warn(
-                f"tail={given:g} multiplies every ultimate by {given:g}. For 5% more, give tail=1.05."
-            )
         timing = run_off(np.append(1 / kept[-1:][kept[-1:] > 0], 1.0) / given, grid, self.decay)
         # Attached early, its first periods take the place of the triangle's last steps.
         replaced = grid.shape[1] - 1 - self.attach

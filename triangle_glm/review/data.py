@@ -6,7 +6,7 @@ import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -109,10 +109,6 @@ class Files:
         return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))
 
     def read(self, plan: DataPlan) -> Data:
-        later = {"valued_at": plan.valued_at, "exposure_earned": plan.exposure_earned}
-        plan = replace(
-            plan, keywords=plan.keywords | {k: x for k, x in later.items() if x is not None}
-        )
         reader, file = self.open(plan)
         with collect_warnings(quiet=True) as heard:
             family = splitting.family(plan)

@@ -11,14 +11,16 @@ from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.review.booking import Booking
 from triangle_glm.review.methods import MethodResult, fit_method
 from triangle_glm.review.plan import MethodPlan
+from triangle_glm.timeline.interpolation import USUAL_DECAY
 
 
 def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
     """Return what each origin's paid or incurred amount was to add in so many months.
 
     An origin follows the methods of that measure, by their weights, or else the one with most
-    weight overall. What was booked beyond their own reserve emerges in the same proportion. An
-    origin that was not over counts whole, since the actual amounts hold its later accidents too.
+    weight overall; paid ones are extended as the booked cash flows are. Any other difference from
+    the booked reserve emerges in the same proportion. An origin that was not over counts whole,
+    since the actual amounts hold its later accidents too.
     """
     with collect_warnings(quiet=True):
         try:
@@ -31,10 +33,21 @@ def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
             whole = _whole_ultimate(then)
         except TriangleError:
             return np.full(then.data.grid.shape[0], np.nan)
-    # Where the pattern has run out, all that is left falls in the next period.
-    share = np.full(len(ever), min(months / then.data.grid.dev_months, 1.0))
+    if measure == "paid":
+        early, late = _extension(then, months)
+        soon, ever = soon + early, ever + late
+    # Where the pattern has run out, what is left emerges like a tail whose pace is unknown.
+    share = np.full(len(ever), 1 - USUAL_DECAY ** (months / 12))
     share = np.clip(np.divide(soon, ever, out=share, where=ever != 0), 0, 1)
     return np.asarray(soon + share * (whole - then.data.measures[measure].arrays.latest - ever))
+
+
+def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
+    """Return what whole origins pay beyond their paid pattern, in so many months and in all."""
+    periods, part = divmod(months / then.data.grid.dev_months, 1)
+    flows = then.booked.workings.beyond / np.where(then.earned > 0, then.earned, 1.0)[:, None]
+    before, after = (flows[:, int(periods) + k :].sum(axis=1) for k in (0, 1))
+    return flows.sum(axis=1) - before ** (1 - part) * after**part, flows.sum(axis=1)
 
 
 def _by_origin(reserve: Reserve) -> FloatArray:

@@ -12,6 +12,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, TriangleError, collect_warnings
 from triangle_glm.models.base import Results
+from triangle_glm.models.run_on import periods_of
 from triangle_glm.models.spec import from_spec
 from triangle_glm.models.spec.values import from_json
 from triangle_glm.patterns.options import is_named
@@ -146,8 +147,9 @@ def _with_patterns(spec: dict[str, Any]) -> dict[str, Any]:
 
 
 def _lent(method: MethodResult) -> Any:
-    periods = method.plan.dev_periods
-    return method.fit if periods is None else method.fit.to_pattern(dev_periods=periods)
+    periods = periods_of(method.fit, method.plan.dev_periods)
+    complete = method.plan.dev_periods == "auto" and periods == method.data.grid.shape[1]
+    return method.fit if periods is None or complete else method.fit.to_pattern(dev_periods=periods)
 
 
 def _culprit(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:

@@ -41,7 +41,6 @@ _SEGMENT = (
     "earned",
 )
 _METHOD = ("model", "on", "why", "dev_periods", "rolled", "variables", *EXCLUSIONS)
-_AFTER_READING = ("valued_at", "exposure_earned")
 
 # Accidents up to the valuation, whole origins, or the earned share of each or of some by label.
 Earned = bool | list[float] | dict[str, float]
@@ -53,8 +52,11 @@ class DataPlan:
 
     file: str
     keywords: dict[str, Any]
-    valued_at: str | None
-    exposure_earned: bool | None
+
+    def without_exposure(self) -> DataPlan:
+        """Return the plan of the amounts alone."""
+        dropped = ("exposure", "exposure_earned")
+        return DataPlan(self.file, {k: x for k, x in self.keywords.items() if k not in dropped})
 
 
 @dataclass(frozen=True)
@@ -250,16 +252,13 @@ def _keywords(function: Any) -> dict[str, inspect.Parameter]:
 
 
 def _data(table: Table) -> DataPlan:
-    table.allow(["file", *KINDS, *_keywords(read_triangle), *_AFTER_READING], "a segment's data")
+    table.allow(["file", *KINDS, *_keywords(read_triangle)], "a segment's data")
     table.need("cumulative", "cumulative = true", bool)
     if any(kind in table.values for kind in KINDS):
         table.need("paid", 'paid = "Paid"', str, int)
-    return DataPlan(
-        file=table.need("file", 'file = "motor.csv"', str),
-        keywords=table.without(["file", *_AFTER_READING]),
-        valued_at=table.get("valued_at", str),
-        exposure_earned=table.get("exposure_earned", bool),
-    )
+    table.get("valued_at", str)
+    table.get("exposure_earned", bool)
+    return DataPlan(table.need("file", 'file = "motor.csv"', str), table.without(["file"]))
 
 
 def _method(

@@ -23,15 +23,11 @@ def past_of(plan: DataPlan, files: Files, earlier: Earlier, new: Segment) -> Seg
     """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
     with suppress(TriangleError), collect_warnings(quiet=True):
         old = earlier.data().grid
-        if (
-            old.start is None
-            or plan.valued_at
-            or np.isin(old.age_months, new.grid.age_months).all()
-        ):
+        shared = np.isin(old.age_months, new.grid.age_months).all()
+        if shared or old.start is None or "valued_at" in plan.keywords:
             return None
-        keywords = {name: x for name, x in plan.keywords.items() if name != "exposure"}
-        keywords["as_of"] = month_end(int(old.end_month(old.valuation)))
-        past = files.read(replace(plan, keywords=keywords, exposure_earned=None)).segment
+        dated = plan.keywords | {"as_of": month_end(int(old.end_month(old.valuation)))}
+        past = files.read(replace(plan, keywords=dated).without_exposure()).segment
         ages = AgeMap(old, past.grid)
         return past if ages.same and not ages.months else None
     return None

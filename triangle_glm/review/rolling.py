@@ -191,17 +191,15 @@ def _old_data(plan: SegmentPlan, files: Files, previous: Record | None) -> Segme
 def _later(plan: SegmentPlan, path: Path, dates: dict[str, Any]) -> tuple[DataPlan, list[Carried]]:
     """Return how to read the new file, and the edits of its dates."""
     data, edits = plan.data, []
-    for name, before in (("as_of", data.keywords.get("as_of")), ("valued_at", data.valued_at)):
-        key, date = (*plan.key, "data", name), dates[name]
+    for name, date in dates.items():
+        key, before = (*plan.key, "data", name), data.keywords.get(name)
         if date is not None:
             edits.append(Carried(key, "changed", f"The date is now {date}.", date))
         elif before is not None:
             text = f"{before} was the old valuation. If the new data need a date, add theirs."
             edits.append(Carried(key, "lapsed", text))
-    keywords = {
-        k: x for k, x in (data.keywords | {"as_of": dates["as_of"]}).items() if x is not None
-    }
-    return replace(data, file=str(path), keywords=keywords, valued_at=dates["valued_at"]), edits
+    keywords = {name: x for name, x in (data.keywords | dates).items() if x is not None}
+    return DataPlan(str(path), keywords), edits
 
 
 def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> Segment:
@@ -211,10 +209,9 @@ def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> S
     except DataError:
         if not isinstance(plan.keywords.get("exposure"), list | dict):
             raise
-    keywords = {name: x for name, x in plan.keywords.items() if name != "exposure"}
     text = "These do not cover the new origins. The review runs once you have added theirs."
     edits.append(Carried((*key, "exposure"), "check", text))
-    return files.read(replace(plan, keywords=keywords, exposure_earned=None)).segment
+    return files.read(plan.without_exposure()).segment
 
 
 def _of_data(plan: SegmentPlan, old: Segment, new: Segment) -> list[Carried]:

@@ -22,8 +22,8 @@ def quietly(model, triangle, **options):
 def test_a_small_tail_after_rising_sigmas_adds_a_small_error_and_asks_for_yours():
     rows = [[20, 36, 37, 70, 70, 70], [30, 50, 52, 52, 52], [25, 48, 49, 88], [28, 52, 53]]
     triangle = tg.Triangle([*rows, [22, 41], [26]], cumulative=True)
-    with pytest.warns(tg.TriangleWarning, match="Give your own in place of tail_s"):
-        fit = tg.Mack(triangle, tail=1.02).fit()
+    fit = tg.Mack(triangle, tail=1.02).fit()
+    assert "tail_se=0.02" in str(fit.summary())
     assert_allclose([fit.bse["tail"], fit.reserve().se], [0.02, 60], rtol=0.02)
 
 

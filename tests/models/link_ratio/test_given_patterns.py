@@ -63,9 +63,14 @@ def test_a_pattern_supplies_the_tail_from_where_it_is_attached():
     assert_allclose(early.params, [360 / 210, 1.15, 1.07 * 1.03 * 1.01])
 
 
-def test_a_fit_without_a_tail_does_not_stand_for_one_in_silence():
-    with pytest.warns(tg.TriangleWarning, match="no development after age 10"):
+def test_a_fit_that_is_given_as_a_tail_is_run_on_or_else_refused():
+    curve = tg.GLM(TAYLOR_ASHE, "row + hoerl(dev)").fit()
+    wanted = curve.to_pattern(dev_periods=60).cdf[120]
+    assert_allclose(tg.Mack(TAYLOR_ASHE, tail=curve).fit().params["tail"], wanted, rtol=1e-3)
+    with pytest.raises(tg.ModelError, match="Give that fit a tail"):
         tg.Mack(TAYLOR_ASHE, tail=PLAIN)
+    with pytest.warns(tg.TriangleWarning, match="there is no tail"):
+        tg.Mack(TAYLOR_ASHE, tail=PLAIN.to_pattern()).fit()
 
 
 @pytest.mark.parametrize("decay", [None, 0.5])
@@ -85,7 +90,7 @@ def test_a_pattern_of_another_origin_grain_is_refused(option):
 def test_ages_that_count_years_are_not_read_as_months_in_silence():
     with pytest.raises(tg.DataError, match="ages are months"):
         tg.Mack(TAYLOR_ASHE, factors=tg.Pattern.from_factors(PLAIN.params))
-    with pytest.warns(tg.TriangleWarning, match="counts of periods"):
+    with pytest.raises(tg.DataError, match="counts of periods"):
         tg.Mack(TAYLOR_ASHE, factors=tg.Pattern.from_factors(dict.fromkeys(range(1, 20), 1.1)))
 
 

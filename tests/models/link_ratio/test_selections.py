@@ -90,13 +90,13 @@ def test_whole_origins_and_diagonals_are_not_flagged_and_the_summary_names_the_l
 
 
 @pytest.mark.parametrize("tail", [0.05, 105])
-def test_a_tail_written_as_a_rate_or_a_percentage_is_flagged(tail):
-    with pytest.warns(tg.TriangleWarning, match="For 5% more"):
+def test_a_tail_written_as_a_rate_or_a_percentage_is_refused(tail):
+    with pytest.raises(tg.DataError, match="For 5% more"):
         tg.Mack(RAA, tail=tail, tail_se=0, tail_sigma=0).fit()
 
 
 def test_factors_labelled_by_their_end_or_given_twice_do_not_pass_in_silence():
-    with pytest.warns(tg.TriangleWarning, match="take its .params"):
+    with pytest.raises(tg.DataError, match=r"take its \.params"):
         tg.Mack(RAA, factors=tg.Mack(RAA).fit().development()["factor"].iloc[1:-1])
     with pytest.raises(tg.DataError, match="12-24 twice"):
         tg.Mack(RAA, factors={12: 3, "12-24": 4})

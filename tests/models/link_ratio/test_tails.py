@@ -53,8 +53,9 @@ def test_a_curve_passes_over_factors_at_or_below_one_with_a_warning():
         assert_allclose(
             with_factors(factors, tail="exponential").params["tail"], factors[9:].prod()
         )
-    with pytest.warns(tg.TriangleWarning, match="the tail factor is 1"):
-        flat = with_factors(np.array([1.5, *[0.99] * 8]), tail="exponential")
+    with pytest.raises(tg.ModelError, match="no curve can be fitted"):
+        with_factors(np.array([*[0.99] * 8, 1.5]), tail="exponential")
+    flat = with_factors(np.array([1.5, *[0.99] * 8]), tail="exponential")
     assert flat.reserve().by_origin().iloc[0][["reserve", "se"]].tolist() == [0, 0]
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveats, DataError, collect_warnings, warn
+from triangle_glm.errors import Caveats, DataError, collect_warnings
 from triangle_glm.patterns.options import by_step, checked_number, is_by_step, is_named
 from triangle_glm.patterns.placing import as_pattern, shares_on
 from triangle_glm.patterns.selection import Averaging, Selection
@@ -97,7 +97,7 @@ def _selected_factors(factors: Any, grid: Grid) -> FloatArray:
         )
     steps, width = grid.shape[1] - 1, grid.shape[1]
     if is_named(factors):
-        _flag_labels_by_end(factors, grid)
+        _refuse_labels_by_end(factors, grid)
         longer = grid.extended(min(width + len(factors) + 1, MAX_PERIODS))
         if "tail" in factors:
             last_step = longer.step_labels()[steps]
@@ -124,10 +124,10 @@ def _selected_factors(factors: Any, grid: Grid) -> FloatArray:
     return selected
 
 
-def _flag_labels_by_end(factors: Any, grid: Grid) -> None:
+def _refuse_labels_by_end(factors: Any, grid: Grid) -> None:
     labels = (factors.name, factors.index.name) if isinstance(factors, pd.Series) else None
     if labels == ("factor", grid.age_index().name):
-        warn(
+        raise DataError(
             "factors= reads each label as the age at which a step starts, and development() labels "
             "a factor by the age at which it ends. To reuse a fit's factors, take its .params."
         )

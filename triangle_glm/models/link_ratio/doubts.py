@@ -9,7 +9,7 @@ import numpy as np
 
 from triangle_glm._findings import At, Finding
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import remedy, warn
 from triangle_glm.patterns.links import (
     Alpha,
     Links,
@@ -51,8 +51,10 @@ def dominant_link(
 
     def cause(grid: Grid, k: At) -> str:
         link = _link(grid, links.at(k), int(parts[k].argmax()), int(step[k]))
-        remedy = "Check its amounts; if it is no guide to the future, leave it out with .exclude()."
-        return f"{link}. {remedy}"
+        how = remedy(".exclude()", command="a review's key exclude", review="exclude=")
+        return (
+            f"{link}. Check its amounts; if it is no guide to the future, leave it out with {how}."
+        )
 
     def of_one_link(grid: Grid, k: At) -> str:
         return f"One link ratio makes up {share[k]:.0%} of the squared error: {cause(grid, k)}"
@@ -65,8 +67,10 @@ def dominant_link(
         )
 
     dominant = share > _NEARLY_ALL
-    yield Finding("warning", inner & dominant, of_one_link)
-    yield Finding("warning", inner & ~dominant & (total > ultimate**2), of_the_whole)
+    yield Finding("warning", inner & dominant, of_one_link, stake=total**0.5)
+    yield Finding(
+        "warning", inner & ~dominant & (total > ultimate**2), of_the_whole, stake=total**0.5
+    )
 
 
 def flag_departure(
@@ -86,7 +90,8 @@ def flag_departure(
     warn(
         f"The reserve and its error are {ours[0]:,.0f} and {ours[1]:,.0f}, against {plain[0]:,.0f} and "
         f"{plain[1]:,.0f} by the chain ladder, which weights link ratios by volume. The most "
-        f"influential is {_link(grid, links, origin, step)}. Check it, or exclude it."
+        f"influential is {_link(grid, links, origin, step)}. Check it, or exclude it.",
+        stake=max(abs(ours[0] - plain[0]), ours[1] - plain[1]),
     )
 
 
@@ -97,7 +102,8 @@ def flag_tail_error(by_step: FloatArray, tail: float) -> None:
         warn(
             f"The tail factor of {tail:.4g} takes the standard error from {rest:,.0f} to {total:,.0f}, "
             "by an error that is only extrapolated from the steps. Give your own tail_se= and "
-            "tail_sigma=."
+            "tail_sigma=.",
+            stake=total - rest,
         )
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from triangle_glm._findings import say
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, listing, relay
+from triangle_glm.errors import ModelError, collect_warnings, listing, relay, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description
@@ -27,6 +27,7 @@ from triangle_glm.models.link_ratio.data_checks import (
     starting_points,
 )
 from triangle_glm.models.link_ratio.tail_errors import tail_error
+from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.exhibit import link_ratio_table
@@ -81,13 +82,18 @@ class LinkRatioResults(Results):
         variance = choices.sigmas.variances(estimates.variance, supported, grid, units)
 
         factor = choices.select(self._mean_factors(variance))
-        self._tail = None if tail is None else tail.fit(factor, grid)
+        with collect_warnings(quiet=True) as of_tail:
+            self._tail = None if tail is None else tail.fit(factor, grid)
         self._tail_parts: FloatArray = np.zeros(0)
         if self._tail is not None:
             factor, self._tail_parts = choices.select(self._tail.inner), self._tail.parts
         self._inner = Steps(factor, self._factor_errors(factor, variance), variance)
         self._steps = self._with_tail(self._tail_parts)
         with np.errstate(over="ignore", invalid="ignore"):
+            relay(of_tail.notes)
+            for doubt in of_tail:
+                in_tail = self._amounts(self._steps.factor)[:, -1].sum() * self._tail_parts.sum()
+                warn(doubt, stake=in_tail if in_tail > 0 else None)
             self._flag_doubts(supported)
 
     def _mean_factors(self, variance: FloatArray) -> FloatArray:
@@ -232,7 +238,7 @@ class LinkRatioResults(Results):
             )
         return np.asarray(amounts / amounts.sum())
 
-    def to_pattern(self, *, dev_periods: int | None = None) -> Pattern:
+    def to_pattern(self, *, dev_periods: DevPeriods = None) -> Pattern:
         """Return the factors in use, tail included, as a `Pattern` for another model or triangle.
 
         Examples
@@ -243,13 +249,13 @@ class LinkRatioResults(Results):
         [15.169, 1.05]
         """
         grid, parts = self.triangle.grid, self._tail_parts
-        if dev_periods is not None:
+        if (dev_periods := periods_of(self, dev_periods)) is not None:
             parts = self._tail_to(self.future_cells(dev_periods).grid.shape[1])[1]
         elif self._tail is not None and self._tail.untimed:
             return from_shares(self._shares(parts[:0]), grid, self._tail.factor)
         return from_shares(self._shares(parts), grid)
 
-    def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
+    def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
         """Return the development pattern by age, tail included, with first-order standard errors.
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
@@ -263,7 +269,7 @@ class LinkRatioResults(Results):
         >>> pattern["developed"].round(3).tolist()[:3]
         [0.069, 0.242, 0.422]
         """
-        grid, width = self.future_cells(dev_periods).grid, self.triangle.shape[1]
+        grid, width = self.future_cells(periods_of(self, dev_periods)).grid, self.triangle.shape[1]
         steps, parts = self._tail_to(grid.shape[1])
         share = self._shares(parts)
         developed = share.cumsum()

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import warn
+from triangle_glm.errors import note
 from triangle_glm.patterns.lines import Line
 
 
@@ -28,7 +28,7 @@ def tail_error(
     if np.isnan(value):
         if len(by_step):
             value = min(by_step[by_step != 0][-3:].max(), max(abs(tail - 1) * unit, by_step[-1]))
-        warn(
+        note(
             f"The factors and sigmas show no trend from which to read {name}, so it is the largest "
             "of the last steps', kept in proportion to the tail. Give your own in place of "
             f"{name}={value:.4g}."
