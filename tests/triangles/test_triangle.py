@@ -105,7 +105,7 @@ def test_bad_input_is_refused_with_its_cause(options, message):
         ([4, 3, 2, 1], [12, 24, 36, 48]),
         ([3, 3, 3, 2, 1], [1, 2, 3]),
         ([10, 6, 2], range(3, 31, 3)),
-        ([6, 5, 4, 3], range(1, 7)),
+        ([7, 6, 5, 4, 3], range(1, 8)),
     ],
 )
 @pytest.mark.parametrize(("cumulative", "repeated"), [(False, 0), (True, 0), (True, 1)])

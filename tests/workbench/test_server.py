@@ -1,9 +1,12 @@
 import http.client
 import json
+import queue
 import signal
 import subprocess
 import sys
+from pathlib import Path
 from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 import pytest
 
@@ -94,11 +97,13 @@ def test_a_tab_that_is_behind_is_told_so_and_overwrites_nothing(ask, session):
     assert ask(f"/api/later/distribution?segment=motor&revision={old}").json == {"stale": True}
 
 
-def test_the_distribution_is_that_of_a_run_with_as_many_draws(ask, session, path):
+@pytest.mark.parametrize("draws", ["", "draws = 100\n", "draws = 1000\n"])
+def test_the_quantiles_are_those_of_a_run(ask, session, path, draws):
+    path.write_text(draws + path.read_text())
+    session.look_at_disk()
     shown = ask(f"/api/later/distribution?segment=motor&revision={session.revision}").json
-    run = tg.Review("draws = 5000\n" + path.read_text(), path).run()
-    upper = next(x["at"] for x in shown["quantiles"] if x["level"] == "95%")
-    assert upper == run.segments["motor"].sample.quantile(0.95)
+    run = tg.Review.load(path).run()
+    assert [x["at"] for x in shown["quantiles"]] == list(run.segments["motor"].quantiles.values())
 
 
 def test_the_diagnostics_are_the_methods_own(ask, session, motor):
@@ -139,6 +144,24 @@ def test_the_command_prints_its_address_and_ctrl_c_keeps_unsaved_changes(path):
     assert "q4.unsaved-1.toml" in said
     assert "tail = 1.05" in path.with_name("q4.unsaved-1.toml").read_text()
     assert "tail" not in path.read_text()
+
+
+def test_the_browser_is_given_a_private_file_and_not_the_token(path, monkeypatch, capsys):
+    opened, seen = queue.Queue(), {}
+
+    def look(server):
+        page = Path(url2pathname(urlsplit(address := opened.get(timeout=30)).path))
+        seen.update(address=address, page=page, text=page.read_text(), mode=page.stat().st_mode)
+
+    monkeypatch.setattr("webbrowser.open", opened.put)
+    monkeypatch.setattr("signal.signal", lambda *args: None)
+    monkeypatch.setattr(Server, "run", look)
+    assert main(["review", "open", str(path)]) == 0
+    printed = capsys.readouterr().out.splitlines()[0]
+    assert printed.partition("token=")[2] not in seen["address"]
+    assert printed in seen["text"]
+    assert sys.platform == "win32" or not seen["mode"] & 0o077
+    assert not seen["page"].exists()
 
 
 def test_without_flask_the_command_says_what_to_install(path, monkeypatch, capsys):

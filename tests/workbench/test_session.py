@@ -1,7 +1,7 @@
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.workbench import views
+from triangle_glm.workbench import later, views
 from triangle_glm.workbench.session import Conflict, Session
 
 TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
@@ -88,3 +88,45 @@ def test_a_record_is_not_opened_for_editing(session, path):
     session.result.save(record := path.with_name("q3.json"))
     with pytest.raises(tg.DataError, match="saved record"):
         Session(record)
+
+
+def test_unsaved_changes_are_on_disk_at_once_and_until_they_are_saved_or_undone(session, path):
+    copy = path.with_name("q4.unsaved-1.toml")
+    for step in (session.undo, session.save):
+        session.edit("motor", TAIL | {"text": "1.04"})
+        session.edit("motor", TAIL)
+        assert copy.read_text() == session.result.text
+        step()
+        step()
+        assert not list(path.parent.glob("*unsaved*"))
+
+
+def test_data_that_were_locked_are_read_once_they_are_free(session, path, motor, monkeypatch):
+    def locked(*args):
+        raise PermissionError(13, "Permission denied")
+
+    reserve = session.result.total.reserve
+    (motor * 10).to_csv(path.with_name("motor.csv"))
+    with monkeypatch.context() as patch:
+        patch.setattr("triangle_glm.readers.cells.files.open", locked, raising=False)
+        session.look_at_disk()
+    assert "Close it in the program" in str(session.result.errors[0])
+    session.look_at_disk()
+    assert session.result.total.reserve == pytest.approx(10 * reserve)
+
+
+def test_saving_keeps_a_byte_order_mark(path):
+    path.write_text(path.read_text(), encoding="utf-8-sig")
+    session = Session(path)
+    session.edit("motor", TAIL)
+    session.save()
+    assert path.read_bytes() == session.result.text.encode("utf-8-sig")
+
+
+def test_data_outside_the_folder_are_read_only_if_allowed(path):
+    (inner := path.parent / "inner" / "q4.toml").parent.mkdir()
+    inner.write_text(path.read_text().replace("motor.csv", "../motor.csv"))
+    assert "outside the review's folder" in str(Session(inner).result.errors[0])
+    session = Session(inner, allow_data=[path.parent])
+    session.edit("motor", TAIL)
+    assert b"No total" not in later.pack(session.result, "html", session.allow_data)

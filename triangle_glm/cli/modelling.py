@@ -124,7 +124,11 @@ def listed() -> str:
 
 
 def add_model(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", default="glm", help=f"one of {listed()} (default: glm)")
+    parser.add_argument(
+        "--model",
+        default="glm",
+        help=f"one of {listed()} (default: glm; reserve adds a range from the calibrated model)",
+    )
 
 
 def add_options(parser: ArgumentParser) -> None:

@@ -8,6 +8,8 @@ import threading
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from triangle_glm.cli.console import Output, say, write_line
 from triangle_glm.errors import DataError
@@ -32,17 +34,22 @@ def run(args: Namespace) -> Output:
     from triangle_glm.workbench.server import Server
     from triangle_glm.workbench.session import Session
 
-    server = Server(Session(args.review, args.previous), args.port)
-    # Being told to end, or losing the terminal, keeps unsaved changes as Ctrl-C does.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+    server = Server(Session(args.review, args.previous, args.allow_data), args.port)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name) and threading.current_thread() is threading.main_thread():
             signal.signal(getattr(signal, name), signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt), TemporaryDirectory() as folder:
         write_line(server.address, sys.stdout)
         say("The workbench is at that address. Press Ctrl-C to stop it.", args)
         if not args.no_browser:
+            # Other users can list a browser's arguments, but cannot read this folder.
+            page = Path(folder) / "workbench.html"
+            page.touch(0o600)
+            page.write_text(
+                f'<meta http-equiv="refresh" content="0; url={server.address}">', "ascii"
+            )
             # Some browsers do not return until they are closed.
-            threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
+            threading.Thread(target=webbrowser.open, args=[page.as_uri()], daemon=True).start()
         server.run()
     copy = server.close()
     kept = f" Your unsaved changes are in {copy}." if copy else ""

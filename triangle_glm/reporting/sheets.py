@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import io
 import re
-from collections.abc import Iterable, Mapping
-from itertools import chain, count
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain, count, takewhile
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from triangle_glm.reporting.records import plain
 
 _NARROWEST, _WIDEST, _LINE_HEIGHT, _TALLEST = 9, 90, 15, 400
 # Excel's own limits are 31 characters for a sheet's name and 32,767 for a cell.
-_LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
+LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
 _A4 = 9
 
 TITLE = {"bold": True, "font_size": 12}
@@ -50,7 +50,7 @@ class Book:
         """Add a sheet, under the nearest name that Excel allows and that is not taken."""
         stem = re.sub(r"[\[\]:*?/\\'!\s]+", " ", spelt_out(name)).strip() or "Sheet"
         ends = chain([""], (f" {k}" for k in count(2)))
-        names = (shortened(stem, _LONGEST_NAME - len(end)) + end for end in ends)
+        names = (shortened(stem, LONGEST_NAME - len(end)) + end for end in ends)
         free = next(x for x in names if x.casefold() not in self._taken)
         self._taken.add(free.casefold())
         return Sheet(self, self.workbook.add_worksheet(free))
@@ -79,6 +79,8 @@ class Sheet:
     def __init__(self, book: Book, worksheet: Any) -> None:
         self.book, self.worksheet, self.row = book, worksheet, 0
         self._widths: dict[int, int] = {}
+        # Origins and ages are labels, which Excel would flag as numbers stored as text.
+        worksheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
         worksheet.set_landscape()
         worksheet.set_paper(_A4)
         worksheet.set_margins(left=0.4, right=0.4, top=0.4, bottom=0.65)
@@ -192,6 +194,18 @@ class Sheet:
 def shortened(name: str, length: int) -> str:
     """Cut a name to a length as Excel counts it, where a rare character takes two places."""
     return name.encode("utf-16-le")[: 2 * length].decode("utf-16-le", "ignore").strip()
+
+
+def abbreviations(names: Collection[str], length: int) -> dict[str, str]:
+    """Shorten names. Of those that start alike, the start and the part that differs are kept."""
+    found, kept = {}, length // 2
+    for name in names:
+        shared = max(sum(takewhile(bool, map(str.__eq__, name, x))) * (x != name) for x in names)
+        found[name] = shortened(name, length)
+        if shared >= length and len(name) > length:
+            end = shortened(name[min(shared, len(name) - kept) :], kept)
+            found[name] = f"{shortened(name, length - kept - 1)}~{end}"
+    return found
 
 
 def number_style(values: pd.Series) -> dict[str, Any]:

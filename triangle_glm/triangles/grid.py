@@ -98,7 +98,10 @@ class Grid:
         return shares
 
     def origin_index(self) -> pd.Index:
-        return pd.Index(self.origins, name="origin", tupleize_cols=False)
+        index = pd.Index(self.origins, name="origin", tupleize_cols=False)
+        # Labels alone do not show the year end, which `on_level` needs.
+        vars(index)["grid"] = self
+        return index
 
     def age_index(self) -> pd.Index:
         return pd.Index(self.ages, name="age", tupleize_cols=False)

@@ -94,7 +94,7 @@ class Routes:
 
     def pack(self, suffix: str) -> Response:
         with self._slow, collect_warnings(quiet=True):
-            content = later.pack(self.session.result, suffix)
+            content = later.pack(self.session.result, suffix, self.session.allow_data)
         download = {"Content-Disposition": "attachment"}
         return Response(content, mimetype="application/octet-stream", headers=download)
 

@@ -11,7 +11,7 @@ import numpy as np
 from triangle_glm._display.formats import amount_format, blank_or, share, variation
 from triangle_glm.errors import DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
-from triangle_glm.reporting.pack.findings import Findings
+from triangle_glm.reporting.pack.findings import Findings, quantile_basis
 from triangle_glm.review import Review
 from triangle_glm.review.methods import MethodResult
 from triangle_glm.review.results import ReviewResult
@@ -23,7 +23,6 @@ from triangle_glm.workbench.exhibit import plotted
 from triangle_glm.workbench.session import booking_of
 
 DRAWS = 5_000
-_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.995)
 _BINS = 48
 
 
@@ -106,7 +105,7 @@ def _measure_ratios(data: Segment) -> list[dict[str, Any]]:
 
 
 def distribution(result: ReviewResult, segment: str) -> dict[str, Any]:
-    """Simulate a segment's unpaid claims, with the draws that ``review run`` makes."""
+    """Return the quantiles and errors that ``review run`` gives a segment, with a histogram."""
     booking, data = booking_of(result, segment), result.segments[segment].data
     if booking.uncertainty is None or data is None:
         raise DataError(
@@ -118,13 +117,15 @@ def distribution(result: ReviewResult, segment: str) -> dict[str, Any]:
     if (sample := done.sample) is None:
         raise DataError(str(done.error))
     totals, booked = np.asarray(sample.draws), booking.total.reserve
-    quantiles = np.asarray(sample.quantile(list(_LEVELS))).tolist()
+    quantiles = (done if result.plan.draws else result.segments[segment]).quantiles
+    shown = sample if result.plan.draws else booking.booked
     # The last draws in a thousand would squeeze the rest of a skewed sample into a few bars.
     counts, edges = np.histogram(totals, _BINS, tuple(np.quantile(totals, [0.001, 0.999])))
-    write, table = amount_format(booking.figures.ultimate), sample.by_origin()
+    write, table = amount_format(booking.figures.ultimate), shown.by_origin()
     by_origin = zip(map(show, table.index), table["reserve"], table["se"], strict=True)
     return {
         "source": f"{draws:,} draws of {booking.uncertainty.fit.title}",
+        "basis": quantile_basis(booking.booked, sample if result.plan.draws else None),
         "warnings": [x for x in done.caveats if x.kind == "warning" and x not in booking.caveats],
         "booked": booked,
         "shares": (counts / len(totals)).tolist(),
@@ -137,19 +138,19 @@ def distribution(result: ReviewResult, segment: str) -> dict[str, Any]:
                 "margin": write(amount - booked),
                 "share": share(amount / booked - 1) if booked > 0 else "",
             }
-            for level, amount in zip(_LEVELS, quantiles, strict=True)
+            for level, amount in quantiles.items()
         ],
         "origins": [
             [label, write(mean), write(se), variation(mean, se)]
-            for label, mean, se in (*by_origin, ("Total", sample.total, sample.se))
+            for label, mean, se in (*by_origin, ("Total", shown.total, shown.se))
         ],
     }
 
 
-def pack(result: ReviewResult, suffix: str) -> bytes:
+def pack(result: ReviewResult, suffix: str, allow_data: Any = None) -> bytes:
     """Return the pack of the review as it stands, for the browser to save."""
     full = Review(result.text, result.path).run(
-        previous=result.previous, reuse=result, progress=False
+        previous=result.previous, allow_data=allow_data, reuse=result, progress=False
     )
     with tempfile.TemporaryDirectory() as folder:
         full.report(path := Path(folder) / f"pack.{suffix}")

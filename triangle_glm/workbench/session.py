@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import os
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -15,7 +17,8 @@ from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, collect_warnings
 from triangle_glm.review import Review, keys
 from triangle_glm.review.booking import Booking
-from triangle_glm.review.data import read_text, stamp_of
+from triangle_glm.review.data import Files, read_text, stamp_of
+from triangle_glm.review.plan import DataPlan
 from triangle_glm.review.record import Record
 from triangle_glm.review.results import ReviewResult, SegmentResult
 from triangle_glm.workbench.operations import applied, edit_of
@@ -58,6 +61,7 @@ def booking_of(result: ReviewResult, name: str) -> Booking:
 class Session:
     """The state behind every tab, which is the review's text and nothing else.
 
+    Unsaved changes are kept in a copy beside the file, since a process may end without notice.
     A method that raises has changed nothing. Calls from several threads need a lock around them.
 
     Attributes
@@ -69,15 +73,21 @@ class Session:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str], previous: str | os.PathLike[str] | None = None
+        self,
+        path: str | os.PathLike[str],
+        previous: str | os.PathLike[str] | None = None,
+        allow_data: Any = None,
     ) -> None:
         review = Review.load(path)
         if review.path.suffix.lower() == ".json":
             raise DataError(f"{path} is a saved record, which is not edited. Open its review file.")
-        self.path, self._base = review.path, review.text
+        self.path, self._base, self.allow_data = review.path, review.text, allow_data
+        self._copy: tuple[Path, tuple[int, int]] | None = None
         record = None if previous is None else Record.load(previous)
         with collect_warnings(quiet=True):
-            self.result = review.run(previous=record, simulate=False, progress=False)
+            self.result = review.run(
+                previous=record, allow_data=allow_data, simulate=False, progress=False
+            )
         self._stamps = self._data_stamps()
         self.last: LastChange | None = None
         self.conflict: str | None = None
@@ -105,6 +115,7 @@ class Session:
         if broken := [error for error in result.errors if error.key not in known]:
             raise DataError(broken[0].cause)
         self._advance(edit.label, result, edit.moves_figures)
+        self._update_copy()
 
     def undo(self) -> None:
         self._travel(self.undoable, self.redoable, "Undid")
@@ -122,7 +133,10 @@ class Session:
 
     def look_at_disk(self) -> None:
         """Follow changes to the data, and to the review file unless that would lose any."""
-        if (stamps := self._data_stamps()) != self._stamps:
+        # Windows may lock a file for a moment, just as it is saved.
+        causes = (getattr(x.__cause__, "__context__", None) for x in self.result.errors)
+        locked = any(isinstance(cause, OSError) for cause in causes)
+        if (stamps := self._data_stamps()) != self._stamps or locked:
             revision, self._stamps = self.revision, stamps
             before, self.result = self.result, self._run(self.result.text)
             if self.revision != revision:
@@ -132,6 +146,8 @@ class Session:
             text = read_text(self.path, keys.MAX_BYTES)
             if text in (self._base, self.result.text):
                 self._base = text
+                if not self.unsaved:
+                    self._update_copy()
             elif self.unsaved:
                 self.conflict = f"{self.path.name} has changed on disk since your changes began."
             else:
@@ -156,13 +172,32 @@ class Session:
         return copy
 
     def keep_unsaved(self) -> Path | None:
-        """Write any unsaved changes to a copy beside the file, and return its path."""
-        return self._set_aside(self.result.text, "unsaved") if self.unsaved else None
+        """Leave the copy of any unsaved changes for good, and return its path."""
+        if not self.unsaved:
+            return None
+        return self._set_aside(self.result.text, "unsaved", self._take_copy())
+
+    def _take_copy(self) -> Path | None:
+        """Give up the copy of the unsaved changes, and return it unless someone else has changed it."""
+        held, self._copy = self._copy, None
+        return held[0] if held and held[0].is_file() and stamp_of(held[0]) == held[1] else None
+
+    def _update_copy(self) -> None:
+        # A folder that takes no copy must not stop the work; `keep_unsaved` reports it.
+        with suppress(DataError, OSError):
+            if copy := self.keep_unsaved():
+                self._copy = copy, stamp_of(copy)
+            elif copy := self._take_copy():
+                copy.unlink()
 
     def _run(self, text: str) -> ReviewResult:
         with collect_warnings(quiet=True):
             return Review(text, self.path).run(
-                previous=self.result.previous, reuse=self.result, simulate=False, progress=False
+                previous=self.result.previous,
+                allow_data=self.allow_data,
+                reuse=self.result,
+                simulate=False,
+                progress=False,
             )
 
     def _advance(self, label: str, result: ReviewResult, moves_figures: bool = True) -> None:
@@ -178,28 +213,35 @@ class Session:
             label = source.pop().label
             target.append(Step(label, self.result.text))
             self.last, self.result = LastChange(f"{verb}: {label}", self.result), result
+            self._update_copy()
 
     def _load(self, text: str) -> None:
         self._advance("Loaded the file as it changed on disk", self._run(text))
         self._base, self.conflict = text, None
 
     def _write(self) -> None:
-        write_atomically(self.path, self.result.text.encode())
+        marked = False
+        with suppress(OSError), self.path.open("rb") as stream:
+            marked = stream.read(3) == codecs.BOM_UTF8
+        write_atomically(self.path, self.result.text.encode("utf-8-sig" if marked else "utf-8"))
         self._base, self.conflict = self.result.text, None
+        self._update_copy()
 
-    def _set_aside(self, text: str, kind: str) -> Path:
+    def _set_aside(self, text: str, kind: str, copy: Path | None = None) -> Path:
         names = (self.path.with_name(f"{self.path.stem}.{kind}-{k}.toml") for k in count(1))
-        copy = next(name for name in names if not os.path.lexists(name))
+        copy = copy or next(name for name in names if not os.path.lexists(name))
         write_atomically(copy, text.encode())
         return copy
 
     def _data_stamps(self) -> list[tuple[int, int] | None]:
-        return [_stamp(path) for path in self.result.inputs if path != self.path]
+        files = Files(self.path.parent, allowed=self.allow_data)
+        plans = {x.data.file: x.data for x in self.result.plan.segments.values()}
+        return [_stamp(files, plan) for plan in plans.values()]
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
+def _stamp(files: Files, plan: DataPlan) -> tuple[int, int] | None:
     try:
-        return stamp_of(path)
+        return stamp_of(files._path(plan))
     except DataError:
         return None
 

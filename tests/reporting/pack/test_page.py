@@ -1,6 +1,7 @@
 """What the web page shows, and where."""
 
 import re
+import zipfile
 from html import unescape
 
 import pandas as pd
@@ -100,3 +101,28 @@ def test_the_users_text_is_escaped(folder):
     for text in ("<b>m", "<script>why", "<i>s", "<u>t"):
         assert text not in html
         assert text in unescape(html)
+
+
+@pytest.mark.parametrize("top", ["", "draws = 500"])
+def test_the_quantiles_are_the_reviews_own(folder, top):
+    result = run(folder, usual() + UNCERTAINTY, top)
+    shown = [row[:2] for row in rows(written(result, folder))]
+    for level, amount in result.segments["motor"].quantiles.items():
+        assert [f"{100 * level:g}%", f"{amount:,.0f}"] in shown
+
+
+def test_a_pack_quotes_no_cell_of_a_file_that_could_not_be_read(folder):
+    (folder / "staff.csv").write_text("name,salary\nEmployee A,51000\nEmployee B,62000\n")
+    data = (
+        'file = "staff.csv"\ncumulative = true\norigin = "name"\ndev = "salary"\nvalue = "salary"'
+    )
+    text = f'[segments.a.data]\n{data}\nwhere = {{ name = "x" }}\n[segments.a.methods.cl]\nmodel = "mack"'
+    result = run(folder, text)
+    assert "Employee A" in str(result.errors[0])
+    html = written(result, folder)
+    write_pack(result, folder / "pack.xlsx")
+    with zipfile.ZipFile(folder / "pack.xlsx") as archive:
+        strings = archive.read("xl/sharedStrings.xml").decode()
+    for pack in (html, strings):
+        assert "staff.csv could not be read" in pack
+        assert "Employee" not in pack

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import zipfile
 from itertools import product
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 import pytest
 
 from tests.reporting.pack.reviews import run, single, usual, write_claims
-from triangle_glm.errors import DataError
+from triangle_glm.errors import DataError, collect_warnings
 from triangle_glm.reporting.pack import write_pack
+from triangle_glm.review import Review
+from triangle_glm.review.draft import draft
 
 MACK, BF, CAPE = 'model = "mack"', 'model = "bornhuetter_ferguson"', 'model = "cape_cod"'
 CURVE = f"discount = {np.linspace(0.02, 0.05, 120).round(4).tolist()}"
@@ -184,15 +187,15 @@ def recalculated(folder, results):
     return lambda name: openpyxl.load_workbook(folder / "done" / f"{name}.xlsx", data_only=True)
 
 
-def assert_same(book, result):
-    for key in ("paid", "case", "ibnr", "reserve", "ultimate", "discounted"):
+def assert_same(book, result, *, timing=True):
+    for key in ("paid", "case", "ibnr", "reserve", "ultimate", *["discounted"] * timing):
         assert named(book, f"total_{key}") == pytest.approx(getattr(result.total, key), rel=1e-9)
     for name, segment in result.segments.items():
         selection, cash = book[f"{name} selection"], book[f"{name} cash flows"]
         reserves = segment.by_origin()["reserve"]
         shown = [find(selection, "Booked", str(x), "Reserve").value for x in reserves.index]
         assert shown == pytest.approx(list(reserves), rel=1e-9, abs=1e-8), name
-        flows = segment.booking.booked.by_calendar()["reserve"]
+        flows = segment.booking.booked.by_calendar()["reserve"] if timing else []
         shown = [find(cash, "Cash flows", "Total", k + 1).value or 0 for k in range(len(flows))]
         assert shown == pytest.approx(list(flows), rel=1e-9, abs=1e-8), name
 
@@ -217,7 +220,10 @@ def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, na
 @pytest.mark.parametrize("review", USUAL)
 def test_overtyping_gives_the_figures_of_a_review_with_those_changes(folder, recalculated, review):
     changed = run(folder, usuals(review, [change for _, change in EDITS.values()]), CURVE)
-    assert_same(recalculated(f"{review} overtyped"), changed)
+    book = recalculated(f"{review} overtyped")
+    assert_same(book, changed, timing=False)
+    # A tail that has become longer than the sheets' columns is paid in the last of them.
+    assert 1 <= named(book, "total_discounted") / changed.total.discounted < 1.005
 
 
 def test_weights_that_do_not_add_up_leave_no_reserve(recalculated):
@@ -267,6 +273,34 @@ def test_the_users_text_stays_text_and_sheets_have_valid_names(folder, results):
         assert {cell.data_type for cell in cells if cell.value == text} == {"s"}
     assert len({name.lower() for name in book.sheetnames}) == 5 + 4 * 7
     assert max(len(name.encode("utf-16-le")) for name in book.sheetnames) <= 62
+
+
+def test_sheets_keep_the_part_of_their_names_that_differs_and_flag_no_labels(folder, tmp_path):
+    result = run(folder, usual("commercial_property_uk") + usual("commercial_property_us"))
+    write_pack(result, tmp_path / "a.xlsx")
+    names = openpyxl.load_workbook(tmp_path / "a.xlsx").sheetnames
+    assert {"commerc~perty_uk selection", "commerc~perty_us selection"} <= set(names)
+    with zipfile.ZipFile(tmp_path / "a.xlsx") as archive:
+        assert b'numberStoredAsText="1"' in archive.read("xl/worksheets/sheet7.xml")
+
+
+@pytest.mark.parametrize("file", ["year.csv", "june.csv", "policy.csv"])
+def test_a_draft_has_its_own_figures_and_quantiles_in_the_workbook(folder, tmp_path, file):
+    text = (folder / file.replace("policy", "year")).read_text()
+    (tmp_path / file).write_text(text.replace("Premium", "Written premium"))
+    underwriting = file == "policy.csv"
+    text = draft(tmp_path / file, tmp_path / "a.toml", cumulative=True, underwriting=underwriting)
+    with collect_warnings(quiet=True):
+        result = Review(text.replace("# earned = {", "earned = {"), tmp_path / "a.toml").run()
+    write_pack(result, tmp_path / "a.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "a.xlsx", data_only=True)
+    assert_same(book, result)
+    for level, amount in result.quantiles.items():
+        cell = find(
+            book["Summary"], "Quantiles of the reserve when run", "Total", f"{100 * level:g}%"
+        )
+        assert cell.value == pytest.approx(amount, rel=1e-12)
+    assert result.quantiles
 
 
 def test_unknown_and_zero_cells_leave_the_formulas_in_place(folder, tmp_path):

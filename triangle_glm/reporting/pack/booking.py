@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
+from triangle_glm._typing import FloatArray
 from triangle_glm.patterns.links import ROUNDING
+from triangle_glm.reporting.pack.development import run_off_terms
 from triangle_glm.reporting.pack.ledger import (
     FACTOR,
     INPUT,
@@ -22,7 +25,7 @@ from triangle_glm.reporting.pack.ledger import (
 )
 from triangle_glm.reporting.pack.methods import Projection, future_periods, write_flows
 from triangle_glm.reporting.pack.source import Source
-from triangle_glm.reporting.pack.terms import Cell, Term, add_up, call, gross, quotient, span
+from triangle_glm.reporting.pack.terms import Cell, Term, add_up, call, gross, quotient, span, term
 from triangle_glm.review.booking import Booking
 from triangle_glm.review.plan import WEIGHTS_WITHIN
 from triangle_glm.triangles.grid import Grid
@@ -96,6 +99,7 @@ def _write_booked(
 
 def write_cash_flows(
     ledger: Ledger,
+    source: Source,
     booking: Booking,
     methods: Mapping[str, Projection],
     selected: Selected,
@@ -113,8 +117,14 @@ def write_cash_flows(
     elif len(offered) == 1:
         ((name, expected),) = offered.items()
         ledger.note(f"The cash flows follow the expected payments of {name}.")
+        choices = [term(1)] * len(expected)
     else:
-        expected = _write_followed(ledger, grid, offered, selected)
+        expected, choices = _write_followed(ledger, grid, offered, selected)
+    if offered:
+        mature = np.flatnonzero(~grid.future.any(axis=1))
+        left = [sum((add_up(rows[i]) for i in mature), term(0)) for rows in offered.values()]
+        reserves = [call("CHOOSE", choice, *left) for choice in choices]
+        expected = _extend(ledger, source, expected, reserves, selected.unpaid, work.beyond)
     flows = _spread(ledger, grid, expected, selected.unpaid)
     ledger.section("Cash flows")
     cells = write_flows(Block(ledger, grid.origins), grid, flows)
@@ -123,7 +133,7 @@ def write_cash_flows(
 
 def _write_followed(
     ledger: Ledger, grid: Grid, offered: Mapping[str, list[list[Cell]]], selected: Selected
-) -> list[list[Cell]]:
+) -> tuple[list[list[Cell]], Sequence[Term]]:
     ledger.section(
         "The paid method that each origin follows",
         "It is the one with most weight among those that still expect payments there. The weight "
@@ -150,7 +160,48 @@ def _write_followed(
                 for k in range(max(map(len, options)))
             ]
         )
-    return write_flows(Block(ledger, grid.origins), grid, followed)
+    return write_flows(Block(ledger, grid.origins), grid, followed), choices
+
+
+def _extend(
+    ledger: Ledger,
+    source: Source,
+    expected: list[list[Cell]],
+    reserves: list[Term],
+    unpaid: list[Cell],
+    beyond: FloatArray,
+) -> list[list[Cell]]:
+    """Repeat `booking.timing._extension`, whose result is ``beyond``, and add it to the payments.
+
+    ``reserves`` has what each origin's pattern still expects of the origins at the last age.
+    """
+    grid, paid = source.grid, source.latest["paid"]
+    ledger.section(
+        "Extending the pattern to the booked ultimates",
+        "The origins at the last age show by how much it falls short. That part is paid later.",
+    )
+    count, width = int((~grid.future.any(axis=1)).sum()), grid.shape[1]
+    rows = source.cumulative["paid"][:count]
+    before, last = (sum((row[j] for row in rows), term(0)) for j in (max(width - 2, 0), -1))
+    booked = last + sum(unpaid[:count], term(0))
+    pace, paid_by = run_off_terms(grid, quotient(before, booked, 0), quotient(last, booked, 0))
+    (pace,) = ledger.line("Tail left after a period", [pace], SHARE)
+    used = beyond[:, ::-1].cumsum(axis=1).astype(bool).sum(axis=1)
+    periods = int((used - (width - grid.lengths)).max(initial=0))
+    shares = [term(0), *ledger.line("Share of the tail paid", paid_by(pace, periods), SHARE)]
+    block = Block(ledger, grid.origins)
+    factors = (call("IF", last + x > 0, booked / (last + x), 1) for x in reserves)
+    tails, amounts = block.column("Shortfall factor", factors, FACTOR), []
+    for tail, row, to_date, owed in zip(tails, map(_filled, expected), paid, unpaid, strict=True):
+        short = call("MIN", (tail - 1) * (to_date + add_up(row)), owed - add_up(row))
+        amounts.append(call("IF", gross(row) > 0, call("MAX", short, 0), abs(owed)))
+    flows = []
+    for i, amount in enumerate(block.amounts("Paid after the last age", amounts)):
+        later = [None] * (width - grid.lengths[i]) + [amount * (b - a) for a, b in pairwise(shares)]
+        pairs = zip_longest(_filled(expected[i]), later)
+        flows.append([y if x is None else x if y is None else x + y for x, y in pairs])
+    ledger.section("Expected payments, extended")
+    return write_flows(Block(ledger, grid.origins), grid, flows)
 
 
 def _filled(row: list[Cell]) -> list[Cell]:
@@ -164,8 +215,7 @@ def _spread(
     """Repeat `reserves.payout.payout_shares`."""
     ledger.section(
         "Scaling the expected payments to the reserve",
-        "Where recoveries cancel most payments, a larger reserve follows the payments alone. With "
-        "nothing expected, it is paid in the next period.",
+        "Where recoveries cancel most payments, a larger reserve follows the payments alone.",
     )
     block, rows = Block(ledger, grid.origins, total=False), [_filled(row) for row in expected]
     unpaid = block.amounts("Reserve", reserves)

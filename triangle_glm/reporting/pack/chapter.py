@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._display.formats import amount_format, blank_or, label, share, variation
-from triangle_glm._display.tables import LEVELS, Table, risk_table
+from triangle_glm._display.tables import Table
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import TriangleError
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reporting import pages, pictures
@@ -53,7 +51,9 @@ def of(found: Findings, *, plots: bool) -> Chapter:
         "Change since last time": [],
         "Development": _development(booking),
         "Diagnostics": _diagnostics(found, booking, plots),
-        "Distribution": distribution(segment.sample or booking.booked, plots=plots),
+        "Distribution": distribution(
+            segment.quantiles, booking.booked, segment.sample, plots=plots
+        ),
         "Data": [*_triangles(booking), pages.Listing(source)],
         "Notes": [text for text in segment.caveats if text.kind == "note"],
     }
@@ -243,29 +243,22 @@ def _p_value(value: float) -> str:
     return blank_or(value, "{:.3f}".format) + "*" * bool(value <= LEVEL)
 
 
-def distribution(reserve: Reserve, *, plots: bool) -> list[Any]:
-    """Show the undiscounted reserve's quantiles: of the draws, or matched to its error."""
-    if not reserve.has_error:
+def distribution(
+    quantiles: Mapping[float, float], booked: Reserve, sample: ReserveSample | None, *, plots: bool
+) -> list[Any]:
+    """Show the review's quantiles of the undiscounted reserve."""
+    if not quantiles:
         return [
             "The review names no model of this segment's uncertainty, so it has no distribution."
         ]
-    write = amount_format([reserve.total])
-    try:
-        if isinstance(reserve, ReserveSample):
-            table = risk_table(reserve, write)
-            source = f"From {len(reserve.draws):,} draws"
-        else:
-            levels = np.asarray(reserve.quantile(LEVELS))
-            rows = [
-                (f"{100 * q:g}%", blank_or(x, write)) for q, x in zip(LEVELS, levels, strict=True)
-            ]
-            table, source = Table("", ("Level", "Quantile"), rows), "From the mean and the error"
-    except TriangleError as error:
-        return [f"Not available: {error}"]
-    parts: list[Any] = [replace(table, title=f"{source}, not discounted")]
+    write = amount_format([booked.total])
+    columns = {"Quantile": [blank_or(x, write) for x in quantiles.values()]}
+    if sample is not None:
+        tails = (or_reason(partial(sample.tvar, level)) for level in quantiles)
+        columns["Tail value at risk"] = ["" if isinstance(x, str) else write(x) for x in tails]
+    levels = [f"{100 * level:g}%" for level in quantiles]
+    parts: list[Any] = [_table(findings.quantile_basis(booked, sample), levels, columns, "Level")]
     if plots:
-        draw = partial(
-            pictures.of_axes, reserve.plot_distribution, "The distribution of the reserve"
-        )
-        parts.append(or_reason(draw))
+        plot = (sample or booked).plot_distribution
+        parts.append(or_reason(partial(pictures.of_axes, plot, "The distribution of the reserve")))
     return parts

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.patterns.run_off import _REMAINDER, horizon
 from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reporting.pack.ledger import (
     FACTOR,
@@ -24,11 +25,13 @@ from triangle_glm.reporting.pack.ledger import (
     Style,
 )
 from triangle_glm.reporting.pack.terms import Cell, Term, agree, call, quotient, span, term
+from triangle_glm.timeline.interpolation import SLOWEST_DECAY, USUAL_DECAY
 from triangle_glm.triangles.grid import Grid
 
 # One average of the link ratios: the power of the amounts that weights them, or None for geometric.
 _Average = float | None
 _NAMES = {1.0: "Volume-weighted", 0.0: "Simple", 2.0: "Regression", None: "Geometric"}
+_SPARE_PERIODS = 12
 
 
 class LinkCells(NamedTuple):
@@ -166,19 +169,40 @@ def _as_typed(figure: float) -> Term | float:
     return short if abs(short - figure) < 1e-14 * abs(figure) else figure
 
 
+def run_off_terms(grid: Grid, before: Term, last: Term) -> tuple[Term, Callable[..., list[Term]]]:
+    """Repeat `patterns.run_off`, given the shares of the ultimate at the last two ages.
+
+    Return the pace, and what makes of it the share of the tail that is paid by each of some periods.
+    """
+    usual, slowest = (x ** (grid.dev_months / 12) for x in (USUAL_DECAY, SLOWEST_DECAY))
+    falls = call("AND", (1 - before) * (1 - last) > 0, abs(1 - before) > abs(1 - last))
+
+    def paid_by(pace: Term, periods: int) -> list[Term]:
+        never = pace ** horizon(grid)
+        # There is room for a tail that is typed in later. The last period takes all after it.
+        count = max(periods, _SPARE_PERIODS)
+        left = ((pace**k - never) / (1 - never) for k in range(1, count))
+        return [*(call("IF", x > _REMAINDER, 1 - x, 1) for x in left), term(1)]
+
+    return call("IF", falls, call("MIN", (1 - last) / (1 - before), slowest), usual), paid_by
+
+
 def _write_shares(
     ledger: Ledger, grid: Grid, cdf: list[Cell], tail: FloatArray
 ) -> tuple[list[Cell], list[Cell]]:
-    # A pattern without a tail still has a period for one that is typed in later.
-    timing = tail.cumsum() / tail.sum() if tail.sum() else np.ones(1)
-    width = len(cdf)
+    pace, paid_by = run_off_terms(grid, 1 / cdf[-2:][0], 1 / cdf[-1])
+    timing: list[Any] = [*tail.cumsum() / tail.sum()] if tail.sum() else []
+    width, look = len(cdf), SHARE | VALUE
     ledger.section("Pattern")
+    if not timing or agree(paid_by(pace, len(tail))[: len(tail)], timing):
+        (pace,) = ledger.line("Tail left after a period", [pace], SHARE)
+        timing, look = paid_by(pace, len(tail)), dict(SHARE)
     ledger.header(["Age", *grid.extended(width + len(timing)).ages])
     later: list[Term] = []
     if len(timing) > 1:
         row = ledger.start_line("Share of the tail developed")
         for k, share in enumerate(timing[:-1], start=width + 1):
-            later.append((1 + (cdf[-1] - 1) * ledger.put(row, k, share, SHARE | VALUE)) / cdf[-1])
+            later.append((1 + (cdf[-1] - 1) * ledger.put(row, k, share, look)) / cdf[-1])
     developed = ledger.line("Developed", [*(1 / x for x in cdf), *later, term(1)], SHARE)
     steps = (b - a for a, b in pairwise(developed))
     return developed, ledger.line("Within the period", [developed[0], *steps], SHARE)

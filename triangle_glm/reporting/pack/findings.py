@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,10 +16,14 @@ from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting import pictures
 from triangle_glm.reporting.attention import Attention, Concern, failed_checks
 from triangle_glm.reporting.report.contents import or_reason
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.reserve import distribution_name
 from triangle_glm.review.booking import Booking, rows_of
 from triangle_glm.review.change import Change, SegmentChange
+from triangle_glm.review.keys import Mistake
 from triangle_glm.review.methods import MethodResult
-from triangle_glm.review.results import ReviewResult, SegmentResult
+from triangle_glm.review.results import _LEAST_DRAWS, ReviewResult, SegmentResult
+from triangle_glm.triangles.arrays import unexpired
 
 FIGURES = {
     "paid": "Paid",
@@ -69,11 +73,32 @@ class Findings:
     def attention(self) -> Attention:
         error = self.segment.error
         concerns = [
-            *([Concern("Failed", str(error))] if error else []),
+            *([Concern("Failed", failure(error, [self.segment]))] if error else []),
             *self.warnings,
             *self.failed,
         ]
         return Attention(concerns, "" if error else _tally(len(self.warnings), [self]))
+
+
+def failure(error: Mistake, segments: Iterable[SegmentResult]) -> str:
+    """Word a failure for a pack, which is passed on, without quoting a file that was not read."""
+    for segment in segments:
+        if segment.error is error and segment.data is None:
+            cause = (
+                f"{segment.plan.data.file} could not be read. The reason may quote its cells, so it "
+                "is shown only where the review is run."
+            )
+            return str(Mistake(error.key, cause))
+    return str(error)
+
+
+def quantile_basis(booked: Reserve, sample: ReserveSample | None) -> str:
+    """Say where a review's quantiles come from."""
+    if sample is not None and len(sample.draws) >= _LEAST_DRAWS:
+        return f"From {len(sample.draws):,} draws, not discounted"
+    return (
+        f"From a {distribution_name(booked)} distribution with the standard error, not discounted"
+    )
 
 
 def methods_that_count(booking: Booking) -> list[MethodResult]:
@@ -95,7 +120,8 @@ def overall_attention(result: ReviewResult, findings: list[Findings]) -> Attenti
         Concern(name, "The previous review had this segment, and this one has not.")
         for name in result.gone
     ]
-    concerns = [*(Concern("No total", str(error)) for error in result.errors), *warnings]
+    failures = (failure(error, result.segments.values()) for error in result.errors)
+    concerns = [*(Concern("No total", text) for text in failures), *warnings]
     for own in sorted(findings, key=lambda x: -size_of(x.segment)):
         name = own.segment.name
         concerns += [Concern(name, f"{x.heading}. {x.text}") for x in (*own.warnings, *own.failed)]
@@ -236,8 +262,12 @@ def basis(result: ReviewResult) -> str:
     dates = ", ".join(dict.fromkeys(grid.valuation_label() for grid in grids))
     words = f"{len(result.segments):,} segment{'s' * (len(result.segments) > 1)}"
     words += f", valued at {dates}." if dates else "."
-    if any(grid.elapsed[-1] < 1 for grid in grids):
-        cover = "up to the valuation only" if result.plan.earned else "after the valuation too"
+    covers = {
+        "up to the valuation only" if (x.booking.earned < 1).any() else "after the valuation too"
+        for x in result.segments.values()
+        if x.booking is not None and unexpired(x.booking.data.grid).any()
+    }
+    if cover := ", or in some segments ".join(sorted(covers, reverse=True)):
         words += f" The figures are for accidents {cover}."
     return words
 
@@ -245,6 +275,7 @@ def basis(result: ReviewResult) -> str:
 def movements(change: SegmentChange) -> dict[str, FloatArray]:
     """Return the columns of a segment's change by origin, with actual against expected."""
     columns = {name: getattr(change.figures, key) for key, name in MOVEMENTS.items()}
+    columns = {name: x for name, x in columns.items() if not np.isnan(x).any()}
     for measure, (actual, expected) in change.emergence.items():
         columns |= {f"Actual {measure}": actual, f"Expected {measure}": expected}
     return columns

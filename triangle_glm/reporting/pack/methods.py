@@ -96,6 +96,11 @@ def _checked(
     if method.measure != "paid":
         return Projection(ultimates, None, whole.pattern)
 
+    # Earned shares that were given are timed by a rule that has no formulas here.
+    if source.earned is not None and not agree(source.earned, source.grid.elapsed):
+        return Projection(
+            ultimates, _payments_as_values(ledger, source.grid, expected), whole.pattern
+        )
     rows = _payments(ledger, source, whole, owed)
     values = np.zeros((len(rows), max(expected.shape[1], *map(len, rows))))
     values[:, : expected.shape[1]] = expected

@@ -67,7 +67,11 @@ def _write_change(ledger: Ledger, result: ReviewResult) -> None:
     ledger.section("By segment", "Opening + experience + assumptions + new exposure = closing.")
     block = Block(ledger, list(changes), corner="Segment", total=result.change is not None)
     for key, heading in findings.MOVEMENTS.items():
-        block.amounts(heading, (getattr(x.total, key) for x in changes.values()), VALUE)
+        amounts = [getattr(x.total, key) for x in changes.values()]
+        if None in amounts:
+            block.column(heading, amounts, ledger.amount | VALUE)
+        else:
+            block.amounts(heading, amounts, VALUE)
     if result.change is None:
         ledger.note("Not every segment could be compared, so there is no total.")
     else:

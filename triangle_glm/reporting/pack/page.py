@@ -90,7 +90,7 @@ def _overview(result: ReviewResult, *, unplotted: bool) -> dict[str, list[Any]]:
         ]
     if result.booked is not None and result.booked.has_error and len(result.segments) > 1:
         sections["Distribution of the total"] = chapter.distribution(
-            result.sample or result.booked, plots=True
+            result.quantiles, result.booked, result.sample, plots=True
         )
     notes: list[str] = [text for text in result.caveats if text.kind == "note"]
     notes += [f"Only the {_MOST_PLOTTED} largest segments have plots."] * unplotted

@@ -11,10 +11,12 @@ import numpy as np
 from triangle_glm._typing import BoolArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models import registry
+from triangle_glm.models.run_on import periods_of
+from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.placing import shares_on
+from triangle_glm.patterns.run_off import horizon
 from triangle_glm.patterns.selection import Averaging, Selection
-from triangle_glm.patterns.tails import horizon
 from triangle_glm.reporting.pack import development
 from triangle_glm.reporting.pack.curves import SHAPES, write_curve
 from triangle_glm.reporting.pack.development import Development, LinkCells
@@ -52,17 +54,18 @@ class Projector:
         self.ledger, self.source, self.method, self.lent = ledger, source, method, lent
         self.grid, self.options = source.grid, method.fit.model.options
         self.amounts = source.cumulative[method.measure]
+        self.periods = periods_of(method.fit, method.plan.dev_periods)
         self.origins = range(self.grid.shape[0])
 
     def chain_ladder(self) -> Whole:
         options, links = self.options, None
         rules = Selection.chosen(self.grid, **{x: options[x] for x in Selection.__annotations__})
+        averaging = Averaging.chosen(self.grid, options["alpha"], options["average"])
         if "factors" not in self.lent:
             remark = "Those before the latest few start at 0. " * (rules.last is not None)
             if rules.trims or rules.last_after_exclusions:
                 remark += "The rules that chose these are not applied again when one is switched."
-            links = self._links(rules.links(self.method.fit.triangle).used, remark)
-        averaging = Averaging.chosen(self.grid, options["alpha"], options["average"])
+            links = self._links(rules.links(self.method.fit.triangle, averaging.alpha).used, remark)
         pattern = self._pattern("factors", links, averaging)
         block, latest = self._start()
         cdf = block.column("CDF", self._at_latest(pattern.cdf), FACTOR)
@@ -147,7 +150,7 @@ class Projector:
             "tail" not in plan.spec and "tail_decay" in plan.spec
         )
         typed = [own] * (width - 1) + [not drawn and (own or "tail" in plan.spec or bool(links))]
-        shares = shares_on(self.method.fit.to_pattern(dev_periods=plan.dev_periods), self.grid)
+        shares = shares_on(self.method.fit.to_pattern(dev_periods=self.periods), self.grid)
         return development.write_pattern(ledger, self.grid, shares, estimates, typed, self._curve())
 
     def _curve(self) -> Callable[[list[Cell]], Cell] | None:
@@ -156,14 +159,14 @@ class Projector:
         kind, first = plan.spec.get("tail"), self.options.get("tail_from")
         if "tail" in plan.nested or "tail_attach" in plan.spec or kind not in tuple(SHAPES):
             return None
-        if plan.dev_periods == grid.shape[1]:
+        if self.periods == grid.shape[1]:
             return None
         return partial(
             write_curve,
             self.ledger,
             kind=str(kind),
-            first=0 if first is None else grid.find_age(first),
-            periods=horizon(grid) if plan.dev_periods is None else plan.dev_periods - grid.shape[1],
+            first=first_full_step(grid) if first is None else grid.find_age(first),
+            periods=horizon(grid) if self.periods is None else self.periods - grid.shape[1],
         )
 
     def _exposure_pattern(self) -> tuple[Development, LinkCells | None]:

@@ -55,4 +55,8 @@ def write_source(ledger: Ledger, booking: Booking) -> Source:
             exposure = block.amounts("Exposure of whole period", whole)
         else:
             exposure = block.amounts("Exposure", given[:, 0])
-    return Source(grid, cumulative, latest, exposure, over if np.any(booking.earned < 1) else None)
+    if not np.array_equal(booking.earned, grid.elapsed):
+        over = (
+            block.column("Earned share", booking.earned, SHARE) if min(booking.earned) < 1 else None
+        )
+    return Source(grid, cumulative, latest, exposure, over)

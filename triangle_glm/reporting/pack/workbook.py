@@ -24,7 +24,7 @@ from triangle_glm.reporting.pack.ledger import (
 from triangle_glm.reporting.pack.methods import Projection, write_method
 from triangle_glm.reporting.pack.source import write_source
 from triangle_glm.reporting.pack.terms import Cell, Term, call
-from triangle_glm.reporting.sheets import REMARK, Book, shortened
+from triangle_glm.reporting.sheets import LONGEST_NAME, REMARK, Book, abbreviations
 from triangle_glm.review.booking import Booking
 from triangle_glm.review.plan import fitting_order
 from triangle_glm.review.results import ReviewResult
@@ -56,10 +56,11 @@ def render(result: ReviewResult) -> bytes:
     front = Ledger(book, "Summary", result.plan.title, largest)
     attention = narrative.write_narrative(book, result, largest)
     rates = _write_rates(Ledger(book, "Rates", "Discount rates", 0), result)
+    shorts = abbreviations(bookings, _NAME_LETTERS)
     # A formula's error is a value like any other here; see `terms`.
     with np.errstate(all="ignore"):
         booked = {
-            name: _write_segment(book, booking, rates[name], _TABS[k % 2])
+            name: _write_segment(book, booking, shorts[name], rates[name], _TABS[k % 2])
             for k, (name, booking) in enumerate(bookings.items())
         }
         _write_summary(front, result, booked, attention)
@@ -81,23 +82,27 @@ def _write_rates(ledger: Ledger, result: ReviewResult) -> dict[str, list[Cell]]:
     return dict.fromkeys(plans, common) | dict(zip(own, rows, strict=True))
 
 
-def _write_segment(book: Book, booking: Booking, rates: list[Cell], colour: str) -> Booked:
+def _write_segment(
+    book: Book, booking: Booking, short: str, rates: list[Cell], colour: str
+) -> Booked:
     plan, largest = booking.plan, np.abs(booking.figures.ultimate).sum()
 
     def sheet(name: str, title: str) -> Ledger:
-        short = shortened(plan.name, _NAME_LETTERS)
         ledger = Ledger(book, f"{short} {name}", f"{plan.title}: {title}", largest)
         ledger.sheet.worksheet.set_tab_color(colour)
         return ledger
 
     selection, data = sheet("selection", "selection"), sheet("data", "data")
-    sheets = {k: sheet(k, f"{k} ({findings.model_of(x)})") for k, x in booking.methods.items()}
+    ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
+    sheets = {
+        k: sheet(ends[k], f"{k} ({findings.model_of(x)})") for k, x in booking.methods.items()
+    }
     cash = sheet("cash flows", "cash flows")
     source, methods = write_source(data, booking), dict[str, Projection]()
     for name in fitting_order(plan.methods):
         methods[name] = write_method(sheets[name], source, booking.methods[name], methods)
     selected = write_selection(selection, source, booking, methods)
-    present = write_cash_flows(cash, booking, methods, selected, rates)
+    present = write_cash_flows(cash, source, booking, methods, selected, rates)
     for ledger in (selection, data, *sheets.values(), cash):
         ledger.close()
     fixed = [name for name, method in methods.items() if method.pattern is None]
@@ -108,10 +113,12 @@ def _write_summary(
     ledger: Ledger, result: ReviewResult, booked: dict[str, Booked], attention: Attention
 ) -> None:
     ledger.note(findings.basis(result))
+    segments = result.segments.values()
     for error in result.errors:
-        ledger.note(f"FAILED, so there is no total. {error}", FAILED)
+        ledger.note(f"FAILED, so there is no total. {findings.failure(error, segments)}", FAILED)
     ledger.section("Booked figures")
     _write_figures(ledger, result, booked)
+    _write_quantiles(ledger, result)
     ledger.section("Needs attention", f"{attention.tally} The sheet Attention has the details.")
     for concern in attention.concerns[len(result.errors) :][:_CONCERNS_SHOWN]:
         ledger.note(f"{concern.heading}. {concern.text}", WARNING)
@@ -122,6 +129,16 @@ def _write_summary(
     for name, look, meaning in _KEY:
         ledger.text(ledger.start_line(name, look), 1, meaning, REMARK)
     ledger.close()
+
+
+def _write_quantiles(ledger: Ledger, result: ReviewResult) -> None:
+    rows = [(name, x.quantiles) for name, x in result.segments.items() if x.quantiles]
+    rows += [("Total", result.quantiles)] * bool(result.quantiles)
+    if rows:
+        ledger.section("Quantiles of the reserve when run", "They are not discounted.")
+        ledger.header(["Level", *(f"{100 * level:g}%" for level in rows[0][1])])
+        for name, quantiles in rows:
+            ledger.line(name, list(quantiles.values()), ledger.amount | VALUE)
 
 
 def _write_figures(ledger: Ledger, result: ReviewResult, booked: dict[str, Booked]) -> None:

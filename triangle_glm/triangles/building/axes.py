@@ -84,7 +84,9 @@ class Axes:
         if options.zeros == "data" or not full:
             return np.zeros(values.shape, dtype=bool)
         moves = [values, np.diff(values, prepend=0)] if options.cumulative else [values]
-        for moving in (np.nan_to_num(x) != 0 for x in moves):
+        # A square that was really observed may die away in its last cells, but not fall to zero.
+        for amounts, least in zip(moves, (3, 10) if options.cumulative else (10,), strict=True):
+            moving = np.nan_to_num(amounts) != 0
             steps, (origins, ages) = self.steps(moving if moving.any() else known), values.shape
             # Where the labels leave it open, a few scattered moves can suggest any slope.
             steps = steps if self.in_months or self.dev_grain or ages > steps * (origins - 1) else 1
@@ -94,9 +96,8 @@ class Axes:
             after, live = calendar > latest, known & moving.any(axis=1)[:, None]
             rates = moving.sum(axis=0) / np.maximum((live & ~after).sum(axis=0), 1)
             expected, edge = (rates * (live & after)).sum(), live & (calendar == latest)
-            # A square that was really observed may die away in its last few cells.
             late = latest >= steps * origins
-            plain = expected >= (max(6, (live & after).sum()) if late else 2)
+            plain = expected >= (max(least, (live & after).sum()) if late else 2)
             plain = plain and moving[edge].sum() >= 2
             if plain or (options.zeros == "future" and after.any()):
                 return after

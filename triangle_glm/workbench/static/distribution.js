@@ -17,7 +17,7 @@ export function distributionView({ segment }) {
           h("p", { class: "quiet" }, `${sample.source}, re-centred on the selection. Not discounted.`),
           h("ul", { class: "remarks" }, sample.warnings.map((text) => remark("Warning", text))),
           histogram(sample)),
-        card("Quantiles", {}, table("figures", ["Level", "Unpaid", "Over the selection", "As a share"],
+        card("Quantiles", {}, h("p", { class: "quiet" }, `${sample.basis}.`), table("figures", ["Level", "Unpaid", "Over the selection", "As a share"],
           sample.quantiles.map(({ level, amount, margin, share }) => [level, amount, margin, share])))),
       card("By origin", {}, h("div", { class: "scroller" },
         table("figures", ["Origin", "Unpaid", "Std error", "CV"], sample.origins.slice(0, -1), sample.origins.at(-1)))))));
