@@ -400,7 +400,7 @@ def test_a_row_for_all_earlier_years_is_left_out_only_on_purpose(label):
         transposed(wide(f"AY,12,24,36,48\n{row}")),
         wide() + row,
     ):
-        with pytest.raises(tg.DataError, match="missing from the total.*without_prior=True"):
+        with pytest.raises(tg.DataError, match=r"missing from the total.*without_prior=True"):
             read(text)
         np.testing.assert_array_equal(read(text, without_prior=True).cumulative, PAID)
 
@@ -487,7 +487,7 @@ def test_a_dataframe_is_read_like_a_file(frame):
 
 def test_a_title_dated_inside_a_last_period_that_looks_whole_needs_a_word_more():
     text = "Paid as at 30 September 2024\n" + wide()
-    with pytest.raises(tg.DataError, match="valued_at='2024-09-30'.*year_end=9"):
+    with pytest.raises(tg.DataError, match=r"valued_at='2024-09-30'.*year_end=9"):
         read(text)
     assert read(text, valued_at="2024-09-30").ages[0] == 9
     np.testing.assert_array_equal(read(text, valued_at="2024-12-31").cumulative, PAID)

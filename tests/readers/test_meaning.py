@@ -84,7 +84,7 @@ def test_an_exposure_that_nothing_explains_is_refused_only_in_an_unfinished_year
     tri, saved = read(text, exposure="Premium"), io.StringIO()
     tri.to_csv(saved)
     for unsaid in (tri, read(saved.getvalue())):
-        with pytest.raises(tg.ModelError, match="75% of origin 2023.*earned=True"):
+        with pytest.raises(tg.ModelError, match=r"75% of origin 2023.*earned=True"):
             check_whole_exposure(unsaid.arrays)
     check_whole_exposure(read(text, exposure="Premium", exposure_earned=True).arrays)
     check_whole_exposure(read(premiums("Premium", 900, 12), exposure="Premium").arrays)

@@ -112,7 +112,7 @@ def test_a_square_that_runs_past_its_title_is_refused_until_it_is_cut(date):
 
 
 def test_a_square_completed_by_factors_is_refused():
-    with pytest.raises(tg.DataError, match="projections.*as_of='2024'"):
+    with pytest.raises(tg.DataError, match=r"projections.*as_of='2024'"):
         read(wide(rows=SQUARE))
     assert read(wide(rows=SQUARE), as_of="2027").cumulative.notna().all(axis=None)
 
@@ -127,7 +127,7 @@ def test_a_square_completed_by_factors_is_refused():
     ],
 )
 def test_amounts_that_are_set_aside_unexplained_draw_a_warning(text):
-    with pytest.warns(tg.TriangleWarning, match="(Unallocated|Other).*left out"):
+    with pytest.warns(tg.TriangleWarning, match=r"(Unallocated|Other).*left out"):
         np.testing.assert_array_equal(read(text).cumulative, PAID)
 
 

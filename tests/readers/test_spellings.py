@@ -111,7 +111,7 @@ def test_a_part_year_after_whole_years_needs_a_date_or_is_dropped(last):
 
 def test_a_newest_origin_marked_as_unfinished_needs_a_date():
     text = wide([*YEARS[:4], "2023 YTD"])
-    with pytest.raises(tg.DataError, match="2023 YTD is not over.*valued_at=.*as_of='2022'"):
+    with pytest.raises(tg.DataError, match=r"2023 YTD is not over.*valued_at=.*as_of='2022'"):
         read(text)
     assert read(text, valued_at="2023-06-30").ages[0] == 6
     assert read(f"Paid at 30 June 2023\n{text}").ages[0] == 6

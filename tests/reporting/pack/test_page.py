@@ -116,8 +116,8 @@ def test_a_pack_quotes_no_cell_of_a_file_that_could_not_be_read(folder):
     data = (
         'file = "staff.csv"\ncumulative = true\norigin = "name"\ndev = "salary"\nvalue = "salary"'
     )
-    text = f'[segments.a.data]\n{data}\nwhere = {{ name = "x" }}\n[segments.a.methods.cl]\nmodel = "mack"'
-    result = run(folder, text)
+    text = f'[segments.a.data]\n{data}\nwhere = {{ name = "x" }}\n'
+    result = run(folder, text + '[segments.a.methods.cl]\nmodel = "mack"')
     assert "Employee A" in str(result.errors[0])
     html = written(result, folder)
     write_pack(result, folder / "pack.xlsx")

@@ -289,8 +289,10 @@ def test_a_draft_has_its_own_figures_and_quantiles_in_the_workbook(folder, tmp_p
     text = (folder / file.replace("policy", "year")).read_text()
     (tmp_path / file).write_text(text.replace("Premium", "Written premium"))
     underwriting = file == "policy.csv"
-    text = draft(tmp_path / file, tmp_path / "a.toml", cumulative=True, underwriting=underwriting)
     with collect_warnings(quiet=True):
+        text = draft(
+            tmp_path / file, tmp_path / "a.toml", cumulative=True, underwriting=underwriting
+        )
         result = Review(text.replace("# earned = {", "earned = {"), tmp_path / "a.toml").run()
     write_pack(result, tmp_path / "a.xlsx")
     book = openpyxl.load_workbook(tmp_path / "a.xlsx", data_only=True)
