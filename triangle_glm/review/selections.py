@@ -190,7 +190,7 @@ def _observed(
     """
     earlier, later = method.fit.triangle, measure(new, method.measure, "The method")
     links, months = _counted(spec, method.measure, new, later), ages.new.age_months
-    level = np.zeros(len(points))
+    level: FloatArray = np.zeros(len(points))
     with suppress(TriangleError):
         pattern = method.fit.to_pattern(dev_periods=method.plan.dev_periods)
         level = _log(np.array(pattern.at(points.tolist()).to_date))
