@@ -113,7 +113,7 @@ def test_max_age_is_in_the_triangles_ages_and_may_fall_inside_a_period():
     assert_allclose(fit.reserve().by_origin()["ultimate"], share * fit.params.iloc[2:])
     from_zero = tg.Triangle(AMOUNTS, cumulative=True, ages=range(10))
     assert_allclose(Clark(from_zero, max_age=19.5).fit().reserve().total, fit.reserve().total)
-    with pytest.raises(tg.DataError, match="240 years"):
+    with pytest.warns(tg.TriangleWarning, match="240 years"):
         Clark(ASHE, max_age=240).fit()
 
 

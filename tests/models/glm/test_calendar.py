@@ -154,6 +154,16 @@ def test_a_future_that_is_unknown_or_has_no_single_effect_is_refused(term):
         tg.GLM(tg.datasets.load("taylor_ashe"), f"row + column + {term}").fit().reserve()
 
 
+@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+def test_a_quarterly_walk_with_annual_origins_has_the_error_of_its_steps():
+    rng, (origin, dev) = np.random.default_rng(0), np.indices((12, 48))
+    calendar, steps = 4 * origin + dev, rng.normal(0, 0.03, 92)
+    values = 1000 * 0.9**dev * np.exp(steps.cumsum())[calendar] * rng.normal(1, 1e-3, dev.shape)
+    triangle = tg.Triangle(np.where(calendar < 48, values, np.nan), cumulative=False, dev_grain="Q")
+    first = tg.LogNormal(triangle, EXTENDED).fit().reserve().by_calendar().iloc[0]
+    assert first["process_se"] / first["reserve"] == pytest.approx(steps[1:48].std(), rel=0.1)
+
+
 def test_an_aliased_hankel_term_is_not_advised_as_its_own_remedy():
     triangle = tg.Triangle(simulated_increments(6), cumulative=False)
     with pytest.raises(tg.ModelError, match="already gives each diagonal a level"):

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.claims.development import divide
 
 # With fewer claims at a lag, a band borrows its growth there.
@@ -63,12 +63,16 @@ def relative_pace(
     return relative
 
 
+def borrows(claims: FloatArray) -> BoolArray:
+    return claims < _OWN_CLAIMS
+
+
 def lent_averages(averages: FloatArray, claims: FloatArray) -> FloatArray:
     """Return the average of all claims at each lag where a band borrows, and NaN elsewhere.
 
     A band that has developed like the first delay, over two lags or more, is taken not to borrow.
     """
-    own = claims >= _OWN_CLAIMS
+    own = ~borrows(claims)
     mine, first = (
         divide(x, np.abs(x).sum(1, keepdims=True)) for x in (averages * own, averages[0] * own)
     )
@@ -90,7 +94,7 @@ def complete(
     moved = np.zeros((*mean.shape, 0)) if changes is None else changes.copy()
     total, total_moved = np.zeros(len(mean)), np.zeros_like(moved[:, 0])
     for lag, weight in enumerate(claims.T):
-        if (thin := weight < _OWN_CLAIMS).any():
+        if (thin := borrows(weight)).any():
             added, base = weight @ mean[:, lag], weight @ total
             added_moved = weight @ moved[:, lag]
             if base > 1e-9 * abs(added):

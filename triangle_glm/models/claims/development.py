@@ -106,6 +106,11 @@ class Development:
         return np.zeros((*self.mean.shape, 0))
 
     @property
+    def claims(self) -> FloatArray:
+        """The number of claims from which each `mean` is estimated; zero if it is given."""
+        return np.zeros_like(self.mean)
+
+    @property
     def lent(self) -> FloatArray:
         """Where `mean` is borrowed, the average of the claims that lend it; elsewhere NaN."""
         return np.full_like(self.mean, np.nan)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.models.claims.completion import complete, lent_averages, relative_pace
+from triangle_glm.models.claims.completion import borrows, complete, lent_averages, relative_pace
 from triangle_glm.models.claims.development import (
     MAX_CONCENTRATION,
     Development,
@@ -198,6 +198,12 @@ class EstimatedDevelopment(Development):
         error = self._moved(changes)
         error[:, lags:, -1] = self._tail.cv * self.mean[:, lags:]
         return error
+
+    @property
+    def claims(self) -> FloatArray:
+        own = self._sample.claims
+        used = np.where(borrows(own), own.sum(axis=0), own)
+        return np.pad(used, ((0, 0), (0, self._width - own.shape[1])), mode="edge")
 
     @property
     def lent(self) -> FloatArray:

@@ -16,6 +16,7 @@ from triangle_glm.models.claims.parts import Part
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.covariance import Sum
 from triangle_glm.reserves.engine import Simulation
+from triangle_glm.reserves.reserve import scaled, variances_of
 
 _NAMES = ("reported claims (RBNS)", "unreported claims (IBNR)", "unexpired risk (CBNI)")
 
@@ -23,10 +24,10 @@ _NAMES = ("reported claims (RBNS)", "unreported claims (IBNR)", "unexpired risk 
 class PartReserve(Reserve):
     """The sum of some parts, which share the error of the estimated claim sizes.
 
-    For the one-year view, each cell's error is multiplied by its entry in ``factors``.
+    For the one-year view, ``factors`` multiply each cell's process error and its estimation error.
     """
 
-    def __init__(self, parts: tuple[Part, ...], title: str, factors: Any = 1.0) -> None:
+    def __init__(self, parts: tuple[Part, ...], title: str, factors: Any = None) -> None:
         mean = np.sum([part.mean for part in parts], axis=0)
         super().__init__(parts[0].cells, mean, Sum(), Sum(), title=title)
         self._parts, self._error_factors = parts, factors
@@ -34,16 +35,20 @@ class PartReserve(Reserve):
     def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
         from scipy import sparse
 
-        weights, (groups, count) = self._weights * self._error_factors, self.future.groups(by)
+        weights, (groups, count) = self._weights, self.future.groups(by)
         if not len(weights):
             return np.zeros(count), np.zeros(count)
+        if self._error_factors is not None:
+            whole, factors = PartReserve(self._parts, self.title), self._error_factors * weights
+            process, estimation = (variances_of(scaled(whole, factors[k]), by)[k] for k in (0, 1))
+            return process, estimation
         process, estimation = np.sum([part.variances(weights, by) for part in self._parts], axis=0)
         sums = sparse.csr_array((weights, (groups, np.arange(len(weights)))), (count, len(weights)))
         loadings = np.sum([part.sensitivity.loadings(sums) for part in self._parts], axis=0)
         return process, estimation + (loadings**2).sum(axis=1)
 
     def _skewness(self, by: str) -> FloatArray:
-        weights = self._weights * self._error_factors
+        weights = self._weights * (1 if self._error_factors is None else self._error_factors[0])
         third = np.sum([part.third_cumulants(weights, by) for part in self._parts], axis=0)
         return divide(third, self._variances(by).msep ** 1.5)
 

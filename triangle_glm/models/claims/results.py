@@ -19,7 +19,7 @@ from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.mix import check_borrowing, warn_of_mix
-from triangle_glm.models.claims.one_year import Narrowed, emerging_shares
+from triangle_glm.models.claims.one_year import Narrowed, emerging_shares, error_factors
 from triangle_glm.models.claims.open_claims import case_variances
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
@@ -28,6 +28,7 @@ from triangle_glm.models.claims.setup import Setup
 from triangle_glm.models.claims.severity import Severity
 from triangle_glm.models.description import Description
 from triangle_glm.models.one_year.regression import years_ahead
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.reserve import cell_means, variances_of
@@ -133,15 +134,18 @@ class ClaimsResults(Results):
         return emerging_shares(self._parts(self.future_cells(None)), self.counts)
 
     def _project_one_year(self, cells: FutureCells) -> Reserve:
-        factors = np.sqrt(self._emerging[cells.origin, 0])
+        factors = error_factors(self.project(cells), self._emerging[..., 0])
         return PartReserve(self._parts(cells), f"{self.title}, one-year view", factors)
 
     def _one_year_sampler(self, cells: FutureCells, method: str) -> Narrowed:
-        mean, factors = cell_means(self.project(cells)), np.sqrt(self._emerging[cells.origin, :1])
-        return Narrowed(self.sampler(cells, method), mean[:, None], factors)
+        ultimate = self.project(cells)
+        mean, factors = cell_means(ultimate), error_factors(ultimate, self._emerging[..., 0])
+        return Narrowed(self.sampler(cells, method), mean[:, None], factors[..., None])
 
     def _emergence(self, cells: FutureCells) -> FloatArray:
-        by_year = self._emerging * variances_of(self.project(cells), "origin").sum(axis=0)[:, None]
+        by_year = np.einsum(
+            "koy,ko->oy", self._emerging, variances_of(self.project(cells), "origin")
+        )
         later = years_ahead(cells).max(initial=0) + 1 - by_year.shape[1]
         return np.pad(np.vstack([by_year, by_year.sum(axis=0)]), ((0, 0), (0, later)))
 
@@ -151,7 +155,7 @@ class ClaimsResults(Results):
         *,
         seed: int | np.random.Generator | None = None,
         method: str | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         threads: int | None = None,
         earned: Any = None,
         basis: str | None = None,
@@ -183,7 +187,7 @@ class ClaimsResults(Results):
     def _reserve(
         self,
         project: Callable[[FutureCells], Reserve],
-        dev_periods: int | None,
+        dev_periods: DevPeriods,
         earned: Any,
         *,
         one_year: bool = False,
@@ -350,7 +354,7 @@ class ClaimsResults(Results):
         later: Claims | Triangle | Segment,
         *,
         by: str = "origin",
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
     ) -> pd.DataFrame:
         """Compare this fit with the same claims at a later valuation (Neuhaus 2014, 11.3).
 

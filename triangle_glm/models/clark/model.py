@@ -6,7 +6,7 @@ import numbers
 
 import numpy as np
 
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.clark.curves import CURVES
 from triangle_glm.models.clark.estimates import estimate
@@ -59,13 +59,20 @@ class Clark(Model):
         if form == "cape_cod" and (exposure is None or np.ptp(exposure, axis=1).any()):
             raise DataError(
                 "form='cape_cod' needs one exposure for each origin, such as its earned premium. "
-                "Add it with .with_exposure(premium), or use form='ldf'."
+                "Give the triangle an exposure=, or use form='ldf'."
             )
         self._end = np.inf if max_age is None else _in_months(max_age, self.triangle.grid)
 
     def estimate(self) -> ClarkResults:
+        grid, max_age = self.triangle.grid, self.options["max_age"]
         if cape_cod := self.options["form"] == "cape_cod":
             check_exposure(self.triangle)
+        if _CENTURY < self._end < np.inf and max_age != self._end:
+            warn(
+                f"max_age={max_age:g} is {self._end / 12:,.0f} years, since it is counted as the "
+                f"triangle's ages are, where age {grid.ages[-1]} is {grid.age_months[-1]} months. "
+                "If you meant months, convert them."
+            )
         fit = estimate(self.triangle, str(self.options["curve"]), cape_cod=cape_cod)
         return ClarkResults(self, fit, self._end)
 
@@ -79,7 +86,7 @@ def _in_months(max_age: float, grid: Grid) -> float:
     if len(ages) < 2:
         raise DataError(
             "max_age= is counted as the triangle's ages are, so it needs two or more that are "
-            "numbers. Number them, or end the curve with .reserve(dev_periods=...)."
+            "numbers. Number them, or end the curve with dev_periods=."
         )
     if isinstance(max_age, bool) or not isinstance(max_age, numbers.Real) or not max_age >= ages[1]:
         raise DataError(
@@ -87,11 +94,4 @@ def _in_months(max_age: float, grid: Grid) -> float:
             "It is counted as the triangle's own ages are."
         )
     periods = (max_age - ages[1]) / (ages[1] - ages[0])
-    months = float(np.round(grid.age_months[-1] + periods * grid.dev_months, 6))
-    if months > _CENTURY and max_age != months:
-        raise DataError(
-            f"max_age={max_age:g} is {months / 12:,.0f} years, since it is counted as the "
-            f"triangle's ages are, where age {grid.ages[-1]} is {grid.age_months[-1]} months. If "
-            "you meant months, convert them."
-        )
-    return months
+    return float(np.round(grid.age_months[-1] + periods * grid.dev_months, 6))

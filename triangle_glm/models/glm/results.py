@@ -29,6 +29,7 @@ from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
 from triangle_glm.models.lognormal.diagnostics import log_linear_panels
+from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
@@ -180,7 +181,7 @@ class GLMResults(Results):
         if isinstance(reserve, ReserveSample):
             caveats.warn_of_drift(fit, reserve, self.project(reserve.future))
 
-    def development(self, *, dev_periods: int | None = None, by: str = "age") -> pd.DataFrame:
+    def development(self, *, dev_periods: DevPeriods = None, by: str = "age") -> pd.DataFrame:
         """Return the development pattern by age, with standard errors.
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
@@ -196,7 +197,7 @@ class GLMResults(Results):
         [1.0, 3.491, 1.747]
         """
         check_choice("by", by, ("age", "origin"))
-        grid, axis = self._problem.grid.extended(dev_periods), int(by == "origin")
+        grid, axis = self._problem.grid.extended(periods_of(self, dev_periods)), int(by == "origin")
         mean = self._solution.mean(grid, np.ones(grid.shape, dtype=bool))
         slopes = self._solution.design.on(grid).slopes(mean, axis)
         return development_table(grid, mean.sum(axis), slopes, self._covariance, by=by)

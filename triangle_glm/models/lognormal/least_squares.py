@@ -24,6 +24,7 @@ from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.lognormal.results import LogLinearResults
+from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -183,7 +184,7 @@ class LogNormalResults(LogLinearResults):
     def reserve(
         self,
         *,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         earned: Any = None,
         basis: str | None = None,
         estimator: str = "unbiased",
@@ -229,7 +230,7 @@ class LogNormalResults(LogLinearResults):
         *,
         seed: int | np.random.Generator | None = None,
         method: str | None = None,
-        dev_periods: int | None = None,
+        dev_periods: DevPeriods = None,
         threads: int | None = None,
         earned: Any = None,
         basis: str | None = None,

@@ -24,6 +24,7 @@ from triangle_glm.models.lognormal.caveats import widest_log
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.lognormal.regression import Regression
+from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.weights import future_weights, weights_on
 from triangle_glm.models.yardstick import Figure, heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -201,7 +202,7 @@ class LogLinearResults(Results):
         constant = self._logs.line(self.triangle.grid)[1]
         return diagnostics.log_linear_panels(self, self._design, self._covariance, constant)
 
-    def development(self, *, dev_periods: int | None = None) -> pd.DataFrame:
+    def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
 
         The columns are ``factor`` (from the age before), ``share`` of the ultimate, the running
@@ -215,7 +216,7 @@ class LogLinearResults(Results):
         >>> (100 * fit.development()["share"]).round(1).tolist()
         [53.7, 33.7, 8.9, 3.8]
         """
-        grid = self.triangle.grid.extended(dev_periods)
+        grid = self.triangle.grid.extended(periods_of(self, dev_periods))
         rectangle = self._rectangle(grid, True)
         whole = self._whole(rectangle)
         with np.errstate(all="ignore"):
