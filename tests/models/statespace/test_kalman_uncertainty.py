@@ -76,8 +76,9 @@ def test_an_error_far_above_macks_names_the_cell_behind_it():
         assert "largest is at (origin 2, age 6)" in far
 
 
-def test_link_ratios_say_where_the_chain_ladder_sees_no_movement():
+def test_link_ratios_follow_the_chain_ladder_where_nothing_moves():
     values = simulated_increments(8)
     values[:, 1:] *= [0.001, 0, 0, 0, 0, 0, 0]
-    with pytest.warns(tg.TriangleWarning, match="Nothing has moved at ages 3, 4"):
-        tg.KalmanLinkRatio(tg.Triangle(values, cumulative=False)).fit().reserve()
+    triangle = tg.Triangle(values, cumulative=False)
+    found, mack = (model(triangle).fit().reserve() for model in (tg.KalmanLinkRatio, tg.Mack))
+    assert found.total == pytest.approx(mack.total, rel=0.1)

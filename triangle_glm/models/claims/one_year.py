@@ -4,7 +4,7 @@ Once ``p`` lags of a claim have passed, the model predicts its ultimate by a con
 (see `projection`), so a year that takes it to ``q`` lags releases the variance of
 ``(u[q] - u[p]) . X``. The numbers of unreported claims emerge as in their own model's run-off.
 
-A lag's mean rests on ``n`` claims and serves ``V`` more, with an error of variance ``sigma**2 V**2 / n``.
+A lag's mean rests on ``n`` claims and serves ``V`` more, with the variance ``sigma**2 V**2 / n``.
 Once ``m`` of those have passed it too, ``sigma**2 (V - m)**2 / (n + m)`` is left, as in Merz and
 Wüthrich (2008). All estimation error is taken to emerge at that pace.
 """
