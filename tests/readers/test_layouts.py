@@ -455,7 +455,7 @@ def test_a_dash_in_the_past_is_nil_unless_it_breaks_a_cumulative_row():
 
 
 def test_a_stray_number_in_the_future_is_refused():
-    with pytest.raises(tg.DataError, match="only at .origin 2023, age 36"):
+    with pytest.raises(tg.DataError, match=r"only at .origin 2023, age 36"):
         read(wide().replace("690,,", "690,1,"))
 
 

@@ -140,6 +140,8 @@ WIDE = "line,origin,12,24\n" + "".join(
 @pytest.mark.parametrize("text", [LONG, WIDE])
 def test_where_leaves_out_the_values_after_not(text):
     assert read(text, where={"line": {"not": ["home", "Van"]}}).latest.sum() == 120
+    shouted = text.replace("Home,2024", "HOME,2024")
+    assert read(shouted, where={"line": {"not": ["Home", "Van"]}}).latest.sum() == 120
     for where in ({"line": {"not": "Home"}}, {"line": ["Motor", "Van"]}):
         book = tg.Portfolio.from_file(io.StringIO(text), by="line", cumulative=True, where=where)
         assert {key: x.latest.sum() for key, x in book.items()} == {"Motor": 120, "Van": 1200}

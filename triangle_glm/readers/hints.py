@@ -145,6 +145,10 @@ def passing(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[
         )
     for value in values:
         same = [x for x in labels if ("" if x is None else str(x)) == str(value)]
+        if negated:
+            same += [
+                x for x in labels if x is not None and str(x).casefold() == str(value).casefold()
+            ]
         if not str(value).startswith(tuple("!<>~")):
             same = same or [x for x in labels if x is not None and has_column([x], value)]
         if not same:

@@ -54,7 +54,9 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
                     "choose what to read with paid=, sheet= or where=."
                 )
             warn(f"{_name(part)} is left out of the draft. {cause}")
-    if len(classes) > 1 and "paid" not in named and not any(part.measure for part in readable):
+    keys = (key for part in readable for key in part.keywords.get("where", ()))
+    known = any(key in words.CLASS for key in keys) or any(part.measure for part in readable)
+    if len(classes) > 1 and "paid" not in named and not known:
         warn(
             f"Nothing says what {listing(classes)} hold, so the draft adds them up as the paid "
             "amounts of separate segments. If they are measures of one, name them with paid= and "

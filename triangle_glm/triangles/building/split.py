@@ -14,7 +14,7 @@ from triangle_glm.triangles.building import long
 from triangle_glm.triangles.building.cells import Built, Cells, build, no_movement
 from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, Table
-from triangle_glm.triangles.triangle import Triangle, as_headed, from_built
+from triangle_glm.triangles.triangle import Triangle, as_headed, check_last_diagonal, from_built
 from triangle_glm.triangles.valuations import as_list
 
 Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
@@ -57,6 +57,8 @@ def split_long(
                     raise table.no_amount(int(rows[marks[rows].argmax()]), exposure)
                 size = long.by_origin(exposures, built.entries, built.grid, table, exposure)
             triangle = from_built(built, cumulative=cumulative, exposure=size)
+            if table is not frame and chosen.as_of is None:
+                check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
             triangles[key] = as_headed(triangle, origin, underwriting, earned)
         except TriangleError as error:
             triangles[key] = error.with_traceback(None)
