@@ -56,3 +56,11 @@ def test_a_draft_guesses_nothing_that_moves_the_total(run, tmp_path, text, asked
     status, _, error = run("review", "init", file, "-o", tmp_path / "a.toml")
     assert status == 2
     assert asked in error
+
+
+def test_a_line_that_cannot_be_read_is_drafted_and_fails_the_total(run, tmp_path):
+    (file := tmp_path / "lines.csv").write_text(LONG.replace("Van,2023,24,700", "Van,2023,24,7oo"))
+    assert run("review", "init", file, "--cumulative", "-o", tmp_path / "a.toml")[0] == 0
+    status, shown, error = run("review", "run", tmp_path / "a.toml")
+    assert status == 2
+    assert "'7oo' is not a finite number" in " ".join((shown + error).split())

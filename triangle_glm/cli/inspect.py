@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from triangle_glm.readers.contents import Part
 
 SUMMARY = "List the triangles in a file, and the flags that read each."
-_FLAGS = Namespace(**dict.fromkeys([*READING, "by"]))
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 
 
@@ -100,7 +99,7 @@ def _described(number: int, part: Part) -> str:
     guesses = {name: part.keywords[name] for name in part.guessed if name != "cumulative"}
     if guesses and source is not None:
         facts.append(f"check these, which the file does not settle: {typed(guesses)}")
-    wrapped = [_INDENTED.fill(in_flags(fact, _FLAGS)) for fact in facts]
+    wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by"})) for fact in facts]
     return "\n".join([f"{number}. {names}", *wrapped, f"   {typed(part.keywords)}"])
 
 

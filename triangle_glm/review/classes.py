@@ -43,17 +43,23 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
     if len(classes) > 2 and (totals := [name for name in classes if name in words.TOTAL]):
         note(f"{listing(totals)} is left out of the draft, as the total of the other segments.")
         classes = {name: own for name, own in classes.items() if name not in totals}
+    unread: dict[str, Found] = {}
     for part in by_names(contents.parts, measures) if "paid" in named else contents.parts:
         alone = "paid" not in named and part.segment not in with_amounts
         if part.problem or alone:
             cause = part.problem or "It has no paid amounts beside it."
             keyed = "where" in part.keywords and not part.measure
-            if keyed or part.measure in ("paid", "incurred", "case"):
+            claims = keyed or part.measure in ("paid", "incurred", "case")
+            if claims and part.problem and part.segment not in with_amounts:
+                # It is drafted all the same, and so fails the total until it is mended.
+                unread.setdefault(part.segment, Found(part.segment or _name(part), part.keywords))
+            elif claims and part.segment not in unread:
                 raise DataError(
                     f"{_name(part)} cannot be drafted, so the total would not be whole. {cause} Or "
                     "choose what to read with paid=, sheet= or where=."
                 )
-            warn(f"{_name(part)} is left out of the draft. {cause}")
+            elif not claims:
+                warn(f"{_name(part)} is left out of the draft. {cause}")
     keys = (key for part in readable for key in part.keywords.get("where", ()))
     known = any(key in words.CLASS for key in keys) or any(part.measure for part in readable)
     if len(classes) > 1 and "paid" not in named and not known:
@@ -82,12 +88,12 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
             "guessed. Give cumulative=True or cumulative=False."
         )
     # The length of the periods is a choice. Any other guess would move the total.
-    for own in found:
-        if unsettled := [key for key in own.guessed if key in guesses and key != "grain"]:
-            _refuse_guesses(file, own, unsettled)
+    for each in found:
+        if unsettled := [key for key in each.guessed if key in guesses and key != "grain"]:
+            _refuse_guesses(file, each, unsettled)
     if guesses:
         note(f"The draft has {spelt(guesses)}. Change it for periods of another length.")
-    return found
+    return [*found, *unread.values()]
 
 
 def _refuse_guesses(file: str | os.PathLike[str], found: Found, keys: list[str]) -> None:

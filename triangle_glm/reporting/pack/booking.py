@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
@@ -133,7 +133,7 @@ def write_cash_flows(
 
 def _write_followed(
     ledger: Ledger, grid: Grid, offered: Mapping[str, list[list[Cell]]], selected: Selected
-) -> tuple[list[list[Cell]], Sequence[Term]]:
+) -> tuple[list[list[Cell]], list[Term]]:
     ledger.section(
         "The paid method that each origin follows",
         "It is the one with most weight among those that still expect payments there. The weight "
@@ -160,7 +160,7 @@ def _write_followed(
                 for k in range(max(map(len, options)))
             ]
         )
-    return write_flows(Block(ledger, grid.origins), grid, followed), choices
+    return write_flows(Block(ledger, grid.origins), grid, followed), [*choices]
 
 
 def _extend(

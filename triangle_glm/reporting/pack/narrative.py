@@ -82,6 +82,6 @@ def _write_change(ledger: Ledger, result: ReviewResult) -> None:
     for name, change in changes.items():
         ledger.section(name)
         block = Block(ledger, change.origins)
-        for heading, amounts in findings.movements(change).items():
-            block.amounts(heading, amounts, VALUE)
+        for heading, column in findings.movements(change).items():
+            block.amounts(heading, column, VALUE)
     ledger.close()
