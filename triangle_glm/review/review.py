@@ -20,6 +20,7 @@ from triangle_glm.review.exporting import record_json
 from triangle_glm.review.keys import Mistake, blamed_on
 from triangle_glm.review.plan import SegmentPlan, plan_of
 from triangle_glm.review.record import Record
+from triangle_glm.review.restating import past_of
 from triangle_glm.review.results import ReviewResult, SegmentResult
 from triangle_glm.review.running import Job, add_up, run_all
 
@@ -176,12 +177,20 @@ class Review:
         job = Job(
             plan, data, draws, self.plan.seed, previous is not None, earlier, recorded=recorded
         )
-        if reuse is None or done is None or data is not done.data:
-            return job
-        if previous is reuse.previous:
+        if reuse and done and data is done.data:
+            job = self._reusing(job, done, reuse, same_previous=previous is reuse.previous)
+        if earlier and job.baseline is None and isinstance(data, Data) and data.file:
+            job = replace(job, past=past_of(plan.data, files, earlier, data.segment))
+        return job
+
+    def _reusing(
+        self, job: Job, done: SegmentResult, reuse: ReviewResult, *, same_previous: bool
+    ) -> Job:
+        """Give a job whatever of its work has been done on the same data."""
+        if same_previous and job.plan.earned == done.plan.earned:
             job = replace(job, baseline=done.baseline)
         # Unlike ==, this tells 1 from true, and notices a new order of the methods.
-        if repr(plan) != repr(done.plan):
+        if repr(job.plan) != repr(done.plan):
             return replace(job, methods=done.booking.fits if done.booking else ())
         same_draws = (self.plan.draws, self.plan.seed) == (reuse.plan.draws, reuse.plan.seed)
         return replace(job, booking=done.booking, sample=done.sample if same_draws else None)

@@ -31,6 +31,7 @@ from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import Plan, SegmentPlan
 from triangle_glm.review.record import Earlier
 from triangle_glm.review.results import SegmentResult
+from triangle_glm.triangles.segment import Segment
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Job:
         Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
     methods : tuple of MethodResult
         Those of an earlier plan, which serve again where they are unchanged.
+    past : Segment or None
+        Its file read up to the earlier valuation, where only that shows a restatement.
     recorded : Earlier or None
         The saved segment, when it is a record that is being run.
     """
@@ -59,6 +62,7 @@ class Job:
     baseline: change.Baseline | None = None
     sample: ReserveSample | None = None
     recorded: Earlier | None = None
+    past: Segment | None = None
 
     def run(self) -> SegmentResult:
         plan, data = self.plan, self.data
@@ -97,7 +101,9 @@ class Job:
             return None, change.added(now)
         try:
             with blamed_on(()):
-                baseline = self.baseline or change.baseline(self.earlier, now.data)
+                baseline = self.baseline or change.baseline(
+                    self.earlier, now.data, now.plan.earned, self.past
+                )
         except TriangleError as error:
             warn(f"There is no comparison with the previous review: {error}")
             return None, None
