@@ -21,7 +21,7 @@ def peer_reserve(tail):
 
 PAIRS = {
     "Clark LDF, loglogistic": (
-        lambda: tg.Clark(OURS).fit().params,
+        lambda: tg.Clark(OURS, curve="loglogistic").fit().params,
         lambda: cl.ClarkLDF().fit(THEIRS).omega_,
     ),
     "Clark LDF, Weibull": (
@@ -29,11 +29,11 @@ PAIRS = {
         lambda: cl.ClarkLDF(growth="weibull").fit(THEIRS).omega_,
     ),
     "Clark Cape Cod": (
-        lambda: tg.Clark(OURS, form="cape_cod").fit().params,
+        lambda: tg.Clark(OURS, curve="loglogistic", form="cape_cod").fit().params,
         lambda: cl.ClarkLDF().fit(THEIRS, sample_weight=PREMIUM).elr_,
     ),
     "Reserve with Clark's tail": (
-        lambda: tg.Mack(OURS, tail=tg.Clark(OURS).fit()).fit().reserve().total,
+        lambda: tg.Mack(OURS, tail=tg.Clark(OURS, curve="loglogistic").fit()).fit().reserve().total,
         lambda: peer_reserve(cl.TailClark()),
     ),
     "Reserve with a Weibull tail": (

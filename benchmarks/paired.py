@@ -34,7 +34,7 @@ def main():
             lambda: ultimates(cl.MunichAdjustment(both), auto),
         ),
         "CaseOutstanding": (
-            lambda: tg.CaseOutstanding(pair).fit(),
+            lambda: tg.CaseOutstanding(pair, average="simple").fit(),
             lambda: ultimates(cl.CaseOutstanding(both), auto),
         ),
         "FrequencySeverity, against the disposal rates alone": (

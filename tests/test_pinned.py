@@ -60,7 +60,7 @@ FAMILIES = {
         "random_walk": tg.RandomWalkCredibility,
     },
     "clark": {
-        "ldf": partial(tg.Clark, max_age=240),
+        "ldf": partial(tg.Clark, curve="loglogistic", max_age=240),
         "weibull": partial(tg.Clark, curve="weibull", form="cape_cod"),
     },
     "segments": {
@@ -86,7 +86,11 @@ def data_sets(family):
     if family == "segments":
         return {"example": segment, "excluded": segment.exclude(links=[("AY2017", 12)])}
     if family == "multivariate":
-        return {"example": {"paid": segment.paid, "incurred": segment.incurred}}
+        # The incurred amounts serve as the payments of a second line.
+        second = tg.Triangle(
+            segment.incurred.cumulative, cumulative=True, exposure=segment.exposure
+        )
+        return {"example": {"a": segment.paid, "b": second}}
     quarterly = simulated_increments(4, seed=2, steps=4).round()
     messy = simulated_increments(8, seed=3).round()
     messy[1, 5], messy[3, 2] = -20, 0

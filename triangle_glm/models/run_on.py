@@ -28,8 +28,8 @@ def periods_of(fit: Any, dev_periods: DevPeriods) -> int | None:
 def _run_on(fit: Any) -> int | None:
     grid = fit.triangle.grid
     width, year = grid.shape[1], 12 // grid.dev_months
-    if fit.future_cells(None).grid.shape[1] > width:
-        # The model has a tail of its own, which its default reserve holds in full.
+    if fit.future_cells(None).grid.shape[1] > width or width == 1:
+        # The default reserve holds a tail of the model's own in full, and refuses a single age.
         return None
     try:
         by_age = fit._amounts_by_age(min(width + MOST_YEARS * year, MAX_PERIODS))

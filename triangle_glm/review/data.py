@@ -83,7 +83,8 @@ class Files:
         self._sizes = Counter(filter(None, map(splitting.family, plans)))
         self._split: dict[str | None, dict[tuple[str, ...], Segment]] = {}
 
-    def _path(self, plan: DataPlan) -> Path:
+    def path(self, plan: DataPlan) -> Path:
+        """Return a plan's file, or refuse one that lies outside the folders allowed."""
         path = path_of(plan, self.folder)
         # Resolving a share of another machine would already log on to it.
         elsewhere = path.drive not in (place.drive for place in [self.folder, *self._allowed])
@@ -95,7 +96,7 @@ class Files:
         return path
 
     def open(self, plan: DataPlan) -> tuple[Reader, DataFile]:
-        path = self._path(plan)
+        path = self.path(plan)
         if self._open is None or self._open[1].path != path:
             stamp, reader = stamp_of(path), Reader(path)
             with path.open("rb") as stream:
@@ -105,7 +106,7 @@ class Files:
 
     def holds(self, plan: DataPlan, data: Data) -> bool:
         """Tell whether a plan's file is still the one from which some data were read."""
-        path = self._path(plan)
+        path = self.path(plan)
         return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))
 
     def read(self, plan: DataPlan) -> Data:

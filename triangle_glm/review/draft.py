@@ -140,6 +140,8 @@ def _unused(name: str, taken: set[str]) -> str:
 
 def _segment(name: str, found: Found, keywords: dict[str, Any], data: Segment) -> str:
     """Write a segment with those of the usual methods that its data allow."""
+    if data.grid.shape[1] == 1:
+        raise DataError("There is one age, which shows no development. Add earlier valuations.")
     sketch = _Sketch(name, data, _data_table(name, found, keywords, data))
     # A second model is tried only if the first refuses.
     tried = (sketch.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))

@@ -27,7 +27,7 @@ from triangle_glm.review.record import Record, check_record_path
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 # Fewer draws than this do not reach the last of those.
-_LEAST_DRAWS = 200
+LEAST_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,7 +283,7 @@ class ReviewResult:
 def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[float, float]:
     if booked is None or not booked.has_error:
         return {}
-    source = booked if sample is None or len(sample.draws) < _LEAST_DRAWS else sample
+    source = booked if sample is None or len(sample.draws) < LEAST_DRAWS else sample
     # The run has raised what there is to say of the error.
     with collect_warnings(quiet=True):
         return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))

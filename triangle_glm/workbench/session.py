@@ -241,7 +241,7 @@ class Session:
 
 def _stamp(files: Files, plan: DataPlan) -> tuple[int, int] | None:
     try:
-        return stamp_of(files._path(plan))
+        return stamp_of(files.path(plan))
     except DataError:
         return None
 

@@ -22,7 +22,7 @@ from triangle_glm.review.booking import Booking, rows_of
 from triangle_glm.review.change import Change, SegmentChange
 from triangle_glm.review.keys import Mistake
 from triangle_glm.review.methods import MethodResult
-from triangle_glm.review.results import _LEAST_DRAWS, ReviewResult, SegmentResult
+from triangle_glm.review.results import LEAST_DRAWS, ReviewResult, SegmentResult
 from triangle_glm.triangles.arrays import unexpired
 
 FIGURES = {
@@ -94,7 +94,7 @@ def failure(error: Mistake, segments: Iterable[SegmentResult]) -> str:
 
 def quantile_basis(booked: Reserve, sample: ReserveSample | None) -> str:
     """Say where a review's quantiles come from."""
-    if sample is not None and len(sample.draws) >= _LEAST_DRAWS:
+    if sample is not None and len(sample.draws) >= LEAST_DRAWS:
         return f"From {len(sample.draws):,} draws, not discounted"
     return (
         f"From a {distribution_name(booked)} distribution with the standard error, not discounted"
