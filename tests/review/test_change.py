@@ -127,3 +127,25 @@ def test_what_this_release_makes_differently_of_a_record_is_not_experience(run, 
     assert change.opening == pytest.approx(record["total"]["ultimate"], rel=1e-12)
     assert (change.experience, change.assumptions) == pytest.approx((0, 0), abs=1e-3)
     assert any("under assumptions" in caveat for caveat in run.heard)
+
+
+def test_a_backdated_payment_is_a_restatement_at_a_quarter_end_too(run, folder):
+    rows = [f"{y}-01-15,{y + k}-02-20,100" for y in range(2021, 2026) for k in range(2026 - y)[:2]]
+    text = (
+        'format_version = 1\n[segments.a]\nearned = false\nmethods.cl = { model = "mack" }\n'
+        'data = { file = "pay.csv", cumulative = false, origin = "accident", date = "date", '
+        'value = "paid", grain = "Y", as_of = 2024-12-31 }'
+    )
+    (folder / "pay.csv").write_text("\n".join(["accident,date,paid", *rows]))
+    earlier = run(text)
+    rows += ["2022-01-15,2022-06-01,50", "2022-01-15,2023-06-01,50"]
+    (folder / "pay.csv").write_text("\n".join(["accident,date,paid", *rows]))
+    result = run(text.replace("2024-12-31", "2025-03-31"), previous=earlier)
+    assert result.change.restated == pytest.approx(100)
+    assert result.changes["a"].emergence["paid"].total[0] == pytest.approx(100)
+
+
+def test_new_earned_shares_are_new_exposure(run, ladder):
+    earlier = run("earned = { 2024 = 0.5 }\n" + ladder("then.csv", THEN))
+    result = run("earned = { 2025 = 0.6 }\n" + ladder("now.csv", AS_EXPECTED), previous=earlier)
+    assert split(result) == (0, 0, 150 + 0.6 * 330, 0)

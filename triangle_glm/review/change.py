@@ -145,9 +145,7 @@ def gone(earlier: Earlier) -> SegmentChange:
     return SegmentChange("gone", earlier.origins, figures, {})
 
 
-def baseline(
-    earlier: Earlier, new: Segment, earned: Earned = True, past: Segment | None = None
-) -> Baseline:
+def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | None) -> Baseline:
     """Apply an earlier review's judgements to later data.
 
     ``earned`` is the later review's, and ``past`` the later data cut at the earlier valuation.
