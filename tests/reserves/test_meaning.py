@@ -68,12 +68,23 @@ def test_a_model_of_logarithms_is_lognormal_when_booked_and_added_too():
         )
 
 
-def test_a_reserve_that_may_be_negative_is_normal():
+def test_a_negative_reserve_is_normal():
     falling = tg.Triangle([[90, 80, 78, 77], [95, 88, 84], [99, 90], [97]], cumulative=True)
-    for reserve in (tg.Mack(x).fit().reserve() for x in (falling, SEGMENT.incurred)):
-        assert reserve.interval() == pytest.approx(
-            stats.norm(reserve.total, reserve.se).interval(0.95)
-        )
+    reserve = tg.Mack(falling).fit().reserve()
+    assert reserve.interval() == pytest.approx(stats.norm(reserve.total, reserve.se).interval(0.95))
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_positive_ibnr_is_skewed_and_may_turn_out_negative(named):
+    rows = [[90, 120, 115, 121], [95, 110, 118], [99, 97], [97]]
+    incurred = tg.Triangle(rows, cumulative=True)
+    reserve = (
+        tg.Mack(tg.Segment(incurred / 2, incurred).incurred if named else incurred).fit().reserve()
+    )
+    assert 0.5 < reserve.se / reserve.total < 1
+    gamma = stats.gamma(9, reserve.total - 3 * reserve.se, reserve.se / 3)
+    assert reserve.interval() == pytest.approx(gamma.interval(0.95))
+    assert reserve.interval()[0] < 0
 
 
 def test_a_reserve_far_below_its_error_keeps_its_moments_and_a_positive_margin():

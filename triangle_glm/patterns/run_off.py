@@ -11,7 +11,7 @@ from triangle_glm.triangles.grid import Grid
 
 _HORIZON_MONTHS = 1200
 # Once no more than this part of a tail is left, it is paid with the last period shown.
-_REMAINDER = 1e-4
+REMAINDER = 1e-4
 
 
 def run_off(developed: FloatArray, grid: Grid, decay: float | None = None) -> FloatArray:
@@ -36,7 +36,7 @@ def horizon(grid: Grid) -> int:
 def gather_remainder(parts: FloatArray) -> FloatArray:
     """Shorten a run of amounts by adding its negligible end to the last one kept."""
     left = np.abs(parts)[::-1].cumsum()[::-1]
-    return within(parts, max(int((left > _REMAINDER * left[0]).sum()), 1))
+    return within(parts, max(int((left > REMAINDER * left[0]).sum()), 1))
 
 
 def within(parts: FloatArray, periods: int) -> FloatArray:

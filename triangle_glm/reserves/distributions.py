@@ -14,6 +14,9 @@ DISTRIBUTIONS = ("normal", "lognormal", "gamma", "t", "log_t", "normal_power")
 # The coefficient of variation beyond which the default keeps its shape and reaches below zero, as
 # the models' own draws do. Unshifted, its upper quantiles would sink below the mean.
 _MOST_CV = {"gamma": 1.0, "lognormal": 1.5}
+# That for amounts which can fall. On Schedule P a tenth of the changes in reported amounts lay
+# below the 0.5% quantile without it, and too many lay above the normal's 99.5%.
+_MOST_SIGNED_CV = 1 / 3
 
 
 def probabilities(q: Any, name: str) -> FloatArray:
@@ -119,8 +122,9 @@ class Matched:
         return stats.norm(self.mean, self.se)
 
 
-def default_for(mean: float, se: float, family: str) -> Matched:
+def default_for(mean: float, se: float, family: str, *, signed: bool) -> Matched:
     """Return the ``family`` for a positive mean, and otherwise the normal."""
-    if family == "normal" or not mean > 0:
+    if not mean > 0:
         return Matched("normal", mean, se)
-    return Matched(family, mean, se, shift=float(np.fmin(mean - se / _MOST_CV[family], 0.0)))
+    most = _MOST_SIGNED_CV if signed else _MOST_CV[family]
+    return Matched(family, mean, se, shift=float(np.fmin(mean - se / most, 0.0)))

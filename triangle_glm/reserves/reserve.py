@@ -109,6 +109,8 @@ class Reserve:
         The share of each origin period that it covers, where that is known.
     has_error : bool
         False for a selection that names no stochastic model, and for a sum that holds one.
+    may_fall : bool
+        Whether its triangle is not named as paid and often falls, as an incurred one does.
 
     Examples
     --------
@@ -124,6 +126,7 @@ class Reserve:
     measure: str | None = None
     earned: FloatArray | None = None
     has_error: bool = True
+    may_fall: bool = False
     _df: float | None = None
     _skewed: bool = False
     _discounts: FloatArray | None = None
@@ -320,10 +323,9 @@ class Reserve:
             raise ModelError(_NO_ERROR)
         means, errors = self._means(by), np.sqrt(self._variances(by).msep)
         if distribution is None:
-            family = (
-                "normal" if self.measure in SIGNED else "lognormal" if self._skewed else "gamma"
-            )
-            return [default_for(mean, se, family) for mean, se in zip(means, errors, strict=True)]
+            family = "lognormal" if self._skewed else "gamma"
+            signed = self.may_fall or self.measure in SIGNED
+            return [default_for(*x, family, signed=signed) for x in zip(means, errors, strict=True)]
         skews = self._skewness(by) if distribution == "normal_power" else None
         return [
             Matched(
@@ -355,8 +357,8 @@ class Reserve:
         q : float or sequence of floats
         distribution : {"normal", "lognormal", "gamma", "t", "log_t", "normal_power"}, optional
             Matched to the reserve and its error. By default the gamma, or the lognormal for a
-            model of logarithms; the normal for an IBNR on incurred amounts and for a reserve that
-            is not positive; and the draws of a `ReserveSample`.
+            model of logarithms; the normal for a reserve that is not positive; and the draws of a
+            `ReserveSample`.
         by : {"total", "origin", "calendar"}
 
         Returns
@@ -460,8 +462,7 @@ class Reserve:
         rate : float, sequence of floats or path
             An annual rate, or annual spot rates: the k-th applies to payments in future year k, and
             the last to a tail of up to a fifth of the payments. A CSV file or workbook has two
-            columns, the term in years and the rate; per cents need a ``%``
-            in the cells or the heading.
+            columns, the term in years and the rate; per cents need a ``%`` in the cells or the heading.
 
         Examples
         --------

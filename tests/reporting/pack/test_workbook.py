@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import zipfile
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import openpyxl
@@ -159,12 +160,16 @@ def recalculated(folder, results):
     # openpyxl keeps a formula and drops its value.
     for name in (*RECALCULATED, "failed"):
         openpyxl.load_workbook(folder / f"{name}.xlsx").save(bare / f"{name}.xlsx")
-    for review, segments in USUAL.items():
-        book = openpyxl.load_workbook(folder / f"{review}.xlsx")
-        for segment, (cells, _) in product(segments, EDITS.values()):
+    # These have columns for the slowest tail that can be typed in: 57 years.
+    for review, periods in {"december": 58, "summer": 4 * 58}.items():
+        with patch("triangle_glm.reporting.pack.development._SPARE_PERIODS", periods):
+            write_pack(results[review], folder / f"{review} wide.xlsx")
+    for name in ("december", "december wide", "summer wide"):
+        book = openpyxl.load_workbook(folder / f"{name}.xlsx")
+        for segment, (cells, _) in product(USUAL[name.split()[0]], EDITS.values()):
             for sheet, *place, value in cells:
                 find(book[f"{segment} {sheet}"], *place).value = value
-        book.save(bare / f"{review} overtyped.xlsx")
+        book.save(bare / f"{name} overtyped.xlsx")
     book = openpyxl.load_workbook(folder / "curves.xlsx")
     for name in CURVES:
         find(book[f"a {name}"], "Factors", "Selected factor", "60-72").value = 1.06
@@ -187,15 +192,15 @@ def recalculated(folder, results):
     return lambda name: openpyxl.load_workbook(folder / "done" / f"{name}.xlsx", data_only=True)
 
 
-def assert_same(book, result, *, timing=True):
-    for key in ("paid", "case", "ibnr", "reserve", "ultimate", *["discounted"] * timing):
+def assert_same(book, result):
+    for key in ("paid", "case", "ibnr", "reserve", "ultimate", "discounted"):
         assert named(book, f"total_{key}") == pytest.approx(getattr(result.total, key), rel=1e-9)
     for name, segment in result.segments.items():
         selection, cash = book[f"{name} selection"], book[f"{name} cash flows"]
         reserves = segment.by_origin()["reserve"]
         shown = [find(selection, "Booked", str(x), "Reserve").value for x in reserves.index]
         assert shown == pytest.approx(list(reserves), rel=1e-9, abs=1e-8), name
-        flows = segment.booking.booked.by_calendar()["reserve"] if timing else []
+        flows = segment.booking.booked.by_calendar()["reserve"]
         shown = [find(cash, "Cash flows", "Total", k + 1).value or 0 for k in range(len(flows))]
         assert shown == pytest.approx(list(flows), rel=1e-9, abs=1e-8), name
 
@@ -220,10 +225,13 @@ def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, na
 @pytest.mark.parametrize("review", USUAL)
 def test_overtyping_gives_the_figures_of_a_review_with_those_changes(folder, recalculated, review):
     changed = run(folder, usuals(review, [change for _, change in EDITS.values()]), CURVE)
-    book = recalculated(f"{review} overtyped")
-    assert_same(book, changed, timing=False)
-    # A tail that has become longer than the sheets' columns is paid in the last of them.
-    assert 1 <= named(book, "total_discounted") / changed.total.discounted < 1.005
+    assert_same(recalculated(f"{review} wide overtyped"), changed)
+
+
+def test_a_typed_tail_that_outruns_the_columns_is_paid_in_the_last(recalculated):
+    book, wide = recalculated("december overtyped"), recalculated("december wide overtyped")
+    assert named(book, "total_reserve") == pytest.approx(named(wide, "total_reserve"), rel=1e-9)
+    assert named(book, "total_discounted") > named(wide, "total_discounted")
 
 
 def test_weights_that_do_not_add_up_leave_no_reserve(recalculated):

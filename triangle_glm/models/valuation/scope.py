@@ -24,6 +24,8 @@ from triangle_glm.reserves.reserve import SIGNED, Moments, moments_of, with_mome
 from triangle_glm.triangles import Triangle
 
 _Kind = TypeVar("_Kind", bound=Reserve)
+# The share of negative increments from which amounts of no stated measure are like incurred ones.
+_OFTEN = 0.05
 
 
 class Fit(Protocol):
@@ -138,6 +140,9 @@ class Scope:
         """Say what the amounts are, and which accidents they are for."""
         grid, reserve.measure = self.grid, self.fit.triangle.arrays.measure
         reserve.earned = self.shares if self.fit.covers_unexpired else grid.elapsed
+        increments = self.fit.triangle.arrays.incremental
+        falls = np.count_nonzero(increments < 0) > _OFTEN * np.count_nonzero(~np.isnan(increments))
+        reserve.may_fall = falls and reserve.measure is None
         if self.one_year:
             note("The errors are those of the next twelve months alone.", topic="one_year")
         if not len(self.cells):
@@ -149,8 +154,8 @@ class Scope:
             note(f"The reserve is for accidents up to {grid.valuation_label()}.", topic="unexpired")
         elif self.splits:
             reserve.title += ", earned"
-            falls = bool((whole_mean < 0).any()) and reserve.measure is None
-            may_fall = falls or reserve.measure in SIGNED
+            expects_falls = bool((whole_mean < 0).any()) and reserve.measure is None
+            may_fall = expects_falls or reserve.may_fall or reserve.measure in SIGNED
             explain_earned(grid, self.shares, self._to_date, to_come, may_fall=may_fall)
         elif grid.underwriting:
             reserve.title += whole_origins(grid)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.patterns.run_off import _REMAINDER, horizon
+from triangle_glm.patterns.run_off import REMAINDER, horizon
 from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reporting.pack.ledger import (
     FACTOR,
@@ -182,7 +182,7 @@ def run_off_terms(grid: Grid, before: Term, last: Term) -> tuple[Term, Callable[
         # There is room for a tail that is typed in later. The last period takes all after it.
         count = max(periods, _SPARE_PERIODS)
         left = ((pace**k - never) / (1 - never) for k in range(1, count))
-        return [*(call("IF", x > _REMAINDER, 1 - x, 1) for x in left), term(1)]
+        return [*(call("IF", x > REMAINDER, 1 - x, 1) for x in left), term(1)]
 
     return call("IF", falls, call("MIN", (1 - last) / (1 - before), slowest), usual), paid_by
 
@@ -193,7 +193,9 @@ def _write_shares(
     pace, paid_by = run_off_terms(grid, 1 / cdf[-2:][0], 1 / cdf[-1])
     timing: list[Any] = [*tail.cumsum() / tail.sum()] if tail.sum() else []
     width, look = len(cdf), SHARE | VALUE
-    ledger.section("Pattern")
+    ledger.section(
+        "Pattern", "A longer tail that is typed in ends in the last column, so it is paid too soon."
+    )
     if not timing or agree(paid_by(pace, len(tail))[: len(tail)], timing):
         (pace,) = ledger.line("Tail left after a period", [pace], SHARE)
         timing, look = paid_by(pace, len(tail)), dict(SHARE)
