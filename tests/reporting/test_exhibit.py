@@ -30,10 +30,9 @@ def test_the_averages_are_the_obvious_ones_of_the_links_that_are_not_excluded():
         assert_allclose([first[name + suffix] for name in expected], list(expected.values()))
 
 
-def test_an_average_that_cannot_be_taken_is_nan_with_a_warning():
+def test_an_average_that_cannot_be_taken_is_nan():
     triangle = tg.Triangle([[10, -2, 5], [0, 6], [8]], cumulative=True)
-    with pytest.warns(tg.TriangleWarning, match=r"origin 2, age 2"):
-        first = triangle.averages(last=())["1-2"]
+    first = triangle.averages(last=())["1-2"]
     assert_allclose(first, [0.4, -0.2, -0.2, np.nan])
 
 

@@ -13,6 +13,9 @@ from triangle_glm.errors import ModelError, remedy
 from triangle_glm.triangles.amounts import increments
 from triangle_glm.triangles.grid import Grid
 
+# A period's exposure seldom grows by this factor, and often falls by this share.
+_LEAP, _FALL = 1.6, 0.2
+
 
 class Reported(NamedTuple):
     """Amounts at the ends of whole periods, but for a last diagonal of fewer months."""
@@ -120,8 +123,11 @@ def check_whole_exposure(arrays: Arrays) -> None:
     *earlier, given = arrays.exposure.mean(axis=1)[-3:]
     with np.errstate(all="ignore"):
         off_trend = abs(np.log(given * earlier[0] / earlier[-1] ** 2)) if earlier else np.inf
-    # The number speaks for itself only if the other meaning lies ten times as far from the trend.
-    if given and not off_trend <= -0.1 * np.log(elapsed):
+    # The number speaks for itself if the other meaning lies ten times as far from the trend, or
+    # would be a leap in the business when this one is no great fall.
+    on_trend = off_trend <= -0.1 * np.log(elapsed)
+    too_large = given >= max(earlier, default=np.inf) * max(_LEAP * elapsed, 1 - _FALL)
+    if given and not (on_trend or too_large):
         raise ModelError(
             f"Only {elapsed:.0%} of {grid.name_origins(grid.elapsed == elapsed)} is over, and "
             f"nothing says what its exposure of {given:,.6g} covers. Give {say(True)} if it is what "

@@ -387,7 +387,7 @@ class Triangle:
             What the exposure of an origin that is not over means. With False it is that of the
             whole period. With True it is what has been earned by the valuation, and the rest of the
             period is taken to go on at the same rate. If it is not said, a model that uses the
-            exposure refuses, unless the number plainly continues those of the whole periods.
+            exposure refuses, unless the number is plainly that of a whole period.
 
         Examples
         --------
