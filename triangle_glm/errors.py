@@ -27,6 +27,8 @@ _ADVICE = re.compile(
 )
 # A doubt that has not been priced is ranked as if this share of its reserve were at stake.
 _UNPRICED = 0.05
+# The topic of a doubt about a model's standard error, which leaves its reserve alone.
+OF_THE_ERROR = "error"
 
 
 class TriangleError(ValueError):

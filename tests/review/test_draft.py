@@ -123,11 +123,14 @@ def test_the_quantiles_are_the_same_in_every_output(drafted, folder, draws):
         assert all(f"{quantiles[level]:,.0f}" in text for level in ("0.05", "0.995"))
 
 
-def test_a_ladder_with_a_negative_ultimate_has_no_weight(drafted):
-    paid = [[40, 300, 600, 800, 900], [35, 320, 610, 790], [45, 280, 590], [30, 310], [500]]
-    paid[1][0] = -120
+@pytest.mark.parametrize(("second", "newest"), [(-120, 500), (-114, -20)])
+def test_a_ladder_with_a_negative_ultimate_has_no_weight(drafted, second, newest):
+    paid = [[40, 300, 600, 800, 900], [second, 320, 610, 790], [45, 280, 590], [30, 310], [newest]]
     incurred = [[700, 850, 900, 920, 925], [720, 860, 910, 915], [690, 840, 905], [710, 855], [900]]
-    segment = drafted(long(paid, incurred)).segments["a"]
+    # The negative premium must not cost the draft its calibrated model.
+    table = long(paid, incurred).assign(Premium=lambda x: np.where(x["origin"] == 2021, -5, 1200))
+    segment = drafted(table).segments["a"]
+    assert segment.quantiles
     assert segment.booking.methods["paid_cl"].ultimate[-1] < 0
     assert segment.by_origin()["ultimate"].between(800, 1600).all()
 
@@ -156,6 +159,16 @@ def test_the_error_does_not_jump_in_the_first_quarter(folder, run):
             text = draft(folder / name, folder / "review.toml", cumulative=True)
         errors.append([x.booking.booked.se for x in run(text).segments.values()])
     assert errors[1] == pytest.approx(errors[0], rel=0.3)
+
+
+@pytest.mark.parametrize("lender", ["paid_cl", "kalman"])
+def test_a_doubt_about_an_error_is_a_warning_only_if_that_error_is_lent(drafted, lender):
+    paid = slow(3)
+    paid[2][0] = 0
+    edit = ('method = "kalman"', f'method = "{lender}"')
+    caveats = drafted(long(paid, slow(0.25)), edit).segments["a"].caveats
+    (doubt,) = (x for x in caveats if "moves from zero" in x)
+    assert doubt.kind == ("warning" if lender == "paid_cl" else "note")
 
 
 def test_an_edit_refits_only_the_methods_that_it_touches(folder, run):

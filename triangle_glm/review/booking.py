@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import Caveat, ModelError, collect_warnings, relay
+from triangle_glm.errors import OF_THE_ERROR, Caveat, ModelError, collect_warnings, relay
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.earned import earned_shares
@@ -161,7 +161,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
         )
     with collect_warnings(quiet=True) as heard:
         counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
-        _pass_on([*counted, *[lender] * (lender is not None)])  # type: ignore[list-item]
+        _pass_on(counted, lender)
         relay(said)
         with blamed_on((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
@@ -225,13 +225,20 @@ def _weights(
     return table, typed
 
 
-def _pass_on(methods: list[MethodResult]) -> None:
-    """Raise the caveats of some methods and of those that they take from, each text once."""
+def _pass_on(counted: list[MethodResult], lender: MethodResult | None) -> None:
+    """Raise the caveats of some methods and of those that they take from, each text once.
+
+    A doubt about an error is only a note, unless that error is the one which is lent.
+    """
     seen: set[str] = set()
+    methods = [*filter(None, [lender]), *counted]
     for method in methods:
         methods += [other for other in method.nested.values() if other not in methods]
         for caveat in method.caveats:
             same = f"{caveat.kind} {caveat.topic}" if caveat.topic in _OF_THE_DATA else caveat
             if same not in seen:
                 seen.add(same)
-                relay([caveat.reworded(f"{method.name}: {caveat}")])
+                named = caveat.reworded(f"{method.name}: {caveat}")
+                if caveat.topic == OF_THE_ERROR and method is not lender:
+                    named.kind = "note"
+                relay([named])

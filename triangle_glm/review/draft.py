@@ -38,6 +38,8 @@ from triangle_glm.triangles.segment import Segment
 _MATURE = 0.7
 # A method that is this many of the calibrated model's errors away from it has no weight.
 _ASTRAY = 5.0
+# The part of a method's reserve up to which negative ultimates do not cost it its weight.
+_NEGLIGIBLE = 0.01
 # The tails of last resort.
 _CURVES = ("exponential", "bondy")
 _START = f"format_version = {FORMAT_VERSION}\n"
@@ -104,6 +106,11 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
         keywords = {"file": path, **found.keywords}
         try:
             data = files.read(plan)
+            if place := _without_exposure(data.segment):
+                # Every method that uses the exposure would refuse it.
+                warn(f"{found.title}: the draft does not use the exposure, which is {place}.")
+                plan = plan.without_exposure()
+                data, keywords = files.read(plan), {"file": path, **plan.keywords}
             parts.append(_segment(name, found, keywords, data.segment))
             drafted[name] = data
         except TriangleError as error:
@@ -131,6 +138,16 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
         f"triangle-glm review run {Path(output).name} --report {Path(output).stem}.html"
     )
     return "\n".join([head, _START + _SETTINGS, *parts])
+
+
+def _without_exposure(data: Segment) -> str | None:
+    """Say where the exposure is negative, or zero beside claims, if it is anywhere."""
+    if (exposure := data.paid.arrays.exposure) is None:
+        return None
+    amounts = np.hstack([x.arrays.cumulative for x in data.measures.values()])
+    claims = np.nan_to_num(amounts).any(axis=1)
+    wrong = (exposure < 0).any(axis=1) | (claims & ~exposure.any(axis=1))
+    return f"zero or negative in {data.grid.name_origins(wrong)}" if wrong.any() else None
 
 
 def _unused(name: str, taken: set[str]) -> str:
@@ -295,8 +312,10 @@ def _weights(
 
 def _astray(method: MethodResult, kalman: MethodResult | None, rows: slice) -> bool:
     """Tell whether a method has a negative ultimate, or is far outside the calibrated range."""
-    ultimate = method.ultimate[rows]
-    if ((ultimate < 0) & (method.data.paid.arrays.latest[rows] >= 0)).any():
+    ultimate, paid = method.ultimate[rows], method.data.paid.arrays.latest[rows]
+    # Recoveries may leave an origin below zero, but are not multiplied up.
+    below = np.minimum(ultimate - np.minimum(paid, 0), 0)
+    if -below.sum() > _NEGLIGIBLE * np.abs(ultimate - paid).sum():
         return True
     if kalman is None:
         return False

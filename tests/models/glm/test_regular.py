@@ -58,7 +58,7 @@ def test_the_screen_lets_no_error_far_from_macks_pass():
         with collect_warnings(quiet=True):
             triangle = triangle_of(amount, future)
             ours, macks = (model(triangle).fit().reserve() for model in (tg.GLM, tg.Mack))
-        warned.append(any(c.topic == "far from the chain ladder" for c in ours.caveats))
+        warned.append(any(c.topic in ("far from the chain ladder", "error") for c in ours.caveats))
         assert warned[-1] == (ours.se > FAR * macks.se)
     assert 0 < sum(warned) < len(warned)
 

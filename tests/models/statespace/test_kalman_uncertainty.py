@@ -72,7 +72,7 @@ def test_an_error_far_above_macks_names_the_cell_behind_it():
     values[1, 5] /= 1000
     fit = tg.KalmanChainLadder(tg.Triangle(values, cumulative=False)).fit()
     for reserve in (fit.reserve(), fit.bootstrap(500, seed=1)):
-        (far,) = (text for text in reserve.caveats if text.topic == "far from the chain ladder")
+        (far,) = (text for text in reserve.caveats if text.topic == "error")
         assert "largest is at (origin 2, age 6)" in far
 
 
