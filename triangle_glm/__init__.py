@@ -7,7 +7,7 @@ from typing import Any
 
 from triangle_glm.models.registry import own_homes as _model_homes
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 # Every name is loaded on first use: statsmodels alone would cost a second, and pandas half of one.
 _HOMES = {
