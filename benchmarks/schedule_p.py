@@ -46,7 +46,9 @@ def squares(basis: str, years: range = YEARS) -> dict[tuple[str, int], tg.Triang
     accident year above 0 and those of that year itself above 4, less one company: 345 of 1988-1997.
     """
     return {
-        key: tg.Triangle(arrays[basis], cumulative=True, origins=years, exposure=arrays["premium"])
+        key: tg.Triangle(
+            arrays[basis], cumulative=True, origins=years, exposure=arrays["premium"], zeros="data"
+        )
         for key, arrays in _arrays(years).items()
         if (arrays["premium"] > 20).all()
         and (arrays["reported"][_DIAGONAL < 9] > 0).all()
@@ -57,7 +59,7 @@ def squares(basis: str, years: range = YEARS) -> dict[tuple[str, int], tg.Triang
 def sparse_squares(basis: str = "paid") -> dict[tuple[str, int], tg.Triangle]:
     """Return the squares whose paid amounts known in 1997 were partly, not wholly, 0 or less."""
     return {
-        key: tg.Triangle(arrays[basis], cumulative=True, origins=YEARS)
+        key: tg.Triangle(arrays[basis], cumulative=True, origins=YEARS, zeros="data")
         for key, arrays in _arrays(YEARS).items()
         if 0 < (arrays["paid"][_DIAGONAL <= 9] > 0).mean() < 1
     }

@@ -67,7 +67,9 @@ def covered(model, squares, basis, runs, seed):
     for _ in range(runs):
         amounts = squares(rng, np.exp(rng.normal(0, 0.4, SIZE)))
         past = (tg.Triangle(np.where(FUTURE, np.nan, x), cumulative=True) for x in amounts)
-        low, high = model(tg.Segment(*past)).fit().reserve(basis=basis).interval(0.9)
+        # These squares have variances in proportion to the square of the case reserve.
+        options = {"average": "simple"} if model is tg.CaseOutstanding else {}
+        low, high = model(tg.Segment(*past), **options).fit().reserve(basis=basis).interval(0.9)
         increments = np.diff(amounts[int(basis == "incurred")], prepend=0)
         inside += low <= increments[FUTURE].sum() <= high
     return inside / runs

@@ -81,6 +81,8 @@ def test_at_mid_year_the_reserve_leaves_out_accidents_to_come(as_json, tmp_path)
     tg.Triangle(rows, cumulative=False, origins=quarters).regrain("Y").to_csv(tmp_path / "june.csv")
     command = ("reserve", tmp_path / "june.csv", "--cumulative", "--model", "mack")
     assert as_json(*command)["total"]["reserve"] == pytest.approx(100)
+    as_json(*command, "--report", tmp_path / "june.html")
+    assert "have not happened yet" not in (tmp_path / "june.html").read_text("utf-8")
     whole = as_json(*command, "--no-earned")
     assert (whole["total"]["reserve"], whole["warnings"]) == (pytest.approx(300), [])
 

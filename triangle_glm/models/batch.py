@@ -21,6 +21,7 @@ from triangle_glm.errors import (
     collect_warnings,
     listing,
     note,
+    relay,
     warn,
 )
 from triangle_glm.models.run_on import DevPeriods
@@ -88,8 +89,13 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
 
 
 def whole_reserve(fit: Any, dev_periods: DevPeriods = None) -> Any:
-    """Return the reserve of whole origins."""
-    return fit.reserve(dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False}))
+    """Return the reserve of whole origins for a diagnostic, whose cover needs no remark."""
+    with collect_warnings(quiet=True) as heard:
+        reserve = fit.reserve(
+            dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False})
+        )
+    relay(caveat for caveat in heard.with_notes() if caveat.topic != "unexpired")
+    return reserve
 
 
 def own_options(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:

@@ -188,9 +188,8 @@ class Results:
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Return the reserve of each development period, well enough to judge where it ends."""
         cells = self.future_cells(dev_periods)
-        return np.bincount(cells.dev, moments_of(self.project(cells)).mean, dev_periods).astype(
-            float
-        )
+        mean = moments_of(self.project(cells)).mean
+        return np.bincount(cells.dev, mean, dev_periods).astype(float)
 
     @property
     def fitted(self) -> pd.DataFrame:

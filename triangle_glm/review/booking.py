@@ -145,7 +145,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     for name in fitting_order(plan.methods):
         fitted[name] = fit(plan.methods[name])
     methods = {name: fitted[name] for name in plan.methods}
-    source = plan.uncertainty and plan.uncertainty.source
+    source = plan.uncertainty.source if plan.uncertainty else None
     lender = None if source is None else methods[source] if isinstance(source, str) else fit(source)
     offered = {name: x for name, x in methods.items() if x.measure in ("paid", "incurred")}
     weights, typed = _weights(plan, data.grid, decided_by, offered)

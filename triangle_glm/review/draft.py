@@ -146,7 +146,7 @@ def _without_exposure(data: Segment) -> str | None:
         return None
     amounts = np.hstack([x.arrays.cumulative for x in data.measures.values()])
     claims = np.nan_to_num(amounts).any(axis=1)
-    wrong = (exposure < 0).any(axis=1) | (claims & ~exposure.any(axis=1))
+    wrong = np.asarray((exposure < 0).any(axis=1) | (claims & ~exposure.any(axis=1)))
     return f"zero or negative in {data.grid.name_origins(wrong)}" if wrong.any() else None
 
 

@@ -126,7 +126,7 @@ def _typed(spec: dict[str, Any], grid: Grid) -> Factors:
         tail = given.get("tail", tail)
     months = months_of(grid, max([*steps, last]) + 2).tolist()
     typed = {(months[step], months[step + 1]): factor for step, factor in steps.items()}
-    if isinstance(tail, int | float):
+    if isinstance(tail, int | float) and (tail != 1 or "tail_attach" in spec):
         start = grid.find_age(spec["tail_attach"]) if "tail_attach" in spec else last
         typed[months[start], math.inf] = tail
     return typed

@@ -127,7 +127,7 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         cells = self.future_cells(dev_periods)
         forecast = self.on_basis("paid")._forecast(cells)
         payments = forecast.sharing.shares @ forecast.projection.rough_means()[0]
-        return np.bincount(cells.dev, payments, dev_periods)
+        return np.bincount(cells.dev, payments, dev_periods).astype(float)
 
     def _mention_open_claims(self, cells: FutureCells, payments: float) -> None:
         """Say what the reserve leaves out because it stops at the last age."""

@@ -142,7 +142,7 @@ class Scope:
         reserve.earned = self.shares if self.fit.covers_unexpired else grid.elapsed
         increments = self.fit.triangle.arrays.incremental
         falls = np.count_nonzero(increments < 0) > _OFTEN * np.count_nonzero(~np.isnan(increments))
-        reserve.may_fall = falls and reserve.measure is None
+        reserve.may_fall = bool(falls) and reserve.measure is None
         if self.one_year:
             note("The errors are those of the next twelve months alone.", topic="one_year")
         if not len(self.cells):
