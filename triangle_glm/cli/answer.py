@@ -108,7 +108,7 @@ class Answer:
         write = amount_format([low, high])
         text = (
             f"90% range: {write(low)} to {write(high)}, around {write(reserve.total)}. It comes from "
-            f"--model {model}, whose intervals hold on real outcomes, where the GLM's are too narrow."
+            f"--model {model}, whose intervals hold on real outcomes better than the GLM's."
         )
         if reserve.future.grid.shape[1] > self.reserve.future.grid.shape[1]:
             text += f" It includes what comes after age {self.reserve.future.grid.ages[-1]}."

@@ -269,7 +269,7 @@ class GLMResults(Results):
         if self.triangle.arrays.exposure is None:
             warn(
                 "The triangle has no exposure, so growth of the business counts as inflation. Give "
-                "claim counts or volumes with .with_exposure(), or 1 if the amounts are averages."
+                "claim counts or volumes with exposure=, or 1 if the amounts are averages."
             )
         return table
 

@@ -218,7 +218,7 @@ class PairedResults(Results):
                 reserve,
                 f"The reserve of {amount(reserve)} stops at age {last}, when incurred is projected "
                 f"to be {amount(abs(left))} {'above' if left > 0 else 'below'} paid. Compare the "
-                "ultimates of reserve(basis='incurred').",
+                "ultimates with basis='incurred'.",
                 topic="open at the last age",
             )
         refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])
