@@ -62,17 +62,22 @@ def claims(rng, exposure):
 
 
 def covered(model, squares, basis, runs, seed):
-    """Return the share of outcomes inside the default 90% interval."""
-    rng, inside = np.random.default_rng(seed), 0
+    """Return the share of outcomes inside the default 90% interval, of the fits not refused."""
+    rng, inside = np.random.default_rng(seed), []
     for _ in range(runs):
         amounts = squares(rng, np.exp(rng.normal(0, 0.4, SIZE)))
         past = (tg.Triangle(np.where(FUTURE, np.nan, x), cumulative=True) for x in amounts)
         # These squares have variances in proportion to the square of the case reserve.
         options = {"average": "simple"} if model is tg.CaseOutstanding else {}
-        low, high = model(tg.Segment(*past), **options).fit().reserve(basis=basis).interval(0.9)
+        try:
+            low, high = model(tg.Segment(*past), **options).fit().reserve(basis=basis).interval(0.9)
+        except tg.ModelError:
+            continue
         increments = np.diff(amounts[int(basis == "incurred")], prepend=0)
-        inside += low <= increments[FUTURE].sum() <= high
-    return inside / runs
+        inside.append(low <= increments[FUTURE].sum() <= high)
+    if len(inside) < runs:
+        print(f"{runs - len(inside)} fits of the next are refused.")
+    return np.mean(inside)
 
 
 MODELS = {
