@@ -87,7 +87,8 @@ class Totals:
                 notes.append(text)
             else:
                 warnings.append(Caveat(text))
-                warnings[-1].stake = float(self._stakes(finding)[k])
+                if finding.stake is not None:
+                    warnings[-1].stake = abs(float(finding.stake[k]))
         return Attempt((self.reserve[k], self.se[k]), tuple(warnings), None, tuple(notes))
 
 

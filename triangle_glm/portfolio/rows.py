@@ -62,7 +62,9 @@ class Rows:
         found = self.alone.get(place)
         if found is None:
             found = self._stacked[self._stack[place]].attempt(int(self._within[place]))
-        reserve = np.nan_to_num(self._figures[place, 0])
+        if len(found.warnings) < 2:
+            return found
+        reserve = 0.0 if found.error else float(self._figures[place, 0])
         return found._replace(warnings=tuple(ranked(found.warnings, reserve)))
 
     def table(self, index: pd.Index) -> pd.DataFrame:
