@@ -1,7 +1,7 @@
 """The time from a click in the workbench to the new figures, on 40x40 triangles.
 
 The review is what ``review init`` drafts: the chain ladder and Bornhuetter-Ferguson on paid and on
-incurred amounts, with Mack's errors. Times are on the wall clock, inside Chromium, from the click
+incurred amounts, and the Kalman model. Times are on the wall clock, inside Chromium, from the click
 until the frame with the new figures is drawn. Without a browser only the server is timed.
 """
 

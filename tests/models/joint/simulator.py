@@ -24,7 +24,7 @@ class Square(NamedTuple):
 def cut(cumulative, future, exposure, **labels):
     past = [tg.Triangle(np.where(future, np.nan, x), cumulative=True, **labels) for x in cumulative]
     later = np.where(future, np.diff(cumulative, axis=2, prepend=0), 0)
-    return Square(tg.Segment(*past, exposure=exposure), later)
+    return Square(tg.Segment(*past).with_exposure(exposure, earned=False), later)
 
 
 def claims(seed, *, delay=0.5, grain="Y", dev_grain=None, years=10, month=12, count=600):
