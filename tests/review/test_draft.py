@@ -179,3 +179,9 @@ def test_an_edit_refits_only_the_methods_that_it_touches(folder, run):
     then, now = (x.segments["motor"].booking.methods for x in (before, after))
     assert {name for name in now if now[name] is not then[name]} == {"paid_cl", "paid_bf"}
     assert after.total == run(edited).total != before.total
+
+
+def test_a_column_of_severities_is_no_class_of_business(drafted):
+    table = long(slow(3), slow(0.25))
+    result = drafted(table.assign(**{"Reported Severities": table["Incurred"] / 40}))
+    assert result.total == drafted(table).total

@@ -47,7 +47,7 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
     for part in by_names(contents.parts, measures) if "paid" in named else contents.parts:
         alone = "paid" not in named and part.segment not in with_amounts
         if part.problem or alone:
-            cause = part.problem or "It has no paid amounts beside it."
+            cause = part.problem or "No paid amounts go with it, or another is named like it."
             keyed = "where" in part.keywords and not part.measure
             claims = keyed or part.measure in ("paid", "incurred", "case")
             if claims and part.problem and part.segment not in with_amounts:
@@ -55,8 +55,8 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
                 unread.setdefault(part.segment, Found(part.segment or _name(part), part.keywords))
             elif claims and part.segment not in unread:
                 raise DataError(
-                    f"{_name(part)} cannot be drafted, so the total would not be whole. {cause} Or "
-                    "choose what to read with paid=, sheet= or where=."
+                    f"{_name(part)} cannot be drafted, so the total may not be whole. {cause} Name "
+                    "the amounts to use with paid= and incurred=, or choose with sheet= or where=."
                 )
             elif not claims:
                 warn(f"{_name(part)} is left out of the draft. {cause}")

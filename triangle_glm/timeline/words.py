@@ -167,7 +167,7 @@ NUMBER_OF = Words(
 CLOSED = Words("closed settled finali* geschlossen* clos")
 OPEN = Words("open outstanding pending offen*")
 NOTIFIED = Words("reported notified incurred advised gemeldet* declare*")
-NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severity average per_claim")
+NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severit* average per_claim")
 # Words in a title that do not tell one class of business from another.
 GENERAL = Words(
     "claim* loss losses amount* triangle* data development value* cum cumul* incr increment* of "

@@ -42,7 +42,7 @@ def test_an_update_names_a_past_that_has_changed():
     values.loc[2, 3] += 1000
     with pytest.warns(tg.TriangleWarning) as caught:
         before.update(tg.Triangle(values, cumulative=False, exposure=TRIANGLE.exposure))
-    changed, freed = (str(warning.message) for warning in caught)
+    changed, freed = (str(x.message) for x in caught if x.category is tg.TriangleWarning)
     assert "changed at (origin 2, age 3)" in changed
     assert "excluded (origin 4, age 4)" in freed
 
