@@ -25,10 +25,10 @@ _interface: ContextVar[tuple[Interface, Callable[[str], str]]] = ContextVar(
 _ADVICE = re.compile(
     r"""(?<![\w(.-])(\w+)=(?!=)('[^']*'|"[^"]*"|\{.*?\}+|\[.*?\]+|-?\w+(?:\.\d+)?)?"""
 )
-# A doubt that has not been priced is ranked as if this share of its reserve were at stake.
-_UNPRICED = 0.05
+# A warning that has no amount is ranked as if this share of its reserve were at stake.
+DEFAULT_STAKE_SHARE = 0.05
 # The topic of a doubt about a model's standard error, which leaves its reserve alone.
-OF_THE_ERROR = "error"
+STANDARD_ERROR_TOPIC = "error"
 
 
 class TriangleError(ValueError):
@@ -134,7 +134,7 @@ def _caveat(
 def at_stake(caveat: Caveat, reserve: float) -> float:
     """Return the amount by which a warning about some reserve is ranked."""
     if caveat.stake is None or math.isnan(caveat.stake):
-        return _UNPRICED * abs(reserve)
+        return DEFAULT_STAKE_SHARE * abs(reserve)
     return caveat.stake
 
 
@@ -188,7 +188,7 @@ def collect_warnings(*, quiet: bool = False) -> Iterator[Caveats]:
 
 
 @contextmanager
-def speaking(interface: Interface, rewrite: Callable[[str], str]) -> Iterator[None]:
+def advice_for(interface: Interface, rewrite: Callable[[str], str]) -> Iterator[None]:
     """Set the interface in use, and what rewrites the ``keyword=value`` advice of a caveat for it."""
     token = _interface.set((interface, rewrite))
     try:

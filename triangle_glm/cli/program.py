@@ -13,7 +13,7 @@ from functools import partial
 from triangle_glm.cli import parser
 from triangle_glm.cli.arguments import shell_line
 from triangle_glm.cli.console import Output, complain, for_command, write_line
-from triangle_glm.errors import Caveats, TriangleError, collect_warnings, ranked, speaking
+from triangle_glm.errors import Caveats, TriangleError, advice_for, collect_warnings, ranked
 
 FORMAT_VERSION = 1
 
@@ -47,7 +47,7 @@ def _run(words: list[str]) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        flags = speaking("command", partial(for_command, args=args))
+        flags = advice_for("command", partial(for_command, args=args))
         with flags, collect_warnings(quiet=True) as args.raised:
             output = args.run(args)
             args.raised[:] = ranked(args.raised, output.record.get("total", {}).get("reserve") or 0)

@@ -35,7 +35,7 @@ VIEWS: Table = {
         "help": "between the triangles of --by: 0.25, a JSON matrix, or residuals to estimate it",
     },
 }
-_OF_A_BOOK = ("correlation", "leave_out")
+_PORTFOLIO_VIEWS = ("correlation", "leave_out")
 
 
 def add_flags(parser: ArgumentParser) -> None:
@@ -122,7 +122,7 @@ def _add_range(given_back: answer.Answer, glm: modelling.Spec, data: Any, args: 
 def _of_many(model: modelling.Spec, args: Namespace) -> Output:
     from triangle_glm.reporting.records import portfolio_record
 
-    single = ["report", "summary", "checks", *(x for x in VIEWS if x not in _OF_A_BOOK)]
+    single = ["report", "summary", "checks", *(x for x in VIEWS if x not in _PORTFOLIO_VIEWS)]
     refuse(args, [*single, *_of_bootstrap(model)], sources.ONE_TRIANGLE)
     book = _book(args)
     options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))

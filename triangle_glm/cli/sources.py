@@ -35,8 +35,6 @@ EXCLUDING: Table = {
     "exclude_calendars": {"type": names, "metavar": "PERIODS"},
 }
 
-DATING: Table = {"valued_at": READING["valued_at"]}
-
 MEASURES: Table = {
     "paid": {"metavar": "NAME", "help": "the column, sheet or block of paid amounts"},
     "incurred": {"metavar": "NAME", "help": "that of paid plus case reserves"},

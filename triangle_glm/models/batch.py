@@ -89,7 +89,7 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
 
 
 def whole_reserve(fit: Any, dev_periods: DevPeriods = None) -> Any:
-    """Return the reserve of whole origins for a diagnostic, whose cover needs no remark."""
+    """Return the reserve of whole origins for a diagnostic, with no word on unexpired risk."""
     with collect_warnings(quiet=True) as heard:
         reserve = fit.reserve(
             dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False})
@@ -203,15 +203,15 @@ def warn_of_attempts(
     def names(rows: IntArray) -> str:
         return listing((keys[row] for row in rows), len(rows), most=3)
 
-    if len(rows := failed):
+    if len(failed):
         warn(
-            f"{len(rows):,} of {len(keys):,} {noun} failed, {consequence}: {names(rows)}. The "
-            f"column error gives each reason. The first: {attempt_at(rows[0]).error}"
+            f"{len(failed):,} of {len(keys):,} {noun} failed, {consequence}: {names(failed)}. The "
+            f"column error gives each reason. The first: {attempt_at(failed[0]).error}"
         )
-    if len(rows := flagged):
+    if len(flagged):
         warn(
-            f"{len(rows):,} of {len(keys):,} {noun} came with caveats: {names(rows)}. Read the "
-            f"column warnings. The first: {attempt_at(rows[0]).warnings[0].splitlines()[0]}"
+            f"{len(flagged):,} of {len(keys):,} {noun} came with caveats: {names(flagged)}. Read the "
+            f"column warnings. The first: {attempt_at(flagged[0]).warnings[0].splitlines()[0]}"
         )
 
 

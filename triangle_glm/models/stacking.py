@@ -13,7 +13,7 @@ import numpy as np
 
 from triangle_glm._findings import Finding, fixed
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import Caveat, at_stake
+from triangle_glm.errors import DEFAULT_STAKE_SHARE, Caveat
 from triangle_glm.models import registry
 from triangle_glm.models.batch import Attempt
 from triangle_glm.models.spec.reading import model_class
@@ -56,16 +56,14 @@ class Totals:
                 marked |= finding.where
         return marked
 
-    def _stakes(self, finding: Finding) -> FloatArray:
-        stake = np.abs(np.nan if finding.stake is None else finding.stake)
-        return np.where(np.isnan(stake), at_stake(Caveat(), 1.0) * np.abs(self.reserve), stake)
-
     def stakes(self) -> FloatArray:
         """Return the most that is at stake in any one warning of each triangle."""
-        most = np.zeros(len(self.stack))
+        most, default = np.zeros(len(self.stack)), DEFAULT_STAKE_SHARE * np.abs(self.reserve)
         for finding in self.findings:
             if finding.kind == "warning":
-                most = np.where(finding.where, np.fmax(most, self._stakes(finding)), most)
+                stake = np.abs(np.nan if finding.stake is None else finding.stake)
+                stake = np.where(np.isnan(stake), default, stake)
+                most = np.where(finding.where, np.fmax(most, stake), most)
         return most
 
     @cached_property

@@ -13,7 +13,7 @@ import numpy as np
 
 from triangle_glm._findings import Finding
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import OF_THE_ERROR, TriangleError, collect_warnings, warn
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, TriangleError, collect_warnings, warn
 from triangle_glm.models.link_ratio import Mack
 from triangle_glm.models.link_ratio.batch import mack_totals
 from triangle_glm.models.stack import Stack, stacks
@@ -76,7 +76,9 @@ def far_in_stack(
             model(stack.triangles[k]).fit().reserve()
         # On the very threshold, rounding can put the single fit on the other side.
         borderline = f"The reserve or its error differs {FAR:g}-fold from the chain ladder's."
-        return next((text for text in heard if text.topic in (_TOPIC, OF_THE_ERROR)), borderline)
+        return next(
+            (text for text in heard if text.topic in (_TOPIC, STANDARD_ERROR_TOPIC)), borderline
+        )
 
     stake = np.where(_reserve_is_far(reserve, mack, rounding), reserve - mack.reserve, np.nan)
     return Finding("warning", far & ~mack.having("error"), words, stake=stake), mack.settled
@@ -123,7 +125,7 @@ def warn_if_far(
         warn(
             f"The standard error is {amount(se)}, which is {se / mack.se:,.1f} times Mack's "
             f"{amount(mack.se)}. {_tail(triangle, reserve) or explain('error')}",
-            topic=OF_THE_ERROR,
+            topic=STANDARD_ERROR_TOPIC,
         )
     return bool(far)
 

@@ -62,7 +62,7 @@ def first_full_step(grid: Grid) -> int:
     The factors before it are mostly the period filling up, and say nothing of the tail. An
     underwriting period fills up for a year longer, while its annual policies run.
     """
-    return int((grid.age_months < grid.origin_months + 12 * grid.underwriting).sum())
+    return int((grid.age_months < grid.months_on_risk).sum())
 
 
 def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid) -> Curve:

@@ -9,7 +9,7 @@ import numpy as np
 
 from triangle_glm._findings import Finding, fixed, say
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import OF_THE_ERROR, check_choice, warn
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, check_choice, warn
 from triangle_glm.patterns.lines import Line
 from triangle_glm.patterns.options import by_step, checked_number, is_by_step
 from triangle_glm.triangles.grid import Grid
@@ -108,7 +108,7 @@ def macks_rule(variance: FloatArray, wanted: BoolArray) -> tuple[FloatArray, lis
             a, b = np.where(counts, b, a), np.where(counts, value, b)
     rough, none = borrowed.any(axis=-1), np.isnan(earliest)
     return values, [
-        Finding("warning", rough & none, fixed(_NO_SIGMA), OF_THE_ERROR),
+        Finding("warning", rough & none, fixed(_NO_SIGMA), STANDARD_ERROR_TOPIC),
         Finding(
             "warning",
             rough & ~none,
@@ -117,7 +117,7 @@ def macks_rule(variance: FloatArray, wanted: BoolArray) -> tuple[FloatArray, lis
                 "and too few earlier sigmas for Mack's rule, so it takes the nearest one. The "
                 "standard errors are rough."
             ),
-            OF_THE_ERROR,
+            STANDARD_ERROR_TOPIC,
         ),
     ]
 

@@ -29,7 +29,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, remedy
+from triangle_glm.errors import DataError
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Linear, Sum, Weighted
 from triangle_glm.reserves.engine import Block, Kernel, Tally
@@ -47,15 +47,10 @@ def earned_shares(earned: Any, grid: Grid) -> FloatArray:
     if isinstance(earned, bool | np.bool_):
         if earned and grid.underwriting:
             newest = show(grid.origins[-1])
-            shares_of = remedy(
-                f"earned={{{newest!r}: 0.5}}",
-                command=f'--earned-shares "{{{newest}: 0.5}}"',
-                review=f'earned = {{ "{newest}" = 0.5 }}',
-            )
             raise DataError(
                 "The origins are underwriting periods, so their dates do not show how much is "
-                f"earned. Give the share of each that is not fully earned, as in {shares_of}, or "
-                "earned=False for whole origins."
+                "earned. Give the share of each that is not fully earned, as in "
+                f"earned={{{newest!r}: 0.5}}, or earned=False for whole origins."
             )
         return default if earned else whole
     if isinstance(earned, Mapping | pd.Series):

@@ -74,6 +74,26 @@ class Kernel(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class ScaledErrors:
+    """A kernel's draws, with each cell's ``process`` and ``estimation`` errors times a factor."""
+
+    kernel: Kernel
+    mean: FloatArray
+    process: FloatArray
+    estimation: FloatArray
+
+    @property
+    def cost(self) -> int:
+        return self.kernel.cost
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        for start, expected, outcome in self.kernel.draw(rng, size, tally):
+            cells = np.s_[start : start + len(outcome), None]
+            revised = self.mean[cells] + self.estimation[cells] * (expected - self.mean[cells])
+            yield Block(start, revised, revised + self.process[cells] * (outcome - expected))
+
+
+@dataclass(frozen=True, eq=False)
 class Sums:
     """Simulated sums, indexed by (expected or outcome, group, draw), and each cell's mean."""
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import OF_THE_ERROR, Caveat, ModelError, collect_warnings, relay
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, Caveat, ModelError, collect_warnings, relay
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.earned import earned_shares
@@ -239,6 +239,6 @@ def _pass_on(counted: list[MethodResult], lender: MethodResult | None) -> None:
             if same not in seen:
                 seen.add(same)
                 named = caveat.reworded(f"{method.name}: {caveat}")
-                if caveat.topic == OF_THE_ERROR and method is not lender:
+                if caveat.topic == STANDARD_ERROR_TOPIC and method is not lender:
                     named.kind = "note"
                 relay([named])

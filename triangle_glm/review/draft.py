@@ -64,20 +64,22 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
         name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
         names.add(name)
         plan = DataPlan(path, found.keywords)
-        keywords = {"file": path, **found.keywords}
         try:
             data = files.read(plan)
-            if place := _without_exposure(data.segment):
+            if place := _unusable_exposure(data.segment):
                 # Every method that uses the exposure would refuse it.
-                warn(f"{found.title}: the draft does not use the exposure, which is {place}.")
+                warn(
+                    f"{found.title}: the draft does not use the exposure, which is {place}. To have "
+                    "Bornhuetter-Ferguson in it, correct the exposure and draft again."
+                )
                 plan = plan.without_exposure()
-                data, keywords = files.read(plan), {"file": path, **plan.keywords}
-            table = _data_table(name, found, keywords, data.segment)
+                data = files.read(plan)
+            table = _data_table(name, found, plan, data.segment)
             parts.append(sketch_segment(name, found.title, table, data.segment))
             drafted[name] = data
         except TriangleError as error:
             failures.append((found.title, error))
-            parts.append(_failing(name, found, keywords, error))
+            parts.append(_failing(name, found, plan, error))
     if len(failures) == len(parts):
         raise DataError(str(failures[0][1]))
     for data in drafted.values():
@@ -102,7 +104,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     return "\n".join([head, START + _SETTINGS, *parts])
 
 
-def _without_exposure(data: Segment) -> str | None:
+def _unusable_exposure(data: Segment) -> str | None:
     """Say where the exposure is negative, or zero beside claims, if it is anywhere."""
     if (exposure := data.paid.arrays.exposure) is None:
         return None
@@ -117,7 +119,7 @@ def _unused(name: str, taken: set[str]) -> str:
     return next(choice for choice in choices if choice not in taken)
 
 
-def _data_table(name: str, found: Found, keywords: dict[str, Any], data: Segment) -> str:
+def _data_table(name: str, found: Found, plan: DataPlan, data: Segment) -> str:
     at, grid = keys.dotted(("segments", name)), data.grid
     text = f"{_RULE}{comment(f'{found.title}: {grid.describe()}')}\n"
     if grid.underwriting:
@@ -126,24 +128,25 @@ def _data_table(name: str, found: Found, keywords: dict[str, Any], data: Segment
             f"{found.title} is by underwriting year, so the review runs once you have said how much "
             "of each year is earned. See earned, in the draft."
         )
-    text += _data_keys(at, found, keywords)
+    text += _data_keys(at, found, plan)
     if data.exposure is None:
         text += '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
     return text
 
 
-def _data_keys(at: str, found: Found, keywords: dict[str, Any]) -> str:
+def _data_keys(at: str, found: Found, plan: DataPlan) -> str:
+    keywords = {"file": plan.file, **plan.keywords}
     remarks = dict.fromkeys(found.guessed, "  # CHECK: the file does not settle this")
     lines = (f"{key} = {toml(x)}{remarks.get(key, '')}\n" for key, x in keywords.items())
     return f"[{at}.data]\n{''.join(lines)}"
 
 
-def _failing(name: str, found: Found, keywords: dict[str, Any], error: TriangleError) -> str:
+def _failing(name: str, found: Found, plan: DataPlan, error: TriangleError) -> str:
     """Write a segment that does not run, so that no total is given without it."""
     at, reason = keys.dotted(("segments", name)), keys.in_keys(str(error))
     head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {reason}')}\n"
     method = f"\n[{at}.methods.paid_cl]\n{LADDER.format(on='paid')}"
-    return head + _data_keys(at, found, keywords) + method
+    return head + _data_keys(at, found, plan) + method
 
 
 def _evenly_written(grid: Grid) -> dict[str, float]:

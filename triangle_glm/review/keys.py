@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from triangle_glm.errors import DataError, TriangleError, listing, nearest, speaking, with_advice
+from triangle_glm.errors import DataError, TriangleError, advice_for, listing, nearest, with_advice
 from triangle_glm.review.writing import toml
 
 MAX_BYTES = 2_000_000
@@ -29,7 +29,7 @@ _KINDS = {
     dict: "a table",
 }
 # Keywords of running or rolling a review, which no file holds.
-_OF_THE_RUN = ("allow_data", "previous", "executor", "force")
+_RUN_KEYWORDS = ("allow_data", "previous", "executor", "force")
 # Keys that differ from the keyword which they stand for.
 _RENAMED = {"ultimates": "ultimate"}
 
@@ -70,7 +70,7 @@ def in_keys(message: str) -> str:
 
     def rewrite(keyword: str, value: Any, written: str) -> str | None:
         key = _RENAMED.get(keyword, keyword)
-        if key in _OF_THE_RUN:
+        if key in _RUN_KEYWORDS:
             return None
         return (
             f"{key} = {written if value is None else toml(value)}" if written else f"the key {key}"
@@ -83,7 +83,7 @@ def in_keys(message: str) -> str:
 def blamed_on(key: Key) -> Iterator[None]:
     """Turn a failure into a `Mistake` at a key, and word all advice for a review file."""
     try:
-        with speaking("review", in_keys):
+        with advice_for("review", in_keys):
             yield
     except Mistake:
         raise

@@ -165,7 +165,7 @@ def check_record_path(
     try:
         held = Record.load(path).valuations
     except DataError as error:
-        raise DataError(f"{path} exists, and is no sound record. {advice}") from error
+        raise DataError(f"{path} exists, and cannot be read as a record. {advice}") from error
     if valuations not in (None, held):
         raise DataError(f"{path} is the record of another valuation, {listing(held)}. {advice}")
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from triangle_glm._display.formats import amount_format, blank_or
 from triangle_glm._display.layout import Layout
-from triangle_glm._display.tables import Table
+from triangle_glm._display.tables import Table, usable_levels
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveat, DataError, collect_warnings
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -26,8 +26,6 @@ from triangle_glm.review.plan import Plan, SegmentPlan
 from triangle_glm.review.record import Record, check_record_path
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
-# Fewer draws than this do not reach the last of those.
-LEAST_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -280,10 +278,15 @@ class ReviewResult:
         return self._layout().as_html()
 
 
+def has_enough_draws(sample: ReserveSample) -> bool:
+    """Tell whether the draws reach the highest quantile that a review shows."""
+    return LEVELS[-1] in usable_levels(len(sample.draws))
+
+
 def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[float, float]:
     if booked is None or not booked.has_error:
         return {}
-    source = booked if sample is None or len(sample.draws) < LEAST_DRAWS else sample
+    source = sample if sample is not None and has_enough_draws(sample) else booked
     # The run has raised what there is to say of the error.
     with collect_warnings(quiet=True):
         return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))

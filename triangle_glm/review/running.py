@@ -117,8 +117,8 @@ def _check_record(recorded: Earlier, now: Booking) -> None:
     then, present = recorded.discounted, now.total.discounted
     if np.isclose(recorded.reserve.sum(), now.total.reserve) and not np.isclose(then, present):
         warn(
-            f"The record's present value is {then:,.0f}. This release times the payments otherwise, "
-            f"and gives {present:,.0f}.",
+            f"The record's present value is {then:,.0f}. This release assumes other payment dates "
+            f"for the same reserve, and gives {present:,.0f}.",
             stake=then - present,
         )
 

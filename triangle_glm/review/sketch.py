@@ -24,7 +24,7 @@ from triangle_glm.triangles.segment import Segment
 # An origin whose paid amounts are less developed than this is given to Bornhuetter-Ferguson.
 _MATURE = 0.7
 # A method that is this many of the calibrated model's errors away from it has no weight.
-_ASTRAY = 5.0
+_MOST_STANDARD_ERRORS = 5.0
 # The part of a method's reserve up to which negative ultimates do not cost it its weight.
 _NEGLIGIBLE = 0.01
 # The tails of last resort.
@@ -79,7 +79,7 @@ def sketch_segment(name: str, title: str, head: str, data: Segment) -> str:
         text += sketch.entry(_weights(blends, kalman, slice(mature, None)), f"latest = {young}\n")
         text += f"why = {toml(why)}\n"
     if kalman is None:
-        reason = comment("There is no uncertainty: the chain ladder's would be too narrow.")
+        reason = comment("No range is given: the chain ladder's would be too narrow.")
         return f"{text}\n{reason}"
     return text + f'\n[{sketch.at}.uncertainty]\nmethod = "kalman"  # or a model\n'
 
@@ -156,8 +156,8 @@ def _blend(sketch: _Sketch, ladder: MethodResult) -> MethodResult | None:
 def _weights(
     classical: list[MethodResult], kalman: MethodResult | None, rows: slice
 ) -> dict[str, float]:
-    """Share out the weight of some origins, with none for a method that has gone astray there."""
-    sound = [method for method in classical if not _astray(method, kalman, rows)]
+    """Share out the weight of some origins, with none for a method that is implausible there."""
+    sound = [method for method in classical if not _implausible(method, kalman, rows)]
     if kalman is not None and not sound:
         return {"kalman": 1}
     sound = sound or classical
@@ -166,7 +166,7 @@ def _weights(
     return weights | ({"kalman": 0.5} if joint else {})
 
 
-def _astray(method: MethodResult, kalman: MethodResult | None, rows: slice) -> bool:
+def _implausible(method: MethodResult, kalman: MethodResult | None, rows: slice) -> bool:
     """Tell whether a method has a negative ultimate, or is far outside the calibrated range."""
     ultimate, paid = method.ultimate[rows], method.data.paid.arrays.latest[rows]
     # Recoveries may leave an origin below zero, but are not multiplied up.
@@ -177,7 +177,7 @@ def _astray(method: MethodResult, kalman: MethodResult | None, rows: slice) -> b
         return False
     with collect_warnings(quiet=True):
         error = kalman.reserve.se
-    return bool(abs((ultimate - kalman.ultimate[rows]).sum()) > _ASTRAY * error > 0)
+    return bool(abs((ultimate - kalman.ultimate[rows]).sum()) > _MOST_STANDARD_ERRORS * error > 0)
 
 
 def _immature(method: MethodResult) -> int:

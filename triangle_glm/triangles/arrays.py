@@ -14,7 +14,7 @@ from triangle_glm.triangles.amounts import increments
 from triangle_glm.triangles.grid import Grid
 
 # A period's exposure seldom grows by this factor, and often falls by this share.
-_LEAP, _FALL = 1.6, 0.2
+_RARE_GROWTH, _COMMON_FALL = 1.6, 0.2
 
 
 class Reported(NamedTuple):
@@ -97,11 +97,6 @@ class Arrays:
         return np.where(lengths > 0, self.cumulative[np.arange(len(lengths)), lengths - 1], 0.0)
 
 
-def unexpired(grid: Grid) -> BoolArray:
-    """Mark the origins that may have exposure still to come; policies are taken to run for a year."""
-    return grid.latest_months < grid.origin_months + 12 * grid.underwriting
-
-
 def check_whole_exposure(arrays: Arrays) -> None:
     """Refuse an exposure from which that of each whole origin period is not known."""
     grid, elapsed = arrays.grid, arrays.grid.elapsed[-1]
@@ -112,9 +107,9 @@ def check_whole_exposure(arrays: Arrays) -> None:
         key = f"exposure_earned={earned}"
         return remedy(f".with_exposure(exposure, earned={earned})", command=key, review=key)
 
-    if grid.underwriting and arrays.exposure_earned and unexpired(grid).any():
+    if grid.underwriting and arrays.exposure_earned and grid.on_risk.any():
         raise ModelError(
-            f"The exposure of underwriting {grid.name_origins(unexpired(grid))} is what has been "
+            f"The exposure of underwriting {grid.name_origins(grid.on_risk)} is what has been "
             "earned so far, and the amounts develop to the ultimate of all its policies. Give the "
             f"premium written for the whole period as exposure=, or if it is that, say {say(False)}."
         )
@@ -126,7 +121,9 @@ def check_whole_exposure(arrays: Arrays) -> None:
     # The number speaks for itself if the other meaning lies ten times as far from the trend, or
     # would be a leap in the business when this one is no great fall.
     on_trend = off_trend <= -0.1 * np.log(elapsed)
-    too_large = given >= max(earlier, default=np.inf) * max(_LEAP * elapsed, 1 - _FALL)
+    too_large = given >= max(earlier, default=np.inf) * max(
+        _RARE_GROWTH * elapsed, 1 - _COMMON_FALL
+    )
     if given and not (on_trend or too_large):
         raise ModelError(
             f"Only {elapsed:.0%} of {grid.name_origins(grid.elapsed == elapsed)} is over, and "

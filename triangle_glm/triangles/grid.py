@@ -90,6 +90,16 @@ class Grid:
         oldest = self.first_age + self.dev_months * self.valuation
         return oldest - self.origin_months * np.arange(self.shape[0])
 
+    @property
+    def months_on_risk(self) -> int:
+        """The age at which an origin has no exposure left; policies are taken to run for a year."""
+        return self.origin_months + 12 * self.underwriting
+
+    @property
+    def on_risk(self) -> BoolArray:
+        """The origins that may have exposure still to come."""
+        return self.latest_months < self.months_on_risk
+
     @cached_property
     def elapsed(self) -> FloatArray:
         """The share of each origin period that is over at the valuation: 0.5 at mid-year."""

@@ -13,7 +13,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.timeline.labels import moment
 from triangle_glm.triangles.amounts import match_labels
-from triangle_glm.triangles.arrays import Arrays, unexpired
+from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.grid import Grid
 
 
@@ -64,7 +64,7 @@ def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
     # At an earlier date the exposure that is kept is the whole period's, if that is known.
     earned, under_way = arrays.exposure_earned, old.elapsed[grid.shape[0] - 1] < 1
     if diagonal < old.valuation and earned is not None:
-        earned = earned and old.underwriting and bool(unexpired(old)[rows].any())
+        earned = earned and old.underwriting and bool(old.on_risk[rows].any())
     elif not under_way and grid.elapsed[-1] < 1 and arrays.exposure is not None:
         earned = False
     if arrays.reported is not None:

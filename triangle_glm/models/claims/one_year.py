@@ -11,9 +11,6 @@ Wüthrich (2008). All estimation error is taken to emerge at that pace.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 
 from triangle_glm._typing import FloatArray
@@ -23,7 +20,6 @@ from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.reserves.reserve import scaled, variances_of
 
 
@@ -79,21 +75,3 @@ def error_factors(ultimate: Reserve, shares: FloatArray) -> FloatArray:
     shared = (whole - first - rest) / 2
     root = np.sqrt(np.maximum(shared**2 + rest * (shares * whole - first), 0.0))
     return np.where(later, divide(root - shared, rest).clip(0, 1)[:, ultimate.future.origin], 1.0)
-
-
-@dataclass(frozen=True, eq=False)
-class Narrowed:
-    """Draws whose process and estimation errors are multiplied by the two ``factors``."""
-
-    kernel: Kernel
-    mean: FloatArray
-    factors: FloatArray
-
-    @property
-    def cost(self) -> int:
-        return self.kernel.cost
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        ((_, expected, outcome),) = self.kernel.draw(rng, size, tally)
-        revised = self.mean + self.factors[1] * (expected - self.mean)
-        yield Block(0, revised, revised + self.factors[0] * (outcome - expected))

@@ -19,7 +19,7 @@ from triangle_glm.models.claims.counts import Counts
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.mix import check_borrowing, warn_of_mix
-from triangle_glm.models.claims.one_year import Narrowed, emerging_shares, error_factors
+from triangle_glm.models.claims.one_year import emerging_shares, error_factors
 from triangle_glm.models.claims.open_claims import case_variances
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
@@ -31,6 +31,7 @@ from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import ScaledErrors
 from triangle_glm.reserves.reserve import cell_means, variances_of
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles import Triangle
@@ -137,10 +138,10 @@ class ClaimsResults(Results):
         factors = error_factors(self.project(cells), self._emerging[..., 0])
         return PartReserve(self._parts(cells), f"{self.title}, one-year view", factors)
 
-    def _one_year_sampler(self, cells: FutureCells, method: str) -> Narrowed:
+    def _one_year_sampler(self, cells: FutureCells, method: str) -> ScaledErrors:
         ultimate = self.project(cells)
         mean, factors = cell_means(ultimate), error_factors(ultimate, self._emerging[..., 0])
-        return Narrowed(self.sampler(cells, method), mean[:, None], factors[..., None])
+        return ScaledErrors(self.sampler(cells, method), mean, *factors)
 
     def _emergence(self, cells: FutureCells) -> FloatArray:
         by_year = np.einsum(

@@ -15,7 +15,7 @@ from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.clark.curves import CURVES, Growth
 from triangle_glm.models.clark.estimates import Estimates
-from triangle_glm.models.clark.uncertainty import CurveDraws, LevelErrors
+from triangle_glm.models.clark.uncertainty import CurveDraws
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.results import Results
 from triangle_glm.models.yardstick import (
@@ -29,7 +29,7 @@ from triangle_glm.patterns.placing import months_of
 from triangle_glm.patterns.run_off import gather_remainder, horizon
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Independent, Linear, Sum
+from triangle_glm.reserves.covariance import Independent, Linear, OneParameterEach, Sum
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.timeline.labels import show
 
@@ -148,7 +148,7 @@ class ClarkResults(Results):
     def project(self, cells: FutureCells) -> Reserve:
         fit = self._fit
         mean, volume, on_curve = fit.means(self._growth_of(cells), cells.origin, cells.dev)
-        of_levels = LevelErrors(fit.group[cells.origin], volume, fit.levels()[2])
+        of_levels = OneParameterEach(fit.group[cells.origin], volume, fit.levels()[2])
         estimation = Sum((Linear(on_curve, fit.covariance), of_levels))
         process = Independent(fit.scale * np.abs(mean))
         return Reserve(cells, mean, process, estimation, title=self.title, df=fit.df)

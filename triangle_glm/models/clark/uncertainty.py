@@ -1,4 +1,4 @@
-"""The estimation error of Clark's levels, and the simulation of the whole model."""
+"""The simulation of Clark's model."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.clark.curves import Growth
 from triangle_glm.models.clark.estimates import Estimates
@@ -18,20 +18,6 @@ from triangle_glm.reserves.gamma import standard_gamma
 _NODES = 12
 # The curves' average reserve over the fitted one, beyond which centring distorts or ruins the draws.
 _LOPSIDED, _HOPELESS = 1.25, 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class LevelErrors:
-    """Independent errors of the levels, of which each cell has ``volume`` times its ``group``'s."""
-
-    group: IntArray
-    volume: FloatArray
-    variance: FloatArray
-
-    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        levels = len(self.variance)
-        sums = np.bincount(groups * levels + self.group, weights * self.volume, count * levels)
-        return np.asarray(sums.reshape(count, levels) ** 2 @ self.variance)
 
 
 @dataclass(frozen=True, eq=False)

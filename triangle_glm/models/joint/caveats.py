@@ -51,6 +51,9 @@ def review(segment: Segment, history: History, posteriors: tuple[Posterior, ...]
 
 def _warn_of_conflict(history: History, posteriors: tuple[Posterior, ...]) -> None:
     """A conflict with the prior matters if much is still to be paid at ages that have few data."""
+    conflicts = [check for check in prior_checks(posteriors).values() if check[1] <= _CONFLICT]
+    if not conflicts:
+        return
     steps = np.diff(np.where(history.known, history.amounts[0], np.nan), axis=1)
     seen = np.count_nonzero(~np.isnan(steps), axis=0)
     usual = np.abs(np.nansum(steps, axis=0)) / np.maximum(seen, 1)
@@ -58,9 +61,7 @@ def _warn_of_conflict(history: History, posteriors: tuple[Posterior, ...]) -> No
     oldest = history.amounts[:, history.known[:, -1], -1].sum(axis=1) / max(seen[-1:].sum(), 1)
     beyond = abs(oldest[1] - oldest[0]) * history.volume.sum()
     thin = to_come[seen <= _FEW_ORIGINS].sum() + beyond
-    for surprise, p_value, verdict in prior_checks(posteriors).values():
-        if not p_value <= _CONFLICT:
-            continue
+    for surprise, _, verdict in conflicts:
         text = (
             f"{verdict[:-1]}, by {abs(surprise):.1f} standard deviations. The segment's own history "
             "overrules the prior where it can"

@@ -9,7 +9,7 @@ import numpy as np
 
 from triangle_glm._findings import At, Finding, fixed
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import OF_THE_ERROR, ModelError
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError
 from triangle_glm.patterns.links import Alpha, Links, name_links
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -133,4 +133,4 @@ def odd_amounts(cumulative: FloatArray, links: Links, alpha: Alpha) -> Iterator[
             f"not allow. That link {role}, so the error may be too low."
         )
 
-    yield Finding("warning", jumps.any(axis=(-2, -1)), of_jumps, OF_THE_ERROR)
+    yield Finding("warning", jumps.any(axis=(-2, -1)), of_jumps, STANDARD_ERROR_TOPIC)

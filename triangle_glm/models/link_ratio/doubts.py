@@ -9,7 +9,7 @@ import numpy as np
 
 from triangle_glm._findings import At, Finding
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import OF_THE_ERROR, remedy, warn
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, remedy, warn
 from triangle_glm.patterns.links import (
     Alpha,
     Links,
@@ -67,9 +67,13 @@ def dominant_link(
         )
 
     dominant = share > _NEARLY_ALL
-    yield Finding("warning", inner & dominant, of_one_link, OF_THE_ERROR, total**0.5)
+    yield Finding("warning", inner & dominant, of_one_link, STANDARD_ERROR_TOPIC, total**0.5)
     yield Finding(
-        "warning", inner & ~dominant & (total > ultimate**2), of_the_whole, OF_THE_ERROR, total**0.5
+        "warning",
+        inner & ~dominant & (total > ultimate**2),
+        of_the_whole,
+        STANDARD_ERROR_TOPIC,
+        total**0.5,
     )
 
 

@@ -28,7 +28,7 @@ from triangle_glm.design.terms import hankel_basis
 from triangle_glm.errors import ModelError
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Sum
+from triangle_glm.reserves.covariance import OneParameterEach, Sum
 from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
 
@@ -85,7 +85,7 @@ def with_walk(
         return reserve
     logs = _log_covariances(design, params, covariance, cells)
     process, estimation = (
-        Sum((own, _ByPeriod(mean, cells.ahead, np.expm1(walk))))
+        Sum((own, OneParameterEach(cells.ahead, mean, np.expm1(walk))))
         for own, walk in zip(errors, logs, strict=True)
     )
     return with_moments(reserve, Moments(mean, process, estimation))
@@ -100,21 +100,6 @@ def walking(
     process, estimation = _log_covariances(design, params, covariance, cells)
     steps = np.sqrt(np.diff(process.diagonal(), prepend=0.0))
     return _Walking(kernel, cells.ahead, steps[:, None], np.sqrt(estimation.diagonal())[:, None])
-
-
-@dataclass(frozen=True, eq=False)
-class _ByPeriod:
-    """The covariance of cells that are multiplied by their calendar period's factor."""
-
-    mean: FloatArray
-    period: IntArray
-    covariance: FloatArray
-
-    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        periods = len(self.covariance)
-        sums = np.bincount(groups * periods + self.period, weights * self.mean, count * periods)
-        sums = sums.reshape(count, periods)
-        return np.asarray((sums @ self.covariance * sums).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

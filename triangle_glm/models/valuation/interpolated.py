@@ -10,15 +10,11 @@ where a real one's has no squares.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import note, warn
 from triangle_glm.reserves.covariance import Weighted
-from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.reserves.reserve import Moments
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.arrays import Reported
@@ -87,24 +83,3 @@ def widened(moments: Moments, factors: FloatArray) -> Moments:
     """Multiply each cell's errors."""
     mean, process, estimation = moments
     return Moments(mean, Weighted(process, factors), Weighted(estimation, factors))
-
-
-@dataclass(frozen=True, eq=False)
-class WidenedDraws:
-    """Draws whose distances from each cell's mean are multiplied."""
-
-    narrow: Kernel
-    mean: FloatArray
-    factors: FloatArray
-
-    @property
-    def cost(self) -> int:
-        return self.narrow.cost
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        for start, expected, outcome in self.narrow.draw(rng, size, tally):
-            where = np.s_[start : start + len(outcome), None]
-            mean, factors = self.mean[where], self.factors[where]
-            yield Block(
-                start, mean + factors * (expected - mean), mean + factors * (outcome - mean)
-            )

@@ -19,13 +19,13 @@ from triangle_glm.models.valuation.unexpired import (
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.earned import Earned, earned_shares, whole_origins
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.engine import Kernel, ScaledErrors
 from triangle_glm.reserves.reserve import SIGNED, Moments, moments_of, with_moments
 from triangle_glm.triangles import Triangle
 
 _Kind = TypeVar("_Kind", bound=Reserve)
 # The share of negative increments from which amounts of no stated measure are like incurred ones.
-_OFTEN = 0.05
+_MOST_NEGATIVE_SHARE = 0.05
 
 
 class Fit(Protocol):
@@ -90,7 +90,7 @@ class Scope:
         self.vet(self._to_ultimate)
         whole = self._moments(self._to_ultimate)
         if self.widening is not None:
-            kernel = interpolated.WidenedDraws(kernel, whole.mean, self.widening)
+            kernel = ScaledErrors(kernel, whole.mean, self.widening, self.widening)
         if not self.splits:
             return self._labelled(run(kernel), whole.mean)
         earned = self._earned(whole)
@@ -141,7 +141,9 @@ class Scope:
         grid, reserve.measure = self.grid, self.fit.triangle.arrays.measure
         reserve.earned = self.shares if self.fit.covers_unexpired else grid.elapsed
         increments = self.fit.triangle.arrays.incremental
-        falls = np.count_nonzero(increments < 0) > _OFTEN * np.count_nonzero(~np.isnan(increments))
+        falls = np.count_nonzero(increments < 0) > _MOST_NEGATIVE_SHARE * np.count_nonzero(
+            ~np.isnan(increments)
+        )
         reserve.may_fall = bool(falls) and reserve.measure is None
         if self.one_year:
             note("The errors are those of the next twelve months alone.", topic="one_year")

@@ -22,8 +22,7 @@ from triangle_glm.review.booking import Booking, rows_of
 from triangle_glm.review.change import Change, SegmentChange
 from triangle_glm.review.keys import Mistake
 from triangle_glm.review.methods import MethodResult
-from triangle_glm.review.results import LEAST_DRAWS, ReviewResult, SegmentResult
-from triangle_glm.triangles.arrays import unexpired
+from triangle_glm.review.results import ReviewResult, SegmentResult, has_enough_draws
 
 FIGURES = {
     "paid": "Paid",
@@ -94,7 +93,7 @@ def failure(error: Mistake, segments: Iterable[SegmentResult]) -> str:
 
 def quantile_basis(booked: Reserve, sample: ReserveSample | None) -> str:
     """Say where a review's quantiles come from."""
-    if sample is not None and len(sample.draws) >= LEAST_DRAWS:
+    if sample is not None and has_enough_draws(sample):
         return f"From {len(sample.draws):,} draws, not discounted"
     return (
         f"From a {distribution_name(booked)} distribution with the standard error, not discounted"
@@ -265,7 +264,7 @@ def basis(result: ReviewResult) -> str:
     covers = {
         "up to the valuation only" if (x.booking.earned < 1).any() else "after the valuation too"
         for x in result.segments.values()
-        if x.booking is not None and unexpired(x.booking.data.grid).any()
+        if x.booking is not None and x.booking.data.grid.on_risk.any()
     }
     if cover := ", or in some segments ".join(sorted(covers, reverse=True)):
         words += f" The figures are for accidents {cover}."

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from triangle_glm._display.tables import usable_levels
 from triangle_glm.errors import Caveats, ModelError, TriangleError, collect_warnings, ranked
 from triangle_glm.evaluation.residuals import too_large
 from triangle_glm.reporting import pictures
@@ -94,7 +95,7 @@ class Contents:
                 figures.append(
                     Headline(f"{100 * level:g}% quantile", amount, self.calibrated.heading)
                 )
-        elif self.sample is not None and len(self.sample.draws) >= 200:
+        elif self.sample is not None and 0.995 in usable_levels(len(self.sample.draws)):
             remark = "" if self.discounted is None else "discounted"
             figures.append(
                 Headline("99.5% quantile of the draws", self.sample.quantile(0.995), remark)

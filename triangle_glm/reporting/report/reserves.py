@@ -62,7 +62,7 @@ class _Booked:
         if final.has_error:
             margin = final.risk_adjustment(self.level, distribution=self.distribution)
             kind = distribution_name(final, self.distribution)
-            remark = f"to {100 * self.level:g}%, {kind.replace('_', ' ')}"
+            remark = f"to {100 * self.level:g}%, {kind}"
             figures.append(
                 Headline("Risk adjustment", margin, remark + ", discounted" * final.discounted)
             )
