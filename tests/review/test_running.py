@@ -173,6 +173,15 @@ def test_a_bad_record_is_refused(run, motor, folder, change, words):
         run(motor, previous=folder / "bad.json")
 
 
+@pytest.mark.parametrize("key", ["title", "date", "checksum", "review", "segments", "total"])
+def test_a_record_that_lacks_a_key_is_called_damaged(run, motor, folder, key):
+    saved = json.loads((KEPT / "format1.json").read_text())
+    del saved[key]
+    (folder / "bad.json").write_text(json.dumps(saved))
+    with pytest.raises(tg.DataError, match="damaged"):
+        run(motor, previous=folder / "bad.json")
+
+
 @pytest.mark.parametrize("name", ["format1.toml", "format1.json"])
 def test_files_of_the_first_format_still_give_their_figures(name):
     with collect_warnings(quiet=True) as heard:

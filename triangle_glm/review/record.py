@@ -115,6 +115,7 @@ class Record:
                 for own, table in values["segments"].items()
             }
             valuations = {str(own["valuation"]) for own in saved["segments"].values()}
+            record = cls(path, str(saved["title"]), str(saved["date"]), text, segments, valuations)
             edited = next(_edits(saved), None)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise DataError(
@@ -125,7 +126,7 @@ class Record:
                 f"{name} has been changed since it was saved: {edited}. Restore it from a copy. To "
                 "change a review, edit its review file and save a new record."
             )
-        return cls(path, str(saved["title"]), str(saved["date"]), text, segments, valuations)
+        return record
 
 
 def checksum_of(text: str) -> str:
