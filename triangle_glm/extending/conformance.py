@@ -75,13 +75,18 @@ def labels(fit: Any) -> None:
     _require(index.is_unique and index.equals(fit.bse.index), "params and bse differ in labels")
 
 
+def _valued(reserve: Any) -> Any:
+    """Inflate a reserve, and discount it if it is one of payments."""
+    inflated = reserve.inflate(0.05)
+    if reserve.measure not in (None, "paid"):
+        return inflated
+    return inflated.discount([0.01, 0.02] + [0.03] * 200)
+
+
 def sums(fit: Any) -> None:
     """Sums by origin and by calendar period are finite and agree with the total."""
     for plain in (fit.reserve(), fit.bootstrap(200, seed=1)):
-        valued = plain.inflate(0.05)
-        if plain.measure in (None, "paid"):
-            valued = valued.discount([0.01, 0.02] + [0.03] * 200)
-        for reserve in (plain, valued):
+        for reserve in (plain, _valued(plain)):
             _require_close(np.nansum(reserve.cells), reserve.total, "the cells add up otherwise")
             parts = reserve.process_se**2 + reserve.estimation_se**2
             _require_close(parts, reserve.msep, "the two variances add up otherwise")
@@ -133,8 +138,8 @@ def pickling(fit: Any) -> None:
     _require_close(model.fit().reserve().se, reserves[0].se, "a copy of the model fits otherwise")
     same = np.array_equal(copy.bootstrap(50, seed=1).draws, reserves[1].draws)
     _require(same and str(copy.summary()) == str(fit.summary()), "a copy of the fit differs")
-    errors = [[one.inflate(0.1).se for one in pair] for pair in (copies, reserves)]
-    _require(errors[0] == errors[1], "a copy of a reserve inflates otherwise")
+    errors = [[_valued(one).se for one in pair] for pair in (copies, reserves)]
+    _require(errors[0] == errors[1], "a copy of a reserve inflates or discounts otherwise")
 
 
 def summaries(fit: Any) -> None:
