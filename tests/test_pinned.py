@@ -8,6 +8,7 @@ run ``python -m tests.test_pinned FAMILY``.
 import json
 import sys
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -58,6 +59,10 @@ FAMILIES = {
         "hesselager_witting": tg.HesselagerWitting,
         "poisson_gamma": tg.PoissonGamma,
         "random_walk": tg.RandomWalkCredibility,
+        "credibility": lambda data: tg.Credibility(
+            data, mean=22, covariance=9 * np.eye(data.shape[0]) + 4
+        ),
+        "expected_loss": partial(tg.ExpectedLoss, prior=25),
     },
     "clark": {
         "ldf": partial(tg.Clark, curve="loglogistic", max_age=240),
@@ -94,39 +99,61 @@ def data_sets(family):
     quarterly = simulated_increments(4, seed=2, steps=4).round()
     messy = simulated_increments(8, seed=3).round()
     messy[1, 5], messy[3, 2] = -20, 0
+    labels = {"origins": range(2021, 2025), "ages": range(3, 49, 3)}
     years = partial(tg.Triangle, cumulative=False)
     return {
         "taylor_ashe": tg.datasets.load("taylor_ashe"),
         "excluded": tg.datasets.load("uk_motor").exclude(cells=[(2, 2)]),
-        "by_quarter": years(quarterly, origins=range(2021, 2025), ages=range(3, 49, 3)),
+        "by_quarter": (by_quarter := years(quarterly, **labels)),
+        "mid_year": by_quarter.as_of("2024-06-30"),
         "messy": years(messy, origins=range(2017, 2025), exposure=np.linspace(90, 130, 8)),
     }
 
 
 def figures(model, data):
-    """Return the reserve, its error and its present value, or nothing if the data are refused."""
+    """Return the figures of each view of a fit, leaving out those that are refused."""
     try:
-        reserve = model(data).fit().reserve()
+        fit = model(data).fit()
+        reserve = fit.reserve()
     except tg.TriangleError:
-        return []
-    values = [reserve.total, reserve.se, reserve.discount(0.05).total]
-    return [float(f"{value:.9g}") for value in values]
+        return {}
+    origins, periods = reserve.by_origin(), reserve.by_calendar()
+    views = {
+        "total": lambda: [reserve.total, reserve.se, reserve.discount(0.05).total],
+        "by origin": lambda: origins["reserve"],
+        "errors by origin": lambda: origins["se"],
+        "by period": lambda: periods["reserve"],
+        "errors by period": lambda: periods["se"],
+        "quantiles": lambda: [reserve.quantile(0.05), reserve.quantile(0.995)],
+        "whole origins": lambda: [(x := fit.reserve(earned=False)).total, x.se],
+        "one year": lambda: [fit.one_year().se],
+        "run-off": lambda: fit.run_off()["se"],
+    }
+    found = {}
+    for view, values in views.items():
+        with suppress(tg.TriangleError):
+            found[view] = [float(f"{value:.9g}") for value in values()]
+    warned = {x.topic for x in (*fit.caveats, *reserve.caveats) if x.kind == "warning"}
+    return found | {"warnings": sorted(topic or "other" for topic in warned)}
 
 
 def family_figures(family):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tg.TriangleWarning)
         return {
-            f"{name} on {label}": figures(model, data)
+            f"{name} on {label}: {view}": values
             for label, data in data_sets(family).items()
             for name, model in FAMILIES[family].items()
+            for view, values in figures(model, data).items()
         }
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-def test_reserve_error_and_present_value_are_the_pinned_ones(family):
+def test_figures_and_the_topics_of_warnings_are_the_pinned_ones(family):
     pinned, found = json.loads((FOLDER / f"{family}.json").read_text()), family_figures(family)
-    assert found == {case: pytest.approx(values, rel=1e-5) for case, values in pinned.items()}
+    near = partial(pytest.approx, rel=1e-5, abs=1e-6, nan_ok=True)
+    assert sorted(found) == sorted(pinned)
+    assert {case: x for case, x in found.items() if x != near(pinned[case])} == {}
 
 
 if __name__ == "__main__":
