@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 SEGMENTS = 200
 HEADER = "line,year,age,paid,incurred,premium"
@@ -89,5 +89,5 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name, collect_warnings(quiet=True):
+    with tempfile.TemporaryDirectory() as name, silenced():
         main(Path(name))

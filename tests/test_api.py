@@ -169,8 +169,9 @@ def test_nothing_is_public_without_being_pinned():
 def has_example(name, value):
     """An override may rely on the example that it inherits, or on statsmodels' documentation."""
     owner, _, member = name.partition(".")
-    # The manual's page on writing a model is the example of its hooks and parts.
-    if owner == "extending":
+    # The manual's page on writing a model is the example of its hooks and parts. Users build
+    # neither exceptions nor the classes that calls return.
+    if owner == "extending" or name.endswith("Error") or name in CLASSES:
         return True
     if member in HOOKS:
         return bool(value.__doc__)

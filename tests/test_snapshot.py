@@ -14,7 +14,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reporting.pack.reviews import usual, write_claims
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.workbench import views
 from triangle_glm.workbench.session import Session
 
@@ -38,7 +38,7 @@ def snapshot(folder):
     path = folder / "q4.toml"
     path.write_text(f"format_version = 1\ndiscount = 0.03\n{usual()}{UNCERTAINTY}")
     found = {}
-    with collect_warnings(quiet=True):
+    with silenced():
         result = tg.Review.load(path).run()
         for suffix in ("xlsx", "html"):
             result.report(folder / f"pack.{suffix}")

@@ -10,29 +10,29 @@ from triangle_glm.models.registry import own_homes as _model_homes
 __version__ = "0.3.0.dev0"
 
 # Every name is loaded on first use: statsmodels alone would cost a second, and pandas half of one.
-_HOMES = {
-    "errors": ["DataError", "ModelError", "TriangleError", "TriangleWarning"],
-    "triangles": ["Triangle"],
-    "triangles.segment": ["Segment"],
-    "triangles.claims": ["Claims"],
-    "readers": ["read_triangle", "read_segment"],
-    "reserves": ["Reserve", "ReserveSample"],
-    "models.base": ["Model", "Results"],
-    "models.spec": ["from_spec"],
-    "models.claims": ["MarkovModel"],
-    "portfolio": ["Portfolio"],
-    "evaluation.autoregression": ["lattice_autoregression"],
-    "evaluation.backtesting": ["backtest"],
-    "evaluation.comparison": ["compare"],
-    "patterns": ["Pattern"],
-    "models.credibility": ["on_level"],
-    "reserves.booking": ["select"],
-    "reserves.combining": ["combine"],
-    "models.paired": ["berquist_sherman"],
-    "review": ["Review"],
-}
+_HOMES = [
+    ("triangle_glm.errors", ["DataError", "ModelError", "TriangleError", "TriangleWarning"]),
+    ("triangle_glm.triangles", ["Triangle"]),
+    ("triangle_glm.triangles.segment", ["Segment"]),
+    ("triangle_glm.triangles.claims", ["Claims"]),
+    ("triangle_glm.readers", ["read_triangle", "read_segment"]),
+    ("triangle_glm.reserves", ["Reserve", "ReserveSample"]),
+    ("triangle_glm.models.base", ["Model", "Results"]),
+    ("triangle_glm.models.spec", ["from_spec"]),
+    ("triangle_glm.models.claims", ["MarkovModel"]),
+    ("triangle_glm.portfolio", ["Portfolio"]),
+    ("triangle_glm.evaluation.autoregression", ["lattice_autoregression"]),
+    ("triangle_glm.evaluation.backtesting", ["backtest"]),
+    ("triangle_glm.evaluation.comparison", ["compare"]),
+    ("triangle_glm.patterns", ["Pattern"]),
+    ("triangle_glm.models.credibility", ["on_level"]),
+    ("triangle_glm.reserves.booking", ["select"]),
+    ("triangle_glm.reserves.combining", ["combine"]),
+    ("triangle_glm.models.paired", ["berquist_sherman"]),
+    ("triangle_glm.review", ["Review"]),
+]
 _MODULES = ["datasets", "extending"]
-_LAZY = {name: f"{__name__}.{home}" for home, names in _HOMES.items() for name in names}
+_LAZY = {name: home for home, names in _HOMES for name in names}
 _LAZY |= _model_homes()
 __all__ = sorted([*_LAZY, *_MODULES])
 

@@ -9,16 +9,20 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from itertools import islice
 from types import FrameType
 from typing import Any, Literal
 
 Interface = Literal["python", "command", "review"]
+Kind = Literal["warning", "note", "error"]
+Row = int | tuple[()]
+# A handler passes a caveat outwards, changed or not, or stops it by returning None.
+Handler = Callable[["Caveat"], "Caveat | None"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_listeners: ContextVar[tuple[tuple[Caveats, bool], ...]] = ContextVar("listeners", default=())
+_handlers: ContextVar[tuple[Handler, ...]] = ContextVar("handlers", default=())
 _interface: ContextVar[tuple[Interface, Callable[[str], str]]] = ContextVar(
     "interface", default=("python", str)
 )
@@ -46,25 +50,11 @@ class TriangleError(ValueError):
 
 
 class DataError(TriangleError):
-    """The data or an option cannot be used as given.
-
-    Examples
-    --------
-    >>> import triangle_glm as tg
-    >>> issubclass(tg.DataError, tg.TriangleError)
-    True
-    """
+    """The data or an option cannot be used as given."""
 
 
 class ModelError(TriangleError):
-    """The model cannot be fitted to this triangle, or cannot give what was asked of it.
-
-    Examples
-    --------
-    >>> import triangle_glm as tg
-    >>> issubclass(tg.ModelError, tg.TriangleError)
-    True
-    """
+    """The model cannot be fitted to this triangle, or cannot give what was asked of it."""
 
 
 class TriangleWarning(UserWarning):
@@ -89,46 +79,73 @@ def caller_frame() -> tuple[FrameType, int]:
 
 
 class Caveat(str):
-    """The text of a warning or of a note. Code reads its fields, never its words.
+    """The text of a warning, a note or a failure. Code reads its fields, never its words.
 
     Attributes
     ----------
-    kind : {"warning", "note"}
-        A warning says that a figure may be materially wrong. A note only goes in the summary.
+    kind : {"warning", "note", "error"}
+        A warning says that a figure may be materially wrong. A note only goes in the summary. An
+        error is the reason that one of many fits has no figure.
     topic : str or None
         A short name, for the caveats that other code must recognise.
     stake : float or None
         The amount by which the reserve may be wrong on this account, if that is known.
+    place : tuple of str
+        The segment, method or line that it concerns, outermost first. The text starts with these.
+    message : str
+        The text without its place.
+    row : int or tuple
+        Which triangle of a stack it concerns; ``()`` for a single triangle.
     """
 
-    kind: Literal["warning", "note"] = "warning"
-    topic: str | None = None
-    stake: float | None = None
+    kind: Kind
+    topic: str | None
+    stake: float | None
+    place: tuple[str, ...]
+    message: str
+    row: Row
+
+    def __new__(
+        cls,
+        message: str,
+        kind: Kind = "warning",
+        topic: str | None = None,
+        stake: float | None = None,
+        place: tuple[str, ...] = (),
+        row: Row = (),
+    ) -> Caveat:
+        self = super().__new__(cls, ": ".join([*place, message]))
+        self.message, self.kind, self.topic, self.stake = str(message), kind, topic, stake
+        self.place, self.row = place, row
+        return self
+
+    def replace_fields(self, **changes: Any) -> Caveat:
+        """Return a copy with other values of some attributes."""
+        return Caveat(**vars(self) | changes)
+
+    def at(self, place: object) -> Caveat:
+        """Return the same caveat with the name of a segment, method or line in front."""
+        return self.replace_fields(place=(str(place), *self.place))
 
     def reworded(self, text: str) -> Caveat:
-        """Return the same caveat in other words."""
-        return _caveat(text, self.kind, self.topic, self.stake)
+        return self.replace_fields(message=str(text), place=())
+
+
+def warnings_in(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
+    return tuple(caveat for caveat in caveats if caveat.kind == "warning")
+
+
+def notes_in(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
+    return tuple(caveat for caveat in caveats if caveat.kind == "note")
 
 
 class Caveats(list[Caveat]):
-    """The warnings that were raised, in order and each once, with the ``notes`` beside them."""
-
     def __init__(self) -> None:
         super().__init__()
         self.notes: list[Caveat] = []
 
     def with_notes(self) -> tuple[Caveat, ...]:
-        """Return the warnings and then the notes, as a result keeps them."""
         return (*self, *self.notes)
-
-
-def _caveat(
-    text: str, kind: Literal["warning", "note"], topic: str | None, stake: float | None = None
-) -> Caveat:
-    caveat = Caveat(_interface.get()[1](str(text)))
-    caveat.kind, caveat.topic = kind, topic or getattr(text, "topic", None)
-    caveat.stake = getattr(text, "stake", None) if stake is None else abs(float(stake))
-    return caveat
 
 
 def at_stake(caveat: Caveat, reserve: float) -> float:
@@ -143,48 +160,117 @@ def ranked(caveats: Iterable[Caveat], reserve: float) -> list[Caveat]:
     return sorted(caveats, key=lambda caveat: -at_stake(caveat, reserve))
 
 
-def _passes_listeners(caveat: Caveat) -> bool:
-    for heard, quiet in reversed(_listeners.get()):
-        own = heard if caveat.kind == "warning" else heard.notes
-        if caveat not in own:
-            own.append(caveat)
-        if quiet:
-            return False
-    return True
+def relay(caveats: Iterable[Caveat]) -> None:
+    """Raise caveats that were collected earlier, each as the kind that it is."""
+    for caveat in (*caveats, *getattr(caveats, "notes", ())):
+        passed: Caveat | None = caveat
+        for handler in reversed(_handlers.get()):
+            if passed is not None:
+                passed = handler(passed)
+        if passed is not None and passed.kind == "warning":
+            warnings.warn(str(passed), TriangleWarning, stacklevel=caller_frame()[1] + 1)
 
 
-def warn(message: str, *, topic: str | None = None, stake: float | None = None) -> None:
+def _raise(message: str, kind: Kind, topic: str | None, stake: float | None, row: Row) -> None:
+    # A caveat that is raised again keeps its topic and its stake.
+    stake = getattr(message, "stake", None) if stake is None else abs(float(stake))
+    text = _interface.get()[1](str(message))
+    relay([Caveat(text, kind, topic or getattr(message, "topic", None), stake, (), row)])
+
+
+def warn(
+    message: str, *, topic: str | None = None, stake: float | None = None, row: Row = ()
+) -> None:
     """Raise a doubt that no default could cure, as a `TriangleWarning` at the user's own line.
 
-    A figure that is known to be wrong is mended or refused, and never only warned of.
+    A figure that is known to be wrong is corrected or refused, and never only warned of.
+
+    Parameters
+    ----------
+    message : str
+    topic : str, optional
+        A short name by which other code can recognise the warning.
+    stake : float, optional
+        The amount of reserve in doubt, by which warnings are ranked.
+    row : int, optional
+        The triangle concerned, in code that works on a stack of them.
     """
-    if _passes_listeners(caveat := _caveat(message, "warning", topic, stake)):
-        warnings.warn(str(caveat), TriangleWarning, stacklevel=caller_frame()[1] + 1)
+    _raise(message, "warning", topic, stake, row)
 
 
-def note(message: str, *, topic: str | None = None) -> None:
-    """Add a remark to the summary of the fit or reserve that is being made."""
-    _passes_listeners(_caveat(message, "note", topic))
+def note(message: str, *, topic: str | None = None, row: Row = ()) -> None:
+    """Add a remark to the summary of the fit or reserve that is being made; see `warn`."""
+    _raise(message, "note", topic, None, row)
 
 
-def relay(caveats: Iterable[Caveat]) -> None:
-    """Raise gathered caveats again, each as what it was."""
-    for caveat in (*caveats, *getattr(caveats, "notes", ())):
-        (warn if caveat.kind == "warning" else note)(caveat)
+def refuse(message: str, row: Row = ()) -> None:
+    """Raise `ModelError` for a single triangle. In a stack, record that one row has failed."""
+    if row == ():
+        raise ModelError(message)
+    _raise(message, "error", None, None, row)
+
+
+def rows_where(mask: Any) -> list[Row]:
+    """Return the index of each triangle for which a condition holds.
+
+    Checks are written once, as ``for row in rows_where(bad): warn(..., row=row)``, on arrays that
+    may have a leading axis of triangles. Without that axis the index is ``()``, the whole array.
+    """
+    if getattr(mask, "ndim", 0):
+        return list(mask.nonzero()[0].tolist())
+    return [()] if mask else []
+
+
+@contextmanager
+def _handled_by(handler: Handler) -> Iterator[None]:
+    token = _handlers.set((*_handlers.get(), handler))
+    try:
+        yield
+    finally:
+        _handlers.reset(token)
+
+
+@contextmanager
+def collect_caveats(*, quiet: bool = False) -> Iterator[list[Caveat]]:
+    """Collect warnings and notes, in order and each once. With ``quiet`` they go no further.
+
+    Unlike `warnings.catch_warnings`, this is safe in threads.
+    """
+    caught: list[Caveat] = []
+    seen = set()
+
+    def collect(caveat: Caveat) -> Caveat | None:
+        if (key := (caveat, caveat.kind, caveat.row)) not in seen:
+            seen.add(key)
+            caught.append(caveat)
+        return None if quiet else caveat
+
+    with _handled_by(collect):
+        yield caught
+
+
+def silenced(*topics: str) -> AbstractContextManager[None]:
+    """Drop the caveats that have one of these topics, or all of them if none is given."""
+    return _handled_by(lambda caveat: caveat if topics and caveat.topic not in topics else None)
+
+
+def within(place: object) -> AbstractContextManager[None]:
+    """Put the name of a segment, method or line in front of each caveat that is raised."""
+    return _handled_by(lambda caveat: caveat.at(place))
 
 
 @contextmanager
 def collect_warnings(*, quiet: bool = False) -> Iterator[Caveats]:
-    """Gather the messages of `warn` and `note`; with ``quiet`` they go no further.
+    caught = Caveats()
 
-    Unlike `warnings.catch_warnings`, this is safe in threads.
-    """
-    heard = Caveats()
-    token = _listeners.set((*_listeners.get(), (heard, quiet)))
-    try:
-        yield heard
-    finally:
-        _listeners.reset(token)
+    def collect(caveat: Caveat) -> Caveat | None:
+        own = caught if caveat.kind == "warning" else caught.notes
+        if caveat not in own:
+            own.append(caveat)
+        return None if quiet else caveat
+
+    with _handled_by(collect):
+        yield caught
 
 
 @contextmanager

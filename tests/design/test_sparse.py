@@ -17,7 +17,7 @@ import triangle_glm as tg
 from triangle_glm.design import algebra
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 quick = settings(max_examples=25, deadline=None, derandomize=True)
@@ -95,7 +95,7 @@ def test_the_columns_and_the_unknown_cells_are_patsys(formula):
 @given(st.integers(0, 10**6), st.integers(5, 9), FORMULAS, st.sampled_from([0, 1, 1.4, 2, 3]))
 def test_a_glm_and_its_errors_are_statsmodels(seed, size, formula, power):
     triangle, exposure, weights, cells = messy(seed, size)
-    with sparse_at_any_size(), collect_warnings(quiet=True):
+    with sparse_at_any_size(), silenced():
         fit = tg.GLM(triangle, formula, family="tweedie", power=power, weights=weights).fit()
         reserve, residuals = fit.reserve(), fit.residuals().to_numpy()[cells]
         by_origin = reserve.by_origin()
@@ -126,7 +126,7 @@ def test_a_glm_and_its_errors_are_statsmodels(seed, size, formula, power):
 @given(st.integers(0, 10**6), st.integers(5, 9), FORMULAS)
 def test_least_squares_on_the_logs_is_statsmodels(seed, size, formula):
     triangle, exposure, weights, cells = messy(seed, size)
-    with sparse_at_any_size(), collect_warnings(quiet=True):
+    with sparse_at_any_size(), silenced():
         fit = tg.LogNormal(triangle, formula, weights=weights).fit()
         r_squared = fit.describe().facts["R-squared of the logs"]
     logs = np.log(triangle.arrays.incremental / exposure[:, None])[cells]
@@ -150,7 +150,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_every_figure_is_the_same_in_either_form(name):
     def figures():
-        with collect_warnings(quiet=True):
+        with silenced():
             fit = pickle.loads(pickle.dumps(MODELS[name](TAYLOR_ASHE).fit()))
             root, slopes = fit.linearize().root, fit.gradient(fit.future_cells(None))
             return [

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 FAULTS = {
     "trend": "calendar trend",
@@ -75,7 +75,7 @@ def simulate(truth, seed, size=10, fault=None, steps=1):
 
 def rejections(model, truth, runs, **options):
     """Return the share of the runs in which each check has a p-value of 5% or less."""
-    with collect_warnings(quiet=True):
+    with silenced():
         tables = [model(simulate(truth, k, **options)).fit().checks() for k in range(runs)]
     return (pd.concat([table["p_value"] for table in tables], axis=1) <= 0.05).mean(axis=1)
 
@@ -88,7 +88,7 @@ def prior_rejections(model, runs, *, level=1.0, trend=0.0, given=True):
         levels = level * (1 + trend) ** (np.arange(10) - 4.5) * rng.gamma(100, 0.01, 10)
         values = 5 * rng.gamma(np.outer(1000 * levels, pattern / pattern.sum()) / 5)
         tri = tg.Triangle(np.where(future, np.nan, values), cumulative=False, exposure=1000)
-        with collect_warnings(quiet=True):
+        with silenced():
             fit = (model(tri, prior=1.0) if given else model(tri)).fit()
         failed += fit.own_checks()["prior"].p_value <= 0.05
     return failed / runs

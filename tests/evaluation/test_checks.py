@@ -9,7 +9,7 @@ import triangle_glm as tg
 from tests.evaluation.faults import FAULTS, prior_rejections, rejections, simulate
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import case_id, peer_cases, sample
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.evaluation import rank_tests, residuals
 from triangle_glm.evaluation.residuals import Residuals
 from triangle_glm.models.base import Results
@@ -63,7 +63,7 @@ def test_the_moments_of_a_diagonal_are_those_of_coin_tosses(count):
 
 @pytest.mark.parametrize("model", EXACTLY_LINEAR.values(), ids=EXACTLY_LINEAR)
 def test_the_checks_test_the_residuals_that_the_fit_shows(model):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = model(TAYLOR_ASHE).fit()
     found, own = Residuals.of(fit), fit.residuals().to_numpy()
     np.testing.assert_array_equal(found.cells, ~np.isnan(own))
@@ -165,7 +165,7 @@ def test_a_new_model_is_checked_through_the_base_hooks(monkeypatch):
 def test_on_awkward_triangles_each_check_has_figures_or_a_reason(model):
     tables = {}
     for name, tri in AWKWARD.items():
-        with collect_warnings(quiet=True):
+        with silenced():
             try:
                 fit = model(tri).fit()
             except tg.TriangleError:

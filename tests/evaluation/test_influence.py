@@ -5,7 +5,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import PUBLISHED, simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.evaluation import influence
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
@@ -51,7 +51,7 @@ CLOSED = {
 @pytest.mark.parametrize(("model", "amounts", "options"), CLOSED.values(), ids=CLOSED)
 def test_closed_forms_are_the_slopes_of_slow_refits(model, amounts, options, monkeypatch):
     monkeypatch.delattr(influence, "_refitted_totals")
-    with collect_warnings(quiet=True):
+    with silenced():
         table = model(triangle(amounts)).fit().influence(change=1e-4, **options)
         up, down = (refitted(model, amounts, k, table.index, **options) for k in (1e-4, -1e-4))
     assert len(table) == np.isfinite(amounts).sum()
@@ -70,7 +70,7 @@ def test_closed_forms_are_the_slopes_of_slow_refits(model, amounts, options, mon
     ],
 )
 def test_other_models_are_refitted_with_their_options(model):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = model(triangle(AMOUNTS)).fit()
         table = fit.influence()
         expected = refitted(model, AMOUNTS, 0.1, table.index)

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import sample, sample_path
-from triangle_glm.errors import DataError, collect_warnings
+from triangle_glm.errors import DataError, collect_warnings, silenced
 from triangle_glm.models.one_year.regression import Futures
 from triangle_glm.reserves.engine import Tally
 from triangle_glm.reserves.reserve import skewness_of
@@ -32,7 +32,7 @@ def test_macks_run_off_is_that_of_merz_and_wuthrich(name):
     expected = json.loads((Path(__file__).parents[1] / "data/methods/run_off.json").read_text())[
         name
     ]
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.Mack(sample(name)).fit()
     assert_allclose(fit.run_off()["se"], expected["se_total_by_year"], rtol=1e-8)
     assert_allclose(fit.run_off(by="origin").T, expected["se_by_year_and_origin"], rtol=1e-8)
@@ -46,7 +46,7 @@ def test_macks_run_off_is_that_of_merz_and_wuthrich(name):
     last=st.sampled_from([None, 5]),
 )
 def test_macks_years_add_up_to_his_error(**options):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.Mack(TRIANGLE, **options).fit()
         reserve, by_origin, total = fit.reserve(), fit.run_off(by="origin"), fit.run_off()
     assert_allclose((by_origin**2).sum(axis=1), reserve.by_origin()["se"] ** 2)
@@ -80,7 +80,7 @@ def test_the_regression_follows_refits_draw_by_draw(model):
     for drawn in block.outcome.T:
         amounts = np.where(cells.grid.future, cells.scatter(drawn), TRIANGLE.arrays.incremental)
         amounts[later.future] = np.nan
-        with collect_warnings(quiet=True):
+        with silenced():
             reserve = model(on_grid(later, amounts, cumulative=False)).fit().reserve()
         refitted.append(drawn[cells.ahead == 0].sum() + reserve.total)
     assert np.corrcoef(refitted, block.outcome.sum(axis=0))[0, 1] > 0.98

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.portfolio.dependence import Dependence
 from triangle_glm.triangles.triangle import on_grid
 
@@ -44,7 +44,7 @@ def test_the_interval_covers_the_true_correlation(truth):
 def test_the_reserves_correlation_is_that_of_their_real_errors():
     books, outcomes = simulated(1500, 0.6, seed=2)
     lines = tg.Portfolio(dict(enumerate(line for book in books for line in book.values())))
-    with collect_warnings(quiet=True):
+    with silenced():
         errors = outcomes - lines.reserve(tg.Mack)["reserve"].to_numpy().reshape(-1, 2)
     estimates = [Dependence.of(book).of_reserves()[0, 1] for book in books[:300]]
     assert_allclose(np.mean(estimates), np.corrcoef(errors.T)[0, 1], atol=0.08)

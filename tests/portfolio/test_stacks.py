@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import clrd_paid
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.models.stacking import Totals, stacked_fit
 from triangle_glm.portfolio import fitting
 
@@ -29,14 +29,14 @@ MODELS = [
 
 @pytest.fixture(autouse=True)
 def quiet():
-    with collect_warnings(quiet=True):
+    with silenced():
         yield
 
 
 @pytest.fixture(scope="module")
 def cas():
     keys, rng = list(clrd_paid()), np.random.default_rng(21)
-    with collect_warnings(quiet=True):
+    with silenced():
         chosen = [keys[k] for k in rng.choice(len(keys), 80, replace=False)]
         triangles = {key: tg.Triangle(clrd_paid()[key], cumulative=True) for key in chosen}
         return tg.Portfolio({key: x.with_exposure(volumes(x, rng)) for key, x in triangles.items()})

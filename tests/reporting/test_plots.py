@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 TRI = tg.datasets.load("taylor_ashe")
 FIT = tg.GLM(TRI).fit()
@@ -129,7 +129,7 @@ def test_the_density_is_the_named_distributions():
 def test_every_family_has_every_plot_and_none_touches_global_state(name):
     data = tg.Claims.example() if name == "ClaimsModel" else AWKWARD["excluded cell"]
     settings, figures = dict(mpl.rcParams), plt.get_fignums()
-    with collect_warnings(quiet=True):
+    with silenced():
         plots = list(every_plot(getattr(tg, name)(data).fit()))
     assert all(isinstance(fig, Figure) and fig.axes[0].has_data() for fig in plots)
     assert plots[0].get_suptitle().startswith("Standardised residuals")
@@ -138,7 +138,7 @@ def test_every_family_has_every_plot_and_none_touches_global_state(name):
 
 @pytest.mark.parametrize("name", ["zero", "unknown latest"])
 def test_triangles_with_little_to_show_still_draw(name):
-    with collect_warnings(quiet=True):
+    with silenced():
         for fig in every_plot(tg.Mack(AWKWARD[name]).fit()):
             fig.draw_without_rendering()
             assert np.isfinite([ax.axis() for ax in fig.axes]).all()

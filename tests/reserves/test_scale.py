@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import triangle_glm as tg
 from tests.reference import sample
 from tests.reserves.books import FITS, HALVES, SEG, segment
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 BOOKED = tg.select(SEG, FITS, weights=HALVES)
 SAMPLES = {name: fit.bootstrap(1000, seed=1) for name, fit in FITS.items()}
@@ -67,7 +67,7 @@ def test_an_origin_whose_reserve_is_near_zero_keeps_its_standard_error(factor):
     reserve = tg.Mack(sample("genins"), factors={9: factor}).fit().reserve()
     scaled = reserve.scale_to({2002: 90_000})
     assert scaled.by_origin().loc[2002, "reserve"] == pytest.approx(90_000)
-    with collect_warnings(quiet=True):
+    with silenced():
         assert scaled.by_origin()["se"].tolist() == pytest.approx(
             reserve.by_origin()["se"].tolist()
         )
@@ -77,7 +77,7 @@ def test_an_origin_whose_reserve_is_near_zero_keeps_its_standard_error(factor):
 @pytest.mark.parametrize("newest", [1, 200])
 def test_a_wild_origin_does_not_lend_its_error_to_a_sober_booked_reserve(newest):
     rows = [[1, 900, 1000, 1010], [20, 800, 910], [3, 950], [newest]]
-    with collect_warnings(quiet=True):
+    with silenced():
         reserve = tg.Mack(tg.Triangle(rows, cumulative=True)).fit().reserve()
     booked = 2000 if newest == 200 else 400
     assert reserve.by_origin()["se"].iloc[-1] > booked

@@ -12,7 +12,7 @@ import triangle_glm as tg
 from tests.models.valuation.worlds import World
 from tests.reference import chain_ladder, sample
 from tests.reserves.books import FITS, HALVES, SEG, fits_of, segment
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.reserves.payout import payout_shares
 
 YEARS = list(range(2018, 2025))
@@ -21,7 +21,7 @@ SHAPES = st.tuples(st.integers(0, 999), st.integers(6, 9), st.integers(0, 2))
 
 
 def quietly(make):
-    with collect_warnings(quiet=True):
+    with silenced():
         return make()
 
 

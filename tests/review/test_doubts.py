@@ -10,7 +10,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.cli.console import in_flags
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.review.draft import draft
 from triangle_glm.review.keys import in_keys
 
@@ -86,7 +86,7 @@ def test_a_model_of_both_measures_projects_the_one_that_is_named(folder, run, mo
     method = f'[segments.motor.methods.both]\nmodel = "{model}"\non = "incurred"\n'
     result = run(f'draws = 200\n{head}{method}[segments.motor.uncertainty]\nmethod = "both"')
     data = result.segments["motor"].data.segment
-    with collect_warnings(quiet=True):
+    with silenced():
         ibnr = getattr(tg, model)(data).fit().reserve(basis="incurred").total
         result.report(folder / "pack.xlsx")
     assert result.total.ibnr == pytest.approx(ibnr)

@@ -6,7 +6,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.models.joint.simulator import claims
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.review.draft import draft
 
 
@@ -16,7 +16,7 @@ def drafted(folder, run):
 
     def running(table, edit=("", "")):
         table.to_csv(folder / "a.csv", index=False)
-        with collect_warnings(quiet=True):
+        with silenced():
             running.text = draft(folder / "a.csv", folder / "review.toml", cumulative=True)
         return run(running.text.replace(*edit))
 
@@ -88,7 +88,7 @@ def test_any_grain_and_valuation_is_drafted(drafted, measures, grain, dev_grain,
     table = {"origin": origins[i], "age in months": grid.age_months[j]}
     result = drafted(pd.DataFrame(table | {name: x[i, j] for name, x in frames.items()}))
     # These claims are reported within two years, so the incurred chain ladder is near the truth.
-    with collect_warnings(quiet=True):
+    with silenced():
         unpaid = tg.Mack(data.incurred).fit().reserve().total + data.case.latest.sum()
     assert result.quantiles[0.05] < unpaid < result.quantiles[0.95]
 
@@ -155,7 +155,7 @@ def test_a_line_that_cannot_be_drafted_fails_the_total(drafted):
 def test_the_error_does_not_jump_in_the_first_quarter(folder, run):
     errors = []
     for name in ("q4.csv", "q1.csv"):
-        with collect_warnings(quiet=True):
+        with silenced():
             text = draft(folder / name, folder / "review.toml", cumulative=True)
         errors.append([x.booking.booked.se for x in run(text).segments.values()])
     assert errors[1] == pytest.approx(errors[0], rel=0.3)
@@ -172,7 +172,7 @@ def test_a_doubt_about_an_error_is_a_warning_only_if_that_error_is_lent(drafted,
 
 
 def test_an_edit_refits_only_the_methods_that_it_touches(folder, run):
-    with collect_warnings(quiet=True):
+    with silenced():
         text = draft(folder / "q4.csv", folder / "review.toml", cumulative=True)
     before = run(text)
     after = run(edited := text.replace("# last = 5", "last = 5"), reuse=before)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.review.noise_free import LOSS_RATIO, World, head
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.review.draft import draft
 from triangle_glm.review.rolling import roll
 from triangle_glm.review.writing import toml
@@ -24,11 +24,11 @@ WORLDS = st.builds(
 
 def rolled_through(world, review, now, steps):
     """Yield each later valuation with its results, compared with the one before."""
-    with collect_warnings(quiet=True):
+    with silenced():
         result = review.run()
     for step in steps:
         now += step
-        with collect_warnings(quiet=True):
+        with silenced():
             review = roll(review, world.write(review.path.parent, now), review.path).review
             result = review.run(previous=result)
         yield now, result
@@ -159,7 +159,7 @@ def test_a_factor_that_is_typed_over_at_a_quarter_end_becomes_the_selection(tmp_
 @pytest.mark.parametrize("paid", [10, 36])
 def test_a_draft_rolls_with_next_to_no_experience(tmp_path, paid):
     world, path = World(paid=paid), tmp_path / "review.toml"
-    with collect_warnings(quiet=True):
+    with silenced():
         review = tg.Review(draft(world.write(tmp_path, 72), path, cumulative=True), path)
     for months in (3, 12):
         [(now, result)] = rolled_through(world, review, 72, [months])

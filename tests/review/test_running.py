@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.review import keys
 from triangle_glm.review.writing import comment, toml
 
@@ -26,7 +26,7 @@ def test_the_figures_are_those_of_the_models_called_by_hand(run, motor, folder):
     result = run(motor)
     names = {"paid": "Paid", "incurred": "Incurred", "exposure": "Premium"}
     seg = tg.read_segment(folder / "q4.csv", cumulative=True, where={"Line": "Motor"}, **names)
-    with collect_warnings(quiet=True):
+    with silenced():
         paid = seg.paid.exclude(links=[(2020, 12)])
         ladder = tg.Mack(paid, last=5, factors={12: 1.9}, tail=1.02).fit()
         blend = tg.BornhuetterFerguson(seg, pattern=ladder, prior=0.75).fit()
@@ -154,7 +154,7 @@ def test_a_record_runs_without_the_files_that_it_came_from(run, motor, folder):
     result = run(motor)
     result.save(folder / "q4.json")
     (folder / "q4.csv").unlink()
-    with collect_warnings(quiet=True):
+    with silenced():
         assert tg.Review.load(folder / "q4.json").run().total == result.total
 
 

@@ -107,14 +107,14 @@ def _add_range(given_back: answer.Answer, glm: modelling.Spec, data: Any, args: 
     for name in calibrated_models(data) if on in ("paid", "incurred") else [LINK_RATIO]:
         spec = shared | ({"on": on} if "on" in glm and name != JOINT else {})
         try:
-            with collect_warnings(quiet=True) as heard:
+            with collect_warnings(quiet=True) as caught:
                 fit = tg.from_spec({"model": name, **spec}, data).fit()
                 reserve = fit.reserve(**cover, basis=on if name == JOINT else None)
                 reserve = valued(reserve, args.inflate, args.discount)
         except TriangleError as error:
             note(f"--model {name} gives no range: {error}")
         else:
-            new = (x for x in heard if x not in args.raised)
+            new = (x for x in caught if x not in args.raised)
             relay(x.reworded(f"The range: {x}") for x in new)
             return given_back.add_range(name, reserve)
 

@@ -1,6 +1,9 @@
-"""What a fit asks of its design matrix, at a cost in proportion to the entries that are not zero.
+"""Linear algebra: roots of covariances, and least squares on a design that may be sparse.
 
-A cell has one origin, one age and one diagonal, so its row of the design has a few entries however
+Roots are taken of the correlation matrix, so that the answer does not depend on the units of each
+variable, and they allow a singular matrix.
+
+A design costs in proportion to its entries that are not zero. A cell has one origin, one age and one diagonal, so its row of the design has a few entries however
 many coefficients there are. Held sparse, ``X'v`` is then the row, column and diagonal sums of ``v``,
 and ``X'WX`` is the table of weights bordered by those sums. A `Matrix` is held that way unless it
 is small or mostly filled. Both forms have ``shape``, ``@``, ``.T`` and indexing by rows or columns;
@@ -14,6 +17,7 @@ from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 
@@ -26,6 +30,35 @@ SMALL, FILLED = 50_000, 1 / 12
 BLOCK_FLOATS = 2**18
 # The normal equations lose as many digits as their condition number has. Beyond this, QR is used.
 _WORST_CONDITION = 1e9
+
+
+def safe_divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> FloatArray:
+    """Divide, giving ``otherwise`` where the divisor is zero."""
+    nonzero = np.not_equal(bottom, 0)
+    return np.where(nonzero, np.divide(top, np.where(nonzero, bottom, 1.0)), otherwise)
+
+
+def _principal_axes(covariance: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return standard deviations, as a column, and the eigenvalues and vectors of correlations."""
+    units = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0.0))[..., None]
+    values, vectors = np.linalg.eigh(safe_divide(covariance, units * units.swapaxes(-1, -2)))
+    return units, values, vectors
+
+
+def psd_root(covariance: FloatArray) -> FloatArray:
+    """Return a square ``L`` with ``L L' = covariance``, for one matrix or a stack of them."""
+    units, values, vectors = _principal_axes(covariance)
+    return np.asarray(units * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :])
+
+
+def whitening(covariance: FloatArray, tolerance: float = 1e-11) -> FloatArray:
+    """Return ``W`` with ``W' covariance W = I``, so that ``W W'`` is a generalised inverse.
+
+    It has a column for each eigenvalue of the correlations that is above the tolerance.
+    """
+    units, values, vectors = _principal_axes(covariance)
+    kept = values > tolerance
+    return safe_divide(vectors[:, kept] / np.sqrt(values[kept]), units)
 
 
 def sparse(*parts: Any, **options: Any) -> Matrix:

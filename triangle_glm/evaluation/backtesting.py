@@ -89,8 +89,8 @@ def backtest(
     if apart:
         attempts = batch.attempt_all(work, jobs, executor)
     else:
-        with collect_warnings() as heard:
-            attempts = [batch.Attempt(work(*jobs[0]), notes=tuple(dict.fromkeys(heard.notes)))]
+        with collect_warnings() as caught:
+            attempts = [batch.Attempt(work(*jobs[0]), notes=tuple(dict.fromkeys(caught.notes)))]
     table = batch.tabulate(attempts, keys, Score._fields)
     if table["error"].notna().all():
         raise ModelError(

@@ -10,7 +10,13 @@ import pandas as pd
 
 from triangle_glm._display.tables import readable
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, TriangleError, collect_warnings, warn
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    TriangleError,
+    silenced,
+    warn,
+)
 from triangle_glm.models import registry
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
@@ -83,7 +89,7 @@ def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
     # Sizes stand in for the amounts, so that the chain ladder exists whatever the data.
     sizes = np.abs(np.nan_to_num(triangle.arrays.incremental))
     sizes = np.where(triangle.grid.future, np.nan, sizes + 1e-6 * sizes.mean())
-    with collect_warnings(quiet=True):
+    with silenced():
         unseen = dict.fromkeys(triangle.grid.ages[triangle.grid.lengths[0] - 1 : -1], 1.0)
         mack: Any = registry.load("mack")
         guide = mack(on_grid(triangle.grid, sizes, cumulative=False), factors=unseen).fit()
@@ -112,7 +118,7 @@ def _refitted_totals(
         cumulative[origin, dev:] += extra
         changed = altered(triangle, incremental=incremental, cumulative=cumulative)
         try:
-            with collect_warnings(quiet=True):
+            with silenced():
                 refit = fitted_like(rebuilt(fit.model, _with(fit.model.inputs, changed)), fit)
                 totals[origin, dev] = whole_reserve(refit, dev_periods).total
         except TriangleError as error:

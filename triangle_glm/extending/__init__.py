@@ -1,5 +1,6 @@
 """The parts from which a model of your own is built, beside `Model`, `Results` and `Reserve`."""
 
+from triangle_glm._options import option, with_options
 from triangle_glm.errors import note, warn
 from triangle_glm.extending.conformance import check_model
 from triangle_glm.models.description import Description
@@ -17,5 +18,7 @@ __all__ = [
     "Linearization",
     "check_model",
     "note",
+    "option",
     "warn",
+    "with_options",
 ]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import ModelError, collect_warnings
+from triangle_glm.errors import ModelError, silenced
 from triangle_glm.models.spec import builder, from_spec
 from triangle_glm.triangles.segment import Segment
 
@@ -36,7 +36,7 @@ def check_model(model: Any, data: Any = None) -> None:
     >>> tg.extending.check_model(tg.Mack)
     """
     broken = []
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = builder(model)(Segment.example() if data is None else data).fit()
         for promise in PROMISES:
             try:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, collect_warnings, warn
+from triangle_glm.design.formula import Formula
+from triangle_glm.errors import DataError, collect_caveats, warn
 from triangle_glm.models.basis import basis_caveats
 from triangle_glm.models.results import Results
 from triangle_glm.triangles import Triangle
@@ -17,6 +19,7 @@ from triangle_glm.triangles.segment import Segment
 __all__ = ["Model", "Results", "checked_triangle"]
 
 _MUTABLE = (list, dict, np.ndarray, pd.Series, pd.DataFrame)
+_Results = TypeVar("_Results", bound=Results, covariant=True)
 
 
 def checked_triangle(triangle: object) -> Triangle:
@@ -31,11 +34,12 @@ def checked_triangle(triangle: object) -> Triangle:
     return triangle
 
 
-class Model:
+class Model(Generic[_Results]):
     """The base of every reserving model, and of your own.
 
-    A subclass checks its options, passes them all on to this constructor, and supplies `estimate`,
-    which returns its `Results`. The manual's page on contributing has a whole model.
+    A subclass declares its options with `extending.option`, or else passes them all on to this
+    constructor, and supplies `estimate`, which returns its `Results`. The manual's page on
+    contributing has a whole model.
 
     Parameters
     ----------
@@ -76,6 +80,18 @@ class Model:
             for name, value in options.items()
         }
 
+    def __post_init__(self) -> None:
+        """Check and keep the declared options. A subclass goes on to check them against the data."""
+        data, *declared = fields(self)  # type: ignore[arg-type]
+        given = {}
+        for one in declared:
+            value, option = getattr(self, one.name), one.metadata["option"]
+            option.validate(one.name, value)
+            is_formula = option.kind == "formula" and not (value is option.default is None)
+            given[one.name] = Formula(value) if is_formula else value
+        Model.__init__(self, getattr(self, data.name), **given)
+        vars(self).update(self.options)
+
     def spec(self) -> dict[str, Any]:
         """Return the model, its options and its exclusions as a JSON value, for `from_spec`.
 
@@ -89,11 +105,11 @@ class Model:
 
         return spec_of(self)
 
-    def estimate(self) -> Results:
+    def estimate(self) -> _Results:
         """Do the work of `fit`, which gathers the caveats around it."""
         raise NotImplementedError
 
-    def fit(self) -> Any:
+    def fit(self) -> _Results:
         """Estimate the model and return its results.
 
         Examples
@@ -102,11 +118,11 @@ class Model:
         >>> round(tg.Mack(tg.datasets.load("taylor_ashe")).fit().reserve().se)
         2447095
         """
-        with collect_warnings() as messages:
+        with collect_caveats() as caught:
             for caveat in basis_caveats(self.triangle):
                 warn(caveat)
             results = self.estimate()
-        results.caveats = messages.with_notes()
+        results.caveats = tuple(caught)
         return results
 
     if not TYPE_CHECKING:

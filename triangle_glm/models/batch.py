@@ -90,11 +90,11 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
 
 def whole_reserve(fit: Any, dev_periods: DevPeriods = None) -> Any:
     """Return the reserve of whole origins for a diagnostic, with no word on unexpired risk."""
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         reserve = fit.reserve(
             dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False})
         )
-    relay(caveat for caveat in heard.with_notes() if caveat.topic != "unexpired")
+    relay(caveat for caveat in caught.with_notes() if caveat.topic != "unexpired")
     return reserve
 
 

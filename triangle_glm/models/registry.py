@@ -17,36 +17,36 @@ if TYPE_CHECKING:
 
 ENTRY_POINTS = "triangle_glm.models"
 
-# From the name in specs and on the command line to the module, under `models`, and the class.
+# From the name in specs and on the command line to the module and the class.
 OWN = {
-    "glm": "glm:GLM",
-    "contingency_table": "glm:ContingencyTable",
-    "lognormal": "lognormal:LogNormal",
-    "bayes_lognormal": "lognormal:BayesLogNormal",
-    "empirical_bayes": "lognormal:EmpiricalBayes",
-    "kalman": "statespace.chain_ladder:KalmanChainLadder",
-    "kalman_hoerl": "statespace.hoerl:KalmanHoerl",
-    "kalman_lattice": "statespace.lattice:KalmanLattice",
-    "kalman_link_ratio": "statespace.link_ratio:KalmanLinkRatio",
-    "mack": "link_ratio:Mack",
-    "hertig": "link_ratio:Hertig",
-    "bornhuetter_ferguson": "credibility:BornhuetterFerguson",
-    "cape_cod": "credibility:CapeCod",
-    "benktander": "credibility:Benktander",
-    "buhlmann_straub": "credibility:BuhlmannStraub",
-    "hesselager_witting": "credibility:HesselagerWitting",
-    "poisson_gamma": "credibility:PoissonGamma",
-    "random_walk_credibility": "credibility:RandomWalkCredibility",
-    "credibility": "credibility:Credibility",
-    "expected_loss": "credibility:ExpectedLoss",
-    "kalman_paid_incurred": "joint:KalmanPaidIncurred",
-    "munich": "paired:Munich",
-    "paid_incurred_chain": "paired:PaidIncurredChain",
-    "case_outstanding": "paired:CaseOutstanding",
-    "frequency_severity": "paired:FrequencySeverity",
-    "clark": "clark:Clark",
-    "multivariate": "multivariate:MultivariateChainLadder",
-    "claims": "claims:ClaimsModel",
+    "glm": "triangle_glm.models.glm:GLM",
+    "contingency_table": "triangle_glm.models.glm:ContingencyTable",
+    "lognormal": "triangle_glm.models.lognormal:LogNormal",
+    "bayes_lognormal": "triangle_glm.models.lognormal:BayesLogNormal",
+    "empirical_bayes": "triangle_glm.models.lognormal:EmpiricalBayes",
+    "kalman": "triangle_glm.models.statespace.chain_ladder:KalmanChainLadder",
+    "kalman_hoerl": "triangle_glm.models.statespace.hoerl:KalmanHoerl",
+    "kalman_lattice": "triangle_glm.models.statespace.lattice:KalmanLattice",
+    "kalman_link_ratio": "triangle_glm.models.statespace.link_ratio:KalmanLinkRatio",
+    "mack": "triangle_glm.models.link_ratio:Mack",
+    "hertig": "triangle_glm.models.link_ratio:Hertig",
+    "bornhuetter_ferguson": "triangle_glm.models.credibility:BornhuetterFerguson",
+    "cape_cod": "triangle_glm.models.credibility:CapeCod",
+    "benktander": "triangle_glm.models.credibility:Benktander",
+    "buhlmann_straub": "triangle_glm.models.credibility:BuhlmannStraub",
+    "hesselager_witting": "triangle_glm.models.credibility:HesselagerWitting",
+    "poisson_gamma": "triangle_glm.models.credibility:PoissonGamma",
+    "random_walk_credibility": "triangle_glm.models.credibility:RandomWalkCredibility",
+    "credibility": "triangle_glm.models.credibility:Credibility",
+    "expected_loss": "triangle_glm.models.credibility:ExpectedLoss",
+    "kalman_paid_incurred": "triangle_glm.models.joint:KalmanPaidIncurred",
+    "munich": "triangle_glm.models.paired:Munich",
+    "paid_incurred_chain": "triangle_glm.models.paired:PaidIncurredChain",
+    "case_outstanding": "triangle_glm.models.paired:CaseOutstanding",
+    "frequency_severity": "triangle_glm.models.paired:FrequencySeverity",
+    "clark": "triangle_glm.models.clark:Clark",
+    "multivariate": "triangle_glm.models.multivariate:MultivariateChainLadder",
+    "claims": "triangle_glm.models.claims:ClaimsModel",
 }
 
 # The options that are formulas. From a spec or the command line, these must pass the allow-list.
@@ -56,7 +56,7 @@ FORMULAS = ("formula", "negatives")
 def own_homes() -> dict[str, str]:
     """Return the module of each of the package's models, by class name."""
     pairs = (target.split(":") for target in OWN.values())
-    return {name: f"{__package__}.{module}" for module, name in pairs}
+    return {name: module for module, name in pairs}
 
 
 @cache
@@ -71,7 +71,7 @@ def names() -> list[str]:
 
 
 def _target(name: str) -> str:
-    return f"{__package__}.{OWN[name]}" if name in OWN else _added()[name]
+    return OWN[name] if name in OWN else _added()[name]
 
 
 def find(typed: object) -> str:

@@ -18,6 +18,7 @@ from triangle_glm.errors import (
     check_choice,
     collect_warnings,
     relay,
+    silenced,
     warn,
 )
 from triangle_glm.models import hooks
@@ -255,12 +256,12 @@ class Results:
         one_year: bool = False,
     ) -> Reserve:
         """Make a reserve from a projection of whole origins."""
-        with collect_warnings() as heard:
+        with collect_warnings() as caught:
             scope = Scope(
                 self, self.future_cells(periods_of(self, dev_periods)), earned, self._vet, one_year
             )
             reserve = scope.reserve(project)
-        reserve.caveats = heard.with_notes()
+        reserve.caveats = caught.with_notes()
         return reserve
 
     def bootstrap(
@@ -329,10 +330,10 @@ class Results:
         def run(kernel: Kernel) -> ReserveSample:
             return wrap(Simulation.plan(kernel, cells, draws, seed, threads), title=title)
 
-        with collect_warnings() as heard:
+        with collect_warnings() as caught:
             cells = self.future_cells(periods_of(self, dev_periods))
             sample = Scope(self, cells, earned, self._vet, one_year).sample(sampler, run)
-        sample.caveats = heard.with_notes()
+        sample.caveats = caught.with_notes()
         return sample
 
     def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
@@ -410,11 +411,11 @@ class Results:
         )
 
     def _run_off(self, dev_periods: DevPeriods, earned: Any) -> RunOff:
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             year = self.one_year(dev_periods=dev_periods, earned=earned)
-        relay(caveat for caveat in heard.with_notes() if caveat.topic != "one_year")
+        relay(caveat for caveat in caught.with_notes() if caveat.topic != "one_year")
         # The one-year view has raised what there is to say of this reserve.
-        with collect_warnings(quiet=True):
+        with silenced():
             reserve = self.reserve(dev_periods=dev_periods, earned=earned)
             timing = self._emergence(reserve.future)
         return RunOff.of(reserve, year, timing)

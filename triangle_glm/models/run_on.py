@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from triangle_glm.errors import ModelError, collect_warnings
+from triangle_glm.errors import ModelError, silenced
 from triangle_glm.timeline.periods import MAX_PERIODS
 
 DevPeriods = int | Literal["auto"] | None
@@ -20,7 +20,7 @@ def periods_of(fit: Any, dev_periods: DevPeriods) -> int | None:
     if not (isinstance(dev_periods, str) and dev_periods == "auto"):
         return dev_periods
     if "_run_on" not in vars(fit):
-        with collect_warnings(quiet=True):
+        with silenced():
             fit._run_on = _run_on(fit)
     return fit._run_on  # type: ignore[no-any-return]
 

@@ -13,7 +13,13 @@ import numpy as np
 
 from triangle_glm._findings import Finding
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import STANDARD_ERROR_TOPIC, TriangleError, collect_warnings, warn
+from triangle_glm.errors import (
+    STANDARD_ERROR_TOPIC,
+    TriangleError,
+    collect_warnings,
+    silenced,
+    warn,
+)
 from triangle_glm.models.link_ratio import Mack
 from triangle_glm.models.link_ratio.batch import mack_totals
 from triangle_glm.models.stack import Stack, stacks
@@ -41,7 +47,7 @@ def mack_total(triangle: Triangle) -> Total | None:
         if (mack := mack_totals(stack)).settled[0]:
             refused = mack.having("error")[0]
             return None if refused else Total(float(mack.reserve[0]), float(mack.se[0]))
-    with collect_warnings(quiet=True):
+    with silenced():
         try:
             reserve = Mack(triangle).fit().reserve(earned=False)
         except TriangleError:
@@ -72,12 +78,12 @@ def far_in_stack(
     far = _reserve_is_far(reserve, mack, rounding) | _error_is_far(se, mack, rounding)
 
     def words(grid: Grid, k: Any) -> str:
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             model(stack.triangles[k]).fit().reserve()
         # On the very threshold, rounding can put the single fit on the other side.
         borderline = f"The reserve or its error differs {FAR:g}-fold from the chain ladder's."
         return next(
-            (text for text in heard if text.topic in (_TOPIC, STANDARD_ERROR_TOPIC)), borderline
+            (text for text in caught if text.topic in (_TOPIC, STANDARD_ERROR_TOPIC)), borderline
         )
 
     stake = np.where(_reserve_is_far(reserve, mack, rounding), reserve - mack.reserve, np.nan)
@@ -119,7 +125,7 @@ def warn_if_far(
         return True
     if not error:
         return False
-    with collect_warnings(quiet=True):
+    with silenced():
         se = reserve.se
     if far := _error_is_far(se, mack, rounding):
         warn(

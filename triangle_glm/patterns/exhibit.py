@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.patterns.links import Links, log_estimates, weighted_factors
 from triangle_glm.patterns.selection import Selection
 from triangle_glm.triangles import Triangle
@@ -64,7 +64,7 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
     counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
     for count in (None, *counts):
         links = Selection.chosen(grid, last=count).links(triangle)
-        with collect_warnings(quiet=True):
+        with silenced():
             middle = Selection.chosen(grid, last=count, drop_high=1, drop_low=1).links(triangle, 0)
         logs = log_estimates(links)
         positive = (logs.ratios > 0) & ~(links.ratios() <= 0).any(axis=0)

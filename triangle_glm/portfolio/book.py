@@ -377,11 +377,11 @@ class Portfolio(Mapping[Hashable, Any]):
         given = self._checked(correlation)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
         rows = fitting.moments(model, self._members, self._stacks, terms, executor, keep=True)
-        with collect_warnings() as heard:
+        with collect_warnings() as caught:
             table, lines, link = self._summed(model, rows, given)
             matrix = link.of_reserves() if isinstance(link, Dependence) else link
         total = PortfolioTotal(table, lines, matrix, rows.stakes)
-        total.caveats, total.measure = (*heard.notes, *heard), lines.measure
+        total.caveats, total.measure = (*caught.notes, *caught), lines.measure
         return total
 
     def bootstrap(
@@ -430,11 +430,11 @@ class Portfolio(Mapping[Hashable, Any]):
         seed = fix_seed(seed)
         terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
         rows = fitting.samples(model, self._members, terms, executor, draws, seed)
-        with collect_warnings() as heard:
+        with collect_warnings() as caught:
             table, lines, link = self._summed(model, rows, given)
             pairing = _pairing(lines, link, draws, seed)
         sample = PortfolioSample(table, lines, pairing, seed, rows.stakes)
-        sample.caveats, sample.measure = (*heard.notes, *heard), lines.measure
+        sample.caveats, sample.measure = (*caught.notes, *caught), lines.measure
         return sample
 
 

@@ -11,7 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._findings import Finding
-from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, nearest
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    listing,
+    nearest,
+    silenced,
+)
 from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.basis import basis_findings
 from triangle_glm.models.batch import Terms, attempt_all, fit_model, own_seeds
@@ -67,7 +73,7 @@ class Lines(Mapping[Hashable, Reserve]):
     def __getitem__(self, key: Hashable) -> Reserve:
         if self.made[key] is None:
             # Its row has the caveats already.
-            with collect_warnings(quiet=True):
+            with silenced():
                 self.made[key] = fit_model(builder(self._model), self._members[key]).reserve()
         return self.made[key]  # type: ignore[no-any-return]
 

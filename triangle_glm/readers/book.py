@@ -142,9 +142,9 @@ def _of_keyed_rows(
 
 def _member(name: str, make: Any, *arguments: Any) -> Any:
     """Read one member, and put its name before its warnings."""
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         member = _or_error(make, *arguments)
-    for caveat in heard:
+    for caveat in caught:
         warn(f"In {name}: {caveat}", topic=caveat.topic)
     return member
 

@@ -68,13 +68,13 @@ def _walk(reader: Reader, part: Part, guess: bool) -> Iterator[Part]:
     """Read a part, or else each of the parts into which the reader says that it falls."""
     choices: Sequence[Choice] = ()
     try:
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             table = reader.find(Hints.of(part.keywords))
             part = replace(part, titles=table.titles)
             if "value" not in part.keywords and len(table.siblings) > 1:
                 choices = table.siblings
             elif not (guess and (choices := table.classes())):
-                part = replace(part, triangle=reader.finish(table), caveats=heard)
+                part = replace(part, triangle=reader.finish(table), caveats=caught)
     except DataError as error:
         more = remedy(error)
         if isinstance(error, Unsettled) and error.choices:

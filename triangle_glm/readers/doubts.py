@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
-from triangle_glm.errors import DataError, collect_warnings
+from triangle_glm.errors import DataError, silenced
 from triangle_glm.timeline.dates import DayOrderError
 
 Keywords = dict[str, Any]
@@ -83,7 +83,7 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
         tried |= more
         chosen |= isinstance(latest, Unsettled) and bool(latest.choices)
         try:
-            with collect_warnings(quiet=True):
+            with silenced():
                 read(keywords | tried)
         except DataError as error:
             # A faulty cell in the first of several triangles may not concern the reader.

@@ -120,13 +120,13 @@ def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -
         return find(pages[0])
     found: dict[Any, tuple[_Table | DataError, Any]] = {}
     for page in pages:
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             try:
-                found[page.title] = find(page), heard
+                found[page.title] = find(page), caught
             except NoTable:
                 continue
             except DataError as error:
-                found[page.title] = error, heard
+                found[page.title] = error, caught
     titles = listing(map(repr, found or [page.title for page in pages]), most=20)
     if not found:
         raise DataError(
@@ -138,8 +138,8 @@ def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -
             f"sheet={next(iter(found))!r} or the like.",
             (Choice({"sheet": title}, (title,)) for title in found),
         )
-    [(outcome, heard)] = found.values()
+    [(outcome, caught)] = found.values()
     if isinstance(outcome, DataError):
         raise outcome
-    relay(heard)
+    relay(caught)
     return outcome

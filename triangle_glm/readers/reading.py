@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, collect_warnings, listing, warn
+from triangle_glm.errors import DataError, listing, silenced, warn
 from triangle_glm.readers import checks, meaning, premiums
 from triangle_glm.readers.cells.numbers import Numbers
 from triangle_glm.readers.cells.sheet import Sheet
@@ -147,7 +147,7 @@ class Reading(ABC):
         earned, elapsed = words.is_earned(name), grid.elapsed[-1]
         if self.cells is not None and self.hints.options.as_of is not None and elapsed < 1:
             # The exposure is as of the file's own date, which may be later than the one asked for.
-            with suppress(DataError), collect_warnings(quiet=True):
+            with suppress(DataError), silenced():
                 cells = self.cells
                 cells = cells.take(np.unique([cells.rows, cells.columns], True, axis=1)[1])
                 whole = build(cells, replace(self.hints.options, as_of=None)).grid

@@ -448,10 +448,10 @@ class Reserve:
         """Return the reserve times the factors that a rule makes of the rate, and those factors."""
         cells = self.future
         amounts = np.bincount(cells.ahead, self._cell_means(), cells.periods)
-        with collect_warnings() as heard:
+        with collect_warnings() as caught:
             factors = rule(rate, amounts, cells.grid.dev_months)
         changed = self._reweighted(factors, f"{verb} {describe_rate(rate)}")
-        changed.caveats = (*self.caveats, *heard.notes)
+        changed.caveats = (*self.caveats, *caught.notes)
         return changed, factors
 
     def discount(self, rate: Any) -> Self:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, check_choice, collect_warnings, warn
+from triangle_glm.errors import DataError, check_choice, silenced, warn
 from triangle_glm.reserves.covariance import Sum
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.engine import Rule, Simulation
@@ -195,7 +195,7 @@ class ReserveSample(Reserve):
 
         shape, count = evaluate(self), self._count
         rng, resampled, values = np.random.default_rng(self.seed), copy.copy(self), []
-        with collect_warnings(quiet=True):
+        with silenced():
             for _ in range(_RESAMPLES):
                 resampled._chosen, resampled._known = rng.integers(count, size=count), {}
                 values.append(np.asarray(evaluate(resampled), dtype=float))

@@ -202,7 +202,7 @@ def scale_to(reserve: Reserve, booked: Any, keep: str) -> Reserve:
     if isinstance(reserve, Combination) or isinstance(booked, Combination):
         raise DataError("A sum of lines cannot be scaled. Scale each line, and then combine them.")
     source = nominal(reserve)
-    with collect_warnings() as heard:
+    with collect_warnings() as caught:
         if isinstance(booked, Reserve):
             target, incurred = _checked_target(reserve, booked)
             cells, flows = target.future, target.future.by_period(cell_means(target))
@@ -214,7 +214,7 @@ def scale_to(reserve: Reserve, booked: Any, keep: str) -> Reserve:
     result = kind(cells, flows, loan, f"{reserve.title}, scaled to the booked reserve by {kept}")
     result.measure, result.earned = target.measure, target.earned
     warned = [text for text in target.caveats if text.kind == "warning"]
-    result.caveats = tuple(dict.fromkeys((*warned, *reserve.caveats, *heard, *heard.notes)))
+    result.caveats = tuple(dict.fromkeys((*warned, *reserve.caveats, *caught, *caught.notes)))
     if not reserve.discounted:
         return result
     # The longer of the two has a factor for every period.

@@ -159,13 +159,13 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
             pattern=plan.payout,
             **_lending(plan, lender),
         )
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
         _pass_on(counted, lender)
         relay(said)
         with blamed_on((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
-    caveats = heard.with_notes()
+    caveats = caught.with_notes()
     return Booking(plan, data, methods, decided_by, booked, present, lender, caveats)
 
 

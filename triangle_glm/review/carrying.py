@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from triangle_glm.errors import TriangleError, collect_warnings, listing
+from triangle_glm.errors import TriangleError, listing, silenced
 from triangle_glm.models.spec.values import label_json
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.ages import AgeMap
@@ -95,7 +95,7 @@ def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
     if old.uncertainty is not None and old.uncertainty not in methods:
         methods.append(old.uncertainty)
     edits: list[Carried] = []
-    with collect_warnings(quiet=True):
+    with silenced():
         for method in methods:
             own, spec = list(_of_method(method, new, ages)), dict(method.plan.spec)
             apply((replace(edit, key=edit.key[-1:]) for edit in own), spec)

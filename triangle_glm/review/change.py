@@ -162,7 +162,7 @@ def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | Non
     def whole(amounts: FloatArray) -> FloatArray:
         return np.divide(amounts, kept, out=0 * kept, where=kept > 0)
 
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         try:
             then = book(plan, old)
         except TriangleError as error:
@@ -172,7 +172,7 @@ def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | Non
             )
             unknown = np.where(ages.shared, np.nan, 0.0)
             figures = opening, 0 * opening, unknown, kept, whole(opening)
-            return Baseline(ages.origins, ages.dropped, *figures, {}, heard.with_notes())
+            return Baseline(ages.origins, ages.dropped, *figures, {}, caught.with_notes())
         again = ages.of_old(then.figures.ultimate)
         check_repeats(opening, again, "The difference counts under assumptions.")
         corrected, seen = _corrected(then, new, past)
@@ -202,7 +202,7 @@ def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | Non
         # What the same judgements and data no longer give is a change of method.
         carried=carried + whole(opening - again),
         emergence=emergence,
-        caveats=heard.with_notes(),
+        caveats=caught.with_notes(),
     )
 
 

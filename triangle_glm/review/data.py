@@ -111,15 +111,15 @@ class Files:
 
     def read(self, plan: DataPlan) -> Data:
         reader, file = self.open(plan)
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             family = splitting.family(plan)
             members = self._split.get(family)
             segment = members.get(splitting.member(plan)) if members else None
             segment = segment or _segment(reader, dict(plan.keywords))
-            if members is None and not heard and self._sizes[family or ""] >= splitting.LEAST:
+            if members is None and not caught and self._sizes[family or ""] >= splitting.LEAST:
                 self._split[family] = splitting.split(file.path, plan, segment)
             _check_paid(segment)
-        return Data(segment, file, heard.with_notes())
+        return Data(segment, file, caught.with_notes())
 
 
 def _check_paid(segment: Segment) -> None:

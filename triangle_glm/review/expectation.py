@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import TriangleError, collect_warnings
+from triangle_glm.errors import TriangleError, silenced
 from triangle_glm.evaluation.emergence import expected_within
 from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.review.booking import Booking
@@ -22,7 +22,7 @@ def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
     the booked reserve emerges in the same proportion. An origin that was not over counts whole,
     since the actual amounts hold its later accidents too.
     """
-    with collect_warnings(quiet=True):
+    with silenced():
         try:
             methods, weights = _followed(then, measure)
             soon, ever = np.zeros((2, len(weights)))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from triangle_glm.errors import Caveat, DataError, collect_warnings
+from triangle_glm.errors import Caveat, DataError, silenced
 from triangle_glm.models.spec.values import data_json, label_json
 from triangle_glm.reserves import Reserve
 from triangle_glm.review.booking import Booking, Figures
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def results_json(result: ReviewResult) -> dict[str, Any]:
-    with collect_warnings(quiet=True):
+    with silenced():
         total = _total(result.total, result.booked, result.quantiles)
         segments = {name: _segment(own) for name, own in result.segments.items()}
     answer = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, TriangleError, collect_warnings
+from triangle_glm.errors import Caveat, TriangleError, collect_warnings, silenced
 from triangle_glm.models.base import Results
 from triangle_glm.models.run_on import periods_of
 from triangle_glm.models.spec import from_spec
@@ -113,7 +113,7 @@ class MethodResult:
     def judgements(self) -> tuple[Judgement, ...]:
         """Its options, each beside the estimate that it replaced. This costs a fit for each."""
         keys = [key for key in self.plan.spec if key not in ("model", "on", "variables")]
-        with collect_warnings(quiet=True):
+        with silenced():
             return tuple(judgement for key in keys for judgement in _judgements(self, key))
 
 
@@ -122,7 +122,7 @@ def fit_method(
 ) -> MethodResult:
     """Fit a method, given those that it names."""
     nested = {key: fitted[name] for key, name in plan.nested.items()}
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         spec = _with_patterns(plan.spec) | {key: _lent(other) for key, other in nested.items()}
         try:
             with blamed_on(plan.key):
@@ -136,7 +136,7 @@ def fit_method(
                 fit = fit.on_basis(plan.basis)
         with blamed_on(plan.key):
             reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
-    return MethodResult(plan, data, earned, nested, fit, reserve, heard.with_notes())
+    return MethodResult(plan, data, earned, nested, fit, reserve, caught.with_notes())
 
 
 def _with_patterns(spec: dict[str, Any]) -> dict[str, Any]:

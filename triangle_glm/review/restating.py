@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import TriangleError, collect_warnings, note
+from triangle_glm.errors import TriangleError, note, silenced
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.data import Files
 from triangle_glm.review.plan import DataPlan
@@ -21,7 +21,7 @@ from triangle_glm.triangles.triangle import altered, as_reported, on_grid, resta
 
 def past_of(plan: DataPlan, files: Files, earlier: Earlier, new: Segment) -> Segment | None:
     """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
-    with suppress(TriangleError), collect_warnings(quiet=True):
+    with suppress(TriangleError), silenced():
         old = earlier.data().grid
         shared = np.isin(old.age_months, new.grid.age_months).all()
         if shared or old.start is None or "valued_at" in plan.keywords:

@@ -16,7 +16,7 @@ from triangle_glm._display.formats import amount_format, blank_or
 from triangle_glm._display.layout import Layout
 from triangle_glm._display.tables import Table, usable_levels
 from triangle_glm._files import write_atomically
-from triangle_glm.errors import Caveat, DataError, collect_warnings
+from triangle_glm.errors import Caveat, DataError, silenced
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.change import Baseline, Change, SegmentChange
@@ -288,7 +288,7 @@ def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[flo
         return {}
     source = sample if sample is not None and has_enough_draws(sample) else booked
     # The run has raised what there is to say of the error.
-    with collect_warnings(quiet=True):
+    with silenced():
         return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))
 
 

@@ -15,7 +15,7 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from triangle_glm._files import same_file
-from triangle_glm.errors import DataError, collect_warnings, listing, nearest
+from triangle_glm.errors import DataError, listing, nearest, silenced
 from triangle_glm.review.booking import book
 from triangle_glm.review.carrying import Carried, apply, carry, carry_earned
 from triangle_glm.review.data import Files, path_of
@@ -85,7 +85,7 @@ def roll(
     edits, carried, fresh, shares = [], [], {}, {}
     for name, plan in review.plan.segments.items():
         key = (*plan.key, "data")
-        with collect_warnings(quiet=True), blamed_on(key):
+        with silenced(), blamed_on(key):
             then = book(plan, _old_data(plan, old_files, previous))
             later, dated = _later(plan, paths[name], dates)
             fresh[name] = new = _new_data(later, new_files, dated, key)
@@ -102,7 +102,7 @@ def roll(
     rolled = Rolled(Review(body, output), carried, [])
     for name, plan in rolled.review.plan.segments.items():
         try:
-            with collect_warnings(quiet=True):
+            with silenced():
                 book(plan, fresh[name])
         except Mistake as error:
             rolled.errors.append(error)

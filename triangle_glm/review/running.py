@@ -68,7 +68,7 @@ class Job:
         plan, data = self.plan, self.data
         if isinstance(data, Mistake):
             return SegmentResult(plan, error=data)
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             relay(data.caveats)
             try:
                 with blamed_on(plan.key):
@@ -78,9 +78,9 @@ class Job:
                         _check_record(self.recorded, booking)
                     sample = self._simulated(booking)
             except Mistake as error:
-                return SegmentResult(plan, data, error=error, caveats=heard.with_notes())
+                return SegmentResult(plan, data, error=error, caveats=caught.with_notes())
             baseline, moved = self._moved(booking)
-        caveats = (*ranked(heard, booking.total.reserve), *heard.notes)
+        caveats = (*ranked(caught, booking.total.reserve), *caught.notes)
         return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
 
     def _simulated(self, booking: Booking) -> ReserveSample | None:
@@ -88,9 +88,9 @@ class Job:
             return self.sample
         # By name, so that a segment keeps its draws when others are added or moved.
         own = np.random.SeedSequence([self.seed, *self.plan.name.encode()])
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             sample = booking.simulate(self.draws, int(own.generate_state(1)[0]))
-        relay(x for x in heard if not any(known.endswith(x) for known in booking.caveats))
+        relay(x for x in caught if not any(known.endswith(x) for known in booking.caveats))
         return sample
 
     def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
@@ -181,7 +181,7 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
     def added(parts: dict[str, Any]) -> Any:
         return combine(parts, correlation=plan.correlation, seed=plan.seed)
 
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         warn_of_overlaps({name: x.data for name, x in bookings.items()})
         try:
             with blamed_on(("segments",)):
@@ -191,4 +191,4 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
                 sample = added(samples) if len(samples) == len(segments) else None
         except Mistake as error:
             return Sum((error,))
-    return Sum((), booked, present, sample, heard.with_notes())
+    return Sum((), booked, present, sample, caught.with_notes())

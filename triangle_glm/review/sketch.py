@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from triangle_glm.errors import DataError, collect_warnings, warn
+from triangle_glm.errors import DataError, silenced, warn
 from triangle_glm.models.calibrated import JOINT, calibrated_models, has_case_reserves
 from triangle_glm.models.joint.caveats import unreal_case_reserves
 from triangle_glm.models.spec.values import label_json
@@ -100,7 +100,7 @@ class _Sketch:
         start = START + "earned = false\n" * self.data.grid.underwriting
         text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
         try:
-            with collect_warnings(quiet=True):
+            with silenced():
                 plan = plan_of(keys.parse(text)).segments[self.name]
                 self.fits = book(plan, self.data, self.fits.values()).methods
         except keys.Mistake as error:
@@ -175,7 +175,7 @@ def _implausible(method: MethodResult, kalman: MethodResult | None, rows: slice)
         return True
     if kalman is None:
         return False
-    with collect_warnings(quiet=True):
+    with silenced():
         error = kalman.reserve.se
     return bool(abs((ultimate - kalman.ultimate[rows]).sum()) > _MOST_STANDARD_ERRORS * error > 0)
 

@@ -41,7 +41,7 @@ def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], 
     keywords = dict(plan.keywords)
     by = list(keywords.pop("where"))
     try:
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             members, _, source = read_book(path, by, **keywords)
     except TriangleError:
         return {}
@@ -51,7 +51,7 @@ def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], 
         if not isinstance(x, TriangleError)
     }
     again = segments.get(member(plan))
-    if heard or again is None or not _same(again, sample):
+    if caught or again is None or not _same(again, sample):
         return {}
     return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
 

@@ -11,7 +11,7 @@ from typing import Any
 from flask import Flask, Response, abort, request
 from werkzeug.exceptions import HTTPException
 
-from triangle_glm.errors import TriangleError, collect_warnings
+from triangle_glm.errors import TriangleError, silenced
 from triangle_glm.review.keys import Mistake
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.workbench import later, views
@@ -85,7 +85,7 @@ class Routes:
         }
         if kind not in work:
             abort(404)
-        with self._slow, collect_warnings(quiet=True):
+        with self._slow, silenced():
             with self.lock:
                 revision, result = self.session.revision, self.session.result
             return (
@@ -93,14 +93,14 @@ class Routes:
             )
 
     def pack(self, suffix: str) -> Response:
-        with self._slow, collect_warnings(quiet=True):
+        with self._slow, silenced():
             content = later.pack(self.session.result, suffix, self.session.allow_data)
         download = {"Content-Disposition": "attachment"}
         return Response(content, mimetype="application/octet-stream", headers=download)
 
     def _page(self) -> dict[str, Any]:
         place = request.args
-        with collect_warnings(quiet=True):
+        with silenced():
             return views.page(
                 self.session, place.get("segment"), place.get("view", ""), place.get("method")
             )

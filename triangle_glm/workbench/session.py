@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from triangle_glm._files import write_atomically
-from triangle_glm.errors import DataError, TriangleError, collect_warnings
+from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.review import Review, keys
 from triangle_glm.review.booking import Booking
 from triangle_glm.review.data import Files, read_text, stamp_of
@@ -84,7 +84,7 @@ class Session:
         self.path, self._base, self.allow_data = review.path, review.text, allow_data
         self._copy: tuple[Path, tuple[int, int]] | None = None
         record = None if previous is None else Record.load(previous)
-        with collect_warnings(quiet=True):
+        with silenced():
             self.result = review.run(
                 previous=record, allow_data=allow_data, simulate=False, progress=False
             )
@@ -191,7 +191,7 @@ class Session:
                 copy.unlink()
 
     def _run(self, text: str) -> ReviewResult:
-        with collect_warnings(quiet=True):
+        with silenced():
             return Review(text, self.path).run(
                 previous=self.result.previous,
                 allow_data=self.allow_data,

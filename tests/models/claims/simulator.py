@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 FIRST_YEAR = 2015
 COLUMNS = {name: name for name in ("claim", "accident", "report", "date", "paid")}
@@ -148,7 +148,7 @@ def study(make_world, portfolios, *, rate=0.0, **options):
     rows = []
     for seed in range(portfolios):
         world = make_world(seed)
-        with collect_warnings(quiet=True):
+        with silenced():
             claims = world.claims()
             exposure = world.exposure[-1 - claims.triangle().shape[0] :]
             model = tg.ClaimsModel(

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import triangle_glm as tg
 from tests.models.claims import simulator as sim
 from tests.models.claims.simulator import book_world, messy_world
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 BASES = ["paid", "incurred"]
 
@@ -20,7 +20,7 @@ def world():
 
 
 def quietly(claims, **options):
-    with collect_warnings(quiet=True):
+    with silenced():
         return tg.ClaimsModel(claims, **options).fit()
 
 
@@ -160,7 +160,7 @@ def test_thin_and_odd_records_give_finite_figures(seed, years, size, grain, basi
     if kind == "no delay" or not (records["report"] <= world.valuation).any():
         records["report"] = records["accident"]
     assume((records["report"] <= world.valuation).any())
-    with collect_warnings(quiet=True):
+    with silenced():
         assume(world.claims(grain).triangle().shape[1] > 1)
         fit = tg.ClaimsModel(world.claims(grain), basis=basis, unexpired=1).fit()
         for reserve in (fit.reserve(), fit.reserve().cbni, fit.bootstrap(20, seed=1)):
@@ -341,7 +341,7 @@ def test_a_tail_curve_is_macks_on_the_same_pattern(curve):
     ]
     frame = pd.DataFrame(rows, columns=list(sim.COLUMNS))
     claims = tg.Claims.from_records(frame, grain="Y", as_of=2020, **sim.COLUMNS)
-    with collect_warnings(quiet=True):
+    with silenced():
         expected = tg.Mack(claims.triangle(), tail=curve).fit().reserve().total
     assert quietly(claims, tail=curve).reserve().total == pytest.approx(expected)
 
@@ -384,7 +384,7 @@ def test_implied_figures_reconcile_with_the_reserve(world):
 def test_at_the_end_of_the_run_off_the_changes_are_the_errors_of_the_parts(basis):
     world = book_world(0, incurred=True)
     fit = tg.ClaimsModel(world.claims(), basis=basis).fit()
-    with collect_warnings(quiet=True):
+    with silenced():
         change = fit.actual_vs_expected(world.claims(as_of=2032), by="total").iloc[0]
     outcome, reserve = world.outcome(), fit.reserve()
     assert change["revaluation"] == pytest.approx(outcome["rbns"] - reserve.rbns.total)

@@ -7,12 +7,12 @@ import pytest
 import triangle_glm as tg
 from tests.models.claims import daily
 from tests.reference import sample_path
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.claims.open_claims import case_variances
 
 
 def fitted(claims):
-    with collect_warnings(quiet=True):
+    with silenced():
         return tg.ClaimsModel(claims).fit()
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.triangles.triangle import on_grid
 
 # Triangles that lie at their mean give Mack next to no error, so that any other is far from his.
@@ -55,7 +55,7 @@ def fit_to(name, square, grid=GRID, **changes):
     model, options = CASES[name][0], {"pattern": SHARES} | CASES[name][1] | changes
     values = np.where(grid.future, np.nan, square[:5])
     triangle = on_grid(grid, values, cumulative=False, exposure=EXPOSURE[:, None])
-    with collect_warnings(quiet=True):
+    with silenced():
         return model(triangle, **options).fit()
 
 
@@ -254,6 +254,6 @@ def test_counts_in_run_off_are_simulated_though_rounding_takes_a_level_below_zer
     counts[:4, :3] = [[60, 30, 10], [55, 35, 8], [70, 25, 12], [40, 20, 9]]
     counts[np.add.outer(range(size), range(size)) >= size] = np.nan
     triangle = tg.Triangle(counts, cumulative=False).with_exposure(1)
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.RandomWalkCredibility(triangle, variances={"row": 100.0}).fit()
         assert not fit.bootstrap(100, seed=1).draws.any()

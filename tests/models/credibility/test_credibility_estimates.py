@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.link_ratio.test_peers import triangle_of
 from tests.reference import case_id, peer_cases, simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 EXPOSURE = TAYLOR_ASHE.exposure.to_numpy()
@@ -81,7 +81,7 @@ def test_hesselager_witting_tends_to_buhlmann_straub(concentration, rtol):
 def test_the_most_random_pattern_has_the_books_negative_credibility():
     mean, row, observation = 9000, 3e6, 3e8
     variances = {"row": row, "observation": observation}
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.HesselagerWitting(
             TAYLOR_ASHE, prior=mean, concentration=0, variances=variances
         ).fit()
@@ -201,7 +201,7 @@ def test_results_scale_with_the_currency_and_not_with_the_exposures_unit(seed, r
     values, figures = simulated_increments(6, seed=seed), []
     for scale, size in (1, 1), (rate, unit):
         triangle = tg.Triangle(values * scale, cumulative=False, exposure=size * np.arange(5, 11))
-        with collect_warnings(quiet=True):
+        with silenced():
             fit = model(triangle).fit()
             reserves = fit.reserve(), fit.one_year(), fit.next_period(size)
         figures.append([[reserve.total / scale, reserve.se / scale] for reserve in reserves])

@@ -13,7 +13,7 @@ from tests.models.credibility.test_credibility_errors import (
     cell_covariance,
     fit_to,
 )
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.credibility.widening import dispersion_factor
 from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles.triangle import on_grid
@@ -190,7 +190,7 @@ def test_the_default_interval_covers_outcomes_of_the_model_with_everything_estim
         triangle = tg.Triangle(
             np.where(future, np.nan, square), cumulative=False, exposure=exposure
         )
-        with collect_warnings(quiet=True):
+        with silenced():
             low, high = model(triangle).fit().reserve().interval(0.9)
         inside += low <= square[future].sum() <= high
     # Two and a half standard errors.

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD, quarterly
 from tests.reference import clrd_paid
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 COUNTS = tg.Triangle(
@@ -248,7 +248,7 @@ def test_doubtful_inputs_are_refused_or_flagged():
 @pytest.mark.parametrize("model", MODELS)
 def test_every_figure_is_finite_or_explained(model):
     simulated = 0
-    with collect_warnings(quiet=True):
+    with silenced():
         cas = [
             tg.Triangle(x, cumulative=True, exposure=1) for x in list(clrd_paid().values())[::20]
         ]
@@ -269,7 +269,7 @@ def test_every_figure_is_finite_or_explained(model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_fits_pickle_and_their_summaries_say_what_the_errors_cover(model):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = model(TAYLOR_ASHE).fit()
         things = fit, fit.reserve(), fit.bootstrap(50, seed=1)
     again, reserve, sample = pickle.loads(pickle.dumps(things))

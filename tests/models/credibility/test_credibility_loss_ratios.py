@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import sample_path
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 
 # The small triangles here are so smooth that Mack has next to no error.
 pytestmark = pytest.mark.filterwarnings("ignore:The standard error is .* times Mack's")
@@ -60,7 +60,7 @@ def test_the_pattern_times_the_expected_loss_and_a_finished_origin_settles_at_on
 
 @pytest.mark.parametrize("pattern", [None, [0.1] * 8 + [0.05] * 4])
 def test_the_expected_losss_error_is_that_of_the_whole_ultimate(pattern):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.ExpectedLoss(TAYLOR_ASHE, prior=0.45, pattern=pattern).fit()
         reserve, sample = fit.reserve(), fit.bootstrap(10_000, seed=1)
     # A new origin's claims are a whole ultimate too.
@@ -78,7 +78,7 @@ def test_every_awkward_triangle_has_its_expected_loss_or_a_reason():
     fitted = 0
     for triangle in AWKWARD.values():
         try:
-            with collect_warnings(quiet=True):
+            with silenced():
                 triangle = triangle.with_exposure(1000)
                 table = tg.ExpectedLoss(triangle, prior=2).fit().reserve().by_origin()
         except tg.TriangleError:

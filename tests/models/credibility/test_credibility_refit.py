@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import triangle_glm as tg
 from tests.models.credibility.test_credibility_errors import CASES, MEAN, VOLUME, fit_to
 from tests.models.link_ratio.awkward import AWKWARD
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.reserves.engine import Tally
 from triangle_glm.triangles.triangle import altered
 
@@ -51,7 +51,7 @@ def test_each_draw_is_reserved_as_a_plain_fit_would_reserve_it(model, options, s
     options = options | ({"tail": 1.1} if shape == "excluded cell" else {})
     pasts = np.random.default_rng(0).integers(200, 500, (6, 6, 3)) * 1.0
     periods = 8 if "tail" in options else None
-    with collect_warnings(quiet=True):
+    with silenced():
         fit, slow = model(triangle, pattern=pattern, **options).fit(), []
         for past in pasts.transpose(2, 0, 1):
             values = past.cumsum(axis=1) + 0 * triangle.arrays.cumulative
@@ -83,7 +83,7 @@ def test_with_full_credibility_counts_have_the_poisson_glms_error(row):
     counts = np.random.default_rng(3).poisson(1000 * np.outer(range(1, 11), SHARES))
     triangle = tg.Triangle(np.where(FUTURE, np.nan, counts), cumulative=False, exposure=EXPOSURE)
     glm = tg.GLM(triangle).fit()
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.PoissonGamma(triangle, variances={"row": row}).fit()
         sample = refit(fit, 20_000)
     expected = glm.reserve().by_origin()
@@ -146,7 +146,7 @@ def test_sums_near_zero_are_raised_and_counted():
 def test_whatever_has_a_bootstrap_has_a_finite_refit(model):
     simulated = 0
     for triangle in AWKWARD.values():
-        with collect_warnings(quiet=True):
+        with silenced():
             try:
                 fit = model(triangle).fit()
                 fit.bootstrap(2, seed=1)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.glm.regular import fit_regular, is_regular
 from triangle_glm.models.yardstick import FAR
 
@@ -40,7 +40,7 @@ def test_the_totals_are_those_of_statsmodels_and_the_floor_is_under_macks(seed, 
     fit = fit_regular(amount, future)
     assert_allclose([fit.reserve, fit.dispersion], [mean.sum(), plain.scale], rtol=1e-7)
     assert_allclose(fit.msep, plain.scale * mean.sum() + slope @ plain.cov_params() @ slope, 1e-6)
-    with collect_warnings(quiet=True):
+    with silenced():
         mack = tg.Mack(triangle_of(amount, future)).fit().reserve().msep
     assert fit.mack_floor <= mack * (1 + 1e-9)
     if extra:
@@ -55,7 +55,7 @@ def test_the_screen_lets_no_error_far_from_macks_pass():
         amount *= rng.lognormal(0, 0.005, amount.shape)
         moved = amount[:5, 1] * scatter * rng.uniform(-1, 1, 5)
         amount[:5, :2] += np.column_stack([moved, -moved])
-        with collect_warnings(quiet=True):
+        with silenced():
             triangle = triangle_of(amount, future)
             ours, macks = (model(triangle).fit().reserve() for model in (tg.GLM, tg.Mack))
         warned.append(any(c.topic in ("far from the chain ladder", "error") for c in ours.caveats))

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import clrd_paid
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 
 def from_almost_nothing(first):
@@ -15,7 +15,7 @@ def from_almost_nothing(first):
 
 
 def quietly(model, triangle, **options):
-    with collect_warnings(quiet=True):
+    with silenced():
         return model(triangle, **options).fit()
 
 
@@ -53,7 +53,7 @@ def test_on_the_cas_triangles_odd_figures_have_a_warning_and_few_others_do():
     positive = [values for values in clrd_paid().values() if np.nanmin(values) > 0]
     warned = 0
     for values in positive:
-        with collect_warnings(quiet=True):
+        with silenced():
             triangle = tg.Triangle(values, cumulative=True)
         fit = quietly(tg.Mack, triangle)
         plain, warned = fit.reserve(), warned + bool(fit.warnings)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import quarterly
 from tests.reference import sample
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 OPTIONS = [
@@ -47,7 +47,7 @@ def test_hertigs_bootstrap_agrees_with_his_formula(options):
 def test_re_reserving_agrees_with_merz_and_wuthrich(triangle, options):
     if "factors" in options:
         options = options | {"factors": {triangle.ages[1]: 2.0}}
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.Mack(triangle, **options).fit()
         assert_agree(fit.one_year(20_000, seed=2), fit.one_year())
 
@@ -72,7 +72,7 @@ def test_negative_factors_are_counted_and_leave_the_mean_unbiased():
 
 def test_a_denominator_that_cancels_next_year_holds_its_factor_and_is_counted():
     rows = [[10, 20, 22], [12, 21, 25], [-20, -40], [9]]
-    with collect_warnings(quiet=True):
+    with silenced():
         year = (
             tg.Mack(tg.Triangle(rows, cumulative=True), factors={1: 2}).fit().one_year(100, seed=1)
         )

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import chain_ladder, clrd_paid, simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 
 
 @pytest.fixture(scope="module")
 def cas():
-    with collect_warnings(quiet=True):
+    with silenced():
         return [tg.Triangle(values, cumulative=True) for values in clrd_paid().values()]
 
 
@@ -82,7 +82,7 @@ def test_an_origin_at_zero_has_no_reserve_and_says_so():
 
 def test_an_infinite_factor_is_refused_until_it_is_selected():
     triangle = tg.Triangle([[0, 5, 6], [0, 7, 9], [0, 4], [2]], cumulative=True)
-    with collect_warnings(quiet=True):
+    with silenced():
         with pytest.raises(tg.ModelError, match=r"from age 1: .* factors=\{1: "):
             tg.Mack(triangle).fit()
         assert_allclose(tg.Mack(triangle, factors={1: 3}).fit().reserve().total, 1 + 7.5 - 2)

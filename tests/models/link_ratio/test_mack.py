@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.link_ratio.awkward import quarterly
 from tests.reference import sample, simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.link_ratio.chain import Steps, carry_forward, reserves, squared_errors
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.triangles.triangle import on_grid
@@ -226,7 +226,7 @@ def test_the_pattern_is_the_poisson_glms_and_carries_the_factors_errors():
 def test_results_scale_with_the_currency(seed, rate, alpha):
     values, figures = simulated_increments(6, seed=seed), []
     for scale in (1, rate):
-        with collect_warnings(quiet=True):
+        with silenced():
             fit = tg.Mack(
                 tg.Triangle(values * scale, cumulative=False), alpha=alpha, tail=1.1
             ).fit()

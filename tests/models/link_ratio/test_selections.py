@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import sample
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 RAA = tg.Triangle(sample("raa").cumulative.set_axis(range(12, 121, 12), axis=1), cumulative=True)
 AVERAGES = ("simple", "volume", "regression")
@@ -46,7 +46,7 @@ def theirs(**options):
 )
 def test_dropped_links_give_chainladder_pythons_figures(dropped, excluded, last, alpha, sigma):
     development, mack = theirs(average=AVERAGES[alpha], sigma_interpolation=sigma, **dropped)
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.Mack(RAA.exclude(**excluded), last=last, alpha=alpha, sigma=sigma).fit()
     table = fit.reserve().by_origin()
     for ours, other in (
@@ -78,7 +78,7 @@ def test_naming_a_link_by_its_first_age_is_flagged(origin):
     triangle = RAA.exclude(cells=[(origin, 12)])
     with pytest.warns(tg.TriangleWarning, match="no link ratio.*for 12-24, exclude age 24"):
         fit = tg.Mack(triangle).fit()
-    with collect_warnings(quiet=True):
+    with silenced():
         assert tg.Portfolio({1: triangle}).reserve(tg.Mack)["warnings"][1] == fit.warnings[0]
         assert fit.warnings[0] in tg.Hertig(triangle).fit().warnings
 
@@ -107,7 +107,7 @@ def test_factors_labelled_by_their_end_or_given_twice_do_not_pass_in_silence():
 def test_a_link_from_zero_does_not_use_up_the_drop_of_an_average_that_leaves_it_out():
     rows = [[0, 5], [10, 15], [10, 20], [10, 30], [10, 45], [10]]
     triangle = tg.Triangle(rows, cumulative=True)
-    with collect_warnings(quiet=True):
+    with silenced():
         assert triangle.averages().loc["medial"].item() == pytest.approx(2.5)
         simple = tg.Mack(triangle, average="simple", drop_high=1).fit()
     assert simple.params.item() == pytest.approx((1.5 + 2 + 3) / 3)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import DATA, sample_path
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.extending import check_model
 from triangle_glm.models.multivariate import MultivariateChainLadder
 
@@ -57,7 +57,7 @@ def test_the_figures_of_r(case):
         ).fit()
     # These two fit a step jointly with fewer degrees of freedom than triangles.
     assert bool(heard) == (case["id"] in ("multivariate-2", "multivariate-9"))
-    with collect_warnings(quiet=True):
+    with silenced():
         reserve, parts = fit.reserve(), fit.reserves().values()
     origins = reserve.by_origin()
     found = dict(origins) | {

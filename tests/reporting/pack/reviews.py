@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 
 DATA = """
 [segments.{name}.data]
@@ -83,5 +83,5 @@ def single(name, file, **methods):
 
 
 def run(folder, text, top="discount = 0.03", **options):
-    with collect_warnings(quiet=True):
+    with silenced():
         return tg.Review(f"format_version = 1\n{top}\n{text}", folder / "q4.toml").run(**options)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from tests.reporting.pack.reviews import run, single, usual, write_claims
-from triangle_glm.errors import DataError, collect_warnings
+from triangle_glm.errors import DataError, silenced
 from triangle_glm.reporting.pack import write_pack
 from triangle_glm.review import Review
 from triangle_glm.review.draft import draft
@@ -297,7 +297,7 @@ def test_a_draft_has_its_own_figures_and_quantiles_in_the_workbook(folder, tmp_p
     text = (folder / file.replace("policy", "year")).read_text()
     (tmp_path / file).write_text(text.replace("Premium", "Written premium"))
     underwriting = file == "policy.csv"
-    with collect_warnings(quiet=True):
+    with silenced():
         text = draft(
             tmp_path / file, tmp_path / "a.toml", cumulative=True, underwriting=underwriting
         )

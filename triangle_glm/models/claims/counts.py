@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, collect_warnings, warn
+from triangle_glm.errors import DataError, ModelError, collect_warnings, silenced, warn
 from triangle_glm.models.base import Results
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.severity import NOTABLE_SHARE
@@ -157,7 +157,7 @@ def _default(triangle: Triangle, starts_late: bool) -> Results:
 def _poisson(triangle: Triangle, formula: str) -> Results | None:
     try:
         # Its warnings are of ages with no claims, which are the rule in a count triangle.
-        with collect_warnings(quiet=True):
+        with silenced():
             fit = GLM(triangle, formula).fit()
             # Counts vary at least as much as Poisson ones, whatever a few cells suggest.
             fit.scale = fit.scale if fit.scale > 1 else 1.0
@@ -185,7 +185,7 @@ def _random_walk(triangle: Triangle) -> Results:
     if triangle.arrays.exposure is None:
         triangle = triangle.with_exposure(1.0)
     pattern = "chain_ladder"
-    with collect_warnings(quiet=True):
+    with silenced():
         try:
             level = RandomWalkCredibility(triangle, variances={"row": 0.0}).fit()
         except ModelError:

@@ -14,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.base import Results
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.parts import Part
@@ -47,7 +47,7 @@ def emerging_shares(parts: tuple[Part, ...], counts: Results) -> FloatArray:
         each += cohorts.extra_variance[:, None] * np.diff(paid)
         np.add.at(variances, cohorts.origin, np.abs(cohorts.number)[:, None] * each)
     if parts[1].projection.active.any():
-        with collect_warnings(quiet=True):
+        with silenced():
             timing = counts.run_off(by="origin", earned=False).to_numpy()[:, : len(years) - 1] ** 2
         of_numbers = parts[1].of_numbers(parts[1].projection.each.sum(axis=1), "origin").sum(axis=0)
         variances[:, : timing.shape[1]] += timing * divide(of_numbers, timing.sum(axis=1))[:, None]

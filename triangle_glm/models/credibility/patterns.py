@@ -87,11 +87,11 @@ class PatternChoice:
         if isinstance(pattern, str):
             check_choice("pattern", pattern, FROM_DATA)
             return cls(pattern, None, extension)
-        source, basis, heard = "given", None, Caveats()
+        source, basis, caught = "given", None, Caveats()
         if (known := as_pattern(pattern)) is None:
             shares = _shares_given(pattern)
         else:
-            with collect_warnings(quiet=True) as heard:
+            with collect_warnings(quiet=True) as caught:
                 shares = shares_on(known, grid)
         if isinstance(pattern, Results):
             source = pattern.title
@@ -109,7 +109,7 @@ class PatternChoice:
                 )
             shares, extension = shares[: grid.shape[1]], Tail.of_shares(shares, grid)
             shares = shares / shares.sum()
-        return cls(source, shares, extension, basis, heard.with_notes())
+        return cls(source, shares, extension, basis, caught.with_notes())
 
     def shares(self, triangle: Triangle) -> Shares:
         """Estimate the shares, or take those given, and add the tail."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, check_choice, collect_warnings, note
+from triangle_glm.errors import ModelError, check_choice, collect_warnings, note, silenced
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.credibility import diagnostics
@@ -245,7 +245,7 @@ class CredibilityResults(Results):
 
         def sample(simulation: Simulation, title: str) -> ReserveSample:
             if method == "refit":
-                with collect_warnings(quiet=True):
+                with silenced():
                     mean = moments_of(self.reserve(dev_periods=dev_periods, earned=earned)).mean
                 simulation = CentredSimulation(**vars(simulation), mean=mean)
             return ReserveSample(simulation, title=title)
@@ -289,10 +289,10 @@ class CredibilityResults(Results):
         cells = next_cells(self.triangle.grid.extended(len(solution.pattern.values)))
         targets = solution.targets(cells, np.full(len(cells), exposure))
         error = solution.error_to_ultimate(targets, exposure)
-        with collect_warnings() as heard:
+        with collect_warnings() as caught:
             self._labels.next_period.check()
             reserve = self._built(NextPeriodReserve, cells, solution.mean(targets), error, title)
-        reserve.caveats, reserve.variation = heard.with_notes(), solution.posterior_variation
+        reserve.caveats, reserve.variation = caught.with_notes(), solution.posterior_variation
         return reserve
 
     def against_prior(self) -> pd.DataFrame:

@@ -10,7 +10,7 @@ import numpy as np
 
 from triangle_glm._findings import At, Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import collect_warnings, note, warn
+from triangle_glm.errors import note, silenced, warn
 from triangle_glm.models.glm.dispersion import AgeDispersions, nearly_cancelling
 from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.statistics import Statistics
@@ -247,7 +247,7 @@ def warn_of_unseen_movement(fit: Statistics, reserve: Reserve) -> None:
     problem, grid = fit.problem, fit.problem.grid
 
     def msep() -> float:
-        with collect_warnings(quiet=True):
+        with silenced():
             return reserve.msep
 
     say(unseen_movement(problem.amount, problem.cells, fit.solution.cells, grid.future, msep), grid)
@@ -281,7 +281,7 @@ def unseen_movement(
 
 def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> None:
     """Warn if the refits of a bootstrap have moved its mean or its error far from the formula's."""
-    with collect_warnings(quiet=True):
+    with silenced():
         se = analytic.se
     if not se > 0 or fit.is_exact or len(sample.draws) < _LEAST_DRAWS:
         return

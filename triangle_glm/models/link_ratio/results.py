@@ -7,7 +7,7 @@ import pandas as pd
 
 from triangle_glm._findings import say
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, listing, relay, warn
+from triangle_glm.errors import ModelError, collect_warnings, listing, relay, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description
@@ -158,7 +158,7 @@ class LinkRatioResults(Results):
     def _plain(self, supported: BoolArray) -> tuple[float, float]:
         """Return the chain ladder's reserve and error from the same links and selections."""
         plain = weighted_factors(self._links)
-        with collect_warnings(quiet=True):
+        with silenced():
             variance = complete_variances(plain.variance, supported, "mack", self.triangle.grid)
         factor = np.where(self._fixed, self._inner.factor, plain.factor)
         amount, steps = self._amounts(factor), Steps(factor, variance * plain.imprecision, variance)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, listing
+from triangle_glm.errors import ModelError, listing, silenced
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.multivariate import projection
@@ -180,7 +180,7 @@ class MultivariateResults(Results):
         warn_if_far(self.triangle, reserve, cause)
 
     def describe(self) -> Description:
-        with collect_warnings(quiet=True):
+        with silenced():
             parts = {str(k): (x.total, x.se) for k, x in self.reserves(earned=False).items()}
         tables = {
             "Triangles": pd.DataFrame(parts, index=["reserve", "se"]).T,

@@ -76,14 +76,14 @@ def _separate(triangles: Mapping[Hashable, Triangle], links: Links, grid: Grid) 
                 "excluded. Exclude fewer, or reserve it alone with Mack and factors=."
             )
         live = found.denominator[k] != 0
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             variances[k] = complete_variances(found.variance[k], live, "mack", grid)
         if np.isnan(variances[k]).any():
             raise ModelError(
                 f"{name} has no age with two link ratios, so its variances are unknown. Leave it "
                 "out, or exclude fewer link ratios."
             )
-        for text in heard:
+        for text in caught:
             warn(f"In {name}: {text}")
         _warn_of_zeros(name, triangle, needed & ~live)
     free, zeros = free_entries(len(triangles)), np.zeros((len(triangles), 1))

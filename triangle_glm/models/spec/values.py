@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -98,7 +98,7 @@ def data_from_json(value: Mapping[str, Any]) -> Triangle | Segment:
     if "csv" not in value:
         measures: dict[str, Any] = {name: data_from_json(part) for name, part in value.items()}
         return Segment(**measures)
-    with collect_warnings(quiet=True):
+    with silenced():
         return read_triangle(io.StringIO(value["csv"]), cumulative=value["cumulative"])
 
 

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Protocol, TypeVar
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, note
+from triangle_glm.errors import ModelError, note, silenced
 from triangle_glm.models.valuation import interpolated
 from triangle_glm.models.valuation.unexpired import (
     explain_earned,
@@ -108,7 +108,7 @@ class Scope:
     @cached_property
     def _to_ultimate(self) -> Reserve:
         """The analytic reserve of whole origins, whose caveats are not those of the result."""
-        with collect_warnings(quiet=True):
+        with silenced():
             return self.fit.project(self.cells)
 
     @cached_property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, TriangleError, collect_warnings
+from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.readers.cells.files import Page
 from triangle_glm.readers.cells.numbers import rough_amounts
 from triangle_glm.readers.cells.sheet import Frame
@@ -180,7 +180,7 @@ class LongTable(Reading):
             column = Column(table, position)
             if not column.is_time or len(set(map(str, column.labels))) < 2:
                 continue
-            with collect_warnings(quiet=True):
+            with silenced():
                 cells = long.long_cells(table, roles.origin, roles.value, None, name)
                 other = build(cells, self.hints.options)
             if other.values.shape != built.values.shape or other.last_months != built.last_months:

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 
 from triangle_glm._files import write_atomically
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.reporting.report.write import check_path
 from triangle_glm.review.data import check_output
 from triangle_glm.review.results import ReviewResult
@@ -21,6 +21,6 @@ def write_pack(result: ReviewResult, path: str | os.PathLike[str]) -> None:
     else:
         from triangle_glm.reporting.pack.page import render
     # The run has raised the review's warnings, and the pack's refits would only repeat them.
-    with collect_warnings(quiet=True):
+    with silenced():
         content = render(result)
     write_atomically(path, content)

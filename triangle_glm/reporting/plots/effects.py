@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import Effect
 from triangle_glm.reporting.plots import style
@@ -17,7 +17,7 @@ _Z = 1.959964
 
 def plot_effects(fit: Results, fig: Any) -> Any:
     # What has no estimate or no error is left out of the plot, which says so.
-    with collect_warnings(quiet=True):
+    with silenced():
         found = fit.panels()
     fig = style.figure(fig, size=(11.0 if len(found) > 2 else 10.0, 4.2))
     keys: dict[str, Any] = {}

@@ -53,10 +53,10 @@ class Contents:
         self.dev_periods = analysis.reserve_options.get("dev_periods")
         self._raised = raised
         self.checks = or_reason(lambda: self.fit.checks()[["verdict", "statistic", "p_value"]])
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             self.influence = or_reason(self._influence)
         # These bear on that table alone, and not on the reserve.
-        self.influence_notes = [text for text in heard if text not in raised]
+        self.influence_notes = [text for text in caught if text not in raised]
 
     def _influence(self) -> pd.DataFrame:
         fit = self.fit

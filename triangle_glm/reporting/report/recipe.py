@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import __version__
-from triangle_glm.errors import DataError, TriangleError, collect_warnings
+from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.models.spec.values import data_from_json, data_json, to_json
 from triangle_glm.reporting.report.analysis import Analysis
 from triangle_glm.triangles import Triangle
@@ -72,7 +72,7 @@ def _data(data: Any) -> tuple[str, str]:
 def _built(data: Triangle | Segment) -> str:
     if isinstance(data, Segment):
         return f"tg.Segment({', '.join(f'{k}={_built(x)}' for k, x in data.measures.items())})"
-    with collect_warnings(quiet=True):
+    with silenced():
         saved = data_json(data)
     if not _alike(data_from_json(saved), data):
         raise DataError("A CSV file cannot hold this triangle.")

@@ -72,7 +72,7 @@ class Basis:
 
     def method(self, name: str, given: Any) -> Method:
         """Return the projection of a fit, or a reserve as it stands."""
-        with collect_warnings(quiet=True) as heard:
+        with collect_warnings(quiet=True) as caught:
             reserve = self._reserve(name, given)
         if reserve.discounted or isinstance(reserve, Combination):
             raise DataError(
@@ -82,7 +82,7 @@ class Basis:
         flows = reserve.future.by_period(cell_means(reserve))
         earlier = tuple(text for text in getattr(given, "caveats", ()) if text.kind == "warning")
         ultimate = self.latest[measure] + flows.sum(axis=1)
-        return Method(reserve, measure, flows, ultimate, earlier, heard.with_notes())
+        return Method(reserve, measure, flows, ultimate, earlier, caught.with_notes())
 
     def _reserve(self, name: str, given: Any) -> Reserve:
         if isinstance(given, Reserve):

@@ -79,7 +79,7 @@ def select(
     check_choice("keep", keep, ("cv", "se"))
     if not isinstance(fits, Mapping) or not fits:
         raise DataError("fits must name at least one fit, as in {'paid': tg.Mack(seg).fit()}.")
-    with collect_warnings() as heard:
+    with collect_warnings() as caught:
         basis = Basis.of(data, earned)
         grid, paid, names = basis.paid.grid, basis.latest["paid"], list(fits)
         methods = {name: basis.method(f"The method {name}", fit) for name, fit in fits.items()}
@@ -132,10 +132,10 @@ def select(
         followed=followed,
     )
     booked = Selection(cells, workings, loan)
-    warned = ranked(dict.fromkeys([*earlier, *heard]), booked.total)
+    warned = ranked(dict.fromkeys([*earlier, *caught]), booked.total)
     if grid.underwriting and (shares == 1).all():
         booked.title += whole_origins(grid)
-    booked.earned, booked.caveats = shares, (*warned, *heard.notes)
+    booked.earned, booked.caveats = shares, (*warned, *caught.notes)
     return booked
 
 

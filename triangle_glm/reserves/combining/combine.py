@@ -64,7 +64,7 @@ def combine(
     matrix = None if correlation is None else correlation_matrix(correlation, keys)
     samples = [part for part in parts.values() if isinstance(part, ReserveSample)]
     title, certain = "Sum of the lines", [label(k) for k, x in parts.items() if not x.has_error]
-    with collect_warnings() as heard:
+    with collect_warnings() as caught:
         _check_valuations({key: part.future.grid for key, part in parts.items()})
         _check_discounting(parts)
         _check_cover(parts)
@@ -81,7 +81,7 @@ def combine(
         elif len(parts) > 1:
             note(describe_correlation(matrix))
     total.has_error, total.measure = not certain, measure
-    total.caveats = (*_named_warnings(parts), *heard, *heard.notes)
+    total.caveats = (*_named_warnings(parts), *caught, *caught.notes)
     return total
 
 
@@ -199,10 +199,10 @@ def describe_correlation(matrix: Any) -> str:
 
 def _named_warnings(parts: Mapping[Hashable, Reserve]) -> list[Caveat]:
     """Return the lines' warnings, which the user has had, for the summary of the sum."""
-    with collect_warnings(quiet=True) as heard:
+    with collect_warnings(quiet=True) as caught:
         for key, part in parts.items():
             for caveat in part.caveats:
                 if caveat.kind == "warning":
                     stake = at_stake(caveat, part.total)
                     warn(f"{label(key)}: {caveat}", topic=caveat.topic, stake=stake)
-    return ranked(heard, 0.0)
+    return ranked(caught, 0.0)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.statespace.integration import integrate
 from triangle_glm.models.statespace.link_ratio.curves import Curves
 from triangle_glm.models.statespace.link_ratio.likelihood import Likelihood
@@ -47,7 +47,7 @@ def test_the_batched_likelihood_is_the_filters(name):
 
 @pytest.mark.parametrize("name", ["exposure", "holes", "annual by quarterly"])
 def test_the_batched_pattern_is_the_smoothers(name):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.KalmanLinkRatio(SHAPES[name]).fit()
     effects, links = fit._likelihood.effects(fit.params.to_numpy()[None]), fit.triangle.shape[1] - 1
     assert effects.mean[0, :links] == pytest.approx(fit.smoothed_state[:links, -1], abs=1e-8)
@@ -118,7 +118,7 @@ def test_the_integrated_reserve_matches_quadrature():
     for node in nodes:
         fit = tg.KalmanLinkRatio(triangle, prior=fixed | {"log_noise": node}).fit()
         weights.append(np.exp(fit.llf) * stats.norm.pdf(node, -1.6, 1))
-        with collect_warnings(quiet=True):
+        with silenced():
             reserve = fit.reserve()
         moments.append([reserve.total, reserve.msep + reserve.total**2])
     mean, square = np.average(moments, axis=0, weights=weights)

@@ -3,7 +3,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import chain_ladder, clrd_paid, simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_warnings, silenced
 
 
 def cumulative():
@@ -65,7 +65,7 @@ def test_a_triangle_of_zeros_has_no_reserve():
 
 def test_a_sparse_triangle_does_not_explode():
     values = clrd_paid()[22020, "othliab"]
-    with collect_warnings(quiet=True):
+    with silenced():
         assert 0 < of(values).sum() < 10 * chain_ladder(values).sum()
 
 
@@ -138,7 +138,7 @@ def test_too_large_a_triangle_is_refused_with_advice():
 
 @pytest.mark.parametrize("rows", [[[5, 2], [6]], [[5, 2, 1]], [[5, 2], [6, 3]], [[0, 2], [0]]])
 def test_tiny_triangles_give_finite_answers(rows):
-    with collect_warnings(quiet=True):
+    with silenced():
         fit = tg.KalmanLinkRatio(tg.Triangle(rows, cumulative=False)).fit()
         answers = [fit.reserve(), fit.reserve(dev_periods=5), fit.bootstrap(200, seed=1)]
         answers.append(fit.bootstrap(200, seed=1, dev_periods=5))
@@ -150,7 +150,7 @@ def test_tiny_triangles_give_finite_answers(rows):
 
 def test_real_triangles_give_finite_answers_that_the_draws_confirm():
     for values in list(clrd_paid().values())[::8]:
-        with collect_warnings(quiet=True):
+        with silenced():
             fit = tg.KalmanLinkRatio(tg.Triangle(values, cumulative=True)).fit()
             exact, drawn = fit.reserve(), fit.bootstrap(1000, seed=1)
         assert abs(drawn.total - exact.total) <= 5 * exact.se / np.sqrt(1000)

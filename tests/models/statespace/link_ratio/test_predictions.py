@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import triangle_glm as tg
 from tests.reference import chain_ladder, sample, simulated_increments
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import silenced
 from triangle_glm.models.statespace.link_ratio import model as model_module
 from triangle_glm.models.statespace.link_ratio import projection
 
@@ -166,7 +166,7 @@ def test_intervals_hold_on_quarterly_triangles_with_price_shocks():
         values = age * np.exp(-age) * prices * rng.gamma(25, 40, (size, size))
         past = np.where(diagonal < size, values, np.nan)
         triangle = tg.Triangle(past, cumulative=False, grain="Q", dev_grain="Q")
-        with collect_warnings(quiet=True):
+        with silenced():
             draws = tg.KalmanLinkRatio(triangle).fit().bootstrap(500, seed=seed).draws
         percentiles.append(np.mean(draws < values[diagonal >= size].sum()))
     # Two binomial standard errors either side of 90%.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, note, warn
+from triangle_glm.errors import ModelError, note, silenced, warn
 from triangle_glm.models.glm import GLM
 from triangle_glm.models.weights import cells_to_fit
 from triangle_glm.triangles import Triangle
@@ -126,7 +126,7 @@ def _chain_ladder(triangle: Triangle, gaps: BoolArray) -> FloatArray:
     """Return the Poisson GLM's fitted values; excluded cells help only where nothing else does."""
     fitted = np.full(triangle.shape, np.nan)
     for excluded in (triangle.arrays.excluded, np.zeros_like(gaps)):
-        with collect_warnings(quiet=True), suppress(ModelError):
+        with silenced(), suppress(ModelError):
             values = GLM(altered(triangle, excluded=excluded, exposure=None)).fit().expected()
             fitted = np.where(np.isnan(fitted), values, fitted)
         unknown = gaps & np.isnan(fitted)
