@@ -14,9 +14,9 @@ import numpy as np
 import patsy
 from patsy.categorical import categorical_to_int
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 
 
 def build(info: Any, data: dict[str, Any], *, sparse: bool) -> Matrix:

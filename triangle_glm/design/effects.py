@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.rank import linked
 from triangle_glm.design.terms import hankel_basis

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design import algebra
 from triangle_glm.design import terms as vocabulary
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.rank import check_connected, check_rank
 from triangle_glm.design.size import check_columns, check_statsmodels

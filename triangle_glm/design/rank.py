@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
 

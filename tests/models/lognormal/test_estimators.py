@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
-from triangle_glm.design import algebra
+from triangle_glm import _linalg as algebra
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
 from triangle_glm.models.lognormal.moments import Gaussian

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.chain_ladder import has_closed_form
 from triangle_glm.models.glm.noise import Noise, PositiveResiduals

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design import algebra
 from triangle_glm.design.effects import standard_errors
 from triangle_glm.design.rank import linked
 from triangle_glm.design.terms import level_label

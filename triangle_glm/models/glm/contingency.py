@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import (
     DataError,

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.formula import Formula
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.families import Family

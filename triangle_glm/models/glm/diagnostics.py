@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.hooks import Linearization, orthonormal
 from triangle_glm.reserves.cells import FutureCells

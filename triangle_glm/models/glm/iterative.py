@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, warn

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm.design import algebra
+from triangle_glm import _linalg as algebra
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.statistics import Statistics

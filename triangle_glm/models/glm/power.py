@@ -12,8 +12,8 @@ from functools import cached_property
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.iterative import IterativeSolution, climb

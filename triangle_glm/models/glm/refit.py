@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.models.glm.families import Family
 
 _TOLERANCE = 1e-7

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import BoolArray
-from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import null_space

@@ -14,8 +14,8 @@ from statsmodels.base.data import ModelData
 from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.terms import FACTORS, level_label
 from triangle_glm.errors import DataError, listing

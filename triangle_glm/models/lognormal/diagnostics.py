@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results

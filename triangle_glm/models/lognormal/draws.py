@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.models.lognormal.moments import Gaussian, square_root
 from triangle_glm.reserves.engine import Block, Tally
 

@@ -19,8 +19,8 @@ from functools import partial
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design import algebra
 from triangle_glm.models.lognormal.finney import finney, finney_less_one, finney_rule
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
 from triangle_glm.models.lognormal.pairs import Pairs

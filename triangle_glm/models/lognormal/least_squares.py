@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span

@@ -8,8 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from triangle_glm._linalg import Matrix, quadratic_forms
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.algebra import Matrix, quadratic_forms
 from triangle_glm.models.lognormal.pairs import Pairs
 from triangle_glm.models.lognormal.two_way import Exponential, TwoWay
 from triangle_glm.reserves.cells import FutureCells

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import ModelError, warn

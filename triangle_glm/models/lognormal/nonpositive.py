@@ -13,8 +13,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Rectangle
 from triangle_glm.errors import DataError, ModelError, check_choice, note, warn

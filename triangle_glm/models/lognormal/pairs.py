@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.models.lognormal.two_way import TwoWay
 
 

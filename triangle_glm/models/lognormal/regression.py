@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
 from triangle_glm._typing import FloatArray
-from triangle_glm.design import algebra
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import check_rank
 from triangle_glm.errors import ModelError

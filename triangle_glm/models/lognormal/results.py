@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.design.effects import calendar_table, development_table, hankel_note
 from triangle_glm.design.matrices import Rectangle
 from triangle_glm.errors import warn

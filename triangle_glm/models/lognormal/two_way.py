@@ -25,9 +25,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from triangle_glm import _linalg as algebra
+from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design import algebra
-from triangle_glm.design.algebra import Matrix
 from triangle_glm.reserves.cells import FutureCells
 
 # With fewer cells than this, the plain sum takes some hundredths of a second.
