@@ -3,11 +3,12 @@
 Roots are taken of the correlation matrix, so that the answer does not depend on the units of each
 variable, and they allow a singular matrix.
 
-A design costs in proportion to its entries that are not zero. A cell has one origin, one age and one diagonal, so its row of the design has a few entries however
-many coefficients there are. Held sparse, ``X'v`` is then the row, column and diagonal sums of ``v``,
-and ``X'WX`` is the table of weights bordered by those sums. A `Matrix` is held that way unless it
-is small or mostly filled. Both forms have ``shape``, ``@``, ``.T`` and indexing by rows or columns;
-everything else is here, and no other module asks which form it has.
+A design costs in proportion to its entries that are not zero. A cell has one origin, one age and
+one diagonal, so its row of the design has a few entries however many coefficients there are. Held
+sparse, ``X'v`` is then the row, column and diagonal sums of ``v``, and ``X'WX`` is the table of
+weights bordered by those sums. A `Matrix` is held that way unless it is small or mostly filled.
+Both forms have ``shape``, ``@``, ``.T`` and indexing by rows or columns; everything else is here,
+and no other module asks which form it has.
 """
 
 from __future__ import annotations

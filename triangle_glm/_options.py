@@ -124,7 +124,7 @@ def with_options(cls: _Class) -> _Class:
     for one in fields(cls):
         declared = one.metadata.get("option")
         default = "" if one.default is MISSING else f", default {one.default!r}"
-        entries.append(f"{one.name} : {one.type}{default}")
+        entries.append(f"{one.name} : {getattr(one.type, '__name__', one.type)}{default}")
         entries += ["    " + x for x in textwrap.wrap(declared.doc, 92)] if declared else []
     summary, *sections = re.split(r"\n\n(?=[A-Z][\w ]+\n-{3,}\n)", text)
     cls.__doc__ = "\n\n".join([summary, "\n".join(entries), *sections]) + "\n"
@@ -140,7 +140,7 @@ def options_of(model: type) -> dict[str, Option]:
     """
     known = fields(model) if is_dataclass(model) else ()
     declared = {one.name: one.metadata["option"] for one in known if one.metadata}
-    found = {}
+    found: dict[str, Option] = {}
     for one in list(inspect.signature(model).parameters.values())[1:]:
         if one.kind is one.VAR_KEYWORD:
             found = declared | found

@@ -1,4 +1,4 @@
-"""Running many pieces of work, here or through an executor, so that one failure never stops the rest."""
+"""Running many jobs, here or through an executor, so that one failure never stops the rest."""
 
 from __future__ import annotations
 

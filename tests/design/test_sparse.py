@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.errors import silenced
@@ -25,7 +25,7 @@ quick = settings(max_examples=25, deadline=None, derandomize=True)
 
 @contextmanager
 def sparse_at_any_size():
-    with patch.multiple(algebra, SMALL=0, FILLED=1.0, BLOCK_FLOATS=1):
+    with patch.multiple(_linalg, SMALL=0, FILLED=1.0, BLOCK_FLOATS=1):
         yield
 
 
@@ -87,7 +87,7 @@ def test_the_columns_and_the_unknown_cells_are_patsys(formula):
     assert not isinstance(design.matrix, np.ndarray)
     assert design.names == plain.names
     assert_allclose(design.matrix.toarray(), plain.matrix, rtol=1e-14)
-    assert_allclose(algebra.dense(whole.matrix), plain_whole.matrix, rtol=1e-14)
+    assert_allclose(_linalg.dense(whole.matrix), plain_whole.matrix, rtol=1e-14)
     assert (whole.known == plain_whole.known).all()
 
 
@@ -175,7 +175,7 @@ def test_nearly_collinear_columns_keep_their_accuracy():
     age = np.linspace(100, 101, 60)
     matrix, truth = age[:, None] ** np.arange(3), np.array([3.0, -2.0, 0.5])
     with sparse_at_any_size():
-        params = algebra.least_squares(algebra.sparse(matrix), np.ones(60), matrix @ truth)[0]
+        params = _linalg.least_squares(_linalg.sparse(matrix), np.ones(60), matrix @ truth)[0]
     assert_allclose(params, truth, rtol=1e-6)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import patsy
 from patsy.categorical import categorical_to_int
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
 
@@ -31,7 +31,7 @@ def build(info: Any, data: dict[str, Any], *, sparse: bool) -> Matrix:
     def columns(factor: Any, subterm: Any) -> Matrix:
         codes, table = values[factor]
         table = subterm.contrast_matrices[factor].matrix if table is None else table
-        return algebra.sparse(table, dtype=float)[_counted(codes, count)]
+        return _linalg.sparse(table, dtype=float)[_counted(codes, count)]
 
     parts = [
         reduce(_crossed, [columns(factor, subterm) for factor in subterm.factors])
@@ -40,7 +40,7 @@ def build(info: Any, data: dict[str, Any], *, sparse: bool) -> Matrix:
         for subterms in info.term_codings.values()
         for subterm in subterms
     ]
-    return algebra.beside(parts) if parts else np.ones((count, 0))
+    return _linalg.beside(parts) if parts else np.ones((count, 0))
 
 
 def _counted(values: Any, count: int) -> Any:
@@ -70,8 +70,8 @@ def _evaluate(
 def _crossed(first: Matrix, second: Matrix) -> Matrix:
     """Multiply every column of one matrix by every column of another, the first varying fastest."""
     entries = second.tocoo()
-    pieces = algebra.scaled(first[entries.row], entries.data)
+    pieces = _linalg.scaled(first[entries.row], entries.data)
     width = first.shape[1]
     columns = pieces.indices + width * np.repeat(entries.col, np.diff(pieces.indptr))
     shape = first.shape[0], width * second.shape[1]
-    return algebra.sparse((pieces.data, columns, pieces.indptr[second.indptr]), shape)
+    return _linalg.sparse((pieces.data, columns, pieces.indptr[second.indptr]), shape)

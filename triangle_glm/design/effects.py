@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.design.rank import linked
@@ -76,14 +76,14 @@ def separation_table(
     grid, (origin, dev) = rectangle.grid, np.nonzero(cells)
     matrix = rectangle.rows(origin, dev)
     diagonals, position = np.unique(grid.calendar[cells], return_inverse=True)
-    dummies = algebra.beside(
-        [algebra.indicators(position, len(diagonals)), algebra.indicators(dev, grid.shape[1])]
+    dummies = _linalg.beside(
+        [_linalg.indicators(position, len(diagonals)), _linalg.indicators(dev, grid.shape[1])]
     )
-    inverse = np.linalg.pinv(algebra.gram(dummies), 1e-11, hermitian=True)
-    split, allowed = inverse @ algebra.dense(dummies.T @ matrix), 1e-7 * algebra.largest(matrix, 0)
+    inverse = np.linalg.pinv(_linalg.gram(dummies), 1e-11, hermitian=True)
+    split, allowed = inverse @ _linalg.dense(dummies.T @ matrix), 1e-7 * _linalg.largest(matrix, 0)
     if any(
-        (np.abs(dummies[block] @ split - algebra.dense(matrix[block])) > allowed).any()
-        for block in algebra.blocks(*matrix.shape)
+        (np.abs(dummies[block] @ split - _linalg.dense(matrix[block])) > allowed).any()
+        for block in _linalg.blocks(*matrix.shape)
     ):
         raise ModelError(
             "The separation method needs a mean that depends on age and calendar period alone, and "

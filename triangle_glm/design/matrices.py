@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design import terms as vocabulary
@@ -48,11 +48,11 @@ class Rectangle:
     def slopes(self, mean: FloatArray, axis: int) -> FloatArray:
         """Return the gradients of ``mean.sum(axis)``, for means in proportion to ``exp(x'b)``."""
         groups, count = np.indices(mean.shape)[1 - axis].ravel(), mean.shape[1 - axis]
-        return algebra.dense(algebra.group_sums(self.matrix, mean.ravel(), groups, count))
+        return _linalg.dense(_linalg.group_sums(self.matrix, mean.ravel(), groups, count))
 
     def touching(self, columns: IntArray) -> BoolArray:
         """Mark the cells that depend on any of these coefficients."""
-        return (algebra.largest(self.matrix[:, columns], 1) != 0).reshape(self.grid.shape)
+        return (_linalg.largest(self.matrix[:, columns], 1) != 0).reshape(self.grid.shape)
 
     def require(self, needed: BoolArray) -> None:
         """Refuse to project cells on which some term has no estimate."""
@@ -115,10 +115,10 @@ class Design:
         self._rectangles: dict[int, Rectangle] = {}
 
         info = self._patsy_info()
-        self._sparse = int(cells.sum()) * len(info.column_names) >= algebra.SMALL
-        matrix = algebra.compact(self._evaluate(grid, cells))
+        self._sparse = int(cells.sum()) * len(info.column_names) >= _linalg.SMALL
+        matrix = _linalg.compact(self._evaluate(grid, cells))
         self._sparse = not isinstance(matrix, np.ndarray)
-        sizes = algebra.largest(matrix, 0)
+        sizes = _linalg.largest(matrix, 0)
         self._kept: BoolArray = (sizes != 0) | (not drop_empty)
         self.matrix: Matrix = matrix if self._kept.all() else matrix[:, self._kept]
         self.sizes: FloatArray = sizes[self._kept]
@@ -139,7 +139,7 @@ class Design:
     def for_statsmodels(self) -> FloatArray:
         """Return the matrix with all its zeros, refusing one too large for statsmodels to fit."""
         check_statsmodels(*self.matrix.shape)
-        return algebra.dense(self.matrix)
+        return _linalg.dense(self.matrix)
 
     def description(self) -> Any:
         """Return patsy's description of the matrix, for statsmodels' tests by term."""
@@ -162,15 +162,15 @@ class Design:
         check_columns(len(self.names), grid, self.formula.text)
         unknown = self._unseen_levels(grid)
         known = _known(grid, unknown)
-        every = Rectangle(grid, algebra.spread_out(self._evaluate(grid, known), known.ravel()), {})
+        every = Rectangle(grid, _linalg.spread_out(self._evaluate(grid, known), known.ravel()), {})
         for term, span in self._patsy_info().term_name_slices.items():
             if len(dropped := span.start + np.flatnonzero(~self._kept[span])):
                 unknown[term] = every.touching(dropped) | unknown.get(term, False)
         matrix = every.matrix if self._kept.all() else every.matrix[:, self._kept]
         rectangle = Rectangle(grid, matrix, unknown)
         in_fit = rectangle.rows(*np.nonzero(self.cells))
-        moved = algebra.largest(in_fit - self.matrix, 0) > 1e-9 * self.sizes
-        undefined = ~np.isfinite(algebra.largest(matrix, 0))
+        moved = _linalg.largest(in_fit - self.matrix, 0) > 1e-9 * self.sizes
+        undefined = ~np.isfinite(_linalg.largest(matrix, 0))
         for term, columns in self.terms.items():
             if moved[columns].any():
                 raise ModelError(
@@ -178,9 +178,9 @@ class Design:
                     "as x - x.mean() or x.max() does. Use center(x), or write the number itself."
                 )
             if undefined[columns].any():
-                cells = ~np.isfinite(algebra.largest(matrix[:, columns], 1)).reshape(grid.shape)
+                cells = ~np.isfinite(_linalg.largest(matrix[:, columns], 1)).reshape(grid.shape)
                 unknown[term] = cells | unknown.get(term, False)
-        algebra.clear_undefined(matrix)
+        _linalg.clear_undefined(matrix)
         return rectangle
 
     def _variables(self, grid: Grid, cells: BoolArray) -> dict[str, Any]:
@@ -282,7 +282,7 @@ class Design:
         undefined = ~(self.sizes < 1e100)
         if undefined.any():
             cells = np.zeros(self.grid.shape, bool)
-            cells[self.cells] = ~(algebra.largest(self.matrix, 1) < 1e100)
+            cells[self.cells] = ~(_linalg.largest(self.matrix, 1) < 1e100)
             bad = [term for term, columns in self.terms.items() if undefined[columns].any()]
             raise ModelError(
                 f"The term {listing(bad)} is not finite at {self.grid.name_cells(cells)}. origin, "

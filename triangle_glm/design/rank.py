@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, listing
@@ -16,14 +16,14 @@ from triangle_glm.triangles.grid import Grid
 
 def null_space(matrix: Matrix) -> FloatArray:
     """Return, as columns, the directions in which the unit-length columns are dependent."""
-    normal = algebra.gram(matrix)
+    normal = _linalg.gram(matrix)
     lengths = np.sqrt(np.diag(normal))
     lengths[lengths == 0] = 1.0
     # The Gram matrix is several times cheaper than QR, and settles every design not near singular.
     try:
         np.linalg.cholesky(normal / np.outer(lengths, lengths) - 1e-8 * np.eye(len(lengths)))
     except np.linalg.LinAlgError:
-        root = algebra.triangular(matrix, np.ones(matrix.shape[0]))
+        root = _linalg.triangular(matrix, np.ones(matrix.shape[0]))
         _, singular, directions = np.linalg.svd(root / lengths)
         return directions[int((singular > 1e-7).sum()) :].T
     return np.zeros((len(lengths), 0))
@@ -31,10 +31,10 @@ def null_space(matrix: Matrix) -> FloatArray:
 
 def in_span(matrix: Matrix, vectors: Matrix) -> BoolArray:
     """Say which columns of ``vectors`` are combinations of the columns of a full-rank matrix."""
-    root = algebra.inverse_root(matrix, np.ones(matrix.shape[0]))
+    root = _linalg.inverse_root(matrix, np.ones(matrix.shape[0]))
     inside = np.zeros(vectors.shape[1], dtype=bool)
-    for block in algebra.blocks(len(inside), matrix.shape[0]):
-        remainder = given = algebra.dense(vectors[:, block]).astype(float)
+    for block in _linalg.blocks(len(inside), matrix.shape[0]):
+        remainder = given = _linalg.dense(vectors[:, block]).astype(float)
         # The second pass takes out what rounding left of the first.
         for _ in range(2):
             remainder = remainder - matrix @ (root @ (root.T @ (matrix.T @ remainder)))
@@ -72,7 +72,7 @@ def check_connected(grid: Grid, cells: BoolArray) -> None:
 
 def check_rank(matrix: Matrix, names: Sequence[str], terms: Mapping[str, IntArray]) -> None:
     """Refuse an aliased design, naming its terms."""
-    empty = algebra.largest(matrix, 0) == 0
+    empty = _linalg.largest(matrix, 0) == 0
     if empty.any():
         raise ModelError(
             f"No observed cell informs {listing(np.array(names)[empty])}: it is zero "

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.effects import standard_errors
@@ -80,7 +80,7 @@ def untested(reason: str) -> Check:
 
 def orthonormal(matrix: Matrix) -> FloatArray:
     """Return orthonormal columns that span those of a matrix."""
-    normal = algebra.gram(matrix)
+    normal = _linalg.gram(matrix)
     sizes = np.sqrt(np.diag(normal))
     sizes[sizes == 0] = np.inf
     values, vectors = np.linalg.eigh(normal / np.outer(sizes, sizes))
@@ -91,9 +91,9 @@ def orthonormal(matrix: Matrix) -> FloatArray:
 def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArray:
     """Return the root of a level for each age, and perhaps for each origin."""
     origin, dev = np.nonzero(cells)
-    dummies = [algebra.indicators(dev, cells.shape[1])]
-    dummies += [algebra.indicators(origin, cells.shape[0])] * origins
-    return orthonormal(algebra.scaled(algebra.beside(dummies), gain))
+    dummies = [_linalg.indicators(dev, cells.shape[1])]
+    dummies += [_linalg.indicators(origin, cells.shape[0])] * origins
+    return orthonormal(_linalg.scaled(_linalg.beside(dummies), gain))
 
 
 def rows_and_columns(residuals: FloatArray) -> Linearization:

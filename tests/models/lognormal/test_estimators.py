@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
 from triangle_glm.models.lognormal.moments import Gaussian
@@ -41,7 +41,7 @@ def dense(triangle, weights, estimator):
 @pytest.mark.parametrize("estimator", ["unbiased", "predictive"])
 @pytest.mark.parametrize(("size", "block"), [(7, 2**18), (14, 1)])
 def test_blocks_add_up_to_the_whole_covariance_matrix(estimator, size, block, monkeypatch):
-    monkeypatch.setattr(algebra, "BLOCK_FLOATS", block)
+    monkeypatch.setattr(_linalg, "BLOCK_FLOATS", block)
     triangle, weights = simulated(size, 0.3), np.random.default_rng(1).uniform(0.5, 2, (size, size))
     reserve = (
         tg.LogNormal(triangle, weights=weights).fit().reserve(estimator=estimator).inflate(0.1)
@@ -60,7 +60,7 @@ def test_blocks_add_up_to_the_whole_covariance_matrix(estimator, size, block, mo
 @pytest.mark.parametrize("estimator", ["unbiased", "predictive"])
 def test_the_sparse_route_of_large_triangles_agrees_too(estimator):
     triangle = simulated(45, 0.3)
-    assert not isinstance(algebra.compact(dummies(future(45))), np.ndarray)
+    assert not isinstance(_linalg.compact(dummies(future(45))), np.ndarray)
     mean, process, estimation = dense(triangle, np.ones((45, 45)), estimator)
     reserve = tg.LogNormal(triangle).fit().reserve(estimator=estimator)
     assert_allclose(

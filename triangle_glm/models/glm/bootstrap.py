@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
@@ -67,7 +67,7 @@ def make_kernel(
         return Margins(future, mean, weight, precision, apart[dev, None], table, origin, dev, cells)
     matrix = solution.design.matrix
     information = weight * mean**2 / problem.family.variance(mean)
-    projection = algebra.projection(matrix, solution.unscaled_covariance, information[:, 0])
+    projection = _linalg.projection(matrix, solution.unscaled_covariance, information[:, 0])
     future_matrix = solution.design.on(cells.grid).rows(cells.origin, cells.dev)
     source: Noise | PositiveResiduals = noise
     if noise.pool is not None and problem.family.avoids_zero and dispersion > 0:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.effects import standard_errors
 from triangle_glm.design.rank import linked
@@ -48,7 +48,7 @@ class RowColumn:
         inner = rectangle.rows(origin, dev)
         by_age = rectangle.rows(at_i, dev) - rectangle.rows(at_i, at_j)
         interaction = inner - rectangle.rows(origin, at_j) - by_age
-        if (algebra.largest(interaction, 0) > 1e-9 * algebra.largest(inner, 0)).any():
+        if (_linalg.largest(interaction, 0) > 1e-9 * _linalg.largest(inner, 0)).any():
             raise ModelError(
                 f"The means of {problem.formula.text!r} are not a row effect times a column effect. "
                 "Fit 'row + column', or see calendar_effects() and development()."
@@ -64,8 +64,8 @@ class RowColumn:
                 "With this exposure by cell, the means are not a row effect times a column effect. "
                 "Pass per_exposure=True for the parameters of a unit of exposure."
             )
-        down = algebra.dense(rectangle.rows(np.arange(len(rows)), np.full(len(rows), j)))
-        across = algebra.dense(rectangle.rows(np.full(len(columns), i), np.arange(len(columns))))
+        down = _linalg.dense(rectangle.rows(np.arange(len(rows)), np.full(len(rows), j)))
+        across = _linalg.dense(rectangle.rows(np.full(len(columns), i), np.arange(len(columns))))
         return cls(
             grid,
             np.concatenate([[mean[i, j]], mean[:, j] / mean[i, j], mean[i] / mean[i, j]]),

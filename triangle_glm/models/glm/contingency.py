@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import (
@@ -308,7 +308,7 @@ class _LinearizedResults(ContingencyResults):
         if method == "parametric":
             return LogLinearKernel.of(future, mean)
         roots = np.sqrt(self._statistics.precision * self.scale)
-        loading = algebra.projection(solution.design.matrix, solution.unscaled_covariance, roots)
+        loading = _linalg.projection(solution.design.matrix, solution.unscaled_covariance, roots)
         pool = residual_pool(self._statistics.adjusted / np.sqrt(self.scale), 1.0)
         return LogLinearKernel.of(future, mean, loading=loading, pool=pool)
 

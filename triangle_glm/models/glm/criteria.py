@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.errors import ModelError
@@ -80,7 +80,7 @@ class ZigzagSolution(IterativeSolution):
         logs = np.log(table[self.cells[live]])
         if not np.isfinite(logs).all():
             return self._climb()
-        params = np.linalg.solve(algebra.gram(matrix), matrix.T @ logs)
+        params = np.linalg.solve(_linalg.gram(matrix), matrix.T @ logs)
         if not settled:
             return self._climb(params)
         return params if 0 <= problem.family.power <= 2 else self._climb(found=params)
@@ -107,7 +107,7 @@ class LinearizedSolution(PositiveSolution):
 
     def _estimate(self) -> FloatArray:
         logs = np.log(self.amount) - self.offset
-        return algebra.least_squares(self.design.matrix, self.weight, logs)[0]
+        return _linalg.least_squares(self.design.matrix, self.weight, logs)[0]
 
     def statsmodels(self) -> Any:
         from statsmodels.regression.linear_model import WLS
@@ -189,8 +189,8 @@ class InverseGaussianSolution(PositiveSolution):
 
     def _estimate(self) -> FloatArray:
         matrix, weight = self.design.matrix, self.weight
-        start, inverse = algebra.least_squares(matrix, weight, np.log(self.amount) - self.offset)
-        projection = algebra.projection(matrix, inverse, weight)
+        start, inverse = _linalg.least_squares(matrix, weight, np.log(self.amount) - self.offset)
+        projection = _linalg.projection(matrix, inverse, weight)
         mean = np.exp(matrix @ start + self.offset)
         refitter = InverseGaussianRefitter(
             matrix, mean[:, None], weight[:, None], projection, self.problem.family
@@ -209,8 +209,8 @@ class InverseGaussianSolution(PositiveSolution):
         matrix, spare = self.design.matrix, max(len(self.amount) - self.count, 1)
         dispersion = self.weight @ (self.amount / self.observed_mean - 1) ** 2 / spare
         sums = matrix.T @ np.ones(len(self.amount))
-        scatter = algebra.gram(matrix) - np.outer(sums, sums) / len(self.amount)
-        return np.linalg.inv(algebra.gram(matrix, self.weight) + dispersion / 2 * scatter)
+        scatter = _linalg.gram(matrix) - np.outer(sums, sums) / len(self.amount)
+        return np.linalg.inv(_linalg.gram(matrix, self.weight) + dispersion / 2 * scatter)
 
     def statsmodels(self) -> Any:
         raise ModelError(

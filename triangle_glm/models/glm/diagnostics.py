@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.hooks import Linearization, orthonormal
@@ -15,7 +15,7 @@ def linearize(fit: Statistics) -> Linearization:
     """Return the weighted regression of the fit's last IRLS step."""
     gain = np.abs(fit.mean) * np.sqrt(fit.precision / fit.problem.family.variance(fit.mean))
     skewness = fit.skewness_per_cv * np.sqrt(fit.dispersion) / gain
-    root = orthonormal(algebra.scaled(fit.solution.design.matrix, gain))
+    root = orthonormal(_linalg.scaled(fit.solution.design.matrix, gain))
     return Linearization(fit.solution.cells, root, gain, skewness=skewness)
 
 
@@ -33,7 +33,7 @@ def gradient(fit: Statistics, cells: FutureCells, future: FloatArray) -> FloatAr
     curvature = say * (mean + (family.elasticity(mean) - 1) * (fit.amount - mean))
     pull = future @ solution.design.on(cells.grid).rows(cells.origin, cells.dev)
     try:
-        direction = np.linalg.solve(algebra.gram(matrix, curvature), pull)
+        direction = np.linalg.solve(_linalg.gram(matrix, curvature), pull)
     except np.linalg.LinAlgError:
         return None
     slopes = np.zeros(problem.grid.shape)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.matrices import Design
@@ -42,7 +42,7 @@ def climb(
     from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
     def solve(curvature: FloatArray, score: FloatArray) -> FloatArray:
-        normal = algebra.gram(matrix, curvature)
+        normal = _linalg.gram(matrix, curvature)
         return np.asarray(cho_solve(cho_factor(normal), matrix.T @ score))
 
     def height(log_mean: FloatArray) -> FloatArray:
@@ -147,7 +147,7 @@ class IterativeSolution:
         root = np.sqrt(self.weight[positive]) * size ** (1 - self.problem.family.power / 2)
         root = np.nan_to_num(root / root.max())
         logs = np.log(size) - self.offset[positive]
-        short, rounding = algebra.condensed(matrix, root**2, logs), np.finfo(float).eps * len(logs)
+        short, rounding = _linalg.condensed(matrix, root**2, logs), np.finfo(float).eps * len(logs)
         return np.linalg.lstsq(short[:, :-1], short[:, -1], rcond=rounding)[0]
 
     def _estimate(self) -> FloatArray:
@@ -155,7 +155,7 @@ class IterativeSolution:
 
     @cached_property
     def unscaled_covariance(self) -> FloatArray:
-        root = algebra.inverse_root(self.design.matrix, self._information)
+        root = _linalg.inverse_root(self.design.matrix, self._information)
         return root @ root.T
 
     @property
@@ -190,7 +190,7 @@ class IterativeSolution:
         return MeansCovariance(matrix, mean, self.unscaled_covariance)
 
     def leverage(self) -> FloatArray:
-        return algebra.leverages(self.design.matrix, self._information)
+        return _linalg.leverages(self.design.matrix, self._information)
 
     def statsmodels(self) -> Any:
         return self.problem.fit_statsmodels(self.design, self.params)
@@ -205,8 +205,8 @@ class MeansCovariance:
     covariance: FloatArray
 
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        gradients = algebra.group_sums(self.matrix, weights * self.mean, groups, count)
-        return np.maximum(algebra.quadratic_forms(gradients, self.covariance), 0.0)
+        gradients = _linalg.group_sums(self.matrix, weights * self.mean, groups, count)
+        return np.maximum(_linalg.quadratic_forms(gradients, self.covariance), 0.0)
 
 
 def _zero_lines(problem: Problem, design: Design) -> tuple[BoolArray, BoolArray]:

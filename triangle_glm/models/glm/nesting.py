@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.statistics import Statistics
@@ -54,7 +54,7 @@ def _check_nested(larger: Statistics, smaller: Statistics) -> None:
     if smaller.df_resid <= larger.df_resid:
         raise _refusal("the argument must be the one with fewer parameters. Swap them")
     shift = np.log(smaller.problem.exposure[cells] / larger.problem.exposure[cells])
-    columns = algebra.beside([smaller.solution.design.matrix, shift[:, None]])
+    columns = _linalg.beside([smaller.solution.design.matrix, shift[:, None]])
     if not in_span(larger.solution.design.matrix, columns).all():
         raise _refusal("they are not nested. Compare them by back-test")
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models.glm.families import Family
@@ -95,7 +95,7 @@ class PowerProfile:
             centre = min(np.linspace(-5, 5, 51), key=depth)
             bounds = (centre - 0.2, centre + 0.2)
         best = minimize_scalar(depth, bounds=bounds, method="bounded", options={"xatol": 1e-4})
-        return float(-best.fun - np.linalg.slogdet(algebra.gram(matrix, information))[1] / 2)
+        return float(-best.fun - np.linalg.slogdet(_linalg.gram(matrix, information))[1] / 2)
 
     @cached_property
     def _grid(self) -> tuple[FloatArray, FloatArray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.glm.families import Family
@@ -85,7 +85,7 @@ class Refitter:
         step, batch = np.empty_like(score), max(1, 2**20 // (cells * count))
         for first in range(0, score.shape[1], batch):
             part = slice(first, first + batch)
-            gram = algebra.gram(self.matrix, curvature.T[part])
+            gram = _linalg.gram(self.matrix, curvature.T[part])
             gram *= 1 + 1e-12 * np.eye(count)
             step[:, part] = np.linalg.solve(gram, score.T[part, :, None])[..., 0].T
         return step

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
@@ -110,7 +110,7 @@ class PosteriorResults(LogLinearResults):
 
         It is the posterior covariance times the precision of the data (Verrall 1989, 3.4.4).
         """
-        precision = algebra.gram(self._design.matrix, self._regression.weight) / self.scale
+        precision = _linalg.gram(self._design.matrix, self._regression.weight) / self.scale
         return self._square(self._covariance @ precision)
 
     def _description(self, facts: dict[str, object], note: str) -> Description:

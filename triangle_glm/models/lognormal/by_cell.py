@@ -14,7 +14,7 @@ from statsmodels.base.data import ModelData
 from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
 from statsmodels.regression.linear_model import RegressionResultsWrapper
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.terms import FACTORS, level_label
@@ -88,7 +88,7 @@ class ByCell:
             with np.errstate(divide="ignore"):
                 offset = np.log(exposure_on(self._triangle, grid)[origin, dev])
             options = options | {"offset": offset}
-        return algebra.dense(rectangle.rows(origin, dev)), options
+        return _linalg.dense(rectangle.rows(origin, dev)), options
 
     def _positions(self, table: pd.DataFrame, grid: Grid, factor: str) -> IntArray:
         variable, count = FACTORS[factor], grid.shape[factor == "column"]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.matrices import Design
 from triangle_glm.models import hooks
@@ -22,7 +22,7 @@ _STEP = 1e-5
 def linearize(regression: Regression, covariance: FloatArray, scale: float) -> hooks.Linearization:
     """Return the regression of the logs, whose hat matrix allows for any prior."""
     gain = np.sqrt(regression.weight / scale)
-    root = algebra.scaled(regression.design.matrix, gain) @ square_root(covariance)
+    root = _linalg.scaled(regression.design.matrix, gain) @ square_root(covariance)
     return hooks.Linearization(regression.logs.cells, root, gain)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.lognormal.moments import Gaussian, square_root
@@ -49,7 +49,7 @@ class LogLinearKernel:
             median = np.where(mean == 0, 0.0, mean * np.exp(-gaussian.spread / 2))
         return cls(
             median[:, None],
-            algebra.compact(algebra.scaled(gaussian.matrix, mean != 0)),
+            _linalg.compact(_linalg.scaled(gaussian.matrix, mean != 0)),
             square_root(gaussian.covariance) if loading is None else loading,
             deviation[:, None],
             correction[:, None],

@@ -19,7 +19,7 @@ from functools import partial
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.lognormal.finney import finney, finney_less_one, finney_rule
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
@@ -109,7 +109,7 @@ def _plug_in(fit: Gaussian, estimator: str, df: int, nobs: int) -> Moments:
     covariance = np.pad(fit.covariance, (0, 1))
     covariance[size, size] = 2 / df
     exponent = _exponent(fit, estimator, df, nobs)
-    matrix = algebra.beside([fit.matrix, exponent[:, None]])
+    matrix = _linalg.beside([fit.matrix, exponent[:, None]])
     two_way = fit.two_way(partial(_shortfall_terms, loading=exponent * np.sqrt(2 / df)))
     bias = _Bias(mean - estimate(fit, "unbiased", df, nobs))
     process = np.exp(2 * (fit.predictor - fit.spread) + fit.noise) * np.expm1(fit.noise)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
@@ -135,7 +135,7 @@ class LogNormalResults(LogLinearResults):
     def __init__(self, model: Model, regression: Regression, df: int) -> None:
         self.df_resid = self._df = df
         matrix, weight = regression.design.matrix, regression.weight
-        params, self._unscaled = algebra.least_squares(matrix, weight, regression.response)
+        params, self._unscaled = _linalg.least_squares(matrix, weight, regression.response)
         scale = float((regression.residuals(params) ** 2).sum()) / df
         scale = scale if scale > _EXACT**2 * weight.mean() else 0.0
         super().__init__(model, regression, params, scale * self._unscaled, scale)
@@ -174,7 +174,7 @@ class LogNormalResults(LogLinearResults):
         return f"Lognormal, {ESTIMATORS[estimator]}: {self._design.formula.text}"
 
     def _leverage(self) -> FloatArray:
-        return self._regression.weight * algebra.quadratic_forms(
+        return self._regression.weight * _linalg.quadratic_forms(
             self._design.matrix, self._unscaled
         )
 
@@ -279,7 +279,7 @@ class LogNormalResults(LogLinearResults):
         if not pool.std() > 1e-6:
             raise ModelError("The residuals are all alike, so use method='parametric'.")
         roots = np.sqrt(self._regression.weight * self.scale)
-        projection = algebra.projection(self._design.matrix, self._unscaled, roots)
+        projection = _linalg.projection(self._design.matrix, self._unscaled, roots)
         pool = (pool - pool.mean()) / pool.std()
         kernel = logs.kernel(cells, future, mean=mean, loading=projection, pool=pool)
         return self._walking(kernel, cells)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.lognormal.regression import Regression
@@ -41,7 +41,7 @@ class Split:
     def _factor(self) -> FloatArray:
         """The triangular factor of the weighted columns of ``f``, of ``u`` and of the response."""
         regression, matrix = self.regression, self.regression.design.matrix
-        short = algebra.condensed(
+        short = _linalg.condensed(
             matrix, regression.weight, regression.response - matrix @ self.centre
         )
         columns = short[:, :-1] @ self.vague, short[:, :-1] @ self.random, short[:, -1]

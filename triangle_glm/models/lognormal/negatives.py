@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
@@ -51,7 +51,7 @@ class Negatives:
         with _explained(formula):
             design = Design(formula, grid, cells)
         _check_count(grid, cells, len(design.names))
-        params, unscaled = algebra.least_squares(design.matrix, np.ones(len(logs)), logs)
+        params, unscaled = _linalg.least_squares(design.matrix, np.ones(len(logs)), logs)
         df = len(logs) - len(params)
         scale = float(((logs - design.matrix @ params) ** 2).sum()) / df
         return cls(design, params, scale * unscaled, scale, df)
@@ -92,7 +92,7 @@ class Negatives:
     def _future(self, cells: FutureCells, weight: FloatArray) -> Gaussian:
         """Return the logs of cells whose sizes count in the reserve with a ``weight``."""
         self.require(cells.grid, cells.scatter(weight) > 0)
-        matrix = algebra.scaled(
+        matrix = _linalg.scaled(
             self.design.on(cells.grid).rows(cells.origin, cells.dev), weight > 0
         )
         future = Gaussian(matrix, self.params, self.covariance, self.scale, cells=cells)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.lognormal.two_way import TwoWay
@@ -32,7 +32,7 @@ class Pairs:
     @cached_property
     def _own(self) -> FloatArray:
         """The function's value for each cell paired with itself."""
-        own = algebra.quadratic_forms(self.matrix, self.covariance)
+        own = _linalg.quadratic_forms(self.matrix, self.covariance)
         return self.function(own if self.shift is None else own + 2 * self.shift)
 
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
@@ -54,9 +54,9 @@ class Pairs:
 
     def _sum(self, cells: IntArray, values: FloatArray) -> float:
         """Add up the lower triangle of the pairs, a strip of columns at a time."""
-        matrix = algebra.compact(self.matrix[cells])
+        matrix = _linalg.compact(self.matrix[cells])
         shift = None if self.shift is None else self.shift[cells]
-        width, total = max(algebra.BLOCK_FLOATS // len(cells), 16), 0.0
+        width, total = max(_linalg.BLOCK_FLOATS // len(cells), 16), 0.0
         for start in range(0, len(cells), width):
             strip = slice(start, start + width)
             block = matrix[start:] @ (matrix[strip] @ self.covariance).T

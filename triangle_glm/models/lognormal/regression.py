@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import check_rank
@@ -43,7 +43,7 @@ class Regression:
         terms = {t: np.flatnonzero(directions[at].any(axis=0)) for t, at in design.terms.items()}
         try:
             with self.logs.explained():
-                check_rank(algebra.combined(design.matrix, directions), names, terms)
+                check_rank(_linalg.combined(design.matrix, directions), names, terms)
         except ModelError:
             firsts = (
                 ("row", "origin", f"origin {grid.origins[0]}", design.cells[0]),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.effects import calendar_table, development_table, hankel_note
@@ -105,7 +105,7 @@ class LogLinearResults(Results):
 
     def _future(self, cells: FutureCells) -> Gaussian:
         matrix = self._rectangle(cells.grid, cells.grid.future).rows(cells.origin, cells.dev)
-        matrix = algebra.scaled(matrix, cells.pick(self._logs.needed(cells.grid)))
+        matrix = _linalg.scaled(matrix, cells.pick(self._logs.needed(cells.grid)))
         weight = future_weights(self._regression.weights, cells)
         return replace(self._gaussian(matrix, weight), cells=cells)
 
@@ -145,7 +145,7 @@ class LogLinearResults(Results):
         return self.nobs - float(self._leverage().sum())
 
     def _leverage(self) -> FloatArray:
-        forms = algebra.quadratic_forms(self._design.matrix, self._covariance)
+        forms = _linalg.quadratic_forms(self._design.matrix, self._covariance)
         return self._regression.weight * forms / self.scale
 
     def standardized(self) -> FloatArray:

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm import _linalg as algebra
+from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.reserves.cells import FutureCells
@@ -98,11 +98,11 @@ def _split(
     across, down = index[fullest], index[:, np.bincount(dev).argmax()]
     if min(across.min(), down.min()) < 0:
         return None
-    columns, rows = algebra.dense(matrix[across]), algebra.dense(matrix[down])
+    columns, rows = _linalg.dense(matrix[across]), _linalg.dense(matrix[down])
     rows = rows - rows[fullest]
-    rounding = 1e-14 * algebra.largest(matrix, 0)
-    for block in algebra.blocks(len(origin), matrix.shape[1]):
-        misfit = algebra.dense(matrix[block]) - rows[origin[block]] - columns[dev[block]]
+    rounding = 1e-14 * _linalg.largest(matrix, 0)
+    for block in _linalg.blocks(len(origin), matrix.shape[1]):
+        misfit = _linalg.dense(matrix[block]) - rows[origin[block]] - columns[dev[block]]
         if (np.abs(misfit) > rounding).any():
             return None
     centre = np.average(columns, axis=0, weights=np.bincount(dev, sizes))
