@@ -6,7 +6,8 @@ import numbers
 
 import numpy as np
 
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm._options import option, with_options
+from triangle_glm.errors import DataError, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.clark.curves import CURVES
 from triangle_glm.models.clark.estimates import estimate
@@ -19,22 +20,11 @@ from triangle_glm.triangles.grid import Grid
 _CENTURY = 1200
 
 
+@with_options
 class Clark(Model):
     """A growth curve of two parameters, fitted to the increments by likelihood (Clark 2003).
 
     An increment is over-dispersed Poisson around its origin's ultimate times the curve's growth.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    curve : {"weibull", "loglogistic"}
-        The loglogistic has much the heavier tail.
-    form : {"ldf", "cape_cod"}
-        A free ultimate for each origin, or one loss ratio times the triangle's exposure.
-    max_age : float, optional
-        The age at which development ends, counted as the triangle's own ages are. It changes the
-        projection, and not the fit. By default the curve runs to infinity, and a reserve that is
-        mostly tail is refused; ``float("inf")`` accepts it.
 
     Examples
     --------
@@ -44,17 +34,34 @@ class Clark(Model):
     ([1.44, 48.5], 28925000.0)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        curve: str = "weibull",
-        form: str = "ldf",
-        max_age: float | None = None,
-    ) -> None:
-        super().__init__(triangle, curve=curve, form=form, max_age=max_age)
-        check_choice("curve", curve, CURVES)
-        check_choice("form", form, FORMS)
+    triangle: Triangle
+    curve: str = option(
+        "weibull",
+        kind="plain",
+        label="Growth curve",
+        doc="Clark's growth curve. The loglogistic has a much heavier tail than the Weibull.",
+        choices=tuple(CURVES),
+    )
+    form: str = option(
+        "ldf",
+        kind="plain",
+        label="Form",
+        doc="""A free ultimate for each origin (``"ldf"``), or one loss ratio times the triangle's
+        exposure (``"cape_cod"``).""",
+        choices=tuple(FORMS),
+    )
+    max_age: float | None = option(
+        None,
+        kind="plain",
+        label="Development ends at age",
+        doc="""The age at which development ends, counted as the triangle's own ages are. It changes the
+        projection, and not the fit. By default the curve runs to infinity, and a reserve that is
+        mostly tail is refused; ``float("inf")`` accepts it.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        form, max_age = self.form, self.max_age
         exposure = self.triangle.arrays.exposure
         if form == "cape_cod" and (exposure is None or np.ptp(exposure, axis=1).any()):
             raise DataError(

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.initialization import Initialization
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, listing, warn
 from triangle_glm.models.joint import caveats
@@ -30,6 +31,7 @@ _PARAMETERS = {"noise": ("spread", 0.0), "departure": ("chance", 1.0), "drift": 
 _DECIMALS = 3
 
 
+@with_options
 class KalmanPaidIncurred(StateSpaceModel):
     """Paid and incurred amounts forecast together, by developing the case reserves.
 
@@ -38,15 +40,9 @@ class KalmanPaidIncurred(StateSpaceModel):
     own history adjusts, or overrules with a warning. ``reserve()`` is the future payments and
     ``reserve(basis="incurred")`` the future change in incurred. Take quantiles from ``bootstrap()``.
 
-    Parameters
-    ----------
-    segment : Segment
-        With paid and incurred amounts; incurred is paid plus case reserves, without bulk reserves
-        or IBNR. An exposure, in any unit, sharpens the youngest origins. Quarters and months are
-        added up to years, and the forecast is shared out again.
-    prior : mapping, optional
-        Numbers by name, to replace the default constants: those that `learn_prior` returns, or a
-        few such as ``{"settlement_level": 0.3}``. The manual lists them.
+    The segment's incurred amounts are paid plus case reserves, without bulk reserves or IBNR. An
+    exposure, in any unit, sharpens the youngest origins. Quarters and months are added up to years,
+    and the forecast is shared out again.
 
     Notes
     -----
@@ -68,9 +64,18 @@ class KalmanPaidIncurred(StateSpaceModel):
 
     needs_segment = True
 
-    def __init__(self, segment: Segment, *, prior: Any = None) -> None:
-        super().__init__(segment, prior=prior)
-        self._prior, self._history = Prior.of(prior), _history(segment)
+    segment: Segment
+    prior: Mapping[str, float] | None = option(
+        None,
+        kind="plain",
+        label="Prior",
+        doc="""Numbers by name, to replace the default constants. Give those that `learn_prior` returns,
+        or a few such as ``{"settlement_level": 0.3}``. The manual lists them.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._prior, self._history = Prior.of(self.prior), _history(self.segment)
         self._observations = self._history.observations()
         origins, ages = self._history.grid.shape
         endog = np.full((origins, 2, ages - 1), np.nan)

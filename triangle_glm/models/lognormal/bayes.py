@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray
-from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import null_space
 from triangle_glm.errors import warn
@@ -23,28 +22,16 @@ from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.lognormal.priors import Prior, parse_prior
 from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.lognormal.results import LogLinearResults
-from triangle_glm.triangles import Triangle
 
 # How many times the least-squares variance a prior may leave before it counts as contradicted.
 _CONFLICT = 3.0
 
 
+@with_options
 class BayesLogNormal(LogLinearModel):
     """The lognormal model with normal priors on some coefficients, and vague ones on the rest.
 
     The reserve is the mean of the posterior predictive distribution (Verrall 1989, 3.3 to 3.5).
-
-    Parameters
-    ----------
-    triangle : Triangle
-    formula : str
-        As for `LogNormal`.
-    prior : dict
-        ``(mean, variance)`` on the log scale, by the name of a term or a coefficient, or by a tuple
-        of names. Each is one number for all, or one for each coefficient; the variance may also be
-        a covariance matrix. A variance of zero fixes a coefficient.
-    weights, nonpositive, shift
-        As for `LogNormal`.
 
     Examples
     --------
@@ -55,23 +42,19 @@ class BayesLogNormal(LogLinearModel):
     (16740000.0, 2000000.0)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        formula: str | Formula = CHAIN_LADDER,
-        *,
-        prior: Any,
-        weights: Any = None,
-        nonpositive: str = "raise",
-        shift: float | None = None,
-    ) -> None:
-        super().__init__(triangle, formula, weights, nonpositive, shift, prior=prior)
-        self._prior = copy.deepcopy(dict(prior)) if isinstance(prior, Mapping) else prior
+    prior: Mapping[Any, Any] = option(
+        kind="plain",
+        label="Prior",
+        doc="""Normal priors by the name of a term or a coefficient, such as row=[0.3,0.05]. Each is
+        ``(mean, variance)`` on the log scale, and a key may also be a tuple of names. A mean or a
+        variance is one number for all, or one for each coefficient; the variance may also be a
+        covariance matrix. A variance of zero fixes a coefficient.""",
+    )
 
     def estimate(self) -> BayesResults:
         logs = self._logs()
         design = Design(self._formula, self.triangle.grid, logs.cells, for_priors=True)
-        prior = parse_prior(self._prior, design.names, design.terms)
+        prior = parse_prior(self.prior, design.names, design.terms)
         regression, identity = Regression(logs, design, self._weights), np.eye(len(design.names))
         vague = ~prior.informed & (design.sizes > 0)
         regression.check_vague(identity[:, vague])

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
-from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.bayes import PosteriorResults, rank
@@ -21,7 +21,6 @@ from triangle_glm.models.lognormal.linear_bayes import Posterior, Split, warn_if
 from triangle_glm.models.lognormal.model import LogLinearModel
 from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.lognormal.variance_components import Group, modal, reml, whole_root
-from triangle_glm.triangles import Triangle
 
 _METHODS = {"reml": reml, "modal": modal}
 _NOUNS = {"row": "origins", "column": "ages"}
@@ -29,25 +28,12 @@ _NOUNS = {"row": "origins", "column": "ages"}
 MAX_EFFECTS = 1500
 
 
+@with_options
 class EmpiricalBayes(LogLinearModel):
     """The lognormal model with origins, ages or both drawn from a common distribution.
 
     Each effect is pulled towards the common mean, the more so the fewer cells it has. The reserve
     is the mean of the posterior predictive distribution (Verrall 1989, 3.6 and 3.7).
-
-    Parameters
-    ----------
-    triangle : Triangle
-    formula : str
-        As for `LogNormal`.
-    exchangeable : {"row", "column"} or both in a tuple
-        Every term with this factor is exchangeable. With ``"row * hoerl(dev)"``, each origin's
-        whole curve is drawn from one distribution, with a full covariance matrix.
-    method : {"reml", "modal"}
-        Estimate the variances by restricted maximum likelihood, or by Verrall's iteration, which
-        leaves a factor's first level free and gives smaller errors.
-    weights, nonpositive, shift
-        As for `LogNormal`.
 
     Examples
     --------
@@ -58,23 +44,28 @@ class EmpiricalBayes(LogLinearModel):
     (16280000.0, 0.029)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        formula: str | Formula = CHAIN_LADDER,
-        *,
-        exchangeable: str | Iterable[str],
-        method: str = "reml",
-        weights: Any = None,
-        nonpositive: str = "raise",
-        shift: float | None = None,
-    ) -> None:
-        if isinstance(exchangeable, Iterator):
-            exchangeable = tuple(exchangeable)
-        own = {"exchangeable": exchangeable, "method": method}
-        super().__init__(triangle, formula, weights, nonpositive, shift, **own)
-        check_choice("method", method, _METHODS)
-        self._factors, self._method = _factors(exchangeable), method
+    exchangeable: str | Iterable[str] = option(
+        kind="names",
+        label="Exchangeable effects",
+        doc="""The factors whose effects are exchangeable: ``"row"``, ``"column"`` or both. Every term
+        with such a factor is. With ``"row * hoerl(dev)"``, each origin's whole curve is drawn from one
+        distribution, with a full covariance matrix.""",
+    )
+    method: str = option(
+        "reml",
+        kind="plain",
+        label="Estimator of the variances",
+        doc="""How the variances are estimated. ``"reml"`` is restricted maximum likelihood.
+        ``"modal"`` is Verrall's iteration, which leaves a factor's first level free and gives smaller
+        errors.""",
+        choices=tuple(_METHODS),
+    )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.exchangeable, Iterator):
+            self.exchangeable = tuple(self.exchangeable)
+        super().__post_init__()
+        self._factors, self._method = _factors(self.exchangeable), self.method
 
     def estimate(self) -> EmpiricalResults:
         logs = self._logs()

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from triangle_glm import _linalg
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.formula import CHAIN_LADDER, Formula
+from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Design
 from triangle_glm.design.rank import in_span
 from triangle_glm.errors import ModelError, check_choice, listing, note
@@ -28,34 +29,16 @@ from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
-from triangle_glm.triangles import Triangle
 
 # A residual standard deviation below this, on the log scale, is rounding.
 _EXACT = 1e-10
 
 
+@with_options
 class LogNormal(LogLinearModel):
     """A linear model of the logarithms of the increments, fitted by least squares.
 
     ``log(increment / exposure)`` is normal with mean ``x'b`` and variance ``scale / weight``.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    formula : str
-        As for `GLM`. ``"row * hoerl(dev)"`` gives each origin a curve of its own.
-    weights : array-like, optional
-        By origin, or by cell with the future cells included.
-    nonpositive : {"raise", "drop", "shift", "mixture", "mixture_by_age"}
-        What to do with zero and negative increments: refuse them, leave them out, add a constant
-        to every cell, or give them a probability, which is the same everywhere or one for each age.
-    shift : float, optional
-        The constant of ``nonpositive="shift"``. By default it is the lower quartile of the positive
-        increments plus twice the size of the most negative, or zero if all are positive.
-    negatives : str, optional
-        With either mixture, a formula for ``log(-increment / exposure)`` in the negative cells,
-        such as ``"dev"`` (Verrall 1989, 6.2). It needs three more of them than it has coefficients.
-        By default a negative amount is one of those seen.
 
     Examples
     --------
@@ -65,18 +48,15 @@ class LogNormal(LogLinearModel):
     (17652100.0, 2706700.0)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        formula: str | Formula = CHAIN_LADDER,
-        *,
-        weights: Any = None,
-        nonpositive: str = "raise",
-        shift: float | None = None,
-        negatives: str | Formula | None = None,
-    ) -> None:
-        negatives = None if negatives is None else Formula(negatives)
-        super().__init__(triangle, formula, weights, nonpositive, shift, negatives=negatives)
+    negatives: str | Formula | None = option(
+        None,
+        kind="formula",
+        label="Formula of the negative amounts",
+        doc="""With either mixture, a formula for the logs of the negative increments. It models
+        ``log(-increment / exposure)`` in the negative cells, as in ``"dev"`` (Verrall 1989, 6.2), and
+        needs three more of them than it has coefficients. By default a negative amount is one of
+        those seen.""",
+    )
 
     def estimate(self) -> LogNormalResults:
         logs = self._logs(free_origins=self._formula.has_factor("row"))

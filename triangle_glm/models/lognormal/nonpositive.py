@@ -6,18 +6,19 @@ for a unit of exposure; `Logs` restores the exposure and carries the treatment i
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from triangle_glm._linalg import Matrix
+from triangle_glm._options import number, option
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrices import Rectangle
-from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
+from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal import caveats
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.mixture import Mixture, MixtureKernel
@@ -32,9 +33,33 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import MAX_AMOUNT
 from triangle_glm.triangles.grid import Grid
 
-CHOICES = ("raise", "drop", "shift", "mixture", "mixture_by_age")
 # The error of the total may take time in the square of this: about a minute at the limit.
 MAX_CELLS = 100_000
+
+
+def nonpositive_option() -> Any:
+    """Declare ``nonpositive=``, which the lognormal and the random-walk models share."""
+    return option(
+        "raise",
+        kind="plain",
+        label="Zero and negative increments",
+        doc="""What to do with zero and negative increments. They are refused (``"raise"``), left out
+        (``"drop"``), lifted by adding a constant to every cell (``"shift"``), or given a probability,
+        which is the same everywhere (``"mixture"``) or one for each age (``"mixture_by_age"``).""",
+        choices=("raise", "drop", "shift", "mixture", "mixture_by_age"),
+    )
+
+
+def shift_option() -> Any:
+    """Declare ``shift=``, which goes with `nonpositive_option`."""
+    return option(
+        None,
+        kind="plain",
+        label="Constant added to the increments",
+        doc="""The constant of ``nonpositive="shift"``. By default it is the lower quartile of the
+        positive increments plus twice the size of the most negative, or zero if all are positive.""",
+        check=number("a finite amount of zero or more", 0, MAX_AMOUNT),
+    )
 
 
 @dataclass(frozen=True)
@@ -46,19 +71,13 @@ class Treatment:
     negatives: Formula | None = None
 
     def __post_init__(self) -> None:
-        check_choice("nonpositive", self.nonpositive, CHOICES)
         if self.negatives is not None and self.nonpositive not in ("mixture", "mixture_by_age"):
             raise DataError(
                 "negatives= applies only with nonpositive='mixture' or 'mixture_by_age', which give "
                 "the chance of a negative amount. Choose one of them, or leave out negatives=."
             )
-        if self.shift is None:
-            return
-        if self.nonpositive != "shift":
+        if self.shift is not None and self.nonpositive != "shift":
             raise DataError("shift= applies only with nonpositive='shift'. Give both or neither.")
-        number = isinstance(self.shift, numbers.Real) and not isinstance(self.shift, bool)
-        if not (number and 0 <= self.shift <= MAX_AMOUNT):
-            raise DataError(f"shift={self.shift!r} must be a finite amount of zero or more.")
 
     def apply(self, triangle: Triangle, weights: FloatArray | None = None) -> Logs:
         """Take logs of the cells that have weight and exposure, warning of what that assumes."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import option, with_options
 from triangle_glm.design.terms import level_label
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.models.lognormal.priors import Prior
@@ -28,28 +29,13 @@ from triangle_glm.triangles.grid import Grid
 _EFFECTS = {"row": "rows", "column": "columns", "calendar": "calendar effect"}
 
 
+@with_options
 class KalmanChainLadder(WalkModel):
     """The log-linear chain ladder, in which each effect may follow a random walk.
 
     The log of an increment over its exposure is ``intercept + row[i] + column[j] + noise``, with a
     ``calendar`` effect if that is dynamic. A dynamic effect is the one before it plus a normal step,
     so a young origin borrows from its neighbours (Verrall 1989, 4.3).
-
-    Parameters
-    ----------
-    triangle : Triangle
-    dynamic : tuple of {"row", "column", "calendar"}
-        The effects that follow random walks. With ``()`` the fit is least squares. Row and column
-        walks start freely at the second effect. The calendar walk starts at zero, and its future
-        steps add to the prediction error.
-    variances : dict, optional
-        Of the noise, as ``"observation"``, and of each walk's steps, under its name. Those not given
-        are estimated by maximum likelihood.
-    prior : dict, optional
-        ``(mean, variance)`` by term or coefficient, as for `BayesLogNormal`. Other coefficients are
-        diffuse. A dynamic effect has one coefficient, the start of its walk.
-    nonpositive, shift
-        The treatment of zero and negative increments, as for `LogNormal`.
 
     Examples
     --------
@@ -60,26 +46,22 @@ class KalmanChainLadder(WalkModel):
     (18520000.0, 2660000.0)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        dynamic: Any = ("row",),
-        variances: Any = None,
-        prior: Any = None,
-        nonpositive: str = "raise",
-        shift: float | None = None,
-    ) -> None:
-        listed = tuple(dynamic) if isinstance(dynamic, Iterator | Set) else dynamic
-        super().__init__(
-            triangle,
-            _RowsAndColumns,
-            dynamic=listed,
-            variances=variances,
-            prior=prior,
-            nonpositive=nonpositive,
-            shift=shift,
-        )
+    dynamic: str | Iterable[str] = option(
+        ("row",),
+        kind="names",
+        label="Dynamic effects",
+        doc="""The effects that follow random walks, from ``"row"``, ``"column"`` and ``"calendar"``.
+        With none, ``()``, the fit is least squares. Row and column walks start freely at the second
+        effect. The calendar walk starts at zero, and its future steps add to the prediction error.""",
+    )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dynamic, Iterator | Set):
+            self.dynamic = tuple(self.dynamic)
+        super().__post_init__()
+
+    def _new_form(self) -> Form:
+        return _RowsAndColumns(self.triangle, self.options)
 
 
 class _RowsAndColumns(Form):

@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.terms import hoerl, hoerl_names, level_label
 from triangle_glm.errors import DataError, ModelError, note, warn
@@ -34,30 +36,13 @@ _STEPS = "steps"
 _MOST_SPREAD = 1.0
 
 
+@with_options
 class KalmanHoerl(WalkModel):
     """A development curve for each origin, whose three parameters follow random walks.
 
     The log of an increment over its exposure is ``row[i] + log[i] * log(dev + 1) + linear[i] * dev``
     plus noise (Verrall 1989, 4.4.1). A young origin inherits its curve from the origins before, and
     ``reserve(dev_periods=...)`` carries the curves into a tail.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    variances : dict, optional
-        Of the noise, as ``"observation"``, and of the steps from one origin to the next in
-        ``"row"``, ``"log"`` and ``"linear"``. Those not given are estimated by maximum likelihood.
-        Zero for the last two gives all origins one shape. An estimate of either that would leave a
-        projection wild is held at zero, with a note in the summary.
-    prior : dict, optional
-        ``(mean, variance)`` for the first origin's ``"Intercept"``, ``"hoerl(dev)[log]"`` and
-        ``"hoerl(dev)[linear]"``, as for `BayesLogNormal`. By default they are diffuse.
-    nonpositive, shift
-        The treatment of zero and negative increments, as for `LogNormal`.
-    step_covariance : 3 by 3 matrix, optional
-        The covariance of the steps in ``"row"``, ``"log"`` and ``"linear"``, which are otherwise
-        independent. Their three variances then give way to one multiple of this matrix, ``"steps"``.
-        That is 1 unless ``variances=`` gives another, or None to have it estimated.
 
     Examples
     --------
@@ -67,25 +52,18 @@ class KalmanHoerl(WalkModel):
     (19700000.0, 21800000.0)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        variances: Any = None,
-        prior: Any = None,
-        nonpositive: str = "raise",
-        shift: float | None = None,
-        step_covariance: Any = None,
-    ) -> None:
-        super().__init__(
-            triangle,
-            _Curves,
-            variances=variances,
-            prior=prior,
-            nonpositive=nonpositive,
-            shift=shift,
-            step_covariance=step_covariance,
-        )
+    step_covariance: ArrayLike | None = option(
+        None,
+        kind="plain",
+        label="Covariance of the steps",
+        doc="""The 3 by 3 covariance matrix of the steps in ``"row"``, ``"log"`` and ``"linear"``. Without
+        it they are independent. With it their three variances give way to one multiple of this
+        matrix, ``"steps"``. That is 1 unless ``variances=`` gives another, or None to have it
+        estimated.""",
+    )
+
+    def _new_form(self) -> Form:
+        return _Curves(self.triangle, self.options)
 
 
 class _Curves(Form):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from triangle_glm._options import with_options
 from triangle_glm.design.terms import level_label
 from triangle_glm.errors import ModelError
 from triangle_glm.models.statespace.walks.effects import (
@@ -29,6 +30,7 @@ MAX_CELLS = 2_500
 _COMPONENTS = ("horizontal", "vertical")
 
 
+@with_options
 class KalmanLattice(WalkModel):
     """The log-linear chain ladder with a row effect that moves in two directions.
 
@@ -36,20 +38,6 @@ class KalmanLattice(WalkModel):
     vertical[i, j]`` plus noise. In Verrall's terms (1989, 5.1.4), the horizontal component takes a
     step from each origin to the next, and the vertical one from each age to the next. Both are zero
     on the first origin, and they are equal on the second origin and at the first age.
-
-    Parameters
-    ----------
-    triangle : Triangle
-        Of at most 2,500 cells, past and future: 50 by 50.
-    variances : dict, optional
-        Of the noise, as ``"observation"``, of the steps between origins, as ``"row"`` (or
-        ``"horizontal"``), and of those between ages, as ``"column"`` (or ``"vertical"``). Those not
-        given are estimated by maximum likelihood.
-    prior : dict, optional
-        ``(mean, variance)`` for the ``"Intercept"``, the ``"column"`` effects, and the ``"start"`` of
-        both components, as for `BayesLogNormal`. By default they are diffuse.
-    nonpositive, shift
-        The treatment of zero and negative increments, as for `LogNormal`.
 
     Examples
     --------
@@ -60,23 +48,8 @@ class KalmanLattice(WalkModel):
     [-0.171, 0.146, 0.155, 0.247]
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        variances: Any = None,
-        prior: Any = None,
-        nonpositive: str = "raise",
-        shift: float | None = None,
-    ) -> None:
-        super().__init__(
-            triangle,
-            _Lattice,
-            variances=variances,
-            prior=prior,
-            nonpositive=nonpositive,
-            shift=shift,
-        )
+    def _new_form(self) -> Form:
+        return _Lattice(self.triangle, self.options)
 
 
 class _Lattice(Form):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.initialization import Initialization
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, collect_warnings, relay, warn
 from triangle_glm.models.statespace.base import StateSpaceModel
@@ -33,6 +34,7 @@ _LARGE = 150
 _FEW_POINTS = 30
 
 
+@with_options
 class KalmanLinkRatio(StateSpaceModel):
     """Log link ratios with random calendar and origin effects, for intervals that hold.
 
@@ -41,17 +43,7 @@ class KalmanLinkRatio(StateSpaceModel):
     of these effects and the speed of their decay with age are learnt from the triangle, and their
     uncertainty is part of the prediction error. Take quantiles from ``bootstrap()``.
 
-    Parameters
-    ----------
-    triangle : Triangle
-        Paid or reported. An exposure such as premium sharpens the youngest origins.
-    prior : mapping, optional
-        Changes to the default prior, which is stated per year and suits any grain. Give a
-        ``(mean, variance)``, or one number to fix it, for any of ``"log_pattern"``,
-        ``"log_pattern_decay"``, ``"log_noise"``, ``"log_noise_decay"``, ``"noise_power"``,
-        ``"calendar"``, ``"log_origin"`` and ``"catch_up"``; and one number for any of
-        ``"pattern_correlation"``, ``"calendar_correlation"``, ``"level_step"``,
-        ``"exposure_power"`` and ``"wide_chance"``.
+    The triangle is paid or reported. An exposure such as premium sharpens the youngest origins.
 
     Notes
     -----
@@ -66,10 +58,23 @@ class KalmanLinkRatio(StateSpaceModel):
     28000.0
     """
 
-    def __init__(self, triangle: Triangle, *, prior: Any = None) -> None:
-        super().__init__(triangle, prior=prior)
+    triangle: Triangle
+    prior: Mapping[str, float | tuple[float, float]] | None = option(
+        None,
+        kind="plain",
+        label="Prior",
+        doc="""Changes by name to the default prior, which is stated per year and suits any grain. Give a
+        ``(mean, variance)``, or one number to fix it, for any of ``"log_pattern"``,
+        ``"log_pattern_decay"``, ``"log_noise"``, ``"log_noise_decay"``, ``"noise_power"``,
+        ``"calendar"``, ``"log_origin"`` and ``"catch_up"``; and one number for any of
+        ``"pattern_correlation"``, ``"calendar_correlation"``, ``"level_step"``,
+        ``"exposure_power"`` and ``"wide_chance"``.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         grid = self.triangle.grid
-        self._prior = ParameterPrior.of(prior)
+        self._prior = ParameterPrior.of(self.prior)
         if (size := sum(grid.shape) + grid.valuation) > MOST_EFFECTS:
             raise ModelError(
                 f"The triangle has {size:,} origins, ages and diagonals together, and this model's "

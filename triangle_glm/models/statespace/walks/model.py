@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_STATE
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import collect_warnings, relay
+from triangle_glm.models.lognormal.nonpositive import nonpositive_option, shift_option
 from triangle_glm.models.statespace.base import StateSpaceModel, smooth
 from triangle_glm.models.statespace.walks.caveats import report_zeros
-from triangle_glm.models.statespace.walks.form import Form
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Posterior
 from triangle_glm.models.statespace.walks.results import KalmanResults
 from triangle_glm.models.statespace.walks.system import Layout, coefficient_order, effects_from
@@ -26,19 +27,34 @@ _SMOOTHER_BUDGET = 4e9
 _AGREEMENT = 1e-10
 
 
+@with_options
 class WalkModel(StateSpaceModel):
     """The statsmodels side of a `Form`, which ``form`` builds from the triangle and the options."""
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        form: Callable[[Triangle, Mapping[str, Any]], Form],
-        **options: Any,
-    ) -> None:
-        super().__init__(triangle, **options)
+    triangle: Triangle
+    variances: Mapping[str, float | None] | None = option(
+        None,
+        kind="plain",
+        label="Variances",
+        doc="""Variances on the log scale by name, such as observation=0.12,row=0.03. That of the noise
+        is ``"observation"``, and those of the walks' steps are named above. Those not given are
+        estimated by maximum likelihood.""",
+    )
+    prior: Mapping[Any, Any] | None = option(
+        None,
+        kind="plain",
+        label="Prior",
+        doc="""Normal priors by the name of a term or a coefficient, as for `BayesLogNormal`. Each is
+        ``(mean, variance)``. The other coefficients are diffuse.""",
+    )
+    nonpositive: str = nonpositive_option()
+    shift: float | None = shift_option()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         # statsmodels needs the logs now, but their caveats belong with the results.
         with collect_warnings(quiet=True) as self._caveats:
-            self._form = form(self.triangle, options)
+            self._form = self._new_form()
         self._order = coefficient_order(self._form.prior, self._form.regression.diffuse)
         states = len(self._order) + len(self._form.effects.parents)
         self._observe(self._form.logs.response, states=states, shocks=max(self._form.shocks, 1))
