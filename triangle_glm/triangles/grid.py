@@ -7,19 +7,24 @@ diagonal ``i * steps + j``. Diagonals after ``valuation`` are the future.
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
 from triangle_glm.timeline.dates import YEARS
 from triangle_glm.timeline.labels import label_number, label_span, show
 from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, month_end, period_label
+
+# One number for all origins, a list in time order, or a mapping or Series from their labels.
+ByOrigin: TypeAlias = ArrayLike | Mapping[Any, float] | pd.Series
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import (
     DataError,
@@ -34,6 +35,7 @@ from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.claims.claims import contents
 from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, month_of_day
+from triangle_glm.triangles.grid import ByOrigin
 from triangle_glm.triangles.triangle import on_grid
 
 # Memory grows with the cube of the number of periods.
@@ -41,42 +43,12 @@ MAX_ORIGINS = 240
 _MANY_WAITING = 20
 
 
+@with_options
 class ClaimsModel(Model):
     """Reserves for reported, unreported and unexpired claims (Neuhaus 2014, chapters 3 to 6).
 
     Unreported claims are a number times a size that depends on the reporting delay. Reported ones
     develop from their report, with credibility given to what they have cost so far.
-
-    Parameters
-    ----------
-    claims : Claims
-    basis : {"incurred", "paid"}, optional
-        Whether the cost comes from incurred amounts, by the compound Poisson model, or from payments
-        alone, by the Dirichlet model. By default incurred, if there are case estimates.
-    counts : callable, optional
-        From the count triangle to a model, such as ``tg.PoissonGamma``. By default the Poisson
-        chain ladder, or `RandomWalkCredibility` if an origin's first period has under 10 claims.
-    exposure : array-like, optional
-        One number for each accident period. By default each counts as 1.
-    unexpired : float or sequence of floats, optional
-        The exposure still to run, in the next accident period or in each of several. It is in the
-        units of ``exposure``, and ``reserve().cbni`` needs it.
-    trend : float, optional
-        The annual growth of claim sizes between accident periods; estimated by default.
-    tail : float or {"exponential", "inverse_power", "weibull", "bondy"}, optional
-        A factor, or a curve, for development after the longest time since a report that has been
-        seen. By default there is none, with a warning if the pattern has not ended.
-    tail_decay : float, optional
-        Each period of the tail over the one before; without it a factor develops in the next
-        period. Given alone, it continues the last share of the pattern.
-    estimates : Series or mapping, optional
-        Your own outstanding amounts by claim, taken at face value as the reserve for reported
-        claims. A claim that is not listed keeps its case estimate, or else counts as settled.
-    parameters : mapping, optional
-        Known values in place of estimates. By delay, the last going on: the severity's ``"mean"``,
-        ``"sd"`` and optional ``"skewness"``. By period from the report: the payment ``"pattern"``,
-        with its ``"concentration"``; on the incurred basis also the shares ``"revisions"`` and
-        their ``"revision_variance"``.
 
     Examples
     --------
@@ -86,20 +58,79 @@ class ClaimsModel(Model):
     [910000.0, 540000.0, 370000.0, 310000.0]
     """
 
-    def __init__(
-        self,
-        claims: Claims,
-        *,
-        basis: str | None = None,
-        counts: Callable[[Triangle], Any] | None = None,
-        exposure: Any = None,
-        unexpired: Any = None,
-        trend: float | None = None,
-        tail: float | str | None = None,
-        tail_decay: float | None = None,
-        estimates: Any = None,
-        parameters: Mapping[str, Any] | None = None,
-    ) -> None:
+    claims: Claims
+    basis: str | None = option(
+        None,
+        kind="plain",
+        label="Basis",
+        choices=("incurred", "paid"),
+        doc="""Whether the cost comes from ``"incurred"`` amounts, by the compound Poisson model, or
+        from ``"paid"`` ones alone, by the Dirichlet model. By default incurred, if there are case
+        estimates.""",
+    )
+    counts: Callable[[Triangle], Any] | None = option(
+        None,
+        kind="plain",
+        label="Model of the counts",
+        doc="""The model of the count triangle, such as ``tg.PoissonGamma``. By default the Poisson
+        chain ladder, or `RandomWalkCredibility` if an origin's first period has under 10 claims.""",
+    )
+    exposure: ByOrigin | None = option(
+        None,
+        kind="by_origin",
+        label="Exposure",
+        doc="The exposure of each accident period. By default each counts as 1.",
+    )
+    unexpired: float | Sequence[float] | None = option(
+        None,
+        kind="plain",
+        label="Unexpired exposure",
+        doc="""The exposure still to run, in the next accident period or in each of several. It is in
+        the units of ``exposure``, and ``reserve().cbni`` needs it.""",
+    )
+    trend: float | None = option(
+        None,
+        kind="plain",
+        label="Annual trend",
+        doc="The annual growth of claim sizes between accident periods; estimated by default.",
+    )
+    tail: float | str | None = option(
+        None,
+        kind="tail",
+        group="tail",
+        label="Tail",
+        doc="""A tail factor, or a curve: ``"exponential"``, ``"inverse_power"``, ``"weibull"`` or
+        ``"bondy"``. It is for development after the longest time since a report that has been seen.
+        By default there is none, with a warning if the pattern has not ended.""",
+    )
+    tail_decay: float | None = option(
+        None,
+        kind="plain",
+        group="tail",
+        label="Tail decay",
+        doc="""Each period of the tail over the one before. Without it a factor develops in the next
+        period. Given alone, it continues the last share of the pattern.""",
+    )
+    estimates: pd.Series | Mapping[Any, float] | None = option(
+        None,
+        kind="shaped",
+        label="Own estimates",
+        doc="""Your own outstanding amounts by claim, taken at face value as the reserve for reported
+        claims. A claim that is not listed keeps its case estimate, or else counts as settled.""",
+    )
+    parameters: Mapping[str, Any] | None = option(
+        None,
+        kind="shaped",
+        label="Known parameters",
+        doc="""Known values in place of estimates. By delay, the last going on: the severity's
+        ``"mean"``, ``"sd"`` and optional ``"skewness"``. By period from the report: the payment
+        ``"pattern"``, with its ``"concentration"``; on the incurred basis also the shares
+        ``"revisions"`` and their ``"revision_variance"``.""",
+    )
+
+    def __post_init__(self) -> None:
+        claims, counts = self.claims, self.counts
+        exposure, parameters = self.exposure, self.parameters
         if not isinstance(claims, Claims):
             raise DataError(
                 f"ClaimsModel needs Claims, not a {type(claims).__name__}. Build them with "
@@ -108,48 +139,39 @@ class ClaimsModel(Model):
         if counts is not None and not callable(counts):
             raise DataError(f"counts={counts!r} must be a model class, such as tg.PoissonGamma.")
         with collect_warnings(quiet=True) as self._caveats:
-            self.claims = on_whole_periods(claims, exposure_given=exposure is not None)
-        ledger, year_end = contents(self.claims)
+            whole = on_whole_periods(claims, exposure_given=exposure is not None)
+        ledger, year_end = contents(whole)
         grid = ledger.square(grain_months(claims.grain), year_end)
         if grid.shape[0] > MAX_ORIGINS:
             raise ModelError(
                 f"There are {grid.shape[0]} accident periods from {grid.origins[0]} on, and the "
                 f"limit is {MAX_ORIGINS}. Use a coarser grain, or leave out old claims."
             )
-        super().__init__(
-            self.claims.triangle("paid"),
-            basis=basis,
-            counts=counts,
-            exposure=exposure,
-            unexpired=unexpired,
-            trend=trend,
-            tail=tail,
-            tail_decay=tail_decay,
-            estimates=estimates,
-            parameters=parameters,
-        )
-        self.inputs = claims
-        basis = _checked_basis(basis, ledger, parameters)
+        # The base class takes the first field for the triangle to fit.
+        vars(self)["claims"] = whole.triangle("paid")
+        super().__post_init__()
+        self.claims, self.inputs = whole, claims
+        basis = _checked_basis(self.basis, ledger, parameters)
         if exposure is not None:
             exposure = per_origin_or_cell(exposure, grid, "exposure")
             if exposure.shape[1] > 1:
                 raise DataError("exposure= must be one number for each accident period.")
-        self._trend = _checked_trend(trend, grid.origin_months)
+        self._trend = _checked_trend(self.trend, grid.origin_months)
         if parameters is not None:
-            if tail is not None or tail_decay is not None:
+            if self.tail is not None or self.tail_decay is not None:
                 raise DataError(
                     "A given pattern holds its own tail. Lengthen it, and leave out tail=."
                 )
             parameters = severity.checked_parameters(parameters, incurred=basis == "incurred")
-        self._tail = checked_tail(tail, tail_decay, grid)
+        self._tail = checked_tail(self.tail, self.tail_decay, grid)
         self._setup = Setup(
             ledger=ledger,
             grid=grid,
             basis=basis,
             counts=counts,
             exposure=exposure,
-            unexpired=_checked_unexpired(unexpired),
-            estimates=None if estimates is None else _by_claim(estimates, ledger),
+            unexpired=_checked_unexpired(self.unexpired),
+            estimates=None if self.estimates is None else _by_claim(self.estimates, ledger),
             parameters=parameters,
         )
 

@@ -2,36 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models.credibility.estimation import split_dispersion
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Assumptions
-from triangle_glm.models.credibility.model import CredibilityModel, independent
+from triangle_glm.models.credibility.model import LeastErrorModel, independent
 from triangle_glm.patterns.options import checked_number
-from triangle_glm.triangles import Triangle
 
 
-class BuhlmannStraub(CredibilityModel):
+@with_options
+class BuhlmannStraub(LeastErrorModel):
     """Independent levels around a common mean (Neuhaus 2014, 7.5).
 
     With ``w`` an origin's exposure times its share developed, its credibility factor is
     ``row * w / (row * w + observation)``. The mean and the row variance are De Vylder's estimates.
 
-    Parameters
-    ----------
-    triangle, prior, variances, tail, tail_decay
-        As in `BornhuetterFerguson`. Without an exposure, the origins count as equal.
-    pattern : optional
-        As in `BornhuetterFerguson`; by default the chain ladder's.
-    credibility : float, mapping or array-like, optional
-        Your own credibility factors: one, or one for each origin. The errors are then those of
-        these factors under the model (Neuhaus 2014, 7.22), and an estimated prior is Cape Cod's.
+    Without an exposure, the origins count as equal.
 
     Examples
     --------
@@ -43,29 +33,15 @@ class BuhlmannStraub(CredibilityModel):
 
     _name = "Bühlmann-Straub"
 
-    def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
-        estimated, within = self._prior is None, self._dispersion(experience)
-        between = self._variances.get("row")
-        if between is None:
-            noise = within * experience.noise
-            between = self._between(experience, lambda _: noise)
-        assumptions = independent(self._mean(experience), between, within, estimated)
-        return assumptions, {"row": between, "observation": within}
 
-
-class HesselagerWitting(CredibilityModel):
+@with_options
+class HesselagerWitting(LeastErrorModel):
     """Bühlmann-Straub with a random, Dirichlet, pattern for each origin (Neuhaus 2014, 7.6).
 
     High claims to date may only have come early, so the credibility factors are lower, and can be
     negative.
 
-    Parameters
-    ----------
-    triangle, prior, pattern, variances, tail, tail_decay, credibility
-        As in `BuhlmannStraub`. The exposure must be by origin, and no share negative.
-    concentration : float, optional
-        The sum of the Dirichlet parameters; infinity is Bühlmann-Straub. By default it is
-        estimated, which takes origins of quite different exposures. ``fit.variances`` reports it.
+    The exposure must be by origin, and no share of the pattern negative.
 
     Examples
     --------
@@ -77,28 +53,18 @@ class HesselagerWitting(CredibilityModel):
 
     _name = "Hesselager-Witting"
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        prior: Any = None,
-        concentration: float | None = None,
-        pattern: Any = None,
-        variances: Mapping[str, float] | None = None,
-        tail: float | str | None = None,
-        tail_decay: float | None = None,
-        credibility: Any = None,
-    ) -> None:
-        self._configure(
-            triangle,
-            prior=prior,
-            credibility=credibility,
-            concentration=concentration,
-            pattern=pattern,
-            variances=variances,
-            tail=tail,
-            tail_decay=tail_decay,
-        )
+    concentration: float | None = option(
+        None,
+        kind="plain",
+        label="Concentration",
+        doc="""The sum of the random pattern's Dirichlet parameters; infinity is Bühlmann-Straub. By
+        default it is estimated, which takes origins of quite different exposures.
+        ``fit.variances`` reports it.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        concentration = self.concentration
         self._slope = None
         if concentration is not None:
             meaning = "a number of zero or more"

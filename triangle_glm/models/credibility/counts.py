@@ -2,91 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.errors import DataError
 from triangle_glm.models.credibility.estimation import gamma_variation, poisson_mean, step_variance
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.formula import Assumptions
-from triangle_glm.models.credibility.model import CredibilityModel, by_origin, independent
+from triangle_glm.models.credibility.model import (
+    LeastErrorModel,
+    TailedCredibilityModel,
+    by_origin,
+    independent,
+)
 from triangle_glm.models.credibility.next_period import NextPeriod
-from triangle_glm.models.credibility.results import CredibilityResults
-from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import match_labels
-from triangle_glm.triangles.grid import Grid
-
-_FOR_AMOUNTS = "For amounts, or counts that are not Poisson, use BuhlmannStraub."
+from triangle_glm.triangles.grid import ByOrigin, Grid
 
 
-class CountModel(CredibilityModel):
-    """A model whose dispersion is the mean frequency."""
-
-    _counts = True
-
-    def estimate(self) -> CredibilityResults:
-        grid, arrays = self.triangle.grid, self.triangle.arrays
-        amount = np.where(arrays.observed, arrays.incremental, 0)
-        if self._counts and (amount < 0).any():
-            raise ModelError(
-                f"The count is negative at {grid.name_cells(amount < 0)}. Exclude those cells. "
-                + _FOR_AMOUNTS
-            )
-        if self._counts and (broken := np.abs(amount - amount.round()) > 1e-6).any():
-            warn(f"The count is not a whole number at {grid.name_cells(broken)}. {_FOR_AMOUNTS}")
-        return super().estimate()
-
-    def _check_data(self, shares: FloatArray, experience: Experience) -> None:
-        grid = self.triangle.grid.extended(len(shares))
-        if self._counts and ((shares < 0).any() or (experience.claims < 0).any()):
-            place = (
-                grid.name_ages(shares < 0)
-                if (shares < 0).any()
-                else grid.name_origins(experience.claims[:-1] < 0)
-            )
-            raise ModelError(f"The count expected or seen at {place} is negative. {_FOR_AMOUNTS}")
-        super()._check_data(shares, experience)
-        if not self._counts:
-            return
-        if (impossible := (self._mean(experience) == 0) & (experience.claims > 0)).any():
-            raise ModelError(
-                f"The prior frequency of {grid.name_origins(impossible[:-1])} is zero, yet there are "
-                "claims. Give a positive one."
-            )
-        some = experience.ratio > 0
-        df = experience.df[experience.seen][some].sum()
-        pearson = (experience.squares[experience.seen][some] / experience.ratio[some]).sum()
-        if df and pearson > max(2 * df, df + 6 * np.sqrt(2 * df)):
-            warn(
-                f"The cells vary {pearson / df:,.1f} times as much as Poisson counts do, so the "
-                f"errors are too low and the credibility factors too high. {_FOR_AMOUNTS}",
-                topic="not Poisson",
-            )
-
-
-class PoissonGamma(CountModel):
+@with_options
+class PoissonGamma(LeastErrorModel):
     """Poisson counts with independent gamma frequencies (Neuhaus 2014, 4.6).
 
     The gamma's mean and variance are estimated by maximum likelihood. Its shape is
     ``prior**2 / row`` and its rate ``prior / row``. Errors are conditional on the counts to date.
 
-    Parameters
-    ----------
-    triangle : Triangle
-        Of claim counts. Without an exposure, the origins count as equal.
-    prior : float or array-like, optional
-        The mean claim frequency for a unit of exposure.
-    pattern, tail, tail_decay
-        As in `BuhlmannStraub`.
-    variances : mapping, optional
-        ``"row"`` is the variance of the frequencies. If it is estimated around priors that differ,
-        the origins share one shape, and their average variance is reported.
-    credibility : float, mapping or array-like, optional
-        As in `BuhlmannStraub`. The errors are then unconditional (Neuhaus 2014, 4.35).
+    Without an exposure, the origins count as equal. The only variance is ``"row"``. If it is
+    estimated around priors that differ, the origins share one shape, and their average variance is
+    reported. With ``credibility`` the errors are unconditional.
 
     Examples
     --------
@@ -98,6 +46,7 @@ class PoissonGamma(CountModel):
     """
 
     _name = "Poisson-gamma"
+    _counts = True
     _variance_names = ("row",)
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
@@ -125,20 +74,14 @@ class PoissonGamma(CountModel):
         return self._chosen is None
 
 
-class RandomWalkCredibility(CountModel):
+@with_options
+class RandomWalkCredibility(LeastErrorModel):
     """Poisson counts whose frequency is a random walk over the origins (Neuhaus 2014, 4.8).
 
     A young origin borrows from its neighbours, and the next period starts from the latest level.
 
-    Parameters
-    ----------
-    triangle, pattern, tail, tail_decay, credibility
-        As in `PoissonGamma`.
-    prior : float or array-like, optional
-        The mean frequency, from which the walk starts. By default the start is estimated.
-    variances : mapping, optional
-        ``"row"`` is the variance of a step, estimated by default. ``"initial"`` is that of the
-        start around a given prior, by default 0.
+    The walk starts from ``prior``. The variance ``"row"`` is that of a step, estimated by default,
+    and ``"initial"`` is that of the start around a given prior, by default 0.
 
     Examples
     --------
@@ -150,6 +93,7 @@ class RandomWalkCredibility(CountModel):
     """
 
     _name = "Random-walk credibility"
+    _counts = True
     _variance_names = ("row", "initial")
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
@@ -170,20 +114,11 @@ class RandomWalkCredibility(CountModel):
         return _steps_shared(len(assumptions.mean))
 
 
-class Credibility(CountModel):
+@with_options
+class Credibility(TailedCredibilityModel):
     """Poisson counts whose frequencies have any given mean and covariance (Neuhaus 2014, 4.9).
 
-    Parameters
-    ----------
-    triangle, pattern, tail, tail_decay
-        As in `PoissonGamma`.
-    mean : float or array-like
-        The mean frequency: one, or one for each origin.
-    covariance : array-like
-        The covariance matrix of the origins' frequencies. One more row and column, and one more
-        mean unless they are all the same, describe the next period.
-    variances : mapping, optional
-        With ``"observation"``, the cells are amounts of that dispersion instead of counts.
+    With the variance ``"observation"``, the cells are amounts of that dispersion instead of counts.
 
     Examples
     --------
@@ -199,28 +134,22 @@ class Credibility(CountModel):
     _name = "General credibility"
     _variance_names = ("observation",)
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        mean: Any,
-        covariance: Any,
-        pattern: Any = None,
-        variances: Mapping[str, float] | None = None,
-        tail: float | str | None = None,
-        tail_decay: float | None = None,
-    ) -> None:
-        self._configure(
-            triangle,
-            mean=mean,
-            covariance=covariance,
-            pattern=pattern,
-            variances=variances,
-            tail=tail,
-            tail_decay=tail_decay,
-        )
-        self._prior = by_origin(mean, self.triangle.grid, "mean")
-        self._covariance = _checked_covariance(covariance, self.triangle.grid)
+    mean: ByOrigin = option(
+        kind="by_origin",
+        label="Mean frequency",
+        doc="The a priori claim frequency: one, or one for each origin.",
+    )
+    covariance: ArrayLike | pd.DataFrame = option(
+        kind="shaped",
+        label="Covariance",
+        doc="""The covariance matrix of the origins' frequencies. One more row and column, and one
+        more mean unless they are all the same, describe the next period.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._prior = by_origin(self.mean, self.triangle.grid, "mean")
+        self._covariance = _checked_covariance(self.covariance, self.triangle.grid)
         self._counts = not self._variances
 
     def _next_period(self) -> NextPeriod:

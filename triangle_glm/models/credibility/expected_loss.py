@@ -14,10 +14,11 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, note
 from triangle_glm.models.credibility.bootstrap import CellNoise, Levels, mostly_cancelling
-from triangle_glm.models.credibility.fixed_weights import FixedWeights
+from triangle_glm.models.credibility.model import CredibilityModel
 from triangle_glm.models.credibility.prediction import Sums, Targets
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.credibility.solution import Solution
@@ -28,7 +29,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent
 from triangle_glm.reserves.engine import Block, Kernel, Tally
-from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import ByOrigin
 
 _NO_ONE_YEAR = (
     "The expected loss method never revises its ultimates, so it cannot measure the risk of one "
@@ -36,22 +37,15 @@ _NO_ONE_YEAR = (
 )
 
 
-class ExpectedLoss(FixedWeights):
+@with_options
+class ExpectedLoss(CredibilityModel):
     """Ultimates that are the a priori loss ratio times the exposure, whatever has emerged.
 
     The reserve is that ultimate less the amount to date, so it can be negative, and an origin past
     the end of the pattern can have one. Its error is that of the ultimate around the prior.
 
-    Parameters
-    ----------
-    triangle : Triangle
-        With an exposure by origin.
-    prior : float, mapping or array-like
-        The a priori loss ratio: one, or one for each origin.
-    pattern : optional
-        As in `BornhuetterFerguson`; by default the chain ladder's. It times the cash flows and
-        enters the errors, but does not change the reserve. An origin with no development left is
-        settled in the next period.
+    The triangle needs an exposure by origin. The pattern times the cash flows and enters the errors,
+    but does not change the reserve. An origin with no development left is settled in the next period.
 
     Examples
     --------
@@ -64,10 +58,18 @@ class ExpectedLoss(FixedWeights):
 
     _name = "Expected loss"
 
-    def __init__(self, triangle: Triangle, *, prior: Any, pattern: Any = None) -> None:
-        if prior is None:
+    _fixed_weights = True
+
+    prior: ByOrigin = option(
+        kind="by_origin",
+        label="Prior",
+        doc="The a priori loss ratio (ELR): one, or one for each origin.",
+    )
+
+    def __post_init__(self) -> None:
+        if self.prior is None:
             raise DataError("The expected loss method needs a loss ratio, such as prior=0.7.")
-        self._configure(triangle, prior=prior, pattern=pattern)
+        super().__post_init__()
         arrays, grid = self.triangle.arrays, self.triangle.grid
         if arrays.exposure is not None and arrays.exposure.shape[1] > 1:
             raise ModelError(

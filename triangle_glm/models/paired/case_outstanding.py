@@ -8,14 +8,14 @@ the average that is chosen.
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, warn
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
@@ -26,20 +26,14 @@ from triangle_glm.triangles.segment import Segment
 _NAMES = ("paid_to_prior_case", "case_to_prior_case")
 
 
+@with_options
 class CaseOutstanding(Model):
     """Payments and case reserves projected as multiples of the case reserves a period before.
 
     It suits business whose claims are all reported early, such as claims-made cover or report
     years. The error is simulated from a fixed seed.
 
-    Parameters
-    ----------
-    segment : Segment
-        With paid and incurred amounts.
-    average : {"volume", "simple"}
-        Ratios of sums, or means of ratios, in which one tiny case reserve can set a step.
-    last : int, optional
-        Average only the latest so many ratios of each step. Their scatter is still taken from all.
+    The segment needs paid and incurred amounts.
 
     Examples
     --------
@@ -53,18 +47,32 @@ class CaseOutstanding(Model):
 
     needs_segment = True
 
-    def __init__(
-        self, segment: Segment, *, average: str = "volume", last: int | None = None
-    ) -> None:
-        super().__init__(segment, average=average, last=last)
-        check_choice("average", average, ("volume", "simple"))
-        whole = isinstance(last, numbers.Integral) and not isinstance(last, bool)
-        if last is not None and not (whole and last >= 1):
-            raise DataError(f"last={last!r} must be a whole number of ratios, 1 or more.")
-        self._pair, self._last = Pair.of(segment, "CaseOutstanding"), last
+    segment: Segment
+    average: str = option(
+        "volume",
+        kind="plain",
+        group="averaging",
+        label="Average",
+        choices=("volume", "simple"),
+        doc="""``"volume"`` takes ratios of sums, and ``"simple"`` means of ratios. In the second, one
+        tiny case reserve can set a step.""",
+    )
+    last: int | None = option(
+        None,
+        kind="plain",
+        group="averaging",
+        label="Latest ratios averaged",
+        check=number("a whole number of ratios, 1 or more", 1, whole=True),
+        doc="""Average only the latest so many ratios of each step. Their scatter is still taken
+        from all.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._pair = Pair.of(self.segment, "CaseOutstanding")
 
     def estimate(self) -> PairedResults:
-        run_off = RunOff.of(self._pair, self._last, 1 if self.options["average"] == "volume" else 2)
+        run_off = RunOff.of(self._pair, self.last, 1 if self.average == "volume" else 2)
         results = PairedResults(self, "Case outstanding", run_off)
         run_off.remark()
         return results

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import Model
@@ -26,7 +27,6 @@ from triangle_glm.models.paired.pair import Pair, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
 from triangle_glm.models.yardstick import amount
-from triangle_glm.patterns.options import checked_number
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles.segment import Segment
@@ -35,6 +35,7 @@ from triangle_glm.triangles.segment import Segment
 _WIDEST, _STEEP = 1.0, 0.2
 
 
+@with_options
 class FrequencySeverity(Model):
     """Future payments as the claims still to be closed times their trended severity.
 
@@ -42,12 +43,8 @@ class FrequencySeverity(Model):
     they will close. It suits claims that are paid when they close. The error covers the counts,
     the rates, the severities and the trend, and is simulated from a fixed seed.
 
-    Parameters
-    ----------
-    segment : Segment
-        With paid amounts and reported and closed counts; and incurred, for ``basis="incurred"``.
-    trend : float, optional
-        The yearly growth of severity, past and future, such as 0.05. By default it is estimated.
+    The segment needs paid amounts and reported and closed counts, and for ``basis="incurred"`` the
+    incurred amounts too.
 
     Examples
     --------
@@ -59,16 +56,23 @@ class FrequencySeverity(Model):
 
     needs_segment = True
 
-    def __init__(self, segment: Segment, *, trend: float | None = None) -> None:
-        super().__init__(segment, trend=trend)
-        if trend is not None:
-            checked_number("trend", trend, -0.5, 1, "a yearly rate from -0.5 to 1, such as 0.05")
-        self._counts, self._trend = Pair.of(segment, "FrequencySeverity", COUNTS), trend
-        second = "paid" if segment.incurred is None else "incurred"
-        self._pair = Pair.of(segment, "FrequencySeverity", ("paid", second))
+    segment: Segment
+    trend: float | None = option(
+        None,
+        kind="plain",
+        label="Annual trend",
+        check=number("a yearly rate from -0.5 to 1, such as 0.05", -0.5, 1),
+        doc="The annual growth of severity, past and future, such as 0.05. By default it is estimated.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._counts = Pair.of(self.segment, "FrequencySeverity", COUNTS)
+        second = "paid" if self.segment.incurred is None else "incurred"
+        self._pair = Pair.of(self.segment, "FrequencySeverity", ("paid", second))
 
     def estimate(self) -> FrequencySeverityResults:
-        severities = Severities.of(self._pair, Disposal.of(self._counts), self._trend)
+        severities = Severities.of(self._pair, Disposal.of(self._counts), self.trend)
         return FrequencySeverityResults(self, severities)
 
 

@@ -16,11 +16,13 @@ known at its start. Its slope has the error of lambda and the sampling errors of
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models.base import Model
@@ -32,6 +34,7 @@ from triangle_glm.patterns.sigmas import Sigmas
 from triangle_glm.triangles.segment import Segment
 
 
+@with_options
 class Munich(Model):
     """The Munich chain ladder: paid and incurred chain ladders that correct each other.
 
@@ -39,12 +42,7 @@ class Munich(Model):
     incurred ones, which draws the two ultimates together (Quarg and Mack 2004). The error is
     simulated from a fixed seed.
 
-    Parameters
-    ----------
-    segment : Segment
-        With paid and incurred amounts.
-    sigma : {"mack", "log-linear"} or float
-        For the steps with one link ratio, as in `Mack`. Here it moves the reserve too.
+    The segment needs paid and incurred amounts.
 
     Examples
     --------
@@ -56,9 +54,19 @@ class Munich(Model):
 
     needs_segment = True
 
-    def __init__(self, segment: Segment, *, sigma: Any = "mack") -> None:
-        super().__init__(segment, sigma=sigma)
-        self._pair, self._sigmas = Pair.of(segment, "Munich"), Sigmas.chosen(segment.grid, sigma)
+    segment: Segment
+    sigma: str | float | Sequence[float | None] | Mapping[Any, float] = option(
+        "mack",
+        kind="by_step",
+        label="Sigma",
+        doc="""The sigma of the steps with one link ratio: ``"mack"``, ``"log-linear"`` or a number.
+        It is as in `Mack`, but here it moves the reserve too.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._pair = Pair.of(self.segment, "Munich")
+        self._sigmas = Sigmas.chosen(self.segment.grid, self.sigma)
 
     def estimate(self) -> PairedResults:
         if not np.nan_to_num(self._pair.case).any():

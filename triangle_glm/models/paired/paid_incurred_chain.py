@@ -19,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.models.base import Model
@@ -36,16 +37,12 @@ _NO_VARIANCE, _MOST_CELLS = 1e-16, 2000
 _SIGN = np.array([1.0, -1.0])
 
 
+@with_options
 class PaidIncurredChain(Model):
     """One ultimate from paid and incurred link ratios, with an exact error.
 
     This is the lognormal model of Merz and Wüthrich (2010). It takes every claim to be settled by
     the last age, and needs positive amounts on the latest diagonal.
-
-    Parameters
-    ----------
-    segment : Segment
-        With paid and incurred amounts.
 
     Examples
     --------
@@ -58,9 +55,11 @@ class PaidIncurredChain(Model):
 
     needs_segment = True
 
-    def __init__(self, segment: Segment) -> None:
-        super().__init__(segment)
-        self._pair = Pair.of(segment, "PaidIncurredChain")
+    segment: Segment
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._pair = Pair.of(self.segment, "PaidIncurredChain")
 
     def estimate(self) -> PairedResults:
         if not np.nan_to_num(self._pair.case).any():
