@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from xlsxwriter import Workbook
 
-from triangle_glm._display.formats import spelt_out
+from triangle_glm._display.formats import printable
 from triangle_glm.reporting.attention import Attention
 from triangle_glm.reporting.pictures import Picture
 from triangle_glm.reporting.records import plain
@@ -48,7 +48,7 @@ class Book:
 
     def sheet(self, name: str) -> Sheet:
         """Add a sheet, under the nearest name that Excel allows and that is not taken."""
-        stem = re.sub(r"[\[\]:*?/\\'!\s]+", " ", spelt_out(name)).strip() or "Sheet"
+        stem = re.sub(r"[\[\]:*?/\\'!\s]+", " ", printable(name)).strip() or "Sheet"
         ends = chain([""], (f" {k}" for k in count(2)))
         names = (shortened(stem, LONGEST_NAME - len(end)) + end for end in ends)
         free = next(x for x in names if x.casefold() not in self._taken)
@@ -125,7 +125,7 @@ class Sheet:
         self.title(title)
         for name, value in pairs:
             self.put(self.row, 0, name, LEFT | (style or {}))
-            for piece in _pieces(spelt_out(value)) if isinstance(value, str) else [value]:
+            for piece in _pieces(printable(value)) if isinstance(value, str) else [value]:
                 self.put(
                     self.row, 1, piece, WRAPPED | number_style(pd.Series([piece])) | (style or {})
                 )
@@ -176,7 +176,7 @@ class Sheet:
 
     def text(self, row: int, column: int, text: str, style: Mapping[str, Any]) -> None:
         """Write words, which stay words whatever they start with."""
-        text = spelt_out(text)[:_LONGEST_TEXT]
+        text = printable(text)[:_LONGEST_TEXT]
         if text.startswith("<r>") and text.endswith("</r>"):
             # XlsxWriter would take this for the markup of rich text, and not escape it.
             text += " "

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
-from triangle_glm._display.formats import label, spelt_out
+from triangle_glm._display.formats import label, printable
 from triangle_glm.errors import DataError
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -83,7 +83,7 @@ def tidy(ax: Any) -> Any:
 
 def text(value: object) -> str:
     """Write a user's label so that matplotlib does not read it as mathematics."""
-    return spelt_out(label(value)).replace("$", r"\$")
+    return printable(label(value)).replace("$", r"\$")
 
 
 def title(ax: Any, words: str, size: str = "large") -> None:
