@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or, fact, label, share
+from triangle_glm._document import amount_format, blank_or, fact, label, share
 
 LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 _MOST_ROWS = 60

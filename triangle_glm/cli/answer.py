@@ -100,7 +100,7 @@ class Answer:
 
     def add_range(self, model: str, reserve: Any) -> None:
         """Give the 90% range of another model, from which a report then takes its quantiles."""
-        from triangle_glm._display.formats import amount_format
+        from triangle_glm._document import amount_format
 
         self._analysis = replace(self._analysis, calibrated=reserve)
         low, high = reserve.interval(0.9)

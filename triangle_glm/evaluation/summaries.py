@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or, fact, label, share, variation
 from triangle_glm._display.summary import TextSummary
 from triangle_glm._display.tables import Table
+from triangle_glm._document import amount_format, blank_or, fact, label, share, variation
 from triangle_glm.models.batch import row_lines
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import label
+from triangle_glm._document import label
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
     DataError,

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or, label, variation
 from triangle_glm._display.tables import Table, heading, risk_table
+from triangle_glm._document import amount_format, blank_or, label, variation
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.batch import row_lines
 from triangle_glm.reserves import Reserve

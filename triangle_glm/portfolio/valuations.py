@@ -6,7 +6,7 @@ import numbers
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 
-from triangle_glm._display.formats import label
+from triangle_glm._document import label
 from triangle_glm.errors import listing
 from triangle_glm.triangles.grid import Grid
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import label
 from triangle_glm._display.tables import usable_levels
+from triangle_glm._document import label
 from triangle_glm.models.base import Results
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.reserves import Reserve, ReserveSample

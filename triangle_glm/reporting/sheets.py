@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from xlsxwriter import Workbook
 
-from triangle_glm._display.formats import printable
+from triangle_glm._document import printable
 from triangle_glm.reporting.attention import Attention
 from triangle_glm.reporting.pictures import Picture
 from triangle_glm.reporting.records import plain

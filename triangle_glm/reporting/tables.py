@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or, label, share
 from triangle_glm._display.layout import Layout
 from triangle_glm._display.tables import Table, heading, risk_table
+from triangle_glm._document import amount_format, blank_or, label, share
 from triangle_glm.reporting.records import total_row
 from triangle_glm.reporting.wording import words_for
 from triangle_glm.reserves import Reserve, ReserveSample

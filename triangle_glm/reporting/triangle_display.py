@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format
+from triangle_glm._document import amount_format
 from triangle_glm.triangles import Triangle
 
 _MOST_ROWS, _MOST_COLUMNS = 30, 16

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or
 from triangle_glm._display.layout import Layout
 from triangle_glm._display.tables import Table, usable_levels
+from triangle_glm._document import amount_format, blank_or
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveat, DataError, silenced
 from triangle_glm.reserves import Reserve, ReserveSample

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm._display.formats import amount_format, blank_or, share, variation
+from triangle_glm._document import amount_format, blank_or, share, variation
 from triangle_glm.errors import DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting.pack.findings import Findings, quantile_basis

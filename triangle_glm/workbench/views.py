@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm._display.formats import amount_format, blank_or, share
+from triangle_glm._document import amount_format, blank_or, share
 from triangle_glm.errors import TriangleError
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.plan import MAX_SEGMENTS

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or, label, share, variation
 from triangle_glm._display.tables import Table
+from triangle_glm._document import amount_format, blank_or, label, share, variation
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.patterns.links import Links, weighted_factors

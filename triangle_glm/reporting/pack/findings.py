@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, fact, label
+from triangle_glm._document import amount_format, fact, label
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting import pictures

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from triangle_glm._display.formats import label
+from triangle_glm._document import label
 from triangle_glm.reporting.pack.terms import Cell, Term, add_up
 from triangle_glm.reporting.sheets import HEADER, LEFT, REMARK, TITLE, Book
 

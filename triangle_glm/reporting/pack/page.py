@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm._display.formats import amount_format
 from triangle_glm._display.tables import Table
+from triangle_glm._document import amount_format
 from triangle_glm.reporting import pages
 from triangle_glm.reporting.pack import chapter, findings
 from triangle_glm.reporting.pack.findings import Findings

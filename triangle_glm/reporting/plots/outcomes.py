@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.special import ndtr
 
-from triangle_glm._display.formats import amount_format
+from triangle_glm._document import amount_format
 from triangle_glm.reporting.plots import style
 from triangle_glm.reporting.wording import words_for
 from triangle_glm.reserves import Reserve, ReserveSample

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
 
-from triangle_glm._display.formats import label, printable
+from triangle_glm._document import label, printable
 from triangle_glm.errors import DataError
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.

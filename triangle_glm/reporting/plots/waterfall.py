@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm._display.formats import amount_format
+from triangle_glm._document import amount_format
 from triangle_glm.reporting.plots import style
 from triangle_glm.review.change import Change
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import amount_format, blank_or, label
 from triangle_glm._display.tables import Table, described_tables, frame_table
+from triangle_glm._document import amount_format, blank_or, label
 from triangle_glm.reporting import pages, pictures
 from triangle_glm.reporting.report.contents import INFLUENCE, Contents, or_reason
 from triangle_glm.reporting.tables import calendar_table, origin_tables

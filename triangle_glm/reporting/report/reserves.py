@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from triangle_glm._display.formats import blank_or, label
 from triangle_glm._display.tables import frame_table
+from triangle_glm._document import blank_or, label
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveats, collect_warnings
 from triangle_glm.reporting import pages, pictures

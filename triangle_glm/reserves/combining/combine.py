@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.formats import label
+from triangle_glm._document import label
 from triangle_glm.errors import (
     Caveat,
     DataError,
