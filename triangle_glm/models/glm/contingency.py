@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import (
     DataError,
     ModelError,
-    check_choice,
     collect_warnings,
     listing,
     note,
@@ -41,27 +41,13 @@ _MOST_POINTS = 1000
 _NOTABLE_CALIBRATION = 0.1
 
 
-class ContingencyTable(Model):
+@with_options
+class ContingencyTable(Model["ContingencyResults"]):
     """A log-linear table with any pattern of observed cells, fitted by one of ter Berg's criteria.
 
     The mean of a cell is ``V * R``, where ``V`` is the triangle's exposure and ``log R`` follows
     the formula. Exposure also weights the fit: under every criterion the variance is
     proportional to it.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    formula : str
-        As for `GLM`. ``"row + column + hankel(calendar)"`` adds calendar effects, which as in the
-        paper are zero in the future unless the term says ``future="walk"``.
-    criterion : {"poisson", "gamma", "inverse_gaussian", "least_squares", "linearized", "zigzag"}
-        The variance is proportional to ``V * R`` for the Poisson, to ``V`` for least squares, to
-        ``V * R ** (1 - c)`` for the zigzag family and to ``V * R ** 2`` for the others. So this
-        inverse Gaussian is not the GLM's. ``"linearized"`` is least squares on the logs.
-    c : float, optional
-        The member of the zigzag family: -1 is the gamma, 0 the Poisson and 1 least squares.
-    calibrate : bool
-        Multiply the reserve and its simulations by the calibration factor.
 
     Examples
     --------
@@ -73,20 +59,49 @@ class ContingencyTable(Model):
     {'reconstructed': 2515.0, 'future': 1157.0, 'completion': 3672.0, 'calibrated': 3659.0}
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        formula: str | Formula = CHAIN_LADDER,
-        *,
-        criterion: str = "poisson",
-        c: float | None = None,
-        calibrate: bool = False,
-    ) -> None:
-        formula = Formula(formula)
-        super().__init__(triangle, formula=formula, criterion=criterion, c=c, calibrate=calibrate)
-        check_choice("criterion", criterion, _CRITERIA)
-        if not isinstance(calibrate, bool | np.bool_):
-            raise DataError(f"calibrate={calibrate!r} must be True or False.")
+    triangle: Triangle
+    formula: str | Formula = option(
+        CHAIN_LADDER,
+        kind="formula",
+        kw_only=False,
+        label="Formula",
+        doc="""A patsy formula, as for the GLM. ``"row + column + hankel(calendar)"`` adds calendar
+        effects, which as in the paper are zero in the future unless the term says
+        ``future="walk"``.""",
+    )
+    criterion: str = option(
+        "poisson",
+        kind="plain",
+        label="Criterion",
+        choices=("poisson", "gamma", "inverse_gaussian", "least_squares", "linearized", "zigzag"),
+        doc="""The estimation criterion of a contingency table. The variance is proportional to
+        ``V * R`` for ``"poisson"``, to ``V`` for ``"least_squares"``, to ``V * R ** (1 - c)`` for
+        ``"zigzag"``, and to ``V * R ** 2`` for ``"gamma"``, ``"inverse_gaussian"`` and
+        ``"linearized"``. So this inverse Gaussian is not the GLM's. ``"linearized"`` is least
+        squares on the logs.""",
+    )
+    c: float | None = option(
+        None,
+        kind="plain",
+        label="Zigzag power",
+        doc="The member of the zigzag family: -1 is the gamma, 0 the Poisson and 1 least squares.",
+    )
+    calibrate: bool = option(
+        False,
+        kind="plain",
+        label="Calibrated",
+        doc="""Multiply the reserve and its simulations by the observed total over the fitted total
+        of the same cells.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        formula, criterion, c, calibrate = (
+            Formula(self.formula),
+            self.criterion,
+            self.c,
+            self.calibrate,
+        )
         self._criterion = _CRITERIA[criterion]
         if (member := self._criterion.c) is None:
             if not isinstance(c, numbers.Real) or not math.isfinite(c):

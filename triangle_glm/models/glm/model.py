@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrices import Design
@@ -36,26 +38,13 @@ from triangle_glm.triangles.amounts import per_origin_or_cell
 _CAN_COPE = "The Poisson GLM with 'row + column' and Mack can cope; or exclude the cells."
 
 
-class GLM(Model):
+@with_options
+class GLM(Model[GLMResults]):
     """A generalised linear model of the increments, with a log link.
 
     The mean of a cell is its exposure times ``exp(x'b)``, and its variance is
     ``dispersion * mean ** power / weight``. The default is the chain ladder, provided that every
     past increment is known and in the fit; otherwise the fit says how far it is from Mack's.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    formula : str
-        A patsy formula in ``row``, ``column``, ``diagonal``, ``origin``, ``dev``, ``calendar``,
-        ``hoerl()``, ``hankel()`` and your own variables.
-    family : {"poisson", "gamma", "inverse_gaussian", "normal", "tweedie"} or statsmodels family
-        The dispersion is always estimated, so the Poisson is over-dispersed.
-    power : float or "estimate", optional
-        The variance power of the Tweedie family. An estimate lies between 1.05 and 3, or below 2
-        if some cells are zero; the errors of the fit then take it as known.
-    weights : array-like, optional
-        Prior weights by origin, or by cell with the future cells included.
 
     Examples
     --------
@@ -65,17 +54,46 @@ class GLM(Model):
     (18085772, 2702701)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        formula: str | Formula = CHAIN_LADDER,
-        *,
-        family: Any = "poisson",
-        power: float | str | None = None,
-        weights: Any = None,
-    ) -> None:
-        formula = Formula(formula)
-        super().__init__(triangle, formula=formula, family=family, power=power, weights=weights)
+    triangle: Triangle
+    formula: str | Formula = option(
+        CHAIN_LADDER,
+        kind="formula",
+        kw_only=False,
+        label="Formula",
+        doc="""A patsy formula in ``row``, ``column``, ``diagonal``, ``origin``, ``dev``,
+        ``calendar``, ``hoerl()``, ``hankel()`` and your own variables.""",
+    )
+    family: str | Any = option(
+        "poisson",
+        kind="plain",
+        label="Family",
+        doc="""``"poisson"`` (the ODP), ``"gamma"``, ``"inverse_gaussian"``, ``"normal"`` or
+        ``"tweedie"``. A statsmodels family with the log link is taken too. The dispersion is always
+        estimated, so the Poisson is over-dispersed.""",
+    )
+    power: float | str | None = option(
+        None,
+        kind="plain",
+        label="Variance power",
+        doc="""The variance power of the Tweedie family, or ``"estimate"``. An estimate lies between
+        1.05 and 3, or below 2 if some cells are zero; the errors of the fit then take it as
+        known.""",
+    )
+    weights: ArrayLike | None = option(
+        None,
+        kind="by_origin",
+        label="Prior weights",
+        doc="Prior weights by origin, or by cell with the future cells included.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        formula, family, power, weights = (
+            Formula(self.formula),
+            self.family,
+            self.power,
+            self.weights,
+        )
         if weights is not None:
             weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
         self._estimates_power = isinstance(power, str) and (family, power) == (

@@ -18,7 +18,7 @@ from triangle_glm.design.effects import (
 )
 from triangle_glm.errors import ModelError, check_choice, warn
 from triangle_glm.models import hooks
-from triangle_glm.models.base import Model, Results
+from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.glm import caveats, diagnostics
 from triangle_glm.models.glm.bootstrap import make_kernel
@@ -27,6 +27,7 @@ from triangle_glm.models.glm.nesting import FTest, f_test
 from triangle_glm.models.glm.power import PowerProfile
 from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.inference import FormulaResults
 from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
 from triangle_glm.models.lognormal.diagnostics import log_linear_panels
 from triangle_glm.models.run_on import DevPeriods, periods_of
@@ -37,7 +38,7 @@ from triangle_glm.reserves.covariance import Independent, Scaled
 from triangle_glm.reserves.engine import Kernel
 
 
-class GLMResults(Results):
+class GLMResults(FormulaResults):
     """A fitted `GLM`, with the members of every model's results and those below.
 
     Attributes

@@ -2,39 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from triangle_glm._options import with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio.bootstrap import HertigKernel
 from triangle_glm.models.link_ratio.chain import HertigVariances, Part, Steps, times
 from triangle_glm.models.link_ratio.choices import Choices
+from triangle_glm.models.link_ratio.options import LinkRatioModel
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.patterns.links import log_estimates, name_links
 from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
-from triangle_glm.triangles import Triangle
 
 
-class Hertig(Model):
+@with_options
+class Hertig(LinkRatioModel["HertigResults"]):
     """Independent lognormal link ratios (Neuhaus 2014, 7.9).
 
     With ``n`` log link ratios of mean ``m`` and variance ``sigma**2`` in a step, its factor is
     ``exp(m + sigma**2 * (1 + 1/n) / 2)``. The errors take the sigmas as known.
 
-    Parameters
-    ----------
-    triangle : Triangle
-        Link ratios must be positive. To drop one, use `Triangle.exclude`.
-    sigma, last, last_after_exclusions, drop_high, drop_low, drop_above, drop_below, preserve
-        As in `Mack`, with sigmas on the log scale.
-    factors, tail, tail_se, tail_sigma, tail_decay, tail_from, tail_attach
-        As in `Mack`.
+    Link ratios must be positive; to drop one, use `Triangle.exclude`. Steps are named as in `Mack`,
+    and sigmas are on the log scale.
 
     Examples
     --------
@@ -44,44 +37,8 @@ class Hertig(Model):
     (19000000.0, 2600000.0)
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        sigma: Any = "mack",
-        last: Any = None,
-        last_after_exclusions: bool = False,
-        drop_high: Any = None,
-        drop_low: Any = None,
-        drop_above: Any = None,
-        drop_below: Any = None,
-        preserve: int = 1,
-        factors: Any = None,
-        tail: Any = None,
-        tail_se: float | None = None,
-        tail_sigma: float | None = None,
-        tail_decay: float | None = None,
-        tail_from: Any = None,
-        tail_attach: Any = None,
-    ) -> None:
-        super().__init__(
-            triangle,
-            sigma=sigma,
-            last=last,
-            last_after_exclusions=last_after_exclusions,
-            drop_high=drop_high,
-            drop_low=drop_low,
-            drop_above=drop_above,
-            drop_below=drop_below,
-            preserve=preserve,
-            factors=factors,
-            tail=tail,
-            tail_se=tail_se,
-            tail_sigma=tail_sigma,
-            tail_decay=tail_decay,
-            tail_from=tail_from,
-            tail_attach=tail_attach,
-        )
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self._choices = Choices.of(self.triangle.grid, Averaging(alpha=0.0), self.options)
 
     def estimate(self) -> HertigResults:

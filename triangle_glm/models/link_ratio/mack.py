@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from triangle_glm._findings import say
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, check_choice, note
+from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
-from triangle_glm.models.base import Model
 from triangle_glm.models.link_ratio import diagnostics
 from triangle_glm.models.link_ratio.bootstrap import MackKernel, ReReservingKernel
 from triangle_glm.models.link_ratio.chain import (
@@ -23,6 +21,7 @@ from triangle_glm.models.link_ratio.chain import (
 )
 from triangle_glm.models.link_ratio.choices import Choices
 from triangle_glm.models.link_ratio.data_checks import odd_amounts
+from triangle_glm.models.link_ratio.options import ByStep, LinkRatioModel
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.models.link_ratio.skewness import MackReserve, ThirdMoments
 from triangle_glm.models.one_year.regression import years_ahead
@@ -31,10 +30,10 @@ from triangle_glm.patterns.selection import Averaging
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
-from triangle_glm.triangles import Triangle
 
 
-class Mack(Model):
+@with_options
+class Mack(LinkRatioModel["MackResults"]):
     """The chain ladder with Mack's (1993, 1999) standard errors.
 
     Given an origin's cumulative amount ``C``, the next has mean ``f * C`` and variance
@@ -43,46 +42,6 @@ class Mack(Model):
     A step is named by the age at which it starts, or like ``"12-24"``. An option marked *by step*
     takes one value for all steps, a list with one for each, or a mapping from their names. To drop
     single link ratios, use ``Mack(tri.exclude(links=[(2019, 12)]))``.
-
-    Parameters
-    ----------
-    triangle : Triangle
-    alpha : float, by step
-        Link ratios are weighted by this power of the amounts they start from: 1 is by volume.
-    average : {"volume", "simple", "regression", "geometric"}, by step, optional
-        The first three are ``alpha`` 1, 0 and 2. The geometric mean has the errors of the simple one.
-    sigma : {"mack", "log-linear"}, float, list or mapping
-        How to extrapolate sigma to steps with a single link ratio, or their sigma. A list or mapping
-        holds your own sigmas by step. R ChainLadder and chainladder-python default to
-        ``"log-linear"``.
-    last : int, by step, optional
-        Use only this many of the latest link ratios.
-    last_after_exclusions : bool
-        Whether older link ratios take the place of excluded and unknown ones among the ``last``.
-    drop_high, drop_low : int, by step, optional
-        Of those, drop this many of the highest and of the lowest.
-    drop_above, drop_below : float, by step, optional
-        Keep only the link ratios strictly between these.
-    preserve : int
-        A rule that would leave a step fewer link ratios than this drops none there.
-    factors : sequence, mapping, Pattern or fit, optional
-        Your own factors by step, with None to keep an estimate. Any beyond the last age are the tail.
-    tail : float, str, Pattern or fit, optional
-        The factor from the last age to ultimate; a curve to fit to the factors, ``"exponential"``,
-        ``"inverse_power"``, ``"weibull"`` or ``"bondy"``; or a pattern whose later ages supply it.
-    tail_se, tail_sigma : float, optional
-        The tail factor's standard error and sigma. By default they are read off the other steps'.
-    tail_decay : float, optional
-        Alone, a tail in which each factor's excess over 1 is this part of the one before. With a
-        given tail factor, the rate at which its payments fall; by default that of the last step.
-    tail_from : age, optional
-        Fit the curve to the factors from this age on; by default from the end of the origin period,
-        or for Bondy's to the last.
-    tail_attach : age, optional
-        Let the tail replace the factors from this age on. A given factor then leads from this age
-        to ultimate.
-    mse : {"mack", "independence"}
-        ``"independence"`` keeps the products of the factors' variances, which Mack leaves out.
 
     Examples
     --------
@@ -98,53 +57,38 @@ class Mack(Model):
     3.38
     """
 
-    def __init__(
-        self,
-        triangle: Triangle,
-        *,
-        alpha: Any = 1,
-        average: Any = None,
-        sigma: Any = "mack",
-        last: Any = None,
-        last_after_exclusions: bool = False,
-        drop_high: Any = None,
-        drop_low: Any = None,
-        drop_above: Any = None,
-        drop_below: Any = None,
-        preserve: int = 1,
-        factors: Any = None,
-        tail: Any = None,
-        tail_se: float | None = None,
-        tail_sigma: float | None = None,
-        tail_decay: float | None = None,
-        tail_from: Any = None,
-        tail_attach: Any = None,
-        mse: str = "mack",
-    ) -> None:
-        super().__init__(
-            triangle,
-            alpha=alpha,
-            average=average,
-            sigma=sigma,
-            last=last,
-            last_after_exclusions=last_after_exclusions,
-            drop_high=drop_high,
-            drop_low=drop_low,
-            drop_above=drop_above,
-            drop_below=drop_below,
-            preserve=preserve,
-            factors=factors,
-            tail=tail,
-            tail_se=tail_se,
-            tail_sigma=tail_sigma,
-            tail_decay=tail_decay,
-            tail_from=tail_from,
-            tail_attach=tail_attach,
-            mse=mse,
-        )
-        check_choice("mse", mse, ("mack", "independence"))
+    alpha: ByStep[float] = option(
+        1,
+        kind="by_step",
+        group="averaging",
+        label="Weights",
+        doc="""Weight the link ratios by this power of the amounts that they start from: 1 is by
+        volume. By step.""",
+    )
+    average: ByStep[str] | None = option(
+        None,
+        kind="by_step",
+        group="averaging",
+        label="Average",
+        doc="""The average of the link ratios: ``"volume"``, ``"simple"``, ``"regression"`` or
+        ``"geometric"``. The first three are ``alpha`` 1, 0 and 2. The geometric mean has the errors
+        of the simple one. By step.""",
+    )
+    mse: str = option(
+        "mack",
+        kind="plain",
+        label="Estimation error",
+        choices=("mack", "independence"),
+        doc="""The formula for the estimation error. ``"independence"`` keeps the products of the
+        factors' variances, which Mack leaves out.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         grid = self.triangle.grid
-        self._choices = Choices.of(grid, Averaging.chosen(grid, alpha, average), self.options)
+        self._choices = Choices.of(
+            grid, Averaging.chosen(grid, self.alpha, self.average), self.options
+        )
 
     def estimate(self) -> MackResults:
         triangle, averaging = self.triangle, self._choices.averaging

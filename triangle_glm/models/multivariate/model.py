@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import operator
 from collections.abc import Hashable, Mapping
 from functools import reduce
@@ -10,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import DataError, ModelError, check_choice, note
+from triangle_glm._options import number, option, with_options
+from triangle_glm.errors import DataError, ModelError, note
 from triangle_glm.models.base import Model, checked_triangle
 from triangle_glm.models.multivariate.regression import Regression, free_entries
 from triangle_glm.models.multivariate.results import MultivariateResults
@@ -22,30 +22,16 @@ from triangle_glm.triangles.segment import Segment
 _MOST_TRIANGLES, _MOST_ITERATIONS = 40, 100
 
 
-class MultivariateChainLadder(Model):
+@with_options
+class MultivariateChainLadder(Model[MultivariateResults]):
     """Chain ladders of several triangles, whose link ratios of one origin and step are correlated.
 
     The reserve is that of the triangles' sum, and its error allows for the correlation (Pröhl and
     Schmidt 2005; Merz and Wüthrich 2008; Zhang 2010). A link ratio that is excluded from one
     triangle is left out of all.
 
-    Parameters
-    ----------
-    triangles : mapping or Portfolio
-        From names to 2 to 40 triangles with the same origins, ages and valuation.
-    separate_last : int
-        The last steps, which have too few link ratios for a covariance, to be fitted as separate
-        chain ladders. Any other step whose covariance is singular is too, with a warning.
-    general : bool
-        Whether a triangle's next amount depends on every triangle's last, and not only its own.
-    intercept : bool
-        Whether each joint step also adds a constant.
-    divisor : {"geomean", "theil"}
-        What divides the residuals' products: the degrees of freedom, or Theil's unbiased divisor.
-    iterations : int
-        How often the coefficients are estimated from the residuals' covariance.
-    mse : {"mack", "independence"}
-        As in `Mack`. The second needs plain factors: neither ``general`` nor ``intercept``.
+    ``triangles`` is a `Portfolio`, or a mapping from names to 2 to 40 triangles with the same
+    origins, ages and valuation.
 
     Examples
     --------
@@ -59,34 +45,57 @@ class MultivariateChainLadder(Model):
 
     needs_portfolio = True
 
-    def __init__(
-        self,
-        triangles: Mapping[Any, Triangle | Segment],
-        *,
-        separate_last: int = 3,
-        general: bool = False,
-        intercept: bool = False,
-        divisor: str = "geomean",
-        iterations: int = 1,
-        mse: str = "mack",
-    ) -> None:
-        self._triangles = _checked_triangles(triangles)
-        super().__init__(
-            reduce(operator.add, self._triangles.values()),
-            separate_last=separate_last,
-            general=general,
-            intercept=intercept,
-            divisor=divisor,
-            iterations=iterations,
-            mse=mse,
-        )
-        self.inputs = dict(self._triangles)
-        _check_count("separate_last", separate_last, 0, np.inf)
-        _check_count("iterations", iterations, 1, _MOST_ITERATIONS)
-        check_choice("general", general, (False, True))
-        check_choice("intercept", intercept, (False, True))
-        check_choice("divisor", divisor, ("geomean", "theil"))
-        check_choice("mse", mse, ("mack", "independence"))
+    triangles: Mapping[Any, Triangle | Segment]
+    separate_last: int = option(
+        3,
+        kind="plain",
+        label="Last steps fitted separately",
+        check=number("a whole number from 0 up", 0, whole=True),
+        doc="""Fit this many last steps, which have too few link ratios for a covariance, as
+        separate chain ladders. Any other step whose covariance is singular is too, with a
+        warning.""",
+    )
+    general: bool = option(
+        False,
+        kind="plain",
+        label="General form",
+        doc="Let a triangle's next amount depend on every triangle's last, and not only its own.",
+    )
+    intercept: bool = option(
+        False, kind="plain", label="Intercepts", doc="Add a constant in each joint step."
+    )
+    divisor: str = option(
+        "geomean",
+        kind="plain",
+        label="Divisor",
+        choices=("geomean", "theil"),
+        doc="""The divisor of the residuals' products: the degrees of freedom (``"geomean"``), or
+        Theil's unbiased one (``"theil"``).""",
+    )
+    iterations: int = option(
+        1,
+        kind="plain",
+        label="Iterations",
+        check=number("a whole number from 1 to 100", 1, 100, whole=True),
+        doc="The number of times that the coefficients are estimated from the residuals' covariance.",
+    )
+    mse: str = option(
+        "mack",
+        kind="plain",
+        label="Estimation error",
+        choices=("mack", "independence"),
+        doc="""The formula for the estimation error, as in Mack's model. ``"independence"`` needs
+        plain factors: neither ``general`` nor ``intercept``.""",
+    )
+
+    def __post_init__(self) -> None:
+        triangles = self._triangles = _checked_triangles(self.triangles)
+        # The base class takes one triangle from the first field.
+        self.triangles = reduce(operator.add, triangles.values())
+        super().__post_init__()
+        self.inputs = self.triangles = dict(triangles)
+        mse, general, intercept = self.mse, self.general, self.intercept
+        separate_last, divisor, iterations = self.separate_last, self.divisor, self.iterations
         if mse == "independence" and (general or intercept):
             raise DataError(
                 "mse='independence' is for plain factors. Leave it out, or general= and intercept=."
@@ -127,11 +136,3 @@ def _checked_triangles(triangles: object) -> dict[Hashable, Triangle]:
     if found[first].shape[1] < 2:
         raise DataError("A chain ladder needs two ages or more. Use ExpectedLoss.")
     return found
-
-
-def _check_count(name: str, value: Any, least: int, most: float) -> None:
-    if isinstance(value, bool) or not (
-        isinstance(value, numbers.Integral) and least <= int(value) <= most
-    ):
-        limit = f" to {most}" if most < np.inf else " up"
-        raise DataError(f"{name}={value!r} must be a whole number from {least}{limit}.")
