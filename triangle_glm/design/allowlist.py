@@ -2,7 +2,7 @@
 
 It must be harmless and cheap. Harmless, because only listed functions can be called, with listed
 arguments. Cheap, because the terms are counted before they are multiplied out, and each factor is
-given a `Kind` that rules out the ways in which Python makes much from little: text or a list times
+given a `ValueKind` that rules out the ways in which Python makes much from little: text or a list times
 a number, a spline of a spline, and broadcasting. What depends on the data, such as the levels of
 ``C()``, is limited for every formula in `size`.
 """
@@ -24,7 +24,7 @@ from triangle_glm.design.terms import FACTORS, VARIABLES
 from triangle_glm.errors import DataError
 
 
-class Kind(IntEnum):
+class ValueKind(IntEnum):
     """What an expression gives for each cell. Mixing two kinds gives the later."""
 
     NUMBER = 0
@@ -122,15 +122,15 @@ class _Checker:
         self.data = {name: value for name, value in known.items() if name not in VARIABLES}
         self.curve_columns = 0.0
 
-    def kind(self, node: ast.expr, depth: int = 0) -> Kind:
+    def kind(self, node: ast.expr, depth: int = 0) -> ValueKind:
         """Return what an expression gives, or refuse it. ``depth`` counts the calls around it."""
         match node:
             case ast.Name(id=name) if name in VARIABLES:
-                return Kind.LABEL if name in FACTORS else Kind.NUMBER
+                return ValueKind.LABEL if name in FACTORS else ValueKind.NUMBER
             case ast.Name(id=name) if isinstance(self.data.get(name), numbers.Real | str):
-                return Kind.LABEL if isinstance(self.data[name], str) else Kind.NUMBER
+                return ValueKind.LABEL if isinstance(self.data[name], str) else ValueKind.NUMBER
             case ast.Constant(value=value) if _is_plain(value):
-                return Kind.LABEL if isinstance(value, str) else Kind.NUMBER
+                return ValueKind.LABEL if isinstance(value, str) else ValueKind.NUMBER
             case ast.Subscript(value=ast.Name(id=name), slice=index) if name in self.data:
                 positions = index.elts if isinstance(index, ast.Tuple) else [index]
                 return self._looked_up(self.data[name], positions, depth)
@@ -144,41 +144,43 @@ class _Checker:
                 return self._numeric([node.operand], depth)
             case ast.Compare() if all(isinstance(op, _OPERATORS) for op in node.ops):
                 kinds = [self.kind(side, depth) for side in (node.left, *node.comparators)]
-                return Kind.COLUMNS if Kind.COLUMNS in kinds else Kind.NUMBER
+                return ValueKind.COLUMNS if ValueKind.COLUMNS in kinds else ValueKind.NUMBER
             case ast.Call() if (name := ast.unparse(node.func)) in _FUNCTIONS:
                 if depth >= _DEEPEST_CALL:
                     raise _refusal(f"functions nested more than {_DEEPEST_CALL} deep")
                 return self._called(name, node, depth + 1)
         raise _refusal(repr(ast.unparse(node)))
 
-    def _numeric(self, operands: list[ast.expr], depth: int) -> Kind:
+    def _numeric(self, operands: list[ast.expr], depth: int) -> ValueKind:
         kinds = [self.kind(operand, depth) for operand in operands]
-        if Kind.LABEL in kinds:
-            raise _refusal(f"arithmetic on {ast.unparse(operands[kinds.index(Kind.LABEL)])}")
+        if ValueKind.LABEL in kinds:
+            raise _refusal(f"arithmetic on {ast.unparse(operands[kinds.index(ValueKind.LABEL)])}")
         return max(kinds)
 
-    def _looked_up(self, data: Any, positions: list[ast.expr], depth: int) -> Kind:
-        if any(self.kind(position, depth) == Kind.COLUMNS for position in positions):
+    def _looked_up(self, data: Any, positions: list[ast.expr], depth: int) -> ValueKind:
+        if any(self.kind(position, depth) == ValueKind.COLUMNS for position in positions):
             raise _refusal("several columns as an index")
         values = np.asarray(data)
         if values.ndim > len(positions):
             raise _refusal(f"{len(positions)} index(es) for data of {values.ndim} dimensions")
-        return Kind.NUMBER if values.dtype.kind in "biuf" else Kind.LABEL
+        return ValueKind.NUMBER if values.dtype.kind in "biuf" else ValueKind.LABEL
 
-    def _called(self, name: str, call: ast.Call, depth: int) -> Kind:
+    def _called(self, name: str, call: ast.Call, depth: int) -> ValueKind:
         operands, options = _arguments(call, _FUNCTIONS[name])
         if name == "C" and _is_contrast(options.get("contrast")):
             del options["contrast"]
         values = {key: self._option(node) for key, node in options.items()}
         kinds = [self.kind(operand, depth) for operand in operands]
-        if Kind.COLUMNS in kinds and (name in _CURVES or name == "C" or Kind.LABEL in kinds):
+        if ValueKind.COLUMNS in kinds and (
+            name in _CURVES or name == "C" or ValueKind.LABEL in kinds
+        ):
             raise _refusal(f"several columns inside {name}()")
         if name in _CURVES:
             self._count_columns(name, values)
-            return Kind.COLUMNS
-        if name == "np.isin" and Kind.COLUMNS not in kinds:
-            return Kind.NUMBER
-        return Kind.LABEL if name == "C" else max(kinds)
+            return ValueKind.COLUMNS
+        if name == "np.isin" and ValueKind.COLUMNS not in kinds:
+            return ValueKind.NUMBER
+        return ValueKind.LABEL if name == "C" else max(kinds)
 
     def _option(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Name) and node.id in self.data:

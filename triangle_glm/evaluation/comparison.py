@@ -69,7 +69,10 @@ def compare(
     data, named = checked_data(triangle), _named(models)
     check_options(None if holdout == 0 else holdout, distribution)
     seed = fix_seed(seed)
-    terms, scoring = batch.Terms(dev_periods, earned, basis), (holdout, distribution, draws)
+    terms, scoring = (
+        batch.ReserveOptions(dev_periods, earned, basis),
+        (holdout, distribution, draws),
+    )
     work = partial(_row, data, terms, scoring, batch.own_seeds(seed, 1)[0])
     jobs = [(builder(model), builder(model, earlier=True)) for model in named.values()]
     attempts = batch.attempt_all(work, jobs, executor)
@@ -87,7 +90,7 @@ def compare(
 
 def _row(
     data: Triangle | Segment,
-    terms: batch.Terms,
+    terms: batch.ReserveOptions,
     scoring: tuple[int | None, str | None, int],
     seed: int,
     model: Any,

@@ -41,7 +41,7 @@ class Attempt(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Terms:
+class ReserveOptions:
     """What is asked of every fit's reserve, besides the model. None leaves the fit's own default."""
 
     dev_periods: DevPeriods = None
@@ -77,6 +77,8 @@ class Terms:
 
 def fit_model(model: Callable[[Any], Any], data: Any) -> Any:
     """Build and fit a model; a callable that has already fitted it is welcome too."""
+    if isinstance(data, TriangleError):
+        raise data
     built = model(data)
     return built.fit() if hasattr(built, "fit") else built
 
@@ -165,6 +167,19 @@ def tabulate(attempts: Sequence[Attempt], index: pd.Index, columns: Sequence[str
     rows = [blank if one.error is not None else one.value for one in attempts]
     table = pd.DataFrame(np.reshape(rows, (-1, len(columns))), index=index, columns=list(columns))
     return with_messages(table, attempts)
+
+
+def outcome_table(outcomes: Sequence[Any], index: pd.Index, columns: Sequence[str]) -> pd.DataFrame:
+    """Lay out the outcomes of `attempt`; then their ``warnings``, ``error`` and ``notes``."""
+    attempts = []
+    for value, caveats in outcomes:
+        warned, failed, noted = (
+            [x for x in caveats if x.kind == k] for k in ("warning", "error", "note")
+        )
+        attempts.append(
+            Attempt(value, tuple(warned), str(failed[0]) if failed else None, tuple(noted))
+        )
+    return tabulate(attempts, index, columns)
 
 
 def with_messages(figures: pd.DataFrame, attempts: Sequence[Attempt]) -> pd.DataFrame:

@@ -27,7 +27,7 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 
-Figure = Literal["reserve", "error"]
+Compared = Literal["reserve", "error"]
 
 # The multiple of Mack's figure that counts as far from it.
 FAR = 4.0
@@ -93,7 +93,7 @@ def far_in_stack(
 def warn_if_far(
     triangle: Triangle,
     reserve: Reserve,
-    explain: Callable[[Figure], str],
+    explain: Callable[[Compared], str],
     *,
     error: bool = True,
 ) -> bool:
@@ -117,7 +117,7 @@ def warn_if_far(
         noise = 3 * reserve.se / np.sqrt(len(reserve.draws))
     if _reserve_is_far(total, mack, rounding, noise):
         warn(
-            f"The reserve is {amount(total)}, where the chain ladder's is {amount(mack.reserve)}. "
+            f"The reserve is {format_amount(total)}, where the chain ladder's is {format_amount(mack.reserve)}. "
             f"{_tail(triangle, reserve) or explain('reserve')}",
             topic=_TOPIC,
             stake=total - mack.reserve,
@@ -129,14 +129,14 @@ def warn_if_far(
         se = reserve.se
     if far := _error_is_far(se, mack, rounding):
         warn(
-            f"The standard error is {amount(se)}, which is {se / mack.se:,.1f} times Mack's "
-            f"{amount(mack.se)}. {_tail(triangle, reserve) or explain('error')}",
+            f"The standard error is {format_amount(se)}, which is {se / mack.se:,.1f} times Mack's "
+            f"{format_amount(mack.se)}. {_tail(triangle, reserve) or explain('error')}",
             topic=STANDARD_ERROR_TOPIC,
         )
     return bool(far)
 
 
-def amount(value: float) -> str:
+def format_amount(value: float) -> str:
     """Write an amount for a message."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
 

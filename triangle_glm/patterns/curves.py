@@ -8,7 +8,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, note, warn
-from triangle_glm.patterns.lines import Line
+from triangle_glm.patterns.lines import FittedLine
 from triangle_glm.triangles.grid import Grid
 
 CURVES = ("exponential", "inverse_power", "weibull", "bondy")
@@ -16,7 +16,7 @@ _REMEDY = "Fit it from another age, or give a factor such as tail=1.05."
 
 
 @dataclass(frozen=True)
-class Curve:
+class TailCurve:
     """The factors of the steps ``k = start, start + 1, ...``, from a line ``y = a + b x``.
 
     ``k`` is the age at which a step starts, in development periods.
@@ -32,15 +32,15 @@ class Curve:
     """
 
     kind: str
-    line: Line
+    line: FittedLine
     sign: float = 1.0
     start: float = 1.0
 
     @classmethod
-    def geometric(cls, kind: str, step: int, size: float, ratio: float) -> Curve:
+    def geometric(cls, kind: str, step: int, size: float, ratio: float) -> TailCurve:
         """Return the curve that has ``size`` at a step, counted from 0, and then falls by ``ratio``."""
         intercept = np.log(abs(size) or 1.0) - (step + 1) * np.log(ratio)
-        return cls(kind, Line(intercept, np.log(ratio), 0.0), np.sign(size))
+        return cls(kind, FittedLine(intercept, np.log(ratio), 0.0), np.sign(size))
 
     def factors(self, first: int, stop: int) -> FloatArray:
         """Return the factors of a range of steps, counted from 0."""
@@ -65,7 +65,7 @@ def first_full_step(grid: Grid) -> int:
     return int((grid.age_months < grid.months_on_risk).sum())
 
 
-def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid) -> Curve:
+def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid) -> TailCurve:
     """Fit a curve's line by least squares to the factors above 1, from the step ``first`` on."""
     steps, age = np.arange(len(factor)), grid.ages[min(first, len(factor))]
     inside = steps >= first
@@ -76,7 +76,7 @@ def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid
         if attach < len(factor) or not inside.any() or usable[-1]:
             raise ModelError(f"{few}. Give a factor such as tail=1.05, or tail='bondy'.")
         note(f"{few}. The last shows no growth, so the tail factor is 1.")
-        return Curve.geometric("exponential", 0, 0.0, 0.5)
+        return TailCurve.geometric("exponential", 0, 0.0, 0.5)
     if (inside & ~usable).any():
         warn(
             f"The factor from {grid.name_ages(inside & ~usable)} is not above 1, so the tail "
@@ -85,13 +85,13 @@ def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid
     excess = factor[usable] - 1
     size = np.log1p(1 / excess) if kind == "weibull" else excess
     start = grid.first_age / grid.dev_months
-    line = Line.through(_position(kind, start + steps[usable]), np.log(size))
+    line = FittedLine.through(_position(kind, start + steps[usable]), np.log(size))
     if (line.slope if kind == "weibull" else -line.slope) < 1e-9:
         raise _endless(age)
-    return Curve(kind, line, start=start)
+    return TailCurve(kind, line, start=start)
 
 
-def bondy(factor: FloatArray, first: int, grid: Grid) -> Curve:
+def bondy(factor: FloatArray, first: int, grid: Grid) -> TailCurve:
     """Continue the factor of the step ``first``, each log being ``B`` times the one before.
 
     From the last step ``B`` is 1/2, so that the tail repeats the last factor (Bondy 1963). From an
@@ -117,13 +117,13 @@ def bondy(factor: FloatArray, first: int, grid: Grid) -> Curve:
         if ratio > 1 - 1e-6:
             raise _endless(grid.ages[first])
     _flag_no_growth("Bondy's tail", factor[first])
-    return Curve.geometric("bondy", first, logs[0], ratio)
+    return TailCurve.geometric("bondy", first, logs[0], ratio)
 
 
-def decaying(factor: FloatArray, step: int, decay: float) -> Curve:
+def decaying(factor: FloatArray, step: int, decay: float) -> TailCurve:
     """Continue a step's factor by ``f[k] = 1 + decay * (f[k-1] - 1)`` (Neuhaus 2014, 4.81)."""
     _flag_no_growth(f"tail_decay={decay!r}", factor[step])
-    return Curve.geometric("exponential", step, factor[step] - 1, decay)
+    return TailCurve.geometric("exponential", step, factor[step] - 1, decay)
 
 
 def _flag_no_growth(tail: str, factor: float) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import silenced
 from triangle_glm.patterns.links import Links, log_estimates, weighted_factors
-from triangle_glm.patterns.selection import Selection
+from triangle_glm.patterns.selection import LinkRatioRules
 from triangle_glm.triangles import Triangle
 
 
@@ -63,9 +63,11 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
     rows: dict[str, FloatArray] = {}
     counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
     for count in (None, *counts):
-        links = Selection.chosen(grid, last=count).links(triangle)
+        links = LinkRatioRules.chosen(grid, last=count).links(triangle)
         with silenced():
-            middle = Selection.chosen(grid, last=count, drop_high=1, drop_low=1).links(triangle, 0)
+            middle = LinkRatioRules.chosen(grid, last=count, drop_high=1, drop_low=1).links(
+                triangle, 0
+            )
         logs = log_estimates(links)
         positive = (logs.ratios > 0) & ~(links.ratios() <= 0).any(axis=0)
         averages = {

@@ -10,7 +10,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray, IntArray
 
 
-class Line(NamedTuple):
+class FittedLine(NamedTuple):
     """A least-squares line, with the t statistic of its slope."""
 
     intercept: float
@@ -18,7 +18,7 @@ class Line(NamedTuple):
     statistic: float
 
     @classmethod
-    def through(cls, x: FloatArray | IntArray, y: FloatArray) -> Line:
+    def through(cls, x: FloatArray | IntArray, y: FloatArray) -> FittedLine:
         """Fit two points or more."""
         dx, dy = x - x.mean(), y - y.mean()
         slope = float(dx @ dy / (dx @ dx))

@@ -73,7 +73,7 @@ def _power(amount: FloatArray, exponent: Alpha) -> FloatArray:
     return np.asarray(np.where(live, np.abs(amount), 1.0) ** exponent * live)
 
 
-class Estimates(NamedTuple):
+class FactorEstimates(NamedTuple):
     """Each step's estimates. Without a ``denominator`` the factor is 1.
 
     Attributes
@@ -94,7 +94,7 @@ class Estimates(NamedTuple):
     denominator: FloatArray
 
 
-def weighted_factors(links: Links, alpha: Alpha = 1) -> Estimates:
+def weighted_factors(links: Links, alpha: Alpha = 1) -> FactorEstimates:
     """Estimate factors and sigmas (Mack 1993; 1999 for ``alpha``).
 
     With ``C`` and ``C'`` the amounts before and after, ``f = sum(C**(alpha-1) C') / sum(C**alpha)``
@@ -115,7 +115,7 @@ def weighted_factors(links: Links, alpha: Alpha = 1) -> Estimates:
     squares = squared_residuals(links, factor, alpha).sum(axis=-2)
     count = (before != 0).sum(axis=-2, dtype=np.int32)
     variance = squares / np.where((count > 1) & ~empty, count - 1, np.nan)
-    return Estimates(
+    return FactorEstimates(
         factor, variance, size / divisor / divisor * ~empty, count, numerator, denominator
     )
 
@@ -134,7 +134,7 @@ def squared_residuals(links: Links, factor: FloatArray, alpha: Alpha) -> FloatAr
     return np.asarray(residual)
 
 
-def log_estimates(links: Links) -> Estimates:
+def log_estimates(links: Links) -> FactorEstimates:
     """Return the mean and variance of the logs of the positive link ratios, as factor and variance."""
     ratios = links.ratios()
     live = ratios > 0

@@ -36,10 +36,10 @@ def horizon(grid: Grid) -> int:
 def gather_remainder(parts: FloatArray) -> FloatArray:
     """Shorten a run of amounts by adding its negligible end to the last one kept."""
     left = np.abs(parts)[::-1].cumsum()[::-1]
-    return within(parts, max(int((left > REMAINDER * left[0]).sum()), 1))
+    return in_periods(parts, max(int((left > REMAINDER * left[0]).sum()), 1))
 
 
-def within(parts: FloatArray, periods: int) -> FloatArray:
+def in_periods(parts: FloatArray, periods: int) -> FloatArray:
     """Return a run of amounts over so many periods, the last of which takes all the later ones."""
     period = np.minimum(np.arange(len(parts)), periods - 1)
     return np.bincount(period, parts, periods).astype(float)

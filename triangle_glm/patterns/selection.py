@@ -12,7 +12,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, note
 from triangle_glm.patterns.links import (
     Alpha,
-    Estimates,
+    FactorEstimates,
     Links,
     log_estimates,
     name_links,
@@ -35,7 +35,7 @@ def most_recent(links: BoolArray, count: FloatArray | int) -> BoolArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class LinkRatioRules:
     """The rules that choose link ratios. An array has a value for each step; None is no rule."""
 
     last: FloatArray | None = None
@@ -58,7 +58,7 @@ class Selection:
         drop_above: Any = None,
         drop_below: Any = None,
         preserve: int = 1,
-    ) -> Selection:
+    ) -> LinkRatioRules:
         """Check the options, which `Mack` describes."""
         check_choice("last_after_exclusions", last_after_exclusions, (False, True))
         above = _limits("drop_above", drop_above, grid, np.inf)
@@ -137,14 +137,14 @@ class Selection:
 
 
 @dataclass(frozen=True, eq=False)
-class Averaging:
+class LinkRatioAverage:
     """The weights of the link ratios, and the steps at which their mean is geometric."""
 
     alpha: Alpha = 1.0
     geometric: BoolArray | None = None
 
     @classmethod
-    def chosen(cls, grid: Grid, alpha: Any = 1, average: Any = None) -> Averaging:
+    def chosen(cls, grid: Grid, alpha: Any = 1, average: Any = None) -> LinkRatioAverage:
         """Check the options. Where both are by step, ``alpha`` serves the steps with no average."""
         if average is None and not is_by_step(alpha):
             return cls(_alpha(alpha))
@@ -179,7 +179,7 @@ class Averaging:
         """Return the alpha of each step; a tail takes that of the last."""
         return np.atleast_1d(self.alpha).take(np.arange(steps), mode="clip")
 
-    def estimates(self, links: Links, grid: Grid) -> Estimates:
+    def estimates(self, links: Links, grid: Grid) -> FactorEstimates:
         """Return the factors and sigmas. A geometric mean has its sigma measured around itself."""
         estimates = weighted_factors(links, self.alpha)
         if self.geometric is None:

@@ -10,7 +10,7 @@ import numpy as np
 from triangle_glm._findings import Finding, fixed, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import STANDARD_ERROR_TOPIC, check_choice, warn
-from triangle_glm.patterns.lines import Line
+from triangle_glm.patterns.lines import FittedLine
 from triangle_glm.patterns.options import by_step, checked_number, is_by_step
 from triangle_glm.triangles.grid import Grid
 
@@ -122,11 +122,11 @@ def macks_rule(variance: FloatArray, wanted: BoolArray) -> tuple[FloatArray, lis
     ]
 
 
-def _log_linear(variance: FloatArray) -> Line | None:
+def _log_linear(variance: FloatArray) -> FittedLine | None:
     from scipy.special import stdtr
 
     steps = np.flatnonzero(variance > 0)
     if len(steps) < 3 or (variance[steps[-1] :] == 0).any():
         return None
-    line = Line.through(steps, np.log(variance[steps]))
+    line = FittedLine.through(steps, np.log(variance[steps]))
     return line if 2 * stdtr(len(steps) - 2, -line.statistic) <= 0.05 else None

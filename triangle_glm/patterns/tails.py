@@ -13,12 +13,12 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, note, warn
 from triangle_glm.patterns import curves
-from triangle_glm.patterns.curves import CURVES, Curve
+from triangle_glm.patterns.curves import CURVES, TailCurve
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.pattern import Pattern
 from triangle_glm.patterns.placing import as_pattern, shares_on
-from triangle_glm.patterns.run_off import gather_remainder, horizon, run_off, within
+from triangle_glm.patterns.run_off import gather_remainder, horizon, in_periods, run_off
 from triangle_glm.triangles.grid import Grid
 
 # Before this age a factor to ultimate above 10 may be meant.
@@ -42,7 +42,7 @@ def _run_on(tail: Any, shares: FloatArray, grid: Grid) -> FloatArray:
         ) from error
 
 
-def _along(curve: Curve, last: int, periods: int) -> FloatArray:
+def _along(curve: TailCurve, last: int, periods: int) -> FloatArray:
     with np.errstate(over="ignore", invalid="ignore"):
         growth = curve.factors(last, last + periods).cumprod()
     if not (np.abs(growth) < 1e9).all():
@@ -63,7 +63,7 @@ class FittedTail:
         The triangle's own factors, with the tail's in their place from where it attaches.
     parts : ndarray
         What each period after the last age adds to a unit at that age.
-    curve : Curve or None
+    curve : TailCurve or None
         What the parts follow, if they were drawn from the factors.
     decay : float or None
         For a given factor that ``dev_periods`` spreads, each period's payment over the one before.
@@ -71,7 +71,7 @@ class FittedTail:
 
     inner: FloatArray
     parts: FloatArray
-    curve: Curve | None = None
+    curve: TailCurve | None = None
     decay: float | None = None
 
     @property
@@ -108,7 +108,7 @@ class FittedTail:
         if self.decay is not None:
             timing = self.decay ** np.arange(periods)
             return np.asarray(self.parts.sum() * timing / timing.sum())
-        return within(self.parts, periods)
+        return in_periods(self.parts, periods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +240,7 @@ class Tail:
         parts = gather_remainder(added[replaced:] / growth[-1])
         return FittedTail(np.append(kept, growth[1:] / growth[:-1]), parts, decay=self.decay or 1.0)
 
-    def _curve(self, factor: FloatArray, grid: Grid) -> Curve:
+    def _curve(self, factor: FloatArray, grid: Grid) -> TailCurve:
         first = curves.first_full_step(grid) if self.fit_from is None else self.fit_from
         if self.curve is not None and self.curve != "bondy":
             return curves.regressed(self.curve, factor, first, self.attach, grid)

@@ -269,7 +269,7 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).reserve(tg.GLM).columns.tolist()
         ['reserve', 'se', 'warnings', 'error', 'notes']
         """
-        terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
+        terms = batch.ReserveOptions(dev_periods, earned, basis, inflate, discount)
         rows = fitting.moments(model, self._members, self._stacks, terms, executor, keep=False)
         rows.warn(self._keys)
         if message := self._mixed_valuations(rows):
@@ -375,7 +375,7 @@ class Portfolio(Mapping[Hashable, Any]):
         True
         """
         given = self._checked(correlation)
-        terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
+        terms = batch.ReserveOptions(dev_periods, earned, basis, inflate, discount)
         rows = fitting.moments(model, self._members, self._stacks, terms, executor, keep=True)
         with collect_warnings() as caught:
             table, lines, link = self._summed(model, rows, given)
@@ -428,7 +428,7 @@ class Portfolio(Mapping[Hashable, Any]):
             )
         given = self._checked(correlation)
         seed = fix_seed(seed)
-        terms = batch.Terms(dev_periods, earned, basis, inflate, discount)
+        terms = batch.ReserveOptions(dev_periods, earned, basis, inflate, discount)
         rows = fitting.samples(model, self._members, terms, executor, draws, seed)
         with collect_warnings() as caught:
             table, lines, link = self._summed(model, rows, given)

@@ -20,7 +20,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.basis import basis_findings
-from triangle_glm.models.batch import Terms, attempt_all, fit_model, own_seeds
+from triangle_glm.models.batch import ReserveOptions, attempt_all, fit_model, own_seeds
 from triangle_glm.models.spec import builder
 from triangle_glm.models.stack import Stack, stacks
 from triangle_glm.models.stacking import stacked_fit
@@ -88,7 +88,7 @@ def moments(
     model: Any,
     members: Mapping[Hashable, Any],
     checked: Sequence[CheckedStack],
-    terms: Terms,
+    terms: ReserveOptions,
     executor: Any,
     *,
     keep: bool,
@@ -108,7 +108,12 @@ def moments(
 
 
 def samples(
-    model: Any, members: Mapping[Hashable, Any], terms: Terms, executor: Any, draws: int, seed: int
+    model: Any,
+    members: Mapping[Hashable, Any],
+    terms: ReserveOptions,
+    executor: Any,
+    draws: int,
+    seed: int,
 ) -> Rows:
     """Return each member's `Figures` from a simulation with a seed of its own."""
     seeds = own_seeds(seed, len(members))
@@ -144,11 +149,11 @@ def _is_spec(model: Mapping[Any, Any], members: Mapping[Hashable, Any]) -> bool:
     return not any(key in members or callable(value) for key, value in model.items())
 
 
-def _moments(terms: Terms, keep: bool, member: Any, model: Any) -> Figures:
+def _moments(terms: ReserveOptions, keep: bool, member: Any, model: Any) -> Figures:
     reserve = terms.reserve(fit_model(model, member))
     return Figures(reserve.total, reserve.se, reserve if keep else None)
 
 
-def _sample(terms: Terms, count: int, member: Any, model: Any, seed: int) -> Figures:
+def _sample(terms: ReserveOptions, count: int, member: Any, model: Any, seed: int) -> Figures:
     sample = lightened(terms.sample(fit_model(model, member), count, seed))
     return Figures(sample.total, sample.se, sample)

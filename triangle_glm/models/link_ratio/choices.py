@@ -13,7 +13,7 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveats, DataError, collect_warnings
 from triangle_glm.patterns.options import by_step, checked_number, is_by_step, is_named
 from triangle_glm.patterns.placing import as_pattern, shares_on
-from triangle_glm.patterns.selection import Averaging, Selection
+from triangle_glm.patterns.selection import LinkRatioAverage, LinkRatioRules
 from triangle_glm.patterns.sigmas import Sigmas
 from triangle_glm.patterns.tails import Tail
 from triangle_glm.timeline.periods import MAX_PERIODS
@@ -32,8 +32,8 @@ class Choices:
         What was said of the options, which the fit records.
     """
 
-    selection: Selection
-    averaging: Averaging
+    selection: LinkRatioRules
+    averaging: LinkRatioAverage
     sigmas: Sigmas
     selected: FloatArray | None
     tail: Tail | None
@@ -42,9 +42,9 @@ class Choices:
     caveats: Caveats
 
     @classmethod
-    def of(cls, grid: Grid, averaging: Averaging, options: Mapping[str, Any]) -> Choices:
-        selection = Selection.chosen(
-            grid, **{name: options[name] for name in Selection.__dataclass_fields__}
+    def of(cls, grid: Grid, averaging: LinkRatioAverage, options: Mapping[str, Any]) -> Choices:
+        selection = LinkRatioRules.chosen(
+            grid, **{name: options[name] for name in LinkRatioRules.__dataclass_fields__}
         )
         with collect_warnings() as caveats:
             selected, tail = _factors_and_tail(grid, options)

@@ -13,7 +13,7 @@ from triangle_glm.models.link_ratio.choices import Choices
 from triangle_glm.models.link_ratio.options import LinkRatioModel
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.patterns.links import log_estimates, name_links
-from triangle_glm.patterns.selection import Averaging
+from triangle_glm.patterns.selection import LinkRatioAverage
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -39,7 +39,7 @@ class Hertig(LinkRatioModel["HertigResults"]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._choices = Choices.of(self.triangle.grid, Averaging(alpha=0.0), self.options)
+        self._choices = Choices.of(self.triangle.grid, LinkRatioAverage(alpha=0.0), self.options)
 
     def estimate(self) -> HertigResults:
         links, grid = self._choices.selection.links(self.triangle), self.triangle.grid

@@ -26,7 +26,7 @@ from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.models.link_ratio.skewness import MackReserve, ThirdMoments
 from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.patterns.links import ROUNDING, multiplier, variance_scale
-from triangle_glm.patterns.selection import Averaging
+from triangle_glm.patterns.selection import LinkRatioAverage
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -87,7 +87,7 @@ class Mack(LinkRatioModel["MackResults"]):
         super().__post_init__()
         grid = self.triangle.grid
         self._choices = Choices.of(
-            grid, Averaging.chosen(grid, self.alpha, self.average), self.options
+            grid, LinkRatioAverage.chosen(grid, self.alpha, self.average), self.options
         )
 
     def estimate(self) -> MackResults:

@@ -31,7 +31,7 @@ from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.exhibit import link_ratio_table
-from triangle_glm.patterns.links import Estimates, Links, weighted_factors
+from triangle_glm.patterns.links import FactorEstimates, Links, weighted_factors
 from triangle_glm.patterns.placing import from_shares
 from triangle_glm.patterns.sigmas import RULES, complete_variances
 from triangle_glm.reserves.cells import FutureCells
@@ -59,7 +59,9 @@ class LinkRatioResults(Results):
     refits_quickly = True
     builds_on_latest = True
 
-    def __init__(self, model: Model, choices: Choices, links: Links, estimates: Estimates) -> None:
+    def __init__(
+        self, model: Model, choices: Choices, links: Links, estimates: FactorEstimates
+    ) -> None:
         self.model, self.triangle = model, model.triangle
         self._choices, self._links, self._estimates = choices, links, estimates
         self._alpha = choices.averaging.alpha

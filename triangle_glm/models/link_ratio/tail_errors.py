@@ -12,7 +12,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import note
-from triangle_glm.patterns.lines import Line
+from triangle_glm.patterns.lines import FittedLine
 
 
 def tail_error(
@@ -40,13 +40,13 @@ def _reading(by_step: FloatArray, factor: FloatArray, tail: float) -> float:
     growing, varying = np.flatnonzero(factor > 1 + 1e-12), np.flatnonzero(by_step > 0)
     if min(len(growing), len(varying)) < 2:
         return np.nan
-    decline = Line.through(growing, np.log(factor[growing] - 1))
+    decline = FittedLine.through(growing, np.log(factor[growing] - 1))
     if decline.slope > -1e-9:
         return np.nan
     position = (np.log(abs(tail - 1)) - decline.intercept) / decline.slope
     position = np.clip(position, 0, 2 * len(factor))
     logs = np.log(by_step[varying])
-    line = Line.through(varying, logs)
+    line = FittedLine.through(varying, logs)
     if line.at(position) > logs.max() + 1e-9 or (line.slope > 1e-9 and position > varying[-1]):
         return np.nan
     return float(np.exp(line.at(position)))

@@ -15,7 +15,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import listing, warn
-from triangle_glm.patterns.links import Estimates, Links, squared_residuals, weighted_factors
+from triangle_glm.patterns.links import FactorEstimates, Links, squared_residuals, weighted_factors
 from triangle_glm.triangles import Triangle
 
 _FEWEST_DF = 4
@@ -26,7 +26,7 @@ class Residuals:
     """Separate chain ladders, with ``values`` by triangle, origin and step; 0 where there is none."""
 
     links: Links
-    estimates: Estimates
+    estimates: FactorEstimates
     values: FloatArray
 
     @classmethod
