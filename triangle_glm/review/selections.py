@@ -25,7 +25,7 @@ from triangle_glm.models.spec import from_spec
 from triangle_glm.models.spec.reading import EXCLUSIONS
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.patterns.placing import months_of
-from triangle_glm.patterns.selection import Selection
+from triangle_glm.patterns.selection import LinkRatioRules
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.methods import MethodResult
 from triangle_glm.timeline.labels import show
@@ -225,10 +225,10 @@ def _observed(
 def _counted(spec: dict[str, Any], name: str, new: Segment, later: Triangle) -> Links:
     """Return the links of the new data that a method's exclusions and rules keep."""
     excluded = {key: spec[key] for key in EXCLUSIONS if key in spec}
-    rules = {rule.name: spec[rule.name] for rule in fields(Selection) if rule.name in spec}
+    rules = {rule.name: spec[rule.name] for rule in fields(LinkRatioRules) if rule.name in spec}
     with suppress(TriangleError):
         triangle = from_spec({"model": "mack", "on": name} | excluded, new).triangle
-        return Selection.chosen(new.grid, **rules).links(triangle)
+        return LinkRatioRules.chosen(new.grid, **rules).links(triangle)
     return Links.of(later)
 
 

@@ -12,7 +12,7 @@ from triangle_glm.errors import TriangleError
 from triangle_glm.patterns.curves import CURVES
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.options import by_step
-from triangle_glm.patterns.selection import Averaging, Selection
+from triangle_glm.patterns.selection import LinkRatioAverage, LinkRatioRules
 from triangle_glm.patterns.tails import Tail
 from triangle_glm.review.methods import MethodResult, factors_of
 from triangle_glm.timeline.labels import show
@@ -72,11 +72,13 @@ def judgement_rows(method: MethodResult) -> list[dict[str, str]]:
 
 def _counted(method: MethodResult) -> BoolArray:
     """Mark the link ratios that the method's own rules keep."""
-    options, names = method.fit.model.options, [field.name for field in fields(Selection)]
+    options, names = method.fit.model.options, [field.name for field in fields(LinkRatioRules)]
     rules = {x: options[x] for x in names} if {*names, "alpha", "average"} <= set(options) else {}
     grid = method.data.grid
-    alpha = Averaging.chosen(grid, options["alpha"], options["average"]).alpha if rules else 1.0
-    return Selection.chosen(grid, **rules).links(method.fit.triangle, alpha).used
+    alpha = (
+        LinkRatioAverage.chosen(grid, options["alpha"], options["average"]).alpha if rules else 1.0
+    )
+    return LinkRatioRules.chosen(grid, **rules).links(method.fit.triangle, alpha).used
 
 
 def _ratio_rows(method: MethodResult, excluded: Exclusions) -> list[dict[str, Any]]:

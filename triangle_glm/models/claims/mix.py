@@ -16,7 +16,7 @@ from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.projection import Projection
-from triangle_glm.models.yardstick import FAR, amount
+from triangle_glm.models.yardstick import FAR, format_amount
 
 # Unreported claims this many times as costly as their origins' reported ones may be another kind.
 _UNLIKE = 2.0
@@ -45,9 +45,9 @@ def check_borrowing(projections: tuple[Projection, ...], se: Callable[[], float]
         return
     scaled, lent, reserve = to_date[-1]
     text = (
-        f"The history is too short to show how late reports develop, so {amount(scaled)} of the "
-        f"reserve of {amount(reserve)} is the growth of earlier reports, scaled to their size. "
-        f"Without that scaling it would be {amount(lent)}. If the records mix kinds of claim, fit "
+        f"The history is too short to show how late reports develop, so {format_amount(scaled)} of the "
+        f"reserve of {format_amount(reserve)} is the growth of earlier reports, scaled to their size. "
+        f"Without that scaling it would be {format_amount(lent)}. If the records mix kinds of claim, fit "
         "each apart; or use a finer grain=, or give known values in parameters=."
     )
     beyond_error = abs(scaled - lent) > se()

@@ -19,8 +19,8 @@ from triangle_glm.models.clark.uncertainty import CurveDraws
 from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.results import Results
 from triangle_glm.models.yardstick import (
-    Figure,
-    amount,
+    Compared,
+    format_amount,
     heaviest_future,
     heaviest_residuals,
     warn_if_far,
@@ -112,7 +112,10 @@ class ClarkResults(Results):
         whole = len(ages) == self._periods
         shares = self._growth(len(ages) + 1, to_the_end=True).shares(fit.logs)
         ultimate = float(fit.levels()[0][fit.group] @ fit.exposure)
-        tail, beyond = amount(ultimate * shares[width:].sum()), amount(ultimate * shares[-1])
+        tail, beyond = (
+            format_amount(ultimate * shares[width:].sum()),
+            format_amount(ultimate * shares[-1]),
+        )
         if whole and self._end == np.inf:
             if self.model.options["max_age"] is None:
                 self._refuse_endless_tail(ultimate, ultimate * shares[width:].sum())
@@ -136,8 +139,8 @@ class ClarkResults(Results):
         if tail > max(inside, _SMALL_TAIL * ultimate) > 0:
             lighter = " Or use curve='weibull'." * (self._fit.growth.curve != "weibull")
             raise ModelError(
-                f"The curve runs to infinity, and {amount(tail)} of the reserve of "
-                f"{amount(tail + inside)} comes after age {grid.ages[-1]}, where there are no data. "
+                f"The curve runs to infinity, and {format_amount(tail)} of the reserve of "
+                f"{format_amount(tail + inside)} comes after age {grid.ages[-1]}, where there are no data. "
                 f"Give the age at which development ends with max_age=.{lighter}"
             )
 
@@ -157,7 +160,7 @@ class ClarkResults(Results):
         return CurveDraws.of(self._fit, self._growth_of(cells), cells)
 
     def _vet(self, reserve: Reserve) -> None:
-        def cause(figure: Figure) -> str:
+        def cause(figure: Compared) -> str:
             if figure == "reserve":
                 return f"{heaviest_future(reserve)} See whether the curve fits, in .checks()."
             return heaviest_residuals(self.triangle.grid, self.standardized())

@@ -9,7 +9,7 @@ from triangle_glm.errors import ModelError
 from triangle_glm.models.credibility.blending import FixedRule
 from triangle_glm.models.credibility.diagnostics import standardized
 from triangle_glm.models.credibility.solution import Solution
-from triangle_glm.models.yardstick import Figure, heaviest_residuals
+from triangle_glm.models.yardstick import Compared, heaviest_residuals
 from triangle_glm.timeline.labels import show
 
 OWN_PATTERN = "The errors include that of the development pattern"
@@ -65,7 +65,7 @@ def loose_pattern(solution: Solution) -> str | None:
     )
 
 
-def cause_of(solution: Solution, figure: Figure) -> str:
+def cause_of(solution: Solution, figure: Compared) -> str:
     """Say why the reserve or its error is far from the chain ladder's."""
     if not solution.experience.seen.any():
         return "No origin has both exposure and a share of the pattern, so only the prior counts."

@@ -12,7 +12,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.patterns import FOR_FACTORS
 from triangle_glm.models.credibility.solution import GIVE_VARIANCES
-from triangle_glm.models.yardstick import amount
+from triangle_glm.models.yardstick import format_amount
 
 # A prior this many times the experience, or this small a part of it, suggests the wrong units.
 _FAR_OFF = 10
@@ -53,7 +53,7 @@ def odd_claims(experience: Experience, mean: FloatArray) -> Iterator[Finding]:
         "warning",
         (claims > 0) & ~((expected / _FAR_OFF <= claims) & (claims <= expected * _FAR_OFF)),
         lambda grid, k: (
-            f"The prior expects {amount(expected[k])} to date, against the {amount(claims[k])} "
+            f"The prior expects {format_amount(expected[k])} to date, against the {format_amount(claims[k])} "
             "observed. It must be a ratio to the exposure: write 70% as 0.7, and check the units."
         ),
     )

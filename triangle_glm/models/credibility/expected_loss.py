@@ -22,7 +22,7 @@ from triangle_glm.models.credibility.model import CredibilityModel
 from triangle_glm.models.credibility.prediction import Sums, Targets
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.credibility.solution import Solution
-from triangle_glm.models.yardstick import Figure, warn_if_far
+from triangle_glm.models.yardstick import Compared, warn_if_far
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.tails import FittedTail
 from triangle_glm.reserves import Reserve
@@ -208,7 +208,7 @@ class ExpectedLossResults(CredibilityResults):
         raise ModelError(_NO_ONE_YEAR)
 
     def _vet(self, reserve: Reserve) -> None:
-        def cause(figure: Figure) -> str:
+        def cause(figure: Compared) -> str:
             return (
                 f"This method ignores the claims to date, so its {figure} holds all that the "
                 "origins differ from the prior, old ones too. Check the prior, or use "

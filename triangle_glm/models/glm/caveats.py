@@ -16,8 +16,8 @@ from triangle_glm.models.glm.problem import Problem, Solution
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.link_ratio.data_checks import all_zero
 from triangle_glm.models.yardstick import (
-    Figure,
-    amount,
+    Compared,
+    format_amount,
     heaviest_future,
     heaviest_residuals,
     mack_total,
@@ -67,7 +67,7 @@ def of_dispersions(grid: Grid, dispersions: AgeDispersions) -> str:
         f"The movements at {grid.name_ages(dispersions.apart)} nearly cancel, so their means say "
         "little of their variance, and each such age has a dispersion of its own. The dispersion "
         f"shown is that of the other ages. One for all, as statsmodels gives, would be "
-        f"{amount(dispersions.pooled)}, and would multiply their errors by "
+        f"{format_amount(dispersions.pooled)}, and would multiply their errors by "
         f"{np.sqrt(dispersions.pooled / dispersions.common):,.1f}."
     )
 
@@ -131,7 +131,7 @@ def zero_lines(
         "warning",
         zeros & material,
         lambda grid, k: (
-            f"{fact(grid, k)} If they behave like their neighbours, about {amount(missed[k])} is "
+            f"{fact(grid, k)} If they behave like their neighbours, about {format_amount(missed[k])} is "
             "missing: use a curve or an exposure-based model."
         ),
         stake=missed,
@@ -178,8 +178,8 @@ def report_distance_from_chain_ladder(problem: Problem, solution: Solution) -> N
         else note
     )
     tell(
-        f"The reserve is {amount(total)} and Mack's chain ladder gives {amount(mack.reserve)}, a "
-        f"difference of {amount(gap)}, because {cause}. The GLM matches the row and column totals "
+        f"The reserve is {format_amount(total)} and Mack's chain ladder gives {format_amount(mack.reserve)}, a "
+        f"difference of {format_amount(gap)}, because {cause}. The GLM matches the row and column totals "
         "of the increments in the fit, while Mack averages ratios of amounts to date."
     )
 
@@ -207,7 +207,7 @@ def warn_of_steep_variance(fit: Statistics) -> None:
         )
 
 
-def explain(fit: Statistics, reserve: Reserve, figure: Figure) -> str:
+def explain(fit: Statistics, reserve: Reserve, figure: Compared) -> str:
     """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
     problem, grid = fit.problem, fit.problem.grid
     if figure == "reserve":
@@ -238,7 +238,7 @@ def _worst_cell(fit: Statistics) -> str:
     worst = np.nanargmax(distance)
     return (
         f"The past is poorly fitted: {name_largest(fit.problem.grid, fit.on_rectangle(distance))} "
-        f"has {amount(fit.amount[worst])} against a mean of {amount(fit.mean[worst])}. "
+        f"has {format_amount(fit.amount[worst])} against a mean of {format_amount(fit.mean[worst])}. "
     )
 
 
@@ -272,8 +272,8 @@ def unseen_movement(
         omitted > known,
         lambda grid, k: (
             f"The movements at {grid.name_ages(ages[k])} cancel exactly, so the model gives them no "
-            f"variance. With theirs, the standard error of {amount(np.sqrt(known[k]))} would be about "
-            f"{amount(np.sqrt(known[k] + omitted[k]))}. Use a link-ratio model such as Mack."
+            f"variance. With theirs, the standard error of {format_amount(np.sqrt(known[k]))} would be about "
+            f"{format_amount(np.sqrt(known[k] + omitted[k]))}. Use a link-ratio model such as Mack."
         ),
         stake=np.sqrt(known + omitted) - np.sqrt(known),
     )
@@ -288,8 +288,8 @@ def warn_of_drift(fit: Statistics, sample: ReserveSample, analytic: Reserve) -> 
     if abs(sample.total - analytic.total) > se / 2 or not 1 / _DRIFT < sample.se / se < _DRIFT:
         repairs = "".join(f"In {n:,} draws, {rule}. " for rule, n in sample.adjustments.items())
         warn(
-            f"The draws have a mean of {amount(sample.total)} and an error of "
-            f"{amount(sample.se)}, against {amount(analytic.total)} and {amount(se)} by "
+            f"The draws have a mean of {format_amount(sample.total)} and an error of "
+            f"{format_amount(sample.se)}, against {format_amount(analytic.total)} and {format_amount(se)} by "
             f"formula: the simulated triangles scatter so widely that their reserves are skewed. "
             f"{repairs}"
             f"{heaviest_residuals(fit.problem.grid, fit.on_rectangle(fit.pearson))} Try the "

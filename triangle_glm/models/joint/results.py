@@ -23,7 +23,7 @@ from triangle_glm.models.joint.projection import Projection
 from triangle_glm.models.joint.smoothing import by_age, fitted_increments
 from triangle_glm.models.joint.years import Layout, Sharing
 from triangle_glm.models.statespace.base import StateSpaceResults
-from triangle_glm.models.yardstick import amount, heaviest_future, warn_if_far
+from triangle_glm.models.yardstick import format_amount, heaviest_future, warn_if_far
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -135,8 +135,8 @@ class KalmanPaidIncurredResults(StateSpaceResults):
         case = np.nansum(incurred.triangle.arrays.latest - self.triangle.arrays.latest)
         left = case + incurred._forecast(cells).means().sum() - payments
         text = (
-            f"The reserve of {amount(payments)} stops at age {cells.grid.ages[-1]}, when case "
-            f"reserves of {amount(left)} are expected to be still open. dev_periods='auto' runs "
+            f"The reserve of {format_amount(payments)} stops at age {cells.grid.ages[-1]}, when case "
+            f"reserves of {format_amount(left)} are expected to be still open. dev_periods='auto' runs "
             "them off."
         )
         if left > _MUCH_OPEN * abs(payments):
@@ -163,7 +163,7 @@ class KalmanPaidIncurredResults(StateSpaceResults):
     def _explain(self, reserve: Reserve, figure: str) -> str:
         case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)
         return (
-            f"This model develops the case reserves of {amount(case)}, which the chain ladder "
+            f"This model develops the case reserves of {format_amount(case)}, which the chain ladder "
             f"does not see. {heaviest_future(reserve)} Check the case reserves there, or back-test "
             "the two."
         )

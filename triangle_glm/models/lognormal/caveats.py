@@ -7,7 +7,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import note, warn
 from triangle_glm.models.lognormal.moments import Gaussian
-from triangle_glm.models.yardstick import amount, name_largest
+from triangle_glm.models.yardstick import format_amount, name_largest
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -36,7 +36,7 @@ def report_left_out(
     if without - with_all > _MATERIAL * without:
         warn(
             f"{fact} If such amounts recur, the reserve is too high, by roughly "
-            f"{amount(without - with_all)}: {remedy}.",
+            f"{format_amount(without - with_all)}: {remedy}.",
             stake=without - with_all,
         )
     else:
@@ -55,7 +55,7 @@ def report_shift(grid: Grid, amounts: FloatArray, cells: BoolArray, constant: fl
         note(f"{fact} The reserve depends little on this constant.")
     else:
         warn(
-            f"{fact} Twice that would move the reserve by roughly {amount(doubled - chosen)}, and "
+            f"{fact} Twice that would move the reserve by roughly {format_amount(doubled - chosen)}, and "
             "its error does not allow for the choice: try others with shift=.",
             stake=doubled - chosen,
         )

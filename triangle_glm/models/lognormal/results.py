@@ -26,7 +26,7 @@ from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.weights import future_weights, weights_on
-from triangle_glm.models.yardstick import Figure, heaviest_future, heaviest_residuals, warn_if_far
+from triangle_glm.models.yardstick import Compared, heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
@@ -178,7 +178,7 @@ class LogLinearResults(Results):
         quick = isinstance(reserve, ReserveSample) or len(reserve.future) <= _QUICK_CELLS
         warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=quick)
 
-    def _explain(self, reserve: Reserve, figure: Figure) -> str:
+    def _explain(self, reserve: Reserve, figure: Compared) -> str:
         """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
         cells = reserve.future
         if not len(cells):

@@ -18,7 +18,7 @@ from triangle_glm.models.multivariate.correlation import Residuals
 from triangle_glm.models.multivariate.regression import with_constant
 from triangle_glm.models.multivariate.steps import Steps
 from triangle_glm.models.results import Results
-from triangle_glm.models.yardstick import Figure, heaviest_future, warn_if_far
+from triangle_glm.models.yardstick import Compared, heaviest_future, warn_if_far
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance, Sum
@@ -171,7 +171,7 @@ class MultivariateResults(Results):
         )
 
     def _vet(self, reserve: Reserve) -> None:
-        def cause(figure: Figure) -> str:
+        def cause(figure: Compared) -> str:
             return (
                 f"{heaviest_future(reserve)} Compare the {figure} of each triangle with Mack's, and "
                 "try a larger separate_last= or fewer coefficients."

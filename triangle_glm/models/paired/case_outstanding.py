@@ -20,7 +20,7 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
-from triangle_glm.models.yardstick import FAR, amount
+from triangle_glm.models.yardstick import FAR, format_amount
 from triangle_glm.triangles.segment import Segment
 
 _NAMES = ("paid_to_prior_case", "case_to_prior_case")
@@ -172,7 +172,7 @@ class RunOff:
             doubt(
                 arisen,
                 reserve,
-                f"Claims of {amount(arisen)} arose where there was no case reserve, after "
+                f"Claims of {format_amount(arisen)} arose where there was no case reserve, after "
                 f"{pair.name_links(unreserved)}. The method projects no such claims: compare Mack.",
             )
         latest = np.where(pair.open, pair.latest[1] - pair.latest[0], np.nan)
@@ -183,7 +183,7 @@ class RunOff:
                 missed,
                 reserve,
                 f"The case reserve of {pair.grid.name_origins(bare)} is zero or less, and future "
-                f"payments are multiples of it. Earlier origins' payments suggest {amount(missed)} "
+                f"payments are multiples of it. Earlier origins' payments suggest {format_amount(missed)} "
                 "there: compare Mack.",
             )
         _check_level(pair)
@@ -209,8 +209,8 @@ def _check_level(pair: Pair) -> None:
     )
     if 0 < FAR * held < expected:
         warn(
-            f"The case reserves stand at {amount(held)}, where those of earlier origins at the same "
-            f"ages, in proportion to paid, would be {amount(expected)}. Future payments are "
+            f"The case reserves stand at {format_amount(held)}, where those of earlier origins at the same "
+            f"ages, in proportion to paid, would be {format_amount(expected)}. Future payments are "
             "multiples of them, so if they have been weakened, and not settled, the reserve is far "
             "too low. Compare Mack.",
             stake=expected - held,

@@ -16,20 +16,20 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import warn
 from triangle_glm.models.paired.pair import Pair, borrowed, quotient
 from triangle_glm.models.paired.simulation import Shocks
-from triangle_glm.patterns.links import Estimates, Links, weighted_factors
+from triangle_glm.patterns.links import FactorEstimates, Links, weighted_factors
 from triangle_glm.patterns.sigmas import complete_variances
 
 COUNTS = ("reported_count", "closed_count")
 
 
-def reporting(counts: Pair) -> Estimates:
+def reporting(counts: Pair) -> FactorEstimates:
     """Return the chain ladder of the reported counts."""
     chain = weighted_factors(Links.between(counts.cumulative[0], counts.linked[0]))
     counts.warn_of_unseen_steps(chain.denominator == 0, "reported count")
     return chain
 
 
-def ultimate_counts(counts: Pair, chain: Estimates) -> FloatArray:
+def ultimate_counts(counts: Pair, chain: FactorEstimates) -> FloatArray:
     return np.asarray(counts.latest[0] * np.where(counts.ahead, chain.factor, 1.0).prod(axis=1))
 
 
@@ -57,7 +57,7 @@ class Disposal:
     """The counts' estimates: by origin for ``ultimate``, by age for ``rate``, else by step."""
 
     counts: Pair
-    chain: Estimates
+    chain: FactorEstimates
     reporting_variance: FloatArray
     ultimate: FloatArray
     rate: FloatArray

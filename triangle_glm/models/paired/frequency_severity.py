@@ -26,7 +26,7 @@ from triangle_glm.models.paired.counts import COUNTS, Disposal, dispersions
 from triangle_glm.models.paired.pair import Pair, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
-from triangle_glm.models.yardstick import amount
+from triangle_glm.models.yardstick import format_amount
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel
 from triangle_glm.triangles.segment import Segment
@@ -109,9 +109,9 @@ class FrequencySeverityResults(PairedResults):
         doubt(
             left * severities.severity[-1],
             reserve,
-            f"The reserve of {amount(reserve)} stops at age {grid.ages[-1]}, when {amount(left)} "
+            f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when {format_amount(left)} "
             "claims are projected to be still open. At that age's severity they would add "
-            f"{amount(left * severities.severity[-1])}.",
+            f"{format_amount(left * severities.severity[-1])}.",
             topic="open at the last age",
         )
         if (empty := grid.future.any(axis=1) & (disposal.ultimate == 0)).any():

@@ -26,8 +26,8 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, borrowed, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks
-from triangle_glm.models.yardstick import amount
-from triangle_glm.patterns.lines import Line
+from triangle_glm.models.yardstick import format_amount
+from triangle_glm.patterns.lines import FittedLine
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance, Linear
 from triangle_glm.triangles.segment import Segment
@@ -100,7 +100,7 @@ class PaidIncurredChainResults(PairedResults):
                 reserve,
                 f"The model takes every claim to be settled at age {pair.grid.ages[-1]}, but case "
                 f"reserves are {share:.1%} of incurred there. That share of all the ultimates is "
-                f"{amount(size)}, beside a reserve of {amount(reserve)}: compare KalmanPaidIncurred.",
+                f"{format_amount(size)}, beside a reserve of {format_amount(reserve)}: compare KalmanPaidIncurred.",
                 topic="open at the last age",
             )
 
@@ -288,7 +288,7 @@ def _variances(logs: FloatArray) -> FloatArray:
             "unless all claims are settled by then."
         )
     if varied.sum() > 1:
-        line = Line.through(np.flatnonzero(varied), np.log(variance[varied]))
+        line = FittedLine.through(np.flatnonzero(varied), np.log(variance[varied]))
         guess = np.exp(line.at(np.arange(len(count))))
     else:
         guess = borrowed(variance, varied)

@@ -16,7 +16,7 @@ from triangle_glm.models.description import Description
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
 from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
 from triangle_glm.models.results import Results
-from triangle_glm.models.yardstick import FAR, amount, heaviest_future, warn_if_far
+from triangle_glm.models.yardstick import FAR, format_amount, heaviest_future, warn_if_far
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
@@ -190,18 +190,18 @@ class PairedResults(Results):
         reserve, rounding = payments.sum(), ROUNDING * np.nansum(abs(pair.latest))
         refunds = np.minimum(payments - np.minimum(np.minimum(by_paid, case), 0), 0)
         if reserve > FAR * max(abs(x).sum() for x in (by_paid, by_incurred, case)) + rounding:
-            fault = f"The reserve would be {amount(reserve)}"
+            fault = f"The reserve would be {format_amount(reserve)}"
         elif -refunds.sum() > _MATERIAL * abs(reserve) + rounding:
             origins = refunds < -rounding
             fault = (
-                f"Future payments would be negative, {amount(payments[origins].sum())} in all, in "
-                f"{pair.grid.name_origins(origins)}, for a reserve of {amount(reserve)}"
+                f"Future payments would be negative, {format_amount(payments[origins].sum())} in all, in "
+                f"{pair.grid.name_origins(origins)}, for a reserve of {format_amount(reserve)}"
             )
         else:
             return
         raise ModelError(
-            f"{fault}, where the paid chain ladder's is {amount(by_paid.sum())} and the case "
-            f"reserves are {amount(case.sum())}. {self._estimates.weak_point()}"
+            f"{fault}, where the paid chain ladder's is {format_amount(by_paid.sum())} and the case "
+            f"reserves are {format_amount(case.sum())}. {self._estimates.weak_point()}"
         )
 
     def _check_ultimates(self) -> None:
@@ -216,8 +216,8 @@ class PairedResults(Results):
             doubt(
                 left,
                 reserve,
-                f"The reserve of {amount(reserve)} stops at age {last}, when incurred is projected "
-                f"to be {amount(abs(left))} {'above' if left > 0 else 'below'} paid. Compare the "
+                f"The reserve of {format_amount(reserve)} stops at age {last}, when incurred is projected "
+                f"to be {format_amount(abs(left))} {'above' if left > 0 else 'below'} paid. Compare the "
                 "ultimates with basis='incurred'.",
                 topic="open at the last age",
             )
@@ -226,7 +226,7 @@ class PairedResults(Results):
             doubt(
                 to_come[0][refunds].sum(),
                 reserve,
-                f"Future payments are negative, {amount(to_come[0][refunds].sum())} in all, in "
+                f"Future payments are negative, {format_amount(to_come[0][refunds].sum())} in all, in "
                 f"{pair.grid.name_origins(refunds)}, whose case reserves are not. "
                 f"{self._estimates.weak_point()}",
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.patterns.run_off import REMAINDER, horizon
-from triangle_glm.patterns.selection import Averaging
+from triangle_glm.patterns.selection import LinkRatioAverage
 from triangle_glm.reporting.pack.ledger import (
     FACTOR,
     INPUT,
@@ -104,7 +104,7 @@ def start_factors(ledger: Ledger, grid: Grid) -> None:
     ledger.header(["Step", *grid.step_labels(), "Tail"])
 
 
-def write_averages(ledger: Ledger, links: LinkCells, averaging: Averaging) -> list[Cell]:
+def write_averages(ledger: Ledger, links: LinkCells, averaging: LinkRatioAverage) -> list[Cell]:
     """Write the usual averages and those in use, and return each step's estimate."""
     steps = range(len(links.ratios))
     chosen: list[_Average] = [

@@ -16,7 +16,7 @@ from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.placing import shares_on
 from triangle_glm.patterns.run_off import horizon
-from triangle_glm.patterns.selection import Averaging, Selection
+from triangle_glm.patterns.selection import LinkRatioAverage, LinkRatioRules
 from triangle_glm.reporting.pack import development
 from triangle_glm.reporting.pack.curves import SHAPES, write_curve
 from triangle_glm.reporting.pack.development import Development, LinkCells
@@ -59,8 +59,10 @@ class Projector:
 
     def chain_ladder(self) -> Whole:
         options, links = self.options, None
-        rules = Selection.chosen(self.grid, **{x: options[x] for x in Selection.__annotations__})
-        averaging = Averaging.chosen(self.grid, options["alpha"], options["average"])
+        rules = LinkRatioRules.chosen(
+            self.grid, **{x: options[x] for x in LinkRatioRules.__annotations__}
+        )
+        averaging = LinkRatioAverage.chosen(self.grid, options["alpha"], options["average"])
         if "factors" not in self.lent:
             remark = "Those before the latest few start at 0. " * (rules.last is not None)
             if rules.trims or rules.last_after_exclusions:
@@ -129,7 +131,9 @@ class Projector:
     def _links(self, used: BoolArray, remark: str = "") -> LinkCells:
         return development.write_links(self.ledger, self.grid, self.amounts, used, remark)
 
-    def _pattern(self, option: str, links: LinkCells | None, averaging: Averaging) -> Development:
+    def _pattern(
+        self, option: str, links: LinkCells | None, averaging: LinkRatioAverage
+    ) -> Development:
         """Write the factors, which rest on the method that ``option`` names or on the ``links``."""
         ledger, plan, width = self.ledger, self.method.plan, self.grid.shape[1]
         development.start_factors(ledger, self.grid)
@@ -177,7 +181,7 @@ class Projector:
         )
         needed = own or triangle.arrays.excluded.any()
         links = self._links(Links.of(triangle).used) if needed else None
-        return self._pattern("pattern", links if own else None, Averaging()), links
+        return self._pattern("pattern", links if own else None, LinkRatioAverage()), links
 
     def _start(self) -> tuple[Block, list[Cell]]:
         self.ledger.section("Projection")
