@@ -10,9 +10,8 @@ import time
 import tracemalloc
 
 import triangle_glm as tg
-from triangle_glm.design.allowlist import check_untrusted
-from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.formula import Formula, check_untrusted
+from triangle_glm.design.matrix import Design
 
 ATOMS = ["origin", "dev", "calendar"] * 5 + ["row", "column", "diagonal", "'abc'", "[1, 2]"]
 NUMBERS = ["0", "1", "2", "3", "6", "19", "24", "100", "400", "999999999", "0.5"]

@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 from patsy.parse_formula import parse_formula
 
 import triangle_glm as tg
-from triangle_glm.design.allowlist import check_untrusted
-from triangle_glm.design.size import expansion
+from triangle_glm.design.formula import check_untrusted, expansion
 
 DATA = {"vol": np.ones(7), "grid": np.ones((7, 7)), "kind": ["a", "b"], "rate": 0.03, "word": "a"}
 

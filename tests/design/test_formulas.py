@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.design.allowlist import check_untrusted
-from triangle_glm.design.formula import Formula
+from triangle_glm.design.formula import Formula, check_untrusted
 
 TRIANGLE = tg.Triangle(simulated_increments(7), cumulative=False, origins=range(2018, 2025))
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from triangle_glm import _linalg
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import silenced
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")

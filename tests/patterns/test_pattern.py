@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.special import gammainc
 
 import triangle_glm as tg
-from triangle_glm.patterns.placing import learnt_after, shares_on
+from triangle_glm.patterns.pattern import learnt_after, shares_on
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 PATTERN = tg.Pattern.from_factors({12: 2.0, 24: 1.25}, tail=1.02)

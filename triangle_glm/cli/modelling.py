@@ -191,7 +191,7 @@ def options_of(args: Namespace) -> dict[str, Any]:
             raise DataError(f"The option {key} is given twice. Leave one out.")
         options[key] = value
     for key in options.keys() & registry.FORMULAS:
-        from triangle_glm.design.allowlist import check_untrusted
+        from triangle_glm.design.formula import check_untrusted
 
         check_untrusted(options[key])
     return pattern_files.resolved(options)

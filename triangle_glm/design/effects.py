@@ -7,9 +7,8 @@ import pandas as pd
 
 from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.matrices import Design, Rectangle
-from triangle_glm.design.rank import linked
-from triangle_glm.design.terms import hankel_basis
+from triangle_glm.design.formula import hankel_basis
+from triangle_glm.design.matrix import Design, Rectangle, linked
 from triangle_glm.errors import ModelError
 from triangle_glm.triangles.grid import Grid
 

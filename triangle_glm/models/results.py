@@ -28,7 +28,7 @@ from triangle_glm.models.one_year.run_off import RiskMargin, RunOff, margin_rule
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.valuation.scope import Scope
 from triangle_glm.patterns import Pattern
-from triangle_glm.patterns.placing import from_expected
+from triangle_glm.patterns.pattern import from_expected
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel, Simulation

@@ -8,7 +8,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, note, warn
-from triangle_glm.patterns.lines import FittedLine
+from triangle_glm.patterns.averages import FittedLine
 from triangle_glm.triangles.grid import Grid
 
 CURVES = ("exponential", "inverse_power", "weibull", "bondy")

@@ -16,9 +16,15 @@ from triangle_glm.patterns import curves
 from triangle_glm.patterns.curves import CURVES, TailCurve
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.options import checked_number
-from triangle_glm.patterns.pattern import Pattern
-from triangle_glm.patterns.placing import as_pattern, shares_on
-from triangle_glm.patterns.run_off import gather_remainder, horizon, in_periods, run_off
+from triangle_glm.patterns.pattern import (
+    Pattern,
+    as_pattern,
+    gather_remainder,
+    horizon,
+    in_periods,
+    run_off,
+    shares_on,
+)
 from triangle_glm.triangles.grid import Grid
 
 # Before this age a factor to ultimate above 10 may be meant.

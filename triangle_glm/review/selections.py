@@ -23,9 +23,9 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import TriangleError
 from triangle_glm.models.spec import from_spec
 from triangle_glm.models.spec.reading import EXCLUSIONS
+from triangle_glm.patterns.averages import LinkRatioRules
 from triangle_glm.patterns.links import Links, weighted_factors
-from triangle_glm.patterns.placing import months_of
-from triangle_glm.patterns.selection import LinkRatioRules
+from triangle_glm.patterns.pattern import months_of
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.methods import MethodResult
 from triangle_glm.timeline.labels import show

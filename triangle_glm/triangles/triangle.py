@@ -292,7 +292,7 @@ class Triangle:
         >>> round(float(tg.datasets.load("taylor_ashe").link_ratios().loc[1, "1-2"]), 3)
         3.143
         """
-        from triangle_glm.patterns.exhibit import link_ratio_table
+        from triangle_glm.patterns.averages import link_ratio_table
 
         return link_ratio_table(self)
 
@@ -312,7 +312,7 @@ class Triangle:
         >>> round(float(tg.datasets.load("taylor_ashe").averages().loc["volume", "1-2"]), 3)
         3.491
         """
-        from triangle_glm.patterns.exhibit import average_table
+        from triangle_glm.patterns.averages import average_table
 
         return average_table(self, last)
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import TriangleError
+from triangle_glm.patterns.averages import LinkRatioAverage, LinkRatioRules
 from triangle_glm.patterns.curves import CURVES
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.options import by_step
-from triangle_glm.patterns.selection import LinkRatioAverage, LinkRatioRules
 from triangle_glm.patterns.tails import Tail
 from triangle_glm.review.methods import MethodResult, factors_of
 from triangle_glm.timeline.labels import show

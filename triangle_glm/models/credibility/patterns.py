@@ -21,7 +21,7 @@ from triangle_glm.errors import (
 from triangle_glm.models.base import Results
 from triangle_glm.models.credibility.averaging import Averaging
 from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
-from triangle_glm.patterns.placing import as_pattern, shares_on
+from triangle_glm.patterns.pattern import as_pattern, shares_on
 from triangle_glm.patterns.tails import FittedTail, Tail
 from triangle_glm.triangles import Triangle
 

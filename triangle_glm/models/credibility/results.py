@@ -36,7 +36,7 @@ from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.options import checked_number
-from triangle_glm.patterns.placing import from_shares
+from triangle_glm.patterns.pattern import from_shares
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Scaled, Weighted

@@ -10,8 +10,8 @@ import pandas as pd
 from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.effects import standard_errors
-from triangle_glm.design.rank import linked
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import level_label
+from triangle_glm.design.matrix import linked
 from triangle_glm.errors import ModelError, check_choice
 from triangle_glm.models.glm.problem import Problem, Solution, exact_sums
 from triangle_glm.triangles.grid import Grid

@@ -22,9 +22,8 @@ import numpy as np
 
 from triangle_glm._findings import say
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.formula import is_row_term
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import is_row_term, level_label
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.margins import fit_margins, over
 from triangle_glm.models.glm.problem import Problem

@@ -112,7 +112,7 @@ class LinearizedSolution(PositiveSolution):
     def statsmodels(self) -> Any:
         from statsmodels.regression.linear_model import WLS
 
-        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+        from triangle_glm.models.by_cell import RegressionByCell
 
         matrix = self.design.for_statsmodels()
         model = WLS(np.log(self.amount) - self.offset, matrix, weights=self.weight)

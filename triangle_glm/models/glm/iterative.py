@@ -11,8 +11,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import in_span
+from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.problem import Problem

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError
 from triangle_glm.models.base import Model
 from triangle_glm.models.glm import caveats

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from triangle_glm import _linalg
-from triangle_glm.design.rank import in_span
+from triangle_glm.design.matrix import in_span
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.statistics import Statistics
 

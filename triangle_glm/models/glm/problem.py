@@ -10,7 +10,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.dispersion import AgeDispersions
 from triangle_glm.models.glm.families import Family
@@ -86,7 +86,7 @@ class Problem:
         """Run statsmodels' IRLS from the estimates. It needs the design with all its zeros."""
         from statsmodels.genmod.generalized_linear_model import GLM
 
-        from triangle_glm.models.lognormal.by_cell import GLMByCell
+        from triangle_glm.models.by_cell import GLMByCell
 
         cells = design.cells
         # numpy's complaints concern the deviance and likelihood, which the estimates do not need.

@@ -10,8 +10,8 @@ from triangle_glm.models.link_ratio.data_checks import idle_exclusions, lacking_
 from triangle_glm.models.link_ratio.doubts import dominant_link, is_suspect
 from triangle_glm.models.stack import Stack
 from triangle_glm.models.stacking import Totals, unknown_error
+from triangle_glm.patterns.averages import macks_rule
 from triangle_glm.patterns.links import Links, weighted_factors
-from triangle_glm.patterns.sigmas import macks_rule
 
 
 def mack_totals(stack: Stack) -> Totals:

@@ -11,10 +11,9 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveats, DataError, collect_warnings
+from triangle_glm.patterns.averages import LinkRatioAverage, LinkRatioRules, Sigmas
 from triangle_glm.patterns.options import by_step, checked_number, is_by_step, is_named
-from triangle_glm.patterns.placing import as_pattern, shares_on
-from triangle_glm.patterns.selection import LinkRatioAverage, LinkRatioRules
-from triangle_glm.patterns.sigmas import Sigmas
+from triangle_glm.patterns.pattern import as_pattern, shares_on
 from triangle_glm.patterns.tails import Tail
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid

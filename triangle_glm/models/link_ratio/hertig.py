@@ -12,8 +12,8 @@ from triangle_glm.models.link_ratio.chain import HertigVariances, Part, Steps, t
 from triangle_glm.models.link_ratio.choices import Choices
 from triangle_glm.models.link_ratio.options import LinkRatioModel
 from triangle_glm.models.link_ratio.results import LinkRatioResults
+from triangle_glm.patterns.averages import LinkRatioAverage
 from triangle_glm.patterns.links import log_estimates, name_links
-from triangle_glm.patterns.selection import LinkRatioAverage
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.engine import Kernel

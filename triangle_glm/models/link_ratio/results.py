@@ -29,11 +29,10 @@ from triangle_glm.models.link_ratio.data_checks import (
 from triangle_glm.models.link_ratio.tail_errors import tail_error
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.averages import RULES, complete_variances, link_ratio_table
 from triangle_glm.patterns.curves import first_full_step
-from triangle_glm.patterns.exhibit import link_ratio_table
 from triangle_glm.patterns.links import FactorEstimates, Links, weighted_factors
-from triangle_glm.patterns.placing import from_shares
-from triangle_glm.patterns.sigmas import RULES, complete_variances
+from triangle_glm.patterns.pattern import from_shares
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.timeline.labels import show
 

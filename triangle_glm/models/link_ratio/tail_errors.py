@@ -12,7 +12,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import note
-from triangle_glm.patterns.lines import FittedLine
+from triangle_glm.patterns.averages import FittedLine
 
 
 def tail_error(

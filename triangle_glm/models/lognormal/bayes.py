@@ -11,8 +11,7 @@ import pandas as pd
 from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import null_space
+from triangle_glm.design.matrix import Design, null_space
 from triangle_glm.errors import warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description

@@ -23,8 +23,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.terms import hankel_basis
+from triangle_glm.design.formula import hankel_basis
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells

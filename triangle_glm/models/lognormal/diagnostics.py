@@ -9,7 +9,7 @@ import numpy as np
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.matrix import Design
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.lognormal.moments import Gaussian, square_root

@@ -11,8 +11,7 @@ from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import in_span
+from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, check_choice, listing, note
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
@@ -129,7 +128,7 @@ class LogNormalResults(LogLinearResults):
         """
         from statsmodels.regression.linear_model import OLS, WLS
 
-        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+        from triangle_glm.models.by_cell import RegressionByCell
 
         regression, design = self._regression, self._design
         data = regression.response, design.for_statsmodels()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm._typing import IntArray
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.matrix import Design
 
 SPELLINGS = {"row": ("row", "C(row)", "C(origin)"), "column": ("column", "C(column)", "C(dev)")}
 

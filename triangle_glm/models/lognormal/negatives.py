@@ -15,7 +15,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.lognormal import estimators
 from triangle_glm.models.lognormal.caveats import widest_log

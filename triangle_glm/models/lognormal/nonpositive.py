@@ -17,7 +17,7 @@ from triangle_glm._linalg import Matrix
 from triangle_glm._options import number, option
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Rectangle
+from triangle_glm.design.matrix import Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal import caveats
 from triangle_glm.models.lognormal.draws import LogLinearKernel

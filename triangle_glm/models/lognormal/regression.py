@@ -9,8 +9,7 @@ import numpy as np
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import check_rank
+from triangle_glm.design.matrix import Design, check_rank
 from triangle_glm.errors import ModelError
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.weights import weights_on

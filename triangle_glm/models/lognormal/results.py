@@ -13,7 +13,7 @@ from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.effects import calendar_table, development_table, hankel_note
-from triangle_glm.design.matrices import Rectangle
+from triangle_glm.design.matrix import Rectangle
 from triangle_glm.errors import warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results

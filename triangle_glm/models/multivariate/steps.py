@@ -16,8 +16,8 @@ from triangle_glm.models.multivariate.regression import (
     free_entries,
     semidefinite,
 )
+from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.patterns.links import Links, name_links, weighted_factors
-from triangle_glm.patterns.sigmas import complete_variances
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 

@@ -16,8 +16,8 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import warn
 from triangle_glm.models.paired.pair import Pair, borrowed, quotient
 from triangle_glm.models.paired.simulation import Shocks
+from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.patterns.links import FactorEstimates, Links, weighted_factors
-from triangle_glm.patterns.sigmas import complete_variances
 
 COUNTS = ("reported_count", "closed_count")
 

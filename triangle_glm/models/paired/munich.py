@@ -29,8 +29,8 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
+from triangle_glm.patterns.averages import Sigmas
 from triangle_glm.patterns.links import Links, weighted_factors
-from triangle_glm.patterns.sigmas import Sigmas
 from triangle_glm.triangles.segment import Segment
 
 

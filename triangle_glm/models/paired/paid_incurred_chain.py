@@ -27,7 +27,7 @@ from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, borrowed, quo
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks
 from triangle_glm.models.yardstick import format_amount
-from triangle_glm.patterns.lines import FittedLine
+from triangle_glm.patterns.averages import FittedLine
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Covariance, Linear
 from triangle_glm.triangles.segment import Segment

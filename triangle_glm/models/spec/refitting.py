@@ -14,7 +14,7 @@ from triangle_glm.models.base import Model, Results
 from triangle_glm.models.spec.reading import Reading, model_class
 from triangle_glm.models.spec.writing import measure_within
 from triangle_glm.patterns import Pattern
-from triangle_glm.patterns.placing import learnt_after
+from triangle_glm.patterns.pattern import learnt_after
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment, each

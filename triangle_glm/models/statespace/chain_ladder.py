@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._options import option, with_options
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import level_label
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.models.lognormal.priors import Prior
 from triangle_glm.models.statespace.walks.effects import (

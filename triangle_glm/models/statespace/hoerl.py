@@ -13,7 +13,7 @@ from scipy import sparse
 
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.terms import hoerl, hoerl_names, level_label
+from triangle_glm.design.formula import hoerl, hoerl_names, level_label
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.statespace.walks.effects import EffectGroup, EffectMap, Term, dummies, walk

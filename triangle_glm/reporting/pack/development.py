@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.patterns.run_off import REMAINDER, horizon
-from triangle_glm.patterns.selection import LinkRatioAverage
+from triangle_glm.patterns.averages import LinkRatioAverage
+from triangle_glm.patterns.pattern import REMAINDER, horizon
 from triangle_glm.reporting.pack.ledger import (
     FACTOR,
     INPUT,

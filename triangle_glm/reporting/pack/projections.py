@@ -12,11 +12,10 @@ from triangle_glm._typing import BoolArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models import registry
 from triangle_glm.models.run_on import periods_of
+from triangle_glm.patterns.averages import LinkRatioAverage, LinkRatioRules
 from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.links import Links
-from triangle_glm.patterns.placing import shares_on
-from triangle_glm.patterns.run_off import horizon
-from triangle_glm.patterns.selection import LinkRatioAverage, LinkRatioRules
+from triangle_glm.patterns.pattern import horizon, shares_on
 from triangle_glm.reporting.pack import development
 from triangle_glm.reporting.pack.curves import SHAPES, write_curve
 from triangle_glm.reporting.pack.development import Development, LinkCells

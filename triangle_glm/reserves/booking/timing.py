@@ -18,8 +18,7 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, note, remedy
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
-from triangle_glm.patterns.placing import shares_on
-from triangle_glm.patterns.run_off import run_off
+from triangle_glm.patterns.pattern import run_off, shares_on
 from triangle_glm.reserves.booking.methods import Basis, Method
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.payout import expected_by_pattern, payout_shares

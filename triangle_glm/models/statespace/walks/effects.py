@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import level_label
 from triangle_glm.triangles.grid import Grid
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.size import MAX_ENTRIES
+from triangle_glm.design.formula import MAX_ENTRIES
 from triangle_glm.errors import DataError, ModelError, listing
 from triangle_glm.models.lognormal.nonpositive import Treatment
 from triangle_glm.models.lognormal.priors import Prior, parse_prior

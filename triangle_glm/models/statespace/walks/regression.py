@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.rank import null_space
+from triangle_glm.design.matrix import null_space
 from triangle_glm.models.lognormal.moments import square_root
 from triangle_glm.models.lognormal.priors import Prior
 from triangle_glm.models.statespace.walks.effects import EffectMap

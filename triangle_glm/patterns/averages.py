@@ -2,14 +2,26 @@
 
 from __future__ import annotations
 
+import math
 import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, note
+from triangle_glm._findings import Finding, fixed, say
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import (
+    STANDARD_ERROR_TOPIC,
+    DataError,
+    ModelError,
+    check_choice,
+    note,
+    silenced,
+    warn,
+)
 from triangle_glm.patterns.links import (
     Alpha,
     FactorEstimates,
@@ -226,3 +238,222 @@ def _limits(name: str, value: Any, grid: Grid, default: float) -> FloatArray | N
             for x in by_step(name, value, grid)
         ]
     )
+
+
+# Least-squares lines, by which factors and sigmas are extrapolated.
+
+
+class FittedLine(NamedTuple):
+    """A least-squares line, with the t statistic of its slope."""
+
+    intercept: float
+    slope: float
+    statistic: float
+
+    @classmethod
+    def through(cls, x: FloatArray | IntArray, y: FloatArray) -> FittedLine:
+        """Fit two points or more."""
+        dx, dy = x - x.mean(), y - y.mean()
+        slope = float(dx @ dy / (dx @ dx))
+        noise = math.sqrt(((dy - slope * dx) ** 2).sum() / max(len(x) - 2, 1) / (dx @ dx))
+        statistic = abs(slope) / noise if noise else math.inf
+        return cls(float(y.mean() - slope * x.mean()), slope, statistic)
+
+    def at(self, x: FloatArray | IntArray | float) -> FloatArray:
+        return np.asarray(self.intercept + self.slope * x)
+
+
+# Sigmas that the user gives, and those of steps with too few link ratios to show their own.
+
+
+RULES = {"mack": "Mack's rule", "log-linear": "log-linear"}
+_NO_SIGMA = (
+    "No age has two link ratios, so sigma and the standard errors are NaN. Use more origins, or "
+    "exclude fewer link ratios."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sigmas:
+    """The option ``sigma``.
+
+    Attributes
+    ----------
+    rule : str or float
+        For the steps without an estimate: one of `RULES`, or their sigma.
+    own : ndarray or None
+        The user's sigma at each step, or NaN.
+    """
+
+    rule: str | float = "mack"
+    own: FloatArray | None = None
+
+    @classmethod
+    def chosen(cls, grid: Grid, sigma: Any) -> Sigmas:
+        if isinstance(sigma, str):
+            check_choice("sigma", sigma, RULES)
+            return cls(sigma)
+        if not is_by_step(sigma):
+            return cls(_sigma(sigma))
+        own = [np.nan if one is None else _sigma(one) for one in by_step("sigma", sigma, grid)]
+        return cls(own=np.array(own))
+
+    def variances(
+        self, estimated: FloatArray, wanted: BoolArray, grid: Grid, units: FloatArray | float
+    ) -> FloatArray:
+        """Return sigma squared at every step, given NaN where it has no estimate.
+
+        A rule extrapolates the variances over their ``units``.
+        """
+        if self.own is not None:
+            estimated = np.where(np.isnan(self.own), estimated, self.own**2)
+        if isinstance(self.rule, str):
+            completed = complete_variances(estimated / units, wanted, self.rule, grid) * units
+            return np.where(np.isnan(estimated), completed, estimated)
+        return np.where(np.isnan(estimated), self.rule**2 * wanted, estimated)
+
+
+def _sigma(value: Any) -> float:
+    return checked_number(
+        "sigma", value, 0, 1e60, "'mack', 'log-linear' or a number of zero or more"
+    )
+
+
+def complete_variances(
+    variance: FloatArray, wanted: BoolArray, rule: str, grid: Grid
+) -> FloatArray:
+    """Supply sigma squared at the ``wanted`` steps that have none; at other such steps it is 0."""
+    if rule == "log-linear" and (np.isnan(variance) & wanted).any():
+        line = _log_linear(variance)
+        if line is not None:
+            fitted = np.exp(line.at(np.arange(len(variance)))) * wanted
+            return np.where(np.isnan(variance), fitted, variance)
+        warn(
+            "The sigmas have no log-linear trend (it is not significant at 5%, or they end at "
+            "zero), so Mack's rule gives the missing ones."
+        )
+    completed, findings = macks_rule(variance, wanted)
+    say(findings, grid)
+    return completed
+
+
+def macks_rule(variance: FloatArray, wanted: BoolArray) -> tuple[FloatArray, list[Finding]]:
+    """Continue with ``min(b**2 / a, a, b)`` after variances ``a`` and ``b`` (Mack 1993).
+
+    A step with fewer than two before it borrows the nearest. The arrays may have a leading axis.
+    """
+    missing = np.isnan(variance)
+    gaps = np.flatnonzero(missing.any(axis=tuple(range(missing.ndim - 1))))
+    if not len(gaps):
+        return variance, []
+    values, borrowed = np.where(missing, 0.0, variance), np.zeros_like(missing)
+    earliest = np.take_along_axis(variance, missing.argmin(axis=-1)[..., None], -1)[..., 0]
+    a, b = (variance[..., k] if k >= 0 else np.nan * earliest for k in (gaps[0] - 2, gaps[0] - 1))
+    with np.errstate(all="ignore"):
+        for step in range(gaps[0], gaps[-1] + 1):
+            lacking, alone = missing[..., step] & wanted[..., step], np.isnan(a)
+            continued = np.fmin(b * b / a, np.minimum(a, b))
+            supplied = np.where(alone, np.where(np.isnan(b), earliest, b), continued)
+            values[..., step] = value = np.where(lacking, supplied, values[..., step])
+            borrowed[..., step] = lacking & alone
+            counts = lacking | ~missing[..., step]
+            a, b = np.where(counts, b, a), np.where(counts, value, b)
+    rough, none = borrowed.any(axis=-1), np.isnan(earliest)
+    return values, [
+        Finding("warning", rough & none, fixed(_NO_SIGMA), STANDARD_ERROR_TOPIC),
+        Finding(
+            "warning",
+            rough & ~none,
+            lambda grid, k: (
+                f"The step from {grid.name_ages(borrowed[k])} has too few link ratios for a sigma, "
+                "and too few earlier sigmas for Mack's rule, so it takes the nearest one. The "
+                "standard errors are rough."
+            ),
+            STANDARD_ERROR_TOPIC,
+        ),
+    ]
+
+
+def _log_linear(variance: FloatArray) -> FittedLine | None:
+    from scipy.special import stdtr
+
+    steps = np.flatnonzero(variance > 0)
+    if len(steps) < 3 or (variance[steps[-1] :] == 0).any():
+        return None
+    line = FittedLine.through(steps, np.log(variance[steps]))
+    return line if 2 * stdtr(len(steps) - 2, -line.statistic) <= 0.05 else None
+
+
+# The factor exhibit: a triangle's link ratios and their usual averages, as tables.
+
+
+def _steps(triangle: Triangle) -> pd.Index:
+    return pd.Index(triangle.grid.step_labels(), name="step")
+
+
+class LinkRatioTable(pd.DataFrame):
+    """Link ratios that a notebook shows as a heat map. Whatever is made from them is a plain frame."""
+
+    _metadata = ["_shown"]  # noqa: RUF012
+    _shown: tuple[pd.DataFrame, BoolArray, pd.DataFrame]
+
+    def __init__(self, ratios: pd.DataFrame, used: BoolArray, beneath: pd.DataFrame) -> None:
+        super().__init__(ratios.copy())  # type: ignore[call-arg]
+        self._shown = ratios, used, beneath
+
+    def _repr_html_(self) -> str | None:
+        from triangle_glm.reporting.exhibit import heat_map
+
+        unchanged = self.equals(self._shown[0])
+        return heat_map(*self._shown) if unchanged else super()._repr_html_()  # type: ignore[misc]
+
+
+def link_ratio_table(
+    triangle: Triangle, used: BoolArray | None = None, selected: FloatArray | None = None
+) -> pd.DataFrame:
+    """Return every link ratio by origin and step, excluded ones too; NaN where there is none.
+
+    A fit gives the links that it ``used`` and the factors that it ``selected``, for the display.
+    """
+    every, counted = (
+        Links.between(triangle.arrays.cumulative, ~triangle.grid.future[:, 1:]),
+        Links.of(triangle),
+    )
+    ratios = pd.DataFrame(every.ratios(), index=triangle.origins, columns=_steps(triangle))
+    rows = {"volume": _mean(counted, 1), "simple": _mean(counted, 0)}
+    if selected is not None:
+        rows["selected"] = selected
+    return LinkRatioTable(ratios, counted.used if used is None else used, pd.DataFrame(rows).T)
+
+
+def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
+    """Return four averages of the link ratios that are not excluded: of all, then of the latest.
+
+    A link from zero counts in the volume average alone, and an average that cannot be taken is NaN.
+    """
+    grid = triangle.grid
+    rows: dict[str, FloatArray] = {}
+    counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
+    for count in (None, *counts):
+        links = LinkRatioRules.chosen(grid, last=count).links(triangle)
+        with silenced():
+            middle = LinkRatioRules.chosen(grid, last=count, drop_high=1, drop_low=1).links(
+                triangle, 0
+            )
+        logs = log_estimates(links)
+        positive = (logs.ratios > 0) & ~(links.ratios() <= 0).any(axis=0)
+        averages = {
+            "volume": _mean(links, 1),
+            "simple": _mean(links, 0),
+            "medial": _mean(middle, 0),
+            "geometric": np.where(positive, np.exp(logs.factor), np.nan),
+        }
+        suffix = "" if count is None else f", last {count}"
+        rows |= {name + suffix: values for name, values in averages.items()}
+    index = pd.Index(list(rows), name="average")
+    return pd.DataFrame(np.array(list(rows.values())), index=index, columns=_steps(triangle))
+
+
+def _mean(links: Links, alpha: int) -> FloatArray:
+    estimates = weighted_factors(links, alpha)
+    return np.where(estimates.denominator != 0, estimates.factor, np.nan)

@@ -16,8 +16,8 @@ from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.terms import FACTORS, level_label
+from triangle_glm.design.formula import FACTORS, level_label
+from triangle_glm.design.matrix import Design
 from triangle_glm.errors import DataError, listing
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.triangles import Triangle
