@@ -12,12 +12,12 @@ import math
 import numbers
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass, replace
 from functools import cache
 from typing import Any, Literal, TypeVar, dataclass_transform
 
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm.errors import DataError, check_choice, nearest
 
 # How an option's value is tied to the triangle, which decides what a later valuation makes of it.
 #   plain      does not depend on the origins or the ages
@@ -75,7 +75,7 @@ class Option:
 
 
 def option(
-    default: Any = MISSING,
+    default: Any = ...,
     *,
     kind: Kind,
     label: str,
@@ -108,6 +108,7 @@ def option(
     kw_only : bool
         False only for a formula, which may follow the triangle.
     """
+    default = MISSING if default is ... else default
     declared = Option(default, kind, label, " ".join(doc.split()), group, choices, check)
     return field(default=default, kw_only=kw_only, metadata={"option": declared})
 
@@ -150,6 +151,30 @@ def options_of(model: type) -> dict[str, Option]:
             plain = Option(default, kind, one.name.replace("_", " ").capitalize(), "")
             found[one.name] = replace(declared.get(one.name, plain), default=default)
     return found
+
+
+def takes_any_keyword(model: type) -> bool:
+    """Tell whether a class has a constructor of its own with ``**options``."""
+    return inspect.getfullargspec(model).varkw is not None
+
+
+def option_errors(
+    model: type, name: str, given: Collection[str], others: Collection[str] = ()
+) -> Iterator[tuple[str, str]]:
+    """Yield each keyword that a model does not take, or that it needs, with a message.
+
+    ``others`` are the keys that the caller handles itself.
+    """
+    options = options_of(model)
+    for key in given:
+        if key not in options and key not in others and not takes_any_keyword(model):
+            known = (
+                f"{nearest(key[:200], [*options, *others])} It takes {', '.join(options) or 'none'}"
+            )
+            yield key, f"The model {name} has no option {key}.{known}."
+    for key, declared in options.items():
+        if declared.required and key not in given:
+            yield key, f"The model {name} needs the option {key}. Add it."
 
 
 def checked_number(

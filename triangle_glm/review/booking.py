@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import STANDARD_ERROR_TOPIC, Caveat, ModelError, collect_warnings, relay
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, Caveat, ModelError, collect_caveats, relay
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.earned import earned_shares
@@ -114,12 +114,12 @@ class Booking:
 
     def simulate(self, draws: int, seed: int) -> ReserveSample:
         """Return draws of the uncertainty's model, re-centred on the booked reserve."""
-        lender, plan = self.uncertainty, self.plan.uncertainty
-        if lender is None or plan is None:
+        source, plan = self.uncertainty, self.plan.uncertainty
+        if source is None or plan is None:
             raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
         with blamed_on((*self.plan.key, "uncertainty")):
-            sample = lender.fit.bootstrap(
-                draws, seed=seed, dev_periods=lender.plan.dev_periods, earned=self.plan.earned
+            sample = source.fit.bootstrap(
+                draws, seed=seed, dev_periods=source.plan.dev_periods, earned=self.plan.earned
             )
             return sample.scale_to(self.booked, keep=plan.keep)  # type: ignore[arg-type, return-value]
 
@@ -134,10 +134,10 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     decided_by = deciding_entries(plan, data.grid)
     fitted: dict[str, MethodResult] = {}
     # Unlike ==, repr tells 1 from true.
-    known = {repr((x.plan, x.earned)): x for x in done if x.data is data}
+    known = {repr((x.plan.key, x.plan, x.earned)): x for x in done if x.data is data}
 
     def fit(method: MethodPlan) -> MethodResult:
-        old = known.get(repr((method, plan.earned)))
+        old = known.get(repr((method.key, method, plan.earned)))
         if old and all(fitted[other.name] is other for other in old.nested.values()):
             return old
         return fit_method(method, data, fitted, plan.earned)
@@ -145,11 +145,13 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     for name in fitting_order(plan.methods):
         fitted[name] = fit(plan.methods[name])
     methods = {name: fitted[name] for name in plan.methods}
-    source = plan.uncertainty.source if plan.uncertainty else None
-    lender = None if source is None else methods[source] if isinstance(source, str) else fit(source)
+    source, errors = None, {}
+    if (asked := plan.uncertainty) is not None:
+        source = methods[asked.method] if asked.method else fit(asked)
+        errors = {"uncertainty": asked.method or source.reserve, "keep": asked.keep}
     offered = {name: x for name, x in methods.items() if x.measure in ("paid", "incurred")}
     weights, typed = _weights(plan, data.grid, decided_by, offered)
-    with collect_warnings(quiet=True) as said, blamed_on((*plan.key, "select")):
+    with collect_caveats(quiet=True) as of_selection, blamed_on((*plan.key, "select")):
         booked = select(
             data,
             {name: method.reserve for name, method in offered.items()},
@@ -157,24 +159,15 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
             ultimates=typed,
             earned=plan.earned,
             pattern=plan.payout,
-            **_lending(plan, lender),
+            **errors,
         )
-    with collect_warnings(quiet=True) as caught:
+    with collect_caveats(quiet=True) as caught:
         counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
-        _pass_on(counted, lender)
-        relay(said)
+        _relay_caveats(counted, source)
+        relay(of_selection)
         with blamed_on((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
-    caveats = caught.with_notes()
-    return Booking(plan, data, methods, decided_by, booked, present, lender, caveats)
-
-
-def _lending(plan: SegmentPlan, lender: MethodResult | None) -> dict[str, Any]:
-    if plan.uncertainty is None or lender is None:
-        return {}
-    source = plan.uncertainty.source
-    given = source if isinstance(source, str) else lender.reserve
-    return {"uncertainty": given, "keep": plan.uncertainty.keep}
+    return Booking(plan, data, methods, decided_by, booked, present, source, tuple(caught))
 
 
 def rows_of(entry: Entry, grid: Grid) -> list[int]:
@@ -225,20 +218,19 @@ def _weights(
     return table, typed
 
 
-def _pass_on(counted: list[MethodResult], lender: MethodResult | None) -> None:
+def _relay_caveats(counted: list[MethodResult], source: MethodResult | None) -> None:
     """Raise the caveats of some methods and of those that they take from, each text once.
 
-    A doubt about an error is only a note, unless that error is the one which is lent.
+    A warning about a standard error becomes a note, unless the booked reserve has that error.
     """
     seen: set[str] = set()
-    methods = [*filter(None, [lender]), *counted]
+    methods = [*filter(None, [source]), *counted]
     for method in methods:
         methods += [other for other in method.nested.values() if other not in methods]
         for caveat in method.caveats:
             same = f"{caveat.kind} {caveat.topic}" if caveat.topic in _OF_THE_DATA else caveat
             if same not in seen:
                 seen.add(same)
-                named = caveat.reworded(f"{method.name}: {caveat}")
-                if caveat.topic == STANDARD_ERROR_TOPIC and method is not lender:
-                    named.kind = "note"
-                relay([named])
+                if caveat.topic == STANDARD_ERROR_TOPIC and method is not source:
+                    caveat = caveat.replace_fields(kind="note")
+                relay([caveat.at(method.name)])

@@ -7,19 +7,19 @@ change makes the same ones, so a file that was rolled and not touched shows no c
 from __future__ import annotations
 
 import json
-import operator
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Any, Literal, assert_never
 
 import numpy as np
 
+from triangle_glm._options import Kind, options_of
 from triangle_glm.errors import TriangleError, listing, silenced
 from triangle_glm.models.spec.values import label_json
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.booking import Booking, rows_of
+from triangle_glm.review.edit import Changes, apply
 from triangle_glm.review.keys import Key, dotted
 from triangle_glm.review.methods import MethodResult
 from triangle_glm.review.plan import Earned, Entry
@@ -28,16 +28,6 @@ from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.valuations import as_list
 
-_BY_STEP = (
-    "alpha",
-    "average",
-    "sigma",
-    "last",
-    "drop_high",
-    "drop_low",
-    "drop_above",
-    "drop_below",
-)
 _RESELECTED = {
     "factors": "For the new ages, {} has become {}. Compare it with the new link ratios.",
     "tail": "{} has become {}, which allows for the development that has joined the triangle.",
@@ -70,22 +60,9 @@ class Carried:
         return f"{dotted(self.key)}: {self.text}"
 
 
-def apply(edits: Iterable[Carried], document: Any, put: Any = operator.setitem) -> None:
-    """Make edits in nested tables, with ``put(table, name, value)`` for the assignments."""
-    removals = []
-    for edit in edits:
-        if edit.kind == "check":
-            continue
-        table, name = reduce(operator.getitem, edit.key[:-1], document), edit.key[-1]
-        if edit.value is None:
-            removals.append((table, name))
-        elif isinstance(name, int):
-            table.append(edit.value)
-        else:
-            put(table, name, edit.value)
-    # From the end, so that the entries still to be removed keep their numbers.
-    for table, name in reversed(removals):
-        del table[name]
+def changes_of(carried: Iterable[Carried]) -> Changes:
+    """Return the edits of the file, which are all but the judgements that only need checking."""
+    return {one.key: one.value for one in carried if one.kind != "check"}
 
 
 def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
@@ -98,7 +75,7 @@ def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
     with silenced():
         for method in methods:
             own, spec = list(_of_method(method, new, ages)), dict(method.plan.spec)
-            apply((replace(edit, key=edit.key[-1:]) for edit in own), spec)
+            apply({key[-1:]: value for key, value in changes_of(own).items()}, spec)
             edits += [*own, *_of_factors(method, spec, new, ages)]
     return [*edits, *_of_selection(old, ages, earned)]
 
@@ -125,11 +102,11 @@ def carry_earned(old: Booking, new: Segment) -> Carried | None:
 
 
 def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Carried]:
-    spec = method.plan.spec
-    typed_tail = isinstance(spec.get("tail"), int | float)
-    for name, value in spec.items():
+    """Move a method's exclusions, and each of its options as its declared kind requires."""
+    options = options_of(method.plan.model)
+    for name, value in method.plan.spec.items():
         key = (*method.plan.key, name)
-        if name in method.nested:
+        if name in ("model", "on") or name in method.nested:
             continue
         if name in ("exclude", "exclude_cells"):
             yield from _cells(key, value, method, new, ages)
@@ -137,18 +114,44 @@ def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Car
             yield from _origins(key, as_list(value), ages)
         elif name == "exclude_calendars":
             yield from _calendars(key, as_list(value), method, new, ages)
-        elif name in _BY_STEP and is_by_step(value):
-            yield from _rules(key, value, ages)
-        elif name == "tail_from" or (name == "tail_attach" and not typed_tail):
-            if not ages.same:
+        else:
+            # Nothing is known of a formula's variables, or of a keyword that is not declared.
+            kind = options[name].kind if name in options else "shaped"
+            yield from _of_option(key, kind, value, method, ages)
+
+
+def _of_option(
+    key: Key, kind: Kind, value: Any, method: MethodResult, ages: AgeMap
+) -> Iterator[Carried]:
+    """Move one option. Typed factors and tails are moved together, by `_of_factors`."""
+    typed_tail = isinstance(method.plan.spec.get("tail"), int | float)
+    match kind:
+        case "plain" | "names" | "formula" | "tail":
+            pass
+        case "by_step":
+            if is_by_step(value):
+                yield from _rules(key, value, ages)
+        case "age":
+            if not ages.same and not (key[-1] == "tail_attach" and typed_tail):
                 age = label_json(ages.new.ages[ages.column_like(ages.old.find_age(value))])
                 yield Carried(key, "changed", f"Age {value} has become {age}.", age)
-        elif name == "prior":
-            yield from _prior(key, value, ages)
-        elif name in ("pattern", "factors") and ages.old.ages != ages.new.ages:
-            listed = name == "pattern" and isinstance(value, list)
-            if listed or (typed_tail and isinstance(value, dict) and not is_by_step(value)):
+        case "by_origin":
+            yield from _by_origin_option(key, value, ages)
+        case "factors" | "pattern":
+            listed = kind == "pattern" and isinstance(value, list)
+            tailed = typed_tail and isinstance(value, dict) and not is_by_step(value)
+            if ages.old.ages != ages.new.ages and (listed or tailed):
                 yield from _pattern(key, method, typed_tail)
+        case "shaped":
+            if _has_list(value) and (ages.months or ages.dropped):
+                text = "This is laid out for the earlier triangle. Give it again for the new one."
+                yield Carried(key, "check", text)
+        case _:
+            assert_never(kind)
+
+
+def _has_list(value: Any) -> bool:
+    return any(map(_has_list, value.values())) if isinstance(value, dict) else type(value) is list
 
 
 def _pattern(key: Key, method: MethodResult, typed_tail: bool) -> Iterator[Carried]:
@@ -208,7 +211,7 @@ def _cells(
             moved.append(f"{_written(cell)} has become {', '.join(map(_written, found))}")
         kept += [one for one in found if one not in kept]
     if gone or moved:
-        text = f"The new data no longer hold {', '.join(gone)}. " * bool(gone)
+        text = f"The new data no longer hold {', '.join(gone)}. " if gone else ""
         if moved:
             text += (
                 f"The ages have moved, and {'; '.join(moved)}. Where the old period lies across two "
@@ -253,11 +256,12 @@ def _rules(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
     yield Carried(key, "changed" if table else "lapsed", text, table or None)
 
 
-def _prior(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
+def _by_origin_option(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
+    """Extend values by origin to the new origins, which take that of the latest."""
     old, added = ages.old, listing(map(show, ages.added))
     if isinstance(value, int | float):
         if ages.added:
-            yield Carried(key, "check", f"The prior of {value} now also applies to {added}.")
+            yield Carried(key, "check", f"The {key[-1]} of {value} now also applies to {added}.")
         return
     try:
         if isinstance(value, dict):
@@ -270,7 +274,7 @@ def _prior(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
         return
     last = given[max(given)]
     table = {show(x): given.get(k + ages.dropped, last) for k, x in enumerate(ages.new.origins)}
-    text = f"{added} takes the latest prior, {last}. Give it its own. " * bool(ages.added)
+    text = f"{added} takes the latest {key[-1]}, {last}. Give it its own. " if ages.added else ""
     if ages.dropped:
         gone = {show(old.origins[k]): given[k] for k in range(ages.dropped)}
         text += f"The new data no longer hold {_written(gone)}."

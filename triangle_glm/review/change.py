@@ -20,18 +20,19 @@ which add up to closing - opening. An origin that has left the data is negative 
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, TriangleError, collect_warnings, listing, note, warn
+from triangle_glm.errors import Caveat, TriangleError, collect_caveats, listing, note, warn
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.booking import Booking, book
-from triangle_glm.review.carrying import apply, carry
+from triangle_glm.review.carrying import carry, changes_of
+from triangle_glm.review.edit import apply
 from triangle_glm.review.expectation import expected_emergence
 from triangle_glm.review.plan import Earned, plan_of
 from triangle_glm.review.record import Earlier
@@ -162,7 +163,7 @@ def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | Non
     def whole(amounts: FloatArray) -> FloatArray:
         return np.divide(amounts, kept, out=0 * kept, where=kept > 0)
 
-    with collect_warnings(quiet=True) as caught:
+    with collect_caveats(quiet=True) as caught:
         try:
             then = book(plan, old)
         except TriangleError as error:
@@ -172,7 +173,7 @@ def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | Non
             )
             unknown = np.where(ages.shared, np.nan, 0.0)
             figures = opening, 0 * opening, unknown, kept, whole(opening)
-            return Baseline(ages.origins, ages.dropped, *figures, {}, caught.with_notes())
+            return Baseline(ages.origins, ages.dropped, *figures, {}, tuple(caught))
         again = ages.of_old(then.figures.ultimate)
         check_repeats(opening, again, "The difference counts under assumptions.")
         corrected, seen = _corrected(then, new, past)
@@ -202,7 +203,7 @@ def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | Non
         # What the same judgements and data no longer give is a change of method.
         carried=carried + whole(opening - again),
         emergence=emergence,
-        caveats=caught.with_notes(),
+        caveats=tuple(caught),
     )
 
 
@@ -252,6 +253,6 @@ def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booki
 
 def _carried(earlier: Earlier, then: Booking, new: Segment, earned: Earned) -> FloatArray:
     values = copy.deepcopy(earlier.values)
-    apply(carry(then, new, earned), values)
-    plan = replace(plan_of(values).segments[then.plan.name], earned=earned)
+    apply(changes_of(carry(then, new, earned)), values)
+    plan = plan_of(values).segments[then.plan.name].model_copy(update={"earned": earned})
     return np.asarray(book(plan, new).figures.ultimate)

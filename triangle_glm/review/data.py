@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from triangle_glm._files import check_writable, resolved, same_file
-from triangle_glm.errors import Caveat, DataError, collect_warnings
+from triangle_glm.errors import Caveat, DataError, collect_caveats, warnings_in
 from triangle_glm.readers import meaning, segments
 from triangle_glm.readers.doubts import asking_once
 from triangle_glm.readers.reader import Reader
@@ -111,15 +111,19 @@ class Files:
 
     def read(self, plan: DataPlan) -> Data:
         reader, file = self.open(plan)
-        with collect_warnings(quiet=True) as caught:
+        with collect_caveats(quiet=True) as caught:
             family = splitting.family(plan)
             members = self._split.get(family)
             segment = members.get(splitting.member(plan)) if members else None
             segment = segment or _segment(reader, dict(plan.keywords))
-            if members is None and not caught and self._sizes[family or ""] >= splitting.LEAST:
+            if (
+                members is None
+                and not warnings_in(caught)
+                and self._sizes[family or ""] >= splitting.LEAST
+            ):
                 self._split[family] = splitting.split(file.path, plan, segment)
             _check_paid(segment)
-        return Data(segment, file, caught.with_notes())
+        return Data(segment, file, tuple(caught))
 
 
 def _check_paid(segment: Segment) -> None:

@@ -63,7 +63,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     for found in classes_in(file, hints):
         name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
         names.add(name)
-        plan = DataPlan(path, found.keywords)
+        plan = DataPlan.of(path, found.keywords)
         try:
             data = files.read(plan)
             if place := _unusable_exposure(data.segment):

@@ -74,7 +74,7 @@ def _followed(then: Booking, measure: str) -> tuple[list[MethodResult], FloatArr
     work = then.booked.workings
     own = [k for k, name in enumerate(work.measures) if name == measure]
     if not own:
-        plan = MethodPlan(then.plan.key, measure, {"model": "mack", "on": measure}, {}, None, "")
+        plan = MethodPlan.model_validate({"model": "mack", "on": measure}).at(*then.plan.key)
         return [fit_method(plan, then.data, {}, False)], np.ones((len(work.origins), 1))
     if measure == "paid" and then.plan.payout is not None:
         return [then.methods[then.plan.payout]], np.ones((len(work.origins), 1))

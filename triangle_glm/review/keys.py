@@ -7,12 +7,11 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
-from triangle_glm.errors import DataError, TriangleError, advice_for, listing, nearest, with_advice
+from triangle_glm.errors import DataError, TriangleError, advice_for, with_advice
 from triangle_glm.review.writing import toml
 
 MAX_BYTES = 2_000_000
@@ -20,14 +19,6 @@ MAX_DEPTH = 24
 
 Key = tuple[str | int, ...]
 
-_KINDS = {
-    str: "text in quotes",
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    list: "a list in [brackets]",
-    dict: "a table",
-}
 # Keywords of running or rolling a review, which no file holds.
 _RUN_KEYWORDS = ("allow_data", "previous", "executor", "force")
 # Keys that differ from the keyword which they stand for.
@@ -132,51 +123,3 @@ def _plain(value: Any, key: Key) -> Any:
     if isinstance(value, float) and math.isinf(value):
         raise Mistake(key, "A number must be finite. Give one, or leave the key out.")
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
-
-
-def checked(key: Key, value: Any, *kinds: type) -> Any:
-    """Return a value that must be of one of some kinds. A whole number serves as a float."""
-    if (type(value) in kinds or (type(value) is int and float in kinds)) and value == value:
-        return value
-    wanted = " or ".join(_KINDS[kind] for kind in kinds)
-    raise Mistake(key, f"This must be {wanted}, not {json.dumps(value)[:60]}.")
-
-
-@dataclass(frozen=True)
-class Table:
-    """A table of the file, which knows where it stands."""
-
-    key: Key
-    values: dict[str, Any]
-
-    def get(self, name: str, *kinds: type, default: Any = None) -> Any:
-        if name not in self.values:
-            return default
-        return checked((*self.key, name), self.values[name], *kinds)
-
-    def need(self, name: str, example: str, *kinds: type) -> Any:
-        if name not in self.values:
-            raise Mistake((*self.key, name), f"This key is missing. Add it, as in {example}.")
-        return self.get(name, *kinds)
-
-    def table(self, name: str, example: str) -> Table:
-        return Table((*self.key, name), self.need(name, example, dict))
-
-    def within(self, name: str, low: int, high: int) -> int | None:
-        value: int | None = self.get(name, int)
-        if value is not None and not low <= value <= high:
-            raise Mistake((*self.key, name), f"This must be from {low:,} to {high:,}, not {value}.")
-        return value
-
-    def allow(self, known: Collection[str], what: str) -> None:
-        """Refuse any other key."""
-        for name in self.values:
-            if name not in known:
-                raise Mistake(
-                    (*self.key, name),
-                    f"This is no key of {what}.{nearest(name[:200], known)} The keys are "
-                    f"{listing(known, most=45)}.",
-                )
-
-    def without(self, names: Collection[str]) -> dict[str, Any]:
-        return {name: value for name, value in self.values.items() if name not in names}

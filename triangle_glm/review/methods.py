@@ -5,48 +5,26 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import options_of
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import Caveat, TriangleError, collect_warnings, silenced
+from triangle_glm.errors import Caveat, TriangleError, collect_caveats, silenced
 from triangle_glm.models.base import Results
 from triangle_glm.models.run_on import periods_of
 from triangle_glm.models.spec import from_spec
 from triangle_glm.models.spec.values import from_json
 from triangle_glm.patterns.options import is_named
 from triangle_glm.reserves.reserve import Reserve, cell_means
+from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
 from triangle_glm.review.keys import Mistake, blamed_on
-from triangle_glm.review.plan import NESTING, Earned, MethodPlan
+from triangle_glm.review.plan import Earned, MethodPlan
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment
-
-
-@dataclass(frozen=True)
-class Judgement:
-    """One thing that the file says of a method, beside what the method gives without that key.
-
-    Attributes
-    ----------
-    key : str
-        The option. One that lists several factors or link ratios has a judgement for each.
-    subject : str
-        Such as ``"Factor 12-24"`` or ``"Tail factor"``, or else the key.
-    selected : object
-        The figure that is used, or the option's value.
-    estimate : float or None
-        The figure that it replaced, where there is one.
-    effect : float or None
-        What the whole key adds to the method's ultimate. It stands on the key's first judgement,
-        and is None if the method cannot do without the key.
-    """
-
-    key: str
-    subject: str
-    selected: Any
-    estimate: float | None
-    effect: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +67,7 @@ class MethodResult:
     @property
     def spec(self) -> dict[str, Any]:
         """The spec from which `from_spec` builds it again, with those of the methods that it names."""
-        return _with_patterns(self.plan.spec) | {key: x.spec for key, x in self.nested.items()}
+        return _with_patterns(self.plan) | {key: x.spec for key, x in self.nested.items()}
 
     @property
     def ultimate(self) -> FloatArray:
@@ -99,22 +77,18 @@ class MethodResult:
 
     def without(self, *keys: str) -> MethodResult | None:
         """Return the method fitted without some of its keys, or None if it needs them."""
-        spec = {key: value for key, value in self.plan.spec.items() if key not in keys}
-        nested = {key: name for key, name in self.plan.nested.items() if key not in keys}
-        plan = replace(self.plan, spec=spec, nested=nested, why="")
+        sources = {other.name: other for other in self.nested.values()}
         try:
-            return fit_method(
-                plan, self.data, {x.name: x for x in self.nested.values()}, self.earned
-            )
+            return fit_method(self.plan.without(*keys), self.data, sources, self.earned)
         except TriangleError:
             return None
 
     @cached_property
     def judgements(self) -> tuple[Judgement, ...]:
         """Its options, each beside the estimate that it replaced. This costs a fit for each."""
-        keys = [key for key in self.plan.spec if key not in ("model", "on", "variables")]
+        by_key = groupby(judgements_in(self.plan.spec, self.data.grid), attrgetter("key"))
         with silenced():
-            return tuple(judgement for key in keys for judgement in _judgements(self, key))
+            return tuple(one for _, own in by_key for one in _with_figures(self, list(own)))
 
 
 def fit_method(
@@ -122,13 +96,13 @@ def fit_method(
 ) -> MethodResult:
     """Fit a method, given those that it names."""
     nested = {key: fitted[name] for key, name in plan.nested.items()}
-    with collect_warnings(quiet=True) as caught:
-        spec = _with_patterns(plan.spec) | {key: _lent(other) for key, other in nested.items()}
+    with collect_caveats(quiet=True) as caught:
+        spec = _with_patterns(plan) | {key: _as_option(other) for key, other in nested.items()}
         try:
             with blamed_on(plan.key):
                 model = from_spec(spec, data)
         except Mistake as mistake:
-            raise Mistake((*plan.key, *_culprit(spec, data)), mistake.cause) from mistake
+            raise Mistake((*plan.key, *_refused_key(spec, data)), mistake.cause) from mistake
         with blamed_on(plan.key):
             fit = model.fit()
         if plan.basis is not None:
@@ -136,23 +110,25 @@ def fit_method(
                 fit = fit.on_basis(plan.basis)
         with blamed_on(plan.key):
             reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
-    return MethodResult(plan, data, earned, nested, fit, reserve, caught.with_notes())
+    return MethodResult(plan, data, earned, nested, fit, reserve, tuple(caught))
 
 
-def _with_patterns(spec: dict[str, Any]) -> dict[str, Any]:
+def _with_patterns(plan: MethodPlan) -> dict[str, Any]:
     """Mark tables such as ``pattern = { cdf = { 12 = 2.5 } }`` as a spec marks a `Pattern`."""
-    tables = {key: spec[key] for key in NESTING if isinstance(spec.get(key), dict)}
+    spec = plan.spec
+    tables = {key: spec[key] for key in plan.nesting_options() if isinstance(spec.get(key), dict)}
     patterns = {key: x for key, x in tables.items() if x.keys() & {"cdf", "developed", "factors"}}
     return spec | {key: {"$pattern": x} for key, x in patterns.items() if "model" not in x}
 
 
-def _lent(method: MethodResult) -> Any:
+def _as_option(method: MethodResult) -> Any:
+    """Return the fit that another method is given, or its pattern if it runs on into a tail."""
     periods = periods_of(method.fit, method.plan.dev_periods)
     complete = method.plan.dev_periods == "auto" and periods == method.data.grid.shape[1]
     return method.fit if periods is None or complete else method.fit.to_pattern(dev_periods=periods)
 
 
-def _culprit(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
+def _refused_key(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
     """Find the key that a model refuses: the last without which it can be built."""
     for key in reversed(spec):
         try:
@@ -193,48 +169,68 @@ def cape_cod_ratio(method: MethodResult) -> float | None:
     return float(method.fit.triangle.arrays.latest.sum() / used)
 
 
-def _judgements(method: MethodResult, key: str) -> Iterator[Judgement]:
-    plain = method.without(key)
-    effect = None if plain is None else float((method.ultimate - plain.ultimate).sum())
-    rows = _rows(method, plain, key) or [(key, method.plan.spec[key], None)]
-    for k, (subject, selected, estimate) in enumerate(rows):
-        replaced = float(estimate) if estimate is not None and np.isfinite(estimate) else None
-        yield Judgement(key, subject, selected, replaced, None if k else effect)
-
-
-def _rows(method: MethodResult, plain: MethodResult | None, key: str) -> list[tuple[str, Any, Any]]:
-    """Return the subject, the figure used and the one replaced, for each part of an option."""
-    grid, value = method.data.grid, from_json(method.plan.spec[key], lambda _: None)
+def _with_figures(method: MethodResult, judgements: list[Judgement]) -> list[Judgement]:
+    """Give the judgements of one key the figures used, those they replaced, and the key's effect."""
+    key = judgements[0].key
+    plain, option = method.without(key), options_of(method.plan.model).get(key)
+    kind = option.kind if option else key
     if key == "prior":
-        return _prior_rows(method, value)
-    if key not in ("factors", "tail", "exclude"):
-        return []
-    used, estimated = factors_of(method), factors_of(plain)
-    if used is None or estimated is None:
-        return []
-    steps = [*(f"Factor {step}" for step in grid.step_labels()), "Tail factor"]
-    if key == "tail":
-        source = f" ({value})" * isinstance(value, str)
-        return [(steps[-1] + source, float(used[-1]), estimated[-1])]
-    if key == "exclude":
-        rows, amounts = [], method.fit.triangle.arrays.cumulative
-        for origin, age in value:
-            i, j = grid.find_origin(origin), grid.find_step(age)
-            ratio = f" of {amounts[i, j + 1] / amounts[i, j]:.4f}" if amounts[i, j] else ""
-            subject = f"{steps[j]}, without the link ratio{ratio} of {show(grid.origins[i])}"
-            rows.append((subject, float(used[j]), estimated[j]))
-        return rows
-    if key != "factors" or isinstance(value, str):
-        return []
-    changed = np.flatnonzero(~np.isclose(used, estimated, rtol=1e-12, atol=0))
-    return [(steps[j], float(used[j]), estimated[j]) for j in changed]
+        judgements = _beside_cape_cod(method, judgements[0])
+    elif kind in ("factors", "tail", "exclude"):
+        used, estimated = factors_of(method), factors_of(plain)
+        if used is not None and estimated is not None:
+            judgements = [
+                replace(one, selected=float(used[one.step]), estimate=_finite(estimated[one.step]))
+                for one in _by_factor(method, judgements, kind, used, estimated)
+            ] or judgements
+    effect = None if plain is None else float((method.ultimate - plain.ultimate).sum())
+    return [replace(judgements[0], effect=effect), *judgements[1:]]
 
 
-def _prior_rows(method: MethodResult, value: Any) -> list[tuple[str, Any, Any]]:
-    pooled, subject = cape_cod_ratio(method), "A priori loss ratio{}, beside Cape Cod's"
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _by_factor(
+    method: MethodResult,
+    judgements: list[Judgement],
+    kind: str,
+    used: FloatArray,
+    estimated: FloatArray,
+) -> Iterator[Judgement]:
+    """Yield a judgement for each factor that a key moves. The step -1 is the tail."""
+    grid, first = method.data.grid, judgements[0]
+    if kind == "tail":
+        source = f" ({first.selected})" if isinstance(first.selected, str) else ""
+        yield replace(first, subject=f"Tail factor{source}", step=-1)
+    elif kind == "exclude":
+        amounts = method.fit.triangle.arrays.cumulative
+        for one in judgements:
+            before, after = amounts[one.origin, one.step :][:2]
+            ratio = f" of {after / before:.4f}" if before else ""
+            step, origin = grid.step_labels()[one.step or 0], grid.origins[one.origin or 0]
+            subject = f"Factor {step}, without the link ratio{ratio} of {show(origin)}"
+            yield replace(one, subject=subject)
+    elif first.step is not None:
+        yield from judgements
+    elif not isinstance(first.selected, str):
+        moved = ~np.isclose(used, estimated, rtol=1e-12, atol=0)
+        for step in np.flatnonzero(moved[:-1]).tolist():
+            yield factor_judgement(first.key, grid, step, used[step])
+        if moved[-1]:
+            yield replace(first, subject="Tail factor", step=-1)
+
+
+def _beside_cape_cod(method: MethodResult, prior: Judgement) -> list[Judgement]:
+    """Set a prior loss ratio, or that of each origin, beside the one that the data give."""
+    pooled, value = cape_cod_ratio(method), from_json(prior.selected, lambda _: None)
     if isinstance(value, list):
         value = dict(zip(map(show, method.data.grid.origins), value, strict=False))
-    priors = {f" of {k}": x for k, x in value.items()} if is_named(value) else {"": value}
-    if pooled is None or not all(isinstance(x, int | float) for x in priors.values()):
-        return []
-    return [(subject.format(origin), x, pooled) for origin, x in priors.items()]
+    ratios = {f" of {k}": x for k, x in value.items()} if is_named(value) else {"": value}
+    if pooled is None or not all(isinstance(x, int | float) for x in ratios.values()):
+        return [prior]
+    subject = "A priori loss ratio{}, beside Cape Cod's"
+    return [
+        replace(prior, subject=subject.format(origin), selected=ratio, estimate=pooled)
+        for origin, ratio in ratios.items()
+    ] or [prior]

@@ -1,22 +1,38 @@
-"""What a review file says, checked as far as that can be done without its data."""
+"""The keys of a review file, checked as far as that can be done without its data.
+
+Each table of the file is a pydantic model, and each key a field of it. A method's other keys are the
+declared options of its model. Every field says what a roll-forward does with it, and a class with a
+field that does not is refused when it is defined.
+"""
 
 from __future__ import annotations
 
 import inspect
+import json
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
-from functools import cache
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from triangle_glm.errors import check_choice, listing, nearest
+import pandas as pd
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from triangle_glm._options import option_errors, options_of
+from triangle_glm.errors import listing, nearest
 from triangle_glm.models import registry
-from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec.reading import EXCLUSIONS
 from triangle_glm.readers import read_triangle
 from triangle_glm.readers.segments import KINDS
-from triangle_glm.review.keys import Key, Mistake, Table, blamed_on, checked
+from triangle_glm.reserves.correlation import correlation_matrix
+from triangle_glm.review.keys import Key, Mistake, blamed_on
 from triangle_glm.triangles.segment import MEASURES
 
 FORMAT_VERSION = 1
@@ -24,305 +40,440 @@ MAX_SEGMENTS, MAX_METHODS, MAX_ENTRIES, MAX_DRAWS = 2_000, 50, 1_000, 1_000_000
 MAX_NESTING = 8
 # How far from 1 the sum of some weights may be.
 WEIGHTS_WITHIN = 1e-6
+# The kinds of option that may name another method, whose fit they then take.
+NESTING_KINDS = ("pattern", "factors", "tail")
 
-# The options that may name another method, whose fit they then take.
-NESTING = ("pattern", "factors", "tail")
 _OWN_PATTERNS = ("chain_ladder", "additive")
-_TOP = ("format_version", "title", "discount", "correlation", "earned", "draws", "seed", "segments")
-_SEGMENT = (
-    "data",
-    "methods",
-    "select",
-    "uncertainty",
-    "title",
-    "why",
-    "discount",
-    "payout",
-    "earned",
-)
-_METHOD = ("model", "on", "why", "dev_periods", "rolled", "variables", *EXCLUSIONS)
+_DATA_KEYS = (*KINDS, *list(inspect.signature(read_triangle).parameters)[1:])
+_TYPE_NAMES = {
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a number",
+    "list_type": "a list in [brackets]",
+    "dict_type": "a table",
+    "model_type": "a table",
+}
+_EXAMPLES = {
+    "segments": "[segments.motor.data]",
+    "data": "[segments.motor.data]",
+    "methods": "[segments.motor.methods.paid_cl]",
+    "select": "[[segments.motor.select]] with weights = { paid_cl = 1 }",
+    "file": 'file = "motor.csv"',
+    "cumulative": "cumulative = true",
+    "paid": 'paid = "Paid"',
+    "model": 'model = "mack"',
+    "format_version": f"format_version = {FORMAT_VERSION}",
+}
 
+_T = TypeVar("_T")
+# In a roll-forward a key is kept as it is; kept, and listed to be checked; or moved by `carry`.
+Kept = Annotated[_T, "kept"]
+Flagged = Annotated[_T, "flagged"]
+Moved = Annotated[_T, "moved"]
+
+Number = int | float
+
+
+def _check_rates(given: Any) -> Any:
+    rates = given if isinstance(given, list) else [given]
+    if not rates or not all(-1 < rate < 1 for rate in rates):
+        raise ValueError("Give a rate, or one for each year, between -1 and 1: 3% is 0.03.")
+    return given
+
+
+def _check_shares(given: Any) -> Any:
+    shares = given.values() if isinstance(given, dict) else given
+    # An empty list is what a roll leaves of outdated shares, and fails only its own segment.
+    if not isinstance(given, bool) and (given == {} or not all(0 <= x <= 1 for x in shares)):
+        raise ValueError("Give shares from 0 to 1 by origin, as in earned = { 2024 = 0.5 }.")
+    return given
+
+
+def _at_most(most: int) -> BeforeValidator:
+    """Limit the number of tables in a list, or by name, before any of them is read."""
+
+    def check(tables: Any) -> Any:
+        if isinstance(tables, dict | list) and not 0 < len(tables) <= most:
+            raise ValueError(f"There are {len(tables):,} here. Give 1 to {most:,}.")
+        for name in tables if isinstance(tables, dict) else ():
+            if not (name.strip() and name.isprintable() and len(name) <= 200):
+                raise ValueError(f"{name[:40]!r} is not a name. Use 1 to 200 visible characters.")
+        return tables
+
+    return BeforeValidator(check)
+
+
+Discount = Annotated[Number | list[Number], AfterValidator(_check_rates)]
 # Accidents up to the valuation, whole origins, or the earned share of each or of some by label.
-Earned = bool | list[float] | dict[str, float]
+Earned = Annotated[bool | list[Number] | dict[str, Number], AfterValidator(_check_shares)]
 
 
-@dataclass(frozen=True)
-class DataPlan:
-    """A segment's file, as the review spells it, and the keywords that read it."""
+def _missing(*key: str | int) -> Mistake:
+    return Mistake(key, f"This key is missing. Add it, as in {_EXAMPLES[str(key[-1])]}.")
 
-    file: str
-    keywords: dict[str, Any]
+
+def _check_keys(given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise Mistake(
+                (name,),
+                f"Unknown key.{nearest(name[:200], known)} The keys here are "
+                f"{listing(known, most=45)}.",
+            )
+
+
+class FileTable(BaseModel):
+    """A table of the file. Once the whole file is checked, ``key`` says where it stands."""
+
+    model_config = ConfigDict(
+        strict=True, extra="forbid", allow_inf_nan=False, protected_namespaces=(), defer_build=True
+    )
+    _key: Key = ()
+
+    @classmethod
+    def __pydantic_init_subclass__(cls) -> None:
+        for name, field in cls.model_fields.items():
+            if not any(rule in field.metadata for rule in ("kept", "flagged", "moved")):
+                raise TypeError(f"{cls.__name__}.{name} must be Kept, Flagged or Moved in a roll.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _suggest_nearest_key(cls, values: Any) -> Any:
+        if isinstance(values, dict) and cls.model_config["extra"] == "forbid":
+            _check_keys(values, cls.model_fields)
+        return values
+
+    @property
+    def key(self) -> Key:
+        return self._key
+
+    @property
+    def name(self) -> str:
+        return str(self._key[-1])
+
+    def at(self, *key: str | int) -> Self:
+        """Record where the table stands."""
+        self._key = key
+        return self
+
+    def flagged_keys(self) -> list[Key]:
+        """Return the keys that it gives and that belong to one valuation."""
+        given = (x for x in type(self).model_fields.items() if x[0] in self.model_fields_set)
+        return [(*self.key, name) for name, field in given if "flagged" in field.metadata]
+
+
+class DataPlan(FileTable, extra="allow"):
+    """``[segments.NAME.data]``: a file, as the review spells it, and the keywords that read it."""
+
+    file: Moved[str]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @classmethod
+    def of(cls, file: str, keywords: Mapping[str, Any]) -> DataPlan:
+        """Return a plan that comes from no review file, and so is left for the reader to check."""
+        return cls.model_construct(file=file, **keywords)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self.keywords
+        _check_keys(given, ["file", *_DATA_KEYS])
+        if "cumulative" not in given:
+            raise _missing("cumulative")
+        if "paid" not in given and any(kind in given for kind in KINDS):
+            raise _missing("paid")
+        for name in ("cumulative", "exposure_earned"):
+            if not isinstance(given.get(name, True), bool):
+                raise Mistake((name,), "This must be true or false, with no quotes.")
+        return self
 
     def without_exposure(self) -> DataPlan:
         """Return the plan of the amounts alone."""
         dropped = ("exposure", "exposure_earned")
-        return DataPlan(self.file, {k: x for k, x in self.keywords.items() if k not in dropped})
+        return self.of(self.file, {k: x for k, x in self.keywords.items() if k not in dropped})
 
 
-@dataclass(frozen=True)
-class MethodPlan:
-    """A model under a name of the user's own.
+def _check_rolled(parts: dict[str, dict[str, float]]) -> Any:
+    _check_keys(parts, ("selected", "derived", "observed"))
+    for part, factors in parts.items():
+        form = r"([1-9]\d{0,3})" if part == "observed" else r"([1-9]\d{0,3})-([1-9]\d{0,3}|ult)"
+        for name, factor in factors.items():
+            named = re.fullmatch(form, name)
+            months = [int(x) for x in named.groups() if x != "ult"] if named else None
+            if not (months and months == sorted({*months}) and factor > 0):
+                cause = "This is not as the roll wrote it. Restore it, or delete rolled."
+                raise Mistake((part, name), cause)
+    return parts
+
+
+class MethodPlan(FileTable, extra="allow"):
+    """``[segments.NAME.methods.NAME]``: a model under a name of the user's own.
 
     Attributes
     ----------
-    spec : dict
-        The model, ``on``, the exclusions and the options, as in the file.
-    nested : dict
-        From an option to the method that it names.
-    basis : str or None
-        The measure that a model of several is to project, which is then no part of ``spec``.
     rolled : dict
         The selections from which ``roll`` derived the factors and the tail. No figure depends on it.
     """
 
-    key: Key
-    name: str
-    spec: dict[str, Any]
-    nested: dict[str, str]
-    dev_periods: DevPeriods
-    why: str
-    basis: str | None = None
-    rolled: dict[str, dict[str, float]] = field(default_factory=dict)
+    why: Kept[str] = ""
+    dev_periods: Kept[int | Literal["auto"] | None] = None
+    rolled: Moved[Annotated[dict[str, dict[str, Number]], AfterValidator(_check_rolled)]] = {}
+    _nested: dict[str, str] = {}
+
+    @property
+    def _given(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+    @property
+    def model(self) -> Any:
+        """The class of its model."""
+        return registry.load(self._given["model"])
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """The model, the exclusions and the options, as in the file, and the measure fitted."""
+        if self.model.needs_segment:
+            return {name: x for name, x in self._given.items() if name != "on"}
+        return self._given | {"on": self._given.get("on", "paid")}
+
+    @property
+    def basis(self) -> str | None:
+        """The measure that a model of several measures is to project."""
+        return self._given.get("on") if self.model.needs_segment else None
+
+    @property
+    def nested(self) -> dict[str, str]:
+        """From an option to the method that it names."""
+        return {option: name for option, name in self._nested.items() if option in self._given}
+
+    def nesting_options(self) -> dict[str, str]:
+        """Return the kind of each option that is given and that can take a pattern."""
+        kinds = {name: x.kind for name, x in options_of(self.model).items() if name in self._given}
+        return {name: kind for name, kind in kinds.items() if kind in NESTING_KINDS}
+
+    def without(self, *keys: str) -> MethodPlan:
+        """Return the plan without some of its options or exclusions."""
+        plan = self.model_copy()
+        for key in keys:
+            plan._given.pop(key, None)
+        return plan
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self._given
+        if "model" not in given:
+            _check_keys([key for key in given if nearest(key[:200], ["model"])], ["model"])
+            raise _missing("model")
+        with blamed_on(("model",)):
+            model = self.model
+        own = ("model", "on", "variables", *EXCLUSIONS, *type(self).model_fields)
+        for key, cause in option_errors(model, given["model"], given, own):
+            raise Mistake((key,), cause)
+        if (on := given.get("on", "paid")) not in (*MEASURES, "case"):
+            choices = f"{nearest(on, MEASURES)} Name one of {listing(MEASURES)}."
+            raise Mistake(("on",), f"There is no measure {on!r}.{choices}")
+        for key in ("exclude", "exclude_cells"):
+            cells = given.get(key, [])
+            if not (type(cells) is list and all(type(x) is list and len(x) == 2 for x in cells)):
+                cause = f"This must list origins with ages, as in {key} = [[2019, 12]]."
+                raise Mistake((key,), cause)
+        return self
+
+    def link(self, methods: Collection[str]) -> None:
+        """Find the options that name one of the segment's methods."""
+        self._nested = {}
+        for option, kind in self.nesting_options().items():
+            value = self._given[option]
+            words = _OWN_PATTERNS if kind == "pattern" else ()
+            # A method that is called "additive" may well have the additive pattern.
+            own_name = value == self.name and (kind == "tail" or value in words)
+            if isinstance(value, str) and not own_name:
+                if kind != "tail":
+                    _check_method((*self.key, option), value, [*methods, *words])
+                if value in methods:
+                    self._nested[option] = value
 
 
-@dataclass(frozen=True)
-class Entry:
+class UncertaintyPlan(MethodPlan):
+    """``[segments.NAME.uncertainty]``: the source of the booked reserve's errors.
+
+    It has the keys of a method, or else names one as ``method``.
+    """
+
+    method: Kept[str | None] = None
+    keep: Kept[Literal["cv", "se"]] = "cv"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.method is None:
+            return super()._check()  # type: ignore[operator, no-any-return]
+        _check_keys(sorted(self.model_fields_set), ("method", "keep", "why"))
+        return self
+
+
+class Entry(FileTable):
     """One ``[[select]]``: weights or an ultimate, for some origins, the latest few, or all."""
 
-    key: Key
-    origins: tuple[Any, ...] | None
-    latest: int | None
-    weights: dict[str, float] | None
-    ultimate: float | None
-    why: str
+    origins: Moved[list[Any] | None] = None
+    latest: Moved[int | None] = Field(None, ge=1, le=100_000)
+    weights: Kept[dict[str, Number] | None] = None
+    ultimate: Moved[Number | None] = None
+    why: Kept[str] = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.origins is not None and self.latest is not None:
+            raise Mistake(("latest",), "Give origins or latest, not both.")
+        if self.origins == []:
+            raise Mistake(("origins",), "This names none. For all origins, leave it out.")
+        if (self.weights is None) == (self.ultimate is None):
+            raise ValueError("Give either weights = { method = 1 } or ultimate = 1234.")
+        for name, weight in (self.weights or {}).items():
+            if weight < 0:
+                cause = f"The weight is {weight}. Weights cannot be negative."
+                raise Mistake(("weights", name), cause)
+        if self.weights is not None and abs(sum(self.weights.values()) - 1) > WEIGHTS_WITHIN:
+            raise Mistake(
+                ("weights",),
+                f"The weights add up to {sum(self.weights.values()):.7g}. Make them add up to 1, "
+                "writing 50% as 0.5.",
+            )
+        return self
 
 
-@dataclass(frozen=True)
-class UncertaintyPlan:
-    """The lender of a selection's errors: a model of its own, or the name of a method."""
+def _check_brackets(entries: Any) -> Any:
+    if isinstance(entries, dict):
+        raise ValueError(
+            "Each entry is headed with two pairs of brackets: [[segments.NAME.select]]."
+        )
+    return entries
 
-    source: MethodPlan | str
-    keep: str
-    why: str
 
-
-@dataclass(frozen=True)
-class SegmentPlan:
-    """All that a segment's figures depend on, with the review's settings that apply to it.
+class SegmentPlan(FileTable):
+    """``[segments.NAME]``: all that a segment's figures depend on.
 
     Attributes
     ----------
     payout : str or None
         The paid method that times every cash flow, if one is named.
+    discount, earned
+        Its own, or else the review's.
     """
 
-    name: str
-    title: str
-    why: str
-    data: DataPlan
-    methods: dict[str, MethodPlan]
-    select: tuple[Entry, ...]
-    uncertainty: UncertaintyPlan | None
-    payout: str | None
-    discount: float | list[float] | None
-    earned: Earned
+    data: Moved[DataPlan]
+    methods: Moved[Annotated[dict[str, MethodPlan], _at_most(MAX_METHODS)]]
+    select: Moved[
+        Annotated[list[Entry], _at_most(MAX_ENTRIES), BeforeValidator(_check_brackets)]
+    ] = []
+    uncertainty: Moved[UncertaintyPlan | None] = None
+    title: Kept[str] = ""
+    why: Kept[str] = ""
+    payout: Kept[str | None] = None
+    discount: Flagged[Discount | None] = None
+    earned: Moved[Earned] = True
 
-    @property
-    def key(self) -> Key:
-        return ("segments", self.name)
+    def link(self, review: Plan) -> None:
+        """Fill in the defaults, and check the names by which its tables refer to its methods."""
+        inherited = {"title": self.name, "discount": review.discount, "earned": review.earned}
+        if len(self.methods) == 1:
+            inherited["select"] = [Entry(weights=dict.fromkeys(self.methods, 1))]
+        # Unlike an assignment, this leaves them out of the keys that the file has set.
+        vars(self).update({k: x for k, x in inherited.items() if k not in self.model_fields_set})
+        for name, method in self.methods.items():
+            method.at(*self.key, "methods", name).link(self.methods)
+        fitting_order(self.methods)
+        if not self.select:
+            raise _missing(*self.key, "select")
+        for position, entry in enumerate(self.select):
+            entry.at(*self.key, "select", position)
+            for name in entry.weights or ():
+                _check_method((*entry.key, "weights", name), name, self.methods)
+        if self.payout is not None:
+            _check_method((*self.key, "payout"), self.payout, self.methods)
+        if self.uncertainty is not None:
+            source = self.uncertainty.at(*self.key, "uncertainty")
+            if source.method is None:
+                source.link(self.methods)
+            else:
+                _check_method((*source.key, "method"), source.method, self.methods)
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(FileTable):
     """A whole review file."""
 
-    title: str
-    discount: float | list[float] | None
-    correlation: float | list[list[float]] | None
-    earned: Earned
-    draws: int | None
-    seed: int
-    segments: dict[str, SegmentPlan]
+    format_version: Kept[int] = Field(ge=1)
+    title: Kept[str] = "Reserve review"
+    discount: Flagged[Discount | None] = None
+    correlation: Kept[Number | list[Any] | None] = None
+    earned: Moved[Earned] = True
+    draws: Kept[int | None] = Field(None, ge=100, le=MAX_DRAWS)
+    seed: Kept[int] = Field(0, ge=0, le=2**63 - 1)
+    segments: Moved[Annotated[dict[str, SegmentPlan], _at_most(MAX_SEGMENTS)]]
+
+    def tables(self) -> list[FileTable]:
+        """Return this table, each segment's, and those of their methods and selections."""
+        found: list[FileTable] = [self]
+        for segment in self.segments.values():
+            found += [segment, *segment.methods.values(), *segment.select]
+        return found
 
 
 def check_version(values: Mapping[str, Any], what: str) -> None:
     """Refuse a format that this release does not know, before anything else is judged."""
-    table = Table((), dict(values))
-    if "format_version" not in values:
-        cause = f"This key is missing. A {what} starts with format_version = {FORMAT_VERSION}."
-        raise Mistake(("format_version",), cause)
-    if (version := table.get("format_version", int)) > FORMAT_VERSION:
+    version = values.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
         raise Mistake(
             ("format_version",),
             f"This {what} is of format {version}, which is newer than the format {FORMAT_VERSION} "
             "that this release reads. Upgrade triangle-glm.",
         )
-    table.within("format_version", 1, FORMAT_VERSION)
 
 
 def plan_of(values: dict[str, Any]) -> Plan:
-    """Check the values of a review file, raising its first `Mistake`."""
-    top = Table((), values)
-    if "format_version" not in values:
-        top.allow(_TOP, "a review")
+    """Check the values of a review file, raising a `Mistake` for the first that is wrong."""
     check_version(values, "review file")
-    top.allow(_TOP, "a review")
-    segments = _named(top.table("segments", "[segments.motor.data]"), "segments", MAX_SEGMENTS)
-    discount, earned = _discount(top, None), _earned(top, True)
-    return Plan(
-        title=top.get("title", str, default="Reserve review"),
-        discount=discount,
-        correlation=_correlation(top, list(segments)),
-        earned=earned,
-        draws=top.within("draws", 100, MAX_DRAWS),
-        seed=top.within("seed", 0, 2**63 - 1) or 0,
-        segments={name: _segment(name, x, discount, earned) for name, x in segments.items()},
-    )
-
-
-def _named(table: Table, what: str, most: int) -> dict[str, Table]:
-    if not 0 < len(table.values) <= most:
-        raise Mistake(table.key, f"There are {len(table.values):,} {what}. Give 1 to {most:,}.")
-    for name in table.values:
-        if not (name.strip() and name.isprintable() and len(name) <= 200):
-            raise Mistake(table.key, f"{name[:40]!r} is no name. Use 1 to 200 visible characters.")
-    return {name: table.table(name, "") for name in table.values}
-
-
-def _discount(table: Table, default: Any) -> Any:
-    key, given = (*table.key, "discount"), table.get("discount", float, list)
-    if given is None:
-        return default
-    rates = [checked(key, rate, float) for rate in given] if isinstance(given, list) else [given]
-    if not rates or not all(-1 < rate < 1 for rate in rates):
-        raise Mistake(key, "Give a rate, or one for each year, between -1 and 1: 3% is 0.03.")
-    return given
-
-
-def _earned(table: Table, default: Earned) -> Earned:
-    given: Earned = table.get("earned", bool, dict, list, default=default)
-    if not isinstance(given, bool):
-        shares = given.values() if isinstance(given, dict) else given
-        # An empty list is what a roll leaves of outdated shares, and fails only its own segment.
-        if given == {} or not all(
-            0 <= checked((*table.key, "earned"), x, float) <= 1 for x in shares
-        ):
-            cause = "Give shares from 0 to 1 by origin, as in earned = { 2024 = 0.5 }."
-            raise Mistake((*table.key, "earned"), cause)
-    return given
-
-
-def _correlation(top: Table, names: list[str]) -> Any:
-    import pandas as pd
-
-    from triangle_glm.reserves.correlation import correlation_matrix
-
-    if (given := top.get("correlation", float, list)) is not None:
+    try:
+        plan = Plan.model_validate(values)
+    except ValidationError as failure:
+        raise _first_error(failure, values) from None
+    for name, segment in plan.segments.items():
+        segment.at("segments", name).link(plan)
+    if plan.correlation is not None:
         with blamed_on(("correlation",)):
-            correlation_matrix(given, pd.Index(names))
-    return given
+            correlation_matrix(plan.correlation, pd.Index(plan.segments))
+    return plan
 
 
-def _segment(name: str, table: Table, discount: Any, earned: Earned) -> SegmentPlan:
-    table.allow(_SEGMENT, "a segment")
-    data = _data(table.table("data", f"[segments.{name}.data]"))
-    listed = table.table("methods", f"[segments.{name}.methods.paid_cl]")
-    tables = _named(listed, "methods", MAX_METHODS)
-    methods = {own: _method(own, part, tables) for own, part in tables.items()}
-    fitting_order(methods)
-    if (payout := table.get("payout", str)) is not None:
-        _check_method((*table.key, "payout"), payout, methods)
-    return SegmentPlan(
-        name=name,
-        title=table.get("title", str, default=name),
-        why=table.get("why", str, default=""),
-        data=data,
-        methods=methods,
-        select=_entries(table, methods),
-        uncertainty=_uncertainty(table, methods),
-        payout=payout,
-        discount=_discount(table, discount),
-        earned=_earned(table, earned),
-    )
+def _first_error(failure: ValidationError, values: dict[str, Any]) -> Mistake:
+    """Word pydantic's first error. Of a union's alternatives, the one that went deepest is meant."""
+    located = [(_key_in(values, error["loc"]), error) for error in failure.errors()]
+    key, first = located[0]
+    if first["type"] == "missing":
+        return _missing(*key, first["loc"][-1])
+    if first["type"] in _TYPE_NAMES:
+        key = max((other for other, _ in located if other[: len(key)] == key), key=len)
+    errors = [error for other, error in located if other == key]
+    wanted = []
+    for error in errors:
+        if cause := error.get("ctx", {}).get("error"):
+            return Mistake((*key, *getattr(cause, "key", ())), getattr(cause, "cause", str(cause)))
+        wanted.append(_TYPE_NAMES.get(error["type"], error["msg"].removeprefix("Input should be ")))
+    wording = " or ".join(dict.fromkeys(wanted)).replace("a whole number or a number", "a number")
+    return Mistake(key, f"This must be {wording}, not {json.dumps(errors[0]['input'])[:60]}.")
 
 
-@cache
-def _keywords(function: Any) -> dict[str, inspect.Parameter]:
-    return dict(list(inspect.signature(function).parameters.items())[1:])
-
-
-def _data(table: Table) -> DataPlan:
-    table.allow(["file", *KINDS, *_keywords(read_triangle)], "a segment's data")
-    table.need("cumulative", "cumulative = true", bool)
-    if any(kind in table.values for kind in KINDS):
-        table.need("paid", 'paid = "Paid"', str, int)
-    table.get("valued_at", str)
-    table.get("exposure_earned", bool)
-    return DataPlan(table.need("file", 'file = "motor.csv"', str), table.without(["file"]))
-
-
-def _method(
-    name: str, table: Table, others: Collection[str], own: tuple[str, ...] = ()
-) -> MethodPlan:
-    if "model" not in table.values:
-        for key in table.values:
-            if nearest(key[:200], ["model"]):
-                raise Mistake((*table.key, key), "This is no key of a method. Did you mean model?")
-    with blamed_on((*table.key, "model")):
-        kind = registry.load(model := table.need("model", 'model = "mack"', str))
-    options = _keywords(kind)  # type: ignore[arg-type]
-    if not any(option.kind is option.VAR_KEYWORD for option in options.values()):
-        table.allow([*_METHOD, *own, *options], f"the model {model}")
-        for key, option in options.items():
-            if option.default is option.empty and key not in table.values:
-                raise Mistake((*table.key, key), f"The model {model} needs this key. Add it.")
-    spec = table.without(["why", "dev_periods", "rolled", *own])
-    if (on := table.get("on", str, default="paid")) not in (*MEASURES, "case"):
-        raise Mistake(
-            (*table.key, "on"),
-            f"There is no measure {on!r}.{nearest(on, MEASURES)} Name one of {listing(MEASURES)}.",
-        )
-    basis = spec.pop("on", None) if kind.needs_segment else None
-    if not kind.needs_segment:
-        spec["on"] = on
-    for key in ("exclude", "exclude_cells"):
-        for cell in table.get(key, list, default=()):
-            if not (isinstance(cell, list) and len(cell) == 2):
-                cause = f"This must list origins with ages, as in {key} = [[2019, 12]]."
-                raise Mistake((*table.key, key), cause)
-    dev_periods, why = table.get("dev_periods", int, str), table.get("why", str, default="")
-    if isinstance(dev_periods, str) and dev_periods != "auto":
-        raise Mistake((*table.key, "dev_periods"), 'This must be a whole number or "auto".')
-    nested = _nested(name, table, others)
-    return MethodPlan(table.key, name, spec, nested, dev_periods, why, basis, _rolled(table))
-
-
-def _rolled(method: Table) -> dict[str, dict[str, float]]:
-    table = Table((*method.key, "rolled"), method.get("rolled", dict, default={}))
-    table.allow(("selected", "derived", "observed"), "what a roll keeps")
-    for part in table.values:
-        form = r"([1-9]\d{0,3})" if part == "observed" else r"([1-9]\d{0,3})-([1-9]\d{0,3}|ult)"
-        for name, factor in table.get(part, dict).items():
-            key, named = (*table.key, part, name), re.fullmatch(form, name)
-            months = [int(x) for x in named.groups() if x != "ult"] if named else None
-            if not (months and months == sorted({*months}) and checked(key, factor, float) > 0):
-                raise Mistake(
-                    key, "This is not as the roll wrote it. Restore it, or delete rolled."
-                )
-    return table.values
-
-
-def _nested(name: str, table: Table, others: Collection[str]) -> dict[str, str]:
-    named = {key: x for key in NESTING if isinstance(x := table.values.get(key), str)}
-    # A method that is called "additive" may well have the additive pattern.
-    if named.get("pattern") == name and name in _OWN_PATTERNS:
-        del named["pattern"]
-    if named.get("tail") == name:
-        del named["tail"]
-    for key, words in (("pattern", _OWN_PATTERNS), ("factors", ())):
-        if key in named:
-            _check_method((*table.key, key), named[key], [*others, *words])
-    return {key: other for key, other in named.items() if other in others}
+def _key_in(values: Any, location: Key) -> Key:
+    """Leave out of an error's location the names of types, which pydantic puts among the keys."""
+    key = []
+    for part in location:
+        if isinstance(part, int) or (isinstance(values, dict) and part in values):
+            key.append(part)
+            values = values[part]
+    return tuple(key)
 
 
 def _check_method(key: Key, name: str, methods: Collection[str]) -> None:
@@ -354,58 +505,3 @@ def fitting_order(methods: Mapping[str, MethodPlan]) -> list[str]:
             cause = f"This builds on more than {MAX_NESTING} other fits. Nest fewer."
             raise Mistake(methods[name].key, cause)
     return order
-
-
-def _entries(segment: Table, methods: Mapping[str, MethodPlan]) -> tuple[Entry, ...]:
-    key, name = (*segment.key, "select"), next(iter(methods))
-    if "select" not in segment.values and len(methods) == 1:
-        return (Entry((*key, 0), None, None, {name: 1}, None, ""),)
-    heading = f"[[segments.{segment.key[-1]}.select]]"
-    if isinstance(segment.values.get("select"), dict):
-        raise Mistake(key, f"Each entry is headed with two pairs of brackets: {heading}.")
-    entries = segment.need("select", f"{heading} with weights = {{ {name} = 1 }}", list)
-    if not 0 < len(entries) <= MAX_ENTRIES:
-        raise Mistake(key, f"There are {len(entries):,} entries. Give 1 to {MAX_ENTRIES:,}.")
-    tables = (Table((*key, k), checked((*key, k), x, dict)) for k, x in enumerate(entries))
-    return tuple(_entry(table, methods) for table in tables)
-
-
-def _entry(table: Table, methods: Collection[str]) -> Entry:
-    table.allow(("origins", "latest", "weights", "ultimate", "why"), "a selection")
-    origins, latest = table.get("origins", list), table.within("latest", 1, 100_000)
-    weights, ultimate = table.get("weights", dict), table.get("ultimate", float)
-    if origins is not None and latest is not None:
-        raise Mistake((*table.key, "latest"), "Give origins or latest, not both.")
-    if origins == []:
-        raise Mistake((*table.key, "origins"), "This names none. For all origins, leave it out.")
-    if (weights is None) == (ultimate is None):
-        raise Mistake(table.key, "Give either weights = { method = 1 } or ultimate = 1234.")
-    for name, weight in (weights or {}).items():
-        key = (*table.key, "weights", name)
-        _check_method(key, name, methods)
-        if checked(key, weight, float) < 0:
-            raise Mistake(key, f"The weight is {weight}. Weights cannot be negative.")
-    if weights is not None and abs(sum(weights.values()) - 1) > WEIGHTS_WITHIN:
-        raise Mistake(
-            (*table.key, "weights"),
-            f"The weights add up to {sum(weights.values()):.7g}. Make them add up to 1, writing "
-            "50% as 0.5.",
-        )
-    why = table.get("why", str, default="")
-    return Entry(table.key, origins and tuple(origins), latest, weights, ultimate, why)
-
-
-def _uncertainty(segment: Table, methods: Collection[str]) -> UncertaintyPlan | None:
-    if "uncertainty" not in segment.values:
-        return None
-    table = segment.table("uncertainty", "")
-    keep = table.get("keep", str, default="cv")
-    with blamed_on((*table.key, "keep")):
-        check_choice("keep", keep, ("cv", "se"))
-    source: MethodPlan | str
-    if "method" in table.values and "model" not in table.values:
-        table.allow(("method", "keep", "why"), "an uncertainty that names a method")
-        _check_method((*table.key, "method"), source := table.get("method", str), methods)
-    else:
-        source = _method("uncertainty", table, methods, own=("keep",))
-    return UncertaintyPlan(source, keep, table.get("why", str, default=""))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -27,7 +26,7 @@ def past_of(plan: DataPlan, files: Files, earlier: Earlier, new: Segment) -> Seg
         if shared or old.start is None or "valued_at" in plan.keywords:
             return None
         dated = plan.keywords | {"as_of": month_end(int(old.end_month(old.valuation)))}
-        past = files.read(replace(plan, keywords=dated).without_exposure()).segment
+        past = files.read(DataPlan.of(plan.file, dated).without_exposure()).segment
         ages = AgeMap(old, past.grid)
         return past if ages.same and not ages.months else None
     return None

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from triangle_glm import __version__
+from triangle_glm._parallel import run_all
 from triangle_glm.errors import at_stake, listing, warn
 from triangle_glm.review import change, keys
 from triangle_glm.review.data import Data, Files, path_of, read_text
@@ -22,7 +23,7 @@ from triangle_glm.review.plan import SegmentPlan, plan_of
 from triangle_glm.review.record import Record
 from triangle_glm.review.restating import past_of
 from triangle_glm.review.results import ReviewResult, SegmentResult
-from triangle_glm.review.running import Job, add_up, run_all
+from triangle_glm.review.running import Job, add_up
 
 _MOST_WARNINGS = 20
 
@@ -140,7 +141,8 @@ class Review:
         files = Files(self.path.parent, (own.data for own in plan.segments.values()), allow_data)
         draws = plan.draws if simulate else None
         jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
-        segments = dict(zip(plan.segments, run_all(jobs, executor, progress), strict=True))
+        done = run_all(Job.run, [(x,) for x in jobs], executor, progress=progress, unit="segments")
+        segments = dict(zip(plan.segments, done, strict=True))
         earlier = {} if previous is None else previous.segments
         result = ReviewResult(
             plan=plan,

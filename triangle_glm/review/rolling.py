@@ -2,29 +2,25 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import tomlkit
-from tomlkit.exceptions import TOMLKitError
-
 from triangle_glm._files import same_file
 from triangle_glm.errors import DataError, listing, nearest, silenced
 from triangle_glm.review.booking import book
-from triangle_glm.review.carrying import Carried, apply, carry, carry_earned
+from triangle_glm.review.carrying import Carried, carry, carry_earned, changes_of
 from triangle_glm.review.data import Files, path_of
 from triangle_glm.review.draft import relative_path
-from triangle_glm.review.keys import Mistake, blamed_on, parse
+from triangle_glm.review.edit import edited
+from triangle_glm.review.keys import Mistake, blamed_on
 from triangle_glm.review.plan import DataPlan, SegmentPlan
 from triangle_glm.review.record import Record
 from triangle_glm.review.review import Review
-from triangle_glm.review.writing import comment, item
+from triangle_glm.review.writing import comment
 from triangle_glm.triangles.segment import Segment
 
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.
@@ -94,11 +90,12 @@ def roll(
             carried += [*dated, *_of_data(plan, then.data, new), *carry(then, new, earned)]
         edits.append(Carried((*key, "file"), "changed", "", relative_path(paths[name], output)))
     carried += _of_earned(review, shares)
-    plans = review.plan.segments.values()
-    rated = [()] * (review.plan.discount is not None)
-    for place in [*rated, *(plan.key for plan in plans if plan.discount != review.plan.discount)]:
-        carried.append(Carried((*place, "discount"), "check", "This is the last valuation's."))
-    body = _edited(re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text), [*edits, *carried])
+    for table in review.plan.tables():
+        carried += [
+            Carried(x, "check", "This is the last valuation's.") for x in table.flagged_keys()
+        ]
+    unlisted = re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text)
+    body = edited(unlisted, changes_of([*edits, *carried]))
     rolled = Rolled(Review(body, output), carried, [])
     for name, plan in rolled.review.plan.segments.items():
         try:
@@ -116,42 +113,11 @@ def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried
     """Edit the review's own ``earned`` for the segments that take it, if they agree."""
     plan = review.plan
     own = {name: x for name, x in edits.items() if x is not None}
-    taking = [name for name, x in plan.segments.items() if x.earned is plan.earned]
+    taking = [name for name, x in plan.segments.items() if "earned" not in x.model_fields_set]
     if taking and all(x in own and own[x].value == own[taking[0]].value for x in taking):
         shared = replace(own[taking[0]], key=("earned",))
         return [shared, *(x for name, x in own.items() if name not in taking)]
     return list(own.values())
-
-
-def _edited(text: str, edits: list[Carried]) -> str:
-    """Make the edits in a text, and check that it then says just what they were to make it say."""
-    wanted = parse(text)
-    apply(edits, wanted)
-    with suppress(TOMLKitError, Mistake):
-        document = tomlkit.parse(text)
-        apply(edits, document, _put)
-        edited = tomlkit.dumps(document)
-        if _canonical(parse(edited)) == _canonical(wanted):
-            return edited
-    raise DataError(
-        "The review file cannot be edited as it is laid out. Put each segment's tables together, "
-        "each under a heading of its own, and roll it again."
-    )
-
-
-def _canonical(values: dict[str, Any]) -> str:
-    return json.dumps(values, sort_keys=True)
-
-
-def _put(table: Any, name: str, value: Any) -> None:
-    """Assign a value, keeping the comments inside a table that is only being extended."""
-    held = table.get(name)
-    if isinstance(held, tomlkit.items.Table) and isinstance(value, dict):
-        for key in [key for key in held if key not in value]:
-            del held[key]
-        held.update({key: x for key, x in value.items() if held.get(key) != x})
-    else:
-        table[name] = item(value)
 
 
 def _new_files(review: Review, data: Any) -> dict[str, Path]:
@@ -199,7 +165,7 @@ def _later(plan: SegmentPlan, path: Path, dates: dict[str, Any]) -> tuple[DataPl
             text = f"{before} was the old valuation. If the new data need a date, add theirs."
             edits.append(Carried(key, "lapsed", text))
     keywords = {name: x for name, x in (data.keywords | dates).items() if x is not None}
-    return DataPlan(str(path), keywords), edits
+    return DataPlan.of(str(path), keywords), edits
 
 
 def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> Segment:

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Iterator, Sequence
-from concurrent.futures import BrokenExecutor, as_completed
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,13 +9,14 @@ import numpy as np
 
 from triangle_glm.errors import (
     Caveat,
-    DataError,
     TriangleError,
-    collect_warnings,
+    collect_caveats,
     note,
+    notes_in,
     ranked,
     relay,
     warn,
+    warnings_in,
 )
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combining import combine
@@ -68,7 +66,7 @@ class Job:
         plan, data = self.plan, self.data
         if isinstance(data, Mistake):
             return SegmentResult(plan, error=data)
-        with collect_warnings(quiet=True) as caught:
+        with collect_caveats(quiet=True) as caught:
             relay(data.caveats)
             try:
                 with blamed_on(plan.key):
@@ -78,9 +76,9 @@ class Job:
                         _check_record(self.recorded, booking)
                     sample = self._simulated(booking)
             except Mistake as error:
-                return SegmentResult(plan, data, error=error, caveats=caught.with_notes())
+                return SegmentResult(plan, data, error=error, caveats=tuple(caught))
             baseline, moved = self._moved(booking)
-        caveats = (*ranked(caught, booking.total.reserve), *caught.notes)
+        caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
         return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
 
     def _simulated(self, booking: Booking) -> ReserveSample | None:
@@ -88,9 +86,10 @@ class Job:
             return self.sample
         # By name, so that a segment keeps its draws when others are added or moved.
         own = np.random.SeedSequence([self.seed, *self.plan.name.encode()])
-        with collect_warnings(quiet=True) as caught:
+        with collect_caveats(quiet=True) as caught:
             sample = booking.simulate(self.draws, int(own.generate_state(1)[0]))
-        relay(x for x in caught if not any(known.endswith(x) for known in booking.caveats))
+        known = {caveat.message for caveat in booking.caveats}
+        relay(caveat for caveat in caught if caveat.message not in known)
         return sample
 
     def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
@@ -123,40 +122,6 @@ def _check_record(recorded: Earlier, now: Booking) -> None:
         )
 
 
-def run_all(jobs: Sequence[Job], executor: Any, progress: bool | None) -> list[SegmentResult]:
-    """Return the result of each job, in order."""
-    done = enumerate(job.run() for job in jobs) if executor is None else _through(executor, jobs)
-    if progress is None:
-        progress = len(jobs) > 1 and sys.stderr is not None and sys.stderr.isatty()
-    if progress:
-        from tqdm import tqdm
-
-        done = tqdm(done, total=len(jobs), unit=" segments", leave=False)
-    results = dict(done)
-    return [results[position] for position in range(len(jobs))]
-
-
-def _through(executor: Any, jobs: Sequence[Job]) -> Iterator[tuple[int, SegmentResult]]:
-    if not hasattr(executor, "submit"):
-        raise DataError(
-            f"executor= must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
-            "For a Dask cluster pass client.get_executor()."
-        )
-    futures = {}
-    try:
-        for position, job in enumerate(jobs):
-            futures[executor.submit(Job.run, job)] = position
-        for future in as_completed(futures):
-            position = futures[future]
-            # `Job.run` returns its own failures, so one that is raised comes from the transport.
-            yield position, jobs[position].run() if future.exception() else future.result()
-    except BrokenExecutor as error:
-        raise DataError(f"The executor has stopped: {error}. Run the review without it.") from error
-    finally:
-        for future in futures:
-            future.cancel()
-
-
 class Sum(NamedTuple):
     """The segments together, or the reasons why they cannot be added."""
 
@@ -181,7 +146,7 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
     def added(parts: dict[str, Any]) -> Any:
         return combine(parts, correlation=plan.correlation, seed=plan.seed)
 
-    with collect_warnings(quiet=True) as caught:
+    with collect_caveats(quiet=True) as caught:
         warn_of_overlaps({name: x.data for name, x in bookings.items()})
         try:
             with blamed_on(("segments",)):
@@ -191,4 +156,4 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
                 sample = added(samples) if len(samples) == len(segments) else None
         except Mistake as error:
             return Sum((error,))
-    return Sum((), booked, present, sample, caught.with_notes())
+    return Sum((), booked, present, sample, tuple(caught))

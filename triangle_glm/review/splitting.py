@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import TriangleError, collect_warnings
+from triangle_glm.errors import TriangleError, collect_caveats, warnings_in
 from triangle_glm.models.spec.values import same_amounts
 from triangle_glm.readers.book import read_book
 from triangle_glm.review.plan import DataPlan
@@ -41,7 +41,7 @@ def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], 
     keywords = dict(plan.keywords)
     by = list(keywords.pop("where"))
     try:
-        with collect_warnings(quiet=True) as caught:
+        with collect_caveats(quiet=True) as caught:
             members, _, source = read_book(path, by, **keywords)
     except TriangleError:
         return {}
@@ -51,7 +51,7 @@ def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], 
         if not isinstance(x, TriangleError)
     }
     again = segments.get(member(plan))
-    if caught or again is None or not _same(again, sample):
+    if warnings_in(caught) or again is None or not _same(again, sample):
         return {}
     return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
 

@@ -1,0 +1,170 @@
+"""Changing keys of a review file's text, and leaving its comments and layout as they were.
+
+The roll-forward and the workbench both edit through `edited`. tomlkit makes the change, and tomllib
+checks the result, because tomlkit has misplaced values in rare layouts.
+"""
+
+from __future__ import annotations
+
+import operator
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from difflib import SequenceMatcher
+from functools import reduce
+from typing import Any
+
+import tomlkit
+from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import AoT, Array, InlineTable, Table
+
+from triangle_glm.errors import DataError, listing
+from triangle_glm.review.keys import Key, dotted
+from triangle_glm.review.writing import toml
+
+# New values by key. None removes a key, and the position after a list's last entry adds an entry.
+Changes = Mapping[Key, Any]
+
+# Strings come first, since a # inside one starts no comment.
+_STRING_OR_COMMENT = re.compile(
+    r'''"""(?:\\.|[^\\])*?"{3,5}|"(?:\\.|[^"\\])*"'''
+    r"""|'''.*?'{3,5}|'[^']*'|(#[^\n]*)""",
+    re.DOTALL,
+)
+
+
+def edited(text: str, changes: Changes) -> str:
+    """Return a TOML text with new values at some keys."""
+    source = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
+    wanted = tomllib.loads(source)
+    apply(changes, wanted)
+    with suppress(TOMLKitError, LookupError):
+        document = tomlkit.parse(source)
+        apply(changes, document, _set_item)
+        for candidate in _with_lost_comments(source, tomlkit.dumps(document)):
+            with suppress(tomllib.TOMLDecodeError):
+                if _comparable(tomllib.loads(candidate)) == _comparable(wanted):
+                    return candidate.replace("\n", "\r\n") if "\r\n" in text else candidate
+    raise DataError(
+        f"{listing(map(dotted, changes), most=3)} cannot be changed as the file is laid out. Put "
+        "each segment's tables together, each under a heading of its own, or use an editor."
+    )
+
+
+def _set_value(holder: Any, name: str | int, value: Any) -> None:
+    if isinstance(name, int):
+        holder.append(value)
+    else:
+        holder[name] = value
+
+
+def apply(
+    changes: Changes, root: Any, assign: Callable[[Any, Any, Any], None] = _set_value
+) -> None:
+    """Make changes in place, in nested dictionaries and lists. Positions are those before them."""
+    removals = []
+    for (*path, name), value in changes.items():
+        holder = reduce(operator.getitem, path, root)
+        if value is not None:
+            assign(holder, name, value)
+        elif isinstance(name, int) or name in holder:
+            removals.append((holder, name))
+    # From the end, so that the entries still to be removed keep their positions.
+    for holder, name in sorted(removals, key=lambda x: -x[1] if isinstance(x[1], int) else 0):
+        del holder[name]
+
+
+def _comparable(value: Any) -> Any:
+    """Write numbers as text, so that nan equals nan and 1 equals 1.0, but not true."""
+    if isinstance(value, dict):
+        return {name: _comparable(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_comparable(part) for part in value]
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    return ("number", float(value).hex()) if is_number else value
+
+
+def _set_item(holder: Any, name: str | int, value: Any) -> None:
+    """Assign in a tomlkit document, and touch as few of its lines as possible."""
+    if isinstance(name, int):
+        _add_entry(holder, value)
+    elif name not in holder:
+        _add_key(holder, name, value)
+    elif isinstance(old := holder[name], Array) and name.startswith("exclude"):
+        _match_items(old, value)
+    elif isinstance(old, Table) and isinstance(value, dict):
+        apply({(own,): value.get(own) for own in [*value, *old]}, old, _set_item)
+    elif _comparable(old) != _comparable(value):
+        holder[name] = _item(value)
+
+
+def _item(value: Any) -> Any:
+    if isinstance(value, str) and "\n" in value:
+        # TOML skips a line break that follows the opening quotes.
+        lines = (toml(line)[1:-1] for line in value.split("\n"))
+        return tomlkit.value('"""\n' + "\n".join(lines) + '"""')
+    return tomlkit.value(toml(value))
+
+
+def _add_key(table: Any, name: str, value: Any) -> None:
+    if name == "select" and not isinstance(table, InlineTable):
+        table[name] = tomlkit.aot()
+        for entry in value:
+            _add_entry(table[name], entry)
+        return
+    ending = _take_ending(table)
+    table[name] = _item(value)
+    if ending:
+        table.value.body.extend(ending)
+
+
+def _add_entry(entries: Any, values: dict[str, Any]) -> None:
+    if not isinstance(entries, AoT):
+        entries.append(_item(values))
+        return
+    entry, ending = tomlkit.table(), _take_ending(entries[-1]) if entries else []
+    entry.trivia.indent = "\n"
+    for name, value in values.items():
+        entry[name] = _item(value)
+    entry.value.body.extend(ending)
+    entries.append(entry)
+
+
+def _take_ending(table: Any) -> list[Any]:
+    """Remove the comments and blank lines after a table's last key: they head what comes next."""
+    ending: list[Any] = []
+    while isinstance(table, Table) and table.value.body and table.value.body[-1][0] is None:
+        ending.insert(0, table.value.body.pop())
+    return ending
+
+
+def _match_items(array: Array, values: list[Any]) -> None:
+    """Add and remove single items, so that the others keep their lines."""
+    for position in reversed(range(len(array))):
+        if array[position] not in values:
+            del array[position]
+    for position, value in enumerate(values):
+        if value not in array:
+            array.insert(position, _item(value))
+
+
+def _comments(text: str) -> Counter[str]:
+    return Counter(filter(None, _STRING_OR_COMMENT.findall(text)))
+
+
+def _with_lost_comments(old: str, new: str) -> list[str]:
+    """Put back the comments that went with removed values: at their places, or else at the end."""
+    lost = _comments(old) - _comments(new)
+    if not lost:
+        return [new]
+    at_end = new + "".join(f"{comment}\n" for comment in lost.elements())
+    before, after, lines = old.split("\n"), new.split("\n"), []
+    for tag, i, j, start, end in SequenceMatcher(None, before, after).get_opcodes():
+        if tag != "equal":
+            removed = _comments("\n".join(before[i:j])) - _comments("\n".join(after[start:end]))
+            lines += (removed & lost).elements()
+            lost -= removed
+        lines += after[start:end]
+    return [at_end] if lost else ["\n".join(lines), at_end]
