@@ -15,7 +15,8 @@ from pkgutil import walk_packages
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.cli import parser as grammar
+from triangle_glm.cli import flags as grammar
+from triangle_glm.models import registry
 from triangle_glm.models.base import Results
 
 PINNED = Path(__file__).parent / "data" / "api.txt"
@@ -101,7 +102,11 @@ def flags(parser, prefix=""):
 
 @cache
 def commands():
-    return sorted(flags(grammar.build()))
+    parser, each = grammar.build()
+    each["claims"].add_options(["claims"])
+    for name in ("reserve", "compare", "backtest"):
+        each[name].add_options(model for model in registry.OWN if model != "claims")
+    return sorted(flags(parser))
 
 
 def interface():

@@ -5,7 +5,7 @@ import shlex
 import pytest
 
 from tests.readers.test_meaning import LONG
-from triangle_glm.cli.arguments import literal, shell_line
+from triangle_glm.cli.console import literal, shell_line
 
 
 @pytest.mark.parametrize("typed", ["{1: 3, 2: 1.9}", "1=3,2=1.9", "{'1': 3, '2':1.9}"])

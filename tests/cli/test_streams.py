@@ -79,7 +79,7 @@ def test_a_report_goes_home_and_names_a_file_that_is_not_utf8(run, paid, tmp_pat
 
 def test_help_imports_nothing_heavy():
     program = (
-        "import sys; from triangle_glm.cli import parser; parser.build().format_help(); "
+        "import sys; from triangle_glm.cli import flags; flags.build()[1]['reserve'].format_help(); "
         "sys.exit('numpy' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -2,46 +2,31 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections import Counter
 from textwrap import TextWrapper
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from triangle_glm.cli.arguments import FILE, add, flag, given, shell_line
-from triangle_glm.cli.console import Output, in_flags
-from triangle_glm.cli.reading import READING
+from triangle_glm.cli.console import Output, flags_for, given, in_flags, shell_line
+from triangle_glm.cli.flags import READING
 from triangle_glm.errors import DataError
+from triangle_glm.readers.book import list_contents
+from triangle_glm.readers.contents import Part
 
-if TYPE_CHECKING:
-    from triangle_glm.readers.contents import Part
-
-SUMMARY = "List the triangles in a file, and the flags that read each."
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    parser.usage = "%(prog)s FILE [options]"
-    parser.add_argument("file", metavar="FILE", help=FILE["help"])
-    kind = parser.add_mutually_exclusive_group()
-    for name, value in (("--cumulative", True), ("--incremental", False)):
-        meaning = "if you know; else the titles and the shape suggest which"
-        kind.add_argument(name, dest="cumulative", action="store_const", const=value, help=meaning)
-    add(parser, "reading the file (needed only where it is ambiguous)", READING)
-
-
 def run(args: Namespace) -> Output:
-    from triangle_glm.readers.book import list_contents
-
     contents = list_contents(args.file, **given(args, ["cumulative", *READING]))
     parts = contents.parts
     if len(parts) == 1 and parts[0].problem:
         raise DataError(parts[0].problem)
     counts = Counter(part.segment for part in parts if part.measure and part.triangle)
     segments = {name: own for name, own in contents.segments.items() if counts[name] > 1}
-    shown = [f"{contents.name} holds {len(parts)} table{'s' * (len(parts) > 1)}."]
+    shown = [f"{contents.name} holds {len(parts)} {'tables' if len(parts) > 1 else 'table'}."]
     shown += [_described(k, part) for k, part in enumerate(parts, 1)]
     shown += [
-        f"The measures{f' of {name}' * bool(name)} together, as a segment:\n   {typed(keywords)}"
+        f"The measures{name and f' of {name}'} together, as a segment:\n   {typed(keywords)}"
         for name, keywords in segments.items()
     ]
     if any("cumulative" in part.guessed for part in parts):
@@ -50,7 +35,7 @@ def run(args: Namespace) -> Output:
         "file": contents.name,
         "parts": [_record(part) for part in parts],
         "segments": [
-            {"name": name, "keywords": keywords, "flags": words_of(keywords)}
+            {"name": name, "keywords": keywords, "flags": flags_for(keywords)}
             for name, keywords in segments.items()
         ],
     }
@@ -59,30 +44,8 @@ def run(args: Namespace) -> Output:
     return Output(safe, record)
 
 
-def words_of(keywords: dict[str, Any]) -> list[str]:
-    """Return the words of the command line that stand for some reading keywords."""
-    words = []
-    for name, value in keywords.items():
-        if name == "cumulative":
-            words.append("--cumulative" if value else "--incremental")
-        elif isinstance(value, bool):
-            words.append(flag(name if value else f"no_{name}"))
-        else:
-            text = _column_values(value) if name == "where" else str(value)
-            words += [f"{flag(name)}={text}"] if text.startswith("-") else [flag(name), text]
-    return words
-
-
-def _column_values(where: dict[Any, Any]) -> str:
-    pairs = [
-        f"{name}!={x['not']}" if isinstance(x, dict) else f"{name}={x}" for name, x in where.items()
-    ]
-    plain = all(pair.count("=") == 1 and not set(pair) & set(",[<>") for pair in pairs)
-    return ",".join(pairs) if plain else repr(where)
-
-
 def typed(keywords: dict[str, Any]) -> str:
-    return shell_line(words_of(keywords))
+    return shell_line(flags_for(keywords))
 
 
 def _described(number: int, part: Part) -> str:
@@ -99,7 +62,7 @@ def _described(number: int, part: Part) -> str:
     guesses = {name: part.keywords[name] for name in part.guessed if name != "cumulative"}
     if guesses and source is not None:
         facts.append(f"check these, which the file does not settle: {typed(guesses)}")
-    wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by"})) for fact in facts]
+    wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by", "cumulative"})) for fact in facts]
     return "\n".join([f"{number}. {names}", *wrapped, f"   {typed(part.keywords)}"])
 
 
@@ -112,7 +75,7 @@ def _record(part: Part) -> dict[str, Any]:
         "source": None if triangle is None else str(triangle.source),
         "shape": None if triangle is None else triangle.shape,
         "keywords": part.keywords,
-        "flags": words_of(part.keywords),
+        "flags": flags_for(part.keywords),
         "guessed": part.guessed,
         "problem": part.problem,
         "warnings": part.caveats,

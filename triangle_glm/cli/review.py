@@ -1,79 +1,52 @@
-"""``triangle-glm review``: draft a review file, run it, and roll it forward."""
+"""``triangle-glm review``: draft a review file, run it, roll it forward, or open it in the workbench."""
 
 from __future__ import annotations
 
+import multiprocessing
 import os
-from argparse import SUPPRESS, ArgumentParser, Namespace
-from collections.abc import Iterable
-from contextlib import nullcontext
+import signal
+import sys
+import threading
+import webbrowser
+from argparse import Namespace
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from textwrap import fill
-from typing import Any
 
 from triangle_glm._files import resolved, write_atomically
-from triangle_glm.cli import workbench
-from triangle_glm.cli.arguments import FILE, SWITCH, add, given, refuse, shell_line
-from triangle_glm.cli.console import Output, complain
-from triangle_glm.cli.reading import READING
-from triangle_glm.cli.sources import FILE_ONLY, MEASURES
+from triangle_glm.cli.console import (
+    Output,
+    announce,
+    given,
+    print_error,
+    refuse,
+    shell_line,
+    write_line,
+)
+from triangle_glm.cli.flags import FILE_ONLY, MEASURES, READING
 from triangle_glm.errors import DataError
+from triangle_glm.reporting.report.write import check_path
+from triangle_glm.review import Review, rolling
+from triangle_glm.review.data import check_output
+from triangle_glm.review.example import write_book
+from triangle_glm.review.keys import dotted
+from triangle_glm.review.record import Record, check_record_path
 
-SUMMARY = "Keep a review's judgements in one file: draft it, run it, roll it forward."
-
-_HINTS = MEASURES | READING
-_ALLOW_DATA: dict[str, Any] = {
-    "action": "append",
-    "metavar": "DIR",
-    "help": "let the review read data in DIR as well as in its own folder; may be repeated",
-}
-_FORCE: dict[str, Any] = {**SWITCH, "help": "replace the output if it exists"}
+_MOST_WORKERS = 60
 
 
-def add_flags(parser: ArgumentParser) -> None:
-    actions = parser.add_subparsers(dest="action", required=True, metavar="ACTION")
-
-    def action(name: str, work: Any, summary: str) -> ArgumentParser:
-        own = actions.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        own.set_defaults(work=work)
-        own.add_argument("--json", action="store_true", default=SUPPRESS, help="print only JSON")
-        return own
-
-    _init_flags(action("init", _init, "Write a commented first draft for a file of data."))
-    _run_flags(action("run", _run, "Work out the figures of a review."))
-    _roll_flags(action("roll", _roll, "Carry a review's judgements to new data."))
-    workbench.add_flags(action("open", workbench.run, workbench.SUMMARY))
-    for name in ("run", "roll", "open"):
-        actions.choices[name].add_argument("--allow-data", **_ALLOW_DATA)
-
-
-def run(args: Namespace) -> Output:
-    return args.work(args)  # type: ignore[no-any-return]
-
-
-def _init_flags(parser: ArgumentParser) -> None:
-    parser.usage = "%(prog)s (FILE | --example) [-o REVIEW] [options]"
-    source = parser.add_mutually_exclusive_group(required=True)
-    source.add_argument("file", **FILE)
-    source.add_argument("--example", **SWITCH, help="made-up data of three lines, at three dates")
-    parser.add_argument("-o", "--output", default="review.toml", metavar="REVIEW", help="the draft")
-    parser.add_argument("--force", **_FORCE)
-    kind = parser.add_mutually_exclusive_group()
-    for name, value in (("--cumulative", True), ("--incremental", False)):
-        meaning = "one of these is needed, unless the file says which"
-        kind.add_argument(name, dest="cumulative", action="store_const", const=value, help=meaning)
-    add(parser, "reading the file (needed only where it is ambiguous)", _HINTS)
-
-
-def _init(args: Namespace) -> Output:
-    from triangle_glm.review import Review
+def init(args: Namespace) -> Output:
     from triangle_glm.review.draft import draft
-    from triangle_glm.review.example import write_book
 
-    hints, file, written = given(args, ["cumulative", *_HINTS]), args.file, []
+    hints, file, written = given(args, ["cumulative", *MEASURES, *READING]), args.file, []
     _check_new(args, [] if args.example else [Path(file)])
     if args.example:
-        refuse(args, _HINTS, FILE_ONLY)
+        refuse(args, MEASURES | READING, FILE_ONLY)
         written = write_book(Path(os.path.expanduser(args.output)))
         file, hints = written[0], {"cumulative": True}
     review = Review(draft(file, args.output, **hints), args.output)
@@ -99,8 +72,6 @@ def _next_run(review: str, data: list[Path]) -> str:
 
 def _check_new(args: Namespace, inputs: list[Path]) -> None:
     """Protect the inputs always, and a file that may hold judgements unless told otherwise."""
-    from triangle_glm.review.data import check_output
-
     check_output(args.output, inputs)
     if Path(args.output).suffix.lower() == ".json":
         raise DataError(f"{args.output} is the name of a record. End a review file's in .toml.")
@@ -110,26 +81,10 @@ def _check_new(args: Namespace, inputs: list[Path]) -> None:
         )
 
 
-def _run_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("review", metavar="REVIEW", help="a review file, or a saved record")
-    parser.add_argument(
-        "--report",
-        action="append",
-        metavar="FILE",
-        help="write a pack, .xlsx or .html; may be repeated",
-    )
-    parser.add_argument("--save", metavar="RECORD", help="write a JSON record that stands alone")
-    parser.add_argument("--force", **SWITCH, help="let --save replace another valuation's record")
-    parser.add_argument("--previous", metavar="RECORD", help="explain the change since this record")
-    parser.add_argument("--workers", type=int, metavar="N", help="run the segments in N processes")
-
-
-def _run(args: Namespace) -> Output:
-    from triangle_glm.review import Review
-
+def run(args: Namespace) -> Output:
     review, reports = Review.load(args.review), args.report or []
     _check_outputs(args, review.inputs)
-    with _pool(args.workers) as executor:
+    with nullcontext() if args.workers is None else _worker_pool(args.workers) as executor:
         result = review.run(previous=args.previous, allow_data=args.allow_data, executor=executor)
     writes = [partial(result.report, path) for path in reports]
     if args.save and not result.errors:
@@ -140,18 +95,14 @@ def _run(args: Namespace) -> Output:
         try:
             write()
         except DataError as error:
-            complain(f"error: {error}", args)
+            print_error(f"error: {error}", args)
             args.status = 2
-    shown = [result, *[f"{args.save} was not written."] * bool(args.save and result.errors)]
+    shown = [result, f"{args.save} was not written."] if args.save and result.errors else [result]
     return Output(shown, result.to_dict() if args.json else {})
 
 
 def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
     """Refuse what cannot be written before any work is spent on it."""
-    from triangle_glm.reporting.report.write import check_path
-    from triangle_glm.review.data import check_output
-    from triangle_glm.review.record import check_record_path
-
     reports, taken = args.report or [], [*inputs, *map(Path, filter(None, [args.previous]))]
     for path in filter(None, [*reports, args.save]):
         check_output(path, taken)
@@ -163,41 +114,13 @@ def _check_outputs(args: Namespace, inputs: Iterable[Path]) -> None:
         check_record_path(args.save, force=bool(args.force))
 
 
-def _pool(workers: int | None) -> Any:
-    if workers is None:
-        return nullcontext()
-    from triangle_glm.cli.workers import pool
-
-    return pool(workers)
-
-
-def _roll_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("review", metavar="REVIEW", help="last time's review file")
-    parser.add_argument(
-        "--data",
-        required=True,
-        action="append",
-        metavar="NEW",
-        help="the new file, or a folder of files with the old names, or SEGMENT=FILE for each",
-    )
-    parser.add_argument("-o", "--output", required=True, metavar="REVIEW", help="the new review")
-    parser.add_argument("--force", **_FORCE)
-    parser.add_argument("--previous", metavar="RECORD", help="take the old data from this record")
-    add(parser, "dating the new data", {key: READING[key] for key in ("as_of", "valued_at")})
-
-
-def _roll(args: Namespace) -> Output:
-    from triangle_glm.review import Review
-    from triangle_glm.review.keys import dotted
-    from triangle_glm.review.record import Record
-    from triangle_glm.review.rolling import roll
-
+def roll(args: Namespace) -> Output:
     review = Review.load(args.review)
     record = args.previous or (args.review if review.path.suffix.lower() == ".json" else None)
     previous = None if record is None else Record.load(record)
     dates = given(args, ["as_of", "valued_at"])
     data, allowed = _new_data(args.data), args.allow_data
-    rolled = roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
+    rolled = rolling.roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
     _check_new(args, [*review.inputs, *rolled.files, Path(record or review.path)])
     write_atomically(args.output, rolled.review.text.encode())
     lines = [
@@ -217,3 +140,67 @@ def _new_data(typed: list[str]) -> str | dict[str, str]:
     if not all("=" in text for text in typed):
         raise DataError("With several files, write each as --data SEGMENT=FILE.")
     return {name: file for name, _, file in (text.partition("=") for text in typed)}
+
+
+def serve(args: Namespace) -> Output:
+    if find_spec("flask") is None:
+        raise DataError(
+            "The workbench needs Flask, which is an optional extra. Install it with: pip install flask"
+        )
+    from triangle_glm.workbench.server import Server
+    from triangle_glm.workbench.session import Session
+
+    server = Server(Session(args.review, args.previous, args.allow_data), args.port)
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        if hasattr(signal, name) and threading.current_thread() is threading.main_thread():
+            signal.signal(getattr(signal, name), signal.default_int_handler)
+    with suppress(KeyboardInterrupt), TemporaryDirectory() as folder:
+        write_line(server.address, sys.stdout)
+        announce("The workbench is at that address. Press Ctrl-C to stop it.", args)
+        if not args.no_browser:
+            # Other users can list a browser's arguments, but cannot read this folder.
+            page = Path(folder) / "workbench.html"
+            page.touch(0o600)
+            page.write_text(
+                f'<meta http-equiv="refresh" content="0; url={server.address}">', "ascii"
+            )
+            # Some browsers do not return until they are closed.
+            threading.Thread(target=webbrowser.open, args=[page.as_uri()], daemon=True).start()
+        server.run()
+    copy = server.close()
+    kept = f" Your unsaved changes are in {copy}." if copy else ""
+    return Output([f"The workbench has stopped.{kept}"], {"unsaved": copy and str(copy)})
+
+
+@contextmanager
+def _worker_pool(workers: int) -> Iterator[Executor]:
+    """Start the workers, and end them at once on leaving, whatever they are doing."""
+    if not 1 <= workers <= _MOST_WORKERS:
+        raise DataError(f"--workers {workers} must be from 1 to {_MOST_WORKERS}.")
+    others = set(multiprocessing.active_children())
+    executor = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _follow_parent)
+    # Workers inherit this, so Ctrl-C is left to the parent even while they import.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        for _ in range(workers):
+            executor.submit(int)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    try:
+        yield executor
+    finally:
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        executor.shutdown()
+
+
+def _follow_parent() -> None:
+    """Make a worker end when its parent does, even if that is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_after_parent, daemon=True).start()
+
+
+def _exit_after_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -49,8 +49,20 @@ OWN = {
     "claims": "triangle_glm.models.claims:ClaimsModel",
 }
 
-# The options that are formulas. From a spec or the command line, these must pass the allow-list.
-FORMULAS = ("formula", "negatives")
+# The models that reserves are booked on, which the help lists first. The others come from papers.
+USUAL = {
+    "mack": "the chain ladder, with selected factors, a tail and Mack's error",
+    "bornhuetter_ferguson": "an a priori loss ratio for what is not yet developed",
+    "cape_cod": "the same, with the loss ratio estimated from the triangle",
+    "benktander": "between Bornhuetter-Ferguson and the chain ladder",
+    "expected_loss": "the a priori loss ratio alone",
+    "glm": "a formula on the increments; by default the ODP chain ladder",
+    "lognormal": "a formula on the log increments, with unbiased reserves",
+    "clark": "a growth curve",
+    "munich": "paid and incurred chain ladders that converge",
+    "kalman_link_ratio": "link ratios that drift, with calibrated intervals",
+    "kalman_paid_incurred": "payments and case reserves, with calibrated intervals",
+}
 
 
 def own_homes() -> dict[str, str]:

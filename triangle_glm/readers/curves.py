@@ -1,9 +1,12 @@
-"""A curve of annual rates in a file: two columns, the term in years and the rate."""
+"""Small tables of assumptions in a file: a curve of annual rates, or a development pattern."""
 
 from __future__ import annotations
 
+import json
 import os
 import re
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +22,20 @@ _OTHER_UNITS = re.compile(r"month|quarter|\bdays?\b|\bbps?\b|basis point|forward
 # A number with no sign of per cent is a fraction, as everywhere. From here up that is in doubt.
 _DOUBTFUL = 0.2
 _FORM = "Give one sheet with two columns: the terms 1, 2, 3, ... in years, and their annual rates."
+# The first that fits names a column, so that a "cumulative factor" is no age-to-age factor.
+_HEADINGS = {
+    "developed": r"developed",
+    "cdf": r"cdf|\bcum.*(factor|ldf)|to.ult",
+    "factors": r"factor|ldf|link ratio|age.to.age",
+    "age": r"\b(age|month|step)s?\b",
+    "grain": r"grain",
+}
+_KINDS = ("developed", "cdf", "factors")
+# Shares that end this many times above or below the whole are in the wrong unit.
+_FAR = 10
+_PATTERN_FORM = (
+    "Give it two columns, headed age and one of factor, cdf or developed, or write it as JSON."
+)
 
 
 def read_curve(path: str | os.PathLike[str]) -> FloatArray:
@@ -55,15 +72,20 @@ def read_curve(path: str | os.PathLike[str]) -> FloatArray:
     return rates
 
 
-def _table(path: str | os.PathLike[str]) -> tuple[Sheet, list[str]]:
-    """Return the rows of the curve, and the headings of its two columns in lower case."""
+def _only_sheet(path: str | os.PathLike[str], form: str) -> Sheet:
+    """Return the rows and columns of a file that are not empty."""
     file = File(path)
     sheet, *others = file.pages(Format())
     if others or not isinstance(sheet, Sheet):
-        raise DataError(f"{file.name} is not one small table. {_FORM}")
-    sheet = sheet.part(sheet.filled.any(axis=1), sheet.filled.any(axis=0))
+        raise DataError(f"{file.name} is not one small table. {form}")
+    return sheet.part(sheet.filled.any(axis=1), sheet.filled.any(axis=0))
+
+
+def _table(path: str | os.PathLike[str]) -> tuple[Sheet, list[str]]:
+    """Return the rows of the curve, and the headings of its two columns in lower case."""
+    sheet = _only_sheet(path, _FORM)
     if sheet.cells.shape[1] != 2 or not sheet.numeric.any():
-        raise DataError(f"{file.name} does not have two columns of numbers. {_FORM}")
+        raise DataError(f"{sheet.name} does not have two columns of numbers. {_FORM}")
     first = int(sheet.numeric.any(axis=1).argmax())
     headings = [" ".join(map(str, column)).lower() for column in sheet.cells[:first].T]
     return sheet.part(slice(first, None)), headings
@@ -79,3 +101,50 @@ def _column(sheet: Sheet, column: int, numbers: Numbers) -> FloatArray:
             f"its column. {_FORM}"
         )
     return values
+
+
+def read_pattern(path: str) -> dict[str, Any]:
+    """Return a table of factors or of shares developed, or JSON, as `Pattern.from_dict` takes it."""
+    if path.lower().endswith(".json"):
+        try:
+            return dict(json.loads(Path(path).expanduser().read_bytes()))
+        except (OSError, ValueError, TypeError, RecursionError) as error:
+            raise DataError(
+                f"The pattern {path} cannot be read: {error}. {_PATTERN_FORM}"
+            ) from error
+    sheet = _only_sheet(path, _PATTERN_FORM)
+    header, *rows = [[str(cell).strip() for cell in row] for row in sheet.cells] or [[]]
+    roles = list(map(_role, header))
+    kind = next((role for role in roles if role in _KINDS), None)
+    if "age" not in roles or kind is None or not rows:
+        raise DataError(f"{path} is not laid out as a pattern. {_PATTERN_FORM}")
+    in_hundredths = "%" in header[roles.index(kind)]
+    values: dict[Any, float] = {}
+    for row in rows:
+        label, written = row[roles.index("age")].lower(), row[roles.index(kind)]
+        age = int(float(label)) if re.fullmatch(r"\d{1,9}(\.0)?", label) else label
+        # No factor is in the thousands, so a comma in one is its decimal mark.
+        number = re.fullmatch(r"(-?\d*\.?\d+(?:e-?\d+)?) *(%?)", written.lower().replace(",", "."))
+        unheaded = any(cell and not heading for cell, heading in zip(row, header, strict=True))
+        if unheaded or not number or age in [*values, ""]:
+            raise DataError(
+                f"In {path}, the row {', '.join(filter(None, row))!r} must have an age of its own "
+                "and a plain number, such as 1.25."
+            )
+        values[age] = float(number[1]) / (100 if in_hundredths or number[2] else 1)
+    grains = {row[roles.index("grain")] for row in rows} - {""} if "grain" in roles else set()
+    grain = {"grain": "".join(grains)} if grains else {}
+    if kind != "developed":
+        return {kind: values, **grain}
+    if not 1 / _FAR < (most := max(values.values())) < _FAR:
+        raise DataError(
+            f"In {path}, the share developed reaches {100 * most:g}%. Write fractions under the "
+            "heading 'developed', or per cent under '% developed'."
+        )
+    return {"ages": list(values), "developed": list(values.values()), **grain}
+
+
+def _role(heading: str) -> str:
+    """Return what a column holds, from headings such as "Age (months)" and "Selected LDF"."""
+    found = (role for role, words in _HEADINGS.items() if re.search(words, heading.lower()))
+    return next(found, "")

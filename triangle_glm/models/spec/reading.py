@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -10,8 +9,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from triangle_glm.design.formula import Formula, check_untrusted
-from triangle_glm.errors import DataError, TriangleError, nearest
+from triangle_glm._options import option_errors, options_of
+from triangle_glm.design.allowlist import check_untrusted
+from triangle_glm.design.formula import Formula
+from triangle_glm.errors import DataError, TriangleError
 from triangle_glm.models import registry
 from triangle_glm.models.base import Model
 from triangle_glm.models.spec.values import data_from_json, from_json
@@ -88,11 +89,12 @@ class Reading:
     def options(self, kind: type, spec: Mapping[str, Any], data: Any) -> dict[str, Any]:
         own = (*_OWN_KEYS, *(_NESTED_KEYS if self.depth else ()))
         given = {key: value for key, value in spec.items() if key not in own}
-        _check_keywords(kind, spec["model"], given)
+        for _, cause in option_errors(kind, spec["model"], given, _OWN_KEYS):
+            raise DataError(cause)
         options = {key: from_json(x, partial(self._object, data)) for key, x in given.items()}
         held = from_json(spec.get("variables", {}), lambda _: None)
         variables = {k: np.array(x) if isinstance(x, list) else x for k, x in held.items()}
-        for key in registry.FORMULAS:
+        for key in formula_options(kind):
             if isinstance(text := options.get(key), str):
                 if not self.trusted:
                     check_untrusted(text, variables)
@@ -199,15 +201,10 @@ def _descendants(kind: type[Model]) -> Iterator[type[Model]]:
         yield from _descendants(child)
 
 
-def _check_keywords(kind: type, name: str, given: Mapping[str, Any]) -> None:
-    parameters = list(inspect.signature(kind).parameters.values())[1:]
-    named = {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-    if len(named) == len(parameters):
-        for key in given.keys() - named.keys():
-            raise DataError(
-                f"The model {name} has no option {key}.{nearest(key, [*named, *_OWN_KEYS])} It takes "
-                f"{', '.join(named) or 'none'}."
-            )
-    for key, parameter in named.items():
-        if parameter.default is parameter.empty and key not in given:
-            raise DataError(f"The model {name} needs the option {key}. Add it.")
+def formula_options(kind: type) -> set[str]:
+    """Return the options that may hold a formula, which must pass the allow-list if not trusted.
+
+    A class with a constructor of its own may hand ``formula`` or ``negatives`` on to one of ours.
+    """
+    declared = {name for name, option in options_of(kind).items() if option.kind == "formula"}
+    return declared | {"formula", "negatives"}

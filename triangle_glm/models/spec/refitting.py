@@ -11,7 +11,7 @@ from triangle_glm.design.formula import Formula
 from triangle_glm.errors import DataError, warn
 from triangle_glm.models import registry
 from triangle_glm.models.base import Model, Results
-from triangle_glm.models.spec.reading import Reading, model_class
+from triangle_glm.models.spec.reading import Reading, formula_options, model_class
 from triangle_glm.models.spec.writing import measure_within
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import learnt_after
@@ -40,7 +40,7 @@ def builder(model: Any, *, earlier: bool = False) -> Callable[[Any], Any]:
         )
     if isinstance(model, partial) and inspect.isclass(model.func) and issubclass(model.func, Model):
         # The caller's variables are out of sight of other threads, so they are looked up now.
-        texts = {key: model.keywords.get(key) for key in registry.FORMULAS}
+        texts = {key: model.keywords.get(key) for key in formula_options(model.func)}
         formulas = {key: Formula(text) for key, text in texts.items() if isinstance(text, str)}
         return partial(model, **formulas) if formulas else model
     return model  # type: ignore[no-any-return]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._options import options_of
 from triangle_glm.design.formula import Formula
 from triangle_glm.errors import ModelError
 from triangle_glm.models import registry
@@ -43,7 +43,7 @@ def class_name(kind: type) -> str:
 
 def _named(kind: type, options: Mapping[str, Any], owner: Model) -> dict[str, Any]:
     spec: dict[str, Any] = {"model": class_name(kind)}
-    parameters = inspect.signature(kind).parameters
+    declared = options_of(kind)
     for name, value in options.items():
         if isinstance(value, Formula):
             variables = {key: x for key, x in value.variables.items() if x is not np or key != "np"}
@@ -51,8 +51,7 @@ def _named(kind: type, options: Mapping[str, Any], owner: Model) -> dict[str, An
                 written = to_json(variables, partial(_refuse, "A formula's variable"))
                 spec["variables"] = spec.get("variables", {}) | written
             value = value.text
-        default = parameters[name].default if name in parameters else inspect.Parameter.empty
-        if not (type(value) is type(default) and value == default):
+        if name not in declared or not declared[name].is_default(value):
             spec[name] = to_json(value, partial(_option, name, owner))
     return spec
 

@@ -1,0 +1,266 @@
+"""The commands that fit models: ``reserve``, ``compare``, ``backtest`` and ``claims``."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from dataclasses import replace
+from textwrap import fill
+from typing import Any
+
+import triangle_glm as tg
+from triangle_glm._display.formats import amount_format
+from triangle_glm._files import same_file
+from triangle_glm.cli.console import Output, announce, given, refuse
+from triangle_glm.cli.flags import (
+    COMPARED,
+    COMPARING,
+    FILE_ONLY,
+    ONE_TRIANGLE,
+    RECORDS,
+    SCORING,
+    SIDE,
+    TREATY,
+    VIEWS,
+)
+from triangle_glm.cli.inputs import Spec, chosen_models, load, load_portfolio
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    collect_caveats,
+    listing,
+    note,
+    relay,
+    warnings_in,
+)
+from triangle_glm.models import registry
+from triangle_glm.models.batch import valued
+from triangle_glm.models.spec.reading import EXCLUSIONS, fits_together
+from triangle_glm.reporting.records import (
+    backtest_record,
+    frame_records,
+    parameter_records,
+    portfolio_record,
+    reserve_record,
+)
+from triangle_glm.reporting.report import analyse, check_path, save
+from triangle_glm.reporting.tables import reserve_layout
+
+_PORTFOLIO_VIEWS = ("correlation", "leave_out")
+_RECORD_DEFAULTS: dict[str, Any] = {
+    name: name for name in ("claim", "accident", "date", "paid")
+} | {"reported": "report", "grain": "Y"}
+
+
+def _check_output(args: Namespace) -> None:
+    """Refuse a wrong request before any work is spent on it."""
+    if args.bootstrap is None:
+        refuse(args, ["seed"], "has no effect without --bootstrap N")
+    if args.report is None:
+        return
+    check_path(args.report)
+    if args.file and same_file(args.file, args.report):
+        raise DataError(f"--report would overwrite the data in {args.file}. Choose another name.")
+
+
+class Answer:
+    """A fit's figures, to which a command may add further views before it finishes."""
+
+    def __init__(self, fit: Any, args: Namespace, keywords: Iterable[str] = ()) -> None:
+        self._args, options = args, given(args, ["dev_periods", *keywords])
+        self._analysis = analysis = analyse(
+            fit, args.bootstrap, args.seed, args.inflate, args.discount, options
+        )
+        nominal, discounted = analysis.nominal, analysis.discounted
+        self.reserve = nominal if discounted is None else discounted
+        self._shown: list[Any] = [fit.summary()] if args.summary else []
+        self._show(nominal)
+        self._record = reserve_record(self.reserve)
+        self._record["notes"] = [*fit.notes, *self.reserve.notes]
+        if discounted is not None:
+            self._show(discounted)
+            self._record["nominal"] = reserve_record(nominal)
+        if nominal.measure is not None:
+            self._record["measure"] = nominal.measure
+        if args.summary:
+            self._record["params"] = parameter_records(fit)
+        if args.checks:
+            self.add_table("checks", "Checks", fit.on_basis(options.get("basis")).checks())
+        if analysis.sample is not None:
+            self.add("bootstrap", analysis.sample)
+
+    def add(self, name: str, reserve: Any) -> None:
+        self._show(reserve)
+        self._record[name] = reserve_record(reserve)
+
+    def add_range(self, model: str, reserve: Any) -> None:
+        """Give the 90% range of another model, from which a report then takes its quantiles."""
+        self._analysis = replace(self._analysis, calibrated=reserve)
+        low, high = reserve.interval(0.9)
+        self._record["range"] = {"model": model, "low": low, "high": high}
+        write = amount_format([low, high])
+        text = (
+            f"90% range: {write(low)} to {write(high)}, around {write(reserve.total)}. It comes from "
+            f"--model {model}, whose intervals hold on real outcomes better than the GLM's."
+        )
+        if reserve.future.grid.shape[1] > self.reserve.future.grid.shape[1]:
+            text += f" It includes what comes after age {self.reserve.future.grid.ages[-1]}."
+        self._shown.append(fill(text, 78, break_on_hyphens=False))
+
+    def add_table(self, name: str, title: str, table: Any) -> None:
+        from triangle_glm._display.summary import described
+
+        self._shown.append(described(title, {}, {"": table}))
+        self._record[name] = frame_records(table)
+
+    def add_facts(self, name: str, title: str, facts: dict[str, Any]) -> None:
+        from triangle_glm._display.summary import described
+
+        self._shown.append(described(title, {k.capitalize(): x for k, x in facts.items()}, {}))
+        self._record[name] = facts
+
+    def _show(self, reserve: Any) -> None:
+        self._shown.append(reserve_layout(reserve))
+
+    def finish(self) -> Output:
+        """Write the report, if one was asked for, and return what is to be printed."""
+        args = self._args
+        if args.report is not None:
+            save(self._analysis, args.report, args.raised, command=args.typed)
+        return Output(self._shown, self._record)
+
+
+def reserve(args: Namespace) -> Output:
+    [(name, model)] = chosen_models([args.model or "glm"], args).items()
+    _check_output(args)
+    if args.risk_margin is not None and args.discount is None:
+        raise DataError(
+            "--risk-margin is a present value. Add the risk-free rates with --discount."
+        )
+    apart = args.by and not fits_together(model)
+    shown, record = _of_many(model, args) if apart else _of_one(model, args)
+    return Output(shown, {"model": name, **record})
+
+
+def _of_one(model: Spec, args: Namespace) -> Output:
+    reason = "is estimated by this model" if args.by else "has no effect without --by"
+    refuse(args, ["correlation"], reason)
+    if not args.by:
+        refuse(args, ["leave_out"], reason)
+    data = _book(args) if args.by else load(args)
+    fit = tg.from_spec(model, data).fit()
+    if not hasattr(fit, "next_period"):
+        refuse(args, ["next_period"], "needs --model a credibility model")
+    if args.inflate is not None:
+        refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
+    answer = Answer(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
+    rates = (args.inflate, args.discount)
+    if args.model is None:
+        _add_range(answer, model, data, args)
+    on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned"))
+    if args.one_year:
+        answer.add("one_year", valued(on_basis.one_year(**cover), *rates))
+    if args.run_off:
+        answer.add_table("run_off", "Run-off, not discounted", on_basis.run_off(**cover))
+    if args.risk_margin is not None:
+        terms = {"level": 0.995, "rate": args.discount}
+        cost = None if args.risk_margin is True else args.risk_margin
+        margin = on_basis.risk_margin(cost=cost, **terms, **cover)
+        rule = margin.rule._asdict()
+        facts = {"margin": float(margin), "rule": rule.pop("name"), **rule, **terms}
+        answer.add_facts("risk_margin", "Risk margin", facts)
+    if args.next_period is not None:
+        answer.add("next_period", valued(fit.next_period(args.next_period), *rates))
+    return answer.finish()
+
+
+def _add_range(answer: Answer, glm: Spec, data: Any, args: Namespace) -> None:
+    """Add the range of the calibrated model, for the cells and the accidents that the GLM has."""
+    # The Kalman models bring in statsmodels, which takes a second.
+    from triangle_glm.models.calibrated import JOINT, LINK_RATIO, calibrated_models
+
+    shared, on = {key: glm[key] for key in EXCLUSIONS if key in glm}, glm.get("on", "paid")
+    cover = {"dev_periods": args.dev_periods or "auto", "earned": args.earned}
+    for name in calibrated_models(data) if on in ("paid", "incurred") else [LINK_RATIO]:
+        spec = shared | ({"on": on} if "on" in glm and name != JOINT else {})
+        try:
+            with collect_caveats(quiet=True) as caught:
+                fit = tg.from_spec({"model": name, **spec}, data).fit()
+                reserve = fit.reserve(**cover, basis=on if name == JOINT else None)
+                reserve = valued(reserve, args.inflate, args.discount)
+        except TriangleError as error:
+            note(f"--model {name} gives no range: {error}")
+        else:
+            relay(x.at("The range") for x in warnings_in(caught) if x not in args.raised)
+            return answer.add_range(name, reserve)
+
+
+def _of_many(model: Spec, args: Namespace) -> Output:
+    single = ["report", "summary", "checks", *(x for x in VIEWS if x not in _PORTFOLIO_VIEWS)]
+    refuse(args, [*single, *_of_bootstrap(model)], ONE_TRIANGLE)
+    book = _book(args)
+    options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))
+    total = book.total(model, **options)
+    output = Output([total], portfolio_record(total))
+    if args.bootstrap is not None:
+        sample = book.bootstrap(model, args.bootstrap, seed=args.seed, **options)
+        output.shown.append(sample)
+        output.record["bootstrap"] = portfolio_record(sample)
+    return output
+
+
+def _book(args: Namespace) -> tg.Portfolio:
+    book = load_portfolio(args)
+    if not args.leave_out:
+        return book
+    note(f"Left out on purpose: {listing(args.leave_out, most=20)}.")
+    return book.drop(args.leave_out)
+
+
+def _of_bootstrap(model: Spec) -> list[str]:
+    """``--method`` belongs to the model if it takes one, and otherwise to the bootstrap."""
+    return [] if "method" in model else ["method"]
+
+
+def compare(args: Namespace) -> Output:
+    models = chosen_models(args.model or COMPARED, args)
+    comparison = tg.compare(load(args), models, **given(args, COMPARING))
+    record = {"seed": comparison.seed, "models": frame_records(comparison.table)}
+    return Output([comparison], record)
+
+
+def backtest(args: Namespace) -> Output:
+    [(name, model)] = chosen_models([args.model], args).items()
+    data = load_portfolio(args) if args.by else load(args)
+    test = tg.backtest(data, model, **given(args, SCORING))
+    return Output([test], {"model": name, **backtest_record(test)})
+
+
+def claims(args: Namespace) -> Output:
+    if args.report is not None and not os.path.splitext(args.report)[1]:
+        raise DataError("--report names a file to write. For the column of dates use --reported.")
+    _check_output(args)
+    records, options = _load_claims(args), given(args, args.model_flags)
+    if args.counts is not None:
+        options["counts"] = registry.load(args.counts)
+    answer = Answer(tg.ClaimsModel(records, **options).fit(), args)
+    for part in ("rbns", "ibnr") if args.unexpired is None else ("rbns", "ibnr", "cbni"):
+        answer.add(part, getattr(answer.reserve, part))
+    return answer.finish()
+
+
+def _load_claims(args: Namespace) -> tg.Claims:
+    if args.example:
+        refuse(args, RECORDS, FILE_ONLY)
+        claims = tg.Claims.example()
+    else:
+        hints = _RECORD_DEFAULTS | given(args, RECORDS)
+        if args.count is not None and args.claim is None:
+            del hints["claim"]
+        claims = tg.Claims.from_records(args.file, report=hints.pop("reported"), **hints)
+    announce(repr(claims).strip("<>"), args)
+    if not (treaty := given(args, TREATY)):
+        refuse(args, SIDE, "has no effect without --share or --retention")
+        return claims
+    return claims.ceded(**treaty) if args.ceded else claims.net(**treaty)
