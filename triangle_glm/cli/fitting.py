@@ -10,7 +10,7 @@ from textwrap import fill
 from typing import Any
 
 import triangle_glm as tg
-from triangle_glm._display.formats import amount_format
+from triangle_glm._document import amount_format
 from triangle_glm._files import same_file
 from triangle_glm.cli.console import Output, announce, given, refuse
 from triangle_glm.cli.flags import (
