@@ -136,8 +136,8 @@ def with_options(cls: _Class) -> _Class:
 def options_of(model: type) -> dict[str, Option]:
     """Return a model's options by name.
 
-    A class that writes its own constructor has one for each argument after the data. Nothing is
-    known of those that it does not declare, so they are of the kind ``"shaped"``.
+    A class that writes its own constructor has one for each argument after the data. One that
+    it does not declare is of the kind ``"shaped"``, unless it is named after another kind.
     """
     known = fields(model) if is_dataclass(model) else ()
     declared = {one.name: one.metadata["option"] for one in known if one.metadata}
@@ -147,7 +147,7 @@ def options_of(model: type) -> dict[str, Option]:
             found = declared | found
         elif one.kind is not one.VAR_POSITIONAL:
             default = MISSING if one.default is one.empty else one.default
-            kind: Kind = "formula" if one.name == "formula" else "shaped"
+            kind: Any = one.name if one.name in ("formula", "factors", "pattern", "tail") else "shaped"
             plain = Option(default, kind, one.name.replace("_", " ").capitalize(), "")
             found[one.name] = replace(declared.get(one.name, plain), default=default)
     return found

@@ -10,7 +10,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import PUBLISHED, sample
-from triangle_glm.cli import modelling, reading
+from triangle_glm.cli import flags
 from triangle_glm.datasets.book import book_csv
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
@@ -204,15 +204,16 @@ def test_a_report_never_replaces_the_data(run, tmp_path):
     assert "would overwrite" in err
 
 
-def test_every_model_option_has_a_flag():
-    models = map(registry.load, MODELS)
-    options = {name for model in models for name in inspect.signature(model).parameters}
-    assert options - {"triangle"} <= set(modelling.MODELLING)
+@pytest.mark.parametrize("model", [name for name in registry.OWN if name != "claims"])
+def test_every_model_option_has_a_flag(model):
+    _, *options = inspect.signature(registry.load(model)).parameters
+    args = flags.parse(["reserve", "paid.csv", "--model", model])
+    assert set(options) <= set(args.model_flags)
 
 
 def test_every_reading_hint_has_a_flag():
     hints = set(inspect.signature(tg.read_triangle).parameters) - {"path", "cumulative"}
-    assert hints == set(reading.READING)
+    assert hints == set(flags.READING)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from triangle_glm.models import registry
+from triangle_glm.models.spec.reading import formula_options
 from triangle_glm.models.spec import builder, rebuilt, without_hindsight
 from triangle_glm.models.spec.values import from_json, to_json
 
@@ -95,9 +96,9 @@ def test_a_faulty_spec_is_refused_with_its_cause(spec, message):
 
 
 def test_every_option_that_is_a_formula_is_listed_for_the_allow_list():
-    signatures = [inspect.signature(registry.load(name)) for name in registry.OWN]
-    options = [option for one in signatures for option in one.parameters.values()]
-    assert {x.name for x in options if "Formula" in str(x.annotation)} == set(registry.FORMULAS)
+    for model in map(registry.load, registry.OWN):
+        options = inspect.signature(model).parameters.values()
+        assert {x.name for x in options if "Formula" in str(x.annotation)} <= formula_options(model)
 
 
 def test_what_json_cannot_hold_is_refused():

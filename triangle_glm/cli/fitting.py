@@ -10,7 +10,7 @@ from textwrap import fill
 from typing import Any
 
 import triangle_glm as tg
-from triangle_glm._document import amount_format
+from triangle_glm._document import amount_format, described
 from triangle_glm._files import same_file
 from triangle_glm.cli.console import Output, announce, given, refuse
 from triangle_glm.cli.flags import (
@@ -109,14 +109,10 @@ class Answer:
         self._shown.append(fill(text, 78, break_on_hyphens=False))
 
     def add_table(self, name: str, title: str, table: Any) -> None:
-        from triangle_glm._display.summary import described
-
         self._shown.append(described(title, {}, {"": table}))
         self._record[name] = frame_records(table)
 
     def add_facts(self, name: str, title: str, facts: dict[str, Any]) -> None:
-        from triangle_glm._display.summary import described
-
         self._shown.append(described(title, {k.capitalize(): x for k, x in facts.items()}, {}))
         self._record[name] = facts
 

@@ -1,4 +1,4 @@
-"""``triangle-glm review``: draft a review file, run it, roll it forward, or open it in the workbench."""
+"""``triangle-glm review``: draft a review file, run it, roll it forward, or open the workbench."""
 
 from __future__ import annotations
 
