@@ -10,8 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from triangle_glm._options import option_errors, options_of
-from triangle_glm.design.allowlist import check_untrusted
-from triangle_glm.design.formula import Formula
+from triangle_glm.design.formula import Formula, check_untrusted
 from triangle_glm.errors import DataError, TriangleError
 from triangle_glm.models import registry
 from triangle_glm.models.base import Model
