@@ -73,7 +73,11 @@ class TriangleWarning(UserWarning):
 def caller_frame() -> tuple[FrameType, int]:
     """Return the nearest frame outside the package, and its depth below the calling function."""
     frame, depth = sys._getframe(1), 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None:
+        file, name = frame.f_code.co_filename, frame.f_code.co_name
+        # A dataclass's constructor is generated, and so has no file.
+        if not (file.startswith(_PACKAGE) or (file, name) == ("<string>", "__init__")):
+            break
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

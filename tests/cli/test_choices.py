@@ -142,7 +142,7 @@ def test_a_model_of_another_package_is_listed_and_takes_its_own_options(
     monkeypatch.setattr(registry, "_added", lambda: {"loaded": f"{__name__}:Loaded"})
     command = ("reserve", *small, "--model", "loaded")
     assert "loaded" in run("reserve", "--help")[1]
-    assert "needs --option loading" in run(*command)[2]
+    assert "needs --loading" in run(*command)[2]
     command = (*command, "--option", "loading=2")
     assert "Did you mean label?" in run(*command, "--option", "lable=x")[2]
     record = as_json(*command, "--option", "label=inflation")

@@ -117,7 +117,7 @@ ultimate = 2e7
     rolled = rolling((motor + home + later).replace("\n", end), "q1.csv")
     plan = rolled.review.plan.segments["motor"]
     assert set(plan.methods["other"].spec["factors"]) == {"15", "27"}
-    assert (plan.select[2].origins, plan.select[2].latest) == ((2024,), None)
+    assert (plan.select[2].origins, plan.select[2].latest) == ([2024], None)
 
 
 def test_typing_the_datas_own_average_rolls_as_the_data_do(rolling, motor, run):

@@ -145,7 +145,7 @@ def in_flags(message: str, keywords: set[str]) -> str:
     """Rewrite the ``keyword=value`` advice of a message as the flag that a shell user would type."""
 
     def rewrite(keyword: str, value: Any, written: str) -> str | None:
-        if keyword not in keywords:
+        if keyword not in keywords and keyword != "cumulative":
             return None
         if value is None:
             return f"{flag(keyword)} {written}".rstrip()

@@ -62,7 +62,7 @@ def _described(number: int, part: Part) -> str:
     guesses = {name: part.keywords[name] for name in part.guessed if name != "cumulative"}
     if guesses and source is not None:
         facts.append(f"check these, which the file does not settle: {typed(guesses)}")
-    wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by", "cumulative"})) for fact in facts]
+    wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by"})) for fact in facts]
     return "\n".join([f"{number}. {names}", *wrapped, f"   {typed(part.keywords)}"])
 
 

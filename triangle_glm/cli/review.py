@@ -189,9 +189,11 @@ def _worker_pool(workers: int) -> Iterator[Executor]:
     try:
         yield executor
     finally:
+        # In this order, since the pool would try to fail the jobs that were cancelled.
+        executor.shutdown(wait=False, cancel_futures=True)
         for worker in set(multiprocessing.active_children()) - others:
             worker.terminate()
-        executor.shutdown()
+            worker.join()
 
 
 def _follow_parent() -> None:

@@ -74,11 +74,15 @@ class Model(Generic[_Results]):
                 "tg.Segment(paid=..., incurred=...) or tg.read_segment(path, ...)."
             )
         self.inputs: Any = data
-        self.triangle = checked_triangle(data)
+        self.triangle = self._triangle_of(data)
         self.options = {
             name: copy.deepcopy(value) if isinstance(value, _MUTABLE) else value
             for name, value in options.items()
         }
+
+    def _triangle_of(self, data: Any) -> Triangle:
+        """Return the triangle whose future is reserved. A model of several gives their sum."""
+        return checked_triangle(data)
 
     def __post_init__(self) -> None:
         """Check and keep the declared options. A subclass goes on to check them against the data."""

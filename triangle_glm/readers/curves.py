@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import os
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -72,9 +71,8 @@ def read_curve(path: str | os.PathLike[str]) -> FloatArray:
     return rates
 
 
-def _only_sheet(path: str | os.PathLike[str], form: str) -> Sheet:
+def _only_sheet(file: File, form: str) -> Sheet:
     """Return the rows and columns of a file that are not empty."""
-    file = File(path)
     sheet, *others = file.pages(Format())
     if others or not isinstance(sheet, Sheet):
         raise DataError(f"{file.name} is not one small table. {form}")
@@ -83,7 +81,7 @@ def _only_sheet(path: str | os.PathLike[str], form: str) -> Sheet:
 
 def _table(path: str | os.PathLike[str]) -> tuple[Sheet, list[str]]:
     """Return the rows of the curve, and the headings of its two columns in lower case."""
-    sheet = _only_sheet(path, _FORM)
+    sheet = _only_sheet(File(path), _FORM)
     if sheet.cells.shape[1] != 2 or not sheet.numeric.any():
         raise DataError(f"{sheet.name} does not have two columns of numbers. {_FORM}")
     first = int(sheet.numeric.any(axis=1).argmax())
@@ -105,14 +103,15 @@ def _column(sheet: Sheet, column: int, numbers: Numbers) -> FloatArray:
 
 def read_pattern(path: str) -> dict[str, Any]:
     """Return a table of factors or of shares developed, or JSON, as `Pattern.from_dict` takes it."""
-    if path.lower().endswith(".json"):
+    file = File(path)
+    if re.match(rb"(\xef\xbb\xbf)?\s*\{", file.data):
         try:
-            return dict(json.loads(Path(path).expanduser().read_bytes()))
-        except (OSError, ValueError, TypeError, RecursionError) as error:
+            return dict(json.loads(file.data))
+        except (ValueError, RecursionError) as error:
             raise DataError(
                 f"The pattern {path} cannot be read: {error}. {_PATTERN_FORM}"
             ) from error
-    sheet = _only_sheet(path, _PATTERN_FORM)
+    sheet = _only_sheet(file, _PATTERN_FORM)
     header, *rows = [[str(cell).strip() for cell in row] for row in sheet.cells] or [[]]
     roles = list(map(_role, header))
     kind = next((role for role in roles if role in _KINDS), None)

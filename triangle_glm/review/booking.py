@@ -16,7 +16,7 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.reserves.reserve import cell_means
-from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.keys import ReviewError, blamed_on
 from triangle_glm.review.methods import MethodResult, fit_method
 from triangle_glm.review.plan import Entry, MethodPlan, SegmentPlan, fitting_order
 from triangle_glm.triangles.grid import Grid
@@ -125,7 +125,7 @@ class Booking:
 
 
 def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) -> Booking:
-    """Fit the methods and select from them, or raise a `Mistake`.
+    """Fit the methods and select from them, or raise a `ReviewError`.
 
     A method that is among those already ``done`` on these data is not fitted again.
     """
@@ -185,7 +185,7 @@ def deciding_entries(plan: SegmentPlan, grid: Grid) -> IntArray:
     for position, entry in enumerate(plan.select):
         decided_by[rows_of(entry, grid)] = position
     if (left := decided_by < 0).any():
-        raise Mistake(
+        raise ReviewError(
             (*plan.key, "select"),
             f"No entry covers {grid.name_origins(left)}. Start with one that names no origins, "
             "which is for all.",
@@ -204,7 +204,7 @@ def _weights(
         rows = np.flatnonzero(decided_by == position)
         if entry.ultimate is not None:
             if len(rows_of(entry, grid)) > 1:
-                raise Mistake(
+                raise ReviewError(
                     (*entry.key, "ultimate"),
                     "An ultimate is that of one origin, and this entry names several. Give each "
                     "its own entry, with origins = [2024] or latest = 1.",
@@ -213,7 +213,7 @@ def _weights(
         for name, weight in (entry.weights or {}).items():
             if name not in names:
                 cause = "Only a method on paid or incurred amounts can be given weight."
-                raise Mistake((*entry.key, "weights", name), cause)
+                raise ReviewError((*entry.key, "weights", name), cause)
             table[rows, names.index(name)] = weight
     return table, typed
 

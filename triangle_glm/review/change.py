@@ -35,7 +35,7 @@ from triangle_glm.review.carrying import carry, changes_of
 from triangle_glm.review.edit import apply
 from triangle_glm.review.expectation import expected_emergence
 from triangle_glm.review.plan import Earned, plan_of
-from triangle_glm.review.record import Earlier
+from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.restating import restated_segment
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment
@@ -139,14 +139,16 @@ def added(now: Booking) -> SegmentChange:
     return SegmentChange("added", now.data.grid.origins, figures, {})
 
 
-def gone(earlier: Earlier) -> SegmentChange:
+def gone(earlier: RecordedSegment) -> SegmentChange:
     """Return the movement of a segment that this review no longer has."""
     opening, nothing = earlier.ultimate, np.zeros(len(earlier.origins))
     figures = Change(opening, nothing, nothing, -opening, nothing, nothing)
     return SegmentChange("gone", earlier.origins, figures, {})
 
 
-def baseline(earlier: Earlier, new: Segment, earned: Earned, past: Segment | None) -> Baseline:
+def baseline(
+    earlier: RecordedSegment, new: Segment, earned: Earned, past: Segment | None
+) -> Baseline:
     """Apply an earlier review's judgements to later data.
 
     ``earned`` is the later review's, and ``past`` the later data cut at the earlier valuation.
@@ -251,7 +253,7 @@ def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booki
     return corrected, seen
 
 
-def _carried(earlier: Earlier, then: Booking, new: Segment, earned: Earned) -> FloatArray:
+def _carried(earlier: RecordedSegment, then: Booking, new: Segment, earned: Earned) -> FloatArray:
     values = copy.deepcopy(earlier.values)
     apply(changes_of(carry(then, new, earned)), values)
     plan = plan_of(values).segments[then.plan.name].model_copy(update={"earned": earned})

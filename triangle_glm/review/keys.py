@@ -25,7 +25,7 @@ _RUN_KEYWORDS = ("allow_data", "previous", "executor", "force")
 _RENAMED = {"ultimates": "ultimate"}
 
 
-class Mistake(DataError):
+class ReviewError(DataError):
     """What is wrong at one key of a review file.
 
     Attributes
@@ -72,24 +72,24 @@ def in_keys(message: str) -> str:
 
 @contextmanager
 def blamed_on(key: Key) -> Iterator[None]:
-    """Turn a failure into a `Mistake` at a key, and word all advice for a review file."""
+    """Turn a failure into a `ReviewError` at a key, and word all advice for a review file."""
     try:
         with advice_for("review", in_keys):
             yield
-    except Mistake:
+    except ReviewError:
         raise
     except TriangleError as error:
-        raise Mistake(key, in_keys(str(error))) from error
+        raise ReviewError(key, in_keys(str(error))) from error
     except (TypeError, ValueError, LookupError, AttributeError, ArithmeticError) as error:
         # A file can hold any value under any option, which no model's own checks all foresee.
         cause = f"A value here cannot be used ({type(error).__name__}: {error}). Check its form."
-        raise Mistake(key, cause) from error
+        raise ReviewError(key, cause) from error
 
 
 def parse(text: str) -> dict[str, Any]:
     """Return the values of a TOML text, with dates as text."""
     if len(text) > MAX_BYTES:
-        raise Mistake((), f"A review file may hold {MAX_BYTES / 1e6:g} MB. Split the review.")
+        raise ReviewError((), f"A review file may hold {MAX_BYTES / 1e6:g} MB. Split the review.")
     # The parser's time grows with the square of the parts of a dotted key.
     if re.search(
         rf"""(?m)^[ \t\[]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+') *+\. *+){{{MAX_DEPTH}}}""", text
@@ -99,18 +99,18 @@ def parse(text: str) -> dict[str, Any]:
         return dict(_plain(tomllib.loads(text), ()))
     except RecursionError:
         raise _too_deep(()) from None
-    except Mistake:
+    except ReviewError:
         raise
     except ValueError as error:
-        raise Mistake(
+        raise ReviewError(
             (),
             f"The review file is not valid TOML: {error}. Text needs quotes, a Windows path single "
             "quotes, and each key may stand once in its table.",
         ) from None
 
 
-def _too_deep(key: Key) -> Mistake:
-    return Mistake(key[:4], f"Values are nested more than {MAX_DEPTH} deep. Nest fewer.")
+def _too_deep(key: Key) -> ReviewError:
+    return ReviewError(key[:4], f"Values are nested more than {MAX_DEPTH} deep. Nest fewer.")
 
 
 def _plain(value: Any, key: Key) -> Any:
@@ -121,5 +121,5 @@ def _plain(value: Any, key: Key) -> Any:
     if isinstance(value, list):
         return [_plain(part, (*key, k)) for k, part in enumerate(value)]
     if isinstance(value, float) and math.isinf(value):
-        raise Mistake(key, "A number must be finite. Give one, or leave the key out.")
+        raise ReviewError(key, "A number must be finite. Give one, or leave the key out.")
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value

@@ -21,7 +21,7 @@ from triangle_glm.models.spec.values import from_json
 from triangle_glm.patterns.options import is_named
 from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
-from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.keys import ReviewError, blamed_on
 from triangle_glm.review.plan import Earned, MethodPlan
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment
@@ -101,8 +101,8 @@ def fit_method(
         try:
             with blamed_on(plan.key):
                 model = from_spec(spec, data)
-        except Mistake as mistake:
-            raise Mistake((*plan.key, *_refused_key(spec, data)), mistake.cause) from mistake
+        except ReviewError as error:
+            raise ReviewError((*plan.key, *_refused_key(spec, data)), error.cause) from error
         with blamed_on(plan.key):
             fit = model.fit()
         if plan.basis is not None:
@@ -134,7 +134,7 @@ def _refused_key(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
         try:
             with blamed_on(()):
                 from_spec({name: value for name, value in spec.items() if name != key}, data)
-        except Mistake:
+        except ReviewError:
             continue
         return (key,)
     return ()

@@ -32,7 +32,7 @@ from triangle_glm.models.spec.reading import EXCLUSIONS
 from triangle_glm.readers import read_triangle
 from triangle_glm.readers.segments import KINDS
 from triangle_glm.reserves.correlation import correlation_matrix
-from triangle_glm.review.keys import Key, Mistake, blamed_on
+from triangle_glm.review.keys import Key, ReviewError, blamed_on
 from triangle_glm.triangles.segment import MEASURES
 
 FORMAT_VERSION = 1
@@ -110,14 +110,14 @@ Discount = Annotated[Number | list[Number], AfterValidator(_check_rates)]
 Earned = Annotated[bool | list[Number] | dict[str, Number], AfterValidator(_check_shares)]
 
 
-def _missing(*key: str | int) -> Mistake:
-    return Mistake(key, f"This key is missing. Add it, as in {_EXAMPLES[str(key[-1])]}.")
+def _missing(*key: str | int) -> ReviewError:
+    return ReviewError(key, f"This key is missing. Add it, as in {_EXAMPLES[str(key[-1])]}.")
 
 
 def _check_keys(given: Collection[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:
-            raise Mistake(
+            raise ReviewError(
                 (name,),
                 f"Unknown key.{nearest(name[:200], known)} The keys here are "
                 f"{listing(known, most=45)}.",
@@ -188,7 +188,7 @@ class DataPlan(FileTable, extra="allow"):
             raise _missing("paid")
         for name in ("cumulative", "exposure_earned"):
             if not isinstance(given.get(name, True), bool):
-                raise Mistake((name,), "This must be true or false, with no quotes.")
+                raise ReviewError((name,), "This must be true or false, with no quotes.")
         return self
 
     def without_exposure(self) -> DataPlan:
@@ -206,7 +206,7 @@ def _check_rolled(parts: dict[str, dict[str, float]]) -> Any:
             months = [int(x) for x in named.groups() if x != "ult"] if named else None
             if not (months and months == sorted({*months}) and factor > 0):
                 cause = "This is not as the roll wrote it. Restore it, or delete rolled."
-                raise Mistake((part, name), cause)
+                raise ReviewError((part, name), cause)
     return parts
 
 
@@ -272,15 +272,15 @@ class MethodPlan(FileTable, extra="allow"):
             model = self.model
         own = ("model", "on", "variables", *EXCLUSIONS, *type(self).model_fields)
         for key, cause in option_errors(model, given["model"], given, own):
-            raise Mistake((key,), cause)
+            raise ReviewError((key,), cause)
         if (on := given.get("on", "paid")) not in (*MEASURES, "case"):
             choices = f"{nearest(on, MEASURES)} Name one of {listing(MEASURES)}."
-            raise Mistake(("on",), f"There is no measure {on!r}.{choices}")
+            raise ReviewError(("on",), f"There is no measure {on!r}.{choices}")
         for key in ("exclude", "exclude_cells"):
             cells = given.get(key, [])
             if not (type(cells) is list and all(type(x) is list and len(x) == 2 for x in cells)):
                 cause = f"This must list origins with ages, as in {key} = [[2019, 12]]."
-                raise Mistake((key,), cause)
+                raise ReviewError((key,), cause)
         return self
 
     def link(self, methods: Collection[str]) -> None:
@@ -327,17 +327,17 @@ class Entry(FileTable):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.origins is not None and self.latest is not None:
-            raise Mistake(("latest",), "Give origins or latest, not both.")
+            raise ReviewError(("latest",), "Give origins or latest, not both.")
         if self.origins == []:
-            raise Mistake(("origins",), "This names none. For all origins, leave it out.")
+            raise ReviewError(("origins",), "This names none. For all origins, leave it out.")
         if (self.weights is None) == (self.ultimate is None):
             raise ValueError("Give either weights = { method = 1 } or ultimate = 1234.")
         for name, weight in (self.weights or {}).items():
             if weight < 0:
                 cause = f"The weight is {weight}. Weights cannot be negative."
-                raise Mistake(("weights", name), cause)
+                raise ReviewError(("weights", name), cause)
         if self.weights is not None and abs(sum(self.weights.values()) - 1) > WEIGHTS_WITHIN:
-            raise Mistake(
+            raise ReviewError(
                 ("weights",),
                 f"The weights add up to {sum(self.weights.values()):.7g}. Make them add up to 1, "
                 "writing 50% as 0.5.",
@@ -426,7 +426,7 @@ def check_version(values: Mapping[str, Any], what: str) -> None:
     """Refuse a format that this release does not know, before anything else is judged."""
     version = values.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
-        raise Mistake(
+        raise ReviewError(
             ("format_version",),
             f"This {what} is of format {version}, which is newer than the format {FORMAT_VERSION} "
             "that this release reads. Upgrade triangle-glm.",
@@ -434,7 +434,7 @@ def check_version(values: Mapping[str, Any], what: str) -> None:
 
 
 def plan_of(values: dict[str, Any]) -> Plan:
-    """Check the values of a review file, raising a `Mistake` for the first that is wrong."""
+    """Check the values of a review file, raising a `ReviewError` for the first that is wrong."""
     check_version(values, "review file")
     try:
         plan = Plan.model_validate(values)
@@ -448,7 +448,7 @@ def plan_of(values: dict[str, Any]) -> Plan:
     return plan
 
 
-def _first_error(failure: ValidationError, values: dict[str, Any]) -> Mistake:
+def _first_error(failure: ValidationError, values: dict[str, Any]) -> ReviewError:
     """Word pydantic's first error. Of a union's alternatives, the one that went deepest is meant."""
     located = [(_key_in(values, error["loc"]), error) for error in failure.errors()]
     key, first = located[0]
@@ -460,10 +460,12 @@ def _first_error(failure: ValidationError, values: dict[str, Any]) -> Mistake:
     wanted = []
     for error in errors:
         if cause := error.get("ctx", {}).get("error"):
-            return Mistake((*key, *getattr(cause, "key", ())), getattr(cause, "cause", str(cause)))
+            return ReviewError(
+                (*key, *getattr(cause, "key", ())), getattr(cause, "cause", str(cause))
+            )
         wanted.append(_TYPE_NAMES.get(error["type"], error["msg"].removeprefix("Input should be ")))
     wording = " or ".join(dict.fromkeys(wanted)).replace("a whole number or a number", "a number")
-    return Mistake(key, f"This must be {wording}, not {json.dumps(errors[0]['input'])[:60]}.")
+    return ReviewError(key, f"This must be {wording}, not {json.dumps(errors[0]['input'])[:60]}.")
 
 
 def _key_in(values: Any, location: Key) -> Key:
@@ -478,7 +480,7 @@ def _key_in(values: Any, location: Key) -> Key:
 
 def _check_method(key: Key, name: str, methods: Collection[str]) -> None:
     if name not in methods:
-        raise Mistake(
+        raise ReviewError(
             key,
             f"There is no method {name!r}.{nearest(name[:200], methods)} Name one of "
             f"{listing(methods, most=12)}.",
@@ -493,7 +495,7 @@ def fitting_order(methods: Mapping[str, MethodPlan]) -> list[str]:
     except CycleError as error:
         circle = error.args[1][::-1]
         first = methods[circle[0]]
-        raise Mistake(
+        raise ReviewError(
             (*first.key, next(key for key, name in first.nested.items() if name == circle[1])),
             f"The methods take from each other in a cycle: {' -> '.join(circle)}. Let one of them "
             "estimate its own pattern.",
@@ -503,5 +505,5 @@ def fitting_order(methods: Mapping[str, MethodPlan]) -> list[str]:
         sizes[name] = sum(1 + sizes[other] for other in needs[name])
         if sizes[name] > MAX_NESTING:
             cause = f"This builds on more than {MAX_NESTING} other fits. Nest fewer."
-            raise Mistake(methods[name].key, cause)
+            raise ReviewError(methods[name].key, cause)
     return order

@@ -28,7 +28,7 @@ MAX_BYTES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Earlier:
+class RecordedSegment:
     """One segment of a record.
 
     Attributes
@@ -74,7 +74,7 @@ class Record:
     title, date : str
     text : str
         The review file.
-    segments : dict of Earlier
+    segments : dict of RecordedSegment
     valuations : set of str
     """
 
@@ -82,7 +82,7 @@ class Record:
     title: str
     date: str
     text: str
-    segments: dict[str, Earlier]
+    segments: dict[str, RecordedSegment]
     valuations: set[str]
 
     @classmethod
@@ -171,7 +171,7 @@ def check_record_path(
         raise DataError(f"{path} is the record of another valuation, {listing(held)}. {advice}")
 
 
-def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> Earlier:
+def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> RecordedSegment:
     rows = saved["by_origin"]
     amounts = np.array([[row["ultimate"], row["reserve"]] for row in rows], dtype=float)
     if not np.isfinite(amounts).all():
@@ -179,4 +179,6 @@ def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> Earlie
     origins, (ultimate, reserve) = tuple(row["origin"] for row in rows), amounts.T
     present = float(saved["total"]["discounted"])
     warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
-    return Earlier(name, values, saved["data"], origins, ultimate, reserve, present, warnings)
+    return RecordedSegment(
+        name, values, saved["data"], origins, ultimate, reserve, present, warnings
+    )

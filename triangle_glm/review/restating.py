@@ -11,14 +11,14 @@ from triangle_glm.errors import TriangleError, note, silenced
 from triangle_glm.review.ages import AgeMap
 from triangle_glm.review.data import Files
 from triangle_glm.review.plan import DataPlan
-from triangle_glm.review.record import Earlier
+from triangle_glm.review.record import RecordedSegment
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
 
 
-def past_of(plan: DataPlan, files: Files, earlier: Earlier, new: Segment) -> Segment | None:
+def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment) -> Segment | None:
     """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
     with suppress(TriangleError), silenced():
         old = earlier.data().grid

@@ -21,7 +21,7 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.change import Baseline, Change, SegmentChange
 from triangle_glm.review.data import Data, check_output
-from triangle_glm.review.keys import Mistake
+from triangle_glm.review.keys import ReviewError
 from triangle_glm.review.plan import Plan, SegmentPlan
 from triangle_glm.review.record import Record, check_record_path
 
@@ -59,7 +59,7 @@ class SegmentResult:
     plan: SegmentPlan
     data: Data | None = None
     booking: Booking | None = None
-    error: Mistake | None = None
+    error: ReviewError | None = None
     sample: ReserveSample | None = None
     baseline: Baseline | None = None
     change: SegmentChange | None = None
@@ -113,7 +113,7 @@ class ReviewResult:
     text : str
         The review file.
     segments : dict of SegmentResult
-    errors : tuple of Mistake
+    errors : tuple of ReviewError
         Why there is no total. If there are none, there is one.
     booked, discounted : Reserve or None
         The sum of the segments, with its errors if every segment has an uncertainty.
@@ -143,7 +143,7 @@ class ReviewResult:
     path: Path
     text: str
     segments: dict[str, SegmentResult]
-    errors: tuple[Mistake, ...]
+    errors: tuple[ReviewError, ...]
     booked: Reserve | None
     discounted: Reserve | None
     sample: ReserveSample | None

@@ -18,7 +18,7 @@ from triangle_glm.errors import at_stake, listing, warn
 from triangle_glm.review import change, keys
 from triangle_glm.review.data import Data, Files, path_of, read_text
 from triangle_glm.review.exporting import record_json
-from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.keys import ReviewError, blamed_on
 from triangle_glm.review.plan import SegmentPlan, plan_of
 from triangle_glm.review.record import Record
 from triangle_glm.review.restating import past_of
@@ -168,11 +168,11 @@ class Review:
         reuse: ReviewResult | None,
     ) -> Job:
         done = None if reuse is None else reuse.segments.get(plan.name)
-        data: Data | Mistake
+        data: Data | ReviewError
         try:
             with blamed_on((*plan.key, "data")):
                 data = self._data(plan, files, done)
-        except Mistake as error:
+        except ReviewError as error:
             data = error
         earlier = None if previous is None else previous.segments.get(plan.name)
         recorded = None if self._record is None else self._record.segments[plan.name]

@@ -16,7 +16,7 @@ from triangle_glm.review.carrying import Carried, carry, carry_earned, changes_o
 from triangle_glm.review.data import Files, path_of
 from triangle_glm.review.draft import relative_path
 from triangle_glm.review.edit import edited
-from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.keys import ReviewError, blamed_on
 from triangle_glm.review.plan import DataPlan, SegmentPlan
 from triangle_glm.review.record import Record
 from triangle_glm.review.review import Review
@@ -33,7 +33,7 @@ class Rolled(NamedTuple):
 
     review: Review
     carried: list[Carried]
-    errors: list[Mistake]
+    errors: list[ReviewError]
 
     @property
     def files(self) -> list[Path]:
@@ -101,7 +101,7 @@ def roll(
         try:
             with silenced():
                 book(plan, fresh[name])
-        except Mistake as error:
+        except ReviewError as error:
             rolled.errors.append(error)
     lines = [f"Rolled forward from {review.path.name}.", *rolled.lines]
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"

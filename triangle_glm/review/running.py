@@ -23,11 +23,11 @@ from triangle_glm.reserves.combining import combine
 from triangle_glm.review import change
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.data import Data
-from triangle_glm.review.keys import Mistake, blamed_on
+from triangle_glm.review.keys import ReviewError, blamed_on
 from triangle_glm.review.methods import MethodResult
 from triangle_glm.review.overlaps import warn_of_overlaps
 from triangle_glm.review.plan import Plan, SegmentPlan
-from triangle_glm.review.record import Earlier
+from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import SegmentResult
 from triangle_glm.triangles.segment import Segment
 
@@ -38,33 +38,33 @@ class Job:
 
     Attributes
     ----------
-    data : Data, or the Mistake that came in its place
+    data : Data, or the ReviewError that came in its place
     compared : bool
         Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
     methods : tuple of MethodResult
         Those of an earlier plan, which serve again where they are unchanged.
     past : Segment or None
         Its file read up to the earlier valuation, where only that shows a restatement.
-    recorded : Earlier or None
+    recorded : RecordedSegment or None
         The saved segment, when it is a record that is being run.
     """
 
     plan: SegmentPlan
-    data: Data | Mistake
+    data: Data | ReviewError
     draws: int | None
     seed: int
     compared: bool
-    earlier: Earlier | None
+    earlier: RecordedSegment | None
     booking: Booking | None = None
     methods: tuple[MethodResult, ...] = ()
     baseline: change.Baseline | None = None
     sample: ReserveSample | None = None
-    recorded: Earlier | None = None
+    recorded: RecordedSegment | None = None
     past: Segment | None = None
 
     def run(self) -> SegmentResult:
         plan, data = self.plan, self.data
-        if isinstance(data, Mistake):
+        if isinstance(data, ReviewError):
             return SegmentResult(plan, error=data)
         with collect_caveats(quiet=True) as caught:
             relay(data.caveats)
@@ -75,7 +75,7 @@ class Job:
                     if self.recorded is not None:
                         _check_record(self.recorded, booking)
                     sample = self._simulated(booking)
-            except Mistake as error:
+            except ReviewError as error:
                 return SegmentResult(plan, data, error=error, caveats=tuple(caught))
             baseline, moved = self._moved(booking)
         caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
@@ -110,7 +110,7 @@ class Job:
         return baseline, baseline.change_to(now)
 
 
-def _check_record(recorded: Earlier, now: Booking) -> None:
+def _check_record(recorded: RecordedSegment, now: Booking) -> None:
     """Warn if this release does not give a record's ultimates, or else its present value."""
     change.check_repeats(recorded.ultimate, now.figures.ultimate, "These are today's figures.")
     then, present = recorded.discounted, now.total.discounted
@@ -125,7 +125,7 @@ def _check_record(recorded: Earlier, now: Booking) -> None:
 class Sum(NamedTuple):
     """The segments together, or the reasons why they cannot be added."""
 
-    errors: tuple[Mistake, ...]
+    errors: tuple[ReviewError, ...]
     booked: Reserve | None = None
     discounted: Reserve | None = None
     sample: ReserveSample | None = None
@@ -154,6 +154,6 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
                 if any(x.discounted.discounted for x in bookings.values()):
                     present = added({name: _present(x) for name, x in bookings.items()})
                 sample = added(samples) if len(samples) == len(segments) else None
-        except Mistake as error:
+        except ReviewError as error:
             return Sum((error,))
     return Sum((), booked, present, sample, tuple(caught))

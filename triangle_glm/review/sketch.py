@@ -103,7 +103,7 @@ class _Sketch:
             with silenced():
                 plan = plan_of(keys.parse(text)).segments[self.name]
                 self.fits = book(plan, self.data, self.fits.values()).methods
-        except keys.Mistake as error:
+        except keys.ReviewError as error:
             self.refusals[name] = error.cause
             return None
         self.tables[name] = table

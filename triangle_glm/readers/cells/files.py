@@ -35,15 +35,15 @@ class File:
             self.name = "the DataFrame"
             self._frame = Frame(self.name, source)
             return
-        self.name, self._data = _contents(source)
+        self.name, self.data = _contents(source)
         for start, kind in _UNREADABLE.items():
-            if self._data.startswith(start):
+            if self.data.startswith(start):
                 raise DataError(f"{self.name} is {kind}. Save it as xlsx or as CSV.")
-        if self._data.startswith(b"PAR1") and self._data.endswith(b"PAR1"):
-            self._frame = Frame(self.name, parquet_frame(self._data, self.name))
-        elif is_workbook(self._data):
-            _check_size(len(self._data), self.name, MAX_BYTES)
-            self._book = Workbook(self._data, self.name)
+        if self.data.startswith(b"PAR1") and self.data.endswith(b"PAR1"):
+            self._frame = Frame(self.name, parquet_frame(self.data, self.name))
+        elif is_workbook(self.data):
+            _check_size(len(self.data), self.name, MAX_BYTES)
+            self._book = Workbook(self.data, self.name)
 
     @property
     def sheet_names(self) -> list[str]:
@@ -72,15 +72,15 @@ class File:
     def _bulk(self, form: Format) -> Frame | None:
         key = repr((form.encoding, form.separator, form.decimal))
         if form.cell_range is None and key not in self._bulks:
-            self._bulks[key] = bulk_frame(self._data, self.name, form)
+            self._bulks[key] = bulk_frame(self.data, self.name, form)
         return self._bulks[key] if form.cell_range is None else None
 
     def _text(self, form: Format) -> Sheet:
-        _check_size(len(self._data), self.name, MAX_BYTES)
+        _check_size(len(self.data), self.name, MAX_BYTES)
         encoding = "utf-8" if self._is_text else form.encoding
         key = repr((encoding, form.separator))
         if key not in self._texts:
-            self._texts[key] = text_sheet(self._data, self.name, encoding, form.separator)
+            self._texts[key] = text_sheet(self.data, self.name, encoding, form.separator)
         return self._texts[key]
 
 
