@@ -12,7 +12,7 @@ from flask import Flask, Response, abort, request
 from werkzeug.exceptions import HTTPException
 
 from triangle_glm.errors import TriangleError, silenced
-from triangle_glm.review.keys import Mistake
+from triangle_glm.review.keys import ReviewError
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.workbench import later, views
 from triangle_glm.workbench.guards import guard
@@ -130,7 +130,7 @@ def make_app(routes: Routes, token: str, port: int) -> Flask:
 
     @app.errorhandler(TriangleError)
     def refused(error: TriangleError) -> tuple[dict[str, str], int]:
-        return {"error": error.cause if isinstance(error, Mistake) else str(error)}, 422
+        return {"error": error.cause if isinstance(error, ReviewError) else str(error)}, 422
 
     @app.errorhandler(HTTPException)
     def failed(error: HTTPException) -> tuple[dict[str, str | None], int]:

@@ -12,7 +12,7 @@ from triangle_glm._document import amount_format, blank_or, share
 from triangle_glm.errors import TriangleError
 from triangle_glm.review.booking import Booking, book
 from triangle_glm.review.plan import MAX_SEGMENTS
-from triangle_glm.review.record import Earlier
+from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, SegmentResult
 from triangle_glm.timeline.labels import show
 from triangle_glm.workbench.development import priors_of
@@ -66,7 +66,7 @@ def _totals(result: ReviewResult | None, name: str | None) -> Totals:
 
 
 @lru_cache(maxsize=MAX_SEGMENTS)
-def _recorded(earlier: Earlier) -> Totals:
+def _recorded(earlier: RecordedSegment) -> Totals:
     """Return last time's ultimate and reserve as recorded, with the case and exposure of its data."""
     try:
         again = Totals.of(book(earlier.plan, earlier.data()))

@@ -20,7 +20,7 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.reserve import distribution_name
 from triangle_glm.review.booking import Booking, rows_of
 from triangle_glm.review.change import Change, SegmentChange
-from triangle_glm.review.keys import Mistake
+from triangle_glm.review.keys import ReviewError
 from triangle_glm.review.methods import MethodResult
 from triangle_glm.review.results import ReviewResult, SegmentResult, has_enough_draws
 
@@ -79,7 +79,7 @@ class Findings:
         return Attention(concerns, "" if error else _tally(len(self.warnings), [self]))
 
 
-def failure(error: Mistake, segments: Iterable[SegmentResult]) -> str:
+def failure(error: ReviewError, segments: Iterable[SegmentResult]) -> str:
     """Word a failure for a pack, which is passed on, without quoting a file that was not read."""
     for segment in segments:
         if segment.error is error and segment.data is None:
@@ -87,7 +87,7 @@ def failure(error: Mistake, segments: Iterable[SegmentResult]) -> str:
                 f"{segment.plan.data.file} could not be read. The reason may quote its cells, so it "
                 "is shown only where the review is run."
             )
-            return str(Mistake(error.key, cause))
+            return str(ReviewError(error.key, cause))
     return str(error)
 
 
