@@ -113,13 +113,21 @@ class Booking:
         return pd.DataFrame(known, index=self.data.grid.origin_index())
 
     def simulate(self, draws: int, seed: int) -> ReserveSample:
-        """Return draws of the uncertainty's model, re-centred on the booked reserve."""
+        """Return draws of the uncertainty's model, re-centred on the booked reserve.
+
+        ``seed`` is the review's. The segment's own is derived from its name, so that it keeps its
+        draws when others are added or moved.
+        """
+        own = np.random.SeedSequence([seed, *self.plan.name.encode()]).generate_state(1)
         source, plan = self.uncertainty, self.plan.uncertainty
         if source is None or plan is None:
             raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
         with blamed_on((*self.plan.key, "uncertainty")):
             sample = source.fit.bootstrap(
-                draws, seed=seed, dev_periods=source.plan.dev_periods, earned=self.plan.earned
+                draws,
+                seed=int(own[0]),
+                dev_periods=source.plan.dev_periods,
+                earned=self.plan.earned,
             )
             return sample.scale_to(self.booked, keep=plan.keep)  # type: ignore[arg-type, return-value]
 

@@ -330,7 +330,7 @@ def _of_entry(entry: Entry, old: Booking, ages: AgeMap, earned: Earned) -> Itera
         )
         yield Carried(entry.key, "lapsed", text.strip())
     elif entry.ultimate is not None:
-        yield from _typed(entry, entry.ultimate, rows[0], old, ages, earned)
+        yield from _typed_ultimate(entry, entry.ultimate, rows[0], old, ages, earned)
     elif entry.origins is not None:
         yield from _origins((*entry.key, "origins"), entry.origins, ages)
     elif entry.latest is not None and ages.added:
@@ -339,7 +339,7 @@ def _of_entry(entry: Entry, old: Booking, ages: AgeMap, earned: Earned) -> Itera
         yield Carried((*entry.key, "latest"), "check", f"This now means {now}, and meant {then}.")
 
 
-def _typed(
+def _typed_ultimate(
     entry: Entry, ultimate: float, row: int, old: Booking, ages: AgeMap, earned: Earned
 ) -> Iterator[Carried]:
     origin, key = label_json(ages.old.origins[row]), (*entry.key, "ultimate")

@@ -80,7 +80,7 @@ class Files:
         others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
         self._allowed = [resolved(place) for place in (folder, *others)]
         self._open: tuple[Reader, DataFile] | None = None
-        self._sizes = Counter(filter(None, map(splitting.family, plans)))
+        self._sizes = Counter(filter(None, map(splitting._family, plans)))
         self._split: dict[str | None, dict[tuple[str, ...], Segment]] = {}
 
     def path(self, plan: DataPlan) -> Path:
@@ -112,16 +112,16 @@ class Files:
     def read(self, plan: DataPlan) -> Data:
         reader, file = self.open(plan)
         with collect_caveats(quiet=True) as caught:
-            family = splitting.family(plan)
+            family = splitting._family(plan)
             members = self._split.get(family)
-            segment = members.get(splitting.member(plan)) if members else None
+            segment = members.get(splitting._member(plan)) if members else None
             segment = segment or _segment(reader, dict(plan.keywords))
             if (
                 members is None
                 and not warnings_in(caught)
-                and self._sizes[family or ""] >= splitting.LEAST
+                and self._sizes[family or ""] >= splitting._FEWEST_TO_SPLIT
             ):
-                self._split[family] = splitting.split(file.path, plan, segment)
+                self._split[family] = splitting._split_table(file.path, plan, segment)
             _check_paid(segment)
         return Data(segment, file, tuple(caught))
 

@@ -61,7 +61,9 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     parts, failures, drafted = [], [], {}
     names: set[str] = set()
     for found in classes_in(file, hints):
-        name = _unused(re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names)
+        name = _unused_name(
+            re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names
+        )
         names.add(name)
         plan = DataPlan.of(path, found.keywords)
         try:
@@ -114,7 +116,7 @@ def _unusable_exposure(data: Segment) -> str | None:
     return f"zero or negative in {data.grid.name_origins(wrong)}" if wrong.any() else None
 
 
-def _unused(name: str, taken: set[str]) -> str:
+def _unused_name(name: str, taken: set[str]) -> str:
     choices = (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3)))
     return next(choice for choice in choices if choice not in taken)
 

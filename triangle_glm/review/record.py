@@ -24,7 +24,7 @@ from triangle_glm.review.plan import SegmentPlan, check_version, plan_of
 from triangle_glm.triangles.segment import Segment
 
 KIND = "triangle-glm review record"
-MAX_BYTES = 200_000_000
+MAX_RECORD_BYTES = 200_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +88,7 @@ class Record:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Record:
         file = Path(os.path.expanduser(path)).absolute()
-        text = read_text(file, MAX_BYTES)
+        text = read_text(file, MAX_RECORD_BYTES)
         try:
             saved = json.loads(text)
         except (ValueError, RecursionError) as error:

@@ -84,10 +84,8 @@ class Job:
     def _simulated(self, booking: Booking) -> ReserveSample | None:
         if self.sample is not None or self.draws is None or booking.uncertainty is None:
             return self.sample
-        # By name, so that a segment keeps its draws when others are added or moved.
-        own = np.random.SeedSequence([self.seed, *self.plan.name.encode()])
         with collect_caveats(quiet=True) as caught:
-            sample = booking.simulate(self.draws, int(own.generate_state(1)[0]))
+            sample = booking.simulate(self.draws, self.seed)
         known = {caveat.message for caveat in booking.caveats}
         relay(caveat for caveat in caught if caveat.message not in known)
         return sample

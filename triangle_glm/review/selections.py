@@ -68,7 +68,7 @@ def reselected(
     ``spec`` is the method's, with its other keys carried already. None removes a key.
     """
     old, grid, state = ages.old, ages.new, method.plan.rolled
-    typed = _typed(spec, old)
+    typed = _typed_factors(spec, old)
     made = _as_made(typed, state)
     if not made:
         return {"rolled": None}
@@ -116,7 +116,7 @@ def reselected(
     return {name: None if value == {} else value for name, value in keys.items()}
 
 
-def _typed(spec: dict[str, Any], grid: Grid) -> Factors:
+def _typed_factors(spec: dict[str, Any], grid: Grid) -> Factors:
     """Return the factors and the tail that a method's keys give as numbers."""
     given, tail, last = spec.get("factors"), spec.get("tail"), grid.shape[1] - 1
     steps = by_position(given, grid) if is_by_step(given) else {}

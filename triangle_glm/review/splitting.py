@@ -21,10 +21,10 @@ from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered
 
 # For fewer segments than this, one by one is as quick.
-LEAST = 8
+_FEWEST_TO_SPLIT = 8
 
 
-def family(plan: DataPlan) -> str | None:
+def _family(plan: DataPlan) -> str | None:
     """Return what the plans that can be read together have in common."""
     where = plan.keywords.get("where")
     if not (where and isinstance(where, dict)):
@@ -32,11 +32,11 @@ def family(plan: DataPlan) -> str | None:
     return repr((plan.file, plan.keywords | {"where": list(where)}))
 
 
-def member(plan: DataPlan) -> tuple[str, ...]:
+def _member(plan: DataPlan) -> tuple[str, ...]:
     return tuple(map(str, plan.keywords["where"].values()))
 
 
-def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
+def _split_table(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
     """Return the regular segments of a plan's family, given the plan's own as it is read alone."""
     keywords = dict(plan.keywords)
     by = list(keywords.pop("where"))
@@ -50,7 +50,7 @@ def split(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], 
         for key, x in members.items()
         if not isinstance(x, TriangleError)
     }
-    again = segments.get(member(plan))
+    again = segments.get(_member(plan))
     if warnings_in(caught) or again is None or not _same(again, sample):
         return {}
     return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
