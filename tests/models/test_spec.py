@@ -13,9 +13,14 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from triangle_glm.models import registry
-from triangle_glm.models.spec.reading import formula_options
-from triangle_glm.models.spec import builder, rebuilt, without_hindsight
-from triangle_glm.models.spec.values import from_json, to_json
+from triangle_glm.models.spec import (
+    builder,
+    formula_options,
+    from_json,
+    rebuilt,
+    to_json,
+    without_hindsight,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 

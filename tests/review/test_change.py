@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from triangle_glm.review import Review
-from triangle_glm.review.rolling import roll
+from triangle_glm.review.roll import roll
 
 THEN = [[100, 200, 300, 300], [100, 200, 300], [100, 200], [100]]
 AS_EXPECTED = [[100, 200, 300, 300, 300], [100, 200, 300, 300], [100, 200, 300], [100, 200], [110]]

@@ -12,7 +12,7 @@ import triangle_glm as tg
 from triangle_glm.cli.console import in_flags
 from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.review.draft import draft
-from triangle_glm.review.keys import in_keys
+from triangle_glm.review.syntax import in_keys
 
 ROWS = [[100, 150, 170, 175], [110, 170, 190], [120, 175], [130]]
 

@@ -8,8 +8,8 @@ import triangle_glm as tg
 from tests.review.noise_free import LOSS_RATIO, World, head
 from triangle_glm.errors import silenced
 from triangle_glm.review.draft import draft
-from triangle_glm.review.rolling import roll
-from triangle_glm.review.writing import toml
+from triangle_glm.review.roll import roll
+from triangle_glm.review.syntax import toml
 
 WORLDS = st.builds(
     World,

@@ -3,8 +3,8 @@ import re
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.review.keys import parse
-from triangle_glm.review.rolling import roll
+from triangle_glm.review.roll import roll
+from triangle_glm.review.syntax import parse
 
 THEN = [[100, 200, 300, 300], [100, 210, 300], [100, 190], [100]]
 NOW = [[100, 200, 300, 300, 300], [100, 210, 300, 300], [100, 190, 300], [100, 200], [110]]

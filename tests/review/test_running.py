@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from triangle_glm.errors import collect_warnings, silenced
-from triangle_glm.review import keys
-from triangle_glm.review.writing import comment, toml
+from triangle_glm.review import syntax as keys
+from triangle_glm.review.syntax import comment, toml
 
 KEPT = Path(__file__).parents[1] / "data" / "reviews"
 

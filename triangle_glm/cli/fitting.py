@@ -36,7 +36,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import registry
 from triangle_glm.models.batch import valued
-from triangle_glm.models.spec.reading import EXCLUSIONS, fits_together
+from triangle_glm.models.spec import EXCLUSIONS, fits_together
 from triangle_glm.reporting.records import (
     backtest_record,
     frame_records,

@@ -31,11 +31,12 @@ from triangle_glm.cli.console import (
 from triangle_glm.cli.flags import FILE_ONLY, MEASURES, READING
 from triangle_glm.errors import DataError
 from triangle_glm.reporting.report.write import check_path
-from triangle_glm.review import Review, rolling
+from triangle_glm.review import Review
+from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_output
 from triangle_glm.review.example import write_book
-from triangle_glm.review.keys import dotted
 from triangle_glm.review.record import Record, check_record_path
+from triangle_glm.review.syntax import dotted
 
 _MOST_WORKERS = 60
 

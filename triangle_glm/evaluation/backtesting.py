@@ -14,8 +14,7 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, collect_warnings, warn
 from triangle_glm.evaluation.holdout import Score, check_options, checked_data, score
 from triangle_glm.models import batch
-from triangle_glm.models.spec import builder
-from triangle_glm.models.spec.reading import fits_together
+from triangle_glm.models.spec import builder, fits_together
 from triangle_glm.portfolio import Portfolio
 from triangle_glm.portfolio.book import entries
 from triangle_glm.reserves.distributions import probabilities

@@ -16,7 +16,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DEFAULT_STAKE_SHARE, Caveat
 from triangle_glm.models import registry
 from triangle_glm.models.batch import Attempt
-from triangle_glm.models.spec.reading import model_class
+from triangle_glm.models.spec import model_class
 from triangle_glm.models.stack import Stack
 from triangle_glm.reserves.reserve import unknown_variance
 

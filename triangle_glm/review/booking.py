@@ -2,25 +2,253 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._options import options_of
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import STANDARD_ERROR_TOPIC, Caveat, ModelError, collect_caveats, relay
+from triangle_glm.errors import (
+    STANDARD_ERROR_TOPIC,
+    Caveat,
+    ModelError,
+    TriangleError,
+    collect_caveats,
+    relay,
+    silenced,
+)
+from triangle_glm.models.base import Results
+from triangle_glm.models.run_on import periods_of
+from triangle_glm.models.spec import from_json, from_spec
+from triangle_glm.patterns.options import is_named
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.earned import earned_shares
-from triangle_glm.reserves.reserve import cell_means
-from triangle_glm.review.keys import ReviewError, blamed_on
-from triangle_glm.review.methods import MethodResult, fit_method
-from triangle_glm.review.plan import Entry, MethodPlan, SegmentPlan, fitting_order
+from triangle_glm.reserves.reserve import Reserve, cell_means
+from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
+from triangle_glm.review.schema import Earned, Entry, MethodPlan, SegmentPlan, fitting_order
+from triangle_glm.review.syntax import ReviewError, blamed_on
+from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
+
+# Fitting a segment's methods, and setting each judgement beside what it replaced.
+
+
+@dataclass(frozen=True, eq=False)
+class MethodResult:
+    """A fitted method.
+
+    Attributes
+    ----------
+    plan : MethodPlan
+        Its ``name``, ``why``, and ``spec`` as in the file.
+    fit : Results
+    reserve : Reserve
+        The future change in its own measure, for the accidents that the review covers.
+    nested : dict
+        From an option, such as ``pattern``, to the method that supplies it.
+    caveats : tuple of Caveat
+    """
+
+    plan: MethodPlan
+    data: Segment
+    earned: Earned
+    nested: dict[str, MethodResult]
+    fit: Results
+    reserve: Reserve
+    caveats: tuple[Caveat, ...]
+
+    @property
+    def name(self) -> str:
+        return self.plan.name
+
+    @property
+    def why(self) -> str:
+        return self.plan.why
+
+    @property
+    def measure(self) -> str:
+        """What it projects, such as ``"paid"``."""
+        return self.reserve.measure or "paid"
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """The spec from which `from_spec` builds it again, with those of the methods that it names."""
+        return _with_patterns(self.plan) | {key: x.spec for key, x in self.nested.items()}
+
+    @property
+    def ultimate(self) -> FloatArray:
+        """Its ultimate for each origin."""
+        cells = self.reserve.future
+        return cells.latest + cells.add_by_origin(cell_means(self.reserve))
+
+    def without(self, *keys: str) -> MethodResult | None:
+        """Return the method fitted without some of its keys, or None if it needs them."""
+        sources = {other.name: other for other in self.nested.values()}
+        try:
+            return fit_method(self.plan.without(*keys), self.data, sources, self.earned)
+        except TriangleError:
+            return None
+
+    @cached_property
+    def judgements(self) -> tuple[Judgement, ...]:
+        """Its options, each beside the estimate that it replaced. This costs a fit for each."""
+        by_key = groupby(judgements_in(self.plan.spec, self.data.grid), attrgetter("key"))
+        with silenced():
+            return tuple(one for _, own in by_key for one in _with_figures(self, list(own)))
+
+
+def fit_method(
+    plan: MethodPlan, data: Segment, fitted: Mapping[str, MethodResult], earned: Earned
+) -> MethodResult:
+    """Fit a method, given those that it names."""
+    nested = {key: fitted[name] for key, name in plan.nested.items()}
+    with collect_caveats(quiet=True) as caught:
+        spec = _with_patterns(plan) | {key: _as_option(other) for key, other in nested.items()}
+        try:
+            with blamed_on(plan.key):
+                model = from_spec(spec, data)
+        except ReviewError as error:
+            raise ReviewError((*plan.key, *_refused_key(spec, data)), error.cause) from error
+        with blamed_on(plan.key):
+            fit = model.fit()
+        if plan.basis is not None:
+            with blamed_on((*plan.key, "on")):
+                fit = fit.on_basis(plan.basis)
+        with blamed_on(plan.key):
+            reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
+    return MethodResult(plan, data, earned, nested, fit, reserve, tuple(caught))
+
+
+def _with_patterns(plan: MethodPlan) -> dict[str, Any]:
+    """Mark tables such as ``pattern = { cdf = { 12 = 2.5 } }`` as a spec marks a `Pattern`."""
+    spec = plan.spec
+    tables = {key: spec[key] for key in plan.nesting_options() if isinstance(spec.get(key), dict)}
+    patterns = {key: x for key, x in tables.items() if x.keys() & {"cdf", "developed", "factors"}}
+    return spec | {key: {"$pattern": x} for key, x in patterns.items() if "model" not in x}
+
+
+def _as_option(method: MethodResult) -> Any:
+    """Return the fit that another method is given, or its pattern if it runs on into a tail."""
+    periods = periods_of(method.fit, method.plan.dev_periods)
+    complete = method.plan.dev_periods == "auto" and periods == method.data.grid.shape[1]
+    return method.fit if periods is None or complete else method.fit.to_pattern(dev_periods=periods)
+
+
+def _refused_key(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
+    """Find the key that a model refuses: the last without which it can be built."""
+    for key in reversed(spec):
+        try:
+            with blamed_on(()):
+                from_spec({name: value for name, value in spec.items() if name != key}, data)
+        except ReviewError:
+            continue
+        return (key,)
+    return ()
+
+
+def factors_of(method: MethodResult | None) -> FloatArray | None:
+    """Return a method's factor from each of its triangle's ages, of which the last is the tail."""
+    if method is None:
+        return None
+    try:
+        pattern = method.fit.to_pattern(dev_periods=method.plan.dev_periods)
+    except TriangleError:
+        return None
+    shares = np.append(pattern.at(method.data.grid.age_months.tolist()).to_date, 1.0)
+    unknown = np.full(len(shares) - 1, np.nan)
+    return np.divide(shares[1:], shares[:-1], out=unknown, where=shares[:-1] != 0)
+
+
+def developed_shares(method: MethodResult) -> FloatArray | None:
+    """Return the share of its ultimate that each origin has reached, on a method's pattern."""
+    factors, lengths = factors_of(method), method.data.grid.lengths
+    if factors is None or not (factors > 0).all():
+        return None
+    return np.asarray(1 / np.cumprod(factors[::-1])[::-1][np.maximum(lengths, 1) - 1])
+
+
+def cape_cod_ratio(method: MethodResult) -> float | None:
+    """Return the amounts to date over the exposure that a method's pattern has used up."""
+    exposure, developed = method.data.paid.arrays.exposure, developed_shares(method)
+    if exposure is None or developed is None or not (used := exposure[:, 0] @ developed) > 0:
+        return None
+    return float(method.fit.triangle.arrays.latest.sum() / used)
+
+
+def _with_figures(method: MethodResult, judgements: list[Judgement]) -> list[Judgement]:
+    """Give the judgements of one key the figures used, those they replaced, and the key's effect."""
+    key = judgements[0].key
+    plain, option = method.without(key), options_of(method.plan.model).get(key)
+    kind = option.kind if option else key
+    if key == "prior":
+        judgements = _beside_cape_cod(method, judgements[0])
+    elif kind in ("factors", "tail", "exclude"):
+        used, estimated = factors_of(method), factors_of(plain)
+        if used is not None and estimated is not None:
+            judgements = [
+                replace(one, selected=float(used[one.step]), estimate=_finite(estimated[one.step]))
+                for one in _by_factor(method, judgements, kind, used, estimated)
+            ] or judgements
+    effect = None if plain is None else float((method.ultimate - plain.ultimate).sum())
+    return [replace(judgements[0], effect=effect), *judgements[1:]]
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def _by_factor(
+    method: MethodResult,
+    judgements: list[Judgement],
+    kind: str,
+    used: FloatArray,
+    estimated: FloatArray,
+) -> Iterator[Judgement]:
+    """Yield a judgement for each factor that a key moves. The step -1 is the tail."""
+    grid, first = method.data.grid, judgements[0]
+    if kind == "tail":
+        source = f" ({first.selected})" if isinstance(first.selected, str) else ""
+        yield replace(first, subject=f"Tail factor{source}", step=-1)
+    elif kind == "exclude":
+        amounts = method.fit.triangle.arrays.cumulative
+        for one in judgements:
+            before, after = amounts[one.origin, one.step :][:2]
+            ratio = f" of {after / before:.4f}" if before else ""
+            step, origin = grid.step_labels()[one.step or 0], grid.origins[one.origin or 0]
+            subject = f"Factor {step}, without the link ratio{ratio} of {show(origin)}"
+            yield replace(one, subject=subject)
+    elif first.step is not None:
+        yield from judgements
+    elif not isinstance(first.selected, str):
+        moved = ~np.isclose(used, estimated, rtol=1e-12, atol=0)
+        for step in np.flatnonzero(moved[:-1]).tolist():
+            yield factor_judgement(first.key, grid, step, used[step])
+        if moved[-1]:
+            yield replace(first, subject="Tail factor", step=-1)
+
+
+def _beside_cape_cod(method: MethodResult, prior: Judgement) -> list[Judgement]:
+    """Set a prior loss ratio, or that of each origin, beside the one that the data give."""
+    pooled, value = cape_cod_ratio(method), from_json(prior.selected, lambda _: None)
+    if isinstance(value, list):
+        value = dict(zip(map(show, method.data.grid.origins), value, strict=False))
+    ratios = {f" of {k}": x for k, x in value.items()} if is_named(value) else {"": value}
+    if pooled is None or not all(isinstance(x, int | float) for x in ratios.values()):
+        return [prior]
+    subject = "A priori loss ratio{}, beside Cape Cod's"
+    return [
+        replace(prior, subject=subject.format(origin), selected=ratio, estimate=pooled)
+        for origin, ratio in ratios.items()
+    ] or [prior]
+
 
 # Caveats that every method raises alike, since they are about the data.
 _OF_THE_DATA = ("unexpired", "interpolated")

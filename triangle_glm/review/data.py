@@ -11,14 +11,79 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from triangle_glm._files import check_writable, resolved, same_file
-from triangle_glm.errors import Caveat, DataError, collect_caveats, warnings_in
+from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
+from triangle_glm.models.spec import same_amounts
 from triangle_glm.readers import meaning, segments
+from triangle_glm.readers.book import read_book
 from triangle_glm.readers.doubts import asking_once
 from triangle_glm.readers.reader import Reader
-from triangle_glm.review import splitting
-from triangle_glm.review.plan import DataPlan
+from triangle_glm.review.schema import DataPlan
+from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.triangle import altered
+
+# Reading in one pass the many segments that one long table holds.
+#
+# Segments that differ only in the values of ``where`` are split as a portfolio is. That lays them on
+# one calendar and passes over the doubts that the reader has of a single odd triangle. So only those are
+# taken that leave no room for either: the rest are read one by one.
+
+
+# For fewer segments than this, one by one is as quick.
+_FEWEST_TO_SPLIT = 8
+
+
+def _family(plan: DataPlan) -> str | None:
+    """Return what the plans that can be read together have in common."""
+    where = plan.keywords.get("where")
+    if not (where and isinstance(where, dict)):
+        return None
+    return repr((plan.file, plan.keywords | {"where": list(where)}))
+
+
+def _member(plan: DataPlan) -> tuple[str, ...]:
+    return tuple(map(str, plan.keywords["where"].values()))
+
+
+def _split_table(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
+    """Return the regular segments of a plan's family, given the plan's own as it is read alone."""
+    keywords = dict(plan.keywords)
+    by = list(keywords.pop("where"))
+    try:
+        with collect_caveats(quiet=True) as caught:
+            members, _, source = read_book(path, by, **keywords)
+    except TriangleError:
+        return {}
+    segments = {
+        tuple(map(str, key)): Segment(altered(x, source)) if isinstance(x, Triangle) else x
+        for key, x in members.items()
+        if not isinstance(x, TriangleError)
+    }
+    again = segments.get(_member(plan))
+    if warnings_in(caught) or again is None or not _same(again, sample):
+        return {}
+    return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
+
+
+def _same(first: Segment, second: Segment) -> bool:
+    exposures: tuple[Any, Any] = first.paid.arrays.exposure, second.paid.arrays.exposure
+    pairs = zip(first.measures.values(), second.measures.values(), strict=True)
+    return np.array_equal(*exposures) and all(same_amounts(*pair) for pair in pairs)
+
+
+def _regular(segment: Segment, sample: Segment) -> bool:
+    """Tell whether a segment has the sample's cells, all positive, and is still moving."""
+    grid = segment.grid
+    if vars(grid.replace()) != vars(sample.grid.replace()):
+        return False
+    last = grid.calendar == grid.valuation
+    return all(
+        (x.arrays.cumulative[~grid.future] > 0).all() and x.arrays.incremental[last].any()
+        for x in segment.measures.values()
+    )
 
 
 @dataclass(frozen=True)
@@ -80,7 +145,7 @@ class Files:
         others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
         self._allowed = [resolved(place) for place in (folder, *others)]
         self._open: tuple[Reader, DataFile] | None = None
-        self._sizes = Counter(filter(None, map(splitting._family, plans)))
+        self._sizes = Counter(filter(None, map(_family, plans)))
         self._split: dict[str | None, dict[tuple[str, ...], Segment]] = {}
 
     def path(self, plan: DataPlan) -> Path:
@@ -112,16 +177,16 @@ class Files:
     def read(self, plan: DataPlan) -> Data:
         reader, file = self.open(plan)
         with collect_caveats(quiet=True) as caught:
-            family = splitting._family(plan)
+            family = _family(plan)
             members = self._split.get(family)
-            segment = members.get(splitting._member(plan)) if members else None
+            segment = members.get(_member(plan)) if members else None
             segment = segment or _segment(reader, dict(plan.keywords))
             if (
                 members is None
                 and not warnings_in(caught)
-                and self._sizes[family or ""] >= splitting._FEWEST_TO_SPLIT
+                and self._sizes[family or ""] >= _FEWEST_TO_SPLIT
             ):
-                self._split[family] = splitting._split_table(file.path, plan, segment)
+                self._split[family] = _split_table(file.path, plan, segment)
             _check_paid(segment)
         return Data(segment, file, tuple(caught))
 

@@ -6,23 +6,317 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._files import resolved
-from triangle_glm.errors import DataError, TriangleError, relay, warn
-from triangle_glm.review import keys
-from triangle_glm.review.classes import Found, classes_in
+from triangle_glm.errors import DataError, TriangleError, listing, note, relay, silenced, warn
+from triangle_glm.models.calibrated import JOINT, calibrated_models, has_case_reserves
+from triangle_glm.models.joint.caveats import unreal_case_reserves
+from triangle_glm.models.spec import label_json
+from triangle_glm.readers import book, read_segment, read_triangle
+from triangle_glm.readers.contents import PLACES, Part, place
+from triangle_glm.readers.contents import named as by_names
+from triangle_glm.readers.doubts import spelt
+from triangle_glm.readers.segments import KINDS
+from triangle_glm.review import syntax as keys
+from triangle_glm.review.booking import MethodResult, book, cape_cod_ratio, developed_shares
 from triangle_glm.review.data import Files
-from triangle_glm.review.overlaps import warn_of_overlaps
-from triangle_glm.review.plan import DataPlan
-from triangle_glm.review.sketch import LADDER, START, sketch_segment
-from triangle_glm.review.writing import comment, toml
+from triangle_glm.review.run import warn_of_overlaps
+from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, plan_of
+from triangle_glm.review.syntax import comment, toml
+from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
+
+# The classes of business in a user's file, with the keywords that read each.
+
+
+class Found(NamedTuple):
+    """A class of business: its name, its keywords, and those of them that are guesses."""
+
+    title: str
+    keywords: dict[str, Any]
+    guessed: tuple[str, ...] = ()
+
+
+def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Found]:
+    """Recognise a file's segments. ``hints`` are keywords of `read_segment`, and prevail."""
+    named = {kind: hints[kind] for kind in (*KINDS, "exposure") if kind in hints}
+    measures = {kind: name for kind, name in named.items() if kind in KINDS}
+    contents = book.list_contents(file, **{k: x for k, x in hints.items() if k not in named})
+    readable = [part for part in contents.parts if part.triangle is not None]
+    if not readable:
+        raise DataError(contents.parts[0].problem or f"{contents.name} holds no triangle.")
+    classes = _of_named(readable, measures, hints) if "paid" in named else contents.segments
+    with_amounts = set(classes)
+    if not classes:
+        held = listing(dict.fromkeys(str(part.measure) for part in readable))
+        raise DataError(
+            f"{contents.name} seems to hold only {held} amounts, and a review starts from paid "
+            "ones. Name their column, sheet or title with paid=. For the IBNR of an incurred "
+            "triangle alone, use: triangle-glm reserve"
+        )
+    if len(classes) > 2 and (totals := [name for name in classes if name in words.TOTAL]):
+        note(f"{listing(totals)} is left out of the draft, as the total of the other segments.")
+        classes = {name: own for name, own in classes.items() if name not in totals}
+    unread: dict[str, Found] = {}
+    for part in by_names(contents.parts, measures) if "paid" in named else contents.parts:
+        alone = "paid" not in named and part.segment not in with_amounts
+        if part.problem or alone:
+            cause = part.problem or "No paid amounts go with it, or another is named like it."
+            keyed = "where" in part.keywords and not part.measure
+            claims = keyed or part.measure in ("paid", "incurred", "case")
+            if claims and part.problem and part.segment not in with_amounts:
+                # It is drafted all the same, and so fails the total until it is mended.
+                unread.setdefault(part.segment, Found(part.segment or _name(part), part.keywords))
+            elif claims and part.segment not in unread:
+                raise DataError(
+                    f"{_name(part)} cannot be drafted, so the total may not be whole. {cause} Name "
+                    "the amounts to use with paid= and incurred=, or choose with sheet= or where=."
+                )
+            elif not claims:
+                warn(f"{_name(part)} is left out of the draft. {cause}")
+    keys = (key for part in readable for key in part.keywords.get("where", ()))
+    known = any(key in words.CLASS for key in keys) or any(part.measure for part in readable)
+    if len(classes) > 1 and "paid" not in named and not known:
+        warn(
+            f"Nothing says what {listing(classes)} hold, so the draft adds them up as the paid "
+            "amounts of separate segments. If they are measures of one, name them with paid= and "
+            "incurred=."
+        )
+    found = []
+    for name, keywords in classes.items():
+        own = [part for part in readable if part.segment == name] or readable
+        if len(own) == 1 and "paid" not in named:
+            # One triangle needs no name, and a range would not grow with the data.
+            keywords = own[0].keywords | {k: x for k, x in keywords.items() if k == "exposure"}
+        keywords = {key: x for key, x in (keywords | named).items() if x is not None}
+        if "case" in named:
+            keywords.pop("incurred", None)
+        elif "incurred" in named:
+            keywords.pop("case", None)
+        guessed = tuple(dict.fromkeys(key for part in own for key in part.guessed))
+        found.append(Found(name or Path(file).stem, keywords, guessed))
+    guesses = {key: x.keywords[key] for x in found for key in x.guessed if key in x.keywords}
+    if guesses.pop("cumulative", None) is not None:
+        raise DataError(
+            f"{contents.name} does not say whether its amounts are cumulative, and that is never "
+            "guessed. Give cumulative=True or cumulative=False."
+        )
+    # The length of the periods is a choice. Any other guess would move the total.
+    for each in found:
+        if unsettled := [key for key in each.guessed if key in guesses and key != "grain"]:
+            _refuse_guesses(file, each, unsettled)
+    if guesses:
+        note(f"The draft has {spelt(guesses)}. Change it for periods of another length.")
+    return [*found, *unread.values()]
+
+
+def _refuse_guesses(file: str | os.PathLike[str], found: Found, keys: list[str]) -> None:
+    """Raise the reader's own error, which says what each of the guessed keywords settles."""
+    sure = {key: x for key, x in found.keywords.items() if key not in keys}
+    (read_segment if "paid" in sure else read_triangle)(file, **sure)
+
+
+def _name(part: Part) -> str:
+    return ", ".join(part.titles[:2]) or place(part) or "A table"
+
+
+def _offered(part: Part) -> dict[str, str]:
+    source = part.triangle.source if part.triangle else None
+    return {"exposure": source.exposures[0]} if source and source.exposures else {}
+
+
+def _of_named(parts: list[Part], measures: dict[str, Any], hints: dict[str, Any]) -> dict[str, Any]:
+    """Return a class for each triangle that bears the name given for the paid amounts."""
+    paid = [part for part in by_names(parts, measures) if part.measure == "paid"]
+    if not paid:
+        shared = {k: x for k, x in parts[0].keywords.items() if k not in PLACES}
+        return {"": shared | hints}
+    classes = {}
+    for part in paid:
+        places = ("where", "sheet") if len(paid) > 1 else ()
+        keywords = {k: x for k, x in part.keywords.items() if k not in PLACES or k in places}
+        classes[part.segment] = keywords | _offered(part) | hints
+    return classes
+
+
+# The methods and weights of a drafted segment.
+#
+# With case reserves, half the weight goes to the Kalman model of paid and incurred, and half to the
+# chain ladders, or to Bornhuetter-Ferguson in the young origins. The blend forecasts better than
+# either half, and still moves when a link ratio is struck out. From paid amounts alone the Kalman
+# model has the better interval but not the better forecast, so it only lends its tail and its errors.
+
+
+# An origin whose paid amounts are less developed than this is given to Bornhuetter-Ferguson.
+_MATURE = 0.7
+# A method that is this many of the calibrated model's errors away from it has no weight.
+_MOST_STANDARD_ERRORS = 5.0
+# The part of a method's reserve up to which negative ultimates do not cost it its weight.
+_NEGLIGIBLE = 0.01
+# The tails of last resort.
+_CURVES = ("exponential", "bondy")
+START = f"format_version = {FORMAT_VERSION}\n"
+_KALMAN = """\
+model = "{model}"  # its intervals hold on real outcomes
+dev_periods = "auto"  # runs on past the last age, until next to nothing is open
+"""
+LADDER = """\
+model = "mack"
+on = "{on}"
+"""
+_BLEND = """\
+model = "bornhuetter_ferguson"
+on = "{on}"
+pattern = "{on}_cl"
+prior = {prior}  # the data's own Cape Cod ratio: put the plan's in its place
+"""
+_JUDGEMENTS = """\
+# last = 5  # average the latest five link ratios
+# exclude = {exclude}  # link ratios to leave out, by origin and starting age
+# factors = {factors}  # your own, by starting age
+# why = "The reason, which the pack shows beside the judgement."
+"""
+
+
+def sketch_segment(name: str, title: str, head: str, data: Segment) -> str:
+    """Follow ``head``, a segment's table of data, with those of the usual methods that it allows."""
+    if data.grid.shape[1] == 1:
+        raise DataError("There is one age, which shows no development. Add earlier valuations.")
+    sketch = _Sketch(name, data, head)
+    # A second model is tried only if the first refuses.
+    tried = (sketch.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))
+    kalman, with_case = next(filter(None, tried), None), has_case_reserves(data)
+    ladders = [_paid_ladder(sketch, with_case, kalman)]
+    if with_case:
+        ladders.append(sketch.add("incurred_cl", LADDER.format(on="incurred")))
+    elif data.incurred is not None:
+        warn(f"{title}: the draft does not use incurred. {unreal_case_reserves(data)}")
+    fitted = list(filter(None, ladders))
+    if not (fitted or kalman):
+        raise DataError(sketch.refusals["paid_cl"])
+    blends = list(filter(None, (_blend(sketch, ladder) for ladder in fitted)))
+
+    mature = data.grid.shape[0] - (young := _immature(fitted[0]) if blends else 0)
+    text = sketch.text()
+    text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
+    text += sketch.entry(_weights(fitted, kalman, slice(mature)))
+    if young:
+        why = f"Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."
+        text += sketch.entry(_weights(blends, kalman, slice(mature, None)), f"latest = {young}\n")
+        text += f"why = {toml(why)}\n"
+    if kalman is None:
+        reason = comment("No range is given: the chain ladder's would be too narrow.")
+        return f"{text}\n{reason}"
+    return text + f'\n[{sketch.at}.uncertainty]\nmethod = "kalman"  # or a model\n'
+
+
+class _Sketch:
+    """The methods of one segment, to which one is added only once it has been seen to run."""
+
+    def __init__(self, name: str, data: Segment, head: str) -> None:
+        self.name, self.data, self.at = name, data, keys.dotted(("segments", name))
+        self.head = head
+        self.tables: dict[str, str] = {}
+        self.fits: dict[str, MethodResult] = {}
+        self.refusals: dict[str, str] = {}
+
+    def add(self, name: str, body: str) -> MethodResult | None:
+        """Add a method and return it, or else keep the reason why it cannot be fitted."""
+        table = f"\n[{self.at}.methods.{name}]\n{body}"
+        start = START + "earned = false\n" * self.data.grid.underwriting
+        text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
+        try:
+            with silenced():
+                plan = plan_of(keys.parse(text)).segments[self.name]
+                self.fits = book(plan, self.data, self.fits.values()).methods
+        except keys.ReviewError as error:
+            self.refusals[name] = error.cause
+            return None
+        self.tables[name] = table
+        return self.fits[name]
+
+    def text(self) -> str:
+        """Write the data and the methods, with the Kalman model after the classical ones."""
+        tables = [self.tables[name] for name in sorted(self.tables, key="kalman".__eq__)]
+        refused = (name for name in self.refusals if name not in self.tables)
+        reasons = ["\n" + comment(f"{x} cannot be fitted: {self.refusals[x]}") for x in refused]
+        return "".join([self.head, *tables, *reasons])
+
+    def entry(self, weights: dict[str, float], scope: str = "") -> str:
+        return f"\n[[{self.at}.select]]\n{scope}weights = {toml(weights)}\n"
+
+
+def _paid_ladder(
+    sketch: _Sketch, with_case: bool, kalman: MethodResult | None
+) -> MethodResult | None:
+    """Add the paid chain ladder with the best tail that the data allow."""
+    data, tails = sketch.data, []
+    if with_case and (ratio := _incurred_over_paid(data)):
+        tails.append(f"tail = {ratio}  # incurred over paid at the last age")
+    if kalman is not None:
+        tails.append('tail = "kalman"  # that method\'s development after the last age')
+    tails += [f'tail = "{curve}"  # a curve through the factors' for curve in _CURVES]
+    origin, age = label_json(data.grid.origins[0]), label_json(data.grid.ages[0])
+    examples = _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
+    tried = (sketch.add("paid_cl", f"{LADDER.format(on='paid')}{x}\n{examples}") for x in tails)
+    return next(filter(None, tried), None)
+
+
+def _incurred_over_paid(data: Segment) -> float | None:
+    """Return the tail that pays off the case reserves at the last age, if both are known there."""
+    assert data.incurred is not None
+    last = np.array([x.arrays.cumulative[:, -1] for x in (data.paid, data.incurred)])
+    paid, incurred = last[:, ~np.isnan(last).any(axis=0)].sum(axis=1)
+    return max(round(float(incurred / paid), 5), 1.0) if paid > 0 else None
+
+
+def _blend(sketch: _Sketch, ladder: MethodResult) -> MethodResult | None:
+    """Add Bornhuetter-Ferguson on a chain ladder's pattern, if there is an exposure."""
+    ratio = cape_cod_ratio(ladder)
+    if ratio is None or not ratio > 0:
+        return None
+    body = _BLEND.format(on=ladder.measure, prior=float(f"{ratio:.3g}"))
+    return sketch.add(f"{ladder.measure}_bf", body)
+
+
+def _weights(
+    classical: list[MethodResult], kalman: MethodResult | None, rows: slice
+) -> dict[str, float]:
+    """Share out the weight of some origins, with none for a method that is implausible there."""
+    sound = [method for method in classical if not _implausible(method, kalman, rows)]
+    if kalman is not None and not sound:
+        return {"kalman": 1}
+    sound = sound or classical
+    joint = kalman is not None and kalman.plan.spec["model"] == JOINT
+    weights = {method.name: (0.5 if joint else 1) / len(sound) for method in sound}
+    return weights | ({"kalman": 0.5} if joint else {})
+
+
+def _implausible(method: MethodResult, kalman: MethodResult | None, rows: slice) -> bool:
+    """Tell whether a method has a negative ultimate, or is far outside the calibrated range."""
+    ultimate, paid = method.ultimate[rows], method.data.paid.arrays.latest[rows]
+    # Recoveries may leave an origin below zero, but are not multiplied up.
+    below = np.minimum(ultimate - np.minimum(paid, 0), 0)
+    if -below.sum() > _NEGLIGIBLE * np.abs(ultimate - paid).sum():
+        return True
+    if kalman is None:
+        return False
+    with silenced():
+        error = kalman.reserve.se
+    return bool(abs((ultimate - kalman.ultimate[rows]).sum()) > _MOST_STANDARD_ERRORS * error > 0)
+
+
+def _immature(method: MethodResult) -> int:
+    """Count the latest origins that are not yet mature."""
+    developed = developed_shares(method)
+    return 0 if developed is None else int(np.cumprod(developed[::-1] < _MATURE).sum())
+
 
 _RULE = f"# {'-' * 78}\n"
 _SETTINGS = """\

@@ -21,8 +21,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, Array, InlineTable, Table
 
 from triangle_glm.errors import DataError, listing
-from triangle_glm.review.keys import Key, dotted
-from triangle_glm.review.writing import toml
+from triangle_glm.review.syntax import Key, dotted, toml
 
 # New values by key. None removes a key, and the position after a list's last entry adds an entry.
 Changes = Mapping[Key, Any]

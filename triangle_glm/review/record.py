@@ -16,11 +16,11 @@ import numpy as np
 from triangle_glm._files import resolved
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, listing
-from triangle_glm.models.spec.values import data_from_json
-from triangle_glm.review import keys
+from triangle_glm.models.spec import data_from_json
+from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import Figures
 from triangle_glm.review.data import read_text
-from triangle_glm.review.plan import SegmentPlan, check_version, plan_of
+from triangle_glm.review.schema import SegmentPlan, check_version, plan_of
 from triangle_glm.triangles.segment import Segment
 
 KIND = "triangle-glm review record"

@@ -12,8 +12,8 @@ from flask import Flask, Response, abort, request
 from werkzeug.exceptions import HTTPException
 
 from triangle_glm.errors import TriangleError, silenced
-from triangle_glm.review.keys import ReviewError
 from triangle_glm.review.results import ReviewResult
+from triangle_glm.review.syntax import ReviewError
 from triangle_glm.workbench import later, views
 from triangle_glm.workbench.guards import guard
 from triangle_glm.workbench.session import Conflict, Session

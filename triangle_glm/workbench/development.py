@@ -8,12 +8,11 @@ from __future__ import annotations
 from typing import Any
 
 from triangle_glm.errors import DataError, check_choice, listing
-from triangle_glm.models.spec.reading import EXCLUSIONS
-from triangle_glm.models.spec.values import label_json
+from triangle_glm.models.spec import EXCLUSIONS, label_json
 from triangle_glm.patterns.curves import CURVES
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.options import by_step
-from triangle_glm.review.methods import MethodResult, factors_of
+from triangle_glm.review.booking import MethodResult, factors_of
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.workbench.entries import Edit, at, number, reason, tidy

@@ -15,8 +15,7 @@ from tomlkit.exceptions import TOMLKitError
 from tomlkit.items import AoT, Array, InlineTable, Table
 
 from triangle_glm.errors import DataError
-from triangle_glm.review.keys import Key, dotted
-from triangle_glm.review.writing import item, toml
+from triangle_glm.review.syntax import Key, dotted, item, toml
 
 # Strings come first, since a # inside one starts no comment.
 _STRING_OR_COMMENT = re.compile(

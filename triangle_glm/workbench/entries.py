@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from triangle_glm.errors import DataError
-from triangle_glm.review.booking import Booking
-from triangle_glm.review.keys import Key
-from triangle_glm.review.methods import MethodResult
+from triangle_glm.review.booking import Booking, MethodResult
+from triangle_glm.review.syntax import Key
 
 MAX_REASON = 4_000
 

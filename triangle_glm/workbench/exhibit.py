@@ -14,7 +14,7 @@ from triangle_glm.patterns.curves import CURVES
 from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.options import by_step
 from triangle_glm.patterns.tails import Tail
-from triangle_glm.review.methods import MethodResult, factors_of
+from triangle_glm.review.booking import MethodResult, factors_of
 from triangle_glm.timeline.labels import show
 from triangle_glm.workbench.development import AVERAGES, LATEST
 from triangle_glm.workbench.judgements import (

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from triangle_glm.errors import DataError
-from triangle_glm.models.spec.values import label_json
+from triangle_glm.models.spec import label_json
 from triangle_glm.patterns.options import by_step
-from triangle_glm.review.methods import MethodResult
-from triangle_glm.review.writing import toml
+from triangle_glm.review.booking import MethodResult
+from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.valuations import as_list

@@ -13,9 +13,9 @@ from triangle_glm.errors import DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting.pack.findings import Findings, quantile_basis
 from triangle_glm.review import Review
-from triangle_glm.review.methods import MethodResult
+from triangle_glm.review.booking import MethodResult
 from triangle_glm.review.results import ReviewResult
-from triangle_glm.review.running import Job
+from triangle_glm.review.run import Job
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.workbench.entries import method_named

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, get_args, get_type_hints
 
 from triangle_glm.errors import DataError
-from triangle_glm.review import keys
+from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import Booking
 from triangle_glm.workbench import development, selecting
 from triangle_glm.workbench.document import rewritten

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from triangle_glm.errors import DataError
-from triangle_glm.models.spec.values import label_json
+from triangle_glm.models.spec import label_json
 from triangle_glm.review.booking import Booking, rows_of
-from triangle_glm.review.plan import Entry
+from triangle_glm.review.schema import Entry
 from triangle_glm.timeline.labels import show
 from triangle_glm.workbench.entries import Edit, at, method_named, number, reason, tidy
 

@@ -15,12 +15,13 @@ from typing import Any, NamedTuple
 
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
-from triangle_glm.review import Review, keys
+from triangle_glm.review import Review
+from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import Booking
 from triangle_glm.review.data import Files, read_text, stamp_of
-from triangle_glm.review.plan import DataPlan
 from triangle_glm.review.record import Record
 from triangle_glm.review.results import ReviewResult, SegmentResult
+from triangle_glm.review.schema import DataPlan
 from triangle_glm.workbench.operations import applied, edit_of
 
 MAX_UNDO = 200

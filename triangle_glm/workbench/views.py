@@ -11,9 +11,9 @@ import numpy as np
 from triangle_glm._document import amount_format, blank_or, share
 from triangle_glm.errors import TriangleError
 from triangle_glm.review.booking import Booking, book
-from triangle_glm.review.plan import MAX_SEGMENTS
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, SegmentResult
+from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.timeline.labels import show
 from triangle_glm.workbench.development import priors_of
 from triangle_glm.workbench.exhibit import development_view, judgement_rows, plotted

@@ -27,7 +27,7 @@ from triangle_glm.reporting.pack.methods import Projection, future_periods, writ
 from triangle_glm.reporting.pack.source import Source
 from triangle_glm.reporting.pack.terms import Cell, Term, add_up, call, gross, quotient, span, term
 from triangle_glm.review.booking import Booking
-from triangle_glm.review.plan import WEIGHTS_WITHIN
+from triangle_glm.review.schema import WEIGHTS_WITHIN
 from triangle_glm.triangles.grid import Grid
 
 

@@ -22,8 +22,7 @@ from triangle_glm.reporting.pack.findings import Findings
 from triangle_glm.reporting.report.contents import or_reason
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.reserve import cell_means, describe_rate
-from triangle_glm.review.booking import Booking, Figures
-from triangle_glm.review.methods import MethodResult, factors_of
+from triangle_glm.review.booking import Booking, Figures, MethodResult, factors_of
 
 # Triangles of more cells than this are left to the workbook.
 _MOST_CELLS, _MOST_COLUMNS = 2_500, 12

@@ -18,11 +18,10 @@ from triangle_glm.reporting.attention import Attention, Concern, failed_checks
 from triangle_glm.reporting.report.contents import or_reason
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.reserve import distribution_name
-from triangle_glm.review.booking import Booking, rows_of
+from triangle_glm.review.booking import Booking, MethodResult, rows_of
 from triangle_glm.review.change import Change, SegmentChange
-from triangle_glm.review.keys import ReviewError
-from triangle_glm.review.methods import MethodResult
 from triangle_glm.review.results import ReviewResult, SegmentResult, has_enough_draws
+from triangle_glm.review.syntax import ReviewError
 
 FIGURES = {
     "paid": "Paid",

@@ -29,7 +29,7 @@ from triangle_glm.reporting.pack.projections import FORMULAS, Projector, Whole
 from triangle_glm.reporting.pack.source import Source
 from triangle_glm.reporting.pack.terms import Cell, Term, agree
 from triangle_glm.reserves.reserve import cell_means
-from triangle_glm.review.methods import MethodResult
+from triangle_glm.review.booking import MethodResult
 from triangle_glm.triangles.grid import Grid
 
 

@@ -22,7 +22,7 @@ from triangle_glm.reporting.pack.development import Development, LinkCells
 from triangle_glm.reporting.pack.ledger import FACTOR, INPUT, SHARE, WHOLE, Block, Ledger
 from triangle_glm.reporting.pack.source import Source
 from triangle_glm.reporting.pack.terms import Cell, Term, add_up, call, quotient, span, term
-from triangle_glm.review.methods import MethodResult
+from triangle_glm.review.booking import MethodResult
 
 
 class Whole(NamedTuple):

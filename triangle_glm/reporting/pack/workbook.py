@@ -26,8 +26,8 @@ from triangle_glm.reporting.pack.source import write_source
 from triangle_glm.reporting.pack.terms import Cell, Term, call
 from triangle_glm.reporting.sheets import LONGEST_NAME, REMARK, Book, abbreviations
 from triangle_glm.review.booking import Booking
-from triangle_glm.review.plan import fitting_order
 from triangle_glm.review.results import ReviewResult
+from triangle_glm.review.schema import fitting_order
 
 # The room that a segment's name takes in the names of its sheets.
 _NAME_LETTERS = 16

@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm import __version__
 from triangle_glm.errors import DataError, TriangleError, silenced
-from triangle_glm.models.spec.values import data_from_json, data_json, to_json
+from triangle_glm.models.spec import data_from_json, data_json, to_json
 from triangle_glm.reporting.report.analysis import Analysis
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment

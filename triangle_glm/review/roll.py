@@ -12,15 +12,14 @@ from typing import Any, NamedTuple
 from triangle_glm._files import same_file
 from triangle_glm.errors import DataError, listing, nearest, silenced
 from triangle_glm.review.booking import book
-from triangle_glm.review.carrying import Carried, carry, carry_earned, changes_of
+from triangle_glm.review.carry import Carried, carry, carry_earned, changes_of
 from triangle_glm.review.data import Files, path_of
 from triangle_glm.review.draft import relative_path
 from triangle_glm.review.edit import edited
-from triangle_glm.review.keys import ReviewError, blamed_on
-from triangle_glm.review.plan import DataPlan, SegmentPlan
 from triangle_glm.review.record import Record
-from triangle_glm.review.review import Review
-from triangle_glm.review.writing import comment
+from triangle_glm.review.run import Review
+from triangle_glm.review.schema import DataPlan, SegmentPlan
+from triangle_glm.review.syntax import ReviewError, blamed_on, comment
 from triangle_glm.triangles.segment import Segment
 
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.

@@ -28,11 +28,11 @@ from pydantic import (
 from triangle_glm._options import option_errors, options_of
 from triangle_glm.errors import listing, nearest
 from triangle_glm.models import registry
-from triangle_glm.models.spec.reading import EXCLUSIONS
+from triangle_glm.models.spec import EXCLUSIONS
 from triangle_glm.readers import read_triangle
 from triangle_glm.readers.segments import KINDS
 from triangle_glm.reserves.correlation import correlation_matrix
-from triangle_glm.review.keys import Key, ReviewError, blamed_on
+from triangle_glm.review.syntax import Key, ReviewError, blamed_on
 from triangle_glm.triangles.segment import MEASURES
 
 FORMAT_VERSION = 1
