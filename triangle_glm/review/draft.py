@@ -15,7 +15,8 @@ from triangle_glm.errors import DataError, TriangleError, listing, note, relay, 
 from triangle_glm.models.calibrated import JOINT, calibrated_models, has_case_reserves
 from triangle_glm.models.joint.caveats import unreal_case_reserves
 from triangle_glm.models.spec import label_json
-from triangle_glm.readers import book, read_segment, read_triangle
+from triangle_glm.readers import read_segment, read_triangle
+from triangle_glm.readers.book import list_contents
 from triangle_glm.readers.contents import PLACES, Part, place
 from triangle_glm.readers.contents import named as by_names
 from triangle_glm.readers.doubts import spelt
@@ -47,7 +48,7 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
     """Recognise a file's segments. ``hints`` are keywords of `read_segment`, and prevail."""
     named = {kind: hints[kind] for kind in (*KINDS, "exposure") if kind in hints}
     measures = {kind: name for kind, name in named.items() if kind in KINDS}
-    contents = book.list_contents(file, **{k: x for k, x in hints.items() if k not in named})
+    contents = list_contents(file, **{k: x for k, x in hints.items() if k not in named})
     readable = [part for part in contents.parts if part.triangle is not None]
     if not readable:
         raise DataError(contents.parts[0].problem or f"{contents.name} holds no triangle.")
