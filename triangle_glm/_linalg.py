@@ -1,4 +1,4 @@
-"""Linear algebra: roots of covariances, and least squares on a design that may be sparse.
+"""Linear algebra: roots of covariances, least squares, and the posterior of a normal linear model.
 
 Roots are taken of the correlation matrix, so that the answer does not depend on the units of each
 variable, and they allow a singular matrix.
@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,6 +32,8 @@ SMALL, FILLED = 50_000, 1 / 12
 BLOCK_FLOATS = 2**18
 # The normal equations lose as many digits as their condition number has. Beyond this, QR is used.
 _WORST_CONDITION = 1e9
+# An eigenvalue of the normal equations below this share of the largest is zero but for rounding.
+_SINGULAR = 1e-14
 
 
 def safe_divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> FloatArray:
@@ -47,9 +50,14 @@ def _principal_axes(covariance: FloatArray) -> tuple[FloatArray, FloatArray, Flo
 
 
 def psd_root(covariance: FloatArray) -> FloatArray:
-    """Return a square ``L`` with ``L L' = covariance``, for one matrix or a stack of them."""
+    """Return a square ``L`` with ``L L' = covariance``, for one matrix or a stack of them.
+
+    It is the symmetric root of the correlations, times the standard deviations. That root is unique,
+    so rounding cannot rotate it and change the draws of a seed.
+    """
     units, values, vectors = _principal_axes(covariance)
-    return np.asarray(units * vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :])
+    root = vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
+    return np.asarray(units * root @ vectors.swapaxes(-1, -2))
 
 
 def whitening(covariance: FloatArray, tolerance: float = 1e-11) -> FloatArray:
@@ -196,34 +204,159 @@ def inverse_root(matrix: Matrix, weight: FloatArray) -> FloatArray:
 
 
 def condensed(matrix: Matrix, weight: FloatArray, response: FloatArray) -> FloatArray:
-    """Return the `triangular` of the design with the response as its last column.
+    """Return a short unweighted regression that has the cross-products of a tall weighted one.
 
-    That is a regression with no more rows than columns and the sums of squares of the whole one.
+    The response is its last column, and it has no more rows than columns. The design may have any
+    rank. With ``X'WX = S'S`` and least squares estimates ``b``, the rows are ``[S, S b]`` and
+    ``[0, sqrt(residual sum of squares)]``.
     """
-    root = None if isinstance(matrix, np.ndarray) else _cholesky(gram(matrix, weight))
-    if root is None:
-        return _by_rotations(scaled(beside([matrix, response[:, None]]), np.sqrt(weight)))
-    from scipy.linalg import cho_solve
-
-    # The residuals are formed and fitted again, since a difference of squares would cancel.
-    filled, params = root + np.diag(np.diag(root) == 0), np.zeros(len(root))
-    residuals = response
-    for _ in range(2):
-        params += cho_solve((filled, False), matrix.T @ (weight * residuals), check_finite=False)
-        residuals = response - matrix @ params
-    whole = np.pad(root, (0, 1))
-    whole[:, -1] = np.append(root @ params, np.sqrt(weight @ residuals**2))
-    return whole
+    if not isinstance(matrix, np.ndarray):
+        units, values, vectors = _principal_axes(gram(matrix, weight))
+        kept = values > _SINGULAR * values[-1]
+        if kept.any() and values[kept][0] * _WORST_CONDITION > values[-1]:
+            axes, roots = vectors[:, kept], np.sqrt(values[kept])
+            params = _refined(matrix, weight, response, safe_divide(axes / roots, units))
+            short = np.pad((units * axes * roots).T, (0, 1))
+            short[:, -1] = short[:, :-1] @ params
+            # The residuals come from the cells themselves, since a difference of squares would cancel.
+            short[-1, -1] = np.sqrt(weight @ (response - matrix @ params) ** 2)
+            return short
+    return _by_rotations(scaled(beside([matrix, response[:, None]]), np.sqrt(weight)))
 
 
 def least_squares(
     matrix: Matrix, weight: FloatArray, response: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return the coefficients of a regression of full rank, and ``(X'WX)^-1``."""
-    count = matrix.shape[1]
-    short = condensed(matrix, weight, response)[:count]
-    root = np.linalg.inv(short[:, :count])
-    return np.linalg.solve(short[:, :count], short[:, count]), root @ root.T
+    root = inverse_root(matrix, weight)
+    return _refined(matrix, weight, response, root), root @ root.T
+
+
+def _refined(
+    matrix: Matrix, weight: FloatArray, response: FloatArray, root: FloatArray
+) -> FloatArray:
+    """Solve the normal equations, whose inverse is ``root @ root.T``, by iterative refinement."""
+    params = np.zeros(len(root))
+    for _ in range(3):
+        params += root @ (root.T @ (matrix.T @ (weight * (response - matrix @ params))))
+    return params
+
+
+class MixedRegression:
+    """A normal linear model in which some coefficients have a flat prior, and others a normal one.
+
+    The model is ``y = X b + e`` with ``b = centre + F f + R u``. The errors ``e`` are independent with
+    one variance, ``f`` has a flat prior, and ``u`` is normal with mean zero.
+
+    One QR factor of ``[X F, X R, y - X centre]`` serves for every variance of ``e`` and ``u``. Its
+    first rows give ``f`` from ``u``. The others are a short regression on ``u`` alone, whose
+    likelihood is the restricted (REML) one. `NormalPosterior` conditions on it.
+
+    Parameters
+    ----------
+    matrix, response : Matrix, ndarray
+        ``X`` and ``y``, or their `condensed` form.
+    nobs : int
+        The number of observations before any condensing.
+    centre, flat, random : ndarray, Matrix, Matrix
+        ``centre``, ``F`` and ``R``. ``X F`` must have full rank.
+
+    Attributes
+    ----------
+    df : int
+        The observations less the flat coefficients.
+    design, response : ndarray
+        The short regression on ``u``.
+    base, slope, flat_root : ndarray
+        Given ``u``, ``b`` has the mean ``base + slope @ u``, and the covariance
+        ``flat_root @ flat_root.T`` times the variance of ``e``.
+    log_pivots : float
+        ``log|F'X'X F| / 2``.
+    """
+
+    def __init__(
+        self,
+        matrix: Matrix,
+        response: FloatArray,
+        nobs: int,
+        centre: FloatArray,
+        flat: Matrix,
+        random: Matrix,
+    ) -> None:
+        size, columns = flat.shape[1], dense(matrix @ random)
+        whole = np.column_stack([dense(matrix @ flat), columns, response - matrix @ centre])
+        factor = np.asarray(np.linalg.qr(whole, mode="r"))
+        self.nobs, self.df = nobs, nobs - size
+        self.design, self.response = factor[size:, size:-1], factor[size:, -1]
+        # What rounding leaves of a column that the flat coefficients absorb is not information.
+        absorbed = np.linalg.norm(self.design, axis=0) <= 1e-10 * np.linalg.norm(columns, axis=0)
+        self.design[:, absorbed] = 0.0
+        self.flat_root = flat @ triangular_inverse(factor[:size, :size])
+        solved = self.flat_root @ factor[:size, size:]
+        self.base, self.slope = centre + solved[:, -1], dense(random) - solved[:, :-1]
+        self.log_pivots = float(np.log(np.abs(factor.diagonal()[:size])).sum())
+
+
+class NormalPosterior:
+    """The posterior of a `MixedRegression` with ``Var(e) = scale`` and ``Var(u) = root @ root.T``.
+
+    Write ``u = root @ z``. The prior of ``z`` is a row of the identity below the data, and one more
+    QR factor gives its posterior. No variance is inverted, so one may be zero or very large.
+    Everything else is computed when it is first used.
+    """
+
+    def __init__(self, regression: MixedRegression, scale: float, root: Matrix) -> None:
+        self.regression, self.scale, self._root = regression, scale, root
+        data = np.column_stack([regression.design @ root, regression.response]) / np.sqrt(scale)
+        prior = np.diag(np.append(np.ones(root.shape[1]), 0.0))
+        self._factor = np.asarray(np.linalg.qr(np.vstack([data, prior]), mode="r"))
+
+    @cached_property
+    def _spread(self) -> FloatArray:
+        """A root of the posterior covariance of ``u``."""
+        return self._root @ triangular_inverse(self._factor[:-1, :-1])
+
+    @cached_property
+    def effects(self) -> FloatArray:
+        """The posterior mean of ``u``."""
+        return self._spread @ self._factor[:-1, -1]
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        """The posterior mean of ``b``."""
+        return self.regression.base + self.regression.slope @ self.effects
+
+    @cached_property
+    def loading(self) -> FloatArray:
+        """A root of the posterior covariance of ``b``."""
+        flat = np.sqrt(self.scale) * self.regression.flat_root
+        return np.hstack([flat, self.regression.slope @ self._spread])
+
+    @property
+    def sum_of_squares(self) -> float:
+        """The sum of squared residuals at the posterior mean."""
+        return float(
+            ((self.regression.response - self.regression.design @ self.effects) ** 2).sum()
+        )
+
+    @cached_property
+    def llf(self) -> float:
+        """The diffuse log-likelihood (Durbin and Koopman 2012, 7.2.2).
+
+        With ``V`` the covariance of ``y`` given ``f``, and ``r`` the residuals, that is
+        ``-(n log(2 pi) + log|V| + log|F'X' inv(V) X F| + r' inv(V) r) / 2``.
+        """
+        regression, pivots = self.regression, np.abs(self._factor.diagonal())
+        constant = regression.nobs * np.log(2 * np.pi) + regression.df * np.log(self.scale)
+        determinants = regression.log_pivots + np.log(pivots[:-1]).sum()
+        return float(-(constant + pivots[-1] ** 2) / 2 - determinants)
+
+
+def triangular_inverse(upper: FloatArray) -> FloatArray:
+    """Invert an upper triangular matrix, which may be empty."""
+    from scipy.linalg.lapack import dtrtri
+
+    return dtrtri(upper)[0] if len(upper) else upper
 
 
 def _cholesky(normal: FloatArray) -> FloatArray | None:
