@@ -15,7 +15,7 @@ import textwrap
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import MISSING, dataclass, field, fields, is_dataclass, replace
 from functools import cache
-from typing import Any, Literal, TypeVar, dataclass_transform
+from typing import Any, Literal, TypeVar, dataclass_transform, get_args
 
 from triangle_glm.errors import DataError, check_choice, nearest
 
@@ -108,6 +108,7 @@ def option(
     kw_only : bool
         False only for a formula, which may follow the triangle.
     """
+    check_choice("kind", kind, get_args(Kind))
     default = MISSING if default is ... else default
     declared = Option(default, kind, label, " ".join(doc.split()), group, choices, check)
     return field(default=default, kw_only=kw_only, metadata={"option": declared})

@@ -64,7 +64,7 @@ def _check_output(args: Namespace) -> None:
         raise DataError(f"--report would overwrite the data in {args.file}. Choose another name.")
 
 
-class Answer:
+class FitOutput:
     """A fit's figures, to which a command may add further views before it finishes."""
 
     def __init__(self, fit: Any, args: Namespace, keywords: Iterable[str] = ()) -> None:
@@ -150,28 +150,28 @@ def _of_one(model: Spec, args: Namespace) -> Output:
         refuse(args, ["next_period"], "needs --model a credibility model")
     if args.inflate is not None:
         refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
-    answer = Answer(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
+    output = FitOutput(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
     rates = (args.inflate, args.discount)
     if args.model is None:
-        _add_range(answer, model, data, args)
+        _add_range(output, model, data, args)
     on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned"))
     if args.one_year:
-        answer.add("one_year", valued(on_basis.one_year(**cover), *rates))
+        output.add("one_year", valued(on_basis.one_year(**cover), *rates))
     if args.run_off:
-        answer.add_table("run_off", "Run-off, not discounted", on_basis.run_off(**cover))
+        output.add_table("run_off", "Run-off, not discounted", on_basis.run_off(**cover))
     if args.risk_margin is not None:
         terms = {"level": 0.995, "rate": args.discount}
         cost = None if args.risk_margin is True else args.risk_margin
         margin = on_basis.risk_margin(cost=cost, **terms, **cover)
         rule = margin.rule._asdict()
         facts = {"margin": float(margin), "rule": rule.pop("name"), **rule, **terms}
-        answer.add_facts("risk_margin", "Risk margin", facts)
+        output.add_facts("risk_margin", "Risk margin", facts)
     if args.next_period is not None:
-        answer.add("next_period", valued(fit.next_period(args.next_period), *rates))
-    return answer.finish()
+        output.add("next_period", valued(fit.next_period(args.next_period), *rates))
+    return output.finish()
 
 
-def _add_range(answer: Answer, glm: Spec, data: Any, args: Namespace) -> None:
+def _add_range(output: FitOutput, glm: Spec, data: Any, args: Namespace) -> None:
     """Add the range of the calibrated model, for the cells and the accidents that the GLM has."""
     # The Kalman models bring in statsmodels, which takes a second.
     from triangle_glm.models.calibrated import JOINT, LINK_RATIO, calibrated_models
@@ -189,7 +189,7 @@ def _add_range(answer: Answer, glm: Spec, data: Any, args: Namespace) -> None:
             note(f"--model {name} gives no range: {error}")
         else:
             relay(x.at("The range") for x in warnings_in(caught) if x not in args.raised)
-            return answer.add_range(name, reserve)
+            return output.add_range(name, reserve)
 
 
 def _of_many(model: Spec, args: Namespace) -> Output:
@@ -240,10 +240,10 @@ def claims(args: Namespace) -> Output:
     records, options = _load_claims(args), given(args, args.model_flags)
     if args.counts is not None:
         options["counts"] = registry.load(args.counts)
-    answer = Answer(tg.ClaimsModel(records, **options).fit(), args)
+    output = FitOutput(tg.ClaimsModel(records, **options).fit(), args)
     for part in ("rbns", "ibnr") if args.unexpired is None else ("rbns", "ibnr", "cbni"):
-        answer.add(part, getattr(answer.reserve, part))
-    return answer.finish()
+        output.add(part, getattr(output.reserve, part))
+    return output.finish()
 
 
 def _load_claims(args: Namespace) -> tg.Claims:

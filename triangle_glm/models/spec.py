@@ -1,4 +1,9 @@
-"""Models as data: written as JSON, built from it, and built again on other data."""
+"""Models as data. A spec is a JSON value that names a model and gives its options.
+
+Review files and the command line build their models from specs, and back-tests and portfolios use them
+to build the same model on other data. A value that JSON lacks is an object with one key that starts
+with ``$``, such as ``{"$series": [index, values]}``.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +32,6 @@ from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import altered, cut
 from triangle_glm.triangles.valuations import as_list
-
-# Plain options and triangles as JSON values, and back.
-#
-# What JSON lacks is an object with one key that starts with ``$``, such as ``{"$series": {...}}``.
 
 
 def label_json(label: object) -> object:
@@ -166,7 +167,7 @@ def _named(kind: type, options: Mapping[str, Any], owner: Model) -> dict[str, An
 
 
 def _option(name: str, owner: Model, value: Any) -> Any:
-    """Write an option that is no plain value: a fit, a model to be built, or a pattern."""
+    """Write an option that is not a plain value: a fit, a model to be built, or a pattern."""
     if isinstance(value, Results):
         other_basis = value.triangle.arrays.measure != value.model.triangle.arrays.measure
         basis = {"on": value.triangle.arrays.measure} if other_basis else {}
@@ -198,7 +199,7 @@ def _nested(name: str, model: Model, owner: Model) -> dict[str, Any]:
 
 
 def measure_within(model: Model, owner: Model) -> str | None:
-    """Say where a nested model's amounts are among its owner's.
+    """Find where a nested model's amounts are among its owner's.
 
     Return ``""`` if they are the same, the name of a measure of the owner's segment, or None.
     """
@@ -255,11 +256,11 @@ def from_spec(spec: Mapping[str, Any], data: Any, *, trusted: bool = False) -> A
     >>> model.spec()
     {'model': 'mack', 'last': 5, 'exclude_cells': [[4, 4]]}
     """
-    return Reading(data, trusted).model(spec, data)
+    return SpecReader(data, trusted).model(spec, data)
 
 
 @dataclass(frozen=True)
-class Reading:
+class SpecReader:
     """The data that a spec and those inside it are built on.
 
     Attributes
@@ -301,7 +302,7 @@ class Reading:
     def _member(self, spec: Mapping[str, Any], data: Any, kind: type[Model]) -> Any:
         """Return one of several triangles that are fitted together, with the spec's exclusions."""
         if "on" in spec:
-            data = Reading(data, self.trusted)._measure(spec["on"], data, kind)
+            data = SpecReader(data, self.trusted)._measure(spec["on"], data, kind)
         return self._excluding(spec, data)
 
     def _measure(self, name: str, data: Any, kind: type[Model]) -> Any:
@@ -339,10 +340,10 @@ class Reading:
             return partial(kind, **self._deeper(data).options(kind, value["$builder"], data))
         return Pattern.from_dict(value["$pattern"]) if "$pattern" in value else None
 
-    def _deeper(self, whole: Any) -> Reading:
+    def _deeper(self, whole: Any) -> SpecReader:
         if self.depth == _DEEPEST:
             raise DataError(f"The spec nests fits more than {_DEEPEST} deep. Nest fewer.")
-        return Reading(whole, self.trusted, self.earlier, self.depth + 1)
+        return SpecReader(whole, self.trusted, self.earlier, self.depth + 1)
 
     def _fit(self, spec: Mapping[str, Any], data: Any) -> Any:
         """Fit a nested spec. Its own list of cells stands in place of those the data exclude."""
@@ -384,7 +385,7 @@ def model_class(spec: Any) -> type[Model]:
 
 
 def fits_together(model: Any) -> bool:
-    """Say whether a model, as a class, a partial, a name or a spec, fits a whole portfolio at once."""
+    """Tell whether a model, as a class, a partial, a name or a spec, fits a whole portfolio at once."""
     if isinstance(model, str | Mapping):
         model = registry.load(model) if isinstance(model, str) else model_class(model)
     return bool(
@@ -436,7 +437,7 @@ def builder(model: Any, *, earlier: bool = False) -> Callable[[Any], Any]:
 
 
 def _from_spec(spec: Mapping[str, Any], earlier: bool, data: Any) -> Any:
-    return Reading(data, False, earlier).model(spec, data)
+    return SpecReader(data, False, earlier).model(spec, data)
 
 
 def fitted_like(model: Model, fit: Results) -> Any:

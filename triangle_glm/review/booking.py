@@ -1,4 +1,8 @@
-"""One segment's booked reserve, from its plan and its data."""
+"""One segment's booked reserve: its methods are fitted, and their ultimates weighted by origin.
+
+A method may take its pattern, factors or tail from another, so they are fitted in that order. Each
+judgement is measured by fitting the method again without its key.
+"""
 
 from __future__ import annotations
 
@@ -37,8 +41,6 @@ from triangle_glm.review.syntax import ReviewError, blamed_on
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
-
-# Fitting a segment's methods, and setting each judgement beside what it replaced.
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,165 +53,6 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated
 
-# What a booked reserve expected to emerge by a later date.
-
-
-def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
-    """Return what each origin's paid or incurred amount was to add in so many months.
-
-    An origin follows the methods of that measure, by their weights, or else the one with most
-    weight overall; paid ones are extended as the booked cash flows are. Any other difference from
-    the booked reserve emerges in the same proportion. An origin that was not over counts whole,
-    since the actual amounts hold its later accidents too.
-    """
-    with silenced():
-        try:
-            methods, weights = _followed(then, measure)
-            soon, ever = np.zeros((2, len(weights)))
-            for method, weight in zip(methods, weights.T, strict=True):
-                fit, periods = method.fit, method.plan.dev_periods
-                soon += weight * _by_origin(expected_within(fit, months, periods))
-                ever += weight * _by_origin(fit.reserve(dev_periods=periods, earned=False))
-            whole = _whole_ultimate(then)
-        except TriangleError:
-            return np.full(then.data.grid.shape[0], np.nan)
-    if measure == "paid":
-        early, late = _extension(then, months)
-        soon, ever = soon + early, ever + late
-    # Where the pattern has run out, what is left emerges like a tail whose pace is unknown.
-    share = np.full(len(ever), 1 - USUAL_DECAY ** (months / 12))
-    share = np.clip(np.divide(soon, ever, out=share, where=ever != 0), 0, 1)
-    return np.asarray(soon + share * (whole - then.data.measures[measure].arrays.latest - ever))
-
-
-def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
-    """Return what whole origins pay beyond their paid pattern, in so many months and in all."""
-    periods, part = divmod(months / then.data.grid.dev_months, 1)
-    flows = then.booked.workings.beyond / np.where(then.earned > 0, then.earned, 1.0)[:, None]
-    before, after = (flows[:, int(periods) + k :].sum(axis=1) for k in (0, 1))
-    return flows.sum(axis=1) - before ** (1 - part) * after**part, flows.sum(axis=1)
-
-
-def _by_origin(reserve: Reserve) -> FloatArray:
-    return reserve.future.add_by_origin(cell_means(reserve))
-
-
-def _whole_ultimate(then: Booking) -> FloatArray:
-    """Return the booked ultimates with the accidents that were still to happen."""
-    work, earned = then.booked.workings, then.earned
-    if (earned == 1).all():
-        return work.ultimate
-    whole = work.ultimate.copy()
-    for name, weight in zip(work.methods, work.weights.T, strict=True):
-        if weight.any():
-            method = then.methods[name]
-            reserve = method.fit.reserve(dev_periods=method.plan.dev_periods, earned=False)
-            whole += weight * (_by_origin(reserve) - _by_origin(method.reserve))
-    typed = np.divide(work.typed, earned, out=work.typed.copy(), where=earned > 0)
-    return np.where(np.isnan(work.typed), whole, typed)
-
-
-def _followed(then: Booking, measure: str) -> tuple[list[MethodResult], FloatArray]:
-    """Return the methods that time a measure, and their weights by origin."""
-    work = then.booked.workings
-    own = [k for k, name in enumerate(work.measures) if name == measure]
-    if not own:
-        plan = MethodPlan.model_validate({"model": "mack", "on": measure}).at(*then.plan.key)
-        return [fit_method(plan, then.data, {}, False)], np.ones((len(work.origins), 1))
-    if measure == "paid" and then.plan.payout is not None:
-        return [then.methods[then.plan.payout]], np.ones((len(work.origins), 1))
-    weights = work.weights[:, own]
-    weights[~weights.any(axis=1), weights.sum(axis=0).argmax()] = 1.0
-    used = weights.any(axis=0)
-    methods = [then.methods[work.methods[k]] for k in np.array(own)[used]]
-    return methods, weights[:, used] / weights.sum(axis=1, keepdims=True)
-
-
-# An earlier valuation's data, as a later file reports the same history.
-
-
-def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment) -> Segment | None:
-    """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
-    with suppress(TriangleError), silenced():
-        old = earlier.data().grid
-        shared = np.isin(old.age_months, new.grid.age_months).all()
-        if shared or old.start is None or "valued_at" in plan.keywords:
-            return None
-        dated = plan.keywords | {"as_of": month_end(int(old.end_month(old.valuation)))}
-        past = files.read(DataPlan.of(plan.file, dated).without_exposure()).segment
-        ages = AgeMap(old, past.grid)
-        return past if ages.same and not ages.months else None
-    return None
-
-
-def restated_segment(old: Segment, new: Segment, past: Segment | None) -> tuple[Segment, str, bool]:
-    """Return the earlier data with the later file's corrections, and words for any that there are.
-
-    The last value says whether any amounts could be compared.
-    """
-    exposure, found = _exposure(old.paid, new.paid, AgeMap(old.grid, new.grid))
-    new = past or new
-    ages = AgeMap(old.grid, new.grid)
-    triangles, comparable = {}, False
-    for name, triangle in old.measures.items():
-        plain, last_months = as_reported(triangle)
-        shift = _differences(triangle, new.measures.get(name), ages)
-        comparable |= not np.isnan(shift).all()
-        amounts = plain.arrays.cumulative
-        changed = np.abs(shift) > 1e-9 * np.nanmax(np.abs(amounts), initial=0)
-        if changed.any():
-            found.append(f"{name.replace('_', ' ')} at {plain.grid.name_cells(changed)}")
-            corrected = on_grid(plain.grid, amounts + _carried_on(shift), cumulative=True)
-            triangle = restated(corrected, last_months)
-        triangles[name] = altered(
-            triangle, exposure=exposure, exposure_earned=old.paid.arrays.exposure_earned
-        )
-    if not comparable:
-        note(
-            "The two valuations have no age in common, so a restatement of the past cannot be told "
-            "from other experience."
-        )
-    return Segment(**triangles), "; ".join(found), bool(comparable)
-
-
-def _months(triangle: Triangle) -> tuple[FloatArray, IntArray]:
-    """Return the amounts as they were reported, and the true age of each in months."""
-    plain, last_months = as_reported(triangle)
-    grid = plain.grid
-    short = 0 if last_months is None else grid.dev_months - last_months
-    return plain.arrays.cumulative, grid.age_months - short * (grid.calendar == grid.valuation)
-
-
-def _differences(old: Triangle, new: Triangle | None, ages: AgeMap) -> FloatArray:
-    """Return new less old at each old cell that both report, and NaN at the others."""
-    before, then = _months(old)
-    shift = np.full(before.shape, np.nan)
-    if new is None:
-        return shift
-    after, now = _months(new)
-    for row in range(ages.dropped, len(before)):
-        _, was, is_now = np.intersect1d(then[row], now[row - ages.dropped], return_indices=True)
-        shift[row, was] = after[row - ages.dropped, is_now] - before[row, was]
-    return shift
-
-
-def _carried_on(shift: FloatArray) -> FloatArray:
-    """Let a cell that the later file does not report keep the correction of the one before it."""
-    known = np.where(np.isnan(shift), 0, np.arange(shift.shape[1]))
-    filled = np.take_along_axis(shift, np.maximum.accumulate(known, axis=1), axis=1)
-    return np.nan_to_num(filled)
-
-
-def _exposure(old: Triangle, new: Triangle, ages: AgeMap) -> tuple[FloatArray | None, list[str]]:
-    """Take the later exposure of the origins that were over. That of the others is still growing."""
-    before, after = old.arrays.exposure, new.arrays.exposure
-    if before is None or after is None or before.shape[1] > 1 or after.shape[1] > 1:
-        return before, []
-    later = np.concatenate([before[: ages.dropped], after])[: len(before)]
-    changed = (old.grid.elapsed == 1) & ~np.isclose(later, before, rtol=1e-9, atol=0)[:, 0]
-    words = [f"the exposure of {old.grid.name_origins(changed)}"] if changed.any() else []
-    return np.where(changed[:, None], later, before), words
-
 
 @dataclass(frozen=True)
 class Change:
@@ -237,7 +78,7 @@ class Change:
 
 
 class Emergence(NamedTuple):
-    """What each origin added between the valuations; NaN where last time's review had no view."""
+    """The change in each origin's amount between the valuations; NaN where last time's review had no view."""
 
     actual: FloatArray
     expected: FloatArray
@@ -430,3 +271,165 @@ def _carried(earlier: RecordedSegment, then: Booking, new: Segment, earned: Earn
     apply(changes_of(carry(then, new, earned)), values)
     plan = plan_of(values).segments[then.plan.name].model_copy(update={"earned": earned})
     return np.asarray(book(plan, new).figures.ultimate)
+
+
+# Actual against expected: the emergence that the earlier review implied.
+
+
+def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
+    """Return the expected change in each origin's paid or incurred amount over some months.
+
+    An origin follows the methods of that measure, by their weights, or else the one with most
+    weight overall; paid ones are extended as the booked cash flows are. Any other difference from
+    the booked reserve emerges in the same proportion. An origin that was not over counts whole,
+    since the actual amounts hold its later accidents too.
+    """
+    with silenced():
+        try:
+            methods, weights = _timing_methods(then, measure)
+            emerging, outstanding = np.zeros((2, len(weights)))
+            for method, weight in zip(methods, weights.T, strict=True):
+                fit, periods = method.fit, method.plan.dev_periods
+                emerging += weight * _by_origin(expected_within(fit, months, periods))
+                outstanding += weight * _by_origin(fit.reserve(dev_periods=periods, earned=False))
+            whole = _whole_ultimate(then)
+        except TriangleError:
+            return np.full(then.data.grid.shape[0], np.nan)
+    if measure == "paid":
+        early, late = _extension(then, months)
+        emerging, outstanding = emerging + early, outstanding + late
+    # Where the pattern has run out, what is left emerges like a tail whose pace is unknown.
+    share = np.full(len(outstanding), 1 - USUAL_DECAY ** (months / 12))
+    share = np.clip(np.divide(emerging, outstanding, out=share, where=outstanding != 0), 0, 1)
+    return np.asarray(
+        emerging + share * (whole - then.data.measures[measure].arrays.latest - outstanding)
+    )
+
+
+def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
+    """Return the payments of whole origins beyond their paid pattern: within some months, and in all."""
+    periods, part = divmod(months / then.data.grid.dev_months, 1)
+    flows = then.booked.workings.beyond / np.where(then.earned > 0, then.earned, 1.0)[:, None]
+    before, after = (flows[:, int(periods) + k :].sum(axis=1) for k in (0, 1))
+    return flows.sum(axis=1) - before ** (1 - part) * after**part, flows.sum(axis=1)
+
+
+def _by_origin(reserve: Reserve) -> FloatArray:
+    return reserve.future.add_by_origin(cell_means(reserve))
+
+
+def _whole_ultimate(then: Booking) -> FloatArray:
+    """Return the booked ultimates with the accidents that were still to happen."""
+    work, earned = then.booked.workings, then.earned
+    if (earned == 1).all():
+        return work.ultimate
+    whole = work.ultimate.copy()
+    for name, weight in zip(work.methods, work.weights.T, strict=True):
+        if weight.any():
+            method = then.methods[name]
+            reserve = method.fit.reserve(dev_periods=method.plan.dev_periods, earned=False)
+            whole += weight * (_by_origin(reserve) - _by_origin(method.reserve))
+    typed = np.divide(work.typed, earned, out=work.typed.copy(), where=earned > 0)
+    return np.where(np.isnan(work.typed), whole, typed)
+
+
+def _timing_methods(then: Booking, measure: str) -> tuple[list[MethodResult], FloatArray]:
+    """Return the methods that time a measure, and their weights by origin."""
+    work = then.booked.workings
+    own = [k for k, name in enumerate(work.measures) if name == measure]
+    if not own:
+        plan = MethodPlan.model_validate({"model": "mack", "on": measure}).at(*then.plan.key)
+        return [fit_method(plan, then.data, {}, False)], np.ones((len(work.origins), 1))
+    if measure == "paid" and then.plan.payout is not None:
+        return [then.methods[then.plan.payout]], np.ones((len(work.origins), 1))
+    weights = work.weights[:, own]
+    weights[~weights.any(axis=1), weights.sum(axis=0).argmax()] = 1.0
+    used = weights.any(axis=0)
+    methods = [then.methods[work.methods[k]] for k in np.array(own)[used]]
+    return methods, weights[:, used] / weights.sum(axis=1, keepdims=True)
+
+
+# An earlier valuation's data, as a later file reports the same history.
+
+
+def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment) -> Segment | None:
+    """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
+    with suppress(TriangleError), silenced():
+        old = earlier.data().grid
+        shared = np.isin(old.age_months, new.grid.age_months).all()
+        if shared or old.start is None or "valued_at" in plan.keywords:
+            return None
+        dated = plan.keywords | {"as_of": month_end(int(old.end_month(old.valuation)))}
+        past = files.read(DataPlan.of(plan.file, dated).without_exposure()).segment
+        ages = AgeMap(old, past.grid)
+        return past if ages.same and not ages.months else None
+    return None
+
+
+def restated_segment(old: Segment, new: Segment, past: Segment | None) -> tuple[Segment, str, bool]:
+    """Return the earlier data with the later file's corrections, and words for any that there are.
+
+    The last value says whether any amounts could be compared.
+    """
+    exposure, found = _exposure(old.paid, new.paid, AgeMap(old.grid, new.grid))
+    new = past or new
+    ages = AgeMap(old.grid, new.grid)
+    triangles, comparable = {}, False
+    for name, triangle in old.measures.items():
+        plain, last_months = as_reported(triangle)
+        shift = _differences(triangle, new.measures.get(name), ages)
+        comparable |= not np.isnan(shift).all()
+        amounts = plain.arrays.cumulative
+        changed = np.abs(shift) > 1e-9 * np.nanmax(np.abs(amounts), initial=0)
+        if changed.any():
+            found.append(f"{name.replace('_', ' ')} at {plain.grid.name_cells(changed)}")
+            corrected = on_grid(plain.grid, amounts + _filled_forward(shift), cumulative=True)
+            triangle = restated(corrected, last_months)
+        triangles[name] = altered(
+            triangle, exposure=exposure, exposure_earned=old.paid.arrays.exposure_earned
+        )
+    if not comparable:
+        note(
+            "The two valuations have no age in common, so a restatement of the past cannot be told "
+            "from other experience."
+        )
+    return Segment(**triangles), "; ".join(found), bool(comparable)
+
+
+def _months(triangle: Triangle) -> tuple[FloatArray, IntArray]:
+    """Return the amounts as they were reported, and the true age of each in months."""
+    plain, last_months = as_reported(triangle)
+    grid = plain.grid
+    short = 0 if last_months is None else grid.dev_months - last_months
+    return plain.arrays.cumulative, grid.age_months - short * (grid.calendar == grid.valuation)
+
+
+def _differences(old: Triangle, new: Triangle | None, ages: AgeMap) -> FloatArray:
+    """Return new less old at each old cell that both report, and NaN at the others."""
+    before, then = _months(old)
+    shift = np.full(before.shape, np.nan)
+    if new is None:
+        return shift
+    after, now = _months(new)
+    for row in range(ages.dropped, len(before)):
+        _, was, is_now = np.intersect1d(then[row], now[row - ages.dropped], return_indices=True)
+        shift[row, was] = after[row - ages.dropped, is_now] - before[row, was]
+    return shift
+
+
+def _filled_forward(shift: FloatArray) -> FloatArray:
+    """Let a cell that the later file does not report keep the correction of the one before it."""
+    known = np.where(np.isnan(shift), 0, np.arange(shift.shape[1]))
+    filled = np.take_along_axis(shift, np.maximum.accumulate(known, axis=1), axis=1)
+    return np.nan_to_num(filled)
+
+
+def _exposure(old: Triangle, new: Triangle, ages: AgeMap) -> tuple[FloatArray | None, list[str]]:
+    """Take the later exposure of the origins that were over. That of the others is still growing."""
+    before, after = old.arrays.exposure, new.arrays.exposure
+    if before is None or after is None or before.shape[1] > 1 or after.shape[1] > 1:
+        return before, []
+    later = np.concatenate([before[: ages.dropped], after])[: len(before)]
+    changed = (old.grid.elapsed == 1) & ~np.isclose(later, before, rtol=1e-9, atol=0)[:, 0]
+    words = [f"the exposure of {old.grid.name_origins(changed)}"] if changed.any() else []
+    return np.where(changed[:, None], later, before), words

@@ -25,66 +25,6 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered
 
-# Reading in one pass the many segments that one long table holds.
-#
-# Segments that differ only in the values of ``where`` are split as a portfolio is. That lays them on
-# one calendar and passes over the doubts that the reader has of a single odd triangle. So only those are
-# taken that leave no room for either: the rest are read one by one.
-
-
-# For fewer segments than this, one by one is as quick.
-_FEWEST_TO_SPLIT = 8
-
-
-def _family(plan: DataPlan) -> str | None:
-    """Return what the plans that can be read together have in common."""
-    where = plan.keywords.get("where")
-    if not (where and isinstance(where, dict)):
-        return None
-    return repr((plan.file, plan.keywords | {"where": list(where)}))
-
-
-def _member(plan: DataPlan) -> tuple[str, ...]:
-    return tuple(map(str, plan.keywords["where"].values()))
-
-
-def _split_table(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
-    """Return the regular segments of a plan's family, given the plan's own as it is read alone."""
-    keywords = dict(plan.keywords)
-    by = list(keywords.pop("where"))
-    try:
-        with collect_caveats(quiet=True) as caught:
-            members, _, source = read_book(path, by, **keywords)
-    except TriangleError:
-        return {}
-    segments = {
-        tuple(map(str, key)): Segment(altered(x, source)) if isinstance(x, Triangle) else x
-        for key, x in members.items()
-        if not isinstance(x, TriangleError)
-    }
-    again = segments.get(_member(plan))
-    if warnings_in(caught) or again is None or not _same(again, sample):
-        return {}
-    return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
-
-
-def _same(first: Segment, second: Segment) -> bool:
-    exposures: tuple[Any, Any] = first.paid.arrays.exposure, second.paid.arrays.exposure
-    pairs = zip(first.measures.values(), second.measures.values(), strict=True)
-    return np.array_equal(*exposures) and all(same_amounts(*pair) for pair in pairs)
-
-
-def _regular(segment: Segment, sample: Segment) -> bool:
-    """Tell whether a segment has the sample's cells, all positive, and is still moving."""
-    grid = segment.grid
-    if vars(grid.replace()) != vars(sample.grid.replace()):
-        return False
-    last = grid.calendar == grid.valuation
-    return all(
-        (x.arrays.cumulative[~grid.future] > 0).all() and x.arrays.incremental[last].any()
-        for x in segment.measures.values()
-    )
-
 
 @dataclass(frozen=True)
 class DataFile:
@@ -106,7 +46,7 @@ class DataFile:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A segment as it was read, with what the reader said of it."""
+    """A segment as it was read, with the reader's warnings and notes."""
 
     segment: Segment
     file: DataFile | None = None
@@ -118,7 +58,7 @@ def path_of(plan: DataPlan, folder: Path) -> Path:
 
 
 def stamp_of(path: Path) -> tuple[int, int]:
-    """Refuse what is no ordinary file, since reading a pipe or a device may never end."""
+    """Refuse anything but an ordinary file, since reading a pipe or a device may never end."""
     try:
         if path.is_file():
             facts = path.stat()
@@ -241,3 +181,64 @@ def check_output(path: str | os.PathLike[str], inputs: Iterable[Path]) -> None:
             f"{path} is an input of this review, and is not replaced. Choose another name."
         )
     check_writable(path)
+
+
+# Reading in one pass the many segments that one long table holds.
+#
+# Segments that differ only in the values of ``where`` are split as a portfolio is. That is ten times
+# faster, but lays them on one calendar and skips the checks of a single irregular triangle. So only
+# regular segments are taken from the split, and the rest are read one by one.
+
+
+# For fewer segments than this, one by one is as quick.
+_FEWEST_TO_SPLIT = 8
+
+
+def _family(plan: DataPlan) -> str | None:
+    """Return a key that is shared by the plans that can be read together."""
+    where = plan.keywords.get("where")
+    if not (where and isinstance(where, dict)):
+        return None
+    return repr((plan.file, plan.keywords | {"where": list(where)}))
+
+
+def _member(plan: DataPlan) -> tuple[str, ...]:
+    return tuple(map(str, plan.keywords["where"].values()))
+
+
+def _split_table(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
+    """Return the regular segments of a plan's family, given the plan's own as it is read alone."""
+    keywords = dict(plan.keywords)
+    by = list(keywords.pop("where"))
+    try:
+        with collect_caveats(quiet=True) as caught:
+            members, _, source = read_book(path, by, **keywords)
+    except TriangleError:
+        return {}
+    segments = {
+        tuple(map(str, key)): Segment(altered(x, source)) if isinstance(x, Triangle) else x
+        for key, x in members.items()
+        if not isinstance(x, TriangleError)
+    }
+    again = segments.get(_member(plan))
+    if warnings_in(caught) or again is None or not _same(again, sample):
+        return {}
+    return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
+
+
+def _same(first: Segment, second: Segment) -> bool:
+    exposures: tuple[Any, Any] = first.paid.arrays.exposure, second.paid.arrays.exposure
+    pairs = zip(first.measures.values(), second.measures.values(), strict=True)
+    return np.array_equal(*exposures) and all(same_amounts(*pair) for pair in pairs)
+
+
+def _regular(segment: Segment, sample: Segment) -> bool:
+    """Tell whether a segment has the sample's cells, all positive, and is still moving."""
+    grid = segment.grid
+    if vars(grid.replace()) != vars(sample.grid.replace()):
+        return False
+    last = grid.calendar == grid.valuation
+    return all(
+        (x.arrays.cumulative[~grid.future] > 0).all() and x.arrays.incremental[last].any()
+        for x in segment.measures.values()
+    )

@@ -159,7 +159,7 @@ def check_record_path(
     if not resolved(path).is_file():
         return
     if Path(path).suffix.lower() != ".json":
-        raise DataError(f"{path} exists, and is no record. End a record's name in .json.")
+        raise DataError(f"{path} exists, and is not a record. End a record's name in .json.")
     if force:
         return
     advice = "Choose another name, or replace it with force=True."

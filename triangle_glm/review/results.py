@@ -1,4 +1,4 @@
-"""The results of a review, and of each of its segments."""
+"""The results of a review and of each of its segments, as objects and as JSON."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from triangle_glm._display.tables import Table, usable_levels
 from triangle_glm._document import amount_format, blank_or
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveat, DataError, silenced
-from triangle_glm.models.spec import data_json, label_json
+from triangle_glm.models.spec import data_json, label_json, to_json
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import Booking, Figures
 from triangle_glm.review.change import Baseline, Change, SegmentChange
@@ -32,12 +32,12 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 
 @dataclass(frozen=True, eq=False)
 class SegmentResult:
-    """What became of one segment.
+    """The result of one segment, or the reason that it failed.
 
     Attributes
     ----------
     plan : SegmentPlan
-        What the file says of it.
+        Its keys in the review file.
     data : Data or None
         Its triangles and their file; None if they could not be read.
     booking : Booking or None
@@ -287,7 +287,7 @@ def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[flo
     if booked is None or not booked.has_error:
         return {}
     source = sample if sample is not None and has_enough_draws(sample) else booked
-    # The run has raised what there is to say of the error.
+    # The run has already raised the warnings about the error.
     with silenced():
         return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))
 
@@ -340,7 +340,9 @@ def results_json(result: ReviewResult) -> dict[str, Any]:
 
 def record_json(result: ReviewResult) -> dict[str, Any]:
     if result.errors:
-        raise DataError(f"A review that failed is not saved. Mend this first: {result.errors[0]}")
+        raise DataError(
+            f"A review that failed is not saved. Correct this first: {result.errors[0]}"
+        )
     record = results_json(result)
     for name, own in result.segments.items():
         if own.data is not None:
@@ -390,7 +392,11 @@ def _segment(result: SegmentResult) -> dict[str, Any]:
             row["change"] = {name: x for name, x in own.items() if name != "origin"}
     if booking is not None:
         answer["methods"] = {
-            name: {"spec": _finite(x.spec), "why": x.why, "ultimate": [*map(_number, x.ultimate)]}
+            name: {
+                "spec": to_json(x.spec, str),
+                "why": x.why,
+                "ultimate": [*map(_number, x.ultimate)],
+            }
             | {"on": x.measure}
             for name, x in booking.methods.items()
         }
@@ -398,15 +404,6 @@ def _segment(result: SegmentResult) -> dict[str, Any]:
         answer["valuation"] = data.segment.grid.valuation_label()
         answer |= {"file": result.plan.data.file, "checksum": data.file and data.file.checksum}
     return answer | _caveats(result.caveats)
-
-
-def _finite(value: Any) -> Any:
-    """Write TOML's ``nan``, which leaves a place in a list empty, as null."""
-    if isinstance(value, dict):
-        return {name: _finite(part) for name, part in value.items()}
-    if isinstance(value, list):
-        return [_finite(part) for part in value]
-    return _number(value) if isinstance(value, float) else value
 
 
 def _by_origin(booking: Booking) -> list[dict[str, Any]]:

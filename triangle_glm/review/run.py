@@ -1,4 +1,7 @@
-"""A review file, ready to run."""
+"""Running a review: each segment is read and booked, here or through an executor, and then added up.
+
+A segment that fails does not stop the others, but the review then has no total.
+"""
 
 from __future__ import annotations
 
@@ -45,182 +48,6 @@ from triangle_glm.review.schema import Plan, SegmentPlan, plan_of
 from triangle_glm.review.syntax import ReviewError, blamed_on
 from triangle_glm.triangles.segment import Segment
 
-# Signs that a review's total counts the same claims twice.
-
-
-_GROSS = {"gross", "brut", "brutto", "bruto", "lordo"}
-_PART_OF_GROSS = {"net", "netto", "neto", "retained", "ceded", "recoveries", "reinsurance", "ri"}
-
-
-def warn_of_overlaps(segments: Mapping[str, Segment]) -> None:
-    """Warn of segments that are copies, the sum of the rest, or gross and net of one class."""
-    latest = {name: data.paid.arrays.latest for name, data in segments.items()}
-    paid = {name: float(amounts.sum()) for name, amounts in latest.items() if amounts.any()}
-    whole = sum(paid.values())
-
-    if copies := _alike((name, segments[name].paid.arrays.cumulative.tobytes()) for name in paid):
-        warn(
-            f"{listing(copies[0])} have the same paid amounts, which the total counts each time. "
-            "Check the data of each.",
-            stake=paid[copies[0][0]],
-        )
-    elif len(paid) > 2 and (sums := [x for x in paid if abs(2 * paid[x] - whole) < 1e-6 * whole]):
-        warn(
-            f"{sums[0]} has paid as much as all the other segments together. If it is their sum, "
-            "the total counts everything twice: take it out.",
-            stake=paid[sums[0]],
-        )
-
-    words = {name: set(re.findall(r"[^\W_]+", name.lower())) for name in segments}
-    classes = _alike(
-        (name, frozenset(own - _GROSS - _PART_OF_GROSS)) for name, own in words.items()
-    )
-    for names in classes:
-        if all(any(words[name] & basis for name in names) for basis in (_GROSS, _PART_OF_GROSS)):
-            warn(
-                f"{listing(names)} seem to be one class before and after reinsurance, and the total "
-                "adds them up. Give each basis a review of its own.",
-                stake=min(paid.get(name, 0.0) for name in names),
-            )
-            break
-
-
-def _alike(marked: Iterable[tuple[str, Hashable]]) -> list[list[str]]:
-    """Return the groups of names that share a mark."""
-    groups = defaultdict(list)
-    for name, mark in marked:
-        groups[mark].append(name)
-    return [names for names in groups.values() if len(names) > 1]
-
-
-# Running a review's segments, here or through an executor, and adding them up.
-
-
-@dataclass(frozen=True)
-class Job:
-    """The work on one segment, with whatever of it is already done.
-
-    Attributes
-    ----------
-    data : Data, or the ReviewError that came in its place
-    compared : bool
-        Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
-    methods : tuple of MethodResult
-        Those of an earlier plan, which serve again where they are unchanged.
-    past : Segment or None
-        Its file read up to the earlier valuation, where only that shows a restatement.
-    recorded : RecordedSegment or None
-        The saved segment, when it is a record that is being run.
-    """
-
-    plan: SegmentPlan
-    data: Data | ReviewError
-    draws: int | None
-    seed: int
-    compared: bool
-    earlier: RecordedSegment | None
-    booking: Booking | None = None
-    methods: tuple[MethodResult, ...] = ()
-    baseline: change.Baseline | None = None
-    sample: ReserveSample | None = None
-    recorded: RecordedSegment | None = None
-    past: Segment | None = None
-
-    def run(self) -> SegmentResult:
-        plan, data = self.plan, self.data
-        if isinstance(data, ReviewError):
-            return SegmentResult(plan, error=data)
-        with collect_caveats(quiet=True) as caught:
-            relay(data.caveats)
-            try:
-                with blamed_on(plan.key):
-                    booking = self.booking or book(plan, data.segment, self.methods)
-                    relay(booking.caveats)
-                    if self.recorded is not None:
-                        _check_record(self.recorded, booking)
-                    sample = self._simulated(booking)
-            except ReviewError as error:
-                return SegmentResult(plan, data, error=error, caveats=tuple(caught))
-            baseline, moved = self._moved(booking)
-        caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
-        return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
-
-    def _simulated(self, booking: Booking) -> ReserveSample | None:
-        if self.sample is not None or self.draws is None or booking.uncertainty is None:
-            return self.sample
-        with collect_caveats(quiet=True) as caught:
-            sample = booking.simulate(self.draws, self.seed)
-        known = {caveat.message for caveat in booking.caveats}
-        relay(caveat for caveat in caught if caveat.message not in known)
-        return sample
-
-    def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
-        if not self.compared:
-            return None, None
-        if self.earlier is None:
-            note("The previous review had no segment of this name, so all of it is new exposure.")
-            return None, change.added(now)
-        try:
-            with blamed_on(()):
-                baseline = self.baseline or change.baseline(
-                    self.earlier, now.data, now.plan.earned, self.past
-                )
-        except TriangleError as error:
-            warn(f"There is no comparison with the previous review: {error}")
-            return None, None
-        relay(baseline.caveats)
-        return baseline, baseline.change_to(now)
-
-
-def _check_record(recorded: RecordedSegment, now: Booking) -> None:
-    """Warn if this release does not give a record's ultimates, or else its present value."""
-    change.check_repeats(recorded.ultimate, now.figures.ultimate, "These are today's figures.")
-    then, present = recorded.discounted, now.total.discounted
-    if np.isclose(recorded.reserve.sum(), now.total.reserve) and not np.isclose(then, present):
-        warn(
-            f"The record's present value is {then:,.0f}. This release assumes other payment dates "
-            f"for the same reserve, and gives {present:,.0f}.",
-            stake=then - present,
-        )
-
-
-class Sum(NamedTuple):
-    """The segments together, or the reasons why they cannot be added."""
-
-    errors: tuple[ReviewError, ...]
-    booked: Reserve | None = None
-    discounted: Reserve | None = None
-    sample: ReserveSample | None = None
-    caveats: tuple[Caveat, ...] = ()
-
-
-def _present(booking: Booking) -> Reserve:
-    """Among segments that are discounted, one that has no rate counts at a rate of zero."""
-    return booking.discounted if booking.discounted.discounted else booking.booked.discount(0)
-
-
-def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> Sum:
-    if errors := tuple(x.error for x in segments.values() if x.error is not None):
-        return Sum(errors)
-    bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
-    samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
-
-    def added(parts: dict[str, Any]) -> Any:
-        return combine(parts, correlation=plan.correlation, seed=plan.seed)
-
-    with collect_caveats(quiet=True) as caught:
-        warn_of_overlaps({name: x.data for name, x in bookings.items()})
-        try:
-            with blamed_on(("segments",)):
-                booked = present = added({name: x.booked for name, x in bookings.items()})
-                if any(x.discounted.discounted for x in bookings.values()):
-                    present = added({name: _present(x) for name, x in bookings.items()})
-                sample = added(samples) if len(samples) == len(segments) else None
-        except ReviewError as error:
-            return Sum((error,))
-    return Sum((), booked, present, sample, tuple(caught))
-
-
 _MOST_WARNINGS = 20
 
 
@@ -240,7 +67,7 @@ class Review:
     ----------
     text, path
     plan
-        What the file says, once checked.
+        The file's keys, once checked.
 
     Examples
     --------
@@ -337,7 +164,9 @@ class Review:
         files = Files(self.path.parent, (own.data for own in plan.segments.values()), allow_data)
         draws = plan.draws if simulate else None
         jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
-        done = run_all(Job.run, [(x,) for x in jobs], executor, progress=progress, unit="segments")
+        done = run_all(
+            SegmentJob.run, [(x,) for x in jobs], executor, progress=progress, unit="segments"
+        )
         segments = dict(zip(plan.segments, done, strict=True))
         earlier = {} if previous is None else previous.segments
         result = ReviewResult(
@@ -362,7 +191,7 @@ class Review:
         draws: int | None,
         previous: Record | None,
         reuse: ReviewResult | None,
-    ) -> Job:
+    ) -> SegmentJob:
         done = None if reuse is None else reuse.segments.get(plan.name)
         data: Data | ReviewError
         try:
@@ -372,7 +201,7 @@ class Review:
             data = error
         earlier = None if previous is None else previous.segments.get(plan.name)
         recorded = None if self._record is None else self._record.segments[plan.name]
-        job = Job(
+        job = SegmentJob(
             plan, data, draws, self.plan.seed, previous is not None, earlier, recorded=recorded
         )
         if reuse and done and data is done.data:
@@ -382,8 +211,8 @@ class Review:
         return job
 
     def _reusing(
-        self, job: Job, done: SegmentResult, reuse: ReviewResult, *, same_previous: bool
-    ) -> Job:
+        self, job: SegmentJob, done: SegmentResult, reuse: ReviewResult, *, same_previous: bool
+    ) -> SegmentJob:
         """Give a job whatever of its work has been done on the same data."""
         if same_previous and job.plan.earned == done.plan.earned:
             job = replace(job, baseline=done.baseline)
@@ -435,3 +264,179 @@ def _warn_of(result: ReviewResult) -> None:
     if rest := len(found[_MOST_WARNINGS:]):
         where = "with their segments, in the pack and in the JSON"
         warn(f"{rest:,} more warnings, with less at stake, are {where}.", stake=0)
+
+
+# Running a review's segments, here or through an executor, and adding them up.
+
+
+@dataclass(frozen=True)
+class SegmentJob:
+    """The work on one segment, with whatever of it is already done.
+
+    Attributes
+    ----------
+    data : Data, or the ReviewError that came in its place
+    compared : bool
+        Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
+    methods : tuple of MethodResult
+        Those of an earlier plan, which serve again where they are unchanged.
+    past : Segment or None
+        Its file read up to the earlier valuation, where only that shows a restatement.
+    recorded : RecordedSegment or None
+        The saved segment, when it is a record that is being run.
+    """
+
+    plan: SegmentPlan
+    data: Data | ReviewError
+    draws: int | None
+    seed: int
+    compared: bool
+    earlier: RecordedSegment | None
+    booking: Booking | None = None
+    methods: tuple[MethodResult, ...] = ()
+    baseline: change.Baseline | None = None
+    sample: ReserveSample | None = None
+    recorded: RecordedSegment | None = None
+    past: Segment | None = None
+
+    def run(self) -> SegmentResult:
+        plan, data = self.plan, self.data
+        if isinstance(data, ReviewError):
+            return SegmentResult(plan, error=data)
+        with collect_caveats(quiet=True) as caught:
+            relay(data.caveats)
+            try:
+                with blamed_on(plan.key):
+                    booking = self.booking or book(plan, data.segment, self.methods)
+                    relay(booking.caveats)
+                    if self.recorded is not None:
+                        _check_record(self.recorded, booking)
+                    sample = self._simulated(booking)
+            except ReviewError as error:
+                return SegmentResult(plan, data, error=error, caveats=tuple(caught))
+            baseline, moved = self._moved(booking)
+        caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
+        return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
+
+    def _simulated(self, booking: Booking) -> ReserveSample | None:
+        if self.sample is not None or self.draws is None or booking.uncertainty is None:
+            return self.sample
+        with collect_caveats(quiet=True) as caught:
+            sample = booking.simulate(self.draws, self.seed)
+        known = {caveat.message for caveat in booking.caveats}
+        relay(caveat for caveat in caught if caveat.message not in known)
+        return sample
+
+    def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
+        if not self.compared:
+            return None, None
+        if self.earlier is None:
+            note("The previous review had no segment of this name, so all of it is new exposure.")
+            return None, change.added(now)
+        try:
+            with blamed_on(()):
+                baseline = self.baseline or change.baseline(
+                    self.earlier, now.data, now.plan.earned, self.past
+                )
+        except TriangleError as error:
+            warn(f"There is no comparison with the previous review: {error}")
+            return None, None
+        relay(baseline.caveats)
+        return baseline, baseline.change_to(now)
+
+
+def _check_record(recorded: RecordedSegment, now: Booking) -> None:
+    """Warn if this release does not give a record's ultimates, or else its present value."""
+    change.check_repeats(recorded.ultimate, now.figures.ultimate, "These are today's figures.")
+    then, present = recorded.discounted, now.total.discounted
+    if np.isclose(recorded.reserve.sum(), now.total.reserve) and not np.isclose(then, present):
+        warn(
+            f"The record's present value is {then:,.0f}. This release assumes other payment dates "
+            f"for the same reserve, and gives {present:,.0f}.",
+            stake=then - present,
+        )
+
+
+class ReviewTotal(NamedTuple):
+    """The segments together, or the reasons why they cannot be added."""
+
+    errors: tuple[ReviewError, ...]
+    booked: Reserve | None = None
+    discounted: Reserve | None = None
+    sample: ReserveSample | None = None
+    caveats: tuple[Caveat, ...] = ()
+
+
+def _present(booking: Booking) -> Reserve:
+    """Among segments that are discounted, one that has no rate counts at a rate of zero."""
+    return booking.discounted if booking.discounted.discounted else booking.booked.discount(0)
+
+
+def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> ReviewTotal:
+    if errors := tuple(x.error for x in segments.values() if x.error is not None):
+        return ReviewTotal(errors)
+    bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
+    samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
+
+    def added(parts: dict[str, Any]) -> Any:
+        return combine(parts, correlation=plan.correlation, seed=plan.seed)
+
+    with collect_caveats(quiet=True) as caught:
+        warn_of_overlaps({name: x.data for name, x in bookings.items()})
+        try:
+            with blamed_on(("segments",)):
+                booked = present = added({name: x.booked for name, x in bookings.items()})
+                if any(x.discounted.discounted for x in bookings.values()):
+                    present = added({name: _present(x) for name, x in bookings.items()})
+                sample = added(samples) if len(samples) == len(segments) else None
+        except ReviewError as error:
+            return ReviewTotal((error,))
+    return ReviewTotal((), booked, present, sample, tuple(caught))
+
+
+# Signs that a review's total counts the same claims twice.
+
+
+_GROSS = {"gross", "brut", "brutto", "bruto", "lordo"}
+_PART_OF_GROSS = {"net", "netto", "neto", "retained", "ceded", "recoveries", "reinsurance", "ri"}
+
+
+def warn_of_overlaps(segments: Mapping[str, Segment]) -> None:
+    """Warn of segments that are copies, the sum of the rest, or gross and net of one class."""
+    latest = {name: data.paid.arrays.latest for name, data in segments.items()}
+    paid = {name: float(amounts.sum()) for name, amounts in latest.items() if amounts.any()}
+    whole = sum(paid.values())
+
+    if copies := _alike((name, segments[name].paid.arrays.cumulative.tobytes()) for name in paid):
+        warn(
+            f"{listing(copies[0])} have the same paid amounts, which the total counts each time. "
+            "Check the data of each.",
+            stake=paid[copies[0][0]],
+        )
+    elif len(paid) > 2 and (sums := [x for x in paid if abs(2 * paid[x] - whole) < 1e-6 * whole]):
+        warn(
+            f"{sums[0]} has paid as much as all the other segments together. If it is their sum, "
+            "the total counts everything twice: take it out.",
+            stake=paid[sums[0]],
+        )
+
+    words = {name: set(re.findall(r"[^\W_]+", name.lower())) for name in segments}
+    classes = _alike(
+        (name, frozenset(own - _GROSS - _PART_OF_GROSS)) for name, own in words.items()
+    )
+    for names in classes:
+        if all(any(words[name] & basis for name in names) for basis in (_GROSS, _PART_OF_GROSS)):
+            warn(
+                f"{listing(names)} seem to be one class before and after reinsurance, and the total "
+                "adds them up. Give each basis a review of its own.",
+                stake=min(paid.get(name, 0.0) for name in names),
+            )
+            break
+
+
+def _alike(marked: Iterable[tuple[str, Hashable]]) -> list[list[str]]:
+    """Return the groups of names that share a mark."""
+    groups = defaultdict(list)
+    for name, mark in marked:
+        groups[mark].append(name)
+    return [names for names in groups.values() if len(names) > 1]

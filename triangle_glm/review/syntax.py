@@ -1,4 +1,4 @@
-"""TOML text as plain values, and mistakes in it as errors that name their key."""
+"""The review file's TOML: reading it, writing values and comments, and errors that name a key."""
 
 from __future__ import annotations
 
@@ -16,34 +16,6 @@ import tomlkit
 
 from triangle_glm.errors import DataError, TriangleError, advice_for, with_advice
 
-# Writing values and comments as TOML.
-
-
-def item(value: Any) -> Any:
-    """Return a value for tomlkit, with its tables on one line."""
-    return tomlkit.value(toml(value))
-
-
-def toml(value: Any) -> str:
-    """Write a value on one line."""
-    if isinstance(value, dict):
-        pairs = (f"{tomlkit.key(str(key)).as_string()} = {toml(x)}" for key, x in value.items())
-        return f"{{ {', '.join(pairs)} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(toml, value))}]"
-    plain = value.item() if hasattr(value, "item") else value
-    return str(tomlkit.item(plain if isinstance(plain, int | float) else str(plain)).as_string())
-
-
-def comment(text: str, mark: str = "# ", indent: str = "") -> str:
-    """Write any text as lines of comment, from which it cannot escape."""
-    safe = "".join(character if character.isprintable() else " " for character in text)
-    lines = textwrap.wrap(
-        safe, 98, initial_indent=mark, subsequent_indent=mark + indent, break_on_hyphens=False
-    )
-    return "".join(f"{line}\n" for line in lines)
-
-
 MAX_BYTES = 2_000_000
 MAX_DEPTH = 24
 
@@ -56,7 +28,7 @@ _RENAMED = {"ultimates": "ultimate"}
 
 
 class ReviewError(DataError):
-    """What is wrong at one key of a review file.
+    """An error at one key of a review file.
 
     Attributes
     ----------
@@ -153,3 +125,31 @@ def _plain(value: Any, key: Key) -> Any:
     if isinstance(value, float) and math.isinf(value):
         raise ReviewError(key, "A number must be finite. Give one, or leave the key out.")
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
+
+
+# Writing values and comments as TOML.
+
+
+def item(value: Any) -> Any:
+    """Return a value for tomlkit, with its tables on one line."""
+    return tomlkit.value(toml(value))
+
+
+def toml(value: Any) -> str:
+    """Write a value on one line."""
+    if isinstance(value, dict):
+        pairs = (f"{tomlkit.key(str(key)).as_string()} = {toml(x)}" for key, x in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(toml, value))}]"
+    plain = value.item() if hasattr(value, "item") else value
+    return str(tomlkit.item(plain if isinstance(plain, int | float) else str(plain)).as_string())
+
+
+def comment(text: str, mark: str = "# ", indent: str = "") -> str:
+    """Write any text as lines of comment, from which it cannot escape."""
+    safe = "".join(character if character.isprintable() else " " for character in text)
+    lines = textwrap.wrap(
+        safe, 98, initial_indent=mark, subsequent_indent=mark + indent, break_on_hyphens=False
+    )
+    return "".join(f"{line}\n" for line in lines)
