@@ -15,7 +15,7 @@ from triangle_glm.reporting.pack.findings import Findings, quantile_basis
 from triangle_glm.review import Review
 from triangle_glm.review.booking import MethodResult
 from triangle_glm.review.results import ReviewResult
-from triangle_glm.review.run import Job
+from triangle_glm.review.run import SegmentJob
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.workbench.entries import method_named
@@ -113,7 +113,9 @@ def distribution(result: ReviewResult, segment: str) -> dict[str, Any]:
             f'uncertainty] to the file, with method = "{next(iter(booking.methods))}" or a model.'
         )
     draws = result.plan.draws or DRAWS
-    done = Job(booking.plan, data, draws, result.plan.seed, False, None, booking=booking).run()
+    done = SegmentJob(
+        booking.plan, data, draws, result.plan.seed, False, None, booking=booking
+    ).run()
     if (sample := done.sample) is None:
         raise DataError(str(done.error))
     totals, booked = np.asarray(sample.draws), booking.total.reserve
