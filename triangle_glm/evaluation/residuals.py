@@ -1,6 +1,6 @@
 """A fit's residuals, and what they would look like if its model were true.
 
-Residuals are not independent: those of a row and column fit sum to zero along every row and column.
+SimulatedResiduals are not independent: those of a row and column fit sum to zero along every row and column.
 To first order they are ``(I - H)**0.5 z`` for independent errors ``z`` and a hat matrix
 ``H = root @ root.T``, so each family of models needs only to say what its ``root`` is.
 """
@@ -26,7 +26,7 @@ _MOST_SKEW = 6.0
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class SimulatedResiduals:
     """The residuals of a fit beside simulated ones; vectors run over ``rectangle[cells]``.
 
     Attributes
@@ -57,7 +57,7 @@ class Residuals:
     skewed: bool
 
     @classmethod
-    def of(cls, fit: Results) -> Residuals | None:
+    def of(cls, fit: Results) -> SimulatedResiduals | None:
         """Return None if the fit leaves no residuals, or only zeros, or is `too_large`."""
         if too_large(fit):
             return None

@@ -23,7 +23,7 @@ _KINDS = {
 _LINES = {"horizontal": ("age", 1), "vertical": ("origin", 2)}
 
 
-def plot_effects(
+def plot_states(
     effects: Callable[..., pd.DataFrame],
     axes: Mapping[str, pd.Index],
     term: Any,

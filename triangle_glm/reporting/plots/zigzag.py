@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 _TOTALS = {"completion": "Completion", "future": "Reserve", "reconstructed": "Reconstructed past"}
 _NAMED = {-1.0: "gamma", 0.0: "Poisson", 1.0: "least squares"}
-_CURVE = "zigzag"
+_ZIGZAG_ID = "zigzag"
 
 
 def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str | None) -> Any:
@@ -20,7 +20,7 @@ def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str
     check_choice("total", total, _TOTALS)
     curve = fit.zigzag(c)[total].sort_index()
     ax = style.axes(ax)
-    earlier = sum(line.get_gid() == _CURVE for line in ax.lines)
+    earlier = sum(line.get_gid() == _ZIGZAG_ID for line in ax.lines)
     ax.plot(
         curve.index,
         curve.to_numpy(),
@@ -28,7 +28,7 @@ def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str
         marker="o",
         markevery=list(curve.index.isin(list(_NAMED)) | (len(curve) == 1)),
         label=None if label is None else style.text(label),
-        gid=_CURVE,
+        gid=_ZIGZAG_ID,
     )
     if not earlier:
         shown = {k: name for k, name in _NAMED.items() if curve.index[0] <= k <= curve.index[-1]}
