@@ -11,7 +11,7 @@ from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import case_id, peer_cases, sample
 from triangle_glm.errors import silenced
 from triangle_glm.evaluation import rank_tests, residuals
-from triangle_glm.evaluation.residuals import Residuals
+from triangle_glm.evaluation.residuals import SimulatedResiduals
 from triangle_glm.models.base import Results
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
@@ -65,7 +65,7 @@ def test_the_moments_of_a_diagonal_are_those_of_coin_tosses(count):
 def test_the_checks_test_the_residuals_that_the_fit_shows(model):
     with silenced():
         fit = model(TAYLOR_ASHE).fit()
-    found, own = Residuals.of(fit), fit.residuals().to_numpy()
+    found, own = SimulatedResiduals.of(fit), fit.residuals().to_numpy()
     np.testing.assert_array_equal(found.cells, ~np.isnan(own))
     ratio = found.values[0] / own[found.cells]
     np.testing.assert_allclose(ratio, ratio[0], rtol=1e-5)

@@ -10,7 +10,7 @@ import pandas as pd
 from triangle_glm._display.tables import readable
 from triangle_glm._typing import FloatArray
 from triangle_glm.evaluation import rank_tests
-from triangle_glm.evaluation.residuals import Residuals, too_large
+from triangle_glm.evaluation.residuals import SimulatedResiduals, too_large
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import LEVEL, Check, untested
 from triangle_glm.timeline.labels import show
@@ -44,7 +44,7 @@ def _unit_columns(matrix: FloatArray) -> FloatArray:
     return np.asarray(matrix / np.where(sizes > 1e-9, sizes, np.inf))
 
 
-def calendar_trend(residuals: Residuals) -> Check:
+def calendar_trend(residuals: SimulatedResiduals) -> Check:
     """Take the largest score statistic for a trend that starts after some diagonal.
 
     The first candidate is a straight line, which row and column effects absorb, and the last is a
@@ -65,7 +65,7 @@ def calendar_trend(residuals: Residuals) -> Check:
     return Check(score, p_value, f"The calendar trend turns {way} after period {when} or so.")
 
 
-def unequal_variance(residuals: Residuals) -> Check:
+def unequal_variance(residuals: SimulatedResiduals) -> Check:
     """Take the strongest correlation of absolute residuals with age, origin or log fitted value."""
     origin, dev = np.nonzero(residuals.cells)
     size = np.abs(residuals.fitted)
@@ -88,7 +88,7 @@ def unequal_variance(residuals: Residuals) -> Check:
     return Check(float(correlations[0, column]), p_value, verdict)
 
 
-def normality(residuals: Residuals) -> Check:
+def normality(residuals: SimulatedResiduals) -> Check:
     """Take Shapiro and Francia's statistic: the squared correlation in the Q-Q plot.
 
     The expected quantiles are the simulated ones. Residuals scaled within each age have short
@@ -103,7 +103,9 @@ def normality(residuals: Residuals) -> Check:
     return Check(float(fits[0]), p_value, f"{verdict}{allowance}.")
 
 
-def _correlation(residuals: Residuals, neighbours: dict[tuple[int, int], str], kind: str) -> Check:
+def _correlation(
+    residuals: SimulatedResiduals, neighbours: dict[tuple[int, int], str], kind: str
+) -> Check:
     """Take the strongest correlation with a neighbour, less what the fit itself induces."""
     origin, dev = np.nonzero(residuals.cells)
     position = np.full(residuals.cells.shape, -1)
@@ -128,11 +130,11 @@ def _correlation(residuals: Residuals, neighbours: dict[tuple[int, int], str], k
     return Check(float(correlations[0, column] - correlations[1:, column].mean()), p_value, verdict)
 
 
-def serial_correlation(residuals: Residuals) -> Check:
+def serial_correlation(residuals: SimulatedResiduals) -> Check:
     return _correlation(residuals, {(0, 1): "at successive ages"}, "between successive ages")
 
 
-def lattice_correlation(residuals: Residuals) -> Check:
+def lattice_correlation(residuals: SimulatedResiduals) -> Check:
     neighbours = {
         (1, 0): "of adjacent origins at the same age",
         (1, -residuals.grid.steps): "of adjacent origins in the same calendar period",
@@ -141,7 +143,7 @@ def lattice_correlation(residuals: Residuals) -> Check:
     return _correlation(residuals, neighbours, "between adjacent origins")
 
 
-def outliers(residuals: Residuals) -> Check:
+def outliers(residuals: SimulatedResiduals) -> Check:
     """Take the residual furthest from zero."""
     sizes = np.abs(residuals.values)
     worst, p_value = int(np.round(sizes[0], 9).argmax()), _p_value(sizes.max(axis=1))
@@ -154,7 +156,7 @@ def outliers(residuals: Residuals) -> Check:
     )
 
 
-_OF_RESIDUALS: dict[str, Callable[[Residuals], Check]] = {
+_OF_RESIDUALS: dict[str, Callable[[SimulatedResiduals], Check]] = {
     "calendar trend": calendar_trend,
     "unequal variance": unequal_variance,
     "normality": normality,
@@ -186,7 +188,7 @@ def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
 
 
 def _rows(fit: Results) -> dict[str, Check]:
-    residuals = Residuals.of(fit)
+    residuals = SimulatedResiduals.of(fit)
     if too_large(fit):
         reason = "the triangle is too large to simulate; check it at a coarser grain"
         rows = dict.fromkeys(_OF_RESIDUALS, untested(reason))

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from scipy.special import ndtri
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.evaluation.residuals import Residuals
+from triangle_glm.evaluation.residuals import SimulatedResiduals
 from triangle_glm.models.base import Results
 from triangle_glm.reporting.plots import style
 from triangle_glm.triangles.grid import Grid
@@ -44,7 +44,7 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
             ax.axhline(line, color=style.GREY, linewidth=0.6, linestyle=":", zorder=1)
     for ax in (panels[0], panels[3]):
         ax.set_ylabel("Standardised residual")
-    _quantiles(panels[4], values, Residuals.of(fit))
+    _quantiles(panels[4], values, SimulatedResiduals.of(fit))
     _heat_map(panels[5], grid, rectangle)
     if not len(values):
         for ax in panels[:5]:
@@ -116,7 +116,7 @@ def _normal_scores(count: int) -> FloatArray:
     return np.asarray(ndtri((np.arange(count) + 0.625) / (count + 0.25)))
 
 
-def _quantiles(ax: Any, values: FloatArray, simulated: Residuals | None) -> None:
+def _quantiles(ax: Any, values: FloatArray, simulated: SimulatedResiduals | None) -> None:
     if simulated is not None:
         low, high = np.quantile(np.sort(simulated.values[1:], axis=1), [0.025, 0.975], axis=0)
         scores = _normal_scores(len(low))

@@ -257,7 +257,7 @@ class KalmanResults(StateSpaceResults):
             columns | {"standardized": error / se}, index=pd.MultiIndex.from_arrays(labels)
         )
 
-    def plot_effects(self, term: Any = None, *, level: float = 0.95, fig: Any = None) -> Figure:
+    def plot_states(self, term: Any = None, *, level: float = 0.95, fig: Any = None) -> Figure:
         """Plot the smoothed and filtered effects with their bands, a panel for each term.
 
         Parameters
@@ -275,10 +275,10 @@ class KalmanResults(StateSpaceResults):
         >>> len(fit.plot_effects().axes)
         2
         """
-        from triangle_glm.reporting.plots.states import plot_effects
+        from triangle_glm.reporting.plots.states import plot_states
 
         axes = {name: each.index for name, each in self._form.terms().items()}
-        return plot_effects(self.effects, axes, term, level, fig)
+        return plot_states(self.effects, axes, term, level, fig)
 
     @cached_property
     def _predictor(self) -> FloatArray:
