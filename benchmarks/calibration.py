@@ -20,7 +20,7 @@ from schedule_p import BASES, sparse_squares, squares
 from timing import peer_data
 
 import triangle_glm as tg
-from triangle_glm.evaluation.backtesting import Backtest
+from triangle_glm.evaluation.backtest import Backtest
 from triangle_glm.models.statespace.link_ratio.prior import DEFAULTS
 
 # The comparisons share a seed, so their differences need fewer draws than the main table.

@@ -13,7 +13,7 @@ from joint_scores import HEADER, joint_table, line, mack_table, print_by_line, t
 from schedule_p import BASES, segments, squares
 
 import triangle_glm as tg
-from triangle_glm.evaluation.backtesting import Backtest
+from triangle_glm.evaluation.backtest import Backtest
 
 
 def main(first_year, draws):

@@ -23,7 +23,7 @@ from schedule_p import BASES, segments, sparse_squares, squares
 from timing import best_time, report
 
 import triangle_glm as tg
-from triangle_glm.evaluation.backtesting import Backtest
+from triangle_glm.evaluation.backtest import Backtest
 from triangle_glm.models.joint.prior import DEFAULT
 
 FOLDS, DRAWS, FEW_DRAWS = 5, 4000, 1000

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from triangle_glm.evaluation.backtesting import Backtest
-from triangle_glm.evaluation.holdout import crps, cut_back
+from triangle_glm.evaluation.backtest import Backtest, crps, cut_back
 
 MEASURES = {"paid": "paid", "reported": "incurred"}
 HEADER = f"{'':30}failed  inside 90%  above 99.5%    KS   CRPS   MAE"

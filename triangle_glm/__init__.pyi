@@ -8,8 +8,8 @@ from triangle_glm.errors import ModelError as ModelError
 from triangle_glm.errors import TriangleError as TriangleError
 from triangle_glm.errors import TriangleWarning as TriangleWarning
 from triangle_glm.evaluation.autoregression import lattice_autoregression as lattice_autoregression
-from triangle_glm.evaluation.backtesting import backtest as backtest
-from triangle_glm.evaluation.comparison import compare as compare
+from triangle_glm.evaluation.backtest import backtest as backtest
+from triangle_glm.evaluation.compare import compare as compare
 from triangle_glm.models.base import Model as Model
 from triangle_glm.models.base import Results as Results
 from triangle_glm.models.claims import ClaimsModel as ClaimsModel

@@ -10,7 +10,7 @@ from scipy import stats
 
 import triangle_glm as tg
 from tests.reference import chain_ladder
-from triangle_glm.evaluation.holdout import crps
+from triangle_glm.evaluation.backtest import crps
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 

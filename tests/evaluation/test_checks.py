@@ -10,8 +10,9 @@ from tests.evaluation.faults import FAULTS, prior_rejections, rejections, simula
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import case_id, peer_cases, sample
 from triangle_glm.errors import silenced
-from triangle_glm.evaluation import rank_tests, residuals
-from triangle_glm.evaluation.residuals import SimulatedResiduals
+from triangle_glm.evaluation import checks as rank_tests
+from triangle_glm.evaluation import checks as residuals
+from triangle_glm.evaluation.checks import SimulatedResiduals
 from triangle_glm.models.base import Results
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")

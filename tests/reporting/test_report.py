@@ -12,7 +12,7 @@ import triangle_glm as tg
 from tests.reference import sample, simulated_increments
 from triangle_glm.cli import main
 from triangle_glm.errors import warn
-from triangle_glm.evaluation import residuals
+from triangle_glm.evaluation import checks as residuals
 from triangle_glm.reporting.sheets import Book
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")

@@ -2,19 +2,197 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._display.tables import readable
-from triangle_glm._typing import FloatArray
-from triangle_glm.evaluation import rank_tests
-from triangle_glm.evaluation.residuals import SimulatedResiduals, too_large
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.base import Results
-from triangle_glm.models.hooks import LEVEL, Check, untested
+from triangle_glm.models.hooks import LEVEL, ROUNDING, Check, untested
+from triangle_glm.patterns.links import Links
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
+
+# A fit's residuals, and what they would look like if its model were true.
+#
+# SimulatedResiduals are not independent: those of a row and column fit sum to zero along every row and column.
+# To first order they are ``(I - H)**0.5 z`` for independent errors ``z`` and a hat matrix
+# ``H = root @ root.T``, so each family of models needs only to say what its ``root`` is.
+
+
+# The simulated residuals are the same in every call, so that a p-value can be quoted.
+_SEED = 1989
+# The draws for up to so many cells. With `MOST_ENTRIES`, they keep the checks under about 600 MB.
+_DRAWS = {1000: 1999, 10_000: 499, np.inf: 199}
+# Cells times effects, which is the size of a root: a little over 240 origins by 240 ages.
+MOST_ENTRIES = 15_000_000
+_MOST_SKEW = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedResiduals:
+    """The residuals of a fit beside simulated ones; vectors run over ``rectangle[cells]``.
+
+    Attributes
+    ----------
+    values : ndarray
+        Standardised residuals with a column for each cell. The first row is observed and the others
+        are simulated.
+    spread : ndarray
+        What each was divided by to allow for its leverage.
+    gain : ndarray
+        What a unit on the scale of the effects adds to a cell, in standard deviations.
+    group : ndarray
+        Cells of one group share an estimate of their variance.
+    df : float
+        The residual degrees of freedom.
+    skewed : bool
+        Whether the model's own errors are skewed.
+    """
+
+    grid: Grid
+    cells: BoolArray
+    values: FloatArray
+    spread: FloatArray
+    gain: FloatArray
+    group: IntArray
+    fitted: FloatArray
+    df: float
+    skewed: bool
+
+    @classmethod
+    def of(cls, fit: Results) -> SimulatedResiduals | None:
+        """Return None if the fit leaves no residuals, or only zeros, or is `too_large`."""
+        if too_large(fit):
+            return None
+        residuals = fit.standardized()
+        if not (np.abs(residuals) > ROUNDING).any():
+            return None
+        linear = fit.linearize()
+        cells, root = linear.cells, linear.root
+        spread = np.sqrt(np.maximum(1 - (root**2).sum(axis=1), 0.0))
+        if linear.errors is None:
+            observed = residuals[cells] * spread
+        else:
+            observed = linear.errors - root @ (root.T @ linear.errors)
+        kept = (spread > 1e-4) & ~np.isnan(observed)
+        if not (np.abs(observed[kept]) > ROUNDING).any():
+            return None
+        errors = np.vstack([observed, _simulate(root, linear.skewness)])[:, kept]
+        spread, shown = spread[kept], np.zeros(cells.shape, dtype=bool)
+        shown[cells] = kept
+        group = np.unique(np.nonzero(shown)[1] * linear.scale_by_age, return_inverse=True)[1]
+        members = np.eye(group.max() + 1)[group]
+        scale = np.sqrt(errors**2 @ members / (spread**2 @ members))
+        return cls(
+            fit.triangle.grid,
+            shown,
+            errors / np.maximum(scale, 1e-300)[:, group] / spread,
+            spread,
+            linear.gain[kept],
+            group,
+            fit.expected()[shown],
+            float(spread @ spread),
+            bool(np.any(linear.skewness)),
+        )
+
+
+def too_large(fit: Results) -> bool:
+    """Tell whether a matrix of the fit's cells by its rows and columns would pass the limit."""
+    return int(fit.triangle.arrays.observed.sum()) * sum(fit.triangle.shape) > MOST_ENTRIES
+
+
+def _simulate(root: FloatArray, skewness: FloatArray | float) -> FloatArray:
+    """Draw rows with covariance ``I - root @ root.T`` from normal or shifted gamma errors."""
+    rng = np.random.default_rng(_SEED)
+    size = (next(draws for most, draws in _DRAWS.items() if len(root) <= most), len(root))
+    if np.any(skewness):
+        shape = 4 / np.clip(skewness, 1e-3, _MOST_SKEW) ** 2
+        errors = (rng.standard_gamma(shape, size) - shape) / np.sqrt(shape)
+    else:
+        errors = rng.standard_normal(size)
+    values, vectors = np.linalg.eigh(root.T @ root)
+    # (I - RR')**0.5 = I - R f(R'R) R' with f(v) = 1 / (1 + (1 - v)**0.5).
+    rest = np.sqrt(np.where(values > 1 - 1e-8, 0.0, 1 - values))
+    return np.asarray(errors - (errors @ root) @ ((vectors / (1 + rest)) @ vectors.T) @ root.T)
+
+
+# Mack's (1994) tests of link ratios, which use only their ranks within each age.
+
+
+class RankTest(NamedTuple):
+    """A statistic with its mean and variance under the chain ladder's assumptions."""
+
+    statistic: float
+    mean: float
+    variance: float
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, from the normal distribution."""
+        return math.erfc(abs(self.statistic - self.mean) / math.sqrt(2 * self.variance))
+
+
+def link_ratios(triangle: Triangle) -> FloatArray:
+    """Return the ratios by origin and step; NaN if unknown, excluded or starting from zero."""
+    # Rounded, so that equal ratios tie in any currency.
+    return np.round(Links.of(triangle).ratios(), 12)
+
+
+def calendar_years(ratios: FloatArray, calendar: IntArray) -> RankTest:
+    """Test whether large and small link ratios gather on diagonals (Mack 1994, appendix H).
+
+    A ratio is large or small against the median of its age. ``Z`` adds up the lesser of the two
+    counts on each diagonal. With ``n`` such ratios there and ``c = C(n - 1, (n - 1) // 2) / 2**n``,
+    its term has mean ``E = n/2 - c n`` and variance ``n (n - 1) (1/4 - c) + E - E**2``.
+    """
+    seen = ~np.isnan(ratios).all(axis=0)
+    ratios, calendar = ratios[:, seen], calendar[:, seen]
+    total = mean = variance = 0.0
+    if not seen.any():
+        return RankTest(total, mean, variance)
+    median, size = np.nanmedian(ratios, axis=0), int(calendar.max()) + 1
+    large, small = (
+        np.bincount(calendar[side], minlength=size).tolist()
+        for side in (ratios > median, ratios < median)
+    )
+    for above, below in zip(large, small, strict=True):
+        if (n := above + below) > 1:
+            central = math.comb(n - 1, (n - 1) // 2) / 2**n
+            expected = n / 2 - central * n
+            total += min(above, below)
+            mean += expected
+            variance += n * (n - 1) * (0.25 - central) + expected - expected**2
+    return RankTest(total, mean, variance)
+
+
+def factor_correlation(ratios: FloatArray) -> RankTest:
+    """Test whether successive link ratios of an origin are correlated (Mack 1994, appendix G).
+
+    ``T`` averages Spearman's correlations of adjacent steps, weighted by their pairs less one. Its
+    variance is one over the sum of those weights. A step whose ratios all tie is left out.
+    """
+    total = weight = 0.0
+    for step in range(ratios.shape[1] - 1):
+        pairs = ratios[:, step : step + 2]
+        pairs = pairs[~np.isnan(pairs).any(axis=1)]
+        if len(pairs) > 1 and np.ptp(pairs, axis=0).all():
+            total += (len(pairs) - 1) * np.corrcoef(_ranks(pairs[:, 0]), _ranks(pairs[:, 1]))[0, 1]
+            weight += len(pairs) - 1
+    return RankTest(float(total / weight), 0.0, 1 / weight) if weight else RankTest(0.0, 0.0, 0.0)
+
+
+def _ranks(values: FloatArray) -> FloatArray:
+    """Return ranks from 1, with ties sharing their mean. Importing scipy's would slow each report."""
+    ordered = np.sort(values)
+    return (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2
+
 
 _LEAST_DF = 5
 _LEAST_PAIRS = 4
@@ -167,9 +345,9 @@ _OF_RESIDUALS: dict[str, Callable[[SimulatedResiduals], Check]] = {
 
 
 def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
-    ratios = rank_tests.link_ratios(triangle)
-    years = rank_tests.calendar_years(ratios, triangle.grid.calendar[:, 1:])
-    factors = rank_tests.factor_correlation(ratios)
+    ratios = link_ratios(triangle)
+    years = calendar_years(ratios, triangle.grid.calendar[:, 1:])
+    factors = factor_correlation(ratios)
     # With less than this to go on, no outcome at all would be significant.
     first = second = untested("too few link ratios differ")
     if years.variance and years.mean**2 / years.variance > 1.96**2:

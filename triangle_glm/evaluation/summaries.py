@@ -12,7 +12,7 @@ from triangle_glm._document import amount_format, blank_or, fact, label, share, 
 from triangle_glm.models.batch import row_lines
 
 if TYPE_CHECKING:
-    from triangle_glm.evaluation.backtesting import Backtest
+    from triangle_glm.evaluation.backtest import Backtest
 
 
 def backtest_summary(test: Backtest) -> TextSummary:

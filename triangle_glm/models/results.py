@@ -616,7 +616,7 @@ class Results:
         >>> table.loc["total", ["actual", "expected", "unmodelled"]].round().tolist()
         [5581583.0, 4841124.0, 411962.0]
         """
-        from triangle_glm.evaluation.emergence import actual_vs_expected
+        from triangle_glm.evaluation.actual_vs_expected import actual_vs_expected
 
         return actual_vs_expected(self, later, by, periods_of(self, dev_periods))
 
@@ -638,7 +638,7 @@ class Results:
         >>> fig.axes[2].get_xlabel()
         'Calendar period'
         """
-        from triangle_glm.reporting.plots.diagnostics import plot_diagnostics
+        from triangle_glm.reporting.plots.fit import plot_diagnostics
 
         return plot_diagnostics(self, fig)
 
@@ -658,7 +658,7 @@ class Results:
         >>> fit.plot_development(scale="log").axes[0].get_yscale()
         'log'
         """
-        from triangle_glm.reporting.plots.development import plot_development
+        from triangle_glm.reporting.plots.fit import plot_development
 
         return plot_development(self, scale, ax)
 
@@ -674,7 +674,7 @@ class Results:
         >>> [ax.get_xlabel() for ax in fit.plot_effects().axes]
         ['Origin', 'Age', 'Calendar period']
         """
-        from triangle_glm.reporting.plots.effects import plot_effects
+        from triangle_glm.reporting.plots.fit import plot_effects
 
         return plot_effects(self, fig)
 
@@ -705,7 +705,7 @@ class Results:
         >>> len(tg.Mack(tg.datasets.load("taylor_ashe")).fit().plot_fan(origins=[9, 10]).axes)
         2
         """
-        from triangle_glm.reporting.plots.development import plot_fan
+        from triangle_glm.reporting.plots.fit import plot_fan
 
         return plot_fan(self, origins, distribution, dev_periods, fig)
 

@@ -15,7 +15,7 @@ from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.reserves import Reserve, ReserveSample
 
 if TYPE_CHECKING:
-    from triangle_glm.evaluation.backtesting import Backtest
+    from triangle_glm.evaluation.backtest import Backtest
 
 
 def plain(value: Any) -> Any:

@@ -37,7 +37,7 @@ from triangle_glm.errors import (
     silenced,
     warn,
 )
-from triangle_glm.evaluation.emergence import expected_within
+from triangle_glm.evaluation.actual_vs_expected import expected_within
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.reserves.reserve import Reserve, cell_means
 from triangle_glm.review.booking import Booking, MethodResult, book, fit_method

@@ -232,7 +232,7 @@ class Segment:
         >>> tg.Segment(paid, 2 * paid).plot().axes[0].get_title(loc="left")
         'Paid to incurred'
         """
-        from triangle_glm.reporting.plots.segment import plot_segment
+        from triangle_glm.reporting.plots.fit import plot_segment
 
         figure: Figure = plot_segment(self, fig)
         return figure

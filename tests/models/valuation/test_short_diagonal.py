@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.models.valuation.worlds import World
-from triangle_glm.evaluation.emergence import expected_within
+from triangle_glm.evaluation.actual_vs_expected import expected_within
 
 ROWS = [[40, 80, 95, 98], [44, 90, 99], [50, 76], [14]]
 PLAIN = tg.Triangle(ROWS, cumulative=True, origins=range(2021, 2025), ages=[12, 24, 36, 48])

@@ -272,7 +272,7 @@ class ContingencyResults(GLMResults):
         >>> fit.plot_zigzag().axes[0].get_xlabel()
         'c'
         """
-        from triangle_glm.reporting.plots.zigzag import plot_zigzag
+        from triangle_glm.reporting.plots.fit import plot_zigzag
 
         return plot_zigzag(self, c, total, ax, label)
 

@@ -280,6 +280,6 @@ def movements(change: SegmentChange) -> dict[str, FloatArray]:
 
 
 def waterfall(change: Change) -> pictures.Picture:
-    from triangle_glm.reporting.plots.waterfall import plot_waterfall
+    from triangle_glm.reporting.plots.reserve import plot_waterfall
 
     return pictures.of_axes(partial(plot_waterfall, change), "The change in ultimates, by cause")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from triangle_glm._display.tables import usable_levels
 from triangle_glm.errors import Caveats, ModelError, TriangleError, collect_warnings, ranked
-from triangle_glm.evaluation.residuals import too_large
+from triangle_glm.evaluation.checks import too_large
 from triangle_glm.reporting import pictures
 from triangle_glm.reporting.attention import Attention, attention
 from triangle_glm.reporting.report.analysis import Analysis

@@ -275,7 +275,7 @@ class KalmanResults(StateSpaceResults):
         >>> len(fit.plot_effects().axes)
         2
         """
-        from triangle_glm.reporting.plots.states import plot_states
+        from triangle_glm.reporting.plots.fit import plot_states
 
         axes = {name: each.index for name, each in self._form.terms().items()}
         return plot_states(self.effects, axes, term, level, fig)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, ModelError, listing, warn
-from triangle_glm.evaluation.holdout import check_options, checked_data, score
+from triangle_glm.evaluation.backtest import check_options, checked_data, score
 from triangle_glm.models import batch
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec import builder
@@ -22,6 +22,7 @@ from triangle_glm.triangles.segment import Segment
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
 
 _RESERVE = ("reserve", "se", "process_se", "estimation_se")
 _HOLDOUT = ("outcome", "predicted", "percentile", "crps")
@@ -193,7 +194,7 @@ class Comparison:
         >>> import triangle_glm as tg
         >>> figure = tg.compare(tg.datasets.load("uk_motor"), [tg.GLM]).plot()
         """
-        from triangle_glm.reporting.plots.scores import plot_comparison
+        from triangle_glm.reporting.plots.reserve import plot_comparison
 
         return plot_comparison(self.table, fig)
 

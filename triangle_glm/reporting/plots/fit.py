@@ -1,0 +1,522 @@
+"""Each origin's path through the ages: as curves together, and as a fan of its own."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import FuncFormatter, PercentFormatter
+from scipy.special import ndtri
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, check_choice, silenced
+from triangle_glm.evaluation.checks import SimulatedResiduals
+from triangle_glm.models.base import Results
+from triangle_glm.models.batch import whole_reserve
+from triangle_glm.models.hooks import Effect
+from triangle_glm.models.run_on import DevPeriods
+from triangle_glm.reporting.plots import style
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.reserve import distribution_name, matched_to, only
+from triangle_glm.triangles.diagnostics import ratios
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.segment import Segment
+
+if TYPE_CHECKING:
+    from triangle_glm.models.glm.contingency import ContingencyResults
+
+
+_SCALES = {
+    "cumulative": "Cumulative amount",
+    "incremental": "Increment",
+    "log": "Increment (log scale)",
+}
+_PANELS, _MOST_PANELS = 12, 48
+# Each horizon costs one evaluation of the reserve's variances.
+_HORIZONS = 16
+_BANDS = {0.95: "#D3E6F2", 0.8: "#A3CBE3", 0.5: "#6BADD2"}
+_DASHES = (0, (3, 2))
+
+
+def plot_development(fit: Results, scale: str, ax: Any) -> Any:
+    check_choice("scale", scale, _SCALES)
+    triangle, grid = fit.triangle, fit.triangle.grid
+    expected, ages = np.where(grid.future, fit.expected(), 0.0), np.arange(grid.shape[1])
+    if scale == "cumulative":
+        seen, ahead = (
+            triangle.arrays.cumulative,
+            triangle.arrays.latest[:, None] + expected.cumsum(axis=1),
+        )
+    else:
+        seen, ahead = (
+            triangle.arrays.incremental,
+            np.where(grid.future, expected, triangle.arrays.incremental),
+        )
+    ahead = np.where(ages >= grid.lengths[:, None] - 1, ahead, np.nan)
+    ax, xlabel = style.axes(ax, size=(8.0, 4.8)), "Age"
+    if scale == "log":
+        if hidden := int((seen <= 0).sum() + (ahead[grid.future] <= 0).sum()):
+            xlabel += f"\n{hidden:,} zero or negative increment{'s' * (hidden > 1)} not shown"
+        seen, ahead = (np.where(part > 0, part, np.nan) for part in (seen, ahead))
+        if not np.isnan(seen).all():
+            ax.set_yscale("log")
+
+    origins = grid.shape[0]
+    # The palest end of the scale would vanish on white.
+    colours = colormaps[style.SEQUENTIAL](np.linspace(0, 0.88, origins))
+    width = float(np.clip(6 / origins**0.55, 0.5, 1.7))
+    for origin, colour in enumerate(colours):
+        line = {"color": colour, "linewidth": width}
+        ax.plot(ages, ahead[origin], linestyle=_DASHES, zorder=2, **line)
+        dots = np.ones(len(ages), bool) if max(grid.shape) <= 20 else _isolated(seen[origin])
+        name = style.text(grid.origins[origin])
+        marks = {"marker": "o", "markersize": 1.5 + 1.3 * width, "markevery": dots.tolist()}
+        ax.plot(ages, seen[origin], label=name, zorder=3, **line, **marks)
+
+    scale_of_origins = ScalarMappable(Normalize(-0.5, origins - 0.5), ListedColormap(colours))
+    bar = ax.figure.colorbar(scale_of_origins, ax=ax, label="Origin", aspect=30, pad=0.02)
+    bar.outline.set_visible(False)
+    bar.ax.invert_yaxis()
+    style.label_ticks(bar.ax.yaxis, grid.origins, most=16)
+    keys = [Line2D([], [], color=style.GREY, linestyle=dashes) for dashes in ("-", _DASHES)]
+    style.legend_above(ax, dict(zip(("Observed", "Projected"), keys, strict=True)))
+    if scale != "log":
+        ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
+    ax.set(xlabel=xlabel, ylabel=_SCALES[scale])
+    style.title(ax, "Development by origin")
+    style.label_ticks(ax.xaxis, grid.ages, most=16)
+    style.amount_axis(ax.yaxis)
+    return ax.figure
+
+
+def _isolated(values: FloatArray) -> np.ndarray:
+    """Mark the known values that no line would reach."""
+    known = np.pad(~np.isnan(values), 1)
+    return np.asarray(known[1:-1] & ~known[:-2] & ~known[2:])
+
+
+def plot_fan(
+    fit: Results, origins: Any, distribution: str | None, dev_periods: DevPeriods, fig: Any
+) -> Any:
+    reserve = whole_reserve(fit, dev_periods)
+    cells, grid = reserve.future, reserve.future.grid
+    rows, open_rows = _chosen(grid, origins), int(grid.future.any(axis=1).sum())
+    horizons, bounds = _bounds(reserve, rows, distribution)
+    mean = np.nan_to_num(reserve.cells.to_numpy()).cumsum(axis=1)
+
+    across = len(rows) if len(rows) <= 3 else 2 if len(rows) == 4 else 3 if len(rows) <= 9 else 4
+    down = -(-len(rows) // across)
+    fig = style.figure(fig, size=(max(2.7 * across, 7.0), 1.6 + 2.0 * down + (down == 1)))
+    panels = fig.subplots(down, across, sharey=True, squeeze=False).ravel()
+    for ax, origin, bound in zip(panels, rows, bounds, strict=False):
+        seen, last = fit.triangle.arrays.cumulative[origin], grid.lengths[origin] - 1
+        base, later = cells.latest[origin], horizons > last
+        name = f"Origin {style.text(grid.origins[origin])}"
+        if np.isnan(base):
+            base, name = 0.0, f"{name}, future only"
+        x = np.append(last, horizons[later])
+        for (low, high), colour in zip(bound, _BANDS.values(), strict=True):
+            ends = (base + np.append(0.0, end[later]) for end in (low, high))
+            ax.fill_between(x, *ends, color=colour, linewidth=0)
+        x = np.arange(max(last, 0), grid.shape[1])
+        ax.plot(x, base + mean[origin, x], color=style.NAVY, linestyle=_DASHES, linewidth=1.3)
+        dots = np.ones(len(seen), bool) if grid.shape[1] <= 20 else _isolated(seen)
+        ax.plot(
+            seen, color="black", linewidth=1.4, marker="o", markersize=3, markevery=dots.tolist()
+        )
+        ax.set_xlim(-0.5, grid.shape[1] - 0.5)
+        style.title(style.tidy(ax), name, size="medium")
+        style.label_ticks(ax.xaxis, grid.ages)
+    for ax in panels[len(rows) :]:
+        ax.remove()
+    _outer_axes(panels[: len(rows)], across)
+    some = f", {len(rows)} of {open_rows} open origins" * (
+        origins is None and len(rows) < open_rows
+    )
+    style.heading(fig, f"Projection by origin{some}. {fit.title}")
+    keys: dict[str, Any] = {
+        "Observed": Line2D([], [], color="black"),
+        "Expected": Line2D([], [], color=style.NAVY, linestyle=_DASHES),
+    }
+    for level, colour in reversed(_BANDS.items()):
+        kind = f" ({distribution_name(reserve, distribution)})" * (level == max(_BANDS))
+        keys[f"{level:.0%}{kind}"] = Patch(color=colour, linewidth=0)
+    style.legend_below(fig, keys)
+    return fig
+
+
+def _outer_axes(panels: Any, across: int) -> None:
+    """Scale the left and bottom panels alone, since ticks are most of the cost of drawing."""
+    first = panels[0]
+    style.amount_axis(first.yaxis)
+    low, high = first.set_ylim(first.get_ylim())
+    levels = [level for level in first.yaxis.get_majorticklocs() if low <= level <= high]
+    for position, ax in enumerate(panels):
+        ax.hlines(levels, *ax.get_xlim(), color="#E6E6E6", linewidth=0.6, zorder=0)
+        ax.yaxis.set_visible(position % across == 0)
+        ax.xaxis.set_visible(position >= len(panels) - across)
+        ax.set(xlabel="Age", ylabel="Cumulative amount")
+
+
+def _chosen(grid: Grid, origins: Any) -> IntArray:
+    """Return the rows asked for, or else the open ones, evenly thinned."""
+    if origins is None:
+        rows = np.flatnonzero(grid.future.any(axis=1))
+        rows = rows if len(rows) else np.arange(grid.shape[0])
+        return rows[np.unique(np.linspace(len(rows) - 1, 0, _PANELS).round().astype(int))]
+    several = np.iterable(origins) and not isinstance(origins, str)
+    rows = np.array([grid.find_origin(label) for label in (origins if several else [origins])])
+    if not 1 <= len(rows) <= _MOST_PANELS:
+        raise DataError(f"origins= names {len(rows)} origins. Name from 1 to {_MOST_PANELS}.")
+    return rows
+
+
+def _bounds(
+    reserve: Reserve, rows: IntArray, distribution: str | None
+) -> tuple[IntArray, FloatArray]:
+    """Return some ages, and the bounds of the payments up to each by (row, band, side, age)."""
+    cells, width = reserve.future, reserve.future.grid.shape[1]
+    horizons = np.arange(width)
+    if width > _HORIZONS:
+        # Closer together at early ages, where the paths bend, and never far from a fan's start.
+        spaced = np.round((width - 1) * np.linspace(0, 1, _HORIZONS) ** 1.5).astype(int)
+        horizons = np.union1d(spaced, np.minimum(cells.grid.lengths[rows], width - 1))
+    levels = np.array([[(1 - level) / 2, (1 + level) / 2] for level in _BANDS])
+    wanted = np.isin(cells.origin, rows)
+    bounds = np.zeros((len(rows), *levels.shape, len(horizons)))
+    for position, age in enumerate(horizons):
+        matched = matched_to(only(reserve, wanted & (cells.dev <= age)), "origin", distribution)
+        for panel, origin in enumerate(rows):
+            bounds[panel, ..., position] = matched[origin].quantile(levels)
+    return horizons, bounds
+
+
+# Six views of a fit's standardised residuals.
+
+
+_MOST_BINS = 24
+# The colours of the heat map end here, so that every model's map reads alike.
+_REACH = 3.0
+_NO_RESIDUAL = "#BDBDBD"
+
+
+def plot_diagnostics(fit: Results, fig: Any) -> Any:
+    grid, rectangle = fit.triangle.grid, fit.standardized()
+    cells = np.isfinite(rectangle)
+    values, (origin, dev) = rectangle[cells], np.nonzero(cells)
+    fig = style.figure(fig, size=(11.0, 7.0))
+    panels = [style.tidy(ax) for ax in fig.subplots(2, 3).ravel()]
+    style.heading(fig, f"Standardised residuals. {fit.title}")
+
+    diagonals = grid.calendar_index(range(grid.valuation + 1))
+    _by_period(panels[0], origin, values, grid.origins, "Origin")
+    _by_period(panels[1], dev, values, grid.ages, "Age")
+    _by_period(panels[2], grid.calendar[cells], values, list(diagonals), "Calendar period")
+    _by_fitted(panels[3], fit.expected()[cells], values)
+    reach = 1.08 * max(np.abs(values).max(initial=0.0), 2.5)
+    for ax in panels[:4]:
+        ax.set_ylim(-reach, reach)
+        ax.axhline(0, color=style.GREY, linewidth=0.8, zorder=1)
+        for line in (-2, 2):
+            ax.axhline(line, color=style.GREY, linewidth=0.6, linestyle=":", zorder=1)
+    for ax in (panels[0], panels[3]):
+        ax.set_ylabel("Standardised residual")
+    _quantiles(panels[4], values, SimulatedResiduals.of(fit))
+    _heat_map(panels[5], grid, rectangle)
+    if not len(values):
+        for ax in panels[:5]:
+            style.remark(ax, "The fit leaves no residuals")
+    keys = {
+        "Local mean": Line2D([], [], color=style.VERMILION, linewidth=2),
+        "One local standard deviation": Patch(color=style.VERMILION, alpha=0.14, linewidth=0),
+        "95% range under the model": Patch(color=style.BLUE, alpha=0.18, linewidth=0),
+        "Past cell with no residual": Patch(color=_NO_RESIDUAL, linewidth=0),
+    }
+    style.legend_below(fig, keys)
+    return fig
+
+
+def _dots(ax: Any, x: Any, y: FloatArray) -> None:
+    count = max(len(y), 1)
+    size, alpha = np.clip(160 / count**0.5, 2.5, 24), np.clip(9 / count**0.45, 0.18, 0.8)
+    # In a crowd the dots fade, but those far out must not.
+    far = np.abs(y) > _REACH
+    colours = to_rgba_array(style.BLUE, np.where(far, 0.9, alpha)) if len(y) else None
+    sizes = np.where(far, max(size, 8), size)
+    ax.scatter(x, y, s=sizes, c=colours, linewidths=0, rasterized=count > 1500, zorder=2)
+
+
+def _trend(ax: Any, x: FloatArray, values: FloatArray, bins: IntArray, back: Any = None) -> None:
+    """Draw the mean and standard deviation of the residuals in each bin."""
+    bins = np.unique(bins, return_inverse=True)[1]
+    counts = np.bincount(bins)
+    if len(counts) < 2:
+        return
+    centre, mean = (np.bincount(bins, part) / counts for part in (x, values))
+    centre, several = (centre if back is None else back(centre)), counts > 2
+    deviation = np.sqrt(np.bincount(bins, (values - mean[bins]) ** 2) / np.maximum(counts - 1, 1))
+    low, high = (mean - deviation)[several], (mean + deviation)[several]
+    ax.fill_between(centre[several], low, high, color=style.VERMILION, alpha=0.14, linewidth=0)
+    if len(values) > 500:
+        for edge in (low, high):
+            ax.plot(centre[several], edge, color=style.VERMILION, linewidth=0.8, zorder=3)
+    ax.plot(centre, mean, color=style.VERMILION, linewidth=2, zorder=3)
+
+
+def _by_period(
+    ax: Any, position: IntArray, values: FloatArray, labels: Sequence[object], name: str
+) -> None:
+    _dots(ax, position, values)
+    _trend(ax, position * 1.0, values, position // -(-len(labels) // _MOST_BINS))
+    margin = max(0.5, 0.02 * len(labels))
+    ax.set(xlim=(-margin, len(labels) - 1 + margin), xlabel=name)
+    style.title(ax, f"By {name.lower()}")
+    style.label_ticks(ax.xaxis, labels)
+
+
+def _by_fitted(ax: Any, fitted: FloatArray, values: FloatArray) -> None:
+    fitted, values = fitted[np.isfinite(fitted)], values[np.isfinite(fitted)]
+    logged = len(fitted) > 0 and 0 < 20 * fitted.min() < fitted.max()
+    if logged:
+        ax.set_xscale("log")
+    _dots(ax, fitted, values)
+    count = min(int(np.sqrt(len(fitted)) * 0.8), _MOST_BINS // 2)
+    bins = np.searchsorted(np.sort(fitted), fitted) * count // max(len(fitted), 1)
+    _trend(ax, np.log(fitted) if logged else fitted, values, bins, np.exp if logged else None)
+    ax.set_xlabel("Fitted increment" + " (log scale)" * bool(logged))
+    style.title(ax, "By fitted value")
+    style.amount_axis(ax.xaxis)
+
+
+def _normal_scores(count: int) -> FloatArray:
+    """Return Blom's approximation to the expected order statistics of a normal sample."""
+    return np.asarray(ndtri((np.arange(count) + 0.625) / (count + 0.25)))
+
+
+def _quantiles(ax: Any, values: FloatArray, simulated: SimulatedResiduals | None) -> None:
+    if simulated is not None:
+        low, high = np.quantile(np.sort(simulated.values[1:], axis=1), [0.025, 0.975], axis=0)
+        scores = _normal_scores(len(low))
+        ax.fill_between(scores, low, high, color=style.BLUE, alpha=0.18, linewidth=0)
+    ax.axline((0, 0), slope=1, color=style.GREY, linewidth=0.8, zorder=1)
+    size = np.clip(160 / max(len(values), 1) ** 0.5, 6, 24)
+    dots = {"color": style.BLUE, "linewidths": 0, "rasterized": len(values) > 1500}
+    ax.scatter(_normal_scores(len(values)), np.sort(values), s=size, **dots)
+    ax.set(xlabel="Normal quantile", ylabel="Ordered residual")
+    style.title(ax, "Normal Q–Q")
+
+
+def _heat_map(ax: Any, grid: Grid, rectangle: FloatArray) -> None:
+    layout = {"aspect": "auto", "interpolation": "nearest"}
+    blank = np.where(~np.isfinite(rectangle) & ~grid.future, 1.0, np.nan)
+    ax.imshow(blank, cmap=ListedColormap([_NO_RESIDUAL]), vmin=0, vmax=1, **layout)
+    image = ax.imshow(rectangle, cmap=style.DIVERGING, vmin=-_REACH, vmax=_REACH, **layout)
+    ends = np.repeat(grid.lengths - 0.5, 2)
+    edge = np.repeat(np.arange(grid.shape[0] + 1) - 0.5, 2)[1:-1]
+    ax.plot(ends, edge, color=style.GREY, linewidth=0.5, scalex=False, scaley=False)
+    bar = ax.figure.colorbar(image, ax=ax, extend="both", ticks=[-2, 0, 2], aspect=25, pad=0.02)
+    bar.outline.set_visible(False)
+    ax.set(xlabel="Age", ylabel="Origin")
+    style.title(ax, "On the triangle")
+    style.label_ticks(ax.xaxis, grid.ages)
+    style.label_ticks(ax.yaxis, grid.origins)
+
+
+# A fit's effects of origin, age and calendar period, with 95% bands.
+
+
+_Z = 1.959964
+
+
+def plot_effects(fit: Results, fig: Any) -> Any:
+    # What has no estimate or no error is left out of the plot, which says so.
+    with silenced():
+        found = fit.panels()
+    fig = style.figure(fig, size=(11.0 if len(found) > 2 else 10.0, 4.2))
+    keys: dict[str, Any] = {}
+    for ax, effect in zip(fig.subplots(1, len(found)), found, strict=True):
+        _draw(style.tidy(ax), effect)
+        handles, names = ax.get_legend_handles_labels()
+        keys |= dict(zip(names, handles, strict=True))
+    style.heading(fig, f"Effects. {fit.title}")
+    style.legend_below(fig, keys)
+    return fig
+
+
+def _draw(ax: Any, effect: Effect) -> None:
+    estimate, x = effect.estimate, np.arange(len(effect.estimate))
+    low, high = estimate - _Z * effect.se, estimate + _Z * effect.se
+    if effect.logged:
+        # Past a relative error of 1 the log scale's band says nothing, so it stays symmetric.
+        sound = (estimate > 0) & (effect.se < estimate)
+        ratio = np.exp(_Z * np.divide(effect.se, estimate, out=np.zeros(len(x)), where=sound))
+        low, high = np.where(sound, estimate / ratio, low), np.where(sound, estimate * ratio, high)
+    if effect.axis == "Step" and list(effect.labels[-1:]) == ["tail"]:
+        # It spans many periods, so it is no part of the curve.
+        ax.vlines(x[-1], low[-1], high[-1], color=style.VERMILION, linewidth=1.2)
+        ax.plot(x[-1], estimate[-1], "D", color=style.VERMILION, markersize=5, label="Tail")
+        x, estimate, low, high = x[:-1], estimate[:-1], low[:-1], high[:-1]
+    marker = "o" if len(x) <= 40 else ""
+    ax.plot(x, estimate, color=style.BLUE, marker=marker, markersize=4, label="Estimate", zorder=3)
+    banded = np.isfinite(effect.se).any()
+    if banded:
+        ax.fill_between(x, low, high, color=style.BLUE, alpha=0.2, linewidth=0, label="95% band")
+        if len(x) == 1:
+            ax.vlines(x, low, high, color=style.BLUE, alpha=0.2, linewidth=12)
+    if effect.prior is not None:
+        ax.plot(x, effect.prior, color=style.VERMILION, linestyle="--", label="Prior")
+    if not np.isfinite(estimate).any():
+        style.remark(ax, "No estimate")
+    if effect.axis != "Origin":
+        ax.axhline(int(effect.axis == "Step"), color=style.GREY, linewidth=0.6, zorder=1)
+    ax.set(xlabel=effect.axis, xlim=(-0.5, max(len(effect.labels), 1) - 0.5))
+    style.title(ax, effect.title + ("" if banded else " (no band)"))
+    style.label_ticks(ax.xaxis, effect.labels, most=12)
+    if effect.share:
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:z.6g}%"))
+    else:
+        style.amount_axis(ax.yaxis)
+
+
+# Filtered and smoothed effects of the Kalman models, with their bands.
+
+
+_KINDS = {
+    "filtered": (style.VERMILION, "--", "Filtered: as first estimated"),
+    "smoothed": (style.BLUE, "-", "Smoothed: from all the cells"),
+}
+# The lattice has an effect for each cell. A component is drawn along the way in which it steps, on
+# the longest line that is not an edge: the level to fix, and its position.
+_LINES = {"horizontal": ("age", 1), "vertical": ("origin", 2)}
+
+
+def plot_states(
+    effects: Callable[..., pd.DataFrame],
+    axes: Mapping[str, pd.Index],
+    term: Any,
+    level: float,
+    fig: Any,
+) -> Figure:
+    """Draw a fit's ``effects(term, kind=)``, given the labels along which each term runs."""
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise DataError(f"level={level!r} must be a probability between 0 and 1, such as 0.9.")
+    terms = {name: index for name, index in axes.items() if name != "Intercept"}
+    chosen = list(term) if isinstance(term, list | tuple) and term else [term]
+    chosen = list(terms) if term is None else chosen
+    for name in chosen:
+        check_choice("term", name, terms)
+    fig = style.figure(fig, size=(max(4.2 * len(chosen), 7.0), 4.2))
+    panels = fig.subplots(1, len(chosen), squeeze=False)[0]
+    for ax, name in zip(panels, chosen, strict=True):
+        index, title = terms[name], f"{name.capitalize()} effect"
+        if name in _LINES:
+            fixed, position = _LINES[name]
+            lines = index.get_level_values(fixed)
+            line = lines.unique()[: position + 1][-1]
+            index, title = index[lines == line], f"{title}, {fixed} {style.text(line)}"
+        for kind in _KINDS:
+            _band(ax, effects(name, kind=kind).reindex(index), kind, ndtri((1 + level) / 2))
+        along = index.droplevel(_LINES[name][0]) if name in _LINES else index
+        style.label_ticks(style.tidy(ax).xaxis, list(along))
+        ax.set(title=title, xlabel=str(along.name).capitalize())
+    panels[0].set_ylabel(f"Log scale, with {100 * level:g}% bands")
+    handles, labels = panels[0].get_legend_handles_labels()
+    fig.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+    return fig  # type: ignore[no-any-return]
+
+
+def _band(ax: Any, table: pd.DataFrame, kind: str, errors: float) -> None:
+    colour, dashes, label = _KINDS[kind]
+    places, effect, reach = np.arange(len(table)), table["effect"], errors * table["se"]
+    ax.fill_between(places, effect - reach, effect + reach, color=colour, alpha=0.15, linewidth=0)
+    marker = "o" if len(table) <= 40 else ""
+    ax.plot(places, effect, dashes, color=colour, marker=marker, markersize=3.5, label=label)
+
+
+# The completion of a contingency table across the zigzag family.
+
+
+_TOTALS = {"completion": "Completion", "future": "Reserve", "reconstructed": "Reconstructed past"}
+_NAMED = {-1.0: "gamma", 0.0: "Poisson", 1.0: "least squares"}
+_ZIGZAG_ID = "zigzag"
+
+
+def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str | None) -> Any:
+    """Draw one curve, with a dot at each named criterion (ter Berg 2005, section 4.6)."""
+    check_choice("total", total, _TOTALS)
+    curve = fit.zigzag(c)[total].sort_index()
+    ax = style.axes(ax)
+    earlier = sum(line.get_gid() == _ZIGZAG_ID for line in ax.lines)
+    ax.plot(
+        curve.index,
+        curve.to_numpy(),
+        color=style.COLOURS[earlier % len(style.COLOURS)],
+        marker="o",
+        markevery=list(curve.index.isin(list(_NAMED)) | (len(curve) == 1)),
+        label=None if label is None else style.text(label),
+        gid=_ZIGZAG_ID,
+    )
+    if not earlier:
+        shown = {k: name for k, name in _NAMED.items() if curve.index[0] <= k <= curve.index[-1]}
+        for member in shown:
+            ax.axvline(member, color=style.GREY, linewidth=0.6, linestyle=":", zorder=0)
+        top = ax.secondary_xaxis("top")
+        top.set_xticks(list(shown), list(shown.values()))
+        top.tick_params(length=0, labelcolor=style.GREY)
+        top.spines["top"].set_visible(False)
+    ax.set(xlabel="c", ylabel=_TOTALS[total])
+    style.amount_ticks(ax.yaxis)
+    if label is not None:
+        ax.legend(frameon=False)
+    return ax.figure
+
+
+# A segment's diagnostic ratios by age, with a line for each origin.
+
+
+_TITLES = {
+    "paid_to_incurred": "Paid to incurred",
+    "average_case": "Average case reserve",
+    "closure_rate": "Closed to reported claims",
+    "paid_severity": "Paid per closed claim",
+    "incurred_severity": "Incurred per reported claim",
+    "paid_loss_ratio": "Paid to exposure",
+    "incurred_loss_ratio": "Incurred to exposure",
+}
+_SHARES = ("paid_to_incurred", "closure_rate")
+
+
+def plot_segment(segment: Segment, fig: Any) -> Any:
+    found, grid = ratios(segment), segment.grid
+    columns = 2 if len(found) == 4 else min(len(found), 3)
+    rows = math.ceil(len(found) / columns)
+    fig = style.figure(fig, (3.4 * columns + 1.2, 2.8 * rows + 0.2))
+    shades = ScalarMappable(Normalize(-0.5, grid.shape[0] - 0.5), colormaps[style.SEQUENTIAL])
+    colours, panels = shades.to_rgba(np.arange(grid.shape[0])), []
+    for place, (name, values) in enumerate(found.items(), 1):
+        ax = style.tidy(fig.add_subplot(rows, columns, place))
+        ax.set_prop_cycle(color=colours)
+        ax.plot(values.T, marker="o", markersize=3 if grid.shape[1] <= 20 else 1, linewidth=1.2)
+        style.title(ax, _TITLES[name], "medium")
+        style.label_ticks(ax.xaxis, grid.ages)
+        ax.set_xlabel("Age")
+        if name in _SHARES:
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
+        else:
+            style.amount_axis(ax.yaxis)
+        if np.isnan(values).all():
+            style.remark(ax, "The divisor is never positive")
+        panels.append(ax)
+    key = fig.colorbar(shades, ax=panels, label="Origin", aspect=15 * rows)
+    style.label_ticks(key.ax.yaxis, grid.origins)
+    return fig
