@@ -176,7 +176,7 @@ def test_advice_is_worded_for_a_review_file_or_a_shell(advice, keys, flags):
 
 def test_a_record_does_not_replace_another_review_file(folder, run, ladder):
     (other := folder / "other.toml").write_text(text := ladder("a.csv", ROWS))
-    with pytest.raises(tg.DataError, match="is no record"):
+    with pytest.raises(tg.DataError, match="is not a record"):
         run(text).save(other)
     assert other.read_text() == text
 

@@ -41,7 +41,7 @@ FILE_ONLY = "applies to a FILE, not to --example"
 ONE_TRIANGLE = "applies to one triangle, not to those of --by"
 SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
 FILE: dict[str, Any] = {"nargs": "?", "metavar": "FILE", "help": "a text, Excel or Parquet file"}
-_FORCE = {**SWITCH, "help": "replace the output if it exists"}
+_FORCE: dict[str, Any] = {**SWITCH, "help": "replace the output if it exists"}
 
 
 class _Where(Action):
@@ -270,8 +270,9 @@ class _Parser(ArgumentParser):
             ("--cumulative", True, "the amounts are totals to date"),
             ("--incremental", False, "the amounts are those of each period"),
         ):
-            settings = SWITCH | {"const": value, "help": meaning + remark}
-            kind.add_argument(name, dest="cumulative", **settings)
+            kind.add_argument(
+                name, dest="cumulative", action="store_const", const=value, help=meaning + remark
+            )
 
     def add_options(self, models: Iterable[str]) -> None:
         """Add a flag for each option of some models, unless the command has one of that name."""

@@ -203,7 +203,7 @@ def _with_figures(method: MethodResult, judgements: list[Judgement]) -> list[Jud
     return [replace(judgements[0], effect=effect), *judgements[1:]]
 
 
-def _finite(value: float) -> float | None:
+def _finite(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
@@ -224,8 +224,8 @@ def _by_factor(
         for one in judgements:
             before, after = amounts[one.origin, one.step :][:2]
             ratio = f" of {after / before:.4f}" if before else ""
-            step, origin = grid.step_labels()[one.step or 0], grid.origins[one.origin or 0]
-            subject = f"Factor {step}, without the link ratio{ratio} of {show(origin)}"
+            label, origin = grid.step_labels()[one.step or 0], grid.origins[one.origin or 0]
+            subject = f"Factor {label}, without the link ratio{ratio} of {show(origin)}"
             yield replace(one, subject=subject)
     elif first.step is not None:
         yield from judgements
@@ -383,7 +383,8 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     for name in fitting_order(plan.methods):
         fitted[name] = fit(plan.methods[name])
     methods = {name: fitted[name] for name in plan.methods}
-    source, errors = None, {}
+    source = None
+    errors: dict[str, Any] = {}
     if (asked := plan.uncertainty) is not None:
         source = methods[asked.method] if asked.method else fit(asked)
         errors = {"uncertainty": asked.method or source.reserve, "keep": asked.keep}

@@ -307,7 +307,7 @@ def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
 
 
 def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
-    """Return the payments of whole origins beyond their paid pattern: within some months, and in all."""
+    """Return whole origins' payments beyond their paid pattern: within some months, and in all."""
     periods, part = divmod(months / then.data.grid.dev_months, 1)
     flows = then.booked.workings.beyond / np.where(then.earned > 0, then.earned, 1.0)[:, None]
     before, after = (flows[:, int(periods) + k :].sum(axis=1) for k in (0, 1))

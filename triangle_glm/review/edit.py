@@ -159,7 +159,8 @@ def _with_lost_comments(old: str, new: str) -> list[str]:
     if not lost:
         return [new]
     at_end = new + "".join(f"{comment}\n" for comment in lost.elements())
-    before, after, lines = old.split("\n"), new.split("\n"), []
+    before, after = old.split("\n"), new.split("\n")
+    lines: list[str] = []
     for tag, i, j, start, end in SequenceMatcher(None, before, after).get_opcodes():
         if tag != "equal":
             removed = _comments("\n".join(before[i:j])) - _comments("\n".join(after[start:end]))

@@ -59,7 +59,8 @@ class Judgement:
 
 def judgements_in(spec: Mapping[str, Any], grid: Grid) -> list[Judgement]:
     """Return the judgements of a method's keys, in the order of the file, without fitting it."""
-    options, found = options_of(registry.load(spec["model"])), []
+    options = options_of(registry.load(spec["model"]))
+    found: list[Judgement] = []
     for key, value in spec.items():
         option = options.get(key)
         if key in ("model", "on", "variables"):

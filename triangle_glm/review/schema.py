@@ -133,7 +133,7 @@ class FileTable(BaseModel):
     _key: Key = ()
 
     @classmethod
-    def __pydantic_init_subclass__(cls) -> None:
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
         for name, field in cls.model_fields.items():
             if not any(rule in field.metadata for rule in ("kept", "flagged", "moved")):
                 raise TypeError(f"{cls.__name__}.{name} must be Kept, Flagged or Moved in a roll.")
@@ -319,7 +319,7 @@ class Entry(FileTable):
     """One ``[[select]]``: weights or an ultimate, for some origins, the latest few, or all."""
 
     origins: Moved[list[Any] | None] = None
-    latest: Moved[int | None] = Field(None, ge=1, le=100_000)
+    latest: Moved[int | None] = Field(default=None, ge=1, le=100_000)
     weights: Kept[dict[str, Number] | None] = None
     ultimate: Moved[Number | None] = None
     why: Kept[str] = ""
@@ -378,7 +378,11 @@ class SegmentPlan(FileTable):
 
     def link(self, review: Plan) -> None:
         """Fill in the defaults, and check the names by which its tables refer to its methods."""
-        inherited = {"title": self.name, "discount": review.discount, "earned": review.earned}
+        inherited: dict[str, Any] = {
+            "title": self.name,
+            "discount": review.discount,
+            "earned": review.earned,
+        }
         if len(self.methods) == 1:
             inherited["select"] = [Entry(weights=dict.fromkeys(self.methods, 1))]
         # Unlike an assignment, this leaves them out of the keys that the file has set.
@@ -410,8 +414,8 @@ class Plan(FileTable):
     discount: Flagged[Discount | None] = None
     correlation: Kept[Number | list[Any] | None] = None
     earned: Moved[Earned] = True
-    draws: Kept[int | None] = Field(None, ge=100, le=MAX_DRAWS)
-    seed: Kept[int] = Field(0, ge=0, le=2**63 - 1)
+    draws: Kept[int | None] = Field(default=None, ge=100, le=MAX_DRAWS)
+    seed: Kept[int] = Field(default=0, ge=0, le=2**63 - 1)
     segments: Moved[Annotated[dict[str, SegmentPlan], _at_most(MAX_SEGMENTS)]]
 
     def tables(self) -> list[FileTable]:
