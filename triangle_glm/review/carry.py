@@ -467,7 +467,7 @@ class AgeMap:
         return self._holding(end, ends, np.sign(before[diagonal]) * after)
 
     def _holding(self, end: int, ends: IntArray, sizes: FloatArray) -> list[int]:
-        """Return the new periods within an old one, or else the overlapping one with the larger size."""
+        """Return the new periods within an old one, or else the larger of those that overlap it."""
         start, starts = max(end - self.old.dev_months, 0), np.maximum(ends - self.new.dev_months, 0)
         shared = np.minimum(ends, end) - np.maximum(starts, start)
         if (inside := np.flatnonzero(shared == ends - starts)).size:

@@ -78,7 +78,7 @@ class Change:
 
 
 class Emergence(NamedTuple):
-    """The change in each origin's amount between the valuations; NaN where last time's review had no view."""
+    """Each origin's change between the valuations; NaN where the earlier review had no view."""
 
     actual: FloatArray
     expected: FloatArray

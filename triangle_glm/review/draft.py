@@ -287,7 +287,7 @@ def _of_named(parts: list[Part], measures: dict[str, Any], hints: dict[str, Any]
 # With case reserves, half the weight goes to the Kalman model of paid and incurred, and half to the
 # chain ladders, or to Bornhuetter-Ferguson in the young origins. The blend forecasts better than
 # either half, and still moves when a link ratio is struck out. From paid amounts alone the Kalman
-# model has the better interval but not the better forecast, so it supplies only the tail and the errors.
+# model has the better interval but not the better forecast, so it gives only the tail and errors.
 
 
 # An origin whose paid amounts are less developed than this is given to Bornhuetter-Ferguson.
