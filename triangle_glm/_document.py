@@ -235,11 +235,12 @@ class Facts:
 
 @dataclass(frozen=True)
 class Figure:
-    """A plot as a PNG file, with its alternative text and its width in CSS pixels."""
+    """A plot as a PNG file, with its alternative text and its size in CSS pixels."""
 
     png: bytes
     description: str
     width: int
+    height: int
 
 
 Part = Table | Facts | Figure | str
@@ -282,7 +283,10 @@ def _has_content(part: Part | None) -> bool:
 
 
 class Document(Section):
-    """The outermost section. A summary is one with tables, facts and text, and no subsections."""
+    """A section that stands alone. Inside another document it is a chapter.
+
+    A summary is a document of tables, facts and text, with no subsections.
+    """
 
     @property
     def tables(self) -> list[Table]:
@@ -326,6 +330,7 @@ def _templates() -> Any:
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    environment.tests["chapter"] = lambda section: isinstance(section, Document)
     environment.filters["kind"] = lambda part: type(part).__name__
     return environment
 

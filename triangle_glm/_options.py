@@ -152,7 +152,9 @@ def _read_options(model: Any) -> dict[str, Option]:
             found = declared | found
         elif one.kind is not one.VAR_POSITIONAL:
             default = MISSING if one.default is one.empty else one.default
-            kind: Any = one.name if one.name in ("formula", "factors", "pattern", "tail") else "shaped"
+            kind: Any = (
+                one.name if one.name in ("formula", "factors", "pattern", "tail") else "shaped"
+            )
             plain = Option(default, kind, one.name.replace("_", " ").capitalize(), "")
             found[one.name] = replace(declared.get(one.name, plain), default=default)
     return found

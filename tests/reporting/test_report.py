@@ -10,10 +10,11 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import sample, simulated_increments
+from triangle_glm._document import Document, Facts
 from triangle_glm.cli import main
 from triangle_glm.errors import warn
 from triangle_glm.evaluation import checks as residuals
-from triangle_glm.reporting.sheets import Book
+from triangle_glm.reporting.excel import ExcelBook
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$a^$ & b", "@SUM(A1)\x07", "#N/A"]
@@ -120,7 +121,7 @@ def test_a_part_that_cannot_be_made_does_not_stop_the_report(tmp_path, model, su
     fit, path = model().fit(), tmp_path / f"out.{suffix}"
     fit.report(path)
     if suffix == "html":
-        assert fit.reserve().summary().sections[0].rows[-1][2] in Page(path).text
+        assert fit.reserve().summary().tables[0][-1][2].data in Page(path).text
     else:
         total = pd.read_excel(path, "By origin", index_col=0, engine="openpyxl")
         assert total.loc["Total", "reserve"] == pytest.approx(fit.reserve().total)
@@ -145,8 +146,7 @@ def test_an_option_that_would_be_ignored_is_refused(tmp_path, options):
 
 @pytest.fixture
 def without_plots(monkeypatch):
-    for name in ("of_axes", "of_panels"):
-        monkeypatch.setattr(f"triangle_glm.reporting.pictures.{name}", lambda *_, **__: "A plot.")
+    monkeypatch.setattr("triangle_glm.reporting.parts.figure", lambda *_, **__: "A plot.")
 
 
 def sheets_of(path):
@@ -229,8 +229,7 @@ def test_a_part_that_is_too_costly_is_replaced_by_its_reason(tmp_path, monkeypat
     ids=["not XML", "not UTF-8", "rich text", "array formula", "long"],
 )
 def test_any_text_makes_a_valid_workbook(text, written):
-    book = Book()
-    book.sheet(text).pairs("", [("name", text)])
+    book = ExcelBook().write(Document("", [Facts([("name", text)])], sheet=text))
     book.sheet(text)
     first, second = openpyxl.load_workbook(io.BytesIO(book.content()))
     assert "".join(cell.value for cell in first["B"]) == written

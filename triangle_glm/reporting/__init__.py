@@ -1,1 +1,1 @@
-"""Tables, plots and reports for people."""
+"""Summaries, reports and packs, each built as one `triangle_glm._document.Document`, and plots."""

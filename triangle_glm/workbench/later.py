@@ -11,7 +11,8 @@ import numpy as np
 from triangle_glm._document import amount_format, blank_or, share, variation
 from triangle_glm.errors import DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
-from triangle_glm.reporting.pack.findings import Findings, quantile_basis
+from triangle_glm.reporting import parts
+from triangle_glm.reporting.review import quantile_basis, segment_checks
 from triangle_glm.review import Review
 from triangle_glm.review.booking import MethodResult
 from triangle_glm.review.results import ReviewResult
@@ -29,8 +30,9 @@ _BINS = 48
 def failed_checks(result: ReviewResult, segment: str) -> dict[str, Any]:
     """Return the checks that fail, among those of the methods that count in a segment."""
     booking_of(result, segment)
-    findings = Findings(result.segments[segment])
-    return {"made": findings.made, "failed": [list(concern) for concern in findings.failed]}
+    checks = segment_checks(result.segments[segment])
+    failed = [["Failed check", x] for x in parts.failed_checks(checks)]
+    return {"made": int(parts.p_values(checks).count()), "failed": failed}
 
 
 def diagnostics(result: ReviewResult, segment: str, method: str) -> dict[str, Any]:

@@ -9,7 +9,8 @@ import pytest
 
 import triangle_glm as tg
 from tests.reporting.pack.reviews import run, single, usual, write_claims
-from triangle_glm.reporting.pack import page, write_pack
+from triangle_glm.reporting import review
+from triangle_glm.reporting.review import write_pack
 
 UNCERTAINTY = '[segments.motor.uncertainty]\nmodel = "mack"\n'
 
@@ -30,7 +31,7 @@ def folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _no_plots_of_segments(monkeypatch, request):
     if "plots" not in request.node.name:
-        monkeypatch.setattr(page, "_MOST_PLOTTED", 0)
+        monkeypatch.setattr(review, "_MOST_PLOTTED", 0)
 
 
 def written(result, folder):
@@ -54,7 +55,7 @@ def test_the_front_has_the_figures_the_change_and_the_failed_checks(folder):
     failed = checks.index[checks["p_value"] <= 0.05]
     assert len(failed)
     for name in failed:
-        assert f"Failed check: {name}, in incurred_cl" in front
+        assert f"<b>Failed check.</b> <span>motor: incurred_cl: {name}: " in front
 
 
 def test_each_judgement_stands_beside_what_it_replaced(folder):
@@ -63,7 +64,7 @@ def test_each_judgement_stands_beside_what_it_replaced(folder):
     booking = result.segments["motor"].booking
     estimate = tg.Mack(booking.data.paid.exclude(links=[(2021, 12)]), last=4).fit().params.iloc[0]
     assert table["Factor 12-24"][:2] == ["1.9000", f"{estimate:.4f}"]
-    assert table["Latest link ratios that count"][-1] == "One large claim settled in 2022."
+    assert table["Latest link ratios"][-1] == "One large claim settled in 2022."
     paid, incurred = (booking.methods[x].ultimate[1] for x in ("paid_cl", "incurred_cl"))
     replaced = 0.6 * paid + 0.4 * incurred
     shown = [

@@ -84,13 +84,9 @@ def span(cells: Sequence[Cell]) -> Term:
     return Term(f"{cells[0].text}:{cells[-1].address}", np.array([cell.value for cell in cells]))
 
 
-def run(first: int, last: int) -> Term:
+def whole_numbers(first: int, last: int) -> Term:
     """Return the whole numbers between two, by a formula that inserting rows cannot change."""
     return Term(f"ROW(INDEX(A:A,{first}):INDEX(A:A,{last}))", np.arange(first, last + 1.0))
-
-
-def _flat(values: Sequence[Any]) -> Any:
-    return values[0] if len(values) == 1 else np.hstack(values)
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
@@ -102,12 +98,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "IF": lambda test, yes, no: yes if test else no,
     "LN": np.log,
     "MATCH": lambda wanted, values, _: np.argmax(values == wanted) + 1,
-    "MAX": lambda *values: _flat(values).max(),
-    "MIN": lambda *values: _flat(values).min(),
+    "MAX": lambda *values: np.hstack(values).max(),
+    "MIN": lambda *values: np.hstack(values).min(),
     "NA": lambda: np.nan,
     "OR": lambda *tests: any(tests),
     "SIGN": np.sign,
-    "SUM": lambda *values: _flat(values).sum(),
+    "SUM": np.sum,
     "SUMPRODUCT": lambda *ranges: np.prod(ranges, axis=0).sum(),
 }
 
@@ -133,7 +129,7 @@ def quotient(top: Term, bottom: Term, otherwise: Term | float) -> Term:
 
 
 def agree(terms: Sequence[Term], figures: Any, size: float = 0.0) -> bool:
-    """Say whether formulas give these figures, up to the rounding of amounts of ``size``."""
+    """Tell whether formulas give these figures, up to the rounding of amounts of ``size``."""
     figures = np.asarray(figures, dtype=float)
     allowed = 1e-11 * np.abs(figures).max(initial=0.0) + 1e-13 * size
     return bool((np.abs(np.array([x.value for x in terms]) - figures) <= allowed).all())

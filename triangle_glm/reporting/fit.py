@@ -1,0 +1,335 @@
+"""A fit's summary and its report: the reserve, the model, its diagnostics, the data and a recipe."""
+
+from __future__ import annotations
+
+import os
+import platform
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm import __version__
+from triangle_glm._document import (
+    Document,
+    Facts,
+    Part,
+    Section,
+    Table,
+    described,
+    percent,
+    usable_levels,
+)
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    ModelError,
+    TriangleError,
+    collect_caveats,
+    notes_in,
+    ranked,
+    silenced,
+    warnings_in,
+)
+from triangle_glm.evaluation.checks import too_large
+from triangle_glm.models.base import Results
+from triangle_glm.models.batch import own_options, valued
+from triangle_glm.models.spec.values import data_from_json, data_json, to_json
+from triangle_glm.reporting import parts
+from triangle_glm.reporting.reserve import headlines, reserve_sections, view_parts
+from triangle_glm.reporting.triangle import triangle_table
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.segment import Segment
+
+_INFLUENCE, _INFLUENTIAL = "Cells that move the reserve most, if 10% larger", 10
+# A slow model is refitted for the table of influence only up to about 24 origins by 24 ages. A
+# browser takes seconds over a larger table, and a recipe would be mostly data.
+_MOST_CELLS_TO_REFIT, _MOST_CELLS_ON_PAGE, _MOST_CELLS_IN_RECIPE = 300, 20_000, 2000
+_LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "patsy")
+
+
+def fit_document(fit: Results) -> Document:
+    """Return the summary of a fit."""
+    description = fit.describe()
+    facts = {"Triangle": fit.triangle.grid.describe()} | description.facts
+    notes = [*description.notes, *fit.notes, *(f"Warning: {message}" for message in fit.warnings)]
+    return described(fit.title, facts, description.tables, notes)
+
+
+def fit_summary(fit: Results) -> Any:
+    from triangle_glm._summary import DocumentSummary
+
+    return DocumentSummary(fit_document(fit))
+
+
+# The figures
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The figures that a report or a command gives, with the options that gave them.
+
+    Attributes
+    ----------
+    nominal : Reserve
+        After any inflation, and before discounting.
+    discounted : Reserve or None
+    sample : ReserveSample or None
+        After both.
+    calibrated : Reserve or None
+        Another model's reserve, after both, from which the range and the quantiles are taken.
+    """
+
+    fit: Results
+    nominal: Reserve
+    discounted: Reserve | None
+    sample: ReserveSample | None
+    reserve_options: dict[str, Any]
+    sample_options: dict[str, Any]
+    inflate: Any
+    discount: Any
+    calibrated: Reserve | None = None
+
+
+def analyse(
+    fit: Results, draws: int | None, seed: Any, inflate: Any, discount: Any, options: dict[str, Any]
+) -> Analysis:
+    """Compute the reserve and, given ``draws``, a bootstrap; each takes the options it knows."""
+    analytic = own_options(fit.reserve, options)
+    simulated = {} if draws is None else own_options(fit.bootstrap, options)
+    if unused := [key for key in options if key not in analytic | simulated]:
+        raise DataError(f"{unused[0]}= does not apply to this model's reserve. Leave it out.")
+    if seed is not None and draws is None:
+        raise DataError("seed= has no effect without a bootstrap. Add draws=, or leave it out.")
+    nominal, sample = valued(fit.reserve(**analytic), inflate, None), None
+    discounted = None if discount is None else nominal.discount(discount)
+    if draws is not None:
+        sample = valued(fit.bootstrap(draws, seed=seed, **simulated), inflate, discount)
+    return Analysis(fit, nominal, discounted, sample, analytic, simulated, inflate, discount)
+
+
+# The report
+
+
+def write_report(
+    fit: Results,
+    path: str | os.PathLike[str],
+    title: str | None,
+    draws: int | None,
+    seed: Any,
+    inflate: Any,
+    discount: Any,
+    options: dict[str, Any],
+) -> None:
+    """Write the report of `Results.report`."""
+    parts.check_path(path)
+    with collect_caveats() as raised:
+        analysis = analyse(fit, draws, seed, inflate, discount, options)
+    save(analysis, path, raised, title=title)
+
+
+def save(
+    analysis: Analysis,
+    path: str | os.PathLike[str],
+    raised: list[Caveat],
+    *,
+    title: str | None = None,
+    command: str | None = None,
+) -> None:
+    """Write the report of an analysis, given the caveats that were ``raised`` in making it.
+
+    A part that this fit cannot give is replaced by the reason. Only a page has all the plots, and
+    only a workbook has the residuals and future cells.
+    """
+    page, reserve, sample = parts.check_path(path), analysis.nominal, analysis.sample
+    fit = analysis.fit.on_basis(analysis.reserve_options.get("basis"))
+    dev_periods = analysis.reserve_options.get("dev_periods")
+    with collect_caveats() as later:
+        checks = parts.or_reason(
+            lambda: fit.checks()[["verdict", "statistic", "p_value"]], "Checks"
+        )
+        sections = reserve_sections(reserve, analysis.discounted, page)
+        bootstrap = [] if sample is None else view_parts(sample, reserve.notes)
+        model = _model_parts(fit)
+        if page:
+            fan = partial(fit.plot_fan, dev_periods=dev_periods)
+            model.append(parts.figure(fan, "Each origin's amounts to date and to come", True))
+            if sample is not None:
+                description = "The simulated distribution of the total"
+                bootstrap.append(parts.figure(sample.plot_distribution, description))
+        else:
+            # This sheet has never had a total, which a sum down its column would count twice.
+            sections[1].parts = [
+                replace(x, frame=x.frame[:-1], footer=0) for x in sections[1].parts
+            ]  # type: ignore[type-var, union-attr]
+        residuals = parts.figure(fit.plot_diagnostics, "Standardised residuals", True)
+        cards = _headlines(analysis, fit)
+    caveats = [*fit.caveats, *raised, *later]
+    notes = dict.fromkeys([*reserve.notes, *notes_in(caveats)])
+    steps = Facts(list(recipe(analysis, command).items()), style="listing")
+    sections = [
+        Section("Notes", list(notes), sheet="Summary"),
+        *sections,
+        Section("Bootstrap", bootstrap),
+        Section("Model", model),
+        Section("Diagnostics", [_table_or_reason(checks, "Checks"), residuals]),
+        Section("", _influence(fit, reserve, dev_periods, caveats), sheet="Influence"),
+        Section("Residuals", [] if page else [_table_or_reason(parts.or_reason(fit.residuals))]),
+        *_data_sections(fit, page),
+        Section("To repeat it", [steps], sheet="Summary"),
+    ]
+    about = [("Model", reserve.heading), ("Data", fit.triangle.grid.describe())]
+    attention = parts.attention(ranked(warnings_in(caveats), reserve.total), {(): checks})
+    front = [Facts(about, style="subtitle"), cards, attention]
+    name = "Claims reserve" if title is None else str(title)
+    parts.write_document(Document(name, front, sections, "Summary"), path, page)
+
+
+def _table_or_reason(frame: pd.DataFrame | str, title: str = "") -> Part:
+    return frame if isinstance(frame, str) else Table(frame, title)
+
+
+def _headlines(analysis: Analysis, fit: Results) -> Facts:
+    reserve, sample, data = analysis.nominal, analysis.sample, fit.model.inputs
+    basis, quantiles = [], {}
+    if reserve.measure == "incurred":
+        basis.append("case reserves are not included")
+    elif isinstance(data, Segment) and data.case is not None:
+        case = data.case.arrays.latest.sum()
+        basis += [] if np.isnan(case) else [f"case reserves stand at {case:,.0f}"]
+    if analysis.discounted is not None:
+        basis.append("not discounted")
+    source = "" if analysis.discounted is None else "discounted"
+    if (calibrated := analysis.calibrated) is not None:
+        quantiles = {f"{percent(q)} quantile": calibrated.quantile(q) for q in (0.05, 0.95, 0.995)}
+        source = calibrated.heading
+    elif sample is not None and 0.995 in usable_levels(len(sample.draws)):
+        quantiles = {"99.5% quantile of the draws": sample.quantile(0.995)}
+    remarks = dict.fromkeys(quantiles, source)
+    remarks[parts.words_for(reserve.measure).reserve] = "; ".join(basis)
+    return headlines(reserve, analysis.discounted, quantiles, remarks)
+
+
+def _model_parts(fit: Results) -> list[Any]:
+    description = parts.or_reason(fit.describe, "The estimates")
+    if isinstance(description, str):
+        return [description]
+    return list(described("", description.facts, description.tables, description.notes).parts)
+
+
+def _influence(fit: Results, reserve: Reserve, dev_periods: Any, given: list[Caveat]) -> list[Part]:
+    """Return the table of influence, over the warnings that bear on it alone."""
+
+    def table() -> Table:
+        many = fit.triangle.arrays.observed.sum() > _MOST_CELLS_TO_REFIT
+        slow = many and not fit.refits_quickly
+        if too_large(fit) or (slow and fit.gradient(reserve.future) is None):
+            raise ModelError(
+                "It is too costly for a report on a triangle of this size. Ask for the cells that "
+                "matter with fit.influence(cells=[(origin, age)])."
+            )
+        frame = fit.influence(change=0.1, dev_periods=dev_periods)
+        return Table(frame.head(_INFLUENTIAL), _INFLUENCE)
+
+    with collect_caveats(quiet=True) as caught:
+        found = parts.or_reason(table, _INFLUENCE)
+    return [found, *(text for text in warnings_in(caught) if text not in given)]
+
+
+def _data_sections(fit: Results, page: bool) -> list[Section]:
+    """Return the fitted triangle, a segment's other measures and the exposure, each on a sheet."""
+    data, fitted = fit.model.inputs, fit.triangle
+    if page and np.prod(fitted.shape) > _MOST_CELLS_ON_PAGE:
+        return [Section("Data", ["The triangle is too large for a page. A .xlsx report holds it."])]
+    measures = data.measures if isinstance(data, Segment) else {}
+    triangles = {"": fitted} | {k: x for k, x in measures.items() if k != fitted.arrays.measure}
+    key = "? marks an unknown cell, and * one that is excluded from the fit."
+    sections = [Section("Data", [key] if page else [])]
+    for name, triangle in triangles.items():
+        for kind in ("Cumulative", "Incremental"):
+            # On a sheet the table starts in the first row, under no title.
+            title = f"{kind} {name or triangle.arrays.measure or ''}".replace("_", " ").strip()
+            table = triangle_table(triangle, kind == "Cumulative", title if page else "")
+            sections.append(Section("", [table], sheet=f"{kind} {name}".replace("_", " ")))
+    if fitted.exposure is not None:
+        name = "exposure earned to date" if fitted.arrays.exposure_earned else "exposure"
+        frame = pd.DataFrame(fitted.exposure).rename(columns={"exposure": name})
+        sections.append(Section("", [Table(frame, "Exposure" if page else "")], sheet="Exposure"))
+    return sections
+
+
+# The recipe
+
+
+def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
+    """Return named lines. Those from ``"Imports"`` to the last but one are Python, to run in order."""
+    from importlib.metadata import version
+
+    fit, sample, triangle = analysis.fit, analysis.sample, analysis.fit.triangle
+    lines = {"Source": str(triangle.source or triangle.grid.describe())}
+    if command is not None:
+        lines["Command"] = command
+    lines["Imports"] = "import io\nimport pandas as pd\nimport triangle_glm as tg"
+    data = fit.model.inputs
+    name = "triangles" if isinstance(data, dict) else type(data).__name__.lower()
+    try:
+        lines["Input"] = f"{name} = {_data_code(data)}"
+    except TriangleError:
+        lines["Input"] = f"# Read the data described under Source, and name them {name}."
+    try:
+        lines["Model"] = f"fit = tg.from_spec({fit.model.spec()!r}, {name}, trusted=True).fit()"
+    except TriangleError as error:
+        model = type(fit.model).__name__
+        lines["Model"] = f"# Fit {model} as it was fitted, and name it fit. {error}"
+    inflated = "" if analysis.inflate is None else f".inflate({_code(analysis.inflate)})"
+    discounted = "" if analysis.discount is None else f".discount({_code(analysis.discount)})"
+    lines["Reserve"] = f"fit.reserve({_keywords(analysis.reserve_options)}){inflated}"
+    if discounted:
+        lines["Discounted"] = lines["Reserve"] + discounted
+    if sample is not None:
+        options = _keywords({"seed": sample.seed} | analysis.sample_options)
+        lines["Bootstrap"] = f"fit.bootstrap({len(sample.draws)}, {options}){inflated}{discounted}"
+    libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
+    versions = f"triangle_glm {__version__}, Python {platform.python_version()}, {libraries}"
+    return lines | {"Versions": versions}
+
+
+def _data_code(data: Any) -> str:
+    """Return the expression that builds a model's data. Raise `DataError` if none is short and exact."""
+    if isinstance(data, dict):
+        return f"{{{', '.join(f'{str(key)!r}: {_data_code(x)}' for key, x in data.items())}}}"
+    if isinstance(data, Segment):
+        return f"tg.Segment({', '.join(f'{k}={_data_code(x)}' for k, x in data.measures.items())})"
+    if not isinstance(data, Triangle) or (~data.grid.future).sum() > _MOST_CELLS_IN_RECIPE:
+        raise DataError("These data are too many to write out.")
+    with silenced():
+        saved = data_json(data)
+    if not _same_triangle(data_from_json(saved), data):
+        raise DataError("A CSV file cannot hold this triangle.")
+    return f"tg.read_triangle(io.StringIO({saved['csv']!r}), cumulative={saved['cumulative']})"
+
+
+def _same_triangle(again: Any, data: Triangle) -> bool:
+    """Tell whether a triangle came back from its file as it was, but for rounding."""
+    names = ("incremental", "cumulative", "exposure")
+    pairs = [(getattr(again.arrays, name), getattr(data.arrays, name)) for name in names]
+    return vars(again.grid.replace()) == vars(data.grid.replace()) and all(
+        new is old
+        if new is None or old is None
+        else np.allclose(new, old, 1e-11, 0, equal_nan=True)
+        for new, old in pairs
+    )
+
+
+def _keywords(options: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={_code(value)}" for name, value in options.items())
+
+
+def _code(value: Any) -> str:
+    """Return a rate or an option of a reserve as the Python that gives it."""
+    if isinstance(value, pd.Series):
+        return f"pd.Series({_code(value.tolist())}, index={_code(value.index)})"
+    return repr(to_json(value, str))

@@ -1,0 +1,424 @@
+"""The workbook of a review: each segment's selection, cash flows and present value, and the summary.
+
+An origin's selected ultimate is the one that is typed in, or else the weighted mean of the methods'.
+Its reserve is that less the amount paid. The reserve is spread over future periods in proportion to
+the expected payments of a paid method, and discounted from the middle of each period. These formulas
+repeat `triangle_glm.select` and `Reserve.discount`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import pairwise, zip_longest
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._document import Document, percent
+from triangle_glm._typing import FloatArray
+from triangle_glm.patterns.links import ROUNDING
+from triangle_glm.reporting.excel import (
+    FACTOR,
+    INPUT,
+    LEFT_OUT,
+    LONGEST_NAME,
+    PLAIN,
+    REMARK,
+    SHARE,
+    STRONG,
+    VALUE,
+    WHOLE,
+    ColumnBlock,
+    ExcelBook,
+    ExcelSheet,
+    abbreviations,
+    by_row,
+)
+from triangle_glm.reporting.formulas.methods import (
+    DataCells,
+    MethodCells,
+    future_periods,
+    write_data,
+    write_flows,
+    write_method,
+)
+from triangle_glm.reporting.formulas.patterns import tail_decay, tail_paid
+from triangle_glm.reporting.formulas.terms import (
+    Cell,
+    Term,
+    add_up,
+    call,
+    gross,
+    quotient,
+    span,
+    term,
+)
+from triangle_glm.reporting.parts import BOOKED, model_of
+from triangle_glm.review.booking import Booking
+from triangle_glm.review.results import ReviewResult
+from triangle_glm.review.schema import WEIGHTS_WITHIN, fitting_order
+from triangle_glm.triangles.grid import Grid
+
+# The room that a segment's name takes in the names of its sheets.
+_NAME_LETTERS, _CAVEATS_SHOWN = 16, 5
+_TABS = ("#0072B2", "#E69F00")
+_FAILED, _WARNING = {"bold": True, "font_color": "#C00000"}, {"font_color": "#9C5700"}
+_LINK = {"font_color": "#005A8E", "underline": 1}
+_KEY = (
+    ("Input", INPUT, "A judgement. Overtype it, and all that rests on it follows."),
+    ("Formula", PLAIN, "It leads back to a data sheet. A selected factor may be overtyped too."),
+    ("Value", VALUE, "The package's figure, which does not follow changes here."),
+    ("Left out", LEFT_OUT, "A link ratio that does not count in its average."),
+)
+
+
+class SegmentCells(NamedTuple):
+    """A segment's totals by heading, the sheet of its selection, and its methods that are values."""
+
+    totals: dict[object, Cell]
+    sheet: str
+    as_values: list[str]
+
+
+def pack_workbook(result: ReviewResult, record: Document) -> bytes:
+    """Return the live summary, the ``record`` of the run, the rates, and each segment's sheets."""
+    book = ExcelBook()
+    bookings = {name: x.booking for name, x in result.segments.items() if x.booking is not None}
+    largest = sum(np.abs(x.figures.ultimate).sum() for x in bookings.values())
+    front = book.sheet("Summary", result.plan.title, largest)
+    book.write(record)
+    rates = _write_rates(book.sheet("Rates", "Discount rates"), result)
+    shorts = abbreviations(bookings, _NAME_LETTERS)
+    # A formula's error is a value like any other here; see `terms`.
+    with np.errstate(all="ignore"):
+        booked = {
+            name: _write_segment(book, booking, shorts[name], rates[name], _TABS[k % 2])
+            for k, (name, booking) in enumerate(bookings.items())
+        }
+        _write_summary(front, result, booked, *record.parts)
+    return book.content()
+
+
+def _write_rates(sheet: ExcelSheet, result: ReviewResult) -> dict[str, list[Cell]]:
+    """Write the review's rates, and those of the segments that have their own."""
+    shared, plans = result.plan.discount, result.plan.segments
+    own = {name: plan.discount for name, plan in plans.items() if plan.discount != shared}
+    curves = [np.atleast_1d(rate or 0.0) for rate in (shared, *own.values())]
+    sheet.section("Annual spot rates", "The last rate of a row serves for all later years.")
+    sheet.header(["Segment", *(f"Year {k + 1}" for k in range(max(map(len, curves))))])
+    names = ["All others" if own else "All", *own]
+    common, *rows = (
+        sheet.line(name, curve, SHARE | INPUT) for name, curve in zip(names, curves, strict=True)
+    )
+    sheet.close()
+    return dict.fromkeys(plans, common) | dict(zip(own, rows, strict=True))
+
+
+def _write_segment(
+    book: ExcelBook, booking: Booking, short: str, rates: list[Cell], colour: str
+) -> SegmentCells:
+    plan, largest = booking.plan, np.abs(booking.figures.ultimate).sum()
+    ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
+    titles = [(ends[name], f"{name} ({model_of(x)})") for name, x in booking.methods.items()]
+    titles = [("selection", "selection"), ("data", "data"), *titles, ("cash flows", "cash flows")]
+    sheets = [book.sheet(f"{short} {end}", f"{plan.title}: {x}", largest) for end, x in titles]
+    data, methods = write_data(sheets[1], booking), dict[str, MethodCells]()
+    by_method = dict(zip(booking.methods, sheets[2:-1], strict=True))
+    for name in fitting_order(plan.methods):
+        methods[name] = write_method(by_method[name], data, booking.methods[name], methods)
+    weights, ultimates = _write_selection(sheets[0], booking, methods)
+    unpaid, totals = _write_booked(sheets[0], data, ultimates)
+    flows = _write_cash_flows(sheets[-1], data, booking, methods, weights, unpaid)
+    totals["Discounted"] = _write_present_value(sheets[-1], data.grid, flows, rates)
+    for sheet in sheets:
+        sheet.worksheet.set_tab_color(colour)
+        sheet.close()
+    as_values = [name for name, cells in methods.items() if cells.pattern is None]
+    return SegmentCells(totals, sheets[0].worksheet.name, as_values)
+
+
+# The summary
+
+
+def _write_summary(
+    sheet: ExcelSheet, result: ReviewResult, booked: dict[str, SegmentCells], *front: Any
+) -> None:
+    """Write the first sheet. ``front`` has the subtitle of the record and its list of caveats."""
+    subtitle, attention = front
+    sheet.note(subtitle.pairs[0][1])
+    for _, failure in attention.pairs[: len(result.errors)]:
+        sheet.note(f"FAILED, so there is no total. {failure}", _FAILED)
+    sheet.section("Booked figures")
+    _write_figures(sheet, result, booked)
+    named = [*result.segments.items(), ("Total", result)]
+    if rows := [(name, x.quantiles) for name, x in named if x.quantiles]:
+        sheet.section("Quantiles of the reserve when run", "They are not discounted.")
+        sheet.header(["Level", *map(percent, rows[0][1])])
+        for name, quantiles in rows:
+            sheet.line(name, quantiles.values(), sheet.amount | VALUE)
+    sheet.section("Needs attention", f"{attention.note} The sheet Attention has the details.")
+    for heading, text in attention.pairs[len(result.errors) :][:_CAVEATS_SHOWN]:
+        sheet.note(f"{heading}. {text}", _WARNING)
+    for name, own in booked.items():
+        if own.as_values:
+            sheet.note(f"{name}: the results of {', '.join(own.as_values)} are values.")
+    sheet.section("Key")
+    for name, look, meaning in _KEY:
+        sheet.text(sheet.start_line(name, look), 1, meaning, REMARK)
+    sheet.close()
+
+
+def _write_figures(
+    sheet: ExcelSheet, result: ReviewResult, booked: dict[str, SegmentCells]
+) -> None:
+    """Write a row for each segment. One that failed holds an error, and so then does the total."""
+    names, missing, columns = list(result.segments), call("NA"), {}
+    if result.errors and len(booked) == len(names):
+        # Each segment has its figures, but they cannot be added.
+        names.append("(their sum)")
+    block = ColumnBlock(sheet, names, corner="Segment")
+    for key, heading in BOOKED.items():
+        cells = [booked[x].totals.get(heading) if x in booked else missing for x in names]
+        if all(cell is not None for cell in cells):
+            columns[key] = block.amounts(heading, cells, STRONG if key == "reserve" else PLAIN)
+            sheet.book.workbook.define_name(f"total_{key}", block.totals[heading].absolute())
+        elif any(cell is not None for cell in cells):
+            block.column(heading, cells, sheet.amount)
+    as_run = (result.segments[x].total.reserve if x in booked else missing for x in names)
+    when_run = block.amounts("Reserve when run", as_run, VALUE)
+    block.amounts("Overtyping adds", map(Term.__sub__, columns["reserve"], when_run))
+    reserves = [*(x.booking and x.booking.booked for x in result.segments.values()), result.booked]
+    *errors, total = (x.se if x and x.has_error else None for x in reserves)
+    if not result.errors and any(error is not None for error in errors):
+        block.column("Standard error when run", errors, sheet.amount | VALUE, total)
+    for row, name in zip(block.rows, names, strict=True):
+        if name in booked:
+            sheet.worksheet.write_url(row, 0, f"internal:'{booked[name].sheet}'!A1")
+            sheet.text(row, 0, name, _LINK)
+
+
+# A segment's selection and cash flows
+
+
+def _write_selection(
+    sheet: ExcelSheet, booking: Booking, methods: Mapping[str, MethodCells]
+) -> tuple[dict[str, list[Term]], list[Term]]:
+    """Return each method's weights, which are 0 under a typed ultimate, and the ultimates."""
+    work, origins = booking.booked.workings, booking.data.grid.origins
+    sheet.note(booking.plan.why)
+    sheet.section("Ultimates by method")
+    block = ColumnBlock(sheet, origins)
+    ultimates = by_row([block.amounts(name, methods[name].ultimates) for name in work.methods])
+
+    sheet.section(
+        "Weights",
+        "Each origin's weights must add up to 100%. Until they do, their sum is red and the reserve "
+        "is #N/A. A typed ultimate overrules them.",
+    )
+    block = ColumnBlock(sheet, origins, total=False)
+    columns = zip(work.methods, work.weights.T, strict=True)
+    weights = {name: block.column(name, column, SHARE | INPUT) for name, column in columns}
+    rows = by_row(list(weights.values()))
+    sums = block.column("Sum", map(add_up, rows), SHARE)
+    typed = block.column("Typed ultimate", work.typed, sheet.amount | INPUT)
+    wrong = f"AND(ABS({sums[0].address}-1)>{WEIGHTS_WITHIN:f},NOT(ISNUMBER({typed[0].address})))"
+    sheet.mark(sums[0], sums[-1], wrong, LEFT_OUT | {"font_strikeout": False})
+
+    chosen = []
+    for own, shares, amounts, total in zip(typed, rows, ultimates, sums, strict=True):
+        blend = call("SUMPRODUCT", span(shares), span(amounts)) / total
+        checked = call("IF", abs(total - 1) > WEIGHTS_WITHIN, call("NA"), blend)
+        chosen.append(call("IF", own.is_number(), own, checked))
+    counted = {
+        name: [
+            call("IF", own.is_number(), 0, weight / total)
+            for own, weight, total in zip(typed, column, sums, strict=True)
+        ]
+        for name, column in weights.items()
+    }
+    return counted, chosen
+
+
+def _write_booked(
+    sheet: ExcelSheet, data: DataCells, chosen: list[Term]
+) -> tuple[list[Cell], dict[object, Cell]]:
+    sheet.section("Booked")
+    block = ColumnBlock(sheet, data.grid.origins)
+    ultimate = block.amounts("Ultimate", chosen)
+    paid = block.amounts("Paid", data.latest["paid"])
+    unpaid = block.amounts("Reserve", map(Term.__sub__, ultimate, paid), STRONG)
+    if "incurred" in data.latest:
+        case = block.amounts("Case", map(Term.__sub__, data.latest["incurred"], paid))
+        block.amounts("IBNR", map(Term.__sub__, unpaid, case))
+    if (whole := data.exposure) is not None:
+        covered = whole if data.earned is None else map(Term.__mul__, whole, data.earned)
+        exposure = block.amounts("Exposure", covered)
+        ratios = (x / y if y.value else None for x, y in zip(ultimate, exposure, strict=True))
+        overall = quotient(block.totals["Ultimate"], block.totals["Exposure"], 0)
+        block.column("Loss ratio", ratios, SHARE, overall)
+    return unpaid, block.totals
+
+
+def _write_cash_flows(
+    sheet: ExcelSheet,
+    data: DataCells,
+    booking: Booking,
+    methods: Mapping[str, MethodCells],
+    weights: Mapping[str, list[Term]],
+    unpaid: list[Cell],
+) -> list[list[Cell]]:
+    """Spread each origin's reserve over future periods, as `select` does."""
+    grid, work = booking.data.grid, booking.booked.workings
+    names = work.methods if booking.plan.payout is None else [booking.plan.payout]
+    offered = {name: cells for name in names if (cells := methods[name].payments) is not None}
+    if not offered:
+        sheet.section("Timing", "Values: with no paid method, the paid chain ladder's shares.")
+        block = ColumnBlock(sheet, grid.origins, total=False)
+        periods = zip(future_periods(grid, work.payout.shape[1]), work.payout.T, strict=True)
+        expected = by_row([block.column(*period, SHARE | VALUE) for period in periods])
+    elif len(offered) == 1:
+        ((name, expected),) = offered.items()
+        sheet.note(f"The cash flows follow the expected payments of {name}.")
+        choices = [term(1)] * len(expected)
+    else:
+        expected, choices = _write_followed(sheet, grid, offered, weights)
+    if offered:
+        mature = np.flatnonzero(~grid.future.any(axis=1))
+        left = [sum((add_up(rows[i]) for i in mature), term(0)) for rows in offered.values()]
+        reserves = [call("CHOOSE", choice, *left) for choice in choices]
+        expected = _extend(sheet, data, expected, reserves, unpaid, work.beyond)
+    flows = _spread(sheet, grid, expected, unpaid)
+    sheet.section("Cash flows")
+    return write_flows(sheet, grid, flows)
+
+
+def _write_followed(
+    sheet: ExcelSheet,
+    grid: Grid,
+    offered: Mapping[str, list[list[Cell]]],
+    counted: Mapping[str, list[Term]],
+) -> tuple[list[list[Cell]], list[Term]]:
+    sheet.section(
+        "The paid method that each origin follows",
+        "It is the one with most weight among those that still expect payments there. The weight "
+        "over all origins breaks a tie.",
+    )
+    block = ColumnBlock(sheet, grid.origins, total=False)
+    weights = {x: block.column(f"Weight of {x}", counted[x], SHARE) for x in offered}
+    ranks = []
+    for k, (name, rows) in enumerate(offered.items(), start=1):
+        tie = call("AVERAGE", span(weights[name])) * 1e-9
+        pairs = zip(rows, weights[name], strict=True)
+        column = (call("IF", gross(row) > 0, weight + tie, -1) for row, weight in pairs)
+        ranks.append(block.column(f"Rank of {k}: {name}", column, FACTOR))
+    best = (call("MATCH", call("MAX", span(row)), span(row), 0) for row in by_row(ranks))
+    choices = block.column("Follows", best, WHOLE)
+
+    sheet.section("Expected payments of that method")
+    followed = []
+    for i, choice in enumerate(choices):
+        options = [_filled(rows[i]) for rows in offered.values()]
+        followed.append(
+            [
+                call("CHOOSE", choice, *(row[k] if k < len(row) else 0 for row in options))
+                for k in range(max(map(len, options)))
+            ]
+        )
+    return write_flows(sheet, grid, followed), [*choices]
+
+
+def _extend(
+    sheet: ExcelSheet,
+    data: DataCells,
+    expected: list[list[Cell]],
+    reserves: list[Term],
+    unpaid: list[Cell],
+    beyond: FloatArray,
+) -> list[list[Cell]]:
+    """Add a tail to the payments, for the part of the booked ultimates that the pattern lacks.
+
+    The package's own figures for it are ``beyond``, which gives the number of periods.
+    ``reserves`` has what each origin's pattern still expects of the origins at the last age.
+    """
+    grid, paid = data.grid, data.latest["paid"]
+    sheet.section(
+        "Extending the pattern to the booked ultimates",
+        "The origins at the last age show by how much it falls short. That part is paid later.",
+    )
+    count, width = int((~grid.future.any(axis=1)).sum()), grid.shape[1]
+    rows = data.cumulative["paid"][:count]
+    before, last = (sum((row[j] for row in rows), term(0)) for j in (max(width - 2, 0), -1))
+    booked = last + sum(unpaid[:count], term(0))
+    decay = tail_decay(grid, quotient(before, booked, 0), quotient(last, booked, 0))
+    (decay,) = sheet.line("Tail left after a period", [decay], SHARE)
+    used = beyond[:, ::-1].cumsum(axis=1).astype(bool).sum(axis=1)
+    periods = int((used - (width - grid.lengths)).max(initial=0))
+    shares = [
+        term(0),
+        *sheet.line("Share of the tail paid", tail_paid(grid, decay, periods), SHARE),
+    ]
+    block = ColumnBlock(sheet, grid.origins)
+    factors = (call("IF", last + x > 0, booked / (last + x), 1) for x in reserves)
+    tails, amounts = block.column("Shortfall factor", factors, FACTOR), []
+    for tail, row, to_date, owed in zip(tails, map(_filled, expected), paid, unpaid, strict=True):
+        short = call("MIN", (tail - 1) * (to_date + add_up(row)), owed - add_up(row))
+        amounts.append(call("IF", gross(row) > 0, call("MAX", short, 0), abs(owed)))
+    flows = []
+    for i, amount in enumerate(block.amounts("Paid after the last age", amounts)):
+        later = [None] * (width - grid.lengths[i]) + [amount * (b - a) for a, b in pairwise(shares)]
+        pairs = zip_longest(_filled(expected[i]), later)
+        flows.append([y if x is None else x if y is None else x + y for x, y in pairs])
+    sheet.section("Expected payments, extended")
+    return write_flows(sheet, grid, flows)
+
+
+def _filled(row: list[Cell]) -> list[Cell]:
+    """Drop the empty cells from the end of a row, but not its first."""
+    return row[: max((k for k, cell in enumerate(row) if not cell.empty), default=0) + 1]
+
+
+def _spread(
+    sheet: ExcelSheet, grid: Grid, expected: list[list[Cell]], reserves: list[Cell]
+) -> list[list[Term]]:
+    """Scale each origin's expected payments so that they add up to its reserve."""
+    sheet.section(
+        "Scaling the expected payments to the reserve",
+        "Where recoveries cancel most payments, a larger reserve follows the payments alone.",
+    )
+    block, rows = ColumnBlock(sheet, grid.origins, total=False), [_filled(row) for row in expected]
+    unpaid = block.amounts("Reserve", reserves)
+    net = block.amounts("Expected, net", map(add_up, rows))
+    size = block.amounts("Expected, unsigned", map(gross, rows))
+    tests = []
+    for owed, x, y in zip(unpaid, net, size, strict=True):
+        within = call("AND", owed * x > 0, abs(x) * (1 + 1e-9) >= abs(owed), abs(x) > y * ROUNDING)
+        tests.append(call("IF", call("OR", abs(x) >= y / 2, within), 1, 0))
+    sound = block.column("Recoveries count", tests, WHOLE)
+    scales = (
+        quotient(owed, call("IF", test, x, (x + y) / 2), 0)
+        for owed, test, x, y in zip(unpaid, sound, net, size, strict=True)
+    )
+    flows = []
+    for i, scale in enumerate(block.column("Scale", scales, FACTOR)):
+        first, *later = (scale * call("IF", sound[i], x, call("MAX", x, 0)) for x in rows[i])
+        flows.append([call("IF", size[i].equals(0), unpaid[i], first), *later])
+    return flows
+
+
+def _write_present_value(
+    sheet: ExcelSheet, grid: Grid, flows: list[list[Cell]], rates: list[Cell]
+) -> Cell:
+    count = len(flows[0])
+    sheet.section("Discount factors", "Payments are made in the middle of each period.")
+    sheet.header(["Period", *future_periods(grid, count)])
+    middles = (np.arange(count) + 0.5) * grid.dev_months / 12
+    years = sheet.line("Years from the valuation", middles, FACTOR)
+    spot = sheet.line("Spot rate", (rates[min(int(x), len(rates) - 1)] for x in middles), SHARE)
+    factors = (1 / (1 + rate) ** time for rate, time in zip(spot, years, strict=True))
+    discount = span(sheet.line("Discount factor", factors, FACTOR))
+
+    sheet.section("Present value")
+    block = ColumnBlock(sheet, grid.origins)
+    block.amounts("Reserve", map(add_up, flows))
+    block.amounts("Discounted", (call("SUMPRODUCT", span(row), discount) for row in flows), STRONG)
+    return block.totals["Discounted"]

@@ -1,0 +1,154 @@
+"""The parts that the reports of a fit, a reserve and a review share, and the saving of a report."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import pandas as pd
+
+from triangle_glm._document import Document, Facts, Figure, Format
+from triangle_glm._files import check_writable, resolved, write_atomically
+from triangle_glm.errors import Caveat, DataError, TriangleError
+from triangle_glm.models.hooks import LEVEL
+
+_Part = TypeVar("_Part")
+# The table of checks of each fit, or the reason that it has none, by the fit's segment and method.
+Checks = Mapping[tuple[str, ...], pd.DataFrame | str]
+
+# The headings of a review's booked amounts, in the order in which they are shown.
+BOOKED = {
+    "paid": "Paid",
+    "case": "Case",
+    "ibnr": "IBNR",
+    "reserve": "Reserve",
+    "discounted": "Discounted",
+    "ultimate": "Ultimate",
+}
+
+
+class MeasureWords(NamedTuple):
+    """The names of a measure's amount to date, its future amount, and their split by period."""
+
+    latest: str = "Amount to date"
+    reserve: str = "Reserve"
+    flows: str = "Cash flows"
+
+
+_WORDS = {
+    "paid": MeasureWords("Paid to date"),
+    "incurred": MeasureWords("Incurred to date", "IBNR", "Emergence"),
+    "case": MeasureWords("Case reserves", "Change to come", "Emergence"),
+    "reported_count": MeasureWords("Number to date", "Number to come", "Emergence"),
+    "closed_count": MeasureWords("Number to date", "Number to come", "Emergence"),
+}
+
+
+def words_for(measure: str | None) -> MeasureWords:
+    return _WORDS.get(measure or "", MeasureWords())
+
+
+def model_of(method: Any) -> str:
+    """Name the model of a review's method, and the measure that it projects."""
+    return f"{method.fit.title}, on {method.measure.replace('_', ' ')}"
+
+
+def signed(write: Format, zero: str | None = None) -> Format:
+    """Return a format for differences, with a sign, and with ``zero`` for one too small to show."""
+
+    def write_signed(value: float) -> str:
+        if (size := write(abs(value))) == write(0.0):
+            return size if zero is None else zero
+        return ("+" if value > 0 else "-") + size
+
+    return write_signed
+
+
+def or_reason(make: Callable[[], _Part], name: str = "") -> _Part | str:
+    """Return a part of a report, or the reason that it cannot be made."""
+    prefix = f"{name}. Not available" if name else "Not available"
+    try:
+        return make()
+    except TriangleError as error:
+        return f"{prefix}: {error}"
+    except MemoryError:
+        return f"{prefix}: There is not enough memory for it on a triangle of this size."
+
+
+def figure(draw: Callable[..., Any], description: str, panels: bool = False) -> Figure | str:
+    """Draw a plot that takes ``ax=``, or ``fig=`` if it has several ``panels``."""
+    from triangle_glm.reporting.plots.style import rendered
+
+    return or_reason(lambda: rendered(draw, description, panels), description)
+
+
+def failed_checks(checks: Checks) -> list[Caveat]:
+    """Return a caveat of the topic ``"check"`` for each check that failed."""
+    return [
+        Caveat(f"{verdict} (p = {p_value:.2g})", topic="check", place=(*place, name))
+        for place, table in checks.items()
+        if not isinstance(table, str)
+        for name, verdict, p_value in table[["verdict", "p_value"]].itertuples()
+        if p_value <= LEVEL
+    ]
+
+
+def p_values(checks: Checks) -> pd.Series:
+    """Return the p-value of every check, which is NaN if it could not be made."""
+    tables = [table for table in checks.values() if not isinstance(table, str)]
+    return pd.Series([p_value for table in tables for p_value in table["p_value"]], dtype=float)
+
+
+def heading_of(caveat: Caveat) -> str:
+    if caveat.topic == "check":
+        return "Failed check"
+    return "Failed" if caveat.kind == "error" else caveat.kind.capitalize()
+
+
+def attention(caveats: Iterable[Caveat], checks: Checks | None, shown: int | None = None) -> Facts:
+    """List the failures, warnings and failed checks, over a sentence that counts them.
+
+    ``checks`` is None for a reserve that has no single fit to check.
+    """
+    listed = [caveat for caveat in dict.fromkeys(caveats) if caveat.kind != "note"]
+    count = sum(caveat.kind == "warning" for caveat in listed)
+    warned = f"{count or 'No'} warning{' was' if count == 1 else 's were'} raised"
+    failed, tests = failed_checks(checks or {}), p_values(checks or {})
+    if checks is None:
+        tally = f"{warned}. Each fit's own report has its checks"
+    elif not (made := tests.count()):
+        tally = f"{warned}, but the assumptions could not be checked"
+    else:
+        tally = f"{len(failed) or 'None'} of {made:,} checks failed at the {LEVEL:.0%} level"
+        if failed and made >= 1 / LEVEL:
+            tally += f", as about {LEVEL * made:,.0f} would by chance"
+        if made < len(tests):
+            tally += f"; {len(tests) - made:,} could not be made"
+        if count or not failed:
+            tally = f"{warned}. {tally}"
+    pairs = [(heading_of(caveat), caveat) for caveat in listed + failed]
+    title = "Needs attention" if pairs else "Warnings and checks"
+    return Facts(pairs, title, "attention", note=f"{tally}.", shown=shown)
+
+
+def check_path(path: str | os.PathLike[str]) -> bool:
+    """Refuse a report's path before any work is spent on it. Return True for a web page."""
+    suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
+    if suffix not in (".html", ".htm", ".xlsx"):
+        raise DataError(f"The report {path} has no known format. End its name in .html or .xlsx.")
+    if not os.path.isdir(resolved(path).parent):
+        raise DataError(f"The report's folder {Path(path).parent} does not exist. Create it first.")
+    check_writable(path)
+    return suffix != ".xlsx"
+
+
+def write_document(document: Document, path: str | os.PathLike[str], page: bool) -> None:
+    """Save a document as a web page or as a workbook."""
+    if page:
+        write_atomically(path, document.as_page())
+    else:
+        from triangle_glm.reporting.excel import ExcelBook
+
+        write_atomically(path, ExcelBook().write(document).content())

@@ -1,0 +1,266 @@
+"""A reserve's tables, its summary and its report.
+
+The tables here are the only ones of their kind: a fit's report, a review's pack and the workbench show
+the same. `Reserve.report` serves a reserve that has no single fit behind it, such as a selection, a
+scaled sample or a sum.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._document import (
+    Document,
+    Facts,
+    Format,
+    Part,
+    Section,
+    Table,
+    amount_format,
+    blank_or,
+    label,
+    percent,
+    risk_table,
+    share,
+)
+from triangle_glm.errors import collect_caveats, warnings_in
+from triangle_glm.reporting import parts
+from triangle_glm.reporting.records import total_row
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.booking import Selection
+from triangle_glm.reserves.combining import Combination
+from triangle_glm.reserves.distributions import probabilities
+from triangle_glm.reserves.reserve import distribution_name
+
+_HEADINGS = {
+    "latest": "Latest",
+    "case": "Case",
+    "ibnr": "IBNR",
+    "discount": "Discount",
+    "reserve": "Reserve",
+    "discounted": "Discounted",
+    "ultimate": "Ultimate",
+    "exposure": "Exposure",
+    "loss_ratio": "Loss ratio",
+    "se": "S.e.",
+    "process_se": "Process",
+    "estimation_se": "Estimation",
+    "cv": "CV",
+    "risk_adjustment": "Risk adjustment",
+    "diversified": "Diversified",
+}
+# A sum of more lines than this has a row for each, and no section.
+_MOST_SECTIONS = 20
+
+# Tables
+
+
+def format_for(reserve: Reserve) -> Format:
+    """Choose one format for all the amounts of a reserve."""
+    total = total_row(reserve)
+    return amount_format([total["reserve"], total["se"]] if total.get("se") else total["latest"])
+
+
+def ratio_format(overall: float) -> Format:
+    """Format loss ratios. Over an exposure such as a number of policies, they are costs."""
+    return "{:,.2f}".format if abs(overall) >= 10 else share
+
+
+def with_total(frame: pd.DataFrame, known: Mapping[str, float] | None = None) -> pd.DataFrame:
+    """Add the row ``Total``: the sums of the columns, but for the figures that are ``known``."""
+    sums = zip(frame.columns, frame.to_numpy(dtype=float).sum(axis=0), strict=True)
+    total = [(known or {}).get(name, amount) for name, amount in sums]
+    keys = [label(key) if isinstance(key, tuple) else key for key in frame.index]
+    name = ", ".join(filter(None, frame.index.names))  # type: ignore[arg-type]
+    index = pd.Index([*keys, "Total"], name=name, dtype=object)
+    return pd.DataFrame(np.vstack([frame.to_numpy(dtype=float), total]), index, frame.columns)
+
+
+def amounts_table(
+    reserve: Reserve,
+    frame: pd.DataFrame,
+    title: str = "",
+    omit: Collection[str] = ("exposure",),
+) -> Table:
+    """Return a reserve's frame by origin, calendar period or line, with its total.
+
+    The columns in ``omit`` are not printed, and a workbook has them all.
+    """
+    frame, write = with_total(frame, total_row(reserve)), format_for(reserve)
+    formats = dict.fromkeys(frame.columns, write) | {"cv": share}
+    if "loss_ratio" in frame:
+        frame["loss_ratio"] = frame["ultimate"] / frame["exposure"].replace(0, np.nan)
+        formats["loss_ratio"] = ratio_format(frame["loss_ratio"].iloc[-1])
+    if "cv" in frame:
+        # The CV of a reserve that prints as zero is noise.
+        frame["cv"] = frame["cv"].where(frame["reserve"].map(write) != write(0.0))
+    names = _HEADINGS | {"reserve": parts.words_for(reserve.measure).reserve}
+    if "case" in frame or "paid" in frame:
+        # The split of the error makes room for the case reserves and IBNR.
+        names["latest"], omit = "Paid", [*omit, "process_se", "estimation_se"]
+    headings = {key: name for key, name in names.items() if key in frame and key not in omit}
+    return Table(frame, title, formats, headings, footer=1)
+
+
+def valued_table(reserve: Reserve, discounted: Reserve | None, by: str, **options: Any) -> Table:
+    """Return the table ``by`` origin or calendar period, with any present values beside it."""
+    table = amounts_table(reserve, getattr(reserve, f"by_{by}")(), **options)
+    if discounted is None:
+        return table
+    present = amounts_table(discounted, getattr(discounted, f"by_{by}")()).frame
+    frame = table.frame.assign(discounted=present["reserve"].to_numpy())
+    if "se" in present:
+        frame["discounted_se"] = present["se"].to_numpy()
+    names = {"discounted": "Discounted", **(table.headings or {})}
+    headings = {key: names[key] for key in _HEADINGS if key in names}
+    formats = {"discounted": format_for(reserve), **table.formats}  # type: ignore[dict-item]
+    return replace(table, frame=frame, headings=headings, formats=formats)
+
+
+def origin_tables(reserve: Reserve) -> list[Part]:
+    """Return the table by origin and, for a sample, that of its quantiles."""
+    table = amounts_table(reserve, reserve.by_origin())
+    drawn = isinstance(reserve, ReserveSample)
+    return [table, risk_table(reserve, format_for(reserve))] if drawn else [table]
+
+
+def method_tables(booked: Selection) -> list[Table]:
+    """Return each method's ultimate beside the selected one, and the weights."""
+    work = booked.workings
+    origins = pd.Index(work.origins, name="Origin", dtype=object, tupleize_cols=False)
+    names = [label(method) for method in work.methods]
+    amounts = np.column_stack([work.ultimates, work.ultimate])
+    ultimates = with_total(pd.DataFrame(amounts, origins, [*names, "Selected"]))
+    shares = np.column_stack([work.weights, ~np.isnan(work.typed)])
+    weights = pd.DataFrame(np.where(shares == 0, np.nan, shares), origins, [*names, "Typed"])
+    return [
+        Table(ultimates, "Ultimate by method", format_for(booked), footer=1),
+        Table(weights if shares[:, -1].any() else weights.iloc[:, :-1], "Weights", percent),
+    ]
+
+
+def reserve_document(reserve: Reserve) -> Document:
+    """Return the summary of a reserve."""
+    tables = origin_tables(reserve)
+    if isinstance(reserve, Combination):
+        tables.insert(0, amounts_table(reserve, reserve.by_line()))
+    if isinstance(reserve, Selection):
+        tables += method_tables(reserve)
+    warnings = [f"Warning: {text}" for text in warnings_in(reserve.caveats)]
+    return Document(reserve.heading, [*tables, *reserve.notes, *warnings])
+
+
+def reserve_summary(reserve: Reserve) -> Any:
+    from triangle_glm._summary import DocumentSummary
+
+    return DocumentSummary(reserve_document(reserve))
+
+
+# The sections of a report
+
+
+def headlines(
+    reserve: Reserve,
+    discounted: Reserve | None,
+    further: Mapping[str, float],
+    remarks: Mapping[str, str],
+) -> Facts:
+    """Return the main figures of a reserve and some ``further`` ones, with remarks by name."""
+    total = with_total(reserve.by_origin(), total_row(reserve)).iloc[-1]
+    words = parts.words_for(reserve.measure)
+    names = {"latest": words.latest, "case": "Case reserves", "ibnr": "IBNR"}
+    names |= {"reserve": words.reserve, "se": "Standard error", "ultimate": "Ultimate"}
+    figures = {name: total[key] for key, name in names.items() if key in total}
+    if discounted is not None:
+        figures["Discounted"] = discounted.total
+        remarks = {**remarks, "Discounted": discounted.heading.removeprefix(f"{reserve.heading}, ")}
+    write = format_for(reserve)
+    pairs = [*figures.items(), *further.items()]
+    return Facts(pairs, "", "cards", lambda x: blank_or(x, write) or "unknown", remarks)
+
+
+def reserve_sections(reserve: Reserve, discounted: Reserve | None, page: bool) -> list[Section]:
+    """Return the reserve by origin and by calendar period, and then its present value.
+
+    A ``page`` has a plot of the cash flows where a workbook has the future cells.
+    """
+    words = parts.words_for(reserve.measure)
+    flows: list[Part] = [valued_table(reserve, discounted, "calendar")]
+    if page:
+        flows.append(parts.figure(reserve.plot_cash_flows, "Expected amounts by calendar period"))
+    return [
+        Section(words.reserve, [valued_table(reserve, discounted, "origin")], sheet="By origin"),
+        Section(words.flows, flows),
+        Section("Future cells", [] if page else [Table(reserve.cells)]),
+        Section("Discounted", [] if discounted is None else view_parts(discounted, reserve.notes)),
+    ]
+
+
+def view_parts(reserve: Reserve, given: Collection[str] = ()) -> list[Part]:
+    """Return a further view of a reserve, with those of its notes that are not ``given`` already."""
+    flows = amounts_table(reserve, reserve.by_calendar(), parts.words_for(reserve.measure).flows)
+    notes = [note for note in reserve.notes if note not in given]
+    return [f"{reserve.heading}.", *origin_tables(reserve), flows, *notes]
+
+
+def _method_parts(reserve: Reserve, page: bool) -> list[Part | None]:
+    if not isinstance(reserve, Selection):
+        return []
+    work = reserve.workings
+    models = pd.DataFrame({"on": work.measures, "model": work.titles}, reserve.weights.columns)
+    plot = parts.figure(reserve.plot_methods, "Each method's ultimate by origin") if page else None
+    return [Table(models, "Methods"), plot, *method_tables(reserve)]
+
+
+def report_reserve(
+    reserve: Reserve,
+    path: str | os.PathLike[str],
+    title: str | None,
+    discount: Any,
+    level: float,
+    distribution: str | None,
+) -> None:
+    """Write the report of `Reserve.report`."""
+    page, level = parts.check_path(path), float(probabilities(level, "level"))
+    with collect_caveats() as raised:
+        discounted = None if discount is None else reserve.discount(discount)
+        final = reserve if discounted is None else discounted
+        sections = [
+            *reserve_sections(reserve, discounted, page),
+            Section("Methods", _method_parts(reserve, page)),
+        ]
+        margin, remarks = {}, {}
+        if final.has_error:
+            margin["Risk adjustment"] = final.risk_adjustment(level, distribution=distribution)
+            basis = [f"to {percent(level)}", distribution_name(final, distribution)]
+            remarks["Risk adjustment"] = ", ".join(
+                [*basis, "discounted"] if final.discounted else basis
+            )
+            draw = partial(final.plot_distribution, distribution=distribution)
+            plot = parts.figure(draw, "The distribution of the total") if page else None
+            sections.append(Section("Distribution", [*origin_tables(reserve)[1:], plot]))
+        if isinstance(final, Combination):
+            lines = final.by_line(level if final.has_error else None, distribution=distribution)
+            sections.insert(0, Section("By line", [amounts_table(final, lines, final.heading)]))
+            members = final.parts if len(final.parts) <= _MOST_SECTIONS else {}
+            for k, (key, line) in enumerate(members.items(), start=1):
+                table = amounts_table(line, line.by_origin(), line.heading)
+                own = [table, *origin_tables(line)[1:], *line.notes, *_method_parts(line, page)]
+                sections.append(Section(f"{k}. {label(key)}", own))
+        about = {"Basis": reserve.heading}
+        about["Data"] = f"Valued at {reserve.future.grid.valuation_label()}"
+        front = [
+            Facts(list(about.items()), style="subtitle"),
+            headlines(reserve, discounted, margin, remarks),
+            parts.attention([*reserve.caveats, *raised], None),
+        ]
+    sections.insert(0, Section("Notes", reserve.notes, sheet="Summary"))
+    name = "Claims reserve" if title is None else str(title)
+    parts.write_document(Document(name, front, sections, "Summary"), path, page)
