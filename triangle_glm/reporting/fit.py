@@ -36,7 +36,7 @@ from triangle_glm.errors import (
 from triangle_glm.evaluation.checks import too_large
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import own_options, valued
-from triangle_glm.models.spec.values import data_from_json, data_json, to_json
+from triangle_glm.models.spec import data_from_json, data_json, to_json
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import headlines, reserve_sections, view_parts
 from triangle_glm.reporting.triangle import triangle_table
