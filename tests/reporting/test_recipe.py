@@ -6,8 +6,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.models import registry
-from triangle_glm.reporting.report import analyse
-from triangle_glm.reporting.report.recipe import recipe
+from triangle_glm.reporting.fit import analyse, recipe
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 

@@ -37,6 +37,8 @@ from triangle_glm.errors import (
 from triangle_glm.models import registry
 from triangle_glm.models.batch import valued
 from triangle_glm.models.spec import EXCLUSIONS, fits_together
+from triangle_glm.reporting.fit import analyse, save
+from triangle_glm.reporting.parts import check_path
 from triangle_glm.reporting.records import (
     backtest_record,
     frame_records,
@@ -44,8 +46,7 @@ from triangle_glm.reporting.records import (
     portfolio_record,
     reserve_record,
 )
-from triangle_glm.reporting.report import analyse, check_path, save
-from triangle_glm.reporting.tables import reserve_layout
+from triangle_glm.reporting.reserve import reserve_document
 
 _PORTFOLIO_VIEWS = ("correlation", "leave_out")
 _RECORD_DEFAULTS: dict[str, Any] = {
@@ -117,7 +118,7 @@ class FitOutput:
         self._record[name] = facts
 
     def _show(self, reserve: Any) -> None:
-        self._shown.append(reserve_layout(reserve))
+        self._shown.append(reserve_document(reserve))
 
     def finish(self) -> Output:
         """Write the report, if one was asked for, and return what is to be printed."""

@@ -30,7 +30,7 @@ from triangle_glm.cli.console import (
 )
 from triangle_glm.cli.flags import FILE_ONLY, MEASURES, READING
 from triangle_glm.errors import DataError
-from triangle_glm.reporting.report.write import check_path
+from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_output

@@ -530,7 +530,7 @@ class Results:
         >>> "row[T.2]" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().summary())
         True
         """
-        from triangle_glm.reporting.summaries import fit_summary
+        from triangle_glm.reporting.fit import fit_summary
 
         return fit_summary(self)
 
@@ -743,7 +743,7 @@ class Results:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fit.report(f"{folder}/motor.xlsx", draws=1000, seed=1, discount=0.03)
         """
-        from triangle_glm.reporting.report import write_report
+        from triangle_glm.reporting.fit import write_report
 
         write_report(self, path, title, draws, seed, inflate, discount, options)
 

@@ -402,7 +402,7 @@ class LinkRatioTable(pd.DataFrame):
         self._shown = ratios, used, beneath
 
     def _repr_html_(self) -> str | None:
-        from triangle_glm.reporting.exhibit import heat_map
+        from triangle_glm.reporting.triangle import heat_map
 
         unchanged = self.equals(self._shown[0])
         return heat_map(*self._shown) if unchanged else super()._repr_html_()  # type: ignore[misc]

@@ -535,7 +535,7 @@ class Reserve:
         >>> "18,680,856" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve().summary())
         True
         """
-        from triangle_glm.reporting.summaries import reserve_summary
+        from triangle_glm.reporting.reserve import reserve_summary
 
         return reserve_summary(self)
 
@@ -615,7 +615,7 @@ class Reserve:
         ...     path.exists()
         True
         """
-        from triangle_glm.reporting.report.reserves import report_reserve
+        from triangle_glm.reporting.reserve import report_reserve
 
         report_reserve(self, path, title, discount, level, distribution)
 

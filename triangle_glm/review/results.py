@@ -237,7 +237,7 @@ class ReviewResult:
         >>> file = small_review()
         >>> tg.Review.load(file).run().report(file.with_suffix(".xlsx"))
         """
-        from triangle_glm.reporting.pack import write_pack
+        from triangle_glm.reporting.review import write_pack
 
         check_output(path, self.inputs)
         write_pack(self, path)

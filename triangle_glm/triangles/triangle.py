@@ -550,12 +550,12 @@ class Triangle:
         return _wrap(arithmetic.scaled(self.arrays, other, divide=True))
 
     def __repr__(self) -> str:
-        from triangle_glm.reporting.triangle_display import triangle_text
+        from triangle_glm.reporting.triangle import triangle_text
 
         return triangle_text(self)
 
     def _repr_html_(self) -> str:
-        from triangle_glm.reporting.triangle_display import triangle_html
+        from triangle_glm.reporting.triangle import triangle_html
 
         return triangle_html(self)
 

@@ -6,7 +6,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from triangle_glm.reporting.pack.terms import term
+from triangle_glm.reporting.formulas.terms import term
 
 OPERATORS = st.sampled_from([operator.add, operator.sub, operator.mul, operator.truediv])
 TERMS = st.recursive(

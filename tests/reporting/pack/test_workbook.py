@@ -13,7 +13,7 @@ import pytest
 
 from tests.reporting.pack.reviews import run, single, usual, write_claims
 from triangle_glm.errors import DataError, silenced
-from triangle_glm.reporting.pack import write_pack
+from triangle_glm.reporting.review import write_pack
 from triangle_glm.review import Review
 from triangle_glm.review.draft import draft
 

@@ -16,8 +16,8 @@ from scipy.special import ndtr
 from triangle_glm._document import amount_format
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
+from triangle_glm.reporting.parts import words_for
 from triangle_glm.reporting.plots import style
-from triangle_glm.reporting.wording import words_for
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.booking import Workings
 from triangle_glm.reserves.distributions import probabilities
