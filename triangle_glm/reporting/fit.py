@@ -156,7 +156,7 @@ def save(
         model = _model_parts(fit)
         if page:
             fan = partial(fit.plot_fan, dev_periods=dev_periods)
-            model.append(parts.figure(fan, "Each origin's amounts to date and to come", True))
+            model.append(parts.figure(fan, "Each origin's amounts to date and to come", fit))
             if sample is not None:
                 description = "The simulated distribution of the total"
                 bootstrap.append(parts.figure(sample.plot_distribution, description))
@@ -165,7 +165,7 @@ def save(
             sections[1].parts = [
                 replace(x, frame=x.frame[:-1], footer=0) for x in sections[1].parts
             ]  # type: ignore[type-var, union-attr]
-        residuals = parts.figure(fit.plot_diagnostics, "Standardised residuals", True)
+        residuals = parts.figure(fit.plot_diagnostics, "Standardised residuals", fit)
         cards = _headlines(analysis, fit)
     caveats = [*fit.caveats, *raised, *later]
     notes = dict.fromkeys([*reserve.notes, *notes_in(caveats)])

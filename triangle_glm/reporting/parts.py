@@ -77,11 +77,12 @@ def or_reason(make: Callable[[], _Part], name: str = "") -> _Part | str:
         return f"{prefix}: There is not enough memory for it on a triangle of this size."
 
 
-def figure(draw: Callable[..., Any], description: str, panels: bool = False) -> Figure | str:
-    """Draw a plot that takes ``ax=``, or ``fig=`` if it has several ``panels``."""
+def figure(draw: Callable[..., Any], description: str, fit: Any = None) -> Figure | str:
+    """Draw a plot that takes ``ax=``; or, given the ``fit`` that it shows, one that takes ``fig=``."""
     from triangle_glm.reporting.plots.style import rendered
 
-    return or_reason(lambda: rendered(draw, description, panels), description)
+    origins = None if fit is None else fit.triangle.grid.origins
+    return or_reason(lambda: rendered(draw, description, origins), description)
 
 
 def failed_checks(checks: Checks) -> list[Caveat]:

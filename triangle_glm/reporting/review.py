@@ -417,7 +417,7 @@ def _diagnostics(booking: Booking, checks: parts.Checks, plots: bool) -> list[Pa
         )
     if plots and (counted := _counted_methods(booking)):
         description = f"Standardised residuals of {counted[0].name}"
-        found.append(parts.figure(counted[0].fit.plot_diagnostics, description, panels=True))
+        found.append(parts.figure(counted[0].fit.plot_diagnostics, description, counted[0].fit))
     return found
 
 

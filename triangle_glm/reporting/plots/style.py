@@ -38,22 +38,23 @@ class ReportFigure(Figure):
     """A figure for a report, on which a plot chooses the size and leaves the layout alone."""
 
 
-def rendered(draw: Callable[..., Any], description: str, panels: bool) -> _document.Figure:
-    """Return a plot that takes ``ax=``, or ``fig=`` if it has several ``panels``, as a PNG file.
+def rendered(draw: Callable[..., Any], description: str, origins: Any) -> _document.Figure:
+    """Return a plot as a PNG file. It takes ``ax=``, or ``fig=`` for panels that name ``origins``.
 
     Matplotlib's constrained layout measures every label in two trial drawings, which makes a
-    review's pack a quarter slower. So margins are fixed, unless an axis of panels has long labels.
+    review's pack a quarter slower. So margins are fixed, unless the origins have long names.
     """
-    fig = ReportFigure(figsize=(8.0, 4.4), dpi=120, layout="none")
-    draw(**{"fig": fig} if panels else {"ax": tidy(fig.add_subplot())})
+    measured = any(len(str(origin)) > _SHORT_LABEL for origin in origins or ())
+    fig = ReportFigure(figsize=(8.0, 4.4), dpi=120, layout="constrained" if measured else "none")
+    draw(**{"fig": fig} if origins else {"ax": tidy(fig.add_subplot())})
     width, height = fig.get_size_inches()
-    left, right, top, bottom = (0.8, 0.45, 0.85, 0.95) if panels else (1.15, 0.3, 0.45, 0.75)
+    left, right, top, bottom = (0.8, 0.45, 0.85, 0.95) if origins else (1.15, 0.3, 0.45, 0.75)
     first: Any = fig.axes[0]
     rows, columns = first.get_subplotspec().get_topmost_subplotspec().get_geometry()[:2]
     shared = len(first.get_shared_y_axes().get_siblings(first)) > 1
     down, across = (0.4, 0.2) if shared else (0.85, 0.75)
     # These are in inches, and matplotlib takes a gap as a share of a panel.
-    fig.subplots_adjust(
+    fig.subplotpars.update(
         left=left / width,
         right=1 - right / width,
         bottom=bottom / height,
@@ -61,8 +62,8 @@ def rendered(draw: Callable[..., Any], description: str, panels: bool) -> _docum
         wspace=across * columns / (width - left - right - across * (columns - 1)),
         hspace=down * rows / (height - top - bottom - down * (rows - 1)),
     )
-    if any(getattr(ax.yaxis.get_major_locator(), "letters", 0) > _SHORT_LABEL for ax in fig.axes):
-        fig.set_layout_engine("constrained")
+    if not measured:
+        fig.subplots_adjust()
     stream = io.BytesIO()
     options: Any = {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}}
     FigureCanvasAgg(fig).print_png(stream, **options)
@@ -152,7 +153,7 @@ class _PeriodLocator(Locator):
     """Evenly spaced whole positions, as many as have room for level labels when they are drawn."""
 
     def __init__(self, first: int, count: int, letters: int, most: int) -> None:
-        self._first, self._count, self.letters, self._most = first, count, letters, most
+        self._first, self._count, self._letters, self._most = first, count, letters, most
 
     def __call__(self) -> list[float]:
         axis: Any = self.axis
@@ -163,7 +164,7 @@ class _PeriodLocator(Locator):
         points = (box.width if level else box.height) * 72 / axis.axes.figure.dpi
         setting = rcParams["xtick.labelsize"] if level else rcParams["ytick.labelsize"]
         size = FontProperties(size=setting).get_size()
-        room = size * (0.62 * self.letters + 0.8 if level else 1.5)
+        room = size * (0.62 * self._letters + 0.8 if level else 1.5)
         least = max(room * (high - low) / max(points, 1), (stop - start) / self._most)
         step = next((step for step in _STEPS if step >= least), math.ceil(least))
         return list(range(start, stop, step))
