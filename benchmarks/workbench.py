@@ -17,7 +17,7 @@ import pandas as pd
 from timing import synthetic
 
 from triangle_glm.review.draft import draft
-from triangle_glm.workbench.app import Routes, make_app
+from triangle_glm.workbench.app import make_app
 from triangle_glm.workbench.server import Server
 from triangle_glm.workbench.session import Session
 
@@ -54,7 +54,7 @@ def say(what, times):
 
 
 def time_server(session):
-    client, times = make_app(Routes(session), "t", 80).test_client(), []
+    client, times = make_app(session, "t", 80).test_client(), []
     url = f"/api/edit?token=t&view=factors&segment={next(iter(session.result.segments))}"
     for row in range(CLICKS):
         edit = {"op": "exclude_link", "method": "paid_cl", "row": row, "step": 2, "excluded": True}

@@ -39,7 +39,7 @@ def test_excluding_the_latest_diagonal_holds_the_last_factor_and_says_so(session
     booking = do(session, "exclude_diagonal", method="cl", diagonal=6, excluded=True)
     held = {motor.ages[5]: motor.link_ratios().iloc[0, 5]}
     assert booking.total.reserve == ladder(motor.exclude(calendars=[6]), factors=held)
-    assert "held factor" in session.last.label
+    assert "held factor" in session.last
     assert "Held as it was" in booking.methods["cl"].why
     do(session, "exclude_diagonal", method="cl", diagonal=6, excluded=False)
     assert session.result.text == path.read_text()

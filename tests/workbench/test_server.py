@@ -15,7 +15,7 @@ from triangle_glm.cli import main
 
 pytest.importorskip("flask", reason="the workbench extra is not installed")
 
-from triangle_glm.workbench.app import Routes, make_app
+from triangle_glm.workbench.app import make_app
 from triangle_glm.workbench.guards import MAX_REQUEST_BYTES, TOKEN_HEADER
 from triangle_glm.workbench.server import Server
 
@@ -26,7 +26,7 @@ TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
 @pytest.fixture
 def ask(session):
     """Send a request through a test client, which opens no socket."""
-    client = make_app(Routes(session), "secret", 8123).test_client()
+    client = make_app(session, "secret", 8123).test_client()
 
     def ask(url, headers=None, **body):
         headers = {TOKEN_HEADER: "secret"} | (headers or {})
@@ -63,7 +63,8 @@ def fetch(address, url, body=None):
     ids=str,
 )
 def test_a_stranger_can_neither_read_nor_change_anything(ask, session, headers):
-    for url in ("/", "/api/page", "/api/status", "/api/later/checks", "/api/pack/html"):
+    pages = ("/", "/static/index.html")
+    for url in (*pages, "/api/page", "/api/status", "/api/later/checks", "/api/pack/html"):
         assert ask(url, headers).status_code == 403
     body = {"revision": session.revision, "edit": TAIL}
     assert ask("/api/edit?segment=motor", headers, json=body).status_code == 403
@@ -75,7 +76,7 @@ def test_the_page_may_load_only_its_own_files(ask):
     assert "default-src 'none'" in policy
     assert "unsafe" not in policy
     assert ask("/static/main.js").mimetype == "text/javascript"
-    for url in ("/static/../app.py", "/static/..%2fapp.py", "/q4.toml", "/api/pack/toml"):
+    for url in ("/static/../app.py", "/static/..%2fapp.py", "/api/pack", "/q4.toml", "/api/pack/toml"):
         assert ask(url).status_code == 404
 
 
@@ -109,7 +110,7 @@ def test_the_quantiles_are_those_of_a_run(ask, session, path, draws):
 def test_the_diagnostics_are_the_methods_own(ask, session, motor):
     shown = ask(f"/api/later/diagnostics?segment=motor&method=cl&revision={session.revision}").json
     fit = tg.Mack(motor).fit()
-    assert [row["verdict"] for row in shown["checks"]] == fit.checks()["verdict"].tolist()
+    assert [row[-1] for row in shown["checks"]["rows"]] == fit.checks()["verdict"].tolist()
     assert len(shown["residuals"][0]["points"]) == fit.residuals().count().sum()
 
 

@@ -1,8 +1,8 @@
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.workbench import later, views
-from triangle_glm.workbench.session import Conflict, Session
+from triangle_glm.workbench import views
+from triangle_glm.workbench.session import SaveConflict, Session
 
 TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
 
@@ -33,7 +33,7 @@ def test_a_conflict_loses_neither_version(session, path, keep_mine):
     path.write_text(theirs)
     for kind in ("disk", "unsaved"):
         path.with_name(f"q4.{kind}-1.toml").write_text("older")
-    with pytest.raises(Conflict, match="changed on disk"):
+    with pytest.raises(SaveConflict, match="changed on disk"):
         session.save()
     assert path.read_text() == theirs
     copy = session.keep_mine() if keep_mine else session.take_disk()
@@ -44,7 +44,7 @@ def test_a_conflict_loses_neither_version(session, path, keep_mine):
 
 def test_a_file_that_is_broken_on_disk_is_not_saved_over(session, path):
     path.write_text("half = [")
-    with pytest.raises(Conflict, match="not valid TOML"):
+    with pytest.raises(SaveConflict, match="not valid TOML"):
         session.save()
     assert path.read_text() == "half = ["
     assert session.result.total is not None
@@ -68,7 +68,7 @@ def test_new_data_are_followed_and_missing_data_are_shown(session, path, motor):
     session.look_at_disk()
     for segment in (None, "motor"):
         page = views.page(session, segment, "factors", None)
-        assert page["concerns"][0]["kind"] == "Failed"
+        assert page["caveats"][0]["kind"] == "Failed"
         assert not any(figure["value"] for figure in page["headline"])
 
 
@@ -129,4 +129,4 @@ def test_data_outside_the_folder_are_read_only_if_allowed(path):
     assert "outside the review's folder" in str(Session(inner).result.errors[0])
     session = Session(inner, allow_data=[path.parent])
     session.edit("motor", TAIL)
-    assert b"No total" not in later.pack(session.result, "html", session.allow_data)
+    assert b"No total" not in session.pack(page=True)

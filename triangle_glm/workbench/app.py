@@ -1,139 +1,199 @@
-"""The workbench's routes."""
+"""The workbench's server: its routes, and the guards on who may use them.
+
+Any program on the machine, and any page in the browser, can send a request to a loopback port. The
+token keeps out the programs; the Host check keeps out a site whose name has been pointed at
+127.0.0.1; the Origin check and the absence of cookies keep out the other pages.
+
+Quick requests take turns at the session. Slow ones work on its results, which never change once made,
+and take turns among themselves, so a click does not wait for them.
+"""
 
 from __future__ import annotations
 
+import hmac
+import mimetypes
+import secrets
+import socket
 import threading
-from collections.abc import Callable
-from importlib.resources import files
-from pathlib import PurePath
+from pathlib import Path
 from typing import Any
 
 from flask import Flask, Response, abort, request
 from werkzeug.exceptions import HTTPException
+from werkzeug.serving import WSGIRequestHandler, make_server
 
-from triangle_glm.errors import TriangleError, silenced
-from triangle_glm.review.results import ReviewResult
-from triangle_glm.review.syntax import ReviewError
-from triangle_glm.workbench import later, views
-from triangle_glm.workbench.guards import guard
-from triangle_glm.workbench.session import Conflict, Session
+from triangle_glm.errors import DataError, TriangleError, silenced
+from triangle_glm.workbench import views
+from triangle_glm.workbench.session import SaveConflict, Session
 
-# Stated here because Windows may have been told that a script is plain text.
-_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
-_STATIC = files(__package__) / "static"
+HOST = "127.0.0.1"
+MAX_REQUEST_BYTES = 64_000
+TOKEN_HEADER = "X-Workbench-Token"
+
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+# The static files that need no token. Windows may have registered a script as plain text.
+_ASSET_TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 
 
-class Routes:
-    """The answers to the page's requests.
+def _guard(app: Flask, token: str, port: int) -> None:
+    """Put every route of an app behind the checks."""
+    app.config["MAX_CONTENT_LENGTH"] = MAX_REQUEST_BYTES
+    # A browser leaves out the default port.
+    hosts = {f"{name}:{port}".removesuffix(":80") for name in (HOST, "localhost")}
 
-    Quick requests take turns at the session. Slow ones work on its results, which never change once
-    made, and take turns among themselves, so a click does not wait for them.
-    """
+    @app.before_request
+    def check() -> None:
+        host = request.headers.get("Host", "").lower()
+        if host not in hosts:
+            abort(403, f"The workbench answers only at {HOST}:{port}.")
+        if request.headers.get("Origin", f"http://{host}") != f"http://{host}":
+            abort(403, "The workbench answers only its own page.")
+        if (request.content_length or 0) > MAX_REQUEST_BYTES:
+            abort(413, f"A request may hold {MAX_REQUEST_BYTES:,} bytes.")
+        # Scripts and styles hold nothing of the review, and a browser adds no header to them.
+        if request.endpoint == "static" and request.path.endswith(tuple(_ASSET_TYPES)):
+            return
+        offered = request.headers.get(TOKEN_HEADER) or request.args.get("token", "")
+        if not hmac.compare_digest(offered.encode(errors="replace"), token.encode()):
+            abort(403, "Open the address that the command printed, with its token.")
 
-    def __init__(self, session: Session) -> None:
-        self.session = session
-        self.lock, self._slow = threading.Lock(), threading.Lock()
-        self._assets = {x.name: x for x in _STATIC.iterdir() if PurePath(x.name).suffix in _TYPES}
+    @app.after_request
+    def restrict(response: Response) -> Response:
+        response.headers.update(_HEADERS)
+        return response
 
-    def index(self) -> Response:
-        return Response((_STATIC / "index.html").read_bytes(), mimetype="text/html")
 
-    def asset(self, name: str) -> Response:
-        if name not in self._assets:
-            abort(404)
-        return Response(self._assets[name].read_bytes(), mimetype=_TYPES[PurePath(name).suffix])
+def make_app(session: Session, token: str, port: int) -> Flask:
+    """Return the guarded application."""
+    for suffix, kind in _ASSET_TYPES.items():
+        mimetypes.add_type(kind, suffix)
+    app, slow_lock = Flask(__name__), threading.Lock()
+    _guard(app, token, port)
 
-    def status(self) -> dict[str, Any]:
-        with self.lock:
-            self.session.look_at_disk()
-            return views.status(self.session)
-
-    def page(self) -> dict[str, Any]:
-        with self.lock:
-            self.session.look_at_disk()
-            return self._page()
-
-    def act(self, action: str) -> tuple[dict[str, Any], int]:
-        """Change the review, unless the tab that asks has not seen its latest state."""
-        body, session = _body(), self.session
-        actions: dict[str, Callable[[], Any]] = {
-            "edit": lambda: session.edit(request.args.get("segment", ""), body.get("edit", {})),
-            "undo": session.undo,
-            "redo": session.redo,
-            "save": session.save,
-            "keep_mine": session.keep_mine,
-            "take_disk": session.take_disk,
-        }
-        if action not in actions:
-            abort(404)
-        with self.lock:
-            session.look_at_disk()
-            if body.get("revision") != session.revision:
-                return self._page() | {"stale": True}, 409
-            try:
-                copy = actions[action]()
-            except Conflict:
-                return self._page(), 409
-            return self._page() | {"copy": copy and copy.name}, 200
-
-    def slow(self, kind: str) -> dict[str, Any]:
-        segment, method = (request.args.get(key, "") for key in ("segment", "method"))
-        work: dict[str, Callable[[ReviewResult], dict[str, Any]]] = {
-            "checks": lambda result: later.failed_checks(result, segment),
-            "diagnostics": lambda result: later.diagnostics(result, segment, method),
-            "distribution": lambda result: later.distribution(result, segment),
-        }
-        if kind not in work:
-            abort(404)
-        with self._slow, silenced():
-            with self.lock:
-                revision, result = self.session.revision, self.session.result
-            return (
-                work[kind](result) if request.args.get("revision") == revision else {"stale": True}
-            )
-
-    def pack(self, suffix: str) -> Response:
-        with self._slow, silenced():
-            content = later.pack(self.session.result, suffix, self.session.allow_data)
-        download = {"Content-Disposition": "attachment"}
-        return Response(content, mimetype="application/octet-stream", headers=download)
-
-    def _page(self) -> dict[str, Any]:
+    def shown() -> dict[str, Any]:
         place = request.args
         with silenced():
             return views.page(
-                self.session, place.get("segment"), place.get("view", ""), place.get("method")
+                session, place.get("segment"), place.get("view", ""), place.get("method")
             )
 
+    @app.get("/")
+    def index() -> Response:
+        return app.send_static_file("index.html")
 
-def _body() -> dict[str, Any]:
-    try:
-        body = request.get_json()
-    except RecursionError:
-        body = None
-    if not (isinstance(body, dict) and isinstance(body.get("edit", {}), dict)):
-        abort(400, "A request is a JSON object.")
-    return body
+    @app.get("/api/<any(status, page):kind>")
+    def look(kind: str) -> dict[str, Any]:
+        with session.lock:
+            session.look_at_disk()
+            return shown() if kind == "page" else views.status(session)
 
+    @app.post("/api/<any(edit, undo, redo, save, keep_mine, take_disk):action>")
+    def act(action: str) -> tuple[dict[str, Any], int]:
+        """Change the review, unless the tab that asks has not seen its latest state."""
+        try:
+            body = request.get_json()
+        except RecursionError:
+            body = None
+        if not (isinstance(body, dict) and isinstance(edit := body.get("edit", {}), dict)):
+            abort(400, "A request is a JSON object.")
+        arguments = (request.args.get("segment", ""), edit) if action == "edit" else ()
+        with session.lock:
+            session.look_at_disk()
+            if body.get("revision") != session.revision:
+                return shown() | {"stale": True}, 409
+            try:
+                copy = getattr(session, action)(*arguments)
+            except SaveConflict:
+                return shown(), 409
+            return shown() | {"copy": copy and copy.name}, 200
 
-def make_app(routes: Routes, token: str, port: int) -> Flask:
-    """Return the guarded application."""
-    app = Flask(__name__, static_folder=None)
-    guard(app, token, port)
-    app.get("/")(routes.index)
-    app.get("/static/<name>")(routes.asset)
-    app.get("/api/status")(routes.status)
-    app.get("/api/page")(routes.page)
-    app.get("/api/later/<kind>")(routes.slow)
-    app.get("/api/pack/<any(xlsx, html):suffix>")(routes.pack)
-    app.post("/api/<action>")(routes.act)
+    @app.get("/api/later/<any(checks, diagnostics, distribution):kind>")
+    def later(kind: str) -> dict[str, Any]:
+        with slow_lock, silenced():
+            with session.lock:
+                revision, result = session.revision, session.result
+            if request.args.get("revision") != revision:
+                return {"stale": True}
+            return views.slow_view(
+                result, kind, request.args.get("segment", ""), request.args.get("method", "")
+            )
+
+    @app.get("/api/pack/<any(xlsx, html):suffix>")
+    def pack(suffix: str) -> Response:
+        with slow_lock, silenced():
+            content = session.pack(page=suffix == "html")
+        download = {"Content-Disposition": "attachment"}
+        return Response(content, mimetype="application/octet-stream", headers=download)
 
     @app.errorhandler(TriangleError)
     def refused(error: TriangleError) -> tuple[dict[str, str], int]:
-        return {"error": error.cause if isinstance(error, ReviewError) else str(error)}, 422
+        # The page shows the error at its field, so a review error's key is left out.
+        return {"error": getattr(error, "cause", str(error))}, 422
 
     @app.errorhandler(HTTPException)
     def failed(error: HTTPException) -> tuple[dict[str, str | None], int]:
         return {"error": error.description}, error.code or 500
 
     return app
+
+
+class _QuietHandler(WSGIRequestHandler):
+    # Seconds after which a silent connection gives up its thread.
+    timeout = 30
+    disable_nagle_algorithm = True
+
+    def log(self, type: str, message: str, *args: Any) -> None:
+        """Keep requests out of the terminal: they are many, and the first holds the token."""
+
+
+class Server:
+    """A listening workbench. Port 0 is any that is free.
+
+    Attributes
+    ----------
+    address : str
+        The URL to open, token included.
+    """
+
+    def __init__(self, session: Session, port: int = 0) -> None:
+        if not 0 <= port <= 65_535:
+            raise DataError(f"There is no port {port}. Choose one from 1,024 to 65,535.")
+        try:
+            # Werkzeug would end the program if it could not bind the port itself.
+            listener = socket.create_server((HOST, port))
+        except OSError as error:
+            raise DataError(
+                f"Port {port} cannot be used: {error.strerror}. Choose another, or leave it out."
+            ) from None
+        with listener:
+            port, token = listener.getsockname()[1], secrets.token_urlsafe(32)
+            app = make_app(session, token, port)
+            self._server = make_server(
+                HOST, port, app, threaded=True, request_handler=_QuietHandler, fd=listener.fileno()
+            )
+        self._session = session
+        self.address = f"http://{HOST}:{port}/?token={token}"
+
+    def run(self) -> None:
+        """Answer requests until Ctrl-C or `stop`."""
+        self._server.serve_forever()
+
+    def stop(self) -> None:
+        """End a `run` in another thread."""
+        self._server.shutdown()
+
+    def close(self) -> Path | None:
+        """Give up the port, and return where any unsaved changes were put."""
+        self._server.server_close()
+        with self._session.lock:
+            return self._session.keep_unsaved()

@@ -5,72 +5,51 @@ from __future__ import annotations
 import codecs
 import hashlib
 import os
+import threading
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
-from triangle_glm.review import Review
-from triangle_glm.review import syntax as keys
-from triangle_glm.review.booking import Booking
+from triangle_glm.reporting.review import pack_content
+from triangle_glm.review import Review, syntax
 from triangle_glm.review.data import Files, read_text, stamp_of
 from triangle_glm.review.record import Record
-from triangle_glm.review.results import ReviewResult, SegmentResult
-from triangle_glm.review.schema import DataPlan
-from triangle_glm.workbench.operations import applied, edit_of
+from triangle_glm.review.results import ReviewResult
+from triangle_glm.workbench.operations import apply_request, booking_of
 
 MAX_UNDO = 200
 
 
-class Step(NamedTuple):
+class HistoryStep(NamedTuple):
     """A text to go back or forward to, and the name of the change that lies between."""
 
     label: str
     text: str
 
 
-@dataclass(frozen=True)
-class LastChange:
-    """The latest change that could move a figure, and the results before it."""
-
-    label: str
-    before: ReviewResult
-
-
-class Conflict(DataError):
+class SaveConflict(DataError):
     """The file on disk is no longer the one that the changes started from."""
-
-
-def segment_named(result: ReviewResult, name: str) -> SegmentResult:
-    if name not in result.segments:
-        raise DataError(f"There is no segment {name[:200]!r}. Load the page again.")
-    return result.segments[name]
-
-
-def booking_of(result: ReviewResult, name: str) -> Booking:
-    segment = segment_named(result, name)
-    if segment.booking is None:
-        raise DataError(f"{segment.error} Mend this in the file first.")
-    return segment.booking
 
 
 class Session:
     """The state behind every tab, which is the review's text and nothing else.
 
     Unsaved changes are kept in a copy beside the file, since a process may end without notice.
-    A method that raises has changed nothing. Calls from several threads need a lock around them.
+    A method that raises has changed nothing. Calls from several threads must hold ``lock``.
 
     Attributes
     ----------
     result : ReviewResult
         Of the text as it stands, with its unsaved changes.
+    last, before : str and ReviewResult, or None
+        The latest change that could move a figure, and the results before it.
     conflict : str or None
-        What has become of the file on disk, while that stands in the way of saving.
+        The change to the file on disk that prevents saving.
     """
 
     def __init__(
@@ -90,16 +69,19 @@ class Session:
                 previous=record, allow_data=allow_data, simulate=False, progress=False
             )
         self._stamps = self._data_stamps()
-        self.last: LastChange | None = None
+        self.lock = threading.Lock()
+        self.last: str | None = None
+        self.before: ReviewResult | None = None
         self.conflict: str | None = None
-        self.undoable: deque[Step] = deque(maxlen=MAX_UNDO)
-        self.redoable: deque[Step] = deque()
+        self.undoable: deque[HistoryStep] = deque(maxlen=MAX_UNDO)
+        self.redoable: deque[HistoryStep] = deque()
 
     @property
     def revision(self) -> str:
         """A hash of the text and the data, by which a tab tells whether it is up to date."""
         files = (x.data and x.data.file for x in self.result.segments.values())
-        return _digest(self.result.text + "".join(x.checksum if x else "-" for x in files))
+        state = self.result.text + "".join(x.checksum if x else "-" for x in files)
+        return hashlib.sha256(state.encode()).hexdigest()
 
     @property
     def unsaved(self) -> bool:
@@ -107,9 +89,8 @@ class Session:
 
     def edit(self, segment: str, request: Mapping[str, Any]) -> None:
         """Make a change, if the review still runs with it."""
-        booking = booking_of(self.result, segment)
-        edit = edit_of(booking, request)
-        if (text := applied(self.result.text, booking, edit)) == self.result.text:
+        text, edit = apply_request(self.result.text, booking_of(self.result, segment), request)
+        if text == self.result.text:
             return
         result = self._run(text)
         known = {error.key for error in self.result.errors}
@@ -128,7 +109,7 @@ class Session:
         """Replace the file in one step, unless someone else has changed it."""
         self.look_at_disk()
         if self.conflict is not None:
-            raise Conflict(f"Nothing was saved. {self.conflict}")
+            raise SaveConflict(f"Nothing was saved. {self.conflict}")
         if self.unsaved:
             self._write()
 
@@ -141,10 +122,10 @@ class Session:
             revision, self._stamps = self.revision, stamps
             before, self.result = self.result, self._run(self.result.text)
             if self.revision != revision:
-                self.last = LastChange("The data changed on disk", before)
+                self.last, self.before = "The data changed on disk", before
         self.conflict = None
         try:
-            text = read_text(self.path, keys.MAX_BYTES)
+            text = read_text(self.path, syntax.MAX_BYTES)
             if text in (self._base, self.result.text):
                 self._base = text
                 if not self.unsaved:
@@ -160,13 +141,13 @@ class Session:
         """Save over a file that has changed, and return where its version was put."""
         copy = None
         if self.path.exists():
-            copy = self._set_aside(read_text(self.path, keys.MAX_BYTES), "disk")
+            copy = self._set_aside(read_text(self.path, syntax.MAX_BYTES), "disk")
         self._write()
         return copy
 
     def take_disk(self) -> Path | None:
         """Load a file that has changed, and return where the unsaved version was put."""
-        text = read_text(self.path, keys.MAX_BYTES)
+        text = read_text(self.path, syntax.MAX_BYTES)
         Review(text, self.path)
         copy = self.keep_unsaved()
         self._load(text)
@@ -177,6 +158,14 @@ class Session:
         if not self.unsaved:
             return None
         return self._set_aside(self.result.text, "unsaved", self._take_copy())
+
+    def pack(self, page: bool) -> bytes:
+        """Return the pack of the review as it stands, with its draws. This needs no lock."""
+        now = self.result
+        full = Review(now.text, now.path).run(
+            previous=now.previous, allow_data=self.allow_data, reuse=now, progress=False
+        )
+        return pack_content(full, page)
 
     def _take_copy(self) -> Path | None:
         """Give up the copy of the unsaved changes, and return it unless someone else has changed it."""
@@ -202,18 +191,19 @@ class Session:
             )
 
     def _advance(self, label: str, result: ReviewResult, moves_figures: bool = True) -> None:
-        self.undoable.append(Step(label, self.result.text))
+        self.undoable.append(HistoryStep(label, self.result.text))
         self.redoable.clear()
         if moves_figures:
-            self.last = LastChange(label, self.result)
+            self.last, self.before = label, self.result
         self.result = result
 
-    def _travel(self, source: deque[Step], target: deque[Step], verb: str) -> None:
+    def _travel(self, source: deque[HistoryStep], target: deque[HistoryStep], verb: str) -> None:
         if source:
             result = self._run(source[-1].text)
             label = source.pop().label
-            target.append(Step(label, self.result.text))
-            self.last, self.result = LastChange(f"{verb}: {label}", self.result), result
+            target.append(HistoryStep(label, self.result.text))
+            self.last, self.before = f"{verb}: {label}", self.result
+            self.result = result
             self._update_copy()
 
     def _load(self, text: str) -> None:
@@ -234,18 +224,10 @@ class Session:
         write_atomically(copy, text.encode())
         return copy
 
-    def _data_stamps(self) -> list[tuple[int, int] | None]:
-        files = Files(self.path.parent, allowed=self.allow_data)
-        plans = {x.data.file: x.data for x in self.result.plan.segments.values()}
-        return [_stamp(files, plan) for plan in plans.values()]
-
-
-def _stamp(files: Files, plan: DataPlan) -> tuple[int, int] | None:
-    try:
-        return stamp_of(files.path(plan))
-    except DataError:
-        return None
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
+    def _data_stamps(self) -> dict[str, tuple[int, int]]:
+        """Return the time and size of each data file that can be found."""
+        files, stamps = Files(self.path.parent, allowed=self.allow_data), {}
+        for name, plan in {x.data.file: x.data for x in self.result.plan.segments.values()}.items():
+            with suppress(DataError):
+                stamps[name] = stamp_of(files.path(plan))
+        return stamps

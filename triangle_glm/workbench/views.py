@@ -1,296 +1,497 @@
-"""The figures that follow each click, written out for the page, which does no arithmetic."""
+"""The workbench's views, as JSON. Every figure is formatted here, and the page does no arithmetic.
+
+`page` is the answer to each click. `slow_view` gives the checks, diagnostics and distribution, which
+the page asks for afterwards. The tables of booked amounts are those of the review's pack.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from triangle_glm._document import amount_format, blank_or, share
-from triangle_glm.errors import TriangleError
-from triangle_glm.review.booking import Booking, book
+from triangle_glm._document import (
+    Format,
+    Table,
+    amount_format,
+    blank_or,
+    error_table,
+    percent,
+    share,
+)
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
+from triangle_glm.models.hooks import LEVEL
+from triangle_glm.models.spec import EXCLUSIONS
+from triangle_glm.patterns.curves import CURVES
+from triangle_glm.patterns.links import Links
+from triangle_glm.patterns.options import by_step
+from triangle_glm.patterns.tails import Tail
+from triangle_glm.reporting import parts
+from triangle_glm.reporting import review as pack
+from triangle_glm.reporting.formulas.methods import link_ratio_options
+from triangle_glm.reporting.records import plain, total_row
+from triangle_glm.reporting.reserve import amounts_table, method_tables, with_total
+from triangle_glm.reporting.triangle import shades
+from triangle_glm.review.booking import Booking, MethodResult, book, factors_of
+from triangle_glm.review.judgements import judgements_in
 from triangle_glm.review.record import RecordedSegment
-from triangle_glm.review.results import ReviewResult, SegmentResult
+from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import MAX_SEGMENTS
+from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.labels import show
-from triangle_glm.workbench.development import priors_of
-from triangle_glm.workbench.exhibit import development_view, judgement_rows, plotted
-from triangle_glm.workbench.selecting import percent, scope
+from triangle_glm.workbench import operations
+from triangle_glm.workbench.operations import AVERAGE_OPTIONS, AVERAGES, LATEST
 from triangle_glm.workbench.session import Session
 
-Write = Callable[[float], str]
+View = dict[str, Any]
 
-_HEADLINES = {"ultimate": "Ultimate", "ibnr": "IBNR", "reserve": "Unpaid"}
-_MOVEMENTS = {
-    "experience": "Experience",
-    "assumptions": "Assumptions",
-    "new_exposure": "New exposure",
+# The draws of a review that asks for none, and the bars of their histogram.
+DRAWS, _BINS = 5_000, 48
+_HEADLINES = {
+    "ultimate": "Ultimate",
+    "ibnr": "IBNR",
+    "reserve": "Unpaid",
+    "loss_ratio": "Loss ratio",
 }
+_OVERVIEW = {"paid": "Paid", "case": "Case", "ibnr": "IBNR", "reserve": "Unpaid"}
+_OVERVIEW |= {"ultimate": "Ultimate", "loss_ratio": "Loss ratio"}
+_OVERVIEW |= {"effect": "Last change", "previous": "Previous ultimate"}
 
 
-class Totals(NamedTuple):
-    """The amounts of one or more segments; NaN where one is unknown."""
-
-    ultimate: float = np.nan
-    ibnr: float = np.nan
-    reserve: float = np.nan
-    exposure: float = np.nan
-
-    @classmethod
-    def of(cls, booking: Booking | None) -> Totals:
-        if booking is None:
-            return cls()
-        work = booking.booked.workings
-        return cls(*(_sum(x) for x in (work.ultimate, work.ibnr, work.unpaid, work.exposure)))
-
-    @classmethod
-    def added(cls, parts: Iterable[Totals]) -> Totals:
-        rows = list(parts)
-        return cls(*np.sum(rows, axis=0).tolist()) if rows else cls()
-
-    @property
-    def loss_ratio(self) -> float:
-        return self.ultimate / self.exposure if self.exposure else np.nan
+def _texts(values: Any, write: Format = "{:.4f}".format) -> list[str]:
+    """Format numbers, by default as factors. One that is not finite is blank."""
+    return [write(x) if np.isfinite(x) else "" for x in values]
 
 
-def _sum(amounts: Any) -> float:
-    return np.nan if amounts is None else float(np.sum(amounts))
+def _plotted(values: Any) -> list[float | None]:
+    return plain(list(values))  # type: ignore[no-any-return]
 
 
-def _totals(result: ReviewResult | None, name: str | None) -> Totals:
-    """Return the totals of a segment, or with no name those of all."""
-    segments = {} if result is None else result.segments
-    return Totals.added(Totals.of(x.booking) for own, x in segments.items() if name in (None, own))
+def _caveat(caveat: Caveat, segment: str | None = None) -> View:
+    return {"kind": parts.heading_of(caveat), "text": caveat, "segment": segment}
 
 
-@lru_cache(maxsize=MAX_SEGMENTS)
-def _recorded(earlier: RecordedSegment) -> Totals:
-    """Return last time's ultimate and reserve as recorded, with the case and exposure of its data."""
-    try:
-        again = Totals.of(book(earlier.plan, earlier.data()))
-    except TriangleError:
-        again = Totals()
-    reserve, case = _sum(earlier.reserve), again.reserve - again.ibnr
-    return Totals(_sum(earlier.ultimate), reserve - case, reserve, again.exposure)
+# The frame around every view
 
 
-def _previous(result: ReviewResult, name: str | None) -> Totals:
-    segments = {} if result.previous is None else result.previous.segments
-    return Totals.added(_recorded(x) for own, x in segments.items() if name in (None, own))
-
-
-def _signed(write: Write) -> Write:
-    """Write a difference with its sign, and nothing if it is unknown or too small to show."""
-
-    def signed(value: float) -> str:
-        if not np.isfinite(value) or (size := write(abs(value))) == write(0.0):
-            return ""
-        return ("+" if value > 0 else "−") + size
-
-    return signed
-
-
-def status(session: Session) -> dict[str, Any]:
-    """Return what a tab needs in order to tell that it is out of date."""
+def status(session: Session) -> View:
+    """Return the state by which a tab tells that it is out of date."""
     return {"revision": session.revision, "unsaved": session.unsaved, "conflict": session.conflict}
 
 
-def page(session: Session, segment: str | None, view: str, method: str | None) -> dict[str, Any]:
+def page(session: Session, segment: str | None, view: str, method: str | None) -> View:
     """Return all that one view shows. A segment or method that is gone gives way to the default."""
     result, own = session.result, session.result.segments.get(segment or "")
-    before = session.last.before if session.last else None
+    name = own.name if own else None
+    now, was, then = _amounts(result), _amounts(session.before), _recorded_amounts(result)
+    write = amount_format([row["ultimate"] for row in now.values()])
+    sources = {x.error: x.name for x in result.segments.values()}
+    caveats = [(sources.get(error), Caveat(str(error), "error")) for error in result.errors]
+    caveats += pack.review_warnings(result)
     shown = status(session) | {
         "title": result.plan.title,
         "file": session.path.name,
         "undo": session.undoable[-1].label if session.undoable else None,
         "redo": session.redoable[-1].label if session.redoable else None,
-        "last": session.last and session.last.label,
+        "last": session.last,
         "previous": result.previous and f"{result.previous.title}, run {result.previous.date[:10]}",
-        "segments": _segment_rows(result, before),
-        "segment": own and own.name,
-        "headline": _headline(result, before, own.name if own else None),
-        "movement": _movement(result, own),
+        "segments": [
+            {
+                "name": x.name,
+                "title": x.plan.title,
+                "failed": x.error is not None,
+                "warnings": len(warnings_in(x.caveats)),
+                "reserve": blank_or(now[x.name]["reserve"], write),
+            }
+            for x in result.segments.values()
+        ],
+        "segment": name,
+        "headline": _headline(now[name], was.get(name, {}), then.get(name, {})),
+        "movement": _movement(result.change if own is None else own.change and own.change.total),
+        "caveats": [_caveat(x, place) for place, x in caveats if name in (None, place)],
     }
     if own is None:
-        return shown | {"concerns": _overall_concerns(result)}
-    shown["concerns"] = _concerns(own)
+        return shown | {"overview": _overview(now, was, then, write).as_json()}
     if (booking := own.booking) is None:
         return shown
     shown["about"] = booking.data.grid.describe()
     if view == "ultimates":
-        return shown | {"ultimates": _ultimates(booking, result, before)}
-    if view == "distribution":
-        return shown
-    names = list(booking.methods)
-    if view == "factors":
-        names = [x for x in names if "pattern" not in booking.methods[x].nested]
+        return shown | {"ultimates": _ultimates(booking, result, session.before)}
+    names = [
+        k for k, x in booking.methods.items() if view != "factors" or not pack.takes_pattern(x)
+    ]
     chosen = booking.methods[method if method in names else names[0]]
     shown |= {"methods": names, "method": chosen.name}
-    return shown | ({"factors": development_view(chosen)} if view == "factors" else {})
+    return shown | ({"factors": _factors(chosen)} if view == "factors" else {})
 
 
-def _headline(
-    result: ReviewResult, before: ReviewResult | None, name: str | None
-) -> list[dict[str, str]]:
-    now, was, then = _totals(result, name), _totals(before, name), _previous(result, name)
-    amount = amount_format([now.ultimate])
+def _exposure(booking: Booking | None) -> float:
+    exposure = booking and booking.booked.workings.exposure
+    return np.nan if exposure is None else float(np.sum(exposure)) or np.nan
 
-    def figure(key: str, label: str, write: Write, difference: Write) -> dict[str, str]:
-        value, old, previous = (getattr(x, key) for x in (now, was, then))
-        return {
-            "key": key,
-            "label": label,
-            "value": blank_or(value, write),
-            "effect": _signed(difference)(value - old),
-            "previous": blank_or(previous, write),
+
+def _amounts(result: ReviewResult | None) -> dict[str | None, Any]:
+    """Return each segment's booked amounts and loss ratio by name, and under None the total's."""
+    if result is None:
+        return {}
+    frame = pack.segment_table(result).frame
+    exposures = [_exposure(segment.booking) for segment in result.segments.values()]
+    frame = frame.assign(loss_ratio=frame["ultimate"] / [*exposures, sum(exposures)])
+    return dict(zip([*result.segments, None], frame.to_dict("records"), strict=True))
+
+
+@lru_cache(maxsize=MAX_SEGMENTS)
+def _recorded(earlier: RecordedSegment) -> FloatArray:
+    """Return last time's ultimate and reserve as recorded, and the case and exposure of its data."""
+    try:
+        again = book(earlier.plan, earlier.data())
+    except TriangleError:
+        again = None
+    case = again and again.total.case
+    return np.array([sum(earlier.ultimate), sum(earlier.reserve), case, _exposure(again)], float)
+
+
+def _recorded_amounts(result: ReviewResult) -> dict[str | None, Any]:
+    """Return the previous review's figures, as `_amounts` does."""
+    if result.previous is None or not result.previous.segments:
+        return {}
+    rows: dict[Any, Any] = {name: _recorded(x) for name, x in result.previous.segments.items()}
+    rows[None] = sum(rows.values())
+    return {
+        name: {
+            "ultimate": ultimate,
+            "reserve": unpaid,
+            "ibnr": unpaid - case,
+            "loss_ratio": ultimate / base,
         }
+        for name, (ultimate, unpaid, case, base) in rows.items()
+    }
 
-    figures = [figure(key, label, amount, amount) for key, label in _HEADLINES.items()]
-    return [*figures, figure("loss_ratio", "Loss ratio", share, lambda x: f"{100 * x:.2f} pts")]
+
+def _headline(now: Any, was: Any, then: Any) -> list[View]:
+    """Return the main figures, with the effect of the last change and their previous values."""
+    amount, figures = amount_format([now["ultimate"]]), []
+    for key, label in _HEADLINES.items():
+        write, difference = amount, amount
+        if key == "loss_ratio":
+            write, difference = share, lambda x: f"{100 * x:.2f} pts"
+        value, previous = _texts([now[key], then.get(key, np.nan)], write)
+        effect = blank_or(now[key] - was.get(key, np.nan), parts.signed(difference, ""))
+        figures.append(
+            {"key": key, "label": label, "value": value, "effect": effect, "previous": previous}
+        )
+    return figures
 
 
-def _movement(result: ReviewResult, own: SegmentResult | None) -> list[list[str]]:
-    change = result.change if own is None else own.change.total if own.change else None
+def _movement(change: Any) -> list[list[str]]:
     if change is None:
         return []
-    write = _signed(amount_format([change.closing]))
-    return [[label, write(getattr(change, key)) or "0"] for key, label in _MOVEMENTS.items()]
+    write, causes = parts.signed(amount_format([change.closing])), ("experience", "assumptions")
+    return [[pack.MOVEMENTS[key], write(getattr(change, key))] for key in (*causes, "new_exposure")]
 
 
-def _segment_rows(result: ReviewResult, before: ReviewResult | None) -> list[dict[str, Any]]:
-    totals = {name: Totals.of(x.booking) for name, x in result.segments.items()}
-    write = amount_format([x.ultimate for x in totals.values()])
-    was = {} if before is None else before.segments
-    then = {} if result.previous is None else result.previous.segments
-    rows = []
-    for name, own in result.segments.items():
-        now, old = totals[name], Totals.of(was[name].booking if name in was else None)
-        booked = {} if own.booking is None else vars(own.total)
-        rows.append(
-            {key: blank_or(_sum(booked.get(key)), write) for key in ("paid", "case", *_HEADLINES)}
-            | {
-                "name": name,
-                "title": own.plan.title,
-                "failed": own.error is not None,
-                "warnings": sum(x.kind == "warning" for x in own.caveats),
-                "loss_ratio": blank_or(now.loss_ratio, share),
-                "effect": _signed(write)(now.ultimate - old.ultimate),
-                "previous": write(_sum(then[name].ultimate)) if name in then else "",
-            }
-        )
-    return rows
+def _overview(now: Any, was: Any, then: Any, write: Format) -> Table:
+    index = pd.Index(["Total" if name is None else name for name in now], name="segment")
+    frame = pd.DataFrame(list(now.values()), index)
+    frame["effect"] = frame["ultimate"] - [was.get(x, {}).get("ultimate", np.nan) for x in now]
+    frame["previous"] = [then.get(name, {}).get("ultimate", np.nan) for name in now]
+    formats = dict.fromkeys(frame, write) | {"loss_ratio": share, "effect": parts.signed(write, "")}
+    headings = {key: name for key, name in _OVERVIEW.items() if frame[key].notna().any()}
+    return Table(frame, "", formats, headings, footer=1)
 
 
-def _concern(kind: str, text: object, segment: str | None = None) -> dict[str, Any]:
-    return {"kind": kind, "text": str(text), "segment": segment}
+# Ultimates
 
 
-def _concerns(own: SegmentResult) -> list[dict[str, Any]]:
-    found = [_concern("Failed", own.error, own.name)] if own.error else []
-    return found + [_concern("Warning", x, own.name) for x in own.caveats if x.kind == "warning"]
-
-
-def _overall_concerns(result: ReviewResult) -> list[dict[str, Any]]:
-    of_segments = [x.error for x in result.segments.values()]
-    found = [_concern("Failed", x) for x in result.errors if x not in of_segments]
-    found += [_concern("Warning", x) for x in result.caveats if x.kind == "warning"]
-    found += [_concern("Warning", f"The previous review also had {x}.") for x in result.gone]
-    found += [concern for own in result.segments.values() for concern in _concerns(own)]
-    return sorted(found, key=lambda concern: concern["kind"] != "Failed")
-
-
-def _ultimates(
-    booking: Booking, result: ReviewResult, before: ReviewResult | None
-) -> dict[str, Any]:
+def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | None) -> View:
     """Return the table by origin, as columns that end with their total."""
-    work, name = booking.booked.workings, booking.plan.name
-    origins, write = [show(x) for x in work.origins], amount_format(work.ultimate)
+    booked, work, name = booking.booked, booking.booked.workings, booking.plan.name
+    table, by_method = amounts_table(booked, booked.by_origin()), method_tables(booked)[0]
+    cells = dict(zip(table.frame.columns, table.cells.T.tolist(), strict=True))
+    origins = [show(x) for x in work.origins]
+    write: Any = by_method.formats
+    exposure = np.nan if work.exposure is None else np.where(work.exposure, work.exposure, np.nan)
 
-    def totalled(amounts: Any) -> Any:
-        return (
-            np.full(len(origins) + 1, np.nan) if amounts is None else np.r_[amounts, _sum(amounts)]
-        )
+    def aligned(other: Any) -> FloatArray:
+        """Return the ultimates of another run for these origins, and then its own total."""
+        known = dict(zip(map(show, other.origins), other.ultimate, strict=True)) if other else {}
+        total = sum(known.values()) if known else np.nan
+        return np.array([*(known.get(origin, np.nan) for origin in origins), total])
 
-    def column(amounts: Any) -> list[str]:
-        return [blank_or(x, write) for x in totalled(amounts)]
-
-    def aligned(labels: Any, amounts: Any) -> Any:
-        known = dict(zip(map(show, labels), amounts, strict=True))
-        return np.r_[[known.get(x, np.nan) for x in origins], _sum(amounts)]
+    def series(amounts: FloatArray) -> View:
+        return {"amounts": _plotted(amounts), "ratios": _plotted(amounts / exposure)}
 
     was = before and before.segments.get(name)
-    old = was and was.booking and was.booking.booked.workings
-    earlier = result.previous and result.previous.segments.get(name)
-    unknown = totalled(None)
-    effect = totalled(work.ultimate) - (aligned(old.origins, old.ultimate) if old else unknown)
-    previous = aligned(earlier.origins, earlier.ultimate) if earlier else unknown
-    exposure = totalled(work.exposure)
-    exposure[exposure == 0] = np.nan
-
-    def series(amounts: Any) -> dict[str, Any]:
-        return {"amounts": plotted(amounts), "ratios": plotted(amounts / exposure[:-1])}
-
+    effect = aligned(work) - aligned(was and was.booking and was.booking.booked.workings)
+    previous = aligned(earlier := result.previous and result.previous.segments.get(name))
+    priors = {k: operations.priors_of(method) for k, method in booking.methods.items()}
     return {
         "origins": origins,
         "methods": [
             {
                 "name": own,
-                "title": title,
-                "ultimates": column(ultimates),
-                "weights": [percent(x) if x else "" for x in weights],
-                "plot": series(ultimates),
+                "title": work.titles[k],
+                "ultimates": by_method.cells[:, k].tolist(),
+                "weights": [percent(x) if x else "" for x in work.weights[:, k]],
+                "plot": series(work.ultimates[:, k]),
             }
-            for own, title, ultimates, weights in zip(
-                work.methods, work.titles, work.ultimates.T, work.weights.T, strict=True
-            )
+            for k, own in enumerate(work.methods)
         ],
-        "ultimate": column(work.ultimate),
+        **{key: cells.get(key, []) for key in _HEADLINES},
         "typed": np.isfinite(work.typed).tolist(),
-        "ibnr": column(work.ibnr),
-        "reserve": column(work.unpaid),
-        "loss_ratio": [blank_or(x, share) for x in totalled(work.ultimate) / exposure],
-        "effect": [_signed(write)(x) for x in effect],
-        "previous": [blank_or(x, write) for x in previous],
+        "effect": _texts(effect, parts.signed(write, "")),
+        "previous": _texts(previous, write),
         "plot": series(work.ultimate),
         "previous_plot": series(previous[:-1]) if earlier else None,
-        "priors": _priors(booking),
-        "entries": _entries(booking, write),
+        "priors": [
+            {
+                "name": own,
+                "values": ["" if x is None else str(x) for x in values],
+                "all": str(values[0]) if len(set(values)) == 1 and values[0] is not None else "",
+                "estimated": values[0] is None,
+            }
+            for own, values in priors.items()
+            if values is not None
+        ],
+        # A method that takes its pattern from another has no view of factors to list these.
+        "judgements": [
+            [own, _judgements(method)]
+            for own, method in booking.methods.items()
+            if priors[own] is not None or pack.takes_pattern(method)
+        ],
+        "entries": [
+            {
+                "scope": operations.scope(entry),
+                "weights": [
+                    percent(w) if (w := (entry.weights or {}).get(x)) else "" for x in work.methods
+                ],
+                "ultimate": None if entry.ultimate is None else write(entry.ultimate),
+                "overruled": position not in booking.decided_by,
+                "why": entry.why,
+            }
+            for position, entry in enumerate(booking.plan.select)
+        ],
     }
 
 
-def _priors(booking: Booking) -> list[dict[str, Any]]:
-    found = []
-    for method in booking.methods.values():
-        if (priors := priors_of(method)) is not None:
-            written = ["" if x is None else str(x) for x in priors]
-            found.append(
-                {
-                    "name": method.name,
-                    "values": written,
-                    "all": written[0] if len(set(written)) == 1 else "",
-                    "estimated": priors[0] is None,
-                    "judgements": [x for x in judgement_rows(method) if _is_about_prior(x)],
-                }
-            )
-    return found
+# Factors
 
 
-def _is_about_prior(judgement: dict[str, str]) -> bool:
-    """A reason for the whole method, as typed in an editor, is usually the prior's."""
-    return judgement["subject"] == "Prior" or bool(judgement["why"] and not judgement["subject"])
+def _factors(method: MethodResult) -> View:
+    """Return a method's link ratios, averages, selected factors and tail."""
+    grid, options = method.data.grid, method.fit.model.options
+    factors, typed = factors_of(method), operations.factors_typed(method)
+    factors = np.full(grid.shape[1], np.nan) if factors is None else factors
+    excluded = operations.excluded_by(method, "exclude_calendars")
+    takes_averages = all(key in options for key in AVERAGE_OPTIONS)
+    return {
+        "name": method.name,
+        "title": parts.model_of(method),
+        "steps": grid.step_labels(),
+        "rows": _ratio_rows(method, takes_averages),
+        "diagonals": [
+            {"at": t, "label": show(grid.calendar_label(t)), "excluded": t in excluded}
+            for t in np.unique(grid.calendar[:, 1:][~grid.future[:, 1:]]).tolist()
+        ],
+        "averages": _average_rows(method, factors[:-1], typed),
+        "selected": _texts(factors),
+        "typed": [step in (typed or {}) for step in range(len(factors) - 1)],
+        "to_ultimate": _texts(factors[::-1].cumprod()[::-1]),
+        "takes_factors": "factors" in options and typed is not None,
+        "takes_averages": takes_averages and typed is not None,
+        "tail": _tail(method, factors[:-1]) if "tail" in options else None,
+        "judgements": _judgements(method),
+    }
 
 
-def _entries(booking: Booking, write: Write) -> list[dict[str, Any]]:
-    names = booking.booked.workings.methods
+def _judgements(method: MethodResult) -> list[View]:
+    """Return the decisions and the reason under each heading, and last the method's own reason."""
+    decided: dict[str, list[str]] = {}
+    for one in judgements_in(method.plan.spec, method.data.grid):
+        text = (
+            f"{one.key} = {toml(one.selected)}" if one.step is None else f"typed as {one.selected}"
+        )
+        decided.setdefault(one.heading, []).append("excluded" if one.key in EXCLUSIONS else text)
+    given = operations.reasons(method)
     return [
-        {
-            "scope": scope(entry),
-            "weights": [percent(w) if (w := (entry.weights or {}).get(x)) else "" for x in names],
-            "ultimate": None if entry.ultimate is None else write(entry.ultimate),
-            "overruled": position not in booking.decided_by,
-            "why": entry.why,
-        }
-        for position, entry in enumerate(booking.plan.select)
+        {"subject": heading, "decision": ", ".join(dict.fromkeys(texts)), "why": given[heading]}
+        for heading, texts in (decided | {"": []}).items()
     ]
+
+
+def _ratio_rows(method: MethodResult, has_rules: bool) -> list[View]:
+    """Return each origin's cells as their text, shade, state and diagonal."""
+    grid, triangle = method.data.grid, method.fit.triangle
+    links, counted = (
+        Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:]),
+        Links.of(triangle),
+    )
+    if has_rules:
+        rules, averaging = link_ratio_options(method)
+        counted = rules.links(triangle, averaging.alpha)
+    states = np.select(
+        [triangle.arrays.excluded[:, 1:], counted.used], ["excluded", "used"], "unused"
+    )
+    ratios, excluded = links.ratios(), operations.excluded_by(method, "exclude_origins")
+    columns, rows = (shades(ratios), states, grid.calendar[:, 1:]), []
+    for row in np.flatnonzero(links.used.any(axis=1)).tolist():
+        # A link from zero has no ratio, but counts in the volume average, so it can be clicked.
+        texts = [text or "n/a" for text in _texts(ratios[row])]
+        cells = zip(texts, *(x[row].tolist() for x in columns), strict=True)
+        known = [cell if used else None for cell, used in zip(cells, links.used[row], strict=True)]
+        label = show(grid.origins[row])
+        rows.append({"at": row, "label": label, "excluded": row in excluded, "cells": known})
+    return rows
+
+
+def _average_rows(method: MethodResult, factors: FloatArray, typed: Any) -> list[View]:
+    grid, spec = method.data.grid, method.plan.spec
+    table = method.fit.triangle.averages(last=LATEST)
+    given = {key: by_step(key, spec.get(key), grid) for key in AVERAGE_OPTIONS}
+    given["average"] = [None if x == "volume" else x for x in given["average"]]
+    rules = [{key: x[k] for key, x in given.items() if x[k]} for k in range(len(factors))]
+    estimated = [typed is not None and step not in typed for step in range(len(factors))]
+    rows = []
+    for name, values in zip(table.index, table.to_numpy(), strict=True):
+        # Other options may overrule the average, and it is then not marked as the one in use.
+        in_use = np.isclose(values, factors, rtol=1e-9, atol=0) & np.array(estimated, dtype=bool)
+        chosen = [bool(x) and rule == AVERAGES[name] for x, rule in zip(in_use, rules, strict=True)]
+        rows.append({"name": name, "values": _texts(values), "chosen": chosen})
+    return rows
+
+
+def _tail(method: MethodResult, factors: FloatArray) -> View:
+    """Return the tail in use, the factor that each curve would give, and the points of the plot."""
+    grid, spec, keys = method.data.grid, method.plan.spec, pack.keys_in_group(method, "tail")
+    if "tail_attach" in spec and (bare := factors_of(method.without(*keys))) is not None:
+        factors = bare[:-1]
+    count = len(factors) + max(len(factors) // 2, 3)
+    curves = []
+    for name in CURVES:
+        try:
+            tail = Tail.chosen(grid, name, None, spec.get("tail_from"), spec.get("tail_attach"))
+            fitted = tail.fit(factors, grid) if tail and np.isfinite(factors).all() else None
+        except TriangleError:
+            fitted = None
+        along = fitted.curve.factors(0, count) if fitted and fitted.curve else np.zeros(0)
+        if name == "bondy" and tail and fitted and tail.fit_from is None:
+            # It continues one factor, and has no values before that.
+            along[: tail.attach - 1] = np.nan
+        factor = _texts([fitted.factor])[0] if fitted else ""
+        curves.append({"name": name, "factor": factor, "excess": _plotted(along - 1)})
+    given = spec.get("tail")
+    return {
+        "choice": given if isinstance(given, str) else "",
+        "given": any(key in spec for key in keys),
+        "curves": curves,
+        "excess": _plotted(factors - 1),
+        "ages": [show(age) for age in grid.extended(count).ages],
+        "takes_start": "tail_from" in method.fit.model.options and given in list(CURVES),
+        "start": grid.find_age(spec["tail_from"]) if "tail_from" in spec else None,
+    }
+
+
+# The slow views
+
+
+def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> View:
+    """Return a segment's failed ``"checks"``, its ``"distribution"``, or a method's diagnostics."""
+    booking = operations.booking_of(result, segment)
+    if kind == "distribution":
+        return _distribution(result, booking)
+    if kind == "checks":
+        checks = pack.segment_checks(result.segments[segment])
+        failed = [_caveat(caveat, segment) for caveat in parts.failed_checks(checks)]
+        return {"made": int(parts.p_values(checks).count()), "failed": failed}
+    own = operations.named(booking.methods, method, "method")
+    residuals, ratios = (
+        parts.or_reason(lambda: _residuals(own)),
+        parts.or_reason(booking.data.diagnostics),
+    )
+    return {
+        "title": own.fit.title,
+        "caveats": [_caveat(caveat) for caveat in own.caveats],
+        "checks": parts.or_reason(lambda: _checks(own).as_json()),
+        "residuals": [] if isinstance(residuals, str) else residuals,
+        "ratios": [
+            {
+                "title": str(name).replace("_", " ").capitalize(),
+                "labels": [show(age) for age in part.columns],
+                "lines": [[show(key[1]), _plotted(row)] for key, row in part.iterrows()],
+            }
+            for name, part in (
+                [] if isinstance(ratios, str) else ratios.groupby(level=0, sort=False)
+            )
+        ],
+    }
+
+
+def _checks(method: MethodResult) -> Table:
+    frame = method.fit.checks()
+    outcomes = [frame["p_value"] <= LEVEL, frame["p_value"].notna()]
+    frame = frame.assign(result=np.select(outcomes, ["✗ Failed", "✓ Passed"], "Not made"))
+    formats = {"p_value": lambda p: "< 0.001" if p < 0.001 else f"{p:.3f}"}
+    return Table(frame, "", formats, {"result": "Result", "p_value": "p", "verdict": "Finding"})
+
+
+def _residuals(method: MethodResult) -> list[View]:
+    """Return the standardised residuals and their means by origin, age and calendar period."""
+    grid, residuals = method.fit.triangle.grid, method.fit.residuals().to_numpy()
+    rows, columns = np.nonzero(np.isfinite(residuals))
+    values, periods = residuals[rows, columns], map(grid.calendar_label, range(grid.valuation + 1))
+    panels = []
+    for title, labels, places in (
+        ("Origin", grid.origins, rows),
+        ("Age", grid.ages, columns),
+        ("Calendar period", list(periods), grid.calendar[rows, columns]),
+    ):
+        counts, sums = (np.bincount(places, x, len(labels)) for x in (None, values))
+        panels.append(
+            {
+                "title": title,
+                "labels": [show(x) for x in labels],
+                "points": list(zip(places.tolist(), values.round(3).tolist(), strict=True)),
+                "means": _plotted(sums / np.where(counts, counts, np.nan)),
+            }
+        )
+    return panels if len(values) else []
+
+
+def _distribution(result: ReviewResult, booking: Booking) -> View:
+    """Return the quantiles and errors that ``review run`` gives a segment, with a histogram."""
+    name, draws, booked = booking.plan.name, result.plan.draws or DRAWS, booking.total.reserve
+    if booking.uncertainty is None:
+        raise DataError(
+            f"A weighted mean of methods has no error of its own. Add [segments.{name}."
+            f'uncertainty] to the file, with method = "{next(iter(booking.methods))}" or a model.'
+        )
+    with collect_caveats(quiet=True) as caught:
+        sample = booking.simulate(draws, result.plan.seed)
+    # A review that asks for no draws takes its quantiles from the standard error.
+    segment = replace(result.segments[name], sample=sample if result.plan.draws else None)
+    shown, known = segment.sample or booking.booked, {x.message for x in booking.caveats}
+    # The last draws in a thousand would squeeze the rest of a skewed sample into a few bars.
+    totals = np.asarray(sample.draws)
+    counts, edges = np.histogram(totals, _BINS, tuple(np.quantile(totals, [0.001, 0.999])))
+    write = amount_format(booking.figures.ultimate)
+    amounts = pd.Series(segment.quantiles).rename(percent).rename_axis("Level")
+    margins = {"Unpaid": amounts, "Over the selection": amounts - booked}
+    frame = pd.DataFrame(margins | {"As a share": amounts / (booked if booked > 0 else np.nan) - 1})
+    by_origin = with_total(shown.by_origin()[["reserve", "se"]], total_row(shown))
+    return {
+        "source": f"{draws:,} draws of {booking.uncertainty.fit.title}",
+        "basis": pack.quantile_basis(booking.booked, segment.sample),
+        "caveats": [_caveat(x) for x in warnings_in(caught) if x.message not in known],
+        "booked": booked,
+        "shares": (counts / len(totals)).tolist(),
+        "edges": edges.tolist(),
+        "quantiles": [{"level": k, "at": x, "amount": write(x)} for k, x in amounts.items()],
+        "margins": Table(
+            frame, "", dict.fromkeys(margins, write) | {"As a share": share}
+        ).as_json(),
+        "origins": error_table(by_origin, write, footer=1).as_json(),
+    }

@@ -13,19 +13,19 @@ export function diagnosticsView({ segment, method }) {
   const answer = later("diagnostics", { segment, method });
   return h("div", { class: "stack", id: "diagnostics" },
     h("div", { class: "toolbar" }, methodLinks(), h("span", { class: "quiet" }, answer.value?.title)),
-    awaited(answer, ({ residuals, checks, no_checks, caveats, ratios }) => [
+    awaited(answer, ({ residuals, checks, caveats, ratios }) => [
       residuals.length > 0 && card("Standardised residuals", {},
         h("div", { class: "thirds" }, residuals.map(residualPlot)),
         legend([{ name: "Residual", style: "cloud", shape: 0, joined: false }, { name: "Mean", style: "series1 solid" }])),
-      card("Checks", {}, no_checks ? h("p", {}, no_checks) : checkTable(checks),
-        h("ul", { class: "remarks" }, caveats.map(([kind, text]) => remark(kind, text)))),
+      card("Checks", {}, typeof checks === "string" ? h("p", {}, checks) : checkTable(checks),
+        h("ul", { class: "remarks" }, caveats.map((caveat) => remark(caveat)))),
       ratios.length > 0 && card("The data, by age", {}, h("div", { class: "thirds" }, ratios.map(ratioPlot)), ratioLegend(ratios[0])),
     ]));
 }
 
 function checkTable(checks) {
-  const outcome = ({ failed, p }) => h("span", { class: classes(failed && "bad") }, failed ? "✗ Failed" : p ? "✓ Passed" : "Not made");
-  return table("prose", ["Check", "Result", "p", "Finding"], checks.map((check) => [check.name, outcome(check), check.p, check.verdict]));
+  const outcome = (text) => h("span", { class: classes(text.startsWith("✗") && "bad") }, text);
+  return table("prose", { ...checks, rows: checks.rows.map(([name, result, ...rest]) => [name, outcome(result), ...rest]) });
 }
 
 function panel(title, labels, values, draw) {

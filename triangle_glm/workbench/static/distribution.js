@@ -15,12 +15,11 @@ export function distributionView({ segment }) {
       h("div", { class: "stack" },
         card("Unpaid claims", {},
           h("p", { class: "quiet" }, `${sample.source}, re-centred on the selection. Not discounted.`),
-          h("ul", { class: "remarks" }, sample.warnings.map((text) => remark("Warning", text))),
+          h("ul", { class: "remarks" }, sample.caveats.map((caveat) => remark(caveat))),
           histogram(sample)),
-        card("Quantiles", {}, h("p", { class: "quiet" }, `${sample.basis}.`), table("figures", ["Level", "Unpaid", "Over the selection", "As a share"],
-          sample.quantiles.map(({ level, amount, margin, share }) => [level, amount, margin, share])))),
+        card("Quantiles", {}, h("p", { class: "quiet" }, `${sample.basis}.`), table("figures", sample.margins))),
       card("By origin", {}, h("div", { class: "scroller" },
-        table("figures", ["Origin", "Unpaid", "Std error", "CV"], sample.origins.slice(0, -1), sample.origins.at(-1)))))));
+        table("figures", sample.origins))))));
 }
 
 function histogram({ shares, edges, quantiles, booked }) {

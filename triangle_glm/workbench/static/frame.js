@@ -88,13 +88,13 @@ function spread(segment) {
   return h("div", { class: classes("figure", !fresh && "outdated"), id: "figure-spread", "aria-busy": !fresh, title: error },
     h("span", { class: "quiet" }, fresh ? "Unpaid at 75%" : "Simulating…"),
     h("div", {}, h("b", {}, amount ?? (error ? "n/a" : "…"))),
-    value?.warnings.length > 0 && h("a", { class: "caution", href: link({ view: "distribution" }) }, "⚠ in doubt"));
+    value?.caveats.length > 0 && h("a", { class: "caution", href: link({ view: "distribution" }) }, "⚠ in doubt"));
 }
 
 /** A segment's warnings. The line is always there, so that a new one moves nothing under the mouse. */
-export function warnings({ concerns }) {
-  if (!concerns.length) return h("div", { class: "warnings quiet" }, "✓ No warnings");
+export function warnings({ caveats }) {
+  if (!caveats.length) return h("div", { class: "warnings quiet" }, "✓ No warnings");
   return h("details", { class: "warnings" },
-    h("summary", {}, h("b", { class: "caution" }, `⚠ ${plural(concerns.length, "warning")}. `), concerns[0].text),
-    h("ul", { class: "remarks card" }, concerns.map(({ kind, text }) => remark(kind, text))));
+    h("summary", {}, h("b", { class: "caution" }, `⚠ ${plural(caveats.length, "warning")}. `), caveats[0].text),
+    h("ul", { class: "remarks card" }, caveats.map((caveat) => remark(caveat))));
 }

@@ -29,7 +29,7 @@ function content(page) {
   if (!page.segment) return overviewView(page);
   if (page.about) return VIEWS.get(state.place.view)?.[1](page);
   return h("div", { class: "card" },
-    h("ul", { class: "remarks" }, page.concerns.map(({ kind, text }) => remark(kind, text))),
+    h("ul", { class: "remarks" }, page.caveats.map((caveat) => remark(caveat))),
     h("p", {}, `Mend this in ${page.file} or its data. The page follows as soon as you save it.`));
 }
 

@@ -6,25 +6,19 @@ import { later } from "./later.js";
 import { plural, remark, sincePrevious, table } from "./parts.js";
 import { link } from "./store.js";
 
-const COLUMNS = {
-  paid: "Paid", case: "Case", ibnr: "IBNR", reserve: "Unpaid", ultimate: "Ultimate", loss_ratio: "Loss ratio",
-  effect: "Last change", previous: "Previous ultimate",
-};
-
 export function overviewView(page) {
-  const { segments, concerns } = page;
+  const { segments, caveats, overview } = page;
   const checks = new Map(segments.filter(({ failed }) => !failed).map(({ name }) => [name, later("checks", { segment: name })]));
-  const columns = Object.keys(COLUMNS).filter((key) => segments.some((segment) => segment[key]));
-  const row = (segment) => [
+  const row = (segment, k) => [
     h("a", { href: link({ segment: segment.name, view: "factors", method: null }) }, segment.title),
-    ...columns.map((key) => segment[key]),
+    ...overview.rows[k].slice(1),
     standing(segment, checks.get(segment.name)),
   ];
   return h("div", { class: "stack", id: "overview" },
     card("Segments", {}, h("div", { class: "scroller" },
-      table("figures", ["Segment", ...columns.map((key) => COLUMNS[key]), "Attention"], segments.map(row))),
+      table("figures", { headings: [...overview.headings, "Attention"], rows: segments.map(row), footer: [[...overview.footer[0], ""]] })),
       sincePrevious(page)),
-    attention(segments, concerns, checks));
+    attention(segments, caveats, checks));
 }
 
 function standing({ failed, warnings }, checks) {
@@ -35,16 +29,16 @@ function standing({ failed, warnings }, checks) {
   return h("span", { class: "quiet" }, checks.fresh ? (checks.value?.made ? "✓ None" : "Not checked") : "Checking…");
 }
 
-function attention(segments, concerns, checks) {
+function attention(segments, caveats, checks) {
   const titles = new Map(segments.map(({ name, title }) => [name, title]));
   const to = (segment, view) => segment && h("a", { href: link({ segment, view, method: null }) }, titles.get(segment));
   const failed = [...checks].flatMap(([segment, { value }]) =>
-    (value?.failed ?? []).map(([heading, text]) => remark(heading, text, to(segment, "diagnostics"))));
+    (value?.failed ?? []).map((caveat) => remark(caveat, to(segment, "diagnostics"))));
   const answers = [...checks.values()];
   const waiting = answers.filter(({ fresh }) => !fresh).length;
   const made = answers.reduce((sum, { value }) => sum + (value?.made ?? 0), 0);
   const tally = `${failed.length || "None"} of ${plural(made, "check")} failed at the 5% level, where that share fails by chance.`;
   return card("What needs attention", {},
-    h("ul", { class: "remarks" }, concerns.map(({ kind, text, segment }) => remark(kind, text, to(segment, "factors"))), failed),
+    h("ul", { class: "remarks" }, caveats.map((caveat) => remark(caveat, to(caveat.segment, "factors"))), failed),
     h("p", { class: "quiet", "aria-busy": waiting > 0 }, waiting ? `Checking ${plural(waiting, "segment")}…` : tally));
 }

@@ -4,16 +4,17 @@ import { classes, h } from "./dom.js";
 
 export const plural = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
-export function table(style, headings, rows, total = null) {
+/** A table as the server's document model writes it. */
+export function table(style, { headings, rows, footer }) {
   const row = ([label, ...cells]) => h("tr", {}, h("th", { scope: "row" }, label), cells.map((cell) => h("td", {}, cell)));
   return h("table", { class: style },
     h("thead", {}, h("tr", {}, headings.map((text) => h("th", { scope: "col" }, text)))),
     h("tbody", {}, rows.map(row)),
-    total && h("tfoot", {}, row(total)));
+    h("tfoot", {}, footer.map(row)));
 }
 
 /** A failure, a warning, a failed check or a note, under a word that says which. */
-export function remark(kind, text, place = null) {
+export function remark({ kind, text }, place = null) {
   const style = { Failed: "bad", Note: "quiet" }[kind] ?? "caution";
   return h("li", { class: `is-${style}` }, place, place && " · ", h("b", { class: style }, `${kind}. `), text);
 }

@@ -20,7 +20,7 @@ export function ultimatesView(page) {
         "Type a weight, and the other methods share the rest. Type a selected ultimate to overrule them, or clear it to go back.")),
     h("div", { class: "halves" },
       h("div", { class: "stack" }, plotCard(ultimates), entriesCard(ultimates)),
-      ultimates.priors.length > 0 && priorsCard(ultimates)));
+      ultimates.judgements.length > 0 && priorsCard(ultimates)));
 }
 
 const heading = (text, attributes = {}) => h("th", { scope: "col", ...attributes }, text);
@@ -95,15 +95,15 @@ function entriesCard({ entries, methods }) {
     h("p", { class: "quiet" }, "Later ones overrule earlier ones."), h("ul", { class: "judgements" }, entries.map(item)));
 }
 
-function priorsCard({ origins, priors }) {
+function priorsCard({ origins, priors, judgements }) {
   const cell = ({ name: method, values, all, estimated }, label, row) =>
     h("td", { class: "entry" }, field(`prior-${method}-${row}`, `Prior of ${method} in ${label}`, row === null ? all : values[row],
       { op: "type_prior", method, row }, { class: "amount", placeholder: estimated ? "estimated" : "by origin", size: 8 }));
   const tableRow = (label, row) =>
     h("tr", { class: classes(row === null && "lead") }, h("th", { scope: "row" }, label), priors.map((prior) => cell(prior, label, row)));
-  return card("A priori loss ratios", {},
-    h("div", { class: "scroller" }, grid({ class: "figures", "aria-label": "Priors" },
+  return card("Priors and other judgements", {},
+    priors.length > 0 && h("div", { class: "scroller" }, grid({ class: "figures", "aria-label": "Priors" },
       h("thead", {}, h("tr", {}, heading("Origin"), priors.map(({ name }) => heading(name)))),
       h("tbody", {}, tableRow("All origins", null), origins.map(tableRow)))),
-    priors.map(({ name, judgements }) => [h("h3", {}, name), judgementList(name, judgements)]));
+    judgements.map(([name, own]) => [h("h3", {}, name), judgementList(name, own)]));
 }
