@@ -17,8 +17,7 @@ import pandas as pd
 from timing import synthetic
 
 from triangle_glm.review.draft import draft
-from triangle_glm.workbench.app import make_app
-from triangle_glm.workbench.server import Server
+from triangle_glm.workbench.app import Server, make_app
 from triangle_glm.workbench.session import Session
 
 SIZE, CLICKS = 40, 15

@@ -53,7 +53,7 @@ def session(path):
 @pytest.fixture
 def server(session):
     pytest.importorskip("flask", reason="the workbench extra is not installed")
-    from triangle_glm.workbench.server import Server
+    from triangle_glm.workbench.app import Server
 
     server = Server(session)
     thread = threading.Thread(target=server.run, daemon=True)

@@ -5,7 +5,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.workbench import views
-from triangle_glm.workbench.development import AVERAGES
+from triangle_glm.workbench.operations import AVERAGES
 from triangle_glm.workbench.session import Session
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")

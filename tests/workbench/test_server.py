@@ -15,9 +15,7 @@ from triangle_glm.cli import main
 
 pytest.importorskip("flask", reason="the workbench extra is not installed")
 
-from triangle_glm.workbench.app import make_app
-from triangle_glm.workbench.guards import MAX_REQUEST_BYTES, TOKEN_HEADER
-from triangle_glm.workbench.server import Server
+from triangle_glm.workbench.app import MAX_REQUEST_BYTES, TOKEN_HEADER, Server, make_app
 
 HOME = "http://127.0.0.1:8123"
 TAIL = {"op": "choose_tail", "method": "cl", "text": "1.05"}
@@ -76,7 +74,13 @@ def test_the_page_may_load_only_its_own_files(ask):
     assert "default-src 'none'" in policy
     assert "unsafe" not in policy
     assert ask("/static/main.js").mimetype == "text/javascript"
-    for url in ("/static/../app.py", "/static/..%2fapp.py", "/api/pack", "/q4.toml", "/api/pack/toml"):
+    for url in (
+        "/static/../app.py",
+        "/static/..%2fapp.py",
+        "/api/pack",
+        "/q4.toml",
+        "/api/pack/toml",
+    ):
         assert ask(url).status_code == 404
 
 

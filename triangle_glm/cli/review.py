@@ -148,7 +148,7 @@ def serve(args: Namespace) -> Output:
         raise DataError(
             "The workbench needs Flask, which is an optional extra. Install it with: pip install flask"
         )
-    from triangle_glm.workbench.server import Server
+    from triangle_glm.workbench.app import Server
     from triangle_glm.workbench.session import Session
 
     server = Server(Session(args.review, args.previous, args.allow_data), args.port)
