@@ -37,7 +37,7 @@ from triangle_glm.errors import (
 from triangle_glm.models import registry
 from triangle_glm.models.batch import valued
 from triangle_glm.models.spec import EXCLUSIONS, fits_together
-from triangle_glm.reporting.fit import analyse, save
+from triangle_glm.reporting.fit import analyse, fit_document, save
 from triangle_glm.reporting.parts import check_path
 from triangle_glm.reporting.records import (
     backtest_record,
@@ -75,7 +75,7 @@ class FitOutput:
         )
         nominal, discounted = analysis.nominal, analysis.discounted
         self.reserve = nominal if discounted is None else discounted
-        self._shown: list[Any] = [fit.summary()] if args.summary else []
+        self._shown: list[Any] = [fit_document(fit)] if args.summary else []
         self._show(nominal)
         self._record = reserve_record(self.reserve)
         self._record["notes"] = [*fit.notes, *self.reserve.notes]

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.layout import Layout
-from triangle_glm._display.tables import Table, usable_levels
-from triangle_glm._document import amount_format, blank_or
+from triangle_glm._display.tables import usable_levels
+from triangle_glm._document import Document
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveat, DataError, silenced
 from triangle_glm.models.spec import data_json, label_json, to_json
@@ -239,43 +238,18 @@ class ReviewResult:
         """
         from triangle_glm.reporting.review import write_pack
 
-        check_output(path, self.inputs)
         write_pack(self, path)
 
-    def _layout(self) -> Layout:
-        names = [x for x in Figures.names() if x != "discounted" or self._is_discounted()]
-        rows = {name: x.total if x.booking else None for name, x in self.segments.items()}
-        tables = [_table("", rows, self.total, names)]
-        if self.previous is not None:
-            moves = dict.fromkeys(self.segments) | {k: x.total for k, x in self.changes.items()}
-            names = ["opening", "experience", "restated", "assumptions", "new_exposure", "closing"]
-            tables.append(
-                _table(
-                    "Change in ultimates (restated is part of experience)",
-                    moves,
-                    self.change,
-                    names,
-                )
-            )
-            tables.append(_emergence_table(self.changes))
-        notes = [f"FAILED {error}" for error in self.errors]
-        if self.booked is not None and self.booked.has_error:
-            se = self.booked.se
-            notes.append(f"The standard error of the reserve is {amount_format([se])(se)}.")
-        if self.quantiles:
-            amounts = [self.quantiles[level] for level in (0.05, 0.95, 0.75, 0.995)]
-            text = "Its 90% range is {} to {}.\nIts 75% and 99.5% quantiles are {} and {}."
-            notes += text.format(*map(amount_format(amounts), amounts)).splitlines()
-        return Layout(self.plan.title, tables, notes)
+    def _summary(self) -> Document:
+        from triangle_glm.reporting.review import review_summary
 
-    def _is_discounted(self) -> bool:
-        return any(segment.discount is not None for segment in self.plan.segments.values())
+        return review_summary(self)
 
     def __repr__(self) -> str:
-        return self._layout().as_text()
+        return self._summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self._layout().as_html()
+        return self._summary().as_html()
 
 
 def has_enough_draws(sample: ReserveSample) -> bool:
@@ -290,26 +264,6 @@ def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[flo
     # The run has already raised the warnings about the error.
     with silenced():
         return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))
-
-
-def _table(title: str, rows: dict[str, Any], total: Any, names: list[str]) -> Table:
-    """Write the named fields of each row, and say so where a row has none."""
-    parts = [*rows.values(), total]
-    amounts = np.array([[getattr(part, name, None) for name in names] for part in parts], float)
-    write = amount_format(amounts)
-    lines = [
-        [label, *(["failed"] * len(names) if part is None else (blank_or(x, write) for x in row))]
-        for label, part, row in zip([*rows, "Total"], parts, amounts, strict=True)
-    ]
-    return Table(title, ["segment", *names], lines, total=True)
-
-
-def _emergence_table(changes: dict[str, SegmentChange]) -> Table:
-    sums = {(k, name): x.total for k, own in changes.items() for name, x in own.emergence.items()}
-    write = amount_format(list(sums.values()))
-    rows = [[", ".join(key), write(a), write(e), write(a - e)] for key, (a, e) in sums.items()]
-    header = ["segment", "actual", "expected", "difference"]
-    return Table("Emerged since, on last time's origins", header, rows)
 
 
 # A review's results as JSON, and the record that adds its data and its file.
