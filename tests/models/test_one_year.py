@@ -13,13 +13,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from triangle_glm.models.one_year.regression import SimulatedYears
+from triangle_glm.reserves.engine import Tally
 
 import triangle_glm as tg
 from tests.reference import sample, sample_path
 from triangle_glm.errors import DataError, collect_warnings, silenced
-from triangle_glm.models.one_year.regression import Futures
-from triangle_glm.reserves.engine import Tally
-from triangle_glm.reserves.reserve import skewness_of
 from triangle_glm.triangles.triangle import on_grid
 
 TRIANGLE = tg.datasets.load("taylor_ashe")
@@ -53,13 +52,13 @@ def test_macks_years_add_up_to_his_error(**options):
     assert_allclose(total.iloc[0][["reserve", "remaining_se"]], [reserve.total, reserve.se])
     # A moving window forgets link ratios, so its years are correlated and have to be scaled.
     if options["last"] is None:
-        assert_allclose(fit._emergence(reserve.future)[-1].sum(), reserve.msep)
+        assert_allclose(fit.one_year_view(reserve.future).by_year()[-1].sum(), reserve.msep)
 
 
 def test_the_regression_finds_macks_formulas_in_his_own_draws():
     fit = tg.Mack(TRIANGLE).fit()
     cells = fit.future_cells(None)
-    errors = Futures.of([fit.sampler(cells, "parametric")], cells).by_year()[-1] ** 0.5
+    errors = SimulatedYears([fit.sampler(cells, "parametric")], cells).by_year()[-1] ** 0.5
     assert_allclose(errors, RUN_OFF, rtol=0.05)
 
 
@@ -74,7 +73,7 @@ def test_the_poisson_model_agrees_with_rs_re_reserved_bootstrap():
 def test_the_regression_follows_refits_draw_by_draw(model):
     fit, count = model(TRIANGLE).fit(), 60
     cells = fit.future_cells(None)
-    kernel = fit._one_year_sampler(cells, fit.bootstrap_methods[0])
+    kernel = fit.one_year_view(cells).sampler(fit.bootstrap_methods[0])
     [block] = kernel.draw(np.random.default_rng(1), count, Tally())
     later, refitted = replace(cells.grid, valuation=cells.grid.valuation + 1), []
     for drawn in block.outcome.T:
@@ -126,11 +125,11 @@ def test_a_misstated_cost_or_level_is_refused(option):
 def test_macks_skewness_is_that_of_dal_moro_and_krvavych():
     reserve = tg.Mack(TRIANGLE).fit().reserve()
     youngest = [0.179950815053, 0.0549677343059, 0.267411686816, 0.286188661106, 0.314106559262]
-    assert_allclose(skewness_of(reserve, "origin")[5:], youngest, rtol=1e-8)
-    assert_allclose(skewness_of(reserve, "total"), 0.214295152357, rtol=1e-8)
+    assert_allclose(reserve.uncertainty.skewness("origin")[5:], youngest, rtol=1e-8)
+    assert_allclose(reserve.uncertainty.skewness("total"), 0.214295152357, rtol=1e-8)
     assert_allclose(reserve.quantile(0.75, distribution="normal_power"), 20283757.4053)
     raa = tg.Mack(sample("raa")).fit().reserve()
-    assert_allclose(skewness_of(raa, "total"), 1.26673567437, rtol=1e-8)
+    assert_allclose(raa.uncertainty.skewness("total"), 1.26673567437, rtol=1e-8)
 
 
 def test_the_claim_level_model_has_a_one_year_error_within_that_to_ultimate():
@@ -161,7 +160,7 @@ def test_the_diversified_confidence_level_is_rs(correlation, margin, confidence)
         triangles["raa"] = tg.Triangle(amounts, cumulative=True)
     lines = {line: tg.Mack(triangle).fit().reserve() for line, triangle in triangles.items()}
     # R's correlations are of the normals in a Z + b (Z**2 - 1), and ours of the outcomes.
-    skews = np.ravel([skewness_of(line, "total") for line in lines.values()])
+    skews = np.ravel([line.uncertainty.skewness("total") for line in lines.values()])
     b = np.sqrt(2) * np.cos(np.arccos(-skews / np.sqrt(8)) / 3 + 4 * np.pi / 3)
     a, normals = np.sqrt(1 - 2 * b**2), np.array(correlation)
     outcomes = np.outer(a, a) * normals + 2 * np.outer(b, b) * normals**2

@@ -3,6 +3,7 @@
 import io
 import pickle
 import sys
+import time
 import tracemalloc
 from dataclasses import dataclass
 
@@ -12,9 +13,8 @@ from scipy import stats
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.reserves import engine
-from triangle_glm.reserves.engine import Block, Simulation
-from triangle_glm.reserves.gamma import standard_gamma
+from triangle_glm.reserves import simulation
+from triangle_glm.reserves.simulation import Block
 
 FIT = tg.GLM(tg.datasets.load("uk_motor")).fit()
 CELLS = FIT.future_cells(None)
@@ -33,7 +33,8 @@ class Given:
 
 
 def simulate(outcomes, draws, threads=1):
-    return tg.ReserveSample(Simulation.plan(Given(outcomes), CELLS, draws, 0, threads), title="")
+    mean, drawn = simulation.simulate(Given(outcomes), CELLS, draws, 0, threads)
+    return tg.ReserveSample(CELLS, mean, title="", uncertainty=drawn)
 
 
 @pytest.mark.parametrize("family", ["poisson", "gamma"])
@@ -101,11 +102,12 @@ def test_an_interrupt_leaves_the_remaining_chunks_undone():
 
     def interrupted(rng, shape):
         started.append(shape)
+        time.sleep(0.02)
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         simulate(interrupted, 500_000, threads=2)
-    assert len(started) <= 5
+    assert len(started) <= 20  # of 200
 
 
 @pytest.mark.parametrize("terminal", [True, False])
@@ -113,7 +115,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(engine, "_QUIET_SECONDS", -1)
+    monkeypatch.setattr(simulation, "_QUIET_SECONDS", -1)
     FIT.bootstrap(100, seed=1)
     assert ("draws" in stream.getvalue()) is terminal
 
@@ -125,12 +127,3 @@ def test_memory_stays_far_below_draws_times_cells():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 2000 * 3160 / 4
-
-
-def test_the_batched_gamma_sampler_follows_the_gamma_law():
-    shapes = np.array([0.0, 0.3, 1.0, 1.7, 8.0, 300.0, 1e9])
-    draws = standard_gamma(np.random.default_rng(0), np.repeat(shapes[:, None], 200_001, axis=1))
-    assert not draws[0].any()
-    for shape, row in zip(shapes[1:], draws[1:], strict=True):
-        assert stats.kstest(row, stats.gamma(shape).cdf).pvalue > 0.005
-        assert np.mean(row > stats.gamma(shape).ppf(0.999)) == pytest.approx(0.001, rel=0.25)

@@ -80,12 +80,7 @@ def untested(reason: str) -> Check:
 
 def orthonormal(matrix: Matrix) -> FloatArray:
     """Return orthonormal columns that span those of a matrix."""
-    normal = _linalg.gram(matrix)
-    sizes = np.sqrt(np.diag(normal))
-    sizes[sizes == 0] = np.inf
-    values, vectors = np.linalg.eigh(normal / np.outer(sizes, sizes))
-    kept = values > 1e-11
-    return np.asarray(matrix @ (vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]))
+    return np.asarray(matrix @ _linalg.whitening(_linalg.gram(matrix)))
 
 
 def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArray:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,28 +16,36 @@ from triangle_glm.errors import (
     DataError,
     ModelError,
     check_choice,
-    collect_warnings,
-    relay,
+    collect_caveats,
+    notes_in,
     silenced,
     warn,
+    warnings_in,
 )
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.one_year.regression import Futures, RevisedDraws, over_one_year
-from triangle_glm.models.one_year.run_off import RiskMargin, RunOff, margin_rule
 from triangle_glm.models.run_on import DevPeriods, periods_of
-from triangle_glm.models.valuation.scope import Scope
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import from_expected
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel, Simulation
-from triangle_glm.reserves.normal import NormalDraws
-from triangle_glm.reserves.reserve import moments_of
+from triangle_glm.reserves.basis import FutureCells, Horizon, RateLike
+from triangle_glm.reserves.earned import Coverage, EarnedLike
+from triangle_glm.reserves.one_year import (
+    OneYearView,
+    RiskMargin,
+    by_regression,
+    cost_of_capital,
+    emerging_variances,
+    margin_rule,
+    run_off_table,
+)
+from triangle_glm.reserves.simulation import Kernel, Seed, normal_sampler, simulate
+from triangle_glm.reserves.uncertainty import Independent, Linear
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
@@ -107,8 +115,40 @@ class Results:
         raise NotImplementedError
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        """Return what draws the future cells; by default, normal draws with `project`'s moments."""
-        return NormalDraws.of(self.project(cells))
+        """Return a sampler of the future cells; by default, normal with `project`'s moments."""
+        moments = self.project(cells).analytic
+        if not (
+            isinstance(moments.process, Independent) and isinstance(moments.estimation, Linear)
+        ):
+            raise ModelError(f"{self.title} has no simulation. Use the errors of reserve().")
+        return normal_sampler(moments.mean, moments.process, moments.estimation)
+
+    def one_year_view(self, cells: FutureCells) -> OneYearView:
+        """Return the functions behind `one_year`, `run_off` and `risk_margin`.
+
+        By default the later cells of the sampler's draws are regressed on the first year's. A model
+        with a formula can replace one: ``super().one_year_view(cells)._replace(reserve=...)``.
+        """
+        if hasattr(self, "_project_one_year"):  # TRANSITIONAL
+            old: Any = self
+            by_year = (
+                partial(old._emergence, cells)
+                if hasattr(old, "_emergence")
+                else by_regression(self, cells).by_year
+            )
+            return OneYearView(
+                partial(old._project_one_year, cells),
+                partial(old._one_year_sampler, cells),
+                by_year,
+            )
+        if hasattr(self, "_in_step"):  # TRANSITIONAL
+            return by_regression(self, cells, partial(self._in_step, cells))
+        if self.model.needs_segment or not isinstance(self.model.inputs, Triangle | Segment):
+            raise ModelError(
+                f"{self.title} has no one-year view: its other data would bring information that "
+                "these amounts alone do not show. The error to ultimate is an upper bound."
+            )
+        return by_regression(self, cells)
 
     def describe(self) -> Description:
         """Return what the summary says; by default, the estimates."""
@@ -130,8 +170,10 @@ class Results:
             )
         return self
 
-    def _vet(self, reserve: Reserve) -> None:
-        """Warn if a reserve or a sample of whole origins is implausible."""
+    def check_reasonableness(self, reserve: Reserve) -> None:
+        """Warn if a reserve or a sample of whole origins, to ultimate, is implausible."""
+        if hasattr(self, "_vet"):  # TRANSITIONAL
+            self._vet(reserve)
 
     def linearize(self) -> hooks.Linearization:
         """Return the fit as a weighted regression, from which `checks` simulates residuals."""
@@ -154,12 +196,12 @@ class Results:
     @property
     def warnings(self) -> tuple[Caveat, ...]:
         """The reasons why a figure of this fit may be materially wrong."""
-        return tuple(caveat for caveat in self.caveats if caveat.kind == "warning")
+        return warnings_in(self.caveats)
 
     @property
     def notes(self) -> tuple[Caveat, ...]:
         """The remarks on this fit that put no figure in doubt."""
-        return tuple(caveat for caveat in self.caveats if caveat.kind == "note")
+        return notes_in(self.caveats)
 
     def _residual_kinds(self) -> dict[str, Any]:
         return {"standardized": self.standardized, "response": self._response_residuals}
@@ -189,8 +231,7 @@ class Results:
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Return the reserve of each development period, well enough to judge where it ends."""
         cells = self.future_cells(dev_periods)
-        mean = moments_of(self.project(cells)).mean
-        return np.bincount(cells.dev, mean, dev_periods).astype(float)
+        return np.bincount(cells.dev, self.project(cells).mean, dev_periods).astype(float)
 
     @property
     def fitted(self) -> pd.DataFrame:
@@ -221,7 +262,7 @@ class Results:
         return self.triangle.grid.frame(kinds[kind]())
 
     def reserve(
-        self, *, dev_periods: DevPeriods = None, earned: Any = None, basis: str | None = None
+        self, *, dev_periods: DevPeriods = None, earned: EarnedLike = None, basis: str | None = None
     ) -> Reserve:
         """Return the reserve with its analytic prediction error.
 
@@ -251,28 +292,24 @@ class Results:
         self,
         project: Callable[[FutureCells], Reserve],
         dev_periods: DevPeriods,
-        earned: Any,
-        *,
-        one_year: bool = False,
+        earned: EarnedLike,
+        horizon: Horizon = "ultimate",
     ) -> Reserve:
         """Make a reserve from a projection of whole origins."""
-        with collect_warnings() as caught:
-            scope = Scope(
-                self, self.future_cells(periods_of(self, dev_periods)), earned, self._vet, one_year
-            )
-            reserve = scope.reserve(project)
-        reserve.caveats = caught.with_notes()
-        return reserve
+        with collect_caveats() as caught:
+            cells = self.future_cells(periods_of(self, dev_periods))
+            reserve = Coverage(self, cells, earned, horizon).reserve(project(cells))
+        return reserve.replace(caveats=tuple(caught))
 
     def bootstrap(
         self,
         draws: int = 10_000,
         *,
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
         method: str | None = None,
         dev_periods: DevPeriods = None,
         threads: int | None = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
     ) -> ReserveSample:
         """Simulate the outcome, with both estimation and process error.
@@ -299,81 +336,53 @@ class Results:
         28000000.0
         """
         fit = self.on_basis(basis)
-        method = fit.bootstrap_methods[0] if method is None else method
-        check_choice("method", method, fit.bootstrap_methods)
-        title = f"{fit.title}, {method} bootstrap"
-        return fit._simulate(
-            lambda cells: fit.sampler(cells, method),
-            title,
-            draws,
-            seed,
-            threads,
-            dev_periods,
-            earned,
-        )
+        method = fit._method(method)
+        sampler, title = partial(fit.sampler, method=method), f"{fit.title}, {method} bootstrap"
+        return fit._simulate(sampler, title, draws, seed, threads, dev_periods, earned)
+
+    def _method(self, method: str | None) -> str:
+        method = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self.bootstrap_methods)
+        return method
 
     def _simulate(
         self,
         sampler: Callable[[FutureCells], Kernel],
         title: str,
         draws: int,
-        seed: int | np.random.Generator | None,
+        seed: Seed,
         threads: int | None,
         dev_periods: DevPeriods,
-        earned: Any,
-        *,
-        one_year: bool = False,
-        wrap: Callable[..., ReserveSample] = ReserveSample,
+        earned: EarnedLike,
+        horizon: Horizon = "ultimate",
     ) -> ReserveSample:
-        """Make a sample from draws of whole origins."""
+        """Make a sample from a sampler of whole origins, which may finish it; see `Sampler`."""
 
-        def run(kernel: Kernel) -> ReserveSample:
-            return wrap(Simulation.plan(kernel, cells, draws, seed, threads), title=title)
+        def analytic() -> Reserve:
+            with silenced():
+                return self._reserve(self.project, dev_periods, earned)
 
-        with collect_warnings() as caught:
+        def run(adjusted: Kernel) -> Reserve:
+            mean, simulation = simulate(adjusted, cells, draws, seed, threads)
+            sample = ReserveSample(cells, mean, title=title, uncertainty=simulation)
+            finish = getattr(kernel, "finish", None)
+            return sample if finish is None else finish(sample, analytic)
+
+        with collect_caveats() as caught:
             cells = self.future_cells(periods_of(self, dev_periods))
-            sample = Scope(self, cells, earned, self._vet, one_year).sample(sampler, run)
-        sample.caveats = caught.with_notes()
-        return sample
-
-    def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
-        """Return what draws the model's other measures, given the same stream as `sampler`."""
-        return ()
-
-    def _futures(self, cells: FutureCells, method: str | None = None) -> Futures:
-        """Return the draws in which later cells are regressed on earlier ones."""
-        method, model = method or self.bootstrap_methods[0], self.model
-        others = self._in_step(cells, method)
-        if not others and (model.needs_segment or not isinstance(model.inputs, Triangle | Segment)):
-            raise ModelError(
-                f"{self.title} has no one-year view: its other data would bring news that these "
-                "amounts alone do not show. The error to ultimate is an upper bound."
-            )
-        return Futures.of((self.sampler(cells, method), *others), cells)
-
-    def _project_one_year(self, cells: FutureCells) -> Reserve:
-        """Return `project`'s reserve with its one-year errors; a model may have a formula."""
-        return over_one_year(
-            self.project(cells), self._futures(cells), f"{self.title}, one-year view"
-        )
-
-    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
-        """Return what draws the cells as they will be known or estimated in a year."""
-        return RevisedDraws.of(self._futures(cells, method))
-
-    def _emergence(self, cells: FutureCells) -> FloatArray:
-        """Return the variance that emerges in each year: a row an origin, and then the total."""
-        return self._futures(cells).by_year()
+            coverage, kernel = Coverage(self, cells, earned, horizon), sampler(cells)
+            sample = coverage.sample(kernel, run)
+        return cast(ReserveSample, sample.replace(caveats=tuple(caught)))
 
     def one_year(
         self,
         draws: int | None = None,
         *,
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
         method: str | None = None,
         dev_periods: DevPeriods = None,
         threads: int | None = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
     ) -> Reserve:
         """Return the reserve with the error of its claims development result over one year.
@@ -401,31 +410,37 @@ class Results:
         if draws is None:
             if not (seed is None and method is None and threads is None):
                 raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
-            return fit._reserve(fit._project_one_year, dev_periods, earned, one_year=True)
-        method = fit.bootstrap_methods[0] if method is None else method
-        check_choice("method", method, fit.bootstrap_methods)
-        sampler = partial(fit._one_year_sampler, method=method)
-        title = f"{fit.title}, one-year view by re-reserving"
+            return fit._reserve(
+                lambda cells: fit.one_year_view(cells).reserve(), dev_periods, earned, "one_year"
+            )
+        chosen = fit._method(method)
         return fit._simulate(
-            sampler, title, draws, seed, threads, dev_periods, earned, one_year=True
+            lambda cells: fit.one_year_view(cells).sampler(chosen),
+            f"{fit.title}, one-year view by re-reserving",
+            draws,
+            seed,
+            threads,
+            dev_periods,
+            earned,
+            "one_year",
         )
 
-    def _run_off(self, dev_periods: DevPeriods, earned: Any) -> RunOff:
-        with collect_warnings(quiet=True) as caught:
+    def _run_off(self, dev_periods: DevPeriods, earned: EarnedLike) -> tuple[Reserve, FloatArray]:
+        """Return the reserve, and the variance of each year's result by origin and in total."""
+        with silenced("one_year"):
             year = self.one_year(dev_periods=dev_periods, earned=earned)
-        relay(caveat for caveat in caught.with_notes() if caveat.topic != "one_year")
-        # The one-year view has raised what there is to say of this reserve.
+        # The one-year view has raised the caveats of this reserve.
         with silenced():
             reserve = self.reserve(dev_periods=dev_periods, earned=earned)
-            timing = self._emergence(reserve.future)
-        return RunOff.of(reserve, year, timing)
+            timing = self.one_year_view(reserve.future).by_year()
+        return reserve, emerging_variances(reserve, year, timing)
 
     def run_off(
         self,
         *,
         by: str = "total",
         dev_periods: DevPeriods = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
     ) -> pd.DataFrame:
         """Return the one-year error of each future year, as seen from today.
@@ -451,19 +466,19 @@ class Results:
         >>> tg.Mack(tg.datasets.load("taylor_ashe")).fit().run_off()["se"].round().tolist()[:3]
         [1778968.0, 1177727.0, 885178.0]
         """
-        return self.on_basis(basis)._run_off(dev_periods, earned).table(by)
+        return run_off_table(*self.on_basis(basis)._run_off(dev_periods, earned), by)
 
     def risk_margin(
         self,
         *,
-        rate: Any,
+        rate: RateLike,
         cost: float | None = None,
         taper: float | None = None,
         floor: float | None = None,
         level: float = 0.995,
         distribution: str = "normal",
         dev_periods: DevPeriods = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
     ) -> RiskMargin:
         """Return the cost of holding capital against reserve risk until all is paid.
@@ -497,8 +512,10 @@ class Results:
         (572636, 'Solvency II from 30 January 2027')
         """
         rule = margin_rule(self.triangle.grid, cost, taper, floor)
-        run_off = self.on_basis(basis)._run_off(dev_periods, earned)
-        return run_off.margin(rule, level, rate, distribution)
+        reserve, variances = self.on_basis(basis)._run_off(dev_periods, earned)
+        reserve.basis.check_cash_flow("risk margin")
+        run_off = run_off_table(reserve, variances, "total")
+        return cost_of_capital(run_off, rule, level, rate, distribution)
 
     def to_pattern(self, *, dev_periods: DevPeriods = None) -> Pattern:
         """Return the development pattern with its tail, for ``factors=``, ``pattern=`` or ``tail=``.
@@ -517,7 +534,7 @@ class Results:
         """
         cells, expected = self.future_cells(periods_of(self, dev_periods)), self.expected()
         if cells.grid.shape[1] > (width := expected.shape[1]):
-            tail = cells.scatter(moments_of(self.project(cells)).mean, np.nan)[:, width:]
+            tail = cells.scatter(self.project(cells).mean, np.nan)[:, width:]
             expected = np.hstack([expected, tail])
         return from_expected(expected, self.triangle.grid)
 
@@ -620,7 +637,7 @@ class Results:
 
         return actual_vs_expected(self, later, by, periods_of(self, dev_periods))
 
-    def plot_diagnostics(self, *, fig: Any = None) -> Figure:
+    def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """Plot the standardised residuals six ways, and return the figure.
 
         They are shown by origin, age, calendar period and fitted value with their local mean, in a
@@ -642,7 +659,7 @@ class Results:
 
         return plot_diagnostics(self, fig)
 
-    def plot_development(self, *, scale: str = "cumulative", ax: Any = None) -> Figure:
+    def plot_development(self, *, scale: str = "cumulative", ax: Axes | None = None) -> Figure:
         """Plot each origin's amounts by age, with their projection, and return the figure.
 
         Parameters
@@ -662,7 +679,7 @@ class Results:
 
         return plot_development(self, scale, ax)
 
-    def plot_effects(self, *, fig: Any = None) -> Figure:
+    def plot_effects(self, *, fig: Figure | None = None) -> Figure:
         """Plot the estimates by origin and by age with 95% bands, and return the figure.
 
         A model with calendar effects has a third panel. ``fig`` is as in `plot_diagnostics`.
@@ -684,7 +701,7 @@ class Results:
         origins: Any = None,
         distribution: str | None = None,
         dev_periods: DevPeriods = None,
-        fig: Any = None,
+        fig: Figure | None = None,
     ) -> Figure:
         """Plot each origin's projection in a fan of prediction intervals, and return the figure.
 
@@ -715,9 +732,9 @@ class Results:
         *,
         title: str | None = None,
         draws: int | None = None,
-        seed: int | np.random.Generator | None = None,
-        inflate: Any = None,
-        discount: Any = None,
+        seed: Seed = None,
+        inflate: RateLike | None = None,
+        discount: RateLike | None = None,
         **options: Any,
     ) -> None:
         """Write the data, model, reserves, diagnostics and warnings to one file.

@@ -27,8 +27,6 @@ from triangle_glm.reserves.reserve import unknown_variance
 STACKED = {
     "mack": "link_ratio.batch:mack_totals",
     "glm": "glm.batch:poisson_totals",
-    "bornhuetter_ferguson": "credibility.batch:bornhuetter_ferguson_totals",
-    "cape_cod": "credibility.batch:cape_cod_totals",
 }
 
 

@@ -1,6 +1,5 @@
-"""The reserve that every model returns, from two moments or from draws."""
+"""The reserve that every model returns, and what is made from reserves."""
 
-from triangle_glm.reserves.reserve import Reserve
-from triangle_glm.reserves.sample import ReserveSample
+from triangle_glm.reserves.reserve import Reserve, ReserveSample
 
 __all__ = ["Reserve", "ReserveSample"]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -64,67 +66,68 @@ class Matched:
                 f"The {self.name} distribution {problem}. Use distribution='normal' or a bootstrap."
             )
 
+    def _law(self) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+        """Return the quantile function and the distribution function."""
+        from scipy import special
+
+        mean, se, shift = self.mean - self.shift, self.se, self.shift
+        if self.name == "gamma":
+            shape = (mean / se) ** 2
+            return (
+                lambda q: shift + mean * special.gammaincinv(shape, q) / shape,
+                lambda x: special.gammainc(shape, max(x - shift, 0) * shape / mean),
+            )
+        # The others are functions of a normal score or of Student's t.
+        score, level = special.ndtri, special.ndtr
+        if self.name in ("t", "log_t"):
+            score, level = partial(special.stdtrit, self.df), partial(special.stdtr, self.df)
+        if self.name in ("lognormal", "log_t"):
+            sigma = np.sqrt(np.log1p((se / mean) ** 2))
+            return (
+                lambda q: shift + mean * np.exp(sigma * score(q) - sigma**2 / 2),
+                lambda x: level(np.log((x - shift) / mean) / sigma + sigma / 2) if x > shift else 0,
+            )
+        skewness = (self.skewness or 0.0) if self.name == "normal_power" else 0.0
+        return (
+            lambda q: self.mean + se * _normal_power(score(q), skewness),
+            lambda x: level(_normal_score((x - self.mean) / se, skewness)),
+        )
+
     def quantile(self, q: FloatArray) -> FloatArray:
+        """Return the amounts that the outcome stays below with the probabilities ``q``."""
         if not self.se > 0:
             return np.full(q.shape, self.mean + self.se)
-        if self.name == "log_t":
-            return np.exp(self._frozen().ppf(q))
-        if self.name == "t":
-            return np.asarray(self._frozen().ppf(q))
-        from scipy.special import gammaincinv, ndtri
-
-        z, mean = ndtri(q), self.mean - self.shift
-        if self.name == "gamma":
-            shape = (mean / self.se) ** 2
-            return np.asarray(self.shift + mean * gammaincinv(shape, q) / shape)
-        if self.name == "lognormal":
-            variance = np.log1p((self.se / mean) ** 2)
-            return np.asarray(self.shift + mean * np.exp(np.sqrt(variance) * z - variance / 2))
-        if self.name == "normal" or not self.skewness:
-            return np.asarray(self.mean + self.se * z)
-        if (self.skewness * z < -3).any():
-            raise ModelError(
-                f"At a skewness of {self.skewness:.2f} the Normal Power formula turns back before "
-                "this level. Leave distribution= out, or use a bootstrap."
-            )
-        return self.mean + self.se * (z + self.skewness * (z**2 - 1) / 6)
+        return np.asarray(self._law()[0](q))
 
     def cdf(self, amount: float) -> float:
+        """Return the probability that the outcome is at most ``amount``."""
         if not self.se > 0:
             return float(amount >= self.mean) + self.se
-        if self.name == "log_t":
-            return float(self._frozen().cdf(np.log(amount))) if amount > 0 else 0.0
-        if self.name != "normal_power" or not self.skewness:
-            return float(self._frozen().cdf(amount))
-        from scipy.special import ndtr
-
-        shifted = (amount - self.mean) / self.se + self.skewness / 6
-        discriminant = 1 + 2 * self.skewness * shifted / 3
-        if discriminant < 0:
-            return float(self.skewness < 0)
-        return float(ndtr(2 * shifted / (1 + np.sqrt(discriminant))))
-
-    def _frozen(self) -> Any:
-        """Return scipy's distribution; for the log-t, that of the logarithm."""
-        from scipy import stats
-
-        mean = self.mean - self.shift
-        if self.name in ("lognormal", "log_t"):
-            variance = np.log1p((self.se / mean) ** 2)
-            median = mean * np.exp(-variance / 2)
-            if self.name == "log_t":
-                return stats.t(self.df, np.log(median), np.sqrt(variance))
-            return stats.lognorm(np.sqrt(variance), self.shift, median)
-        if self.name == "gamma":
-            return stats.gamma((mean / self.se) ** 2, self.shift, self.se**2 / mean)
-        if self.name == "t":
-            return stats.t(self.df, self.mean, self.se)
-        return stats.norm(self.mean, self.se)
+        return float(self._law()[1](amount))
 
 
-def default_for(mean: float, se: float, family: str, *, signed: bool) -> Matched:
+def _normal_power(z: FloatArray, skewness: float) -> FloatArray:
+    """Return the standardised outcome at a normal score; with no skewness, the score itself."""
+    if (skewness * z < -3).any():
+        raise ModelError(
+            f"At a skewness of {skewness:.2f} the Normal Power formula turns back before this "
+            "level. Leave distribution= out, or use a bootstrap."
+        )
+    return z + skewness * (z**2 - 1) / 6
+
+
+def _normal_score(outcome: float, skewness: float) -> float:
+    """Invert `_normal_power`; infinite for an outcome that it never reaches."""
+    shifted = outcome + skewness / 6
+    discriminant = 1 + 2 * skewness * shifted / 3
+    if discriminant < 0:
+        return -np.inf if skewness > 0 else np.inf
+    return float(2 * shifted / (1 + np.sqrt(discriminant)))
+
+
+def default_for(mean: float, se: float, family: str, *, may_fall: bool) -> Matched:
     """Return the ``family`` for a positive mean, and otherwise the normal."""
     if not mean > 0:
         return Matched("normal", mean, se)
-    most = _MOST_SIGNED_CV if signed else _MOST_CV[family]
+    most = _MOST_SIGNED_CV if may_fall else _MOST_CV[family]
     return Matched(family, mean, se, shift=float(np.fmin(mean - se / most, 0.0)))

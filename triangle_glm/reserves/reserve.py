@@ -1,56 +1,70 @@
-"""Expected future cells and the errors of their sums."""
+"""A reserve: expected future cells, the basis on which they are valued, and their uncertainty.
+
+A `Reserve` is a value. Inflating, discounting or scaling one multiplies its means and its
+uncertainty by a factor for each cell, and returns another. Its uncertainty is none, a model's
+formulas, or draws (see `uncertainty`), and every figure here is computed from whichever it holds.
+"""
 
 from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
+from abc import ABCMeta
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.tables import readable
+from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import (
     Caveat,
     DataError,
     ModelError,
     check_choice,
-    collect_warnings,
+    collect_caveats,
     listing,
-    remedy,
+    notes_in,
+    silenced,
     warn,
+    warnings_in,
 )
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.basis import Basis, FutureCells, RateLike, Rates
 from triangle_glm.reserves.distributions import Matched, default_for, probabilities
-from triangle_glm.reserves.interest import discount_factors, inflation_factors, names_a_file
+from triangle_glm.reserves.uncertainty import (
+    AnalyticUncertainty,
+    Covariance,
+    SimulatedUncertainty,
+    Uncertainty,
+)
+from triangle_glm.triangles.grid import ByOrigin
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
-_Kind = TypeVar("_Kind", bound="Reserve")
-
-# What a reserve is, where its triangle's amounts are not payments.
-_MEANINGS = {
-    "incurred": (
-        "IBNR on incurred amounts",
-        "The amounts are incurred, so this reserve is their future change (IBNR) and leaves out "
-        "the case reserves. Add those for all that is unpaid.",
-    ),
-    "case": (
-        "change in case reserves",
-        "The amounts are case reserves, so this reserve is their future change, not a payment.",
-    ),
-    "reported_count": ("claims to be reported", "The amounts are numbers of claims."),
-    "closed_count": ("claims to be closed", "The amounts are numbers of claims."),
-}
-# The measures whose future change may well be negative.
-SIGNED = ("incurred", "case")
+_GROUPINGS = ("total", "origin", "calendar")
+# The members of which `mc_error` gives the Monte Carlo error, and its number of resamples.
+_FIGURES = (
+    "total",
+    "se",
+    "msep",
+    "process_se",
+    "estimation_se",
+    "by_origin",
+    "by_calendar",
+    "quantile",
+    "interval",
+    "tvar",
+    "risk_adjustment",
+    "confidence_level",
+)
+_RESAMPLES = 200
 _NO_ERROR = (
-    "A weighted mean of methods has no error of its own. Name the stochastic model that is to lend "
+    "A weighted mean of methods has no error of its own. Name the stochastic model that is to give "
     "one, as in tg.select(..., uncertainty=fit)."
 )
 
@@ -63,27 +77,17 @@ def unknown_variance(place: str) -> str:
     )
 
 
-class Moments(NamedTuple):
-    """The means of the future cells, and the covariances of their two kinds of error."""
-
-    mean: FloatArray
-    process: Covariance
-    estimation: Covariance
-
-
-class Variances(NamedTuple):
-    """Of the sums of a grouping; NaN where the estimate is negative or does not exist."""
-
-    process: FloatArray
-    estimation: FloatArray
-    msep: FloatArray
+def variation(mean: FloatArray, se: FloatArray) -> FloatArray:
+    """Return the coefficient of variation; for a mean of zero, 0 with no error and NaN with one."""
+    return np.where(se == 0, 0.0, safe_divide(se, np.abs(mean), np.nan))
 
 
 class Reserve:
-    """What is still to be paid, and how wrong that estimate may be.
+    """The expected future payments, with the error of that estimate.
 
     Every model's ``fit.reserve()`` returns one. Only the writer of a model builds one, in
-    `Results.project`.
+    `Results.project`. `draws`, `seed`, `adjustments`, `draws_by`, `tvar` and `mc_error` need a
+    `ReserveSample`.
 
     Parameters
     ----------
@@ -91,26 +95,30 @@ class Reserve:
         As they were given to `Results.project`.
     mean : ndarray
         The expected amount of each of those cells.
-    process, estimation : Covariance
+    process, estimation : Covariance, optional
         The cells' own noise, and the error of their estimated means.
     title : str
     df : float, optional
         The degrees of freedom of the variances, for the ``"t"`` and ``"log_t"`` distributions.
     skewed : bool, default False
         Whether the model is one of logarithms, whose quantiles are by default lognormal.
+    skewness : callable, optional
+        For the ``"normal_power"`` distribution. It is given the reserve's ``uncertainty`` and
+        ``"total"``, ``"origin"`` or ``"calendar"``, and returns the skewness of those sums or None.
+    uncertainty : Uncertainty, optional
+        In place of the five arguments that describe the errors. With neither, there is no error.
+    basis : Basis, optional
 
     Attributes
     ----------
-    measure : str or None
-        What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known.
+    future : FutureCells
+    mean : ndarray
+        Each future cell's expected amount, after any inflation and discounting.
+    basis : Basis
+        The measure, earned shares, horizon, inflation and discount.
+    uncertainty : Uncertainty or None
     caveats : tuple of str
         The warnings and notes that were raised while it was made.
-    earned : ndarray or None
-        The share of each origin period that it covers, where that is known.
-    has_error : bool
-        False for a selection that names no stochastic model, and for a sum that holds one.
-    may_fall : bool
-        Whether its triangle is not named as paid and often falls, as an incurred one does.
 
     Examples
     --------
@@ -123,109 +131,140 @@ class Reserve:
     """
 
     caveats: tuple[Caveat, ...] = ()
-    measure: str | None = None
-    earned: FloatArray | None = None
-    has_error: bool = True
-    may_fall: bool = False
-    _df: float | None = None
-    _skewed: bool = False
-    _discounts: FloatArray | None = None
-    _scales: FloatArray | None = None
-    _basis: tuple[str, ...] = ()
 
     def __init__(
         self,
         cells: FutureCells,
         mean: FloatArray,
-        process: Covariance,
-        estimation: Covariance,
+        process: Covariance | None = None,
+        estimation: Covariance | None = None,
         *,
         title: str,
         df: float | None = None,
         skewed: bool = False,
+        skewness: Callable[[AnalyticUncertainty, str], FloatArray | None] | None = None,
+        uncertainty: Uncertainty | None = None,
+        basis: Basis = Basis(),  # noqa: B008 - it is frozen
     ) -> None:
-        finite = np.isfinite(mean)
-        if not finite.all():
+        if not (finite := np.isfinite(mean)).all():
             place = cells.grid.name_cells(cells.scatter(~finite * 1.0) > 0)
             raise ModelError(
                 f"The projection is not finite at {place}. Choose a simpler model or a shorter tail."
             )
-        self.future = cells
-        self._mean = mean
-        self._process = process
-        self._estimation = estimation
-        self.title = title
-        self._df = df
-        self._skewed = skewed
-        self._factors = np.ones(cells.periods)
-        self._known: dict[str, Variances] = {}
-
-    @property
-    def _weights(self) -> FloatArray:
-        """What a unit in each cell counts for, after inflation and discounting."""
-        weights = self._factors[self.future.ahead]
-        return weights if self._scales is None else weights * self._scales
-
-    def _cell_means(self) -> FloatArray:
-        return self._weights * self._mean
-
-    def _means(self, by: str) -> FloatArray:
-        groups, count = self.future.groups(by)
-        return np.bincount(groups, self._cell_means(), count).astype(float)
-
-    def _raw_variances(self, by: str) -> tuple[FloatArray, FloatArray]:
-        """Return the process and estimation variances of each group."""
-        sums = (self._weights, *self.future.groups(by))
-        return self._process.variances(*sums), self._estimation.variances(*sums)
-
-    def _skewness(self, by: str) -> FloatArray | None:
-        """Return the skewness of each group, for a model that knows third moments."""
-        return None
-
-    def _variances(self, by: str) -> Variances:
-        if not self.has_error:
-            warn(f"{_NO_ERROR} Until then the standard error is NaN.", topic="no_error")
-            return Variances(*np.full((3, self.future.groups(by)[1]), np.nan))
-        if by not in self._known:
-            process, estimation = self._raw_variances(by)
-            msep = process + estimation
-            # NaN fails these tests too.
-            if np.count_nonzero((process >= 0) & (estimation >= 0) & (msep < np.inf)) == len(msep):
-                self._known[by] = Variances(process, estimation, msep)
-                return self._known[by]
-            parts, rounding = np.array([process, estimation, msep]), 1e-13 * self._means(by) ** 2
-            parts = np.where((parts < 0) & (parts > -rounding), 0.0, parts)
-            parts[~((parts >= 0) & (parts < np.inf))] = np.nan
-            self._known[by] = Variances(*parts)
-        variances = self._known[by]
-        unknown = np.isnan(variances.process + variances.estimation + variances.msep)
-        if unknown.any():
-            place = (
-                "the total" if by == "total" else f"{by} {listing(self.future.index(by)[unknown])}"
+        if process is not None and estimation is not None:
+            skewness = skewness or getattr(self, "_old_skewness", None)  # TRANSITIONAL
+            uncertainty = AnalyticUncertainty(
+                cells, mean, process, estimation, skewness, df=df, skewed=skewed
             )
-            warn(unknown_variance(place))
-        return variances
+        self.future, self.mean, self.uncertainty = cells, mean, uncertainty
+        self.title, self.basis = title, basis
+        self._checked: dict[str, FloatArray] = {}
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with other values of some attributes, such as ``title`` or ``basis``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Mack(tg.datasets.load("uk_motor")).fit().reserve().replace(title="Motor").heading
+        'Motor'
+        """
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        if changed.uncertainty is not self.uncertainty:
+            changed._checked = {}
+        return changed
+
+    # What the reserve is.
 
     @property
     def heading(self) -> str:
         """The model, and what has been done to its figures since."""
-        meaning = _MEANINGS.get(self.measure or "", ())[:1]
-        return ", ".join((self.title, *meaning, *self._basis))
+        return ", ".join((self.title, *self.basis.words))
+
+    @property
+    def measure(self) -> str | None:
+        """What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known."""
+        return self.basis.measure
+
+    @measure.setter
+    def measure(self, basis: Any) -> None:  # TRANSITIONAL
+        self.basis = basis
+
+    @property
+    def earned(self) -> FloatArray | None:
+        """The share of each origin period that is covered, where that is known."""
+        return self.basis.earned
 
     @property
     def discounted(self) -> bool:
         """Whether the reserve is a present value."""
-        return self._discounts is not None
+        return self.basis.discount is not None
+
+    @property
+    def has_error(self) -> bool:
+        """False for a selection that names no stochastic model, and for a sum that holds one."""
+        return self.uncertainty is not None
+
+    @property
+    def analytic(self) -> AnalyticUncertainty:
+        """The means and covariances from which a model built the reserve."""
+        if not isinstance(self.uncertainty, AnalyticUncertainty):
+            raise AttributeError(f"{self.title} was not built from covariances of its cells.")
+        return self.uncertainty
+
+    @property
+    def warnings(self) -> tuple[Caveat, ...]:
+        """The reasons why a figure of this reserve may be materially wrong."""
+        return warnings_in(self.caveats)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The remarks under the summary."""
-        return (
-            *_MEANINGS.get(self.measure or "", ())[1:],
-            *["The ultimate is not discounted."] * self.discounted,
-            *self._notes(),
-            *(caveat for caveat in self.caveats if caveat.kind == "note"),
-        )
+        return (*self.basis.notes, *self._notes(), *notes_in(self.caveats))
+
+    def _notes(self) -> list[str]:
+        if not isinstance(drawn := self.uncertainty, SimulatedUncertainty):
+            return []
+        repairs = (f"In {count:,} of them, {rule.text}." for rule, count in drawn.touched.items())
+        return [f"{drawn.count:,} draws with seed {drawn.seed}.", *repairs]
+
+    # Means and errors.
+
+    def _means(self, by: str) -> FloatArray:
+        if isinstance(self.uncertainty, SimulatedUncertainty):
+            return self.uncertainty.sums(by)[1].mean(axis=1)
+        return self.future.add(self.mean, by)
+
+    def _variances(self, by: str) -> FloatArray:
+        """Return rows of process, estimation and whole variances; NaN, with a warning, if unsound."""
+        if self.uncertainty is None:
+            warn(f"{_NO_ERROR} Until then the standard error is NaN.", topic="no_error")
+            return np.full((3, self.future.groups(by)[1]), np.nan)
+        if by not in self._checked:
+            process, estimation = self.uncertainty.variances(by)
+            rows = np.array([process, estimation, process + estimation])
+            if (rows < 0).any():
+                rows[(rows < 0) & (rows > -1e-13 * self._means(by) ** 2)] = 0.0
+            self._checked[by] = np.where((rows >= 0) & (rows < np.inf), rows, np.nan)
+        if (unknown := np.isnan(self._checked[by]).any(axis=0)).any():
+            sums = (
+                "the total" if by == "total" else f"{by} {listing(self.future.index(by)[unknown])}"
+            )
+            warn(unknown_variance(sums))
+        return self._checked[by]
+
+    def moments(self, by: str) -> tuple[FloatArray, FloatArray]:
+        """Return arrays of the means and standard errors by origin, by calendar or in total.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> reserve.moments("origin")[0].round().tolist()
+        [0.0, 1050.0, 3767.0, 14698.0]
+        """
+        return self._means(by), np.sqrt(self._variances(by)[2])
 
     @property
     def total(self) -> float:
@@ -235,7 +274,7 @@ class Reserve:
     @property
     def msep(self) -> float:
         """The mean square error of prediction of the total."""
-        return float(self._variances("total").msep[0])
+        return float(self._variances("total")[2, 0])
 
     @property
     def se(self) -> float:
@@ -245,31 +284,43 @@ class Reserve:
     @property
     def process_se(self) -> float:
         """The error that would remain if the parameters were known."""
-        return float(np.sqrt(self._variances("total").process[0]))
+        return float(np.sqrt(self._variances("total")[0, 0]))
 
     @property
     def estimation_se(self) -> float:
         """The error that comes from estimating the parameters."""
-        return float(np.sqrt(self._variances("total").estimation[0]))
+        return float(np.sqrt(self._variances("total")[1, 0]))
+
+    # Tables.
 
     @property
     def cells(self) -> pd.DataFrame:
         """Expected future increments by origin and age; NaN in the past."""
-        return self.future.grid.frame(self.future.scatter(self._cell_means(), np.nan))
+        return self.future.grid.frame(self.future.scatter(self.mean, np.nan))
 
-    def _columns(self, by: str) -> dict[str, FloatArray]:
+    def amounts(self) -> dict[str, FloatArray]:
+        """Return the columns of `by_origin` that need no error, as arrays.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> list(tg.Mack(tg.datasets.load("uk_motor")).fit().reserve().amounts())
+        ['latest', 'reserve', 'ultimate']
+        """
+        reserve, latest, case = self._means("origin"), self.future.latest, self.future.case
+        nominal = self.future.add_by_origin(self.nominal().mean) if self.discounted else reserve
+        columns = {"latest": latest}
+        if case is not None:
+            columns |= {"case": case, "ibnr": nominal - case}
+            columns |= {"discount": reserve - nominal} if self.discounted else {}
+        return columns | {"reserve": reserve, "ultimate": latest + nominal}
+
+    def _errors(self, by: str) -> dict[str, FloatArray]:
         if not self.has_error:
-            return {"reserve": self._means(by)}
-        mean, variances = self._means(by), self._variances(by)
-        se = np.sqrt(variances.msep)
-        cv = np.divide(se, np.abs(mean), out=np.where(se == 0, 0.0, np.nan), where=mean != 0)
-        return {
-            "reserve": mean,
-            "se": se,
-            "process_se": np.sqrt(variances.process),
-            "estimation_se": np.sqrt(variances.estimation),
-            "cv": cv,
-        }
+            return {}
+        process, estimation, se = np.sqrt(self._variances(by))
+        cv = variation(self._means(by), se)
+        return {"se": se, "process_se": process, "estimation_se": estimation, "cv": cv}
 
     def by_origin(self) -> pd.DataFrame:
         """Return the reserve and its errors for every origin.
@@ -286,23 +337,13 @@ class Reserve:
         >>> reserve.by_origin()["reserve"].round().tolist()
         [0.0, 1050.0, 3767.0, 14698.0]
         """
-        return readable(pd.DataFrame(self._origin_columns(), index=self.future.index("origin")))
-
-    def _origin_columns(self) -> dict[str, FloatArray]:
-        columns, latest, case = self._columns("origin"), self.future.latest, self.future.case
-        if np.isnan(latest).any():
+        columns = self.amounts() | self._errors("origin")
+        if (unknown := np.isnan(self.future.latest)).any():
             warn(
-                f"The amount to date of {self.future.grid.name_origins(np.isnan(latest))} is "
-                "unknown, so latest and ultimate are NaN there. The reserve does not need them."
+                f"The amount to date of {self.future.grid.name_origins(unknown)} is unknown, so "
+                "latest and ultimate are NaN there. The reserve does not need them."
             )
-        nominal = columns["reserve"]
-        if self.discounted:
-            nominal = self.future.add_by_origin(self._nominal()._cell_means())
-        first = {"latest": latest}
-        if case is not None:
-            first |= {"case": case, "ibnr": nominal - case}
-            first |= {"discount": columns["reserve"] - nominal} if self.discounted else {}
-        return first | {"reserve": columns["reserve"], "ultimate": latest + nominal} | columns
+        return pd.DataFrame(columns, index=self.future.index("origin"))
 
     def by_calendar(self) -> pd.DataFrame:
         """Return the cash flow and its errors for each future calendar period.
@@ -314,42 +355,59 @@ class Reserve:
         >>> reserve.by_calendar().index.tolist()
         [4, 5, 6]
         """
-        return readable(
-            pd.DataFrame(self._columns("calendar"), index=self.future.index("calendar"))
-        )
+        columns = {"reserve": self._means("calendar")} | self._errors("calendar")
+        return pd.DataFrame(columns, index=self.future.index("calendar"))
 
-    def _matched(self, by: str, distribution: str | None) -> list[Matched]:
-        if not self.has_error:
+    # The distribution of the outcome.
+
+    def matched(self, by: str = "total", distribution: str | None = None) -> list[Matched]:
+        """Return for each sum a distribution with its mean and error; see `quantile`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.Mack(tg.datasets.load("uk_motor")).fit().reserve().matched()[0].name
+        'gamma'
+        """
+        if (uncertainty := self.uncertainty) is None:
             raise ModelError(_NO_ERROR)
-        means, errors = self._means(by), np.sqrt(self._variances(by).msep)
+        moments = list(zip(*self.moments(by), strict=True))
         if distribution is None:
-            family = "lognormal" if self._skewed else "gamma"
-            signed = self.may_fall or self.measure in SIGNED
-            return [default_for(*x, family, signed=signed) for x in zip(means, errors, strict=True)]
-        skews = self._skewness(by) if distribution == "normal_power" else None
+            family = "lognormal" if uncertainty.skewed else "gamma"
+            return [default_for(*x, family, may_fall=self.basis.may_fall) for x in moments]
+        skews = uncertainty.skewness(by) if distribution == "normal_power" else None
         return [
-            Matched(
-                distribution, means[k], errors[k], self._df, None if skews is None else skews[k]
-            )
-            for k in range(len(means))
+            Matched(distribution, mean, se, uncertainty.df, None if skews is None else skews[k])
+            for k, (mean, se) in enumerate(moments)
         ]
 
-    def _quantiles(self, levels: FloatArray, by: str, distribution: str | None) -> FloatArray:
-        """Return quantiles with a row for each group and a column for each level."""
-        rows = [matched.quantile(levels) for matched in self._matched(by, distribution)]
-        return np.reshape(rows, (len(rows), len(levels)))
+    def distribution_name(self, distribution: str | None = None) -> str:
+        """Name the distribution of the total's quantiles, such as "gamma" or "simulated".
 
-    def _default_name(self) -> str:
-        matched = self._matched("total", None)[0]
-        return "shifted " * bool(matched.shift) + matched.name
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.LogNormal(tg.datasets.load("uk_motor")).fit().reserve().distribution_name()
+        'lognormal'
+        """
+        if distribution is not None:
+            return distribution.replace("_", " ")
+        if isinstance(self.uncertainty, SimulatedUncertainty):
+            return "simulated"
+        [matched] = self.matched()
+        return f"shifted {matched.name}" if matched.shift else matched.name
 
-    def _labelled(self, values: FloatArray, levels: FloatArray, by: str) -> Any:
+    def _labelled(self, values: Any, levels: FloatArray, by: str) -> Any:
+        """Label figures that have a row for each group and a column for each level."""
+        values = np.reshape(values, (len(values), levels.size))
         if by == "total":
             return float(values[0, 0]) if levels.ndim == 0 else pd.Series(values[0], index=levels)
         frame = pd.DataFrame(values, index=self.future.index(by), columns=np.atleast_1d(levels))
         return frame.iloc[:, 0] if levels.ndim == 0 else frame
 
-    def quantile(self, q: Any, *, distribution: str | None = None, by: str = "total") -> Any:
+    def quantile(
+        self, q: float | Sequence[float], *, distribution: str | None = None, by: str = "total"
+    ) -> Any:
         """Return the amount that the outcome stays below with probability ``q``.
 
         Parameters
@@ -374,8 +432,12 @@ class Reserve:
         27630000.0
         """
         levels = probabilities(q, "q")
-        check_choice("by", by, ("total", "origin", "calendar"))
-        return self._labelled(self._quantiles(np.atleast_1d(levels), by, distribution), levels, by)
+        check_choice("by", by, _GROUPINGS)
+        if distribution is None and isinstance(self.uncertainty, SimulatedUncertainty):
+            values = [np.quantile(row, levels) for row in self._outcomes_reaching(levels, by)]
+        else:
+            values = [x.quantile(np.atleast_1d(levels)) for x in self.matched(by, distribution)]
+        return self._labelled(values, levels, by)
 
     def interval(
         self, level: float = 0.95, *, distribution: str | None = None
@@ -418,12 +480,145 @@ class Reserve:
         """
         if not np.isfinite(booked):
             raise DataError(f"booked={booked!r} must be a finite amount.")
-        return self._probability(float(booked), distribution)
+        if distribution is None and isinstance(self.uncertainty, SimulatedUncertainty):
+            return float(np.mean(self.draws <= booked))
+        return self.matched("total", distribution)[0].cdf(float(booked))
 
-    def _probability(self, amount: float, distribution: str | None) -> float:
-        return self._matched("total", distribution)[0].cdf(amount)
+    # Figures that need draws.
 
-    def inflate(self, rate: Any) -> Self:
+    @property
+    def _simulated(self) -> SimulatedUncertainty:
+        if not isinstance(self.uncertainty, SimulatedUncertainty):
+            raise AttributeError("This reserve has no draws. Simulate one with fit.bootstrap().")
+        return self.uncertainty
+
+    def _outcomes_reaching(self, levels: FloatArray, by: str) -> FloatArray:
+        """Return a row of outcomes for each group, if there are enough to show these levels."""
+        tail, count = float(np.minimum(levels, 1 - levels).min(initial=1)), self._simulated.count
+        if tail * count < 1 - 1e-9:
+            raise DataError(
+                f"With {count:,} draws, not even one is expected beyond a tail of {tail:.3g}, so "
+                f"they do not show this figure. Simulate at least {round(10 / tail):,}."
+            )
+        return np.asarray(self._simulated.sums(by)[1])
+
+    @property
+    def draws(self) -> FloatArray:
+        """The simulated totals."""
+        return self._simulated.sums("total")[1, 0].copy()
+
+    @property
+    def seed(self) -> int:
+        """The seed that repeats the draws, also when none was given."""
+        return self._simulated.seed
+
+    @property
+    def adjustments(self) -> pd.Series:
+        """For each rule that repaired a simulated value, the number of draws that it touched."""
+        counts = {rule.text: touched for rule, touched in self._simulated.touched.items()}
+        return pd.Series(counts, name="draws", dtype=np.int64)
+
+    def draws_by(self, by: str) -> pd.DataFrame:
+        """Return the simulated outcomes with a column for each origin or calendar period.
+
+        Parameters
+        ----------
+        by : {"origin", "calendar"}
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.GLM(tg.datasets.load("uk_motor")).fit().bootstrap(500, seed=1)
+        >>> sample.draws_by("origin").shape
+        (500, 7)
+        """
+        check_choice("by", by, ("origin", "calendar"))
+        return pd.DataFrame(self._simulated.sums(by)[1].T.copy(), columns=self.future.index(by))
+
+    def tvar(self, q: float | Sequence[float], *, by: str = "total") -> Any:
+        """Return the tail value at risk: the mean of the worst ``1 - q`` of the outcomes.
+
+        ``q`` and ``by`` are as in `quantile`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.GLM(tg.datasets.load("uk_motor")).fit().bootstrap(2000, seed=1)
+        >>> sample.tvar(0.99) > sample.quantile(0.99)
+        True
+        """
+        levels = probabilities(q, "q")
+        check_choice("by", by, _GROUPINGS)
+        outcomes, count = np.sort(self._outcomes_reaching(levels, by)), self._simulated.count
+        # The draw on the boundary of the tail has its part of a weight.
+        weights = np.clip(np.arange(1, count + 1)[:, None] - levels * count, 0, 1)
+        return self._labelled(outcomes @ (weights / weights.sum(axis=0)), levels, by)
+
+    def mc_error(self, figure: str = "total", *args: Any, **options: Any) -> Any:
+        """Return the Monte Carlo standard error of a figure, by resampling the draws 200 times.
+
+        Parameters
+        ----------
+        figure : str
+            The name of a member, such as ``"total"``, ``"se"``, ``"quantile"`` or ``"by_origin"``.
+        *args, **options
+            That member's arguments.
+
+        Returns
+        -------
+        float, tuple, Series or DataFrame
+            Shaped like the figure.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.GLM(tg.datasets.load("uk_motor")).fit().bootstrap(2000, seed=1)
+        >>> sample.mc_error("total") < sample.mc_error("quantile", 0.995)
+        True
+        """
+        check_choice("figure", figure, _FIGURES)
+
+        def evaluate(sample: Reserve) -> Any:
+            member = getattr(sample, figure)
+            return member(*args, **options) if callable(member) else member
+
+        drawn, shape = self._simulated, evaluate(self)
+        drawn.sums("total")
+        rng, values = np.random.default_rng(drawn.seed), []
+        with silenced():
+            for _ in range(_RESAMPLES):
+                resampled = drawn.resampled(rng.integers(drawn.count, size=drawn.count))
+                values.append(np.asarray(evaluate(self.replace(uncertainty=resampled)), float))
+        error = np.std(values, axis=0, ddof=1)
+        if isinstance(shape, pd.Series | pd.DataFrame):
+            return shape * 0 + error
+        return tuple(error.tolist()) if isinstance(shape, tuple) else float(error)
+
+    # The same cells on another basis.
+
+    def scaled(self, factors: FloatArray | BoolArray) -> Self:
+        """Return the reserve with each of the ``future`` cells multiplied by its factor.
+
+        A mask keeps some cells, and counts the others as zero. The amounts to date stay as they are.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> round(reserve.scaled(reserve.future.ahead == 0).total)
+        14396
+        """
+        factors = np.asarray(factors, dtype=float)
+        uncertainty = self.uncertainty and self.uncertainty.scaled(factors)
+        return self.replace(mean=self.mean * factors, uncertainty=uncertainty)
+
+    def _valued(self, rates: Rates, rule: Callable[[Rates, FutureCells], FloatArray]) -> Self:
+        """Multiply the cells by the factors of some rates, keeping any note on the curve's length."""
+        with collect_caveats() as caught:
+            rates.check_length(self.future.add(self.mean, "calendar"), self.future.grid.dev_months)
+        return self.scaled(rule(rates, self.future)).replace(caveats=(*self.caveats, *caught))
+
+    def inflate(self, rate: RateLike) -> Self:
         """Return the reserve with future inflation, in whole periods from the latest diagonal.
 
         Use it on a deflated triangle: an undeflated one already projects past inflation.
@@ -440,21 +635,11 @@ class Reserve:
         >>> (reserve.inflate(0.1).by_calendar() / reserve.by_calendar())["reserve"].round(3).tolist()
         [1.1, 1.21, 1.331]
         """
-        return self._at_rate(inflation_factors, rate, "inflated")[0]
+        rates = Rates.of(rate)
+        basis = replace(self.basis, inflation=(*self.basis.inflation, rates))
+        return self._valued(rates, Rates.inflation_factors).replace(basis=basis)
 
-    def _at_rate(
-        self, rule: Callable[..., FloatArray], rate: Any, verb: str
-    ) -> tuple[Self, FloatArray]:
-        """Return the reserve times the factors that a rule makes of the rate, and those factors."""
-        cells = self.future
-        amounts = np.bincount(cells.ahead, self._cell_means(), cells.periods)
-        with collect_warnings() as caught:
-            factors = rule(rate, amounts, cells.grid.dev_months)
-        changed = self._reweighted(factors, f"{verb} {describe_rate(rate)}")
-        changed.caveats = (*self.caveats, *caught.notes)
-        return changed, factors
-
-    def discount(self, rate: Any) -> Self:
+    def discount(self, rate: RateLike) -> Self:
         """Return the present value at the valuation, with payments made in mid-period.
 
         Parameters
@@ -471,14 +656,29 @@ class Reserve:
         >>> round(reserve.discount(0.04).total / reserve.total, 2)
         0.97
         """
-        check_cash_flow(self, "present value")
+        self.basis.check_cash_flow("present value")
         if self.discounted:
             raise DataError("This reserve is a present value already. Discount the nominal one.")
-        changed, factors = self._at_rate(discount_factors, rate, "discounted")
-        changed._discounts = factors
-        return changed
+        rates = Rates.of(rate)
+        basis = replace(self.basis, discount=rates)
+        return self._valued(rates, Rates.discount_factors).replace(basis=basis)
 
-    def scale_to(self, booked: Any, *, keep: Literal["cv", "se"] = "cv") -> Reserve:
+    def nominal(self) -> Self:
+        """Return the reserve before discounting.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> round(reserve.discount(0.04).nominal().total)
+        19515
+        """
+        if self.basis.discount is None:
+            return self
+        changed = self.scaled(1 / self.basis.discount.discount_factors(self.future))
+        return changed.replace(basis=replace(self.basis, discount=None))
+
+    def scale_to(self, booked: Reserve | ByOrigin, *, keep: Literal["cv", "se"] = "cv") -> Reserve:
         """Return this distribution, re-centred on a booked reserve origin by origin.
 
         Its means and cash flows become those of ``booked``. A `ReserveSample` stays one.
@@ -500,31 +700,11 @@ class Reserve:
         >>> round(scaled.by_origin().loc[6, "reserve"]), scaled.draws.shape
         (15000, (2000,))
         """
-        from triangle_glm.reserves.scaling import scale_to
+        from triangle_glm.reserves.select import scale_to
 
         return scale_to(self, booked, keep)
 
-    def _nominal(self) -> Self:
-        """Return the amounts before discounting."""
-        if self._discounts is None:
-            return self
-        changed = self._reweighted(1 / self._discounts, "before discounting")
-        changed._discounts = None
-        return changed
-
-    def _reweighted(self, factors: FloatArray, basis: str) -> Self:
-        changed = copy.copy(self)
-        changed._factors = self._factors * factors
-        changed._basis = (*self._basis, basis)
-        changed._known = {}
-        return changed
-
-    def _scaled(self, scales: FloatArray) -> Self:
-        """Return the reserve with each cell multiplied by a number."""
-        changed = copy.copy(self)
-        changed._scales = scales if self._scales is None else scales * self._scales
-        changed._known = {}
-        return changed
+    # Output.
 
     def summary(self) -> Summary:
         """Return the table by origin with its total, which prints as text, HTML or LaTeX.
@@ -539,7 +719,9 @@ class Reserve:
 
         return reserve_summary(self)
 
-    def plot_distribution(self, *, distribution: str | None = None, ax: Any = None) -> Figure:
+    def plot_distribution(
+        self, *, distribution: str | None = None, ax: Axes | None = None
+    ) -> Figure:
         """Plot the distribution of the total with its upper quantiles, and return the figure.
 
         Parameters
@@ -555,12 +737,12 @@ class Reserve:
         >>> reserve.plot_distribution().axes[0].get_legend().texts[0].get_text()
         'Mean: 18,680,856'
         """
-        from triangle_glm.reporting.plots.reserve import plot_distribution
+        from triangle_glm.reporting.plots.outcomes import plot_distribution
 
         return plot_distribution(self, distribution, ax)
 
     def plot_cash_flows(
-        self, *, level: float = 0.95, distribution: str | None = None, ax: Any = None
+        self, *, level: float = 0.95, distribution: str | None = None, ax: Axes | None = None
     ) -> Figure:
         """Plot the amount expected in each future calendar period, and return the figure.
 
@@ -579,7 +761,7 @@ class Reserve:
         >>> len(reserve.discount(0.03).plot_cash_flows().axes[0].patches)
         9
         """
-        from triangle_glm.reporting.plots.reserve import plot_cash_flows
+        from triangle_glm.reporting.plots.outcomes import plot_cash_flows
 
         return plot_cash_flows(self, level, distribution, ax)
 
@@ -588,7 +770,7 @@ class Reserve:
         path: str | os.PathLike[str],
         *,
         title: str | None = None,
-        discount: Any = None,
+        discount: RateLike | None = None,
         level: float = 0.75,
         distribution: str | None = None,
     ) -> None:
@@ -619,10 +801,6 @@ class Reserve:
 
         report_reserve(self, path, title, discount, level, distribution)
 
-    def _notes(self) -> list[str]:
-        """Return the lines under the summary."""
-        return []
-
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -630,97 +808,73 @@ class Reserve:
         return str(self.summary().as_html())
 
 
-def check_cash_flow(reserve: Reserve, figure: str) -> None:
-    """Refuse a figure that needs the dates of payments, if the reserve is of something else."""
-    if reserve.measure in _MEANINGS:
-        booking = remedy("tg.select", command="a review", review="a paid triangle")
-        raise ModelError(
-            f"This reserve is the {_MEANINGS[reserve.measure][0]}, which is no cash flow, so it has "
-            f"no {figure}. Fit the paid amounts, or book all that is unpaid with {booking}."
-        )
+class ReserveSample(Reserve, metaclass=ABCMeta):
+    """A `Reserve` whose uncertainty is simulated outcomes.
+
+    Every model's ``fit.bootstrap()`` returns one. ``total`` is the mean of the draws and ``se``
+    their standard deviation. The estimation variance is that of each draw's expected value, and
+    the process variance is the rest. Quantiles are the draws' own, and `draws`, `seed`,
+    `adjustments`, `draws_by`, `tvar` and `mc_error` can be used.
+
+    The class adds nothing to `Reserve` but its name. Simulated sums and claim-level samples are
+    registered with it, so that ``isinstance`` holds for them too.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> sample = tg.GLM(tg.datasets.load("taylor_ashe")).fit().bootstrap(10_000, seed=1)
+    >>> sample.draws.shape, round(sample.total, -6)
+    ((10000,), 19000000.0)
+    """
 
 
-def only(reserve: _Kind, kept: BoolArray) -> _Kind:
-    """Return the reserve of some of its cells, counting the others as zero."""
-    return reserve if kept.all() else reserve._scaled(1.0 * kept)
+# TRANSITIONAL: everything from here on goes when it has no user.
+def only(reserve, kept):
+    return reserve.scaled(kept)
 
 
-def scaled(reserve: _Kind, scales: FloatArray) -> _Kind:
-    """Return the reserve with each cell multiplied by a number."""
-    return reserve._scaled(scales)
+def cell_means(reserve):
+    return reserve.mean
 
 
-def nominal(reserve: _Kind) -> _Kind:
-    """Return a reserve's amounts before discounting."""
-    return reserve._nominal()
+def moments_of(reserve):
+    return Moments(reserve.mean, reserve.analytic.process, reserve.analytic.estimation)
 
 
-def cell_means(reserve: Reserve) -> FloatArray:
-    """Return the expected amount of each future cell, after inflation and discounting."""
-    return reserve._cell_means()
+Moments = __import__("collections").namedtuple("Moments", "mean process estimation")
 
 
-def variances_of(reserve: Reserve, by: str) -> FloatArray:
-    """Return a row of process variances and one of estimation variances, unchecked."""
-    return np.array(reserve._raw_variances(by))
+def with_moments(reserve, moments):
+    return reserve.replace(uncertainty=replace(reserve.analytic, **moments._asdict()))
 
 
-def skewness_of(reserve: Reserve, by: str) -> FloatArray | None:
-    """Return the skewness of each group, if the model knows third moments."""
-    return reserve._skewness(by)
+def means_and_errors(reserve, by):
+    return reserve.moments(by)
 
 
-def shaped_like(reserve: _Kind, source: Reserve) -> _Kind:
-    """Give a reserve that is being built the degrees of freedom and the skew of another."""
-    reserve._df, reserve._skewed = source._df, source._skewed
-    return reserve
+def matched_to(reserve, by, distribution):
+    return reserve.matched(by, distribution)
 
 
-def discounts_of(reserve: Reserve) -> FloatArray:
-    """Return the discount factor that has been applied to each future calendar period."""
-    return np.ones(reserve.future.periods) if reserve._discounts is None else reserve._discounts
+def distribution_name(reserve, distribution=None):
+    return reserve.distribution_name(distribution)
 
 
-def on_basis_of(reserve: _Kind, model: Reserve) -> _Kind:
-    """Discount a reserve with the factors of another, whose last serves for any later period."""
-    if model._discounts is None or not len(model._discounts):
-        return reserve
-    factors = model._discounts[
-        np.minimum(np.arange(reserve.future.periods), model.future.periods - 1)
-    ]
-    changed = reserve._reweighted(factors, ", ".join(model._basis))
-    changed._discounts = factors
-    return changed
+def describe_rate(rate):
+    return str(Rates.of(rate))
 
 
-def moments_of(reserve: Reserve) -> Moments:
-    """Return the moments with which a model built a reserve."""
-    return Moments(reserve._mean, reserve._process, reserve._estimation)
+def lightened(sample):
+    return sample.replace(uncertainty=sample.uncertainty.keeping_totals_only())
 
 
-def with_moments(reserve: _Kind, moments: Moments) -> _Kind:
-    """Return a reserve that a model has just built, with other moments for the same cells."""
-    changed = copy.copy(reserve)
-    changed._mean, changed._process, changed._estimation = moments
-    changed._known = {}
-    return changed
+def _old_mack(self, uncertainty, by):
+    from types import SimpleNamespace as Space
+
+    shim = Space(**vars(self))
+    shim._variances = lambda by: Space(msep=uncertainty.variances(by).sum(axis=0))
+    return type(self)._skewness(shim, by)
 
 
-def means_and_errors(reserve: Reserve, by: str) -> tuple[FloatArray, FloatArray]:
-    """Return the mean and the prediction error of each origin, calendar period or the total."""
-    return reserve._means(by), np.sqrt(reserve._variances(by).msep)
-
-
-def matched_to(reserve: Reserve, by: str, distribution: str | None) -> list[Matched]:
-    """Return a distribution with the mean and error of each of the reserve's groups."""
-    return reserve._matched(by, distribution)
-
-
-def distribution_name(reserve: Reserve, distribution: str | None = None) -> str:
-    """Name what the total's quantiles come from, such as "gamma" or "simulated", for an output."""
-    return reserve._default_name() if distribution is None else distribution.replace("_", " ")
-
-
-def describe_rate(rate: Any) -> str:
-    flat = not names_a_file(rate) and np.isscalar(rate)
-    return f"at {100 * float(rate):g}% a year" if flat else "on a curve"
+Reserve._old_mack = _old_mack
+Reserve._old_skewness = property(lambda x: x._old_mack if hasattr(x, "_skewness") else None)

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, listing
+from triangle_glm.errors import DataError
 from triangle_glm.timeline.periods import MAX_PERIODS
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, match_labels
 
 # Variances square the amounts, and some families cube them: this keeps all of that finite.
 MAX_AMOUNT = 1e50
@@ -89,19 +89,17 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = Fal
     a premium in a file sometimes is: a model that needs them then refuses.
     """
     origins, ages = grid.shape
-    if isinstance(values, Mapping):
-        values = pd.Series(values)
-    if isinstance(values, pd.Series | pd.DataFrame):
+    if isinstance(values, pd.DataFrame):
         values = values.iloc[match_labels(values.index, grid.origins, name, "origin")]
-    if isinstance(values, pd.DataFrame) and values.shape[1] > 1:
-        wide = grid.extended(max(ages, values.shape[1]))
-        values = values.iloc[:, match_labels(values.columns, wide.ages, name, "age")]
+        if values.shape[1] > 1:
+            wide = grid.extended(max(ages, values.shape[1]))
+            values = values.iloc[:, match_labels(values.columns, wide.ages, name, "age")]
+    if np.asarray(values, dtype=object).ndim < 2:
+        values = grid.by_origin(values, name)[:, None]
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError):
         raise DataError(f"{name}= must hold numbers, one for each origin or cell.") from None
-    if array.ndim < 2:
-        array = np.full((origins, 1), array) if array.ndim == 0 else array[:, None]
     if array.ndim != 2 or len(array) != origins or 1 != array.shape[1] < ages:
         raise DataError(
             f"{name}= has shape {np.shape(values)}. Give one number for each of the {origins} "
@@ -112,28 +110,12 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = Fal
         by_origin = array.shape[1] == 1
         wide = grid.extended(max(ages, array.shape[1]))
         place = grid.name_origins(bad[:, 0]) if by_origin else wide.name_cells(bad)
+        negative, least = ("", "") if signed else (", negative", " of zero or more")
         raise DataError(
-            f"{name}= is missing{', negative' * (not signed)} or infinite at {place}. Give a number"
-            f"{' of zero or more' * (not signed)} everywhere, future cells included."
+            f"{name}= is missing{negative} or infinite at {place}. Give a number{least} everywhere, "
+            "future cells included."
         )
     return array
-
-
-def match_labels(given: pd.Index, wanted: Sequence[object], name: str, kind: str) -> list[int]:
-    """Return where each wanted label stands among the given; a default index goes by position."""
-    positions = {str(label): position for position, label in enumerate(given)}
-    if len(positions) < len(given):
-        repeated = listing(given[given.astype(str).duplicated()])
-        raise DataError(f"{name}= lists {kind} {repeated} twice. Give each {kind} once.")
-    missing = [label for label in wanted if str(label) not in positions]
-    if not missing:
-        return [positions[str(label)] for label in wanted]
-    if len(given) == len(wanted) and given.equals(pd.RangeIndex(len(given))):
-        return list(range(len(given)))
-    raise DataError(
-        f"{name}= has nothing for {kind} {listing(missing)}. Label it as the triangle is "
-        "labelled, or pass a plain list in time order."
-    )
 
 
 def spread(values: FloatArray, grid: Grid, name: str) -> FloatArray:

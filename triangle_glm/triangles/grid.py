@@ -7,7 +7,7 @@ diagonal ``i * steps + j``. Diagonals after ``valuation`` are the future.
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -205,6 +205,39 @@ class Grid:
     def name_ages(self, mask: BoolArray) -> str:
         return _name("age", self.ages, mask)
 
+    def by_origin(
+        self, values: ByOrigin, name: str, *, absent: FloatArray | float | None = None
+    ) -> FloatArray:
+        """Read the option ``name`` as a number for each origin. The caller checks their range.
+
+        A mapping or Series is matched by label, a list is taken in time order, and one number serves
+        all origins. None becomes NaN. With ``absent``, the values of origins that are not listed, a
+        mapping may name only some; one number is then refused, since it might be meant as a total.
+        """
+        count, fill = self.shape[0], np.full(self.shape[0], np.nan if absent is None else absent)
+        given: Any = values
+        if isinstance(values, Mapping | pd.Series):
+            partial = absent is not None
+            order = match_labels(values.keys(), self.origins, name, "origin", partial=partial)
+            entries = [None if entry is pd.NA else entry for _, entry in values.items()]
+            given = [entries[k] if k >= 0 else other for k, other in zip(order, fill, strict=True)]
+        try:
+            numbers = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            numbers = np.zeros(0)
+        if numbers.ndim == 0 and absent is None:
+            return np.full(count, numbers)
+        if numbers.shape not in ((count,), (count, 1)):
+            raise DataError(
+                f"{name}= must hold numbers, one for each of the {count} origins: a list, or a "
+                f"mapping such as {{{show(self.origins[-1])!r}: ...}}."
+            )
+        if np.isinf(numbers).any():
+            raise DataError(
+                f"{name}= is infinite at {self.name_origins(np.isinf(numbers))}. Give a finite number."
+            )
+        return numbers.ravel()
+
     def find_origin(self, label: object) -> int:
         return find_label("Origin", self.origins, label)
 
@@ -260,14 +293,57 @@ def relabel(model: object, number: float) -> object:
     return str(model).replace(old, f"{number:g}") if old in str(model) else f"{number:g}"
 
 
-def find_label(kind: str, labels: tuple[object, ...], label: object, reason: str = "") -> int:
+def _positions(labels: Iterable[object], among: Sequence[object]) -> list[int | None]:
+    """Return where each label stands among others; labels match if equal or written alike."""
+    known = {key: k for k, x in enumerate(among) for key in (x, str(x), show(x))}
+    keys = ([x if isinstance(x, Hashable) else None, str(x), show(x)] for x in labels)
+    return [next((known[key] for key in own if key in known), None) for own in keys]
+
+
+def find_label(kind: str, labels: Sequence[object], label: object, reason: str = "") -> int:
     """Return the position of a label, which may be given as text."""
-    for position, known in enumerate(labels):
-        if show(known) == show(label) or (known == label) is True:
-            return position
-    raise DataError(
-        f"{kind} {label} is not in the triangle.{reason} Use one of {listing(map(show, labels))}."
-    )
+    [position] = _positions([label], labels)
+    if position is None:
+        raise DataError(
+            f"{kind} {label} is not in the triangle.{reason} Use one of {listing(map(show, labels))}."
+        )
+    return position
+
+
+def match_labels(
+    given: Iterable[object],
+    wanted: Sequence[object],
+    name: str,
+    kind: str,
+    *,
+    partial: bool = False,
+) -> list[int]:
+    """Return where each wanted label stands among the given ones.
+
+    Labels that only count from 0 go by position. Further labels are ignored once all the wanted ones
+    are there. With ``partial`` some may be absent, and have the position -1; a further label is then
+    refused, since it is likely to be a misspelt one.
+    """
+    labels, order = list(given), [-1] * len(wanted)
+    found = _positions(labels, wanted)
+    for position, place in enumerate(found):
+        if place is not None:
+            if order[place] >= 0:
+                raise DataError(
+                    f"{name}= lists {kind} {show(wanted[place])} twice. Give each {kind} once."
+                )
+            order[place] = position
+    missing = [label for label, position in zip(wanted, order, strict=True) if position < 0]
+    if missing and labels == list(range(len(wanted))):
+        return list(range(len(wanted)))
+    if missing and not partial:
+        raise DataError(
+            f"{name}= has nothing for {kind} {listing(missing)}. Label it as the triangle is "
+            "labelled, or pass a plain list in time order."
+        )
+    if missing and None in found:
+        find_label(kind.capitalize(), wanted, labels[found.index(None)])
+    return order
 
 
 def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:

@@ -6,7 +6,7 @@ follow the total by regression, with normal residuals, so that every covariance 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -109,6 +109,8 @@ class ClaimsKernel:
 
     parts: tuple[PartKernel, ...]
     wanted: tuple[int, ...]
+    # Makes the finished sample from the plain one; see `Sampler`.
+    finish: Callable[..., Any] | None = None
 
     @property
     def cost(self) -> int:

@@ -19,7 +19,6 @@ from triangle_glm.models.glm import GLM
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves.covariance import Covariance, Independent, Linear
 from triangle_glm.reserves.engine import Block, Kernel, Tally
-from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims.ledger import Ledger, months
 from triangle_glm.triangles.grid import Grid
@@ -50,8 +49,8 @@ class Counts:
     @classmethod
     def unreported(cls, fit: Results) -> Counts:
         reserve = fit.project(fit.future_cells(None))
-        cells = reserve.future
-        return cls(cells.origin, cells.dev, *moments_of(reserve), fit)
+        cells, errors = reserve.future, reserve.analytic
+        return cls(cells.origin, cells.dev, reserve.mean, errors.process, errors.estimation, fit)
 
     @classmethod
     def unexpired(cls, fit: Results, exposure: FloatArray) -> Counts:
@@ -59,7 +58,7 @@ class Counts:
         triangle, total = fit.triangle, float(exposure.sum())
         forecaster: Any = fit if hasattr(fit, "next_period") else _random_walk(triangle)
         reserve = forecaster.next_period(total or 1.0)
-        by_delay = moments_of(reserve).mean
+        by_delay = reserve.mean
         mean = np.outer(exposure / (total or 1.0), by_delay).ravel()
         variation = max(reserve.msep - reserve.total, 0.0) / (reserve.total or 1.0) ** 2
         origin = triangle.shape[0] + np.arange(len(exposure)).repeat(len(by_delay))

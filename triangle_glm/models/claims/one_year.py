@@ -18,15 +18,14 @@ from triangle_glm.errors import silenced
 from triangle_glm.models.base import Results
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.parts import Part
-from triangle_glm.models.one_year.regression import years_ahead
-from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.reserve import scaled, variances_of
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Uncertainty
 
 
 def emerging_shares(parts: tuple[Part, ...], counts: Results) -> FloatArray:
     """Return the shares of the process and the estimation variance by origin and future year."""
     cells = parts[0].cells
-    years = np.arange(years_ahead(cells).max(initial=0) + 2)
+    years = np.arange(cells.year.max(initial=0) + 2)
     variances = np.zeros((cells.grid.shape[0], len(years) - 1))
     basis, lags = parts[0].projection.severity.basis, parts[0].projection.lags
     waiting = np.zeros((len(basis.mean), len(years), len(lags)))
@@ -61,17 +60,16 @@ def emerging_shares(parts: tuple[Part, ...], counts: Results) -> FloatArray:
     return np.array([process, -np.diff(left) if basis.claims.any() else process])
 
 
-def error_factors(ultimate: Reserve, shares: FloatArray) -> FloatArray:
+def error_factors(ultimate: Uncertainty, cells: FutureCells, shares: FloatArray) -> FloatArray:
     """Return what multiplies each cell's error so that each origin keeps shares of its variances.
 
     Next year's payments ``A`` keep all theirs, so the later ones ``B`` take the ``f`` that solves
     ``Var(A + f B) = share * Var(A + B)``, or comes nearest. A row is a kind of error.
     """
-    later = years_ahead(ultimate.future) > 0
+    later = cells.year > 0
     first, rest, whole = (
-        variances_of(scaled(ultimate, 1.0 * kept), "origin")
-        for kept in (~later, later, later | ~later)
+        ultimate.scaled(1.0 * kept).variances("origin") for kept in (~later, later, later | ~later)
     )
     shared = (whole - first - rest) / 2
     root = np.sqrt(np.maximum(shared**2 + rest * (shares * whole - first), 0.0))
-    return np.where(later, divide(root - shared, rest).clip(0, 1)[:, ultimate.future.origin], 1.0)
+    return np.where(later, divide(root - shared, rest).clip(0, 1)[:, cells.origin], 1.0)

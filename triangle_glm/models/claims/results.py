@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, cast
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
+from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.claims import diagnostics, distributions, experience, reinsurance
@@ -23,16 +22,20 @@ from triangle_glm.models.claims.one_year import emerging_shares, error_factors
 from triangle_glm.models.claims.open_claims import case_variances
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.projection import Projection
-from triangle_glm.models.claims.reserve import ClaimsReserve, ClaimsSample, PartReserve
+from triangle_glm.models.claims.reserve import (
+    ClaimsReserve,
+    ClaimsSample,
+    ClaimsUncertainty,
+    reserve_of,
+)
 from triangle_glm.models.claims.setup import Setup
 from triangle_glm.models.claims.severity import Severity
 from triangle_glm.models.description import Description
-from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import ScaledErrors
-from triangle_glm.reserves.reserve import cell_means, variances_of
+from triangle_glm.reserves.one_year import OneYearView
+from triangle_glm.reserves.simulation import Kernel, errors_scaled
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims import Claims
@@ -125,76 +128,34 @@ class ClaimsResults(Results):
         return tuple(Part(projection, cells) for projection in self._projections)
 
     def project(self, cells: FutureCells) -> ClaimsReserve:
-        return ClaimsReserve(self._parts(cells), self._unexpired, self.title, self._tail_note())
+        whole = reserve_of(self._parts(cells), self.title)
+        return ClaimsReserve(whole, self._unexpired, self._tail_note())
 
     def sampler(self, cells: FutureCells, method: str) -> ClaimsKernel:
-        return ClaimsKernel(tuple(map(PartKernel.of, self._parts(cells))), (0, 1))
+        return ClaimsKernel(tuple(map(PartKernel.of, self._parts(cells))), (0, 1), self._with_parts)
+
+    def _with_parts(self, sample: Reserve, analytic: object) -> ClaimsSample:
+        return ClaimsSample(sample, self._unexpired)
 
     @cached_property
     def _emerging(self) -> FloatArray:
         return emerging_shares(self._parts(self.future_cells(None)), self.counts)
 
-    def _project_one_year(self, cells: FutureCells) -> Reserve:
-        factors = error_factors(self.project(cells), self._emerging[..., 0])
-        return PartReserve(self._parts(cells), f"{self.title}, one-year view", factors)
+    def one_year_view(self, cells: FutureCells) -> OneYearView:
+        parts, title = self._parts(cells), f"{self.title}, one-year view"
+        ultimate = ClaimsUncertainty(parts)
+        factors = error_factors(ultimate, cells, self._emerging[..., 0])
+        year = reserve_of(parts, title, factors)
 
-    def _one_year_sampler(self, cells: FutureCells, method: str) -> ScaledErrors:
-        ultimate = self.project(cells)
-        mean, factors = cell_means(ultimate), error_factors(ultimate, self._emerging[..., 0])
-        return ScaledErrors(self.sampler(cells, method), mean, *factors)
+        def by_year() -> FloatArray:
+            emerging = np.einsum("koy,ko->oy", self._emerging, ultimate.variances("origin"))
+            later = cells.year.max(initial=0) + 1 - emerging.shape[1]
+            return np.pad(np.vstack([emerging, emerging.sum(axis=0)]), ((0, 0), (0, later)))
 
-    def _emergence(self, cells: FutureCells) -> FloatArray:
-        by_year = np.einsum(
-            "koy,ko->oy", self._emerging, variances_of(self.project(cells), "origin")
-        )
-        later = years_ahead(cells).max(initial=0) + 1 - by_year.shape[1]
-        return np.pad(np.vstack([by_year, by_year.sum(axis=0)]), ((0, 0), (0, later)))
+        def sampler(method: str) -> Kernel:
+            return errors_scaled(self.sampler(cells, method), year.mean, *factors)
 
-    def bootstrap(
-        self,
-        draws: int = 10_000,
-        *,
-        seed: int | np.random.Generator | None = None,
-        method: str | None = None,
-        dev_periods: DevPeriods = None,
-        threads: int | None = None,
-        earned: Any = None,
-        basis: str | None = None,
-    ) -> ClaimsSample:
-        """Simulate the outcome as other models do, with the parts ``rbns``, ``ibnr`` and ``cbni``.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> sample = tg.ClaimsModel(tg.Claims.example()).fit().bootstrap(2000, seed=1)
-        >>> sample.ibnr.quantile(0.995) < sample.quantile(0.995)
-        True
-        """
-        check_choice("method", "parametric" if method is None else method, self.bootstrap_methods)
-        self.on_basis(basis)
-        _check_earned(earned)
-        sample = self._simulate(
-            partial(self.sampler, method="parametric"),
-            f"{self.title}, parametric bootstrap",
-            draws,
-            seed,
-            threads,
-            dev_periods,
-            earned,
-            wrap=partial(ClaimsSample, unexpired=self._unexpired),
-        )
-        return cast(ClaimsSample, sample)
-
-    def _reserve(
-        self,
-        project: Callable[[FutureCells], Reserve],
-        dev_periods: DevPeriods,
-        earned: Any,
-        *,
-        one_year: bool = False,
-    ) -> Reserve:
-        _check_earned(earned)
-        return super()._reserve(project, dev_periods, earned, one_year=one_year)
+        return OneYearView(lambda: year, sampler, by_year)
 
     def _unexpired(self) -> Part:
         exposure, grid = self._setup.unexpired, self.triangle.grid
@@ -418,11 +379,3 @@ class ClaimsResults(Results):
                 "Reported claims stand at the estimates given; their error is the model's."
             )
         return Description(facts, tables, notes)
-
-
-def _check_earned(earned: Any) -> None:
-    if not isinstance(earned, bool | np.bool_ | None):
-        raise DataError(
-            "Claims have their own accident dates, so the reserve is of past accidents and needs no "
-            "earned shares. Leave out earned=; the cost of later accidents is reserve().cbni."
-        )

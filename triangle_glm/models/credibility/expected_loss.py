@@ -207,7 +207,7 @@ class ExpectedLossResults(CredibilityResults):
     def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
         raise ModelError(_NO_ONE_YEAR)
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
         def cause(figure: Compared) -> str:
             return (
                 f"This method ignores the claims to date, so its {figure} holds all that the "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,6 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import altered, on_grid
@@ -53,20 +51,3 @@ class CalendarTrend:
         real = arrays.incremental / self.on(grid)
         deflated = on_grid(grid, real, cumulative=False, exposure=arrays.exposure)
         return altered(deflated, excluded=arrays.excluded)
-
-
-@dataclass(frozen=True, eq=False)
-class IndexedKernel:
-    """Draws of cells which are each multiplied by an index."""
-
-    real: Kernel
-    index: FloatArray
-
-    @property
-    def cost(self) -> int:
-        return self.real.cost
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        for start, expected, outcome in self.real.draw(rng, size, tally):
-            index = self.index[start : start + len(expected), None]
-            yield Block(start, expected * index, outcome * index)

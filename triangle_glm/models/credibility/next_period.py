@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.credibility.skewness import CredibilityReserve
+from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles.grid import Grid
@@ -28,7 +28,7 @@ class NextPeriod(NamedTuple):
             warn(self.warning)
 
 
-class NextPeriodReserve(CredibilityReserve):
+class NextPeriodReserve(Reserve):
     """The claims of one more origin. Its grid keeps the others, for the sake of the calendar."""
 
     def by_origin(self) -> pd.DataFrame:

@@ -13,8 +13,9 @@ analytic error.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,10 @@ from triangle_glm.models.credibility.bootstrap import (
 from triangle_glm.models.credibility.formula import Volumes, without_rounding
 from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.patterns.links import Links
+from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Rule, Simulation, Sums, Tally
+from triangle_glm.reserves.engine import Block, Rule, Tally
+from triangle_glm.reserves.uncertainty import RecentredDraws
 
 _LEAST = 0.2
 PATTERN_SUM = Rule("a sum behind the pattern was raised to a fifth of its fitted value")
@@ -201,15 +204,9 @@ class RefitKernel:
         yield Block(0, self.cells.pick(expected) - predicted, self.cells.pick(amounts) - predicted)
 
 
-@dataclass(frozen=True, eq=False)
-class CentredSimulation(Simulation):
-    """A simulation whose draws of each cell are shifted to average its ``mean``."""
-
-    mean: FloatArray
-
-    def run(self, weights: FloatArray | None = None) -> Sums:
-        sums, mean = super().run(weights), self.mean if weights is None else self.mean * weights
-        for by, draws in ("origin", sums.origin), ("calendar", sums.calendar):
-            groups, count = self.cells.groups(by)
-            draws += np.bincount(groups, mean, count)[:, None] - draws.mean(axis=2, keepdims=True)
-        return replace(sums, cell_means=mean)
+def centre(sample: Reserve, analytic: Callable[[], Reserve]) -> ReserveSample:
+    """Shift each cell's prediction errors so that they average the fit's own estimate."""
+    cells, mean = sample.future, analytic().mean
+    drawn: Any = sample.uncertainty
+    centred = RecentredDraws(drawn.count, drawn.seed, drawn.touched, drawn, cells, mean)
+    return ReserveSample(cells, mean, title=sample.title, uncertainty=centred)

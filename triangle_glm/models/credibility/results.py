@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._findings import say
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, check_choice, collect_warnings, note, silenced
+from triangle_glm.errors import ModelError, collect_warnings, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.credibility import diagnostics
@@ -24,24 +24,23 @@ from triangle_glm.models.credibility.caveats import (
     prior_source,
 )
 from triangle_glm.models.credibility.data_checks import absurd_error, odd_levels
-from triangle_glm.models.credibility.inflation import CalendarTrend, IndexedKernel
+from triangle_glm.models.credibility.inflation import CalendarTrend
 from triangle_glm.models.credibility.next_period import NextPeriod, NextPeriodReserve, next_cells
 from triangle_glm.models.credibility.prediction import PredictionError
-from triangle_glm.models.credibility.refit import CentredSimulation, RefitKernel
-from triangle_glm.models.credibility.skewness import CredibilityReserve
+from triangle_glm.models.credibility.refit import RefitKernel, centre
+from triangle_glm.models.credibility.skewness import poisson_gamma_skewness
 from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.models.description import Description
-from triangle_glm.models.link_ratio.chain import Part
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.pattern import from_shares
-from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Scaled, Weighted
-from triangle_glm.reserves.engine import Kernel, Simulation
-from triangle_glm.reserves.reserve import moments_of, variances_of
+from triangle_glm.reserves.covariance import ErrorPart, Scaled, Weighted
+from triangle_glm.reserves.engine import Kernel, Sampler, errors_scaled
+from triangle_glm.reserves.one_year import by_regression
 
 
 class Labels(NamedTuple):
@@ -161,39 +160,40 @@ class CredibilityResults(Results):
         solution = self._solution.over(cells.grid)
         targets = solution.targets(cells)
         error = solution.error_to_ultimate(targets)
-        reserve = self._built(CredibilityReserve, cells, solution.mean(targets), error, self.title)
-        reserve.variation = solution.posterior_variation
-        return reserve
+        return self._built(Reserve, cells, solution.mean(targets), error, self.title)
 
     def _project_one_year(self, cells: FutureCells) -> Reserve:
         solution = self._solution.over(cells.grid)
         targets = solution.targets(cells)
         targets = targets._replace(realised=cells.ahead < 12 // cells.grid.dev_months)
         error, title = solution.error_over_horizon(targets), f"{self.title}, one-year view"
-        return self._built(CredibilityReserve, cells, solution.mean(targets), error, title)
+        return self._built(Reserve, cells, solution.mean(targets), error, title, False)
 
     def _built(
         self,
-        kind: type[CredibilityReserve],
+        kind: type[Reserve],
         cells: FutureCells,
         mean: FloatArray,
         error: PredictionError,
         title: str,
-    ) -> CredibilityReserve:
+        skewed: bool = True,
+    ) -> Reserve:
         """Return a reserve from its moments in the latest diagonal's money."""
         note(errors_cover(self._solution))
         index = self._inflation.at(cells)
-        process, estimation = (Weighted(Part(error, row), index) for row in (0, 1))
-        reserve = kind(cells, mean * index, process, estimation, title=title)
+        process, estimation = (Weighted(part, index) for part in ErrorPart.pair(error.both))
+        variation = self._solution.posterior_variation if skewed else None
+        skewness = None if variation is None else partial(poisson_gamma_skewness, variation)
+        reserve = kind(cells, mean * index, process, estimation, title=title, skewness=skewness)
         if self._solution.pattern_error is not None and not self.model.options.get("variances"):
-            se = np.sqrt(np.abs(variances_of(reserve, "total").sum()))
+            se = np.sqrt(np.abs(reserve.analytic.variances("total").sum()))
             finding = absurd_error(se, reserve.total, self.triangle.arrays.latest)
             say([finding], cells.grid)
             if finding.where:
                 return kind(cells, mean * index, process, Scaled(estimation, np.nan), title=title)
         return reserve
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
         warn_if_far(self.triangle, reserve, partial(cause_of, self._solution))
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
@@ -207,53 +207,9 @@ class CredibilityResults(Results):
             RefitKernel.of(solution, cells) if refit else ParametricKernel.of(solution, cells)
         )
         index = self._inflation.at(cells)
-        return IndexedKernel(kernel, index) if (index != 1).any() else kernel
-
-    def bootstrap(
-        self,
-        draws: int = 10_000,
-        *,
-        seed: int | np.random.Generator | None = None,
-        method: str | None = None,
-        dev_periods: DevPeriods = None,
-        threads: int | None = None,
-        earned: Any = None,
-        basis: str | None = None,
-    ) -> ReserveSample:
-        """Simulate the outcome, with both estimation and process error.
-
-        Parameters
-        ----------
-        draws, seed, dev_periods, threads, earned, basis
-            As for every model.
-        method : {"parametric", "refit"}, optional
-            The default, ``"parametric"``, draws the levels and an estimated pattern with the errors
-            that `reserve` gives them. ``"refit"`` simulates past and future claims, estimates the
-            pattern and the levels again, and adds the prediction errors to the reserve (Neuhaus
-            2014, 4.5). A tail, and a pattern that is given or another fit's, then stay fixed.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> fit = tg.BuhlmannStraub(tg.datasets.load("taylor_ashe")).fit()
-        >>> [round(fit.bootstrap(seed=1, method=m).se, -5) for m in ("parametric", "refit")]
-        [2100000.0, 2000000.0]
-        """
-        self.on_basis(basis)
-        method = self.bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self.bootstrap_methods)
-
-        def sample(simulation: Simulation, title: str) -> ReserveSample:
-            if method == "refit":
-                with silenced():
-                    mean = moments_of(self.reserve(dev_periods=dev_periods, earned=earned)).mean
-                simulation = CentredSimulation(**vars(simulation), mean=mean)
-            return ReserveSample(simulation, title=title)
-
-        sampler, title = partial(self.sampler, method=method), f"{self.title}, {method} bootstrap"
-        return self._simulate(
-            sampler, title, draws, seed, threads, dev_periods, earned, wrap=sample
-        )
+        if (index != 1).any():
+            kernel = errors_scaled(kernel, 0 * index, index, index)
+        return Sampler(kernel.draw, kernel.cost, centre if refit else None)
 
     def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
         if method == "refit":
@@ -265,7 +221,7 @@ class CredibilityResults(Results):
                 "A simulated year would be reserved again by the best linear estimate, and not by "
                 "this method's own weights. Leave out draws= for the formula."
             )
-        return super()._one_year_sampler(cells, method)
+        return by_regression(self, cells).sampler(method)
 
     def next_period(self, exposure: float) -> Reserve:
         """Return the claims of the next, unexpired origin period (Neuhaus 2014, 4.10).
@@ -292,7 +248,7 @@ class CredibilityResults(Results):
         with collect_warnings() as caught:
             self._labels.next_period.check()
             reserve = self._built(NextPeriodReserve, cells, solution.mean(targets), error, title)
-        reserve.caveats, reserve.variation = caught.with_notes(), solution.posterior_variation
+        reserve.caveats = caught.with_notes()
         return reserve
 
     def against_prior(self) -> pd.DataFrame:

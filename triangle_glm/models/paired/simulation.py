@@ -14,10 +14,10 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.reserves.covariance import members
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.engine import Block, Kernel, Tally, draw_cells
 
 # Moments come from as many draws as fill `_KEPT` floats, within these limits, and from one seed.
-_DRAWS, _KEPT, _CHUNK_FLOATS, _SEED = (500, 5000), 2_000_000, 2**21, 2004
+_DRAWS, _KEPT = (500, 5000), 2_000_000
 
 
 @dataclass(frozen=True)
@@ -81,18 +81,11 @@ class Sampled:
         return np.array([total @ total for total in sums]) / self.errors.shape[1]
 
 
-def fixed_draws(kernel: Kernel, cells: int) -> tuple[FloatArray, FloatArray]:
-    """Return the same expected amounts and outcomes every time, from a kernel of one block."""
-    rng, draws = _generator(_SEED), int(np.clip(_KEPT // max(cells, 1), *_DRAWS))
-    size = max(_CHUNK_FLOATS // kernel.cost, 1)
-    sizes = np.diff([*range(0, draws, size), draws])
-    blocks = [block for one in sizes for block in kernel.draw(rng, int(one), Tally())]
-    return np.hstack([b.expected for b in blocks]), np.hstack([b.outcome for b in blocks])
-
-
 def sampled_errors(kernel: Kernel, mean: FloatArray) -> tuple[Sampled, Sampled]:
     """Return the process and the estimation covariance about a point estimate."""
-    expected, outcome = fixed_draws(kernel, len(mean))
+    expected, outcome = draw_cells(
+        kernel, len(mean), int(np.clip(_KEPT // max(len(mean), 1), *_DRAWS))
+    )
     return Sampled(outcome - expected), Sampled(expected - mean[:, None])
 
 

@@ -1,1 +1,0 @@
-"""How a reserve's error emerges year by year: the one-year view, its run-off and the risk margin."""

@@ -1,1 +1,0 @@
-"""What every model shares when the valuation falls inside a period."""

@@ -1,0 +1,374 @@
+"""How a reserve's error emerges year by year: the one-year view, its run-off and the risk margin.
+
+The reserve that will be set in a year is the expected rest, given that year's amounts. So in draws of
+the whole future, each with its own parameters, the regression of the later cells on the year's amounts
+(a sum for each origin and measure) is that reserve, to first order. It holds both what an origin's
+surprise says of its own future and how it moves the parameters that the others share. Only the
+model's sampler is needed, and no refitting.
+
+With the amounts of ``t`` years as regressors, the residual variance is what is still unknown after
+``t`` years. Dividing by the residual degrees of freedom takes out what they explain by chance.
+
+The regression itself needs only second moments, so `regression_slopes` and `variance_by_year` take
+covariances. A model that knows its own can call them without drawing.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._linalg import group_sums, safe_divide, whitening
+from triangle_glm._options import checked_number
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, ModelError, check_choice, note
+from triangle_glm.reserves.basis import FutureCells, RateLike, Rates
+from triangle_glm.reserves.distributions import Matched, probabilities
+from triangle_glm.reserves.reserve import Reserve
+from triangle_glm.reserves.simulation import (
+    Block,
+    Kernel,
+    Sampler,
+    Tally,
+    check_finite,
+    draw_cells,
+    gather,
+    warn_of_dominant_draws,
+    wrapped,
+)
+from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart
+from triangle_glm.triangles.grid import Grid
+
+# Cells times draws that are kept, which take 80 MB.
+_KEPT = 10_000_000
+_FEWEST_DRAWS, _MOST_DRAWS = 1000, 20_000
+_TOO_LARGE = "Use Mack, which has a formula, or add up to longer periods with .regrain()."
+
+
+class OneYearView(NamedTuple):
+    """A fit's claims development result, as `Results.one_year_view` returns it.
+
+    Each field is a function, so that nothing is computed until it is wanted.
+
+    Attributes
+    ----------
+    reserve : callable
+        Returns the reserve of whole origins, with the errors of the next twelve months.
+    sampler : callable
+        Given the bootstrap's method, returns a sampler of the cells as they will be known or
+        estimated in a year.
+    by_year : callable
+        Returns the variance that emerges in each future year (a column): a row for each origin, and
+        a last one for the total.
+    """
+
+    reserve: Callable[[], Reserve]
+    sampler: Callable[[str], Kernel]
+    by_year: Callable[[], FloatArray]
+
+
+def regression_slopes(crossed: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Return the slopes of some variables (rows) on regressors, whose covariance may be singular.
+
+    ``crossed`` has the covariances of the variables with the regressors.
+    """
+    root = whitening(covariance)
+    return crossed @ root @ root.T
+
+
+def variance_by_year(
+    crossed: FloatArray, covariance: FloatArray, year: IntArray, years: int
+) -> tuple[FloatArray, IntArray]:
+    """Return the variance of each variable (a row) that each year's regressors newly explain.
+
+    The arguments are as in `regression_slopes`, with the ``year`` in which each regressor becomes
+    known. Each year's regressors are reduced to their innovations, the parts that earlier years do
+    not predict. The number of those in each year is returned too.
+    """
+    stacked = np.vstack([covariance, crossed])
+    # The covariances of the regressors, and then of the variables, with the innovations so far.
+    loadings = np.zeros((len(stacked), 0))
+    explained, ranks = np.zeros((len(crossed), years)), np.zeros(years, dtype=np.intp)
+    for now in range(years):
+        own = np.flatnonzero(year == now)
+        left = stacked[:, own] - loadings @ loadings[own].T
+        # A regressor that earlier years fix has only rounding left.
+        new = left[own].diagonal() > 1e-10 * covariance[own, own]
+        added = left[:, new] @ whitening(left[np.ix_(own[new], new)], 1e-10)
+        loadings = np.hstack([loadings, added])
+        explained[:, now], ranks[now] = _squares(added[len(covariance) :]), added.shape[1]
+    return explained, ranks
+
+
+def _squares(rows: FloatArray) -> FloatArray:
+    return np.asarray(np.einsum("gd,gd->g", rows, rows))
+
+
+def _draw_in_step(
+    kernels: Sequence[Kernel], cells: int, rng: np.random.Generator, size: int, tally: Tally
+) -> Iterator[Block]:
+    """Yield the cells of each measure in turn, all drawn from one stream."""
+    streams = [rng, *(copy.deepcopy(rng) for _ in kernels[1:])]
+    for measure, (kernel, stream) in enumerate(zip(kernels, streams, strict=True)):
+        for block in kernel.draw(stream, size, tally):
+            yield block._replace(start=measure * cells + block.start)
+
+
+class SimulatedYears:
+    """A model's draws of the future cells, always the same ones, and their regression on year one.
+
+    Parameters
+    ----------
+    kernels : sequence of Kernel
+        The sampler of the reserve's amounts, and then those of any other measures. Given the same
+        stream, they draw the same future.
+    cells : FutureCells
+
+    Attributes
+    ----------
+    outcome : ndarray
+        A row for each cell of each measure, and a column a draw; less the rows' ``mean``.
+    expected : ndarray
+        The ``first`` year's rows without process error, less their means.
+    """
+
+    def __init__(self, kernels: Sequence[Kernel], cells: FutureCells) -> None:
+        self.cells, self.year = cells, np.tile(cells.year, len(kernels))
+        rows, self.first = len(self.year), self.year == 0
+        self.draws = min(_KEPT // max(rows, 1), _MOST_DRAWS)
+        if self.draws < _FEWEST_DRAWS:
+            raise ModelError(
+                f"{rows:,} future cells are too many to reserve again by simulation: the limit is "
+                f"{_KEPT // _FEWEST_DRAWS:,}. {_TOO_LARGE}"
+            )
+        cost = max(kernels[0].cost, rows)
+        self.joint = Sampler(partial(_draw_in_step, kernels, len(cells)), cost)
+        expected, self.outcome = draw_cells(self.joint, rows, self.draws)
+        check_finite(self.outcome)
+        warn_of_dominant_draws(
+            self.outcome[: len(cells)].sum(axis=0),
+            "the year in which the error emerges is in doubt. Use a simpler model.",
+        )
+        self.mean = self.outcome.mean(axis=1)
+        self.outcome -= self.mean[:, None]
+        self.expected = expected[self.first] - expected[self.first].mean(axis=1, keepdims=True)
+        # The regressors: a sum for each year of each measure of each origin.
+        measure = np.arange(len(kernels)).repeat(len(cells))
+        keys = np.array([self.year, measure, np.tile(cells.origin, len(kernels))])
+        keys, regressor = np.unique(keys, axis=1, return_inverse=True)
+        self.regressor, self.regressor_year = regressor.ravel(), keys[0]
+
+    @cached_property
+    def _regression(self) -> tuple[FloatArray, FloatArray]:
+        """The matrix that adds the first year's rows up to its regressors, and the cells' slopes."""
+        adding = 1.0 * (
+            np.flatnonzero(self.regressor_year == 0)[:, None] == self.regressor[self.first]
+        )
+        amounts, own = adding @ self.outcome[self.first], self.outcome[: len(self.cells)]
+        slopes = regression_slopes(own @ amounts.T, amounts @ amounts.T)
+        return adding, slopes * (self.cells.year > 0)[:, None]
+
+    def variances(
+        self, ultimate: AnalyticUncertainty, weights: FloatArray, groups: IntArray, count: int
+    ) -> FloatArray:
+        """Return the process and the estimation variances of some sums over one year.
+
+        The draws only give the share that emerges; the variance to ultimate is the model's own.
+        """
+        (adding, slopes), paid = self._regression, self.cells.year == 0
+        whole = group_sums(self.outcome[: len(self.cells)], weights, groups, count)
+        slopes = group_sums(slopes, weights, groups, count) @ adding
+        slopes[groups[paid], np.arange(paid.sum())] += weights[paid]
+        revised, rank = slopes @ self.outcome[self.first], len(adding)
+        chance = _squares(whole - revised) * rank / (self.draws - 1 - rank)
+        share = safe_divide(_squares(revised) - chance, _squares(whole)).clip(0, 1)
+        estimation = safe_divide(_squares(slopes @ self.expected), _squares(revised)).clip(0, 1)
+        parts = (
+            x.variances(weights, groups, count) for x in (ultimate.process, ultimate.estimation)
+        )
+        return np.asarray(sum(parts) * share * np.array([1 - estimation, estimation]))
+
+    def reserve(self, ultimate: Reserve, title: str) -> Reserve:
+        """Return a reserve with the part of its error that emerges in the next twelve months."""
+        note(
+            f"The share of the error that emerges in a year comes from {self.draws:,} simulated "
+            "years, each reserved again by regression on its amounts."
+        )
+        whole = ultimate.analytic
+        errors = ErrorPart.pair(partial(self.variances, whole))
+        return Reserve(
+            self.cells, whole.mean, *errors, title=title, df=whole.df, skewed=whole.skewed
+        )
+
+    def sampler(self) -> Kernel:
+        """Return a sampler of the first year's cells, with the later ones as then estimated."""
+        revise = partial(_revise, self.first, self.mean[:, None], *self._regression)
+        return wrapped(self.joint, revise, 3 * len(self.mean))
+
+    def by_year(self) -> FloatArray:
+        """Return the variance that emerges in each year: a row an origin, and then the total."""
+        cells, count, ones = self.cells, len(self.regressor_year), np.ones(len(self.mean))
+        if 2 * count > self.draws:
+            raise ModelError(f"There are too many origins and years to simulate. {_TOO_LARGE}")
+        sums = group_sums(self.outcome[: len(cells)], ones[: len(cells)], *cells.groups("origin"))
+        sums = np.vstack([sums, sums.sum(axis=0)])
+        amounts = group_sums(self.outcome, ones, self.regressor, count)
+        years = int(cells.year.max(initial=0)) + 1
+        explained, ranks = variance_by_year(
+            sums @ amounts.T, amounts @ amounts.T, self.regressor_year, years
+        )
+        left = _squares(sums)[:, None] - np.pad(explained, ((0, 0), (1, 0))).cumsum(axis=1)
+        unknown = left / (self.draws - 1 - np.append(0, ranks).cumsum())
+        released = -np.diff(unknown, axis=1)
+        return np.where(released > 1e-12 * unknown[:, :1], released, 0.0)
+
+
+def _revise(
+    first: np.ndarray,
+    mean: FloatArray,
+    adding: FloatArray,
+    slopes: FloatArray,
+    blocks: Iterator[Block],
+    rng: np.random.Generator,
+    size: int,
+) -> Iterator[Block]:
+    """Replace the draws of the later cells by their regression on the ``first`` year's."""
+    drawn, count = np.zeros((2, len(mean), size)), len(slopes)
+    gather(blocks, *drawn)
+    revised = mean[:count] + slopes @ (adding @ (drawn[:, first] - mean[first]))
+    yield Block(0, *np.where(first[:count, None], drawn[:, :count], revised))
+
+
+def by_regression(
+    fit: Any, cells: FutureCells, others: Callable[[str], Sequence[Kernel]] | None = None
+) -> OneYearView:
+    """Return the one-year view of any `Results`, from its sampler.
+
+    Given the bootstrap's method, ``others`` returns the samplers of the other data that the model
+    will learn from in a year, such as its incurred amounts.
+    """
+
+    def years(method: str = fit.bootstrap_methods[0]) -> SimulatedYears:
+        further = () if others is None else others(method)
+        return SimulatedYears((fit.sampler(cells, method), *further), cells)
+
+    def reserve() -> Reserve:
+        ultimate = fit.project(cells)
+        return years().reserve(ultimate, f"{fit.title}, one-year view")
+
+    return OneYearView(reserve, lambda method: years(method).sampler(), lambda: years().by_year())
+
+
+# The run-off, and the cost of the capital that it calls for.
+
+
+def emerging_variances(reserve: Reserve, one_year: Reserve, timing: FloatArray) -> FloatArray:
+    """Return the variance of each year's result: a row an origin, and then the total.
+
+    The first year has the error of ``one_year``, and the rest is spread in proportion to ``timing``.
+    Where that has nothing after the first year, the rest follows the payments.
+    """
+    whole, first = (
+        np.concatenate([x.moments(by)[1] for by in ("origin", "total")]) ** 2
+        for x in (reserve, one_year)
+    )
+    paid = np.zeros(timing.shape)
+    np.add.at(paid, (reserve.future.origin, reserve.future.year), np.abs(reserve.mean))
+    paid[-1] = paid.sum(axis=0)
+    # With one origin left the total is that origin's, whose smaller sums have kept more digits.
+    alone = np.count_nonzero(timing[:-1], axis=0) == 1
+    timing = np.vstack([timing[:-1], np.where(alone, timing[:-1].sum(axis=0), timing[-1])])
+    later = np.where(timing[:, 1:].any(axis=1, keepdims=True), timing[:, 1:], paid[:, 1:])
+    shares = safe_divide(later, later.sum(axis=1, keepdims=True))
+    return np.column_stack([first, np.maximum(whole - first, 0.0)[:, None] * shares])
+
+
+def run_off_table(reserve: Reserve, variances: FloatArray, by: str) -> pd.DataFrame:
+    """Lay out `emerging_variances` as `Results.run_off` returns them."""
+    check_choice("by", by, ("total", "origin"))
+    years, total = pd.RangeIndex(1, variances.shape[1] + 1, name="year"), variances[-1]
+    if by == "origin":
+        return pd.DataFrame(np.sqrt(variances[:-1]), reserve.future.index("origin"), years)
+    paid = np.bincount(reserve.future.year, reserve.mean, len(years)).astype(float)
+    opening, remaining = (values[::-1].cumsum()[::-1] for values in (paid, total))
+    columns = {"reserve": opening, "se": np.sqrt(total), "remaining_se": np.sqrt(remaining)}
+    return pd.DataFrame(columns, index=years)
+
+
+class MarginRule(NamedTuple):
+    """The capital of future year ``t = 0, 1, ...`` costs ``cost * max(taper**t, floor)``."""
+
+    name: str
+    cost: float
+    taper: float
+    floor: float
+
+    def __str__(self) -> str:
+        tapering = f", taper {self.taper:g}, floor {self.floor:g}" if self.taper < 1 else ""
+        return f"{self.name}: cost {100 * self.cost:g}%{tapering}"
+
+
+# Article 37 of Regulation 2015/35, before and after the amendment by Regulation 2026/269.
+_FIRST_RULE = MarginRule("Solvency II before 30 January 2027", 0.06, 1.0, 0.0)
+
+_AMENDED_RULE = MarginRule("Solvency II from 30 January 2027", 0.0475, 0.96, 0.5)
+
+_AMENDED_MONTH = 12 * 2027
+
+
+def margin_rule(
+    grid: Grid, cost: float | None = None, taper: float | None = None, floor: float | None = None
+) -> MarginRule:
+    """Return the EU rule at the valuation, or the latest if that has no date, with any changes."""
+    earlier = grid.start is not None and grid.end_month(grid.valuation) < _AMENDED_MONTH
+    rule = _FIRST_RULE if earlier else _AMENDED_RULE
+    for key, value in {"cost": cost, "taper": taper, "floor": floor}.items():
+        if value is not None and value != getattr(rule, key):
+            # A cost of exactly 1 is more likely to be 1% than 100%.
+            most = np.nextafter(1, 0) if key == "cost" else 1
+            own = checked_number(key, value, "a fraction from 0 to 1: write 6% as 0.06", 0, most)
+            rule = rule._replace(name=f"{rule.name}, own {key}", **{key: own})
+    return rule
+
+
+class RiskMargin(float):
+    """An amount that shows the ``rule`` by which it was worked out."""
+
+    rule: MarginRule
+
+    def __str__(self) -> str:
+        return str(float(self))
+
+    def __repr__(self) -> str:
+        return f"{self} ({self.rule})"
+
+
+def cost_of_capital(
+    run_off: pd.DataFrame, rule: MarginRule, level: float, rate: RateLike, distribution: str
+) -> RiskMargin:
+    """Return the present value of the cost of each year's capital, which is due at its end."""
+    chosen = probabilities(level, "level").reshape(-1)
+    if len(chosen) != 1 or chosen[0] < 0.5:
+        raise DataError(f"level={level!r} must be one probability from 0.5 up, such as 0.995.")
+    check_choice("distribution", distribution, ("normal", "lognormal", "gamma"))
+    capital = [
+        Matched(distribution, mean, se).quantile(chosen)[0] - mean
+        for mean, se in zip(run_off["reserve"], run_off["se"], strict=True)
+    ]
+    years, rates = np.arange(len(capital)), Rates.of(rate)
+    tapered = np.maximum(rule.taper**years, rule.floor) * capital
+    rates.check_length(tapered, 12)
+    margin = RiskMargin(
+        rule.cost * (1 + rates.by_period(len(years), 12)) ** -(years + 1.0) @ tapered
+    )
+    margin.rule = rule
+    return margin
+
+
+def years_ahead(cells: FutureCells) -> IntArray:  # TRANSITIONAL
+    return cells.year
