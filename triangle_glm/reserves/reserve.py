@@ -737,7 +737,7 @@ class Reserve:
         >>> reserve.plot_distribution().axes[0].get_legend().texts[0].get_text()
         'Mean: 18,680,856'
         """
-        from triangle_glm.reporting.plots.outcomes import plot_distribution
+        from triangle_glm.reporting.plots.reserve import plot_distribution
 
         return plot_distribution(self, distribution, ax)
 
@@ -761,7 +761,7 @@ class Reserve:
         >>> len(reserve.discount(0.03).plot_cash_flows().axes[0].patches)
         9
         """
-        from triangle_glm.reporting.plots.outcomes import plot_cash_flows
+        from triangle_glm.reporting.plots.reserve import plot_cash_flows
 
         return plot_cash_flows(self, level, distribution, ax)
 

@@ -288,7 +288,7 @@ class Selection(Reserve):
         >>> booked.plot_methods().axes[0].get_legend().texts[0].get_text()
         'cl'
         """
-        from triangle_glm.reporting.plots.methods import plot_methods
+        from triangle_glm.reporting.plots.reserve import plot_methods
 
         return plot_methods(self.workings, show, ax)
 
