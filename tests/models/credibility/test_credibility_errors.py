@@ -74,7 +74,7 @@ def cell_covariance(name):
 def squares_of(name, square, grid):
     """Return the cells as known or predicted at a grid's valuation, the next period's included."""
     fit = fit_to(name, square, grid)
-    predicted = np.vstack([fit.expected(), fit.next_period(NEXT)._mean])
+    predicted = np.vstack([fit.expected(), fit.next_period(NEXT).mean])
     return np.where(np.vstack([grid.future, [True] * 5]), predicted, square).ravel()
 
 

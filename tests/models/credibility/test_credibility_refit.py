@@ -58,7 +58,7 @@ def test_each_draw_is_reserved_as_a_plain_fit_would_reserve_it(model, options, s
             other = tg.Triangle(values, cumulative=True, exposure=triangle.arrays.exposure)
             other = altered(other, excluded=triangle.arrays.excluded)
             slow.append(
-                model(other, pattern=pattern, **options).fit().reserve(dev_periods=periods)._mean
+                model(other, pattern=pattern, **options).fit().reserve(dev_periods=periods).mean
             )
     prior, tally = np.full((6, 1), options.get("prior", options.get("mean", 0.0))), Tally()
     fast = fit.sampler(fit.future_cells(periods), "refit").predict(pasts, prior, tally)

@@ -214,7 +214,7 @@ def test_motor_claims_at_mid_year_are_near_what_was_later_paid():
     ("earned", "message"),
     [
         (0.5, "each of the 4 origins"),
-        ("yes", "True, False"),
+        ("yes", "each of the 4 origins"),
         ([1, 1, 1, 50], "origin 2024.*0.5"),
         ({2024: np.nan}, "origin 2024"),
         ({2030: 0.5}, "2030 is not in the triangle"),
