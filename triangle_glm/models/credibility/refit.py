@@ -191,6 +191,9 @@ class RefitKernel:
         level = prior + self.revise(volumes, claims - weight * prior, tally)
         return cells.pick(self.exposure)[:, None] * shares[cells.dev] * level[cells.origin]
 
+    def finish(self, sample: Reserve, analytic: Callable[[], Reserve]) -> ReserveSample:
+        return centre(sample, analytic)
+
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         law = self.source.levels
         levels = law.draw(rng, size)

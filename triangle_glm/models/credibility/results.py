@@ -39,7 +39,7 @@ from triangle_glm.patterns.pattern import from_shares
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import ErrorPart, Scaled, Weighted
-from triangle_glm.reserves.engine import Kernel, Sampler, errors_scaled
+from triangle_glm.reserves.engine import Kernel, errors_scaled
 from triangle_glm.reserves.one_year import by_regression
 
 
@@ -208,8 +208,9 @@ class CredibilityResults(Results):
         )
         index = self._inflation.at(cells)
         if (index != 1).any():
-            kernel = errors_scaled(kernel, 0 * index, index, index)
-        return Sampler(kernel.draw, kernel.cost, centre if refit else None)
+            inflated = errors_scaled(kernel, 0 * index, index, index)
+            return inflated._replace(finish=centre if refit else None)
+        return kernel
 
     def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
         if method == "refit":
