@@ -26,8 +26,8 @@ _HOMES = [
     ("triangle_glm.evaluation.compare", ["compare"]),
     ("triangle_glm.patterns", ["Pattern"]),
     ("triangle_glm.models.credibility", ["on_level"]),
-    ("triangle_glm.reserves.booking", ["select"]),
-    ("triangle_glm.reserves.combining", ["combine"]),
+    ("triangle_glm.reserves.select", ["select"]),
+    ("triangle_glm.reserves.combine", ["combine"]),
     ("triangle_glm.models.paired", ["berquist_sherman"]),
     ("triangle_glm.review", ["Review"]),
 ]

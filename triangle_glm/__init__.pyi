@@ -50,8 +50,8 @@ from triangle_glm.readers import read_segment as read_segment
 from triangle_glm.readers import read_triangle as read_triangle
 from triangle_glm.reserves import Reserve as Reserve
 from triangle_glm.reserves import ReserveSample as ReserveSample
-from triangle_glm.reserves.booking import select as select
-from triangle_glm.reserves.combining import combine as combine
+from triangle_glm.reserves.select import select as select
+from triangle_glm.reserves.combine import combine as combine
 from triangle_glm.review import Review as Review
 from triangle_glm.triangles import Triangle as Triangle
 from triangle_glm.triangles.claims import Claims as Claims

@@ -13,12 +13,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from triangle_glm.models.one_year.regression import SimulatedYears
-from triangle_glm.reserves.engine import Tally
 
 import triangle_glm as tg
 from tests.reference import sample, sample_path
 from triangle_glm.errors import DataError, collect_warnings, silenced
+from triangle_glm.reserves.one_year import SimulatedYears
+from triangle_glm.reserves.simulation import Tally
 from triangle_glm.triangles.triangle import on_grid
 
 TRIANGLE = tg.datasets.load("taylor_ashe")

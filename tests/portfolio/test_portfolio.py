@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import triangle_glm as tg
 from tests.reference import sample, simulated_increments
 from triangle_glm.errors import warn
-from triangle_glm.reserves.correlation import orders
+from triangle_glm.reserves.combine import orders
 
 GAMMA = partial(tg.GLM, family="gamma")
 BOOK = tg.Portfolio(

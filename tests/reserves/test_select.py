@@ -13,7 +13,7 @@ from tests.models.valuation.worlds import World
 from tests.reference import chain_ladder, sample
 from tests.reserves.books import FITS, HALVES, SEG, fits_of, segment
 from triangle_glm.errors import collect_warnings, silenced
-from triangle_glm.reserves.payout import payout_shares
+from triangle_glm.reserves.select import payout_shares
 
 YEARS = list(range(2018, 2025))
 BOOKED = tg.select(SEG, FITS, weights=HALVES)

@@ -13,8 +13,8 @@ from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.earned import emerging_within
 from triangle_glm.reserves.reserve import means_and_errors, only
-from triangle_glm.reserves.window import within
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import Continuation, changed_past, continuation
@@ -40,7 +40,7 @@ def expected_within(fit: Results, months: int, dev_periods: DevPeriods = None) -
     reserve = fit.reserve(dev_periods=dev_periods, earned=False)
     if not months % fit.triangle.grid.dev_months:
         return only(reserve, reserve.future.ahead < months // fit.triangle.grid.dev_months)
-    return within(reserve, months, builds_on_latest=fit.builds_on_latest)
+    return emerging_within(reserve, months, builds_on_latest=fit.builds_on_latest)
 
 
 def actual_vs_expected(

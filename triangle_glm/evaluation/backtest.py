@@ -20,8 +20,8 @@ from triangle_glm.models.spec import builder, fits_together, fitted_like, withou
 from triangle_glm.portfolio import Portfolio
 from triangle_glm.portfolio.book import entries
 from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched, probabilities
-from triangle_glm.reserves.engine import fix_seed
 from triangle_glm.reserves.reserve import matched_to, only
+from triangle_glm.reserves.simulation import fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import cut, whole_diagonals

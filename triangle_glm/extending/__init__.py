@@ -5,8 +5,8 @@ from triangle_glm.errors import note, warn
 from triangle_glm.extending.conformance import check_model
 from triangle_glm.models.description import Description
 from triangle_glm.models.hooks import Check, Effect, Linearization
-from triangle_glm.reserves.covariance import Independent, Linear
-from triangle_glm.reserves.engine import Block
+from triangle_glm.reserves.simulation import Block
+from triangle_glm.reserves.uncertainty import Independent, Linear
 
 __all__ = [
     "Block",

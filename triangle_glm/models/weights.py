@@ -7,7 +7,7 @@ import numpy as np
 from triangle_glm._findings import Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note, remedy
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import spread

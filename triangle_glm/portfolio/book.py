@@ -32,10 +32,9 @@ from triangle_glm.portfolio.dependence import Dependence
 from triangle_glm.portfolio.rows import Rows
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.portfolio.valuations import mixed_valuations
-from triangle_glm.reserves.combining import common_measure
-from triangle_glm.reserves.correlation import correlation_matrix, orders
+from triangle_glm.reserves.combine import common_measure, correlation_matrix, orders
 from triangle_glm.reserves.distributions import probabilities
-from triangle_glm.reserves.engine import MAX_KEPT, fix_seed
+from triangle_glm.reserves.simulation import MAX_KEPT, fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 

@@ -23,7 +23,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.models.base import checked_triangle
 from triangle_glm.models.multivariate.correlation import Residuals, warn_of_unknown
-from triangle_glm.reserves.correlation import following
+from triangle_glm.reserves.combine import following
 from triangle_glm.triangles.arithmetic import check_one_grid
 from triangle_glm.triangles.grid import Grid
 

@@ -26,7 +26,7 @@ from triangle_glm.models.stack import Stack, stacks
 from triangle_glm.models.stacking import stacked_fit
 from triangle_glm.portfolio.rows import Rows
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.sample import lightened
+from triangle_glm.reserves.reserve import lightened
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 

@@ -14,8 +14,8 @@ from triangle_glm._document import amount_format, blank_or, label, variation
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.batch import row_lines
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.combining import Combination, CombinedSample
-from triangle_glm.reserves.sample import lightened
+from triangle_glm.reserves.combine import Combination, CombinedSample
+from triangle_glm.reserves.reserve import lightened
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

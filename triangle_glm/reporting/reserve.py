@@ -34,10 +34,10 @@ from triangle_glm.errors import collect_caveats, warnings_in
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.records import total_row
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.booking import Selection
-from triangle_glm.reserves.combining import Combination
+from triangle_glm.reserves.combine import Combination
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.reserve import distribution_name
+from triangle_glm.reserves.select import Selection
 
 _HEADINGS = {
     "latest": "Latest",

@@ -32,9 +32,9 @@ from triangle_glm.models.run_on import periods_of
 from triangle_glm.models.spec import from_json, from_spec
 from triangle_glm.patterns.options import is_named
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.booking import Selection, select
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.reserves.reserve import cell_means
+from triangle_glm.reserves.select import Selection, select
 from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
 from triangle_glm.review.schema import Earned, Entry, MethodPlan, SegmentPlan, fitting_order
 from triangle_glm.review.syntax import ReviewError, blamed_on

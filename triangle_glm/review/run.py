@@ -36,7 +36,7 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.combining import combine
+from triangle_glm.reserves.combine import combine
 from triangle_glm.review import change
 from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import Booking, MethodResult, book

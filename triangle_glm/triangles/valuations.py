@@ -12,9 +12,8 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.timeline.labels import moment
-from triangle_glm.triangles.amounts import match_labels
 from triangle_glm.triangles.arrays import Arrays
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, match_labels
 
 
 def last_diagonal(grid: Grid, period: object) -> int:

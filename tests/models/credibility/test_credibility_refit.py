@@ -10,7 +10,7 @@ import triangle_glm as tg
 from tests.models.credibility.test_credibility_errors import CASES, MEAN, VOLUME, fit_to
 from tests.models.link_ratio.awkward import AWKWARD
 from triangle_glm.errors import silenced
-from triangle_glm.reserves.engine import Tally
+from triangle_glm.reserves.simulation import Tally
 from triangle_glm.triangles.triangle import altered
 
 # Triangles that lie at their mean give Mack next to no error, so that any other is far from his.

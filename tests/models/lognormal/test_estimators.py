@@ -9,7 +9,7 @@ from triangle_glm import _linalg
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
 from triangle_glm.models.lognormal.moments import Gaussian
-from triangle_glm.reserves.engine import Tally
+from triangle_glm.reserves.simulation import Tally
 
 
 def dense(triangle, weights, estimator):

@@ -17,8 +17,8 @@ from triangle_glm.errors import ModelError
 from triangle_glm.models.claims.development import divide, root
 from triangle_glm.models.claims.parts import Part
 from triangle_glm.models.claims.sums import Sensitivity
-from triangle_glm.reserves.covariance import members
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import members
 
 
 class Noise(NamedTuple):

@@ -17,8 +17,8 @@ from triangle_glm.models.claims.tails import late_share
 from triangle_glm.models.credibility import RandomWalkCredibility
 from triangle_glm.models.glm import GLM
 from triangle_glm.models.weights import exposure_on
-from triangle_glm.reserves.covariance import Covariance, Independent, Linear
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Covariance, Independent, Linear
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claims.ledger import Ledger, months
 from triangle_glm.triangles.grid import Grid

@@ -13,7 +13,7 @@ from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import tabulate
 from triangle_glm.models.claims.projection import Projection
 from triangle_glm.models.claims.sums import Sensitivity, Weighting
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 
 
 @dataclass(frozen=True, eq=False)

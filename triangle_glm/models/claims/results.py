@@ -33,7 +33,7 @@ from triangle_glm.models.claims.severity import Severity
 from triangle_glm.models.description import Description
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView
 from triangle_glm.reserves.simulation import Kernel, errors_scaled
 from triangle_glm.timeline.periods import period_label

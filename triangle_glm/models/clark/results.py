@@ -27,9 +27,9 @@ from triangle_glm.models.yardstick import (
 )
 from triangle_glm.patterns.pattern import gather_remainder, horizon, months_of
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Independent, Linear, OneParameterEach, Sum
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.reserves.uncertainty import Independent, Linear, OneParameterEach, Sum
 from triangle_glm.timeline.labels import show
 
 FORMS = {"ldf": "LDF", "cape_cod": "Cape Cod"}

@@ -11,9 +11,8 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.clark.curves import Growth
 from triangle_glm.models.clark.estimates import Estimates
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Tally
-from triangle_glm.reserves.gamma import standard_gamma
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally, standard_gamma
 
 _NODES = 12
 # The curves' average reserve over the fitted one, beyond which centring distorts or ruins the draws.

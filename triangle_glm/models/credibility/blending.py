@@ -11,7 +11,8 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.credibility.formula import Assumptions, Volumes, Weights
-from triangle_glm.reserves.engine import Rule, Tally
+from triangle_glm.reserves.simulation import Tally
+from triangle_glm.reserves.uncertainty import Rule
 
 DIVERGING = Rule("a share developed was lowered to 2, beyond which the iterations diverge")
 

@@ -13,9 +13,9 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.credibility.solution import GIVE_VARIANCES, Solution
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Rule, Tally
-from triangle_glm.reserves.gamma import standard_gamma
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally, standard_gamma
+from triangle_glm.reserves.uncertainty import Rule
 
 NEGATIVE_LEVEL = Rule("a simulated level fell below zero and was kept", routine=True)
 # Beyond this mean numpy has no Poisson variates, and their error is under 1 in 10**7.

@@ -21,8 +21,7 @@ from triangle_glm.models.credibility.model import (
     independent,
 )
 from triangle_glm.models.credibility.next_period import NextPeriod
-from triangle_glm.triangles.amounts import match_labels
-from triangle_glm.triangles.grid import ByOrigin, Grid
+from triangle_glm.triangles.grid import ByOrigin, Grid, match_labels
 
 
 @with_options

@@ -26,9 +26,9 @@ from triangle_glm.models.yardstick import Compared, warn_if_far
 from triangle_glm.patterns.links import factors_of
 from triangle_glm.patterns.tails import FittedTail
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Independent
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Independent
 from triangle_glm.triangles.grid import ByOrigin
 
 _NO_ONE_YEAR = (

@@ -30,8 +30,8 @@ from triangle_glm.models.weights import add_exposure, check_exposure
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import match_labels, per_origin_or_cell
-from triangle_glm.triangles.grid import ByOrigin, Grid
+from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.grid import ByOrigin, Grid, match_labels
 
 _FOR_AMOUNTS = "For amounts, or counts that are not Poisson, use BuhlmannStraub."
 

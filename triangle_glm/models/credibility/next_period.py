@@ -10,7 +10,7 @@ import pandas as pd
 
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles.grid import Grid
 

@@ -30,9 +30,9 @@ from triangle_glm.models.credibility.formula import Volumes, without_rounding
 from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.patterns.links import Links
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Rule, Tally
-from triangle_glm.reserves.uncertainty import RecentredDraws
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally
+from triangle_glm.reserves.uncertainty import RecentredDraws, Rule
 
 _LEAST = 0.2
 PATTERN_SUM = Rule("a sum behind the pattern was raised to a fifth of its fitted value")

@@ -37,10 +37,10 @@ from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.pattern import from_shares
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import ErrorPart, Scaled, Weighted
-from triangle_glm.reserves.engine import Kernel, errors_scaled
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import by_regression
+from triangle_glm.reserves.simulation import Kernel, errors_scaled
+from triangle_glm.reserves.uncertainty import ErrorPart, Scaled, Weighted
 
 
 class Labels(NamedTuple):

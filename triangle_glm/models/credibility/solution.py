@@ -31,7 +31,7 @@ from triangle_glm.models.credibility.prediction import (
     Targets,
 )
 from triangle_glm.models.weights import exposure_on
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 

@@ -19,8 +19,9 @@ from triangle_glm.models.glm.chain_ladder import has_closed_form
 from triangle_glm.models.glm.noise import Noise, PositiveResiduals
 from triangle_glm.models.glm.problem import Solution
 from triangle_glm.models.glm.refit import Refitter
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Rule
 
 _LEAST_DENOMINATOR = 0.2
 _LEAST_AMOUNT = 0.01

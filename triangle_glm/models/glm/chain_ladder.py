@@ -28,7 +28,7 @@ from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.margins import fit_margins, over
 from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.glm.regular import RegularFit, fit_regular
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles.grid import Grid
 
 

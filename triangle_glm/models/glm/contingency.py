@@ -33,8 +33,8 @@ from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.weights import check_exposure, future_weights
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
 
 _MOST_POINTS = 1000

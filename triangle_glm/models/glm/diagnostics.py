@@ -8,7 +8,7 @@ from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.hooks import Linearization, orthonormal
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 
 
 def linearize(fit: Statistics) -> Linearization:

@@ -17,7 +17,7 @@ from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.models.yardstick import name_largest
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles.grid import Grid
 
 _MOST_STEPS = 200

@@ -8,7 +8,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.glm.families import Family
-from triangle_glm.reserves.gamma import standard_gamma
+from triangle_glm.reserves.simulation import standard_gamma
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ from triangle_glm.models.glm.dispersion import AgeDispersions
 from triangle_glm.models.glm.families import Family
 from triangle_glm.models.glm.regular import RegularFit
 from triangle_glm.models.weights import cells_to_fit, exposure_on, future_weights, weights_on
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Covariance
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 

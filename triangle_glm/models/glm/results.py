@@ -33,9 +33,9 @@ from triangle_glm.models.lognormal.diagnostics import log_linear_panels
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Independent, Scaled
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.reserves.uncertainty import Independent, Scaled
 
 
 class GLMResults(FormulaResults):

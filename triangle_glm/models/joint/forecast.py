@@ -17,10 +17,10 @@ from scipy.linalg import cho_solve, solve_triangular
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.joint.projection import Projection, Shocks
 from triangle_glm.models.joint.years import SharedVariances, Sharing
-from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.one_year import years_ahead
+from triangle_glm.reserves.simulation import Block, Tally
 
 # Keeps a root in being where some steps are certain, or are fixed by others.
 _RIDGE = 1e-8

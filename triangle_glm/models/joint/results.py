@@ -25,8 +25,8 @@ from triangle_glm.models.joint.years import Layout, Sharing
 from triangle_glm.models.statespace.base import StateSpaceResults
 from triangle_glm.models.yardstick import format_amount, heaviest_future, warn_if_far
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 
 if TYPE_CHECKING:
     from triangle_glm.models.joint.model import KalmanPaidIncurred

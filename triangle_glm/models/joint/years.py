@@ -21,7 +21,7 @@ from scipy import sparse
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.joint.history import FLOOR, Steps
 from triangle_glm.models.joint.volumes import last_known, usual_by_age, volumes
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.regrain import Regraining

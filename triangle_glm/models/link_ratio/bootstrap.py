@@ -15,8 +15,8 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.link_ratio.chain import NEAR_ZERO, Chain, Revision
 from triangle_glm.patterns.links import variance_scale
-from triangle_glm.reserves.engine import Block, Rule, Tally
-from triangle_glm.reserves.gamma import standard_gamma
+from triangle_glm.reserves.simulation import Block, Tally, standard_gamma
+from triangle_glm.reserves.uncertainty import Rule
 
 NEGATIVE_FACTOR = Rule("a simulated factor fell below zero and was kept, to preserve the mean")
 NEGATIVE_AMOUNT = Rule("a simulated cumulative amount fell below zero and was kept", routine=True)

@@ -14,7 +14,7 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.patterns.links import Alpha, multiplier, variance_scale
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 
 # A factor is not re-estimated from amounts whose signed sum is under this part of their sizes.
 NEAR_ZERO = 0.1

@@ -15,8 +15,8 @@ from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.patterns.averages import LinkRatioAverage
 from triangle_glm.patterns.links import log_estimates, name_links
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 
 
 @with_options

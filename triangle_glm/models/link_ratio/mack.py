@@ -24,12 +24,12 @@ from triangle_glm.models.link_ratio.data_checks import odd_amounts
 from triangle_glm.models.link_ratio.options import ByStep, LinkRatioModel
 from triangle_glm.models.link_ratio.results import LinkRatioResults
 from triangle_glm.models.link_ratio.skewness import MackReserve, ThirdMoments
-from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.patterns.averages import LinkRatioAverage
 from triangle_glm.patterns.links import ROUNDING, multiplier, variance_scale
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.one_year import years_ahead
+from triangle_glm.reserves.simulation import Kernel
 
 
 @with_options

@@ -33,7 +33,7 @@ from triangle_glm.patterns.averages import RULES, complete_variances, link_ratio
 from triangle_glm.patterns.curves import first_full_step
 from triangle_glm.patterns.links import FactorEstimates, Links, weighted_factors
 from triangle_glm.patterns.pattern import from_shares
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.timeline.labels import show
 
 

@@ -27,10 +27,10 @@ from triangle_glm.design.formula import hankel_basis
 from triangle_glm.design.matrix import Design
 from triangle_glm.errors import ModelError
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import OneParameterEach, Sum
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import OneParameterEach, Sum
 
 
 def step_variance(design: Design, params: FloatArray, covariance: FloatArray) -> float:

@@ -8,7 +8,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import note, warn
 from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.yardstick import format_amount, name_largest
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 

@@ -14,7 +14,7 @@ from triangle_glm.models import hooks
 from triangle_glm.models.base import Results
 from triangle_glm.models.lognormal.moments import Gaussian, square_root
 from triangle_glm.models.lognormal.regression import Regression
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 
 _STEP = 1e-5
 

@@ -11,7 +11,7 @@ from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.lognormal.moments import Gaussian, square_root
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.simulation import Block, Tally
 
 
 @dataclass(frozen=True, eq=False)

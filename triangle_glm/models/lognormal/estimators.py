@@ -25,7 +25,7 @@ from triangle_glm.models.lognormal.finney import finney, finney_less_one, finney
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
 from triangle_glm.models.lognormal.pairs import Pairs
 from triangle_glm.models.lognormal.two_way import Exponential, nodes_needed
-from triangle_glm.reserves.covariance import Sum
+from triangle_glm.reserves.uncertainty import Sum
 
 ESTIMATORS = {
     "unbiased": "unbiased",

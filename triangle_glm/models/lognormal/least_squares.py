@@ -26,8 +26,8 @@ from triangle_glm.models.lognormal.regression import Regression
 from triangle_glm.models.lognormal.results import LogLinearResults
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 
 # A residual standard deviation below this, on the log scale, is rounding.
 _EXACT = 1e-10

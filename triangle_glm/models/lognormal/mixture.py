@@ -21,8 +21,8 @@ import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.lognormal.moments import Moments
-from triangle_glm.reserves.covariance import Covariance, Independent, Sum, members
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Covariance, Independent, Sum, members
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,8 @@ from triangle_glm._linalg import Matrix, quadratic_forms
 from triangle_glm._typing import FloatArray
 from triangle_glm.models.lognormal.pairs import Pairs
 from triangle_glm.models.lognormal.two_way import Exponential, TwoWay
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Covariance
 
 
 @dataclass(frozen=True, eq=False)

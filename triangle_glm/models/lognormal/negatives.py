@@ -21,7 +21,7 @@ from triangle_glm.models.lognormal import estimators
 from triangle_glm.models.lognormal.caveats import widest_log
 from triangle_glm.models.lognormal.draws import LogLinearKernel
 from triangle_glm.models.lognormal.moments import Gaussian, Moments
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles.grid import Grid
 
 # A lognormal mean turns on the variance of the logs, of which fewer residuals say next to nothing.

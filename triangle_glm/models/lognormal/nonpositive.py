@@ -26,9 +26,9 @@ from triangle_glm.models.lognormal.moments import Gaussian, Moments
 from triangle_glm.models.lognormal.negatives import Negatives
 from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Independent
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Covariance, Independent
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import MAX_AMOUNT
 from triangle_glm.triangles.grid import Grid

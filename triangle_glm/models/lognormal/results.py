@@ -28,8 +28,8 @@ from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.weights import future_weights, weights_on
 from triangle_glm.models.yardstick import Compared, heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles.grid import Grid
 
 # The error of a total may take time in the square of its cells, so beyond this it is not volunteered.

@@ -28,7 +28,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 
 # With fewer cells than this, the plain sum takes some hundredths of a second.
 FEWEST_CELLS = 2000

@@ -20,8 +20,8 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.models.multivariate.regression import Step, with_constant
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally
 
 
 def completed(amounts: FloatArray, steps: list[Step], future: np.ndarray) -> FloatArray:

@@ -20,8 +20,8 @@ from triangle_glm.models.multivariate.steps import Steps
 from triangle_glm.models.results import Results
 from triangle_glm.models.yardstick import Compared, heaviest_future, warn_if_far
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Sum
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Covariance, Sum
 from triangle_glm.triangles import Triangle
 
 

@@ -27,8 +27,8 @@ from triangle_glm.models.paired.pair import Pair, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
 from triangle_glm.models.yardstick import format_amount
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles.segment import Segment
 
 # The log trend a year that is searched for on either side of zero, and one that draws a warning.

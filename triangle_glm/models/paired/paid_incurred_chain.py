@@ -28,8 +28,8 @@ from triangle_glm.models.paired.results import PairedResults, Past, doubt, stand
 from triangle_glm.models.paired.simulation import Shocks
 from triangle_glm.models.yardstick import format_amount
 from triangle_glm.patterns.averages import FittedLine
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Linear
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Covariance, Linear
 from triangle_glm.triangles.segment import Segment
 
 # A variance of logs that stands for none, and the most future cells whose covariance is formed.

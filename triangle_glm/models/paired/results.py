@@ -19,9 +19,9 @@ from triangle_glm.models.results import Results
 from triangle_glm.models.yardstick import FAR, format_amount, heaviest_future, warn_if_far
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Sum
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.reserves.uncertainty import Covariance, Sum
 from triangle_glm.triangles.segment import measure
 
 # The parts of the reserve above which a doubt about it is a warning, and below which it is nothing.

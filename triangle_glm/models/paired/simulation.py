@@ -13,8 +13,8 @@ from typing import Protocol
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.reserves.covariance import members
-from triangle_glm.reserves.engine import Block, Kernel, Tally, draw_cells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally, draw_cells
+from triangle_glm.reserves.uncertainty import members
 
 # Moments come from as many draws as fill `_KEPT` floats, within these limits, and from one seed.
 _DRAWS, _KEPT = (500, 5000), 2_000_000

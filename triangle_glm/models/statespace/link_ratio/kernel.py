@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from triangle_glm.models.statespace.link_ratio.projection import Projection
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.simulation import Block, Tally
 
 
 @dataclass(frozen=True, eq=False)

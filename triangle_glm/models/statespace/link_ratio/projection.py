@@ -23,8 +23,8 @@ from triangle_glm.models.statespace.link_ratio.curves import Curves, autoregress
 from triangle_glm.models.statespace.link_ratio.likelihood import Effects
 from triangle_glm.models.statespace.link_ratio.prior import Constants
 from triangle_glm.models.statespace.link_ratio.ratios import Ratios
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import members
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import members
 
 STRETCHES = (1.0, 2.0)
 MOST_SD = 1.0

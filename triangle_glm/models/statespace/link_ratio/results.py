@@ -22,8 +22,8 @@ from triangle_glm.models.statespace.link_ratio.prior import ParameterPrior
 from triangle_glm.models.statespace.link_ratio.projection import MOST_SD, Projection, Variances
 from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 
 if TYPE_CHECKING:
     from triangle_glm.models.statespace.link_ratio.model import KalmanLinkRatio

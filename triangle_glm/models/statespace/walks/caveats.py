@@ -9,7 +9,7 @@ from triangle_glm.errors import DataError, ModelError, listing, note, warn
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.statespace.walks.regression import OBSERVATION, Regression
 from triangle_glm.models.statespace.walks.variances import AT_ZERO, Estimates
-from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import changed_past, continuation
 

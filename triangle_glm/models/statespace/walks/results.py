@@ -41,8 +41,8 @@ from triangle_glm.models.statespace.walks.variances import (
 )
 from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals, warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
 
 if TYPE_CHECKING:
