@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Iterator
 
 import numpy as np
+from charset_normalizer import from_bytes
 
-from triangle_glm._typing import IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.cells.numbers import mark_of
 from triangle_glm.readers.cells.sheet import Sheet, check_cells
 from triangle_glm.timeline.labels import age_number, names_time
 from triangle_glm.triangles.building.table import NUMBER
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp850", "mac_roman")
+# For a file whose encoding is not given. Other code pages have the same digits and separators.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SAMPLE_LINES = 80
 # In order of preference, where several would do.
 _SEPARATORS = "\t;|,&~^!¦\x1f "
@@ -54,8 +49,6 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
     if separator == "&":
         # The rows of a LaTeX table.
         text = re.sub(r"\\\\|\\(hline|\w+rule)\b|\\(?=[%$])", "", text)
-    if fields := _plain_lines(text, separator):
-        return Sheet.of(name, *fields, separator=separator, notes=notes)
     flat: list[str] = []
     lengths, lines = [], []
     for line, row in _aligned(text) if separator == " " else _delimited(text, separator, name):
@@ -67,36 +60,19 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    encoding = encoding or next((code for mark, code in _MARKS if data.startswith(mark)), None)
-    if encoding is None:
-        even, odd = (data[start:2000:2].count(0) for start in (0, 1))
-        if 4 * max(even, odd) > len(data[:2000]):
-            encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8"), ()
-    except (LookupError, TypeError):
-        raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
-    except ValueError as error:
-        if encoding is not None:
-            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise DataError(
-                f"{name}, line {line}, is not {encoding} text. Give the right encoding=."
-            ) from None
-    data = data.removeprefix(codecs.BOM_UTF8)
-    text = data.decode("utf-8", errors="replace")
-    if 2 * text.count("\ufffd") < len(text) - len(text.encode("ascii", "ignore")):
-        return text, ("some bytes are not UTF-8 (else give encoding=)",)
-    # Digits and separators are the same in every code page; currencies, spaces and months differ.
-    fields = re.split(rb'[\r\n\t;|"]|,(?!\d\d?\b)', data[:20_000])
-    telling = [field for field in fields if not field.isascii() and re.search(rb"\d", field)]
-    page = max(_CODE_PAGES, key=lambda page: _legible(telling, page))
-    return data.decode(page, errors="replace"), (f"text taken as {page} (else give encoding=)",)
-
-
-def _legible(fields: list[bytes], page: str) -> int:
-    """Count the fields that a code page makes into amounts or months."""
-    texts = [field.decode(page, errors="replace") for field in fields]
-    return sum(mark_of(text) == NUMBER or names_time(text) for text in texts)
+    """Return the text, and a note if it was read as Windows-1252 unasked."""
+    choices = _ENCODINGS if encoding is None else [str(encoding)]
+    matches = from_bytes(data, cp_isolation=choices, threshold=math.inf, preemptive_behaviour=False)
+    # They come best first, but a table has too few words to rank any above valid UTF-8.
+    found = min(matches, key=lambda match: match.encoding != "utf_8", default=None)
+    if found is None:
+        tried = encoding or "UTF-8, UTF-16, UTF-32 or Windows-1252"
+        raise DataError(
+            f"{name} is not text in {tried}, nor a workbook or Parquet. Save it as one of those, "
+            "or give its encoding=, such as 'cp1250'."
+        )
+    assumed = encoding is None and found.encoding == "cp1252" and not data.isascii()
+    return str(found), ("text taken as cp1252 (else give encoding=)",) if assumed else ()
 
 
 def _sniff(text: str) -> str:
@@ -124,18 +100,6 @@ def _well_formed(field: str) -> bool:
         return True
     loose = re.search(r'[;|\t"~^!¦]|\d\s*&\s*\d|,(?! \d{4})|^\s*\d+ +\d+\s*$', field)
     return not loose and (names_time(field) or age_number(field) is not None)
-
-
-def _plain_lines(text: str, separator: str) -> tuple[list[str], IntArray, IntArray] | None:
-    """Split in one step a text with no quotes, padding or empty lines; else return None."""
-    text = text.rstrip("\n")
-    plain = separator.isascii() and separator != " " and text[:1].strip()
-    if not plain or '"' in text or any(x in text for x in ("\n\n", "\n ", f"{separator} ")):
-        return None
-    codes = np.frombuffer(f"{text}\n".encode(errors="replace"), dtype=np.uint8)
-    breaks = codes[(codes == ord(separator)) | (codes == ord("\n"))]
-    lengths = np.diff(np.flatnonzero(breaks == ord("\n")), prepend=-1)
-    return text.replace("\n", separator).split(separator), lengths, np.arange(len(lengths)) + 1
 
 
 def _delimited(text: str, separator: str, name: str) -> Iterator[tuple[int, list[str]]]:
