@@ -154,10 +154,14 @@ def test_the_exports_of_other_programs_are_read(text):
 
 
 @pytest.mark.parametrize("page", ["cp1252", "cp850", "mac_roman"])
-def test_the_code_page_is_the_one_that_makes_sense_of_amounts_and_months(page):
+def test_a_code_page_other_than_windows_1252_is_never_guessed(page):
     months = ["déc.-19", "janv.-20", "févr.-20", "mars-20", "avr.-20"]
     rows = [[f"£{x}\xa0000,50" for x in row] for row in ROWS]
-    tri = read(wide(months, rows=rows, separator=";").encode(page))
+    data = wide(months, rows=rows, separator=";").encode(page)
+    if page != "cp1252":
+        with pytest.raises(tg.DataError, match=r"line 3, column 2.*not a finite number"):
+            read(data)
+    tri = read(data, encoding=None if page == "cp1252" else page)
     check(tri, [[1000 * x + 0.5 for x in row] for row in ROWS])
     assert list(tri.origins) == months
 
