@@ -25,7 +25,7 @@ def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
     try:
         facts = parquet.read_metadata(io.BytesIO(data))
         columns = [facts.schema.column(k) for k in range(facts.num_columns)]
-        _check_size(facts, columns, name)
+        _check_unpacked(facts, columns, name)
         texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
         table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()
         try:
@@ -40,7 +40,7 @@ def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
         ) from None
 
 
-def _check_size(facts: Any, columns: list[Any], name: str) -> None:
+def _check_unpacked(facts: Any, columns: list[Any], name: str) -> None:
     groups = [facts.row_group(k) for k in range(facts.num_row_groups)]
     chunks = [(group.column(k), own) for group in groups for k, own in enumerate(columns)]
     check_cells(sum(chunk.num_values for chunk, _ in chunks), name)

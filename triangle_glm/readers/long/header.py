@@ -12,13 +12,13 @@ from triangle_glm.readers.doubts import NoTable
 from triangle_glm.timeline import words
 from triangle_glm.triangles.building.table import NUMBER, has_column
 
-_HEAD = 60
+_HEADER_ROWS = 60
 _KINDS = (words.ORIGIN, words.AGE, words.VALUATION, words.PAYMENT, words.AMOUNT)
 
 
 def named_header(sheet: Sheet, names: Sequence[object]) -> int:
     """Return the row that has most of the given column names."""
-    head = sheet.part(slice(_HEAD))
+    head = sheet.part(slice(_HEADER_ROWS))
     if not head.filled.any():
         raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
     scores = [
@@ -38,7 +38,7 @@ def named_header(sheet: Sheet, names: Sequence[object]) -> int:
 
 def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     """Return the row of column names (None if there is none) and the first row of a long table."""
-    head = sheet.part(slice(_HEAD), slice(200))
+    head = sheet.part(slice(_HEADER_ROWS), slice(200))
     counts = head.filled.sum(axis=1)
     numeric = (sum(map(_is_datum, row)) for row in head.cells)
     first = next((row for row, count in enumerate(numeric) if count > 1 and counts[row] > 2), None)

@@ -14,14 +14,14 @@ from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import age_number, with_age_zero
 
 # How far from the top or the left edge of a block its labels may stand.
-_REACH = 30
+_LABEL_REACH = 30
 
 
 def complete(sheet: Sheet) -> Sheet:
     """Return a block in which each period has one label, over or beside its amounts."""
     cells = sheet.cells.copy()
     for lines in (cells, cells.T):
-        for k in range(min(len(lines), _REACH) - 1):
+        for k in range(min(len(lines), _LABEL_REACH) - 1):
             headings.join_parts(lines[k], lines[k + 1])
             lines[k] = with_age_zero(lines[k].tolist())
             _name_first_age(lines[k], lines[k + 1 :])
@@ -49,7 +49,7 @@ def _name_first_age(labels: Any, body: Any) -> None:
 
 def _gather_spanned(cells: Any) -> None:
     """Move amounts under a label that spans several columns, as for "$", "(1,200" and ")"."""
-    for header in range(min(len(cells), _REACH)):
+    for header in range(min(len(cells), _LABEL_REACH)):
         places = headings.axis_in(cells[header])
         if places:
             break

@@ -15,7 +15,7 @@ from triangle_glm.timeline import words
 from triangle_glm.timeline.words import plain
 
 # How many of the first columns may hold the names, and how many names may take turns.
-_REACH, _MOST_NAMES = 4, 8
+_TURN_REACH, _MOST_NAMES = 4, 8
 # What where= calls a column of names that has no heading.
 _UNHEADED = "measure"
 
@@ -35,7 +35,7 @@ class Turns:
     def of(cls, sheet: Sheet) -> Turns | None:
         """Find such rows, or else such columns."""
         for view in (sheet, sheet.turn()):
-            for column in range(min(view.cells.shape[1], _REACH)):
+            for column in range(min(view.cells.shape[1], _TURN_REACH)):
                 if found := cls._in_column(view, column):
                     return found
         return None
