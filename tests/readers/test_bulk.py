@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.readers.cells import bulk
+from triangle_glm.readers import text as bulk
 from triangle_glm.readers.hints import Format
 
 

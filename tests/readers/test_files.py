@@ -14,7 +14,7 @@ import triangle_glm as tg
 from tests.readers.workbooks import workbook
 from tests.reference import DATA, sample_path, simulated_increments
 from triangle_glm.readers.book import read_book
-from triangle_glm.readers.records import read_records
+from triangle_glm.readers.read import read_records
 
 INPUTS = DATA / "inputs"
 CASES = json.loads((INPUTS / "expected.json").read_text())
@@ -217,7 +217,7 @@ def test_input_past_the_limits_is_refused(tmp_path, monkeypatch):
         tg.read_triangle(tmp_path / "huge.csv", cumulative=True)
     with pytest.raises(tg.DataError, match="limit is 1200"):
         read("origin,1,2\n" + "".join(f"{k},5,6\n" for k in range(1, 1300)))
-    monkeypatch.setattr("triangle_glm.readers.cells.workbook.MAX_BYTES", 1000)
+    monkeypatch.setattr("triangle_glm.readers.workbook.MAX_BYTES", 1000)
     with pytest.raises(tg.DataError, match="unpacks to"):
         read(workbook(S=ROWS))
 

@@ -114,7 +114,7 @@ def test_parquet_holds_a_repeated_string_once_and_has_a_limit(monkeypatch):
     )
     names = {"origin": "AY", "dev": "lag", "value": "paid", "add_up": True}
     assert read(data, False, **names).latest.tolist() == [2000]
-    monkeypatch.setattr("triangle_glm.readers.cells.parquet._MOST_UNPACKED", 10**6)
+    monkeypatch.setattr("triangle_glm.readers.files._MOST_UNPACKED", 10**6)
     with pytest.raises(tg.DataError, match="unpacks to"):
         read(data, False, **names)
 

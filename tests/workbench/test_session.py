@@ -108,7 +108,7 @@ def test_data_that_were_locked_are_read_once_they_are_free(session, path, motor,
     reserve = session.result.total.reserve
     (motor * 10).to_csv(path.with_name("motor.csv"))
     with monkeypatch.context() as patch:
-        patch.setattr("triangle_glm.readers.cells.files.open", locked, raising=False)
+        patch.setattr("triangle_glm.readers.files.open", locked, raising=False)
         session.look_at_disk()
     assert "Close it in the program" in str(session.result.errors[0])
     session.look_at_disk()

@@ -11,7 +11,7 @@ from triangle_glm.cli.console import Output, flags_for, given, in_flags, shell_l
 from triangle_glm.cli.flags import READING
 from triangle_glm.errors import DataError
 from triangle_glm.readers.book import list_contents
-from triangle_glm.readers.contents import Part
+from triangle_glm.readers.segments import Part
 
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 

@@ -9,13 +9,12 @@ from typing import Any
 
 from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
 from triangle_glm.readers import segments
-from triangle_glm.readers.cells.sheet import Sheet
-from triangle_glm.readers.contents import PLACES, Part, named, parts_of, place
-from triangle_glm.readers.doubts import Keywords, asking_once
-from triangle_glm.readers.hints import Hints
-from triangle_glm.readers.long.rows import LongTable, has_long_column
-from triangle_glm.readers.reader import Reader
-from triangle_glm.readers.wide.keyed import Keyed
+from triangle_glm.readers.hints import Hints, Keywords, asking_once
+from triangle_glm.readers.long import LongTable, has_long_column
+from triangle_glm.readers.read import Reader
+from triangle_glm.readers.segments import PLACES, Part, named, parts_of, place
+from triangle_glm.readers.sheet import Sheet
+from triangle_glm.readers.wide import Keyed
 from triangle_glm.timeline import words
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment

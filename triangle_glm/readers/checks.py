@@ -13,8 +13,9 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.readers import headings, meaning
-from triangle_glm.readers.doubts import Unsettled
+from triangle_glm.readers import headings
+from triangle_glm.readers import headings as meaning
+from triangle_glm.readers.hints import Unsettled
 from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import age_number
 from triangle_glm.timeline.periods import month_end

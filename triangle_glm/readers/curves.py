@@ -11,10 +11,10 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError
-from triangle_glm.readers.cells.files import File
-from triangle_glm.readers.cells.numbers import Numbers
-from triangle_glm.readers.cells.sheet import Sheet
+from triangle_glm.readers.files import File
 from triangle_glm.readers.hints import Format
+from triangle_glm.readers.numbers import Numbers
+from triangle_glm.readers.sheet import Sheet
 
 _PER_CENT = re.compile(r"%|per ?cent|\bpct\b")
 _OTHER_UNITS = re.compile(r"month|quarter|\bdays?\b|\bbps?\b|basis point|forward|factor")

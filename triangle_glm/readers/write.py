@@ -13,7 +13,7 @@ from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
 from triangle_glm.readers import saved
 from triangle_glm.readers.read import read_triangle
-from triangle_glm.readers.saved_labels import kinds, restored, written
+from triangle_glm.readers.saved import kinds, restored, written
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.building.options import check_cumulative
 from triangle_glm.triangles.triangle import as_reported, on_grid

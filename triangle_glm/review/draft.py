@@ -17,10 +17,9 @@ from triangle_glm.models.joint.caveats import unreal_case_reserves
 from triangle_glm.models.spec import label_json
 from triangle_glm.readers import read_segment, read_triangle
 from triangle_glm.readers.book import list_contents
-from triangle_glm.readers.contents import PLACES, Part, place
-from triangle_glm.readers.contents import named as by_names
-from triangle_glm.readers.doubts import spelt
-from triangle_glm.readers.segments import KINDS
+from triangle_glm.readers.hints import spelt
+from triangle_glm.readers.segments import KINDS, PLACES, Part, place
+from triangle_glm.readers.segments import named as by_names
 from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import MethodResult, book, cape_cod_ratio, developed_shares
 from triangle_glm.review.data import Files

@@ -367,7 +367,7 @@ def _table(frame: Any, columns: Columns, dayfirst: bool | None, hints: dict[str,
         check_choice("option", name, _HINTS)
     if isinstance(frame, pd.DataFrame) and not hints:
         return Table(frame, dayfirst=dayfirst)
-    from triangle_glm.readers.records import read_records
+    from triangle_glm.readers.read import read_records
 
     def named(*names: Any) -> list[Any]:
         return [name for name in dict.fromkeys(names) if name is not None]

@@ -14,7 +14,7 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, listing
-from triangle_glm.readers.cells.numbers import is_number
+from triangle_glm.readers.numbers import is_number
 from triangle_glm.timeline.labels import age_in_words
 from triangle_glm.triangles.building.table import tidy
 

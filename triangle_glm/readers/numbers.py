@@ -14,7 +14,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.readers.doubts import Unsettled
+from triangle_glm.readers.hints import Unsettled
 from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
 from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
 

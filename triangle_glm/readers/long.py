@@ -6,30 +6,207 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, TriangleError, silenced
-from triangle_glm.readers.cells.files import Page
-from triangle_glm.readers.cells.numbers import rough_amounts
-from triangle_glm.readers.cells.sheet import Frame
-from triangle_glm.readers.doubts import Choice, NoTable, Unsettled, in_file
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, TriangleError, listing, silenced
+from triangle_glm.readers.columns import Column, FileTable, find_roles, guessed_header, named_header
+from triangle_glm.readers.files import Page
 from triangle_glm.readers.headings import axis_in
-from triangle_glm.readers.hints import Hints, Roles, pinned
-from triangle_glm.readers.long import repeats
-from triangle_glm.readers.long.days import NumberedPayments
-from triangle_glm.readers.long.header import guessed_header, named_header
-from triangle_glm.readers.long.roles import Column, find_roles
-from triangle_glm.readers.long.table import FileTable
-from triangle_glm.readers.reading import Reading
+from triangle_glm.readers.hints import Choice, Hints, NoTable, Roles, Unsettled, in_file, pinned
+from triangle_glm.readers.numbers import rough_amounts
+from triangle_glm.readers.sheet import Frame
+from triangle_glm.readers.table import Reading
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError
+from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import MAX_PERIODS, grain_months
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import to_float
 from triangle_glm.triangles.building import long, split
-from triangle_glm.triangles.building.cells import Built, build
-from triangle_glm.triangles.building.table import has_column
+from triangle_glm.triangles.building.cells import Built, Cells, build
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.split import groups
+from triangle_glm.triangles.building.table import Table, has_column
 from triangle_glm.triangles.building.transactions import Payments
+from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.source import Source
 from triangle_glm.triangles.triangle import from_built, on_grid
+
+# Why a long table gives a cell more than once: it holds several triangles, or payments.
+
+
+# A list of more triangles than this serves nobody; by= reads any number.
+_MOST_LISTED = 200
+
+
+def refuse_repeats(table: FileTable, roles: Roles, cells: Cells, cumulative: bool) -> None:
+    """Say what to do about cells that are given twice, if any are."""
+    places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
+    again = pd.Index(places).duplicated()
+    if not again.any():
+        return
+    second = int(again.argmax())
+    first = int((places == places[second]).argmax())
+    message = (
+        f"At {cells.where(second, 'value')}: origin {show(cells.origins[cells.rows[first]])}, "
+        f"{'valuation' if cells.by_valuation else 'age'} {show(cells.ages[cells.columns[first]])} "
+        f"is given twice; the duplicate repeats {cells.where(first, 'value')}."
+    )
+    if keys := _keys(table, roles, places, cells.rows):
+        raise _several(table, keys, message)
+    raise Unsettled.needing(
+        f"{message} Keep one row for each cell. If the rows are "
+        f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
+        add_up=True,
+    )
+
+
+def refuse_mixed(table: FileTable, roles: Roles, cells: Cells, error: DataError) -> None:
+    """Say so if labels that make no one triangle are those of several, such as 2019 beside 1."""
+    for name, codes in _candidates(table, roles).items():
+        origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
+        apart = not origins["origin"].duplicated().any() and origins["key"].value_counts().min() > 1
+        if apart and not table.is_numeric(name):
+            raise _several(table, [name], str(error))
+
+
+def classes_of_payments(table: FileTable, roles: Roles) -> list[Choice]:
+    """Offer each value of a column headed as the line of business, among payments."""
+    names = [x for x in _candidates(table, roles) if x in words.CLASS] if roles.date else []
+    found = _choices(table, names[:1]) if names else []
+    return found if len(found) <= _MOST_LISTED else []
+
+
+def _choices(table: FileTable, keys: list[Any]) -> list[Choice]:
+    found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
+    return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
+
+
+def _several(table: FileTable, keys: list[Any], message: str) -> DataError:
+    found = _choices(table, keys)
+    by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
+    message += (
+        f" The table holds {len(found):,} triangles, told apart by {listing(map(repr, keys))}. Split "
+        f"it into a Portfolio with by={by!r}, or choose one with where={found[0].keywords['where']!r}."
+    )
+    if len(found) > _MOST_LISTED:
+        return DataError(message)
+    return Unsettled.among(message, found)
+
+
+def _candidates(table: FileTable, roles: Roles) -> dict[Any, IntArray]:
+    """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
+    names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
+    found = {}
+    for name in sorted((x for x in names if names.count(x) == 1), key=table.is_numeric):
+        try:
+            codes, labels = table.keys(name)
+        except DataError:
+            continue
+        if 1 < len(labels) <= len(table) // 3:
+            found[name] = codes
+    return found
+
+
+def _keys(table: FileTable, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
+    """Return columns that make every cell unique, each group of rows having several origins."""
+
+    def count(*codes: IntArray) -> int:
+        return len(pd.MultiIndex.from_arrays(codes).unique())
+
+    # A premium or a claim number goes with one origin, or nearly.
+    found = _candidates(table, roles).items()
+    free = {name: codes for name, codes in found if count(codes, origins) >= 1.5 * count(codes)}
+    chosen: dict[Any, IntArray] = {}
+    while (distinct := count(places, *chosen.values())) < len(places):
+        gains = {name: count(places, *chosen.values(), codes) for name, codes in free.items()}
+        best = max(gains, key=gains.__getitem__, default=None)
+        if best is None or gains[best] == distinct:
+            return []
+        chosen[best] = free.pop(best)
+    return list(chosen) if 3 * count(*chosen.values()) <= len(places) else []
+
+
+# Payments whose dates are numbers of days, or of other units, from the start of the book.
+
+
+class NumberedPayments:
+    """Payments by numbered period. With a year of 365, days 1 to 365 are the first year."""
+
+    def __init__(self, table: Table, roles: Roles, options: Options, year_length: float) -> None:
+        self.months = grain_months(options.grain or "Y")
+        self.step = grain_months(options.dev_grain or options.grain or "Y", "dev_grain")
+        if self.step > self.months:
+            raise DataError(
+                f"dev_grain={options.dev_grain!r} is coarser than the origins. Give a finer one."
+            )
+        self.amounts = table.amounts(roles.value)
+        began, paid = table.amounts(roles.origin), table.amounts(roles.date)
+        for row in np.flatnonzero((paid < began) | (began < 0))[:1].tolist():
+            problem = f"a payment at {paid[row]:g} has its origin at {began[row]:g}. Correct them."
+            raise table.refuse(row, roles.date, problem)
+        # Whole days that start at 0 are counted from 0.
+        self.first = int(began.min() > 0 or (began % 1).any() or (paid % 1).any())
+        self.length = year_length * self.step / 12
+        self.began = self._period(began) // (self.months // self.step)
+        self.paid = self._period(paid)
+        self.end = self._valuation(paid, options.as_of)
+        if self.end >= MAX_PERIODS:
+            raise DataError(
+                f"With year_length={year_length:g} there are {self.end + 1:,} periods and the limit "
+                f"is {MAX_PERIODS}. Check the numbers, or use a coarser grain."
+            )
+
+    def _period(self, times: FloatArray) -> IntArray:
+        """Return the development period, from 0, in which each time falls."""
+        periods = np.ceil(np.round((times + 1 - self.first) / self.length, 9))
+        return np.clip(periods, 1, 1e9).astype(np.int64) - 1
+
+    def _valuation(self, paid: FloatArray, as_of: Any) -> int:
+        """Return the last period. Without ``as_of``, the payments must run close to its end."""
+        last = (
+            paid.max() if as_of is None else to_float(float(as_of) if _is_decimal(as_of) else as_of)
+        )
+        if not last >= 0:
+            raise DataError(f"With year_length=, as_of={as_of!r} must be a number like the dates.")
+        period = int(self._period(np.array([last]))[0])
+        closing = (period + 1) * self.length - 1 + self.first
+        recent = np.unique(paid[paid >= last - self.length])
+        pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
+        if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
+            return period
+        raise Unsettled.needing(
+            f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
+            f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
+            f"with as_of={closing - self.length:g}.",
+            as_of=closing,
+        )
+
+    def add_up(self, rows: IntArray | slice = slice(None)) -> tuple[Grid, FloatArray]:
+        """Sum payments into increments; a past cell with no payment is zero."""
+        kept = self.paid[rows] <= self.end
+        if not kept.any():
+            raise DataError("Nothing was paid by then. Give a later as_of=.")
+        began, paid = self.began[rows][kept], self.paid[rows][kept]
+        steps, first = self.months // self.step, int(began.min())
+        valuation = self.end - first * steps
+        grid = Grid(
+            origins=tuple(range(first + 1, self.end // steps + 2)),
+            ages=tuple(self.step * (k + 1) for k in range(valuation + 1)),
+            origin_months=self.months,
+            dev_months=self.step,
+            first_age=self.step,
+            start=None,
+            valuation=valuation,
+        )
+        sums = np.zeros(grid.shape)
+        np.add.at(sums, (began - first, paid - began * steps), self.amounts[rows][kept])
+        return grid, np.where(grid.future, np.nan, sums)
+
+
+def _is_decimal(value: object) -> bool:
+    return isinstance(value, str) and value.replace(".", "", 1).isdecimal()
 
 
 def recognise(page: Page, hints: Hints) -> LongTable | None:
@@ -106,9 +283,7 @@ class LongTable(Reading):
         self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
 
     def classes(self) -> list[Choice]:
-        return (
-            [] if pinned(self.hints.where) else repeats.classes_of_payments(self.table, self.roles)
-        )
+        return [] if pinned(self.hints.where) else classes_of_payments(self.table, self.roles)
 
     def _check_payments(self) -> None:
         """Ask at once for all that payments need."""
@@ -159,12 +334,12 @@ class LongTable(Reading):
             count += f", and {late:,} later ones left out" * bool(late)
             return Built(grid, values, np.full(grid.shape, -1), [count])
         options = self.hints.options
-        repeats.refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
+        refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
         try:
             built = build(self.cells, options)
         except DataError as error:
             if isinstance(error.__context__, LabelError):
-                repeats.refuse_mixed(self.table, self.roles, self.cells, error)
+                refuse_mixed(self.table, self.roles, self.cells, error)
             raise
         if self.roles.dev is not None:
             self._check_against_valuations(built)

@@ -1,0 +1,592 @@
+"""Long tables in files: their cells as text, and the lines that are not data."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, listing
+from triangle_glm.readers import headings
+from triangle_glm.readers.headings import measure_of
+from triangle_glm.readers.hints import (
+    Choice,
+    Hints,
+    Keywords,
+    NoTable,
+    Roles,
+    Unsettled,
+    passing,
+    pinned,
+    spelt,
+)
+from triangle_glm.readers.numbers import Numbers, mark_of
+from triangle_glm.readers.sheet import Frame, Sheet, as_label
+from triangle_glm.timeline import words
+from triangle_glm.timeline.dates import DAYS_TO_1904, from_serial, readings
+from triangle_glm.timeline.labels import age_number, names_time
+from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, TEXT, Table, has_column
+
+_HEAD = 60
+
+
+class FileTable(Table):
+    """A table whose cells may be text in any locale, and whose rows have places in a file."""
+
+    def __init__(
+        self,
+        source: Sheet | Frame,
+        header: int | None,
+        decimal: str | None,
+        dayfirst: bool | None,
+    ) -> None:
+        self.name, self.sheet, self.set_aside = source.name, None, []
+        self.titles: list[str] = []
+        # The one column that may hold percentages.
+        self.may_hold_ratios: object = None
+        if isinstance(source, Frame):
+            frame = source.frame
+        else:
+            start = 0 if header is None else header + 1
+            self.sheet = source.part(slice(start, None))
+            names = [f"column {number}" for number in source.columns]
+            if header is not None:
+                names = [" ".join(str(cell).split()) for cell in source.cells[header]]
+                if not names[-1] and _has_row_names(self.sheet):
+                    names = ["", *names[:-1]]
+            if not len(self.sheet.cells):
+                raise DataError(f"{source.name} has column names but no rows. Check the export.")
+            frame = pd.DataFrame(self.sheet.cells, columns=names, dtype=object, copy=False)
+            above = [" ".join(map(str, row)).strip() for row in source.cells[: header or 0]]
+            self.titles = [" ".join(line.split()) for line in above[::-1] if line]
+            if self.titles:
+                self.set_aside.append(f"{len(self.titles)} title line(s)")
+            self.titles += filter(None, [source.title])
+        super().__init__(frame, dayfirst=dayfirst)
+        self.numbers = Numbers(decimal, source.separator)
+
+    def position(self, name: object) -> int:
+        try:
+            return super().position(name)
+        except DataError as error:
+            raise DataError(f"In {self.name}: {error}") from None
+
+    def where(self, row: int, name: object) -> str:
+        if self.sheet is None and self.numbers.separator is None:
+            return f"{self.name}, {super().where(row, name)}"
+        column = self.position(name)
+        in_bulk = f"{self.name}, line {self.row_names[row]}, column {column + 1}"
+        place = in_bulk if self.sheet is None else self.sheet.where(row, column)
+        return f"{place} ({self.frame.columns[column]!r})"
+
+    def _tidy(self, label: Any) -> Any:
+        return as_label(label)
+
+    def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
+        codes, labels = super().keys(name, blanks=blanks)
+        text = self.numbers.separator is not None and self.column(name).dtype.kind not in "if"
+        if text and all(re.fullmatch(r"0|[1-9][0-9]{0,17}", str(x)) for x in labels):
+            return codes, [int(label) for label in labels]
+        return codes, labels
+
+    def _parse_amounts(self, name: object) -> tuple[FloatArray, IntArray]:
+        return self.numbers.parse(
+            self.column(name).tolist(),
+            lambda row: self.where(row, name),
+            ratios=name == self.may_hold_ratios,
+        )
+
+    def _from_serial(self, label: Any) -> Any:
+        day = super()._from_serial(label)
+        from_1904 = self.sheet is not None and self.sheet.from_1904
+        return day + datetime.timedelta(DAYS_TO_1904) if day and from_1904 else day
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return () if self.sheet is None else self.sheet.notes
+
+    def name_hidden(self) -> str:
+        return "" if self.sheet is None else self.sheet.name_hidden(slice(None), [])
+
+    def is_numeric(self, name: object) -> bool:
+        return mark_of(self.column(name).iloc[0]) == NUMBER
+
+    def _keep(self, rows: IntArray) -> None:
+        self.frame, self.row_names = self.frame.iloc[rows], self.row_names[rows]
+        self.sheet = None if self.sheet is None else self.sheet.part(rows)
+
+    def _put(self, position: int, cells: Any) -> None:
+        """Replace a column, leaving the caller's frame as it is."""
+        self.frame = self.frame.copy(deep=False)
+        self.frame.isetitem(position, pd.Series(cells, self.frame.index, cells.dtype))
+
+    def keep_where(self, wanted: Mapping[Any, Any]) -> None:
+        """Keep the rows that meet a condition on each of some columns."""
+        for name, value in wanted.items():
+            codes, labels = self.keys(name, blanks=True)
+            # A blank has the code -1.
+            labels = [*labels, *[None] * bool(codes.min() < 0)]
+            kept = set(passing(labels, value, name, self.name))
+            self._keep(np.flatnonzero(np.array([label in kept for label in labels])[codes]))
+
+    def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
+        """Write 0 for a blank payment, always or in the rows that hold another measure."""
+        others = [x for x in beside if has_column([*self.frame.columns], x)]
+        if not always and len(others) < 2:
+            return
+        values, marks = self.marked_amounts(name)
+        nil = marks == BLANK
+        if not always and nil.any():
+            nil &= np.any([self.marked_amounts(x)[1] == NUMBER for x in others], axis=0)
+        if nil.any() and marks.max() <= DASH:
+            self._put(self.position(name), np.where(nil | (marks == DASH), 0.0, values))
+
+    def add_up(self, name: object, *, periods: Sequence[object], keys: Sequence[object]) -> None:
+        """Keep the first of the rows that share their periods and keys, with the sum of a column."""
+        codes = [*(self.labels(x)[0] for x in periods), *(self.keys(x)[0] for x in keys)]
+        groups = pd.MultiIndex.from_arrays(codes).factorize()[0]
+        sums = np.bincount(groups, self.amounts(name))
+        self._keep(np.unique(groups, return_index=True)[1])
+        self._put(self.position(name), sums)
+
+    def drop_other_lines(self, anchors: Sequence[object]) -> None:
+        """Drop blank lines, totals, repeated headers and notes; ``anchors`` hold periods or dates."""
+        odd = np.zeros(len(self), dtype=bool)
+        for name in anchors:
+            if self.column(name).dtype.kind in "iu":
+                continue
+            codes, labels = _factorized(self.column(name))
+            flags = [
+                isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_wordy(x)
+                for x in labels.tolist()
+            ]
+            if any(flags) or codes.min() < 0:
+                odd |= np.array([*flags, True])[codes]
+        rows = np.flatnonzero(odd)
+        first, last = odd.argmin(), len(odd) - 1 - odd[::-1].argmin()
+        names = [str(name) for name in self.frame.columns]
+        dropped, totals, notes = [], 0, 0
+        for row, cells in zip(rows, self.frame.iloc[rows].to_numpy(object).tolist(), strict=True):
+            texts = [str(x).strip() for x in cells if pd.isna(x) is not True and str(x).strip()]
+            numeric = any(mark_of(text) == NUMBER for text in texts)
+            if any(text in words.TOTAL and len(text) < 40 for text in texts) and self._is_total(
+                cells, anchors
+            ):
+                totals += 1
+            elif texts and texts != [name for name in names if name]:
+                if numeric or (first < row < last and len(texts) > 1):
+                    continue
+                notes += 1
+            dropped.append(row)
+        self.set_aside += [
+            f"{n} {kind} line(s)" for n, kind in ((totals, "total"), (notes, "text")) if n
+        ]
+        if len(dropped) == len(self):
+            raise DataError(f"{self.name} has column names but no rows of data. Check the export.")
+        if dropped:
+            self._keep(np.delete(np.arange(len(self)), dropped))
+        self._refuse_overflow()
+
+    def _is_total(self, cells: list[Any], anchors: Sequence[object]) -> bool:
+        """A row with one date missing and a "total loss" among its remarks is no total."""
+        own = [as_label(cells[self.position(name)]) for name in anchors]
+        return any(label in words.TOTAL for label in own) or all(label is None for label in own)
+
+    def _refuse_overflow(self) -> None:
+        """Refuse numbers beyond the last name: an unquoted 1,234 has been split in two."""
+        if self.sheet is None or self.sheet.separator is None:
+            return
+        named = max((k for k, name in enumerate(self.frame.columns) if name), default=0)
+        for column in range(named + 1, self.frame.shape[1]):
+            for row in np.flatnonzero(self.sheet.cells[:, column] != "")[:1000]:
+                if self.sheet.cells[row, column].strip():
+                    raise self.sheet.refuse(
+                        int(row),
+                        column,
+                        "the line has more fields than the header has names. Name the column, or "
+                        f"put quotes round any value that holds {self.sheet.separator!r}.",
+                    )
+
+    def join_years(self) -> None:
+        """Where a column of years is followed by one of their quarters or months, join the two."""
+        names = list(self.frame.columns)
+        for k, (year, part) in enumerate(pairwise(names)):
+            alike = any(year in kind and part in kind for kind in (words.ORIGIN, words.VALUATION))
+            if not alike or part not in words.PART_OF_YEAR or part in words.AGE:
+                continue
+            pairs = pd.MultiIndex.from_arrays(
+                [self.frame.iloc[:, c].astype(str) for c in (k, k + 1)]
+            )
+            codes, distinct = pairs.factorize()
+            years, parts = (
+                np.array([name, *distinct.get_level_values(level)], dtype=object)
+                for level, name in enumerate((year, part))
+            )
+            headings.join_parts(years, parts)
+            joined = years[1:] == ""
+            if joined.sum() > 1:
+                self._put(k, np.where(joined, parts[1:], years[1:])[codes])
+
+    def fill_down(self, name: object) -> None:
+        """Repeat labels that are written once for each group of rows, as merged cells are."""
+        codes, labels = self.labels(name, blanks=True)
+        if codes[0] >= 0 and (codes >= 0).sum() == len(labels) <= 0.7 * len(codes):
+            filled = np.array(labels, dtype=object)[np.maximum.accumulate(codes)]
+            self._put(self.position(name), filled)
+
+
+def _factorized(column: pd.Series) -> tuple[Any, pd.Index]:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.codes.to_numpy(), column.cat.categories
+    return pd.factorize(column)  # type: ignore[no-any-return]
+
+
+def _has_row_names(body: Sheet) -> bool:
+    """Say whether the rows are numbered in a field that has no name, as by R's write.table."""
+    if body.separator in (None, ",") or not len(body.cells):
+        return False
+    numbers = body.cells[:_HEAD, 0].tolist()
+    counted = numbers[0] == "1" and all(map(str.isdecimal, numbers))
+    return counted and len(set(numbers)) == len(numbers) and all(body.cells[:_HEAD, -1])
+
+
+_DATE_LIKE = re.compile(r"\d[\d\-/.: T]*")
+
+
+def _is_wordy(text: str) -> bool:
+    return (
+        not re.search(r"\d", text)
+        or text in words.TOTAL
+        or len(text.split()) > 4
+        or (re.search(r"(?i)\b(rows?|records?|page|source|note)\b", text) is not None)
+    )
+
+
+# Finding the row of a long table's column names.
+
+
+_HEADER_ROWS = 60
+_KINDS = (words.ORIGIN, words.AGE, words.VALUATION, words.PAYMENT, words.AMOUNT)
+
+
+def named_header(sheet: Sheet, names: Sequence[object]) -> int:
+    """Return the row that has most of the given column names."""
+    head = sheet.part(slice(_HEADER_ROWS))
+    if not head.filled.any():
+        raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
+    scores = [
+        (
+            sum(has_column(head.cells[row].tolist(), name) for name in names),
+            int(head.filled[row].sum()),
+            -row,
+        )
+        for row in range(len(head.cells))
+    ]
+    found, _, row = max(scores)
+    if not found:
+        shown = ", ".join(repr(str(cell)[:30]) for cell in sheet.cells[-row, :15] if cell != "")
+        raise NoTable(f"There is no column {names[0]!r} in {sheet.name}. Use one of {shown}.")
+    return -row
+
+
+def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
+    """Return the row of column names (None if there is none) and the first row of a long table."""
+    head = sheet.part(slice(_HEADER_ROWS), slice(200))
+    counts = head.filled.sum(axis=1)
+    numeric = (sum(map(_is_datum, row)) for row in head.cells)
+    first = next((row for row, count in enumerate(numeric) if count > 1 and counts[row] > 2), None)
+    if first is None:
+        return None
+    candidates = []
+    for row in [row for row in range(first) if counts[row] > 2][-3:]:
+        covered = (head.filled[row] & head.filled[first]).sum() >= counts[first] - 1
+        ages = headings.axis_in(head.cells[row])
+        # Names such as V1, V2, V3 are no ages if periods recur under one of them.
+        if covered and (
+            2 * len(ages) < counts[row] or any(_recur(head.cells[first:, k]) for k in ages[:3])
+        ):
+            known = sum(any(cell in kind for kind in _KINDS) for cell in head.cells[row])
+            candidates.append((known, int(counts[row]), row))
+    if candidates:
+        return max(candidates)[2], first
+    bare = (
+        not first
+        and counts[0] == counts.max() <= 4
+        and all(map(_is_datum, head.cells[0, : counts[0]]))
+    )
+    return (None, first) if bare else None
+
+
+def _recur(cells: Any) -> bool:
+    labels = [as_label(cell) for cell in cells]
+    distinct = list(dict.fromkeys(labels))
+    dated = None not in labels and headings.times(distinct) is not None
+    return dated and 3 * len(distinct) <= 2 * len(labels) and headings.is_axis(distinct)
+
+
+def _is_datum(cell: object) -> bool:
+    """Say whether a cell is a number or a period rather than a name."""
+    if not isinstance(cell, str):
+        return True
+    return (
+        bool(cell)
+        and (mark_of(cell) == NUMBER or headings.times([cell]) is not None)
+        and not (
+            any(cell in kind for kind in _KINDS)
+            and len(cell.split()) > 1
+            and cell not in words.ORIGIN
+        )
+    )
+
+
+# Which columns of a long table hold the origins, the ages or dates, and the amounts.
+
+
+_SAMPLE = 150
+
+
+class Column:
+    """What a sample of a column's cells looks like."""
+
+    def __init__(self, table: FileTable, position: int) -> None:
+        self.name = table.frame.columns[position]
+        column = table.frame.iloc[:, position]
+        ends = (
+            column
+            if len(column) <= _SAMPLE
+            else column.iloc[np.linspace(0, len(column) - 1, _SAMPLE).astype(int)]
+        )
+        cells = [cell for cell in ends.tolist() if as_label(cell) is not None]
+        self.labels = labels = [x for x in map(as_label, cells) if headings.template(x)]
+        self.repeats = len(set(map(str, labels))) < len(labels)
+
+        def most(test: Any) -> bool:
+            # One slip must not hide a short column, or the error would blame the layout.
+            passed = sum(map(test, labels))
+            return 2 * passed > len(cells) and passed >= min(0.8 * len(labels), len(labels) - 1)
+
+        marks = [mark_of(cell) for cell in cells]
+        self.numeric = marks.count(NUMBER) > marks.count(TEXT)
+        self.serial = most(lambda x: from_serial(x) is not None)
+        self.timed = most(names_time)
+        self.counts = most(
+            lambda x: (age := age_number(x)) is not None and age <= 1500 and not age % 0.25
+        )
+        self.dated = most(lambda x: any(readings(x)))
+        self.whole = most(lambda x: isinstance(x, int))
+        self.regular = headings.is_axis(list({str(x): x for x in labels}.values()))
+
+    @classmethod
+    def named(cls, table: FileTable, name: object) -> Column:
+        return cls(table, table.position(name))
+
+    @property
+    def is_label(self) -> bool:
+        # Under a known name, the labels may be in the styles of several triangles.
+        mixed = self.name in words.ORIGIN and self.name not in words.AMOUNT and self.whole
+        return self.timed or self.serial or self.counts or (mixed and self.repeats)
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether the cells are plain numbers, such as counts of days, and no dates or years."""
+        return self.numeric and not (self.serial or (self.timed and self.regular) or self.dated)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the cells are periods or dates and could hardly be amounts."""
+        named = self.name in words.DATE and self.name not in words.SPAN
+        dated = named or (self.regular and self.repeats and self.name not in words.AMOUNT)
+        return (self.timed and not self.numeric) or ((self.timed or self.serial) and dated)
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the cells are dates that fall all over the month."""
+        pairs = [(from_serial(x),) if self.serial else readings(x) for x in self.labels]
+        inner = [
+            all(
+                day.day > 1 and (day + datetime.timedelta(7)).month == day.month
+                for day in pair
+                if day
+            )
+            for pair in pairs
+            if any(pair)
+        ]
+        return 3 * sum(inner) > len(self.labels)
+
+    def months(self) -> float:
+        found = headings.times(
+            [from_serial(x) or x for x in self.labels] if self.serial else self.labels
+        )
+        return float(np.mean(found)) if found else np.nan
+
+
+def find_roles(table: FileTable, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
+    """Fill in the roles that are not given, or return None if the table is not a long one.
+
+    With them come the column of amounts, if it was chosen unasked, and others that name a measure.
+    """
+    given, names = hints.roles, table.frame.columns
+    roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
+    if not set(given.named) - {"value"}:
+        table.join_years()
+    free = _free(table, roles, hints) if len(roles.named) < 3 else []
+    if len(roles.named) < 3:
+        found = _with_days(table, roles, free, hints) or _with_periods(table, roles, free, hints)
+        if found is None:
+            return None
+        roles = found
+    if hints.year_length is not None:
+        roles = Roles(roles.origin, date=roles.axis, value=roles.value)
+    if roles.value is not None:
+        return roles, ()
+    amounts = _amounts([c for c in free if c.name not in roles.named.values()])
+    plain = [c for c in amounts if c.name not in words.COUNT]
+    likely = (
+        [c for c in plain if c.name in words.AMOUNT]
+        or plain
+        or [c for c in amounts if c.name in words.AMOUNT]
+    )
+    choices = tuple(_choice(c) for c in amounts if c in likely or measure_of([str(c.name)]))
+    return replace(roles, value=_only(table, likely, "amounts", "value=", choices).name), choices
+
+
+def _choice(column: Column) -> Choice:
+    return Choice({"value": column.name}, (str(column.name),))
+
+
+def _free(table: FileTable, roles: Roles, hints: Hints) -> list[Column]:
+    """Sample the columns that have no role yet."""
+    names = list(table.frame.columns)
+    others = [name for name in hints.headings if has_column(names, name)]
+    keys = [x for x in hints.where or () if x in pinned(hints.where) or x not in words.ORIGIN]
+    used = [*roles.named.values(), *hints.by, *keys, *others]
+    taken = {table.position(name) for name in used}
+    return [Column(table, k) for k, name in enumerate(names[:200]) if k not in taken and name != ""]
+
+
+def _amounts(free: list[Column]) -> list[Column]:
+    def is_axis(c: Column) -> bool:
+        named = c.name in words.VALUATION or c.name in words.AGE
+        return c.is_label and named and c.name not in words.AMOUNT
+
+    return [
+        c
+        for c in free
+        if c.numeric
+        and c.name not in words.PREMIUM
+        and not is_axis(c)
+        and not (c.is_time and c.name in words.DATE)
+    ]
+
+
+def _with_days(table: FileTable, roles: Roles, free: list[Column], hints: Hints) -> Roles | None:
+    """Recognise payments whose two dates are plain numbers, by their names."""
+    times = [c for c in free if c.is_numbered and (c.name in words.CLOCK or hints.year_length)]
+    times = [c for c in times if c.name not in words.AGE and not (c.regular and c.repeats)]
+    origins = [c.name for c in times if c.name in words.ORIGIN]
+    dates = [c for c in times if c.name in words.PAYMENT and c.name not in origins]
+    dates = [c for c in dates if c.name in words.CLOCK or c.name in words.DATE]
+    origins = origins if roles.origin is None else [roles.origin]
+    if roles.axis is not None and hints.year_length and len(origins) == 1:
+        return replace(roles, origin=origins[0])
+    if roles.axis is not None or len(origins) != 1 or len(dates) != 1:
+        return None
+    return replace(roles, origin=origins[0], date=dates[0].name)
+
+
+def _with_periods(table: FileTable, roles: Roles, free: list[Column], hints: Hints) -> Roles | None:
+    """Find the origins, and the ages or dates, by their names and by what their cells look like."""
+    labels = [
+        c
+        for c in free
+        if c.is_label
+        and (c.name not in words.COUNT or c.name in words.AGE or c.name in words.ORIGIN)
+    ]
+    origins = [c for c in labels if c.name in words.ORIGIN and c.name not in words.AGE]
+    origins = [c for c in origins if c.is_time] or origins
+    rest = [c for c in labels if c not in origins and c.name not in words.PREMIUM]
+    timed = [
+        c for c in rest if c.is_time or (c.name not in words.AMOUNT and not c.counts and c.regular)
+    ]
+    axes = (
+        [
+            c
+            for c in rest
+            if c.name in words.AGE and c.counts and not c.is_time and c.name not in words.AMOUNT
+        ]
+        or [
+            c
+            for c in rest
+            if (c.name in words.AGE or c.name in words.VALUATION)
+            and (c in timed or c.name not in words.AMOUNT)
+        ]
+        or [c for c in timed if c.name in words.PAYMENT]
+    )
+    if any(c.is_time for c in axes):
+        axes = [c for c in axes if c.is_time]
+    unnamed = [c for c in rest if c not in axes and (c.is_time or (c.regular and c.repeats))]
+    unnamed.sort(key=lambda c: (not c.is_time, c.months() if c.is_time else _step(c)))
+    if roles.origin is None and not origins:
+        spare = unnamed if axes or roles.axis is not None else unnamed[:-1]
+        origins = [c for c in spare if c.is_time] or spare
+        unnamed = [c for c in unnamed if c not in origins]
+    if roles.axis is None and not axes:
+        axes = [c for c in unnamed if c.is_time] or unnamed
+    if not hints.is_long and not ((origins or roles.origin is not None) and axes):
+        return None
+    if roles.origin is None:
+        roles = replace(roles, origin=_only(table, origins, "origins", "origin=").name)
+    if roles.axis is None:
+        same = len(axes) > 1 and all(c.counts and c.name in words.AGE for c in axes)
+        axes = axes[:1] if same else axes
+        example = {_role(axes[0], hints): axes[0].name} if axes else {}
+        _only(table, axes, "ages or dates", "dev=, valuation= or date=", example=example)
+        roles = replace(roles, **example)
+    return roles
+
+
+def _role(axis: Column, hints: Hints) -> str:
+    options = hints.options
+    scattered = axis.is_scattered and (axis.name in words.PAYMENT or not options.cumulative)
+    paid = axis.name in words.PAYMENT and options.grain is not None and not options.cumulative
+    by_name = axis.name in words.VALUATION and axis.name not in words.AGE
+    return "date" if scattered or paid else "valuation" if axis.is_time or by_name else "dev"
+
+
+def _step(column: Column) -> float:
+    """Return the spacing of numbered labels: ages may step by 12, origins never do."""
+    numbers = [number for number in map(age_number, column.labels) if number is not None]
+    return headings.usual_step(numbers, (1, 12, 6, 3)) or 1
+
+
+def _only(
+    table: FileTable,
+    columns: list[Column],
+    what: str,
+    keyword: str,
+    choices: Sequence[Choice] = (),
+    example: Keywords | None = None,
+) -> Column:
+    """Return the one candidate. Several are ``choices`` if each of them makes a triangle."""
+    if len(columns) == 1:
+        return columns[0]
+    if columns:
+        names = listing((repr(column.name) for column in columns), most=12)
+        example = example or {keyword.rstrip("="): columns[0].name}
+        message = f"In {table.name} the {what} could be {names}."
+        message += f" Choose with {spelt(example)} or the like."
+        error = Unsettled.needing(message, **example)
+        error.choices = tuple(choices)
+        raise error
+    names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)
+    raise DataError(
+        f"In {table.name} no column was recognised as the {what}. Name one of {names} with "
+        f"{keyword}."
+    )

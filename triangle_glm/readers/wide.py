@@ -1,0 +1,550 @@
+"""A wide table's cells, whichever way round it lies."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.readers import headings
+from triangle_glm.readers import layout as orientation
+from triangle_glm.readers.blocks import Found
+from triangle_glm.readers.headings import axis_in, count_nonzero, is_heading, is_summary
+from triangle_glm.readers.hints import Choice, Hints, Unsettled, passing, pinned
+from triangle_glm.readers.layout import Layout
+from triangle_glm.readers.numbers import Numbers, rough_amounts, shown_decimal
+from triangle_glm.readers.sheet import Sheet, as_label, letters
+from triangle_glm.readers.table import Reading
+from triangle_glm.timeline import words
+from triangle_glm.timeline.labels import age_number, names_time, show
+from triangle_glm.timeline.words import plain
+from triangle_glm.triangles.amounts import check_size
+from triangle_glm.triangles.building.axes import row_ends
+from triangle_glm.triangles.building.cells import Built, Cells, build
+from triangle_glm.triangles.building.table import DASH, find_column, has_column
+
+# The rows and columns of numbers around a triangle, and whether it is safe to set them aside.
+
+
+@dataclass(frozen=True)
+class Margins:
+    """A layout with all its periods, and the names of the other rows and columns of numbers."""
+
+    layout: Layout
+    rows: dict[int, str]
+    columns: dict[int, str]
+
+    @classmethod
+    def of(cls, layout: Layout) -> Margins:
+        layout, rows = _other_rows(layout)
+        used = np.flatnonzero(layout.numeric.any(axis=0)).tolist()
+        others = [c for c in used if c != layout.side and c not in layout.columns]
+        margins = cls(layout, rows, {column: layout.heading(column) for column in others})
+        margins.refuse_lost_ages()
+        return margins
+
+    def turn(self) -> Margins:
+        return Margins(self.layout.turn(), self.columns, self.rows)
+
+    def refuse_lost_ages(self) -> None:
+        """Refuse a column that no age or date heads, if it may belong to the triangle."""
+        layout, sheet = self.layout, self.layout.sheet
+        for column, name in self.columns.items():
+            if layout.header is not None and _may_be_on_axis(layout, column, name):
+                what = f"is headed {name!r}, which is no age or date" if name else "has no heading"
+                quotes = sheet.separator == "," and not name
+                raise sheet.refuse(
+                    layout.header,
+                    column,
+                    f"this {'row' if sheet.turned else 'column'} of amounts {what}. Head it like the "
+                    "others, or remove it"
+                    + (", and put numbers that hold commas in quotes." if quotes else "."),
+                )
+
+    def decimal(self) -> str | None:
+        """Return the decimal mark that the totals, premiums and factors show."""
+        layout, cells = self.layout, self.layout.sheet.cells
+        lines = [(name, cells[row, layout.columns]) for row, name in self.rows.items()]
+        lines += [(name, cells[layout.rows, column]) for column, name in self.columns.items()]
+        amounts = [
+            x for name, line in lines if name in words.TOTAL or name in words.PREMIUM for x in line
+        ]
+        factors = [x for name, line in lines if name in words.RATIO for x in line]
+        return shown_decimal(amounts, factors)
+
+    def column_names(self, leaving: list[str]) -> dict[int, str]:
+        """Name the columns for a message, leaving out those that are put to use."""
+        sheet = self.layout.sheet
+        kind, bare = ("row", "line") if sheet.turned else ("column", "column")
+        return {
+            k: f"{kind} {name[:40]!r}" if name else f"{bare} {self._number(k)}"
+            for k, name in self.columns.items()
+            if name not in leaving
+        }
+
+    def _number(self, column: int) -> object:
+        sheet = self.layout.sheet
+        number = int(sheet.columns[column])
+        return letters(number) if sheet.title is not None and not sheet.turned else number
+
+    def refuse_prior_row(self) -> None:
+        """Refuse to leave out the amounts of earlier origins; the rows here are origins."""
+        sheet = self.layout.sheet
+        for row, label in self.rows.items():
+            amounts = rough_amounts(sheet.cells[row, self.layout.columns], sheet.separator)
+            workings = label in words.FACTOR or label in words.LAST_TIME or not amounts.any()
+            if headings.is_earlier(label) and not workings:
+                raise Unsettled.needing(
+                    f"{label!r} in {sheet.name} is no single origin, so no model can project it, and "
+                    "its unpaid claims would be missing from the total. Split it by origin, or give "
+                    "without_prior=True and reserve for it separately.",
+                    without_prior=True,
+                )
+
+    def warn_of_amounts(self, table: FloatArray, leaving: list[str]) -> None:
+        """Warn of what is set aside though it looks like claims; the rows here are origins."""
+        name = self.layout.sheet.name
+        known = np.nan_to_num(table)
+        lost = [*self._unexplained(known, leaving), *self.turn()._unexplained(known.T, leaving)]
+        if lost:
+            warn(
+                f"In {name}, {listing(lost)} holds amounts like the triangle's but has no period as "
+                "its label, and is left out. If they are claims, label them like the others; "
+                "otherwise leave them out with cell_range=."
+            )
+
+    def _unexplained(self, table: FloatArray, leaving: list[str]) -> list[str]:
+        """Name the columns of the amounts' size that neither their heading nor a sum explains."""
+        layout, sheet, found = self.layout, self.layout.sheet, []
+        latest = table[np.arange(len(table)), row_ends(table != 0)]
+        before = table[np.arange(len(table)), np.maximum(row_ends(table != 0) - 1, 0)]
+        sizes = np.abs(table[table != 0])
+        for column, shown in self.column_names(leaving).items():
+            name, cells = self.columns[column], sheet.cells[layout.rows, column]
+            if (headings.is_summary(name) and name not in words.BEYOND) or name in words.COUNT:
+                continue
+            own = rough_amounts(cells, sheet.separator)
+            size = np.median(np.abs(own[own != 0])) if own.any() and len(sizes) else 0
+            touches = min(layout.columns) - 2 < column < max(layout.columns) + 2
+            if not size or not sizes.min() / 2 < size < 3 * sizes.max() or headings.axis_in(cells):
+                continue
+            derived = [table.sum(axis=1), latest, latest - before]
+            if (touches or (own != 0).sum() > 1) and not any(
+                np.isclose(own, sums, rtol=0.01, atol=1)[own != 0].mean() > 0.7 for sums in derived
+            ):
+                found.append(shown)
+        return found
+
+
+def _other_rows(layout: Layout) -> tuple[Layout, dict[int, str]]:
+    """Name the rows of numbers that are no periods; add to the layout those that may be periods."""
+    sheet, side = layout.sheet, layout.side
+    if side is None:
+        return layout, {}
+    named = {}
+    first = layout.rows[0] if layout.header is None else layout.header + 1
+    own = set(layout.rows)
+    for row in range(max(first - 3, 0), min(layout.rows[-1] + 30, len(sheet.cells))):
+        if row in own or row == layout.header or not sheet.numeric[row, layout.columns].any():
+            continue
+        label = as_label(sheet.cells[row, side])
+        left = [
+            x for x in sheet.cells[row, : layout.columns[0]] if isinstance(x, str) and x.strip()
+        ]
+        name = next((x.strip() for x in left if headings.is_summary(x.strip())), None)
+        last = layout.rows[-1]
+        follows = row > last and sheet.lines[row] == sheet.lines[last] + 1
+        # A period carries on the triangle even after blank lines.
+        follows |= row > last and not sheet.filled[last + 1 : row].any() and names_time(label)
+        again = label in (as_label(sheet.cells[r, side]) for r in own)
+        follows = follows and (again or _is_next_step(layout, row))
+        inside = first <= row < last and not (row < layout.rows[0] and _is_subheading(layout, row))
+        if name in words.CURRENT and follows:
+            name = None
+        if name is not None or not (inside or follows):
+            if row > first or name is not None or label is not None:
+                named[row] = name or (show(label) if label is not None else "")
+        elif headings.template(label):
+            layout = replace(layout, rows=sorted([*layout.rows, row]))
+        else:
+            what = "has no label" if label is None else f"is labelled {label!r}, which is no period"
+            raise sheet.refuse(
+                row, side, f"this row of amounts {what}. Label it like the others, or remove it."
+            )
+    return layout, named
+
+
+def _is_subheading(layout: Layout, row: int) -> bool:
+    """Say whether a row under the header holds more labels, units or numbers such as (1), (2)."""
+    texts = [str(cell).strip() for cell in layout.sheet.cells[row, layout.columns]]
+    units = len(set(texts)) == 1 and re.fullmatch(r"\D*000\D*", texts[0]) is not None
+    numbered = all(re.fullmatch(r"\(\d\d?\)", text) for text in texts)
+    return units or numbered or bool(headings.axis_in(layout.sheet.cells[row]))
+
+
+def _is_next_step(layout: Layout, row: int) -> bool:
+    """Say whether a row under the table carries on its staircase, whichever way that runs."""
+    rows = (layout.rows[0], layout.rows[-1], row)
+    top, above, own = (count_nonzero(layout.sheet.cells[r, layout.columns]) for r in rows)
+    return 0 < own < above or top < above < own
+
+
+def _may_be_on_axis(layout: Layout, column: int, name: str) -> bool:
+    """Say whether setting a column aside could lose an age or a valuation."""
+    sheet, columns = layout.sheet, layout.columns
+    summary = headings.is_summary(name)
+    if name in words.PREMIUM:
+        return False
+    labels = [as_label(cell) for cell in sheet.cells[layout.header, columns]]
+    dates, ages = headings.times(labels), [age_number(label) or 0 for label in labels]
+    left = column == columns[0] - 1 > (layout.side or 0)
+    right = sheet.columns[column] == sheet.columns[columns[-1]] + 1
+    order = dates or ages
+    backwards = order[0] > order[-1]
+    before, after = (right, left) if backwards else (left, right)
+    if backwards:
+        columns, ages = columns[::-1], ages[::-1]
+
+    # An origin's only amount stands just before the first age or after the last date.
+    next_date = after and (not summary or name in words.CURRENT)
+    if (next_date if dates else before and ages[0] == 1) and any(
+        count_nonzero(sheet.cells[row, [column]]) > count_nonzero(sheet.cells[row, columns])
+        for row in layout.rows
+    ):
+        return True
+    if summary:
+        return False
+    counts = layout.numeric.sum(axis=0)
+    shorter = counts[column] < len(layout.rows)
+    # The staircase goes on down after the last age, or before the first date.
+    lowest = min(counts[columns[0]], counts[columns[-1]])
+    steps_down = shorter and (
+        (after and counts[column] <= counts[columns[-1]]) or (before and counts[column] <= lowest)
+    )
+    lacks_first_age = before and not dates and len(ages) > 1 and 3 * ages[0] == 2 * ages[1] > 0
+    return bool(min(columns) < column < max(columns) or steps_down or lacks_first_age)
+
+
+class WideTable(Reading):
+    """One block of a sheet, read as a triangle. ``others`` are the sheet's blocks that are none."""
+
+    def __init__(self, found: Found, others: Sequence[Found], hints: Hints) -> None:
+        if isinstance(found.layout, DataError):
+            raise found.layout
+        margins = Margins.of(found.layout)
+        layout, sheet = margins.layout, margins.layout.sheet
+        check_size((len(layout.rows), len(layout.columns)))
+        super().__init__(sheet.name, (*found.titles, *filter(None, [sheet.title])), hints)
+        self.numbers = Numbers(hints.form.decimal, sheet.separator, elsewhere=margins.decimal())
+        values, marks = self._parse(layout)
+        transposed = hints.layout == "transposed" or (
+            hints.layout is None
+            and orientation.is_transposed(layout, values, hints.options.cumulative)
+        )
+        # From here on the rows are origins.
+        self._margins = margins.turn() if transposed else margins
+        origins, ages = layout.side_labels, layout.top_labels
+        if transposed:
+            self._margins.refuse_lost_ages()
+            origins, ages, values, marks = ages, origins, values.T, marks.T
+        self.cells = self._cells(origins, ages, values, marks)
+        self.origin_headings, self.captions = _words_round(layout, transposed)
+        self._values = values
+        self.layout = "a grid with no labels"
+        if layout.side is not None or layout.header is not None:
+            axis = "valuation" if self.cells.by_valuation else "age"
+            self.layout = f"{'transposed' if transposed else 'wide'} by {axis}"
+        self.hidden = sheet.name_hidden(layout.rows, layout.columns)
+        self.shows_errors = sheet.shows_errors
+        self._margins_as_laid, self._others = margins, others
+
+    def _parse(self, layout: Layout) -> tuple[FloatArray, Any]:
+        rows, columns = layout.rows, layout.columns
+        written = layout.sheet.cells[np.ix_(rows, columns)]
+
+        def where(k: int) -> str:
+            return layout.sheet.where(rows[k // len(columns)], columns[k % len(columns)])
+
+        values, marks = self.numbers.parse(written.ravel().tolist(), where, ratios=True)
+        return values.reshape(written.shape), marks.reshape(written.shape)
+
+    def _cells(self, origins: list[Any], ages: list[Any], values: FloatArray, marks: Any) -> Cells:
+        layout = self._margins.layout
+
+        def place(entry: int, part: str = "value") -> tuple[int, int]:
+            row, column = divmod(entry, len(ages))
+            header = layout.header if part == "age" else None
+            side = layout.side if part == "origin" else None
+            return (
+                layout.rows[row] if header is None else header,
+                layout.columns[column] if side is None else side,
+            )
+
+        nonzero = np.nan_to_num(values) != 0
+        dated = headings.times(ages) is not None and not headings.are_steps(ages)
+        return Cells(
+            origins,
+            ages,
+            *np.divmod(np.arange(values.size), len(ages)),
+            values=values.ravel(),
+            marks=marks.ravel(),
+            entries=np.arange(values.size),
+            by_valuation=dated or orientation.is_right_aligned(origins, ages, nonzero),
+            where=lambda entry, part: layout.sheet.where(*place(entry, part)),
+            text=lambda entry: layout.sheet.cells[place(entry)],
+        )
+
+    def build(self) -> Built:
+        assert self.cells is not None
+        built = build(self.cells, self.hints.options)
+        if not self.hints.without_prior:
+            self._margins.refuse_prior_row()
+        self._margins.warn_of_amounts(self._values, self._used())
+        return built
+
+    def _heading(self, name: str) -> int | None:
+        """Return the column with a name; of two, the block's own comes after the one it shares."""
+        named = {text: column for column, text in self._margins.columns.items()}
+        known = list(named)
+        return named[known[find_column(known, name)]] if has_column(known, name) else None
+
+    def _used(self) -> list[str]:
+        columns = map(self._heading, self.hints.headings)
+        return [self._margins.columns[column] for column in columns if column is not None]
+
+    def headings(self) -> list[str]:
+        return [name for name in self._margins.columns.values() if name]
+
+    def typical(self, name: str) -> float:
+        layout = self._margins.layout
+        cells = layout.sheet.cells[layout.rows, self._heading(name)]
+        return float(np.median(rough_amounts(cells, self.numbers.separator)))
+
+    def by_origin(self, name: str, built: Built) -> FloatArray | None:
+        layout, column = self._margins.layout, self._heading(name)
+        if column is None:
+            return None
+        written = layout.sheet.cells[layout.rows, column].tolist()
+        values, marks = self.numbers.parse(
+            written, lambda k: layout.sheet.where(layout.rows[k], column)
+        )
+        values[marks == DASH] = 0.0
+        entries = built.entries.max(axis=1)
+        rows = entries // len(layout.columns)
+        for row in rows[(entries >= 0) & np.isnan(values[rows])]:
+            problem = f"the exposure {written[row]!r} is not a number. Correct it."
+            raise layout.sheet.refuse(layout.rows[row], column, problem)
+        return np.where(entries >= 0, values[rows], 0)
+
+    def set_aside(self) -> list[str]:
+        margins, used = self._margins_as_laid, self._used()
+        layout = margins.layout
+        top = min(layout.rows) if layout.header is None else layout.header
+        titles = sum(layout.sheet.filled[k].any() and k not in margins.rows for k in range(top))
+        return [
+            *[f"{titles} title line(s)"] * bool(titles),
+            *margins.column_names(used).values(),
+            *(
+                f"{'ratios' if isinstance(x.layout, Layout) else 'numbers'} in {x.span}"
+                for x in self._others
+            ),
+            *margins.turn().column_names(used).values(),
+        ]
+
+    def notes(self) -> list[str]:
+        return [*self._margins.layout.sheet.notes, self.numbers.note]
+
+
+def _words_round(layout: Layout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the words in the corner over the labels, and the lines above and beside those."""
+    top, left = min(layout.rows), min(layout.columns)
+    cells, start = layout.sheet.cells, max(top - 1 if layout.header is None else layout.header, 0)
+    corner = [] if layout.side is None else [*cells[start:top, layout.side]]
+    if transposed and start:
+        corner += [*cells[start - 1, layout.columns]]
+    lines = [*cells[:top][::-1], *cells[layout.rows, :left].T]
+    texts = (" ".join(x for x in line if isinstance(x, str) and x) for line in lines)
+    return tuple(map(str, corner)), tuple(texts)
+
+
+# Wide tables whose rows or columns take turns: for each origin, paid and then incurred.
+
+
+# How many of the first columns may hold the names, and how many names may take turns.
+_TURN_REACH, _MOST_NAMES = 4, 8
+# What where= calls a column of names that has no heading.
+_UNHEADED = "measure"
+
+
+@dataclass(frozen=True)
+class Turns:
+    """The ``rows`` of a sheet whose ``names``, in one ``column``, come round again and again."""
+
+    sheet: Sheet
+    column: int
+    header: int
+    heading: str
+    rows: list[int]
+    names: list[str]
+
+    @classmethod
+    def of(cls, sheet: Sheet) -> Turns | None:
+        """Find such rows, or else such columns."""
+        for view in (sheet, sheet.turn()):
+            for column in range(min(view.cells.shape[1], _TURN_REACH)):
+                if found := cls._in_column(view, column):
+                    return found
+        return None
+
+    @classmethod
+    def _in_column(cls, sheet: Sheet, column: int) -> Turns | None:
+        top = range(min(len(sheet.cells), 30))
+        line = sheet.part(columns=[column])
+        named = np.flatnonzero(line.filled[:, 0] & ~line.numeric[:, 0])
+        texts = [str(x).strip() for x in line.cells[named, 0]]
+        if len(set(texts[:60])) > len(texts[:60]) - 3:
+            return None
+        header = next(
+            (row for row in top if len(axis_in(sheet.cells[row, column + 1 :])) > 2), None
+        )
+        if header is None:
+            return None
+        heading = str(sheet.cells[header, column]).strip()
+        if texts.count(heading) > 1:
+            # This is a row of a long table, whose small numbers passed for ages.
+            return None
+        rows = [
+            row
+            for row in named[named > header].tolist()
+            if not any(map(is_summary, sheet.cells[row, :column]))
+        ]
+        own = [str(x).strip() for x in sheet.cells[rows, column]]
+        names = list(dict.fromkeys(own))
+        cycles = all(name == names[k % len(names)] for k, name in enumerate(own))
+        if not (cycles and 1 < len(names) <= _MOST_NAMES and len(own) >= 3 * len(names)):
+            return None
+        # In stacked triangles the origins come round too, but with different numbers of amounts.
+        counts = sheet.numeric[rows[: len(names)], column + 1 :].sum(axis=1)
+        if axis_in(names) or np.ptp(counts) > 1:
+            return None
+        return cls(sheet, column, header, heading or _UNHEADED, rows, names)
+
+    def chosen(self, wanted: Any) -> Sheet:
+        """Return the sheet with only the rows of one name, or ask for a name if none is given."""
+        sheet, count = self.sheet, len(self.names)
+        lines = "columns" if sheet.turned else "rows"
+        if wanted is None:
+            raise Unsettled.among(
+                f"The {lines} of {sheet.name} are by turns {listing(map(repr, self.names))}. Choose "
+                f"one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
+                (Choice({"where": {self.heading: name}}, (name,)) for name in self.names),
+            )
+        fits = [k for k, name in enumerate(self.names) if plain(name) == plain(str(wanted))]
+        if len(fits) != 1:
+            raise DataError(
+                f"{wanted!r} names none of the {lines} of {sheet.name}. Give {self.heading!r} "
+                f"one of {listing(map(repr, self.names))}."
+            )
+        own, cells = self.rows[fits[0] :: count], sheet.cells.copy()
+        # An origin's label and premium are often written once, beside the first of its rows.
+        shared = [k < self.column or x in words.PREMIUM for k, x in enumerate(cells[self.header])]
+        for row, first in zip(own, self.rows[::count], strict=False):
+            blank = np.flatnonzero(shared & ~sheet.filled[row])
+            cells[row, blank] = cells[first, blank]
+        kept = np.setdiff1d(np.arange(len(cells)), np.setdiff1d(self.rows, own))
+        others = np.arange(cells.shape[1]) != self.column
+        part = replace(sheet, cells=cells).part(kept, others)
+        return part.turn() if sheet.turned else part
+
+
+# Wide tables that hold several triangles, told apart by columns such as the line of business.
+
+
+# How far from the top the ages may stand.
+_REACH = 30
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A sheet with its row of ages, and by their headings the columns to the left of those."""
+
+    sheet: Sheet
+    header: int
+    columns: dict[str, int]
+
+    @classmethod
+    def of(cls, sheet: Sheet, names: Iterable[Any] = ()) -> Keyed | None:
+        """Return None unless the sheet is a wide table with columns of all these names."""
+        for header, cells in enumerate(sheet.cells[:_REACH]):
+            if len(ages := axis_in(cells)) > 1 and is_heading(cells):
+                left = sheet.part([header], slice(ages[0]))
+                named = np.flatnonzero(left.filled & ~left.numeric).tolist()
+                columns = {plain(str(cells[k])): k for k in named}
+                if len(columns) and all(plain(str(name)) in columns for name in names):
+                    return cls(sheet, header, columns)
+        return None
+
+    def labels(self, name: Any) -> dict[int, Any]:
+        """Return the key of each row of amounts. One that is written once holds until the next."""
+        sheet, column = self.sheet, self.columns[plain(str(name))]
+        found, label = {}, None
+        for row in range(self.header + 1, len(sheet.cells)):
+            if sheet.cells[row, column] == sheet.cells[self.header, column]:
+                continue
+            label = as_label(sheet.cells[row, column]) if sheet.filled[row, column] else label
+            if sheet.numeric[row, column + 1 :].any():
+                if label is None:
+                    raise sheet.refuse(row, column, f"this row has no {name!r}. Fill it in.")
+                found[row] = label
+        return found
+
+    def chosen(self, where: Mapping[Any, Any]) -> Sheet:
+        """Return the heading and the rows with these keys, without the columns of single keys."""
+        sheet = self.sheet
+        rows: Iterable[int] = range(self.header + 1, len(sheet.cells))
+        for name, value in where.items():
+            labels = self.labels(name)
+            own = {row: labels[row] for row in rows if row in labels}
+            kept = passing(list(dict.fromkeys(own.values())), value, name, sheet.name)
+            rows = [row for row, label in own.items() if label in kept]
+        used = [self.columns[plain(str(name))] for name in pinned(where)]
+        others = np.delete(np.arange(sheet.cells.shape[1]), used)
+        return sheet.part([*range(self.header + 1), *rows], others)
+
+    def refuse_several(self) -> None:
+        """Ask for a further key if the names in a column still part the rows into triangles."""
+        sheet = self.sheet
+        for name, column in self.columns.items():
+            below = np.s_[self.header + 1 :, column]
+            if name in words.ORIGIN or sheet.numeric[below].any() or not sheet.filled[below].any():
+                continue
+            labels = list(self.labels(name).values())
+            keys, heading = list(dict.fromkeys(labels)), str(sheet.cells[self.header, column])
+            if 1 < len(keys) <= len(labels) / 2 and not axis_in(keys):
+                raise Unsettled.among(
+                    f"{sheet.name} has a triangle for each {heading!r}. Read them as a Portfolio with "
+                    f"by={heading!r}, or choose one with where={ {heading: keys[0]}!r}.",
+                    (Choice({"where": {heading: key}}, (str(key),)) for key in keys),
+                )
+
+
+def narrowed(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
+    """Return the one triangle that ``where`` names; None if the sheet has no keys to choose by."""
+    turns, rest = Turns.of(sheet), dict(where)
+    if turns is not None:
+        key = next((key for key in rest if plain(str(key)) == plain(turns.heading)), None)
+        sheet = turns.chosen(rest.pop(key, None))
+    if not (turns or rest):
+        return None
+    if rest:
+        if (keyed := Keyed.of(sheet, rest)) is None:
+            return None
+        sheet = keyed.chosen(rest)
+    if keyed := Keyed.of(sheet):
+        keyed.refuse_several()
+    return sheet
