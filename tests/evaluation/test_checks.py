@@ -10,8 +10,7 @@ from tests.evaluation.faults import FAULTS, prior_rejections, rejections, simula
 from tests.models.link_ratio.awkward import AWKWARD
 from tests.reference import case_id, peer_cases, sample
 from triangle_glm.errors import silenced
-from triangle_glm.evaluation import checks as rank_tests
-from triangle_glm.evaluation import checks as residuals
+from triangle_glm.evaluation import checks
 from triangle_glm.evaluation.checks import SimulatedResiduals
 from triangle_glm.models.base import Results
 
@@ -33,13 +32,13 @@ EXACTLY_LINEAR = {
 
 @pytest.fixture
 def few_draws(monkeypatch):
-    monkeypatch.setattr(residuals, "_DRAWS", {np.inf: 199})
+    monkeypatch.setattr(checks, "_DRAWS", {np.inf: 199})
 
 
 @pytest.mark.parametrize("case", peer_cases("calendar_test"), ids=case_id)
 def test_macks_calendar_test_agrees_with_r(case):
     tri, expected = sample(case["sample"]), case["values"]
-    found = rank_tests.calendar_years(rank_tests.link_ratios(tri), tri.grid.calendar[:, 1:])
+    found = checks.calendar_years(checks.link_ratios(tri), tri.grid.calendar[:, 1:])
     assert found == pytest.approx([expected[name] for name in ("Z", "E", "Var")], rel=1e-9)
     row, (low, high) = tg.Mack(tri).fit().checks().loc["Mack calendar years"], expected["range"]
     assert row["statistic"] == expected["Z"]
@@ -58,7 +57,7 @@ def test_macks_factor_correlation_agrees_with_r(case):
 def test_the_moments_of_a_diagonal_are_those_of_coin_tosses(count):
     lesser = [min(sum(toss), count - sum(toss)) for toss in product((0, 1), repeat=count)]
     ratios = np.repeat([[1.0], [2.0]], count, axis=1)
-    found = rank_tests.calendar_years(ratios, np.repeat([[0], [1]], count, axis=1))
+    found = checks.calendar_years(ratios, np.repeat([[0], [1]], count, axis=1))
     assert found == pytest.approx((0, 2 * np.mean(lesser), 2 * np.var(lesser)))
 
 
@@ -76,7 +75,7 @@ def test_the_checks_test_the_residuals_that_the_fit_shows(model):
 def test_simulated_residuals_have_the_covariance_of_a_shrunken_fit():
     root = np.random.default_rng(0).normal(size=(6, 3))
     root /= np.linalg.norm(root, 2)
-    draws = residuals._simulate(root, np.linspace(0, 1, 6))
+    draws = checks._simulate(root, np.linspace(0, 1, 6))
     np.testing.assert_allclose(np.cov(draws.T), np.eye(6) - root @ root.T, atol=0.08)
 
 
@@ -150,7 +149,7 @@ def test_checks_do_not_depend_on_the_currency(model):
 
 
 def test_a_new_model_is_checked_through_the_base_hooks(monkeypatch):
-    monkeypatch.setattr(residuals, "_DRAWS", {np.inf: 20_000})
+    monkeypatch.setattr(checks, "_DRAWS", {np.inf: 20_000})
     known = tg.LogNormal(TAYLOR_ASHE).fit()
 
     class New(Results):

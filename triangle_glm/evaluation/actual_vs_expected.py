@@ -1,14 +1,18 @@
-"""Actual against expected: what emerged between two valuations, beside what the fit foresaw."""
+"""Actual against expected: the amounts that emerged between two valuations, and a fit's forecast.
+
+Each row has ``z = (actual - expected) / se``, where ``se`` is the fit's prediction error for those
+cells. If the later triangle has the fit's ages, its new diagonals are compared cell by cell. Otherwise
+the comparison is of the change in each origin's amount to date, with the forecast interpolated.
+"""
 
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
 from triangle_glm.models.run_on import DevPeriods
@@ -18,22 +22,11 @@ from triangle_glm.reserves.reserve import means_and_errors, only
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import Continuation, changed_past, continuation
-from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment, measure
 
 
-class _Emerged(NamedTuple):
-    """The amounts of each row of the table."""
-
-    rows: pd.Index
-    actual: FloatArray
-    unmodelled: FloatArray
-    expected: FloatArray
-    se: FloatArray
-
-
 def expected_within(fit: Results, months: int, dev_periods: DevPeriods = None) -> Reserve:
-    """Return what a fit expects between its valuation and so many months later.
+    """Return the part of a fit's reserve between its valuation and so many months later.
 
     It covers the fit's own origins, with any accidents that happen to them meanwhile.
     """
@@ -54,7 +47,16 @@ def actual_vs_expected(
             f"The later valuation must be a Triangle, not a {type(later).__name__}. Build one with "
             "tg.Triangle(values, cumulative=...) or tg.read_triangle(path, cumulative=...)."
         )
-    step = _checked_step(fit.triangle, later)
+    old, step = fit.triangle.grid, continuation(fit.triangle.grid, later.grid)
+    if step.months <= 0:
+        raise DataError(
+            f"The later triangle ends at {later.grid.valuation_label()}, which is not after the "
+            "fit's valuation. Fit the model to the earlier one, which .as_of(period) gives."
+        )
+    gone = old.future.any(axis=1)
+    gone[step.dropped : step.dropped + later.shape[0]] = False
+    if gone.any():
+        warn(f"The later triangle lacks {old.name_origins(gone)}, so it is on neither side.")
     same_cells = step.same_ages and not (later.grid.interpolated or fit.triangle.grid.interpolated)
     if cells := changed_past(fit.triangle, later):
         counted = "Only the new increments count" if same_cells else "The change counts"
@@ -63,34 +65,20 @@ def actual_vs_expected(
             "both triangles are on one basis."
         )
     compare = _cell_by_cell if same_cells else _by_latest_amounts
-    index, actual, unmodelled, expected, se = compare(fit, later, step, by, dev_periods)
-    difference, certain = actual - expected, se == 0
-    if (upset := certain & ~np.isclose(actual, expected, rtol=1e-9, atol=0)).any():
-        place = "the total" if by == "total" else f"{by} {listing(map(show, index[upset]))}"
+    table = compare(fit, later, step, by, dev_periods)
+    difference, certain = table["actual"] - table["expected"], table["se"] == 0
+    missed = certain & ~np.isclose(table["actual"], table["expected"], rtol=1e-9, atol=0)
+    if missed.any():
+        place = "the total" if by == "total" else f"{by} {listing(map(show, table.index[missed]))}"
         warn(f"The model allowed no error for {place}, and missed, so z is NaN there.")
-    z = np.divide(difference, se, out=np.where(upset, np.nan, 0.0), where=~certain)
-    columns = {"actual": actual, "expected": expected, "difference": difference, "se": se, "z": z}
-    return pd.DataFrame(columns | {"unmodelled": unmodelled}, index=index)
-
-
-def _checked_step(earlier: Triangle, later: Triangle) -> Continuation:
-    old, new = earlier.grid, later.grid
-    step = continuation(old, new)
-    if step.months <= 0:
-        raise DataError(
-            f"The later triangle ends at {new.valuation_label()}, which is not after the fit's "
-            "valuation. Fit the model to the earlier one, which .as_of(period) gives."
-        )
-    gone = np.ones(old.shape[0], dtype=bool)
-    gone[step.dropped : step.dropped + new.shape[0]] = False
-    if (gone := gone & old.future.any(axis=1)).any():
-        warn(f"The later triangle lacks {old.name_origins(gone)}, so it is on neither side.")
-    return step
+    z = (difference / table["se"]).mask(certain, 0.0).mask(missed)
+    table = table.assign(difference=difference, z=z)
+    return table[["actual", "expected", "difference", "se", "z", "unmodelled"]]
 
 
 def _cell_by_cell(
     fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: DevPeriods
-) -> _Emerged:
+) -> pd.DataFrame:
     """Compare the new diagonals of a triangle that has the fit's ages."""
     grid, reserve = later.grid, fit.reserve(dev_periods=dev_periods, earned=False)
     then = fit.triangle.grid.valuation - step.dropped * grid.steps
@@ -106,20 +94,26 @@ def _cell_by_cell(
     known = window & ~unknown
     inside[inside] = known[row[inside], dev[inside]]
 
-    groups, index, shift = _grouping(grid, by, then, step.dropped)
+    # Each cell's row of the table, and the number of the reserve's rows that come before the first.
+    groups, index, shift = np.zeros(grid.shape, dtype=np.intp), pd.Index(["total"]), 0
+    if by == "origin":
+        groups, index, shift = np.indices(grid.shape)[0], grid.origin_index(), step.dropped
+    elif by == "calendar":
+        groups = grid.calendar - then - 1
+        index = grid.calendar_index(range(then + 1, grid.valuation + 1))
     expected, se = (
         _from(x, shift, len(index)) for x in means_and_errors(only(reserve, inside), by)
     )
-    actual, unmodelled = (
-        np.bincount(groups[cells], amounts[cells], len(index)).astype(float)
-        for cells in (known & reserved, known & ~reserved)
-    )
-    return _Emerged(index, actual, unmodelled, expected, se)
+    columns = {
+        name: np.bincount(groups[cells], amounts[cells], len(index))
+        for name, cells in (("actual", known & reserved), ("unmodelled", known & ~reserved))
+    }
+    return pd.DataFrame(columns | {"expected": expected, "se": se}, index, dtype=float)
 
 
 def _by_latest_amounts(
     fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: DevPeriods
-) -> _Emerged:
+) -> pd.DataFrame:
     """Compare the change in each origin's amount to date; by calendar, that is one period."""
     grid, count = later.grid, later.shape[0]
     change = later.arrays.latest - _from(fit.triangle.arrays.latest, step.dropped, count)
@@ -129,27 +123,20 @@ def _by_latest_amounts(
     row = reserve.future.origin - step.dropped
     reserve = only(reserve, np.isin(row, np.flatnonzero(~unknown)))
     reserved = np.isin(np.arange(count), row)
-    actual, unmodelled = (np.where(x & ~unknown, change, 0.0) for x in (reserved, ~reserved))
+    columns = {"actual": np.where(reserved & ~unknown, change, 0.0)}
+    columns["unmodelled"] = np.where(~reserved & ~unknown, change, 0.0)
     if by == "origin":
         expected, se = (_from(x, step.dropped, count) for x in means_and_errors(reserve, by))
-        return _Emerged(grid.origin_index(), actual, unmodelled, expected, se)
+        return pd.DataFrame(columns | {"expected": expected, "se": se}, grid.origin_index())
     index = pd.Index(["total"]) if by == "total" else pd.Index([grid.valuation_label()], name=by)
-    totals = actual.sum(keepdims=True), unmodelled.sum(keepdims=True)
-    return _Emerged(index, *totals, *means_and_errors(reserve, "total"))
+    totals = {name: amounts.sum() for name, amounts in columns.items()}
+    expected, se = means_and_errors(reserve, "total")
+    return pd.DataFrame(totals | {"expected": expected, "se": se}, index)
 
 
 def _from(values: FloatArray, first: int, count: int) -> FloatArray:
     """Return ``count`` values from a position on, with zeros where they run out."""
     return np.append(values[first:], np.zeros(count))[:count]
-
-
-def _grouping(grid: Grid, by: str, then: int, skipped: int) -> tuple[IntArray, pd.Index, int]:
-    """Return each cell's group, the labels, and how many of the reserve's groups come before."""
-    if by == "origin":
-        return np.indices(grid.shape)[0], grid.origin_index(), skipped
-    if by == "calendar":
-        return grid.calendar - then - 1, grid.calendar_index(range(then + 1, grid.valuation + 1)), 0
-    return np.zeros(grid.shape, dtype=np.intp), pd.Index(["total"]), 0
 
 
 def _bridged(later: Triangle, window: BoolArray, reserved: BoolArray) -> FloatArray:

@@ -1,11 +1,13 @@
 """Autoregression on a lattice: dependence between neighbouring cells (Verrall 1989, 5.2).
 
-A lag ``(s, t)`` is the cell ``s`` origins and ``t`` ages earlier.
+The model is ``y[i, j] = sum(a[s, t] * y[i - s, j - t]) + e[i, j]``, where a lag ``(s, t)`` is the cell
+``s`` origins and ``t`` ages earlier. The coefficients solve the Yule-Walker equations, and the lags are
+chosen by AIC.
 """
 
 from __future__ import annotations
 
-import numbers
+import operator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -13,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm._document import described
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Results
@@ -54,14 +57,11 @@ def induced_covariance(values: FloatArray, lag: Lag) -> float:
 
 
 def _products(values: FloatArray, lag: Lag) -> FloatArray:
-    def window(sign: int) -> FloatArray:
-        rows, columns = (
-            slice(max(sign * step, 0), max(size + min(sign * step, 0), 0))
-            for step, size in zip(lag, values.shape, strict=True)
-        )
-        return values[rows, columns]
-
-    return window(1) * window(-1)
+    """Return ``y[i, j] * y[i - s, j - t]`` wherever both cells are inside the array."""
+    steps = list(zip(lag, values.shape, strict=True))
+    later = tuple(slice(max(step, 0), max(size + min(step, 0), 0)) for step, size in steps)
+    earlier = tuple(slice(max(-step, 0), max(size - max(step, 0), 0)) for step, size in steps)
+    return values[later] * values[earlier]
 
 
 def _pairs(values: FloatArray, lag: Lag) -> int:
@@ -132,7 +132,7 @@ class LatticeAutoregression:
         facts = {"Cells": self.nobs, "Lags": _name(self.lags), "Innovation variance": self.scale}
         notes = ["Lag (s, t) is the cell s origins and t ages earlier."]
         if self.adjusted:
-            notes.append("What whole origins or ages share is taken off the autocovariances.")
+            notes.append("The autocovariances are net of what whole origins or ages share.")
         return Description(facts | {"AIC": self.aic}, tables, notes)
 
     def state_space(self) -> pd.DataFrame:
@@ -171,10 +171,12 @@ class LatticeAutoregression:
         >>> "Best models" in str(tg.lattice_autoregression(fit).summary())
         True
         """
-        from triangle_glm._display.summary import described
+        from triangle_glm._summary import DocumentSummary
 
-        said = self.describe()
-        return described("Lattice autoregression", said.facts, said.tables, said.notes)
+        found = self.describe()
+        return DocumentSummary(
+            described("Lattice autoregression", found.facts, found.tables, found.notes)
+        )
 
     def __repr__(self) -> str:
         return f"<Lattice autoregression with lags {_name(self.lags)}: call .summary()>"
@@ -299,12 +301,8 @@ def _centred(data: Any) -> FloatArray:
 
 def _considered(values: FloatArray, lags: Any, candidates: Any) -> list[Lag]:
     """Return the lags to work with, each seen in enough pairs of cells."""
-    if lags is not None:
-        asked = _checked("lags", lags, MAX_LAGS)
-    else:
-        asked = _checked(
-            "candidates", NEIGHBOURS if candidates is None else candidates, MAX_CANDIDATES
-        )
+    offered = ("candidates", NEIGHBOURS if candidates is None else candidates, MAX_CANDIDATES)
+    asked = _checked(*offered) if lags is None else _checked("lags", lags, MAX_LAGS)
     seen = [lag for lag in asked if _pairs(values, lag) >= _LEAST_PAIRS]
     if unseen := [lag for lag in asked if lag not in seen]:
         problem = f"Fewer than {_LEAST_PAIRS} pairs of known cells lie at lag {listing(unseen)}"
@@ -317,14 +315,11 @@ def _considered(values: FloatArray, lags: Any, candidates: Any) -> list[Lag]:
 
 def _checked(option: str, given: Any, most: int) -> list[Lag]:
     try:
-        pairs = [(s, t) for s, t in given]
-        if not all(isinstance(step, numbers.Integral) for pair in pairs for step in pair):
-            raise TypeError
+        lags = [(operator.index(s), operator.index(t)) for s, t in given]
     except (TypeError, ValueError):
         raise DataError(
             f"{option}= must list pairs of whole numbers, as in {option}=[(1, 0), (0, 1)]."
         ) from None
-    lags = [(int(s), int(t)) for s, t in pairs]
     if len(lags) > most or len(set(lags)) < len(lags):
         raise DataError(f"{option}= takes at most {most} lags, each once. Shorten the list.")
     if later := [lag for lag in lags if lag <= (0, 0)]:

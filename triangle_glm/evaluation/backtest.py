@@ -1,8 +1,13 @@
-"""A model's predictions against outcomes that it did not see."""
+"""Back-tests: a model's predictions against outcomes that it did not see.
+
+A triangle is cut back by some diagonals, the model is fitted to what is left, and its distribution for
+the sum of the held-out cells is scored against their outcome ``y``. The scores are the percentile
+``F(y)``, which is uniform over many triangles if the model is right, and the continuous
+ranked probability score ``E|X - y| - E|X - X'| / 2`` (Gneiting and Raftery 2007).
+"""
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from functools import partial
@@ -11,11 +16,21 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from triangle_glm._document import Document, Facts, amount_format, share
+from triangle_glm._options import checked_number
+from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, collect_warnings, warn
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    TriangleError,
+    check_choice,
+    collect_caveats,
+    notes_in,
+    warn,
+)
 from triangle_glm.models import batch
 from triangle_glm.models.base import Results, checked_triangle
-from triangle_glm.models.batch import own_options
 from triangle_glm.models.spec import builder, fits_together, fitted_like, without_hindsight
 from triangle_glm.portfolio import Portfolio
 from triangle_glm.portfolio.book import entries
@@ -29,9 +44,6 @@ from triangle_glm.triangles.triangle import cut, whole_diagonals
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-
-# Cutting a triangle back, predicting what was cut off, and scoring that prediction.
 
 
 # Evenly spaced quantiles stand in for a distribution; its CRPS is then right to about 1e-4.
@@ -51,8 +63,8 @@ class Score(NamedTuple):
 
 
 def check_options(holdout: Any, distribution: Any) -> None:
-    if holdout is not None and not (isinstance(holdout, numbers.Integral) and int(holdout) >= 1):
-        raise DataError(f"holdout={holdout!r} must be a whole number of diagonals, 1 or more.")
+    if holdout is not None:
+        checked_number("holdout", holdout, "a whole number of diagonals, 1 or more", 1, whole=True)
     choices = (None, "bootstrap", *DISTRIBUTIONS, "lognormal_ultimate")
     check_choice("distribution", distribution, choices)
 
@@ -119,6 +131,8 @@ def score(
     Of a segment, the outcome is that of the measure which the model fitted. Of a dictionary of
     triangles that are fitted together, it is that of their sum.
     """
+    if isinstance(data, TriangleError):
+        raise data
     data = _each_triangle(data, whole_diagonals)
     past = cut_back(data, holdout)
     built = model(past)
@@ -134,13 +148,12 @@ def score(
         built = fitted_like(fair, built) if isinstance(built, Results) else fair
     fit = built.fit() if hasattr(built, "fit") else built
     if distribution is None:
-        simulated = getattr(fit, "predictive", None) == "bootstrap"
-        distribution = "bootstrap" if simulated else "normal"
+        distribution = "bootstrap" if getattr(fit, "predictive", "") == "bootstrap" else "normal"
     predict = (
         partial(fit.bootstrap, draws, seed=seed) if distribution == "bootstrap" else fit.reserve
     )
     # The outcome includes the accidents that an incomplete origin still had to come.
-    whole = predict(**own_options(predict, {"earned": False}))
+    whole = predict(**batch.own_options(predict, {"earned": False}))
     reserve = only(whole, _among(whole.future, past, cells))
     if not np.isfinite(reserve.se):
         raise ModelError("The prediction has no standard error to score. Use a simpler model.")
@@ -192,7 +205,7 @@ def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, 
 
 
 def _size(past: Triangle) -> float:
-    """Return what makes scores comparable between triangles: exposure, or the amount to date."""
+    """Return the scale of a triangle's scores: its exposure, or else its amount to date."""
     if past.arrays.exposure is not None:
         return float(past.arrays.exposure[:, : past.shape[1]].mean(axis=1).sum())
     return float(np.nansum(np.abs(past.arrays.latest)))
@@ -259,11 +272,12 @@ def backtest(
     jobs = list(zip(members, batch.own_seeds(seed, len(keys)), strict=True))
     work = partial(score, model, holdout, distribution, draws)
     if apart:
-        attempts = batch.attempt_all(work, jobs, executor)
+        outcomes = run_all(partial(attempt, work), jobs, executor)
     else:
-        with collect_warnings() as caught:
-            attempts = [batch.Attempt(work(*jobs[0]), notes=tuple(dict.fromkeys(caught.notes)))]
-    table = batch.tabulate(attempts, keys, Score._fields)
+        # A single triangle raises its warnings and its error, and keeps only its notes.
+        with collect_caveats() as caught:
+            outcomes = [(work(*jobs[0]), list(notes_in(caught)))]
+    table = batch.outcome_table(outcomes, keys, Score._fields)
     if table["error"].notna().all():
         raise ModelError(
             f"No triangle could be scored. The first, {table.index[0]}: {table['error'].iloc[0]}"
@@ -373,9 +387,42 @@ class Backtest:
         >>> "Percentile" in str(tg.backtest(tg.datasets.load("taylor_ashe"), tg.GLM).summary())
         True
         """
-        from triangle_glm.evaluation.summaries import backtest_summary
+        from triangle_glm._summary import DocumentSummary
 
-        return backtest_summary(self)
+        facts, verdict = self._one_outcome() if len(self.table) == 1 else self._many_outcomes()
+        parts = [Facts(list(facts.items())), verdict, *batch.row_lines(self.table)]
+        return DocumentSummary(Document("Back-test", parts))
+
+    def _one_outcome(self) -> tuple[dict[str, object], str]:
+        row, write = self.table.iloc[0], amount_format(self.table[["outcome", "predicted"]])
+        facts = {
+            "Cells scored": int(row["cells"]),
+            "Outcome": write(row["outcome"]),
+            "Predicted": write(row["predicted"]),
+            "Predicted less outcome": write(self.bias),
+            "Standard error": write(row["se"]),
+            "Percentile of the outcome": share(row["percentile"]),
+            "Inside the 90% interval": "yes" if self.coverage(0.9) else "no",
+            "CRPS": write(self.crps),
+        }
+        return facts, "One outcome says little about an interval: back-test a portfolio for that."
+
+    def _many_outcomes(self) -> tuple[dict[str, object], str]:
+        write = amount_format([self.bias, self.rmse])
+        facts = {
+            "Triangles": len(self.table),
+            "Failures": self.failures,
+            "Inside the 50% interval": share(self.coverage(0.5)),
+            "Inside the 90% interval": share(self.coverage(0.9)),
+            "Above the 99.5% quantile": share(self.exceedance(0.995)),
+            "KS distance": f"{self.ks:.3f} (5% critical value {self.ks_critical:.3f})",
+            "Bias (predicted less outcome)": write(self.bias),
+            "Root mean square error": write(self.rmse),
+            "CRPS": write(self.crps),
+            "CRPS over size": self.relative_crps,
+        }
+        verdict = "do not fit" if self.ks > self.ks_critical else "are consistent with"
+        return facts, f"At the 5% level the outcomes {verdict} the predicted distributions."
 
     def plot(self, *, ax: Any = None, label: str | None = None) -> Figure:
         """Draw the P-P plot: a model whose intervals hold stays in the band around the diagonal.

@@ -1,16 +1,24 @@
-"""The table of checks: each sets a statistic of the residuals against its simulated values."""
+"""Tests of a fit's assumptions: six of its residuals, and Mack's (1994) two of its link ratios.
+
+Residuals are not independent: those of a row and column fit sum to zero along every row and column.
+To first order they are ``(I - H)**0.5 z`` for independent errors ``z`` and a hat matrix
+``H = root @ root.T``, so each family of models needs only to supply its ``root``. Each of the six tests
+computes one statistic on the observed residuals and on residuals that are simulated in this way. Its
+p-value is the share of them all that are at least as extreme as the observed one.
+
+Mack's tests use only the ranks of the link ratios within each age, and a normal approximation.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.tables import readable
+from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import LEVEL, ROUNDING, Check, untested
@@ -18,13 +26,6 @@ from triangle_glm.patterns.links import Links
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
-
-# A fit's residuals, and what they would look like if its model were true.
-#
-# SimulatedResiduals are not independent: those of a row and column fit sum to zero along every row and column.
-# To first order they are ``(I - H)**0.5 z`` for independent errors ``z`` and a hat matrix
-# ``H = root @ root.T``, so each family of models needs only to say what its ``root`` is.
-
 
 # The simulated residuals are the same in every call, so that a p-value can be quoted.
 _SEED = 1989
@@ -45,9 +46,9 @@ class SimulatedResiduals:
         Standardised residuals with a column for each cell. The first row is observed and the others
         are simulated.
     spread : ndarray
-        What each was divided by to allow for its leverage.
+        ``sqrt(1 - h)``, by which each was divided to allow for its leverage ``h``.
     gain : ndarray
-        What a unit on the scale of the effects adds to a cell, in standard deviations.
+        The derivative of a cell's mean with respect to its linear predictor, in standard deviations.
     group : ndarray
         Cells of one group share an estimate of their variance.
     df : float
@@ -69,10 +70,7 @@ class SimulatedResiduals:
     @classmethod
     def of(cls, fit: Results) -> SimulatedResiduals | None:
         """Return None if the fit leaves no residuals, or only zeros, or is `too_large`."""
-        if too_large(fit):
-            return None
-        residuals = fit.standardized()
-        if not (np.abs(residuals) > ROUNDING).any():
+        if too_large(fit) or not (np.abs(residuals := fit.standardized()) > ROUNDING).any():
             return None
         linear = fit.linearize()
         cells, root = linear.cells, linear.root
@@ -117,13 +115,14 @@ def _simulate(root: FloatArray, skewness: FloatArray | float) -> FloatArray:
         errors = (rng.standard_gamma(shape, size) - shape) / np.sqrt(shape)
     else:
         errors = rng.standard_normal(size)
+    # (I - RR')**0.5 = I - R f(R'R) R' with f(v) = 1 / (1 + (1 - v)**0.5). This decomposes a matrix
+    # of effects by effects, where `psd_root` would take one of cells by cells.
     values, vectors = np.linalg.eigh(root.T @ root)
-    # (I - RR')**0.5 = I - R f(R'R) R' with f(v) = 1 / (1 + (1 - v)**0.5).
     rest = np.sqrt(np.where(values > 1 - 1e-8, 0.0, 1 - values))
     return np.asarray(errors - (errors @ root) @ ((vectors / (1 + rest)) @ vectors.T) @ root.T)
 
 
-# Mack's (1994) tests of link ratios, which use only their ranks within each age.
+# Tests of the link ratios
 
 
 class RankTest(NamedTuple):
@@ -154,22 +153,16 @@ def calendar_years(ratios: FloatArray, calendar: IntArray) -> RankTest:
     """
     seen = ~np.isnan(ratios).all(axis=0)
     ratios, calendar = ratios[:, seen], calendar[:, seen]
-    total = mean = variance = 0.0
-    if not seen.any():
-        return RankTest(total, mean, variance)
-    median, size = np.nanmedian(ratios, axis=0), int(calendar.max()) + 1
-    large, small = (
-        np.bincount(calendar[side], minlength=size).tolist()
-        for side in (ratios > median, ratios < median)
+    median, size = np.nanmedian(ratios, axis=0), calendar.max(initial=0) + 1
+    large = np.bincount(calendar[ratios > median], minlength=size)
+    small = np.bincount(calendar[ratios < median], minlength=size)
+    n = (large + small)[large + small > 1]
+    central = np.array([math.comb(k - 1, (k - 1) // 2) / 2**k for k in n.tolist()])
+    means = n / 2 - central * n
+    variances = n * (n - 1) * (0.25 - central) + means - means**2
+    return RankTest(
+        float(np.minimum(large, small).sum()), float(means.sum()), float(variances.sum())
     )
-    for above, below in zip(large, small, strict=True):
-        if (n := above + below) > 1:
-            central = math.comb(n - 1, (n - 1) // 2) / 2**n
-            expected = n / 2 - central * n
-            total += min(above, below)
-            mean += expected
-            variance += n * (n - 1) * (0.25 - central) + expected - expected**2
-    return RankTest(total, mean, variance)
 
 
 def factor_correlation(ratios: FloatArray) -> RankTest:
@@ -178,24 +171,29 @@ def factor_correlation(ratios: FloatArray) -> RankTest:
     ``T`` averages Spearman's correlations of adjacent steps, weighted by their pairs less one. Its
     variance is one over the sum of those weights. A step whose ratios all tie is left out.
     """
-    total = weight = 0.0
-    for step in range(ratios.shape[1] - 1):
-        pairs = ratios[:, step : step + 2]
-        pairs = pairs[~np.isnan(pairs).any(axis=1)]
-        if len(pairs) > 1 and np.ptp(pairs, axis=0).all():
-            total += (len(pairs) - 1) * np.corrcoef(_ranks(pairs[:, 0]), _ranks(pairs[:, 1]))[0, 1]
-            weight += len(pairs) - 1
-    return RankTest(float(total / weight), 0.0, 1 / weight) if weight else RankTest(0.0, 0.0, 0.0)
+    paired = ~np.isnan(ratios[:, :-1] + ratios[:, 1:])
+    # Tied ratios share their mean rank. Each step's ranks are centred, and are 0 without a pair.
+    first, second = (
+        np.nan_to_num(
+            pd.DataFrame(np.where(paired, x, np.nan)).rank() - (paired.sum(axis=0) + 1) / 2
+        )
+        for x in (ratios[:, :-1], ratios[:, 1:])
+    )
+    sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
+    weights = np.where(sizes > 0, paired.sum(axis=0) - 1, 0)
+    total = weights @ safe_divide((first * second).sum(axis=0), sizes)
+    variance = float(safe_divide(1, weights.sum()))
+    return RankTest(float(total) * variance, 0.0, variance)
 
 
-def _ranks(values: FloatArray) -> FloatArray:
-    """Return ranks from 1, with ties sharing their mean. Importing scipy's would slow each report."""
-    ordered = np.sort(values)
-    return (ordered.searchsorted(values, "left") + ordered.searchsorted(values, "right") + 1) / 2
-
+# Tests of the residuals
 
 _LEAST_DF = 5
 _LEAST_PAIRS = 4
+
+
+def _verdict(statistic: float, p_value: float, failed: str, passed: str) -> Check:
+    return Check(float(statistic), p_value, failed if p_value <= LEVEL else passed)
 
 
 def _p_value(statistics: FloatArray) -> float:
@@ -236,11 +234,9 @@ def calendar_trend(residuals: SimulatedResiduals) -> Check:
     if found is None:
         return untested("the model fits every calendar period")
     start, score, p_value = found
-    if p_value > LEVEL:
-        return Check(score, p_value, "No sign of a calendar trend that the model misses.")
-    way = "upward" if score > 0 else "downward"
     when = show(residuals.grid.calendar_label(int(starts[start])))
-    return Check(score, p_value, f"The calendar trend turns {way} after period {when} or so.")
+    failed = f"The calendar trend turns {'upward' if score > 0 else 'downward'} after period {when} or so."
+    return _verdict(score, p_value, failed, "No sign of a calendar trend that the model misses.")
 
 
 def unequal_variance(residuals: SimulatedResiduals) -> Check:
@@ -259,11 +255,9 @@ def unequal_variance(residuals: SimulatedResiduals) -> Check:
     if (found := _strongest(correlations)) is None:
         return untested("the residuals cannot differ in size")
     column, score, p_value = found
-    verdict = "No sign of unequal variance."
-    if p_value <= LEVEL:
-        where = ("at later ages", "in later origins", "at larger fitted values")[column]
-        verdict = f"The residuals spread {'more' if score > 0 else 'less'} {where}."
-    return Check(float(correlations[0, column]), p_value, verdict)
+    where = ("at later ages", "in later origins", "at larger fitted values")[column]
+    failed = f"The residuals spread {'more' if score > 0 else 'less'} {where}."
+    return _verdict(correlations[0, column], p_value, failed, "No sign of unequal variance.")
 
 
 def normality(residuals: SimulatedResiduals) -> Check:
@@ -275,10 +269,9 @@ def normality(residuals: SimulatedResiduals) -> Check:
     ordered = np.sort(residuals.values, axis=1).T
     ordered = _unit_columns(ordered - ordered.mean(axis=0))
     fits = (_unit_columns(ordered.mean(axis=1, keepdims=True)).T @ ordered)[0] ** 2
-    p_value = _p_value(-fits)
-    allowance = ", beyond the skewness that the model expects" * residuals.skewed
-    verdict = "The residuals are not normal" if p_value <= LEVEL else "No sign of non-normality"
-    return Check(float(fits[0]), p_value, f"{verdict}{allowance}.")
+    end = ", beyond the skewness that the model expects." if residuals.skewed else "."
+    failed, passed = f"The residuals are not normal{end}", f"No sign of non-normality{end}"
+    return _verdict(fits[0], _p_value(-fits), failed, passed)
 
 
 def _correlation(
@@ -302,10 +295,9 @@ def _correlation(
     if (found := _strongest(correlations)) is None:
         return untested("the fit leaves neighbours no freedom")
     column, score, p_value = found
-    verdict = f"No sign of correlation {kind}."
-    if p_value <= LEVEL:
-        verdict = f"Residuals {names[column]} move {'together' if score > 0 else 'in opposition'}."
-    return Check(float(correlations[0, column] - correlations[1:, column].mean()), p_value, verdict)
+    excess = correlations[0, column] - correlations[1:, column].mean()
+    failed = f"Residuals {names[column]} move {'together' if score > 0 else 'in opposition'}."
+    return _verdict(excess, p_value, failed, f"No sign of correlation {kind}.")
 
 
 def serial_correlation(residuals: SimulatedResiduals) -> Check:
@@ -327,14 +319,11 @@ def outliers(residuals: SimulatedResiduals) -> Check:
     worst, p_value = int(np.round(sizes[0], 9).argmax()), _p_value(sizes.max(axis=1))
     value, (origin, dev) = float(residuals.values[0, worst]), np.argwhere(residuals.cells)[worst]
     place = f"origin {show(residuals.grid.origins[origin])}, age {residuals.grid.ages[dev]}"
-    if p_value > LEVEL:
-        return Check(value, p_value, f"No outlier; the largest residual is at {place}.")
-    return Check(
-        value, p_value, f"The amount at {place} is unusually {('low', 'high')[value > 0]}."
-    )
+    failed = f"The amount at {place} is unusually {'high' if value > 0 else 'low'}."
+    return _verdict(value, p_value, failed, f"No outlier; the largest residual is at {place}.")
 
 
-_OF_RESIDUALS: dict[str, Callable[[SimulatedResiduals], Check]] = {
+_OF_RESIDUALS = {
     "calendar trend": calendar_trend,
     "unequal variance": unequal_variance,
     "normality": normality,
@@ -351,35 +340,27 @@ def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
     # With less than this to go on, no outcome at all would be significant.
     first = second = untested("too few link ratios differ")
     if years.variance and years.mean**2 / years.variance > 1.96**2:
-        verdict = "No sign of calendar effects in the link ratios."
-        if years.p_value <= LEVEL:
-            how = "gather in" if years.statistic < years.mean else "are oddly balanced within"
-            verdict = f"High and low link ratios {how} calendar periods."
-        first = Check(years.statistic, years.p_value, verdict)
+        how = "gather in" if years.statistic < years.mean else "are oddly balanced within"
+        failed = f"High and low link ratios {how} calendar periods."
+        passed = "No sign of calendar effects in the link ratios."
+        first = _verdict(years.statistic, years.p_value, failed, passed)
     if factors.variance and 1 / factors.variance > 1.96**2:
-        verdict = "No sign of correlation between successive link ratios."
-        if factors.p_value <= LEVEL:
-            follower = "another high" if factors.statistic > 0 else "a low"
-            verdict = f"A high link ratio tends to be followed by {follower} one."
-        second = Check(factors.statistic, factors.p_value, verdict)
+        follower = "another high" if factors.statistic > 0 else "a low"
+        failed = f"A high link ratio tends to be followed by {follower} one."
+        passed = "No sign of correlation between successive link ratios."
+        second = _verdict(factors.statistic, factors.p_value, failed, passed)
     return {"Mack calendar years": first, "Mack factor correlation": second}
 
 
-def _rows(fit: Results) -> dict[str, Check]:
-    residuals = SimulatedResiduals.of(fit)
-    if too_large(fit):
-        reason = "the triangle is too large to simulate; check it at a coarser grain"
-        rows = dict.fromkeys(_OF_RESIDUALS, untested(reason))
-    elif residuals is None:
-        rows = dict.fromkeys(_OF_RESIDUALS, untested("the fit leaves no residuals"))
-    elif residuals.df < _LEAST_DF - 1e-6:
-        rows = dict.fromkeys(_OF_RESIDUALS, untested("the fit leaves too few residuals"))
-    else:
-        rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
-    rows |= _of_link_ratios(fit.triangle)
-    return rows | fit.own_checks()
-
-
 def check_table(fit: Results) -> pd.DataFrame:
-    rows = _rows(fit)
-    return readable(pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check")))
+    """Return the table of `Results.checks`."""
+    residuals = SimulatedResiduals.of(fit)
+    if residuals is not None and residuals.df >= _LEAST_DF - 1e-6:
+        rows = {name: check(residuals) for name, check in _OF_RESIDUALS.items()}
+    else:
+        reason = f"the fit leaves {'no' if residuals is None else 'too few'} residuals"
+        if too_large(fit):
+            reason = "the triangle is too large to simulate; check it at a coarser grain"
+        rows = dict.fromkeys(_OF_RESIDUALS, untested(reason))
+    rows |= _of_link_ratios(fit.triangle) | fit.own_checks()
+    return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="check"))

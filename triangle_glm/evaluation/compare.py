@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, ModelError, listing, warn
+from triangle_glm._document import Document, Table, amount_format, error_table, share
+from triangle_glm._parallel import attempt, run_all
+from triangle_glm.errors import DataError, ModelError, listing, warn, warnings_in
 from triangle_glm.evaluation.backtest import check_options, checked_data, score
 from triangle_glm.models import batch
 from triangle_glm.models.run_on import DevPeriods
@@ -76,16 +78,16 @@ def compare(
     )
     work = partial(_row, data, terms, scoring, batch.own_seeds(seed, 1)[0])
     jobs = [(builder(model), builder(model, earlier=True)) for model in named.values()]
-    attempts = batch.attempt_all(work, jobs, executor)
+    outcomes = run_all(partial(attempt, work), jobs, executor)
     columns = _RESERVE if holdout == 0 else _RESERVE + _HOLDOUT
-    rows = [one if one.error else one._replace(value=one.value[0]) for one in attempts]
-    table = batch.tabulate(rows, pd.Index(list(named), name="model"), columns)
+    rows = [(value and value[0], caveats) for value, caveats in outcomes]
+    table = batch.outcome_table(rows, pd.Index(list(named), name="model"), columns)
     if table["error"].notna().all():
         raise ModelError(
             f"No model could be fitted. The first, {table.index[0]}: {table['error'].iloc[0]}"
         )
     batch.warn_of_rows(table, "models", "so their rows are NaN")
-    fitted = {name: x.value[1] for name, x in zip(named, attempts, strict=True) if x.error is None}
+    fitted = {name: value[1] for name, (value, _) in zip(named, outcomes, strict=True) if value}
     return Comparison(table, seed, _warn_of_measures(fitted))
 
 
@@ -97,18 +99,18 @@ def _row(
     model: Any,
     at_the_cut: Any,
 ) -> tuple[list[float], str]:
-    """Return a model's figures, and the measure of which they are."""
+    """Return a model's figures, and the measure that it projects."""
     fit = batch.fit_model(model, data)
     reserve, measure = terms.reserve(fit), terms.basis or fit.triangle.arrays.measure or "paid"
     row = [reserve.total, reserve.se, reserve.process_se, reserve.estimation_se]
     if scoring[0] == 0:
         return row, measure
-    tried = batch.attempt(partial(score, at_the_cut, *scoring), (data, seed))
-    for message in tried.warnings:
-        warn(f"In the hold-out fit: {message}")
-    if tried.error is not None:
-        warn(f"There are no hold-out scores: {tried.error}")
-    return row + [getattr(tried.value, name, np.nan) for name in _HOLDOUT], measure
+    scores, caveats = attempt(score, at_the_cut, *scoring, data, seed)
+    for caveat in warnings_in(caveats):
+        warn(f"In the hold-out fit: {caveat}")
+    if scores is None:
+        warn(f"There are no hold-out scores: {caveats[-1]}")
+    return row + [getattr(scores, name, np.nan) for name in _HOLDOUT], measure
 
 
 def _warn_of_measures(measures: dict[str, str]) -> list[str]:
@@ -126,15 +128,11 @@ def _warn_of_measures(measures: dict[str, str]) -> list[str]:
 
 
 def _named(models: Any) -> dict[str, Any]:
-    if isinstance(models, Mapping):
-        named = dict(models)
-    elif isinstance(models, Iterable) and not isinstance(models, str):
-        named = {}
+    named = dict(models) if isinstance(models, Mapping) else {}
+    if isinstance(models, Iterable) and not isinstance(models, str | Mapping):
         for position, model in enumerate(models, start=1):
             name = _name(model) or f"model {position}"
             named[f"{name} ({position})" if name in named else name] = model
-    else:
-        named = {}
     if not named:
         raise DataError("Give the models as a list or a dictionary, such as [tg.Mack, tg.GLM].")
     return named
@@ -144,7 +142,7 @@ def _name(model: Any) -> str:
     if isinstance(model, str):
         return model
     if isinstance(model, Mapping):
-        return f"{model.get('model', '')}{' on ' * ('on' in model)}{model.get('on', '')}"
+        return " on ".join(str(model[key]) for key in ("model", "on") if key in model)
     if isinstance(model, partial):
         simple = [(k, v) for k, v in model.keywords.items() if isinstance(v, str | int | float)]
         return f"{_name(model.func)}({', '.join(f'{k}={v!r}' for k, v in simple)})"
@@ -182,9 +180,17 @@ class Comparison:
         >>> "28,656" in str(tg.compare(tg.datasets.load("uk_motor"), [tg.GLM]).summary())
         True
         """
-        from triangle_glm.evaluation.summaries import comparison_summary
+        from triangle_glm._summary import DocumentSummary
 
-        return comparison_summary(self.table, self._notes)
+        table, notes = self.table, self._notes
+        tables = [error_table(table, amount_format(table[["reserve", "se"]]))]
+        if "crps" in table:
+            formats = dict.fromkeys(_HOLDOUT, amount_format(table[["outcome", "predicted"]]))
+            headings = {name: name.capitalize() for name in _HOLDOUT} | {"crps": "CRPS"}
+            tables.append(Table(table, "Hold-out", formats | {"percentile": share}, headings))
+            notes = [*notes, "A lower CRPS is better, but one hold-out is weak evidence."]
+        parts = [*tables, *notes, *batch.row_lines(table)]
+        return DocumentSummary(Document("Comparison of models", parts))
 
     def plot(self, *, fig: Any = None) -> Figure:
         """Draw each reserve with its errors, beside the hold-out scores.

@@ -1,14 +1,18 @@
-"""How far the reserve moves when one cell does (Verrall 1989, 6.1)."""
+"""The influence of each cell on the reserve (Verrall 1989, 6.1).
+
+The effect of a cell ``y`` is the change in the total reserve ``R`` when ``y`` becomes
+``(1 + change) y``. It is ``change * y * dR/dy`` for a model that has a gradient. Any other model is
+refitted for each cell.
+"""
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.tables import readable
+from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import (
     DataError,
@@ -32,16 +36,13 @@ _BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10
 
 
 def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPeriods) -> pd.DataFrame:
-    if not isinstance(change, numbers.Real) or not -1 <= float(change) <= 100 or not change:
-        raise DataError(
-            f"change={change!r} must be a part of each amount, from -1 to 100 and not zero: write a "
-            "rise of 10% as change=0.1."
-        )
-    triangle, grid, change = fit.triangle, fit.triangle.grid, float(change)
-    reserve, amounts = (
-        whole_reserve(fit, dev_periods),
-        triangle.arrays.incremental,
+    meaning = (
+        "a part of each amount, from -1 to 100 and not zero: write a rise of 10% as change=0.1"
     )
+    if not (change := checked_number("change", change, meaning, -1, 100)):
+        raise DataError(f"change=0 must be {meaning}.")
+    grid, amounts = fit.triangle.grid, fit.triangle.arrays.incremental
+    reserve = whole_reserve(fit, dev_periods)
     chosen, slopes = np.abs(amounts) > 0, None
     if cells is None:
         slopes = fit.gradient(reserve.future)
@@ -55,8 +56,12 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPerio
         chosen = named
     if slopes is not None:
         effect = change * (slopes * amounts)[chosen]
+    elif not isinstance(fit.model.inputs, Triangle | Segment):
+        raise ModelError(
+            f"{type(fit.model).__name__} is not fitted to a triangle, so no single cell can be "
+            "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
+        )
     else:
-        _check_refittable(fit)
         chosen = _affordable(fit, chosen) if cells is None else chosen
         effect = _refitted_totals(fit, chosen, change, dev_periods) - reserve.total
     origin, dev = np.nonzero(chosen)
@@ -68,22 +73,15 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPerio
     }
     index = pd.MultiIndex.from_arrays([grid.origin_index()[origin], grid.age_index()[dev]])
     order = np.argsort(-np.abs(effect), kind="stable")
-    return readable(pd.DataFrame(columns, index=index).iloc[order])
-
-
-def _check_refittable(fit: Results) -> None:
-    if not isinstance(fit.model.inputs, Triangle | Segment):
-        raise ModelError(
-            f"{type(fit.model).__name__} is not fitted to a triangle, so no single cell can be "
-            "changed. Ask a model of its triangle, as in tg.Mack(fit.triangle).fit().influence()."
-        )
+    return pd.DataFrame(columns, index=index).iloc[order]
 
 
 def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
     """Keep the cells that move the chain ladder most, if there are too many to refit for each."""
     count, triangle = int(cells.sum()), fit.triangle
-    quick = fit.refits_quickly
-    most = max((_BUDGET_IF_QUICK if quick else _BUDGET) // max(count, 1), _FEWEST_REFITS)
+    most = max(
+        (_BUDGET_IF_QUICK if fit.refits_quickly else _BUDGET) // max(count, 1), _FEWEST_REFITS
+    )
     if count <= most:
         return cells
     # Sizes stand in for the amounts, so that the chain ladder exists whatever the data.
@@ -116,10 +114,13 @@ def _refitted_totals(
         extra = change * incremental[origin, dev]
         incremental[origin, dev] += extra
         cumulative[origin, dev:] += extra
-        changed = altered(triangle, incremental=incremental, cumulative=cumulative)
+        changed: Any = altered(triangle, incremental=incremental, cumulative=cumulative)
+        if isinstance(data := fit.model.inputs, Segment):
+            # Its other measures stay as they are.
+            changed = Segment(**data.measures | {triangle.arrays.measure or "paid": changed})
         try:
             with silenced():
-                refit = fitted_like(rebuilt(fit.model, _with(fit.model.inputs, changed)), fit)
+                refit = fitted_like(rebuilt(fit.model, changed), fit)
                 totals[origin, dev] = whole_reserve(refit, dev_periods).total
         except TriangleError as error:
             reason = reason or str(error)
@@ -127,11 +128,3 @@ def _refitted_totals(
         place = triangle.grid.name_cells(cells & np.isnan(totals))
         warn(f"The model fails after the change at {place}, so the effect is NaN there. {reason}")
     return totals[cells]
-
-
-def _with(data: Triangle | Segment, changed: Triangle) -> Triangle | Segment:
-    """Put the changed triangle in the data's place; a segment's other measures stay."""
-    if not isinstance(data, Segment):
-        return changed
-    measures: dict[str, Any] = data.measures | {changed.arrays.measure or "paid": changed}
-    return Segment(**measures)

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.tables import usable_levels
-from triangle_glm._document import label
+from triangle_glm._document import label, usable_levels
 from triangle_glm.models.base import Results
 from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -28,15 +27,13 @@ def plain(value: Any) -> Any:
         return float(value) if np.isfinite(float(value)) else None
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
     return None if pd.isna(value) is True else label(value)
 
 
-def frame_records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    return [_plain_row(row) for row in frame.reset_index().to_dict("records")]
-
-
-def _plain_row(row: dict[Any, Any]) -> dict[str, Any]:
-    return {str(name): plain(value) for name, value in row.items()}
+def frame_records(frame: pd.DataFrame) -> Any:
+    return plain(frame.reset_index().to_dict("records"))
 
 
 def total_row(reserve: Reserve) -> dict[str, float]:
@@ -57,17 +54,16 @@ def total_row(reserve: Reserve) -> dict[str, float]:
 
 def reserve_record(reserve: Reserve) -> dict[str, Any]:
     record: dict[str, Any] = {
-        "total": _plain_row(total_row(reserve)),
+        "total": plain(total_row(reserve)),
         "by_origin": frame_records(reserve.by_origin()),
         "by_calendar": frame_records(reserve.by_calendar()),
     }
     if isinstance(reserve, ReserveSample):
-        adjustments = {rule: int(count) for rule, count in reserve.adjustments.items()}
-        record |= _draws_record(reserve) | {"adjustments": adjustments}
+        record |= _draws_record(reserve) | {"adjustments": plain(dict(reserve.adjustments))}
     return record
 
 
-def parameter_records(fit: Results) -> list[dict[str, Any]]:
+def parameter_records(fit: Results) -> Any:
     return frame_records(pd.DataFrame({"estimate": fit.params, "se": fit.bse}).rename_axis("name"))
 
 
@@ -91,7 +87,7 @@ def backtest_record(test: Backtest) -> dict[str, Any]:
 def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Keep the user's key columns apart, since they may have any names."""
     keys, rows = frame_records(table[[]]), table.to_dict("records")
-    return [{"key": key} | _plain_row(row) for key, row in zip(keys, rows, strict=True)]
+    return [{"key": key} | plain(row) for key, row in zip(keys, rows, strict=True)]
 
 
 def _draws_record(sample: ReserveSample) -> dict[str, Any]:

@@ -1,23 +1,21 @@
-"""Each origin's path through the ages: as curves together, and as a fan of its own."""
+"""Plots of a fit and of its data: development, fans, residuals, effects and a segment's ratios.
+
+The methods that call these functions, such as `Results.plot_fan`, describe their arguments.
+"""
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import ListedColormap, Normalize, to_rgba_array
-from matplotlib.figure import Figure
+from matplotlib.colors import ListedColormap, to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, PercentFormatter
 from scipy.special import ndtri
 
+from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, silenced
 from triangle_glm.evaluation.checks import SimulatedResiduals
@@ -31,10 +29,6 @@ from triangle_glm.reserves.reserve import distribution_name, matched_to, only
 from triangle_glm.triangles.diagnostics import ratios
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
-
-if TYPE_CHECKING:
-    from triangle_glm.models.glm.contingency import ContingencyResults
-
 
 _SCALES = {
     "cumulative": "Cumulative amount",
@@ -52,57 +46,38 @@ def plot_development(fit: Results, scale: str, ax: Any) -> Any:
     check_choice("scale", scale, _SCALES)
     triangle, grid = fit.triangle, fit.triangle.grid
     expected, ages = np.where(grid.future, fit.expected(), 0.0), np.arange(grid.shape[1])
+    seen = triangle.arrays.cumulative if scale == "cumulative" else triangle.arrays.incremental
+    ahead = np.where(grid.future, expected, seen)
     if scale == "cumulative":
-        seen, ahead = (
-            triangle.arrays.cumulative,
-            triangle.arrays.latest[:, None] + expected.cumsum(axis=1),
-        )
-    else:
-        seen, ahead = (
-            triangle.arrays.incremental,
-            np.where(grid.future, expected, triangle.arrays.incremental),
-        )
+        ahead = triangle.arrays.latest[:, None] + expected.cumsum(axis=1)
     ahead = np.where(ages >= grid.lengths[:, None] - 1, ahead, np.nan)
     ax, xlabel = style.axes(ax, size=(8.0, 4.8)), "Age"
     if scale == "log":
         if hidden := int((seen <= 0).sum() + (ahead[grid.future] <= 0).sum()):
-            xlabel += f"\n{hidden:,} zero or negative increment{'s' * (hidden > 1)} not shown"
+            xlabel += (
+                f"\n{hidden:,} zero or negative increment{'s' if hidden > 1 else ''} not shown"
+            )
         seen, ahead = (np.where(part > 0, part, np.nan) for part in (seen, ahead))
-        if not np.isnan(seen).all():
-            ax.set_yscale("log")
-
-    origins = grid.shape[0]
-    # The palest end of the scale would vanish on white.
-    colours = colormaps[style.SEQUENTIAL](np.linspace(0, 0.88, origins))
-    width = float(np.clip(6 / origins**0.55, 0.5, 1.7))
-    for origin, colour in enumerate(colours):
+        ax.set_yscale("linear" if np.isnan(seen).all() else "log")
+    width = float(np.clip(6 / grid.shape[0] ** 0.55, 0.5, 1.7))
+    for origin, colour in enumerate(style.origin_colours(grid.origins, ax)):
         line = {"color": colour, "linewidth": width}
         ax.plot(ages, ahead[origin], linestyle=_DASHES, zorder=2, **line)
-        dots = np.ones(len(ages), bool) if max(grid.shape) <= 20 else _isolated(seen[origin])
-        name = style.text(grid.origins[origin])
-        marks = {"marker": "o", "markersize": 1.5 + 1.3 * width, "markevery": dots.tolist()}
-        ax.plot(ages, seen[origin], label=name, zorder=3, **line, **marks)
-
-    scale_of_origins = ScalarMappable(Normalize(-0.5, origins - 0.5), ListedColormap(colours))
-    bar = ax.figure.colorbar(scale_of_origins, ax=ax, label="Origin", aspect=30, pad=0.02)
-    bar.outline.set_visible(False)
-    bar.ax.invert_yaxis()
-    style.label_ticks(bar.ax.yaxis, grid.origins, most=16)
-    keys = [Line2D([], [], color=style.GREY, linestyle=dashes) for dashes in ("-", _DASHES)]
-    style.legend_above(ax, dict(zip(("Observed", "Projected"), keys, strict=True)))
+        marks = _dots_on(seen[origin], max(grid.shape), 1.5 + 1.3 * width)
+        ax.plot(seen[origin], label=style.text(grid.origins[origin]), zorder=3, **line, **marks)
+    dashes = {"Observed": "-", "Projected": _DASHES}
+    style.legend_above(ax, {k: Line2D([], [], color=style.GREY, ls=x) for k, x in dashes.items()})
     if scale != "log":
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
-    ax.set(xlabel=xlabel, ylabel=_SCALES[scale])
-    style.title(ax, "Development by origin")
-    style.label_ticks(ax.xaxis, grid.ages, most=16)
-    style.amount_axis(ax.yaxis)
-    return ax.figure
+    names: Any = {"xlabel": xlabel, "ylabel": _SCALES[scale]}
+    return style.finish(ax, "Development by origin", grid.ages, y="amount", most=16, **names)
 
 
-def _isolated(values: FloatArray) -> np.ndarray:
-    """Mark the known values that no line would reach."""
+def _dots_on(values: FloatArray, periods: int, size: float) -> dict[str, Any]:
+    """Return a line's markers. With many ``periods``, only values that no line reaches have one."""
     known = np.pad(~np.isnan(values), 1)
-    return np.asarray(known[1:-1] & ~known[:-2] & ~known[2:])
+    marked = (known[1:-1] & ~known[:-2] & ~known[2:]) | (periods <= 20)
+    return {"marker": "o", "markersize": size, "markevery": marked.tolist()}
 
 
 def plot_fan(
@@ -116,9 +91,9 @@ def plot_fan(
 
     across = len(rows) if len(rows) <= 3 else 2 if len(rows) == 4 else 3 if len(rows) <= 9 else 4
     down = -(-len(rows) // across)
-    fig = style.figure(fig, size=(max(2.7 * across, 7.0), 1.6 + 2.0 * down + (down == 1)))
-    panels = fig.subplots(down, across, sharey=True, squeeze=False).ravel()
-    for ax, origin, bound in zip(panels, rows, bounds, strict=False):
+    size = (max(2.7 * across, 7.0), 1.6 + 2.0 * down + (down == 1))
+    panels = style.panels(fig, size, len(rows), across, sharey=True)
+    for ax, origin, bound in zip(panels, rows, bounds, strict=True):
         seen, last = fit.triangle.arrays.cumulative[origin], grid.lengths[origin] - 1
         base, later = cells.latest[origin], horizons > last
         name = f"Origin {style.text(grid.origins[origin])}"
@@ -130,29 +105,19 @@ def plot_fan(
             ax.fill_between(x, *ends, color=colour, linewidth=0)
         x = np.arange(max(last, 0), grid.shape[1])
         ax.plot(x, base + mean[origin, x], color=style.NAVY, linestyle=_DASHES, linewidth=1.3)
-        dots = np.ones(len(seen), bool) if grid.shape[1] <= 20 else _isolated(seen)
-        ax.plot(
-            seen, color="black", linewidth=1.4, marker="o", markersize=3, markevery=dots.tolist()
-        )
-        ax.set_xlim(-0.5, grid.shape[1] - 0.5)
-        style.title(style.tidy(ax), name, size="medium")
-        style.label_ticks(ax.xaxis, grid.ages)
-    for ax in panels[len(rows) :]:
-        ax.remove()
-    _outer_axes(panels[: len(rows)], across)
-    some = f", {len(rows)} of {open_rows} open origins" * (
-        origins is None and len(rows) < open_rows
-    )
-    style.heading(fig, f"Projection by origin{some}. {fit.title}")
+        ax.plot(seen, color="black", linewidth=1.4, **_dots_on(seen, grid.shape[1], 3))
+        style.finish(ax, name, grid.ages, size="medium", xlim=(-0.5, grid.shape[1] - 0.5))
+    _outer_axes(panels, across)
     keys: dict[str, Any] = {
         "Observed": Line2D([], [], color="black"),
         "Expected": Line2D([], [], color=style.NAVY, linestyle=_DASHES),
     }
     for level, colour in reversed(_BANDS.items()):
-        kind = f" ({distribution_name(reserve, distribution)})" * (level == max(_BANDS))
+        kind = f" ({distribution_name(reserve, distribution)})" if level == max(_BANDS) else ""
         keys[f"{level:.0%}{kind}"] = Patch(color=colour, linewidth=0)
-    style.legend_below(fig, keys)
-    return fig
+    thinned = origins is None and len(rows) < open_rows
+    some = f", {len(rows)} of {open_rows} open origins" if thinned else ""
+    return style.finish_panels(panels[0].figure, f"Projection by origin{some}. {fit.title}", keys)
 
 
 def _outer_axes(panels: Any, across: int) -> None:
@@ -214,10 +179,7 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
     grid, rectangle = fit.triangle.grid, fit.standardized()
     cells = np.isfinite(rectangle)
     values, (origin, dev) = rectangle[cells], np.nonzero(cells)
-    fig = style.figure(fig, size=(11.0, 7.0))
-    panels = [style.tidy(ax) for ax in fig.subplots(2, 3).ravel()]
-    style.heading(fig, f"Standardised residuals. {fit.title}")
-
+    panels = style.panels(fig, (11.0, 7.0), 6, 3)
     diagonals = grid.calendar_index(range(grid.valuation + 1))
     _by_period(panels[0], origin, values, grid.origins, "Origin")
     _by_period(panels[1], dev, values, grid.ages, "Age")
@@ -242,8 +204,7 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
         "95% range under the model": Patch(color=style.BLUE, alpha=0.18, linewidth=0),
         "Past cell with no residual": Patch(color=_NO_RESIDUAL, linewidth=0),
     }
-    style.legend_below(fig, keys)
-    return fig
+    return style.finish_panels(panels[0].figure, f"Standardised residuals. {fit.title}", keys)
 
 
 def _dots(ax: Any, x: Any, y: FloatArray) -> None:
@@ -279,22 +240,21 @@ def _by_period(
     _dots(ax, position, values)
     _trend(ax, position * 1.0, values, position // -(-len(labels) // _MOST_BINS))
     margin = max(0.5, 0.02 * len(labels))
-    ax.set(xlim=(-margin, len(labels) - 1 + margin), xlabel=name)
-    style.title(ax, f"By {name.lower()}")
-    style.label_ticks(ax.xaxis, labels)
+    style.finish(
+        ax, f"By {name.lower()}", labels, xlim=(-margin, len(labels) - 1 + margin), xlabel=name
+    )
 
 
 def _by_fitted(ax: Any, fitted: FloatArray, values: FloatArray) -> None:
     fitted, values = fitted[np.isfinite(fitted)], values[np.isfinite(fitted)]
     logged = len(fitted) > 0 and 0 < 20 * fitted.min() < fitted.max()
-    if logged:
-        ax.set_xscale("log")
+    ax.set_xscale("log" if logged else "linear")
     _dots(ax, fitted, values)
     count = min(int(np.sqrt(len(fitted)) * 0.8), _MOST_BINS // 2)
     bins = np.searchsorted(np.sort(fitted), fitted) * count // max(len(fitted), 1)
     _trend(ax, np.log(fitted) if logged else fitted, values, bins, np.exp if logged else None)
-    ax.set_xlabel("Fitted increment" + " (log scale)" * bool(logged))
-    style.title(ax, "By fitted value")
+    name = "Fitted increment (log scale)" if logged else "Fitted increment"
+    style.finish(ax, "By fitted value", xlabel=name)
     style.amount_axis(ax.xaxis)
 
 
@@ -312,23 +272,20 @@ def _quantiles(ax: Any, values: FloatArray, simulated: SimulatedResiduals | None
     size = np.clip(160 / max(len(values), 1) ** 0.5, 6, 24)
     dots = {"color": style.BLUE, "linewidths": 0, "rasterized": len(values) > 1500}
     ax.scatter(_normal_scores(len(values)), np.sort(values), s=size, **dots)
-    ax.set(xlabel="Normal quantile", ylabel="Ordered residual")
-    style.title(ax, "Normal Q–Q")
+    style.finish(ax, "Normal Q–Q", xlabel="Normal quantile", ylabel="Ordered residual")
 
 
 def _heat_map(ax: Any, grid: Grid, rectangle: FloatArray) -> None:
     layout = {"aspect": "auto", "interpolation": "nearest"}
     blank = np.where(~np.isfinite(rectangle) & ~grid.future, 1.0, np.nan)
     ax.imshow(blank, cmap=ListedColormap([_NO_RESIDUAL]), vmin=0, vmax=1, **layout)
-    image = ax.imshow(rectangle, cmap=style.DIVERGING, vmin=-_REACH, vmax=_REACH, **layout)
+    image = ax.imshow(rectangle, cmap="PuOr_r", vmin=-_REACH, vmax=_REACH, **layout)
     ends = np.repeat(grid.lengths - 0.5, 2)
     edge = np.repeat(np.arange(grid.shape[0] + 1) - 0.5, 2)[1:-1]
     ax.plot(ends, edge, color=style.GREY, linewidth=0.5, scalex=False, scaley=False)
     bar = ax.figure.colorbar(image, ax=ax, extend="both", ticks=[-2, 0, 2], aspect=25, pad=0.02)
     bar.outline.set_visible(False)
-    ax.set(xlabel="Age", ylabel="Origin")
-    style.title(ax, "On the triangle")
-    style.label_ticks(ax.xaxis, grid.ages)
+    style.finish(ax, "On the triangle", grid.ages, xlabel="Age", ylabel="Origin")
     style.label_ticks(ax.yaxis, grid.origins)
 
 
@@ -339,25 +296,25 @@ _Z = 1.959964
 
 
 def plot_effects(fit: Results, fig: Any) -> Any:
-    # What has no estimate or no error is left out of the plot, which says so.
+    # The plot itself shows which effects have no estimate or no error.
     with silenced():
         found = fit.panels()
-    fig = style.figure(fig, size=(11.0 if len(found) > 2 else 10.0, 4.2))
-    keys: dict[str, Any] = {}
-    for ax, effect in zip(fig.subplots(1, len(found)), found, strict=True):
-        _draw(style.tidy(ax), effect)
-        handles, names = ax.get_legend_handles_labels()
-        keys |= dict(zip(names, handles, strict=True))
-    style.heading(fig, f"Effects. {fit.title}")
-    style.legend_below(fig, keys)
-    return fig
+    panels = style.panels(fig, (11.0 if len(found) > 2 else 10.0, 4.2), len(found), len(found))
+    for ax, effect in zip(panels, found, strict=True):
+        _draw_effect(ax, effect)
+    return style.finish_panels(panels[0].figure, f"Effects. {fit.title}", _legend_keys(panels))
 
 
-def _draw(ax: Any, effect: Effect) -> None:
+def _legend_keys(panels: Any) -> dict[str, Any]:
+    drawn = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in panels)
+    return {name: handle for pairs in drawn for handle, name in pairs}
+
+
+def _draw_effect(ax: Any, effect: Effect) -> None:
     estimate, x = effect.estimate, np.arange(len(effect.estimate))
     low, high = estimate - _Z * effect.se, estimate + _Z * effect.se
     if effect.logged:
-        # Past a relative error of 1 the log scale's band says nothing, so it stays symmetric.
+        # Past a relative error of 1 the log scale's band is too wide to be of use, so it stays symmetric.
         sound = (estimate > 0) & (effect.se < estimate)
         ratio = np.exp(_Z * np.divide(effect.se, estimate, out=np.zeros(len(x)), where=sound))
         low, high = np.where(sound, estimate / ratio, low), np.where(sound, estimate * ratio, high)
@@ -379,13 +336,15 @@ def _draw(ax: Any, effect: Effect) -> None:
         style.remark(ax, "No estimate")
     if effect.axis != "Origin":
         ax.axhline(int(effect.axis == "Step"), color=style.GREY, linewidth=0.6, zorder=1)
-    ax.set(xlabel=effect.axis, xlim=(-0.5, max(len(effect.labels), 1) - 0.5))
-    style.title(ax, effect.title + ("" if banded else " (no band)"))
-    style.label_ticks(ax.xaxis, effect.labels, most=12)
-    if effect.share:
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:z.6g}%"))
-    else:
-        style.amount_axis(ax.yaxis)
+    style.finish(
+        ax,
+        effect.title if banded else f"{effect.title} (no band)",
+        effect.labels,
+        y="share" if effect.share else "amount",
+        most=12,
+        xlabel=effect.axis,
+        xlim=(-0.5, max(len(effect.labels), 1) - 0.5),
+    )
 
 
 # Filtered and smoothed effects of the Kalman models, with their bands.
@@ -406,17 +365,15 @@ def plot_states(
     term: Any,
     level: float,
     fig: Any,
-) -> Figure:
+) -> Any:
     """Draw a fit's ``effects(term, kind=)``, given the labels along which each term runs."""
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise DataError(f"level={level!r} must be a probability between 0 and 1, such as 0.9.")
+    checked_number("level", level, "a probability between 0 and 1, such as 0.9", 0, 1, strict=True)
     terms = {name: index for name, index in axes.items() if name != "Intercept"}
     chosen = list(term) if isinstance(term, list | tuple) and term else [term]
     chosen = list(terms) if term is None else chosen
     for name in chosen:
         check_choice("term", name, terms)
-    fig = style.figure(fig, size=(max(4.2 * len(chosen), 7.0), 4.2))
-    panels = fig.subplots(1, len(chosen), squeeze=False)[0]
+    panels = style.panels(fig, (max(4.2 * len(chosen), 7.0), 4.2), len(chosen), len(chosen))
     for ax, name in zip(panels, chosen, strict=True):
         index, title = terms[name], f"{name.capitalize()} effect"
         if name in _LINES:
@@ -424,23 +381,16 @@ def plot_states(
             lines = index.get_level_values(fixed)
             line = lines.unique()[: position + 1][-1]
             index, title = index[lines == line], f"{title}, {fixed} {style.text(line)}"
-        for kind in _KINDS:
-            _band(ax, effects(name, kind=kind).reindex(index), kind, ndtri((1 + level) / 2))
+        x, marker = np.arange(len(index)), "o" if len(index) <= 40 else ""
+        for kind, (colour, dashes, label) in _KINDS.items():
+            table = effects(name, kind=kind).reindex(index)
+            effect, reach = table["effect"], ndtri((1 + level) / 2) * table["se"]
+            ax.fill_between(x, effect - reach, effect + reach, color=colour, alpha=0.15, lw=0)
+            ax.plot(x, effect, dashes, color=colour, marker=marker, markersize=3.5, label=label)
         along = index.droplevel(_LINES[name][0]) if name in _LINES else index
-        style.label_ticks(style.tidy(ax).xaxis, list(along))
-        ax.set(title=title, xlabel=str(along.name).capitalize())
+        style.finish(ax, title, list(along), xlabel=str(along.name).capitalize())
     panels[0].set_ylabel(f"Log scale, with {100 * level:g}% bands")
-    handles, labels = panels[0].get_legend_handles_labels()
-    fig.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
-    return fig  # type: ignore[no-any-return]
-
-
-def _band(ax: Any, table: pd.DataFrame, kind: str, errors: float) -> None:
-    colour, dashes, label = _KINDS[kind]
-    places, effect, reach = np.arange(len(table)), table["effect"], errors * table["se"]
-    ax.fill_between(places, effect - reach, effect + reach, color=colour, alpha=0.15, linewidth=0)
-    marker = "o" if len(table) <= 40 else ""
-    ax.plot(places, effect, dashes, color=colour, marker=marker, markersize=3.5, label=label)
+    return style.finish_panels(panels[0].figure, "", _legend_keys(panels))
 
 
 # The completion of a contingency table across the zigzag family.
@@ -451,7 +401,7 @@ _NAMED = {-1.0: "gamma", 0.0: "Poisson", 1.0: "least squares"}
 _ZIGZAG_ID = "zigzag"
 
 
-def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str | None) -> Any:
+def plot_zigzag(fit: Any, c: Any, total: str, ax: Any, label: str | None) -> Any:
     """Draw one curve, with a dot at each named criterion (ter Berg 2005, section 4.6)."""
     check_choice("total", total, _TOTALS)
     curve = fit.zigzag(c)[total].sort_index()
@@ -474,11 +424,9 @@ def plot_zigzag(fit: ContingencyResults, c: Any, total: str, ax: Any, label: str
         top.set_xticks(list(shown), list(shown.values()))
         top.tick_params(length=0, labelcolor=style.GREY)
         top.spines["top"].set_visible(False)
-    ax.set(xlabel="c", ylabel=_TOTALS[total])
-    style.amount_ticks(ax.yaxis)
     if label is not None:
         ax.legend(frameon=False)
-    return ax.figure
+    return style.finish(ax, "", y="amount", xlabel="c", ylabel=_TOTALS[total])
 
 
 # A segment's diagnostic ratios by age, with a line for each origin.
@@ -499,24 +447,14 @@ _SHARES = ("paid_to_incurred", "closure_rate")
 def plot_segment(segment: Segment, fig: Any) -> Any:
     found, grid = ratios(segment), segment.grid
     columns = 2 if len(found) == 4 else min(len(found), 3)
-    rows = math.ceil(len(found) / columns)
-    fig = style.figure(fig, (3.4 * columns + 1.2, 2.8 * rows + 0.2))
-    shades = ScalarMappable(Normalize(-0.5, grid.shape[0] - 0.5), colormaps[style.SEQUENTIAL])
-    colours, panels = shades.to_rgba(np.arange(grid.shape[0])), []
-    for place, (name, values) in enumerate(found.items(), 1):
-        ax = style.tidy(fig.add_subplot(rows, columns, place))
+    size = (3.4 * columns + 1.2, 2.8 * -(-len(found) // columns) + 0.2)
+    panels = style.panels(fig, size, len(found), columns)
+    colours = style.origin_colours(grid.origins, panels)
+    for ax, (name, values) in zip(panels, found.items(), strict=True):
         ax.set_prop_cycle(color=colours)
         ax.plot(values.T, marker="o", markersize=3 if grid.shape[1] <= 20 else 1, linewidth=1.2)
-        style.title(ax, _TITLES[name], "medium")
-        style.label_ticks(ax.xaxis, grid.ages)
-        ax.set_xlabel("Age")
-        if name in _SHARES:
-            ax.yaxis.set_major_formatter(PercentFormatter(1))
-        else:
-            style.amount_axis(ax.yaxis)
+        unit: Any = "share" if name in _SHARES else "amount"
+        style.finish(ax, _TITLES[name], grid.ages, y=unit, size="medium", xlabel="Age")
         if np.isnan(values).all():
             style.remark(ax, "The divisor is never positive")
-        panels.append(ax)
-    key = fig.colorbar(shades, ax=panels, label="Origin", aspect=15 * rows)
-    style.label_ticks(key.ax.yaxis, grid.origins)
-    return fig
+    return panels[0].figure

@@ -1,4 +1,7 @@
-"""A reserve's distribution and its cash flows."""
+"""Plots of reserves: a distribution, cash flows, a selection, a review's change, and scores.
+
+The methods that call these functions, such as `Reserve.plot_distribution`, describe their arguments.
+"""
 
 from __future__ import annotations
 
@@ -7,22 +10,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr
 
 from triangle_glm._document import amount_format
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
-from triangle_glm.reporting.parts import words_for
+from triangle_glm.reporting.parts import signed, words_for
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.reserve import distribution_name, matched_to
 from triangle_glm.reserves.select import Workings
-from triangle_glm.review.change import Change
 
 _MARKS = {0.75: (0, (1, 1.5)), 0.95: (0, (4, 2)), 0.995: (0, (6, 2, 1, 2))}
 _FILL = "#A3CBE3"
@@ -30,20 +31,19 @@ _MOST_BARS = 48
 
 
 def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> Any:
-    drawn = isinstance(reserve, ReserveSample) and distribution is None
     matched, total = matched_to(reserve, "total", distribution)[0], reserve.total
-    ax, xlabel = style.axes(ax, size=(8.0, 4.4)), _with_basis("Total outstanding", reserve)
+    ax, xlabel = style.axes(ax), _with_basis("Total outstanding", reserve)
     source = f"{distribution_name(reserve, distribution)} with the reserve's mean and error"
     marks = {}
     if not matched.se > 1e-9 * abs(total):
         style.remark(ax, "The error is unknown" if np.isnan(matched.se) else "There is no error")
-    elif isinstance(reserve, ReserveSample) and drawn:
+    elif isinstance(reserve, ReserveSample) and distribution is None:
         draws = reserve.draws
         source = f"{len(draws):,} draws"
         # A level with no draw expected beyond it would mislead.
         marks = {q: float(np.quantile(draws, q)) for q in _MARKS if (1 - q) * len(draws) > 0.999}
         if beyond := _histogram(ax, draws):
-            xlabel += f"\n{beyond:,} extreme draw{'s' * (beyond > 1)} not shown"
+            xlabel += f"\n{beyond:,} extreme draw{'s' if beyond > 1 else ''} not shown"
     else:
         scores = np.linspace(-3.4, 3.2, 401)
         levels = ndtr(scores[scores * (matched.skewness or 0.0) > -2.99])
@@ -65,11 +65,10 @@ def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> An
         # Room for the legend, clear of the last line.
         left, right = ax.get_xlim()
         ax.set_xlim(left, max(right, left + (max(marks.values()) - left) / 0.74))
-    ax.set(xlabel=xlabel, yticks=[])
     ax.spines["left"].set_visible(False)
-    style.title(ax, f"Distribution of the outcome: {source}" if marks else "The outcome")
     style.amount_axis(ax.xaxis)
-    return ax.figure
+    title = f"Distribution of the outcome: {source}" if marks else "The outcome"
+    return style.finish(ax, title, xlabel=xlabel, yticks=[])
 
 
 def _histogram(ax: Any, draws: np.ndarray) -> int:
@@ -90,8 +89,7 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
     if reserve.has_error:
         bounds = reserve.quantile([tail, 1 - tail], by="calendar", distribution=distribution)
         low, high = bounds.to_numpy().T
-    ax = style.axes(ax, size=(8.0, 4.4))
-    x = np.arange(len(mean))
+    ax, x = style.axes(ax), np.arange(len(mean))
     source = distribution_name(reserve, distribution) if reserve.has_error else ""
     name = f"{100 * float(level):g}% interval ({source})"
     if len(x) <= _MOST_BARS:
@@ -106,12 +104,16 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         style.legend_above(ax, keys if reserve.has_error else {"Expected": keys["Expected"]})
     else:
         style.remark(ax, "No cell lies in the future")
-    ax.set(xlabel="Calendar period", ylabel=_with_basis("Amount", reserve, "\n"))
-    ax.set_xlim(-0.7, max(len(x), 1) - 0.3)
-    style.title(ax, words_for(reserve.measure).flows)
-    style.label_ticks(ax.xaxis, list(reserve.future.index("calendar")), most=16)
-    style.amount_axis(ax.yaxis)
-    return ax.figure
+    return style.finish(
+        ax,
+        words_for(reserve.measure).flows,
+        list(reserve.future.index("calendar")),
+        y="amount",
+        most=16,
+        xlabel="Calendar period",
+        ylabel=_with_basis("Amount", reserve, "\n"),
+        xlim=(-0.7, max(len(x), 1) - 0.3),
+    )
 
 
 def _with_basis(name: str, reserve: Reserve, gap: str = " ") -> str:
@@ -128,12 +130,12 @@ _MARKERS = "osD^vPX<>"
 
 def plot_methods(work: Workings, show: str, ax: Any) -> Any:
     check_choice("show", show, _NAMES)
-    if show == "loss_ratio" and work.exposure is None:
-        raise DataError("A loss ratio needs an exposure by origin. Give the segment exposure=.")
-    base, unit = work.paid * (show == "reserve"), np.ones(len(work.paid))
-    if show == "loss_ratio" and work.exposure is not None:
+    base, unit = work.paid if show == "reserve" else 0.0, np.ones(len(work.paid))
+    if show == "loss_ratio":
+        if work.exposure is None:
+            raise DataError("A loss ratio needs an exposure by origin. Give the segment exposure=.")
         unit = np.where(work.exposure > 0, work.exposure, np.nan)
-    ax, x = style.axes(ax, size=(8.0, 4.4)), np.arange(len(unit))
+    ax, x = style.axes(ax), np.arange(len(unit))
     size, keys = (6.0 if len(x) <= 30 else 2.5), {}
 
     selected = (work.ultimate - base) / unit
@@ -162,20 +164,22 @@ def plot_methods(work: Workings, show: str, ax: Any) -> Any:
     # Set afterwards, since a legend leaves out a name that starts with an underscore.
     for entry, name in zip(legend.get_texts(), names, strict=True):
         entry.set_text(name)
-    ax.set(xlabel="Origin", ylabel=_NAMES[show], xlim=(-0.7, len(x) - 0.3))
-    style.title(ax, f"{_NAMES[show]} by method; hollow marks have no weight")
-    style.label_ticks(ax.xaxis, work.origins, most=16)
-    if show == "loss_ratio":
-        ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:.6g}%")
-    else:
-        style.amount_axis(ax.yaxis)
-    return ax.figure
+    return style.finish(
+        ax,
+        f"{_NAMES[show]} by method; hollow marks have no weight",
+        work.origins,
+        y="share" if show == "loss_ratio" else "amount",
+        most=16,
+        xlabel="Origin",
+        ylabel=_NAMES[show],
+        xlim=(-0.7, len(x) - 0.3),
+    )
 
 
 # From last time's ultimates to this time's, cause by cause.
 
 
-def plot_waterfall(change: Change, ax: Any = None) -> Any:
+def plot_waterfall(change: Any, ax: Any = None) -> Any:
     """Draw a total's change. Its ends are levels, since bars from zero would dwarf the steps."""
     steps = {"Experience": change.experience}
     if change.restated:
@@ -186,7 +190,7 @@ def plot_waterfall(change: Change, ax: Any = None) -> Any:
     steps |= {"Assumptions": change.assumptions, "New exposure": change.new_exposure}
     sizes = np.array(list(steps.values()))
     levels = change.opening + np.append(0.0, sizes.cumsum())
-    ax, x, write = style.axes(ax, size=(8.0, 4.4)), np.arange(len(sizes) + 2), amount_format(levels)
+    ax, x, write = style.axes(ax), np.arange(len(sizes) + 2), amount_format(levels)
 
     colours = np.where(sizes > 0, style.VERMILION, style.BLUE)
     ax.bar(x[1:-1], sizes, bottom=levels[:-1], width=0.6, color=colours)
@@ -194,17 +198,14 @@ def plot_waterfall(change: Change, ax: Any = None) -> Any:
     ends = x[[0, -1]]
     ax.hlines(levels[[0, -1]], ends - 0.3, ends + 0.3, color=style.NAVY, linewidth=5)
     tops = [levels[0], *np.maximum(levels[:-1], levels[1:]), levels[-1]]
-    signed = (f"{'+' * bool(size > 0)}{write(size)}" for size in sizes)
     for place, top, words in zip(
-        x, tops, [write(levels[0]), *signed, write(levels[-1])], strict=True
+        x, tops, [write(levels[0]), *map(signed(write), sizes), write(levels[-1])], strict=True
     ):
         ax.annotate(words, (place, top), xytext=(0, 5), textcoords="offset points", ha="center")
     ax.use_sticky_edges = False
     ax.margins(y=0.12)
     ax.set_xticks(x, ["Opening", *steps, "Closing"])
-    style.title(ax, "Change in ultimates")
-    style.amount_axis(ax.yaxis)
-    return ax.figure
+    return style.finish(ax, "Change in ultimates", y="amount")
 
 
 # Plots of a back-test and of a comparison of models.
@@ -215,7 +216,7 @@ _BAND, _CURVE = "band", "percentiles"
 
 def plot_percentiles(
     percentiles: FloatArray, ks: float, critical: float, failures: int, ax: Any, label: str | None
-) -> Figure:
+) -> Any:
     ax = style.axes(ax, size=(5.2, 5.0))
     ordered = np.sort(percentiles)
     if not any(drawn.get_gid() == _BAND for drawn in ax.collections):
@@ -235,19 +236,18 @@ def plot_percentiles(
         label=f"{style.text(label or 'Outcomes')}, KS {ks:.3f}"
         + (f", {failures:,} failed" if failures else ""),
     )
-    ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", title="P–P plot of the outcomes")
     ax.set(xlabel="Percentile if the model were true", ylabel="Percentile of the outcome")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
     ax.legend(loc="upper left", frameon=False)
-    return ax.figure  # type: ignore[no-any-return]
+    return style.finish(
+        ax, "P–P plot of the outcomes", y="share", xlim=(0, 1), ylim=(0, 1), aspect=1
+    )
 
 
-def plot_comparison(table: pd.DataFrame, fig: Any) -> Figure:
+def plot_comparison(table: pd.DataFrame, fig: Any) -> Any:
     scored = "crps" in table and table["crps"].notna().any()
-    fig = style.figure(fig, size=(9.0 if scored else 6.5, 1.8 + 0.42 * len(table)))
-    widths = [2, 1] if scored else [1]
-    panels = fig.subplots(1, len(widths), sharey=True, width_ratios=widths, squeeze=False)[0]
+    size, widths = (9.0 if scored else 6.5, 1.8 + 0.42 * len(table)), [2, 1] if scored else [1]
+    panels = style.panels(fig, size, len(widths), len(widths), sharey=True, width_ratios=widths)
     rows, reserves = np.arange(len(table)), panels[0]
     for errors, width in ((2, 1.2), (1, 4)):
         reach = errors * table["se"]
@@ -259,14 +259,13 @@ def plot_comparison(table: pd.DataFrame, fig: Any) -> Figure:
         for name, error in table["error"].items()
     ]
     reserves.set_yticks(rows, names)
-    reserves.set(ylim=(len(table) - 0.5, -0.5), title="Reserve")
-    reserves.set_xlabel("With 1 and 2 standard errors either side")
+    xlabel = "With 1 and 2 standard errors either side"
+    reserves.set(ylim=(len(table) - 0.5, -0.5), title="Reserve", xlabel=xlabel)
     if scored:
         panels[1].barh(rows, table["crps"].fillna(0), height=0.5, color=style.ORANGE)
         panels[1].set(title="Hold-out CRPS", xlabel="Lower is better")
-        panels[1].xaxis.set_major_locator(MaxNLocator(4))
         for row in rows[table["crps"].isna()]:
             panels[1].annotate(" no score", (0, row), va="center", color=style.GREY)
     for panel in panels:
-        style.amount_ticks(style.tidy(panel).xaxis)
-    return fig  # type: ignore[no-any-return]
+        style.amount_axis(panel.xaxis)
+    return reserves.figure

@@ -8,14 +8,17 @@ import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
-from matplotlib import rcParams
+import numpy as np
+from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.font_manager import FontProperties
-from matplotlib.ticker import FuncFormatter, Locator, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator, NullFormatter
 
 from triangle_glm import _document
 from triangle_glm._document import label, printable
@@ -25,7 +28,6 @@ from triangle_glm.errors import DataError
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 SKY, PINK, GREY = "#56B4E9", "#CC79A7", "#666666"
 COLOURS = (BLUE, VERMILION, GREEN, ORANGE, PINK, SKY)
-SEQUENTIAL, DIVERGING = "viridis", "PuOr_r"
 NAVY = "#003F63"
 
 # Steps between ticks that keep to the same month or quarter of the year.
@@ -46,7 +48,7 @@ def rendered(draw: Callable[..., Any], description: str, origins: Any) -> _docum
     """
     measured = any(len(str(origin)) > _SHORT_LABEL for origin in origins or ())
     fig = ReportFigure(figsize=(8.0, 4.4), dpi=120, layout="constrained" if measured else "none")
-    draw(**{"fig": fig} if origins else {"ax": tidy(fig.add_subplot())})
+    draw(**{"fig": fig} if origins else {"ax": _tidy(fig.add_subplot())})
     width, height = fig.get_size_inches()
     left, right, top, bottom = (0.8, 0.45, 0.85, 0.95) if origins else (1.15, 0.3, 0.45, 0.75)
     first: Any = fig.axes[0]
@@ -70,7 +72,7 @@ def rendered(draw: Callable[..., Any], description: str, origins: Any) -> _docum
     return _document.Figure(stream.getvalue(), description, round(100 * width), round(100 * height))
 
 
-def figure(fig: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
+def _figure(fig: Any, size: tuple[float, float]) -> Any:
     """Return the user's figure, or a new one."""
     if isinstance(fig, ReportFigure):
         fig.set_size_inches(size)
@@ -102,17 +104,27 @@ def _show_once(fig: Any) -> None:
     display(fig)
 
 
-def axes(ax: Any = None, size: tuple[float, float] = (7.0, 4.2)) -> Any:
+def axes(ax: Any, size: tuple[float, float] = (8.0, 4.4)) -> Any:
     """Return the user's axes, or those of a new figure."""
     if ax is not None and not isinstance(ax, Axes):
         raise DataError(
             f"ax= must be one matplotlib Axes, not {type(ax).__name__}. Pass plt.gca(), or leave "
             "it out."
         )
-    return tidy(figure(size=size).add_subplot()) if ax is None else ax
+    return _tidy(_figure(None, size).add_subplot()) if ax is None else ax
 
 
-def tidy(ax: Any) -> Any:
+def panels(fig: Any, size: tuple[float, float], count: int, across: int, **options: Any) -> Any:
+    """Return ``count`` axes, in rows of ``across``, on the user's figure or a new one."""
+    grid = (
+        _figure(fig, size).subplots(-(-count // across), across, squeeze=False, **options).ravel()
+    )
+    for spare in grid[count:]:
+        spare.remove()
+    return [_tidy(ax) for ax in grid[:count]]
+
+
+def _tidy(ax: Any) -> Any:
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -122,19 +134,55 @@ def text(value: object) -> str:
     return printable(label(value)).replace("$", r"\$")
 
 
-def title(ax: Any, words: str, size: str = "large") -> None:
+def finish(
+    ax: Any,
+    title: str,
+    periods: Sequence[object] | None = None,
+    *,
+    y: Literal["amount", "share", None] = None,
+    most: int = 10,
+    size: str = "large",
+    **settings: Any,
+) -> Any:
+    """Give axes their title, ticks and other ``settings``, and return their figure.
+
+    ``periods`` name the whole positions along the x axis, of which at ``most`` so many are shown.
+    ``y`` chooses the format of the other axis.
+    """
     # With a height given, matplotlib need not measure the ticks to find one.
-    ax.set_title(words, loc="left", fontsize=size, y=1.0)
+    ax.set_title(title, loc="left", fontsize=size, y=1.0)
+    ax.set(**settings)
+    if periods is not None:
+        label_ticks(ax.xaxis, periods, most)
+    if y == "amount":
+        amount_axis(ax.yaxis)
+    elif y == "share":
+        ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:z.6g}%")
+    return ax.figure
 
 
-def heading(fig: Any, words: str) -> None:
-    """Put a line, which may hold a user's formula, above all the panels."""
+def finish_panels(fig: Any, heading: str, keys: Mapping[str, Any]) -> Any:
+    """Put a heading, which may hold a user's formula, above all the panels and a legend below."""
     width = int(fig.bbox.width / fig.dpi * 9.5)
-    fig.suptitle(text(textwrap.fill(words, width, max_lines=2)), x=0.01, ha="left", weight="bold")
+    fig.suptitle(text(textwrap.fill(heading, width, max_lines=2)), x=0.01, ha="left", weight="bold")
+    fig.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    return fig
+
+
+def origin_colours(origins: Sequence[object], ax: Any) -> Any:
+    """Return a colour for each origin, and draw their scale beside some axes."""
+    # The palest end of the scale would vanish on white.
+    colours = colormaps["viridis"](np.linspace(0, 0.88, len(origins)))
+    scale = ScalarMappable(Normalize(-0.5, len(origins) - 0.5), ListedColormap(colours))
+    bar = np.ravel(ax)[0].figure.colorbar(scale, ax=ax, label="Origin", aspect=30, pad=0.02)
+    bar.outline.set_visible(False)
+    bar.ax.invert_yaxis()
+    label_ticks(bar.ax.yaxis, origins, 16)
+    return colours
 
 
 def remark(ax: Any, words: str) -> None:
-    """Say in the middle of a panel why it is empty."""
+    """Write in the middle of a panel why it is empty."""
     box = {"facecolor": "white", "edgecolor": "none"}
     ax.text(0.5, 0.6, words, transform=ax.transAxes, ha="center", color=GREY, bbox=box)
 
@@ -145,21 +193,16 @@ def legend_above(ax: Any, keys: Mapping[str, Any]) -> None:
     ax.legend(keys.values(), keys, ncols=len(keys), frameon=False, fontsize="small", **place)
 
 
-def legend_below(fig: Any, keys: Mapping[str, Any]) -> None:
-    fig.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
-
-
 class _PeriodLocator(Locator):
     """Evenly spaced whole positions, as many as have room for level labels when they are drawn."""
 
-    def __init__(self, first: int, count: int, letters: int, most: int) -> None:
-        self._first, self._count, self._letters, self._most = first, count, letters, most
+    def __init__(self, count: int, letters: int, most: int) -> None:
+        self._count, self._letters, self._most = count, letters, most
 
     def __call__(self) -> list[float]:
         axis: Any = self.axis
         low, high = sorted(axis.get_view_interval())
-        start = max(math.ceil(low), self._first)
-        stop = min(math.floor(high) + 1, self._first + self._count)
+        start, stop = max(math.ceil(low), 0), min(math.floor(high) + 1, self._count)
         level, box = axis.axis_name == "x", axis.axes.bbox
         points = (box.width if level else box.height) * 72 / axis.axes.figure.dpi
         setting = rcParams["xtick.labelsize"] if level else rcParams["ytick.labelsize"]
@@ -170,18 +213,15 @@ class _PeriodLocator(Locator):
         return list(range(start, stop, step))
 
 
-def label_ticks(axis: Any, labels: Sequence[object], *, first: int = 0, most: int = 10) -> None:
-    """Name the whole-number positions from ``first`` on, thinned to stay legible."""
-    names = [label(value) for value in labels]
+def label_ticks(axis: Any, labels: Sequence[object], most: int = 10) -> None:
+    """Name the whole-number positions, thinned to stay legible."""
     half = _LONGEST // 2
-    names = [n if len(n) <= _LONGEST else f"{n[: half - 1]}…{n[-half:]}" for n in names]
-
-    def name(position: float, _: object) -> str:
-        index = round(position) - first
-        return text(names[index]) if position == round(position) and 0 <= index < len(names) else ""
-
-    axis.set_major_locator(_PeriodLocator(first, len(names), max(map(len, names), default=1), most))
-    axis.set_major_formatter(FuncFormatter(name))
+    names = [
+        n if len(n) <= _LONGEST else f"{n[: half - 1]}…{n[-half:]}" for n in map(label, labels)
+    ]
+    axis.set_major_locator(_PeriodLocator(len(names), max(map(len, names), default=1), most))
+    by_position = dict(enumerate(map(text, names)))
+    axis.set_major_formatter(lambda position, _: by_position.get(position, ""))
 
 
 def amount_axis(axis: Any) -> None:
@@ -194,16 +234,12 @@ def amount_axis(axis: Any) -> None:
         axis.set_minor_formatter(NullFormatter())
     else:
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    amount_ticks(axis)
+    axis.set_major_formatter(_short_amount)
 
 
-def amount_ticks(axis: Any) -> None:
-    """Write amounts as 250k, 1.5m or 2bn."""
-
-    def short(value: float, _: object) -> str:
-        for size, suffix in ((1e9, "bn"), (1e6, "m"), (1e3, "k")):
-            if abs(value) >= size:
-                return f"{value / size:,.6g}{suffix}"
-        return f"{value:z.6g}"
-
-    axis.set_major_formatter(FuncFormatter(short))
+def _short_amount(value: float, _: object) -> str:
+    """Format an amount as 250k, 1.5m or 2bn."""
+    for size, suffix in ((1e9, "bn"), (1e6, "m"), (1e3, "k")):
+        if abs(value) >= size:
+            return f"{value / size:,.6g}{suffix}"
+    return f"{value:z.6g}"
