@@ -117,7 +117,7 @@ SIMULATED = {
 def simulated(runs=100):
     """Score paid forecasts. The comparison is with KalmanLinkRatio on yearly data."""
     sys.path.append(str(Path(__file__).parents[1]))
-    from tests.models.joint.simulator import claims
+    from tests.models.kalman.simulator import claims
 
     def row(model, square, seed):
         fit, outcome = model(square.segment).fit(), square.outcome[0]

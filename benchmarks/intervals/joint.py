@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import triangle_glm as tg
-from tests.models.joint.simulator import from_the_model
+from tests.models.kalman.simulator import from_the_model
 
 
 def covered(measure, runs, seed):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
-from tests.models.joint.simulator import claims
+from tests.models.kalman.simulator import claims
 from triangle_glm.errors import silenced
 from triangle_glm.review.draft import draft
 

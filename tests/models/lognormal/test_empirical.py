@@ -3,10 +3,10 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
+from triangle_glm.models.lognormal.moments import square_root
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, log_means, logs, simulated
-from triangle_glm.models.lognormal.moments import square_root
 
 
 def restricted(y, fixed, covariance):

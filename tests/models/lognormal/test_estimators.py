@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
+from triangle_glm.models.lognormal.draws import LogLinearKernel
+from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
+from triangle_glm.models.lognormal.moments import Gaussian
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
 from triangle_glm import _linalg
-from triangle_glm.models.lognormal.draws import LogLinearKernel
-from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
-from triangle_glm.models.lognormal.moments import Gaussian
-from triangle_glm.reserves.simulation import Tally
+from triangle_glm.reserves.engine import Tally
 
 
 def dense(triangle, weights, estimator):

@@ -4,12 +4,12 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from triangle_glm.models.lognormal.mixture import Mixture
+from triangle_glm.models.lognormal.moments import Moments
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, simulated
-from triangle_glm.models.lognormal.mixture import Mixture
-from triangle_glm.models.lognormal.moments import Moments
-from triangle_glm.reserves.uncertainty import Linear
+from triangle_glm.reserves.covariance import Linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Mack's")
 SIZE = 14

@@ -4,12 +4,12 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from triangle_glm.models.lognormal.mixture import Mixture
+from triangle_glm.models.lognormal.moments import Moments
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future
-from triangle_glm.models.lognormal.mixture import Mixture
-from triangle_glm.models.lognormal.moments import Moments
-from triangle_glm.reserves.uncertainty import Linear
+from triangle_glm.reserves.covariance import Linear
 
 CHANGES = {(2, 5): 0.0, (4, 1): -50_000.0, (1, 3): -20_000.0}
 EXPOSURE = np.linspace(1, 2, 10)

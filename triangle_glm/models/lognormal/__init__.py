@@ -1,7 +1,7 @@
-"""Linear models of the logarithms of the increments."""
+"""Linear models of the logs of the increments: by least squares, Bayes and empirical Bayes."""
 
 from triangle_glm.models.lognormal.bayes import BayesLogNormal
-from triangle_glm.models.lognormal.empirical import EmpiricalBayes
-from triangle_glm.models.lognormal.least_squares import LogNormal
+from triangle_glm.models.lognormal.empirical_bayes import EmpiricalBayes
+from triangle_glm.models.lognormal.ols import LogNormal
 
 __all__ = ["BayesLogNormal", "EmpiricalBayes", "LogNormal"]

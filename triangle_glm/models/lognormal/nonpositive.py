@@ -1,40 +1,71 @@
 """From increments to logarithms and back, with the user's treatment of zeros and negatives.
 
-Nothing here knows the regression. A model fits ``Logs.response`` and hands back what it predicts
-for a unit of exposure; `Logs` restores the exposure and carries the treatment into the result.
+A model fits ``Logs.response``, which is ``log((increment + shift) / exposure)``, and hands back its
+lognormal predictions. `Logs` restores the exposure and carries the treatment into the result:
+
+drop
+    Such cells are left out, and a cell's mean is ``exposure * lognormal mean``.
+shift
+    A constant is added to every cell, and the mean is ``exposure * lognormal mean - shift``.
+mixture, mixture_by_age
+    A cell is lognormal with probability ``p`` (Verrall 1989, 6.2). Otherwise it is its exposure times
+    one of the zero or negative amounts seen, each for a unit of exposure. With ``u`` the mean of
+    ``min(amount, 0)``, the mean is ``exposure * (p * lognormal mean + u)``. Both ``p`` and ``u`` are
+    averages over a stratum of observed cells: all of them, or those of one age.
+
+In a mixture the negative amounts may have a regression of their own. The amounts seen are then
+reduced to their signs, so that ``-u`` is the chance of a negative one, and ``u`` is multiplied by that
+regression's lognormal *size*. Given the signs the two regressions are independent, of each other and
+of ``p`` and ``u``. Without a second regression the size is 1, with no error.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from triangle_glm._linalg import Matrix
+from triangle_glm import _linalg
 from triangle_glm._options import number, option
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrix import Rectangle
+from triangle_glm.design.matrices import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
-from triangle_glm.models.lognormal import caveats
-from triangle_glm.models.lognormal.draws import LogLinearKernel
-from triangle_glm.models.lognormal.mixture import Mixture, MixtureKernel
-from triangle_glm.models.lognormal.moments import Gaussian, Moments
-from triangle_glm.models.lognormal.negatives import Negatives
+from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel, LognormalMoments
 from triangle_glm.models.weights import cells_to_fit, exposure_on
-from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import Covariance, Independent
+from triangle_glm.models.yardstick import (
+    heaviest_future,
+    heaviest_residuals,
+    name_largest,
+    warn_if_far,
+)
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import Covariance, Independent, Sum, Weighted, members
+from triangle_glm.reserves.engine import Block, Kernel, Tally
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import MAX_AMOUNT
 from triangle_glm.triangles.grid import Grid
 
-# The error of the total may take time in the square of this: about a minute at the limit.
+# The error of a total may take time in the square of its cells: about a minute at the limit.
 MAX_CELLS = 100_000
+# Beyond this many cells, the error is computed only when it is asked for.
+_QUICK_CELLS = 2500
+# The part of a reserve from which a change in it matters.
+_MATERIAL = 0.02
+# One-sided 5% point of the score test for a trend with age in the chance of a positive amount.
+_TREND = 1.645
+# Alternations between row and column means; on a triangle each about halves the error.
+_SWEEPS = 30
+# A lognormal mean depends on the variance of the logs, which fewer residuals hardly estimate.
+_FEWEST_RESIDUALS = 3
+_FEWER_PARAMETERS = (
+    "Give negatives= fewer parameters, as in 'dev' or '1', or leave it out to use the average "
+    "negative amount."
+)
 
 
 def nonpositive_option() -> Any:
@@ -62,47 +93,87 @@ def shift_option() -> Any:
     )
 
 
-@dataclass(frozen=True)
-class Treatment:
-    """The options ``nonpositive=``, ``shift=`` and ``negatives=``, checked."""
+def check_treatment(options: Mapping[str, Any]) -> None:
+    """Refuse a ``shift=`` or ``negatives=`` that does not go with a model's ``nonpositive=``."""
+    if options.get("negatives") is not None and not options["nonpositive"].startswith("mixture"):
+        raise DataError(
+            "negatives= applies only with nonpositive='mixture' or 'mixture_by_age', which give "
+            "the chance of a negative amount. Choose one of them, or leave out negatives=."
+        )
+    if options["shift"] is not None and options["nonpositive"] != "shift":
+        raise DataError("shift= applies only with nonpositive='shift'. Give both or neither.")
 
-    nonpositive: str = "raise"
-    shift: float | None = None
-    negatives: Formula | None = None
 
-    def __post_init__(self) -> None:
-        if self.negatives is not None and self.nonpositive not in ("mixture", "mixture_by_age"):
-            raise DataError(
-                "negatives= applies only with nonpositive='mixture' or 'mixture_by_age', which give "
-                "the chance of a negative amount. Choose one of them, or leave out negatives=."
-            )
-        if self.shift is not None and self.nonpositive != "shift":
-            raise DataError("shift= applies only with nonpositive='shift'. Give both or neither.")
+class Logs:
+    """The log responses of a triangle, and the way back to money.
 
-    def apply(self, triangle: Triangle, weights: FloatArray | None = None) -> Logs:
-        """Take logs of the cells that have weight and exposure, warning of what that assumes."""
-        grid, amounts = triangle.grid, triangle.arrays.incremental
+    The cells that have weight and exposure are taken, with a caveat on what the treatment assumes.
+
+    Parameters
+    ----------
+    triangle : Triangle
+    options : mapping
+        A model's ``nonpositive`` and ``shift``, and its ``negatives`` if it has that option.
+    weights : ndarray, optional
+
+    Attributes
+    ----------
+    cells : ndarray of bool
+        The cells that have a response.
+    response : ndarray
+        ``log((increment + shift) / exposure)`` on the rectangle; NaN off `cells`.
+    shift : float
+        The constant added to every increment.
+    left_out : int
+        The number of zero and negative cells that have no response.
+    mixture : Mixture or None
+    negatives : NegativeAmounts or None
+        The regression of the negative amounts. With it, the mixture is one of signs.
+    """
+
+    mixture: Mixture | None = None
+    negatives: NegativeAmounts | None = None
+
+    def __init__(
+        self, triangle: Triangle, options: Mapping[str, Any], weights: FloatArray | None = None
+    ) -> None:
+        grid, amounts, treatment = (
+            triangle.grid,
+            triangle.arrays.incremental,
+            options["nonpositive"],
+        )
         offered = cells_to_fit(triangle, weights)
         if not offered.any():
             raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
-        bad = offered & (amounts <= 0)
-        if np.array_equal(bad, offered):
+        if not (amounts[offered] > 0).any():
             raise ModelError(
                 "No increment is positive, so a lognormal model has nothing to fit. Use the GLM."
             )
-        if self.nonpositive == "shift":
-            return Logs(triangle, offered, shift=self._constant(grid, amounts, offered))
-        if not bad.any():
-            return Logs(triangle, offered)
-        if self.nonpositive == "raise":
+        self.shift = (
+            _shift(grid, amounts, offered, options["shift"]) if treatment == "shift" else 0.0
+        )
+        bad = offered & (amounts + self.shift <= 0)
+        self.triangle, self.cells, self.left_out = triangle, offered & ~bad, int(bad.sum())
+        exposure = np.where(offered, exposure_on(triangle, grid), 1.0)
+        self.response = np.log(np.where(self.cells, amounts + self.shift, np.nan)) - np.log(
+            exposure
+        )
+        if not self.left_out:
+            return
+        if treatment == "shift":
+            raise ModelError(
+                f"With shift={self.shift:g} the increment is still not positive at "
+                f"{grid.name_cells(bad)}. Give a constant above {abs(amounts[bad].min()):,.10g}."
+            )
+        if treatment == "raise":
             raise ModelError(
                 f"The increment is zero or negative at {grid.name_cells(bad)}, so it has no "
                 "logarithm. Choose nonpositive='drop' to leave such cells out, nonpositive='shift' "
                 "to add a constant to every cell, or nonpositive='mixture' to give them a "
                 "probability of their own (nonpositive='mixture_by_age' for one at each age)."
             )
-        if self.nonpositive == "drop":
-            caveats.report_left_out(
+        if treatment == "drop":
+            report_left_out(
                 triangle,
                 offered,
                 bad,
@@ -110,72 +181,13 @@ class Treatment:
                 "future cell is taken to be positive.",
                 "nonpositive='mixture' allows for them",
             )
-            return Logs(triangle, offered & ~bad, left_out=int(bad.sum()))
-        by_age = self.nonpositive == "mixture_by_age"
-        (caveats.note_empty_ages if by_age else caveats.warn_of_trend)(grid, offered, bad)
-        amounts, negatives = amounts / np.where(offered, exposure_on(triangle, grid), 1.0), None
-        if self.negatives is not None and (below := offered & (amounts < 0)).any():
-            negatives = Negatives.of(self.negatives, grid, amounts, below)
+            return
+        by_age, amounts = treatment == "mixture_by_age", amounts / exposure
+        (_note_empty_ages if by_age else _warn_of_trend)(grid, offered, bad)
+        if options.get("negatives") is not None and (below := offered & (amounts < 0)).any():
+            self.negatives = NegativeAmounts(options["negatives"], grid, amounts, below)
             amounts = np.sign(amounts)
-        mixture = Mixture.of(amounts, offered, by_age=by_age)
-        return Logs(
-            triangle, offered & ~bad, left_out=int(bad.sum()), mixture=mixture, negatives=negatives
-        )
-
-    def _constant(self, grid: Grid, amounts: FloatArray, cells: BoolArray) -> float:
-        lowest = float(amounts[cells].min())
-        if self.shift is not None:
-            if lowest + self.shift <= 0:
-                place = grid.name_cells(cells & (amounts + self.shift <= 0))
-                raise ModelError(
-                    f"With shift={self.shift:g} the increment is still not positive at {place}. "
-                    f"Give a constant above {abs(lowest):,.10g}."
-                )
-            return float(self.shift)
-        if lowest > 0:
-            return 0.0
-        constant = float(np.quantile(amounts[cells & (amounts > 0)], 0.25)) - 2 * lowest
-        caveats.report_shift(grid, amounts, cells, constant)
-        return constant
-
-
-@dataclass(frozen=True, eq=False)
-class Logs:
-    """The log responses of a triangle, and the way back to money.
-
-    Attributes
-    ----------
-    cells : ndarray of bool
-        The cells that have a response.
-    shift : float
-        The constant added to every increment.
-    left_out : int
-        The number of zero and negative cells that have no response.
-    negatives : Negatives or None
-        The regression of the negative amounts. With it, the mixture is one of signs.
-    """
-
-    triangle: Triangle
-    cells: BoolArray
-    shift: float = 0.0
-    left_out: int = 0
-    mixture: Mixture | None = field(default=None, repr=False)
-    negatives: Negatives | None = field(default=None, repr=False)
-
-    def estimated_by(self, estimator: str) -> Logs:
-        """Return these logs with another estimator of the negative amounts' lognormal means."""
-        if self.negatives is None:
-            return self
-        return replace(self, negatives=replace(self.negatives, estimator=estimator))
-
-    @property
-    def response(self) -> FloatArray:
-        """``log((increment + shift) / exposure)`` on the rectangle; NaN off `cells`."""
-        exposure = exposure_on(self.triangle, self.triangle.grid)[self.cells]
-        logs = np.full(self.cells.shape, np.nan)
-        amounts = self.triangle.arrays.incremental[self.cells] + self.shift
-        logs[self.cells] = np.log(amounts) - np.log(exposure)
-        return logs
+        self.mixture = Mixture(amounts, offered, by_age=by_age)
 
     @property
     def facts(self) -> dict[str, object]:
@@ -190,58 +202,42 @@ class Logs:
             facts["Chance of a positive amount"] = float(self.mixture.chance[0])
         return facts if self.negatives is None else facts | self.negatives.facts
 
-    @property
-    def remark(self) -> str:
-        """The treatment as a sentence and a space, for a warning whose cause it may be."""
-        if self.shift:
-            return f"The logs are of the increments plus {self.shift:,.6g}. "
-        if not self.left_out:
-            return ""
-        place = self.triangle.grid.name_cells(
-            self.triangle.arrays.observed & (self.triangle.arrays.incremental <= 0)
-        )
-        return f"The zero or negative increments at {place} are not in the regression. "
-
-    @contextmanager
-    def explained(self) -> Iterator[None]:
+    def explained(self) -> AbstractContextManager[None]:
         """Add to an error about too few cells that some have no response, if that is so."""
-        try:
-            yield
-        except ModelError as error:
-            if not self.left_out:
-                raise
-            raise ModelError(
-                f"{error} Zero and negative cells are not in the regression: nonpositive='shift' "
-                "keeps them, nonpositive='mixture_by_age' copes with an age that has no others, and "
-                "EmpiricalBayes with such an origin."
-            ) from None
+        advice = (
+            "Zero and negative cells are not in the regression: nonpositive='shift' keeps them, "
+            "nonpositive='mixture_by_age' copes with an age that has no others, and EmpiricalBayes "
+            "with such an origin."
+        )
+        return _errors_extended("", advice) if self.left_out else nullcontext()
 
-    def line(self, grid: Grid) -> tuple[FloatArray, FloatArray]:
-        """Return the slope and intercept that turn each cell's lognormal mean into money."""
+    def slope(self, grid: Grid) -> FloatArray:
+        """Return the factor ``exposure * p`` of each cell's lognormal mean; 0 if it needs none."""
+        chance = 1.0 if self.mixture is None else self.mixture.chance[self.mixture.strata(grid)]
+        return exposure_on(self.triangle, grid) * chance
+
+    def _rest(self, grid: Grid) -> FloatArray:
+        """Return each cell's ``exposure * u``, or else minus the shift."""
         exposure = exposure_on(self.triangle, grid)
         if self.mixture is None:
-            return exposure, np.where(exposure > 0, 0.0 - self.shift, 0.0)
-        strata = self.mixture.strata(np.arange(grid.shape[1]))
-        rest = exposure * self.mixture.rest[strata]
-        if self.negatives is not None:
-            rest = rest * np.where(rest < 0, self.negatives.expected(grid), 0.0)
-        return exposure * self.mixture.chance[strata], rest
+            return np.where(exposure > 0, 0.0 - self.shift, 0.0)
+        return exposure * self.mixture.rest[self.mixture.strata(grid)]
 
-    def _negative_weight(self, grid: Grid) -> FloatArray:
-        """Return each cell's exposure times its chance of being negative, in a mixture of signs."""
-        assert self.mixture is not None
-        rest = self.mixture.rest[self.mixture.strata(np.arange(grid.shape[1]))]
-        return -rest * exposure_on(self.triangle, grid)
+    def intercept(self, grid: Grid) -> FloatArray:
+        """Return the part of each cell's expected increment that is not its lognormal mean's."""
+        rest = self._rest(grid)
+        if self.negatives is None:
+            return rest
+        sizes = self.negatives.on(grid).estimate.reshape(grid.shape)
+        sizes = np.where(self.negatives.design.on(grid).known, sizes, np.nan)
+        return rest * np.where(rest < 0, sizes, 0.0)
 
-    def needed(self, grid: Grid) -> BoolArray:
-        """Mark the cells whose expected increment depends on the regression."""
-        return self.line(grid)[0] > 0
-
-    def expected(self, grid: Grid, mean: FloatArray) -> FloatArray:
-        """Return the expected increments, given a rectangle of lognormal means."""
-        slope, intercept = self.line(grid)
-        with np.errstate(over="ignore"):
-            return slope * np.where(slope > 0, mean, 0.0) + intercept
+    @np.errstate(over="ignore")
+    def expected(self, mean: FloatArray) -> FloatArray:
+        """Return the triangle's expected increments from its lognormal means; NaN if not finite."""
+        grid, slope = self.triangle.grid, self.slope(self.triangle.grid)
+        expected = slope * np.where(slope > 0, mean, 0.0) + self.intercept(grid)
+        return np.where(np.isfinite(expected), expected, np.nan)
 
     def by_age(
         self, rectangle: Rectangle, mean: FloatArray, covariance: FloatArray
@@ -253,111 +249,421 @@ class Logs:
         from scipy.linalg import block_diag
 
         grid = rectangle.grid
-        slope = self.line(grid)[0]
+        slope, rest, size = self.slope(grid), self._rest(grid), np.ones(grid.shape)
         mean = np.where(slope > 0, mean, 0.0)
         slopes, blocks = [rectangle.slopes(slope * mean, axis=0)], [covariance]
-        size = np.ones(grid.shape)
-        if self.negatives is None:
-            totals = self.expected(grid, mean).sum(axis=0)
-        else:
-            weight = self._negative_weight(grid)
-            self.negatives.require(grid, weight > 0)
-            size = np.where(weight > 0, self.negatives.plug_in(grid), 0.0)
-            totals = (slope * mean - weight * size).sum(axis=0)
-            slopes.append(self.negatives.design.on(grid).slopes(-weight * size, axis=0))
-            blocks.append(self.negatives.covariance)
+        if self.negatives is not None:
+            logs = self.negatives.on(grid, rest < 0)
+            size = np.where(
+                rest < 0, np.exp(logs.predictor + logs.noise / 2).reshape(grid.shape), 0.0
+            )
+            slopes.append(self.negatives.design.on(grid).slopes(rest * size, axis=0))
+            blocks.append(logs.covariance)
         if self.mixture is not None:
-            exposure = exposure_on(self.triangle, grid)
+            exposure, strata = exposure_on(self.triangle, grid), self.mixture.strata(grid)
             own = np.column_stack([(exposure * part).sum(axis=0) for part in (mean, size)])
-            strata = self.mixture.strata(np.arange(grid.shape[1]))
             blocks += list(np.moveaxis(self.mixture.covariance(unbiased=True), 2, 0))
             slopes += [own * (strata == k)[:, None] for k in range(len(self.mixture.samples))]
-        return totals, np.hstack(slopes), block_diag(*blocks)
+        return (slope * mean + rest * size).sum(axis=0), np.hstack(slopes), block_diag(*blocks)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def reserve(
-        self, cells: FutureCells, moments: Moments, *, title: str, df: float | None = None
+        self, cells: FutureCells, future: Gaussian, *, title: str, df: float | None = None
     ) -> Reserve:
-        """Return the reserve, given the lognormal moments of its cells."""
+        """Return the reserve, given the distribution of its cells' logs."""
         if len(cells) > MAX_CELLS:
             raise ModelError(
                 f"There are {len(cells):,} future cells, and the limit for the analytic error is "
                 f"{MAX_CELLS:,}. Use the bootstrap, a coarser grain or a shorter tail."
             )
-        needed = cells.pick(self.needed(cells.grid))
-        lognormal, process = (np.where(needed, x, 0.0) for x in (moments.mean, moments.process))
-        mean = cells.pick(self.expected(cells.grid, cells.scatter(lognormal)))
+        grid, moments = cells.grid, future.moments()
+        slope, rest = cells.pick(self.slope(grid)), cells.pick(self._rest(grid))
+        lognormal, process = (np.where(slope > 0, x, 0.0) for x in (moments.mean, moments.process))
+        size = LognormalMoments(np.ones(len(cells)), np.zeros(len(cells)), Sum(), moments.posterior)
+        if self.negatives is not None and len(cells):
+            size = self.negatives.future(cells, -rest, future.estimator).moments()
+        mean = slope * lognormal + rest * np.where(rest < 0, size.mean, 0.0)
         # An amount whose square would overflow is refused as not finite.
         mean[np.abs(mean) > MAX_AMOUNT**2] = np.inf
-        exposure = cells.pick(exposure_on(self.triangle, cells.grid))
+        exposure = cells.pick(exposure_on(self.triangle, grid))
         errors: tuple[Covariance, Covariance]
         if self.mixture is None or not len(cells):
-            errors = (
-                _Exposed(Independent(process), exposure),
-                _Exposed(moments.estimation, exposure),
-            )
+            errors = Independent(exposure**2 * process), Weighted(moments.estimation, exposure)
         else:
-            moments = replace(moments, mean=lognormal, process=process)
-            size = None
-            if self.negatives is not None:
-                size = self.negatives.moments(cells, cells.pick(self._negative_weight(cells.grid)))
-            errors = self.mixture.errors(moments, exposure, cells.dev, size)
+            positive = moments._replace(mean=lognormal, process=process)
+            errors = self.mixture.errors(
+                positive, size, exposure, self.mixture.strata(grid)[cells.dev]
+            )
         reserve = Reserve(cells, mean, *errors, title=title, df=df, skewed=True)
-        if self.shift and (negative := cells.scatter(mean).sum(axis=1) < 0).any():
+        if self.shift and (negative := cells.add_by_origin(mean) < 0).any():
             # Where the past has recoveries, a negative reserve is no sign of a fault.
             (note if (self.triangle.arrays.incremental < 0).any() else warn)(
-                f"With the constant taken off, the reserve of {cells.grid.name_origins(negative)} "
+                f"With the constant taken off, the reserve of {grid.name_origins(negative)} "
                 "is negative. If no recoveries are expected, try a smaller shift= or "
                 "nonpositive='mixture_by_age'."
             )
         return reserve
 
-    def kernel(
-        self,
-        cells: FutureCells,
-        gaussian: Gaussian,
-        *,
-        mean: FloatArray | None = None,
-        loading: Matrix | None = None,
-        pool: FloatArray | None = None,
-    ) -> Kernel:
+    @np.errstate(over="ignore")
+    def kernel(self, cells: FutureCells, future: Gaussian, **resampling: Any) -> Kernel:
         """Return the simulation of the cells: by default, their posterior predictive distribution.
 
-        The options are those of `LogLinearKernel.of`.
+        ``resampling`` has the ``loading`` and ``pool`` of `LogLinearKernel.of`.
         """
-        slope, intercept = (cells.pick(part) for part in self.line(cells.grid))
-        exposure = cells.pick(exposure_on(self.triangle, cells.grid))
-        with np.errstate(over="ignore"):
-            centre = exposure * np.where(slope > 0, gaussian.mean if mean is None else mean, 0.0)
-        kernel = LogLinearKernel.of(gaussian, centre, loading=loading, pool=pool)
-        if self.mixture is not None:
-            sizes = None
-            if self.negatives is not None:
-                sizes = self.negatives.kernel(cells, cells.pick(self._negative_weight(cells.grid)))
-            return MixtureKernel(kernel, self.mixture, exposure, cells.dev, sizes)
-        return _Shifted(kernel, intercept[:, None]) if self.shift else kernel
+        grid = cells.grid
+        exposure, rest = cells.pick(exposure_on(self.triangle, grid)), cells.pick(self._rest(grid))
+        centre = exposure * np.where(cells.pick(self.slope(grid)) > 0, future.estimate, 0.0)
+        offset = rest[:, None] if self.shift else None
+        kernel = LogLinearKernel.of(future, centre, offset=offset, **resampling)
+        if self.mixture is None:
+            return kernel
+        sizes = self.negatives.kernel(cells, -rest, future.estimator) if self.negatives else None
+        strata = self.mixture.strata(grid)[cells.dev]
+        return MixtureKernel(kernel, self.mixture.samples, exposure, strata, sizes)
+
+    @np.errstate(all="ignore")
+    def warn_of_wide_errors(self, cells: FutureCells, future: Gaussian, remedy: str) -> None:
+        """Warn if the predictive means add up to over twice the medians."""
+        slope = cells.pick(self.slope(cells.grid))
+        excess = slope * (future.mean - 2 * np.exp(future.predictor))
+        if excess.sum() > 0:
+            warn(
+                f"The logs are very uncertain: their {_widest_log(cells, future, excess)}. The reserve "
+                "and its error then rest on the far tail of the lognormal and are unreliable. "
+                f"{remedy}, exclude outlying small cells, or compare with the GLM.",
+                stake=excess.sum() + slope @ np.exp(future.predictor),
+            )
+
+    def compare_with_mack(
+        self,
+        reserve: Reserve,
+        future_logs: Callable[[FutureCells], Gaussian],
+        residuals: Callable[[], FloatArray],
+        remedy: str,
+    ) -> None:
+        """Warn of a reserve or an error that is far from Mack's, with its cause on the log scale."""
+        cells, grid, arrays = reserve.future, self.triangle.grid, self.triangle.arrays
+
+        def explain(figure: str) -> str:
+            if not len(cells):
+                return heaviest_future(reserve)
+            treatment = (
+                f"The logs are of the increments plus {self.shift:,.6g}. " if self.shift else ""
+            )
+            if self.left_out:
+                place = grid.name_cells(arrays.observed & (arrays.incremental <= 0))
+                treatment = (
+                    f"The zero or negative increments at {place} are not in the regression. "
+                )
+            future = future_logs(cells)
+            size = cells.pick(self.slope(cells.grid)) * future.mean
+            return (
+                f"{treatment}{heaviest_future(reserve)} The logs' {_widest_log(cells, future, size)}, "
+                f"and a lognormal {figure} grows steeply with that. "
+                f"{heaviest_residuals(grid, residuals())} Exclude outlying small cells, {remedy}."
+            )
+
+        quick = isinstance(reserve, ReserveSample) or len(cells) <= _QUICK_CELLS
+        warn_if_far(self.triangle, reserve, explain, error=quick)
+
+
+@contextmanager
+def _errors_extended(before: str, after: str) -> Iterator[None]:
+    """Put a sentence before and after the message of any `ModelError`."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{before} {error} {after}".strip()) from None
+
+
+def _widest_log(cells: FutureCells, future: Gaussian, importance: FloatArray) -> str:
+    """Return a clause on the standard deviation of the log at the most important future cell."""
+    worst = np.argmax(np.nan_to_num(importance, nan=-np.inf))
+    deviation = np.sqrt((future.spread + future.noise)[worst])
+    place = name_largest(cells.grid, cells.scatter(importance, np.nan))
+    return f"standard deviation is {deviation:.3g} at {place}"
+
+
+# Dropping and shifting
+
+
+def report_left_out(
+    triangle: Triangle, offered: BoolArray, left_out: BoolArray, fact: str, remedy: str
+) -> None:
+    """State a ``fact`` about zeros and negatives that a fit ignores, and how much that may matter.
+
+    The gauge is rough and needs no fit: each future cell is given the average of its age, first
+    without those cells and then with them.
+    """
+    increments, count = triangle.arrays.incremental, triangle.grid.future.sum(axis=0)
+    without, with_all = (
+        count @ (np.where(cells, increments, 0.0).sum(axis=0) / np.maximum(cells.sum(axis=0), 1))
+        for cells in (offered & ~left_out, offered)
+    )
+    if without - with_all > _MATERIAL * without:
+        warn(
+            f"{fact} If such amounts recur, the reserve is too high, by roughly "
+            f"{format_amount(without - with_all)}: {remedy}.",
+            stake=without - with_all,
+        )
+    else:
+        note(f"{fact} That does little to the reserve.")
+
+
+def _shift(grid: Grid, amounts: FloatArray, cells: BoolArray, given: float | None) -> float:
+    """Return the constant to add. If it is chosen here, say so, and warn if the choice matters."""
+    lowest = float(amounts[cells].min())
+    if given is not None or lowest > 0:
+        return float(given or 0.0)
+    constant = float(np.quantile(amounts[cells & (amounts > 0)], 0.25)) - 2 * lowest
+    fact = (
+        f"{constant:,.6g} is added to every increment and taken off every projection, to lift "
+        f"{name_largest(grid, np.where(cells, -amounts, np.nan))} above zero."
+    )
+    chosen, doubled = (_two_way_reserve(grid, amounts, cells, k * constant) for k in (1, 2))
+    if abs(doubled - chosen) <= _MATERIAL * abs(chosen):
+        note(f"{fact} The reserve depends little on this constant.")
+    else:
+        warn(
+            f"{fact} Twice that would move the reserve by roughly {format_amount(doubled - chosen)}, and "
+            "its error does not allow for the choice: try others with shift=.",
+            stake=doubled - chosen,
+        )
+    return constant
+
+
+@np.errstate(over="ignore")
+def _two_way_reserve(grid: Grid, amounts: FloatArray, cells: BoolArray, constant: float) -> float:
+    """Gauge a shifted reserve from row and column means of the logs, whatever the formula."""
+    logs = np.log(np.where(cells, amounts + constant, 1.0))
+    in_row, in_column = np.maximum(cells.sum(axis=1), 1), np.maximum(cells.sum(axis=0), 1)
+    column = np.zeros(grid.shape[1])
+    for _ in range(_SWEEPS):
+        row = (logs.sum(axis=1) - cells @ column) / in_row
+        column = (logs.sum(axis=0) - row @ cells) / in_column
+    fitted = row[:, None] + column
+    future = grid.future & np.outer(cells.any(axis=1), cells.any(axis=0))
+    return float((np.exp(fitted[future] + (logs - fitted)[cells].var() / 2) - constant).sum())
+
+
+# The mixture
+
+
+def _warn_of_trend(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
+    """Warn if one chance of a zero or negative amount does not suit all ages."""
+    age, flags = np.nonzero(offered)[1], bad[offered]
+    score = (age - age.mean()) @ flags
+    if score > _TREND * np.sqrt(len(age) * age.var() * flags.var()) > 0:
+        late = age > age.mean()
+        warn(
+            f"Zero and negative increments grow more frequent with age: {flags[late].mean():.0%} of "
+            f"the cells from age {grid.ages[age[late].min()]} on, against "
+            f"{flags[~late].mean():.0%} before. The mixture gives every cell the same chance of "
+            "one, which distorts the reserve. Use nonpositive='mixture_by_age'."
+        )
+
+
+def _note_empty_ages(grid: Grid, offered: BoolArray, bad: BoolArray) -> None:
+    if (empty := bad.any(axis=0) & (bad == offered).all(axis=0)).any():
+        tail = " or in a tail" if empty[offered.any(axis=0)][-1] else ""
+        note(
+            f"No increment is positive at {grid.name_ages(empty)}, so no positive amount is "
+            f"projected there{tail}, and the error does not allow for one."
+        )
+
+
+class Mixture:
+    """The observed amounts for a unit of exposure, by stratum.
+
+    Attributes
+    ----------
+    samples : list of ndarray
+    chance, rest, rest_square : ndarray
+        By stratum: ``p``, ``u``, and the mean of ``min(amount, 0)**2``.
+    """
+
+    def __init__(self, amounts: FloatArray, cells: BoolArray, *, by_age: bool) -> None:
+        self._of_age = np.zeros(cells.shape[1], dtype=np.intp)
+        if by_age:
+            self._of_age = np.maximum(np.cumsum(cells.any(axis=0)) - 1, 0)
+        self.samples = [amounts[cells & (self._of_age == k)] for k in range(self._of_age[-1] + 1)]
+        self.chance = np.array([np.mean(sample > 0) for sample in self.samples])
+        self.rest = np.array([np.minimum(sample, 0).mean() for sample in self.samples])
+        self.rest_square = np.array(
+            [np.mean(np.minimum(sample, 0) ** 2) for sample in self.samples]
+        )
+
+    def strata(self, grid: Grid) -> IntArray:
+        """Return the stratum of each age; an age with no data shares the one before it."""
+        return self._of_age[np.minimum(np.arange(grid.shape[1]), len(self._of_age) - 1)]
+
+    def covariance(self, *, unbiased: bool) -> FloatArray:
+        """Return the covariance matrix of ``chance`` and ``rest``, with strata on the last axis."""
+        sizes = np.array([len(sample) for sample in self.samples])
+        p, u = self.chance, self.rest
+        spread = np.array([[p * (1 - p), -p * u], [-p * u, self.rest_square - u**2]])
+        return spread / np.maximum(sizes - unbiased, 1)
+
+    def errors(
+        self,
+        positive: LognormalMoments,
+        size: LognormalMoments,
+        exposure: FloatArray,
+        strata: IntArray,
+    ) -> tuple[Covariance, Covariance]:
+        """Return the process and estimation covariances of cells with these lognormal parts.
+
+        The process variance is a cell's second moment less its squared mean. Each square of a mean is
+        estimated as `LognormalMoments` describes.
+        """
+        sign, each = 1 if positive.posterior else -1, (np.arange(len(strata)), len(strata))
+        covariance = self.covariance(unbiased=not positive.posterior)
+        chance, rest = self.chance[strata], self.rest[strata]
+        estimation = _MixtureError((positive, size), (chance, rest), exposure, strata, covariance)
+
+        def square(part: LognormalMoments, factor: FloatArray) -> FloatArray:
+            error = part.estimation.variances((exposure * factor > 0) * 1.0, *each)
+            return factor * (part.process + part.mean**2 + sign * error)
+
+        squares = square(positive, chance) + square(size, self.rest_square[strata])
+        process = exposure**2 * (squares - (chance * positive.mean + rest * size.mean) ** 2)
+        process -= sign * estimation.variances(np.ones(len(strata)), *each)
+        return Independent(process), estimation
 
 
 @dataclass(frozen=True, eq=False)
-class _Exposed:
-    """The covariance of cells that are each multiplied by their exposure."""
+class _MixtureError:
+    """The error of ``p * lognormal mean + u * size``: from each factor, and from their products."""
 
-    unit: Covariance
+    lognormals: tuple[LognormalMoments, LognormalMoments]
+    factors: tuple[FloatArray, FloatArray]
     exposure: FloatArray
+    strata: IntArray
+    covariance: FloatArray
 
+    @np.errstate(over="ignore", invalid="ignore")
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self.unit.variances(weights * self.exposure, groups, count)
+        weights, width = weights * self.exposure, self.covariance.shape[2]
+        parts, position = np.unique(groups * width + self.strata, return_inverse=True)
+        covariance, shared = self.covariance[..., parts % width], np.zeros(count)
+        slopes = [np.bincount(position, weights * each.mean) for each in self.lognormals]
+        own = np.einsum("ap,abp,bp->p", slopes, covariance, slopes)
+        for k, lognormal in enumerate(self.lognormals):
+            uncertain = self.covariance[k, k, self.strata] > 0
+            product = covariance[k, k] * lognormal.estimation.variances(
+                weights * uncertain, position, len(parts)
+            )
+            own = own + (product if lognormal.posterior else -product)
+            shared += lognormal.estimation.variances(weights * self.factors[k], groups, count)
+        return shared + np.bincount(parts // width, own, count)
 
 
 @dataclass(frozen=True, eq=False)
-class _Shifted:
-    kernel: LogLinearKernel
-    intercept: FloatArray
+class MixtureKernel:
+    """Each draw resamples every stratum, and takes its future cells' signs from that sample.
+
+    ``positive`` draws the lognormal parts, in one block and with their exposure. ``sizes``
+    draws those of the negative amounts, if they have a regression, for a unit of exposure.
+    """
+
+    positive: Kernel
+    samples: list[FloatArray]
+    exposure: FloatArray
+    strata: IntArray
+    sizes: Kernel | None = None
 
     @property
     def cost(self) -> int:
-        return self.kernel.cost
+        return self.positive.cost + 2 * len(self.strata) + (self.sizes.cost if self.sizes else 0)
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        for start, expected, outcome in self.kernel.draw(rng, size, tally):
-            yield Block(start, expected + self.intercept, outcome + self.intercept)
+        ((_, expected, outcome),) = self.positive.draw(rng, size, tally)
+        usual = drawn = self.exposure[:, None]
+        if self.sizes is not None:
+            ((_, means, sizes),) = self.sizes.draw(rng, size, tally)
+            usual, drawn = usual * means, drawn * sizes
+        for sample, cells in zip(
+            self.samples, members(self.strata, len(self.samples)), strict=True
+        ):
+            if not len(cells) or sample.min() > 0:
+                continue
+            again = sample[rng.integers(len(sample), size=(len(sample), size))]
+            chosen = np.take_along_axis(
+                again, rng.integers(len(sample), size=(len(cells), size)), 0
+            )
+            expected[cells] *= (again > 0).mean(axis=0)
+            expected[cells] += usual[cells] * np.minimum(again, 0).mean(axis=0)
+            outcome[cells] = np.where(chosen > 0, outcome[cells], drawn[cells] * chosen)
+        yield Block(0, expected, outcome)
+
+
+class NegativeAmounts:
+    """The regression of ``log(-increment / exposure)`` in the negative cells (Verrall 1989, 6.2).
+
+    It has a formula and a variance of its own, and is fitted by statsmodels' OLS, without weights.
+    """
+
+    def __init__(self, formula: Formula, grid: Grid, amounts: FloatArray, cells: BoolArray) -> None:
+        from statsmodels.regression.linear_model import OLS
+
+        self._about = f"negatives={formula.text!r} is fitted to the negative increments alone."
+        _check_count(grid, cells, 1)
+        with _errors_extended(self._about, _FEWER_PARAMETERS):
+            self.design = Design(formula, grid, cells)
+        _check_count(grid, cells, len(self.design.names))
+        model = OLS(np.log(-amounts[cells]), _linalg.dense(self.design.matrix))
+        model.df_resid = self.df = int(cells.sum()) - len(self.design.names)
+        self.fit = model.fit(method="qr")
+        self.facts: dict[str, object] = {
+            "Formula of the negative amounts": formula.text,
+            "Negative cells": int(cells.sum()),
+            "Variance of their logs": float(self.fit.scale),
+        }
+
+    def on(self, grid: Grid, needed: BoolArray | bool = False) -> Gaussian:
+        """Return the logs on a whole rectangle, refusing if a needed cell has no estimate."""
+        with _errors_extended(self._about, _FEWER_PARAMETERS):
+            rectangle = self.design.on(grid)
+            rectangle.require(np.broadcast_to(needed, grid.shape))
+        estimates = self.fit.params, self.fit.cov_params(), self.fit.scale
+        return Gaussian(rectangle.matrix, *estimates, estimator="unbiased", df=self.df)
+
+    @np.errstate(all="ignore")
+    def future(self, cells: FutureCells, weight: FloatArray, estimator: str) -> Gaussian:
+        """Return the logs of future cells, whose sizes count in the reserve with a ``weight``."""
+        whole = self.on(cells.grid, cells.scatter(weight) > 0)
+        matrix = _linalg.scaled(
+            self.design.on(cells.grid).rows(cells.origin, cells.dev), weight > 0
+        )
+        future = replace(whole, matrix=matrix, cells=cells, estimator=estimator)
+        excess = weight * (future.mean - 2 * np.exp(future.predictor))
+        if excess.sum() > 0 or (weight * future.estimate < 0).any():
+            importance = np.where(weight > 0, future.spread, np.nan)
+            warn(
+                "The logs of the negative amounts are very uncertain: their "
+                f"{_widest_log(cells, future, importance)}. The allowance for negative amounts and "
+                f"its error are then unreliable. {_FEWER_PARAMETERS}"
+            )
+        return future
+
+    def kernel(self, cells: FutureCells, weight: FloatArray, estimator: str) -> LogLinearKernel:
+        """Return normal draws of the logs, whose residuals are as a rule too few to resample."""
+        future = self.future(cells, weight, estimator)
+        mean = np.where(weight > 0, future.estimate, 0.0)
+        if (mean < 0).any():
+            raise ModelError(
+                "The unbiased estimate of a negative amount has the wrong sign at "
+                f"{cells.grid.name_cells(cells.scatter(mean) < 0)}, so lognormal draws cannot be "
+                f"centred on it. {_FEWER_PARAMETERS}"
+            )
+        return LogLinearKernel.of(future, mean)
+
+
+def _check_count(grid: Grid, cells: BoolArray, parameters: int) -> None:
+    if (count := int(cells.sum())) < parameters + _FEWEST_RESIDUALS:
+        remedy = "Leave out negatives= to use the average negative amount."
+        raise ModelError(
+            f"Too few increments are negative for a model of their own: {count}, at "
+            f"{grid.name_cells(cells)}, where {parameters} coefficient(s) and a variance need "
+            f"{parameters + _FEWEST_RESIDUALS}. {_FEWER_PARAMETERS if parameters > 1 else remedy}"
+        )

@@ -1,66 +1,146 @@
-"""What the fits of the three lognormal models share."""
+"""The regression of the logs and its results, which the three lognormal models share.
+
+``log(increment / exposure)`` is normal, with mean ``x'b`` and variance ``scale / weight``. The models
+differ only in how they reach a normal distribution for ``b``. From there on the reserve, its draws and
+the diagnostics are the same. The GLM also uses the walk of future calendar effects, at the end.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property, partial
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._options import option, with_options
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.effects import calendar_table, development_table, hankel_note
-from triangle_glm.design.matrix import Rectangle
-from triangle_glm.errors import warn
+from triangle_glm.design.formula import CHAIN_LADDER, Formula
+from triangle_glm.design.matrices import Design, Rectangle
+from triangle_glm.design.terms import hankel_basis
+from triangle_glm.errors import ModelError
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.lognormal import diagnostics
-from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
-from triangle_glm.models.lognormal.caveats import widest_log
-from triangle_glm.models.lognormal.moments import Gaussian
-from triangle_glm.models.lognormal.nonpositive import Logs
-from triangle_glm.models.lognormal.regression import Regression
+from triangle_glm.models.inference import FormulaResults
+from triangle_glm.models.lognormal.finney import Gaussian
+from triangle_glm.models.lognormal.nonpositive import (
+    Logs,
+    check_treatment,
+    nonpositive_option,
+    shift_option,
+)
 from triangle_glm.models.run_on import DevPeriods, periods_of
-from triangle_glm.models.weights import future_weights, weights_on
-from triangle_glm.models.yardstick import Compared, heaviest_future, heaviest_residuals, warn_if_far
-from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.models.weights import check_exposure, future_weights, weights_on
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.covariance import OneParameterEach, Sum
+from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
 
-# The error of a total may take time in the square of its cells, so beyond this it is not volunteered.
-_QUICK_CELLS = 2500
+
+@with_options
+class LogLinearModel(Model["LogLinearResults"]):
+    """The options that the lognormal models share."""
+
+    triangle: Triangle
+    formula: str | Formula = option(
+        CHAIN_LADDER,
+        kind="formula",
+        label="Formula",
+        doc="""The terms of the linear predictor, as for `GLM`. ``"row * hoerl(dev)"`` gives each
+        origin a curve of its own.""",
+        kw_only=False,
+    )
+    weights: ArrayLike | None = option(
+        None,
+        kind="shaped",
+        label="Weights",
+        doc="Prior weights, by origin or by cell with the future cells included.",
+    )
+    nonpositive: str = nonpositive_option()
+    shift: float | None = shift_option()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_treatment(self.options)
+        self._weights: FloatArray | None = None
+        if self.weights is not None:
+            self._weights = per_origin_or_cell(self.weights, self.triangle.grid, "weights")
+
+    def _regression(self) -> LogRegression:
+        """Return the logs, on a design that keeps the coefficients which only a prior informs."""
+        check_exposure(self.triangle)
+        logs = Logs(self.triangle, self.options, self._weights)
+        design = Design(Formula(self.formula), self.triangle.grid, logs.cells, for_priors=True)
+        return LogRegression(logs, design, self._weights)
 
 
-class LogLinearResults(Results):
-    """Normal coefficients of the logs. The reserve is the predictive one unless overridden."""
+class LogRegression:
+    """The logs with their design, before any way of estimating the coefficients.
 
-    # Of the t distribution, where the model has one.
-    _df: int | None = None
+    Attributes
+    ----------
+    weights : ndarray or None
+        As the user gave them, future cells included.
+    response, weight : ndarray
+        Of the cells in the fit.
+    """
+
+    def __init__(self, logs: Logs, design: Design, weights: FloatArray | None) -> None:
+        self.logs, self.design, self.weights = logs, design, weights
+        self.response = logs.response[logs.cells]
+        self.weight = weights_on(weights, design.grid)[logs.cells]
+
+    def residuals(self, params: FloatArray) -> FloatArray:
+        """Return the residuals, each times the root of its weight."""
+        return (self.response - self.design.matrix @ params) * np.sqrt(self.weight)
+
+    def degrees_of_freedom(self, rank: int) -> int:
+        """Return the cells less ``rank`` parameters, refusing a fit that leaves none."""
+        if len(self.response) <= rank:
+            with self.logs.explained():
+                raise ModelError(
+                    f"The model has as many parameters as cells ({rank}), so there is no estimate "
+                    "of the variance, on which a lognormal mean depends. Use a formula with fewer "
+                    "parameters, or the GLM."
+                )
+        return len(self.response) - rank
+
+
+class LogLinearResults(FormulaResults):
+    """Normal coefficients of the logs, with the covariance ``scale * unscaled``.
+
+    Coefficients that are not ``identified`` have neither data nor a prior. They are held at zero and
+    never shown.
+    """
+
+    # The estimator of the means, from `finney.ESTIMATORS`, where the user names none.
+    _estimator = "predictive"
 
     def __init__(
         self,
-        model: Model,
-        regression: Regression,
+        model: LogLinearModel,
+        data: LogRegression,
         params: FloatArray,
-        covariance: FloatArray,
+        unscaled: FloatArray,
         scale: float,
-        unidentified: BoolArray | None = None,
+        identified: BoolArray,
     ) -> None:
         self.model, self.triangle = model, model.triangle
-        self._regression, self._logs, self._design = regression, regression.logs, regression.design
-        self._params, self._covariance = params, covariance
-        # Coefficients with neither data nor a prior are held at zero and never shown.
-        self._shown = np.ones(len(params), bool) if unidentified is None else ~unidentified
-        self.scale, self.nobs = scale, len(regression.response)
-
-    @property
-    def _names(self) -> list[str]:
-        return [name for name, shown in zip(self._design.names, self._shown, strict=True) if shown]
+        self._data, self._logs, self._design = data, data.logs, data.design
+        self._params, self._unscaled, self._covariance = params, unscaled, scale * unscaled
+        self._shown, self._names = identified, pd.Index(data.design.names)[identified]
+        self.scale, self.nobs = scale, len(data.response)
 
     @property
     def params(self) -> pd.Series:
@@ -97,110 +177,85 @@ class LogLinearResults(Results):
                 unknown[term] = unknown.get(term, False) | rectangle.touching(hidden)
         rectangle = Rectangle(grid, rectangle.matrix, unknown)
         with self._logs.explained():
-            rectangle.require(self._logs.needed(grid) & needed)
+            rectangle.require((self._logs.slope(grid) > 0) & needed)
         return rectangle
-
-    def _gaussian(self, matrix: Matrix, weight: FloatArray) -> Gaussian:
-        return Gaussian(matrix, self._params, self._covariance, self.scale / weight)
 
     def _future(self, cells: FutureCells) -> Gaussian:
+        """Return the distribution of the future cells' logs."""
         matrix = self._rectangle(cells.grid, cells.grid.future).rows(cells.origin, cells.dev)
-        matrix = _linalg.scaled(matrix, cells.pick(self._logs.needed(cells.grid)))
-        weight = future_weights(self._regression.weights, cells)
-        return replace(self._gaussian(matrix, weight), cells=cells)
-
-    def _means(self, gaussian: Gaussian) -> FloatArray:
-        return gaussian.mean
+        matrix = _linalg.scaled(matrix, cells.pick(self._logs.slope(cells.grid)) > 0)
+        return self._gaussian(matrix, future_weights(self._data.weights, cells), cells)
 
     def _whole(self, rectangle: Rectangle) -> Gaussian:
-        """Return every cell of a rectangle; one left out by a weight of zero is given the average."""
-        weight = weights_on(self._regression.weights, rectangle.grid).ravel()
-        weight = np.where(weight > 0, weight, self._regression.weight.mean())
-        return self._gaussian(rectangle.matrix, weight)
+        """Return the logs on a rectangle; a cell with a weight of zero is given the average."""
+        weight = weights_on(self._data.weights, rectangle.grid).ravel()
+        return self._gaussian(
+            rectangle.matrix, np.where(weight > 0, weight, self._data.weight.mean())
+        )
+
+    def _gaussian(
+        self, matrix: _linalg.Matrix, weight: FloatArray, cells: FutureCells | None = None
+    ) -> Gaussian:
+        estimates, df = (self._params, self._covariance), self.nobs - len(self._params)
+        return Gaussian(
+            matrix, *estimates, self.scale / weight, cells=cells, estimator=self._estimator, df=df
+        )
+
+    def _checked_future(self, cells: FutureCells, estimator: str) -> Gaussian:
+        future = replace(self._future(cells), estimator=estimator)
+        self._logs.warn_of_wide_errors(cells, future, "Use fewer parameters")
+        return future
 
     def expected(self) -> FloatArray:
-        grid = self.triangle.grid
-        rectangle = self._rectangle(grid)
-        mean = self._means(self._whole(rectangle)).reshape(grid.shape)
-        expected = self._logs.expected(grid, np.where(rectangle.known, mean, np.nan))
-        return np.where(np.isfinite(expected), expected, np.nan)
-
-    def _on_rectangle(self, values: FloatArray) -> FloatArray:
-        rectangle = np.full(self.triangle.shape, np.nan)
-        rectangle[self._logs.cells] = values
-        return rectangle
+        rectangle = self._rectangle(self.triangle.grid)
+        mean = self._whole(rectangle).estimate.reshape(self.triangle.shape)
+        return self._logs.expected(np.where(rectangle.known, mean, np.nan))
 
     @cached_property
-    def _studentized(self) -> FloatArray:
-        """Log residuals over their standard deviations; NaN where the fit is exact by design."""
-        spread = 1 - self._leverage()
-        adjusted = self._regression.residuals(self._params) / np.sqrt(
-            np.where(spread > 1e-8, spread, np.nan)
-        )
-        return adjusted * (self.scale**-0.5 if self.scale > 0 else 0.0)
-
-    @property
-    def _spare(self) -> float:
-        """The cells less the effective number of parameters."""
-        return self.nobs - float(self._leverage().sum())
-
     def _leverage(self) -> FloatArray:
-        forms = _linalg.quadratic_forms(self._design.matrix, self._covariance)
-        return self._regression.weight * forms / self.scale
-
-    def standardized(self) -> FloatArray:
-        return self._on_rectangle(self._studentized)
+        return self._data.weight * _linalg.quadratic_forms(self._design.matrix, self._unscaled)
 
     def _log_residuals(self) -> FloatArray:
-        return self._on_rectangle(self._regression.response - self._design.matrix @ self._params)
+        residuals = self._logs.response.copy()
+        residuals[self._logs.cells] -= self._design.matrix @ self._params
+        return residuals
+
+    def _weighted_residuals(self) -> FloatArray:
+        return self._log_residuals() * np.sqrt(weights_on(self._data.weights, self.triangle.grid))
+
+    def standardized(self) -> FloatArray:
+        """Return log residuals over their standard deviations; NaN where the fit is exact by design."""
+        residuals, spread = self._weighted_residuals(), 1 - self._leverage
+        residuals[self._logs.cells] /= np.sqrt(np.where(spread > 1e-8, spread, np.nan))
+        return residuals * (self.scale**-0.5 if self.scale > 0 else 0.0)
 
     def _residual_kinds(self) -> dict[str, Any]:
         return super()._residual_kinds() | {"log": self._log_residuals}
 
     def project(self, cells: FutureCells) -> Reserve:
-        future = self._future(cells)
-        self._warn_of_wide_errors(cells, future)
-        reserve = self._logs.reserve(cells, future.moments(), title=self.title, df=self._spare)
+        future = self._checked_future(cells, self._estimator)
+        reserve = self._logs.reserve(cells, future, title=self.title, df=self.df_resid)
         return with_walk(reserve, self._design, self._params, self._covariance)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        future = self._future(cells)
-        self._warn_of_wide_errors(cells, future)
-        return self._walking(self._logs.kernel(cells, future), cells)
-
-    def _walking(self, kernel: Kernel, cells: FutureCells) -> Kernel:
+        kernel = self._logs.kernel(cells, self._checked_future(cells, self._estimator))
         return walking(kernel, cells, self._design, self._params, self._covariance)
 
-    def _warn_of_wide_errors(self, cells: FutureCells, future: Gaussian) -> None:
-        warn_of_wide_errors(self._logs, cells, future, "Use fewer parameters")
-
     def _vet(self, reserve: Reserve) -> None:
-        quick = isinstance(reserve, ReserveSample) or len(reserve.future) <= _QUICK_CELLS
-        warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=quick)
-
-    def _explain(self, reserve: Reserve, figure: Compared) -> str:
-        """Return the cause of a reserve or an error that is far from Mack's, and the remedy."""
-        cells = reserve.future
-        if not len(cells):
-            return heaviest_future(reserve)
-        future = self._future(cells)
-        size = cells.pick(self._logs.line(cells.grid)[0]) * future.mean
-        residuals = self._on_rectangle(self._regression.residuals(self._params))
-        return (
-            f"{self._logs.remark}{heaviest_future(reserve)} The logs' "
-            f"{widest_log(cells, future, size)}, and a lognormal {figure} grows steeply with that. "
-            f"{heaviest_residuals(self.triangle.grid, residuals)} Exclude outlying small cells, or "
-            "use the GLM or Mack."
-        )
+        remedy = "or use the GLM or Mack"
+        self._logs.compare_with_mack(reserve, self._future, self._weighted_residuals, remedy)
 
     def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self._regression, self._covariance, self.scale)
+        """Return the regression of the logs, whose hat matrix allows for any prior."""
+        gain = np.sqrt(self._data.weight / self.scale)
+        root = _linalg.scaled(self._design.matrix, gain) @ _linalg.psd_root(self._covariance)
+        return hooks.Linearization(self._logs.cells, root, gain)
 
     def panels(self) -> list[hooks.Effect]:
         if not len(self.params):
             return super().panels()
-        constant = self._logs.line(self.triangle.grid)[1]
-        return diagnostics.log_linear_panels(self, self._design, self._covariance, constant)
+        constant = self._logs.intercept(self.triangle.grid)
+        return log_linear_panels(self, self._design, self._covariance, constant)
 
     def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).
@@ -238,31 +293,135 @@ class LogLinearResults(Results):
         """
         return calendar_table(self._design, self._params, self._covariance)
 
-    def _description(self, facts: dict[str, object], note: str) -> Description:
+    def _description(
+        self, facts: dict[str, object], note: str, df: int | None = None
+    ) -> Description:
+        """Return the summary, with t tests on ``df`` degrees of freedom or else z tests."""
         shared = {"Cells in the fit": self.nobs, "Parameters": len(self._names)}
-        variance = {"Variance of the logs": self.scale}
-        tables = {"Coefficients": coefficient_table(self.params, self.bse, self._df)}
+        facts = shared | self._logs.facts | {"Variance of the logs": self.scale} | facts
+        tables, notes = {"Coefficients": coefficient_table(self.params, self.bse, df)}, [note]
         if (negatives := self._logs.negatives) is not None:
-            params = pd.Series(negatives.params, negatives.design.names)
-            errors = pd.Series(np.sqrt(np.diag(negatives.covariance)), params.index)
+            fit, names = negatives.fit, negatives.design.names
+            params, errors = pd.Series(fit.params, names), pd.Series(fit.bse, names)
             tables["Negative amounts"] = coefficient_table(params, errors, negatives.df)
-        notes = [note]
         if "hankel(calendar)" in self._design.terms:
             tables["Calendar effects"] = self.calendar_effects()
             notes.append(hankel_note(self._design))
-        return Description(shared | self._logs.facts | variance | facts, tables, notes)
+        return Description(facts, tables, notes)
 
 
-def warn_of_wide_errors(logs: Logs, cells: FutureCells, future: Gaussian, remedy: str) -> None:
-    """Warn if the predictive means add up to over twice the medians."""
-    slope = cells.pick(logs.line(cells.grid)[0])
-    with np.errstate(all="ignore"):
-        excess = slope * (future.mean - 2 * np.exp(future.predictor))
-        if not excess.sum() > 0:
-            return
-    warn(
-        f"The logs are very uncertain: their {widest_log(cells, future, excess)}. The reserve and "
-        f"its error then rest on the far tail of the lognormal and are unreliable. {remedy}, "
-        "exclude outlying small cells, or compare with the GLM.",
-        stake=excess.sum() + slope @ np.exp(future.predictor),
+def log_linear_panels(
+    fit: Results, design: Design, covariance: FloatArray, constant: FloatArray | float = 0.0
+) -> list[hooks.Effect]:
+    """Return the effects of a fit whose means are ``constant`` plus a multiple of ``exp(x'b)``."""
+    mean = fit.expected()
+    slopes = design.on(fit.triangle.grid).slopes(mean - constant, axis=1)
+    origins = hooks.fitted_totals(fit.triangle, mean, slopes, covariance)
+    return [origins, hooks.development_shares(fit), *hooks.calendar_panels(fit)]
+
+
+# Future calendar effects
+
+
+def step_variance(design: Design, params: FloatArray, covariance: FloatArray) -> float:
+    """Return the variance ``q`` of one period's step in the log calendar effect.
+
+    The differences of the estimated effects have the covariance ``q * diag(gaps)`` plus that of their
+    estimation. ``sqrt(q)`` is its posterior median under their restricted likelihood and a flat prior.
+    The maximum is often zero, and its 90% intervals held only 83% to 85% of simulated outcomes.
+    """
+    columns, gaps = design.terms["hankel(calendar)"], np.diff(design.diagonals)
+    steps = np.diff(hankel_basis(design.diagonals, design.seasons), axis=0) / np.sqrt(gaps)[:, None]
+    # The constraints have taken out the drift and the seasons, so only contrasts of those are seen.
+    seasons = np.eye(design.seasons)[design.diagonals % design.seasons]
+    fixed = np.column_stack([gaps, np.diff(seasons, axis=0)[:, 1:]]) / np.sqrt(gaps)[:, None]
+    contrasts = np.linalg.svd(fixed)[0][:, fixed.shape[1] :].T @ steps
+    noise = contrasts @ covariance[np.ix_(columns, columns)] @ contrasts.T
+    if np.isnan(noise).any():
+        return np.nan
+    # On these axes the likelihood is a sum, for all values of q at once.
+    values, vectors = np.linalg.eigh(noise)
+    squares = (vectors.T @ contrasts @ params[columns]) ** 2
+    if not squares.any():
+        return 0.0
+    deviations = np.linspace(0.005, 3, 300) * np.sqrt(squares.mean())
+    variances = deviations[:, None] ** 2 + np.maximum(values, 0.0)
+    likelihood = -(np.log(variances) + squares / variances).sum(axis=1) / 2
+    below = np.exp(likelihood - likelihood.max()).cumsum()
+    return float(np.interp(below[-1] / 2, below, deviations) ** 2)
+
+
+def _walk_covariances(
+    design: Design, params: FloatArray, covariance: FloatArray, cells: FutureCells
+) -> FloatArray | None:
+    """Return the process and the estimation covariance of the future periods' log effects.
+
+    Under ``hankel(calendar)`` future effects go on from the last one as a random walk; under any other
+    formula this is None. The observed effects are a walk with drift, less its least-squares line, which
+    the other terms have absorbed and continue. With steps of variance ``q``, the errors of the log
+    effects ``h`` and ``k`` periods after the last observed one have the covariance::
+
+        q * min(h, k) + q * h * k * sum(w**2)
+
+    where ``w`` are the weights of the past steps in the line's slope. The first part is process error
+    and the second estimation error. A cell is multiplied by a lognormal factor of mean 1 for each.
+    """
+    terms = {term for term in design.terms if re.search(r"hankel\(.*calendar", term)}
+    if design.formula.calendar_walks and (others := terms - {"hankel(calendar)"}):
+        raise ModelError(
+            f"The term {min(others)} has no single effect for a diagonal to go on from. Write "
+            "hankel(calendar) as a term of its own, or hankel(calendar, future='zero')."
+        )
+    if not (design.formula.calendar_walks and terms and len(cells)):
+        return None
+    past = design.diagonals - design.diagonals.mean()
+    weights = np.cumsum(past)[:-1] / (past @ past)
+    ahead = cells.grid.valuation - design.diagonals[-1] + 1.0 + np.arange(cells.periods)
+    shapes = np.minimum.outer(ahead, ahead), np.outer(ahead, ahead) * (np.diff(past) @ weights**2)
+    return step_variance(design, params, covariance) * np.array(shapes)
+
+
+def with_walk(
+    reserve: Reserve, design: Design, params: FloatArray, covariance: FloatArray
+) -> Reserve:
+    """Return a reserve with the error of its future calendar effects, if they walk."""
+    cells, (mean, *errors) = reserve.future, moments_of(reserve)
+    if (logs := _walk_covariances(design, params, covariance, cells)) is None:
+        return reserve
+    process, estimation = (
+        Sum((own, OneParameterEach(cells.ahead, mean, np.expm1(walk))))
+        for own, walk in zip(errors, logs, strict=True)
     )
+    return with_moments(reserve, Moments(mean, process, estimation))
+
+
+def walking(
+    kernel: Kernel, cells: FutureCells, design: Design, params: FloatArray, covariance: FloatArray
+) -> Kernel:
+    """Return a kernel that also draws the future calendar effects, if they walk."""
+    if (logs := _walk_covariances(design, params, covariance, cells)) is None:
+        return kernel
+    steps, trend = np.diff(logs[0].diagonal(), prepend=0.0), logs[1].diagonal()
+    return _CalendarWalkDraws(kernel, cells.ahead, np.sqrt(steps)[:, None], np.sqrt(trend)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class _CalendarWalkDraws:
+    """By period, the standard deviations of the walk's ``steps`` and of the ``trend`` so far."""
+
+    kernel: Kernel
+    period: IntArray
+    steps: FloatArray
+    trend: FloatArray
+
+    @property
+    def cost(self) -> int:
+        return self.kernel.cost + 2 * len(self.period)
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        trend = np.exp(self.trend * (rng.standard_normal(size) - self.trend / 2))
+        steps = self.steps * (rng.standard_normal((len(self.steps), size)) - self.steps / 2)
+        both = trend * np.exp(steps.cumsum(axis=0))
+        for start, expected, outcome in self.kernel.draw(rng, size, tally):
+            period = self.period[start : start + len(expected)]
+            yield Block(start, expected * trend[period], outcome * both[period])

@@ -1,0 +1,632 @@
+"""What the Kalman models share: their statsmodels side, and integration over their parameters.
+
+Each model is an ``MLEModel`` and its fit an ``MLEResults``. A time step is an origin, whose
+observation is its row of the triangle, with NaN in the cells that are still to come::
+
+    y[i] = design[i] @ state[i] + noise,        state[i + 1] = transition @ state[i] + selection @ shock
+
+A model supplies those matrices, and inherits ``loglike``, ``smooth``, ``forecast`` and the rest. A few
+members of statsmodels assume that no cell is missing, or that the data are a plain array. They would be
+silently wrong here, so they are corrected or refused.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from scipy.stats import qmc
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_ALL
+from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
+
+from triangle_glm._options import checked_number
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, ModelError, listing, nearest
+from triangle_glm.models.base import Model, Results
+from triangle_glm.models.yardstick import warn_if_far
+from triangle_glm.reserves import Reserve
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_Projection = TypeVar("_Projection")
+# Where a representation keeps its compiled filters and their storage, rebuilt on demand.
+_WORKSPACES = (
+    "_representations",
+    "_statespaces",
+    "_kalman_filters",
+    "_kalman_smoothers",
+    "_simulators",
+)
+# The attributes that `MLEResults` takes from a pass of the smoother.
+_SMOOTHER_OUTPUT = frozenset(
+    """filter_results smoother_results nobs_diffuse k_diffuse_states _states
+    filtered_state filtered_state_cov predicted_state predicted_state_cov predicted_diffuse_state_cov
+    forecasts forecasts_error forecasts_error_cov forecasts_error_diffuse_cov smoothing_error
+    scaled_smoothed_estimator scaled_smoothed_estimator_cov smoothed_state smoothed_state_cov
+    smoothed_state_autocov smoothed_measurement_disturbance smoothed_measurement_disturbance_cov
+    smoothed_state_disturbance smoothed_state_disturbance_cov""".split()  # noqa: SIM905
+)
+# Importance sampling takes up to this many rounds, of up to this many points each.
+_MOST_ROUNDS, _ROUND = 16, 128
+_NEWTON_STEPS = 30
+# A proposal a little wider than the posterior keeps the weights even.
+_WIDENING = 1.15
+
+
+class UnavailableError(ModelError, AttributeError):
+    """A refused member. Being an AttributeError too, it lets ``hasattr`` and inspectors pass."""
+
+
+def _refused(members: str, advice: str) -> Callable[..., NoReturn]:
+    """Return a method that stands in for some of statsmodels', and says what to use."""
+
+    def refuse(*args: object, **options: object) -> NoReturn:
+        raise UnavailableError(f"A Kalman model of a triangle has no {members}. {advice}")
+
+    refuse.__doc__ = f"Not available. {advice}"
+    return refuse
+
+
+def _without_workspaces(representation: Any) -> Any:
+    bare = copy.copy(representation)
+    vars(bare).update({name: {} for name in _WORKSPACES})
+    return bare
+
+
+class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
+    """A reserving model that is an ``MLEModel``.
+
+    A subclass calls `_observe` once it has its observations. It supplies ``estimate``, ``param_names``,
+    ``start_params``, `_system` and `_holding`. ``fit()`` is the package's; statsmodels' optimiser remains
+    as ``MLEModel.fit(self, ...)``.
+    """
+
+    from_formula = _refused("from_formula()", "For a formula, use GLM or LogNormal.")
+    predict = _refused(
+        "predict()", "Use fit().reserve(), fit().predict() or smooth(params).predict()."
+    )
+    clone = _refused("clone()", "The data come from a Triangle. Fit the model to the new triangle.")
+    # statsmodels would count the cells still to come as observed.
+    information = observed_information_matrix = _score_obs_harvey = _refused(
+        "information matrix or score by Harvey's method", "Use hessian(params) and score(params)."
+    )
+    # `update` would overwrite these.
+    initialize_known = initialize_approximate_diffuse = initialize_stationary = _refused(
+        "initial state to set",
+        "Give what is known as prior=, or pass initial_state= to simulate().",
+    )
+    initialization = property(MLEModel.initialization.fget, initialize_known)
+    loglikelihood_burn = property(
+        MLEModel.loglikelihood_burn.fget,
+        _refused("loglikelihood_burn to set", "Use the triangle's exclude(origins=...)."),
+    )
+
+    def _observe(self, endog: FloatArray, *, states: int, shocks: int) -> None:
+        """Set up the ``MLEModel``: a row of ``endog`` is a time step, NaN where nothing is seen."""
+        self._shock_count = shocks
+        MLEModel.__init__(self, endog, states)
+        self.data.param_names = list(self.param_names)
+
+    def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
+        """Return the system by statsmodels' names, such as ``"design"`` and ``"obs_cov"``.
+
+        A matrix that varies has ``steps`` on its last axis; forecasts ask for more than ``nobs``.
+        An ``"initialization"``, if there is one, is a statsmodels ``Initialization``.
+        """
+        raise NotImplementedError
+
+    def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
+        """Return the options to change so that these parameters are held at these values."""
+        raise NotImplementedError
+
+    def fit(self, *placed: Any, disp: Any = None, **optimizer: Any) -> Any:
+        """Estimate the model and return its results, holding what ``fix_params`` has fixed.
+
+        Nothing is printed, whatever ``disp`` is. The other arguments of statsmodels' optimiser are
+        refused, since it is not used.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> model = tg.KalmanChainLadder(tg.datasets.load("taylor_ashe"))
+        >>> with model.fix_params({"row": 0.03}):
+        ...     model.fit().params.round(3).to_dict()
+        {'observation': 0.105, 'row': 0.03}
+        """
+        if placed or optimizer:
+            given = listing(f"{name}=" for name in optimizer) or "start values"
+            raise ModelError(
+                f"fit() does not take {given}. Options go to {type(self).__name__}(triangle, ...), "
+                "and fit() is called with no arguments. statsmodels' optimiser is "
+                "MLEModel.fit(model, ...), whose results have no reserve."
+            )
+        if self._has_fixed_params:
+            return type(self)(self.inputs, **self.options | self._holding(self._fixed_params)).fit()
+        return super().fit()
+
+    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Any:
+        """Fit the model with some parameters held at given values, by name."""
+        with self.fix_params(dict(constraints)):
+            return self.fit(*([] if start_params is None else [start_params]), **options)
+
+    def _validate_can_fix_params(self, param_names: Iterable[str]) -> None:
+        if unknown := sorted(map(repr, set(param_names) - set(self.param_names))):
+            raise ModelError(
+                f"There is no parameter {listing(unknown)} to fix. Choose from "
+                f"{', '.join(map(repr, self.param_names))}."
+            )
+
+    def initialize_statespace(self, **options: Any) -> None:
+        """Make a blank representation of the right size, which `update` fills."""
+        MLEModel.initialize_statespace(self, **{"k_posdef": self._shock_count} | options)
+
+    def impulse_responses(self, params: Any, *args: Any, **options: Any) -> Any:
+        """Return the responses to a shock, as in statsmodels; they may run past the last origin."""
+        return MLEModel.impulse_responses(self, params, *args, **{"extend_model": True} | options)
+
+    def update(self, params: Any, *args: Any, **options: Any) -> FloatArray:
+        """Set the system matrices for these parameters."""
+        values: FloatArray = MLEModel.update(self, params, *args, **options)
+        for name, part in self._system(values, self.nobs).items():
+            if name == "initialization":
+                self.ssm.initialize(part)
+            else:
+                self.ssm[name] = part
+        return values
+
+    def _get_extension_time_varying_matrices(
+        self,
+        params: Any,
+        exog: Any,
+        out_of_sample: int,
+        extend_kwargs: Any = None,
+        transformed: bool = True,
+        includes_fixed: bool = False,
+        **given: Any,
+    ) -> dict[str, Any]:
+        # statsmodels would clone the model on blank data, which is no triangle.
+        values = self.handle_params(params, transformed=transformed, includes_fixed=includes_fixed)
+        later = {
+            name: part[..., self.nobs :]
+            for name, part in self._system(values, self.nobs + out_of_sample).items()
+            if name in self.ssm.shapes and np.ndim(part) == len(self.ssm.shapes[name])
+        }
+        return later | given
+
+    def _run_smoother(self, params: FloatArray, output: int = SMOOTHER_ALL) -> Any:
+        """Run statsmodels' smoother on a copy of the system, whatever the settings for saving memory.
+
+        The compiled filter's storage, some hundred megabytes for 120 steps, goes with the copy.
+        """
+        self.update(params, includes_fixed=True)
+        system = _without_workspaces(self.ssm)
+        system.conserve_memory, system.smoother_output = 0, output
+        return system.smooth()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _without_caches(self) | {"ssm": _without_workspaces(self.ssm)}
+
+
+def _without_caches(owner: object) -> dict[str, Any]:
+    """Return the attributes to pickle: all but the cached properties, which can be very large."""
+    return {
+        name: value
+        for name, value in vars(owner).items()
+        if not isinstance(getattr(type(owner), name, None), cached_property)
+    }
+
+
+class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
+    """Results that are also statsmodels' ``MLEResults``, with ``forecast`` and ``simulate``.
+
+    The smoother's output can take a gigabyte, so it is computed when one of statsmodels' members
+    first needs it, and is left out of pickles. The information criteria count cells, not origins.
+
+    Parameters
+    ----------
+    model : StateSpaceModel
+    params : Series
+        The model's parameters in the order of ``param_names``, at which the smoother runs.
+    covariance : ndarray
+        Their covariance matrix.
+    fixed : iterable of str
+        The parameters that were not estimated.
+    diffuse : int
+        The number of coefficients that the filter estimates with no prior.
+    """
+
+    append = extend = apply = news = _refused(
+        "append(), extend(), apply() or news()",
+        "Fit the model to the new triangle, or use actual_vs_expected(later).",
+    )
+    initialize = _refused("initialize()", "For other parameters, use model.fit_constrained().")
+    remove_data = _refused(
+        "remove_data()",
+        "The reserve needs the triangle. Use save(path), which leaves out the filter.",
+    )
+    t_test_pairwise = wald_test_terms = _refused(
+        "tests by term", 'Name the parameters in t_test() or wald_test(), as in "a = b".'
+    )
+    # These would take each origin for one complete observation, and future cells for errors of zero.
+    test_normality = test_heteroskedasticity = test_serial_correlation = _refused(
+        "test_normality() or its like", "Use checks(), or test residuals() yourself."
+    )
+    cov_params_approx = cov_params_oim = cov_params_opg = property(
+        _refused("cov_params_oim or its like", "Use cov_params(), the covariance behind bse.")
+    )
+    cov_params_robust = cov_params_robust_approx = cov_params_robust_oim = cov_params_oim
+    mae = mse = sse = property(
+        _refused("mae, mse or sse", 'Use residuals("response"), or backtest() out of sample.')
+    )
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        params: pd.Series,
+        covariance: FloatArray,
+        *,
+        fixed: Iterable[str] = (),
+        diffuse: int = 0,
+    ) -> None:
+        self.model, self.triangle, self._params = model, model.triangle, params
+        # These are the attributes of `MLEResults` that need no pass of the filter.
+        self.data, self.nobs, self.k_constant = model.data, model.nobs, model.k_constant
+        self.param_names, self.fixed_params = list(params.index), list(fixed)
+        self.nobs_effective = int(np.isfinite(model.endog).sum())
+        self.df_model = len(params) - len(self.fixed_params) + diffuse
+        self.df_resid = self.nobs_effective - self.df_model
+        self.cov_params_default = self.normalized_cov_params = covariance
+        self.cov_type, self.cov_kwds = "custom", {"description": "The model's own covariance."}
+        self.scale, self.use_t = 1.0, False
+        self._cache: dict[str, Any] = {}
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._params.rename("params").copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the estimates."""
+        errors = np.sqrt(np.diag(self.cov_params_default))
+        return pd.Series(errors, index=self._params.index, name="bse")
+
+    @property
+    def zvalues(self) -> pd.Series:
+        """The estimates over their standard errors; NaN for a parameter that has none."""
+        return self.params / self.bse.where(self.bse > 0)
+
+    tvalues = zvalues
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided normal probabilities of ``zvalues``."""
+        return pd.Series(2 * ndtr(-self.zvalues.abs()))
+
+    def cov_params(self, *args: Any, **options: Any) -> Any:
+        """Return the covariance matrix of the estimates; arguments are as in statsmodels."""
+        if args or options:
+            return MLEResults.cov_params(self, *args, **options)
+        names = self._params.index
+        return pd.DataFrame(self.cov_params_default.copy(), index=names, columns=names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower and upper limits of each parameter, in the columns 0 and 1."""
+        checked_number(
+            "alpha", alpha, "between 0 and 1: 0.05 gives 95% intervals", 0, 1, strict=True
+        )
+        return pd.DataFrame(self._limits(-ndtri(alpha / 2)), index=self._params.index)
+
+    def _limits(self, deviations: float) -> FloatArray:
+        """Return a row for each parameter, with limits at this quantile of the standard normal."""
+        raise NotImplementedError
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test each linear restriction on the parameters, as in statsmodels."""
+        return self._plain.t_test(self._restrictions(r_matrix, cov_p), cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **options: Any) -> Any:
+        """Test linear restrictions on the parameters jointly, as in statsmodels."""
+        return self._plain.wald_test(self._restrictions(r_matrix, cov_p), cov_p, *args, **options)
+
+    @property
+    def _plain(self) -> LikelihoodModelResults:
+        """The estimates as the unlabelled arrays that statsmodels' tests expect."""
+        plain = LikelihoodModelResults(self.model, self._params.to_numpy(), self.cov_params_default)
+        plain.df_resid, plain.use_t = self.df_resid, self.use_t
+        return plain
+
+    def _restrictions(self, stated: Any, covariance: Any) -> tuple[FloatArray, FloatArray]:
+        from patsy import DesignInfo, PatsyError
+
+        try:
+            parsed = DesignInfo(self.param_names).linear_constraint(stated)
+        except (PatsyError, ValueError) as error:
+            raise ModelError(
+                f"The restriction cannot be read ({error}). Give a matrix with a column for each "
+                f'of {", ".join(self.param_names)}, or text such as "{self.param_names[-1]} = 0".'
+            ) from None
+        certain = parsed.coefs[parsed.coefs**2 @ self.bse.to_numpy() == 0].any(axis=0)
+        if covariance is None and certain.any():
+            raise ModelError(
+                f"There is no standard error with which to test {listing(self._params.index[certain])}"
+                ", as for any parameter that is given or lies on its boundary. Test the others, or "
+                "compare llf with that of model.fit_constrained()."
+            )
+        return parsed.coefs, parsed.constants
+
+    def info_criteria(self, criteria: str, method: str = "standard") -> float:
+        """Return ``"aic"``, ``"bic"`` or ``"hqic"``."""
+        if method != "standard":
+            raise ModelError(
+                f"method={method!r} suits a model with no noise in its observations. Use "
+                "method='standard'."
+            )
+        return float(MLEResults.info_criteria(self, criteria))
+
+    @property
+    def standardized_forecasts_error(self) -> FloatArray:
+        """Independent one-step errors by age and origin; NaN off the fit and while diffuse."""
+        errors = np.full(self.forecasts_error.shape, np.nan)
+        for origin in range(self.nobs_diffuse, self.nobs):
+            seen = np.isfinite(self.model.endog[origin])
+            root = np.linalg.cholesky(self.forecasts_error_cov[:, :, origin][np.ix_(seen, seen)])
+            errors[seen, origin] = np.linalg.solve(root, self.forecasts_error[seen, origin])
+        return errors
+
+    def simulate(
+        self,
+        nsimulations: int,
+        measurement_shocks: Any = None,
+        state_shocks: Any = None,
+        initial_state: Any = None,
+        anchor: Any = None,
+        repetitions: int | None = None,
+        **options: Any,
+    ) -> Any:
+        """Simulate the observations of ``nsimulations`` origins, as in statsmodels.
+
+        The seed is ``rng=`` or ``random_state=``. At an ``anchor`` where some effect is still
+        diffuse, such as the default start, the first state is drawn given all the data.
+        """
+        rng = options.pop("rng", options.pop("random_state", None))
+        if not isinstance(rng, np.random.RandomState):
+            rng = np.random.default_rng(rng)
+        start = {None: 0, "start": 0, "end": self.nobs}.get(anchor, anchor)
+        if start not in range(-self.nobs, self.nobs + 1):
+            raise DataError(
+                f"anchor={anchor!r} must be 'start', 'end' or an origin's position, from 0 to "
+                f"{self.nobs}."
+            )
+        start += self.nobs * (start < 0)
+        if initial_state is None:
+            mean, covariance = self.predicted_state, self.predicted_state_cov
+            if start < self.nobs_diffuse:
+                mean, covariance = self.smoothed_state, self.smoothed_state_cov
+            moments = mean[:, start], covariance[:, :, start]
+            initial_state = rng.multivariate_normal(*moments, repetitions or 1).T
+        given = measurement_shocks, state_shocks, initial_state, start, repetitions
+        return self.model.simulate(
+            self.params, nsimulations, *given, includes_fixed=True, rng=rng, **options
+        )
+
+    def plot_diagnostics(self, *, fig: Any = None, figsize: Any = None) -> Figure:
+        """Plot the standardised residuals six ways, on ``fig`` or on a new one of ``figsize``."""
+        figure = super().plot_diagnostics(fig=fig)
+        if fig is None and figsize is not None:
+            figure.set_size_inches(figsize)
+        return figure
+
+    @cached_property
+    def _smoothed(self) -> MLEResults:
+        """statsmodels' own results at the estimates."""
+        values = self._params.to_numpy()
+        return MLEResults(self.model, values, self.model._run_smoother(values), cov_type="none")
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SMOOTHER_OUTPUT:
+            return getattr(self._smoothed, name)
+        # Python comes here after any AttributeError. Asking again brings back its own message.
+        return object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *_SMOOTHER_OUTPUT]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _without_caches(self)
+
+
+# The two Bayesian models
+
+
+class BayesianKalmanResults(StateSpaceResults):
+    """A fit whose ``params`` and ``bse`` are posterior means and standard deviations.
+
+    A subclass supplies ``_explain(reserve, figure)``, the cause of a reserve that is far from Mack's.
+    """
+
+    predictive = "bootstrap"
+    builds_on_latest = True
+    # The parameters that cannot be negative.
+    _nonnegative: Collection[str]
+    _explain: Callable[[Reserve, str], str]
+
+    @cached_property
+    def _latest(self) -> dict[Hashable, Any]:
+        return {}
+
+    def _remembered(self, key: Hashable, projection: Callable[[], _Projection]) -> _Projection:
+        """Return a projection, keeping the latest one under its key: a report asks for it five times."""
+        if (found := self._latest.get(key)) is None:
+            found = projection()
+            self._latest.clear()
+            self._latest[key] = found
+        return found
+
+    def _limits(self, deviations: float) -> FloatArray:
+        limits = np.asarray(self.params)[:, None] + np.outer(self.bse, [-deviations, deviations])
+        lowest = np.where(self._params.index.isin(self._nonnegative), 0.0, -np.inf)
+        return np.maximum(limits, lowest[:, None])
+
+    def _vet(self, reserve: Reserve) -> None:
+        # Its error is often a multiple of Mack's, and it is Mack's that real outcomes fall outside.
+        warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=False)
+
+
+class VariancePart(NamedTuple):
+    """Row 0, the process variances, or row 1, the estimation ones, of a function that gives both."""
+
+    both: Callable[[FloatArray, IntArray, int], FloatArray]
+    row: int
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        return np.asarray(self.both(weights, groups, count)[self.row])
+
+
+def prior_changes(changes: Any, names: Collection[str], wanted: str) -> Mapping[str, Any]:
+    """Return a ``prior=`` that changes defaults by name; ``wanted`` describes one, for the message."""
+    if changes is None:
+        return {}
+    if not isinstance(changes, Mapping):
+        raise DataError(f"prior={changes!r} must give {wanted}.")
+    for name in changes:
+        if name not in names:
+            raise DataError(
+                f"prior= names {name!r}, which is not known.{nearest(name, names)} Choose from "
+                f"{', '.join(map(repr, names))}."
+            )
+    return changes
+
+
+def prior_number(name: str, value: Any, low: float, high: float) -> float:
+    """Return one number of such a prior, refusing it outside its range."""
+    return float(
+        checked_number(f"In prior=, {name}", value, f"a number from {low:g} to {high:g}", low, high)
+    )
+
+
+# Integration over the parameters
+
+
+class WeightedPoints(NamedTuple):
+    """Points in rows, with weights that sum to 1."""
+
+    points: FloatArray
+    weights: FloatArray
+
+    @property
+    def effective_size(self) -> float:
+        """The number of independent draws that would be as precise."""
+        return float(1 / (self.weights @ self.weights))
+
+    def moments(self) -> tuple[FloatArray, FloatArray]:
+        """Return the mean and the covariance, which are exact for a coordinate that never varies."""
+        moves = self.points - self.points[0]
+        shift = self.weights @ moves
+        return self.points[0] + shift, ((moves - shift).T * self.weights) @ (moves - shift)
+
+    def thinned(self, count: int) -> FloatArray:
+        """Return equally weighted points with the sample's means and standard deviations."""
+        if not self.points.shape[1]:
+            return self.points
+        mean, covariance = self.moments()
+        picks = np.searchsorted(np.cumsum(self.weights), (np.arange(count) + 0.5) / count)
+        centred = self.points[picks] - self.points[picks].mean(axis=0)
+        stretch = np.sqrt(np.diag(covariance)) / np.maximum(centred.std(axis=0), 1e-12)
+        return mean + centred * np.minimum(stretch, 1.5)
+
+
+def integrate(
+    log_likelihood: Callable[[FloatArray], FloatArray],
+    size: int,
+    enough: float,
+    *,
+    batch: int = _ROUND,
+    survey: float = 1.0,
+) -> WeightedPoints:
+    """Sample ``size`` scores, ``batch`` points a round, until the effective size is ``enough``.
+
+    This is adaptive importance sampling, with no random numbers. The scores have a standard normal
+    prior. Newton's method finds the mode and its curvature, which give a first normal proposal. Each
+    round adds Sobol points from a proposal refitted to all the points so far, and weighs every point
+    against the mixture of the proposals.
+
+    The first round is ``survey`` times as wide, to find what the curvature at the mode does not show.
+    """
+    if not size:
+        return WeightedPoints(np.zeros((1, 0)), np.ones(1))
+
+    def log_posterior(scores: FloatArray) -> FloatArray:
+        return log_likelihood(scores) - (scores**2).sum(axis=1) / 2
+
+    centre, covariance = _laplace(log_posterior, size)
+    scores, heights = np.zeros((0, size)), np.zeros(0)
+    proposals: list[tuple[FloatArray, FloatArray]] = []
+    for normals in _sobol_normals(size).reshape(-1, batch, size)[:_MOST_ROUNDS]:
+        root = (1.0 if proposals else survey) * _WIDENING * np.linalg.cholesky(covariance)
+        proposals.append((centre, np.linalg.inv(root)))
+        scores = np.vstack([scores, centre + normals @ root.T])
+        heights = np.append(heights, log_posterior(scores[-batch:]))
+        densities = [
+            np.log(np.diag(whiten)).sum() - (((scores - mean) @ whiten.T) ** 2).sum(axis=1) / 2
+            for mean, whiten in proposals
+        ]
+        logs = heights - np.logaddexp.reduce(densities, axis=0)
+        weights = np.exp(logs - logs.max())
+        sample = WeightedPoints(scores, weights / weights.sum())
+        if sample.effective_size >= enough:
+            break
+        # The covariance of a few heavy points is too small, so part of the last one is kept.
+        trust = sample.effective_size / (sample.effective_size + 2 * size)
+        centre, spread = sample.moments()
+        covariance = trust * spread + (1 - trust) * covariance
+    return sample
+
+
+@cache
+def _sobol_normals(size: int) -> FloatArray:
+    """Return standard normal points by round. The shift keeps the first off the cube's corner."""
+    cube = qmc.Sobol(size, scramble=False).random(_ROUND * _MOST_ROUNDS)
+    shift = np.arange(1, size + 1) * (np.sqrt(5) - 1) / 2
+    return np.asarray(ndtri((cube + shift) % 1).reshape(_MOST_ROUNDS, _ROUND, size))
+
+
+def _laplace(
+    log_density: Callable[[FloatArray], FloatArray], size: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return the mode and the inverse curvature there, by damped Newton steps.
+
+    Differences are taken along the axes of the last curvature, so they suit any concentration.
+    """
+    first, second = np.triu_indices(size, 1)
+    unit, reach = np.eye(size), 0.2
+    stencil = reach * np.vstack([np.zeros(size), unit, -unit, unit[first] + unit[second]])
+    lengths = 2.0 ** np.arange(2, -6, -1)[:, None]
+    centre, root = np.zeros(size), unit / 4
+    for _ in range(_NEWTON_STEPS):
+        heights = log_density(centre + stencil @ root.T)
+        if not np.isfinite(heights).all():
+            root = root / 4
+            continue
+        up, down, both = np.split(heights[1:] - heights[0], [size, 2 * size])
+        curvature = np.diag(-up - down)
+        curvature[first, second] = curvature[second, first] = up[first] + up[second] - both
+        inverse = np.linalg.inv(root * reach)
+        values, axes = np.linalg.eigh(inverse.T @ curvature @ inverse)
+        # Where the density is not concave, no direction is taken as much flatter than the prior.
+        root = axes / np.sqrt(np.maximum(np.abs(values), 0.7))
+        step = root @ root.T @ inverse.T @ (up - down) / 2
+        trials = centre + lengths * step / max(np.abs(step).max() / 2, 1)
+        gains = log_density(trials) - heights[0]
+        if gains.max() > 0:
+            centre = trials[gains.argmax()]
+        if gains.max() < 0.1:
+            break
+    return centre, root @ root.T

@@ -1,0 +1,145 @@
+"""The log-linear chain ladder with effects that may follow random walks (Verrall 1989, 4.3).
+
+    log(increment / exposure) = intercept + row[i] + column[j] + calendar[i + j] + noise
+    row[i + 1] = row[i] + step,    and likewise for each other effect that is dynamic
+
+The calendar effect is there only if it is dynamic (ter Berg 2005, 9.3). `random_walk` has the fit.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Set
+
+import numpy as np
+
+from triangle_glm._options import option, with_options
+from triangle_glm.design.terms import level_label
+from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.models.kalman.random_walk import (
+    INTERCEPT,
+    EffectGroup,
+    EffectLabels,
+    LevelEffects,
+    RandomWalkModel,
+    dummies,
+    stacked,
+    static_effects,
+    walk,
+)
+
+_EFFECTS = {"row": "rows", "column": "columns", "calendar": "calendar effect"}
+
+
+@with_options
+class KalmanChainLadder(RandomWalkModel):
+    """The log-linear chain ladder, in which each effect may follow a random walk.
+
+    The log of an increment over its exposure is ``intercept + row[i] + column[j] + noise``, with a
+    ``calendar`` effect if that is dynamic. A dynamic effect is the one before it plus a normal step,
+    so a young origin borrows from its neighbours (Verrall 1989, 4.3). The variance of a walk's steps
+    has the name of its effect. A dynamic effect has one coefficient for a prior, the start of its walk.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tri = tg.datasets.load("taylor_ashe")
+    >>> fit = tg.KalmanChainLadder(tri, variances={"observation": 0.116217, "row": 0.0289}).fit()
+    >>> round(fit.reserve().total, -4), round(fit.reserve().se, -4)
+    (18520000.0, 2660000.0)
+    """
+
+    dynamic: str | Iterable[str] = option(
+        ("row",),
+        kind="names",
+        label="Dynamic effects",
+        doc="""The effects that follow random walks, from ``"row"``, ``"column"`` and ``"calendar"``.
+        With none, ``()``, the fit is least squares. Row and column walks start freely at the second
+        effect. The calendar walk starts at zero, and its future steps add to the prediction error.""",
+    )
+
+    def __post_init__(self) -> None:
+        if isinstance(self.dynamic, Iterator | Set):
+            self.dynamic = tuple(self.dynamic)
+        super().__post_init__()
+
+    def _set_up(self) -> None:
+        if not isinstance(self.dynamic, Iterable):
+            raise DataError(
+                f"dynamic={self.dynamic!r} must list effects from 'row', 'column' and 'calendar'. An "
+                "empty list gives the static model."
+            )
+        chosen = [self.dynamic] if isinstance(self.dynamic, str) else list(self.dynamic)
+        for name in chosen:
+            check_choice("dynamic", name, _EFFECTS)
+        self._walks, grid = [name for name in _EFFECTS if name in chosen], self.triangle.grid
+        moving = ", ".join(_EFFECTS[name] for name in self._walks)
+        self.title = (
+            f"Kalman chain ladder: dynamic {moving}" if moving else "Kalman chain ladder: static"
+        )
+        self._check_size(
+            grid, sum(grid.shape) + (grid.calendar.max() if "calendar" in chosen else 0)
+        )
+        self._shocks = ("row" in chosen) + (grid.steps if "calendar" in chosen else 0)
+        self._factors = [
+            LevelEffects(
+                name, grid, self._logs.cells, dynamic=name in chosen, pinned=self._pinned(name)
+            )
+            for name in ("row", "column")
+        ]
+        self._coefficients = {"Intercept": ["Intercept"]}
+        for factor in self._factors:
+            self._coefficients[factor.name] = factor.coefficients
+            if factor.dynamic and factor.coefficients:
+                self._check_prior_of_walk(factor)
+
+    def _check_prior_of_walk(self, factor: LevelEffects) -> None:
+        name, start = factor.name, factor.coefficients[0]
+        remedy = f"For priors on all the {name}s, leave {name!r} out of dynamic=."
+        if later := self._prior_names.intersection(factor.names[2:]):
+            raise DataError(
+                f"prior= names {min(later)}, which follows from the effect before it by a random "
+                f"walk. Only the start, {start}, takes a prior. {remedy}"
+            )
+        if name in self._prior_names:
+            warn(
+                f"The {name} effects follow a random walk, so their prior applies only to its "
+                f"start, {start}. Name that if it is what you mean. {remedy}"
+            )
+
+    def _effects_on(self, origins: int, ages: int) -> EffectGroup:
+        groups = [static_effects(np.ones((origins * ages, 1)), np.ones((1, 1)), origins)]
+        groups += [factor.group(origins) for factor in self._factors]
+        if "calendar" in self._walks:
+            groups.append(_calendar(origins, ages, self.triangle.grid.steps))
+        return stacked(groups)
+
+    def _terms(self) -> dict[str, EffectLabels]:
+        grid, (rows, columns) = self.triangle.grid, self._factors
+        terms = {
+            "Intercept": INTERCEPT,
+            "row": rows.labels(1),
+            "column": columns.labels(1 + grid.shape[0]),
+        }
+        if "calendar" in self._walks:
+            past = range(min(grid.valuation, grid.calendar.max()) + 1)
+            names = [f"calendar[T.{level_label(grid, 'diagonal', t)}]" for t in past]
+            positions = 1 + sum(grid.shape) + np.array(past)
+            terms["calendar"] = EffectLabels(positions, grid.calendar_index(past), names)
+        return terms
+
+
+def _calendar(origins: int, ages: int, steps: int) -> EffectGroup:
+    """Return a walk along the diagonals (ter Berg 2005, 9.3).
+
+    The state holds the diagonals that an origin meets, and that window slides on with each origin.
+    """
+    width = max(ages, steps)
+    slots = steps * np.arange(origins)[:, None] + np.arange(width)
+    count = int(slots.max()) + 1
+    return EffectGroup(
+        dummies(slots[:, :ages], count),
+        np.zeros((count, 0)),
+        {"calendar": walk(count, 1)},
+        slots,
+        np.minimum(np.arange(width) + steps, width - 1),
+    )

@@ -1,0 +1,322 @@
+"""The lognormal model, fitted by least squares (Verrall 1989, chapter 2; Christofides 1997).
+
+    log(increment / exposure) = x'b + e,    e ~ N(0, scale / weight)
+
+patsy builds the design, and statsmodels' OLS or WLS fits it. `finney` has the four estimators of a
+cell's mean, with their errors. The bootstrap refits by one projection (Neuhaus 2014, 8.3).
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from triangle_glm import _linalg
+from triangle_glm._options import option, with_options
+from triangle_glm._typing import FloatArray
+from triangle_glm.design.formula import Formula
+from triangle_glm.design.matrices import Design
+from triangle_glm.design.rank import in_span
+from triangle_glm.errors import ModelError, check_choice, listing, note
+from triangle_glm.models.description import Description
+from triangle_glm.models.lognormal.empirical_bayes import level_coefficients
+from triangle_glm.models.lognormal.finney import ESTIMATORS
+from triangle_glm.models.lognormal.nonpositive import Logs
+from triangle_glm.models.lognormal.results import (
+    LogLinearModel,
+    LogLinearResults,
+    LogRegression,
+    walking,
+    with_walk,
+)
+from triangle_glm.models.run_on import DevPeriods
+from triangle_glm.models.weights import check_exposure
+from triangle_glm.reserves import Reserve, ReserveSample
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
+
+# A residual standard deviation below this, on the log scale, is rounding.
+_EXACT = 1e-10
+# Cells times coefficients up to which the design is made dense for statsmodels: rows and columns for
+# about 12 years of months. At 30 years a dense design would take gigabytes, and 50 times as long.
+MAX_DENSE_ENTRIES = 3_000_000
+# The relative step in the variance for a numerical derivative.
+_STEP = 1e-5
+
+
+@with_options
+class LogNormal(LogLinearModel):
+    """A linear model of the logarithms of the increments, fitted by least squares.
+
+    ``log(increment / exposure)`` is normal with mean ``x'b`` and variance ``scale / weight``.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> reserve = tg.LogNormal(tg.datasets.load("taylor_ashe")).fit().reserve()
+    >>> round(reserve.total, -2), round(reserve.se, -2)
+    (17652100.0, 2706700.0)
+    """
+
+    negatives: str | Formula | None = option(
+        None,
+        kind="formula",
+        label="Formula of the negative amounts",
+        doc="""With either mixture, a formula for the logs of the negative increments. It models
+        ``log(-increment / exposure)`` in the negative cells, as in ``"dev"`` (Verrall 1989, 6.2), and
+        needs three more of them than it has coefficients. By default a negative amount is one of
+        those seen.""",
+    )
+
+    def estimate(self) -> LogNormalResults:
+        formula, grid = Formula(self.formula), self.triangle.grid
+        check_exposure(self.triangle, free_origins=formula.has_factor("row"))
+        logs = Logs(self.triangle, self.options, self._weights)
+        try:
+            design = Design(formula, grid, logs.cells)
+        except ModelError:
+            # A fault of the formula itself is raised here; only one of rank is put down to zeros.
+            _refuse_short_origins(Design(formula, grid, logs.cells, for_priors=True))
+            with logs.explained():
+                raise
+        return LogNormalResults(self, LogRegression(logs, design, self._weights))
+
+
+def _refuse_short_origins(design: Design) -> None:
+    """Name the origins that have fewer cells than coefficients of their own."""
+    counts, own = design.cells.sum(axis=1), len(level_coefficients(design, "row"))
+    short = (counts > 0) & (counts < own)
+    if short.any() and {":", "*", "/"} & set(design.formula.text):
+        last = int(np.argmax(short)) - 1
+        shared = (
+            f", share a curve by writing C(np.minimum(origin, {last})) for row" if last > 0 else ""
+        )
+        raise ModelError(
+            f"Too short for a curve of its own: {design.grid.name_origins(short)}, with "
+            f"{listing(counts[short])} cell(s) in the fit for {own} coefficients. Use EmpiricalBayes "
+            f"with exchangeable='row' to borrow from the other origins{shared}, or use one shape "
+            "for all, as in 'row + hoerl(dev)'."
+        ) from None
+
+
+def _fit_by_statsmodels(data: LogRegression) -> Any:
+    from statsmodels.regression.linear_model import OLS, WLS
+
+    arrays, names = (data.response, data.design.for_statsmodels()), list(data.design.names)
+    model = OLS(*arrays) if data.weights is None else WLS(*arrays, weights=data.weight)
+    model.data.xnames = names
+    # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
+    model.df_resid, model.df_model = len(data.response) - len(names), len(names) - model.k_constant
+    return model.fit(method="qr")
+
+
+class LogNormalResults(LogLinearResults):
+    """A fitted `LogNormal`, with the members of every model's results and those below.
+
+    ``fitted`` holds the unbiased estimates. ``residuals`` also has the kind ``"log"``.
+
+    Attributes
+    ----------
+    scale : float
+        The variance of the logs: the weighted residual sum of squares over ``df_resid``.
+    nobs, df_resid : int
+        Cells in the fit, and those less the parameters.
+    llf, aic, bic : float
+        Of the logs, as in statsmodels. They compare formulas for the same cells, but not with a GLM.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.LogNormal(tg.datasets.load("taylor_ashe")).fit()
+    >>> round(fit.scale, 6), fit.df_resid
+    (0.116217, 36)
+    """
+
+    bootstrap_methods = ("residual", "parametric")
+    _estimator = "unbiased"
+
+    def __init__(self, model: LogNormal, data: LogRegression) -> None:
+        size = len(data.design.names)
+        self.df_resid = data.degrees_of_freedom(size)
+        if 0 < len(data.response) * size <= MAX_DENSE_ENTRIES:
+            self._regression = fit = _fit_by_statsmodels(data)
+            params, unscaled, scale = fit.params, fit.normalized_cov_params, float(fit.scale)
+        else:
+            params, unscaled = _linalg.least_squares(data.design.matrix, data.weight, data.response)
+            scale = float((data.residuals(params) ** 2).sum()) / self.df_resid
+        scale = scale if scale > _EXACT**2 * data.weight.mean() else 0.0
+        super().__init__(model, data, params, unscaled, scale, np.ones(size, dtype=bool))
+
+    @cached_property
+    def statsmodels(self) -> Any:
+        """The statsmodels OLS or WLS fit of the logs, over the cells in it, origin by origin.
+
+        Its ``predict`` also takes a table of cells, and gives the logs for a unit of exposure. Where
+        sparse least squares gave the estimates, it is fitted when first asked for, for up to 20
+        million cells times coefficients.
+        """
+        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+
+        fit = self._regression or _fit_by_statsmodels(self._data)
+        return RegressionByCell(fit, self._design, self.triangle)
+
+    @property
+    @np.errstate(divide="ignore")
+    def llf(self) -> float:
+        """The log-likelihood of the logs, at the maximum likelihood estimate of their variance."""
+        if self._regression is not None:
+            return float(self._regression.llf)
+        variances = self.scale * self.df_resid / self.nobs / self._data.weight
+        return float(-(np.log(2 * np.pi * variances) + 1).sum() / 2)
+
+    @property
+    def title(self) -> str:
+        return f"Lognormal: {self._design.formula.text}"
+
+    def _titled(self, estimator: str) -> str:
+        return f"Lognormal, {ESTIMATORS[estimator]}: {self._design.formula.text}"
+
+    def reserve(
+        self,
+        *,
+        dev_periods: DevPeriods = None,
+        earned: Any = None,
+        basis: str | None = None,
+        estimator: str = "unbiased",
+    ) -> Reserve:
+        """Return the reserve with its analytic prediction error.
+
+        Parameters
+        ----------
+        dev_periods, earned, basis
+            As for every model.
+        estimator : {"unbiased", "ml", "predictive", "first_order"}
+            Finney's unbiased estimate, with unbiased variances; maximum likelihood; the predictive
+            mean of Christofides; or maximum likelihood with a first-order bias correction.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.LogNormal(tg.datasets.load("uk_motor"), "row + I(dev == 0) + dev").fit()
+        >>> reserve = fit.reserve(dev_periods=13, estimator="predictive")
+        >>> round(reserve.total), round(reserve.se)
+        (34377, 2742)
+        """
+        check_choice("estimator", estimator, ESTIMATORS)
+        self.on_basis(basis)
+        return self._reserve(partial(self.project, estimator=estimator), dev_periods, earned)
+
+    def project(self, cells: FutureCells, estimator: str = "unbiased") -> Reserve:
+        future = self._checked_future(cells, estimator)
+        if place := _name_negatives(cells, future.estimate):
+            fact = f"The unbiased estimate is negative at {place}, where the data say very little."
+            if (cells.add_by_origin(future.estimate) < 0).any():
+                raise ModelError(f"{fact} Use fewer parameters, or estimator='first_order'.")
+            note(f"{fact} It is kept, since raising it would bias the total.")
+        reserve = self._logs.reserve(cells, future, title=self._titled(estimator), df=self.df_resid)
+        return with_walk(reserve, self._design, self._params, self._covariance)
+
+    def bootstrap(
+        self,
+        draws: int = 10_000,
+        *,
+        seed: int | np.random.Generator | None = None,
+        method: str | None = None,
+        dev_periods: DevPeriods = None,
+        threads: int | None = None,
+        earned: Any = None,
+        basis: str | None = None,
+        estimator: str = "unbiased",
+    ) -> ReserveSample:
+        """Simulate the outcome, with both estimation and process error.
+
+        Parameters
+        ----------
+        draws, seed, dev_periods, threads, earned, basis
+            As for every model.
+        method : {"residual", "parametric"}, optional
+            Resample the leverage-adjusted residuals of the logs (the default), or draw normal ones.
+        estimator : {"unbiased", "ml", "predictive", "first_order"}
+            The draws are centred on this estimator's reserve. ``"predictive"`` gives the refitted
+            means with no correction for bias.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> sample = tg.LogNormal(tg.datasets.load("taylor_ashe")).fit().bootstrap(seed=1)
+        >>> round(sample.total, -6), round(sample.se, -6)
+        (18000000.0, 3000000.0)
+        """
+        method = self.bootstrap_methods[0] if method is None else method
+        check_choice("method", method, self.bootstrap_methods)
+        check_choice("estimator", estimator, ESTIMATORS)
+        self.on_basis(basis)
+        sampler = partial(self.sampler, method=method, estimator=estimator)
+        title = f"{self._titled(estimator)}, {method} bootstrap"
+        return self._simulate(sampler, title, draws, seed, threads, dev_periods, earned)
+
+    def sampler(self, cells: FutureCells, method: str, estimator: str = "unbiased") -> Kernel:
+        future, loading, pool = self._checked_future(cells, estimator), None, None
+        if place := _name_negatives(cells, future.estimate):
+            raise ModelError(
+                f"The unbiased estimate is negative at {place}, so lognormal draws cannot be "
+                "centred on it. Use fewer parameters, or estimator='first_order'."
+            )
+        if method == "residual" and self.scale > 0 and len(cells):
+            residuals = self.standardized()
+            pool = residuals[~np.isnan(residuals)]
+            if not pool.std() > 1e-6:
+                raise ModelError("The residuals are all alike, so use method='parametric'.")
+            roots = np.sqrt(self._data.weight * self.scale)
+            loading = _linalg.projection(self._design.matrix, self._unscaled, roots)
+            pool = (pool - pool.mean()) / pool.std()
+        kernel = self._logs.kernel(cells, future, loading=loading, pool=pool)
+        return walking(kernel, cells, self._design, self._params, self._covariance)
+
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        """Return the slope of the unbiased reserve in each increment.
+
+        A log moves the coefficients by ``(X'WX)^-1 x w``, and the log of the variance by
+        ``2 w e / sum(w e**2)``. The slope of the reserve in the latter is taken numerically.
+        """
+        logs, data = self._logs, self._data
+        if logs.mixture is not None or logs.shift or not len(cells):
+            return None
+        future, exposure = self._future(cells), cells.pick(logs.slope(cells.grid))
+        by_coefficient = (exposure * future.estimate) @ future.matrix
+        by_log = data.weight * (data.design.matrix @ (self._unscaled @ by_coefficient))
+        if self.scale > 0:
+            low, high = (
+                exposure
+                @ replace(future, covariance=k * future.covariance, noise=k * future.noise).estimate
+                for k in (1 - _STEP, 1 + _STEP)
+            )
+            errors = data.residuals(self._params)
+            by_log += (high - low) / _STEP * errors * np.sqrt(data.weight) / (errors @ errors)
+        slopes = np.zeros(logs.cells.shape)
+        slopes[logs.cells] = by_log / self.triangle.arrays.incremental[logs.cells]
+        return slopes
+
+    def describe(self) -> Description:
+        logs, weight, fit = self._data.response, self._data.weight, self._regression
+        facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
+        if self.scale > 0:
+            # The logs are measured from their mean if the formula has a constant, and else from zero.
+            if in_span(self._design.matrix, np.ones((len(logs), 1))).all():
+                logs = logs - np.average(logs, weights=weight)
+            facts["R-squared of the logs"] = 1 - self.scale * self.df_resid / float(
+                weight @ logs**2
+            )
+        facts["Solver"] = (
+            f"statsmodels {type(fit.model).__name__}" if fit else "sparse least squares"
+        )
+        ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
+        note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
+        return self._description(facts, note, self.df_resid)
+
+
+def _name_negatives(cells: FutureCells, mean: FloatArray) -> str:
+    return cells.grid.name_cells(cells.scatter(mean) < 0) if (mean < 0).any() else ""

@@ -1,1 +1,0 @@
-"""Models that subclass statsmodels' ``MLEModel``."""
