@@ -48,8 +48,7 @@ from triangle_glm.models.yardstick import (
     warn_if_far,
 )
 from triangle_glm.patterns.links import ROUNDING
-from triangle_glm.patterns.placing import months_of
-from triangle_glm.patterns.run_off import gather_remainder, horizon
+from triangle_glm.patterns.pattern import gather_remainder, horizon, months_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.cells import FutureCells
 from triangle_glm.reserves.covariance import Independent, Linear, OneParameterEach, Sum

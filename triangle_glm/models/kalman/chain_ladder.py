@@ -13,7 +13,7 @@ from collections.abc import Iterable, Iterator, Set
 import numpy as np
 
 from triangle_glm._options import option, with_options
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import level_label
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.models.kalman.random_walk import (
     INTERCEPT,

@@ -18,7 +18,7 @@ from scipy import sparse
 from triangle_glm._linalg import Matrix, psd_root
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.terms import hoerl, hoerl_names, level_label
+from triangle_glm.design.formula import hoerl, hoerl_names, level_label
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.kalman.random_walk import (
     EffectGroup,

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import sparse
 
 from triangle_glm._options import with_options
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import level_label
 from triangle_glm.errors import ModelError
 from triangle_glm.models.kalman.random_walk import (
     INTERCEPT,

@@ -30,8 +30,7 @@ from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.size import MAX_ENTRIES
-from triangle_glm.design.terms import level_label
+from triangle_glm.design.formula import MAX_ENTRIES, level_label
 from triangle_glm.errors import (
     DataError,
     ModelError,
@@ -735,7 +734,7 @@ class KalmanResults(StateSpaceResults):
         >>> len(fit.plot_effects().axes)
         2
         """
-        from triangle_glm.reporting.plots.states import plot_effects
+        from triangle_glm.reporting.plots.fit import plot_effects
 
         axes = {name: each.index for name, each in self.model._terms().items()}
         return plot_effects(self.effects, axes, term, level, fig)

@@ -24,7 +24,7 @@ from scipy.special import ndtr
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.rank import null_space
+from triangle_glm.design.matrix import null_space
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.models.kalman.base import WeightedPoints, integrate
 from triangle_glm.models.lognormal.bayes import CoefficientPrior

@@ -20,8 +20,7 @@ from triangle_glm import _linalg
 from triangle_glm._linalg import MixedRegression, NormalPosterior
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import check_rank, null_space
+from triangle_glm.design.matrix import Design, check_rank, null_space
 from triangle_glm.errors import DataError, ModelError, listing, nearest, warn
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.results import LogLinearModel, LogLinearResults, LogRegression

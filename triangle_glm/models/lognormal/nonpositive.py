@@ -32,7 +32,7 @@ from triangle_glm import _linalg
 from triangle_glm._options import number, option
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design, Rectangle
+from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel, LognormalMoments
 from triangle_glm.models.weights import cells_to_fit, exposure_on

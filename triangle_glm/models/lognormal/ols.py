@@ -18,8 +18,7 @@ from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import Formula
-from triangle_glm.design.matrices import Design
-from triangle_glm.design.rank import in_span
+from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, check_choice, listing, note
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.empirical_bayes import level_coefficients
@@ -158,7 +157,7 @@ class LogNormalResults(LogLinearResults):
         sparse least squares gave the estimates, it is fitted when first asked for, for up to 20
         million cells times coefficients.
         """
-        from triangle_glm.models.lognormal.by_cell import RegressionByCell
+        from triangle_glm.models.by_cell import RegressionByCell
 
         fit = self._regression or _fit_by_statsmodels(self._data)
         return RegressionByCell(fit, self._design, self.triangle)

@@ -21,9 +21,8 @@ from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.effects import calendar_table, development_table, hankel_note
-from triangle_glm.design.formula import CHAIN_LADDER, Formula
-from triangle_glm.design.matrices import Design, Rectangle
-from triangle_glm.design.terms import hankel_basis
+from triangle_glm.design.formula import CHAIN_LADDER, Formula, hankel_basis
+from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import ModelError
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
