@@ -24,14 +24,14 @@ from timing import best_time, report
 
 import triangle_glm as tg
 from triangle_glm.evaluation.backtest import Backtest
-from triangle_glm.models.joint.prior import DEFAULT
+from triangle_glm.models.kalman.paid_incurred_equations import DEFAULT_PRIOR, EQUATIONS
 
 FOLDS, DRAWS, FEW_DRAWS = 5, 4000, 1000
 # Round numbers that owe nothing to the data: learning starts here and not from the defaults.
 _SHAPE = {"pattern": 0.1, "calendar": 0.1, "noise": 0.2, "noise_spread": 0.5}
 _SHAPE |= {"origin_correlation": 0.9, "age_correlation": 0.8, "calendar_correlation": 0.8}
 _SLOPES = ("level", "early", "case", "gap", "maturity", "case_power", "exposure_power")
-NEUTRAL = {f"{x}_{name}": value for x in DEFAULT._fields for name, value in _SHAPE.items()}
+NEUTRAL = {f"{x}_{name}": value for x in EQUATIONS for name, value in _SHAPE.items()}
 NEUTRAL |= {f"reporting_{name}": 0.0 for name in _SLOPES} | {"settlement_level": 0.5}
 
 
@@ -45,7 +45,7 @@ def learn(book):
 
 def constants():
     learnt = learn(schedule_p().values())
-    print(pd.DataFrame({"learnt": learnt, "default": DEFAULT.as_mapping()}).loc[list(NEUTRAL)])
+    print(pd.DataFrame({"learnt": learnt, "default": DEFAULT_PRIOR}).loc[list(NEUTRAL)])
 
 
 def out_of_fold(book):

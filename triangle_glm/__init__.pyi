@@ -27,7 +27,7 @@ from triangle_glm.models.credibility import RandomWalkCredibility as RandomWalkC
 from triangle_glm.models.credibility import on_level as on_level
 from triangle_glm.models.glm import ContingencyTable as ContingencyTable
 from triangle_glm.models.glm import GLM as GLM
-from triangle_glm.models.joint import KalmanPaidIncurred as KalmanPaidIncurred
+from triangle_glm.models.kalman.paid_incurred import KalmanPaidIncurred as KalmanPaidIncurred
 from triangle_glm.models.link_ratio import Hertig as Hertig
 from triangle_glm.models.link_ratio import Mack as Mack
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
@@ -40,10 +40,10 @@ from triangle_glm.models.paired import Munich as Munich
 from triangle_glm.models.paired import PaidIncurredChain as PaidIncurredChain
 from triangle_glm.models.paired import berquist_sherman as berquist_sherman
 from triangle_glm.models.spec import from_spec as from_spec
-from triangle_glm.models.statespace.chain_ladder import KalmanChainLadder as KalmanChainLadder
-from triangle_glm.models.statespace.hoerl import KalmanHoerl as KalmanHoerl
-from triangle_glm.models.statespace.lattice import KalmanLattice as KalmanLattice
-from triangle_glm.models.statespace.link_ratio import KalmanLinkRatio as KalmanLinkRatio
+from triangle_glm.models.kalman.chain_ladder import KalmanChainLadder as KalmanChainLadder
+from triangle_glm.models.kalman.hoerl import KalmanHoerl as KalmanHoerl
+from triangle_glm.models.kalman.lattice import KalmanLattice as KalmanLattice
+from triangle_glm.models.kalman.link_ratio import KalmanLinkRatio as KalmanLinkRatio
 from triangle_glm.patterns import Pattern as Pattern
 from triangle_glm.portfolio import Portfolio as Portfolio
 from triangle_glm.readers import read_segment as read_segment

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 import triangle_glm as tg
-from triangle_glm.models.statespace.link_ratio.prior import DEFAULTS, Constants
+from triangle_glm.models.kalman.link_ratio import CONSTANTS, DEFAULTS
 
 SIZE, DRAWS = 10, 1000
 AGES = np.arange(SIZE)
@@ -65,7 +65,7 @@ def link_ratios(runs, seed):
         params = rng.normal(mean, np.sqrt(variance))
         params[calendar] = max(params[calendar], 0)
         logs = simulate(form, params, rng)
-        if rng.random() < Constants().wide_chance:
+        if rng.random() < CONSTANTS["wide_chance"]:
             known = tg.KalmanLinkRatio(triangle(increments_from(logs)))
             expected = known.smooth(params, return_ssm=True).smoothed_forecasts.T
             expected[:, 0] = logs[:, 0]

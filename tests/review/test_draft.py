@@ -68,7 +68,7 @@ def test_without_case_reserves_the_chain_ladder_has_the_kalman_tail(drafted, inc
 
 
 def test_where_the_kalman_models_refuse_there_is_a_curve_and_no_uncertainty(drafted, monkeypatch):
-    monkeypatch.setattr("triangle_glm.models.statespace.link_ratio.model.MOST_EFFECTS", 10)
+    monkeypatch.setattr("triangle_glm.models.kalman.link_ratio.MOST_EFFECTS", 10)
     result = drafted(long(slow(3)))
     assert "kalman cannot be fitted" in drafted.text
     ladder = tg.Mack(tg.Triangle(slow(3), cumulative=True), tail="exponential").fit()

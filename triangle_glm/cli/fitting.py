@@ -175,7 +175,7 @@ def _of_one(model: Spec, args: Namespace) -> Output:
 def _add_range(output: FitOutput, glm: Spec, data: Any, args: Namespace) -> None:
     """Add the range of the calibrated model, for the cells and the accidents that the GLM has."""
     # The Kalman models bring in statsmodels, which takes a second.
-    from triangle_glm.models.calibrated import JOINT, LINK_RATIO, calibrated_models
+    from triangle_glm.models.kalman import JOINT, LINK_RATIO, calibrated_models
 
     shared, on = {key: glm[key] for key in EXCLUSIONS if key in glm}, glm.get("on", "paid")
     cover = {"dev_periods": args.dev_periods or "auto", "earned": args.earned}

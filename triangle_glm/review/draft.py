@@ -12,8 +12,12 @@ import numpy as np
 
 from triangle_glm._files import resolved
 from triangle_glm.errors import DataError, TriangleError, listing, note, relay, silenced, warn
-from triangle_glm.models.calibrated import JOINT, calibrated_models, has_case_reserves
-from triangle_glm.models.joint.caveats import unreal_case_reserves
+from triangle_glm.models.kalman import (
+    JOINT,
+    calibrated_models,
+    has_case_reserves,
+    unreal_case_reserves,
+)
 from triangle_glm.models.spec import label_json
 from triangle_glm.readers import read_segment, read_triangle
 from triangle_glm.readers.book import list_contents

@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from triangle_glm.models.joint.prior import Prior
 
 import triangle_glm as tg
+from triangle_glm.models.kalman.paid_incurred_equations import (
+    EQUATIONS,
+    checked_prior,
+    constants_of,
+)
 
 MONTHS = {"Y": 12, "Q": 3, "M": 1}
 
@@ -71,7 +75,8 @@ def from_the_model(seed, prior=None, size=10):
     An origin's volume and the usual amounts are functions of the finished triangle, so the draw is
     repeated with the same shocks until they agree with it.
     """
-    rng, constants = np.random.default_rng(seed), Prior.of(prior)
+    rng = np.random.default_rng(seed)
+    constants = [constants_of(checked_prior(prior), equation) for equation in EQUATIONS]
     exposure = rng.lognormal(0, 0.3, size)
     origin, step = (x.ravel() for x in np.indices((size, size - 1)))
 
@@ -90,7 +95,7 @@ def from_the_model(seed, prior=None, size=10):
         return np.reshape([root @ rng.standard_normal(len(step)), errors], (2, size, -1))
 
     (effect, error), (share_effect, share_error) = map(shocks, constants)
-    own, future = constants.reporting, np.add.outer(*[np.arange(size)] * 2) >= size
+    own, future = constants[0], np.add.outer(*[np.arange(size)] * 2) >= size
     paid, incurred = amounts = np.zeros((2, size, size))
     incurred[:, 0] = rng.lognormal(-0.5, 0.15, size)
     paid[:, 0] = incurred[:, 0] * rng.uniform(0.25, 0.5, size)
@@ -106,7 +111,7 @@ def from_the_model(seed, prior=None, size=10):
             relative = exposure / np.exp(np.log(exposure).mean())
             z += error[:, j - 1] * case**-own.case_power * relative**-own.exposure_power
             incurred[:, j] = r + np.clip(0.4 * case * np.sinh(z / 0.4), -np.minimum(r, 2 * case), 2)
-            share = constants.settlement.level + share_effect[:, j - 1] + share_error[:, j - 1]
+            share = constants[1].level + share_effect[:, j - 1] + share_error[:, j - 1]
             due = incurred[:, j] - p
             paid[:, j] = p + np.where(due > 0, share.clip(0, 1), 1) * due
         level = np.average(np.fliplr(incurred).diagonal(), weights=exposure)

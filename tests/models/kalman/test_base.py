@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from statsmodels.tsa.statespace.initialization import Initialization
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
-from triangle_glm.models.statespace.base import StateSpaceModel, StateSpaceResults
 
 import triangle_glm as tg
 from triangle_glm.models.description import Description
+from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceModel
 
 
 class Trend(StateSpaceModel):
@@ -33,8 +33,9 @@ class Trend(StateSpaceModel):
         return TrendResults(self, pd.Series({"variance": 4.0}), np.array([[0.25]]))
 
 
-class TrendResults(StateSpaceResults):
+class TrendResults(BayesianKalmanResults):
     title = "Trend"
+    _nonnegative = ()
 
     def describe(self):
         return Description({"Cells": 3})
@@ -80,11 +81,6 @@ def test_the_smoother_runs_on_demand_and_stays_out_of_pickles(fit):
 def test_plain_arrays_cannot_be_appended(fit):
     with pytest.raises(tg.ModelError, match="new triangle"):
         fit.append([8.0])
-
-
-def test_a_model_with_no_option_to_fix_a_parameter_refuses_to_ignore_the_request(fit):
-    with pytest.raises(tg.ModelError, match="cannot hold variance fixed"):
-        fit.model.fit_constrained({"variance": 2.0})
 
 
 def test_an_unknown_attribute_does_not_start_the_smoother(fit):

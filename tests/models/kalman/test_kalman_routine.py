@@ -180,7 +180,7 @@ def test_an_origin_projected_at_its_neighbours_volume_is_named():
         ({"variances": {"row": "0.1"}}, "from 0 to"),
         ({"variances": {"observation": 0}}, "from 1e-12 to"),
         ({"prior": {"row[T.5]": (0, 1)}}, "Only the start"),
-        ({"prior": {"colum": (0, 1)}}, "Did you mean 'column'"),
+        ({"prior": {"colum": (0, 1)}}, "Did you mean column"),
         ({"nonpositive": "ignore"}, "not known"),
     ],
 )

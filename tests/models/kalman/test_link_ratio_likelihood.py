@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 from scipy import stats
-from triangle_glm.models.statespace.integration import integrate
-from triangle_glm.models.statespace.link_ratio.curves import Curves
-from triangle_glm.models.statespace.link_ratio.likelihood import Likelihood
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
 from triangle_glm.errors import silenced
+from triangle_glm.models.kalman.base import integrate
+from triangle_glm.models.kalman.link_ratio import AgeCurves, LinkRatioLikelihood
 
 
 def made(values, **options):
@@ -41,7 +40,7 @@ SHAPES = {
 def test_the_batched_likelihood_is_the_filters(name):
     model = tg.KalmanLinkRatio(SHAPES[name])
     points = model._prior.points(np.random.default_rng(0).normal(size=(6, 8)))
-    batched = Likelihood(model._ratios, model._prior.constants)(points)
+    batched = LinkRatioLikelihood(model._ratios, model._prior.constants)(points)
     assert batched == pytest.approx([model.loglike(point) for point in points], rel=1e-8, abs=1e-8)
 
 
@@ -50,9 +49,9 @@ def test_the_batched_pattern_is_the_smoothers(name):
     with silenced():
         fit = tg.KalmanLinkRatio(SHAPES[name]).fit()
     effects, links = fit._likelihood.effects(fit.params.to_numpy()[None]), fit.triangle.shape[1] - 1
-    assert effects.mean[0, :links] == pytest.approx(fit.smoothed_state[:links, -1], abs=1e-8)
+    assert effects[0][0, :links] == pytest.approx(fit.smoothed_state[:links, -1], abs=1e-8)
     smoothed = fit.smoothed_state_cov[:links, :links, -1]
-    assert effects.covariance[0, :links, :links] == pytest.approx(smoothed, abs=1e-8)
+    assert effects[1][0, :links, :links] == pytest.approx(smoothed, abs=1e-8)
 
 
 def test_the_reserve_is_that_of_the_joint_normal_written_out():
@@ -94,7 +93,7 @@ def test_a_year_of_the_prior_hardly_depends_on_the_grain():
     annual = made(simulated_increments(6))
     monthly = made(simulated_increments(6, steps=12), grain="Y", dev_grain="M")
     point = tg.KalmanLinkRatio(annual).start_params[None]
-    coarse, fine = (Curves.at(point, triangle.grid) for triangle in (annual, monthly))
+    coarse, fine = (AgeCurves(point, triangle.grid) for triangle in (annual, monthly))
     for name in ("pattern", "noise", "calendar"):
         yearly = getattr(fine, name)[0, 23:].reshape(-1, 12).sum(axis=1)
         assert yearly == pytest.approx(getattr(coarse, name)[0, 1:], rel=0.07)
@@ -107,8 +106,10 @@ def test_integration_finds_a_known_normal_posterior(precision):
     sample = integrate(lambda z: -(((z - centre) @ design.T) ** 2).sum(axis=1) / 2, 8, 500)
     covariance = np.linalg.inv(np.eye(8) + design.T @ design)
     sd = np.sqrt(np.diag(covariance))
-    assert (sample.mean - covariance @ design.T @ design @ centre) / sd == pytest.approx(0, abs=0.1)
-    assert np.sqrt(np.diag(sample.covariance)) == pytest.approx(sd, rel=0.1)
+    assert (sample.moments()[0] - covariance @ design.T @ design @ centre) / sd == pytest.approx(
+        0, abs=0.1
+    )
+    assert np.sqrt(np.diag(sample.moments()[1])) == pytest.approx(sd, rel=0.1)
 
 
 def test_the_integrated_reserve_matches_quadrature():

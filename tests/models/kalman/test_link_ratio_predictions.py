@@ -5,12 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.tsa.statespace.mlemodel import MLEModel
-from triangle_glm.models.statespace.link_ratio import model as model_module
-from triangle_glm.models.statespace.link_ratio import projection
 
 import triangle_glm as tg
 from tests.reference import chain_ladder, sample, simulated_increments
 from triangle_glm.errors import silenced
+from triangle_glm.models.kalman import link_ratio
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +70,7 @@ def test_pooling_the_terms_of_a_large_sum_keeps_its_error(monkeypatch):
     triangle = tg.Triangle(simulated_increments(24), cumulative=False, grain="Q", dev_grain="Q")
     reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
     exact = reserve.discount(0.08).se
-    monkeypatch.setattr(projection, "_MOST_TERMS", 40)
+    monkeypatch.setattr(link_ratio, "_MOST_TERMS", 40)
     reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
     pooled = reserve.discount(0.08).se
     assert pooled != exact
@@ -140,8 +139,8 @@ def test_a_number_in_the_prior_fixes_a_parameter(fit):
     ("prior", "message"),
     [
         ({"row": (0, 1)}, "not known"),
-        ({"calendar": (0.1, -1)}, "variance of 'calendar'"),
-        ({"calendar": (np.nan, 1)}, "mean of 'calendar'"),
+        ({"calendar": (0.1, -1)}, "variance of calendar"),
+        ({"calendar": (np.nan, 1)}, "mean of calendar"),
         ({"calendar": "big"}, "a mean and a variance"),
         ({"wide_chance": 2}, "from 0 to 1"),
         (0.3, "by name"),
@@ -153,7 +152,7 @@ def test_a_bad_prior_is_refused(fit, prior, message):
 
 
 def test_a_small_effective_sample_is_reported(fit, monkeypatch):
-    monkeypatch.setattr(model_module, "_FEW_POINTS", 1000)
+    monkeypatch.setattr(link_ratio, "_FEW_POINTS", 1000)
     with pytest.warns(tg.TriangleWarning, match=f"only {fit.effective_sample_size:.0f} points"):
         fit.model.fit()
 

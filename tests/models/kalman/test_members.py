@@ -113,9 +113,6 @@ def test_every_member_of_the_results_works_or_is_refused(fit, tmp_path):
         lambda fit: setattr(fit.model, "loglikelihood_burn", 1),
         lambda fit: setattr(fit.model, "initialization", "diffuse"),
         lambda fit: type(fit.model).from_formula("y ~ 1", None),
-        lambda fit: fit.summary(alpha=0.1),
-        lambda fit: fit.summary(0.1),
-        lambda fit: fit.plot_diagnostics(lags=3),
         lambda fit: fit.info_criteria("aic", method="lutkepohl"),
         lambda fit: fit.t_test("nothing = 0"),
         lambda fit: fit.t_test(np.eye(11)),
@@ -124,6 +121,13 @@ def test_every_member_of_the_results_works_or_is_refused(fit, tmp_path):
 def test_arguments_that_would_be_ignored_or_wrong_are_refused(fit, call):
     with pytest.raises(tg.ModelError):
         call(fit)
+
+
+def test_the_summary_and_the_diagnostics_do_not_ignore_statsmodels_arguments(fit):
+    with pytest.raises(TypeError, match="alpha"):
+        fit.summary(alpha=0.1)
+    with pytest.raises(TypeError, match="lags"):
+        fit.plot_diagnostics(lags=3)
 
 
 def test_saving_without_the_data_is_refused_and_harms_nothing(fit, tmp_path):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from triangle_glm.models.calibrated import has_case_reserves
 
 import triangle_glm as tg
 from tests.models.kalman.simulator import claims
 from triangle_glm.extending.conformance import diagnostics, future, labels, summaries, sums
+from triangle_glm.models.kalman import has_case_reserves
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 
@@ -104,7 +104,7 @@ def test_much_left_open_at_the_last_age_warns():
 @pytest.mark.parametrize("basis", ["paid", "incurred"])
 def test_the_years_errors_add_up_to_the_whole(fit, basis):
     cells = fit.future_cells(None)
-    by_year = fit.on_basis(basis).sampler(cells, "parametric").emergence(cells)
+    by_year = fit.on_basis(basis).sampler(cells, "parametric").emergence()
     assert by_year[:-1].sum(axis=1) == pytest.approx(
         fit.reserve(basis=basis).by_origin()["se"] ** 2, rel=1e-5
     )
@@ -266,7 +266,7 @@ def test_origins_without_business_have_no_reserve():
         (lambda: Joint(SEGMENT, prior=0.7), "numbers by name"),
         (lambda: Joint(SEGMENT, prior={"setlement_level": 1}), "Did you mean settlement_level"),
         (lambda: Joint(SEGMENT, prior={"reporting_noise": 0}), "from 0.001 to 2"),
-        (lambda: Joint(SEGMENT, prior={"reporting_gap": "high"}), "Give a number"),
+        (lambda: Joint(SEGMENT, prior={"reporting_gap": "high"}), "must be a number"),
         (lambda: Joint(segment(exposure=changed(EXPOSURE, 2, 0))), "claims but no exposure"),
         (lambda: Joint(segment(*[np.ones((61, 2))] * 2, None)), "limit is 60"),
         (lambda: sample(segment(incurred=changed(INCURRED, (6, 0)))), "no age at which both"),

@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from triangle_glm.models.lognormal.priors import parse_prior
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, dummies, logs, simulated
+from triangle_glm.models.lognormal.bayes import parse_prior
 
 NAMES = ["Intercept", "row[T.2]", "row[T.3]", "I(dev == 0)"]
 TERMS = {"Intercept": np.array([0]), "row": np.array([1, 2]), "I(dev == 0)": np.array([3])}
@@ -88,7 +88,7 @@ def test_a_covariance_may_span_terms_and_is_matched_by_label():
     ("prior", "message"),
     [
         ((0.3, 0.05), "must map"),
-        ({"rows": (0, 1)}, "Did you mean 'row'"),
+        ({"rows": (0, 1)}, "Did you mean row"),
         ({"row": 0.3}, "a mean and a variance"),
         ({"row": "12"}, "a mean and a variance"),
         ({"row": ([1, 2, 3], 1)}, "covers 2"),

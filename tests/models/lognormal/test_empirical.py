@@ -3,10 +3,10 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
-from triangle_glm.models.lognormal.moments import square_root
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, log_means, logs, simulated
+from triangle_glm._linalg import psd_root
 
 
 def restricted(y, fixed, covariance):
@@ -49,7 +49,7 @@ def test_reml_is_at_the_peak_and_predicts_as_dense_kriging_does(case):
         formula, factors, fixed = "row + column", ["row", "column"], np.ones((144, 1))
         random = np.hstack([np.eye(12)[origin], np.eye(12)[dev]])
     fit = tg.EmpiricalBayes(triangle, formula, exchangeable=factors, weights=weights).fit()
-    roots = [square_root(fit.effect_covariance[factor].to_numpy()) for factor in factors]
+    roots = [psd_root(fit.effect_covariance[factor].to_numpy()) for factor in factors]
     seen, rng = past.ravel(), np.random.default_rng(0)
 
     def covariance(step=0.0):

@@ -1,14 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.sparse import csr_array
-from triangle_glm.models.lognormal.draws import LogLinearKernel
-from triangle_glm.models.lognormal.estimators import ESTIMATORS, moments
-from triangle_glm.models.lognormal.moments import Gaussian
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
 from triangle_glm import _linalg
+from triangle_glm.models.lognormal.finney import ESTIMATORS, Gaussian, LogLinearKernel
 from triangle_glm.reserves.engine import Tally
 
 
@@ -93,9 +93,9 @@ def test_the_unbiased_reserve_and_its_msep_are_unbiased_and_maximum_likelihood_i
     for y in log_means(size)[~ahead] + sigma * rng.standard_normal((runs, nobs)) / w**0.5:
         params = inverse @ x.T @ (w * y)
         s2 = w @ (y - x @ params) ** 2 / (nobs - count)
-        fit = Gaussian(z, params, s2 * inverse, s2 * v)
+        fit = Gaussian(z, params, s2 * inverse, s2 * v, df=nobs - count)
         for name, rows in found.items():
-            each = moments(fit, name, nobs - count, nobs)
+            each = replace(fit, estimator=name).moments()
             rows.append([each.mean.sum(), each.process.sum(), *each.estimation.variances(*total)])
 
     def score(values):

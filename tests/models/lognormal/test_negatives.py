@@ -4,11 +4,11 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from triangle_glm.models.lognormal.mixture import Mixture
-from triangle_glm.models.lognormal.moments import Moments
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, simulated
+from triangle_glm.models.lognormal.finney import LognormalMoments
+from triangle_glm.models.lognormal.nonpositive import Mixture
 from triangle_glm.reserves.covariance import Linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Mack's")
@@ -53,15 +53,15 @@ def test_the_variances_are_exactly_unbiased():
     variance = exposure**2 * ([0.6, 0.3] @ (process + truth**2)) - mean**2
     total, found = (weights, np.zeros(3, dtype=int), 1), np.zeros(4)
     for *drawn, first, second in itertools.product(*[range(3)] * 4, (-1, 1), (-1, 1)):
-        mixture = Mixture.of(signs[drawn].reshape(2, 2), np.ones((2, 2), bool), by_age=True)
+        mixture = Mixture(signs[drawn].reshape(2, 2), np.ones((2, 2), bool), by_age=True)
         up, down = (
-            Moments(
+            LognormalMoments(
                 truth[k] + e * slope[k], process[k], Linear(slope[k, :, None], np.eye(1)), False
             )
             for k, e in enumerate((first, second))
         )
         estimate = exposure * (mixture.chance[dev] * up.mean + mixture.rest[dev] * down.mean)
-        errors = [part.variances(*total)[0] for part in mixture.errors(up, exposure, dev, down)]
+        errors = [part.variances(*total)[0] for part in mixture.errors(up, down, exposure, dev)]
         miss = weights @ (estimate - mean)
         found += chances[drawn].prod() / 4 * np.array([miss, miss**2, *errors])
     assert_allclose(found, [0, found[3], weights**2 @ variance, found[1]], atol=1e-10)

@@ -4,11 +4,11 @@ import re
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from triangle_glm.models.lognormal.mixture import Mixture
-from triangle_glm.models.lognormal.moments import Moments
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future
+from triangle_glm.models.lognormal.finney import LognormalMoments
+from triangle_glm.models.lognormal.nonpositive import Mixture
 from triangle_glm.reserves.covariance import Linear
 
 CHANGES = {(2, 5): 0.0, (4, 1): -50_000.0, (1, 3): -20_000.0}
@@ -116,11 +116,16 @@ def test_the_mixtures_variances_are_exactly_unbiased():
     mean = exposure * (0.6 * truth - 0.2)
     variance = exposure**2 * (0.6 * (process + truth**2) + 0.4) - mean**2
     total, found = (weights, np.zeros(3, dtype=int), 1), np.zeros(4)
+    unit = LognormalMoments(np.ones(3), np.zeros(3), Linear(np.zeros((3, 1)), np.eye(1)), False)
     for *drawn, sign in itertools.product(*[range(3)] * 6, (-1, 1)):
-        mixture = Mixture.of(values[drawn].reshape(3, 2), np.ones((3, 2), bool), by_age=True)
-        lognormal = Moments(truth + sign * slope, process, Linear(slope[:, None], np.eye(1)), False)
+        mixture = Mixture(values[drawn].reshape(3, 2), np.ones((3, 2), bool), by_age=True)
+        lognormal = LognormalMoments(
+            truth + sign * slope, process, Linear(slope[:, None], np.eye(1)), False
+        )
         estimate = exposure * (mixture.chance[dev] * lognormal.mean + mixture.rest[dev])
-        errors = [part.variances(*total)[0] for part in mixture.errors(lognormal, exposure, dev)]
+        errors = [
+            part.variances(*total)[0] for part in mixture.errors(lognormal, unit, exposure, dev)
+        ]
         miss = weights @ (estimate - mean)
         found += chances[drawn].prod() / 2 * np.array([miss, miss**2, *errors])
     assert_allclose(found, [0, found[3], weights**2 @ variance, found[1]], atol=1e-10)

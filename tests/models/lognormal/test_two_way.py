@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import altered, simulated
-from triangle_glm.models.lognormal import two_way
-from triangle_glm.models.lognormal.finney import finney_less_one, finney_rule
+from triangle_glm.models.lognormal import finney
+from triangle_glm.models.lognormal.finney import Pairs, finney_less_one, finney_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 SIZE = 66
@@ -20,12 +20,12 @@ def compare(monkeypatch):
     """Check an error against the plain sum, and return whether matrix products gave it."""
 
     def check(reserve):
-        total, found = two_way.TwoWay.total, []
+        total, found = Pairs.two_way_sum, []
         monkeypatch.setattr(
-            two_way.TwoWay, "total", lambda *given: found.append(total(*given)) or found[-1]
+            Pairs, "two_way_sum", lambda *given: found.append(total(*given)) or found[-1]
         )
         quick = reserve().estimation_se
-        monkeypatch.setattr(two_way.TwoWay, "total", lambda *given: None)
+        monkeypatch.setattr(Pairs, "two_way_sum", lambda *given: None)
         assert quick**2 == pytest.approx(reserve().estimation_se ** 2, rel=1e-9)
         return any(each is not None for each in found)
 
@@ -72,7 +72,7 @@ def test_the_products_miss_exactly_the_fourth_term_which_is_within_its_bound(see
     pattern = "ij,kl,ik,jl,il,kj"
     whole = np.einsum(pattern, table, table, 1 + a, 1 + d, 1 + b, 1 + b) - table.sum() ** 2
     fourth = np.einsum(pattern, table, table, a, d, b, b)
-    found, bound = two_way._contract(table, a, d, b)
+    found, bound = finney._contract(table, a, d, b)
     assert found + fourth == pytest.approx(whole)
     assert abs(fourth) <= bound
 
@@ -80,6 +80,6 @@ def test_the_products_miss_exactly_the_fourth_term_which_is_within_its_bound(see
 @pytest.mark.parametrize(("df", "reach"), [(100, 0.5), (2000, 0.01), (2000, 3.0), (60_000, 8.0)])
 def test_finneys_function_is_a_short_sum_of_exponentials(df, reach):
     t = np.linspace(-reach, reach, 20)
-    rule = finney_rule(two_way.nodes_needed(reach, 2 / df), df)
+    rule = finney_rule(finney.nodes_needed(reach, 2 / df), df)
     found = sum(w * np.expm1(z * t) for w, z in rule).real
     assert_allclose(found, finney_less_one(t, df), rtol=1e-13)

@@ -30,8 +30,7 @@ from triangle_glm.models.glm.iterative import SEVERAL_MAXIMA, IterativeSolution
 from triangle_glm.models.glm.model import solve
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.models.glm.statistics import Statistics
-from triangle_glm.models.lognormal.draws import LogLinearKernel
-from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel
 from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel

@@ -22,7 +22,7 @@ from triangle_glm.models.glm.iterative import IterativeSolution
 from triangle_glm.models.glm.problem import Problem
 from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.models.glm.statistics import Statistics
-from triangle_glm.models.lognormal.caveats import report_left_out
+from triangle_glm.models.lognormal.nonpositive import report_left_out
 from triangle_glm.triangles import Triangle
 
 

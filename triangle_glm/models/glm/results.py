@@ -28,8 +28,7 @@ from triangle_glm.models.glm.power import PowerProfile
 from triangle_glm.models.glm.refit import Refitter
 from triangle_glm.models.glm.statistics import Statistics
 from triangle_glm.models.inference import FormulaResults
-from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
-from triangle_glm.models.lognormal.diagnostics import log_linear_panels
+from triangle_glm.models.lognormal.results import log_linear_panels, walking, with_walk
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.yardstick import warn_if_far
 from triangle_glm.reserves import Reserve, ReserveSample

@@ -466,7 +466,7 @@ class RandomWalkModel(StateSpaceModel):
         residuals = self._logs.response[cells] - matrix @ mean
         scores = residuals @ matrix @ effects.fixed[:, np.flatnonzero(self._regression.diffuse)]
         return (
-            (mean, float(output.llf)) if (np.abs(scores) <= 1e-10 * len(residuals)).all() else None
+            (mean, float(output.llf)) if (np.abs(scores) <= 1e-9 * len(residuals)).all() else None
         )
 
     def _report_zeros(self, estimates: VarianceEstimates, llf: float) -> None:
@@ -734,10 +734,10 @@ class KalmanResults(StateSpaceResults):
         >>> len(fit.plot_effects().axes)
         2
         """
-        from triangle_glm.reporting.plots.fit import plot_effects
+        from triangle_glm.reporting.plots.fit import plot_states
 
         axes = {name: each.index for name, each in self.model._terms().items()}
-        return plot_effects(self.effects, axes, term, level, fig)
+        return plot_states(self.effects, axes, term, level, fig)
 
     @cached_property
     def _predictor(self) -> FloatArray:

@@ -37,6 +37,7 @@ from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel, LognormalMoments
 from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.models.yardstick import (
+    format_amount,
     heaviest_future,
     heaviest_residuals,
     name_largest,
