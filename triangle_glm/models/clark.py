@@ -50,9 +50,9 @@ from triangle_glm.models.yardstick import (
 from triangle_glm.patterns.links import ROUNDING
 from triangle_glm.patterns.pattern import gather_remainder, horizon, months_of
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Independent, Linear, OneParameterEach, Sum
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Independent, Linear, OneParameterEach, Sum
 from triangle_glm.timeline.labels import label_number, show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid

@@ -9,7 +9,7 @@ import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
 from triangle_glm import _linalg
 from triangle_glm.models.lognormal.finney import ESTIMATORS, Gaussian, LogLinearKernel
-from triangle_glm.reserves.engine import Tally
+from triangle_glm.reserves.simulation import Tally
 
 
 def dense(triangle, weights, estimator):

@@ -9,7 +9,7 @@ import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, simulated
 from triangle_glm.models.lognormal.finney import LognormalMoments
 from triangle_glm.models.lognormal.nonpositive import Mixture
-from triangle_glm.reserves.covariance import Linear
+from triangle_glm.reserves.uncertainty import Linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Mack's")
 SIZE = 14

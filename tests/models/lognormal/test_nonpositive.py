@@ -9,7 +9,7 @@ import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future
 from triangle_glm.models.lognormal.finney import LognormalMoments
 from triangle_glm.models.lognormal.nonpositive import Mixture
-from triangle_glm.reserves.covariance import Linear
+from triangle_glm.reserves.uncertainty import Linear
 
 CHANGES = {(2, 5): 0.0, (4, 1): -50_000.0, (1, 3): -20_000.0}
 EXPOSURE = np.linspace(1, 2, 10)

@@ -49,9 +49,9 @@ from triangle_glm.models.kalman.base import (
 from triangle_glm.models.weights import cells_to_fit, check_exposure, exposure_on
 from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import members
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import members
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import altered

@@ -63,8 +63,8 @@ from triangle_glm.models.kalman.paid_incurred_forecast import (
 from triangle_glm.models.weights import cells_to_fit, check_exposure
 from triangle_glm.models.yardstick import format_amount, heaviest_future
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles.segment import Segment, measure
 
 # Yearly origins and ages; time grows with the cube of their product.

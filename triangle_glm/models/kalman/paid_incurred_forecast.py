@@ -44,10 +44,10 @@ from triangle_glm.models.kalman.paid_incurred_equations import (
     usual_by_age,
     volumes,
 )
-from triangle_glm.models.one_year.regression import years_ahead
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.one_year import years_ahead
+from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.regrain import Regraining

@@ -69,8 +69,8 @@ from triangle_glm.models.lognormal.nonpositive import (
 )
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import changed_past, continuation
 from triangle_glm.triangles.grid import Grid

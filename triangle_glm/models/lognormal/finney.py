@@ -30,9 +30,9 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Linear, Sum
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally
+from triangle_glm.reserves.uncertainty import Covariance, Linear, Sum
 
 ESTIMATORS = {
     "unbiased": "unbiased",

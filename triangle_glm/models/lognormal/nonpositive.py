@@ -44,9 +44,9 @@ from triangle_glm.models.yardstick import (
     warn_if_far,
 )
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Independent, Sum, Weighted, members
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import Covariance, Independent, Sum, Weighted, members
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import MAX_AMOUNT
 from triangle_glm.triangles.grid import Grid

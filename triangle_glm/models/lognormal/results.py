@@ -38,10 +38,10 @@ from triangle_glm.models.lognormal.nonpositive import (
 from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.weights import check_exposure, future_weights, weights_on
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import OneParameterEach, Sum
-from triangle_glm.reserves.engine import Block, Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import OneParameterEach, Sum
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
