@@ -16,7 +16,7 @@ import numpy as np
 
 from triangle_glm.errors import DataError
 from triangle_glm.readers import headings
-from triangle_glm.readers import headings as meaning
+from triangle_glm.readers.headings import is_caption, measure_of
 from triangle_glm.readers.hints import NoTable
 from triangle_glm.readers.layout import Layout, locate, whole_grid
 from triangle_glm.readers.numbers import is_currency, is_number
@@ -82,7 +82,7 @@ def _stacked(block: Block) -> list[Block]:
 
 
 class _Rows:
-    """What each row of a sheet is: a heading, a row of amounts, or neither."""
+    """The kind of each row of a sheet: a heading, a row of amounts, or neither."""
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet, side = sheet, _side(sheet)
@@ -118,7 +118,7 @@ class _Rows:
         return bool(self.sheet.lines[row] - self.sheet.lines[above] == 1)
 
     def _is_like(self, above: int, row: int) -> bool:
-        """Say whether two rows are labelled in one style."""
+        """Tell whether two rows are labelled in one style."""
         style = headings.template(self.labels[row])
         return style is not None and style == headings.template(self.labels[above])
 
@@ -163,7 +163,7 @@ class _Rows:
         return again > 1 and 2 * again >= min(len(own), len(seen))
 
     def _are_staircases(self, first: list[int], second: list[int]) -> bool:
-        """Say whether both sets of rows step the same way, and the second starts afresh."""
+        """Tell whether both sets of rows step the same way, and the second starts afresh."""
         one, other = (
             [headings.count_nonzero(self.sheet.cells[row]) for row in rows]
             for rows in (first, second)
@@ -185,7 +185,7 @@ class _Rows:
         return top
 
     def is_headed(self, top: int, first: int) -> bool:
-        """Say whether the rows above a table's amounts label or name its columns."""
+        """Tell whether the rows above a table's amounts label or name its columns."""
         for row in range(top, first):
             cells = self.sheet.cells[row]
             names = set(cells[self.amounts[first] & self.sheet.filled[row] & ~self.amounts[row]])
@@ -260,7 +260,7 @@ def _name_first_age(labels: Any, body: Any) -> None:
         other = before in words.PREMIUM or headings.is_heading(body[:, k - 1])
         if unnumbered and not other and own >= after > 0:
             labels[k - 1] = re.sub(
-                r"\d+( year\b)?", lambda m: "0" + " years" * bool(m[1]), later, count=1
+                r"\d+( year\b)?", lambda m: "0 years" if m[1] else "0", later, count=1
             )
 
 
@@ -301,7 +301,7 @@ _MOST_LINES = 3 * MAX_PERIODS
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundTable:
     """A block with its layout, or the reason why it has none. Its nearest title comes first."""
 
     block: Block
@@ -329,8 +329,8 @@ class Survey:
     """A sheet's triangles, and its tables of factors, results and the like."""
 
     sheet: Sheet
-    triangles: list[Found]
-    others: list[Found]
+    triangles: list[FoundTable]
+    others: list[FoundTable]
 
     @classmethod
     def of(cls, sheet: Sheet, origin: object = None, *, grid: bool = False) -> Survey:
@@ -343,13 +343,13 @@ class Survey:
             return cls(sheet, [_described(Block(sheet), whole_grid(sheet), sheet)], [])
         # Worked out once here, this goes with the cells into every block.
         sheet.numeric  # noqa: B018
-        found: list[Found] = []
+        found: list[FoundTable] = []
         for block in split(Block(sheet)):
             found.append(_inheriting(_examined(block, origin, sheet), found[-1:]))
         triangles = _triangles(found)
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
-    def spanning(self, cell_range: str) -> Found | None:
+    def spanning(self, cell_range: str) -> FoundTable | None:
         """Return the one of several blocks for which an error or a list of contents gave this range."""
         typed = str(cell_range).upper().replace("$", "").strip()
         blocks = self.triangles + self.others
@@ -399,16 +399,16 @@ def check_lines(name: str, rows: int, columns: int) -> None:
         )
 
 
-def _examined(block: Block, origin: object, page: Sheet) -> Found:
+def _examined(block: Block, origin: object, page: Sheet) -> FoundTable:
     try:
         return _described(block, locate(complete(block.sheet), origin), page)
     except DataError as error:
         lines, columns = block.shared(block.sheet)
         own = block.sheet.filled & ~lines[:, None] & ~columns
-        return Found(block, error, block.sheet.span(*np.nonzero(own)) if own.any() else "")
+        return FoundTable(block, error, block.sheet.span(*np.nonzero(own)) if own.any() else "")
 
 
-def _described(block: Block, layout: Layout, page: Sheet) -> Found:
+def _described(block: Block, layout: Layout, page: Sheet) -> FoundTable:
     """Give a block the range from its heading to its last period, and its titles."""
     sheet = block.sheet
     lines, columns = block.shared(sheet)
@@ -421,7 +421,7 @@ def _described(block: Block, layout: Layout, page: Sheet) -> Found:
         last += 1
     inked = np.flatnonzero(own[top : last + 1].any(axis=0))
     span = sheet.span([top, last], inked if len(inked) else layout.columns)
-    return Found(block, layout, span, _titles(layout, own, page))
+    return FoundTable(block, layout, span, _titles(layout, own, page))
 
 
 def _is_period(layout: Layout, row: int) -> bool:
@@ -451,7 +451,7 @@ def _titles(layout: Layout, own: np.ndarray, page: Sheet) -> tuple[str, ...]:
         elif found and sheet.columns[-1] > page.columns[0]:
             found += _to_the_left(page, sheet.lines[row], sheet.columns[layout.columns[0]])
     texts = [" ".join(str(as_label(x)).split()) for x in (*found, *captions) if str(x).strip()]
-    return tuple(text for text in dict.fromkeys(texts) if not meaning.is_caption(text))
+    return tuple(text for text in dict.fromkeys(texts) if not is_caption(text))
 
 
 def _to_the_left(page: Sheet, line: int, column: int) -> list[str]:
@@ -460,15 +460,15 @@ def _to_the_left(page: Sheet, line: int, column: int) -> list[str]:
     return [] if row.numeric.any() else row.cells[row.filled].tolist()[-1:]
 
 
-def _inheriting(found: Found, before: list[Found]) -> Found:
+def _inheriting(found: FoundTable, before: list[FoundTable]) -> FoundTable:
     """Add the titles that stand further above the block before, and so above this one too."""
     further = before[0].titles[max(len(found.titles), 1) :] if before else ()
-    if meaning.measure_of(found.titles):
-        further = tuple(title for title in further if not meaning.measure_of([title]))
+    if measure_of(found.titles):
+        further = tuple(title for title in further if not measure_of([title]))
     return replace(found, titles=tuple(dict.fromkeys((*found.titles, *further))))
 
 
-def _triangles(found: list[Found]) -> list[Found]:
+def _triangles(found: list[FoundTable]) -> list[FoundTable]:
     """Pick the blocks that hold amounts by origin and age; failing those, the likeliest ones."""
     tables = [x for x in found if not isinstance(x.layout, NoTable)]
     if len(tables) < 2:
@@ -478,7 +478,7 @@ def _triangles(found: list[Found]) -> list[Found]:
     return [x for x in shaped if not _holds_ratios(x, largest)] or shaped or tables
 
 
-def _holds_ratios(found: Found, largest: float) -> bool:
+def _holds_ratios(found: FoundTable, largest: float) -> bool:
     layout = found.layout
     if not isinstance(layout, Layout):
         return False

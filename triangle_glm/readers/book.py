@@ -7,7 +7,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from triangle_glm.errors import DataError, TriangleError, collect_warnings, listing, note, warn
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    listing,
+    note,
+    warn,
+    within,
+)
 from triangle_glm.readers import segments
 from triangle_glm.readers.hints import Hints, Keywords, asking_once
 from triangle_glm.readers.long import LongTable, has_long_column
@@ -113,7 +120,7 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
 
 
 def _has_sheet_column(reader: Reader, keywords: Keywords) -> bool:
-    """Say whether ``by="sheet"`` names a column, and not the sheets and blocks."""
+    """Tell whether ``by="sheet"`` names a column, and not the sheets and blocks."""
     if len(reader.file.sheet_names) > 1:
         return False
     hints = replace(Hints.of(keywords), by=("sheet",))
@@ -141,11 +148,8 @@ def _of_keyed_rows(
 
 def _member(name: str, make: Any, *arguments: Any) -> Any:
     """Read one member, and put its name before its warnings."""
-    with collect_warnings(quiet=True) as caught:
-        member = _or_error(make, *arguments)
-    for caveat in caught:
-        warn(f"In {name}: {caveat}", topic=caveat.topic)
-    return member
+    with within(f"In {name}"):
+        return _or_error(make, *arguments)
 
 
 def _of_groups(
@@ -235,7 +239,7 @@ def _source(name: str, classes: dict[str, dict[str, Part]], listed: list[Part]) 
     kind = "triangle" if _ALONE in next(iter(classes.values())) else "segment"
     return Source(
         name,
-        f"{len(classes):,} {kind}{'s' * (len(classes) > 1)}",
+        f"{len(classes):,} {kind}s" if len(classes) > 1 else f"1 {kind}",
         sample.grain if sample else "",
         sample.dev_grain if sample else "",
         tuple(place(part) or ", ".join(part.titles) for part in left),

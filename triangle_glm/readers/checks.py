@@ -14,8 +14,8 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, warn
 from triangle_glm.readers import headings
-from triangle_glm.readers import headings as meaning
-from triangle_glm.readers.hints import Unsettled
+from triangle_glm.readers.headings import is_cumulative, measure_of, valuation_in
+from triangle_glm.readers.hints import AmbiguousInput
 from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import age_number
 from triangle_glm.timeline.periods import month_end
@@ -30,7 +30,7 @@ _LARGEST_RATIO = 300
 
 
 def dies_away(amounts: FloatArray) -> bool:
-    """Say whether the oldest origins end far below their peaks, as increments do."""
+    """Tell whether the oldest origins end far below their peaks, as increments do."""
     oldest = np.nan_to_num(amounts[:3])
     latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
     return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
@@ -38,17 +38,17 @@ def dies_away(amounts: FloatArray) -> bool:
 
 def of_basis(triangle: Triangle, titles: Sequence[str]) -> None:
     """Refuse a title that contradicts ``cumulative``, or warn if the amounts side with the user."""
-    said, arrays = meaning.is_cumulative(titles), triangle.arrays
-    if said is None or said[0] == arrays.given_cumulative:
+    stated, arrays = is_cumulative(titles), triangle.arrays
+    if stated is None or stated[0] == arrays.given_cumulative:
         return
     kinds = ("incremental", "cumulative")
     message = (
-        f"The title {said[1][:80]!r} calls the amounts {kinds[said[0]]}, but they are read as "
-        f"{kinds[not said[0]]}. Give cumulative={said[0]}, or correct the title."
+        f"The title {stated[1][:80]!r} calls the amounts {kinds[stated[0]]}, but they are read as "
+        f"{kinds[not stated[0]]}. Give cumulative={stated[0]}, or correct the title."
     )
     never_falls = not (arrays.incremental < 0).any()
-    if not (dies_away(arrays.incremental) if said[0] else never_falls):
-        raise Unsettled.needing(message, cumulative=said[0])
+    if not (dies_away(arrays.incremental) if stated[0] else never_falls):
+        raise AmbiguousInput.needing(message, cumulative=stated[0])
     warn(message)
 
 
@@ -65,7 +65,7 @@ def of_amounts(
     title = next(filter(_names_ratios, titles), None)
     premium = max(premiums, key=premiums.__getitem__, default=None)
     # Whole numbers beside a premium may be per cent too, unless they are said to be claims.
-    like_per_cent = 30 < size < sizes.max() < 130 and meaning.measure_of(titles) is None
+    like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
     times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
     if percent:
         seen = "are percentages"
@@ -74,9 +74,7 @@ def of_amounts(
     elif size < 3 and times_larger > 50:
         seen = f"are about {size:.3g}, beside {premium!r} of about {size * times_larger:,.0f}"
     else:
-        small = sizes.max() < 2 or (
-            meaning.measure_of(titles) is None and _end_like_per_cent(cells)
-        )
+        small = sizes.max() < 2 or (measure_of(titles) is None and _end_like_per_cent(cells))
         if (fractions and small and len(sizes) > 5) or times_larger > 50:
             warn(
                 f"The cells are about {size:.3g} and may be ratios, whose sum is no reserve. If so, "
@@ -85,13 +83,13 @@ def of_amounts(
         return
     message = (
         f"The cells {seen}: they are ratios, and a sum of ratios is no reserve. To make amounts of "
-        f"them, {_to_multiply(premium)} {_AS_THEY_ARE * (not percent)}"
+        f"them, {_to_multiply(premium)} {'' if percent else _AS_THEY_ARE}"
     ).strip()
-    raise Unsettled.needing(message, ratio_to=premium) if premium else DataError(message)
+    raise AmbiguousInput.needing(message, ratio_to=premium) if premium else DataError(message)
 
 
 def _end_like_per_cent(cells: Cells) -> bool:
-    """Say whether the older origins all reach much the same level, between 40 and 120."""
+    """Tell whether the older origins all reach much the same level, between 40 and 120."""
     peaks = np.zeros(cells.rows.max() + 1)
     np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
     upper = np.sort(peaks)[len(peaks) // 2 :]
@@ -109,7 +107,7 @@ def _to_multiply(premium: str | None) -> str:
 
 
 def are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
-    """Say whether ratios written without a sign are in hundredths, and warn if that is unclear."""
+    """Tell whether ratios written without a sign are in hundredths, and warn if that is unclear."""
     size = np.median(np.abs(np.nan_to_num(values)).max(axis=1))
     if size < 5:
         return False
@@ -188,7 +186,7 @@ def date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     The years may instead be fiscal ones that end then. Their newest origin would be as large as the
     others, so the date is used only if it is clearly smaller, or is labelled as unfinished.
     """
-    grid, stated = triangle.grid, meaning.valuation_in(titles, bare=False)
+    grid, stated = triangle.grid, valuation_in(titles, bare=False)
     if stated is None or grid.start is None or grid.interpolated or stated[0][0].months == 12:
         return None
     (time, *others), end = stated[0], grid.end_month(grid.valuation)
@@ -200,7 +198,7 @@ def date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     short = grid.lengths[-1] == 1 and newest < share**0.75 * min(earlier, default=0)
     if (short or is_undated(grid)) and not others and not time.days_left:
         return month_end(month)
-    raise Unsettled.needing(
+    raise AmbiguousInput.needing(
         f"The title {stated[1][:80]!r} is dated before {month_end(end)}, when the labels say that "
         "the last diagonal ends. If that diagonal covers only part of a period, give "
         f"valued_at='{month_end(month)}'; if the years are fiscal, year_end={month % 12 + 1}; if "
@@ -211,7 +209,7 @@ def date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
 
 def _check_date(built: Built, titles: Sequence[str]) -> bool:
     """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
-    grid, stated = built.grid, meaning.valuation_in(titles, bare=not built.grid.future.any())
+    grid, stated = built.grid, valuation_in(titles, bare=not built.grid.future.any())
     if stated is None or grid.start is None:
         return False
     times, title = stated
@@ -230,7 +228,7 @@ def _check_date(built: Built, titles: Sequence[str]) -> bool:
         f"confirm with as_of='{month_end(end)}'."
     )
     if square or title in words.PROJECTED:
-        raise Unsettled.needing(message, as_of=as_of)
+        raise AmbiguousInput.needing(message, as_of=as_of)
     warn(message)
     return True
 
@@ -256,7 +254,7 @@ def _refuse_projections(built: Built, titles: Sequence[str], cumulative: bool) -
     else:
         return
     as_of, end = (str(grid.calendar_label(diagonal)) for diagonal in (last, grid.valuation))
-    raise Unsettled.needing(
+    raise AmbiguousInput.needing(
         f"The lower half of the table seems to hold projections ({seen}), so nothing is left to "
         f"reserve. Leave it out with as_of='{as_of}'; if it is real, confirm with as_of='{end}'.",
         as_of=as_of,

@@ -1,4 +1,4 @@
-"""Long tables in files: their cells as text, and the lines that are not data."""
+"""The columns of a long table: their heading row, their cells as text, and the role of each."""
 
 from __future__ import annotations
 
@@ -17,15 +17,15 @@ from triangle_glm.errors import DataError, listing
 from triangle_glm.readers import headings
 from triangle_glm.readers.headings import measure_of
 from triangle_glm.readers.hints import (
+    AmbiguousInput,
     Choice,
     Hints,
     Keywords,
     NoTable,
     Roles,
-    Unsettled,
+    as_keywords,
     passing,
     pinned,
-    spelt,
 )
 from triangle_glm.readers.numbers import Numbers, mark_of
 from triangle_glm.readers.sheet import Frame, Sheet, as_label
@@ -132,7 +132,7 @@ class FileTable(Table):
         for name, value in wanted.items():
             codes, labels = self.keys(name, blanks=True)
             # A blank has the code -1.
-            labels = [*labels, *[None] * bool(codes.min() < 0)]
+            labels = [*labels, None] if codes.min() < 0 else list(labels)
             kept = set(passing(labels, value, name, self.name))
             self._keep(np.flatnonzero(np.array([label in kept for label in labels])[codes]))
 
@@ -249,7 +249,7 @@ def _factorized(column: pd.Series) -> tuple[Any, pd.Index]:
 
 
 def _has_row_names(body: Sheet) -> bool:
-    """Say whether the rows are numbered in a field that has no name, as by R's write.table."""
+    """Tell whether the rows are numbered in a field that has no name, as by R's write.table."""
     if body.separator in (None, ",") or not len(body.cells):
         return False
     numbers = body.cells[:_HEAD, 0].tolist()
@@ -332,7 +332,7 @@ def _recur(cells: Any) -> bool:
 
 
 def _is_datum(cell: object) -> bool:
-    """Say whether a cell is a number or a period rather than a name."""
+    """Tell whether a cell is a number or a period rather than a name."""
     if not isinstance(cell, str):
         return True
     return (
@@ -353,7 +353,7 @@ _SAMPLE = 150
 
 
 class Column:
-    """What a sample of a column's cells looks like."""
+    """A summary of a sample of a column's cells."""
 
     def __init__(self, table: FileTable, position: int) -> None:
         self.name = table.frame.columns[position]
@@ -581,8 +581,8 @@ def _only(
         names = listing((repr(column.name) for column in columns), most=12)
         example = example or {keyword.rstrip("="): columns[0].name}
         message = f"In {table.name} the {what} could be {names}."
-        message += f" Choose with {spelt(example)} or the like."
-        error = Unsettled.needing(message, **example)
+        message += f" Choose with {as_keywords(example)} or the like."
+        error = AmbiguousInput.needing(message, **example)
         error.choices = tuple(choices)
         raise error
     names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)

@@ -1,4 +1,4 @@
-"""Recognising a row or a column of period labels among other cells."""
+"""Recognising period labels among other cells, and what titles say about the amounts."""
 
 from __future__ import annotations
 
@@ -27,18 +27,18 @@ _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
 
 
 def is_earlier(label: object) -> bool:
-    """Say whether a label stands for all the periods before the first."""
+    """Tell whether a label stands for all the periods before the first."""
     return label in words.EARLIER or (isinstance(label, str) and label.startswith(("<", "≤")))
 
 
 def is_summary(label: object) -> bool:
-    """Say whether a label names totals, factors, results or premiums rather than a period."""
+    """Tell whether a label names totals, factors, results or premiums rather than a period."""
     kinds = (words.TOTAL, words.FACTOR, words.RESULT, words.PREMIUM)
     return is_earlier(label) or any(label in kind for kind in kinds)
 
 
 def template(label: object) -> str | None:
-    """Return what the labels of one axis have in common: ``"dev #"`` for ``"Dev12"``."""
+    """Return the form that the labels of one axis share: ``"dev #"`` for ``"Dev12"``."""
     if isinstance(label, datetime.date | pd.Period):
         return "# # #"
     if isinstance(label, str):
@@ -88,7 +88,7 @@ def times(labels: Sequence[object]) -> list[int] | None:
 
 
 def period_of(label: object) -> object:
-    """Return what a label names, whatever its style, so that AY2019 is 2019; None if no period."""
+    """Return a label's period in any style, so that AY2019 is 2019; None if it names none."""
     if not template(label):
         return None
     try:
@@ -107,7 +107,7 @@ def usual_step(values: Sequence[float], steps: Sequence[float] = _STEPS) -> floa
 
 
 def is_axis(labels: Sequence[object]) -> bool:
-    """Say whether labels are mostly evenly spaced periods or ages, in any order."""
+    """Tell whether labels are mostly evenly spaced periods or ages, in any order."""
     if len(labels) < 2 or 3 * len(set(map(str, labels))) < min(len(labels), 6):
         return False
     if are_steps(labels):
@@ -130,7 +130,7 @@ def axis_in(row: Iterable[Any]) -> list[int]:
 
 
 def are_steps(labels: Sequence[object]) -> bool:
-    """Say whether labels pair ages as link ratios do: 12-24, 24-36, or 24/12, 36/24."""
+    """Tell whether labels pair ages as link ratios do: 12-24, 24-36, or 24/12, 36/24."""
     found = [_STEP.fullmatch(label) for label in labels if isinstance(label, str)]
     pairs = [sorted(map(int, match.groups())) for match in found if match]
     linked = all(a[1] == b[0] for a, b in pairwise(sorted(pairs)))
@@ -141,7 +141,7 @@ def are_steps(labels: Sequence[object]) -> bool:
 
 
 def is_heading(row: Any) -> bool:
-    """Say whether cells label the columns of a table, so evenly that they can hardly be amounts."""
+    """Tell whether cells label the columns of a table, so evenly that they can hardly be amounts."""
     cells = [cell for cell in row.tolist() if cell != ""]
     return _is_even(cells[:16]) and (len(cells) <= 16 or _is_even(cells))
 
@@ -198,7 +198,7 @@ def join_parts(years: Any, parts: Any) -> None:
             years[k], parts[k] = "", label
 
 
-# What titles and column names say of the amounts. Of several, the nearest that speaks is heard.
+# The measure, and whether amounts are cumulative, as titles give them. The nearest title wins.
 
 
 _MEASURE_WORDS = (
@@ -233,7 +233,8 @@ def _measures(title: str) -> list[str]:
     paid, incurred, case = (title in kind for kind in _MEASURE_WORDS[:3])
     if (incurred and case) or (paid and case and re.search(r"\+|\bplus\b", title)):
         return ["incurred"]
-    return ["paid"] * paid + ["incurred"] * incurred + ["case"] * case
+    named = {"paid": paid, "incurred": incurred, "case": case}
+    return [measure for measure, is_named in named.items() if is_named]
 
 
 def is_cumulative(titles: Iterable[str]) -> tuple[bool, str] | None:
@@ -267,7 +268,7 @@ def valuation_in(titles: Iterable[str], *, bare: bool) -> tuple[list[Moment], st
 
 
 def is_caption(text: str) -> bool:
-    """Say whether words only say what an axis is, as "Development year" does."""
+    """Tell whether words only say what an axis is, as "Development year" does."""
     of_axis = text in words.ORIGIN or text in words.AGE or text in words.DATE
     short = len(words.plain(text).split()) <= (
         4 if text in words.ORIGIN or text in words.AGE else 1
@@ -276,7 +277,7 @@ def is_caption(text: str) -> bool:
 
 
 def class_in(title: str) -> str:
-    """Return what a title says beside its measure: "Motor" of "Motor, paid claims"."""
+    """Return a title without its measure: "Motor" of "Motor, paid claims"."""
     for kind in (*_MEASURE_WORDS, words.GENERAL):
         title = kind.removed_from(title)
     return title

@@ -1,4 +1,4 @@
-"""The keywords of `read_triangle`, checked and sorted by the stage that uses them."""
+"""The keywords of `read_triangle`, and the errors that ask for one."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from triangle_glm.triangles.valuations import as_list
 
 Keywords = dict[str, Any]
 _Read = TypeVar("_Read")
-MOST_DOUBTS = 8
+MOST_QUESTIONS = 8
 
 
 class NoTable(DataError):
@@ -33,20 +33,20 @@ class Choice(NamedTuple):
     titles: tuple[str, ...] = ()
 
 
-class Unsettled(DataError):
+class AmbiguousInput(DataError):
     """Reading could go on with ``keywords``. If the file holds several triangles, see ``choices``."""
 
     keywords: Keywords
     choices: tuple[Choice, ...] = ()
 
     @classmethod
-    def needing(cls, message: str, **keywords: Any) -> Unsettled:
+    def needing(cls, message: str, **keywords: Any) -> AmbiguousInput:
         error = cls(message)
         error.keywords = keywords
         return error
 
     @classmethod
-    def among(cls, message: str, choices: Iterable[Choice]) -> Unsettled:
+    def among(cls, message: str, choices: Iterable[Choice]) -> AmbiguousInput:
         error = cls(message)
         error.choices = tuple(choices)
         error.keywords = error.choices[0].keywords
@@ -64,7 +64,7 @@ def in_file(name: str) -> Iterator[None]:
         raise
 
 
-def spelt(keywords: Keywords) -> str:
+def as_keywords(keywords: Keywords) -> str:
     """Write keywords as they would be typed."""
     return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
 
@@ -72,7 +72,7 @@ def spelt(keywords: Keywords) -> str:
 def remedy(error: BaseException | None) -> Keywords:
     """Return the keywords that would get past an error, or past the one that it restates."""
     while error is not None:
-        if isinstance(error, Unsettled):
+        if isinstance(error, AmbiguousInput):
             return error.keywords
         if isinstance(error, DayOrderError):
             return {"dayfirst": True}
@@ -87,9 +87,9 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
     except DataError as error:
         first = error
     messages, tried, latest, chosen = [str(first)], Keywords(), first, False
-    while (more := remedy(latest)) and len(messages) < MOST_DOUBTS:
+    while (more := remedy(latest)) and len(messages) < MOST_QUESTIONS:
         tried |= more
-        chosen |= isinstance(latest, Unsettled) and bool(latest.choices)
+        chosen |= isinstance(latest, AmbiguousInput) and bool(latest.choices)
         try:
             with silenced():
                 read(keywords | tried)
@@ -100,7 +100,8 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
             messages.append(str(error))
             latest = error
         else:
-            messages[-1] += f" Together, for example: {spelt(tried)}." * (len(messages) > 1)
+            if len(messages) > 1:
+                messages[-1] += f" Together, for example: {as_keywords(tried)}."
             break
     raise DataError(" Also: ".join(messages))
 
@@ -148,9 +149,9 @@ class Roles:
 
 @dataclass(frozen=True)
 class Hints:
-    """All that the user has said of a file.
+    """The keywords with which a file is read.
 
-    The last two are no keywords: ``by`` holds the columns that split a long table, and ``beside``
+    The last two are not keywords: ``by`` holds the columns that split a long table, and ``beside``
     those of a segment's measures.
     """
 
@@ -177,7 +178,7 @@ class Hints:
         names[-1] = names[-1][len(kinds) : -2]
         known = [name for group in names for name in group]
         for name in keywords.keys() - known:
-            raise DataError(f"{name}= is no keyword for reading a file.{nearest(name, known)}")
+            raise DataError(f"Unknown argument {name!r}.{nearest(name, known)}")
         *parts, own = ({k: keywords[k] for k in group if k in keywords} for group in names)
         return cls(*(kind(**part) for kind, part in zip(kinds, parts, strict=True)), **own)
 

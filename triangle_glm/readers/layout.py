@@ -20,7 +20,7 @@ from triangle_glm.readers.headings import (
     template,
     times,
 )
-from triangle_glm.readers.hints import NoTable, Unsettled
+from triangle_glm.readers.hints import AmbiguousInput, NoTable
 from triangle_glm.readers.numbers import is_number, rough_amounts
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.timeline import words
@@ -127,7 +127,7 @@ def _labelled(sheet: Sheet, side_name: object) -> Layout | None:
 
 
 def _side_is_an_age(layout: Layout) -> bool:
-    """Say whether the supposed origins are small amounts under the first of the ages."""
+    """Tell whether the supposed origins are small amounts under the first of the ages."""
     assert layout.header is not None
     if layout.shift or layout.side not in axis_in(layout.sheet.cells[layout.header]):
         return False
@@ -143,7 +143,7 @@ def _are_counted(labels: list[Any]) -> bool:
 
 
 def _starts_axis(cells: Any) -> bool:
-    """Say whether cells are exactly the first ages, such as 1, 2, 3 or 12, 24, 36."""
+    """Tell whether cells are exactly the first ages, such as 1, 2, 3 or 12, 24, 36."""
     labels = [as_label(cells[k]) for k in axis_in(cells)]
     if len(labels) < max(2, sum(cell != "" for cell in cells) - 2):
         return False
@@ -281,13 +281,13 @@ def _header_columns(layout: Layout) -> Layout:
 
 
 def _extends(months: list[int], label: object) -> bool:
-    """Say whether a label such as "2024Q3" names a time in the two years after those of an axis."""
+    """Tell whether a label such as "2024Q3" names a time in the two years after those of an axis."""
     own = times([label])
     return own is not None and 0 < own[0] - max(months) < 24
 
 
 def _continues(layout: Layout, places: list[int], column: int) -> bool:
-    """Say whether a column next to the amounts carries on their staircase."""
+    """Tell whether a column next to the amounts carries on their staircase."""
     counts = layout.numeric.sum(axis=0)
     if column > places[-1]:
         return bool(0 < counts[column] <= counts[places[-1]])
@@ -381,14 +381,14 @@ def _unlabelled(sheet: Sheet) -> Layout:
 
 
 def is_transposed(layout: Layout, table: FloatArray, cumulative: bool) -> bool:
-    """Say whether the origins run across, from the labels and the words that head them."""
+    """Tell whether the origins run across, from the labels and the words that head them."""
     side, top = layout.side_labels, layout.top_labels
     down, across = headings.times(side), headings.times(top)
     if down and across and (len(down), len(across)) == table.shape:
         later = np.sign(np.subtract.outer(down, across))[np.nan_to_num(table) != 0]
         return bool(later.sum() > 0)
     if across and layout.side is None and not np.nan_to_num(table[-1, 0]):
-        raise Unsettled.needing(
+        raise AmbiguousInput.needing(
             f"In {layout.sheet.name} the columns are dates but the rows have no labels. Add a column "
             "of origins, or give layout='transposed' if the rows are ages.",
             layout="transposed",
@@ -415,13 +415,13 @@ def is_transposed(layout: Layout, table: FloatArray, cumulative: bool) -> bool:
         growth = _first_growth(table.T), _first_growth(table)
         if cumulative and max(growth) > max(0.1, 4 * min(growth)):
             return growth[0] > growth[1]
-        raise Unsettled.needing(
+        raise AmbiguousInput.needing(
             f"In {layout.sheet.name}, {corner!r} could head the labels below it or those beside it. "
             "Give layout='transposed' if the ages run down, or layout='wide' if they run across.",
             layout="wide",
         )
     if rises_down and min(table.shape) > 3:
-        raise Unsettled.needing(
+        raise AmbiguousInput.needing(
             f"The amounts in {layout.sheet.name} grow down the columns, not along the rows. Give "
             "layout='transposed' if the rows are ages, or layout='wide' if they are origins.",
             layout="transposed",
@@ -430,7 +430,7 @@ def is_transposed(layout: Layout, table: FloatArray, cumulative: bool) -> bool:
 
 
 def _fills_with_time(months: list[int], lines: FloatArray) -> bool:
-    """Say whether later lines hold more amounts, as valuations do and origins do not."""
+    """Tell whether later lines hold more amounts, as valuations do and origins do not."""
     if len(months) != len(lines):
         return False
     counts = (np.nan_to_num(lines) != 0).sum(axis=1)[np.argsort(months)]
@@ -468,7 +468,7 @@ def _first_growth(table: FloatArray) -> float:
 
 
 def is_right_aligned(origins: list[object], ages: list[object], nonzero: BoolArray) -> bool:
-    """Say whether numbered columns are calendar periods, each row starting at its own number."""
+    """Tell whether numbered columns are calendar periods, each row starting at its own number."""
     first, valued = (
         np.array([age_number(x) for x in axis], dtype=float) for axis in (origins, ages)
     )

@@ -13,10 +13,18 @@ from triangle_glm.errors import DataError, TriangleError, listing, silenced
 from triangle_glm.readers.columns import Column, FileTable, find_roles, guessed_header, named_header
 from triangle_glm.readers.files import Page
 from triangle_glm.readers.headings import axis_in
-from triangle_glm.readers.hints import Choice, Hints, NoTable, Roles, Unsettled, in_file, pinned
+from triangle_glm.readers.hints import (
+    AmbiguousInput,
+    Choice,
+    Hints,
+    NoTable,
+    Roles,
+    in_file,
+    pinned,
+)
 from triangle_glm.readers.numbers import rough_amounts
 from triangle_glm.readers.sheet import Frame
-from triangle_glm.readers.table import Reading
+from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.dates import LabelError
 from triangle_glm.timeline.labels import show
@@ -41,7 +49,7 @@ _MOST_LISTED = 200
 
 
 def refuse_repeats(table: FileTable, roles: Roles, cells: Cells, cumulative: bool) -> None:
-    """Say what to do about cells that are given twice, if any are."""
+    """Refuse cells that are given twice, with the keyword that would tell them apart."""
     places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
     again = pd.Index(places).duplicated()
     if not again.any():
@@ -55,7 +63,7 @@ def refuse_repeats(table: FileTable, roles: Roles, cells: Cells, cumulative: boo
     )
     if keys := _keys(table, roles, places, cells.rows):
         raise _several(table, keys, message)
-    raise Unsettled.needing(
+    raise AmbiguousInput.needing(
         f"{message} Keep one row for each cell. If the rows are "
         f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
         add_up=True,
@@ -63,7 +71,7 @@ def refuse_repeats(table: FileTable, roles: Roles, cells: Cells, cumulative: boo
 
 
 def refuse_mixed(table: FileTable, roles: Roles, cells: Cells, error: DataError) -> None:
-    """Say so if labels that make no one triangle are those of several, such as 2019 beside 1."""
+    """Refuse labels that belong to several triangles, such as 2019 beside 1."""
     for name, codes in _candidates(table, roles).items():
         origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
         apart = not origins["origin"].duplicated().any() and origins["key"].value_counts().min() > 1
@@ -92,7 +100,7 @@ def _several(table: FileTable, keys: list[Any], message: str) -> DataError:
     )
     if len(found) > _MOST_LISTED:
         return DataError(message)
-    return Unsettled.among(message, found)
+    return AmbiguousInput.among(message, found)
 
 
 def _candidates(table: FileTable, roles: Roles) -> dict[Any, IntArray]:
@@ -176,7 +184,7 @@ class NumberedPayments:
         pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
         if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
             return period
-        raise Unsettled.needing(
+        raise AmbiguousInput.needing(
             f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
             f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
             f"with as_of={closing - self.length:g}.",
@@ -223,7 +231,7 @@ def recognise(page: Page, hints: Hints) -> LongTable | None:
 
 
 def has_long_column(page: Page, name: object, hints: Hints) -> bool:
-    """Say whether a page is a long table with such a column."""
+    """Tell whether a page is a long table with such a column."""
     chosen = page if isinstance(page, Frame) else page.within(hints.form.cell_range)
     try:
         table = _table(chosen, hints)
@@ -249,7 +257,7 @@ def _table(page: Page, hints: Hints) -> FileTable | None:
     return FileTable(page, header, hints.form.decimal, hints.options.dayfirst)
 
 
-class LongTable(Reading):
+class LongTable(SourceTable):
     """A table with a row for each cell or payment."""
 
     def __init__(
@@ -305,7 +313,7 @@ class LongTable(Reading):
             asks.append("Say how long a period is with grain='Y', 'H', 'Q' or 'M'.")
         if needs:
             opening = f"The rows of {self.name} are payments dated by {date!r}."
-            raise Unsettled.needing(" ".join([opening, *asks]), **needs)
+            raise AmbiguousInput.needing(" ".join([opening, *asks]), **needs)
 
     def _add_up(self) -> None:
         """Leave one row for each cell. Among increments, a cell with no row had no payment."""
@@ -331,7 +339,7 @@ class LongTable(Reading):
             grid, values = payments.add_up()
             late = int((payments.paid > payments.end).sum())
             count = f"{len(self.table) - late:,} payments"
-            count += f", and {late:,} later ones left out" * bool(late)
+            count += f", and {late:,} later ones left out" if late else ""
             return Built(grid, values, np.full(grid.shape, -1), [count])
         options = self.hints.options
         refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
@@ -395,10 +403,10 @@ class LongTable(Reading):
         read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
         sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
         if sample is not None:
-            said = self.meanings(sample, notes)
+            stated = self.meanings(sample, notes)
             for key, triangle in read.items():
                 try:
-                    found[key] = said(triangle)
+                    found[key] = stated(triangle)
                 except TriangleError as error:
                     found[key] = error.with_traceback(None)
         return found, self.source(sample, notes)

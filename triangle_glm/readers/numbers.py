@@ -14,7 +14,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
-from triangle_glm.readers.hints import Unsettled
+from triangle_glm.readers.hints import AmbiguousInput
 from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
 from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
 
@@ -45,7 +45,7 @@ class Uncalculated(str):
 
 
 class Shape(NamedTuple):
-    """What is known of all texts that differ only in their digits from 1 to 9."""
+    """The format shared by all texts that differ only in their digits from 1 to 9."""
 
     mark: int
     start: int = 0
@@ -102,14 +102,14 @@ def _outline_mark(outline: str) -> int:
 
 
 def mark_of(cell: object) -> int:
-    """Say what one cell would be as an amount."""
+    """Classify one cell: a number, a blank, a dash or text."""
     if isinstance(cell, str):
         return _outline_mark(cell.translate(_DIGITS))
     return TEXT if np.isnan(to_float(cell)) else NUMBER
 
 
 def is_number(cell: object) -> bool:
-    """Say whether a cell takes a number's place in a table."""
+    """Tell whether a cell takes a number's place in a table."""
     return mark_of(cell) == NUMBER or type(cell) is Uncalculated
 
 
@@ -279,7 +279,7 @@ class Numbers:
         if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
         text, place = first(doubtful)
-        raise Unsettled.needing(
+        raise AmbiguousInput.needing(
             f"At {place}: the mark in {text} could part thousands or decimals, and no other "
             "number settles it. Name the decimal mark: decimal='.' or decimal=','.",
             decimal=".",

@@ -1,4 +1,4 @@
-"""The entry point that reads one triangle."""
+"""Finding in a file the one table that the keywords ask for: `read_triangle` and `read_records`."""
 
 from __future__ import annotations
 
@@ -11,24 +11,24 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, collect_warnings, listing, relay, warn
+from triangle_glm.errors import DataError, collect_caveats, listing, relay, warn
 from triangle_glm.readers import saved
-from triangle_glm.readers.blocks import Found, Survey, check_lines
+from triangle_glm.readers.blocks import FoundTable, Survey, check_lines
 from triangle_glm.readers.columns import FileTable, named_header
 from triangle_glm.readers.files import File, Page
 from triangle_glm.readers.hints import (
+    AmbiguousInput,
     Choice,
     Format,
     Hints,
     Keywords,
     NoTable,
-    Unsettled,
     asking_once,
     pinned,
 )
 from triangle_glm.readers.long import recognise
 from triangle_glm.readers.sheet import Sheet
-from triangle_glm.readers.table import Reading
+from triangle_glm.readers.table import SourceTable
 from triangle_glm.readers.wide import WideTable, narrowed
 from triangle_glm.triangles import Triangle
 
@@ -36,7 +36,7 @@ from triangle_glm.triangles import Triangle
 
 
 _Table = TypeVar("_Table")
-Table = Reading | saved.SavedTable
+Table = SourceTable | saved.SavedTable
 
 
 class Reader:
@@ -116,10 +116,10 @@ def _as_sheet(page: Page) -> Sheet:
     return Sheet.of_frame(page.name, page.frame)
 
 
-def _only_block(survey: Survey) -> Found:
+def _only_block(survey: Survey) -> FoundTable:
     found = survey.triangles
     if len(found) > 1:
-        raise Unsettled.among(
+        raise AmbiguousInput.among(
             f"{survey.sheet.name} holds {len(found)} blocks that look like triangles: "
             f"{'; '.join(block.place for block in found[:12])}. Choose one with "
             f"cell_range={found[0].span!r} or the like.",
@@ -134,7 +134,7 @@ def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -
         return find(pages[0])
     found: dict[Any, tuple[_Table | DataError, Any]] = {}
     for page in pages:
-        with collect_warnings(quiet=True) as caught:
+        with collect_caveats(quiet=True) as caught:
             try:
                 found[page.title] = find(page), caught
             except NoTable:
@@ -147,7 +147,7 @@ def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -
             f"{file.name} has no triangle on its sheets: {titles}. Choose one with sheet= to learn why."
         )
     if len(found) > 1:
-        raise Unsettled.among(
+        raise AmbiguousInput.among(
             f"{file.name} has {len(found)} sheets with data: {titles}. Choose one with "
             f"sheet={next(iter(found))!r} or the like.",
             (Choice({"sheet": title}, (title,)) for title in found),

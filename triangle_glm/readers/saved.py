@@ -18,7 +18,7 @@ import pandas as pd
 
 from triangle_glm.errors import DataError
 from triangle_glm.readers.headings import measure_of
-from triangle_glm.readers.hints import Choice, Hints, Unsettled
+from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints
 from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.timeline.dates import from_serial, readings
@@ -146,14 +146,14 @@ def is_marked(source: object) -> TypeGuard[Sheet]:
 
 
 class SavedTable:
-    """What `Triangle.to_csv` wrote."""
+    """A table that `Triangle.to_csv` wrote."""
 
     siblings = ()
 
     def __init__(self, sheet: Sheet, hints: Hints) -> None:
         kind, self._layout, stated = _MARK.findall(sheet.cells[0, 0])[0]
         if (kind == "cumulative") != hints.options.cumulative:
-            raise Unsettled.needing(
+            raise AmbiguousInput.needing(
                 f"{sheet.name} says that it is {kind}. Give cumulative={kind == 'cumulative'}.",
                 cumulative=kind == "cumulative",
             )

@@ -1,25 +1,32 @@
-"""Several measures of one class of business, read from one file."""
+"""Listing the triangles in a file, and reading several measures of one class as a segment."""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import Caveats, DataError, collect_warnings, listing, warn
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    collect_caveats,
+    listing,
+    warn,
+    warnings_in,
+)
 from triangle_glm.readers import checks
-from triangle_glm.readers import headings as meaning
+from triangle_glm.readers.headings import class_in, is_cumulative, measure_of
 from triangle_glm.readers.hints import (
-    MOST_DOUBTS,
+    MOST_QUESTIONS,
+    AmbiguousInput,
     Choice,
     Hints,
     Keywords,
-    Unsettled,
     asking_once,
     pinned,
     remedy,
@@ -65,7 +72,7 @@ class Part:
         ``"paid"``, ``"incurred"``, ``"case"``, ``"reported_count"`` or ``"closed_count"``.
     triangle : Triangle or None
         None if it cannot be read, and ``problem`` then says why.
-    caveats : list of str
+    caveats : tuple of Caveat
         The warnings that reading it raises.
     """
 
@@ -76,13 +83,13 @@ class Part:
     measure: str | None = None
     triangle: Triangle | None = None
     problem: str | None = None
-    caveats: Caveats = field(default_factory=Caveats)
+    caveats: tuple[Caveat, ...] = ()
 
 
 def parts_of(reader: Reader, hints: Keywords, *, guess: bool = True) -> list[Part]:
     """List a file's triangles. Without ``guess``, one that needs a further keyword is not read."""
     given = {name: value for name, value in hints.items() if value is not None}
-    start = Part({"cumulative": True} | given, ("cumulative",) * ("cumulative" not in given))
+    start = Part({"cumulative": True} | given, () if "cumulative" in given else ("cumulative",))
     # A wrong keyword or sheet is the caller's fault, not a part's.
     reader.file.pages(Hints.of(start.keywords).form)
     return named([_with_basis(reader, part) for part in _walk(reader, start, guess)])
@@ -92,27 +99,28 @@ def _walk(reader: Reader, part: Part, guess: bool) -> Iterator[Part]:
     """Read a part, or else each of the parts into which the reader says that it falls."""
     choices: Sequence[Choice] = ()
     try:
-        with collect_warnings(quiet=True) as caught:
+        with collect_caveats(quiet=True) as caught:
             table = reader.find(Hints.of(part.keywords))
             part = replace(part, titles=table.titles)
             if "value" not in part.keywords and len(table.siblings) > 1:
                 choices = table.siblings
             elif not (guess and (choices := table.classes())):
-                part = replace(part, triangle=reader.finish(table), caveats=caught)
+                part = replace(part, triangle=reader.finish(table), caveats=warnings_in(caught))
     except DataError as error:
         more = remedy(error)
-        if isinstance(error, Unsettled) and error.choices:
+        if isinstance(error, AmbiguousInput) and error.choices:
             choices = error.choices
         elif (
             guess
             and more
             and ("cumulative" not in more or "cumulative" in part.guessed)
             and "add_up" not in more.keys() & part.guessed
-            and (len(part.guessed) < MOST_DOUBTS)
+            and (len(part.guessed) < MOST_QUESTIONS)
         ):
             # Payments, titles and saved triangles leave no doubt whether they are cumulative.
             guessed = tuple(name for name in (*part.guessed, *more) if name != "cumulative")
-            guessed += ("cumulative",) * ("cumulative" in set(part.guessed) - set(more))
+            if "cumulative" in part.guessed and "cumulative" not in more:
+                guessed += ("cumulative",)
             tried = replace(part, keywords=part.keywords | more, guessed=guessed)
             if tried.keywords != part.keywords:
                 yield from _walk(reader, tried, guess)
@@ -132,11 +140,11 @@ def _with_basis(reader: Reader, part: Part) -> Part:
     """Read a part again as increments, if nobody has said what it is and it looks like them."""
     if "cumulative" not in part.guessed or part.triangle is None:
         return part
-    said = meaning.is_cumulative(part.titles)
+    stated = is_cumulative(part.titles)
     dies_away = checks.dies_away(part.triangle.arrays.cumulative)
-    if said:
+    if stated:
         part = replace(part, guessed=tuple(x for x in part.guessed if x != "cumulative"))
-    if said[0] if said else not dies_away or meaning.measure_of(part.titles) == "case":
+    if stated[0] if stated else not dies_away or measure_of(part.titles) == "case":
         return part
     keywords = part.keywords | {"cumulative": False}
     return next(_walk(reader, replace(part, keywords=keywords, triangle=None), True))
@@ -151,7 +159,7 @@ def named(parts: Sequence[Part], names: Mapping[str, Any] | None = None) -> list
         titled = [(part, _nearest(part, names)) for part in parts]
         parts = [replace(part, measure=measure) for part, measure in titled if measure]
     else:
-        parts = [replace(part, measure=meaning.measure_of(part.titles)) for part in parts]
+        parts = [replace(part, measure=measure_of(part.titles)) for part in parts]
     levels = [_levels(part, names or {}) for part in parts]
     chosen: list[list[str]] = [[] for _ in parts]
 
@@ -183,18 +191,16 @@ def place(part: Part) -> str:
 
 
 def _levels(part: Part, names: Mapping[str, Any]) -> list[str]:
-    """Return what a part's sheet, keys and titles say, apart from its measure."""
+    """Return a part's sheet, keys and titles, each without the words of its measure."""
     sheet = str(part.keywords.get("sheet", ""))
     keys = [str(value) for value in pinned(part.keywords.get("where")).values()]
     titles = [title for title in part.titles if title != sheet and title not in keys]
     typed = {word for name in names.values() for word in words.plain(str(name)).split()}
 
     def rest(title: str) -> str:
-        if not part.measure or not (
-            meaning.measure_of([title]) or typed & set(words.plain(title).split())
-        ):
+        if not part.measure or not (measure_of([title]) or typed & set(words.plain(title).split())):
             return title
-        return " ".join(x for x in meaning.class_in(title).split() if words.plain(x) not in typed)
+        return " ".join(x for x in class_in(title).split() if words.plain(x) not in typed)
 
     return [rest(sheet), ", ".join(filter(None, map(rest, keys))), *map(rest, titles)]
 
@@ -355,7 +361,7 @@ def _not_one(
     for key in ("sheet", "where"):
         values = [part.keywords.get(key) for part in found]
         if values.count(values[0]) < len(values):
-            return Unsettled.among(
+            return AmbiguousInput.among(
                 f"{reader.file.name} has {len(found)} triangles named {name!r}. Choose one segment "
                 f"with {key}={values[0]!r} or the like, or read them all as a Portfolio.",
                 [Choice({key: value}) for value in values],

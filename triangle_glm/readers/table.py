@@ -14,8 +14,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, listing, silenced, warn
 from triangle_glm.readers import checks
-from triangle_glm.readers import headings as meaning
-from triangle_glm.readers.headings import period_of
+from triangle_glm.readers.headings import class_in, measure_of, period_of
 from triangle_glm.readers.hints import Choice, Hints, in_file
 from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet, as_label
@@ -47,7 +46,7 @@ def look_up(
         for line, heading, above in _lines(view, grid)
         if has_column([heading, *above, sheet.title], name)
     ]
-    classes = [meaning.class_in(title) for title in titles]
+    classes = [class_in(title) for title in titles]
     for names in ([name], classes):
         found = [x for x in found if has_column(names, x[1])] or found
     if len(found) > 1:
@@ -85,8 +84,8 @@ def _lines(sheet: Sheet, grid: Grid) -> Iterator[tuple[Sheet, str, list[object]]
 Elsewhere = Callable[[], Iterable[Sheet]]
 
 
-class Reading(ABC):
-    """What wide and long tables have in common.
+class SourceTable(ABC):
+    """The base of wide and long tables.
 
     Attributes
     ----------
@@ -140,7 +139,7 @@ class Reading(ABC):
 
     @abstractmethod
     def notes(self) -> list[str]:
-        """Say what was assumed in reading it."""
+        """List the assumptions made in reading it."""
 
     @property
     def premiums(self) -> list[str]:
@@ -167,7 +166,7 @@ class Reading(ABC):
         return altered(triangle, self.source(triangle, [triangle.grid.describe(), *notes]))
 
     def meanings(self, sample: Triangle, notes: list[str]) -> Callable[[Triangle], Triangle]:
-        """Return what gives the table's triangles the date and the meanings that its words state."""
+        """Return a function that sets a triangle's date, measure and basis from the titles."""
         hints, date, underwriting = self.hints, self.hints.valued_at, self.hints.underwriting
         if self.cells is not None:
             checks.of_basis(sample, self.titles)
@@ -188,15 +187,15 @@ class Reading(ABC):
         if earned is None and sample.arrays.exposure is not None:
             earned = self._earned(sample if date is None else sample.valued_at(date))
 
-        def said(triangle: Triangle) -> Triangle:
+        def stated(triangle: Triangle) -> Triangle:
             triangle = triangle if date is None else triangle.valued_at(date)
             triangle = as_headed(triangle, None, bool(underwriting), earned)
-            return altered(triangle, measure=meaning.measure_of(self.titles))
+            return altered(triangle, measure=measure_of(self.titles))
 
-        return said
+        return stated
 
     def _earned(self, triangle: Triangle) -> bool | None:
-        """Return what the exposure's heading says of a period that is not over."""
+        """Infer from its heading whether the exposure of an unfinished period is earned."""
         name, grid = self.hints.exposure, triangle.grid
         if not isinstance(name, str):
             return None
@@ -264,7 +263,7 @@ class Reading(ABC):
         """Turn ratios into amounts."""
         base: Any = self.hints.ratio_to
         if isinstance(base, numbers.Real):
-            notes.append(f"cells multiplied by {base:g}" * (base != 1))
+            notes.append(f"cells multiplied by {base:g}" if base != 1 else "")
             sizes = per_origin_or_cell(base, built.grid, "ratio_to")
             return replace(built, values=built.values * sizes)
         named = repr(base) if isinstance(base, str) else "the numbers given"

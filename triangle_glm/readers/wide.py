@@ -1,4 +1,4 @@
-"""A wide table's cells, whichever way round it lies."""
+"""Wide tables: their cells, the numbers in their margins, and those that hold several triangles."""
 
 from __future__ import annotations
 
@@ -12,14 +12,13 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, listing, warn
 from triangle_glm.readers import headings
-from triangle_glm.readers import layout as orientation
-from triangle_glm.readers.blocks import Found
+from triangle_glm.readers.blocks import FoundTable
 from triangle_glm.readers.headings import axis_in, count_nonzero, is_heading, is_summary
-from triangle_glm.readers.hints import Choice, Hints, Unsettled, passing, pinned
-from triangle_glm.readers.layout import Layout
+from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, passing, pinned
+from triangle_glm.readers.layout import Layout, is_right_aligned, is_transposed
 from triangle_glm.readers.numbers import Numbers, rough_amounts, shown_decimal
 from triangle_glm.readers.sheet import Sheet, as_label, letters
-from triangle_glm.readers.table import Reading
+from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.labels import age_number, names_time, show
 from triangle_glm.timeline.words import plain
@@ -99,7 +98,7 @@ class Margins:
             amounts = rough_amounts(sheet.cells[row, self.layout.columns], sheet.separator)
             workings = label in words.FACTOR or label in words.LAST_TIME or not amounts.any()
             if headings.is_earlier(label) and not workings:
-                raise Unsettled.needing(
+                raise AmbiguousInput.needing(
                     f"{label!r} in {sheet.name} is no single origin, so no model can project it, and "
                     "its unpaid claims would be missing from the total. Split it by origin, or give "
                     "without_prior=True and reserve for it separately.",
@@ -180,7 +179,7 @@ def _other_rows(layout: Layout) -> tuple[Layout, dict[int, str]]:
 
 
 def _is_subheading(layout: Layout, row: int) -> bool:
-    """Say whether a row under the header holds more labels, units or numbers such as (1), (2)."""
+    """Tell whether a row under the header holds more labels, units or numbers such as (1), (2)."""
     texts = [str(cell).strip() for cell in layout.sheet.cells[row, layout.columns]]
     units = len(set(texts)) == 1 and re.fullmatch(r"\D*000\D*", texts[0]) is not None
     numbered = all(re.fullmatch(r"\(\d\d?\)", text) for text in texts)
@@ -188,14 +187,14 @@ def _is_subheading(layout: Layout, row: int) -> bool:
 
 
 def _is_next_step(layout: Layout, row: int) -> bool:
-    """Say whether a row under the table carries on its staircase, whichever way that runs."""
+    """Tell whether a row under the table carries on its staircase, whichever way that runs."""
     rows = (layout.rows[0], layout.rows[-1], row)
     top, above, own = (count_nonzero(layout.sheet.cells[r, layout.columns]) for r in rows)
     return 0 < own < above or top < above < own
 
 
 def _may_be_on_axis(layout: Layout, column: int, name: str) -> bool:
-    """Say whether setting a column aside could lose an age or a valuation."""
+    """Tell whether setting a column aside could lose an age or a valuation."""
     sheet, columns = layout.sheet, layout.columns
     summary = headings.is_summary(name)
     if name in words.PREMIUM:
@@ -230,10 +229,10 @@ def _may_be_on_axis(layout: Layout, column: int, name: str) -> bool:
     return bool(min(columns) < column < max(columns) or steps_down or lacks_first_age)
 
 
-class WideTable(Reading):
+class WideTable(SourceTable):
     """One block of a sheet, read as a triangle. ``others`` are the sheet's blocks that are none."""
 
-    def __init__(self, found: Found, others: Sequence[Found], hints: Hints) -> None:
+    def __init__(self, found: FoundTable, others: Sequence[FoundTable], hints: Hints) -> None:
         if isinstance(found.layout, DataError):
             raise found.layout
         margins = Margins.of(found.layout)
@@ -243,8 +242,7 @@ class WideTable(Reading):
         self.numbers = Numbers(hints.form.decimal, sheet.separator, elsewhere=margins.decimal())
         values, marks = self._parse(layout)
         transposed = hints.layout == "transposed" or (
-            hints.layout is None
-            and orientation.is_transposed(layout, values, hints.options.cumulative)
+            hints.layout is None and is_transposed(layout, values, hints.options.cumulative)
         )
         # From here on the rows are origins.
         self._margins = margins.turn() if transposed else margins
@@ -294,7 +292,7 @@ class WideTable(Reading):
             values=values.ravel(),
             marks=marks.ravel(),
             entries=np.arange(values.size),
-            by_valuation=dated or orientation.is_right_aligned(origins, ages, nonzero),
+            by_valuation=dated or is_right_aligned(origins, ages, nonzero),
             where=lambda entry, part: layout.sheet.where(*place(entry, part)),
             text=lambda entry: layout.sheet.cells[place(entry)],
         )
@@ -347,7 +345,7 @@ class WideTable(Reading):
         top = min(layout.rows) if layout.header is None else layout.header
         titles = sum(layout.sheet.filled[k].any() and k not in margins.rows for k in range(top))
         return [
-            *[f"{titles} title line(s)"] * bool(titles),
+            *([f"{titles} title line(s)"] if titles else []),
             *margins.column_names(used).values(),
             *(
                 f"{'ratios' if isinstance(x.layout, Layout) else 'numbers'} in {x.span}"
@@ -439,7 +437,7 @@ class Turns:
         sheet, count = self.sheet, len(self.names)
         lines = "columns" if sheet.turned else "rows"
         if wanted is None:
-            raise Unsettled.among(
+            raise AmbiguousInput.among(
                 f"The {lines} of {sheet.name} are by turns {listing(map(repr, self.names))}. Choose "
                 f"one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
                 (Choice({"where": {self.heading: name}}, (name,)) for name in self.names),
@@ -526,7 +524,7 @@ class Keyed:
             labels = list(self.labels(name).values())
             keys, heading = list(dict.fromkeys(labels)), str(sheet.cells[self.header, column])
             if 1 < len(keys) <= len(labels) / 2 and not axis_in(keys):
-                raise Unsettled.among(
+                raise AmbiguousInput.among(
                     f"{sheet.name} has a triangle for each {heading!r}. Read them as a Portfolio with "
                     f"by={heading!r}, or choose one with where={ {heading: keys[0]}!r}.",
                     (Choice({"where": {heading: key}}, (str(key),)) for key in keys),

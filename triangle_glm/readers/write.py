@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._files import write_atomically
-from triangle_glm.errors import DataError, TriangleError, check_choice, collect_warnings, warn
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    check_choice,
+    collect_caveats,
+    warn,
+    warnings_in,
+)
 from triangle_glm.readers import saved
 from triangle_glm.readers.read import read_triangle
 from triangle_glm.readers.saved import kinds, restored, written
@@ -114,12 +121,12 @@ def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) ->
     if triangle.arrays.exposure is not None or triangle.arrays.excluded.any():
         return False
     try:
-        with collect_warnings(quiet=True) as messages:
+        with collect_caveats(quiet=True) as messages:
             again = read_triangle(io.StringIO(text), cumulative=cumulative)
     except TriangleError:
         return False
     return (
-        not messages
+        not warnings_in(messages)
         and saved.mark(again, cumulative, "") == saved.mark(triangle, cumulative, "")
         and (again.grid.origins, again.grid.ages) == (triangle.grid.origins, triangle.grid.ages)
         and np.array_equal(

@@ -33,7 +33,6 @@ from triangle_glm.models.spec import from_json, from_spec
 from triangle_glm.patterns.options import is_named
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.earned import earned_shares
-from triangle_glm.reserves.reserve import cell_means
 from triangle_glm.reserves.select import Selection, select
 from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
 from triangle_glm.review.schema import Earned, Entry, MethodPlan, SegmentPlan, fitting_order
@@ -89,7 +88,7 @@ class MethodResult:
     def ultimate(self) -> FloatArray:
         """Its ultimate for each origin."""
         cells = self.reserve.future
-        return cells.latest + cells.add_by_origin(cell_means(self.reserve))
+        return cells.latest + cells.add_by_origin(self.reserve.mean)
 
     def without(self, *keys: str) -> MethodResult | None:
         """Return the method fitted without some of its keys, or None if it needs them."""
@@ -320,7 +319,7 @@ class Booking:
         work, present = self.booked.workings, self.discounted
         value = work.unpaid
         if present.discounted:
-            value = present.future.add_by_origin(cell_means(present))
+            value = present.future.add_by_origin(present.mean)
         return Figures(work.paid, work.case, work.ibnr, work.unpaid, work.ultimate, value)
 
     @cached_property

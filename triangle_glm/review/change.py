@@ -39,7 +39,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.evaluation.actual_vs_expected import expected_within
 from triangle_glm.reserves.earned import earned_shares
-from triangle_glm.reserves.reserve import Reserve, cell_means
+from triangle_glm.reserves.reserve import Reserve
 from triangle_glm.review.booking import Booking, MethodResult, book, fit_method
 from triangle_glm.review.carry import AgeMap, carry, changes_of
 from triangle_glm.review.data import Files
@@ -315,7 +315,7 @@ def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
 
 
 def _by_origin(reserve: Reserve) -> FloatArray:
-    return reserve.future.add_by_origin(cell_means(reserve))
+    return reserve.future.add_by_origin(reserve.mean)
 
 
 def _whole_ultimate(then: Booking) -> FloatArray:

@@ -16,9 +16,9 @@ import numpy as np
 from triangle_glm._files import check_writable, resolved, same_file
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
 from triangle_glm.models.spec import same_amounts
-from triangle_glm.readers import headings as meaning
 from triangle_glm.readers import segments
 from triangle_glm.readers.book import read_book
+from triangle_glm.readers.headings import measure_of
 from triangle_glm.readers.hints import asking_once
 from triangle_glm.readers.read import Reader
 from triangle_glm.review.schema import DataPlan
@@ -135,7 +135,7 @@ class Files:
 def _check_paid(segment: Segment) -> None:
     """Refuse amounts that stand for the paid ones and are headed as something else."""
     source = segment.paid.source
-    measure = meaning.measure_of(source.titles) if source else None
+    measure = measure_of(source.titles) if source else None
     if measure not in (None, "paid"):
         raise DataError(
             f"What is read as paid is headed as {measure.replace('_', ' ')}, which alone cannot show "

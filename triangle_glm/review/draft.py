@@ -21,7 +21,7 @@ from triangle_glm.models.kalman import (
 from triangle_glm.models.spec import label_json
 from triangle_glm.readers import read_segment, read_triangle
 from triangle_glm.readers.book import list_contents
-from triangle_glm.readers.hints import spelt
+from triangle_glm.readers.hints import as_keywords
 from triangle_glm.readers.segments import KINDS, PLACES, Part, place
 from triangle_glm.readers.segments import named as by_names
 from triangle_glm.review import syntax as keys
@@ -252,7 +252,7 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
         if unsettled := [key for key in each.guessed if key in guesses and key != "grain"]:
             _refuse_guesses(file, each, unsettled)
     if guesses:
-        note(f"The draft has {spelt(guesses)}. Change it for periods of another length.")
+        note(f"The draft has {as_keywords(guesses)}. Change it for periods of another length.")
     return [*found, *unread.values()]
 
 
@@ -369,7 +369,7 @@ class _Sketch:
     def add(self, name: str, body: str) -> MethodResult | None:
         """Add a method and return it, or else keep the reason why it cannot be fitted."""
         table = f"\n[{self.at}.methods.{name}]\n{body}"
-        start = START + "earned = false\n" * self.data.grid.underwriting
+        start = START + "earned = false\n" if self.data.grid.underwriting else START
         text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
         try:
             with silenced():
