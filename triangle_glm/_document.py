@@ -250,7 +250,7 @@ Part = Table | Facts | Figure | str
 
 @dataclass(eq=False, repr=False)
 class Section:
-    """Parts under a heading, followed by any subsections. Empty ones and None are dropped.
+    """Parts under a heading, followed by any subsections. Empty ones, None and False are dropped.
 
     Attributes
     ----------
@@ -261,7 +261,7 @@ class Section:
     """
 
     title: str
-    parts: Sequence[Part | None] = ()
+    parts: Sequence[Part | Literal[False] | None] = ()
     sections: Sequence[Section] = ()
     sheet: str = ""
 
@@ -276,7 +276,7 @@ class Section:
             yield from section.walk()
 
 
-def _has_content(part: Part | None) -> bool:
+def _has_content(part: object) -> bool:
     if isinstance(part, Facts):
         return bool(part.pairs or part.note)
     return len(part.frame) > 0 if isinstance(part, Table) else bool(part)

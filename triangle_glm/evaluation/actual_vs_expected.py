@@ -18,7 +18,6 @@ from triangle_glm.models.base import Results
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.earned import emerging_within
-from triangle_glm.reserves.reserve import means_and_errors, only
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import Continuation, changed_past, continuation
@@ -32,7 +31,7 @@ def expected_within(fit: Results, months: int, dev_periods: DevPeriods = None) -
     """
     reserve = fit.reserve(dev_periods=dev_periods, earned=False)
     if not months % fit.triangle.grid.dev_months:
-        return only(reserve, reserve.future.ahead < months // fit.triangle.grid.dev_months)
+        return reserve.scaled(reserve.future.ahead < months // fit.triangle.grid.dev_months)
     return emerging_within(reserve, months, builds_on_latest=fit.builds_on_latest)
 
 
@@ -101,9 +100,7 @@ def _cell_by_cell(
     elif by == "calendar":
         groups = grid.calendar - then - 1
         index = grid.calendar_index(range(then + 1, grid.valuation + 1))
-    expected, se = (
-        _from(x, shift, len(index)) for x in means_and_errors(only(reserve, inside), by)
-    )
+    expected, se = (_from(x, shift, len(index)) for x in reserve.scaled(inside).moments(by))
     columns = {
         name: np.bincount(groups[cells], amounts[cells], len(index))
         for name, cells in (("actual", known & reserved), ("unmodelled", known & ~reserved))
@@ -121,16 +118,16 @@ def _by_latest_amounts(
         warn(f"The outcome of {grid.name_origins(unknown)} is unknown, so it is on neither side.")
     reserve = expected_within(fit, step.months, dev_periods)
     row = reserve.future.origin - step.dropped
-    reserve = only(reserve, np.isin(row, np.flatnonzero(~unknown)))
+    reserve = reserve.scaled(np.isin(row, np.flatnonzero(~unknown)))
     reserved = np.isin(np.arange(count), row)
     columns = {"actual": np.where(reserved & ~unknown, change, 0.0)}
     columns["unmodelled"] = np.where(~reserved & ~unknown, change, 0.0)
     if by == "origin":
-        expected, se = (_from(x, step.dropped, count) for x in means_and_errors(reserve, by))
+        expected, se = (_from(x, step.dropped, count) for x in reserve.moments(by))
         return pd.DataFrame(columns | {"expected": expected, "se": se}, grid.origin_index())
     index = pd.Index(["total"]) if by == "total" else pd.Index([grid.valuation_label()], name=by)
     totals = {name: amounts.sum() for name, amounts in columns.items()}
-    expected, se = means_and_errors(reserve, "total")
+    expected, se = reserve.moments("total")
     return pd.DataFrame(totals | {"expected": expected, "se": se}, index)
 
 

@@ -35,7 +35,6 @@ from triangle_glm.models.spec import builder, fits_together, fitted_like, withou
 from triangle_glm.portfolio import Portfolio
 from triangle_glm.portfolio.book import entries
 from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched, probabilities
-from triangle_glm.reserves.reserve import matched_to, only
 from triangle_glm.reserves.simulation import fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment, each, measure
@@ -154,7 +153,7 @@ def score(
     )
     # The outcome includes the accidents that an incomplete origin still had to come.
     whole = predict(**batch.own_options(predict, {"earned": False}))
-    reserve = only(whole, _among(whole.future, past, cells))
+    reserve = whole.scaled(_among(whole.future, past, cells))
     if not np.isfinite(reserve.se):
         raise ModelError("The prediction has no standard error to score. Use a simpler model.")
     if distribution == "bootstrap":
@@ -197,7 +196,7 @@ def _among(future: Any, past: Triangle, cells: BoolArray) -> BoolArray:
 def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, float]:
     """Return the distribution of the held-out amount plus a constant, and that constant."""
     if distribution != "lognormal_ultimate":
-        return matched_to(reserve, "total", distribution)[0], 0.0
+        return reserve.matched("total", distribution)[0], 0.0
     paid = float(past.arrays.latest.sum())
     if np.isnan(paid):
         raise ModelError("An amount to date is unknown, so use distribution='normal'.")

@@ -41,7 +41,7 @@ LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
 _LABEL_WIDTH, _TEXT_WIDTH, _FACT_WIDTH, _NOTE_WIDTH = 26, 48, 90, 125
 # What fits a landscape A4 page at full size, and how far it may shrink before it runs on sideways.
 _A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 9, 140, 36, 0.6
-_ROW_POINTS, _ROW_PIXELS, _TALLEST = 15, 20, 400
+_ROW_PIXELS = 20
 
 
 def number_style(largest: float) -> dict[str, Any]:
@@ -260,8 +260,11 @@ class ExcelSheet:
     # Writing out
 
     def close(self) -> None:
-        """Write the cells, and set the sheet up for the screen and the printer."""
-        worksheet, heights = self.worksheet, dict[int, int]()
+        """Write the cells, and set the sheet up for the screen and the printer.
+
+        No row has a height, so a spreadsheet program fits each to its wrapped text.
+        """
+        worksheet = self.worksheet
         for row, column, content, style in self._cells:
             if isinstance(content, Term):
                 value = float(content.value) if math.isfinite(content.value) else "#N/A"
@@ -269,16 +272,11 @@ class ExcelSheet:
                 worksheet.write_formula(row, column, formula, self.book.format(style), value)
             elif isinstance(content, str):
                 self._write_text(row, column, content, style)
-                room = self._widths.get(column, self._width) - 1
-                if "text_wrap" in style and len(content) > room:
-                    heights[row] = max(heights.get(row, 1), len(textwrap.wrap(content, room)))
             else:
                 worksheet.write(row, column, content, self.book.format(style))
         for cells, test, style in self._rules:
             rule = {"type": "formula", "criteria": f"={test}", "format": self.book.format(style)}
             worksheet.conditional_format(cells, rule)
-        for row, lines in heights.items():
-            worksheet.set_row(row, min(_ROW_POINTS * lines, _TALLEST))
         last = max((column for _, column, _, _ in self._cells), default=0)
         widths = [self._widths.get(column, self._width) for column in range(last + 1)]
         for column, width in enumerate(widths):

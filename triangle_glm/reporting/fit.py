@@ -6,6 +6,7 @@ import os
 import platform
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -152,27 +153,23 @@ def save(
             lambda: fit.checks()[["verdict", "statistic", "p_value"]], "Checks"
         )
         sections = reserve_sections(reserve, analysis.discounted, page)
-        bootstrap = [] if sample is None else view_parts(sample, reserve.notes)
-        model = _model_parts(fit)
-        if page:
-            fan = partial(fit.plot_fan, dev_periods=dev_periods)
-            model.append(parts.figure(fan, "Each origin's amounts to date and to come", fit))
-            if sample is not None:
-                description = "The simulated distribution of the total"
-                bootstrap.append(parts.figure(sample.plot_distribution, description))
-        else:
-            # This sheet has never had a total, which a sum down its column would count twice.
-            sections[1].parts = [
-                replace(x, frame=x.frame[:-1], footer=0) for x in sections[1].parts
-            ]  # type: ignore[type-var, union-attr]
+        fan = partial(fit.plot_fan, dev_periods=dev_periods)
+        description = "Each origin's amounts to date and to come"
+        model = [*_model_parts(fit), page and parts.figure(fan, description, fit)]
+        bootstrap = view_parts(sample, reserve.notes)
+        if page and sample is not None:
+            bootstrap.append(parts.figure(sample.plot_distribution, "The simulated total"))
+        if not page:
+            # This sheet has no total, so that its columns can be added up as they are.
+            flows: Any = sections[1].parts[0]
+            sections[1].parts = [replace(flows, frame=flows.frame[:-1], footer=0)]
         residuals = parts.figure(fit.plot_diagnostics, "Standardised residuals", fit)
         cards = _headlines(analysis, fit)
     caveats = [*fit.caveats, *raised, *later]
     notes = dict.fromkeys([*reserve.notes, *notes_in(caveats)])
     steps = Facts(list(recipe(analysis, command).items()), style="listing")
-    sections = [
-        Section("Notes", list(notes), sheet="Summary"),
-        *sections,
+    sections.insert(1, Section("Notes", list(notes), sheet="Summary"))
+    sections += [
         Section("Bootstrap", bootstrap),
         Section("Model", model),
         Section("Diagnostics", [_table_or_reason(checks, "Checks"), residuals]),
@@ -183,9 +180,7 @@ def save(
     ]
     about = [("Model", reserve.heading), ("Data", fit.triangle.grid.describe())]
     attention = parts.attention(ranked(warnings_in(caveats), reserve.total), {(): checks})
-    front = [Facts(about, style="subtitle"), cards, attention]
-    name = "Claims reserve" if title is None else str(title)
-    parts.write_document(Document(name, front, sections, "Summary"), path, page)
+    parts.save_report(path, title, [Facts(about, style="subtitle"), cards, attention], sections)
 
 
 def _table_or_reason(frame: pd.DataFrame | str, title: str = "") -> Part:
@@ -266,8 +261,6 @@ def _data_sections(fit: Results, page: bool) -> list[Section]:
 
 def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
     """Return named lines. Those from ``"Imports"`` to the last but one are Python, to run in order."""
-    from importlib.metadata import version
-
     fit, sample, triangle = analysis.fit, analysis.sample, analysis.fit.triangle
     lines = {"Source": str(triangle.source or triangle.grid.describe())}
     if command is not None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from triangle_glm._document import Document, Facts, Figure, Format
+from triangle_glm._document import Document, Facts, Figure, Format, Section
 from triangle_glm._files import check_writable, resolved, write_atomically
 from triangle_glm.errors import Caveat, DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
@@ -145,9 +145,13 @@ def check_path(path: str | os.PathLike[str]) -> bool:
     return suffix != ".xlsx"
 
 
-def write_document(document: Document, path: str | os.PathLike[str], page: bool) -> None:
-    """Save a document as a web page or as a workbook."""
-    if page:
+def save_report(
+    path: str | os.PathLike[str], title: object, front: list[Any], sections: list[Section]
+) -> None:
+    """Save the report of a fit or a reserve, as a web page or a workbook."""
+    name = "Claims reserve" if title is None else str(title)
+    document = Document(name, front, sections, sheet="Summary")
+    if check_path(path):
         write_atomically(path, document.as_page())
     else:
         from triangle_glm.reporting.excel import ExcelBook

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,7 +19,6 @@ from triangle_glm._document import (
     Document,
     Facts,
     Format,
-    Part,
     Section,
     Table,
     amount_format,
@@ -30,13 +28,12 @@ from triangle_glm._document import (
     risk_table,
     share,
 )
-from triangle_glm.errors import collect_caveats, warnings_in
+from triangle_glm.errors import collect_caveats
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.records import total_row
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import Combination
 from triangle_glm.reserves.distributions import probabilities
-from triangle_glm.reserves.reserve import distribution_name
 from triangle_glm.reserves.select import Selection
 
 _HEADINGS = {
@@ -85,15 +82,24 @@ def with_total(frame: pd.DataFrame, known: Mapping[str, float] | None = None) ->
 
 def amounts_table(
     reserve: Reserve,
-    frame: pd.DataFrame,
+    by: str,
     title: str = "",
+    discounted: Reserve | None = None,
     omit: Collection[str] = ("exposure",),
+    **options: Any,
 ) -> Table:
-    """Return a reserve's frame by origin, calendar period or line, with its total.
+    """Return a reserve ``by`` origin, calendar or line, with its total and any present values.
 
-    The columns in ``omit`` are not printed, and a workbook has them all.
+    The columns in ``omit`` are not printed, and a workbook has them all. ``options`` are those of
+    `Combination.by_line`.
     """
-    frame, write = with_total(frame, total_row(reserve)), format_for(reserve)
+    frame, known = getattr(reserve, f"by_{by}")(**options), total_row(reserve)
+    if discounted is not None:
+        names = {"reserve": "discounted", "se": "discounted_se"}
+        present = getattr(discounted, f"by_{by}")().filter(names).rename(columns=names)
+        frame = pd.concat([frame, present], axis=1)
+        known |= {names[key]: x for key, x in total_row(discounted).items() if key in names}
+    frame, write = with_total(frame, known), format_for(reserve)
     formats = dict.fromkeys(frame.columns, write) | {"cv": share}
     if "loss_ratio" in frame:
         frame["loss_ratio"] = frame["ultimate"] / frame["exposure"].replace(0, np.nan)
@@ -109,26 +115,8 @@ def amounts_table(
     return Table(frame, title, formats, headings, footer=1)
 
 
-def valued_table(reserve: Reserve, discounted: Reserve | None, by: str, **options: Any) -> Table:
-    """Return the table ``by`` origin or calendar period, with any present values beside it."""
-    table = amounts_table(reserve, getattr(reserve, f"by_{by}")(), **options)
-    if discounted is None:
-        return table
-    present = amounts_table(discounted, getattr(discounted, f"by_{by}")()).frame
-    frame = table.frame.assign(discounted=present["reserve"].to_numpy())
-    if "se" in present:
-        frame["discounted_se"] = present["se"].to_numpy()
-    names = {"discounted": "Discounted", **(table.headings or {})}
-    headings = {key: names[key] for key in _HEADINGS if key in names}
-    formats = {"discounted": format_for(reserve), **table.formats}  # type: ignore[dict-item]
-    return replace(table, frame=frame, headings=headings, formats=formats)
-
-
-def origin_tables(reserve: Reserve) -> list[Part]:
-    """Return the table by origin and, for a sample, that of its quantiles."""
-    table = amounts_table(reserve, reserve.by_origin())
-    drawn = isinstance(reserve, ReserveSample)
-    return [table, risk_table(reserve, format_for(reserve))] if drawn else [table]
+def _quantiles(reserve: Reserve) -> Table | None:
+    return risk_table(reserve, format_for(reserve)) if isinstance(reserve, ReserveSample) else None
 
 
 def method_tables(booked: Selection) -> list[Table]:
@@ -148,12 +136,13 @@ def method_tables(booked: Selection) -> list[Table]:
 
 def reserve_document(reserve: Reserve) -> Document:
     """Return the summary of a reserve."""
-    tables = origin_tables(reserve)
-    if isinstance(reserve, Combination):
-        tables.insert(0, amounts_table(reserve, reserve.by_line()))
-    if isinstance(reserve, Selection):
-        tables += method_tables(reserve)
-    warnings = [f"Warning: {text}" for text in warnings_in(reserve.caveats)]
+    tables = [
+        amounts_table(reserve, "line") if isinstance(reserve, Combination) else None,
+        amounts_table(reserve, "origin"),
+        _quantiles(reserve),
+        *(method_tables(reserve) if isinstance(reserve, Selection) else []),
+    ]
+    warnings = [f"Warning: {text}" for text in reserve.warnings]
     return Document(reserve.heading, [*tables, *reserve.notes, *warnings])
 
 
@@ -180,7 +169,7 @@ def headlines(
     figures = {name: total[key] for key, name in names.items() if key in total}
     if discounted is not None:
         figures["Discounted"] = discounted.total
-        remarks = {**remarks, "Discounted": discounted.heading.removeprefix(f"{reserve.heading}, ")}
+        remarks = {**remarks, "Discounted": str(discounted.basis.discount)}
     write = format_for(reserve)
     pairs = [*figures.items(), *further.items()]
     return Facts(pairs, "", "cards", lambda x: blank_or(x, write) or "unknown", remarks)
@@ -192,31 +181,37 @@ def reserve_sections(reserve: Reserve, discounted: Reserve | None, page: bool) -
     A ``page`` has a plot of the cash flows where a workbook has the future cells.
     """
     words = parts.words_for(reserve.measure)
-    flows: list[Part] = [valued_table(reserve, discounted, "calendar")]
-    if page:
-        flows.append(parts.figure(reserve.plot_cash_flows, "Expected amounts by calendar period"))
+    by_origin = amounts_table(reserve, "origin", discounted=discounted)
+    flows = amounts_table(reserve, "calendar", discounted=discounted)
+    plot = page and parts.figure(reserve.plot_cash_flows, "Expected amounts by calendar period")
     return [
-        Section(words.reserve, [valued_table(reserve, discounted, "origin")], sheet="By origin"),
-        Section(words.flows, flows),
-        Section("Future cells", [] if page else [Table(reserve.cells)]),
-        Section("Discounted", [] if discounted is None else view_parts(discounted, reserve.notes)),
+        Section(words.reserve, [by_origin], sheet="By origin"),
+        Section(words.flows, [flows, plot]),
+        Section("Future cells", [not page and Table(reserve.cells)]),
+        Section("Discounted", view_parts(discounted, reserve.notes)),
+        Section("Methods", _method_parts(reserve, page)),
     ]
 
 
-def view_parts(reserve: Reserve, given: Collection[str] = ()) -> list[Part]:
-    """Return a further view of a reserve, with those of its notes that are not ``given`` already."""
-    flows = amounts_table(reserve, reserve.by_calendar(), parts.words_for(reserve.measure).flows)
-    notes = [note for note in reserve.notes if note not in given]
-    return [f"{reserve.heading}.", *origin_tables(reserve), flows, *notes]
+def view_parts(reserve: Reserve | None, given: Collection[str] = ()) -> list[Any]:
+    """Return any further view of a reserve, with those of its notes that are not ``given``."""
+    if reserve is None:
+        return []
+    return [
+        amounts_table(reserve, "origin", reserve.heading),
+        _quantiles(reserve),
+        amounts_table(reserve, "calendar", parts.words_for(reserve.measure).flows),
+        *(note for note in reserve.notes if note not in given),
+    ]
 
 
-def _method_parts(reserve: Reserve, page: bool) -> list[Part | None]:
+def _method_parts(reserve: Reserve, page: bool) -> list[Any]:
     if not isinstance(reserve, Selection):
         return []
     work = reserve.workings
     models = pd.DataFrame({"on": work.measures, "model": work.titles}, reserve.weights.columns)
-    plot = parts.figure(reserve.plot_methods, "Each method's ultimate by origin") if page else None
-    return [Table(models, "Methods"), plot, *method_tables(reserve)]
+    plot = page and parts.figure(reserve.plot_methods, "Each method's ultimate by origin")
+    return [Table(models), plot, *method_tables(reserve)]
 
 
 def report_reserve(
@@ -232,35 +227,29 @@ def report_reserve(
     with collect_caveats() as raised:
         discounted = None if discount is None else reserve.discount(discount)
         final = reserve if discounted is None else discounted
-        sections = [
-            *reserve_sections(reserve, discounted, page),
-            Section("Methods", _method_parts(reserve, page)),
-        ]
-        margin, remarks = {}, {}
+        sections, margin, remarks = reserve_sections(reserve, discounted, page), {}, {}
         if final.has_error:
             margin["Risk adjustment"] = final.risk_adjustment(level, distribution=distribution)
-            basis = [f"to {percent(level)}", distribution_name(final, distribution)]
-            remarks["Risk adjustment"] = ", ".join(
-                [*basis, "discounted"] if final.discounted else basis
-            )
+            basis = [f"to {percent(level)}", final.distribution_name(distribution)]
+            remarks["Risk adjustment"] = ", ".join([*basis, *final.basis.words])
             draw = partial(final.plot_distribution, distribution=distribution)
-            plot = parts.figure(draw, "The distribution of the total") if page else None
-            sections.append(Section("Distribution", [*origin_tables(reserve)[1:], plot]))
+            plot = page and parts.figure(draw, "The distribution of the total")
+            sections.append(Section("Distribution", [_quantiles(reserve), plot]))
         if isinstance(final, Combination):
-            lines = final.by_line(level if final.has_error else None, distribution=distribution)
-            sections.insert(0, Section("By line", [amounts_table(final, lines, final.heading)]))
-            members = final.parts if len(final.parts) <= _MOST_SECTIONS else {}
-            for k, (key, line) in enumerate(members.items(), start=1):
-                table = amounts_table(line, line.by_origin(), line.heading)
-                own = [table, *origin_tables(line)[1:], *line.notes, *_method_parts(line, page)]
-                sections.append(Section(f"{k}. {label(key)}", own))
-        about = {"Basis": reserve.heading}
-        about["Data"] = f"Valued at {reserve.future.grid.valuation_label()}"
+            asked: Any = {"level": level if final.has_error else None, "distribution": distribution}
+            sections.insert(
+                0, Section("By line", [amounts_table(final, "line", final.heading, **asked)])
+            )
+            lines = final.parts.items() if len(final.parts) <= _MOST_SECTIONS else []
+            sections += [
+                Section(f"{k}. {label(key)}", [*view_parts(line), *_method_parts(line, page)])
+                for k, (key, line) in enumerate(lines, start=1)
+            ]
+        valued = f"Valued at {reserve.future.grid.valuation_label()}"
         front = [
-            Facts(list(about.items()), style="subtitle"),
+            Facts([("Basis", reserve.heading), ("Data", valued)], style="subtitle"),
             headlines(reserve, discounted, margin, remarks),
             parts.attention([*reserve.caveats, *raised], None),
         ]
-    sections.insert(0, Section("Notes", reserve.notes, sheet="Summary"))
-    name = "Claims reserve" if title is None else str(title)
-    parts.write_document(Document(name, front, sections, "Summary"), path, page)
+    sections.insert(1, Section("Notes", reserve.notes, sheet="Summary"))
+    parts.save_report(path, title, front, sections)

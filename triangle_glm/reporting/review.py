@@ -25,10 +25,9 @@ from triangle_glm.errors import Caveat, at_stake, notes_in, silenced, warnings_i
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reporting import parts
-from triangle_glm.reporting.reserve import method_tables, ratio_format, valued_table, with_total
+from triangle_glm.reporting.reserve import amounts_table, method_tables, ratio_format, with_total
 from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.reserve import describe_rate, distribution_name
 from triangle_glm.review.booking import Booking, MethodResult, factors_of, rows_of
 from triangle_glm.review.change import SegmentChange
 from triangle_glm.review.data import check_output
@@ -79,7 +78,8 @@ def _change_table(result: ReviewResult, title: str, gap: str) -> Table:
 
 def review_summary(result: ReviewResult) -> Document:
     """Return what ``review run`` prints. Its columns are named as in the JSON."""
-    tables = [replace(segment_table(result), title="")]
+    booked = segment_table(result)
+    tables = [replace(booked, frame=booked.frame.filter(result.by_segment().columns), title="")]
     if result.previous is not None:
         title = "Change in ultimates (restated is part of experience)"
         sums = {
@@ -216,8 +216,8 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
         sources,
     ]
     table = replace(segment_table(result), link="#chapter-")
-    front = [subtitle, _total_cards(result), attention, table, waterfall]
-    return Document(result.plan.title, front, sections)
+    cards = _cards(result, result.booked, result.discounted, result.change)
+    return Document(result.plan.title, [subtitle, cards, attention, table, waterfall], sections)
 
 
 def _basis(result: ReviewResult) -> str:
@@ -255,36 +255,29 @@ def _checksum(segment: SegmentResult) -> list[tuple[str, str]]:
     return [(f"SHA-256 of {segment.plan.data.file}", file.checksum)] if file else []
 
 
-def _cards(total: Any, booked: Reserve | None, rates: list[Any]) -> Facts:
-    """Return the main figures of segments with these discount rates."""
+def _cards(own: Any, booked: Reserve | None, present: Reserve | None, change: Any = None) -> Facts:
+    """Return the main figures of a segment or of the whole review, and any ``change`` in them."""
+    if (total := own.total) is None:
+        return Facts(
+            [("Reserve", "No total")], "", "cards", remarks={"Reserve": "the review failed"}
+        )
     write = amount_format([total.reserve, total.ultimate])
     figures, remarks = {"Reserve": write(total.reserve)}, {"Ultimate": f"paid {write(total.paid)}"}
     if total.case is not None:
         remarks["Reserve"] = f"case {write(total.case)}, IBNR {write(total.ibnr)}"
-    if any(rate is not None for rate in rates):
-        same = rates.count(rates[0]) == len(rates)
+    if total.discounted != total.reserve:
         figures["Discounted"] = write(total.discounted)
-        remarks["Discounted"] = describe_rate(rates[0]) if same else "at each segment's rate"
+        remarks["Discounted"] = str(present and present.basis.discount or "at each segment's rate")
     figures["Ultimate"] = write(total.ultimate)
     if booked is not None and booked.has_error:
         figures["Standard error"] = doc.blank_or(booked.se, write) or "unknown"
-        if total.reserve and np.isfinite(booked.se):
-            remarks["Standard error"] = f"{booked.se / abs(total.reserve):.1%} of the reserve"
+        cv = booked.se / (abs(total.reserve) or np.nan)
+        remarks["Standard error"] = doc.blank_or(cv, "{:.1%} of the reserve".format)
+    if change is not None:
+        earlier = parts.signed(write)(change.experience + change.assumptions)
+        figures["Change in ultimates"] = parts.signed(write)(change.closing - change.opening)
+        remarks["Change in ultimates"] = f"{earlier} on last time's exposure"
     return Facts(list(figures.items()), style="cards", remarks=remarks)
-
-
-def _total_cards(result: ReviewResult) -> Facts:
-    if result.total is None:
-        remarks = {"Reserve": "the review has failed"}
-        return Facts([("Reserve", "No total")], style="cards", remarks=remarks)
-    rates = [plan.discount for plan in result.plan.segments.values()]
-    cards, change = _cards(result.total, result.booked, rates), result.change
-    if change is None:
-        return cards
-    name, write = "Change in ultimates", parts.signed(amount_format([result.total.ultimate]))
-    remark = f"{write(change.experience + change.assumptions)} on last time's exposure"
-    pairs = [*cards.pairs, (name, write(change.closing - change.opening))]
-    return replace(cards, pairs=pairs, remarks={**cards.remarks, name: remark})
 
 
 # A segment's chapter
@@ -299,7 +292,7 @@ def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Docum
     if booking is None:
         return Document(plan.title, [subtitle, attention])
     present = booking.discounted if booking.discounted.discounted else None
-    by_origin = valued_table(booking.booked, present, "origin", title="By origin", omit=())
+    by_origin = amounts_table(booking.booked, "origin", "By origin", present, omit=())
     change = segment.change and _movement_table(segment.change, "Ultimates, and what emerged")
     sections = [
         Section("Booked", [by_origin, _cash_flows(booking, present, by_origin)]),
@@ -312,7 +305,7 @@ def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Docum
         Section("Data", [*_triangles(booking), Facts(_checksum(segment), style="listing")]),
         Section("Notes", notes_in(segment.caveats)),
     ]
-    cards = _cards(segment.total, booking.booked, [plan.discount])
+    cards = _cards(segment, booking.booked, present)
     return Document(plan.title, [subtitle, cards, attention], sections)
 
 
@@ -425,7 +418,7 @@ def quantile_basis(booked: Reserve, sample: ReserveSample | None) -> str:
     """State where a review's quantiles come from."""
     if sample is not None and has_enough_draws(sample):
         return f"From {len(sample.draws):,} draws, not discounted"
-    name = distribution_name(booked)
+    name = booked.distribution_name()
     return f"From a {name} distribution with the standard error, not discounted"
 
 

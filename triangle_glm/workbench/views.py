@@ -210,7 +210,7 @@ def _overview(now: Any, was: Any, then: Any, write: Format) -> Table:
 def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | None) -> View:
     """Return the table by origin, as columns that end with their total."""
     booked, work, name = booking.booked, booking.booked.workings, booking.plan.name
-    table, by_method = amounts_table(booked, booked.by_origin()), method_tables(booked)[0]
+    table, by_method = amounts_table(booked, "origin"), method_tables(booked)[0]
     cells = dict(zip(table.frame.columns, table.cells.T.tolist(), strict=True))
     origins = [show(x) for x in work.origins]
     write: Any = by_method.formats

@@ -60,7 +60,6 @@ from triangle_glm.reporting.formulas.terms import (
     span,
     term,
 )
-from triangle_glm.reserves.reserve import cell_means
 from triangle_glm.review.booking import Booking, MethodResult
 from triangle_glm.triangles.grid import Grid
 
@@ -151,7 +150,7 @@ def write_method(
 ) -> MethodCells:
     """Fill a method's sheet, given the ``earlier`` ones that it may name."""
     model = registry.find(method.plan.spec["model"])
-    expected = method.reserve.future.by_period(cell_means(method.reserve))
+    expected = method.reserve.future.by_period(method.reserve.mean)
     if model in _WITH_FORMULAS and (model == "mack" or data.exposure is not None):
         sheet.note(method.why)
         with suppress(TriangleError):

@@ -25,7 +25,6 @@ from triangle_glm.models.hooks import Effect
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.reserve import distribution_name, matched_to, only
 from triangle_glm.triangles.diagnostics import ratios
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
@@ -113,7 +112,7 @@ def plot_fan(
         "Expected": Line2D([], [], color=style.NAVY, linestyle=_DASHES),
     }
     for level, colour in reversed(_BANDS.items()):
-        kind = f" ({distribution_name(reserve, distribution)})" if level == max(_BANDS) else ""
+        kind = f" ({reserve.distribution_name(distribution)})" if level == max(_BANDS) else ""
         keys[f"{level:.0%}{kind}"] = Patch(color=colour, linewidth=0)
     thinned = origins is None and len(rows) < open_rows
     some = f", {len(rows)} of {open_rows} open origins" if thinned else ""
@@ -160,7 +159,7 @@ def _bounds(
     wanted = np.isin(cells.origin, rows)
     bounds = np.zeros((len(rows), *levels.shape, len(horizons)))
     for position, age in enumerate(horizons):
-        matched = matched_to(only(reserve, wanted & (cells.dev <= age)), "origin", distribution)
+        matched = reserve.scaled(wanted & (cells.dev <= age)).matched("origin", distribution)
         for panel, origin in enumerate(rows):
             bounds[panel, ..., position] = matched[origin].quantile(levels)
     return horizons, bounds

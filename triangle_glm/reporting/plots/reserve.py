@@ -22,7 +22,6 @@ from triangle_glm.reporting.parts import signed, words_for
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.distributions import probabilities
-from triangle_glm.reserves.reserve import distribution_name, matched_to
 from triangle_glm.reserves.select import Workings
 
 _MARKS = {0.75: (0, (1, 1.5)), 0.95: (0, (4, 2)), 0.995: (0, (6, 2, 1, 2))}
@@ -31,9 +30,9 @@ _MOST_BARS = 48
 
 
 def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> Any:
-    matched, total = matched_to(reserve, "total", distribution)[0], reserve.total
-    ax, xlabel = style.axes(ax), _with_basis("Total outstanding", reserve)
-    source = f"{distribution_name(reserve, distribution)} with the reserve's mean and error"
+    matched, total = reserve.matched("total", distribution)[0], reserve.total
+    ax, xlabel = style.axes(ax), ", ".join(["Total outstanding", *reserve.basis.words])
+    source = f"{reserve.distribution_name(distribution)} with the reserve's mean and error"
     marks = {}
     if not matched.se > 1e-9 * abs(total):
         style.remark(ax, "The error is unknown" if np.isnan(matched.se) else "There is no error")
@@ -90,7 +89,7 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         bounds = reserve.quantile([tail, 1 - tail], by="calendar", distribution=distribution)
         low, high = bounds.to_numpy().T
     ax, x = style.axes(ax), np.arange(len(mean))
-    source = distribution_name(reserve, distribution) if reserve.has_error else ""
+    source = reserve.distribution_name(distribution) if reserve.has_error else ""
     name = f"{100 * float(level):g}% interval ({source})"
     if len(x) <= _MOST_BARS:
         ax.bar(x, mean, width=0.75, color=_FILL)
@@ -111,13 +110,9 @@ def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax
         y="amount",
         most=16,
         xlabel="Calendar period",
-        ylabel=_with_basis("Amount", reserve, "\n"),
+        ylabel=",\n".join(["Amount", *reserve.basis.words]),
         xlim=(-0.7, max(len(x), 1) - 0.3),
     )
-
-
-def _with_basis(name: str, reserve: Reserve, gap: str = " ") -> str:
-    return name + reserve.heading.removeprefix(reserve.title).replace(", ", f",{gap}")
 
 
 # A selection beside the methods that it was made from.
