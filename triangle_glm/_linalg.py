@@ -14,7 +14,6 @@ and no other module asks which form it has.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -385,19 +384,9 @@ def _by_rotations(matrix: Matrix) -> FloatArray:
 def projection(matrix: Matrix, inverse: FloatArray, weight: FloatArray) -> Matrix:
     """Return ``inverse @ X'W``, which takes values by cell to coefficients by ``@``."""
     weighted = scaled(matrix, weight).T
-    return inverse @ weighted if isinstance(matrix, np.ndarray) else _Product(inverse, weighted)
+    if isinstance(matrix, np.ndarray):
+        return inverse @ weighted
+    from scipy.sparse.linalg import aslinearoperator
 
-
-@dataclass(frozen=True, eq=False)
-class _Product:
-    """Two matrices that are applied in turn, since their product would be large and full."""
-
-    left: FloatArray
-    right: Matrix
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.left), self.right.shape[1]
-
-    def __matmul__(self, values: FloatArray) -> FloatArray:
-        return self.left @ (self.right @ values)
+    # The two are applied in turn, since their product would be large and full.
+    return aslinearoperator(inverse) @ aslinearoperator(weighted)

@@ -32,7 +32,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import psd_root, safe_divide
+from triangle_glm._linalg import indicators, psd_root, safe_divide, scaled
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.effects import standard_errors
@@ -52,7 +52,7 @@ from triangle_glm.patterns.pattern import gather_remainder, horizon, months_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import Independent, Linear, OneParameterEach, Sum
+from triangle_glm.reserves.uncertainty import Independent, Linear, Sum
 from triangle_glm.timeline.labels import label_number, show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -551,7 +551,8 @@ class ClarkResults(Results):
     def project(self, cells: FutureCells) -> Reserve:
         fit = self._fit
         mean, volume, on_curve = fit.means(self._growth_of(cells), cells.origin, cells.dev)
-        of_levels = OneParameterEach(fit.group[cells.origin], volume, fit.level_variance)
+        on_levels = scaled(indicators(fit.group[cells.origin], len(fit.level)), volume)
+        of_levels = Linear(on_levels, np.diag(fit.level_variance))
         estimation = Sum((Linear(on_curve, fit.covariance), of_levels))
         process = Independent(fit.scale * np.abs(mean))
         return Reserve(cells, mean, process, estimation, title=self.title, df=fit.df)
@@ -559,7 +560,7 @@ class ClarkResults(Results):
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return _CurveDraws(self._fit, self._growth_of(cells), cells)
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
         def cause(figure: str) -> str:
             if figure == "reserve":
                 return f"{heaviest_future(reserve)} See whether the curve fits, in .checks()."

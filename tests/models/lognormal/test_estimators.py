@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
 from triangle_glm import _linalg
-from triangle_glm.models.lognormal.finney import ESTIMATORS, Gaussian, LogLinearKernel
+from triangle_glm.models.lognormal.finney import ESTIMATORS, Gaussian, LognormalSampler
 from triangle_glm.reserves.simulation import Tally
 
 
@@ -119,7 +119,7 @@ def test_a_sparse_design_gives_the_moments_and_draws_of_a_dense_one():
     for design in (matrix, csr_array(matrix)):
         gaussian = Gaussian(design, np.arange(6) / 10, 0.02 * (np.eye(6) + 0.5), 0.1)
         errors = gaussian.moments().estimation.variances(np.ones(30), np.arange(30) // 29, 2)
-        kernel = LogLinearKernel.of(gaussian, gaussian.mean)
+        kernel = LognormalSampler(gaussian, gaussian.mean)
         (block,) = kernel.draw(np.random.default_rng(1), 2, Tally())
         results.append(np.concatenate([gaussian.mean, errors, block.outcome.ravel()]))
     np.testing.assert_allclose(*results)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, simulated
 from triangle_glm.models.lognormal.finney import LognormalMoments
-from triangle_glm.models.lognormal.nonpositive import Mixture
+from triangle_glm.models.lognormal.nonpositive import Mixture, MixtureError
 from triangle_glm.reserves.uncertainty import Linear
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Mack's")
@@ -61,7 +61,8 @@ def test_the_variances_are_exactly_unbiased():
             for k, e in enumerate((first, second))
         )
         estimate = exposure * (mixture.chance[dev] * up.mean + mixture.rest[dev] * down.mean)
-        errors = [part.variances(*total)[0] for part in mixture.errors(up, down, exposure, dev)]
+        error = MixtureError(mixture, up, down, exposure, dev)
+        errors = [part.variances(*total)[0] for part in (error.process(), error)]
         miss = weights @ (estimate - mean)
         found += chances[drawn].prod() / 4 * np.array([miss, miss**2, *errors])
     assert_allclose(found, [0, found[3], weights**2 @ variance, found[1]], atol=1e-10)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future
 from triangle_glm.models.lognormal.finney import LognormalMoments
-from triangle_glm.models.lognormal.nonpositive import Mixture
+from triangle_glm.models.lognormal.nonpositive import Mixture, MixtureError
 from triangle_glm.reserves.uncertainty import Linear
 
 CHANGES = {(2, 5): 0.0, (4, 1): -50_000.0, (1, 3): -20_000.0}
@@ -123,9 +123,8 @@ def test_the_mixtures_variances_are_exactly_unbiased():
             truth + sign * slope, process, Linear(slope[:, None], np.eye(1)), False
         )
         estimate = exposure * (mixture.chance[dev] * lognormal.mean + mixture.rest[dev])
-        errors = [
-            part.variances(*total)[0] for part in mixture.errors(lognormal, unit, exposure, dev)
-        ]
+        error = MixtureError(mixture, lognormal, unit, exposure, dev)
+        errors = [part.variances(*total)[0] for part in (error.process(), error)]
         miss = weights @ (estimate - mean)
         found += chances[drawn].prod() / 2 * np.array([miss, miss**2, *errors])
     assert_allclose(found, [0, found[3], weights**2 @ variance, found[1]], atol=1e-10)

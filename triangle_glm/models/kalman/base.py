@@ -26,7 +26,7 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_ALL
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 from triangle_glm._options import checked_number
-from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, nearest
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.yardstick import warn_if_far
@@ -475,19 +475,9 @@ class BayesianKalmanResults(StateSpaceResults):
         lowest = np.where(self._params.index.isin(self._nonnegative), 0.0, -np.inf)
         return np.maximum(limits, lowest[:, None])
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
         # Its error is often a multiple of Mack's, and it is Mack's that real outcomes fall outside.
         warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=False)
-
-
-class VariancePart(NamedTuple):
-    """Row 0, the process variances, or row 1, the estimation ones, of a function that gives both."""
-
-    both: Callable[[FloatArray, IntArray, int], FloatArray]
-    row: int
-
-    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        return np.asarray(self.both(weights, groups, count)[self.row])
 
 
 def prior_changes(changes: Any, names: Collection[str], wanted: str) -> Mapping[str, Any]:

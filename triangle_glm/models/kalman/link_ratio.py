@@ -40,7 +40,6 @@ from triangle_glm.models.glm import GLM
 from triangle_glm.models.kalman.base import (
     BayesianKalmanResults,
     StateSpaceModel,
-    VariancePart,
     WeightedPoints,
     integrate,
     prior_changes,
@@ -51,7 +50,7 @@ from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import members
+from triangle_glm.reserves.uncertainty import ErrorPart, members
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import altered
@@ -749,7 +748,7 @@ class LinkRatioProjection:
             terms[:-1] *= self.latest[cells.origin]
             terms[-1] = 0
             if len(used := np.flatnonzero(terms)):
-                # The two parts, and several tables and plots, ask about the same sums.
+                # Several tables and plots ask about the same sums.
                 key = used.tobytes() + terms[used].tobytes()
                 if key not in self._answers:
                     self._answers[key] = self._variance(used, terms[used])
@@ -952,9 +951,8 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
 
     def project(self, cells: FutureCells) -> Reserve:
         projection = self._checked_projection(cells)
-        process, estimation = (VariancePart(projection.variances, row) for row in (0, 1))
-        mean = projection.means()
-        return Reserve(cells, mean, process, estimation, title=self.title, skewed=True)
+        errors = ErrorPart.pair(projection.variances)
+        return Reserve(cells, projection.means(), *errors, title=self.title, skewed=True)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._checked_projection(cells)

@@ -15,6 +15,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -64,6 +65,7 @@ from triangle_glm.models.weights import cells_to_fit, check_exposure
 from triangle_glm.models.yardstick import format_amount, heaviest_future
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.one_year import OneYearView
 from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles.segment import Segment, measure
 
@@ -393,14 +395,10 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._forecast(cells)
 
-    def _project_one_year(self, cells: FutureCells) -> Reserve:
-        return self._forecast(cells).over_one_year().reserve(f"{self.title}, one-year view")
-
-    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
-        return self._forecast(cells).over_one_year()
-
-    def _emergence(self, cells: FutureCells) -> FloatArray:
-        return self._forecast(cells).emergence()
+    def one_year_view(self, cells: FutureCells) -> OneYearView:
+        forecast = self._forecast(cells)
+        year, title = forecast.over_one_year(), f"{self.title}, one-year view"
+        return OneYearView(partial(year.reserve, title), lambda method: year, forecast.emergence)
 
     def _explain(self, reserve: Reserve, figure: str) -> str:
         case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)

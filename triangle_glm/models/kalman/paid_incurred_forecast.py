@@ -27,12 +27,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_solve, solve_triangular
 
 from triangle_glm._linalg import quadratic_forms, safe_divide
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError
-from triangle_glm.models.kalman.base import VariancePart
 from triangle_glm.models.kalman.paid_incurred_equations import (
     FLOOR,
     EquationPosterior,
@@ -46,8 +44,9 @@ from triangle_glm.models.kalman.paid_incurred_equations import (
 )
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.one_year import years_ahead
+from triangle_glm.reserves.one_year import regression_slopes, variance_by_year
 from triangle_glm.reserves.simulation import Block, Tally
+from triangle_glm.reserves.uncertainty import ErrorPart
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.regrain import Regraining
@@ -63,8 +62,6 @@ _SEED, _DRAWS, _WORK, _BATCH = 2004, (2000, 20_000), 4_000_000, 2000
 _FEW_DRAWS = 1000
 # An age's usual movement is averaged with those within this part of its age on either side.
 _WINDOW = 0.2
-# Keeps a root in being where some steps are certain, or are fixed by others.
-_RIDGE = 1e-8
 
 
 class Shocks(NamedTuple):
@@ -403,8 +400,7 @@ class CellForecast:
             for matrix in (moments.covariance, moments.estimation)
         )
         both = partial(_variances_of_shares, self.shares, self.scatter, whole, estimation)
-        parts = VariancePart(both, 0), VariancePart(both, 1)
-        return Reserve(self.cells, self.means(), *parts, title=title, skewed=True)
+        return Reserve(self.cells, self.means(), *ErrorPart.pair(both), title=title, skewed=True)
 
     def over_one_year(self) -> CellForecast:
         """Return the one-year view, in which later steps are their mean given next year's amounts.
@@ -417,9 +413,8 @@ class CellForecast:
             self._year <= 0,
             copy.copy(self),
         )
-        root, scale = _correlation_root(covariance[np.ix_(known, known)])
-        view.slopes = (
-            cho_solve((root, True), scale[:, None] * covariance[known, self._own]).T * scale
+        view.slopes = regression_slopes(
+            covariance[self._own, known], covariance[np.ix_(known, known)]
         )
         # Only next year's cells will have been seen to scatter about their shares.
         view.scatter = self.scatter * known[self._own]
@@ -428,15 +423,10 @@ class CellForecast:
     def emergence(self) -> FloatArray:
         """Return the variance that each year's amounts explain: a row an origin, and then the total."""
         cells, covariance, year = self.cells, self.projection.moments.covariance, self._year
-        order = np.argsort(year, kind="stable")
-        # With the steps in order of time, the columns of the root are their successive innovations.
-        root, scale = _correlation_root(covariance[np.ix_(order, order)])
         origins = np.arange(cells.grid.shape[0])[:, None] == cells.origin
-        sums = np.vstack([origins, np.ones(len(cells))]) @ self.shares
-        crossed = scale[:, None] * (sums @ covariance[self._own, order]).T
-        loadings = solve_triangular(root, crossed, lower=True)
-        years = np.arange(years_ahead(cells).max(initial=0) + 1)
-        return np.asarray(loadings.T**2 @ (year[order, None].clip(0, years[-1]) == years))
+        crossed = np.vstack([origins, np.ones(len(cells))]) @ self.shares @ covariance[self._own]
+        last = int(cells.year.max(initial=0))
+        return variance_by_year(crossed, covariance, year.clip(0, last), last + 1)[0]
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         # The same seed gives the same shocks for both measures, so their draws are pairs.
@@ -477,11 +467,3 @@ def _variances_of_shares(
     )
     noise = members @ (weights * (shares @ scatter)) - on_steps**2 @ scatter
     return np.array([np.maximum(total - part, 0) + np.maximum(noise, 0), np.minimum(part, total)])
-
-
-def _correlation_root(covariance: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the Cholesky factor of the correlations, and one over each standard deviation."""
-    deviations = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    scale = safe_divide(1, deviations)
-    correlation = covariance * np.outer(scale, scale)
-    return np.linalg.cholesky(correlation + _RIDGE * np.eye(len(scale))), scale

@@ -817,7 +817,7 @@ class KalmanResults(StateSpaceResults):
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._logs.kernel(cells, self._checked_future(cells))
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
         remedy = "give variances=, or use KalmanLinkRatio"
         self._logs.compare_with_mack(reserve, self._future, self._log_residuals, remedy)
 

@@ -257,8 +257,8 @@ class Gaussian:
         # The nodes are complex, as the rule takes them to be, only if the degrees of freedom are many.
         if count and self.df >= 100:
             terms = [Exponential(w, -z, z * half) for w, z in finney_rule(count, self.df)]
-        joint = Pairs(self, median, excess, terms, shift=half)
-        return LognormalMoments(self.estimate, process, _UnbiasedError(excess(half), joint), False)
+        pairs = Pairs(self, median, excess, terms, shift=half)
+        return LognormalMoments(self.estimate, process, pairs, False)
 
     def _plug_in_moments(self) -> LognormalMoments:
         """Return the variance and squared bias of ``exp(x'b + a)``, ``a`` being a multiple of ``s**2``.
@@ -287,23 +287,6 @@ def _shortfall(covariance: FloatArray) -> FloatArray:
     return -np.expm1(-covariance)
 
 
-@dataclass(frozen=True, eq=False)
-class _UnbiasedError:
-    """The square of a sum's unbiased estimate, less the unbiased estimate of its square.
-
-    Both are taken in excess of the squared sum of medians, which would otherwise cancel.
-    """
-
-    excess: FloatArray
-    joint: Pairs
-
-    @np.errstate(over="ignore", invalid="ignore")
-    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        values = weights * self.joint.scale
-        base, extra = (np.bincount(groups, values * by, count) for by in (1.0, self.excess))
-        return extra * (2 * base + extra) - self.joint.variances(weights, groups, count)
-
-
 # Sums over all pairs of cells
 
 
@@ -327,7 +310,8 @@ class Pairs:
     terms : list of Exponential
         The same function as a short sum of exponentials, by Gauss's rules; empty if it has none.
     shift : ndarray, optional
-        Makes the argument ``shift[k] + shift[l] - C[k, l]``.
+        For the unbiased estimator, whose function is ``f = g - 1``. It makes the last factor
+        ``(1 + f(shift[k])) (1 + f(shift[l])) - (1 + f(shift[k] + shift[l] - C[k, l]))``.
     common : ndarray, optional
         Makes the argument ``C[k, l] + common[k] * common[l]``.
     """
@@ -362,7 +346,13 @@ class Pairs:
             chosen = cells[ends[group] - sizes[group] : ends[group]]
             quick = self.two_way_sum(chosen, values[chosen])
             sums[group] = self._plain_sum(chosen, values[chosen]) if quick is None else quick
-        return sums
+        if self.shift is None:
+            return sums
+        # Both squares are taken in excess of the squared sum of medians, which would otherwise cancel.
+        base, extra = (
+            np.bincount(groups, values * by, count) for by in (1, self.function(self.shift))
+        )
+        return extra * (2 * base + extra) - sums
 
     def _plain_sum(self, cells: IntArray, values: FloatArray) -> float:
         """Add up the lower triangle of the pairs, a strip of columns at a time to save memory."""
@@ -471,54 +461,38 @@ def nodes_needed(reach: float, variance: float) -> int | None:
 # Simulation
 
 
-@dataclass(frozen=True, eq=False)
-class LogLinearKernel:
-    """Each draw moves the coefficients by ``loading @ z`` and each log by ``deviation * z``.
+class LognormalSampler:
+    """Draws of lognormal cells, which are centred on ``mean`` and then have any ``offset`` added.
 
-    The ``z`` are standard normal, or come from a ``pool`` with mean 0 and variance 1. For a refit by
-    least squares, ``loading`` is the one projection from the errors of the past cells to the
-    coefficients (Neuhaus 2014, 8.3). ``offset`` is added to every amount. Vectors over cells are held
-    as columns.
+    Each draw moves the coefficients by ``loading @ z`` and each log by its deviation times ``z``. The
+    ``z`` are standard normal, or come from a ``pool`` with mean 0 and variance 1. For a refit by least
+    squares, ``loading`` is the one projection from the errors of the past cells to the coefficients
+    (Neuhaus 2014, 8.3). Vectors over cells are held as columns.
     """
 
-    median: FloatArray
-    matrix: Matrix
-    loading: Matrix
-    deviation: FloatArray
-    correction: FloatArray
-    pool: FloatArray | None
-    offset: FloatArray | None
-
-    @classmethod
     @np.errstate(over="ignore", invalid="ignore")
-    def of(
-        cls,
-        gaussian: Gaussian,
+    def __init__(
+        self,
+        logs: Gaussian,
         mean: FloatArray,
         *,
         loading: Matrix | None = None,
         pool: FloatArray | None = None,
         offset: FloatArray | None = None,
-    ) -> LogLinearKernel:
-        """Return the kernel whose draws, before the offset, are centred on ``mean``."""
-        deviation = np.sqrt(np.broadcast_to(gaussian.noise, mean.shape))
-        correction = deviation**2 / 2
+    ) -> None:
+        self.pool, self.offset = pool, offset
+        self.median = np.where(mean == 0, 0.0, mean * np.exp(-logs.spread / 2))[:, None]
+        self.matrix = _linalg.compact(_linalg.scaled(logs.matrix, mean != 0))
+        self.loading = _linalg.psd_root(logs.covariance) if loading is None else loading
+        self.deviation = np.sqrt(np.broadcast_to(logs.noise, mean.shape))[:, None]
+        self.cost = 2 * len(mean) + self.loading.shape[1]
+        # The log of the mean of exp(deviation * z).
+        self.correction = self.deviation**2 / 2
         if pool is not None:
-            distinct, position = np.unique(deviation, return_inverse=True)
-            correction = np.log([np.exp(each * pool).mean() for each in distinct])[position]
-        return cls(
-            np.where(mean == 0, 0.0, mean * np.exp(-gaussian.spread / 2))[:, None],
-            _linalg.compact(_linalg.scaled(gaussian.matrix, mean != 0)),
-            _linalg.psd_root(gaussian.covariance) if loading is None else loading,
-            deviation[:, None],
-            correction[:, None],
-            pool,
-            offset,
-        )
-
-    @property
-    def cost(self) -> int:
-        return 2 * len(self.median) + self.loading.shape[1]
+            distinct, position = np.unique(self.deviation[:, 0], return_inverse=True)
+            self.correction = np.log([np.exp(each * pool).mean() for each in distinct])[
+                position, None
+            ]
 
     def _errors(self, rng: np.random.Generator, count: int, size: int) -> FloatArray:
         if self.pool is None:
@@ -526,6 +500,7 @@ class LogLinearKernel:
         return self.pool[rng.integers(len(self.pool), size=(count, size))]
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        # The arrays are large, so they are changed in place.
         expected = self.matrix @ (self.loading @ self._errors(rng, self.loading.shape[1], size))
         np.exp(expected, out=expected)
         expected *= self.median
@@ -537,3 +512,7 @@ class LogLinearKernel:
         if self.offset is not None:
             expected, outcome = expected + self.offset, outcome + self.offset
         yield Block(0, expected, outcome)
+
+
+class LogLinearKernel:  # TRANSITIONAL
+    of = LognormalSampler

@@ -23,7 +23,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
-from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel, LognormalMoments
+from triangle_glm.models.lognormal.finney import Gaussian, LognormalMoments, LognormalSampler
 from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.models.yardstick import (
     format_amount,
@@ -45,7 +46,7 @@ from triangle_glm.models.yardstick import (
 )
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.simulation import Block, Kernel, Tally, wrapped
 from triangle_glm.reserves.uncertainty import Covariance, Independent, Sum, Weighted, members
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import MAX_AMOUNT
@@ -292,9 +293,9 @@ class Logs:
             errors = Independent(exposure**2 * process), Weighted(moments.estimation, exposure)
         else:
             positive = moments._replace(mean=lognormal, process=process)
-            errors = self.mixture.errors(
-                positive, size, exposure, self.mixture.strata(grid)[cells.dev]
-            )
+            strata = self.mixture.strata(grid)[cells.dev]
+            estimation = MixtureError(self.mixture, positive, size, exposure, strata)
+            errors = estimation.process(), estimation
         reserve = Reserve(cells, mean, *errors, title=title, df=df, skewed=True)
         if self.shift and (negative := cells.add_by_origin(mean) < 0).any():
             # Where the past has recoveries, a negative reserve is no sign of a fault.
@@ -309,18 +310,19 @@ class Logs:
     def kernel(self, cells: FutureCells, future: Gaussian, **resampling: Any) -> Kernel:
         """Return the simulation of the cells: by default, their posterior predictive distribution.
 
-        ``resampling`` has the ``loading`` and ``pool`` of `LogLinearKernel.of`.
+        ``resampling`` has the ``loading`` and ``pool`` of `LognormalSampler`.
         """
         grid = cells.grid
         exposure, rest = cells.pick(exposure_on(self.triangle, grid)), cells.pick(self._rest(grid))
         centre = exposure * np.where(cells.pick(self.slope(grid)) > 0, future.estimate, 0.0)
         offset = rest[:, None] if self.shift else None
-        kernel = LogLinearKernel.of(future, centre, offset=offset, **resampling)
+        kernel = LognormalSampler(future, centre, offset=offset, **resampling)
         if self.mixture is None:
             return kernel
         sizes = self.negatives.kernel(cells, -rest, future.estimator) if self.negatives else None
         strata = self.mixture.strata(grid)[cells.dev]
-        return MixtureKernel(kernel, self.mixture.samples, exposure, strata, sizes)
+        change = partial(self.mixture.draw, exposure, strata, sizes)
+        return wrapped(kernel, change, 2 * len(cells) + (sizes.cost if sizes else 0))
 
     @np.errstate(all="ignore")
     def warn_of_wide_errors(self, cells: FutureCells, future: Gaussian, remedy: str) -> None:
@@ -505,97 +507,81 @@ class Mixture:
         spread = np.array([[p * (1 - p), -p * u], [-p * u, self.rest_square - u**2]])
         return spread / np.maximum(sizes - unbiased, 1)
 
-    def errors(
+    def draw(
         self,
+        exposure: FloatArray,
+        strata: IntArray,
+        sizes: LognormalSampler | None,
+        blocks: Iterator[Block],
+        rng: np.random.Generator,
+        size: int,
+    ) -> Iterator[Block]:
+        """Resample every stratum in each draw, and take its future cells' signs from that sample.
+
+        ``blocks`` are the lognormal parts, in one block and with their exposure. ``sizes`` draws those
+        of the negative amounts, if they have a regression, for a unit of exposure.
+        """
+        ((_, expected, outcome),) = blocks
+        usual = drawn = exposure[:, None]
+        if sizes is not None:
+            ((_, means, amounts),) = sizes.draw(rng, size, Tally())
+            usual, drawn = usual * means, drawn * amounts
+        for sample, cells in zip(self.samples, members(strata, len(self.samples)), strict=True):
+            if len(cells) and sample.min() <= 0:
+                again = sample[rng.integers(len(sample), size=(len(sample), size))]
+                chosen = np.take_along_axis(
+                    again, rng.integers(len(sample), size=(len(cells), size)), 0
+                )
+                expected[cells] *= (again > 0).mean(axis=0)
+                expected[cells] += usual[cells] * np.minimum(again, 0).mean(axis=0)
+                outcome[cells] = np.where(chosen > 0, outcome[cells], drawn[cells] * chosen)
+        yield Block(0, expected, outcome)
+
+
+class MixtureError:
+    """The errors of cells that are ``exposure * (p * positive + u * size)``, two lognormal parts.
+
+    As a covariance it is the estimation error: from each factor, and from their products.
+    """
+
+    def __init__(
+        self,
+        mixture: Mixture,
         positive: LognormalMoments,
         size: LognormalMoments,
         exposure: FloatArray,
         strata: IntArray,
-    ) -> tuple[Covariance, Covariance]:
-        """Return the process and estimation covariances of cells with these lognormal parts.
+    ) -> None:
+        self.mixture, self.exposure, self.strata = mixture, exposure, strata
+        self.parts, self.factors = (positive, size), (mixture.chance[strata], mixture.rest[strata])
+        self.covariance = mixture.covariance(unbiased=not positive.posterior)
+        # How an estimation variance enters the square of a mean; see `LognormalMoments`.
+        self.sign = 1 if positive.posterior else -1
 
-        The process variance is a cell's second moment less its squared mean. Each square of a mean is
-        estimated as `LognormalMoments` describes.
-        """
-        sign, each = 1 if positive.posterior else -1, (np.arange(len(strata)), len(strata))
-        covariance = self.covariance(unbiased=not positive.posterior)
-        chance, rest = self.chance[strata], self.rest[strata]
-        estimation = _MixtureError((positive, size), (chance, rest), exposure, strata, covariance)
-
-        def square(part: LognormalMoments, factor: FloatArray) -> FloatArray:
-            error = part.estimation.variances((exposure * factor > 0) * 1.0, *each)
-            return factor * (part.process + part.mean**2 + sign * error)
-
-        squares = square(positive, chance) + square(size, self.rest_square[strata])
-        process = exposure**2 * (squares - (chance * positive.mean + rest * size.mean) ** 2)
-        process -= sign * estimation.variances(np.ones(len(strata)), *each)
-        return Independent(process), estimation
-
-
-@dataclass(frozen=True, eq=False)
-class _MixtureError:
-    """The error of ``p * lognormal mean + u * size``: from each factor, and from their products."""
-
-    lognormals: tuple[LognormalMoments, LognormalMoments]
-    factors: tuple[FloatArray, FloatArray]
-    exposure: FloatArray
-    strata: IntArray
-    covariance: FloatArray
+    def process(self) -> Independent:
+        """Return each cell's second moment less its squared mean."""
+        (positive, size), (chance, rest) = self.parts, self.factors
+        each = np.arange(len(chance)), len(chance)
+        variance = -((chance * positive.mean + rest * size.mean) ** 2)
+        for part, factor in ((positive, chance), (size, self.mixture.rest_square[self.strata])):
+            error = part.estimation.variances((self.exposure * factor > 0) * 1.0, *each)
+            variance += factor * (part.process + part.mean**2 + self.sign * error)
+        own = self.variances(np.ones(len(chance)), *each)
+        return Independent(self.exposure**2 * variance - self.sign * own)
 
     @np.errstate(over="ignore", invalid="ignore")
     def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
         weights, width = weights * self.exposure, self.covariance.shape[2]
-        parts, position = np.unique(groups * width + self.strata, return_inverse=True)
-        covariance, shared = self.covariance[..., parts % width], np.zeros(count)
-        slopes = [np.bincount(position, weights * each.mean) for each in self.lognormals]
+        pairs, position = np.unique(groups * width + self.strata, return_inverse=True)
+        covariance, shared = self.covariance[..., pairs % width], np.zeros(count)
+        slopes = [np.bincount(position, weights * part.mean) for part in self.parts]
         own = np.einsum("ap,abp,bp->p", slopes, covariance, slopes)
-        for k, lognormal in enumerate(self.lognormals):
-            uncertain = self.covariance[k, k, self.strata] > 0
-            product = covariance[k, k] * lognormal.estimation.variances(
-                weights * uncertain, position, len(parts)
-            )
-            own = own + (product if lognormal.posterior else -product)
-            shared += lognormal.estimation.variances(weights * self.factors[k], groups, count)
-        return shared + np.bincount(parts // width, own, count)
-
-
-@dataclass(frozen=True, eq=False)
-class MixtureKernel:
-    """Each draw resamples every stratum, and takes its future cells' signs from that sample.
-
-    ``positive`` draws the lognormal parts, in one block and with their exposure. ``sizes``
-    draws those of the negative amounts, if they have a regression, for a unit of exposure.
-    """
-
-    positive: Kernel
-    samples: list[FloatArray]
-    exposure: FloatArray
-    strata: IntArray
-    sizes: Kernel | None = None
-
-    @property
-    def cost(self) -> int:
-        return self.positive.cost + 2 * len(self.strata) + (self.sizes.cost if self.sizes else 0)
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        ((_, expected, outcome),) = self.positive.draw(rng, size, tally)
-        usual = drawn = self.exposure[:, None]
-        if self.sizes is not None:
-            ((_, means, sizes),) = self.sizes.draw(rng, size, tally)
-            usual, drawn = usual * means, drawn * sizes
-        for sample, cells in zip(
-            self.samples, members(self.strata, len(self.samples)), strict=True
-        ):
-            if not len(cells) or sample.min() > 0:
-                continue
-            again = sample[rng.integers(len(sample), size=(len(sample), size))]
-            chosen = np.take_along_axis(
-                again, rng.integers(len(sample), size=(len(cells), size)), 0
-            )
-            expected[cells] *= (again > 0).mean(axis=0)
-            expected[cells] += usual[cells] * np.minimum(again, 0).mean(axis=0)
-            outcome[cells] = np.where(chosen > 0, outcome[cells], drawn[cells] * chosen)
-        yield Block(0, expected, outcome)
+        for k, part in enumerate(self.parts):
+            uncertain = weights * (self.covariance[k, k, self.strata] > 0)
+            error = part.estimation.variances(uncertain, position, len(pairs))
+            own = own + self.sign * covariance[k, k] * error
+            shared += part.estimation.variances(weights * self.factors[k], groups, count)
+        return shared + np.bincount(pairs // width, own, count)
 
 
 class NegativeAmounts:
@@ -647,7 +633,7 @@ class NegativeAmounts:
             )
         return future
 
-    def kernel(self, cells: FutureCells, weight: FloatArray, estimator: str) -> LogLinearKernel:
+    def kernel(self, cells: FutureCells, weight: FloatArray, estimator: str) -> LognormalSampler:
         """Return normal draws of the logs, whose residuals are as a rule too few to resample."""
         future = self.future(cells, weight, estimator)
         mean = np.where(weight > 0, future.estimate, 0.0)
@@ -657,7 +643,7 @@ class NegativeAmounts:
                 f"{cells.grid.name_cells(cells.scatter(mean) < 0)}, so lognormal draws cannot be "
                 f"centred on it. {_FEWER_PARAMETERS}"
             )
-        return LogLinearKernel.of(future, mean)
+        return LognormalSampler(future, mean)
 
 
 def _check_count(grid: Grid, cells: BoolArray, parameters: int) -> None:

@@ -8,8 +8,9 @@ cell's mean, with their errors. The bootstrap refits by one projection (Neuhaus 
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, in_span
-from triangle_glm.errors import ModelError, check_choice, listing, note
+from triangle_glm.errors import ModelError, check_choice, listing
+from triangle_glm.models.base import Results
 from triangle_glm.models.description import Description
 from triangle_glm.models.lognormal.empirical_bayes import level_coefficients
 from triangle_glm.models.lognormal.finney import ESTIMATORS
@@ -28,14 +30,11 @@ from triangle_glm.models.lognormal.results import (
     LogLinearModel,
     LogLinearResults,
     LogRegression,
-    walking,
-    with_walk,
 )
 from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Kernel
 
 # A residual standard deviation below this, on the log scale, is rounding.
 _EXACT = 1e-10
@@ -136,6 +135,8 @@ class LogNormalResults(LogLinearResults):
 
     bootstrap_methods = ("residual", "parametric")
     _estimator = "unbiased"
+    # The title of a reserve names its estimator.
+    _subtitle = ""
 
     def __init__(self, model: LogNormal, data: LogRegression) -> None:
         size = len(data.design.names)
@@ -173,10 +174,13 @@ class LogNormalResults(LogLinearResults):
 
     @property
     def title(self) -> str:
-        return f"Lognormal: {self._design.formula.text}"
+        return f"Lognormal{self._subtitle}: {self._design.formula.text}"
 
-    def _titled(self, estimator: str) -> str:
-        return f"Lognormal, {ESTIMATORS[estimator]}: {self._design.formula.text}"
+    def _with_estimator(self, estimator: str) -> LogNormalResults:
+        check_choice("estimator", estimator, ESTIMATORS)
+        other = copy.copy(self)
+        other._estimator, other._subtitle = estimator, f", {ESTIMATORS[estimator]}"
+        return other
 
     def reserve(
         self,
@@ -204,19 +208,8 @@ class LogNormalResults(LogLinearResults):
         >>> round(reserve.total), round(reserve.se)
         (34377, 2742)
         """
-        check_choice("estimator", estimator, ESTIMATORS)
-        self.on_basis(basis)
-        return self._reserve(partial(self.project, estimator=estimator), dev_periods, earned)
-
-    def project(self, cells: FutureCells, estimator: str = "unbiased") -> Reserve:
-        future = self._checked_future(cells, estimator)
-        if place := _name_negatives(cells, future.estimate):
-            fact = f"The unbiased estimate is negative at {place}, where the data say very little."
-            if (cells.add_by_origin(future.estimate) < 0).any():
-                raise ModelError(f"{fact} Use fewer parameters, or estimator='first_order'.")
-            note(f"{fact} It is kept, since raising it would bias the total.")
-        reserve = self._logs.reserve(cells, future, title=self._titled(estimator), df=self.df_resid)
-        return with_walk(reserve, self._design, self._params, self._covariance)
+        fit = self._with_estimator(estimator)
+        return Results.reserve(fit, dev_periods=dev_periods, earned=earned, basis=basis)
 
     def bootstrap(
         self,
@@ -249,31 +242,16 @@ class LogNormalResults(LogLinearResults):
         >>> round(sample.total, -6), round(sample.se, -6)
         (18000000.0, 3000000.0)
         """
-        method = self.bootstrap_methods[0] if method is None else method
-        check_choice("method", method, self.bootstrap_methods)
-        check_choice("estimator", estimator, ESTIMATORS)
-        self.on_basis(basis)
-        sampler = partial(self.sampler, method=method, estimator=estimator)
-        title = f"{self._titled(estimator)}, {method} bootstrap"
-        return self._simulate(sampler, title, draws, seed, threads, dev_periods, earned)
-
-    def sampler(self, cells: FutureCells, method: str, estimator: str = "unbiased") -> Kernel:
-        future, loading, pool = self._checked_future(cells, estimator), None, None
-        if place := _name_negatives(cells, future.estimate):
-            raise ModelError(
-                f"The unbiased estimate is negative at {place}, so lognormal draws cannot be "
-                "centred on it. Use fewer parameters, or estimator='first_order'."
-            )
-        if method == "residual" and self.scale > 0 and len(cells):
-            residuals = self.standardized()
-            pool = residuals[~np.isnan(residuals)]
-            if not pool.std() > 1e-6:
-                raise ModelError("The residuals are all alike, so use method='parametric'.")
-            roots = np.sqrt(self._data.weight * self.scale)
-            loading = _linalg.projection(self._design.matrix, self._unscaled, roots)
-            pool = (pool - pool.mean()) / pool.std()
-        kernel = self._logs.kernel(cells, future, loading=loading, pool=pool)
-        return walking(kernel, cells, self._design, self._params, self._covariance)
+        return Results.bootstrap(
+            self._with_estimator(estimator),
+            draws,
+            seed=seed,
+            method=method,
+            dev_periods=dev_periods,
+            threads=threads,
+            earned=earned,
+            basis=basis,
+        )
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
         """Return the slope of the unbiased reserve in each increment.
@@ -315,7 +293,3 @@ class LogNormalResults(LogLinearResults):
         ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
         note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
         return self._description(facts, note, self.df_resid)
-
-
-def _name_negatives(cells: FutureCells, mean: FloatArray) -> str:
-    return cells.grid.name_cells(cells.scatter(mean) < 0) if (mean < 0).any() else ""

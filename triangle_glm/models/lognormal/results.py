@@ -9,8 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.effects import calendar_table, development_table, hankel_note
 from triangle_glm.design.formula import CHAIN_LADDER, Formula, hankel_basis
 from triangle_glm.design.matrix import Design, Rectangle
-from triangle_glm.errors import ModelError
+from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
@@ -39,12 +38,13 @@ from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.weights import check_exposure, future_weights, weights_on
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.reserve import Moments, moments_of, with_moments
-from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import OneParameterEach, Sum
+from triangle_glm.reserves.simulation import Block, Kernel, wrapped
+from triangle_glm.reserves.uncertainty import Linear
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.grid import Grid
+
+_POSITIVE_ESTIMATES = "Use fewer parameters, or estimator='first_order'."
 
 
 @with_options
@@ -123,7 +123,7 @@ class LogLinearResults(FormulaResults):
     never shown.
     """
 
-    # The estimator of the means, from `finney.ESTIMATORS`, where the user names none.
+    # The estimator of the means, from `finney.ESTIMATORS`.
     _estimator = "predictive"
 
     def __init__(
@@ -200,8 +200,8 @@ class LogLinearResults(FormulaResults):
             matrix, *estimates, self.scale / weight, cells=cells, estimator=self._estimator, df=df
         )
 
-    def _checked_future(self, cells: FutureCells, estimator: str) -> Gaussian:
-        future = replace(self._future(cells), estimator=estimator)
+    def _checked_future(self, cells: FutureCells) -> Gaussian:
+        future = self._future(cells)
         self._logs.warn_of_wide_errors(cells, future, "Use fewer parameters")
         return future
 
@@ -232,15 +232,36 @@ class LogLinearResults(FormulaResults):
         return super()._residual_kinds() | {"log": self._log_residuals}
 
     def project(self, cells: FutureCells) -> Reserve:
-        future = self._checked_future(cells, self._estimator)
+        future = self._checked_future(cells)
+        if (negative := cells.scatter(future.estimate) < 0).any():
+            place = cells.grid.name_cells(negative)
+            fact = f"The unbiased estimate is negative at {place}, where the data say very little."
+            if (cells.add_by_origin(future.estimate) < 0).any():
+                raise ModelError(f"{fact} {_POSITIVE_ESTIMATES}")
+            note(f"{fact} It is kept, since raising it would bias the total.")
         reserve = self._logs.reserve(cells, future, title=self.title, df=self.df_resid)
         return with_walk(reserve, self._design, self._params, self._covariance)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        kernel = self._logs.kernel(cells, self._checked_future(cells, self._estimator))
+        """Draw from the normal distribution of the coefficients, or refit on resampled residuals."""
+        future, loading, pool = self._checked_future(cells), None, None
+        if (negative := cells.scatter(future.estimate) < 0).any():
+            raise ModelError(
+                f"The unbiased estimate is negative at {cells.grid.name_cells(negative)}, so "
+                f"lognormal draws cannot be centred on it. {_POSITIVE_ESTIMATES}"
+            )
+        if method == "residual" and self.scale > 0 and len(cells):
+            residuals = self.standardized()
+            pool = residuals[~np.isnan(residuals)]
+            if not pool.std() > 1e-6:
+                raise ModelError("The residuals are all alike, so use method='parametric'.")
+            roots = np.sqrt(self._data.weight * self.scale)
+            loading = _linalg.projection(self._design.matrix, self._unscaled, roots)
+            pool = (pool - pool.mean()) / pool.std()
+        kernel = self._logs.kernel(cells, future, loading=loading, pool=pool)
         return walking(kernel, cells, self._design, self._params, self._covariance)
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
         remedy = "or use the GLM or Mack"
         self._logs.compare_with_mack(reserve, self._future, self._weighted_residuals, remedy)
 
@@ -293,12 +314,12 @@ class LogLinearResults(FormulaResults):
         return calendar_table(self._design, self._params, self._covariance)
 
     def _description(
-        self, facts: dict[str, object], note: str, df: int | None = None
+        self, facts: dict[str, object], remark: str, df: int | None = None
     ) -> Description:
         """Return the summary, with t tests on ``df`` degrees of freedom or else z tests."""
         shared = {"Cells in the fit": self.nobs, "Parameters": len(self._names)}
         facts = shared | self._logs.facts | {"Variance of the logs": self.scale} | facts
-        tables, notes = {"Coefficients": coefficient_table(self.params, self.bse, df)}, [note]
+        tables, notes = {"Coefficients": coefficient_table(self.params, self.bse, df)}, [remark]
         if (negatives := self._logs.negatives) is not None:
             fit, names = negatives.fit, negatives.design.names
             params, errors = pd.Series(fit.params, names), pd.Series(fit.bse, names)
@@ -384,14 +405,13 @@ def with_walk(
     reserve: Reserve, design: Design, params: FloatArray, covariance: FloatArray
 ) -> Reserve:
     """Return a reserve with the error of its future calendar effects, if they walk."""
-    cells, (mean, *errors) = reserve.future, moments_of(reserve)
-    if (logs := _walk_covariances(design, params, covariance, cells)) is None:
+    if (logs := _walk_covariances(design, params, covariance, reserve.future)) is None:
         return reserve
+    by_period = _linalg.indicators(reserve.future.ahead, reserve.future.periods)
     process, estimation = (
-        Sum((own, OneParameterEach(cells.ahead, mean, np.expm1(walk))))
-        for own, walk in zip(errors, logs, strict=True)
+        Linear(_linalg.scaled(by_period, reserve.mean), np.expm1(x)) for x in logs
     )
-    return with_moments(reserve, Moments(mean, process, estimation))
+    return reserve.replace(uncertainty=reserve.analytic.plus(process, estimation))
 
 
 def walking(
@@ -400,27 +420,18 @@ def walking(
     """Return a kernel that also draws the future calendar effects, if they walk."""
     if (logs := _walk_covariances(design, params, covariance, cells)) is None:
         return kernel
-    steps, trend = np.diff(logs[0].diagonal(), prepend=0.0), logs[1].diagonal()
-    return _CalendarWalkDraws(kernel, cells.ahead, np.sqrt(steps)[:, None], np.sqrt(trend)[:, None])
+    return wrapped(kernel, partial(_draw_walk, logs, cells.ahead), 2 * len(cells))
 
 
-@dataclass(frozen=True, eq=False)
-class _CalendarWalkDraws:
-    """By period, the standard deviations of the walk's ``steps`` and of the ``trend`` so far."""
-
-    kernel: Kernel
-    period: IntArray
-    steps: FloatArray
-    trend: FloatArray
-
-    @property
-    def cost(self) -> int:
-        return self.kernel.cost + 2 * len(self.period)
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        trend = np.exp(self.trend * (rng.standard_normal(size) - self.trend / 2))
-        steps = self.steps * (rng.standard_normal((len(self.steps), size)) - self.steps / 2)
-        both = trend * np.exp(steps.cumsum(axis=0))
-        for start, expected, outcome in self.kernel.draw(rng, size, tally):
-            period = self.period[start : start + len(expected)]
-            yield Block(start, expected * trend[period], outcome * both[period])
+def _draw_walk(
+    logs: FloatArray, period: IntArray, blocks: Iterator[Block], rng: np.random.Generator, size: int
+) -> Iterator[Block]:
+    """Multiply each period by the error of the trend so far, and its outcome also by the walk."""
+    step_sd = np.sqrt(np.diff(logs[0].diagonal(), prepend=0.0))[:, None]
+    trend_sd = np.sqrt(logs[1].diagonal())[:, None]
+    trend = np.exp(trend_sd * (rng.standard_normal(size) - trend_sd / 2))
+    steps = step_sd * (rng.standard_normal((len(step_sd), size)) - step_sd / 2)
+    both = trend * np.exp(steps.cumsum(axis=0))
+    for block in blocks:
+        own = period[block.cells]
+        yield Block(block.start, block.expected * trend[own], block.outcome * both[own])
