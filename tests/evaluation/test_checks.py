@@ -7,7 +7,7 @@ from scipy import stats
 
 import triangle_glm as tg
 from tests.evaluation.faults import FAULTS, prior_rejections, rejections, simulate
-from tests.models.link_ratio.awkward import AWKWARD
+from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import case_id, peer_cases, sample
 from triangle_glm.errors import silenced
 from triangle_glm.evaluation import checks

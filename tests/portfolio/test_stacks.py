@@ -10,12 +10,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from triangle_glm.models.stacking import Totals, stacked_fit
 
 import triangle_glm as tg
-from tests.models.link_ratio.awkward import AWKWARD
+from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import clrd_paid
 from triangle_glm.errors import collect_warnings, silenced
-from triangle_glm.models.stacking import Totals, stacked_fit
 from triangle_glm.portfolio import fitting
 
 MODELS = [

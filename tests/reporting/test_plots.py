@@ -8,7 +8,7 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 import triangle_glm as tg
-from tests.models.link_ratio.awkward import AWKWARD
+from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import simulated_increments
 from triangle_glm.errors import silenced
 

@@ -409,3 +409,8 @@ def _remedy(term: str) -> str:
     if re.search(r"column|dev", term):
         return "Use a curve such as hoerl(dev), which also reaches into a tail, or supply the data."
     return "Supply or stop excluding those data, or use a trend in origin."
+
+
+def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Return the error of each quantity whose gradient in the coefficients is a row."""
+    return np.sqrt(np.maximum(((gradient @ covariance) * gradient).sum(axis=1), 0.0))

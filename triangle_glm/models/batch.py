@@ -1,19 +1,19 @@
-"""Running many fits, here or through an executor, so that one failure never stops the rest."""
+"""Many fits at once: what is asked of each, and the table of their figures and caveats.
+
+Portfolios, back-tests and comparisons run their fits through `_parallel`, and share these parts.
+"""
 
 from __future__ import annotations
 
 import inspect
-import pickle
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._document import label
-from triangle_glm._typing import IntArray
 from triangle_glm.errors import (
     Caveat,
     DataError,
@@ -21,23 +21,15 @@ from triangle_glm.errors import (
     collect_warnings,
     listing,
     note,
-    relay,
+    silenced,
     warn,
 )
-from triangle_glm.models.run_on import DevPeriods
+from triangle_glm.patterns.tails import DevPeriods
 
-# Enough tasks to keep a cluster busy, and few enough that sending them costs little.
-_MOST_TASKS = 64
+# What `_parallel.attempt` returns: a value, or None if the work failed, and the caveats.
+Outcome = tuple[Any, Sequence[Caveat]]
 _MOST_LINES, _MOST_NOTES = 20, 5
-
-
-class Attempt(NamedTuple):
-    """What became of one piece of work: its value and caveats, or the reason that it has none."""
-
-    value: Any
-    warnings: tuple[Caveat, ...] = ()
-    error: str | None = None
-    notes: tuple[str, ...] = ()
+_MESSAGE_COLUMNS = {"warning": "warnings", "error": "error", "note": "notes"}
 
 
 @dataclass(frozen=True)
@@ -91,13 +83,9 @@ def valued(reserve: Any, inflate: Any, discount: Any) -> Any:
 
 
 def whole_reserve(fit: Any, dev_periods: DevPeriods = None) -> Any:
-    """Return the reserve of whole origins for a diagnostic, with no word on unexpired risk."""
-    with collect_warnings(quiet=True) as caught:
-        reserve = fit.reserve(
-            dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False})
-        )
-    relay(caveat for caveat in caught.with_notes() if caveat.topic != "unexpired")
-    return reserve
+    """Return the reserve of whole origins for a diagnostic, with no caveat on unexpired risk."""
+    with silenced("unexpired"):
+        return fit.reserve(dev_periods=dev_periods, **own_options(fit.reserve, {"earned": False}))
 
 
 def own_options(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -113,120 +101,46 @@ def own_seeds(seed: int, count: int) -> list[int]:
     return np.random.SeedSequence(seed).generate_state(count, np.uint64).tolist()  # type: ignore[no-any-return]
 
 
-def attempt(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
-    """Call ``work``, unless its first argument is the error that came in place of a triangle."""
-    if isinstance(arguments[0], TriangleError):
-        return Attempt(None, (), str(arguments[0]))
-    value, reason = None, None
-    with collect_warnings(quiet=True) as messages:
-        try:
-            value = work(*arguments)
-        except TriangleError as error:
-            reason = str(error)
-        except Exception as error:
-            reason = f"{type(error).__name__}: {error}"
-    return Attempt(value, tuple(messages), reason, tuple(messages.notes))
+def outcome_table(
+    outcomes: Sequence[Outcome], index: pd.Index, columns: Sequence[str]
+) -> pd.DataFrame:
+    """Lay out outcomes whose values start with a number for each column.
 
-
-def _attempt_each(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Attempt]:
-    return [attempt(work, arguments) for arguments in jobs]
-
-
-def attempt_all(
-    work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], executor: Any
-) -> list[Attempt]:
-    """Return the attempt at each tuple of arguments, in order."""
-    if executor is None:
-        return _attempt_each(work, jobs)
-    if not hasattr(executor, "submit"):
-        raise DataError(
-            f"executor= must be a concurrent.futures.Executor, not a {type(executor).__name__}. "
-            "For a Dask cluster pass client.get_executor()."
-        )
-    size = max(1, -(-len(jobs) // _MOST_TASKS))
-    futures = []
-    try:
-        for first in range(0, len(jobs), size):
-            futures.append(executor.submit(_attempt_each, work, jobs[first : first + size]))
-        return [outcome for future in futures for outcome in future.result()]
-    # `attempt` catches whatever the work raises, so these come from sending it.
-    except (pickle.PicklingError, AttributeError, TypeError, BrokenExecutor) as error:
-        raise DataError(
-            f"The work could not be run by the executor: {error}. Other processes need a model "
-            "that pickles, such as tg.GLM or functools.partial(tg.GLM, family='gamma'), not a lambda."
-        ) from error
-    finally:
-        for future in futures:
-            if not future.done():
-                future.cancel()
-
-
-def tabulate(attempts: Sequence[Attempt], index: pd.Index, columns: Sequence[str]) -> pd.DataFrame:
-    """Lay out attempts whose values are rows of numbers; then ``warnings``, ``error`` and ``notes``."""
+    After those come each row's ``warnings``, ``error`` and ``notes``: lines of text, or None.
+    """
     blank = (np.nan,) * len(columns)
-    rows = [blank if one.error is not None else one.value for one in attempts]
-    table = pd.DataFrame(np.reshape(rows, (-1, len(columns))), index=index, columns=list(columns))
-    return with_messages(table, attempts)
+    figures = np.array([(value or blank)[: len(blank)] for value, _ in outcomes], dtype=float)
+    texts: dict[str, list[Any]] = {kind: [None] * len(outcomes) for kind in _MESSAGE_COLUMNS}
+    for row, (_, caveats) in enumerate(outcomes):
+        for caveat in caveats:
+            column = texts[caveat.kind]
+            column[row] = str(caveat) if column[row] is None else f"{column[row]}\n{caveat}"
+    data = dict(zip(columns, figures.reshape(-1, len(blank)).T, strict=True))
+    data |= {name: pd.Series(texts[kind], index, object) for kind, name in _MESSAGE_COLUMNS.items()}
+    return pd.DataFrame(data, index)
 
 
-def outcome_table(outcomes: Sequence[Any], index: pd.Index, columns: Sequence[str]) -> pd.DataFrame:
-    """Lay out the outcomes of `attempt`; then their ``warnings``, ``error`` and ``notes``."""
-    attempts = []
-    for value, caveats in outcomes:
-        warned, failed, noted = (
-            [x for x in caveats if x.kind == k] for k in ("warning", "error", "note")
-        )
-        attempts.append(
-            Attempt(value, tuple(warned), str(failed[0]) if failed else None, tuple(noted))
-        )
-    return tabulate(attempts, index, columns)
-
-
-def with_messages(figures: pd.DataFrame, attempts: Sequence[Attempt]) -> pd.DataFrame:
-    """Return the figures with each row's ``warnings``, ``error`` and ``notes``: text or None."""
-    texts = {
-        "warnings": ["\n".join(one.warnings) or None for one in attempts],
-        "error": [one.error for one in attempts],
-        "notes": ["\n".join(one.notes) or None for one in attempts],
-    }
-    return figures.assign(
-        **{name: pd.Series(text, index=figures.index, dtype=object) for name, text in texts.items()}
-    )
-
-
-def warn_of_rows(table: pd.DataFrame, noun: str, consequence: str) -> None:
-    """Point to the rows of a table that failed and to those with caveats."""
-
-    def attempt_at(row: int) -> Attempt:
-        return Attempt(None, (table["warnings"].iloc[row],), table["error"].iloc[row])
-
-    failed, warned = (table[name].notna().to_numpy() for name in ("error", "warnings"))
-    rows = np.flatnonzero(failed), np.flatnonzero(warned & ~failed)
-    warn_of_attempts(list(table.index), *rows, attempt_at, noun, consequence)
-
-
-def warn_of_attempts(
-    keys: Sequence[Any],
-    failed: IntArray,
-    flagged: IntArray,
-    attempt_at: Callable[[int], Attempt],
-    noun: str,
-    consequence: str,
+def warn_of_rows(
+    table: pd.DataFrame, noun: str, consequence: str, topic: str | None = None
 ) -> None:
-    """Count the attempts that failed and those with caveats, and quote the first of each."""
+    """Count the rows of a table that failed and those with warnings, and quote the first of each."""
+    errors, warnings = table["error"].to_numpy(), table["warnings"].to_numpy()
+    failed, flagged = np.flatnonzero(errors), np.flatnonzero(pd.notna(warnings) & pd.isna(errors))
 
-    def names(rows: IntArray) -> str:
-        return listing((keys[row] for row in rows), len(rows), most=3)
+    def names(rows: Any) -> str:
+        return listing(table.index[rows[:3]].tolist(), len(rows), most=3)
 
     if len(failed):
         warn(
-            f"{len(failed):,} of {len(keys):,} {noun} failed, {consequence}: {names(failed)}. The "
-            f"column error gives each reason. The first: {attempt_at(failed[0]).error}"
+            f"{len(failed):,} of {len(table):,} {noun} failed, {consequence}: {names(failed)}. The "
+            f"column error gives each reason. The first: {errors[failed[0]]}",
+            topic=topic,
         )
     if len(flagged):
         warn(
-            f"{len(flagged):,} of {len(keys):,} {noun} came with caveats: {names(flagged)}. Read the "
-            f"column warnings. The first: {attempt_at(flagged[0]).warnings[0].splitlines()[0]}"
+            f"{len(flagged):,} of {len(table):,} {noun} came with caveats: {names(flagged)}. Read the "
+            f"column warnings. The first: {warnings[flagged[0]].splitlines()[0]}",
+            topic=topic,
         )
 
 
@@ -244,3 +158,47 @@ def row_lines(table: pd.DataFrame) -> list[str]:
     if more := len(failed) + len(warned) + len(noted) - len(lines):
         lines.append(f"{more:,} more are in the columns error, warnings and notes of the table.")
     return lines
+
+
+# TRANSITIONAL: evaluation still uses these.
+from typing import NamedTuple  # noqa
+
+
+class Attempt(NamedTuple):
+    """What became of one piece of work: its value and caveats, or the reason that it has none."""
+
+    value: Any
+    warnings: tuple[Caveat, ...] = ()
+    error: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+def attempt(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
+    """Call ``work``, unless its first argument is the error that came in place of a triangle."""
+    if isinstance(arguments[0], TriangleError):
+        return Attempt(None, (), str(arguments[0]))
+    value, reason = None, None
+    with collect_warnings(quiet=True) as messages:
+        try:
+            value = work(*arguments)
+        except TriangleError as error:
+            reason = str(error)
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+    return Attempt(value, tuple(messages), reason, tuple(messages.notes))
+
+
+def attempt_all(work, jobs, executor):  # type: ignore
+    from triangle_glm._parallel import run_all
+
+    return run_all(attempt, [(work, job) for job in jobs], executor)
+
+
+def tabulate(attempts, index, columns):  # type: ignore
+    def caveats(x):  # type: ignore
+        failed = [Caveat(x.error, "error")] if x.error else []
+        return [*map(Caveat, x.warnings), *(Caveat(t, "note") for t in x.notes), *failed]
+
+    return outcome_table(
+        [(None if x.error else x.value, caveats(x)) for x in attempts], index, columns
+    )

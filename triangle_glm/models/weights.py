@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from triangle_glm._findings import Finding, say
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note, remedy
 from triangle_glm.reserves.basis import FutureCells
@@ -34,7 +33,7 @@ def check_exposure(triangle: Triangle, *, free_origins: bool = False) -> None:
     arrays, grid = triangle.arrays, triangle.grid
     if arrays.exposure is None:
         return
-    say([negative_exposure(arrays.exposure)], grid)
+    _refuse_negative(arrays.exposure, grid)
     if free_origins:
         return
     check_whole_exposure(arrays)
@@ -61,30 +60,12 @@ def _remove_exposure() -> str:
     return remedy("remove it with .with_exposure(None)", command=other, review=other)
 
 
-def negative_exposure(exposure: FloatArray) -> Finding:
-    """Refuse an exposure below zero, by origin and age; it may have a leading axis."""
-    negative = exposure.min(axis=-1) < 0
-    return Finding(
-        "error",
-        negative.any(axis=-1),
-        lambda grid, k: (
-            f"The exposure is negative at {grid.name_origins(negative[k])}. Correct it, "
+def _refuse_negative(exposure: FloatArray, grid: Grid) -> None:
+    if (negative := exposure.min(axis=1) < 0).any():
+        raise ModelError(
+            f"The exposure is negative at {grid.name_origins(negative)}. Correct it, "
             f"{_remove_exposure()}, or use a model that needs none, such as Mack."
-        ),
-    )
-
-
-def unexposed_claims(unexposed: BoolArray, amounts: FloatArray) -> Finding:
-    """Refuse claims in observed cells that have no exposure."""
-    impossible = unexposed & (amounts != 0)
-    return Finding(
-        "error",
-        impossible.any(axis=(-2, -1)),
-        lambda grid, k: (
-            f"There are claims but no exposure at {grid.name_cells(impossible[k])}. Correct the "
-            f"exposure, {_remove_exposure()}, or exclude the cells."
-        ),
-    )
+        )
 
 
 def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolArray:
@@ -94,9 +75,13 @@ def cells_to_fit(triangle: Triangle, weights: FloatArray | None = None) -> BoolA
         cells = cells & (spread(weights, grid, "weights") > 0)
     if triangle.arrays.exposure is None:
         return cells
-    say([negative_exposure(triangle.arrays.exposure)], grid)
+    _refuse_negative(triangle.arrays.exposure, grid)
     unexposed = cells & (exposure_on(triangle, grid) == 0)
-    say([unexposed_claims(unexposed, triangle.arrays.incremental)], grid)
+    if (impossible := unexposed & (triangle.arrays.incremental != 0)).any():
+        raise ModelError(
+            f"There are claims but no exposure at {grid.name_cells(impossible)}. Correct the "
+            f"exposure, {_remove_exposure()}, or exclude the cells."
+        )
     return cells & ~unexposed
 
 

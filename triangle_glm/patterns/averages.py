@@ -1,17 +1,21 @@
-"""Which link ratios count in a factor, and how they are averaged."""
+"""Which link ratios count in a factor, how they are averaged, and the sigmas that go with them.
+
+These are the actuary's judgements on the chain ladder, checked against a triangle's ages. The
+arithmetic is in `triangles.link_ratios`. The file ends with the usual exhibit of link ratios.
+"""
 
 from __future__ import annotations
 
 import math
-import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._findings import Finding, fixed, say
+from triangle_glm._linalg import safe_divide
+from triangle_glm._options import Check, checked_number, number
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import (
     STANDARD_ERROR_TOPIC,
@@ -19,26 +23,99 @@ from triangle_glm.errors import (
     ModelError,
     check_choice,
     note,
+    rows_where,
     silenced,
     warn,
 )
-from triangle_glm.patterns.links import (
-    Alpha,
-    FactorEstimates,
-    Links,
-    log_estimates,
-    name_links,
-    squared_residuals,
-    weighted_factors,
-)
-from triangle_glm.patterns.options import by_step, checked_number, is_by_step
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import (
+    ROUNDING,
+    Alpha,
+    FactorEstimates,
+    Grids,
+    Links,
+    log_estimates,
+    macks_rule,
+    name_links,
+    squared_residuals,
+    to_ultimate,
+    weighted_factors,
+)
 
 # Each average's alpha. A geometric mean weights its link ratios equally.
 AVERAGES = {"volume": 1, "simple": 0, "regression": 2, "geometric": 0}
-# Beyond this, powers of the amounts overflow.
-_LARGEST_ALPHA = 10
+SIGMA_RULES = {"mack": "Mack's rule", "log-linear": "log-linear"}
+# Beyond these limits, powers of the amounts overflow.
+_ALPHA = number("a number from -10 to 10; 1 weights by volume", -10, 10)
+_SIGMA = number("'mack', 'log-linear' or a number of zero or more", 0, 1e60)
+_ONE_OR_MORE = number("a whole number of link ratios, 1 or more", 1, whole=True)
+
+
+# Options that may differ from step to step
+
+
+def is_by_step(value: Any) -> bool:
+    """Say whether an option holds values for single steps, and not one for all."""
+    return isinstance(value, Mapping | pd.Series | list | tuple) or np.ndim(value) > 0
+
+
+def is_named(value: object) -> bool:
+    """Say whether values go by their labels. A Series that only counts from 0 is a list."""
+    if isinstance(value, pd.Series):
+        return not value.index.equals(pd.RangeIndex(len(value)))
+    return isinstance(value, Mapping)
+
+
+def by_step(name: str, value: Any, grid: Grid) -> list[Any]:
+    """Return an option's value at each step, with None where it has none.
+
+    It is given as one value, as a list of one a step, or as a mapping from the steps' names.
+    """
+    count = grid.shape[1] - 1
+    if not is_by_step(value):
+        return [value] * count
+    if not is_named(value):
+        values = list(value)
+        if len(values) != count:
+            raise DataError(
+                f"{name}= has {len(values)} value(s) for the {count} steps between the ages. Give "
+                "one for each, with None to keep the default, or a mapping from age to value."
+            )
+    else:
+        values = [None] * count
+        for label, one in value.items():
+            step = grid.find_step(label)
+            if values[step] is not None:
+                raise DataError(
+                    f"{name}= names the step {grid.step_labels()[step]} twice. Give it once."
+                )
+            values[step] = one
+    return [
+        None if one is pd.NA or (isinstance(one, float) and one != one) else one for one in values
+    ]
+
+
+def _numbers(name: str, value: Any, grid: Grid, check: Check, default: float) -> Any:
+    """Return an option's checked number at each step as an array, or None if it is not given."""
+    if value is None:
+        return None
+    values = by_step(name, value, grid)
+    return np.array([default if one is None else check(name, one) for one in values], dtype=float)
+
+
+def _number_dropped(name: str, value: Any) -> Any:
+    """Check a number of link ratios to drop, for which True stands for one."""
+    count = int(value) if isinstance(value, bool | np.bool_) else value
+    return checked_number(name, count, "a whole number of link ratios, 0 or more", 0, whole=True)
+
+
+def _limit(name: str, value: Any) -> Any:
+    infinite = isinstance(value, float) and math.isinf(value)
+    return value if infinite else checked_number(name, value, "a link ratio")
+
+
+# The link ratios that count, and their average
 
 
 def most_recent(links: BoolArray, count: FloatArray | int) -> BoolArray:
@@ -59,35 +136,24 @@ class LinkRatioRules:
     preserve: int = 1
 
     @classmethod
-    def chosen(
-        cls,
-        grid: Grid,
-        *,
-        last: Any = None,
-        last_after_exclusions: bool = False,
-        drop_high: Any = None,
-        drop_low: Any = None,
-        drop_above: Any = None,
-        drop_below: Any = None,
-        preserve: int = 1,
-    ) -> LinkRatioRules:
-        """Check the options, which `Mack` describes."""
-        check_choice("last_after_exclusions", last_after_exclusions, (False, True))
-        above = _limits("drop_above", drop_above, grid, np.inf)
-        below = _limits("drop_below", drop_below, grid, -np.inf)
+    def chosen(cls, grid: Grid, **options: Any) -> LinkRatioRules:
+        """Check the options of these names, which `Mack` describes. Any others are passed over."""
+        above = _numbers("drop_above", options.get("drop_above"), grid, _limit, np.inf)
+        below = _numbers("drop_below", options.get("drop_below"), grid, _limit, -np.inf)
         if above is not None and below is not None and (above <= below).any():
             raise DataError(
                 f"drop_above= is not above drop_below= at {grid.name_ages(above <= below)}, which "
                 "would drop every link ratio. The ratios between the two are kept."
             )
+        preserve: Any = _ONE_OR_MORE("preserve", options.get("preserve", 1))
         return cls(
-            _counts("last", last, grid, 1, np.inf),
-            bool(last_after_exclusions),
-            _counts("drop_high", drop_high, grid, 0, 0),
-            _counts("drop_low", drop_low, grid, 0, 0),
+            _numbers("last", options.get("last"), grid, _ONE_OR_MORE, np.inf),
+            bool(options.get("last_after_exclusions")),
+            _numbers("drop_high", options.get("drop_high"), grid, _number_dropped, 0),
+            _numbers("drop_low", options.get("drop_low"), grid, _number_dropped, 0),
             above,
             below,
-            _count("preserve", preserve, 1),
+            preserve,
         )
 
     @property
@@ -140,12 +206,9 @@ class LinkRatioRules:
         return np.asarray(ranked & ((rank < low) | (rank >= ranked.sum(axis=0) - high)))
 
     def _beyond_limits(self, ratios: FloatArray) -> BoolArray:
-        beyond = np.zeros(ratios.shape, dtype=bool)
-        if self.drop_above is not None:
-            beyond |= (ratios >= self.drop_above) & np.isfinite(self.drop_above)
-        if self.drop_below is not None:
-            beyond |= (ratios <= self.drop_below) & np.isfinite(self.drop_below)
-        return beyond
+        above = np.inf if self.drop_above is None else self.drop_above
+        below = -np.inf if self.drop_below is None else self.drop_below
+        return (ratios >= above) & np.isfinite(above) | (ratios <= below) & np.isfinite(below)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,8 +222,8 @@ class LinkRatioAverage:
     def chosen(cls, grid: Grid, alpha: Any = 1, average: Any = None) -> LinkRatioAverage:
         """Check the options. Where both are by step, ``alpha`` serves the steps with no average."""
         if average is None and not is_by_step(alpha):
-            return cls(_alpha(alpha))
-        powers = [1.0 if one is None else _alpha(one) for one in by_step("alpha", alpha, grid)]
+            return cls(_ALPHA("alpha", alpha))  # type: ignore[arg-type]
+        powers = _numbers("alpha", 1 if alpha is None else alpha, grid, _ALPHA, 1).tolist()
         names = by_step("average", average, grid)
         for step, name in enumerate(names):
             if name is not None:
@@ -208,43 +271,48 @@ class LinkRatioAverage:
         return estimates._replace(factor=factor, variance=squares / freedom)
 
 
-def _alpha(value: Any) -> float:
-    meaning = f"a number from -{_LARGEST_ALPHA} to {_LARGEST_ALPHA}; 1 weights by volume"
-    return checked_number("alpha", value, -_LARGEST_ALPHA, _LARGEST_ALPHA, meaning)
+def chain_ladder_shares(triangle: Triangle) -> FloatArray:
+    """Return each age's share of the ultimate by volume-weighted factors (Neuhaus 2014, 4.4).
+
+    The shares are built backward from the last age, so early ages without claims get none.
+    """
+    grid, links = triangle.grid, Links.of(triangle)
+    estimates = weighted_factors(links)
+    before, after = estimates.denominator, estimates.numerator
+    empty = (before == 0) & (np.abs(after) <= ROUNDING * np.abs(links.after).sum(axis=0))
+    back = np.where(empty, 1.0, safe_divide(before, np.maximum(after, 0.0)))
+    claimed = np.logical_or.accumulate((np.abs(triangle.arrays.cumulative) > 0).any(axis=0))[:-1]
+    failures = {
+        "every link ratio there is unknown or excluded": ~links.used.any(axis=0),
+        "its sums are not both positive": (back < 0) | ((back == 0) & (claimed | (after < 0))),
+    }
+    for cause, steps in failures.items():
+        if steps.any():
+            raise ModelError(
+                f"The chain ladder has no factor from {grid.name_ages(steps)}: {cause}. Use "
+                "pattern='additive', or give a pattern."
+            )
+    if (empty & claimed).any():
+        warn(
+            f"No amounts lie behind the factor from {grid.name_ages(empty & claimed)}, so the pattern "
+            "has no development there. The reserve may be too low: consider giving a pattern."
+        )
+    return np.diff(to_ultimate(back), prepend=0.0)
 
 
-def _count(name: str, value: Any, least: int) -> int:
-    """Return a number of link ratios. Where none is allowed, True stands for one."""
-    if least == 0 and isinstance(value, bool | np.bool_):
-        return int(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise DataError(f"{name}={value!r} must be a whole number of link ratios, {least} or more.")
-    return int(value)
+def factors_of(shares: FloatArray) -> FloatArray:
+    """Return the factors between periods with these shares; 1 while nothing has developed."""
+    return 1 + safe_divide(shares[1:], np.maximum(shares.cumsum()[:-1], 0.0))
 
 
-def _counts(name: str, value: Any, grid: Grid, least: int, default: float) -> FloatArray | None:
-    if value is None:
-        return None
-    values = by_step(name, value, grid)
-    return np.array([default if x is None else _count(name, x, least) for x in values], dtype=float)
-
-
-def _limits(name: str, value: Any, grid: Grid, default: float) -> FloatArray | None:
-    if value is None:
-        return None
-    return np.array(
-        [
-            default if x is None else checked_number(name, x, -np.inf, np.inf, "a link ratio")
-            for x in by_step(name, value, grid)
-        ]
-    )
-
-
-# Least-squares lines, by which factors and sigmas are extrapolated.
+# Sigmas
 
 
 class FittedLine(NamedTuple):
-    """A least-squares line, with the t statistic of its slope."""
+    """A least-squares line, with the t statistic of its slope, to extrapolate factors and sigmas.
+
+    `scipy.stats.linregress` would do, but takes longer to import than a whole review to run.
+    """
 
     intercept: float
     slope: float
@@ -263,16 +331,6 @@ class FittedLine(NamedTuple):
         return np.asarray(self.intercept + self.slope * x)
 
 
-# Sigmas that the user gives, and those of steps with too few link ratios to show their own.
-
-
-RULES = {"mack": "Mack's rule", "log-linear": "log-linear"}
-_NO_SIGMA = (
-    "No age has two link ratios, so sigma and the standard errors are NaN. Use more origins, or "
-    "exclude fewer link ratios."
-)
-
-
 @dataclass(frozen=True, eq=False)
 class Sigmas:
     """The option ``sigma``.
@@ -280,23 +338,22 @@ class Sigmas:
     Attributes
     ----------
     rule : str or float
-        For the steps without an estimate: one of `RULES`, or their sigma.
+        For the steps without an estimate: one of `SIGMA_RULES`, or their sigma.
     own : ndarray or None
         The user's sigma at each step, or NaN.
     """
 
-    rule: str | float = "mack"
+    rule: Any = "mack"
     own: FloatArray | None = None
 
     @classmethod
     def chosen(cls, grid: Grid, sigma: Any) -> Sigmas:
+        if is_by_step(sigma):
+            return cls(own=_numbers("sigma", sigma, grid, _SIGMA, np.nan))
         if isinstance(sigma, str):
-            check_choice("sigma", sigma, RULES)
+            check_choice("sigma", sigma, SIGMA_RULES)
             return cls(sigma)
-        if not is_by_step(sigma):
-            return cls(_sigma(sigma))
-        own = [np.nan if one is None else _sigma(one) for one in by_step("sigma", sigma, grid)]
-        return cls(own=np.array(own))
+        return cls(_SIGMA("sigma", sigma))
 
     def variances(
         self, estimated: FloatArray, wanted: BoolArray, grid: Grid, units: FloatArray | float
@@ -313,89 +370,52 @@ class Sigmas:
         return np.where(np.isnan(estimated), self.rule**2 * wanted, estimated)
 
 
-def _sigma(value: Any) -> float:
-    return checked_number(
-        "sigma", value, 0, 1e60, "'mack', 'log-linear' or a number of zero or more"
-    )
-
-
 def complete_variances(
     variance: FloatArray, wanted: BoolArray, rule: str, grid: Grid
 ) -> FloatArray:
     """Supply sigma squared at the ``wanted`` steps that have none; at other such steps it is 0."""
     if rule == "log-linear" and (np.isnan(variance) & wanted).any():
-        line = _log_linear(variance)
-        if line is not None:
-            fitted = np.exp(line.at(np.arange(len(variance)))) * wanted
-            return np.where(np.isnan(variance), fitted, variance)
+        from scipy.special import stdtr
+
+        steps = np.flatnonzero(variance > 0)
+        if len(steps) > 2 and not (variance[steps[-1] :] == 0).any():
+            line = FittedLine.through(steps, np.log(variance[steps]))
+            if 2 * stdtr(len(steps) - 2, -line.statistic) <= 0.05:
+                fitted = np.exp(line.at(np.arange(len(variance)))) * wanted
+                return np.where(np.isnan(variance), fitted, variance)
         warn(
             "The sigmas have no log-linear trend (it is not significant at 5%, or they end at "
             "zero), so Mack's rule gives the missing ones."
         )
-    completed, findings = macks_rule(variance, wanted)
-    say(findings, grid)
+    completed, borrowed = macks_rule(variance, wanted)
+    warn_of_borrowed_sigmas({(): grid}, completed, borrowed)
     return completed
 
 
-def macks_rule(variance: FloatArray, wanted: BoolArray) -> tuple[FloatArray, list[Finding]]:
-    """Continue with ``min(b**2 / a, a, b)`` after variances ``a`` and ``b`` (Mack 1993).
-
-    A step with fewer than two before it borrows the nearest. The arrays may have a leading axis.
-    """
-    missing = np.isnan(variance)
-    gaps = np.flatnonzero(missing.any(axis=tuple(range(missing.ndim - 1))))
-    if not len(gaps):
-        return variance, []
-    values, borrowed = np.where(missing, 0.0, variance), np.zeros_like(missing)
-    earliest = np.take_along_axis(variance, missing.argmin(axis=-1)[..., None], -1)[..., 0]
-    a, b = (variance[..., k] if k >= 0 else np.nan * earliest for k in (gaps[0] - 2, gaps[0] - 1))
-    with np.errstate(all="ignore"):
-        for step in range(gaps[0], gaps[-1] + 1):
-            lacking, alone = missing[..., step] & wanted[..., step], np.isnan(a)
-            continued = np.fmin(b * b / a, np.minimum(a, b))
-            supplied = np.where(alone, np.where(np.isnan(b), earliest, b), continued)
-            values[..., step] = value = np.where(lacking, supplied, values[..., step])
-            borrowed[..., step] = lacking & alone
-            counts = lacking | ~missing[..., step]
-            a, b = np.where(counts, b, a), np.where(counts, value, b)
-    rough, none = borrowed.any(axis=-1), np.isnan(earliest)
-    return values, [
-        Finding("warning", rough & none, fixed(_NO_SIGMA), STANDARD_ERROR_TOPIC),
-        Finding(
-            "warning",
-            rough & ~none,
-            lambda grid, k: (
-                f"The step from {grid.name_ages(borrowed[k])} has too few link ratios for a sigma, "
-                "and too few earlier sigmas for Mack's rule, so it takes the nearest one. The "
+def warn_of_borrowed_sigmas(grids: Grids, variance: FloatArray, borrowed: BoolArray) -> None:
+    """Warn where `macks_rule` had too few sigmas to continue."""
+    for row in rows_where(borrowed.any(axis=-1)):
+        if np.isnan(variance[row]).any():
+            text = (
+                "No age has two link ratios, so sigma and the standard errors are NaN. Use more "
+                "origins, or exclude fewer link ratios."
+            )
+        else:
+            text = (
+                f"The step from {grids[row].name_ages(borrowed[row])} has too few link ratios for a "
+                "sigma, and too few earlier sigmas for Mack's rule, so it takes the nearest one. The "
                 "standard errors are rough."
-            ),
-            STANDARD_ERROR_TOPIC,
-        ),
-    ]
+            )
+        warn(text, topic=STANDARD_ERROR_TOPIC, row=row)
 
 
-def _log_linear(variance: FloatArray) -> FittedLine | None:
-    from scipy.special import stdtr
-
-    steps = np.flatnonzero(variance > 0)
-    if len(steps) < 3 or (variance[steps[-1] :] == 0).any():
-        return None
-    line = FittedLine.through(steps, np.log(variance[steps]))
-    return line if 2 * stdtr(len(steps) - 2, -line.statistic) <= 0.05 else None
-
-
-# The factor exhibit: a triangle's link ratios and their usual averages, as tables.
-
-
-def _steps(triangle: Triangle) -> pd.Index:
-    return pd.Index(triangle.grid.step_labels(), name="step")
+# The exhibit
 
 
 class LinkRatioTable(pd.DataFrame):
     """Link ratios that a notebook shows as a heat map. Whatever is made from them is a plain frame."""
 
     _metadata = ["_shown"]  # noqa: RUF012
-    _shown: tuple[pd.DataFrame, BoolArray, pd.DataFrame]
 
     def __init__(self, ratios: pd.DataFrame, used: BoolArray, beneath: pd.DataFrame) -> None:
         super().__init__(ratios.copy())  # type: ignore[call-arg]
@@ -415,12 +435,10 @@ def link_ratio_table(
 
     A fit gives the links that it ``used`` and the factors that it ``selected``, for the display.
     """
-    every, counted = (
-        Links.between(triangle.arrays.cumulative, ~triangle.grid.future[:, 1:]),
-        Links.of(triangle),
-    )
-    ratios = pd.DataFrame(every.ratios(), index=triangle.origins, columns=_steps(triangle))
-    rows = {"volume": _mean(counted, 1), "simple": _mean(counted, 0)}
+    every, counted = Links.between(triangle.arrays.cumulative), Links.of(triangle)
+    steps = pd.Index(triangle.grid.step_labels(), name="step")
+    ratios = pd.DataFrame(every.ratios(), index=triangle.origins, columns=steps)
+    rows = {"volume": _average(counted, 1), "simple": _average(counted, 0)}
     if selected is not None:
         rows["selected"] = selected
     return LinkRatioTable(ratios, counted.used if used is None else used, pd.DataFrame(rows).T)
@@ -431,8 +449,7 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
 
     A link from zero counts in the volume average alone, and an average that cannot be taken is NaN.
     """
-    grid = triangle.grid
-    rows: dict[str, FloatArray] = {}
+    grid, rows = triangle.grid, {}
     counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
     for count in (None, *counts):
         links = LinkRatioRules.chosen(grid, last=count).links(triangle)
@@ -442,18 +459,17 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
             )
         logs = log_estimates(links)
         positive = (logs.ratios > 0) & ~(links.ratios() <= 0).any(axis=0)
-        averages = {
-            "volume": _mean(links, 1),
-            "simple": _mean(links, 0),
-            "medial": _mean(middle, 0),
-            "geometric": np.where(positive, np.exp(logs.factor), np.nan),
-        }
         suffix = "" if count is None else f", last {count}"
-        rows |= {name + suffix: values for name, values in averages.items()}
-    index = pd.Index(list(rows), name="average")
-    return pd.DataFrame(np.array(list(rows.values())), index=index, columns=_steps(triangle))
+        rows |= {
+            f"volume{suffix}": _average(links, 1),
+            f"simple{suffix}": _average(links, 0),
+            f"medial{suffix}": _average(middle, 0),
+            f"geometric{suffix}": np.where(positive, np.exp(logs.factor), np.nan),
+        }
+    index, steps = pd.Index(list(rows), name="average"), pd.Index(grid.step_labels(), name="step")
+    return pd.DataFrame(np.array(list(rows.values())), index=index, columns=steps)
 
 
-def _mean(links: Links, alpha: int) -> FloatArray:
+def _average(links: Links, alpha: int) -> FloatArray:
     estimates = weighted_factors(links, alpha)
     return np.where(estimates.denominator != 0, estimates.factor, np.nan)

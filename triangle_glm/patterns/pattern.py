@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, note, remedy
-from triangle_glm.patterns.options import checked_number, is_named
+from triangle_glm.patterns.averages import is_named
 from triangle_glm.timeline.interpolation import COMPLETE, developed_at, monthly_decay
 from triangle_glm.timeline.labels import label_number
 from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, grain_months, month_end
@@ -68,7 +69,7 @@ class Pattern:
         grain_months(self.grain)
         ages = _checked_ages(self.ages)
         shares = tuple(
-            checked_number("developed", share, -1e12, 1e12, "a finite share of the ultimate")
+            checked_number("developed", share, "a finite share of the ultimate", -1e12, 1e12)
             for share in self.to_date
         )
         if len(shares) != len(ages):
@@ -260,7 +261,7 @@ def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
 
 def _factor(place: str, value: Any) -> float:
     try:
-        return checked_number(place, value, 1e-9, 1e12, "positive")
+        return checked_number(place, value, "positive", 1e-9, 1e12)
     except DataError:
         raise DataError(f"{place} is {value!r}. It must be a positive number.") from None
 
@@ -270,7 +271,7 @@ def _age(label: Any) -> float:
     if isinstance(label, str) and re.fullmatch(r"\s*\d+(\.\d+)?\s*", label):
         label = float(label)
     age = checked_number(
-        "age", label, 1e-3, _OLDEST, f"a number of months above 0, up to {_OLDEST}"
+        "age", label, f"a number of months above 0, up to {_OLDEST}", 1e-3, _OLDEST
     )
     return int(age) if age.is_integer() else age
 

@@ -1,21 +1,21 @@
-"""Development beyond a triangle's last age: its size and its timing, for every model.
+"""Development beyond a triangle's last age: its size, timing and error, for every model.
 
-A tail is held as ``parts``: what each later period adds to a unit at the last age.
+A tail is held as ``parts``: the amount that each later period adds to a unit at the last age. It is
+a given factor, the later ages of a pattern, or a curve fitted to the factors (`TailCurve`). A bare
+factor is paid at the pace of `timeline.interpolation.monthly_decay`, the one rule for a decay.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, TriangleError, note, warn
-from triangle_glm.patterns import curves
-from triangle_glm.patterns.curves import CURVES, TailCurve
-from triangle_glm.patterns.links import factors_of
-from triangle_glm.patterns.options import checked_number
+from triangle_glm.errors import DataError, ModelError, TriangleError, note, silenced, warn
+from triangle_glm.patterns.averages import FittedLine, factors_of
 from triangle_glm.patterns.pattern import (
     Pattern,
     as_pattern,
@@ -25,38 +25,157 @@ from triangle_glm.patterns.pattern import (
     run_off,
     shares_on,
 )
+from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid
 
+CURVES = ("exponential", "inverse_power", "weibull", "bondy")
+DevPeriods = int | Literal["auto"] | None
+# For dev_periods="auto": the share of the reserve that may be left open, and the longest tail tried.
+OPEN, MOST_YEARS = 0.001, 30
 # Before this age a factor to ultimate above 10 may be meant.
 _YOUNG_MONTHS = 36
+_REMEDY = "Fit it from another age, or give a factor such as tail=1.05."
 
 
-def _run_on(tail: Any, shares: FloatArray, grid: Grid) -> FloatArray:
-    """Return the shares of a fit or a pattern that was given as a tail, but ends at the last age."""
-    if isinstance(tail, Pattern):
+# Curves
+
+
+@dataclass(frozen=True)
+class TailCurve:
+    """The factors of the steps ``k = start, start + 1, ...``, from a line ``y = a + b x``.
+
+    ``k`` is the age at which a step starts, in development periods.
+
+    ===============  ===========  ============================
+    ``kind``         ``x``        ``sign * exp(y)``
+    ===============  ===========  ============================
+    exponential      ``k``        ``f - 1``
+    inverse_power    ``log(k)``   ``f - 1``
+    weibull          ``log(k)``   ``log(f / (f - 1))``
+    bondy            ``k``        ``log(f)``
+    ===============  ===========  ============================
+    """
+
+    kind: str
+    line: FittedLine
+    sign: float = 1.0
+    start: float = 1.0
+
+    @classmethod
+    def geometric(cls, kind: str, step: int, size: float, ratio: float) -> TailCurve:
+        """Return the curve that has ``size`` at a step, counted from 0, and then falls by ``ratio``."""
+        intercept = np.log(abs(size) or 1.0) - (step + 1) * np.log(ratio)
+        return cls(kind, FittedLine(intercept, np.log(ratio), 0.0), np.sign(size))
+
+    def factors(self, first: int, stop: int) -> FloatArray:
+        """Return the factors of a range of steps, counted from 0."""
+        with np.errstate(over="ignore", divide="ignore"):
+            ages = self.start + np.arange(first, stop)
+            size = self.sign * np.exp(self.line.at(_position(self.kind, ages)))
+            if self.kind == "weibull":
+                return np.asarray(-1 / np.expm1(-size))
+            return np.exp(size) if self.kind == "bondy" else 1 + size
+
+    def parts(self, last: int, periods: int) -> FloatArray:
+        """Return the tail's parts in so many periods from the step ``last`` on."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            growth = self.factors(last, last + periods).cumprod()
+        if not (np.abs(growth) < 1e9).all():
+            raise ModelError(
+                f"The tail curve falls so slowly that its factor exceeds a billion. {_REMEDY}"
+            )
+        return np.diff(growth, prepend=1.0)
+
+
+def _position(kind: str, ages: FloatArray) -> FloatArray:
+    return np.log(ages) if kind in ("inverse_power", "weibull") else ages
+
+
+def first_full_step(grid: Grid) -> int:
+    """Return the first step that starts once the origin period is over.
+
+    The factors before it are mostly the period filling up, and say nothing of the tail. An
+    underwriting period fills up for a year longer, while its annual policies run.
+    """
+    return int((grid.age_months < grid.months_on_risk).sum())
+
+
+def regressed(kind: str, factor: FloatArray, first: int, attach: int, grid: Grid) -> TailCurve:
+    """Fit a curve's line by least squares to the factors above 1, from the step ``first`` on."""
+    steps, age = np.arange(len(factor)), grid.ages[min(first, len(factor))]
+    inside = steps >= first
+    # On the Weibull scale a factor next to 1 would decide the line alone.
+    usable = inside & (factor > 1 + (1e-5 if kind == "weibull" else 1e-12))
+    if usable.sum() < 2:
+        few = f"Fewer than two factors from age {age} on exceed 1, so no curve can be fitted"
+        if attach < len(factor) or not inside.any() or usable[-1]:
+            raise ModelError(f"{few}. Give a factor such as tail=1.05, or tail='bondy'.")
+        note(f"{few}. The last shows no growth, so the tail factor is 1.")
+        return TailCurve.geometric("exponential", 0, 0.0, 0.5)
+    if (inside & ~usable).any():
         warn(
-            f"tail= is a pattern with no development after age {grid.ages[-1]}, so there is no "
-            "tail. The pattern of a fitted curve reaches further with dev_periods='auto'."
+            f"The factor from {grid.name_ages(inside & ~usable)} is not above 1, so the tail "
+            "curve leaves it out, which makes the tail longer."
         )
-        return shares
-    try:
-        return shares_on(tail.to_pattern(dev_periods="auto"), grid, "tail")
-    except TriangleError as error:
-        raise ModelError(
-            f"tail= is a fit that cannot be run on after age {grid.ages[-1]}. Give that fit a tail, "
-            "or give a factor such as tail=1.05."
-        ) from error
+    excess = factor[usable] - 1
+    size = np.log1p(1 / excess) if kind == "weibull" else excess
+    start = grid.first_age / grid.dev_months
+    line = FittedLine.through(_position(kind, start + steps[usable]), np.log(size))
+    if (line.slope if kind == "weibull" else -line.slope) < 1e-9:
+        raise _endless(age)
+    return TailCurve(kind, line, start=start)
 
 
-def _along(curve: TailCurve, last: int, periods: int) -> FloatArray:
-    with np.errstate(over="ignore", invalid="ignore"):
-        growth = curve.factors(last, last + periods).cumprod()
-    if not (np.abs(growth) < 1e9).all():
+def bondy(factor: FloatArray, first: int, grid: Grid) -> TailCurve:
+    """Continue the factor of the step ``first``, each log being ``B`` times the one before.
+
+    From the last step ``B`` is 1/2, so that the tail repeats the last factor (Bondy 1963). From an
+    earlier one it minimises the squares of ``log(f[r]) - A B**r``. For each ``B`` the best ``A``
+    is a regression's, which leaves one number to search for.
+    """
+    from scipy.optimize import minimize_scalar
+
+    if (factor[first:] <= 0).any():
         raise ModelError(
-            "The tail curve falls so slowly that its factor exceeds a billion. Fit it from "
-            "another age, or give a factor such as tail=1.05."
+            f"Bondy's tail needs positive factors from age {grid.ages[first]}. {_REMEDY}"
         )
-    return np.diff(growth, prepend=1.0)
+    logs, ratio = np.log(factor[first:]), 0.5
+
+    def misfit(ratio: float) -> float:
+        shape = ratio ** np.arange(len(logs))
+        return float(((logs - shape * (shape @ logs) / (shape @ shape)) ** 2).sum())
+
+    if len(logs) > 1 and logs.any():
+        best = min(np.linspace(0.01, 0.99, 50), key=misfit)
+        bounds = max(best - 0.02, 1e-9), min(best + 0.02, 1.0)
+        ratio = minimize_scalar(misfit, bounds=bounds, options={"xatol": 1e-12}).x
+        if ratio > 1 - 1e-6:
+            raise _endless(grid.ages[first])
+    _flag_no_growth("Bondy's tail", factor[first])
+    return TailCurve.geometric("bondy", first, logs[0], ratio)
+
+
+def decaying(factor: FloatArray, step: int, decay: float) -> TailCurve:
+    """Continue a step's factor by ``f[k] = 1 + decay * (f[k-1] - 1)`` (Neuhaus 2014, 4.81)."""
+    _flag_no_growth(f"tail_decay={decay!r}", factor[step])
+    return TailCurve.geometric("exponential", step, factor[step] - 1, decay)
+
+
+def _flag_no_growth(tail: str, factor: float) -> None:
+    if factor <= 1:
+        warn(
+            f"The factor that {tail} continues is {factor:.4f}, so the tail adds nothing to the "
+            "reserve. Attach it at an earlier age if it should."
+        )
+
+
+def _endless(age: object) -> ModelError:
+    return ModelError(
+        f"The factors from age {age} on do not fall, so a fitted tail would never end. {_REMEDY}"
+    )
+
+
+# The choice of a tail, and its fit to a triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +187,9 @@ class FittedTail:
     inner : ndarray
         The triangle's own factors, with the tail's in their place from where it attaches.
     parts : ndarray
-        What each period after the last age adds to a unit at that age.
+        The amount that each period after the last age adds to a unit at that age.
     curve : TailCurve or None
-        What the parts follow, if they were drawn from the factors.
+        The curve that the parts follow, if they were drawn from the factors.
     decay : float or None
         For a given factor that ``dev_periods`` spreads, each period's payment over the one before.
     """
@@ -105,7 +224,7 @@ class FittedTail:
                 )
             return np.zeros(0)
         if self.curve is not None:
-            parts = _along(self.curve, len(self.inner), periods)
+            parts = self.curve.parts(len(self.inner), periods)
             note(
                 f"dev_periods={len(self.inner) + 1 + periods} ends the tail curve at a factor of "
                 f"{1 + parts.sum():.4f}, in place of {self.factor:.4f}."
@@ -152,7 +271,7 @@ class Tail:
             return None
         pattern = as_pattern(tail)
         if decay is not None:
-            decay = checked_number("tail_decay", decay, 1e-9, 1 - 1e-9, "between 0 and 1")
+            decay = checked_number("tail_decay", decay, "between 0 and 1", 1e-9, 1 - 1e-9)
             if curve or pattern:
                 raise DataError(
                     f"A curve or a pattern has its own decay. Leave out tail_decay={decay!r}."
@@ -161,7 +280,7 @@ class Tail:
         if pattern is not None:
             shares = shares_on(pattern, grid, "tail")
             if len(shares) <= joint + 1:
-                shares = _run_on(tail, shares, grid)
+                shares = _extended_shares(tail, shares, grid)
             return cls.of_shares(shares, grid, joint)
         if tail is None or curve is not None:
             first = None if fit_from is None else grid.find_age(fit_from)
@@ -169,7 +288,7 @@ class Tail:
         meaning = (
             f"a positive factor such as 1.05, a pattern, or one of {', '.join(map(repr, CURVES))}"
         )
-        given = checked_number("tail", tail, 1e-9, 1e9, meaning)
+        given = checked_number("tail", tail, meaning, 1e-9, 1e9)
         if not 0.5 <= given <= 10:
             text = f"tail={given:g} multiplies ultimates by {given:g}. For 5% more, give tail=1.05."
             if given < 1 or grid.age_months[joint] >= _YOUNG_MONTHS:
@@ -209,7 +328,7 @@ class Tail:
             growth = self.later[replaced:].cumprod()
             return FittedTail(np.append(kept, self.later[:replaced]), np.diff(growth, prepend=1.0))
         curve, count = self._curve(factor, grid), horizon(grid)
-        parts = _along(curve, len(factor), count)
+        parts = curve.parts(len(factor), count)
         if abs(parts[count // 2 :].sum()) > 0.1 * abs(parts.sum()):
             warn(
                 f"The tail curve dies out so slowly that its factor, {1 + parts.sum():.4g}, depends "
@@ -247,9 +366,9 @@ class Tail:
         return FittedTail(np.append(kept, growth[1:] / growth[:-1]), parts, decay=self.decay or 1.0)
 
     def _curve(self, factor: FloatArray, grid: Grid) -> TailCurve:
-        first = curves.first_full_step(grid) if self.fit_from is None else self.fit_from
+        first = first_full_step(grid) if self.fit_from is None else self.fit_from
         if self.curve is not None and self.curve != "bondy":
-            return curves.regressed(self.curve, factor, first, self.attach, grid)
+            return regressed(self.curve, factor, first, self.attach, grid)
         step = self.attach - 1 if self.fit_from is None else self.fit_from
         if not first <= step < len(factor):
             raise ModelError(
@@ -257,5 +376,93 @@ class Tail:
                 "origin period on. Start the tail later, or give a factor such as tail=1.05."
             )
         if self.decay is None:
-            return curves.bondy(factor, step, grid)
-        return curves.decaying(factor, step, self.decay)
+            return bondy(factor, step, grid)
+        return decaying(factor, step, self.decay)
+
+
+def _extended_shares(tail: Any, shares: FloatArray, grid: Grid) -> FloatArray:
+    """Return the shares of a fit or a pattern that was given as a tail, but ends at the last age."""
+    if isinstance(tail, Pattern):
+        warn(
+            f"tail= is a pattern with no development after age {grid.ages[-1]}, so there is no "
+            "tail. The pattern of a fitted curve reaches further with dev_periods='auto'."
+        )
+        return shares
+    try:
+        return shares_on(tail.to_pattern(dev_periods="auto"), grid, "tail")
+    except TriangleError as error:
+        raise ModelError(
+            f"tail= is a fit that cannot be run on after age {grid.ages[-1]}. Give that fit a tail, "
+            "or give a factor such as tail=1.05."
+        ) from error
+
+
+# The error of a tail
+
+
+def tail_error(
+    name: str, by_step: FloatArray, factor: FloatArray, tail: float, unit: float
+) -> float:
+    """Return the default of ``tail_se`` or ``tail_sigma``, given the steps' values and factors.
+
+    No link ratio shows a tail's error, and Mack (1999) suggests reading it off those of the steps. A
+    line through ``log(f - 1)`` gives the step at which a factor as large as the tail would stand, and
+    a line through the logs of the steps' errors is read there. That can be far from its data, so the
+    reading counts only if it stays within what the steps show. ``unit`` is the value that would make
+    a typical origin's link ratio uncertain by 1.
+    """
+    if tail == 1 or (len(by_step) and not by_step.any()):
+        return 0.0
+    growing, varying = np.flatnonzero(factor > 1 + 1e-12), np.flatnonzero(by_step > 0)
+    if min(len(growing), len(varying)) > 1:
+        decline = FittedLine.through(growing, np.log(factor[growing] - 1))
+        if decline.slope <= -1e-9:
+            position = np.clip(
+                (np.log(abs(tail - 1)) - decline.intercept) / decline.slope, 0, 2 * len(factor)
+            )
+            line = FittedLine.through(varying, np.log(by_step[varying]))
+            rising = line.slope > 1e-9 and position > varying[-1]
+            if not rising and line.at(position) <= np.log(by_step[varying].max()) + 1e-9:
+                return float(np.exp(line.at(position)))
+    value = np.nan
+    if len(by_step):
+        value = min(by_step[by_step != 0][-3:].max(), max(abs(tail - 1) * unit, by_step[-1]))
+    note(
+        f"The factors and sigmas show no trend from which to read {name}, so it is the largest "
+        "of the last steps', kept in proportion to the tail. Give your own in place of "
+        f"{name}={value:.4g}."
+    )
+    return float(value)
+
+
+# The length of tail that dev_periods="auto" stands for
+
+
+def periods_of(fit: Any, dev_periods: DevPeriods) -> int | None:
+    """Return the number of development periods that is asked for; None is the model's default."""
+    if not (isinstance(dev_periods, str) and dev_periods == "auto"):
+        return dev_periods
+    if "_periods_to_settle" not in vars(fit):
+        with silenced():
+            fit._periods_to_settle = _periods_to_settle(fit)
+    return fit._periods_to_settle  # type: ignore[no-any-return]
+
+
+def _periods_to_settle(fit: Any) -> int | None:
+    grid = fit.triangle.grid
+    width, year = grid.shape[1], 12 // grid.dev_months
+    if fit.future_cells(None).grid.shape[1] > width or width == 1:
+        # The default reserve holds a tail of the model's own in full, and refuses a single age.
+        return None
+    try:
+        by_age = fit._amounts_by_age(min(width + MOST_YEARS * year, MAX_PERIODS))
+    except ModelError as error:
+        raise ModelError(f"dev_periods='auto' needs a model that has a tail. {error}") from error
+    later = np.append(np.abs(by_age)[::-1].cumsum()[::-1], 0.0)
+    if by_age[-year:].sum() > 10 * OPEN * later[0]:
+        raise ModelError(
+            f"The model still pays {by_age[-year:].sum() / later[0]:.0%} of its reserve a year, "
+            f"{MOST_YEARS} years after the last age, so dev_periods='auto' finds no end. Give a "
+            "number of periods, or choose a model whose payments die out."
+        )
+    return width + int(np.argmax(later[width:] <= OPEN * later[0]))

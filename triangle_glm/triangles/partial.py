@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline.interpolation import SLOWEST_DECAY, developed_at
@@ -24,6 +25,7 @@ from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.amounts import increments
 from triangle_glm.triangles.arrays import Arrays, Reported, whole_periods
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import Links, to_ultimate
 
 
 def months_covered(grid: Grid, date: object) -> int:
@@ -45,10 +47,9 @@ def pattern_of(reported: Reported) -> tuple[FloatArray, FloatArray]:
     """Return each age's share of the ultimate, and the part of that before the anniversary."""
     grid, cumulative = reported.arrays.grid, reported.arrays.cumulative
     whole = np.where(grid.calendar < grid.valuation, cumulative, np.nan)[:, : grid.valuation]
-    linked = ~np.isnan(whole[:, :-1] + whole[:, 1:])
-    before, after = (np.where(linked, x, 0.0).sum(axis=0) for x in (whole[:, :-1], whole[:, 1:]))
-    ratios = np.divide(before, after, out=np.ones(len(after)), where=after != 0)
-    known = np.append(ratios[::-1].cumprod()[::-1], 1.0)
+    # Exclusions play no part: they are a judgement on a fit, and must not move the data.
+    links = Links.between(whole)
+    known = to_ultimate(safe_divide(links.before.sum(axis=0), links.after.sum(axis=0), 1.0))
     if len(known) > 2 and (last := np.diff(known[-3:])).min() > 0:
         # The curve's shape depends on how much is still to come after the last age.
         decay = min(last[1] / last[0], SLOWEST_DECAY)

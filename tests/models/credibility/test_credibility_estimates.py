@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.models.link_ratio.test_peers import triangle_of
+from tests.models.chain_ladder.test_peers import triangle_of
 from tests.reference import case_id, peer_cases, simulated_increments
 from triangle_glm.errors import silenced
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.models.link_ratio.awkward import AWKWARD, quarterly
+from tests.models.chain_ladder.awkward import AWKWARD, quarterly
 from tests.reference import clrd_paid
 from triangle_glm.errors import collect_warnings, silenced
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.models.link_ratio.awkward import AWKWARD
+from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import sample_path
 from triangle_glm.errors import collect_warnings, silenced
 

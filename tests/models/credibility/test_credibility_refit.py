@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import triangle_glm as tg
+from tests.models.chain_ladder.awkward import AWKWARD
 from tests.models.credibility.test_credibility_errors import CASES, MEAN, VOLUME, fit_to
-from tests.models.link_ratio.awkward import AWKWARD
 from triangle_glm.errors import silenced
 from triangle_glm.reserves.simulation import Tally
 from triangle_glm.triangles.triangle import altered

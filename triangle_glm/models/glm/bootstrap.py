@@ -1,30 +1,31 @@
-"""Bootstrap kernels of the GLM (England and Verrall 1999; Neuhaus 2014, 9.4).
+"""The bootstrap of the GLM (England and Verrall 1999; Neuhaus 2014, 9.4).
 
 Each draw refits the model to pseudo-data and adds process error to the refitted future means, at
 the dispersion of the original fit. No draw is dropped: those that a rule repairs are counted.
+Arrays have a row for each cell and a column for each draw.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
 from triangle_glm import _linalg
-from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
-from triangle_glm.models.glm.chain_ladder import has_closed_form
-from triangle_glm.models.glm.noise import Noise, PositiveResiduals
-from triangle_glm.models.glm.problem import Solution
-from triangle_glm.models.glm.refit import Refitter
-from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import Rule
+from triangle_glm.models.glm.margins import match_margins
+from triangle_glm.models.glm.solvers import Family, GLMSolution, newton
+from triangle_glm.models.weights import future_weights
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
+from triangle_glm.reserves.simulation import Sampler
 
 _LEAST_DENOMINATOR = 0.2
 _LEAST_AMOUNT = 0.01
+
 # Routine rules are only counted: the fit warns if the draws end up far from its formula.
 SIGNED = Rule("a refitted future mean was negative and was drawn with its sign", routine=True)
 DENOMINATOR = Rule(
@@ -35,213 +36,245 @@ UNSETTLED = Rule("the refit did not converge and its last iterate was used")
 
 
 def make_kernel(
-    solution: Solution,
-    dispersion: float,
-    residuals: FloatArray | None,
-    cells: FutureCells,
-    future_mean: FloatArray,
-    refitting: type[Refitter] = Refitter,
+    fit: GLMSolution, cells: FutureCells, future_mean: FloatArray, *, resample: bool
 ) -> Kernel:
-    """Choose the cheapest exact refit; without ``residuals`` the bootstrap is parametric."""
-    problem = solution.problem
-    future_weight = problem.future_precision(cells)
+    """Choose the cheapest exact refit. Without ``resample`` the bootstrap is parametric."""
+    problem, family = fit.problem, fit.problem.family
+    future_weight = future_weights(problem.weights, cells)
     if not future_mean.any():
-        return Nothing()
-    if np.isnan(dispersion):
+        return Sampler(_no_blocks, 1)
+    if np.isnan(fit.dispersion):
         raise ModelError(
             "The model has as many parameters as cells, so there is no dispersion to simulate "
             "with. Use a formula with fewer parameters."
         )
-    noise = Noise(problem.family, dispersion, residual_pool(residuals, dispersion))
-    apart = problem.multiples > 1
-    if problem.is_two_way_poisson and has_closed_form(problem):
-        reached = (~problem.grid.future).sum(axis=0)
-        return ClosedForm(noise, solution.mean(problem.grid), reached, 1 / problem.multiples, apart)
-    mean, weight = solution.observed_mean[:, None], problem.weight[solution.cells][:, None]
-    future_apart = False if problem.dispersions is None else apart[cells.dev, None]
-    future = FutureMeans(noise, future_mean[:, None], future_weight[:, None], future_apart)
-    if problem.is_two_way_poisson:
-        origin, dev = np.nonzero(solution.cells)
-        table = np.zeros(problem.grid.shape)
-        table[origin, dev] = (weight * mean)[:, 0]
-        precision = problem.precision[solution.cells][:, None]
-        return Margins(future, mean, weight, precision, apart[dev, None], table, origin, dev, cells)
-    matrix = solution.design.matrix
-    information = weight * mean**2 / problem.family.variance(mean)
-    projection = _linalg.projection(matrix, solution.unscaled_covariance, information[:, 0])
-    future_matrix = solution.design.on(cells.grid).rows(cells.origin, cells.dev)
-    source: Noise | PositiveResiduals = noise
-    if noise.pool is not None and problem.family.avoids_zero and dispersion > 0:
-        source = PositiveResiduals.of(
-            noise.pool / noise.pool.std(), np.sqrt(dispersion / information)
+    pool = None
+    if resample:
+        damping = np.sqrt(np.maximum(fit.amount / fit.mean, 0.01)) if family.avoids_zero else 1.0
+        pool = residual_pool(fit.adjusted / damping, fit.dispersion)
+
+    def noise(mean: FloatArray, weight: FloatArray, dev: IntArray | list[int]) -> GLMNoise:
+        multiple = fit.multiples.take(dev, mode="clip")[:, None]
+        return GLMNoise(
+            family, mean[:, None], fit.dispersion * multiple / weight[:, None], multiple > 1, pool
         )
-    refitter = refitting(matrix, mean, weight, projection, problem.family)
-    return Iterated(future, source, refitter, future_matrix)
+
+    if fit.closed:
+        means, reached, unit = fit.means(cells.grid), (~problem.grid.future).sum(axis=0), np.ones(1)
+        before = [noise(means[:rows, dev], unit, [dev]) for dev, rows in enumerate(reached)]
+        after = [noise(means[rows:, dev], unit, [dev]) for dev, rows in enumerate(reached)]
+        return Sampler(partial(_draw_chain_ladder, before, after), 32 * len(means))
+    past = noise(fit.mean, problem.weight[fit.cells], np.nonzero(fit.cells)[1])
+    future = noise(future_mean, future_weight, cells.dev)
+    if problem.is_two_way_poisson:
+        return Sampler(partial(_draw_by_margins, fit, cells, past, future), 2 * fit.cells.size)
+    return NewtonKernel(fit, cells, past, future)
 
 
-def residual_pool(residuals: FloatArray | None, dispersion: float) -> FloatArray | None:
-    """Centre the residuals and give them the dispersion that the analytic error uses."""
-    if residuals is None:
-        return None
+def residual_pool(residuals: FloatArray, dispersion: float) -> FloatArray:
+    """Centre the residuals and give them unit variance."""
     pool = residuals[~np.isnan(residuals)]
-    pool = pool - pool.mean()
     if dispersion > 0 and not pool.var() > 1e-12 * dispersion:
         raise ModelError("The residuals are all alike, so use method='parametric'.")
-    return pool * np.sqrt(dispersion / pool.var()) if dispersion > 0 else pool
-
-
-class Nothing:
-    """Every future cell is zero."""
-
-    cost = 1
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        return iter(())
+    return _linalg.safe_divide(pool - pool.mean(), pool.std())
 
 
 @dataclass(frozen=True, eq=False)
-class ClosedForm:
-    """The closed form, in one pass with one development period in memory.
+class GLMNoise:
+    """Random amounts of some cells, with variance ``dispersion * V(mean)``.
 
-    ``reached`` counts the origins observed at each age, ``precision`` divides its variance, and
-    ``apart`` says whether it nearly cancels.
+    Attributes
+    ----------
+    mean, dispersion : ndarray
+        Columns. A cell's dispersion allows for its weight and its age.
+    apart : ndarray of bool
+        Marks the cells of ages that nearly cancel. Those move both ways by amounts that do not depend
+        on their mean, so they are normal, with the variance of the fitted mean in every draw.
+    pool : ndarray or None
+        Residuals with mean 0 and variance 1, or None for a parametric bootstrap.
     """
 
-    noise: Noise
+    family: Family
     mean: FloatArray
-    reached: IntArray
-    precision: FloatArray
+    dispersion: FloatArray
     apart: BoolArray
+    pool: FloatArray | None
 
-    @property
-    def cost(self) -> int:
-        return 32 * len(self.mean)
+    @cached_property
+    def _deviation(self) -> FloatArray:
+        return np.sqrt(self.dispersion * self.family.variance(self.mean))
 
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        origins, fitted = len(self.mean), self.mean.cumsum(axis=1)
-        precision, apart = self.precision.tolist(), self.apart.tolist()
-        to_date = self.noise.past(rng, self.mean[:, :1], precision[0], size, apart[0])
-        start = 0
-        for dev, rows in enumerate(self.reached.tolist()[1:], start=1):
-            paid = self.noise.past(
-                rng, self.mean[:rows, dev, None], precision[dev], size, apart[dev]
-            )
-            usual = fitted[:rows, dev - 1].sum()
-            if rows < origins and usual != 0:
-                relative = to_date[:rows].sum(axis=0) / usual
-                tally.mark(
-                    DENOMINATOR, (relative < _LEAST_DENOMINATOR) & self.mean[rows:, dev].any()
-                )
-                growth = paid.sum(axis=0) / (usual * np.maximum(relative, _LEAST_DENOMINATOR))
-                expected = to_date[rows:] * growth
-                to_date[rows:] += expected
-                if expected.min() < 0:
-                    tally.mark(SIGNED, expected.min(axis=0) < 0)
-                mean = self.mean[rows:, dev, None]
-                outcome = self.noise.around(rng, expected, precision[dev], mean, apart[dev])
-                yield Block(start, expected, outcome)
-            to_date[:rows] += paid
-            start += origins - rows
+    def pseudo_data(self, rng: np.random.Generator, size: int) -> FloatArray:
+        """Draw amounts around the fitted means."""
+        if self.pool is None:
+            return self.outcome(rng, np.repeat(self.mean, size, axis=1))
+        kind = np.uint16 if len(self.pool) < 2**16 else np.uint32
+        amounts = self.pool.take(
+            rng.integers(len(self.pool), size=(len(self.mean), size), dtype=kind)
+        )
+        if self.family.avoids_zero:
+            stretch, average = self._positive_scales
+            return _positive_ratio(stretch * amounts) * (self.mean / average)
+        amounts *= self._deviation
+        amounts += self.mean
+        return amounts
 
+    @cached_property
+    def _positive_scales(self) -> tuple[FloatArray, FloatArray]:
+        """Two columns that keep resampled amounts clear of zero, as inverse Gaussian amounts are.
 
-@dataclass(frozen=True, eq=False)
-class FutureMeans:
-    """The fitted future means and their weights, as columns."""
+        A Pearson residual of a small cell, moved to a large one, can take it to zero or below. So the
+        residual of ``r = amount / mean`` is taken as ``z = sqrt(r) - 1 / sqrt(r)``, and a cell gets the
+        ``r`` that belongs to ``stretch * z``, divided by ``average``. Those give each cell its mean and
+        variance under the pool.
+        """
+        stretches = np.append(0, np.geomspace(1e-4, 1e2, 400))
+        ratios = _positive_ratio(stretches[:, None] * self.pool)
+        averages = ratios.mean(axis=1)
+        reached = np.maximum.accumulate(ratios.std(axis=1) / averages)
+        stretch = np.interp(self._deviation / self.mean, reached, stretches) * (self._deviation > 0)
+        return stretch, np.interp(stretch, stretches, averages)
 
-    noise: Noise
-    mean: FloatArray
-    weight: FloatArray
-    apart: BoolArray | bool
+    def outcome(self, rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        """Draw amounts around some refitted means."""
+        if not self.dispersion.any():
+            return mean.copy()
+        amounts = self._from_family(rng, mean)
+        if not self.apart.any():
+            return amounts
+        return np.where(
+            self.apart, mean + self._deviation * rng.standard_normal(mean.shape), amounts
+        )
+
+    def _from_family(self, rng: np.random.Generator, mean: FloatArray) -> FloatArray:
+        """Draw from the family; where it has no simple law, from one with the same two moments.
+
+        That is the inverse Gaussian for powers above 2, and otherwise the gamma. A negative mean
+        gives the mirror image of the draw at its size.
+        """
+        power = self.family.power
+        if self.family.is_poisson:
+            shape, signed = mean * (1 / self.dispersion), mean.min(initial=0) < 0
+            amounts = rng.standard_gamma(np.abs(shape, out=shape))
+            amounts *= self.dispersion
+            return np.copysign(amounts, mean, out=amounts) if signed else amounts
+        variance = self.dispersion * self.family.variance(mean)
+        if power == 0:
+            return mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        # The engine refuses a mean that has overflowed; the samplers must not see it.
+        random = (variance > 1e-24 * mean**2) & (variance < np.inf)
+        shape = np.where(random, mean**2 / variance, 1.0)
+        if self.family.avoids_zero:
+            relative = rng.wald(1.0, np.maximum(shape, 1e-300))
+        elif 1 < power < 2 and shape.max(initial=0) < 1e15 * (2 - power):
+            claims = rng.poisson(shape / (2 - power))
+            relative = rng.standard_gamma(claims * (2 - power) / (power - 1)) * (power - 1) / shape
+        else:
+            relative = rng.standard_gamma(shape) / shape
+        return np.where(random & (shape > 0), mean * relative, mean)
 
     def block(self, rng: np.random.Generator, ratio: FloatArray) -> Block:
+        """Return the draws of all future cells, given each refitted mean over the fitted one."""
         expected = np.where(self.mean == 0, 0.0, self.mean * ratio)
-        outcome = self.noise.around(rng, expected, self.weight, self.mean, self.apart)
-        return Block(0, expected, outcome)
+        return Block(0, expected, self.outcome(rng, expected))
 
 
-@dataclass(frozen=True, eq=False)
-class Margins:
-    """The Poisson row and column model on any cells: rescale both until the totals match.
+def _positive_ratio(residual: FloatArray) -> FloatArray:
+    return np.exp(2 * np.arcsinh(residual / 2))
 
-    A refit multiplies the fitted table by a factor for each row and one for each column. Given the
-    columns' factors, a row's is its simulated total over its fitted total at those factors, and
-    likewise for a column. The two steps alternate, for all draws at once.
+
+def _no_blocks(rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+    """Draw a future in which every cell is zero."""
+    return iter(())
+
+
+def _draw_chain_ladder(
+    before: list[GLMNoise], after: list[GLMNoise], rng: np.random.Generator, size: int, tally: Tally
+) -> Iterator[Block]:
+    """Refit by the closed form, given the cells of each age ``before`` and ``after`` the valuation.
+
+    This makes one pass with a single development period in memory, which `weighted_factors` on a
+    stack of whole pseudo-triangles could not.
     """
+    to_date, fitted, start = before[0].pseudo_data(rng, size), before[0].mean.copy(), 0
+    for past, future in zip(before[1:], after[1:], strict=True):
+        paid, rows = past.pseudo_data(rng, size), len(past.mean)
+        usual = fitted[:rows].sum()
+        if len(future.mean) and usual != 0:
+            relative = to_date[:rows].sum(axis=0) / usual
+            tally.mark(DENOMINATOR, (relative < _LEAST_DENOMINATOR) & future.mean.any())
+            growth = paid.sum(axis=0) / (usual * np.maximum(relative, _LEAST_DENOMINATOR))
+            expected = to_date[rows:] * growth
+            to_date[rows:] += expected
+            if expected.min() < 0:
+                tally.mark(SIGNED, expected.min(axis=0) < 0)
+            yield Block(start, expected, future.outcome(rng, expected))
+        to_date[:rows] += paid
+        fitted[:rows] += past.mean
+        start += len(future.mean)
 
-    future: FutureMeans
-    mean: FloatArray
-    weight: FloatArray
-    precision: FloatArray
-    apart: BoolArray
-    table: FloatArray
-    origin: IntArray
-    dev: IntArray
-    cells: FutureCells
 
-    @property
-    def cost(self) -> int:
-        return 2 * self.table.size
+def _draw_by_margins(
+    fit: GLMSolution,
+    cells: FutureCells,
+    past: GLMNoise,
+    future: GLMNoise,
+    rng: np.random.Generator,
+    size: int,
+    tally: Tally,
+) -> Iterator[Block]:
+    """Refit the Poisson row and column model on any cells, whose means may change sign."""
+    weight = fit.problem.weight
+    amounts = np.zeros((*fit.cells.shape, size))
+    amounts[fit.cells] = weight[fit.cells, None] * past.pseudo_data(rng, size)
+    rows, columns = amounts.sum(axis=1), amounts.sum(axis=0)
+    by_row, by_column, floored, unsettled = match_margins(
+        weight * fit.fitted,
+        rows,
+        columns,
+        np.ones(columns.shape),
+        _LEAST_DENOMINATOR,
+        1e-8,
+    )
+    block = future.block(rng, by_row[cells.origin] * by_column[cells.dev])
+    tally.mark(DENOMINATOR, floored)
+    tally.mark(UNSETTLED, unsettled)
+    tally.mark(SIGNED, block.expected.min(axis=0) < 0)
+    yield block
+
+
+class NewtonKernel:
+    """Refits any formula and family. Powers up to 1 keep negative pseudo-data if they have a fit."""
+
+    def __init__(
+        self, fit: GLMSolution, cells: FutureCells, past: GLMNoise, future: GLMNoise
+    ) -> None:
+        self.matrix, self.weight, self.past, self.future = (
+            fit.design.matrix,
+            fit.precision[:, None],
+            past,
+            future,
+        )
+        root = _linalg.inverse_root(self.matrix, fit.information)
+        self.projection = _linalg.projection(self.matrix, root @ root.T, fit.information)
+        self.future_matrix = fit.rows(cells.grid, cells.origin, cells.dev)
+        self.cost = 6 * len(past.mean) + 3 * len(future.mean)
+
+    def refit(self, amounts: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """Return each draw's change in the coefficients, and whether it converged."""
+        return newton(
+            self.matrix, amounts, self.past.mean, self.weight, self.past.family, self.projection
+        )
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        amounts = np.zeros((*self.table.shape, size))
-        pseudo = self.future.noise.past(rng, self.mean, self.precision, size, self.apart)
-        amounts[self.origin, self.dev] = self.weight * pseudo
-        row_shares, row_targets = _relative(self.table, amounts.sum(axis=1))
-        column_shares, column_targets = _relative(self.table.T, amounts.sum(axis=0))
-        # Rows and columns share one free scale. Holding each at 1 on average keeps the floor fair.
-        sizes = np.abs(self.table) / np.abs(self.table).sum()
-        row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
-        by_column = np.ones(column_targets.shape)
-        for _ in range(2000):
-            row_base, previous = row_shares @ by_column, by_column
-            by_row = row_targets / np.maximum(row_base, _LEAST_DENOMINATOR)
-            column_base = column_shares @ by_row / (row_sizes @ np.abs(by_row))
-            by_column = column_targets / np.maximum(column_base, _LEAST_DENOMINATOR)
-            by_column /= column_sizes @ np.abs(by_column)
-            moving = ~(np.abs(by_column - previous).max(axis=0) < 1e-8)
-            if not moving.any():
-                break
-        for base, targets in ((row_base, row_targets), (column_base, column_targets)):
-            tally.mark(DENOMINATOR, ((base < _LEAST_DENOMINATOR) & (targets != 0)).any(axis=0))
-        tally.mark(UNSETTLED, moving)
-        block = self.future.block(rng, by_row[self.cells.origin] * by_column[self.cells.dev])
-        tally.mark(SIGNED, block.expected.min(axis=0) < 0)
-        yield block
-
-
-def _relative(table: FloatArray, targets: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Divide each line of a table, and its simulated totals, by its fitted total."""
-    totals = table.sum(axis=1, keepdims=True)
-    totals[totals == 0] = np.inf
-    return table / totals, targets / totals
-
-
-@dataclass(frozen=True, eq=False)
-class Iterated:
-    """Any formula and family.
-
-    Powers up to 1 keep negative pseudo-data unless the refit then has no solution.
-    """
-
-    future: FutureMeans
-    source: Noise | PositiveResiduals
-    refitter: Refitter
-    future_matrix: Matrix
-
-    @property
-    def cost(self) -> int:
-        return 6 * len(self.refitter.mean) + 3 * len(self.future.mean)
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        refitter = self.refitter
-        amounts = self.source.past(rng, refitter.mean, refitter.weight, size)
-        change: FloatArray = np.zeros((refitter.matrix.shape[1], size))
+        amounts = self.past.pseudo_data(rng, size)
+        change: FloatArray = np.zeros((self.matrix.shape[1], size))
         done: BoolArray = np.zeros(size, dtype=bool)
-        if refitter.family.takes_negative:
-            change, done = refitter.refit(amounts)
+        if self.past.family.takes_negative:
+            change, done = self.refit(amounts)
         if not done.all():
-            again, floor = ~done, _LEAST_AMOUNT * refitter.mean
+            again, floor = ~done, _LEAST_AMOUNT * self.past.mean
             tally.mark(FLOORED, again & (amounts < floor).any(axis=0))
-            change[:, again], done[again] = refitter.refit(np.maximum(amounts[:, again], floor))
+            change[:, again], done[again] = self.refit(np.maximum(amounts[:, again], floor))
             tally.mark(UNSETTLED, ~done)
         yield self.future.block(rng, np.exp(self.future_matrix @ change))

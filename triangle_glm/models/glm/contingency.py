@@ -1,43 +1,55 @@
-"""A run-off table completed as a contingency table (ter Berg 2005)."""
+"""A run-off table completed as a contingency table (ter Berg 2005).
+
+A cell with exposure ``V`` has mean ``V R``. The zigzag family of criteria solves ::
+
+    X' ((Y - V R) R**c) = 0.
+
+That is the GLM with variance power ``1 - c`` and prior weights ``V**-c``, and it holds the gamma,
+Poisson and least-squares criteria. The inverse Gaussian (section 3) and linearized (section 6)
+criteria have the gamma's variance, ``V R**2``, and equations of their own.
+"""
 
 from __future__ import annotations
 
 import math
-import numbers
 import re
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm import _linalg
-from triangle_glm._options import option, with_options
-from triangle_glm._typing import FloatArray
+from triangle_glm._options import checked_number, option, with_options
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
-from triangle_glm.errors import (
-    DataError,
-    ModelError,
-    collect_warnings,
-    listing,
-    note,
-    warn,
-)
+from triangle_glm.errors import DataError, ModelError, collect_caveats, listing, note, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.description import Description
-from triangle_glm.models.glm import criteria
 from triangle_glm.models.glm.bootstrap import residual_pool
-from triangle_glm.models.glm.iterative import SEVERAL_MAXIMA, IterativeSolution
 from triangle_glm.models.glm.model import solve
 from triangle_glm.models.glm.results import GLMResults
-from triangle_glm.models.glm.statistics import Statistics
-from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel
+from triangle_glm.models.glm.solvers import (
+    SEVERAL_MAXIMA,
+    DesignSolution,
+    Family,
+    GLMProblem,
+    GLMSolution,
+)
+from triangle_glm.models.lognormal.caveats import report_left_out
+from triangle_glm.models.lognormal.draws import LogLinearKernel
+from triangle_glm.models.lognormal.moments import Gaussian
 from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_POINTS = 1000
 _NOTABLE_CALIBRATION = 0.1
+_TOTALS = ["reconstructed", "future", "completion"]
 
 
 @with_options
@@ -95,33 +107,229 @@ class ContingencyTable(Model["ContingencyResults"]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        formula, criterion, c, calibrate = (
-            Formula(self.formula),
-            self.criterion,
-            self.c,
-            self.calibrate,
-        )
-        self._criterion = _CRITERIA[criterion]
-        if (member := self._criterion.c) is None:
-            if not isinstance(c, numbers.Real) or not math.isfinite(c):
-                raise DataError(
-                    f"criterion='zigzag' needs a finite number, as in c=0.5, not {c!r}."
-                )
-            member = float(c)
-        elif c is not None:
-            raise DataError(f"c={c!r} goes with criterion='zigzag', not with {criterion!r}.")
-        self._calibrate = bool(calibrate)
-        text = re.sub(r"hankel\(\s*calendar\s*\)", "hankel(calendar, future='zero')", formula.text)
-        self._problem = criteria.zigzag_problem(
-            self.triangle, Formula(text, formula.variables), member, self._criterion.name
-        )
+        if self.criterion == "zigzag":
+            checked_number("c", self.c, "a finite number for criterion='zigzag', as in c=0.5")
+        elif self.c is not None:
+            raise DataError(
+                f"c={self.c!r} goes with criterion='zigzag', not with {self.criterion!r}."
+            )
 
     def estimate(self) -> ContingencyResults:
-        check_exposure(self.triangle, free_origins=self._problem.formula.has_factor("row"))
-        criterion = self._criterion
-        solution = solve(self._problem, criterion.solution)
-        statistics = criterion.statistics(solution.problem, solution)
-        return criterion.results(self, statistics, self._calibrate)
+        formula = self.options["formula"]
+        check_exposure(self.triangle, free_origins=formula.has_factor("row"))
+        text = re.sub(r"hankel\(\s*calendar\s*\)", "hankel(calendar, future='zero')", formula.text)
+        family, general = _zigzag(self.c) if self.c is not None else _CRITERIA[self.criterion]
+        problem = _problem(self.triangle, Formula(text, formula.variables), family)
+        return ContingencyResults(self, solve(problem, general))
+
+
+def _problem(triangle: Triangle, formula: Formula, family: Family) -> GLMProblem:
+    """Return the GLM whose variance is proportional to ``V * R ** power``."""
+    exposure, weights, c = triangle.arrays.exposure, None, 1 - family.power
+    if exposure is not None and c != 0:
+        with np.errstate(over="ignore"):
+            weights = np.where(exposure > 0, exposure, 1.0) ** -c
+    largest = np.abs(triangle.arrays.incremental[triangle.arrays.observed]).max(initial=0)
+    reach = abs(np.log10(largest or 1)) * (abs(c) + 1)
+    if reach > 140 or (weights is not None and not ((weights > 1e-140) & (weights < 1e140)).all()):
+        raise ModelError(
+            f"With c={c:g}, powers of these amounts or exposures are beyond the range of floating "
+            "point. Use a value nearer to zero, or units in which they are nearer to 1."
+        )
+    return GLMProblem.of(triangle, formula, family, weights)
+
+
+# The criteria
+
+
+class ZigzagSolution(DesignSolution):
+    """Starts rows and columns by the paper's iteration, which reaches further in ``c`` than Newton's.
+
+    Rows become ``Y pi**c / (W pi**(c + 1))``, and then columns likewise (section 4.5). That has not
+    settled if a step is small only because the weights ``W R**(c + 1)`` all but break the table into
+    blocks.
+    """
+
+    def _estimate(
+        self, start: FloatArray | None = None, found: FloatArray | None = None
+    ) -> FloatArray:
+        problem, matrix, c = self.problem, self.design.matrix, 1 - self.problem.family.power
+        if not problem.formula.two_way_terms():
+            return super()._estimate()
+        live = np.ix_(self.cells.any(axis=1), self.cells.any(axis=0))
+        amount, exposure = problem.amount[live], (problem.exposure * self.cells)[live]
+        columns = np.ones(amount.shape[1])
+        for _ in range(20_000):
+            rows = amount @ columns**c / (exposure @ columns ** (c + 1))
+            previous, columns = columns, rows**c @ amount / (rows ** (c + 1) @ exposure)
+            if not (change := np.abs(columns / previous - 1).max()) > 1e-14:
+                break
+        table = np.outer(rows, columns)
+        if not np.isfinite(logs := np.log(table[self.cells[live]])).all():
+            return super()._estimate()
+        params = np.linalg.solve(_linalg.gram(matrix), matrix.T @ logs)
+        weight = exposure * table ** (c + 1)
+        links = weight / np.sqrt(weight.sum(axis=1, keepdims=True)) / np.sqrt(weight.sum(axis=0))
+        sound = np.isfinite(links).all() and (table > 0).all()
+        rate = np.linalg.svd(links, compute_uv=False)[1:2].sum() ** 2 if sound else 1.0
+        if not max(change, 1e-15) < 1e-8 * (1 - rate):
+            return super()._estimate(start=params)
+        return params if -1 <= c <= 1 else super()._estimate(found=params)
+
+
+def _zigzag(c: float) -> tuple[Family, type[DesignSolution]]:
+    return Family(1 - float(c), criterion=f"zigzag (c = {c:g})"), ZigzagSolution
+
+
+class LinearizedFamily(Family):
+    """Residuals of the logs, which the criterion takes as normal."""
+
+    def residuals(self, amount: FloatArray, mean: FloatArray) -> FloatArray:
+        return np.log(_linalg.safe_divide(amount, mean, 1.0))
+
+    def deviances(self, amount: FloatArray, mean: FloatArray) -> FloatArray:
+        return self.residuals(amount, mean) ** 2
+
+    def quasi_likelihood(
+        self, amount: FloatArray, mean: FloatArray, weight: Any = 1.0
+    ) -> FloatArray:
+        return np.asarray(-weight * self.deviances(amount, mean) / 2)
+
+
+class LinearizedSolution(DesignSolution):
+    """Least squares on ``log(Y / V)`` with weights ``V``. A zero gets no weight (section 2)."""
+
+    solver = "least squares"
+
+    def _usable(self, cells: BoolArray) -> BoolArray:
+        if (zero := cells & (self.problem.amount == 0)).any():
+            report_left_out(
+                self.problem.triangle,
+                cells,
+                zero,
+                f"The {self.problem.family.name} criterion gives no weight to the zeros at "
+                f"{self.problem.grid.name_cells(zero)}.",
+                "with criterion='poisson' or criterion='gamma' they count as data",
+            )
+        return cells & ~zero
+
+    def _estimate(
+        self, start: FloatArray | None = None, found: FloatArray | None = None
+    ) -> FloatArray:
+        return _linalg.least_squares(
+            self.design.matrix, self.weight, np.log(self.amount) - self.offset
+        )[0]
+
+    def _statsmodels_results(self, matrix: FloatArray, offset: FloatArray) -> Any:
+        from statsmodels.regression.linear_model import WLS
+
+        from triangle_glm.models.by_cell import RegressionByCell
+
+        model = WLS(np.log(self.amount) - offset, matrix, weights=self.weight)
+        model.data.xnames, model.df_resid = list(self.names), self.df_resid
+        return RegressionByCell(model.fit(method="qr"), self.design, self.problem.triangle)
+
+
+class InverseGaussianFamily(Family):
+    """The inverse Gaussian with mean ``V R`` and variance ``V R**2 / shape`` (equation 3.6).
+
+    With ``r = amount / mean``, the best dispersion ``phi`` is the average of ``w (r + 1 / r - 2)``,
+    which leaves ``sum(log(mean / phi))`` to maximise. At a given ``phi`` the criterion is concave,
+    with score ``(w (r - 1 / r) + phi) / 2`` and information ``w (r + 1 / r) / 2``. Holding ``phi``
+    for a step makes the convergence linear, and slow on very scattered data.
+    """
+
+    most_steps = 20_000
+
+    def deviances(self, amount: FloatArray, mean: FloatArray) -> FloatArray:
+        return (amount - mean) ** 2 / (amount * mean)
+
+    def quasi_likelihood(
+        self, amount: FloatArray, mean: FloatArray, weight: Any = 1.0
+    ) -> FloatArray:
+        return np.log(mean / (weight * self.deviances(amount, mean)).mean(axis=0).clip(1e-300))
+
+    def working_residuals(self, ratio: FloatArray, weight: FloatArray) -> FloatArray:
+        inverse = 1 / ratio
+        return (ratio - inverse + (weight.T @ (ratio + inverse - 2)) / len(ratio) / weight) / 2
+
+    def derivatives(
+        self, amount: FloatArray, mean: FloatArray, weight: FloatArray
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        ratio = amount / mean
+        return (
+            weight * self.working_residuals(ratio, weight),
+            weight,
+            weight * (ratio + 1 / ratio) / 2,
+        )
+
+
+class InverseGaussianSolution(LinearizedSolution):
+    """Maximum likelihood on the positive cells, from the linearized estimates."""
+
+    solver = DesignSolution.solver
+
+    def _estimate(
+        self, start: FloatArray | None = None, found: FloatArray | None = None
+    ) -> FloatArray:
+        params, moving = self.maximise(self.problem.family, super()._estimate())
+        if moving.any():
+            raise ModelError(
+                "The inverse Gaussian criterion did not converge: some amounts are very far from "
+                "their means. Exclude them, or use criterion='gamma'."
+            )
+        return params
+
+    @cached_property
+    def unscaled_covariance(self) -> FloatArray:  # type: ignore[override]
+        """The inverse information, allowing for the shape, which is not orthogonal to the mean."""
+        matrix = self.design.matrix
+        dispersion = (self.pearson**2).sum() / max(self.df_resid, 1)
+        sums = matrix.T @ np.ones(self.nobs)
+        scatter = _linalg.gram(matrix) - np.outer(sums, sums) / self.nobs
+        return np.linalg.inv(_linalg.gram(matrix, self.weight) + dispersion / 2 * scatter)
+
+    def fit_statsmodels(self) -> Any:
+        raise self._no_statsmodels(
+            "it has no inverse Gaussian with a variance proportional to the squared mean"
+        )
+
+    def gain_over(self, restricted: GLMSolution) -> float:
+        """Turn the likelihood ratio of equation 3.6 into an F ratio, as for a normal model."""
+        ratio = restricted.deviances.sum() / self.deviances.sum()
+        return float(
+            (ratio * np.exp(np.log(self.mean / restricted.mean).mean()) - 1) * self.df_resid
+        )
+
+
+_CRITERIA = {
+    "poisson": (Family(1.0, criterion="Poisson"), DesignSolution),
+    "gamma": (Family(2.0, criterion="gamma"), DesignSolution),
+    "least_squares": (Family(0.0, criterion="least squares"), DesignSolution),
+    "inverse_gaussian": (
+        InverseGaussianFamily(2.0, criterion="inverse Gaussian"),
+        InverseGaussianSolution,
+    ),
+    "linearized": (LinearizedFamily(2.0, criterion="linearized"), LinearizedSolution),
+}
+
+
+def gamma_shape(ratio: FloatArray, weight: FloatArray) -> float:
+    """Maximise equation 3.4: match ``log(shape W) - digamma(shape W)`` to ``r - 1 - log(r)``."""
+    from scipy.optimize import brentq
+    from scipy.special import digamma
+
+    target = weight @ (ratio - 1 - np.log1p(ratio - 1))
+    # log(x) - digamma(x) lies between 1 / (2 x) and 1 / x, and tends to the first.
+    least = len(ratio) / (2 * target)
+    if least * weight.min() > 1e6:
+        return float(least)
+
+    def excess(multiple: float) -> float:
+        shapes = multiple * least * weight
+        return float(weight @ (np.log(shapes) - digamma(shapes)) - target)
+
+    return float(least * brentq(excess, 0.99, 2.0))
 
 
 class ContingencyResults(GLMResults):
@@ -147,21 +355,28 @@ class ContingencyResults(GLMResults):
 
     lognormal_corrections: pd.Series | None = None
 
-    def __init__(self, model: Model, statistics: Statistics, calibrate: bool) -> None:
-        super().__init__(model, statistics)
-        self._calibrate, fitted = calibrate, statistics.mean.sum()
-        self.calibration_factor = float(statistics.amount.sum() / fitted) if fitted else 1.0
+    def __init__(self, model: ContingencyTable, solution: GLMSolution) -> None:
+        super().__init__(model, solution)
+        fitted = solution.mean.sum()
+        self.calibration_factor = float(solution.amount.sum() / fitted) if fitted else 1.0
         if abs(self.calibration_factor - 1) > _NOTABLE_CALIBRATION:
-            remedy = "" if self._calibrate else ", or scale the reserve with calibrate=True"
+            remedy = "" if model.calibrate else ", or scale the reserve with calibrate=True"
             warn(
                 f"The observed cells add up to {self.calibration_factor:.3g} times their fitted "
                 f"values, so the fit is biased. Check the residuals and the formula{remedy}."
             )
+        if model.criterion == "linearized":
+            variances = (
+                self.scale / solution.precision.mean() * np.array([self.df_resid / self.nobs, 1])
+            )
+            with np.errstate(over="ignore"):
+                self.lognormal_corrections = pd.Series(
+                    np.exp(variances / 2), index=["ml", "df_resid"]
+                )
 
     @property
     def title(self) -> str:
-        calibrated = ", calibrated" * self._calibrate
-        problem = self._problem
+        calibrated, problem = ", calibrated" if self.model.calibrate else "", self._problem
         return f"Contingency table, {problem.family.name}{calibrated}: {problem.formula.text}"
 
     @property
@@ -172,25 +387,42 @@ class ContingencyResults(GLMResults):
         The gamma and the inverse Gaussian have the variance ``V * R**2 / shape``. Standard errors
         use ``scale`` in place of ``1 / shape``, since that allows for the parameters fitted.
         """
+
+        fit = self._solution
         if self.power != 2 or self.lognormal_corrections is not None:
             return None
-        fit = self._statistics
         if fit.is_exact:
             return math.inf
+        if self.model.criterion == "inverse_gaussian":
+            return float(1 / fit.deviances.mean())
         if not (positive := fit.amount > 0).all():
             zeros = self._problem.grid.name_cells(fit.on_rectangle(fit.amount) == 0)
             note(
-                f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of "
-                "the positive cells."
+                f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of the positive cells."
             )
-        return self._shape((fit.amount / fit.mean)[positive], fit.precision[positive])
-
-    def _shape(self, ratio: FloatArray, weight: FloatArray) -> float:
-        return criteria.gamma_shape(ratio, weight)
+        return gamma_shape((fit.amount / fit.mean)[positive], fit.precision[positive])
 
     def _future_means(self, cells: FutureCells) -> FloatArray:
-        factor = self.calibration_factor if self._calibrate else 1.0
-        return factor * super()._future_means(cells)
+        return (self.calibration_factor if self.model.calibrate else 1.0) * super()._future_means(
+            cells
+        )
+
+    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+        """Draw the linearized criterion as the regression on logs that it is."""
+        mean, fit = self._future_means(cells), self._solution
+        if self.lognormal_corrections is None or not (self.scale > 0 and mean.any()):
+            return super()._kernel(cells, method)
+        noise = self.scale / future_weights(self._problem.weights, cells)
+        future = Gaussian(
+            fit.rows(cells.grid, cells.origin, cells.dev), fit.params, self._covariance, noise
+        )
+        if method == "parametric":
+            return LogLinearKernel.of(future, mean)
+        roots = np.sqrt(fit.precision * self.scale)
+        loading = _linalg.projection(fit.design.matrix, fit.unscaled_covariance, roots)
+        return LogLinearKernel.of(
+            future, mean, loading=loading, pool=residual_pool(fit.adjusted, self.scale)
+        )
 
     def completion(self) -> pd.DataFrame:
         """Return each origin's expected total over the cells whose increment is unknown.
@@ -224,25 +456,29 @@ class ContingencyResults(GLMResults):
         >>> fit.zigzag([-1, 0, 1])["completion"].round().tolist()
         [3671542.0, 3660186.0, 3637719.0]
         """
+
         members, triangle = _members(c), self.triangle
         needed = np.isnan(triangle.arrays.incremental)
         totals = np.full((len(members), 3), np.nan)
         failures: dict[str, ModelError] = {}
         unstable: list[str] = []
         for k, member in enumerate(members):
+            family, general = _zigzag(member)
             try:
-                with collect_warnings(quiet=True) as caveats:
-                    problem = criteria.zigzag_problem(triangle, self._problem.formula, member)
-                    mean = solve(problem, criteria.ZigzagSolution).mean(problem.grid, needed)
-                totals[k] = _completion(triangle, mean).sum(skipna=False)
+                with collect_caveats(quiet=True) as caveats:
+                    fit = solve(
+                        _problem(triangle, self._problem.formula, family), general, means_only=True
+                    )
+                totals[k] = _completion(triangle, fit.means(triangle.grid, needed)).sum(
+                    skipna=False
+                )
                 if any(caveat.topic == SEVERAL_MAXIMA for caveat in caveats):
                     unstable.append(f"{member:g}")
             except ModelError as error:
                 failures[f"{member:g}"] = error
         if unstable:
             warn(
-                f"For c of {listing(unstable)} the criterion has several maxima. The highest "
-                "found is used."
+                f"For c of {listing(unstable)} the criterion has several maxima. The highest found is used."
             )
         if failures:
             reason = next(iter(failures.values()))
@@ -253,7 +489,7 @@ class ContingencyResults(GLMResults):
 
     def plot_zigzag(
         self, c: Any = None, *, total: str = "completion", ax: Any = None, label: str | None = None
-    ) -> Any:
+    ) -> Figure:
         """Plot a total of `zigzag` against ``c`` and return the figure.
 
         Parameters
@@ -285,92 +521,24 @@ class ContingencyResults(GLMResults):
             f"Log link, with variance proportional to exposure x (mean / exposure)^{self.power:g}."
         )
         facts["Calibration factor"] = self.calibration_factor
-        with collect_warnings(quiet=True) as caveats:
+        with collect_caveats(quiet=True) as caveats:
             if (shape := self.shape) is not None:
                 facts["Shape, maximum likelihood"] = shape
             table = self.completion()
         table.index = table.index.astype(object)
         table.loc["Total"] = table.sum(skipna=False)
         description.tables["Completion"] = table
-        notes += ["Reconstructed cells lie in the past and are not in the reserve."]
-        notes += caveats.with_notes()
+        notes += ["Reconstructed cells lie in the past and are not in the reserve.", *caveats]
+        if self.lognormal_corrections is not None:
+            del facts["Pearson chi-square"]
+            facts["Sum of squares of the logs"] = facts.pop("Deviance")
+            facts |= {
+                f"Lognormal correction, {k}": x for k, x in self.lognormal_corrections.items()
+            }
+            notes.append(
+                "Before calibration, fitted values are geometric means, which lie below the means."
+            )
         return description
-
-
-class _InverseGaussianResults(ContingencyResults):
-    _refitting = criteria.InverseGaussianRefitter
-
-    def _shape(self, ratio: FloatArray, weight: FloatArray) -> float:
-        return float(1 / self._statistics.deviances.mean())
-
-
-class _LinearizedResults(ContingencyResults):
-    def __init__(self, model: Model, statistics: Statistics, calibrate: bool) -> None:
-        super().__init__(model, statistics, calibrate)
-        variance = self.scale / statistics.precision.mean()
-        variances = variance * np.array([self.df_resid / self.nobs, 1])
-        with np.errstate(over="ignore"):
-            self.lognormal_corrections = pd.Series(np.exp(variances / 2), index=["ml", "df_resid"])
-
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
-        mean, solution = self._future_means(cells), self._solution
-        if not (self.scale > 0 and mean.any()):
-            return super()._kernel(cells, method)
-        matrix = solution.design.on(cells.grid).rows(cells.origin, cells.dev)
-        noise = self.scale / future_weights(self._problem.weights, cells)
-        future = Gaussian(matrix, solution.params, self._covariance, noise)
-        if method == "parametric":
-            return LogLinearKernel.of(future, mean)
-        roots = np.sqrt(self._statistics.precision * self.scale)
-        loading = _linalg.projection(solution.design.matrix, solution.unscaled_covariance, roots)
-        pool = residual_pool(self._statistics.adjusted / np.sqrt(self.scale), 1.0)
-        return LogLinearKernel.of(future, mean, loading=loading, pool=pool)
-
-    def describe(self) -> Description:
-        description = super().describe()
-        facts = description.facts
-        del facts["Pearson chi-square"]
-        facts["Sum of squares of the logs"] = facts.pop("Deviance")
-        assert self.lognormal_corrections is not None
-        for divisor, correction in self.lognormal_corrections.items():
-            facts[f"Lognormal correction, {divisor}"] = correction
-        description.notes.append(
-            "Before calibration, fitted values are geometric means, which lie below the means."
-        )
-        return description
-
-
-class _Criterion(NamedTuple):
-    """A criterion's name in messages, the zigzag member ``c`` with its variance, and its parts."""
-
-    name: str
-    c: float | None
-    solution: type[IterativeSolution] = IterativeSolution
-    statistics: type[Statistics] = Statistics
-    results: type[ContingencyResults] = ContingencyResults
-
-
-_CRITERIA = {
-    "poisson": _Criterion("Poisson", 0.0),
-    "gamma": _Criterion("gamma", -1.0),
-    "inverse_gaussian": _Criterion(
-        "inverse Gaussian",
-        -1.0,
-        criteria.InverseGaussianSolution,
-        criteria.InverseGaussianStatistics,
-        _InverseGaussianResults,
-    ),
-    "least_squares": _Criterion("least squares", 1.0),
-    "linearized": _Criterion(
-        "linearized",
-        -1.0,
-        criteria.LinearizedSolution,
-        criteria.LinearizedStatistics,
-        _LinearizedResults,
-    ),
-    "zigzag": _Criterion("", None, criteria.ZigzagSolution),
-}
-_TOTALS = ["reconstructed", "future", "completion"]
 
 
 def _completion(triangle: Triangle, mean: FloatArray) -> pd.DataFrame:

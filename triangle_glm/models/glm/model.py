@@ -1,4 +1,7 @@
-"""The GLM: its options, its checks of the data and its choice of solver."""
+"""The GLM: its options, its checks of the data and its choice of solver.
+
+The equations are in `solvers`, and the chain ladder's closed form in `margins`.
+"""
 
 from __future__ import annotations
 
@@ -8,34 +11,55 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from triangle_glm._options import option, with_options
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._options import checked_number, option, with_options
+from triangle_glm._typing import FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.design.matrix import Design
-from triangle_glm.errors import ModelError
+from triangle_glm.errors import DataError, ModelError, Row, check_choice, note, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.glm import caveats
-from triangle_glm.models.glm.canonical import Boundary, find_boundary
-from triangle_glm.models.glm.chain_ladder import (
-    RegularSolution,
+from triangle_glm.models.glm.margins import (
+    Boundary,
     TwoWaySolution,
-    balance,
-    closed_form,
+    check_zero_lines,
+    dispersion_multiples,
+    find_boundary,
     has_closed_form,
+    name_lines,
 )
-from triangle_glm.models.glm.dispersion import AgeDispersions, separate_dispersions
-from triangle_glm.models.glm.families import Family, resolve_family
-from triangle_glm.models.glm.iterative import IterativeSolution
-from triangle_glm.models.glm.power import LOWEST, PowerProfile
-from triangle_glm.models.glm.problem import Problem, Solution
-from triangle_glm.models.glm.regular import is_regular
-from triangle_glm.models.glm.results import GLMResults
-from triangle_glm.models.glm.statistics import Statistics
+from triangle_glm.models.glm.results import (
+    GLMResults,
+    check_cancelled_ages,
+    check_saturated,
+    explain_distance,
+)
+from triangle_glm.models.glm.solvers import (
+    NAMED_POWERS,
+    DesignSolution,
+    Family,
+    GLMProblem,
+    GLMSolution,
+)
+from triangle_glm.models.glm.tweedie import LOWEST, PowerProfile
+from triangle_glm.models.reasonableness import (
+    Compared,
+    compare_with_mack,
+    format_amount,
+    heaviest_amounts,
+    mack_total,
+    name_largest,
+)
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.link_ratios import Stack, variance_times
 
+_POWERS = {"poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0, "normal": 0.0}
+FAMILIES = (*_POWERS, "tweedie")
 _CAN_COPE = "The Poisson GLM with 'row + column' and Mack can cope; or exclude the cells."
+# The relative distance from Mack's reserve that someone who expects the chain ladder would notice.
+_NOTICEABLE = 0.005
+# How many times the scatter that is seen a steep variance function may imply.
+_OVERSTATED = 4.0
 
 
 @with_options
@@ -81,42 +105,40 @@ class GLM(Model[GLMResults]):
     )
     weights: ArrayLike | None = option(
         None,
-        kind="by_origin",
+        kind="shaped",
         label="Prior weights",
         doc="Prior weights by origin, or by cell with the future cells included.",
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        formula, family, power, weights = (
-            Formula(self.formula),
-            self.family,
-            self.power,
-            self.weights,
-        )
-        if weights is not None:
-            weights = per_origin_or_cell(weights, self.triangle.grid, "weights")
-        self._estimates_power = isinstance(power, str) and (family, power) == (
+        self._weights = None
+        if self.weights is not None:
+            self._weights = per_origin_or_cell(self.weights, self.triangle.grid, "weights")
+        self._estimates_power = isinstance(self.power, str) and (self.family, self.power) == (
             "tweedie",
             "estimate",
         )
-        chosen = Family(LOWEST) if self._estimates_power else resolve_family(family, power)
-        self._problem = Problem(self.triangle, formula, chosen, weights)
+        pilot = self._estimates_power
+        self._family = (
+            Family(LOWEST, criterion="Tweedie") if pilot else _family_of(self.family, self.power)
+        )
+
+    def _problem(self) -> GLMProblem:
+        return GLMProblem.of(self.triangle, self.options["formula"], self._family, self._weights)
 
     def estimate(self) -> GLMResults:
-        check_exposure(self.triangle, free_origins=self._problem.formula.has_factor("row"))
-        problem, profile = self._problem, None
+        check_exposure(self.triangle, free_origins=self.options["formula"].has_factor("row"))
+        problem, profile = self._problem(), None
         if self._estimates_power:
-            pilot = replace(problem, family=Family(LOWEST, criterion="Tweedie"))
-            _refuse_negatives(pilot)
-            profile = PowerProfile(IterativeSolution(pilot))
+            _refuse_negatives(problem)
+            profile = PowerProfile(DesignSolution(problem, means_only=True))
             problem = replace(problem, family=Family(profile.estimate()))
         solution = solve(problem)
-        if solution.regular is None and problem.is_two_way_poisson and not has_closed_form(problem):
-            caveats.report_distance_from_chain_ladder(problem, solution)
-        statistics = Statistics(solution.problem, solution)
-        caveats.warn_of_steep_variance(statistics)
-        return GLMResults(self, statistics, profile)
+        if problem.is_two_way_poisson and not solution.closed:
+            _explain_difference_from_mack(solution)
+        _check_steep_variance(solution)
+        return GLMResults(self, solution, profile)
 
     def boundary(self) -> Boundary:
         """Test the data for a boundary outcome of the Poisson row and column model.
@@ -136,60 +158,104 @@ class GLM(Model[GLMResults]):
         >>> tg.GLM(tg.Triangle([[5, 0, 1], [6, 0], [7]], cumulative=False)).boundary()
         Boundary(outcome='boundary', origins=(), ages=(2,), cells=())
         """
-        return find_boundary(self._problem)
+
+        return find_boundary(self._problem())
 
 
-def solve(problem: Problem, iterate: type[IterativeSolution] = IterativeSolution) -> Solution:
-    """Estimate a GLM by the cheapest route that is right for its data."""
+def _family_of(family: Any, power: Any) -> Family:
+    """Turn the user's ``family=`` and ``power=`` into a `Family`."""
+    if not isinstance(family, str):
+        if power is not None:
+            raise DataError("power= goes with family='tweedie', not with a statsmodels family.")
+        return _from_statsmodels(family)
+    check_choice("family", family, FAMILIES)
+    if family == "tweedie":
+        meaning = "0, from 1 to 5 or 'estimate' for family='tweedie'. No distribution has a power between 0 and 1"
+        return Family(checked_number("power", power, meaning, 0 if power == 0 else 1, 5))
+    if power is not None and power != _POWERS[family]:
+        raise DataError(
+            f"family={family!r} has the variance power {_POWERS[family]:g}. For power={power!r} "
+            "use family='tweedie'."
+        )
+    return Family(_POWERS[family])
+
+
+def _from_statsmodels(family: Any) -> Family:
+    from statsmodels.genmod import families
+
+    if isinstance(family, families.Family) and not isinstance(family.link, families.links.Log):
+        name = type(family).__name__
+        raise DataError(
+            f"This {name} family has the {type(family.link).__name__} link, and reserves here need "
+            f"the log link. Write sm.families.{name}(link=sm.families.links.Log())."
+        )
+    if isinstance(family, families.Tweedie):
+        return _family_of("tweedie", family.var_power)
+    if isinstance(family, families.NegativeBinomial):
+        return Family(1.0, float(family.alpha))
+    for power, (_, name) in NAMED_POWERS.items():
+        if isinstance(family, getattr(families, name)):
+            return Family(power)
+    raise DataError(
+        f"family={family!r} is not known. Choose one of {', '.join(map(repr, FAMILIES))}, or pass "
+        "an instance of the statsmodels family of the same name or of NegativeBinomial."
+    )
+
+
+def solve(
+    problem: GLMProblem, general: type[DesignSolution] = DesignSolution, *, means_only: bool = False
+) -> GLMSolution:
+    """Fit the chain ladder from its margins where those are needed or quicker, and else by ``general``."""
+    grid, negative = problem.grid, problem.amount < 0
     if problem.is_two_way_poisson:
-        if has_closed_form(problem):
-            if is_regular(problem.amount):
-                return RegularSolution(problem)
-            return _two_way(problem, *closed_form(problem))
-        if any(_cancelling(problem, axis).any() for axis in (0, 1)):
-            Design(problem.formula, problem.grid, problem.cells).on(problem.grid).require(
-                np.ones(problem.grid.shape, dtype=bool)
+        if problem.weights is None and has_closed_form(problem.triangle):
+            return TwoWaySolution(problem, closed=True)
+        if any(((problem.margins(axis) <= 0) & negative.any(axis)).any() for axis in (-2, -1)):
+            # The design refuses cells that are disconnected, and levels that have no cell.
+            Design(problem.formula, grid, problem.cells).on(grid).require(
+                np.ones(grid.shape, dtype=bool)
             )
-            return _two_way(problem, *balance(problem))
+            return TwoWaySolution(problem, closed=False)
     _refuse_negatives(problem)
-    solution = iterate(problem)
-    if problem.is_two_way_poisson and _own_dispersions(solution) is not None:
-        return _two_way(problem, *balance(problem))
-    caveats.report_zeros(problem, solution, solution.zero_rows, solution.zero_columns)
+    solution = general(problem, means_only=means_only)
+    if problem.is_two_way_poisson and dispersion_multiples(solution).max() > 1:
+        return TwoWaySolution(problem, closed=False)
+    if solution.zero_rows.any() or solution.zero_columns.any():
+        check_zero_lines(problem, solution.means(grid), solution.zero_rows, solution.zero_columns)
     return solution
 
 
-def _cancelling(problem: Problem, axis: int) -> BoolArray:
-    """Mark the ages or origins whose negative amounts outweigh or cancel the positive ones."""
-    return (problem.margins(axis) <= 0) & (problem.amount < 0).any(axis=axis)
+@np.errstate(all="ignore")
+def poisson_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
+    """Return each triangle's reserve and error under `GLM`'s defaults, with a single fit's checks.
+
+    The triangles must have a closed form. A positive exposure by origin changes no mean.
+    """
+    grid, past = stack.grid, ~stack.grid.future
+    data = past, np.where(past, stack.incremental, 0.0), 1.0 * past, np.ones(grid.shape)
+    fit = TwoWaySolution(GLMProblem(stack, Formula(CHAIN_LADDER), Family(1.0), *data), closed=True)
+    check_saturated(fit)
+    future = fit.means(grid) * grid.future
+    process = (np.abs(future).sum(axis=-2) * fit.multiples).sum(axis=-1)
+    reserve, msep = (
+        future.sum(axis=(-2, -1)),
+        variance_times(process + fit.total_variance(), fit.dispersion),
+    )
+
+    def explain(row: Row, figure: Compared) -> str:
+        return explain_distance(fit, heaviest_amounts(stack.grids[row], future[row]), figure, row)
+
+    far = compare_with_mack(stack, reserve, np.sqrt(msep), explain)
+    check_cancelled_ages(fit, np.where(far, np.nan, msep))
+    return reserve, np.sqrt(msep)
 
 
-def _own_dispersions(solution: Solution) -> AgeDispersions | None:
-    problem = solution.problem
-    if not (problem.amount < 0).any():
-        return None
-    fit = Statistics(problem, solution)
-    amount = problem.weight * problem.amount
-    return separate_dispersions(amount, fit.on_rectangle(fit.pearson), fit.df_resid)
-
-
-def _two_way(problem: Problem, level: FloatArray, share: FloatArray) -> TwoWaySolution:
-    solution = TwoWaySolution(problem, level, share)
-    caveats.report_zeros(problem, solution, level == 0, share == 0)
-    if solution.signed:
-        caveats.note_signed_means(problem)
-    if (dispersions := _own_dispersions(solution)) is None:
-        return solution
-    caveats.note_dispersions(problem.grid, dispersions)
-    return TwoWaySolution(replace(problem, dispersions=dispersions), level, share)
-
-
-def _refuse_negatives(problem: Problem) -> None:
+def _refuse_negatives(problem: GLMProblem) -> None:
     family = problem.family
     if not (negative := problem.amount < 0).any():
         return
     rows, columns = (problem.margins(axis) < 0 for axis in (1, 0))
-    if place := caveats.name_lines(problem.grid, rows, columns):
+    if place := name_lines(problem.grid, rows, columns):
         raise ModelError(
             f"The increments of {place} sum below zero, which the {family.name} model "
             f"{problem.formula.text!r} cannot fit: its means are positive. {_CAN_COPE}"
@@ -198,4 +264,49 @@ def _refuse_negatives(problem: Problem) -> None:
         raise ModelError(
             f"The increment is negative at {problem.grid.name_cells(negative)}, which the "
             f"{family.name} model does not allow. {_CAN_COPE}"
+        )
+
+
+def _explain_difference_from_mack(fit: GLMSolution) -> None:
+    """Say by how much, and why, a Poisson row and column model is not the chain ladder here."""
+    problem, grid = fit.problem, fit.problem.grid
+    total, mack = fit.means(grid)[grid.future].sum(), float(mack_total(problem.stack)[0])
+    if not (gap := abs(total - mack)) > 1e-6 * abs(mack):
+        return
+    if (unknown := np.isnan(problem.stack.incremental) & ~grid.future).any():
+        cause = f"the increments at {grid.name_cells(unknown)} are unknown"
+    elif (left_out := ~problem.cells & ~grid.future).any():
+        cause = f"the increments at {grid.name_cells(left_out)} are left out"
+    else:
+        cause = "the cells differ in weight or exposure"
+    text = (
+        f"The reserve is {format_amount(total)} and Mack's chain ladder gives {format_amount(mack)}, a "
+        f"difference of {format_amount(gap)}, because {cause}. The GLM matches the row and column totals "
+        "of the increments in the fit, while Mack averages ratios of amounts to date."
+    )
+    if unknown.any() and gap > _NOTICEABLE * abs(mack):
+        warn(text, stake=gap)
+    else:
+        note(text)
+
+
+def _check_steep_variance(fit: GLMSolution) -> None:
+    """Warn if a variance beyond the gamma's gives the large cells far more scatter than they show.
+
+    Its dispersion is set by the small cells, and its coefficient of variation grows with the mean.
+    """
+    family = fit.problem.family
+    if family.power <= 2 or not fit.dispersion > 0 or fit.is_exact:
+        return
+    large = (fit.mean >= np.quantile(fit.mean, 0.75)) & ~np.isnan(fit.adjusted)
+    if large.sum() < 5:
+        return
+    implied = np.sqrt(fit.dispersion * np.mean(1 / fit.information[large]))
+    seen = np.sqrt(np.mean((fit.adjusted**2 / fit.information)[large]))
+    if implied > _OVERSTATED * seen:
+        warn(
+            f"The {family.name} variance implies a coefficient of variation of {implied:.0%} in the "
+            f"largest quarter of the cells, where {seen:.0%} is seen, so the errors are unreliable. "
+            f"Small cells set the dispersion, above all {name_largest(fit.problem.grid, np.abs(fit.pearson))}. "
+            "Use family='gamma' or family='poisson'."
         )

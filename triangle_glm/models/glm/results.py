@@ -1,40 +1,70 @@
-"""A fitted GLM: its estimates, tables and reserve."""
+"""A fitted GLM: its estimates, tests, tables and reserve, and the warnings on that reserve.
+
+A future cell has process variance ``phi V(m) / w``. The estimated means have the gradients ``m x`` in
+the coefficients, which gives the estimation variance of any sum of them by the delta method (England
+and Verrall 1999).
+"""
 
 from __future__ import annotations
 
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._findings import say
+from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.effects import (
+from triangle_glm.design.matrix import in_span
+from triangle_glm.errors import ModelError, Row, check_choice, rows_where, silenced, warn
+from triangle_glm.models import hooks
+from triangle_glm.models.base import Model
+from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.glm.bootstrap import make_kernel
+from triangle_glm.models.glm.margins import TwoWaySolution, name_lines, nearly_cancelling
+from triangle_glm.models.glm.solvers import GLMSolution
+from triangle_glm.models.glm.tweedie import PowerProfile
+from triangle_glm.models.inference import (
+    FormulaResults,
+    RowColumn,
     calendar_table,
     development_table,
     hankel_note,
     separation_table,
 )
-from triangle_glm.errors import ModelError, check_choice, warn
-from triangle_glm.models import hooks
-from triangle_glm.models.base import Model
-from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.glm import caveats, diagnostics
-from triangle_glm.models.glm.bootstrap import make_kernel
-from triangle_glm.models.glm.canonical import RowColumn
-from triangle_glm.models.glm.nesting import FTest, f_test
-from triangle_glm.models.glm.power import PowerProfile
-from triangle_glm.models.glm.refit import Refitter
-from triangle_glm.models.glm.statistics import Statistics
-from triangle_glm.models.inference import FormulaResults
-from triangle_glm.models.lognormal.results import log_linear_panels, walking, with_walk
-from triangle_glm.models.run_on import DevPeriods, periods_of
-from triangle_glm.models.yardstick import warn_if_far
+from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
+from triangle_glm.models.lognormal.diagnostics import log_linear_panels
+from triangle_glm.models.reasonableness import (
+    FAR,
+    Compared,
+    format_amount,
+    heaviest_future,
+    heaviest_residuals,
+    name_largest,
+    warn_if_far,
+)
+from triangle_glm.models.weights import future_weights
+from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.reserves.uncertainty import Independent, Scaled
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
+
+# With fewer draws, chance alone can move their mean by half an error.
+_LEAST_DRAWS = 100
+# The ratio of a simulated error to the formula's, or its inverse, that needs explaining.
+_DRIFT = 1.5
+
+
+class FTest(NamedTuple):
+    """An F test of the terms that one model adds to another."""
+
+    statistic: float
+    p_value: float
+    df_diff: int
 
 
 class GLMResults(FormulaResults):
@@ -47,6 +77,9 @@ class GLMResults(FormulaResults):
         may be left out of it and given their own, which the summary then says.
     power : float
         The variance power, given or estimated.
+    solver : str
+        What gave the estimates: ``"statsmodels GLM"``, the chain ladder's own equations, or Newton's
+        method for a design or cells that statsmodels cannot take.
     nobs, df_resid : int
         Cells in the fit, and those less the parameters. Zero rows and columns count in neither.
 
@@ -58,21 +91,18 @@ class GLMResults(FormulaResults):
     (52601, 36)
     """
 
-    _refitting: type[Refitter] = Refitter
-
     def __init__(
-        self, model: Model, statistics: Statistics, profile: PowerProfile | None = None
+        self, model: Model[Any], solution: GLMSolution, profile: PowerProfile | None = None
     ) -> None:
-        self._statistics, self._profile = statistics, profile
-        self._problem, self._solution = statistics.problem, statistics.solution
-        self.model, self.triangle = model, self._problem.triangle
-        self.power = self._problem.family.power
+        self.model, self.triangle = model, model.triangle
+        self._solution, self._problem, self._profile = solution, solution.problem, profile
+        self._regression, self.solver = solution.regression, solution.solver
+        self.power, self.scale = self._problem.family.power, float(solution.dispersion)
+        self.nobs, self.df_resid = int(solution.nobs), int(solution.df_resid)
         # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
         methods = ("residual", "parametric")
         self.bootstrap_methods = methods[::-1] if self._problem.family.avoids_zero else methods
-        self.nobs, self.df_resid = statistics.nobs, statistics.df_resid
-        self.scale = statistics.dispersion
-        say([caveats.saturated(self.nobs, self.df_resid)], self._problem.grid)
+        check_saturated(solution)
 
     @property
     def title(self) -> str:
@@ -105,55 +135,141 @@ class GLMResults(FormulaResults):
         names = self._solution.names
         return pd.DataFrame(self._covariance, index=names, columns=names)
 
-    @cached_property
-    def statsmodels(self) -> Any:
-        """The statsmodels ``GLMResults`` of this fit, over the cells in it, origin by origin.
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates, or for a quasi-likelihood the extended one.
 
-        It is built when first asked for, which on a large triangle takes far longer than the fit.
-        Its ``predict`` and ``get_prediction`` also take a table with the columns ``row`` and
-        ``column``, or ``origin`` and ``dev``, and then include the exposure.
+        The normal, gamma, inverse Gaussian and Tweedie families with a power between 1 and 2 have
+        statsmodels' log-likelihood. The over-dispersed Poisson and the other families are no
+        distribution and have no true AIC. They give Nelder and Pregibon's extended quasi-likelihood,
+        ``-sum(deviance / phi + log(2 pi phi V(y) / w)) / 2``, with no second term at an amount of zero,
+        and `aic` and `bic` are then the quasi ones. It is NaN where there is no deviance or dispersion.
         """
-        return self._solution.statsmodels()
+        fit, family = self._solution, self._problem.family
+        deviance = fit.deviances.sum()
+        if not self.scale > 0 or np.isnan(deviance):
+            return np.nan
+        if family.has_likelihood:
+            return float(
+                family.to_statsmodels().loglike(
+                    fit.amount, fit.mean, fit.precision, scale=self.scale
+                )
+            )
+        variances = (self.scale * family.variance(fit.amount) / fit.precision)[fit.amount != 0]
+        return float(-(deviance / self.scale + np.log(2 * np.pi * variances).sum()) / 2)
+
+    @cached_property
+    def statsmodels(self) -> GLMResultsWrapper:
+        """The statsmodels results of this fit, over the cells in it, origin by origin.
+
+        Where ``solver`` is not statsmodels, they are fitted when first asked for, which on a large
+        triangle takes far longer than the fit. Their ``predict`` and ``get_prediction`` also take a
+        table with the columns ``row`` and ``column``, or ``origin`` and ``dev``, and then include the
+        exposure.
+        """
+        return self._regression or self._solution.fit_statsmodels()
+
+    def compare_f_test(self, restricted: GLMResults) -> FTest:
+        """Test whether this model's extra terms improve on a model nested in it.
+
+        The statistic is the fall in deviance for each extra parameter, over this model's
+        dispersion.
+
+        Returns
+        -------
+        FTest
+            ``(statistic, p_value, df_diff)``, as in statsmodels, with those names. The
+            denominator has this model's ``df_resid``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tri = tg.datasets.load("taylor_ashe")
+        >>> test = tg.GLM(tri).fit().compare_f_test(tg.GLM(tri, "row + hoerl(dev)").fit())
+        >>> test.df_diff, test.p_value < 0.05
+        (7, True)
+        """
+
+        from scipy.special import fdtrc
+
+        larger = self._solution
+        if (
+            not isinstance(restricted, GLMResults)
+            or restricted._problem.family != self._problem.family
+        ):
+            reason = "they are not GLM fits of one family. Give both the same family and power"
+        else:
+            reason = _why_not_nested(larger, restricted._solution)
+        if reason:
+            raise ModelError(f"These fits cannot be compared by an F test: {reason}.")
+        extra = restricted.df_resid - self.df_resid
+        statistic = max(larger.gain_over(restricted._solution), 0.0) / extra
+        return FTest(statistic, float(fdtrc(extra, self.df_resid, statistic)), extra)
+
+    # Fitted values and residuals
 
     def expected(self) -> FloatArray:
-        return self._solution.mean(self._problem.grid)
+        return self._solution.means(self._problem.grid)
 
     def standardized(self) -> FloatArray:
-        fit = self._statistics
+        fit = self._solution
         # An exact fit leaves only rounding, which dividing by its own size would blow up.
         return fit.on_rectangle(fit.adjusted * (0.0 if fit.is_exact else self.scale**-0.5))
 
-    def _deviance_residuals(self) -> FloatArray:
-        fit = self._statistics
-        return fit.on_rectangle(np.sign(fit.pearson) * np.sqrt(fit.deviances))
-
     def _residual_kinds(self) -> dict[str, Any]:
+        fit, pearson = self._solution, self._solution.pearson[self._solution.cells]
         return super()._residual_kinds() | {
-            "pearson": lambda: self._statistics.on_rectangle(self._statistics.pearson),
-            "deviance": self._deviance_residuals,
+            "pearson": lambda: fit.on_rectangle(pearson),
+            "deviance": lambda: fit.on_rectangle(np.sign(pearson) * np.sqrt(fit.deviances)),
         }
 
+    def linearize(self) -> hooks.Linearization:
+        """Return the weighted regression of the fit's last IRLS step."""
+        fit = self._solution
+        gain = np.sqrt(fit.information)
+        skewness = self._problem.family.skewness_per_cv * np.sqrt(self.scale) / gain
+        root = hooks.orthonormal(_linalg.scaled(fit.design.matrix, gain))
+        return hooks.Linearization(fit.cells, root, gain, skewness=skewness)
+
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        """Differentiate the score equations ``X' k (y - m) = 0``, where ``k = w |m| / V(m)``.
+
+        Then ``db/dy = J^-1 x k``, with ``J`` the observed information, and ``dR/db = sum(m x)`` over
+        the future means.
+        """
+        fit, problem = self._solution, self._problem
+        if self._profile is not None or not fit.count or problem.amount[~fit.cells].any():
+            return None
+        matrix, weight, sign = fit.design.matrix, problem.weight[fit.cells], np.sign(fit.mean)
+        _, expected, observed = problem.family.derivatives(fit.amount, fit.mean, weight)
+        slope = self._future_means(cells) @ fit.design.on(cells.grid).rows(cells.origin, cells.dev)
+        try:
+            direction = np.linalg.solve(_linalg.gram(matrix, sign * observed), slope)
+        except np.linalg.LinAlgError:
+            return None
+        return np.nan_to_num(fit.on_rectangle(expected / np.abs(fit.mean) * (matrix @ direction)))
+
+    # The reserve
+
     def _future_means(self, cells: FutureCells) -> FloatArray:
-        return cells.pick(self._solution.mean(cells.grid, cells.grid.future))
+        return cells.pick(self._solution.means(cells.grid, cells.grid.future))
 
     def project(self, cells: FutureCells) -> Reserve:
-        mean = self._future_means(cells)
+        fit, mean = self._solution, self._future_means(cells)
         with np.errstate(over="ignore", invalid="ignore"):
-            process = self._problem.family.variance(mean)
-        estimation = self._solution.estimation(cells, mean)
-        if self._problem.weights is not None or self._problem.dispersions is not None:
-            process = process / self._problem.future_precision(cells)
-        reserve = Reserve(
-            cells,
-            mean,
+            process = self._problem.family.variance(mean) * fit.multiples.take(
+                cells.dev, mode="clip"
+            )
+        if self._problem.weights is not None:
+            process /= future_weights(self._problem.weights, cells)
+        errors = (
             Scaled(Independent(process), self.scale),
-            Scaled(estimation, self.scale),
-            title=self.title,
-            df=self.df_resid,
+            Scaled(fit.estimation(cells, mean), self.scale),
         )
+        reserve = Reserve(cells, mean, *errors, title=self.title, df=self.df_resid)
         if not self._problem.formula.calendar_walks:
             return reserve
-        return with_walk(reserve, self._solution.design, self._solution.params, self._covariance)
+        return with_walk(reserve, fit.design, fit.params, self._covariance)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         kernel, solution = self._kernel(cells, method), self._solution
@@ -162,24 +278,48 @@ class GLMResults(FormulaResults):
         return walking(kernel, cells, solution.design, solution.params, self._covariance)
 
     def _kernel(self, cells: FutureCells, method: str) -> Kernel:
-        fit = self._statistics
-        pool = fit.adjusted if method == "residual" else None
-        if pool is not None and self._problem.family.avoids_zero:
-            pool = pool / np.sqrt(np.maximum(fit.amount / fit.mean, 0.01))
-        mean = self._future_means(cells)
-        return make_kernel(self._solution, self.scale, pool, cells, mean, self._refitting)
+        return make_kernel(
+            self._solution, cells, self._future_means(cells), resample=method == "residual"
+        )
 
-    def _vet(self, reserve: Reserve) -> None:
-        fit, regular = self._statistics, self._solution.regular
-        # Mack reads a last diagonal that covers part of a period in a way of his own.
-        near = regular is not None and self.triangle.arrays.reported is None and regular.near_mack
-        if near and not isinstance(reserve, ReserveSample):
+    def check_reasonableness(self, reserve: Reserve) -> None:
+        fit, simulated = self._solution, isinstance(reserve, ReserveSample)
+        # The closed form's reserve is Mack's, and a bound usually shows that its error is near his.
+        plain = isinstance(fit, TwoWaySolution) and fit.closed and not (simulated or fit.has_zeros)
+        if plain and self.scale > 0 and reserve.msep <= 0.99 * FAR**2 * fit.least_mack_error():  # type: ignore[attr-defined]
             return
-        if warn_if_far(self.triangle, reserve, partial(caveats.explain, fit, reserve)):
+        if warn_if_far(
+            self.triangle,
+            reserve,
+            lambda figure: explain_distance(fit, heaviest_future(reserve), figure),
+        ):
             return
-        caveats.warn_of_unseen_movement(fit, reserve)
+        with silenced():
+            msep = reserve.msep
+        check_cancelled_ages(fit, np.asarray(msep))
         if isinstance(reserve, ReserveSample):
-            caveats.warn_of_drift(fit, reserve, self.project(reserve.future))
+            self._check_draws(reserve)
+
+    def _check_draws(self, sample: ReserveSample) -> None:
+        """Warn if the refits of a bootstrap have moved its mean or its error far from the formula's."""
+        analytic = self.project(sample.future)
+        with silenced():
+            se = analytic.se
+        if not se > 0 or self._solution.is_exact or len(sample.draws) < _LEAST_DRAWS:
+            return
+        if abs(sample.total - analytic.total) > se / 2 or not 1 / _DRIFT < sample.se / se < _DRIFT:
+            repairs = "".join(f"In {n:,} draws, {rule}. " for rule, n in sample.adjustments.items())
+            warn(
+                f"The draws have a mean of {format_amount(sample.total)} and an error of "
+                f"{format_amount(sample.se)}, against {format_amount(analytic.total)} and "
+                f"{format_amount(se)} by formula: the simulated triangles scatter so widely that their "
+                f"reserves are skewed. {repairs}"
+                f"{heaviest_residuals(self._problem.grid, self._solution.pearson)} Try the other "
+                "method=, or fewer parameters.",
+                stake=max(abs(sample.total - analytic.total), abs(sample.se - se)),
+            )
+
+    # Tables
 
     def development(self, *, dev_periods: DevPeriods = None, by: str = "age") -> pd.DataFrame:
         """Return the development pattern by age, with standard errors.
@@ -198,9 +338,16 @@ class GLMResults(FormulaResults):
         """
         check_choice("by", by, ("age", "origin"))
         grid, axis = self._problem.grid.extended(periods_of(self, dev_periods)), int(by == "origin")
-        mean = self._solution.mean(grid, np.ones(grid.shape, dtype=bool))
+        mean = self._solution.means(grid, np.ones(grid.shape, dtype=bool))
         slopes = self._solution.design.on(grid).slopes(mean, axis)
         return development_table(grid, mean.sum(axis), slopes, self._covariance, by=by)
+
+    def _row_column(self, per_exposure: bool) -> RowColumn:
+        fit, grid = self._solution, self._problem.grid
+        mean = fit.means(grid, np.ones(grid.shape, dtype=bool))
+        if not mean.any():
+            raise ModelError("Every fitted value is zero, so there are no parameters to show.")
+        return RowColumn(fit.design, mean, fit.params, self._covariance, per_exposure)
 
     def canonical(self, *, per_exposure: bool = False) -> pd.DataFrame:
         """Return the canonical parameters of a row and column model: ``estimate`` and ``se``.
@@ -216,9 +363,8 @@ class GLMResults(FormulaResults):
         >>> table.loc["column[2]"].round(3).tolist()
         [0.913, 0.149]
         """
-        return RowColumn.of(
-            self._problem, self._solution, self._covariance, per_exposure
-        ).canonical()
+
+        return self._row_column(per_exposure).canonical()
 
     def row_column_effects(
         self, identification: str = "pattern", *, per_exposure: bool = False
@@ -240,8 +386,8 @@ class GLMResults(FormulaResults):
         >>> round(effects.loc["row[10]", "estimate"])
         4969825
         """
-        parts = RowColumn.of(self._problem, self._solution, self._covariance, per_exposure)
-        return parts.effects(identification)
+
+        return self._row_column(per_exposure).effects(identification)
 
     def separation(self) -> pd.DataFrame:
         """Return the inflation that a column and diagonal model implies: the separation method.
@@ -260,7 +406,7 @@ class GLMResults(FormulaResults):
         [-0.24, 0.32, 0.18]
         """
         grid, solution = self._problem.grid, self._solution
-        mean = solution.mean(grid)
+        mean = solution.means(grid)
         if not mean.any():
             raise ModelError("Every fitted value is zero, so there is no index to estimate.")
         first = grid.calendar[~np.isnan(self.triangle.arrays.incremental)].min()
@@ -303,66 +449,125 @@ class GLMResults(FormulaResults):
         """
         return calendar_table(self._solution.design, self._solution.params, self._covariance)
 
-    def compare_f_test(self, restricted: GLMResults) -> FTest:
-        """Test whether this model's extra terms improve on a model nested in it.
-
-        The statistic is the fall in deviance for each extra parameter, over this model's
-        dispersion.
-
-        Returns
-        -------
-        FTest
-            ``(statistic, p_value, df_diff)``, as in statsmodels, with those names. The
-            denominator has this model's ``df_resid``.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> tri = tg.datasets.load("taylor_ashe")
-        >>> test = tg.GLM(tri).fit().compare_f_test(tg.GLM(tri, "row + hoerl(dev)").fit())
-        >>> test.df_diff, test.p_value < 0.05
-        (7, True)
-        """
-        other = restricted._statistics if isinstance(restricted, GLMResults) else None
-        return f_test(self._statistics, other)
-
-    def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self._statistics)
-
-    def gradient(self, cells: FutureCells) -> FloatArray | None:
-        if self._profile is not None:
-            return None
-        return diagnostics.gradient(self._statistics, cells, self._future_means(cells))
-
     def panels(self) -> list[hooks.Effect]:
         if not len(self.params):
             return super().panels()
         return log_linear_panels(self, self._solution.design, self._covariance)
 
     def describe(self) -> Description:
+        fit, has_likelihood = self._solution, self._problem.family.has_likelihood
         facts: dict[str, object] = {
+            "Solver": self.solver,
             "Cells in the fit": self.nobs,
-            "Parameters": self._solution.count,
+            "Parameters": int(fit.count),
             "Residual degrees of freedom": self.df_resid,
             "Dispersion": self.scale,
-            "Pearson chi-square": (self._statistics.pearson**2).sum(),
+            "Pearson chi-square": (fit.pearson**2).sum(),
         }
-        notes = [
-            "Log link. The fit is by quasi-likelihood, so it has no AIC: use compare_f_test()."
-        ]
-        if np.isnan(deviance := self._statistics.deviances.sum()):
+        notes = ["Log link."]
+        if not has_likelihood:
+            notes.append(
+                "The fit is by quasi-likelihood, so it has no AIC. The quasi-AIC is that of the "
+                "extended quasi-likelihood; nested fits also have compare_f_test()."
+            )
+        if np.isnan(deviance := fit.deviances.sum()):
             notes.append("Some amounts lie outside the family's range, so there is no deviance.")
         else:
             facts["Deviance"] = deviance
+        if np.isfinite(aic := self.aic):
+            facts["AIC" if has_likelihood else "Quasi-AIC"] = aic
         if self._profile is not None:
             low, high = self.power_interval()
             facts["Power, estimated"] = f"{self.power:g} (95%: {low:g} to {high:g})"
             notes.append("The standard errors take the estimated power as known.")
         tables = {"Coefficients": coefficient_table(self.params, self.bse, self.df_resid)}
-        if (
-            self._problem.formula.uses("hankel")
-            and "hankel(calendar)" in self._solution.design.terms
-        ):
+        if self._problem.formula.uses("hankel") and "hankel(calendar)" in fit.design.terms:
             tables["Calendar effects"] = self.calendar_effects()
-            notes.append(hankel_note(self._solution.design))
+            notes.append(hankel_note(fit.design))
         return Description(facts, tables, notes)
+
+
+def _why_not_nested(larger: GLMSolution, smaller: GLMSolution) -> str:
+    """Return why two fits of one family allow no F test, and the remedy; no text if they do."""
+    cells = larger.cells
+    if not (
+        np.array_equal(cells, smaller.cells)
+        and np.array_equal(larger.problem.weight[cells], smaller.problem.weight[cells])
+        and np.allclose(larger.amount, smaller.amount, rtol=1e-12, atol=0)
+    ):
+        return (
+            "they were fitted to different cells or weights. Use one triangle, with any zero rows "
+            "and columns excluded"
+        )
+    if not larger.pooled > 0 or (larger.mean < 0).any():
+        return "the larger has no dispersion or has negative means. Compare them by back-test"
+    if smaller.df_resid <= larger.df_resid:
+        return "the argument must be the one with fewer parameters. Swap them"
+    shift = np.log(smaller.problem.exposure[cells] / larger.problem.exposure[cells])
+    nested = in_span(
+        larger.design.matrix, _linalg.beside([smaller.design.matrix, shift[:, None]])
+    ).all()
+    return "" if nested else "they are not nested. Compare them by back-test"
+
+
+# Warnings on one fit, or on each of a stack
+
+
+def check_saturated(fit: GLMSolution) -> None:
+    """Warn of a fit that has no degree of freedom left."""
+    for row in rows_where((fit.nobs > 0) & (fit.df_resid <= 0)):
+        warn(
+            f"The model has as many parameters as cells ({fit.nobs[row]}), so the dispersion and the "
+            "standard errors are NaN. Use a formula with fewer parameters.",
+            row=row,
+        )
+
+
+def check_cancelled_ages(fit: GLMSolution, msep: FloatArray) -> None:
+    """Warn if ages that cancel exactly, and so carry no error, would add more than ``msep`` to it."""
+    problem = fit.problem
+    ages = problem.amount.any(axis=-2) & ~fit.cells.any(axis=-2)
+    past, to_come = np.maximum(problem.cells.sum(axis=-2), 1), problem.grid.future.sum(axis=0)
+    variance = (problem.amount**2).sum(axis=-2) / np.maximum(past - 1, 1)
+    omitted = (variance * ages * (to_come + to_come**2 / past)).sum(axis=-1)
+    for row in rows_where(omitted > msep):
+        se, whole = np.sqrt(msep[row]), np.sqrt(msep[row] + omitted[row])
+        warn(
+            f"The movements at {problem.stack.grids[row].name_ages(ages[row])} cancel exactly, so the "
+            f"model gives them no variance. With theirs, the standard error of {format_amount(se)} "
+            f"would be about {format_amount(whole)}. Use a link-ratio model such as Mack.",
+            stake=whole - se,
+            row=row,
+        )
+
+
+def explain_distance(fit: GLMSolution, future: str, figure: Compared, row: Row = ()) -> str:
+    """Return the cause of a reserve or an error that is far from Mack's, and the remedy.
+
+    ``future`` is a sentence on where the future amounts lie.
+    """
+    grid, amount, mean = fit.problem.stack.grids[row], fit.problem.amount[row], fit.fitted[row]
+    if figure == "reserve":
+        ratio = _linalg.safe_divide(amount, mean)
+        distance = np.abs(np.log(np.where(ratio > 0, ratio, 1.0)))
+        worst = (
+            f"The past is poorly fitted: {name_largest(grid, distance)} has "
+            f"{format_amount(amount.flat[distance.argmax()])} against a mean of "
+            f"{format_amount(mean.flat[distance.argmax()])}. "
+        )
+        return (
+            f"{future} {worst if distance.max() > np.log(2) else ''}Check those cells, or use fewer "
+            "parameters, the Poisson family or Mack."
+        )
+    ages = nearly_cancelling(amount, -2) & (fit.multiples[row] == 1)
+    place = name_lines(grid, nearly_cancelling(amount, -1), ages)
+    cancelling = (
+        f"The movements of {place} nearly cancel, which leaves their means too small. "
+        if place
+        else ""
+    )
+    return (
+        f"{heaviest_residuals(grid, fit.pearson[row])} {cancelling}The dispersion carries that scatter "
+        f"to the other cells. {future} Use a link-ratio model such as Mack, which has a variance for "
+        "each age."
+    )

@@ -1,0 +1,552 @@
+"""Mack's distribution-free chain ladder, with its one-year view, skewness and bootstrap.
+
+Given an origin's cumulative amount ``C`` at one age, the amount ``C'`` at the next has ::
+
+    E[C'] = f C,        Var[C'] = sigma**2 |C|**(2 - alpha)
+
+(Mack 1993; 1999 for ``alpha`` and the tail). `triangles.link_ratios` has the estimates of ``f`` and
+``sigma``, and the error of the total. Here are the errors of any weighted sum of future cells, to
+ultimate and over one year (Merz and Wüthrich 2008, 2014), the skewness (Dal Moro and Krvavych 2017)
+and the bootstrap (England and Verrall 2006).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from triangle_glm._linalg import safe_divide
+from triangle_glm._options import option, with_options
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, note, rows_where, warn
+from triangle_glm.models.chain_ladder.model import (
+    ByStep,
+    LinkRatioModel,
+    check_dominant_link,
+    check_exclusions,
+    check_support,
+)
+from triangle_glm.models.chain_ladder.results import (
+    Chain,
+    ChainKernel,
+    LinkRatioResults,
+)
+from triangle_glm.patterns.averages import LinkRatioAverage, warn_of_borrowed_sigmas
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.cells import FutureCells
+from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
+from triangle_glm.reserves.one_year import OneYearView
+from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart
+from triangle_glm.triangles.link_ratios import (
+    ROUNDING,
+    Alpha,
+    Links,
+    Stack,
+    chain_ladder_total,
+    multiplier,
+    name_links,
+    starting_points,
+    to_ultimate,
+    variance_scale,
+    variance_times,
+)
+
+# A factor is not re-estimated from amounts whose signed sum is under this part of their sizes.
+NEAR_ZERO = 0.1
+NEGATIVE_FACTOR = Rule("a simulated factor fell below zero and was kept, to preserve the mean")
+NEGATIVE_AMOUNT = Rule("a simulated cumulative amount fell below zero and was kept", routine=True)
+HELD_FACTOR = Rule(
+    f"amounts of both signs cancelled to under {NEAR_ZERO:.0%} of their size in the denominator of "
+    "a factor, which was then not re-estimated"
+)
+
+
+@with_options
+class Mack(LinkRatioModel["MackResults"]):
+    """The chain ladder with Mack's (1993, 1999) standard errors.
+
+    Given an origin's cumulative amount ``C``, the next has mean ``f * C`` and variance
+    ``sigma**2 * C**(2 - alpha)``. Exposure plays no part.
+
+    A step is named by the age at which it starts, or like ``"12-24"``. An option marked *by step*
+    takes one value for all steps, a list with one for each, or a mapping from their names. To drop
+    single link ratios, use ``Mack(tri.exclude(links=[(2019, 12)]))``.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.Mack(tg.datasets.load("taylor_ashe")).fit()
+    >>> round(fit.reserve().total), round(fit.reserve().se), round(fit.one_year().se)
+    (18680856, 2447095, 1778968)
+
+    Without origin 4's link ratio from age 1 to age 2:
+
+    >>> edited = tg.datasets.load("taylor_ashe").exclude(links=[(4, 1)])
+    >>> tg.Mack(edited).fit().params["1-2"].round(2).item()
+    3.38
+    """
+
+    alpha: ByStep[float] = option(
+        1,
+        kind="by_step",
+        group="averaging",
+        label="Weights",
+        doc="""Weight the link ratios by this power of the amounts that they start from: 1 is by
+        volume. By step.""",
+    )
+    average: ByStep[str] | None = option(
+        None,
+        kind="by_step",
+        group="averaging",
+        label="Average",
+        doc="""The average of the link ratios: ``"volume"``, ``"simple"``, ``"regression"`` or
+        ``"geometric"``. The first three are ``alpha`` 1, 0 and 2. The geometric mean has the errors
+        of the simple one. By step.""",
+    )
+    mse: str = option(
+        "mack",
+        kind="plain",
+        label="Estimation error",
+        choices=("mack", "independence"),
+        doc="""The formula for the estimation error. ``"independence"`` keeps the products of the
+        factors' variances, which Mack leaves out.""",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._average = LinkRatioAverage.chosen(self.triangle.grid, self.alpha, self.average)
+
+    def estimate(self) -> MackResults:
+        triangle, average = self.triangle, self._average
+        links = self._rules.links(triangle, average.alpha)
+        _check_amounts(Stack.of(triangle.arrays), links, average.alpha)
+        return MackResults(self, average, links, average.estimates(links, triangle.grid))
+
+
+def mack_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
+    """Return each triangle's reserve and error under `Mack`'s defaults, with a single fit's checks."""
+    start, base = starting_points(stack)
+    fit = chain_ladder_total(stack, start, base)
+    _check_amounts(stack, fit.links, 1)
+    check_exclusions(stack)
+    check_support(stack.grids, fit.links, ~fit.supported, start, base)
+    warn_of_borrowed_sigmas(stack.grids, fit.steps.variance, fit.borrowed)
+    check_dominant_link(stack.grids, fit.links, 1, fit.by_step, fit.ultimate)
+    return fit.reserve, fit.se
+
+
+def _check_amounts(stack: Stack, links: Links, alpha: Alpha) -> None:
+    """Warn of the amounts that lie outside Mack's model."""
+    negative, jumps = stack.cumulative < 0, (links.before == 0) & (links.after != 0)
+    for row in rows_where(negative.any(axis=(-2, -1))):
+        warn(
+            f"The cumulative amount is negative at {stack.grids[row].name_cells(negative[row])}. "
+            "Factors use the signed amounts and variances their sizes; check that the factors make "
+            "sense.",
+            row=row,
+        )
+    counted = (jumps & (alpha == 1)).any(axis=(-2, -1))
+    for row in rows_where(jumps.any(axis=(-2, -1))):
+        role = "counts in the factor but not in sigma" if counted[row] else "is left out"
+        warn(
+            f"The amount moves from zero at {name_links(stack.grids[row], jumps[row])}, which Mack's "
+            f"model does not allow. That link {role}, so the error may be too low.",
+            topic=STANDARD_ERROR_TOPIC,
+            row=row,
+        )
+
+
+class MackResults(LinkRatioResults):
+    """A fitted `Mack`: the members of `LinkRatioResults`.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> tg.Mack(tg.datasets.load("taylor_ashe")).fit().sigma.round(1).tolist()[-3:]
+    [21.1, 33.9, 21.1]
+    """
+
+    bootstrap_methods = ("residual", "parametric")
+
+    @property
+    def title(self) -> str:
+        if self.averaging.geometric is not None or np.ndim(self._alpha):
+            return f"Mack chain ladder, {self.averaging.weights} averages"
+        return "Mack chain ladder" + (f", alpha {self._alpha:g}" if self._alpha != 1 else "")
+
+    def _facts(self) -> dict[str, object]:
+        error = (
+            {} if self.model.mse == "mack" else {"Estimation error": "with the independence term"}
+        )
+        return {"Weights": self.averaging.weights, **error}
+
+    @property
+    def _alphas(self) -> FloatArray:
+        return self.averaging.alphas(len(self._steps.factor))
+
+    def _factor_slopes(self) -> FloatArray:
+        """Return the slope of each factor in the amount at the end of each of its links."""
+        return safe_divide(multiplier(self._links.before, self._alpha), self._estimates.denominator)
+
+    def _link_residuals(self) -> FloatArray:
+        (before, after, _), estimates = self._links, self._estimates
+        scale = variance_scale(before, self._alpha)
+        # Var(C' - fC) over sigma squared, which is scale * (1 - leverage) for positive amounts.
+        spread = (
+            scale * (1 - 2 * self._factor_slopes() * before)
+            + before**2 * estimates.factor_variance_scale
+        )
+        known = (spread > 1e-8 * scale) & ~np.isnan(estimates.variance)
+        residual = after - estimates.factor * before
+        residual[np.abs(residual) <= ROUNDING * np.abs(after)] = 0.0
+        sigma = np.sqrt(np.where(estimates.variance > 0, estimates.variance, 1.0))
+        return residual / sigma / np.sqrt(np.where(known, spread, np.nan))
+
+    def project(self, cells: FutureCells) -> Reserve:
+        chain, alpha = self._chain(cells), self._alphas
+        process, estimation = ErrorPart.pair(partial(_variances, chain, alpha, None))
+        if self.model.mse == "independence":
+            if not chain.steps.factor.all():
+                raise ModelError(
+                    "A factor is zero, which mse='independence' cannot take. Leave it out."
+                )
+            estimation = ErrorPart(chain.product_variances, 1)
+        third = ThirdMoments(chain, self._links, self._estimates.factor, alpha)
+        return Reserve(
+            cells, chain.mean, process, estimation, title=self.title, skewness=third.skewness
+        )
+
+    def _kernel_fields(self, method: str) -> tuple[FloatArray, list[FloatArray], FloatArray | None]:
+        """Return the fields of a `MackKernel` after its chain."""
+        pool = self._link_residuals()[:, self._estimates.variance > 0]
+        pool = pool[~np.isnan(pool)]
+        if method == "parametric" or len(pool) < 2 or pool.std() < 1e-6:
+            return self._alphas, [], None
+        spread = np.sqrt(
+            variance_times(variance_scale(self._links.before, self._alpha), self._inner.variance)
+        )
+        loadings = [column[column != 0] for column in (spread * self._factor_slopes()).T]
+        return self._alphas, loadings, (pool - pool.mean()) / pool.std()
+
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+        return MackKernel(self._chain(cells), *self._kernel_fields(method))
+
+    def gradient(self, cells: FutureCells) -> FloatArray | None:
+        """Return the slope of the reserve in each increment.
+
+        An increment moves every later cumulative amount: both ends of links, and the latest. The
+        slope of a factor in the amount before a link of ratio ``F`` is ``(alpha - 1) F - alpha f``
+        times its slope in the amount after it.
+        """
+        tail, links, alpha = self.model._tail, self._links, self._alpha
+        origins, steps = links.used.shape
+        # A tail drawn from the factors, or run off at their pace, moves with them.
+        moving = tail is not None and (tail.estimated or tail.attach < steps)
+        if (
+            moving
+            or self.averaging.geometric is not None
+            or np.isnan(self.triangle.arrays.latest).any()
+        ):
+            return None
+        chain = self._chain(cells)
+        onward = to_ultimate(chain.steps.factor)
+        by_factor = (chain.amount.sum(axis=0) * onward[1:])[:steps] * ~self._fixed
+        by_after = links.used * self._factor_slopes() * by_factor
+        ratios = safe_divide(links.after, links.before)
+        by_amount = np.zeros((origins, steps + 1))
+        by_amount[:, 1:] += by_after
+        by_amount[:, :-1] += by_after * ((alpha - 1) * ratios - alpha * chain.steps.factor[:steps])
+        by_amount[np.arange(origins), chain.start] += onward[chain.start] - 1
+        return by_amount[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+    # The one-year view
+
+    def _revision(self, chain: Chain, years: int) -> FactorRevision:
+        """Return how the link ratios of the next so many years will enter the factors."""
+        grid, inner, rules = chain.cells.grid, len(self._fixed), self.model._rules
+        arrival = grid.calendar[:, 1 : len(chain.steps.factor) + 1]
+        seen = chain.active & (arrival <= grid.valuation + years * 12 // grid.dev_months)
+        counted, before = np.zeros_like(seen), self._links.before
+        # A selection keeps the error of the estimate that it replaces, and so its revision too.
+        counted[:, :inner] = seen[:, :inner] & (~self._fixed | (self._estimates.denominator != 0))
+        if rules.last is not None:
+            window = rules.window(self.triangle, seen[:, :inner])
+            counted[:, :inner] &= window
+            before = before * window
+        terms = np.zeros(seen.shape)
+        terms[:, :inner] = multiplier(before, self._alpha) * before
+        return FactorRevision(seen, counted, terms.sum(axis=0), np.abs(terms).sum(axis=0))
+
+    def one_year_view(self, cells: FutureCells) -> OneYearView:
+        chain, alpha = self._chain(cells), self._alphas
+        revision = self._revision(chain, 1)
+        if len(chain.steps.factor) > len(self._fixed):
+            note(
+                "In the one-year view an origin's whole tail becomes known in the year in which it "
+                "starts, and the tail factor of the others is not revised."
+            )
+        errors = ErrorPart.pair(partial(_variances, chain, alpha, revision))
+        return OneYearView(
+            partial(Reserve, cells, chain.mean, *errors, title=f"{self.title}, one-year view"),
+            lambda method: ReReservingKernel(chain, *self._kernel_fields(method), revision),
+            partial(self._variance_by_year, chain),
+        )
+
+    def _variance_by_year(self, chain: Chain) -> FloatArray:
+        """Return the variance within ``t`` years less that within ``t - 1`` (Merz and Wüthrich 2014)."""
+        cells, within = chain.cells, [np.zeros(len(chain.base) + 1)]
+        for years in range(1, int(cells.year.max(initial=0)) + 2):
+            variances = partial(
+                _variances, chain, self._alphas, self._revision(chain, years), np.ones(len(cells))
+            )
+            within.append(
+                np.hstack([variances(*cells.groups(by)) for by in ("origin", "total")]).sum(axis=0)
+            )
+        return np.diff(np.maximum.accumulate(within), axis=0).T
+
+
+# Variances
+
+
+class FactorRevision(NamedTuple):
+    """How next year's link ratios will enter the factors.
+
+    Attributes
+    ----------
+    seen, counted : ndarray
+        By origin and step: the links known in a year, and those that then count in a factor.
+    kept, kept_size : ndarray
+        By step: today's links' part of that factor's denominator, and the sum of their sizes.
+    """
+
+    seen: BoolArray
+    counted: BoolArray
+    kept: FloatArray
+    kept_size: FloatArray
+
+    def gains(self, step: int, amount: FloatArray, alpha: float) -> tuple[FloatArray, BoolArray]:
+        """Return the change in a factor for a unit innovation in each link, and if it is held.
+
+        ``amount`` has a row an origin and a column a draw.
+        """
+        weight = multiplier(amount, alpha) * self.counted[:, step, None]
+        denominator = self.kept[step] + (weight * amount).sum(axis=0)
+        size = self.kept_size[step] + np.abs(weight * amount).sum(axis=0)
+        held = np.abs(denominator) <= NEAR_ZERO * size
+        return weight / np.where(held, np.inf, denominator), held & (size > 0)
+
+
+def _variances(
+    chain: Chain,
+    alpha: FloatArray,
+    revision: FactorRevision | None,
+    weights: FloatArray,
+    groups: IntArray,
+    count: int,
+) -> FloatArray:
+    """Return Mack's process and estimation variances of weighted sums of future cells, as two rows.
+
+    A step's innovation ``C' - f C`` has process variance ``sigma**2 |C|**(2-alpha)``, and shares
+    ``C`` times the factor's error with the other origins. To ultimate every innovation counts (Mack
+    1993). With a ``revision`` only those of the coming year do, but each also moves the factor that
+    the younger origins will use (Merz and Wüthrich 2008, to first order).
+    """
+    steps = len(chain.steps.factor)
+    sizes, scale = np.zeros((2, count, steps)), variance_scale(chain.amount, alpha[:steps])
+    for step, effect in chain.sensitivities(weights, groups, count):
+        amount = chain.amount[:, step]
+        if revision is not None:
+            seen = revision.seen[:, step]
+            gain = revision.gains(step, amount[:, None], alpha[step])[0][:, 0]
+            effect = np.where(seen, effect + np.outer(effect @ (amount * ~seen), gain), 0.0)
+        sizes[:, :, step] = effect**2 @ scale[:, step], (effect @ amount) ** 2
+    return np.asarray(
+        variance_times(sizes, np.array([chain.steps.variance, chain.steps.error])[:, None]).sum(
+            axis=2
+        )
+    )
+
+
+# Skewness
+
+
+@dataclass(frozen=True, eq=False)
+class ThirdMoments:
+    """The skewness of the reserve (Dal Moro and Krvavych 2017), for any ``alpha``.
+
+    A link ratio from an amount ``C`` has variance ``sigma**2 / C**alpha`` and third moment
+    ``kappa / C**(1.5 alpha)``. Each step carries an origin's variance ``V`` and third moment ``M`` on
+    from its expected amount ``c``. With ``p = 3 - 1.5 alpha``::
+
+        M <- f**3 M + kappa c**p (1 + V / c**2)**(p (p - 1) / 2)     the step's own noise
+             + 3 (2 - alpha) f sigma**2 c**(1 - alpha) V             a larger amount is noisier
+             + c**3 M(f)                                             the estimated factor
+        V <- f**2 V + sigma**2 c**(2 - alpha) + c**2 Var(f)
+
+    Origins move together through the factors that both have yet to use. With ``g`` the sum of
+    ``Var(f) / f**2`` over the older one's steps, two ultimates have covariance ``g U1 U2``.
+    ``estimated`` are the factors of ``links``, before any selection.
+    """
+
+    chain: Chain
+    links: Links
+    estimated: FloatArray
+    alpha: FloatArray
+
+    def _of_step(self, step: int) -> tuple[float, float]:
+        """Return kappa and the factor's third moment; 0 for a tail or a single link ratio."""
+        if step >= len(self.estimated):
+            return 0.0, 0.0
+        before, after, used = (values[:, step] for values in self.links)
+        used = used & (before != 0)
+        if used.sum() < 2:
+            return 0.0, 0.0
+        weight = np.abs(before[used]) ** self.alpha[step]
+        cubes = weight**1.5 @ (after[used] / before[used] - self.estimated[step]) ** 3
+        powers, volume = (weight**1.5).sum(), weight.sum()
+        kappa = cubes / (used.sum() - powers**2 / volume**3)
+        return kappa, kappa * powers / volume**3
+
+    def _of_origins(self) -> tuple[FloatArray, FloatArray]:
+        """Return the variance and the third moment of each ultimate."""
+        variance, third = np.zeros((2, len(self.chain.base)))
+        for step, (factor, error, noise) in enumerate(zip(*self.chain.steps, strict=True)):
+            rows, alpha = self.chain.amount[:, step] != 0, self.alpha[step]
+            amount, spread = self.chain.amount[rows, step], variance[rows]
+            (kappa, of_factor), power = self._of_step(step), 3 - 1.5 * alpha
+            process = noise * variance_scale(amount, alpha)
+            convexity = (1 + spread / amount**2) ** (power * (power - 1) / 2)
+            third[rows] = (
+                factor**3 * third[rows]
+                + kappa * np.sign(amount) * np.abs(amount) ** power * convexity
+                + 3 * (2 - alpha) * factor * process / amount * spread
+                + amount**3 * of_factor
+            )
+            variance[rows] = factor**2 * spread + process + amount**2 * error
+        return variance, third
+
+    def skewness(self, moments: AnalyticUncertainty, by: str) -> FloatArray | None:
+        """Return the skewness by origin or in total. Discounting rescales an origin and keeps its shape."""
+        chain, (variance, third) = self.chain, self._of_origins()
+        if by != "total":
+            return safe_divide(third, variance**1.5) if by == "origin" else None
+        variances = moments.variances("origin").sum(axis=0)
+        scale, factor = np.sqrt(safe_divide(variances, variance)), chain.steps.factor
+        ultimate = scale * chain.base * np.where(chain.active, factor, 1.0).prod(axis=1)
+        shared = variance_times(
+            1.0 * (chain.amount != 0), safe_divide(chain.steps.error, factor**2)
+        ).sum(axis=1)
+        oldest_first = np.argsort(-chain.start, kind="stable")
+        u, g, relative = (
+            x[oldest_first] for x in (ultimate, shared, safe_divide(variances, ultimate))
+        )
+        pairs = u @ (
+            _before(g * u * ((2 + g) * relative + g * u))
+            + relative * _before(g * u * (2 + g))
+            + u * _before(g**2 * u)
+        )
+        triples = u @ _before(u * ((1 + g) * _before(g**2 * u) + 2 * g * _before(g * u)))
+        spread = variances.sum() + 2 * u @ _before(g * u)
+        moment = scale**3 @ third + 3 * pairs + 6 * triples
+        return safe_divide([moment], spread**1.5)
+
+
+def _before(values: FloatArray) -> FloatArray:
+    """Return the sum of the values before each."""
+    return values.cumsum() - values
+
+
+# The bootstrap. Pseudo link ratios are drawn around the factors in use, while the observed amounts
+# stay as their weights. No denominator is simulated, so none can come near zero.
+
+
+@dataclass(frozen=True, eq=False)
+class MackKernel(ChainKernel):
+    """Mack's model: gamma cumulative amounts, or normal ones from ``alpha=2`` up.
+
+    Attributes
+    ----------
+    alpha : ndarray
+        By step.
+    loadings : list of ndarray
+        For each of the triangle's steps, the slope of the factor in each link's residual.
+    pool : ndarray or None
+        Residuals of mean 0 and variance 1; None for normal errors, which a tail always has.
+    """
+
+    alpha: FloatArray
+    loadings: list[FloatArray]
+    pool: FloatArray | None
+
+    def _factors(self, rng: np.random.Generator, step: int, size: int, tally: Tally) -> FloatArray:
+        steps = self.chain.steps
+        if self.pool is None or step >= len(self.loadings):
+            noise = np.sqrt(steps.error[step]) * rng.standard_normal(size)
+        else:
+            loading = self.loadings[step]
+            noise = loading @ self.pool.take(
+                rng.integers(len(self.pool), size=(len(loading), size))
+            )
+        factor = steps.factor[step] + noise
+        tally.mark(NEGATIVE_FACTOR, (factor < 0) & (steps.factor[step] >= 0))
+        return factor
+
+    def _amounts(
+        self,
+        rng: np.random.Generator,
+        step: int,
+        rows: IntArray,
+        before: FloatArray,
+        factor: FloatArray,
+        tally: Tally,
+    ) -> FloatArray:
+        mean = before * factor
+        if self.chain.steps.variance[step] == 0:
+            return mean
+        alpha = self.alpha[step]
+        # Above 2 the variance has a pole at zero, which normal amounts can reach.
+        sizes = before if alpha <= 2 else self.chain.amount[rows, step, None]
+        variance = self.chain.steps.variance[step] * variance_scale(sizes, alpha)
+        if alpha >= 2:
+            # This variance does not shrink with the amount, which no positive variable can match.
+            after = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+            tally.mark(NEGATIVE_AMOUNT, ((after < 0) & (before > 0)).any(axis=0))
+            return after
+        shape = mean * mean / variance
+        random = (shape > 0) & (shape < 1e24)
+        shape[~random] = 1.0
+        return np.where(random, mean * rng.standard_gamma(shape) / shape, mean)
+
+
+@dataclass(frozen=True, eq=False)
+class ReReservingKernel(MackKernel):
+    """The cells as they will be known, or estimated again by the chain ladder, in a year."""
+
+    revision: FactorRevision
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        chain = self.chain
+        # Index 0 leaves the process error out, and 1 is the outcome.
+        amounts = np.empty((2, len(chain.base), size))
+        amounts[:] = chain.base[:, None]
+        for step in np.flatnonzero(chain.amount.any(axis=0)).tolist():
+            seen = np.flatnonzero(self.revision.seen[:, step])
+            today, truth = chain.steps.factor[step], self._factors(rng, step, size, tally)
+            arrived = (
+                amounts[0, seen] * truth,
+                self._amounts(rng, step, seen, amounts[1, seen], truth, tally),
+            )
+            rises = []
+            for before, after in zip(amounts, arrived, strict=True):
+                gain, held = self.revision.gains(step, before, self.alpha[step])
+                tally.mark(HELD_FACTOR, held)
+                revised = today + (gain[seen] * (after - today * before[seen])).sum(axis=0)
+                rise = before * (revised - 1) * chain.active[:, step, None]
+                rise[seen] = after - before[seen]
+                before += rise
+                rises.append(rise)
+            yield self._block(step, *rises)
