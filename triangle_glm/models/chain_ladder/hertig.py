@@ -21,8 +21,8 @@ from triangle_glm.models.chain_ladder.model import LinkRatioModel
 from triangle_glm.models.chain_ladder.results import ChainKernel, LinkRatioResults
 from triangle_glm.patterns.averages import LinkRatioAverage
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Kernel, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Kernel, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
 from triangle_glm.triangles.link_ratios import ChainSteps, log_estimates, name_links, variance_times
 

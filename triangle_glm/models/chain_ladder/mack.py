@@ -37,10 +37,10 @@ from triangle_glm.models.chain_ladder.results import (
 )
 from triangle_glm.patterns.averages import LinkRatioAverage, warn_of_borrowed_sigmas
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView
-from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart
+from triangle_glm.reserves.simulation import Block, Kernel, Tally
+from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart, Rule
 from triangle_glm.triangles.link_ratios import (
     ROUNDING,
     Alpha,

@@ -34,9 +34,9 @@ from triangle_glm.models.description import Description
 from triangle_glm.models.reasonableness import Compared, heaviest_future, warn_if_far
 from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView, by_regression
+from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.arithmetic import check_one_grid

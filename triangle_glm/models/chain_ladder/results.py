@@ -31,8 +31,8 @@ from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.averages import SIGMA_RULES, LinkRatioAverage, link_ratio_table
 from triangle_glm.patterns.pattern import Pattern, from_shares
 from triangle_glm.patterns.tails import DevPeriods, first_full_step, periods_of, tail_error
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Tally
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,

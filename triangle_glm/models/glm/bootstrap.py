@@ -19,9 +19,9 @@ from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.margins import match_margins
 from triangle_glm.models.glm.solvers import Family, GLMSolution, newton
 from triangle_glm.models.weights import future_weights
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.engine import Block, Kernel, Rule, Tally
-from triangle_glm.reserves.simulation import Sampler
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Sampler, Tally
+from triangle_glm.reserves.uncertainty import Rule
 
 _LEAST_DENOMINATOR = 0.2
 _LEAST_AMOUNT = 0.01

@@ -36,9 +36,8 @@ from triangle_glm.models.glm.solvers import (
     GLMProblem,
     GLMSolution,
 )
-from triangle_glm.models.lognormal.caveats import report_left_out
-from triangle_glm.models.lognormal.draws import LogLinearKernel
-from triangle_glm.models.lognormal.moments import Gaussian
+from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel
+from triangle_glm.models.lognormal.nonpositive import report_left_out
 from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel

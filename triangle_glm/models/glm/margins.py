@@ -30,8 +30,8 @@ from triangle_glm.design.matrix import Design, linked
 from triangle_glm.errors import ModelError, note, refuse, rows_where, warn
 from triangle_glm.models.glm.solvers import GLMProblem, GLMSolution
 from triangle_glm.models.reasonableness import ALL_ZERO, format_amount
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Covariance
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import (

@@ -32,8 +32,7 @@ from triangle_glm.models.inference import (
     hankel_note,
     separation_table,
 )
-from triangle_glm.models.lognormal.calendar_walk import walking, with_walk
-from triangle_glm.models.lognormal.diagnostics import log_linear_panels
+from triangle_glm.models.lognormal.results import log_linear_panels, walking, with_walk
 from triangle_glm.models.reasonableness import (
     FAR,
     Compared,

@@ -32,8 +32,8 @@ from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.reasonableness import name_largest
 from triangle_glm.models.weights import cells_to_fit, exposure_on, weights_on
-from triangle_glm.reserves.cells import FutureCells
-from triangle_glm.reserves.covariance import Covariance, Linear
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.uncertainty import Covariance, Linear
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import Stack, exact_sums
