@@ -28,12 +28,12 @@ from triangle_glm.models.credibility import on_level as on_level
 from triangle_glm.models.glm import ContingencyTable as ContingencyTable
 from triangle_glm.models.glm import GLM as GLM
 from triangle_glm.models.kalman.paid_incurred import KalmanPaidIncurred as KalmanPaidIncurred
-from triangle_glm.models.link_ratio import Hertig as Hertig
-from triangle_glm.models.link_ratio import Mack as Mack
+from triangle_glm.models.chain_ladder import Hertig as Hertig
+from triangle_glm.models.chain_ladder import Mack as Mack
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
 from triangle_glm.models.lognormal import EmpiricalBayes as EmpiricalBayes
 from triangle_glm.models.lognormal import LogNormal as LogNormal
-from triangle_glm.models.multivariate import MultivariateChainLadder as MultivariateChainLadder
+from triangle_glm.models.chain_ladder import MultivariateChainLadder as MultivariateChainLadder
 from triangle_glm.models.paired import CaseOutstanding as CaseOutstanding
 from triangle_glm.models.paired import FrequencySeverity as FrequencySeverity
 from triangle_glm.models.paired import Munich as Munich

@@ -2,7 +2,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import clrd_paid, sample
-from triangle_glm.models.basis import basis_caveats
+from triangle_glm.models.reasonableness import basis_caveats
 
 
 @pytest.mark.parametrize("name", ["genins", "raa", "ukmotor", "abc", "mw2008"])

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from triangle_glm.errors import silenced
-from triangle_glm.portfolio.dependence import Dependence
+from triangle_glm.portfolio import Dependence
 from triangle_glm.triangles.triangle import on_grid
 
 ASHE = tg.datasets.load("taylor_ashe")

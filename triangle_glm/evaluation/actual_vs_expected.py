@@ -15,7 +15,7 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
-from triangle_glm.models.run_on import DevPeriods
+from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.earned import emerging_within
 from triangle_glm.timeline.labels import show

@@ -32,8 +32,7 @@ from triangle_glm.errors import (
 from triangle_glm.models import batch
 from triangle_glm.models.base import Results, checked_triangle
 from triangle_glm.models.spec import builder, fits_together, fitted_like, without_hindsight
-from triangle_glm.portfolio import Portfolio
-from triangle_glm.portfolio.book import entries
+from triangle_glm.portfolio import Portfolio, entries
 from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched, probabilities
 from triangle_glm.reserves.simulation import fix_seed
 from triangle_glm.triangles import Triangle

@@ -22,10 +22,10 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import LEVEL, ROUNDING, Check, untested
-from triangle_glm.patterns.links import Links
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import Links
 
 # The simulated residuals are the same in every call, so that a p-value can be quoted.
 _SEED = 1989

@@ -15,8 +15,8 @@ from triangle_glm._parallel import attempt, run_all
 from triangle_glm.errors import DataError, ModelError, listing, warn, warnings_in
 from triangle_glm.evaluation.backtest import check_options, checked_data, score
 from triangle_glm.models import batch
-from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec import builder
+from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves.simulation import fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment

@@ -24,8 +24,8 @@ from triangle_glm.errors import (
 from triangle_glm.models import registry
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
-from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.spec import fitted_like, rebuilt
+from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, on_grid

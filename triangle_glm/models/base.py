@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm.design.formula import Formula
 from triangle_glm.errors import DataError, collect_caveats, warn
-from triangle_glm.models.basis import basis_caveats
+from triangle_glm.models.reasonableness import basis_caveats
 from triangle_glm.models.results import Results
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment

@@ -35,19 +35,18 @@ import pandas as pd
 from triangle_glm._linalg import indicators, psd_root, safe_divide, scaled
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.effects import standard_errors
+from triangle_glm.design.matrix import standard_errors
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.weights import cells_to_fit, check_exposure, exposure_on
-from triangle_glm.models.yardstick import (
+from triangle_glm.models.reasonableness import (
     format_amount,
     heaviest_future,
     heaviest_residuals,
     warn_if_far,
 )
-from triangle_glm.patterns.links import ROUNDING
+from triangle_glm.models.weights import cells_to_fit, check_exposure, exposure_on
 from triangle_glm.patterns.pattern import gather_remainder, horizon, months_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
@@ -56,6 +55,7 @@ from triangle_glm.reserves.uncertainty import Independent, Linear, Sum
 from triangle_glm.timeline.labels import label_number, show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import ROUNDING
 
 CURVES = {"loglogistic": "loglogistic", "weibull": "Weibull"}
 # Beyond this size of z, a curve is at 0 or 1 for every purpose.

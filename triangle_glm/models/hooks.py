@@ -10,7 +10,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.effects import standard_errors
+from triangle_glm.design.matrix import standard_errors
 from triangle_glm.errors import ModelError
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.triangles import Triangle

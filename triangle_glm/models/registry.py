@@ -28,8 +28,8 @@ OWN = {
     "kalman_hoerl": "triangle_glm.models.kalman.hoerl:KalmanHoerl",
     "kalman_lattice": "triangle_glm.models.kalman.lattice:KalmanLattice",
     "kalman_link_ratio": "triangle_glm.models.kalman.link_ratio:KalmanLinkRatio",
-    "mack": "triangle_glm.models.link_ratio:Mack",
-    "hertig": "triangle_glm.models.link_ratio:Hertig",
+    "mack": "triangle_glm.models.chain_ladder:Mack",
+    "hertig": "triangle_glm.models.chain_ladder:Hertig",
     "bornhuetter_ferguson": "triangle_glm.models.credibility:BornhuetterFerguson",
     "cape_cod": "triangle_glm.models.credibility:CapeCod",
     "benktander": "triangle_glm.models.credibility:Benktander",
@@ -45,7 +45,7 @@ OWN = {
     "case_outstanding": "triangle_glm.models.paired:CaseOutstanding",
     "frequency_severity": "triangle_glm.models.paired:FrequencySeverity",
     "clark": "triangle_glm.models.clark:Clark",
-    "multivariate": "triangle_glm.models.multivariate:MultivariateChainLadder",
+    "multivariate": "triangle_glm.models.chain_ladder:MultivariateChainLadder",
     "claims": "triangle_glm.models.claims:ClaimsModel",
 }
 

@@ -24,9 +24,9 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import from_expected
+from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells, Horizon, RateLike
 from triangle_glm.reserves.earned import Coverage, EarnedLike

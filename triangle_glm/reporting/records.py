@@ -10,7 +10,7 @@ import pandas as pd
 
 from triangle_glm._document import label, usable_levels
 from triangle_glm.models.base import Results
-from triangle_glm.portfolio.total import PortfolioSample, PortfolioTotal
+from triangle_glm.portfolio import PortfolioSample, PortfolioTotal
 from triangle_glm.reserves import Reserve, ReserveSample
 
 if TYPE_CHECKING:

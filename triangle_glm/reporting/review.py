@@ -23,7 +23,6 @@ from triangle_glm._files import write_atomically
 from triangle_glm._options import options_of
 from triangle_glm.errors import Caveat, at_stake, notes_in, silenced, warnings_in
 from triangle_glm.models.hooks import LEVEL
-from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import amounts_table, method_tables, ratio_format, with_total
 from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
@@ -33,6 +32,7 @@ from triangle_glm.review.change import SegmentChange
 from triangle_glm.review.data import check_output
 from triangle_glm.review.judgements import split_reasons
 from triangle_glm.review.results import ReviewResult, SegmentResult, has_enough_draws
+from triangle_glm.triangles.link_ratios import Links, weighted_factors
 
 MOVEMENTS = {
     "opening": "Opening",

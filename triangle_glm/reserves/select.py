@@ -45,7 +45,7 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.patterns import Pattern
-from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
+from triangle_glm.patterns.averages import chain_ladder_shares
 from triangle_glm.patterns.pattern import run_off, shares_on
 from triangle_glm.reserves.basis import ONE_YEAR_NOTE, Basis, FutureCells
 from triangle_glm.reserves.combine import Combination
@@ -55,6 +55,7 @@ from triangle_glm.reserves.uncertainty import RecentredDraws, ScaledUncertainty
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import ByOrigin, Grid
+from triangle_glm.triangles.link_ratios import ROUNDING
 from triangle_glm.triangles.segment import Segment
 
 if TYPE_CHECKING:

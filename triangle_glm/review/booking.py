@@ -28,9 +28,9 @@ from triangle_glm.errors import (
     silenced,
 )
 from triangle_glm.models.base import Results
-from triangle_glm.models.run_on import periods_of
 from triangle_glm.models.spec import from_json, from_spec
-from triangle_glm.patterns.options import is_named
+from triangle_glm.patterns.averages import is_named
+from triangle_glm.patterns.tails import periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.reserves.select import Selection, select

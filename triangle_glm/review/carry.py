@@ -20,7 +20,6 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, TriangleError, listing, silenced
 from triangle_glm.models.spec import EXCLUSIONS, from_spec, label_json
 from triangle_glm.patterns.averages import LinkRatioRules
-from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.patterns.pattern import months_of
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.booking import Booking, MethodResult, rows_of
@@ -31,6 +30,7 @@ from triangle_glm.timeline.labels import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.continuation import continuation
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.valuations import as_list
 

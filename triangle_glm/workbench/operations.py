@@ -15,9 +15,8 @@ from triangle_glm._document import percent
 from triangle_glm._options import options_of
 from triangle_glm.errors import DataError, check_choice, listing
 from triangle_glm.models.spec import EXCLUSIONS, label_json
-from triangle_glm.patterns.curves import CURVES
-from triangle_glm.patterns.links import Links
-from triangle_glm.patterns.options import by_step
+from triangle_glm.patterns.averages import by_step
+from triangle_glm.patterns.tails import CURVES
 from triangle_glm.reporting.review import keys_in_group
 from triangle_glm.review import syntax
 from triangle_glm.review.booking import Booking, MethodResult, factors_of, rows_of
@@ -33,6 +32,7 @@ from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import Entry
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.link_ratios import Links
 
 _Item = TypeVar("_Item")
 

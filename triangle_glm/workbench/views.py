@@ -26,10 +26,8 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.models.spec import EXCLUSIONS
-from triangle_glm.patterns.curves import CURVES
-from triangle_glm.patterns.links import Links
-from triangle_glm.patterns.options import by_step
-from triangle_glm.patterns.tails import Tail
+from triangle_glm.patterns.averages import by_step
+from triangle_glm.patterns.tails import CURVES, Tail
 from triangle_glm.reporting import parts
 from triangle_glm.reporting import review as pack
 from triangle_glm.reporting.formulas.methods import link_ratio_options
@@ -43,6 +41,7 @@ from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.labels import show
+from triangle_glm.triangles.link_ratios import Links
 from triangle_glm.workbench import operations
 from triangle_glm.workbench.operations import AVERAGE_OPTIONS, AVERAGES, LATEST
 from triangle_glm.workbench.session import Session

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from triangle_glm.models.link_ratio.chain import Steps, carry_forward, reserves, squared_errors
-from triangle_glm.patterns.links import Links, weighted_factors
+from triangle_glm.models.chain_ladder.chain import Steps, carry_forward, reserves, squared_errors
 
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import quarterly
 from tests.reference import sample, simulated_increments
 from triangle_glm.errors import silenced
+from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.triangle import on_grid
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from triangle_glm.models.multivariate import MultivariateChainLadder
 
 import triangle_glm as tg
 from tests.reference import DATA, sample_path
 from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.extending import check_model
+from triangle_glm.models.chain_ladder import MultivariateChainLadder
 
 CASES = json.loads((DATA / "methods" / "multivariate.json").read_text())["cases"]
 

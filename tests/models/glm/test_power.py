@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import triangle_glm as tg
 from tests.reference import clrd_paid, sample, simulated_increments
-from triangle_glm.models.glm.power import log_density
+from triangle_glm.models.glm.tweedie import log_density
 
 AMOUNTS = np.array([0.05, 0.9, 3.0, 3.3, 12.0])
 

@@ -6,11 +6,11 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from triangle_glm.models.glm.regular import fit_regular, is_regular
 
 import triangle_glm as tg
 from triangle_glm.errors import silenced
-from triangle_glm.models.glm.regular import fit_regular, is_regular
-from triangle_glm.models.yardstick import FAR
+from triangle_glm.models.reasonableness import FAR
 
 
 def lumpy(seed, origins, ages, count=()):

@@ -16,7 +16,7 @@ from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.claims.development import divide
 from triangle_glm.models.claims.histories import Histories
 from triangle_glm.models.claims.projection import Projection
-from triangle_glm.models.yardstick import FAR, format_amount
+from triangle_glm.models.reasonableness import FAR, format_amount
 
 # Unreported claims this many times as costly as their origins' reported ones may be another kind.
 _UNLIKE = 2.0

@@ -15,8 +15,7 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.claims.histories import Histories
-from triangle_glm.patterns.curves import CURVES
-from triangle_glm.patterns.tails import Tail
+from triangle_glm.patterns.tails import CURVES, Tail
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid
 

@@ -9,7 +9,7 @@ from triangle_glm.errors import ModelError
 from triangle_glm.models.credibility.blending import FixedRule
 from triangle_glm.models.credibility.diagnostics import standardized
 from triangle_glm.models.credibility.solution import Solution
-from triangle_glm.models.yardstick import Compared, heaviest_residuals
+from triangle_glm.models.reasonableness import Compared, heaviest_residuals
 from triangle_glm.timeline.labels import show
 
 OWN_PATTERN = "The errors include that of the development pattern"

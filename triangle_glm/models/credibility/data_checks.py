@@ -12,7 +12,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.models.credibility.experience import Experience
 from triangle_glm.models.credibility.patterns import FOR_FACTORS
 from triangle_glm.models.credibility.solution import GIVE_VARIANCES
-from triangle_glm.models.yardstick import format_amount
+from triangle_glm.models.reasonableness import format_amount
 
 # A prior this many times the experience, or this small a part of it, suggests the wrong units.
 _FAR_OFF = 10

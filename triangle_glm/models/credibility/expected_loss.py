@@ -22,8 +22,8 @@ from triangle_glm.models.credibility.model import CredibilityModel
 from triangle_glm.models.credibility.prediction import Sums, Targets
 from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.models.credibility.solution import Solution
-from triangle_glm.models.yardstick import Compared, warn_if_far
-from triangle_glm.patterns.links import factors_of
+from triangle_glm.models.reasonableness import Compared, warn_if_far
+from triangle_glm.patterns.averages import factors_of
 from triangle_glm.patterns.tails import FittedTail
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells

@@ -20,10 +20,11 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models.base import Results
 from triangle_glm.models.credibility.averaging import Averaging
-from triangle_glm.patterns.links import ROUNDING, chain_ladder_shares
+from triangle_glm.patterns.averages import chain_ladder_shares
 from triangle_glm.patterns.pattern import as_pattern, shares_on
 from triangle_glm.patterns.tails import FittedTail, Tail
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.link_ratios import ROUNDING
 
 FROM_DATA = ("chain_ladder", "additive")
 _EXPOSED = "with exposure"

@@ -28,11 +28,11 @@ from triangle_glm.models.credibility.bootstrap import (
 )
 from triangle_glm.models.credibility.formula import Volumes, without_rounding
 from triangle_glm.models.credibility.solution import Solution
-from triangle_glm.patterns.links import Links
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import RecentredDraws, Rule
+from triangle_glm.triangles.link_ratios import Links
 
 _LEAST = 0.2
 PATTERN_SUM = Rule("a sum behind the pattern was raised to a fifth of its fitted value")

@@ -31,11 +31,11 @@ from triangle_glm.models.credibility.refit import RefitKernel, centre
 from triangle_glm.models.credibility.skewness import poisson_gamma_skewness
 from triangle_glm.models.credibility.solution import Solution
 from triangle_glm.models.description import Description
-from triangle_glm.models.run_on import DevPeriods, periods_of
-from triangle_glm.models.yardstick import warn_if_far
+from triangle_glm.models.reasonableness import warn_if_far
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.pattern import from_shares
+from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import by_regression

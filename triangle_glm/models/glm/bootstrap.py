@@ -263,7 +263,12 @@ class NewtonKernel:
     def refit(self, amounts: FloatArray) -> tuple[FloatArray, BoolArray]:
         """Return each draw's change in the coefficients, and whether it converged."""
         return newton(
-            self.matrix, amounts, self.past.mean, self.weight, self.past.family, self.projection
+            self.matrix,
+            amounts,
+            np.log(self.past.mean),
+            self.weight,
+            self.past.family,
+            self.projection,
         )
 
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:

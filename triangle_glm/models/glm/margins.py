@@ -86,12 +86,15 @@ def match_margins(
     )
     # Rows and columns share one free scale. Holding each at 1 on average keeps the floor fair.
     sizes, by_column = np.abs(table) / np.abs(table).sum(), start
+    row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
+    # A line whose total is zero gets the factor zero, whatever its divisor.
+    row_floor, column_floor = np.where(rows == 0, 1.0, floor), np.where(columns == 0, 1.0, floor)
     for _ in range(2000 if floor > 0 else 20_000):
         row_base, previous = row_shares @ by_column, by_column
-        by_row = rows / np.maximum(row_base + (rows == 0) * (row_base == 0), floor)
-        column_base = column_shares @ by_row / (sizes.sum(axis=1) @ np.abs(by_row))
-        by_column = columns / np.maximum(column_base + (columns == 0) * (column_base == 0), floor)
-        by_column /= sizes.sum(axis=0) @ np.abs(by_column)
+        by_row = rows / np.maximum(row_base, row_floor)
+        column_base = column_shares @ by_row / (row_sizes @ np.abs(by_row))
+        by_column = columns / np.maximum(column_base, column_floor)
+        by_column /= column_sizes @ np.abs(by_column)
         change = np.abs(by_column - previous).max(axis=0)
         if not (change >= tolerance).any():
             break

@@ -164,7 +164,7 @@ def _integral(mean: FloatArray, exponent: float) -> FloatArray:
 def newton(
     matrix: Matrix,
     amounts: FloatArray,
-    mean: FloatArray,
+    start: FloatArray,
     weight: FloatArray,
     family: Family,
     projection: Matrix | None = None,
@@ -176,8 +176,8 @@ def newton(
     matrix : Matrix
     amounts : ndarray
         Cells by data sets.
-    mean, weight : ndarray
-        Columns: the means to start from, and the prior weights.
+    start, weight : ndarray
+        Columns: the logs of the means to start from, and the prior weights.
     family : Family
     projection : Matrix, optional
         For a bootstrap, ``(X' W X)^-1 X' W`` at the original fit. Refits stop sooner. Under the
@@ -196,32 +196,30 @@ def newton(
     for fixed in (projection, None) if refit and family.power == 2 else (None,):
         active = np.flatnonzero(~converged)
         change[:, active] = 0.0
-        amount, fitted = amounts.take(active, axis=1), np.repeat(mean, len(active), axis=1)
+        amount, log_mean = amounts.take(active, axis=1), np.repeat(start, len(active), axis=1)
         for _ in range(most_steps):
             if not len(active):
                 break
             if fixed is None:
-                step = _newton_step(matrix, *family.derivatives(amount, fitted, weight), refit)
+                step = _newton_step(
+                    matrix, *family.derivatives(amount, np.exp(log_mean), weight), refit
+                )
             else:
-                step = fixed @ family.working_residuals(amount / fitted, weight)
+                step = fixed @ family.working_residuals(amount / np.exp(log_mean), weight)
             move = matrix @ step
             longest = np.abs(move).max(axis=0)
             length = np.minimum(1.0, _LONGEST_STEP / longest)
             converged[active[longest < tolerance]] = True
             going = np.isfinite(longest) & (longest >= tolerance)
             if fixed is None and going.any():
-                length = _uphill(family, amount, fitted, weight, move, length)
+                length = _uphill(family, amount, log_mean, weight, move, length)
                 if refit:
-                    going &= np.abs(matrix @ change[:, active]).max(axis=0) < _RUNAWAY
+                    going &= np.abs(log_mean - start).max(axis=0) < _RUNAWAY
             change[:, active] += np.where(np.isfinite(longest), length * step, 0.0)
-            move *= length
-            fitted *= np.exp(move, out=move)
+            log_mean += length * move
             if not going.all():
-                active, amount, fitted = (
-                    active[going],
-                    amount.compress(going, 1),
-                    fitted.compress(going, 1),
-                )
+                active = active[going]
+                amount, log_mean = amount.compress(going, axis=1), log_mean.compress(going, axis=1)
     return change, converged
 
 
@@ -233,8 +231,6 @@ def _newton_step(
     That need not be positive definite. A single fit then takes the expected information. Refits
     cannot be tested one by one, so each cell's part has a floor. NaN means that there is no step.
     """
-    from scipy.linalg import cho_factor, cho_solve
-
     gradient, (cells, count) = matrix.T @ score, matrix.shape
     step = np.full(gradient.shape, np.nan)
     if refit:
@@ -249,27 +245,32 @@ def _newton_step(
         return step
     for information in (observed, expected):
         with suppress(np.linalg.LinAlgError, ValueError):
-            return np.asarray(
-                cho_solve(cho_factor(_linalg.gram(matrix, information[:, 0])), gradient)
-            )
+            return _solved(matrix, information[:, 0], gradient)
     return step
+
+
+def _solved(matrix: Matrix, weight: FloatArray, gradient: FloatArray) -> FloatArray:
+    """Return ``(X' W X)^-1 gradient``; the factorisation fails unless that is positive definite."""
+    from scipy.linalg import cho_factor, cho_solve
+
+    return np.asarray(cho_solve(cho_factor(_linalg.gram(matrix, weight)), gradient))
 
 
 def _uphill(
     family: Family,
     amount: FloatArray,
-    mean: FloatArray,
+    log_mean: FloatArray,
     weight: FloatArray,
     move: FloatArray,
     length: FloatArray,
 ) -> FloatArray:
     """Halve each column's step until its quasi-likelihood does not fall."""
-    height = family.quasi_likelihood(amount, mean, weight)
+    height = family.quasi_likelihood(amount, np.exp(log_mean), weight)
     rounding = 1e-14 * np.abs(height).sum(axis=0)
     for _ in range(30):
-        gain = (family.quasi_likelihood(amount, mean * np.exp(length * move), weight) - height).sum(
-            axis=0
-        )
+        gain = (
+            family.quasi_likelihood(amount, np.exp(log_mean + length * move), weight) - height
+        ).sum(axis=0)
         falls = ~(gain > -rounding) & (length > 1e-9)
         if not falls.any():
             break
@@ -565,12 +566,11 @@ class DesignSolution(GLMSolution):
             positive = amount > 0
             logs = np.log(np.where(positive, amount, np.median(amount[positive]))) - self.offset
             weights = np.where(positive, 1.0, 1e-3)
-            start = np.linalg.solve(_linalg.gram(matrix, weights), matrix.T @ (weights * logs))
-        mean, weight = (
-            np.exp(matrix @ start + self.offset),
-            self.weight if weight is None else weight,
+            start = _solved(matrix, weights, matrix.T @ (weights * logs))
+        log_mean, weight = matrix @ start + self.offset, self.weight if weight is None else weight
+        change, converged = newton(
+            matrix, amount[:, None], log_mean[:, None], weight[:, None], family
         )
-        change, converged = newton(matrix, amount[:, None], mean[:, None], weight[:, None], family)
         moved = np.abs(matrix @ change[:, 0])
         return start + change[:, 0], ~converged & ~(moved < 0.5 * moved.max())
 

@@ -29,7 +29,7 @@ from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, nearest
 from triangle_glm.models.base import Model, Results
-from triangle_glm.models.yardstick import warn_if_far
+from triangle_glm.models.reasonableness import warn_if_far
 from triangle_glm.reserves import Reserve
 
 if TYPE_CHECKING:

@@ -45,8 +45,8 @@ from triangle_glm.models.kalman.base import (
     prior_changes,
     prior_number,
 )
+from triangle_glm.models.reasonableness import heaviest_future, heaviest_residuals
 from triangle_glm.models.weights import cells_to_fit, check_exposure, exposure_on
-from triangle_glm.models.yardstick import heaviest_future, heaviest_residuals
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally

@@ -38,7 +38,6 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.models import hooks
-from triangle_glm.models.basis import basis_caveats
 from triangle_glm.models.description import Description
 from triangle_glm.models.kalman import link_ratio_model, unreal_case_reserves
 from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceModel
@@ -61,8 +60,8 @@ from triangle_glm.models.kalman.paid_incurred_forecast import (
     YearlyProjection,
     yearly,
 )
+from triangle_glm.models.reasonableness import basis_caveats, format_amount, heaviest_future
 from triangle_glm.models.weights import cells_to_fit, check_exposure
-from triangle_glm.models.yardstick import format_amount, heaviest_future
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView

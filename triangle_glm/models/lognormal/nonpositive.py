@@ -35,15 +35,15 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
-from triangle_glm.models.lognormal.finney import Gaussian, LognormalMoments, LognormalSampler
-from triangle_glm.models.weights import cells_to_fit, exposure_on
-from triangle_glm.models.yardstick import (
+from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel, LognormalMoments
+from triangle_glm.models.reasonableness import (
     format_amount,
     heaviest_future,
     heaviest_residuals,
     name_largest,
     warn_if_far,
 )
+from triangle_glm.models.weights import cells_to_fit, exposure_on
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally, wrapped

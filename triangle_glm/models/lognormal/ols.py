@@ -31,8 +31,8 @@ from triangle_glm.models.lognormal.results import (
     LogLinearResults,
     LogRegression,
 )
-from triangle_glm.models.run_on import DevPeriods
 from triangle_glm.models.weights import check_exposure
+from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
 

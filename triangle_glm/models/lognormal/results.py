@@ -19,14 +19,18 @@ from numpy.typing import ArrayLike
 from triangle_glm import _linalg
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.effects import calendar_table, development_table, hankel_note
 from triangle_glm.design.formula import CHAIN_LADDER, Formula, hankel_basis
 from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.description import Description, coefficient_table
-from triangle_glm.models.inference import FormulaResults
+from triangle_glm.models.inference import (
+    FormulaResults,
+    calendar_table,
+    development_table,
+    hankel_note,
+)
 from triangle_glm.models.lognormal.finney import Gaussian
 from triangle_glm.models.lognormal.nonpositive import (
     Logs,
@@ -34,8 +38,8 @@ from triangle_glm.models.lognormal.nonpositive import (
     nonpositive_option,
     shift_option,
 )
-from triangle_glm.models.run_on import DevPeriods, periods_of
 from triangle_glm.models.weights import check_exposure, future_weights, weights_on
+from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, wrapped

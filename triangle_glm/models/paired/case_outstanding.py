@@ -20,7 +20,7 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
-from triangle_glm.models.yardstick import FAR, format_amount
+from triangle_glm.models.reasonableness import FAR, format_amount
 from triangle_glm.triangles.segment import Segment
 
 _NAMES = ("paid_to_prior_case", "case_to_prior_case")

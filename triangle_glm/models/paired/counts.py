@@ -17,7 +17,7 @@ from triangle_glm.errors import warn
 from triangle_glm.models.paired.pair import Pair, borrowed, quotient
 from triangle_glm.models.paired.simulation import Shocks
 from triangle_glm.patterns.averages import complete_variances
-from triangle_glm.patterns.links import FactorEstimates, Links, weighted_factors
+from triangle_glm.triangles.link_ratios import FactorEstimates, Links, weighted_factors
 
 COUNTS = ("reported_count", "closed_count")
 
@@ -99,7 +99,7 @@ class Disposal:
         reported, chain, reports = shocks.spread(self.counts.latest[0]), self.chain, {}
         for step, origins in self.counts.future_steps():
             now, sigma = reported[origins], np.sqrt(self.reporting_variance[step])
-            error = np.sqrt(chain.imprecision[step]) * shocks.parameters()
+            error = np.sqrt(chain.factor_variance_scale[step]) * shocks.parameters()
             noise = np.sqrt(abs(now)) * shocks.process(len(now))
             reports[step] = now * (chain.factor[step] - 1 + sigma * error) + sigma * noise
             now += reports[step]

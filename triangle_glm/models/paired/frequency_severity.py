@@ -26,7 +26,7 @@ from triangle_glm.models.paired.counts import COUNTS, Disposal, dispersions
 from triangle_glm.models.paired.pair import Pair, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
-from triangle_glm.models.yardstick import format_amount
+from triangle_glm.models.reasonableness import format_amount
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles.segment import Segment

@@ -30,7 +30,7 @@ from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, correlated, q
 from triangle_glm.models.paired.results import PairedResults, Past, standardised
 from triangle_glm.models.paired.simulation import Shocks, joined
 from triangle_glm.patterns.averages import Sigmas
-from triangle_glm.patterns.links import Links, weighted_factors
+from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import Segment
 
 
@@ -125,7 +125,10 @@ class Corrections:
         freedom = np.maximum(_total(paired) - paired.any(axis=1).sum(axis=1) - 1, 1)
         unexplained = quotient(_total(left**2), _total(link**2), 1.0) * (freedom + 1) / freedom
         unexplained = np.where(freedom > 1, np.minimum(unexplained, 1), 1.0)[:, None]
-        level = chain.imprecision - (1 - unexplained) * (rho > 0) * ratios.imprecision
+        level = (
+            chain.factor_variance_scale
+            - (1 - unexplained) * (rho > 0) * ratios.factor_variance_scale
+        )
         return cls(
             pair,
             used=links.used & (links.before != 0),
@@ -135,7 +138,7 @@ class Corrections:
             rho=rho,
             lambdas=lambdas,
             lambda_se=np.sqrt(quotient(_total(left**2) / freedom, _total(gap**2))),
-            level_se=sigma * np.sqrt(np.maximum(level, unexplained * chain.imprecision)),
+            level_se=sigma * np.sqrt(np.maximum(level, unexplained * chain.factor_variance_scale)),
             scale_error=np.sqrt(sum(0.5 / np.maximum(x.ratios - 1, 1) for x in (chain, ratios))),
             scatter=sigma * np.sqrt(np.where(rho > 0, unexplained, 1.0)),
             correlation=float(quotient((left[0] * left[1]).sum(), np.sqrt(_total(left**2).prod()))),

@@ -26,7 +26,7 @@ from triangle_glm.models.base import Model
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, borrowed, quotient
 from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
 from triangle_glm.models.paired.simulation import Shocks
-from triangle_glm.models.yardstick import format_amount
+from triangle_glm.models.reasonableness import format_amount
 from triangle_glm.patterns.averages import FittedLine
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.uncertainty import Covariance, Linear

@@ -15,13 +15,13 @@ from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
 from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
 from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
+from triangle_glm.models.reasonableness import FAR, format_amount, heaviest_future, warn_if_far
 from triangle_glm.models.results import Results
-from triangle_glm.models.yardstick import FAR, format_amount, heaviest_future, warn_if_far
-from triangle_glm.patterns.links import Links, weighted_factors
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.reserves.uncertainty import Covariance, Sum
+from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import measure
 
 # The parts of the reserve above which a doubt about it is a warning, and below which it is nothing.

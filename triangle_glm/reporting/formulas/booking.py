@@ -16,7 +16,6 @@ import numpy as np
 
 from triangle_glm._document import Document, percent
 from triangle_glm._typing import FloatArray
-from triangle_glm.patterns.links import ROUNDING
 from triangle_glm.reporting.excel import (
     FACTOR,
     INPUT,
@@ -58,6 +57,7 @@ from triangle_glm.review.booking import Booking
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import WEIGHTS_WITHIN, fitting_order
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import ROUNDING
 
 # The room that a segment's name takes in the names of its sheets.
 _NAME_LETTERS, _CAVEATS_SHOWN = 16, 5

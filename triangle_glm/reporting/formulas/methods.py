@@ -29,11 +29,9 @@ from triangle_glm._options import options_of
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import TriangleError
 from triangle_glm.models import registry
-from triangle_glm.models.run_on import periods_of
 from triangle_glm.patterns.averages import LinkRatioAverage, LinkRatioRules
-from triangle_glm.patterns.curves import first_full_step
-from triangle_glm.patterns.links import Links
 from triangle_glm.patterns.pattern import horizon, shares_on
+from triangle_glm.patterns.tails import first_full_step, periods_of
 from triangle_glm.reporting.excel import (
     FACTOR,
     INPUT,
@@ -62,6 +60,7 @@ from triangle_glm.reporting.formulas.terms import (
 )
 from triangle_glm.review.booking import Booking, MethodResult
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import Links
 
 # The models that have formulas, by the name that a review file gives them.
 _WITH_FORMULAS = ("mack", "bornhuetter_ferguson", "cape_cod", "benktander", "expected_loss")

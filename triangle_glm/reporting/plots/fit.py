@@ -22,7 +22,7 @@ from triangle_glm.evaluation.checks import SimulatedResiduals
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import whole_reserve
 from triangle_glm.models.hooks import Effect
-from triangle_glm.models.run_on import DevPeriods
+from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
 from triangle_glm.triangles.diagnostics import ratios
