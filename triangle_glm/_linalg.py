@@ -121,11 +121,6 @@ def spread_out(matrix: Matrix, rows: BoolArray) -> Matrix:
     return sparse((matrix.data, matrix.indices, ends), (len(rows), matrix.shape[1]))
 
 
-def combined(matrix: Matrix, directions: FloatArray) -> Matrix:
-    """Return ``matrix @ directions``, where each direction involves few coefficients."""
-    return matrix @ (directions if isinstance(matrix, np.ndarray) else sparse(directions))
-
-
 def largest(matrix: Matrix, axis: int) -> FloatArray:
     """Return the largest size in each column (axis 0) or row (axis 1); NaN if there is one."""
     if isinstance(matrix, np.ndarray):

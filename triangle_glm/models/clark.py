@@ -27,7 +27,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -212,38 +211,25 @@ class GrowthCurve:
         return table.T
 
 
-class _Amounts(NamedTuple):
-    """The amounts that origins added from a ``first`` period to a ``last``, which is mostly the same."""
+def _known_amounts(
+    triangle: Triangle, allowed: BoolArray
+) -> tuple[FloatArray, IntArray, BoolArray]:
+    """Return the known increments, and the growth across each gap in the cumulative amounts.
 
-    origin: IntArray
-    first: IntArray
-    last: IntArray
-    amount: FloatArray
-
-    def only(self, kept: BoolArray) -> _Amounts:
-        return _Amounts(self.origin[kept], self.first[kept], self.last[kept], self.amount[kept])
-
-    def cover(self, shape: tuple[int, int]) -> FloatArray:
-        """Return 1 in the cells of the rectangle that the amounts cover, and 0 elsewhere."""
-        edges = np.zeros((shape[0], shape[1] + 1))
-        edges[self.origin, self.first] += 1
-        edges[self.origin, self.last + 1] -= 1
-        return edges.cumsum(axis=1)[:, :-1]
-
-
-def _known_amounts(triangle: Triangle, allowed: BoolArray) -> _Amounts:
-    """Take the known increments, and the growth across each gap in the cumulative amounts."""
+    Each amount stands in the cell where it ends, with NaN elsewhere. The other two rectangles give the
+    period in which each amount begins, and mark the cells that the amounts cover.
+    """
     incremental, cumulative = triangle.arrays.incremental, triangle.arrays.cumulative
-    unknown = np.isnan(incremental)
-    known, amounts, firsts = allowed & ~unknown, incremental.copy(), np.indices(triangle.shape)[1]
+    unknown, begins = np.isnan(incremental), np.indices(triangle.shape)[1]
+    amounts, covered = np.where(allowed, incremental, np.nan), allowed & ~unknown
     for row, last in np.argwhere(unknown & ~np.isnan(cumulative)):
-        firsts[row, last] = first = (
-            np.flatnonzero(~np.isnan(cumulative[row, :last])).max(initial=-1) + 1
-        )
-        known[row, last] = (allowed & unknown)[row, first : last + 1].all()
-        amounts[row, last] = cumulative[row, last] - (cumulative[row, first - 1] if first else 0.0)
-    origin, dev = np.nonzero(known)
-    return _Amounts(origin, firsts[known], dev, amounts[known])
+        first = np.flatnonzero(~np.isnan(cumulative[row, :last])).max(initial=-1) + 1
+        if (allowed & unknown)[row, first : last + 1].all():
+            amounts[row, last] = cumulative[row, last] - (
+                cumulative[row, first - 1] if first else 0.0
+            )
+            begins[row, last], covered[row, first : last + 1] = first, True
+    return amounts, begins, covered
 
 
 class CurveFit:
@@ -277,19 +263,15 @@ class CurveFit:
         if cape_cod:
             cells_to_fit(triangle)  # Refuses claims that have no exposure.
         excluded = np.zeros(origins, dtype=bool) if cape_cod else _wholly_excluded(triangle)
-        seen = _known_amounts(triangle, allowed | excluded[:, None])
-
-        claims, sizes = (
-            np.bincount(group[seen.origin], x, group[-1] + 1).astype(float)
-            for x in (seen.amount, abs(seen.amount))
-        )
+        amounts, begins, covered = _known_amounts(triangle, allowed | excluded[:, None])
+        claims, sizes = (np.bincount(group, np.nansum(x, axis=1)) for x in (amounts, abs(amounts)))
         claims = np.where(np.abs(claims) > ROUNDING * sizes, claims, 0.0)
-        cover = seen.cover(grid.shape) * exposure[:, None]
-        cover = cover.sum(axis=0, keepdims=True) if cape_cod else cover
+        cover = np.eye(len(claims))[group].T @ (covered * exposure[:, None])
         fitted = (claims > 0) & ~excluded[: len(claims)]
-        seen = seen.only(fitted[group[seen.origin]])
+        seen = ~np.isnan(amounts) & fitted[group, None]
+        (origin, ends), amounts = np.nonzero(seen), amounts[seen]
         # A row of ones and zeros for each distinct run of periods, and each amount's row.
-        codes, run = np.unique(seen.first * width + seen.last, return_inverse=True)
+        codes, run = np.unique(begins[seen] * width + ends, return_inverse=True)
         first, last = np.divmod(codes[:, None], width)
         runs = 1.0 * ((first <= np.arange(width)) & (np.arange(width) <= last))
         df = len(run) - int(fitted.sum()) - 2
@@ -299,11 +281,9 @@ class CurveFit:
 
         growth = GrowthCurve(curve, grid.age_months.astype(float), grid.origin_months)
         rows = np.vstack([runs, cover[fitted]])
-        weights = np.append(np.bincount(run, seen.amount).astype(float), -claims[fitted])
+        weights = np.append(np.bincount(run, amounts).astype(float), -claims[fitted])
         # The search starts from an omega of 1, half way where the average amounts are.
-        by_age = safe_divide(
-            np.bincount(seen.last, seen.amount, width), np.bincount(seen.last, None, width)
-        )
+        by_age = safe_divide(np.bincount(ends, amounts, width), np.bincount(ends, None, width))
         to_date = np.maximum(by_age, 0).cumsum()
         start = np.array([0.0, growth.log_age[np.searchsorted(to_date, to_date[-1] / 2)]])
         logs, information = _maximise(growth, rows, weights, start)
@@ -313,21 +293,19 @@ class CurveFit:
         shares = growth.expansion(logs)[:, :3]
         used_up = cover @ shares
         self.level, self.follows = claims / used_up[:, 0], -used_up[:, 1:] / used_up[:, :1]
-        mean = (self.level[group] * exposure)[seen.origin] * (runs @ shares[:, 0])[run]
-        scale = float(((seen.amount - mean) ** 2 / np.maximum(mean, 1e-250)).sum() / df)
+        mean = (self.level[group] * exposure)[origin] * (runs @ shares[:, 0])[run]
+        scale = float(((amounts - mean) ** 2 / np.maximum(mean, 1e-250)).sum() / df)
         if not scale < 1e6 * sizes.sum():
             raise ModelError(
                 f"The {CURVES[curve]} curve has all but ended where the amounts still move, so it "
                 "cannot explain them. Use the other curve, or Mack."
             )
         self.growth, self.logs, self.covariance = growth, logs, scale * np.linalg.inv(information)
-        self.scale, self.df, self.level_variance = (
-            scale,
-            df,
-            scale * np.abs(self.level) / used_up[:, 0],
-        )
+        self.scale = scale
+        self.df = df
+        self.level_variance = scale * np.abs(self.level) / used_up[:, 0]
         self.group, self.exposure, self.claims, self.cover = group, exposure, claims, cover
-        self.cells = seen.only(seen.first == seen.last).cover(grid.shape) > 0
+        self.cells = seen & (begins == np.arange(width))
         if (errors := np.sqrt(self.covariance.diagonal())).max() > _VAGUE:
             name = ("omega", "theta")[errors.argmax()]
             warn(
@@ -512,10 +490,8 @@ class ClarkResults(Results):
         whole = len(ages) == self._periods
         shares = self._growth(len(ages) + 1, to_the_end=True).shares(fit.logs)
         ultimate = float(fit.level[fit.group] @ fit.exposure)
-        tail, beyond = (
-            format_amount(ultimate * shares[width:].sum()),
-            format_amount(ultimate * shares[-1]),
-        )
+        tail = format_amount(ultimate * shares[width:].sum())
+        beyond = format_amount(ultimate * shares[-1])
         if whole and self._end == np.inf:
             if self.model.max_age is None:
                 self._refuse_endless_tail(ultimate, ultimate * shares[width:].sum())

@@ -14,12 +14,9 @@ from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceMod
 class Trend(StateSpaceModel):
     """The first column as a slope times 1, 2, 3, ..., plus noise."""
 
-    param_names = ("variance",)
-    start_params = (1.0,)
-
     def __init__(self, triangle):
         super().__init__(triangle)
-        self._observe(self.triangle.arrays.incremental[:, :1], states=1, shocks=1)
+        self._observe(self.triangle.arrays.incremental[:, :1], {"variance": 1.0}, ["slope"], 1)
 
     def _system(self, params, steps):
         return {

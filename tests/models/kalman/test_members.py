@@ -106,7 +106,6 @@ def test_every_member_of_the_results_works_or_is_refused(fit, tmp_path):
         lambda fit: fit.model.fit(method="bfgs"),
         lambda fit: fit.model.fit(fit.params),
         lambda fit: fit.model.fit(gtol=1e-8),
-        lambda fit: fit.model.fit_constrained({"nothing": 1}),
         lambda fit: fit.model.score(fit.params, method="harvey"),
         lambda fit: fit.model.score_obs(fit.params, method="harvey"),
         lambda fit: fit.model.hessian(fit.params, method="oim"),
@@ -128,6 +127,11 @@ def test_the_summary_and_the_diagnostics_do_not_ignore_statsmodels_arguments(fit
         fit.summary(alpha=0.1)
     with pytest.raises(TypeError, match="lags"):
         fit.plot_diagnostics(lags=3)
+
+
+def test_an_unknown_parameter_cannot_be_fixed(fit):
+    with pytest.raises(ValueError, match="nothing"):
+        fit.model.fit_constrained({"nothing": 1})
 
 
 def test_saving_without_the_data_is_refused_and_harms_nothing(fit, tmp_path):

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from triangle_glm.models.lognormal.finney import finney, finney_less_one
+from triangle_glm.models.lognormal.finney import finney
 
 
 def exact(t, df):
@@ -23,7 +23,9 @@ def test_finneys_function_matches_its_series_in_exact_arithmetic(df):
     t = [-100, -40, -5, -2, -df / 16 if df < 1600 else -1, -0.3, -1e-9, 0, 1e-9, 0.05, 1, 5, 100]
     expected = [exact(each, df) for each in t]
     np.testing.assert_allclose(finney(t, df), [float(g) for g in expected], rtol=2e-11)
-    np.testing.assert_allclose(finney_less_one(t, df), [float(g - 1) for g in expected], rtol=2e-11)
+    np.testing.assert_allclose(
+        finney(t, df, less_one=True), [float(g - 1) for g in expected], rtol=2e-11
+    )
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import altered, simulated
-from triangle_glm.models.lognormal import finney
-from triangle_glm.models.lognormal.finney import Pairs, finney_less_one, finney_rule
+from triangle_glm.models.lognormal.finney import Pairs, _contract, finney, finney_rule, nodes_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 SIZE = 66
@@ -72,7 +71,7 @@ def test_the_products_miss_exactly_the_fourth_term_which_is_within_its_bound(see
     pattern = "ij,kl,ik,jl,il,kj"
     whole = np.einsum(pattern, table, table, 1 + a, 1 + d, 1 + b, 1 + b) - table.sum() ** 2
     fourth = np.einsum(pattern, table, table, a, d, b, b)
-    found, bound = finney._contract(table, a, d, b)
+    found, bound = _contract(table, a, d, b)
     assert found + fourth == pytest.approx(whole)
     assert abs(fourth) <= bound
 
@@ -80,6 +79,6 @@ def test_the_products_miss_exactly_the_fourth_term_which_is_within_its_bound(see
 @pytest.mark.parametrize(("df", "reach"), [(100, 0.5), (2000, 0.01), (2000, 3.0), (60_000, 8.0)])
 def test_finneys_function_is_a_short_sum_of_exponentials(df, reach):
     t = np.linspace(-reach, reach, 20)
-    rule = finney_rule(finney.nodes_needed(reach, 2 / df), df)
+    rule = finney_rule(nodes_needed(reach, 2 / df), df)
     found = sum(w * np.expm1(z * t) for w, z in rule).real
-    assert_allclose(found, finney_less_one(t, df), rtol=1e-13)
+    assert_allclose(found, finney(t, df, less_one=True), rtol=1e-13)

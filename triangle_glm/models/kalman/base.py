@@ -13,7 +13,7 @@ silently wrong here, so they are corrected or refused.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
@@ -22,11 +22,12 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.tools.rng_qrng import check_random_state
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_ALL
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 from triangle_glm._options import checked_number
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, listing, nearest
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.reasonableness import warn_if_far
@@ -83,9 +84,14 @@ def _without_workspaces(representation: Any) -> Any:
 class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
     """A reserving model that is an ``MLEModel``.
 
-    A subclass calls `_observe` once it has its observations. It supplies ``estimate``, ``param_names``,
-    ``start_params``, `_system` and `_holding`. ``fit()`` is the package's; statsmodels' optimiser remains
-    as ``MLEModel.fit(self, ...)``.
+    ``fit()`` is the package's; statsmodels' optimiser remains as ``MLEModel.fit(self, ...)``. A subclass
+    calls `_observe` once it has its observations, and supplies these methods beside ``estimate``:
+
+    ``_system(params, steps)``
+        The matrices by statsmodels' names, such as ``"design"``, and an ``"initialization"``. One that
+        varies has ``steps`` on its last axis; forecasts ask for more than ``nobs``.
+    ``_holding(fixed)``
+        The options to change so that some parameters are held at given values.
     """
 
     from_formula = _refused("from_formula()", "For a formula, use GLM or LogNormal.")
@@ -108,25 +114,19 @@ class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
         _refused("loglikelihood_burn to set", "Use the triangle's exclude(origins=...)."),
     )
 
-    def _observe(self, endog: FloatArray, *, states: int, shocks: int) -> None:
-        """Set up the ``MLEModel``: a row of ``endog`` is a time step, NaN where nothing is seen."""
-        self._shock_count = shocks
-        MLEModel.__init__(self, endog, states)
-        self.data.param_names = list(self.param_names)
+    def _observe(
+        self, endog: FloatArray, start: Mapping[str, float], states: Sequence[str], shocks: int
+    ) -> None:
+        """Set up the ``MLEModel``, given its parameters' start values and the names of its states.
 
-    def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
-        """Return the system by statsmodels' names, such as ``"design"`` and ``"obs_cov"``.
-
-        A matrix that varies has ``steps`` on its last axis; forecasts ask for more than ``nobs``.
-        An ``"initialization"``, if there is one, is a statsmodels ``Initialization``.
+        A row of ``endog`` is a time step, NaN where nothing is seen.
         """
-        raise NotImplementedError
+        self._param_names, self._start_params = list(start), np.array(list(start.values()))
+        self._state_names, self._shock_count = list(states), shocks
+        MLEModel.__init__(self, endog, len(states))
+        self.data.param_names = list(start)
 
-    def _holding(self, fixed: Mapping[str, float]) -> dict[str, Any]:
-        """Return the options to change so that these parameters are held at these values."""
-        raise NotImplementedError
-
-    def fit(self, *placed: Any, disp: Any = None, **optimizer: Any) -> Any:
+    def fit(self, start_params: Any = None, *, disp: Any = None, **optimizer: Any) -> Any:
         """Estimate the model and return its results, holding what ``fix_params`` has fixed.
 
         Nothing is printed, whatever ``disp`` is. The other arguments of statsmodels' optimiser are
@@ -140,8 +140,8 @@ class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
         ...     model.fit().params.round(3).to_dict()
         {'observation': 0.105, 'row': 0.03}
         """
-        if placed or optimizer:
-            given = listing(f"{name}=" for name in optimizer) or "start values"
+        if start_params is not None or optimizer:
+            given = listing(f"{name}=" for name in optimizer) or "start_params="
             raise ModelError(
                 f"fit() does not take {given}. Options go to {type(self).__name__}(triangle, ...), "
                 "and fit() is called with no arguments. statsmodels' optimiser is "
@@ -150,18 +150,6 @@ class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
         if self._has_fixed_params:
             return type(self)(self.inputs, **self.options | self._holding(self._fixed_params)).fit()
         return super().fit()
-
-    def fit_constrained(self, constraints: Any, start_params: Any = None, **options: Any) -> Any:
-        """Fit the model with some parameters held at given values, by name."""
-        with self.fix_params(dict(constraints)):
-            return self.fit(*([] if start_params is None else [start_params]), **options)
-
-    def _validate_can_fix_params(self, param_names: Iterable[str]) -> None:
-        if unknown := sorted(map(repr, set(param_names) - set(self.param_names))):
-            raise ModelError(
-                f"There is no parameter {listing(unknown)} to fix. Choose from "
-                f"{', '.join(map(repr, self.param_names))}."
-            )
 
     def initialize_statespace(self, **options: Any) -> None:
         """Make a blank representation of the right size, which `update` fills."""
@@ -227,7 +215,8 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
     """Results that are also statsmodels' ``MLEResults``, with ``forecast`` and ``simulate``.
 
     The smoother's output can take a gigabyte, so it is computed when one of statsmodels' members
-    first needs it, and is left out of pickles. The information criteria count cells, not origins.
+    first needs it, and is left out of pickles. The information criteria count cells, not origins. A
+    subclass supplies ``_limits(deviations)``: each parameter's two limits at a standard normal quantile.
 
     Parameters
     ----------
@@ -324,10 +313,6 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
         )
         return pd.DataFrame(self._limits(-ndtri(alpha / 2)), index=self._params.index)
 
-    def _limits(self, deviations: float) -> FloatArray:
-        """Return a row for each parameter, with limits at this quantile of the standard normal."""
-        raise NotImplementedError
-
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test each linear restriction on the parameters, as in statsmodels."""
         return self._plain.t_test(self._restrictions(r_matrix, cov_p), cov_p, use_t)
@@ -396,9 +381,7 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
         The seed is ``rng=`` or ``random_state=``. At an ``anchor`` where some effect is still
         diffuse, such as the default start, the first state is drawn given all the data.
         """
-        rng = options.pop("rng", options.pop("random_state", None))
-        if not isinstance(rng, np.random.RandomState):
-            rng = np.random.default_rng(rng)
+        rng = check_random_state(options.pop("rng", options.pop("random_state", None)))
         start = {None: 0, "start": 0, "end": self.nobs}.get(anchor, anchor)
         if start not in range(-self.nobs, self.nobs + 1):
             raise DataError(
@@ -406,16 +389,11 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
                 f"{self.nobs}."
             )
         start += self.nobs * (start < 0)
-        if initial_state is None:
-            mean, covariance = self.predicted_state, self.predicted_state_cov
-            if start < self.nobs_diffuse:
-                mean, covariance = self.smoothed_state, self.smoothed_state_cov
-            moments = mean[:, start], covariance[:, :, start]
+        if initial_state is None and start < self.nobs_diffuse:
+            moments = self.smoothed_state[:, start], self.smoothed_state_cov[:, :, start]
             initial_state = rng.multivariate_normal(*moments, repetitions or 1).T
         given = measurement_shocks, state_shocks, initial_state, start, repetitions
-        return self.model.simulate(
-            self.params, nsimulations, *given, includes_fixed=True, rng=rng, **options
-        )
+        return super().simulate(nsimulations, *given, rng=rng, **options)
 
     def plot_diagnostics(self, *, fig: Any = None, figsize: Any = None) -> Figure:
         """Plot the standardised residuals six ways, on ``fig`` or on a new one of ``figsize``."""
@@ -449,14 +427,12 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
 class BayesianKalmanResults(StateSpaceResults):
     """A fit whose ``params`` and ``bse`` are posterior means and standard deviations.
 
-    A subclass supplies ``_explain(reserve, figure)``, the cause of a reserve that is far from Mack's.
+    A subclass supplies ``_nonnegative``, the names of the parameters that cannot be negative, and
+    ``_explain(reserve, figure)``, the cause of a reserve that is far from Mack's.
     """
 
     predictive = "bootstrap"
     builds_on_latest = True
-    # The parameters that cannot be negative.
-    _nonnegative: Collection[str]
-    _explain: Callable[[Reserve, str], str]
 
     @cached_property
     def _latest(self) -> dict[Hashable, Any]:
@@ -478,6 +454,12 @@ class BayesianKalmanResults(StateSpaceResults):
     def check_reasonableness(self, reserve: Reserve) -> None:
         # Its error is often a multiple of Mack's, and it is Mack's that real outcomes fall outside.
         warn_if_far(self.triangle, reserve, partial(self._explain, reserve), error=False)
+
+
+def ar1_correlations(correlation: float, first: IntArray, second: IntArray) -> FloatArray:
+    """Return the correlations of an AR(1) between two lists of whole times."""
+    lags = np.abs(first[:, None] - second)
+    return np.asarray((correlation ** np.arange(lags.max(initial=0) + 1.0))[lags])
 
 
 def prior_changes(changes: Any, names: Collection[str], wanted: str) -> Mapping[str, Any]:

@@ -8,6 +8,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,6 +37,7 @@ from triangle_glm.models.kalman.variances import (
     WalkPosterior,
     estimate_variances,
 )
+from triangle_glm.models.lognormal.bayes import is_covariance
 from triangle_glm.triangles.grid import Grid
 
 _PARAMETERS = ("row", "log", "linear")
@@ -87,8 +89,8 @@ class KalmanHoerl(RandomWalkModel):
         curve = [f"hoerl(dev)[{name}]" for name in hoerl_names(2)]
         self._coefficients = {"Intercept": ["Intercept"], "hoerl(dev)": curve}
 
-    def _checked_variances(self) -> dict[str, float]:
-        given = super()._checked_variances()
+    def _checked_variances(self, names: Collection[str]) -> dict[str, float]:
+        given = super()._checked_variances(names)
         if "steps" in self._walks and (self.variances is None or "steps" not in self.variances):
             given["steps"] = 1.0
         return given
@@ -177,8 +179,7 @@ def _checked_covariance(given: Any) -> FloatArray:
         raise DataError(
             f"step_covariance= must have 3 by 3 finite entries, up to {MOST_VARIANCE:g}. {advice}"
         )
-    rounding = 1e-10 * np.abs(matrix).max()
-    if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix)[0] < -rounding:
+    if not is_covariance(matrix):
         raise DataError(
             "step_covariance= is not symmetric, or gives some mix of the steps a negative "
             f"variance. {advice}"

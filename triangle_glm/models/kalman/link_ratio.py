@@ -41,6 +41,7 @@ from triangle_glm.models.kalman.base import (
     BayesianKalmanResults,
     StateSpaceModel,
     WeightedPoints,
+    ar1_correlations,
     integrate,
     prior_changes,
     prior_number,
@@ -159,23 +160,10 @@ class KalmanLinkRatio(StateSpaceModel):
             )
         with collect_caveats(quiet=True) as self._caveats:
             self._ratios = LogLinkRatios(self.triangle)
-        steps = grid.shape[1] - 1
-        shocks = min(grid.steps, steps) + 1
-        self._observe(self._ratios.logs, states=2 * steps + 2, shocks=shocks)
-
-    @property
-    def param_names(self) -> list[str]:
-        return list(DEFAULTS)
-
-    @property
-    def start_params(self) -> FloatArray:
-        return self._prior.mean.copy()
-
-    @property
-    def state_names(self) -> list[str]:
-        ages = self.triangle.grid.ages[1:]
-        effects = [f"{name}[{age}]" for name in ("pattern", "calendar") for age in ages]
-        return [*effects, "level", "growth"]
+        effects = [f"{name}[{age}]" for name in ("pattern", "calendar") for age in grid.ages[1:]]
+        start = dict(zip(DEFAULTS, self._prior.mean, strict=True))
+        shocks = min(grid.steps + 1, grid.shape[1])
+        self._observe(self._ratios.logs, start, [*effects, "level", "growth"], shocks)
 
     def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
         """The state is the pattern, the calendar effects that the origin meets, level and growth."""
@@ -307,10 +295,8 @@ class AgeCurves:
 
     def __init__(self, points: FloatArray, grid: Grid) -> None:
         given = SimpleNamespace(**dict(zip(DEFAULTS, points.T[:, :, None], strict=True)))
-        months, years = (
-            grid.first_age + grid.dev_months * np.arange(grid.shape[1]),
-            grid.dev_months / 12,
-        )
+        months = grid.first_age + grid.dev_months * np.arange(grid.shape[1])
+        years = grid.dev_months / 12
         ends = (months - np.minimum(months, grid.origin_months) / 2) / 12
         age = (ends[1:] + ends[:-1]) / 2
         pattern = given.log_pattern - _exp(given.log_pattern_decay) * (age - 1)
@@ -328,8 +314,7 @@ def _exp(logs: FloatArray) -> FloatArray:
 
 def autoregression(yearly: float, grid: Grid, size: int) -> FloatArray:
     """Return the correlations of an AR(1) over development periods, given that a year apart."""
-    steps = np.arange(size)
-    return np.asarray((yearly ** (grid.dev_months / 12)) ** np.abs(steps[:, None] - steps))
+    return ar1_correlations(yearly ** (grid.dev_months / 12), np.arange(size), np.arange(size))
 
 
 # From a triangle to log link ratios
@@ -713,7 +698,7 @@ class LinkRatioProjection:
         shocks[:, row, ahead] = paths[row, step] * curves.calendar[points][:, step]
         # Each future calendar effect rests on the latest one, and on the shocks since.
         carried = self.persistence ** (periods + 1)
-        renewed = np.tril(self.persistence ** np.abs(periods[:, None] - periods))
+        renewed = np.tril(ar1_correlations(self.persistence, periods, periods))
 
         coupled = noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
         coupled *= curves.catch_up[points] * self.factors[origin]
@@ -724,10 +709,8 @@ class LinkRatioProjection:
         # Of an origin's own noise, the part that its level has already offset comes off the variance.
         own = _products(paths * np.sqrt(self.factors[origin, None] * noise[:, None]))
         own -= _products((coupled * np.sqrt(precision[:, origin]))[:, :, None])
-        estimation, calendar = (
-            _products(known),
-            _products(shocks @ renewed) * (1 - self.persistence**2),
-        )
+        estimation = _products(known)
+        calendar = _products(shocks @ renewed) * (1 - self.persistence**2)
         return own * (origin[:, None] == origin) + estimation + calendar, estimation
 
     def means(self) -> FloatArray:

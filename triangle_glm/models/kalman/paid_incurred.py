@@ -40,7 +40,7 @@ from triangle_glm.errors import (
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
 from triangle_glm.models.kalman import link_ratio_model, unreal_case_reserves
-from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceModel
+from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceModel, ar1_correlations
 from triangle_glm.models.kalman.paid_incurred_equations import (
     BEND,
     EQUATIONS,
@@ -49,7 +49,6 @@ from triangle_glm.models.kalman.paid_incurred_equations import (
     YearlySteps,
     checked_prior,
     constants_of,
-    decay,
     lasting_covariance,
     learn_equation,
     movement_of,
@@ -147,7 +146,10 @@ class KalmanPaidIncurred(StateSpaceModel):
         endog = np.full((origins, 2, ages - 1), np.nan)
         for equation, data in enumerate(self._observations):
             endog[data.steps.origin, equation, data.steps.step] = data.response
-        self._observe(endog.reshape(origins, -1), states=6 * (ages - 1), shocks=2 * ages)
+        start = {f"{x}_{name}": prior[f"{x}_{name}"] for x in EQUATIONS for name in _PARAMETERS}
+        steps = self._history.grid.step_labels()
+        states = [f"{x}_{name}[{step}]" for x in EQUATIONS for name in _STATES for step in steps]
+        self._observe(endog.reshape(origins, -1), start, states, 2 * ages)
 
     @staticmethod
     def learn_prior(segments: Any, *, prior: Any = None) -> dict[str, float]:
@@ -192,19 +194,6 @@ class KalmanPaidIncurred(StateSpaceModel):
             warn(f"The prior is learnt without the segments {listing(failures)}.{first}")
         reporting, settlement = (learn_equation(name, start, histories) for name in EQUATIONS)
         return {name: round(value, 3) for name, value in (start | reporting | settlement).items()}
-
-    @property
-    def param_names(self) -> list[str]:
-        return [f"{equation}_{name}" for equation in EQUATIONS for name in _PARAMETERS]
-
-    @property
-    def start_params(self) -> FloatArray:
-        return np.array([getattr(own, name) for own in self._constants for name in _PARAMETERS])
-
-    @property
-    def state_names(self) -> list[str]:
-        steps = self._history.grid.step_labels()
-        return [f"{x}_{name}[{step}]" for x in EQUATIONS for name in _STATES for step in steps]
 
     def _system(self, params: FloatArray, steps: int) -> dict[str, Any]:
         """The two equations are independent, so their systems stand side by side."""
@@ -272,8 +261,10 @@ def _equation_system(
     sigma, departure, drift = params
     count = history.grid.shape[1] - 1
     steps, same = np.arange(count), np.eye(count)
-    pattern = (drift * own.pattern) ** 2 * decay(own.age_correlation, steps, steps)
-    calendar = (drift * own.calendar) ** 2 * decay(own.calendar_correlation, steps, steps)
+    pattern = (drift * own.pattern) ** 2 * ar1_correlations(own.age_correlation, steps, steps)
+    calendar = (drift * own.calendar) ** 2 * ar1_correlations(
+        own.calendar_correlation, steps, steps
+    )
     lasting = lasting_covariance(departure, history.elapsed, steps, steps)
     # The next origin meets the same calendar years a step earlier, and one new one.
     shift = np.eye(count, k=1)
@@ -369,7 +360,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
             self._report_open_claims(cells, reserve.total)
         return reserve
 
-    def _amounts__effects_by_age(self, dev_periods: int) -> FloatArray:
+    def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Both bases run on for as long as the payments do."""
         cells = self.future_cells(dev_periods)
         forecast = self.on_basis("paid")._forecast(cells)
@@ -427,10 +418,8 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         They are of the equation that explains this basis: settlement for paid, reporting for incurred.
         A yearly step stands at the last cell of its first origin.
         """
-        posterior, layout = (
-            self._posteriors[1 - self._measure],
-            self._layout(self.triangle.shape[1]),
-        )
+        posterior = self._posteriors[1 - self._measure]
+        layout = self._layout(self.triangle.shape[1])
         (errors, root), steps = posterior.residuals(), posterior.data.steps
         rows = np.searchsorted(layout.origin, steps.origin)
         columns = (layout.age[rows] <= steps.step[:, None] + 1).sum(axis=1) - 1

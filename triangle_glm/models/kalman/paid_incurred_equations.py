@@ -37,8 +37,14 @@ from scipy.special import expit, logit
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import warn
-from triangle_glm.models.kalman.base import WeightedPoints, prior_changes, prior_number
+from triangle_glm.models.kalman.base import (
+    WeightedPoints,
+    ar1_correlations,
+    prior_changes,
+    prior_number,
+)
 from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.link_ratios import Links, last_known, to_ultimate
 
 EQUATIONS = ("reporting", "settlement")
 # docs/models/paid_and_incurred.rst has the formulas in which these stand.
@@ -83,10 +89,8 @@ DEFAULT_PRIOR = {
     "settlement_drift": 0.3,
     "settlement_drift_chance": 0.1,
 }
-_COEFFICIENTS, _POWERS = (
-    ("level", "early", "case", "gap", "maturity"),
-    ("case_power", "exposure_power"),
-)
+_COEFFICIENTS = ("level", "early", "case", "gap", "maturity")
+_POWERS = ("case_power", "exposure_power")
 # The constants that are learnt on the log scale, and on the logit scale.
 _LOGS = ("pattern", "calendar", "noise", "noise_spread")
 _LOGITS = ("origin_correlation", "age_correlation", "calendar_correlation")
@@ -208,11 +212,9 @@ class YearlyHistory:
     """
 
     def __init__(self, paid: Arrays, incurred: Arrays) -> None:
-        self.grid, self.elapsed, pair = (
-            paid.grid,
-            min(paid.grid.first_age / 12, 1.0),
-            (paid, incurred),
-        )
+        self.grid = paid.grid
+        self.elapsed = min(paid.grid.first_age / 12, 1.0)
+        pair = (paid, incurred)
         amounts = np.array([measure.cumulative for measure in pair])
         increments = np.array([measure.incremental for measure in pair])
         amounts[:, :, 0] /= self.elapsed
@@ -285,12 +287,6 @@ def movement_of(response: Any, case: Any) -> Any:
     return BEND / 2 * case * (growth - 1 / growth)
 
 
-def last_known(amounts: FloatArray) -> tuple[FloatArray, IntArray]:
-    """Return each row's last amount that is not NaN and its column; 0 and -1 if it has none."""
-    column = np.where(np.isnan(amounts), -1, np.arange(amounts.shape[1])).max(axis=1)
-    return np.nan_to_num(amounts[np.arange(len(amounts)), column]), column
-
-
 def volumes(amounts: FloatArray, exposure: FloatArray | None, origin_years: float) -> FloatArray:
     """Share the latest amounts out over the origins by exposure, whose unit then drops out."""
     positive = np.maximum(amounts, 0)
@@ -311,10 +307,9 @@ def _implied_exposure(amounts: FloatArray, origin_years: float) -> FloatArray:
 
     An origin gets none if it has had no claim for longer than any other waited for its first.
     """
-    linked = ~np.isnan(amounts[:, :-1] + amounts[:, 1:])
-    before, after = (np.where(linked, x, 0).sum(axis=0) for x in (amounts[:, :-1], amounts[:, 1:]))
-    backwards = np.divide(before, after, out=np.ones(len(after)), where=after > 0).clip(0.05, 20)
-    developed = np.append(np.cumprod(backwards[::-1])[::-1], 1.0)
+    links = Links.between(amounts)
+    backwards = safe_divide(links.before.sum(axis=0), links.after.sum(axis=0), 1.0)
+    developed = to_ultimate(backwards.clip(0.05, 20))
     latest, column = last_known(amounts)
     origin = np.arange(len(amounts))
     weights = _NEIGHBOUR ** (origin_years * np.abs(origin[:, None] - origin))
@@ -338,12 +333,6 @@ def usual_by_age(amounts: FloatArray, volume: FloatArray) -> FloatArray:
 # The posterior
 
 
-def decay(correlation: float, first: np.ndarray, second: np.ndarray) -> FloatArray:
-    """Return the correlations of an AR(1) between two lists of whole times."""
-    lags = np.abs(first[:, None] - second)
-    return np.asarray((correlation ** np.arange(lags.max(initial=0) + 1.0))[lags])
-
-
 def lasting_covariance(
     departure: float, elapsed: float, first: np.ndarray, second: np.ndarray
 ) -> FloatArray:
@@ -352,7 +341,9 @@ def lasting_covariance(
     The prior knows little of a first step from inside the year, of which only ``elapsed`` is over.
     """
     unknown = (1 - elapsed) ** 2 * np.outer(first == 0, second == 0)
-    return np.asarray(departure**2 * decay(_DEPARTURE_CORRELATION, first, second) + unknown)
+    return np.asarray(
+        departure**2 * ar1_correlations(_DEPARTURE_CORRELATION, first, second) + unknown
+    )
 
 
 class Regime:
@@ -396,14 +387,18 @@ class Regime:
 
     def pattern(self, first: YearlySteps, second: YearlySteps) -> FloatArray:
         own = self.constants
-        by_origin = decay(own.origin_correlation, first.origin, second.origin)
-        return own.pattern**2 * by_origin * decay(own.age_correlation, first.step, second.step)
+        by_origin = ar1_correlations(own.origin_correlation, first.origin, second.origin)
+        return (
+            own.pattern**2
+            * by_origin
+            * ar1_correlations(own.age_correlation, first.step, second.step)
+        )
 
     def calendar(self, first: YearlySteps, second: YearlySteps) -> FloatArray:
         persistence, now = self.constants.calendar_correlation, self.history.grid.valuation
         past = [np.minimum(steps.diagonal, now) for steps in (first, second)]
         faded = [persistence ** np.maximum(steps.diagonal - now, 0) for steps in (first, second)]
-        return self.constants.calendar**2 * decay(persistence, *past) * np.outer(*faded)
+        return self.constants.calendar**2 * ar1_correlations(persistence, *past) * np.outer(*faded)
 
     def covariance(self, first: YearlySteps, second: YearlySteps) -> FloatArray:
         """Return the prior covariance of some steps' effects, without calendar shocks still to come."""

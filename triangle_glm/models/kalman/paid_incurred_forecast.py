@@ -28,16 +28,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from triangle_glm._linalg import quadratic_forms, safe_divide
+from triangle_glm._linalg import dense, group_sums, quadratic_forms, safe_divide
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError
+from triangle_glm.models.kalman.base import ar1_correlations
 from triangle_glm.models.kalman.paid_incurred_equations import (
     FLOOR,
     EquationPosterior,
     YearlyHistory,
     YearlySteps,
-    decay,
-    last_known,
     movement_of,
     usual_by_age,
     volumes,
@@ -49,6 +48,7 @@ from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.link_ratios import last_known
 from triangle_glm.triangles.regrain import Regraining
 
 STRETCH = 0.15
@@ -109,7 +109,9 @@ class _ShockSampler:
             self.regressions.append([np.ascontiguousarray(part, _SINGLE) for part in parts])
         ahead = steps.diagonal - valuation - 1
         years = np.arange(ahead.max(initial=0) + 1)
-        carried = decay(own.calendar_correlation, ahead, years) * (ahead[:, None] >= years)
+        carried = ar1_correlations(own.calendar_correlation, ahead, years) * (
+            ahead[:, None] >= years
+        )
         renewed = own.calendar * np.sqrt(1 - own.calendar_correlation**2)
         self.calendar = (renewed * carried).astype(_SINGLE)
 
@@ -351,7 +353,7 @@ def _usual_movements(paid: Arrays, incurred: Arrays, own: Arrays, width: int) ->
     reported = np.append(0.0, usual_by_age(incurred.incremental, volume)[1:]).cumsum()
     to_report = volume * (reported[-1] - reported[age] + FLOOR)
     usual = to_report + volume * usual_by_age(cases, volume)[age]
-    unpaid = np.divide(case + to_report, usual, out=np.zeros(len(case)), where=usual > 0)
+    unpaid = safe_divide(case + to_report, np.maximum(usual, 0))
     ahead = np.arange(width) >= grid.lengths[:, None]
     return np.where(ahead, movements * unpaid[:, None], movements)
 
@@ -408,11 +410,9 @@ class CellForecast:
         Refitting in every draw would nest one simulation in another, so the mean is a regression on
         next year's paid and incurred increments of all origins. The paid ones alone would miss much.
         """
-        covariance, known, view = (
-            self.projection.moments.covariance,
-            self._year <= 0,
-            copy.copy(self),
-        )
+        covariance = self.projection.moments.covariance
+        known = self._year <= 0
+        view = copy.copy(self)
         view.slopes = regression_slopes(
             covariance[self._own, known], covariance[np.ix_(known, known)]
         )
@@ -460,10 +460,9 @@ def _variances_of_shares(
     count: int,
 ) -> FloatArray:
     """Return the process and the estimation variances of sums of cells, from those of the steps."""
-    members = sparse.csr_array((weights, (groups, np.arange(len(groups)))), (count, len(groups)))
-    on_steps = (members @ shares).toarray()
+    on_steps = dense(group_sums(shares, weights, groups, count))
     total, part = (
         np.maximum(quadratic_forms(on_steps, matrix), 0) for matrix in (whole, estimation)
     )
-    noise = members @ (weights * (shares @ scatter)) - on_steps**2 @ scatter
+    noise = np.bincount(groups, weights**2 * (shares @ scatter), count) - on_steps**2 @ scatter
     return np.array([np.maximum(total - part, 0) + np.maximum(noise, 0), np.minimum(part, total)])

@@ -15,7 +15,7 @@ two cases in which the regression also stands in for them.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -62,10 +62,10 @@ from triangle_glm.models.kalman.variances import (
 from triangle_glm.models.lognormal.bayes import parse_prior
 from triangle_glm.models.lognormal.finney import Gaussian
 from triangle_glm.models.lognormal.nonpositive import (
+    NONPOSITIVE_OPTION,
+    SHIFT_OPTION,
     Logs,
     check_treatment,
-    nonpositive_option,
-    shift_option,
 )
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.reserves import Reserve
@@ -202,7 +202,16 @@ INTERCEPT = EffectLabels(np.array([0]), pd.Index(["Intercept"]), ["Intercept"])
 class RandomWalkModel(StateSpaceModel):
     """Log increments that are a sum of effects, some of which follow random walks.
 
-    A subclass supplies `_set_up`, `_effects_on` and `_terms`.
+    A subclass supplies three methods:
+
+    ``_set_up()``
+        Checks its own options and size, and sets ``title``; ``_walks``, the names of the walks' variances;
+        ``_shocks``, the most steps that they take from one origin to the next; and ``_coefficients``, the
+        names of the fixed coefficients, in order, under the terms that priors use.
+    ``_effects_on(origins, ages)``
+        The `EffectGroup` on a rectangle. Forecasts ask for more origins, and tails for more ages.
+    ``_terms()``
+        The `EffectLabels` by term.
     """
 
     triangle: Triangle
@@ -221,8 +230,8 @@ class RandomWalkModel(StateSpaceModel):
         doc="""Normal priors by the name of a term or a coefficient, as for `BayesLogNormal`. Each is
         ``(mean, variance)``. The other coefficients are diffuse.""",
     )
-    nonpositive: str = nonpositive_option()
-    shift: float | None = shift_option()
+    nonpositive: str = NONPOSITIVE_OPTION
+    shift: float | None = SHIFT_OPTION
 
     # Other names that ``variances=`` takes.
     _aliases: ClassVar[dict[str, str]] = {}
@@ -239,7 +248,8 @@ class RandomWalkModel(StateSpaceModel):
         with collect_caveats(quiet=True) as self._caveats:
             self._logs = Logs(self.triangle, self.options)
             self._set_up()
-        self._given = self._checked_variances()
+        start = {OBSERVATION: 0.1} | dict.fromkeys(self._walks, 0.01)
+        self._given = self._checked_variances(start)
         names = [name for group in self._coefficients.values() for name in group]
         terms = {
             term: np.flatnonzero(np.isin(names, own)) for term, own in self._coefficients.items()
@@ -249,33 +259,8 @@ class RandomWalkModel(StateSpaceModel):
         # The coefficients in the state; one that nothing informs is left out.
         in_state = self._regression.diffuse, self._prior.informed
         self._order = np.concatenate([np.flatnonzero(mask) for mask in in_state])
-        states = len(self._order) + len(self._effects.parents)
-        self._observe(self._logs.response, states=states, shocks=max(self._shocks, 1))
-
-    def _set_up(self) -> None:
-        """Check the model's own options and size, and set these attributes.
-
-        ``title``
-        ``_walks``
-            The names of the walks' variances.
-        ``_shocks``
-            The most steps that the walks take between one origin and the next.
-        ``_coefficients``
-            The names of the fixed coefficients, in order, under the terms that priors use.
-        """
-        self.title: str
-        self._walks: Sequence[str]
-        self._shocks: int
-        self._coefficients: dict[str, list[str]]
-        raise NotImplementedError
-
-    def _effects_on(self, origins: int, ages: int) -> EffectGroup:
-        """Return the effects on a rectangle; forecasts ask for more origins, tails for more ages."""
-        raise NotImplementedError
-
-    def _terms(self) -> dict[str, EffectLabels]:
-        """Return the effects as they are shown to the user."""
-        raise NotImplementedError
+        states = [f"state.{k}" for k in range(len(self._order) + len(self._effects.parents))]
+        self._observe(self._logs.response, start | self._given, states, max(self._shocks, 1))
 
     def _design_on(self, grid: Grid) -> Matrix:
         """Return the design on the triangle's grid, or on that grid extended by a tail."""
@@ -301,7 +286,7 @@ class RandomWalkModel(StateSpaceModel):
         """Say whether a prior relies on the term's first level being zero."""
         return any(name.startswith((term, "Intercept")) for name in self._prior_names)
 
-    def _checked_variances(self) -> dict[str, float]:
+    def _checked_variances(self, names: Collection[str]) -> dict[str, float]:
         if not isinstance(self.variances, Mapping | pd.Series | None):
             raise DataError(
                 'variances= must map names to numbers, as in variances={"observation": 0.1}.'
@@ -309,10 +294,10 @@ class RandomWalkModel(StateSpaceModel):
         given: dict[str, float] = {}
         for key, value in ({} if self.variances is None else self.variances).items():
             name = self._aliases.get(key, key)
-            if name not in self.param_names or name in given:
+            if name not in names or name in given:
                 raise DataError(
                     f"variances= names {key!r}, but this model takes "
-                    f"{listing(map(repr, self.param_names))}, each once. An effect has a "
+                    f"{listing(map(repr, names))}, each once. An effect has a "
                     "variance only if it is dynamic."
                 )
             least = LEAST_VARIANCE if name == OBSERVATION else 0
@@ -337,17 +322,6 @@ class RandomWalkModel(StateSpaceModel):
 
     # The state-space form
 
-    @property
-    def param_names(self) -> list[str]:
-        """The names of the variances."""
-        return [OBSERVATION, *self._walks]
-
-    @property
-    def start_params(self) -> FloatArray:
-        """The given variances, and typical values of the others."""
-        typical = {OBSERVATION: 0.1} | dict.fromkeys(self._walks, 0.01)
-        return np.array(list((typical | self._given).values()))
-
     def transform_params(self, unconstrained: Any) -> FloatArray:
         """Square an optimiser's standard deviations."""
         return np.asarray(unconstrained) ** 2
@@ -365,11 +339,9 @@ class RandomWalkModel(StateSpaceModel):
         They are the effects, the design, and what each walk's new steps add to the slots, as slots by
         steps by time. The effects have one more origin, which only receives the last transition.
         """
-        effects, ages, count = (
-            self._effects_on(steps + 1, self.k_endog),
-            self.k_endog,
-            len(self._order),
-        )
+        effects = self._effects_on(steps + 1, self.k_endog)
+        ages = self.k_endog
+        count = len(self._order)
         fixed, slots = effects.design @ effects.fixed[:, self._order], effects.slots
         design = np.zeros((ages, self.k_states, steps), order="F")
         for t in range(steps):
@@ -453,9 +425,8 @@ class RandomWalkModel(StateSpaceModel):
     def _smoothed_effects(self, params: FloatArray) -> tuple[FloatArray, float] | None:
         """Return the smoother's effects and the filter's likelihood, if they are quick and accurate."""
         largest = max(params.max(), self._prior.covariance.max(initial=0.0))
-        if self.nobs * (self.k_states + self.k_endog) ** 2 > MAX_SMOOTHER_SIZE or params[0] < max(
-            _LEAST_FILTERED_VARIANCE, largest / _MOST_FILTERED_RATIO
-        ):
+        too_large = self.nobs * (self.k_states + self.k_endog) ** 2 > MAX_SMOOTHER_SIZE
+        if too_large or params[0] < max(_LEAST_FILTERED_VARIANCE, largest / _MOST_FILTERED_RATIO):
             return None
         output = self._run_smoother(params, SMOOTHER_STATE)
         effects, count, cells = self._effects, len(self._order), self._logs.cells

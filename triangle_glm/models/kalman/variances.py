@@ -31,13 +31,11 @@ from triangle_glm.models.lognormal.bayes import CoefficientPrior
 
 OBSERVATION = "observation"
 # How a variance came by its value. A walk along two origins has no steps, and so needs none.
-GIVEN, ESTIMATED, AT_ZERO, HELD, NO_STEPS = (
-    "given",
-    "estimated",
-    "at zero",
-    "held at zero",
-    "no steps",
-)
+GIVEN = "given"
+ESTIMATED = "estimated"
+AT_ZERO = "at zero"
+HELD = "held at zero"
+NO_STEPS = "no steps"
 LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
 MAX_ITERATIONS = 200
 # An estimated observation variance stays above this share of the logs' whole variance.
@@ -125,10 +123,8 @@ class WalkPosterior(_linalg.NormalPosterior):
         root, met = sparse.diags_array(spread, format="csc"), regression.met
         moving = root[np.flatnonzero(met)][:, np.flatnonzero(met & (spread > 0))]
         super().__init__(regression, variances[OBSERVATION], moving)
-        self.unknown, self.ahead = (
-            regression.unknown,
-            regression.steps @ root[:, np.flatnonzero(~met)],
-        )
+        self.unknown = regression.unknown
+        self.ahead = regression.steps @ root[:, np.flatnonzero(~met)]
 
     def known(self, matrix: Matrix) -> BoolArray:
         """Say which rows of a sparse design can be estimated."""

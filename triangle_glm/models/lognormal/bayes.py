@@ -123,7 +123,7 @@ def mixed_regression(
     terms = {term: np.flatnonzero(vague[at].any(axis=0)) for term, at in design.terms.items()}
     try:
         with data.logs.explained():
-            check_rank(_linalg.combined(design.matrix, vague), names, terms)
+            check_rank(design.matrix @ _linalg.compact(vague), names, terms)
     except ModelError:
         firsts = (
             ("row", "origin", f"origin {grid.origins[0]}", design.cells[0]),

@@ -49,17 +49,12 @@ TOLERANCE = 1e-10
 # Finney's function
 
 
-def finney_less_one(t: FloatArray, df: float) -> FloatArray:
-    """Return ``g(t) - 1``, accurately for small ``t``."""
-    return finney(t, df, less_one=True)
-
-
 def finney(t: FloatArray, df: float, *, less_one: bool = False) -> FloatArray:
-    """Return ``g(t)``, which may be negative for negative ``t``.
+    """Return ``g(t)``, which may be negative, or else ``g(t) - 1`` accurately for small ``t``.
 
     Its power series cancels for negative ``t``, and scipy's ``hyp0f1`` overflows there from about
     ``df = 176``. The series of ``log g`` does neither, and needs fewer terms as ``df`` grows. Beyond
-    its reach, ``g`` is the power series for positive ``t`` and a Bessel function for negative ``t``.
+    its reach, ``g`` is ``hyp0f1`` for positive ``t`` and a Bessel function for negative ``t``.
     """
     t, half = np.asarray(t, dtype=float), df / 2
     exponential, reach = np.expm1 if less_one else np.exp, half / 8
@@ -67,10 +62,12 @@ def finney(t: FloatArray, df: float, *, less_one: bool = False) -> FloatArray:
     with np.errstate(all="ignore"):
         if largest <= reach:
             return exponential(_logarithm(t, half, largest))
+        from scipy.special import hyp0f1
+
         values = np.full(t.shape, np.nan)
         near, above, below = np.abs(t) <= reach, t > reach, t < -reach
         values[near] = exponential(_logarithm(t[near], half, reach))
-        values[above] = _power_series(t[above], half) - less_one
+        values[above] = hyp0f1(half, half * t[above]) - less_one
         values[below] = _bessel(t[below], half) - less_one
     return values
 
@@ -96,16 +93,6 @@ def _logarithm(t: FloatArray, half: float, largest: float) -> FloatArray:
         total *= ratio
     total += 1.0
     total *= t
-    return total
-
-
-def _power_series(t: FloatArray, half: float) -> FloatArray:
-    """All terms are positive, so the sum either settles or overflows."""
-    term, total, k = np.ones(t.shape), np.ones(t.shape), 0
-    while (term > 1e-17 * total).any():
-        term *= t * (half / (half + k) / (k + 1))
-        total += term
-        k += 1
     return total
 
 
@@ -250,7 +237,7 @@ class Gaussian:
         estimation covariance is ``e[k] e[l] (g(t[k]) g(t[l]) - g(t[k] + t[l] - x[k]' V x[l]))``.
         """
         median, half = np.exp(self.predictor), (self.noise - self.spread) / 2
-        excess = partial(finney_less_one, df=self.df)
+        excess = partial(finney, df=self.df, less_one=True)
         process = median**2 * (excess(4 * half) - excess(2 * half - self.spread))
         reach = 2 * np.abs(half).max(initial=0) + self.spread.max(initial=0)
         count, terms = nodes_needed(reach, 2 / self.df), []

@@ -35,7 +35,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
-from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel, LognormalMoments
+from triangle_glm.models.lognormal.finney import Gaussian, LognormalMoments, LognormalSampler
 from triangle_glm.models.reasonableness import (
     format_amount,
     heaviest_future,
@@ -69,30 +69,24 @@ _FEWER_PARAMETERS = (
     "negative amount."
 )
 
-
-def nonpositive_option() -> Any:
-    """Declare ``nonpositive=``, which the lognormal and the random-walk models share."""
-    return option(
-        "raise",
-        kind="plain",
-        label="Zero and negative increments",
-        doc="""What to do with zero and negative increments. They are refused (``"raise"``), left out
-        (``"drop"``), lifted by adding a constant to every cell (``"shift"``), or given a probability,
-        which is the same everywhere (``"mixture"``) or one for each age (``"mixture_by_age"``).""",
-        choices=("raise", "drop", "shift", "mixture", "mixture_by_age"),
-    )
-
-
-def shift_option() -> Any:
-    """Declare ``shift=``, which goes with `nonpositive_option`."""
-    return option(
-        None,
-        kind="plain",
-        label="Constant added to the increments",
-        doc="""The constant of ``nonpositive="shift"``. By default it is the lower quartile of the
-        positive increments plus twice the size of the most negative, or zero if all are positive.""",
-        check=number("a finite amount of zero or more", 0, MAX_AMOUNT),
-    )
+# The options that the lognormal and the random-walk models share.
+NONPOSITIVE_OPTION = option(
+    "raise",
+    kind="plain",
+    label="Zero and negative increments",
+    doc="""What to do with zero and negative increments. They are refused (``"raise"``), left out
+    (``"drop"``), lifted by adding a constant to every cell (``"shift"``), or given a probability,
+    which is the same everywhere (``"mixture"``) or one for each age (``"mixture_by_age"``).""",
+    choices=("raise", "drop", "shift", "mixture", "mixture_by_age"),
+)
+SHIFT_OPTION = option(
+    None,
+    kind="plain",
+    label="Constant added to the increments",
+    doc="""The constant of ``nonpositive="shift"``. By default it is the lower quartile of the
+    positive increments plus twice the size of the most negative, or zero if all are positive.""",
+    check=number("a finite amount of zero or more", 0, MAX_AMOUNT),
+)
 
 
 def check_treatment(options: Mapping[str, Any]) -> None:
@@ -139,11 +133,9 @@ class Logs:
     def __init__(
         self, triangle: Triangle, options: Mapping[str, Any], weights: FloatArray | None = None
     ) -> None:
-        grid, amounts, treatment = (
-            triangle.grid,
-            triangle.arrays.incremental,
-            options["nonpositive"],
-        )
+        grid = triangle.grid
+        amounts = triangle.arrays.incremental
+        treatment = options["nonpositive"]
         offered = cells_to_fit(triangle, weights)
         if not offered.any():
             raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")

@@ -33,10 +33,10 @@ from triangle_glm.models.inference import (
 )
 from triangle_glm.models.lognormal.finney import Gaussian
 from triangle_glm.models.lognormal.nonpositive import (
+    NONPOSITIVE_OPTION,
+    SHIFT_OPTION,
     Logs,
     check_treatment,
-    nonpositive_option,
-    shift_option,
 )
 from triangle_glm.models.weights import check_exposure, future_weights, weights_on
 from triangle_glm.patterns.tails import DevPeriods, periods_of
@@ -70,8 +70,8 @@ class LogLinearModel(Model["LogLinearResults"]):
         label="Weights",
         doc="Prior weights, by origin or by cell with the future cells included.",
     )
-    nonpositive: str = nonpositive_option()
-    shift: float | None = shift_option()
+    nonpositive: str = NONPOSITIVE_OPTION
+    shift: float | None = SHIFT_OPTION
 
     def __post_init__(self) -> None:
         super().__post_init__()
