@@ -97,7 +97,8 @@ def _default_format(column: pd.Series) -> Format:
         return share
     if column.name in ("t", "z"):
         return "{:z.2f}".format
-    largest = column[np.isfinite(column)].abs().max()
+    sizes = np.abs(column.to_numpy())
+    largest = sizes.max(where=np.isfinite(sizes), initial=0.0)
     plain = 0.01 <= largest < 100 or str(column.name).startswith("P>")
     return "{:z.4f}".format if plain else amount_format(column)
 
@@ -143,7 +144,8 @@ class Table:
     def cells(self) -> np.ndarray:
         """The text of every cell of the frame."""
         cells = np.full(self.frame.shape, "", dtype=object)
-        values, known = self.frame.to_numpy(dtype=object), self.frame.notna().to_numpy(dtype=bool)
+        values = self.frame.to_numpy(dtype=object)
+        known = pd.notna(values)
         for k, name in enumerate(self.frame.columns):
             write = self.formats if callable(self.formats) else self.formats.get(name)
             write = write or _default_format(self.frame.iloc[:, k])
@@ -156,9 +158,11 @@ class Table:
         cells, names = self.cells, map(label, self.frame.columns)
         corner = ", ".join(str(name) for name in self.frame.index.names if name is not None)
         if self.headings is not None:
-            cells = cells[:, self.frame.columns.get_indexer(pd.Index(list(self.headings)))]
+            cells = cells[:, [self.frame.columns.get_loc(name) for name in self.headings]]
             corner = corner[:1].upper() + corner[1:]
-        rows = [[label(key), *row] for key, row in zip(self.frame.index, cells, strict=True)]
+        rows = [
+            [label(key), *row] for key, row in zip(self.frame.index, cells.tolist(), strict=True)
+        ]
         header = [corner, *(names if self.headings is None else self.headings.values())]
         return [header, *rows] if self.header else rows
 
@@ -166,7 +170,7 @@ class Table:
     def worded(self) -> list[bool]:
         """For each printed column, whether it holds labels or sentences, which align left."""
         return [
-            position == 0 or not self.header or any(" " in cell for cell in column[1:])
+            position == 0 or not self.header or " " in "".join(column[1:])
             for position, column in enumerate(zip(*self.lines, strict=True))
         ]
 

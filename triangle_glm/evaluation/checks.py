@@ -173,12 +173,9 @@ def factor_correlation(ratios: FloatArray) -> RankTest:
     """
     paired = ~np.isnan(ratios[:, :-1] + ratios[:, 1:])
     # Tied ratios share their mean rank. Each step's ranks are centred, and are 0 without a pair.
-    first, second = (
-        np.nan_to_num(
-            pd.DataFrame(np.where(paired, x, np.nan)).rank() - (paired.sum(axis=0) + 1) / 2
-        )
-        for x in (ratios[:, :-1], ratios[:, 1:])
-    )
+    steps = np.hstack([np.where(paired, x, np.nan) for x in (ratios[:, :-1], ratios[:, 1:])])
+    ranks = pd.DataFrame(steps).rank().to_numpy() - np.tile(paired.sum(axis=0) + 1, 2) / 2
+    first, second = np.hsplit(np.nan_to_num(ranks), 2)
     sizes = np.linalg.norm(first, axis=0) * np.linalg.norm(second, axis=0)
     weights = np.where(sizes > 0, paired.sum(axis=0) - 1, 0)
     total = weights @ safe_divide((first * second).sum(axis=0), sizes)

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from xlsxwriter import Workbook
 
-from triangle_glm._document import Document, Facts, Figure, Table, label, percent, printable, share
+from triangle_glm._document import Document, Facts, Figure, Table, label, percent, printable
 from triangle_glm.reporting.formulas.terms import Cell, Term, add_up
 from triangle_glm.reporting.records import plain
 
@@ -41,7 +41,7 @@ LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
 _LABEL_WIDTH, _TEXT_WIDTH, _FACT_WIDTH, _NOTE_WIDTH = 26, 48, 90, 125
 # What fits a landscape A4 page at full size, and how far it may shrink before it runs on sideways.
 _A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 9, 140, 36, 0.6
-_ROW_PIXELS = 20
+_ROW_POINTS, _ROW_PIXELS, _TALLEST = 15, 20, 400
 
 
 def number_style(largest: float) -> dict[str, Any]:
@@ -212,12 +212,13 @@ class ExcelSheet:
         labels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
         for k, column in enumerate([*labels, *(values for _, values in frame.items())]):
             numeric = k >= len(labels) and column.dtype.kind in "fi"
-            self._value(top, k, column.name, HEADER | {"align": "right" if numeric else "left"})
+            words = LEFT | {"text_wrap": True, "indent": min(k, 1)}
+            self._value(top, k, column.name, HEADER | ({"align": "right"} if numeric else words))
             if numeric and column.dtype.kind == "f":
                 self._numbers(top + 1, k, column, table)
                 continue
             for row, value in enumerate(column, top + 1):
-                self._value(row, k, value, PLAIN if numeric else LEFT | {"text_wrap": True})
+                self._value(row, k, value, PLAIN if numeric else words)
         self.row += len(frame) + 1
 
     def _numbers(self, top: int, column: int, values: Any, table: Table) -> None:
@@ -225,8 +226,10 @@ class ExcelSheet:
         known = np.flatnonzero(np.isfinite(numbers))
         largest = np.abs(numbers[known]).max(initial=0.0)
         write = table.formats if callable(table.formats) else table.formats.get(values.name)
-        ratio = write in (share, percent) or values.name == "cv"
-        style = {"valign": "top"} | ({"num_format": "0.0%"} if ratio else number_style(largest))
+        # A format's own way of writing zero, such as 0.00, is its number format.
+        zero = "0.0%" if write is percent or values.name == "cv" else write and write(0.0)
+        own = {"num_format": f"#,##{zero}"} if zero and largest >= 0.01 else number_style(largest)
+        style = own | {"valign": "top"}
         self._cells += [(top + k, column, numbers[k], style) for k in known.tolist()]
         self._widen(column, f"{-largest:,.0f}", _TEXT_WIDTH)
 
@@ -260,11 +263,8 @@ class ExcelSheet:
     # Writing out
 
     def close(self) -> None:
-        """Write the cells, and set the sheet up for the screen and the printer.
-
-        No row has a height, so a spreadsheet program fits each to its wrapped text.
-        """
-        worksheet = self.worksheet
+        """Write the cells, and set the sheet up for the screen and the printer."""
+        worksheet, heights = self.worksheet, dict[int, int]()
         for row, column, content, style in self._cells:
             if isinstance(content, Term):
                 value = float(content.value) if math.isfinite(content.value) else "#N/A"
@@ -272,6 +272,11 @@ class ExcelSheet:
                 worksheet.write_formula(row, column, formula, self.book.format(style), value)
             elif isinstance(content, str):
                 self._write_text(row, column, content, style)
+                room = self._widths.get(column, self._width) - 2
+                if "text_wrap" in style and len(content) > room:
+                    # LibreOffice does not fit a row to its wrapped text by itself.
+                    heights[row] = max(heights.get(row, 1), len(textwrap.wrap(content, room)))
+                    worksheet.set_row(row, min(_ROW_POINTS * heights[row], _TALLEST))
             else:
                 worksheet.write(row, column, content, self.book.format(style))
         for cells, test, style in self._rules:
@@ -281,7 +286,6 @@ class ExcelSheet:
         widths = [self._widths.get(column, self._width) for column in range(last + 1)]
         for column, width in enumerate(widths):
             worksheet.set_column(column, column, width)
-        worksheet.freeze_panes(1, 1)
         worksheet.hide_gridlines(2 if self._title else 1)
         # Origins and ages are labels, which Excel would flag as numbers stored as text.
         worksheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
@@ -312,7 +316,10 @@ class ExcelSheet:
         worksheet.set_margins(left=0.4, right=0.4, top=0.4, bottom=0.65)
         worksheet.set_footer("&L&A&RPage &P of &N")
         worksheet.fit_to_pages(across, 0)
-        worksheet.repeat_rows(0)
+        if self._title or any(row == 0 and "bottom" in style for row, _, _, style in self._cells):
+            # The first row is a title or a header.
+            worksheet.repeat_rows(0)
+            worksheet.freeze_panes(1, 1)
         if across > 1:
             worksheet.repeat_columns(0)
 

@@ -212,7 +212,8 @@ def _model_parts(fit: Results) -> list[Any]:
     description = parts.or_reason(fit.describe, "The estimates")
     if isinstance(description, str):
         return [description]
-    return list(described("", description.facts, description.tables, description.notes).parts)
+    facts = {"Model": fit.title} | description.facts
+    return list(described("", facts, description.tables, description.notes).parts)
 
 
 def _influence(fit: Results, reserve: Reserve, dev_periods: Any, given: list[Caveat]) -> list[Part]:

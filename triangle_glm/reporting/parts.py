@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -85,21 +86,21 @@ def figure(draw: Callable[..., Any], description: str, fit: Any = None) -> Figur
     return or_reason(lambda: rendered(draw, description, origins), description)
 
 
-def failed_checks(checks: Checks) -> list[Caveat]:
-    """Return a caveat of the topic ``"check"`` for each check that failed."""
-    return [
-        Caveat(f"{verdict} (p = {p_value:.2g})", topic="check", place=(*place, name))
+def failed_checks(checks: Checks) -> tuple[list[Caveat], int, int]:
+    """Return a caveat for each check that failed, the number made, and the number not made."""
+    rows = [
+        ((*place, name), verdict, p_value)
         for place, table in checks.items()
         if not isinstance(table, str)
-        for name, verdict, p_value in table[["verdict", "p_value"]].itertuples()
-        if p_value <= LEVEL
+        for name, verdict, p_value in zip(
+            table.index.tolist(), table["verdict"].tolist(), table["p_value"].tolist(), strict=True
+        )
     ]
-
-
-def p_values(checks: Checks) -> pd.Series:
-    """Return the p-value of every check, which is NaN if it could not be made."""
-    tables = [table for table in checks.values() if not isinstance(table, str)]
-    return pd.Series([p_value for table in tables for p_value in table["p_value"]], dtype=float)
+    failed = [
+        Caveat(f"{x} (p = {p:.2g})", topic="check", place=at) for at, x, p in rows if p <= LEVEL
+    ]
+    unmade = sum(math.isnan(p_value) for _, _, p_value in rows)
+    return failed, len(rows) - unmade, unmade
 
 
 def heading_of(caveat: Caveat) -> str:
@@ -116,17 +117,17 @@ def attention(caveats: Iterable[Caveat], checks: Checks | None, shown: int | Non
     listed = [caveat for caveat in dict.fromkeys(caveats) if caveat.kind != "note"]
     count = sum(caveat.kind == "warning" for caveat in listed)
     warned = f"{count or 'No'} warning{' was' if count == 1 else 's were'} raised"
-    failed, tests = failed_checks(checks or {}), p_values(checks or {})
+    failed, made, unmade = failed_checks(checks or {})
     if checks is None:
         tally = f"{warned}. Each fit's own report has its checks"
-    elif not (made := tests.count()):
+    elif not made:
         tally = f"{warned}, but the assumptions could not be checked"
     else:
         tally = f"{len(failed) or 'None'} of {made:,} checks failed at the {LEVEL:.0%} level"
         if failed and made >= 1 / LEVEL:
             tally += f", as about {LEVEL * made:,.0f} would by chance"
-        if made < len(tests):
-            tally += f"; {len(tests) - made:,} could not be made"
+        if unmade:
+            tally += f"; {unmade:,} could not be made"
         if count or not failed:
             tally = f"{warned}. {tally}"
     pairs = [(heading_of(caveat), caveat) for caveat in listed + failed]

@@ -38,9 +38,9 @@ def frame_records(frame: pd.DataFrame) -> Any:
 
 def total_row(reserve: Reserve) -> dict[str, float]:
     """Return the total under the column names of ``by_origin()``."""
-    sums = reserve.by_origin()[["latest", "ultimate"]].sum(skipna=False)
-    total = reserve.total
-    row = {"latest": float(sums["latest"]), "reserve": total, "ultimate": float(sums["ultimate"])}
+    amounts, total = reserve.amounts(), reserve.total
+    latest = amounts["paid" if "paid" in amounts else "latest"].sum()
+    row = {"latest": float(latest), "reserve": total, "ultimate": float(amounts["ultimate"].sum())}
     if not reserve.has_error:
         return row
     se = reserve.se

@@ -28,6 +28,7 @@ from triangle_glm._document import (
     risk_table,
     share,
 )
+from triangle_glm._linalg import safe_divide
 from triangle_glm.errors import collect_caveats
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.records import total_row
@@ -96,17 +97,21 @@ def amounts_table(
     frame, known = getattr(reserve, f"by_{by}")(**options), total_row(reserve)
     if discounted is not None:
         names = {"reserve": "discounted", "se": "discounted_se"}
-        present = getattr(discounted, f"by_{by}")().filter(names).rename(columns=names)
-        frame = pd.concat([frame, present], axis=1)
+        present = getattr(discounted, f"by_{by}")()
+        frame = frame.assign(**{x: present[key] for key, x in names.items() if key in present})
         known |= {names[key]: x for key, x in total_row(discounted).items() if key in names}
     frame, write = with_total(frame, known), format_for(reserve)
     formats = dict.fromkeys(frame.columns, write) | {"cv": share}
     if "loss_ratio" in frame:
-        frame["loss_ratio"] = frame["ultimate"] / frame["exposure"].replace(0, np.nan)
+        frame["loss_ratio"] = safe_divide(
+            frame["ultimate"].to_numpy(), frame["exposure"].to_numpy(), np.nan
+        )
         formats["loss_ratio"] = ratio_format(frame["loss_ratio"].iloc[-1])
     if "cv" in frame:
         # The CV of a reserve that prints as zero is noise.
-        frame["cv"] = frame["cv"].where(frame["reserve"].map(write) != write(0.0))
+        frame["cv"] = np.where(
+            [write(x) == write(0.0) for x in frame["reserve"]], np.nan, frame["cv"]
+        )
     names = _HEADINGS | {"reserve": parts.words_for(reserve.measure).reserve}
     if "case" in frame or "paid" in frame:
         # The split of the error makes room for the case reserves and IBNR.

@@ -403,9 +403,8 @@ def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> Vie
     if kind == "distribution":
         return _distribution(result, booking)
     if kind == "checks":
-        checks = pack.segment_checks(result.segments[segment])
-        failed = [_caveat(caveat, segment) for caveat in parts.failed_checks(checks)]
-        return {"made": int(parts.p_values(checks).count()), "failed": failed}
+        failed, made, _ = parts.failed_checks(pack.segment_checks(result.segments[segment]))
+        return {"made": made, "failed": [_caveat(caveat, segment) for caveat in failed]}
     own = operations.named(booking.methods, method, "method")
     residuals, ratios = (
         parts.or_reason(lambda: _residuals(own)),
