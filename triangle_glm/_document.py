@@ -377,7 +377,3 @@ def error_table(frame: pd.DataFrame, write: Format, footer: int = 0) -> Table:
     headings = {key: name for key, name in names.items() if key in frame}
     formats = dict.fromkeys(headings, write) | {"cv": share}
     return Table(frame[list(headings)], "", formats, headings, footer)
-
-
-def variation(amount: float, se: float) -> str:
-    return blank_or(se / abs(amount), share) if amount else ""

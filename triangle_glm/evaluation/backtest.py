@@ -165,7 +165,12 @@ def score(
         if reserve.se == 0 and np.isclose(outcome, reserve.total, rtol=1e-9, atol=0):
             percentile = 0.5
     figures = (outcome, reserve.total, reserve.se, float(percentile), crps(values, outcome))
-    return Score(*figures, _size(past), int(cells.sum()))
+    # The size makes scores comparable between triangles: the exposure, or else the amount to date.
+    exposure, latest = past.arrays.exposure, np.abs(past.arrays.latest)
+    size = (
+        np.nansum(latest) if exposure is None else exposure[:, : past.shape[1]].mean(axis=1).sum()
+    )
+    return Score(*figures, float(size), int(cells.sum()))
 
 
 def crps(values: FloatArray, outcome: float) -> float:
@@ -200,13 +205,6 @@ def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, 
     if np.isnan(paid):
         raise ModelError("An amount to date is unknown, so use distribution='normal'.")
     return Matched("lognormal", paid + reserve.total, reserve.se), paid
-
-
-def _size(past: Triangle) -> float:
-    """Return the scale of a triangle's scores: its exposure, or else its amount to date."""
-    if past.arrays.exposure is not None:
-        return float(past.arrays.exposure[:, : past.shape[1]].mean(axis=1).sum())
-    return float(np.nansum(np.abs(past.arrays.latest)))
 
 
 def backtest(
@@ -387,40 +385,37 @@ class Backtest:
         """
         from triangle_glm._summary import DocumentSummary
 
-        facts, verdict = self._one_outcome() if len(self.table) == 1 else self._many_outcomes()
+        if len(self.table) == 1:
+            row, write = self.table.iloc[0], amount_format(self.table[["outcome", "predicted"]])
+            facts = {
+                "Cells scored": int(row["cells"]),
+                "Outcome": write(row["outcome"]),
+                "Predicted": write(row["predicted"]),
+                "Predicted less outcome": write(self.bias),
+                "Standard error": write(row["se"]),
+                "Percentile of the outcome": share(row["percentile"]),
+                "Inside the 90% interval": "yes" if self.coverage(0.9) else "no",
+                "CRPS": write(self.crps),
+            }
+            verdict = "One outcome says little about an interval: back-test a portfolio for that."
+        else:
+            write = amount_format([self.bias, self.rmse])
+            facts = {
+                "Triangles": len(self.table),
+                "Failures": self.failures,
+                "Inside the 50% interval": share(self.coverage(0.5)),
+                "Inside the 90% interval": share(self.coverage(0.9)),
+                "Above the 99.5% quantile": share(self.exceedance(0.995)),
+                "KS distance": f"{self.ks:.3f} (5% critical value {self.ks_critical:.3f})",
+                "Bias (predicted less outcome)": write(self.bias),
+                "Root mean square error": write(self.rmse),
+                "CRPS": write(self.crps),
+                "CRPS over size": self.relative_crps,
+            }
+            fits = "do not fit" if self.ks > self.ks_critical else "are consistent with"
+            verdict = f"At the 5% level the outcomes {fits} the predicted distributions."
         parts = [Facts(list(facts.items())), verdict, *batch.row_lines(self.table)]
         return DocumentSummary(Document("Back-test", parts))
-
-    def _one_outcome(self) -> tuple[dict[str, object], str]:
-        row, write = self.table.iloc[0], amount_format(self.table[["outcome", "predicted"]])
-        facts = {
-            "Cells scored": int(row["cells"]),
-            "Outcome": write(row["outcome"]),
-            "Predicted": write(row["predicted"]),
-            "Predicted less outcome": write(self.bias),
-            "Standard error": write(row["se"]),
-            "Percentile of the outcome": share(row["percentile"]),
-            "Inside the 90% interval": "yes" if self.coverage(0.9) else "no",
-            "CRPS": write(self.crps),
-        }
-        return facts, "One outcome says little about an interval: back-test a portfolio for that."
-
-    def _many_outcomes(self) -> tuple[dict[str, object], str]:
-        write = amount_format([self.bias, self.rmse])
-        facts = {
-            "Triangles": len(self.table),
-            "Failures": self.failures,
-            "Inside the 50% interval": share(self.coverage(0.5)),
-            "Inside the 90% interval": share(self.coverage(0.9)),
-            "Above the 99.5% quantile": share(self.exceedance(0.995)),
-            "KS distance": f"{self.ks:.3f} (5% critical value {self.ks_critical:.3f})",
-            "Bias (predicted less outcome)": write(self.bias),
-            "Root mean square error": write(self.rmse),
-            "CRPS": write(self.crps),
-            "CRPS over size": self.relative_crps,
-        }
-        verdict = "do not fit" if self.ks > self.ks_critical else "are consistent with"
-        return facts, f"At the 5% level the outcomes {verdict} the predicted distributions."
 
     def plot(self, *, ax: Any = None, label: str | None = None) -> Figure:
         """Draw the P-P plot: a model whose intervals hold stays in the band around the diagonal.

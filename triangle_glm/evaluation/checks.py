@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -297,10 +298,6 @@ def _correlation(
     return _verdict(excess, p_value, failed, f"No sign of correlation {kind}.")
 
 
-def serial_correlation(residuals: SimulatedResiduals) -> Check:
-    return _correlation(residuals, {(0, 1): "at successive ages"}, "between successive ages")
-
-
 def lattice_correlation(residuals: SimulatedResiduals) -> Check:
     neighbours = {
         (1, 0): "of adjacent origins at the same age",
@@ -324,7 +321,9 @@ _OF_RESIDUALS = {
     "calendar trend": calendar_trend,
     "unequal variance": unequal_variance,
     "normality": normality,
-    "serial correlation": serial_correlation,
+    "serial correlation": partial(
+        _correlation, neighbours={(0, 1): "at successive ages"}, kind="between successive ages"
+    ),
     "lattice correlation": lattice_correlation,
     "outliers": outliers,
 }

@@ -87,8 +87,19 @@ def compare(
             f"No model could be fitted. The first, {table.index[0]}: {table['error'].iloc[0]}"
         )
     batch.warn_of_rows(table, "models", "so their rows are NaN")
-    fitted = {name: value[1] for name, (value, _) in zip(named, outcomes, strict=True) if value}
-    return Comparison(table, seed, _warn_of_measures(fitted))
+    measures: dict[str, list[str]] = {}
+    for name, (value, _) in zip(named, outcomes, strict=True):
+        if value is not None:
+            measures.setdefault(value[1], []).append(name)
+    if len(measures) == 1:
+        return Comparison(table, seed, [])
+    kinds = "; ".join(f"{kind} by {listing(names)}" for kind, names in measures.items())
+    message = (
+        f"The models project different measures ({kinds}), so their reserves and scores are not "
+        "comparable. A projection of incurred leaves out the case reserves."
+    )
+    warn(message, topic="measures")
+    return Comparison(table, seed, [message])
 
 
 def _row(
@@ -111,20 +122,6 @@ def _row(
     if scores is None:
         warn(f"There are no hold-out scores: {caveats[-1]}")
     return row + [getattr(scores, name, np.nan) for name in _HOLDOUT], measure
-
-
-def _warn_of_measures(measures: dict[str, str]) -> list[str]:
-    """Warn if the rows project different things, and return the warning for the summary."""
-    kinds = {kind: [k for k, x in measures.items() if x == kind] for kind in measures.values()}
-    if len(kinds) == 1:
-        return []
-    parts = "; ".join(f"{kind} by {listing(names)}" for kind, names in kinds.items())
-    message = (
-        f"The models project different measures ({parts}), so neither their reserves nor their scores "
-        "are of one amount. A projection of incurred leaves out the case reserves."
-    )
-    warn(message, topic="measures")
-    return [message]
 
 
 def _named(models: Any) -> dict[str, Any]:

@@ -18,7 +18,6 @@ from triangle_glm.errors import (
     Caveat,
     DataError,
     TriangleError,
-    collect_warnings,
     listing,
     note,
     silenced,
@@ -158,47 +157,3 @@ def row_lines(table: pd.DataFrame) -> list[str]:
     if more := len(failed) + len(warned) + len(noted) - len(lines):
         lines.append(f"{more:,} more are in the columns error, warnings and notes of the table.")
     return lines
-
-
-# TRANSITIONAL: evaluation still uses these.
-from typing import NamedTuple  # noqa
-
-
-class Attempt(NamedTuple):
-    """What became of one piece of work: its value and caveats, or the reason that it has none."""
-
-    value: Any
-    warnings: tuple[Caveat, ...] = ()
-    error: str | None = None
-    notes: tuple[str, ...] = ()
-
-
-def attempt(work: Callable[..., Any], arguments: tuple[Any, ...]) -> Attempt:
-    """Call ``work``, unless its first argument is the error that came in place of a triangle."""
-    if isinstance(arguments[0], TriangleError):
-        return Attempt(None, (), str(arguments[0]))
-    value, reason = None, None
-    with collect_warnings(quiet=True) as messages:
-        try:
-            value = work(*arguments)
-        except TriangleError as error:
-            reason = str(error)
-        except Exception as error:
-            reason = f"{type(error).__name__}: {error}"
-    return Attempt(value, tuple(messages), reason, tuple(messages.notes))
-
-
-def attempt_all(work, jobs, executor):  # type: ignore
-    from triangle_glm._parallel import run_all
-
-    return run_all(attempt, [(work, job) for job in jobs], executor)
-
-
-def tabulate(attempts, index, columns):  # type: ignore
-    def caveats(x):  # type: ignore
-        failed = [Caveat(x.error, "error")] if x.error else []
-        return [*map(Caveat, x.warnings), *(Caveat(t, "note") for t in x.notes), *failed]
-
-    return outcome_table(
-        [(None if x.error else x.value, caveats(x)) for x in attempts], index, columns
-    )

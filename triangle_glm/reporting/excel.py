@@ -137,7 +137,7 @@ class ExcelSheet:
 
     def clear(self) -> None:
         self._cells: list[tuple[int, int, Any, Style]] = []
-        self._rules: list[tuple[str, str, Style]] = []
+        self._rules: dict[str, Any] = {}
         self._starts: list[int] = []
         self.row = 0
         self.note(self._title, TITLE)
@@ -189,7 +189,8 @@ class ExcelSheet:
 
     def mark(self, first: Cell, last: Cell, test: str, style: Style) -> None:
         """Style a rectangle's cells while ``test`` holds; it is written for the first of them."""
-        self._rules.append((f"{first.address}:{last.address}", test, style))
+        rule = {"type": "formula", "criteria": f"={test}", "format": self.book.format(style)}
+        self._rules[f"{first.address}:{last.address}"] = rule
 
     # The parts of a document
 
@@ -279,8 +280,7 @@ class ExcelSheet:
                     worksheet.set_row(row, min(_ROW_POINTS * heights[row], _TALLEST))
             else:
                 worksheet.write(row, column, content, self.book.format(style))
-        for cells, test, style in self._rules:
-            rule = {"type": "formula", "criteria": f"={test}", "format": self.book.format(style)}
+        for cells, rule in self._rules.items():
             worksheet.conditional_format(cells, rule)
         last = max((column for _, column, _, _ in self._cells), default=0)
         widths = [self._widths.get(column, self._width) for column in range(last + 1)]

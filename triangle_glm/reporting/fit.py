@@ -52,12 +52,12 @@ _MOST_CELLS_TO_REFIT, _MOST_CELLS_ON_PAGE, _MOST_CELLS_IN_RECIPE = 300, 20_000, 
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "patsy")
 
 
-def fit_document(fit: Results) -> Document:
-    """Return the summary of a fit."""
+def fit_document(fit: Results, *, caveats: bool = True) -> Document:
+    """Return the summary of a fit. A report has the fit's ``caveats`` on its first page instead."""
     description = fit.describe()
     facts = {"Triangle": fit.triangle.grid.describe()} | description.facts
-    notes = [*description.notes, *fit.notes, *(f"Warning: {message}" for message in fit.warnings)]
-    return described(fit.title, facts, description.tables, notes)
+    own = [*fit.notes, *(f"Warning: {message}" for message in fit.warnings)] if caveats else []
+    return described(fit.title, facts, description.tables, [*description.notes, *own])
 
 
 def fit_summary(fit: Results) -> Any:
@@ -153,9 +153,14 @@ def save(
             lambda: fit.checks()[["verdict", "statistic", "p_value"]], "Checks"
         )
         sections = reserve_sections(reserve, analysis.discounted, page)
+        estimates = parts.or_reason(lambda: fit_document(fit, caveats=False), "The estimates")
         fan = partial(fit.plot_fan, dev_periods=dev_periods)
         description = "Each origin's amounts to date and to come"
-        model = [*_model_parts(fit), page and parts.figure(fan, description, fit)]
+        model = [
+            fit.title,
+            *(estimates.parts if isinstance(estimates, Document) else [estimates]),
+            page and parts.figure(fan, description, fit),
+        ]
         bootstrap = view_parts(sample, reserve.notes)
         if page and sample is not None:
             bootstrap.append(parts.figure(sample.plot_distribution, "The simulated total"))
@@ -172,19 +177,18 @@ def save(
     sections += [
         Section("Bootstrap", bootstrap),
         Section("Model", model),
-        Section("Diagnostics", [_table_or_reason(checks, "Checks"), residuals]),
+        Section(
+            "Diagnostics",
+            [checks if isinstance(checks, str) else Table(checks, "Checks"), residuals],
+        ),
         Section("", _influence(fit, reserve, dev_periods, caveats), sheet="Influence"),
-        Section("Residuals", [] if page else [_table_or_reason(parts.or_reason(fit.residuals))]),
+        Section("Residuals", [not page and parts.or_reason(lambda: Table(fit.residuals()))]),
         *_data_sections(fit, page),
         Section("To repeat it", [steps], sheet="Summary"),
     ]
     about = [("Model", reserve.heading), ("Data", fit.triangle.grid.describe())]
     attention = parts.attention(ranked(warnings_in(caveats), reserve.total), {(): checks})
     parts.save_report(path, title, [Facts(about, style="subtitle"), cards, attention], sections)
-
-
-def _table_or_reason(frame: pd.DataFrame | str, title: str = "") -> Part:
-    return frame if isinstance(frame, str) else Table(frame, title)
 
 
 def _headlines(analysis: Analysis, fit: Results) -> Facts:
@@ -206,14 +210,6 @@ def _headlines(analysis: Analysis, fit: Results) -> Facts:
     remarks = dict.fromkeys(quantiles, source)
     remarks[parts.words_for(reserve.measure).reserve] = "; ".join(basis)
     return headlines(reserve, analysis.discounted, quantiles, remarks)
-
-
-def _model_parts(fit: Results) -> list[Any]:
-    description = parts.or_reason(fit.describe, "The estimates")
-    if isinstance(description, str):
-        return [description]
-    facts = {"Model": fit.title} | description.facts
-    return list(described("", facts, description.tables, description.notes).parts)
 
 
 def _influence(fit: Results, reserve: Reserve, dev_periods: Any, given: list[Caveat]) -> list[Part]:

@@ -267,7 +267,7 @@ def _cards(own: Any, booked: Reserve | None, present: Reserve | None, change: An
         remarks["Reserve"] = f"case {write(total.case)}, IBNR {write(total.ibnr)}"
     if total.discounted != total.reserve:
         figures["Discounted"] = write(total.discounted)
-        remarks["Discounted"] = str(present and present.basis.discount or "at each segment's rate")
+        remarks["Discounted"] = str(present and present.basis.discount)
     figures["Ultimate"] = write(total.ultimate)
     if booked is not None and booked.has_error:
         figures["Standard error"] = doc.blank_or(booked.se, write) or "unknown"
@@ -294,15 +294,16 @@ def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Docum
     present = booking.discounted if booking.discounted.discounted else None
     by_origin = amounts_table(booking.booked, "origin", "By origin", present, omit=())
     change = segment.change and _movement_table(segment.change, "Ultimates, and what emerged")
+    data, development = _triangles(booking)
     sections = [
         Section("Booked", [by_origin, _cash_flows(booking, present, by_origin)]),
         Section("Methods and loss ratios", _methods(booking, plots)),
         Section("Judgements", [_judgement_table([booking], named=False)]),
         Section("Change since last time", [change]),
-        Section("Development", _development(booking)),
+        Section("Development", development),
         Section("Diagnostics", _diagnostics(booking, checks, plots)),
         Section("Distribution", _distribution(segment, booking.booked, plots)),
-        Section("Data", [*_triangles(booking), Facts(_checksum(segment), style="listing")]),
+        Section("Data", [*data, Facts(_checksum(segment), style="listing")]),
         Section("Notes", notes_in(segment.caveats)),
     ]
     cards = _cards(segment, booking.booked, present)
@@ -311,30 +312,29 @@ def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Docum
 
 def _cash_flows(booking: Booking, present: Reserve | None, by_origin: Table) -> Table:
     """Return the payments by calendar period. A long tail is shown in one row."""
-    frame = booking.booked.by_calendar()[["reserve"]].set_axis(["Payments"], axis=1)
-    if present is not None:
-        frame["Discounted"] = present.by_calendar()["reserve"]
-    count = max(booking.data.grid.shape[1], 15)
-    if len(frame) > count:
-        frame = pd.concat([frame.iloc[:count], frame.iloc[count:].sum().to_frame("Later").T])
+    grid, reserves = booking.data.grid, {"Payments": booking.booked, "Discounted": present}
+    flows = {name: x.future.by_period(x.mean).sum(axis=0) for name, x in reserves.items() if x}
+    starts = np.arange(min(len(flows["Payments"]), max(grid.shape[1], 15) + 1))
+    periods = [grid.calendar_label(grid.valuation + 1 + k) for k in starts.tolist()]
+    if len(starts) < len(flows["Payments"]):
+        periods[-1] = "Later"
+    frame = pd.DataFrame({name: np.add.reduceat(x, starts) for name, x in flows.items()}, periods)
     write = by_origin.formats["reserve"]  # type: ignore[index]
     return Table(with_total(frame.rename_axis("Period")), "Cash flows", write, footer=1)
 
 
-def _methods(booking: Booking, plots: bool) -> list[Part]:
+def _methods(booking: Booking, plots: bool) -> list[Any]:
     ultimates, weights = method_tables(booking.booked)
     models = "; ".join(f"{x.name} is {parts.model_of(x)}" for x in booking.methods.values())
-    found: list[Part] = [f"{models}.", ultimates, weights]
-    if (exposure := booking.booked.workings.exposure) is not None:
+    ratios, exposure = None, booking.booked.workings.exposure
+    if exposure is not None:
         base = np.append(exposure, exposure.sum())
-        ratios = ultimates.frame.div(np.where(base > 0, base, np.nan), axis=0)
-        write = ratio_format(ratios.iloc[-1, -1])  # type: ignore[arg-type]
-        found.append(Table(ratios, "Ultimate over exposure", write, footer=1))
-    if plots:
-        show = "reserve" if exposure is None else "loss_ratio"
-        draw = partial(booking.booked.plot_methods, show=show)
-        found.append(parts.figure(draw, "Each method beside the selection, by origin"))
-    return found
+        frame = ultimates.frame.div(np.where(base > 0, base, np.nan), axis=0)
+        write = ratio_format(frame.to_numpy()[-1, -1])
+        ratios = Table(frame, "Ultimate over exposure", write, footer=1)
+    draw = partial(booking.booked.plot_methods, show="loss_ratio" if ratios else "reserve")
+    plot = plots and parts.figure(draw, "Each method beside the selection, by origin")
+    return [f"{models}.", ultimates, weights, ratios, plot]
 
 
 def _movement_table(change: SegmentChange, title: str) -> Table:
@@ -355,27 +355,31 @@ def _printable_pages(table: Table, lengths: Any) -> Iterator[Table]:
         yield table.cut(rows, slice(first, first + _MOST_COLUMNS))
 
 
-def _development(booking: Booking) -> list[Part]:
-    """Return each measure's link ratios, and beneath them the factors of the methods on it."""
-    grid, found = booking.data.grid, list[Part]()
-    if np.prod(grid.shape) > _MOST_CELLS or grid.shape[1] == 1:
-        return []
+def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
+    """Return each measure's amounts, and its link ratios over the factors of the methods on it."""
+    grid, data, development = booking.data.grid, list[Part](), list[Part]()
+    if np.prod(grid.shape) > _MOST_CELLS:
+        return ["The triangles are too large for a page. The pack in .xlsx holds them."], []
     for measure, triangle in booking.data.measures.items():
-        if not (methods := [x for x in booking.methods.values() if x.measure == measure]):
+        name = measure.replace("_", " ")
+        data += _printable_pages(triangle_table(triangle, True, f"Cumulative {name}"), grid.lengths)
+        methods = [x for x in booking.methods.values() if x.measure == measure]
+        if not methods or grid.shape[1] == 1:
             continue
         links = Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:])
         ratios = pd.DataFrame(links.ratios(), grid.origin_index(), grid.step_labels())
-        factors = {"all, by volume": np.append(weighted_factors(links).factor, np.nan)}
-        for method in methods:
-            # A pattern that is taken whole from another method is shown under that one.
-            if not takes_pattern(method) or keys_in_group(method, "tail") & set(method.plan.spec):
-                factors[method.name] = factors_of(method)
+        # A pattern that is taken whole from another method is shown under that one.
+        factors = {"all, by volume": np.append(weighted_factors(links).factor, np.nan)} | {
+            x.name: factors_of(x)
+            for x in methods
+            if not takes_pattern(x) or keys_in_group(x, "tail") & set(x.plan.spec)
+        }
         beneath = pd.DataFrame({k: x for k, x in factors.items() if x is not None}).T
         excluded = np.any([x.fit.triangle.arrays.excluded for x in methods], axis=0)
-        title = f"Link ratios of {measure.replace('_', ' ')}, and each method's factors"
+        title = f"Link ratios of {name}, and each method's factors"
         table = heat_table(ratios.assign(Tail=np.nan), np.roll(~excluded, -1, 1), beneath, title)
-        found += _printable_pages(table, grid.lengths - 1)
-    return [*found, HEAT_KEY]
+        development += _printable_pages(table, grid.lengths - 1)
+    return data, development and [*development, HEAT_KEY]
 
 
 def takes_pattern(method: MethodResult) -> bool:
@@ -387,16 +391,6 @@ def takes_pattern(method: MethodResult) -> bool:
 def keys_in_group(method: MethodResult, group: str) -> set[str]:
     """Return the names of a method's options that belong to one judgement, such as the tail."""
     return {name for name, x in options_of(type(method.fit.model)).items() if x.group == group}
-
-
-def _triangles(booking: Booking) -> list[Part]:
-    if np.prod(booking.data.grid.shape) > _MOST_CELLS:
-        return ["The triangles are too large for a page. The pack in .xlsx holds them."]
-    tables = [
-        triangle_table(triangle, True, f"Cumulative {measure.replace('_', ' ')}")
-        for measure, triangle in booking.data.measures.items()
-    ]
-    return [page for x in tables for page in _printable_pages(x, booking.data.grid.lengths)]
 
 
 def _diagnostics(booking: Booking, checks: parts.Checks, plots: bool) -> list[Part]:

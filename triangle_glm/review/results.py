@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._display.tables import usable_levels
-from triangle_glm._document import Document
+from triangle_glm._document import Document, usable_levels
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveat, DataError, silenced
 from triangle_glm.models.spec import data_json, label_json, to_json

@@ -30,7 +30,6 @@ from triangle_glm.patterns.averages import by_step
 from triangle_glm.patterns.tails import CURVES, Tail
 from triangle_glm.reporting import parts
 from triangle_glm.reporting import review as pack
-from triangle_glm.reporting.formulas.methods import link_ratio_options
 from triangle_glm.reporting.records import plain, total_row
 from triangle_glm.reporting.reserve import amounts_table, method_tables, with_total
 from triangle_glm.reporting.triangle import shades
@@ -64,10 +63,6 @@ _OVERVIEW |= {"effect": "Last change", "previous": "Previous ultimate"}
 def _texts(values: Any, write: Format = "{:.4f}".format) -> list[str]:
     """Format numbers, by default as factors. One that is not finite is blank."""
     return [write(x) if np.isfinite(x) else "" for x in values]
-
-
-def _plotted(values: Any) -> list[float | None]:
-    return plain(list(values))  # type: ignore[no-any-return]
 
 
 def _caveat(caveat: Caveat, segment: str | None = None) -> View:
@@ -222,7 +217,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
         return np.array([*(known.get(origin, np.nan) for origin in origins), total])
 
     def series(amounts: FloatArray) -> View:
-        return {"amounts": _plotted(amounts), "ratios": _plotted(amounts / exposure)}
+        return {"amounts": plain(amounts), "ratios": plain(amounts / exposure)}
 
     was = before and before.segments.get(name)
     effect = aligned(work) - aligned(was and was.booking and was.booking.booked.workings)
@@ -286,12 +281,11 @@ def _factors(method: MethodResult) -> View:
     factors, typed = factors_of(method), operations.factors_typed(method)
     factors = np.full(grid.shape[1], np.nan) if factors is None else factors
     excluded = operations.excluded_by(method, "exclude_calendars")
-    takes_averages = all(key in options for key in AVERAGE_OPTIONS)
     return {
         "name": method.name,
         "title": parts.model_of(method),
         "steps": grid.step_labels(),
-        "rows": _ratio_rows(method, takes_averages),
+        "rows": _ratio_rows(method),
         "diagonals": [
             {"at": t, "label": show(grid.calendar_label(t)), "excluded": t in excluded}
             for t in np.unique(grid.calendar[:, 1:][~grid.future[:, 1:]]).tolist()
@@ -301,7 +295,7 @@ def _factors(method: MethodResult) -> View:
         "typed": [step in (typed or {}) for step in range(len(factors) - 1)],
         "to_ultimate": _texts(factors[::-1].cumprod()[::-1]),
         "takes_factors": "factors" in options and typed is not None,
-        "takes_averages": takes_averages and typed is not None,
+        "takes_averages": typed is not None and all(key in options for key in AVERAGE_OPTIONS),
         "tail": _tail(method, factors[:-1]) if "tail" in options else None,
         "judgements": _judgements(method),
     }
@@ -322,19 +316,12 @@ def _judgements(method: MethodResult) -> list[View]:
     ]
 
 
-def _ratio_rows(method: MethodResult, has_rules: bool) -> list[View]:
+def _ratio_rows(method: MethodResult) -> list[View]:
     """Return each origin's cells as their text, shade, state and diagonal."""
     grid, triangle = method.data.grid, method.fit.triangle
-    links, counted = (
-        Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:]),
-        Links.of(triangle),
-    )
-    if has_rules:
-        rules, averaging = link_ratio_options(method)
-        counted = rules.links(triangle, averaging.alpha)
-    states = np.select(
-        [triangle.arrays.excluded[:, 1:], counted.used], ["excluded", "used"], "unused"
-    )
+    links = Links.between(triangle.arrays.cumulative, ~grid.future[:, 1:])
+    counted = getattr(method.fit, "links_used", Links.of(triangle).used)
+    states = np.select([triangle.arrays.excluded[:, 1:], counted], ["excluded", "used"], "unused")
     ratios, excluded = links.ratios(), operations.excluded_by(method, "exclude_origins")
     columns, rows = (shades(ratios), states, grid.calendar[:, 1:]), []
     for row in np.flatnonzero(links.used.any(axis=1)).tolist():
@@ -381,13 +368,13 @@ def _tail(method: MethodResult, factors: FloatArray) -> View:
             # It continues one factor, and has no values before that.
             along[: tail.attach - 1] = np.nan
         factor = _texts([fitted.factor])[0] if fitted else ""
-        curves.append({"name": name, "factor": factor, "excess": _plotted(along - 1)})
+        curves.append({"name": name, "factor": factor, "excess": plain(along - 1)})
     given = spec.get("tail")
     return {
         "choice": given if isinstance(given, str) else "",
         "given": any(key in spec for key in keys),
         "curves": curves,
-        "excess": _plotted(factors - 1),
+        "excess": plain(factors - 1),
         "ages": [show(age) for age in grid.extended(count).ages],
         "takes_start": "tail_from" in method.fit.model.options and given in list(CURVES),
         "start": grid.find_age(spec["tail_from"]) if "tail_from" in spec else None,
@@ -419,7 +406,7 @@ def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> Vie
             {
                 "title": str(name).replace("_", " ").capitalize(),
                 "labels": [show(age) for age in part.columns],
-                "lines": [[show(key[1]), _plotted(row)] for key, row in part.iterrows()],
+                "lines": [[show(key[1]), plain(row)] for key, row in part.iterrows()],
             }
             for name, part in (
                 [] if isinstance(ratios, str) else ratios.groupby(level=0, sort=False)
@@ -453,7 +440,7 @@ def _residuals(method: MethodResult) -> list[View]:
                 "title": title,
                 "labels": [show(x) for x in labels],
                 "points": list(zip(places.tolist(), values.round(3).tolist(), strict=True)),
-                "means": _plotted(sums / np.where(counts, counts, np.nan)),
+                "means": plain(sums / np.where(counts, counts, np.nan)),
             }
         )
     return panels if len(values) else []

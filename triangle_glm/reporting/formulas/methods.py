@@ -29,7 +29,7 @@ from triangle_glm._options import options_of
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import TriangleError
 from triangle_glm.models import registry
-from triangle_glm.patterns.averages import LinkRatioAverage, LinkRatioRules
+from triangle_glm.patterns.averages import LinkRatioAverage
 from triangle_glm.patterns.pattern import horizon, shares_on
 from triangle_glm.patterns.tails import first_full_step, periods_of
 from triangle_glm.reporting.excel import (
@@ -228,12 +228,11 @@ class _MethodFormulas:
     # reached, the amounts to come, and a function from an origin and a period to the amount there.
 
     def _chain_ladder(self) -> tuple[Sequence[Term], list[Term], Callable[[int, int], Term]]:
-        rules, averaging = link_ratio_options(self.method)
-        used = rules.links(self.method.fit.triangle, averaging.alpha).used
+        fit: Any = self.method.fit
         links = None
         if "factors" not in self.named:
-            links = patterns.write_links(self.sheet, self.grid, self.amounts, used)
-        self._write_pattern("factors", links, averaging)
+            links = patterns.write_links(self.sheet, self.grid, self.amounts, fit.links_used)
+        self._write_pattern("factors", links, fit.averaging)
         latest, shares = self._start_projection(), self.pattern.shares
         cdf = self.block.column("CDF", self._at_latest(self.pattern.cdf), FACTOR)
         to_come = [amount * (factor - 1) for amount, factor in zip(latest, cdf, strict=True)]
@@ -415,12 +414,6 @@ class _MethodFormulas:
             return _payment_values(sheet, grid, expected)
         sheet.section("Expected payments")
         return write_flows(sheet, grid, rows)
-
-
-def link_ratio_options(method: MethodResult) -> tuple[LinkRatioRules, LinkRatioAverage]:
-    options, grid = method.fit.model.options, method.data.grid
-    rules = LinkRatioRules.chosen(grid, **{x: options[x] for x in LinkRatioRules.__annotations__})
-    return rules, LinkRatioAverage.chosen(grid, options["alpha"], options["average"])
 
 
 def _earned_flows(

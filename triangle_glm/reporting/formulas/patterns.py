@@ -42,7 +42,6 @@ from triangle_glm.reporting.formulas.terms import (
     quotient,
     span,
     term,
-    whole_numbers,
 )
 from triangle_glm.timeline.interpolation import SLOWEST_DECAY, USUAL_DECAY
 from triangle_glm.triangles.grid import Grid
@@ -215,7 +214,9 @@ def write_curve(
     mean_y = figure("Mean of y", quotient(call("SUMPRODUCT", span(used), y), points, 0))
     sxy, sxx = (call("SUMPRODUCT", span(used), x - mean_x, z) for z in (y - mean_y, x - mean_x))
     slope = figure("Slope", quotient(sxy, sxx, 0))
-    ahead = position(whole_numbers(count + 1, count + periods))
+    # The later steps' numbers, by a formula that inserting rows cannot change.
+    rows = f"ROW(INDEX(A:A,{count + 1}):INDEX(A:A,{count + periods}))"
+    ahead = position(Term(rows, count + 1.0 + np.arange(periods)))
     excess = call("EXP", mean_y + slope * (ahead - mean_x))
     later = 1 / (1 - call("EXP", 0 - excess)) if weibull else 1 + excess
     product = call("EXP", call("SUMPRODUCT", call("LN", later)))

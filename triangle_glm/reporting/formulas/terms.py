@@ -84,11 +84,6 @@ def span(cells: Sequence[Cell]) -> Term:
     return Term(f"{cells[0].text}:{cells[-1].address}", np.array([cell.value for cell in cells]))
 
 
-def whole_numbers(first: int, last: int) -> Term:
-    """Return the whole numbers between two, by a formula that inserting rows cannot change."""
-    return Term(f"ROW(INDEX(A:A,{first}):INDEX(A:A,{last}))", np.arange(first, last + 1.0))
-
-
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ABS": np.abs,
     "AND": lambda *tests: all(tests),

@@ -301,12 +301,7 @@ def plot_effects(fit: Results, fig: Any) -> Any:
     panels = style.panels(fig, (11.0 if len(found) > 2 else 10.0, 4.2), len(found), len(found))
     for ax, effect in zip(panels, found, strict=True):
         _draw_effect(ax, effect)
-    return style.finish_panels(panels[0].figure, f"Effects. {fit.title}", _legend_keys(panels))
-
-
-def _legend_keys(panels: Any) -> dict[str, Any]:
-    drawn = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in panels)
-    return {name: handle for pairs in drawn for handle, name in pairs}
+    return style.finish_panels(panels[0].figure, f"Effects. {fit.title}")
 
 
 def _draw_effect(ax: Any, effect: Effect) -> None:
@@ -389,7 +384,7 @@ def plot_states(
         along = index.droplevel(_LINES[name][0]) if name in _LINES else index
         style.finish(ax, title, list(along), xlabel=str(along.name).capitalize())
     panels[0].set_ylabel(f"Log scale, with {100 * level:g}% bands")
-    return style.finish_panels(panels[0].figure, "", _legend_keys(panels))
+    return style.finish_panels(panels[0].figure, "")
 
 
 # The completion of a contingency table across the zigzag family.

@@ -161,8 +161,13 @@ def finish(
     return ax.figure
 
 
-def finish_panels(fig: Any, heading: str, keys: Mapping[str, Any]) -> Any:
-    """Put a heading, which may hold a user's formula, above all the panels and a legend below."""
+def finish_panels(fig: Any, heading: str, keys: Mapping[str, Any] | None = None) -> Any:
+    """Put a heading, which may hold a user's formula, above all the panels and a legend below.
+
+    The legend has the ``keys``, or else all that the panels have labelled.
+    """
+    drawn = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in fig.axes)
+    keys = keys or {name: handle for pairs in drawn for handle, name in pairs}
     width = int(fig.bbox.width / fig.dpi * 9.5)
     fig.suptitle(text(textwrap.fill(heading, width, max_lines=2)), x=0.01, ha="left", weight="bold")
     fig.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
