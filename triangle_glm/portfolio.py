@@ -23,6 +23,7 @@ from triangle_glm._options import checked_number, options_of
 from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
+    Caveat,
     DataError,
     ModelError,
     TriangleError,
@@ -390,10 +391,10 @@ class Portfolio(Mapping[Hashable, Any]):
         options = ReserveOptions(dev_periods, earned, basis, inflate, discount)
         outcomes = self._moments(model, options, executor, keep=True)
         with collect_caveats() as caught:
-            fields, by_stake = self._summed(model, outcomes, given)
+            fields, lines = self._summed(model, outcomes, given)
             matrix = Dependence(self).of_reserves() if isinstance(given, str) else given
         total = PortfolioTotal(correlation=matrix, title="Portfolio, analytic errors", **fields)
-        return total.replace(caveats=tuple(caught), row_lines=row_lines(by_stake))
+        return total.replace(caveats=(*caught, *lines))
 
     def bootstrap(
         self,
@@ -444,7 +445,7 @@ class Portfolio(Mapping[Hashable, Any]):
         )
         outcomes = run_all(work, list(jobs), executor)
         with collect_caveats() as caught:
-            fields, by_stake = self._summed(model, outcomes, given)
+            fields, lines = self._summed(model, outcomes, given)
             order = np.broadcast_to(np.arange(draws), (len(self), draws))
             if given is not None:
                 totals, rng = (
@@ -457,7 +458,7 @@ class Portfolio(Mapping[Hashable, Any]):
                     else orders(totals, given, rng)
                 )
         sample = PortfolioSample(title="Portfolio, bootstrap", pairing=(order, seed), **fields)
-        return sample.replace(caveats=tuple(caught), row_lines=row_lines(by_stake))
+        return sample.replace(caveats=(*caught, *lines))
 
     def _has_one_model(self, model: Any) -> bool:
         """Tell a model or a spec for all from a mapping with one for each key."""
@@ -522,8 +523,8 @@ class Portfolio(Mapping[Hashable, Any]):
 
     def _summed(
         self, model: Any, outcomes: list[Outcome], correlation: FloatArray | str | None
-    ) -> tuple[dict[str, Any], pd.DataFrame]:
-        """Check that the members can be added up. Return the sum's fields, and its rows by stake."""
+    ) -> tuple[dict[str, Any], list[Caveat]]:
+        """Check that the members can be added up. Return the sum's fields, and a note for each row's caveat."""
         table, by_stake = self._table(outcomes)
         if len(errors := table["error"].dropna()):
             keys = errors.index.tolist()
@@ -551,7 +552,8 @@ class Portfolio(Mapping[Hashable, Any]):
             )
         if correlation is None:
             note("The total takes the triangles as independent; common causes add to its error.")
-        return {"parts": parts, "basis": basis, "table": table}, by_stake
+        lines = [Caveat(line, "note") for line in row_lines(by_stake)]
+        return {"parts": parts, "basis": basis, "table": table}, lines
 
 
 class PortfolioTotal(Combination):
@@ -569,8 +571,6 @@ class PortfolioTotal(Combination):
     """
 
     table: pd.DataFrame
-    # The failures, warnings and notes of the triangles, as the summary lists them.
-    row_lines: Sequence[str] = ()
 
     def summary(self) -> Summary:
         """Return the table by triangle with its total, which prints as text, HTML or LaTeX.
@@ -594,7 +594,7 @@ class PortfolioTotal(Combination):
         )
         risk = risk_table(self, write) if isinstance(self, ReserveSample) else None
         # The rows' own lines are listed, so the warning that only points to them is left out.
-        lines = [*(text for text in self.caveats if text.topic != "rows"), *self.row_lines]
+        lines = [text for text in self.caveats if text.topic != "rows"]
         return DocumentSummary(
             Document(self.heading, [error_table(frame, write, footer=1), risk, *lines])
         )
@@ -833,7 +833,7 @@ class Dependence:
         weights *= (np.sqrt(np.nan_to_num(found.variance)) * to_ultimate(found.factor)[:, 1:])[
             :, None
         ]
-        self.weights = _unit_rows(weights.reshape(len(latest), -1))
+        self.weights = weights.reshape(len(latest), -1)
 
     def _pool(self) -> FloatArray:
         """Return a row of residuals for each triangle, centred and of unit length, with a note."""
@@ -853,14 +853,14 @@ class Dependence:
 
     def of_reserves(self) -> FloatArray:
         """Return the correlations of the reserves' errors under resampling in step."""
-        pool, weights = self._pool(), self.weights
+        pool, weights = self._pool(), _unit_rows(self.weights)
         matrix = (pool @ pool.T) * (weights @ weights.T)
         np.fill_diagonal(matrix, 1.0)
         return np.asarray(matrix)
 
     def in_step(self, draws: FloatArray, rng: np.random.Generator) -> IntArray:
         """Return the order in which each row of draws follows its errors under resampling in step."""
-        pool, weights = self._pool(), self.weights
+        pool, weights = self._pool(), _unit_rows(self.weights)
         # A trace of noise breaks ties at random, and orders a triangle that has no residuals.
         errors = 1e-9 * rng.standard_normal(draws.shape)
         size = max(_CHUNK_FLOATS // max(weights.shape[1], 1), 1)

@@ -34,7 +34,7 @@ def simulated(runs, correlation, seed):
 @pytest.mark.parametrize("truth", [-0.4, 0.0, 0.6])
 def test_the_interval_covers_the_true_correlation(truth):
     books, _ = simulated(300, truth, seed=1)
-    rows = np.array([Dependence.of(book).table(0.9).iloc[0] for book in books])
+    rows = np.array([tg.Portfolio(book).correlations(0.9).iloc[0] for book in books])
     estimate, se, low, high, _ = rows.T
     assert abs(estimate.mean() - truth) < 0.05
     assert_allclose(se.mean(), estimate.std(), rtol=0.15)
@@ -46,17 +46,17 @@ def test_the_reserves_correlation_is_that_of_their_real_errors():
     lines = tg.Portfolio(dict(enumerate(line for book in books for line in book.values())))
     with silenced():
         errors = outcomes - lines.reserve(tg.Mack)["reserve"].to_numpy().reshape(-1, 2)
-    estimates = [Dependence.of(book).of_reserves()[0, 1] for book in books[:300]]
+    estimates = [Dependence(book).of_reserves()[0, 1] for book in books[:300]]
     assert_allclose(np.mean(estimates), np.corrcoef(errors.T)[0, 1], atol=0.08)
 
 
 def test_the_weights_give_macks_error():
     mack = tg.Mack(ASHE, sigma=0.0).fit().reserve()
-    assert_allclose(np.linalg.norm(Dependence.of({1: ASHE, 2: ASHE}).weights, axis=1), mack.se)
+    assert_allclose(np.linalg.norm(Dependence({1: ASHE, 2: ASHE}).weights, axis=1), mack.se)
 
 
 def test_draws_in_step_keep_their_values_and_take_the_reserves_correlation():
-    dependence, rng = Dependence.of(simulated(1, 0.7, seed=3)[0][0]), np.random.default_rng(4)
+    dependence, rng = Dependence(simulated(1, 0.7, seed=3)[0][0]), np.random.default_rng(4)
     draws = rng.normal(size=(2, 20_000))
     ordered = np.take_along_axis(draws, dependence.in_step(draws, rng), axis=1)
     assert_allclose(np.sort(ordered), np.sort(draws))
@@ -65,13 +65,14 @@ def test_draws_in_step_keep_their_values_and_take_the_reserves_correlation():
 
 def test_a_triangle_that_does_not_vary_is_named_and_independent():
     flat = on_grid(ASHE.grid, np.where(ASHE.grid.future, np.nan, 5.0), cumulative=True)
-    dependence = Dependence.of({"one": ASHE, "twice": 2 * ASHE, "flat": flat})
+    book = tg.Portfolio({"one": ASHE, "twice": 2 * ASHE, "flat": flat})
+    dependence = Dependence(book)
     with pytest.warns(tg.TriangleWarning, match="of flat do not vary"):
         assert_allclose(dependence.of_reserves(), [[1, 1, 0], [1, 1, 0], [0, 0, 1]], atol=1e-12)
     with pytest.warns(tg.TriangleWarning, match="one with flat"):
-        assert dependence.table(0.95)["correlation"].isna().tolist() == [False, True, True]
+        assert book.correlations()["correlation"].isna().tolist() == [False, True, True]
 
 
 def test_triangles_on_different_grids_are_refused():
     with pytest.raises(tg.DataError, match="motor"):
-        Dependence.of({"ashe": ASHE, "motor": tg.datasets.load("uk_motor")})
+        Dependence({"ashe": ASHE, "motor": tg.datasets.load("uk_motor")})

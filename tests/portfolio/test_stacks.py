@@ -1,6 +1,5 @@
 """Triangles fitted a stack at a time give what they give one by one."""
 
-import copy
 import pickle
 from functools import partial
 
@@ -10,21 +9,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from triangle_glm.models.stacking import Totals, stacked_fit
 
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import clrd_paid
-from triangle_glm.errors import collect_warnings, silenced
-from triangle_glm.portfolio import fitting
+from triangle_glm import portfolio
+from triangle_glm.errors import collect_caveats, silenced
 
-MODELS = [
-    tg.Mack,
-    tg.GLM,
-    tg.CapeCod,
-    tg.BornhuetterFerguson,
-    partial(tg.BornhuetterFerguson, prior=0.7),
-]
+MODELS = [tg.Mack, tg.GLM]
 
 
 @pytest.fixture(autouse=True)
@@ -48,9 +40,9 @@ def volumes(triangle, rng):
 
 
 def assert_as_single_fits(book, model):
-    with collect_warnings(quiet=True) as together:
+    with collect_caveats(quiet=True) as together:
         table = book.reserve(model)
-    with collect_warnings(quiet=True) as alone:
+    with collect_caveats(quiet=True) as alone:
         expected = book.reserve(lambda triangle: model(triangle))
     scale = max(np.nanmax(np.abs(member.cumulative.to_numpy())) for member in book.values())
     figures = ["reserve", "se"]
@@ -66,7 +58,7 @@ def test_real_triangles_give_the_figures_and_caveats_of_single_fits(cas, model):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_no_real_triangle_needs_a_fit_of_its_own(cas, model, monkeypatch):
-    monkeypatch.setattr(fitting, "fit_model", None)
+    monkeypatch.setattr(portfolio, "fit_model", None)
     table = cas.reserve(model)
     assert not any("TypeError" in text for text in table["error"].dropna())
     assert table["reserve"].count() > 60
@@ -132,68 +124,20 @@ class Subclass(tg.Mack):
         ({"model": "mack", "on": "incurred"}, False),
         ({"model": "mack", "exclude_cells": [[1, 2]]}, False),
         (Subclass, False),
-        ({"model": "bornhuetter_ferguson", "prior": 0.7}, True),
-        (partial(tg.BornhuetterFerguson, prior=[0.7, 0.6]), False),
         (partial(tg.GLM, family="poisson"), True),
         (partial(tg.GLM, family="gamma"), False),
     ],
 )
-def test_only_options_that_a_stacked_fit_serves_are_left_to_it(model, stacks):
-    assert (stacked_fit(model) is not None) == stacks
+def test_only_options_that_a_stacked_fit_serves_are_left_to_it(model, stacks, monkeypatch):
+    monkeypatch.setattr(portfolio, "fit_model", None)
+    table = tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).reserve(model)
+    assert table["error"].isna().all() == stacks
 
 
-@pytest.mark.parametrize("prior", [-1, float("nan"), "high", True, 0, 70])
-def test_an_odd_prior_is_treated_as_in_single_fits(prior):
-    book = tg.Portfolio({"motor": tg.datasets.load("uk_motor").with_exposure(20_000)})
-    assert_as_single_fits(book, partial(tg.BornhuetterFerguson, prior=prior))
-
-
-def test_figures_are_read_without_wording_the_messages(cas, monkeypatch):
+def test_the_table_is_a_plain_frame_with_its_messages_written(cas):
     table = cas.reserve(tg.Mack)
-    monkeypatch.setattr(Totals, "attempt", None)
-    assert table["reserve"].sum() == table[["reserve", "se"]].sum()["reserve"] > 0
-
-
-def relabelled(table):
-    table.index = range(len(table))
-    return table
-
-
-def with_a_column(table):
-    table["cv"] = table["se"] / table["reserve"]
-    return table
-
-
-@pytest.mark.parametrize(
-    "use",
-    [
-        pd.DataFrame,
-        copy.deepcopy,
-        relabelled,
-        with_a_column,
-        lambda table: pickle.loads(pickle.dumps(table)),
-        lambda table: pd.concat([table, table]),
-        lambda table: pd.DataFrame(np.asarray(table)),
-        lambda table: pd.DataFrame([repr(table), table.to_csv()]),
-        lambda table: table[table["reserve"] > 0],
-        lambda table: table[table.warnings.str.contains("zero", na=False)],
-        lambda table: pd.merge(table, table, left_index=True, right_index=True),
-        lambda table: pd.DataFrame([len(table), *table, "error" in table]),
-    ],
-)
-def test_a_table_with_unread_messages_behaves_as_any_other(cas, use):
-    plain, table = cas.reserve(tg.Mack).copy(), cas.reserve(tg.Mack)
-    assert isinstance(table, pd.DataFrame)
-    pd.testing.assert_frame_equal(use(table), use(plain))
     assert type(table) is pd.DataFrame
     assert {type(text) for text in table["warnings"]} == {str, type(None)}
-
-
-def test_a_table_with_unread_messages_equals_the_plain_one_either_way_round(cas):
-    plain = cas.reserve(tg.Mack).copy()
-    pd.testing.assert_frame_equal(plain, cas.reserve(tg.Mack))
-    pd.testing.assert_frame_equal(cas.reserve(tg.Mack), plain)
-    pd.testing.assert_frame_equal(type(cas.reserve(tg.Mack))(plain), plain)
 
 
 def test_a_total_of_stacked_fits_pickles_and_gives_its_parts(cas):

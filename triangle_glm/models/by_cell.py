@@ -33,9 +33,6 @@ class _DesignData(ModelData):  # type: ignore[misc]
     def model_spec(self) -> Any:
         return self.design.description()
 
-    # Its name before statsmodels 0.15.
-    design_info = model_spec
-
 
 class ByCell:
     """Lets ``predict`` and ``get_prediction`` take a table in the formula's variables.

@@ -7,13 +7,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from triangle_glm.models.chain_ladder.chain import Steps, carry_forward, reserves, squared_errors
 
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import quarterly
 from tests.reference import sample, simulated_increments
 from triangle_glm.errors import silenced
-from triangle_glm.triangles.link_ratios import Links, weighted_factors
+from triangle_glm.triangles.link_ratios import (
+    ChainSteps,
+    Links,
+    carry_forward,
+    origin_reserves,
+    squared_errors,
+    weighted_factors,
+)
 from triangle_glm.triangles.triangle import on_grid
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
@@ -141,9 +147,9 @@ def test_the_msep_is_the_mean_squared_error_of_triangles_from_macks_model(alpha)
     # All at once through the kernels, which the first triangle shows to be the model's.
     fits = weighted_factors(Links.between(seen, ~grid.future[:, 1:]), alpha)
     latest = seen[:, np.arange(9), grid.lengths - 1]
-    amount = carry_forward(latest, np.tile(grid.future[:, 1:], (count, 1, 1)), fits.factor)
-    steps = Steps(fits.factor, fits.variance * fits.imprecision, fits.variance)
-    reserve = reserves(amount, fits.factor).sum(axis=1)
+    amount = carry_forward(latest, grid.lengths - 1, fits.factor)
+    steps = ChainSteps(fits.factor, fits.variance * fits.factor_variance_scale, fits.variance)
+    reserve = origin_reserves(amount, fits.factor).sum(axis=1)
     se = np.sqrt(squared_errors(amount, steps, alpha).sum(axis=1))
     first = tg.Mack(on_grid(grid, seen[0], cumulative=True), alpha=alpha).fit().reserve()
     assert_allclose([first.total, first.se], [reserve[0], se[0]])

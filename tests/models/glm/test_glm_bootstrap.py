@@ -6,8 +6,8 @@ import statsmodels.api as sm
 
 import triangle_glm as tg
 from tests.reference import clrd_paid, peer_cases, sample, simulated_increments
-from triangle_glm.models.glm.families import Family
-from triangle_glm.models.glm.noise import Noise, PositiveResiduals
+from triangle_glm.models.glm.bootstrap import GLMNoise
+from triangle_glm.models.glm.solvers import Family
 
 FAMILIES = [("poisson", None), ("gamma", None), ("normal", None), ("tweedie", 1.4), ("tweedie", 3)]
 
@@ -57,8 +57,8 @@ def test_signed_chain_ladders_simulate_their_analytic_error(excluded, steps):
 @pytest.mark.parametrize(("family", "power"), FAMILIES)
 def test_batched_refits_are_those_of_statsmodels(calm, family, power):
     fit = tg.GLM(calm, "row + hoerl(dev)", family=family, power=power).fit()
-    refitter = fit.sampler(fit.future_cells(None), "residual").refitter
-    amounts = refitter.mean * np.random.default_rng(0).gamma(20, 1 / 20, (fit.nobs, 3))
+    refitter = fit.sampler(fit.future_cells(None), "residual")
+    amounts = refitter.past.mean * np.random.default_rng(0).gamma(20, 1 / 20, (fit.nobs, 3))
     change, done = refitter.refit(amounts)
     assert done.all()
     for draw in range(3):
@@ -69,8 +69,10 @@ def test_batched_refits_are_those_of_statsmodels(calm, family, power):
 
 @pytest.mark.parametrize("power", [0, 1, 1.3, 2, 2.5, 3])
 def test_process_noise_has_the_familys_two_moments(power):
-    noise = Noise(Family(power), 0.3, None)
-    draws = noise.outcome(np.random.default_rng(0), np.full((1, 200_000), 3.0), 2.0)
+    noise = GLMNoise(
+        Family(power), np.array([[3.0]]), np.array([[0.3 / 2]]), np.array([[False]]), None
+    )
+    draws = noise.outcome(np.random.default_rng(0), np.full((1, 200_000), 3.0))
     assert draws.mean() == pytest.approx(3, rel=0.005)
     assert draws.var() == pytest.approx(0.3 * 3**power / 2, rel=0.03)
 
@@ -113,7 +115,7 @@ def test_powers_above_two_simulate_no_amounts_near_zero(power, method):
 
 def test_positive_pseudo_data_have_the_mean_and_variance_of_each_cell():
     pool, cv = np.array([-1.5, -0.5, 0, 0.5, 1.5]), np.array([[0.0], [1e-3], [0.2], [0.9]])
-    source = PositiveResiduals.of(pool, cv)
-    draws = source.past(np.random.default_rng(0), np.full((4, 1), 3.0), 1.0, 200_000)
+    source = GLMNoise(Family(3.0), np.full((4, 1), 3.0), cv**2 / 3, cv < 0, pool)
+    draws = source.pseudo_data(np.random.default_rng(0), 200_000)
     np.testing.assert_allclose(draws.mean(axis=1), 3, rtol=0.005)
     np.testing.assert_allclose(draws.std(axis=1), 3 * cv[:, 0], rtol=0.01)

@@ -93,4 +93,6 @@ def test_data_that_cannot_show_a_power_are_refused():
 def test_a_likelihood_with_several_peaks_in_the_dispersion_is_continuous_in_the_power():
     triangle = tg.Triangle(clrd_paid()[17256, "othliab"], cumulative=True)
     profile = estimate(triangle, "origin + column + hankel(calendar)")._profile
-    assert np.abs(np.diff([profile.height(p) for p in np.arange(1.06, 1.09, 0.005)])).max() < 2
+    assert (
+        np.abs(np.diff([profile.log_likelihood(p) for p in np.arange(1.06, 1.09, 0.005)])).max() < 2
+    )

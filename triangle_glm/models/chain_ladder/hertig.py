@@ -5,12 +5,12 @@ The logs of a step's ``n`` link ratios are independent and normal, with mean ``m
 
     f = exp(m + sigma**2 (1 + 1/n) / 2),        Var(f) = f**2 (exp(sigma**2 / n) - 1).
 
-The variances of the reserves are those of `Chain.product_variances`, with the sigmas taken as known.
+The reserves have the variances of `Chain.product_variances`, with the sigmas taken as known.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from triangle_glm._options import with_options
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.chain_ladder.model import LinkRatioModel
-from triangle_glm.models.chain_ladder.results import ChainKernel, LinkRatioResults
+from triangle_glm.models.chain_ladder.results import LinkRatioResults
 from triangle_glm.patterns.averages import LinkRatioAverage
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
@@ -114,30 +114,19 @@ class HertigResults(LinkRatioResults):
         return Reserve(cells, chain.mean, *errors, title=self.title, skewed=True)
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        return HertigKernel(self._chain(cells))
+        chain = self._chain(cells)
+        return chain.sampler(partial(chain.draw, partial(_draw_step, chain.steps)))
 
 
-@dataclass(frozen=True, eq=False)
-class HertigKernel(ChainKernel):
-    """Hertig's model: lognormal factors, and lognormal link ratios around them."""
-
-    def _factors(self, rng: np.random.Generator, step: int, size: int, tally: Tally) -> FloatArray:
-        factor, error = self.chain.steps.factor[step], self.chain.steps.error[step]
-        return factor * _unit_lognormal(rng, np.log1p(error / factor**2), (size,))
-
-    def _amounts(
-        self,
-        rng: np.random.Generator,
-        step: int,
-        rows: IntArray,
-        before: FloatArray,
-        factor: FloatArray,
-        tally: Tally,
-    ) -> FloatArray:
-        return before * factor * _unit_lognormal(rng, self.chain.steps.variance[step], before.shape)
-
-
-def _unit_lognormal(
-    rng: np.random.Generator, variance: float, shape: tuple[int, ...]
-) -> FloatArray:
-    return np.exp(np.sqrt(variance) * rng.standard_normal(shape) - variance / 2)
+def _draw_step(
+    steps: ChainSteps,
+    step: int,
+    rows: IntArray,
+    before: FloatArray,
+    rng: np.random.Generator,
+    tally: Tally,
+) -> tuple[FloatArray, FloatArray]:
+    """Draw a lognormal factor, and lognormal link ratios around it; see `Chain.draw`."""
+    of_factor, of_link = np.log1p(steps.error[step] / steps.factor[step] ** 2), steps.variance[step]
+    factor = steps.factor[step] * rng.lognormal(-of_factor / 2, np.sqrt(of_factor), before.shape[1])
+    return factor, before * factor * rng.lognormal(-of_link / 2, np.sqrt(of_link), before.shape)

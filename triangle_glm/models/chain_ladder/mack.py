@@ -32,7 +32,6 @@ from triangle_glm.models.chain_ladder.model import (
 )
 from triangle_glm.models.chain_ladder.results import (
     Chain,
-    ChainKernel,
     LinkRatioResults,
 )
 from triangle_glm.patterns.averages import LinkRatioAverage, warn_of_borrowed_sigmas
@@ -215,25 +214,23 @@ class MackResults(LinkRatioResults):
                     "A factor is zero, which mse='independence' cannot take. Leave it out."
                 )
             estimation = ErrorPart(chain.product_variances, 1)
-        third = ThirdMoments(chain, self._links, self._estimates.factor, alpha)
-        return Reserve(
-            cells, chain.mean, process, estimation, title=self.title, skewness=third.skewness
-        )
+        skewness = partial(_skewness, chain, self._links, self._estimates.factor, alpha)
+        return Reserve(cells, chain.mean, process, estimation, title=self.title, skewness=skewness)
 
-    def _kernel_fields(self, method: str) -> tuple[FloatArray, list[FloatArray], FloatArray | None]:
-        """Return the fields of a `MackKernel` after its chain."""
+    def _noise(self, chain: Chain, method: str) -> MackNoise:
         pool = self._link_residuals()[:, self._estimates.variance > 0]
         pool = pool[~np.isnan(pool)]
         if method == "parametric" or len(pool) < 2 or pool.std() < 1e-6:
-            return self._alphas, [], None
+            return MackNoise(chain, self._alphas, [], pool)
         spread = np.sqrt(
             variance_times(variance_scale(self._links.before, self._alpha), self._inner.variance)
         )
         loadings = [column[column != 0] for column in (spread * self._factor_slopes()).T]
-        return self._alphas, loadings, (pool - pool.mean()) / pool.std()
+        return MackNoise(chain, self._alphas, loadings, (pool - pool.mean()) / pool.std())
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        return MackKernel(self._chain(cells), *self._kernel_fields(method))
+        chain = self._chain(cells)
+        return chain.sampler(partial(chain.draw, self._noise(chain, method).draw_step))
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
         """Return the slope of the reserve in each increment.
@@ -292,7 +289,7 @@ class MackResults(LinkRatioResults):
         errors = ErrorPart.pair(partial(_variances, chain, alpha, revision))
         return OneYearView(
             partial(Reserve, cells, chain.mean, *errors, title=f"{self.title}, one-year view"),
-            lambda method: ReReservingKernel(chain, *self._kernel_fields(method), revision),
+            lambda method: chain.sampler(partial(self._noise(chain, method).draw_year, revision)),
             partial(self._variance_by_year, chain),
         )
 
@@ -374,9 +371,10 @@ def _variances(
 # Skewness
 
 
-@dataclass(frozen=True, eq=False)
-class ThirdMoments:
-    """The skewness of the reserve (Dal Moro and Krvavych 2017), for any ``alpha``.
+def _third_moments(
+    chain: Chain, links: Links, estimated: FloatArray, alphas: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return each ultimate's variance and third moment (Dal Moro and Krvavych 2017), for any ``alpha``.
 
     A link ratio from an amount ``C`` has variance ``sigma**2 / C**alpha`` and third moment
     ``kappa / C**(1.5 alpha)``. Each step carries an origin's variance ``V`` and third moment ``M`` on
@@ -387,72 +385,63 @@ class ThirdMoments:
              + c**3 M(f)                                             the estimated factor
         V <- f**2 V + sigma**2 c**(2 - alpha) + c**2 Var(f)
 
+    ``estimated`` are the factors of ``links``. A tail and a step of one link ratio have no ``kappa``.
+    """
+    weight = multiplier(np.abs(links.before), alphas[: len(estimated)]) * np.abs(links.before)
+    cubes = (weight**1.5 * np.nan_to_num(links.ratios() - estimated) ** 3).sum(axis=0)
+    powers, count = (weight**1.5).sum(axis=0), (links.before != 0).sum(axis=0)
+    of_mean = safe_divide(powers, weight.sum(axis=0) ** 3)
+    kappa = np.append(safe_divide(cubes, (count > 1) * (count - powers * of_mean)), 0.0)
+    of_factor = kappa * np.append(of_mean, 0.0)
+    variance, third = np.zeros((2, len(chain.base)))
+    for step, (factor, error, noise) in enumerate(zip(*chain.steps, strict=True)):
+        rows, alpha = chain.amount[:, step] != 0, alphas[step]
+        amount, spread, power = chain.amount[rows, step], variance[rows], 3 - 1.5 * alpha
+        process = noise * variance_scale(amount, alpha)
+        convexity = (1 + spread / amount**2) ** (power * (power - 1) / 2)
+        third[rows] = (
+            factor**3 * third[rows]
+            + kappa[step] * np.sign(amount) * np.abs(amount) ** power * convexity
+            + 3 * (2 - alpha) * factor * process / amount * spread
+            + amount**3 * of_factor[step]
+        )
+        variance[rows] = factor**2 * spread + process + amount**2 * error
+    return variance, third
+
+
+def _skewness(
+    chain: Chain,
+    links: Links,
+    estimated: FloatArray,
+    alphas: FloatArray,
+    moments: AnalyticUncertainty,
+    by: str,
+) -> FloatArray | None:
+    """Return the skewness by origin or in total. Discounting rescales an origin and keeps its shape.
+
     Origins move together through the factors that both have yet to use. With ``g`` the sum of
     ``Var(f) / f**2`` over the older one's steps, two ultimates have covariance ``g U1 U2``.
-    ``estimated`` are the factors of ``links``, before any selection.
     """
-
-    chain: Chain
-    links: Links
-    estimated: FloatArray
-    alpha: FloatArray
-
-    def _of_step(self, step: int) -> tuple[float, float]:
-        """Return kappa and the factor's third moment; 0 for a tail or a single link ratio."""
-        if step >= len(self.estimated):
-            return 0.0, 0.0
-        before, after, used = (values[:, step] for values in self.links)
-        used = used & (before != 0)
-        if used.sum() < 2:
-            return 0.0, 0.0
-        weight = np.abs(before[used]) ** self.alpha[step]
-        cubes = weight**1.5 @ (after[used] / before[used] - self.estimated[step]) ** 3
-        powers, volume = (weight**1.5).sum(), weight.sum()
-        kappa = cubes / (used.sum() - powers**2 / volume**3)
-        return kappa, kappa * powers / volume**3
-
-    def _of_origins(self) -> tuple[FloatArray, FloatArray]:
-        """Return the variance and the third moment of each ultimate."""
-        variance, third = np.zeros((2, len(self.chain.base)))
-        for step, (factor, error, noise) in enumerate(zip(*self.chain.steps, strict=True)):
-            rows, alpha = self.chain.amount[:, step] != 0, self.alpha[step]
-            amount, spread = self.chain.amount[rows, step], variance[rows]
-            (kappa, of_factor), power = self._of_step(step), 3 - 1.5 * alpha
-            process = noise * variance_scale(amount, alpha)
-            convexity = (1 + spread / amount**2) ** (power * (power - 1) / 2)
-            third[rows] = (
-                factor**3 * third[rows]
-                + kappa * np.sign(amount) * np.abs(amount) ** power * convexity
-                + 3 * (2 - alpha) * factor * process / amount * spread
-                + amount**3 * of_factor
-            )
-            variance[rows] = factor**2 * spread + process + amount**2 * error
-        return variance, third
-
-    def skewness(self, moments: AnalyticUncertainty, by: str) -> FloatArray | None:
-        """Return the skewness by origin or in total. Discounting rescales an origin and keeps its shape."""
-        chain, (variance, third) = self.chain, self._of_origins()
-        if by != "total":
-            return safe_divide(third, variance**1.5) if by == "origin" else None
-        variances = moments.variances("origin").sum(axis=0)
-        scale, factor = np.sqrt(safe_divide(variances, variance)), chain.steps.factor
-        ultimate = scale * chain.base * np.where(chain.active, factor, 1.0).prod(axis=1)
-        shared = variance_times(
-            1.0 * (chain.amount != 0), safe_divide(chain.steps.error, factor**2)
-        ).sum(axis=1)
-        oldest_first = np.argsort(-chain.start, kind="stable")
-        u, g, relative = (
-            x[oldest_first] for x in (ultimate, shared, safe_divide(variances, ultimate))
-        )
-        pairs = u @ (
-            _before(g * u * ((2 + g) * relative + g * u))
-            + relative * _before(g * u * (2 + g))
-            + u * _before(g**2 * u)
-        )
-        triples = u @ _before(u * ((1 + g) * _before(g**2 * u) + 2 * g * _before(g * u)))
-        spread = variances.sum() + 2 * u @ _before(g * u)
-        moment = scale**3 @ third + 3 * pairs + 6 * triples
-        return safe_divide([moment], spread**1.5)
+    variance, third = _third_moments(chain, links, estimated, alphas)
+    if by != "total":
+        return safe_divide(third, variance**1.5) if by == "origin" else None
+    variances = moments.variances("origin").sum(axis=0)
+    scale, factor = np.sqrt(safe_divide(variances, variance)), chain.steps.factor
+    ultimate = scale * chain.base * np.where(chain.active, factor, 1.0).prod(axis=1)
+    shared = variance_times(
+        1.0 * (chain.amount != 0), safe_divide(chain.steps.error, factor**2)
+    ).sum(axis=1)
+    oldest_first = np.argsort(-chain.start, kind="stable")
+    u, g, relative = (x[oldest_first] for x in (ultimate, shared, safe_divide(variances, ultimate)))
+    pairs = u @ (
+        _before(g * u * ((2 + g) * relative + g * u))
+        + relative * _before(g * u * (2 + g))
+        + u * _before(g**2 * u)
+    )
+    triples = u @ _before(u * ((1 + g) * _before(g**2 * u) + 2 * g * _before(g * u)))
+    spread = variances.sum() + 2 * u @ _before(g * u)
+    moment = scale**3 @ third + 3 * pairs + 6 * triples
+    return safe_divide([moment], spread**1.5)
 
 
 def _before(values: FloatArray) -> FloatArray:
@@ -465,88 +454,72 @@ def _before(values: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class MackKernel(ChainKernel):
-    """Mack's model: gamma cumulative amounts, or normal ones from ``alpha=2`` up.
+class MackNoise:
+    """The random parts of Mack's model: gamma cumulative amounts, or normal ones from ``alpha=2`` up.
 
     Attributes
     ----------
     alpha : ndarray
         By step.
     loadings : list of ndarray
-        For each of the triangle's steps, the slope of the factor in each link's residual.
-    pool : ndarray or None
-        Residuals of mean 0 and variance 1; None for normal errors, which a tail always has.
+        For each step that is resampled, the slope of the factor in each link's residual. The other
+        steps have normal errors, as a tail always does.
+    pool : ndarray
+        Residuals of mean 0 and variance 1.
     """
 
+    chain: Chain
     alpha: FloatArray
     loadings: list[FloatArray]
-    pool: FloatArray | None
+    pool: FloatArray
 
-    def _factors(self, rng: np.random.Generator, step: int, size: int, tally: Tally) -> FloatArray:
-        steps = self.chain.steps
-        if self.pool is None or step >= len(self.loadings):
-            noise = np.sqrt(steps.error[step]) * rng.standard_normal(size)
-        else:
+    def draw_step(
+        self, step: int, rows: IntArray, before: FloatArray, rng: np.random.Generator, tally: Tally
+    ) -> tuple[FloatArray, FloatArray]:
+        """Draw the factor of a step and the amounts after it; see `Chain.draw`."""
+        steps, alpha, size = self.chain.steps, self.alpha[step], before.shape[1]
+        if step < len(self.loadings):
             loading = self.loadings[step]
-            noise = loading @ self.pool.take(
+            error = loading @ self.pool.take(
                 rng.integers(len(self.pool), size=(len(loading), size))
             )
-        factor = steps.factor[step] + noise
+        else:
+            error = np.sqrt(steps.error[step]) * rng.standard_normal(size)
+        factor = steps.factor[step] + error
         tally.mark(NEGATIVE_FACTOR, (factor < 0) & (steps.factor[step] >= 0))
-        return factor
-
-    def _amounts(
-        self,
-        rng: np.random.Generator,
-        step: int,
-        rows: IntArray,
-        before: FloatArray,
-        factor: FloatArray,
-        tally: Tally,
-    ) -> FloatArray:
         mean = before * factor
-        if self.chain.steps.variance[step] == 0:
-            return mean
-        alpha = self.alpha[step]
+        if steps.variance[step] == 0:
+            return factor, mean
         # Above 2 the variance has a pole at zero, which normal amounts can reach.
         sizes = before if alpha <= 2 else self.chain.amount[rows, step, None]
-        variance = self.chain.steps.variance[step] * variance_scale(sizes, alpha)
+        variance = steps.variance[step] * variance_scale(sizes, alpha)
         if alpha >= 2:
             # This variance does not shrink with the amount, which no positive variable can match.
             after = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
             tally.mark(NEGATIVE_AMOUNT, ((after < 0) & (before > 0)).any(axis=0))
-            return after
+            return factor, after
         shape = mean * mean / variance
         random = (shape > 0) & (shape < 1e24)
         shape[~random] = 1.0
-        return np.where(random, mean * rng.standard_gamma(shape) / shape, mean)
+        return factor, np.where(random, mean * rng.standard_gamma(shape) / shape, mean)
 
-
-@dataclass(frozen=True, eq=False)
-class ReReservingKernel(MackKernel):
-    """The cells as they will be known, or estimated again by the chain ladder, in a year."""
-
-    revision: FactorRevision
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+    def draw_year(
+        self, revision: FactorRevision, rng: np.random.Generator, size: int, tally: Tally
+    ) -> Iterator[Block]:
+        """Draw the cells as they will be known, or estimated again by the chain ladder, in a year."""
         chain = self.chain
         # Index 0 leaves the process error out, and 1 is the outcome.
-        amounts = np.empty((2, len(chain.base), size))
-        amounts[:] = chain.base[:, None]
+        amounts = np.tile(chain.base[:, None], (2, 1, size))
         for step in np.flatnonzero(chain.amount.any(axis=0)).tolist():
-            seen = np.flatnonzero(self.revision.seen[:, step])
-            today, truth = chain.steps.factor[step], self._factors(rng, step, size, tally)
-            arrived = (
-                amounts[0, seen] * truth,
-                self._amounts(rng, step, seen, amounts[1, seen], truth, tally),
-            )
+            seen, today = np.flatnonzero(revision.seen[:, step]), chain.steps.factor[step]
+            factor, outcome = self.draw_step(step, seen, amounts[1, seen], rng, tally)
             rises = []
-            for before, after in zip(amounts, arrived, strict=True):
-                gain, held = self.revision.gains(step, before, self.alpha[step])
+            for before, after in zip(amounts, (amounts[0, seen] * factor, outcome), strict=True):
+                gain, held = revision.gains(step, before, self.alpha[step])
                 tally.mark(HELD_FACTOR, held)
                 revised = today + (gain[seen] * (after - today * before[seen])).sum(axis=0)
                 rise = before * (revised - 1) * chain.active[:, step, None]
                 rise[seen] = after - before[seen]
                 before += rise
                 rises.append(rise)
-            yield self._block(step, *rises)
+            yield chain.block(step, *rises)

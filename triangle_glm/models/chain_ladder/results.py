@@ -8,7 +8,7 @@ Mack's and Hertig's models each add their own variances and draws.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,12 +27,13 @@ from triangle_glm.models.chain_ladder.model import (
     parts_of_sigma,
 )
 from triangle_glm.models.description import Description
+from triangle_glm.models.inference import development_table
 from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.averages import SIGMA_RULES, LinkRatioAverage, link_ratio_table
 from triangle_glm.patterns.pattern import Pattern, from_shares
 from triangle_glm.patterns.tails import DevPeriods, first_full_step, periods_of, tail_error
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Block, Tally
+from triangle_glm.reserves.simulation import Block, Sampler, Tally
 from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,
@@ -127,59 +128,45 @@ class Chain:
             ).sum(axis=1)
         return variances
 
+    # Simulation, with a row for each origin and a column for each draw
 
-@dataclass(frozen=True, eq=False)
-class ChainKernel:
-    """Simulates the steps in turn, with a row an origin and a column a draw."""
-
-    chain: Chain
-
-    def __post_init__(self) -> None:
-        steps = self.chain.steps
-        if (np.isnan(steps.variance + steps.error) & self.chain.amount.any(axis=0)).any():
+    def sampler(self, draw: Callable[..., Iterator[Block]]) -> Sampler:
+        """Return the sampler that runs ``draw``, unless a step that is needed has no sigma."""
+        if (np.isnan(self.steps.variance + self.steps.error) & self.amount.any(axis=0)).any():
             raise ModelError(
                 "There are too few link ratios to estimate sigma, so nothing can be simulated. Use "
                 "more origins, or exclude fewer link ratios."
             )
+        return Sampler(draw, 8 * len(self.base) + 2 * int(np.diff(self.edges).max(initial=0)))
 
-    @property
-    def cost(self) -> int:
-        return 8 * len(self.chain.base) + 2 * int(np.diff(self.chain.edges).max(initial=0))
-
-    @abstractmethod
-    def _factors(self, rng: np.random.Generator, step: int, size: int, tally: Tally) -> FloatArray:
-        """Draw the true factor of a step, around its estimate."""
-
-    @abstractmethod
-    def _amounts(
+    def draw(
         self,
+        draw_step: Callable[..., tuple[FloatArray, FloatArray]],
         rng: np.random.Generator,
-        step: int,
-        rows: IntArray,
-        before: FloatArray,
-        factor: FloatArray,
+        size: int,
         tally: Tally,
-    ) -> FloatArray:
-        """Draw the amounts of some origins after a step, given the factor and those before it."""
+    ) -> Iterator[Block]:
+        """Simulate the steps in turn, to ultimate.
 
-    def _block(self, step: int, expected: FloatArray, outcome: FloatArray) -> Block:
-        """Lay a step's increments, by origin, out over its cells."""
-        cells = slice(*self.chain.edges[step : step + 2])
-        rows, share = self.chain.cells.origin[cells], self.chain.share[cells, None]
-        return Block(cells.start, expected[rows] * share, outcome[rows] * share)
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        chain = self.chain
-        expected, outcome, mean_rise, rise = np.zeros((4, len(chain.base), size))
-        expected[:] = outcome[:] = chain.base[:, None]
-        for step in np.flatnonzero(chain.amount.any(axis=0)).tolist():
-            rows = np.flatnonzero(chain.active[:, step])
-            factor, before = self._factors(rng, step, size, tally), outcome[rows]
-            outcome[rows] = after = self._amounts(rng, step, rows, before, factor, tally)
-            rise[rows] = after - before
+        ``draw_step(step, rows, before, rng, tally)`` returns draws of the true factor around its
+        estimate, and of the amounts of those origins after the step.
+        """
+        expected, outcome, mean_rise, rise = np.zeros((4, len(self.base), size))
+        expected[:] = outcome[:] = self.base[:, None]
+        for step in np.flatnonzero(self.amount.any(axis=0)).tolist():
+            rows = np.flatnonzero(self.active[:, step])
+            before = outcome[rows]
+            factor, after = draw_step(step, rows, before, rng, tally)
+            outcome[rows], rise[rows] = after, after - before
             mean_rise[rows] = growth = expected[rows] * (factor - 1)
             expected[rows] += growth
-            yield self._block(step, mean_rise, rise)
+            yield self.block(step, mean_rise, rise)
+
+    def block(self, step: int, expected: FloatArray, outcome: FloatArray) -> Block:
+        """Lay a step's increments, by origin, out over its cells."""
+        cells = slice(*self.edges[step : step + 2])
+        rows, share = self.cells.origin[cells], self.share[cells, None]
+        return Block(cells.start, expected[rows] * share, outcome[rows] * share)
 
 
 class LinkRatioResults(Results):
@@ -507,17 +494,8 @@ class LinkRatioResults(Results):
         if len(parts):
             paid = parts.cumsum() / (parts.sum() or 1.0)
             slope[width:, -1] = paid / (1 + parts.cumsum()) - 1 / steps.factor[-1]
-        before = np.maximum(np.arange(len(developed)) - 1, 0)
-        factor, level = developed / developed[before], slope * developed[:, None]
-        columns = {}
-        for name, value, gradient in (
-            ("factor", factor, (slope - slope[before]) * factor[:, None]),
-            ("share", share, np.diff(level, axis=0, prepend=0.0)),
-            ("developed", developed, level),
-        ):
-            columns[name] = value
-            columns[f"{name}_se"] = np.sqrt(variance_times(gradient**2, steps.error).sum(axis=1))
-        return pd.DataFrame(columns, index=grid.age_index()).assign(step=["", *grid.step_labels()])
+        slope = np.diff(slope * developed[:, None], axis=0, prepend=0.0)
+        return development_table(grid, share, slope, np.diag(steps.error))
 
     def panels(self) -> list[hooks.Effect]:
         factors, se = self.params, self.bse.to_numpy()

@@ -36,7 +36,7 @@ from triangle_glm.models.glm.solvers import (
     GLMProblem,
     GLMSolution,
 )
-from triangle_glm.models.lognormal.finney import Gaussian, LogLinearKernel
+from triangle_glm.models.lognormal.finney import Gaussian, LognormalSampler
 from triangle_glm.models.lognormal.nonpositive import report_left_out
 from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.basis import FutureCells
@@ -112,14 +112,14 @@ class ContingencyTable(Model["ContingencyResults"]):
             raise DataError(
                 f"c={self.c!r} goes with criterion='zigzag', not with {self.criterion!r}."
             )
+        formula = self.options["formula"]
+        text = re.sub(r"hankel\(\s*calendar\s*\)", "hankel(calendar, future='zero')", formula.text)
+        family, self._general = _CRITERIA[self.criterion] if self.c is None else _zigzag(self.c)
+        self._problem = _problem(self.triangle, Formula(text, formula.variables), family)
 
     def estimate(self) -> ContingencyResults:
-        formula = self.options["formula"]
-        check_exposure(self.triangle, free_origins=formula.has_factor("row"))
-        text = re.sub(r"hankel\(\s*calendar\s*\)", "hankel(calendar, future='zero')", formula.text)
-        family, general = _zigzag(self.c) if self.c is not None else _CRITERIA[self.criterion]
-        problem = _problem(self.triangle, Formula(text, formula.variables), family)
-        return ContingencyResults(self, solve(problem, general))
+        check_exposure(self.triangle, free_origins=self._problem.formula.has_factor("row"))
+        return ContingencyResults(self, solve(self._problem, self._general))
 
 
 def _problem(triangle: Triangle, formula: Formula, family: Family) -> GLMProblem:
@@ -416,10 +416,10 @@ class ContingencyResults(GLMResults):
             fit.rows(cells.grid, cells.origin, cells.dev), fit.params, self._covariance, noise
         )
         if method == "parametric":
-            return LogLinearKernel.of(future, mean)
+            return LognormalSampler(future, mean)
         roots = np.sqrt(fit.precision * self.scale)
         loading = _linalg.projection(fit.design.matrix, fit.unscaled_covariance, roots)
-        return LogLinearKernel.of(
+        return LognormalSampler(
             future, mean, loading=loading, pool=residual_pool(fit.adjusted, self.scale)
         )
 
