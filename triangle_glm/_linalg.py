@@ -205,15 +205,18 @@ def condensed(matrix: Matrix, weight: FloatArray, response: FloatArray) -> Float
     ``[0, sqrt(residual sum of squares)]``.
     """
     if not isinstance(matrix, np.ndarray):
-        units, values, vectors = _principal_axes(gram(matrix, weight))
-        kept = values > _SINGULAR * values[-1]
+        normal = gram(matrix, weight)
+        used = np.flatnonzero(normal.diagonal())
+        units, values, vectors = _principal_axes(normal[np.ix_(used, used)])
+        kept = values > _SINGULAR * values.max(initial=0)
         if kept.any() and values[kept][0] * _WORST_CONDITION > values[-1]:
             axes, roots = vectors[:, kept], np.sqrt(values[kept])
-            params = _refined(matrix, weight, response, safe_divide(axes / roots, units))
-            short = np.pad((units * axes * roots).T, (0, 1))
-            short[:, -1] = short[:, :-1] @ params
+            params = _refined(matrix[:, used], weight, response, axes / roots / units)
+            short = np.zeros((len(roots) + 1, len(normal) + 1))
+            short[:-1, used] = (units * axes * roots).T
+            short[:, -1] = short[:, used] @ params
             # The residuals come from the cells themselves, since a difference of squares would cancel.
-            short[-1, -1] = np.sqrt(weight @ (response - matrix @ params) ** 2)
+            short[-1, -1] = np.sqrt(weight @ (response - matrix[:, used] @ params) ** 2)
             return short
     return _by_rotations(scaled(beside([matrix, response[:, None]]), np.sqrt(weight)))
 

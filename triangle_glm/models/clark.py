@@ -263,10 +263,11 @@ class CurveFit:
         if cape_cod:
             cells_to_fit(triangle)  # Refuses claims that have no exposure.
         excluded = np.zeros(origins, dtype=bool) if cape_cod else _wholly_excluded(triangle)
+        members = np.eye(group[-1] + 1)[group]
         amounts, begins, covered = _known_amounts(triangle, allowed | excluded[:, None])
-        claims, sizes = (np.bincount(group, np.nansum(x, axis=1)) for x in (amounts, abs(amounts)))
+        claims, sizes = (np.nansum(x, axis=1) @ members for x in (amounts, abs(amounts)))
         claims = np.where(np.abs(claims) > ROUNDING * sizes, claims, 0.0)
-        cover = np.eye(len(claims))[group].T @ (covered * exposure[:, None])
+        cover = members.T @ (covered * exposure[:, None])
         fitted = (claims > 0) & ~excluded[: len(claims)]
         seen = ~np.isnan(amounts) & fitted[group, None]
         (origin, ends), amounts = np.nonzero(seen), amounts[seen]

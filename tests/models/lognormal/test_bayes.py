@@ -120,3 +120,10 @@ def test_any_prior_is_either_refused_or_a_distribution(prior):
         return
     assert np.isfinite(parsed.mean).all()
     assert np.linalg.eigvalsh(parsed.covariance)[0] >= -1e-8 * parsed.covariance.max()
+
+
+def test_a_posterior_has_normal_intervals_and_no_likelihood():
+    fit = tg.BayesLogNormal(TAYLOR_ASHE, prior={"row": (0.3, 0.05)}).fit()
+    assert_allclose(fit.conf_int()[1], fit.params + 1.959964 * fit.bse, atol=1e-6)
+    with pytest.raises(AttributeError, match="no llf, aic or bic"):
+        _ = fit.aic

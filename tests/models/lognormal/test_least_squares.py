@@ -14,6 +14,7 @@ from statsmodels.stats.anova import anova_lm
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, dummies, logs, simulated
 from tests.reference import PUBLISHED, simulated_increments
+from triangle_glm.models.lognormal import ols
 
 MODELS = {
     "least squares": tg.LogNormal,
@@ -105,6 +106,36 @@ def test_a_negative_unbiased_estimate_is_refused():
     for figure in (fit.reserve, fit.bootstrap):
         with pytest.warns(tg.TriangleWarning), pytest.raises(tg.ModelError, match="first_order"):
             figure()
+
+
+@pytest.mark.parametrize("weights", [None, np.linspace(1, 3, 8)], ids=["OLS", "WLS"])
+@pytest.mark.parametrize("dense", [True, False])
+def test_the_inference_is_statsmodels_whichever_solver_fits(weights, dense, monkeypatch):
+    if not dense:
+        monkeypatch.setattr(ols, "MAX_DENSE_ENTRIES", 0)
+    y, past = logs(simulated(8))
+    by_cell = 1.0 if weights is None else weights[np.nonzero(past)[0]]
+    plain = sm.WLS(y, dummies(past), weights=by_cell).fit()
+    fit = tg.LogNormal(simulated(8), weights=weights).fit()
+    assert ("statsmodels" in str(fit.summary())) == dense
+    assert_allclose([fit.llf, fit.aic, fit.bic], [plain.llf, plain.aic, plain.bic])
+    assert_allclose(fit.pvalues, plain.pvalues, atol=1e-12)
+    assert_allclose(fit.conf_int(0.1), plain.conf_int(0.1))
+    contrast = np.eye(15)[1] - np.eye(15)[2]
+    assert_allclose(fit.t_test("row[T.2] = row[T.3]").pvalue, plain.t_test(contrast).pvalue)
+    rows = np.eye(15)[1:8]
+    assert_allclose(fit.wald_test(rows).pvalue, plain.wald_test(rows, scalar=True).pvalue)
+    assert_allclose(fit.statsmodels.params, plain.params, atol=1e-10)
+
+
+def test_a_polynomial_in_the_year_gives_the_reserve_of_the_centred_one():
+    centred, by_year = (
+        tg.LogNormal(TAYLOR_ASHE, f"I(origin + {k}) + I((origin + {k})**2) + column")
+        .fit()
+        .reserve()
+        for k in (0, 1990)
+    )
+    assert by_year.total == pytest.approx(centred.total, rel=1e-7)
 
 
 def test_statsmodels_tests_by_term_are_those_of_its_own_formula():

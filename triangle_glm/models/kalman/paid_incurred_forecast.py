@@ -307,6 +307,10 @@ class YearLayout:
         By yearly cell, the variance of ``sum(e)``.
     """
 
+    origin: IntArray
+    shares: FloatArray
+    variances: FloatArray
+
     def __init__(self, paid: Arrays, incurred: Arrays, measure: int, ages: int) -> None:
         """Lay out the paid (0) or incurred (1) cells up to a number of ages."""
         grid, shape = paid.grid, (paid.grid.shape[0], ages)

@@ -111,7 +111,9 @@ class EmpiricalBayes(LogLinearModel):
                     "unseen. method='modal' keeps the variance positive."
                 )
         posterior = NormalPosterior(regression, scale, _whole_root(groups, roots))
-        fit = EmpiricalResults(self, data, posterior, np.hstack([vague, random]).any(axis=1))
+        fit = EmpiricalResults(
+            self, data, posterior, np.asarray(np.hstack([vague, random]).any(axis=1))
+        )
         fit.effect_covariance = covariances
         return fit
 
