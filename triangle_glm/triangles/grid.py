@@ -215,6 +215,8 @@ class Grid:
         mapping may name only some; one number is then refused, since it might be meant as a total.
         """
         count, fill = self.shape[0], np.full(self.shape[0], np.nan if absent is None else absent)
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
         given: Any = values
         if isinstance(values, Mapping | pd.Series):
             partial = absent is not None

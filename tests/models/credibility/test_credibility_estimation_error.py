@@ -14,7 +14,7 @@ from tests.models.credibility.test_credibility_errors import (
     fit_to,
 )
 from triangle_glm.errors import silenced
-from triangle_glm.models.credibility.widening import dispersion_factor
+from triangle_glm.models.credibility.estimation import dispersion_factor
 from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles.triangle import on_grid
 

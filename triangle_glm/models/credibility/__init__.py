@@ -1,10 +1,18 @@
-"""Models that blend each origin's experience with a prior level for its exposure."""
+"""Models that blend each origin's experience with a prior level for its exposure.
 
-from triangle_glm.models.credibility.amounts import BuhlmannStraub, HesselagerWitting
+A method is read in its own module: `bornhuetter_ferguson`, `expected_loss`, `buhlmann_straub` or
+`counts`. They share the `estimation` of the pattern and the variances, the prediction `errors`, the
+`bootstrap` and the `results`.
+"""
+
+from triangle_glm.models.credibility.bornhuetter_ferguson import (
+    Benktander,
+    BornhuetterFerguson,
+    CapeCod,
+)
+from triangle_glm.models.credibility.buhlmann_straub import BuhlmannStraub, HesselagerWitting
 from triangle_glm.models.credibility.counts import Credibility, PoissonGamma, RandomWalkCredibility
-from triangle_glm.models.credibility.expected_loss import ExpectedLoss
-from triangle_glm.models.credibility.fixed_weights import Benktander, BornhuetterFerguson, CapeCod
-from triangle_glm.models.credibility.rate_levels import on_level
+from triangle_glm.models.credibility.expected_loss import ExpectedLoss, on_level
 
 __all__ = [
     "Benktander",

@@ -1,7 +1,16 @@
-"""Credibility models of claim counts, which are Poisson given each origin's frequency."""
+"""Credibility models of claim counts, which are Poisson given each origin's frequency.
+
+A cell's variance is its mean, so the dispersion is the mean frequency and needs no estimate. The
+estimate of the frequencies is that of `buhlmann_straub`, with these covariances ``L`` (Neuhaus 2014):
+
+- `PoissonGamma` (4.6): independent, with ``L = diag(prior**2 / shape)``;
+- `RandomWalkCredibility` (4.8): ``L[i, j] = initial + row * min(i, j)`` for origins counted from 1;
+- `Credibility` (4.9): any that is given.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,22 +19,73 @@ from numpy.typing import ArrayLike
 
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError
-from triangle_glm.models.credibility.estimation import gamma_variation, poisson_mean, step_variance
-from triangle_glm.models.credibility.experience import Experience
-from triangle_glm.models.credibility.formula import Assumptions
-from triangle_glm.models.credibility.model import (
-    LeastErrorModel,
-    TailedCredibilityModel,
-    by_origin,
-    independent,
+from triangle_glm.errors import (
+    Caveat,
+    DataError,
+    ModelError,
+    warn,
 )
-from triangle_glm.models.credibility.next_period import NextPeriod
+from triangle_glm.models.credibility.bornhuetter_ferguson import (
+    checked_levels,
+    independent_levels,
+    prior_option,
+)
+from triangle_glm.models.credibility.buhlmann_straub import LeastErrorModel, credibility_option
+from triangle_glm.models.credibility.errors import Assumptions
+from triangle_glm.models.credibility.estimation import Experience, noted_if_zero, positive_root
+from triangle_glm.models.credibility.results import CredibilityResults
 from triangle_glm.triangles.grid import ByOrigin, Grid, match_labels
+
+_FOR_AMOUNTS = "For amounts, or counts that are not Poisson, use BuhlmannStraub."
+
+
+class CountModel(LeastErrorModel):
+    """A model whose dispersion is the mean frequency, with the checks that its cells are counts."""
+
+    _counts = True
+
+    def estimate(self) -> CredibilityResults:
+        grid, arrays = self.triangle.grid, self.triangle.arrays
+        amount = np.where(arrays.observed, arrays.incremental, 0)
+        if self._counts and (amount < 0).any():
+            raise ModelError(
+                f"The count is negative at {grid.name_cells(amount < 0)}. Exclude those cells. "
+                + _FOR_AMOUNTS
+            )
+        if self._counts and (broken := np.abs(amount - amount.round()) > 1e-6).any():
+            warn(f"The count is not a whole number at {grid.name_cells(broken)}. {_FOR_AMOUNTS}")
+        return super().estimate()
+
+    def _check_data(self, shares: FloatArray, experience: Experience) -> None:
+        grid = self.triangle.grid.extended(len(shares))
+        if self._counts and ((shares < 0).any() or (experience.claims < 0).any()):
+            place = (
+                grid.name_ages(shares < 0)
+                if (shares < 0).any()
+                else grid.name_origins(experience.claims[:-1] < 0)
+            )
+            raise ModelError(f"The count expected or seen at {place} is negative. {_FOR_AMOUNTS}")
+        super()._check_data(shares, experience)
+        if not self._counts:
+            return
+        if (impossible := (self._mean(experience) == 0) & (experience.claims > 0)).any():
+            raise ModelError(
+                f"The prior frequency of {grid.name_origins(impossible[:-1])} is zero, yet there are "
+                "claims. Give a positive one."
+            )
+        some = experience.ratio > 0
+        df = experience.df[experience.seen][some].sum()
+        pearson = (experience.squares[experience.seen][some] / experience.ratio[some]).sum()
+        if df and pearson > max(2 * df, df + 6 * np.sqrt(2 * df)):
+            warn(
+                f"The cells vary {pearson / df:,.1f} times as much as Poisson counts do, so the "
+                f"errors are too low and the credibility factors too high. {_FOR_AMOUNTS}",
+                topic="not Poisson",
+            )
 
 
 @with_options
-class PoissonGamma(LeastErrorModel):
+class PoissonGamma(CountModel):
     """Poisson counts with independent gamma frequencies (Neuhaus 2014, 4.6).
 
     The gamma's mean and variance are estimated by maximum likelihood. Its shape is
@@ -45,8 +105,11 @@ class PoissonGamma(LeastErrorModel):
     """
 
     _name = "Poisson-gamma"
-    _counts = True
     _variance_names = ("row",)
+    _gamma = True
+
+    prior: ByOrigin | None = prior_option()
+    credibility: ByOrigin | None = credibility_option()
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean, estimated = experience.seen, self._mean(experience), self._prior is None
@@ -54,27 +117,24 @@ class PoissonGamma(LeastErrorModel):
         between: Any = self._variances.get("row")
         if between is not None:
             if estimated:
-                mean[:] = poisson_mean(claims, weight, lambda level: between / level)
+                mean[:] = _poisson_mean(claims, weight, lambda level: between / level)
             between = between * (mean > 0)
         elif len(claims) <= estimated:
             between = np.nan
         else:
-            variation = gamma_variation(claims, weight, None if estimated else mean[seen])
+            variation = _gamma_variation(claims, weight, None if estimated else mean[seen])
             if estimated:
-                mean[:] = poisson_mean(claims, weight, lambda level: variation * level)
+                mean[:] = _poisson_mean(claims, weight, lambda level: variation * level)
             between = variation * mean**2
-        return independent(mean, between, mean, estimated), {"row": float(np.mean(between))}
+        return independent_levels(mean, between, mean, estimated), {"row": float(np.mean(between))}
 
     def _row_slope(self, assumptions: Assumptions) -> FloatArray:
         squares = assumptions.mean**2
         return np.diag(squares / (squares.mean() or 1.0))
 
-    def _is_gamma(self) -> bool:
-        return self._chosen is None
-
 
 @with_options
-class RandomWalkCredibility(LeastErrorModel):
+class RandomWalkCredibility(CountModel):
     """Poisson counts whose frequency is a random walk over the origins (Neuhaus 2014, 4.8).
 
     A young origin borrows from its neighbours, and the next period starts from the latest level.
@@ -92,8 +152,10 @@ class RandomWalkCredibility(LeastErrorModel):
     """
 
     _name = "Random-walk credibility"
-    _counts = True
     _variance_names = ("row", "initial")
+
+    prior: ByOrigin | None = prior_option()
+    credibility: ByOrigin | None = credibility_option()
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean = experience.seen, self._mean(experience)
@@ -101,20 +163,20 @@ class RandomWalkCredibility(LeastErrorModel):
         if step is None:
             step, gaps = np.nan, np.diff(np.flatnonzero(seen)) * 1.0
             if len(gaps):
-                step = step_variance(
+                step = _step_variance(
                     experience.ratio - mean[seen], mean[seen] * experience.noise, gaps
                 )
         # An estimated start absorbs the initial variance.
-        covariance = step * _steps_shared(len(mean)) + initial * (self._prior is not None)
+        covariance = step * _walk_covariance(len(mean)) + initial * (self._prior is not None)
         assumptions = Assumptions(mean, covariance, mean, 0 * mean, self._prior is None)
         return assumptions, {"row": step} | self._variances
 
     def _row_slope(self, assumptions: Assumptions) -> FloatArray:
-        return _steps_shared(len(assumptions.mean))
+        return _walk_covariance(len(assumptions.mean))
 
 
 @with_options
-class Credibility(TailedCredibilityModel):
+class Credibility(CountModel):
     """Poisson counts whose frequencies have any given mean and covariance (Neuhaus 2014, 4.9).
 
     With the variance ``"observation"``, the cells are amounts of that dispersion instead of counts.
@@ -147,15 +209,16 @@ class Credibility(TailedCredibilityModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._prior = by_origin(self.mean, self.triangle.grid, "mean")
+        self._prior = checked_levels(self.mean, self.triangle.grid, "mean")
         self._covariance = _checked_covariance(self.covariance, self.triangle.grid)
         self._counts = not self._variances
 
-    def _next_period(self) -> NextPeriod:
+    def _next_period(self) -> Caveat | None:
         if len(self._covariance) > self.triangle.shape[0]:
             return super()._next_period()
-        return NextPeriod(
-            refusal="The covariance says nothing of the next period. Give it one more row and column."
+        return Caveat(
+            "The covariance says nothing of the next period. Give it one more row and column.",
+            "error",
         )
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
@@ -165,7 +228,63 @@ class Credibility(TailedCredibilityModel):
         return Assumptions(mean, covariance, dispersion, 0 * mean, False), dict(self._variances)
 
 
-def _steps_shared(origins: int) -> FloatArray:
+def _poisson_mean(
+    claims: FloatArray, weight: FloatArray, damping: Callable[[float], float]
+) -> float:
+    """Solve ``sum((N - w t) / (1 + w damping(t))) = 0`` for the mean frequency ``t`` (4.47).
+
+    ``damping(t)`` is the variance of the frequencies over ``t``.
+    """
+
+    def excess(mean: float) -> float:
+        return float(((claims - weight * mean) / (1 + weight * damping(mean))).sum())
+
+    return positive_root(excess, float(claims.sum() / weight.sum()))
+
+
+def _gamma_variation(claims: FloatArray, weight: FloatArray, prior: FloatArray | None) -> float:
+    """Return ``1 / shape``, the levels' squared coefficient of variation, by maximum likelihood.
+
+    The likelihood is the negative binomial of the counts to date (Neuhaus 2014, 4.33). Without a
+    ``prior`` mean, that is estimated too.
+    """
+    from scipy.special import digamma
+
+    def means(variation: float) -> FloatArray:
+        if prior is not None:
+            return weight * prior
+        return weight * _poisson_mean(claims, weight, lambda mean: variation * mean)
+
+    def excess(variation: float) -> float:
+        """The slope of the log-likelihood in ``variation``, times its square."""
+        shape, mean = 1 / variation, means(variation)
+        if shape > 1e3:
+            # The two digammas would cancel to rounding; this is their asymptotic difference.
+            rise = np.log1p(claims / shape) + claims / (2 * shape * (shape + claims))
+            rise += (shape**-2 - (shape + claims) ** -2.0) / 12
+        else:
+            rise = digamma(shape + claims) - digamma(shape)
+        return -float((rise - np.log1p(mean / shape) + (mean - claims) / (shape + mean)).sum())
+
+    if not claims.any():
+        return noted_if_zero(0.0)
+    return noted_if_zero(positive_root(excess, 1 / float(claims.max()), smallest=1e-5))
+
+
+def _step_variance(ratio: FloatArray, noise: FloatArray, gaps: FloatArray) -> float:
+    """Return the variance of a random walk's steps from those of the ratios (Neuhaus 2014, 4.65).
+
+    Each squared difference is weighted by the inverse of its expectation, ``gap * s2 + noise``.
+    """
+    squares, noises = np.diff(ratio) ** 2, noise[1:] + noise[:-1]
+
+    def excess(variance: float) -> float:
+        return float((squares / (gaps * variance + noises)).sum() - len(squares))
+
+    return noted_if_zero(positive_root(excess, float(squares.mean())), "of the random walk's steps")
+
+
+def _walk_covariance(origins: int) -> FloatArray:
     """Return the covariance of a random walk whose steps have a variance of 1."""
     time = np.arange(1.0, origins + 1)
     return np.minimum.outer(time, time)

@@ -1,58 +1,76 @@
-"""A fitted credibility model: its levels, reserve, one-year view and next period."""
+"""A fitted credibility model: its levels, reserve, one-year view, next period and diagnostics."""
 
 from __future__ import annotations
 
+import numbers
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._findings import say
-from triangle_glm._typing import FloatArray
-from triangle_glm.errors import ModelError, collect_warnings, note
-from triangle_glm.models import hooks
-from triangle_glm.models.base import Model, Results
-from triangle_glm.models.credibility import diagnostics
-from triangle_glm.models.credibility.blending import FixedRule
-from triangle_glm.models.credibility.bootstrap import ParametricKernel
-from triangle_glm.models.credibility.caveats import (
-    cause_of,
-    check_fixed_pattern,
-    errors_cover,
-    loose_pattern,
-    prior_source,
+from triangle_glm._linalg import whitening
+from triangle_glm._options import checked_number
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import (
+    Caveat,
+    ModelError,
+    collect_caveats,
+    note,
+    silenced,
+    warn,
 )
-from triangle_glm.models.credibility.data_checks import absurd_error, odd_levels
-from triangle_glm.models.credibility.inflation import CalendarTrend
-from triangle_glm.models.credibility.next_period import NextPeriod, NextPeriodReserve, next_cells
-from triangle_glm.models.credibility.prediction import PredictionError
-from triangle_glm.models.credibility.refit import RefitKernel, centre
-from triangle_glm.models.credibility.skewness import poisson_gamma_skewness
-from triangle_glm.models.credibility.solution import Solution
+from triangle_glm.models import hooks
+from triangle_glm.models.credibility.bootstrap import RefitSampler, parametric_sampler
+from triangle_glm.models.credibility.errors import (
+    CellPrediction,
+    CredibilitySolution,
+    LevelEstimate,
+    poisson_gamma_skewness,
+)
+from triangle_glm.models.credibility.estimation import GIVE_VARIANCES
 from triangle_glm.models.description import Description
-from triangle_glm.models.reasonableness import warn_if_far
+from triangle_glm.models.reasonableness import (
+    Compared,
+    heaviest_residuals,
+    warn_if_far,
+)
+from triangle_glm.models.results import Results
 from triangle_glm.patterns import Pattern
-from triangle_glm.patterns.options import checked_number
 from triangle_glm.patterns.pattern import from_shares
 from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.one_year import by_regression
+from triangle_glm.reserves.one_year import OneYearView, by_regression
 from triangle_glm.reserves.simulation import Kernel, errors_scaled
-from triangle_glm.reserves.uncertainty import ErrorPart, Scaled, Weighted
+from triangle_glm.reserves.uncertainty import (
+    ErrorPart,
+    Scaled,
+)
+from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import period_label
+from triangle_glm.triangles.grid import Grid
+
+# A standard error of this many times all the amounts means nothing.
+_ABSURD = 10
+_LEAST_ORIGINS = 5
 
 
-class Labels(NamedTuple):
-    """What a model tells its results besides the numbers that they are computed from."""
-
-    title: str
-    variances: dict[str, float]
-    next_period: NextPeriod
+def price_index(periods: IntArray, grid: Grid, trend: tuple[float, float]) -> FloatArray:
+    """Return the index so many ``periods`` after the latest diagonal, for a past and a future trend."""
+    return np.asarray(
+        (1 + np.where(periods > 0, trend[1], trend[0])) ** (periods * grid.dev_months / 12)
+    )
 
 
 class CredibilityResults(Results):
     """A fitted credibility model, with the members of every model's results and those below.
+
+    ``bootstrap()`` has two methods. The default, ``"parametric"``, draws the levels and an estimated
+    pattern with the errors that `reserve` gives them. ``"refit"`` simulates past and future claims,
+    estimates the pattern and the levels again, and adds the prediction errors to the reserve
+    (Neuhaus 2014, 4.5). A tail, and a pattern that is given or another fit's, then stay fixed.
 
     Attributes
     ----------
@@ -79,29 +97,47 @@ class CredibilityResults(Results):
     bootstrap_methods: tuple[str, ...] = ("parametric", "refit")
 
     def __init__(
-        self, model: Model, solution: Solution, labels: Labels, inflation: CalendarTrend
+        self,
+        model: Any,
+        title: str,
+        solution: CredibilitySolution,
+        variances: dict[str, float],
+        *,
+        fixed_weights: bool,
+        trend: tuple[float, float],
+        next_period: Caveat | None,
     ) -> None:
-        self.model, self.triangle, self.variances = model, model.triangle, labels.variances
-        self._solution, self._labels, self._inflation = solution, labels, inflation
-        grid, no_error = self.triangle.grid, np.isnan(solution.forecast.error).any()
-        say(odd_levels(solution.rounded_level[:-1], no_error, grid.future), grid)
+        self.model, self.triangle, self.variances = model, model.triangle, variances
+        self._title, self._solution, self._fixed_weights = title, solution, fixed_weights
+        self._trend, self._next_period, grid = trend, next_period, self.triangle.grid
+        if np.isnan(solution.reported.error).any():
+            warn(
+                "There are too few cells to estimate the variances, so the standard errors are NaN. "
+                + GIVE_VARIANCES
+            )
+        if (negative := (solution.rounded_level[:-1] < 0) & grid.future[:, -1]).any():
+            warn(
+                f"The expected claims of {grid.name_origins(negative)} are negative. Check those "
+                "origins' amounts, or give a prior to Bornhuetter-Ferguson."
+            )
 
     @property
     def title(self) -> str:
-        return self._labels.title
+        return self._title
 
     def _by_origin(self, values: FloatArray, name: str) -> pd.Series:
-        return pd.Series(values[:-1].copy(), index=self.triangle.origins, name=name)
+        origins = self.triangle.origins
+        return pd.Series(values[: len(origins)].copy(), index=origins, name=name)
 
     @property
     def params(self) -> pd.Series:
         """The estimated levels."""
-        return self._by_origin(self._solution.forecast.level, "params")
+        return self._by_origin(self._solution.reported.level, "params")
 
     @property
     def bse(self) -> pd.Series:
         """The root mean square errors of the levels."""
-        return self._by_origin(np.sqrt(np.maximum(self._solution.level_error.diagonal(), 0)), "bse")
+        return self._by_origin(np.sqrt(np.maximum(self._solution.joint_error.diagonal(), 0)), "bse")
 
     @property
     def prior(self) -> pd.Series:
@@ -122,22 +158,22 @@ class CredibilityResults(Results):
     @property
     def pattern(self) -> pd.Series:
         """The development pattern."""
-        shares = self._solution.pattern.values
-        ages = self.triangle.grid.extended(len(shares)).age_index()
-        return pd.Series(shares.copy(), index=ages, name="share")
+        shares = self._solution.shares
+        return pd.Series(
+            shares.copy(), self.triangle.grid.extended(len(shares)).age_index(), name="share"
+        )
 
     def to_pattern(self, *, dev_periods: DevPeriods = None) -> Pattern:
         """Return the development pattern, tail included; see `Results.to_pattern`."""
         grid = self.triangle.grid.extended(self._periods(periods_of(self, dev_periods)))
-        return from_shares(self._solution.over(grid).pattern.values, self.triangle.grid)
+        return from_shares(self._solution.over(grid).shares, self.triangle.grid)
 
     def expected(self) -> FloatArray:
         solution, grid = self._solution, self.triangle.grid
-        volume = solution.exposure(grid) * solution.pattern.values[: grid.shape[1]]
-        return volume * solution.forecast.level[:-1, None] * self._inflation.on(grid)
+        index = price_index(grid.calendar - grid.valuation, grid, self._trend)
+        return (solution.volume * solution.reported.level[:, None])[:-1] * index
 
-    def standardized(self) -> FloatArray:
-        return diagnostics.standardized(self._solution)
+    # The reserve and its errors.
 
     def _periods(self, dev_periods: int | None) -> int:
         pattern = self._solution.pattern
@@ -157,72 +193,104 @@ class CredibilityResults(Results):
         return cells.with_tail(tail) if tail else cells
 
     def project(self, cells: FutureCells) -> Reserve:
-        solution = self._solution.over(cells.grid)
-        targets = solution.targets(cells)
-        error = solution.error_to_ultimate(targets)
-        return self._built(Reserve, cells, solution.mean(targets), error, self.title)
+        prediction = CellPrediction(self._solution, cells)
+        return self._inflated(prediction, self.title, self._solution.variation)
 
-    def _project_one_year(self, cells: FutureCells) -> Reserve:
-        solution = self._solution.over(cells.grid)
-        targets = solution.targets(cells)
-        targets = targets._replace(realised=cells.ahead < 12 // cells.grid.dev_months)
-        error, title = solution.error_over_horizon(targets), f"{self.title}, one-year view"
-        return self._built(Reserve, cells, solution.mean(targets), error, title, False)
-
-    def _built(
+    def _inflated(
         self,
-        kind: type[Reserve],
-        cells: FutureCells,
-        mean: FloatArray,
-        error: PredictionError,
+        prediction: CellPrediction,
         title: str,
-        skewed: bool = True,
+        variation: FloatArray | None = None,
+        kind: type[Reserve] = Reserve,
     ) -> Reserve:
         """Return a reserve from its moments in the latest diagonal's money."""
-        note(errors_cover(self._solution))
-        index = self._inflation.at(cells)
-        process, estimation = (Weighted(part, index) for part in ErrorPart.pair(error.both))
-        variation = self._solution.posterior_variation if skewed else None
+        note(self._errors_covered())
+        cells, errors = prediction.cells, ErrorPart.pair(prediction.variances)
         skewness = None if variation is None else partial(poisson_gamma_skewness, variation)
-        reserve = kind(cells, mean * index, process, estimation, title=title, skewness=skewness)
-        if self._solution.pattern_error is not None and not self.model.options.get("variances"):
-            se = np.sqrt(np.abs(reserve.analytic.variances("total").sum()))
-            finding = absurd_error(se, reserve.total, self.triangle.arrays.latest)
-            say([finding], cells.grid)
-            if finding.where:
-                return kind(cells, mean * index, process, Scaled(estimation, np.nan), title=title)
-        return reserve
+        reserve = kind(cells, prediction.mean, *errors, title=title, skewness=skewness)
+        if any(self._trend):
+            index = price_index(cells.ahead + 1, cells.grid, self._trend)
+            moments = replace(reserve.analytic.errors_times(index), mean=reserve.mean * index)
+            reserve = reserve.replace(mean=moments.mean, uncertainty=moments)
+        if self._solution.statistics is None or self.model.options.get("variances"):
+            return reserve
+        size = abs(reserve.total) + np.nansum(np.abs(self.triangle.arrays.latest))
+        with silenced():
+            if not reserve.se > _ABSURD * size > 0:
+                return reserve
+        warn(
+            f"The standard error would be over {_ABSURD} times all the amounts, because a share of "
+            "the pattern or an origin's ratio rests on next to nothing, so it is NaN. Give a "
+            "pattern= or variances= from similar business, or use Mack."
+        )
+        unknown = Scaled(reserve.analytic.estimation, np.nan)
+        return reserve.replace(uncertainty=replace(reserve.analytic, estimation=unknown))
 
-    def check_reasonableness(self, reserve: Reserve) -> None:
-        warn_if_far(self.triangle, reserve, partial(cause_of, self._solution))
+    def _errors_covered(self, *, refit: bool = False) -> str:
+        """Return the note on which estimates' errors are counted."""
+        pattern, text = self._solution.pattern, "The errors include that of the development pattern"
+        if not pattern.own:
+            known = refit or not pattern.estimator
+            text = (
+                "The errors take the development pattern as known"
+                if known
+                else f"{text}, taken as the chain ladder's"
+            )
+        if pattern.estimator and pattern.tail is not None and pattern.tail.parts.any():
+            text += "; the tail is taken as known"
+        if refit:
+            text += ". Prediction errors lean to the left, so the highest quantiles are somewhat too low"
+        return f"{text}."
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        solution, refit = self._solution.over(cells.grid), method == "refit" and len(cells) > 0
-        if not self.model.options.get("variances") and (cause := loose_pattern(solution)):
-            raise ModelError(f"The outcome cannot be simulated. {cause}")
-        note(errors_cover(solution, refit=refit))
-        if refit:
-            check_fixed_pattern(solution)
-        kernel: Kernel = (
-            RefitKernel.of(solution, cells) if refit else ParametricKernel.of(solution, cells)
+        solution, refit = self._solution, method == "refit" and len(cells) > 0
+        # The delta method fails for a share whose error exceeds the whole ultimate.
+        loose = solution.joint_error.diagonal()[len(solution.prior) :] > 1
+        if loose.any() and not self.model.options.get("variances"):
+            raise ModelError(
+                "The outcome cannot be simulated. The pattern's share at "
+                f"{self.triangle.grid.name_ages(loose)} rests on so little that its error exceeds "
+                "the whole ultimate. Give a pattern= from similar business, or use Mack."
+            )
+        note(self._errors_covered(refit=refit))
+        if refit and solution.pattern.estimator and not solution.pattern.own:
+            raise ModelError(
+                'A pattern from another fit stays fixed under method="refit", which would leave out '
+                "that pattern's error. The default method counts it."
+            )
+        prediction, capped = (
+            CellPrediction(solution, cells),
+            self.model.options.get("iterations", 1) > 2,
         )
-        index = self._inflation.at(cells)
-        if (index != 1).any():
-            inflated = errors_scaled(kernel, 0 * index, index, index)
-            return inflated._replace(finish=centre if refit else None)
-        return kernel
+        kernel = (
+            RefitSampler(prediction, capped=capped) if refit else parametric_sampler(prediction)
+        )
+        if not any(self._trend):
+            return kernel
+        index = price_index(cells.ahead + 1, cells.grid, self._trend)
+        return errors_scaled(kernel, 0 * index, index, index)._replace(finish=kernel.finish)
 
-    def _one_year_sampler(self, cells: FutureCells, method: str) -> Kernel:
-        if method == "refit":
-            raise ModelError(
-                "method='refit' draws errors to ultimate, and has no one-year view. Leave it out."
-            )
-        if isinstance(self._solution.rule, FixedRule):
-            raise ModelError(
-                "A simulated year would be reserved again by the best linear estimate, and not by "
-                "this method's own weights. Leave out draws= for the formula."
-            )
-        return by_regression(self, cells).sampler(method)
+    def one_year_view(self, cells: FutureCells) -> OneYearView:
+        """The one-year error has a formula (Neuhaus 2014, 11.22); later years need the regression."""
+        regression = by_regression(self, cells)
+
+        def reserve() -> Reserve:
+            prediction = CellPrediction(self._solution, cells, one_year=True)
+            return self._inflated(prediction, f"{self.title}, one-year view")
+
+        def sampler(method: str) -> Kernel:
+            if method == "refit":
+                raise ModelError(
+                    "method='refit' draws errors to ultimate, and has no one-year view. Leave it out."
+                )
+            if self._fixed_weights:
+                raise ModelError(
+                    "A simulated year would be reserved again by the best linear estimate, and not "
+                    "by this method's own weights. Leave out draws= for the formula."
+                )
+            return regression.sampler(method)
+
+        return OneYearView(reserve, sampler, regression.by_year)
 
     def next_period(self, exposure: float) -> Reserve:
         """Return the claims of the next, unexpired origin period (Neuhaus 2014, 4.10).
@@ -241,22 +309,127 @@ class CredibilityResults(Results):
         >>> round(fit.next_period(120).total), round(fit.next_period(120).msep)
         (84, 264)
         """
-        exposure = checked_number("exposure", exposure, 0, 1e50, "a number of zero or more")
+        exposure = checked_number("exposure", exposure, "a number of zero or more", 0, 1e50)
         solution, title = self._solution, f"{self.title}, next period"
-        cells = next_cells(self.triangle.grid.extended(len(solution.pattern.values)))
-        targets = solution.targets(cells, np.full(len(cells), exposure))
-        error = solution.error_to_ultimate(targets, exposure)
-        with collect_warnings() as caught:
-            self._labels.next_period.check()
-            reserve = self._built(NextPeriodReserve, cells, solution.mean(targets), error, title)
-        reserve.caveats = caught.with_notes()
-        return reserve
+        if (caveat := self._next_period) is not None and caveat.kind == "error":
+            raise ModelError(caveat.message)
+        cells = _next_cells(self.triangle.grid.extended(len(solution.shares)))
+        with collect_caveats() as caught:
+            if caveat is not None:
+                warn(caveat.message)
+            prediction = CellPrediction(solution, cells, next_exposure=exposure)
+            reserve = self._inflated(prediction, title, solution.variation, NextPeriodReserve)
+        return reserve.replace(caveats=tuple(caught))
+
+    # Comparison with the chain ladder.
+
+    def check_reasonableness(self, reserve: Reserve) -> None:
+        warn_if_far(self.triangle, reserve, self._cause)
+
+    def _cause(self, figure: Compared) -> str:
+        """Explain why the reserve or its error is far from the chain ladder's."""
+        if not self._solution.experience.seen.any():
+            return (
+                "No origin has both exposure and a share of the pattern, so only the prior counts."
+            )
+        to_come = self._solution.volume[:-1] * self.triangle.grid.future
+        return (self._cause_of_reserve if figure == "reserve" else self._cause_of_error)(to_come)
+
+    def _cause_of_reserve(self, to_come: FloatArray) -> str:
+        """Name the origin whose level moves the reserve furthest from its own experience."""
+        solution = self._solution
+        level, source = solution.reported.level, solution.pattern.source
+        ratio = np.zeros(len(level))
+        ratio[solution.experience.seen] = solution.experience.ratio
+        k = int(np.abs((level - ratio)[:-1] * to_come.sum(axis=1)).argmax())
+        text = (
+            f"Origin {show(solution.triangle.grid.origins[k])} is reserved at {level[k]:.3g} for a "
+            f"unit of exposure, where its own claims point to {ratio[k]:.3g}. Check its exposure and "
+            "the prior"
+        )
+        if source != "chain_ladder":
+            return f"{text}, and the pattern ({source}), which may not be the chain ladder's."
+        rises, falls = (np.maximum(sign * to_come, 0).sum() for sign in (1, -1))
+        if 2 * min(rises, falls) > max(rises, falls):
+            return f"{text}. The expected rises and falls largely cancel, which magnifies the gap."
+        return f"{text}."
+
+    def _cause_of_error(self, to_come: FloatArray) -> str:
+        """Blame the differences between origins if they are most of the error, and else the residuals."""
+        solution, linear, grid = self._solution, self._solution.linear, self.triangle.grid
+        seen, ratio = np.flatnonzero(solution.experience.seen), solution.experience.ratio
+        volume = np.append(to_come.sum(axis=1), 0.0)
+        missed = volume @ linear.missed
+        whole = volume @ linear.error @ volume + np.abs(volume) @ linear.assumptions.dispersion
+        if 2 * missed @ linear.assumptions.covariance @ missed > whole:
+            low, high = (show(grid.origins[seen[k]]) for k in (ratio.argmin(), ratio.argmax()))
+            return (
+                "Most of it is the variance between origins. Their claims for a unit of exposure run "
+                f"from {ratio.min():.3g} in origin {low} to {ratio.max():.3g} in origin {high}, around a "
+                f"prior of {solution.prior[seen].mean():.3g}. Check the exposure and the prior."
+            )
+        return (
+            "One dispersion serves every age and origin here, where Mack has a variance for each age. "
+            + heaviest_residuals(grid, self.standardized())
+        )
+
+    # Diagnostics, which take the variances as they were estimated.
+
+    def _residuals(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return each cell's volume, its residual, and the variance of its noise."""
+        solution, volume = self._solution, self._solution.volume[:-1]
+        residual = (
+            solution.triangle.arrays.incremental - volume * solution.reported.level[:-1, None]
+        )
+        return volume, residual, (solution.assumptions.dispersion[:, None] * solution.size)[:-1]
+
+    def _unwidened(self) -> LevelEstimate:
+        linear = self._solution.linear
+        return LevelEstimate(linear.level, self._solution.assumptions, linear.volumes, linear.gain)
+
+    def standardized(self) -> FloatArray:
+        """Divide each residual by its error, sharing an estimated pattern's leverage out evenly."""
+        solution, estimate = self._solution, self._unwidened()
+        volume, residual, noise = self._residuals()
+        own, error = estimate.gain.diagonal()[:-1, None], estimate.error.diagonal()[:-1, None]
+        if solution.adds_rates:
+            # The prior's error reaches a level as far as credibility leaves it to the prior.
+            weights = solution.pattern.prior_weights(solution.triangle)
+            missed, among = estimate.missed[:-1, :-1], solution.assumptions.covariance[:-1, :-1]
+            reach, on_levels = missed.sum(axis=1, keepdims=True), (weights * volume).sum(axis=1)
+            cross = (
+                estimate.gain[:-1, :-1] @ (weights * noise).sum(axis=1) - missed @ among @ on_levels
+            )
+            of_prior = (weights**2 * noise).sum() + on_levels @ among @ on_levels
+            own, error = (
+                own + reach * weights,
+                error + reach * (2 * cross[:, None] + reach * of_prior),
+            )
+        variance = (
+            noise * (1 - 2 * volume * own) + volume**2 * error
+        ) * solution.experience.unfitted
+        known = solution.experience.cells & (variance > 1e-8 * noise) & (noise > 0)
+        return np.asarray(residual / np.sqrt(np.where(known, variance, np.nan)))
+
+    def linearize(self) -> hooks.Linearization:
+        """Take out whatever a whole origin or age shares, which the levels and pattern do in part."""
+        solution, (volume, residual, noise) = self._solution, self._residuals()
+        mean = volume * solution.reported.level[:-1, None]
+        cells = solution.experience.cells & (noise > 0) & (mean != 0)
+        gain, errors = (values[cells] / np.sqrt(noise[cells]) for values in (mean, residual))
+        root, skewness = (
+            hooks.level_root(cells, gain, origins=True),
+            (1 if solution.counts else 2) / abs(gain),
+        )
+        return hooks.Linearization(cells, root, gain, errors, skewness)
 
     def against_prior(self) -> pd.DataFrame:
-        """Say where an origin's experience has so much weight that the prior alone would be better.
+        """Show where an origin's experience has so much weight that the prior alone would be better.
 
         The prior, the pattern and the variances are taken as known, and each origin is taken alone
-        (Neuhaus 2014, 11.6).
+        (Neuhaus 2014, 11.6). With the factor ``z`` the level's squared error is
+        ``z**2 noise + (1 - z)**2 variance``, a parabola whose least is at the optimal factor. So it
+        is over the prior's just when ``z`` is over twice that.
 
         Returns
         -------
@@ -272,20 +445,71 @@ class CredibilityResults(Results):
         >>> fit.against_prior()["worse_than_prior"].tolist()[-3:]
         [False, True, True]
         """
-        columns = diagnostics.against_prior(self._solution)
+        solution, seen, floor = (
+            self._solution,
+            self._solution.experience.seen,
+            self._unwidened().floor,
+        )
+        z, variance = solution.credibility.diagonal(), solution.assumptions.covariance.diagonal()
+        noise = np.zeros(len(z))
+        noise[seen] = solution.assumptions.dispersion[seen] * solution.experience.noise
+        optimal = variance / np.where(seen & (variance != 0), variance + noise, np.inf)
+        se, prior_se, own_se = (
+            np.sqrt(np.maximum(x**2 * noise + (1 - x) ** 2 * variance - floor, 0))
+            for x in (z, 0, 1)
+        )
+        columns = {
+            "credibility": z,
+            "optimal": optimal,
+            "se": se,
+            "prior_se": prior_se,
+            "chain_ladder_se": np.where(seen, own_se, np.inf),
+            "worse_than_prior": z * (z - 2 * optimal) > 0,
+        }
         return pd.DataFrame(columns).iloc[:-1].set_axis(self.triangle.origins)
 
-    def linearize(self) -> hooks.Linearization:
-        return diagnostics.linearize(self._solution)
-
     def own_checks(self) -> dict[str, hooks.Check]:
-        return {"prior": diagnostics.check_prior(self._solution)}
+        """Regress experience less prior on a level and a trend, by generalised least squares.
+
+        The scale comes from the residuals, because a variance between origins that was estimated
+        around a wrong prior has swallowed that prior's error. An estimated prior fits the level by
+        design, so only its trend is tested. The statistic is the larger t, and the test a joint F.
+        """
+        from scipy.special import fdtrc
+
+        experience, assumptions = self._solution.experience, self._solution.assumptions
+        untested = {"prior": hooks.untested("too few origins vary around the prior")}
+        seen = np.flatnonzero(experience.seen)
+        noise, prior = assumptions.dispersion[seen] * experience.noise, self._solution.prior[seen]
+        covariance = assumptions.covariance[np.ix_(seen, seen)] + np.diag(noise)
+        if len(seen) < _LEAST_ORIGINS or not np.isfinite(covariance).all():
+            return untested
+        size, root = (
+            np.abs(prior) if prior.all() else np.ones(len(seen)),
+            whitening(covariance, 1e-15),
+        )
+        columns = root.T @ np.column_stack([size, size * seen, experience.ratio - prior])
+        upper, df = np.asarray(np.linalg.qr(columns, mode="r")), len(seen) - 2
+        if len(columns) < len(seen) or not abs(upper[2, 2]) > 1e-9 * np.abs(upper).max():
+            return untested
+        scores = np.sign(upper.diagonal()[:2]) * upper[:2, 2] / abs(upper[2, 2]) * np.sqrt(df)
+        tested = scores[1:] if assumptions.estimated else scores
+        trend = assumptions.estimated or abs(scores[1]) > abs(scores[0])
+        statistic, p_value = (
+            float(scores[int(trend)]),
+            float(fdtrc(len(tested), df, np.mean(tested**2))),
+        )
+        verdict = "No sign that the origins' experience departs from the prior."
+        if p_value <= hooks.LEVEL:
+            ways = ("falls against", "rises against") if trend else ("lies below", "lies above")
+            verdict = f"The origins' experience {ways[statistic > 0]} the prior."
+        return {"prior": hooks.Check(statistic, p_value, verdict)}
 
     def panels(self) -> list[hooks.Effect]:
         grid, title = self.triangle.grid, f"Level{hooks.per_exposure(self.triangle)[1]}"
         level, se, prior = (part.to_numpy() for part in (self.params, self.bse, self.prior))
         levels = hooks.Effect(title, "Origin", grid.origins, level, se, prior=prior)
-        return [levels, hooks.shares(grid.ages, self._solution.pattern.values)]
+        return [levels, hooks.shares(grid.ages, self._solution.shares)]
 
     def describe(self) -> Description:
         solution, pattern = self._solution, self.pattern
@@ -303,16 +527,42 @@ class CredibilityResults(Results):
             }
         )
         shares = pd.DataFrame({"share": pattern, "developed": pattern.cumsum()})
+        source = solution.pattern.source
+        pooled = self._fixed_weights and not (solution.adds_rates or source == "additive")
+        estimated = "estimated as in Cape Cod" if pooled else "estimated"
         facts: dict[str, object] = {
-            "Pattern": solution.pattern.source.replace("_", " "),
-            "Prior": prior_source(solution),
+            "Pattern": source.replace("_", " "),
+            "Prior": estimated if solution.assumptions.estimated else "given",
         }
-        if self._inflation != CalendarTrend():
-            facts["Annual trend"] = f"{self._inflation.past:.2%}, then {self._inflation.future:.2%}"
+        if any(self._trend):
+            facts["Annual trend"] = f"{self._trend[0]:.2%}, then {self._trend[1]:.2%}"
         if len(pattern) > (width := self.triangle.shape[1]):
             facts["Share in the tail"] = float(pattern.iloc[width:].sum())
         for name, value in self.variances.items():
             title = name.capitalize() + ("" if name == "concentration" else " variance")
             facts[title] = "infinite: a fixed pattern" if value == np.inf else value
         tables = {"Claims for a unit of exposure": levels, "Pattern": shares.iloc[:width]}
-        return Description(facts, tables, [errors_cover(solution)])
+        return Description(facts, tables, [self._errors_covered()])
+
+
+class NextPeriodReserve(Reserve):
+    """The claims of one more origin. Its grid keeps the others, for the sake of the calendar."""
+
+    def by_origin(self) -> pd.DataFrame:
+        """Return the one row of the next period; see `Reserve.by_origin`."""
+        return super().by_origin().iloc[-1:]
+
+
+def _next_cells(grid: Grid) -> FutureCells:
+    """Return the cells of one more origin, which is the last row of their grid."""
+    origins, dev, last = grid.shape[0], np.arange(grid.shape[1]), grid.origins[-1]
+    label: object = "next"
+    if isinstance(last, pd.Period) or (isinstance(last, numbers.Integral) and int(last) < 9999):
+        label = last + 1
+    elif grid.start is not None:
+        label = period_label(
+            grid.start + (origins + 1) * grid.origin_months - 1, grid.origin_months
+        )
+    wait = max(grid.steps * origins - grid.valuation - 1, 0)
+    grid = grid.replace(origins=(*grid.origins, label))
+    return FutureCells(grid, np.zeros(origins + 1), np.full(len(dev), origins), dev, wait + dev)

@@ -8,26 +8,31 @@ the average that is chosen.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
+from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
-from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import (
+    ModelError,
+    warn,
+)
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.pair import Pair, borrowed, correlated, quotient
-from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
-from triangle_glm.models.paired.simulation import Shocks, joined
+from triangle_glm.models.paired.results import (
+    MeasurePair,
+    PairedResults,
+    Shocks,
+    borrowed,
+    correlated,
+    standardised,
+    warn_or_note,
+)
 from triangle_glm.models.reasonableness import FAR, format_amount
 from triangle_glm.triangles.segment import Segment
 
-_NAMES = ("paid_to_prior_case", "case_to_prior_case")
-
 
 @with_options
-class CaseOutstanding(Model):
+class CaseOutstanding(Model[PairedResults]):
     """Payments and case reserves projected as multiples of the case reserves a period before.
 
     It suits business whose claims are all reported early, such as claims-made cover or report
@@ -69,34 +74,20 @@ class CaseOutstanding(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._pair = Pair.of(self.segment, "CaseOutstanding")
+        self._pair = MeasurePair(self.segment, "CaseOutstanding")
 
     def estimate(self) -> PairedResults:
-        run_off = RunOff.of(self._pair, self.last, 1 if self.average == "volume" else 2)
-        results = PairedResults(self, "Case outstanding", run_off)
-        run_off.remark()
-        return results
+        return CaseOutstandingResults(self, self._pair)
 
 
-@dataclass(frozen=True, eq=False)
-class RunOff:
-    """Ratios to the opening case reserve. The first axis is the payment, then the next reserve.
+class CaseOutstandingResults(PairedResults):
+    """A fitted `CaseOutstanding`. The ratios' first axis is the payment, then the next reserve.
 
     An outcome's variance is ``deviation**2 * abs(opening)**power``.
     """
 
-    pair: Pair
-    power: int
-    ratios: FloatArray
-    used: BoolArray
-    averaged: BoolArray
-    mean: FloatArray
-    se: FloatArray
-    deviation: FloatArray
-    correlation: FloatArray
-
-    @classmethod
-    def of(cls, pair: Pair, last: int | None, power: int) -> RunOff:
+    def __init__(self, model: CaseOutstanding, pair: MeasurePair) -> None:
+        last, power = model.last, 1 if model.average == "volume" else 2
         case, linked = pair.case, pair.linked[0] & pair.linked[1]
         used = linked & (case[:, :-1] != 0)
         count = used.sum(axis=0)
@@ -107,79 +98,84 @@ class RunOff:
             )
         outcomes = np.stack([np.diff(pair.cumulative[0]), case[:, 1:]])
         opening = np.where(used, case[:, :-1], 0.0)
-        ratios, weight = quotient(outcomes, opening), used * abs(opening) ** (2 - power)
+        ratios, weight = safe_divide(outcomes, opening), used * abs(opening) ** (2 - power)
         averaged = used if last is None else used & (linked[::-1].cumsum(axis=0)[::-1] <= last)
         averaged = np.where(averaged.any(axis=0), averaged, used)
         # A negative case reserve weighs by its size, so that it cannot cancel the others.
         mean, overall = (
-            quotient((ratios * w).sum(axis=1), w.sum(axis=0)) for w in (weight * averaged, weight)
+            safe_divide((ratios * w).sum(axis=1), w.sum(axis=0))
+            for w in (weight * averaged, weight)
         )
         mean[0, count == 0] = 1.0
         errors = (ratios - overall[:, None]) * np.sqrt(weight)
         products = np.einsum("aij,bij->abj", errors, errors) / np.maximum(count - 1, 1)
         covariance = borrowed(products, count > 1)
         deviation = np.sqrt(covariance[[0, 1], [0, 1]])
-        correlation = quotient(covariance[0, 1], deviation.prod(axis=0))
+        self._correlation = safe_divide(covariance[0, 1], deviation.prod(axis=0))
         se = deviation / np.sqrt(borrowed((weight * averaged).sum(axis=0), count > 0))
-        return cls(pair, power, ratios, used, averaged, mean, se, deviation, correlation)
+        self._pair, self._power, self._used = pair, power, used
+        self._mean, self._se, self._deviation = mean, se, deviation
+        self._sizes = abs(ratios).sum(axis=0) * averaged
 
-    def develop(self, shocks: Shocks) -> FloatArray:
-        case, steps, se = shocks.spread(self.pair.latest[1] - self.pair.latest[0]), [], self.se
-        for step, origins in self.pair.future_steps():
+        parameters = {
+            "paid_to_prior_case": (mean[0], se[0]),
+            "case_to_prior_case": (mean[1], se[1]),
+        }
+        steps = dict(zip(parameters, mean, strict=True)) | {"ratios": averaged.sum(axis=0)}
+        super().__init__(model, "Case outstanding", steps, parameters)
+        self._check_case_reserves()
+
+    def _develop(self, shocks: Shocks) -> FloatArray:
+        case, steps, se = shocks.spread(self._pair.latest[1] - self._pair.latest[0]), [], self._se
+        for step, origins in self._pair.future_steps():
             at, opening = np.s_[:, step, None, None], case[origins]
-            normals = se[at] * correlated(shocks.parameters(2, 1), self.correlation[step])
-            noise = correlated(shocks.process(2, len(opening)), self.correlation[step])
-            noise = self.deviation[at] * abs(opening) ** (self.power / 2) * noise
-            paid, closing = opening * (self.mean[at] + normals) + noise
+            normals = se[at] * correlated(shocks.parameters(2, 1), self._correlation[step])
+            noise = correlated(shocks.process(2, len(opening)), self._correlation[step])
+            noise = self._deviation[at] * abs(opening) ** (self._power / 2) * noise
+            paid, closing = opening * (self._mean[at] + normals) + noise
             steps.append(np.stack([paid, paid + closing - opening]))
             case[origins] = closing
-        return joined(steps, shocks)
+        return shocks.joined(steps)
 
-    def past(self) -> Past:
-        opening, (paid, kept) = self.pair.case[:, :-1], self.mean
+    def _past(self) -> tuple[FloatArray, FloatArray]:
+        opening, (paid, kept) = self._pair.case[:, :-1], self._mean
         expected = np.stack([paid, paid + kept - 1])[:, None] * opening
-        first, second = self.deviation
-        both = first**2 + second**2 + 2 * self.correlation * first * second
-        weight = np.where(self.used, abs(opening) ** (2 - self.power), 0.0)
-        free = 1 - quotient(weight, weight.sum(axis=0))
-        variances = np.stack([first**2, both])[:, None] * free * abs(opening) ** self.power
-        errors = np.diff(self.pair.cumulative) - expected
-        return Past(expected, standardised(errors, variances, self.used))
+        first, second = self._deviation
+        both = first**2 + second**2 + 2 * self._correlation * first * second
+        weight = np.where(self._used, abs(opening) ** (2 - self._power), 0.0)
+        free = 1 - safe_divide(weight, weight.sum(axis=0))
+        variances = np.stack([first**2, both])[:, None] * free * abs(opening) ** self._power
+        errors = np.diff(self._pair.cumulative) - expected
+        return expected, standardised(errors, variances, self._used)
 
-    def by_step(self) -> dict[str, FloatArray]:
-        return dict(zip(_NAMES, self.mean, strict=True)) | {"ratios": self.averaged.sum(axis=0)}
-
-    def parameters(self) -> dict[str, tuple[Any, Any]]:
-        return dict(zip(_NAMES, zip(self.mean, self.se, strict=True), strict=True))
-
-    def weak_point(self) -> str:
-        size = abs(self.ratios).sum(axis=0) * self.averaged
-        other = "average='volume'" if self.power == 2 else "KalmanPaidIncurred"
+    def _weak_point(self) -> str:
+        size = self._sizes
+        other = "average='volume'" if self._power == 2 else "KalmanPaidIncurred"
         return (
-            f"The case reserve at {self.pair.name_links(size == size.max())} led to "
+            f"The case reserve at {self._pair.grid.name_cells(size == size.max())} led to "
             f"{size.max():,.1f} times its amount. If that is not typical, exclude the link, or use "
             f"{other}."
         )
 
-    def remark(self) -> None:
-        """Say where the case reserves cannot stand for what is still to be paid."""
-        pair, opening = self.pair, self.pair.case[:, :-1]
+    def _check_case_reserves(self) -> None:
+        """Warn where the case reserves cannot stand for what is still to be paid."""
+        pair, opening = self._pair, self._pair.case[:, :-1]
         payments, needed = np.diff(pair.cumulative[0]), pair.needed
-        reserve = self.develop(Shocks())[0].sum()
+        reserve = self._means[0].sum()
         unreserved = pair.linked.all(axis=0) & (opening == 0) & (np.diff(pair.cumulative[1]) != 0)
         if (unreserved := unreserved & needed).any():
             arisen = np.diff(pair.cumulative[1])[unreserved].sum()
-            doubt(
+            warn_or_note(
                 arisen,
                 reserve,
                 f"Claims of {format_amount(arisen)} arose where there was no case reserve, after "
-                f"{pair.name_links(unreserved)}. The method projects no such claims: compare Mack.",
+                f"{pair.grid.name_cells(unreserved)}. The method projects no such claims: compare Mack.",
             )
         latest = np.where(pair.open, pair.latest[1] - pair.latest[0], np.nan)
-        usual = quotient(np.nansum(payments, axis=0), pair.linked[0].sum(axis=0))
+        usual = safe_divide(np.nansum(payments, axis=0), pair.linked[0].sum(axis=0))
         if (bare := latest <= 0).any():
             missed = (pair.ahead[bare] @ usual).sum()
-            doubt(
+            warn_or_note(
                 missed,
                 reserve,
                 f"The case reserve of {pair.grid.name_origins(bare)} is zero or less, and future "
@@ -187,8 +183,8 @@ class RunOff:
                 "there: compare Mack.",
             )
         _check_level(pair)
-        unseen = ~self.used.any(axis=0) & pair.ahead[np.nan_to_num(latest) != 0].any(axis=0)
-        survives = np.append(True, self.mean[1, :-1] != 0)
+        unseen = ~self._used.any(axis=0) & pair.ahead[np.nan_to_num(latest) != 0].any(axis=0)
+        survives = np.append(True, self._mean[1, :-1] != 0)
         carried = (opening != 0) & pair.ahead & ~np.isnan(opening)
         if (unseen := unseen & (survives | carried.any(axis=0))).any():
             warn(
@@ -197,11 +193,11 @@ class RunOff:
             )
 
 
-def _check_level(pair: Pair) -> None:
+def _check_level(pair: MeasurePair) -> None:
     """Warn if today's case reserves are a small part of those that the ratios were learnt from."""
     paid, case = pair.cumulative[0][:, :-1], pair.case[:, :-1]
     earlier = pair.linked.all(axis=0)
-    usual = quotient(*(np.where(earlier, x, 0.0).sum(axis=0) for x in (case, paid)))
+    usual = safe_divide(*(np.where(earlier, x, 0.0).sum(axis=0) for x in (case, paid)))
     to_date, incurred = pair.latest[:, pair.open]
     held, expected = (
         (incurred - to_date).sum(),

@@ -7,36 +7,47 @@ average payments, weighted by the counts, which also takes cells that close no c
 
 For the incurred basis, a case reserve is in the same way the number of claims left to close times an
 average for its age, which has the same trend.
+
+The ultimate count N is the chain ladder of the reported counts. The disposal rate at an age is
+``d = sum(K) / sum(N)`` over the origins known there, K now being the closed count to date. In a step,
+an origin closes the share ``(d' - d) / (1 - d)`` of its ``N - K`` claims that are open or unreported.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
-from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import ModelError, warn
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import (
+    ModelError,
+    warn,
+)
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.counts import COUNTS, Disposal, dispersions
-from triangle_glm.models.paired.pair import Pair, quotient
-from triangle_glm.models.paired.results import PairedResults, Past, doubt, standardised
-from triangle_glm.models.paired.simulation import Shocks, joined
+from triangle_glm.models.paired.results import (
+    MeasurePair,
+    PairedResults,
+    Shocks,
+    borrowed,
+    standardised,
+    warn_or_note,
+)
 from triangle_glm.models.reasonableness import format_amount
-from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Kernel
+from triangle_glm.patterns.averages import complete_variances
+from triangle_glm.triangles.link_ratios import FactorEstimates, Links, weighted_factors
 from triangle_glm.triangles.segment import Segment
 
+COUNTS = ("reported_count", "closed_count")
 # The log trend a year that is searched for on either side of zero, and one that draws a warning.
 _WIDEST, _STEEP = 1.0, 0.2
 
 
 @with_options
-class FrequencySeverity(Model):
+class FrequencySeverity(Model["FrequencySeverityResults"]):
     """Future payments as the claims still to be closed times their trended severity.
 
     Ultimate counts come from the chain ladder of the reported counts, and disposal rates say when
@@ -67,110 +78,124 @@ class FrequencySeverity(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._counts = Pair.of(self.segment, "FrequencySeverity", COUNTS)
+        self._counts = MeasurePair(self.segment, "FrequencySeverity", COUNTS)
         second = "paid" if self.segment.incurred is None else "incurred"
-        self._pair = Pair.of(self.segment, "FrequencySeverity", ("paid", second))
+        self._pair = MeasurePair(self.segment, "FrequencySeverity", ("paid", second))
 
     def estimate(self) -> FrequencySeverityResults:
-        severities = Severities.of(self._pair, Disposal.of(self._counts), self.trend)
-        return FrequencySeverityResults(self, severities)
+        return FrequencySeverityResults(self, self._pair, Disposal(self._counts))
 
 
-class FrequencySeverityResults(PairedResults):
-    """A fitted `FrequencySeverity`, which also has the projected counts."""
+def ultimate_counts(counts: MeasurePair) -> tuple[FloatArray, FactorEstimates]:
+    """Return each origin's ultimate number of claims, and the chain ladder that gives it."""
+    chain = weighted_factors(Links.between(counts.cumulative[0], counts.linked[0]))
+    counts.warn_of_unseen_steps(chain.denominator == 0, "reported count")
+    return counts.latest[0] * np.where(counts.ahead, chain.factor, 1.0).prod(axis=1), chain
 
-    def __init__(self, model: FrequencySeverity, severities: Severities) -> None:
-        self._severities = severities
-        super().__init__(model, "Frequency and severity", severities)
 
-    def counts(self) -> pd.DataFrame:
-        """Return the numbers of claims by origin: to date, ultimate, and closed by the last age.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> tg.FrequencySeverity(tg.Segment.example()).fit().counts().shape
-        (8, 4)
-        """
-        disposal = self._severities.disposal
-        reported, closed = disposal.counts.latest
-        columns = {"reported": reported, "closed": closed, "ultimate": disposal.ultimate}
-        columns["closed_at_last_age"] = disposal.closed()[:, -1]
-        return pd.DataFrame(columns, self.triangle.grid.origin_index(), copy=True)
-
-    def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
-        # Simulated case reserves know the ultimate count, so the news is in the counts instead.
-        return tuple(replace(self.sampler(cells, method), basis=count) for count in (2, 3))
-
-    def _check_ultimates(self) -> None:
-        severities, reserve = self._severities, self._means[0].sum()
-        disposal, grid = severities.disposal, self.triangle.grid
-        left = np.nansum(np.maximum(disposal.ultimate - disposal.closed()[:, -1], 0))
-        doubt(
-            left * severities.severity[-1],
-            reserve,
-            f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when {format_amount(left)} "
-            "claims are projected to be still open. At that age's severity they would add "
-            f"{format_amount(left * severities.severity[-1])}.",
-            topic="open at the last age",
+def warn_if_more_closed_than_reported(counts: MeasurePair) -> None:
+    reported, closed = counts.cumulative
+    if (closed > reported).any():
+        warn(
+            f"More claims are closed than reported at {counts.grid.name_cells(closed > reported)}, "
+            "so none is taken to be open there. Check that both counts treat nil and reopened "
+            "claims alike."
         )
-        if (empty := grid.future.any(axis=1) & (disposal.ultimate == 0)).any():
-            warn(
-                f"No claim is reported in {grid.name_origins(empty)}, so the reserve there is zero. "
-                "If there was business, use BornhuetterFerguson for it."
-            )
 
 
-class CaseAverages(NamedTuple):
-    """The case reserve for each claim left to close at a step's end, at the valuation's prices."""
-
-    mean: FloatArray
-    se: FloatArray
-    variance: FloatArray
-
-    @classmethod
-    def of(cls, pair: Pair, disposal: Disposal, prices: FloatArray) -> CaseAverages:
-        case, left = pair.case[:, 1:] / prices, disposal.left
-        used = ~(np.isnan(case + left) | pair.excluded[..., 1:].any(axis=0))
-        case, left = np.where(used, case, 0.0), np.where(used, left, 0.0)
-        mean = quotient(case.sum(axis=0), left.sum(axis=0))
-        variance = dispersions(case - mean * left, left, used)
-        return cls(mean, np.sqrt(quotient(variance, left.sum(axis=0))), variance)
+def _dispersions(errors: FloatArray, sizes: FloatArray, used: BoolArray) -> FloatArray:
+    """Return each step's variance for a unit of size; with under two links, the step before's."""
+    count, size = used.sum(axis=0), np.where(used, abs(sizes), 0.0)
+    total = size.sum(axis=0)
+    free = total - safe_divide((size**2).sum(axis=0), total)
+    known = (count > 1) & (free > 1e-9 * total)
+    return borrowed(
+        safe_divide((np.where(used, errors, 0.0) ** 2).sum(axis=0), free * known), known
+    )
 
 
-@dataclass(frozen=True, eq=False)
-class Severities:
-    """Average payments for a claim closed in each step, at the valuation's prices.
+class Disposal:
+    """The ultimate numbers of claims, and the rates at which they are closed.
 
     Attributes
     ----------
-    years : ndarray
-        From the valuation to the end of each origin's steps.
-    group : ndarray
-        Steps that close no claim share a severity with the step before.
-    centre : ndarray
-        The time at which a step's severity is uncorrelated with the trend.
+    ultimate : ndarray
+        By origin.
+    rate : ndarray
+        The disposal rate at each age.
+    closing, closing_se, closing_variance : ndarray
+        By step: the share of the remaining claims that is closed, its error, and a claim's variance.
+    left : ndarray
+        The claims that were open or unreported at the end of each past step.
     """
 
-    pair: Pair
-    disposal: Disposal
-    used: BoolArray
-    years: FloatArray
-    group: IntArray
-    severity: FloatArray
-    se: FloatArray
-    variance: FloatArray
-    centre: FloatArray
-    growth: float
-    growth_se: float
-    case: CaseAverages
+    def __init__(self, counts: MeasurePair) -> None:
+        warn_if_more_closed_than_reported(counts)
+        ultimate, self.chain = ultimate_counts(counts)
+        self.counts, self.ultimate, closed = counts, ultimate, counts.cumulative[1]
+        variance = complete_variances(self.chain.variance, counts.needed, "mack", counts.grid)
+        self.reporting_variance = np.nan_to_num(variance)
+        self.left = np.maximum(ultimate[:, None] - closed[:, 1:], 0)
+        known = ~(np.isnan(closed + ultimate[:, None]) | counts.excluded[1])
+        sums = (np.where(known, x, 0.0).sum(axis=0) for x in (closed, ultimate[:, None]))
+        self.rate = borrowed(safe_divide(*sums), known.any(axis=0))
+        # Successive rates come from different origins and can fall, which reopens no claim.
+        rising = np.minimum(np.maximum.accumulate(self.rate), 1)
+        self.closing = closing = safe_divide(np.diff(rising), 1 - rising[:-1], 1.0)
 
-    @classmethod
-    def of(cls, pair: Pair, disposal: Disposal, trend: float | None) -> Severities:
+        used = counts.linked[1] & ~np.isnan(ultimate)[:, None]
+        waiting = np.where(used, np.maximum(ultimate[:, None] - closed[:, :-1], 0), 0.0)
+        closures, total = np.where(used, np.diff(closed), 0.0), waiting.sum(axis=0)
+        seen = np.where(total > 0, safe_divide(closures.sum(axis=0), total).clip(0, 1), closing)
+        self.closing_variance = scatter = _dispersions(closures - seen * waiting, waiting, used)
+        # The distance from the share that the links themselves show counts as error.
+        self.closing_se = np.sqrt(
+            np.minimum(safe_divide(scatter, total) + (closing - seen) ** 2, 0.25)
+        )
+
+    def close(
+        self, shocks: Shocks
+    ) -> Iterator[tuple[int, slice, FloatArray, FloatArray, FloatArray]]:
+        """Yield each future step, its origins, their reports and closures, and what is left."""
+        reported, chain, reports = shocks.spread(self.counts.latest[0]), self.chain, {}
+        for step, origins in self.counts.future_steps():
+            now, sigma = reported[origins], np.sqrt(self.reporting_variance[step])
+            error = np.sqrt(chain.factor_variance_scale[step]) * shocks.parameters()
+            noise = np.sqrt(abs(now)) * shocks.process(len(now))
+            reports[step] = now * (chain.factor[step] - 1 + sigma * error) + sigma * noise
+            now += reports[step]
+        waiting = reported - np.minimum(self.counts.latest[1], self.ultimate)[:, None]
+        for step, origins in self.counts.future_steps():
+            now = waiting[origins]
+            closures = now * (self.closing[step] + self.closing_se[step] * shocks.parameters())
+            closures += np.sqrt(self.closing_variance[step] * abs(now)) * shocks.process(len(now))
+            now -= closures
+            yield step, origins, reports[step], closures, now.copy()
+
+    def closed(self) -> FloatArray:
+        """Return the closed counts to date, with their projection."""
+        closed = self.counts.cumulative[1].copy()
+        for step, origins, _, closures, _ in self.close(Shocks()):
+            closed[origins, step + 1] = closed[origins, step] + closures[:, 0]
+        return closed
+
+
+class FrequencySeverityResults(PairedResults):
+    """A fitted `FrequencySeverity`, which also has the projected counts.
+
+    Severities and average case reserves are at the valuation's prices.
+    """
+
+    # Simulated case reserves know the ultimate count, so a year's experience is read from the counts.
+    _also_observed = (2, 3)
+
+    def __init__(self, model: FrequencySeverity, pair: MeasurePair, disposal: Disposal) -> None:
         grid, used = pair.grid, pair.linked[0] & disposal.counts.linked[1]
+        # From the valuation to the end of each origin's steps.
         years = (grid.calendar[:, 1:] - grid.valuation) * grid.dev_months / 12
         paid = np.where(used, np.diff(pair.cumulative[0]), 0.0)
         closed = np.where(used, np.diff(disposal.counts.cumulative[1]), 0.0)
+        # Steps that close no claim share a severity with the step before.
         group = np.maximum((closed.sum(axis=0) > 0).cumsum() - 1, 0)
 
         def pooled(values: FloatArray) -> FloatArray:
@@ -182,83 +207,121 @@ class Severities:
                 f"On balance no claim was closed {pair.name_steps(count <= 0)}, so there is no "
                 "severity. Check that closed_count is the number closed to date, or use Mack."
             )
+        # The time at which a step's severity is uncorrelated with the trend.
         centre = pooled(closed * years) / count
 
         def score(growth: float) -> float:
             real = paid * np.exp(-growth * years)
             severity = pooled(real) / count
-            return float(quotient(real * (years - centre), severity * (severity > 0)).sum())
+            return float(safe_divide(real * (years - centre), severity * (severity > 0)).sum())
 
-        growth = _growth(score) if trend is None else np.log1p(trend)
+        growth = _log_trend(score) if model.trend is None else np.log1p(model.trend)
         real = paid * np.exp(-growth * years)
         severity = pooled(real) / count
         # Relative to the severity, so that a step with one link can borrow the variance.
-        relative = dispersions(quotient(real, severity) - closed * (severity != 0), closed, used)
+        relative = _dispersions(
+            safe_divide(real, severity) - closed * (severity != 0), closed, used
+        )
         spread = (abs(closed) * (years - centre) ** 2).sum(axis=0) * (severity > 0)
-        growth_se = quotient(np.sqrt(spread @ relative), spread.sum()) * (trend is None)
-        variance = relative * severity**2
-        estimates = severity, np.sqrt(variance / count), variance, centre
-        case = CaseAverages.of(pair, disposal, np.exp(growth * years))
-        return cls(pair, disposal, used, years, group, *estimates, growth, float(growth_se), case)
+        growth_se = safe_divide(np.sqrt(spread @ relative), spread.sum()) * (model.trend is None)
+        self._pair, self._disposal, self._used = pair, disposal, used
+        self._years, self._group, self._centre = years, group, centre
+        self._growth, self._growth_se = growth, float(growth_se)
+        self._severity, self._variance = severity, relative * severity**2
+        self._se = np.sqrt(self._variance / count)
 
-    def develop(self, shocks: Shocks) -> FloatArray:
+        # The case reserve for each claim left to close at a step's end: its mean, error and variance.
+        case = pair.case[:, 1:] / np.exp(growth * years)
+        known = ~(np.isnan(case + disposal.left) | pair.excluded[..., 1:].any(axis=0))
+        case, left = np.where(known, case, 0.0), np.where(known, disposal.left, 0.0)
+        average = safe_divide(case.sum(axis=0), left.sum(axis=0))
+        variance = _dispersions(case - average * left, left, known)
+        self._case = np.array([average, np.sqrt(safe_divide(variance, left.sum(axis=0))), variance])
+
+        steps = {
+            "count_factor": disposal.chain.factor,
+            "disposal_rate_from": disposal.rate[:-1],
+            "disposal_rate_to": disposal.rate[1:],
+            "severity": severity,
+        }
+        parameters = {
+            "trend": (np.expm1(growth), np.exp(growth) * growth_se),
+            "share_closed": (disposal.closing, disposal.closing_se),
+            "severity": (severity, np.hypot(self._se, severity * centre * growth_se)),
+        }
+        super().__init__(model, "Frequency and severity", steps, parameters)
+
+    def counts(self) -> pd.DataFrame:
+        """Return the numbers of claims by origin: to date, ultimate, and closed by the last age.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.FrequencySeverity(tg.Segment.example()).fit().counts().shape
+        (8, 4)
+        """
+        disposal = self._disposal
+        reported, closed = disposal.counts.latest
+        columns = {"reported": reported, "closed": closed, "ultimate": disposal.ultimate}
+        columns["closed_at_last_age"] = disposal.closed()[:, -1]
+        return pd.DataFrame(columns, self.triangle.grid.origin_index(), copy=True)
+
+    def _develop(self, shocks: Shocks) -> FloatArray:
         """Return the increments of paid, incurred, and the reported and closed counts."""
-        case, steps = shocks.spread(self.pair.latest[1] - self.pair.latest[0]), []
-        errors = shocks.parameters(len(self.group))[self.group]
-        growth_error = self.growth_se * shocks.parameters()
-        for step, origins, reports, closures, left in self.disposal.close(shocks):
-            years = self.years[origins, step, None]
-            prices = np.exp(self.growth * years + growth_error * (years - self.centre[step]))
-            noise = np.sqrt(self.variance[step] * abs(closures)) * shocks.process(len(closures))
+        case, steps = shocks.spread(self._pair.latest[1] - self._pair.latest[0]), []
+        errors = shocks.parameters(len(self._group))[self._group]
+        growth_error = self._growth_se * shocks.parameters()
+        for step, origins, reports, closures, left in self._disposal.close(shocks):
+            years = self._years[origins, step, None]
+            prices = np.exp(self._growth * years + growth_error * (years - self._centre[step]))
+            noise = np.sqrt(self._variance[step] * abs(closures)) * shocks.process(len(closures))
             paid = prices * (
-                closures * (self.severity[step] + self.se[step] * errors[step]) + noise
+                closures * (self._severity[step] + self._se[step] * errors[step]) + noise
             )
-            mean, se, variance = (values[step] for values in self.case)
+            mean, se, variance = self._case[:, step]
             noise = np.sqrt(variance * abs(left)) * shocks.process(len(left))
             closing = prices * (left * (mean + se * shocks.parameters()) + noise)
             steps.append(np.stack([paid, paid + closing - case[origins], reports, closures]))
             case[origins] = closing
-        return joined(steps, shocks)
+        return shocks.joined(steps)
 
-    def past(self) -> Past:
-        closed = np.diff(self.disposal.counts.cumulative[1])
-        prices, size = np.exp(self.growth * self.years), np.where(self.used, abs(closed), 0.0)
-        paid = closed * self.severity * prices
-        case = self.disposal.left * self.case.mean * prices
-        expected = np.stack([paid, paid + case - self.pair.case[:, :-1]])
-        errors = np.diff(self.pair.cumulative) - expected
-        free = size * (1 - quotient(size, size.sum(axis=0))) * prices**2
-        of_incurred = dispersions(np.nan_to_num(errors[1] / prices), size, self.used)
-        variances = np.stack([self.variance, of_incurred])[:, None] * free
-        return Past(expected, standardised(errors, variances, self.used))
+    def _past(self) -> tuple[FloatArray, FloatArray]:
+        closed = np.diff(self._disposal.counts.cumulative[1])
+        prices, size = np.exp(self._growth * self._years), np.where(self._used, abs(closed), 0.0)
+        paid = closed * self._severity * prices
+        case = self._disposal.left * self._case[0] * prices
+        expected = np.stack([paid, paid + case - self._pair.case[:, :-1]])
+        errors = np.diff(self._pair.cumulative) - expected
+        free = size * (1 - safe_divide(size, size.sum(axis=0))) * prices**2
+        of_incurred = _dispersions(np.nan_to_num(errors[1] / prices), size, self._used)
+        variances = np.stack([self._variance, of_incurred])[:, None] * free
+        return expected, standardised(errors, variances, self._used)
 
-    def by_step(self) -> dict[str, FloatArray]:
-        disposal = self.disposal
-        return {
-            "count_factor": disposal.chain.factor,
-            "disposal_rate_from": disposal.rate[:-1],
-            "disposal_rate_to": disposal.rate[1:],
-            "severity": self.severity,
-        }
-
-    def parameters(self) -> dict[str, tuple[Any, Any]]:
-        return {
-            "trend": (np.expm1(self.growth), np.exp(self.growth) * self.growth_se),
-            "share_closed": (self.disposal.closing, self.disposal.closing_se),
-            "severity": (
-                self.severity,
-                np.hypot(self.se, self.severity * self.centre * self.growth_se),
-            ),
-        }
-
-    def weak_point(self) -> str:
+    def _weak_point(self) -> str:
         return (
-            f"Severity is taken to grow by {np.expm1(self.growth):.1%} a year, and payments to be "
+            f"Severity is taken to grow by {np.expm1(self._growth):.1%} a year, and payments to be "
             "made when claims close. Check both in the segment's diagnostics(), or give trend=."
         )
 
+    def _check_ultimates(self) -> None:
+        disposal, grid, reserve = self._disposal, self.triangle.grid, self._means[0].sum()
+        left = np.nansum(np.maximum(disposal.ultimate - disposal.closed()[:, -1], 0))
+        warn_or_note(
+            left * self._severity[-1],
+            reserve,
+            f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when {format_amount(left)} "
+            "claims are projected to be still open. At that age's severity they would add "
+            f"{format_amount(left * self._severity[-1])}.",
+            topic="open at the last age",
+        )
+        if (empty := grid.future.any(axis=1) & (disposal.ultimate == 0)).any():
+            warn(
+                f"No claim is reported in {grid.name_origins(empty)}, so the reserve there is zero. "
+                "If there was business, use BornhuetterFerguson for it."
+            )
 
-def _growth(score: Callable[[float], float]) -> float:
+
+def _log_trend(score: Callable[[float], float]) -> float:
     """Return the log trend at which a falling score is zero."""
     from scipy.optimize import brentq
 

@@ -17,25 +17,34 @@ known at its start. Its slope has the error of lambda and the sampling errors of
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._linalg import safe_divide
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, note
+from triangle_glm.errors import (
+    ModelError,
+    note,
+)
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, correlated, quotient
-from triangle_glm.models.paired.results import PairedResults, Past, standardised
-from triangle_glm.models.paired.simulation import Shocks, joined
+from triangle_glm.models.paired.results import (
+    BASES,
+    ROUNDING,
+    MeasurePair,
+    PairedResults,
+    Shocks,
+    correlated,
+    standardised,
+)
 from triangle_glm.patterns.averages import Sigmas
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import Segment
 
 
 @with_options
-class Munich(Model):
+class Munich(Model[PairedResults]):
     """The Munich chain ladder: paid and incurred chain ladders that correct each other.
 
     An origin that has paid little of its incurred amount gets higher paid factors and lower
@@ -65,35 +74,20 @@ class Munich(Model):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._pair = Pair.of(self.segment, "Munich")
+        self._pair = MeasurePair(self.segment, "Munich")
         self._sigmas = Sigmas.chosen(self.segment.grid, self.sigma)
 
     def estimate(self) -> PairedResults:
         if not np.nan_to_num(self._pair.case).any():
             note("Incurred equals paid in every cell, so this is the paid chain ladder.")
         self._pair.warn_of_empty_origins()
-        return PairedResults(self, "Munich chain ladder", Corrections.of(self._pair, self._sigmas))
+        return MunichResults(self, self._pair, self._sigmas)
 
 
-@dataclass(frozen=True, eq=False)
-class Corrections:
-    """The estimates by basis and then, where they have one, by step."""
+class MunichResults(PairedResults):
+    """A fitted `Munich`. Its arrays run by basis and then, where they have one, by step."""
 
-    pair: Pair
-    used: BoolArray
-    factor: FloatArray
-    sigma: FloatArray
-    mean_ratio: FloatArray
-    rho: FloatArray
-    lambdas: FloatArray
-    lambda_se: FloatArray
-    level_se: FloatArray
-    scale_error: FloatArray
-    scatter: FloatArray
-    correlation: float
-
-    @classmethod
-    def of(cls, pair: Pair, sigmas: Sigmas) -> Corrections:
+    def __init__(self, model: Munich, pair: MeasurePair, sigmas: Sigmas) -> None:
         links = Links.between(pair.cumulative, pair.linked)
         chain, wanted = weighted_factors(links), pair.needed
         for name, denominator, variance in zip(
@@ -118,84 +112,73 @@ class Corrections:
         telling = (chain.ratios > 1) & (sigma > 0) & (rho > 0)
         paired = links.used & known & telling[:, None]
         root = np.sqrt(own) * paired
-        link = quotient(links.after - chain.factor[:, None] * own, sigma[:, None] * root)
-        gap = quotient(own[::-1] - ratios.factor[:, None] * own, rho[:, None] * root)
-        lambdas = quotient(_total(link * gap), _total(gap**2))
+        link = safe_divide(links.after - chain.factor[:, None] * own, sigma[:, None] * root)
+        gap = safe_divide(own[::-1] - ratios.factor[:, None] * own, rho[:, None] * root)
+        lambdas = safe_divide(_total(link * gap), _total(gap**2))
         left = link - lambdas[:, None, None] * gap
         freedom = np.maximum(_total(paired) - paired.any(axis=1).sum(axis=1) - 1, 1)
-        unexplained = quotient(_total(left**2), _total(link**2), 1.0) * (freedom + 1) / freedom
+        unexplained = safe_divide(_total(left**2), _total(link**2), 1.0) * (freedom + 1) / freedom
         unexplained = np.where(freedom > 1, np.minimum(unexplained, 1), 1.0)[:, None]
         level = (
             chain.factor_variance_scale
             - (1 - unexplained) * (rho > 0) * ratios.factor_variance_scale
         )
-        return cls(
-            pair,
-            used=links.used & (links.before != 0),
-            factor=chain.factor,
-            sigma=sigma,
-            mean_ratio=ratios.factor,
-            rho=rho,
-            lambdas=lambdas,
-            lambda_se=np.sqrt(quotient(_total(left**2) / freedom, _total(gap**2))),
-            level_se=sigma * np.sqrt(np.maximum(level, unexplained * chain.factor_variance_scale)),
-            scale_error=np.sqrt(sum(0.5 / np.maximum(x.ratios - 1, 1) for x in (chain, ratios))),
-            scatter=sigma * np.sqrt(np.where(rho > 0, unexplained, 1.0)),
-            correlation=float(quotient((left[0] * left[1]).sum(), np.sqrt(_total(left**2).prod()))),
+        lambda_se = np.sqrt(safe_divide(_total(left**2) / freedom, _total(gap**2)))
+        level_se = sigma * np.sqrt(np.maximum(level, unexplained * chain.imprecision))
+
+        self._pair, self._used = pair, links.used & (links.before != 0)
+        self._factor, self._mean_ratio, self._level_se = chain.factor, ratios.factor, level_se
+        # The amount by which a unit of Y above its expected value raises X; 0 where Y/X never varied.
+        self._slope = lambdas[:, None] * safe_divide(sigma, rho)
+        # The slope's error from that of lambda, and its relative error from those of sigma and rho.
+        self._slope_se = lambda_se[:, None] * safe_divide(sigma, rho)
+        self._scale_error = np.sqrt(sum(0.5 / np.maximum(x.ratios - 1, 1) for x in (chain, ratios)))
+        self._scatter = sigma * np.sqrt(np.where(rho > 0, unexplained, 1.0))
+        self._correlation = float(
+            safe_divide((left[0] * left[1]).sum(), np.sqrt(_total(left**2).prod()))
         )
 
-    @property
-    def slope(self) -> FloatArray:
-        """What a unit of Y above its expected amount adds to X; nothing where Y/X never varied."""
-        return self.lambdas[:, None] * quotient(self.sigma, self.rho)
+        steps, parameters = {"paid_to_incurred": ratios.factor[1]}, {}
+        for k, name in enumerate(BASES):
+            steps |= {
+                f"factor_{name}": chain.factor[k],
+                f"sigma_{name}": sigma[k],
+                f"rho_{name}": rho[k],
+            }
+            parameters[f"lambda_{name}"] = lambdas[k], lambda_se[k]
+        parameters |= {f"factor_{x}": (chain.factor[k], level_se[k]) for k, x in enumerate(BASES)}
+        super().__init__(model, "Munich chain ladder", steps, parameters)
 
-    def develop(self, shocks: Shocks) -> FloatArray:
-        amounts, steps = shocks.spread(self.pair.latest), []
-        lambda_error = self.lambda_se[:, None] * shocks.parameters(2)
-        slopes, scales = self.slope, quotient(self.sigma, self.rho)
-        for step, origins in self.pair.future_steps():
+    def _develop(self, shocks: Shocks) -> FloatArray:
+        amounts, steps = shocks.spread(self._pair.latest), []
+        lambda_error = shocks.parameters(2)
+        for step, origins in self._pair.future_steps():
             at, now = np.s_[:, step, None], amounts[:, origins]
-            level = self.level_se[at] * correlated(shocks.parameters(2), self.correlation)
-            slope = slopes[at] * (1 + self.scale_error[at] * shocks.parameters(2))
-            slope = slope + scales[at] * lambda_error
-            noise = correlated(shocks.process(*now.shape[:2]), self.correlation)
-            growth = self.factor[at] - 1 + level - slope * self.mean_ratio[at]
+            level = self._level_se[at] * correlated(shocks.parameters(2), self._correlation)
+            slope = self._slope[at] * (1 + self._scale_error[at] * shocks.parameters(2))
+            slope = slope + self._slope_se[at] * lambda_error
+            noise = correlated(shocks.process(*now.shape[:2]), self._correlation)
+            growth = self._factor[at] - 1 + level - slope * self._mean_ratio[at]
             change = growth[:, None] * now + slope[:, None] * now[::-1]
-            change += self.scatter[at][:, None] * np.sqrt(abs(now)) * noise
+            change += self._scatter[at][:, None] * np.sqrt(abs(now)) * noise
             now += change
             steps.append(change)
-        return joined(steps, shocks)
+        return shocks.joined(steps)
 
-    def past(self) -> Past:
-        before = self.pair.cumulative[..., :-1]
-        gap = np.nan_to_num(before[::-1] - self.mean_ratio[:, None] * before)
-        expected = (self.factor[:, None] - 1) * before + self.slope[:, None] * gap
-        size = np.where(self.used, abs(before), 0.0)
-        leverage = quotient(size, size.sum(axis=1, keepdims=True))
-        variances = self.scatter[:, None] ** 2 * size * (1 - leverage)
-        errors = np.diff(self.pair.cumulative) - expected
-        return Past(expected, standardised(errors, variances, self.used))
+    def _past(self) -> tuple[FloatArray, FloatArray]:
+        before = self._pair.cumulative[..., :-1]
+        gap = np.nan_to_num(before[::-1] - self._mean_ratio[:, None] * before)
+        expected = (self._factor[:, None] - 1) * before + self._slope[:, None] * gap
+        size = np.where(self._used, abs(before), 0.0)
+        leverage = safe_divide(size, size.sum(axis=1, keepdims=True))
+        variances = self._scatter[:, None] ** 2 * size * (1 - leverage)
+        errors = np.diff(self._pair.cumulative) - expected
+        return expected, standardised(errors, variances, self._used)
 
-    def by_step(self) -> dict[str, FloatArray]:
-        columns = {"factor": self.factor, "sigma": self.sigma, "rho": self.rho}
-        return {"paid_to_incurred": self.mean_ratio[1]} | {
-            f"{name}_{basis}": values[k]
-            for k, basis in enumerate(BASES)
-            for name, values in columns.items()
-        }
-
-    def parameters(self) -> dict[str, tuple[Any, Any]]:
-        kinds = {"lambda": (self.lambdas, self.lambda_se), "factor": (self.factor, self.level_se)}
-        return {
-            f"{name}_{basis}": (estimate[k], se[k])
-            for name, (estimate, se) in kinds.items()
-            for k, basis in enumerate(BASES)
-        }
-
-    def weak_point(self) -> str:
-        strength = abs(self.slope).sum(axis=0) * self.pair.needed
+    def _weak_point(self) -> str:
+        strength = abs(self._slope).sum(axis=0) * self._pair.needed
         return (
-            f"The correction is strongest {self.pair.name_steps(strength == strength.max())}, where "
+            f"The correction is strongest {self._pair.name_steps(strength == strength.max())}, where "
             f"it is {strength.max():.2g} times an unusual case reserve; above 1 it overshoots. Check "
             "the case reserves there, or use KalmanPaidIncurred."
         )

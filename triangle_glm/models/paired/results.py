@@ -1,61 +1,141 @@
-"""The results of a method that projects paid and incurred amounts together."""
+"""The data, the simulation and the results that the methods of paid and incurred amounts share.
+
+A method writes its projection once, as a function of `Shocks`. With no shocks that is the point
+estimate; with those of the parameters alone, the mean given the parameters; with both, the outcome.
+Its errors are the second moments of those, from draws that are always the same.
+"""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
+from triangle_glm._linalg import group_sums, safe_divide
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import (
+    DataError,
+    ModelError,
+    check_choice,
+    note,
+    warn,
+)
 from triangle_glm.models import hooks
 from triangle_glm.models.description import Description
-from triangle_glm.models.paired.pair import BASES, ROUNDING, Pair, quotient
-from triangle_glm.models.paired.simulation import Development, Draws, Shocks, sampled_errors
 from triangle_glm.models.reasonableness import FAR, format_amount, heaviest_future, warn_if_far
 from triangle_glm.models.results import Results
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.simulation import Kernel
-from triangle_glm.reserves.uncertainty import Covariance, Sum
+from triangle_glm.reserves.one_year import OneYearView, by_regression
+from triangle_glm.reserves.simulation import Block, Sampler, Tally, draw_cells
+from triangle_glm.reserves.uncertainty import Covariance, ErrorPart, Sum
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
-from triangle_glm.triangles.segment import measure
+from triangle_glm.triangles.segment import Segment, measure
 
-# The parts of the reserve above which a doubt about it is a warning, and below which it is nothing.
+BASES = ("paid", "incurred")
+# The part of an amount below which a difference from it is only rounding.
+ROUNDING = 1e-10
+# The parts of the reserve above which an amount in doubt is a warning, and below which it is nothing.
 _MATERIAL, _TRIVIAL = 0.25, 0.001
+# Moments come from as many draws as fill `_KEPT` floats, within these limits.
+_DRAWS, _KEPT = (500, 5000), 2_000_000
 
 
-class Past(NamedTuple):
-    """Expected increments and standardised residuals, by basis, origin and step."""
+class MeasurePair:
+    """Two measures of a segment to date, such as paid and then incurred, along a first axis.
 
-    expected: FloatArray
-    residuals: FloatArray
+    Attributes
+    ----------
+    cumulative, excluded : ndarray
+        By origin and age.
+    latest : ndarray
+        By origin; known for every origin that has a future.
+    linked : ndarray
+        The steps with both ends known, less those that end in an excluded cell.
+    ahead, needed, open : ndarray
+        Without the first axis: the steps that each origin has still to take, those that any origin
+        has, and the origins that have a future.
+    case : ndarray
+        The second measure less the first.
+    """
+
+    def __init__(self, segment: Segment, needed_by: str, names: tuple[str, str] = BASES) -> None:
+        self.grid = grid = segment.grid
+        self.ahead = grid.future[:, 1:]
+        self.needed, self.open = self.ahead.any(axis=0), self.ahead.any(axis=1)
+        arrays = [measure(segment, name, needed_by).arrays for name in names]
+        for name, one in zip(names, arrays, strict=True):
+            if (unknown := np.isnan(one.latest) & grid.future.any(axis=1)).any():
+                cells = unknown[:, None] & (grid.calendar == grid.valuation)
+                raise DataError(
+                    f"{needed_by} projects from the latest diagonal, and {name} is unknown at "
+                    f"{grid.name_cells(cells)}. Give the figure, or use an earlier valuation."
+                )
+        self.cumulative = np.stack([one.cumulative for one in arrays])
+        self.excluded = np.stack([one.excluded for one in arrays])
+        self.latest = np.stack([one.latest for one in arrays])
+        self.linked = ~(np.isnan(np.diff(self.cumulative)) | self.excluded[..., 1:])
+        if self.linked.sum(axis=1).max(axis=1, initial=0).min() < 2:
+            raise ModelError(
+                f"{needed_by} needs two origins that are known at two successive ages, to measure "
+                "how they vary. Use more origins, or exclude fewer cells."
+            )
+        first, second = self.cumulative
+        self.case = np.where(abs(second - first) <= ROUNDING * abs(first), 0.0, second - first)
+
+    def future_steps(self) -> Iterator[tuple[int, slice]]:
+        """Yield each step that lies ahead, with the origins that have to take it."""
+        for step, count in enumerate(self.ahead.sum(axis=0)):
+            if count:
+                yield step, slice(self.grid.shape[0] - count, None)
+
+    def name_steps(self, steps: BoolArray) -> str:
+        return f"from {self.grid.name_ages(np.append(steps, False))}"
+
+    def warn_of_unseen_steps(self, unseen: BoolArray, measure_name: str) -> None:
+        if (unseen := unseen & self.needed).any():
+            warn(
+                f"No {measure_name} link ratio can be used {self.name_steps(unseen)}, so no "
+                "development is assumed there. Exclude fewer cells, or fill the holes."
+            )
+
+    def warn_of_empty_origins(self) -> None:
+        if (empty := self.open & (self.latest == 0).all(axis=0)).any():
+            warn(
+                f"Nothing is paid or incurred in {self.grid.name_origins(empty)}, so the reserve "
+                "there is zero. If there was business, use BornhuetterFerguson for it."
+            )
 
 
-class Estimates(Development, Protocol):
-    """What a method has estimated."""
+@dataclass(frozen=True)
+class Shocks:
+    """Standard normals with a last axis of ``size`` draws; zeros where there is no generator."""
 
-    @property
-    def pair(self) -> Pair: ...
+    size: int = 1
+    of_parameters: np.random.Generator | None = None
+    of_process: np.random.Generator | None = None
 
-    def past(self) -> Past:
-        """Return the fit of each past step, given the amounts that it started from."""
-        ...
+    def parameters(self, *shape: int) -> FloatArray:
+        return self._normals(self.of_parameters, shape)
 
-    def by_step(self) -> dict[str, FloatArray]:
-        """Return the columns of ``steps()``."""
-        ...
+    def process(self, *shape: int) -> FloatArray:
+        return self._normals(self.of_process, shape)
 
-    def parameters(self) -> dict[str, tuple[Any, Any]]:
-        """Return estimates with their standard errors: numbers, or arrays by step."""
-        ...
+    def spread(self, values: FloatArray) -> FloatArray:
+        """Return a copy of some values for each draw."""
+        return np.repeat(values[..., None], self.size, axis=-1)
 
-    def weak_point(self) -> str:
-        """Return a sentence on what most likely lies behind an implausible reserve."""
-        ...
+    def _normals(self, rng: np.random.Generator | None, shape: tuple[int, ...]) -> FloatArray:
+        return np.zeros((*shape, 1)) if rng is None else rng.standard_normal((*shape, self.size))
+
+    def joined(self, steps: Sequence[FloatArray]) -> FloatArray:
+        """Join the increments of successive steps, of which a full square has none."""
+        return np.concatenate(steps, axis=1) if steps else np.zeros((2, 0, self.size))
 
 
 class PairedResults(Results):
@@ -75,20 +155,49 @@ class PairedResults(Results):
     """
 
     builds_on_latest = True
+    # The rows of `_develop` that a year's experience is read from besides the basis's own. By
+    # default that is the other basis.
+    _also_observed: tuple[int, ...] = ()
     _lognormal = False
+    _pair: MeasurePair
 
-    def __init__(self, model: Any, title: str, estimates: Estimates) -> None:
-        self.model, self.triangle = model, model.triangle
-        self._title, self._estimates, self._basis = title, estimates, 0
+    def __init__(
+        self,
+        model: Any,
+        title: str,
+        steps: dict[str, FloatArray],
+        parameters: dict[str, tuple[Any, Any]],
+    ) -> None:
+        # The parameters are estimates with their standard errors: numbers, or arrays by step.
+        self.model, self.triangle, self._title, self._basis = model, model.triangle, title, 0
+        self._steps, self._parameters = steps, parameters
         self._cells = FutureCells.of(self.triangle.grid, self.triangle.arrays.latest)
         self._means = self._point_estimates()
         self._check_ultimates()
 
+    # What each method supplies.
+
+    def _develop(self, shocks: Shocks) -> FloatArray:
+        """Return increments by basis, future cell and draw, in the order of `FutureCells`."""
+        raise NotImplementedError
+
+    def _past(self) -> tuple[FloatArray, FloatArray]:
+        """Return expected increments and standardised residuals, by basis, origin and past step."""
+        raise NotImplementedError
+
+    def _weak_point(self) -> str:
+        """Return a sentence on the likeliest cause of an implausible reserve."""
+        raise NotImplementedError
+
     def _point_estimates(self) -> FloatArray:
-        return self._estimates.develop(Shocks())[..., 0]
+        return self._develop(Shocks())[..., 0]
 
     def _errors(self, cells: FutureCells) -> tuple[Covariance, Covariance]:
-        return sampled_errors(self.sampler(cells, "parametric"), self._means[self._basis])
+        """Return the process and the estimation covariance about the point estimate."""
+        draws = int(np.clip(_KEPT // max(len(cells), 1), *_DRAWS))
+        expected, outcome = draw_cells(self.sampler(cells, "parametric"), len(cells), draws)
+        errors = outcome - expected, expected - self._means[self._basis][:, None]
+        return ErrorPart.pair(partial(_mean_squares, errors))
 
     @property
     def title(self) -> str:
@@ -96,19 +205,18 @@ class PairedResults(Results):
 
     @property
     def params(self) -> pd.Series:
-        return self._parameter_table()["estimate"].rename(None)
+        return self._column(0)
 
     @property
     def bse(self) -> pd.Series:
-        return self._parameter_table()["se"].rename(None)
+        return self._column(1)
 
-    def _parameter_table(self) -> pd.DataFrame:
-        steps = self.triangle.grid.step_labels()
-        rows: dict[str, FloatArray] = {}
-        for name, (estimate, se) in self._estimates.parameters().items():
-            labels = [f"{name}[{step}]" for step in steps] if np.ndim(estimate) else [name]
-            rows.update(zip(labels, np.column_stack([estimate, se]), strict=True))
-        return pd.DataFrame(list(rows.values()), list(rows), ["estimate", "se"])
+    def _column(self, column: int) -> pd.Series:
+        steps, values = self.triangle.grid.step_labels(), {}
+        for name, pair in self._parameters.items():
+            labels = [f"{name}[{step}]" for step in steps] if np.ndim(pair[0]) else [name]
+            values.update(zip(labels, np.ravel(pair[column]), strict=True))
+        return pd.Series(values, dtype=float)
 
     def steps(self) -> pd.DataFrame:
         """Return the method's estimates for each step from one age to the next.
@@ -120,7 +228,7 @@ class PairedResults(Results):
         ['12-24', '24-36']
         """
         steps = pd.Index(self.triangle.grid.step_labels(), name="step")
-        return pd.DataFrame(self._estimates.by_step(), steps, copy=True)
+        return pd.DataFrame(self._steps, steps, copy=True)
 
     def on_basis(self, basis: str | None) -> PairedResults:
         """Return the results that project and show ``"paid"`` or ``"incurred"`` amounts."""
@@ -146,21 +254,34 @@ class PairedResults(Results):
         mean, errors = self._means[self._basis], self._errors(cells)
         return Reserve(cells, mean, *errors, title=self.title, skewed=self._lognormal)
 
-    def sampler(self, cells: FutureCells, method: str) -> Draws:
-        return Draws(self._estimates, self._basis, cost=6 * cells.grid.future.size)
+    def sampler(self, cells: FutureCells, method: str, row: int | None = None) -> Sampler:
+        """With one seed, the draws of the two bases are pairs."""
+        draw = partial(self._draw, self._basis if row is None else row)
+        return Sampler(draw, 6 * cells.grid.future.size)
 
-    def _in_step(self, cells: FutureCells, method: str) -> tuple[Kernel, ...]:
-        return (self.on_basis(BASES[1 - self._basis]).sampler(cells, method),)
+    def _draw(self, row: int, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        seed = rng.integers(2**63)
+        expected, outcome = (
+            self._develop(Shocks(size, np.random.Generator(np.random.SFC64(seed)), process))[row]
+            for process in (None, rng)
+        )
+        yield Block(0, expected, outcome)
+
+    def one_year_view(self, cells: FutureCells) -> OneYearView:
+        rows = self._also_observed or (1 - self._basis,)
+        return by_regression(
+            self, cells, lambda method: [self.sampler(cells, method, k) for k in rows]
+        )
 
     def expected(self) -> FloatArray:
         """Past cells are expected from the amounts a period before; the first is as observed."""
         expected = self.triangle.arrays.incremental.copy()
-        expected[:, 1:] = self._estimates.past().expected[self._basis]
+        expected[:, 1:] = self._past()[0][self._basis]
         expected[self._cells.origin, self._cells.dev] = self._means[self._basis]
         return expected
 
     def standardized(self) -> FloatArray:
-        return np.insert(self._estimates.past().residuals[self._basis], 0, np.nan, axis=1)
+        return np.insert(self._past()[1][self._basis], 0, np.nan, axis=1)
 
     def linearize(self) -> hooks.Linearization:
         cells = ~np.isnan(self.standardized())
@@ -171,14 +292,14 @@ class PairedResults(Results):
     def describe(self) -> Description:
         facts: dict[str, object] = {
             name: f"{estimate:.4g} (s.e. {se:.2g})"
-            for name, (estimate, se) in self._estimates.parameters().items()
+            for name, (estimate, se) in self._parameters.items()
             if not np.ndim(estimate)
         }
         return Description(facts, {"Development": self.steps()})
 
     def _refuse_absurd(self) -> None:
         """Refuse payments that neither chain ladder nor the case reserves come near to."""
-        pair, payments = self._estimates.pair, self._cells.add_by_origin(self._means[0])
+        pair, payments = self._pair, self._cells.add_by_origin(self._means[0])
         if (pair.case < 0).sum() > (pair.case >= 0).sum():
             raise DataError(
                 "Incurred is mostly below paid, so the case reserves are negative. Check that the "
@@ -201,19 +322,18 @@ class PairedResults(Results):
             return
         raise ModelError(
             f"{fault}, where the paid chain ladder's is {format_amount(by_paid.sum())} and the case "
-            f"reserves are {format_amount(case.sum())}. {self._estimates.weak_point()}"
+            f"reserves are {format_amount(case.sum())}. {self._weak_point()}"
         )
 
     def _check_ultimates(self) -> None:
         """Remark on ultimates that contradict each other or the amounts to date."""
         self._refuse_absurd()
-        pair, to_come = self._estimates.pair, [self._cells.add_by_origin(x) for x in self._means]
+        pair, to_come = self._pair, [self._cells.add_by_origin(x) for x in self._means]
         paid, incurred = pair.latest + to_come
         reserve, last = to_come[0].sum(), pair.grid.ages[-1]
         rounding = ROUNDING * np.nansum(abs(pair.latest))
-        if abs(np.nansum(incurred - paid)) > rounding:
-            left = np.nansum(incurred - paid)
-            doubt(
+        if abs(left := np.nansum(incurred - paid)) > rounding:
+            warn_or_note(
                 left,
                 reserve,
                 f"The reserve of {format_amount(reserve)} stops at age {last}, when incurred is projected "
@@ -223,28 +343,35 @@ class PairedResults(Results):
             )
         refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])
         if refunds.any():
-            doubt(
+            warn_or_note(
                 to_come[0][refunds].sum(),
                 reserve,
                 f"Future payments are negative, {format_amount(to_come[0][refunds].sum())} in all, in "
                 f"{pair.grid.name_origins(refunds)}, whose case reserves are not. "
-                f"{self._estimates.weak_point()}",
+                f"{self._weak_point()}",
             )
 
-    def _vet(self, reserve: Reserve) -> None:
+    def check_reasonableness(self, reserve: Reserve) -> None:
+        def cause(of: Reserve, opening: str, figure: str) -> str:
+            return f"{opening}{heaviest_future(of)} {self._weak_point()}"
+
         if self._basis:
             # The two bases share their estimates, so a doubt about the payments holds for both.
             payments = Reserve(self._cells, self._means[0], Sum(), Sum(), title=self.title)
             rests = "That is of the payments, on which the incurred basis rests. "
-            if warn_if_far(self.model.triangle, payments, partial(self._explain, payments, rests)):
+            if warn_if_far(self.model.triangle, payments, partial(cause, payments, rests)):
                 return
-        warn_if_far(self.triangle, reserve, partial(self._explain, reserve, ""))
-
-    def _explain(self, reserve: Reserve, opening: str, figure: str) -> str:
-        return f"{opening}{heaviest_future(reserve)} {self._estimates.weak_point()}"
+        warn_if_far(self.triangle, reserve, partial(cause, reserve, ""))
 
 
-def doubt(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
+def _mean_squares(
+    errors: Sequence[FloatArray], weights: FloatArray, groups: IntArray, count: int
+) -> FloatArray:
+    """Return the variances of sums, for each kind of simulated error: a row a cell, a column a draw."""
+    return np.array([(group_sums(x, weights, groups, count) ** 2).mean(axis=1) for x in errors])
+
+
+def warn_or_note(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
     """Warn of an amount that is a large part of a whole, and note one that is a small part."""
     if abs(size) > _MATERIAL * abs(whole):
         warn(text, topic=topic, stake=size)
@@ -255,4 +382,16 @@ def doubt(size: float, whole: float, text: str, *, topic: str | None = None) -> 
 def standardised(errors: FloatArray, variances: FloatArray, used: Any) -> FloatArray:
     """Return errors over their standard deviations, at the steps with two links or more."""
     shown = used & (used.sum(axis=-2, keepdims=True) > 1)
-    return quotient(errors, np.sqrt(np.where(shown & (variances > 0), variances, 0.0)), np.nan)
+    return safe_divide(errors, np.sqrt(np.where(shown & (variances > 0), variances, 0.0)), np.nan)
+
+
+def borrowed(values: FloatArray, known: BoolArray) -> FloatArray:
+    """Fill the last axis, where it is not known, from the nearest earlier entry or else the first."""
+    own = np.where(known, np.arange(len(known)), known.argmax())
+    return values[..., np.maximum.accumulate(own)]
+
+
+def correlated(normals: FloatArray, correlation: float) -> FloatArray:
+    """Give two independent standard normals, along the first axis, a correlation."""
+    first, second = normals
+    return np.stack([first, correlation * first + np.sqrt(max(1 - correlation**2, 0)) * second])

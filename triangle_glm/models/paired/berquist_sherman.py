@@ -1,4 +1,12 @@
-"""Restating a history at today's case adequacy and speed of settlement (Berquist and Sherman 1977)."""
+"""Restating a history at today's case adequacy and speed of settlement (Berquist and Sherman 1977).
+
+*Settlement.* With ``N`` an origin's ultimate count and ``d`` the latest disposal rate (closed over
+ultimate) at an age, the closed count there becomes ``d N``. Paid is read off the origin's own curve of
+paid against closed, at that count.
+
+*Case adequacy.* With ``a`` the latest average case reserve at an age, seen ``t`` years after a cell,
+its incurred amount becomes ``paid + open claims * a / (1 + case_trend)**t``.
+"""
 
 from __future__ import annotations
 
@@ -6,18 +14,22 @@ from typing import Any
 
 import numpy as np
 
+from triangle_glm._linalg import safe_divide
+from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, check_choice, warn
-from triangle_glm.models.paired.counts import (
+from triangle_glm.errors import (
+    DataError,
+    check_choice,
+    warn,
+)
+from triangle_glm.models.paired.frequency_severity import (
     COUNTS,
-    reporting,
     ultimate_counts,
     warn_if_more_closed_than_reported,
 )
-from triangle_glm.models.paired.pair import Pair, quotient
-from triangle_glm.patterns.options import checked_number
+from triangle_glm.models.paired.results import MeasurePair
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import ByOrigin, Grid
 from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.triangle import altered
 
@@ -29,7 +41,7 @@ def berquist_sherman(
     *,
     case_trend: float | None = None,
     settlement: str | None = None,
-    ultimate_count: Any = None,
+    ultimate_count: ByOrigin | None = None,
 ) -> Segment:
     """Return a segment whose history is restated at the latest case adequacy or settlement rates.
 
@@ -59,13 +71,20 @@ def berquist_sherman(
     [50.0, 50.0, 50.0]
     """
     _check_options(segment, case_trend, settlement, ultimate_count)
-    counts, grid = Pair.of(segment, _NAME, COUNTS), segment.grid
+    counts, grid = MeasurePair(segment, _NAME, COUNTS), segment.grid
     warn_if_more_closed_than_reported(counts)
     (reported, closed), paid = counts.cumulative, segment.paid.arrays.cumulative
     restated = {"paid": paid, "closed_count": closed}
     if settlement is not None:
-        ultimate = _ultimate(segment, counts, ultimate_count)[:, None]
-        rate, _ = _latest_by_age(quotient(closed, ultimate, np.nan))
+        if ultimate_count is None:
+            ultimate = ultimate_counts(counts)[0][:, None]
+        else:
+            ultimate = grid.by_origin(ultimate_count, "ultimate_count")[:, None]
+            if (unknown := np.isnan(ultimate[:, 0])).any():
+                raise DataError(
+                    f"ultimate_count= is missing at {grid.name_origins(unknown)}. Give it."
+                )
+        rate, _ = _latest_by_age(safe_divide(closed, ultimate, np.nan))
         target = np.where(_history(grid), rate * ultimate, np.nan)
         moved = _paid_at(grid, target, closed, paid, settlement == "exponential")
         restated = {
@@ -75,7 +94,7 @@ def berquist_sherman(
     if case_trend is not None:
         incurred = measure(segment, "incurred", "case_trend=").arrays.cumulative
         average, origin = _latest_by_age(
-            quotient(incurred - paid, np.maximum(reported - closed, 0), np.nan)
+            safe_divide(incurred - paid, np.maximum(reported - closed, 0), np.nan)
         )
         years = (origin - np.arange(grid.shape[0])[:, None]) * grid.origin_months / 12
         still_open = np.maximum(reported - restated["closed_count"], 0)
@@ -96,7 +115,7 @@ def _check_options(segment: Segment, trend: Any, settlement: Any, ultimate_count
         )
     check_choice("settlement", settlement, (None, "exponential", "linear"))
     if trend is not None:
-        checked_number("case_trend", trend, -0.5, 1, "a yearly rate from -0.5 to 1, such as 0.05")
+        checked_number("case_trend", trend, "a yearly rate from -0.5 to 1, such as 0.05", -0.5, 1)
     elif settlement is None:
         raise DataError(
             "Say what to restate: case_trend=0.05 for the case reserves, settlement='exponential' "
@@ -109,18 +128,6 @@ def _check_options(segment: Segment, trend: Any, settlement: Any, ultimate_count
             "The earlier diagonals are interpolated, and models of the restated segment cannot "
             "widen their errors for that. Take the errors from the segment as it was."
         )
-
-
-def _ultimate(segment: Segment, counts: Pair, given: Any) -> FloatArray:
-    if given is None:
-        return ultimate_counts(counts, reporting(counts))
-    try:
-        by_origin = segment.paid.with_exposure(given, earned=False).arrays.exposure
-    except DataError as error:
-        raise DataError(f"ultimate_count= is read as an exposure is. {error}") from None
-    if by_origin is None or by_origin.shape[1] != 1:
-        raise DataError("ultimate_count= must have one number for each origin.")
-    return by_origin[:, 0]
 
 
 def _latest_by_age(values: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -145,16 +152,16 @@ def _paid_at(
         closures = np.diff(count)
         if not len(rises := np.flatnonzero(closures > 0)):
             continue
-        parts = quotient(wanted[:, None] - count[:-1], closures, np.nan)
+        parts = safe_divide(wanted[:, None] - count[:-1], closures, np.nan)
         brackets = (parts >= 0) & (parts <= 1)
         distance = abs(np.arange(len(wanted))[:, None] - (ages[:-1] + ages[1:]) / 2)
         nearest = np.where(brackets, distance, np.inf).argmin(axis=1)
         start = np.where(brackets.any(axis=1), nearest, rises[np.where(wanted > count[0], -1, 0)])
         part, low, high = parts[np.arange(len(wanted)), start], amounts[start], amounts[start + 1]
         curved = exponential & (low > 0) & (high > 0)
-        growth = np.where(curved, quotient(high, low), 1.0)
+        growth = np.where(curved, safe_divide(high, low), 1.0)
         row = np.where(curved, low * growth**part, low + part * (high - low))
-        row = np.where((row < 0) & (low >= 0), low * quotient(wanted, count[start]), row)
+        row = np.where((row < 0) & (low >= 0), low * safe_divide(wanted, count[start]), row)
         if (closures < 0).any() and (np.diff(amounts) >= 0).all():
             # Reopened claims give one count several amounts, which must not look like recoveries.
             row = np.minimum(np.fmax.accumulate(row), amounts[-1]) + 0 * row
