@@ -257,3 +257,13 @@ def test_counts_in_run_off_are_simulated_though_rounding_takes_a_level_below_zer
     with silenced():
         fit = tg.RandomWalkCredibility(triangle, variances={"row": 100.0}).fit()
         assert not fit.bootstrap(100, seed=1).draws.any()
+
+
+def test_a_random_pattern_adds_no_process_variance_to_a_whole_period():
+    """The shares add up to 1 in every draw, so only the observation variance is left."""
+    fit = tg.HesselagerWitting(
+        tg.datasets.load("taylor_ashe").with_exposure(1000),
+        concentration=50,
+        variances={"row": 1e5, "observation": 4e4},
+    ).fit()
+    assert_allclose(fit.next_period(800).process_se ** 2, 4e4 * 800)

@@ -15,7 +15,6 @@ from tests.models.credibility.test_credibility_errors import (
 )
 from triangle_glm.errors import silenced
 from triangle_glm.models.credibility.estimation import dispersion_factor
-from triangle_glm.reserves.reserve import moments_of
 from triangle_glm.triangles.triangle import on_grid
 
 # Triangles that lie at their mean give Mack next to no error, so that any other is far from his.
@@ -47,7 +46,7 @@ def test_errors_are_those_of_the_whole_methods_slopes_in_every_cell(name, option
     def completed(square, grid):
         fit = fit_to(name, square, grid, **options)
         known = np.where(grid.future, fit.expected(), square[:5])
-        return np.append(known, moments_of(fit.next_period(VOLUME[5].sum())).mean)
+        return np.append(known, fit.next_period(VOLUME[5].sum()).mean)
 
     today = slopes(lambda square: completed(square, grid), centre)
     later = slopes(lambda square: completed(square, grid.replace(valuation=5)), centre)

@@ -166,7 +166,7 @@ def test_a_change_in_mid_month_counts_from_its_day():
         ({"2021-07-01": 1.05}, [2021], "not a factor"),
         ({"2021-07-01": 0.95}, [2021], "not a factor"),
         (CHANGES, ["2020/21", "2021/22"], "when the year ends"),
-        ({"soon": 0.05}, [2021], "no date"),
+        ({"soon": 0.05}, [2021], "not a date"),
         ([0.05], [2021], "map dates"),
         (CHANGES, range(1, 11), "calendar"),
     ],

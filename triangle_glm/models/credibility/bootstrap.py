@@ -39,7 +39,7 @@ from triangle_glm.reserves.uncertainty import (
     RecentredDraws,
     Rule,
 )
-from triangle_glm.triangles.link_ratios import Links
+from triangle_glm.triangles.link_ratios import Links, to_ultimate
 
 NEGATIVE_LEVEL = Rule("a simulated level fell below zero and was kept", routine=True)
 PATTERN_SUM = Rule("a sum behind the pattern was raised to a fifth of its fitted value")
@@ -301,10 +301,9 @@ class RefitSampler:
             )
             for side, sums in zip(sides, expected * live, strict=True)
         )
-        back = np.ones(past.shape[1:])
-        back[:-1] = (developed[:-1] / np.where(developed[1:] > 0, developed[1:], 1.0))[:, None]
-        np.divide(before, after, out=back[:-1], where=live[:, None])
-        return np.diff(back[::-1].cumprod(axis=0)[::-1], axis=0, prepend=0.0)
+        kept = developed[:-1] / np.where(developed[1:] > 0, developed[1:], 1.0)
+        reciprocals = np.where(live[:, None], safe_divide(before, after), kept[:, None])
+        return np.diff(to_ultimate(reciprocals.T).T, axis=0, prepend=0.0)
 
     def _additive(self, past: FloatArray, fitted: FloatArray, tally: Tally) -> FloatArray:
         """Return each draw's shares in proportion to the ages' rates (Neuhaus 2014, 4.7).

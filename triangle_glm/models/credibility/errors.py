@@ -366,13 +366,15 @@ class CellPrediction:
     ) -> None:
         self.solution = solution = solution.over(cells.grid)
         self.cells, reported = cells, solution.reported
-        self.dispersion = reported.assumptions.dispersion.copy()
+        self.dispersion, self._floor = reported.assumptions.dispersion.copy(), reported.floor.copy()
         if next_exposure is None:
             self.exposure = cells.pick(exposure_on(solution.triangle, cells.grid))
         else:
             self.exposure = np.full(len(cells), next_exposure)
             # A random pattern's part of the dispersion grows with the exposure.
-            self.dispersion[-1] += reported.assumptions.scatter[-1] * next_exposure
+            scatter = reported.assumptions.scatter[-1]
+            self.dispersion[-1] += scatter * next_exposure
+            self._floor[-1] = -scatter
         self.volume = self.exposure * solution.shares[cells.dev]
         self.size = self.exposure * solution.sizes[cells.dev]
         self.mean = self.volume * reported.level[cells.origin]
@@ -422,7 +424,7 @@ class CellPrediction:
         msep = (
             future_noise + past_noise + _quadratic(levels, estimate.assumptions.covariance, levels)
         )
-        process = np.maximum(np.fmin(future_noise + future**2 @ estimate.floor, msep), 0.0)
+        process = np.maximum(np.fmin(future_noise + future**2 @ self._floor, msep), 0.0)
         if (statistics := self.solution.statistics) is not None:
             msep = msep + self._added_by_pattern(statistics, volumes, weights, groups, count)
         # A sum of nothing has no error, even where the variances are unknown.

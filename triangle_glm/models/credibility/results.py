@@ -239,7 +239,10 @@ class CredibilityResults(Results):
         if pattern.estimator and pattern.tail is not None and pattern.tail.parts.any():
             text += "; the tail is taken as known"
         if refit:
-            text += ". Prediction errors lean to the left, so the highest quantiles are somewhat too low"
+            text += (
+                ". Prediction errors lean to the left, so the highest quantiles are somewhat "
+                "too low"
+            )
         return f"{text}."
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
@@ -355,7 +358,7 @@ class CredibilityResults(Results):
         return f"{text}."
 
     def _cause_of_error(self, to_come: FloatArray) -> str:
-        """Blame the differences between origins if they are most of the error, and else the residuals."""
+        """Name the variance between origins if it is most of the error, and else the residuals."""
         solution, linear, grid = self._solution, self._solution.linear, self.triangle.grid
         seen, ratio = np.flatnonzero(solution.experience.seen), solution.experience.ratio
         volume = np.append(to_come.sum(axis=1), 0.0)
@@ -365,8 +368,9 @@ class CredibilityResults(Results):
             low, high = (show(grid.origins[seen[k]]) for k in (ratio.argmin(), ratio.argmax()))
             return (
                 "Most of it is the variance between origins. Their claims for a unit of exposure run "
-                f"from {ratio.min():.3g} in origin {low} to {ratio.max():.3g} in origin {high}, around a "
-                f"prior of {solution.prior[seen].mean():.3g}. Check the exposure and the prior."
+                f"from {ratio.min():.3g} in origin {low} to {ratio.max():.3g} in origin {high}, "
+                f"around a prior of {solution.prior[seen].mean():.3g}. Check the exposure and the "
+                "prior."
             )
         return (
             "One dispersion serves every age and origin here, where Mack has a variance for each age. "

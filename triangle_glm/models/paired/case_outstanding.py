@@ -169,7 +169,8 @@ class CaseOutstandingResults(PairedResults):
                 arisen,
                 reserve,
                 f"Claims of {format_amount(arisen)} arose where there was no case reserve, after "
-                f"{pair.grid.name_cells(unreserved)}. The method projects no such claims: compare Mack.",
+                f"{pair.grid.name_cells(unreserved)}. The method projects no such claims: compare "
+                "Mack.",
             )
         latest = np.where(pair.open, pair.latest[1] - pair.latest[0], np.nan)
         usual = safe_divide(np.nansum(payments, axis=0), pair.linked[0].sum(axis=0))
@@ -179,8 +180,8 @@ class CaseOutstandingResults(PairedResults):
                 missed,
                 reserve,
                 f"The case reserve of {pair.grid.name_origins(bare)} is zero or less, and future "
-                f"payments are multiples of it. Earlier origins' payments suggest {format_amount(missed)} "
-                "there: compare Mack.",
+                "payments are multiples of it. Earlier origins' payments suggest "
+                f"{format_amount(missed)} there: compare Mack.",
             )
         _check_level(pair)
         unseen = ~self._used.any(axis=0) & pair.ahead[np.nan_to_num(latest) != 0].any(axis=0)
@@ -205,9 +206,9 @@ def _check_level(pair: MeasurePair) -> None:
     )
     if 0 < FAR * held < expected:
         warn(
-            f"The case reserves stand at {format_amount(held)}, where those of earlier origins at the same "
-            f"ages, in proportion to paid, would be {format_amount(expected)}. Future payments are "
-            "multiples of them, so if they have been weakened, and not settled, the reserve is far "
-            "too low. Compare Mack.",
+            f"The case reserves stand at {format_amount(held)}, where those of earlier origins at "
+            f"the same ages, in proportion to paid, would be {format_amount(expected)}. Future "
+            "payments are multiples of them, so if they have been weakened, and not settled, the "
+            "reserve is far too low. Compare Mack.",
             stake=expected - held,
         )

@@ -38,7 +38,7 @@ from triangle_glm.models.paired.results import (
 )
 from triangle_glm.models.reasonableness import format_amount
 from triangle_glm.patterns.averages import complete_variances
-from triangle_glm.triangles.link_ratios import FactorEstimates, Links, weighted_factors
+from triangle_glm.triangles.link_ratios import FactorEstimates, Links, to_ultimate, weighted_factors
 from triangle_glm.triangles.segment import Segment
 
 COUNTS = ("reported_count", "closed_count")
@@ -90,7 +90,7 @@ def ultimate_counts(counts: MeasurePair) -> tuple[FloatArray, FactorEstimates]:
     """Return each origin's ultimate number of claims, and the chain ladder that gives it."""
     chain = weighted_factors(Links.between(counts.cumulative[0], counts.linked[0]))
     counts.warn_of_unseen_steps(chain.denominator == 0, "reported count")
-    return counts.latest[0] * np.where(counts.ahead, chain.factor, 1.0).prod(axis=1), chain
+    return counts.latest[0] * to_ultimate(chain.factor)[counts.age], chain
 
 
 def warn_if_more_closed_than_reported(counts: MeasurePair) -> None:
@@ -309,9 +309,9 @@ class FrequencySeverityResults(PairedResults):
         warn_or_note(
             left * self._severity[-1],
             reserve,
-            f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when {format_amount(left)} "
-            "claims are projected to be still open. At that age's severity they would add "
-            f"{format_amount(left * self._severity[-1])}.",
+            f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when "
+            f"{format_amount(left)} claims are projected to be still open. At that age's severity "
+            f"they would add {format_amount(left * self._severity[-1])}.",
             topic="open at the last age",
         )
         if (empty := grid.future.any(axis=1) & (disposal.ultimate == 0)).any():

@@ -124,7 +124,7 @@ class MunichResults(PairedResults):
             - (1 - unexplained) * (rho > 0) * ratios.factor_variance_scale
         )
         lambda_se = np.sqrt(safe_divide(_total(left**2) / freedom, _total(gap**2)))
-        level_se = sigma * np.sqrt(np.maximum(level, unexplained * chain.imprecision))
+        level_se = sigma * np.sqrt(np.maximum(level, unexplained * chain.factor_variance_scale))
 
         self._pair, self._used = pair, links.used & (links.before != 0)
         self._factor, self._mean_ratio, self._level_se = chain.factor, ratios.factor, level_se

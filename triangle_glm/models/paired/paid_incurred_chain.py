@@ -211,7 +211,8 @@ class PaidIncurredChainResults(PairedResults):
                 reserve,
                 f"The model takes every claim to be settled at age {pair.grid.ages[-1]}, but case "
                 f"reserves are {share:.1%} of incurred there. That share of all the ultimates is "
-                f"{format_amount(size)}, beside a reserve of {format_amount(reserve)}: compare KalmanPaidIncurred.",
+                f"{format_amount(size)}, beside a reserve of {format_amount(reserve)}: compare "
+                "KalmanPaidIncurred.",
                 topic="open at the last age",
             )
 

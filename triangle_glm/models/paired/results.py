@@ -34,7 +34,7 @@ from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView, by_regression
 from triangle_glm.reserves.simulation import Block, Sampler, Tally, draw_cells
 from triangle_glm.reserves.uncertainty import Covariance, ErrorPart, Sum
-from triangle_glm.triangles.link_ratios import Links, weighted_factors
+from triangle_glm.triangles.link_ratios import Links, to_ultimate, weighted_factors
 from triangle_glm.triangles.segment import Segment, measure
 
 BASES = ("paid", "incurred")
@@ -60,6 +60,8 @@ class MeasurePair:
     ahead, needed, open : ndarray
         Without the first axis: the steps that each origin has still to take, those that any origin
         has, and the origins that have a future.
+    age : ndarray
+        The position of each origin's latest age.
     case : ndarray
         The second measure less the first.
     """
@@ -68,6 +70,7 @@ class MeasurePair:
         self.grid = grid = segment.grid
         self.ahead = grid.future[:, 1:]
         self.needed, self.open = self.ahead.any(axis=0), self.ahead.any(axis=1)
+        self.age = (~self.ahead).sum(axis=1)
         arrays = [measure(segment, name, needed_by).arrays for name in names]
         for name, one in zip(names, arrays, strict=True):
             if (unknown := np.isnan(one.latest) & grid.future.any(axis=1)).any():
@@ -306,7 +309,7 @@ class PairedResults(Results):
                 "two are not swapped, and that incurred is not the case reserves alone; or use Mack."
             )
         factors = weighted_factors(Links.between(pair.cumulative, pair.linked)).factor
-        ultimates = pair.latest * np.where(pair.ahead, factors[:, None], 1.0).prod(axis=2)
+        ultimates = pair.latest * to_ultimate(factors)[:, pair.age]
         by_paid, by_incurred, case = np.nan_to_num([*ultimates, pair.latest[1]] - pair.latest[0])
         reserve, rounding = payments.sum(), ROUNDING * np.nansum(abs(pair.latest))
         refunds = np.minimum(payments - np.minimum(np.minimum(by_paid, case), 0), 0)
@@ -315,8 +318,8 @@ class PairedResults(Results):
         elif -refunds.sum() > _MATERIAL * abs(reserve) + rounding:
             origins = refunds < -rounding
             fault = (
-                f"Future payments would be negative, {format_amount(payments[origins].sum())} in all, in "
-                f"{pair.grid.name_origins(origins)}, for a reserve of {format_amount(reserve)}"
+                f"Future payments would be negative, {format_amount(payments[origins].sum())} in "
+                f"all, in {pair.grid.name_origins(origins)}, for a reserve of {format_amount(reserve)}"
             )
         else:
             return
@@ -336,9 +339,9 @@ class PairedResults(Results):
             warn_or_note(
                 left,
                 reserve,
-                f"The reserve of {format_amount(reserve)} stops at age {last}, when incurred is projected "
-                f"to be {format_amount(abs(left))} {'above' if left > 0 else 'below'} paid. Compare the "
-                "ultimates with basis='incurred'.",
+                f"The reserve of {format_amount(reserve)} stops at age {last}, when incurred is "
+                f"projected to be {format_amount(abs(left))} {'above' if left > 0 else 'below'} "
+                "paid. Compare the ultimates with basis='incurred'.",
                 topic="open at the last age",
             )
         refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])
