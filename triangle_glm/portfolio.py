@@ -322,8 +322,8 @@ class Portfolio(Mapping[Hashable, Any]):
         """
 
         options = ReserveOptions(dev_periods, earned, basis, inflate, discount)
-        table, by_stake = self._table(self._moments(model, options, executor, keep=False))
-        warn_of_rows(by_stake, "triangles", "so their reserves are NaN")
+        table, order = self._table(self._moments(model, options, executor, keep=False))
+        warn_of_rows(table, "triangles", "so their reserves are NaN", order)
         if not self._one_date:
             fitted = {key: self._members[key] for key in table.index[table["error"].isna()]}
             if message := _mixed_valuations(fitted, undated=self._one_table):
@@ -503,18 +503,19 @@ class Portfolio(Mapping[Hashable, Any]):
         outcomes |= zip(places, alone, strict=True)
         return [outcomes[place] for place in range(len(jobs))]
 
-    def _table(self, outcomes: list[Outcome]) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the table of the outcomes, and the same with the most money at stake first."""
-        stakes, rows = np.zeros(len(outcomes)), []
+    def _table(self, outcomes: list[Outcome]) -> tuple[pd.DataFrame, IntArray]:
+        """Return the table of the outcomes, and the order of its rows by the money at stake."""
+        stakes, rows = np.zeros(len(outcomes)), list(outcomes)
         for place, (value, caveats) in enumerate(outcomes):
-            warned = [caveat for caveat in caveats if caveat.kind == "warning"]
-            if warned and value:
-                warned = ranked(warned, value[0])
-                stakes[place] = at_stake(warned[0], value[0])
-                caveats = warned + [caveat for caveat in caveats if caveat.kind != "warning"]
-            rows.append((value, caveats))
-        table = outcome_table(rows, self._index, ("reserve", "se"))
-        return table, table.take(np.argsort(-stakes, kind="stable"))
+            if value and (
+                warned := [at_stake(x, value[0]) for x in caveats if x.kind == "warning"]
+            ):
+                stakes[place] = max(warned)
+                if warned != sorted(warned, reverse=True):
+                    rows[place] = value, ranked(caveats, value[0])
+        return outcome_table(rows, self._index, ("reserve", "se")), np.argsort(
+            -stakes, kind="stable"
+        )
 
     def _checked(self, correlation: Any) -> FloatArray | str | None:
         if correlation is None or (isinstance(correlation, str) and correlation == "residuals"):
@@ -524,8 +525,8 @@ class Portfolio(Mapping[Hashable, Any]):
     def _summed(
         self, model: Any, outcomes: list[Outcome], correlation: FloatArray | str | None
     ) -> tuple[dict[str, Any], list[Caveat]]:
-        """Check that the members can be added up. Return the sum's fields, and a note for each row's caveat."""
-        table, by_stake = self._table(outcomes)
+        """Check that the members can be added up; return the sum's fields and its rows' caveats."""
+        table, order = self._table(outcomes)
         if len(errors := table["error"].dropna()):
             keys = errors.index.tolist()
             leave_out = remedy(
@@ -545,14 +546,14 @@ class Portfolio(Mapping[Hashable, Any]):
         }
         parts = made if len(made) == len(self) else LazyReserves(model, self._members, made)
         basis = common_basis(made)
-        warn_of_rows(by_stake, "triangles", "so their reserves are NaN", topic="rows")
+        warn_of_rows(table, "triangles", "so their reserves are NaN", order, topic="rows")
         if (unknown := table["se"].isna().to_numpy()).any():
             note(
                 f"The total has no standard error because {listing(table.index[unknown])} has none."
             )
         if correlation is None:
             note("The total takes the triangles as independent; common causes add to its error.")
-        lines = [Caveat(line, "note") for line in row_lines(by_stake)]
+        lines = [Caveat(line, "note") for line in row_lines(table.take(order))]
         return {"parts": parts, "basis": basis, "table": table}, lines
 
 

@@ -1,4 +1,4 @@
-"""patsy's columns, built without their zeros. Importing this module imports patsy.
+"""patsy's factors and columns, evaluated on a triangle's cells. Importing this module imports patsy.
 
 patsy decides the coding. Each of its subterms is the product, cell by cell, of some factors: a
 numerical one gives its values, and a categorical one the row of its contrast matrix for the cell's
@@ -85,13 +85,13 @@ def _crossed(first: Matrix, second: Matrix) -> Matrix:
     return _linalg.sparse((pieces.data, columns, pieces.indptr[second.indptr]), shape)
 
 
-# A formula's factors as patsy evaluates them. Importing this module imports patsy.
+# The factors
 #
 # Two things that read naturally would go wrong in plain patsy, so a factor's code is rewritten and
 # only its name stays as typed:
 #
 # - ``x[origin]`` on a Series keeps the index of ``x``, on which pandas would then align the cells.
-#   It becomes a call of `terms.by_cell`, which returns one value a cell.
+#   It becomes a call of `formula.by_cell`, which returns one value a cell.
 # - ``diagonal`` has only the levels in the fit, so ``diagonal >= 2020`` would be unknown in the
 #   future. In a comparison or a look-up it becomes the variable that has every cell's label.
 

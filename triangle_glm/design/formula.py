@@ -1,4 +1,10 @@
-"""A formula's text, with the caller's variables that it uses."""
+"""The formula language: its variables and functions, a formula's text, and the limits on both.
+
+A formula is patsy's right-hand side, in the cell's ``row``, ``column`` and ``diagonal`` (factors) and
+its ``origin``, ``dev`` and ``calendar`` (positions from 0), with `hoerl` and `Hankel` as further terms.
+`Formula` holds the text with the caller's variables that it uses. One that comes from a file or the
+command line must also pass `check_untrusted`. patsy is imported only when a formula is parsed.
+"""
 
 from __future__ import annotations
 
@@ -195,7 +201,7 @@ class Expansion(NamedTuple):
 
 
 def expansion(node: Any) -> Expansion:
-    """Count what a tree from patsy's ``parse_formula`` stands for, without multiplying it out."""
+    """Count the terms of a tree from patsy's ``parse_formula``, without multiplying it out."""
     if node.type == "PYTHON_EXPR":
         return Expansion(1, 1, frozenset([node.token.extra]))
     if not node.args:
@@ -242,17 +248,6 @@ def check_columns(columns: int, grid: Grid, text: str) -> None:
             f"The formula {text!r} has about {columns:,} coefficients, and the limit on {cells:,} "
             f"cells is {most:,}. Use curves in place of factors, fewer interactions, or a coarser "
             "grain."
-        )
-
-
-def check_statsmodels(cells: int, columns: int) -> None:
-    """Refuse to hand statsmodels a design on which it would need gigabytes of memory."""
-    if cells * columns > MAX_STATSMODELS_ENTRIES:
-        raise ModelError(
-            f"The fit is too large for .statsmodels: {cells:,} cells times {columns:,} coefficients "
-            f"is over the limit of {MAX_STATSMODELS_ENTRIES:,}, and would take gigabytes of memory. "
-            "Use .params, .bse, .cov_params() and .residuals() of this fit, curves in place of "
-            "factors, or a coarser grain."
         )
 
 
@@ -313,38 +308,13 @@ class Formula:
         """Whether ``hankel()`` goes on from its last effect, and is not zero in the future."""
         return self.uses("hankel") and all(how != "zero" for _, how in _FUTURE.findall(self.text))
 
-    def parse(self) -> Any:
-        """Return patsy's description of the terms, refusing its two misleading operators."""
-        import patsy
-        from patsy.parse_formula import parse_formula
-
-        try:
-            parsed = parse_formula(self.text)
-            _refuse_silent_powers(parsed, self.text)
-            check_terms(parsed, self.text)
-            # The term has one name, and so have its coefficients, whatever its future.
-            description = patsy.ModelDesc.from_formula(_FUTURE.sub(r"\1)", self.text))
-            codes = [factor.code for term in description.rhs_termlist for factor in term.factors]
-            trees = [ast.parse(code, mode="eval") for code in codes]
-        except (patsy.PatsyError, SyntaxError, TokenError, AssertionError, RecursionError) as error:
-            reason = getattr(error, "message", None) or getattr(error, "msg", error)
-            raise ModelError(
-                f"The formula {self.text!r} cannot be read: {str(reason) or 'bad syntax'}. Write "
-                "terms joined by +, as in 'row + hoerl(dev)'."
-            ) from None
-        if any(isinstance(node, ast.BitXor) for tree in trees for node in ast.walk(tree)):
-            raise ModelError(
-                f"In {self.text!r}, ^ is Python's exclusive or, not a power. Write I(dev**2)."
-            )
-        return description
-
     def has_factor(self, axis: str) -> bool:
         """Say whether every ``"row"``, or every ``"column"``, has a level of its own."""
         if self.two_way_terms() is not None:
             return True
         by = FACTORS[axis]
         pattern = rf"{axis}|C\(({axis}|{by})(,.*)?\)"
-        codes = (factor.code for term in self.parse().rhs_termlist for factor in term.factors)
+        codes = (factor.code for term in parse_terms(self.text) for factor in term.factors)
         return any(re.fullmatch(pattern, code) for code in codes)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -357,6 +327,31 @@ class Formula:
         self.text = state["text"]
         modules = {name: import_module(module) for name, module in state["modules"].items()}
         self.variables = modules | state["values"]
+
+
+@lru_cache(maxsize=256)
+def parse_terms(text: str) -> tuple[Any, ...]:
+    """Return patsy's terms of a formula, refusing its two misleading operators."""
+    import patsy
+    from patsy.parse_formula import parse_formula
+
+    try:
+        parsed = parse_formula(text)
+        _refuse_silent_powers(parsed, text)
+        check_terms(parsed, text)
+        # The term has one name, and so have its coefficients, whatever its future.
+        description = patsy.ModelDesc.from_formula(_FUTURE.sub(r"\1)", text))
+        codes = [factor.code for term in description.rhs_termlist for factor in term.factors]
+        trees = [ast.parse(code, mode="eval") for code in codes]
+    except (patsy.PatsyError, SyntaxError, TokenError, AssertionError, RecursionError) as error:
+        reason = getattr(error, "message", None) or getattr(error, "msg", error)
+        raise ModelError(
+            f"The formula {text!r} cannot be read: {str(reason) or 'bad syntax'}. Write "
+            "terms joined by +, as in 'row + hoerl(dev)'."
+        ) from None
+    if any(isinstance(node, ast.BitXor) for tree in trees for node in ast.walk(tree)):
+        raise ModelError(f"In {text!r}, ^ is Python's exclusive or, not a power. Write I(dev**2).")
+    return tuple(description.rhs_termlist)
 
 
 def is_row_term(term: str) -> bool:
@@ -411,13 +406,13 @@ def _refuse_silent_powers(node: Any, text: str) -> None:
 #
 # It must be harmless and cheap. Harmless, because only listed functions can be called, with listed
 # arguments. Cheap, because the terms are counted before they are multiplied out, and each factor is
-# given a `ValueKind` that rules out the ways in which Python makes much from little: text or a list times
-# a number, a spline of a spline, and broadcasting. What depends on the data, such as the levels of
-# ``C()``, is limited for every formula in `size`.
+# given a `ValueKind` that rules out the ways in which Python makes much from little: text or a list
+# times a number, a spline of a spline, and broadcasting. What depends on the data, such as the levels
+# of ``C()``, is limited for every formula by `check_columns`.
 
 
 class ValueKind(IntEnum):
-    """What an expression gives for each cell. Mixing two kinds gives the later."""
+    """The type of an expression's value in each cell. Mixing two kinds gives the later."""
 
     NUMBER = 0
     COLUMNS = 1
@@ -515,7 +510,7 @@ class _Checker:
         self.curve_columns = 0.0
 
     def kind(self, node: ast.expr, depth: int = 0) -> ValueKind:
-        """Return what an expression gives, or refuse it. ``depth`` counts the calls around it."""
+        """Return an expression's kind, or refuse it. ``depth`` counts the calls around it."""
         match node:
             case ast.Name(id=name) if name in VARIABLES:
                 return ValueKind.LABEL if name in FACTORS else ValueKind.NUMBER

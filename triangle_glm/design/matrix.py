@@ -1,10 +1,15 @@
-"""A formula's design matrix on the cells of a fit, and on the whole rectangle."""
+"""A formula's design matrix on the cells of a fit and on the whole rectangle, and its rank.
+
+statsmodels reports convergence on a design of deficient rank, and patsy gives a column of zeros to a
+level that it has not seen. So `Design` refuses aliased terms by name, and `Rectangle` knows the cells
+on which some term has no estimate.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -15,12 +20,333 @@ import pandas as pd
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design import formula as vocabulary
-from triangle_glm.design.formula import Formula, check_columns, check_statsmodels
+from triangle_glm.design.formula import (
+    FACTORS,
+    MAX_STATSMODELS_ENTRIES,
+    VARIABLES,
+    Formula,
+    cell_positions,
+    cell_variables,
+    check_columns,
+    hankel_free,
+    hoerl_names,
+    parse_terms,
+)
 from triangle_glm.errors import ModelError, listing
 from triangle_glm.triangles.grid import Grid
 
-# Finding the columns of a design that the data cannot tell apart.
+# How patsy writes a level under numpy 2: C(origin)[T.np.int64(1)].
+_NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|False)_)(?=\])")
+
+
+@dataclass(frozen=True, eq=False)
+class Rectangle:
+    """The design on every cell, origin by origin; zero where the data cannot estimate it."""
+
+    grid: Grid
+    matrix: Matrix
+    unknown_by_term: dict[str, BoolArray]
+
+    @property
+    def known(self) -> BoolArray:
+        return _known(self.grid, self.unknown_by_term)
+
+    def rows(self, origin: IntArray, dev: IntArray) -> Matrix:
+        return self.matrix[origin * self.grid.shape[1] + dev]
+
+    def predictor(self, params: FloatArray) -> FloatArray:
+        """Return ``x'b`` by origin and age."""
+        return (self.matrix @ params).reshape(self.grid.shape)
+
+    def slopes(self, mean: FloatArray, axis: int) -> FloatArray:
+        """Return the gradients of ``mean.sum(axis)``, for means in proportion to ``exp(x'b)``."""
+        groups, count = np.indices(mean.shape)[1 - axis].ravel(), mean.shape[1 - axis]
+        return _linalg.dense(_linalg.group_sums(self.matrix, mean.ravel(), groups, count))
+
+    def touching(self, columns: IntArray) -> BoolArray:
+        """Mark the cells that depend on any of these coefficients."""
+        return (_linalg.largest(self.matrix[:, columns], 1) != 0).reshape(self.grid.shape)
+
+    def require(self, needed: BoolArray) -> None:
+        """Refuse to project cells on which some term has no estimate."""
+        for term, unknown in self.unknown_by_term.items():
+            if (unknown & needed).any():
+                raise ModelError(
+                    f"The term {term} has no estimate for {self.grid.name_cells(unknown & needed)}: "
+                    f"no cell in the fit has that level or value. {_remedy(term)}"
+                )
+
+
+class Design:
+    """A formula evaluated on the cells of a fit.
+
+    Parameters
+    ----------
+    formula : Formula
+    grid : Grid
+    cells : ndarray of bool
+        The cells in the fit. Rows of `matrix` follow ``rectangle[cells]``.
+    for_priors : bool
+        Give ``row`` and ``column`` all their levels and skip the rank check, for a model whose
+        priors may identify what the data do not.
+    drop_empty : bool
+        Leave out columns that are zero on every cell, in place of refusing them. Cells elsewhere
+        that need such a column have no estimate.
+
+    Attributes
+    ----------
+    matrix : Matrix
+    sizes : ndarray
+        The largest size of an entry in each column.
+    names : list of str
+        Of the coefficients, in the user's labels.
+    terms : dict
+        The columns of each term.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        grid: Grid,
+        cells: BoolArray,
+        *,
+        for_priors: bool = False,
+        drop_empty: bool = False,
+    ) -> None:
+        if not cells.any():
+            raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
+        self.formula, self.grid, self.cells = formula, grid, cells
+        positions = cell_positions(grid, *np.nonzero(cells))
+        self.diagonals: IntArray = np.unique(positions["calendar"])
+        levels = {factor: np.unique(positions[by]) for factor, by in FACTORS.items()}
+        if for_priors:
+            levels |= {"row": np.arange(grid.shape[0]), "column": np.arange(grid.shape[1])}
+        self._levels = {factor: known for factor, known in levels.items() if formula.uses(factor)}
+        seasonal = grid.steps > 1 and formula.uses("hankel") and formula.has_factor("column")
+        self.seasons = grid.steps if seasonal else 1
+        self._info: Any = None
+        self._last_variables: tuple[Any, Any] = None, None
+        self._rectangles: dict[int, Rectangle] = {}
+
+        info = self._patsy_info()
+        self._sparse = int(cells.sum()) * len(info.column_names) >= _linalg.SMALL
+        matrix = _linalg.compact(self._evaluate(grid, cells))
+        self._sparse = not isinstance(matrix, np.ndarray)
+        sizes = _linalg.largest(matrix, 0)
+        self._kept: BoolArray = (sizes != 0) | (not drop_empty)
+        self.matrix: Matrix = matrix if self._kept.all() else matrix[:, self._kept]
+        self.sizes: FloatArray = sizes[self._kept]
+        self.names: list[str] = np.array(self._column_names(info), object)[self._kept].tolist()
+        column = np.cumsum(self._kept) - 1
+        self.terms: dict[str, IntArray] = {
+            term: column[span][self._kept[span]] for term, span in info.term_name_slices.items()
+        }
+        self._check_values()
+        if not for_priors:
+            try:
+                check_rank(self.matrix, self.names, self.terms)
+            except ModelError:
+                if formula.has_factor("row") and formula.has_factor("column"):
+                    check_connected(grid, cells)
+                raise
+
+    def for_statsmodels(self) -> FloatArray:
+        """Return the matrix with all its zeros, refusing one too large for statsmodels to fit."""
+        cells, columns = self.matrix.shape
+        if cells * columns > MAX_STATSMODELS_ENTRIES:
+            raise ModelError(
+                f"The fit is too large for .statsmodels: {cells:,} cells times {columns:,} "
+                f"coefficients is over the limit of {MAX_STATSMODELS_ENTRIES:,}, and would take "
+                "gigabytes of memory. Use .params, .bse, .cov_params() and .residuals() of this fit, "
+                "curves in place of factors, or a coarser grain."
+            )
+        return _linalg.dense(self.matrix)
+
+    def description(self) -> Any:
+        """Return patsy's description of the matrix, for statsmodels' tests by term."""
+        if not self._kept.all():
+            raise ModelError(
+                "Origins or ages with only zeros are left out of this fit, so its terms cannot be "
+                "tested by name. Use t_test() or wald_test() on the coefficients."
+            )
+        return self._patsy_info()
+
+    def on(self, grid: Grid) -> Rectangle:
+        """Return the design on the triangle's own grid, or on that grid extended by a tail."""
+        width = grid.shape[1]
+        if width not in self._rectangles:
+            own = {k: kept for k, kept in self._rectangles.items() if k == self.grid.shape[1]}
+            self._rectangles = own | {width: self._rectangle(grid)}
+        return self._rectangles[width]
+
+    def _rectangle(self, grid: Grid) -> Rectangle:
+        check_columns(len(self.names), grid, self.formula.text)
+        unknown = self._unseen_levels(grid)
+        known = _known(grid, unknown)
+        every = Rectangle(grid, _linalg.spread_out(self._evaluate(grid, known), known.ravel()), {})
+        for term, span in self._patsy_info().term_name_slices.items():
+            if len(dropped := span.start + np.flatnonzero(~self._kept[span])):
+                unknown[term] = every.touching(dropped) | unknown.get(term, False)
+        matrix = every.matrix if self._kept.all() else every.matrix[:, self._kept]
+        rectangle = Rectangle(grid, matrix, unknown)
+        in_fit = rectangle.rows(*np.nonzero(self.cells))
+        moved = _linalg.largest(in_fit - self.matrix, 0) > 1e-9 * self.sizes
+        undefined = ~np.isfinite(_linalg.largest(matrix, 0))
+        for term, columns in self.terms.items():
+            if moved[columns].any():
+                raise ModelError(
+                    f"The term {term} changes on the observed cells when future cells are added, "
+                    "as x - x.mean() or x.max() does. Use center(x), or write the number itself."
+                )
+            if undefined[columns].any():
+                cells = ~np.isfinite(_linalg.largest(matrix[:, columns], 1)).reshape(grid.shape)
+                unknown[term] = cells | unknown.get(term, False)
+        _linalg.clear_undefined(matrix)
+        return rectangle
+
+    def _variables(self, grid: Grid, cells: BoolArray) -> dict[str, Any]:
+        """Return the variables on some cells. The last are kept, since each set is wanted twice."""
+        key = cells.shape, cells.tobytes()
+        if (kept := self._last_variables)[0] != key:
+            kept = key, cell_variables(grid, cell_positions(grid, *np.nonzero(cells)), self._levels)
+            self._last_variables = kept
+        return dict(kept[1])
+
+    def _patsy_info(self) -> Any:
+        """Return patsy's `DesignInfo`, rebuilt after unpickling, which it does not survive."""
+        import patsy
+
+        from triangle_glm.design import columns
+
+        if self._info is None:
+            terms = columns.on_cells(parse_terms(self.formula.text))
+            data = self._variables(self.grid, self.cells)
+            names = columns.environment(
+                self.formula.variables, self.seasons, self.formula.calendar_walks
+            )
+            with self._explained("the observed cells"):
+                for count in columns.running_columns(terms, data, names):
+                    check_columns(count, self.grid, self.formula.text)
+                self._info = patsy.design_matrix_builders(
+                    [terms], lambda: iter([data]), names, NA_action=patsy.NAAction(NA_types=[])
+                )[0]
+        return self._info
+
+    def _evaluate(self, grid: Grid, cells: BoolArray) -> Matrix:
+        from triangle_glm.design.columns import build
+
+        info = self._patsy_info()
+        with self._explained("the observed cells" if cells is self.cells else "the future cells"):
+            return build(info, self._variables(grid, cells), sparse=self._sparse)
+
+    def _unseen_levels(self, grid: Grid) -> dict[str, BoolArray]:
+        """Mark, for each factor, the cells whose level does not occur in the fit."""
+        data, unknown = self._variables(grid, np.ones(grid.shape, bool)), {}
+        for factor, info in self._patsy_info().factor_infos.items():
+            if info.type == "categorical":
+                with self._explained("the future cells"):
+                    value = factor.eval(info.state, data)
+                    levels = value if hasattr(value, "shape") else getattr(value, "data", value)
+                    unseen = ~pd.Series(levels).isin(info.categories).to_numpy().reshape(grid.shape)
+                if unseen.any():
+                    unknown[factor.name()] = unseen
+        return unknown
+
+    @contextmanager
+    def _explained(self, where: str) -> Iterator[None]:
+        """Turn whatever the formula's own code raises into an error that says what to do."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except Exception as error:
+            cause = error.__cause__ or error
+            if isinstance(cause, ModelError):
+                raise cause from None
+            origin = getattr(error, "origin", None)
+            term = f"term {origin.relevant_code()}" if origin else f"formula {self.formula.text!r}"
+            if isinstance(cause, NameError):
+                remedy = f"The variables are {', '.join(VARIABLES)} and your own."
+            elif isinstance(cause, LookupError):
+                remedy = (
+                    "Your data must cover every cell, past and future. origin, dev and calendar "
+                    "count from 0; row, column and diagonal are the triangle's labels."
+                )
+            elif "Invalid comparison" in str(cause):
+                remedy = "Compare with one of the triangle's labels, or use origin, dev, calendar."
+            elif "knots" in str(cause):
+                remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
+            else:
+                remedy = "Index your own data by cell, as in x[origin] or x[origin, dev]."
+            reason = str(getattr(cause, "message", cause)).rstrip(".")
+            raise ModelError(
+                f"The {term} cannot be evaluated on {where}: {reason}. {remedy}"
+            ) from error
+
+    def _column_names(self, info: Any) -> list[str]:
+        """Replace patsy's column numbers in ``hoerl()`` and ``hankel()`` by what they stand for."""
+        names = [_NUMPY_REPR.sub(r"\1\2", name) for name in info.column_names]
+        for factor, about in info.factor_infos.items():
+            code = factor.name()
+            if re.fullmatch(r"hoerl\([^()]*\)", code):
+                labels = hoerl_names(about.num_columns)
+            elif code == "hankel(calendar)":
+                free = self.diagonals[hankel_free(self.diagonals, self.seasons)]
+                labels = [str(self.grid.calendar_label(int(t))) for t in free]
+            else:
+                continue
+            pattern = re.compile(rf"(?:^|(?<=:)){re.escape(code)}(?:\[(\d+)\])?")
+            for k, name in enumerate(names):
+                if found := pattern.search(name):
+                    label = labels[int(found[1] or 0)]
+                    names[k] = f"{name[: found.start()]}{code}[{label}]{name[found.end() :]}"
+        return names
+
+    def _check_values(self) -> None:
+        if not self.names:
+            raise ModelError(f"The formula {self.formula.text!r} has no terms. Add at least one.")
+        undefined = ~(self.sizes < 1e100)
+        if undefined.any():
+            cells = np.zeros(self.grid.shape, bool)
+            cells[self.cells] = ~(_linalg.largest(self.matrix, 1) < 1e100)
+            bad = [term for term, columns in self.terms.items() if undefined[columns].any()]
+            raise ModelError(
+                f"The term {listing(bad)} is not finite at {self.grid.name_cells(cells)}. origin, "
+                "dev and calendar start at 0, so write np.log(dev + 1), for example."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The rectangle is kept only if the formula could not be evaluated again on the other side.
+        rectangles = {}
+        if self.formula.variables:
+            with suppress(ModelError):
+                rectangles = {self.grid.shape[1]: self.on(self.grid)}
+        return self.__dict__ | {
+            "_info": None,
+            "_last_variables": (None, None),
+            "_rectangles": rectangles,
+        }
+
+
+def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:
+    return ~reduce(np.logical_or, unknown_by_term.values(), np.zeros(grid.shape, dtype=bool))
+
+
+def _remedy(term: str) -> str:
+    if re.search(r"diagonal|calendar", term):
+        return "Use hankel(calendar), which goes on into the future, or a trend in calendar."
+    if re.search(r"column|dev", term):
+        return "Use a curve such as hoerl(dev), which also reaches into a tail, or supply the data."
+    return "Supply or stop excluding those data, or use a trend in origin."
+
+
+def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
+    """Return the error of each quantity whose gradient in the coefficients is a row."""
+    variances = ((gradient @ covariance) * gradient).sum(axis=1)
+    # A constant has no error, even where the covariance is unknown.
+    return np.sqrt(np.where(gradient.any(axis=1), np.maximum(variances, 0.0), 0.0))
+
+
+# Rank: the columns of a design that the data cannot tell apart
 
 
 def null_space(matrix: Matrix) -> FloatArray:
@@ -115,304 +441,3 @@ def check_rank(matrix: Matrix, names: Sequence[str], terms: Mapping[str, IntArra
         f"The terms {listing(aliased)} are aliased: the {matrix.shape[0]} cells in the fit cannot tell "
         f"their effects apart ({directions.shape[1]} coefficient(s) too many). {remedy}"
     )
-
-
-# How patsy writes a level under numpy 2: C(origin)[T.np.int64(1)].
-_NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|False)_)(?=\])")
-
-
-@dataclass(frozen=True, eq=False)
-class Rectangle:
-    """The design on every cell, origin by origin; zero where the data cannot estimate it."""
-
-    grid: Grid
-    matrix: Matrix
-    unknown_by_term: dict[str, BoolArray]
-
-    @property
-    def known(self) -> BoolArray:
-        return _known(self.grid, self.unknown_by_term)
-
-    def rows(self, origin: IntArray, dev: IntArray) -> Matrix:
-        return self.matrix[origin * self.grid.shape[1] + dev]
-
-    def predictor(self, params: FloatArray) -> FloatArray:
-        """Return ``x'b`` by origin and age."""
-        return (self.matrix @ params).reshape(self.grid.shape)
-
-    def slopes(self, mean: FloatArray, axis: int) -> FloatArray:
-        """Return the gradients of ``mean.sum(axis)``, for means in proportion to ``exp(x'b)``."""
-        groups, count = np.indices(mean.shape)[1 - axis].ravel(), mean.shape[1 - axis]
-        return _linalg.dense(_linalg.group_sums(self.matrix, mean.ravel(), groups, count))
-
-    def touching(self, columns: IntArray) -> BoolArray:
-        """Mark the cells that depend on any of these coefficients."""
-        return (_linalg.largest(self.matrix[:, columns], 1) != 0).reshape(self.grid.shape)
-
-    def require(self, needed: BoolArray) -> None:
-        """Refuse to project cells on which some term has no estimate."""
-        for term, unknown in self.unknown_by_term.items():
-            if (unknown & needed).any():
-                raise ModelError(
-                    f"The term {term} has no estimate for {self.grid.name_cells(unknown & needed)}: "
-                    f"no cell in the fit has that level or value. {_remedy(term)}"
-                )
-
-
-class Design:
-    """A formula evaluated on the cells of a fit.
-
-    Parameters
-    ----------
-    formula : Formula
-    grid : Grid
-    cells : ndarray of bool
-        The cells in the fit. Rows of `matrix` follow ``rectangle[cells]``.
-    for_priors : bool
-        Give ``row`` and ``column`` all their levels and skip the rank check, for a model whose
-        priors may identify what the data do not.
-    drop_empty : bool
-        Leave out columns that are zero on every cell, in place of refusing them. Cells elsewhere
-        that need such a column have no estimate.
-
-    Attributes
-    ----------
-    matrix : Matrix
-    sizes : ndarray
-        The largest size of an entry in each column.
-    names : list of str
-        Of the coefficients, in the user's labels.
-    terms : dict
-        The columns of each term.
-    """
-
-    def __init__(
-        self,
-        formula: Formula,
-        grid: Grid,
-        cells: BoolArray,
-        *,
-        for_priors: bool = False,
-        drop_empty: bool = False,
-    ) -> None:
-        if not cells.any():
-            raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
-        self.formula, self.grid, self.cells = formula, grid, cells
-        positions = vocabulary.cell_positions(grid, *np.nonzero(cells))
-        self.diagonals: IntArray = np.unique(positions["calendar"])
-        levels = {factor: np.unique(positions[by]) for factor, by in vocabulary.FACTORS.items()}
-        if for_priors:
-            levels |= {"row": np.arange(grid.shape[0]), "column": np.arange(grid.shape[1])}
-        self._levels = {factor: known for factor, known in levels.items() if formula.uses(factor)}
-        seasonal = grid.steps > 1 and formula.uses("hankel") and formula.has_factor("column")
-        self.seasons = grid.steps if seasonal else 1
-        self._info: Any = None
-        self._rectangles: dict[int, Rectangle] = {}
-
-        info = self._patsy_info()
-        self._sparse = int(cells.sum()) * len(info.column_names) >= _linalg.SMALL
-        matrix = _linalg.compact(self._evaluate(grid, cells))
-        self._sparse = not isinstance(matrix, np.ndarray)
-        sizes = _linalg.largest(matrix, 0)
-        self._kept: BoolArray = (sizes != 0) | (not drop_empty)
-        self.matrix: Matrix = matrix if self._kept.all() else matrix[:, self._kept]
-        self.sizes: FloatArray = sizes[self._kept]
-        self.names: list[str] = np.array(self._column_names(info), object)[self._kept].tolist()
-        column = np.cumsum(self._kept) - 1
-        self.terms: dict[str, IntArray] = {
-            term: column[span][self._kept[span]] for term, span in info.term_name_slices.items()
-        }
-        self._check_values()
-        if not for_priors:
-            try:
-                check_rank(self.matrix, self.names, self.terms)
-            except ModelError:
-                if formula.has_factor("row") and formula.has_factor("column"):
-                    check_connected(grid, cells)
-                raise
-
-    def for_statsmodels(self) -> FloatArray:
-        """Return the matrix with all its zeros, refusing one too large for statsmodels to fit."""
-        check_statsmodels(*self.matrix.shape)
-        return _linalg.dense(self.matrix)
-
-    def description(self) -> Any:
-        """Return patsy's description of the matrix, for statsmodels' tests by term."""
-        if not self._kept.all():
-            raise ModelError(
-                "Origins or ages with only zeros are left out of this fit, so its terms cannot be "
-                "tested by name. Use t_test() or wald_test() on the coefficients."
-            )
-        return self._patsy_info()
-
-    def on(self, grid: Grid) -> Rectangle:
-        """Return the design on the triangle's own grid, or on that grid extended by a tail."""
-        width = grid.shape[1]
-        if width not in self._rectangles:
-            own = {k: kept for k, kept in self._rectangles.items() if k == self.grid.shape[1]}
-            self._rectangles = own | {width: self._rectangle(grid)}
-        return self._rectangles[width]
-
-    def _rectangle(self, grid: Grid) -> Rectangle:
-        check_columns(len(self.names), grid, self.formula.text)
-        unknown = self._unseen_levels(grid)
-        known = _known(grid, unknown)
-        every = Rectangle(grid, _linalg.spread_out(self._evaluate(grid, known), known.ravel()), {})
-        for term, span in self._patsy_info().term_name_slices.items():
-            if len(dropped := span.start + np.flatnonzero(~self._kept[span])):
-                unknown[term] = every.touching(dropped) | unknown.get(term, False)
-        matrix = every.matrix if self._kept.all() else every.matrix[:, self._kept]
-        rectangle = Rectangle(grid, matrix, unknown)
-        in_fit = rectangle.rows(*np.nonzero(self.cells))
-        moved = _linalg.largest(in_fit - self.matrix, 0) > 1e-9 * self.sizes
-        undefined = ~np.isfinite(_linalg.largest(matrix, 0))
-        for term, columns in self.terms.items():
-            if moved[columns].any():
-                raise ModelError(
-                    f"The term {term} changes on the observed cells when future cells are added, "
-                    "as x - x.mean() or x.max() does. Use center(x), or write the number itself."
-                )
-            if undefined[columns].any():
-                cells = ~np.isfinite(_linalg.largest(matrix[:, columns], 1)).reshape(grid.shape)
-                unknown[term] = cells | unknown.get(term, False)
-        _linalg.clear_undefined(matrix)
-        return rectangle
-
-    def _variables(self, grid: Grid, cells: BoolArray) -> dict[str, Any]:
-        positions = vocabulary.cell_positions(grid, *np.nonzero(cells))
-        return vocabulary.cell_variables(grid, positions, self._levels)
-
-    def _patsy_info(self) -> Any:
-        """Return patsy's `DesignInfo`, rebuilt after unpickling, which it does not survive."""
-        import patsy
-
-        from triangle_glm.design import columns as factors
-
-        if self._info is None:
-            terms = factors.on_cells(self.formula.parse().rhs_termlist)
-            data = self._variables(self.grid, self.cells)
-            names = factors.environment(
-                self.formula.variables, self.seasons, self.formula.calendar_walks
-            )
-            with self._explained("the observed cells"):
-                for columns in factors.running_columns(terms, data, names):
-                    check_columns(columns, self.grid, self.formula.text)
-                self._info = patsy.design_matrix_builders(
-                    [terms], lambda: iter([data]), names, NA_action=patsy.NAAction(NA_types=[])
-                )[0]
-        return self._info
-
-    def _evaluate(self, grid: Grid, cells: BoolArray) -> Matrix:
-        from triangle_glm.design.columns import build
-
-        info = self._patsy_info()
-        with self._explained("the observed cells" if cells is self.cells else "the future cells"):
-            return build(info, self._variables(grid, cells), sparse=self._sparse)
-
-    def _unseen_levels(self, grid: Grid) -> dict[str, BoolArray]:
-        """Mark, for each factor, the cells whose level does not occur in the fit."""
-        data, unknown = self._variables(grid, np.ones(grid.shape, bool)), {}
-        for factor, info in self._patsy_info().factor_infos.items():
-            if info.type == "categorical":
-                with self._explained("the future cells"):
-                    value = factor.eval(info.state, data)
-                    levels = value if hasattr(value, "shape") else getattr(value, "data", value)
-                    unseen = ~pd.Series(levels).isin(info.categories).to_numpy().reshape(grid.shape)
-                if unseen.any():
-                    unknown[factor.name()] = unseen
-        return unknown
-
-    @contextmanager
-    def _explained(self, where: str) -> Iterator[None]:
-        """Turn whatever the formula's own code raises into an error that says what to do."""
-        try:
-            with np.errstate(all="ignore"):
-                yield
-        except Exception as error:
-            cause = error.__cause__ or error
-            if isinstance(cause, ModelError):
-                raise cause from None
-            origin = getattr(error, "origin", None)
-            term = f"term {origin.relevant_code()}" if origin else f"formula {self.formula.text!r}"
-            if isinstance(cause, NameError):
-                remedy = f"The variables are {', '.join(vocabulary.VARIABLES)} and your own."
-            elif isinstance(cause, LookupError):
-                remedy = (
-                    "Your data must cover every cell, past and future. origin, dev and calendar "
-                    "count from 0; row, column and diagonal are the triangle's labels."
-                )
-            elif "Invalid comparison" in str(cause):
-                remedy = "Compare with one of the triangle's labels, or use origin, dev, calendar."
-            elif "knots" in str(cause):
-                remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
-            else:
-                remedy = "Index your own data by cell, as in x[origin] or x[origin, dev]."
-            reason = str(getattr(cause, "message", cause)).rstrip(".")
-            raise ModelError(
-                f"The {term} cannot be evaluated on {where}: {reason}. {remedy}"
-            ) from error
-
-    def _column_names(self, info: Any) -> list[str]:
-        """Replace patsy's column numbers in ``hoerl()`` and ``hankel()`` by what they stand for."""
-        names = [_NUMPY_REPR.sub(_plain_level, name) for name in info.column_names]
-        for factor, about in info.factor_infos.items():
-            code = factor.name()
-            if re.fullmatch(r"hoerl\([^()]*\)", code):
-                labels = vocabulary.hoerl_names(about.num_columns)
-            elif code == "hankel(calendar)":
-                free = self.diagonals[vocabulary.hankel_free(self.diagonals, self.seasons)]
-                labels = [str(self.grid.calendar_label(int(t))) for t in free]
-            else:
-                continue
-            pattern = re.compile(rf"(?:^|(?<=:)){re.escape(code)}(?:\[(\d+)\])?")
-            for k, name in enumerate(names):
-                if found := pattern.search(name):
-                    label = labels[int(found[1] or 0)]
-                    names[k] = f"{name[: found.start()]}{code}[{label}]{name[found.end() :]}"
-        return names
-
-    def _check_values(self) -> None:
-        if not self.names:
-            raise ModelError(f"The formula {self.formula.text!r} has no terms. Add at least one.")
-        undefined = ~(self.sizes < 1e100)
-        if undefined.any():
-            cells = np.zeros(self.grid.shape, bool)
-            cells[self.cells] = ~(_linalg.largest(self.matrix, 1) < 1e100)
-            bad = [term for term, columns in self.terms.items() if undefined[columns].any()]
-            raise ModelError(
-                f"The term {listing(bad)} is not finite at {self.grid.name_cells(cells)}. origin, "
-                "dev and calendar start at 0, so write np.log(dev + 1), for example."
-            )
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The rectangle is kept only if the formula could not be evaluated again on the other side.
-        rectangles = {}
-        if self.formula.variables:
-            try:
-                rectangles = {self.grid.shape[1]: self.on(self.grid)}
-            except ModelError:
-                rectangles = {}
-        return self.__dict__ | {"_info": None, "_rectangles": rectangles}
-
-
-def _plain_level(match: re.Match[str]) -> str:
-    return match[1] or match[2]
-
-
-def _known(grid: Grid, unknown_by_term: dict[str, BoolArray]) -> BoolArray:
-    return ~reduce(np.logical_or, unknown_by_term.values(), np.zeros(grid.shape, dtype=bool))
-
-
-def _remedy(term: str) -> str:
-    if re.search(r"diagonal|calendar", term):
-        return "Use hankel(calendar), which goes on into the future, or a trend in calendar."
-    if re.search(r"column|dev", term):
-        return "Use a curve such as hoerl(dev), which also reaches into a tail, or supply the data."
-    return "Supply or stop excluding those data, or use a trend in origin."
-
-
-def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
-    """Return the error of each quantity whose gradient in the coefficients is a row."""
-    variances = ((gradient @ covariance) * gradient).sum(axis=1)
-    # A constant has no error, even where the covariance is unknown.
-    return np.sqrt(np.where(gradient.any(axis=1), np.maximum(variances, 0.0), 0.0))

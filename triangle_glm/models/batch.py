@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._document import label
+from triangle_glm._typing import IntArray
 from triangle_glm.errors import (
     Caveat,
     DataError,
@@ -115,19 +116,27 @@ def outcome_table(
             column = texts[caveat.kind]
             column[row] = str(caveat) if column[row] is None else f"{column[row]}\n{caveat}"
     data = dict(zip(columns, figures.reshape(-1, len(blank)).T, strict=True))
-    data |= {name: pd.Series(texts[kind], index, object) for kind, name in _MESSAGE_COLUMNS.items()}
-    return pd.DataFrame(data, index)
+    data |= {name: pd.Series(texts[kind], dtype=object) for kind, name in _MESSAGE_COLUMNS.items()}
+    return pd.DataFrame(data, copy=False).set_axis(index)
 
 
 def warn_of_rows(
-    table: pd.DataFrame, noun: str, consequence: str, topic: str | None = None
+    table: pd.DataFrame,
+    noun: str,
+    consequence: str,
+    order: IntArray | None = None,
+    topic: str | None = None,
 ) -> None:
-    """Count the rows of a table that failed and those with warnings, and quote the first of each."""
+    """Count the rows of a table that failed and those with warnings, and quote the first of each.
+
+    Those with warnings are taken in ``order``, if that is given.
+    """
     errors, warnings = table["error"].to_numpy(), table["warnings"].to_numpy()
-    failed, flagged = np.flatnonzero(errors), np.flatnonzero(pd.notna(warnings) & pd.isna(errors))
+    order = np.arange(len(table)) if order is None else order
+    failed, flagged = np.flatnonzero(errors), order[(pd.notna(warnings) & pd.isna(errors))[order]]
 
     def names(rows: Any) -> str:
-        return listing(table.index[rows[:3]].tolist(), len(rows), most=3)
+        return listing((table.index[row] for row in rows), len(rows), most=3)
 
     if len(failed):
         warn(

@@ -193,7 +193,7 @@ def basis_caveats(triangle: Triangle) -> Iterator[str]:
 def _rows_agree(
     values: FloatArray, mature: Callable[[list[float]], bool], young: Callable[[list[float]], bool]
 ) -> bool:
-    """Test that the oldest rows pass ``mature``; or in a small triangle the first, and all ``young``."""
+    """Test the oldest rows by ``mature``. In a small triangle, test the first and all by ``young``."""
     if 3 < values.shape[1] < _LEAST_AGES + _ORIGINS - 1:
         rows = [row for row in map(_known, values) if len(row) > 1]
         if len(rows) >= _ORIGINS and len(rows[0]) > 3 and mature(rows[0]) and all(map(young, rows)):

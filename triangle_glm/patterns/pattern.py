@@ -1,4 +1,8 @@
-"""The development pattern: how much of an origin's ultimate has emerged at each age."""
+"""The development pattern: how much of an origin's ultimate has emerged at each age.
+
+A `Pattern` is held by age in months, so that it suits any triangle of its grain. The functions after
+it place one on a triangle's own development periods, and time a tail whose size alone is known.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +46,7 @@ class Pattern:
     ages : tuple of numbers
         Months from the start of an origin period.
     to_date : tuple of float
-        The share of the ultimate developed at each age. What the last lacks of 1 is the tail.
+        The share of the ultimate developed at each age. The rest of the ultimate is the tail.
     grain : {"Y", "H", "Q", "M"}
         The length of an origin period.
     valuation : str, int or None
@@ -355,7 +359,7 @@ def months_of(grid: Grid, periods: int) -> FloatArray:
 
 
 def from_shares(amounts: FloatArray, grid: Grid, tail: float = 1.0) -> Pattern:
-    """Return the pattern learnt from a triangle, given what each development period adds.
+    """Return the pattern estimated from a triangle, given the amount of each development period.
 
     The ``amounts`` have any scale and may run past the last age. ``tail`` is a further factor.
     """

@@ -294,7 +294,7 @@ class MackResults(LinkRatioResults):
         )
 
     def _variance_by_year(self, chain: Chain) -> FloatArray:
-        """Return the variance within ``t`` years less that within ``t - 1`` (Merz and Wüthrich 2014)."""
+        """Return the variance of each year's result, by differences (Merz and Wüthrich 2014)."""
         cells, within = chain.cells, [np.zeros(len(chain.base) + 1)]
         for years in range(1, int(cells.year.max(initial=0)) + 2):
             variances = partial(

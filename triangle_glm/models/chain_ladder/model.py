@@ -292,7 +292,8 @@ def check_support(
             grid = grids[row]
             refuse(
                 f"No factor leads from {grid.name_ages(steps[row])}: {cause}. Select one with "
-                f"factors={{{grid.ages[steps[row].argmax()]!r}: 1.1}}, or use a model based on exposure.",
+                f"factors={{{grid.ages[steps[row].argmax()]!r}: 1.1}}, or use a model based on "
+                "exposure.",
                 row,
             )
     matters = needed.any(axis=-1)

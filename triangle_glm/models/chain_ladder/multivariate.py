@@ -152,8 +152,8 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
         if (lost := informative & ~shared & joint).any():
             warn(
                 f"The link ratios into {name_links(grid, lost)} are unknown in some triangle, or start "
-                "from an amount that is not positive, so they are left out of every triangle's factors. "
-                "Exclude them to accept that, or reserve the triangles apart."
+                "from an amount that is not positive, so they are left out of every triangle's "
+                "factors. Exclude them to accept that, or reserve the triangles apart."
             )
         if (short := joint & (shared.sum(axis=0) - self._width < len(triangles))).any():
             warn(

@@ -106,7 +106,7 @@ class Chain:
 
         Two cumulative amounts have covariance ``C1 C2 (exp(s) - 1)``, where ``s`` adds up, over the
         steps that both take, ``v = log(1 + Var(f) / f**2)`` and, within one origin, ``sigma**2``
-        (Neuhaus 2014, 7.9). That is summed by the last common step, so no cell-by-cell matrix is needed.
+        (Neuhaus 2014, 7.9). That is summed by the last common step, with no cell-by-cell matrix.
 
         The estimation variance is that of a product of independent factors, whatever their
         distribution. So it is also Mack's with the independence term (Murphy 1994; Buchwalder and

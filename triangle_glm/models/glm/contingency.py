@@ -397,7 +397,8 @@ class ContingencyResults(GLMResults):
         if not (positive := fit.amount > 0).all():
             zeros = self._problem.grid.name_cells(fit.on_rectangle(fit.amount) == 0)
             note(
-                f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of the positive cells."
+                f"A gamma amount cannot be zero, as at {zeros}, so the shape is that of the "
+                "positive cells."
             )
         return gamma_shape((fit.amount / fit.mean)[positive], fit.precision[positive])
 
@@ -477,7 +478,8 @@ class ContingencyResults(GLMResults):
                 failures[f"{member:g}"] = error
         if unstable:
             warn(
-                f"For c of {listing(unstable)} the criterion has several maxima. The highest found is used."
+                f"For c of {listing(unstable)} the criterion has several maxima. The highest "
+                "found is used."
             )
         if failures:
             reason = next(iter(failures.values()))

@@ -89,12 +89,15 @@ def match_margins(
     row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
     # A line whose total is zero gets the factor zero, whatever its divisor.
     row_floor, column_floor = np.where(rows == 0, 1.0, floor), np.where(columns == 0, 1.0, floor)
-    for _ in range(2000 if floor > 0 else 20_000):
+    for count in range(2000 if floor > 0 else 20_000):
         row_base, previous = row_shares @ by_column, by_column
         by_row = rows / np.maximum(row_base, row_floor)
         column_base = column_shares @ by_row / (row_sizes @ np.abs(by_row))
         by_column = columns / np.maximum(column_base, column_floor)
         by_column /= column_sizes @ np.abs(by_column)
+        # The test costs half as much as a round, so a slow run takes it seldom.
+        if count > 100 and count % 20:
+            continue
         change = np.abs(by_column - previous).max(axis=0)
         if not (change >= tolerance).any():
             break
@@ -119,14 +122,13 @@ class TwoWaySolution(GLMSolution):
         negative = problem.amount.min() < 0
         self.level, self.share = self._closed_form(negative) if closed else self._matched()
         self._means = problem.exposure * self.level[..., None] * self.share[..., None, :]
-        fitted, rows, columns = self._means * problem.cells, self.level != 0, self.share != 0
-        origins, ages = rows.sum(axis=-1), columns.sum(axis=-1)
-        super().__init__(problem, fitted, fitted != 0, (origins + ages - 1) * (origins > 0))
-        self.has_zeros = bool(
-            np.count_nonzero(rows) < rows.size or np.count_nonzero(columns) < columns.size
-        )
+        fitted, zero = self._means * problem.cells, (self.level == 0, self.share == 0)
+        self.has_zeros = bool(np.count_nonzero(zero[0]) or np.count_nonzero(zero[1]))
+        count = sum(problem.grid.shape) - 1
         if self.has_zeros:
-            check_zero_lines(problem, self._means, ~rows, ~columns)
+            count = (count - zero[0].sum(axis=-1) - zero[1].sum(axis=-1)) * ~zero[0].all(axis=-1)
+            check_zero_lines(problem, self._means, *zero)
+        super().__init__(problem, fitted, fitted != 0, count)
         if negative:
             self._note_negative_means()
             self.multiples = self._own_dispersions()
@@ -148,15 +150,16 @@ class TwoWaySolution(GLMSolution):
         )
         if negative:
             after, paid = exact_sums(links.after, -2), exact_sums(amount, -2)
-        self._after = after = np.where(after == 0, np.inf, after)
-        self._back = back = np.where(after == np.inf, 1.0, before / after)
+        # A sum of zero is held as infinite, so that what it divides is zero.
+        self._before, self._after = np.where(before, before, np.inf), np.where(after, after, np.inf)
+        self._back = back = np.where(after, before / self._after, 1.0)
         share = to_ultimate(back)
-        self._to_date = to_date = share[..., grid.lengths - 1]
-        share[..., 1:] *= paid[..., 1:] / after
+        to_date = share.take(grid.lengths - 1, axis=-1)
+        share[..., 1:] *= paid[..., 1:] / self._after
         latest = cumulative[..., -1]
-        if negative or not back.all():
+        if negative or np.count_nonzero(back) < back.size:
             unusable, stranded = (
-                (before != 0) & ~(before / after > 0),
+                (before != 0) & ~(before / self._after > 0),
                 (to_date == 0) & (latest != 0),
             )
             for row in rows_where(unusable.any(axis=-1)):
@@ -173,7 +176,11 @@ class TwoWaySolution(GLMSolution):
                     f"{grids[row].name_origins(stranded[row])} cannot be projected. {_OTHER_MODELS}.",
                     row,
                 )
-        return safe_divide(latest, to_date * self.problem.exposure[:, 0]), share
+        self._to_ultimate = 1 / np.where(to_date, to_date, np.inf)
+        ultimate, exposure = latest * self._to_ultimate, self.problem.exposure[:, 0]
+        # By step, the sum of the ultimates of the origins that have yet to take it.
+        self._ahead = ultimate @ grid.future[:, 1:]
+        return ultimate / np.where(exposure, exposure, np.inf), share
 
     @np.errstate(all="ignore")
     def _matched(self) -> tuple[FloatArray, FloatArray]:
@@ -220,8 +227,8 @@ class TwoWaySolution(GLMSolution):
                 row
             ]
             note(
-                f"The movements at {self.problem.stack.grids[row].name_ages(multiples[row] > 1)} nearly "
-                "cancel, so their means say little of their variance, and each such age has a "
+                f"The movements at {self.problem.stack.grids[row].name_ages(multiples[row] > 1)} "
+                "nearly cancel, so their means say little of their variance, and each such age has a "
                 "dispersion of its own. The dispersion shown is that of the other ages. One for all, "
                 f"as statsmodels gives, would be {format_amount(self.pooled[row])}, and would multiply "
                 f"their errors by {np.sqrt(self.pooled[row] / common):,.1f}.",
@@ -240,11 +247,6 @@ class TwoWaySolution(GLMSolution):
 
     # The error of the total, in closed form
 
-    @cached_property
-    def _ahead(self) -> FloatArray:
-        """By step, the sum of the ultimates of the origins that have yet to take it."""
-        return (self.level * self.problem.exposure[:, 0]) @ self.problem.grid.future[:, 1:]
-
     def total_variance(self) -> FloatArray:
         """Return the estimation variance of the reserve at unit dispersion, with no matrix.
 
@@ -252,18 +254,18 @@ class TwoWaySolution(GLMSolution):
         its variance is the sum of each past cell's times the square of the reserve's slope in it,
         which equals the sandwich. A cell adds to its origin's ``latest``, to the amounts ``after`` the
         step into its age, and to those before and after each later step that its origin has taken.
-        A relative change in a factor changes the ultimates still `_ahead` in the same proportion.
+        A relative change in a factor changes the ultimates still ahead of it in the same proportion.
         """
         used, slopes = ~self.problem.grid.future[:, 1:], np.zeros_like(self.fitted)
         on_after, on_before = (
             self._ahead / self._after,
-            safe_divide(self._ahead, self._factors.denominator),
+            self._ahead / self._before,
         )
         slopes[..., -2::-1] = ((on_after - on_before)[..., None, :] * used)[..., ::-1].cumsum(
             axis=-1
         )
         slopes[..., 1:] += on_after[..., None, :]
-        slopes += safe_divide(1 - self._to_date, self._to_date)[..., None]
+        slopes += self._to_ultimate[..., None] - 1
         return np.asarray(
             ((np.abs(self.fitted) * slopes**2).sum(axis=-2) * self.multiples).sum(axis=-1)
         )

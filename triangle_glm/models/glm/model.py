@@ -170,7 +170,10 @@ def _family_of(family: Any, power: Any) -> Family:
         return _from_statsmodels(family)
     check_choice("family", family, FAMILIES)
     if family == "tweedie":
-        meaning = "0, from 1 to 5 or 'estimate' for family='tweedie'. No distribution has a power between 0 and 1"
+        meaning = (
+            "0, from 1 to 5 or 'estimate' for family='tweedie'. No distribution has a power "
+            "between 0 and 1"
+        )
         return Family(checked_number("power", power, meaning, 0 if power == 0 else 1, 5))
     if power is not None and power != _POWERS[family]:
         raise DataError(
@@ -205,7 +208,7 @@ def _from_statsmodels(family: Any) -> Family:
 def solve(
     problem: GLMProblem, general: type[DesignSolution] = DesignSolution, *, means_only: bool = False
 ) -> GLMSolution:
-    """Fit the chain ladder from its margins where those are needed or quicker, and else by ``general``."""
+    """Fit the chain ladder by its margins where that is exact or needed, and else by ``general``."""
     grid, negative = problem.grid, problem.amount < 0
     if problem.is_two_way_poisson:
         if problem.weights is None and has_closed_form(problem.triangle):
@@ -281,8 +284,8 @@ def _explain_difference_from_mack(fit: GLMSolution) -> None:
         cause = "the cells differ in weight or exposure"
     text = (
         f"The reserve is {format_amount(total)} and Mack's chain ladder gives {format_amount(mack)}, a "
-        f"difference of {format_amount(gap)}, because {cause}. The GLM matches the row and column totals "
-        "of the increments in the fit, while Mack averages ratios of amounts to date."
+        f"difference of {format_amount(gap)}, because {cause}. The GLM matches the row and "
+        "column totals of the increments in the fit, while Mack averages ratios of amounts to date."
     )
     if unknown.any() and gap > _NOTICEABLE * abs(mack):
         warn(text, stake=gap)
@@ -307,6 +310,7 @@ def _check_steep_variance(fit: GLMSolution) -> None:
         warn(
             f"The {family.name} variance implies a coefficient of variation of {implied:.0%} in the "
             f"largest quarter of the cells, where {seen:.0%} is seen, so the errors are unreliable. "
-            f"Small cells set the dispersion, above all {name_largest(fit.problem.grid, np.abs(fit.pearson))}. "
-            "Use family='gamma' or family='poisson'."
+            f"Small cells set the dispersion, above all "
+            f"{name_largest(fit.problem.grid, np.abs(fit.pearson))}. Use family='gamma' or "
+            "family='poisson'."
         )

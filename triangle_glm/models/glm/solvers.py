@@ -46,9 +46,9 @@ NAMED_POWERS = {
     3.0: ("inverse Gaussian", "InverseGaussian"),
     0.0: ("normal", "Gaussian"),
 }
-# Cells times coefficients, as of rows and columns at 58 by 58. Beyond this statsmodels' dense
+# Cells times coefficients, as of rows and columns at 45 by 45. Beyond this statsmodels' dense
 # algebra takes many times as long as the rest of a fit, and is left until it is asked for.
-_MOST_DENSE_ENTRIES = 200_000
+_MOST_DENSE_ENTRIES = 100_000
 # The most that the log of a mean moves in one step, and in a whole refit: one that has moved by a
 # factor of e**12 is on its way to zero or infinity.
 _LONGEST_STEP, _RUNAWAY = 2.0, 12.0
@@ -97,7 +97,7 @@ class Family:
 
     def residuals(self, amount: FloatArray, mean: FloatArray) -> FloatArray:
         """Return Pearson's residuals at unit weight; 0 where the mean is."""
-        return _linalg.safe_divide(amount - mean, np.sqrt(self.variance(mean)))
+        return (amount - mean) / np.sqrt(np.where(mean, self.variance(mean), np.inf))
 
     def quasi_likelihood(
         self, amount: FloatArray, mean: FloatArray, weight: Any = 1.0
@@ -112,7 +112,7 @@ class Family:
     def derivatives(
         self, amount: FloatArray, mean: FloatArray, weight: FloatArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return each cell's score in the log of its mean, and its expected and observed information."""
+        """Return each cell's score in its log mean, and its expected and observed information."""
         precision = weight * mean / self.variance(mean)
         score, expected = precision * (amount - mean), precision * mean
         elasticity = 2 - 1 / (1 + self.alpha * mean) if self.alpha else self.power
@@ -592,10 +592,10 @@ class DesignSolution(GLMSolution):
         if not peaks:
             raise ModelError(
                 f"The {family.name} fit did not converge: the means at "
-                f"{grid.name_cells(self.on_rectangle(trials[0][1]) == 1)} do not settle, usually because "
-                "zero or negative amounts pull them to zero. Use fewer terms or a variance nearer the "
-                "Poisson's, or exclude the cells. The Poisson GLM with 'row + column' and Mack take "
-                "the widest range of data."
+                f"{grid.name_cells(self.on_rectangle(trials[0][1]) == 1)} do not settle, usually "
+                "because zero or negative amounts pull them to zero. Use fewer terms or a variance "
+                "nearer the Poisson's, or exclude the cells. The Poisson GLM with 'row + column' and "
+                "Mack take the widest range of data."
             )
         if all(np.abs(matrix @ (params - peaks[0])).max() < 1e-3 for params in peaks):
             return peaks[0]
