@@ -7,7 +7,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.extending.conformance import PROMISES
+from triangle_glm.extending import PROMISES
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 

@@ -28,7 +28,7 @@ _HOMES = [
     ("triangle_glm.models.credibility", ["on_level"]),
     ("triangle_glm.reserves.select", ["select"]),
     ("triangle_glm.reserves.combine", ["combine"]),
-    ("triangle_glm.models.paired", ["berquist_sherman"]),
+    ("triangle_glm.models.paid_incurred", ["berquist_sherman"]),
     ("triangle_glm.review", ["Review"]),
 ]
 _MODULES = ["datasets", "extending"]

@@ -34,11 +34,11 @@ from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
 from triangle_glm.models.lognormal import EmpiricalBayes as EmpiricalBayes
 from triangle_glm.models.lognormal import LogNormal as LogNormal
 from triangle_glm.models.chain_ladder import MultivariateChainLadder as MultivariateChainLadder
-from triangle_glm.models.paired import CaseOutstanding as CaseOutstanding
-from triangle_glm.models.paired import FrequencySeverity as FrequencySeverity
-from triangle_glm.models.paired import Munich as Munich
-from triangle_glm.models.paired import PaidIncurredChain as PaidIncurredChain
-from triangle_glm.models.paired import berquist_sherman as berquist_sherman
+from triangle_glm.models.paid_incurred import CaseOutstanding as CaseOutstanding
+from triangle_glm.models.paid_incurred import FrequencySeverity as FrequencySeverity
+from triangle_glm.models.paid_incurred import Munich as Munich
+from triangle_glm.models.paid_incurred import PaidIncurredChain as PaidIncurredChain
+from triangle_glm.models.paid_incurred import berquist_sherman as berquist_sherman
 from triangle_glm.models.spec import from_spec as from_spec
 from triangle_glm.models.kalman.chain_ladder import KalmanChainLadder as KalmanChainLadder
 from triangle_glm.models.kalman.hoerl import KalmanHoerl as KalmanHoerl

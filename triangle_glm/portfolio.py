@@ -64,9 +64,9 @@ from triangle_glm.reserves.combine import (
     following,
     orders,
 )
-from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.reserve import ReserveSample, unknown_variance
 from triangle_glm.reserves.simulation import MAX_KEPT, fix_seed
+from triangle_glm.reserves.uncertainty import probabilities
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.arithmetic import check_one_grid
 from triangle_glm.triangles.link_ratios import Stack, carry_forward, to_ultimate

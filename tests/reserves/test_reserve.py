@@ -7,7 +7,7 @@ from scipy import stats
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
-from triangle_glm.reserves.distributions import Matched
+from triangle_glm.reserves.uncertainty import Matched
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from triangle_glm._document import described
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Results
-from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.hooks import Description, coefficient_table
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary

@@ -33,8 +33,8 @@ from triangle_glm.models import batch
 from triangle_glm.models.base import Results, checked_triangle
 from triangle_glm.models.spec import builder, fits_together, fitted_like, without_hindsight
 from triangle_glm.portfolio import Portfolio, entries
-from triangle_glm.reserves.distributions import DISTRIBUTIONS, Matched, probabilities
 from triangle_glm.reserves.simulation import fix_seed
+from triangle_glm.reserves.uncertainty import DISTRIBUTIONS, Matched, probabilities
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import cut, whole_diagonals

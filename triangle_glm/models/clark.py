@@ -38,7 +38,7 @@ from triangle_glm.design.matrix import standard_errors
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
-from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.reasonableness import (
     format_amount,
     heaviest_future,

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
@@ -14,9 +16,6 @@ from triangle_glm.design.matrix import standard_errors
 from triangle_glm.errors import ModelError
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.triangles import Triangle
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # The size of every check, and the standardised residual below which a fit counts as exact.
 LEVEL, ROUNDING = 0.05, 1e-6
@@ -150,3 +149,27 @@ def calendar_panels(fit: Any) -> list[Effect]:
         return []
     effect, se = table["effect"].to_numpy(), table["se"].to_numpy()
     return [Effect("Log calendar effect", "Calendar period", list(table.index), effect, se)]
+
+
+# What a fit hands to its summary.
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a summary says: single statistics, titled tables and lines of text."""
+
+    facts: dict[str, object] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def coefficient_table(params: pd.Series, bse: pd.Series, df: float | None = None) -> pd.DataFrame:
+    """Return estimates with t tests on ``df`` degrees of freedom, or z tests, and 95% intervals."""
+    from scipy import special
+
+    letter, freedom = ("z", 1e12) if df is None else ("t", max(df, 1))
+    ratio = params / bse.where(bse > 0)
+    reach = special.stdtrit(freedom, 0.975) * bse
+    columns = {"coef": params, "std err": bse, letter: ratio}
+    columns[f"P>|{letter}|"] = 2 * special.stdtr(freedom, -ratio.abs())
+    return pd.DataFrame(columns | {"[0.025": params - reach, "0.975]": params + reach})

@@ -23,7 +23,7 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.models import hooks
-from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import from_expected
 from triangle_glm.patterns.tails import DevPeriods, periods_of

@@ -34,8 +34,8 @@ from triangle_glm.reporting import parts
 from triangle_glm.reporting.records import total_row
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import Combination
-from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.select import Selection
+from triangle_glm.reserves.uncertainty import probabilities
 
 _HEADINGS = {
     "latest": "Latest",

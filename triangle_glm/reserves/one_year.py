@@ -28,7 +28,6 @@ from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, check_choice, note
 from triangle_glm.reserves.basis import FutureCells, RateLike, Rates
-from triangle_glm.reserves.distributions import Matched, probabilities
 from triangle_glm.reserves.reserve import Reserve
 from triangle_glm.reserves.simulation import (
     Block,
@@ -41,7 +40,7 @@ from triangle_glm.reserves.simulation import (
     warn_of_dominant_draws,
     wrapped,
 )
-from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart
+from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart, Matched, probabilities
 from triangle_glm.triangles.grid import Grid
 
 # Cells times draws that are kept, which take 80 MB.

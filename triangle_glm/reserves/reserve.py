@@ -32,12 +32,14 @@ from triangle_glm.errors import (
     warnings_in,
 )
 from triangle_glm.reserves.basis import Basis, FutureCells, RateLike, Rates
-from triangle_glm.reserves.distributions import Matched, default_for, probabilities
 from triangle_glm.reserves.uncertainty import (
     AnalyticUncertainty,
     Covariance,
+    Matched,
     SimulatedUncertainty,
     Uncertainty,
+    default_for,
+    probabilities,
 )
 from triangle_glm.triangles.grid import ByOrigin
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import triangle_glm as tg
 from tests.models.kalman.simulator import claims
-from triangle_glm.extending.conformance import diagnostics, future, labels, summaries, sums
+from triangle_glm.extending import diagnostics, future, labels, summaries, sums
 from triangle_glm.models.kalman import has_case_reserves
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")

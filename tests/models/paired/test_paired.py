@@ -5,7 +5,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.models.paired.cases import segment
-from triangle_glm.models.paired import paid_incurred_chain
+from triangle_glm.models.paid_incurred import paid_incurred_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 

@@ -30,7 +30,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn, within
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results, checked_triangle
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import Compared, heaviest_future, warn_if_far
 from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.reserves import Reserve

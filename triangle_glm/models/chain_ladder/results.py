@@ -26,7 +26,7 @@ from triangle_glm.models.chain_ladder.model import (
     describe_link,
     parts_of_sigma,
 )
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.inference import development_table
 from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.averages import SIGMA_RULES, LinkRatioAverage, link_ratio_table

@@ -30,7 +30,7 @@ from triangle_glm.models.claims.reserve import (
 )
 from triangle_glm.models.claims.setup import Setup
 from triangle_glm.models.claims.severity import Severity
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells

@@ -30,7 +30,7 @@ from triangle_glm.models.credibility.errors import (
     poisson_gamma_skewness,
 )
 from triangle_glm.models.credibility.estimation import GIVE_VARIANCES
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import (
     Compared,
     heaviest_residuals,

@@ -25,7 +25,6 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import DataError, ModelError, collect_caveats, listing, note, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.description import Description
 from triangle_glm.models.glm.bootstrap import residual_pool
 from triangle_glm.models.glm.model import solve
 from triangle_glm.models.glm.results import GLMResults
@@ -36,6 +35,7 @@ from triangle_glm.models.glm.solvers import (
     GLMProblem,
     GLMSolution,
 )
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.lognormal.finney import Gaussian, LognormalSampler
 from triangle_glm.models.lognormal.nonpositive import report_left_out
 from triangle_glm.models.weights import check_exposure, future_weights

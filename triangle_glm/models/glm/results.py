@@ -19,11 +19,11 @@ from triangle_glm.design.matrix import in_span
 from triangle_glm.errors import ModelError, Row, check_choice, rows_where, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
-from triangle_glm.models.description import Description, coefficient_table
 from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.margins import TwoWaySolution, name_lines, nearly_cancelling
 from triangle_glm.models.glm.solvers import GLMSolution
 from triangle_glm.models.glm.tweedie import PowerProfile
+from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.inference import (
     FormulaResults,
     RowColumn,

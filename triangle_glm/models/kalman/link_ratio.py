@@ -35,8 +35,8 @@ from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, collect_caveats, note, relay, silenced, warn
 from triangle_glm.models import hooks
-from triangle_glm.models.description import Description
 from triangle_glm.models.glm import GLM
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman.base import (
     BayesianKalmanResults,
     StateSpaceModel,

@@ -38,7 +38,7 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.models import hooks
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman import link_ratio_model, unreal_case_reserves
 from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceModel, ar1_correlations
 from triangle_glm.models.kalman.paid_incurred_equations import (

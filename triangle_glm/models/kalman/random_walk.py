@@ -43,7 +43,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import hooks
 from triangle_glm.models.base import checked_triangle
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman.base import StateSpaceModel, StateSpaceResults
 from triangle_glm.models.kalman.variances import (
     AT_ZERO,

@@ -22,7 +22,7 @@ from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.matrix import Design, check_rank, null_space
 from triangle_glm.errors import DataError, ModelError, listing, nearest, warn
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.lognormal.results import LogLinearModel, LogLinearResults, LogRegression
 
 MAX_ITERATIONS = 2000

@@ -23,7 +23,7 @@ from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.design.matrix import Design
 from triangle_glm.errors import DataError, ModelError, warn
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.lognormal.bayes import (
     LEAST_VARIANCE,
     MAX_ITERATIONS,

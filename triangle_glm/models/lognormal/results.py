@@ -24,7 +24,7 @@ from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model, Results
-from triangle_glm.models.description import Description, coefficient_table
+from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.inference import (
     FormulaResults,
     calendar_table,

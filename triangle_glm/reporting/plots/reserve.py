@@ -21,8 +21,8 @@ from triangle_glm.errors import DataError, check_choice
 from triangle_glm.reporting.parts import signed, words_for
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.distributions import probabilities
 from triangle_glm.reserves.select import Workings
+from triangle_glm.reserves.uncertainty import probabilities
 
 _MARKS = {0.75: (0, (1, 1.5)), 0.95: (0, (4, 2)), 0.995: (0, (6, 2, 1, 2))}
 _FILL = "#A3CBE3"

@@ -23,12 +23,9 @@ import pandas as pd
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import (
-    ModelError,
-    warn,
-)
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.results import (
+from triangle_glm.models.paid_incurred.results import (
     MeasurePair,
     PairedResults,
     Shocks,

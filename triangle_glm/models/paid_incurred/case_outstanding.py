@@ -13,12 +13,9 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import (
-    ModelError,
-    warn,
-)
+from triangle_glm.errors import ModelError, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.results import (
+from triangle_glm.models.paid_incurred.results import (
     MeasurePair,
     PairedResults,
     Shocks,

@@ -1,4 +1,4 @@
-"""The promises that every model keeps, as checks that anyone can run on their own."""
+"""The parts from which a model of your own is built, beside `Model`, `Results` and `Reserve`."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ import numpy as np
 from triangle_glm.errors import ModelError, silenced
 from triangle_glm.models.spec import builder, from_spec
 from triangle_glm.triangles.segment import Segment
+
+# The promises that every model keeps, as checks that anyone can run on their own.
 
 
 def check_model(model: Any, data: Any = None) -> None:

@@ -18,15 +18,9 @@ import pandas as pd
 
 from triangle_glm._linalg import group_sums, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import (
-    DataError,
-    ModelError,
-    check_choice,
-    note,
-    warn,
-)
+from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
 from triangle_glm.models import hooks
-from triangle_glm.models.description import Description
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import FAR, format_amount, heaviest_future, warn_if_far
 from triangle_glm.models.results import Results
 from triangle_glm.reserves import Reserve

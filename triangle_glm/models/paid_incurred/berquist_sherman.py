@@ -17,17 +17,13 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import (
-    DataError,
-    check_choice,
-    warn,
-)
-from triangle_glm.models.paired.frequency_severity import (
+from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.models.paid_incurred.frequency_severity import (
     COUNTS,
     ultimate_counts,
     warn_if_more_closed_than_reported,
 )
-from triangle_glm.models.paired.results import MeasurePair
+from triangle_glm.models.paid_incurred.results import MeasurePair
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import ByOrigin, Grid
 from triangle_glm.triangles.segment import Segment, measure

@@ -18,13 +18,9 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import (
-    ModelError,
-    note,
-    warn,
-)
+from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.paired.results import (
+from triangle_glm.models.paid_incurred.results import (
     BASES,
     ROUNDING,
     MeasurePair,
