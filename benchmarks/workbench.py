@@ -48,7 +48,7 @@ def write_review(folder, settings=""):
     return path
 
 
-def say(what, times):
+def show(what, times):
     print(f"{what}: median {np.median(times):.0f} ms, worst {max(times):.0f} ms")
 
 
@@ -61,7 +61,7 @@ def time_server(session):
         answer = client.post(url, json={"revision": session.revision, "edit": edit})
         times.append(1e3 * (time.process_time() - began))
         assert answer.status_code == 200, answer.json
-    say("The server's answer, in CPU time", times)
+    show("The server's answer, in CPU time", times)
 
 
 def page_time(tools):
@@ -86,8 +86,8 @@ def time_page(browser, session, what, *, simulating):
         own.append(page_time(tools) - began)
     page.close()
     server.stop()
-    say(what, times)
-    say("  of which the page's own CPU time", own)
+    show(what, times)
+    show("  of which the page's own CPU time", own)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import triangle_glm as tg
-from tests.reporting.pack.reviews import single, write_claims
+from tests.reporting.reviews import single, write_claims
 from triangle_glm import _options
 from triangle_glm.cli import flags
 from triangle_glm.extending import option, with_options

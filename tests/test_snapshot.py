@@ -13,7 +13,7 @@ import openpyxl
 import pytest
 
 import triangle_glm as tg
-from tests.reporting.pack.reviews import usual, write_claims
+from tests.reporting.reviews import usual, write_claims
 from triangle_glm.errors import silenced
 from triangle_glm.workbench import views
 from triangle_glm.workbench.session import Session

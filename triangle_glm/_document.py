@@ -294,7 +294,8 @@ class Document(Section):
 
     @property
     def tables(self) -> list[Table]:
-        return [getattr(x, "table", x) for x in self.parts if isinstance(x, Table | Facts)]  # type: ignore[misc]
+        tabular = (part for part in self.parts if isinstance(part, Table | Facts))
+        return [part.table if isinstance(part, Facts) else part for part in tabular]
 
     @property
     def notes(self) -> list[str]:

@@ -38,7 +38,7 @@ def few_draws(monkeypatch):
 @pytest.mark.parametrize("case", peer_cases("calendar_test"), ids=case_id)
 def test_macks_calendar_test_agrees_with_r(case):
     tri, expected = sample(case["sample"]), case["values"]
-    found = checks.calendar_years(checks.link_ratios(tri), tri.grid.calendar[:, 1:])
+    found = checks.calendar_years(tri.link_ratios().to_numpy().round(12), tri.grid.calendar[:, 1:])
     assert found == pytest.approx([expected[name] for name in ("Z", "E", "Var")], rel=1e-9)
     row, (low, high) = tg.Mack(tri).fit().checks().loc["Mack calendar years"], expected["range"]
     assert row["statistic"] == expected["Z"]
@@ -201,3 +201,13 @@ def test_the_check_of_the_prior_is_statsmodels_f_test_of_a_level_and_a_trend():
 def test_the_verdict_says_which_way_a_prior_is_wrong(prior, words):
     fit = tg.BornhuetterFerguson(TAYLOR_ASHE, prior=prior).fit()
     assert words in fit.checks().loc["prior", "verdict"]
+
+
+def test_tied_link_ratios_share_their_rank_and_a_constant_step_is_left_out():
+    ratios = np.random.default_rng(0).integers(0, 4, (9, 6)).astype(float)
+    ratios[np.add.outer(range(9), range(6)) > 8] = np.nan
+    ratios[:4, 5] = 1.0
+    pairs = [ratios[: 8 - k, k : k + 2] for k in range(4)]
+    weights = np.array([len(x) - 1 for x in pairs])
+    expected = weights @ [stats.spearmanr(*x.T).statistic for x in pairs] / weights.sum()
+    assert checks.factor_correlation(ratios) == pytest.approx((expected, 0, 1 / weights.sum()))

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.models.base import Results
 from triangle_glm.patterns.tails import DevPeriods
@@ -52,7 +52,7 @@ def actual_vs_expected(
             f"The later triangle ends at {later.grid.valuation_label()}, which is not after the "
             "fit's valuation. Fit the model to the earlier one, which .as_of(period) gives."
         )
-    gone = old.future.any(axis=1)
+    gone = old.lengths < old.shape[1]
     gone[step.dropped : step.dropped + later.shape[0]] = False
     if gone.any():
         warn(f"The later triangle lacks {old.name_origins(gone)}, so it is on neither side.")
@@ -94,7 +94,8 @@ def _cell_by_cell(
     inside[inside] = known[row[inside], dev[inside]]
 
     # Each cell's row of the table, and the number of the reserve's rows that come before the first.
-    groups, index, shift = np.zeros(grid.shape, dtype=np.intp), pd.Index(["total"]), 0
+    groups: IntArray = np.zeros(grid.shape, dtype=np.intp)
+    index, shift = pd.Index(["total"]), 0
     if by == "origin":
         groups, index, shift = np.indices(grid.shape)[0], grid.origin_index(), step.dropped
     elif by == "calendar":

@@ -414,7 +414,7 @@ class Backtest:
             }
             fits = "do not fit" if self.ks > self.ks_critical else "are consistent with"
             verdict = f"At the 5% level the outcomes {fits} the predicted distributions."
-        parts = [Facts(list(facts.items())), verdict, *batch.row_lines(self.table)]
+        parts: list[Any] = [Facts(list(facts.items())), verdict, *batch.row_lines(self.table)]
         return DocumentSummary(Document("Back-test", parts))
 
     def plot(self, *, ax: Any = None, label: str | None = None) -> Figure:

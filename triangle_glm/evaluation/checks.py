@@ -12,6 +12,7 @@ Mack's tests use only the ranks of the link ratios within each age, and a normal
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -139,12 +140,6 @@ class RankTest(NamedTuple):
         return math.erfc(abs(self.statistic - self.mean) / math.sqrt(2 * self.variance))
 
 
-def link_ratios(triangle: Triangle) -> FloatArray:
-    """Return the ratios by origin and step; NaN if unknown, excluded or starting from zero."""
-    # Rounded, so that equal ratios tie in any currency.
-    return np.round(Links.of(triangle).ratios(), 12)
-
-
 def calendar_years(ratios: FloatArray, calendar: IntArray) -> RankTest:
     """Test whether large and small link ratios gather on diagonals (Mack 1994, appendix H).
 
@@ -233,7 +228,8 @@ def calendar_trend(residuals: SimulatedResiduals) -> Check:
         return untested("the model fits every calendar period")
     start, score, p_value = found
     when = show(residuals.grid.calendar_label(int(starts[start])))
-    failed = f"The calendar trend turns {'upward' if score > 0 else 'downward'} after period {when} or so."
+    way = "upward" if score > 0 else "downward"
+    failed = f"The calendar trend turns {way} after period {when} or so."
     return _verdict(score, p_value, failed, "No sign of a calendar trend that the model misses.")
 
 
@@ -317,7 +313,7 @@ def outliers(residuals: SimulatedResiduals) -> Check:
     return _verdict(value, p_value, failed, f"No outlier; the largest residual is at {place}.")
 
 
-_OF_RESIDUALS = {
+_OF_RESIDUALS: dict[str, Callable[[SimulatedResiduals], Check]] = {
     "calendar trend": calendar_trend,
     "unequal variance": unequal_variance,
     "normality": normality,
@@ -330,7 +326,8 @@ _OF_RESIDUALS = {
 
 
 def _of_link_ratios(triangle: Triangle) -> dict[str, Check]:
-    ratios = link_ratios(triangle)
+    # Rounded, so that equal ratios tie in any currency.
+    ratios = np.round(Links.of(triangle).ratios(), 12)
     years = calendar_years(ratios, triangle.grid.calendar[:, 1:])
     factors = factor_correlation(ratios)
     # With less than this to go on, no outcome at all would be significant.

@@ -186,7 +186,7 @@ class Comparison:
             headings = {name: name.capitalize() for name in _HOLDOUT} | {"crps": "CRPS"}
             tables.append(Table(table, "Hold-out", formats | {"percentile": share}, headings))
             notes = [*notes, "A lower CRPS is better, but one hold-out is weak evidence."]
-        parts = [*tables, *notes, *batch.row_lines(table)]
+        parts: list[Any] = [*tables, *notes, *batch.row_lines(table)]
         return DocumentSummary(Document("Comparison of models", parts))
 
     def plot(self, *, fig: Any = None) -> Figure:

@@ -59,7 +59,8 @@ def abbreviations(names: Collection[str], length: int) -> dict[str, str]:
     """Shorten names. Of those that start alike, the start and the part that differs are kept."""
     found, kept = {}, length // 2
     for name in names:
-        shared = max((len(commonprefix([name, x])) for x in names if x != name), default=0)
+        starts = (commonprefix([name, x]) for x in names if x != name)  # noqa: RUF071
+        shared = max(map(len, starts), default=0)
         found[name] = shortened(name, length)
         if shared >= length and len(name) > length:
             end = shortened(name[min(shared, len(name) - kept) :], kept)
@@ -156,7 +157,9 @@ class ExcelSheet:
             content = float(content) if math.isfinite(content) else None
         if content is not None or "bg_color" in style or "top" in style:
             self._cells.append((row, column, content, style))
-        return Cell(self._prefix, row, column, getattr(content, "value", content))
+        return Cell(
+            self._prefix, row, column, content.value if isinstance(content, Term) else content
+        )
 
     def text(self, row: int, column: int, value: object, style: Style) -> None:
         self._cells.append((row, column, label(value), style))

@@ -288,7 +288,7 @@ def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
 
 
 def _data_code(data: Any) -> str:
-    """Return the expression that builds a model's data. Raise `DataError` if none is short and exact."""
+    """Return the Python that builds a model's data, or raise if none is both short and exact."""
     if isinstance(data, dict):
         return f"{{{', '.join(f'{str(key)!r}: {_data_code(x)}' for key, x in data.items())}}}"
     if isinstance(data, Segment):

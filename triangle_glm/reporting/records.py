@@ -90,7 +90,7 @@ def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [{"key": key} | plain(row) for key, row in zip(keys, rows, strict=True)]
 
 
-def _draws_record(sample: ReserveSample) -> dict[str, Any]:
+def _draws_record(sample: ReserveSample | PortfolioSample) -> dict[str, Any]:
     levels = usable_levels(len(sample.draws))
     return {
         "draws": len(sample.draws),

@@ -32,6 +32,7 @@ from triangle_glm.review.change import SegmentChange
 from triangle_glm.review.data import check_output
 from triangle_glm.review.judgements import split_reasons
 from triangle_glm.review.results import ReviewResult, SegmentResult, has_enough_draws
+from triangle_glm.review.syntax import ReviewError
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 
 MOVEMENTS = {
@@ -110,8 +111,8 @@ def review_summary(result: ReviewResult) -> Document:
 def _counted_methods(booking: Booking) -> list[MethodResult]:
     """Return the methods with weight, the one that gives the errors, and those that they name."""
     work = booking.booked.workings
-    weighted = zip(work.methods, work.weights.any(axis=0), strict=True)
-    found = [booking.methods[name] for name, has_weight in weighted if has_weight]
+    weighted = zip(work.methods, work.weights.T, strict=True)
+    found = [booking.methods[name] for name, weights in weighted if weights.any()]
     found += [booking.uncertainty] if booking.uncertainty else []
     for method in found:
         found += [other for other in method.nested.values() if other not in found]
@@ -124,7 +125,7 @@ def segment_checks(segment: SegmentResult) -> parts.Checks:
     return {(method.name,): parts.or_reason(method.fit.checks) for method in methods}
 
 
-def _failure(error: Any, segments: Iterable[SegmentResult]) -> Caveat:
+def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
     """Word a failure for a pack, which is passed on, without quoting a file that was not read."""
     for segment in segments:
         if segment.error is error and segment.data is None:
@@ -132,7 +133,7 @@ def _failure(error: Any, segments: Iterable[SegmentResult]) -> Caveat:
                 f"{segment.plan.data.file} could not be read. The reason may quote its cells, so it "
                 "is shown only where the review is run."
             )
-            return Caveat(str(type(error)(error.key, cause)), "error")
+            return Caveat(str(ReviewError(error.key, cause)), "error")
     return Caveat(str(error), "error")
 
 
@@ -293,7 +294,7 @@ def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Docum
         return Document(plan.title, [subtitle, attention])
     present = booking.discounted if booking.discounted.discounted else None
     by_origin = amounts_table(booking.booked, "origin", "By origin", present, omit=())
-    change = segment.change and _movement_table(segment.change, "Ultimates, and what emerged")
+    change: Any = segment.change and _movement_table(segment.change, "Ultimates, and what emerged")
     data, development = _triangles(booking)
     sections = [
         Section("Booked", [by_origin, _cash_flows(booking, present, by_origin)]),

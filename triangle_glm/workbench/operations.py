@@ -230,9 +230,9 @@ def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any])
         return _method_edit(method, label, **keys)
     chosen = {word: spec[own] for own, word in EXCLUSIONS.items() if spec.get(own)}
     whole = method.data.measures.get(method.measure, method.data.paid)
-    had = Links.of(method.fit.triangle).used.any(axis=0)
+    had = Links.of(method.fit.triangle).used.sum(axis=0)
     given, because = reasons(method), {}
-    for step, has in enumerate(Links.of(whole.exclude(**chosen)).used.any(axis=0)):
+    for step, has in enumerate(Links.of(whole.exclude(**chosen)).used.sum(axis=0)):
         heading = f"Factor {method.data.grid.step_labels()[step]}"
         if had[step] and not has and step not in typed:
             typed[step], because[heading] = _tidy(round(factors[step], _DECIMALS)), HELD
@@ -250,7 +250,7 @@ def select_average(method: MethodResult, *, name: str, step: int | None) -> Edit
     grid, spec, typed = method.data.grid, method.plan.spec, _editable_factors(method)
     if step is None:
         keys = {key: AVERAGES[name].get(key) for key in (*AVERAGE_OPTIONS, "alpha", "factors")}
-        return _method_edit(method, f"Selected “{name}” at every step", **keys)
+        return _method_edit(method, f"Selected “{name}” at every step", None, **keys)
     where, keys = _at(grid.step_labels(), step, "step"), {}
     rule = ({"average": "volume"} if "alpha" in spec else {}) | AVERAGES[name]
     for key in AVERAGE_OPTIONS:
@@ -258,7 +258,7 @@ def select_average(method: MethodResult, *, name: str, step: int | None) -> Edit
         keys[key] = values[0] if len(set(values.values())) == 1 else _by_age(method, values)
     if typed.pop(step, None) is not None:
         keys["factors"] = _by_age(method, typed)
-    return _method_edit(method, f"Selected “{name}” at {where}", **keys)
+    return _method_edit(method, f"Selected “{name}” at {where}", None, **keys)
 
 
 def type_factor(method: MethodResult, *, step: int, text: str) -> Edit:
@@ -404,8 +404,8 @@ def _rebalanced(booking: Booking, entry: Entry, name: str, text: str) -> dict[st
         others = {x: 1 for x in names if x != name}
         if len(others) != 1:
             raise DataError(
-                f"No other method has weight here to take the remaining {percent(1 - weight)}. Type "
-                f"that under the method that should have it{'' if others else ', which the file lacks'}."
+                f"No other method has weight here to take the remaining {percent(1 - weight)}. "
+                + ("Type that under the method that should have it." if others else "Add a method.")
             )
     rest = (1 - weight) / (sum(others.values()) or 1)
     weights = {x: w * rest for x, w in others.items()} | {name: weight}

@@ -1,4 +1,4 @@
-"""A review that is open: its text with unsaved changes, the way back, and the file on disk."""
+"""An open review: its text with unsaved changes, the undo history, and the file on disk."""
 
 from __future__ import annotations
 
@@ -100,10 +100,10 @@ class Session:
         self._update_copy()
 
     def undo(self) -> None:
-        self._travel(self.undoable, self.redoable, "Undid")
+        self._step_through(self.undoable, self.redoable, "Undid")
 
     def redo(self) -> None:
-        self._travel(self.redoable, self.undoable, "Redid")
+        self._step_through(self.redoable, self.undoable, "Redid")
 
     def save(self) -> None:
         """Replace the file in one step, unless someone else has changed it."""
@@ -141,7 +141,7 @@ class Session:
         """Save over a file that has changed, and return where its version was put."""
         copy = None
         if self.path.exists():
-            copy = self._set_aside(read_text(self.path, syntax.MAX_BYTES), "disk")
+            copy = self._write_copy(read_text(self.path, syntax.MAX_BYTES), "disk")
         self._write()
         return copy
 
@@ -154,10 +154,10 @@ class Session:
         return copy
 
     def keep_unsaved(self) -> Path | None:
-        """Leave the copy of any unsaved changes for good, and return its path."""
+        """Keep the copy of any unsaved changes permanently, and return its path."""
         if not self.unsaved:
             return None
-        return self._set_aside(self.result.text, "unsaved", self._take_copy())
+        return self._write_copy(self.result.text, "unsaved", self._release_copy())
 
     def pack(self, page: bool) -> bytes:
         """Return the pack of the review as it stands, with its draws. This needs no lock."""
@@ -167,17 +167,17 @@ class Session:
         )
         return pack_content(full, page)
 
-    def _take_copy(self) -> Path | None:
-        """Give up the copy of the unsaved changes, and return it unless someone else has changed it."""
+    def _release_copy(self) -> Path | None:
+        """Stop tracking the copy of the unsaved changes, and return its path if it is unaltered."""
         held, self._copy = self._copy, None
         return held[0] if held and held[0].is_file() and stamp_of(held[0]) == held[1] else None
 
     def _update_copy(self) -> None:
-        # A folder that takes no copy must not stop the work; `keep_unsaved` reports it.
+        # A read-only folder must not stop the work; `keep_unsaved` reports it.
         with suppress(DataError, OSError):
             if copy := self.keep_unsaved():
                 self._copy = copy, stamp_of(copy)
-            elif copy := self._take_copy():
+            elif copy := self._release_copy():
                 copy.unlink()
 
     def _run(self, text: str) -> ReviewResult:
@@ -197,7 +197,9 @@ class Session:
             self.last, self.before = label, self.result
         self.result = result
 
-    def _travel(self, source: deque[HistoryStep], target: deque[HistoryStep], verb: str) -> None:
+    def _step_through(
+        self, source: deque[HistoryStep], target: deque[HistoryStep], verb: str
+    ) -> None:
         if source:
             result = self._run(source[-1].text)
             label = source.pop().label
@@ -218,7 +220,7 @@ class Session:
         self._base, self.conflict = self.result.text, None
         self._update_copy()
 
-    def _set_aside(self, text: str, kind: str, copy: Path | None = None) -> Path:
+    def _write_copy(self, text: str, kind: str, copy: Path | None = None) -> Path:
         names = (self.path.with_name(f"{self.path.stem}.{kind}-{k}.toml") for k in count(1))
         copy = copy or next(name for name in names if not os.path.lexists(name))
         write_atomically(copy, text.encode())

@@ -124,7 +124,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
 
 
 def _exposure(booking: Booking | None) -> float:
-    exposure = booking and booking.booked.workings.exposure
+    exposure: Any = booking and booking.booked.workings.exposure
     return np.nan if exposure is None else float(np.sum(exposure)) or np.nan
 
 
@@ -310,9 +310,10 @@ def _judgements(method: MethodResult) -> list[View]:
         )
         decided.setdefault(one.heading, []).append("excluded" if one.key in EXCLUSIONS else text)
     given = operations.reasons(method)
+    decided[""] = []
     return [
         {"subject": heading, "decision": ", ".join(dict.fromkeys(texts)), "why": given[heading]}
-        for heading, texts in (decided | {"": []}).items()
+        for heading, texts in decided.items()
     ]
 
 

@@ -150,7 +150,7 @@ def _write_summary(
         sheet.note(f"FAILED, so there is no total. {failure}", _FAILED)
     sheet.section("Booked figures")
     _write_figures(sheet, result, booked)
-    named = [*result.segments.items(), ("Total", result)]
+    named: list[tuple[str, Any]] = [*result.segments.items(), ("Total", result)]
     if rows := [(name, x.quantiles) for name, x in named if x.quantiles]:
         sheet.section("Quantiles of the reserve when run", "They are not discounted.")
         sheet.header(["Level", *map(percent, rows[0][1])])
@@ -270,21 +270,21 @@ def _write_cash_flows(
     """Spread each origin's reserve over future periods, as `select` does."""
     grid, work = booking.data.grid, booking.booked.workings
     names = work.methods if booking.plan.payout is None else [booking.plan.payout]
-    offered = {name: cells for name in names if (cells := methods[name].payments) is not None}
-    if not offered:
+    payments = {name: cells for name in names if (cells := methods[name].payments) is not None}
+    if not payments:
         sheet.section("Timing", "Values: with no paid method, the paid chain ladder's shares.")
         block = ColumnBlock(sheet, grid.origins, total=False)
         periods = zip(future_periods(grid, work.payout.shape[1]), work.payout.T, strict=True)
         expected = by_row([block.column(*period, SHARE | VALUE) for period in periods])
-    elif len(offered) == 1:
-        ((name, expected),) = offered.items()
+    elif len(payments) == 1:
+        ((name, expected),) = payments.items()
         sheet.note(f"The cash flows follow the expected payments of {name}.")
         choices = [term(1)] * len(expected)
     else:
-        expected, choices = _write_followed(sheet, grid, offered, weights)
-    if offered:
+        expected, choices = _write_followed(sheet, grid, payments, weights)
+    if payments:
         mature = np.flatnonzero(~grid.future.any(axis=1))
-        left = [sum((add_up(rows[i]) for i in mature), term(0)) for rows in offered.values()]
+        left = [sum((add_up(rows[i]) for i in mature), term(0)) for rows in payments.values()]
         reserves = [call("CHOOSE", choice, *left) for choice in choices]
         expected = _extend(sheet, data, expected, reserves, unpaid, work.beyond)
     flows = _spread(sheet, grid, expected, unpaid)
@@ -295,7 +295,7 @@ def _write_cash_flows(
 def _write_followed(
     sheet: ExcelSheet,
     grid: Grid,
-    offered: Mapping[str, list[list[Cell]]],
+    payments: Mapping[str, list[list[Cell]]],
     counted: Mapping[str, list[Term]],
 ) -> tuple[list[list[Cell]], list[Term]]:
     sheet.section(
@@ -304,9 +304,9 @@ def _write_followed(
         "over all origins breaks a tie.",
     )
     block = ColumnBlock(sheet, grid.origins, total=False)
-    weights = {x: block.column(f"Weight of {x}", counted[x], SHARE) for x in offered}
+    weights = {x: block.column(f"Weight of {x}", counted[x], SHARE) for x in payments}
     ranks = []
-    for k, (name, rows) in enumerate(offered.items(), start=1):
+    for k, (name, rows) in enumerate(payments.items(), start=1):
         tie = call("AVERAGE", span(weights[name])) * 1e-9
         pairs = zip(rows, weights[name], strict=True)
         column = (call("IF", gross(row) > 0, weight + tie, -1) for row, weight in pairs)
@@ -317,7 +317,7 @@ def _write_followed(
     sheet.section("Expected payments of that method")
     followed = []
     for i, choice in enumerate(choices):
-        options = [_filled(rows[i]) for rows in offered.values()]
+        options = [_trimmed(rows[i]) for rows in payments.values()]
         followed.append(
             [
                 call("CHOOSE", choice, *(row[k] if k < len(row) else 0 for row in options))
@@ -343,7 +343,7 @@ def _extend(
     grid, paid = data.grid, data.latest["paid"]
     sheet.section(
         "Extending the pattern to the booked ultimates",
-        "The origins at the last age show by how much it falls short. That part is paid later.",
+        "The origins at the last age show the shortfall of the pattern, which is paid as a tail.",
     )
     count, width = int((~grid.future.any(axis=1)).sum()), grid.shape[1]
     rows = data.cumulative["paid"][:count]
@@ -360,19 +360,19 @@ def _extend(
     block = ColumnBlock(sheet, grid.origins)
     factors = (call("IF", last + x > 0, booked / (last + x), 1) for x in reserves)
     tails, amounts = block.column("Shortfall factor", factors, FACTOR), []
-    for tail, row, to_date, owed in zip(tails, map(_filled, expected), paid, unpaid, strict=True):
+    for tail, row, to_date, owed in zip(tails, map(_trimmed, expected), paid, unpaid, strict=True):
         short = call("MIN", (tail - 1) * (to_date + add_up(row)), owed - add_up(row))
         amounts.append(call("IF", gross(row) > 0, call("MAX", short, 0), abs(owed)))
     flows = []
     for i, amount in enumerate(block.amounts("Paid after the last age", amounts)):
         later = [None] * (width - grid.lengths[i]) + [amount * (b - a) for a, b in pairwise(shares)]
-        pairs = zip_longest(_filled(expected[i]), later)
+        pairs = zip_longest(_trimmed(expected[i]), later)
         flows.append([y if x is None else x if y is None else x + y for x, y in pairs])
     sheet.section("Expected payments, extended")
     return write_flows(sheet, grid, flows)
 
 
-def _filled(row: list[Cell]) -> list[Cell]:
+def _trimmed(row: list[Cell]) -> list[Cell]:
     """Drop the empty cells from the end of a row, but not its first."""
     return row[: max((k for k, cell in enumerate(row) if not cell.empty), default=0) + 1]
 
@@ -385,7 +385,7 @@ def _spread(
         "Scaling the expected payments to the reserve",
         "Where recoveries cancel most payments, a larger reserve follows the payments alone.",
     )
-    block, rows = ColumnBlock(sheet, grid.origins, total=False), [_filled(row) for row in expected]
+    block, rows = ColumnBlock(sheet, grid.origins, total=False), [_trimmed(row) for row in expected]
     unpaid = block.amounts("Reserve", reserves)
     net = block.amounts("Expected, net", map(add_up, rows))
     size = block.amounts("Expected, unsigned", map(gross, rows))
@@ -393,14 +393,16 @@ def _spread(
     for owed, x, y in zip(unpaid, net, size, strict=True):
         within = call("AND", owed * x > 0, abs(x) * (1 + 1e-9) >= abs(owed), abs(x) > y * ROUNDING)
         tests.append(call("IF", call("OR", abs(x) >= y / 2, within), 1, 0))
-    sound = block.column("Recoveries count", tests, WHOLE)
+    counts_recoveries = block.column("Recoveries count", tests, WHOLE)
     scales = (
         quotient(owed, call("IF", test, x, (x + y) / 2), 0)
-        for owed, test, x, y in zip(unpaid, sound, net, size, strict=True)
+        for owed, test, x, y in zip(unpaid, counts_recoveries, net, size, strict=True)
     )
     flows = []
     for i, scale in enumerate(block.column("Scale", scales, FACTOR)):
-        first, *later = (scale * call("IF", sound[i], x, call("MAX", x, 0)) for x in rows[i])
+        first, *later = (
+            scale * call("IF", counts_recoveries[i], x, call("MAX", x, 0)) for x in rows[i]
+        )
         flows.append([call("IF", size[i].equals(0), unpaid[i], first), *later])
     return flows
 

@@ -165,7 +165,7 @@ def _bounds(
     return horizons, bounds
 
 
-# Six views of a fit's standardised residuals.
+# Residuals
 
 
 _MOST_BINS = 24
@@ -209,7 +209,7 @@ def plot_diagnostics(fit: Results, fig: Any) -> Any:
 def _dots(ax: Any, x: Any, y: FloatArray) -> None:
     count = max(len(y), 1)
     size, alpha = np.clip(160 / count**0.5, 2.5, 24), np.clip(9 / count**0.45, 0.18, 0.8)
-    # In a crowd the dots fade, but those far out must not.
+    # Many dots are drawn translucent, except for the outliers.
     far = np.abs(y) > _REACH
     colours = to_rgba_array(style.BLUE, np.where(far, 0.9, alpha)) if len(y) else None
     sizes = np.where(far, max(size, 8), size)
@@ -288,7 +288,7 @@ def _heat_map(ax: Any, grid: Grid, rectangle: FloatArray) -> None:
     style.label_ticks(ax.yaxis, grid.origins)
 
 
-# A fit's effects of origin, age and calendar period, with 95% bands.
+# Effects of origin, age and calendar period, with 95% bands
 
 
 _Z = 1.959964
@@ -308,12 +308,15 @@ def _draw_effect(ax: Any, effect: Effect) -> None:
     estimate, x = effect.estimate, np.arange(len(effect.estimate))
     low, high = estimate - _Z * effect.se, estimate + _Z * effect.se
     if effect.logged:
-        # Past a relative error of 1 the log scale's band is too wide to be of use, so it stays symmetric.
-        sound = (estimate > 0) & (effect.se < estimate)
-        ratio = np.exp(_Z * np.divide(effect.se, estimate, out=np.zeros(len(x)), where=sound))
-        low, high = np.where(sound, estimate / ratio, low), np.where(sound, estimate * ratio, high)
+        # Past a relative error of 1 a band on the log scale is too wide, so it stays symmetric.
+        on_log = (estimate > 0) & (effect.se < estimate)
+        ratio = np.exp(_Z * np.divide(effect.se, estimate, out=np.zeros(len(x)), where=on_log))
+        low, high = (
+            np.where(on_log, estimate / ratio, low),
+            np.where(on_log, estimate * ratio, high),
+        )
     if effect.axis == "Step" and list(effect.labels[-1:]) == ["tail"]:
-        # It spans many periods, so it is no part of the curve.
+        # The tail spans many periods, so it is drawn apart from the curve.
         ax.vlines(x[-1], low[-1], high[-1], color=style.VERMILION, linewidth=1.2)
         ax.plot(x[-1], estimate[-1], "D", color=style.VERMILION, markersize=5, label="Tail")
         x, estimate, low, high = x[:-1], estimate[:-1], low[:-1], high[:-1]
@@ -348,8 +351,8 @@ _KINDS = {
     "filtered": (style.VERMILION, "--", "Filtered: as first estimated"),
     "smoothed": (style.BLUE, "-", "Smoothed: from all the cells"),
 }
-# The lattice has an effect for each cell. A component is drawn along the way in which it steps, on
-# the longest line that is not an edge: the level to fix, and its position.
+# The lattice has an effect for each cell. A component is drawn in the direction of its random walk,
+# along the longest line that is not an edge. This gives the index level to fix, and its position.
 _LINES = {"horizontal": ("age", 1), "vertical": ("origin", 2)}
 
 

@@ -71,7 +71,7 @@ def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> An
 
 
 def _histogram(ax: Any, draws: np.ndarray) -> int:
-    """Draw the draws, and return how many lie so far out that they would flatten the rest."""
+    """Draw a histogram, and return the number of extreme draws that are left out of it."""
     low, high = np.quantile(draws, [0.005, 0.995])
     reach = 0.4 * (high - low) or np.inf
     shown = draws[(draws >= low - reach) & (draws <= high + reach)]
@@ -171,7 +171,7 @@ def plot_methods(work: Workings, show: str, ax: Any) -> Any:
     )
 
 
-# From last time's ultimates to this time's, cause by cause.
+# The change in a review's ultimates, by cause.
 
 
 def plot_waterfall(change: Any, ax: Any = None) -> Any:

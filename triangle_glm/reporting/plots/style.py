@@ -47,7 +47,8 @@ def rendered(draw: Callable[..., Any], description: str, origins: Any) -> _docum
     review's pack a quarter slower. So margins are fixed, unless the origins have long names.
     """
     measured = any(len(str(origin)) > _SHORT_LABEL for origin in origins or ())
-    fig = ReportFigure(figsize=(8.0, 4.4), dpi=120, layout="constrained" if measured else "none")
+    layout: Any = "constrained" if measured else "none"
+    fig = ReportFigure(figsize=(8.0, 4.4), dpi=120, layout=layout)
     draw(**{"fig": fig} if origins else {"ax": _tidy(fig.add_subplot())})
     width, height = fig.get_size_inches()
     left, right, top, bottom = (0.8, 0.45, 0.85, 0.95) if origins else (1.15, 0.3, 0.45, 0.75)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
-from tests.reporting.pack.reviews import run, single, usual, write_claims
+from tests.reporting.reviews import run, single, usual, write_claims
 from triangle_glm.reporting import review
 from triangle_glm.reporting.review import write_pack
 
@@ -127,3 +127,21 @@ def test_a_pack_quotes_no_cell_of_a_file_that_could_not_be_read(folder):
     for pack in (html, strings):
         assert "staff.csv could not be read" in pack
         assert "Employee" not in pack
+
+
+def test_a_judgement_stands_beside_its_own_reason(folder):
+    why = r'why = "Stable.\nTail: The market."'
+    method = f'model = "mack"; last = 3; tail = 1.02; {why}'
+    table = rows(written(run(folder, single("a", "year.csv", cl=method)), folder))
+    assert [row[-1] for row in table if row[0] == "cl" and len(row) == 6] == [
+        "Stable.",
+        "The market.",
+    ]
+
+
+def test_a_segment_with_nothing_to_come_has_both_packs(folder):
+    frame = pd.read_csv(folder / "year.csv").query("Origin <= 2021 and Age <= 48")
+    frame.to_csv(folder / "closed.csv", index=False)
+    result = run(folder, single("a", "closed.csv", cl='model = "mack"'))
+    assert "<dd>0</dd>" in written(result, folder)
+    write_pack(result, folder / "pack.xlsx")

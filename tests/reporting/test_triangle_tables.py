@@ -54,3 +54,10 @@ def test_the_table_is_an_ordinary_frame_once_it_is_changed():
 def test_labels_stay_text():
     triangle = tg.Triangle([[1, 2], [3]], cumulative=True, origins=["<i>1", "<i>2"])
     assert "<i>" not in triangle.link_ratios()._repr_html_()
+
+
+def test_a_triangle_is_shown_as_it_was_given():
+    for cumulative, word in ((True, "cumulative"), (False, "incremental")):
+        lines = repr(tg.Triangle([[5, 7], [6]], cumulative=cumulative)).splitlines()
+        assert word in lines[0]
+        assert lines[3].split()[1:] == ["5", "7"]

@@ -11,7 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.reporting.pack.reviews import run, single, usual, write_claims
+from tests.reporting.reviews import run, single, usual, write_claims
 from triangle_glm.errors import DataError, silenced
 from triangle_glm.reporting.review import write_pack
 from triangle_glm.review import Review
