@@ -135,7 +135,8 @@ def test_a_polynomial_in_the_year_gives_the_reserve_of_the_centred_one():
         .reserve()
         for k in (0, 1990)
     )
-    assert by_year.total == pytest.approx(centred.total, rel=1e-7)
+    # The design's condition number is about 1e6, and x'Vx loses the digits of its square.
+    assert by_year.total == pytest.approx(centred.total, rel=1e-5)
 
 
 def test_statsmodels_tests_by_term_are_those_of_its_own_formula():

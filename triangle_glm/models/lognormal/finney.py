@@ -499,7 +499,3 @@ class LognormalSampler:
         if self.offset is not None:
             expected, outcome = expected + self.offset, outcome + self.offset
         yield Block(0, expected, outcome)
-
-
-class LogLinearKernel:  # TRANSITIONAL
-    of = LognormalSampler

@@ -2,10 +2,9 @@
 
     log(increment / exposure) = x'b + e,    e ~ N(0, scale / weight)
 
-patsy builds the design, and statsmodels' OLS or WLS fits it. The package's own least squares takes a
-design that is too large to hold dense, or so nearly collinear that statsmodels' covariance would lose
-digits. `finney` has the four estimators of a cell's mean, with their errors. The bootstrap refits by
-one projection (Neuhaus 2014, 8.3).
+patsy builds the design, and statsmodels' OLS or WLS fits it. Sparse least squares takes a design that
+is too large to hold dense. `finney` has the four estimators of a cell's mean, with their errors. The
+bootstrap refits by one projection (Neuhaus 2014, 8.3).
 """
 
 from __future__ import annotations
@@ -113,16 +112,6 @@ def _fit_by_statsmodels(data: LogRegression) -> Any:
     return model.fit(method="qr")
 
 
-def _is_accurate(fit: Any) -> bool:
-    """Say whether statsmodels' covariance keeps ten digits. It is the inverse of ``X'WX``.
-
-    That loses as many digits as the largest variance inflation factor has, which for a polynomial in
-    the calendar year is about eleven. `_linalg.least_squares` inverts a root, and loses half as many.
-    """
-    inflation = fit.normalized_cov_params.diagonal() * (fit.model.wexog**2).sum(axis=0)
-    return bool(((inflation > 0) & (inflation < 1e6)).all())
-
-
 class LogNormalResults(LogLinearResults):
     """A fitted `LogNormal`, with the members of every model's results and those below.
 
@@ -153,9 +142,8 @@ class LogNormalResults(LogLinearResults):
     def __init__(self, model: LogNormal, data: LogRegression) -> None:
         size = len(data.design.names)
         self.df_resid = data.degrees_of_freedom(size)
-        dense = len(data.response) * size <= MAX_DENSE_ENTRIES
-        if dense and _is_accurate(fit := _fit_by_statsmodels(data)):
-            self._regression = fit
+        if len(data.response) * size <= MAX_DENSE_ENTRIES:
+            self._regression = fit = _fit_by_statsmodels(data)
             params, unscaled, scale = fit.params, fit.normalized_cov_params, float(fit.scale)
         else:
             params, unscaled = _linalg.least_squares(data.design.matrix, data.weight, data.response)
@@ -168,7 +156,7 @@ class LogNormalResults(LogLinearResults):
         """The statsmodels OLS or WLS fit of the logs, over the cells in it, origin by origin.
 
         Its ``predict`` also takes a table of cells, and gives the logs for a unit of exposure. Where
-        the package's own least squares gave the estimates, it is fitted when first asked for, for up
+        sparse least squares gave the estimates, it is fitted when first asked for, for up
         to 20 million cells times coefficients.
         """
         from triangle_glm.models.by_cell import RegressionByCell
@@ -301,7 +289,7 @@ class LogNormalResults(LogLinearResults):
                 weight @ logs**2
             )
         facts["Solver"] = (
-            f"statsmodels {type(fit.model).__name__}" if fit else "the package's least squares"
+            f"statsmodels {type(fit.model).__name__}" if fit else "sparse least squares"
         )
         ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
         note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
