@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from tests.models.valuation.worlds import World
+from tests.reserves.worlds import World
 
 
 def study(books):

@@ -1,4 +1,7 @@
-"""The parts from which a model of your own is built, beside `Model`, `Results` and `Reserve`."""
+"""The parts from which a model of your own is built, beside `Model`, `Results` and `Reserve`.
+
+`check_model` tests such a model against the promises that every model keeps.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +14,31 @@ from typing import Any
 
 import numpy as np
 
-from triangle_glm.errors import ModelError, silenced
+from triangle_glm._options import option, with_options
+from triangle_glm.errors import ModelError, note, silenced, warn
+from triangle_glm.models.hooks import Check, Description, Effect, Linearization
 from triangle_glm.models.spec import builder, from_spec
+from triangle_glm.reserves.one_year import OneYearView
+from triangle_glm.reserves.simulation import Block, Sampler
+from triangle_glm.reserves.uncertainty import Independent, Linear
 from triangle_glm.triangles.segment import Segment
 
-# The promises that every model keeps, as checks that anyone can run on their own.
+__all__ = [
+    "Block",
+    "Check",
+    "Description",
+    "Effect",
+    "Independent",
+    "Linear",
+    "Linearization",
+    "OneYearView",
+    "Sampler",
+    "check_model",
+    "note",
+    "option",
+    "warn",
+    "with_options",
+]
 
 
 def check_model(model: Any, data: Any = None) -> None:

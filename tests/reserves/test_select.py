@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from matplotlib import pyplot as plt
 
 import triangle_glm as tg
-from tests.models.valuation.worlds import World
 from tests.reference import chain_ladder, sample
 from tests.reserves.books import FITS, HALVES, SEG, fits_of, segment
+from tests.reserves.worlds import World
 from triangle_glm.errors import collect_warnings, silenced
 from triangle_glm.reserves.select import payout_shares
 

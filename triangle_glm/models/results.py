@@ -129,20 +129,6 @@ class Results:
         By default the later cells of the sampler's draws are regressed on the first year's. A model
         with a formula can replace one: ``super().one_year_view(cells)._replace(reserve=...)``.
         """
-        if hasattr(self, "_project_one_year"):  # TRANSITIONAL
-            old: Any = self
-            by_year = (
-                partial(old._emergence, cells)
-                if hasattr(old, "_emergence")
-                else by_regression(self, cells).by_year
-            )
-            return OneYearView(
-                partial(old._project_one_year, cells),
-                partial(old._one_year_sampler, cells),
-                by_year,
-            )
-        if hasattr(self, "_in_step"):  # TRANSITIONAL
-            return by_regression(self, cells, partial(self._in_step, cells))
         if self.model.needs_segment or not isinstance(self.model.inputs, Triangle | Segment):
             raise ModelError(
                 f"{self.title} has no one-year view: its other data would bring information that "
@@ -172,8 +158,6 @@ class Results:
 
     def check_reasonableness(self, reserve: Reserve) -> None:
         """Warn if a reserve or a sample of whole origins, to ultimate, is implausible."""
-        if hasattr(self, "_vet"):  # TRANSITIONAL
-            self._vet(reserve)
 
     def linearize(self) -> hooks.Linearization:
         """Return the fit as a weighted regression, from which `checks` simulates residuals."""

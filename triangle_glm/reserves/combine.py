@@ -306,9 +306,6 @@ class CombinedSample(Combination):
     (1.7, (2000, 2))
     """
 
-    def __init__(self, parts, *old, **options):  # TRANSITIONAL
-        Combination.__init__(self, parts, **({"pairing": old} if old else {}), **options)
-
 
 class Placement(NamedTuple):
     """Where one line's origins, calendar periods and cells fall among those of the sum."""
@@ -598,9 +595,6 @@ def common_basis(parts: Mapping[Hashable, Reserve]) -> Basis:
         inflation=shared("inflation", (Rates(None),) if bases else ()),
         discount=shared("discount", Rates(None) if present else None),
     )
-
-
-common_measure = common_basis  # TRANSITIONAL
 
 
 def _check_valuations(grids: Mapping[Hashable, Grid]) -> None:

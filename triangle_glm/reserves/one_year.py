@@ -367,7 +367,3 @@ def cost_of_capital(
     )
     margin.rule = rule
     return margin
-
-
-def years_ahead(cells: FutureCells) -> IntArray:  # TRANSITIONAL
-    return cells.year

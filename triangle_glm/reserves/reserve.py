@@ -154,7 +154,6 @@ class Reserve:
                 f"The projection is not finite at {place}. Choose a simpler model or a shorter tail."
             )
         if process is not None and estimation is not None:
-            skewness = skewness or getattr(self, "_old_skewness", None)  # TRANSITIONAL
             uncertainty = AnalyticUncertainty(
                 cells, mean, process, estimation, skewness, df=df, skewed=skewed
             )
@@ -188,10 +187,6 @@ class Reserve:
     def measure(self) -> str | None:
         """What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known."""
         return self.basis.measure
-
-    @measure.setter
-    def measure(self, basis: Any) -> None:  # TRANSITIONAL
-        self.basis = basis
 
     @property
     def earned(self) -> FloatArray | None:
@@ -828,55 +823,3 @@ class ReserveSample(Reserve, metaclass=ABCMeta):
     >>> sample.draws.shape, round(sample.total, -6)
     ((10000,), 19000000.0)
     """
-
-
-# TRANSITIONAL: everything from here on goes when it has no user.
-def only(reserve, kept):
-    return reserve.scaled(kept)
-
-
-def cell_means(reserve):
-    return reserve.mean
-
-
-def moments_of(reserve):
-    return Moments(reserve.mean, reserve.analytic.process, reserve.analytic.estimation)
-
-
-Moments = __import__("collections").namedtuple("Moments", "mean process estimation")
-
-
-def with_moments(reserve, moments):
-    return reserve.replace(uncertainty=replace(reserve.analytic, **moments._asdict()))
-
-
-def means_and_errors(reserve, by):
-    return reserve.moments(by)
-
-
-def matched_to(reserve, by, distribution):
-    return reserve.matched(by, distribution)
-
-
-def distribution_name(reserve, distribution=None):
-    return reserve.distribution_name(distribution)
-
-
-def describe_rate(rate):
-    return str(Rates.of(rate))
-
-
-def lightened(sample):
-    return sample.replace(uncertainty=sample.uncertainty.keeping_totals_only())
-
-
-def _old_mack(self, uncertainty, by):
-    from types import SimpleNamespace as Space
-
-    shim = Space(**vars(self))
-    shim._variances = lambda by: Space(msep=uncertainty.variances(by).sum(axis=0))
-    return type(self)._skewness(shim, by)
-
-
-Reserve._old_mack = _old_mack
-Reserve._old_skewness = property(lambda x: x._old_mack if hasattr(x, "_skewness") else None)

@@ -311,7 +311,3 @@ def simulate(
         "the mean and standard error are unstable. Rely on quantiles, or use a simpler model.",
     )
     return mean, Simulation(draws, seed, touched, kernel, cells, threads, sums)
-
-
-def standard_gamma(rng: np.random.Generator, shape: FloatArray) -> FloatArray:  # TRANSITIONAL
-    return rng.standard_gamma(shape)

@@ -64,26 +64,6 @@ class Linear:
 
 
 @dataclass(frozen=True, eq=False)
-class OneParameterEach:
-    """`Linear`, where each cell moves with one ``parameter`` alone, at the rate ``slope``.
-
-    For uncorrelated parameters, ``covariance`` may be the vector of their variances.
-    """
-
-    parameter: IntArray
-    slope: FloatArray
-    covariance: FloatArray
-
-    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
-        size = len(self.covariance)
-        sums = np.bincount(groups * size + self.parameter, weights * self.slope, count * size)
-        gradients = sums.reshape(count, size)
-        if self.covariance.ndim == 1:
-            return np.asarray(gradients**2 @ self.covariance)
-        return np.asarray((gradients @ self.covariance * gradients).sum(axis=1))
-
-
-@dataclass(frozen=True, eq=False)
 class Scaled:
     """A covariance times a dispersion. A sum with no variance keeps none if that is NaN."""
 

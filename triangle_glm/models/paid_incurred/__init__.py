@@ -5,3 +5,11 @@ from triangle_glm.models.paid_incurred.case_outstanding import CaseOutstanding
 from triangle_glm.models.paid_incurred.frequency_severity import FrequencySeverity
 from triangle_glm.models.paid_incurred.munich import Munich
 from triangle_glm.models.paid_incurred.paid_incurred_chain import PaidIncurredChain
+
+__all__ = [
+    "CaseOutstanding",
+    "FrequencySeverity",
+    "Munich",
+    "PaidIncurredChain",
+    "berquist_sherman",
+]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import triangle_glm as tg
-from tests.models.paired.cases import assert_matches, cases, segment, triangles
+from tests.models.paid_incurred.cases import assert_matches, cases, segment, triangles
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 

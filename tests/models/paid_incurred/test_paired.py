@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import triangle_glm as tg
-from tests.models.paired.cases import segment
+from tests.models.paid_incurred.cases import segment
 from triangle_glm.models.paid_incurred import paid_incurred_chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")

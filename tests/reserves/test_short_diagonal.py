@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.models.valuation.worlds import World
+from tests.reserves.worlds import World
 from triangle_glm.evaluation.actual_vs_expected import expected_within
 
 ROWS = [[40, 80, 95, 98], [44, 90, 99], [50, 76], [14]]

@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import triangle_glm as tg
-from tests.models.valuation.worlds import World
 from tests.reference import sample_path
+from tests.reserves.worlds import World
 from triangle_glm.models import registry
 from triangle_glm.reserves.earned import earned_weights
-from triangle_glm.reserves.reserve import means_and_errors
 
 # Each quarter costs 100, paid 40, 30, 20, 10: at 30 June 60 + 30 + 10 is owed.
 QUARTERS = tg.Triangle(
@@ -153,7 +152,7 @@ def newest_misses_and_errors(layout, books):
         world = World(rng)
         triangle = getattr(world, layout)()
         for model in (tg.GLM, tg.Mack):
-            means, errors = means_and_errors(model(triangle).fit().reserve(earned=True), "origin")
+            means, errors = model(triangle).fit().reserve(earned=True).moments("origin")
             rows.append((world.owed()[-1] - means[-1], errors[-1]))
     return np.sqrt(np.mean(np.reshape(rows, (-1, 2, 2)) ** 2, axis=0)).T
 
