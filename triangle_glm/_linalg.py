@@ -285,7 +285,7 @@ class MixedRegression:
         factor = np.asarray(np.linalg.qr(whole, mode="r"))
         self.nobs, self.df = nobs, nobs - size
         self.design, self.response = factor[size:, size:-1], factor[size:, -1]
-        # What rounding leaves of a column that the flat coefficients absorb is not information.
+        # A column that the flat coefficients absorb is zero but for rounding.
         absorbed = np.linalg.norm(self.design, axis=0) <= 1e-10 * np.linalg.norm(columns, axis=0)
         self.design[:, absorbed] = 0.0
         self.flat_root = flat @ triangular_inverse(factor[:size, :size])

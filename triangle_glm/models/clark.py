@@ -1,7 +1,8 @@
 """Growth curves fitted to the increments by maximum likelihood (Clark 2003).
 
-An amount ``c`` has the mean ``mu = level * exposure * share`` and the variance ``scale * mu``. In the LDF
-form each origin has its own level, and an exposure of 1. The Cape Cod form has one level, the ELR.
+An amount ``c`` has the mean ``mu = level * exposure * share`` and the variance ``scale * mu``. In the
+LDF form each origin has its own level, and an exposure of 1. The Cape Cod form has one level, the
+ELR.
 
 At ``t`` months into an origin period of ``w`` months, the accidents so far have the average age
 ``x = max(t - w/2, t/2)``, and the share developed is ``min(t/w, 1) G(x)``. With
@@ -70,13 +71,13 @@ _CONVERGED = 1e-7
 # For a unit of claims: a likelihood flatter than this has no maximum to speak of.
 _LEAST_CURVATURE = 1e-9
 # The relative error of omega or theta beyond which the reserve is far from linear in it.
-_VAGUE = 0.5
+_LARGE_ERROR = 0.5
 # In months: a later max_age= is probably in the wrong unit.
 _CENTURY = 1200
 # Gauss-Hermite nodes for each parameter of the curve.
 _NODES = 12
 # The curves' average reserve over the fitted one, beyond which centring distorts or ruins the draws.
-_LOPSIDED, _HOPELESS = 1.25, 10.0
+_SKEWED_MEAN, _UNSTABLE_MEAN = 1.25, 10.0
 
 
 @with_options
@@ -235,8 +236,8 @@ def _known_amounts(
 class CurveFit:
     """A fit, in which a cell's mean is ``level[group] * exposure * share``.
 
-    The inverse of the whole observed information comes apart: the curve has the ``covariance`` of
-    the profile likelihood, and a level follows the curve as ``claims / used_up`` and has besides an
+    The inverse of the whole observed information has two parts: the curve has the ``covariance`` of
+    the profile likelihood, and a level depends on the curve as ``claims / used_up`` and has besides an
     independent error of variance ``scale * level / used_up``.
 
     Attributes
@@ -251,7 +252,7 @@ class CurveFit:
         By group and age, the exposure behind the group's ``claims``.
     cells : ndarray
         The single increments to which the curve was fitted.
-    level, follows, level_variance : ndarray
+    level, level_slopes, level_variance : ndarray
         By group: the level, the slopes of its logarithm in the curve, and its own variance.
     """
 
@@ -293,7 +294,7 @@ class CurveFit:
 
         shares = growth.expansion(logs)[:, :3]
         used_up = cover @ shares
-        self.level, self.follows = claims / used_up[:, 0], -used_up[:, 1:] / used_up[:, :1]
+        self.level, self.level_slopes = claims / used_up[:, 0], -used_up[:, 1:] / used_up[:, :1]
         mean = (self.level[group] * exposure)[origin] * (runs @ shares[:, 0])[run]
         scale = float(((amounts - mean) ** 2 / np.maximum(mean, 1e-250)).sum() / df)
         if not scale < 1e6 * sizes.sum():
@@ -307,7 +308,7 @@ class CurveFit:
         self.level_variance = scale * np.abs(self.level) / used_up[:, 0]
         self.group, self.exposure, self.claims, self.cover = group, exposure, claims, cover
         self.cells = seen & (begins == np.arange(width))
-        if (errors := np.sqrt(self.covariance.diagonal())).max() > _VAGUE:
+        if (errors := np.sqrt(self.covariance.diagonal())).max() > _LARGE_ERROR:
             name = ("omega", "theta")[errors.argmax()]
             warn(
                 f"The data hardly fix the curve: the standard error of {name} is {errors.max():.0%} of "
@@ -318,9 +319,9 @@ class CurveFit:
         self, growth: GrowthCurve, origin: IntArray, dev: IntArray
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return some cells' means, and the slopes of those in their level and in the curve."""
-        level, follows = self.level[self.group[origin]], self.follows[self.group[origin]]
+        level, level_slopes = self.level[self.group[origin]], self.level_slopes[self.group[origin]]
         volume = self.exposure[origin, None] * growth.expansion(self.logs)[dev, :3]
-        on_curve = level[:, None] * (volume[:, 1:] + volume[:, :1] * follows)
+        on_curve = level[:, None] * (volume[:, 1:] + volume[:, :1] * level_slopes)
         return level * volume[:, 0], volume[:, 0], on_curve
 
 
@@ -341,8 +342,8 @@ def _maximise(
             return -np.inf, sums
         return float(weights @ np.log(sums[:, 0])), sums[:, 1:] / sums[:, :1]
 
-    height, relative = expand(logs)
-    for _ in range(_MOST_STEPS if height > -np.inf else 0):
+    value, relative = expand(logs)
+    for _ in range(_MOST_STEPS if value > -np.inf else 0):
         slopes = relative[:, :2]
         information = (slopes.T * weights) @ slopes - (weights @ relative[:, 2:]).reshape(2, 2)
         curvatures, axes = np.linalg.eigh(information)
@@ -354,12 +355,12 @@ def _maximise(
         step *= min(1.0, 0.5 / length)
         for _ in range(_MOST_HALVINGS):
             reached, relative = expand(logs + step)
-            if reached >= height - 1e-13:
+            if reached >= value - 1e-13:
                 break
             step /= 2
         else:
             break
-        logs, height = logs + step, reached
+        logs, value = logs + step, reached
     return logs, None
 
 
@@ -370,8 +371,8 @@ def _wholly_excluded(triangle: Triangle) -> BoolArray:
     excluded = np.asarray(known.any(axis=1) & ~(known & ~arrays.excluded).any(axis=1))
     if excluded.any():
         note(
-            f"Every cell of {triangle.grid.name_origins(excluded)} is excluded. They have no say in the "
-            "curve, but the reserve there still builds on them."
+            f"Every cell of {triangle.grid.name_origins(excluded)} is excluded. They are not used to "
+            "fit the curve, but the reserve there still builds on them."
         )
     return excluded
 
@@ -401,15 +402,15 @@ def _check_levels(grid: Grid, claims: FloatArray, known: BoolArray) -> None:
         )
     if (claims < 0).any():
         warn(
-            f"The amounts of {grid.name_origins(claims < 0)} add up to less than zero. They have no "
-            f"say in the curve, and the reserve there is negative. {remedy}"
+            f"The amounts of {grid.name_origins(claims < 0)} add up to less than zero. They are not "
+            f"used to fit the curve, and the reserve there is negative. {remedy}"
         )
 
 
 def _why_no_maximum(grid: Grid, growth: GrowthCurve, logs: FloatArray, by_age: FloatArray) -> str:
     falling, rising = by_age < 0, by_age[len(by_age) // 2 :].sum() > 0
     if rising and logs[1] > growth.log_age[-1] + 2:
-        cause = "the amounts do not slow down, so the data say nothing of where they end"
+        cause = "the amounts do not slow down, so the data do not show where they end"
         remedy = "Use Mack with a tail of your own"
     elif falling.any():
         cause = f"the amounts fall at {grid.name_ages(falling)}, and a growth curve only rises"
@@ -458,7 +459,7 @@ class ClarkResults(Results):
     @property
     def bse(self) -> pd.Series:
         fit = self._fit
-        from_curve = fit.level * standard_errors(fit.follows, fit.covariance)
+        from_curve = fit.level * standard_errors(fit.level_slopes, fit.covariance)
         of_levels = np.sqrt(fit.level_variance + from_curve**2)
         return self._labelled(np.exp(fit.logs) * np.sqrt(fit.covariance.diagonal()), of_levels)
 
@@ -486,7 +487,7 @@ class ClarkResults(Results):
         return super().future_cells(None).with_tail(periods - grid.shape[1])
 
     def _growth_of(self, cells: FutureCells) -> GrowthCurve:
-        """Return the curve over a reserve's cells, and say what becomes of its far end."""
+        """Return the curve over a reserve's cells, with a note on where its tail ends."""
         fit, ages, width = self._fit, cells.grid.ages, self.triangle.shape[1]
         whole = len(ages) == self._periods
         shares = self._growth(len(ages) + 1, to_the_end=True).shares(fit.logs)
@@ -517,8 +518,8 @@ class ClarkResults(Results):
             lighter = "" if self.model.curve == "weibull" else " Or use curve='weibull'."
             raise ModelError(
                 f"The curve runs to infinity, and {format_amount(tail)} of the reserve of "
-                f"{format_amount(tail + inside)} comes after age {grid.ages[-1]}, where there are no data. "
-                f"Give the age at which development ends with max_age=.{lighter}"
+                f"{format_amount(tail + inside)} comes after age {grid.ages[-1]}, where there are "
+                f"no data. Give the age at which development ends with max_age=.{lighter}"
             )
 
     def expected(self) -> FloatArray:
@@ -620,9 +621,9 @@ class _CurveDraws:
         excess = np.abs(average).sum() / (np.abs(fitted).sum() or 1.0)
         cause = "The data leave the curve so uncertain that its draws"
         remedy = "Give an earlier max_age=, or use form='cape_cod'."
-        if not excess <= _HOPELESS:
+        if not excess <= _UNSTABLE_MEAN:
             raise ModelError(f"{cause} have no stable mean. {remedy}")
-        if excess > _LOPSIDED:
+        if excess > _SKEWED_MEAN:
             warn(
                 f"{cause} average {excess:.2f} times the reserve. They are scaled back to it, so "
                 f"their quantiles are rough. {remedy}",

@@ -97,7 +97,7 @@ def test_a_walk_in_the_shape_that_would_run_wild_is_held_at_zero():
 
 @pytest.mark.parametrize(
     ("size", "dynamic", "message"),
-    [(2, ("row",), "say nothing about"), (3, ("calendar",), "cannot tell")],
+    [(2, ("row",), "no information on"), (3, ("calendar",), "cannot tell")],
 )
 def test_variances_that_the_cells_cannot_give_are_asked_for(size, dynamic, message):
     triangle = tg.Triangle(simulated_increments(size), cumulative=False)

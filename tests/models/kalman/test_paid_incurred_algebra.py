@@ -16,9 +16,9 @@ from triangle_glm.models.kalman.paid_incurred_equations import (
     YearlySteps,
     checked_prior,
     constants_of,
+    from_search_scale,
     log_likelihood,
-    natural,
-    searched,
+    to_search_scale,
 )
 from triangle_glm.models.kalman.paid_incurred_forecast import (
     STRETCH,
@@ -141,7 +141,7 @@ def test_the_slopes_of_the_likelihood_are_its_numerical_ones():
     data = history.observations()[0]
 
     def moved(name, move):
-        value = natural(name, searched(name, getattr(own, name)) + move)
+        value = from_search_scale(name, to_search_scale(name, getattr(own, name)) + move)
         return log_likelihood(
             data, constants_of(DEFAULT_PRIOR | {f"reporting_{name}": value}, "reporting"), history
         )[0]

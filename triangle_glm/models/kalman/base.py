@@ -1,4 +1,4 @@
-"""What the Kalman models share: their statsmodels side, and integration over their parameters.
+"""The base classes of the Kalman models, and integration over their parameters.
 
 Each model is an ``MLEModel`` and its fit an ``MLEResults``. A time step is an origin, whose
 observation is its row of the triangle, with NaN in the cells that are still to come::
@@ -66,7 +66,7 @@ class UnavailableError(ModelError, AttributeError):
 
 
 def _refused(members: str, advice: str) -> Callable[..., NoReturn]:
-    """Return a method that stands in for some of statsmodels', and says what to use."""
+    """Return a method that replaces some of statsmodels', and raises an error with the remedy."""
 
     def refuse(*args: object, **options: object) -> NoReturn:
         raise UnavailableError(f"A Kalman model of a triangle has no {members}. {advice}")
@@ -84,8 +84,9 @@ def _without_workspaces(representation: Any) -> Any:
 class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
     """A reserving model that is an ``MLEModel``.
 
-    ``fit()`` is the package's; statsmodels' optimiser remains as ``MLEModel.fit(self, ...)``. A subclass
-    calls `_observe` once it has its observations, and supplies these methods beside ``estimate``:
+    ``fit()`` is the package's; statsmodels' optimiser remains as ``MLEModel.fit(self, ...)``. A
+    subclass calls `_observe` once it has its observations, and supplies these methods beside
+    ``estimate``:
 
     ``_system(params, steps)``
         The matrices by statsmodels' names, such as ``"design"``, and an ``"initialization"``. One that
@@ -216,7 +217,8 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
 
     The smoother's output can take a gigabyte, so it is computed when one of statsmodels' members
     first needs it, and is left out of pickles. The information criteria count cells, not origins. A
-    subclass supplies ``_limits(deviations)``: each parameter's two limits at a standard normal quantile.
+    subclass supplies ``_limits(deviations)``: each parameter's two limits at a standard normal
+    quantile.
 
     Parameters
     ----------
@@ -438,8 +440,10 @@ class BayesianKalmanResults(StateSpaceResults):
     def _latest(self) -> dict[Hashable, Any]:
         return {}
 
-    def _remembered(self, key: Hashable, projection: Callable[[], _Projection]) -> _Projection:
-        """Return a projection, keeping the latest one under its key: a report asks for it five times."""
+    def _cached_projection(
+        self, key: Hashable, projection: Callable[[], _Projection]
+    ) -> _Projection:
+        """Return a projection, caching the latest, since a report asks for it five times."""
         if (found := self._latest.get(key)) is None:
             found = projection()
             self._latest.clear()
@@ -521,7 +525,7 @@ def integrate(
     enough: float,
     *,
     batch: int = _ROUND,
-    survey: float = 1.0,
+    first_width: float = 1.0,
 ) -> WeightedPoints:
     """Sample ``size`` scores, ``batch`` points a round, until the effective size is ``enough``.
 
@@ -530,7 +534,8 @@ def integrate(
     round adds Sobol points from a proposal refitted to all the points so far, and weighs every point
     against the mixture of the proposals.
 
-    The first round is ``survey`` times as wide, to find what the curvature at the mode does not show.
+    The first round is ``first_width`` times as wide, to find mass that the curvature at the mode
+    misses.
     """
     if not size:
         return WeightedPoints(np.zeros((1, 0)), np.ones(1))
@@ -539,26 +544,26 @@ def integrate(
         return log_likelihood(scores) - (scores**2).sum(axis=1) / 2
 
     centre, covariance = _laplace(log_posterior, size)
-    scores, heights = np.zeros((0, size)), np.zeros(0)
+    scores, log_values = np.zeros((0, size)), np.zeros(0)
     proposals: list[tuple[FloatArray, FloatArray]] = []
     for normals in _sobol_normals(size).reshape(-1, batch, size)[:_MOST_ROUNDS]:
-        root = (1.0 if proposals else survey) * _WIDENING * np.linalg.cholesky(covariance)
+        root = (1.0 if proposals else first_width) * _WIDENING * np.linalg.cholesky(covariance)
         proposals.append((centre, np.linalg.inv(root)))
         scores = np.vstack([scores, centre + normals @ root.T])
-        heights = np.append(heights, log_posterior(scores[-batch:]))
+        log_values = np.append(log_values, log_posterior(scores[-batch:]))
         densities = [
             np.log(np.diag(whiten)).sum() - (((scores - mean) @ whiten.T) ** 2).sum(axis=1) / 2
             for mean, whiten in proposals
         ]
-        logs = heights - np.logaddexp.reduce(densities, axis=0)
+        logs = log_values - np.logaddexp.reduce(densities, axis=0)
         weights = np.exp(logs - logs.max())
         sample = WeightedPoints(scores, weights / weights.sum())
         if sample.effective_size >= enough:
             break
         # The covariance of a few heavy points is too small, so part of the last one is kept.
-        trust = sample.effective_size / (sample.effective_size + 2 * size)
+        weight = sample.effective_size / (sample.effective_size + 2 * size)
         centre, spread = sample.moments()
-        covariance = trust * spread + (1 - trust) * covariance
+        covariance = weight * spread + (1 - weight) * covariance
     return sample
 
 
@@ -583,11 +588,11 @@ def _laplace(
     lengths = 2.0 ** np.arange(2, -6, -1)[:, None]
     centre, root = np.zeros(size), unit / 4
     for _ in range(_NEWTON_STEPS):
-        heights = log_density(centre + stencil @ root.T)
-        if not np.isfinite(heights).all():
+        log_values = log_density(centre + stencil @ root.T)
+        if not np.isfinite(log_values).all():
             root = root / 4
             continue
-        up, down, both = np.split(heights[1:] - heights[0], [size, 2 * size])
+        up, down, both = np.split(log_values[1:] - log_values[0], [size, 2 * size])
         curvature = np.diag(-up - down)
         curvature[first, second] = curvature[second, first] = up[first] + up[second] - both
         inverse = np.linalg.inv(root * reach)
@@ -596,7 +601,7 @@ def _laplace(
         root = axes / np.sqrt(np.maximum(np.abs(values), 0.7))
         step = root @ root.T @ inverse.T @ (up - down) / 2
         trials = centre + lengths * step / max(np.abs(step).max() / 2, 1)
-        gains = log_density(trials) - heights[0]
+        gains = log_density(trials) - log_values[0]
         if gains.max() > 0:
             centre = trials[gains.argmax()]
         if gains.max() < 0.1:

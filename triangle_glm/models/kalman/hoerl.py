@@ -53,10 +53,10 @@ class KalmanHoerl(RandomWalkModel):
     plus noise (Verrall 1989, 4.4.1). A young origin inherits its curve from the origins before, and
     ``reserve(dev_periods=...)`` carries the curves into a tail.
 
-    The variances of the steps are named ``"row"``, ``"log"`` and ``"linear"``. Zero for the last two gives
-    all origins one shape. An estimate of either that would leave a curve rising, or too uncertain to
-    project, is held at zero, with a note in the summary. Priors are for the first origin's
-    ``"Intercept"``, ``"hoerl(dev)[log]"`` and ``"hoerl(dev)[linear]"``.
+    The variances of the steps are named ``"row"``, ``"log"`` and ``"linear"``. Zero for the last two
+    gives all origins one shape. An estimate of either that would leave a curve rising, or too
+    uncertain to project, is held at zero, with a note in the summary. Priors are for the first
+    origin's ``"Intercept"``, ``"hoerl(dev)[log]"`` and ``"hoerl(dev)[linear]"``.
 
     Examples
     --------

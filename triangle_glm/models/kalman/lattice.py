@@ -42,10 +42,10 @@ class KalmanLattice(RandomWalkModel):
     step from each origin to the next, and the vertical one from each age to the next. Both are zero
     on the first origin, and they are equal on the second origin and at the first age.
 
-    The variance of the steps between origins is named ``"row"`` (or ``"horizontal"``), and that of those
-    between ages ``"column"`` (or ``"vertical"``). Priors are for the ``"Intercept"``, the ``"column"``
-    effects, and the ``"start"`` of both components. The triangle may have at most 2,500 cells, past and
-    future: 50 by 50.
+    The variance of the steps between origins is named ``"row"`` (or ``"horizontal"``), and that of
+    those between ages ``"column"`` (or ``"vertical"``). Priors are for the ``"Intercept"``, the
+    ``"column"`` effects, and the ``"start"`` of both components. The triangle may have at most 2,500
+    cells, past and future: 50 by 50.
 
     Examples
     --------

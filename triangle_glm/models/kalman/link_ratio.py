@@ -1,8 +1,8 @@
 """Log link ratios with random calendar and origin effects, their variances integrated out.
 
-Let ``y[i, j]`` be origin ``i``'s log link ratio at step ``j``, on diagonal ``t``, and ``y[i, 0]`` the log of
-its first amount over its exposure. The pattern ``m``, the calendar effects ``c`` and the levels ``l`` are
-each scaled so that their prior does not depend on the parameters::
+Let ``y[i, j]`` be origin ``i``'s log link ratio at step ``j``, on diagonal ``t``, and ``y[i, 0]`` the
+log of its first amount over its exposure. The pattern ``m``, the calendar effects ``c`` and the
+levels ``l`` are each scaled so that their prior does not depend on the parameters::
 
     y[i, j]                            = pattern[j] m[j] + calendar[j] c[t] + e[i, j]
     y[i, 0] + catch_up * sum_j e[i, j] = l[i] + u[i] - catch_up * (the sum of unseen e)
@@ -67,7 +67,7 @@ DEFAULTS = {
     "log_origin": (-2.0, 1.0),
     "catch_up": (0.7, 0.0625),
 }
-# One triangle says too little about these. docs/models/calibrated.rst gives the evidence.
+# One triangle cannot estimate these. docs/models/calibrated.rst gives the evidence.
 CONSTANTS = {
     "pattern_correlation": 0.95,
     "calendar_correlation": 0.85,
@@ -92,7 +92,7 @@ LEAST_NOISE = 0.001
 # The variance of the first origin's level, and of the yearly growth if there is no exposure.
 LEVEL_VARIANCE = 10.0
 GROWTH_VARIANCE = 0.01
-# A cumulative amount that is not positive is raised to this share of what is usual.
+# A cumulative amount that is not positive is raised to this share of the usual amount at its age.
 FLOOR = 0.1
 # Rounding makes the fit the same, to the last bit, in any currency.
 _DECIMALS = 9
@@ -371,9 +371,9 @@ def _completed(triangle: Triangle, exposed: BoolArray) -> FloatArray:
     A gap that a later known cumulative amount closes needs no estimate and stays unknown.
     """
     grid, cumulative = triangle.grid, triangle.arrays.cumulative.copy()
-    if (unborn := (grid.lengths == 0) & exposed).any():
+    if (not_begun := (grid.lengths == 0) & exposed).any():
         raise ModelError(
-            f"There is no amount yet for {grid.name_origins(unborn)} to which link ratios could "
+            f"There is no amount yet for {grid.name_origins(not_begun)} to which link ratios could "
             "apply. Remove the origin, or use an exposure-based model such as BornhuetterFerguson."
         )
     hidden = (
@@ -790,8 +790,8 @@ class LinkRatioProjection:
 
         known, process, pending = np.zeros((3, origins, *shape))
         before = np.ones((2, origins, *shape))
-        # Given the level, an origin's errors are drawn in turn. `pending` is what those so far
-        # have added to its level error, and `precision` is that of the part still unexplained.
+        # Given the level, an origin's errors are drawn in turn. `pending` is the sum that those so
+        # far add to its level error, and `precision` is that of the part still unexplained.
         first = self.precision[order].T[:, None]
         precision = first.copy()
         for step, here, rows in self.ages():
@@ -843,10 +843,12 @@ def _state(
 
 
 def _stretches(variance: FloatArray) -> FloatArray:
+    """Return the multipliers of a deviation by regime, capped so that it has at most `MOST_SD`."""
     return np.minimum.outer(STRETCHES, MOST_SD / np.sqrt(np.maximum(variance, 1e-300)))
 
 
 def _products(loadings: FloatArray) -> FloatArray:
+    """Return a stack of covariances from loadings on independent standard normals."""
     return loadings @ loadings.transpose(0, 2, 1)
 
 
@@ -918,7 +920,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
     def _projection(self, cells: FutureCells) -> LinkRatioProjection:
         key = cells.grid.shape, cells.origin.tobytes(), cells.dev.tobytes(), cells.ahead.tobytes()
         arguments = self._likelihood, self._points, self._effects, cells
-        return self._remembered(key, lambda: LinkRatioProjection(*arguments))
+        return self._cached_projection(key, lambda: LinkRatioProjection(*arguments))
 
     def _checked_projection(self, cells: FutureCells) -> LinkRatioProjection:
         projection = self._projection(cells)
@@ -926,7 +928,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
         mostly = (projection.logs[1] > MOST_SD**2).mean(axis=0) > 0.5
         if (capped := (cells.add_by_origin(1.0 * mostly) > 0) & (self._ratios.latest > 0)).any():
             warn(
-                f"The data say so little about {cells.grid.name_origins(capped)} that "
+                f"The data hold so little information on {cells.grid.name_origins(capped)} that "
                 f"the standard deviation of the log ultimate is held at its cap of {MOST_SD:g}. The "
                 "upper tail there is understated: compare with an exposure-based model."
             )

@@ -81,9 +81,9 @@ _CONFLICTS = {
     "reporting prior": ("Incurred amounts develop less", "Incurred amounts develop more"),
     "settlement prior": ("Case reserves are paid more slowly", "Case reserves are paid faster"),
 }
-# The p-value at which the data conflict with the prior, and the part of the reserve that must lean
+# The p-value at which the data conflict with the prior, and the part of the reserve that must depend
 # on the prior for that to draw a warning.
-_CONFLICT, _THIN = 0.02, 0.05
+_CONFLICT, _PRIOR_SHARE = 0.02, 0.05
 # Bulk reserves show as a first year with less than this share of incurred paid, after which
 # incurred moves within these parts of the case reserve.
 _SLOW, _FLAT = 0.4, (-0.15, 0.05)
@@ -155,8 +155,8 @@ class KalmanPaidIncurred(StateSpaceModel):
     def learn_prior(segments: Any, *, prior: Any = None) -> dict[str, float]:
         """Return the constants that suit a portfolio, as a plain mapping for ``prior=``.
 
-        They maximise the likelihood of the segments' known amounts, leaning on the starting prior
-        where the portfolio is small. To back-test them, cut the segments back first.
+        They maximise the likelihood of the segments' known amounts, with shrinkage to the starting
+        prior where the portfolio is small. To back-test them, cut the segments back first.
 
         Parameters
         ----------
@@ -349,7 +349,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
                 f"dev_periods={cells.grid.shape[1]} leaves {steps:,} yearly steps to project, and "
                 f"this model's limit is {MOST_STEPS:,}. Use a shorter tail."
             )
-        projection = self._remembered(
+        projection = self._cached_projection(
             years, lambda: YearlyProjection(self._history, self._posteriors, years)
         )
         return CellForecast(projection, layout, cells, self._measure)
@@ -361,7 +361,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         return reserve
 
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
-        """Both bases run on for as long as the payments do."""
+        """Return the payments by age, which decide the length of the tail on both bases."""
         cells = self.future_cells(dev_periods)
         forecast = self.on_basis("paid")._forecast(cells)
         payments = forecast.shares @ forecast.projection.rough_means()[0]
@@ -558,18 +558,18 @@ def _warn_of_conflict(history: YearlyHistory, posteriors: Sequence[EquationPoste
     to_come = usual * (history.volume @ history.grid.future[:, 1:])
     oldest = history.amounts[:, history.known[:, -1], -1].sum(axis=1) / max(seen[-1:].sum(), 1)
     beyond = abs(oldest[1] - oldest[0]) * history.volume.sum()
-    thin = to_come[seen <= _FEW_ORIGINS].sum() + beyond
+    from_prior = to_come[seen <= _FEW_ORIGINS].sum() + beyond
     for deviation, _, verdict in conflicts:
         text = (
             f"{verdict[:-1]}, by {abs(deviation):.1f} standard deviations. The segment's own history "
             "overrules the prior where it can"
         )
-        if thin > _THIN * (to_come.sum() + beyond):
+        if from_prior > _PRIOR_SHARE * (to_come.sum() + beyond):
             warn(
-                f"{text}, but the oldest ages still lean on it. Compare with {link_ratio_model()}, "
+                f"{text}, but the oldest ages still depend on it. Compare with {link_ratio_model()}, "
                 "or give as prior= one that was learnt from similar business.",
                 topic="prior conflict",
-                stake=thin,
+                stake=from_prior,
             )
         else:
             note(f"{text}, and little is left to pay where it cannot.", topic="prior conflict")
@@ -614,15 +614,15 @@ def _warn_of_gaps(segment: Segment, history: YearlyHistory) -> None:
 
 
 def _warn_of_changed_strength(history: YearlyHistory) -> None:
-    """Set each diagonal's case reserves beside what is usual for its payments at the same ages."""
+    """Compare each diagonal's case reserves with their usual ratio to paid at the same ages."""
     grid, amounts = history.grid, np.where(history.known, history.amounts, 0.0)
     paid, case = np.maximum([amounts[0], amounts[1] - amounts[0]], 0) * history.volume[:, None]
     earlier = grid.calendar < grid.valuation
-    behind = (paid * earlier).sum(axis=0)
-    usual = safe_divide(paid * (case * earlier).sum(axis=0), behind)
+    paid_before = (paid * earlier).sum(axis=0)
+    usual = safe_divide(paid * (case * earlier).sum(axis=0), paid_before)
     held, expected = (
         np.bincount(grid.calendar.ravel(), x.ravel(), grid.valuation + 1)[: grid.valuation + 1]
-        for x in (case * (behind > 0), usual)
+        for x in (case * (paid_before > 0), usual)
     )
     known = (held > 0) & (expected > 0)
     if not known[-1] or known.sum() <= _FEW_ORIGINS:

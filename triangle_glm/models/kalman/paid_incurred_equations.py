@@ -1,7 +1,7 @@
 """The two equations of `KalmanPaidIncurred`: their data, their posteriors, and learning their prior.
 
-In a yearly step an origin's paid and incurred amounts P and R move by dP and dR, in units of its volume.
-With the case reserve ``W = max(R - P, 0) + FLOOR``, the two responses are::
+In a yearly step an origin's paid and incurred amounts P and R move by dP and dR, in units of its
+volume. With the case reserve ``W = max(R - P, 0) + FLOOR``, the two responses are::
 
     reporting     BEND * asinh(dR / (BEND * W))
     settlement    dP / (R + dR - P), held from 0 to 1
@@ -112,17 +112,20 @@ _RANGES = {
     **dict.fromkeys(("departure_chance", "drift_chance"), (0.0, 1.0)),
 }
 
+# The least case reserve, as a share of the volume, and the movement at which the response bends.
 FLOOR, BEND = 0.015, 0.4
 # Added to the amounts under a logarithm, so that they may be zero.
 _OFFSET = 0.1
+# The caps on the regressor of paid over incurred, and on the log of an origin's relative volume.
 _MOST_GAP, _MOST_LOG_SIZE = 2.0, 3.0
 # Rounding makes the fit the same, to the last bit, in any currency.
 _DECIMALS = 10
-# Without exposure, what an origin's claims count for in the size of one that is a year away.
+# Without exposure, the weight of an origin's claims in the volume of one that is a year away.
 _NEIGHBOUR = 0.5
 # The grid of log sigma, in standard deviations of its prior.
 SCORES = np.linspace(-5.5, 4.5, 61)
 _LOG_CHANCES = -(SCORES**2) / 2 - np.log(np.exp(-(SCORES**2) / 2).sum())
+# The correlation of a lasting departure from one step to the next.
 _DEPARTURE_CORRELATION = 0.95
 # An eigenvalue below this part of the largest is rounding.
 _RANK = 1e-11
@@ -256,7 +259,7 @@ class YearlyHistory:
         )
         case = np.maximum(incurred - paid, 0) + FLOOR
         log_case, base = np.log(case), np.maximum(incurred, 0) + _OFFSET
-        # Munich's signal: the payments ahead of what is usual for the incurred, in case reserves.
+        # As in the Munich chain ladder: the excess of paid over its usual ratio to incurred, over W.
         gap = np.log((np.maximum(paid, 0) + _OFFSET) / (base * usual_ratio)) * base / case
         regressors = 1.0, early, early * log_case, early * gap.clip(-_MOST_GAP, _MOST_GAP), maturity
         return Opening(case, regressors, (log_case, log_size))
@@ -317,17 +320,17 @@ def _implied_exposure(amounts: FloatArray, origin_years: float) -> FloatArray:
     begun = np.logical_or.accumulate(amounts > 0, axis=1)
     waited = np.nonzero(((amounts == 0) & ~begun)[begun[:, -1]])[1].max(initial=-1)
     live = begun[:, -1] | (column <= waited)
-    behind = weights @ (developed[column] * (live & (column >= 0)))
-    return live * safe_divide(weights @ latest, behind)
+    exposed = weights @ (developed[column] * (live & (column >= 0)))
+    return live * safe_divide(weights @ latest, exposed)
 
 
 def usual_by_age(amounts: FloatArray, volume: FloatArray) -> FloatArray:
     """Return the positive amounts for a unit of volume, carried over ages that have none known."""
-    behind = volume @ ~np.isnan(amounts)
-    if not (seen := behind > 0).any():
-        return np.zeros(len(behind))
-    sums, ages = np.nansum(np.maximum(amounts[volume > 0], 0), axis=0), np.arange(len(behind))
-    return np.asarray(np.interp(ages, ages[seen], sums[seen] / behind[seen]))
+    exposed = volume @ ~np.isnan(amounts)
+    if not (seen := exposed > 0).any():
+        return np.zeros(len(exposed))
+    sums, ages = np.nansum(np.maximum(amounts[volume > 0], 0), axis=0), np.arange(len(exposed))
+    return np.asarray(np.interp(ages, ages[seen], sums[seen] / exposed[seen]))
 
 
 # The posterior
@@ -353,7 +356,7 @@ class Regime:
     ----------
     axes : ndarray
         The eigenvectors, as columns.
-    turn : ndarray
+    rotation : ndarray
         From the steps to the independent components.
     log_likelihoods, log_joint : ndarray
         The second adds the log of each sigma's prior chance.
@@ -374,10 +377,11 @@ class Regime:
         self.sigmas = own.noise * np.exp(own.noise_spread * SCORES)
         self.scale = np.exp(-data.log_sizes @ own.powers)
         scaled = self.covariance(data.steps, data.steps) / np.outer(self.scale, self.scale)
+        # The family's own factorisation: one serves for all 61 values of sigma.
         values, self.axes = np.linalg.eigh(scaled)
         self.roots = np.sqrt(np.where(values > _RANK * values.max(initial=0), values, 0.0))
-        self.turn = self.axes.T / self.scale
-        self.components = self.turn @ (data.response - data.regressors @ own.coefficients)
+        self.rotation = self.axes.T / self.scale
+        self.components = self.rotation @ (data.response - data.regressors @ own.coefficients)
         self.variances = self.roots**2 + self.sigmas[:, None] ** 2
         terms = np.log(2 * np.pi * self.variances) + self.components**2 / self.variances
         self.log_likelihoods = -terms.sum(axis=1) / 2 - np.log(self.scale).sum()
@@ -386,6 +390,7 @@ class Regime:
         self.deviations = self.sigmas[:, None] / np.sqrt(self.variances)
 
     def pattern(self, first: YearlySteps, second: YearlySteps) -> FloatArray:
+        """Return the covariance of the segment's own pattern: AR(1) by origin and by step."""
         own = self.constants
         by_origin = ar1_correlations(own.origin_correlation, first.origin, second.origin)
         return (
@@ -395,6 +400,7 @@ class Regime:
         )
 
     def calendar(self, first: YearlySteps, second: YearlySteps) -> FloatArray:
+        """Return the covariance of the AR(1) calendar effects, from shocks up to the valuation."""
         persistence, now = self.constants.calendar_correlation, self.history.grid.valuation
         past = [np.minimum(steps.diagonal, now) for steps in (first, second)]
         faded = [persistence ** np.maximum(steps.diagonal - now, 0) for steps in (first, second)]
@@ -408,11 +414,11 @@ class Regime:
 
     def regression(self, steps: YearlySteps) -> tuple[FloatArray, FloatArray]:
         """Return the loadings of some steps' effects on u, and the covariance of their remainder."""
-        loadings = safe_divide(self.covariance(steps, self.steps) @ self.turn.T, self.roots)
+        loadings = safe_divide(self.covariance(steps, self.steps) @ self.rotation.T, self.roots)
         return loadings, self.covariance(steps, steps) - loadings @ loadings.T
 
 
-def _either(usual: float, other: float, chance: float) -> dict[float, float]:
+def _possible_values(usual: float, other: float, chance: float) -> dict[float, float]:
     """Return the chances of the values that are possible."""
     if other == usual or chance == 1:
         return {other: 1.0}
@@ -426,8 +432,8 @@ class EquationPosterior:
         self, data: EquationData, constants: SimpleNamespace, history: YearlyHistory
     ) -> None:
         self.data, self.constants = data, constants
-        departures = _either(0.0, constants.departure, constants.departure_chance)
-        drifts = _either(1.0, constants.drift, constants.drift_chance)
+        departures = _possible_values(0.0, constants.departure, constants.departure_chance)
+        drifts = _possible_values(1.0, constants.drift, constants.drift_chance)
         cases = list(product(departures, drifts))
         self.regimes = [Regime(data, constants, history, *case) for case in cases]
         self.departures, self.drifts = np.transpose(cases)
@@ -480,10 +486,10 @@ class EquationPosterior:
 def log_likelihood(
     data: EquationData, own: SimpleNamespace, history: YearlyHistory
 ) -> tuple[float, dict[str, float]]:
-    """Return one segment's log likelihood, summed over sigma, and its slopes on the scales of the search.
+    """Return one segment's log likelihood, summed over sigma, and its slopes for the search.
 
-    With S the covariance of the responses and ``a = inv(S) @ (responses - mean)``, the slope in anything
-    that S depends on is ``sum(Q * dS) / 2``, where Q is the posterior mean over sigma of
+    With S the covariance of the responses and ``a = inv(S) @ (responses - mean)``, the slope in
+    anything that S depends on is ``sum(Q * dS) / 2``, where Q is the posterior mean over sigma of
     ``a a' - inv(S)``. The slope in the coefficients is the regressors times the mean of a.
     """
     regime, steps = Regime(data, own, history), data.steps
@@ -495,7 +501,7 @@ def log_likelihood(
     def on_steps(weights: FloatArray) -> FloatArray:
         inner = (solved.T * weights) @ solved
         np.fill_diagonal(inner, weights @ excess)
-        return np.asarray(regime.turn.T @ inner @ regime.turn)
+        return np.asarray(regime.rotation.T @ inner @ regime.rotation)
 
     whole = on_steps(weights)
     noise = on_steps(weights * regime.sigmas**2).diagonal() * regime.scale**2
@@ -504,7 +510,7 @@ def log_likelihood(
     def by_lag(products: FloatArray, times: np.ndarray, correlation: float) -> float:
         return float((products * np.abs(times[:, None] - times)).sum() * (1 - correlation) / 2)
 
-    coefficients = data.regressors.T @ (regime.turn.T @ (weights @ solved))
+    coefficients = data.regressors.T @ (regime.rotation.T @ (weights @ solved))
     slopes = dict(zip(_COEFFICIENTS, coefficients, strict=True))
     slopes["case_power"], slopes["exposure_power"] = -noise @ data.log_sizes
     return total, slopes | {
@@ -520,15 +526,15 @@ def log_likelihood(
     }
 
 
-def searched(name: str, value: float) -> float:
+def to_search_scale(name: str, value: float) -> float:
     """Put a constant on the scale of the search."""
     if name in _LOGITS:
         return float(logit(np.clip(value, _EDGE, 1 - _EDGE)))
     return float(np.log(max(value, _EDGE))) if name in _LOGS else value
 
 
-def natural(name: str, value: float) -> float:
-    """Undo `searched`, keeping to the range that ``prior=`` takes."""
+def from_search_scale(name: str, value: float) -> float:
+    """Undo `to_search_scale`, keeping to the range that ``prior=`` takes."""
     value = expit(value) if name in _LOGITS else np.exp(min(value, 5)) if name in _LOGS else value
     return float(np.clip(value, *_RANGES[name]))
 
@@ -544,12 +550,12 @@ def learn_equation(
     data = [history.observations()[EQUATIONS.index(equation)] for history in histories]
     own = (key.partition("_")[2] for key in start if key.startswith(equation))
     names = [name for name in own if name in _PENALTY_SD]
-    centre = np.array([searched(name, start[f"{equation}_{name}"]) for name in names])
+    centre = np.array([to_search_scale(name, start[f"{equation}_{name}"]) for name in names])
     precision = np.array([_PENALTY_SD[name] ** -2 for name in names])
 
     def constants(move: FloatArray) -> dict[str, float]:
         point = zip(names, centre + move, strict=True)
-        return {f"{equation}_{name}": natural(name, value) for name, value in point}
+        return {f"{equation}_{name}": from_search_scale(name, value) for name, value in point}
 
     def evaluate(move: FloatArray) -> tuple[float, FloatArray]:
         own = constants_of(start | constants(move), equation)

@@ -3,12 +3,12 @@
 A draw takes a regime, sigma and every step's effect from each equation's posterior, and then runs
 each origin forward a year at a time, since a step's regressors depend on the step before. Its
 departures from the posterior mean are all multiplied by one lognormal stretch, which allows for a
-future that is calmer or wilder than the past. The work is in single precision, whose rounding is
+future that is less or more volatile than the past. The work is in single precision, whose rounding is
 far below the Monte Carlo error, and draws are on the last axis.
 
-The segment may have any grain. Origins are added up to years that end at the valuation, or as soon after
-it as their periods allow, and ages are counted back from it. A yearly amount X is shared among its
-cells in proportion to their usual movements m, with noise that adds up to nothing::
+The segment may have any grain. Origins are added up to years that end at the valuation, or as soon
+after it as their periods allow, and ages are counted back from it. A yearly amount X is shared among
+its cells in proportion to their usual movements m, with noise that adds up to nothing::
 
     cell = X m / sum(m) + e - m / sum(m) * sum(e)        e ~ N(0, dispersion * m)
 
@@ -51,6 +51,7 @@ from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import last_known
 from triangle_glm.triangles.regrain import Regraining
 
+# The standard deviation of the log of a draw's stretch.
 STRETCH = 0.15
 # In a year incurred rises by at most this many volumes, and falls by at most as many case reserves.
 _MOST_MOVEMENT = 2.0
@@ -67,8 +68,8 @@ _WINDOW = 0.2
 class Shocks(NamedTuple):
     """One equation's draws, by step.
 
-    ``effects`` are what more data would reveal. The ``calendar`` shocks and the ``errors``, which
-    are yet to be multiplied by their scales, are process noise.
+    ``effects`` are the estimation error: more data would reveal them. The ``calendar`` shocks and the
+    ``errors``, which are yet to be multiplied by their scales, are process noise.
     """
 
     effects: FloatArray
@@ -104,6 +105,7 @@ class _ShockSampler:
         self.regressions = []
         for regime in posterior.regimes:
             loadings, rest = regime.regression(steps)
+            # A Cholesky factor, since the general root is slow for thousands of steps.
             root = np.linalg.cholesky(rest + 1e-9 * np.eye(len(rest)))
             parts = loadings, root, regime.axes.T, regime.means.T, regime.deviations.T
             self.regressions.append([np.ascontiguousarray(part, _SINGLE) for part in parts])
@@ -129,7 +131,7 @@ class _ShockSampler:
         for rank, regime in enumerate(np.argsort(-posterior.weights.sum(axis=1))):
             loadings, root, axes, means, deviations = self.regressions[regime]
             own = np.flatnonzero(regimes == regime) if rank else slice(None)
-            # Turning the normals too keeps the draws free of the eigenvectors' arbitrary signs.
+            # Rotating the normals too keeps the draws free of the eigenvectors' arbitrary signs.
             components = (axes @ past[:, own]) * deviations.take(points[own], axis=1)
             components += means.take(points[own], axis=1)
             effects[:, own] = loadings @ components + root @ rest[:, own]
@@ -187,7 +189,7 @@ class YearlyProjection:
             here = slice(first, last)
             paid, incurred = before = amounts[:, origin[here]]
             opening = history.opening(origin[here, None], age, paid, incurred)
-            case = self._moving(opening.case, age)
+            case = self._movement_base(opening.case, age)
             response = movements.effects[here] + opening.mean(reporting)
             share = shares.effects[here] + settlement.level
             if noisy:
@@ -199,18 +201,18 @@ class YearlyProjection:
             lowest = -np.minimum(np.maximum(incurred, 0), _MOST_MOVEMENT * case)
             change[1] = np.maximum(np.minimum(movement_of(response, case), _MOST_MOVEMENT), lowest)
             if past:
-                self._keep_what_is_known(1, origin[here], age + 1, incurred, change[1])
+                self._keep_observed(1, origin[here], age + 1, incurred, change[1])
             due = incurred + change[1] - paid
             # Paid above incurred is recovered at once, so that paid never ends above it.
             change[0] = np.minimum(share.clip(0, 1) * due, due)
             if past:
-                self._keep_what_is_known(0, origin[here], age + 1, paid, change[0])
+                self._keep_observed(0, origin[here], age + 1, paid, change[0])
             amounts[:, origin[here]] = before + change
             if age == 0:
                 change += before * (1 - history.elapsed)
         return increments
 
-    def _moving(self, case: FloatArray, age: int) -> FloatArray:
+    def _movement_base(self, case: FloatArray, age: int) -> FloatArray:
         """Return the amount to which a step's movement is proportional: W, up to the prior's age.
 
         Later the floor is at most the usual case reserve, or the many closed years of a long
@@ -226,7 +228,7 @@ class YearlyProjection:
         usual = history.usual[1, age] - history.usual[0, age]
         return case - float(np.clip(FLOOR - usual, 0, FLOOR))
 
-    def _keep_what_is_known(
+    def _keep_observed(
         self, measure: int, origins: np.ndarray, age: int, before: FloatArray, change: FloatArray
     ) -> None:
         """In a past step, replace the draws by any increment or amount to date that was given."""
@@ -341,7 +343,7 @@ class YearLayout:
 
 
 def _usual_movements(paid: Arrays, incurred: Arrays, own: Arrays, width: int) -> FloatArray:
-    """Return each cell's likely size: by volume and age, and in future by what is still unpaid."""
+    """Return each cell's likely size: by volume and age, and in future by the amount unpaid."""
     grid = paid.grid
     volume = volumes(
         np.fmax(paid.cumulative, incurred.cumulative), paid.exposure, grid.origin_months / 12

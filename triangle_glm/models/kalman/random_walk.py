@@ -3,14 +3,14 @@
     log(increment / exposure) = design @ effects + e,        e ~ N(0, variance["observation"])
     effects = fixed @ coefficients + sum(sqrt(variance[k]) * walks[k] @ standard normal steps)
 
-`chain_ladder`, `hoerl` and `lattice` each describe their effects in that form, as an `EffectGroup`. Here it
-becomes statsmodels' matrices, with an origin as the time step. The state holds the diffuse coefficients,
-then those with a prior, then the walks' current values. For dynamic rows that is about one element for
-each age, half of what diagonals as time steps need.
+`chain_ladder`, `hoerl` and `lattice` each describe their effects in that form, as an `EffectGroup`.
+Here it becomes statsmodels' matrices, with an origin as the time step. The state holds the diffuse
+coefficients, then those with a prior, then the walks' current values. For dynamic rows that is about
+one element for each age, half of what diagonals as time steps need.
 
-statsmodels' exact diffuse filter gives the likelihood of a fit, and its smoother the effects. `variances`
-writes the same model as a regression, for what they do not give. `RandomWalkModel.estimate` states the
-two cases in which the regression also stands in for them.
+statsmodels' exact diffuse filter gives the likelihood of a fit, and its smoother the effects.
+`variances` writes the same model as a regression, for what they do not give.
+`RandomWalkModel.estimate` states the two cases in which the regression also stands in for them.
 """
 
 from __future__ import annotations
@@ -205,9 +205,10 @@ class RandomWalkModel(StateSpaceModel):
     A subclass supplies three methods:
 
     ``_set_up()``
-        Checks its own options and size, and sets ``title``; ``_walks``, the names of the walks' variances;
-        ``_shocks``, the most steps that they take from one origin to the next; and ``_coefficients``, the
-        names of the fixed coefficients, in order, under the terms that priors use.
+        Checks its own options and size, and sets ``title``; ``_walks``, the names of the walks'
+        variances; ``_shocks``, the most steps that they take from one origin to the next; and
+        ``_coefficients``, the names of the fixed coefficients, in order, under the terms that priors
+        use.
     ``_effects_on(origins, ages)``
         The `EffectGroup` on a rectangle. Forecasts ask for more origins, and tails for more ages.
     ``_terms()``
@@ -267,12 +268,13 @@ class RandomWalkModel(StateSpaceModel):
         if grid.shape != self.triangle.shape:
             raise ModelError(
                 f"{type(self).__name__} has no column effect beyond age {self.triangle.grid.ages[-1]}, "
-                f"so it cannot project a tail. Use KalmanHoerl, or leave out dev_periods={grid.shape[1]}."
+                f"so it cannot project a tail. Use KalmanHoerl, or leave out "
+                f"dev_periods={grid.shape[1]}."
             )
         return self._effects.design
 
     def _check_projection(self, grid: Grid, mean: FloatArray) -> None:
-        """Warn of what is implausible in a rectangle of future lognormal means, zero elsewhere."""
+        """Warn of implausible future lognormal means, given in a rectangle that is zero elsewhere."""
 
     def _check_size(self, grid: Grid, effects: int) -> None:
         origins, ages = grid.shape
@@ -336,7 +338,7 @@ class RandomWalkModel(StateSpaceModel):
     def _layout(self, steps: int) -> tuple[EffectGroup, FloatArray, dict[str, FloatArray]]:
         """Return the parts of the system that do not depend on the variances.
 
-        They are the effects, the design, and what each walk's new steps add to the slots, as slots by
+        They are the effects, the design, and each walk's innovations to the slots, as slots by
         steps by time. The effects have one more origin, which only receives the last transition.
         """
         effects = self._effects_on(steps + 1, self.k_endog)
@@ -405,8 +407,9 @@ class RandomWalkModel(StateSpaceModel):
         summary then says so:
 
         - beyond about 60 origins, where it is far faster: 2 ms against 700 at 120 by 120;
-        - where the exact diffuse filter, whose tolerance is fixed, would be silently inaccurate. That is
-          at variances of very different sizes, or if the first cells hardly tell two effects apart.
+        - where the exact diffuse filter, whose tolerance is fixed, would be silently inaccurate. That
+          is at variances of very different sizes, or if the first cells hardly tell two effects
+          apart.
         """
         check_exposure(self.triangle)
         relay(self._caveats)
@@ -558,7 +561,7 @@ class KalmanResults(StateSpaceResults):
 
     @cached_property
     def _history(self) -> tuple[FloatArray, FloatArray]:
-        """The estimates as they stood at each diagonal, and the forecasts from them (Verrall 1989, 4.2).
+        """The estimates at each past diagonal, and the forecasts from them (Verrall 1989, 4.2).
 
         Each holds a mean and a variance, NaN where there was no estimate. The first is by diagonal and
         effect. The second is by cell, for the linear predictor, from the diagonals before its own.
@@ -744,10 +747,11 @@ class KalmanResults(StateSpaceResults):
         """Return the joint distribution of the future cells' logs.
 
         At variances ``v`` the effects are normal, with mean ``m(v)`` and covariance ``C(v)``. The
-        projection uses ``m`` at the estimates ``u``. Over the posterior of ``v``, its mean squared error
-        is ``E[C(v)] + E[(m(v) - m(u)) (m(v) - m(u))']``, and the noise of a future cell has the variance
-        ``E[v["observation"]]``. The future logs are taken as normal with those moments, and keep their
-        lognormal means. The exact mixture would be a log-t, which has no mean or variance at all.
+        projection uses ``m`` at the estimates ``u``. Over the posterior of ``v``, its mean squared
+        error is ``E[C(v)] + E[(m(v) - m(u)) (m(v) - m(u))']``, and the noise of a future cell has the
+        variance ``E[v["observation"]]``. The future logs are taken as normal with those moments, and
+        keep their lognormal means. The exact mixture would be a log-t, which has no mean or variance
+        at all.
         """
         grid, posterior = cells.grid, self._posterior
         design = self.model._design_on(grid)[cells.origin * grid.shape[1] + cells.dev]
@@ -778,7 +782,7 @@ class KalmanResults(StateSpaceResults):
     def _checked_future(self, cells: FutureCells) -> Gaussian:
         future, needed = self._future(cells), self._logs.slope(cells.grid) > 0
         self._logs.warn_of_wide_errors(cells, future, "Give smaller variances=")
-        _warn_of_borrowed_levels(self._logs, self._predictor[0])
+        _warn_of_distant_levels(self._logs, self._predictor[0])
         self.model._check_projection(cells.grid, np.where(needed, cells.scatter(future.mean), 0.0))
         return future
 
@@ -872,8 +876,8 @@ def _check_update(old: Triangle, new: Triangle) -> None:
 
 
 @np.errstate(all="ignore")
-def _warn_of_borrowed_levels(logs: Logs, predictor: FloatArray) -> None:
-    """Warn of an origin projected far from what its own cells show, as when the volume jumps.
+def _warn_of_distant_levels(logs: Logs, predictor: FloatArray) -> None:
+    """Warn of an origin projected far from the level of its own cells, as when the volume jumps.
 
     Both are measured against the average over the origins of the rectangle of linear predictors.
     """

@@ -1,8 +1,8 @@
 """The random-walk models as generalised least squares, and the estimation of their variances.
 
-The effects are ``centre + F f + sum(sqrt(variance[k]) * W[k] z[k])``, with diffuse coefficients ``f`` and
-standard normal steps ``z`` (Verrall 1989, 4.2.3). This is the model that statsmodels' filter runs on,
-written as one regression. It serves for what the filter and smoother do not give:
+The effects are ``centre + F f + sum(sqrt(variance[k]) * W[k] z[k])``, with diffuse coefficients ``f``
+and standard normal steps ``z`` (Verrall 1989, 4.2.3). This is the model that statsmodels' filter runs
+on, written as one regression. It serves where the filter and smoother give nothing, or are slow:
 
 - the covariances between origins, on which the error of the total rests;
 - the estimates as they stood at past diagonals, since the filter steps by origin;
@@ -113,9 +113,10 @@ def _independent_columns(matrix: Matrix) -> tuple[BoolArray, FloatArray]:
 
 
 class WalkPosterior(_linalg.NormalPosterior):
-    """The effects at given variances: ``mean + loading @ z + ahead @ z'``, for standard normal ``z, z'``.
+    """The effects at given variances, as ``mean + loading @ z + ahead @ z'``.
 
-    ``ahead`` is sparse, and holds the steps that no cell in the fit has met.
+    ``z`` and ``z'`` are standard normal. ``ahead`` is sparse, and holds the steps that no cell in the
+    fit has met.
     """
 
     def __init__(self, regression: WalkRegression, variances: Mapping[str, float]) -> None:
@@ -165,7 +166,7 @@ class RestrictedLikelihood:
 
     Attributes
     ----------
-    alone : ndarray
+    full_size : ndarray
         The size at which each variance would by itself account for all the scatter of the logs.
     lower : ndarray
         The least that each may be.
@@ -190,7 +191,7 @@ class RestrictedLikelihood:
         # The residual directions outside the short regression hold zeros, of variance "observation".
         self.outside = (regression.df - size) * self.noise
         mean_square = max(float(self.response @ self.response) / regression.df, LEAST_VARIANCE)
-        self.alone = (
+        self.full_size = (
             mean_square * regression.df / (np.einsum("kii->k", self.kernels) + self.outside)
         )
         self.lower = self.noise * max(_LEAST_SHARE * mean_square, LEAST_VARIANCE)
@@ -241,9 +242,9 @@ def estimate_variances(
         return VarianceEstimates(values, status, covariance)
     likelihood = _identified_likelihood(regression, given, free)
     # The scatter of the logs is shared out evenly, and then given mostly to each source in turn.
-    starts = [likelihood.alone / len(free)]
+    starts = [likelihood.full_size / len(free)]
     if len(likelihood.response) <= _SEVERAL_STARTS:
-        starts += list(likelihood.alone * np.where(np.eye(len(free)), 1.0, 1e-3))
+        starts += list(likelihood.full_size * np.where(np.eye(len(free)), 1.0, 1e-3))
     searches = (_newton_search(likelihood, np.maximum(start, likelihood.lower)) for start in starts)
     if not (maxima := [point for point in searches if point is not None]):
         raise ModelError(
@@ -272,7 +273,7 @@ def _identified_likelihood(
     informed |= {OBSERVATION} if regression.df > 0 else set()
     if missing := [name for name in free if name not in informed]:
         raise ModelError(
-            f"The {regression.nobs} cell(s) in the fit say nothing about the variance of "
+            f"The {regression.nobs} cell(s) in the fit hold no information on the variance of "
             f"{listing(missing)}: they are all used up in estimating the origins and ages. "
             f"{_advice(missing)}"
         )
@@ -374,28 +375,30 @@ def plausible_variances(
 
     The posterior is the restricted likelihood times a prior under which each standard deviation is
     ``reach * U**3``, with ``U`` uniform. The reach is the size at which that source alone would account
-    for all the scatter of the logs, times any ``prior_reach`` of its name, or twice its estimate if that
-    is more. So the prior has no units and is nearly flat in the log, yet proper. The cube was chosen by
-    simulation: with a flatter prior, a walk that hardly moves gets intervals that are far too wide. The
-    prior is there to add uncertainty and not to overrule the cells, so a variance whose posterior mean
-    falls short of its estimate is raised to that.
+    for all the scatter of the logs, times any ``prior_reach`` of its name, or twice its estimate if
+    that is more. So the prior has no units and is nearly flat in the log, yet proper. The cube was
+    chosen by simulation: with a flatter prior, a walk that hardly moves gets intervals that are far
+    too wide. The prior is there to add uncertainty and not to overrule the cells, so a variance whose
+    posterior mean falls short of its estimate is raised to that.
 
     Each set costs a solution for the effects, so there are only two for each free variance: the
     standard deviations' mean, plus and minus each axis of their covariance.
     """
     free = [name for name in fitted.values if name not in fitted.given]
     likelihood = RestrictedLikelihood(regression, fitted.given, free)
-    alone = np.sqrt(likelihood.alone) * [prior_reach.get(name, 1.0) for name in free]
+    full_size = np.sqrt(likelihood.full_size) * [prior_reach.get(name, 1.0) for name in free]
     best = np.array([fitted.values[name] for name in free])
-    reach = np.maximum(alone, 2 * np.sqrt(best))
+    reach = np.maximum(full_size, 2 * np.sqrt(best))
 
     def log_likelihood(scores: FloatArray) -> FloatArray:
         points = np.maximum((reach * ndtr(scores) ** 3) ** 2, likelihood.lower)
         return -np.array([likelihood.value(point) for point in points])
 
     # On a small triangle the posterior often has a shelf towards zero, far from its mode.
-    batch, survey = (32, 1.0) if len(likelihood.response) > _LARGE else (128, 2.0)
-    sample = integrate(log_likelihood, len(free), 0.75 * batch, batch=batch, survey=survey)
+    batch, first_width = (32, 1.0) if len(likelihood.response) > _LARGE else (128, 2.0)
+    sample = integrate(
+        log_likelihood, len(free), 0.75 * batch, batch=batch, first_width=first_width
+    )
     mean, covariance = WeightedPoints(reach * ndtr(sample.points) ** 3, sample.weights).moments()
     axes = np.sqrt(len(free)) * _linalg.psd_root(covariance).T
     points = np.maximum((mean + np.vstack([axes, -axes])) ** 2, likelihood.lower)

@@ -3,8 +3,9 @@
     log(increment / exposure) = x'b + e,    e ~ N(0, scale / weight),    b ~ N(m, C)
 
 Coefficients with no prior are vague. Given the scale, ``b`` has a normal posterior with the precision
-``X'WX / scale + inv(C)``, which `_linalg.NormalPosterior` finds without inverting ``C``. The scale is the
-residual sum of squares at the posterior mean over its degrees of freedom, so the two are iterated.
+``X'WX / scale + inv(C)``, which `_linalg.NormalPosterior` finds without inverting ``C``. The scale is
+the residual sum of squares at the posterior mean over its degrees of freedom, so the two are
+iterated.
 """
 
 from __future__ import annotations
@@ -90,9 +91,9 @@ def _iterate_scale(
     warn_if_exact(scale, least)
     if scale > _CONFLICT * without_prior > _CONFLICT * least:
         warn(
-            f"The data contradict the prior: it raises the variance of the logs from {without_prior:.3g} "
-            f"to {scale:.3g}, and the reserve with it. Check its means, which are on the log "
-            "scale and, for a factor, are differences from the first level."
+            f"The data contradict the prior: it raises the variance of the logs from "
+            f"{without_prior:.3g} to {scale:.3g}, and the reserve with it. Check its means, which are "
+            "on the log scale and, for a factor, are differences from the first level."
         )
     return posterior
 

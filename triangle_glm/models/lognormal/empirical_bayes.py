@@ -280,7 +280,8 @@ def _reml(
     For effects of covariance ``scale * L L'`` and the design ``Z`` that is left of them once the vague
     coefficients are out, minus twice the restricted log-likelihood, with the scale profiled out, is
     ``log det(I + L'Z'ZL) + df log(penalised sum of squares)`` (Patterson and Thompson 1971). The search
-    is over the ``asinh`` of each group's lower triangle of ``L``: linear near zero, logarithmic far off.
+    is over the ``asinh`` of each group's lower triangle of ``L``: linear near zero, logarithmic far
+    off.
     """
     from scipy.optimize import minimize
 

@@ -420,8 +420,8 @@ def _shift(grid: Grid, amounts: FloatArray, cells: BoolArray, given: float | Non
         note(f"{fact} The reserve depends little on this constant.")
     else:
         warn(
-            f"{fact} Twice that would move the reserve by roughly {format_amount(doubled - chosen)}, and "
-            "its error does not allow for the choice: try others with shift=.",
+            f"{fact} Twice that would move the reserve by roughly {format_amount(doubled - chosen)}, "
+            "and its error does not allow for the choice: try others with shift=.",
             stake=doubled - chosen,
         )
     return constant
