@@ -387,7 +387,7 @@ def plot_states(
         along = index.droplevel(_LINES[name][0]) if name in _LINES else index
         style.finish(ax, title, list(along), xlabel=str(along.name).capitalize())
     panels[0].set_ylabel(f"Log scale, with {100 * level:g}% bands")
-    return style.finish_panels(panels[0].figure, "")
+    return style.finish_panels(panels[0].figure, "Filtered and smoothed effects")
 
 
 # The completion of a contingency table across the zigzag family.
