@@ -120,12 +120,11 @@ class LatticeAutoregression:
     table: pd.DataFrame
 
     def describe(self) -> Description:
-        def by_lag(frame: pd.DataFrame) -> pd.DataFrame:
-            return frame.set_axis(pd.Index([_name([lag]) for lag in frame.index], name="lag"))
-
-        tables = {"Autocovariances": by_lag(self.autocovariances)}
+        tables = {"Autocovariances": self.autocovariances}
         if self.lags:
-            tables["Coefficients"] = by_lag(coefficient_table(self.params, self.bse))
+            tables["Coefficients"] = coefficient_table(self.params, self.bse)
+        for title, frame in tables.items():
+            tables[title] = frame.set_axis(pd.Index([_name([x]) for x in frame.index], name="lag"))
         if len(self.table) > 1:
             best = self.table.head(8)
             tables["Best models"] = best.assign(lags=best["lags"].map(_name)).set_index("lags")

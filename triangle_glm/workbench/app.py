@@ -15,6 +15,7 @@ import mimetypes
 import secrets
 import socket
 import threading
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -79,6 +80,7 @@ def make_app(session: Session, token: str, port: int) -> Flask:
         mimetypes.add_type(kind, suffix)
     app, slow_lock = Flask(__name__), threading.Lock()
     _guard(app, token, port)
+    app.add_url_rule("/", "index", partial(app.send_static_file, "index.html"))
 
     def shown() -> dict[str, Any]:
         place = request.args
@@ -86,10 +88,6 @@ def make_app(session: Session, token: str, port: int) -> Flask:
             return views.page(
                 session, place.get("segment"), place.get("view", ""), place.get("method")
             )
-
-    @app.get("/")
-    def index() -> Response:
-        return app.send_static_file("index.html")
 
     @app.get("/api/<any(status, page):kind>")
     def look(kind: str) -> dict[str, Any]:

@@ -8,6 +8,7 @@ repeat `triangle_glm.select` and `Reserve.discount`.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple
@@ -181,7 +182,8 @@ def _write_figures(
         cells = [booked[x].totals.get(heading) if x in booked else missing for x in names]
         if all(cell is not None for cell in cells):
             columns[key] = block.amounts(heading, cells, STRONG if key == "reserve" else PLAIN)
-            sheet.book.workbook.define_name(f"total_{key}", block.totals[heading].absolute())
+            address = re.sub("([A-Z]+)", r"$\1$", block.totals[heading].address)
+            sheet.book.workbook.define_name(f"total_{key}", f"='{sheet.worksheet.name}'!{address}")
         elif any(cell is not None for cell in cells):
             block.column(heading, cells, sheet.amount)
     as_run = (result.segments[x].total.reserve if x in booked else missing for x in names)

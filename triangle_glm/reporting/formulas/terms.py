@@ -8,7 +8,6 @@ before the formula is written. What a spreadsheet shows as an error is NaN or in
 from __future__ import annotations
 
 import operator
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -62,11 +61,6 @@ class Cell(Term):
     def __init__(self, sheet: str, row: int, column: int, value: float | None) -> None:
         self.address, self.empty = xl_rowcol_to_cell_fast(row, column), value is None
         super().__init__(sheet + self.address, np.float64(value or 0.0))
-
-    def absolute(self) -> str:
-        """Return the reference as a defined name needs it."""
-        fixed = re.sub(r"([A-Z]+)", r"$\1$", self.address)
-        return f"={self.text.removesuffix(self.address)}{fixed}"
 
     def is_number(self) -> Term:
         return Term(f"ISNUMBER({self.text})", np.float64(not self.empty))
