@@ -47,19 +47,10 @@ def prospicio_glm(triangle):
 
 
 def compare(name, book, model, peer, work, target=""):
-    """Time the figures alone, and then with every message read."""
-
-    def figures():
-        table = book.reserve(model)
-        return table["reserve"], table["se"]
-
-    def everything():
-        return book.reserve(model)[["warnings", "error", "notes"]]
-
-    ours, theirs = best_time(figures), best_time(work)
-    report(f"{name}, {len(book)} triangles", ours, peer, theirs, target)
-    report("  with every message read", best_time(everything), peer, theirs)
-    print("  {} reserves, {} errors".format(*(column.count() for column in figures())))
+    """Time the figures with every message worded."""
+    ours = best_time(partial(book.reserve, model))
+    report(f"{name}, {len(book)} triangles", ours, peer, best_time(work), target)
+    print("  {} reserves, {} errors".format(*book.reserve(model)[["reserve", "se"]].count()))
 
 
 def main():
@@ -79,7 +70,7 @@ def main():
         cumulative=True,
     )
 
-    for model, work, target in ((tg.Mack, prospicio_mack, "2x"), (tg.GLM, prospicio_glm, "")):
+    for model, work, target in ((tg.Mack, prospicio_mack, ""), (tg.GLM, prospicio_glm, "")):
         compare(model.__name__, book, model, "prospicio", partial(answers, work, theirs), target)
         print(f"  prospicio answers {answers(work, theirs)}")
 
@@ -92,9 +83,7 @@ def main():
         ("Bornhuetter-Ferguson", partial(tg.BornhuetterFerguson, prior=0.7)),
         ("Cape Cod", tg.CapeCod),
     ):
-        # A lambda hides the model, so each triangle has a fit of its own.
-        singly = partial(exposed.reserve, lambda triangle, model=model: model(triangle))
-        compare(name, exposed, model, "single fits", singly)
+        print(f"{name}, one fit each: {best_time(partial(exposed.reserve, model)):.2f} s")
 
 
 if __name__ == "__main__":

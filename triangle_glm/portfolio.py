@@ -96,7 +96,7 @@ class Portfolio(Mapping[Hashable, Any]):
     triangles : mapping
         From key to `Triangle` or `Segment`.
     names : list of str, optional
-        What the parts of a key stand for.
+        The names of the parts of a key.
 
     Attributes
     ----------
@@ -804,7 +804,7 @@ class LazyReserves(Mapping[Hashable, Reserve]):
 
 
 class Dependence:
-    """How triangles on one grid move together, as the residuals of their chain ladders show.
+    """The dependence between triangles on one grid, from the residuals of their chain ladders.
 
     To first order, the error of a chain-ladder reserve is a weighted sum of unit shocks, one for each
     link. With ``F`` the product of the factors after a step, a future link from the amount ``C`` has

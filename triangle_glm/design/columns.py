@@ -202,7 +202,7 @@ def _value(factor: Any, data: dict[str, Any], names: Any) -> Any:
 
 
 def _width(value: Any) -> int:
-    if hasattr(value, "contrast"):  # What C() returns.
+    if hasattr(value, "contrast"):  # The value of C().
         is_matrix = isinstance(value.contrast, list | tuple | np.ndarray)
         coded = np.shape(value.contrast)[1:] if is_matrix else ()
         return max((_levels(value.data) if value.levels is None else len(value.levels), *coded))

@@ -309,7 +309,7 @@ class Formula:
         return self.uses("hankel") and all(how != "zero" for _, how in _FUTURE.findall(self.text))
 
     def has_factor(self, axis: str) -> bool:
-        """Say whether every ``"row"``, or every ``"column"``, has a level of its own."""
+        """Return whether every ``"row"``, or every ``"column"``, has a level of its own."""
         if self.two_way_terms() is not None:
             return True
         by = FACTORS[axis]

@@ -365,7 +365,7 @@ def null_space(matrix: Matrix) -> FloatArray:
 
 
 def in_span(matrix: Matrix, vectors: Matrix) -> BoolArray:
-    """Say which columns of ``vectors`` are combinations of the columns of a full-rank matrix."""
+    """Mark which columns of ``vectors`` are combinations of the columns of a full-rank matrix."""
     root = _linalg.inverse_root(matrix, np.ones(matrix.shape[0]))
     inside = np.zeros(vectors.shape[1], dtype=bool)
     for block in _linalg.blocks(len(inside), matrix.shape[0]):

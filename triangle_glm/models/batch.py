@@ -1,4 +1,4 @@
-"""Many fits at once: what is asked of each, and the table of their figures and caveats.
+"""Many fits at once: the options of their reserves, and the table of their figures and caveats.
 
 Portfolios, back-tests and comparisons run their fits through `_parallel`, and share these parts.
 """
@@ -26,7 +26,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.patterns.tails import DevPeriods
 
-# What `_parallel.attempt` returns: a value, or None if the work failed, and the caveats.
+# The result of `_parallel.attempt`: a value, or None if the work failed, and the caveats.
 Outcome = tuple[Any, Sequence[Caveat]]
 _MOST_LINES, _MOST_NOTES = 20, 5
 _MESSAGE_COLUMNS = {"warning": "warnings", "error": "error", "note": "notes"}
@@ -34,7 +34,7 @@ _MESSAGE_COLUMNS = {"warning": "warnings", "error": "error", "note": "notes"}
 
 @dataclass(frozen=True)
 class ReserveOptions:
-    """What is asked of every fit's reserve, besides the model. None leaves the fit's own default."""
+    """The options of every fit's reserve. None leaves the fit's own default."""
 
     dev_periods: DevPeriods = None
     earned: Any = None

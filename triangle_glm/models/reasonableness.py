@@ -209,11 +209,11 @@ def _known(row: FloatArray) -> list[float]:
 
 
 def _levels_off(row: list[float]) -> bool:
-    """Tell whether amounts settle near their peak, as a running total does."""
+    """Return whether amounts settle near their peak, as a running total does."""
     last, peak = row[-1], max(row)
     return 0 < 0.7 * peak <= last and abs(last - row[-2]) <= 0.12 * last and min(row) < 0.9 * peak
 
 
 def _dies_away(row: list[float]) -> bool:
-    """Tell whether amounts fall to a small part of their peak, as increments do."""
+    """Return whether amounts fall to a small part of their peak, as increments do."""
     return max(row) > 0 and row[-1] < 0.4 * max(row)

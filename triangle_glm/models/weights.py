@@ -25,7 +25,7 @@ def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:
 
 
 def check_exposure(triangle: Triangle, *, free_origins: bool = False) -> None:
-    """Refuse a negative exposure, and say what that of an unfinished origin is taken to mean.
+    """Refuse a negative exposure, and note how that of an unfinished origin is read.
 
     A model whose reserve depends on the exposure calls this once, while it is fitted. With
     ``free_origins`` each origin has its own level, which takes up any meaning of its exposure.

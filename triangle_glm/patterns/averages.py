@@ -56,12 +56,12 @@ _ONE_OR_MORE = number("a whole number of link ratios, 1 or more", 1, whole=True)
 
 
 def is_by_step(value: Any) -> bool:
-    """Say whether an option holds values for single steps, and not one for all."""
+    """Return whether an option holds values for single steps, and not one for all."""
     return isinstance(value, Mapping | pd.Series | list | tuple) or np.ndim(value) > 0
 
 
 def is_named(value: object) -> bool:
-    """Say whether values go by their labels. A Series that only counts from 0 is a list."""
+    """Return whether values go by their labels. A Series that only counts from 0 is a list."""
     if isinstance(value, pd.Series):
         return not value.index.equals(pd.RangeIndex(len(value)))
     return isinstance(value, Mapping)

@@ -116,7 +116,8 @@ class Pattern:
         {12: 2.5, 24: 1.25, 36: 1.0}
         """
         given = _labelled("factors", factors)
-        tails = [value for label, value in given if label == "tail"] + [tail] * (tail is not None)
+        tails = [value for label, value in given if label == "tail"]
+        tails += [] if tail is None else [tail]
         if len(tails) > 1:
             raise DataError(
                 "The tail is given twice, among the factors and as tail=. Give it once."
@@ -318,7 +319,7 @@ def run_off(developed: FloatArray, grid: Grid, decay: float | None = None) -> Fl
     """Return the part of a tail that falls in each later period; the parts add up to 1.
 
     ``developed`` is the share of the ultimate, tail included, at the end of each period so far.
-    What is left goes on falling as it did in the last of them, as in `Pattern.at`, or else by
+    The remainder goes on falling as it did in the last of them, as in `Pattern.at`, or else by
     ``decay`` a period.
     """
     if decay is None:
@@ -403,7 +404,7 @@ def shares_on(pattern: Pattern, grid: Grid, name: str = "pattern") -> FloatArray
 
 
 def learnt_after(pattern: Pattern, grid: Grid) -> bool:
-    """Say whether a pattern comes from data later than a triangle's valuation."""
+    """Return whether a pattern comes from data later than a triangle's valuation."""
     theirs, ours = pattern.valuation, _valuation(grid)
     return isinstance(theirs, type(ours)) and theirs > ours  # type: ignore[operator]
 

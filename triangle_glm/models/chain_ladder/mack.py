@@ -310,7 +310,7 @@ class MackResults(LinkRatioResults):
 
 
 class FactorRevision(NamedTuple):
-    """How next year's link ratios will enter the factors.
+    """The weights with which next year's link ratios will enter the factors.
 
     Attributes
     ----------

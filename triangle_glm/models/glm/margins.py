@@ -53,7 +53,7 @@ _LEAST_DF = 3
 
 
 def has_closed_form(triangle: Triangle) -> bool:
-    """Say whether every past cell is in the fit, with one exposure for each origin."""
+    """Return whether every past cell is in the fit, with one exposure for each origin."""
     grid, arrays = triangle.grid, triangle.arrays
     by_origin = arrays.exposure is None or arrays.exposure.shape[1] == 1
     complete = not np.count_nonzero(arrays.observed == grid.future)
@@ -470,7 +470,7 @@ def check_zero_lines(
 def _like_neighbours(
     sizes: FloatArray, exposed: BoolArray | bool, rows: BoolArray, columns: BoolArray
 ) -> FloatArray:
-    """Return what the zero lines would hold if they were like the others.
+    """Estimate the amounts of the zero rows and columns, as if they were like the others.
 
     An origin is given the average origin, unless it has no exposure. An age is given the smaller of
     the nearest ages on either side that are not zero, so a pattern that has ended stays ended.

@@ -271,7 +271,7 @@ def _refuse_negatives(problem: GLMProblem) -> None:
 
 
 def _explain_difference_from_mack(fit: GLMSolution) -> None:
-    """Say by how much, and why, a Poisson row and column model is not the chain ladder here."""
+    """Report the size and the cause of a Poisson row and column model's difference from Mack."""
     problem, grid = fit.problem, fit.problem.grid
     total, mack = fit.means(grid)[grid.future].sum(), float(mack_total(problem.stack)[0])
     if not (gap := abs(total - mack)) > 1e-6 * abs(mack):
