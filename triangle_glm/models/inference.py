@@ -58,7 +58,11 @@ class FormulaResults(Results):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: ``-2 llf`` plus twice the number of coefficients."""
+        """Akaike's criterion: ``-2 llf`` plus twice the number of coefficients.
+
+        A quasi-likelihood has no AIC. Its ``llf`` is the extended quasi-likelihood, and this is then
+        the quasi-AIC.
+        """
         return -2 * self.llf + 2 * len(self.params)
 
     @property

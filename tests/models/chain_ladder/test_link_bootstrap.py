@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import quarterly
 from tests.reference import sample
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 OPTIONS = [
@@ -60,7 +60,7 @@ def test_the_draws_do_not_depend_on_the_threads():
 
 def test_negative_factors_are_counted_and_leave_the_mean_unbiased():
     fit = tg.Mack(sample("raa"), alpha=0).fit()
-    with collect_warnings(quiet=True) as messages:
+    with collect_caveats(quiet=True) as messages:
         simulated = fit.bootstrap(20_000, seed=1, method="parametric")
     from scipy.stats import norm
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import chain_ladder, clrd_paid, simulated_increments
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced, warnings_in
 
 
 @pytest.fixture(scope="module")
@@ -18,9 +18,9 @@ def cas():
 
 def one_by_one(triangle):
     try:
-        with collect_warnings(quiet=True) as messages:
+        with collect_caveats(quiet=True) as messages:
             reserve = tg.Mack(triangle).fit().reserve()
-            return reserve.total, reserve.se, messages
+            return reserve.total, reserve.se, list(warnings_in(messages))
     except tg.TriangleError as error:
         return error
 
@@ -53,7 +53,7 @@ def test_every_figure_is_finite_or_explained(cas, model, options):
     simulated = 0
     for triangle in [*AWKWARD.values(), *cas[::12]]:
         try:
-            with collect_warnings(quiet=True) as messages:
+            with collect_caveats(quiet=True) as messages:
                 fit = model(triangle, **options).fit()
                 figures = [fit.reserve().se, *fit.params, *fit.bse, *fit.fitted.to_numpy().flat]
                 assert np.isfinite(figures).all() or any("NaN" in text for text in messages)

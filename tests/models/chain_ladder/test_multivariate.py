@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import DATA, sample_path
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced, warnings_in
 from triangle_glm.extending import check_model
 from triangle_glm.models.chain_ladder import MultivariateChainLadder
 
@@ -45,7 +45,7 @@ def changed(triangle, where, value):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
 def test_the_figures_of_r(case):
     theirs, triangles = case["options"], triangles_of(case)
-    with collect_warnings(quiet=True) as heard:
+    with collect_caveats(quiet=True) as caught:
         fit = MultivariateChainLadder(
             triangles,
             separate_last=99 if theirs["fit"] == "OLS" else theirs["separate_last"],
@@ -56,7 +56,7 @@ def test_the_figures_of_r(case):
             mse=theirs["mse"].lower(),
         ).fit()
     # These two fit a step jointly with fewer degrees of freedom than triangles.
-    assert bool(heard) == (case["id"] in ("multivariate-2", "multivariate-9"))
+    assert bool(warnings_in(caught)) == (case["id"] in ("multivariate-2", "multivariate-9"))
     with silenced():
         reserve, parts = fit.reserve(), fit.reserves().values()
     origins = reserve.by_origin()
@@ -99,9 +99,9 @@ def test_it_keeps_the_promises_of_a_model_and_its_draws_have_its_errors(options)
 
 def test_steps_with_too_few_links_fall_back_where_r_gives_billions():
     triangles = triangles_of(CASES[7])
-    with pytest.warns(tg.TriangleWarning) as heard:
+    with pytest.warns(tg.TriangleWarning) as caught:
         reserve = MultivariateChainLadder(triangles, separate_last=0).fit().reserve()
-    assert any("Separate chain ladders are used" in str(one.message) for one in heard)
+    assert any("Separate chain ladders are used" in str(one.message) for one in caught)
     wanted = CASES[7]["values"]
     assert_allclose(
         [reserve.total, reserve.se], [wanted["reserve_total"], wanted["se_total"]], 0.02

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import triangle_glm as tg
 from tests.reference import simulated_increments
@@ -75,10 +75,16 @@ def test_the_packages_own_kernels_give_statsmodels_tests_too(family, size, solve
     assert_allclose(fit.wald_test(rows).pvalue, expected.wald_test(rows, scalar=True).pvalue, 1e-6)
 
 
-def test_the_poisson_has_the_quasi_aic_of_statsmodels_extended_quasi_likelihood():
-    fit = tg.GLM(ASHE).fit()
-    expected = plain(ASHE.incremental.to_numpy(), sm.families.Tweedie(LOG, var_power=1, eql=True))
-    assert_allclose([fit.llf, fit.aic], [expected.llf, expected.aic], rtol=1e-8)
+def test_the_poisson_has_the_aic_of_the_extended_quasi_likelihood():
+    fit, expected = tg.GLM(ASHE).fit(), plain(ASHE.incremental.to_numpy(), sm.families.Poisson())
+    amount, scale = expected.model.endog, expected.scale
+    minus_twice = expected.deviance / scale + np.log(2 * np.pi * scale * amount).sum()
+    assert_allclose(fit.aic, minus_twice + 2 * 19, rtol=1e-9)
+    # That is Stirling's approximation to the likelihood of the dispersion times a Poisson count.
+    counts = amount / scale * np.log(expected.mu / scale) - expected.mu / scale
+    assert_allclose(
+        fit.llf, (counts - special.gammaln(amount / scale + 1) - np.log(scale)).sum(), 2e-3
+    )
     assert "Quasi-AIC" in str(fit.summary())
     assert "has no AIC" in " ".join(str(fit.summary()).split())
 

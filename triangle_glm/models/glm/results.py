@@ -77,8 +77,8 @@ class GLMResults(FormulaResults):
     power : float
         The variance power, given or estimated.
     solver : str
-        The source of the estimates: ``"statsmodels GLM"``, the chain ladder's own equations, or Newton's
-        method for a design or cells that statsmodels cannot take.
+        The source of the estimates: ``"statsmodels GLM"``, the chain ladder's own equations, or
+        Newton's method for a design or cells that statsmodels cannot take.
     nobs, df_resid : int
         Cells in the fit, and those less the parameters. Zero rows and columns count in neither.
 
