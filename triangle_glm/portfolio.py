@@ -188,7 +188,7 @@ class Portfolio(Mapping[Hashable, Any]):
             name: split_long(frame, names, value=column, cumulative=cumulative, **options)
             for name, column in columns.items()
         }
-        members = parts["paid"]
+        members: Mapping[Any, Any] = parts["paid"]
         if any(column is not None for column in named.values()):
             members = {
                 key: _segment({name: part[key] for name, part in parts.items()}) for key in members
@@ -446,7 +446,7 @@ class Portfolio(Mapping[Hashable, Any]):
         outcomes = run_all(work, list(jobs), executor)
         with collect_caveats() as caught:
             fields, lines = self._summed(model, outcomes, given)
-            order = np.broadcast_to(np.arange(draws), (len(self), draws))
+            order: IntArray = np.broadcast_to(np.arange(draws), (len(self), draws))
             if given is not None:
                 totals, rng = (
                     np.array([x.draws for x in fields["parts"].values()]),
@@ -503,7 +503,7 @@ class Portfolio(Mapping[Hashable, Any]):
         outcomes |= zip(places, alone, strict=True)
         return [outcomes[place] for place in range(len(jobs))]
 
-    def _table(self, outcomes: list[Outcome]) -> tuple[pd.DataFrame, IntArray]:
+    def _table(self, outcomes: Sequence[Outcome]) -> tuple[pd.DataFrame, IntArray]:
         """Return the table of the outcomes, and the order of its rows by the money at stake."""
         stakes, rows = np.zeros(len(outcomes)), list(outcomes)
         for place, (value, caveats) in enumerate(outcomes):
@@ -523,7 +523,7 @@ class Portfolio(Mapping[Hashable, Any]):
         return correlation_matrix(correlation, self._index)
 
     def _summed(
-        self, model: Any, outcomes: list[Outcome], correlation: FloatArray | str | None
+        self, model: Any, outcomes: Sequence[Outcome], correlation: FloatArray | str | None
     ) -> tuple[dict[str, Any], list[Caveat]]:
         """Check that the members can be added up; return the sum's fields and its rows' caveats."""
         table, order = self._table(outcomes)

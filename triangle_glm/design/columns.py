@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import ast
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -162,7 +162,7 @@ class _Factor(patsy.EvalFactor):  # type: ignore[misc]
         return self.typed
 
 
-def on_cells(terms: list[Any]) -> list[Any]:
+def on_cells(terms: Sequence[Any]) -> list[Any]:
     """Return patsy's terms with their factors rewritten, where they need it."""
 
     def rewritten(factor: Any) -> Any:
@@ -174,7 +174,7 @@ def on_cells(terms: list[Any]) -> list[Any]:
     return [patsy.Term([rewritten(factor) for factor in term.factors]) for term in terms]
 
 
-def running_columns(terms: list[Any], data: dict[str, Any], names: Any) -> Iterator[int]:
+def running_columns(terms: Sequence[Any], data: dict[str, Any], names: Any) -> Iterator[int]:
     """Yield about how many columns the design has so far, term by term.
 
     Factors are evaluated one at a time, so that the caller can stop before patsy builds any

@@ -262,8 +262,8 @@ class RowColumn:
                 "With this exposure by cell, the means are not a row effect times a column effect. "
                 "Pass per_exposure=True for the parameters of a unit of exposure."
             )
-        down = _linalg.dense(rectangle.rows(np.arange(len(rows)), np.full(len(rows), j)))
-        across = _linalg.dense(rectangle.rows(np.full(len(columns), i), np.arange(len(columns))))
+        down = _linalg.dense(rectangle.rows(np.arange(len(mean)), np.full(len(mean), j)))
+        across = _linalg.dense(rectangle.rows(np.full(len(mean.T), i), np.arange(len(mean.T))))
         self.values = np.concatenate([[mean[i, j]], mean[:, j] / mean[i, j], mean[i] / mean[i, j]])
         self.gradient = np.vstack([down[i], down - down[i], across - down[i]])
 

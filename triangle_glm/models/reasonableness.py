@@ -119,7 +119,7 @@ def warn_if_far(
     return bool(compare_with_mack(stack, reserve.total, se if error else np.nan, cause, noise))
 
 
-def format_amount(value: float) -> str:
+def format_amount(value: Any) -> str:
     """Write an amount for a message."""
     return f"{value:,.0f}" if 100 <= abs(value) < 1e15 else f"{value:.3g}"
 

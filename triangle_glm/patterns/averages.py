@@ -449,7 +449,8 @@ def average_table(triangle: Triangle, last: Any = (3, 5)) -> pd.DataFrame:
 
     A link from zero counts in the volume average alone, and an average that cannot be taken is NaN.
     """
-    grid, rows = triangle.grid, {}
+    grid = triangle.grid
+    rows: dict[str, FloatArray] = {}
     counts = last if isinstance(last, Iterable) and not isinstance(last, str) else [last]
     for count in (None, *counts):
         links = LinkRatioRules.chosen(grid, last=count).links(triangle)

@@ -6,7 +6,7 @@ The checks that take ``grids`` serve one triangle or a stack of them; see `error
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Union
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ _MATERIAL = 0.02
 _Value = TypeVar("_Value")
 _Fit = TypeVar("_Fit", bound=Results)
 # One value for all steps, a list with one for each, or a mapping from the steps' names.
-ByStep = _Value | Sequence[_Value | None] | Mapping[Any, _Value]
+ByStep = Union[_Value, Sequence[_Value | None], Mapping[Any, _Value]]  # noqa: UP007
 
 
 @with_options
@@ -296,7 +296,7 @@ def check_support(
                 "exposure.",
                 row,
             )
-    matters = needed.any(axis=-1)
+    matters = np.asarray(needed.any(axis=-1))
     for row in rows_where(some & unsupported.any(axis=-1)):
         text = (
             f"No amounts lie behind the factor from {grids[row].name_ages(unsupported[row])}, so it "

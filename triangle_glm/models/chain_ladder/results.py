@@ -10,6 +10,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +39,7 @@ from triangle_glm.timeline.labels import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,
     FactorEstimates,
+    Grids,
     Links,
     Stack,
     carry_forward,
@@ -196,7 +198,7 @@ class LinkRatioResults(Results):
 
     def __init__(
         self,
-        model: LinkRatioModel[LinkRatioResults],
+        model: LinkRatioModel[Any],
         average: LinkRatioAverage,
         links: Links,
         estimates: FactorEstimates,
@@ -318,7 +320,7 @@ class LinkRatioResults(Results):
         if model._sigmas.own is not None:
             return
         ultimate = np.abs(self._base + origin_reserves(amount, steps.factor)).sum()
-        grids = {(): self.triangle.grid}
+        grids: Grids = {(): self.triangle.grid}
         named = check_dominant_link(grids, self._links, self._alpha, by_step, ultimate)
         if not named and np.any(self._alpha != 1):
             self._check_against_volume_weights(supported, by_step[: len(supported)])

@@ -112,7 +112,7 @@ class ContingencyTable(Model["ContingencyResults"]):
             raise DataError(
                 f"c={self.c!r} goes with criterion='zigzag', not with {self.criterion!r}."
             )
-        formula = self.options["formula"]
+        formula = Formula(self.formula)
         text = re.sub(r"hankel\(\s*calendar\s*\)", "hankel(calendar, future='zero')", formula.text)
         family, self._general = _CRITERIA[self.criterion] if self.c is None else _zigzag(self.c)
         self._problem = _problem(self.triangle, Formula(text, formula.variables), family)

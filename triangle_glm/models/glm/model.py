@@ -112,7 +112,7 @@ class GLM(Model[GLMResults]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._weights = None
+        self._formula, self._weights = Formula(self.formula), None
         if self.weights is not None:
             self._weights = per_origin_or_cell(self.weights, self.triangle.grid, "weights")
         self._estimates_power = isinstance(self.power, str) and (self.family, self.power) == (
@@ -125,10 +125,10 @@ class GLM(Model[GLMResults]):
         )
 
     def _problem(self) -> GLMProblem:
-        return GLMProblem.of(self.triangle, self.options["formula"], self._family, self._weights)
+        return GLMProblem.of(self.triangle, self._formula, self._family, self._weights)
 
     def estimate(self) -> GLMResults:
-        check_exposure(self.triangle, free_origins=self.options["formula"].has_factor("row"))
+        check_exposure(self.triangle, free_origins=self._formula.has_factor("row"))
         problem, profile = self._problem(), None
         if self._estimates_power:
             _refuse_negatives(problem)

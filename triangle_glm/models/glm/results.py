@@ -525,7 +525,7 @@ def check_saturated(fit: GLMSolution) -> None:
 def check_cancelled_ages(fit: GLMSolution, msep: FloatArray) -> None:
     """Warn if ages that cancel exactly, and so carry no error, would add more than ``msep`` to it."""
     problem = fit.problem
-    ages = problem.amount.any(axis=-2) & ~fit.cells.any(axis=-2)
+    ages = np.asarray(problem.amount.any(axis=-2) & ~fit.cells.any(axis=-2))
     past, to_come = np.maximum(problem.cells.sum(axis=-2), 1), problem.grid.future.sum(axis=0)
     variance = (problem.amount**2).sum(axis=-2) / np.maximum(past - 1, 1)
     omitted = (variance * ages * (to_come + to_come**2 / past)).sum(axis=-1)

@@ -7,7 +7,7 @@ solve the quasi-score equations (England and Verrall 1999; Neuhaus 2014, 9) ::
 
 and have covariance ``phi (X' W X)^-1``, with ``W = w m**2 / V(m)`` and Pearson's ``phi``.
 
-statsmodels' IRLS takes full steps, and from its own start it fails on about one real triangle in ten.
+statsmodels' IRLS takes full steps, and from its own start it fails on some real triangles.
 So `newton` finds the maximum, and ``sm.GLM`` is fitted from there; the estimates, their covariance
 and the dispersion are then statsmodels'. Newton's own stand only where the design is too large for
 a dense matrix, or statsmodels refuses the cells. The same routine refits a bootstrap's pseudo-data.
@@ -365,7 +365,7 @@ class GLMSolution:
         self.nobs = cells.sum(axis=(-2, -1))
         self.df_resid = self.nobs - count
         self.pearson = problem.family.residuals(problem.amount, fitted) * np.sqrt(problem.weight)
-        self.multiples = np.ones(problem.amount.shape[:-2] + problem.amount.shape[-1:])
+        self.multiples: FloatArray = np.ones(problem.amount.shape[:-2] + problem.amount.shape[-1:])
         self.dispersion = self.pooled = self._mean_square()
 
     def _mean_square(self) -> Any:
@@ -431,7 +431,7 @@ class GLMSolution:
         )
         return float(2 * self.problem.weight[self.cells] @ (larger - smaller) / self.pooled)
 
-    def on_rectangle(self, values: FloatArray) -> FloatArray:
+    def on_rectangle(self, values: FloatArray | BoolArray) -> FloatArray:
         """Lay a vector out by origin and age, with NaN off the fit."""
         rectangle = np.full(self.cells.shape, np.nan)
         rectangle[self.cells] = values
@@ -541,7 +541,9 @@ class DesignSolution(GLMSolution):
         curve they are ordinary data.
         """
         problem = self.problem
-        rows, columns = (problem.cells.any(axis) & ~problem.amount.any(axis) for axis in (1, 0))
+        rows, columns = (
+            np.asarray(problem.cells.any(axis) & ~problem.amount.any(axis)) for axis in (1, 0)
+        )
         if rows.any() or columns.any():
             rectangle = self.design.on(problem.grid)
             origin, dev = np.nonzero(rectangle.known & (problem.cells | problem.grid.future))
