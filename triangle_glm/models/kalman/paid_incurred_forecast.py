@@ -65,7 +65,7 @@ _FEW_DRAWS = 1000
 _WINDOW = 0.2
 
 
-class Shocks(NamedTuple):
+class EquationShocks(NamedTuple):
     """One equation's draws, by step.
 
     ``effects`` are the estimation error: more data would reveal them. The ``calendar`` shocks and the
@@ -98,7 +98,7 @@ def standard_normals(rng: np.random.Generator, rows: int, columns: int) -> Float
 
 
 class _ShockSampler:
-    """The matrices from which one equation's `Shocks` are drawn."""
+    """The matrices from which one equation's `EquationShocks` are drawn."""
 
     def __init__(self, posterior: EquationPosterior, steps: YearlySteps, valuation: int) -> None:
         self.posterior, own = posterior, posterior.constants
@@ -117,7 +117,7 @@ class _ShockSampler:
         renewed = own.calendar * np.sqrt(1 - own.calendar_correlation**2)
         self.calendar = (renewed * carried).astype(_SINGLE)
 
-    def draw(self, rng: np.random.Generator, stretch: FloatArray) -> Shocks:
+    def draw(self, rng: np.random.Generator, stretch: FloatArray) -> EquationShocks:
         posterior, (steps, years), size = self.posterior, self.calendar.shape, len(stretch)
         bounds = posterior.weights.cumsum()[:-1]
         regimes, points = np.divmod(
@@ -137,7 +137,7 @@ class _ShockSampler:
             effects[:, own] = loadings @ components + root @ rest[:, own]
         errors *= posterior.sigmas[points].astype(_SINGLE)
         calendar *= posterior.drifts[regimes].astype(_SINGLE)
-        return Shocks(effects, self.calendar @ calendar, errors)
+        return EquationShocks(effects, self.calendar @ calendar, errors)
 
 
 class YearlyProjection:
@@ -171,12 +171,14 @@ class YearlyProjection:
         # Roughly the double-precision floats that a draw holds.
         self.cost = 10 * self.count + len(posteriors[0].data.response)
 
-    def shocks(self, rng: np.random.Generator, size: int) -> list[Shocks]:
+    def shocks(self, rng: np.random.Generator, size: int) -> list[EquationShocks]:
         """Draw for the reporting equation and for the settlement equation."""
         stretch = np.exp(STRETCH * rng.standard_normal(size, _SINGLE))
         return [sampler.draw(rng, stretch) for sampler in self._samplers]
 
-    def develop(self, shocks: list[Shocks], *, noisy: bool, years: int | None = None) -> FloatArray:
+    def develop(
+        self, shocks: list[EquationShocks], *, noisy: bool, years: int | None = None
+    ) -> FloatArray:
         """Return increments over the volume by measure, step and draw; zero after ``years``."""
         history, (origin, step), size = self.history, self.steps, shocks[0].effects.shape[1]
         (reporting, settlement), (movements, shares) = self.constants, shocks
@@ -447,7 +449,7 @@ class CellForecast:
             outcome += own - shares @ (shares.T.sign() @ own + rest)
         yield Block(0, expected, outcome)
 
-    def _steps(self, shocks: list[Shocks], noisy: bool) -> FloatArray:
+    def _steps(self, shocks: list[EquationShocks], noisy: bool) -> FloatArray:
         projection, volume = self.projection, self.projection.volume[:, None]
         if self.slopes is None:
             return np.asarray(volume * projection.develop(shocks, noisy=noisy)[self.measure])
