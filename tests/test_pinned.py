@@ -152,8 +152,9 @@ def family_figures(family):
 def test_figures_and_the_topics_of_warnings_are_the_pinned_ones(family):
     pinned, found = json.loads((FOLDER / f"{family}.json").read_text()), family_figures(family)
     near = partial(pytest.approx, rel=1e-5, abs=1e-6, nan_ok=True)
+    wanted = {case: x if case.endswith("warnings") else near(x) for case, x in pinned.items()}
     assert sorted(found) == sorted(pinned)
-    assert {case: x for case, x in found.items() if x != near(pinned[case])} == {}
+    assert {case: x for case, x in found.items() if x != wanted[case]} == {}
 
 
 if __name__ == "__main__":
