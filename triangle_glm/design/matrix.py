@@ -341,9 +341,7 @@ def _remedy(term: str) -> str:
 
 def standard_errors(gradient: FloatArray, covariance: FloatArray) -> FloatArray:
     """Return the error of each quantity whose gradient in the coefficients is a row."""
-    variances = ((gradient @ covariance) * gradient).sum(axis=1)
-    # A constant has no error, even where the covariance is unknown.
-    return np.sqrt(np.where(gradient.any(axis=1), np.maximum(variances, 0.0), 0.0))
+    return np.sqrt(np.maximum(((gradient @ covariance) * gradient).sum(axis=1), 0.0))
 
 
 # Rank: the columns of a design that the data cannot tell apart

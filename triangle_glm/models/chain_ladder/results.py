@@ -28,7 +28,6 @@ from triangle_glm.models.chain_ladder.model import (
     parts_of_sigma,
 )
 from triangle_glm.models.hooks import Description
-from triangle_glm.models.inference import development_table
 from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.averages import SIGMA_RULES, LinkRatioAverage, link_ratio_table
 from triangle_glm.patterns.pattern import Pattern, from_shares
@@ -496,8 +495,18 @@ class LinkRatioResults(Results):
         if len(parts):
             paid = parts.cumsum() / (parts.sum() or 1.0)
             slope[width:, -1] = paid / (1 + parts.cumsum()) - 1 / steps.factor[-1]
-        slope = np.diff(slope * developed[:, None], axis=0, prepend=0.0)
-        return development_table(grid, share, slope, np.diag(steps.error))
+        before = np.maximum(np.arange(len(developed)) - 1, 0)
+        factor, level = developed / developed[before], slope * developed[:, None]
+        columns = {}
+        for name, value, gradient in (
+            ("factor", factor, (slope - slope[before]) * factor[:, None]),
+            ("share", share, np.diff(level, axis=0, prepend=0.0)),
+            ("developed", developed, level),
+        ):
+            columns[name] = value
+            # The steps are independent, and one whose error is unknown affects only some figures.
+            columns[f"{name}_se"] = np.sqrt(variance_times(gradient**2, steps.error).sum(axis=1))
+        return pd.DataFrame(columns, index=grid.age_index()).assign(step=["", *grid.step_labels()])
 
     def panels(self) -> list[hooks.Effect]:
         factors, se = self.params, self.bse.to_numpy()

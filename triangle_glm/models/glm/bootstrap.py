@@ -155,7 +155,7 @@ class GLMNoise:
         power = self.family.power
         if self.family.is_poisson:
             shape, signed = mean * (1 / self.dispersion), mean.min(initial=0) < 0
-            amounts = rng.standard_gamma(np.abs(shape, out=shape) if signed else shape)
+            amounts = rng.standard_gamma(np.abs(shape, out=shape))
             amounts *= self.dispersion
             return np.copysign(amounts, mean, out=amounts) if signed else amounts
         variance = self.dispersion * self.family.variance(mean)
