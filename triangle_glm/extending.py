@@ -67,20 +67,18 @@ def check_model(model: Any, data: Any = None) -> None:
             try:
                 promise(fit)
             except Exception as error:
-                cause = error if isinstance(error, _Broken) else f"{type(error).__name__}: {error}"
+                cause = (
+                    error if type(error) is AssertionError else f"{type(error).__name__}: {error}"
+                )
                 broken.append(f"- {promise.__doc__} But {cause}")
     if broken:
         name = type(fit.model).__name__
         raise ModelError("\n".join([f"{name} breaks {len(broken)} of the promises:", *broken]))
 
 
-class _Broken(Exception):
-    pass
-
-
 def _require(holds: Any, otherwise: str) -> None:
     if not holds:
-        raise _Broken(f"{otherwise}.")
+        raise AssertionError(f"{otherwise}.")
 
 
 def _require_close(found: Any, wanted: Any, what: str, tolerance: float = 1e-6) -> None:

@@ -86,17 +86,9 @@ def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArr
     """Return the root of a level for each age, and perhaps for each origin."""
     origin, dev = np.nonzero(cells)
     dummies = [_linalg.indicators(dev, cells.shape[1])]
-    dummies += [_linalg.indicators(origin, cells.shape[0])] * origins
+    if origins:
+        dummies.append(_linalg.indicators(origin, cells.shape[0]))
     return orthonormal(_linalg.scaled(_linalg.beside(dummies), gain))
-
-
-def rows_and_columns(residuals: FloatArray) -> Linearization:
-    """Take a fit to be near one of row and column effects with equal variances."""
-    cells = ~np.isnan(residuals)
-    gain = np.ones(cells.sum())
-    root = level_root(cells, gain, origins=True)
-    errors = residuals[cells] * np.sqrt(np.maximum(1 - np.einsum("cp,cp->c", root, root), 0.0))
-    return Linearization(cells, root, gain, errors)
 
 
 def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
@@ -104,12 +96,6 @@ def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
     exposure = exposure_on(triangle, triangle.grid).mean(axis=1)
     unit = "" if triangle.arrays.exposure is None else " per unit of exposure"
     return np.where(exposure > 0, exposure, np.nan), unit
-
-
-def ultimates(triangle: Triangle, by_origin: pd.DataFrame) -> Effect:
-    exposure, unit = per_exposure(triangle)
-    ultimate, se = (by_origin[name].to_numpy() / exposure for name in ("ultimate", "se"))
-    return Effect(f"Ultimate{unit}", "Origin", triangle.grid.origins, ultimate, se)
 
 
 def fitted_totals(

@@ -161,7 +161,13 @@ class Results:
 
     def linearize(self) -> hooks.Linearization:
         """Return the fit as a weighted regression, from which `checks` simulates residuals."""
-        return hooks.rows_and_columns(self.standardized())
+        # By default it is taken to be near one of row and column effects with equal variances.
+        residuals = self.standardized()
+        cells = ~np.isnan(residuals)
+        gain = np.ones(cells.sum())
+        root = hooks.level_root(cells, gain, origins=True)
+        errors = residuals[cells] * np.sqrt(np.maximum(1 - np.einsum("cp,cp->c", root, root), 0.0))
+        return hooks.Linearization(cells, root, gain, errors)
 
     def gradient(self, cells: FutureCells) -> FloatArray | None:
         """Return the slope of the reserve in each increment; with None, `influence` refits."""
@@ -169,9 +175,11 @@ class Results:
 
     def panels(self) -> list[hooks.Effect]:
         """Return what `plot_effects` shows: effects by origin, by age, and any others."""
-        triangle = self.triangle
-        by_age = hooks.expected_shares(triangle.grid.ages, self.expected())
-        return [hooks.ultimates(triangle, self.reserve(earned=False).by_origin()), by_age]
+        grid, (exposure, unit) = self.triangle.grid, hooks.per_exposure(self.triangle)
+        table = self.reserve(earned=False).by_origin()
+        ultimate, se = (table[name].to_numpy() / exposure for name in ("ultimate", "se"))
+        by_origin = hooks.Effect(f"Ultimate{unit}", "Origin", grid.origins, ultimate, se)
+        return [by_origin, hooks.expected_shares(grid.ages, self.expected())]
 
     def own_checks(self) -> dict[str, hooks.Check]:
         """Return rows to add to `checks`."""
@@ -531,9 +539,10 @@ class Results:
         >>> "row[T.2]" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().summary())
         True
         """
-        from triangle_glm.reporting.fit import fit_summary
+        from triangle_glm._summary import DocumentSummary
+        from triangle_glm.reporting.fit import fit_document
 
-        return fit_summary(self)
+        return DocumentSummary(fit_document(self))
 
     def checks(self) -> pd.DataFrame:
         """Return tests of the model's assumptions: ``statistic``, ``p_value`` and ``verdict``.

@@ -24,7 +24,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,9 @@ from triangle_glm.reserves.simulation import Seed, fix_seed
 from triangle_glm.reserves.uncertainty import SimulatedUncertainty, Uncertainty
 from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles.grid import Grid
+
+# The positions of one line's groups among those of the sum, by "origin", "calendar" and "cell".
+Placement = dict[str, IntArray]
 
 _ROUNDING = 1e-8
 # The skewness of a squared normal, which is the most that the quadratic form can have.
@@ -117,8 +120,12 @@ def combine(
         if certain:
             note(f"The sum has no error, because no uncertainty= is named for {listing(certain)}.")
             total = total.replace(uncertainty=None)
+        elif len(parts) > 1 and matrix is None:
+            note("The total takes the lines as independent; common causes add to its error.")
         elif len(parts) > 1:
-            note(describe_correlation(matrix))
+            pairs = np.asarray(matrix)[np.triu_indices(len(parts), 1)]
+            span = f"{pairs.min():g} to {pairs.max():g}" if np.ptp(pairs) else f"{pairs[0]:g}"
+            note(f"The lines' errors have a correlation of {span}.")
     # The user has had the lines' warnings, which are only kept for the summary of the sum.
     earlier = [
         caveat.at(label(key)).replace_fields(stake=at_stake(caveat, part.total))
@@ -176,7 +183,7 @@ class Combination(Reserve):
     @property
     def mean(self) -> FloatArray:  # type: ignore[override]
         """The expected amount of each of those cells."""
-        sums = [np.bincount(at.cell, x.mean, len(self.future)) for x, at in self._lines.placed()]
+        sums = [np.bincount(at["cell"], x.mean, len(self.future)) for x, at in self._lines.placed()]
         return np.asarray(np.sum(sums, axis=0), dtype=float)
 
     def _by_line(self, figure: str) -> FloatArray:
@@ -224,7 +231,7 @@ class Combination(Reserve):
 
     def scaled(self, factors: FloatArray | BoolArray) -> Self:
         """Return the sum with each of its cells multiplied by a factor; see `Reserve.scaled`."""
-        return self._of_parts([x.scaled(factors[at.cell]) for x, at in self._lines.placed()])
+        return self._of_parts([x.scaled(factors[at["cell"]]) for x, at in self._lines.placed()])
 
     def inflate(self, rate: RateLike) -> Self:
         """Return the sum with future inflation on every line; see `Reserve.inflate`."""
@@ -264,12 +271,10 @@ class Combination(Reserve):
         """
         parts, reserve = list(self.parts.values()), self._by_line("total")
         unpaid = np.array([part.nominal().mean.sum() for part in parts])
-        columns = {"latest": np.array([part.future.latest.sum() for part in parts])}
-        if self.future.case is not None:
-            case = np.array([np.sum(part.future.case) for part in parts])  # type: ignore[arg-type]
-            columns |= {"case": case, "ibnr": unpaid - case}
-            columns |= {"discount": reserve - unpaid} if self.discounted else {}
-        columns |= {"reserve": reserve, "ultimate": columns["latest"] + unpaid}
+        latest = np.array([part.future.latest.sum() for part in parts])
+        cases = [np.sum(part.future.case) for part in parts if part.future.case is not None]
+        case = np.array(cases) if len(cases) == len(parts) else None
+        columns = self._amounts(latest, case, unpaid, reserve)
         if self.has_error:
             se = self._by_line("se")
             columns |= {"se": se, "cv": variation(reserve, se)}
@@ -307,14 +312,6 @@ class CombinedSample(Combination):
     """
 
 
-class Placement(NamedTuple):
-    """Where one line's origins, calendar periods and cells fall among those of the sum."""
-
-    origin: IntArray
-    calendar: IntArray
-    cell: IntArray
-
-
 class CorrelatedLines(Uncertainty):
     """The errors of a sum, from its lines' errors and their correlation; None is independence."""
 
@@ -345,9 +342,7 @@ class CorrelatedLines(Uncertainty):
             variances = np.array([x.variances(by) for x in self.errors()])
         else:
             count = self.aligned[0].groups(by)[1]
-            variances = np.array(
-                [_regrouped(x, by, getattr(at, by), count) for x, at in self.placed()]
-            )
+            variances = np.array([_regrouped(x, by, at[by], count) for x, at in self.placed()])
         own = variances.sum(axis=1)
         errors = np.sqrt(np.where(own >= 0, own, np.nan))
         joint = np.maximum((errors * self.correlated(errors)).sum(axis=0), 0.0)
@@ -355,7 +350,7 @@ class CorrelatedLines(Uncertainty):
         return np.asarray(variances.sum(axis=0) * safe_divide(joint, own.sum(axis=0)))
 
     def skewness(self, by: str) -> FloatArray | None:
-        known = [x.skewness(by) for x in self.errors()] if by == "total" else [None]
+        known: list[Any] = [x.skewness(by) for x in self.errors()] if by == "total" else [None]
         if any(skew is None for skew in known):
             return None
         errors = np.array([part.se for part in self.parts.values()])
@@ -406,7 +401,7 @@ class PairedLines(SimulatedUncertainty):
         count = 1 if by == "total" else self.lines.aligned[0].groups(by)[1]
         sums = np.zeros((2, count, self.count))
         for k, line in enumerate(self.lines.errors()):
-            groups = [0] if by == "total" else getattr(self.lines.aligned[1][k], by)
+            groups = [0] if by == "total" else self.lines.aligned[1][k][by]
             drawn = line.sums(by)[..., self.order[k]]
             for own, group in enumerate(groups):
                 sums[:, group] += drawn[:, own]
@@ -437,7 +432,10 @@ def _align(parts: Sequence[FutureCells]) -> tuple[FutureCells, list[Placement]]:
     )
     cells = FutureCells(grid, latest, none, none, none, case).covering(wanted)
     index = cells.by_period(np.arange(float(len(cells)))).astype(np.intp)
-    return cells, list(map(Placement, rows, periods, (index[place] for place in places)))
+    return cells, [
+        {"origin": row, "calendar": period, "cell": index[place]}
+        for row, period, place in zip(rows, periods, places, strict=True)
+    ]
 
 
 def _common_grid(grids: Sequence[Grid]) -> Grid:
@@ -511,16 +509,6 @@ def correlation_matrix(given: Any, keys: pd.Index) -> FloatArray:
             "Weaken them, or repair it with statsmodels.stats.correlation_tools.corr_nearest."
         )
     return matrix
-
-
-def describe_correlation(matrix: FloatArray | None) -> str:
-    """Return the note on the dependence that was assumed between the lines."""
-    if matrix is None:
-        return "The total takes the lines as independent; common causes add to its error."
-    pairs = matrix[np.triu_indices(len(matrix), 1)]
-    low, high = pairs.min(), pairs.max()
-    span = f"{low:g} to {high:g}" if high > low else f"{low:g}"
-    return f"The lines' errors have a correlation of {span}."
 
 
 def _pairing(

@@ -31,7 +31,7 @@ restated increment is ``(1 - w[j-1]) X[j-1] + w[j] X[j]``. Its variance is
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -131,7 +131,6 @@ def _thinned(
     return replace(whole.errors_times(weights).plus(noise, Sum()), mean=weights * whole.mean)
 
 
-@dataclass(frozen=True, eq=False)
 class EarnedSplit:
     """The split of the future cells of whole origins into past accidents and later ones.
 
@@ -145,20 +144,14 @@ class EarnedSplit:
         Cells by split origins: the effect of one standard error in that origin's shares.
     """
 
-    mean: FloatArray
-    weights: FloatArray
-    dispersion: FloatArray
-    loadings: FloatArray
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         whole: AnalyticUncertainty,
         shares: FloatArray,
         to_date: FloatArray,
         *,
         builds_on_latest: bool,
-    ) -> EarnedSplit:
+    ) -> None:
         """Split a projection to ultimate, given each origin's earned share and amount to date."""
         cells, grid, mean = whole.cells, whole.cells.grid, whole.mean
         to_come, size = cells.add_by_origin(mean), cells.add_by_origin(np.abs(mean))
@@ -185,7 +178,12 @@ class EarnedSplit:
             )
             earned = np.abs(weights[own] * mean[own])
             loadings[own, column] = error * earned / (earned.sum() or 1.0)
-        return cls(mean, weights, dispersion, loadings)
+        self.mean, self.weights, self.dispersion, self.loadings = (
+            mean,
+            weights,
+            dispersion,
+            loadings,
+        )
 
     def moments(self, whole: AnalyticUncertainty) -> AnalyticUncertainty:
         """Return the means and covariances of the earned cells."""
@@ -239,7 +237,9 @@ def emerging_within(reserve: Reserve, months: int, *, builds_on_latest: bool) ->
     if rest:
         split = cells.ahead == periods
         origins, size = cells.origin[split], np.abs(whole.mean[split])
-        weights[split] = [_early_part(cells, whole.mean, k, rest) for k in np.flatnonzero(split)]
+        weights[split] = [
+            _early_part(cells, whole.mean, int(k), rest) for k in np.flatnonzero(split)
+        ]
         variance = whole.process.variances(1.0 * split, *cells.groups("origin"))[origins]
         # A chain of factors also counts the noise in the latest amount as process variance.
         to_date = np.abs(np.nan_to_num(cells.latest[origins])) if builds_on_latest else 0.0
@@ -409,7 +409,7 @@ class Coverage:
                 "part cannot be told from the rest. Give the amount, or use earned=False."
             )
         whole, on_latest = self._widened(ultimate), self.fit.builds_on_latest
-        split = EarnedSplit.of(whole, self.shares, self._to_date, builds_on_latest=on_latest)
+        split = EarnedSplit(whole, self.shares, self._to_date, builds_on_latest=on_latest)
         if self.horizon == "one_year":
             split.dispersion[self.cells.year > 0] = 0.0
         return split
@@ -417,12 +417,12 @@ class Coverage:
     def _labelled(self, reserve: Reserve, whole_mean: FloatArray) -> Reserve:
         """Give the reserve its basis, and note which accidents it is for."""
         grid, arrays, title = self.grid, self.fit.triangle.arrays, reserve.title
-        known = max(np.count_nonzero(~np.isnan(arrays.incremental)), 1)
+        known = int(np.count_nonzero(~np.isnan(arrays.incremental))) or 1
         basis = Basis(
             measure=arrays.measure,
             earned=self.shares if self.fit.covers_unexpired else grid.elapsed,
             horizon=self.horizon,
-            negative_share=np.count_nonzero(arrays.incremental < 0) / known,
+            negative_share=int(np.count_nonzero(arrays.incremental < 0)) / known,
         )
         if self.horizon == "one_year":
             note(ONE_YEAR_NOTE, topic="one_year")

@@ -304,8 +304,13 @@ class Reserve:
         >>> list(tg.Mack(tg.datasets.load("uk_motor")).fit().reserve().amounts())
         ['latest', 'reserve', 'ultimate']
         """
-        reserve, latest, case = self._means("origin"), self.future.latest, self.future.case
-        nominal = self.future.add_by_origin(self.nominal().mean) if self.discounted else reserve
+        reserve, cells = self._means("origin"), self.future
+        nominal = cells.add_by_origin(self.nominal().mean) if self.discounted else reserve
+        return self._amounts(cells.latest, cells.case, nominal, reserve)
+
+    def _amounts(
+        self, latest: FloatArray, case: FloatArray | None, nominal: FloatArray, reserve: FloatArray
+    ) -> dict[str, FloatArray]:
         columns = {"latest": latest}
         if case is not None:
             columns |= {"case": case, "ibnr": nominal - case}
@@ -605,8 +610,7 @@ class Reserve:
         >>> round(reserve.scaled(reserve.future.ahead == 0).total)
         14396
         """
-        factors = np.asarray(factors, dtype=float)
-        uncertainty = self.uncertainty and self.uncertainty.scaled(factors)
+        uncertainty = self.uncertainty and self.uncertainty.scaled(np.asarray(factors, dtype=float))
         return self.replace(mean=self.mean * factors, uncertainty=uncertainty)
 
     def _valued(self, rates: Rates, rule: Callable[[Rates, FutureCells], FloatArray]) -> Self:
@@ -712,9 +716,10 @@ class Reserve:
         >>> "18,680,856" in str(tg.GLM(tg.datasets.load("taylor_ashe")).fit().reserve().summary())
         True
         """
-        from triangle_glm.reporting.reserve import reserve_summary
+        from triangle_glm._summary import DocumentSummary
+        from triangle_glm.reporting.reserve import reserve_document
 
-        return reserve_summary(self)
+        return DocumentSummary(reserve_document(self))
 
     def plot_distribution(
         self, *, distribution: str | None = None, ax: Axes | None = None

@@ -511,7 +511,8 @@ def _table(given: Any, names: Sequence[Any], grid: Grid) -> FloatArray:
         methods = dict.fromkeys(name for row in given.values() for name in dict(row))
         given = {name: {k: row.get(name) for k, row in given.items()} for name in methods}
     if isinstance(given, Mapping | pd.Series | pd.DataFrame):
-        table, seen = np.zeros(shape), set()
+        table: FloatArray = np.zeros(shape)
+        seen = set()
         for name, weights in given.items():
             if name not in names or name in seen:
                 problem = (
@@ -835,7 +836,7 @@ def _is_of_incurred(reserve: Reserve, booked: Reserve) -> bool:
     periods = min(reserve.future.periods, cells.periods)
     rates = [x.basis.discount for x in (reserve, booked)]
     curves = [x.by_period(periods, cells.grid.dev_months) for x in rates if x is not None]
-    if len(curves) == 1 or (curves and not np.allclose(*curves)):
+    if len(curves) == 1 or (curves and not np.allclose(curves[0], curves[1])):
         raise DataError(
             "The distribution and the booked reserve are not discounted alike. Scale the one to the "
             "other before discounting, and then discount the result."

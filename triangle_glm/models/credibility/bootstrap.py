@@ -255,7 +255,7 @@ class RefitSampler:
         centre[np.abs(centre) <= 1e-12 * np.abs(centre).max()] = 0.0
         if solution.gamma:
             # The posterior variance is in proportion to the level.
-            covariance = assumptions.covariance * safe_divide(centre, assumptions.mean)
+            covariance: FloatArray = assumptions.covariance * safe_divide(centre, assumptions.mean)
         else:
             covariance = assumptions.covariance + np.diag(assumptions.scatter)
         covariance, centre = covariance[:-1, :-1], centre[:-1]

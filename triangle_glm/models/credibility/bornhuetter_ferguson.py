@@ -180,7 +180,7 @@ class CredibilityModel(Model[CredibilityResults]):
 
     def _factors(self, developed: FloatArray) -> FloatArray:
         """Return the credibility factors, given columns of the shares developed."""
-        return np.asarray(1 - (1 - developed) ** (self.options.get("iterations", 1) - 1))
+        return np.zeros(developed.shape)
 
     def _growth(self) -> FloatArray:
         """Return the trend's level at each origin and the next period; 1 at the latest origin."""
@@ -284,7 +284,7 @@ class CredibilityModel(Model[CredibilityResults]):
             )
         elif claims > 0 and not expected / _FAR_OFF <= claims <= expected * _FAR_OFF:
             warn(
-                f"The prior expects {format_amount(expected)} to date, against the "
+                f"The prior expects {format_amount(float(expected))} to date, against the "
                 f"{format_amount(claims)} observed. It must be a ratio to the exposure: write 70% as "
                 "0.7, and check the units."
             )
@@ -436,6 +436,9 @@ class Benktander(TailedCredibilityModel):
         doc="""How often the method is applied: 1 is Bornhuetter-Ferguson, and many approach the
         chain ladder. The credibility factor is ``1 - (1 - developed) ** (iterations - 1)``.""",
     )
+
+    def _factors(self, developed: FloatArray) -> FloatArray:
+        return np.asarray(1 - (1 - developed) ** (self.iterations - 1))
 
     def _check_data(self, shares: FloatArray, experience: Experience) -> None:
         super()._check_data(shares, experience)

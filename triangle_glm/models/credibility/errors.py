@@ -392,7 +392,7 @@ class CellPrediction:
 
     def _of_realised(self, values: FloatArray) -> FloatArray:
         """Add up the realised cells' values for each origin and the next period."""
-        return np.bincount(self.cells.origin, values * self.realised, len(self.dispersion))
+        return np.bincount(self.cells.origin, values * self.realised, len(self.dispersion)) * 1.0
 
     def _later_gain(self, today: Volumes, assumptions: Assumptions) -> FloatArray:
         added = self.volume, self.size, self.solution.shares[self.cells.dev]

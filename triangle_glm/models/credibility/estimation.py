@@ -143,17 +143,17 @@ class SharesByAge:
         """Return each cell's weight in the sum of the ages' rates, raised for the unseen ages."""
         weights = self.rate_weights(triangle, added)
         seen = self.values[: weights.shape[1]] @ weights.any(axis=0)
-        return safe_divide(weights, max(seen, 0.0))
+        return safe_divide(weights, np.maximum(seen, 0.0))
 
     def _additive(self) -> FloatArray:
         """Return shares in proportion to each age's claims over its exposure (Neuhaus 2014, 4.7)."""
         grid, arrays, weights = self.basis.grid, self.basis.arrays, self.rate_weights(self.basis)
-        if (unseen := ~arrays.observed.any(axis=0)).any():
+        if (unseen := np.logical_not(arrays.observed.any(axis=0))).any():
             raise ModelError(
                 f"No increment is observed at {grid.name_ages(unseen)}, so the data give no share "
                 "for it. Exclude fewer cells, or give a pattern."
             )
-        if (unexposed := ~weights.any(axis=0)).any():
+        if (unexposed := np.logical_not(weights.any(axis=0))).any():
             warn(
                 f"No origin {'in the average' if self.last else 'with exposure'} has reached "
                 f"{grid.name_ages(unexposed)}, so the pattern has no development there. The reserve "

@@ -123,10 +123,10 @@ class PaidIncurredChainResults(PairedResults):
         self._loadings = self._growth(root.reshape(2, 1, -1, len(root)), 0 * gap)
         self._amounts = self._expected_amounts()
 
-        steps, parameters = {}, {}
+        steps: dict[str, FloatArray] = {}
+        parameters = {f"log_factor_{x}": (self._mean[k], self._se[k]) for k, x in enumerate(BASES)}
         for k, name in enumerate(BASES):
             steps |= {f"log_factor_{name}": self._mean[k], f"sigma_{name}": np.sqrt(variance[k])}
-            parameters[f"log_factor_{name}"] = self._mean[k], self._se[k]
         paid, incurred = variance[:, ::-1].cumsum(axis=1)[:, ::-1]
         steps["weight_of_incurred"] = paid / (paid + incurred)
         super().__init__(model, "Paid-incurred chain", steps, parameters)

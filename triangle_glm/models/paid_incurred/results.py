@@ -63,7 +63,10 @@ class MeasurePair:
     def __init__(self, segment: Segment, needed_by: str, names: tuple[str, str] = BASES) -> None:
         self.grid = grid = segment.grid
         self.ahead = grid.future[:, 1:]
-        self.needed, self.open = self.ahead.any(axis=0), self.ahead.any(axis=1)
+        self.needed, self.open = (
+            np.asarray(self.ahead.any(axis=0)),
+            np.asarray(self.ahead.any(axis=1)),
+        )
         self.age = (~self.ahead).sum(axis=1)
         arrays = [measure(segment, name, needed_by).arrays for name in names]
         for name, one in zip(names, arrays, strict=True):
@@ -209,7 +212,8 @@ class PairedResults(Results):
         return self._column(1)
 
     def _column(self, column: int) -> pd.Series:
-        steps, values = self.triangle.grid.step_labels(), {}
+        steps = self.triangle.grid.step_labels()
+        values: dict[str, float] = {}
         for name, pair in self._parameters.items():
             labels = [f"{name}[{step}]" for step in steps] if np.ndim(pair[0]) else [name]
             values.update(zip(labels, np.ravel(pair[column]), strict=True))
