@@ -110,12 +110,16 @@ def sums(fit: Any) -> None:
     """Sums by origin and by calendar period are finite and agree with the total."""
     for plain in (fit.reserve(), fit.bootstrap(200, seed=1)):
         for reserve in (plain, _valued(plain)):
-            _require_close(np.nansum(reserve.cells), reserve.total, "the cells add up otherwise")
+            _require_close(
+                np.nansum(reserve.cells), reserve.total, "the cells do not add up to the total"
+            )
             parts = reserve.process_se**2 + reserve.estimation_se**2
-            _require_close(parts, reserve.msep, "the two variances add up otherwise")
+            _require_close(parts, reserve.msep, "the two variances do not add up to msep")
             for frame in (reserve.by_origin(), reserve.by_calendar()):
                 _require(np.isfinite(frame).all(axis=None), "a figure is not finite")
-                _require_close(frame["reserve"].sum(), reserve.total, "the rows add up otherwise")
+                _require_close(
+                    frame["reserve"].sum(), reserve.total, "the rows do not add up to the total"
+                )
                 bounded = reserve.se <= frame["se"].sum() * (1 + 1e-9)
                 _require(bounded, "the total's error exceeds the sum of its parts' errors")
             latest = reserve.by_origin()["latest"]
@@ -158,11 +162,11 @@ def pickling(fit: Any) -> None:
     """The model, its results and its reserves can be sent to another process."""
     reserves = fit.reserve(), fit.bootstrap(50, seed=1)
     model, copy, copies = pickle.loads(pickle.dumps((fit.model, fit, reserves)))
-    _require_close(model.fit().reserve().se, reserves[0].se, "a copy of the model fits otherwise")
+    _require_close(model.fit().reserve().se, reserves[0].se, "a copy of the model fits differently")
     same = np.array_equal(copy.bootstrap(50, seed=1).draws, reserves[1].draws)
     _require(same and str(copy.summary()) == str(fit.summary()), "a copy of the fit differs")
     errors = [[_valued(one).se for one in pair] for pair in (copies, reserves)]
-    _require(errors[0] == errors[1], "a copy of a reserve inflates or discounts otherwise")
+    _require(errors[0] == errors[1], "a copy of a reserve inflates or discounts differently")
 
 
 def summaries(fit: Any) -> None:

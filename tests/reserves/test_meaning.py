@@ -15,7 +15,7 @@ def test_a_reserve_of_incurred_amounts_says_so_and_is_no_cash_flow():
     fit = tg.Mack(SEGMENT.incurred).fit()
     for reserve in (fit.reserve(), fit.bootstrap(100, seed=1), fit.one_year()):
         assert "leaves out the case reserves" in " ".join(str(reserve).split())
-        with pytest.raises(tg.ModelError, match="no cash flow"):
+        with pytest.raises(tg.ModelError, match="not a cash flow"):
             reserve.discount(0.03)
     with pytest.raises(tg.ModelError, match="no risk margin"):
         fit.risk_margin(rate=0.03)

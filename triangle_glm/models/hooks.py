@@ -1,4 +1,4 @@
-"""What a fit hands to the checks and plots, and the parts from which families build it."""
+"""The records that a fit gives to its summary, checks and plots, and helpers that build them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class Linearization(NamedTuple):
     root : ndarray
         Cells by parameters: the hat matrix is ``root @ root.T``.
     gain : ndarray
-        What a unit on the scale of the effects adds to a cell, in standard deviations.
+        The derivative of each cell's mean in its linear predictor, in standard deviations.
     errors : ndarray, optional
         Residuals before any allowance for leverage, if the standardised ones will not give them.
     """
@@ -83,7 +83,7 @@ def orthonormal(matrix: Matrix) -> FloatArray:
 
 
 def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArray:
-    """Return the root of a level for each age, and perhaps for each origin."""
+    """Return `Linearization.root` for a level at each age, and with ``origins`` at each origin."""
     origin, dev = np.nonzero(cells)
     dummies = [_linalg.indicators(dev, cells.shape[1])]
     if origins:
@@ -92,7 +92,7 @@ def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArr
 
 
 def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
-    """Return what divides each origin's effect, and the words that say so."""
+    """Return each origin's exposure, and the words for it in a panel's title."""
     exposure = exposure_on(triangle, triangle.grid).mean(axis=1)
     unit = "" if triangle.arrays.exposure is None else " per unit of exposure"
     return np.where(exposure > 0, exposure, np.nan), unit
@@ -137,12 +137,9 @@ def calendar_panels(fit: Any) -> list[Effect]:
     return [Effect("Log calendar effect", "Calendar period", list(table.index), effect, se)]
 
 
-# What a fit hands to its summary.
-
-
 @dataclass(frozen=True)
 class Description:
-    """What a summary says: single statistics, titled tables and lines of text."""
+    """The contents of a summary: single statistics, titled tables and lines of text."""
 
     facts: dict[str, object] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)

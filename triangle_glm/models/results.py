@@ -1,4 +1,4 @@
-"""What every fit has in common, and the hooks that a model's results supply."""
+"""The base class of every fit, and the hooks that a model's results supply."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ class Results:
     params, bse : Series
         The estimates and their standard errors.
     caveats : tuple of str
-        What was raised while fitting, each with a ``kind``: ``"warning"`` or ``"note"``.
+        The warnings and notes of the fit, each with a ``kind``: ``"warning"`` or ``"note"``.
 
     Examples
     --------
@@ -137,7 +137,7 @@ class Results:
         return by_regression(self, cells)
 
     def describe(self) -> Description:
-        """Return what the summary says; by default, the estimates."""
+        """Return the contents of the summary; by default, the estimates."""
         return Description(tables={"Estimates": coefficient_table(self.params, self.bse)})
 
     def on_basis(self, basis: str | None) -> Results:
@@ -174,7 +174,7 @@ class Results:
         return None
 
     def panels(self) -> list[hooks.Effect]:
-        """Return what `plot_effects` shows: effects by origin, by age, and any others."""
+        """Return the panels of `plot_effects`: effects by origin, by age, and any others."""
         grid, (exposure, unit) = self.triangle.grid, hooks.per_exposure(self.triangle)
         table = self.reserve(earned=False).by_origin()
         ultimate, se = (table[name].to_numpy() / exposure for name in ("ultimate", "se"))
@@ -566,7 +566,7 @@ class Results:
     def influence(
         self, *, change: float = 0.1, cells: Any = None, dev_periods: DevPeriods = None
     ) -> pd.DataFrame:
-        """Return what a change in each increment does to the total reserve, the largest first.
+        """Return the effect of a change in each increment on the total reserve, the largest first.
 
         The GLM, `Mack` and `LogNormal` give every effect to first order, in closed form. Other
         models are refitted for each cell; on a large triangle they try a shortlist, and warn.
@@ -600,7 +600,7 @@ class Results:
     def actual_vs_expected(
         self, later: Triangle | Segment, *, by: str = "origin", dev_periods: DevPeriods = None
     ) -> pd.DataFrame:
-        """Compare what emerged up to a later valuation with what this fit expected.
+        """Compare the actual amounts up to a later valuation with those that this fit expected.
 
         Parameters
         ----------

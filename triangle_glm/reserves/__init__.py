@@ -1,4 +1,4 @@
-"""The reserve that every model returns, and what is made from reserves."""
+"""The reserve that every model returns, with its simulation, selections and sums."""
 
 from triangle_glm.reserves.reserve import Reserve, ReserveSample
 

@@ -1,4 +1,4 @@
-"""What a reserve is a reserve of: its future cells, and the basis on which they are valued.
+"""A reserve's future cells, and the basis on which they are valued.
 
 The basis is data. Code that must know whether a reserve is of payments, for which accidents, over
 which horizon or in which money reads `Basis`, and never a heading or a note.
@@ -258,7 +258,7 @@ class Rates:
 
 
 def names_a_file(rate: object) -> bool:
-    """Tell a path from a rate that is written as text, whether rightly or not."""
+    """Return whether a rate is given as a path, and not as a number written in text."""
     return isinstance(rate, os.PathLike) or (
         isinstance(rate, str) and bool(re.search(r"[/\\]|\.[A-Za-z]+$", rate))
     )
@@ -266,12 +266,12 @@ def names_a_file(rate: object) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """What a reserve's amounts and errors mean; it is every reserve's ``basis``.
+    """The measure, cover, horizon and rates of a reserve, as its ``basis`` has them.
 
     Attributes
     ----------
     measure : str or None
-        What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known.
+        The kind of amounts, such as ``"paid"`` or ``"incurred"``, where that is known.
     earned : ndarray or None
         The share of each origin period that is covered, where that is known.
     horizon : {"ultimate", "one_year"}
@@ -327,6 +327,6 @@ class Basis:
         if self.measure in _MEANINGS:
             booking = remedy("tg.select", command="a review", review="a paid triangle")
             raise ModelError(
-                f"This reserve is the {_MEANINGS[self.measure][0]}, which is no cash flow, so it "
+                f"This reserve is the {_MEANINGS[self.measure][0]}, which is not a cash flow, so it "
                 f"has no {figure}. Fit the paid amounts, or book all that is unpaid with {booking}."
             )

@@ -114,7 +114,7 @@ def earned_weights(mean: FloatArray, owed: float, age: int, step: int, share: fl
 
 
 def _unpaid_at(ages: IntArray, left: FloatArray, at: FloatArray) -> FloatArray:
-    """Interpolate what is left to pay: as a steady decay, or in a line where it changes sign."""
+    """Interpolate the unpaid amount: as a steady decay, or in a line where it changes sign."""
     place = np.clip((at - ages[0]) / (ages[1] - ages[0]), 0, len(ages) - 1)
     before = np.minimum(place.astype(int), len(ages) - 2)
     part, start, end = place - before, left[before], left[before + 1]
@@ -309,7 +309,7 @@ def _for_increments(grid: Grid, shares: FloatArray, early: FloatArray) -> float:
 
 
 def _for_link_ratios(grid: Grid, shares: FloatArray, early: FloatArray) -> FloatArray:
-    """Compare the variance of each step's surprise ``C' - f C`` with a real one's."""
+    """Compare the variance of each step's residual ``C' - f C`` with a real one's."""
     before = shares.cumsum() - shares
     developed = np.maximum(before + early * shares, 1e-12)
     factor, start, end = developed[1:] / developed[:-1], slice(None, -1), slice(1, None)
@@ -406,7 +406,7 @@ class Coverage:
         if (unknown := (self.shares < 1) & np.isnan(self._to_date)).any():
             raise ModelError(
                 f"The amount to date of {self.grid.name_origins(unknown)} is unknown, so its earned "
-                "part cannot be told from the rest. Give the amount, or use earned=False."
+                "part cannot be separated from the rest. Give the amount, or use earned=False."
             )
         whole, on_latest = self._widened(ultimate), self.fit.builds_on_latest
         split = EarnedSplit(whole, self.shares, self._to_date, builds_on_latest=on_latest)

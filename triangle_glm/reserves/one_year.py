@@ -1,9 +1,9 @@
-"""How a reserve's error emerges year by year: the one-year view, its run-off and the risk margin.
+"""The one-year claims development result, its run-off over later years, and the risk margin.
 
 The reserve that will be set in a year is the expected rest, given that year's amounts. So in draws of
 the whole future, each with its own parameters, the regression of the later cells on the year's amounts
-(a sum for each origin and measure) is that reserve, to first order. It holds both what an origin's
-surprise says of its own future and how it moves the parameters that the others share. Only the
+(a sum for each origin and measure) is that reserve, to first order. It holds both the effect of an
+origin's experience on its own future and its effect on the parameters that the others share. Only the
 model's sampler is needed, and no refitting.
 
 With the amounts of ``t`` years as regressors, the residual variance is what is still unknown after

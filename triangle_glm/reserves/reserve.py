@@ -72,7 +72,7 @@ _NO_ERROR = (
 
 
 def unknown_variance(place: str) -> str:
-    """Word the warning for a standard error that is NaN."""
+    """Return the warning for a standard error that is NaN."""
     return (
         f"A variance of {place} is negative, infinite or not estimable from these data, so its "
         "standard error is NaN. Use a model with fewer parameters or another estimator."
@@ -176,16 +176,16 @@ class Reserve:
             changed._checked = {}
         return changed
 
-    # What the reserve is.
+    # The description of the reserve.
 
     @property
     def heading(self) -> str:
-        """The model, and what has been done to its figures since."""
+        """The model's name, followed by the reserve's basis."""
         return ", ".join((self.title, *self.basis.words))
 
     @property
     def measure(self) -> str | None:
-        """What the amounts are, such as ``"paid"`` or ``"incurred"``, where that is known."""
+        """The kind of amounts, such as ``"paid"`` or ``"incurred"``, where that is known."""
         return self.basis.measure
 
     @property

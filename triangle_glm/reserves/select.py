@@ -146,7 +146,7 @@ def select(
         cells, flows = replace(FutureCells.of(grid, paid), case=case), unpaid[:, None] * payout
         basis, errors = Basis(measure="paid", earned=shares), None
         if source is None:
-            note("A weighted mean of methods has no error of its own: uncertainty= lends it one.")
+            note("A weighted mean of methods has no error of its own: uncertainty= gives it one.")
         else:
             note(
                 "A weighted mean of methods has no error of its own. The errors are those of "
@@ -206,7 +206,7 @@ class Workings:
     payout : ndarray
         With a column for each future calendar period. Each row adds up to 1.
     beyond : ndarray
-        With the same columns: what is added after the last age to the payments that the followed
+        With the same columns: the amounts added after the last age to the payments that the followed
         pattern expects, before they are scaled to ``unpaid``.
     followed : tuple
         The paid pattern behind each row of ``payout``; None where it has run out.
@@ -239,7 +239,7 @@ class Workings:
 
     @property
     def ibnr(self) -> FloatArray | None:
-        """What is unpaid beyond the case reserves; it may be negative."""
+        """The unpaid amounts less the case reserves; they may be negative."""
         return None if self.case is None else self.unpaid - self.case
 
 
@@ -580,9 +580,9 @@ def _note_low_ultimates(
     typed: FloatArray,
     by_method: FloatArray,
 ) -> None:
-    """Point out typed ultimates, and selections below what is already on the books."""
+    """Note typed ultimates, and ultimates below the paid or the incurred amount."""
 
-    def shortfall(origins: BoolArray, amounts: FloatArray) -> str:
+    def gap(origins: BoolArray, amounts: FloatArray) -> str:
         return f"{grid.name_origins(origins)}, by {-amounts[origins].sum():,.0f} in all"
 
     rounding = 1e-9 * np.abs(paid)
@@ -590,15 +590,16 @@ def _note_low_ultimates(
         note(f"The ultimate of {grid.name_origins(entered)} is typed in.")
     if (slip := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
         warn(
-            f"The typed ultimate is below the amount paid for {shortfall(slip, unpaid)}, and below every "
-            "method's. ultimates= takes ultimates, not reserves.",
+            f"The typed ultimate is below the amount paid for {gap(slip, unpaid)}, and below "
+            "every method's. ultimates= takes ultimates, not reserves.",
             stake=paid[slip].sum(),
         )
     elif (overpaid := unpaid < -rounding).any():
-        note(f"The ultimate is below the amount paid for {shortfall(overpaid, unpaid)}.")
+        note(f"The ultimate is below the amount paid for {gap(overpaid, unpaid)}.")
     if case is not None and (redundant := unpaid - case < -rounding).any():
         note(
-            f"IBNR is negative: the ultimate is below incurred for {shortfall(redundant, unpaid - case)}."
+            "IBNR is negative: the ultimate is below incurred for "
+            f"{gap(redundant, unpaid - case)}."
         )
 
 

@@ -82,7 +82,7 @@ class Sampler(NamedTuple):
         As in `Kernel`.
     finish : callable, optional
         Is given the sample, and a function that returns the analytic reserve of the same accidents.
-        What it returns is the result of ``bootstrap()``.
+        Its result is that of ``bootstrap()``.
     """
 
     draw: Callable[[np.random.Generator, int, Tally], Iterator[Block]]
@@ -153,7 +153,7 @@ def _run_chunks(
     threads: int,
     consume: Callable[[slice, Iterator[Block]], _Result],
 ) -> Iterator[tuple[_Result, Tally]]:
-    """Yield in order what ``consume`` makes of each chunk's positions and blocks, with its tally."""
+    """Call ``consume`` on each chunk's positions and blocks; yield its results, with the tallies."""
     from tqdm import tqdm
 
     size = int(np.clip(_CHUNK_FLOATS // max(kernel.cost, 1), 1, _CHUNK_DRAWS))

@@ -5,7 +5,8 @@ total, after inflation, discounting or a share. So an uncertainty only has to gi
 the draws, of such sums. None forms the cell-by-cell covariance matrix.
 
 A variance comes in two rows: *process*, the cells' own noise, and *estimation*, the error of their
-estimated means. Their sum is the mean square error of prediction.
+estimated means. Their sum is the mean square error of prediction. Where there are no draws, quantiles
+come from a distribution that is `Matched` to a sum's mean and standard error.
 """
 
 from __future__ import annotations
@@ -388,7 +389,7 @@ class Matched:
                 f"The {self.name} distribution {problem}. Use distribution='normal' or a bootstrap."
             )
 
-    def _law(self) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    def _functions(self) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
         """Return the quantile function and the distribution function."""
         from scipy import special
 
@@ -419,13 +420,13 @@ class Matched:
         """Return the amounts that the outcome stays below with the probabilities ``q``."""
         if not self.se > 0:
             return np.full(q.shape, self.mean + self.se)
-        return np.asarray(self._law()[0](q))
+        return np.asarray(self._functions()[0](q))
 
     def cdf(self, amount: float) -> float:
         """Return the probability that the outcome is at most ``amount``."""
         if not self.se > 0:
             return float(amount >= self.mean) + self.se
-        return float(self._law()[1](amount))
+        return float(self._functions()[1](amount))
 
 
 def _normal_power(z: FloatArray, skewness: float) -> FloatArray:

@@ -44,7 +44,7 @@ def check_size(shape: tuple[int, ...]) -> None:
 
 
 def as_amounts(table: Any, origins: Sequence[object], ages: Sequence[object]) -> FloatArray:
-    """Convert a table to floats, naming the first cell that is no amount."""
+    """Convert a table to floats, naming the first cell that is not an amount."""
 
     def refuse(i: int, j: int, problem: str) -> DataError:
         return DataError(

@@ -141,7 +141,7 @@ class Grid:
         return period_label(self.end_month(diagonal), self.dev_months)
 
     def describe(self) -> str:
-        """Say in a line what the grid covers."""
+        """Describe the grid's origins, ages and valuation in one line."""
         origins, ages = (ADJECTIVES[GRAINS[m]] for m in (self.origin_months, self.dev_months))
         return (
             f"{self.shape[0]} {origins} {'underwriting ' * self.underwriting}origins by "

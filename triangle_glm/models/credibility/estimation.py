@@ -235,7 +235,7 @@ class Experience:
     cells, counted : ndarray
         The rectangle's cells that enter ``squares``, and those that enter ``claims``.
     seen : ndarray
-        The origins that have any volume, and so say something about their level.
+        The origins that have any volume, and so carry information about their level.
     ratio, noise : ndarray
         The seen origins' own, chain-ladder, estimates of their levels, and the variances of those
         around the levels for a dispersion of 1.

@@ -175,7 +175,7 @@ class PairedResults(Results):
         self._means = self._point_estimates()
         self._check_ultimates()
 
-    # What each method supplies.
+    # The hooks that each method supplies.
 
     def _develop(self, shocks: Shocks) -> FloatArray:
         """Return increments by basis, future cell and draw, in the order of `FutureCells`."""
