@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from triangle_glm.extending import Independent, Linear
+from triangle_glm.extending import Independent, Linear, option, with_options
 
 
+@with_options
 class AgeMeans(tg.Model):
-    def __init__(self, triangle, *, load=1.0):
-        super().__init__(triangle, load=load)
+    triangle: tg.Triangle
+    load: float = option(1.0, kind="plain", label="Load", doc="The factor on every mean.")
 
     def estimate(self):
         return AgeMeansResults(self)
@@ -30,7 +31,7 @@ class AgeMeansResults(tg.Results):
         self.bse = pd.Series(np.sqrt(self.variance / self.count), index=self.params.index)
 
     def expected(self):
-        return self.model.options["load"] * np.tile(self.params, (self.triangle.shape[0], 1))
+        return self.model.load * np.tile(self.params, (self.triangle.shape[0], 1))
 
     def standardized(self):
         free = np.where(self.count > 1, 1 - 1 / self.count, np.nan)
@@ -39,7 +40,7 @@ class AgeMeansResults(tg.Results):
     def project(self, cells):
         if cells.grid.shape != self.triangle.shape:
             raise tg.ModelError("AgeMeans has no tail. Leave out dev_periods=.")
-        slopes = self.model.options["load"] * np.eye(len(self.params))[cells.dev]
+        slopes = self.model.load * np.eye(len(self.params))[cells.dev]
         process = Independent(np.full(len(cells), self.variance))
         estimation = Linear(slopes, np.diag(self.bse**2))
         mean = self.expected()[cells.origin, cells.dev]

@@ -35,7 +35,62 @@ def test_its_reserve_and_error_are_those_of_least_squares():
     assert reserve.msep == pytest.approx(total.sd.item() ** 2 + 21 * regression.scale)
 
 
-class Forgetful(AgeMeans):
+class OwnConstructor(tg.Model):
+    def __init__(self, triangle, *, load=1.0):
+        super().__init__(triangle, load=load)
+        self.load = load
+
+    def estimate(self):
+        return AgeMeansResults(self)
+
+
+def test_a_model_may_write_its_own_constructor():
+    tg.extending.check_model(partial(OwnConstructor, load=1.1))
+
+
+def refit(results, triangle=MOTOR):
+    return results(AgeMeans(triangle))
+
+
+def test_a_model_may_replace_the_one_year_formula_and_keep_the_regression():
+    class Halved(AgeMeansResults):
+        def one_year_view(self, cells):
+            whole = self.project(cells)
+            half = whole.scaled(np.full(len(cells), 0.5)).replace(mean=whole.mean)
+            return super().one_year_view(cells)._replace(reserve=lambda: half)
+
+    fit = refit(Halved)
+    year, table = fit.one_year(), fit.run_off()
+    assert (year.total, year.se) == pytest.approx((fit.reserve().total, fit.reserve().se / 2))
+    assert table.iloc[0][["se", "remaining_se"]].tolist() == pytest.approx([year.se, 2 * year.se])
+
+
+def test_a_sampler_may_finish_its_own_sample():
+    class Finished(AgeMeansResults):
+        def sampler(self, cells, method):
+            def finish(sample, analytic):
+                return sample.scale_to(analytic())
+
+            plain = super().sampler(cells, method)
+            return tg.extending.Sampler(plain.draw, plain.cost, finish)
+
+    fit = refit(Finished)
+    assert fit.bootstrap(50, seed=1).total == pytest.approx(fit.reserve().total)
+
+
+def test_a_projection_that_is_inflated_stays_so_when_it_is_split():
+    class Inflated(AgeMeansResults):
+        def project(self, cells):
+            return super().project(cells).inflate(0.1)
+
+    earned = [1] * 6 + [0.9]
+    plain, inflated = (refit(x).reserve(earned=earned) for x in (AgeMeansResults, Inflated))
+    older = plain.inflate(0.1).by_origin().iloc[:-1]
+    assert inflated.by_origin().iloc[:-1].to_numpy() == pytest.approx(older.to_numpy())
+    assert inflated.basis.inflation[0].annual == 0.1
+
+
+class Forgetful(OwnConstructor):
     def __init__(self, triangle, *, load=1.0, cap=None):
         super().__init__(triangle, load=load)
 

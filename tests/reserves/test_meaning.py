@@ -109,3 +109,34 @@ def test_a_dated_square_says_why_nothing_is_reserved():
     fit = tg.Mack(tg.Triangle(square, cumulative=True, origins=[2022, 2023, 2024])).fit()
     with pytest.warns(tg.TriangleWarning, match="nothing is left.*as_of='2024'"):
         assert fit.reserve().total == 0
+
+
+def test_the_basis_follows_a_reserve_through_scaling_selecting_and_adding():
+    fit = tg.Mack(SEGMENT).fit()
+    year = fit.one_year()
+    booked = tg.select(SEGMENT, {"cl": fit}, weights={"cl": 1}, uncertainty=year)
+    for reserve in (year, booked, year.scale_to(booked), tg.combine({"a": booked, "b": year})):
+        valued = reserve.replace(caveats=()).inflate(0.02).discount([0.03] * 9)
+        assert (valued.basis.measure, valued.basis.horizon) == ("paid", "one_year")
+        assert valued.heading.endswith("inflated at 2% a year, discounted on a curve")
+        assert valued.nominal().total == pytest.approx(reserve.inflate(0.02).total)
+        with pytest.raises(tg.DataError, match="for one year"):
+            tg.combine({"year": valued, "ultimate": fit.reserve().discount(0.03)})
+
+
+def test_a_sum_of_present_values_says_how_they_were_discounted():
+    reserve = tg.Mack(PAID).fit().reserve()
+    alike, unlike = (
+        tg.combine({"a": reserve.discount(0.03), "b": reserve.discount(rate)})
+        for rate in (0.03, 0.02)
+    )
+    assert alike.heading.endswith("discounted at 3% a year")
+    assert unlike.heading.endswith("discounted at each line's own rate")
+    assert unlike.nominal().total == pytest.approx(2 * reserve.total)
+
+
+def test_a_reserve_lists_its_warnings_and_has_no_draws():
+    with pytest.warns(tg.TriangleWarning) as raised:
+        reserve = tg.ExpectedLoss(PAID.with_exposure(1e7), prior=2).fit().reserve()
+    assert reserve.warnings[-1] == str(raised[-1].message)
+    assert not hasattr(reserve, "draws")

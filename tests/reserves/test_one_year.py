@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.reference import sample, sample_path
 from triangle_glm.errors import DataError, collect_warnings, silenced
-from triangle_glm.reserves.one_year import SimulatedYears
+from triangle_glm.reserves.one_year import SimulatedYears, regression_slopes, variance_by_year
 from triangle_glm.reserves.simulation import Tally
 from triangle_glm.triangles.triangle import on_grid
 
@@ -177,3 +177,13 @@ def test_a_one_year_error_is_not_added_to_an_ultimate_one():
     )
     with pytest.raises(DataError, match="of a are for one year"):
         tg.combine({"a": fit.one_year(), "b": fit.reserve()})
+
+
+def test_the_regression_takes_a_singular_covariance():
+    """A random walk has steps of variance 1, 4 and 9, and its first value is listed twice."""
+    loadings = np.array([[1, 0, 0], [1, 0, 0], [1, 2, 0], [1, 2, 3]], dtype=float)
+    covariance = loadings @ loadings.T
+    explained, ranks = variance_by_year(covariance[-1:], covariance, np.array([0, 0, 1, 2]), 3)
+    assert_allclose(explained, [[1, 4, 9]])
+    assert ranks.tolist() == [1, 1, 1]
+    assert_allclose(regression_slopes(covariance[-1:, :2], covariance[:2, :2]).sum(), 1)

@@ -245,7 +245,7 @@ def emerging_within(reserve: Reserve, months: int, *, builds_on_latest: bool) ->
         to_date = np.abs(np.nan_to_num(cells.latest[origins])) if builds_on_latest else 0.0
         dispersion[split] = safe_divide(variance, size * (1 + safe_divide(size, to_date)))
     early = _thinned(whole, weights, dispersion)
-    return reserve.replace(mean=weights * reserve.mean, uncertainty=early)
+    return reserve.replace(mean=early.mean, uncertainty=early)
 
 
 def _early_part(cells: FutureCells, mean: FloatArray, cell: int, months: int) -> float:
@@ -418,7 +418,8 @@ class Coverage:
         """Give the reserve its basis, and note which accidents it is for."""
         grid, arrays, title = self.grid, self.fit.triangle.arrays, reserve.title
         known = int(np.count_nonzero(~np.isnan(arrays.incremental))) or 1
-        basis = Basis(
+        basis = replace(
+            reserve.basis,
             measure=arrays.measure,
             earned=self.shares if self.fit.covers_unexpired else grid.elapsed,
             horizon=self.horizon,

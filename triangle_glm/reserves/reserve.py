@@ -205,10 +205,12 @@ class Reserve:
 
     @property
     def analytic(self) -> AnalyticUncertainty:
-        """The means and covariances from which a model built the reserve."""
-        if not isinstance(self.uncertainty, AnalyticUncertainty):
+        """The means and the covariances of the cells, for a reserve that was built from those."""
+        if not isinstance(moments := self.uncertainty, AnalyticUncertainty):
             raise AttributeError(f"{self.title} was not built from covariances of its cells.")
-        return self.uncertainty
+        if isinstance(moments.weights, float):
+            return moments
+        return replace(moments.errors_times(moments.weights), mean=self.mean, weights=1.0)
 
     @property
     def warnings(self) -> tuple[Caveat, ...]:

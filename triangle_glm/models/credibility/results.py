@@ -209,9 +209,7 @@ class CredibilityResults(Results):
         skewness = None if variation is None else partial(poisson_gamma_skewness, variation)
         reserve = kind(cells, prediction.mean, *errors, title=title, skewness=skewness)
         if any(self._trend):
-            index = price_index(cells.ahead + 1, cells.grid, self._trend)
-            moments = replace(reserve.analytic.errors_times(index), mean=reserve.mean * index)
-            reserve = reserve.replace(mean=moments.mean, uncertainty=moments)
+            reserve = reserve.scaled(price_index(cells.ahead + 1, cells.grid, self._trend))
         if self._solution.statistics is None or self.model.options.get("variances"):
             return reserve
         size = abs(reserve.total) + np.nansum(np.abs(self.triangle.arrays.latest))
