@@ -6,6 +6,8 @@ import pytest
 
 import triangle_glm as tg
 
+pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+
 TRIANGLE = tg.Triangle(
     [[50, 80, 90], [60, 95], [55]], cumulative=True, origins=[2022, 2023, 2024], exposure=100
 )
@@ -21,7 +23,6 @@ READERS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 @pytest.mark.parametrize("reader", READERS)
 @pytest.mark.parametrize(
     "given",

@@ -598,8 +598,7 @@ def _note_low_ultimates(
         note(f"The ultimate is below the amount paid for {gap(overpaid, unpaid)}.")
     if case is not None and (redundant := unpaid - case < -rounding).any():
         note(
-            "IBNR is negative: the ultimate is below incurred for "
-            f"{gap(redundant, unpaid - case)}."
+            f"IBNR is negative: the ultimate is below incurred for {gap(redundant, unpaid - case)}."
         )
 
 
@@ -647,7 +646,7 @@ def _padded(flows: FloatArray, periods: int) -> FloatArray:
 def _extension(
     given: _Inputs, own: FloatArray, flows: FloatArray, unpaid: FloatArray
 ) -> FloatArray:
-    """Return the amounts that each origin pays after the last age besides its ``flows``, by future period.
+    """Return each origin's payments after the last age besides its ``flows``, by future period.
 
     ``own`` has a row for each origin: the reserves of all origins by the pattern that it follows.
     """
