@@ -60,12 +60,6 @@ def fit_document(fit: Results, *, caveats: bool = True) -> Document:
     return described(fit.title, facts, description.tables, [*description.notes, *own])
 
 
-def fit_summary(fit: Results) -> Any:
-    from triangle_glm._summary import DocumentSummary
-
-    return DocumentSummary(fit_document(fit))
-
-
 # The figures
 
 

@@ -151,12 +151,6 @@ def reserve_document(reserve: Reserve) -> Document:
     return Document(reserve.heading, [*tables, *reserve.notes, *warnings])
 
 
-def reserve_summary(reserve: Reserve) -> Any:
-    from triangle_glm._summary import DocumentSummary
-
-    return DocumentSummary(reserve_document(reserve))
-
-
 # The sections of a report
 
 
