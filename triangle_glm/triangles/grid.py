@@ -349,6 +349,6 @@ def match_labels(
 
 
 def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
-    chosen = np.flatnonzero(mask)
+    chosen = mask.nonzero()[0].tolist()
     plural = "s" if len(chosen) > 1 else ""
-    return f"{kind}{plural} {listing(show(labels[k]) for k in chosen)}"
+    return f"{kind}{plural} {listing((show(labels[k]) for k in chosen), len(chosen))}"
