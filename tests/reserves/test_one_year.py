@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reference import sample, sample_path
-from triangle_glm.errors import DataError, collect_warnings, silenced
+from triangle_glm.errors import DataError, collect_caveats, notes_in, silenced
 from triangle_glm.reserves.one_year import SimulatedYears, regression_slopes, variance_by_year
 from triangle_glm.reserves.simulation import Tally
 from triangle_glm.triangles.triangle import on_grid
@@ -111,9 +111,9 @@ def test_the_risk_margin_follows_the_rule_at_the_valuation(last, cost, taper, na
 
 
 def test_the_run_off_does_not_say_that_errors_are_of_one_year():
-    with collect_warnings() as heard:
+    with collect_caveats() as caught:
         tg.Mack(TRIANGLE).fit().run_off()
-    assert not heard.notes
+    assert not notes_in(caught)
 
 
 @pytest.mark.parametrize("option", [{"cost": 6}, {"taper": 96}, {"level": 99.5}, {"level": 0.005}])

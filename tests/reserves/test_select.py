@@ -12,7 +12,7 @@ import triangle_glm as tg
 from tests.reference import chain_ladder, sample
 from tests.reserves.books import FITS, HALVES, SEG, fits_of, segment
 from tests.reserves.worlds import World
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, notes_in, silenced
 from triangle_glm.reserves.select import payout_shares
 
 YEARS = list(range(2018, 2025))
@@ -260,10 +260,10 @@ def test_at_mid_year_the_selection_is_what_is_owed_when_it_is_owed(layout, by_pa
 def test_past_accidents_are_the_default_and_are_never_mixed_with_whole_years():
     triangle = WORLD.triangle()
     fits = quietly(lambda: {"a": tg.Mack(triangle).fit(), "b": tg.GLM(triangle).fit()})
-    with collect_warnings(quiet=True) as heard:
+    with collect_caveats(quiet=True) as caught:
         booked = tg.select(triangle, fits, weights={"a": 0.5, "b": 0.5})
     assert booked.total == pytest.approx(WORLD.owed().sum(), rel=1e-6)
-    assert [text.topic for text in heard.notes].count("unexpired") == 1
+    assert [text.topic for text in notes_in(caught)].count("unexpired") == 1
     fits["b"] = quietly(lambda: fits["b"].reserve(earned=False))
     with pytest.raises(tg.DataError, match="covers 100% of origin 2024"):
         tg.select(triangle, fits, weights={"a": 1}, earned=True)

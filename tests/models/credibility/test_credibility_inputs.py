@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import AWKWARD, quarterly
 from tests.reference import clrd_paid
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced, warnings_in
 
 TAYLOR_ASHE = tg.datasets.load("taylor_ashe")
 COUNTS = tg.Triangle(
@@ -254,11 +254,13 @@ def test_every_figure_is_finite_or_explained(model):
         ]
     for triangle in [*AWKWARD.values(), *cas]:
         try:
-            with collect_warnings(quiet=True) as messages:
+            with collect_caveats(quiet=True) as messages:
                 fit = model(triangle).fit()
                 errors = [fit.reserve().se, fit.one_year().se, fit.next_period(1).se, *fit.bse]
                 assert np.isfinite([*fit.params, *fit.credibility, fit.reserve().total]).all()
-                assert np.isfinite(errors).all() or any("NaN" in text for text in messages)
+                assert np.isfinite(errors).all() or any(
+                    "NaN" in text for text in warnings_in(messages)
+                )
                 assert not np.isinf(fit.residuals().to_numpy()).any()
                 assert np.isfinite(fit.bootstrap(50, seed=1).draws).all()
                 simulated += 1

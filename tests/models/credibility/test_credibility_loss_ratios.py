@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import triangle_glm as tg
 from tests.models.chain_ladder.awkward import AWKWARD
 from tests.reference import sample_path
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced, warnings_in
 
 # The small triangles here are so smooth that Mack has next to no error.
 pytestmark = pytest.mark.filterwarnings("ignore:The standard error is .* times Mack's")
@@ -146,10 +146,10 @@ def test_a_first_age_that_cancels_to_rounding_leaves_the_error_in_proportion():
 
 @pytest.mark.parametrize("model", [tg.CapeCod, tg.BuhlmannStraub])
 def test_a_pattern_that_rests_on_next_to_nothing_gives_no_error(model):
-    with collect_warnings(quiet=True) as heard:
+    with collect_caveats(quiet=True) as caught:
         fit = model(schedule_p("othliab", 10083)).fit()
         assert np.isnan(fit.reserve().se)
-    assert "next to nothing" in " ".join(heard)
+    assert "next to nothing" in " ".join(warnings_in(caught))
     with pytest.raises(tg.ModelError, match="exceeds the whole ultimate"):
         fit.bootstrap(100)
 
