@@ -27,6 +27,8 @@ from triangle_glm.triangles.link_ratios import (
 Compared = Literal["reserve", "error"]
 # The multiple of Mack's figure that counts as far from it.
 FAR = 4.0
+# The multiple of all the amounts seen, and of Mack's reserve, at which a formula's reserve is refused.
+_RUNAWAY = 1000.0
 ALL_ZERO = "Every origin stands at zero, so the reserve is zero, with no error."
 # The part of the amounts to date below which a figure is only rounding.
 _ROUNDING = 1e-7
@@ -117,6 +119,23 @@ def warn_if_far(
 
     stack = Stack.of(triangle.arrays)
     return bool(compare_with_mack(stack, reserve.total, se if error else np.nan, cause, noise))
+
+
+def refuse_runaway(triangle: Triangle, reserve: Reserve) -> None:
+    """Refuse a formula's reserve that is out of all proportion to the data.
+
+    With many zero cells a likelihood may have no finite maximum, and a curve through a few cells
+    may turn upwards. Either gives a reserve such as 1e17, which no warning would make usable.
+    """
+    total, seen = abs(reserve.total), np.nansum(np.abs(triangle.arrays.incremental))
+    if not total > _RUNAWAY * max(seen, np.nansum(np.abs(triangle.arrays.latest))):
+        return
+    if not total <= _RUNAWAY * abs(mack_total(Stack.of(triangle.arrays))[0]):
+        raise ModelError(
+            f"The formula projects {format_amount(reserve.total)} from amounts of only "
+            f"{format_amount(seen)}, so the data do not determine it. {heaviest_future(reserve)} Use "
+            "fewer terms or a shorter tail, or the Poisson GLM with 'row + column'."
+        )
 
 
 def format_amount(value: Any) -> str:

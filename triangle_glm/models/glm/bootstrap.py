@@ -36,14 +36,19 @@ UNSETTLED = Rule("the refit did not converge and its last iterate was used")
 
 
 def make_kernel(
-    fit: GLMSolution, cells: FutureCells, future_mean: FloatArray, *, resample: bool
+    fit: GLMSolution,
+    cells: FutureCells,
+    future_mean: FloatArray,
+    dispersion: float,
+    *,
+    resample: bool,
 ) -> Kernel:
     """Choose the cheapest exact refit. Without ``resample`` the bootstrap is parametric."""
     problem, family = fit.problem, fit.problem.family
     future_weight = future_weights(problem.weights, cells)
     if not future_mean.any():
         return Sampler(_no_blocks, 1)
-    if np.isnan(fit.dispersion):
+    if np.isnan(dispersion):
         raise ModelError(
             "The model has as many parameters as cells, so there is no dispersion to simulate "
             "with. Use a formula with fewer parameters."
@@ -51,12 +56,12 @@ def make_kernel(
     pool = None
     if resample:
         damping = np.sqrt(np.maximum(fit.amount / fit.mean, 0.01)) if family.avoids_zero else 1.0
-        pool = residual_pool(fit.adjusted / damping, fit.dispersion)
+        pool = residual_pool(fit.adjusted / damping, dispersion)
 
     def noise(mean: FloatArray, weight: FloatArray, dev: IntArray | list[int]) -> GLMNoise:
         multiple = fit.multiples.take(dev, mode="clip")[:, None]
         return GLMNoise(
-            family, mean[:, None], fit.dispersion * multiple / weight[:, None], multiple > 1, pool
+            family, mean[:, None], dispersion * multiple / weight[:, None], multiple > 1, pool
         )
 
     if fit.closed:

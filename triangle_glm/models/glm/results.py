@@ -40,6 +40,7 @@ from triangle_glm.models.reasonableness import (
     heaviest_future,
     heaviest_residuals,
     name_largest,
+    refuse_runaway,
     warn_if_far,
 )
 from triangle_glm.models.weights import future_weights
@@ -278,7 +279,11 @@ class GLMResults(FormulaResults):
 
     def _kernel(self, cells: FutureCells, method: str) -> Kernel:
         return make_kernel(
-            self._solution, cells, self._future_means(cells), resample=method == "residual"
+            self._solution,
+            cells,
+            self._future_means(cells),
+            self.scale,
+            resample=method == "residual",
         )
 
     def check_reasonableness(self, reserve: Reserve) -> None:
@@ -287,6 +292,8 @@ class GLMResults(FormulaResults):
         plain = isinstance(fit, TwoWaySolution) and fit.closed and not (simulated or fit.has_zeros)
         if plain and self.scale > 0 and reserve.msep <= 0.99 * FAR**2 * fit.least_mack_error():  # type: ignore[attr-defined]
             return
+        if not isinstance(fit, TwoWaySolution):
+            refuse_runaway(self.triangle, reserve)
         if warn_if_far(
             self.triangle,
             reserve,

@@ -41,6 +41,7 @@ from triangle_glm.models.reasonableness import (
     heaviest_future,
     heaviest_residuals,
     name_largest,
+    refuse_runaway,
     warn_if_far,
 )
 from triangle_glm.models.weights import cells_to_fit, exposure_on
@@ -359,6 +360,7 @@ class Logs:
             )
 
         quick = isinstance(reserve, ReserveSample) or len(cells) <= _QUICK_CELLS
+        refuse_runaway(self.triangle, reserve)
         warn_if_far(self.triangle, reserve, explain, error=quick)
 
 
