@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_caveats, warnings_in
 from triangle_glm.models import registry
 
 BASES = ("paid", "reported", "incurred")
@@ -72,10 +72,10 @@ def triangles(basis):
 
 def figures(model, triangle, options, draws=0, basis=None):
     """Return a model's reserve and error, and the warnings that came with them."""
-    with collect_warnings(quiet=True) as warnings:
+    with collect_caveats(quiet=True) as caught:
         fit = model(triangle, **options).fit().on_basis(basis)
         reserve = fit.bootstrap(draws, seed=1, threads=1) if draws else fit.reserve()
-        return np.abs([reserve.total, reserve.se]), warnings
+        return np.abs([reserve.total, reserve.se]), warnings_in(caught)
 
 
 def count(name, options, basis, every, draws):
