@@ -1,5 +1,126 @@
 """The papers' triangles."""
 
-from triangle_glm.datasets._registry import load, sources
+from __future__ import annotations
+
+import calendar
+import json
+from collections.abc import Iterator
+from functools import cache
+from importlib import resources
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import check_choice
+from triangle_glm.triangles.triangle import Triangle
 
 __all__ = ["load", "sources"]
+
+
+@cache
+def _entries() -> dict[str, Any]:
+    text = resources.files(__name__).joinpath("triangles.json").read_text("utf-8")
+    return dict(json.loads(text))
+
+
+def sources() -> dict[str, str]:
+    """Return the name of each bundled triangle with the paper that it comes from.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> sorted(tg.datasets.sources())
+    ['christofides_small', 'de_vylder', 'taylor_ashe', 'uk_motor']
+    """
+    return {name: entry["source"] for name, entry in _entries().items()}
+
+
+def load(name: str) -> Triangle:
+    """Return a bundled triangle, with origins and ages numbered as in its paper.
+
+    Parameters
+    ----------
+    name : {"taylor_ashe", "uk_motor", "de_vylder", "christofides_small"}
+        Only ``"taylor_ashe"`` carries an exposure.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> float(tg.datasets.load("taylor_ashe").latest.sum())
+    34358090.0
+    """
+    check_choice("name", name, _entries())
+    entry = _entries()[name]
+    rows, first = entry["rows"], entry["first_origin"]
+    return Triangle(
+        rows,
+        cumulative=False,
+        origins=range(first, first + len(rows)),
+        ages=range(first, first + len(rows[0])),
+        exposure=entry.get("exposure"),
+    )
+
+
+_FIRST_YEAR, _YEARS = 2015, 11
+
+
+_HEADER = "Line,Accident year,Valuation,Paid,Incurred,Reported count,Closed count,Premium"
+
+
+class _Line(NamedTuple):
+    """Claims a year, their mean size and log spread, and mean months to report and to settle."""
+
+    name: str
+    claims: int
+    size: float
+    spread: float
+    to_report: float
+    to_settle: float
+    loss_ratio: float
+
+
+_LINES = (
+    _Line("Motor", 2400, 4200, 1.0, 1.5, 17, 0.72),
+    _Line("Home", 1800, 2600, 0.9, 1.0, 7, 0.61),
+    _Line("Liability", 500, 15000, 1.0, 7.0, 30, 0.68),
+)
+
+
+_GROWTH, _INFLATION = 1.03, 1.035
+
+
+def book_csv(year: int, month: int) -> str:
+    """Return the cumulative amounts at a month end and at its earlier anniversaries, as CSV."""
+    rows = [row for seed, line in enumerate(_LINES) for row in _rows(line, seed, year, month)]
+    return "\n".join([_HEADER, *rows, ""])
+
+
+def _rows(line: _Line, seed: int, last_year: int, month: int) -> Iterator[str]:
+    rng = np.random.default_rng(seed)
+    for age, origin in enumerate(range(_FIRST_YEAR, min(last_year + 1, _FIRST_YEAR + _YEARS))):
+        count, size = line.claims * _GROWTH**age, line.size * _INFLATION**age
+        claims = _claims(line, rng.poisson(count * rng.lognormal(0, 0.03)), size, rng)
+        premium = round(count * size / line.loss_ratio, -3)
+        for year in range(origin, last_year + 1):
+            date = f"{year}-{month:02}-{calendar.monthrange(year, month)[1]}"
+            amounts = (*_position(claims, 12 * (year - origin) + month), premium)
+            yield ",".join([line.name, str(origin), date, *(f"{x:.0f}" for x in amounts)])
+
+
+def _claims(line: _Line, count: int, size: float, rng: np.random.Generator) -> list[FloatArray]:
+    """Return each claim's months of report and of settlement, its cost and its first estimate."""
+    reported = rng.uniform(0, 12, count) + rng.exponential(line.to_report, count)
+    settled = reported + rng.gamma(1.6, line.to_settle / 1.6, count)
+    cost = size * rng.lognormal(-(line.spread**2) / 2, line.spread, count)
+    return [reported, settled, cost, cost * rng.lognormal(-0.25, 0.4, count)]
+
+
+def _position(claims: list[FloatArray], months: int) -> tuple[float, ...]:
+    """Return the paid and incurred amounts, and the numbers reported and closed, at an age."""
+    reported, settled, cost, estimate = claims
+    known, closed = reported <= months, settled <= months
+    progress = np.clip((months - reported) / (settled - reported), 0, 1)
+    paid = cost * np.where(closed, 1.0, 0.5 * progress)
+    incurred = np.maximum(known * (estimate + progress * (cost - estimate)), paid)
+    return paid.sum(), incurred.sum(), known.sum(), closed.sum()

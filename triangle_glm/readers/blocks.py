@@ -22,9 +22,8 @@ from triangle_glm.readers.layout import Layout, locate, whole_grid
 from triangle_glm.readers.numbers import is_currency, is_number
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.timeline import words
-from triangle_glm.timeline.labels import age_number, with_age_zero
-from triangle_glm.timeline.periods import MAX_PERIODS
-from triangle_glm.triangles.building.axes import row_ends
+from triangle_glm.timeline.periods import MAX_PERIODS, age_number, with_age_zero
+from triangle_glm.triangles.axes import row_ends
 
 # How many of a sheet's first filled columns may hold the labels of its rows.
 _REACH = 12

@@ -23,11 +23,9 @@ from triangle_glm.readers.segments import PLACES, Part, named, parts_of, place
 from triangle_glm.readers.sheet import Sheet
 from triangle_glm.readers.wide import Keyed
 from triangle_glm.timeline import words
-from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.segment import Segment
-from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered
-from triangle_glm.triangles.valuations import as_list
+from triangle_glm.triangles.triangle import Source, Triangle, altered
 
 Members = dict[tuple[Any, ...], Triangle | Segment | TriangleError]
 # In place of a measure, for a member that is one triangle.

@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, note, warn
-from triangle_glm.timeline.periods import MONTHS, month_end, month_of, period_label
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.building.valued import part_period
+from triangle_glm.timeline.periods import MONTHS, month_end, month_of
+from triangle_glm.triangles.cells import before_the_record, between_known, part_period
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.triangle import on_grid
+from triangle_glm.triangles.triangle import Triangle, on_grid
 
 _THEIR_GRAINS = {"Y": 12, "S": 6, "Q": 3, "M": 1}
 
@@ -42,28 +41,15 @@ def from_chainladder(other: Any, missing: str | None) -> Triangle:
     if (np.diff(ages) != step).any():
         raise DataError("The chainladder Triangle skips some ages. Convert it before slicing.")
     count = min(other.shape[2], valuation // (months // step) + 1)
-    grid = Grid(
-        origins=tuple(period_label(start + (k + 1) * months - 1, months) for k in range(count)),
-        ages=tuple(ages),
-        origin_months=months,
-        dev_months=step,
-        first_age=ages[0],
-        start=start,
-        valuation=valuation,
-    )
+    grid = Grid.regular((count, len(ages)), months, step, ages[0], start, valuation)
     values = np.where(grid.future, np.nan, np.array(other.values[0, 0, :count], dtype=float))
     empty = np.isnan(values) & ~grid.future
     if missing is None and empty.any():
         # That package stores zero as NaN, so only the position of a cell can tell them apart.
         known = ~np.isnan(values)
-        early = empty & (
-            grid.calendar < grid.calendar[known].min(initial=0 if not known.any() else valuation)
-        )
-        unknown = early & (early.any(axis=1).sum() > 1)
+        unknown = before_the_record(empty, known, grid) & known.any()
         if other.is_cumulative:
-            unknown |= (
-                empty & (known.cumsum(axis=1) > 0) & (known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
-            )
+            unknown |= empty & between_known(known)
         kinds = [
             (grid.name_cells(mask), kind)
             for mask, kind in ((empty & ~unknown, "zero"), (unknown, "unknown"))

@@ -17,11 +17,9 @@ from triangle_glm.readers import headings
 from triangle_glm.readers.headings import is_cumulative, measure_of, valuation_in
 from triangle_glm.readers.hints import AmbiguousInput
 from triangle_glm.timeline import words
-from triangle_glm.timeline.labels import age_number
-from triangle_glm.timeline.periods import month_end
-from triangle_glm.triangles.building.axes import row_ends
-from triangle_glm.triangles.building.cells import Built, Cells
-from triangle_glm.triangles.building.options import Options
+from triangle_glm.timeline.periods import age_number, month_end
+from triangle_glm.triangles.axes import BuildOptions, row_ends
+from triangle_glm.triangles.cells import Built, LabelledCells, between_known
 from triangle_glm.triangles.triangle import Triangle, is_undated
 
 _AS_THEY_ARE = "If they are amounts after all, ratio_to=1 takes them as they are."
@@ -53,7 +51,7 @@ def of_basis(triangle: Triangle, titles: Sequence[str]) -> None:
 
 
 def of_amounts(
-    cells: Cells, titles: Sequence[str], premiums: dict[str, float], *, percent: bool
+    cells: LabelledCells, titles: Sequence[str], premiums: dict[str, float], *, percent: bool
 ) -> None:
     """Stop at factors and at ratios; ``premiums`` has the typical size of each such column."""
     sizes = np.abs(cells.values[np.nan_to_num(cells.values) != 0])
@@ -88,7 +86,7 @@ def of_amounts(
     raise AmbiguousInput.needing(message, ratio_to=premium) if premium else DataError(message)
 
 
-def _end_like_per_cent(cells: Cells) -> bool:
+def _end_like_per_cent(cells: LabelledCells) -> bool:
     """Tell whether the older origins all reach much the same level, between 40 and 120."""
     peaks = np.zeros(cells.rows.max() + 1)
     np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
@@ -119,7 +117,7 @@ def are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
     return any(map(_names_ratios, titles))
 
 
-def _refuse_factors(cells: Cells, titles: Sequence[str]) -> None:
+def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
     if headings.are_steps(cells.ages):
         seen = f"pairs of ages such as {cells.ages[0]!r} head them"
     elif title := next((title for title in titles if title in words.RATIO), None):
@@ -134,7 +132,7 @@ def _refuse_factors(cells: Cells, titles: Sequence[str]) -> None:
     )
 
 
-def _run_down_to_one(cells: Cells) -> bool:
+def _run_down_to_one(cells: LabelledCells) -> bool:
     ages = np.array([age_number(label) or k for k, label in enumerate(cells.ages)])
     known = np.flatnonzero(np.nan_to_num(cells.values))
     known = known[np.lexsort((ages[cells.columns[known]], cells.rows[known]))]
@@ -148,7 +146,7 @@ def _run_down_to_one(cells: Cells) -> bool:
 
 
 def of_triangle(
-    built: Built, titles: Sequence[str], options: Options, *, shows_errors: bool
+    built: Built, titles: Sequence[str], options: BuildOptions, *, shows_errors: bool
 ) -> None:
     """Hold the placed amounts against the date in the title, and against a triangle's shape."""
     grid = built.grid
@@ -156,7 +154,7 @@ def of_triangle(
         _refuse_projections(built, titles, options.cumulative)
     known = ~np.isnan(built.values)
     unknown = ~known & ~grid.future
-    holes = unknown & (known.cumsum(axis=1) > 0) & (known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+    holes = unknown & between_known(known)
     if (
         options.missing is None
         and len(holes) > 2
@@ -190,7 +188,7 @@ def date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     if stated is None or grid.start is None or grid.interpolated or stated[0][0].months == 12:
         return None
     (time, *others), end = stated[0], grid.end_month(grid.valuation)
-    month = max(x.month + (x.months or 1) - 1 for x in stated[0])
+    month = max(x.last_month for x in stated[0])
     if not 0 < end - month < grid.dev_months:
         return None
     *earlier, newest = np.nan_to_num(triangle.arrays.cumulative[-4:, 0])
@@ -214,7 +212,7 @@ def _check_date(built: Built, titles: Sequence[str]) -> bool:
         return False
     times, title = stated
     end, step = grid.end_month(grid.valuation), grid.dev_months
-    months = [time.month + (time.months or 1) - 1 for time in times]
+    months = [time.last_month for time in times]
     early, square = end - max(months), not grid.future.any()
     # A bare year may be that of the prices.
     if early <= 0 or min(months) < grid.start or (times[0].months == 12 and not square):

@@ -30,15 +30,17 @@ from triangle_glm.readers.hints import (
 from triangle_glm.readers.numbers import Numbers, mark_of
 from triangle_glm.readers.sheet import Frame, Sheet, as_label
 from triangle_glm.timeline import words
-from triangle_glm.timeline.dates import DAYS_TO_1904, from_serial, readings
-from triangle_glm.timeline.labels import age_number, names_time
-from triangle_glm.triangles.building.table import BLANK, DASH, NUMBER, TEXT, Table, has_column
+from triangle_glm.timeline.periods import age_number, from_serial, names_time, readings
+from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, TEXT
+from triangle_glm.triangles.tables import Records, has_column
 
 _HEAD = 60
 
 
-class FileTable(Table):
+class FileTable(Records):
     """A table whose cells may be text in any locale, and whose rows have places in a file."""
+
+    clean_label = staticmethod(as_label)
 
     def __init__(
         self,
@@ -55,7 +57,7 @@ class FileTable(Table):
             frame = source.frame
         else:
             start = 0 if header is None else header + 1
-            self.sheet = source.part(slice(start, None))
+            self.sheet, self.from_1904 = source.part(slice(start, None)), source.from_1904
             names = [f"column {number}" for number in source.columns]
             if header is not None:
                 names = [" ".join(str(cell).split()) for cell in source.cells[header]]
@@ -86,9 +88,6 @@ class FileTable(Table):
         place = in_bulk if self.sheet is None else self.sheet.where(row, column)
         return f"{place} ({self.frame.columns[column]!r})"
 
-    def _tidy(self, label: Any) -> Any:
-        return as_label(label)
-
     def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
         codes, labels = super().keys(name, blanks=blanks)
         text = self.numbers.separator is not None and self.column(name).dtype.kind not in "if"
@@ -102,11 +101,6 @@ class FileTable(Table):
             lambda row: self.where(row, name),
             ratios=name == self.may_hold_ratios,
         )
-
-    def _from_serial(self, label: Any) -> Any:
-        day = super()._from_serial(label)
-        from_1904 = self.sheet is not None and self.sheet.from_1904
-        return day + datetime.timedelta(DAYS_TO_1904) if day and from_1904 else day
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -16,9 +16,17 @@ import pandas as pd
 from triangle_glm.readers.numbers import is_number
 from triangle_glm.readers.sheet import as_label
 from triangle_glm.timeline import words
-from triangle_glm.timeline.dates import MONTH_NUMBERS, YEARS, LabelError, readings
-from triangle_glm.timeline.labels import Moment, age_number, label_number, moment, moments
-from triangle_glm.timeline.periods import month_of
+from triangle_glm.timeline.periods import (
+    MONTH_NUMBERS,
+    YEARS,
+    LabelError,
+    Moment,
+    age_number,
+    label_number,
+    moment,
+    moments,
+    readings,
+)
 
 _YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(\.0)?(?![\d.,])")
 _STEP = re.compile(r"\D{0,12}?([1-9]\d{0,2}) ?(?:-+>?|–|→|to|:|/) ?([1-9]\d{0,2})\D{0,12}")
@@ -259,7 +267,7 @@ def valuation_in(titles: Iterable[str], *, bare: bool) -> tuple[list[Moment], st
             continue
         for text in _WRITTEN_TIME.findall(title[:300])[::-1]:
             days = dict.fromkeys(day for day in readings(text) if day)
-            times = [Moment(month_of(day), None, day.day) for day in days]
+            times = [Moment.of_day(day) for day in days]
             if stated and not days and (time := moment(text)):
                 times = [time]
             if times:

@@ -9,10 +9,10 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar
 
 from triangle_glm.errors import DataError, check_choice, listing, nearest, silenced
-from triangle_glm.timeline.dates import DayOrderError
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import has_column
-from triangle_glm.triangles.valuations import as_list
+from triangle_glm.timeline.periods import DayOrderError
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.grid import as_list
+from triangle_glm.triangles.tables import has_column
 
 # Errors that a keyword would settle, and one message that asks for all such keywords.
 
@@ -155,7 +155,7 @@ class Hints:
     those of a segment's measures.
     """
 
-    options: Options
+    options: BuildOptions
     form: Format
     roles: Roles
     layout: str | None = None
@@ -173,7 +173,7 @@ class Hints:
 
     @classmethod
     def of(cls, keywords: Keywords) -> Hints:
-        kinds: tuple[Any, ...] = (Options, Format, Roles)
+        kinds: tuple[Any, ...] = (BuildOptions, Format, Roles)
         names = [[field.name for field in fields(kind)] for kind in (*kinds, cls)]
         names[-1] = names[-1][len(kinds) : -2]
         known = [name for group in names for name in group]

@@ -24,8 +24,8 @@ from triangle_glm.readers.hints import AmbiguousInput, NoTable
 from triangle_glm.readers.numbers import is_number, rough_amounts
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.timeline import words
-from triangle_glm.timeline.labels import age_number, counted_back
-from triangle_glm.triangles.building.axes import row_ends
+from triangle_glm.timeline.periods import age_number, counted_back
+from triangle_glm.triangles.axes import row_ends
 
 # How far from the top or the left edge of a block, in filled lines, labels are looked for.
 _REACH = 40

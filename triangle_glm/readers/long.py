@@ -26,20 +26,20 @@ from triangle_glm.readers.numbers import rough_amounts
 from triangle_glm.readers.sheet import Frame
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
-from triangle_glm.timeline.dates import LabelError
-from triangle_glm.timeline.labels import show
-from triangle_glm.timeline.periods import MAX_PERIODS, grain_months
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import to_float
-from triangle_glm.triangles.building import long, split
-from triangle_glm.triangles.building.cells import Built, Cells, build
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.split import groups
-from triangle_glm.triangles.building.table import Table, has_column
-from triangle_glm.triangles.building.transactions import Payments
-from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import from_built, on_grid
+from triangle_glm.timeline.periods import MAX_PERIODS, LabelError
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.cells import Built, LabelledCells, build, to_float
+from triangle_glm.triangles.tables import (
+    Payments,
+    Records,
+    exposure_of,
+    groups,
+    has_column,
+    long_cells,
+    payment_periods,
+    sum_payments,
+)
+from triangle_glm.triangles.triangle import Source, Triangle, Triangles, from_built, split_long
 
 # Why a long table gives a cell more than once: it holds several triangles, or payments.
 
@@ -48,19 +48,12 @@ from triangle_glm.triangles.triangle import from_built, on_grid
 _MOST_LISTED = 200
 
 
-def refuse_repeats(table: FileTable, roles: Roles, cells: Cells, cumulative: bool) -> None:
+def refuse_repeats(table: FileTable, roles: Roles, cells: LabelledCells, cumulative: bool) -> None:
     """Refuse cells that are given twice, with the keyword that would tell them apart."""
-    places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
-    again = pd.Index(places).duplicated()
-    if not again.any():
+    message = cells.describe_duplicate()
+    if message is None:
         return
-    second = int(again.argmax())
-    first = int((places == places[second]).argmax())
-    message = (
-        f"At {cells.where(second, 'value')}: origin {show(cells.origins[cells.rows[first]])}, "
-        f"{'valuation' if cells.by_valuation else 'age'} {show(cells.ages[cells.columns[first]])} "
-        f"is given twice; the duplicate repeats {cells.where(first, 'value')}."
-    )
+    places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
     if keys := _keys(table, roles, places, cells.rows):
         raise _several(table, keys, message)
     raise AmbiguousInput.needing(
@@ -70,7 +63,7 @@ def refuse_repeats(table: FileTable, roles: Roles, cells: Cells, cumulative: boo
     )
 
 
-def refuse_mixed(table: FileTable, roles: Roles, cells: Cells, error: DataError) -> None:
+def refuse_mixed(table: FileTable, roles: Roles, cells: LabelledCells, error: DataError) -> None:
     """Refuse labels that belong to several triangles, such as 2019 beside 1."""
     for name, codes in _candidates(table, roles).items():
         origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
@@ -142,13 +135,10 @@ def _keys(table: FileTable, roles: Roles, places: IntArray, origins: IntArray) -
 class NumberedPayments:
     """Payments by numbered period. With a year of 365, days 1 to 365 are the first year."""
 
-    def __init__(self, table: Table, roles: Roles, options: Options, year_length: float) -> None:
-        self.months = grain_months(options.grain or "Y")
-        self.step = grain_months(options.dev_grain or options.grain or "Y", "dev_grain")
-        if self.step > self.months:
-            raise DataError(
-                f"dev_grain={options.dev_grain!r} is coarser than the origins. Give a finer one."
-            )
+    def __init__(
+        self, table: Records, roles: Roles, options: BuildOptions, year_length: float
+    ) -> None:
+        self.months, self.step = payment_periods(options)
         self.amounts = table.amounts(roles.value)
         began, paid = table.amounts(roles.origin), table.amounts(roles.date)
         for row in np.flatnonzero((paid < began) | (began < 0))[:1].tolist():
@@ -191,26 +181,17 @@ class NumberedPayments:
             as_of=closing,
         )
 
-    def add_up(self, rows: IntArray | slice = slice(None)) -> tuple[Grid, FloatArray]:
+    def add_up(self, rows: IntArray | slice = slice(None)) -> Built:
         """Sum payments into increments; a past cell with no payment is zero."""
         kept = self.paid[rows] <= self.end
         if not kept.any():
             raise DataError("Nothing was paid by then. Give a later as_of=.")
-        began, paid = self.began[rows][kept], self.paid[rows][kept]
-        steps, first = self.months // self.step, int(began.min())
-        valuation = self.end - first * steps
-        grid = Grid(
-            origins=tuple(range(first + 1, self.end // steps + 2)),
-            ages=tuple(self.step * (k + 1) for k in range(valuation + 1)),
-            origin_months=self.months,
-            dev_months=self.step,
-            first_age=self.step,
-            start=None,
-            valuation=valuation,
-        )
-        sums = np.zeros(grid.shape)
-        np.add.at(sums, (began - first, paid - began * steps), self.amounts[rows][kept])
-        return grid, np.where(grid.future, np.nan, sums)
+        began, paid = self.began[rows][kept] * self.months, self.paid[rows][kept] * self.step
+        start, end = int(began.min()), (self.end + 1) * self.step - 1
+        times, amounts = (began - start, paid - start), self.amounts[rows][kept]
+        built = sum_payments(*times, amounts, end - start, self.months, self.step, None)
+        origins = range(start // self.months + 1, end // self.months + 2)
+        return replace(built, grid=built.grid.replace(origins=tuple(origins)))
 
 
 def _is_decimal(value: object) -> bool:
@@ -283,9 +264,7 @@ class LongTable(SourceTable):
         if hints.add_up:
             self._add_up()
         with in_file(self.name):
-            self.cells = long.long_cells(
-                table, roles.origin, roles.value, roles.dev, roles.valuation
-            )
+            self.cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
         if self.cells.by_valuation:
             self.roles = replace(roles, dev=None, valuation=roles.axis)
         self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
@@ -336,11 +315,10 @@ class LongTable(SourceTable):
     def build(self) -> Built:
         if self.cells is None:
             payments = self._payments()
-            grid, values = payments.add_up()
             late = int((payments.paid > payments.end).sum())
             count = f"{len(self.table) - late:,} payments"
             count += f", and {late:,} later ones left out" if late else ""
-            return Built(grid, values, np.full(grid.shape, -1), [count])
+            return replace(payments.add_up(), notes=[count])
         options = self.hints.options
         refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
         try:
@@ -364,7 +342,7 @@ class LongTable(SourceTable):
             if not column.is_time or len(set(map(str, column.labels))) < 2:
                 continue
             with silenced():
-                cells = long.long_cells(table, roles.origin, roles.value, None, name)
+                cells = long_cells(table, roles.origin, roles.value, None, name)
                 other = build(cells, self.hints.options)
             if other.values.shape != built.values.shape or other.last_months != built.last_months:
                 differ = built.entries[built.entries >= 0][-1:]
@@ -381,7 +359,7 @@ class LongTable(SourceTable):
                     f"the ages in {roles.dev!r}. Correct one, or read by date with valuation={name!r}.",
                 )
 
-    def triangles(self) -> tuple[split.Triangles, Source]:
+    def triangles(self) -> tuple[Triangles, Source]:
         """Split the table by ``hints.by``. A group with bad data has its error for a triangle."""
         hints, roles, keys = self.hints, self.roles, list(self.hints.by)
         if hints.ratio_to not in (None, 1):
@@ -389,14 +367,14 @@ class LongTable(SourceTable):
         self.check_amounts()
         if self.cells is not None:
             named = roles.named | vars(hints.options)
-            found = split.split_long(self.table, keys, exposure=hints.exposure, **named)
+            found = split_long(self.table, keys, exposure=hints.exposure, **named)
         elif hints.exposure is not None:
             raise DataError("Payments carry no exposure column. Leave exposure= out.")
         else:
             found, payments = {}, self._payments()
-            for key, rows in split.groups(self.table, keys).items():
+            for key, rows in groups(self.table, keys).items():
                 try:
-                    found[key] = on_grid(*payments.add_up(rows), cumulative=False)
+                    found[key] = from_built(payments.add_up(rows), cumulative=False)
                 except TriangleError as error:
                     found[key] = error.with_traceback(None)
         notes = [f"{len(found):,} triangles by {', '.join(map(str, keys))}"]
@@ -427,7 +405,7 @@ class LongTable(SourceTable):
     def by_origin(self, name: str, built: Built) -> FloatArray | None:
         if not has_column(self.headings(), name):
             return None
-        return long.exposure_of(self.table, name, built)
+        return exposure_of(self.table, name, built)
 
     def set_aside(self) -> list[str]:
         hints = self.hints

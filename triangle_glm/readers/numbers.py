@@ -15,8 +15,8 @@ import pandas as pd
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.hints import AmbiguousInput
-from triangle_glm.triangles.amounts import MAX_AMOUNT, to_float
-from triangle_glm.triangles.building.table import BLANK, DASH, ERROR, NUMBER, TEXT
+from triangle_glm.triangles.cells import BLANK, DASH, ERROR, NUMBER, TEXT, to_float
+from triangle_glm.triangles.grid import MAX_AMOUNT
 
 _CURRENCY = re.compile(
     r"(?:\b(?:us|ca|au|nz|hk|[acrs]))?[$€£¥₹₩₽₺₪₫฿₦₱₴¤]|(?<![a-z])(?:usd|eur|euros?|gbp|chf|jpy|cny|"

@@ -30,7 +30,7 @@ from triangle_glm.readers.long import recognise
 from triangle_glm.readers.sheet import Sheet
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.readers.wide import WideTable, narrowed
-from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.triangle import Triangle
 
 # Finding in a file the one table that the keywords ask for.
 

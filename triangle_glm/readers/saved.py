@@ -21,16 +21,28 @@ from triangle_glm.readers.headings import measure_of
 from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints
 from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet, as_label
-from triangle_glm.timeline.dates import from_serial, readings
-from triangle_glm.timeline.labels import moment, show
-from triangle_glm.timeline.periods import MONTHS, month_end, month_of
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import check_size
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import BLANK, NUMBER, tidy
+from triangle_glm.timeline.periods import (
+    MONTHS,
+    from_serial,
+    moment,
+    month_end,
+    month_of,
+    readings,
+    show,
+)
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.cells import BLANK, NUMBER, check_size
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, as_headed, as_reported, on_grid, restated
+from triangle_glm.triangles.tables import tidy
+from triangle_glm.triangles.triangle import (
+    Source,
+    Triangle,
+    altered,
+    as_headed,
+    as_reported,
+    on_grid,
+    restated,
+)
 
 # The labels of a saved triangle: how each kind is written, and how it is restored.
 
@@ -230,7 +242,7 @@ class SavedTable:
         return cells
 
 
-def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: Options) -> Triangle:
+def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: BuildOptions) -> Triangle:
     width, body = int(facts["ages"]), cells[1:]
     if layout == "wide":
         origins, ages = body[:, 0], cells[0, 1 : width + 1]

@@ -37,12 +37,18 @@ from triangle_glm.readers.sheet import RANGE
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.timeline.words import plain
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.arithmetic import check_one_grid
-from triangle_glm.triangles.building.table import find_column, has_column
 from triangle_glm.triangles.segment import Segment
-from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, as_headed, as_reported, on_grid, restated
+from triangle_glm.triangles.tables import find_column, has_column
+from triangle_glm.triangles.triangle import (
+    Source,
+    Triangle,
+    altered,
+    as_headed,
+    as_reported,
+    check_one_grid,
+    on_grid,
+    restated,
+)
 
 # Everything that a file holds, with the keywords that read each part.
 #

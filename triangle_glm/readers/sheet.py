@@ -15,8 +15,8 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, listing
 from triangle_glm.readers.numbers import is_number
-from triangle_glm.timeline.labels import age_in_words
-from triangle_glm.triangles.building.table import tidy
+from triangle_glm.timeline.periods import age_in_words
+from triangle_glm.triangles.tables import tidy
 
 MAX_BYTES = 250_000_000
 MAX_CELLS = 40_000_000
@@ -53,7 +53,7 @@ def column_number(name: str) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """Cells, blank ones as ``""``, with the line and column number of each in its file.
+    """LabelledCells, blank ones as ``""``, with the line and column number of each in its file.
 
     ``separator`` is None unless the file is text, and ``title`` unless it is a workbook. ``hidden``
     has the numbers of the hidden lines and columns. Without ``shows_errors``, a cell such as #N/A

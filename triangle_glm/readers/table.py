@@ -19,14 +19,18 @@ from triangle_glm.readers.hints import Choice, Hints, in_file
 from triangle_glm.readers.numbers import Numbers
 from triangle_glm.readers.sheet import Sheet, as_label
 from triangle_glm.timeline import words
-from triangle_glm.timeline.labels import show
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
-from triangle_glm.triangles.building.cells import Built, Cells, build
-from triangle_glm.triangles.building.table import DASH, has_column
-from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.source import Source
-from triangle_glm.triangles.triangle import altered, as_headed, check_last_diagonal, from_built
+from triangle_glm.timeline.periods import show
+from triangle_glm.triangles.cells import DASH, Built, LabelledCells, build
+from triangle_glm.triangles.grid import Grid, per_origin_or_cell
+from triangle_glm.triangles.tables import has_column
+from triangle_glm.triangles.triangle import (
+    Source,
+    Triangle,
+    altered,
+    as_headed,
+    check_last_diagonal,
+    from_built,
+)
 
 # Numbers by origin that stand apart from the triangle, in a small table or on their own sheet.
 
@@ -103,7 +107,7 @@ class SourceTable(ABC):
 
     layout: str
     numbers: Numbers
-    cells: Cells | None = None
+    cells: LabelledCells | None = None
     hidden = ""
     origin_headings: tuple[object, ...] = ()
     captions: tuple[str, ...] = ()

@@ -18,8 +18,8 @@ from triangle_glm.errors import DataError
 from triangle_glm.readers.hints import Format
 from triangle_glm.readers.numbers import mark_of
 from triangle_glm.readers.sheet import Frame, Sheet, check_cells
-from triangle_glm.timeline.labels import age_number, names_time
-from triangle_glm.triangles.building.table import NUMBER
+from triangle_glm.timeline.periods import age_number, names_time
+from triangle_glm.triangles.cells import NUMBER
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # For a file whose encoding is not given. Other code pages have the same digits and separators.

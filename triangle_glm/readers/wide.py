@@ -20,12 +20,11 @@ from triangle_glm.readers.numbers import Numbers, rough_amounts, shown_decimal
 from triangle_glm.readers.sheet import Sheet, as_label, letters
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
-from triangle_glm.timeline.labels import age_number, names_time, show
+from triangle_glm.timeline.periods import age_number, names_time, show
 from triangle_glm.timeline.words import plain
-from triangle_glm.triangles.amounts import check_size
-from triangle_glm.triangles.building.axes import row_ends
-from triangle_glm.triangles.building.cells import Built, Cells, build
-from triangle_glm.triangles.building.table import DASH, find_column, has_column
+from triangle_glm.triangles.axes import row_ends
+from triangle_glm.triangles.cells import DASH, Built, LabelledCells, build, check_size
+from triangle_glm.triangles.tables import find_column, has_column
 
 # The rows and columns of numbers around a triangle, and whether it is safe to set them aside.
 
@@ -271,7 +270,9 @@ class WideTable(SourceTable):
         values, marks = self.numbers.parse(written.ravel().tolist(), where, ratios=True)
         return values.reshape(written.shape), marks.reshape(written.shape)
 
-    def _cells(self, origins: list[Any], ages: list[Any], values: FloatArray, marks: Any) -> Cells:
+    def _cells(
+        self, origins: list[Any], ages: list[Any], values: FloatArray, marks: Any
+    ) -> LabelledCells:
         layout = self._margins.layout
 
         def place(entry: int, part: str = "value") -> tuple[int, int]:
@@ -285,7 +286,7 @@ class WideTable(SourceTable):
 
         nonzero = np.nan_to_num(values) != 0
         dated = headings.times(ages) is not None and not headings.are_steps(ages)
-        return Cells(
+        return LabelledCells(
             origins,
             ages,
             *np.divmod(np.arange(values.size), len(ages)),

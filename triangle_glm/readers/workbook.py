@@ -20,7 +20,7 @@ import numpy as np
 from triangle_glm.errors import DataError, TriangleError, listing
 from triangle_glm.readers.numbers import Uncalculated
 from triangle_glm.readers.sheet import MAX_BYTES, Sheet, check_cells, column_number, letters
-from triangle_glm.timeline.dates import DAYS_TO_1904, from_serial
+from triangle_glm.timeline.periods import DAYS_TO_1904, from_serial
 
 # What a sheet's XML says and its values do not: errors, unsaved formulas and hidden lines.
 #

@@ -21,14 +21,13 @@ from triangle_glm.errors import (
 from triangle_glm.readers import saved
 from triangle_glm.readers.read import read_triangle
 from triangle_glm.readers.saved import kinds, restored, written
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.building.options import check_cumulative
-from triangle_glm.triangles.triangle import as_reported, on_grid
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.triangle import Triangle, as_reported, on_grid
 
 
 def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> None:
     """Write a plain table if that reads back the same, and otherwise one with a note."""
-    check_cumulative(cumulative)
+    BuildOptions(cumulative)
     check_choice("layout", layout, ("wide", "long"))
     note = saved.mark(triangle, cumulative, layout)
     triangle, last_months = as_reported(triangle)

@@ -7,9 +7,7 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
-
-def _spaced(text: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z][a-zA-Z])", " ", text)
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z][a-zA-Z])")
 
 
 @lru_cache(maxsize=8192)
@@ -18,7 +16,7 @@ def plain(text: str) -> str:
     letters = "".join(
         c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c)
     )
-    spaced = _spaced(unicodedata.normalize("NFC", letters))
+    spaced = _CAMEL_CASE.sub(" ", unicodedata.normalize("NFC", letters))
     return " ".join(re.findall(r"\d+|[^\W\d_]+", spaced.casefold()))
 
 
@@ -47,8 +45,8 @@ class Words:
 
     def removed_from(self, text: str) -> str:
         """Return a text without these words."""
-        kept = [word for word in re.findall(r"[^\W_]+|&", _spaced(text)) if word not in self]
-        return " ".join(kept)
+        found = re.findall(r"[^\W_]+|&", _CAMEL_CASE.sub(" ", text))
+        return " ".join(word for word in found if word not in self)
 
 
 TOTAL = Words(

@@ -6,12 +6,12 @@ diagonal ``i * steps + j``. Diagonals after ``valuation`` are the future.
 
 from __future__ import annotations
 
+import dataclasses
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,30 @@ from numpy.typing import ArrayLike
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
-from triangle_glm.timeline.dates import YEARS
-from triangle_glm.timeline.labels import label_number, label_span, show
-from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, month_end, period_label
+from triangle_glm.timeline.periods import (
+    ADJECTIVES,
+    GRAINS,
+    MAX_PERIODS,
+    YEARS,
+    Moment,
+    label_number,
+    moment,
+    month_end,
+    period_label,
+    show,
+)
 
 # One number for all origins, a list in time order, or a mapping or Series from their labels.
 ByOrigin: TypeAlias = ArrayLike | Mapping[Any, float] | pd.Series
 
+# Numbers by origin, or a table with one for each cell of the whole rectangle.
+ByOriginOrCell: TypeAlias = ByOrigin | pd.DataFrame
+# One label or several; one (origin, age) pair or several.
+Labels: TypeAlias = Hashable | Iterable[Hashable]
+LabelPairs: TypeAlias = Iterable[Sequence[Hashable]] | tuple[Hashable, Hashable]
 
-@dataclass(frozen=True, eq=False)
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Grid:
     """Labels and time scales of a rectangle of cells.
 
@@ -58,6 +73,24 @@ class Grid:
     valuation: int
     interpolated: bool = False
     underwriting: bool = False
+
+    @classmethod
+    def regular(
+        cls,
+        shape: tuple[int, int],
+        origin_months: int,
+        dev_months: int,
+        first_age: int,
+        start: int | None,
+        valuation: int,
+    ) -> Grid:
+        """Return a grid with ages in months, and origins labelled by period or numbered from 1."""
+        origins = tuple(
+            k if start is None else period_label(start + k * origin_months - 1, origin_months)
+            for k in range(1, shape[0] + 1)
+        )
+        ages = tuple(first_age + dev_months * j for j in range(shape[1]))
+        return cls(origins, ages, origin_months, dev_months, first_age, start, valuation)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -132,7 +165,7 @@ class Grid:
         """Name a diagonal, in the style of the origins where they run on the same clock."""
         first = self.origins[0]
         if self.steps == 1 and self.first_age == self.dev_months:
-            if isinstance(first, pd.Period) and label_span(first) == (self.start, self.dev_months):
+            if isinstance(first, pd.Period) and moment(first) == (self.start, self.dev_months, 0):
                 return first + diagonal
             if isinstance(first, numbers.Integral) and (self.start is None or int(first) in YEARS):
                 return int(first) + diagonal
@@ -143,11 +176,12 @@ class Grid:
     def describe(self) -> str:
         """Describe the grid's origins, ages and valuation in one line."""
         origins, ages = (ADJECTIVES[GRAINS[m]] for m in (self.origin_months, self.dev_months))
+        kind = "underwriting origins" if self.underwriting else "origins"
         return (
-            f"{self.shape[0]} {origins} {'underwriting ' * self.underwriting}origins by "
+            f"{self.shape[0]} {origins} {kind} by "
             f"{self.shape[1]} {ages} ages, valued at "
-            f"{self.valuation_label()}{' (earlier diagonals interpolated)' * self.interpolated}"
-        )
+            f"{self.valuation_label()}"
+        ) + (" (earlier diagonals interpolated)" if self.interpolated else "")
 
     def valuation_label(self) -> str:
         """Name the valuation: by its period if that is one of the calendar, else by its date."""
@@ -175,20 +209,16 @@ class Grid:
             )
         if dev_periods == width:
             return self
-        return self.replace(ages=self.ages + self._later_ages(dev_periods - width))
-
-    def replace(self, **changes: object) -> Grid:
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return Grid(**{**fields, **changes})
-
-    def _later_ages(self, count: int) -> tuple[object, ...]:
-        last = self.ages[-1]
+        last, added = self.ages[-1], range(1, dev_periods - width + 1)
         end = label_number(last)
         if end is None:
-            return tuple(f"{last}+{k}" for k in range(1, count + 1))
-        before = label_number(self.ages[-2]) if len(self.ages) > 1 else None
+            return self.replace(ages=(*self.ages, *(f"{last}+{k}" for k in added)))
+        before = label_number(self.ages[-2]) if width > 1 else None
         step = end - before if before is not None else self.dev_months if end >= 3 else 1
-        return tuple(relabel(last, end + step * k) for k in range(1, count + 1))
+        return self.replace(ages=(*self.ages, *(relabel(last, end + step * k) for k in added)))
+
+    def replace(self, **changes: Any) -> Grid:
+        return dataclasses.replace(self, **changes)
 
     def name_cells(self, mask: BoolArray) -> str:
         """List the cells of a mask in the user's labels, for a message."""
@@ -245,7 +275,7 @@ class Grid:
 
     def find_age(self, label: object) -> int:
         moved = " The last diagonal is short, so the earlier ones were interpolated to its ages."
-        return find_label("Age", self.ages, label, moved * self.interpolated)
+        return find_label("Age", self.ages, label, moved if self.interpolated else "")
 
     def step_labels(self) -> list[str]:
         """Name the steps between the ages, like ``"12-24"``."""
@@ -266,8 +296,8 @@ class Grid:
         diagonals = range(self.valuation + 1)
         labels = [self.calendar_label(t) for t in diagonals]
         found = [t for t in diagonals if str(labels[t]) == str(period)]
-        if not found and (span := self.span_of(period)) is not None:
-            found = [t for t in diagonals if 0 <= self.end_month(t) - span[0] < span[1]]
+        if not found and (time := self.moment_of(period)) is not None:
+            found = [t for t in diagonals if time.month <= self.end_month(t) <= time.last_month]
         if not found:
             raise DataError(
                 f"Calendar period {period} is not in the triangle, which runs from {labels[0]} to "
@@ -275,14 +305,14 @@ class Grid:
             )
         return found
 
-    def span_of(self, period: object) -> tuple[int, int] | None:
-        """Return the first month and the length of an origin label, a period or a date."""
-        span = label_span(period) if self.start is not None else None
+    def moment_of(self, period: object) -> Moment | None:
+        """Place an origin label, a period or a date on the grid's calendar."""
+        time = moment(period) if self.start is not None else None
         names = [str(origin) for origin in self.origins]
-        if str(period) in names and (span is None or span[1] is not None):
+        if str(period) in names and (time is None or time.months is not None):
             offset = names.index(str(period)) * self.origin_months
-            return (self.start or 0) + offset, self.origin_months
-        return None if span is None else (span[0], span[1] or 1)
+            return Moment((self.start or 0) + offset, self.origin_months)
+        return time
 
 
 def relabel(model: object, number: float) -> object:
@@ -352,3 +382,199 @@ def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
     chosen = mask.nonzero()[0].tolist()
     plural = "s" if len(chosen) > 1 else ""
     return f"{kind}{plural} {listing((show(labels[k]) for k in chosen), len(chosen))}"
+
+
+# Variances square the amounts, and some families cube them: this keeps all of that finite.
+MAX_AMOUNT = 1e50
+
+
+def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = False) -> FloatArray:
+    """Return non-negative numbers by origin, shape ``(n, 1)``, or by cell, shape ``(n, m)``.
+
+    Labelled input is matched by label; anything else is taken in time order. A table may be
+    wider than the triangle, to reach into a tail. With ``signed`` the numbers may be negative, as
+    a premium in a file sometimes is: a model that needs them then refuses.
+    """
+    origins, ages = grid.shape
+    if isinstance(values, pd.DataFrame):
+        values = values.iloc[match_labels(values.index, grid.origins, name, "origin")]
+        if values.shape[1] > 1:
+            wide = grid.extended(max(ages, values.shape[1]))
+            values = values.iloc[:, match_labels(values.columns, wide.ages, name, "age")]
+    if np.asarray(values, dtype=object).ndim < 2:
+        values = grid.by_origin(values, name)[:, None]
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"{name}= must hold numbers, one for each origin or cell.") from None
+    if array.ndim != 2 or len(array) != origins or 1 != array.shape[1] < ages:
+        raise DataError(
+            f"{name}= has shape {np.shape(values)}. Give one number for each of the {origins} "
+            f"origins, or a {origins} by {ages} table that covers the future cells too."
+        )
+    bad = ~(((array >= 0) | signed) & (np.abs(array) <= MAX_AMOUNT))
+    if bad.any():
+        by_origin = array.shape[1] == 1
+        wide = grid.extended(max(ages, array.shape[1]))
+        place = grid.name_origins(bad[:, 0]) if by_origin else wide.name_cells(bad)
+        negative, least = ("", "") if signed else (", negative", " of zero or more")
+        raise DataError(
+            f"{name}= is missing{negative} or infinite at {place}. Give a number{least} everywhere, "
+            "future cells included."
+        )
+    return array
+
+
+def spread(values: FloatArray, grid: Grid, name: str) -> FloatArray:
+    """Lay the result of `per_origin_or_cell` over a grid that may reach into a tail."""
+    width = grid.shape[1]
+    if values.shape[1] >= width:
+        return values[:, :width]
+    if (values == values[:, :1]).all():
+        return np.broadcast_to(values[:, :1], grid.shape)
+    raise DataError(
+        f"{name}= is given by cell for {values.shape[1]} development periods, so it says nothing "
+        f"of the tail. Give a table {width} columns wide, or one number for each origin."
+    )
+
+
+class Continuation(NamedTuple):
+    """How a later grid lies on an earlier one.
+
+    Attributes
+    ----------
+    dropped : int
+        The oldest origins that the later one lacks, as a rolling window does.
+    months : int
+        From the earlier valuation to the later; negative if they are the wrong way round.
+    same_ages : bool
+        Whether their cells stand for the same periods. They do not from a year end to a March.
+    """
+
+    dropped: int
+    months: int
+    same_ages: bool
+
+
+def continuation(old: Grid, new: Grid) -> Continuation:
+    """Line up two grids, refusing those of different books."""
+    before, after = ([show(label) for label in grid.origins] for grid in (old, new))
+    dropped = before.index(after[0]) if after[0] in before else 0
+    same_ages = (old.dev_months, old.first_age) == (new.dev_months, new.first_age)
+    labels = list(zip(before[dropped:], after, strict=False))
+    if same_ages and old.interpolated == new.interpolated:
+        labels += zip(map(show, old.ages), map(show, new.ages), strict=False)
+    starts = {
+        grid.start - k * old.origin_months for grid, k in ((old, 0), (new, dropped)) if grid.start
+    }
+    if old.origin_months != new.origin_months or len(starts) > 1 or any(a != b for a, b in labels):
+        raise DataError(
+            f"The later triangle has origins {listing(after, most=3)} and ages "
+            f"{listing(new.ages, most=3)}, which do not continue the fit's origins "
+            f"{listing(before, most=3)} and ages {listing(old.ages, most=3)}. Give both the same "
+            "labels and grain."
+        )
+    months = int(new.latest_months[0] - old.latest_months[dropped])
+    return Continuation(dropped, months, same_ages)
+
+
+def last_diagonal(grid: Grid, period: object) -> int:
+    """Return the last diagonal valued by the end of a period, or on or before a date."""
+    time = grid.moment_of(period)
+    labels = [str(grid.calendar_label(t)) for t in range(grid.valuation + 1)]
+    if time is None or (str(period) in labels and (grid.start is not None or grid.steps == 1)):
+        return grid.find_diagonals(period)[-1]
+    diagonal = (time.last_whole_month - grid.end_month(0)) // grid.dev_months
+    if diagonal < 0 or time.month >= grid.end_month(grid.valuation + 1):
+        raise DataError(
+            f"{period} is outside the triangle, whose valuations run from {labels[0]} to "
+            f"{labels[-1]}. Choose a period between them."
+        )
+    if diagonal > grid.valuation:
+        raise DataError(
+            f"{period} ends after the latest valuation, {labels[-1]}. Choose that or an earlier one."
+        )
+    return diagonal
+
+
+def as_list(labels: Any) -> list[Any]:
+    """Accept one label where a list of them is expected."""
+    if labels is None:
+        return []
+    many = isinstance(labels, Iterable) and not isinstance(labels, str)
+    return list(labels) if many else [labels]
+
+
+def _pairs(keyword: str, given: Any) -> list[Any]:
+    pairs = as_list(given)
+    if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
+        pairs = [given]
+    for pair in pairs:
+        if len(as_list(pair)) != 2:
+            raise DataError(f"{keyword}= holds {pair!r}. Give a list of (origin, age) pairs.")
+    return pairs
+
+
+def select_cells(
+    grid: Grid,
+    cells: LabelPairs | None,
+    origins: Labels = None,
+    calendars: Labels = None,
+    links: LabelPairs | None = None,
+) -> BoolArray:
+    """Mark the past cells named singly, by origin, by calendar period or by the link ending there."""
+    chosen = np.zeros(grid.shape, dtype=bool)
+    for origin, age in _pairs("cells", cells):
+        chosen[grid.find_origin(origin), grid.find_age(age)] = True
+    if (chosen & grid.future).any():
+        raise DataError(
+            f"{grid.name_cells(chosen & grid.future)} lies in the future, so there is nothing to "
+            "exclude. Name past cells only."
+        )
+    for origin in as_list(origins):
+        chosen[grid.find_origin(origin)] = True
+    for period in as_list(calendars):
+        chosen |= np.isin(grid.calendar, grid.find_diagonals(period))
+    for origin, age in _pairs("links", links):
+        row, step = grid.find_origin(origin), grid.find_step(age)
+        if grid.future[row, step + 1]:
+            raise DataError(
+                f"Origin {origin} has no link ratio {grid.step_labels()[step]} yet, so there is "
+                "nothing to exclude. Name a link by the age at which it starts."
+            )
+        chosen[row, step + 1] = True
+    return chosen & ~grid.future
+
+
+def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
+    """Return each cell's factor into the latest period's money, from a price index."""
+    needed = np.union1d(grid.calendar[known], [grid.valuation])
+    labels = [grid.calendar_label(int(t)) for t in needed]
+    if isinstance(index, Mapping):
+        index = pd.Series(index)
+    labelled = isinstance(index, pd.Series) and not (
+        isinstance(index.index, pd.RangeIndex) and index.index.start == 0
+    )
+    try:
+        values = np.array(index, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("The index must hold numbers, one for each calendar period.") from None
+    if labelled:
+        prices = values[match_labels(index.index, labels, "index", "calendar period")]
+    elif values.shape in ((grid.valuation + 1,), (grid.valuation + 1 - needed[0],)):
+        prices = values[needed - grid.valuation - 1]
+    else:
+        raise DataError(
+            f"The index has {values.size} value(s), but the calendar periods {labels[0]} to "
+            f"{labels[-1]} need {grid.valuation + 1 - needed[0]}. Give one price level for each, "
+            "or a Series labelled by period."
+        )
+    bad = ~(np.isfinite(prices) & (prices > 0))
+    if bad.any():
+        raise DataError(
+            f"The index is not a positive number for {listing(np.array(labels, object)[bad])}. "
+            "Give price levels, not rates of change."
+        )
+    factors = np.ones(max(grid.calendar.max(), grid.valuation) + 1)
+    factors[needed] = prices[-1] / prices
+    return factors[grid.calendar]

@@ -12,18 +12,15 @@ The amounts as they were reported are kept, for files and for earlier valuations
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from triangle_glm._linalg import safe_divide
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline.interpolation import SLOWEST_DECAY, developed_at
-from triangle_glm.timeline.labels import moment, show
-from triangle_glm.timeline.periods import month_end
-from triangle_glm.triangles.amounts import increments
-from triangle_glm.triangles.arrays import Arrays, Reported, whole_periods
+from triangle_glm.timeline.periods import moment, month_end, show
+from triangle_glm.triangles.arrays import Arrays, Reported, increments
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import Links, to_ultimate
 
@@ -99,9 +96,8 @@ def restate(arrays: Arrays, last_months: int) -> Arrays:
         incremental=np.where(np.isnan(incremental), increments(cumulative), incremental),
         cumulative=cumulative,
         excluded=_moved(arrays.excluded, grid, skipped),
-        exposure=_exposure_on(arrays, grid),
         reported=reported,
-    )
+    ).with_exposure(arrays.given_exposure, arrays.exposure_earned)
 
 
 def unrestate(arrays: Arrays, reported: Reported) -> Arrays:
@@ -114,9 +110,8 @@ def unrestate(arrays: Arrays, reported: Reported) -> Arrays:
         incremental=plain.incremental,
         cumulative=plain.cumulative,
         excluded=_moved(arrays.excluded, plain.grid, -skipped),
-        exposure=_exposure_on(arrays, plain.grid),
         reported=None,
-    )
+    ).with_exposure(arrays.given_exposure, arrays.exposure_earned)
 
 
 def _anniversary_grid(old: Grid, last_months: int) -> tuple[Grid, int]:
@@ -134,12 +129,7 @@ def _anniversary_grid(old: Grid, last_months: int) -> tuple[Grid, int]:
     ), skipped
 
 
-def _moved(mask: Any, grid: Grid, columns: int) -> Any:
+def _moved(mask: BoolArray, grid: Grid, columns: int) -> BoolArray:
     """Lay a mask on another grid, moved to the left by some columns."""
     padded = np.pad(mask, ((0, 0), (1, 2)))
     return padded[:, 1 + columns : 1 + columns + grid.shape[1]] & ~grid.future
-
-
-def _exposure_on(arrays: Arrays, grid: Grid) -> FloatArray | None:
-    given = arrays.given_exposure
-    return whole_periods(given, grid) if given is not None and arrays.exposure_earned else given

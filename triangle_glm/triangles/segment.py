@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
-from triangle_glm.triangles.arithmetic import check_one_grid
-from triangle_glm.triangles.diagnostics import ratio_table, trend_table
-from triangle_glm.triangles.example import example_measures
-from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.triangle import Triangle, altered
+from triangle_glm.triangles.grid import ByOriginOrCell, Grid, LabelPairs, Labels
+from triangle_glm.triangles.triangle import Triangle, altered, check_one_grid
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 MEASURES = ("paid", "incurred", "reported_count", "closed_count")
 
@@ -64,11 +62,16 @@ class Segment:
         incurred: Triangle | None = None,
         reported_count: Triangle | None = None,
         closed_count: Triangle | None = None,
-        exposure: Any = None,
+        exposure: ByOriginOrCell | None = None,
     ) -> None:
         given = dict(zip(MEASURES, (paid, incurred, reported_count, closed_count), strict=True))
-        present = {name: x for name, x in given.items() if x is not None or name == "paid"}
-        triangles = {name: _checked(name, value) for name, value in present.items()}
+        triangles = {name: x for name, x in given.items() if isinstance(x, Triangle)}
+        for name, value in given.items():
+            if name not in triangles and (value is not None or name == "paid"):
+                raise DataError(
+                    f"{name}= must be a Triangle, not a {type(value).__name__}. Build one with "
+                    "tg.Triangle(values, cumulative=...)."
+                )
         for name, triangle in triangles.items():
             check_one_grid(paid, triangle, "paid", name)
         holder = _with_the_exposure(triangles) if exposure is None else paid.with_exposure(exposure)
@@ -76,7 +79,7 @@ class Segment:
             "exposure": holder.arrays.exposure,
             "exposure_earned": holder.arrays.exposure_earned,
         }
-        vars(self).update(dict.fromkeys(MEASURES))
+        vars(self).update(given)
         for name, triangle in triangles.items():
             vars(self)[name] = altered(triangle, triangle.source, measure=name, **shared)
 
@@ -90,7 +93,24 @@ class Segment:
         >>> list(tg.Segment.example().measures)
         ['paid', 'incurred', 'reported_count', 'closed_count']
         """
-        return cls(**example_measures())
+        rng, size = np.random.default_rng(5), 8
+        age, exposure = np.arange(1, size + 1), np.linspace(90, 130, size)
+        future = np.add.outer(age, age) > size + 1
+
+        def varied(mean: Any, cv: float) -> Any:
+            return mean * rng.gamma(cv**-2, cv**2, future.shape)
+
+        volume = (exposure * rng.uniform(0.85, 1.15, size))[:, None]
+        paid = varied(10 * volume * age * np.exp(-age / 1.5), 0.1).round().cumsum(axis=1)
+        case = varied(16 * volume * np.exp(-age / 1.6), 0.06).round()
+        reported = varied(5 * volume * 0.35**age, 0.08).round().cumsum(axis=1)
+        closed = reported - varied(reported * 0.55**age, 0.05).round()
+        origins = [f"AY{year}" for year in range(2015, 2015 + size)]
+        paid, incurred, reported, closed = (
+            Triangle(np.where(future, np.nan, x), cumulative=True, origins=origins, ages=12 * age)
+            for x in (paid, paid + case, reported, closed)
+        )
+        return cls(paid, incurred, reported, closed, exposure)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Segment is immutable: {name} cannot be set. Build a new one.")
@@ -120,7 +140,7 @@ class Segment:
         """The triangles that the segment has, by name."""
         return {name: vars(self)[name] for name in MEASURES if vars(self)[name] is not None}
 
-    def as_of(self, period: object) -> Segment:
+    def as_of(self, period: Hashable) -> Segment:
         """Return every measure as it stood at the end of a period; see `Triangle.as_of`.
 
         Examples
@@ -146,7 +166,12 @@ class Segment:
         return each(self, lambda x: x.regrain(grain, dev_grain=dev_grain, year_end=year_end))
 
     def exclude(
-        self, *, cells: Any = None, origins: Any = None, calendars: Any = None, links: Any = None
+        self,
+        *,
+        cells: LabelPairs | None = None,
+        origins: Labels = None,
+        calendars: Labels = None,
+        links: LabelPairs | None = None,
     ) -> Segment:
         """Return the segment with the same cells left out of every measure; see `Triangle.exclude`.
 
@@ -160,7 +185,9 @@ class Segment:
         chosen = {"cells": cells, "origins": origins, "calendars": calendars, "links": links}
         return each(self, lambda triangle: triangle.exclude(**chosen))
 
-    def with_exposure(self, exposure: Any, *, earned: bool | None = None) -> Segment:
+    def with_exposure(
+        self, exposure: ByOriginOrCell | None, *, earned: bool | None = None
+    ) -> Segment:
         """Return the segment with another exposure, or none; see `Triangle.with_exposure`.
 
         Examples
@@ -172,7 +199,7 @@ class Segment:
         """
         return each(self, lambda triangle: triangle.with_exposure(exposure, earned=earned))
 
-    def valued_at(self, date: object) -> Segment:
+    def valued_at(self, date: Hashable) -> Segment:
         """Say that the last diagonal ends inside its period; see `Triangle.valued_at`.
 
         Examples
@@ -200,7 +227,8 @@ class Segment:
         >>> tg.Segment(paid, incurred).diagnostics().loc["paid_to_incurred"][12].tolist()
         [0.5, 0.4]
         """
-        return ratio_table(self)
+        frames = {name: self.grid.frame(values) for name, values in ratios(self).items()}
+        return pd.concat(frames, names=["diagnostic"])
 
     def trends(self) -> pd.DataFrame:
         """Return the yearly growth of each of the `diagnostics` from origin to origin, by age.
@@ -215,9 +243,15 @@ class Segment:
         >>> tg.Segment(paid, exposure=[100, 100]).trends()["trend"].round(2).tolist()
         [0.25]
         """
-        return trend_table(self)
+        grid, frames = self.grid, {}
+        years = np.arange(grid.shape[0]) * grid.origin_months / 12
+        for name, values in ratios(self).items():
+            rows = [_trend(years[column > 0], np.log(column[column > 0])) for column in values.T]
+            frames[name] = pd.DataFrame(rows, grid.age_index(), ["trend", "r_squared", "origins"])
+        table = pd.concat(frames, names=["diagnostic"])
+        return table[table["origins"] > 1]
 
-    def plot(self, *, fig: Any = None) -> Figure:
+    def plot(self, *, fig: Figure | SubFigure | None = None) -> Figure:
         """Plot the `diagnostics` by age, with a line for each origin, and return the figure.
 
         Parameters
@@ -238,8 +272,8 @@ class Segment:
         return figure
 
     def __repr__(self) -> str:
-        held = [*self.measures, *["exposure"] * (self.paid.arrays.exposure is not None)]
-        return f"<Segment of {self.grid.describe()}: {', '.join(held)}>"
+        exposure = "" if self.paid.arrays.exposure is None else ", exposure"
+        return f"<Segment of {self.grid.describe()}: {', '.join(self.measures)}{exposure}>"
 
 
 def each(segment: Segment, change: Callable[[Triangle], Triangle]) -> Segment:
@@ -260,15 +294,6 @@ def measure(segment: Segment, name: str, needed_by: str) -> Triangle:
     return triangle
 
 
-def _checked(name: str, value: object) -> Triangle:
-    if not isinstance(value, Triangle):
-        raise DataError(
-            f"{name}= must be a Triangle, not a {type(value).__name__}. Build one with "
-            "tg.Triangle(values, cumulative=...)."
-        )
-    return value
-
-
 def _with_the_exposure(triangles: dict[str, Triangle]) -> Triangle:
     """Return a triangle that has the exposure, if any has; all that have one must agree."""
     held = {name: x.arrays.exposure for name, x in triangles.items()}
@@ -280,3 +305,47 @@ def _with_the_exposure(triangles: dict[str, Triangle]) -> Triangle:
                 "segment's as exposure=."
             )
     return triangles[known[0][0] if known else "paid"]
+
+
+# Each ratio's numerator and denominator.
+RATIOS = {
+    "paid_to_incurred": ("paid", "incurred"),
+    "average_case": ("case", "open_count"),
+    "closure_rate": ("closed_count", "reported_count"),
+    "paid_severity": ("paid", "closed_count"),
+    "incurred_severity": ("incurred", "reported_count"),
+    "paid_loss_ratio": ("paid", "exposure"),
+    "incurred_loss_ratio": ("incurred", "exposure"),
+}
+
+
+def ratios(segment: Segment) -> dict[str, FloatArray]:
+    """Return the ratios that the segment has the measures for; NaN with no positive divisor."""
+    known = {name: triangle.arrays.cumulative for name, triangle in segment.measures.items()}
+    if "incurred" in known:
+        known["case"] = known["incurred"] - known["paid"]
+    if "reported_count" in known and "closed_count" in known:
+        known["open_count"] = known["reported_count"] - known["closed_count"]
+    if (exposure := segment.paid.arrays.exposure) is not None:
+        known["exposure"] = exposure
+    found: dict[str, FloatArray] = {
+        name: known[top] / np.where(known[bottom] > 0, known[bottom], np.nan)
+        for name, (top, bottom) in RATIOS.items()
+        if top in known and bottom in known
+    }
+    if not found:
+        raise DataError(
+            f"The diagnostics are ratios between measures, and the segment has only "
+            f"{', '.join(segment.measures)}. Give it incurred=, closed_count= or exposure= too."
+        )
+    return found
+
+
+def _trend(years: FloatArray, logs: FloatArray) -> tuple[float, float, int]:
+    """Return the yearly growth of a least-squares line through logs, its R² and their number."""
+    if len(logs) < 2:
+        return np.nan, np.nan, len(logs)
+    years, logs = years - years.mean(), logs - logs.mean()
+    slope, squares = years @ logs / (years @ years), logs @ logs
+    explained = slope * (years @ logs) / squares if squares > 1e-24 else 0.0
+    return float(np.expm1(slope)), float(explained), len(logs)

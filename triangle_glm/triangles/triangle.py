@@ -3,29 +3,52 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm._linalg import safe_divide
+from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    check_choice,
+    collect_caveats,
+    listing,
+    warn,
+    warnings_in,
+)
 from triangle_glm.timeline import words
-from triangle_glm.timeline.periods import GRAINS
-from triangle_glm.triangles import amounts, arithmetic, partial, valuations
-from triangle_glm.triangles.arrays import Arrays, whole_periods
-from triangle_glm.triangles.building import long
-from triangle_glm.triangles.building.axes import place
-from triangle_glm.triangles.building.cells import Built, build
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import Table
-from triangle_glm.triangles.building.transactions import Payments
-from triangle_glm.triangles.building.valued import on_whole_periods
-from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.regrain import Regraining
-from triangle_glm.triangles.source import Source
+from triangle_glm.timeline.periods import GRAINS, show
+from triangle_glm.triangles.arrays import Arrays, Regraining, added, cut_at, deflated, scaled
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.cells import DASH, Built, build, build_rectangle
+from triangle_glm.triangles.grid import (
+    ByOriginOrCell,
+    Grid,
+    LabelPairs,
+    Labels,
+    continuation,
+    last_diagonal,
+    per_origin_or_cell,
+    select_cells,
+)
+from triangle_glm.triangles.partial import months_covered, restate, unrestate
+from triangle_glm.triangles.tables import (
+    GroupBuilder,
+    Payments,
+    Records,
+    exposure_by_origin,
+    exposure_of,
+    groups,
+    long_cells,
+    names_column,
+)
 
 
 class Triangle:
@@ -73,50 +96,37 @@ class Triangle:
 
     def __init__(
         self,
-        values: Any,
+        values: pd.DataFrame | ArrayLike | Sequence[Sequence[float | None]],
         *,
         cumulative: bool,
-        origins: Iterable[Any] | None = None,
-        ages: Iterable[Any] | None = None,
-        exposure: Any = None,
+        origins: Iterable[Hashable] | None = None,
+        ages: Iterable[Hashable] | None = None,
+        exposure: ByOriginOrCell | None = None,
         grain: str | None = None,
         dev_grain: str | None = None,
         zeros: str | None = None,
         underwriting: bool = False,
     ) -> None:
         check_choice("underwriting", underwriting, (True, False))
-        options = Options(cumulative, grain, dev_grain, zeros=zeros)
-        table = amounts.as_table(values)
-        framed = isinstance(values, pd.DataFrame)
-        origins = amounts.as_labels(
-            "origins", origins, values.index if framed else None, table.shape[0]
-        )
-        ages = amounts.as_labels("ages", ages, values.columns if framed else None, table.shape[1])
-        cells, ages, last_months = on_whole_periods(
-            amounts.as_amounts(table, origins, ages), origins, ages, grain
-        )
-        grid, placed = place(cells, origins, ages, options)
-        grid = grid.replace(underwriting=bool(underwriting))
-        if exposure is not None:
-            exposure = amounts.in_given_order(exposure, origins, ages)
-            exposure = amounts.per_origin_or_cell(exposure, grid, "exposure", signed=True)
-        plain = on_grid(grid, placed, cumulative=bool(cumulative), exposure=exposure)
-        vars(self)["arrays"] = restated(plain, last_months).arrays
+        options = BuildOptions(cumulative, grain, dev_grain, zeros=zeros)
+        built, sizes = build_rectangle(values, origins, ages, exposure, options)
+        built.grid = built.grid.replace(underwriting=bool(underwriting))
+        vars(self)["arrays"] = from_built(built, cumulative=cumulative, exposure=sizes).arrays
 
     @classmethod
     def from_long(
         cls,
         frame: pd.DataFrame,
         *,
-        origin: Any,
-        value: Any,
+        origin: Hashable,
+        value: Hashable,
         cumulative: bool,
-        dev: Any = None,
-        valuation: Any = None,
-        exposure: Any = None,
+        dev: Hashable = None,
+        valuation: Hashable = None,
+        exposure: Hashable | ByOriginOrCell = None,
         grain: str | None = None,
         dev_grain: str | None = None,
-        as_of: Any = None,
+        as_of: Hashable = None,
         year_end: int | None = None,
         dayfirst: bool | None = None,
         missing: str | None = None,
@@ -146,10 +156,12 @@ class Triangle:
         >>> tri.latest.to_dict()
         {2023: 8.0, 2024: 6.0}
         """
-        options = Options(cumulative, grain, dev_grain, as_of, year_end, dayfirst, missing, zeros)
-        table = Table(frame, dayfirst=dayfirst)
-        built = build(long.long_cells(table, origin, value, dev, valuation), options)
-        sizes = long.exposure_of(table, exposure, built)
+        options = BuildOptions(
+            cumulative, grain, dev_grain, as_of, year_end, dayfirst, missing, zeros
+        )
+        table = Records(frame, dayfirst=dayfirst)
+        built = build(long_cells(table, origin, value, dev, valuation), options)
+        sizes = exposure_of(table, exposure, built)
         triangle = from_built(built, cumulative=cumulative, exposure=sizes)
         if as_of is None:
             check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
@@ -161,12 +173,12 @@ class Triangle:
         cls,
         frame: pd.DataFrame,
         *,
-        origin: Any,
-        date: Any,
-        value: Any,
+        origin: Hashable,
+        date: Hashable,
+        value: Hashable,
         grain: str,
         dev_grain: str | None = None,
-        as_of: Any = None,
+        as_of: Hashable = None,
         year_end: int = 12,
         dayfirst: bool | None = None,
         underwriting: bool | None = None,
@@ -202,9 +214,9 @@ class Triangle:
         ... ).incremental.loc[2023].tolist()
         [0.0, 7.0]
         """
-        options = Options(False, grain, dev_grain, as_of, year_end, dayfirst)
-        payments = Payments(Table(frame, dayfirst=dayfirst), origin, date, value, options)
-        return as_headed(on_grid(*payments.add_up(), cumulative=False), origin, underwriting)
+        options = BuildOptions(False, grain, dev_grain, as_of, year_end, dayfirst)
+        payments = Payments(Records(frame, dayfirst=dayfirst), origin, date, value, options)
+        return as_headed(from_built(payments.add_up(), cumulative=False), origin, underwriting)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
@@ -296,7 +308,7 @@ class Triangle:
 
         return link_ratio_table(self)
 
-    def averages(self, *, last: Any = (3, 5)) -> pd.DataFrame:
+    def averages(self, *, last: int | Sequence[int] = (3, 5)) -> pd.DataFrame:
         """Return each step's volume-weighted, simple, medial and geometric average link ratio.
 
         Excluded link ratios are left out.
@@ -316,7 +328,7 @@ class Triangle:
 
         return average_table(self, last)
 
-    def as_of(self, period: object) -> Triangle:
+    def as_of(self, period: Hashable) -> Triangle:
         """Return the triangle as it stood at the end of a calendar period or on a date.
 
         Origins that had not begun and ages that none had reached are left out. Where the earlier
@@ -328,11 +340,16 @@ class Triangle:
         >>> tg.datasets.load("taylor_ashe").as_of(7).shape
         (7, 7)
         """
-        if self.arrays.reported is not None and valuations.ends_before_valuation(self.grid, period):
-            return whole_diagonals(self).as_of(period)
-        return cut(self, valuations.last_diagonal(self.grid, period))
+        grid = self.grid
+        if self.arrays.reported is not None and str(period) != str(
+            grid.calendar_label(grid.valuation)
+        ):
+            time = grid.moment_of(period)
+            if time is not None and time.last_whole_month < grid.end_month(grid.valuation):
+                return whole_diagonals(self).as_of(period)
+        return cut(self, last_diagonal(grid, period))
 
-    def valued_at(self, date: object) -> Triangle:
+    def valued_at(self, date: Hashable) -> Triangle:
         """Say that the last diagonal was valued at a month end before its period was over.
 
         This is for a table headed 12, 24, 36, whose labels cannot show it. The earlier diagonals
@@ -350,11 +367,16 @@ class Triangle:
         if self.arrays.excluded.any():
             raise DataError("The date changes the cells, so call .valued_at() before .exclude().")
         plain = as_reported(self)[0]
-        months = partial.months_covered(plain.grid, date)
+        months = months_covered(plain.grid, date)
         return restated(plain, months if months < plain.grid.dev_months else None)
 
     def exclude(
-        self, *, cells: Any = None, origins: Any = None, calendars: Any = None, links: Any = None
+        self,
+        *,
+        cells: LabelPairs | None = None,
+        origins: Labels = None,
+        calendars: Labels = None,
+        links: LabelPairs | None = None,
     ) -> Triangle:
         """Return a triangle with some increments left out of fits, though still counted as paid.
 
@@ -373,11 +395,12 @@ class Triangle:
         >>> tri.status.loc[4, 4]
         'excluded'
         """
-        chosen = valuations.select_cells(self.grid, cells, origins, calendars)
-        chosen |= valuations.select_links(self.grid, links)
+        chosen = select_cells(self.grid, cells, origins, calendars, links)
         return altered(self, self.source, excluded=self.arrays.excluded | chosen)
 
-    def with_exposure(self, exposure: Any, *, earned: bool | None = None) -> Triangle:
+    def with_exposure(
+        self, exposure: ByOriginOrCell | None, *, earned: bool | None = None
+    ) -> Triangle:
         """Return the triangle with an exposure for each origin or cell, or with None for none.
 
         Parameters
@@ -397,9 +420,8 @@ class Triangle:
         """
         check_choice("earned", earned, (None, True, False))
         if exposure is not None:
-            exposure = amounts.per_origin_or_cell(exposure, self.grid, "exposure", signed=True)
-            exposure = whole_periods(exposure, self.grid) if earned else exposure
-        return altered(self, self.source, exposure=exposure, exposure_earned=earned)
+            exposure = per_origin_or_cell(exposure, self.grid, "exposure", signed=True)
+        return _wrap(self.arrays.with_exposure(exposure, earned), self.source)
 
     def regrain(
         self, grain: str | None = None, *, dev_grain: str | None = None, year_end: int | None = None
@@ -436,7 +458,7 @@ class Triangle:
         exposure, earned = arrays.exposure, arrays.exposure_earned
         return altered(again, merged.source, exposure=exposure, exposure_earned=earned)
 
-    def deflate(self, index: Any) -> Triangle:
+    def deflate(self, index: pd.Series | Mapping[Any, float] | ArrayLike) -> Triangle:
         """Return the triangle in the money of its latest calendar period.
 
         Each increment is multiplied by the latest value of the index over that of its own period.
@@ -457,9 +479,15 @@ class Triangle:
         if months is not None:
             return restated(plain.deflate(index), months)
         source = _derived(self.source, f"deflated to the money of {self.grid.valuation_label()}")
-        return _wrap(valuations.deflated(self.arrays, index), source)
+        return _wrap(deflated(self.arrays, index), source)
 
-    def to_csv(self, path: Any, *, cumulative: bool = True, layout: str = "wide") -> None:
+    def to_csv(
+        self,
+        path: str | os.PathLike[str] | IO[str],
+        *,
+        cumulative: bool = True,
+        layout: str = "wide",
+    ) -> None:
         """Write a CSV file that `read_triangle` reads back as the same triangle.
 
         What the labels do not show, such as exclusions, is noted in the first cell.
@@ -521,7 +549,8 @@ class Triangle:
     def __add__(self, other: Triangle) -> Triangle:
         if not isinstance(other, Triangle):
             return NotImplemented
-        return _wrap(arithmetic.added(self, other, 1))
+        check_one_grid(self, other, "first", "second")
+        return _wrap(added(self.arrays, other.arrays, 1))
 
     def __radd__(self, other: object) -> Triangle:
         """Let ``sum(triangles)`` start from its zero."""
@@ -530,24 +559,28 @@ class Triangle:
     def __sub__(self, other: Triangle) -> Triangle:
         if not isinstance(other, Triangle):
             return NotImplemented
-        return _wrap(arithmetic.added(self, other, -1))
+        check_one_grid(self, other, "first", "second")
+        return _wrap(added(self.arrays, other.arrays, -1))
 
-    def __mul__(self, factor: Any) -> Triangle:
+    def __mul__(self, factor: float) -> Triangle:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        return _wrap(arithmetic.scaled(self.arrays, factor))
+        return _wrap(scaled(self.arrays, factor))
 
     __rmul__ = __mul__
 
     def __neg__(self) -> Triangle:
         return self * -1
 
-    def __truediv__(self, other: Any) -> Any:
+    def __truediv__(self, other: Triangle | float) -> Triangle | pd.DataFrame:
         if isinstance(other, Triangle):
-            return arithmetic.ratio(self, other)
+            check_one_grid(self, other, "first", "second")
+            return self.grid.frame(
+                safe_divide(self.arrays.cumulative, other.arrays.cumulative, np.nan)
+            )
         if not isinstance(other, numbers.Real):
             return NotImplemented
-        return _wrap(arithmetic.scaled(self.arrays, other, divide=True))
+        return _wrap(scaled(self.arrays, other, divide=True))
 
     def __repr__(self) -> str:
         from triangle_glm.reporting.triangle import triangle_text
@@ -597,8 +630,7 @@ def as_headed(
     given = triangle.arrays.given_exposure
     if earned is None or given is None:
         return triangle
-    exposure = whole_periods(given, triangle.grid) if earned else given
-    return altered(triangle, triangle.source, exposure=exposure, exposure_earned=earned)
+    return _wrap(triangle.arrays.with_exposure(given, earned), triangle.source)
 
 
 def is_undated(grid: Grid) -> bool:
@@ -621,7 +653,7 @@ def restated(plain: Triangle, last_months: int | None) -> Triangle:
     """Return the triangle whose last diagonal covers so many months; None is the whole period."""
     if last_months is None:
         return plain
-    return _wrap(partial.restate(plain.arrays, last_months), plain.source)
+    return _wrap(restate(plain.arrays, last_months), plain.source)
 
 
 def as_reported(triangle: Triangle) -> tuple[Triangle, int | None]:
@@ -629,7 +661,7 @@ def as_reported(triangle: Triangle) -> tuple[Triangle, int | None]:
     reported = triangle.arrays.reported
     if reported is None:
         return triangle, None
-    plain = _wrap(partial.unrestate(triangle.arrays, reported), triangle.source)
+    plain = _wrap(unrestate(triangle.arrays, reported), triangle.source)
     return plain, reported.last_months
 
 
@@ -651,5 +683,149 @@ def cut(triangle: Triangle, diagonal: int) -> Triangle:
     """Return the triangle with ``diagonal`` as its latest."""
     if diagonal == triangle.grid.valuation and triangle.grid.interpolated:
         return triangle
-    arrays = valuations.cut_at(triangle.arrays, diagonal)
+    arrays = cut_at(triangle.arrays, diagonal)
     return _wrap(arrays, _derived(triangle.source, f"cut at {arrays.grid.valuation_label()}"))
+
+
+def changed_past(earlier: Triangle, later: Triangle) -> str | None:
+    """Name the cells that both triangles report, and on which they differ, if there are any."""
+    dropped = continuation(earlier.grid, later.grid).dropped
+    old, new = whole_diagonals(earlier).arrays, whole_diagonals(later).arrays
+    rows = max(min(old.grid.shape[0] - dropped, new.grid.shape[0]), 0)
+    _, was, now = np.intersect1d(old.grid.age_months, new.grid.age_months, return_indices=True)
+    pairs = [(old.cumulative, new.cumulative)]
+    if (old.grid.dev_months, old.grid.first_age) == (new.grid.dev_months, new.grid.first_age):
+        pairs.append((old.incremental, new.incremental))
+    changed: BoolArray = np.zeros(new.grid.shape, dtype=bool)
+    for first, second in pairs:
+        amounts = first[dropped : dropped + rows, was]
+        rounding = 1e-9 * np.nanmax(np.abs(amounts), initial=0)
+        changed[:rows, now] |= np.abs(second[:rows, now] - amounts) > rounding
+    return new.grid.name_cells(changed) if changed.any() else None
+
+
+def check_one_grid(first: Triangle, second: Triangle, first_name: str, second_name: str) -> None:
+    """Refuse two triangles unless their cells stand for the same periods."""
+    one, other = first.grid, second.grid
+    if one is other:
+        return
+    for kind, ours, theirs in (
+        ("origins", one.origins, other.origins),
+        ("ages", one.ages, other.ages),
+    ):
+        if list(map(show, ours)) != list(map(show, theirs)):
+            raise DataError(
+                f"The {first_name} triangle has {len(ours)} {kind}, {listing(map(show, ours), most=3)},"
+                f" and the {second_name} one has {len(theirs)}, {listing(map(show, theirs), most=3)}. "
+                "Give both the same labels, with .as_of() or .regrain() if need be."
+            )
+    if one.underwriting != other.underwriting:
+        raise DataError(
+            f"Only the {first_name if one.underwriting else second_name} triangle is by underwriting "
+            "period, and the other by accident period. Give both the same underwriting=."
+        )
+    if vars(one.replace(origins=(), ages=())) != vars(other.replace(origins=(), ages=())):
+        raise DataError(
+            f"The {first_name} triangle has {one.describe()}, and the {second_name} one has "
+            f"{other.describe()}. Bring them to one date and grain, with .as_of() or .regrain()."
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    """How a file was read. Its ``str`` says so in one line.
+
+    Attributes
+    ----------
+    name : str
+        The file, with the sheet if it is a workbook.
+    layout : str
+        Such as ``"wide by age"`` or ``"long by valuation"``.
+    grain, dev_grain : str
+        Lengths of the origin and development periods.
+    set_aside : tuple of str
+        The titles, totals, other rows and other columns that are not part of the triangle.
+    exposures : tuple of str
+        Columns that look like premiums or exposures. None is attached unless ``exposure=`` names it.
+    notes : tuple of str
+        What the triangle covers, the columns used, and what was assumed.
+    cumulative : bool or None
+        Whether the file's amounts were read as totals to date.
+    titles : tuple of str
+        The words that name the amounts: their column's, their block's and their sheet's.
+    """
+
+    name: str
+    layout: str
+    grain: str
+    dev_grain: str
+    set_aside: tuple[str, ...] = ()
+    exposures: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    cumulative: bool | None = None
+    titles: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        parts = [f"Read {self.name} as {self.layout}", *self.notes]
+        if self.set_aside:
+            parts.append(f"set aside: {listing(self.set_aside, most=8)}")
+        if self.exposures:
+            offers = " or ".join(f"exposure={name!r}" for name in self.exposures)
+            parts.append(f"not used, but available with {offers}")
+        # A file's own text must not break the line or steer a terminal.
+        return "".join(c if c.isprintable() else " " for c in "; ".join(parts)) + "."
+
+
+Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
+
+
+def split_long(
+    frame: Any,
+    by: Labels,
+    *,
+    origin: Hashable,
+    value: Hashable,
+    cumulative: bool,
+    dev: Hashable = None,
+    valuation: Hashable = None,
+    exposure: Hashable | ByOriginOrCell = None,
+    underwriting: bool | None = None,
+    **options: Any,
+) -> Triangles:
+    """Return each group's triangle, or the error that its rows raise, in the order of the keys.
+
+    The other options are those of `Triangle.from_long`; ``exposure`` names a column.
+    """
+    chosen = BuildOptions(cumulative, **options)
+    table = frame if isinstance(frame, Records) else Records(frame, dayfirst=chosen.dayfirst)
+    builder = GroupBuilder(long_cells(table, origin, value, dev, valuation), chosen)
+    if exposure is not None:
+        if not names_column(table, exposure):
+            raise DataError("exposure= must name a column when a table holds many triangles.")
+        exposures, marks = table.marked_amounts(exposure)
+        exposures[marks == DASH] = 0.0
+    triangles: Triangles = {}
+    caveats, earned = {}, words.is_earned(exposure) if chosen.as_of is None else None
+    for key, rows in groups(table, by).items():
+        try:
+            with collect_caveats(quiet=True) as caught:
+                built = builder.build(rows)
+            size = None
+            if exposure is not None:
+                if marks[rows].max() > DASH:
+                    raise table.no_amount(int(rows[marks[rows].argmax()]), exposure)
+                size = exposure_by_origin(exposures, built.entries, built.grid, table, exposure)
+            triangle = from_built(built, cumulative=cumulative, exposure=size)
+            if table is not frame and chosen.as_of is None:
+                check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
+            triangles[key] = as_headed(triangle, origin, underwriting, earned)
+        except TriangleError as error:
+            triangles[key] = error.with_traceback(None)
+            continue
+        if messages := warnings_in(caught):
+            caveats[", ".join(map(str, key))] = " ".join(messages)
+    if caveats:
+        first, *others = caveats
+        more = f" There are caveats too for {listing(f'({key})' for key in others)}."
+        warn(f"In the triangle ({first}): {caveats[first]}{more if others else ''}")
+    return triangles

@@ -1,25 +1,77 @@
-"""From labelled amounts to a grid: time order, gaps, grains and the latest diagonal."""
+"""x"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, listing, warn
-from triangle_glm.timeline.dates import YEARS, LabelError
-from triangle_glm.timeline.labels import Origins, label_number, parse_ages, parse_origins, show
+from triangle_glm.errors import DataError, check_choice, listing, warn
 from triangle_glm.timeline.periods import (
     ADJECTIVES,
     GRAINS,
     MAX_PERIODS,
+    MONTHS,
+    YEARS,
+    LabelError,
+    Origins,
+    age_number,
     grain_months,
+    label_number,
+    moment,
+    names_time,
     period_label,
+    show,
+    with_age_zero,
 )
-from triangle_glm.triangles.building.options import Options
 from triangle_glm.triangles.grid import Grid, relabel
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    """Checked keywords of `read_triangle`, `Triangle.from_long` and `Triangle.from_transactions`."""
+
+    cumulative: bool
+    grain: str | None = None
+    dev_grain: str | None = None
+    as_of: object = None
+    year_end: int | None = None
+    dayfirst: bool | None = None
+    missing: str | None = None
+    zeros: str | None = None
+    dash: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.cumulative, bool | np.bool_):
+            raise DataError(
+                f"cumulative={self.cumulative!r} must be True or False; it is not guessed."
+            )
+        if isinstance(self.year_end, np.integer):
+            object.__setattr__(self, "year_end", int(self.year_end))
+        choices: dict[str, Iterable[object]] = {
+            "grain": MONTHS,
+            "dev_grain": MONTHS,
+            "year_end": range(1, 13),
+            "dayfirst": [True, False],
+            "missing": ["unknown", "zero"],
+            "zeros": ["future", "data"],
+            "dash": ["zero", "unknown"],
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), allowed)
+
+    def cutoff(self, year_end: int | None = None) -> int | None:
+        """Return the last month that is over by ``as_of``, in years that end with ``year_end``."""
+        if self.as_of is None:
+            return None
+        time = moment(self.as_of, dayfirst=self.dayfirst, year_end=year_end or self.year_end)
+        if time is None:
+            raise DataError(f"as_of={self.as_of!r} is no date or period. Write it like 2024-12-31.")
+        return time.last_whole_month
 
 
 class Axes:
@@ -62,10 +114,14 @@ class Axes:
             first_age = round(first * self.in_months)
         elif self.age_step == 1 and first > 1:
             first_age = round(first) * dev_months
+        given = dict(zip(self.columns.tolist(), self.ages, strict=True))
         diagonals = last + origin_months // dev_months * np.arange(len(last))
         return Grid(
             origins=_all_origins(self.origins, self.timing, origin_months),
-            ages=_all_ages(self.ages, self.columns, first, self.age_step),
+            ages=tuple(
+                given[k] if k in given else relabel(given[0], first + k * self.age_step)
+                for k in range(self.shape[1])
+            ),
             origin_months=origin_months,
             dev_months=dev_months,
             first_age=first_age,
@@ -73,7 +129,7 @@ class Axes:
             valuation=int(diagonals[last >= 0].max()),
         )
 
-    def filler(self, values: FloatArray, options: Options) -> BoolArray:
+    def filler(self, values: FloatArray, options: BuildOptions) -> BoolArray:
         """Mark the corner of a full rectangle that only holds zeros, or repeats the amounts to date.
 
         It lies after the last diagonal on which anything moves. It is data if few of its cells would
@@ -130,19 +186,6 @@ class Axes:
             )
 
 
-def place(
-    values: FloatArray, origins: Sequence[object], ages: Sequence[object], options: Options
-) -> tuple[Grid, FloatArray]:
-    """Sort a labelled rectangle of amounts into time order and work out its grid."""
-    axes = Axes(origins, ages, parse_origins(origins, options.grain), options.dev_grain)
-    placed = np.full(axes.shape, np.nan)
-    placed[np.ix_(axes.rows, axes.columns)] = values
-    placed[axes.filler(placed, options)] = np.nan
-    grid = axes.grid(~np.isnan(placed))
-    axes.fill_gaps(placed, grid, options.cumulative)
-    return grid, placed
-
-
 def row_ends(mask: BoolArray) -> IntArray:
     """Return the last marked column of each row, or -1."""
     return np.where(mask.any(axis=1), mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1), -1)
@@ -150,9 +193,18 @@ def row_ends(mask: BoolArray) -> IntArray:
 
 def _age_positions(ages: Sequence[object]) -> tuple[IntArray, float, float]:
     """Return each age's column, the first age and the step between ages."""
-    numbers = parse_ages(ages)
-    if numbers is None:
+    values = [age_number(label) for label in with_age_zero(ages)]
+    if all(value is None for value in values) and not any(map(names_time, ages)):
         return np.arange(len(ages)), 1.0, 1.0
+    if None in values:
+        label = ages[values.index(None)]
+        raise LabelError(
+            f"Column {show(label)!r} is not an age. Remove it, or pass it as exposure= if it holds "
+            "premiums; read_triangle sets such columns aside, and reads valuation dates.",
+            label,
+            "age",
+        )
+    numbers = np.array(values, dtype=float)
     first = float(numbers.min())
     if first >= YEARS.start:
         raise DataError(
@@ -166,10 +218,10 @@ def _age_positions(ages: Sequence[object]) -> tuple[IntArray, float, float]:
     usual = float(np.median(gaps)) if len(gaps) else step
     if stray.any() or (step != 1 and not _age_unit(first, step)) or usual > 2 * step:
         odd = (numbers - first) % (usual or step) != 0
-        raise LabelError.of(
-            ages[int(odd.argmax() if odd.any() else numbers.argmax())],
+        raise LabelError(
             f"The ages {listing((f'{a:g}' for a in sorted(numbers)), most=12)} are not evenly spaced "
             "periods or months. Correct the labels, or leave out the ages that are out of step.",
+            ages[int(odd.argmax() if odd.any() else numbers.argmax())],
             "age",
         )
     return offsets.round().astype(np.int64), first, step
@@ -187,20 +239,20 @@ def _check_positions(kind: str, labels: Sequence[object], positions: IntArray) -
     gaps = np.diff(positions[order])
     if (gaps == 0).any():
         at = int(np.flatnonzero(gaps == 0)[0])
-        raise LabelError.of(
-            labels[order[at + 1]],
+        raise LabelError(
             f"{kind} labels {show(labels[order[at]])} and {show(labels[order[at + 1]])} name the "
             "same period. Correct one of them, or add the two together.",
+            labels[order[at + 1]],
             kind.lower(),
         )
     # More absent periods than present ones mean a mistyped label, not a sparse book.
     absent = int(positions.max()) + 1 - len(positions)
     if absent > max(len(positions), 2):
         at = int(gaps.argmax())
-        raise LabelError.of(
-            labels[order[at + (2 * at + 2 >= len(order))]],
+        raise LabelError(
             f"{kind} labels jump from {show(labels[order[at]])} to {show(labels[order[at + 1]])}. "
             "Correct the label that is mistyped, or add the periods between them.",
+            labels[order[at + (2 * at + 2 >= len(order))]],
             kind.lower(),
         )
     if positions.max() >= MAX_PERIODS:
@@ -229,9 +281,8 @@ def _grains(
         undated = dev_months * slope if dev_months and slope else 12
         origin_months = undated if undated in GRAINS else 12
     if dev_months is None:
-        dev_months = origin_months // slope if slope and origin_months % slope == 0 else None
-        dev_months = dev_months if dev_months in GRAINS else origin_months
-    assert dev_months is not None
+        implied = origin_months // slope if slope and origin_months % slope == 0 else 0
+        dev_months = implied if implied in GRAINS else origin_months
     if origin_months % dev_months:
         raise DataError(
             f"Development is {ADJECTIVES[GRAINS[dev_months]]} but origins are "
@@ -282,11 +333,57 @@ def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tupl
     return tuple(given[k] if k in given else absent(k) for k in range(max(given) + 1))
 
 
-def _all_ages(
-    labels: Sequence[object], columns: IntArray, first: float, step: float
-) -> tuple[object, ...]:
-    given = dict(zip(columns.tolist(), labels, strict=True))
-    return tuple(
-        given[k] if k in given else relabel(given[0], first + k * step)
-        for k in range(max(given) + 1)
+def padding(values: FloatArray, dashes: BoolArray, axes: Axes, options: BuildOptions) -> BoolArray:
+    """Mark the zeros that lie after the latest diagonal; ``values`` has zeros for the dashes.
+
+    They are amounts where the table leaves its future blank, or where it is a full square whose
+    late payments die away. ``zeros="future"`` marks all after the last diagonal with an amount.
+    """
+    known, cumulative = ~np.isnan(values), options.cumulative
+    nonzero = known & (values != 0)
+    if not nonzero.any() or (nonzero == known).all():
+        return np.zeros(values.shape, dtype=bool)
+    origins, ages = values.shape
+    steps = axes.steps(nonzero if known[-1, -1] or cumulative else known)
+    calendar = steps * np.arange(origins)[:, None] + np.arange(ages)
+    latest = int(calendar[nonzero].max())
+    after = calendar > latest
+    if options.zeros == "future" or not (known & after).any():
+        return known & after
+
+    ends = row_ends(nonzero)
+    on_latest = int((nonzero & (calendar == latest)).any(axis=1).sum())
+    cut_short = (ends >= 0) & after.any(axis=1)
+    reaching = int((cut_short & (ends + steps * np.arange(origins) == latest)).sum())
+    # Amounts to date do not all fall to nothing on one diagonal.
+    collapses = cumulative and reaching >= 2 and 2 * reaching > cut_short.sum()
+    if collapses:
+        return known & after
+    # Written zeros beside a future of dashes are amounts.
+    written = known & ~dashes
+    if dashes[-1, -1] and not written[-1, -1]:
+        latest = int(calendar[written].max())
+    elif not known[-1, -1]:
+        last = int(calendar[known].max())
+        if known[after & (calendar <= last)].all() or last < steps * origins:
+            if last >= steps * origins > latest and reaching >= 3:
+                _warn_of_empty_diagonal(options)
+            return np.zeros(values.shape, dtype=bool)
+    if latest >= steps * origins and not dashes[-1, -1]:
+        staircase = on_latest >= 3 and reaching >= max(2, 0.8 * cut_short.sum())
+        return known & after & bool(staircase)
+    if latest < steps * (origins - 1):
+        # The newest origin has a row, so it is taken to have begun.
+        latest = steps * origins - 1
+        if reaching >= 3:
+            _warn_of_empty_diagonal(options)
+    return known & (calendar > latest)
+
+
+def _warn_of_empty_diagonal(options: BuildOptions) -> None:
+    if options.as_of is not None or options.zeros is not None:
+        return
+    warn(
+        "The latest diagonal holds only zeros, which are taken as amounts. If they stand for the "
+        "future, give zeros='future'; if they are amounts, confirm the valuation with as_of=."
     )

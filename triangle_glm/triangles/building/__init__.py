@@ -1,1 +1,0 @@
-"""From labelled tables and payments to amounts on a grid."""

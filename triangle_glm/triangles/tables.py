@@ -1,0 +1,582 @@
+"""x"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import (
+    DataError,
+    collect_caveats,
+    listing,
+    warnings_in,
+)
+from triangle_glm.timeline.periods import (
+    ADJECTIVES,
+    GRAINS,
+    MAX_PERIODS,
+    MONTHS,
+    SHEET_ERROR,
+    YEARS,
+    LabelError,
+    from_serial,
+    moment,
+    moments,
+    month_end,
+    names_time,
+    parse_dates,
+    readings,
+    show,
+)
+from triangle_glm.timeline.words import plain
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.cells import (
+    BLANK,
+    DASH,
+    NUMBER,
+    TEXT,
+    Built,
+    LabelledCells,
+    build,
+    no_movement,
+    to_float,
+)
+from triangle_glm.triangles.grid import MAX_AMOUNT, Grid, as_list, per_origin_or_cell
+
+
+def _columns_named(names: Sequence[object], name: object) -> list[int]:
+    def loose(label: object) -> str:
+        return plain(str(label)).replace(" ", "")
+
+    found = [k for k, known in enumerate(names) if str(known) == str(name)]
+    return found or [k for k, known in enumerate(names) if loose(known) == loose(name) != ""]
+
+
+def has_column(names: Sequence[object], name: object) -> bool:
+    return bool(_columns_named(names, name))
+
+
+def find_column(names: Sequence[object], name: object) -> int:
+    """Return the position of a column, overlooking letter case, spaces and signs if need be."""
+    found = _columns_named(names, name)
+    if len(found) > 1:
+        raise DataError(f"There are {len(found)} columns named {name!r}. Rename all but one.")
+    if not found:
+        choices = listing((repr(known) for known in names if known != ""), most=15)
+        raise DataError(f"There is no column {name!r}. Use one of {choices}.")
+    return found[0]
+
+
+def tidy(label: Any) -> Any:
+    """Return a label as a plain Python value, None if it is blank."""
+    if isinstance(label, str):
+        return label.strip() or None
+    if isinstance(label, np.datetime64):
+        label = pd.Timestamp(label)
+    label = label.item() if isinstance(label, np.generic) else label
+    if pd.isna(label) is True:
+        return None
+    label = float(label) if isinstance(label, Decimal) and label == float(label) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+class Records:
+    """A DataFrame with a row for each cell, payment or claim record."""
+
+    # Whether serial dates count from 1904, as in some workbooks.
+    from_1904 = False
+    clean_label = staticmethod(tidy)
+
+    def __init__(self, frame: pd.DataFrame, *, dayfirst: bool | None = None) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(
+                f"A long table must be a DataFrame, not {type(frame).__name__}. For a file use "
+                "read_triangle."
+            )
+        if frame.empty:
+            raise DataError("The table has no rows of data. Check the filter or the export.")
+        self.row_names = frame.index
+        levels = [name for name in frame.index.names if name is not None]
+        if levels and not set(levels) & set(frame.columns):
+            frame = frame.reset_index(levels)
+        self.frame, self.dayfirst = frame, dayfirst
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def position(self, name: object) -> int:
+        return find_column(list(self.frame.columns), name)
+
+    def column(self, name: object) -> pd.Series:
+        return self.frame.iloc[:, self.position(name)]
+
+    def where(self, row: int, name: object) -> str:
+        """Name a cell for a message."""
+        return f"row {self.row_names[row]}, column {name!r}"
+
+    def refuse(self, row: int, name: object, problem: str) -> DataError:
+        return DataError(f"At {self.where(row, name)}: {problem}")
+
+    def labels(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
+        """Return each row's index among the distinct periods of a column (-1 if blank), and those."""
+        return self._distinct(name, self.clean_label, blanks)
+
+    def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
+        """Do the same for a column of names or codes, in which "007" is not 7."""
+        return self._distinct(name, tidy, blanks)
+
+    def _distinct(
+        self, name: object, clean: Callable[[Any], Any], blanks: bool
+    ) -> tuple[IntArray, list[Any]]:
+        try:
+            codes, raw = pd.factorize(self.column(name))
+        except TypeError:
+            raise DataError(f"Column {name!r} holds lists or the like. Give it labels.") from None
+        places: dict[Any, int] = {}
+        tidied = map(clean, raw.tolist())
+        merged = [-1 if x is None else places.setdefault(x, len(places)) for x in tidied]
+        codes = np.array([*merged, -1])[codes]
+        if not blanks and codes.min() < 0:
+            raise self.refuse(int(codes.argmin()), name, "it is blank. Fill it, or remove the row.")
+        return codes, list(places)
+
+    def marked_amounts(self, name: object) -> tuple[FloatArray, IntArray]:
+        """Return a column's numbers and what each cell holds."""
+        column = self.column(name)
+        if column.dtype.kind in "iuf":
+            values = column.to_numpy(float, copy=True, na_value=np.nan)
+            marks = np.isnan(values).astype(np.int8)
+        else:
+            values, marks = self._parse_amounts(name)
+        marks[np.abs(values) > MAX_AMOUNT] = TEXT
+        return values, marks
+
+    def _parse_amounts(self, name: object) -> tuple[FloatArray, IntArray]:
+        column = self.column(name)
+        values = np.array([to_float(cell) for cell in column.tolist()], dtype=float)
+        return values, np.where(column.isna(), BLANK, np.where(np.isnan(values), TEXT, NUMBER))
+
+    def no_amount(self, row: int, name: object) -> DataError:
+        cell = str(self.column(name).iloc[row]).strip()[:60]
+        return self.refuse(
+            row, name, f"{cell!r} is not a finite number up to {MAX_AMOUNT:g}. Correct the cell."
+        )
+
+    def amounts(self, name: object, *, blanks: bool = False) -> FloatArray:
+        """Return a column of numbers, in which a dash is zero and a blank, if allowed, NaN."""
+        values, marks = self.marked_amounts(name)
+        if marks.any():
+            if marks.max() > DASH:
+                raise self.no_amount(int((marks > DASH).argmax()), name)
+            if not blanks and (marks == BLANK).any():
+                problem = "the amount is missing. Give it, write 0, or remove the row."
+                raise self.refuse(int((marks == BLANK).argmax()), name, problem)
+            values[marks == DASH] = 0.0
+        return values
+
+    def dates(self, names: Sequence[object], *, blanks: Sequence[object] = ()) -> list[Any]:
+        """Return columns as arrays of days. They share one order of day and month."""
+        days = {name: self._typed_dates(name) for name in names}
+        written = {n: self.labels(n, blanks=True) for n in names if days[n] is None}
+        labels = [label for _, distinct in written.values() for label in distinct]
+        try:
+            parsed = iter(parse_dates(labels, self.dayfirst))
+        except LabelError as error:
+            name = next(name for name in written if error.label in written[name][1])
+            codes, distinct = written[name]
+            row = int((codes == distinct.index(error.label)).argmax())
+            raise self.refuse(row, name, str(error)) from None
+        for name, (codes, distinct) in written.items():
+            found = [next(parsed) or from_serial(label, self.from_1904) for label in distinct]
+            if None in found:
+                at = found.index(None)
+                problem = f"{distinct[at]!r} is not a date. Write it like 2024-12-31."
+                raise self.refuse(int((codes == at).argmax()), name, problem)
+            days[name] = np.array([*found, None], dtype="M8[D]")[codes]
+        for name in names:
+            if name not in blanks and (blank := np.isnat(days[name])).any():
+                problem = "the date is missing. Give it, or remove the row."
+                raise self.refuse(int(blank.argmax()), name, problem)
+        return [days[name] for name in names]
+
+    def _typed_dates(self, name: object) -> Any:
+        """Return a column of days without reading it label by label, if that can be done."""
+        column = self.column(name)
+        if column.dtype.kind == "M":
+            if isinstance(column.dtype, pd.ArrowDtype) and "date" in column.dtype.name:
+                column = column.astype("timestamp[s][pyarrow]")
+            return column.dt.tz_localize(None).to_numpy().astype("M8[D]")
+        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) > 100:
+            days = _iso_days(pd.Series(column.cat.categories.astype(str)), "")
+            return (
+                None
+                if days is None
+                else np.append(days, np.datetime64("NaT", "D"))[column.cat.codes]
+            )
+        if isinstance(column.iloc[0], str) and len(column.iloc[0]) > 15:
+            # Times of day make nearly every label distinct.
+            return _iso_days(column.astype(str), r"[ T][\d:.]+")
+        return None
+
+
+def _iso_days(texts: pd.Series, time: str) -> Any:
+    """Return the days of texts that are all like 2024-12-31 and then a pattern, or else None."""
+    if not texts.str.fullmatch(r"(?:19|20)\d\d-\d\d-\d\d" + time).all():
+        return None
+    days = pd.to_datetime(texts.str[:10], format="%Y-%m-%d", errors="coerce")
+    return None if days.hasnans else days.to_numpy().astype("M8[D]")
+
+
+def long_cells(table: Records, origin: Any, value: Any, dev: Any, valuation: Any) -> LabelledCells:
+    """List a table's cells. A ``dev`` column that holds years or dates is read as valuations."""
+    if (dev is None) == (valuation is None):
+        raise DataError(
+            "Name either the column of ages with dev= or that of valuation dates with valuation=."
+        )
+    names = {"origin": origin, "age": valuation if dev is None else dev, "value": value}
+    if len({table.position(name) for name in names.values()}) < 3:
+        raise DataError("origin=, value= and dev= or valuation= must name three different columns.")
+    rows, origins = table.labels(origin)
+    columns, ages = table.labels(names["age"])
+    for name, codes, labels in ((origin, rows, origins), (names["age"], columns, ages)):
+        if len(labels) > 2 * MAX_PERIODS:
+            raise DataError(
+                f"Column {name!r} has {len(labels):,} different labels and the limit is "
+                f"{MAX_PERIODS} periods. If the rows are payments, give date= and grain=."
+            )
+        for code, label in enumerate(labels):
+            if isinstance(label, str) and SHEET_ERROR.match(label):
+                problem = f"{label} is a spreadsheet's error, not a period. Mend the formula."
+                raise table.refuse(int((codes == code).argmax()), name, problem)
+    values, marks = table.marked_amounts(value)
+    dated = sum(names_time(age) or from_serial(age) is not None for age in ages)
+    return LabelledCells(
+        origins,
+        ages,
+        rows,
+        columns,
+        values,
+        marks,
+        entries=np.arange(len(table)),
+        by_valuation=dev is None or 2 * dated > len(ages),
+        where=lambda entry, part: table.where(entry, names[part]),
+        text=lambda entry: table.column(value).iloc[entry],
+    )
+
+
+def names_column(table: Records, exposure: Any) -> bool:
+    """Say whether ``exposure`` is the name of a column rather than the numbers themselves."""
+    if isinstance(exposure, str):
+        return True
+    return isinstance(exposure, Hashable) and exposure in table.frame.columns
+
+
+def exposure_of(table: Records, exposure: Any, built: Built) -> FloatArray | None:
+    """Return the exposure for each origin, from a column of the table or as it is given."""
+    if exposure is None:
+        return None
+    if not names_column(table, exposure):
+        return per_origin_or_cell(exposure, built.grid, "exposure", signed=True)
+    column = table.amounts(exposure, blanks=True)
+    return exposure_by_origin(column, built.entries, built.grid, table, exposure)
+
+
+def exposure_by_origin(
+    column: FloatArray, entries: IntArray, grid: Grid, table: Records, name: Any
+) -> FloatArray:
+    """Return the one number that a column gives for each origin; it may be given only once."""
+    cells = np.where(entries >= 0, column[entries], np.nan)
+    most, least = np.fmax.reduce(cells, axis=1), np.fmin.reduce(cells, axis=1)
+    if ((most == least) & (np.abs(most) <= MAX_AMOUNT)).all():
+        return most[:, None]
+    if (varies := most > least).any():
+        row = int(varies.argmax())
+        raise table.refuse(
+            int(entries[row, np.nanargmax(cells[row])]),
+            name,
+            f"origin {show(grid.origins[row])} has the exposure {most[row]:g} here and "
+            f"{least[row]:g} elsewhere. Give each origin one number, or attach a table of "
+            "exposures with Triangle.with_exposure.",
+        )
+    most[(entries < 0).all(axis=1)] = 0.0
+    return per_origin_or_cell(most, grid, "exposure", signed=True)
+
+
+_EPOCH = 12 * 1970
+
+
+# A period may end with a long weekend on which nothing is paid.
+_QUIET_DAYS = 4
+
+
+# Ten years without a single accident, or payment, before the first or the last one is a slip.
+_LONE_MONTHS = 120
+
+
+def months_of(days: Any) -> IntArray:
+    """Return the month of each day; a look-up is several times faster than numpy's calendar."""
+    counts = days.view(np.int64)
+    first, last = counts.min(), counts.max()
+    if last - first > len(days):
+        return days.astype("M8[M]").astype(np.int64) + _EPOCH
+    calendar = np.arange(first, last + 1).astype("M8[D]").astype("M8[M]").astype(np.int64)
+    return (calendar + _EPOCH)[counts - first]
+
+
+def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
+    """Return the month at whose end the payments are valued.
+
+    That is the month of ``as_of``. Without it, the dates must run so close to the end of a
+    development period of ``step`` months that nothing seems to be left out.
+    """
+    end = options.cutoff()
+    if end is not None:
+        time = moment(options.as_of, dayfirst=options.dayfirst)
+        if time is None or not time.days_left:
+            return end
+        raise DataError(
+            f"as_of={show(options.as_of)!r} covers only part of a month, so the last diagonal "
+            f"would be too small. Give a month end, such as as_of='{month_end(end)}'."
+        )
+    last = days.max()
+    month = int(last.astype("M8[M]").astype(np.int64)) + _EPOCH
+    closing = month + ((options.year_end or 12) - 1 - month) % step
+    left = int((np.datetime64(month_end(closing)) - last).astype(int))
+    if left <= _QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
+        return closing
+    finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
+    raise DataError(
+        f"The last date, {last}, covers only part of the {ADJECTIVES[GRAINS[step]]} period after "
+        f"{month_end(closing - step)}, so the valuation is not clear. Give the month end up to which "
+        f"the payments are complete, such as as_of='{month_end(month)}', or drop that period with "
+        f"as_of='{month_end(closing - step)}'"
+        + (f", or use a finer grain such as dev_grain={finer!r}." if month < closing else ".")
+    )
+
+
+def _longest_recent_pause(days: Any) -> int:
+    recent = np.unique(days[days >= days.max() - np.timedelta64(366, "D")])
+    return int(np.diff(recent).astype(int).max()) if len(recent) > 1 else 31
+
+
+class Payments:
+    """Payments by month of origin and month of payment, checked and ready to be added up."""
+
+    def __init__(
+        self, table: Records, origin: Any, date: Any, value: Any, options: BuildOptions
+    ) -> None:
+        if options.grain is None:
+            raise DataError("Payments need the length of a period: grain='Y', 'H', 'Q' or 'M'.")
+        self.months, self.step = payment_periods(options)
+        self.table, self.options, self.names = table, options, (origin, date)
+        self.amounts = table.amounts(value)
+        periods = self._periods(origin, self.months), self._periods(date, self.step, ends=True)
+        dated = [name for name, found in zip(self.names, periods, strict=True) if found is None]
+        days = iter(table.dates(dated))
+        self.days = [next(days) if found is None else found for found in periods]
+        self.began, self.paid = map(months_of, self.days)
+        self._refuse_slips(self.began, 0, lowest=True)
+        if options.as_of is None:
+            self._refuse_slips(self.paid, 1, lowest=False)
+        self.end = _valuation_month(self.days[1], self.step, options)
+        if periods[1] is not None and (self.end + 1 - (options.year_end or 12)) % self.step:
+            self._refuse_split_periods(date)
+
+    def _refuse_split_periods(self, name: Any) -> None:
+        """Refuse payments by period if valuations counted back from ``as_of`` fall inside those."""
+        began = months_of(self._periods(name, self.step))
+        if (split := (self.end - began) // self.step != (self.end - self.paid) // self.step).any():
+            raise self.table.refuse(
+                int(split.argmax()),
+                name,
+                f"the period runs over an anniversary of the valuation, {month_end(self.end)}. Give "
+                "dates of payment, or an as_of= that ends such a period.",
+            )
+
+    def _periods(self, name: Any, months: int, *, ends: bool = False) -> Any:
+        """Return the first or last day of each row's period, or None for a column of dates."""
+        first = self.table.column(name).iloc[:5].tolist()
+        if any(any(readings(x)) or from_serial(x) for x in first) or not any(map(moment, first)):
+            return None
+        codes, labels = self.table.labels(name)
+        year_end = self.options.year_end or 12
+        try:
+            found = moments(labels, dayfirst=self.options.dayfirst, year_end=year_end)
+        except LabelError as error:
+            raise DataError(f"In column {name!r}: {error}") from None
+        edges = []
+        for code, time in enumerate(found):
+            if time is None or (time.month - year_end) % months + (time.months or 1) > months:
+                raise self.table.refuse(
+                    int((codes == code).argmax()),
+                    name,
+                    f"{labels[code]} is not a date within one {ADJECTIVES[GRAINS[months]]} period. "
+                    "Correct it, or give a coarser grain=.",
+                )
+            edges.append(time.month + (time.months or 1) * ends - _EPOCH)
+        return (np.array(edges, dtype="M8[M]").astype("M8[D]") - np.timedelta64(ends, "D"))[codes]
+
+    def _refuse_slips(self, months: IntArray, which: int, *, lowest: bool) -> None:
+        """Refuse a date in an impossible year, or one that stands decades away from the others."""
+        row = int(months.argmin() if lowest else months.argmax())
+        away = np.abs(months - months[row])
+        near = int((away <= _LONE_MONTHS).sum())
+        lone = 20 * near <= len(months) and away[away > _LONE_MONTHS].min() > 3 * _LONE_MONTHS
+        if months[row] // 12 not in YEARS or lone:
+            raise self.table.refuse(
+                row,
+                self.names[which],
+                f"the date {self.days[which][row]} lies decades from all the others. Correct it, "
+                "or remove the row.",
+            )
+
+    def add_up(self, rows: IntArray | slice = slice(None)) -> Built:
+        """Sum payments into increments; a past cell with no payment is zero."""
+        began, paid, amounts = self.began[rows], self.paid[rows], self.amounts[rows]
+        if (early := self.days[1][rows] < self.days[0][rows]).any():
+            row = int(np.arange(len(self.table))[rows][early.argmax()])
+            raise self.table.refuse(
+                row,
+                self.names[1],
+                f"the payment on {self.days[1][row]} comes before its origin, {self.days[0][row]} "
+                f"({early.sum()} such row(s)). Correct the dates, or check origin= and date=.",
+            )
+        if paid.max() > self.end:
+            kept = paid <= self.end
+            if not kept.any():
+                raise DataError(f"Nothing was paid by {month_end(self.end)}. Give a later as_of=.")
+            began, paid, amounts = began[kept], paid[kept], amounts[kept]
+        first = int(began.min())
+        start = first - (first - (self.options.year_end or 12)) % self.months
+        if (count := (self.end - start) // self.step + 1) > MAX_PERIODS:
+            raise self.table.refuse(
+                int(np.arange(len(self.table))[rows][self.began[rows].argmin()]),
+                self.names[0],
+                f"from {month_end(first)[:7]} to {month_end(self.end)} there are {count} "
+                f"periods and the limit is {MAX_PERIODS}. Correct the dates, or use a coarser grain.",
+            )
+        times = began - start, paid - start
+        return sum_payments(*times, amounts, self.end - start, self.months, self.step, start)
+
+
+def payment_periods(options: BuildOptions) -> tuple[int, int]:
+    """Return the months in an origin period and in a development period; annual by default."""
+    grain = options.grain or "Y"
+    months, step = MONTHS[grain], MONTHS[options.dev_grain or grain]
+    if step > months:
+        raise DataError(
+            f"dev_grain={options.dev_grain!r} is coarser than grain={grain!r}. "
+            "Development must be at least as fine as the origins."
+        )
+    return months, step
+
+
+def sum_payments(
+    began: IntArray,
+    paid: IntArray,
+    amounts: FloatArray,
+    end: int,
+    months: int,
+    step: int,
+    start: int | None,
+) -> Built:
+    """Add up payments by origin periods of ``months`` and development periods of ``step`` months.
+
+    ``began``, ``paid`` and the valuation ``end`` are months counted from the start of the first
+    origin, which is the calendar month ``start``. Diagonals are counted back from the valuation.
+    """
+    valuation, first_age = end // step, end % step + 1
+    shape = end // months + 1, valuation + 1
+    grid = Grid.regular(shape, months, step, first_age, start, valuation)
+    # The flat index of a cell is origin * width + age, and its age is diagonal - origin * steps.
+    cells = began // months * (shape[1] - grid.steps) + (paid + (step - first_age)) // step
+    sums = np.bincount(cells, amounts, grid.future.size).reshape(shape)
+    return Built(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
+
+
+def groups(table: Records, by: Any) -> dict[tuple[Any, ...], IntArray]:
+    """Return the rows of each combination of keys, sorted by key."""
+    names = as_list(by)
+    if not names:
+        raise DataError("by= must name at least one column that tells the triangles apart.")
+    columns = [table.keys(name) for name in names]
+    ranks = []
+    for codes, labels in columns:
+        numeric = [isinstance(label, int | float) for label in labels]
+        keys = [(0, x, "") if n else (1, 0, str(x)) for x, n in zip(labels, numeric, strict=True)]
+        ranks.append(np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[codes])
+    order = np.lexsort(ranks[::-1])
+    changes = np.diff(np.array(ranks)[:, order], axis=1).any(axis=0)
+    starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]
+    firsts = order[starts[:-1]]
+    keyed = zip(*([labels[k] for k in codes[firsts]] for codes, labels in columns), strict=True)
+    return {key: order[starts[k] : starts[k + 1]] for k, key in enumerate(keyed)}
+
+
+class GroupBuilder:
+    """Builds groups of cells, working out the grid once for each pattern of known cells."""
+
+    def __init__(self, cells: LabelledCells, options: BuildOptions) -> None:
+        self.cells, self.options = cells, options
+        self.codes = (cells.rows * len(cells.ages) + cells.columns) * 8 + cells.marks
+        self.patterns: dict[bytes, tuple[Built, IntArray]] = {}
+        self.values = np.append(cells.values, np.nan)
+        # With missing="zero" a group's silence is data, so it shares the table's valuation.
+        self.everywhere = np.unique(self.codes[cells.marks == NUMBER] // 8)
+
+    def build(self, rows: IntArray) -> Built:
+        if self.options.missing == "zero":
+            return self._on_common_calendar(rows)
+        rows = rows[self.codes[rows].argsort(kind="stable")]
+        pattern = self.codes[rows].tobytes()
+        if pattern in self.patterns:
+            model, places = self.patterns[pattern]
+            entries = np.where(places >= 0, rows[places], -1)
+            values = self.values[entries]
+            if self._needs_no_judgement(values, model):
+                return Built(model.grid, values, entries, last_months=model.last_months)
+        with collect_caveats() as caught:
+            built = build(self.cells.take(rows), self.options)
+        as_given = np.array_equal(self.values[built.entries], built.values, equal_nan=True)
+        whole = (~np.isnan(built.values)).sum() == (self.cells.marks[rows] == NUMBER).sum()
+        if as_given and whole and not warnings_in(caught) and self.cells.marks[rows].max() <= BLANK:
+            order = rows.argsort()
+            places = order[np.searchsorted(rows, built.entries, sorter=order)]
+            if self._needs_no_judgement(built.values, built):
+                self.patterns[pattern] = built, np.where(built.entries >= 0, places, -1)
+        return built
+
+    def _needs_no_judgement(self, values: Any, model: Built) -> bool:
+        """Say whether the amounts leave no doubt that the zeros among them are data."""
+        grid = model.grid
+        latest = values[grid.calendar == grid.valuation]
+        if not grid.future.any():
+            return bool(latest.all() and not (values[-1, -1] == values[-1, -2:-1]).any())
+        return self.options.zeros == "data" or bool(
+            np.nansum(np.abs(latest)) or not np.nansum(np.abs(values))
+        )
+
+    def _on_common_calendar(self, rows: IntArray) -> Built:
+        """Add the cells that other groups have and this one lacks, as cells with no movement."""
+        cells = self.cells
+        own = cells.take(rows)
+        absent = np.setdiff1d(self.everywhere, self.codes[rows] // 8)
+        extra_rows, extra_columns = np.divmod(absent, len(cells.ages))
+        filled = replace(
+            cells,
+            rows=np.append(cells.rows[rows], extra_rows),
+            columns=np.append(cells.columns[rows], extra_columns),
+            values=np.append(own.values, np.zeros(len(absent))),
+            marks=np.append(own.marks, np.full(len(absent), NUMBER)),
+            entries=np.append(rows, np.full(len(absent), -1)),
+        )
+        built = build(filled, replace(self.options, zeros="data", missing="unknown"))
+        values = np.where(built.entries >= 0, built.values, np.nan)
+        values = no_movement(values, built.grid, self.options.cumulative)
+        return replace(built, values=values, notes=[])
