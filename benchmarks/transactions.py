@@ -15,7 +15,7 @@ import pandas as pd
 from timing import best_time, peer_data, report
 
 import triangle_glm as tg
-from triangle_glm.triangles.building.split import split_long
+from triangle_glm.triangles.triangle import split_long
 
 COLUMNS = {"origin": "loss", "date": "paid_on", "value": "amount", "grain": "Q"}
 

@@ -31,7 +31,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 
 Format = Callable[[float], str]
 

@@ -68,9 +68,9 @@ from triangle_glm.reserves.reserve import ReserveSample, unknown_variance
 from triangle_glm.reserves.simulation import MAX_KEPT, fix_seed
 from triangle_glm.reserves.uncertainty import probabilities
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.arithmetic import check_one_grid
 from triangle_glm.triangles.link_ratios import Stack, carry_forward, to_ultimate
 from triangle_glm.triangles.segment import MEASURES, Segment
+from triangle_glm.triangles.triangle import check_one_grid
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -172,7 +172,7 @@ class Portfolio(Mapping[Hashable, Any]):
         <Portfolio of 2: fire, motor>
         """
 
-        from triangle_glm.triangles.building.split import split_long
+        from triangle_glm.triangles.triangle import split_long
 
         names = _columns(by)
         options |= {"origin": origin, "dev": dev, "valuation": valuation, "exposure": exposure}

@@ -11,7 +11,7 @@ import pytest
 import triangle_glm as tg
 from tests.reference import PUBLISHED, sample
 from triangle_glm.cli import flags
-from triangle_glm.datasets.book import book_csv
+from triangle_glm.datasets import book_csv
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims.example import example_records
 

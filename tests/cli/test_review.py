@@ -11,7 +11,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.cli import main
-from triangle_glm.datasets.book import book_csv
+from triangle_glm.datasets import book_csv
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import triangle_glm as tg
 from tests.reference import clrd_paid, sample_path
-from triangle_glm.triangles.building.split import split_long
+from triangle_glm.triangles.triangle import split_long
 
 CELLS = pd.DataFrame(
     {

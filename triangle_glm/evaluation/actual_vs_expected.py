@@ -18,10 +18,11 @@ from triangle_glm.models.base import Results
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.earned import emerging_within
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.continuation import Continuation, changed_past, continuation
+from triangle_glm.triangles.grid import Continuation, continuation
 from triangle_glm.triangles.segment import Segment, measure
+from triangle_glm.triangles.triangle import changed_past
 
 
 def expected_within(fit: Results, months: int, dev_periods: DevPeriods = None) -> Reserve:

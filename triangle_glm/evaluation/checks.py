@@ -24,7 +24,7 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.base import Results
 from triangle_glm.models.hooks import LEVEL, ROUNDING, Check, untested
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import Links

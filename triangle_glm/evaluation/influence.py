@@ -27,9 +27,9 @@ from triangle_glm.models.batch import whole_reserve
 from triangle_glm.models.spec import fitted_like, rebuilt
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import select_cells
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, on_grid
-from triangle_glm.triangles.valuations import select_cells
 
 # Refits times cells. Link-ratio and credibility models fit in about a millisecond.
 _BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10

@@ -52,7 +52,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally
 from triangle_glm.reserves.uncertainty import Independent, Linear, Sum
-from triangle_glm.timeline.labels import label_number, show
+from triangle_glm.timeline.periods import label_number, show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import ROUNDING

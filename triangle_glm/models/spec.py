@@ -26,12 +26,11 @@ from triangle_glm.models import registry
 from triangle_glm.models.base import Model, Results
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import learnt_after
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, as_list
 from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import altered, cut
-from triangle_glm.triangles.valuations import as_list
 
 
 def label_json(label: object) -> object:

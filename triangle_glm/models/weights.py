@@ -7,11 +7,10 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note, remedy
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import spread
 from triangle_glm.triangles.arrays import check_whole_exposure
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, spread
 
 
 def exposure_on(triangle: Triangle, grid: Grid) -> FloatArray:

@@ -21,8 +21,14 @@ from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, listing, note, remedy
 from triangle_glm.patterns.averages import is_named
 from triangle_glm.timeline.interpolation import COMPLETE, developed_at, monthly_decay
-from triangle_glm.timeline.labels import label_number
-from triangle_glm.timeline.periods import ADJECTIVES, GRAINS, MAX_PERIODS, grain_months, month_end
+from triangle_glm.timeline.periods import (
+    ADJECTIVES,
+    GRAINS,
+    MAX_PERIODS,
+    grain_months,
+    label_number,
+    month_end,
+)
 from triangle_glm.triangles.grid import Grid
 
 _MOST_AGES = 10 * MAX_PERIODS

@@ -45,7 +45,7 @@ from triangle_glm.reserves.reserve import Reserve
 from triangle_glm.reserves.simulation import Block, Kernel, errors_scaled, wrapped
 from triangle_glm.reserves.uncertainty import AnalyticUncertainty, Independent, Linear, Sum
 from triangle_glm.timeline.interpolation import developed_at
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import Reported
 from triangle_glm.triangles.grid import ByOrigin, Grid
 from triangle_glm.triangles.partial import pattern_of

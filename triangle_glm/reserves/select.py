@@ -52,7 +52,7 @@ from triangle_glm.reserves.combine import Combination
 from triangle_glm.reserves.earned import EarnedLike, earned_shares, earned_weights, whole_origins
 from triangle_glm.reserves.reserve import Reserve, ReserveSample
 from triangle_glm.reserves.uncertainty import RecentredDraws, ScaledUncertainty
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import ByOrigin, Grid
 from triangle_glm.triangles.link_ratios import ROUNDING

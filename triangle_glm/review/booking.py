@@ -37,7 +37,7 @@ from triangle_glm.reserves.select import Selection, select
 from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
 from triangle_glm.review.schema import Earned, Entry, MethodPlan, SegmentPlan, fitting_order
 from triangle_glm.review.syntax import ReviewError, blamed_on
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 

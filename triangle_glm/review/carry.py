@@ -26,13 +26,11 @@ from triangle_glm.review.booking import Booking, MethodResult, rows_of
 from triangle_glm.review.edit import Changes, apply
 from triangle_glm.review.schema import Earned, Entry
 from triangle_glm.review.syntax import Key, dotted
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.continuation import continuation
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, as_list, continuation
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import Segment, measure
-from triangle_glm.triangles.valuations import as_list
 
 _RESELECTED = {
     "factors": "For the new ages, {} has become {}. Compare it with the new link ratios.",

@@ -47,8 +47,7 @@ from triangle_glm.review.edit import apply
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.schema import DataPlan, Earned, MethodPlan, plan_of
 from triangle_glm.timeline.interpolation import USUAL_DECAY
-from triangle_glm.timeline.labels import show
-from triangle_glm.timeline.periods import month_end
+from triangle_glm.timeline.periods import month_end, show
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered, as_reported, on_grid, restated

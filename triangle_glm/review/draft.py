@@ -31,7 +31,7 @@ from triangle_glm.review.run import warn_of_overlaps
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, plan_of
 from triangle_glm.review.syntax import comment, toml
 from triangle_glm.timeline import words
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment

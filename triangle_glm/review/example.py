@@ -7,7 +7,7 @@ from pathlib import Path
 
 from triangle_glm import datasets
 from triangle_glm._files import write_atomically
-from triangle_glm.datasets.book import book_csv
+from triangle_glm.datasets import book_csv
 from triangle_glm.errors import DataError
 
 _DATES = ((2024, 12), (2025, 3), (2025, 12))

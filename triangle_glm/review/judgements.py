@@ -15,9 +15,8 @@ from triangle_glm._options import options_of
 from triangle_glm.errors import DataError
 from triangle_glm.models import registry
 from triangle_glm.patterns.averages import by_step
-from triangle_glm.timeline.labels import show
-from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.valuations import as_list
+from triangle_glm.timeline.periods import show
+from triangle_glm.triangles.grid import Grid, as_list
 
 # The options of a group share one reason.
 _GROUP_HEADINGS = {"averaging": "Averages", "tail": "Tail"}

@@ -30,8 +30,8 @@ from triangle_glm.review.judgements import (
 )
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import Entry
-from triangle_glm.timeline.labels import show
-from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.timeline.periods import show
+from triangle_glm.triangles.grid import per_origin_or_cell
 from triangle_glm.triangles.link_ratios import Links
 
 _Item = TypeVar("_Item")

@@ -39,7 +39,7 @@ from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.review.syntax import toml
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import Links
 from triangle_glm.workbench import operations
 from triangle_glm.workbench.operations import AVERAGE_OPTIONS, AVERAGES, LATEST

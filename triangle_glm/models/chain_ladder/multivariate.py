@@ -39,7 +39,6 @@ from triangle_glm.reserves.one_year import OneYearView, by_regression
 from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.arithmetic import check_one_grid
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import (
     ROUNDING,
@@ -49,6 +48,7 @@ from triangle_glm.triangles.link_ratios import (
     weighted_factors,
 )
 from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.triangle import check_one_grid
 
 _MOST_TRIANGLES = 40
 # The least eigenvalue of a correlation matrix that can still be inverted to some purpose.

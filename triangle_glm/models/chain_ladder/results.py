@@ -34,7 +34,7 @@ from triangle_glm.patterns.pattern import Pattern, from_shares
 from triangle_glm.patterns.tails import DevPeriods, first_full_step, periods_of, tail_error
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Sampler, Tally
-from triangle_glm.timeline.labels import show
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.link_ratios import (
     ChainSteps,
     FactorEstimates,

@@ -31,11 +31,10 @@ from triangle_glm.models.claims.tails import checked_tail
 from triangle_glm.models.claims.trend import Trend
 from triangle_glm.timeline.periods import ADJECTIVES, grain_months
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.claims.claims import contents
 from triangle_glm.triangles.claims.ledger import Ledger, date_of, last_day, month_of_day
-from triangle_glm.triangles.grid import ByOrigin
+from triangle_glm.triangles.grid import ByOrigin, per_origin_or_cell
 from triangle_glm.triangles.triangle import on_grid
 
 # Memory grows with the cube of the number of periods.

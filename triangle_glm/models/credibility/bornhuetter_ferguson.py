@@ -64,8 +64,7 @@ from triangle_glm.models.results import Results
 from triangle_glm.models.weights import add_exposure, check_exposure
 from triangle_glm.patterns import Pattern
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
-from triangle_glm.triangles.grid import ByOrigin, Grid
+from triangle_glm.triangles.grid import ByOrigin, Grid, per_origin_or_cell
 from triangle_glm.triangles.triangle import altered, on_grid
 
 # A prior this many times the experience, or this small a part of it, suggests the wrong units.

@@ -45,8 +45,7 @@ from triangle_glm.reserves.simulation import Block, Kernel, Tally
 from triangle_glm.reserves.uncertainty import (
     Independent,
 )
-from triangle_glm.timeline.dates import parse_dates
-from triangle_glm.timeline.labels import parse_origins
+from triangle_glm.timeline.periods import parse_dates, parse_origins
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import ByOrigin, Grid
 from triangle_glm.triangles.segment import Segment

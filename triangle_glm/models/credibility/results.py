@@ -48,8 +48,7 @@ from triangle_glm.reserves.uncertainty import (
     ErrorPart,
     Scaled,
 )
-from triangle_glm.timeline.labels import show
-from triangle_glm.timeline.periods import period_label
+from triangle_glm.timeline.periods import period_label, show
 from triangle_glm.triangles.grid import Grid
 
 # A standard error of this many times all the amounts means nothing.

@@ -50,7 +50,7 @@ from triangle_glm.models.reasonableness import (
 )
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
+from triangle_glm.triangles.grid import per_origin_or_cell
 from triangle_glm.triangles.link_ratios import Stack, variance_times
 
 _POWERS = {"poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0, "normal": 0.0}

@@ -46,10 +46,9 @@ from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import regression_slopes, variance_by_year
 from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
-from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.arrays import Arrays, Regraining
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import last_known
-from triangle_glm.triangles.regrain import Regraining
 
 # The standard deviation of the log of a draw's stretch.
 STRETCH = 0.15

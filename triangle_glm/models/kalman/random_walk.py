@@ -72,8 +72,8 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.continuation import changed_past, continuation
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, continuation
+from triangle_glm.triangles.triangle import changed_past
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

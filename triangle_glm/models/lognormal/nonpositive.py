@@ -50,8 +50,7 @@ from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally, wrapped
 from triangle_glm.reserves.uncertainty import Covariance, Independent, Sum, Weighted, members
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import MAX_AMOUNT
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import MAX_AMOUNT, Grid
 
 # The error of a total may take time in the square of its cells: about a minute at the limit.
 MAX_CELLS = 100_000

@@ -45,8 +45,7 @@ from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, wrapped
 from triangle_glm.reserves.uncertainty import Linear
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, per_origin_or_cell
 
 _POSITIVE_ESTIMATES = "Use fewer parameters, or estimator='first_order'."
 

@@ -25,9 +25,8 @@ from triangle_glm.models.hooks import Effect
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
-from triangle_glm.triangles.diagnostics import ratios
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.segment import Segment, ratios
 
 _SCALES = {
     "cumulative": "Cumulative amount",

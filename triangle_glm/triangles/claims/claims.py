@@ -12,8 +12,7 @@ import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.timeline.periods import grain_months
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import Table
+from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.claims.ledger import (
     Ledger,
     add_up,
@@ -24,8 +23,9 @@ from triangle_glm.triangles.claims.ledger import (
     months,
 )
 from triangle_glm.triangles.claims.records import Columns, read_ledger, valuation_day
+from triangle_glm.triangles.grid import to_latest_money
+from triangle_glm.triangles.tables import Records
 from triangle_glm.triangles.triangle import Triangle, on_grid
-from triangle_glm.triangles.valuations import to_latest_money
 
 # A period may end with a long weekend on which nothing is recorded.
 _QUIET_DAYS = 4
@@ -131,7 +131,7 @@ class Claims:
         85
         """
         length = grain_months(grain)
-        options = Options(cumulative, grain, None, as_of, year_end, dayfirst)
+        options = BuildOptions(cumulative, grain, None, as_of, year_end, dayfirst)
         if (moves := case_movement is not None) and case is not None:
             raise DataError("Give case= for balances or case_movement= for changes, not both.")
         columns = Columns(
@@ -193,7 +193,7 @@ class Claims:
         >>> str(tg.Claims.example().as_of(2022).valuation.date())
         '2022-12-31'
         """
-        end = valuation_day(Options(False, as_of=period, year_end=self._year_end))
+        end = valuation_day(BuildOptions(False, as_of=period, year_end=self._year_end))
         if end > self._ledger.end:
             raise DataError(
                 f"These records end on {date_of(self._ledger.end)}, before {date_of(end)}. Choose "
@@ -362,11 +362,11 @@ def checked_treaty(share: Any, retention: Any) -> tuple[float, float]:
     return float(share), np.inf if retention is None else float(retention)
 
 
-def _table(frame: Any, columns: Columns, dayfirst: bool | None, hints: dict[str, Any]) -> Table:
+def _table(frame: Any, columns: Columns, dayfirst: bool | None, hints: dict[str, Any]) -> Records:
     for name in hints:
         check_choice("option", name, _HINTS)
     if isinstance(frame, pd.DataFrame) and not hints:
-        return Table(frame, dayfirst=dayfirst)
+        return Records(frame, dayfirst=dayfirst)
     from triangle_glm.readers.read import read_records
 
     def named(*names: Any) -> list[Any]:
@@ -381,7 +381,7 @@ def _table(frame: Any, columns: Columns, dayfirst: bool | None, hints: dict[str,
     except DataError:
         # The dates may be periods. If they are faulty, reading them as labels leads to that fault.
         frame = read_records(frame, keys=named(claim, *dates), **hints)
-    return Table(frame, dayfirst=dayfirst)
+    return Records(frame, dayfirst=dayfirst)
 
 
 def _records_a_period_before(ledger: Ledger, first: int, last: int, length: int) -> int:

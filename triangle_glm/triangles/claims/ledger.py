@@ -11,8 +11,8 @@ import pandas as pd
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError
 from triangle_glm.timeline.periods import MAX_PERIODS, month_end, period_label
-from triangle_glm.triangles.building.transactions import months_of
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.tables import months_of
 
 
 def date_of(day: int) -> str:

@@ -10,11 +10,15 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.timeline.dates import LabelError, from_serial, readings
-from triangle_glm.timeline.labels import moment, moments
-from triangle_glm.timeline.periods import grain_months
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import Table
+from triangle_glm.timeline.periods import (
+    LabelError,
+    from_serial,
+    grain_months,
+    moment,
+    moments,
+    readings,
+)
+from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.claims.ledger import (
     Ledger,
     date_of,
@@ -23,6 +27,7 @@ from triangle_glm.triangles.claims.ledger import (
     run_steps,
     run_totals,
 )
+from triangle_glm.triangles.tables import Records
 
 _BLANK = np.iinfo(np.int64).min
 # Thirty years without an accident after the first one, or a record before the last, is a slip.
@@ -45,7 +50,7 @@ class Columns(NamedTuple):
     count: Any
 
 
-def read_ledger(table: Table, columns: Columns, options: Options, *, moves: bool) -> Ledger:
+def read_ledger(table: Records, columns: Columns, options: BuildOptions, *, moves: bool) -> Ledger:
     """Check the records and put them in order. The ledger ends on the last date in them.
 
     With ``moves``, the column of case estimates holds their changes.
@@ -75,7 +80,9 @@ def read_ledger(table: Table, columns: Columns, options: Options, *, moves: bool
 class _Rows:
     """The columns as arrays in the table's order, with each row's claim."""
 
-    def __init__(self, table: Table, columns: Columns, options: Options, moves: bool) -> None:
+    def __init__(
+        self, table: Records, columns: Columns, options: BuildOptions, moves: bool
+    ) -> None:
         self.table, self.columns, self.options, self.moves = table, columns, options, moves
         self.accident, self.report, self.day = _days(table, columns, options)
         self.claim, self.labels = self._groups() if columns.claim is None else self._claims()
@@ -274,7 +281,7 @@ def _refuse_movements(case: FloatArray, ledger: Ledger, column: Any) -> None:
         )
 
 
-def valuation_day(options: Options) -> int:
+def valuation_day(options: BuildOptions) -> int:
     """Return the day that ``as_of`` names: a date, or the end of a period."""
     time = moment(options.as_of, dayfirst=options.dayfirst, year_end=options.year_end)
     if time is None:
@@ -282,7 +289,7 @@ def valuation_day(options: Options) -> int:
     return last_day(time.month + (time.months or 1) - 1) - time.days_left
 
 
-def _horizon(options: Options) -> float:
+def _horizon(options: BuildOptions) -> float:
     return np.inf if options.as_of is None else valuation_day(options)
 
 
@@ -303,7 +310,7 @@ def _stable_order(keys: IntArray) -> IntArray:
     return np.sort(keys << bits | np.arange(len(keys))) & ((1 << bits) - 1)
 
 
-def _days(table: Table, columns: Columns, options: Options) -> list[IntArray]:
+def _days(table: Records, columns: Columns, options: BuildOptions) -> list[IntArray]:
     """Return the accident, report and record days. A period stands for its first or last day."""
     names = (columns.accident, columns.report, columns.date)
     periods = [_period_days(table, name, options, ends=k == 2) for k, name in enumerate(names)]
@@ -317,7 +324,7 @@ def _days(table: Table, columns: Columns, options: Options) -> list[IntArray]:
     return [accident, report, day]
 
 
-def _period_days(table: Table, name: Any, options: Options, *, ends: bool) -> Any:
+def _period_days(table: Records, name: Any, options: BuildOptions, *, ends: bool) -> Any:
     """Return a day for each row of a column of periods, or None for a column of dates."""
     column = table.column(name)
     first = [] if column.dtype.kind == "M" else column.iloc[:100].dropna().iloc[:5].tolist()
