@@ -1,6 +1,7 @@
 import tomllib
 
 import pytest
+import tomlkit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -61,3 +62,24 @@ def test_a_reason_cannot_leave_its_quotes(why):
 def test_a_heading_inside_a_string_is_not_taken_for_the_table():
     text = 'why = """\n[m]\na = 1\n[n]\n"""\n["m"]\na = 1\n'
     assert edited(text, {("m", "a"): 2}) == text.removesuffix("1\n") + "2\n"
+
+
+def test_an_exclusion_that_is_listed_twice_does_not_prevent_a_change():
+    new = edited("[m]\nexclude = [[1, 2], [1, 2]]\n", {("m", "exclude"): [[1, 2], [3, 4]]})
+    assert tomllib.loads(new) == {"m": {"exclude": [[1, 2], [3, 4]]}}
+
+
+def test_the_slow_parser_reads_only_the_segment_that_changes(monkeypatch):
+    tables = [f'[segments.s{k}]\nwhy = """\n[segments.s7]\n"""\n' for k in range(20)]
+    parse, parsed = tomlkit.parse, []
+    monkeypatch.setattr(tomlkit, "parse", lambda text: parsed.append(text) or parse(text))
+    new = edited("".join(tables), {("segments", "s7", "discount"): 0.03})
+    assert parsed == [tables[7]]
+    assert new == "".join([*tables[:8], "discount = 0.03\n", *tables[8:]])
+
+
+@pytest.mark.parametrize("first", ["segments.a.x = 1\n", "[segments]\na.x = 1\n"])
+def test_a_segment_is_found_wherever_its_keys_stand(first):
+    text = f"{first}[segments.b]\nx = 1\n  [ 'segments' . a . data ]\ny = 1\n[segments.c]\n"
+    new = edited(text, {("segments", "a", "x"): 2, ("segments", "a", "data", "y"): 3})
+    assert new == text.replace("a.x = 1", "a.x = 2").replace("y = 1", "y = 3")

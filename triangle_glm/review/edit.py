@@ -1,7 +1,8 @@
 """Changing keys of a review file's text, and leaving its comments and layout as they were.
 
 The roll-forward and the workbench both edit through `edited`. tomlkit makes the change, and tomllib
-checks the result, because tomlkit has misplaced values in rare layouts.
+checks the result, because tomlkit has misplaced values in rare layouts. tomlkit is about fifteen times
+slower than tomllib, so it is given only the lines of the segments that change.
 """
 
 from __future__ import annotations
@@ -32,24 +33,43 @@ _STRING_OR_COMMENT = re.compile(
     r"""|'''.*?'{3,5}|'[^']*'|(#[^\n]*)""",
     re.DOTALL,
 )
+_SEGMENT_HEADING = re.compile(r"""(?m)^[ \t]*\[[\[ \t"']*segments""")
 
 
 def edited(text: str, changes: Changes) -> str:
     """Return a TOML text with new values at some keys."""
-    source = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
-    wanted = tomllib.loads(source)
-    apply(changes, wanted)
-    with suppress(TOMLKitError, LookupError):
-        document = tomlkit.parse(source)
+    whole = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
+    start, end = _span_of(whole, changes)
+    source = whole[start:end]
+    with suppress(TOMLKitError, tomllib.TOMLDecodeError, LookupError):
+        wanted, document = tomllib.loads(source), tomlkit.parse(source)
+        apply(changes, wanted)
         apply(changes, document, _set_item)
         for candidate in _with_lost_comments(source, tomlkit.dumps(document)):
             with suppress(tomllib.TOMLDecodeError):
                 if _comparable(tomllib.loads(candidate)) == _comparable(wanted):
-                    return candidate.replace("\n", "\r\n") if "\r\n" in text else candidate
+                    new = whole[:start] + candidate + whole[end:]
+                    return new.replace("\n", "\r\n") if "\r\n" in text else new
     raise DataError(
         f"{listing(map(dotted, changes), most=3)} cannot be changed as the file is laid out. Put "
         "each segment's tables together, each under a heading of its own, or use an editor."
     )
+
+
+def _span_of(text: str, changes: Changes) -> tuple[int, int]:
+    """Return the shortest run of whole tables that holds every key of the segments that change.
+
+    A change outside the segments takes the whole text.
+    """
+    names = {key[1] if key[0] == "segments" else None for key in changes}
+    start, edges = 0, []
+    for end in [*(found.start() for found in _SEGMENT_HEADING.finditer(text)), len(text)]:
+        # The piece does not parse if it ends inside a string, at a line that is not a heading.
+        with suppress(tomllib.TOMLDecodeError):
+            if names & {None, *tomllib.loads(text[start:end]).get("segments", ())}:
+                edges += [start, end]
+            start = end
+    return min(edges, default=0), max(edges, default=0)
 
 
 def _set_value(holder: Any, name: str | int, value: Any) -> None:
@@ -142,7 +162,7 @@ def _take_ending(table: Any) -> list[Any]:
 def _match_items(array: Array, values: list[Any]) -> None:
     """Add and remove single items, so that the others keep their lines."""
     for position in reversed(range(len(array))):
-        if array[position] not in values:
+        if array[position] not in values or array[position] in array[:position]:
             del array[position]
     for position, value in enumerate(values):
         if value not in array:

@@ -130,11 +130,6 @@ def _plain(value: Any, key: Key) -> Any:
 # Writing values and comments as TOML.
 
 
-def item(value: Any) -> Any:
-    """Return a value for tomlkit, with its tables on one line."""
-    return tomlkit.value(toml(value))
-
-
 def toml(value: Any) -> str:
     """Write a value on one line."""
     if isinstance(value, dict):
