@@ -3,7 +3,7 @@ import pytest
 
 import triangle_glm as tg
 from tests.evaluation.faults import simulate
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_caveats
 from triangle_glm.triangles.triangle import cut
 
 TRI = tg.datasets.load("taylor_ashe")
@@ -49,7 +49,7 @@ def test_under_a_true_model_z_is_standard_with_quarterly_development():
 
 def test_a_valuation_that_was_skipped_is_bridged_by_the_cumulative_amounts():
     amounts = TRI.cumulative.where(TRI.grid.calendar != 8)
-    with collect_warnings(quiet=True) as messages:
+    with collect_caveats(quiet=True) as messages:
         table = FIT.actual_vs_expected(tg.Triangle(amounts, cumulative=True))
     # Origin 2 passes the last age in between, so its amount cannot be split.
     assert table.drop(index=2).equals(FIT.actual_vs_expected(TRI).drop(index=2))

@@ -3,7 +3,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.datasets import book_csv
-from triangle_glm.errors import collect_warnings
+from triangle_glm.errors import collect_caveats
 
 MOTOR = """\
 format_version = 1
@@ -68,10 +68,10 @@ def motor():
 
 @pytest.fixture
 def run(folder):
-    """Run a review's text; its warnings are then in ``run.heard``."""
+    """Run a review's text; its warnings are then in ``run.caught``."""
 
     def running(text, **options):
-        with collect_warnings(quiet=True) as running.heard:
+        with collect_caveats(quiet=True) as running.caught:
             return tg.Review(text, folder / "review.toml").run(**options)
 
     return running

@@ -54,7 +54,7 @@ def test_restated_history_is_shown_apart(run, ladder, then):
     rows = [*AS_EXPECTED[:2], [110, 220, 330], [100, 240], [0.0]]
     result = run(ladder("now.csv", rows), previous=then)
     assert split(result) == (90, 0, 0, 30)
-    assert any(x.topic == "restated" and "origin 2023, age 12" in x for x in run.heard)
+    assert any(x.topic == "restated" and "origin 2023, age 12" in x for x in run.caught)
 
 
 def test_an_origin_that_leaves_the_data_is_negative_new_exposure(run, ladder, then):
@@ -71,7 +71,7 @@ def test_segments_that_are_added_or_gone_keep_the_sum(run, ladder, then):
 def test_a_later_review_is_not_taken_for_a_previous_one(run, ladder):
     result = run(ladder("then.csv", THEN), previous=run(ladder("now.csv", AS_EXPECTED)))
     assert result.change is None
-    assert any("the other way round" in text for text in run.heard)
+    assert any("the other way round" in text for text in run.caught)
 
 
 @pytest.mark.parametrize("steps", [["next"], ["q1", "q2", "next"]])
@@ -126,7 +126,7 @@ def test_what_this_release_makes_differently_of_a_record_is_not_experience(run, 
     change = run(text, previous=folder / "record.json").change
     assert change.opening == pytest.approx(record["total"]["ultimate"], rel=1e-12)
     assert (change.experience, change.assumptions) == pytest.approx((0, 0), abs=1e-3)
-    assert any("under assumptions" in caveat for caveat in run.heard)
+    assert any("under assumptions" in caveat for caveat in run.caught)
 
 
 def test_a_backdated_payment_is_a_restatement_at_a_quarter_end_too(run, folder):

@@ -10,7 +10,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.cli.console import in_flags
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced
 from triangle_glm.review.draft import draft
 from triangle_glm.review.syntax import in_keys
 
@@ -18,9 +18,9 @@ ROWS = [[100, 150, 170, 175], [110, 170, 190], [120, 175], [130]]
 
 
 def drafted(folder, name, **hints):
-    with collect_warnings(quiet=True) as heard:
+    with collect_caveats(quiet=True) as caught:
         text = draft(folder / name, folder / "review.toml", cumulative=True, **hints)
-    return text, " ".join(heard)
+    return text, " ".join(caught)
 
 
 def write_classes(folder, **scales):
@@ -99,9 +99,9 @@ def test_a_record_that_no_longer_gives_its_figures_says_so(folder, run, ladder):
     record["review"] += "tail = 1.01\n"
     record["checksum"] = hashlib.sha256(record["review"].encode()).hexdigest()
     path.write_text(json.dumps(record))
-    with collect_warnings(quiet=True) as heard:
+    with collect_caveats(quiet=True) as caught:
         tg.Review.load(path).run()
-    assert "the software or the record has changed" in " ".join(heard)
+    assert "the software or the record has changed" in " ".join(caught)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_warnings_come_in_order_of_the_money_at_stake(folder, run):
             select = [{{ weights.cl = 1 }}, {{ latest = 1, ultimate = {30 * size} }}]
             """
     run(text)
-    assert [x.partition(":")[0] for x in run.heard if "typed" in x] == [
+    assert [x.partition(":")[0] for x in run.caught if "typed" in x] == [
         "large",
         "middling",
         "small",
@@ -188,7 +188,7 @@ def test_old_judgements_that_cannot_run_leave_experience_as_the_payments_beyond_
     # The recovery of 2021 has no logarithm.
     later = [[*row, amount] for row, amount in zip(ROWS, [170, 199, 200, 190], strict=True)]
     now = run(ladder("new.csv", [*later, [140]]), previous=then)
-    assert "cannot be applied to the new data" in " ".join(run.heard)
+    assert "cannot be applied to the new data" in " ".join(run.caught)
     expected = then.booked.by_calendar()["reserve"].iloc[0]
     assert now.change.experience == pytest.approx(759 - 670 - expected)
     moved = now.change.experience + now.change.assumptions + now.change.new_exposure

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import triangle_glm as tg
-from triangle_glm.errors import collect_warnings, silenced
+from triangle_glm.errors import collect_caveats, silenced
 from triangle_glm.review import syntax as keys
 from triangle_glm.review.syntax import comment, toml
 
@@ -42,6 +42,19 @@ def test_the_figures_are_those_of_the_models_called_by_hand(run, motor, folder):
     assert total.discounted == pytest.approx(result.booked.discount(0.03).total)
 
 
+def test_beside_a_model_the_uncertaintys_method_is_an_option_of_that_model(run, motor):
+    own = motor.replace('uncertainty]\nmodel = "mack"', 'uncertainty]\nmodel = "empirical_bayes"')
+    result = run(own + 'method = "modal"\nnonpositive = "drop"\nexchangeable = ["row"]\n')
+    assert result.segments["motor"].booking.uncertainty.fit.model.options["method"] == "modal"
+
+
+def test_a_fit_is_not_reused_once_its_tail_names_a_new_method(run, ladder):
+    rows = [[100, 200, 220], [100, 160], [100]]
+    text = ladder("a.csv", rows, 'tail = "bondy"\n[[segments.a.select]]\nweights = { cl = 1 }')
+    later = text + '[segments.a.methods.bondy]\nmodel = "mack"\ntail = 1.5\n'
+    assert run(later, reuse=run(text)).total == run(later).total != run(text).total
+
+
 def test_a_judgement_stands_beside_the_estimate_that_it_replaced(run, ladder):
     rows = [[100, 200, 220], [100, 160], [100]]
     result = run(ladder("a.csv", rows, "factors = { 12 = 2.0 }\ntail = 1.5"))
@@ -67,6 +80,9 @@ def test_a_judgement_stands_beside_the_estimate_that_it_replaced(run, ladder):
         ("paid_bf = 0.5", "paid_fb = 0.5", r"select\[2\]\.weights\.paid_fb: .*mean paid_bf"),
         ("paid_bf = 0.5", "paid_bf = 0.4", r"select\[2\]\.weights: .* add up to 0.9"),
         ("paid_bf = 0.5", "paid_bf = nan", "must be a number"),
+        ('paid = "Paid"', "paid = true", r"data\.paid: This must be text in quotes"),
+        ("cumulative = true", "cumulative = true\nvalued_at = 3", "valued_at: This must be a date"),
+        ("cumulative = true", 'cumulative = "no"', "cumulative: This must be true or false"),
         ("latest = 2", 'latest = "two"', "latest: This must be a whole number"),
         ("[[2020, 12]]", "[2020, 12]", "exclude: This must list origins with ages"),
         ('title = "Motor"', "title = Motor", "not valid TOML: .*line 2"),
@@ -98,7 +114,7 @@ def test_a_bad_segment_fails_the_total_and_spares_the_others(run, motor, folder,
     assert result.total is None
     assert result.to_dict()["total"]["reserve"] is None
     assert result.segments["home"].total.reserve > 0
-    assert run.heard[0].topic == "failed"
+    assert run.caught[0].topic == "failed"
     assert "FAILED segments.motor" in repr(result)
     with pytest.raises(tg.DataError, match="not saved"):
         result.save(folder / "record.json")
@@ -184,14 +200,14 @@ def test_a_record_that_lacks_a_key_is_called_damaged(run, motor, folder, key):
 
 @pytest.mark.parametrize("name", ["format1.toml", "format1.json"])
 def test_files_of_the_first_format_still_give_their_figures(name):
-    with collect_warnings(quiet=True) as heard:
+    with collect_caveats(quiet=True) as caught:
         result = tg.Review.load(KEPT / name).run(previous=KEPT / "format1.json")
     recorded = json.loads((KEPT / "format1.json").read_text())["total"]
     # The record's tail was paid in one year, so its present value is higher than today's.
     same = {key: x for key, x in vars(result.total).items() if key != "discounted"}
     assert same == pytest.approx({key: recorded[key] for key in same})
     assert result.total.discounted < recorded["discounted"]
-    assert ("present value is 19,485,338" in " ".join(heard)) == name.endswith(".json")
+    assert ("present value is 19,485,338" in " ".join(caught)) == name.endswith(".json")
     assert result.change.assumptions == pytest.approx(0, abs=1e-3)
 
 
@@ -217,7 +233,7 @@ def test_segments_that_are_split_in_one_pass_are_as_if_read_alone(run, folder):
     segments = run(text).segments
     assert "by line" in str(segments["s1"].data.segment.paid.source)
     for k, segment in enumerate(segments.values()):
-        with collect_warnings(quiet=True) as heard:
+        with collect_caveats(quiet=True) as caught:
             alone = tg.read_triangle(folder / "all.csv", cumulative=True, where={"line": k})
         assert segment.data.segment.paid.cumulative.equals(alone.cumulative)
-        assert list(segment.data.caveats) == [*heard, *heard.notes]
+        assert list(segment.data.caveats) == caught

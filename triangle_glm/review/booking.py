@@ -375,7 +375,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
 
     def fit(method: MethodPlan) -> MethodResult:
         old = known.get(repr((method.key, method, plan.earned)))
-        if old and all(fitted[other.name] is other for other in old.nested.values()):
+        if old and old.nested == {key: fitted[name] for key, name in method.nested.items()}:
             return old
         return fit_method(method, data, fitted, plan.earned)
 

@@ -45,6 +45,13 @@ NESTING_KINDS = ("pattern", "factors", "tail")
 
 _OWN_PATTERNS = ("chain_ladder", "additive")
 _DATA_KEYS = (*KINDS, *list(inspect.signature(read_triangle).parameters)[1:])
+# The reader checks the other keys of a segment's data, once it has the file.
+_DATA_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
+    "cumulative": ((bool,), "true or false"),
+    "exposure_earned": ((bool,), "true or false"),
+    "valued_at": ((str,), "a date"),
+    **dict.fromkeys(KINDS, ((str, int), "text in quotes or a whole number")),
+}
 _TYPE_NAMES = {
     "string_type": "text in quotes",
     "bool_type": "true or false",
@@ -112,6 +119,10 @@ Earned = Annotated[bool | list[Number] | dict[str, Number], AfterValidator(_chec
 
 def _missing(*key: str | int) -> ReviewError:
     return ReviewError(key, f"This key is missing. Add it, as in {_EXAMPLES[str(key[-1])]}.")
+
+
+def _wrong_type(key: Key, wanted: str, given: object) -> ReviewError:
+    return ReviewError(key, f"This must be {wanted}, not {json.dumps(given)[:60]}.")
 
 
 def _check_keys(given: Collection[str], known: Collection[str]) -> None:
@@ -186,9 +197,9 @@ class DataPlan(FileTable, extra="allow"):
             raise _missing("cumulative")
         if "paid" not in given and any(kind in given for kind in KINDS):
             raise _missing("paid")
-        for name in ("cumulative", "exposure_earned"):
-            if not isinstance(given.get(name, True), bool):
-                raise ReviewError((name,), "This must be true or false, with no quotes.")
+        for name, (kinds, wanted) in _DATA_TYPES.items():
+            if name in given and type(given[name]) not in kinds:
+                raise _wrong_type((name,), wanted, given[name])
         return self
 
     def without_exposure(self) -> DataPlan:
@@ -304,14 +315,20 @@ class UncertaintyPlan(MethodPlan):
     It has the keys of a method, or else names one as ``method``.
     """
 
-    method: Kept[str | None] = None
     keep: Kept[Literal["cv", "se"]] = "cv"
+
+    @property
+    def method(self) -> str | None:
+        """The method that it names. Beside ``model``, that key is one of the model's options."""
+        return None if "model" in self._given else self._given.get("method")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.method is None:
             return super()._check()  # type: ignore[operator, no-any-return]
         _check_keys(sorted(self.model_fields_set), ("method", "keep", "why"))
+        if not isinstance(self.method, str):
+            raise _wrong_type(("method",), "text in quotes", self.method)
         return self
 
 
@@ -469,7 +486,7 @@ def _first_error(failure: ValidationError, values: dict[str, Any]) -> ReviewErro
             )
         wanted.append(_TYPE_NAMES.get(error["type"], error["msg"].removeprefix("Input should be ")))
     wording = " or ".join(dict.fromkeys(wanted)).replace("a whole number or a number", "a number")
-    return ReviewError(key, f"This must be {wording}, not {json.dumps(errors[0]['input'])[:60]}.")
+    return _wrong_type(key, wording, errors[0]["input"])
 
 
 def _key_in(values: Any, location: Key) -> Key:
