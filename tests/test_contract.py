@@ -9,7 +9,7 @@ import triangle_glm as tg
 from tests.reference import simulated_increments
 from triangle_glm.extending import PROMISES
 from triangle_glm.models import registry
-from triangle_glm.triangles.claims.example import example_records
+from triangle_glm.triangles.claims import example_records
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 

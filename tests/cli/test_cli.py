@@ -13,7 +13,7 @@ from tests.reference import PUBLISHED, sample
 from triangle_glm.cli import flags
 from triangle_glm.datasets import book_csv
 from triangle_glm.models import registry
-from triangle_glm.triangles.claims.example import example_records
+from triangle_glm.triangles.claims import example_records
 
 MODELS = [name for name in registry.OWN if name != "claims"]
 MODELS = [name for name in MODELS if not registry.load(name).needs_segment]

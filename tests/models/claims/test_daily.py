@@ -8,7 +8,7 @@ import triangle_glm as tg
 from tests.models.claims import daily
 from tests.reference import sample_path
 from triangle_glm.errors import silenced
-from triangle_glm.models.claims.open_claims import case_variances
+from triangle_glm.models.claims.projection import case_variances
 
 
 def fitted(claims):
@@ -56,7 +56,7 @@ def test_the_error_of_case_estimates_equals_a_loop_over_closed_claims():
 def test_the_bootstrap_keeps_the_error_of_old_origins_open_claims():
     book = daily.book(3, case="stale")
     fit = fitted(book.claims())
-    assert fit._projections[0].extra_variance.any()
+    assert fit._reported.extra_variance.any()
     analytic = fit.reserve().rbns.by_origin()["se"]
     simulated = fit.bootstrap(40_000, seed=1).rbns.by_origin()["se"]
     assert simulated.to_numpy() == pytest.approx(analytic.to_numpy(), rel=0.05, abs=1)

@@ -85,7 +85,7 @@ def test_normal_power_quantiles_are_near_those_of_simulated_unreported_claims():
         frequency = rng.gamma(25 + reported, 1 / rate, draws)
         for share, mean in zip(sim.DELAYS[age + 1 :], sim.MEAN[age + 1 :], strict=True):
             outcome += rng.gamma(rng.poisson(frequency * share), mean)
-    assert ibnr._skewness("total")[0] == pytest.approx(stats.skew(outcome), abs=0.012)
+    assert ibnr.uncertainty.skewness("total")[0] == pytest.approx(stats.skew(outcome), abs=0.012)
     levels = [0.05, 0.5, 0.95, 0.995]
     simulated = np.quantile(outcome, levels)
     power = ibnr.quantile(levels, distribution="normal_power").to_numpy()
@@ -107,7 +107,7 @@ def test_the_error_of_one_reported_claim_has_the_simulated_variance_and_skewness
     error, rbns = later - slope * paid[:, 0], fit.reserve().discount(0.3).rbns
     assert rbns.total == pytest.approx(intercept + slope * world.records["paid"].iloc[0], rel=0.01)
     assert rbns.se == pytest.approx(error.std(), rel=0.01)
-    assert rbns._skewness("total")[0] == pytest.approx(stats.skew(error), rel=0.03)
+    assert rbns.uncertainty.skewness("total")[0] == pytest.approx(stats.skew(error), rel=0.03)
 
 
 def test_net_moments_equal_numerical_integration():

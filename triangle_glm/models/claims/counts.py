@@ -1,27 +1,39 @@
-"""The numbers of claims still to be reported, from any model of the count triangle."""
+"""The numbers of claims still to be reported, and of those from unexpired risk (Neuhaus 2014, ch. 4).
+
+With ``N[j, d]`` the claims of accident period ``j`` that are reported after a delay ``d``, the cost of
+unreported claims is
+
+    sum(N[j, d] * g[j] * severity[d])
+
+over the future cells of the count triangle. Any model of that triangle can project ``N``, and its
+`Reserve` carries the errors. The default is the Poisson chain ladder, or a random walk of the
+frequency where counts are thin. A future accident period with the exposure ``p`` has Poisson counts
+of mean ``p * frequency * share[d]``, and all such periods share one gamma frequency (4.10).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, collect_warnings, silenced, warn
+from triangle_glm._linalg import safe_divide
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError, ModelError, collect_caveats, silenced, warn, warnings_in
 from triangle_glm.models.base import Results
-from triangle_glm.models.claims.development import divide
-from triangle_glm.models.claims.severity import NOTABLE_SHARE
-from triangle_glm.models.claims.tails import late_share
+from triangle_glm.models.claims.development import NOTABLE_SHARE, Histories, Severity, late_share
+from triangle_glm.models.claims.projection import Cohorts, ReservePart
 from triangle_glm.models.credibility import RandomWalkCredibility
 from triangle_glm.models.glm import GLM
-from triangle_glm.models.weights import exposure_on
-from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import Covariance, Independent, Linear
-from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.claims.ledger import Ledger, months
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, Sampler, Tally
+from triangle_glm.reserves.uncertainty import Independent, Linear
+from triangle_glm.timeline.periods import period_label
+from triangle_glm.triangles.claim_records import months
+from triangle_glm.triangles.triangle import Triangle, on_grid
 
 # With fewer claims than this in an origin's first period, the chain ladder multiplies up noise.
 _ENOUGH_AT_FIRST = 10
@@ -33,74 +45,31 @@ _CLEAR_DRIFT = 3.3
 _MOST_REFITTED = 48
 # The prior of the frequency's relative change in a year is log-uniform over this range.
 _ANNUAL_STEPS = (0.02, 1.0)
+# Unreported claims this many times as costly as their origins' reported ones may be another kind.
+_UNLIKE = 2.0
+# A log likelihood ratio of 20 to 1 shows that late numbers do follow early ones.
+_SHOWN = 3.0
 
 
-@dataclass(frozen=True, eq=False)
-class Counts:
-    """Expected numbers of claims by accident period and delay, with their errors."""
-
-    origin: IntArray
-    delay: IntArray
-    mean: FloatArray
-    process: Covariance
-    estimation: Covariance
-    source: Any
-
-    @classmethod
-    def unreported(cls, fit: Results) -> Counts:
-        reserve = fit.project(fit.future_cells(None))
-        cells, errors = reserve.future, reserve.analytic
-        return cls(cells.origin, cells.dev, reserve.mean, errors.process, errors.estimation, fit)
-
-    @classmethod
-    def unexpired(cls, fit: Results, exposure: FloatArray) -> Counts:
-        """Return Poisson counts for future origins, which share one uncertain frequency (4.10)."""
-        triangle, total = fit.triangle, float(exposure.sum())
-        forecaster: Any = fit if hasattr(fit, "next_period") else _random_walk(triangle)
-        reserve = forecaster.next_period(total or 1.0)
-        by_delay = reserve.mean
-        mean = np.outer(exposure / (total or 1.0), by_delay).ravel()
-        variation = max(reserve.msep - reserve.total, 0.0) / (reserve.total or 1.0) ** 2
-        origin = triangle.shape[0] + np.arange(len(exposure)).repeat(len(by_delay))
-        level = Linear(mean[:, None], np.array([[variation]]))
-        delay = np.tile(reserve.future.dev, len(exposure))
-        return cls(origin, delay, mean, Independent(mean), level, MixedPoisson(mean, variation))
-
-    def kernel(self) -> Kernel:
-        fit = self.source
-        if not isinstance(fit, Results):
-            return fit
-        methods = fit.bootstrap_methods
-        method = "parametric" if "parametric" in methods else methods[0]
-        return fit.sampler(fit.future_cells(None), method)
-
-
-@dataclass(frozen=True, eq=False)
-class MixedPoisson:
-    """Poisson counts whose means share a gamma factor with the given variance."""
-
-    mean: FloatArray
-    variation: float
-
-    @property
-    def cost(self) -> int:
-        return 2 * len(self.mean)
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        shape = 1 / max(self.variation, 1e-20)
-        expected = np.outer(self.mean, rng.standard_gamma(shape, size) / shape)
-        yield Block(0, expected, rng.poisson(expected).astype(float))
+# The model of the count triangle
 
 
 def fit_counts(
-    triangle: Triangle, model: Callable[[Triangle], Any] | None, ledger: Ledger
+    histories: Histories, exposure: FloatArray | None, model: Callable[[Triangle], Any] | None
 ) -> Results:
-    """Fit the user's count model, or else the default; warn if reports outlast the triangle."""
-    fit = (
-        _default(triangle, _starts_late(ledger, triangle.grid))
-        if model is None
-        else model(triangle)
-    )
+    """Fit the user's count model, or else the default."""
+    reported = np.where(histories.grid.future, np.nan, histories.counts)
+    triangle = on_grid(histories.grid, reported, cumulative=False, exposure=exposure)
+    if model is None:
+        fit = _default_fit(triangle, _starts_late(histories))
+        if (share := late_share(np.nanmean(reported, axis=0))) > NOTABLE_SHARE:
+            warn(
+                f"Claims are still reported at age {triangle.ages[-1]}, the oldest seen: the end of "
+                f"the pattern holds {share:.1%} of them. Later reports are not in the reserve. To "
+                "add them, give counts= a model with a tail."
+            )
+        return fit
+    fit = model(triangle)
     if not isinstance(fit, Results) and callable(getattr(fit, "fit", None)):
         fit = fit.fit()
     if not isinstance(fit, Results) or fit.triangle.shape != triangle.shape:
@@ -108,27 +77,20 @@ def fit_counts(
             "counts= must turn the count triangle into a model of that triangle, as tg.PoissonGamma "
             "or lambda triangle: tg.Mack(triangle, tail=1.02) do."
         )
-    if model is not None:
-        # Its reserve may have caveats of its own. The default's would be of thin counts, the rule.
-        fit.reserve(earned=False)
-    share = late_share(np.nanmean(triangle.arrays.incremental, axis=0))
-    if model is None and share > NOTABLE_SHARE:
-        warn(
-            f"Claims are still reported at age {triangle.ages[-1]}, the oldest seen: the end of the "
-            f"pattern holds {share:.1%} of them. Later reports are not in the reserve. To add them, "
-            "give counts= a model with a tail."
-        )
+    # Raise the caveats of its reserve. Those of the default's would be of thin counts, which are usual.
+    fit.reserve(earned=False)
     return fit
 
 
-def _starts_late(ledger: Ledger, grid: Grid) -> bool:
-    """Say whether the records begin well inside their first accident period."""
+def _starts_late(histories: Histories) -> bool:
+    """Test whether the records begin well inside their first accident period."""
+    ledger, grid = histories.ledger, histories.grid
     origin, into = np.divmod(months(ledger.accident) - (grid.start or 0), grid.origin_months)
     first, later = into[origin == 0], into[origin > 0]
     return bool(len(later) and np.mean(later >= first.min()) ** len(first) < _NO_CHANCE)
 
 
-def _default(triangle: Triangle, starts_late: bool) -> Results:
+def _default_fit(triangle: Triangle, starts_late: bool) -> Results:
     """Return the Poisson chain ladder, or the random walk where the first period is thin.
 
     If the delays clearly lengthen or shorten over the origins, the chain ladder follows that. A
@@ -154,6 +116,7 @@ def _default(triangle: Triangle, starts_late: bool) -> Results:
 
 
 def _poisson(triangle: Triangle, formula: str) -> Results | None:
+    """Fit an over-dispersed Poisson model; None if the counts do not support it."""
     try:
         # Its warnings are of ages with no claims, which are the rule in a count triangle.
         with silenced():
@@ -163,7 +126,7 @@ def _poisson(triangle: Triangle, formula: str) -> Results | None:
             fit.project(fit.future_cells(None))
     except ModelError:
         return None
-    return fit  # type: ignore[no-any-return]
+    return fit
 
 
 def _drift(counts: FloatArray, expected: FloatArray) -> float:
@@ -175,14 +138,17 @@ def _drift(counts: FloatArray, expected: FloatArray) -> float:
     weight, miss = np.where(used, expected, 0.0), np.where(used, counts - expected, 0.0)
     term = np.outer(*map(np.arange, counts.shape)).astype(float)
     for axis in (0, 1) * 20:
-        term -= divide((weight * term).sum(axis, keepdims=True), weight.sum(axis, keepdims=True))
-    score = float(divide((term * miss).sum(), np.sqrt((weight * term**2).sum())))
-    return float(score / np.sqrt(max((divide(miss**2, weight).sum() - score**2) / df, 1.0)))
+        term -= safe_divide(
+            (weight * term).sum(axis, keepdims=True), weight.sum(axis, keepdims=True)
+        )
+    score = float(safe_divide((term * miss).sum(), np.sqrt((weight * term**2).sum())))
+    return float(score / np.sqrt(max((safe_divide(miss**2, weight).sum() - score**2) / df, 1.0)))
 
 
 def _random_walk(triangle: Triangle) -> Results:
-    if triangle.arrays.exposure is None:
-        triangle = triangle.with_exposure(1.0)
+    """Fit a random walk of the frequency, with the variance of its steps from `_step_variance`."""
+    exposure = np.ones((1, 1)) if triangle.arrays.exposure is None else triangle.arrays.exposure
+    triangle = triangle.with_exposure(exposure[:, 0] * np.ones(triangle.shape[0]))
     pattern = "chain_ladder"
     with silenced():
         try:
@@ -192,12 +158,12 @@ def _random_walk(triangle: Triangle) -> Results:
             pattern = "additive"
             level = RandomWalkCredibility(triangle, pattern=pattern, variances={"row": 0.0}).fit()
     developed = level.pattern.to_numpy().cumsum()[triangle.grid.lengths - 1]
-    expected = level.params.to_numpy() * exposure_on(triangle, triangle.grid)[:, 0] * developed
+    expected = level.params.to_numpy() * exposure[:, 0] * developed
     step = _step_variance(triangle.arrays.latest, expected, triangle.grid.origin_months / 12)
     variances = {"row": step * float(level.params.iloc[-1]) ** 2}
-    with collect_warnings(quiet=True) as messages:
+    with collect_caveats(quiet=True) as caught:
         fit: Results = RandomWalkCredibility(triangle, pattern=pattern, variances=variances).fit()
-    for message in messages:
+    for message in warnings_in(caught):
         if message.topic == "not Poisson":
             warn(f"In the model of claim numbers: {message}", topic=message.topic)
     return fit
@@ -218,3 +184,93 @@ def _step_variance(counts: FloatArray, expected: FloatArray, years: float) -> fl
             likelihood -= (np.log(spread) + miss**2 / spread) / 2
             level, variance = level + variance / spread * miss, variance / (spread * volume)
     return float(np.average(steps, weights=np.exp(likelihood - likelihood.max())))
+
+
+def warn_of_mix(histories: Histories, unreported: Cohorts, se: Callable[[], float]) -> None:
+    """Warn if more than the reserve's error ``se()`` rests on unlike claims growing in step.
+
+    A count model takes an origin's early reports as the measure of its late ones. If the records mix
+    kinds of claim whose numbers grow differently, that is wrong long before a test of drift can show
+    it, because the late claims of the origins that matter have not been seen.
+    """
+    counts, past, delay = histories.counts, ~histories.grid.future, unreported.delay
+    periods, severity = counts.shape[1], unreported.severity
+    size = severity.basis.mean.sum(axis=1)[severity.band(np.arange(periods))]
+    seen = safe_divide(counts @ size, counts.sum(axis=1))[unreported.origin]
+    # An origin with nothing reported is compared with the claims of all origins.
+    seen = np.where(seen != 0, seen, counts.sum(axis=0) @ size / counts.sum())
+    contrast = float(safe_divide(unreported.number @ size[delay], unreported.number @ seen))
+    if contrast < _UNLIKE:
+        return
+    usual, each = counts.sum(axis=0) / past.sum(axis=0), unreported.each.sum(axis=1)
+    cost = np.bincount(delay, unreported.number * each).cumsum()
+    late, steady = int(np.argmax(cost >= cost[-1] / 2)), usual[delay] @ each
+    if _support(counts, past * usual, late) <= _SHOWN and abs(cost[-1] - steady) > se():
+        warn(
+            f"Unreported claims cost {contrast:.1f} times as much as the reported ones from which "
+            "their number is projected, and the records do not show that the two move in step. If "
+            f"late claims stay at their past average number, IBNR is {steady:,.0f}, not "
+            f"{cost[-1]:,.0f}. If the records mix kinds of claim, fit each apart; or choose the "
+            "model of their numbers yourself with counts=.",
+            stake=cost[-1] - steady,
+        )
+
+
+def _support(counts: FloatArray, expected: FloatArray, late: int) -> float:
+    """Return the log likelihood ratio of late numbers that follow early ones, against level ones.
+
+    Both are multinomial over the origins, for the claims with a delay of ``late`` or more.
+    ``expected`` holds the average number at each delay, in the cells of the past.
+    """
+    actual, level = counts[:, late:].sum(axis=1), expected[:, late:].sum(axis=1)
+    # Half a claim keeps an origin without early reports possible.
+    ratio = (counts[:, :late].sum(axis=1) + 0.5) / (expected[:, :late].sum(axis=1) + 0.5)
+    return float(actual @ np.log(ratio / np.average(ratio, weights=level))) if level.any() else 0.0
+
+
+# From numbers to cohorts
+
+
+def unreported_cohorts(counts: Reserve, severity: Severity) -> Cohorts:
+    """Return a cohort for each cell in which a projection of claim numbers expects any."""
+    cells, chosen = counts.future, counts.mean != 0
+    origin, delay = cells.origin[chosen], cells.dev[chosen]
+    return Cohorts(severity, severity.trend.latest, origin, delay, counts.mean[chosen])
+
+
+def count_sampler(fit: Results) -> Kernel:
+    """Return the count model's own sampler, the parametric one if it has that."""
+    method = "parametric" if "parametric" in fit.bootstrap_methods else fit.bootstrap_methods[0]
+    return fit.sampler(fit.future_cells(None), method)
+
+
+def unexpired_part(fit: Results, exposure: FloatArray, severity: Severity) -> ReservePart:
+    """Return the claims of the next accident periods, on a grid that has those origins added."""
+    grid, total = fit.triangle.grid, float(exposure.sum()) or 1.0
+    forecaster: Any = fit if hasattr(fit, "next_period") else _random_walk(fit.triangle)
+    forecast = forecaster.next_period(total)
+    mean = np.outer(exposure / total, forecast.mean).ravel()
+    # The relative variance of the frequency is what the forecast has beyond the Poisson's.
+    variation = max(forecast.msep - forecast.total, 0.0) / (forecast.total or 1.0) ** 2
+    later = np.arange(len(exposure)).repeat(len(forecast.mean))
+    origin, delay = grid.shape[0] + later, np.tile(forecast.future.dev, len(exposure))
+    ends = (grid.end_month(grid.valuation + k + 1) for k in range(len(exposure)))
+    labels = (*grid.origins, *(period_label(end, grid.origin_months) for end in ends))
+    cells = FutureCells(
+        grid.replace(origins=labels), np.zeros(len(labels)), origin, delay, later + delay
+    )
+    frequency = Linear(mean[:, None], np.array([[variation]]))
+    counts = Reserve(cells, mean, Independent(mean), frequency, title=forecast.title)
+    cohorts = unreported_cohorts(counts, severity)
+    wide = grid.extended(max(grid.shape[1], cohorts.width)).replace(origins=labels)
+    sampler = partial(Sampler, partial(_draw_mixed_poisson, mean, variation), 2 * len(mean))
+    return ReservePart(cohorts, FutureCells.of(wide, cells.latest), counts, sampler)
+
+
+def _draw_mixed_poisson(
+    mean: FloatArray, variation: float, rng: np.random.Generator, size: int, tally: Tally
+) -> Iterator[Block]:
+    """Draw Poisson counts whose means share a gamma factor with the variance ``variation``."""
+    shape = 1 / max(variation, 1e-20)
+    expected = np.outer(mean, rng.standard_gamma(shape, size) / shape)
+    yield Block(0, expected, rng.poisson(expected).astype(float))

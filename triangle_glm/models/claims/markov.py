@@ -1,15 +1,28 @@
-"""Benefits that follow a claimant's state in a Markov chain in continuous time."""
+"""Benefits that follow a claimant's state in a Markov chain in continuous time.
+
+A claimant moves from state ``i`` to ``k`` with the intensity ``q[i, k]``, is paid ``A[i, k]`` on
+doing so, and ``b[i]`` a year while in ``i`` (Neuhaus 2014, 6.5; Hesselager 1994). With the force of
+interest ``f``, and the sum at risk ``R[i, k] = A[i, k] + V[k] - V[i]``, the mean ``V`` of the present
+value solves Thiele's equation, and its variance ``S`` Hattendorff's:
+
+    V'[i] = f V[i] - b[i] - sum(q[i, k] * R[i, k])
+    S'[i] = 2 f S[i] - sum(q[i, k] * (R[i, k]**2 + S[k] - S[i]))
+
+Both are zero at the horizon, and are integrated back from there. With no horizon the rates are
+constant and the derivatives zero, which leaves two linear systems. Cash flows come from Kolmogorov's
+forward equations for the transition probabilities.
+"""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._options import checked_number
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, listing
 
 Rate = float | Callable[[float], float]
@@ -58,7 +71,13 @@ class MarkovModel:
         horizon: float | None = None,
     ) -> None:
         given = {"intensities": intensities, "annuities": annuities, "lump_sums": lump_sums}
-        self._rates = {name: _as_dict(name, rates) for name, rates in given.items()}
+        self._rates: dict[str, dict[Any, Rate]] = {}
+        for name, rates in given.items():
+            if rates is not None and not isinstance(rates, Mapping | pd.Series):
+                raise DataError(
+                    f"{name} must be a mapping, such as a dict, not a {type(rates).__name__}."
+                )
+            self._rates[name] = {} if rates is None else dict(rates.items())
         moves = self._rates["intensities"]
         if not moves or any(not isinstance(k, tuple) or len(k) != 2 or k[0] == k[1] for k in moves):
             raise DataError("intensities must map pairs of different states, (from, to), to rates.")
@@ -71,24 +90,26 @@ class MarkovModel:
                     f"{name}= names {listing(map(repr, unknown))}, which the intensities lack. Use "
                     f"{listing(map(repr, known))}."
                 )
-        if horizon is not None and not (_is_number(horizon) and 0 < horizon <= _MAX_YEARS):
-            raise DataError(f"horizon={horizon!r} must be a number of years up to {_MAX_YEARS}.")
+        if horizon is not None:
+            checked_number(
+                "horizon", horizon, f"a number of years up to {_MAX_YEARS}", 1e-9, _MAX_YEARS
+            )
         self._varies = any(callable(x) for rates in self._rates.values() for x in rates.values())
         if self._varies and horizon is None:
             raise DataError("Rates that change with the duration need its end: give horizon=.")
         self._horizon, self._first = horizon, self._evaluate(0.0)
+        self._index = pd.Index(self._states, name="state", tupleize_cols=False)
 
     def _evaluate(self, time: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Check the intensities, the annuities and the lump sums at a duration, and lay them out."""
         size, place = len(self._states), self._states.index
         arrays = np.zeros((size, size)), np.zeros(size), np.zeros((size, size))
         for array, (name, rates) in zip(arrays, self._rates.items(), strict=True):
             for key, rate in rates.items():
-                value = np.asarray(rate(time))[()] if callable(rate) else rate
-                if not _is_number(value) or (name == "intensities" and value < 0):
-                    raise DataError(
-                        f"{name}[{key!r}] is {value} at duration {time:g}. Give a finite number"
-                        + (" of zero or more." if name == "intensities" else ".")
-                    )
+                value = np.asarray(rate(time)).tolist() if callable(rate) else rate
+                least, sign = (0, " of zero or more") if name == "intensities" else (-1e50, "")
+                meaning = f"a finite number{sign} at duration {time:g}"
+                value = checked_number(f"{name}[{key!r}]", value, meaning, least, 1e50)
                 array[place(key) if array.ndim == 1 else tuple(map(place, key))] = value
         return arrays
 
@@ -97,14 +118,8 @@ class MarkovModel:
         return self._evaluate(time) if self._varies else self._first
 
     def _moments(self, durations: FloatArray, discount: float) -> FloatArray:
-        """Return the mean and the variance of the present value, by state and duration.
-
-        With Q the generator and f the force of interest, the mean solves Thiele's equation
-        ``V' = (f - Q) V - b - sum(intensity * A)``, and the variance Hattendorff's,
-        ``S' = (2 f - Q) S - sum(intensity * (A + V[to] - V[from])**2)``.
-        """
-        if not _is_number(discount) or not -1 < discount < 1:
-            raise DataError(f"discount={discount!r} must be an annual rate: write 3% as 0.03.")
+        """Return the mean and the variance of the present value, by state and duration."""
+        checked_number("discount", discount, "an annual rate: write 3% as 0.03", -1, 1, strict=True)
         force, size = float(np.log1p(discount)), len(self._states)
         if self._horizon is None:
             return np.repeat(self._for_ever(force)[:, :, None], len(durations), axis=2)
@@ -116,21 +131,26 @@ class MarkovModel:
             earned = force * mean - annuity - (moves * at_risk).sum(axis=1)
             return np.append(earned, 2 * force * variance - spread)
 
-        scale = self._scale()
-        tolerance = np.repeat([scale, scale**2], size) * 1e-12
-        solution = self._solve(slope, self._horizon, 0.0, np.zeros(2 * size), tolerance)
+        solution = self._solve(
+            slope, self._horizon, 0.0, np.zeros(2 * size), np.repeat([1, 2], size)
+        )
         moments = solution(np.minimum(durations, self._horizon)) * (durations < self._horizon)
         return np.reshape(moments, (2, size, len(durations)))
 
-    def _scale(self) -> float:
-        """Return a typical benefit, so that the accuracy does not depend on the currency."""
-        times = np.linspace(0, self._horizon or 0, 50)
-        return max(float(np.abs(x).max()) for time in times for x in self._at(time)[1:]) or 1.0
-
-    def _solve(self, slope: Any, start: float, end: float, first: FloatArray, atol: Any) -> Any:
+    def _solve(
+        self,
+        slope: Callable[[float, FloatArray], FloatArray],
+        start: float,
+        end: float,
+        first: FloatArray,
+        powers: IntArray,
+    ) -> Callable[[FloatArray], FloatArray]:
+        """Integrate from the values ``first``, whose units are these ``powers`` of money."""
         from scipy.integrate import solve_ivp
 
-        step = _LONGEST_STEP if self._varies else np.inf
+        # A typical benefit, so that the accuracy does not depend on the currency.
+        times = np.linspace(0, self._horizon or 0, 50)
+        scale = max(float(np.abs(x).max()) for time in times for x in self._at(time)[1:]) or 1.0
         solution = solve_ivp(
             slope,
             (start, end),
@@ -138,14 +158,15 @@ class MarkovModel:
             "LSODA",
             dense_output=True,
             rtol=1e-11,
-            atol=atol,
-            max_step=step,
+            atol=1e-12 * scale**powers,
+            max_step=_LONGEST_STEP if self._varies else np.inf,
         )
         if not solution.success or not np.isfinite(solution.y).all():
             raise ModelError("The equations could not be solved. Check for very large intensities.")
         return solution.sol
 
     def _for_ever(self, force: float) -> FloatArray:
+        """Return the mean and the variance by state, with constant rates and no horizon."""
         moves, annuity, lump = self._first
         # Only the states from which a payment can be reached have equations to solve.
         live = (annuity != 0) | (moves * lump != 0).any(axis=1)
@@ -164,9 +185,6 @@ class MarkovModel:
             squares = (moves * (lump + moments[0] - moments[0][:, None]) ** 2).sum(axis=1)
             moments[1, live] = np.linalg.solve(decay + 2 * force * unit, squares[live])
         return moments
-
-    def _index(self) -> pd.Index:
-        return pd.Index(self._states, name="state", tupleize_cols=False)
 
     def by_state(self, *, duration: float = 0.0, discount: float = 0.0) -> pd.DataFrame:
         """Return the expected future payments, ``reserve``, and their standard deviation, ``se``.
@@ -187,9 +205,15 @@ class MarkovModel:
         """
         mean, variance = self._moments(_durations(duration, 1), discount)[:, :, 0]
         columns = {"reserve": mean, "se": np.sqrt(np.maximum(variance, 0.0))}
-        return pd.DataFrame(columns, index=self._index())
+        return pd.DataFrame(columns, index=self._index)
 
-    def estimates(self, states: Any, *, duration: Any = 0.0, discount: float = 0.0) -> pd.Series:
+    def estimates(
+        self,
+        states: pd.Series | Mapping[Any, Hashable],
+        *,
+        duration: float | pd.Series | Mapping[Any, float] | Sequence[float] = 0.0,
+        discount: float = 0.0,
+    ) -> pd.Series:
         """Return the expected future payments of each claim.
 
         Parameters
@@ -209,7 +233,7 @@ class MarkovModel:
         {'A': 184.0, 'B': 79.0}
         """
         states = pd.Series(states, dtype=object)
-        places = self._index().get_indexer(states)
+        places = self._index.get_indexer(states)
         if (places < 0).any():
             raise DataError(
                 f"Claim {states.index[places.argmin()]} is in the state "
@@ -231,8 +255,9 @@ class MarkovModel:
         >>> model.cash_flows(3)["sick"].round().tolist()
         [79.0, 48.0, 29.0]
         """
-        if not isinstance(years, numbers.Integral) or not 1 <= years <= _MAX_YEARS:
-            raise DataError(f"years={years!r} must be a whole number from 1 to {_MAX_YEARS}.")
+        checked_number(
+            "years", years, f"a whole number from 1 to {_MAX_YEARS}", 1, _MAX_YEARS, whole=True
+        )
         start, size = float(_durations(duration, 1)[0]), len(self._states)
         times = np.minimum(start + np.arange(years + 1.0), max(self._horizon or np.inf, start))
 
@@ -244,26 +269,17 @@ class MarkovModel:
         paid = np.zeros((size, len(times)))
         if times[-1] > start:
             first = np.append(np.zeros(size), np.eye(size))
-            tolerance = np.append(np.full(size, self._scale()), np.ones(size**2)) * 1e-12
-            paid = self._solve(slope, start, times[-1], first, tolerance)(times)[:size]
+            powers = np.repeat([1, 0], [size, size**2])
+            paid = self._solve(slope, start, times[-1], first, powers)(times)[:size]
         index = pd.RangeIndex(1, years + 1, name="year")
-        return pd.DataFrame(np.diff(paid).T, index=index, columns=self._index())
+        return pd.DataFrame(np.diff(paid).T, index=index, columns=self._index)
 
     def __repr__(self) -> str:
         return f"<MarkovModel of the states {listing(self._states)}: call .by_state()>"
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and abs(float(value)) < 1e50
-
-
-def _as_dict(name: str, rates: Any) -> dict[Any, Any]:
-    if rates is not None and not isinstance(rates, Mapping | pd.Series):
-        raise DataError(f"{name} must be a mapping, such as a dict, not a {type(rates).__name__}.")
-    return {} if rates is None else dict(rates.items())
-
-
 def _durations(duration: Any, count: int) -> FloatArray:
+    """Check the durations of ``count`` claims."""
     try:
         times = np.broadcast_to(np.array(duration, dtype=float), count)
     except (TypeError, ValueError):

@@ -1,36 +1,40 @@
-"""The public face of claim records."""
+"""`Claims`: the records of single claims, with three time axes: accident, report and payment.
+
+This module has what a user does with claims: triangles, earlier valuations, reinsurance and
+deflation. `claim_records` reads and checks the records, and `models.claims` reserves them.
+"""
 
 from __future__ import annotations
 
-import numbers
+import math
 import os
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm._options import checked_number
+from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.timeline.periods import grain_months
-from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.claims.ledger import (
+from triangle_glm.triangles.building.options import Options
+from triangle_glm.triangles.building.table import Table
+from triangle_glm.triangles.claim_records import (
     Ledger,
-    add_up,
     date_of,
     diagonals,
     last_day,
     month_of_day,
     months,
+    read_ledger,
+    run_steps,
+    run_totals,
+    valuation_day,
 )
-from triangle_glm.triangles.claims.records import Columns, read_ledger, valuation_day
-from triangle_glm.triangles.grid import to_latest_money
-from triangle_glm.triangles.tables import Records
 from triangle_glm.triangles.triangle import Triangle, on_grid
 
-# A period may end with a long weekend on which nothing is recorded.
-_QUIET_DAYS = 4
-# So few records in the same days of the period before are no sign that any are missing.
-_FEW_RECORDS = 3
 _HINTS = ("sheet", "cell_range", "encoding", "separator", "decimal")
 
 
@@ -58,26 +62,26 @@ class Claims:
     (3, {2023: 1400.0, 2024: 300.0})
     """
 
-    def __init__(self, ledger: Ledger, grain: str, year_end: int) -> None:
+    def __init__(self, ledger: Ledger) -> None:
         if not isinstance(ledger, Ledger):
             raise DataError("Build claims with tg.Claims.from_records(frame, claim=..., ...).")
-        self._ledger, self._grain, self._year_end = ledger, grain, year_end
+        self.ledger = ledger
 
     @classmethod
     def from_records(
         cls,
         frame: pd.DataFrame | str | os.PathLike[str],
         *,
-        claim: Any = None,
-        accident: Any,
-        report: Any,
-        date: Any,
-        paid: Any,
-        case: Any = None,
-        case_movement: Any = None,
+        claim: Hashable = None,
+        accident: Hashable,
+        report: Hashable,
+        date: Hashable,
+        paid: Hashable,
+        case: Hashable = None,
+        case_movement: Hashable = None,
         grain: str,
-        as_of: Any = None,
-        count: Any = None,
+        as_of: object = None,
+        count: Hashable = None,
         cumulative: bool = False,
         year_end: int = 12,
         dayfirst: bool | None = None,
@@ -130,36 +134,39 @@ class Claims:
         ... ))
         85
         """
-        length = grain_months(grain)
-        options = BuildOptions(cumulative, grain, None, as_of, year_end, dayfirst)
-        if (moves := case_movement is not None) and case is not None:
+        grain_months(grain)  # The grain is required here, though `Options` allows None.
+        options = Options(cumulative, grain, None, as_of, year_end, dayfirst)
+        movements = case_movement is not None
+        if movements and case is not None:
             raise DataError("Give case= for balances or case_movement= for changes, not both.")
-        columns = Columns(
-            claim, accident, report, date, paid, case_movement if moves else case, count
-        )
-        ledger = read_ledger(_table(frame, columns, dayfirst, hints), columns, options, moves=moves)
-        year_end = options.year_end or 12
-        if as_of is None:
-            return cls(ledger.cut(_implied_end(ledger, length, year_end)), grain, year_end)
-        ledger = ledger.cut(valuation_day(options))
-        _check_silence(ledger, length)
-        return cls(ledger, grain, year_end)
+        columns = {
+            "claim": claim,
+            "accident": accident,
+            "report": report,
+            "date": date,
+            "paid": paid,
+            "case": case_movement if movements else case,
+            "count": count,
+        }
+        for name in hints:
+            check_choice("option", name, _HINTS)
+        if hints or not isinstance(frame, pd.DataFrame):
+            frame = _read_file(frame, columns, dayfirst, hints)
+        table = Table(frame, dayfirst=dayfirst)
+        return cls(read_ledger(table, columns, options, movements=movements))
 
     def __len__(self) -> int:
-        return int(self._ledger.size.sum())
+        return int(self.ledger.size.sum())
 
     @property
     def grain(self) -> str:
         """The length of a period: ``"Y"``, ``"H"``, ``"Q"`` or ``"M"``."""
-        return self._grain
+        return self.ledger.grain
 
     @property
     def valuation(self) -> pd.Timestamp:
         """The date at whose end the records stand."""
-        return pd.Timestamp(date_of(self._ledger.end))
-
-    def _with(self, ledger: Ledger) -> Claims:
-        return Claims(ledger, self._grain, self._year_end)
+        return pd.Timestamp(date_of(self.ledger.end))
 
     def by_claim(self) -> pd.DataFrame:
         """Return each claim's ``accident``, ``report``, ``paid`` to date and latest ``case``.
@@ -172,11 +179,11 @@ class Claims:
         >>> tg.Claims.example().by_claim().columns.tolist()
         ['accident', 'report', 'paid', 'case']
         """
-        ledger = self._ledger
+        ledger = self.ledger
         columns: dict[str, Any] = {
             "accident": ledger.accident.astype("M8[D]"),
             "report": ledger.report.astype("M8[D]"),
-            "paid": np.bincount(ledger.claim, ledger.paid, len(ledger.size)).astype(float),
+            "paid": ledger.paid_to_date,
         }
         if ledger.case is not None:
             columns["case"] = ledger.outstanding
@@ -184,7 +191,7 @@ class Claims:
             columns["count"] = ledger.size
         return pd.DataFrame(columns, index=ledger.labels)
 
-    def as_of(self, period: Any) -> Claims:
+    def as_of(self, period: object) -> Claims:
         """Return the claims as they stood at the end of an earlier period, or on a date.
 
         Examples
@@ -193,13 +200,13 @@ class Claims:
         >>> str(tg.Claims.example().as_of(2022).valuation.date())
         '2022-12-31'
         """
-        end = valuation_day(BuildOptions(False, as_of=period, year_end=self._year_end))
-        if end > self._ledger.end:
+        end = valuation_day(Options(False, as_of=period, year_end=self.ledger.year_end))
+        if end > self.ledger.end:
             raise DataError(
-                f"These records end on {date_of(self._ledger.end)}, before {date_of(end)}. Choose "
+                f"These records end on {date_of(self.ledger.end)}, before {date_of(end)}. Choose "
                 "an earlier date, or read them again with a later as_of=."
             )
-        return self._with(self._ledger.cut(end))
+        return Claims(self.ledger.cut(end))
 
     def triangle(
         self,
@@ -230,7 +237,7 @@ class Claims:
         """
         check_choice("value", value, ("paid", "incurred", "count"))
         check_choice("by", by, ("accident", "report"))
-        ledger, length = self._ledger, grain_months(self._grain if grain is None else grain)
+        ledger, length = self.ledger, grain_months(self.grain if grain is None else grain)
         step = length if dev_grain is None else grain_months(dev_grain, "dev_grain")
         if step > length:
             raise DataError(
@@ -245,13 +252,15 @@ class Claims:
                 "day(s) short. For a projection, give the end of a month as as_of=."
             )
         began = months(ledger.accident if by == "accident" else ledger.report)
-        grid = ledger.grid(int(began.min()), length, step, self._year_end)
-        if value == "count":
-            sums = add_up(grid, began, ledger.report, ledger.size)
-        else:
+        grid = ledger.grid(int(began.min()), length, step)
+        origins = (began - (grid.start or 0)) // length
+        days, amounts = ledger.report, ledger.size
+        if value != "count":
+            origins, days = origins[ledger.claim], ledger.day
             amounts = ledger.paid if value == "paid" else ledger.incurred
-            sums = add_up(grid, began[ledger.claim], ledger.day, amounts)
-        return on_grid(grid, sums, cumulative=False)
+        cells = origins * (grid.shape[1] - grid.steps) + diagonals(grid, days)
+        sums = np.bincount(cells, amounts, grid.future.size).reshape(grid.shape)
+        return on_grid(grid, np.where(grid.future, np.nan, sums), cumulative=False)
 
     def net(self, *, share: float = 1.0, retention: float | None = None) -> Claims:
         """Return the claims net of a quota share and then an excess of loss on each claim.
@@ -273,7 +282,19 @@ class Claims:
         >>> round(float(net.by_claim()["paid"].max()))
         5000
         """
-        return self._with(self._retained(share, retention))
+        ledger = self.ledger
+        share, limit = checked_treaty(share, retention)
+        if retention is not None and ledger.grouped:
+            raise DataError(
+                "A retention applies to single claims, and these records are grouped. Use share= "
+                "alone, or the lognormal moments of fit.severity(retention=...)."
+            )
+        gross = share * run_totals(ledger.paid, ledger.first)
+        paid = np.minimum(gross, limit)
+        case = (
+            None if ledger.case is None else np.minimum(gross + share * ledger.case, limit) - paid
+        )
+        return Claims(replace(ledger, paid=run_steps(paid, ledger.first), case=case))
 
     def ceded(self, *, share: float = 1.0, retention: float | None = None) -> Claims:
         """Return the reinsurers' part of each claim: the gross amounts less those of `net`.
@@ -293,18 +314,11 @@ class Claims:
         >>> round(float(ceded / claims.by_claim()["paid"].sum()), 6)
         0.2
         """
-        return self._with(self._ledger.less(self._retained(share, retention)))
+        gross, net = self.ledger, self.net(share=share, retention=retention).ledger
+        case = None if gross.case is None or net.case is None else _ceded(gross.case, net.case)
+        return Claims(replace(gross, paid=_ceded(gross.paid, net.paid), case=case))
 
-    def _retained(self, share: float, retention: float | None) -> Ledger:
-        share, limit = checked_treaty(share, retention)
-        if retention is not None and self._ledger.grouped:
-            raise DataError(
-                "A retention applies to single claims, and these records are grouped. Use share= "
-                "alone, or the lognormal moments of fit.severity(retention=...)."
-            )
-        return self._ledger.retained(share, limit)
-
-    def deflate(self, index: Any) -> Claims:
+    def deflate(self, index: Mapping[Any, float] | pd.Series | Sequence[float]) -> Claims:
         """Return the claims in the money of the latest period; see `Triangle.deflate`.
 
         A case estimate is in the money of the period in which it was recorded.
@@ -317,10 +331,11 @@ class Claims:
         >>> bool(real.by_claim()["paid"].sum() > claims.by_claim()["paid"].sum())
         True
         """
-        ledger, grid = self._ledger, self._ledger.square(grain_months(self._grain), self._year_end)
+        ledger, length = self.ledger, grain_months(self.grain)
+        grid = ledger.grid(month_of_day(ledger.accident.min()), length, length)
         factors = to_latest_money(grid, ~grid.future, index)[0][diagonals(grid, ledger.day)]
         case = None if ledger.case is None else ledger.case * factors
-        return self._with(replace(ledger, paid=ledger.paid * factors, case=case))
+        return Claims(replace(ledger, paid=ledger.paid * factors, case=case))
 
     @classmethod
     def example(cls) -> Claims:
@@ -332,13 +347,13 @@ class Claims:
         >>> tg.Claims.example().grain
         'Y'
         """
-        from triangle_glm.triangles.claims.example import example_records
-
-        names = {name: name for name in ("claim", "accident", "report", "date", "paid", "case")}
-        return cls.from_records(example_records(), grain="Y", as_of="2024-12-31", **names)  # type: ignore[arg-type]
+        names: dict[str, Any] = {
+            name: name for name in ("claim", "accident", "report", "date", "paid", "case")
+        }
+        return cls.from_records(example_records(), grain="Y", as_of="2024-12-31", **names)
 
     def __repr__(self) -> str:
-        ledger = self._ledger
+        ledger = self.ledger
         case = "no case estimates"
         if ledger.case is not None:
             case = f"case estimates {ledger.outstanding.sum():,.0f}"
@@ -348,75 +363,65 @@ class Claims:
         )
 
 
-def contents(claims: Claims) -> tuple[Ledger, int]:
-    """Return the records of claims and the month in which their years end, for the models."""
-    return claims._ledger, claims._year_end
-
-
-def checked_treaty(share: Any, retention: Any) -> tuple[float, float]:
+def checked_treaty(share: float, retention: float | None) -> tuple[float, float]:
     """Return the retained share and the retention, which is infinite if there is none."""
-    if not isinstance(share, numbers.Real) or not 0 < float(share) <= 1:
-        raise DataError(f"share={share!r} must be above 0 and at most 1: write 70% kept as 0.7.")
-    if retention is not None and not (isinstance(retention, numbers.Real) and float(retention) > 0):
-        raise DataError(f"retention={retention!r} must be a positive amount for one claim.")
-    return float(share), np.inf if retention is None else float(retention)
+    meaning = "above 0 and at most 1: write 70% kept as 0.7"
+    share = checked_number("share", share, meaning, math.ulp(0), 1)
+    if retention is None or np.array_equal(retention, np.inf):
+        return share, np.inf
+    meaning = "a positive amount for one claim"
+    return share, checked_number("retention", retention, meaning, 0, strict=True)
 
 
-def _table(frame: Any, columns: Columns, dayfirst: bool | None, hints: dict[str, Any]) -> Records:
-    for name in hints:
-        check_choice("option", name, _HINTS)
-    if isinstance(frame, pd.DataFrame) and not hints:
-        return Records(frame, dayfirst=dayfirst)
+def _ceded(gross: FloatArray, net: FloatArray) -> FloatArray:
+    """Subtract, leaving exactly zero of an amount that is wholly kept, or it would count as open."""
+    return np.where(np.abs(gross - net) > 1e-9 * np.abs(gross), gross - net, 0.0)
+
+
+def _read_file(
+    source: Any, columns: Mapping[str, Hashable], dayfirst: bool | None, hints: dict[str, Any]
+) -> pd.DataFrame:
+    """Return the columns of the records that a file holds."""
     from triangle_glm.readers.read import read_records
 
-    def named(*names: Any) -> list[Any]:
-        return [name for name in dict.fromkeys(names) if name is not None]
+    def named(*roles: str) -> list[Any]:
+        return [name for name in dict.fromkeys(columns[x] for x in roles) if name is not None]
 
-    claim, *dates, paid, case, count = columns
-    hints = hints | {"amounts": named(count, paid, case), "optional": named(dates[2], paid, case)}
+    dates = ("accident", "report", "date")
+    hints |= {"amounts": named("count", "paid", "case"), "optional": named("date", "paid", "case")}
     try:
-        frame = read_records(
-            frame, keys=named(claim), dates=named(*dates), dayfirst=dayfirst, **hints
+        return read_records(
+            source, keys=named("claim"), dates=named(*dates), dayfirst=dayfirst, **hints
         )
     except DataError:
         # The dates may be periods. If they are faulty, reading them as labels leads to that fault.
-        frame = read_records(frame, keys=named(claim, *dates), **hints)
-    return Records(frame, dayfirst=dayfirst)
+        return read_records(source, keys=named("claim", *dates), **hints)
 
 
-def _records_a_period_before(ledger: Ledger, first: int, last: int, length: int) -> int:
-    """Count the records of the days after ``first`` up to ``last``, one period earlier."""
-    back = round(365.25 * length / 12)
-    return int(np.count_nonzero((ledger.day > first - back + 1) & (ledger.day < last - back)))
-
-
-def _implied_end(ledger: Ledger, length: int, year_end: int) -> int:
-    """Return the end of the last period or month that the records seem to fill."""
-    last, month = ledger.end, month_of_day(ledger.end)
-    for closing in (month + (year_end - 1 - month) % length, month):
-        end = last_day(closing)
-        if end - last <= _QUIET_DAYS:
-            return end
-        if _records_a_period_before(ledger, last, end, length) <= _FEW_RECORDS:
-            if end - last > 31:
-                warn(
-                    f"The last record is of {date_of(last)}, and the valuation is taken to be "
-                    f"{date_of(end)}. Give the date of the extract with as_of=."
-                )
-            return end
-    return last
-
-
-def _check_silence(ledger: Ledger, length: int) -> None:
-    """Flag a valuation later than the records can have been drawn."""
-    last = int(max(ledger.report.max(), ledger.day.max(initial=ledger.report.min())))
-    quiet = ledger.end - last > 3 * _QUIET_DAYS
-    if quiet and _records_a_period_before(ledger, last, ledger.end, length) > 10 * _FEW_RECORDS:
-        text = (
-            f"Nothing is recorded from {date_of(last)} to the valuation, {date_of(ledger.end)}. If "
-            "the records stop early, the reserve will be too low: give their date with as_of=."
-        )
-        # A shorter silence may be a holiday.
-        if ledger.end - last > 31:
-            raise DataError(text)
-        warn(text)
+def example_records() -> pd.DataFrame:
+    """Return claims that cost more the later they are reported, each paid in three parts."""
+    # numpy keeps the stream of this generator, unlike that of its successor, the same for good.
+    rng = np.random.RandomState(14)
+    count, payments = 2000, 3
+    accident = rng.uniform(0, 2922, count)
+    delay = rng.gamma(0.8, 250, count)
+    cost = rng.lognormal(7.5 + delay / 2000, 0.7)
+    waits = np.c_[np.zeros(count), rng.exponential(160, (count, payments))]
+    parts = np.c_[np.zeros(count), rng.dirichlet(np.ones(payments), count)]
+    left = cost[:, None] * (1 - parts.cumsum(axis=1))
+    days = {
+        "accident": accident.repeat(payments + 1),
+        "report": (accident + delay).repeat(payments + 1),
+        "date": ((accident + delay)[:, None] + waits.cumsum(axis=1)).ravel(),
+    }
+    return pd.DataFrame(
+        {
+            name: np.datetime64("2017-01-01") + day.astype(int).astype("m8[D]")
+            for name, day in days.items()
+        }
+        | {
+            "claim": np.arange(1, count + 1).repeat(payments + 1),
+            "paid": (cost[:, None] * parts).ravel().round(),
+            "case": np.abs(left * rng.lognormal(-0.2, 0.3, left.shape)).ravel().round(),
+        }
+    )
