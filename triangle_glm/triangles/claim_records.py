@@ -24,13 +24,20 @@ import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
-from triangle_glm.timeline.dates import LabelError, from_serial, readings
-from triangle_glm.timeline.labels import moment, moments
-from triangle_glm.timeline.periods import MAX_PERIODS, grain_months, month_end, period_label
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import Table
-from triangle_glm.triangles.building.transactions import months_of
+from triangle_glm.timeline.periods import (
+    MAX_PERIODS,
+    LabelError,
+    from_serial,
+    grain_months,
+    moment,
+    moments,
+    month_end,
+    period_label,
+    readings,
+)
+from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.tables import Records, months_of
 
 # The day of a blank date, which is numpy's NaT.
 _BLANK = np.iinfo(np.int64).min
@@ -211,7 +218,7 @@ class Ledger:
 
 
 def read_ledger(
-    table: Table, columns: Mapping[str, Hashable], options: Options, *, movements: bool
+    table: Records, columns: Mapping[str, Hashable], options: BuildOptions, *, movements: bool
 ) -> Ledger:
     """Check the records, put them in order and cut them at the valuation.
 
@@ -285,7 +292,9 @@ class _RecordRows:
         The day after which records will be dropped, and so raise no warning.
     """
 
-    def __init__(self, table: Table, columns: Mapping[str, Hashable], options: Options) -> None:
+    def __init__(
+        self, table: Records, columns: Mapping[str, Hashable], options: BuildOptions
+    ) -> None:
         self.table, self.columns = table, columns
         self.days = _read_days(table, columns, options)
         self.horizon = np.inf if options.as_of is None else valuation_day(options)
@@ -431,7 +440,7 @@ class _RecordRows:
         return filled
 
 
-def _claim_numbers(table: Table, name: Hashable) -> tuple[IntArray, pd.Index]:
+def _claim_numbers(table: Records, name: Hashable) -> tuple[IntArray, pd.Index]:
     """Return each row's claim as a position, and the claims' labels.
 
     `Table.keys` tidies the labels one by one, which is slow for a million claims. Whole numbers and
@@ -473,7 +482,7 @@ def _stable_order(keys: IntArray) -> IntArray:
 
 
 def _read_days(
-    table: Table, columns: Mapping[str, Hashable], options: Options
+    table: Records, columns: Mapping[str, Hashable], options: BuildOptions
 ) -> dict[str, IntArray]:
     """Return each row's ``"accident"``, ``"report"`` and ``"date"``.
 
@@ -493,7 +502,7 @@ def _read_days(
     return days
 
 
-def _period_days(table: Table, name: Hashable, options: Options, *, ends: bool) -> Any:
+def _period_days(table: Records, name: Hashable, options: BuildOptions, *, ends: bool) -> Any:
     """Return a day for each row of a column of periods, or None for a column of dates."""
     column = table.column(name)
     first = [] if column.dtype.kind == "M" else column.iloc[:100].dropna().iloc[:5].tolist()
@@ -520,7 +529,7 @@ def _period_days(table: Table, name: Hashable, options: Options, *, ends: bool) 
 # The valuation
 
 
-def valuation_day(options: Options) -> int:
+def valuation_day(options: BuildOptions) -> int:
     """Return the day that ``as_of`` names: a date, or the end of a period."""
     time = moment(options.as_of, dayfirst=options.dayfirst, year_end=options.year_end)
     if time is None:

@@ -19,8 +19,7 @@ from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice, warn
 from triangle_glm.timeline.periods import grain_months
-from triangle_glm.triangles.building.options import Options
-from triangle_glm.triangles.building.table import Table
+from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.claim_records import (
     Ledger,
     date_of,
@@ -33,6 +32,7 @@ from triangle_glm.triangles.claim_records import (
     run_totals,
     valuation_day,
 )
+from triangle_glm.triangles.tables import Records
 from triangle_glm.triangles.triangle import Triangle, on_grid
 
 _HINTS = ("sheet", "cell_range", "encoding", "separator", "decimal")
@@ -135,7 +135,7 @@ class Claims:
         85
         """
         grain_months(grain)  # The grain is required here, though `Options` allows None.
-        options = Options(cumulative, grain, None, as_of, year_end, dayfirst)
+        options = BuildOptions(cumulative, grain, None, as_of, year_end, dayfirst)
         movements = case_movement is not None
         if movements and case is not None:
             raise DataError("Give case= for balances or case_movement= for changes, not both.")
@@ -152,7 +152,7 @@ class Claims:
             check_choice("option", name, _HINTS)
         if hints or not isinstance(frame, pd.DataFrame):
             frame = _read_file(frame, columns, dayfirst, hints)
-        table = Table(frame, dayfirst=dayfirst)
+        table = Records(frame, dayfirst=dayfirst)
         return cls(read_ledger(table, columns, options, movements=movements))
 
     def __len__(self) -> int:
@@ -200,7 +200,7 @@ class Claims:
         >>> str(tg.Claims.example().as_of(2022).valuation.date())
         '2022-12-31'
         """
-        end = valuation_day(Options(False, as_of=period, year_end=self.ledger.year_end))
+        end = valuation_day(BuildOptions(False, as_of=period, year_end=self.ledger.year_end))
         if end > self.ledger.end:
             raise DataError(
                 f"These records end on {date_of(self.ledger.end)}, before {date_of(end)}. Choose "

@@ -75,10 +75,9 @@ from triangle_glm.reserves.one_year import OneYearView
 from triangle_glm.reserves.simulation import Kernel, errors_scaled
 from triangle_glm.timeline.periods import ADJECTIVES, grain_months
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.amounts import per_origin_or_cell
 from triangle_glm.triangles.claim_records import Ledger, date_of, last_day, month_of_day
 from triangle_glm.triangles.claims import Claims, checked_treaty
-from triangle_glm.triangles.grid import ByOrigin
+from triangle_glm.triangles.grid import ByOrigin, per_origin_or_cell
 from triangle_glm.triangles.segment import Segment
 
 # Memory grows with the cube of the number of periods.
