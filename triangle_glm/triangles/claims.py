@@ -32,6 +32,7 @@ from triangle_glm.triangles.claim_records import (
     run_totals,
     valuation_day,
 )
+from triangle_glm.triangles.grid import to_latest_money
 from triangle_glm.triangles.tables import Records
 from triangle_glm.triangles.triangle import Triangle, on_grid
 

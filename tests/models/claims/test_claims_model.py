@@ -98,6 +98,14 @@ def test_the_parts_add_up_and_follow_inflation_and_discounting(world, basis):
     )
 
 
+def test_the_parts_of_a_scaled_reserve_add_up_to_it(world):
+    fit = quietly(world.claims())
+    for whole in (fit.reserve(), fit.bootstrap(200, seed=1)):
+        first = whole.scaled(whole.future.ahead == 0)
+        assert first.rbns.total + first.ibnr.total == pytest.approx(first.total)
+        assert first.total < whole.total
+
+
 @pytest.mark.parametrize("basis", BASES)
 def test_the_bootstrap_agrees_with_the_analytic_reserve(world, basis):
     fit = quietly(world.claims(), basis=basis, unexpired=1)
@@ -419,7 +427,7 @@ def test_dearer_new_claims_show_as_size_alone():
         ({"exposure": [1, 2]}, "each of the 7"),
         ({"parameters": {"mean": 1}}, "'concentration'"),
         ({"parameters": sim.PAID | {"pattern": [0.5, 0.4]}}, "adds up to 0.9"),
-        ({"parameters": sim.PAID | {"sd": -1}}, "non-negative"),
+        ({"parameters": sim.PAID | {"sd": -1}}, "each zero or more"),
     ],
 )
 def test_bad_options_are_refused(options, message):

@@ -290,10 +290,8 @@ class ClaimDevelopment:
         """The first three moments about zero of a claim's ultimate amount, by band."""
         mean = self.mean.sum(axis=1)
         second = mean**2 + np.maximum(self.covariance.sum(axis=(1, 2)), 0.0)
-        third = self._third_moment(mean, second)
-        return np.array(
-            [mean, second, np.where(np.isnan(third), safe_divide(second, mean) ** 3, third)]
-        )
+        third, lognormal = self._third_moment(mean, second), safe_divide(second, mean) ** 3
+        return np.array([mean, second, np.where(np.isnan(third), lognormal, third)])
 
     def _third_moment(self, mean: FloatArray, second: FloatArray) -> FloatArray | float:
         return self._third

@@ -181,7 +181,7 @@ class Cohorts:
     def active(self) -> BoolArray:
         """Where a payment is expected or may happen."""
         paying = (self.severity.paid.mean != 0)[self.band] & self.future
-        return paying | (self.mean != 0) | (self.each != 0)
+        return (paying | (self.mean != 0) | (self.each != 0)) & (self.number != 0)[:, None]
 
     @property
     def width(self) -> int:
@@ -269,8 +269,10 @@ def reported_cohorts(
     last = basis.mean.shape[1] - 1
     place = np.nonzero((histories.counts > 0) & (grid.valuation - grid.calendar < last))
     cohorts = Cohorts(severity, grid.valuation, *place, histories.counts[place])
-    case = histories.by_cohort(histories.outstanding if estimates is None else estimates)[place]
-    revised = np.zeros(len(case))
+    cohorts.case = histories.by_cohort(histories.outstanding if estimates is None else estimates)[
+        place
+    ]
+    revised = np.zeros(len(cohorts.case))
     if estimates is None:
         entries = severity.band(histories.delay)[histories.claim], np.minimum(histories.lag, last)
         actual = histories.by_cohort(
@@ -279,35 +281,32 @@ def reported_cohorts(
         today = cohorts.band, cohorts.passed - 1
         expected = cohorts.number * (basis.loading * basis.mean).cumsum(axis=1)[today]
         revised = cohorts.number + basis.gain[today] * (actual[place] / cohorts.level - expected)
-        kept, revised, case = _floored_at_zero(cohorts, revised, case)
-        place = place[0][kept], place[1][kept]
-        cohorts = Cohorts(severity, grid.valuation, *place, histories.counts[place])
-    cohorts.mean = revised[:, None] * cohorts.each + case[:, None] * cohorts.share
-    cohorts.case = case
+        revised = _floor_at_zero(cohorts, revised)
+    cohorts.mean = revised[:, None] * cohorts.each + cohorts.case[:, None] * cohorts.share
     return cohorts
 
 
-def _floored_at_zero(
-    cohorts: Cohorts, revised: FloatArray, case: FloatArray
-) -> tuple[BoolArray, FloatArray, FloatArray]:
-    """Mark the cohorts that can still cost something, and return their ``revised`` and ``case``.
+def _floor_at_zero(cohorts: Cohorts, revised: FloatArray) -> FloatArray:
+    """Return ``revised`` with no origin below zero, and adjust the cohorts' ``case`` and ``number``.
 
     A linear predictor can expect closed claims to be revised downward, and so put an origin below
     zero. Such an origin keeps its case estimates instead, or on the paid basis its prior mean, unless
     recoveries are expected. The other origins give up the difference, so the total stays unbiased.
+    A cohort that can cost nothing more is given no claims, so that it adds no error.
     """
     severity, origin, each = cohorts.severity, cohorts.origin, cohorts.each.sum(axis=1)
-    amount = revised * each + case
+    amount, has_case = revised * each + cohorts.case, cohorts.case != 0
     prior = cohorts.number * (severity.paid.mean[cohorts.band] * cohorts.future).sum(axis=1)
-    own, usual, unclosed = (np.bincount(origin, x)[origin] for x in (amount, prior, case != 0))
+    own, usual, unclosed = (np.bincount(origin, x)[origin] for x in (amount, prior, has_case))
     negative = (own < 0) & (usual >= 0)
     floored = np.where(negative, 0.0 if severity.incurred else cohorts.number, revised)
     factor = np.clip(1 - safe_divide((floored - revised) @ each, amount[own > 0].sum()), 0.5, 1.0)
     factors = np.where(own > 0, factor, 1.0)
-    kept = cohorts.each.any(axis=1) | (case != 0)
+    kept = cohorts.each.any(axis=1) | has_case
     if severity.incurred:
         kept &= ~negative | (unclosed > 0)
-    return kept, (factors * floored)[kept], (factors * case)[kept]
+    cohorts.case, cohorts.number = factors * cohorts.case, kept * cohorts.number
+    return factors * floored
 
 
 def case_variances(histories: Histories) -> FloatArray:
@@ -336,11 +335,12 @@ def case_variances(histories: Histories) -> FloatArray:
 
 def add_case_variance(cohorts: Cohorts, histories: Histories) -> None:
     """Set ``extra_variance`` so that no origin's process variance is below its `case_variances`."""
-    least, origin = case_variances(histories)[cohorts.origin, cohorts.delay], cohorts.origin
+    origin = cohorts.origin
+    least = case_variances(histories)[origin, cohorts.delay] * (cohorts.number != 0)
     whole = Weighting(1.0 * cohorts.future, origin[:, None], histories.grid.shape[0], by_lag=False)
     own = whole.total(cohorts.number[:, None] * cohorts.variance(whole))
     short = np.maximum(1 - safe_divide(own, whole.total(least)), 0.0)
-    cohorts.extra_variance = short[origin] * least / cohorts.number
+    cohorts.extra_variance = safe_divide(short[origin] * least, cohorts.number)
 
 
 # Cohorts on the cells of a reserve
@@ -739,24 +739,23 @@ class ClaimsReserve(Reserve):
         self._nominal: dict[int, Reserve] = {}
 
     def _nominal_part(self, index: int) -> Reserve:
-        parts = self._parts[: index + 1] if index < 2 else (self._unexpired(),)
-        whole, title = self.uncertainty, f"{self.title}, {_PART_NAMES[index]}"
-        if not isinstance(whole, Simulation):
-            return reserve_of(parts[-1:], title)
-        sampler, cells = claims_sampler(parts, len(parts) - 1), parts[-1].cells
-        mean, drawn = simulate(sampler, cells, whole.count, whole.seed, whole.threads)
-        return ReserveSample(cells, mean, title=title, uncertainty=drawn)
+        """Return RBNS, IBNR or CBNI as the model gives it. A sample's part has the sample's seed."""
+        if index not in self._nominal:
+            parts = self._parts[: index + 1] if index < 2 else (self._unexpired(),)
+            whole, title = self.uncertainty, f"{self.title}, {_PART_NAMES[index]}"
+            if isinstance(whole, Simulation):
+                sampler, cells = claims_sampler(parts, len(parts) - 1), parts[-1].cells
+                mean, drawn = simulate(sampler, cells, whole.count, whole.seed, whole.threads)
+                self._nominal[index] = ReserveSample(cells, mean, title=title, uncertainty=drawn)
+            else:
+                self._nominal[index] = reserve_of(parts[-1:], title)
+        return self._nominal[index]
 
     def _part(self, index: int) -> Reserve:
-        """Return a part on the same inflated or discounted basis as the whole."""
-        if index not in self._nominal:
-            self._nominal[index] = self._nominal_part(index)
-        part = self._nominal[index]
-        if index == 1:
-            part = part.replace(future=replace(part.future, latest=0 * part.future.latest))
-        for rates in self.basis.inflation:
-            part = part.inflate(rates)
-        return part if self.basis.discount is None else part.discount(self.basis.discount)
+        """Return RBNS or IBNR, with each cell inflated, discounted or scaled as in the whole."""
+        assert self.uncertainty is not None
+        factors = np.asarray(self.uncertainty.weights)
+        return self._nominal_part(index).scaled(factors).replace(basis=self.basis)
 
     @property
     def rbns(self) -> Reserve:
@@ -766,12 +765,15 @@ class ClaimsReserve(Reserve):
     @property
     def ibnr(self) -> Reserve:
         """The cost of claims that have happened but are not yet reported. Its ``latest`` is 0."""
-        return self._part(1)
+        return self._part(1).replace(future=replace(self.future, latest=0 * self.future.latest))
 
     @property
     def cbni(self) -> Reserve:
         """The cost of claims to come from the unexpired exposure. It is not part of the total."""
-        return self._part(2)
+        part = self._nominal_part(2)
+        for rates in self.basis.inflation:
+            part = part.inflate(rates)
+        return part if self.basis.discount is None else part.discount(self.basis.discount)
 
     def _notes(self) -> list[str]:
         if isinstance(self.uncertainty, Simulation):
