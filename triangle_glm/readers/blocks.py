@@ -15,12 +15,22 @@ from typing import Any
 import numpy as np
 
 from triangle_glm.errors import DataError
-from triangle_glm.readers import headings
-from triangle_glm.readers.headings import is_caption, measure_of
+from triangle_glm.readers.headings import (
+    are_steps,
+    axis_in,
+    count_nonzero,
+    is_caption,
+    is_heading,
+    is_summary,
+    join_parts,
+    measure_of,
+    period_of,
+    template,
+    times,
+)
 from triangle_glm.readers.hints import NoTable
-from triangle_glm.readers.layout import Layout, locate, whole_grid
-from triangle_glm.readers.numbers import is_currency, is_number
-from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.readers.layout import WideLayout, find_layout, whole_grid
+from triangle_glm.readers.sheet import CURRENCY, Sheet, as_label, is_number
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import MAX_PERIODS, age_number, with_age_zero
 from triangle_glm.triangles.axes import row_ends
@@ -30,15 +40,15 @@ _REACH = 12
 
 
 @dataclass(frozen=True)
-class Block:
+class SheetBlock:
     """The cells of one table, and the numbers of the lines and columns that it only shares."""
 
     sheet: Sheet
     shared_lines: frozenset[int] = frozenset()
     shared_columns: frozenset[int] = frozenset()
 
-    def turn(self) -> Block:
-        return Block(self.sheet.turn(), self.shared_columns, self.shared_lines)
+    def turn(self) -> SheetBlock:
+        return SheetBlock(self.sheet.turn(), self.shared_columns, self.shared_lines)
 
     def shared(self, sheet: Sheet) -> tuple[Any, Any]:
         """Mark the shared rows and columns on a sheet that has them."""
@@ -48,7 +58,7 @@ class Block:
         )
 
 
-def split(block: Block) -> list[Block]:
+def _split(block: SheetBlock) -> list[SheetBlock]:
     """Return the tables of a block."""
     beside = [part.turn() for part in _stacked(block.turn())]
     # Tables that stand apart, each with its own origins, need not be level with each other.
@@ -58,14 +68,14 @@ def split(block: Block) -> list[Block]:
     )
     below = [block] if apart else _stacked(block)
     parts = below if len(below) > 1 else beside
-    return [table for part in parts for table in split(part)] if len(parts) > 1 else [block]
+    return [table for part in parts for table in _split(part)] if len(parts) > 1 else [block]
 
 
-def _stacked(block: Block) -> list[Block]:
+def _stacked(block: SheetBlock) -> list[SheetBlock]:
     """Return the tables that lie one above another."""
     if min(block.sheet.cells.shape) < 2:
         return [block]
-    rows = _Rows(block.sheet)
+    rows = _RowKinds(block.sheet)
     tables = rows.tables()
     if len(tables) < 2:
         return [block]
@@ -76,18 +86,18 @@ def _stacked(block: Block) -> list[Block]:
         heading = borrowed or rows.heading(top, table)
         shared = block.shared_lines | set(block.sheet.lines[borrowed].tolist())
         sheet = block.sheet.part([*borrowed, *range(top, end)])
-        parts.append(Block(sheet, shared, block.shared_columns))
+        parts.append(SheetBlock(sheet, shared, block.shared_columns))
     return parts
 
 
-class _Rows:
+class _RowKinds:
     """The kind of each row of a sheet: a heading, a row of amounts, or neither."""
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet, side = sheet, _side(sheet)
         self.labelled = side is not None
         self.labels = [None if side is None else as_label(row[side]) for row in sheet.cells]
-        self.keys = list(map(headings.period_of, self.labels))
+        self.keys = list(map(period_of, self.labels))
         self.amounts = sheet.numeric.copy()
         if side is not None:
             self.amounts[:, side] = False
@@ -102,7 +112,7 @@ class _Rows:
 
     def _is_summary(self, row: int) -> bool:
         label = self.labels[row] if self.labelled else self.sheet.cells[row, 0]
-        return headings.is_summary(label) and not headings.template(label)
+        return is_summary(label) and not template(label)
 
     def _is_heading(self, row: int) -> bool:
         """Small counts can look like ages, so a row that carries on a table must repeat a heading."""
@@ -111,23 +121,22 @@ class _Rows:
         bare = not self.labelled and (self.sheet.numeric[row] == self.sheet.filled[row]).all()
         if follows and (bare or self._is_like(self.data[-1], row)):
             return any(cells[row].tolist() == cells[other].tolist() for other in self.headings)
-        return headings.is_heading(cells[row])
+        return is_heading(cells[row])
 
     def _follows(self, above: int, row: int) -> bool:
         return bool(self.sheet.lines[row] - self.sheet.lines[above] == 1)
 
     def _is_like(self, above: int, row: int) -> bool:
         """Tell whether two rows are labelled in one style."""
-        style = headings.template(self.labels[row])
-        return style is not None and style == headings.template(self.labels[above])
+        style = template(self.labels[row])
+        return style is not None and style == template(self.labels[above])
 
     def tables(self) -> list[list[int]]:
         """Group the rows of amounts by table."""
         tables: list[list[int]] = []
         for run in self._runs():
-            if tables and self._starts_anew(tables[-1], run):
+            if not tables or self._starts_anew(tables[-1], run):
                 tables.append([])
-            tables = tables or [[]]
             tables[-1] += run
         return tables
 
@@ -164,8 +173,7 @@ class _Rows:
     def _are_staircases(self, first: list[int], second: list[int]) -> bool:
         """Tell whether both sets of rows step the same way, and the second starts afresh."""
         one, other = (
-            [headings.count_nonzero(self.sheet.cells[row]) for row in rows]
-            for rows in (first, second)
+            [count_nonzero(self.sheet.cells[row]) for row in rows] for rows in (first, second)
         )
         way = np.sign(one[-1] - one[0])
         return bool(way == np.sign(other[-1] - other[0]) == -np.sign(other[0] - one[-1]) != 0)
@@ -189,7 +197,7 @@ class _Rows:
             cells = self.sheet.cells[row]
             names = set(cells[self.amounts[first] & self.sheet.filled[row] & ~self.amounts[row]])
             named = len(names) > 1 and 2 * len(names) >= self.counts[first]
-            if row in self.headings or (named and not self.sheet.turned) or headings.axis_in(cells):
+            if row in self.headings or (named and not self.sheet.turned) or axis_in(cells):
                 return True
         return False
 
@@ -201,12 +209,12 @@ class _Rows:
             for row in range(top, first)
             if row in self.headings
             or self.labels[row] in words.PREMIUM
-            or _is_dated(self.sheet.cells[row], headings.axis_in(self.sheet.cells[row]))
+            or _is_dated(self.sheet.cells[row], axis_in(self.sheet.cells[row]))
         ]
 
 
 def _is_dated(cells: Any, places: list[int]) -> bool:
-    return bool(places) and headings.times([as_label(cells[k]) for k in places]) is not None
+    return bool(places) and times([as_label(cells[k]) for k in places]) is not None
 
 
 def _side(sheet: Sheet) -> int | None:
@@ -214,12 +222,10 @@ def _side(sheet: Sheet) -> int | None:
     axes = []
     for column in np.flatnonzero(sheet.filled.any(axis=0))[:_REACH].tolist():
         cells = sheet.cells[:, column]
-        places = headings.axis_in(cells)
+        places = axis_in(cells)
         undated = not _is_dated(cells, places)
         # Small counts can be roughly even too.
-        if places and not (
-            undated and is_number(cells[places[0]]) and not headings.is_heading(cells)
-        ):
+        if places and not (undated and is_number(cells[places[0]]) and not is_heading(cells)):
             axes.append((undated, column))
         elif axes:
             break
@@ -233,12 +239,12 @@ def _side(sheet: Sheet) -> int | None:
 _LABEL_REACH = 30
 
 
-def complete(sheet: Sheet) -> Sheet:
+def _complete(sheet: Sheet) -> Sheet:
     """Return a block in which each period has one label, over or beside its amounts."""
     cells = sheet.cells.copy()
     for lines in (cells, cells.T):
         for k in range(min(len(lines), _LABEL_REACH) - 1):
-            headings.join_parts(lines[k], lines[k + 1])
+            join_parts(lines[k], lines[k + 1])
             lines[k] = with_age_zero(lines[k].tolist())
             _name_first_age(lines[k], lines[k + 1 :])
     _gather_spanned(cells)
@@ -254,9 +260,9 @@ def _name_first_age(labels: Any, body: Any) -> None:
         first = age_number(later) == (12 if later in words.PART_OF_YEAR else 1)
         if not first or not isinstance(before, str) or before.startswith("#"):
             continue
-        unnumbered = not headings.template(before) or before == "0 years later"
+        unnumbered = not template(before) or before == "0 years later"
         own, after = (sum(map(is_number, body[:, line])) for line in (k - 1, k))
-        other = before in words.PREMIUM or headings.is_heading(body[:, k - 1])
+        other = before in words.PREMIUM or is_heading(body[:, k - 1])
         if unnumbered and not other and own >= after > 0:
             labels[k - 1] = re.sub(
                 r"\d+( year\b)?", lambda m: "0 years" if m[1] else "0", later, count=1
@@ -266,7 +272,7 @@ def _name_first_age(labels: Any, body: Any) -> None:
 def _gather_spanned(cells: Any) -> None:
     """Move amounts under a label that spans several columns, as for "$", "(1,200" and ")"."""
     for header in range(min(len(cells), _LABEL_REACH)):
-        places = headings.axis_in(cells[header])
+        places = axis_in(cells[header])
         if places:
             break
     width = min((b - a for a, b in pairwise(places)), default=1)
@@ -277,19 +283,26 @@ def _gather_spanned(cells: Any) -> None:
     if any(cells[header, k] != "" for span in spans for k in span[1:]):
         return
     pieces = [
-        [[x for x in row[span] if str(x).strip() and not is_currency(x)] for row in body]
+        [
+            [
+                x
+                for x in row[span]
+                if str(x).strip() and not CURRENCY.fullmatch(str(x).strip().lower())
+            ]
+            for row in body
+        ]
         for span in spans
     ]
-    if any(sum(map(_has_digits, cell)) > 1 for column in pieces for cell in column):
+    if any(
+        sum(bool(re.search(r"\d", str(x))) for x in cell) > 1
+        for column in pieces
+        for cell in column
+    ):
         return
     for span, column in zip(spans, pieces, strict=True):
         body[:, span] = ""
         for row, cell in enumerate(column):
             body[row, span[0]] = cell[0] if len(cell) == 1 else "".join(map(str, cell))
-
-
-def _has_digits(cell: object) -> bool:
-    return any(map(str.isdecimal, str(cell)))
 
 
 # The tables on a sheet: which are triangles, where they lie and what their titles say.
@@ -303,8 +316,8 @@ _MOST_LINES = 3 * MAX_PERIODS
 class FoundTable:
     """A block with its layout, or the reason why it has none. Its nearest title comes first."""
 
-    block: Block
-    layout: Layout | DataError
+    block: SheetBlock
+    layout: WideLayout | DataError
     span: str = ""
     titles: tuple[str, ...] = ()
 
@@ -312,7 +325,7 @@ class FoundTable:
     def is_triangular(self) -> bool:
         """Whether it has several origins, and either ages or a staircase; a faulty one may have."""
         layout = self.layout
-        if not isinstance(layout, Layout):
+        if not isinstance(layout, WideLayout):
             return not isinstance(layout, NoTable)
         ends = row_ends(layout.numeric[:, layout.columns])
         labelled = layout.header is not None and len(layout.columns) > 1
@@ -335,15 +348,17 @@ class Survey:
     def of(cls, sheet: Sheet, origin: object = None, *, grid: bool = False) -> Survey:
         """Look at a sheet; with ``grid`` all its numbers are taken as one table of amounts."""
         if max(sheet.cells.shape) > _MOST_LINES:
-            sheet = _trimmed(sheet)
+            written = sheet.cells != ""
+            sheet = sheet.part(written.any(axis=1), written.any(axis=0))
+            check_lines(sheet.name, *sheet.cells.shape)
         if not sheet.filled.any():
             raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
         if grid:
-            return cls(sheet, [_described(Block(sheet), whole_grid(sheet), sheet)], [])
+            return cls(sheet, [_described(SheetBlock(sheet), whole_grid(sheet), sheet)], [])
         # Worked out once here, this goes with the cells into every block.
         sheet.numeric  # noqa: B018
         found: list[FoundTable] = []
-        for block in split(Block(sheet)):
+        for block in _split(SheetBlock(sheet)):
             found.append(_inheriting(_examined(block, origin, sheet), found[-1:]))
         triangles = _triangles(found)
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
@@ -360,7 +375,7 @@ class Survey:
         touched = [
             found
             for found in self.triangles + self.others
-            if isinstance(found.layout, Layout)
+            if isinstance(found.layout, WideLayout)
             and all(
                 mask[own].any()
                 for mask, own in zip(
@@ -381,14 +396,6 @@ class Survey:
         )
 
 
-def _trimmed(sheet: Sheet) -> Sheet:
-    """Drop the empty margins of a large sheet, refusing it if it is still too large."""
-    written = sheet.cells != ""
-    sheet = sheet.part(written.any(axis=1), written.any(axis=0))
-    check_lines(sheet.name, *sheet.cells.shape)
-    return sheet
-
-
 def check_lines(name: str, rows: int, columns: int) -> None:
     if max(rows, columns) > _MOST_LINES:
         raise NoTable(
@@ -398,16 +405,16 @@ def check_lines(name: str, rows: int, columns: int) -> None:
         )
 
 
-def _examined(block: Block, origin: object, page: Sheet) -> FoundTable:
+def _examined(block: SheetBlock, origin: object, page: Sheet) -> FoundTable:
     try:
-        return _described(block, locate(complete(block.sheet), origin), page)
+        return _described(block, find_layout(_complete(block.sheet), origin), page)
     except DataError as error:
         lines, columns = block.shared(block.sheet)
         own = block.sheet.filled & ~lines[:, None] & ~columns
         return FoundTable(block, error, block.sheet.span(*np.nonzero(own)) if own.any() else "")
 
 
-def _described(block: Block, layout: Layout, page: Sheet) -> FoundTable:
+def _described(block: SheetBlock, layout: WideLayout, page: Sheet) -> FoundTable:
     """Give a block the range from its heading to its last period, and its titles."""
     sheet = block.sheet
     lines, columns = block.shared(sheet)
@@ -416,19 +423,17 @@ def _described(block: Block, layout: Layout, page: Sheet) -> FoundTable:
     top = first if layout.header is None or lines[layout.header] else layout.header
     if top and top != first and sheet.lines[top] - sheet.lines[top - 1] == 1:
         top -= bool(own[top - 1].sum() > 1)
-    while last + 1 < len(own) and _is_period(layout, last + 1):
-        last += 1
+    for row in range(last + 1, len(own)):
+        label = None if layout.side is None else as_label(layout.sheet.cells[row, layout.side])
+        if not (template(label) and layout.sheet.numeric[row, layout.columns].any()):
+            break
+        last = row
     inked = np.flatnonzero(own[top : last + 1].any(axis=0))
     span = sheet.span([top, last], inked if len(inked) else layout.columns)
     return FoundTable(block, layout, span, _titles(layout, own, page))
 
 
-def _is_period(layout: Layout, row: int) -> bool:
-    label = None if layout.side is None else as_label(layout.sheet.cells[row, layout.side])
-    return bool(headings.template(label) and layout.sheet.numeric[row, layout.columns].any())
-
-
-def _titles(layout: Layout, own: np.ndarray, page: Sheet) -> tuple[str, ...]:
+def _titles(layout: WideLayout, own: np.ndarray, page: Sheet) -> tuple[str, ...]:
     """List the words above a block's amounts, and a key that is repeated beside them."""
     sheet, found, captions = layout.sheet, [], []
     for column in range(min(layout.columns)):
@@ -448,15 +453,13 @@ def _titles(layout: Layout, own: np.ndarray, page: Sheet) -> tuple[str, ...]:
         elif columns:
             found.append(" ".join(str(as_label(cell)) for cell in sheet.cells[row, columns]))
         elif found and sheet.columns[-1] > page.columns[0]:
-            found += _to_the_left(page, sheet.lines[row], sheet.columns[layout.columns[0]])
+            # A title further to the left may stand over several blocks in a row.
+            left = page.part(
+                page.lines == sheet.lines[row], page.columns < sheet.columns[layout.columns[0]]
+            )
+            found += [] if left.numeric.any() else left.cells[left.filled].tolist()[-1:]
     texts = [" ".join(str(as_label(x)).split()) for x in (*found, *captions) if str(x).strip()]
     return tuple(text for text in dict.fromkeys(texts) if not is_caption(text))
-
-
-def _to_the_left(page: Sheet, line: int, column: int) -> list[str]:
-    """Return the title, if there is one, that stands over several blocks in a row."""
-    row = page.part(page.lines == line, page.columns < column)
-    return [] if row.numeric.any() else row.cells[row.filled].tolist()[-1:]
 
 
 def _inheriting(found: FoundTable, before: list[FoundTable]) -> FoundTable:
@@ -473,17 +476,17 @@ def _triangles(found: list[FoundTable]) -> list[FoundTable]:
     if len(tables) < 2:
         return tables or found[:1]
     shaped = [x for x in tables if x.is_triangular]
-    largest = max(x.layout.typical_size if isinstance(x.layout, Layout) else 0 for x in tables)
+    largest = max(x.layout.typical_size if isinstance(x.layout, WideLayout) else 0 for x in tables)
     return [x for x in shaped if not _holds_ratios(x, largest)] or shaped or tables
 
 
 def _holds_ratios(found: FoundTable, largest: float) -> bool:
     layout = found.layout
-    if not isinstance(layout, Layout):
+    if not isinstance(layout, WideLayout):
         return False
     size, axes = layout.typical_size, (layout.side_labels, layout.top_labels)
     named = any(title in words.FACTOR for title in found.titles[:1])
-    named = named or any(map(headings.are_steps, axes))
+    named = named or any(map(are_steps, axes))
     if named:
         # Factors such as 1.693 could be read as thousands.
         cells = layout.sheet.cells[np.ix_(layout.rows, layout.columns)]

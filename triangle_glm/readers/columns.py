@@ -14,8 +14,15 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing
-from triangle_glm.readers import headings
-from triangle_glm.readers.headings import measure_of
+from triangle_glm.readers.headings import (
+    axis_in,
+    is_axis,
+    join_parts,
+    measure_of,
+    template,
+    times,
+    usual_step,
+)
 from triangle_glm.readers.hints import (
     AmbiguousInput,
     Choice,
@@ -27,8 +34,7 @@ from triangle_glm.readers.hints import (
     passing,
     pinned,
 )
-from triangle_glm.readers.numbers import Numbers, mark_of
-from triangle_glm.readers.sheet import Frame, Sheet, as_label
+from triangle_glm.readers.sheet import NumberParser, Sheet, TypedTable, as_label, mark_of
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, from_serial, names_time, readings
 from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, TEXT
@@ -37,14 +43,14 @@ from triangle_glm.triangles.tables import Records, has_column
 _HEAD = 60
 
 
-class FileTable(Records):
+class FileRecords(Records):
     """A table whose cells may be text in any locale, and whose rows have places in a file."""
 
     clean_label = staticmethod(as_label)
 
     def __init__(
         self,
-        source: Sheet | Frame,
+        source: Sheet | TypedTable,
         header: int | None,
         decimal: str | None,
         dayfirst: bool | None,
@@ -53,7 +59,7 @@ class FileTable(Records):
         self.titles: list[str] = []
         # The one column that may hold percentages.
         self.may_hold_ratios: object = None
-        if isinstance(source, Frame):
+        if isinstance(source, TypedTable):
             frame = source.frame
         else:
             start = 0 if header is None else header + 1
@@ -72,7 +78,7 @@ class FileTable(Records):
                 self.set_aside.append(f"{len(self.titles)} title line(s)")
             self.titles += filter(None, [source.title])
         super().__init__(frame, dayfirst=dayfirst)
-        self.numbers = Numbers(decimal, source.separator)
+        self.numbers = NumberParser(decimal, source.separator)
 
     def position(self, name: object) -> int:
         try:
@@ -101,10 +107,6 @@ class FileTable(Records):
             lambda row: self.where(row, name),
             ratios=name == self.may_hold_ratios,
         )
-
-    @property
-    def notes(self) -> tuple[str, ...]:
-        return () if self.sheet is None else self.sheet.notes
 
     def name_hidden(self) -> str:
         return "" if self.sheet is None else self.sheet.name_hidden(slice(None), [])
@@ -156,7 +158,7 @@ class FileTable(Records):
         for name in anchors:
             if self.column(name).dtype.kind in "iu":
                 continue
-            codes, labels = _factorized(self.column(name))
+            codes, labels = pd.factorize(self.column(name))
             flags = [
                 isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_wordy(x)
                 for x in labels.tolist()
@@ -223,7 +225,7 @@ class FileTable(Records):
                 np.array([name, *distinct.get_level_values(level)], dtype=object)
                 for level, name in enumerate((year, part))
             )
-            headings.join_parts(years, parts)
+            join_parts(years, parts)
             joined = years[1:] == ""
             if joined.sum() > 1:
                 self._put(k, np.where(joined, parts[1:], years[1:])[codes])
@@ -234,12 +236,6 @@ class FileTable(Records):
         if codes[0] >= 0 and (codes >= 0).sum() == len(labels) <= 0.7 * len(codes):
             filled = np.array(labels, dtype=object)[np.maximum.accumulate(codes)]
             self._put(self.position(name), filled)
-
-
-def _factorized(column: pd.Series) -> tuple[Any, pd.Index]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.codes.to_numpy(), column.cat.categories
-    return pd.factorize(column)  # type: ignore[no-any-return]
 
 
 def _has_row_names(body: Sheet) -> bool:
@@ -266,13 +262,12 @@ def _is_wordy(text: str) -> bool:
 # Finding the row of a long table's column names.
 
 
-_HEADER_ROWS = 60
 _KINDS = (words.ORIGIN, words.AGE, words.VALUATION, words.PAYMENT, words.AMOUNT)
 
 
 def named_header(sheet: Sheet, names: Sequence[object]) -> int:
     """Return the row that has most of the given column names."""
-    head = sheet.part(slice(_HEADER_ROWS))
+    head = sheet.part(slice(_HEAD))
     if not head.filled.any():
         raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
     scores = [
@@ -292,7 +287,7 @@ def named_header(sheet: Sheet, names: Sequence[object]) -> int:
 
 def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     """Return the row of column names (None if there is none) and the first row of a long table."""
-    head = sheet.part(slice(_HEADER_ROWS), slice(200))
+    head = sheet.part(slice(_HEAD), slice(200))
     counts = head.filled.sum(axis=1)
     numeric = (sum(map(_is_datum, row)) for row in head.cells)
     first = next((row for row, count in enumerate(numeric) if count > 1 and counts[row] > 2), None)
@@ -301,7 +296,7 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     candidates = []
     for row in [row for row in range(first) if counts[row] > 2][-3:]:
         covered = (head.filled[row] & head.filled[first]).sum() >= counts[first] - 1
-        ages = headings.axis_in(head.cells[row])
+        ages = axis_in(head.cells[row])
         # Names such as V1, V2, V3 are no ages if periods recur under one of them.
         if covered and (
             2 * len(ages) < counts[row] or any(_recur(head.cells[first:, k]) for k in ages[:3])
@@ -321,8 +316,8 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
 def _recur(cells: Any) -> bool:
     labels = [as_label(cell) for cell in cells]
     distinct = list(dict.fromkeys(labels))
-    dated = None not in labels and headings.times(distinct) is not None
-    return dated and 3 * len(distinct) <= 2 * len(labels) and headings.is_axis(distinct)
+    dated = None not in labels and times(distinct) is not None
+    return dated and 3 * len(distinct) <= 2 * len(labels) and is_axis(distinct)
 
 
 def _is_datum(cell: object) -> bool:
@@ -331,7 +326,7 @@ def _is_datum(cell: object) -> bool:
         return True
     return (
         bool(cell)
-        and (mark_of(cell) == NUMBER or headings.times([cell]) is not None)
+        and (mark_of(cell) == NUMBER or times([cell]) is not None)
         and not (
             any(cell in kind for kind in _KINDS)
             and len(cell.split()) > 1
@@ -346,10 +341,10 @@ def _is_datum(cell: object) -> bool:
 _SAMPLE = 150
 
 
-class Column:
+class ColumnSample:
     """A summary of a sample of a column's cells."""
 
-    def __init__(self, table: FileTable, position: int) -> None:
+    def __init__(self, table: FileRecords, position: int) -> None:
         self.name = table.frame.columns[position]
         column = table.frame.iloc[:, position]
         ends = (
@@ -358,7 +353,7 @@ class Column:
             else column.iloc[np.linspace(0, len(column) - 1, _SAMPLE).astype(int)]
         )
         cells = [cell for cell in ends.tolist() if as_label(cell) is not None]
-        self.labels = labels = [x for x in map(as_label, cells) if headings.template(x)]
+        self.labels = labels = [x for x in map(as_label, cells) if template(x)]
         self.repeats = len(set(map(str, labels))) < len(labels)
 
         def most(test: Any) -> bool:
@@ -375,11 +370,7 @@ class Column:
         )
         self.dated = most(lambda x: any(readings(x)))
         self.whole = most(lambda x: isinstance(x, int))
-        self.regular = headings.is_axis(list({str(x): x for x in labels}.values()))
-
-    @classmethod
-    def named(cls, table: FileTable, name: object) -> Column:
-        return cls(table, table.position(name))
+        self.regular = is_axis(list({str(x): x for x in labels}.values()))
 
     @property
     def is_label(self) -> bool:
@@ -415,13 +406,11 @@ class Column:
         return 3 * sum(inner) > len(self.labels)
 
     def months(self) -> float:
-        found = headings.times(
-            [from_serial(x) or x for x in self.labels] if self.serial else self.labels
-        )
+        found = times([from_serial(x) or x for x in self.labels] if self.serial else self.labels)
         return float(np.mean(found)) if found else np.nan
 
 
-def find_roles(table: FileTable, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
+def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
     """Fill in the roles that are not given, or return None if the table is not a long one.
 
     With them come the column of amounts, if it was chosen unasked, and others that name a measure.
@@ -430,8 +419,9 @@ def find_roles(table: FileTable, hints: Hints) -> tuple[Roles, tuple[Choice, ...
     roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
     if not set(given.named) - {"value"}:
         table.join_years()
-    free = _free(table, roles, hints) if len(roles.named) < 3 else []
+    free: list[ColumnSample] = []
     if len(roles.named) < 3:
+        free = _free(table, roles, hints)
         found = _with_days(table, roles, free, hints) or _with_periods(table, roles, free, hints)
         if found is None:
             return None
@@ -447,40 +437,39 @@ def find_roles(table: FileTable, hints: Hints) -> tuple[Roles, tuple[Choice, ...
         or plain
         or [c for c in amounts if c.name in words.AMOUNT]
     )
-    choices = tuple(_choice(c) for c in amounts if c in likely or measure_of([str(c.name)]))
+    choices = tuple(
+        Choice({"value": c.name}, (str(c.name),))
+        for c in amounts
+        if c in likely or measure_of([str(c.name)])
+    )
     return replace(roles, value=_only(table, likely, "amounts", "value=", choices).name), choices
 
 
-def _choice(column: Column) -> Choice:
-    return Choice({"value": column.name}, (str(column.name),))
-
-
-def _free(table: FileTable, roles: Roles, hints: Hints) -> list[Column]:
+def _free(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSample]:
     """Sample the columns that have no role yet."""
     names = list(table.frame.columns)
     others = [name for name in hints.headings if has_column(names, name)]
     keys = [x for x in hints.where or () if x in pinned(hints.where) or x not in words.ORIGIN]
     used = [*roles.named.values(), *hints.by, *keys, *others]
     taken = {table.position(name) for name in used}
-    return [Column(table, k) for k, name in enumerate(names[:200]) if k not in taken and name != ""]
-
-
-def _amounts(free: list[Column]) -> list[Column]:
-    def is_axis(c: Column) -> bool:
-        named = c.name in words.VALUATION or c.name in words.AGE
-        return c.is_label and named and c.name not in words.AMOUNT
-
     return [
-        c
-        for c in free
-        if c.numeric
-        and c.name not in words.PREMIUM
-        and not is_axis(c)
-        and not (c.is_time and c.name in words.DATE)
+        ColumnSample(table, k)
+        for k, name in enumerate(names[:200])
+        if k not in taken and name != ""
     ]
 
 
-def _with_days(table: FileTable, roles: Roles, free: list[Column], hints: Hints) -> Roles | None:
+def _amounts(free: list[ColumnSample]) -> list[ColumnSample]:
+    """Return the numeric columns that are not premiums, dates, valuations or ages."""
+    named = [c for c in free if c.name in words.VALUATION or c.name in words.AGE]
+    axes = [c for c in named if c.is_label and c.name not in words.AMOUNT]
+    others = [c for c in free if c.numeric and c not in axes and c.name not in words.PREMIUM]
+    return [c for c in others if not (c.is_time and c.name in words.DATE)]
+
+
+def _with_days(
+    table: FileRecords, roles: Roles, free: list[ColumnSample], hints: Hints
+) -> Roles | None:
     """Recognise payments whose two dates are plain numbers, by their names."""
     times = [c for c in free if c.is_numbered and (c.name in words.CLOCK or hints.year_length)]
     times = [c for c in times if c.name not in words.AGE and not (c.regular and c.repeats)]
@@ -495,7 +484,9 @@ def _with_days(table: FileTable, roles: Roles, free: list[Column], hints: Hints)
     return replace(roles, origin=origins[0], date=dates[0].name)
 
 
-def _with_periods(table: FileTable, roles: Roles, free: list[Column], hints: Hints) -> Roles | None:
+def _with_periods(
+    table: FileRecords, roles: Roles, free: list[ColumnSample], hints: Hints
+) -> Roles | None:
     """Find the origins, and the ages or dates, by their names and by what their cells look like."""
     labels = [
         c
@@ -546,7 +537,7 @@ def _with_periods(table: FileTable, roles: Roles, free: list[Column], hints: Hin
     return roles
 
 
-def _role(axis: Column, hints: Hints) -> str:
+def _role(axis: ColumnSample, hints: Hints) -> str:
     options = hints.options
     scattered = axis.is_scattered and (axis.name in words.PAYMENT or not options.cumulative)
     paid = axis.name in words.PAYMENT and options.grain is not None and not options.cumulative
@@ -554,31 +545,32 @@ def _role(axis: Column, hints: Hints) -> str:
     return "date" if scattered or paid else "valuation" if axis.is_time or by_name else "dev"
 
 
-def _step(column: Column) -> float:
+def _step(column: ColumnSample) -> float:
     """Return the spacing of numbered labels: ages may step by 12, origins never do."""
     numbers = [number for number in map(age_number, column.labels) if number is not None]
-    return headings.usual_step(numbers, (1, 12, 6, 3)) or 1
+    return usual_step(numbers, (1, 12, 6, 3)) or 1
 
 
 def _only(
-    table: FileTable,
-    columns: list[Column],
+    table: FileRecords,
+    columns: list[ColumnSample],
     what: str,
     keyword: str,
     choices: Sequence[Choice] = (),
     example: Keywords | None = None,
-) -> Column:
+) -> ColumnSample:
     """Return the one candidate. Several are ``choices`` if each of them makes a triangle."""
     if len(columns) == 1:
         return columns[0]
     if columns:
         names = listing((repr(column.name) for column in columns), most=12)
         example = example or {keyword.rstrip("="): columns[0].name}
-        message = f"In {table.name} the {what} could be {names}."
-        message += f" Choose with {as_keywords(example)} or the like."
-        error = AmbiguousInput.needing(message, **example)
-        error.choices = tuple(choices)
-        raise error
+        raise AmbiguousInput(
+            f"In {table.name} the {what} could be {names}. Choose with {as_keywords(example)} or "
+            "the like.",
+            choices,
+            **example,
+        )
     names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)
     raise DataError(
         f"In {table.name} no column was recognised as the {what}. Name one of {names} with "

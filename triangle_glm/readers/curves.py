@@ -12,9 +12,8 @@ import numpy as np
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.files import File
-from triangle_glm.readers.hints import Format
-from triangle_glm.readers.numbers import Numbers
-from triangle_glm.readers.sheet import Sheet
+from triangle_glm.readers.hints import FileFormat
+from triangle_glm.readers.sheet import NumberParser, Sheet
 
 _PER_CENT = re.compile(r"%|per ?cent|\bpct\b")
 _OTHER_UNITS = re.compile(r"month|quarter|\bdays?\b|\bbps?\b|basis point|forward|factor")
@@ -39,18 +38,21 @@ _PATTERN_FORM = (
 
 def read_curve(path: str | os.PathLike[str]) -> FloatArray:
     """Return the rate of each future year, as a fraction."""
-    sheet, headings = _table(path)
+    sheet = _only_sheet(File(path), _FORM)
+    if sheet.cells.shape[1] != 2 or not sheet.numeric.any():
+        raise DataError(f"{sheet.name} does not have two columns of numbers. {_FORM}")
+    first = int(sheet.numeric.any(axis=1).argmax())
+    headings = [" ".join(map(str, column)).lower() for column in sheet.cells[:first].T]
+    sheet = sheet.part(slice(first, None))
     if unit := _OTHER_UNITS.search(" ".join(headings)):
         raise DataError(f"A heading of {sheet.name} says {unit[0]!r}. {_FORM}")
-    terms = _column(sheet, 0, Numbers(None, sheet.separator))
+    terms = _column(sheet, 0, NumberParser(None, sheet.separator))
     if (wrong := terms != np.arange(1, len(terms) + 1)).any():
         row = int(wrong.argmax())
-        raise DataError(
-            f"At {sheet.where(row, 0)}: the term is {terms[row]:g}, where {row + 1} is due. {_FORM}"
-        )
+        raise sheet.refuse(row, 0, f"the term is {terms[row]:g}, where {row + 1} is due. {_FORM}")
     # No rate is in the thousands, so a comma in one is its decimal mark.
     comma = any(isinstance(cell, str) and "," in cell for cell in sheet.cells[:, 1])
-    numbers = Numbers("," if comma else ".", sheet.separator)
+    numbers = NumberParser("," if comma else ".", sheet.separator)
     rates = _column(sheet, 1, numbers)
     if numbers.percent:
         return rates
@@ -73,32 +75,19 @@ def read_curve(path: str | os.PathLike[str]) -> FloatArray:
 
 def _only_sheet(file: File, form: str) -> Sheet:
     """Return the rows and columns of a file that are not empty."""
-    sheet, *others = file.pages(Format())
+    sheet, *others = file.pages(FileFormat())
     if others or not isinstance(sheet, Sheet):
         raise DataError(f"{file.name} is not one small table. {form}")
-    return sheet.part(sheet.filled.any(axis=1), sheet.filled.any(axis=0))
+    return sheet.trimmed()
 
 
-def _table(path: str | os.PathLike[str]) -> tuple[Sheet, list[str]]:
-    """Return the rows of the curve, and the headings of its two columns in lower case."""
-    sheet = _only_sheet(File(path), _FORM)
-    if sheet.cells.shape[1] != 2 or not sheet.numeric.any():
-        raise DataError(f"{sheet.name} does not have two columns of numbers. {_FORM}")
-    first = int(sheet.numeric.any(axis=1).argmax())
-    headings = [" ".join(map(str, column)).lower() for column in sheet.cells[:first].T]
-    return sheet.part(slice(first, None)), headings
-
-
-def _column(sheet: Sheet, column: int, numbers: Numbers) -> FloatArray:
-    cells = sheet.cells[:, column].tolist()
-    values, _ = numbers.parse(cells, lambda row: sheet.where(row, column), ratios=column == 1)
-    if np.isnan(values).any():
-        row = int(np.isnan(values).argmax())
-        raise DataError(
-            f"At {sheet.where(row, column)}: {cells[row]!r:.60} is not a number like the others in "
-            f"its column. {_FORM}"
-        )
-    return values
+def _column(sheet: Sheet, column: int, numbers: NumberParser) -> FloatArray:
+    part = sheet.part(columns=[column])
+    values, _ = numbers.parse_sheet(part, ratios=column == 1)
+    part.refuse_any(
+        np.isnan(values), "{!r:.60} is not a number like the others in its column. " + _FORM
+    )
+    return values[:, 0]
 
 
 def read_pattern(path: str) -> dict[str, Any]:

@@ -5,15 +5,15 @@ from __future__ import annotations
 import io
 import os
 import stat
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
 from triangle_glm.errors import DataError, TriangleError
-from triangle_glm.readers.hints import Format
-from triangle_glm.readers.sheet import MAX_BYTES, Frame, Sheet, check_cells
+from triangle_glm.readers.hints import FileFormat
+from triangle_glm.readers.sheet import MAX_BYTES, Sheet, TypedTable, check_cells
 from triangle_glm.readers.text import MAX_BULK_BYTES, bulk_frame, text_sheet
-from triangle_glm.readers.workbook import Workbook, is_workbook
+from triangle_glm.readers.workbook import OLE, ZIP, Workbook
 
 # Parquet files, refused if they would unpack too large.
 
@@ -22,7 +22,7 @@ from triangle_glm.readers.workbook import Workbook, is_workbook
 _MOST_UNPACKED = 4 * MAX_BYTES
 
 
-def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
+def _parquet_frame(data: bytes, name: str) -> pd.DataFrame:
     """Return a file's table; text is kept as categories, so that a repeated string is held once."""
     try:
         from pyarrow import parquet
@@ -33,7 +33,18 @@ def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
     try:
         facts = parquet.read_metadata(io.BytesIO(data))
         columns = [facts.schema.column(k) for k in range(facts.num_columns)]
-        _check_unpacked(facts, columns, name)
+        groups = [facts.row_group(k) for k in range(facts.num_row_groups)]
+        chunks = [(group.column(k), own) for group in groups for k, own in enumerate(columns)]
+        check_cells(sum(chunk.num_values for chunk, _ in chunks), name)
+        size = sum(
+            max(chunk.total_uncompressed_size, chunk.num_values * own.length)
+            for chunk, own in chunks
+        )
+        if size > _MOST_UNPACKED:
+            raise DataError(
+                f"{name} unpacks to {size / 1e6:,.0f} MB and the limit is {_MOST_UNPACKED / 1e6:,.0f} "
+                "MB. Export only the columns that are needed."
+            )
         texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
         table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()
         try:
@@ -48,53 +59,39 @@ def parquet_frame(data: bytes, name: str) -> pd.DataFrame:
         ) from None
 
 
-def _check_unpacked(facts: Any, columns: list[Any], name: str) -> None:
-    groups = [facts.row_group(k) for k in range(facts.num_row_groups)]
-    chunks = [(group.column(k), own) for group in groups for k, own in enumerate(columns)]
-    check_cells(sum(chunk.num_values for chunk, _ in chunks), name)
-    size = sum(
-        max(chunk.total_uncompressed_size, chunk.num_values * own.length) for chunk, own in chunks
-    )
-    if size > _MOST_UNPACKED:
-        raise DataError(
-            f"{name} unpacks to {size / 1e6:,.0f} MB and the limit is {_MOST_UNPACKED / 1e6:,.0f} "
-            "MB. Export only the columns that are needed."
-        )
-
-
 _UNREADABLE = {b"\x1f\x8b": "compressed", b"%PDF": "a PDF document"}
 
-Page = Sheet | Frame
+Page = Sheet | TypedTable
+
+DataSource = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
 
 class File:
     """A path, an open file or a DataFrame. It is read once, however often its pages are asked for."""
 
-    def __init__(self, source: Any) -> None:
-        self._frame: Frame | None = None
+    def __init__(self, source: DataSource) -> None:
+        self._frame: TypedTable | None = None
         self._book: Workbook | None = None
+        self.sheet_names: list[str] = []
         self._texts: dict[str, Sheet] = {}
-        self._bulks: dict[str, Frame | None] = {}
+        self._bulks: dict[str, TypedTable | None] = {}
         self._is_text = isinstance(source, io.TextIOBase)
         if isinstance(source, pd.DataFrame):
             self.name = "the DataFrame"
-            self._frame = Frame(self.name, source)
+            self._frame = TypedTable(self.name, source)
             return
         self.name, self.data = _contents(source)
         for start, kind in _UNREADABLE.items():
             if self.data.startswith(start):
                 raise DataError(f"{self.name} is {kind}. Save it as xlsx or as CSV.")
         if self.data.startswith(b"PAR1") and self.data.endswith(b"PAR1"):
-            self._frame = Frame(self.name, parquet_frame(self.data, self.name))
-        elif is_workbook(self.data):
+            self._frame = TypedTable(self.name, _parquet_frame(self.data, self.name))
+        elif self.data.startswith((ZIP, OLE)):
             _check_size(len(self.data), self.name, MAX_BYTES)
             self._book = Workbook(self.data, self.name)
+            self.sheet_names = self._book.titles
 
-    @property
-    def sheet_names(self) -> list[str]:
-        return [] if self._book is None else self._book.titles
-
-    def pages(self, form: Format) -> list[Page]:
+    def pages(self, form: FileFormat) -> list[Page]:
         """Return the sheet that is asked for or every visible one, or else the file's one table."""
         if self._book is not None:
             return [self._book.sheet(title) for title in self._book.choose(form.sheet)]
@@ -112,21 +109,17 @@ class File:
             raise DataError(
                 f"{self.name} is not a workbook, so sheet= does not apply. Leave it out."
             )
-        return [self._bulk(form) or self._text(form)]
-
-    def _bulk(self, form: Format) -> Frame | None:
         key = repr((form.encoding, form.separator, form.decimal))
         if form.cell_range is None and key not in self._bulks:
             self._bulks[key] = bulk_frame(self.data, self.name, form)
-        return self._bulks[key] if form.cell_range is None else None
-
-    def _text(self, form: Format) -> Sheet:
+        if form.cell_range is None and (bulk := self._bulks[key]):
+            return [bulk]
         _check_size(len(self.data), self.name, MAX_BYTES)
         encoding = "utf-8" if self._is_text else form.encoding
         key = repr((encoding, form.separator))
         if key not in self._texts:
             self._texts[key] = text_sheet(self.data, self.name, encoding, form.separator)
-        return self._texts[key]
+        return [self._texts[key]]
 
 
 def _contents(source: Any) -> tuple[str, bytes]:

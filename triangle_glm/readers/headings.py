@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm.readers.numbers import is_number
-from triangle_glm.readers.sheet import as_label
+from triangle_glm.readers.sheet import as_label, is_number
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import (
     MONTH_NUMBERS,
@@ -184,12 +183,9 @@ def join_parts(years: Any, parts: Any) -> None:
     prefix = "M" if re.search(r"\bm", unit) else "H" if "half" in unit else "Q" if unit else None
     joined, year = {}, None
     for k, (above, part) in enumerate(zip(years, parts, strict=True)):
-        if isinstance(above, str) and not above.strip():
-            pass
-        elif template(label := as_label(above)) and label_number(label) in YEARS:
-            year = None if "# #" in str(template(label)) else label
-        else:
-            year = None
+        if str(above).strip():
+            form = template(label := as_label(above))
+            year = label if form and "# #" not in form and label_number(label) in YEARS else None
         if year is None or part == "":
             continue
         part = as_label(part)

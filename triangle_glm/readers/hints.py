@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeVar
 
-from triangle_glm.errors import DataError, check_choice, listing, nearest, silenced
+from triangle_glm._options import checked_number
+from triangle_glm.errors import DataError, TriangleError, check_choice, listing, nearest, silenced
 from triangle_glm.timeline.periods import DayOrderError
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import as_list
@@ -34,23 +34,12 @@ class Choice(NamedTuple):
 
 
 class AmbiguousInput(DataError):
-    """Reading could go on with ``keywords``. If the file holds several triangles, see ``choices``."""
+    """An error that ``keywords`` would resolve. A file with several triangles has ``choices``."""
 
-    keywords: Keywords
-    choices: tuple[Choice, ...] = ()
-
-    @classmethod
-    def needing(cls, message: str, **keywords: Any) -> AmbiguousInput:
-        error = cls(message)
-        error.keywords = keywords
-        return error
-
-    @classmethod
-    def among(cls, message: str, choices: Iterable[Choice]) -> AmbiguousInput:
-        error = cls(message)
-        error.choices = tuple(choices)
-        error.keywords = error.choices[0].keywords
-        return error
+    def __init__(self, message: str, choices: Iterable[Choice] = (), **keywords: Any) -> None:
+        super().__init__(message)
+        self.choices = tuple(choices)
+        self.keywords = self.choices[0].keywords if self.choices and not keywords else keywords
 
 
 @contextmanager
@@ -110,7 +99,7 @@ _LAYOUTS = ("wide", "transposed", "grid", "long")
 
 
 @dataclass(frozen=True)
-class Format:
+class FileFormat:
     """How a file is written, and which of its cells to read."""
 
     sheet: str | int | None = None
@@ -156,7 +145,7 @@ class Hints:
     """
 
     options: BuildOptions
-    form: Format
+    form: FileFormat
     roles: Roles
     layout: str | None = None
     exposure: Any = None
@@ -173,7 +162,7 @@ class Hints:
 
     @classmethod
     def of(cls, keywords: Keywords) -> Hints:
-        kinds: tuple[Any, ...] = (BuildOptions, Format, Roles)
+        kinds: tuple[Any, ...] = (BuildOptions, FileFormat, Roles)
         names = [[field.name for field in fields(kind)] for kind in (*kinds, cls)]
         names[-1] = names[-1][len(kinds) : -2]
         known = [name for group in names for name in group]
@@ -192,9 +181,15 @@ class Hints:
                 f"layout={self.layout!r} has no named columns, and {needless[0]}= needs a long "
                 "table, with a row for each cell or payment. Leave one of them out."
             )
-        length = self.year_length
-        if length is not None and not (isinstance(length, numbers.Real) and 0 < length < 1e9):
-            raise DataError(f"year_length={length!r} must be a positive number, such as 365.")
+        if self.year_length is not None:
+            checked_number(
+                "year_length",
+                self.year_length,
+                "a positive number, such as 365",
+                0,
+                1e9,
+                strict=True,
+            )
         if self.where is not None and not isinstance(self.where, Mapping):
             raise DataError("where= must map columns to their values, like {'line': 'Motor'}.")
 
@@ -253,3 +248,11 @@ def passing(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[
     if kept := [label for label in labels if (label in found) != negated]:
         return kept
     raise DataError(f"The condition on {column!r} leaves no row of {file}. Correct where=.")
+
+
+def or_error(make: Callable[..., _Read], *arguments: Any) -> _Read | TriangleError:
+    """Return the result of a call, or its error, so that one bad triangle does not stop a book."""
+    try:
+        return make(*arguments)
+    except TriangleError as error:
+        return DataError(str(error))

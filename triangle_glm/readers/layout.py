@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.readers import headings
 from triangle_glm.readers.headings import (
     axis_in,
     commonest,
@@ -19,10 +18,10 @@ from triangle_glm.readers.headings import (
     is_summary,
     template,
     times,
+    usual_step,
 )
 from triangle_glm.readers.hints import AmbiguousInput, NoTable
-from triangle_glm.readers.numbers import is_number, rough_amounts
-from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.readers.sheet import Sheet, as_label, is_number, rough_amounts
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, counted_back
 from triangle_glm.triangles.axes import row_ends
@@ -32,7 +31,7 @@ _REACH = 40
 
 
 @dataclass(frozen=True)
-class Layout:
+class WideLayout:
     """Rows and columns of a sheet that hold amounts, and the row and column that label them."""
 
     sheet: Sheet
@@ -43,8 +42,8 @@ class Layout:
     # R writes no corner cell, so each label stands one column to the left of its amounts.
     shift: int = 0
 
-    def turn(self) -> Layout:
-        return Layout(self.sheet.turn(), self.columns, self.rows, self.side, self.header)
+    def turn(self) -> WideLayout:
+        return WideLayout(self.sheet.turn(), self.columns, self.rows, self.side, self.header)
 
     @property
     def numeric(self) -> BoolArray:
@@ -93,13 +92,13 @@ class Layout:
         return " ".join(" ".join(named).split())
 
 
-def locate(sheet: Sheet, side_name: object = None) -> Layout:
+def find_layout(sheet: Sheet, side_name: object = None) -> WideLayout:
     """Lay out a block that holds one table; ``side_name`` heads its column of origins."""
     found = _labelled(sheet, side_name) if min(sheet.cells.shape) > 1 else None
     return found or _unlabelled(sheet)
 
 
-def _labelled(sheet: Sheet, side_name: object) -> Layout | None:
+def _labelled(sheet: Sheet, side_name: object) -> WideLayout | None:
     """Find the column of labels, then its rows, the header above them and the columns under that."""
     found = _side(sheet, side_name)
     if found is None:
@@ -119,14 +118,14 @@ def _labelled(sheet: Sheet, side_name: object) -> Layout | None:
         ):
             return None
         header, *rows = rows
-    layout = Layout(sheet, rows, header=header, side=side)
+    layout = WideLayout(sheet, rows, header=header, side=side)
     if header is None:
         return _unheaded_columns(layout)
     layout = _header_columns(layout)
     return layout if layout.columns and (side_name or not _side_is_an_age(layout)) else None
 
 
-def _side_is_an_age(layout: Layout) -> bool:
+def _side_is_an_age(layout: WideLayout) -> bool:
     """Tell whether the supposed origins are small amounts under the first of the ages."""
     assert layout.header is not None
     if layout.shift or layout.side not in axis_in(layout.sheet.cells[layout.header]):
@@ -223,7 +222,10 @@ def _below_titles(sheet: Sheet, side: int, rows: list[int]) -> list[int]:
 def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | None:
     """Return the nearest row above ``top`` that holds an axis, or failing that, rising labels."""
     near = [row for row in range(top - 1, max(limit, top - 30), -1) if sheet.filled[row].any()][:6]
-    near = [row for row in near if not _holds_premiums(sheet, row, side)]
+    # Small premiums can pass for ages, but not for the even ones under "Earned basis".
+    near = [
+        r for r in near if sheet.cells[r, side] not in words.PREMIUM or is_heading(sheet.cells[r])
+    ]
     for row in near:
         if axis_in(np.delete(sheet.cells[row], side)):
             return row
@@ -241,12 +243,7 @@ def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | N
     return None
 
 
-def _holds_premiums(sheet: Sheet, row: int, side: int) -> bool:
-    """Small premiums can pass for ages, but not for the even ones under "Earned basis"."""
-    return sheet.cells[row, side] in words.PREMIUM and not is_heading(sheet.cells[row])
-
-
-def _header_columns(layout: Layout) -> Layout:
+def _header_columns(layout: WideLayout) -> WideLayout:
     """Take the columns under the header's labels."""
     assert layout.header is not None
     assert layout.side is not None
@@ -269,24 +266,15 @@ def _header_columns(layout: Layout) -> Layout:
             inside = places[0] < k < places[-1]
             beside = k in neighbours and k > layout.side
             continues = not banded and age_number(label) not in taken
-            if inside or (
-                beside
-                and (
-                    (continues and _continues(layout, places, k))
-                    or (dated and _extends(dated, label))
-                )
-            ):
+            # So is a label such as "2024Q3" in the two years after a dated axis.
+            own = times([label]) if dated else None
+            later = dated and own and 0 < own[0] - max(dated) < 24
+            if inside or (beside and ((continues and _continues(layout, places, k)) or later)):
                 places = sorted([*places, k])
     return replace(layout, columns=places)
 
 
-def _extends(months: list[int], label: object) -> bool:
-    """Tell whether a label such as "2024Q3" names a time in the two years after those of an axis."""
-    own = times([label])
-    return own is not None and 0 < own[0] - max(months) < 24
-
-
-def _continues(layout: Layout, places: list[int], column: int) -> bool:
+def _continues(layout: WideLayout, places: list[int], column: int) -> bool:
     """Tell whether a column next to the amounts carries on their staircase."""
     counts = layout.numeric.sum(axis=0)
     if column > places[-1]:
@@ -295,7 +283,7 @@ def _continues(layout: Layout, places: list[int], column: int) -> bool:
     return bool(counts[column] > counts[places[0]] and first not in (0, 1))
 
 
-def _unheaded_columns(layout: Layout) -> Layout | None:
+def _unheaded_columns(layout: WideLayout) -> WideLayout | None:
     """Take the columns right of the labels when no ages head them; None if those are amounts."""
     assert layout.side is not None
     labels = layout.side_labels
@@ -309,7 +297,7 @@ def _unheaded_columns(layout: Layout) -> Layout | None:
     return layout if len(set(row_ends(layout.rough != 0))) > 1 else None
 
 
-def whole_grid(sheet: Sheet) -> Layout:
+def whole_grid(sheet: Sheet) -> WideLayout:
     """Take every row and column from the first number to the last as amounts."""
     numeric = sheet.numeric
     if not numeric.any():
@@ -318,14 +306,14 @@ def whole_grid(sheet: Sheet) -> Layout:
             f"There are no amounts in {sheet.name}. Check that it is the right file{advice}."
         )
     rows, columns = np.flatnonzero(numeric.any(axis=1)), np.flatnonzero(numeric.any(axis=0))
-    return Layout(
+    return WideLayout(
         sheet,
         [r for r in range(rows[0], rows[-1] + 1) if sheet.filled[r].any()],
         [c for c in range(columns[0], columns[-1] + 1) if sheet.filled[:, c].any()],
     )
 
 
-def _unlabelled(sheet: Sheet) -> Layout:
+def _unlabelled(sheet: Sheet) -> WideLayout:
     """Accept amounts with no origins, or no labels at all, if they have a triangle's shape."""
     layout = whole_grid(sheet)
     first = layout.rows[0]
@@ -336,9 +324,9 @@ def _unlabelled(sheet: Sheet) -> Layout:
         and _starts_axis(sheet.cells[first])
         and (lengths[0] > 4 or len(set(lengths)) == 1)
     ):
-        layout = Layout(sheet, layout.rows[1:], axis_in(sheet.cells[first]), header=first)
+        layout = WideLayout(sheet, layout.rows[1:], axis_in(sheet.cells[first]), header=first)
     elif above is not None and axis_in(sheet.cells[above]):
-        layout = Layout(sheet, layout.rows, axis_in(sheet.cells[above]), header=above)
+        layout = WideLayout(sheet, layout.rows, axis_in(sheet.cells[above]), header=above)
     elif (
         above is not None
         and any(
@@ -358,7 +346,7 @@ def _unlabelled(sheet: Sheet) -> Layout:
         if len(steps) and left and (steps <= 0).all() and steps[-1] < 0:
             return layout
         if len(steps) and left and (steps >= 0).all() and steps[0] > 0:
-            return Layout(sheet, layout.rows[::-1], layout.columns, layout.header)
+            return WideLayout(sheet, layout.rows[::-1], layout.columns, layout.header)
     if layout.header is not None:
         longer = np.flatnonzero(np.diff(row_ends(numeric)) > 0)
         if not len(longer):
@@ -372,23 +360,22 @@ def _unlabelled(sheet: Sheet) -> Layout:
         f"No triangle was found in {sheet.name}: it has no row of evenly spaced ages or dates over "
         "a column of origins, and no known column names. For a long table name the columns with "
         "origin=, dev= and value=; for amounts with no labels give layout='grid'."
-        + " If its fields are parted by another sign, give that as separator=."
-        * unsplit
+        + (" If its fields have another separator, give that as separator=." if unsplit else "")
     )
 
 
 # Which way round a wide table lies, and whether its other axis is ages or valuations.
 
 
-def is_transposed(layout: Layout, table: FloatArray, cumulative: bool) -> bool:
+def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bool:
     """Tell whether the origins run across, from the labels and the words that head them."""
     side, top = layout.side_labels, layout.top_labels
-    down, across = headings.times(side), headings.times(top)
+    down, across = times(side), times(top)
     if down and across and (len(down), len(across)) == table.shape:
         later = np.sign(np.subtract.outer(down, across))[np.nan_to_num(table) != 0]
         return bool(later.sum() > 0)
     if across and layout.side is None and not np.nan_to_num(table[-1, 0]):
-        raise AmbiguousInput.needing(
+        raise AmbiguousInput(
             f"In {layout.sheet.name} the columns are dates but the rows have no labels. Add a column "
             "of origins, or give layout='transposed' if the rows are ages.",
             layout="transposed",
@@ -415,13 +402,13 @@ def is_transposed(layout: Layout, table: FloatArray, cumulative: bool) -> bool:
         growth = _first_growth(table.T), _first_growth(table)
         if cumulative and max(growth) > max(0.1, 4 * min(growth)):
             return growth[0] > growth[1]
-        raise AmbiguousInput.needing(
+        raise AmbiguousInput(
             f"In {layout.sheet.name}, {corner!r} could head the labels below it or those beside it. "
             "Give layout='transposed' if the ages run down, or layout='wide' if they run across.",
             layout="wide",
         )
     if rises_down and min(table.shape) > 3:
-        raise AmbiguousInput.needing(
+        raise AmbiguousInput(
             f"The amounts in {layout.sheet.name} grow down the columns, not along the rows. Give "
             "layout='transposed' if the rows are ages, or layout='wide' if they are origins.",
             layout="transposed",
@@ -446,7 +433,7 @@ def _age_likeness(labels: list[object]) -> int:
     ages = [number for number in map(age_number, labels) if number is not None]
     if not ages:
         return -2
-    step = headings.usual_step(ages)
+    step = usual_step(ages)
     return 2 if step not in (1, None) else -1 if step == 1 and min(ages) > 2 else 0
 
 

@@ -7,10 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, TriangleError, listing, silenced
-from triangle_glm.readers.columns import Column, FileTable, find_roles, guessed_header, named_header
+from triangle_glm.errors import DataError, listing, silenced
+from triangle_glm.readers.columns import (
+    ColumnSample,
+    FileRecords,
+    find_roles,
+    guessed_header,
+    named_header,
+)
 from triangle_glm.readers.files import Page
 from triangle_glm.readers.headings import axis_in
 from triangle_glm.readers.hints import (
@@ -20,10 +27,10 @@ from triangle_glm.readers.hints import (
     NoTable,
     Roles,
     in_file,
+    or_error,
     pinned,
 )
-from triangle_glm.readers.numbers import rough_amounts
-from triangle_glm.readers.sheet import Frame
+from triangle_glm.readers.sheet import TypedTable
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import MAX_PERIODS, LabelError
@@ -48,7 +55,9 @@ from triangle_glm.triangles.triangle import Source, Triangle, Triangles, from_bu
 _MOST_LISTED = 200
 
 
-def refuse_repeats(table: FileTable, roles: Roles, cells: LabelledCells, cumulative: bool) -> None:
+def _refuse_repeats(
+    table: FileRecords, roles: Roles, cells: LabelledCells, cumulative: bool
+) -> None:
     """Refuse cells that are given twice, with the keyword that would tell them apart."""
     message = cells.describe_duplicate()
     if message is None:
@@ -56,14 +65,14 @@ def refuse_repeats(table: FileTable, roles: Roles, cells: LabelledCells, cumulat
     places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
     if keys := _keys(table, roles, places, cells.rows):
         raise _several(table, keys, message)
-    raise AmbiguousInput.needing(
+    raise AmbiguousInput(
         f"{message} Keep one row for each cell. If the rows are "
         f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
         add_up=True,
     )
 
 
-def refuse_mixed(table: FileTable, roles: Roles, cells: LabelledCells, error: DataError) -> None:
+def _refuse_mixed(table: FileRecords, roles: Roles, cells: LabelledCells, error: DataError) -> None:
     """Refuse labels that belong to several triangles, such as 2019 beside 1."""
     for name, codes in _candidates(table, roles).items():
         origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
@@ -72,31 +81,22 @@ def refuse_mixed(table: FileTable, roles: Roles, cells: LabelledCells, error: Da
             raise _several(table, [name], str(error))
 
 
-def classes_of_payments(table: FileTable, roles: Roles) -> list[Choice]:
-    """Offer each value of a column headed as the line of business, among payments."""
-    names = [x for x in _candidates(table, roles) if x in words.CLASS] if roles.date else []
-    found = _choices(table, names[:1]) if names else []
-    return found if len(found) <= _MOST_LISTED else []
-
-
-def _choices(table: FileTable, keys: list[Any]) -> list[Choice]:
+def _choices(table: FileRecords, keys: list[Any]) -> list[Choice]:
     found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
     return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
 
 
-def _several(table: FileTable, keys: list[Any], message: str) -> DataError:
+def _several(table: FileRecords, keys: list[Any], message: str) -> DataError:
     found = _choices(table, keys)
     by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
     message += (
         f" The table holds {len(found):,} triangles, told apart by {listing(map(repr, keys))}. Split "
         f"it into a Portfolio with by={by!r}, or choose one with where={found[0].keywords['where']!r}."
     )
-    if len(found) > _MOST_LISTED:
-        return DataError(message)
-    return AmbiguousInput.among(message, found)
+    return DataError(message) if len(found) > _MOST_LISTED else AmbiguousInput(message, found)
 
 
-def _candidates(table: FileTable, roles: Roles) -> dict[Any, IntArray]:
+def _candidates(table: FileRecords, roles: Roles) -> dict[Any, IntArray]:
     """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
     names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
     found = {}
@@ -110,7 +110,7 @@ def _candidates(table: FileTable, roles: Roles) -> dict[Any, IntArray]:
     return found
 
 
-def _keys(table: FileTable, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
+def _keys(table: FileRecords, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
     """Return columns that make every cell unique, each group of rows having several origins."""
 
     def count(*codes: IntArray) -> int:
@@ -163,9 +163,7 @@ class NumberedPayments:
 
     def _valuation(self, paid: FloatArray, as_of: Any) -> int:
         """Return the last period. Without ``as_of``, the payments must run close to its end."""
-        last = (
-            paid.max() if as_of is None else to_float(float(as_of) if _is_decimal(as_of) else as_of)
-        )
+        last = paid.max() if as_of is None else to_float(as_of)
         if not last >= 0:
             raise DataError(f"With year_length=, as_of={as_of!r} must be a number like the dates.")
         period = int(self._period(np.array([last]))[0])
@@ -174,7 +172,7 @@ class NumberedPayments:
         pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
         if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
             return period
-        raise AmbiguousInput.needing(
+        raise AmbiguousInput(
             f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
             f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
             f"with as_of={closing - self.length:g}.",
@@ -194,10 +192,6 @@ class NumberedPayments:
         return replace(built, grid=built.grid.replace(origins=tuple(origins)))
 
 
-def _is_decimal(value: object) -> bool:
-    return isinstance(value, str) and value.replace(".", "", 1).isdecimal()
-
-
 def recognise(page: Page, hints: Hints) -> LongTable | None:
     """Return a page's long table, or None if it may be a wide one."""
     table = _table(page, hints)
@@ -213,7 +207,7 @@ def recognise(page: Page, hints: Hints) -> LongTable | None:
 
 def has_long_column(page: Page, name: object, hints: Hints) -> bool:
     """Tell whether a page is a long table with such a column."""
-    chosen = page if isinstance(page, Frame) else page.within(hints.form.cell_range)
+    chosen = page if isinstance(page, TypedTable) else page.within(hints.form.cell_range)
     try:
         table = _table(chosen, hints)
     except NoTable:
@@ -221,9 +215,9 @@ def has_long_column(page: Page, name: object, hints: Hints) -> bool:
     return table is not None and has_column([*table.frame.columns], name)
 
 
-def _table(page: Page, hints: Hints) -> FileTable | None:
+def _table(page: Page, hints: Hints) -> FileRecords | None:
     header = None
-    if isinstance(page, Frame):
+    if isinstance(page, TypedTable):
         names = page.frame.columns
         if not hints.is_long and (names.nlevels > 1 or 2 * len(axis_in(names)) >= len(names) > 0):
             return None
@@ -235,14 +229,14 @@ def _table(page: Page, hints: Hints) -> FileTable | None:
         header = found[0]
     else:
         return None
-    return FileTable(page, header, hints.form.decimal, hints.options.dayfirst)
+    return FileRecords(page, header, hints.form.decimal, hints.options.dayfirst)
 
 
 class LongTable(SourceTable):
     """A table with a row for each cell or payment."""
 
     def __init__(
-        self, table: FileTable, roles: Roles, siblings: tuple[Choice, ...], hints: Hints
+        self, table: FileRecords, roles: Roles, siblings: tuple[Choice, ...], hints: Hints
     ) -> None:
         where = hints.where or {}
         self.siblings = siblings
@@ -254,23 +248,32 @@ class LongTable(SourceTable):
         super().__init__(table.name, titles, hints)
         self.table, self.roles, self.numbers = table, roles, table.numbers
         self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
-        self._added = ""
+        self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
         if roles.date is not None:
-            self.layout = "payments"
+            self.layout, self.headings = "payments", []
             self._check_payments()
             table.read_blanks_as_nil(roles.value, hints.beside, hints.options.missing == "zero")
-            return
-        table.may_hold_ratios = roles.value
-        if hints.add_up:
-            self._add_up()
-        with in_file(self.name):
-            self.cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
-        if self.cells.by_valuation:
-            self.roles = replace(roles, dev=None, valuation=roles.axis)
-        self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
+        else:
+            table.may_hold_ratios = roles.value
+            if hints.add_up:
+                self._add_up()
+            with in_file(self.name):
+                self.cells = long_cells(
+                    table, roles.origin, roles.value, roles.dev, roles.valuation
+                )
+            if self.cells.by_valuation:
+                self.roles = replace(roles, dev=None, valuation=roles.axis)
+            self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
+            self.headings = self._unused(list(roles.named.values()))
+        columns = ", ".join(f"{role} {name!r}" for role, name in self.roles.named.items())
+        self.remarks += [f"columns: {columns}", *(table.sheet.notes if table.sheet else ())]
 
     def classes(self) -> list[Choice]:
-        return [] if pinned(self.hints.where) else classes_of_payments(self.table, self.roles)
+        if pinned(self.hints.where) or not self.roles.date:
+            return []
+        names = [x for x in _candidates(self.table, self.roles) if x in words.CLASS]
+        found = _choices(self.table, names[:1]) if names else []
+        return found if len(found) <= _MOST_LISTED else []
 
     def _check_payments(self) -> None:
         """Ask at once for all that payments need."""
@@ -281,7 +284,10 @@ class LongTable(SourceTable):
                 "They are added up, so give cumulative=False; if they are amounts to date, name the "
                 "column with valuation=."
             )
-        if self.hints.year_length is None and Column.named(self.table, date).is_numbered:
+        if (
+            self.hints.year_length is None
+            and ColumnSample(self.table, self.table.position(date)).is_numbered
+        ):
             needs["year_length"] = 365
             asks.append(
                 "Its dates are plain numbers. Say how many make a year: year_length=365 for days "
@@ -292,12 +298,12 @@ class LongTable(SourceTable):
             asks.append("Say how long a period is with grain='Y', 'H', 'Q' or 'M'.")
         if needs:
             opening = f"The rows of {self.name} are payments dated by {date!r}."
-            raise AmbiguousInput.needing(" ".join([opening, *asks]), **needs)
+            raise AmbiguousInput(" ".join([opening, *asks]), **needs)
 
     def _add_up(self) -> None:
         """Leave one row for each cell. Among increments, a cell with no row had no payment."""
         table, roles, options = self.table, self.roles, self.hints.options
-        self._added = f"{len(table):,} rows added up"
+        self.remarks.append(f"{len(table):,} rows added up")
         table.read_blanks_as_nil(roles.value, self.hints.beside, options.missing == "zero")
         table.add_up(roles.value, periods=[roles.origin, roles.axis], keys=self.hints.by)
         if not options.cumulative:
@@ -320,12 +326,12 @@ class LongTable(SourceTable):
             count += f", and {late:,} later ones left out" if late else ""
             return replace(payments.add_up(), notes=[count])
         options = self.hints.options
-        refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
+        _refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
         try:
             built = build(self.cells, options)
         except DataError as error:
             if isinstance(error.__context__, LabelError):
-                refuse_mixed(self.table, self.roles, self.cells, error)
+                _refuse_mixed(self.table, self.roles, self.cells, error)
             raise
         if self.roles.dev is not None:
             self._check_against_valuations(built)
@@ -338,7 +344,7 @@ class LongTable(SourceTable):
             dated = name in words.VALUATION or name in words.AGE
             if name in roles.named.values() or not dated or built.grid.start is None:
                 continue
-            column = Column(table, position)
+            column = ColumnSample(table, position)
             if not column.is_time or len(set(map(str, column.labels))) < 2:
                 continue
             with silenced():
@@ -373,20 +379,15 @@ class LongTable(SourceTable):
         else:
             found, payments = {}, self._payments()
             for key, rows in groups(self.table, keys).items():
-                try:
-                    found[key] = from_built(payments.add_up(rows), cumulative=False)
-                except TriangleError as error:
-                    found[key] = error.with_traceback(None)
+                found[key] = or_error(
+                    lambda x: from_built(payments.add_up(x), cumulative=False), rows
+                )
         notes = [f"{len(found):,} triangles by {', '.join(map(str, keys))}"]
         read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
         sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
         if sample is not None:
             stated = self.meanings(sample, notes)
-            for key, triangle in read.items():
-                try:
-                    found[key] = stated(triangle)
-                except TriangleError as error:
-                    found[key] = error.with_traceback(None)
+            found |= {key: or_error(stated, triangle) for key, triangle in read.items()}
         return found, self.source(sample, notes)
 
     def _unused(self, used: list[Any]) -> list[str]:
@@ -394,26 +395,15 @@ class LongTable(SourceTable):
         taken = {self.table.position(name) for name in used if has_column(names, name)}
         return [str(name) for k, name in enumerate(names) if k not in taken and name != ""]
 
-    def headings(self) -> list[str]:
-        return [] if self.cells is None else self._unused(list(self.roles.named.values()))
-
-    def typical(self, name: str) -> float:
-        position = list(map(str, self.table.frame.columns)).index(name)
-        cells = self.table.frame.iloc[:200, position].to_numpy(object)
-        return float(np.median(rough_amounts(cells, self.numbers.separator)))
+    def cells_under(self, heading: str) -> NDArray[np.object_]:
+        position = list(map(str, self.table.frame.columns)).index(heading)
+        return self.table.frame.iloc[:200, position].to_numpy(object)
 
     def by_origin(self, name: str, built: Built) -> FloatArray | None:
-        if not has_column(self.headings(), name):
-            return None
-        return exposure_of(self.table, name, built)
+        return exposure_of(self.table, name, built) if has_column(self.headings, name) else None
 
     def set_aside(self) -> list[str]:
         hints = self.hints
         used = [*self.roles.named.values(), *hints.by, *(hints.where or ()), *hints.beside]
         unused = self._unused(used + hints.headings)
         return [*self.table.set_aside, *(f"column {name[:40]!r}" for name in unused)]
-
-    def notes(self) -> list[str]:
-        columns = ", ".join(f"{role} {name!r}" for role, name in self.roles.named.items())
-        kept = [f"rows with {name} {value!r}" for name, value in (self.hints.where or {}).items()]
-        return [*kept, self._added, f"columns: {columns}", *self.table.notes, self.numbers.note]

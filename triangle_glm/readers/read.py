@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, collect_caveats, listing, relay, warn
-from triangle_glm.readers import saved
 from triangle_glm.readers.blocks import FoundTable, Survey, check_lines
-from triangle_glm.readers.columns import FileTable, named_header
-from triangle_glm.readers.files import File, Page
+from triangle_glm.readers.columns import FileRecords, named_header
+from triangle_glm.readers.files import DataSource, File, Page
 from triangle_glm.readers.hints import (
     AmbiguousInput,
     Choice,
-    Format,
+    FileFormat,
     Hints,
     Keywords,
     NoTable,
@@ -27,16 +26,17 @@ from triangle_glm.readers.hints import (
     pinned,
 )
 from triangle_glm.readers.long import recognise
+from triangle_glm.readers.saved import SavedTable, is_saved
 from triangle_glm.readers.sheet import Sheet
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.readers.wide import WideTable, narrowed
+from triangle_glm.triangles.grid import ByOriginOrCell
 from triangle_glm.triangles.triangle import Triangle
 
 # Finding in a file the one table that the keywords ask for.
 
 
 _Table = TypeVar("_Table")
-Table = SourceTable | saved.SavedTable
 
 
 class Reader:
@@ -50,22 +50,22 @@ class Reader:
         """Read with the keywords of `read_triangle`."""
         return self.finish(self.find(Hints.of(keywords)))
 
-    def finish(self, table: Table, *, with_exposure: bool = True) -> Triangle:
+    def finish(self, table: SourceTable | SavedTable, *, with_exposure: bool = True) -> Triangle:
         return table.triangle(partial(self._spare, table.hints), with_exposure=with_exposure)
 
-    def find(self, hints: Hints) -> Table:
+    def find(self, hints: Hints) -> SourceTable | SavedTable:
         pages = self.file.pages(hints.form)
         # A saved triangle may have come back from a spreadsheet with workings beside it.
-        if pages and saved.is_marked(pages[0]) and not any(map(saved.is_marked, pages[1:])):
+        if pages and is_saved(pages[0]) and not any(map(is_saved, pages[1:])):
             pages = pages[:1]
         return only_one(self.file, pages, partial(self._on_page, hints=hints))
 
-    def _on_page(self, page: Page, hints: Hints) -> Table:
+    def _on_page(self, page: Page, hints: Hints) -> SourceTable | SavedTable:
         """Work out whether a page holds a saved triangle, a long table or wide ones."""
         cell_range, origin = hints.form.cell_range, hints.roles.origin
         chosen = page.within(cell_range) if isinstance(page, Sheet) else page
-        if saved.is_marked(chosen):
-            return saved.SavedTable(chosen, hints)
+        if is_saved(chosen):
+            return SavedTable(chosen, hints)
         grid, whole = hints.layout == "grid", None
         where = hints.where or {}
         if hints.may_be_keyed and isinstance(chosen, Sheet) and (sheet := narrowed(chosen, where)):
@@ -96,7 +96,7 @@ class Reader:
 
     def _spare(self, hints: Hints) -> Iterator[Sheet]:
         """Yield the blocks that are no triangles: of the triangle's sheet, and of sheets with none."""
-        everywhere = Format(encoding=hints.form.encoding, separator=hints.form.separator)
+        everywhere = FileFormat(encoding=hints.form.encoding, separator=hints.form.separator)
         own = self.file.pages(hints.form)
         for page in self.file.pages(everywhere):
             try:
@@ -119,7 +119,7 @@ def _as_sheet(page: Page) -> Sheet:
 def _only_block(survey: Survey) -> FoundTable:
     found = survey.triangles
     if len(found) > 1:
-        raise AmbiguousInput.among(
+        raise AmbiguousInput(
             f"{survey.sheet.name} holds {len(found)} blocks that look like triangles: "
             f"{'; '.join(block.place for block in found[:12])}. Choose one with "
             f"cell_range={found[0].span!r} or the like.",
@@ -147,7 +147,7 @@ def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -
             f"{file.name} has no triangle on its sheets: {titles}. Choose one with sheet= to learn why."
         )
     if len(found) > 1:
-        raise AmbiguousInput.among(
+        raise AmbiguousInput(
             f"{file.name} has {len(found)} sheets with data: {titles}. Choose one with "
             f"sheet={next(iter(found))!r} or the like.",
             (Choice({"sheet": title}, (title,)) for title in found),
@@ -160,21 +160,21 @@ def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -
 
 
 def read_triangle(
-    path: Any,
+    path: DataSource,
     *,
     cumulative: bool,
-    origin: Any = None,
-    dev: Any = None,
-    valuation: Any = None,
-    date: Any = None,
-    value: Any = None,
-    exposure: Any = None,
+    origin: Hashable = None,
+    dev: Hashable = None,
+    valuation: Hashable = None,
+    date: Hashable = None,
+    value: Hashable = None,
+    exposure: Hashable | ByOriginOrCell = None,
     exposure_earned: bool | None = None,
     underwriting: bool | None = None,
     grain: str | None = None,
     dev_grain: str | None = None,
-    as_of: Any = None,
-    valued_at: Any = None,
+    as_of: Hashable = None,
+    valued_at: Hashable = None,
     year_end: int | None = None,
     layout: str | None = None,
     sheet: str | int | None = None,
@@ -186,11 +186,11 @@ def read_triangle(
     missing: str | None = None,
     zeros: str | None = None,
     dash: str | None = None,
-    ratio_to: Any = None,
+    ratio_to: Hashable | ByOriginOrCell = None,
     add_up: bool | None = None,
     year_length: float | None = None,
     without_prior: bool | None = None,
-    where: Mapping[Any, Any] | None = None,
+    where: Mapping[str, object] | None = None,
 ) -> Triangle:
     """Read a triangle from a text file, a workbook, a Parquet file or a DataFrame.
 
@@ -289,14 +289,14 @@ def read_records(
     A blank cell is an error unless its column is among ``optional``. The other keywords are
     ``sheet``, ``cell_range``, ``encoding``, ``separator`` and ``decimal`` of `read_triangle`.
     """
-    chosen = Format(**form)
+    chosen = FileFormat(**form)
     names = [*keys, *dates, *amounts]
 
-    def find(page: Page) -> FileTable:
+    def find(page: Page) -> FileRecords:
         if not isinstance(page, Sheet):
-            return FileTable(page, None, chosen.decimal, dayfirst)
+            return FileRecords(page, None, chosen.decimal, dayfirst)
         page = page.within(chosen.cell_range)
-        return FileTable(page, named_header(page, names), chosen.decimal, dayfirst)
+        return FileRecords(page, named_header(page, names), chosen.decimal, dayfirst)
 
     file = File(path)
     table = only_one(file, file.pages(chosen), find)

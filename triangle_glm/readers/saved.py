@@ -19,8 +19,7 @@ import pandas as pd
 from triangle_glm.errors import DataError
 from triangle_glm.readers.headings import measure_of
 from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints
-from triangle_glm.readers.numbers import Numbers
-from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.readers.sheet import NumberParser, Sheet, as_label
 from triangle_glm.timeline.periods import (
     MONTHS,
     from_serial,
@@ -58,7 +57,7 @@ _PLAIN: dict[str, Callable[[str], object]] = {
 }
 
 
-def _kind(label: object) -> str:
+def _label_type(label: object) -> str:
     """Name a label's type. What a line of CSV cannot hold as it stands is a Python literal."""
     if isinstance(label, pd.Period):
         return str(label.freqstr)
@@ -71,36 +70,36 @@ def _kind(label: object) -> str:
     return next((name for kind, name in named if isinstance(label, kind)), "text")
 
 
-def kinds(labels: Sequence[object]) -> str:
-    names = list(map(_kind, labels))
+def label_types(labels: Sequence[object]) -> str:
+    names = list(map(_label_type, labels))
     return names[0] if len(set(names)) == 1 else "/".join(names)
 
 
-def written(label: object) -> str:
+def write_label(label: object) -> str:
     """Write a label so that no spreadsheet runs it as a formula."""
-    text = repr(label) if _kind(label) == "literal" else show(label)
+    text = repr(label) if _label_type(label) == "literal" else show(label)
     risky = isinstance(label, str) and (text[:1] in "=+-@'" or text[:1].isspace())
     return f"'{text}" if risky else text
 
 
-def restored(
+def restore_labels(
     cells: Sequence[object], types: str, spans: Sequence[Span] | None = None
 ) -> tuple[object, ...]:
-    """Undo `written`, or raise a ValueError. ``spans`` say where the labels lie, if they are dated."""
+    """Undo `write_label`, or raise a ValueError. ``spans`` locate the labels, if they are dated."""
     names = types.split("/") if "/" in types else [types] * len(cells)
     if len(names) != len(cells):
         raise ValueError(f"it has {len(cells)} labels where {len(names)} were saved")
-    return tuple(map(_restored, cells, names, spans or [(0, 0)] * len(cells)))
+    return tuple(map(_restore_label, cells, names, spans or [(0, 0)] * len(cells)))
 
 
-def _restored(cell: object, kind: str, span: Span) -> object:
+def _restore_label(cell: object, kind: str, span: Span) -> object:
     text = show(tidy(cell) if isinstance(cell, float) else cell).removeprefix("'")
     kind, _, zone = kind.partition("@")
     try:
         if kind in _PLAIN:
             return _PLAIN[kind](text)
         if not text[:4].isdecimal() or (len(text) > 4 and text[4].isdecimal()):
-            text = _rewritten(text, span).isoformat()
+            text = _reformatted_date(text, span).isoformat()
         if kind == "date":
             return datetime.date.fromisoformat(text)
         if kind != "timestamp":
@@ -111,7 +110,7 @@ def _restored(cell: object, kind: str, span: Span) -> object:
         raise ValueError(f"the label {text!r} is not the period that was saved there") from None
 
 
-def _rewritten(text: str, span: Span) -> datetime.date:
+def _reformatted_date(text: str, span: Span) -> datetime.date:
     """Read a date such as 01/07/2023 or Jul-23 in the one way that puts it in its own period."""
     days = {day for day in (*readings(text), from_serial(text)) if day}
     if not days and (time := moment(text)):
@@ -126,7 +125,7 @@ def _rewritten(text: str, span: Span) -> datetime.date:
 _MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
 
 
-def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
+def first_cell(triangle: Triangle, cumulative: bool, layout: str) -> str:
     """Write the first cell."""
     arrays, unfinished = triangle.arrays, triangle.grid.elapsed[-1] < 1
     unsaid = unfinished and arrays.exposure is not None and arrays.exposure_earned is None
@@ -139,8 +138,8 @@ def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
         "start": "" if grid.start is None else month_end(grid.start)[:7],
         "diagonals": grid.valuation + 1,
         "ages": grid.shape[1],
-        "origin_type": kinds(grid.origins),
-        "age_type": kinds(grid.ages),
+        "origin_type": label_types(grid.origins),
+        "age_type": label_types(grid.ages),
         "excluded": "/".join(f"{i}:{j}" for i, j in np.argwhere(triangle.arrays.excluded)),
         "last_months": last_months,
         "earned": "unsaid" if unsaid else arrays.exposure_earned,
@@ -151,10 +150,10 @@ def mark(triangle: Triangle, cumulative: bool, layout: str) -> str:
     return f"origin [{'cumulative' if cumulative else 'incremental'} {layout} {stated}]"
 
 
-def is_marked(source: object) -> TypeGuard[Sheet]:
-    if not isinstance(source, Sheet) or not source.cells.size:
-        return False
-    return _MARK.fullmatch(str(source.cells[0, 0])) is not None
+def is_saved(source: object) -> TypeGuard[Sheet]:
+    return isinstance(source, Sheet) and any(
+        _MARK.fullmatch(str(x)) for x in source.cells[:1, :1].flat
+    )
 
 
 class SavedTable:
@@ -165,29 +164,33 @@ class SavedTable:
     def __init__(self, sheet: Sheet, hints: Hints) -> None:
         kind, self._layout, stated = _MARK.findall(sheet.cells[0, 0])[0]
         if (kind == "cumulative") != hints.options.cumulative:
-            raise AmbiguousInput.needing(
+            raise AmbiguousInput(
                 f"{sheet.name} says that it is {kind}. Give cumulative={kind == 'cumulative'}.",
                 cumulative=kind == "cumulative",
             )
         for name in ("ratio_to", "where", "by"):
             if getattr(hints, name) is not None and getattr(hints, name) != ():
                 raise DataError(f"{sheet.name} is one saved triangle. Leave {name}= out.")
-        self._sheet = sheet.part(sheet.filled.any(axis=1), sheet.filled.any(axis=0))
+        self._sheet = sheet.trimmed()
         self._facts = dict(re.findall(r"(\w+)=(\S+)", stated))
         self.hints = hints
+        self.headings = [name for name in self._sheet.cells[0, -1:] if "exposure" in str(name)]
         self.titles = tuple(filter(None, [sheet.title, self._facts.get("measure")]))
 
     def classes(self) -> list[Choice]:
         return []
 
-    def headings(self) -> list[str]:
-        return [name for name in self._sheet.cells[0, -1:] if "exposure" in str(name)]
-
     def triangle(self, elsewhere: object, *, with_exposure: bool = True) -> Triangle:
-        sheet, options = self._sheet, self.hints.options
-        decimal = self.hints.form.decimal or ("." if sheet.separator == "," else None)
-        numbers = Numbers(decimal, sheet.separator)
-        cells = self._with_numbers(numbers)
+        sheet, hints, options = self._sheet, self.hints, self.hints.options
+        decimal = hints.form.decimal or ("." if sheet.separator == "," else None)
+        numbers = NumberParser(decimal, sheet.separator)
+        cells, first = sheet.cells.copy(), 1 if self._layout == "wide" else 2
+        body = sheet.part(slice(1, None), slice(first, None))
+        cells[1:, first:], marks = numbers.parse_sheet(body)
+        body.refuse_any(
+            (marks != NUMBER) & (marks != BLANK),
+            "{!r:.60} is not an amount. Write a number, or leave the cell empty if it is unknown.",
+        )
         try:
             triangle = _rebuild(cells, self._layout, self._facts, options)
         except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
@@ -197,10 +200,9 @@ class SavedTable:
             ) from None
         if options.as_of is not None:
             triangle = triangle.as_of(options.as_of)
-        exposure = self.hints.exposure if with_exposure else None
-        if exposure is not None and not (isinstance(exposure, str) and self.headings()):
+        exposure = hints.exposure if with_exposure else None
+        if exposure is not None and not (isinstance(exposure, str) and self.headings):
             triangle = triangle.with_exposure(exposure)
-        hints = self.hints
         if hints.valued_at is not None:
             triangle = triangle.valued_at(hints.valued_at)
         underwriting = triangle.underwriting if hints.underwriting is None else hints.underwriting
@@ -220,26 +222,6 @@ class SavedTable:
             titles=self.titles,
         )
         return altered(triangle, source, measure=measure_of(self.titles[::-1]))
-
-    def _with_numbers(self, numbers: Numbers) -> Any:
-        """Return the cells with numbers, NaN if blank, below the header and right of the labels."""
-        cells, first = self._sheet.cells.copy(), 1 if self._layout == "wide" else 2
-        body = cells[1:, first:]
-
-        def where(k: int) -> str:
-            row, column = divmod(k, body.shape[1])
-            return self._sheet.where(row + 1, column + first)
-
-        values, marks = numbers.parse(body.ravel().tolist(), where)
-        bad = (marks != NUMBER) & (marks != BLANK)
-        if bad.any():
-            k = int(bad.argmax())
-            raise DataError(
-                f"At {where(k)}: {str(body.flat[k])[:60]!r} is not an amount. Write a number, or "
-                "leave the cell empty if it is unknown."
-            )
-        body[:] = values.reshape(body.shape)
-        return cells
 
 
 def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: BuildOptions) -> Triangle:
@@ -261,8 +243,8 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: BuildOptio
     first = None if start is None else 12 * int(start[:4]) + int(start[5:]) - 1
     spans = None if first is None else [(first + k * months, months) for k in range(len(origins))]
     grid = Grid(
-        origins=restored(origins, facts["origin_type"], spans),
-        ages=restored(ages, facts["age_type"]),
+        origins=restore_labels(origins, facts["origin_type"], spans),
+        ages=restore_labels(ages, facts["age_type"]),
         origin_months=months,
         dev_months=MONTHS[facts["dev_grain"]],
         first_age=int(facts["first_age"]),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
@@ -14,12 +14,15 @@ import numpy as np
 from triangle_glm.errors import (
     Caveat,
     DataError,
+    TriangleError,
     collect_caveats,
     listing,
+    note,
     warn,
     warnings_in,
+    within,
 )
-from triangle_glm.readers import checks
+from triangle_glm.readers.files import DataSource
 from triangle_glm.readers.headings import class_in, is_cumulative, measure_of
 from triangle_glm.readers.hints import (
     MOST_QUESTIONS,
@@ -28,15 +31,18 @@ from triangle_glm.readers.hints import (
     Hints,
     Keywords,
     asking_once,
+    or_error,
     pinned,
     remedy,
 )
-from triangle_glm.readers.long import has_long_column
+from triangle_glm.readers.long import LongTable, has_long_column
 from triangle_glm.readers.read import Reader
-from triangle_glm.readers.sheet import RANGE
+from triangle_glm.readers.sheet import RANGE, Sheet
+from triangle_glm.readers.table import dies_away
+from triangle_glm.readers.wide import Keyed
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
-from triangle_glm.timeline.words import plain
+from triangle_glm.triangles.grid import ByOriginOrCell, as_list
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.tables import find_column, has_column
 from triangle_glm.triangles.triangle import (
@@ -61,7 +67,7 @@ PLACES = ("sheet", "where", "value", "cell_range")
 
 
 @dataclass(frozen=True)
-class Part:
+class FilePart:
     """One triangle of a file.
 
     Attributes
@@ -92,16 +98,16 @@ class Part:
     caveats: tuple[Caveat, ...] = ()
 
 
-def parts_of(reader: Reader, hints: Keywords, *, guess: bool = True) -> list[Part]:
+def parts_of(reader: Reader, hints: Keywords, *, guess: bool = True) -> list[FilePart]:
     """List a file's triangles. Without ``guess``, one that needs a further keyword is not read."""
     given = {name: value for name, value in hints.items() if value is not None}
-    start = Part({"cumulative": True} | given, () if "cumulative" in given else ("cumulative",))
+    start = FilePart({"cumulative": True} | given, () if "cumulative" in given else ("cumulative",))
     # A wrong keyword or sheet is the caller's fault, not a part's.
     reader.file.pages(Hints.of(start.keywords).form)
     return named([_with_basis(reader, part) for part in _walk(reader, start, guess)])
 
 
-def _walk(reader: Reader, part: Part, guess: bool) -> Iterator[Part]:
+def _walk(reader: Reader, part: FilePart, guess: bool) -> Iterator[FilePart]:
     """Read a part, or else each of the parts into which the reader says that it falls."""
     choices: Sequence[Choice] = ()
     try:
@@ -142,21 +148,21 @@ def _walk(reader: Reader, part: Part, guess: bool) -> Iterator[Part]:
         yield part
 
 
-def _with_basis(reader: Reader, part: Part) -> Part:
+def _with_basis(reader: Reader, part: FilePart) -> FilePart:
     """Read a part again as increments, if nobody has said what it is and it looks like them."""
     if "cumulative" not in part.guessed or part.triangle is None:
         return part
     stated = is_cumulative(part.titles)
-    dies_away = checks.dies_away(part.triangle.arrays.cumulative)
+    falls = dies_away(part.triangle.arrays.cumulative)
     if stated:
         part = replace(part, guessed=tuple(x for x in part.guessed if x != "cumulative"))
-    if stated[0] if stated else not dies_away or measure_of(part.titles) == "case":
+    if stated[0] if stated else not falls or measure_of(part.titles) == "case":
         return part
     keywords = part.keywords | {"cumulative": False}
     return next(_walk(reader, replace(part, keywords=keywords, triangle=None), True))
 
 
-def named(parts: Sequence[Part], names: Mapping[str, Any] | None = None) -> list[Part]:
+def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> list[FilePart]:
     """Give each part its measure, and the fewest of its titles that tell the segments apart.
 
     With ``names``, which has the title of each measure, parts with none of those are left out.
@@ -189,14 +195,14 @@ def named(parts: Sequence[Part], names: Mapping[str, Any] | None = None) -> list
     return [replace(x, segment=", ".join(own)) for x, own in zip(parts, chosen, strict=True)]
 
 
-def place(part: Part) -> str:
+def place(part: FilePart) -> str:
     """Name a part by where it is, as ``Motor!A1:G7``."""
     keywords = part.keywords
     found = [keywords.get("sheet"), keywords.get("value"), keywords.get("cell_range")]
     return "!".join(str(name) for name in found if name is not None)
 
 
-def _levels(part: Part, names: Mapping[str, Any]) -> list[str]:
+def _levels(part: FilePart, names: Mapping[str, Any]) -> list[str]:
     """Return a part's sheet, keys and titles, each without the words of its measure."""
     sheet = str(part.keywords.get("sheet", ""))
     keys = [str(value) for value in pinned(part.keywords.get("where")).values()]
@@ -211,7 +217,7 @@ def _levels(part: Part, names: Mapping[str, Any]) -> list[str]:
     return [rest(sheet), ", ".join(filter(None, map(rest, keys))), *map(rest, titles)]
 
 
-def closeness(part: Part, name: object) -> tuple[int, int] | None:
+def closeness(part: FilePart, name: object) -> tuple[int, int] | None:
     """Rank how well a name fits a part, the best lowest: as a whole title, or as words in one."""
     wanted = words.plain(str(name))
     titles = [words.plain(title) for title in part.titles]
@@ -221,7 +227,7 @@ def closeness(part: Part, name: object) -> tuple[int, int] | None:
     return min(ranks, default=None) if wanted else None
 
 
-def _nearest(part: Part, names: Mapping[str, Any]) -> str | None:
+def _nearest(part: FilePart, names: Mapping[str, Any]) -> str | None:
     ranks = {kind: rank for kind, name in names.items() if (rank := closeness(part, name))}
     # Of "Reported" and "Reported count", the longer name says more.
     return min(ranks, key=lambda x: (ranks[x], -len(str(names[x]))), default=None)
@@ -231,15 +237,15 @@ KINDS = ("paid", "incurred", "case", "reported_count", "closed_count")
 
 
 def read_segment(
-    path: Any,
+    path: DataSource,
     *,
     cumulative: bool,
-    paid: Any,
-    incurred: Any = None,
-    case: Any = None,
-    reported_count: Any = None,
-    closed_count: Any = None,
-    exposure: Any = None,
+    paid: Hashable,
+    incurred: Hashable = None,
+    case: Hashable = None,
+    reported_count: Hashable = None,
+    closed_count: Hashable = None,
+    exposure: Hashable | ByOriginOrCell = None,
     **hints: Any,
 ) -> Segment:
     """Read paid and incurred amounts, claim counts and exposure from one file.
@@ -282,7 +288,7 @@ def measure_names(*names: Any) -> dict[str, Any]:
     if "incurred" in given and "case" in given:
         raise DataError("Give incurred= or case=, not both: incurred is paid plus case.")
     for (one, name), (other, again) in combinations(given.items(), 2):
-        if plain(str(name)) == plain(str(again)) != "":
+        if words.plain(str(name)) == words.plain(str(again)) != "":
             raise DataError(f"{one}= and {other}= both name {name!r}. Give each its own.")
     return given
 
@@ -304,7 +310,7 @@ def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
         tables[kind] = reader.find(replace(hints, ratio_to=None) if "count" in kind else hints)
     name = places["paid"].get("exposure")
     beside = [
-        k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings(), name)
+        k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings, name)
     ]
     holder = "paid" if "paid" in beside or not beside else beside[0]
     found = {"paid": reader.finish(tables.pop("paid"), with_exposure=holder == "paid")}
@@ -321,9 +327,7 @@ def locate(reader: Reader, names: dict[str, Any], keywords: Keywords) -> dict[st
     """Return for each name the keywords that pick its sheet, range, column or titled block."""
     places = {kind: _plain_place(reader, name, keywords) for kind, name in names.items()}
     titles = {kind: names[kind] for kind, found in places.items() if found is None}
-    if not titles:
-        return {kind: found or {} for kind, found in places.items()}
-    parts = parts_of(reader, keywords | {"exposure": None}, guess=False)
+    parts = parts_of(reader, keywords | {"exposure": None}, guess=False) if titles else []
     titled = named(parts, titles)
     for kind, name in titles.items():
         ranks = [(closeness(part, name) or (2, 0), part) for part in titled if part.measure == kind]
@@ -350,7 +354,7 @@ def _plain_place(reader: Reader, name: Any, keywords: Keywords) -> Keywords | No
 
 
 def _not_one(
-    reader: Reader, kind: str, name: Any, found: list[Part], parts: list[Part]
+    reader: Reader, kind: str, name: Any, found: list[FilePart], parts: list[FilePart]
 ) -> DataError:
     if len(parts) == 1 and parts[0].problem and not parts[0].titles:
         return DataError(parts[0].problem)
@@ -367,7 +371,7 @@ def _not_one(
     for key in ("sheet", "where"):
         values = [part.keywords.get(key) for part in found]
         if values.count(values[0]) < len(values):
-            return AmbiguousInput.among(
+            return AmbiguousInput(
                 f"{reader.file.name} has {len(found)} triangles named {name!r}. Choose one segment "
                 f"with {key}={values[0]!r} or the like, or read them all as a Portfolio.",
                 [Choice({key: value}) for value in values],
@@ -402,13 +406,11 @@ def _labelled_like(triangle: Triangle, model: Triangle) -> Triangle:
     own, wanted = triangle.grid, model.grid
     if own is wanted or own.start is None or own.shape != wanted.shape:
         return triangle
-    relabelled = own.replace(origins=wanted.origins, ages=wanted.ages)
-    same = (own.start, own.first_age, own.dev_months) == (
-        wanted.start,
-        wanted.first_age,
-        wanted.dev_months,
+    if any(getattr(own, x) != getattr(wanted, x) for x in ("start", "first_age", "dev_months")):
+        return triangle
+    return altered(
+        triangle, triangle.source, grid=own.replace(origins=wanted.origins, ages=wanted.ages)
     )
-    return altered(triangle, triangle.source, grid=relabelled) if same else triangle
 
 
 def _outstanding(case: Triangle) -> tuple[Triangle, str]:
@@ -440,3 +442,225 @@ def _outstanding(case: Triangle) -> tuple[Triangle, str]:
             "changes in each period, put 'change' in their name."
         )
     return restated(on_grid(plain_case.grid, given, cumulative=True), last_months), balances
+
+
+Members = dict[tuple[Any, ...], Triangle | Segment | TriangleError]
+
+
+# In place of a measure, for a member that is one triangle.
+_ALONE = ""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A file's triangles, and by class of business the keywords of `read_segment`."""
+
+    name: str
+    parts: list[FilePart]
+    segments: dict[str, Keywords]
+
+
+def list_contents(path: Any, **hints: Any) -> Contents:
+    """List what a file holds; the hints are those of `read_triangle`, and none is needed."""
+    reader = Reader(path)
+    parts = parts_of(reader, hints)
+    readable = _by_segment([part for part in parts if part.triangle is not None])
+    found = {
+        name: _segment_keywords(reader, own) for name, own in readable.items() if "paid" in own
+    }
+    return Contents(reader.file.name, parts, found)
+
+
+def _by_segment(parts: Sequence[FilePart]) -> dict[str, dict[str, FilePart]]:
+    """Group parts by class and measure. Where no title names a measure, all count as paid."""
+    found: dict[str, dict[str, FilePart]] = {}
+    unnamed = None if any(part.measure for part in parts) else "paid"
+    for part in parts:
+        if kind := part.measure or unnamed:
+            found.setdefault(part.segment, {})[kind] = part
+    for own in found.values():
+        if "incurred" in own:
+            own.pop("case", None)
+    return found
+
+
+def _segment_keywords(reader: Reader, parts: dict[str, FilePart]) -> Keywords:
+    """Name each measure by a title if that finds it, since a range grows with each valuation."""
+    paid = parts["paid"]
+    basis = paid.keywords["cumulative"]
+    parts = {k: x for k, x in parts.items() if k == "case" or x.keywords["cumulative"] == basis}
+    shared = {k: v for x in parts.values() for k, v in x.keywords.items() if k not in PLACES}
+    shared["cumulative"] = basis
+    if all(x.keywords.get("sheet") == paid.keywords.get("sheet") for x in parts.values()):
+        shared |= {k: v for k, v in paid.keywords.items() if k == "sheet"}
+    keys = paid.keywords.get("where", {}).items()
+    if where := {k: v for k, v in keys if all(x.keywords["where"][k] == v for x in parts.values())}:
+        shared["where"] = where
+    names = {kind: _name(reader, kind, part, shared) for kind, part in parts.items()}
+    sources = [x.triangle.source for x in parts.values() if x.triangle and x.triangle.source]
+    offers = [name for source in sources for name in source.exposures]
+    return shared | names | ({"exposure": offers[0]} if offers else {})
+
+
+def _name(reader: Reader, kind: str, part: FilePart, shared: Keywords) -> str:
+    wanted = {key: part.keywords.get(key) for key in PLACES}
+    for name in part.titles[:4]:
+        try:
+            found = shared | locate(reader, {kind: name}, shared)[kind]
+        except DataError:
+            continue
+        if all(found.get(key) == value for key, value in wanted.items() if value is not None):
+            return name
+    return place(part) or "A:XFD"
+
+
+def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list[Any], Source]:
+    """Return the members of a portfolio, what the parts of their keys stand for, and the source.
+
+    A table is split by the columns ``by``. Without those, each sheet, block or key is a
+    member, and measures of one class are joined as a segment. The keywords are those of
+    `read_triangle` or `read_segment`. A member with bad data is its error.
+    """
+    given = [keywords.pop(kind, None) for kind in KINDS]
+    names = {}
+    if any(name is not None for name in given):
+        value = keywords.pop("value", None)
+        names = measure_names(value if given[0] is None else given[0], *given[1:])
+    reader, keys = Reader(path), [] if by is None else as_list(by)
+    # by="sheet" means the sheets and blocks, unless the only sheet has a column of that name.
+    if keys == ["sheet"]:
+        hints = replace(Hints.of(keywords), by=("sheet",))
+        pages = reader.file.pages(hints.form) if len(reader.file.sheet_names) < 2 else []
+        keys = keys if any(has_long_column(page, "sheet", hints) for page in pages) else []
+    read = partial(_of_groups, reader, names, keys) if keys else partial(_of_parts, reader, names)
+    members, source = asking_once(read, keywords)
+    return members, keys or ["segment"], source
+
+
+def _of_keyed_rows(
+    reader: Reader, keyed: Keyed, names: dict[str, Any], keys: list[Any], keywords: Keywords
+) -> tuple[Members, Source]:
+    """Read a member for each key of a wide table."""
+    where = dict(keywords.get("where") or {})
+    keyed = Keyed.of(keyed.chosen(where), keys) or keyed
+    members: Members = {}
+    for key in dict.fromkeys(zip(*(keyed.labels(name).values() for name in keys), strict=True)):
+        name = ", ".join(map(str, key))
+        if any(_is_total(str(part)) for part in key):
+            note(f"In {reader.file.name}, {name} is left out: it is a total.")
+            continue
+        own = keywords | {"where": where | dict(zip(keys, key, strict=True))}
+        read = partial(read_named, reader, names) if names else reader.triangle
+        members[key] = _member(name, read, own)
+    layout = f"wide, {len(members):,} by {', '.join(map(str, keys))}"
+    return members, Source(reader.file.name, layout, "", "", cumulative=keywords["cumulative"])
+
+
+def _member(name: str, make: Any, *arguments: Any) -> Any:
+    """Read one member, and put its name before its warnings."""
+    with within(f"In {name}"):
+        return or_error(make, *arguments)
+
+
+def _of_groups(
+    reader: Reader, names: dict[str, Any], keys: list[Any], keywords: Keywords
+) -> tuple[Members, Source]:
+    def split(**more: Any) -> tuple[Members, Source]:
+        table = reader.find(
+            replace(Hints.of(keywords | more), by=tuple(keys), beside=tuple(names.values()))
+        )
+        if not isinstance(table, LongTable):
+            raise DataError("by= needs a long table, with a row for each cell or payment.")
+        found, source = table.triangles()
+        return dict(found), source
+
+    hints = Hints.of(keywords)
+    page, *others = reader.file.pages(hints.form)
+    if hints.may_be_keyed and isinstance(page, Sheet) and not others:
+        keyed = Keyed.of(page.within(hints.form.cell_range), [*keys, *(hints.where or ())])
+        if keyed and not any(has_long_column(page, name, hints) for name in names.values()):
+            return _of_keyed_rows(reader, keyed, names, keys, keywords)
+    if not names:
+        return split()
+    columns = {kind: split(value=name) for kind, name in names.items()}
+    members, source = columns["paid"]
+    for key in members:
+        own = {kind: (found[key], how) for kind, (found, how) in columns.items()}
+        members[key] = or_error(_joined, own)
+    listed = ", ".join(f"{kind} {name!r}" for kind, name in names.items())
+    return members, replace(source, notes=(*source.notes, f"measures: {listed}"))
+
+
+def _joined(own: dict[str, tuple[Any, Source]]) -> Segment:
+    for kind, (member, _) in own.items():
+        if isinstance(member, TriangleError):
+            raise DataError(f"In {kind}: {member}")
+    return assemble({kind: altered(x, source) for kind, (x, source) in own.items()})
+
+
+def _of_parts(reader: Reader, names: dict[str, Any], keywords: Keywords) -> tuple[Members, Source]:
+    listed = parts_of(reader, keywords | {"exposure": None}, guess=False)
+    if all(part.problem for part in listed):
+        reader.triangle(listed[0].keywords)
+    classes = _classes(named(listed, names) if names else listed, bool(names))
+    if not classes:
+        raise DataError(
+            f"No paid amounts were found in {reader.file.name}. Name their sheet, column or title "
+            "with paid=."
+        )
+    members: Members = {}
+    for name, own in classes.items():
+        key, exposure = name or reader.file.name, {"exposure": keywords.get("exposure")}
+        places = [part.keywords | exposure for part in own.values()]
+        if _ALONE in own:
+            members[key,] = _member(key, reader.triangle, places[0])
+        else:
+            by_kind = dict(zip(own, places, strict=True))
+            members[key,] = _member(key, read_places, reader, by_kind)
+    source = _source(reader.file.name, classes, listed)
+    if source.set_aside and not names:
+        left = [x for x in listed if x.segment not in classes and not _is_total(x.segment)]
+        for part in left:
+            if part.measure in ("incurred", "case"):
+                members[part.segment or place(part),] = DataError(
+                    f"{place(part) or part.segment} has no paid amounts beside it. Add them, or name "
+                    "the measures to read with paid=."
+                )
+        (warn if any(x.measure not in ("incurred", "case") for x in left) else note)(
+            f"In {source.name}, {listing(source.set_aside)} is left out: it is a total, or no "
+            "measure of a class that has paid amounts."
+        )
+    return members, source
+
+
+def _classes(parts: list[FilePart], as_segments: bool) -> dict[str, dict[str, FilePart]]:
+    """Return each member's parts by measure. Paid and incurred are never two members."""
+    if as_segments or len({part.measure for part in parts} - {None}) > 1:
+        classes = {name: own for name, own in _by_segment(parts).items() if "paid" in own}
+    else:
+        classes = {part.segment: {_ALONE: part} for part in parts}
+    return {name: own for name, own in classes.items() if len(classes) < 3 or not _is_total(name)}
+
+
+def _source(name: str, classes: dict[str, dict[str, FilePart]], listed: list[FilePart]) -> Source:
+    used = [part for own in classes.values() for part in own.values()]
+    taken = [part.keywords for part in used]
+    left = [x for x in listed if x.keywords not in taken and x.measure != "case"]
+    sample = next((part.triangle for part in used if part.triangle), None)
+    kind = "triangle" if _ALONE in next(iter(classes.values())) else "segment"
+    return Source(
+        name,
+        f"{len(classes):,} {kind}s" if len(classes) > 1 else f"1 {kind}",
+        sample.grain if sample else "",
+        sample.dev_grain if sample else "",
+        tuple(place(part) or ", ".join(part.titles) for part in left),
+        notes=tuple(f"from {x}" for x in [listing(filter(None, map(place, used)), most=12)] if x),
+        cumulative=bool(used[0].keywords["cumulative"]),
+    )
+
+
+def _is_total(name: str) -> bool:
+    return name in words.TOTAL and all(
+        word in words.TOTAL or word in ("lines", "classes", "grand")
+        for word in words.plain(name).split()
+    )

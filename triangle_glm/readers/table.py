@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -10,17 +11,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, listing, silenced, warn
-from triangle_glm.readers import checks
-from triangle_glm.readers.headings import class_in, measure_of, period_of
-from triangle_glm.readers.hints import Choice, Hints, in_file
-from triangle_glm.readers.numbers import Numbers
-from triangle_glm.readers.sheet import Sheet, as_label
+from triangle_glm.readers.headings import (
+    are_steps,
+    class_in,
+    is_cumulative,
+    measure_of,
+    period_of,
+    valuation_in,
+)
+from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, in_file
+from triangle_glm.readers.sheet import NumberParser, Sheet, as_label, rough_amounts
 from triangle_glm.timeline import words
-from triangle_glm.timeline.periods import show
-from triangle_glm.triangles.cells import DASH, Built, LabelledCells, build
+from triangle_glm.timeline.periods import age_number, month_end, show
+from triangle_glm.triangles.axes import BuildOptions, row_ends
+from triangle_glm.triangles.cells import Built, LabelledCells, between_known, build
 from triangle_glm.triangles.grid import Grid, per_origin_or_cell
 from triangle_glm.triangles.tables import has_column
 from triangle_glm.triangles.triangle import (
@@ -30,6 +38,7 @@ from triangle_glm.triangles.triangle import (
     as_headed,
     check_last_diagonal,
     from_built,
+    is_undated,
 )
 
 # Numbers by origin that stand apart from the triangle, in a small table or on their own sheet.
@@ -39,8 +48,8 @@ from triangle_glm.triangles.triangle import (
 _REACH = 6
 
 
-def look_up(
-    sheets: Iterable[Sheet], name: str, grid: Grid, titles: Sequence[str], numbers: Numbers
+def _look_up(
+    sheets: Iterable[Sheet], name: str, grid: Grid, titles: Sequence[str], numbers: NumberParser
 ) -> FloatArray | None:
     """Return the numbers under a heading, or on a sheet, of this name; ``titles`` break a tie."""
     found = [
@@ -56,14 +65,8 @@ def look_up(
     if len(found) > 1:
         places = listing(f"{heading!r} at {line.where(0, 0)}" for line, heading in found)
         raise DataError(f"{name!r} could be any of {places}. Give the heading of one.")
-    if not found:
-        return None
-    line, written = found[0][0], found[0][0].cells[:, 0].tolist()
-    values, marks = replace(numbers).parse(written, lambda k: line.where(k, 0))
-    values[marks == DASH] = 0.0
-    for row in np.flatnonzero(np.isnan(values)).tolist():
-        raise line.refuse(row, 0, f"the exposure {written[row]!r} is not a number. Correct it.")
-    return values
+    # A copy, so that these numbers do not settle the amounts' decimal mark.
+    return replace(numbers).parse_exposures(found[0][0]) if found else None
 
 
 def _lines(sheet: Sheet, grid: Grid) -> Iterator[tuple[Sheet, str, list[object]]]:
@@ -95,6 +98,10 @@ class SourceTable(ABC):
     ----------
     titles
         The words that name the amounts, the nearest first.
+    headings
+        The names of the other numbers that the table gives by origin, such as premiums.
+    remarks
+        The assumptions made in reading it, for the triangle's `Source`.
     cells
         The labelled amounts; None for payments.
     hidden
@@ -106,7 +113,9 @@ class SourceTable(ABC):
     """
 
     layout: str
-    numbers: Numbers
+    headings: list[str]
+    remarks: list[str]
+    numbers: NumberParser
     cells: LabelledCells | None = None
     hidden = ""
     origin_headings: tuple[object, ...] = ()
@@ -126,12 +135,8 @@ class SourceTable(ABC):
         """Place the amounts in time."""
 
     @abstractmethod
-    def headings(self) -> list[str]:
-        """Name the other numbers that the table gives by origin."""
-
-    @abstractmethod
-    def typical(self, name: str) -> float:
-        """Return roughly how large the numbers under one of those headings are."""
+    def cells_under(self, heading: str) -> NDArray[np.object_]:
+        """Return the cells, or a sample of them, under one of the ``headings``."""
 
     @abstractmethod
     def by_origin(self, name: str, built: Built) -> FloatArray | None:
@@ -140,14 +145,6 @@ class SourceTable(ABC):
     @abstractmethod
     def set_aside(self) -> list[str]:
         """Name what the table holds beside the triangle."""
-
-    @abstractmethod
-    def notes(self) -> list[str]:
-        """List the assumptions made in reading it."""
-
-    @property
-    def premiums(self) -> list[str]:
-        return [name for name in self.headings() if name in words.PREMIUM]
 
     def triangle(self, elsewhere: Elsewhere, *, with_exposure: bool = True) -> Triangle:
         """Build the triangle, check it, and record how it was read."""
@@ -162,7 +159,7 @@ class SourceTable(ABC):
             if isinstance(exposure, str):
                 notes.append(f"exposure from {exposure!r}")
                 exposure = self._numbers(exposure, built, elsewhere, "exposure")
-            checks.of_triangle(built, self.titles, options, shows_errors=self.shows_errors)
+            _check_triangle(built, self.titles, options, shows_errors=self.shows_errors)
             triangle = from_built(built, cumulative=options.cumulative)
             if exposure is not None:
                 triangle = triangle.with_exposure(exposure)
@@ -173,9 +170,9 @@ class SourceTable(ABC):
         """Return a function that sets a triangle's date, measure and basis from the titles."""
         hints, date, underwriting = self.hints, self.hints.valued_at, self.hints.underwriting
         if self.cells is not None:
-            checks.of_basis(sample, self.titles)
+            _check_cumulative(sample, self.titles)
         if date is None and hints.options.as_of is None:
-            if date := checks.date_in_title(sample, self.titles):
+            if date := _date_in_title(sample, self.titles):
                 notes.append(f"last diagonal dated {date} by the title")
             else:
                 check_last_diagonal(sample, "Give its date as valued_at=")
@@ -230,11 +227,17 @@ class SourceTable(ABC):
         if self.hidden:
             warn(f"The amounts in the {self.hidden} of {self.name} are read like the others.")
         if self.cells is not None and self.hints.ratio_to is None:
-            sizes = {name: self.typical(name) for name in self.premiums}
-            checks.of_amounts(self.cells, self.titles, sizes, percent=self.numbers.percent)
+            sizes = {
+                name: float(
+                    np.median(rough_amounts(self.cells_under(name), self.numbers.separator))
+                )
+                for name in self.headings
+                if name in words.PREMIUM
+            }
+            _refuse_ratios(self.cells, self.titles, sizes, percent=self.numbers.percent)
 
     def source(self, sample: Triangle | None, notes: list[str]) -> Source:
-        offers = self.premiums
+        offers = [name for name in self.headings if name in words.PREMIUM]
         if sample is not None and sample.underwriting:
             offers.sort(key=lambda name: name in words.EARNED)
         attached = sample is not None and sample.arrays.exposure is not None
@@ -246,7 +249,7 @@ class SourceTable(ABC):
             sample.dev_grain if sample else "",
             tuple(self.set_aside()),
             () if attached else tuple(offers),
-            tuple(filter(None, (*notes, *self.notes(), hidden))),
+            tuple(filter(None, (*notes, *self.remarks, self.numbers.note, hidden))),
             bool(self.hints.options.cumulative),
             self.titles,
         )
@@ -254,9 +257,9 @@ class SourceTable(ABC):
     def _numbers(self, name: str, built: Built, elsewhere: Elsewhere, keyword: str) -> FloatArray:
         found = self.by_origin(name, built)
         if found is None:
-            found = look_up(elsewhere(), name, built.grid, self.titles, self.numbers)
+            found = _look_up(elsewhere(), name, built.grid, self.titles, self.numbers)
         if found is None:
-            known = listing(map(repr, self.headings()), most=15)
+            known = listing(map(repr, self.headings), most=15)
             raise DataError(
                 f"There is no column {name!r} with a number for each origin. "
                 + (f"Use one of {known}." if known else f"Give {keyword}= the numbers themselves.")
@@ -268,12 +271,250 @@ class SourceTable(ABC):
         base: Any = self.hints.ratio_to
         if isinstance(base, numbers.Real):
             notes.append(f"cells multiplied by {base:g}" if base != 1 else "")
-            sizes = per_origin_or_cell(base, built.grid, "ratio_to")
-            return replace(built, values=built.values * sizes)
+            return replace(
+                built, values=built.values * per_origin_or_cell(base, built.grid, "ratio_to")
+            )
         named = repr(base) if isinstance(base, str) else "the numbers given"
         if isinstance(base, str):
             base = self._numbers(base, built, elsewhere, "ratio_to")
         values = built.values * per_origin_or_cell(base, built.grid, "ratio_to")
-        in_hundredths = not self.numbers.percent and checks.are_per_cent(built.values, self.titles)
+        in_hundredths = not self.numbers.percent and _are_per_cent(built.values, self.titles)
         notes.append(f"cells read as {'per cent of' if in_hundredths else 'ratios to'} {named}")
         return replace(built, values=values / np.float64(100 if in_hundredths else 1))
+
+
+_AS_THEY_ARE = "If they are amounts after all, ratio_to=1 takes them as they are."
+
+
+# No table of ratios, even in per cent, has typical cells above this.
+_LARGEST_RATIO = 300
+
+
+def dies_away(amounts: FloatArray) -> bool:
+    """Tell whether the oldest origins end far below their peaks, as increments do."""
+    oldest = np.nan_to_num(amounts[:3])
+    latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
+    return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
+
+
+def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
+    """Refuse a title that contradicts ``cumulative``, or warn if the amounts side with the user."""
+    stated, arrays = is_cumulative(titles), triangle.arrays
+    if stated is None or stated[0] == arrays.given_cumulative:
+        return
+    kinds = ("incremental", "cumulative")
+    message = (
+        f"The title {stated[1][:80]!r} calls the amounts {kinds[stated[0]]}, but they are read as "
+        f"{kinds[not stated[0]]}. Give cumulative={stated[0]}, or correct the title."
+    )
+    never_falls = not (arrays.incremental < 0).any()
+    if not (dies_away(arrays.incremental) if stated[0] else never_falls):
+        raise AmbiguousInput(message, cumulative=stated[0])
+    warn(message)
+
+
+def _refuse_ratios(
+    cells: LabelledCells, titles: Sequence[str], premiums: dict[str, float], *, percent: bool
+) -> None:
+    """Stop at factors and at ratios; ``premiums`` has the typical size of each such column."""
+    sizes = np.abs(cells.values[np.nan_to_num(cells.values) != 0])
+    if not len(sizes) or (size := np.median(sizes)) > _LARGEST_RATIO:
+        return
+    fractions = bool((sizes % 1).any())
+    if fractions and size < 5:
+        _refuse_factors(cells, titles)
+    title = next(filter(_names_ratios, titles), None)
+    premium = max(premiums, key=premiums.__getitem__, default=None)
+    # Whole numbers beside a premium may be per cent too, unless they are said to be claims.
+    like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
+    times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
+    multiply = f"multiply by the premium with ratio_to={premium!r}."
+    if premium is None:
+        multiply = "give ratio_to= the heading of the premiums, or a premium for each origin."
+    if percent:
+        seen = "are percentages"
+    elif title is not None:
+        seen = f"are about {size:.3g}, under the title {title[:60]!r}"
+    elif size < 3 and times_larger > 50:
+        seen = f"are about {size:.3g}, beside {premium!r} of about {size * times_larger:,.0f}"
+    else:
+        small = sizes.max() < 2 or (measure_of(titles) is None and _end_like_per_cent(cells))
+        if (fractions and small and len(sizes) > 5) or times_larger > 50:
+            warn(
+                f"The cells are about {size:.3g} and may be ratios, whose sum is no reserve. If so, "
+                f"{multiply} {_AS_THEY_ARE}"
+            )
+        return
+    message = (
+        f"The cells {seen}: they are ratios, and a sum of ratios is no reserve. To make amounts of "
+        f"them, {multiply} {'' if percent else _AS_THEY_ARE}"
+    ).strip()
+    raise AmbiguousInput(message, ratio_to=premium) if premium else DataError(message)
+
+
+def _end_like_per_cent(cells: LabelledCells) -> bool:
+    """Tell whether the older origins all reach much the same level, between 40 and 120."""
+    peaks = np.zeros(cells.rows.max() + 1)
+    np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
+    upper = np.sort(peaks)[len(peaks) // 2 :]
+    return bool(len(upper) > 2 and 40 < upper[0] <= upper[-1] < min(120, 1.25 * upper[0]))
+
+
+def _names_ratios(title: str) -> bool:
+    return title in words.SHARE or re.search(r"(?<![\d\s])\s*%|^%", title) is not None
+
+
+def _are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
+    """Tell whether ratios written without a sign are in hundredths, and warn if that is unclear."""
+    size = np.median(np.abs(np.nan_to_num(values)).max(axis=1))
+    if size < 5:
+        return False
+    if any(map(_names_ratios, titles)):
+        return True
+    warn(
+        f"Cells of about {size:.3g} are multiplied as they stand, since no title calls them "
+        "percentages. If they are, the amounts are 100 times too large: put % in the title."
+    )
+    return False
+
+
+def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
+    if are_steps(cells.ages):
+        seen = f"pairs of ages such as {cells.ages[0]!r} head them"
+    elif title := next((title for title in titles if title in words.RATIO), None):
+        seen = f"their title is {title[:60]!r}"
+    elif _run_down_to_one(cells):
+        seen = "every row runs down to 1"
+    else:
+        return
+    raise DataError(
+        f"The cells are development factors, not amounts: {seen}. Read the amounts that they came "
+        f"from; selected factors go to a model as factors=. {_AS_THEY_ARE}"
+    )
+
+
+def _run_down_to_one(cells: LabelledCells) -> bool:
+    ages = np.array([age_number(label) or k for k, label in enumerate(cells.ages)])
+    known = np.flatnonzero(np.nan_to_num(cells.values))
+    known = known[np.lexsort((ages[cells.columns[known]], cells.rows[known]))]
+    values, rows = cells.values[known], cells.rows[known]
+    steps = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    if steps.max() < 2 or values.min() < 0.6:
+        return False
+    first, late = np.median(values[steps == 0]), values[steps >= 0.7 * steps.max()]
+    settled = abs(np.median(late) - 1)
+    return bool(settled < 0.12 and abs(late - 1).max() < 0.25 and first - 1 > 2 * settled + 0.02)
+
+
+def _check_triangle(
+    built: Built, titles: Sequence[str], options: BuildOptions, *, shows_errors: bool
+) -> None:
+    """Hold the placed amounts against the date in the title, and against a triangle's shape."""
+    grid = built.grid
+    if options.as_of is None and not _check_date(built, titles):
+        _refuse_projections(built, titles, options.cumulative)
+    known = ~np.isnan(built.values)
+    unknown = ~known & ~grid.future
+    holes = unknown & between_known(known)
+    if (
+        options.missing is None
+        and len(holes) > 2
+        and holes[-3:].any(axis=1).all()
+        and options.cumulative
+    ):
+        warn(
+            f"The newest origins stop and start again, with nothing at {grid.name_cells(holes)}. If "
+            "two triangles stand side by side, choose one with cell_range=; missing='unknown' "
+            "confirms that they are one."
+        )
+    elif options.missing is None and not shows_errors and unknown.any():
+        warn(
+            f"Nothing was read at {grid.name_cells(unknown)}, and in this format an error such as "
+            "#N/A reads as a blank. Check the cells; missing='unknown' confirms."
+        )
+    if grid.ages[0] in words.LATER and age_number(grid.ages[0]) == 1:
+        warn(
+            f"The first age is {grid.ages[0]!r}, so the table lacks each origin's own year, and the "
+            "reserve does not cover an origin that has had no other."
+        )
+
+
+def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
+    """Return the date in a title such as "at 30 June 2024", if it lies inside the last diagonal.
+
+    The years may instead be fiscal ones that end then. Their newest origin would be as large as the
+    others, so the date is used only if it is clearly smaller, or is labelled as unfinished.
+    """
+    grid, stated = triangle.grid, valuation_in(titles, bare=False)
+    if stated is None or grid.start is None or grid.interpolated or stated[0][0].months == 12:
+        return None
+    (time, *others), end = stated[0], grid.end_month(grid.valuation)
+    month = max(x.last_month for x in stated[0])
+    if not 0 < end - month < grid.dev_months:
+        return None
+    *earlier, newest = np.nan_to_num(triangle.arrays.cumulative[-4:, 0])
+    share = 1 - (end - month) / grid.dev_months
+    short = grid.lengths[-1] == 1 and newest < share**0.75 * min(earlier, default=0)
+    if (short or is_undated(grid)) and not others and not time.days_left:
+        return month_end(month)
+    raise AmbiguousInput(
+        f"The title {stated[1][:80]!r} is dated before {month_end(end)}, when the labels say that "
+        "the last diagonal ends. If that diagonal covers only part of a period, give "
+        f"valued_at='{month_end(month)}'; if the years are fiscal, year_end={month % 12 + 1}; if "
+        f"the title is wrong, valued_at='{month_end(end)}'.",
+        valued_at=month_end(month),
+    )
+
+
+def _check_date(built: Built, titles: Sequence[str]) -> bool:
+    """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
+    grid, stated = built.grid, valuation_in(titles, bare=not built.grid.future.any())
+    if stated is None or grid.start is None:
+        return False
+    times, title = stated
+    end, step = grid.end_month(grid.valuation), grid.dev_months
+    months = [time.last_month for time in times]
+    early, square = end - max(months), not grid.future.any()
+    # A bare year may be that of the prices.
+    if early <= 0 or min(months) < grid.start or (times[0].months == 12 and not square):
+        return False
+    if early < step:
+        return True
+    as_of = month_end(end - early - -early % step)
+    message = (
+        f"The amounts run to {month_end(end)}, past the date in the title {title[:80]!r}, so the "
+        f"later ones may be projections. Leave them out with as_of='{as_of}'; if they are real, "
+        f"confirm with as_of='{month_end(end)}'."
+    )
+    if square or title in words.PROJECTED:
+        raise AmbiguousInput(message, as_of=as_of)
+    warn(message)
+    return True
+
+
+def _refuse_projections(built: Built, titles: Sequence[str], cumulative: bool) -> None:
+    """Refuse a rectangle whose lower half shows the marks of a calculation."""
+    grid, values = built.grid, built.values
+    last = grid.steps * grid.shape[0] - 1
+    lower = grid.calendar > last
+    if grid.future.any() or min(grid.shape) < 3 or np.isnan(values).any() or not lower.any():
+        return
+    to_date = values if cumulative else values.cumsum(axis=1)
+    with np.errstate(all="ignore"):
+        links = to_date[:, 1:] / to_date[:, :-1]
+        links = np.where(lower[:, 1:], links, links[-1])
+        alike = (np.ptp(links, axis=0) < 0.002).all() and (np.abs(links[:, 1:] - 1) > 0.01).any()
+    if title := next((title for title in titles if title in words.PROJECTED), None):
+        seen = f"the title is {title[:60]!r}"
+    elif alike:
+        seen = "every origin grows there by the same factors"
+    elif (values[lower] % 1).any() and not (values[~lower] % 1).any():
+        seen = "only there do the amounts have decimals"
+    else:
+        return
+    as_of, end = (str(grid.calendar_label(diagonal)) for diagonal in (last, grid.valuation))
+    raise AmbiguousInput(
+        f"The lower half of the table seems to hold projections ({seen}), so nothing is left to "
+        f"reserve. Leave it out with as_of='{as_of}'; if it is real, confirm with as_of='{end}'.",
+        as_of=as_of,
+    )

@@ -15,9 +15,8 @@ from charset_normalizer import from_bytes
 from pandas.api.types import union_categoricals
 
 from triangle_glm.errors import DataError
-from triangle_glm.readers.hints import Format
-from triangle_glm.readers.numbers import mark_of
-from triangle_glm.readers.sheet import Frame, Sheet, check_cells
+from triangle_glm.readers.hints import FileFormat
+from triangle_glm.readers.sheet import Sheet, TypedTable, check_cells, mark_of
 from triangle_glm.timeline.periods import age_number, names_time
 from triangle_glm.triangles.cells import NUMBER
 
@@ -140,16 +139,17 @@ def _aligned(text: str) -> Iterator[tuple[int, list[str]]]:
     starts = _column_starts(found) if padded and len(lines) < 5000 else None
     for number, tokens in enumerate(found, 1):
         row = [match[0].strip('"') for match in tokens]
-        if starts is not None and len(tokens) == len(starts):
-            pass
-        elif starts is not None and tokens:
+        if starts is not None and len(tokens) not in (0, len(starts)):
             cells = [""] * len(starts)
             for match, field in zip(tokens, row, strict=True):
                 at = max(int(np.searchsorted(starts, match.end() - 1, side="right")) - 1, 0)
                 cells[at] = f"{cells[at]} {field}".strip()
             row = cells if len(tokens) > 1 or mark_of(row[0]) == NUMBER else row
         elif (
-            len(row) > 3 and not any(map(str.isdigit, "".join(row[:2]))) and row[-1][-1:].isdigit()
+            starts is None
+            and len(row) > 3
+            and not any(map(str.isdigit, "".join(row[:2])))
+            and row[-1][-1:].isdigit()
         ):
             words = next(k for k, field in enumerate(row) if any(map(str.isdigit, field)))
             row = [" ".join(row[:words]), *row[words:]]
@@ -187,7 +187,7 @@ _HEAD_BYTES, _PIECE_BYTES = 60_000, 16_000_000
 _FEW = 200
 
 
-def bulk_frame(data: bytes, name: str, form: Format) -> Frame | None:
+def bulk_frame(data: bytes, name: str, form: FileFormat) -> TypedTable | None:
     """Return a large file's table, or None if it is not regular enough."""
     if len(data) < LEAST_BYTES or form.encoding not in (None, "utf-8") or b"\0" in data:
         return None
@@ -208,7 +208,7 @@ def bulk_frame(data: bytes, name: str, form: Format) -> Frame | None:
         return None
     frame = pd.DataFrame(dict(enumerate(columns)), copy=False).set_axis(names, axis=1)
     frame.index = pd.RangeIndex(2, len(frame) + 2)
-    return Frame(name, frame, separator=head.separator)
+    return TypedTable(name, frame, separator=head.separator)
 
 
 def _kind(cells: list[str], decimal: str | None) -> str:

@@ -8,22 +8,36 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, listing, warn
-from triangle_glm.readers import headings
 from triangle_glm.readers.blocks import FoundTable
-from triangle_glm.readers.headings import axis_in, count_nonzero, is_heading, is_summary
+from triangle_glm.readers.headings import (
+    are_steps,
+    axis_in,
+    count_nonzero,
+    is_earlier,
+    is_heading,
+    is_summary,
+    template,
+    times,
+)
 from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, passing, pinned
-from triangle_glm.readers.layout import Layout, is_right_aligned, is_transposed
-from triangle_glm.readers.numbers import Numbers, rough_amounts, shown_decimal
-from triangle_glm.readers.sheet import Sheet, as_label, letters
+from triangle_glm.readers.layout import WideLayout, is_right_aligned, is_transposed
+from triangle_glm.readers.sheet import (
+    NumberParser,
+    Sheet,
+    as_label,
+    letters,
+    rough_amounts,
+    shown_decimal,
+)
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, names_time, show
-from triangle_glm.timeline.words import plain
 from triangle_glm.triangles.axes import row_ends
-from triangle_glm.triangles.cells import DASH, Built, LabelledCells, build, check_size
+from triangle_glm.triangles.cells import Built, LabelledCells, build, check_size
 from triangle_glm.triangles.tables import find_column, has_column
 
 # The rows and columns of numbers around a triangle, and whether it is safe to set them aside.
@@ -33,12 +47,12 @@ from triangle_glm.triangles.tables import find_column, has_column
 class Margins:
     """A layout with all its periods, and the names of the other rows and columns of numbers."""
 
-    layout: Layout
+    layout: WideLayout
     rows: dict[int, str]
     columns: dict[int, str]
 
     @classmethod
-    def of(cls, layout: Layout) -> Margins:
+    def of(cls, layout: WideLayout) -> Margins:
         layout, rows = _other_rows(layout)
         used = np.flatnonzero(layout.numeric.any(axis=0)).tolist()
         others = [c for c in used if c != layout.side and c not in layout.columns]
@@ -79,16 +93,12 @@ class Margins:
         """Name the columns for a message, leaving out those that are put to use."""
         sheet = self.layout.sheet
         kind, bare = ("row", "line") if sheet.turned else ("column", "column")
+        spelt = letters if sheet.title is not None and not sheet.turned else str
         return {
-            k: f"{kind} {name[:40]!r}" if name else f"{bare} {self._number(k)}"
+            k: f"{kind} {name[:40]!r}" if name else f"{bare} {spelt(int(sheet.columns[k]))}"
             for k, name in self.columns.items()
             if name not in leaving
         }
-
-    def _number(self, column: int) -> object:
-        sheet = self.layout.sheet
-        number = int(sheet.columns[column])
-        return letters(number) if sheet.title is not None and not sheet.turned else number
 
     def refuse_prior_row(self) -> None:
         """Refuse to leave out the amounts of earlier origins; the rows here are origins."""
@@ -96,8 +106,8 @@ class Margins:
         for row, label in self.rows.items():
             amounts = rough_amounts(sheet.cells[row, self.layout.columns], sheet.separator)
             workings = label in words.FACTOR or label in words.LAST_TIME or not amounts.any()
-            if headings.is_earlier(label) and not workings:
-                raise AmbiguousInput.needing(
+            if is_earlier(label) and not workings:
+                raise AmbiguousInput(
                     f"{label!r} in {sheet.name} is no single origin, so no model can project it, and "
                     "its unpaid claims would be missing from the total. Split it by origin, or give "
                     "without_prior=True and reserve for it separately.",
@@ -124,12 +134,12 @@ class Margins:
         sizes = np.abs(table[table != 0])
         for column, shown in self.column_names(leaving).items():
             name, cells = self.columns[column], sheet.cells[layout.rows, column]
-            if (headings.is_summary(name) and name not in words.BEYOND) or name in words.COUNT:
+            if (is_summary(name) and name not in words.BEYOND) or name in words.COUNT:
                 continue
             own = rough_amounts(cells, sheet.separator)
             size = np.median(np.abs(own[own != 0])) if own.any() and len(sizes) else 0
             touches = min(layout.columns) - 2 < column < max(layout.columns) + 2
-            if not size or not sizes.min() / 2 < size < 3 * sizes.max() or headings.axis_in(cells):
+            if not size or not sizes.min() / 2 < size < 3 * sizes.max() or axis_in(cells):
                 continue
             derived = [table.sum(axis=1), latest, latest - before]
             if (touches or (own != 0).sum() > 1) and not any(
@@ -139,7 +149,7 @@ class Margins:
         return found
 
 
-def _other_rows(layout: Layout) -> tuple[Layout, dict[int, str]]:
+def _other_rows(layout: WideLayout) -> tuple[WideLayout, dict[int, str]]:
     """Name the rows of numbers that are no periods; add to the layout those that may be periods."""
     sheet, side = layout.sheet, layout.side
     if side is None:
@@ -154,7 +164,7 @@ def _other_rows(layout: Layout) -> tuple[Layout, dict[int, str]]:
         left = [
             x for x in sheet.cells[row, : layout.columns[0]] if isinstance(x, str) and x.strip()
         ]
-        name = next((x.strip() for x in left if headings.is_summary(x.strip())), None)
+        name = next((x.strip() for x in left if is_summary(x.strip())), None)
         last = layout.rows[-1]
         follows = row > last and sheet.lines[row] == sheet.lines[last] + 1
         # A period carries on the triangle even after blank lines.
@@ -167,7 +177,7 @@ def _other_rows(layout: Layout) -> tuple[Layout, dict[int, str]]:
         if name is not None or not (inside or follows):
             if row > first or name is not None or label is not None:
                 named[row] = name or (show(label) if label is not None else "")
-        elif headings.template(label):
+        elif template(label):
             layout = replace(layout, rows=sorted([*layout.rows, row]))
         else:
             what = "has no label" if label is None else f"is labelled {label!r}, which is no period"
@@ -177,29 +187,29 @@ def _other_rows(layout: Layout) -> tuple[Layout, dict[int, str]]:
     return layout, named
 
 
-def _is_subheading(layout: Layout, row: int) -> bool:
+def _is_subheading(layout: WideLayout, row: int) -> bool:
     """Tell whether a row under the header holds more labels, units or numbers such as (1), (2)."""
     texts = [str(cell).strip() for cell in layout.sheet.cells[row, layout.columns]]
     units = len(set(texts)) == 1 and re.fullmatch(r"\D*000\D*", texts[0]) is not None
     numbered = all(re.fullmatch(r"\(\d\d?\)", text) for text in texts)
-    return units or numbered or bool(headings.axis_in(layout.sheet.cells[row]))
+    return units or numbered or bool(axis_in(layout.sheet.cells[row]))
 
 
-def _is_next_step(layout: Layout, row: int) -> bool:
+def _is_next_step(layout: WideLayout, row: int) -> bool:
     """Tell whether a row under the table carries on its staircase, whichever way that runs."""
     rows = (layout.rows[0], layout.rows[-1], row)
     top, above, own = (count_nonzero(layout.sheet.cells[r, layout.columns]) for r in rows)
     return 0 < own < above or top < above < own
 
 
-def _may_be_on_axis(layout: Layout, column: int, name: str) -> bool:
+def _may_be_on_axis(layout: WideLayout, column: int, name: str) -> bool:
     """Tell whether setting a column aside could lose an age or a valuation."""
     sheet, columns = layout.sheet, layout.columns
-    summary = headings.is_summary(name)
+    summary = is_summary(name)
     if name in words.PREMIUM:
         return False
     labels = [as_label(cell) for cell in sheet.cells[layout.header, columns]]
-    dates, ages = headings.times(labels), [age_number(label) or 0 for label in labels]
+    dates, ages = times(labels), [age_number(label) or 0 for label in labels]
     left = column == columns[0] - 1 > (layout.side or 0)
     right = sheet.columns[column] == sheet.columns[columns[-1]] + 1
     order = dates or ages
@@ -238,8 +248,12 @@ class WideTable(SourceTable):
         layout, sheet = margins.layout, margins.layout.sheet
         check_size((len(layout.rows), len(layout.columns)))
         super().__init__(sheet.name, (*found.titles, *filter(None, [sheet.title])), hints)
-        self.numbers = Numbers(hints.form.decimal, sheet.separator, elsewhere=margins.decimal())
-        values, marks = self._parse(layout)
+        self.numbers = NumberParser(
+            hints.form.decimal, sheet.separator, elsewhere=margins.decimal()
+        )
+        values, marks = self.numbers.parse_sheet(
+            sheet.part(layout.rows, layout.columns), ratios=True
+        )
         transposed = hints.layout == "transposed" or (
             hints.layout is None and is_transposed(layout, values, hints.options.cumulative)
         )
@@ -251,7 +265,8 @@ class WideTable(SourceTable):
             origins, ages, values, marks = ages, origins, values.T, marks.T
         self.cells = self._cells(origins, ages, values, marks)
         self.origin_headings, self.captions = _words_round(layout, transposed)
-        self._values = values
+        self._values, self.remarks = values, list(sheet.notes)
+        self.headings = [name for name in self._margins.columns.values() if name]
         self.layout = "a grid with no labels"
         if layout.side is not None or layout.header is not None:
             axis = "valuation" if self.cells.by_valuation else "age"
@@ -259,16 +274,6 @@ class WideTable(SourceTable):
         self.hidden = sheet.name_hidden(layout.rows, layout.columns)
         self.shows_errors = sheet.shows_errors
         self._margins_as_laid, self._others = margins, others
-
-    def _parse(self, layout: Layout) -> tuple[FloatArray, Any]:
-        rows, columns = layout.rows, layout.columns
-        written = layout.sheet.cells[np.ix_(rows, columns)]
-
-        def where(k: int) -> str:
-            return layout.sheet.where(rows[k // len(columns)], columns[k % len(columns)])
-
-        values, marks = self.numbers.parse(written.ravel().tolist(), where, ratios=True)
-        return values.reshape(written.shape), marks.reshape(written.shape)
 
     def _cells(
         self, origins: list[Any], ages: list[Any], values: FloatArray, marks: Any
@@ -285,7 +290,7 @@ class WideTable(SourceTable):
             )
 
         nonzero = np.nan_to_num(values) != 0
-        dated = headings.times(ages) is not None and not headings.are_steps(ages)
+        dated = times(ages) is not None and not are_steps(ages)
         return LabelledCells(
             origins,
             ages,
@@ -316,29 +321,19 @@ class WideTable(SourceTable):
         columns = map(self._heading, self.hints.headings)
         return [self._margins.columns[column] for column in columns if column is not None]
 
-    def headings(self) -> list[str]:
-        return [name for name in self._margins.columns.values() if name]
-
-    def typical(self, name: str) -> float:
-        layout = self._margins.layout
-        cells = layout.sheet.cells[layout.rows, self._heading(name)]
-        return float(np.median(rough_amounts(cells, self.numbers.separator)))
+    def cells_under(self, heading: str) -> NDArray[np.object_]:
+        return self._margins.layout.sheet.cells[self._margins.layout.rows, self._heading(heading)]
 
     def by_origin(self, name: str, built: Built) -> FloatArray | None:
         layout, column = self._margins.layout, self._heading(name)
         if column is None:
             return None
-        written = layout.sheet.cells[layout.rows, column].tolist()
-        values, marks = self.numbers.parse(
-            written, lambda k: layout.sheet.where(layout.rows[k], column)
+        # An origin that the table skips has no row, and no exposure.
+        entries, exposures = built.entries.max(axis=1), np.zeros(built.grid.shape[0])
+        exposures[entries >= 0] = self.numbers.parse_exposures(
+            layout.sheet.part(layout.rows, [column]), entries[entries >= 0] // len(layout.columns)
         )
-        values[marks == DASH] = 0.0
-        entries = built.entries.max(axis=1)
-        rows = entries // len(layout.columns)
-        for row in rows[(entries >= 0) & np.isnan(values[rows])]:
-            problem = f"the exposure {written[row]!r} is not a number. Correct it."
-            raise layout.sheet.refuse(layout.rows[row], column, problem)
-        return np.where(entries >= 0, values[rows], 0)
+        return exposures
 
     def set_aside(self) -> list[str]:
         margins, used = self._margins_as_laid, self._used()
@@ -349,17 +344,14 @@ class WideTable(SourceTable):
             *([f"{titles} title line(s)"] if titles else []),
             *margins.column_names(used).values(),
             *(
-                f"{'ratios' if isinstance(x.layout, Layout) else 'numbers'} in {x.span}"
+                f"{'ratios' if isinstance(x.layout, WideLayout) else 'numbers'} in {x.span}"
                 for x in self._others
             ),
             *margins.turn().column_names(used).values(),
         ]
 
-    def notes(self) -> list[str]:
-        return [*self._margins.layout.sheet.notes, self.numbers.note]
 
-
-def _words_round(layout: Layout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _words_round(layout: WideLayout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return the words in the corner over the labels, and the lines above and beside those."""
     top, left = min(layout.rows), min(layout.columns)
     cells, start = layout.sheet.cells, max(top - 1 if layout.header is None else layout.header, 0)
@@ -438,12 +430,14 @@ class Turns:
         sheet, count = self.sheet, len(self.names)
         lines = "columns" if sheet.turned else "rows"
         if wanted is None:
-            raise AmbiguousInput.among(
+            raise AmbiguousInput(
                 f"The {lines} of {sheet.name} are by turns {listing(map(repr, self.names))}. Choose "
                 f"one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
                 (Choice({"where": {self.heading: name}}, (name,)) for name in self.names),
             )
-        fits = [k for k, name in enumerate(self.names) if plain(name) == plain(str(wanted))]
+        fits = [
+            k for k, name in enumerate(self.names) if words.plain(name) == words.plain(str(wanted))
+        ]
         if len(fits) != 1:
             raise DataError(
                 f"{wanted!r} names none of the {lines} of {sheet.name}. Give {self.heading!r} "
@@ -483,14 +477,14 @@ class Keyed:
             if len(ages := axis_in(cells)) > 1 and is_heading(cells):
                 left = sheet.part([header], slice(ages[0]))
                 named = np.flatnonzero(left.filled & ~left.numeric).tolist()
-                columns = {plain(str(cells[k])): k for k in named}
-                if len(columns) and all(plain(str(name)) in columns for name in names):
+                columns = {words.plain(str(cells[k])): k for k in named}
+                if len(columns) and all(words.plain(str(name)) in columns for name in names):
                     return cls(sheet, header, columns)
         return None
 
     def labels(self, name: Any) -> dict[int, Any]:
         """Return the key of each row of amounts. One that is written once holds until the next."""
-        sheet, column = self.sheet, self.columns[plain(str(name))]
+        sheet, column = self.sheet, self.columns[words.plain(str(name))]
         found, label = {}, None
         for row in range(self.header + 1, len(sheet.cells)):
             if sheet.cells[row, column] == sheet.cells[self.header, column]:
@@ -511,7 +505,7 @@ class Keyed:
             own = {row: labels[row] for row in rows if row in labels}
             kept = passing(list(dict.fromkeys(own.values())), value, name, sheet.name)
             rows = [row for row, label in own.items() if label in kept]
-        used = [self.columns[plain(str(name))] for name in pinned(where)]
+        used = [self.columns[words.plain(str(name))] for name in pinned(where)]
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
         return sheet.part([*range(self.header + 1), *rows], others)
 
@@ -525,7 +519,7 @@ class Keyed:
             labels = list(self.labels(name).values())
             keys, heading = list(dict.fromkeys(labels)), str(sheet.cells[self.header, column])
             if 1 < len(keys) <= len(labels) / 2 and not axis_in(keys):
-                raise AmbiguousInput.among(
+                raise AmbiguousInput(
                     f"{sheet.name} has a triangle for each {heading!r}. Read them as a Portfolio with "
                     f"by={heading!r}, or choose one with where={ {heading: keys[0]}!r}.",
                     (Choice({"where": {heading: key}}, (str(key),)) for key in keys),
@@ -536,7 +530,9 @@ def narrowed(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
     """Return the one triangle that ``where`` names; None if the sheet has no keys to choose by."""
     turns, rest = Turns.of(sheet), dict(where)
     if turns is not None:
-        key = next((key for key in rest if plain(str(key)) == plain(turns.heading)), None)
+        key = next(
+            (key for key in rest if words.plain(str(key)) == words.plain(turns.heading)), None
+        )
         sheet = turns.chosen(rest.pop(key, None))
     if not (turns or rest):
         return None

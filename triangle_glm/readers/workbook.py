@@ -11,15 +11,20 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
 from triangle_glm.errors import DataError, TriangleError, listing
-from triangle_glm.readers.numbers import Uncalculated
-from triangle_glm.readers.sheet import MAX_BYTES, Sheet, check_cells, column_number, letters
+from triangle_glm.readers.sheet import (
+    MAX_BYTES,
+    Sheet,
+    Uncalculated,
+    check_cells,
+    column_number,
+    letters,
+)
 from triangle_glm.timeline.periods import DAYS_TO_1904, from_serial
 
 # What a sheet's XML says and its values do not: errors, unsaved formulas and hidden lines.
@@ -43,7 +48,7 @@ class Markup:
     hidden_columns: set[int] = field(default_factory=set)
 
 
-def xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
+def _xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
     """Return the archive's member for each sheet's title; ``book`` is that of workbook.xml."""
     folder, base = posixpath.split(book)
     links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{base}.rels")))
@@ -57,7 +62,7 @@ def xlsx_parts(archive: zipfile.ZipFile, book: str) -> dict[str, str]:
     return parts
 
 
-def with_places(xml: bytes) -> bytes:
+def _with_places(xml: bytes) -> bytes:
     """Give every row and cell its optional ``r``; one without it follows the one before."""
     if not re.search(_TAG + rb"(?:c|row)\b(?![^>]*\br=)", xml):
         return xml
@@ -75,7 +80,7 @@ def with_places(xml: bytes) -> bytes:
     return re.sub(rb"(" + _TAG + rb"(c|row))\b([^>]*)", placed, xml)
 
 
-def xlsx_extent(xml: bytes) -> int:
+def _xlsx_extent(xml: bytes) -> int:
     """Return a bound on the cells in the rectangle that holds a sheet's values."""
     last = _PLACE.search(xml, max(xml.rfind(b'<c r="'), 0))
     if last and not re.search(rb"""r=["'][A-Z]{2}""", xml) and int(last[2]) <= 2**20:
@@ -85,7 +90,7 @@ def xlsx_extent(xml: bytes) -> int:
     return width * max((int(place[2]) for place in places), default=0)
 
 
-def xlsx_markup(xml: bytes, book: bytes) -> Markup:
+def _xlsx_markup(xml: bytes, book: bytes) -> Markup:
     """Read a sheet's member; ``book`` is the text of workbook.xml."""
     markup = Markup()
     if b"hidden" in xml:
@@ -130,7 +135,7 @@ def _inner(content: bytes, tag: bytes) -> str:
     return html.unescape(match[1].decode(errors="replace")) if match else ""
 
 
-def ods_markup(xml: bytes) -> dict[str, tuple[Markup, int]]:
+def _ods_markup(xml: bytes) -> dict[str, tuple[Markup, int]]:
     """Read content.xml, and return for each sheet its markup and the extent of its values."""
     sheets = {}
     markup, line, column, declared, height, width = Markup(), 1, 1, 1, 0, 0
@@ -163,7 +168,7 @@ def ods_markup(xml: bytes) -> dict[str, tuple[Markup, int]]:
     return sheets
 
 
-_ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+ZIP, OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MAIN_PARTS = {"workbook.xml": "xlsx", "workbook.bin": "xlsb", "content.xml": "ods"}
 # How each format says that its days are counted from 1904: an attribute, or a flag in a record.
 _FROM_1904 = {
@@ -172,10 +177,6 @@ _FROM_1904 = {
     "xls": rb"\x22\x00\x02\x00\x01\x00\x0e\x00\x02\x00",
     "xlsb": rb"(?s)\A.{0,200}?\x99\x01.[\x01\x21\x09\x29]",
 }
-
-
-def is_workbook(data: bytes) -> bool:
-    return data.startswith((_ZIP, _OLE))
 
 
 class Workbook:
@@ -187,9 +188,12 @@ class Workbook:
         self.name, self._kind, self._main = name, "xls", data
         self._sheets: dict[str, Sheet] = {}
         with self._guarded():
-            if data.startswith(_ZIP):
+            if data.startswith(ZIP):
                 self._open_archive(data)
-            if self._kind == "ods":
+            if self._kind == "xlsx":
+                self._xlsx_parts = _xlsx_parts(self._archive, self._main_part)
+            elif self._kind == "ods":
+                self._ods_sheets = _ods_markup(self._main)
                 # calamine reads every sheet of this format at once.
                 check_cells(sum(extent for _, extent in self._ods_sheets.values()), name)
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
@@ -275,18 +279,10 @@ class Workbook:
         if self._kind == "ods":
             return self._ods_sheets[title][0]
         if self._kind == "xlsx":
-            xml = with_places(self._archive.read(self._xlsx_parts[title]))
-            check_cells(xlsx_extent(xml), name)
-            return xlsx_markup(xml, self._main)
+            xml = _with_places(self._archive.read(self._xlsx_parts[title]))
+            check_cells(_xlsx_extent(xml), name)
+            return _xlsx_markup(xml, self._main)
         return Markup()
-
-    @cached_property
-    def _ods_sheets(self) -> dict[str, tuple[Markup, int]]:
-        return ods_markup(self._main)
-
-    @cached_property
-    def _xlsx_parts(self) -> dict[str, str]:
-        return xlsx_parts(self._archive, self._main_part)
 
 
 def _date_the_labels(cells: Any) -> None:

@@ -18,9 +18,8 @@ from triangle_glm.errors import (
     warn,
     warnings_in,
 )
-from triangle_glm.readers import saved
 from triangle_glm.readers.read import read_triangle
-from triangle_glm.readers.saved import kinds, restored, written
+from triangle_glm.readers.saved import first_cell, label_types, restore_labels, write_label
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.triangle import Triangle, as_reported, on_grid
 
@@ -29,7 +28,7 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
     """Write a plain table if that reads back the same, and otherwise one with a note."""
     BuildOptions(cumulative)
     check_choice("layout", layout, ("wide", "long"))
-    note = saved.mark(triangle, cumulative, layout)
+    note = first_cell(triangle, cumulative, layout)
     triangle, last_months = as_reported(triangle)
     values = triangle.arrays.cumulative if cumulative else triangle.arrays.incremental
     kept = on_grid(triangle.grid, values, cumulative=cumulative)
@@ -63,7 +62,7 @@ def write_csv(triangle: Triangle, path: Any, cumulative: bool, layout: str) -> N
 def _check_labels(triangle: Triangle) -> None:
     for labels in (triangle.grid.origins, triangle.grid.ages):
         try:
-            again = restored(list(map(written, labels)), kinds(labels))
+            again = restore_labels(list(map(write_label, labels)), label_types(labels))
         except ValueError as error:
             raise DataError(f"The triangle cannot be saved: {error}. Relabel it.") from None
         if again != labels:
@@ -78,13 +77,16 @@ def _number(value: float) -> str:
 
 def _wide(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
     grid, exposure = triangle.grid, triangle.arrays.given_exposure
-    names = [written(age) for age in grid.ages]
+    names = [write_label(age) for age in grid.ages]
     if exposure is not None:
         count = exposure.shape[1]
         names += ["exposure"] if count == 1 else [f"exposure {k + 1}" for k in range(count)]
         values = np.hstack([values, exposure])
     body = zip(grid.origins, values.tolist(), strict=True)
-    return [["origin", *names], *([written(origin), *map(_number, row)] for origin, row in body)]
+    return [
+        ["origin", *names],
+        *([write_label(origin), *map(_number, row)] for origin, row in body),
+    ]
 
 
 def _long(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
@@ -102,7 +104,7 @@ def _long(triangle: Triangle, values: Any, cumulative: bool) -> list[list[str]]:
         listed = np.ones(grid.shape, dtype=bool)
     elif exposure is not None:
         rows[0].append("exposure")
-    origins, ages = ([written(label) for label in axis] for axis in (grid.origins, grid.ages))
+    origins, ages = ([write_label(label) for label in axis] for axis in (grid.origins, grid.ages))
     for i, j in np.argwhere(listed).tolist():
         rows.append([origins[i], ages[j], _number(values[i, j])])
         if exposure is not None:
@@ -126,7 +128,7 @@ def _reads_back(text: str, triangle: Triangle, values: Any, cumulative: bool) ->
         return False
     return (
         not warnings_in(messages)
-        and saved.mark(again, cumulative, "") == saved.mark(triangle, cumulative, "")
+        and first_cell(again, cumulative, "") == first_cell(triangle, cumulative, "")
         and (again.grid.origins, again.grid.ages) == (triangle.grid.origins, triangle.grid.ages)
         and np.array_equal(
             again.arrays.cumulative if cumulative else again.arrays.incremental,
