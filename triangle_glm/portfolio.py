@@ -216,7 +216,7 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> tg.Portfolio.from_file(io.StringIO("\\n".join(rows)), by="line", cumulative=True)
         <Portfolio of 1: fire>
         """
-        from triangle_glm.readers.book import read_book
+        from triangle_glm.readers.segments import read_book
 
         members, names, source = read_book(path, by, cumulative=cumulative, **hints)
         book = cls._of_table(members, names)

@@ -8,7 +8,7 @@ import pytest
 
 import triangle_glm as tg
 from triangle_glm.readers import text as bulk
-from triangle_glm.readers.hints import Format
+from triangle_glm.readers.hints import FileFormat
 
 
 def payments(decimals=2, count=900, **form):
@@ -59,6 +59,6 @@ def test_the_fast_reader_agrees_with_the_plain_one(name, with_pyarrow, monkeypat
         ("_PIECE_BYTES", 12_000),
     ):
         monkeypatch.setattr(bulk, constant, size)
-    taken = bulk.bulk_frame(FILES[name].encode(), "", Format()) is not None
+    taken = bulk.bulk_frame(FILES[name].encode(), "", FileFormat()) is not None
     assert taken == (name != "a field too many")
     assert outcome(FILES[name]) == plain

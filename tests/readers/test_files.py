@@ -13,8 +13,8 @@ import pytest
 import triangle_glm as tg
 from tests.readers.workbooks import workbook
 from tests.reference import DATA, sample_path, simulated_increments
-from triangle_glm.readers.book import read_book
 from triangle_glm.readers.read import read_records
+from triangle_glm.readers.segments import read_book
 
 INPUTS = DATA / "inputs"
 CASES = json.loads((INPUTS / "expected.json").read_text())

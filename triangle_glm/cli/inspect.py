@@ -10,8 +10,7 @@ from typing import Any
 from triangle_glm.cli.console import Output, flags_for, given, in_flags, shell_line
 from triangle_glm.cli.flags import READING
 from triangle_glm.errors import DataError
-from triangle_glm.readers.book import list_contents
-from triangle_glm.readers.segments import Part
+from triangle_glm.readers.segments import FilePart, list_contents
 
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 
@@ -48,7 +47,7 @@ def typed(keywords: dict[str, Any]) -> str:
     return shell_line(flags_for(keywords))
 
 
-def _described(number: int, part: Part) -> str:
+def _described(number: int, part: FilePart) -> str:
     source = part.triangle.source if part.triangle else None
     names = ", ".join(dict.fromkeys(title[:60] for title in part.titles[:3])) or "No title"
     facts = []
@@ -66,7 +65,7 @@ def _described(number: int, part: Part) -> str:
     return "\n".join([f"{number}. {names}", *wrapped, f"   {typed(part.keywords)}"])
 
 
-def _record(part: Part) -> dict[str, Any]:
+def _record(part: FilePart) -> dict[str, Any]:
     triangle = part.triangle
     return {
         "titles": part.titles,

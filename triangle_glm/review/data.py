@@ -17,10 +17,10 @@ from triangle_glm._files import check_writable, resolved, same_file
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
 from triangle_glm.models.spec import same_amounts
 from triangle_glm.readers import segments
-from triangle_glm.readers.book import read_book
 from triangle_glm.readers.headings import measure_of
 from triangle_glm.readers.hints import asking_once
 from triangle_glm.readers.read import Reader
+from triangle_glm.readers.segments import read_book
 from triangle_glm.review.schema import DataPlan
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment

@@ -20,9 +20,8 @@ from triangle_glm.models.kalman import (
 )
 from triangle_glm.models.spec import label_json
 from triangle_glm.readers import read_segment, read_triangle
-from triangle_glm.readers.book import list_contents
 from triangle_glm.readers.hints import as_keywords
-from triangle_glm.readers.segments import KINDS, PLACES, Part, place
+from triangle_glm.readers.segments import KINDS, PLACES, FilePart, list_contents, place
 from triangle_glm.readers.segments import named as by_names
 from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import MethodResult, book, cape_cod_ratio, developed_shares
@@ -262,16 +261,18 @@ def _refuse_guesses(file: str | os.PathLike[str], found: FoundSegment, keys: lis
     (read_segment if "paid" in sure else read_triangle)(file, **sure)
 
 
-def _name(part: Part) -> str:
+def _name(part: FilePart) -> str:
     return ", ".join(part.titles[:2]) or place(part) or "A table"
 
 
-def _offered(part: Part) -> dict[str, str]:
+def _offered(part: FilePart) -> dict[str, str]:
     source = part.triangle.source if part.triangle else None
     return {"exposure": source.exposures[0]} if source and source.exposures else {}
 
 
-def _of_named(parts: list[Part], measures: dict[str, Any], hints: dict[str, Any]) -> dict[str, Any]:
+def _of_named(
+    parts: list[FilePart], measures: dict[str, Any], hints: dict[str, Any]
+) -> dict[str, Any]:
     """Return a class for each triangle that bears the name given for the paid amounts."""
     paid = [part for part in by_names(parts, measures) if part.measure == "paid"]
     if not paid:
