@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.data import ModelData
 from statsmodels.genmod.generalized_linear_model import GLMResultsWrapper
-from statsmodels.regression.linear_model import RegressionResultsWrapper
+from statsmodels.regression.linear_model import OLS, WLS, RegressionResultsWrapper
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray, IntArray
@@ -44,7 +44,8 @@ class ByCell:
     takes_offset = False
 
     def __init__(self, results: Any, design: Design, triangle: Triangle) -> None:
-        super().__init__(results)  # type: ignore[call-arg]
+        # Wrapping statsmodels' own wrapper again would break the methods that call super().
+        super().__init__(results._results)  # type: ignore[call-arg]
         results.model.data.__class__, results.model.data.design = _DesignData, design
         self._plain, self._design, self._triangle = results, design, triangle
 
@@ -118,3 +119,15 @@ class GLMByCell(ByCell, GLMResultsWrapper):  # type: ignore[misc]
 
 class RegressionByCell(ByCell, RegressionResultsWrapper):  # type: ignore[misc]
     """statsmodels' regression results, with predictions of the logs by cell."""
+
+
+def fit_least_squares(
+    design: Design, triangle: Triangle, response: FloatArray, weight: FloatArray | None = None
+) -> RegressionByCell:
+    """Return statsmodels' OLS fit of a response on the cells of a design, or with weights its WLS."""
+    arrays, size = (response, design.for_statsmodels()), len(design.names)
+    model = OLS(*arrays) if weight is None else WLS(*arrays, weights=weight)
+    model.data.xnames = list(design.names)
+    # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
+    model.df_resid, model.df_model = len(response) - size, size - model.k_constant
+    return RegressionByCell(model.fit(method="qr"), design, triangle)

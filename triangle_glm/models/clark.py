@@ -639,12 +639,8 @@ class _CurveDraws:
         means = level[fit.group[origin]] * self.growth.shares(logs).T[self.cells.dev]
         return np.asarray(means * (fit.exposure[origin] * self.centring)[:, None])
 
-    def _gamma_draws(self, rng: np.random.Generator, mean: FloatArray) -> FloatArray:
-        if not (scale := self.fit.scale) > 0:
-            return mean
-        return np.asarray(np.copysign(scale * rng.standard_gamma(np.abs(mean) / scale), mean))
-
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        claims = self._gamma_draws(rng, np.repeat(self.fit.claims[:, None], size, axis=1))
+        claims, scale = np.repeat(self.fit.claims[:, None], size, axis=1), self.fit.scale
+        claims *= hooks.unit_gamma(rng, np.abs(claims) / scale)
         expected = self.means(rng.standard_normal((2, size)), claims)
-        yield Block(0, expected, self._gamma_draws(rng, expected))
+        yield Block(0, expected, expected * hooks.unit_gamma(rng, np.abs(expected) / scale))

@@ -12,7 +12,6 @@ import pandas as pd
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.design.matrix import standard_errors
 from triangle_glm.errors import ModelError
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.triangles import Triangle
@@ -98,15 +97,6 @@ def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
     return np.where(exposure > 0, exposure, np.nan), unit
 
 
-def fitted_totals(
-    triangle: Triangle, mean: FloatArray, slopes: FloatArray, covariance: FloatArray
-) -> Effect:
-    """Return the origins' fitted sums, given the slopes of those sums in the coefficients."""
-    exposure, unit = per_exposure(triangle)
-    level, se = mean.sum(axis=1) / exposure, standard_errors(slopes, covariance) / exposure
-    return Effect(f"Fitted total{unit}", "Origin", triangle.grid.origins, level, se, logged=True)
-
-
 def shares(ages: Sequence[object], share: FloatArray, se: FloatArray | None = None) -> Effect:
     errors = np.full(len(ages), np.nan) if se is None else se[: len(ages)]
     title = "Share of the ultimate"
@@ -116,15 +106,6 @@ def shares(ages: Sequence[object], share: FloatArray, se: FloatArray | None = No
 def expected_shares(ages: Sequence[object], expected: FloatArray) -> Effect:
     amounts = expected[~np.isnan(expected).any(axis=1)].sum(axis=0)
     return shares(ages, amounts / (amounts.sum() or np.nan))
-
-
-def development_shares(fit: Any) -> Effect:
-    """Return the shares of a fit that has ``development()``, with errors where it gives them."""
-    try:
-        table = fit.development()
-    except ModelError:
-        return expected_shares(fit.triangle.grid.ages, fit.expected())
-    return shares(fit.triangle.grid.ages, table["share"].to_numpy(), table["share_se"].to_numpy())
 
 
 def calendar_panels(fit: Any) -> list[Effect]:
@@ -156,3 +137,27 @@ def coefficient_table(params: pd.Series, bse: pd.Series, df: float | None = None
     columns = {"coef": params, "std err": bse, letter: ratio}
     columns[f"P>|{letter}|"] = 2 * special.stdtr(freedom, -ratio.abs())
     return pd.DataFrame(columns | {"[0.025": params - reach, "0.975]": params + reach})
+
+
+# Draws
+
+
+def residual_pool(residuals: FloatArray, variance: float = 1.0) -> FloatArray:
+    """Return the residuals that are not NaN, centred and scaled to unit variance, for resampling.
+
+    ``variance`` is the one that the model gives them.
+    """
+    pool = residuals[~np.isnan(residuals)]
+    if variance > 0 and not pool.var() > 1e-12 * variance:
+        raise ModelError("The residuals are all alike, so use method='parametric'.")
+    return _linalg.safe_divide(pool - pool.mean(), pool.std())
+
+
+def unit_gamma(rng: np.random.Generator, shape: FloatArray) -> FloatArray:
+    """Draw gamma multipliers of mean 1 and variance ``1 / shape``.
+
+    They are exactly 1 where the shape is zero, undefined, or so large that the variance is rounding.
+    """
+    random = (shape > 0) & (shape < 1e24)
+    shape = np.where(random, shape, 1.0)
+    return np.where(random, rng.standard_gamma(shape) / shape, 1.0)

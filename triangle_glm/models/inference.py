@@ -1,60 +1,94 @@
 """Inference on a log-linear regression: statsmodels' tests, and the effects that a fit implies.
 
 The effects are the development pattern, calendar effects, a price index, and row and column factors.
-Each is a function ``g(b)`` of the coefficients, with the delta-method variance ``g' Cov(b) g``.
+Each is a function ``g(b)`` of the coefficients, with the delta-method variance ``g' Cov(b) g``. The
+file ends with the random walk that future calendar effects follow under ``hankel(calendar)``.
 """
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import re
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from triangle_glm import _linalg
+from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.formula import hankel_basis, level_label
+from triangle_glm.design.formula import Formula, hankel_basis, level_label
 from triangle_glm.design.matrix import Design, Rectangle, linked, standard_errors
-from triangle_glm.errors import ModelError, check_choice
+from triangle_glm.errors import ModelError, check_choice, listing
+from triangle_glm.models import hooks
+from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.results import Results
+from triangle_glm.patterns.tails import DevPeriods
+from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Kernel, wrapped
+from triangle_glm.reserves.uncertainty import Linear
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import exact_sums
 
 if TYPE_CHECKING:
+    from statsmodels.base.model import LikelihoodModelResults
     from statsmodels.stats.contrast import ContrastResults
+
+# Text such as "a = b", a matrix with a column for each parameter, or that and the constants.
+Hypotheses: TypeAlias = "str | ArrayLike | tuple[ArrayLike, ArrayLike]"
 
 
 class FormulaResults(Results):
     """A fitted regression, with the inference of a statsmodels result.
 
-    A subclass supplies ``params``, ``cov_params()``, ``nobs``, ``df_resid`` and ``llf``, and sets
-    ``_regression`` to the statsmodels result that gave its estimates, if one did.
+    A subclass supplies the attributes below, ``development()``, and ``_project`` and ``_sampler``,
+    which leave out the random walk of future calendar effects.
     """
 
     nobs: int
     df_resid: int
-    _regression: Any = None
+    llf: float
+    _formula: Formula
+    _design: Design
+    _names: list[str] | pd.Index
+    _params: FloatArray
+    _covariance: FloatArray
+    # The coefficients of the design that are shown, and whether their tests are Student's.
+    _shown: BoolArray | slice = slice(None)
+    _use_t = True
 
-    if TYPE_CHECKING:
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, on the log scale."""
+        return pd.Series(self._params[self._shown], self._names, name="params", copy=True)
 
-        @property
-        def llf(self) -> float: ...
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the coefficients."""
+        errors = np.sqrt(np.maximum(np.diag(self._covariance), 0.0))
+        return pd.Series(errors[self._shown], self._names, name="bse")
 
-        def cov_params(self) -> pd.DataFrame: ...
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients.
 
-    @cached_property
-    def _inference(self) -> Any:
-        """The statsmodels result, or else statsmodels' generic one around this fit's estimates."""
-        from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.GLM(tg.datasets.load("uk_motor")).fit().cov_params().shape
+        (13, 13)
+        """
+        return self._square(self._covariance)
 
-        if self._regression is not None:
-            return self._regression
-        params = self.params
-        model = LikelihoodModel(np.zeros(1), params.to_frame().T, hasconst=False)
-        results = LikelihoodModelResults(model, params.to_numpy(), self.cov_params().to_numpy())
-        results.use_t, results.df_resid = True, self.df_resid
-        return results
+    def _square(self, matrix: FloatArray) -> pd.DataFrame:
+        return pd.DataFrame(matrix[self._shown][:, self._shown], self._names, self._names)
+
+    @property
+    def _inference(self) -> LikelihoodModelResults:
+        return statsmodels_inference(self.params, self.cov_params(), self.df_resid, self._use_t)
 
     @property
     def aic(self) -> float:
@@ -72,8 +106,8 @@ class FormulaResults(Results):
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-value of each coefficient, from Student's t on ``df_resid``."""
-        return pd.Series(np.array(self._inference.pvalues), self.params.index, name="pvalues")
+        """The two-sided p-value of each coefficient, as in the summary."""
+        return pd.Series(np.array(self._inference.pvalues), self._names, name="pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the ``1 - alpha`` confidence interval of each coefficient, as columns 0 and 1.
@@ -85,9 +119,9 @@ class FormulaResults(Results):
         >>> fit.conf_int().loc["column[T.2]"].round(2).tolist()
         [0.6, 1.22]
         """
-        return pd.DataFrame(np.asarray(self._inference.conf_int(alpha)), self.params.index)
+        return pd.DataFrame(self._inference.conf_int(checked_alpha(alpha)), self._names)
 
-    def t_test(self, r_matrix: Any, **options: Any) -> ContrastResults:
+    def t_test(self, r_matrix: Hypotheses, **options: Any) -> ContrastResults:
         """Test linear hypotheses on the coefficients one by one, as statsmodels' ``t_test`` does.
 
         Examples
@@ -97,9 +131,9 @@ class FormulaResults(Results):
         >>> bool(fit.t_test("column[T.2] = column[T.3]").pvalue > 0.05)
         True
         """
-        return self._inference.t_test(r_matrix, **options)
+        return self._inference.t_test(linear_restrictions(r_matrix, self._names), **options)
 
-    def wald_test(self, r_matrix: Any, **options: Any) -> ContrastResults:
+    def wald_test(self, r_matrix: Hypotheses, **options: Any) -> ContrastResults:
         """Test linear hypotheses on the coefficients jointly, as statsmodels' ``wald_test`` does.
 
         Examples
@@ -109,7 +143,135 @@ class FormulaResults(Results):
         >>> bool(fit.wald_test("column[T.2] = 0, column[T.3] = 0").pvalue < 0.05)
         True
         """
-        return self._inference.wald_test(r_matrix, **{"scalar": True} | options)
+        restrictions = linear_restrictions(r_matrix, self._names)
+        return self._inference.wald_test(restrictions, **{"scalar": True} | options)
+
+    def calendar_effects(self) -> pd.DataFrame:
+        """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
+
+        The effects have zero sum and zero trend.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("de_vylder"), "row + column + hankel(calendar)").fit()
+        >>> fit.calendar_effects()["effect"].round(4).tolist()
+        [0.019, 0.0227, -0.0472, -0.0495, 0.0551]
+        """
+        design = self._design
+        if (columns := design.terms.get("hankel(calendar)")) is None:
+            raise ModelError(
+                f"The formula {design.formula.text!r} has no calendar effects. Add hankel(calendar)."
+            )
+        basis = hankel_basis(design.diagonals, design.seasons)
+        effects = {
+            "effect": basis @ self._params[columns],
+            "se": standard_errors(basis, self._covariance[np.ix_(columns, columns)]),
+        }
+        return pd.DataFrame(effects, index=design.grid.calendar_index(design.diagonals))
+
+    @abstractmethod
+    def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
+        """Return the development pattern by age, with standard errors."""
+
+    @abstractmethod
+    def _project(self, cells: FutureCells) -> Reserve: ...
+
+    @abstractmethod
+    def _sampler(self, cells: FutureCells, method: str) -> Kernel: ...
+
+    def project(self, cells: FutureCells) -> Reserve:
+        reserve = self._project(cells)
+        if (logs := self._walk(cells)) is None:
+            return reserve
+        jacobian = _linalg.scaled(_linalg.indicators(cells.ahead, cells.periods), reserve.mean)
+        process, estimation = (Linear(jacobian, np.expm1(part)) for part in logs)
+        return reserve.replace(uncertainty=reserve.analytic.plus(process, estimation))
+
+    def sampler(self, cells: FutureCells, method: str) -> Kernel:
+        kernel = self._sampler(cells, method)
+        if (logs := self._walk(cells)) is None:
+            return kernel
+        return wrapped(kernel, partial(_draw_walk, logs, cells.ahead), 2 * len(cells))
+
+    def _walk(self, cells: FutureCells) -> FloatArray | None:
+        """Return `_walk_covariances`, or None if future calendar effects follow no walk."""
+        if not self._formula.calendar_walks:
+            return None
+        return _walk_covariances(self._design, self._params, self._covariance, cells)
+
+    def _constant(self) -> FloatArray | float:
+        """Return the part of the expected increments that is not a multiple of ``exp(x'b)``."""
+        return 0.0
+
+    def panels(self) -> list[hooks.Effect]:
+        if not len(self._names):
+            return super().panels()
+        grid, mean = self.triangle.grid, self.expected()
+        exposure, unit = hooks.per_exposure(self.triangle)
+        slopes = self._design.on(grid).slopes(mean - self._constant(), axis=1)
+        level, se = (
+            mean.sum(axis=1) / exposure,
+            standard_errors(slopes, self._covariance) / exposure,
+        )
+        origins = hooks.Effect(
+            f"Fitted total{unit}", "Origin", grid.origins, level, se, logged=True
+        )
+        try:
+            ages = hooks.shares(grid.ages, *self.development()[["share", "share_se"]].to_numpy().T)
+        except ModelError:
+            ages = hooks.expected_shares(grid.ages, mean)
+        return [origins, ages, *hooks.calendar_panels(self)]
+
+    def _with_coefficients(self, own: Description) -> Description:
+        """Add the coefficients, and any calendar effects, to the contents of a summary."""
+        df = self.df_resid if self._use_t else None
+        tables = {"Coefficients": coefficient_table(self.params, self.bse, df)} | own.tables
+        if self._formula.uses("hankel") and "hankel(calendar)" in self._design.terms:
+            tables["Calendar effects"] = self.calendar_effects()
+            future = (
+                "go on from the last as a random walk, with its error"
+                if self._formula.calendar_walks
+                else "are taken as zero, with no error"
+            )
+            own.notes.append(
+                "Calendar effects have zero sum and zero trend over the observed diagonals. Future "
+                f"ones {future}: the past trend continues through the other terms."
+            )
+        return Description(own.facts, tables, own.notes)
+
+
+def statsmodels_inference(
+    params: pd.Series, covariance: ArrayLike, df_resid: float, use_t: bool
+) -> LikelihoodModelResults:
+    """Return statsmodels' generic results around some estimates, for its tests and intervals."""
+    from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+
+    model = LikelihoodModel(np.zeros(1), params.to_frame().T, hasconst=False)
+    results = LikelihoodModelResults(model, params.to_numpy(), np.asarray(covariance))
+    results.df_resid, results.use_t = df_resid, use_t
+    return results
+
+
+def linear_restrictions(stated: Hypotheses, names: Iterable[str]) -> tuple[FloatArray, FloatArray]:
+    """Return the matrix and the constants of some hypotheses, refusing any that cannot be read."""
+    from patsy import DesignInfo, PatsyError
+
+    names = list(names)
+    try:
+        parsed = DesignInfo(names).linear_constraint(stated)
+    except (PatsyError, ValueError) as error:
+        raise ModelError(
+            f"The restriction cannot be read ({error}). Give a matrix with a column for each of "
+            f'{listing(names, most=12)}, or text such as "{names[-1]} = 0".'
+        ) from None
+    return parsed.coefs, parsed.constants
+
+
+def checked_alpha(alpha: float) -> float:
+    """Return the part of the probability that lies outside a confidence interval."""
+    meaning = "between 0 and 1: 0.05 gives 95% intervals"
+    return float(checked_number("alpha", alpha, meaning, 0, 1, strict=True))
 
 
 def development_table(
@@ -143,23 +305,6 @@ def development_table(
     if by_age:
         table["step"] = ["", *grid.step_labels()]
     return table
-
-
-def calendar_table(design: Design, params: FloatArray, covariance: FloatArray) -> pd.DataFrame:
-    """Return the log effect of each observed diagonal under ``hankel(calendar)``, with errors."""
-    columns = design.terms.get("hankel(calendar)")
-    if columns is None:
-        raise ModelError(
-            f"The formula {design.formula.text!r} has no calendar effects. Add hankel(calendar)."
-        )
-    basis = hankel_basis(design.diagonals, design.seasons)
-    return pd.DataFrame(
-        {
-            "effect": basis @ params[columns],
-            "se": standard_errors(basis, covariance[np.ix_(columns, columns)]),
-        },
-        index=design.grid.calendar_index(design.diagonals),
-    )
 
 
 def separation_table(
@@ -210,15 +355,6 @@ def separation_table(
             "rate_se": growth * standard_errors(change, covariance),
         },
         index=grid.calendar_index(diagonals),
-    )
-
-
-def hankel_note(design: Design) -> str:
-    future = "go on from the last as a random walk, with its error"
-    future = future if design.formula.calendar_walks else "are taken as zero, with no error"
-    return (
-        "Calendar effects have zero sum and zero trend over the observed diagonals. Future ones "
-        f"{future}: the past trend continues through the other terms."
     )
 
 
@@ -325,3 +461,78 @@ class RowColumn:
             move(rows, 0)
         errors = standard_errors(values[:, None] * gradient, self.covariance)
         return pd.DataFrame({"estimate": values + 0.0, "se": errors}, index=self._names())
+
+
+# Future calendar effects
+
+
+def step_variance(design: Design, params: FloatArray, covariance: FloatArray) -> float:
+    """Return the variance ``q`` of one period's step in the log calendar effect.
+
+    The differences of the estimated effects have the covariance ``q * diag(gaps)`` plus that of their
+    estimation. ``sqrt(q)`` is its posterior median under their restricted likelihood and a flat prior.
+    The maximum is often zero, and its 90% intervals held only 83% to 85% of simulated outcomes.
+    """
+    columns, gaps = design.terms["hankel(calendar)"], np.diff(design.diagonals)
+    steps = np.diff(hankel_basis(design.diagonals, design.seasons), axis=0) / np.sqrt(gaps)[:, None]
+    # The constraints have taken out the drift and the seasons, so only contrasts of those are seen.
+    seasons = np.eye(design.seasons)[design.diagonals % design.seasons]
+    fixed = np.column_stack([gaps, np.diff(seasons, axis=0)[:, 1:]]) / np.sqrt(gaps)[:, None]
+    contrasts = np.linalg.svd(fixed)[0][:, fixed.shape[1] :].T @ steps
+    noise = contrasts @ covariance[np.ix_(columns, columns)] @ contrasts.T
+    if np.isnan(noise).any():
+        return np.nan
+    # On these axes the likelihood is a sum, for all values of q at once.
+    values, vectors = np.linalg.eigh(noise)
+    squares = (vectors.T @ contrasts @ params[columns]) ** 2
+    if not squares.any():
+        return 0.0
+    deviations = np.linspace(0.005, 3, 300) * np.sqrt(squares.mean())
+    variances = deviations[:, None] ** 2 + np.maximum(values, 0.0)
+    likelihood = -(np.log(variances) + squares / variances).sum(axis=1) / 2
+    below = np.exp(likelihood - likelihood.max()).cumsum()
+    return float(np.interp(below[-1] / 2, below, deviations) ** 2)
+
+
+def _walk_covariances(
+    design: Design, params: FloatArray, covariance: FloatArray, cells: FutureCells
+) -> FloatArray | None:
+    """Return the process and the estimation covariance of the future periods' log effects.
+
+    Under ``hankel(calendar)`` future effects go on from the last one as a random walk; under any other
+    formula this is None. The observed effects are a walk with drift, less its least-squares line, which
+    the other terms have absorbed and continue. With steps of variance ``q``, the errors of the log
+    effects ``h`` and ``k`` periods after the last observed one have the covariance::
+
+        q * min(h, k) + q * h * k * sum(w**2)
+
+    where ``w`` are the weights of the past steps in the line's slope. The first part is process error
+    and the second estimation error. A cell is multiplied by a lognormal factor of mean 1 for each.
+    """
+    terms = {term for term in design.terms if re.search(r"hankel\(.*calendar", term)}
+    if others := terms - {"hankel(calendar)"}:
+        raise ModelError(
+            f"The term {min(others)} has no single effect for a diagonal to go on from. Write "
+            "hankel(calendar) as a term of its own, or hankel(calendar, future='zero')."
+        )
+    if not (terms and len(cells)):
+        return None
+    past = design.diagonals - design.diagonals.mean()
+    weights = np.cumsum(past)[:-1] / (past @ past)
+    ahead = cells.grid.valuation - design.diagonals[-1] + 1.0 + np.arange(cells.periods)
+    shapes = np.minimum.outer(ahead, ahead), np.outer(ahead, ahead) * (np.diff(past) @ weights**2)
+    return step_variance(design, params, covariance) * np.array(shapes)
+
+
+def _draw_walk(
+    logs: FloatArray, period: IntArray, blocks: Iterator[Block], rng: np.random.Generator, size: int
+) -> Iterator[Block]:
+    """Multiply each period by the error of the trend so far, and its outcome also by the walk."""
+    step_sd = np.sqrt(np.diff(logs[0].diagonal(), prepend=0.0))[:, None]
+    trend_sd = np.sqrt(logs[1].diagonal())[:, None]
+    trend = np.exp(trend_sd * (rng.standard_normal(size) - trend_sd / 2))
+    steps = step_sd * (rng.standard_normal((len(step_sd), size)) - step_sd / 2)
+    both = trend * np.exp(steps.cumsum(axis=0))
+    for block in blocks:
+        own = period[block.cells]
+        yield Block(block.start, block.expected * trend[own], block.outcome * both[own])

@@ -13,7 +13,15 @@ from typing import Any, Literal
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, Row, rows_where, silenced, warn
+from triangle_glm.errors import (
+    STANDARD_ERROR_TOPIC,
+    ModelError,
+    Row,
+    note,
+    rows_where,
+    silenced,
+    warn,
+)
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -27,6 +35,9 @@ from triangle_glm.triangles.link_ratios import (
 Compared = Literal["reserve", "error"]
 # The multiple of Mack's figure that counts as far from it.
 FAR = 4.0
+
+# The part of a reserve from which a change in it matters.
+MATERIAL = 0.02
 # The multiple of all the amounts seen, and of Mack's reserve, at which a formula's reserve is refused.
 _RUNAWAY = 1000.0
 ALL_ZERO = "Every origin stands at zero, so the reserve is zero, with no error."
@@ -136,6 +147,29 @@ def refuse_runaway(triangle: Triangle, reserve: Reserve) -> None:
             f"{format_amount(seen)}, so the data do not determine it. {heaviest_future(reserve)} Use "
             "fewer terms or a shorter tail, or the Poisson GLM with 'row + column'."
         )
+
+
+def report_left_out(
+    triangle: Triangle, offered: BoolArray, left_out: BoolArray, fact: str, remedy: str
+) -> None:
+    """State a ``fact`` about zeros and negatives that a fit ignores, and how much that may matter.
+
+    The gauge is rough and needs no fit: each future cell is given the average of its age, first
+    without those cells and then with them.
+    """
+    increments, count = triangle.arrays.incremental, triangle.grid.future.sum(axis=0)
+    without, with_all = (
+        count @ (np.where(cells, increments, 0.0).sum(axis=0) / np.maximum(cells.sum(axis=0), 1))
+        for cells in (offered & ~left_out, offered)
+    )
+    if without - with_all > MATERIAL * without:
+        warn(
+            f"{fact} If such amounts recur, the reserve is too high, by roughly "
+            f"{format_amount(without - with_all)}: {remedy}.",
+            stake=without - with_all,
+        )
+    else:
+        note(f"{fact} That does little to the reserve.")
 
 
 def format_amount(value: Any) -> str:

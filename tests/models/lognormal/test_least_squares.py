@@ -239,3 +239,25 @@ def test_a_tail_that_overflows_is_an_error():
 def test_the_log_t_lies_beyond_the_default_quantile(model):
     reserve = model(TAYLOR_ASHE).fit().reserve()
     assert reserve.quantile(0.995, distribution="log_t") > reserve.quantile(0.995)
+
+
+@pytest.mark.parametrize(
+    "model", [tg.LogNormal, partial(tg.ContingencyTable, criterion="linearized"), tg.GLM]
+)
+def test_a_fit_and_its_statsmodels_results_give_the_same_intervals(model):
+    fit = model(tg.datasets.load("taylor_ashe")).fit()
+    assert_allclose(fit.conf_int(0.1), fit.statsmodels.conf_int(0.1), atol=1e-7)
+    with pytest.raises(tg.DataError, match="alpha=95 must be between 0 and 1"):
+        fit.conf_int(95)
+    with pytest.raises(tg.ModelError, match="restriction cannot be read"):
+        fit.t_test("slope = 0")
+
+
+def test_the_estimator_changes_the_future_of_an_unfinished_origin_and_not_its_past():
+    amounts = [[20, 90, 50, 24], [31, 70, 66], [22, 120], [35]]
+    fit = tg.LogNormal(tg.Triangle(amounts, cumulative=False)).fit()
+    whole, earned = (
+        fit.reserve(estimator="predictive", earned=shares).by_origin()["reserve"].iloc[-1]
+        for shares in (False, [1, 1, 1, 0.75])
+    )
+    assert_allclose(earned, whole - 0.25 * (fit.fitted.iloc[-1, 0] + whole))

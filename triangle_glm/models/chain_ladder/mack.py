@@ -34,6 +34,7 @@ from triangle_glm.models.chain_ladder.results import (
     Chain,
     LinkRatioResults,
 )
+from triangle_glm.models.hooks import residual_pool, unit_gamma
 from triangle_glm.patterns.averages import LinkRatioAverage, warn_of_borrowed_sigmas
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
@@ -226,7 +227,7 @@ class MackResults(LinkRatioResults):
             variance_times(variance_scale(self._links.before, self._alpha), self._inner.variance)
         )
         loadings = [column[column != 0] for column in (spread * self._factor_slopes()).T]
-        return MackNoise(chain, self._alphas, loadings, (pool - pool.mean()) / pool.std())
+        return MackNoise(chain, self._alphas, loadings, residual_pool(pool))
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         chain = self._chain(cells)
@@ -498,10 +499,7 @@ class MackNoise:
             after = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
             tally.mark(NEGATIVE_AMOUNT, ((after < 0) & (before > 0)).any(axis=0))
             return factor, after
-        shape = mean * mean / variance
-        random = (shape > 0) & (shape < 1e24)
-        shape[~random] = 1.0
-        return factor, np.where(random, mean * rng.standard_gamma(shape) / shape, mean)
+        return factor, mean * unit_gamma(rng, mean * mean / variance)
 
     def draw_year(
         self, revision: FactorRevision, rng: np.random.Generator, size: int, tally: Tally

@@ -28,6 +28,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models.credibility.errors import CellPrediction, without_rounding
 from triangle_glm.models.credibility.estimation import GIVE_VARIANCES, Volumes
+from triangle_glm.models.hooks import unit_gamma
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.simulation import (
@@ -97,9 +98,7 @@ class LevelDistribution:
         """Return draws with a row for each level or share."""
         mean, logged = self.mean[:, None], self.logged
         if self.variation is not None:
-            shape = np.maximum(self.variation, 1e-15)[:, None] ** -2
-            relative = rng.standard_gamma(shape, (len(mean), size)) / shape
-            return mean * np.where(self.variation[:, None] > 1e-15, relative, 1.0)
+            return mean * unit_gamma(rng, np.repeat(self.variation[:, None] ** -2.0, size, axis=1))
         noise = self.root @ rng.standard_normal((len(mean), size))
         values, variance = mean + noise, (self.root[logged] ** 2).sum(axis=1, keepdims=True)
         values[logged] = mean[logged] * np.exp(noise[logged] - variance / 2)
@@ -161,9 +160,7 @@ class CellNoise:
             shape = (
                 np.abs(expected) * (np.abs(self.volume) * mean[self.row] / self.variance)[:, None]
             )
-            random = (shape > 0) & (shape < 1e24)
-            shape[~random] = 1.0
-            noise = expected * (rng.standard_gamma(shape) / shape - 1) * random
+            noise = expected * (unit_gamma(rng, shape) - 1)
             normal = rng.standard_normal((self.signed.sum(), expected.shape[1]))
             noise[self.signed] = deviation[self.signed] * normal
         if self.floor.any():

@@ -7,7 +7,7 @@ Arrays have a row for each cell and a column for each draw.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -18,6 +18,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError
 from triangle_glm.models.glm.margins import match_margins
 from triangle_glm.models.glm.solvers import Family, GLMSolution, newton
+from triangle_glm.models.hooks import residual_pool, unit_gamma
 from triangle_glm.models.weights import future_weights
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Sampler, Tally
@@ -73,15 +74,19 @@ def make_kernel(
     future = noise(future_mean, future_weight, cells.dev)
     if problem.is_two_way_poisson:
         return Sampler(partial(_draw_by_margins, fit, cells, past, future), 2 * fit.cells.size)
-    return NewtonKernel(fit, cells, past, future)
-
-
-def residual_pool(residuals: FloatArray, dispersion: float) -> FloatArray:
-    """Centre the residuals and give them unit variance."""
-    pool = residuals[~np.isnan(residuals)]
-    if dispersion > 0 and not pool.var() > 1e-12 * dispersion:
-        raise ModelError("The residuals are all alike, so use method='parametric'.")
-    return _linalg.safe_divide(pool - pool.mean(), pool.std())
+    root = _linalg.inverse_root(fit.design.matrix, fit.information)
+    refit = partial(
+        newton,
+        fit.design.matrix,
+        start=np.log(past.mean),
+        weight=fit.precision[:, None],
+        family=family,
+        projection=_linalg.projection(fit.design.matrix, root @ root.T, fit.information),
+    )
+    draw = partial(
+        _draw_by_newton, refit, fit.rows(cells.grid, cells.origin, cells.dev), past, future
+    )
+    return Sampler(draw, 6 * len(past.mean) + 3 * len(future.mean))
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +180,7 @@ class GLMNoise:
             claims = rng.poisson(shape / (2 - power))
             relative = rng.standard_gamma(claims * (2 - power) / (power - 1)) * (power - 1) / shape
         else:
-            relative = rng.standard_gamma(shape) / shape
+            relative = unit_gamma(rng, shape)
         return np.where(random & (shape > 0), mean * relative, mean)
 
     def block(self, rng: np.random.Generator, ratio: FloatArray) -> Block:
@@ -248,43 +253,27 @@ def _draw_by_margins(
     yield block
 
 
-class NewtonKernel:
-    """Refits any formula and family. Powers up to 1 keep negative pseudo-data if they have a fit."""
+def _draw_by_newton(
+    refit: Callable[[FloatArray], tuple[FloatArray, BoolArray]],
+    future_matrix: _linalg.Matrix,
+    past: GLMNoise,
+    future: GLMNoise,
+    rng: np.random.Generator,
+    size: int,
+    tally: Tally,
+) -> Iterator[Block]:
+    """Refit any formula and family. Powers up to 1 keep negative pseudo-data if they have a fit.
 
-    def __init__(
-        self, fit: GLMSolution, cells: FutureCells, past: GLMNoise, future: GLMNoise
-    ) -> None:
-        self.matrix, self.weight, self.past, self.future = (
-            fit.design.matrix,
-            fit.precision[:, None],
-            past,
-            future,
-        )
-        root = _linalg.inverse_root(self.matrix, fit.information)
-        self.projection = _linalg.projection(self.matrix, root @ root.T, fit.information)
-        self.future_matrix = fit.rows(cells.grid, cells.origin, cells.dev)
-        self.cost = 6 * len(past.mean) + 3 * len(future.mean)
-
-    def refit(self, amounts: FloatArray) -> tuple[FloatArray, BoolArray]:
-        """Return each draw's change in the coefficients, and whether it converged."""
-        return newton(
-            self.matrix,
-            amounts,
-            np.log(self.past.mean),
-            self.weight,
-            self.past.family,
-            self.projection,
-        )
-
-    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        amounts = self.past.pseudo_data(rng, size)
-        change: FloatArray = np.zeros((self.matrix.shape[1], size))
-        done: BoolArray = np.zeros(size, dtype=bool)
-        if self.past.family.takes_negative:
-            change, done = self.refit(amounts)
-        if not done.all():
-            again, floor = ~done, _LEAST_AMOUNT * self.past.mean
-            tally.mark(FLOORED, again & (amounts < floor).any(axis=0))
-            change[:, again], done[again] = self.refit(np.maximum(amounts[:, again], floor))
-            tally.mark(UNSETTLED, ~done)
-        yield self.future.block(rng, np.exp(self.future_matrix @ change))
+    ``refit`` returns each draw's change in the coefficients, and whether it converged.
+    """
+    amounts = past.pseudo_data(rng, size)
+    change: FloatArray = np.zeros((future_matrix.shape[1], size))
+    done: BoolArray = np.zeros(size, dtype=bool)
+    if past.family.takes_negative:
+        change, done = refit(amounts)
+    if not done.all():
+        again, floor = ~done, _LEAST_AMOUNT * past.mean
+        tally.mark(FLOORED, again & (amounts < floor).any(axis=0))
+        change[:, again], done[again] = refit(np.maximum(amounts[:, again], floor))
+        tally.mark(UNSETTLED, ~done)
+    yield future.block(rng, np.exp(future_matrix @ change))

@@ -25,7 +25,6 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import DataError, ModelError, collect_caveats, listing, note, warn
 from triangle_glm.models.base import Model
-from triangle_glm.models.glm.bootstrap import residual_pool
 from triangle_glm.models.glm.model import solve
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.models.glm.solvers import (
@@ -35,9 +34,9 @@ from triangle_glm.models.glm.solvers import (
     GLMProblem,
     GLMSolution,
 )
-from triangle_glm.models.hooks import Description
+from triangle_glm.models.hooks import Description, residual_pool
 from triangle_glm.models.lognormal.finney import Gaussian, LognormalSampler
-from triangle_glm.models.lognormal.nonpositive import report_left_out
+from triangle_glm.models.reasonableness import report_left_out
 from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Kernel
@@ -220,13 +219,10 @@ class LinearizedSolution(DesignSolution):
         )[0]
 
     def _statsmodels_results(self, matrix: FloatArray, offset: FloatArray) -> Any:
-        from statsmodels.regression.linear_model import WLS
+        from triangle_glm.models.by_cell import fit_least_squares
 
-        from triangle_glm.models.by_cell import RegressionByCell
-
-        model = WLS(np.log(self.amount) - offset, matrix, weights=self.weight)
-        model.data.xnames, model.df_resid = list(self.names), self.df_resid
-        return RegressionByCell(model.fit(method="qr"), self.design, self.problem.triangle)
+        logs = np.log(self.amount) - offset
+        return fit_least_squares(self.design, self.problem.triangle, logs, self.weight)
 
 
 class InverseGaussianFamily(Family):
@@ -407,11 +403,11 @@ class ContingencyResults(GLMResults):
             cells
         )
 
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def _sampler(self, cells: FutureCells, method: str) -> Kernel:
         """Draw the linearized criterion as the regression on logs that it is."""
         mean, fit = self._future_means(cells), self._solution
         if self.lognormal_corrections is None or not (self.scale > 0 and mean.any()):
-            return super()._kernel(cells, method)
+            return super()._sampler(cells, method)
         noise = self.scale / future_weights(self._problem.weights, cells)
         future = Gaussian(
             fit.rows(cells.grid, cells.origin, cells.dev), fit.params, self._covariance, noise

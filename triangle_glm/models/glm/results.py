@@ -15,7 +15,7 @@ import pandas as pd
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.matrix import in_span
+from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, Row, check_choice, rows_where, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
@@ -23,16 +23,13 @@ from triangle_glm.models.glm.bootstrap import make_kernel
 from triangle_glm.models.glm.margins import TwoWaySolution, name_lines, nearly_cancelling
 from triangle_glm.models.glm.solvers import GLMSolution
 from triangle_glm.models.glm.tweedie import PowerProfile
-from triangle_glm.models.hooks import Description, coefficient_table
+from triangle_glm.models.hooks import Description
 from triangle_glm.models.inference import (
     FormulaResults,
     RowColumn,
-    calendar_table,
     development_table,
-    hankel_note,
     separation_table,
 )
-from triangle_glm.models.lognormal.results import log_linear_panels, walking, with_walk
 from triangle_glm.models.reasonableness import (
     FAR,
     Compared,
@@ -96,7 +93,7 @@ class GLMResults(FormulaResults):
     ) -> None:
         self.model, self.triangle = model, model.triangle
         self._solution, self._problem, self._profile = solution, solution.problem, profile
-        self._regression, self.solver = solution.regression, solution.solver
+        self._formula, self.solver = solution.problem.formula, solution.solver
         self.power, self.scale = self._problem.family.power, float(solution.dispersion)
         self.nobs, self.df_resid = int(solution.nobs), int(solution.df_resid)
         # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
@@ -108,32 +105,23 @@ class GLMResults(FormulaResults):
     def title(self) -> str:
         return f"GLM, {self._problem.family.name}: {self._problem.formula.text}"
 
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, on the log scale."""
-        return pd.Series(self._solution.params.copy(), index=self._solution.names, name="params")
+    # The chain ladder's reserve needs no coefficients and no design, so they are built on demand.
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard errors of the coefficients."""
-        errors = np.sqrt(np.diag(self._covariance))
-        return pd.Series(errors, index=self._solution.names, name="bse")
+    def _design(self) -> Design:
+        return self._solution.design
+
+    @property
+    def _names(self) -> list[str]:
+        return self._solution.names
+
+    @property
+    def _params(self) -> FloatArray:
+        return self._solution.params
 
     @property
     def _covariance(self) -> FloatArray:
         return self.scale * self._solution.unscaled_covariance
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the coefficients.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> tg.GLM(tg.datasets.load("uk_motor")).fit().cov_params().shape
-        (13, 13)
-        """
-        names = self._solution.names
-        return pd.DataFrame(self._covariance, index=names, columns=names)
 
     @property
     def llf(self) -> float:
@@ -167,7 +155,7 @@ class GLMResults(FormulaResults):
         table with the columns ``row`` and ``column``, or ``origin`` and ``dev``, and then include the
         exposure.
         """
-        return self._regression or self._solution.fit_statsmodels()
+        return self._solution.regression or self._solution.fit_statsmodels()
 
     def compare_f_test(self, restricted: GLMResults) -> FTest:
         """Test whether this model's extra terms improve on a model nested in it.
@@ -254,7 +242,7 @@ class GLMResults(FormulaResults):
     def _future_means(self, cells: FutureCells) -> FloatArray:
         return cells.pick(self._solution.means(cells.grid, cells.grid.future))
 
-    def project(self, cells: FutureCells) -> Reserve:
+    def _project(self, cells: FutureCells) -> Reserve:
         fit, mean = self._solution, self._future_means(cells)
         with np.errstate(over="ignore", invalid="ignore"):
             process = self._problem.family.variance(mean) * fit.multiples.take(
@@ -266,18 +254,9 @@ class GLMResults(FormulaResults):
             Scaled(Independent(process), self.scale),
             Scaled(fit.estimation(cells, mean), self.scale),
         )
-        reserve = Reserve(cells, mean, *errors, title=self.title, df=self.df_resid)
-        if not self._problem.formula.calendar_walks:
-            return reserve
-        return with_walk(reserve, fit.design, fit.params, self._covariance)
+        return Reserve(cells, mean, *errors, title=self.title, df=self.df_resid)
 
-    def sampler(self, cells: FutureCells, method: str) -> Kernel:
-        kernel, solution = self._kernel(cells, method), self._solution
-        if not self._problem.formula.calendar_walks:
-            return kernel
-        return walking(kernel, cells, solution.design, solution.params, self._covariance)
-
-    def _kernel(self, cells: FutureCells, method: str) -> Kernel:
+    def _sampler(self, cells: FutureCells, method: str) -> Kernel:
         return make_kernel(
             self._solution,
             cells,
@@ -441,25 +420,6 @@ class GLMResults(FormulaResults):
             raise ModelError("The power was given. Fit with family='tweedie', power='estimate'.")
         return self._profile.interval
 
-    def calendar_effects(self) -> pd.DataFrame:
-        """Return each observed diagonal's log ``effect`` under ``hankel(calendar)``, and its ``se``.
-
-        The effects have zero sum and zero trend.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> fit = tg.GLM(tg.datasets.load("de_vylder"), "row + column + hankel(calendar)").fit()
-        >>> fit.calendar_effects()["effect"].round(4).tolist()
-        [0.019, 0.0227, -0.0472, -0.0495, 0.0551]
-        """
-        return calendar_table(self._solution.design, self._solution.params, self._covariance)
-
-    def panels(self) -> list[hooks.Effect]:
-        if not len(self.params):
-            return super().panels()
-        return log_linear_panels(self, self._solution.design, self._covariance)
-
     def describe(self) -> Description:
         fit, has_likelihood = self._solution, self._problem.family.has_likelihood
         facts: dict[str, object] = {
@@ -486,11 +446,7 @@ class GLMResults(FormulaResults):
             low, high = self.power_interval()
             facts["Power, estimated"] = f"{self.power:g} (95%: {low:g} to {high:g})"
             notes.append("The standard errors take the estimated power as known.")
-        tables = {"Coefficients": coefficient_table(self.params, self.bse, self.df_resid)}
-        if self._problem.formula.uses("hankel") and "hankel(calendar)" in fit.design.terms:
-            tables["Calendar effects"] = self.calendar_effects()
-            notes.append(hankel_note(fit.design))
-        return Description(facts, tables, notes)
+        return self._with_coefficients(Description(facts, {}, notes))
 
 
 def _why_not_nested(larger: GLMSolution, smaller: GLMSolution) -> str:

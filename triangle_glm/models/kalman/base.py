@@ -19,9 +19,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.rng_qrng import check_random_state
 from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_ALL
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
@@ -30,6 +32,12 @@ from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, listing, nearest
 from triangle_glm.models.base import Model, Results
+from triangle_glm.models.inference import (
+    Hypotheses,
+    checked_alpha,
+    linear_restrictions,
+    statsmodels_inference,
+)
 from triangle_glm.models.reasonableness import warn_if_far
 from triangle_glm.reserves import Reserve
 
@@ -310,44 +318,42 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper limits of each parameter, in the columns 0 and 1."""
-        checked_number(
-            "alpha", alpha, "between 0 and 1: 0.05 gives 95% intervals", 0, 1, strict=True
+        return pd.DataFrame(
+            self._limits(-ndtri(checked_alpha(alpha) / 2)), index=self._params.index
         )
-        return pd.DataFrame(self._limits(-ndtri(alpha / 2)), index=self._params.index)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test each linear restriction on the parameters, as in statsmodels."""
-        return self._plain.t_test(self._restrictions(r_matrix, cov_p), cov_p, use_t)
+        return self._inference.t_test(self._restrictions(r_matrix, cov_p), cov_p, use_t)
 
-    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **options: Any) -> Any:
+    def wald_test(
+        self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, *args: Any, **options: Any
+    ) -> ContrastResults:
         """Test linear restrictions on the parameters jointly, as in statsmodels."""
-        return self._plain.wald_test(self._restrictions(r_matrix, cov_p), cov_p, *args, **options)
+        return self._inference.wald_test(
+            self._restrictions(r_matrix, cov_p), cov_p, *args, **options
+        )
 
     @property
-    def _plain(self) -> LikelihoodModelResults:
-        """The estimates as the unlabelled arrays that statsmodels' tests expect."""
-        plain = LikelihoodModelResults(self.model, self._params.to_numpy(), self.cov_params_default)
-        plain.df_resid, plain.use_t = self.df_resid, self.use_t
-        return plain
+    def _inference(self) -> LikelihoodModelResults:
+        return statsmodels_inference(
+            self._params, self.cov_params_default, self.df_resid, self.use_t
+        )
 
-    def _restrictions(self, stated: Any, covariance: Any) -> tuple[FloatArray, FloatArray]:
-        from patsy import DesignInfo, PatsyError
-
-        try:
-            parsed = DesignInfo(self.param_names).linear_constraint(stated)
-        except (PatsyError, ValueError) as error:
-            raise ModelError(
-                f"The restriction cannot be read ({error}). Give a matrix with a column for each "
-                f'of {", ".join(self.param_names)}, or text such as "{self.param_names[-1]} = 0".'
-            ) from None
-        certain = parsed.coefs[parsed.coefs**2 @ self.bse.to_numpy() == 0].any(axis=0)
+    def _restrictions(
+        self, stated: Hypotheses, covariance: object
+    ) -> tuple[FloatArray, FloatArray]:
+        matrix, constants = linear_restrictions(stated, self.param_names)
+        certain = matrix[matrix**2 @ self.bse.to_numpy() == 0].any(axis=0)
         if covariance is None and certain.any():
             raise ModelError(
                 f"There is no standard error with which to test {listing(self._params.index[certain])}"
                 ", as for any parameter that is given or lies on its boundary. Test the others, or "
                 "compare llf with that of model.fit_constrained()."
             )
-        return parsed.coefs, parsed.constants
+        return matrix, constants
 
     def info_criteria(self, criteria: str, method: str = "standard") -> float:
         """Return ``"aic"``, ``"bic"`` or ``"hqic"``."""

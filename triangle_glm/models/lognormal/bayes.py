@@ -11,7 +11,6 @@ iterated.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,6 +164,9 @@ class BayesResults(LogLinearResults):
     0.27
     """
 
+    # The posterior is normal, and so are its tests and intervals.
+    _use_t = False
+
     def __init__(
         self,
         model: LogLinearModel,
@@ -191,13 +193,6 @@ class BayesResults(LogLinearResults):
         raise AttributeError(
             "A Bayesian fit has no llf, aic or bic. Compare models with backtest()."
         )
-
-    @cached_property
-    def _inference(self) -> Any:
-        """The posterior is normal, so its tests and intervals are too."""
-        inference = super()._inference
-        inference.use_t = False
-        return inference
 
     @property
     def credibility_matrix(self) -> pd.DataFrame:

@@ -37,11 +37,13 @@ from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
 from triangle_glm.models.lognormal.finney import Gaussian, LognormalMoments, LognormalSampler
 from triangle_glm.models.reasonableness import (
+    MATERIAL,
     format_amount,
     heaviest_future,
     heaviest_residuals,
     name_largest,
     refuse_runaway,
+    report_left_out,
     warn_if_far,
 )
 from triangle_glm.models.weights import cells_to_fit, exposure_on
@@ -56,8 +58,6 @@ from triangle_glm.triangles.grid import MAX_AMOUNT, Grid
 MAX_CELLS = 100_000
 # Beyond this many cells, the error is computed only when it is asked for.
 _QUICK_CELLS = 2500
-# The part of a reserve from which a change in it matters.
-_MATERIAL = 0.02
 # One-sided 5% point of the score test for a trend with age in the chance of a positive amount.
 _TREND = 1.645
 # Alternations between row and column means; on a triangle each about halves the error.
@@ -179,7 +179,7 @@ class Logs:
         by_age, amounts = treatment == "mixture_by_age", amounts / exposure
         (_note_empty_ages if by_age else _warn_of_trend)(grid, offered, bad)
         if options.get("negatives") is not None and (below := offered & (amounts < 0)).any():
-            self.negatives = NegativeAmounts(options["negatives"], grid, amounts, below)
+            self.negatives = NegativeAmounts(options["negatives"], triangle, amounts, below)
             amounts = np.sign(amounts)
         self.mixture = Mixture(amounts, offered, by_age=by_age)
 
@@ -380,30 +380,7 @@ def _widest_log(cells: FutureCells, future: Gaussian, importance: FloatArray) ->
     return f"standard deviation is {deviation:.3g} at {place}"
 
 
-# Dropping and shifting
-
-
-def report_left_out(
-    triangle: Triangle, offered: BoolArray, left_out: BoolArray, fact: str, remedy: str
-) -> None:
-    """State a ``fact`` about zeros and negatives that a fit ignores, and how much that may matter.
-
-    The gauge is rough and needs no fit: each future cell is given the average of its age, first
-    without those cells and then with them.
-    """
-    increments, count = triangle.arrays.incremental, triangle.grid.future.sum(axis=0)
-    without, with_all = (
-        count @ (np.where(cells, increments, 0.0).sum(axis=0) / np.maximum(cells.sum(axis=0), 1))
-        for cells in (offered & ~left_out, offered)
-    )
-    if without - with_all > _MATERIAL * without:
-        warn(
-            f"{fact} If such amounts recur, the reserve is too high, by roughly "
-            f"{format_amount(without - with_all)}: {remedy}.",
-            stake=without - with_all,
-        )
-    else:
-        note(f"{fact} That does little to the reserve.")
+# Shifting
 
 
 def _shift(grid: Grid, amounts: FloatArray, cells: BoolArray, given: float | None) -> float:
@@ -417,7 +394,7 @@ def _shift(grid: Grid, amounts: FloatArray, cells: BoolArray, given: float | Non
         f"{name_largest(grid, np.where(cells, -amounts, np.nan))} above zero."
     )
     chosen, doubled = (_two_way_reserve(grid, amounts, cells, k * constant) for k in (1, 2))
-    if abs(doubled - chosen) <= _MATERIAL * abs(chosen):
+    if abs(doubled - chosen) <= MATERIAL * abs(chosen):
         note(f"{fact} The reserve depends little on this constant.")
     else:
         warn(
@@ -583,17 +560,20 @@ class NegativeAmounts:
     It has a formula and a variance of its own, and is fitted by statsmodels' OLS, without weights.
     """
 
-    def __init__(self, formula: Formula, grid: Grid, amounts: FloatArray, cells: BoolArray) -> None:
-        from statsmodels.regression.linear_model import OLS
+    def __init__(
+        self, formula: Formula, triangle: Triangle, amounts: FloatArray, cells: BoolArray
+    ) -> None:
+        from triangle_glm.models.by_cell import fit_least_squares
+
+        grid = triangle.grid
 
         self._about = f"negatives={formula.text!r} is fitted to the negative increments alone."
         _check_count(grid, cells, 1)
         with _errors_extended(self._about, _FEWER_PARAMETERS):
             self.design = Design(formula, grid, cells)
         _check_count(grid, cells, len(self.design.names))
-        model = OLS(np.log(-amounts[cells]), _linalg.dense(self.design.matrix))
-        model.df_resid = self.df = int(cells.sum()) - len(self.design.names)
-        self.fit = model.fit(method="qr")
+        self.fit = fit_least_squares(self.design, triangle, np.log(-amounts[cells]))
+        self.df = int(self.fit.df_resid)
         self.facts: dict[str, object] = {
             "Formula of the negative amounts": formula.text,
             "Negative cells": int(cells.sum()),

@@ -12,7 +12,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,9 +33,12 @@ from triangle_glm.models.lognormal.results import (
     LogRegression,
 )
 from triangle_glm.models.weights import check_exposure
-from triangle_glm.patterns.tails import DevPeriods
+from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
+
+if TYPE_CHECKING:
+    from statsmodels.regression.linear_model import RegressionResultsWrapper
 
 # A residual standard deviation below this, on the log scale, is rounding.
 _EXACT = 1e-10
@@ -101,17 +104,6 @@ def _refuse_short_origins(design: Design) -> None:
         ) from None
 
 
-def _fit_by_statsmodels(data: LogRegression) -> Any:
-    from statsmodels.regression.linear_model import OLS, WLS
-
-    arrays, names = (data.response, data.design.for_statsmodels()), list(data.design.names)
-    model = OLS(*arrays) if data.weights is None else WLS(*arrays, weights=data.weight)
-    model.data.xnames = names
-    # The design has passed a rank check that, unlike statsmodels', ignores its columns' units.
-    model.df_resid, model.df_model = len(data.response) - len(names), len(names) - model.k_constant
-    return model.fit(method="qr")
-
-
 class LogNormalResults(LogLinearResults):
     """A fitted `LogNormal`, with the members of every model's results and those below.
 
@@ -135,15 +127,16 @@ class LogNormalResults(LogLinearResults):
     """
 
     bootstrap_methods = ("residual", "parametric")
-    _estimator = "unbiased"
+    _fitted_estimator = _estimator = "unbiased"
     # The title of a reserve names its estimator.
     _subtitle = ""
 
     def __init__(self, model: LogNormal, data: LogRegression) -> None:
         size = len(data.design.names)
-        self.df_resid = data.degrees_of_freedom(size)
-        if len(data.response) * size <= MAX_DENSE_ENTRIES:
-            self._regression = fit = _fit_by_statsmodels(data)
+        self._data, self.df_resid = data, data.degrees_of_freedom(size)
+        self._by_statsmodels = len(data.response) * size <= MAX_DENSE_ENTRIES
+        if self._by_statsmodels:
+            fit = self.statsmodels
             params, unscaled, scale = fit.params, fit.normalized_cov_params, float(fit.scale)
         else:
             params, unscaled = _linalg.least_squares(data.design.matrix, data.weight, data.response)
@@ -152,24 +145,25 @@ class LogNormalResults(LogLinearResults):
         super().__init__(model, data, params, unscaled, scale, np.ones(size, dtype=bool))
 
     @cached_property
-    def statsmodels(self) -> Any:
+    def statsmodels(self) -> RegressionResultsWrapper:
         """The statsmodels OLS or WLS fit of the logs, over the cells in it, origin by origin.
 
         Its ``predict`` also takes a table of cells, and gives the logs for a unit of exposure. Where
         sparse least squares gave the estimates, it is fitted when first asked for, for up
         to 20 million cells times coefficients.
         """
-        from triangle_glm.models.by_cell import RegressionByCell
+        from triangle_glm.models.by_cell import fit_least_squares
 
-        fit = self._regression or _fit_by_statsmodels(self._data)
-        return RegressionByCell(fit, self._design, self.triangle)
+        data = self._data
+        weight = None if data.weights is None else data.weight
+        return fit_least_squares(data.design, data.logs.triangle, data.response, weight)
 
     @property
     @np.errstate(divide="ignore")
     def llf(self) -> float:
         """The log-likelihood of the logs, at the maximum likelihood estimate of their variance."""
-        if self._regression is not None:
-            return float(self._regression.llf)
+        if self._by_statsmodels:
+            return float(self.statsmodels.llf)
         variances = self.scale * self.df_resid / self.nobs / self._data.weight
         return float(-(np.log(2 * np.pi * variances) + 1).sum() / 2)
 
@@ -210,7 +204,9 @@ class LogNormalResults(LogLinearResults):
         (34377, 2742)
         """
         fit = self._with_estimator(estimator)
-        return Results.reserve(fit, dev_periods=dev_periods, earned=earned, basis=basis)
+        return Results.reserve(
+            fit, dev_periods=periods_of(self, dev_periods), earned=earned, basis=basis
+        )
 
     def bootstrap(
         self,
@@ -248,7 +244,7 @@ class LogNormalResults(LogLinearResults):
             draws,
             seed=seed,
             method=method,
-            dev_periods=dev_periods,
+            dev_periods=periods_of(self, dev_periods),
             threads=threads,
             earned=earned,
             basis=basis,
@@ -279,7 +275,7 @@ class LogNormalResults(LogLinearResults):
         return slopes
 
     def describe(self) -> Description:
-        logs, weight, fit = self._data.response, self._data.weight, self._regression
+        logs, weight = self._data.response, self._data.weight
         facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
         if self.scale > 0:
             # The logs are measured from their mean if the formula has a constant, and else from zero.
@@ -289,8 +285,10 @@ class LogNormalResults(LogLinearResults):
                 weight @ logs**2
             )
         facts["Solver"] = (
-            f"statsmodels {type(fit.model).__name__}" if fit else "sparse least squares"
+            f"statsmodels {type(self.statsmodels.model).__name__}"
+            if self._by_statsmodels
+            else "sparse least squares"
         )
         ratio = "increment" if self.triangle.arrays.exposure is None else "increment / exposure"
         note = f"Least squares on log({ratio}). Fitted values are unbiased estimates."
-        return self._description(facts, note, self.df_resid)
+        return self._description(facts, note)
