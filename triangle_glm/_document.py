@@ -21,16 +21,19 @@ from __future__ import annotations
 
 import base64
 import numbers
+import platform
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from importlib.metadata import version
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from triangle_glm import __version__
 from triangle_glm.timeline.periods import show
 
 Format = Callable[[float], str]
@@ -82,6 +85,22 @@ def fact(value: object) -> str:
 def label(value: object) -> str:
     """Format a label, or the parts of a key."""
     return ", ".join(map(show, value)) if isinstance(value, tuple) else show(value)
+
+
+def json_value(value: Any) -> Any:
+    """Return a JSON value: an unknown number is null, and a label that is no number is text."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        # Adding zero turns -0.0 into 0.0.
+        return float(value) + 0.0 if np.isfinite(float(value)) else None
+    if isinstance(value, list | tuple | np.ndarray | pd.Series):
+        return [json_value(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): json_value(item) for key, item in value.items()}
+    return None if pd.isna(value) is True else label(value)
 
 
 def printable(text: str) -> str:
@@ -352,6 +371,13 @@ def described(
     """Return a summary of single statistics, titled frames and notes."""
     tables = [Table(frame, name) for name, frame in frames.items()]
     return Document(title, [Facts(list(facts.items())), *tables, *notes])
+
+
+@cache
+def software_versions() -> dict[str, str]:
+    """Return the versions of the package, of Python and of the libraries that compute its figures."""
+    libraries = {x: version(x) for x in ("numpy", "scipy", "pandas", "statsmodels", "patsy")}
+    return {"triangle_glm": __version__, "python": platform.python_version(), **libraries}
 
 
 def usable_levels(draws: int) -> list[float]:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.reserves.worlds import World
-from triangle_glm.evaluation.actual_vs_expected import expected_within
+from triangle_glm.reserves.earned import emerging_within
 
 ROWS = [[40, 80, 95, 98], [44, 90, 99], [50, 76], [14]]
 PLAIN = tg.Triangle(ROWS, cumulative=True, origins=range(2021, 2025), ages=[12, 24, 36, 48])
@@ -170,7 +170,8 @@ def test_a_quarters_error_is_as_simulated():
         emerged = (world.to_date(111) - world.to_date(108))[:-1].sum()
         december = world.triangle(3).as_of(2023).regrain("Y")
         for model in (tg.GLM, tg.Mack):
-            expected = expected_within(model(december).fit(), 3)
+            fit = model(december).fit()
+            expected = emerging_within(fit.reserve(), 3, builds_on_latest=fit.builds_on_latest)
             rows.append((emerged - expected.total, expected.se))
     miss, se = np.reshape(rows, (-1, 2, 2)).T
     # The standard deviation of 100 misses is itself known to 7%.

@@ -25,20 +25,10 @@ from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.triangle import changed_past
 
 
-def expected_within(fit: Results, months: int, dev_periods: DevPeriods = None) -> Reserve:
-    """Return the part of a fit's reserve between its valuation and so many months later.
-
-    It covers the fit's own origins, with any accidents that happen to them meanwhile.
-    """
-    reserve = fit.reserve(dev_periods=dev_periods, earned=False)
-    if not months % fit.triangle.grid.dev_months:
-        return reserve.scaled(reserve.future.ahead < months // fit.triangle.grid.dev_months)
-    return emerging_within(reserve, months, builds_on_latest=fit.builds_on_latest)
-
-
 def actual_vs_expected(
     fit: Results, later: Triangle | Segment, by: str, dev_periods: DevPeriods
 ) -> pd.DataFrame:
+    """Return the table of `Results.actual_vs_expected`."""
     check_choice("by", by, ("origin", "calendar", "total"))
     if isinstance(later, Segment):
         later = measure(later, fit.triangle.arrays.measure or "paid", "The comparison")
@@ -65,7 +55,7 @@ def actual_vs_expected(
             "both triangles are on one basis."
         )
     compare = _cell_by_cell if same_cells else _by_latest_amounts
-    table = compare(fit, later, step, by, dev_periods)
+    table = compare(fit, fit.reserve(dev_periods=dev_periods, earned=False), later, step, by)
     difference, certain = table["actual"] - table["expected"], table["se"] == 0
     missed = certain & ~np.isclose(table["actual"], table["expected"], rtol=1e-9, atol=0)
     if missed.any():
@@ -77,10 +67,10 @@ def actual_vs_expected(
 
 
 def _cell_by_cell(
-    fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: DevPeriods
+    fit: Results, reserve: Reserve, later: Triangle, step: Continuation, by: str
 ) -> pd.DataFrame:
     """Compare the new diagonals of a triangle that has the fit's ages."""
-    grid, reserve = later.grid, fit.reserve(dev_periods=dev_periods, earned=False)
+    grid = later.grid
     then = fit.triangle.grid.valuation - step.dropped * grid.steps
     row, dev = reserve.future.origin - step.dropped, reserve.future.dev
     inside = (row >= 0) & (row < grid.shape[0]) & (dev < grid.shape[1])
@@ -111,14 +101,14 @@ def _cell_by_cell(
 
 
 def _by_latest_amounts(
-    fit: Results, later: Triangle, step: Continuation, by: str, dev_periods: DevPeriods
+    fit: Results, reserve: Reserve, later: Triangle, step: Continuation, by: str
 ) -> pd.DataFrame:
     """Compare the change in each origin's amount to date; by calendar, that is one period."""
     grid, count = later.grid, later.shape[0]
     change = later.arrays.latest - _from(fit.triangle.arrays.latest, step.dropped, count)
     if (unknown := np.isnan(change)).any():
         warn(f"The outcome of {grid.name_origins(unknown)} is unknown, so it is on neither side.")
-    reserve = expected_within(fit, step.months, dev_periods)
+    reserve = emerging_within(reserve, step.months, builds_on_latest=fit.builds_on_latest)
     row = reserve.future.origin - step.dropped
     reserve = reserve.scaled(np.isin(row, np.flatnonzero(~unknown)))
     reserved = np.isin(np.arange(count), row)

@@ -12,6 +12,7 @@ import io
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -281,7 +282,7 @@ class SpecReader:
         if "on" in spec:
             data = self._measure(spec["on"], data, kind)
         options = self.options(kind, spec, data)
-        return kind(self._excluding(spec, data), **options)
+        return kind(excluding(spec, data, earlier=self.earlier), **options)
 
     def options(self, kind: type, spec: Mapping[str, Any], data: Any) -> dict[str, Any]:
         own = (*_OWN_KEYS, *(_NESTED_KEYS if self.depth else ()))
@@ -302,7 +303,7 @@ class SpecReader:
         """Return one of several triangles that are fitted together, with the spec's exclusions."""
         if "on" in spec:
             data = SpecReader(data, self.trusted)._measure(spec["on"], data, kind)
-        return self._excluding(spec, data)
+        return excluding(spec, data, earlier=self.earlier)
 
     def _measure(self, name: str, data: Any, kind: type[Model]) -> Any:
         if kind.needs_segment:
@@ -315,20 +316,6 @@ class SpecReader:
                 f"The spec has on={name!r}, and the data are one {held or 'unnamed'} triangle. Give "
                 "a Segment that has that measure."
             )
-        return data
-
-    def _excluding(self, spec: Mapping[str, Any], data: Any) -> Any:
-        chosen = {word: spec[key] for key, word in EXCLUSIONS.items() if spec.get(key)}
-        if chosen and not isinstance(data, Triangle | Segment):
-            raise DataError(f"Nothing can be excluded from {type(data).__name__}. Leave that out.")
-        if not self.earlier:
-            return data.exclude(**chosen) if chosen else data
-        for word, names in chosen.items():
-            for name in as_list(names):
-                try:
-                    data = data.exclude(**{word: [name]})
-                except TriangleError:
-                    continue
         return data
 
     def _object(self, data: Any, value: Mapping[str, Any]) -> Any:
@@ -357,6 +344,20 @@ class SpecReader:
             both = {key: value for key, value in spec.items() if key != "on"}
             return self._deeper(whole).model(both, data).fit().on_basis(spec["on"])
         return self._deeper(whole).model(spec, data).fit()
+
+
+def excluding(spec: Mapping[str, Any], data: Any, *, earlier: bool = False) -> Any:
+    """Return data with a spec's exclusions. Those beyond ``earlier`` data are passed over."""
+    chosen = {word: spec[key] for key, word in EXCLUSIONS.items() if spec.get(key)}
+    if chosen and not isinstance(data, Triangle | Segment):
+        raise DataError(f"Nothing can be excluded from {type(data).__name__}. Leave that out.")
+    if not earlier:
+        return data.exclude(**chosen) if chosen else data
+    for word, names in chosen.items():
+        for name in as_list(names):
+            with suppress(TriangleError):
+                data = data.exclude(**{word: [name]})
+    return data
 
 
 def _own_view(data: Any, spec: Mapping[str, Any]) -> Any:

@@ -18,9 +18,17 @@ from typing import Any
 import numpy as np
 from xlsxwriter import Workbook
 
-from triangle_glm._document import Document, Facts, Figure, Table, label, percent, printable
+from triangle_glm._document import (
+    Document,
+    Facts,
+    Figure,
+    Table,
+    json_value,
+    label,
+    percent,
+    printable,
+)
 from triangle_glm.reporting.formulas.terms import Cell, Term, add_up
-from triangle_glm.reporting.records import plain
 
 Style = Mapping[str, Any]
 Content = Term | float | None
@@ -257,7 +265,7 @@ class ExcelSheet:
         self, row: int, column: int, value: Any, style: Style, widest: int = _TEXT_WIDTH
     ) -> None:
         """Write a number or a label, and widen its column. An unknown one leaves the cell empty."""
-        value = plain(value)
+        value = json_value(value)
         self._cells.append((row, column, str(value) if isinstance(value, list) else value, style))
         self._widen(column, f"{value:,.0f}" if isinstance(value, float) else str(value), widest)
 

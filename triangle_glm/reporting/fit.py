@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import os
-import platform
 from dataclasses import dataclass, replace
 from functools import partial
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm import __version__
 from triangle_glm._document import (
     Document,
     Facts,
@@ -21,6 +18,7 @@ from triangle_glm._document import (
     Table,
     described,
     percent,
+    software_versions,
     usable_levels,
 )
 from triangle_glm.errors import (
@@ -49,7 +47,6 @@ _INFLUENCE, _INFLUENTIAL = "Cells that move the reserve most, if 10% larger", 10
 # A slow model is refitted for the table of influence only up to about 24 origins by 24 ages. A
 # browser takes seconds over a larger table, and a recipe would be mostly data.
 _MOST_CELLS_TO_REFIT, _MOST_CELLS_ON_PAGE, _MOST_CELLS_IN_RECIPE = 300, 20_000, 2000
-_LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "patsy")
 
 
 def fit_document(fit: Results, *, caveats: bool = True) -> Document:
@@ -276,8 +273,7 @@ def recipe(analysis: Analysis, command: str | None) -> dict[str, str]:
     if sample is not None:
         options = _keywords({"seed": sample.seed} | analysis.sample_options)
         lines["Bootstrap"] = f"fit.bootstrap({len(sample.draws)}, {options}){inflated}{discounted}"
-    libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
-    versions = f"triangle_glm {__version__}, Python {platform.python_version()}, {libraries}"
+    versions = ", ".join(f"{name} {number}" for name, number in software_versions().items())
     return lines | {"Versions": versions}
 
 

@@ -2,64 +2,30 @@
 
 from __future__ import annotations
 
-import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from triangle_glm._document import label, usable_levels
+from triangle_glm._document import json_value, usable_levels
+from triangle_glm.evaluation.backtest import Backtest
 from triangle_glm.models.base import Results
 from triangle_glm.portfolio import PortfolioSample, PortfolioTotal
+from triangle_glm.reporting.reserve import total_row
 from triangle_glm.reserves import Reserve, ReserveSample
-
-if TYPE_CHECKING:
-    from triangle_glm.evaluation.backtest import Backtest
-
-
-def plain(value: Any) -> Any:
-    """Return a JSON value: an unknown number is null, and a label that is no number is text."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, numbers.Integral):
-        return int(value)
-    if isinstance(value, numbers.Real):
-        return float(value) if np.isfinite(float(value)) else None
-    if isinstance(value, list | tuple | np.ndarray | pd.Series):
-        return [plain(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    return None if pd.isna(value) is True else label(value)
 
 
 def frame_records(frame: pd.DataFrame) -> Any:
-    return plain(frame.reset_index().to_dict("records"))
-
-
-def total_row(reserve: Reserve) -> dict[str, float]:
-    """Return the total under the column names of ``by_origin()``."""
-    amounts, total = reserve.amounts(), reserve.total
-    latest = amounts["paid" if "paid" in amounts else "latest"].sum()
-    row = {"latest": float(latest), "reserve": total, "ultimate": float(amounts["ultimate"].sum())}
-    if not reserve.has_error:
-        return row
-    se = reserve.se
-    return row | {
-        "se": se,
-        "process_se": reserve.process_se,
-        "estimation_se": reserve.estimation_se,
-        "cv": se / abs(total) if total else np.nan if se else 0.0,
-    }
+    return json_value(frame.reset_index().to_dict("records"))
 
 
 def reserve_record(reserve: Reserve) -> dict[str, Any]:
     record: dict[str, Any] = {
-        "total": plain(total_row(reserve)),
+        "total": json_value(total_row(reserve)),
         "by_origin": frame_records(reserve.by_origin()),
         "by_calendar": frame_records(reserve.by_calendar()),
     }
     if isinstance(reserve, ReserveSample):
-        record |= _draws_record(reserve) | {"adjustments": plain(dict(reserve.adjustments))}
+        record |= _draws_record(reserve) | {"adjustments": json_value(dict(reserve.adjustments))}
     return record
 
 
@@ -69,7 +35,7 @@ def parameter_records(fit: Results) -> Any:
 
 def portfolio_record(total: PortfolioTotal) -> dict[str, Any]:
     record: dict[str, Any] = {
-        "total": {"reserve": total.total, "se": plain(total.se)},
+        "total": {"reserve": total.total, "se": json_value(total.se)},
         "failures": int(total.table["error"].notna().sum()),
         "by_triangle": _keyed_records(total.table),
     }
@@ -78,7 +44,7 @@ def portfolio_record(total: PortfolioTotal) -> dict[str, Any]:
 
 def backtest_record(test: Backtest) -> dict[str, Any]:
     names = ("failures", "bias", "rmse", "crps", "relative_crps", "ks", "ks_critical")
-    scores = {name: plain(getattr(test, name)) for name in names}
+    scores = {name: json_value(getattr(test, name)) for name in names}
     scores["coverage"] = {str(level): test.coverage(level) for level in (0.5, 0.9)}
     scores["exceedance"] = {"0.995": test.exceedance(0.995)}
     return {"scores": scores, "seed": test.seed, "by_triangle": _keyed_records(test.table)}
@@ -87,7 +53,7 @@ def backtest_record(test: Backtest) -> dict[str, Any]:
 def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
     """Keep the user's key columns apart, since they may have any names."""
     keys, rows = frame_records(table[[]]), table.to_dict("records")
-    return [{"key": key} | plain(row) for key, row in zip(keys, rows, strict=True)]
+    return [{"key": key} | json_value(row) for key, row in zip(keys, rows, strict=True)]
 
 
 def _draws_record(sample: ReserveSample | PortfolioSample) -> dict[str, Any]:

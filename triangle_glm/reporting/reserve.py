@@ -31,9 +31,9 @@ from triangle_glm._document import (
 from triangle_glm._linalg import safe_divide
 from triangle_glm.errors import collect_caveats
 from triangle_glm.reporting import parts
-from triangle_glm.reporting.records import total_row
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import Combination
+from triangle_glm.reserves.reserve import variation
 from triangle_glm.reserves.select import Selection
 from triangle_glm.reserves.uncertainty import probabilities
 
@@ -58,6 +58,17 @@ _HEADINGS = {
 _MOST_SECTIONS = 20
 
 # Tables
+
+
+def total_row(reserve: Reserve) -> dict[str, float]:
+    """Return the total under the column names of ``by_origin()``."""
+    amounts, total = reserve.amounts(), reserve.total
+    latest = amounts["paid" if "paid" in amounts else "latest"].sum()
+    row = {"latest": float(latest), "reserve": total, "ultimate": float(amounts["ultimate"].sum())}
+    if not reserve.has_error:
+        return row
+    errors = {name: getattr(reserve, name) for name in ("se", "process_se", "estimation_se")}
+    return row | errors | {"cv": float(variation(np.array(total), errors["se"]))}
 
 
 def format_for(reserve: Reserve) -> Format:

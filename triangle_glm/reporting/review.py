@@ -20,18 +20,22 @@ import pandas as pd
 from triangle_glm import _document as doc
 from triangle_glm._document import Document, Facts, Part, Section, Table, amount_format
 from triangle_glm._files import write_atomically
-from triangle_glm._options import options_of
-from triangle_glm.errors import Caveat, at_stake, notes_in, silenced, warnings_in
+from triangle_glm.errors import Caveat, notes_in, silenced
 from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import amounts_table, method_tables, ratio_format, with_total
 from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
-from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.review.booking import Booking, MethodResult, factors_of, rows_of
-from triangle_glm.review.change import SegmentChange
+from triangle_glm.reserves import Reserve
+from triangle_glm.review.booking import FIGURES, Booking, MethodResult, rows_of
+from triangle_glm.review.change import Change, SegmentChange
 from triangle_glm.review.data import check_output
 from triangle_glm.review.judgements import split_reasons
-from triangle_glm.review.results import ReviewResult, SegmentResult, has_enough_draws
+from triangle_glm.review.results import (
+    ReviewResult,
+    SegmentResult,
+    quantile_source,
+    ranked_warnings,
+)
 from triangle_glm.review.syntax import ReviewError
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 
@@ -80,7 +84,7 @@ def _change_table(result: ReviewResult, title: str, gap: str) -> Table:
 def review_summary(result: ReviewResult) -> Document:
     """Return what ``review run`` prints. Its columns are named as in the JSON."""
     booked = segment_table(result)
-    tables = [replace(booked, frame=booked.frame.filter(result.by_segment().columns), title="")]
+    tables = [replace(booked, frame=booked.frame.filter(FIGURES), title="")]
     if result.previous is not None:
         title = "Change in ultimates (restated is part of experience)"
         sums = {
@@ -95,10 +99,9 @@ def review_summary(result: ReviewResult) -> Document:
             Table(emerged, "Emerged since, on last time's origins", amount_format(emerged)),
         ]
     notes = [f"FAILED {error}" for error in result.errors]
-    if result.booked is not None and result.booked.has_error:
+    if result.booked is not None and result.quantiles:
         se = result.booked.se
         notes.append(f"The standard error of the reserve is {amount_format([se])(se)}.")
-    if result.quantiles:
         amounts = [result.quantiles[level] for level in (0.05, 0.95, 0.75, 0.995)]
         text = "Its 90% range is {} to {}.\nIts 75% and 99.5% quantiles are {} and {}."
         notes += text.format(*map(amount_format(amounts), amounts)).splitlines()
@@ -108,20 +111,9 @@ def review_summary(result: ReviewResult) -> Document:
 # Caveats and checks
 
 
-def _counted_methods(booking: Booking) -> list[MethodResult]:
-    """Return the methods with weight, the one that gives the errors, and those that they name."""
-    work = booking.booked.workings
-    weighted = zip(work.methods, work.weights.T, strict=True)
-    found = [booking.methods[name] for name, weights in weighted if weights.any()]
-    found += [booking.uncertainty] if booking.uncertainty else []
-    for method in found:
-        found += [other for other in method.nested.values() if other not in found]
-    return list(dict.fromkeys(found))
-
-
 def segment_checks(segment: SegmentResult) -> parts.Checks:
     """Return the checks of each method that counts in a segment's reserve."""
-    methods = [] if segment.booking is None else _counted_methods(segment.booking)
+    methods = () if segment.booking is None else segment.booking.counted
     return {(method.name,): parts.or_reason(method.fit.checks) for method in methods}
 
 
@@ -139,15 +131,6 @@ def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
 
 def _size(segment: SegmentResult) -> float:
     return 0.0 if segment.booking is None else abs(segment.total.reserve)
-
-
-def review_warnings(result: ReviewResult) -> list[tuple[str | None, Caveat]]:
-    """Return the total's warnings, and then each segment's with its name, largest stake first."""
-    gone = [Caveat(f"The previous review had {x}, and this one has not.") for x in result.gone]
-    own = [(x, caveat) for x in result.segments.values() for caveat in warnings_in(x.caveats)]
-    own.sort(key=lambda pair: -at_stake(pair[1], _size(pair[0])))
-    overall = [(None, caveat) for caveat in [*warnings_in(result.caveats), *gone]]
-    return [*overall, *((segment.name, caveat) for segment, caveat in own)]
 
 
 # The pack
@@ -176,7 +159,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     largest = sorted(segments, key=_size, reverse=True)
     checks = {segment.name: segment_checks(segment) for segment in largest}
     caveats = [_failure(error, segments) for error in result.errors]
-    caveats += [x if name is None else x.at(name) for name, x in review_warnings(result)]
+    caveats += [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
     placed = {(name, *key): x for name, own in checks.items() for key, x in own.items()}
     attention = parts.attention(caveats, placed, max(_CAVEATS_SHOWN, len(result.errors)))
     subtitle = Facts([("Basis", _basis(result))], style="subtitle")
@@ -208,16 +191,16 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     plotted = largest[:_MOST_PLOTTED]
     if len(plotted) < len(segments):
         notes.append(f"Only the {_MOST_PLOTTED} largest segments have plots.")
-    whole = result.booked is not None and result.booked.has_error and len(segments) > 1
+    whole = result.quantiles and len(segments) > 1
     sections = [
         change,
-        Section("Distribution of the total", _distribution(result, result.booked) if whole else []),
+        Section("Distribution of the total", _distribution(result) if whole else []),
         Section("Notes", notes),
         *(_chapter(x, checks[x.name], x in plotted) for x in segments),
         sources,
     ]
     table = replace(segment_table(result), link="#chapter-")
-    cards = _cards(result, result.booked, result.discounted, result.change)
+    cards = _cards(result, result.discounted, result.change)
     return Document(result.plan.title, [subtitle, cards, attention, table, waterfall], sections)
 
 
@@ -256,7 +239,9 @@ def _checksum(segment: SegmentResult) -> list[tuple[str, str]]:
     return [(f"SHA-256 of {segment.plan.data.file}", file.checksum)] if file else []
 
 
-def _cards(own: Any, booked: Reserve | None, present: Reserve | None, change: Any = None) -> Facts:
+def _cards(
+    own: ReviewResult | SegmentResult, present: Reserve | None, change: Change[float] | None = None
+) -> Facts:
     """Return the main figures of a segment or of the whole review, and any ``change`` in them."""
     if (total := own.total) is None:
         return Facts(
@@ -270,7 +255,7 @@ def _cards(own: Any, booked: Reserve | None, present: Reserve | None, change: An
         figures["Discounted"] = write(total.discounted)
         remarks["Discounted"] = str(present and present.basis.discount)
     figures["Ultimate"] = write(total.ultimate)
-    if booked is not None and booked.has_error:
+    if (booked := own.booked) is not None and booked.has_error:
         figures["Standard error"] = doc.blank_or(booked.se, write) or "unknown"
         cv = booked.se / (abs(total.reserve) or np.nan)
         remarks["Standard error"] = doc.blank_or(cv, "{:.1%} of the reserve".format)
@@ -303,18 +288,18 @@ def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Docum
         Section("Change since last time", [change]),
         Section("Development", development),
         Section("Diagnostics", _diagnostics(booking, checks, plots)),
-        Section("Distribution", _distribution(segment, booking.booked, plots)),
+        Section("Distribution", _distribution(segment, plots)),
         Section("Data", [*data, Facts(_checksum(segment), style="listing")]),
         Section("Notes", notes_in(segment.caveats)),
     ]
-    cards = _cards(segment, booking.booked, present)
+    cards = _cards(segment, present)
     return Document(plan.title, [subtitle, cards, attention], sections)
 
 
 def _cash_flows(booking: Booking, present: Reserve | None, by_origin: Table) -> Table:
     """Return the payments by calendar period. A long tail is shown in one row."""
     grid, reserves = booking.data.grid, {"Payments": booking.booked, "Discounted": present}
-    flows = {name: x.future.by_period(x.mean).sum(axis=0) for name, x in reserves.items() if x}
+    flows = {name: x.means("calendar") for name, x in reserves.items() if x}
     starts = np.arange(min(len(flows["Payments"]), max(grid.shape[1], 15) + 1))
     periods = [grid.calendar_label(grid.valuation + 1 + k) for k in starts.tolist()]
     if len(starts) < len(flows["Payments"]):
@@ -340,11 +325,11 @@ def _methods(booking: Booking, plots: bool) -> list[Any]:
 
 def _movement_table(change: SegmentChange, title: str) -> Table:
     """Return a segment's change by origin, with actual against expected."""
-    columns = {name: getattr(change.figures, key) for key, name in MOVEMENTS.items()}
-    columns = {name: x for name, x in columns.items() if not np.isnan(x).any()}
-    for measure, (actual, expected) in change.emergence.items():
-        columns |= {f"Actual {measure}": actual, f"Expected {measure}": expected}
-    frame = pd.DataFrame(columns, pd.Index(change.origins, name="Origin", tupleize_cols=False))
+    frame = change.by_origin().rename_axis("Origin")
+    names = {key: name for key, name in MOVEMENTS.items() if frame[key].notna().all()}
+    for measure in change.emergence:
+        names |= {f"{measure}_{x}": f"{x.capitalize()} {measure}" for x in ("actual", "expected")}
+    frame = frame[list(names)].rename(columns=names)
     frame = with_total(frame, frame.sum().to_dict())  # type: ignore[arg-type]
     return Table(frame, title, amount_format(frame), footer=1)
 
@@ -371,9 +356,7 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
         ratios = pd.DataFrame(links.ratios(), grid.origin_index(), grid.step_labels())
         # A pattern that is taken whole from another method is shown under that one.
         factors = {"all, by volume": np.append(weighted_factors(links).factor, np.nan)} | {
-            x.name: factors_of(x)
-            for x in methods
-            if not takes_pattern(x) or keys_in_group(x, "tail") & set(x.plan.spec)
+            x.name: x.factors for x in methods if x.plan.tail_keys or not x.plan.takes_pattern
         }
         beneath = pd.DataFrame({k: x for k, x in factors.items() if x is not None}).T
         excluded = np.any([x.fit.triangle.arrays.excluded for x in methods], axis=0)
@@ -381,17 +364,6 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
         table = heat_table(ratios.assign(Tail=np.nan), np.roll(~excluded, -1, 1), beneath, title)
         development += _printable_pages(table, grid.lengths - 1)
     return data, development and [*development, HEAT_KEY]
-
-
-def takes_pattern(method: MethodResult) -> bool:
-    """Tell whether a method takes its development pattern from another."""
-    options = options_of(type(method.fit.model))
-    return any(key in options and options[key].kind == "pattern" for key in method.nested)
-
-
-def keys_in_group(method: MethodResult, group: str) -> set[str]:
-    """Return the names of a method's options that belong to one judgement, such as the tail."""
-    return {name for name, x in options_of(type(method.fit.model)).items() if x.group == group}
 
 
 def _diagnostics(booking: Booking, checks: parts.Checks, plots: bool) -> list[Part]:
@@ -403,23 +375,25 @@ def _diagnostics(booking: Booking, checks: parts.Checks, plots: bool) -> list[Pa
         found.append(
             Table(frame, "p-values of the checks (* failed)", "{:.3f}".format, marks=marks)
         )
-    if plots and (counted := _counted_methods(booking)):
+    if plots and (counted := booking.counted):
         description = f"Standardised residuals of {counted[0].name}"
         found.append(parts.figure(counted[0].fit.plot_diagnostics, description, counted[0].fit))
     return found
 
 
-def quantile_basis(booked: Reserve, sample: ReserveSample | None) -> str:
-    """State where a review's quantiles come from."""
-    if sample is not None and has_enough_draws(sample):
-        return f"From {len(sample.draws):,} draws, not discounted"
-    name = booked.distribution_name()
-    return f"From a {name} distribution with the standard error, not discounted"
+def quantile_basis(own: ReviewResult | SegmentResult) -> str:
+    """State where the quantiles of a review or a segment come from, given that it has some."""
+    source: Any = quantile_source(own)
+    if source is own.sample:
+        return f"From {len(source.draws):,} draws, not discounted"
+    return (
+        f"From a {source.distribution_name()} distribution with the standard error, not discounted"
+    )
 
 
-def _distribution(own: ReviewResult | SegmentResult, booked: Any, plots: bool = True) -> list[Any]:
+def _distribution(own: ReviewResult | SegmentResult, plots: bool = True) -> list[Any]:
     """Return the review's quantiles of a segment's undiscounted reserve, or of the total."""
-    if not own.quantiles:
+    if (booked := own.booked) is None or not own.quantiles:
         return ["The review gives this segment no uncertainty, so it has no distribution."]
     levels = pd.Index(map(doc.percent, own.quantiles), name="Level")
     frame = pd.DataFrame({"Quantile": own.quantiles.values()}, levels)
@@ -428,7 +402,7 @@ def _distribution(own: ReviewResult | SegmentResult, booked: Any, plots: bool = 
         frame["Tail value at risk"] = [np.nan if isinstance(x, str) else x for x in tails]
     draw = (own.sample or booked).plot_distribution
     return [
-        Table(frame, quantile_basis(booked, own.sample), amount_format([booked.total])),
+        Table(frame, quantile_basis(own), amount_format([booked.total])),
         parts.figure(draw, "The distribution of the reserve") if plots else None,
     ]
 

@@ -197,10 +197,11 @@ class Combination(Reserve):
             return self.table.index
         return pd.Index(list(self.parts), name="line", tupleize_cols=False)
 
-    def _means(self, by: str) -> FloatArray:
+    def means(self, by: str) -> FloatArray:
+        """Return an array of the expected sums; see `Reserve.means`."""
         if by == "total" and not isinstance(self.uncertainty, PairedLines):
             return self._by_line("total").sum(keepdims=True)
-        return super()._means(by)
+        return super().means(by)
 
     @property
     def msep(self) -> float:

@@ -53,6 +53,8 @@ from triangle_glm.triangles.partial import pattern_of
 # The argument earned=: True, False, or the earned share of each origin.
 EarnedLike: TypeAlias = bool | ByOrigin | None
 
+# The topics of the caveats here that describe the data, and so are alike for every model.
+DATA_TOPICS = ("unexpired", "interpolated")
 # The part of the amount to date by which noise may carry it past the earned share of the ultimate.
 _NOISE = 0.1
 
@@ -226,24 +228,23 @@ def _error_of_split(
 
 
 def emerging_within(reserve: Reserve, months: int, *, builds_on_latest: bool) -> Reserve:
-    """Return the part of an analytic reserve that is expected in the next ``months``.
+    """Return the part of a reserve of whole origins that is expected in the next ``months``.
 
     A period that ends after them is split along the origin's own interpolated development. Its
     claims fall on either side independently; the error of the interpolation is not counted.
     """
-    cells, whole = reserve.future, reserve.analytic
+    cells = reserve.future
     periods, rest = divmod(months, cells.grid.dev_months)
     weights, dispersion = 1.0 * (cells.ahead < periods), np.zeros(len(cells))
-    if rest:
-        split = cells.ahead == periods
-        origins, size = cells.origin[split], np.abs(whole.mean[split])
-        weights[split] = [
-            _early_part(cells, whole.mean, int(k), rest) for k in np.flatnonzero(split)
-        ]
-        variance = whole.process.variances(1.0 * split, *cells.groups("origin"))[origins]
-        # A chain of factors also counts the noise in the latest amount as process variance.
-        to_date = np.abs(np.nan_to_num(cells.latest[origins])) if builds_on_latest else 0.0
-        dispersion[split] = safe_divide(variance, size * (1 + safe_divide(size, to_date)))
+    if not rest:
+        return reserve.scaled(weights)
+    whole, split = reserve.analytic, cells.ahead == periods
+    origins, size = cells.origin[split], np.abs(whole.mean[split])
+    weights[split] = [_early_part(cells, whole.mean, int(k), rest) for k in np.flatnonzero(split)]
+    variance = whole.process.variances(1.0 * split, *cells.groups("origin"))[origins]
+    # A chain of factors also counts the noise in the latest amount as process variance.
+    to_date = np.abs(np.nan_to_num(cells.latest[origins])) if builds_on_latest else 0.0
+    dispersion[split] = safe_divide(variance, size * (1 + safe_divide(size, to_date)))
     early = _thinned(whole, weights, dispersion)
     return reserve.replace(mean=early.mean, uncertainty=early)
 

@@ -230,7 +230,16 @@ class Reserve:
 
     # Means and errors.
 
-    def _means(self, by: str) -> FloatArray:
+    def means(self, by: str) -> FloatArray:
+        """Return an array of the expected sums by ``"origin"``, by ``"calendar"`` or in ``"total"``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> reserve = tg.GLM(tg.datasets.load("christofides_small")).fit().reserve()
+        >>> reserve.means("origin").round().tolist()
+        [0.0, 1050.0, 3767.0, 14698.0]
+        """
         if isinstance(self.uncertainty, SimulatedUncertainty):
             return self.uncertainty.sums(by)[1].mean(axis=1)
         return self.future.add(self.mean, by)
@@ -244,7 +253,7 @@ class Reserve:
             process, estimation = self.uncertainty.variances(by)
             rows = np.array([process, estimation, process + estimation])
             if (rows < 0).any():
-                rows[(rows < 0) & (rows > -1e-13 * self._means(by) ** 2)] = 0.0
+                rows[(rows < 0) & (rows > -1e-13 * self.means(by) ** 2)] = 0.0
             self._checked[by] = np.where((rows >= 0) & (rows < np.inf), rows, np.nan)
         if (unknown := np.isnan(self._checked[by]).any(axis=0)).any():
             sums = (
@@ -263,12 +272,12 @@ class Reserve:
         >>> reserve.moments("origin")[0].round().tolist()
         [0.0, 1050.0, 3767.0, 14698.0]
         """
-        return self._means(by), np.sqrt(self._variances(by)[2])
+        return self.means(by), np.sqrt(self._variances(by)[2])
 
     @property
     def total(self) -> float:
         """The expected sum of all future cells."""
-        return float(self._means("total")[0])
+        return float(self.means("total")[0])
 
     @property
     def msep(self) -> float:
@@ -306,7 +315,7 @@ class Reserve:
         >>> list(tg.Mack(tg.datasets.load("uk_motor")).fit().reserve().amounts())
         ['latest', 'reserve', 'ultimate']
         """
-        reserve, cells = self._means("origin"), self.future
+        reserve, cells = self.means("origin"), self.future
         nominal = cells.add_by_origin(self.nominal().mean) if self.discounted else reserve
         return self._amounts(cells.latest, cells.case, nominal, reserve)
 
@@ -323,7 +332,7 @@ class Reserve:
         if not self.has_error:
             return {}
         process, estimation, se = np.sqrt(self._variances(by))
-        cv = variation(self._means(by), se)
+        cv = variation(self.means(by), se)
         return {"se": se, "process_se": process, "estimation_se": estimation, "cv": cv}
 
     def by_origin(self) -> pd.DataFrame:
@@ -359,7 +368,7 @@ class Reserve:
         >>> reserve.by_calendar().index.tolist()
         [4, 5, 6]
         """
-        columns = {"reserve": self._means("calendar")} | self._errors("calendar")
+        columns = {"reserve": self.means("calendar")} | self._errors("calendar")
         return pd.DataFrame(columns, index=self.future.index("calendar"))
 
     # The distribution of the outcome.

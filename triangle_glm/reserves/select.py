@@ -49,7 +49,13 @@ from triangle_glm.patterns.averages import chain_ladder_shares
 from triangle_glm.patterns.pattern import run_off, shares_on
 from triangle_glm.reserves.basis import ONE_YEAR_NOTE, Basis, FutureCells
 from triangle_glm.reserves.combine import Combination
-from triangle_glm.reserves.earned import EarnedLike, earned_shares, earned_weights, whole_origins
+from triangle_glm.reserves.earned import (
+    DATA_TOPICS,
+    EarnedLike,
+    earned_shares,
+    earned_weights,
+    whole_origins,
+)
 from triangle_glm.reserves.reserve import Reserve, ReserveSample
 from triangle_glm.reserves.uncertainty import RecentredDraws, ScaledUncertainty
 from triangle_glm.timeline.periods import show
@@ -415,8 +421,7 @@ def _relay_caveats(methods: Sequence[_Projected]) -> list[Caveat]:
     topics = set()
     for method in methods:
         for caveat in method.caveats:
-            of_data = caveat.topic in ("unexpired", "interpolated")
-            if not of_data or (caveat.kind, caveat.topic) not in topics:
+            if caveat.topic not in DATA_TOPICS or (caveat.kind, caveat.topic) not in topics:
                 topics.add((caveat.kind, caveat.topic))
                 relay([caveat.at(method.name)])
     return [caveat.at(method.name) for method in methods for caveat in method.earlier]

@@ -11,12 +11,13 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import groupby
 from operator import attrgetter
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._options import options_of
+from triangle_glm._document import json_value
+from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
     STANDARD_ERROR_TOPIC,
@@ -29,17 +30,30 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models.base import Results
 from triangle_glm.models.spec import from_json, from_spec
+from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.averages import is_named
 from triangle_glm.patterns.tails import periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.earned import earned_shares
+from triangle_glm.reserves.earned import DATA_TOPICS, earned_shares
 from triangle_glm.reserves.select import Selection, select
-from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in
-from triangle_glm.review.schema import Earned, Entry, MethodPlan, SegmentPlan, fitting_order
+from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in, split_reasons
+from triangle_glm.review.schema import (
+    NESTING_KINDS,
+    Earned,
+    Entry,
+    MethodPlan,
+    SegmentPlan,
+    fitting_order,
+    is_pattern,
+)
 from triangle_glm.review.syntax import ReviewError, blamed_on
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
+
+Amount = TypeVar("Amount", float, FloatArray)
+
+# The methods
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +101,44 @@ class MethodResult:
     @property
     def ultimate(self) -> FloatArray:
         """Its ultimate for each origin."""
-        cells = self.reserve.future
-        return cells.latest + cells.add_by_origin(self.reserve.mean)
+        return self.reserve.future.latest + self.reserve.means("origin")
+
+    @cached_property
+    def whole(self) -> Reserve:
+        """Its reserve of whole origins, with the accidents that are still to happen."""
+        return self.fit.reserve(dev_periods=self.plan.dev_periods, earned=False)
+
+    @cached_property
+    def pattern(self) -> Pattern | None:
+        """Its development pattern, if its model has one."""
+        try:
+            return self.fit.to_pattern(dev_periods=self.plan.dev_periods)
+        except TriangleError:
+            return None
+
+    @property
+    def factors(self) -> FloatArray | None:
+        """Its age-to-age factor from each age of the triangle. The last is the tail."""
+        if self.pattern is None:
+            return None
+        shares = np.append(self.pattern.at(self.data.grid.age_months.tolist()).to_date, 1.0)
+        return safe_divide(shares[1:], shares[:-1], np.nan)
+
+    @property
+    def developed(self) -> FloatArray | None:
+        """The share of its ultimate that each origin has reached, on its pattern."""
+        factors, lengths = self.factors, self.data.grid.lengths
+        if factors is None or not (factors > 0).all():
+            return None
+        return np.asarray(1 / np.cumprod(factors[::-1])[::-1][np.maximum(lengths, 1) - 1])
+
+    @property
+    def cape_cod_ratio(self) -> float | None:
+        """The amounts to date over the exposure that its pattern has used up."""
+        exposure, developed = self.data.paid.arrays.exposure, self.developed
+        if exposure is None or developed is None or not (used := exposure[:, 0] @ developed) > 0:
+            return None
+        return float(self.fit.triangle.arrays.latest.sum() / used)
 
     def without(self, *keys: str) -> MethodResult | None:
         """Return the method fitted without some of its keys, or None if it needs them."""
@@ -99,9 +149,19 @@ class MethodResult:
             return None
 
     @cached_property
+    def declared(self) -> list[Judgement]:
+        """Its judgements as the file gives them, without the estimates that they replaced."""
+        return judgements_in(self.plan.spec, self.data.grid)
+
+    @property
+    def reasons(self) -> dict[str, str]:
+        """The reason under each judgement's heading, and under ``""`` the method's own."""
+        return split_reasons(self.why, self.declared)
+
+    @cached_property
     def judgements(self) -> tuple[Judgement, ...]:
         """Its options, each beside the estimate that it replaced. This costs a fit for each."""
-        by_key = groupby(judgements_in(self.plan.spec, self.data.grid), attrgetter("key"))
+        by_key = groupby(self.declared, attrgetter("key"))
         with silenced():
             return tuple(one for _, own in by_key for one in _with_figures(self, list(own)))
 
@@ -131,9 +191,8 @@ def fit_method(
 def _with_patterns(plan: MethodPlan) -> dict[str, Any]:
     """Mark tables such as ``pattern = { cdf = { 12 = 2.5 } }`` as a spec marks a `Pattern`."""
     spec = plan.spec
-    tables = {key: spec[key] for key in plan.nesting_options() if isinstance(spec.get(key), dict)}
-    patterns = {key: x for key, x in tables.items() if x.keys() & {"cdf", "developed", "factors"}}
-    return spec | {key: {"$pattern": x} for key, x in patterns.items() if "model" not in x}
+    nesting = [key for key, kind in plan.kinds.items() if kind in NESTING_KINDS]
+    return spec | {key: {"$pattern": spec[key]} for key in nesting if is_pattern(spec[key])}
 
 
 def _as_option(method: MethodResult) -> Any:
@@ -155,55 +214,23 @@ def _refused_key(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
     return ()
 
 
-def factors_of(method: MethodResult | None) -> FloatArray | None:
-    """Return a method's factor from each of its triangle's ages, of which the last is the tail."""
-    if method is None:
-        return None
-    try:
-        pattern = method.fit.to_pattern(dev_periods=method.plan.dev_periods)
-    except TriangleError:
-        return None
-    shares = np.append(pattern.at(method.data.grid.age_months.tolist()).to_date, 1.0)
-    unknown = np.full(len(shares) - 1, np.nan)
-    return np.divide(shares[1:], shares[:-1], out=unknown, where=shares[:-1] != 0)
-
-
-def developed_shares(method: MethodResult) -> FloatArray | None:
-    """Return the share of its ultimate that each origin has reached, on a method's pattern."""
-    factors, lengths = factors_of(method), method.data.grid.lengths
-    if factors is None or not (factors > 0).all():
-        return None
-    return np.asarray(1 / np.cumprod(factors[::-1])[::-1][np.maximum(lengths, 1) - 1])
-
-
-def cape_cod_ratio(method: MethodResult) -> float | None:
-    """Return the amounts to date over the exposure that a method's pattern has used up."""
-    exposure, developed = method.data.paid.arrays.exposure, developed_shares(method)
-    if exposure is None or developed is None or not (used := exposure[:, 0] @ developed) > 0:
-        return None
-    return float(method.fit.triangle.arrays.latest.sum() / used)
-
-
 def _with_figures(method: MethodResult, judgements: list[Judgement]) -> list[Judgement]:
     """Give the judgements of one key the figures used, those they replaced, and the key's effect."""
     key = judgements[0].key
-    plain, option = method.without(key), options_of(method.plan.model).get(key)
-    kind = option.kind if option else key
+    plain, kind = method.without(key), method.plan.kinds.get(key, key)
     if key == "prior":
         judgements = _beside_cape_cod(method, judgements[0])
-    elif kind in ("factors", "tail", "exclude"):
-        used, estimated = factors_of(method), factors_of(plain)
+    elif kind in ("factors", "tail", "exclude") and plain is not None:
+        used, estimated = method.factors, plain.factors
         if used is not None and estimated is not None:
             judgements = [
-                replace(one, selected=float(used[one.step]), estimate=_finite(estimated[one.step]))
+                replace(
+                    one, selected=float(used[one.step]), estimate=json_value(estimated[one.step])
+                )
                 for one in _by_factor(method, judgements, kind, used, estimated)
             ] or judgements
     effect = None if plain is None else float((method.ultimate - plain.ultimate).sum())
     return [replace(judgements[0], effect=effect), *judgements[1:]]
-
-
-def _finite(value: Any) -> float | None:
-    return float(value) if np.isfinite(value) else None
 
 
 def _by_factor(
@@ -238,7 +265,7 @@ def _by_factor(
 
 def _beside_cape_cod(method: MethodResult, prior: Judgement) -> list[Judgement]:
     """Set a prior loss ratio, or that of each origin, beside the one that the data give."""
-    pooled, value = cape_cod_ratio(method), from_json(prior.selected, lambda _: None)
+    pooled, value = method.cape_cod_ratio, from_json(prior.selected, lambda _: None)
     if isinstance(value, list):
         value = dict(zip(map(show, method.data.grid.origins), value, strict=False))
     ratios = {f" of {k}": x for k, x in value.items()} if is_named(value) else {"": value}
@@ -251,38 +278,36 @@ def _beside_cape_cod(method: MethodResult, prior: Judgement) -> list[Judgement]:
     ] or [prior]
 
 
-# Caveats that every method raises alike, since they are about the data.
-_OF_THE_DATA = ("unexpired", "interpolated")
+# The selection from the methods
 
 
 @dataclass(frozen=True)
-class Figures:
+class Figures(Generic[Amount]):
     """The booked amounts: floats for a total, or arrays by origin.
 
     ``reserve`` is all that is unpaid, and ``discounted`` its present value, which is the same if
     the review has no discount rate. Without incurred amounts ``case`` and ``ibnr`` are None.
     """
 
-    paid: Any
-    case: Any
-    ibnr: Any
-    reserve: Any
-    ultimate: Any
-    discounted: Any
-
-    @classmethod
-    def names(cls) -> list[str]:
-        return [field.name for field in fields(cls)]
-
-    @classmethod
-    def added(cls, *parts: Figures) -> Figures:
-        """Return the total of some figures. One that any part lacks is unknown."""
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(_sum(column) for column in columns))
+    paid: Amount
+    case: Amount | None
+    ibnr: Amount | None
+    reserve: Amount
+    ultimate: Amount
+    discounted: Amount
 
 
-def _sum(amounts: tuple[Any, ...]) -> float | None:
-    return None if any(x is None for x in amounts) else float(sum(np.sum(x) for x in amounts))
+FIGURES = [field.name for field in fields(Figures)]
+
+
+def total_of(*parts: Any) -> Any:
+    """Add up some `Figures`, or some `Change`, over the parts and over their origins.
+
+    An amount that is unknown anywhere, as None or as NaN, is None in the total.
+    """
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    sums = (sum(np.sum(np.array(x, dtype=float)) for x in column) for column in columns)
+    return type(parts[0])(*(None if np.isnan(x) else float(x) for x in sums))
 
 
 @dataclass(frozen=True, eq=False)
@@ -300,6 +325,8 @@ class Booking:
     discounted : Reserve
         Its present value, or itself if the review has no discount rate.
     uncertainty : MethodResult or None
+    counted : tuple of MethodResult
+        The methods with weight, the one that gives the errors, and those that they name.
     caveats : tuple of Caveat
         Those of the selection and of the methods that count in it.
     """
@@ -311,25 +338,24 @@ class Booking:
     booked: Selection
     discounted: Reserve
     uncertainty: MethodResult | None
+    counted: tuple[MethodResult, ...]
     caveats: tuple[Caveat, ...]
 
     @cached_property
-    def figures(self) -> Figures:
+    def figures(self) -> Figures[FloatArray]:
         """The amounts by origin, as arrays."""
         work, present = self.booked.workings, self.discounted
-        value = work.unpaid
-        if present.discounted:
-            value = present.future.add_by_origin(present.mean)
+        value = present.means("origin") if present.discounted else work.unpaid
         return Figures(work.paid, work.case, work.ibnr, work.unpaid, work.ultimate, value)
 
     @cached_property
-    def total(self) -> Figures:
-        return Figures.added(self.figures)
+    def total(self) -> Figures[float]:
+        return total_of(self.figures)
 
     @property
     def fits(self) -> tuple[MethodResult, ...]:
-        """The methods, and the uncertainty's model."""
-        return (*self.methods.values(), *filter(None, [self.uncertainty]))
+        """The methods, and the uncertainty's model if that is none of them."""
+        return tuple(dict.fromkeys([*self.methods.values(), *filter(None, [self.uncertainty])]))
 
     @property
     def earned(self) -> FloatArray:
@@ -345,20 +371,22 @@ class Booking:
         """Return draws of the uncertainty's model, re-centred on the booked reserve.
 
         ``seed`` is the review's. The segment's own is derived from its name, so that it keeps its
-        draws when others are added or moved.
+        draws when others are added or moved. Caveats that the booking has are not raised again.
         """
         own = np.random.SeedSequence([seed, *self.plan.name.encode()]).generate_state(1)
         source, plan = self.uncertainty, self.plan.uncertainty
         if source is None or plan is None:
             raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
-        with blamed_on((*self.plan.key, "uncertainty")):
+        with collect_caveats(quiet=True) as caught, blamed_on((*self.plan.key, "uncertainty")):
             sample = source.fit.bootstrap(
                 draws,
                 seed=int(own[0]),
                 dev_periods=source.plan.dev_periods,
                 earned=self.plan.earned,
-            )
-            return sample.scale_to(self.booked, keep=plan.keep)  # type: ignore[arg-type, return-value]
+            ).scale_to(self.booked, keep=plan.keep)
+        known = {caveat.message for caveat in self.caveats}
+        relay(caveat for caveat in caught if caveat.message not in known)
+        return cast(ReserveSample, sample)
 
 
 def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) -> Booking:
@@ -399,13 +427,18 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
             pattern=plan.payout,
             **errors,
         )
+    counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
+    counted += [source] if source and source not in counted else []
+    for method in counted:
+        counted += [other for other in method.nested.values() if other not in counted]
     with collect_caveats(quiet=True) as caught:
-        counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
         _relay_caveats(counted, source)
         relay(of_selection)
         with blamed_on((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
-    return Booking(plan, data, methods, decided_by, booked, present, source, tuple(caught))
+    return Booking(
+        plan, data, methods, decided_by, booked, present, source, tuple(counted), tuple(caught)
+    )
 
 
 def rows_of(entry: Entry, grid: Grid) -> list[int]:
@@ -457,16 +490,14 @@ def _weights(
 
 
 def _relay_caveats(counted: list[MethodResult], source: MethodResult | None) -> None:
-    """Raise the caveats of some methods and of those that they take from, each text once.
+    """Raise the caveats of the methods that count, each text once.
 
     A warning about a standard error becomes a note, unless the booked reserve has that error.
     """
     seen: set[str] = set()
-    methods = [*filter(None, [source]), *counted]
-    for method in methods:
-        methods += [other for other in method.nested.values() if other not in methods]
+    for method in sorted(counted, key=lambda method: method is not source):
         for caveat in method.caveats:
-            same = f"{caveat.kind} {caveat.topic}" if caveat.topic in _OF_THE_DATA else caveat
+            same = f"{caveat.kind} {caveat.topic}" if caveat.topic in DATA_TOPICS else caveat
             if same not in seen:
                 seen.add(same)
                 if caveat.topic == STANDARD_ERROR_TOPIC and method is not source:

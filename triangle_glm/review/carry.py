@@ -8,23 +8,23 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Literal, assert_never
 
 import numpy as np
 
-from triangle_glm._options import Kind, options_of
+from triangle_glm._options import Kind
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, TriangleError, listing, silenced
-from triangle_glm.models.spec import EXCLUSIONS, from_spec, label_json
+from triangle_glm.models.spec import excluding, label_json
 from triangle_glm.patterns.averages import LinkRatioRules
 from triangle_glm.patterns.pattern import months_of
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.booking import Booking, MethodResult, rows_of
 from triangle_glm.review.edit import Changes, apply
-from triangle_glm.review.schema import Earned, Entry
+from triangle_glm.review.schema import Earned, Entry, is_pattern
 from triangle_glm.review.syntax import Key, dotted
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
@@ -72,12 +72,9 @@ def changes_of(carried: Iterable[Carried]) -> Changes:
 def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:
     """Return the edits that carry a segment's judgements to later data, ``earned`` so far."""
     ages = AgeMap(old.data.grid, new.grid)
-    methods = [*old.methods.values()]
-    if old.uncertainty is not None and old.uncertainty not in methods:
-        methods.append(old.uncertainty)
     edits: list[Carried] = []
     with silenced():
-        for method in methods:
+        for method in old.fits:
             own, spec = list(_of_method(method, new, ages)), dict(method.plan.spec)
             apply({key[-1:]: value for key, value in changes_of(own).items()}, spec)
             edits += [*own, *_of_factors(method, spec, new, ages)]
@@ -107,7 +104,6 @@ def carry_earned(old: Booking, new: Segment) -> Carried | None:
 
 def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Carried]:
     """Move a method's exclusions, and each of its options as its declared kind requires."""
-    options = options_of(method.plan.model)
     for name, value in method.plan.spec.items():
         key = (*method.plan.key, name)
         if name in ("model", "on") or name in method.nested:
@@ -120,8 +116,7 @@ def _of_method(method: MethodResult, new: Segment, ages: AgeMap) -> Iterator[Car
             yield from _calendars(key, as_list(value), method, new, ages)
         else:
             # Nothing is known of a formula's variables, or of a keyword that is not declared.
-            kind = options[name].kind if name in options else "shaped"
-            yield from _of_option(key, kind, value, method, ages)
+            yield from _of_option(key, method.plan.kinds.get(name, "shaped"), value, method, ages)
 
 
 def _of_option(
@@ -133,7 +128,7 @@ def _of_option(
         case "plain" | "names" | "formula" | "tail":
             pass
         case "by_step":
-            if is_by_step(value):
+            if lists_steps(value):
                 yield from _rules(key, value, ages)
         case "age":
             if not ages.same and not (key[-1] == "tail_attach" and typed_tail):
@@ -143,7 +138,7 @@ def _of_option(
             yield from _by_origin_option(key, value, ages)
         case "factors" | "pattern":
             listed = kind == "pattern" and isinstance(value, list)
-            tailed = typed_tail and isinstance(value, dict) and not is_by_step(value)
+            tailed = typed_tail and isinstance(value, dict) and not lists_steps(value)
             if ages.old.ages != ages.new.ages and (listed or tailed):
                 yield from _pattern(key, method, typed_tail)
         case "shaped":
@@ -391,7 +386,7 @@ class AgeMap:
     added : tuple
         Its new origins.
     origins : tuple
-        Those of either grid; ``shared`` sizes the ones that both have.
+        Those of either grid; ``shared`` marks the ones that both have.
     """
 
     def __init__(self, old: Grid, new: Grid) -> None:
@@ -503,10 +498,11 @@ Span = tuple[float, float]
 Factors = dict[Span, float]
 
 
-def is_by_step(value: Any) -> bool:
+def lists_steps(value: Any) -> bool:
     """Tell whether a key holds values for single steps, and not a pattern or one value for all."""
-    patterned = {"cdf", "developed", "factors", "model", "$pattern"}
-    return isinstance(value, list) or (isinstance(value, dict) and not value.keys() & patterned)
+    if isinstance(value, dict):
+        return not (is_pattern(value) or "model" in value or "$pattern" in value)
+    return isinstance(value, list)
 
 
 def by_position(value: Any, grid: Grid) -> dict[int, Any]:
@@ -518,10 +514,10 @@ def by_position(value: Any, grid: Grid) -> dict[int, Any]:
     return {step: one for step, one in steps.items() if one == one}
 
 
-def by_age(values: dict[int, Any], grid: Grid) -> dict[str, Any]:
-    """Return values by position as a file writes them."""
+def by_age(values: Mapping[int, Any], grid: Grid) -> dict[str, Any]:
+    """Return values by the position of their step as a file writes them, leaving out None."""
     longer = grid.extended(max(max(values, default=0) + 1, grid.shape[1]))
-    return {show(longer.ages[step]): values[step] for step in sorted(values)}
+    return {show(longer.ages[k]): values[k] for k in sorted(values) if values[k] is not None}
 
 
 def reselected(
@@ -556,7 +552,7 @@ def reselected(
         if any(_overlap(span, other) for other in steps) and math.isfinite(factor):
             derived[span] = table[step] = steps.get(span, round(factor, DECIMALS))
     keys: dict[str, Any] = (
-        {"factors": by_age(table, grid)} if is_by_step(spec.get("factors")) else {}
+        {"factors": by_age(table, grid)} if lists_steps(spec.get("factors")) else {}
     )
 
     for (start, end), tail in made.items():
@@ -583,10 +579,10 @@ def reselected(
 def _typed_factors(spec: dict[str, Any], grid: Grid) -> Factors:
     """Return the factors and the tail that a method's keys give as numbers."""
     given, tail, last = spec.get("factors"), spec.get("tail"), grid.shape[1] - 1
-    steps = by_position(given, grid) if is_by_step(given) else {}
+    steps = by_position(given, grid) if lists_steps(given) else {}
     if isinstance(given, list) and max(steps, default=-1) == last:
         tail = steps.pop(last)
-    elif isinstance(given, dict) and is_by_step(given):
+    elif isinstance(given, dict) and lists_steps(given):
         tail = given.get("tail", tail)
     months = months_of(grid, max([*steps, last]) + 2).tolist()
     typed = {(months[step], months[step + 1]): factor for step, factor in steps.items()}
@@ -653,11 +649,11 @@ def _observed(
     Where the data show nothing, last time's pattern stands in.
     """
     earlier, later = method.fit.triangle, measure(new, method.measure, "The method")
-    links, months = _counted(spec, method.measure, new, later), ages.new.age_months
+    links, months = _counted(spec, later), ages.new.age_months
     level: FloatArray = np.zeros(len(points))
-    with suppress(TriangleError):
-        pattern = method.fit.to_pattern(dev_periods=method.plan.dev_periods)
-        level = _log(np.array(pattern.at(points.tolist()).to_date))
+    if method.pattern is not None:
+        with suppress(TriangleError):
+            level = _log(np.array(method.pattern.at(points.tolist()).to_date))
     former, at = level.copy(), np.searchsorted(points, months)
     estimates = weighted_factors(links)
     logs = _log(estimates.factor * (estimates.denominator > 0))
@@ -686,13 +682,11 @@ def _observed(
     return level, rises
 
 
-def _counted(spec: dict[str, Any], name: str, new: Segment, later: Triangle) -> Links:
+def _counted(spec: dict[str, Any], later: Triangle) -> Links:
     """Return the links of the new data that a method's exclusions and rules keep."""
-    excluded = {key: spec[key] for key in EXCLUSIONS if key in spec}
     rules = {rule.name: spec[rule.name] for rule in fields(LinkRatioRules) if rule.name in spec}
     with suppress(TriangleError):
-        triangle = from_spec({"model": "mack", "on": name} | excluded, new).triangle
-        return LinkRatioRules.chosen(new.grid, **rules).links(triangle)
+        return LinkRatioRules.chosen(later.grid, **rules).links(excluding(spec, later))
     return Links.of(later)
 
 

@@ -21,8 +21,8 @@ from __future__ import annotations
 
 import copy
 from contextlib import suppress
-from dataclasses import dataclass, fields
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,10 +37,8 @@ from triangle_glm.errors import (
     silenced,
     warn,
 )
-from triangle_glm.evaluation.actual_vs_expected import expected_within
-from triangle_glm.reserves.earned import earned_shares
-from triangle_glm.reserves.reserve import Reserve
-from triangle_glm.review.booking import Booking, MethodResult, book, fit_method
+from triangle_glm.reserves.earned import earned_shares, emerging_within
+from triangle_glm.review.booking import Amount, Booking, MethodResult, book, fit_method, total_of
 from triangle_glm.review.carry import AgeMap, carry, changes_of
 from triangle_glm.review.data import Files
 from triangle_glm.review.edit import apply
@@ -54,7 +52,7 @@ from triangle_glm.triangles.triangle import altered, as_reported, on_grid, resta
 
 
 @dataclass(frozen=True)
-class Change:
+class Change(Generic[Amount]):
     """The movement of ultimates: floats for a total, or arrays by origin.
 
     ``opening + experience + assumptions + new_exposure = closing``. ``restated`` is the part of
@@ -62,18 +60,12 @@ class Change:
     cannot show those, it is None, or NaN by origin.
     """
 
-    opening: Any
-    experience: Any
-    assumptions: Any
-    new_exposure: Any
-    closing: Any
-    restated: Any
-
-    @classmethod
-    def added(cls, *parts: Change) -> Change:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
-        totals = [float(sum(np.sum(np.array(x, dtype=float)) for x in own)) for own in columns]
-        return cls(*(None if np.isnan(x) else x for x in totals or [0.0] * len(fields(cls))))
+    opening: Amount
+    experience: Amount
+    assumptions: Amount
+    new_exposure: Amount
+    closing: Amount
+    restated: Amount | None
 
 
 class Emergence(NamedTuple):
@@ -104,12 +96,13 @@ class SegmentChange:
 
     status: Literal["continued", "added", "gone"]
     origins: tuple[object, ...]
-    figures: Change
+    figures: Change[FloatArray]
     emergence: dict[str, Emergence]
 
     @property
-    def total(self) -> Change:
-        return Change.added(self.figures)
+    def total(self) -> Change[float]:
+        """The movement of all its origins together."""
+        return total_of(self.figures)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the movement, then ``paid_actual``, ``paid_expected`` and the like."""
@@ -288,9 +281,11 @@ def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
             methods, weights = _timing_methods(then, measure)
             emerging, outstanding = np.zeros((2, len(weights)))
             for method, weight in zip(methods, weights.T, strict=True):
-                fit, periods = method.fit, method.plan.dev_periods
-                emerging += weight * _by_origin(expected_within(fit, months, periods))
-                outstanding += weight * _by_origin(fit.reserve(dev_periods=periods, earned=False))
+                soon = emerging_within(
+                    method.whole, months, builds_on_latest=method.fit.builds_on_latest
+                )
+                emerging += weight * soon.means("origin")
+                outstanding += weight * method.whole.means("origin")
             whole = _whole_ultimate(then)
         except TriangleError:
             return np.full(then.data.grid.shape[0], np.nan)
@@ -313,10 +308,6 @@ def _extension(then: Booking, months: int) -> tuple[FloatArray, FloatArray]:
     return flows.sum(axis=1) - before ** (1 - part) * after**part, flows.sum(axis=1)
 
 
-def _by_origin(reserve: Reserve) -> FloatArray:
-    return reserve.future.add_by_origin(reserve.mean)
-
-
 def _whole_ultimate(then: Booking) -> FloatArray:
     """Return the booked ultimates with the accidents that were still to happen."""
     work, earned = then.booked.workings, then.earned
@@ -326,8 +317,7 @@ def _whole_ultimate(then: Booking) -> FloatArray:
     for name, weight in zip(work.methods, work.weights.T, strict=True):
         if weight.any():
             method = then.methods[name]
-            reserve = method.fit.reserve(dev_periods=method.plan.dev_periods, earned=False)
-            whole += weight * (_by_origin(reserve) - _by_origin(method.reserve))
+            whole += weight * (method.whole.means("origin") - method.reserve.means("origin"))
     typed = np.divide(work.typed, earned, out=work.typed.copy(), where=earned > 0)
     return np.where(np.isnan(work.typed), whole, typed)
 

@@ -26,6 +26,9 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import altered
 
+# The argument allow_data=: one folder or several.
+Folders = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
+
 
 @dataclass(frozen=True)
 class DataFile:
@@ -81,7 +84,9 @@ class Files:
     reads only inside ``folder`` and ``allowed``, since a review may have come from someone else.
     """
 
-    def __init__(self, folder: Path, plans: Iterable[DataPlan] = (), allowed: Any = None) -> None:
+    def __init__(
+        self, folder: Path, plans: Iterable[DataPlan] = (), allowed: Folders = None
+    ) -> None:
         self.folder = folder
         others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
         self._allowed = [resolved(place) for place in (folder, *others)]

@@ -23,12 +23,11 @@ from triangle_glm.readers import read_segment, read_triangle
 from triangle_glm.readers.hints import as_keywords
 from triangle_glm.readers.segments import KINDS, PLACES, FilePart, list_contents, place
 from triangle_glm.readers.segments import named as by_names
-from triangle_glm.review import syntax as keys
-from triangle_glm.review.booking import MethodResult, book, cape_cod_ratio, developed_shares
+from triangle_glm.review.booking import MethodResult, book
 from triangle_glm.review.data import Files
 from triangle_glm.review.run import warn_of_overlaps
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, plan_of
-from triangle_glm.review.syntax import comment, toml
+from triangle_glm.review.syntax import ReviewError, comment, dotted, in_keys, parse, toml
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
@@ -133,7 +132,7 @@ def _unused_name(name: str, taken: set[str]) -> str:
 
 
 def _data_table(name: str, found: FoundSegment, plan: DataPlan, data: Segment) -> str:
-    at, grid = keys.dotted(("segments", name)), data.grid
+    at, grid = dotted(("segments", name)), data.grid
     text = f"{_RULE}{comment(f'{found.title}: {grid.describe()}')}\n"
     if grid.underwriting:
         text += _UNDERWRITING.format(at=at, shares=toml(_evenly_written(grid)))
@@ -156,7 +155,7 @@ def _data_keys(at: str, found: FoundSegment, plan: DataPlan) -> str:
 
 def _failing(name: str, found: FoundSegment, plan: DataPlan, error: TriangleError) -> str:
     """Write a segment that does not run, so that no total is given without it."""
-    at, reason = keys.dotted(("segments", name)), keys.in_keys(str(error))
+    at, reason = dotted(("segments", name)), in_keys(str(error))
     head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {reason}')}\n"
     method = f"\n[{at}.methods.paid_cl]\n{LADDER.format(on='paid')}"
     return head + _data_keys(at, found, plan) + method
@@ -361,7 +360,7 @@ class _Sketch:
     """The methods of one segment, to which one is added only once it has been seen to run."""
 
     def __init__(self, name: str, data: Segment, head: str) -> None:
-        self.name, self.data, self.at = name, data, keys.dotted(("segments", name))
+        self.name, self.data, self.at = name, data, dotted(("segments", name))
         self.head = head
         self.tables: dict[str, str] = {}
         self.fits: dict[str, MethodResult] = {}
@@ -374,9 +373,9 @@ class _Sketch:
         text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
         try:
             with silenced():
-                plan = plan_of(keys.parse(text)).segments[self.name]
+                plan = plan_of(parse(text)).segments[self.name]
                 self.fits = book(plan, self.data, self.fits.values()).methods
-        except keys.ReviewError as error:
+        except ReviewError as error:
             self.refusals[name] = error.cause
             return None
         self.tables[name] = table
@@ -419,7 +418,7 @@ def _incurred_over_paid(data: Segment) -> float | None:
 
 def _blend(sketch: _Sketch, ladder: MethodResult) -> MethodResult | None:
     """Add Bornhuetter-Ferguson on a chain ladder's pattern, if there is an exposure."""
-    ratio = cape_cod_ratio(ladder)
+    ratio = ladder.cape_cod_ratio
     if ratio is None or not ratio > 0:
         return None
     body = _BLEND.format(on=ladder.measure, prior=float(f"{ratio:.3g}"))
@@ -455,5 +454,5 @@ def _implausible(method: MethodResult, kalman: MethodResult | None, rows: slice)
 
 def _immature(method: MethodResult) -> int:
     """Count the latest origins that are not yet mature."""
-    developed = developed_shares(method)
+    developed = method.developed
     return 0 if developed is None else int(np.cumprod(developed[::-1] < _MATURE).sum())

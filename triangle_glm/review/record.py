@@ -17,10 +17,10 @@ from triangle_glm._files import resolved
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, listing
 from triangle_glm.models.spec import data_from_json
-from triangle_glm.review import syntax as keys
-from triangle_glm.review.booking import Figures
+from triangle_glm.review.booking import FIGURES
 from triangle_glm.review.data import read_text
 from triangle_glm.review.schema import SegmentPlan, check_version, plan_of
+from triangle_glm.review.syntax import blamed_on, parse
 from triangle_glm.triangles.segment import Segment
 
 KIND = "triangle-glm review record"
@@ -54,7 +54,7 @@ class RecordedSegment:
 
     def data(self) -> Segment:
         """Read its triangles."""
-        with keys.blamed_on(("segments", self.name, "data")):
+        with blamed_on(("segments", self.name, "data")):
             data = data_from_json(self.stored)
         if not isinstance(data, Segment) or data.grid.shape[0] != len(self.origins):
             raise DataError(f"The record's data of {self.name} do not match its results.")
@@ -108,7 +108,7 @@ class Record:
             )
         check_version(saved, "record")
         try:
-            values = keys.parse(text := saved["review"])
+            values = parse(text := saved["review"])
             shared = {k: x for k, x in values.items() if k not in ("segments", "correlation")}
             segments = {
                 own: _earlier(own, shared | {"segments": {own: table}}, saved["segments"][own])
@@ -144,7 +144,7 @@ def _edits(saved: dict[str, Any]) -> Iterator[str]:
         rounding = 1e-9 * sum(abs(row["paid"]) + abs(row["reserve"]) for row in rows)
         if any(abs(row["paid"] + row["reserve"] - row["ultimate"]) > rounding for row in rows):
             yield f"a reserve within {place} is not its ultimate less the amount paid"
-        for key in Figures.names():
+        for key in FIGURES:
             if (
                 total[key] is not None
                 and abs(sum(row[key] for row in rows) - total[key]) > rounding

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._document import Document, usable_levels
+from triangle_glm._document import json_value, usable_levels
 from triangle_glm._files import write_atomically
-from triangle_glm.errors import Caveat, DataError, silenced
+from triangle_glm.errors import Caveat, DataError, at_stake, listing, silenced, warnings_in
 from triangle_glm.models.spec import data_json, label_json, to_json
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.review.booking import Booking, Figures
+from triangle_glm.reserves.select import Selection
+from triangle_glm.review.booking import FIGURES, Booking, Figures, total_of
 from triangle_glm.review.change import Baseline, Change, SegmentChange
 from triangle_glm.review.data import Data, check_output
 from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of
@@ -70,9 +70,14 @@ class SegmentResult:
         return self.plan.name
 
     @property
-    def total(self) -> Figures:
+    def total(self) -> Figures[float]:
         """The booked amounts. This raises the error of a segment that failed."""
         return self._booked().total
+
+    @property
+    def booked(self) -> Selection | None:
+        """The booked reserve, before discounting; None if the segment failed."""
+        return None if self.booking is None else self.booking.booked
 
     @cached_property
     def quantiles(self) -> dict[float, float]:
@@ -80,7 +85,7 @@ class SegmentResult:
 
         They are those of the review's draws, or else of a skewed distribution with its error.
         """
-        return _quantiles(self.booking.booked if self.booking else None, self.sample)
+        return _quantiles(self)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the booked amounts by origin.
@@ -143,26 +148,26 @@ class ReviewResult:
     path: Path
     text: str
     segments: dict[str, SegmentResult]
-    errors: tuple[ReviewError, ...]
-    booked: Reserve | None
-    discounted: Reserve | None
-    sample: ReserveSample | None
     previous: Record | None
     gone: dict[str, SegmentChange]
-    caveats: tuple[Caveat, ...]
     inputs: tuple[Path, ...]
     versions: dict[str, str]
     date: str
+    errors: tuple[ReviewError, ...] = ()
+    booked: Reserve | None = None
+    discounted: Reserve | None = None
+    sample: ReserveSample | None = None
+    caveats: tuple[Caveat, ...] = ()
 
     @cached_property
-    def total(self) -> Figures | None:
+    def total(self) -> Figures[float] | None:
         """The sum of all the segments, or None if any failed."""
-        return None if self.errors else Figures.added(*(x.total for x in self.segments.values()))
+        return None if self.errors else total_of(*(x.total for x in self.segments.values()))
 
     @cached_property
     def quantiles(self) -> dict[float, float]:
         """The total's quantiles, as a segment has them; empty unless every segment does."""
-        return _quantiles(self.booked, self.sample)
+        return _quantiles(self)
 
     @property
     def changes(self) -> dict[str, SegmentChange]:
@@ -170,11 +175,11 @@ class ReviewResult:
         return {name: x.change for name, x in self.segments.items() if x.change} | self.gone
 
     @cached_property
-    def change(self) -> Change | None:
+    def change(self) -> Change[float] | None:
         """The movement of all ultimates since the previous review, if every segment has one."""
         if self.errors or any(x.change is None for x in self.segments.values()):
             return None
-        return Change.added(*(x.figures for x in self.changes.values()))
+        return total_of(*(x.figures for x in self.changes.values()))
 
     def by_segment(self) -> pd.DataFrame:
         """Return each segment's booked amounts; NaN where it failed or has no incurred.
@@ -189,7 +194,7 @@ class ReviewResult:
         """
         rows = [vars(x.total) if x.booking else {} for x in self.segments.values()]
         index = pd.Index(self.segments, name="segment")
-        return pd.DataFrame(rows, index, Figures.names()).astype(float)
+        return pd.DataFrame(rows, index, FIGURES).astype(float)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as the JSON value that ``--json`` prints.
@@ -203,7 +208,24 @@ class ReviewResult:
         28656
         """
 
-        return results_json(self)
+        with silenced():
+            answer: dict[str, Any] = {
+                "format_version": FORMAT_VERSION,
+                "title": self.plan.title,
+                "total": _total_json(self.total, self),
+                "errors": self.errors,
+                "segments": {name: _segment_json(own) for name, own in self.segments.items()},
+            }
+        if self.previous is not None:
+            answer["total"]["change"] = answer["change"] = self.change and vars(self.change)
+            answer["previous"] = {"title": self.previous.title, "date": self.previous.date}
+            answer["gone"] = {name: {"change": _change_json(x)} for name, x in self.gone.items()}
+        run = {
+            "checksum": checksum_of(self.text),
+            "versions": self.versions,
+            "seed": self.plan.seed,
+        }
+        return dict(json_value(answer | run | _caveats_json(self.caveats)))
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write a record that stands alone: the data, the judgements, the results and the versions.
@@ -239,108 +261,99 @@ class ReviewResult:
 
         write_pack(self, path)
 
-    def _summary(self) -> Document:
+    def __repr__(self) -> str:
         from triangle_glm.reporting.review import review_summary
 
-        return review_summary(self)
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
+        return review_summary(self).as_text()
 
     def _repr_html_(self) -> str:
-        return self._summary().as_html()
+        from triangle_glm.reporting.review import review_summary
+
+        return review_summary(self).as_html()
 
 
-def has_enough_draws(sample: ReserveSample) -> bool:
-    """Tell whether the draws reach the highest quantile that a review shows."""
-    return LEVELS[-1] in usable_levels(len(sample.draws))
+def quantile_source(result: ReviewResult | SegmentResult) -> Reserve | None:
+    """Return the draws if they reach the highest of `LEVELS`, or else a reserve with an error."""
+    if result.sample is not None and LEVELS[-1] in usable_levels(len(result.sample.draws)):
+        return result.sample
+    return result.booked if result.booked is not None and result.booked.has_error else None
 
 
-def _quantiles(booked: Reserve | None, sample: ReserveSample | None) -> dict[float, float]:
-    if booked is None or not booked.has_error:
+def _quantiles(result: ReviewResult | SegmentResult) -> dict[float, float]:
+    if (source := quantile_source(result)) is None:
         return {}
-    source = sample if sample is not None and has_enough_draws(sample) else booked
     # The run has already raised the warnings about the error.
     with silenced():
         return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))
 
 
-# A review's results as JSON, and the record that adds its data and its file.
+def ranked_warnings(result: ReviewResult) -> list[tuple[str | None, Caveat]]:
+    """Return every warning, with the most money at stake first, and each with its ``stake`` set.
+
+    Each comes with the name of its segment, or with None if it concerns the whole review. The run,
+    the packs and the workbench all list them in this order.
+    """
+    sizes = {name: x.total.reserve if x.booking else 0.0 for name, x in result.segments.items()}
+    parts = [(name, sizes[name], x.caveats) for name, x in result.segments.items()]
+    found = [
+        (name, caveat.replace_fields(stake=at_stake(caveat, reserve)))
+        for name, reserve, caveats in [(None, sum(sizes.values()), result.caveats), *parts]
+        for caveat in warnings_in(caveats)
+    ]
+    if result.gone:
+        text = (
+            f"The previous review also had {listing(result.gone)}, which counts as negative new "
+            "exposure. If it was only renamed, give it its old name."
+        )
+        opening = sum(x.total.opening for x in result.gone.values())
+        found.append((None, Caveat(text, stake=abs(opening))))
+    return sorted(found, key=lambda pair: -at_stake(pair[1], 0.0))
 
 
-def results_json(result: ReviewResult) -> dict[str, Any]:
-    with silenced():
-        total = _total(result.total, result.booked, result.quantiles)
-        segments = {name: _segment(own) for name, own in result.segments.items()}
-    answer = {
-        "format_version": FORMAT_VERSION,
-        "title": result.plan.title,
-        "total": total,
-        "errors": [str(error) for error in result.errors],
-        "segments": segments,
-    }
-    if result.previous is not None:
-        total["change"] = answer["change"] = result.change and dict(vars(result.change))
-        answer["previous"] = {"title": result.previous.title, "date": result.previous.date}
-        answer["gone"] = {name: {"change": _change(x)} for name, x in result.gone.items()}
-    return answer | {
-        "checksum": checksum_of(result.text),
-        "versions": result.versions,
-        "seed": result.plan.seed,
-        **_caveats(result.caveats),
-    }
+# The results as JSON. `ReviewResult.to_dict` converts the values, so those here may be numpy's.
 
 
 def record_json(result: ReviewResult) -> dict[str, Any]:
+    """Return the results with the data and the review file, which is the content of a record."""
     if result.errors:
         raise DataError(
             f"A review that failed is not saved. Correct this first: {result.errors[0]}"
         )
-    record = results_json(result)
+    record = result.to_dict()
     for name, own in result.segments.items():
         if own.data is not None:
             record["segments"][name]["data"] = data_json(own.data.segment)
-            record["segments"][name]["data_warnings"] = _caveats(own.data.caveats)["warnings"]
+            record["segments"][name]["data_warnings"] = _caveats_json(own.data.caveats)["warnings"]
     return {"kind": KIND, "date": result.date} | record | {"review": result.text}
 
 
-def _number(value: Any) -> float | None:
-    return None if value is None or not math.isfinite(value) else float(value) + 0.0
-
-
-def _row(columns: dict[str, Any], row: int) -> dict[str, Any]:
-    return {name: None if x is None else _number(x[row]) for name, x in columns.items()}
-
-
-def _caveats(caveats: tuple[Caveat, ...]) -> dict[str, list[str]]:
+def _caveats_json(caveats: tuple[Caveat, ...]) -> dict[str, list[str]]:
     return {f"{kind}s": [str(x) for x in caveats if x.kind == kind] for kind in ("warning", "note")}
 
 
-def _total(
-    figures: Figures | None = None,
-    booked: Reserve | None = None,
-    quantiles: dict[float, float] | None = None,
+def _row(columns: dict[str, Any], row: int) -> dict[str, Any]:
+    return {name: None if x is None else x[row] for name, x in columns.items()}
+
+
+def _total_json(
+    figures: Figures[float] | None, result: ReviewResult | SegmentResult
 ) -> dict[str, Any]:
-    total: dict[str, Any] = {
-        name: _number(getattr(figures, name, None)) for name in Figures.names()
-    }
-    if booked is not None and booked.has_error:
-        total["se"] = _number(booked.se)
-    if quantiles:
-        total["quantiles"] = {str(level): _number(x) for level, x in quantiles.items()}
+    total: dict[str, Any] = {name: getattr(figures, name, None) for name in FIGURES}
+    if result.booked is not None and result.quantiles:
+        total |= {"se": result.booked.se, "quantiles": result.quantiles}
     return total
 
 
-def _segment(result: SegmentResult) -> dict[str, Any]:
+def _segment_json(result: SegmentResult) -> dict[str, Any]:
     booking, data = result.booking, result.data
     answer: dict[str, Any] = {
-        "total": _total(booking.total, booking.booked, result.quantiles) if booking else _total(),
-        "by_origin": [] if booking is None else _by_origin(booking),
-        "error": None if result.error is None else str(result.error),
+        "total": _total_json(booking.total if booking else None, result),
+        "by_origin": [] if booking is None else _origins_json(booking),
+        "error": result.error,
     }
     if result.change is not None:
-        answer["change"] = moved = _change(result.change)
-        answer["total"]["change"] = dict(vars(result.change.total))
+        answer["change"] = moved = _change_json(result.change)
+        answer["total"]["change"] = vars(result.change.total)
         for row, own in zip(answer["by_origin"][::-1], moved["by_origin"][::-1], strict=False):
             row["change"] = {name: x for name, x in own.items() if name != "origin"}
     if booking is not None:
@@ -348,30 +361,30 @@ def _segment(result: SegmentResult) -> dict[str, Any]:
             name: {
                 "spec": to_json(x.spec, str),
                 "why": x.why,
-                "ultimate": [*map(_number, x.ultimate)],
+                "ultimate": x.ultimate,
+                "on": x.measure,
             }
-            | {"on": x.measure}
             for name, x in booking.methods.items()
         }
     if data is not None:
         answer["valuation"] = data.segment.grid.valuation_label()
         answer |= {"file": result.plan.data.file, "checksum": data.file and data.file.checksum}
-    return answer | _caveats(result.caveats)
+    return answer | _caveats_json(result.caveats)
 
 
-def _by_origin(booking: Booking) -> list[dict[str, Any]]:
+def _origins_json(booking: Booking) -> list[dict[str, Any]]:
     work = booking.booked.workings
     return [
         {
             "origin": label_json(origin),
             **_row(vars(booking.figures), row),
-            "weights": {work.methods[k]: float(weights[k]) for k in np.flatnonzero(weights)},
+            "weights": {work.methods[k]: weights[k] for k in np.flatnonzero(weights)},
         }
         for row, (origin, weights) in enumerate(zip(work.origins, work.weights, strict=True))
     ]
 
 
-def _change(change: SegmentChange) -> dict[str, Any]:
+def _change_json(change: SegmentChange) -> dict[str, Any]:
     rows = [
         {"origin": label_json(origin), **_row(vars(change.figures), row)}
         for row, origin in enumerate(change.origins)

@@ -13,7 +13,7 @@ from triangle_glm._files import same_file
 from triangle_glm.errors import DataError, listing, nearest, silenced
 from triangle_glm.review.booking import book
 from triangle_glm.review.carry import Carried, carry, carry_earned, changes_of
-from triangle_glm.review.data import Files, path_of
+from triangle_glm.review.data import Files, Folders, path_of
 from triangle_glm.review.draft import relative_path
 from triangle_glm.review.edit import edited
 from triangle_glm.review.record import Record
@@ -35,18 +35,12 @@ class Rolled(NamedTuple):
     errors: list[ReviewError]
 
     @property
-    def files(self) -> list[Path]:
-        """The new files of data."""
-        review = self.review
-        return [path_of(x.data, review.path.parent) for x in review.plan.segments.values()]
-
-    @property
     def lines(self) -> list[str]:
-        return _lines(self.carried) + [f"DOES NOT RUN {error}" for error in self.errors]
-
-
-def _lines(carried: list[Carried]) -> list[str]:
-    return [f"{word} {x}" for kind, word in _WORDS.items() for x in carried if x.kind == kind]
+        """The judgements by kind and then the errors, as the head of the new file lists them."""
+        listed = [
+            f"{word} {x}" for kind, word in _WORDS.items() for x in self.carried if x.kind == kind
+        ]
+        return listed + [f"DOES NOT RUN {error}" for error in self.errors]
 
 
 def roll(
@@ -57,7 +51,7 @@ def roll(
     as_of: str | None = None,
     valued_at: str | None = None,
     previous: Record | None = None,
-    allow_data: Any = None,
+    allow_data: Folders = None,
 ) -> Rolled:
     """Carry a review to new data. Nothing is written.
 

@@ -8,24 +8,20 @@ from __future__ import annotations
 import datetime
 import math
 import os
-import platform
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from triangle_glm import __version__
+from triangle_glm._document import software_versions
 from triangle_glm._parallel import run_all
 from triangle_glm.errors import (
-    Caveat,
     TriangleError,
-    at_stake,
     collect_caveats,
     listing,
     note,
@@ -38,14 +34,12 @@ from triangle_glm.errors import (
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import combine
 from triangle_glm.review import change
-from triangle_glm.review import syntax as keys
 from triangle_glm.review.booking import Booking, MethodResult, book
-from triangle_glm.review.change import past_of
-from triangle_glm.review.data import Data, Files, path_of, read_text
+from triangle_glm.review.data import Data, Files, Folders, path_of, read_text
 from triangle_glm.review.record import Record, RecordedSegment
-from triangle_glm.review.results import ReviewResult, SegmentResult, record_json
-from triangle_glm.review.schema import Plan, SegmentPlan, plan_of
-from triangle_glm.review.syntax import ReviewError, blamed_on
+from triangle_glm.review.results import ReviewResult, SegmentResult, ranked_warnings, record_json
+from triangle_glm.review.schema import SegmentPlan, plan_of
+from triangle_glm.review.syntax import MAX_BYTES, ReviewError, blamed_on, parse
 from triangle_glm.triangles.segment import Segment
 
 _MOST_WARNINGS = 20
@@ -87,7 +81,7 @@ class Review:
 
     def __init__(self, text: str, path: str | os.PathLike[str]) -> None:
         self.text, self.path = text, Path(os.path.expanduser(path)).absolute()
-        self.plan = plan_of(keys.parse(text))
+        self.plan = plan_of(parse(text))
         self._record: Record | None = None
 
     @classmethod
@@ -104,7 +98,7 @@ class Review:
         """
         file = Path(os.path.expanduser(path))
         if file.suffix.lower() != ".json":
-            return cls(read_text(file, keys.MAX_BYTES), file)
+            return cls(read_text(file, MAX_BYTES), file)
         record = Record.load(file)
         review = cls(record.text, file)
         review._record = record
@@ -119,9 +113,9 @@ class Review:
     def run(
         self,
         *,
-        previous: Any = None,
-        allow_data: Any = None,
-        executor: Any = None,
+        previous: str | os.PathLike[str] | ReviewResult | Record | None = None,
+        allow_data: Folders = None,
+        executor: Executor | None = None,
         progress: bool | None = None,
         simulate: bool = True,
         reuse: ReviewResult | None = None,
@@ -177,10 +171,10 @@ class Review:
             previous=previous,
             gone={name: change.gone(x) for name, x in earlier.items() if name not in segments},
             inputs=(*self.inputs, *([previous.path] if previous and previous.path else ())),
-            versions=dict(_versions()),
+            versions=dict(software_versions()),
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-            **add_up(plan, segments)._asdict(),
         )
+        result = _added_up(result)
         _warn_of(result)
         return result
 
@@ -207,7 +201,7 @@ class Review:
         if reuse and done and data is done.data:
             job = self._reusing(job, done, reuse, same_previous=previous is reuse.previous)
         if earlier and job.baseline is None and isinstance(data, Data) and data.file:
-            job = replace(job, past=past_of(plan.data, files, earlier, data.segment))
+            job = replace(job, past=change.past_of(plan.data, files, earlier, data.segment))
         return job
 
     def _reusing(
@@ -234,39 +228,19 @@ class Review:
         return f"<Review {self.plan.title!r} of {listing(self.plan.segments)}: call .run()>"
 
 
-@cache
-def _versions() -> dict[str, str]:
-    libraries = {name: version(name) for name in ("numpy", "scipy", "pandas", "statsmodels")}
-    return {"triangle_glm": __version__, "python": platform.python_version(), **libraries}
-
-
 def _warn_of(result: ReviewResult) -> None:
     """Raise the failures, and then the warnings with the most money at stake."""
     for error in result.errors:
         warn(f"The review has no total. {error}", topic="failed", stake=math.inf)
-    reserves = {k: x.total.reserve if x.booking else 0.0 for k, x in result.segments.items()}
-    parts = [(f"{k}: ", reserves[k], x.caveats) for k, x in result.segments.items()]
-    found = [
-        (at_stake(caveat, reserve), place + caveat, caveat.topic)
-        for place, reserve, caveats in [*parts, ("", sum(reserves.values()), result.caveats)]
-        for caveat in caveats
-        if caveat.kind == "warning"
-    ]
-    if result.gone:
-        text = (
-            f"The previous review also had {listing(result.gone)}, which counts as negative new "
-            "exposure. If it was only renamed, give it its old name."
-        )
-        found.append((abs(sum(x.total.opening for x in result.gone.values())), text, None))
-    found.sort(key=lambda warning: -warning[0])
-    for stake, text, topic in found[:_MOST_WARNINGS]:
-        warn(text, topic=topic, stake=stake)
+    found = ranked_warnings(result)
+    for name, caveat in found[:_MOST_WARNINGS]:
+        warn(caveat if name is None else caveat.at(name))
     if rest := len(found[_MOST_WARNINGS:]):
         where = "with their segments, in the pack and in the JSON"
         warn(f"{rest:,} more warnings, with less at stake, are {where}.", stake=0)
 
 
-# Running a review's segments, here or through an executor, and adding them up.
+# The work on each segment, and their sum
 
 
 @dataclass(frozen=True)
@@ -311,21 +285,14 @@ class SegmentJob:
                     relay(booking.caveats)
                     if self.recorded is not None:
                         _check_record(self.recorded, booking)
-                    sample = self._simulated(booking)
+                    sample = self.sample
+                    if sample is None and self.draws and booking.uncertainty:
+                        sample = booking.simulate(self.draws, self.seed)
             except ReviewError as error:
                 return SegmentResult(plan, data, error=error, caveats=tuple(caught))
             baseline, moved = self._moved(booking)
         caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
         return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
-
-    def _simulated(self, booking: Booking) -> ReserveSample | None:
-        if self.sample is not None or self.draws is None or booking.uncertainty is None:
-            return self.sample
-        with collect_caveats(quiet=True) as caught:
-            sample = booking.simulate(self.draws, self.seed)
-        known = {caveat.message for caveat in booking.caveats}
-        relay(caveat for caveat in caught if caveat.message not in known)
-        return sample
 
     def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
         if not self.compared:
@@ -357,24 +324,16 @@ def _check_record(recorded: RecordedSegment, now: Booking) -> None:
         )
 
 
-class ReviewTotal(NamedTuple):
-    """The segments together, or the reasons why they cannot be added."""
-
-    errors: tuple[ReviewError, ...]
-    booked: Reserve | None = None
-    discounted: Reserve | None = None
-    sample: ReserveSample | None = None
-    caveats: tuple[Caveat, ...] = ()
-
-
 def _present(booking: Booking) -> Reserve:
     """Among segments that are discounted, one that has no rate counts at a rate of zero."""
     return booking.discounted if booking.discounted.discounted else booking.booked.discount(0)
 
 
-def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> ReviewTotal:
+def _added_up(result: ReviewResult) -> ReviewResult:
+    """Give a result the sum of its segments, or the reasons why they cannot be added."""
+    plan, segments = result.plan, result.segments
     if errors := tuple(x.error for x in segments.values() if x.error is not None):
-        return ReviewTotal(errors)
+        return replace(result, errors=errors)
     bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
     samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
 
@@ -390,8 +349,8 @@ def add_up(plan: Plan, segments: dict[str, SegmentResult]) -> ReviewTotal:
                     present = added({name: _present(x) for name, x in bookings.items()})
                 sample = added(samples) if len(samples) == len(segments) else None
         except ReviewError as error:
-            return ReviewTotal((error,))
-    return ReviewTotal((), booked, present, sample, tuple(caught))
+            return replace(result, errors=(error,))
+    return replace(result, booked=booked, discounted=present, sample=sample, caveats=tuple(caught))
 
 
 # Signs that a review's total counts the same claims twice.

@@ -25,7 +25,7 @@ from pydantic import (
     model_validator,
 )
 
-from triangle_glm._options import option_errors, options_of
+from triangle_glm._options import Kind, option_errors, options_of
 from triangle_glm.errors import listing, nearest
 from triangle_glm.models import registry
 from triangle_glm.models.spec import EXCLUSIONS
@@ -208,6 +208,12 @@ class DataPlan(FileTable, extra="allow"):
         return self.of(self.file, {k: x for k, x in self.keywords.items() if k not in dropped})
 
 
+def is_pattern(value: object) -> bool:
+    """Tell whether a value is a pattern that is written as a table, as ``{ cdf = { 12 = 2.5 } }``."""
+    keys = value.keys() if isinstance(value, dict) else set()
+    return "model" not in keys and not keys.isdisjoint(("cdf", "developed", "factors"))
+
+
 def _check_rolled(parts: dict[str, dict[str, float]]) -> Any:
     _check_keys(parts, ("selected", "derived", "observed"))
     for part, factors in parts.items():
@@ -261,10 +267,20 @@ class MethodPlan(FileTable, extra="allow"):
         """From an option to the method that it names."""
         return {option: name for option, name in self._nested.items() if option in self._given}
 
-    def nesting_options(self) -> dict[str, str]:
-        """Return the kind of each option that is given and that can take a pattern."""
-        kinds = {name: x.kind for name, x in options_of(self.model).items() if name in self._given}
-        return {name: kind for name, kind in kinds.items() if kind in NESTING_KINDS}
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        """The kind of each declared option that is given."""
+        return {name: x.kind for name, x in options_of(self.model).items() if name in self._given}
+
+    @property
+    def takes_pattern(self) -> bool:
+        """Whether it takes its development pattern from another method."""
+        return any(self.kinds[option] == "pattern" for option in self.nested)
+
+    @property
+    def tail_keys(self) -> list[str]:
+        """The options that it gives for the tail."""
+        return [name for name in self.kinds if options_of(self.model)[name].group == "tail"]
 
     def without(self, *keys: str) -> MethodPlan:
         """Return the plan without some of its options or exclusions."""
@@ -297,12 +313,12 @@ class MethodPlan(FileTable, extra="allow"):
     def link(self, methods: Collection[str]) -> None:
         """Find the options that name one of the segment's methods."""
         self._nested = {}
-        for option, kind in self.nesting_options().items():
+        for option, kind in self.kinds.items():
             value = self._given[option]
             words = _OWN_PATTERNS if kind == "pattern" else ()
             # A method that is called "additive" may well have the additive pattern.
             own_name = value == self.name and (kind == "tail" or value in words)
-            if isinstance(value, str) and not own_name:
+            if kind in NESTING_KINDS and isinstance(value, str) and not own_name:
                 if kind != "tail":
                     _check_method((*self.key, option), value, [*methods, *words])
                 if value in methods:

@@ -14,22 +14,21 @@ from typing import Any, NamedTuple, TypeVar, get_args, get_type_hints
 from triangle_glm._document import percent
 from triangle_glm._options import options_of
 from triangle_glm.errors import DataError, check_choice, listing
-from triangle_glm.models.spec import EXCLUSIONS, label_json
+from triangle_glm.models.spec import excluding, label_json
 from triangle_glm.patterns.averages import by_step
 from triangle_glm.patterns.tails import CURVES
-from triangle_glm.reporting.review import keys_in_group
-from triangle_glm.review import syntax
-from triangle_glm.review.booking import Booking, MethodResult, factors_of, rows_of
+from triangle_glm.review.booking import Booking, MethodResult, rows_of
+from triangle_glm.review.carry import by_age
 from triangle_glm.review.edit import edited
 from triangle_glm.review.judgements import (
     join_reasons,
     judgements_in,
     link_name,
-    split_reasons,
     typed_factors,
 )
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.review.schema import Entry
+from triangle_glm.review.syntax import Key
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import per_origin_or_cell
 from triangle_glm.triangles.link_ratios import Links
@@ -61,7 +60,7 @@ class Edit(NamedTuple):
     """A change's name, and new values for some keys of the file, with None to remove one."""
 
     label: str
-    changes: dict[syntax.Key, Any]
+    changes: dict[Key, Any]
     moves_figures: bool = True
 
 
@@ -118,17 +117,11 @@ def booking_of(result: ReviewResult, name: str) -> Booking:
 # A method's judgements
 
 
-def reasons(method: MethodResult) -> dict[str, str]:
-    """Return the reason under each judgement's heading, and under ``""`` the method's own."""
-    return split_reasons(method.why, judgements_in(method.plan.spec, method.data.grid))
-
-
 def excluded_by(method: MethodResult, key: str) -> dict[Any, Any]:
     """Return the items of one exclusion key by diagonal, by origin, or by origin and step."""
     places = {"exclude_calendars": lambda x: x.diagonal, "exclude_origins": lambda x: x.origin}
     place = places.get(key, lambda x: (x.origin, x.step))
-    found = judgements_in(method.plan.spec, method.data.grid)
-    return {place(one): one.selected for one in found if one.key == key}
+    return {place(one): one.selected for one in method.declared if one.key == key}
 
 
 def factors_typed(method: MethodResult) -> dict[int, float] | None:
@@ -145,12 +138,6 @@ def _editable_factors(method: MethodResult) -> dict[int, float]:
     return typed
 
 
-def _by_age(method: MethodResult, values: Mapping[int, Any]) -> dict[str, Any] | None:
-    """Write values by step as the file does, leaving out None."""
-    ages = method.data.grid.ages
-    return {str(label_json(ages[k])): x for k, x in sorted(values.items()) if x is not None} or None
-
-
 def _method_edit(
     method: MethodResult, label: str, because: Mapping[str, str] | None = None, **keys: Any
 ) -> Edit:
@@ -160,7 +147,7 @@ def _method_edit(
     """
     spec = {key: x for key, x in (method.plan.spec | keys).items() if x is not None}
     standing = {"", *(one.heading for one in judgements_in(spec, method.data.grid))}
-    given = reasons(method) | dict(because or {})
+    given = method.reasons | dict(because or {})
     if because or any(text and heading not in standing for heading, text in given.items()):
         keys["why"] = join_reasons({x: text for x, text in given.items() if x in standing})
     changed = {key: x for key, x in keys.items() if key == "why" or x != method.plan.spec.get(key)}
@@ -223,23 +210,22 @@ def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any])
     spec, typed, factors = (
         method.plan.spec | {key: names},
         factors_typed(method),
-        factors_of(method),
+        method.factors,
     )
     keys: dict[str, Any] = {key: names or None}
     if typed is None or factors is None or "factors" not in method.fit.model.options:
         return _method_edit(method, label, **keys)
-    chosen = {word: spec[own] for own, word in EXCLUSIONS.items() if spec.get(own)}
     whole = method.data.measures.get(method.measure, method.data.paid)
     had = Links.of(method.fit.triangle).used.sum(axis=0)
-    given, because = reasons(method), {}
-    for step, has in enumerate(Links.of(whole.exclude(**chosen)).used.sum(axis=0)):
+    given, because = method.reasons, {}
+    for step, has in enumerate(Links.of(excluding(spec, whole)).used.sum(axis=0)):
         heading = f"Factor {method.data.grid.step_labels()[step]}"
         if had[step] and not has and step not in typed:
             typed[step], because[heading] = _tidy(round(factors[step], _DECIMALS)), HELD
         elif has and given.get(heading) == HELD:
             del typed[step]
     if typed != factors_typed(method):
-        keys["factors"] = _by_age(method, typed)
+        keys["factors"] = by_age(typed, method.data.grid) or None
     held = f" and held {listing(because).lower()}" if because else ""
     return _method_edit(method, label + held, because, **keys)
 
@@ -255,9 +241,13 @@ def select_average(method: MethodResult, *, name: str, step: int | None) -> Edit
     rule = ({"average": "volume"} if "alpha" in spec else {}) | AVERAGES[name]
     for key in AVERAGE_OPTIONS:
         values = dict(enumerate(by_step(key, spec.get(key), grid))) | {step: rule.get(key)}
-        keys[key] = values[0] if len(set(values.values())) == 1 else _by_age(method, values)
+        keys[key] = (
+            values[0]
+            if len(set(values.values())) == 1
+            else by_age(values, method.data.grid) or None
+        )
     if typed.pop(step, None) is not None:
-        keys["factors"] = _by_age(method, typed)
+        keys["factors"] = by_age(typed, method.data.grid) or None
     return _method_edit(method, f"Selected “{name}” at {where}", None, **keys)
 
 
@@ -267,16 +257,16 @@ def type_factor(method: MethodResult, *, step: int, text: str) -> Edit:
     factor = _number(text, "1.25") if text.strip() else None
     label = f"Cleared factor {where}" if factor is None else f"Typed {factor} at {where}"
     # A held factor that is typed over is the user's own.
-    because = {f"Factor {where}": ""} if reasons(method).get(f"Factor {where}") == HELD else None
-    return _method_edit(method, label, because, factors=_by_age(method, {**typed, step: factor}))
+    because = {f"Factor {where}": ""} if method.reasons.get(f"Factor {where}") == HELD else None
+    return _method_edit(
+        method, label, because, factors=by_age({**typed, step: factor}, method.data.grid) or None
+    )
 
 
 def choose_tail(method: MethodResult, *, text: str) -> Edit:
     """Use a curve or a typed factor as the tail; with no text, have none."""
     if not text.strip():
-        return _method_edit(
-            method, "Removed the tail", **dict.fromkeys(keys_in_group(method, "tail"))
-        )
+        return _method_edit(method, "Removed the tail", **dict.fromkeys(method.plan.tail_keys))
     if text in CURVES:
         label = f"Chose the {text.replace('_', ' ')} tail"
         return _method_edit(method, label, tail=text, tail_decay=None)
@@ -295,7 +285,7 @@ def fit_tail_from(method: MethodResult, *, step: int | None) -> Edit:
 def priors_of(method: MethodResult) -> list[float | None] | None:
     """Return each origin's given prior, or None for a method that has no prior by origin."""
     grid, given = method.data.grid, method.plan.spec.get("prior")
-    option = options_of(type(method.fit.model)).get("prior")
+    option = options_of(method.plan.model).get("prior")
     if option is None or option.kind != "by_origin" or method.fit.model.needs_segment:
         return None
     if given is None:
@@ -319,14 +309,14 @@ def type_prior(method: MethodResult, *, row: int | None, text: str) -> Edit:
     if _at(priors, row, "origin") is None:
         raise DataError("The prior is now estimated. Type one for all origins first.")
     priors[row] = prior
-    by_origin = {str(label_json(origin)): x for origin, x in zip(origins, priors, strict=True)}
+    by_origin = {show(origin): x for origin, x in zip(origins, priors, strict=True)}
     label = f"Set the prior of {show(origins[row])} to {prior}"
     return _method_edit(method, label, prior=prior if len(set(priors)) == 1 else by_origin)
 
 
 def explain_method(method: MethodResult, *, subject: str, text: str) -> Edit:
     """Give the reason for one of a method's judgements, or with no subject for the method."""
-    given = reasons(method)
+    given = method.reasons
     if subject not in given:
         raise DataError(f"{method.name} no longer has this judgement, so it needs no reason.")
     why = join_reasons(given | {subject: _reason(text)})
@@ -468,6 +458,6 @@ def apply_request(text: str, booking: Booking, request: Mapping[str, Any]) -> tu
     edit, select = operation(subject, **given), (*plan.key, "select")
     # A segment of one method may have no [[select]] entry in the file, until one is changed.
     selects = any(key[: len(select)] == select for key in edit.changes)
-    if selects and "select" not in syntax.parse(text)["segments"][plan.name]:
+    if selects and "select" not in plan.model_fields_set:
         text = edited(text, {select: [{"weights": plan.select[0].weights}]})
     return edited(text, edit.changes) if edit.changes else text, edit

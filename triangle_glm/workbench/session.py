@@ -17,7 +17,7 @@ from triangle_glm._files import write_atomically
 from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.reporting.review import pack_content
 from triangle_glm.review import Review, syntax
-from triangle_glm.review.data import Files, read_text, stamp_of
+from triangle_glm.review.data import Files, Folders, read_text, stamp_of
 from triangle_glm.review.record import Record
 from triangle_glm.review.results import ReviewResult
 from triangle_glm.workbench.operations import apply_request, booking_of
@@ -56,7 +56,7 @@ class Session:
         self,
         path: str | os.PathLike[str],
         previous: str | os.PathLike[str] | None = None,
-        allow_data: Any = None,
+        allow_data: Folders = None,
     ) -> None:
         review = Review.load(path)
         if review.path.suffix.lower() == ".json":

@@ -19,6 +19,7 @@ from triangle_glm._document import (
     amount_format,
     blank_or,
     error_table,
+    json_value,
     percent,
     share,
 )
@@ -30,13 +31,11 @@ from triangle_glm.patterns.averages import by_step
 from triangle_glm.patterns.tails import CURVES, Tail
 from triangle_glm.reporting import parts
 from triangle_glm.reporting import review as pack
-from triangle_glm.reporting.records import plain, total_row
-from triangle_glm.reporting.reserve import amounts_table, method_tables, with_total
+from triangle_glm.reporting.reserve import amounts_table, method_tables, total_row, with_total
 from triangle_glm.reporting.triangle import shades
-from triangle_glm.review.booking import Booking, MethodResult, book, factors_of
-from triangle_glm.review.judgements import judgements_in
+from triangle_glm.review.booking import Booking, MethodResult, book
 from triangle_glm.review.record import RecordedSegment
-from triangle_glm.review.results import ReviewResult
+from triangle_glm.review.results import ReviewResult, ranked_warnings
 from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.review.syntax import toml
 from triangle_glm.timeline.periods import show
@@ -85,7 +84,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     write = amount_format([row["ultimate"] for row in now.values()])
     sources = {x.error: x.name for x in result.segments.values()}
     caveats = [(sources.get(error), Caveat(str(error), "error")) for error in result.errors]
-    caveats += pack.review_warnings(result)
+    caveats += ranked_warnings(result)
     shown = status(session) | {
         "title": result.plan.title,
         "file": session.path.name,
@@ -115,9 +114,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     shown["about"] = booking.data.grid.describe()
     if view == "ultimates":
         return shown | {"ultimates": _ultimates(booking, result, session.before)}
-    names = [
-        k for k, x in booking.methods.items() if view != "factors" or not pack.takes_pattern(x)
-    ]
+    names = [k for k, x in booking.methods.items() if view != "factors" or not x.plan.takes_pattern]
     chosen = booking.methods[method if method in names else names[0]]
     shown |= {"methods": names, "method": chosen.name}
     return shown | ({"factors": _factors(chosen)} if view == "factors" else {})
@@ -217,10 +214,10 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
         return np.array([*(known.get(origin, np.nan) for origin in origins), total])
 
     def series(amounts: FloatArray) -> View:
-        return {"amounts": plain(amounts), "ratios": plain(amounts / exposure)}
+        return {"amounts": json_value(amounts), "ratios": json_value(amounts / exposure)}
 
     was = before and before.segments.get(name)
-    effect = aligned(work) - aligned(was and was.booking and was.booking.booked.workings)
+    effect = aligned(work) - aligned(was and was.booked and was.booked.workings)
     previous = aligned(earlier := result.previous and result.previous.segments.get(name))
     priors = {k: operations.priors_of(method) for k, method in booking.methods.items()}
     return {
@@ -255,7 +252,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
         "judgements": [
             [own, _judgements(method)]
             for own, method in booking.methods.items()
-            if priors[own] is not None or pack.takes_pattern(method)
+            if priors[own] is not None or method.plan.takes_pattern
         ],
         "entries": [
             {
@@ -278,7 +275,7 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
 def _factors(method: MethodResult) -> View:
     """Return a method's link ratios, averages, selected factors and tail."""
     grid, options = method.data.grid, method.fit.model.options
-    factors, typed = factors_of(method), operations.factors_typed(method)
+    factors, typed = method.factors, operations.factors_typed(method)
     factors = np.full(grid.shape[1], np.nan) if factors is None else factors
     excluded = operations.excluded_by(method, "exclude_calendars")
     return {
@@ -304,12 +301,12 @@ def _factors(method: MethodResult) -> View:
 def _judgements(method: MethodResult) -> list[View]:
     """Return the decisions and the reason under each heading, and last the method's own reason."""
     decided: dict[str, list[str]] = {}
-    for one in judgements_in(method.plan.spec, method.data.grid):
+    for one in method.declared:
         text = (
             f"{one.key} = {toml(one.selected)}" if one.step is None else f"typed as {one.selected}"
         )
         decided.setdefault(one.heading, []).append("excluded" if one.key in EXCLUSIONS else text)
-    given = operations.reasons(method)
+    given = method.reasons
     decided[""] = []
     return [
         {"subject": heading, "decision": ", ".join(dict.fromkeys(texts)), "why": given[heading]}
@@ -353,9 +350,10 @@ def _average_rows(method: MethodResult, factors: FloatArray, typed: Any) -> list
 
 def _tail(method: MethodResult, factors: FloatArray) -> View:
     """Return the tail in use, the factor that each curve would give, and the points of the plot."""
-    grid, spec, keys = method.data.grid, method.plan.spec, pack.keys_in_group(method, "tail")
-    if "tail_attach" in spec and (bare := factors_of(method.without(*keys))) is not None:
-        factors = bare[:-1]
+    grid, spec, keys = method.data.grid, method.plan.spec, method.plan.tail_keys
+    bare = method.without(*keys) if "tail_attach" in spec else None
+    if bare is not None and bare.factors is not None:
+        factors = bare.factors[:-1]
     count = len(factors) + max(len(factors) // 2, 3)
     curves = []
     for name in CURVES:
@@ -369,13 +367,13 @@ def _tail(method: MethodResult, factors: FloatArray) -> View:
             # It continues one factor, and has no values before that.
             along[: tail.attach - 1] = np.nan
         factor = _texts([fitted.factor])[0] if fitted else ""
-        curves.append({"name": name, "factor": factor, "excess": plain(along - 1)})
+        curves.append({"name": name, "factor": factor, "excess": json_value(along - 1)})
     given = spec.get("tail")
     return {
         "choice": given if isinstance(given, str) else "",
-        "given": any(key in spec for key in keys),
+        "given": bool(keys),
         "curves": curves,
-        "excess": plain(factors - 1),
+        "excess": json_value(factors - 1),
         "ages": [show(age) for age in grid.extended(count).ages],
         "takes_start": "tail_from" in method.fit.model.options and given in list(CURVES),
         "start": grid.find_age(spec["tail_from"]) if "tail_from" in spec else None,
@@ -407,7 +405,7 @@ def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> Vie
             {
                 "title": str(name).replace("_", " ").capitalize(),
                 "labels": [show(age) for age in part.columns],
-                "lines": [[show(key[1]), plain(row)] for key, row in part.iterrows()],
+                "lines": [[show(key[1]), json_value(row)] for key, row in part.iterrows()],
             }
             for name, part in (
                 [] if isinstance(ratios, str) else ratios.groupby(level=0, sort=False)
@@ -441,7 +439,7 @@ def _residuals(method: MethodResult) -> list[View]:
                 "title": title,
                 "labels": [show(x) for x in labels],
                 "points": list(zip(places.tolist(), values.round(3).tolist(), strict=True)),
-                "means": plain(sums / np.where(counts, counts, np.nan)),
+                "means": json_value(sums / np.where(counts, counts, np.nan)),
             }
         )
     return panels if len(values) else []
@@ -459,7 +457,7 @@ def _distribution(result: ReviewResult, booking: Booking) -> View:
         sample = booking.simulate(draws, result.plan.seed)
     # A review that asks for no draws takes its quantiles from the standard error.
     segment = replace(result.segments[name], sample=sample if result.plan.draws else None)
-    shown, known = segment.sample or booking.booked, {x.message for x in booking.caveats}
+    shown = segment.sample or booking.booked
     # The last draws in a thousand would squeeze the rest of a skewed sample into a few bars.
     totals = np.asarray(sample.draws)
     counts, edges = np.histogram(totals, _BINS, tuple(np.quantile(totals, [0.001, 0.999])))
@@ -470,8 +468,8 @@ def _distribution(result: ReviewResult, booking: Booking) -> View:
     by_origin = with_total(shown.by_origin()[["reserve", "se"]], total_row(shown))
     return {
         "source": f"{draws:,} draws of {booking.uncertainty.fit.title}",
-        "basis": pack.quantile_basis(booking.booked, segment.sample),
-        "caveats": [_caveat(x) for x in warnings_in(caught) if x.message not in known],
+        "basis": pack.quantile_basis(segment),
+        "caveats": [_caveat(x) for x in warnings_in(caught)],
         "booked": booked,
         "shares": (counts / len(totals)).tolist(),
         "edges": edges.tolist(),

@@ -189,7 +189,7 @@ def _write_figures(
     as_run = (result.segments[x].total.reserve if x in booked else missing for x in names)
     when_run = block.amounts("Reserve when run", as_run, VALUE)
     block.amounts("Overtyping adds", map(Term.__sub__, columns["reserve"], when_run))
-    reserves = [*(x.booking and x.booking.booked for x in result.segments.values()), result.booked]
+    reserves = [x.booked for x in result.segments.values()] + [result.booked]
     *errors, total = (x.se if x and x.has_error else None for x in reserves)
     if not result.errors and any(error is not None for error in errors):
         block.column("Standard error when run", errors, sheet.amount | VALUE, total)

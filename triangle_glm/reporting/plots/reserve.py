@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 from scipy.special import ndtr
 
-from triangle_glm._document import amount_format
+from triangle_glm._document import amount_format, usable_levels
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
 from triangle_glm.reporting.parts import signed, words_for
@@ -40,7 +40,7 @@ def plot_distribution(reserve: Reserve, distribution: str | None, ax: Any) -> An
         draws = reserve.draws
         source = f"{len(draws):,} draws"
         # A level with no draw expected beyond it would mislead.
-        marks = {q: float(np.quantile(draws, q)) for q in _MARKS if (1 - q) * len(draws) > 0.999}
+        marks = {q: float(np.quantile(draws, q)) for q in _MARKS if q in usable_levels(len(draws))}
         if beyond := _histogram(ax, draws):
             xlabel += f"\n{beyond:,} extreme draw{'s' if beyond > 1 else ''} not shown"
     else:
@@ -84,7 +84,7 @@ def _histogram(ax: Any, draws: np.ndarray) -> int:
 
 def plot_cash_flows(reserve: Reserve, level: float, distribution: str | None, ax: Any) -> Any:
     tail = (1 - float(probabilities(level, "level"))) / 2
-    mean = low = high = reserve.by_calendar()["reserve"].to_numpy()
+    mean = low = high = reserve.means("calendar")
     if reserve.has_error:
         bounds = reserve.quantile([tail, 1 - tail], by="calendar", distribution=distribution)
         low, high = bounds.to_numpy().T
