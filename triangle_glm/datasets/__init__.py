@@ -1,8 +1,7 @@
-"""The papers' triangles."""
+"""The triangles of the papers, which are stored in ``triangles.json``, and a simulated book."""
 
 from __future__ import annotations
 
-import calendar
 import json
 from collections.abc import Iterator
 from functools import cache
@@ -11,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm._typing import FloatArray
 from triangle_glm.errors import check_choice
+from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.triangle import Triangle
 
 __all__ = ["load", "sources"]
@@ -62,6 +61,12 @@ def load(name: str) -> Triangle:
     )
 
 
+# A simulated book of three lines, for the example of a review.
+#
+# Each accident year has a Poisson number of claims. A claim is reported after an exponential delay
+# and settled after a gamma one, with payments on account in between. Its case reserve starts from an
+# estimate that is too low on average. Every valuation is a view of the same claims.
+
 _FIRST_YEAR, _YEARS = 2015, 11
 
 
@@ -91,36 +96,29 @@ _GROWTH, _INFLATION = 1.03, 1.035
 
 
 def book_csv(year: int, month: int) -> str:
-    """Return the cumulative amounts at a month end and at its earlier anniversaries, as CSV."""
+    """Return the simulated book at a month end and at its earlier anniversaries, as CSV."""
     rows = [row for seed, line in enumerate(_LINES) for row in _rows(line, seed, year, month)]
     return "\n".join([_HEADER, *rows, ""])
 
 
 def _rows(line: _Line, seed: int, last_year: int, month: int) -> Iterator[str]:
+    """Simulate each accident year's claims, and yield their totals at each valuation."""
     rng = np.random.default_rng(seed)
     for age, origin in enumerate(range(_FIRST_YEAR, min(last_year + 1, _FIRST_YEAR + _YEARS))):
-        count, size = line.claims * _GROWTH**age, line.size * _INFLATION**age
-        claims = _claims(line, rng.poisson(count * rng.lognormal(0, 0.03)), size, rng)
-        premium = round(count * size / line.loss_ratio, -3)
+        expected, size = line.claims * _GROWTH**age, line.size * _INFLATION**age
+        premium = round(expected * size / line.loss_ratio, -3)
+        count = rng.poisson(expected * rng.lognormal(0, 0.03))
+        # Months from the start of the accident year.
+        reported = rng.uniform(0, 12, count) + rng.exponential(line.to_report, count)
+        settled = reported + rng.gamma(1.6, line.to_settle / 1.6, count)
+        cost = size * rng.lognormal(-(line.spread**2) / 2, line.spread, count)
+        estimate = cost * rng.lognormal(-0.25, 0.4, count)
         for year in range(origin, last_year + 1):
-            date = f"{year}-{month:02}-{calendar.monthrange(year, month)[1]}"
-            amounts = (*_position(claims, 12 * (year - origin) + month), premium)
+            months = 12 * (year - origin) + month
+            known, closed = reported <= months, settled <= months
+            progress = np.clip((months - reported) / (settled - reported), 0, 1)
+            paid = cost * np.where(closed, 1.0, 0.5 * progress)
+            incurred = np.maximum(known * (estimate + progress * (cost - estimate)), paid)
+            amounts = paid.sum(), incurred.sum(), known.sum(), closed.sum(), premium
+            date = month_end(12 * year + month - 1)
             yield ",".join([line.name, str(origin), date, *(f"{x:.0f}" for x in amounts)])
-
-
-def _claims(line: _Line, count: int, size: float, rng: np.random.Generator) -> list[FloatArray]:
-    """Return each claim's months of report and of settlement, its cost and its first estimate."""
-    reported = rng.uniform(0, 12, count) + rng.exponential(line.to_report, count)
-    settled = reported + rng.gamma(1.6, line.to_settle / 1.6, count)
-    cost = size * rng.lognormal(-(line.spread**2) / 2, line.spread, count)
-    return [reported, settled, cost, cost * rng.lognormal(-0.25, 0.4, count)]
-
-
-def _position(claims: list[FloatArray], months: int) -> tuple[float, ...]:
-    """Return the paid and incurred amounts, and the numbers reported and closed, at an age."""
-    reported, settled, cost, estimate = claims
-    known, closed = reported <= months, settled <= months
-    progress = np.clip((months - reported) / (settled - reported), 0, 1)
-    paid = cost * np.where(closed, 1.0, 0.5 * progress)
-    incurred = np.maximum(known * (estimate + progress * (cost - estimate)), paid)
-    return paid.sum(), incurred.sum(), known.sum(), closed.sum()

@@ -1,8 +1,12 @@
-"""Cutting a sheet into its tables, before anything is known of what they hold.
+"""Finding the tables on a sheet: where each lies, its titles, and whether it is a triangle.
 
-A new table starts where a heading follows amounts, where the labels start over, or, if there are no
-labels, where the staircase starts over after a gap. The rules are written for rows, and applied to
-columns by turning the sheet. A table with no heading of its own shares that of the one before.
+A sheet is cut into blocks before anything is known of what they hold. A new table starts where a
+heading follows amounts, where the labels start over, or, if there are no labels, where the staircase
+of filled cells starts over after a gap. The rules are written for rows, and applied to columns by
+transposing the sheet. A table with no heading of its own shares that of the one before.
+
+Each block then has its labels completed and its layout found, and `Survey` separates the triangles
+from tables of factors and results.
 """
 
 from __future__ import annotations
@@ -34,6 +38,9 @@ from triangle_glm.readers.sheet import CURRENCY, Sheet, as_label, is_number
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import MAX_PERIODS, age_number, with_age_zero
 from triangle_glm.triangles.axes import row_ends
+
+# Cutting a sheet into blocks
+
 
 # How many of a sheet's first filled columns may hold the labels of its rows.
 _REACH = 12
@@ -232,7 +239,7 @@ def _side(sheet: Sheet) -> int | None:
     return min(axes)[1] if axes else None
 
 
-# Completing the labels that a printed table leaves to the eye.
+# Completing the labels that a printed table abbreviates
 
 
 # How far from the top or the left edge of a block its labels may stand.
@@ -305,7 +312,7 @@ def _gather_spanned(cells: Any) -> None:
             body[row, span[0]] = cell[0] if len(cell) == 1 else "".join(map(str, cell))
 
 
-# The tables on a sheet: which are triangles, where they lie and what their titles say.
+# The tables of a sheet, with their ranges and titles
 
 
 # Room for a triangle of the greatest size, with its factors under it or beside it.

@@ -1,4 +1,9 @@
-"""The columns of a long table: their heading row, their cells as text, and the role of each."""
+"""The columns of a long table: their heading row, their cells as text, and the role of each.
+
+`FileRecords` cleans the rows of a file. `find_roles` chooses the columns of origins, of ages or dates
+and of amounts that the user has not named, from their headings and a sample of their cells. Where two
+columns fit one role, it asks.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +45,11 @@ from triangle_glm.timeline.periods import age_number, from_serial, names_time, r
 from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, TEXT
 from triangle_glm.triangles.tables import Records, has_column
 
+# The rows of a file as records
+
+
 _HEAD = 60
+_DATE_LIKE = re.compile(r"\d[\d\-/.: T]*")
 
 
 class FileRecords(Records):
@@ -247,9 +256,6 @@ def _has_row_names(body: Sheet) -> bool:
     return counted and len(set(numbers)) == len(numbers) and all(body.cells[:_HEAD, -1])
 
 
-_DATE_LIKE = re.compile(r"\d[\d\-/.: T]*")
-
-
 def _is_wordy(text: str) -> bool:
     return (
         not re.search(r"\d", text)
@@ -259,7 +265,7 @@ def _is_wordy(text: str) -> bool:
     )
 
 
-# Finding the row of a long table's column names.
+# Finding the row of column names
 
 
 _KINDS = (words.ORIGIN, words.AGE, words.VALUATION, words.PAYMENT, words.AMOUNT)
@@ -335,7 +341,7 @@ def _is_datum(cell: object) -> bool:
     )
 
 
-# Which columns of a long table hold the origins, the ages or dates, and the amounts.
+# Finding the columns of origins, of ages or dates, and of amounts
 
 
 _SAMPLE = 150

@@ -15,25 +15,14 @@ from triangle_glm.readers.files import File
 from triangle_glm.readers.hints import FileFormat
 from triangle_glm.readers.sheet import NumberParser, Sheet
 
+# A curve of annual rates
+
+
 _PER_CENT = re.compile(r"%|per ?cent|\bpct\b")
 _OTHER_UNITS = re.compile(r"month|quarter|\bdays?\b|\bbps?\b|basis point|forward|factor")
 # A number with no sign of per cent is a fraction, as everywhere. From here up that is in doubt.
 _DOUBTFUL = 0.2
 _FORM = "Give one sheet with two columns: the terms 1, 2, 3, ... in years, and their annual rates."
-# The first that fits names a column, so that a "cumulative factor" is no age-to-age factor.
-_HEADINGS = {
-    "developed": r"developed",
-    "cdf": r"cdf|\bcum.*(factor|ldf)|to.ult",
-    "factors": r"factor|ldf|link ratio|age.to.age",
-    "age": r"\b(age|month|step)s?\b",
-    "grain": r"grain",
-}
-_KINDS = ("developed", "cdf", "factors")
-# Shares that end this many times above or below the whole are in the wrong unit.
-_FAR = 10
-_PATTERN_FORM = (
-    "Give it two columns, headed age and one of factor, cdf or developed, or write it as JSON."
-)
 
 
 def read_curve(path: str | os.PathLike[str]) -> FloatArray:
@@ -73,6 +62,15 @@ def read_curve(path: str | os.PathLike[str]) -> FloatArray:
     return rates
 
 
+def _column(sheet: Sheet, column: int, numbers: NumberParser) -> FloatArray:
+    part = sheet.part(columns=[column])
+    values, _ = numbers.parse_sheet(part, ratios=column == 1)
+    part.refuse_any(
+        np.isnan(values), "{!r:.60} is not a number like the others in its column. " + _FORM
+    )
+    return values[:, 0]
+
+
 def _only_sheet(file: File, form: str) -> Sheet:
     """Return the rows and columns of a file that are not empty."""
     sheet, *others = file.pages(FileFormat())
@@ -81,13 +79,23 @@ def _only_sheet(file: File, form: str) -> Sheet:
     return sheet.trimmed()
 
 
-def _column(sheet: Sheet, column: int, numbers: NumberParser) -> FloatArray:
-    part = sheet.part(columns=[column])
-    values, _ = numbers.parse_sheet(part, ratios=column == 1)
-    part.refuse_any(
-        np.isnan(values), "{!r:.60} is not a number like the others in its column. " + _FORM
-    )
-    return values[:, 0]
+# A development pattern
+
+
+# The first that fits names a column, so that a "cumulative factor" is no age-to-age factor.
+_HEADINGS = {
+    "developed": r"developed",
+    "cdf": r"cdf|\bcum.*(factor|ldf)|to.ult",
+    "factors": r"factor|ldf|link ratio|age.to.age",
+    "age": r"\b(age|month|step)s?\b",
+    "grain": r"grain",
+}
+_KINDS = ("developed", "cdf", "factors")
+# Shares that end this many times above or below the whole are in the wrong unit.
+_FAR = 10
+_PATTERN_FORM = (
+    "Give it two columns, headed age and one of factor, cdf or developed, or write it as JSON."
+)
 
 
 def read_pattern(path: str) -> dict[str, Any]:

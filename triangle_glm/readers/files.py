@@ -1,11 +1,15 @@
-"""Opening whatever the user points at, by its content rather than its extension."""
+"""Opening a path, an open file or a DataFrame, within limits on its size.
+
+The format is told by the content and not by the extension: Parquet, a workbook, or else text. A
+page is one sheet of a workbook, or the only table of any other source.
+"""
 
 from __future__ import annotations
 
 import io
 import os
 import stat
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
@@ -15,55 +19,11 @@ from triangle_glm.readers.sheet import MAX_BYTES, Sheet, TypedTable, check_cells
 from triangle_glm.readers.text import MAX_BULK_BYTES, bulk_frame, text_sheet
 from triangle_glm.readers.workbook import OLE, ZIP, Workbook
 
-# Parquet files, refused if they would unpack too large.
-
-
 # Numbers take 8 bytes a cell, and a table may hold the greatest number of cells.
 _MOST_UNPACKED = 4 * MAX_BYTES
-
-
-def _parquet_frame(data: bytes, name: str) -> pd.DataFrame:
-    """Return a file's table; text is kept as categories, so that a repeated string is held once."""
-    try:
-        from pyarrow import parquet
-    except ImportError:
-        raise DataError(
-            f"{name} is a Parquet file, which needs pyarrow: pip install pyarrow."
-        ) from None
-    try:
-        facts = parquet.read_metadata(io.BytesIO(data))
-        columns = [facts.schema.column(k) for k in range(facts.num_columns)]
-        groups = [facts.row_group(k) for k in range(facts.num_row_groups)]
-        chunks = [(group.column(k), own) for group in groups for k, own in enumerate(columns)]
-        check_cells(sum(chunk.num_values for chunk, _ in chunks), name)
-        size = sum(
-            max(chunk.total_uncompressed_size, chunk.num_values * own.length)
-            for chunk, own in chunks
-        )
-        if size > _MOST_UNPACKED:
-            raise DataError(
-                f"{name} unpacks to {size / 1e6:,.0f} MB and the limit is {_MOST_UNPACKED / 1e6:,.0f} "
-                "MB. Export only the columns that are needed."
-            )
-        texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
-        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()
-        try:
-            return table.to_pandas()
-        except TypeError:  # pandas cannot restore periods as column labels.
-            return table.to_pandas(ignore_metadata=True)
-    except TriangleError:
-        raise
-    except Exception as error:  # Arrow has many exception types for a damaged file.
-        raise DataError(
-            f"{name} cannot be read as Parquet ({str(error)[:100]}). Export it again."
-        ) from None
-
-
 _UNREADABLE = {b"\x1f\x8b": "compressed", b"%PDF": "a PDF document"}
-
 Page = Sheet | TypedTable
-
-DataSource = str | os.PathLike[str] | IO[Any] | pd.DataFrame
+DataSource: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame
 
 
 class File:
@@ -157,3 +117,40 @@ def _check_size(size: int, name: str, limit: int = MAX_BULK_BYTES) -> None:
             f"{MAX_BULK_BYTES / 1e6:,.0f} MB for a long table of regular lines in UTF-8. Load it "
             "yourself and pass the DataFrame."
         )
+
+
+def _parquet_frame(data: bytes, name: str) -> pd.DataFrame:
+    """Return a file's table; text is kept as categories, so that a repeated string is held once."""
+    try:
+        from pyarrow import parquet
+    except ImportError:
+        raise DataError(
+            f"{name} is a Parquet file, which needs pyarrow: pip install pyarrow."
+        ) from None
+    try:
+        facts = parquet.read_metadata(io.BytesIO(data))
+        columns = [facts.schema.column(k) for k in range(facts.num_columns)]
+        groups = [facts.row_group(k) for k in range(facts.num_row_groups)]
+        chunks = [(group.column(k), own) for group in groups for k, own in enumerate(columns)]
+        check_cells(sum(chunk.num_values for chunk, _ in chunks), name)
+        size = sum(
+            max(chunk.total_uncompressed_size, chunk.num_values * own.length)
+            for chunk, own in chunks
+        )
+        if size > _MOST_UNPACKED:
+            raise DataError(
+                f"{name} unpacks to {size / 1e6:,.0f} MB and the limit is {_MOST_UNPACKED / 1e6:,.0f} "
+                "MB. Export only the columns that are needed."
+            )
+        texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
+        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()
+        try:
+            return table.to_pandas()
+        except TypeError:  # pandas cannot restore periods as column labels.
+            return table.to_pandas(ignore_metadata=True)
+    except TriangleError:
+        raise
+    except Exception as error:  # Arrow has many exception types for a damaged file.
+        raise DataError(
+            f"{name} cannot be read as Parquet ({str(error)[:100]}). Export it again."
+        ) from None

@@ -1,4 +1,8 @@
-"""Recognising period labels among other cells, and what titles say about the amounts."""
+"""Recognising period labels among other cells, and reading the titles of a table.
+
+The labels of one axis share a template, such as ``"dev #"``, and are evenly spaced. Titles give the
+measure, whether the amounts are cumulative, and the valuation date. The nearest title wins.
+"""
 
 from __future__ import annotations
 
@@ -26,6 +30,9 @@ from triangle_glm.timeline.periods import (
     moments,
     readings,
 )
+
+# Period labels
+
 
 _YEAR = re.compile(r"(?<![\d.,])(19|20)\d\d(\.0)?(?![\d.,])")
 _STEP = re.compile(r"\D{0,12}?([1-9]\d{0,2}) ?(?:-+>?|–|→|to|:|/) ?([1-9]\d{0,2})\D{0,12}")
@@ -202,7 +209,7 @@ def join_parts(years: Any, parts: Any) -> None:
             years[k], parts[k] = "", label
 
 
-# The measure, and whether amounts are cumulative, as titles give them. The nearest title wins.
+# Titles
 
 
 _MEASURE_WORDS = (

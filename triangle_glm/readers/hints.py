@@ -14,87 +14,10 @@ from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.tables import has_column
 
-# Errors that a keyword would settle, and one message that asks for all such keywords.
+# The keywords
 
 
 Keywords = dict[str, Any]
-_Read = TypeVar("_Read")
-MOST_QUESTIONS = 8
-
-
-class NoTable(DataError):
-    """A sheet or a block holds nothing that looks like claims data."""
-
-
-class Choice(NamedTuple):
-    """The keywords that pick one of a file's triangles, and the words that tell it from the rest."""
-
-    keywords: Keywords
-    titles: tuple[str, ...] = ()
-
-
-class AmbiguousInput(DataError):
-    """An error that ``keywords`` would resolve. A file with several triangles has ``choices``."""
-
-    def __init__(self, message: str, choices: Iterable[Choice] = (), **keywords: Any) -> None:
-        super().__init__(message)
-        self.choices = tuple(choices)
-        self.keywords = self.choices[0].keywords if self.choices and not keywords else keywords
-
-
-@contextmanager
-def in_file(name: str) -> Iterator[None]:
-    """Put the file's name before the errors that lack it."""
-    try:
-        yield
-    except DataError as error:
-        if name not in str(error):
-            error.args = (f"In {name}: {error}",)
-        raise
-
-
-def as_keywords(keywords: Keywords) -> str:
-    """Write keywords as they would be typed."""
-    return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
-
-
-def remedy(error: BaseException | None) -> Keywords:
-    """Return the keywords that would get past an error, or past the one that it restates."""
-    while error is not None:
-        if isinstance(error, AmbiguousInput):
-            return error.keywords
-        if isinstance(error, DayOrderError):
-            return {"dayfirst": True}
-        error = error.__context__ if error.__suppress_context__ else None
-    return {}
-
-
-def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
-    """Return ``read(keywords)``, or raise an error that also names what would be asked for next."""
-    try:
-        return read(keywords)
-    except DataError as error:
-        first = error
-    messages, tried, latest, chosen = [str(first)], Keywords(), first, False
-    while (more := remedy(latest)) and len(messages) < MOST_QUESTIONS:
-        tried |= more
-        chosen |= isinstance(latest, AmbiguousInput) and bool(latest.choices)
-        try:
-            with silenced():
-                read(keywords | tried)
-        except DataError as error:
-            # A faulty cell in the first of several triangles may not concern the reader.
-            if str(error) in messages or (chosen and not remedy(error)):
-                break
-            messages.append(str(error))
-            latest = error
-        else:
-            if len(messages) > 1:
-                messages[-1] += f" Together, for example: {as_keywords(tried)}."
-            break
-    raise DataError(" Also: ".join(messages))
-
-
 _LAYOUTS = ("wide", "transposed", "grid", "long")
 
 
@@ -214,6 +137,11 @@ class Hints:
         return [name for name in (self.exposure, self.ratio_to) if isinstance(name, str)]
 
 
+def as_keywords(keywords: Keywords) -> str:
+    """Write keywords as they would be typed."""
+    return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
+
+
 def pinned(where: Mapping[Any, Any] | None) -> dict[Any, Any]:
     """Return the conditions that allow one value only, and so name what is read."""
     return {
@@ -250,9 +178,84 @@ def passing(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[
     raise DataError(f"The condition on {column!r} leaves no row of {file}. Correct where=.")
 
 
+# Errors that a keyword would resolve, and one message that asks for all such keywords
+
+
+_Read = TypeVar("_Read")
+MOST_QUESTIONS = 8
+
+
+class NoTable(DataError):
+    """A sheet or a block holds nothing that looks like claims data."""
+
+
+class Choice(NamedTuple):
+    """The keywords that pick one of a file's triangles, and the words that tell it from the rest."""
+
+    keywords: Keywords
+    titles: tuple[str, ...] = ()
+
+
+class AmbiguousInput(DataError):
+    """An error that ``keywords`` would resolve. A file with several triangles has ``choices``."""
+
+    def __init__(self, message: str, choices: Iterable[Choice] = (), **keywords: Any) -> None:
+        super().__init__(message)
+        self.choices = tuple(choices)
+        self.keywords = self.choices[0].keywords if self.choices and not keywords else keywords
+
+
+@contextmanager
+def in_file(name: str) -> Iterator[None]:
+    """Put the file's name before the errors that lack it."""
+    try:
+        yield
+    except DataError as error:
+        if name not in str(error):
+            error.args = (f"In {name}: {error}",)
+        raise
+
+
 def or_error(make: Callable[..., _Read], *arguments: Any) -> _Read | TriangleError:
     """Return the result of a call, or its error, so that one bad triangle does not stop a book."""
     try:
         return make(*arguments)
     except TriangleError as error:
         return DataError(str(error))
+
+
+def remedy(error: BaseException | None) -> Keywords:
+    """Return the keywords that would get past an error, or past the one that it restates."""
+    while error is not None:
+        if isinstance(error, AmbiguousInput):
+            return error.keywords
+        if isinstance(error, DayOrderError):
+            return {"dayfirst": True}
+        error = error.__context__ if error.__suppress_context__ else None
+    return {}
+
+
+def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
+    """Return ``read(keywords)``, or raise an error that also names what would be asked for next."""
+    try:
+        return read(keywords)
+    except DataError as error:
+        first = error
+    messages, tried, latest, chosen = [str(first)], Keywords(), first, False
+    while (more := remedy(latest)) and len(messages) < MOST_QUESTIONS:
+        tried |= more
+        chosen |= isinstance(latest, AmbiguousInput) and bool(latest.choices)
+        try:
+            with silenced():
+                read(keywords | tried)
+        except DataError as error:
+            # A faulty cell in the first of several triangles may not concern the reader.
+            if str(error) in messages or (chosen and not remedy(error)):
+                break
+            messages.append(str(error))
+            latest = error
+        else:
+            if len(messages) > 1:
+                messages[-1] += f" Together, for example: {as_keywords(tried)}."
+            break
+    raise DataError(" Also: ".join(messages))

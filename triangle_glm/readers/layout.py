@@ -1,4 +1,10 @@
-"""Which cells of a block are its labels and which its amounts."""
+"""The layout of a wide table: which cells are labels and which are amounts, and which way it lies.
+
+`find_layout` looks for a column of period labels (the side), then for the row of labels above it
+(the header), then for the columns under that. A table with no labels is accepted only if its filled
+cells have a triangle's shape. At this stage the side may hold either origins or ages:
+`is_transposed` decides.
+"""
 
 from __future__ import annotations
 
@@ -98,6 +104,9 @@ def find_layout(sheet: Sheet, side_name: object = None) -> WideLayout:
     return found or _unlabelled(sheet)
 
 
+# Tables with labels
+
+
 def _labelled(sheet: Sheet, side_name: object) -> WideLayout | None:
     """Find the column of labels, then its rows, the header above them and the columns under that."""
     found = _side(sheet, side_name)
@@ -123,34 +132,6 @@ def _labelled(sheet: Sheet, side_name: object) -> WideLayout | None:
         return _unheaded_columns(layout)
     layout = _header_columns(layout)
     return layout if layout.columns and (side_name or not _side_is_an_age(layout)) else None
-
-
-def _side_is_an_age(layout: WideLayout) -> bool:
-    """Tell whether the supposed origins are small amounts under the first of the ages."""
-    assert layout.header is not None
-    if layout.shift or layout.side not in axis_in(layout.sheet.cells[layout.header]):
-        return False
-    labels = layout.side_labels
-    if template(labels[0]) != "#" or times(labels):
-        return False
-    # The corner of a table whose origins are numbered may hold a 0.
-    return not (_are_counted(labels) and layout.numeric[-1, layout.columns].any())
-
-
-def _are_counted(labels: list[Any]) -> bool:
-    return labels[0] in (0, 1) and labels == list(range(labels[0], labels[0] + len(labels)))
-
-
-def _starts_axis(cells: Any) -> bool:
-    """Tell whether cells are exactly the first ages, such as 1, 2, 3 or 12, 24, 36."""
-    labels = [as_label(cells[k]) for k in axis_in(cells)]
-    if len(labels) < max(2, sum(cell != "" for cell in cells) - 2):
-        return False
-    if times(labels) or template(labels[0]) != "#":
-        return True
-    ages = np.array([age_number(label) for label in labels], dtype=float)
-    gaps = np.diff(ages)
-    return bool((gaps == gaps[0]).all() and ages[0] <= 2 * gaps[0])
 
 
 def _side(sheet: Sheet, name: object) -> tuple[int, list[int]] | None:
@@ -243,6 +224,18 @@ def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | N
     return None
 
 
+def _starts_axis(cells: Any) -> bool:
+    """Tell whether cells are exactly the first ages, such as 1, 2, 3 or 12, 24, 36."""
+    labels = [as_label(cells[k]) for k in axis_in(cells)]
+    if len(labels) < max(2, sum(cell != "" for cell in cells) - 2):
+        return False
+    if times(labels) or template(labels[0]) != "#":
+        return True
+    ages = np.array([age_number(label) for label in labels], dtype=float)
+    gaps = np.diff(ages)
+    return bool((gaps == gaps[0]).all() and ages[0] <= 2 * gaps[0])
+
+
 def _header_columns(layout: WideLayout) -> WideLayout:
     """Take the columns under the header's labels."""
     assert layout.header is not None
@@ -295,6 +288,25 @@ def _unheaded_columns(layout: WideLayout) -> WideLayout | None:
         return None
     layout = replace(layout, columns=columns)
     return layout if len(set(row_ends(layout.rough != 0))) > 1 else None
+
+
+def _side_is_an_age(layout: WideLayout) -> bool:
+    """Tell whether the supposed origins are small amounts under the first of the ages."""
+    assert layout.header is not None
+    if layout.shift or layout.side not in axis_in(layout.sheet.cells[layout.header]):
+        return False
+    labels = layout.side_labels
+    if template(labels[0]) != "#" or times(labels):
+        return False
+    # The corner of a table whose origins are numbered may hold a 0.
+    return not (_are_counted(labels) and layout.numeric[-1, layout.columns].any())
+
+
+def _are_counted(labels: list[Any]) -> bool:
+    return labels[0] in (0, 1) and labels == list(range(labels[0], labels[0] + len(labels)))
+
+
+# Tables without labels
 
 
 def whole_grid(sheet: Sheet) -> WideLayout:
@@ -364,7 +376,7 @@ def _unlabelled(sheet: Sheet) -> WideLayout:
     )
 
 
-# Which way round a wide table lies, and whether its other axis is ages or valuations.
+# Which axis holds the origins, and whether the other holds ages or valuations
 
 
 def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bool:

@@ -48,149 +48,6 @@ from triangle_glm.triangles.tables import (
 )
 from triangle_glm.triangles.triangle import Source, Triangle, Triangles, from_built, split_long
 
-# Why a long table gives a cell more than once: it holds several triangles, or payments.
-
-
-# A list of more triangles than this serves nobody; by= reads any number.
-_MOST_LISTED = 200
-
-
-def _refuse_repeats(
-    table: FileRecords, roles: Roles, cells: LabelledCells, cumulative: bool
-) -> None:
-    """Refuse cells that are given twice, with the keyword that would tell them apart."""
-    message = cells.describe_duplicate()
-    if message is None:
-        return
-    places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
-    if keys := _keys(table, roles, places, cells.rows):
-        raise _several(table, keys, message)
-    raise AmbiguousInput(
-        f"{message} Keep one row for each cell. If the rows are "
-        f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
-        add_up=True,
-    )
-
-
-def _refuse_mixed(table: FileRecords, roles: Roles, cells: LabelledCells, error: DataError) -> None:
-    """Refuse labels that belong to several triangles, such as 2019 beside 1."""
-    for name, codes in _candidates(table, roles).items():
-        origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
-        apart = not origins["origin"].duplicated().any() and origins["key"].value_counts().min() > 1
-        if apart and not table.is_numeric(name):
-            raise _several(table, [name], str(error))
-
-
-def _choices(table: FileRecords, keys: list[Any]) -> list[Choice]:
-    found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
-    return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
-
-
-def _several(table: FileRecords, keys: list[Any], message: str) -> DataError:
-    found = _choices(table, keys)
-    by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
-    message += (
-        f" The table holds {len(found):,} triangles, told apart by {listing(map(repr, keys))}. Split "
-        f"it into a Portfolio with by={by!r}, or choose one with where={found[0].keywords['where']!r}."
-    )
-    return DataError(message) if len(found) > _MOST_LISTED else AmbiguousInput(message, found)
-
-
-def _candidates(table: FileRecords, roles: Roles) -> dict[Any, IntArray]:
-    """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
-    names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
-    found = {}
-    for name in sorted((x for x in names if names.count(x) == 1), key=table.is_numeric):
-        try:
-            codes, labels = table.keys(name)
-        except DataError:
-            continue
-        if 1 < len(labels) <= len(table) // 3:
-            found[name] = codes
-    return found
-
-
-def _keys(table: FileRecords, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
-    """Return columns that make every cell unique, each group of rows having several origins."""
-
-    def count(*codes: IntArray) -> int:
-        return len(pd.MultiIndex.from_arrays(codes).unique())
-
-    # A premium or a claim number goes with one origin, or nearly.
-    found = _candidates(table, roles).items()
-    free = {name: codes for name, codes in found if count(codes, origins) >= 1.5 * count(codes)}
-    chosen: dict[Any, IntArray] = {}
-    while (distinct := count(places, *chosen.values())) < len(places):
-        gains = {name: count(places, *chosen.values(), codes) for name, codes in free.items()}
-        best = max(gains, key=gains.__getitem__, default=None)
-        if best is None or gains[best] == distinct:
-            return []
-        chosen[best] = free.pop(best)
-    return list(chosen) if 3 * count(*chosen.values()) <= len(places) else []
-
-
-# Payments whose dates are numbers of days, or of other units, from the start of the book.
-
-
-class NumberedPayments:
-    """Payments by numbered period. With a year of 365, days 1 to 365 are the first year."""
-
-    def __init__(
-        self, table: Records, roles: Roles, options: BuildOptions, year_length: float
-    ) -> None:
-        self.months, self.step = payment_periods(options)
-        self.amounts = table.amounts(roles.value)
-        began, paid = table.amounts(roles.origin), table.amounts(roles.date)
-        for row in np.flatnonzero((paid < began) | (began < 0))[:1].tolist():
-            problem = f"a payment at {paid[row]:g} has its origin at {began[row]:g}. Correct them."
-            raise table.refuse(row, roles.date, problem)
-        # Whole days that start at 0 are counted from 0.
-        self.first = int(began.min() > 0 or (began % 1).any() or (paid % 1).any())
-        self.length = year_length * self.step / 12
-        self.began = self._period(began) // (self.months // self.step)
-        self.paid = self._period(paid)
-        self.end = self._valuation(paid, options.as_of)
-        if self.end >= MAX_PERIODS:
-            raise DataError(
-                f"With year_length={year_length:g} there are {self.end + 1:,} periods and the limit "
-                f"is {MAX_PERIODS}. Check the numbers, or use a coarser grain."
-            )
-
-    def _period(self, times: FloatArray) -> IntArray:
-        """Return the development period, from 0, in which each time falls."""
-        periods = np.ceil(np.round((times + 1 - self.first) / self.length, 9))
-        return np.clip(periods, 1, 1e9).astype(np.int64) - 1
-
-    def _valuation(self, paid: FloatArray, as_of: Any) -> int:
-        """Return the last period. Without ``as_of``, the payments must run close to its end."""
-        last = paid.max() if as_of is None else to_float(as_of)
-        if not last >= 0:
-            raise DataError(f"With year_length=, as_of={as_of!r} must be a number like the dates.")
-        period = int(self._period(np.array([last]))[0])
-        closing = (period + 1) * self.length - 1 + self.first
-        recent = np.unique(paid[paid >= last - self.length])
-        pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
-        if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
-            return period
-        raise AmbiguousInput(
-            f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
-            f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
-            f"with as_of={closing - self.length:g}.",
-            as_of=closing,
-        )
-
-    def add_up(self, rows: IntArray | slice = slice(None)) -> Built:
-        """Sum payments into increments; a past cell with no payment is zero."""
-        kept = self.paid[rows] <= self.end
-        if not kept.any():
-            raise DataError("Nothing was paid by then. Give a later as_of=.")
-        began, paid = self.began[rows][kept] * self.months, self.paid[rows][kept] * self.step
-        start, end = int(began.min()), (self.end + 1) * self.step - 1
-        times, amounts = (began - start, paid - start), self.amounts[rows][kept]
-        built = sum_payments(*times, amounts, end - start, self.months, self.step, None)
-        origins = range(start // self.months + 1, end // self.months + 2)
-        return replace(built, grid=built.grid.replace(origins=tuple(origins)))
-
 
 def recognise(page: Page, hints: Hints) -> LongTable | None:
     """Return a page's long table, or None if it may be a wide one."""
@@ -407,3 +264,147 @@ class LongTable(SourceTable):
         used = [*self.roles.named.values(), *hints.by, *(hints.where or ()), *hints.beside]
         unused = self._unused(used + hints.headings)
         return [*self.table.set_aside, *(f"column {name[:40]!r}" for name in unused)]
+
+
+# Cells that are given more than once: the table holds several triangles, or payments
+
+
+# A list of more triangles than this serves nobody; by= reads any number.
+_MOST_LISTED = 200
+
+
+def _refuse_repeats(
+    table: FileRecords, roles: Roles, cells: LabelledCells, cumulative: bool
+) -> None:
+    """Refuse cells that are given twice, with the keyword that would tell them apart."""
+    message = cells.describe_duplicate()
+    if message is None:
+        return
+    places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
+    if keys := _keys(table, roles, places, cells.rows):
+        raise _several(table, keys, message)
+    raise AmbiguousInput(
+        f"{message} Keep one row for each cell. If the rows are "
+        f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
+        add_up=True,
+    )
+
+
+def _refuse_mixed(table: FileRecords, roles: Roles, cells: LabelledCells, error: DataError) -> None:
+    """Refuse labels that belong to several triangles, such as 2019 beside 1."""
+    for name, codes in _candidates(table, roles).items():
+        origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
+        apart = not origins["origin"].duplicated().any() and origins["key"].value_counts().min() > 1
+        if apart and not table.is_numeric(name):
+            raise _several(table, [name], str(error))
+
+
+def _several(table: FileRecords, keys: list[Any], message: str) -> DataError:
+    found = _choices(table, keys)
+    by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
+    message += (
+        f" The table holds {len(found):,} triangles, told apart by {listing(map(repr, keys))}. Split "
+        f"it into a Portfolio with by={by!r}, or choose one with where={found[0].keywords['where']!r}."
+    )
+    return DataError(message) if len(found) > _MOST_LISTED else AmbiguousInput(message, found)
+
+
+def _choices(table: FileRecords, keys: list[Any]) -> list[Choice]:
+    found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
+    return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
+
+
+def _candidates(table: FileRecords, roles: Roles) -> dict[Any, IntArray]:
+    """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
+    names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
+    found = {}
+    for name in sorted((x for x in names if names.count(x) == 1), key=table.is_numeric):
+        try:
+            codes, labels = table.keys(name)
+        except DataError:
+            continue
+        if 1 < len(labels) <= len(table) // 3:
+            found[name] = codes
+    return found
+
+
+def _keys(table: FileRecords, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
+    """Return columns that make every cell unique, each group of rows having several origins."""
+
+    def count(*codes: IntArray) -> int:
+        return len(pd.MultiIndex.from_arrays(codes).unique())
+
+    # A premium or a claim number goes with one origin, or nearly.
+    found = _candidates(table, roles).items()
+    free = {name: codes for name, codes in found if count(codes, origins) >= 1.5 * count(codes)}
+    chosen: dict[Any, IntArray] = {}
+    while (distinct := count(places, *chosen.values())) < len(places):
+        gains = {name: count(places, *chosen.values(), codes) for name, codes in free.items()}
+        best = max(gains, key=gains.__getitem__, default=None)
+        if best is None or gains[best] == distinct:
+            return []
+        chosen[best] = free.pop(best)
+    return list(chosen) if 3 * count(*chosen.values()) <= len(places) else []
+
+
+# Payments whose dates are numbers of days, or of other units, from the start of the book
+
+
+class NumberedPayments:
+    """Payments by numbered period. With a year of 365, days 1 to 365 are the first year."""
+
+    def __init__(
+        self, table: Records, roles: Roles, options: BuildOptions, year_length: float
+    ) -> None:
+        self.months, self.step = payment_periods(options)
+        self.amounts = table.amounts(roles.value)
+        began, paid = table.amounts(roles.origin), table.amounts(roles.date)
+        for row in np.flatnonzero((paid < began) | (began < 0))[:1].tolist():
+            problem = f"a payment at {paid[row]:g} has its origin at {began[row]:g}. Correct them."
+            raise table.refuse(row, roles.date, problem)
+        # Whole days that start at 0 are counted from 0.
+        self.first = int(began.min() > 0 or (began % 1).any() or (paid % 1).any())
+        self.length = year_length * self.step / 12
+        self.began = self._period(began) // (self.months // self.step)
+        self.paid = self._period(paid)
+        self.end = self._valuation(paid, options.as_of)
+        if self.end >= MAX_PERIODS:
+            raise DataError(
+                f"With year_length={year_length:g} there are {self.end + 1:,} periods and the limit "
+                f"is {MAX_PERIODS}. Check the numbers, or use a coarser grain."
+            )
+
+    def _period(self, times: FloatArray) -> IntArray:
+        """Return the development period, from 0, in which each time falls."""
+        periods = np.ceil(np.round((times + 1 - self.first) / self.length, 9))
+        return np.clip(periods, 1, 1e9).astype(np.int64) - 1
+
+    def _valuation(self, paid: FloatArray, as_of: Any) -> int:
+        """Return the last period. Without ``as_of``, the payments must run close to its end."""
+        last = paid.max() if as_of is None else to_float(as_of)
+        if not last >= 0:
+            raise DataError(f"With year_length=, as_of={as_of!r} must be a number like the dates.")
+        period = int(self._period(np.array([last]))[0])
+        closing = (period + 1) * self.length - 1 + self.first
+        recent = np.unique(paid[paid >= last - self.length])
+        pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
+        if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
+            return period
+        raise AmbiguousInput(
+            f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
+            f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
+            f"with as_of={closing - self.length:g}.",
+            as_of=closing,
+        )
+
+    def add_up(self, rows: IntArray | slice = slice(None)) -> Built:
+        """Sum payments into increments; a past cell with no payment is zero."""
+        kept = self.paid[rows] <= self.end
+        if not kept.any():
+            raise DataError("Nothing was paid by then. Give a later as_of=.")
+        began, paid = self.began[rows][kept] * self.months, self.paid[rows][kept] * self.step
+        start, end = int(began.min()), (self.end + 1) * self.step - 1
+        times, amounts = (began - start, paid - start), self.amounts[rows][kept]
+        built = sum_payments(*times, amounts, end - start, self.months, self.step, None)
+        origins = range(start // self.months + 1, end // self.months + 2)
+        return replace(built, grid=built.grid.replace(origins=tuple(origins)))

@@ -43,83 +43,7 @@ from triangle_glm.triangles.triangle import (
     restated,
 )
 
-# The labels of a saved triangle: how each kind is written, and how it is restored.
-
-
-# An origin's first month and its length in months.
-Span = tuple[int, int]
-
-_PLAIN: dict[str, Callable[[str], object]] = {
-    "int": lambda text: int(str(as_label(text))),
-    "float": float,
-    "text": str,
-    "literal": lambda text: ast.literal_eval(text[:1000]),
-}
-
-
-def _label_type(label: object) -> str:
-    """Name a label's type. What a line of CSV cannot hold as it stands is a Python literal."""
-    if isinstance(label, pd.Period):
-        return str(label.freqstr)
-    if isinstance(label, datetime.datetime):
-        zone = "" if label.tzinfo is None else f"@{label.tzinfo}".replace("/", "|").replace(" ", "")
-        return f"timestamp{zone}"
-    if isinstance(label, tuple) or (isinstance(label, str) and not label.isprintable()):
-        return "literal"
-    named = ((numbers.Integral, "int"), (numbers.Real, "float"), (datetime.date, "date"))
-    return next((name for kind, name in named if isinstance(label, kind)), "text")
-
-
-def label_types(labels: Sequence[object]) -> str:
-    names = list(map(_label_type, labels))
-    return names[0] if len(set(names)) == 1 else "/".join(names)
-
-
-def write_label(label: object) -> str:
-    """Write a label so that no spreadsheet runs it as a formula."""
-    text = repr(label) if _label_type(label) == "literal" else show(label)
-    risky = isinstance(label, str) and (text[:1] in "=+-@'" or text[:1].isspace())
-    return f"'{text}" if risky else text
-
-
-def restore_labels(
-    cells: Sequence[object], types: str, spans: Sequence[Span] | None = None
-) -> tuple[object, ...]:
-    """Undo `write_label`, or raise a ValueError. ``spans`` locate the labels, if they are dated."""
-    names = types.split("/") if "/" in types else [types] * len(cells)
-    if len(names) != len(cells):
-        raise ValueError(f"it has {len(cells)} labels where {len(names)} were saved")
-    return tuple(map(_restore_label, cells, names, spans or [(0, 0)] * len(cells)))
-
-
-def _restore_label(cell: object, kind: str, span: Span) -> object:
-    text = show(tidy(cell) if isinstance(cell, float) else cell).removeprefix("'")
-    kind, _, zone = kind.partition("@")
-    try:
-        if kind in _PLAIN:
-            return _PLAIN[kind](text)
-        if not text[:4].isdecimal() or (len(text) > 4 and text[4].isdecimal()):
-            text = _reformatted_date(text, span).isoformat()
-        if kind == "date":
-            return datetime.date.fromisoformat(text)
-        if kind != "timestamp":
-            return pd.Period(text, freq=kind)
-        time = pd.Timestamp(text)
-        return time.tz_localize(None).tz_localize(zone.replace("|", "/")) if zone else time
-    except (ValueError, SyntaxError, LookupError):
-        raise ValueError(f"the label {text!r} is not the period that was saved there") from None
-
-
-def _reformatted_date(text: str, span: Span) -> datetime.date:
-    """Read a date such as 01/07/2023 or Jul-23 in the one way that puts it in its own period."""
-    days = {day for day in (*readings(text), from_serial(text)) if day}
-    if not days and (time := moment(text)):
-        days = {datetime.date(time.month // 12, time.month % 12 + 1, 1)}
-    first, months = span
-    [day] = [day for day in days if month_of(day) in (first, first + months - 1)] or [
-        day for day in days if 0 <= month_of(day) - first < months
-    ]
-    return day
+# The first cell
 
 
 _MARK = re.compile(r"origin \[(cumulative|incremental) (wide|long) (grain=.*)\]")
@@ -154,6 +78,9 @@ def is_saved(source: object) -> TypeGuard[Sheet]:
     return isinstance(source, Sheet) and any(
         _MARK.fullmatch(str(x)) for x in source.cells[:1, :1].flat
     )
+
+
+# Reading the table back
 
 
 class SavedTable:
@@ -269,3 +196,81 @@ def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: BuildOptio
     whole = False if triangle.grid.elapsed[-1] < 1 else None
     earned = {"True": True, "False": False, "unsaid": None, None: whole}[facts.get("earned")]
     return triangle.with_exposure(extra.astype(float), earned=earned)
+
+
+# How each type of label is written and restored
+
+
+# An origin's first month and its length in months.
+Span = tuple[int, int]
+_PLAIN: dict[str, Callable[[str], object]] = {
+    "int": lambda text: int(str(as_label(text))),
+    "float": float,
+    "text": str,
+    "literal": lambda text: ast.literal_eval(text[:1000]),
+}
+
+
+def _label_type(label: object) -> str:
+    """Name a label's type. What a line of CSV cannot hold as it stands is a Python literal."""
+    if isinstance(label, pd.Period):
+        return str(label.freqstr)
+    if isinstance(label, datetime.datetime):
+        zone = "" if label.tzinfo is None else f"@{label.tzinfo}".replace("/", "|").replace(" ", "")
+        return f"timestamp{zone}"
+    if isinstance(label, tuple) or (isinstance(label, str) and not label.isprintable()):
+        return "literal"
+    named = ((numbers.Integral, "int"), (numbers.Real, "float"), (datetime.date, "date"))
+    return next((name for kind, name in named if isinstance(label, kind)), "text")
+
+
+def label_types(labels: Sequence[object]) -> str:
+    names = list(map(_label_type, labels))
+    return names[0] if len(set(names)) == 1 else "/".join(names)
+
+
+def write_label(label: object) -> str:
+    """Write a label so that no spreadsheet runs it as a formula."""
+    text = repr(label) if _label_type(label) == "literal" else show(label)
+    risky = isinstance(label, str) and (text[:1] in "=+-@'" or text[:1].isspace())
+    return f"'{text}" if risky else text
+
+
+def restore_labels(
+    cells: Sequence[object], types: str, spans: Sequence[Span] | None = None
+) -> tuple[object, ...]:
+    """Undo `write_label`, or raise a ValueError. ``spans`` locate the labels, if they are dated."""
+    names = types.split("/") if "/" in types else [types] * len(cells)
+    if len(names) != len(cells):
+        raise ValueError(f"it has {len(cells)} labels where {len(names)} were saved")
+    return tuple(map(_restore_label, cells, names, spans or [(0, 0)] * len(cells)))
+
+
+def _restore_label(cell: object, kind: str, span: Span) -> object:
+    text = show(tidy(cell) if isinstance(cell, float) else cell).removeprefix("'")
+    kind, _, zone = kind.partition("@")
+    try:
+        if kind in _PLAIN:
+            return _PLAIN[kind](text)
+        if not text[:4].isdecimal() or (len(text) > 4 and text[4].isdecimal()):
+            text = _reformatted_date(text, span).isoformat()
+        if kind == "date":
+            return datetime.date.fromisoformat(text)
+        if kind != "timestamp":
+            return pd.Period(text, freq=kind)
+        time = pd.Timestamp(text)
+        return time.tz_localize(None).tz_localize(zone.replace("|", "/")) if zone else time
+    except (ValueError, SyntaxError, LookupError):
+        raise ValueError(f"the label {text!r} is not the period that was saved there") from None
+
+
+def _reformatted_date(text: str, span: Span) -> datetime.date:
+    """Read a date such as 01/07/2023 or Jul-23 in the one way that puts it in its own period."""
+    days = {day for day in (*readings(text), from_serial(text)) if day}
+    if not days and (time := moment(text)):
+        days = {datetime.date(time.month // 12, time.month % 12 + 1, 1)}
+    first, months = span
+    [day] = [day for day in days if month_of(day) in (first, first + months - 1)] or [
+        day for day in days if 0 <= month_of(day) - first < months
+    ]
+    return day

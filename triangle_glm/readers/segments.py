@@ -1,4 +1,9 @@
-"""Listing the triangles in a file, and reading several measures of one class as a segment."""
+"""Files with several triangles: listing them, and reading them as a segment or as a portfolio.
+
+`parts_of` lists a file's triangles by following each choice that the reader's errors offer, so every
+entry has been read with the keywords that it gives. Titles then give each part its measure and its
+class of business. `read_segment` joins the measures of one class, and `read_book` those of each.
+"""
 
 from __future__ import annotations
 
@@ -56,181 +61,7 @@ from triangle_glm.triangles.triangle import (
     restated,
 )
 
-# Everything that a file holds, with the keywords that read each part.
-#
-# The list is made by following each choice that the reader's own errors offer, so what it gives has
-# been tried.
-
-
-# The keywords that tell one part of a file from another, from the widest.
-PLACES = ("sheet", "where", "value", "cell_range")
-
-
-@dataclass(frozen=True)
-class FilePart:
-    """One triangle of a file.
-
-    Attributes
-    ----------
-    keywords : dict
-        With these `read_triangle` reads it. ``cumulative`` is among them.
-    guessed : tuple of str
-        Those of the keywords whose values the file does not settle, such as ``grain``.
-    titles : tuple of str
-        The words that name it, the nearest first.
-    segment : str
-        The class of business: what the titles say beside the measure. It may be empty.
-    measure : str or None
-        ``"paid"``, ``"incurred"``, ``"case"``, ``"reported_count"`` or ``"closed_count"``.
-    triangle : Triangle or None
-        None if it cannot be read, and ``problem`` then says why.
-    caveats : tuple of Caveat
-        The warnings that reading it raises.
-    """
-
-    keywords: Keywords
-    guessed: tuple[str, ...] = ()
-    titles: tuple[str, ...] = ()
-    segment: str = ""
-    measure: str | None = None
-    triangle: Triangle | None = None
-    problem: str | None = None
-    caveats: tuple[Caveat, ...] = ()
-
-
-def parts_of(reader: Reader, hints: Keywords, *, guess: bool = True) -> list[FilePart]:
-    """List a file's triangles. Without ``guess``, one that needs a further keyword is not read."""
-    given = {name: value for name, value in hints.items() if value is not None}
-    start = FilePart({"cumulative": True} | given, () if "cumulative" in given else ("cumulative",))
-    # A wrong keyword or sheet is the caller's fault, not a part's.
-    reader.file.pages(Hints.of(start.keywords).form)
-    return named([_with_basis(reader, part) for part in _walk(reader, start, guess)])
-
-
-def _walk(reader: Reader, part: FilePart, guess: bool) -> Iterator[FilePart]:
-    """Read a part, or else each of the parts into which the reader says that it falls."""
-    choices: Sequence[Choice] = ()
-    try:
-        with collect_caveats(quiet=True) as caught:
-            table = reader.find(Hints.of(part.keywords))
-            part = replace(part, titles=table.titles)
-            if "value" not in part.keywords and len(table.siblings) > 1:
-                choices = table.siblings
-            elif not (guess and (choices := table.classes())):
-                part = replace(part, triangle=reader.finish(table), caveats=warnings_in(caught))
-    except DataError as error:
-        more = remedy(error)
-        if isinstance(error, AmbiguousInput) and error.choices:
-            choices = error.choices
-        elif (
-            guess
-            and more
-            and ("cumulative" not in more or "cumulative" in part.guessed)
-            and "add_up" not in more.keys() & part.guessed
-            and (len(part.guessed) < MOST_QUESTIONS)
-        ):
-            # Payments, titles and saved triangles leave no doubt whether they are cumulative.
-            guessed = tuple(name for name in (*part.guessed, *more) if name != "cumulative")
-            if "cumulative" in part.guessed and "cumulative" not in more:
-                guessed += ("cumulative",)
-            tried = replace(part, keywords=part.keywords | more, guessed=guessed)
-            if tried.keywords != part.keywords:
-                yield from _walk(reader, tried, guess)
-                return
-        part = replace(part, problem=None if choices else str(error))
-    for choice in choices:
-        keywords = part.keywords | choice.keywords
-        if "where" in choice.keywords:
-            keywords["where"] = {**part.keywords.get("where", {}), **choice.keywords["where"]}
-        own = replace(part, keywords=keywords, titles=(*choice.titles, *part.titles))
-        yield from _walk(reader, own, guess)
-    if not choices:
-        yield part
-
-
-def _with_basis(reader: Reader, part: FilePart) -> FilePart:
-    """Read a part again as increments, if nobody has said what it is and it looks like them."""
-    if "cumulative" not in part.guessed or part.triangle is None:
-        return part
-    stated = is_cumulative(part.titles)
-    falls = dies_away(part.triangle.arrays.cumulative)
-    if stated:
-        part = replace(part, guessed=tuple(x for x in part.guessed if x != "cumulative"))
-    if stated[0] if stated else not falls or measure_of(part.titles) == "case":
-        return part
-    keywords = part.keywords | {"cumulative": False}
-    return next(_walk(reader, replace(part, keywords=keywords, triangle=None), True))
-
-
-def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> list[FilePart]:
-    """Give each part its measure, and the fewest of its titles that tell the segments apart.
-
-    With ``names``, which has the title of each measure, parts with none of those are left out.
-    """
-    if names:
-        titled = [(part, _nearest(part, names)) for part in parts]
-        parts = [replace(part, measure=measure) for part, measure in titled if measure]
-    else:
-        parts = [replace(part, measure=measure_of(part.titles)) for part in parts]
-    levels = [_levels(part, names or {}) for part in parts]
-    chosen: list[list[str]] = [[] for _ in parts]
-
-    def clashes(segments: list[list[str]]) -> int:
-        pairs = zip(map(tuple, segments), (part.measure for part in parts), strict=True)
-        return len(parts) - len(Counter(pairs))
-
-    for depth in range(max(map(len, levels), default=0)):
-        texts = [own[depth] if depth < len(own) else "" for own in levels]
-        longer = [[*own, text] if text else own for own, text in zip(chosen, texts, strict=True)]
-        # Sheets or keys with names of their own are never one class of business.
-        distinct = depth < 2 and len(set(texts)) > 1 and all(x[:1].isalpha() for x in texts)
-        if distinct or clashes(longer) < clashes(chosen):
-            chosen = longer
-    if clashes(chosen):
-        counts = Counter((tuple(own), x.measure) for own, x in zip(chosen, parts, strict=True))
-        chosen = [
-            [*own, place(part)] if counts[tuple(own), part.measure] > 1 else own
-            for own, part in zip(chosen, parts, strict=True)
-        ]
-    return [replace(x, segment=", ".join(own)) for x, own in zip(parts, chosen, strict=True)]
-
-
-def place(part: FilePart) -> str:
-    """Name a part by where it is, as ``Motor!A1:G7``."""
-    keywords = part.keywords
-    found = [keywords.get("sheet"), keywords.get("value"), keywords.get("cell_range")]
-    return "!".join(str(name) for name in found if name is not None)
-
-
-def _levels(part: FilePart, names: Mapping[str, Any]) -> list[str]:
-    """Return a part's sheet, keys and titles, each without the words of its measure."""
-    sheet = str(part.keywords.get("sheet", ""))
-    keys = [str(value) for value in pinned(part.keywords.get("where")).values()]
-    titles = [title for title in part.titles if title != sheet and title not in keys]
-    typed = {word for name in names.values() for word in words.plain(str(name)).split()}
-
-    def rest(title: str) -> str:
-        if not part.measure or not (measure_of([title]) or typed & set(words.plain(title).split())):
-            return title
-        return " ".join(x for x in class_in(title).split() if words.plain(x) not in typed)
-
-    return [rest(sheet), ", ".join(filter(None, map(rest, keys))), *map(rest, titles)]
-
-
-def closeness(part: FilePart, name: object) -> tuple[int, int] | None:
-    """Rank how well a name fits a part, the best lowest: as a whole title, or as words in one."""
-    wanted = words.plain(str(name))
-    titles = [words.plain(title) for title in part.titles]
-    ranks = [
-        (title != wanted, k) for k, title in enumerate(titles) if f" {wanted} " in f" {title} "
-    ]
-    return min(ranks, default=None) if wanted else None
-
-
-def _nearest(part: FilePart, names: Mapping[str, Any]) -> str | None:
-    ranks = {kind: rank for kind, name in names.items() if (rank := closeness(part, name))}
-    # Of "Reported" and "Reported count", the longer name says more.
-    return min(ranks, key=lambda x: (ranks[x], -len(str(names[x]))), default=None)
+# One segment
 
 
 KINDS = ("paid", "incurred", "case", "reported_count", "closed_count")
@@ -444,11 +275,43 @@ def _outstanding(case: Triangle) -> tuple[Triangle, str]:
     return restated(on_grid(plain_case.grid, given, cumulative=True), last_months), balances
 
 
-Members = dict[tuple[Any, ...], Triangle | Segment | TriangleError]
+# Listing the triangles of a file
 
 
-# In place of a measure, for a member that is one triangle.
-_ALONE = ""
+# The keywords that tell one part of a file from another, from the widest.
+PLACES = ("sheet", "where", "value", "cell_range")
+
+
+@dataclass(frozen=True)
+class FilePart:
+    """One triangle of a file.
+
+    Attributes
+    ----------
+    keywords : dict
+        With these `read_triangle` reads it. ``cumulative`` is among them.
+    guessed : tuple of str
+        Those of the keywords whose values the file does not settle, such as ``grain``.
+    titles : tuple of str
+        The words that name it, the nearest first.
+    segment : str
+        The class of business: what the titles say beside the measure. It may be empty.
+    measure : str or None
+        ``"paid"``, ``"incurred"``, ``"case"``, ``"reported_count"`` or ``"closed_count"``.
+    triangle : Triangle or None
+        None if it cannot be read, and ``problem`` then says why.
+    caveats : tuple of Caveat
+        The warnings that reading it raises.
+    """
+
+    keywords: Keywords
+    guessed: tuple[str, ...] = ()
+    titles: tuple[str, ...] = ()
+    segment: str = ""
+    measure: str | None = None
+    triangle: Triangle | None = None
+    problem: str | None = None
+    caveats: tuple[Caveat, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -469,6 +332,141 @@ def list_contents(path: Any, **hints: Any) -> Contents:
         name: _segment_keywords(reader, own) for name, own in readable.items() if "paid" in own
     }
     return Contents(reader.file.name, parts, found)
+
+
+def parts_of(reader: Reader, hints: Keywords, *, guess: bool = True) -> list[FilePart]:
+    """List a file's triangles. Without ``guess``, one that needs a further keyword is not read."""
+    given = {name: value for name, value in hints.items() if value is not None}
+    start = FilePart({"cumulative": True} | given, () if "cumulative" in given else ("cumulative",))
+    # A wrong keyword or sheet is the caller's fault, not a part's.
+    reader.file.pages(Hints.of(start.keywords).form)
+    return named([_with_basis(reader, part) for part in _walk(reader, start, guess)])
+
+
+def _walk(reader: Reader, part: FilePart, guess: bool) -> Iterator[FilePart]:
+    """Read a part, or else each of the parts into which the reader says that it falls."""
+    choices: Sequence[Choice] = ()
+    try:
+        with collect_caveats(quiet=True) as caught:
+            table = reader.find(Hints.of(part.keywords))
+            part = replace(part, titles=table.titles)
+            if "value" not in part.keywords and len(table.siblings) > 1:
+                choices = table.siblings
+            elif not (guess and (choices := table.classes())):
+                part = replace(part, triangle=reader.finish(table), caveats=warnings_in(caught))
+    except DataError as error:
+        more = remedy(error)
+        if isinstance(error, AmbiguousInput) and error.choices:
+            choices = error.choices
+        elif (
+            guess
+            and more
+            and ("cumulative" not in more or "cumulative" in part.guessed)
+            and "add_up" not in more.keys() & part.guessed
+            and (len(part.guessed) < MOST_QUESTIONS)
+        ):
+            # Payments, titles and saved triangles leave no doubt whether they are cumulative.
+            guessed = tuple(name for name in (*part.guessed, *more) if name != "cumulative")
+            if "cumulative" in part.guessed and "cumulative" not in more:
+                guessed += ("cumulative",)
+            tried = replace(part, keywords=part.keywords | more, guessed=guessed)
+            if tried.keywords != part.keywords:
+                yield from _walk(reader, tried, guess)
+                return
+        part = replace(part, problem=None if choices else str(error))
+    for choice in choices:
+        keywords = part.keywords | choice.keywords
+        if "where" in choice.keywords:
+            keywords["where"] = {**part.keywords.get("where", {}), **choice.keywords["where"]}
+        own = replace(part, keywords=keywords, titles=(*choice.titles, *part.titles))
+        yield from _walk(reader, own, guess)
+    if not choices:
+        yield part
+
+
+def _with_basis(reader: Reader, part: FilePart) -> FilePart:
+    """Read a part again as increments, if nobody has said what it is and it looks like them."""
+    if "cumulative" not in part.guessed or part.triangle is None:
+        return part
+    stated = is_cumulative(part.titles)
+    falls = dies_away(part.triangle.arrays.cumulative)
+    if stated:
+        part = replace(part, guessed=tuple(x for x in part.guessed if x != "cumulative"))
+    if stated[0] if stated else not falls or measure_of(part.titles) == "case":
+        return part
+    keywords = part.keywords | {"cumulative": False}
+    return next(_walk(reader, replace(part, keywords=keywords, triangle=None), True))
+
+
+def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> list[FilePart]:
+    """Give each part its measure, and the fewest of its titles that tell the segments apart.
+
+    With ``names``, which has the title of each measure, parts with none of those are left out.
+    """
+    if names:
+        titled = [(part, _nearest(part, names)) for part in parts]
+        parts = [replace(part, measure=measure) for part, measure in titled if measure]
+    else:
+        parts = [replace(part, measure=measure_of(part.titles)) for part in parts]
+    levels = [_levels(part, names or {}) for part in parts]
+    chosen: list[list[str]] = [[] for _ in parts]
+
+    def clashes(segments: list[list[str]]) -> int:
+        pairs = zip(map(tuple, segments), (part.measure for part in parts), strict=True)
+        return len(parts) - len(Counter(pairs))
+
+    for depth in range(max(map(len, levels), default=0)):
+        texts = [own[depth] if depth < len(own) else "" for own in levels]
+        longer = [[*own, text] if text else own for own, text in zip(chosen, texts, strict=True)]
+        # Sheets or keys with names of their own are never one class of business.
+        distinct = depth < 2 and len(set(texts)) > 1 and all(x[:1].isalpha() for x in texts)
+        if distinct or clashes(longer) < clashes(chosen):
+            chosen = longer
+    if clashes(chosen):
+        counts = Counter((tuple(own), x.measure) for own, x in zip(chosen, parts, strict=True))
+        chosen = [
+            [*own, place(part)] if counts[tuple(own), part.measure] > 1 else own
+            for own, part in zip(chosen, parts, strict=True)
+        ]
+    return [replace(x, segment=", ".join(own)) for x, own in zip(parts, chosen, strict=True)]
+
+
+def place(part: FilePart) -> str:
+    """Name a part by where it is, as ``Motor!A1:G7``."""
+    keywords = part.keywords
+    found = [keywords.get("sheet"), keywords.get("value"), keywords.get("cell_range")]
+    return "!".join(str(name) for name in found if name is not None)
+
+
+def _levels(part: FilePart, names: Mapping[str, Any]) -> list[str]:
+    """Return a part's sheet, keys and titles, each without the words of its measure."""
+    sheet = str(part.keywords.get("sheet", ""))
+    keys = [str(value) for value in pinned(part.keywords.get("where")).values()]
+    titles = [title for title in part.titles if title != sheet and title not in keys]
+    typed = {word for name in names.values() for word in words.plain(str(name)).split()}
+
+    def rest(title: str) -> str:
+        if not part.measure or not (measure_of([title]) or typed & set(words.plain(title).split())):
+            return title
+        return " ".join(x for x in class_in(title).split() if words.plain(x) not in typed)
+
+    return [rest(sheet), ", ".join(filter(None, map(rest, keys))), *map(rest, titles)]
+
+
+def closeness(part: FilePart, name: object) -> tuple[int, int] | None:
+    """Rank how well a name fits a part, the best lowest: as a whole title, or as words in one."""
+    wanted = words.plain(str(name))
+    titles = [words.plain(title) for title in part.titles]
+    ranks = [
+        (title != wanted, k) for k, title in enumerate(titles) if f" {wanted} " in f" {title} "
+    ]
+    return min(ranks, default=None) if wanted else None
+
+
+def _nearest(part: FilePart, names: Mapping[str, Any]) -> str | None:
+    ranks = {kind: rank for kind, name in names.items() if (rank := closeness(part, name))}
+    # Of "Reported" and "Reported count", the longer name says more.
+    return min(ranks, key=lambda x: (ranks[x], -len(str(names[x]))), default=None)
 
 
 def _by_segment(parts: Sequence[FilePart]) -> dict[str, dict[str, FilePart]]:
@@ -514,6 +512,14 @@ def _name(reader: Reader, kind: str, part: FilePart, shared: Keywords) -> str:
     return place(part) or "A:XFD"
 
 
+# The members of a portfolio
+
+
+Members = dict[tuple[Any, ...], Triangle | Segment | TriangleError]
+# In place of a measure, for a member that is one triangle.
+_ALONE = ""
+
+
 def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list[Any], Source]:
     """Return the members of a portfolio, what the parts of their keys stand for, and the source.
 
@@ -535,31 +541,6 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
     read = partial(_of_groups, reader, names, keys) if keys else partial(_of_parts, reader, names)
     members, source = asking_once(read, keywords)
     return members, keys or ["segment"], source
-
-
-def _of_keyed_rows(
-    reader: Reader, keyed: Keyed, names: dict[str, Any], keys: list[Any], keywords: Keywords
-) -> tuple[Members, Source]:
-    """Read a member for each key of a wide table."""
-    where = dict(keywords.get("where") or {})
-    keyed = Keyed.of(keyed.chosen(where), keys) or keyed
-    members: Members = {}
-    for key in dict.fromkeys(zip(*(keyed.labels(name).values() for name in keys), strict=True)):
-        name = ", ".join(map(str, key))
-        if any(_is_total(str(part)) for part in key):
-            note(f"In {reader.file.name}, {name} is left out: it is a total.")
-            continue
-        own = keywords | {"where": where | dict(zip(keys, key, strict=True))}
-        read = partial(read_named, reader, names) if names else reader.triangle
-        members[key] = _member(name, read, own)
-    layout = f"wide, {len(members):,} by {', '.join(map(str, keys))}"
-    return members, Source(reader.file.name, layout, "", "", cumulative=keywords["cumulative"])
-
-
-def _member(name: str, make: Any, *arguments: Any) -> Any:
-    """Read one member, and put its name before its warnings."""
-    with within(f"In {name}"):
-        return or_error(make, *arguments)
 
 
 def _of_groups(
@@ -589,6 +570,25 @@ def _of_groups(
         members[key] = or_error(_joined, own)
     listed = ", ".join(f"{kind} {name!r}" for kind, name in names.items())
     return members, replace(source, notes=(*source.notes, f"measures: {listed}"))
+
+
+def _of_keyed_rows(
+    reader: Reader, keyed: Keyed, names: dict[str, Any], keys: list[Any], keywords: Keywords
+) -> tuple[Members, Source]:
+    """Read a member for each key of a wide table."""
+    where = dict(keywords.get("where") or {})
+    keyed = Keyed.of(keyed.chosen(where), keys) or keyed
+    members: Members = {}
+    for key in dict.fromkeys(zip(*(keyed.labels(name).values() for name in keys), strict=True)):
+        name = ", ".join(map(str, key))
+        if any(_is_total(str(part)) for part in key):
+            note(f"In {reader.file.name}, {name} is left out: it is a total.")
+            continue
+        own = keywords | {"where": where | dict(zip(keys, key, strict=True))}
+        read = partial(read_named, reader, names) if names else reader.triangle
+        members[key] = _member(name, read, own)
+    layout = f"wide, {len(members):,} by {', '.join(map(str, keys))}"
+    return members, Source(reader.file.name, layout, "", "", cumulative=keywords["cumulative"])
 
 
 def _joined(own: dict[str, tuple[Any, Source]]) -> Segment:
@@ -640,6 +640,12 @@ def _classes(parts: list[FilePart], as_segments: bool) -> dict[str, dict[str, Fi
     else:
         classes = {part.segment: {_ALONE: part} for part in parts}
     return {name: own for name, own in classes.items() if len(classes) < 3 or not _is_total(name)}
+
+
+def _member(name: str, make: Any, *arguments: Any) -> Any:
+    """Read one member, and put its name before its warnings."""
+    with within(f"In {name}"):
+        return or_error(make, *arguments)
 
 
 def _source(name: str, classes: dict[str, dict[str, FilePart]], listed: list[FilePart]) -> Source:

@@ -1,4 +1,13 @@
-"""A rectangle of cells as a file holds them, with the places that messages name."""
+"""A rectangle of cells as a file holds them, and each cell read as a label or as a number.
+
+A `Sheet` keeps the line and column of every cell through slicing and transposing, so that a message
+can name the place in the file.
+
+Amounts may be in any locale, with currency signs, separators of thousands and accountants' negatives.
+All those of one table must share a decimal mark. It is taken from a number that can be read in one
+way only; if there is none, from other numbers in the file or from convention; and otherwise the user
+is asked. Texts that differ only in their digits have one `NumberShape`, which is analysed once.
+"""
 
 from __future__ import annotations
 
@@ -25,33 +34,6 @@ MAX_BYTES = 250_000_000
 MAX_CELLS = 40_000_000
 RANGE = re.compile(r"([A-Z]{1,3})(\d{0,8}):([A-Z]{1,3})(\d{0,8})")
 _BY_CELL = {"filled", "numeric"}
-
-
-@dataclass(frozen=True, eq=False)
-class TypedTable:
-    """A table that arrived with typed columns. If it has a ``separator``, its index is its lines."""
-
-    name: str
-    frame: pd.DataFrame
-    separator: str | None = None
-    title: None = None
-
-
-def check_cells(count: int, name: str) -> None:
-    if count > MAX_CELLS:
-        raise DataError(
-            f"{name} has more than the limit of {MAX_CELLS:,} cells. Remove stray cells and the "
-            "columns that are not needed, or load it yourself and pass the DataFrame."
-        )
-
-
-def letters(column: int) -> str:
-    """Name a column, counted from 1, as a spreadsheet does."""
-    return letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
-
-
-def column_number(name: str) -> int:
-    return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(name[::-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,6 +169,36 @@ class Sheet:
             raise self.refuse(row, column, problem.format(self.cells[row, column]))
 
 
+@dataclass(frozen=True, eq=False)
+class TypedTable:
+    """A table that arrived with typed columns. If it has a ``separator``, its index is its lines."""
+
+    name: str
+    frame: pd.DataFrame
+    separator: str | None = None
+    title: None = None
+
+
+def check_cells(count: int, name: str) -> None:
+    if count > MAX_CELLS:
+        raise DataError(
+            f"{name} has more than the limit of {MAX_CELLS:,} cells. Remove stray cells and the "
+            "columns that are not needed, or load it yourself and pass the DataFrame."
+        )
+
+
+def letters(column: int) -> str:
+    """Name a column, counted from 1, as a spreadsheet does."""
+    return letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
+
+
+def column_number(name: str) -> int:
+    return sum((ord(letter) - 64) * 26**k for k, letter in enumerate(name[::-1]))
+
+
+# Cells as labels
+
+
 def as_label(cell: Any) -> Any:
     """Return a cell as a label: whole numbers as integers, dates as timestamps, None if blank."""
     if isinstance(cell, datetime.date) and cell is not pd.NaT and 1700 < cell.year < 2250:
@@ -212,27 +224,19 @@ def _text_label(text: str) -> Any:
     return text
 
 
+# Cells as numbers
+
+
 CURRENCY = re.compile(
     r"(?:\b(?:us|ca|au|nz|hk|[acrs]))?[$€£¥₹₩₽₺₪₫฿₦₱₴¤]|(?<![a-z])(?:usd|eur|euros?|gbp|chf|jpy|cny|"
     r"rmb|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|ron|brl|mxn|zar|inr|krw|sgd|hkd|aed|sar|ils|try|rub|"
     r"myr|thb|idr|kr|s?fr|rs|rm|rp|r|zł|kč|ft|lei|руб|円|元|원)(?![a-z])\.?"
 )
-
 _SYMBOLS = {"eur": "€", "euro": "€", "euros": "€", "gbp": "£", "usd": "$", "us$": "$"}
-
-
 _UNKNOWN = re.compile(r"[(<]?(n[./]?a\.?|nan|null|none|blank)[)>]?|\.{0,3}|\?|\\n")
-
-
 _ERRORS = re.compile(r"#[^\s\d]{2,}0?[!?]?|err:\d+")
-
-
 _CORE = re.compile(r"[.,]?\d(?:[\d.,' ]*\d)?(?:e[-+]?\d+|[.,](?!\d))?")
-
-
 _SIGNS = {"|": 1, "+|": 1, "-|": -1, "|-": -1, "(|)": -1, "<|>": -1, "△|": -1, "▲|": -1}
-
-
 _FORMS = {
     mark: re.compile(
         rf"(\d*|[1-9]\d{{0,2}}([{other}' ])(\d{{3}}\2)*\d{{3}}|[1-9]\d?{other}(\d\d{other})+\d{{3}})"
@@ -240,14 +244,8 @@ _FORMS = {
     )
     for mark, other in ((".", ","), (",", r"\."))
 }
-
-
 _TYPOGRAPHY = {"−–—‐‑‒―": "-", "’‘ʼ`": "'", "\t\n\r": " ", "\u200b\u200e\u200f\ufeff": ""}
-
-
 _DIGITS = str.maketrans("12345678", "99999999")
-
-
 _PLAIN = str.maketrans("", "", "0123456789.-\0")
 
 

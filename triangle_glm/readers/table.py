@@ -1,4 +1,10 @@
-"""A table that has been found in a file, and the last steps from it to a triangle."""
+"""The last steps from a table found in a file to a triangle, which wide and long tables share.
+
+`SourceTable.triangle` places the amounts in time, attaches the exposure, applies what the titles
+state, and records the `Source`. It also checks that the result is a triangle of amounts, and not of
+factors, ratios or projections. Where a title or a sign confirms what the numbers suggest, a check
+refuses the file. On the numbers alone it warns.
+"""
 
 from __future__ import annotations
 
@@ -40,52 +46,6 @@ from triangle_glm.triangles.triangle import (
     from_built,
     is_undated,
 )
-
-# Numbers by origin that stand apart from the triangle, in a small table or on their own sheet.
-
-
-# How many of a table's first columns may hold its origins.
-_REACH = 6
-
-
-def _look_up(
-    sheets: Iterable[Sheet], name: str, grid: Grid, titles: Sequence[str], numbers: NumberParser
-) -> FloatArray | None:
-    """Return the numbers under a heading, or on a sheet, of this name; ``titles`` break a tie."""
-    found = [
-        (line, heading)
-        for sheet in sheets
-        for view in (sheet, sheet.turn())
-        for line, heading, above in _lines(view, grid)
-        if has_column([heading, *above, sheet.title], name)
-    ]
-    classes = [class_in(title) for title in titles]
-    for names in ([name], classes):
-        found = [x for x in found if has_column(names, x[1])] or found
-    if len(found) > 1:
-        places = listing(f"{heading!r} at {line.where(0, 0)}" for line, heading in found)
-        raise DataError(f"{name!r} could be any of {places}. Give the heading of one.")
-    # A copy, so that these numbers do not settle the amounts' decimal mark.
-    return replace(numbers).parse_exposures(found[0][0]) if found else None
-
-
-def _lines(sheet: Sheet, grid: Grid) -> Iterator[tuple[Sheet, str, list[object]]]:
-    """Yield each column of numbers beside all the origins, its heading, and the words above that."""
-    wanted = [period_of(origin) or show(origin) for origin in grid.origins]
-    for side in np.flatnonzero(sheet.filled.any(axis=0))[:_REACH].tolist():
-        labels = [period_of(x) or show(x) for x in map(as_label, sheet.cells[:, side])]
-        if any(labels.count(origin) != 1 for origin in wanted):
-            continue
-        rows = [labels.index(origin) for origin in wanted]
-        texts = sheet.part(slice(min(rows)))
-        named = np.flatnonzero((texts.filled & ~texts.numeric).any(axis=1)).tolist()
-        above = [x for row in named if texts.filled[row].sum() == 1 for x in texts.cells[row] if x]
-        for column in np.flatnonzero(sheet.numeric[rows].any(axis=0)).tolist():
-            if column != side:
-                heads = [str(x) for x in texts.cells[named, column] if x != ""]
-                yield sheet.part(rows, [column]), heads[-1] if heads else "", above
-        return
-
 
 # The sheets and blocks that hold no triangle, on which premiums may stand; read only if need be.
 Elsewhere = Callable[[], Iterable[Sheet]]
@@ -283,34 +243,58 @@ class SourceTable(ABC):
         return replace(built, values=values / np.float64(100 if in_hundredths else 1))
 
 
+# Exposures that stand apart from the triangle, in a small table or on their own sheet
+
+
+# How many of a table's first columns may hold its origins.
+_REACH = 6
+
+
+def _look_up(
+    sheets: Iterable[Sheet], name: str, grid: Grid, titles: Sequence[str], numbers: NumberParser
+) -> FloatArray | None:
+    """Return the numbers under a heading, or on a sheet, of this name; ``titles`` break a tie."""
+    found = [
+        (line, heading)
+        for sheet in sheets
+        for view in (sheet, sheet.turn())
+        for line, heading, above in _lines(view, grid)
+        if has_column([heading, *above, sheet.title], name)
+    ]
+    classes = [class_in(title) for title in titles]
+    for names in ([name], classes):
+        found = [x for x in found if has_column(names, x[1])] or found
+    if len(found) > 1:
+        places = listing(f"{heading!r} at {line.where(0, 0)}" for line, heading in found)
+        raise DataError(f"{name!r} could be any of {places}. Give the heading of one.")
+    # A copy, so that these numbers do not settle the amounts' decimal mark.
+    return replace(numbers).parse_exposures(found[0][0]) if found else None
+
+
+def _lines(sheet: Sheet, grid: Grid) -> Iterator[tuple[Sheet, str, list[object]]]:
+    """Yield each column of numbers beside all the origins, its heading, and the words above that."""
+    wanted = [period_of(origin) or show(origin) for origin in grid.origins]
+    for side in np.flatnonzero(sheet.filled.any(axis=0))[:_REACH].tolist():
+        labels = [period_of(x) or show(x) for x in map(as_label, sheet.cells[:, side])]
+        if any(labels.count(origin) != 1 for origin in wanted):
+            continue
+        rows = [labels.index(origin) for origin in wanted]
+        texts = sheet.part(slice(min(rows)))
+        named = np.flatnonzero((texts.filled & ~texts.numeric).any(axis=1)).tolist()
+        above = [x for row in named if texts.filled[row].sum() == 1 for x in texts.cells[row] if x]
+        for column in np.flatnonzero(sheet.numeric[rows].any(axis=0)).tolist():
+            if column != side:
+                heads = [str(x) for x in texts.cells[named, column] if x != ""]
+                yield sheet.part(rows, [column]), heads[-1] if heads else "", above
+        return
+
+
+# Checks that the cells are amounts
+
+
 _AS_THEY_ARE = "If they are amounts after all, ratio_to=1 takes them as they are."
-
-
 # No table of ratios, even in per cent, has typical cells above this.
 _LARGEST_RATIO = 300
-
-
-def dies_away(amounts: FloatArray) -> bool:
-    """Tell whether the oldest origins end far below their peaks, as increments do."""
-    oldest = np.nan_to_num(amounts[:3])
-    latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
-    return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
-
-
-def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
-    """Refuse a title that contradicts ``cumulative``, or warn if the amounts side with the user."""
-    stated, arrays = is_cumulative(titles), triangle.arrays
-    if stated is None or stated[0] == arrays.given_cumulative:
-        return
-    kinds = ("incremental", "cumulative")
-    message = (
-        f"The title {stated[1][:80]!r} calls the amounts {kinds[stated[0]]}, but they are read as "
-        f"{kinds[not stated[0]]}. Give cumulative={stated[0]}, or correct the title."
-    )
-    never_falls = not (arrays.incremental < 0).any()
-    if not (dies_away(arrays.incremental) if stated[0] else never_falls):
-        raise AmbiguousInput(message, cumulative=stated[0])
-    warn(message)
 
 
 def _refuse_ratios(
@@ -352,32 +336,6 @@ def _refuse_ratios(
     raise AmbiguousInput(message, ratio_to=premium) if premium else DataError(message)
 
 
-def _end_like_per_cent(cells: LabelledCells) -> bool:
-    """Tell whether the older origins all reach much the same level, between 40 and 120."""
-    peaks = np.zeros(cells.rows.max() + 1)
-    np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
-    upper = np.sort(peaks)[len(peaks) // 2 :]
-    return bool(len(upper) > 2 and 40 < upper[0] <= upper[-1] < min(120, 1.25 * upper[0]))
-
-
-def _names_ratios(title: str) -> bool:
-    return title in words.SHARE or re.search(r"(?<![\d\s])\s*%|^%", title) is not None
-
-
-def _are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
-    """Tell whether ratios written without a sign are in hundredths, and warn if that is unclear."""
-    size = np.median(np.abs(np.nan_to_num(values)).max(axis=1))
-    if size < 5:
-        return False
-    if any(map(_names_ratios, titles)):
-        return True
-    warn(
-        f"Cells of about {size:.3g} are multiplied as they stand, since no title calls them "
-        "percentages. If they are, the amounts are 100 times too large: put % in the title."
-    )
-    return False
-
-
 def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
     if are_steps(cells.ages):
         seen = f"pairs of ages such as {cells.ages[0]!r} head them"
@@ -404,6 +362,58 @@ def _run_down_to_one(cells: LabelledCells) -> bool:
     first, late = np.median(values[steps == 0]), values[steps >= 0.7 * steps.max()]
     settled = abs(np.median(late) - 1)
     return bool(settled < 0.12 and abs(late - 1).max() < 0.25 and first - 1 > 2 * settled + 0.02)
+
+
+def _end_like_per_cent(cells: LabelledCells) -> bool:
+    """Tell whether the older origins all reach much the same level, between 40 and 120."""
+    peaks = np.zeros(cells.rows.max() + 1)
+    np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
+    upper = np.sort(peaks)[len(peaks) // 2 :]
+    return bool(len(upper) > 2 and 40 < upper[0] <= upper[-1] < min(120, 1.25 * upper[0]))
+
+
+def _names_ratios(title: str) -> bool:
+    return title in words.SHARE or re.search(r"(?<![\d\s])\s*%|^%", title) is not None
+
+
+def _are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
+    """Tell whether ratios written without a sign are in hundredths, and warn if that is unclear."""
+    size = np.median(np.abs(np.nan_to_num(values)).max(axis=1))
+    if size < 5:
+        return False
+    if any(map(_names_ratios, titles)):
+        return True
+    warn(
+        f"Cells of about {size:.3g} are multiplied as they stand, since no title calls them "
+        "percentages. If they are, the amounts are 100 times too large: put % in the title."
+    )
+    return False
+
+
+# Checks of the triangle against its titles and its shape
+
+
+def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
+    """Refuse a title that contradicts ``cumulative``, or warn if the amounts side with the user."""
+    stated, arrays = is_cumulative(titles), triangle.arrays
+    if stated is None or stated[0] == arrays.given_cumulative:
+        return
+    kinds = ("incremental", "cumulative")
+    message = (
+        f"The title {stated[1][:80]!r} calls the amounts {kinds[stated[0]]}, but they are read as "
+        f"{kinds[not stated[0]]}. Give cumulative={stated[0]}, or correct the title."
+    )
+    never_falls = not (arrays.incremental < 0).any()
+    if not (dies_away(arrays.incremental) if stated[0] else never_falls):
+        raise AmbiguousInput(message, cumulative=stated[0])
+    warn(message)
+
+
+def dies_away(amounts: FloatArray) -> bool:
+    """Tell whether the oldest origins end far below their peaks, as increments do."""
+    oldest = np.nan_to_num(amounts[:3])
+    latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
+    return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
 
 
 def _check_triangle(
@@ -439,6 +449,32 @@ def _check_triangle(
         )
 
 
+def _check_date(built: Built, titles: Sequence[str]) -> bool:
+    """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
+    grid, stated = built.grid, valuation_in(titles, bare=not built.grid.future.any())
+    if stated is None or grid.start is None:
+        return False
+    times, title = stated
+    end, step = grid.end_month(grid.valuation), grid.dev_months
+    months = [time.last_month for time in times]
+    early, square = end - max(months), not grid.future.any()
+    # A bare year may be that of the prices.
+    if early <= 0 or min(months) < grid.start or (times[0].months == 12 and not square):
+        return False
+    if early < step:
+        return True
+    as_of = month_end(end - early - -early % step)
+    message = (
+        f"The amounts run to {month_end(end)}, past the date in the title {title[:80]!r}, so the "
+        f"later ones may be projections. Leave them out with as_of='{as_of}'; if they are real, "
+        f"confirm with as_of='{month_end(end)}'."
+    )
+    if square or title in words.PROJECTED:
+        raise AmbiguousInput(message, as_of=as_of)
+    warn(message)
+    return True
+
+
 def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     """Return the date in a title such as "at 30 June 2024", if it lies inside the last diagonal.
 
@@ -464,32 +500,6 @@ def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
         f"the title is wrong, valued_at='{month_end(end)}'.",
         valued_at=month_end(month),
     )
-
-
-def _check_date(built: Built, titles: Sequence[str]) -> bool:
-    """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
-    grid, stated = built.grid, valuation_in(titles, bare=not built.grid.future.any())
-    if stated is None or grid.start is None:
-        return False
-    times, title = stated
-    end, step = grid.end_month(grid.valuation), grid.dev_months
-    months = [time.last_month for time in times]
-    early, square = end - max(months), not grid.future.any()
-    # A bare year may be that of the prices.
-    if early <= 0 or min(months) < grid.start or (times[0].months == 12 and not square):
-        return False
-    if early < step:
-        return True
-    as_of = month_end(end - early - -early % step)
-    message = (
-        f"The amounts run to {month_end(end)}, past the date in the title {title[:80]!r}, so the "
-        f"later ones may be projections. Leave them out with as_of='{as_of}'; if they are real, "
-        f"confirm with as_of='{month_end(end)}'."
-    )
-    if square or title in words.PROJECTED:
-        raise AmbiguousInput(message, as_of=as_of)
-    warn(message)
-    return True
 
 
 def _refuse_projections(built: Built, titles: Sequence[str], cumulative: bool) -> None:

@@ -1,4 +1,8 @@
-"""Wide tables: their cells, the numbers in their margins, and those that hold several triangles."""
+"""Wide tables: their cells, the numbers in their margins, and those that hold several triangles.
+
+Rows and columns of numbers around the triangle, such as totals and premiums, are set aside. One that
+could be part of the triangle is refused, because dropping it would understate the reserve.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,133 @@ from triangle_glm.triangles.axes import row_ends
 from triangle_glm.triangles.cells import Built, LabelledCells, build, check_size
 from triangle_glm.triangles.tables import find_column, has_column
 
-# The rows and columns of numbers around a triangle, and whether it is safe to set them aside.
+
+class WideTable(SourceTable):
+    """One block of a sheet, read as a triangle. ``others`` are the sheet's blocks that are none."""
+
+    def __init__(self, found: FoundTable, others: Sequence[FoundTable], hints: Hints) -> None:
+        if isinstance(found.layout, DataError):
+            raise found.layout
+        margins = Margins.of(found.layout)
+        layout, sheet = margins.layout, margins.layout.sheet
+        check_size((len(layout.rows), len(layout.columns)))
+        super().__init__(sheet.name, (*found.titles, *filter(None, [sheet.title])), hints)
+        self.numbers = NumberParser(
+            hints.form.decimal, sheet.separator, elsewhere=margins.decimal()
+        )
+        values, marks = self.numbers.parse_sheet(
+            sheet.part(layout.rows, layout.columns), ratios=True
+        )
+        transposed = hints.layout == "transposed" or (
+            hints.layout is None and is_transposed(layout, values, hints.options.cumulative)
+        )
+        # From here on the rows are origins.
+        self._margins = margins.turn() if transposed else margins
+        origins, ages = layout.side_labels, layout.top_labels
+        if transposed:
+            self._margins.refuse_lost_ages()
+            origins, ages, values, marks = ages, origins, values.T, marks.T
+        self.cells = self._cells(origins, ages, values, marks)
+        self.origin_headings, self.captions = _words_round(layout, transposed)
+        self._values, self.remarks = values, list(sheet.notes)
+        self.headings = [name for name in self._margins.columns.values() if name]
+        self.layout = "a grid with no labels"
+        if layout.side is not None or layout.header is not None:
+            axis = "valuation" if self.cells.by_valuation else "age"
+            self.layout = f"{'transposed' if transposed else 'wide'} by {axis}"
+        self.hidden = sheet.name_hidden(layout.rows, layout.columns)
+        self.shows_errors = sheet.shows_errors
+        self._margins_as_laid, self._others = margins, others
+
+    def _cells(
+        self, origins: list[Any], ages: list[Any], values: FloatArray, marks: Any
+    ) -> LabelledCells:
+        layout = self._margins.layout
+
+        def place(entry: int, part: str = "value") -> tuple[int, int]:
+            row, column = divmod(entry, len(ages))
+            header = layout.header if part == "age" else None
+            side = layout.side if part == "origin" else None
+            return (
+                layout.rows[row] if header is None else header,
+                layout.columns[column] if side is None else side,
+            )
+
+        nonzero = np.nan_to_num(values) != 0
+        dated = times(ages) is not None and not are_steps(ages)
+        return LabelledCells(
+            origins,
+            ages,
+            *np.divmod(np.arange(values.size), len(ages)),
+            values=values.ravel(),
+            marks=marks.ravel(),
+            entries=np.arange(values.size),
+            by_valuation=dated or is_right_aligned(origins, ages, nonzero),
+            where=lambda entry, part: layout.sheet.where(*place(entry, part)),
+            text=lambda entry: layout.sheet.cells[place(entry)],
+        )
+
+    def build(self) -> Built:
+        assert self.cells is not None
+        built = build(self.cells, self.hints.options)
+        if not self.hints.without_prior:
+            self._margins.refuse_prior_row()
+        self._margins.warn_of_amounts(self._values, self._used())
+        return built
+
+    def _heading(self, name: str) -> int | None:
+        """Return the column with a name; of two, the block's own comes after the one it shares."""
+        named = {text: column for column, text in self._margins.columns.items()}
+        known = list(named)
+        return named[known[find_column(known, name)]] if has_column(known, name) else None
+
+    def _used(self) -> list[str]:
+        columns = map(self._heading, self.hints.headings)
+        return [self._margins.columns[column] for column in columns if column is not None]
+
+    def cells_under(self, heading: str) -> NDArray[np.object_]:
+        return self._margins.layout.sheet.cells[self._margins.layout.rows, self._heading(heading)]
+
+    def by_origin(self, name: str, built: Built) -> FloatArray | None:
+        layout, column = self._margins.layout, self._heading(name)
+        if column is None:
+            return None
+        # An origin that the table skips has no row, and no exposure.
+        entries, exposures = built.entries.max(axis=1), np.zeros(built.grid.shape[0])
+        exposures[entries >= 0] = self.numbers.parse_exposures(
+            layout.sheet.part(layout.rows, [column]), entries[entries >= 0] // len(layout.columns)
+        )
+        return exposures
+
+    def set_aside(self) -> list[str]:
+        margins, used = self._margins_as_laid, self._used()
+        layout = margins.layout
+        top = min(layout.rows) if layout.header is None else layout.header
+        titles = sum(layout.sheet.filled[k].any() and k not in margins.rows for k in range(top))
+        return [
+            *([f"{titles} title line(s)"] if titles else []),
+            *margins.column_names(used).values(),
+            *(
+                f"{'ratios' if isinstance(x.layout, WideLayout) else 'numbers'} in {x.span}"
+                for x in self._others
+            ),
+            *margins.turn().column_names(used).values(),
+        ]
+
+
+def _words_round(layout: WideLayout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the words in the corner over the labels, and the lines above and beside those."""
+    top, left = min(layout.rows), min(layout.columns)
+    cells, start = layout.sheet.cells, max(top - 1 if layout.header is None else layout.header, 0)
+    corner = [] if layout.side is None else [*cells[start:top, layout.side]]
+    if transposed and start:
+        corner += [*cells[start - 1, layout.columns]]
+    lines = [*cells[:top][::-1], *cells[layout.rows, :left].T]
+    texts = (" ".join(x for x in line if isinstance(x, str) and x) for line in lines)
+    return tuple(map(str, corner)), tuple(texts)
+
+
+# The rows and columns of numbers around a triangle, and whether it is safe to set them aside
 
 
 @dataclass(frozen=True)
@@ -238,138 +368,34 @@ def _may_be_on_axis(layout: WideLayout, column: int, name: str) -> bool:
     return bool(min(columns) < column < max(columns) or steps_down or lacks_first_age)
 
 
-class WideTable(SourceTable):
-    """One block of a sheet, read as a triangle. ``others`` are the sheet's blocks that are none."""
-
-    def __init__(self, found: FoundTable, others: Sequence[FoundTable], hints: Hints) -> None:
-        if isinstance(found.layout, DataError):
-            raise found.layout
-        margins = Margins.of(found.layout)
-        layout, sheet = margins.layout, margins.layout.sheet
-        check_size((len(layout.rows), len(layout.columns)))
-        super().__init__(sheet.name, (*found.titles, *filter(None, [sheet.title])), hints)
-        self.numbers = NumberParser(
-            hints.form.decimal, sheet.separator, elsewhere=margins.decimal()
-        )
-        values, marks = self.numbers.parse_sheet(
-            sheet.part(layout.rows, layout.columns), ratios=True
-        )
-        transposed = hints.layout == "transposed" or (
-            hints.layout is None and is_transposed(layout, values, hints.options.cumulative)
-        )
-        # From here on the rows are origins.
-        self._margins = margins.turn() if transposed else margins
-        origins, ages = layout.side_labels, layout.top_labels
-        if transposed:
-            self._margins.refuse_lost_ages()
-            origins, ages, values, marks = ages, origins, values.T, marks.T
-        self.cells = self._cells(origins, ages, values, marks)
-        self.origin_headings, self.captions = _words_round(layout, transposed)
-        self._values, self.remarks = values, list(sheet.notes)
-        self.headings = [name for name in self._margins.columns.values() if name]
-        self.layout = "a grid with no labels"
-        if layout.side is not None or layout.header is not None:
-            axis = "valuation" if self.cells.by_valuation else "age"
-            self.layout = f"{'transposed' if transposed else 'wide'} by {axis}"
-        self.hidden = sheet.name_hidden(layout.rows, layout.columns)
-        self.shows_errors = sheet.shows_errors
-        self._margins_as_laid, self._others = margins, others
-
-    def _cells(
-        self, origins: list[Any], ages: list[Any], values: FloatArray, marks: Any
-    ) -> LabelledCells:
-        layout = self._margins.layout
-
-        def place(entry: int, part: str = "value") -> tuple[int, int]:
-            row, column = divmod(entry, len(ages))
-            header = layout.header if part == "age" else None
-            side = layout.side if part == "origin" else None
-            return (
-                layout.rows[row] if header is None else header,
-                layout.columns[column] if side is None else side,
-            )
-
-        nonzero = np.nan_to_num(values) != 0
-        dated = times(ages) is not None and not are_steps(ages)
-        return LabelledCells(
-            origins,
-            ages,
-            *np.divmod(np.arange(values.size), len(ages)),
-            values=values.ravel(),
-            marks=marks.ravel(),
-            entries=np.arange(values.size),
-            by_valuation=dated or is_right_aligned(origins, ages, nonzero),
-            where=lambda entry, part: layout.sheet.where(*place(entry, part)),
-            text=lambda entry: layout.sheet.cells[place(entry)],
-        )
-
-    def build(self) -> Built:
-        assert self.cells is not None
-        built = build(self.cells, self.hints.options)
-        if not self.hints.without_prior:
-            self._margins.refuse_prior_row()
-        self._margins.warn_of_amounts(self._values, self._used())
-        return built
-
-    def _heading(self, name: str) -> int | None:
-        """Return the column with a name; of two, the block's own comes after the one it shares."""
-        named = {text: column for column, text in self._margins.columns.items()}
-        known = list(named)
-        return named[known[find_column(known, name)]] if has_column(known, name) else None
-
-    def _used(self) -> list[str]:
-        columns = map(self._heading, self.hints.headings)
-        return [self._margins.columns[column] for column in columns if column is not None]
-
-    def cells_under(self, heading: str) -> NDArray[np.object_]:
-        return self._margins.layout.sheet.cells[self._margins.layout.rows, self._heading(heading)]
-
-    def by_origin(self, name: str, built: Built) -> FloatArray | None:
-        layout, column = self._margins.layout, self._heading(name)
-        if column is None:
-            return None
-        # An origin that the table skips has no row, and no exposure.
-        entries, exposures = built.entries.max(axis=1), np.zeros(built.grid.shape[0])
-        exposures[entries >= 0] = self.numbers.parse_exposures(
-            layout.sheet.part(layout.rows, [column]), entries[entries >= 0] // len(layout.columns)
-        )
-        return exposures
-
-    def set_aside(self) -> list[str]:
-        margins, used = self._margins_as_laid, self._used()
-        layout = margins.layout
-        top = min(layout.rows) if layout.header is None else layout.header
-        titles = sum(layout.sheet.filled[k].any() and k not in margins.rows for k in range(top))
-        return [
-            *([f"{titles} title line(s)"] if titles else []),
-            *margins.column_names(used).values(),
-            *(
-                f"{'ratios' if isinstance(x.layout, WideLayout) else 'numbers'} in {x.span}"
-                for x in self._others
-            ),
-            *margins.turn().column_names(used).values(),
-        ]
-
-
-def _words_round(layout: WideLayout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return the words in the corner over the labels, and the lines above and beside those."""
-    top, left = min(layout.rows), min(layout.columns)
-    cells, start = layout.sheet.cells, max(top - 1 if layout.header is None else layout.header, 0)
-    corner = [] if layout.side is None else [*cells[start:top, layout.side]]
-    if transposed and start:
-        corner += [*cells[start - 1, layout.columns]]
-    lines = [*cells[:top][::-1], *cells[layout.rows, :left].T]
-    texts = (" ".join(x for x in line if isinstance(x, str) and x) for line in lines)
-    return tuple(map(str, corner)), tuple(texts)
-
-
-# Wide tables whose rows or columns take turns: for each origin, paid and then incurred.
+# Several triangles in one table: in alternating rows, or told apart by key columns
 
 
 # How many of the first columns may hold the names, and how many names may take turns.
 _TURN_REACH, _MOST_NAMES = 4, 8
 # What where= calls a column of names that has no heading.
 _UNHEADED = "measure"
+# How far from the top the ages may stand.
+_REACH = 30
+
+
+def narrowed(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
+    """Return the one triangle that ``where`` names; None if the sheet has no keys to choose by."""
+    turns, rest = Turns.of(sheet), dict(where)
+    if turns is not None:
+        key = next(
+            (key for key in rest if words.plain(str(key)) == words.plain(turns.heading)), None
+        )
+        sheet = turns.chosen(rest.pop(key, None))
+    if not (turns or rest):
+        return None
+    if rest:
+        if (keyed := Keyed.of(sheet, rest)) is None:
+            return None
+        sheet = keyed.chosen(rest)
+    if keyed := Keyed.of(sheet):
+        keyed.refuse_several()
+    return sheet
 
 
 @dataclass(frozen=True)
@@ -455,13 +481,6 @@ class Turns:
         return part.turn() if sheet.turned else part
 
 
-# Wide tables that hold several triangles, told apart by columns such as the line of business.
-
-
-# How far from the top the ages may stand.
-_REACH = 30
-
-
 @dataclass(frozen=True)
 class Keyed:
     """A sheet with its row of ages, and by their headings the columns to the left of those."""
@@ -524,22 +543,3 @@ class Keyed:
                     f"by={heading!r}, or choose one with where={ {heading: keys[0]}!r}.",
                     (Choice({"where": {heading: key}}, (str(key),)) for key in keys),
                 )
-
-
-def narrowed(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
-    """Return the one triangle that ``where`` names; None if the sheet has no keys to choose by."""
-    turns, rest = Turns.of(sheet), dict(where)
-    if turns is not None:
-        key = next(
-            (key for key in rest if words.plain(str(key)) == words.plain(turns.heading)), None
-        )
-        sheet = turns.chosen(rest.pop(key, None))
-    if not (turns or rest):
-        return None
-    if rest:
-        if (keyed := Keyed.of(sheet, rest)) is None:
-            return None
-        sheet = keyed.chosen(rest)
-    if keyed := Keyed.of(sheet):
-        keyed.refuse_several()
-    return sheet

@@ -1,4 +1,17 @@
-"""Grains and calendar arithmetic. A month is the integer ``12 * year + month - 1``."""
+"""Periods, dates and labels: where an origin, age or valuation label lies in time.
+
+A month is the integer ``12 * year + month - 1``, and a grain is a period of 12, 6, 3 or 1 months.
+Labels are read in three steps:
+
+1. `readings` gives the dates that one label could be, and `parse_dates` chooses one order of day and
+   month for a set of them.
+2. `moment` and `moments` give the first month and the length of a date or a written period, such as
+   ``2019Q3``, ``FY2020``, ``2019/20`` or ``Jul-23``. Some forms can be read only as a set: 2011/12 is
+   a year beside 2012/13, and a month beside 2011/11.
+3. `parse_origins` puts origins in time order, and finds their common length.
+
+An ambiguous label is refused with a `LabelError`, and is never guessed.
+"""
 
 from __future__ import annotations
 
@@ -19,10 +32,12 @@ from triangle_glm.errors import DataError, check_choice
 from triangle_glm.timeline import words
 from triangle_glm.timeline.words import plain
 
+# Grains and months
+
+
 MONTHS = {"Y": 12, "H": 6, "Q": 3, "M": 1}
 GRAINS = {months: grain for grain, months in MONTHS.items()}
 ADJECTIVES = {"Y": "annual", "H": "half-yearly", "Q": "quarterly", "M": "monthly"}
-
 # A hundred years of months on either axis; one such square of amounts takes 12 MB.
 MAX_PERIODS = 1200
 
@@ -60,20 +75,15 @@ def period_label(end: int, months: int) -> object:
     return pd.Period(year=year, month=index + 1, freq="M")
 
 
+# Dates: numeric in any order, with month names, or as a spreadsheet's serial numbers
+
+
 YEARS = range(1500, 2500)
-
-
 # Spreadsheets count days from the end of 1899; these run from 1941 to 2119.
 SERIALS = range(15_000, 80_000)
-
-
 _EPOCH = datetime.date(1899, 12, 30)
-
-
 # Some workbooks count from the start of 1904 instead.
 DAYS_TO_1904 = 1462
-
-
 _MONTH_NAMES = (
     "january januar janner janvier enero ene janeiro gennaio gen januari styczen января январь",
     "february februar fevrier febrero fevereiro febbraio februari luty февраля февраль",
@@ -88,25 +98,17 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro listopad ноября ноябрь",
     "december dezember decembre diciembre dezembro dicembre grudzien декабря декабрь",
 )
-
-
 _PREFIXES = [
     (name[:length], month)
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
     for length in range(3, len(name) + 1)
 ]
-
-
 # "jui" could be June or July.
 MONTH_NUMBERS = {prefix: month for prefix, month in _PREFIXES if prefix != "jui"}
-
-
 _TIME = re.compile(
     r"[T\s:]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?\s*(z|utc|[+-]\d\d(:?\d\d)?)?$", re.IGNORECASE
 )
-
-
 Readings = tuple[datetime.date | None, datetime.date | None]
 
 
@@ -220,95 +222,16 @@ def _is_day_first(labels: Sequence[object], both: list[Readings]) -> bool:
     )
 
 
+# Numbered labels and ages
+
+
 # What a spreadsheet writes when a formula fails, such as #DIV/0!, #N/A or Err:502, names no period.
 SHEET_ERROR = re.compile(r"\s*(?:#.*[!?]|#N/?[AVB]\b|Err:|Fehler:)")
-
-
 _NUMBER = re.compile(rf"(?!{SHEET_ERROR.pattern})" r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
-
-
 _AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")
-
-
-_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./](?:\d{4}|\d\d)")
-
-
 _FIRST_YEAR = re.compile(r"(?:at )?(?:the )?end of (?:\w+ ){0,2}year")
-
-
 _NUMBERED_LATER = re.compile(r"(?i)\d years? (later|after)|after \d")
-
-
 _COUNTED_BACK = re.compile(r"(\D{1,30}?)(?: ?[-–−] ?(\d{1,3}))?")
-
-
-_MARKS = {
-    3: "q|qtr|quarter|quartal|t|trim|trimestre|k|kw|kv|kwartaal",
-    6: "h|hy|hj|half|halbjahr|s|sem|semester|semestre",
-    1: "m|month",
-}
-
-
-_PARTS = [
-    (months, re.compile(pattern))
-    for months, marks in _MARKS.items()
-    # In this order, since the 05 of "1Q05" is the year; "Q12019" has no gap before its year.
-    for pattern in (
-        rf"\b(\d) (?:st |nd |rd |th |er |e )?(?:{marks})\b",
-        rf"\b(?:{marks}) (0?\d|1[0-2])(?=(?:(?:19|20)\d\d)?\b)",
-    )
-]
-
-
-class Moment(NamedTuple):
-    """Where a label lies in time.
-
-    ``month`` is its first month. A date or a bare month has no length in ``months``, since it may
-    stand for a longer period that begins or ends there. ``day`` is 0 unless the label is a date.
-    """
-
-    month: int
-    months: int | None
-    day: int = 0
-
-    @property
-    def days_left(self) -> int:
-        """Days from a date to the end of its month."""
-        year, index = divmod(self.month, 12)
-        return calendar.monthrange(year, index + 1)[1] - self.day if self.day else 0
-
-    @property
-    def last_month(self) -> int:
-        return self.month + (self.months or 1) - 1
-
-    @property
-    def last_whole_month(self) -> int:
-        """The last month that is over by the end of the period or day."""
-        return self.last_month - (self.days_left > 0)
-
-    @classmethod
-    def of_day(cls, day: datetime.date) -> Moment:
-        return cls(month_of(day), None, day.day)
-
-
-@dataclass(frozen=True)
-class Origins:
-    """Origin labels placed in time.
-
-    ``positions`` counts periods from the earliest origin, which begins in the month ``start``.
-    ``start`` is None for labels that name no date, and ``months`` is None if they also leave the
-    length of a period open.
-    """
-
-    positions: IntArray
-    start: int | None
-    months: int | None
-
-    def take(self, chosen: list[int]) -> Origins:
-        """Keep some of the labels, and count from the earliest of those."""
-        first = int(self.positions[chosen].min())
-        start = None if self.start is None else self.start + first * (self.months or 0)
-        return Origins(self.positions[chosen] - first, start, self.months)
 
 
 def show(label: object) -> str:
@@ -373,11 +296,111 @@ def counted_back(labels: Sequence[object]) -> list[int] | None:
     return counts if latest or re.search(r"(?i)\b([nt]|cy|current.*)$", stems.pop()) else None
 
 
-def _split_year(digits: Sequence[str]) -> int | None:
-    """Return the later year of a pair such as 2007/08."""
-    if len(digits) != 2 or (first := full_year(digits[0])) is None:
+# Written periods
+
+
+_DATE = re.compile(r"\d{4}-\d\d-\d\d|\d\d?[./]\d\d?[./](?:\d{4}|\d\d)")
+_MARKS = {
+    3: "q|qtr|quarter|quartal|t|trim|trimestre|k|kw|kv|kwartaal",
+    6: "h|hy|hj|half|halbjahr|s|sem|semester|semestre",
+    1: "m|month",
+}
+_PARTS = [
+    (months, re.compile(pattern))
+    for months, marks in _MARKS.items()
+    # In this order, since the 05 of "1Q05" is the year; "Q12019" has no gap before its year.
+    for pattern in (
+        rf"\b(\d) (?:st |nd |rd |th |er |e )?(?:{marks})\b",
+        rf"\b(?:{marks}) (0?\d|1[0-2])(?=(?:(?:19|20)\d\d)?\b)",
+    )
+]
+
+
+class Moment(NamedTuple):
+    """Where a label lies in time.
+
+    ``month`` is its first month. A date or a bare month has no length in ``months``, since it may
+    stand for a longer period that begins or ends there. ``day`` is 0 unless the label is a date.
+    """
+
+    month: int
+    months: int | None
+    day: int = 0
+
+    @property
+    def days_left(self) -> int:
+        """Days from a date to the end of its month."""
+        year, index = divmod(self.month, 12)
+        return calendar.monthrange(year, index + 1)[1] - self.day if self.day else 0
+
+    @property
+    def last_month(self) -> int:
+        return self.month + (self.months or 1) - 1
+
+    @property
+    def last_whole_month(self) -> int:
+        """The last month that is over by the end of the period or day."""
+        return self.last_month - (self.days_left > 0)
+
+    @classmethod
+    def of_day(cls, day: datetime.date) -> Moment:
+        return cls(month_of(day), None, day.day)
+
+
+def moment(
+    label: object, *, dayfirst: bool | None = None, year_end: int | None = None
+) -> Moment | None:
+    """Place one label in time, or return None if it names no time."""
+    day = parse_dates([label], dayfirst)[0]
+    if day is not None:
+        return Moment.of_day(day)
+    month = None if "/" in str(label) else _period(label, False, year_end)
+    return month or _period(label, True, year_end)
+
+
+def moments(
+    labels: Sequence[object], *, dayfirst: bool | None = None, year_end: int | None = None
+) -> list[Moment | None]:
+    """Place the labels of one axis in time, letting each settle what the others leave open."""
+    days = parse_dates(labels, dayfirst)
+    texts = [_text(label) for label in labels]
+    digits = [re.findall(r"\d+", text) for text in texts]
+    if len(labels) and not any(days) and (coded := _coded(labels, texts, digits, year_end)):
+        return coded
+    pairs = [_split_year(found) is not None for found in digits if len(found) == 2]
+    split = 2 * sum(pairs) > len(pairs) and (len(pairs) > 1 or "/" in "".join(texts))
+    return [
+        Moment.of_day(day)
+        if day
+        else _period(label, split, year_end) or _period(label, True, year_end)
+        for label, day in zip(labels, days, strict=True)
+    ]
+
+
+def names_time(label: object) -> bool:
+    """Say whether a label, taken alone, is a period or a date."""
+    return any(readings(label)) or _period(label, True, None) is not None
+
+
+def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
+    if isinstance(label, pd.Period):
+        start = month_of(label.start_time)
+        months = month_of(label.end_time) - start + 1
+        return Moment(start, months) if months in GRAINS else None
+    text = _text(label)
+    if len(ends := _DATE.findall(text)) == 2:
+        # A period written as its first and last dates, in whichever order of day and month fits.
+        for first, last in zip(*map(readings, ends), strict=True):
+            months = round((last - first).days / 30.4) if first and last else 0
+            if first and first.day == 1 and months in GRAINS:
+                return Moment(month_of(first), months)
         return None
-    return first + 1 if digits[1] in (str(first + 1), f"{(first + 1) % 100:02d}") else None
+    # An amount such as 2019.5 or 10.25 is no month.
+    if re.search(r"(?<![QqHh])\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
+        isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text)
+    ):
+        return None
+    return _written_period(text, split, year_end)
 
 
 @lru_cache(maxsize=8192)
@@ -412,83 +435,16 @@ def _written_period(text: str, split: bool, year_end: int | None) -> Moment | No
     return Moment(12 * (year - 1) + (year_end or 12) + (part - 1) * months, months)
 
 
+def _split_year(digits: Sequence[str]) -> int | None:
+    """Return the later year of a pair such as 2007/08."""
+    if len(digits) != 2 or (first := full_year(digits[0])) is None:
+        return None
+    return first + 1 if digits[1] in (str(first + 1), f"{(first + 1) % 100:02d}") else None
+
+
 def _text(label: object) -> str:
     whole = isinstance(label, float) and label.is_integer() and abs(label) < 1e15
     return f"{label:.0f}" if whole else str(label)[:60]
-
-
-def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
-    if isinstance(label, pd.Period):
-        start = month_of(label.start_time)
-        months = month_of(label.end_time) - start + 1
-        return Moment(start, months) if months in GRAINS else None
-    text = _text(label)
-    if len(ends := _DATE.findall(text)) == 2:
-        # A period written as its first and last dates, in whichever order of day and month fits.
-        for first, last in zip(*map(readings, ends), strict=True):
-            months = round((last - first).days / 30.4) if first and last else 0
-            if first and first.day == 1 and months in GRAINS:
-                return Moment(month_of(first), months)
-        return None
-    # An amount such as 2019.5 or 10.25 is no month.
-    if re.search(r"(?<![QqHh])\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
-        isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text)
-    ):
-        return None
-    return _written_period(text, split, year_end)
-
-
-def moment(
-    label: object, *, dayfirst: bool | None = None, year_end: int | None = None
-) -> Moment | None:
-    """Place one label in time, or return None if it names no time."""
-    day = parse_dates([label], dayfirst)[0]
-    if day is not None:
-        return Moment.of_day(day)
-    month = None if "/" in str(label) else _period(label, False, year_end)
-    return month or _period(label, True, year_end)
-
-
-def names_time(label: object) -> bool:
-    """Say whether a label, taken alone, is a period or a date."""
-    return any(readings(label)) or _period(label, True, None) is not None
-
-
-def moments(
-    labels: Sequence[object], *, dayfirst: bool | None = None, year_end: int | None = None
-) -> list[Moment | None]:
-    """Place the labels of one axis in time, letting each settle what the others leave open."""
-    days = parse_dates(labels, dayfirst)
-    texts = [_text(label) for label in labels]
-    digits = [re.findall(r"\d+", text) for text in texts]
-    if len(labels) and not any(days) and (coded := _coded(labels, texts, digits, year_end)):
-        return coded
-    pairs = [_split_year(found) is not None for found in digits if len(found) == 2]
-    split = 2 * sum(pairs) > len(pairs) and (len(pairs) > 1 or "/" in "".join(texts))
-    return [
-        Moment.of_day(day)
-        if day
-        else _period(label, split, year_end) or _period(label, True, year_end)
-        for label, day in zip(labels, days, strict=True)
-    ]
-
-
-def _numbered_parts(texts: list[str]) -> list[Moment | None] | None:
-    """Read quarters or half-years with no letter to mark them: 2019.3, 201903, 3/2019, III/2019."""
-    pattern = r"(?:(0?[1-4]|I{1,3}|IV)[-./ ])?((?:19|20)\d\d)(?(1)|[-./ ]?(0?[1-4]|I{1,3}|IV))"
-    found = [match for text in texts if (match := re.fullmatch(pattern, text))]
-    if len(found) < len(texts):
-        return None
-    years, written = [int(match[2]) for match in found], [match[1] or match[3] for match in found]
-    parts = [int(x) if x.isdecimal() else ("I", "II", "III", "IV").index(x) + 1 for x in written]
-    months = 6 if set(parts) == {1, 2} and len(set(years)) > 1 else 3
-    starts = [12 * year + months * (part - 1) for year, part in zip(years, parts, strict=True)]
-    # Most forms could be months, or years such as 2001-02, unless they run on into a new year.
-    clear = "I" in written[0] or re.fullmatch(r"\d{4}\.?\d", texts[0])
-    unbroken = len(set(years)) > 1 and set(np.diff(np.unique(starts))) == {months}
-    if len(set(parts)) < 2 or not (clear or unbroken):
-        return None
-    return [Moment(start, months) for start in starts]
 
 
 def _coded(
@@ -509,6 +465,47 @@ def _coded(
     if not (wraps or marked) or names_time(labels[0]):
         return None
     return [_written_period(str(full_year(d[0].zfill(2))), False, year_end) for d in digits]
+
+
+def _numbered_parts(texts: list[str]) -> list[Moment | None] | None:
+    """Read quarters or half-years with no letter to mark them: 2019.3, 201903, 3/2019, III/2019."""
+    pattern = r"(?:(0?[1-4]|I{1,3}|IV)[-./ ])?((?:19|20)\d\d)(?(1)|[-./ ]?(0?[1-4]|I{1,3}|IV))"
+    found = [match for text in texts if (match := re.fullmatch(pattern, text))]
+    if len(found) < len(texts):
+        return None
+    years, written = [int(match[2]) for match in found], [match[1] or match[3] for match in found]
+    parts = [int(x) if x.isdecimal() else ("I", "II", "III", "IV").index(x) + 1 for x in written]
+    months = 6 if set(parts) == {1, 2} and len(set(years)) > 1 else 3
+    starts = [12 * year + months * (part - 1) for year, part in zip(years, parts, strict=True)]
+    # Most forms could be months, or years such as 2001-02, unless they run on into a new year.
+    clear = "I" in written[0] or re.fullmatch(r"\d{4}\.?\d", texts[0])
+    unbroken = len(set(years)) > 1 and set(np.diff(np.unique(starts))) == {months}
+    if len(set(parts)) < 2 or not (clear or unbroken):
+        return None
+    return [Moment(start, months) for start in starts]
+
+
+# Origins
+
+
+@dataclass(frozen=True)
+class Origins:
+    """Origin labels placed in time.
+
+    ``positions`` counts periods from the earliest origin, which begins in the month ``start``.
+    ``start`` is None for labels that name no date, and ``months`` is None if they also leave the
+    length of a period open.
+    """
+
+    positions: IntArray
+    start: int | None
+    months: int | None
+
+    def take(self, chosen: list[int]) -> Origins:
+        """Keep some of the labels, and count from the earliest of those."""
+        first = int(self.positions[chosen].min())
+        start = None if self.start is None else self.start + first * (self.months or 0)
+        return Origins(self.positions[chosen] - first, start, self.months)
 
 
 def parse_origins(

@@ -1,4 +1,9 @@
-"""A triangle's cells as read-only arrays, which is how models see them."""
+"""A triangle's cells as read-only arrays, which is how models see them, and operations on those.
+
+Increments and cumulative amounts are both kept, because either may be known where the other is not:
+a missing increment makes every later cumulative amount unknown, and a missing cumulative amount
+hides two increments. Each operation here carries both, with the exclusions and the exposure.
+"""
 
 from __future__ import annotations
 
@@ -104,6 +109,10 @@ class Arrays:
         return np.where(lengths > 0, self.cumulative[np.arange(len(lengths)), lengths - 1], 0.0)
 
 
+def increments(cumulative: FloatArray) -> FloatArray:
+    return np.diff(cumulative, axis=1, prepend=0.0)
+
+
 def check_whole_exposure(arrays: Arrays) -> None:
     """Refuse an exposure from which that of each whole origin period is not known."""
     grid, elapsed = arrays.grid, arrays.grid.elapsed[-1]
@@ -142,8 +151,7 @@ def check_whole_exposure(arrays: Arrays) -> None:
         )
 
 
-def increments(cumulative: FloatArray) -> FloatArray:
-    return np.diff(cumulative, axis=1, prepend=0.0)
+# Earlier valuations, deflation and arithmetic
 
 
 def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
@@ -245,6 +253,9 @@ def scaled(arrays: Arrays, factor: numbers.Real, *, divide: bool = False) -> Arr
         incremental=operation(arrays.incremental, number),
         cumulative=operation(arrays.cumulative, number),
     )
+
+
+# Coarser periods
 
 
 class Regraining:

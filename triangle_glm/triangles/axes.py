@@ -1,4 +1,12 @@
-"""x"""
+"""From origin and age labels to a grid: time order, skipped periods, grains and the latest diagonal.
+
+The labels fix the order of rows and columns, and usually the grains. What they leave open is taken
+from the known cells: the step from one row's end to the next is the number of development periods in
+an origin period, and the last diagonal with an amount is the valuation.
+
+Spreadsheets often fill the future with zeros, or with the latest cumulative amount. Read as data,
+those would leave nothing to reserve, so `padding` and `Axes.filler` look for them first.
+"""
 
 from __future__ import annotations
 
@@ -191,6 +199,9 @@ def row_ends(mask: BoolArray) -> IntArray:
     return np.where(mask.any(axis=1), mask.shape[1] - 1 - mask[:, ::-1].argmax(axis=1), -1)
 
 
+# Positions and labels
+
+
 def _age_positions(ages: Sequence[object]) -> tuple[IntArray, float, float]:
     """Return each age's column, the first age and the step between ages."""
     values = [age_number(label) for label in with_age_zero(ages)]
@@ -262,6 +273,27 @@ def _check_positions(kind: str, labels: Sequence[object], positions: IntArray) -
         )
 
 
+def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tuple[object, ...]:
+    given = dict(zip(timing.positions.tolist(), labels, strict=True))
+    first = given[0]
+
+    def absent(position: int) -> object:
+        if isinstance(first, pd.Period):
+            return (first.asfreq("M", "start") + position * months).asfreq(first.freq)
+        if isinstance(first, pd.Timestamp):
+            later = first + pd.DateOffset(months=position * months)
+            return later + pd.offsets.MonthEnd(0) if first.is_month_end else later
+        number = label_number(first)
+        if timing.start is None or (months == 12 and number in YEARS):
+            return relabel(first, (number or 0) + position)
+        return str(period_label(timing.start + (position + 1) * months - 1, months))
+
+    return tuple(given[k] if k in given else absent(k) for k in range(max(given) + 1))
+
+
+# Grains
+
+
 def _grains(
     timing: Origins, dev_grain: str | None, in_months: int, age_step: float, last: IntArray
 ) -> tuple[int, int]:
@@ -315,22 +347,7 @@ def _diagonal_slope(last: IntArray) -> int | None:
     return best if on_diagonal[best] >= needed else None
 
 
-def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tuple[object, ...]:
-    given = dict(zip(timing.positions.tolist(), labels, strict=True))
-    first = given[0]
-
-    def absent(position: int) -> object:
-        if isinstance(first, pd.Period):
-            return (first.asfreq("M", "start") + position * months).asfreq(first.freq)
-        if isinstance(first, pd.Timestamp):
-            later = first + pd.DateOffset(months=position * months)
-            return later + pd.offsets.MonthEnd(0) if first.is_month_end else later
-        number = label_number(first)
-        if timing.start is None or (months == 12 and number in YEARS):
-            return relabel(first, (number or 0) + position)
-        return str(period_label(timing.start + (position + 1) * months - 1, months))
-
-    return tuple(given[k] if k in given else absent(k) for k in range(max(given) + 1))
+# Zeros in place of the future
 
 
 def padding(values: FloatArray, dashes: BoolArray, axes: Axes, options: BuildOptions) -> BoolArray:

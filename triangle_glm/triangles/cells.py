@@ -1,4 +1,15 @@
-"""x"""
+"""From labelled amounts, in any layout, to a rectangle on a grid.
+
+Wide and long tables are both reduced to `LabelledCells`, on which `build` takes these steps:
+
+1. Refuse text among the amounts, and cells that are given twice.
+2. Turn valuations into ages. A last valuation that covers part of a period gets the age of that
+   period's end, and its months are recorded for `triangles.partial`.
+3. Sort the cells with `Axes`, and blank the zeros or repeated amounts that only pad the future.
+4. Apply ``as_of``, ``dash`` and ``missing``, and check the cells that are still unknown.
+
+`build_rectangle` is the shorter path for the array that is given to `Triangle` itself.
+"""
 
 from __future__ import annotations
 
@@ -178,35 +189,6 @@ def build(cells: LabelledCells, options: BuildOptions) -> Built:
     return built
 
 
-def _by_age(
-    cells: LabelledCells, timing: Origins, options: BuildOptions
-) -> tuple[LabelledCells, CellAges]:
-    """Relabel cells by age, leaving out those before their origin or after ``as_of``."""
-    nonzero = (cells.marks == NUMBER) & (cells.values != 0)
-    ages = _ages_at(cells, timing, nonzero, options)
-    if (early := nonzero & (ages.numbers <= 0)).any():
-        at = int(early.argmax())
-        raise cells.refuse(
-            at,
-            "value",
-            f"origin {show(cells.origins[cells.rows[at]])} has an amount at "
-            f"{show(cells.ages[cells.columns[at]])}, before it begins. Correct the labels, or "
-            "give year_end= if the years are not calendar years.",
-        )
-    numbers, columns = np.unique(ages.numbers, return_inverse=True)
-    wanted = ages.wanted & (ages.numbers > 0)
-    if not wanted.any():
-        raise DataError("No valuation falls after its origin begins. Check the labels and as_of=.")
-    # A table by valuation has blank corners at ages that were never recorded: 3 months where the
-    # record starts at 15, or beyond the last age of a trapezoid.
-    written = ages.numbers[wanted & (cells.marks != BLANK)]
-    if options.missing is None and len(written):
-        wanted &= (ages.numbers >= written.min()) & (ages.numbers <= written.max())
-    relabelled = replace(cells, ages=numbers.tolist(), columns=columns).take(wanted)
-    replace(relabelled, by_valuation=False).refuse_duplicates()
-    return relabelled, ages
-
-
 def _place(cells: LabelledCells, axes: Axes, options: BuildOptions) -> Built:
     source = np.full(axes.shape, -1)
     source[axes.rows[cells.rows], axes.columns[cells.columns]] = np.arange(len(cells.rows))
@@ -243,15 +225,6 @@ def _place(cells: LabelledCells, axes: Axes, options: BuildOptions) -> Built:
     elif options.missing == "zero":
         values = no_movement(values, grid, options.cumulative)
     return Built(grid, values, np.append(cells.entries, -1)[source[rows, columns]], notes)
-
-
-def no_movement(values: FloatArray, grid: Grid, cumulative: bool) -> FloatArray:
-    """Give each unknown past cell an increment of zero."""
-    filled = np.nan_to_num(values)
-    if cumulative:
-        last = np.where(np.isnan(values), 0, np.arange(values.shape[1]))
-        filled = np.take_along_axis(filled, np.maximum.accumulate(last, axis=1), axis=1)
-    return np.where(grid.future, np.nan, filled)
 
 
 def _refuse_errors(
@@ -325,93 +298,27 @@ def _check_unknown(built: Built, options: BuildOptions) -> None:
         )
 
 
-def _as_table(values: Any) -> Any:
-    """Return a 2-D array of what the user gave; short rows of a list end in unknown cells."""
-    if isinstance(values, list | tuple) and values and all(np.ndim(row) == 1 for row in values):
-        width = max(len(row) for row in values)
-        check_size((len(values), width))
-        values = np.array([[*row, *[None] * (width - len(row))] for row in values], dtype=object)
-    shape = np.shape(values) if hasattr(values, "shape") else ()
-    if len(shape) != 2 or 0 in shape:
-        raise DataError(
-            "A triangle needs a 2-D table of amounts, origins down and ages across. For a long "
-            "table use Triangle.from_long, and for a file read_triangle."
-        )
-    check_size(shape)
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float), np.nan)
-    return np.asarray(values)
+def no_movement(values: FloatArray, grid: Grid, cumulative: bool) -> FloatArray:
+    """Give each unknown past cell an increment of zero."""
+    filled = np.nan_to_num(values)
+    if cumulative:
+        last = np.where(np.isnan(values), 0, np.arange(values.shape[1]))
+        filled = np.take_along_axis(filled, np.maximum.accumulate(last, axis=1), axis=1)
+    return np.where(grid.future, np.nan, filled)
 
 
-def check_size(shape: tuple[int, ...]) -> None:
-    if max(shape) > MAX_PERIODS:
-        raise DataError(
-            f"The table is {shape[0]} by {shape[1]} and the limit is {MAX_PERIODS} periods on "
-            "either axis. Use a coarser grain, or Triangle.from_long if it is a long table."
-        )
+def before_the_record(empty: BoolArray, recorded: BoolArray, grid: Grid) -> BoolArray:
+    """Mark the empty cells on diagonals before the first recorded one, if several origins have them."""
+    early = empty & (grid.calendar < grid.calendar[recorded].min(initial=grid.valuation))
+    return early & (early.any(axis=1).sum() > 1)
 
 
-def _as_amounts(table: Any, origins: Sequence[object], ages: Sequence[object]) -> FloatArray:
-    """Convert a table to floats, naming the first cell that is not an amount."""
-    if table.dtype.kind in "iuf":
-        amounts = table.astype(float)
-    else:
-        amounts, given = np.full(table.shape, np.nan), ~pd.isna(table)
-        amounts[given] = [to_float(cell) for cell in table[given]]
-    for bad, problem in (
-        (np.isnan(amounts) & ~pd.isna(table), "not a number"),
-        (np.abs(amounts) > MAX_AMOUNT, f"infinite or beyond the limit of {MAX_AMOUNT:g}"),
-    ):
-        if bad.any():
-            i, j = np.argwhere(bad)[0]
-            raise DataError(
-                f"The cell at origin {origins[i]}, age {ages[j]} holds {table[i, j]!s}, which is "
-                f"{problem}. Correct it, or use NaN if it is unknown."
-            )
-    return amounts
+def between_known(known: BoolArray) -> BoolArray:
+    """Mark each row's cells from its first known one to its last."""
+    return (known.cumsum(axis=1) > 0) & (known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
 
 
-def to_float(cell: Any) -> float:
-    """Return the number in a cell, or NaN if it holds anything else."""
-    if isinstance(cell, bool | np.bool_ | complex | np.datetime64 | np.timedelta64):
-        return np.nan
-    try:
-        return float(cell)
-    except (TypeError, ValueError, OverflowError):
-        return np.nan
-
-
-def _as_labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> list[object]:
-    """Return the given labels, or a frame's own, or 1, 2, ... as plain Python values."""
-    if given is None:
-        given = range(1, count + 1) if own is None else own
-    if isinstance(given, pd.MultiIndex):
-        raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
-    if not isinstance(given, Iterable):
-        raise DataError(f"{name}={given!r} must be a list with a label for each of the {name}.")
-    labels = given.tolist() if isinstance(given, pd.Index) else list(given)
-    if len(labels) != count:
-        raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")
-    labels = [pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in labels]
-    if any(pd.isna(label) is True for label in labels):
-        raise DataError(f"One of the {name} has no label. Label it, or remove it.")
-    return [label.item() if isinstance(label, np.generic) else label for label in labels]
-
-
-def _in_given_order(exposure: Any, origins: Sequence[object], ages: Sequence[object]) -> Any:
-    """Label a plain exposure as the amounts were labelled, so that it is sorted with them."""
-    if isinstance(exposure, pd.Series | pd.DataFrame):
-        unlabelled = exposure.index.equals(pd.RangeIndex(len(origins))) and 0 not in origins
-        if not unlabelled:
-            return exposure
-    elif isinstance(exposure, Mapping):
-        return exposure
-    table = np.asarray(exposure, dtype=object)
-    if table.shape in ((len(origins),), (len(origins), 1)):
-        return pd.Series(table.ravel(), index=origins)
-    if table.shape == (len(origins), len(ages)):
-        return pd.DataFrame(table, index=origins, columns=ages)
-    return exposure
+# Ages from valuation dates
 
 
 # Books often close on the last working day, or the last Friday, of a month.
@@ -430,6 +337,35 @@ class CellAges:
     timing: Origins
     dev_grain: str | None
     last_months: int | None = None
+
+
+def _by_age(
+    cells: LabelledCells, timing: Origins, options: BuildOptions
+) -> tuple[LabelledCells, CellAges]:
+    """Relabel cells by age, leaving out those before their origin or after ``as_of``."""
+    nonzero = (cells.marks == NUMBER) & (cells.values != 0)
+    ages = _ages_at(cells, timing, nonzero, options)
+    if (early := nonzero & (ages.numbers <= 0)).any():
+        at = int(early.argmax())
+        raise cells.refuse(
+            at,
+            "value",
+            f"origin {show(cells.origins[cells.rows[at]])} has an amount at "
+            f"{show(cells.ages[cells.columns[at]])}, before it begins. Correct the labels, or "
+            "give year_end= if the years are not calendar years.",
+        )
+    numbers, columns = np.unique(ages.numbers, return_inverse=True)
+    wanted = ages.wanted & (ages.numbers > 0)
+    if not wanted.any():
+        raise DataError("No valuation falls after its origin begins. Check the labels and as_of=.")
+    # A table by valuation has blank corners at ages that were never recorded: 3 months where the
+    # record starts at 15, or beyond the last age of a trapezoid.
+    written = ages.numbers[wanted & (cells.marks != BLANK)]
+    if options.missing is None and len(written):
+        wanted &= (ages.numbers >= written.min()) & (ages.numbers <= written.max())
+    relabelled = replace(cells, ages=numbers.tolist(), columns=columns).take(wanted)
+    replace(relabelled, by_valuation=False).refuse_duplicates()
+    return relabelled, ages
 
 
 def _ages_at(
@@ -559,6 +495,26 @@ def _valuation_step(
     )
 
 
+def part_period(label: object, whole: int, step: int, *, end: int | None = None) -> LabelError:
+    """Describe a last valuation, ending with month ``end``, that falls inside a period."""
+    date = show(label)
+    if end is not None and date != month_end(end):
+        date = f"{date} ({month_end(end)})"
+    finer = [m for m in GRAINS if m < step and end is not None and (end - whole) % m == 0]
+    return LabelError(
+        f"The last valuation, {date}, covers only part of the {ADJECTIVES[GRAINS[step]]} period "
+        f"after {month_end(whole)}, so no development factor applies to it. Drop it with "
+        f"as_of='{month_end(whole)}'"
+        + (
+            f", or use a finer grain, with {ADJECTIVES[GRAINS[max(finer)]]} valuations throughout."
+            if finer
+            else ", or date it at the end of the last month that it covers."
+        ),
+        label,
+        "age",
+    )
+
+
 class ShortDiagonal(NamedTuple):
     """Cells whose last valuation, in the month ``end``, covers only ``months`` of a period.
 
@@ -591,30 +547,7 @@ def _short_diagonal(
     return ShortDiagonal(int(ends.max()), gaps[-1], on_last, whole.tolist(), places)
 
 
-def part_period(label: object, whole: int, step: int, *, end: int | None = None) -> LabelError:
-    """Describe a last valuation, ending with month ``end``, that falls inside a period."""
-    date = show(label)
-    if end is not None and date != month_end(end):
-        date = f"{date} ({month_end(end)})"
-    finer = [m for m in GRAINS if m < step and end is not None and (end - whole) % m == 0]
-    return LabelError(
-        f"The last valuation, {date}, covers only part of the {ADJECTIVES[GRAINS[step]]} period "
-        f"after {month_end(whole)}, so no development factor applies to it. Drop it with "
-        f"as_of='{month_end(whole)}'"
-        + (
-            f", or use a finer grain, with {ADJECTIVES[GRAINS[max(finer)]]} valuations throughout."
-            if finer
-            else ", or date it at the end of the last month that it covers."
-        ),
-        label,
-        "age",
-    )
-
-
-def before_the_record(empty: BoolArray, recorded: BoolArray, grid: Grid) -> BoolArray:
-    """Mark the empty cells on diagonals before the first recorded one, if several origins have them."""
-    early = empty & (grid.calendar < grid.calendar[recorded].min(initial=grid.valuation))
-    return early & (early.any(axis=1).sum() > 1)
+# A rectangle of amounts
 
 
 def build_rectangle(
@@ -654,6 +587,90 @@ def build_rectangle(
     return built, per_origin_or_cell(labelled, grid, "exposure", signed=True)
 
 
-def between_known(known: BoolArray) -> BoolArray:
-    """Mark each row's cells from its first known one to its last."""
-    return (known.cumsum(axis=1) > 0) & (known[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+def _as_table(values: Any) -> Any:
+    """Return a 2-D array of what the user gave; short rows of a list end in unknown cells."""
+    if isinstance(values, list | tuple) and values and all(np.ndim(row) == 1 for row in values):
+        width = max(len(row) for row in values)
+        check_size((len(values), width))
+        values = np.array([[*row, *[None] * (width - len(row))] for row in values], dtype=object)
+    shape = np.shape(values) if hasattr(values, "shape") else ()
+    if len(shape) != 2 or 0 in shape:
+        raise DataError(
+            "A triangle needs a 2-D table of amounts, origins down and ages across. For a long "
+            "table use Triangle.from_long, and for a file read_triangle."
+        )
+    check_size(shape)
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    return np.asarray(values)
+
+
+def check_size(shape: tuple[int, ...]) -> None:
+    if max(shape) > MAX_PERIODS:
+        raise DataError(
+            f"The table is {shape[0]} by {shape[1]} and the limit is {MAX_PERIODS} periods on "
+            "either axis. Use a coarser grain, or Triangle.from_long if it is a long table."
+        )
+
+
+def _as_labels(name: str, given: Iterable[Any] | None, own: Any, count: int) -> list[object]:
+    """Return the given labels, or a frame's own, or 1, 2, ... as plain Python values."""
+    if given is None:
+        given = range(1, count + 1) if own is None else own
+    if isinstance(given, pd.MultiIndex):
+        raise DataError(f"The {name} have several levels of labels. Keep only the period's own.")
+    if not isinstance(given, Iterable):
+        raise DataError(f"{name}={given!r} must be a list with a label for each of the {name}.")
+    labels = given.tolist() if isinstance(given, pd.Index) else list(given)
+    if len(labels) != count:
+        raise DataError(f"{name}= has {len(labels)} labels for {count} {name}. Give one for each.")
+    labels = [pd.Timestamp(x) if isinstance(x, np.datetime64) else x for x in labels]
+    if any(pd.isna(label) is True for label in labels):
+        raise DataError(f"One of the {name} has no label. Label it, or remove it.")
+    return [label.item() if isinstance(label, np.generic) else label for label in labels]
+
+
+def _as_amounts(table: Any, origins: Sequence[object], ages: Sequence[object]) -> FloatArray:
+    """Convert a table to floats, naming the first cell that is not an amount."""
+    if table.dtype.kind in "iuf":
+        amounts = table.astype(float)
+    else:
+        amounts, given = np.full(table.shape, np.nan), ~pd.isna(table)
+        amounts[given] = [to_float(cell) for cell in table[given]]
+    for bad, problem in (
+        (np.isnan(amounts) & ~pd.isna(table), "not a number"),
+        (np.abs(amounts) > MAX_AMOUNT, f"infinite or beyond the limit of {MAX_AMOUNT:g}"),
+    ):
+        if bad.any():
+            i, j = np.argwhere(bad)[0]
+            raise DataError(
+                f"The cell at origin {origins[i]}, age {ages[j]} holds {table[i, j]!s}, which is "
+                f"{problem}. Correct it, or use NaN if it is unknown."
+            )
+    return amounts
+
+
+def to_float(cell: Any) -> float:
+    """Return the number in a cell, or NaN if it holds anything else."""
+    if isinstance(cell, bool | np.bool_ | complex | np.datetime64 | np.timedelta64):
+        return np.nan
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan
+
+
+def _in_given_order(exposure: Any, origins: Sequence[object], ages: Sequence[object]) -> Any:
+    """Label a plain exposure as the amounts were labelled, so that it is sorted with them."""
+    if isinstance(exposure, pd.Series | pd.DataFrame):
+        unlabelled = exposure.index.equals(pd.RangeIndex(len(origins))) and 0 not in origins
+        if not unlabelled:
+            return exposure
+    elif isinstance(exposure, Mapping):
+        return exposure
+    table = np.asarray(exposure, dtype=object)
+    if table.shape in ((len(origins),), (len(origins), 1)):
+        return pd.Series(table.ravel(), index=origins)
+    if table.shape == (len(origins), len(ages)):
+        return pd.DataFrame(table, index=origins, columns=ages)
+    return exposure

@@ -1,7 +1,10 @@
 """The geometry of a triangle: its labels, its calendar and which cells lie in the future.
 
 Cell ``(i, j)`` belongs to origin ``i`` and development period ``j``, both from 0, and falls on
-diagonal ``i * steps + j``. Diagonals after ``valuation`` are the future.
+diagonal ``i * steps + j``. Diagonals after ``valuation`` are the future. The cell is valued at the
+age of ``first_age + j * dev_months`` months, counted from the start of its origin.
+
+Every option that names origins, ages, cells or calendar periods is matched to the grid here.
 """
 
 from __future__ import annotations
@@ -34,12 +37,13 @@ from triangle_glm.timeline.periods import (
 
 # One number for all origins, a list in time order, or a mapping or Series from their labels.
 ByOrigin: TypeAlias = ArrayLike | Mapping[Any, float] | pd.Series
-
 # Numbers by origin, or a table with one for each cell of the whole rectangle.
 ByOriginOrCell: TypeAlias = ByOrigin | pd.DataFrame
 # One label or several; one (origin, age) pair or several.
 Labels: TypeAlias = Hashable | Iterable[Hashable]
 LabelPairs: TypeAlias = Iterable[Sequence[Hashable]] | tuple[Hashable, Hashable]
+# Variances square the amounts, and some families cube them: this keeps all of that finite.
+MAX_AMOUNT = 1e50
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -315,6 +319,9 @@ class Grid:
         return time
 
 
+# Matching labels
+
+
 def relabel(model: object, number: float) -> object:
     """Write ``number`` in the style of the label ``model``: 36 after ``"Dev24"`` is ``"Dev36"``."""
     if isinstance(model, numbers.Integral):
@@ -323,6 +330,12 @@ def relabel(model: object, number: float) -> object:
         return round(float(number), 9)
     old = f"{label_number(model) or 0:g}"
     return str(model).replace(old, f"{number:g}") if old in str(model) else f"{number:g}"
+
+
+def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
+    chosen = mask.nonzero()[0].tolist()
+    plural = "s" if len(chosen) > 1 else ""
+    return f"{kind}{plural} {listing((show(labels[k]) for k in chosen), len(chosen))}"
 
 
 def _positions(labels: Iterable[object], among: Sequence[object]) -> list[int | None]:
@@ -378,14 +391,78 @@ def match_labels(
     return order
 
 
-def _name(kind: str, labels: tuple[object, ...], mask: BoolArray) -> str:
-    chosen = mask.nonzero()[0].tolist()
-    plural = "s" if len(chosen) > 1 else ""
-    return f"{kind}{plural} {listing((show(labels[k]) for k in chosen), len(chosen))}"
+def as_list(labels: Any) -> list[Any]:
+    """Accept one label where a list of them is expected."""
+    if labels is None:
+        return []
+    many = isinstance(labels, Iterable) and not isinstance(labels, str)
+    return list(labels) if many else [labels]
 
 
-# Variances square the amounts, and some families cube them: this keeps all of that finite.
-MAX_AMOUNT = 1e50
+# Finding cells and diagonals
+
+
+def select_cells(
+    grid: Grid,
+    cells: LabelPairs | None,
+    origins: Labels = None,
+    calendars: Labels = None,
+    links: LabelPairs | None = None,
+) -> BoolArray:
+    """Mark the past cells named singly, by origin, by calendar period or by the link ending there."""
+    chosen = np.zeros(grid.shape, dtype=bool)
+    for origin, age in _pairs("cells", cells):
+        chosen[grid.find_origin(origin), grid.find_age(age)] = True
+    if (chosen & grid.future).any():
+        raise DataError(
+            f"{grid.name_cells(chosen & grid.future)} lies in the future, so there is nothing to "
+            "exclude. Name past cells only."
+        )
+    for origin in as_list(origins):
+        chosen[grid.find_origin(origin)] = True
+    for period in as_list(calendars):
+        chosen |= np.isin(grid.calendar, grid.find_diagonals(period))
+    for origin, age in _pairs("links", links):
+        row, step = grid.find_origin(origin), grid.find_step(age)
+        if grid.future[row, step + 1]:
+            raise DataError(
+                f"Origin {origin} has no link ratio {grid.step_labels()[step]} yet, so there is "
+                "nothing to exclude. Name a link by the age at which it starts."
+            )
+        chosen[row, step + 1] = True
+    return chosen & ~grid.future
+
+
+def _pairs(keyword: str, given: Any) -> list[Any]:
+    pairs = as_list(given)
+    if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
+        pairs = [given]
+    for pair in pairs:
+        if len(as_list(pair)) != 2:
+            raise DataError(f"{keyword}= holds {pair!r}. Give a list of (origin, age) pairs.")
+    return pairs
+
+
+def last_diagonal(grid: Grid, period: object) -> int:
+    """Return the last diagonal valued by the end of a period, or on or before a date."""
+    time = grid.moment_of(period)
+    labels = [str(grid.calendar_label(t)) for t in range(grid.valuation + 1)]
+    if time is None or (str(period) in labels and (grid.start is not None or grid.steps == 1)):
+        return grid.find_diagonals(period)[-1]
+    diagonal = (time.last_whole_month - grid.end_month(0)) // grid.dev_months
+    if diagonal < 0 or time.month >= grid.end_month(grid.valuation + 1):
+        raise DataError(
+            f"{period} is outside the triangle, whose valuations run from {labels[0]} to "
+            f"{labels[-1]}. Choose a period between them."
+        )
+    if diagonal > grid.valuation:
+        raise DataError(
+            f"{period} ends after the latest valuation, {labels[-1]}. Choose that or an earlier one."
+        )
+    return diagonal
+
+
+# Numbers by origin, by cell and by calendar period
 
 
 def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = False) -> FloatArray:
@@ -438,6 +515,43 @@ def spread(values: FloatArray, grid: Grid, name: str) -> FloatArray:
     )
 
 
+def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
+    """Return each cell's factor into the latest period's money, from a price index."""
+    needed = np.union1d(grid.calendar[known], [grid.valuation])
+    labels = [grid.calendar_label(int(t)) for t in needed]
+    if isinstance(index, Mapping):
+        index = pd.Series(index)
+    labelled = isinstance(index, pd.Series) and not (
+        isinstance(index.index, pd.RangeIndex) and index.index.start == 0
+    )
+    try:
+        values = np.array(index, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("The index must hold numbers, one for each calendar period.") from None
+    if labelled:
+        prices = values[match_labels(index.index, labels, "index", "calendar period")]
+    elif values.shape in ((grid.valuation + 1,), (grid.valuation + 1 - needed[0],)):
+        prices = values[needed - grid.valuation - 1]
+    else:
+        raise DataError(
+            f"The index has {values.size} value(s), but the calendar periods {labels[0]} to "
+            f"{labels[-1]} need {grid.valuation + 1 - needed[0]}. Give one price level for each, "
+            "or a Series labelled by period."
+        )
+    bad = ~(np.isfinite(prices) & (prices > 0))
+    if bad.any():
+        raise DataError(
+            f"The index is not a positive number for {listing(np.array(labels, object)[bad])}. "
+            "Give price levels, not rates of change."
+        )
+    factors = np.ones(max(grid.calendar.max(), grid.valuation) + 1)
+    factors[needed] = prices[-1] / prices
+    return factors[grid.calendar]
+
+
+# One grid as the continuation of another
+
+
 class Continuation(NamedTuple):
     """How a later grid lies on an earlier one.
 
@@ -476,105 +590,3 @@ def continuation(old: Grid, new: Grid) -> Continuation:
         )
     months = int(new.latest_months[0] - old.latest_months[dropped])
     return Continuation(dropped, months, same_ages)
-
-
-def last_diagonal(grid: Grid, period: object) -> int:
-    """Return the last diagonal valued by the end of a period, or on or before a date."""
-    time = grid.moment_of(period)
-    labels = [str(grid.calendar_label(t)) for t in range(grid.valuation + 1)]
-    if time is None or (str(period) in labels and (grid.start is not None or grid.steps == 1)):
-        return grid.find_diagonals(period)[-1]
-    diagonal = (time.last_whole_month - grid.end_month(0)) // grid.dev_months
-    if diagonal < 0 or time.month >= grid.end_month(grid.valuation + 1):
-        raise DataError(
-            f"{period} is outside the triangle, whose valuations run from {labels[0]} to "
-            f"{labels[-1]}. Choose a period between them."
-        )
-    if diagonal > grid.valuation:
-        raise DataError(
-            f"{period} ends after the latest valuation, {labels[-1]}. Choose that or an earlier one."
-        )
-    return diagonal
-
-
-def as_list(labels: Any) -> list[Any]:
-    """Accept one label where a list of them is expected."""
-    if labels is None:
-        return []
-    many = isinstance(labels, Iterable) and not isinstance(labels, str)
-    return list(labels) if many else [labels]
-
-
-def _pairs(keyword: str, given: Any) -> list[Any]:
-    pairs = as_list(given)
-    if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
-        pairs = [given]
-    for pair in pairs:
-        if len(as_list(pair)) != 2:
-            raise DataError(f"{keyword}= holds {pair!r}. Give a list of (origin, age) pairs.")
-    return pairs
-
-
-def select_cells(
-    grid: Grid,
-    cells: LabelPairs | None,
-    origins: Labels = None,
-    calendars: Labels = None,
-    links: LabelPairs | None = None,
-) -> BoolArray:
-    """Mark the past cells named singly, by origin, by calendar period or by the link ending there."""
-    chosen = np.zeros(grid.shape, dtype=bool)
-    for origin, age in _pairs("cells", cells):
-        chosen[grid.find_origin(origin), grid.find_age(age)] = True
-    if (chosen & grid.future).any():
-        raise DataError(
-            f"{grid.name_cells(chosen & grid.future)} lies in the future, so there is nothing to "
-            "exclude. Name past cells only."
-        )
-    for origin in as_list(origins):
-        chosen[grid.find_origin(origin)] = True
-    for period in as_list(calendars):
-        chosen |= np.isin(grid.calendar, grid.find_diagonals(period))
-    for origin, age in _pairs("links", links):
-        row, step = grid.find_origin(origin), grid.find_step(age)
-        if grid.future[row, step + 1]:
-            raise DataError(
-                f"Origin {origin} has no link ratio {grid.step_labels()[step]} yet, so there is "
-                "nothing to exclude. Name a link by the age at which it starts."
-            )
-        chosen[row, step + 1] = True
-    return chosen & ~grid.future
-
-
-def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
-    """Return each cell's factor into the latest period's money, from a price index."""
-    needed = np.union1d(grid.calendar[known], [grid.valuation])
-    labels = [grid.calendar_label(int(t)) for t in needed]
-    if isinstance(index, Mapping):
-        index = pd.Series(index)
-    labelled = isinstance(index, pd.Series) and not (
-        isinstance(index.index, pd.RangeIndex) and index.index.start == 0
-    )
-    try:
-        values = np.array(index, dtype=float)
-    except (TypeError, ValueError):
-        raise DataError("The index must hold numbers, one for each calendar period.") from None
-    if labelled:
-        prices = values[match_labels(index.index, labels, "index", "calendar period")]
-    elif values.shape in ((grid.valuation + 1,), (grid.valuation + 1 - needed[0],)):
-        prices = values[needed - grid.valuation - 1]
-    else:
-        raise DataError(
-            f"The index has {values.size} value(s), but the calendar periods {labels[0]} to "
-            f"{labels[-1]} need {grid.valuation + 1 - needed[0]}. Give one price level for each, "
-            "or a Series labelled by period."
-        )
-    bad = ~(np.isfinite(prices) & (prices > 0))
-    if bad.any():
-        raise DataError(
-            f"The index is not a positive number for {listing(np.array(labels, object)[bad])}. "
-            "Give price levels, not rates of change."
-        )
-    factors = np.ones(max(grid.calendar.max(), grid.valuation) + 1)
-    factors[needed] = prices[-1] / prices
-    return factors[grid.calendar]

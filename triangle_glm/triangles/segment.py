@@ -1,4 +1,4 @@
-"""The measures of one class of business, on one grid."""
+"""The measures of one class of business on one grid, and the diagnostic ratios between them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,18 @@ from triangle_glm.triangles.triangle import Triangle, altered, check_one_grid
 if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
+
 MEASURES = ("paid", "incurred", "reported_count", "closed_count")
+# Each ratio's numerator and denominator.
+RATIOS = {
+    "paid_to_incurred": ("paid", "incurred"),
+    "average_case": ("case", "open_count"),
+    "closure_rate": ("closed_count", "reported_count"),
+    "paid_severity": ("paid", "closed_count"),
+    "incurred_severity": ("incurred", "reported_count"),
+    "paid_loss_ratio": ("paid", "exposure"),
+    "incurred_loss_ratio": ("incurred", "exposure"),
+}
 
 
 class Segment:
@@ -182,8 +193,10 @@ class Segment:
         >>> tg.Segment(paid, 2 * paid).exclude(links=[(4, 3)]).incurred.status.loc[4, 4]
         'excluded'
         """
-        chosen = {"cells": cells, "origins": origins, "calendars": calendars, "links": links}
-        return each(self, lambda triangle: triangle.exclude(**chosen))
+        return each(
+            self,
+            lambda x: x.exclude(cells=cells, origins=origins, calendars=calendars, links=links),
+        )
 
     def with_exposure(
         self, exposure: ByOriginOrCell | None, *, earned: bool | None = None
@@ -276,6 +289,19 @@ class Segment:
         return f"<Segment of {self.grid.describe()}: {', '.join(self.measures)}{exposure}>"
 
 
+def _with_the_exposure(triangles: dict[str, Triangle]) -> Triangle:
+    """Return a triangle that has the exposure, if any has; all that have one must agree."""
+    held = {name: x.arrays.exposure for name, x in triangles.items()}
+    known = [(name, exposure) for name, exposure in held.items() if exposure is not None]
+    for name, exposure in known[1:]:
+        if not np.array_equal(exposure, known[0][1]):
+            raise DataError(
+                f"The {known[0][0]} and {name} triangles have different exposures. Give the "
+                "segment's as exposure=."
+            )
+    return triangles[known[0][0] if known else "paid"]
+
+
 def each(segment: Segment, change: Callable[[Triangle], Triangle]) -> Segment:
     """Return the segment with one change made to all its measures."""
     return Segment(**{name: change(triangle) for name, triangle in segment.measures.items()})
@@ -294,29 +320,7 @@ def measure(segment: Segment, name: str, needed_by: str) -> Triangle:
     return triangle
 
 
-def _with_the_exposure(triangles: dict[str, Triangle]) -> Triangle:
-    """Return a triangle that has the exposure, if any has; all that have one must agree."""
-    held = {name: x.arrays.exposure for name, x in triangles.items()}
-    known = [(name, exposure) for name, exposure in held.items() if exposure is not None]
-    for name, exposure in known[1:]:
-        if not np.array_equal(exposure, known[0][1]):
-            raise DataError(
-                f"The {known[0][0]} and {name} triangles have different exposures. Give the "
-                "segment's as exposure=."
-            )
-    return triangles[known[0][0] if known else "paid"]
-
-
-# Each ratio's numerator and denominator.
-RATIOS = {
-    "paid_to_incurred": ("paid", "incurred"),
-    "average_case": ("case", "open_count"),
-    "closure_rate": ("closed_count", "reported_count"),
-    "paid_severity": ("paid", "closed_count"),
-    "incurred_severity": ("incurred", "reported_count"),
-    "paid_loss_ratio": ("paid", "exposure"),
-    "incurred_loss_ratio": ("incurred", "exposure"),
-}
+# Ratios that show a change in how claims are handled (Berquist and Sherman 1977)
 
 
 def ratios(segment: Segment) -> dict[str, FloatArray]:

@@ -1,4 +1,9 @@
-"""x"""
+"""Triangles from long tables, which have a row for each cell or for each payment.
+
+`Records` gives a DataFrame's columns as labels, amounts or dates, with errors that name the row and
+the column. Rows that are cells go to `cells.build`, for one triangle or for each group of rows. Rows
+that are payments are added up by period of origin and of payment, and a past cell with none is zero.
+"""
 
 from __future__ import annotations
 
@@ -49,28 +54,7 @@ from triangle_glm.triangles.cells import (
 )
 from triangle_glm.triangles.grid import MAX_AMOUNT, Grid, as_list, per_origin_or_cell
 
-
-def _columns_named(names: Sequence[object], name: object) -> list[int]:
-    def loose(label: object) -> str:
-        return plain(str(label)).replace(" ", "")
-
-    found = [k for k, known in enumerate(names) if str(known) == str(name)]
-    return found or [k for k, known in enumerate(names) if loose(known) == loose(name) != ""]
-
-
-def has_column(names: Sequence[object], name: object) -> bool:
-    return bool(_columns_named(names, name))
-
-
-def find_column(names: Sequence[object], name: object) -> int:
-    """Return the position of a column, overlooking letter case, spaces and signs if need be."""
-    found = _columns_named(names, name)
-    if len(found) > 1:
-        raise DataError(f"There are {len(found)} columns named {name!r}. Rename all but one.")
-    if not found:
-        choices = listing((repr(known) for known in names if known != ""), most=15)
-        raise DataError(f"There is no column {name!r}. Use one of {choices}.")
-    return found[0]
+# Typed columns
 
 
 def tidy(label: Any) -> Any:
@@ -233,6 +217,32 @@ def _iso_days(texts: pd.Series, time: str) -> Any:
     return None if days.hasnans else days.to_numpy().astype("M8[D]")
 
 
+def _columns_named(names: Sequence[object], name: object) -> list[int]:
+    def loose(label: object) -> str:
+        return plain(str(label)).replace(" ", "")
+
+    found = [k for k, known in enumerate(names) if str(known) == str(name)]
+    return found or [k for k, known in enumerate(names) if loose(known) == loose(name) != ""]
+
+
+def has_column(names: Sequence[object], name: object) -> bool:
+    return bool(_columns_named(names, name))
+
+
+def find_column(names: Sequence[object], name: object) -> int:
+    """Return the position of a column, overlooking letter case, spaces and signs if need be."""
+    found = _columns_named(names, name)
+    if len(found) > 1:
+        raise DataError(f"There are {len(found)} columns named {name!r}. Rename all but one.")
+    if not found:
+        choices = listing((repr(known) for known in names if known != ""), most=15)
+        raise DataError(f"There is no column {name!r}. Use one of {choices}.")
+    return found[0]
+
+
+# A row for each cell
+
+
 def long_cells(table: Records, origin: Any, value: Any, dev: Any, valuation: Any) -> LabelledCells:
     """List a table's cells. A ``dev`` column that holds years or dates is read as valuations."""
     if (dev is None) == (valuation is None):
@@ -308,61 +318,99 @@ def exposure_by_origin(
     return per_origin_or_cell(most, grid, "exposure", signed=True)
 
 
+# Many triangles in one table
+
+
+def groups(table: Records, by: Any) -> dict[tuple[Any, ...], IntArray]:
+    """Return the rows of each combination of keys, sorted by key."""
+    names = as_list(by)
+    if not names:
+        raise DataError("by= must name at least one column that tells the triangles apart.")
+    columns = [table.keys(name) for name in names]
+    ranks = []
+    for codes, labels in columns:
+        numeric = [isinstance(label, int | float) for label in labels]
+        keys = [(0, x, "") if n else (1, 0, str(x)) for x, n in zip(labels, numeric, strict=True)]
+        ranks.append(np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[codes])
+    order = np.lexsort(ranks[::-1])
+    changes = np.diff(np.array(ranks)[:, order], axis=1).any(axis=0)
+    starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]
+    firsts = order[starts[:-1]]
+    keyed = zip(*([labels[k] for k in codes[firsts]] for codes, labels in columns), strict=True)
+    return {key: order[starts[k] : starts[k + 1]] for k, key in enumerate(keyed)}
+
+
+class GroupBuilder:
+    """Builds groups of cells, working out the grid once for each pattern of known cells."""
+
+    def __init__(self, cells: LabelledCells, options: BuildOptions) -> None:
+        self.cells, self.options = cells, options
+        self.codes = (cells.rows * len(cells.ages) + cells.columns) * 8 + cells.marks
+        self.patterns: dict[bytes, tuple[Built, IntArray]] = {}
+        self.values = np.append(cells.values, np.nan)
+        # With missing="zero" a group's silence is data, so it shares the table's valuation.
+        self.everywhere = np.unique(self.codes[cells.marks == NUMBER] // 8)
+
+    def build(self, rows: IntArray) -> Built:
+        if self.options.missing == "zero":
+            return self._on_common_calendar(rows)
+        rows = rows[self.codes[rows].argsort(kind="stable")]
+        pattern = self.codes[rows].tobytes()
+        if pattern in self.patterns:
+            model, places = self.patterns[pattern]
+            entries = np.where(places >= 0, rows[places], -1)
+            values = self.values[entries]
+            if self._needs_no_judgement(values, model):
+                return Built(model.grid, values, entries, last_months=model.last_months)
+        with collect_caveats() as caught:
+            built = build(self.cells.take(rows), self.options)
+        as_given = np.array_equal(self.values[built.entries], built.values, equal_nan=True)
+        whole = (~np.isnan(built.values)).sum() == (self.cells.marks[rows] == NUMBER).sum()
+        if as_given and whole and not warnings_in(caught) and self.cells.marks[rows].max() <= BLANK:
+            order = rows.argsort()
+            places = order[np.searchsorted(rows, built.entries, sorter=order)]
+            if self._needs_no_judgement(built.values, built):
+                self.patterns[pattern] = built, np.where(built.entries >= 0, places, -1)
+        return built
+
+    def _needs_no_judgement(self, values: Any, model: Built) -> bool:
+        """Say whether the amounts leave no doubt that the zeros among them are data."""
+        grid = model.grid
+        latest = values[grid.calendar == grid.valuation]
+        if not grid.future.any():
+            return bool(latest.all() and not (values[-1, -1] == values[-1, -2:-1]).any())
+        return self.options.zeros == "data" or bool(
+            np.nansum(np.abs(latest)) or not np.nansum(np.abs(values))
+        )
+
+    def _on_common_calendar(self, rows: IntArray) -> Built:
+        """Add the cells that other groups have and this one lacks, as cells with no movement."""
+        cells = self.cells
+        own = cells.take(rows)
+        absent = np.setdiff1d(self.everywhere, self.codes[rows] // 8)
+        extra_rows, extra_columns = np.divmod(absent, len(cells.ages))
+        filled = replace(
+            cells,
+            rows=np.append(cells.rows[rows], extra_rows),
+            columns=np.append(cells.columns[rows], extra_columns),
+            values=np.append(own.values, np.zeros(len(absent))),
+            marks=np.append(own.marks, np.full(len(absent), NUMBER)),
+            entries=np.append(rows, np.full(len(absent), -1)),
+        )
+        built = build(filled, replace(self.options, zeros="data", missing="unknown"))
+        values = np.where(built.entries >= 0, built.values, np.nan)
+        values = no_movement(values, built.grid, self.options.cumulative)
+        return replace(built, values=values, notes=[])
+
+
+# A row for each payment
+
+
 _EPOCH = 12 * 1970
-
-
 # A period may end with a long weekend on which nothing is paid.
 _QUIET_DAYS = 4
-
-
 # Ten years without a single accident, or payment, before the first or the last one is a slip.
 _LONE_MONTHS = 120
-
-
-def months_of(days: Any) -> IntArray:
-    """Return the month of each day; a look-up is several times faster than numpy's calendar."""
-    counts = days.view(np.int64)
-    first, last = counts.min(), counts.max()
-    if last - first > len(days):
-        return days.astype("M8[M]").astype(np.int64) + _EPOCH
-    calendar = np.arange(first, last + 1).astype("M8[D]").astype("M8[M]").astype(np.int64)
-    return (calendar + _EPOCH)[counts - first]
-
-
-def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
-    """Return the month at whose end the payments are valued.
-
-    That is the month of ``as_of``. Without it, the dates must run so close to the end of a
-    development period of ``step`` months that nothing seems to be left out.
-    """
-    end = options.cutoff()
-    if end is not None:
-        time = moment(options.as_of, dayfirst=options.dayfirst)
-        if time is None or not time.days_left:
-            return end
-        raise DataError(
-            f"as_of={show(options.as_of)!r} covers only part of a month, so the last diagonal "
-            f"would be too small. Give a month end, such as as_of='{month_end(end)}'."
-        )
-    last = days.max()
-    month = int(last.astype("M8[M]").astype(np.int64)) + _EPOCH
-    closing = month + ((options.year_end or 12) - 1 - month) % step
-    left = int((np.datetime64(month_end(closing)) - last).astype(int))
-    if left <= _QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
-        return closing
-    finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
-    raise DataError(
-        f"The last date, {last}, covers only part of the {ADJECTIVES[GRAINS[step]]} period after "
-        f"{month_end(closing - step)}, so the valuation is not clear. Give the month end up to which "
-        f"the payments are complete, such as as_of='{month_end(month)}', or drop that period with "
-        f"as_of='{month_end(closing - step)}'"
-        + (f", or use a finer grain such as dev_grain={finer!r}." if month < closing else ".")
-    )
-
-
-def _longest_recent_pause(days: Any) -> int:
-    recent = np.unique(days[days >= days.max() - np.timedelta64(366, "D")])
-    return int(np.diff(recent).astype(int).max()) if len(recent) > 1 else 31
 
 
 class Payments:
@@ -500,83 +548,47 @@ def sum_payments(
     return Built(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
 
 
-def groups(table: Records, by: Any) -> dict[tuple[Any, ...], IntArray]:
-    """Return the rows of each combination of keys, sorted by key."""
-    names = as_list(by)
-    if not names:
-        raise DataError("by= must name at least one column that tells the triangles apart.")
-    columns = [table.keys(name) for name in names]
-    ranks = []
-    for codes, labels in columns:
-        numeric = [isinstance(label, int | float) for label in labels]
-        keys = [(0, x, "") if n else (1, 0, str(x)) for x, n in zip(labels, numeric, strict=True)]
-        ranks.append(np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[codes])
-    order = np.lexsort(ranks[::-1])
-    changes = np.diff(np.array(ranks)[:, order], axis=1).any(axis=0)
-    starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]
-    firsts = order[starts[:-1]]
-    keyed = zip(*([labels[k] for k in codes[firsts]] for codes, labels in columns), strict=True)
-    return {key: order[starts[k] : starts[k + 1]] for k, key in enumerate(keyed)}
+def months_of(days: Any) -> IntArray:
+    """Return the month of each day; a look-up is several times faster than numpy's calendar."""
+    counts = days.view(np.int64)
+    first, last = counts.min(), counts.max()
+    if last - first > len(days):
+        return days.astype("M8[M]").astype(np.int64) + _EPOCH
+    calendar = np.arange(first, last + 1).astype("M8[D]").astype("M8[M]").astype(np.int64)
+    return (calendar + _EPOCH)[counts - first]
 
 
-class GroupBuilder:
-    """Builds groups of cells, working out the grid once for each pattern of known cells."""
+def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
+    """Return the month at whose end the payments are valued.
 
-    def __init__(self, cells: LabelledCells, options: BuildOptions) -> None:
-        self.cells, self.options = cells, options
-        self.codes = (cells.rows * len(cells.ages) + cells.columns) * 8 + cells.marks
-        self.patterns: dict[bytes, tuple[Built, IntArray]] = {}
-        self.values = np.append(cells.values, np.nan)
-        # With missing="zero" a group's silence is data, so it shares the table's valuation.
-        self.everywhere = np.unique(self.codes[cells.marks == NUMBER] // 8)
-
-    def build(self, rows: IntArray) -> Built:
-        if self.options.missing == "zero":
-            return self._on_common_calendar(rows)
-        rows = rows[self.codes[rows].argsort(kind="stable")]
-        pattern = self.codes[rows].tobytes()
-        if pattern in self.patterns:
-            model, places = self.patterns[pattern]
-            entries = np.where(places >= 0, rows[places], -1)
-            values = self.values[entries]
-            if self._needs_no_judgement(values, model):
-                return Built(model.grid, values, entries, last_months=model.last_months)
-        with collect_caveats() as caught:
-            built = build(self.cells.take(rows), self.options)
-        as_given = np.array_equal(self.values[built.entries], built.values, equal_nan=True)
-        whole = (~np.isnan(built.values)).sum() == (self.cells.marks[rows] == NUMBER).sum()
-        if as_given and whole and not warnings_in(caught) and self.cells.marks[rows].max() <= BLANK:
-            order = rows.argsort()
-            places = order[np.searchsorted(rows, built.entries, sorter=order)]
-            if self._needs_no_judgement(built.values, built):
-                self.patterns[pattern] = built, np.where(built.entries >= 0, places, -1)
-        return built
-
-    def _needs_no_judgement(self, values: Any, model: Built) -> bool:
-        """Say whether the amounts leave no doubt that the zeros among them are data."""
-        grid = model.grid
-        latest = values[grid.calendar == grid.valuation]
-        if not grid.future.any():
-            return bool(latest.all() and not (values[-1, -1] == values[-1, -2:-1]).any())
-        return self.options.zeros == "data" or bool(
-            np.nansum(np.abs(latest)) or not np.nansum(np.abs(values))
+    That is the month of ``as_of``. Without it, the dates must run so close to the end of a
+    development period of ``step`` months that nothing seems to be left out.
+    """
+    end = options.cutoff()
+    if end is not None:
+        time = moment(options.as_of, dayfirst=options.dayfirst)
+        if time is None or not time.days_left:
+            return end
+        raise DataError(
+            f"as_of={show(options.as_of)!r} covers only part of a month, so the last diagonal "
+            f"would be too small. Give a month end, such as as_of='{month_end(end)}'."
         )
+    last = days.max()
+    month = int(last.astype("M8[M]").astype(np.int64)) + _EPOCH
+    closing = month + ((options.year_end or 12) - 1 - month) % step
+    left = int((np.datetime64(month_end(closing)) - last).astype(int))
+    if left <= _QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
+        return closing
+    finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
+    raise DataError(
+        f"The last date, {last}, covers only part of the {ADJECTIVES[GRAINS[step]]} period after "
+        f"{month_end(closing - step)}, so the valuation is not clear. Give the month end up to which "
+        f"the payments are complete, such as as_of='{month_end(month)}', or drop that period with "
+        f"as_of='{month_end(closing - step)}'"
+        + (f", or use a finer grain such as dev_grain={finer!r}." if month < closing else ".")
+    )
 
-    def _on_common_calendar(self, rows: IntArray) -> Built:
-        """Add the cells that other groups have and this one lacks, as cells with no movement."""
-        cells = self.cells
-        own = cells.take(rows)
-        absent = np.setdiff1d(self.everywhere, self.codes[rows] // 8)
-        extra_rows, extra_columns = np.divmod(absent, len(cells.ages))
-        filled = replace(
-            cells,
-            rows=np.append(cells.rows[rows], extra_rows),
-            columns=np.append(cells.columns[rows], extra_columns),
-            values=np.append(own.values, np.zeros(len(absent))),
-            marks=np.append(own.marks, np.full(len(absent), NUMBER)),
-            entries=np.append(rows, np.full(len(absent), -1)),
-        )
-        built = build(filled, replace(self.options, zeros="data", missing="unknown"))
-        values = np.where(built.entries >= 0, built.values, np.nan)
-        values = no_movement(values, built.grid, self.options.cumulative)
-        return replace(built, values=values, notes=[])
+
+def _longest_recent_pause(days: Any) -> int:
+    recent = np.unique(days[days >= days.max() - np.timedelta64(366, "D")])
+    return int(np.diff(recent).astype(int).max()) if len(recent) > 1 else 31

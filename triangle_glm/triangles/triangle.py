@@ -1,4 +1,9 @@
-"""The immutable run-off triangle."""
+"""The immutable run-off triangle, and the record of how it was read.
+
+A `Triangle` is a labelled view of its `Arrays`. The work is done on those, in `arrays` and `partial`,
+and tables are turned into them by `cells` and `tables`. The functions after the class are how the
+rest of the package makes triangles from amounts that it has already checked.
+"""
 
 from __future__ import annotations
 
@@ -49,6 +54,51 @@ from triangle_glm.triangles.tables import (
     long_cells,
     names_column,
 )
+
+
+@dataclass(frozen=True)
+class Source:
+    """How a file was read. Its ``str`` says so in one line.
+
+    Attributes
+    ----------
+    name : str
+        The file, with the sheet if it is a workbook.
+    layout : str
+        Such as ``"wide by age"`` or ``"long by valuation"``.
+    grain, dev_grain : str
+        Lengths of the origin and development periods.
+    set_aside : tuple of str
+        The titles, totals, other rows and other columns that are not part of the triangle.
+    exposures : tuple of str
+        Columns that look like premiums or exposures. None is attached unless ``exposure=`` names it.
+    notes : tuple of str
+        What the triangle covers, the columns used, and what was assumed.
+    cumulative : bool or None
+        Whether the file's amounts were read as totals to date.
+    titles : tuple of str
+        The words that name the amounts: their column's, their block's and their sheet's.
+    """
+
+    name: str
+    layout: str
+    grain: str
+    dev_grain: str
+    set_aside: tuple[str, ...] = ()
+    exposures: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    cumulative: bool | None = None
+    titles: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        parts = [f"Read {self.name} as {self.layout}", *self.notes]
+        if self.set_aside:
+            parts.append(f"set aside: {listing(self.set_aside, most=8)}")
+        if self.exposures:
+            offers = " or ".join(f"exposure={name!r}" for name in self.exposures)
+            parts.append(f"not used, but available with {offers}")
+        # A file's own text must not break the line or steer a terminal.
+        return "".join(c if c.isprintable() else " " for c in "; ".join(parts)) + "."
 
 
 class Triangle:
@@ -593,15 +643,13 @@ class Triangle:
         return triangle_html(self)
 
 
+# Triangles from checked amounts
+
+
 def _wrap(arrays: Arrays, source: Source | None = None) -> Triangle:
     triangle = object.__new__(Triangle)
     vars(triangle).update(arrays=arrays, source=source)
     return triangle
-
-
-def _derived(source: Source | None, change: str) -> Source | None:
-    """Return the record of a reading, with what has been done to the triangle since."""
-    return None if source is None else replace(source, notes=(*source.notes, f"then {change}"))
 
 
 def on_grid(
@@ -615,6 +663,24 @@ def from_built(built: Built, *, cumulative: bool, exposure: FloatArray | None = 
     """Wrap the amounts that were placed from a table."""
     plain = on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
     return restated(plain, built.last_months)
+
+
+def altered(triangle: Triangle, source: Source | None = None, **changes: Any) -> Triangle:
+    """Return a triangle with some of its `Arrays` replaced, unchecked."""
+    return _wrap(replace(triangle.arrays, **changes), source)
+
+
+def _derived(source: Source | None, change: str) -> Source | None:
+    """Return the record of a reading, with what has been done to the triangle since."""
+    return None if source is None else replace(source, notes=(*source.notes, f"then {change}"))
+
+
+def cut(triangle: Triangle, diagonal: int) -> Triangle:
+    """Return the triangle with ``diagonal`` as its latest."""
+    if diagonal == triangle.grid.valuation and triangle.grid.interpolated:
+        return triangle
+    arrays = cut_at(triangle.arrays, diagonal)
+    return _wrap(arrays, _derived(triangle.source, f"cut at {arrays.grid.valuation_label()}"))
 
 
 def as_headed(
@@ -633,20 +699,7 @@ def as_headed(
     return _wrap(triangle.arrays.with_exposure(given, earned), triangle.source)
 
 
-def is_undated(grid: Grid) -> bool:
-    """Say whether only the newest origin is labelled as under way, though its age says it is over."""
-    marked = [origin for origin in grid.origins[-2:] if origin in words.UNFINISHED]
-    return marked == [grid.origins[-1]] and grid.elapsed[-1] == 1 and grid.valuation > 0
-
-
-def check_last_diagonal(triangle: Triangle, advice: str) -> None:
-    """Refuse a last diagonal that is labelled as part of a period, and has no date."""
-    if is_undated(grid := triangle.grid):
-        raise DataError(
-            f"Origin {grid.origins[-1]} is not over, but its age is a whole period, so the last "
-            f"diagonal would be taken as a whole one. {advice}, or drop it with "
-            f"as_of='{grid.calendar_label(grid.valuation - 1)}'."
-        )
+# A last diagonal that covers part of a period
 
 
 def restated(plain: Triangle, last_months: int | None) -> Triangle:
@@ -674,34 +727,23 @@ def whole_diagonals(triangle: Triangle) -> Triangle:
     return cut(plain, plain.grid.valuation - 1)
 
 
-def altered(triangle: Triangle, source: Source | None = None, **changes: Any) -> Triangle:
-    """Return a triangle with some of its `Arrays` replaced, unchecked."""
-    return _wrap(replace(triangle.arrays, **changes), source)
+def is_undated(grid: Grid) -> bool:
+    """Say whether only the newest origin is labelled as under way, though its age says it is over."""
+    marked = [origin for origin in grid.origins[-2:] if origin in words.UNFINISHED]
+    return marked == [grid.origins[-1]] and grid.elapsed[-1] == 1 and grid.valuation > 0
 
 
-def cut(triangle: Triangle, diagonal: int) -> Triangle:
-    """Return the triangle with ``diagonal`` as its latest."""
-    if diagonal == triangle.grid.valuation and triangle.grid.interpolated:
-        return triangle
-    arrays = cut_at(triangle.arrays, diagonal)
-    return _wrap(arrays, _derived(triangle.source, f"cut at {arrays.grid.valuation_label()}"))
+def check_last_diagonal(triangle: Triangle, advice: str) -> None:
+    """Refuse a last diagonal that is labelled as part of a period, and has no date."""
+    if is_undated(grid := triangle.grid):
+        raise DataError(
+            f"Origin {grid.origins[-1]} is not over, but its age is a whole period, so the last "
+            f"diagonal would be taken as a whole one. {advice}, or drop it with "
+            f"as_of='{grid.calendar_label(grid.valuation - 1)}'."
+        )
 
 
-def changed_past(earlier: Triangle, later: Triangle) -> str | None:
-    """Name the cells that both triangles report, and on which they differ, if there are any."""
-    dropped = continuation(earlier.grid, later.grid).dropped
-    old, new = whole_diagonals(earlier).arrays, whole_diagonals(later).arrays
-    rows = max(min(old.grid.shape[0] - dropped, new.grid.shape[0]), 0)
-    _, was, now = np.intersect1d(old.grid.age_months, new.grid.age_months, return_indices=True)
-    pairs = [(old.cumulative, new.cumulative)]
-    if (old.grid.dev_months, old.grid.first_age) == (new.grid.dev_months, new.grid.first_age):
-        pairs.append((old.incremental, new.incremental))
-    changed: BoolArray = np.zeros(new.grid.shape, dtype=bool)
-    for first, second in pairs:
-        amounts = first[dropped : dropped + rows, was]
-        rounding = 1e-9 * np.nanmax(np.abs(amounts), initial=0)
-        changed[:rows, now] |= np.abs(second[:rows, now] - amounts) > rounding
-    return new.grid.name_cells(changed) if changed.any() else None
+# Comparing two triangles
 
 
 def check_one_grid(first: Triangle, second: Triangle, first_name: str, second_name: str) -> None:
@@ -731,56 +773,31 @@ def check_one_grid(first: Triangle, second: Triangle, first_name: str, second_na
         )
 
 
-@dataclass(frozen=True)
-class Source:
-    """How a file was read. Its ``str`` says so in one line.
+def changed_past(earlier: Triangle, later: Triangle) -> str | None:
+    """Name the cells that both triangles report, and on which they differ, if there are any."""
+    dropped = continuation(earlier.grid, later.grid).dropped
+    old, new = whole_diagonals(earlier).arrays, whole_diagonals(later).arrays
+    rows = max(min(old.grid.shape[0] - dropped, new.grid.shape[0]), 0)
+    _, was, now = np.intersect1d(old.grid.age_months, new.grid.age_months, return_indices=True)
+    pairs = [(old.cumulative, new.cumulative)]
+    if (old.grid.dev_months, old.grid.first_age) == (new.grid.dev_months, new.grid.first_age):
+        pairs.append((old.incremental, new.incremental))
+    changed: BoolArray = np.zeros(new.grid.shape, dtype=bool)
+    for first, second in pairs:
+        amounts = first[dropped : dropped + rows, was]
+        rounding = 1e-9 * np.nanmax(np.abs(amounts), initial=0)
+        changed[:rows, now] |= np.abs(second[:rows, now] - amounts) > rounding
+    return new.grid.name_cells(changed) if changed.any() else None
 
-    Attributes
-    ----------
-    name : str
-        The file, with the sheet if it is a workbook.
-    layout : str
-        Such as ``"wide by age"`` or ``"long by valuation"``.
-    grain, dev_grain : str
-        Lengths of the origin and development periods.
-    set_aside : tuple of str
-        The titles, totals, other rows and other columns that are not part of the triangle.
-    exposures : tuple of str
-        Columns that look like premiums or exposures. None is attached unless ``exposure=`` names it.
-    notes : tuple of str
-        What the triangle covers, the columns used, and what was assumed.
-    cumulative : bool or None
-        Whether the file's amounts were read as totals to date.
-    titles : tuple of str
-        The words that name the amounts: their column's, their block's and their sheet's.
-    """
 
-    name: str
-    layout: str
-    grain: str
-    dev_grain: str
-    set_aside: tuple[str, ...] = ()
-    exposures: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    cumulative: bool | None = None
-    titles: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        parts = [f"Read {self.name} as {self.layout}", *self.notes]
-        if self.set_aside:
-            parts.append(f"set aside: {listing(self.set_aside, most=8)}")
-        if self.exposures:
-            offers = " or ".join(f"exposure={name!r}" for name in self.exposures)
-            parts.append(f"not used, but available with {offers}")
-        # A file's own text must not break the line or steer a terminal.
-        return "".join(c if c.isprintable() else " " for c in "; ".join(parts)) + "."
+# Many triangles from one table
 
 
 Triangles = dict[tuple[Any, ...], Triangle | TriangleError]
 
 
 def split_long(
-    frame: Any,
+    frame: pd.DataFrame | Records,
     by: Labels,
     *,
     origin: Hashable,
@@ -816,6 +833,7 @@ def split_long(
                     raise table.no_amount(int(rows[marks[rows].argmax()]), exposure)
                 size = exposure_by_origin(exposures, built.entries, built.grid, table, exposure)
             triangle = from_built(built, cumulative=cumulative, exposure=size)
+            # A reader passes its own `Records`, and makes this check once it has seen the titles.
             if table is not frame and chosen.as_of is None:
                 check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
             triangles[key] = as_headed(triangle, origin, underwriting, earned)
