@@ -257,7 +257,9 @@ def read_ledger(
     else:
         order = rows.sorted_order(None if movements else case)
         paid, case = paid[order], None if case is None else case[order]
-    size = rows.constant(counts, "count", "number of claims", "{:g}".format)
+    size = np.ones(len(accident))
+    if columns["count"] is not None:
+        size = rows.constant(counts, "count", "number of claims", "{:g}".format)
     claim, day = rows.claim[order], rows.days["date"][order]
 
     first = opens_run(claim)
@@ -345,7 +347,10 @@ class _RecordRows:
 
     def check_outlier(self, role: str, extreme: Callable[[IntArray], Any]) -> None:
         """Refuse an earliest or latest date that lies decades apart, such as 1900-01-01."""
-        days, edge = self.days[role], extreme(self.days[role])
+        days = self.days[role]
+        if np.ptp(days) <= _OUTLYING_DAYS:
+            return
+        edge = extreme(days)
         near = np.abs(days - edge) <= _OUTLYING_DAYS
         if 20 * near.sum() <= len(days) and np.ptp(days[near]) < _OUTLYING_DAYS // 3:
             problem = f"has the date {date_of(edge)}, decades from all the others"

@@ -281,7 +281,7 @@ class ClaimDevelopment:
         self.credibility = gain_so_far[:, :, None] * self.loading[:, None, :] * np.tri(lags, k=-1)
         outer = mean[:, :, None] * mean[:, None, :]
         self.covariance = shared[:, :, None] * outer + own[:, :, None] * np.eye(lags)
-        self.error = np.zeros((*mean.shape, 0))
+        self.error: FloatArray = np.zeros((*mean.shape, 0))
         self.drift = self.claims = np.zeros_like(mean)
         self.unscaled = np.full_like(mean, np.nan)
 

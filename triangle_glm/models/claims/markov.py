@@ -266,7 +266,7 @@ class MarkovModel:
             moved = chances @ moves - chances * moves.sum(axis=1)
             return np.append(chances @ (annuity + (moves * lump).sum(axis=1)), moved)
 
-        paid = np.zeros((size, len(times)))
+        paid: FloatArray = np.zeros((size, len(times)))
         if times[-1] > start:
             first = np.append(np.zeros(size), np.eye(size))
             powers = np.repeat([1, 0], [size, size**2])

@@ -280,11 +280,11 @@ def _refuse_missing_claims(histories: Histories) -> None:
         )
 
 
-def _is_incurred(basis: str | None, ledger: Ledger, parameters: object) -> bool:
+def _is_incurred(basis: str | None, ledger: Ledger, parameters: Any) -> bool:
     """Return whether the basis is incurred: as chosen, or else as the parameters or records suggest."""
     if basis is None and not isinstance(parameters, Mapping):
         return ledger.case is not None and bool(ledger.case.any())
-    incurred = basis == "incurred" if basis else "revisions" in parameters  # type: ignore[operator]
+    incurred = basis == "incurred" if basis else "revisions" in parameters
     if incurred and ledger.case is None:
         raise DataError(
             "The incurred basis needs case estimates. Name their column with case=, or use "
@@ -684,7 +684,7 @@ class ClaimsResults(Results):
         ledger, grid, new = self.model.claims.ledger, self.triangle.grid, self._unreported
         sizes = None if method is None else fit_sizes(method, ledger, grid, self._severity)
         gross = self.project(self.future_cells(None)).amounts()["reserve"]
-        on_reported = on_unreported = np.zeros(len(gross))
+        on_reported = on_unreported = np.zeros_like(gross)
         if limit < np.inf:
             on_reported = reported_excess(ledger, grid, self.model._estimates, share, limit)
             if sizes is not None:

@@ -175,7 +175,8 @@ class Cohorts:
         else:
             self.forms = [ErrorForm(basis, True, basis.mean[self.band], basis.credibility)]
         self.mean = number[:, None] * self.each
-        self.case = self.extra_variance = np.zeros(len(number))
+        self.case: FloatArray = np.zeros(len(number))
+        self.extra_variance: FloatArray = np.zeros(len(number))
 
     @cached_property
     def active(self) -> BoolArray:
@@ -267,12 +268,14 @@ def reported_cohorts(
     """
     grid, basis = histories.grid, severity.basis
     last = basis.mean.shape[1] - 1
-    place = np.nonzero((histories.counts > 0) & (grid.valuation - grid.calendar < last))
-    cohorts = Cohorts(severity, grid.valuation, *place, histories.counts[place])
+    place = origin, delay = np.nonzero(
+        (histories.counts > 0) & (grid.valuation - grid.calendar < last)
+    )
+    cohorts = Cohorts(severity, grid.valuation, origin, delay, histories.counts[place])
     cohorts.case = histories.by_cohort(histories.outstanding if estimates is None else estimates)[
         place
     ]
-    revised = np.zeros(len(cohorts.case))
+    revised: FloatArray = np.zeros(len(origin))
     if estimates is None:
         entries = severity.band(histories.delay)[histories.claim], np.minimum(histories.lag, last)
         actual = histories.by_cohort(
@@ -604,8 +607,11 @@ def _draw_parts(
     # All cohorts share the errors of the estimated means and of the trend.
     of_means = [np.tensordot(x, rng.standard_normal((x.shape[2], size)), 1) for x in errors]
     shocks = [rng.standard_normal(size), *of_means]
-    expected, outcome = zip(*[draw(rng, shocks, tally) for draw in samplers][first:], strict=True)
-    yield Block(0, sum(expected[1:], expected[0]), sum(outcome[1:], outcome[0]))
+    (expected, outcome), *others = [draw(rng, shocks, tally) for draw in samplers][first:]
+    for other in others:
+        expected += other[0]
+        outcome += other[1]
+    yield Block(0, expected, outcome)
 
 
 # The one-year view

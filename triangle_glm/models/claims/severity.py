@@ -330,7 +330,7 @@ def _settled(claims: _Ultimates) -> SizeDistribution:
             f"No claim has the delay {claims.severity.band_index[empty][0]}. Use another method=."
         )
     cost = np.abs(weight * claims.amount)
-    unsettled = safe_divide(*(tabulate(band, x, shape[:1]) for x in (cost * is_open, cost)))
+    unsettled = safe_divide(np.bincount(band, cost * is_open), np.bincount(band, cost))
     if (doubtful := unsettled > _MOSTLY_SETTLED).any():
         warn(
             f"At the delay(s) {', '.join(claims.severity.band_index[doubtful])}, up to "
