@@ -32,12 +32,11 @@ from triangle_glm.timeline.periods import (
     moment,
     moments,
     month_end,
-    period_label,
     readings,
 )
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.tables import Records, months_of
+from triangle_glm.triangles.tables import Records, months_of, sum_payments
 
 # The day of a blank date, which is numpy's NaT.
 _BLANK = np.iinfo(np.int64).min
@@ -189,29 +188,29 @@ class Ledger:
             self.year_end,
         )
 
-    def grid(self, first: int, length: int, step: int) -> Grid:
-        """Return the grid whose origins hold the month ``first`` and run to the valuation.
+    def add_up(
+        self, value: str, by: str, length: int, step: int, first: int | None = None
+    ) -> tuple[Grid, FloatArray]:
+        """Return the increments that `Claims.triangle` describes, with their grid.
 
-        Origins are ``length`` months long, and development periods ``step`` months.
-        Valuations are counted back from the latest, so the first age may be short.
+        Origins are ``length`` months long, and development periods ``step`` months. The first
+        origin holds the month ``first``, which by default is that of the earliest claim.
         """
-        start, end = first - (first - self.year_end) % length, month_of_day(self.end)
-        valuation, first_age = (end - start) // step, (end - start) % step + 1
-        if valuation >= MAX_PERIODS:
+        began = months(self.accident if by == "accident" else self.report)
+        first, end = first or int(began.min()), month_of_day(self.end)
+        start = first - (first - self.year_end) % length
+        if (count := (end - start) // step + 1) > MAX_PERIODS:
             raise DataError(
-                f"From {month_end(first)[:7]} to {date_of(self.end)} there are {valuation + 1} "
-                f"periods and the limit is {MAX_PERIODS}. Correct the dates, or use a coarser grain."
+                f"From {month_end(first)[:7]} to {date_of(self.end)} there are {count} periods "
+                f"and the limit is {MAX_PERIODS}. Correct the dates, or use a coarser grain."
             )
-        ends = range(start + length - 1, end + length, length)
-        return Grid(
-            origins=tuple(period_label(month, length) for month in ends),
-            ages=tuple(first_age + step * k for k in range(valuation + 1)),
-            origin_months=length,
-            dev_months=step,
-            first_age=first_age,
-            start=start,
-            valuation=valuation,
-        )
+        days, amounts = self.report, self.size
+        if value != "count":
+            began, days = began[self.claim], self.day
+            amounts = self.paid if value == "paid" else self.incurred
+        times = began - start, months(days) - start
+        built = sum_payments(*times, amounts, end - start, length, step, start)
+        return built.grid, built.values
 
 
 # Reading
@@ -526,8 +525,7 @@ def _period_days(table: Records, name: Hashable, options: BuildOptions, *, ends:
                 f"{labels[code]} does not lie within one period. Give a date or a coarser grain=."
             )
             raise table.refuse(int((codes == code).argmax()), name, problem)
-        end = time.month + (time.months or 1) - 1
-        days.append(last_day(end) if ends else last_day(time.month - 1) + 1)
+        days.append(last_day(time.last_month) if ends else last_day(time.month - 1) + 1)
     return np.array([*days, _BLANK])[codes]
 
 
@@ -539,7 +537,7 @@ def valuation_day(options: BuildOptions) -> int:
     time = moment(options.as_of, dayfirst=options.dayfirst, year_end=options.year_end)
     if time is None:
         raise DataError(f"as_of={options.as_of!r} is no date or period. Write it like 2024-12-31.")
-    return last_day(time.month + (time.months or 1) - 1) - time.days_left
+    return last_day(time.last_month) - time.days_left
 
 
 def _records_a_period_before(ledger: Ledger, first: int, last: int) -> int:

@@ -26,14 +26,13 @@ from triangle_glm.triangles.claim_records import (
     diagonals,
     last_day,
     month_of_day,
-    months,
     read_ledger,
     run_steps,
     run_totals,
     valuation_day,
 )
 from triangle_glm.triangles.grid import to_latest_money
-from triangle_glm.triangles.tables import Records
+from triangle_glm.triangles.tables import Records, payment_periods
 from triangle_glm.triangles.triangle import Triangle, on_grid
 
 _HINTS = ("sheet", "cell_range", "encoding", "separator", "decimal")
@@ -238,13 +237,8 @@ class Claims:
         """
         check_choice("value", value, ("paid", "incurred", "count"))
         check_choice("by", by, ("accident", "report"))
-        ledger, length = self.ledger, grain_months(self.grain if grain is None else grain)
-        step = length if dev_grain is None else grain_months(dev_grain, "dev_grain")
-        if step > length:
-            raise DataError(
-                f"dev_grain={dev_grain!r} is coarser than the origins. Development must be at "
-                "least as fine as they are."
-            )
+        ledger = self.ledger
+        periods = BuildOptions(False, self.grain if grain is None else grain, dev_grain)
         if value == "incurred" and ledger.case is None:
             raise DataError("Incurred amounts need case estimates. Name their column with case=.")
         if short := last_day(month_of_day(ledger.end)) - ledger.end:
@@ -252,16 +246,7 @@ class Claims:
                 f"The records stand at {date_of(ledger.end)}, so the last diagonal is {short} "
                 "day(s) short. For a projection, give the end of a month as as_of=."
             )
-        began = months(ledger.accident if by == "accident" else ledger.report)
-        grid = ledger.grid(int(began.min()), length, step)
-        origins = (began - (grid.start or 0)) // length
-        days, amounts = ledger.report, ledger.size
-        if value != "count":
-            origins, days = origins[ledger.claim], ledger.day
-            amounts = ledger.paid if value == "paid" else ledger.incurred
-        cells = origins * (grid.shape[1] - grid.steps) + diagonals(grid, days)
-        sums = np.bincount(cells, amounts, grid.future.size).reshape(grid.shape)
-        return on_grid(grid, np.where(grid.future, np.nan, sums), cumulative=False)
+        return on_grid(*ledger.add_up(value, by, *payment_periods(periods)), cumulative=False)
 
     def net(self, *, share: float = 1.0, retention: float | None = None) -> Claims:
         """Return the claims net of a quota share and then an excess of loss on each claim.
@@ -333,7 +318,7 @@ class Claims:
         True
         """
         ledger, length = self.ledger, grain_months(self.grain)
-        grid = ledger.grid(month_of_day(ledger.accident.min()), length, length)
+        grid = ledger.add_up("count", "accident", length, length)[0]
         factors = to_latest_money(grid, ~grid.future, index)[0][diagonals(grid, ledger.day)]
         case = None if ledger.case is None else ledger.case * factors
         return Claims(replace(ledger, paid=ledger.paid * factors, case=case))

@@ -856,7 +856,7 @@ def _later_histories(before: Histories, ledger: Ledger) -> Histories:
             f"The later claims include an accident on {date_of(ledger.accident.min())}, before the "
             f"fit's first origin, {grid.origins[0]}. Leave such claims out of the comparison."
         )
-    wider = ledger.grid(grid.start or 0, grid.dev_months, grid.dev_months)
+    wider = ledger.add_up("count", "accident", grid.dev_months, grid.dev_months, grid.start)[0]
     after = Histories(ledger if incurred else replace(ledger, case=None), wider)
     then = (after.origin + after.delay <= grid.valuation) @ after.size
     if then != before.size.sum():
