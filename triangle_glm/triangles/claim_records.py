@@ -69,10 +69,12 @@ def months(days: IntArray) -> IntArray:
 
 
 def month_of_day(day: int) -> int:
+    """Return the month of one day."""
     return int(months(np.array([day], dtype=np.int64))[0])
 
 
 def last_day(month: int) -> int:
+    """Return the day on which a month ends."""
     return int(np.datetime64(month_end(month)).astype(np.int64))
 
 
@@ -165,7 +167,7 @@ class Ledger:
         return bool((self.size != 1).any())
 
     def cut(self, end: int) -> Ledger:
-        """Return what was known at the end of a day."""
+        """Return the claims reported, and the records made, up to the end of a day."""
         known, kept = self.report <= end, self.day <= end
         if not known.any():
             raise DataError(
@@ -398,16 +400,16 @@ class _RecordRows:
         if case is None or not tied.any():
             return order
         # The order of a claim's rows says nothing of the time of day if it ignores the dates.
-        claims, jumbled = self.claim[order], np.zeros(len(self.labels), dtype=bool)
-        jumbled[claims[1:][(np.diff(order) < 0) & (np.diff(claims) == 0)]] = True
-        places = np.flatnonzero((tied | np.roll(tied, -1)) & jumbled[claims])
+        claims, unsorted = self.claim[order], np.zeros(len(self.labels), dtype=bool)
+        unsorted[claims[1:][(np.diff(order) < 0) & (np.diff(claims) == 0)]] = True
+        places = np.flatnonzero((tied | np.roll(tied, -1)) & unsorted[claims])
         rows = order[places]
         order[places] = rows = rows[np.lexsort((-case[rows], keys[rows]))]
-        doubtful = (np.diff(keys[rows]) == 0) & (np.diff(case[rows]) < 0)
-        if (doubtful := rows[1:][doubtful & (day[rows[1:]] <= self.horizon)]).size:
+        ambiguous = (np.diff(keys[rows]) == 0) & (np.diff(case[rows]) < 0)
+        if (ambiguous := rows[1:][ambiguous & (day[rows[1:]] <= self.horizon)]).size:
             warn(
-                f"The rows of {self.name(doubtful[0])} are not in order of date, and it has "
-                f"different case estimates on {date_of(day[doubtful[0]])} ({len(doubtful):,} "
+                f"The rows of {self.name(ambiguous[0])} are not in order of date, and it has "
+                f"different case estimates on {date_of(day[ambiguous[0]])} ({len(ambiguous):,} "
                 "such cases). The lowest counts as the last. To choose, sort the rows by time."
             )
         return order
@@ -467,7 +469,7 @@ def _claim_numbers(table: Records, name: Hashable) -> tuple[IntArray, pd.Index]:
 def _balances(
     moves: FloatArray, paid: FloatArray, first: BoolArray, column: Hashable
 ) -> FloatArray:
-    """Add up each claim's changes of estimate; what rounding leaves of a closed claim is zero."""
+    """Add up each claim's changes of estimate. A remainder from rounding becomes zero."""
     if np.count_nonzero(paid) >= _MANY_PAYMENTS and moves.any() and moves.min() >= 0:
         raise DataError(
             f"Column {column!r} is never negative, though claims are paid, so it holds no changes "
@@ -562,7 +564,7 @@ def _implied_valuation(ledger: Ledger) -> int:
 
 
 def _check_recent_records(ledger: Ledger) -> None:
-    """Flag a valuation later than the records can have been drawn."""
+    """Refuse a valuation well after dense records stop, or warn if the gap is short."""
     last = int(max(ledger.report.max(), ledger.day.max(initial=ledger.report.min())))
     quiet = ledger.end - last > 3 * _QUIET_DAYS
     if quiet and _records_a_period_before(ledger, last, ledger.end) > 10 * _FEW_RECORDS:
@@ -570,7 +572,7 @@ def _check_recent_records(ledger: Ledger) -> None:
             f"Nothing is recorded from {date_of(last)} to the valuation, {date_of(ledger.end)}. If "
             "the records stop early, the reserve will be too low: give their date with as_of=."
         )
-        # A shorter silence may be a holiday.
+        # A shorter gap may be a holiday.
         if ledger.end - last > 31:
             raise DataError(text)
         warn(text)

@@ -243,7 +243,7 @@ class Claims:
             raise DataError("Incurred amounts need case estimates. Name their column with case=.")
         if short := last_day(month_of_day(ledger.end)) - ledger.end:
             warn(
-                f"The records stand at {date_of(ledger.end)}, so the last diagonal is {short} "
+                f"The records end on {date_of(ledger.end)}, so the last diagonal is {short} "
                 "day(s) short. For a projection, give the end of a month as as_of=."
             )
         return on_grid(*ledger.add_up(value, by, *payment_periods(periods)), cumulative=False)

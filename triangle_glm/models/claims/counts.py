@@ -35,20 +35,22 @@ from triangle_glm.timeline.periods import period_label
 from triangle_glm.triangles.claim_records import months
 from triangle_glm.triangles.triangle import Triangle, on_grid
 
-# With fewer claims than this in an origin's first period, the chain ladder multiplies up noise.
-_ENOUGH_AT_FIRST = 10
-# The chance below which a first period without early accidents is taken to have had no cover then.
-_NO_CHANCE = 1e-3
-_DRIFTING = "row + column + origin:dev"
-_CLEAR_DRIFT = 3.3
+# With fewer claims in an origin's first period, the chain ladder's projection is mostly noise.
+_MIN_FIRST_PERIOD_CLAIMS = 10
+# The p-value below which a first period without early accidents is taken to have begun late.
+_LATE_START_P = 1e-3
+# The count model whose delays lengthen or shorten over the origins, and the score statistic from
+# which it is used.
+_DRIFT_FORMULA = "row + column + origin:dev"
+_DRIFT_THRESHOLD = 3.3
 # That formula has no closed form, so with more origins its bootstrap would take minutes.
-_MOST_REFITTED = 48
+_MAX_DRIFT_ORIGINS = 48
 # The prior of the frequency's relative change in a year is log-uniform over this range.
 _ANNUAL_STEPS = (0.02, 1.0)
 # Unreported claims this many times as costly as their origins' reported ones may be another kind.
-_UNLIKE = 2.0
-# A log likelihood ratio of 20 to 1 shows that late numbers do follow early ones.
-_SHOWN = 3.0
+_COST_CONTRAST = 2.0
+# The log likelihood ratio, 20 to 1, that shows the numbers of late reports to follow early ones.
+_DECISIVE_LOG_RATIO = 3.0
 
 
 # The model of the count triangle
@@ -87,7 +89,7 @@ def _starts_late(histories: Histories) -> bool:
     ledger, grid = histories.ledger, histories.grid
     origin, into = np.divmod(months(ledger.accident) - (grid.start or 0), grid.origin_months)
     first, later = into[origin == 0], into[origin > 0]
-    return bool(len(later) and np.mean(later >= first.min()) ** len(first) < _NO_CHANCE)
+    return bool(len(later) and np.mean(later >= first.min()) ** len(first) < _LATE_START_P)
 
 
 def _default_fit(triangle: Triangle, starts_late: bool) -> Results:
@@ -97,16 +99,18 @@ def _default_fit(triangle: Triangle, starts_late: bool) -> Results:
     first origin that ``starts_late`` has less time to report in, which is no sign of such a drift.
     """
     first, fit = triangle.arrays.incremental[:, 0], None
-    if np.median(first[-5:]) >= _ENOUGH_AT_FIRST or len(first) == 1:
+    if np.median(first[-5:]) >= _MIN_FIRST_PERIOD_CLAIMS or len(first) == 1:
         fit = _poisson(triangle, "row + column")
     steady = fit or _random_walk(triangle)
     whole = slice(int(starts_late), None)
-    drift = _drift(triangle.arrays.incremental[whole], steady.expected()[whole])
-    if abs(drift) < _CLEAR_DRIFT:
+    drift = _drift_score(triangle.arrays.incremental[whole], steady.expected()[whole])
+    if abs(drift) < _DRIFT_THRESHOLD:
         return steady
     if starts_late:
         triangle = triangle.exclude(cells=[(triangle.origins[0], triangle.ages[0])])
-    drifting = _poisson(triangle, _DRIFTING) if fit and len(first) <= _MOST_REFITTED else None
+    drifting = (
+        _poisson(triangle, _DRIFT_FORMULA) if fit and len(first) <= _MAX_DRIFT_ORIGINS else None
+    )
     warn(
         f"Claims are reported ever {'later' if drift > 0 else 'sooner'} (t = {drift:.1f}), which "
         f"the model of their numbers {'projects onward' if drifting else 'ignores'}. If the records "
@@ -118,7 +122,7 @@ def _default_fit(triangle: Triangle, starts_late: bool) -> Results:
 def _poisson(triangle: Triangle, formula: str) -> Results | None:
     """Fit an over-dispersed Poisson model; None if the counts do not support it."""
     try:
-        # Its warnings are of ages with no claims, which are the rule in a count triangle.
+        # Its warnings are of ages with no claims, which are usual in a count triangle.
         with silenced():
             fit = GLM(triangle, formula).fit()
             # Counts vary at least as much as Poisson ones, whatever a few cells suggest.
@@ -129,20 +133,22 @@ def _poisson(triangle: Triangle, formula: str) -> Results | None:
     return fit
 
 
-def _drift(counts: FloatArray, expected: FloatArray) -> float:
+def _drift_score(counts: FloatArray, expected: FloatArray) -> float:
     """Return the score statistic for ``origin * dev`` beside row and column effects."""
     used = (expected > 0) & ~np.isnan(counts)
     df = used.sum() - used.any(axis=0).sum() - used.any(axis=1).sum()
     if df < 5:
         return 0.0
-    weight, miss = np.where(used, expected, 0.0), np.where(used, counts - expected, 0.0)
+    weight, residual = np.where(used, expected, 0.0), np.where(used, counts - expected, 0.0)
     term = np.outer(*map(np.arange, counts.shape)).astype(float)
     for axis in (0, 1) * 20:
         term -= safe_divide(
             (weight * term).sum(axis, keepdims=True), weight.sum(axis, keepdims=True)
         )
-    score = float(safe_divide((term * miss).sum(), np.sqrt((weight * term**2).sum())))
-    return float(score / np.sqrt(max((safe_divide(miss**2, weight).sum() - score**2) / df, 1.0)))
+    score = float(safe_divide((term * residual).sum(), np.sqrt((weight * term**2).sum())))
+    return float(
+        score / np.sqrt(max((safe_divide(residual**2, weight).sum() - score**2) / df, 1.0))
+    )
 
 
 def _random_walk(triangle: Triangle) -> Results:
@@ -180,14 +186,14 @@ def _step_variance(counts: FloatArray, expected: FloatArray, years: float) -> fl
     for count, volume in zip(counts, expected, strict=True):
         variance = variance + steps
         if volume > 0:
-            miss, spread = count / volume - level, variance + 1 / volume
-            likelihood -= (np.log(spread) + miss**2 / spread) / 2
-            level, variance = level + variance / spread * miss, variance / (spread * volume)
+            innovation, spread = count / volume - level, variance + 1 / volume
+            likelihood -= (np.log(spread) + innovation**2 / spread) / 2
+            level, variance = level + variance / spread * innovation, variance / (spread * volume)
     return float(np.average(steps, weights=np.exp(likelihood - likelihood.max())))
 
 
 def warn_of_mix(histories: Histories, unreported: Cohorts, se: Callable[[], float]) -> None:
-    """Warn if more than the reserve's error ``se()`` rests on unlike claims growing in step.
+    """Warn if costly late reports are projected from cheap early ones, with over ``se()`` at stake.
 
     A count model takes an origin's early reports as the measure of its late ones. If the records mix
     kinds of claim whose numbers grow differently, that is wrong long before a test of drift can show
@@ -200,12 +206,15 @@ def warn_of_mix(histories: Histories, unreported: Cohorts, se: Callable[[], floa
     # An origin with nothing reported is compared with the claims of all origins.
     seen = np.where(seen != 0, seen, counts.sum(axis=0) @ size / counts.sum())
     contrast = float(safe_divide(unreported.number @ size[delay], unreported.number @ seen))
-    if contrast < _UNLIKE:
+    if contrast < _COST_CONTRAST:
         return
     usual, each = counts.sum(axis=0) / past.sum(axis=0), unreported.each.sum(axis=1)
     cost = np.bincount(delay, unreported.number * each).cumsum()
     late, steady = int(np.argmax(cost >= cost[-1] / 2)), usual[delay] @ each
-    if _support(counts, past * usual, late) <= _SHOWN and abs(cost[-1] - steady) > se():
+    if (
+        _log_likelihood_ratio(counts, past * usual, late) <= _DECISIVE_LOG_RATIO
+        and abs(cost[-1] - steady) > se()
+    ):
         warn(
             f"Unreported claims cost {contrast:.1f} times as much as the reported ones from which "
             "their number is projected, and the records do not show that the two move in step. If "
@@ -216,7 +225,7 @@ def warn_of_mix(histories: Histories, unreported: Cohorts, se: Callable[[], floa
         )
 
 
-def _support(counts: FloatArray, expected: FloatArray, late: int) -> float:
+def _log_likelihood_ratio(counts: FloatArray, expected: FloatArray, late: int) -> float:
     """Return the log likelihood ratio of late numbers that follow early ones, against level ones.
 
     Both are multinomial over the origins, for the claims with a delay of ``late`` or more.

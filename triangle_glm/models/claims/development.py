@@ -187,7 +187,7 @@ def _estimate_trend(histories: Histories, bands: IntArray) -> SizeTrend:
 
     This is the Poisson score equation for a slope beside a free level for each band and lag, with
     bands weighted to count alike for each claim. Its variance is the sandwich estimate over claims.
-    A normal prior around zero keeps a handful of claims from setting a wild trend.
+    A normal prior around zero shrinks the estimate where there are few claims.
     """
     grid, amounts, band = histories.grid, histories.incurred, bands[histories.delay]
     years = grid.origin_months / 12
@@ -420,36 +420,36 @@ class BandedSample:
     def complete(
         self, averages: FloatArray, changes: FloatArray | None = None
     ) -> tuple[FloatArray, FloatArray]:
-        """Return the mean increments of every band and lag, and how they move with the averages.
+        """Return the mean increments of every band and lag, and their first-order changes.
 
         Where a band is thin or unseen it takes ``pace`` times the chain-ladder growth of all the
         claims at that lag, or times their plain average if they have nothing to grow from.
         ``changes`` holds changes to the averages along a last axis; the pace is held fixed under them.
         """
         mean = averages.copy()
-        moved = np.zeros((*mean.shape, 0)) if changes is None else changes.copy()
-        total, total_moved = np.zeros(len(mean)), np.zeros_like(moved[:, 0])
+        mean_change = np.zeros((*mean.shape, 0)) if changes is None else changes.copy()
+        total, total_change = np.zeros(len(mean)), np.zeros_like(mean_change[:, 0])
         for lag, weight in enumerate(self.claims.T):
             if (thin := weight < _OWN_CLAIMS).any():
                 added, base = weight @ mean[:, lag], weight @ total
-                added_moved = weight @ moved[:, lag]
+                added_change = weight @ mean_change[:, lag]
                 if base > 1e-9 * abs(added):
                     growth = added / base
-                    growth_moved = (added_moved - growth * (weight @ total_moved)) / base
+                    growth_change = (added_change - growth * (weight @ total_change)) / base
                     mean[thin, lag] = growth * total[thin]
-                    moved[thin, lag] = growth * total_moved[thin] + np.outer(
-                        total[thin], growth_moved
+                    mean_change[thin, lag] = growth * total_change[thin] + np.outer(
+                        total[thin], growth_change
                     )
                 else:
-                    mean[thin, lag], moved[thin, lag] = (
+                    mean[thin, lag], mean_change[thin, lag] = (
                         added / weight.sum(),
-                        added_moved / weight.sum(),
+                        added_change / weight.sum(),
                     )
                 mean[thin, lag] *= self.pace[thin, lag]
-                moved[thin, lag] *= self.pace[thin, lag, None]
+                mean_change[thin, lag] *= self.pace[thin, lag, None]
             total += mean[:, lag]
-            total_moved += moved[:, lag]
-        return mean, moved
+            total_change += mean_change[:, lag]
+        return mean, mean_change
 
     def unscaled_averages(self) -> FloatArray:
         """Return the average of all claims at each lag where a band borrows, and NaN elsewhere.
@@ -502,7 +502,7 @@ def _fit_revisions(
     main = explained.argmax()
     shared = float(np.clip(shared, 0.0, 0.99 * squares[main] / explained[main]))
     rest = np.maximum(squares - shared * explained, 0.01 * squares)
-    # Where a lag has few claims its variance leans on 6.51: in proportion to the pattern.
+    # Where a lag has few claims its variance is shrunk to 6.51, in proportion to the pattern.
     rate = rest.sum() / sizes.sum()
     own = (rest + _PRIOR_CLAIMS * rate * np.abs(shares)) / (counts.sum(axis=0) + _PRIOR_CLAIMS)
     return own * (shares != 0), np.full(len(shares), shared)
@@ -512,7 +512,7 @@ class EstimatedDevelopment(ClaimDevelopment):
     """A development whose predictor is the model's and whose errors are the sample's.
 
     The covariance between lags is taken from the claims themselves, so the errors stay right where
-    the model's form is not: if large claims settle late, say.
+    the model's form is not, for example if large claims settle late.
 
     Parameters
     ----------
@@ -776,6 +776,7 @@ def estimate_severity(
 
 
 def _warn_of_weak_data(histories: Histories, pooled: FloatArray, tail: object, basis: str) -> None:
+    """Warn of claims that cost nothing, of too few claims, and of a pattern that has not ended."""
     if not pooled.any():
         warn(f"Nothing has been {basis} on any claim, so the model expects claims to cost nothing.")
     elif len(histories.size) < _ENOUGH_UNITS:

@@ -170,9 +170,9 @@ class ClaimsModel(Model["ClaimsResults"]):
         None,
         kind="shaped",
         label="Known parameters",
-        doc="""Known values in place of estimates. By delay, the last going on: the severity's
-        ``"mean"``, ``"sd"`` and optional ``"skewness"``. By period from the report: the payment
-        ``"pattern"``, with its ``"concentration"``; on the incurred basis also the shares
+        doc="""Known values in place of estimates. By delay, with the last value for longer ones:
+        the severity's ``"mean"``, ``"sd"`` and optional ``"skewness"``. By period from the report: the
+        payment ``"pattern"``, with its ``"concentration"``; on the incurred basis also the shares
         ``"revisions"`` and their ``"revision_variance"``.""",
     )
 
@@ -208,7 +208,9 @@ class ClaimsModel(Model["ClaimsResults"]):
         self._unexpired = None if unexpired is None else _checked_vector("unexpired=", unexpired)
         self._estimates = None if self.estimates is None else _by_claim(self.estimates, ledger)
         if parameters is not None and (self.tail is not None or self.tail_decay is not None):
-            raise DataError("A given pattern holds its own tail. Lengthen it, and leave out tail=.")
+            raise DataError(
+                "A given pattern includes its own tail. Lengthen it, and leave out tail=."
+            )
         self._parameters = (
             None if parameters is None else _checked_parameters(parameters, incurred=self._incurred)
         )
@@ -248,7 +250,7 @@ def _on_whole_periods(whole: Ledger, *, exposure_given: bool) -> Claims:
         month -= 1
         ledger = whole.cut(last_day(month))
         warn(
-            f"The records stand in mid-month, so the reserve is as of {date_of(ledger.end)} and the "
+            f"The records end in mid-month, so the reserve is as of {date_of(ledger.end)} and the "
             f"{len(whole.day) - len(ledger.day):,} later record(s) are left out. Choose the "
             "valuation with as_of=."
         )
@@ -419,8 +421,8 @@ class ClaimsResults(Results):
             warn_of_mix(histories, new, lambda: self.reserve().se)
         if self._dispersion > _OVERDISPERSED:
             warn(
-                f"The paid triangle strays from the model {self._dispersion:,.1f} times as much, in "
-                "variance, as independent claims would, so the errors are too low. Look at the "
+                f"The residual variance of the paid triangle is {self._dispersion:,.1f} times that of "
+                "independent claims, so the errors are too low. Look at the "
                 "residuals, and fit different kinds of claim apart."
             )
 
@@ -542,7 +544,7 @@ class ClaimsResults(Results):
         return (self.triangle.arrays.incremental - self._past_mean) / spread
 
     def linearize(self) -> Linearization:
-        """Take out what a whole origin or age shares: the severities and the pattern do so in part."""
+        """Approximate the fit by origin and age effects, in place of its severities and pattern."""
         residuals = self.standardized()
         cells = ~np.isnan(residuals) & (self._past_mean != 0)
         gain = self._past_mean[cells] / np.sqrt(self._past_variance[cells])
@@ -580,7 +582,7 @@ class ClaimsResults(Results):
         notes = [self._tail_note()]
         if model.estimates is not None:
             notes.append(
-                "Reported claims stand at the estimates given; their error is the model's."
+                "Reported claims are reserved at the estimates given; their error is the model's."
             )
         return Description(facts, tables, notes)
 
@@ -637,7 +639,7 @@ class ClaimsResults(Results):
             Reinsurance, as in `Claims.net` (Neuhaus 2014, 13.2).
         method : {"moments", "pareto", "norberg", "settlement"}
             By default the moments that the reserve uses; under a retention, a lognormal with those
-            moments. The others are second opinions from single claims (Neuhaus 2014, 5.4): a Pareto
+            moments. The others are fitted to single claims (Neuhaus 2014, 5.4): a Pareto
             distribution, Norberg's gamma sizes that are reported the sooner the larger they are, or
             the settled claims weighted by the pattern of settlement.
 
@@ -721,7 +723,7 @@ class ClaimsResults(Results):
         return shares.iloc[: last + 1].rename_axis("lag")
 
     def implied(self) -> pd.DataFrame:
-        """Return what the reserve implies for each origin (Neuhaus 2014, 11.2).
+        """Return each origin's implied frequency and severities (Neuhaus 2014, 11.2).
 
         The columns are the numbers ``reported`` and ``unreported``; the ultimate ``frequency`` and
         ``risk_premium`` for a unit of exposure; and ``severity``, ``reported_severity`` and
@@ -846,7 +848,7 @@ def _later_histories(before: Histories, ledger: Ledger) -> Histories:
     if periods < 1 or rest or last_day(month) != ledger.end:
         example = date_of(last_day(month_of_day(end) + grid.dev_months))
         raise DataError(
-            f"The later claims stand at {date_of(ledger.end)}, which is not a whole number of "
+            f"The later claims are valued at {date_of(ledger.end)}, which is not a whole number of "
             f"periods after {date_of(end)}. Use a valuation such as .as_of('{example}')."
         )
     if incurred and ledger.case is None:

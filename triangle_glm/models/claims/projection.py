@@ -109,10 +109,10 @@ class Weighting(NamedTuple):
         """Return ``w'Sw``, with the covariance ``S`` of each cohort's band."""
         if self.by_lag:
             return self.dot(np.einsum("btt->bt", covariance)[band], 2)
-        moved = np.empty_like(self.weights)
+        weighted = np.empty_like(self.weights)
         for which, matrix in enumerate(covariance):
-            moved[band == which] = self.weights[band == which] @ matrix
-        return self.dot(moved)
+            weighted[band == which] = self.weights[band == which] @ matrix
+        return self.dot(weighted)
 
     def total(self, values: FloatArray) -> FloatArray:
         """Add up the cohorts' results by group."""
@@ -193,12 +193,12 @@ class Cohorts:
         """Return the variance that one claim of each cohort adds to its sums."""
         variance, place = np.zeros(weighting.group.shape), (self.band, self.passed)
         for development, has_payments, allocation, coefficients in self.forms:
-            moved = coefficients @ development.covariance
+            weighted = coefficients @ development.covariance
             size = weighting.dot(allocation)
-            variance += size**2 * (moved * coefficients).sum(axis=2)[place][:, None]
+            variance += size**2 * (weighted * coefficients).sum(axis=2)[place][:, None]
             if has_payments:
                 variance += weighting.quadratic(development.covariance, self.band)
-                variance -= 2 * size * weighting.dot(moved[place])
+                variance -= 2 * size * weighting.dot(weighted[place])
         variance = np.maximum(variance, 0.0) * self.level[:, None] ** 2
         if self.extra_variance.any():
             variance += self.extra_variance[:, None] * weighting.dot(self.share) ** 2
@@ -248,10 +248,10 @@ class Cohorts:
             block = self.extra_variance[cohort] * np.outer(share, share)
             for development, has_payments, allocation, coefficients in self.forms:
                 size, covariance = allocation[cohort, lags], development.covariance[band]
-                moved = squared_level * covariance @ coefficients[band, passed]
-                block += np.outer(size, size * (moved @ coefficients[band, passed]))
+                weighted = squared_level * covariance @ coefficients[band, passed]
+                block += np.outer(size, size * (weighted @ coefficients[band, passed]))
                 if has_payments:
-                    cross = np.outer(size, moved[lags])
+                    cross = np.outer(size, weighted[lags])
                     block += squared_level * covariance[np.ix_(lags, lags)] - cross - cross.T
             ahead = lags + self.start[cohort]
             total[np.ix_(ahead, ahead)] += self.number[cohort] * block
@@ -300,14 +300,14 @@ def _floor_at_zero(cohorts: Cohorts, revised: FloatArray) -> FloatArray:
     severity, origin, each = cohorts.severity, cohorts.origin, cohorts.each.sum(axis=1)
     amount, has_case = revised * each + cohorts.case, cohorts.case != 0
     prior = cohorts.number * (severity.paid.mean[cohorts.band] * cohorts.future).sum(axis=1)
-    own, usual, unclosed = (np.bincount(origin, x)[origin] for x in (amount, prior, has_case))
+    own, usual, open_cohorts = (np.bincount(origin, x)[origin] for x in (amount, prior, has_case))
     negative = (own < 0) & (usual >= 0)
     floored = np.where(negative, 0.0 if severity.incurred else cohorts.number, revised)
     factor = np.clip(1 - safe_divide((floored - revised) @ each, amount[own > 0].sum()), 0.5, 1.0)
     factors = np.where(own > 0, factor, 1.0)
     kept = cohorts.each.any(axis=1) | has_case
     if severity.incurred:
-        kept &= ~negative | (unclosed > 0)
+        kept &= ~negative | (open_cohorts > 0)
     cohorts.case, cohorts.number = factors * cohorts.case, kept * cohorts.number
     return factors * floored
 
@@ -318,7 +318,7 @@ def case_variances(histories: Histories) -> FloatArray:
     The model gives every claim of a cohort the same variance, open or closed. At late lags that is
     nearly nothing, since nearly all have closed, so an origin's few open claims would seem certain.
 
-    ``k = sum((paid later - case)**2) / sum(case**2)``, over the estimates that stood at the end of a
+    ``k = sum((paid later - case)**2) / sum(case**2)``, over the estimates that standing at the end of a
     period on claims that have since closed.
     """
     closed = (histories.outstanding == 0)[histories.claim]
@@ -327,10 +327,10 @@ def case_variances(histories: Histories) -> FloatArray:
     # Running totals over all entries serve, since each closed claim's moves add up to zero.
     case, revised = moves.cumsum(), changes.cumsum()
     last = np.cumsum(np.bincount(claim))[claim] - 1
-    stood = np.abs(case) > 1e-9 * np.abs(moves).max(initial=0.0)
-    case, missed = case[stood], (revised[last] - revised)[stood]
+    standing = np.abs(case) > 1e-9 * np.abs(moves).max(initial=0.0)
+    case, errors = case[standing], (revised[last] - revised)[standing]
     weight = len(case) / (len(case) + _PRIOR_CASES)
-    own = missed @ missed / (case @ case) if weight else 0.0
+    own = errors @ errors / (case @ case) if weight else 0.0
     return (weight * own + (1 - weight) * _PRIOR_CASE_ERROR**2) * histories.by_cohort(
         histories.outstanding**2
     )
@@ -632,14 +632,14 @@ def emerging_shares(parts: tuple[ReservePart, ...], counts: Results) -> FloatArr
     cells, basis, lags = parts[0].cells, parts[0].cohorts.severity.basis, parts[0].cohorts.lags
     years = np.arange(cells.year.max(initial=0) + 2)
     variances = np.zeros((cells.grid.shape[0], len(years) - 1))
-    waiting = np.zeros((len(basis.mean), len(years), len(lags)))
+    to_come = np.zeros((len(basis.mean), len(years), len(lags)))
     # Adding 1 gives the coefficients of the prediction itself, which lose less to rounding.
     slopes = 1 + basis.ultimate_error
     products = slopes @ basis.covariance @ slopes.transpose(0, 2, 1)
     for cohorts in (part.cohorts for part in parts):
         passed = (years * 12 // cells.grid.dev_months - cohorts.start[:, None]).clip(0, lags[-1])
         to_pass = np.abs(cohorts.number)[:, None, None] * (lags >= passed[..., None])
-        np.add.at(waiting, cohorts.band, to_pass)
+        np.add.at(to_come, cohorts.band, to_pass)
         band, p, q = cohorts.band[:, None], passed[:, :-1], passed[:, 1:]
         released = products[band, p, p] + products[band, q, q] - 2 * products[band, p, q]
         # What open case estimates add to the variance emerges as they are paid.
@@ -658,8 +658,8 @@ def emerging_shares(parts: tuple[ReservePart, ...], counts: Results) -> FloatArr
         )
     variances[~variances.any(axis=1), 0] = 1.0
     process = variances / variances.sum(axis=1, keepdims=True)
-    seen = basis.claims[:, None] + waiting[:, :1] - waiting
-    left = np.einsum("byt,btt->y", safe_divide(waiting**2, seen), basis.covariance)
+    seen = basis.claims[:, None] + to_come[:, :1] - to_come
+    left = np.einsum("byt,btt->y", safe_divide(to_come**2, seen), basis.covariance)
     # No origin's estimation error outlasts its process error.
     unknown = (1 - process.cumsum(axis=1)) > 1e-9
     left = np.column_stack([np.ones(len(process)), safe_divide(left[1:], left[0]) * unknown])

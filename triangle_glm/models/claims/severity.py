@@ -1,6 +1,6 @@
 """Distributions of a claim's ultimate amount by band of delays, and reinsurance recoveries.
 
-The reserve needs only the moments of `development`. The distributions here are the second opinions of
+The reserve needs only the moments of `development`. The distributions here are the alternatives of
 Neuhaus (2014) 5.4. Each gives
 
     E min(Y, limit)**k        for k = 1, 2, 3,
@@ -320,9 +320,9 @@ def _settled(claims: _Ultimates) -> SizeDistribution:
     time, shape = np.where(is_open, histories.age, last_move), (claims.bands, histories.lags)
     place = band * histories.lags + time
     at_risk = from_end(tabulate(place, None, shape))
-    staying = (1 - safe_divide(tabulate(place, 1.0 * ~is_open, shape), at_risk)).cumprod(axis=1)
-    each = safe_divide(np.pad(staying[:, :-1], ((0, 0), (1, 0)), constant_values=1), at_risk)
-    # Open claims that none has outlasted have nobody to pass their weight to.
+    survival = (1 - safe_divide(tabulate(place, 1.0 * ~is_open, shape), at_risk)).cumprod(axis=1)
+    each = safe_divide(np.pad(survival[:, :-1], ((0, 0), (1, 0)), constant_values=1), at_risk)
+    # The longest-lasting open claims keep their weight, as no later claim can take it.
     longest = time == np.count_nonzero(at_risk, axis=1)[band] - 1
     weight = each.ravel()[place] * (~is_open | longest)
     if (empty := at_risk[:, 0] == 0).any():
@@ -331,9 +331,9 @@ def _settled(claims: _Ultimates) -> SizeDistribution:
         )
     cost = np.abs(weight * claims.amount)
     unsettled = safe_divide(np.bincount(band, cost * is_open), np.bincount(band, cost))
-    if (doubtful := unsettled > _MOSTLY_SETTLED).any():
+    if (mostly_open := unsettled > _MOSTLY_SETTLED).any():
         warn(
-            f"At the delay(s) {', '.join(claims.severity.band_index[doubtful])}, up to "
+            f"At the delay(s) {', '.join(claims.severity.band_index[mostly_open])}, up to "
             f"{unsettled.max():.0%} of the mean rests on the case estimates of the oldest open "
             "claims, since none has been seen to settle later."
         )
