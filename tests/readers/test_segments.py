@@ -161,7 +161,7 @@ def test_one_class_never_takes_the_premiums_of_another():
         tg.read_triangle(io.BytesIO(data), cumulative=True, sheet="Home", exposure="Premium")
 
 
-def by_turns(*, repeat_origins, heading="Basis"):
+def alternating(*, repeat_origins, heading="Basis"):
     rows = [["AY", heading, 12, 24, 36]]
     for i, (paid, incurred) in enumerate(zip(PAID, INCURRED, strict=True)):
         pad = [""] * i
@@ -172,17 +172,17 @@ def by_turns(*, repeat_origins, heading="Basis"):
 
 @pytest.mark.parametrize("repeat_origins", [True, False])
 @pytest.mark.parametrize("turn", [list, lambda rows: zip(*rows, strict=True)])
-def test_rows_or_columns_that_take_turns_are_measures(repeat_origins, turn):
-    data = text(*turn(by_turns(repeat_origins=repeat_origins)))
+def test_rows_or_columns_that_alternate_are_measures(repeat_origins, turn):
+    data = text(*turn(alternating(repeat_origins=repeat_origins)))
     segment = tg.read_segment(io.BytesIO(data), cumulative=True, paid="Paid", incurred="Incurred")
     assert segment.paid.latest.to_dict() == {2022: 90, 2023: 85, 2024: 50}
     assert segment.incurred.latest.to_dict() == {2022: 92, 2023: 99, 2024: 105}
-    with pytest.raises(tg.DataError, match=r"by turns 'Paid', 'Incurred'.*where="):
+    with pytest.raises(tg.DataError, match=r"alternate between 'Paid', 'Incurred'.*where="):
         tg.read_triangle(io.BytesIO(data), cumulative=True)
 
 
-def test_one_of_the_rows_that_take_turns_is_chosen_by_its_name():
-    data = text(*by_turns(repeat_origins=False, heading=""))
+def test_one_of_the_rows_that_alternate_is_chosen_by_its_name():
+    data = text(*alternating(repeat_origins=False, heading=""))
     triangle = tg.read_triangle(io.BytesIO(data), cumulative=True, where={"measure": "incurred"})
     assert (triangle.latest.sum(), triangle.arrays.measure) == (296, "incurred")
     with pytest.raises(tg.DataError, match="one of 'Paid', 'Incurred'"):
@@ -210,7 +210,7 @@ def test_a_wide_table_is_split_by_its_column_of_lines(repeat_lines):
 
 @pytest.mark.parametrize("by", ["Line", "sheet"])
 def test_lines_whose_rows_take_turns_are_segments(by):
-    header, *rows = by_turns(repeat_origins=False)
+    header, *rows = alternating(repeat_origins=False)
     home = [[*row[:2], *(2 * x for x in row[2:])] for row in rows]
     data = text(["Line", *header], *(["Motor", *x] for x in rows), *(["Home", *x] for x in home))
     names = {"paid": "Paid", "incurred": "Incurred"}

@@ -5,7 +5,7 @@ heading follows amounts, where the labels start over, or, if there are no labels
 of filled cells starts over after a gap. The rules are written for rows, and applied to columns by
 transposing the sheet. A table with no heading of its own shares that of the one before.
 
-Each block then has its labels completed and its layout found, and `Survey` separates the triangles
+Each block then has its labels completed and its layout found, and `SheetTables` separates the triangles
 from tables of factors and results.
 """
 
@@ -122,7 +122,9 @@ class _RowKinds:
         return is_summary(label) and not template(label)
 
     def _is_heading(self, row: int) -> bool:
-        """Small counts can look like ages, so a row that carries on a table must repeat a heading."""
+        """Return whether a row labels columns. Small counts can look like ages, so a row that
+        continues a table is a heading only if it repeats an earlier one.
+        """
         cells = self.sheet.cells
         follows = bool(self.data) and self._follows(self.data[-1], row)
         bare = not self.labelled and (self.sheet.numeric[row] == self.sheet.filled[row]).all()
@@ -134,7 +136,7 @@ class _RowKinds:
         return bool(self.sheet.lines[row] - self.sheet.lines[above] == 1)
 
     def _is_like(self, above: int, row: int) -> bool:
-        """Tell whether two rows are labelled in one style."""
+        """Return whether two rows are labelled in one style."""
         style = template(self.labels[row])
         return style is not None and style == template(self.labels[above])
 
@@ -142,7 +144,7 @@ class _RowKinds:
         """Group the rows of amounts by table."""
         tables: list[list[int]] = []
         for run in self._runs():
-            if not tables or self._starts_anew(tables[-1], run):
+            if not tables or self._starts_new_table(tables[-1], run):
                 tables.append([])
             tables[-1] += run
         return tables
@@ -163,7 +165,7 @@ class _RowKinds:
         one, other = (self.keys[k] or self.labels[k] for k in (above, row))
         return one is not None and one == other
 
-    def _starts_anew(self, table: list[int], run: list[int]) -> bool:
+    def _starts_new_table(self, table: list[int], run: list[int]) -> bool:
         seen = {self.keys[row] for row in table} - {None}
         ahead = self.data[self.data.index(run[0]) :][:2]
         if len(ahead) < 2:
@@ -178,7 +180,7 @@ class _RowKinds:
         return again > 1 and 2 * again >= min(len(own), len(seen))
 
     def _are_staircases(self, first: list[int], second: list[int]) -> bool:
-        """Tell whether both sets of rows step the same way, and the second starts afresh."""
+        """Return whether both sets of rows step the same way, and the second starts afresh."""
         one, other = (
             [count_nonzero(self.sheet.cells[row]) for row in rows] for rows in (first, second)
         )
@@ -199,7 +201,7 @@ class _RowKinds:
         return top
 
     def is_headed(self, top: int, first: int) -> bool:
-        """Tell whether the rows above a table's amounts label or name its columns."""
+        """Return whether the rows above a table's amounts label or name its columns."""
         for row in range(top, first):
             cells = self.sheet.cells[row]
             names = set(cells[self.amounts[first] & self.sheet.filled[row] & ~self.amounts[row]])
@@ -254,12 +256,12 @@ def _complete(sheet: Sheet) -> Sheet:
             join_parts(lines[k], lines[k + 1])
             lines[k] = with_age_zero(lines[k].tolist())
             _name_first_age(lines[k], lines[k + 1 :])
-    _gather_spanned(cells)
+    _join_spanned_cells(cells)
     return replace(sheet, cells=cells)
 
 
 def _name_first_age(labels: Any, body: Any) -> None:
-    """Whatever it is called, the line of amounts before "one year later" is the first age."""
+    """Relabel the line of amounts before "one year later" as age 0, whatever it is called."""
     for k in range(1, len(labels)):
         if not isinstance(labels[k], str) or len(labels[k]) < 8 or labels[k] not in words.LATER:
             continue
@@ -276,7 +278,7 @@ def _name_first_age(labels: Any, body: Any) -> None:
             )
 
 
-def _gather_spanned(cells: Any) -> None:
+def _join_spanned_cells(cells: Any) -> None:
     """Move amounts under a label that spans several columns, as for "$", "(1,200" and ")"."""
     for header in range(min(len(cells), _LABEL_REACH)):
         places = axis_in(cells[header])
@@ -330,7 +332,7 @@ class FoundTable:
 
     @property
     def is_triangular(self) -> bool:
-        """Whether it has several origins, and either ages or a staircase; a faulty one may have."""
+        """Whether it has several origins, and ages or a staircase. A faulty table counts as one."""
         layout = self.layout
         if not isinstance(layout, WideLayout):
             return not isinstance(layout, NoTable)
@@ -344,7 +346,7 @@ class FoundTable:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SheetTables:
     """A sheet's triangles, and its tables of factors, results and the like."""
 
     sheet: Sheet
@@ -352,8 +354,8 @@ class Survey:
     others: list[FoundTable]
 
     @classmethod
-    def of(cls, sheet: Sheet, origin: object = None, *, grid: bool = False) -> Survey:
-        """Look at a sheet; with ``grid`` all its numbers are taken as one table of amounts."""
+    def of(cls, sheet: Sheet, origin: object = None, *, grid: bool = False) -> SheetTables:
+        """Find the tables of a sheet. With ``grid`` all its numbers are one table of amounts."""
         if max(sheet.cells.shape) > _MOST_LINES:
             written = sheet.cells != ""
             sheet = sheet.part(written.any(axis=1), written.any(axis=0))
@@ -361,23 +363,25 @@ class Survey:
         if not sheet.filled.any():
             raise NoTable(f"{sheet.name} is empty. Check the export, or the cell_range=.")
         if grid:
-            return cls(sheet, [_described(SheetBlock(sheet), whole_grid(sheet), sheet)], [])
+            return cls(
+                sheet, [_with_range_and_titles(SheetBlock(sheet), whole_grid(sheet), sheet)], []
+            )
         # Worked out once here, this goes with the cells into every block.
         sheet.numeric  # noqa: B018
         found: list[FoundTable] = []
         for block in _split(SheetBlock(sheet)):
-            found.append(_inheriting(_examined(block, origin, sheet), found[-1:]))
+            found.append(_with_inherited_titles(_laid_out(block, origin, sheet), found[-1:]))
         triangles = _triangles(found)
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
     def spanning(self, cell_range: str) -> FoundTable | None:
-        """Return the one of several blocks for which an error or a list of contents gave this range."""
+        """Return the block whose range this is exactly, as an error or `list_contents` gave it."""
         typed = str(cell_range).upper().replace("$", "").strip()
         blocks = self.triangles + self.others
         return next((x for x in blocks if x.span == typed and len(blocks) > 1), None)
 
-    def within(self, cell_range: str, origin: object, *, grid: bool) -> Survey:
-        """Look again at a range. If it lies on one block, it keeps that block's titles and labels."""
+    def within(self, cell_range: str, origin: object, *, grid: bool) -> SheetTables:
+        """Find the tables in a range. One that lies on a block keeps its titles and labels."""
         rows, columns = self.sheet.inside(cell_range)
         touched = [
             found
@@ -393,11 +397,11 @@ class Survey:
             )
         ]
         if len(touched) != 1:
-            return Survey.of(self.sheet.part(rows, columns), origin, grid=grid)
+            return SheetTables.of(self.sheet.part(rows, columns), origin, grid=grid)
         if not grid:
             shared = touched[0].block.shared(self.sheet)
             rows, columns = rows | shared[0], columns | shared[1]
-        inner = Survey.of(self.sheet.part(rows, columns), origin, grid=grid)
+        inner = SheetTables.of(self.sheet.part(rows, columns), origin, grid=grid)
         return replace(
             inner, triangles=[replace(x, titles=touched[0].titles) for x in inner.triangles]
         )
@@ -412,16 +416,17 @@ def check_lines(name: str, rows: int, columns: int) -> None:
         )
 
 
-def _examined(block: SheetBlock, origin: object, page: Sheet) -> FoundTable:
+def _laid_out(block: SheetBlock, origin: object, page: Sheet) -> FoundTable:
+    """Return a block with its layout, or with the error that finding the layout raised."""
     try:
-        return _described(block, find_layout(_complete(block.sheet), origin), page)
+        return _with_range_and_titles(block, find_layout(_complete(block.sheet), origin), page)
     except DataError as error:
         lines, columns = block.shared(block.sheet)
         own = block.sheet.filled & ~lines[:, None] & ~columns
         return FoundTable(block, error, block.sheet.span(*np.nonzero(own)) if own.any() else "")
 
 
-def _described(block: SheetBlock, layout: WideLayout, page: Sheet) -> FoundTable:
+def _with_range_and_titles(block: SheetBlock, layout: WideLayout, page: Sheet) -> FoundTable:
     """Give a block the range from its heading to its last period, and its titles."""
     sheet = block.sheet
     lines, columns = block.shared(sheet)
@@ -435,8 +440,8 @@ def _described(block: SheetBlock, layout: WideLayout, page: Sheet) -> FoundTable
         if not (template(label) and layout.sheet.numeric[row, layout.columns].any()):
             break
         last = row
-    inked = np.flatnonzero(own[top : last + 1].any(axis=0))
-    span = sheet.span([top, last], inked if len(inked) else layout.columns)
+    occupied = np.flatnonzero(own[top : last + 1].any(axis=0))
+    span = sheet.span([top, last], occupied if len(occupied) else layout.columns)
     return FoundTable(block, layout, span, _titles(layout, own, page))
 
 
@@ -469,7 +474,7 @@ def _titles(layout: WideLayout, own: np.ndarray, page: Sheet) -> tuple[str, ...]
     return tuple(text for text in dict.fromkeys(texts) if not is_caption(text))
 
 
-def _inheriting(found: FoundTable, before: list[FoundTable]) -> FoundTable:
+def _with_inherited_titles(found: FoundTable, before: list[FoundTable]) -> FoundTable:
     """Add the titles that stand further above the block before, and so above this one too."""
     further = before[0].titles[max(len(found.titles), 1) :] if before else ()
     if measure_of(found.titles):
@@ -488,6 +493,7 @@ def _triangles(found: list[FoundTable]) -> list[FoundTable]:
 
 
 def _holds_ratios(found: FoundTable, largest: float) -> bool:
+    """Return whether a block holds factors or ratios, given the ``largest`` typical amount."""
     layout = found.layout
     if not isinstance(layout, WideLayout):
         return False

@@ -9,7 +9,7 @@ import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, note, warn
 from triangle_glm.timeline.periods import MONTHS, month_end, month_of
-from triangle_glm.triangles.cells import before_the_record, between_known, part_period
+from triangle_glm.triangles.cells import before_the_record, between_known, partial_period_error
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import Triangle, on_grid
 
@@ -37,7 +37,7 @@ def from_chainladder(other: Any, missing: str | None) -> Triangle:
     end = month_of(other.valuation_date)
     valuation, rest = divmod(end + 1 - start - ages[0], step)
     if rest:
-        raise DataError(str(part_period(month_end(end), end - rest, step, end=end)))
+        raise DataError(str(partial_period_error(month_end(end), end - rest, step, end=end)))
     if (np.diff(ages) != step).any():
         raise DataError("The chainladder Triangle skips some ages. Convert it before slicing.")
     count = min(other.shape[2], valuation // (months // step) + 1)

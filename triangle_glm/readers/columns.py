@@ -36,8 +36,8 @@ from triangle_glm.readers.hints import (
     NoTable,
     Roles,
     as_keywords,
-    passing,
-    pinned,
+    matching_labels,
+    single_valued,
 )
 from triangle_glm.readers.sheet import NumberParser, Sheet, TypedTable, as_label, mark_of
 from triangle_glm.timeline import words
@@ -138,7 +138,7 @@ class FileRecords(Records):
             codes, labels = self.keys(name, blanks=True)
             # A blank has the code -1.
             labels = [*labels, None] if codes.min() < 0 else list(labels)
-            kept = set(passing(labels, value, name, self.name))
+            kept = set(matching_labels(labels, value, name, self.name))
             self._keep(np.flatnonzero(np.array([label in kept for label in labels])[codes]))
 
     def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
@@ -169,7 +169,7 @@ class FileRecords(Records):
                 continue
             codes, labels = pd.factorize(self.column(name))
             flags = [
-                isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_wordy(x)
+                isinstance(x, str) and not _DATE_LIKE.fullmatch(x) and _is_remark(x)
                 for x in labels.tolist()
             ]
             if any(flags) or codes.min() < 0:
@@ -200,7 +200,7 @@ class FileRecords(Records):
         self._refuse_overflow()
 
     def _is_total(self, cells: list[Any], anchors: Sequence[object]) -> bool:
-        """A row with one date missing and a "total loss" among its remarks is no total."""
+        """Return whether a row is a total, and not a claim with "total loss" among its remarks."""
         own = [as_label(cells[self.position(name)]) for name in anchors]
         return any(label in words.TOTAL for label in own) or all(label is None for label in own)
 
@@ -248,7 +248,7 @@ class FileRecords(Records):
 
 
 def _has_row_names(body: Sheet) -> bool:
-    """Tell whether the rows are numbered in a field that has no name, as by R's write.table."""
+    """Return whether the rows are numbered in a field that has no name, as by R's write.table."""
     if body.separator in (None, ",") or not len(body.cells):
         return False
     numbers = body.cells[:_HEAD, 0].tolist()
@@ -256,7 +256,8 @@ def _has_row_names(body: Sheet) -> bool:
     return counted and len(set(numbers)) == len(numbers) and all(body.cells[:_HEAD, -1])
 
 
-def _is_wordy(text: str) -> bool:
+def _is_remark(text: str) -> bool:
+    """Return whether text in a column of periods is a total, a note or a page footer."""
     return (
         not re.search(r"\d", text)
         or text in words.TOTAL
@@ -295,7 +296,7 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     """Return the row of column names (None if there is none) and the first row of a long table."""
     head = sheet.part(slice(_HEAD), slice(200))
     counts = head.filled.sum(axis=1)
-    numeric = (sum(map(_is_datum, row)) for row in head.cells)
+    numeric = (sum(map(_is_number_or_period, row)) for row in head.cells)
     first = next((row for row, count in enumerate(numeric) if count > 1 and counts[row] > 2), None)
     if first is None:
         return None
@@ -303,9 +304,10 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     for row in [row for row in range(first) if counts[row] > 2][-3:]:
         covered = (head.filled[row] & head.filled[first]).sum() >= counts[first] - 1
         ages = axis_in(head.cells[row])
-        # Names such as V1, V2, V3 are no ages if periods recur under one of them.
+        # Names such as V1, V2, V3 are not ages if periods recur under one of them.
         if covered and (
-            2 * len(ages) < counts[row] or any(_recur(head.cells[first:, k]) for k in ages[:3])
+            2 * len(ages) < counts[row]
+            or any(_periods_recur(head.cells[first:, k]) for k in ages[:3])
         ):
             known = sum(any(cell in kind for kind in _KINDS) for cell in head.cells[row])
             candidates.append((known, int(counts[row]), row))
@@ -314,20 +316,20 @@ def guessed_header(sheet: Sheet) -> tuple[int | None, int] | None:
     bare = (
         not first
         and counts[0] == counts.max() <= 4
-        and all(map(_is_datum, head.cells[0, : counts[0]]))
+        and all(map(_is_number_or_period, head.cells[0, : counts[0]]))
     )
     return (None, first) if bare else None
 
 
-def _recur(cells: Any) -> bool:
+def _periods_recur(cells: Any) -> bool:
     labels = [as_label(cell) for cell in cells]
     distinct = list(dict.fromkeys(labels))
     dated = None not in labels and times(distinct) is not None
     return dated and 3 * len(distinct) <= 2 * len(labels) and is_axis(distinct)
 
 
-def _is_datum(cell: object) -> bool:
-    """Tell whether a cell is a number or a period rather than a name."""
+def _is_number_or_period(cell: object) -> bool:
+    """Return whether a cell is a number or a period rather than a name."""
     if not isinstance(cell, str):
         return True
     return (
@@ -363,7 +365,7 @@ class ColumnSample:
         self.repeats = len(set(map(str, labels))) < len(labels)
 
         def most(test: Any) -> bool:
-            # One slip must not hide a short column, or the error would blame the layout.
+            # One typing error must not hide a short column, or the error would blame the layout.
             passed = sum(map(test, labels))
             return 2 * passed > len(cells) and passed >= min(0.8 * len(labels), len(labels) - 1)
 
@@ -386,7 +388,7 @@ class ColumnSample:
 
     @property
     def is_numbered(self) -> bool:
-        """Whether the cells are plain numbers, such as counts of days, and no dates or years."""
+        """Whether the cells are plain numbers, such as counts of days, and not dates or years."""
         return self.numeric and not (self.serial or (self.timed and self.regular) or self.dated)
 
     @property
@@ -419,7 +421,7 @@ class ColumnSample:
 def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
     """Fill in the roles that are not given, or return None if the table is not a long one.
 
-    With them come the column of amounts, if it was chosen unasked, and others that name a measure.
+    If the column of amounts was not given, the other candidates for it are returned too.
     """
     given, names = hints.roles, table.frame.columns
     roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
@@ -427,7 +429,7 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, .
         table.join_years()
     free: list[ColumnSample] = []
     if len(roles.named) < 3:
-        free = _free(table, roles, hints)
+        free = _unassigned(table, roles, hints)
         found = _with_days(table, roles, free, hints) or _with_periods(table, roles, free, hints)
         if found is None:
             return None
@@ -451,11 +453,13 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, .
     return replace(roles, value=_only(table, likely, "amounts", "value=", choices).name), choices
 
 
-def _free(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSample]:
+def _unassigned(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSample]:
     """Sample the columns that have no role yet."""
     names = list(table.frame.columns)
     others = [name for name in hints.headings if has_column(names, name)]
-    keys = [x for x in hints.where or () if x in pinned(hints.where) or x not in words.ORIGIN]
+    keys = [
+        x for x in hints.where or () if x in single_valued(hints.where) or x not in words.ORIGIN
+    ]
     used = [*roles.named.values(), *hints.by, *keys, *others]
     taken = {table.position(name) for name in used}
     return [
@@ -544,6 +548,7 @@ def _with_periods(
 
 
 def _role(axis: ColumnSample, hints: Hints) -> str:
+    """Return whether a column holds payment dates, valuations or ages, as the keyword's name."""
     options = hints.options
     scattered = axis.is_scattered and (axis.name in words.PAYMENT or not options.cumulative)
     paid = axis.name in words.PAYMENT and options.grain is not None and not options.cumulative

@@ -20,8 +20,8 @@ from triangle_glm.readers.sheet import NumberParser, Sheet
 
 _PER_CENT = re.compile(r"%|per ?cent|\bpct\b")
 _OTHER_UNITS = re.compile(r"month|quarter|\bdays?\b|\bbps?\b|basis point|forward|factor")
-# A number with no sign of per cent is a fraction, as everywhere. From here up that is in doubt.
-_DOUBTFUL = 0.2
+# A number with no sign of per cent is a fraction, as everywhere. From here up it may be per cent.
+_LARGEST_FRACTION = 0.2
 _FORM = "Give one sheet with two columns: the terms 1, 2, 3, ... in years, and their annual rates."
 
 
@@ -47,14 +47,14 @@ def read_curve(path: str | os.PathLike[str]) -> FloatArray:
         return rates
     largest = np.abs(rates).max()
     if _PER_CENT.search(headings[1].replace("_", " ")):
-        if 0 < largest < _DOUBTFUL:
+        if 0 < largest < _LARGEST_FRACTION:
             raise DataError(
                 f"The rates of {sheet.name} are headed as per cent, but none is above {largest:g}. "
                 "If they are fractions, or cells formatted as per cent, head them 'rate'. If not, "
                 "write each with its % sign."
             )
         return rates / 100
-    if largest >= _DOUBTFUL and "fraction" not in headings[1]:
+    if largest >= _LARGEST_FRACTION and "fraction" not in headings[1]:
         raise DataError(
             f"A rate of {largest:g} in {sheet.name} would be {largest:.0%} a year. Head the column "
             "'rate %' if it is in per cent, or 'rate as a fraction' if that is meant."
@@ -82,7 +82,7 @@ def _only_sheet(file: File, form: str) -> Sheet:
 # A development pattern
 
 
-# The first that fits names a column, so that a "cumulative factor" is no age-to-age factor.
+# The first that fits names a column, so that a "cumulative factor" is not an age-to-age factor.
 _HEADINGS = {
     "developed": r"developed",
     "cdf": r"cdf|\bcum.*(factor|ldf)|to.ult",
@@ -141,6 +141,6 @@ def read_pattern(path: str) -> dict[str, Any]:
 
 
 def _role(heading: str) -> str:
-    """Return what a column holds, from headings such as "Age (months)" and "Selected LDF"."""
+    """Return the role of a column from a heading such as "Age (months)" or "Selected LDF"."""
     found = (role for role, words in _HEADINGS.items() if re.search(words, heading.lower()))
     return next(found, "")

@@ -41,12 +41,12 @@ _FILLERS = {"st", "nd", "rd", "th", "er", "e", "eme"}
 
 
 def is_earlier(label: object) -> bool:
-    """Tell whether a label stands for all the periods before the first."""
+    """Return whether a label stands for all the periods before the first."""
     return label in words.EARLIER or (isinstance(label, str) and label.startswith(("<", "≤")))
 
 
 def is_summary(label: object) -> bool:
-    """Tell whether a label names totals, factors, results or premiums rather than a period."""
+    """Return whether a label names totals, factors, results or premiums rather than a period."""
     kinds = (words.TOTAL, words.FACTOR, words.RESULT, words.PREMIUM)
     return is_earlier(label) or any(label in kind for kind in kinds)
 
@@ -114,14 +114,14 @@ def period_of(label: object) -> object:
 
 
 def usual_step(values: Sequence[float], steps: Sequence[float] = _STEPS) -> float | None:
-    """Return the one of ``steps`` that parts at least half of the sorted values."""
+    """Return the one of ``steps`` that separates at least half of the sorted values."""
     gaps = np.diff(np.unique(values)).round(6).tolist()
     step = max(steps, key=gaps.count)
     return step if gaps and 2 * gaps.count(step) >= len(gaps) else None
 
 
 def is_axis(labels: Sequence[object]) -> bool:
-    """Tell whether labels are mostly evenly spaced periods or ages, in any order."""
+    """Return whether labels are mostly evenly spaced periods or ages, in any order."""
     if len(labels) < 2 or 3 * len(set(map(str, labels))) < min(len(labels), 6):
         return False
     if are_steps(labels):
@@ -144,7 +144,7 @@ def axis_in(row: Iterable[Any]) -> list[int]:
 
 
 def are_steps(labels: Sequence[object]) -> bool:
-    """Tell whether labels pair ages as link ratios do: 12-24, 24-36, or 24/12, 36/24."""
+    """Return whether labels pair ages as link ratios do: 12-24, 24-36, or 24/12, 36/24."""
     found = [_STEP.fullmatch(label) for label in labels if isinstance(label, str)]
     pairs = [sorted(map(int, match.groups())) for match in found if match]
     linked = all(a[1] == b[0] for a, b in pairwise(sorted(pairs)))
@@ -155,7 +155,7 @@ def are_steps(labels: Sequence[object]) -> bool:
 
 
 def is_heading(row: Any) -> bool:
-    """Tell whether cells label the columns of a table, so evenly that they can hardly be amounts."""
+    """Return whether cells are column labels, spaced too evenly to be amounts."""
     cells = [cell for cell in row.tolist() if cell != ""]
     return _is_even(cells[:16]) and (len(cells) <= 16 or _is_even(cells))
 
@@ -238,7 +238,7 @@ def _measures(title: str) -> list[str]:
     if title in words.NUMBER_OF:
         kinds = {"closed_count": words.CLOSED, "reported_count": words.NOTIFIED}
         counted = [name for name, kind in kinds.items() if title in kind]
-        # A count of payments, or of open claims, is no measure of a segment.
+        # A count of payments, or of open claims, is not a measure of a segment.
         other = title in words.PAID or title in words.OPEN
         return counted or ["other count" if other else "reported_count"]
     paid, incurred, case = (title in kind for kind in _MEASURE_WORDS[:3])
@@ -279,7 +279,7 @@ def valuation_in(titles: Iterable[str], *, bare: bool) -> tuple[list[Moment], st
 
 
 def is_caption(text: str) -> bool:
-    """Tell whether words only say what an axis is, as "Development year" does."""
+    """Return whether a text only names an axis, as "Development year" does."""
     of_axis = text in words.ORIGIN or text in words.AGE or text in words.DATE
     short = len(words.plain(text).split()) <= (
         4 if text in words.ORIGIN or text in words.AGE else 1

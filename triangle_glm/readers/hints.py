@@ -23,7 +23,7 @@ _LAYOUTS = ("wide", "transposed", "grid", "long")
 
 @dataclass(frozen=True)
 class FileFormat:
-    """How a file is written, and which of its cells to read."""
+    """The keywords for a file's format, and for the sheet and range to read."""
 
     sheet: str | int | None = None
     cell_range: str | None = None
@@ -142,14 +142,14 @@ def as_keywords(keywords: Keywords) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
 
 
-def pinned(where: Mapping[Any, Any] | None) -> dict[Any, Any]:
-    """Return the conditions that allow one value only, and so name what is read."""
+def single_valued(where: Mapping[Any, Any] | None) -> dict[Any, Any]:
+    """Return the conditions of ``where`` that allow one value only, and so act as titles."""
     return {
         k: x for k, x in (where or {}).items() if not isinstance(x, Mapping | list | tuple | set)
     }
 
 
-def passing(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[Any]:
+def matching_labels(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[Any]:
     """Return the labels, None for a blank, that a value, a list or ``{"not": either}`` allows."""
     negated = isinstance(wanted, Mapping) and list(wanted) == ["not"]
     values, found = as_list(wanted["not"] if negated else wanted), []
@@ -186,11 +186,11 @@ MOST_QUESTIONS = 8
 
 
 class NoTable(DataError):
-    """A sheet or a block holds nothing that looks like claims data."""
+    """A sheet or a block has no claims data."""
 
 
 class Choice(NamedTuple):
-    """The keywords that pick one of a file's triangles, and the words that tell it from the rest."""
+    """The keywords that pick one of a file's triangles, and the titles that distinguish it."""
 
     keywords: Keywords
     titles: tuple[str, ...] = ()
@@ -236,7 +236,7 @@ def remedy(error: BaseException | None) -> Keywords:
 
 
 def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
-    """Return ``read(keywords)``, or raise an error that also names what would be asked for next."""
+    """Return ``read(keywords)``, or raise one error that asks for all the keywords needed."""
     try:
         return read(keywords)
     except DataError as error:
@@ -249,7 +249,7 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
             with silenced():
                 read(keywords | tried)
         except DataError as error:
-            # A faulty cell in the first of several triangles may not concern the reader.
+            # A faulty cell in the first of several triangles may not concern the user.
             if str(error) in messages or (chosen and not remedy(error)):
                 break
             messages.append(str(error))

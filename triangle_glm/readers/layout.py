@@ -152,7 +152,7 @@ def _side(sheet: Sheet, name: object) -> tuple[int, list[int]] | None:
             # Amounts to the left would make this a column of amounts too, unless it is the last.
             continue
         if column != used[0] and 2 * len(rows) < sheet.numeric.sum(axis=0).max():
-            # The short end of a triangle is no column of labels, though it holds 2023 under 2024.
+            # The short end of a triangle is not a column of labels, though it holds 2023 under 2024.
             continue
         dated = times(own) is not None or times(own[1:] or own) is not None
         above = sheet.cells[max(rows[0] - 3, 0) : rows[0], column]
@@ -225,7 +225,7 @@ def _header_above(sheet: Sheet, top: int, side: int, limit: int = -1) -> int | N
 
 
 def _starts_axis(cells: Any) -> bool:
-    """Tell whether cells are exactly the first ages, such as 1, 2, 3 or 12, 24, 36."""
+    """Return whether cells are exactly the first ages, such as 1, 2, 3 or 12, 24, 36."""
     labels = [as_label(cells[k]) for k in axis_in(cells)]
     if len(labels) < max(2, sum(cell != "" for cell in cells) - 2):
         return False
@@ -268,7 +268,7 @@ def _header_columns(layout: WideLayout) -> WideLayout:
 
 
 def _continues(layout: WideLayout, places: list[int], column: int) -> bool:
-    """Tell whether a column next to the amounts carries on their staircase."""
+    """Return whether a column next to the amounts carries on their staircase."""
     counts = layout.numeric.sum(axis=0)
     if column > places[-1]:
         return bool(0 < counts[column] <= counts[places[-1]])
@@ -291,7 +291,7 @@ def _unheaded_columns(layout: WideLayout) -> WideLayout | None:
 
 
 def _side_is_an_age(layout: WideLayout) -> bool:
-    """Tell whether the supposed origins are small amounts under the first of the ages."""
+    """Return whether the supposed origins are small amounts under the first of the ages."""
     assert layout.header is not None
     if layout.shift or layout.side not in axis_in(layout.sheet.cells[layout.header]):
         return False
@@ -380,7 +380,7 @@ def _unlabelled(sheet: Sheet) -> WideLayout:
 
 
 def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bool:
-    """Tell whether the origins run across, from the labels and the words that head them."""
+    """Return whether the origins run across, from the labels and the words that head them."""
     side, top = layout.side_labels, layout.top_labels
     down, across = times(side), times(top)
     if down and across and (len(down), len(across)) == table.shape:
@@ -396,9 +396,9 @@ def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bo
         dates, others, lines = (down, top, table) if down else (across, side, table.T)
         valued = _age_likeness(others) <= 0 and _fills_with_time(dates or [], lines)
         return bool(down) == valued
-    lean = _age_likeness(side) - _age_likeness(top)
-    if lean:
-        return lean > 0
+    balance = _age_likeness(side) - _age_likeness(top)
+    if balance:
+        return balance > 0
     corner = "" if layout.side is None else re.split(r"[/\\|]", layout.heading(layout.side))[0]
     over = (
         ""
@@ -429,7 +429,7 @@ def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bo
 
 
 def _fills_with_time(months: list[int], lines: FloatArray) -> bool:
-    """Tell whether later lines hold more amounts, as valuations do and origins do not."""
+    """Return whether later lines hold more amounts, as valuations do and origins do not."""
     if len(months) != len(lines):
         return False
     counts = (np.nan_to_num(lines) != 0).sum(axis=1)[np.argsort(months)]
@@ -438,6 +438,7 @@ def _fills_with_time(months: list[int], lines: FloatArray) -> bool:
 
 
 def _age_likeness(labels: list[object]) -> int:
+    """Score labels from -3, for certainly origins, to 3, for certainly ages."""
     if labels[-1] in words.LATER or counted_back(labels):
         return 3 if labels[-1] in words.LATER else -3
     if labels[0] in words.AGE or labels[0] in words.ORIGIN:
@@ -467,7 +468,7 @@ def _first_growth(table: FloatArray) -> float:
 
 
 def is_right_aligned(origins: list[object], ages: list[object], nonzero: BoolArray) -> bool:
-    """Tell whether numbered columns are calendar periods, each row starting at its own number."""
+    """Return whether numbered columns are calendar periods, each row starting at its own number."""
     first, valued = (
         np.array([age_number(x) for x in axis], dtype=float) for axis in (origins, ages)
     )

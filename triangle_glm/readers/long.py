@@ -28,14 +28,14 @@ from triangle_glm.readers.hints import (
     Roles,
     in_file,
     or_error,
-    pinned,
+    single_valued,
 )
 from triangle_glm.readers.sheet import TypedTable
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import MAX_PERIODS, LabelError
 from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import Built, LabelledCells, build, to_float
+from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, build, to_float
 from triangle_glm.triangles.tables import (
     Payments,
     Records,
@@ -46,7 +46,7 @@ from triangle_glm.triangles.tables import (
     payment_periods,
     sum_payments,
 )
-from triangle_glm.triangles.triangle import Source, Triangle, Triangles, from_built, split_long
+from triangle_glm.triangles.triangle import Source, Triangle, Triangles, from_placed, split_long
 
 
 def recognise(page: Page, hints: Hints) -> LongTable | None:
@@ -63,7 +63,7 @@ def recognise(page: Page, hints: Hints) -> LongTable | None:
 
 
 def has_long_column(page: Page, name: object, hints: Hints) -> bool:
-    """Tell whether a page is a long table with such a column."""
+    """Return whether a page is a long table with such a column."""
     chosen = page if isinstance(page, TypedTable) else page.within(hints.form.cell_range)
     try:
         table = _table(chosen, hints)
@@ -101,7 +101,7 @@ class LongTable(SourceTable):
         if roles.date is None:
             table.fill_down(roles.origin)
         table.keep_where(where)
-        titles = (str(roles.value), *map(str, pinned(where).values()), *table.titles)
+        titles = (str(roles.value), *map(str, single_valued(where).values()), *table.titles)
         super().__init__(table.name, titles, hints)
         self.table, self.roles, self.numbers = table, roles, table.numbers
         self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
@@ -126,14 +126,14 @@ class LongTable(SourceTable):
         self.remarks += [f"columns: {columns}", *(table.sheet.notes if table.sheet else ())]
 
     def classes(self) -> list[Choice]:
-        if pinned(self.hints.where) or not self.roles.date:
+        if single_valued(self.hints.where) or not self.roles.date:
             return []
         names = [x for x in _candidates(self.table, self.roles) if x in words.CLASS]
         found = _choices(self.table, names[:1]) if names else []
         return found if len(found) <= _MOST_LISTED else []
 
     def _check_payments(self) -> None:
-        """Ask at once for all that payments need."""
+        """Raise one error that asks for all the keywords that payments need."""
         options, date, needs, asks = self.hints.options, self.roles.date, dict[str, Any](), []
         if options.cumulative:
             needs["cumulative"] = False
@@ -175,7 +175,7 @@ class LongTable(SourceTable):
             return NumberedPayments(self.table, roles, hints.options, hints.year_length)
         return Payments(self.table, roles.origin, roles.date, roles.value, hints.options)
 
-    def build(self) -> Built:
+    def build(self) -> PlacedAmounts:
         if self.cells is None:
             payments = self._payments()
             late = int((payments.paid > payments.end).sum())
@@ -194,8 +194,8 @@ class LongTable(SourceTable):
             self._check_against_valuations(built)
         return built
 
-    def _check_against_valuations(self, built: Built) -> None:
-        """Where a table has dates beside its ages, one diagonal must have one date, a period apart."""
+    def _check_against_valuations(self, built: PlacedAmounts) -> None:
+        """Refuse ages that disagree with a column of valuation dates beside them."""
         table, roles = self.table, self.roles
         for position, name in enumerate(table.frame.columns):
             dated = name in words.VALUATION or name in words.AGE
@@ -214,7 +214,7 @@ class LongTable(SourceTable):
                     (built.entries != other.entries) & ~built.grid.future
                 ]
             if len(differ):
-                last = from_built(other, cumulative=False).grid.valuation_label()
+                last = from_placed(other, cumulative=False).grid.valuation_label()
                 raise table.refuse(
                     int(differ[0]),
                     name,
@@ -237,13 +237,13 @@ class LongTable(SourceTable):
             found, payments = {}, self._payments()
             for key, rows in groups(self.table, keys).items():
                 found[key] = or_error(
-                    lambda x: from_built(payments.add_up(x), cumulative=False), rows
+                    lambda x: from_placed(payments.add_up(x), cumulative=False), rows
                 )
         notes = [f"{len(found):,} triangles by {', '.join(map(str, keys))}"]
         read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
         sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
         if sample is not None:
-            stated = self.meanings(sample, notes)
+            stated = self.title_settings(sample, notes)
             found |= {key: or_error(stated, triangle) for key, triangle in read.items()}
         return found, self.source(sample, notes)
 
@@ -256,7 +256,7 @@ class LongTable(SourceTable):
         position = list(map(str, self.table.frame.columns)).index(heading)
         return self.table.frame.iloc[:200, position].to_numpy(object)
 
-    def by_origin(self, name: str, built: Built) -> FloatArray | None:
+    def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         return exposure_of(self.table, name, built) if has_column(self.headings, name) else None
 
     def set_aside(self) -> list[str]:
@@ -269,7 +269,7 @@ class LongTable(SourceTable):
 # Cells that are given more than once: the table holds several triangles, or payments
 
 
-# A list of more triangles than this serves nobody; by= reads any number.
+# The most triangles that are listed as choices; by= reads any number.
 _MOST_LISTED = 200
 
 
@@ -282,7 +282,7 @@ def _refuse_repeats(
         return
     places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
     if keys := _keys(table, roles, places, cells.rows):
-        raise _several(table, keys, message)
+        raise _several_triangles_error(table, keys, message)
     raise AmbiguousInput(
         f"{message} Keep one row for each cell. If the rows are "
         f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
@@ -296,10 +296,10 @@ def _refuse_mixed(table: FileRecords, roles: Roles, cells: LabelledCells, error:
         origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
         apart = not origins["origin"].duplicated().any() and origins["key"].value_counts().min() > 1
         if apart and not table.is_numeric(name):
-            raise _several(table, [name], str(error))
+            raise _several_triangles_error(table, [name], str(error))
 
 
-def _several(table: FileRecords, keys: list[Any], message: str) -> DataError:
+def _several_triangles_error(table: FileRecords, keys: list[Any], message: str) -> DataError:
     found = _choices(table, keys)
     by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
     message += (
@@ -397,7 +397,7 @@ class NumberedPayments:
             as_of=closing,
         )
 
-    def add_up(self, rows: IntArray | slice = slice(None)) -> Built:
+    def add_up(self, rows: IntArray | slice = slice(None)) -> PlacedAmounts:
         """Sum payments into increments; a past cell with no payment is zero."""
         kept = self.paid[rows] <= self.end
         if not kept.any():

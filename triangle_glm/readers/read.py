@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, collect_caveats, listing, relay, warn
-from triangle_glm.readers.blocks import FoundTable, Survey, check_lines
+from triangle_glm.readers.blocks import FoundTable, SheetTables, check_lines
 from triangle_glm.readers.columns import FileRecords, named_header
 from triangle_glm.readers.files import DataSource, File, Page
 from triangle_glm.readers.hints import (
@@ -23,13 +23,13 @@ from triangle_glm.readers.hints import (
     Keywords,
     NoTable,
     asking_once,
-    pinned,
+    single_valued,
 )
 from triangle_glm.readers.long import recognise
 from triangle_glm.readers.saved import SavedTable, is_saved
 from triangle_glm.readers.sheet import Sheet
 from triangle_glm.readers.table import SourceTable
-from triangle_glm.readers.wide import WideTable, narrowed
+from triangle_glm.readers.wide import WideTable, select_by_keys
 from triangle_glm.triangles.grid import ByOriginOrCell
 from triangle_glm.triangles.triangle import Triangle
 
@@ -70,7 +70,7 @@ def read_triangle(
     """Read a triangle from a text file, a workbook, a Parquet file or a DataFrame.
 
     An ordinary file needs only ``cumulative``. Where a file is ambiguous, the error names the
-    keywords that settle it. The result's ``source`` says how the file was read.
+    keywords that resolve it. The result's ``source`` says how the file was read.
 
     Parameters
     ----------
@@ -85,7 +85,8 @@ def read_triangle(
         Premiums or other exposures by origin. A column is attached only if it is named here.
     exposure_earned : bool, optional
         Whether the exposure of an unfinished period is what has been earned so far, or the whole
-        period's. By default its heading says: "Earned premium", or "Written" or "Full-year".
+        period's. By default it is inferred from the heading: "Earned premium", or "Written" or
+        "Full-year".
     underwriting : bool, optional
         Whether the origins are underwriting periods. By default a heading or title says so, as
         "Underwriting year", "Policy year" or "Year of account" does.
@@ -110,13 +111,14 @@ def read_triangle(
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February, where the dates do not show it.
     missing : {"unknown", "zero"}, optional
-        What a blank or absent past cell is. By default it is unknown, with a warning if it may
+        The meaning of a blank or absent past cell. By default it is unknown, with a warning if it may
         well be a zero; ``"zero"`` means that nothing moved in that period.
     zeros : {"future", "data"}, optional
-        What the zeros, or the repeated amounts to date, after the last diagonal that moves are. By
-        default their shape decides.
+        The meaning of zeros, or of repeated cumulative amounts, after the last diagonal that
+        moves. By default it is inferred from their shape.
     dash : {"zero", "unknown"}, optional
-        What a dash in a past cell is; by default zero, unless it looks like a gap in the record.
+        The meaning of a dash in a past cell: by default zero, unless it looks like a gap in the
+        record.
     ratio_to : column name, array-like or number, optional
         The premiums by which to multiply cells that are loss ratios. 1 confirms that cells which
         look like ratios are amounts.
@@ -200,14 +202,14 @@ class Reader:
 
     def __init__(self, source: Any) -> None:
         self.file = File(source)
-        self._surveys: dict[tuple[Page, str], Survey] = {}
+        self._surveys: dict[tuple[Page, str], SheetTables] = {}
 
     def triangle(self, keywords: Keywords) -> Triangle:
         """Read with the keywords of `read_triangle`."""
         return self.finish(self.find(Hints.of(keywords)))
 
     def finish(self, table: SourceTable | SavedTable, *, with_exposure: bool = True) -> Triangle:
-        return table.triangle(partial(self._spare, table.hints), with_exposure=with_exposure)
+        return table.triangle(partial(self._other_blocks, table.hints), with_exposure=with_exposure)
 
     def find(self, hints: Hints) -> SourceTable | SavedTable:
         pages = self.file.pages(hints.form)
@@ -224,10 +226,14 @@ class Reader:
             return SavedTable(chosen, hints)
         grid, whole = hints.layout == "grid", None
         where = hints.where or {}
-        if hints.may_be_keyed and isinstance(chosen, Sheet) and (sheet := narrowed(chosen, where)):
-            survey = Survey.of(sheet, origin)
+        if (
+            hints.may_be_keyed
+            and isinstance(chosen, Sheet)
+            and (sheet := select_by_keys(chosen, where))
+        ):
+            survey = SheetTables.of(sheet, origin)
             block = _only_block(survey)
-            titles = (*map(str, reversed([*pinned(where).values()])), *block.titles)
+            titles = (*map(str, reversed([*single_valued(where).values()])), *block.titles)
             return WideTable(replace(block, titles=titles), survey.others, hints)
         if cell_range is not None and not hints.is_long:
             with suppress(NoTable):
@@ -239,19 +245,19 @@ class Reader:
         if whole and cell_range is not None:
             survey = whole.within(cell_range, origin, grid=grid)
         elif grid:
-            survey = Survey.of(_as_sheet(chosen), grid=True)
+            survey = SheetTables.of(_as_sheet(chosen), grid=True)
         else:
             survey = self._survey(chosen, origin)
         return WideTable(_only_block(survey), survey.others, hints)
 
-    def _survey(self, page: Page, origin: object) -> Survey:
+    def _survey(self, page: Page, origin: object) -> SheetTables:
         key = page, repr(origin)
         if key not in self._surveys:
-            self._surveys[key] = Survey.of(_as_sheet(page), origin)
+            self._surveys[key] = SheetTables.of(_as_sheet(page), origin)
         return self._surveys[key]
 
-    def _spare(self, hints: Hints) -> Iterator[Sheet]:
-        """Yield the blocks that are no triangles: of the triangle's sheet, and of sheets with none."""
+    def _other_blocks(self, hints: Hints) -> Iterator[Sheet]:
+        """Yield the blocks that are not triangles: of the triangle's sheet, and of sheets with none."""
         everywhere = FileFormat(encoding=hints.form.encoding, separator=hints.form.separator)
         own = self.file.pages(hints.form)
         for page in self.file.pages(everywhere):
@@ -272,7 +278,7 @@ def _as_sheet(page: Page) -> Sheet:
     return Sheet.of_frame(page.name, page.frame)
 
 
-def _only_block(survey: Survey) -> FoundTable:
+def _only_block(survey: SheetTables) -> FoundTable:
     found = survey.triangles
     if len(found) > 1:
         raise AmbiguousInput(
@@ -285,7 +291,7 @@ def _only_block(survey: Survey) -> FoundTable:
 
 
 def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -> _Table:
-    """Return what ``find`` makes of the one page that holds claims data."""
+    """Return the result of ``find`` on the one page that holds claims data."""
     if len(pages) == 1:
         return find(pages[0])
     found: dict[Any, tuple[_Table | DataError, Any]] = {}

@@ -37,10 +37,10 @@ from triangle_glm.triangles.triangle import (
     Source,
     Triangle,
     altered,
-    as_headed,
     as_reported,
     on_grid,
     restated,
+    with_period_basis,
 )
 
 # The first cell
@@ -133,7 +133,7 @@ class SavedTable:
         if hints.valued_at is not None:
             triangle = triangle.valued_at(hints.valued_at)
         underwriting = triangle.underwriting if hints.underwriting is None else hints.underwriting
-        triangle = as_headed(triangle, None, underwriting, hints.exposure_earned)
+        triangle = with_period_basis(triangle, None, underwriting, hints.exposure_earned)
         notes = (
             triangle.grid.describe(),
             "grains and labels as its first cell states",
@@ -152,6 +152,7 @@ class SavedTable:
 
 
 def _rebuild(cells: Any, layout: str, facts: dict[str, str], options: BuildOptions) -> Triangle:
+    """Rebuild a triangle from its cells and the ``facts`` of the first one, or raise if they differ."""
     width, body = int(facts["ages"]), cells[1:]
     if layout == "wide":
         origins, ages = body[:, 0], cells[0, 1 : width + 1]
@@ -212,7 +213,7 @@ _PLAIN: dict[str, Callable[[str], object]] = {
 
 
 def _label_type(label: object) -> str:
-    """Name a label's type. What a line of CSV cannot hold as it stands is a Python literal."""
+    """Name a label's type. A label that a line of CSV cannot hold is written as a Python literal."""
     if isinstance(label, pd.Period):
         return str(label.freqstr)
     if isinstance(label, datetime.datetime):

@@ -37,14 +37,14 @@ from triangle_glm.readers.hints import (
     Keywords,
     asking_once,
     or_error,
-    pinned,
     remedy,
+    single_valued,
 )
 from triangle_glm.readers.long import LongTable, has_long_column
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.sheet import RANGE, Sheet
-from triangle_glm.readers.table import dies_away
-from triangle_glm.readers.wide import Keyed
+from triangle_glm.readers.table import looks_incremental
+from triangle_glm.readers.wide import KeyedSheet
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.grid import ByOriginOrCell, as_list
@@ -54,11 +54,11 @@ from triangle_glm.triangles.triangle import (
     Source,
     Triangle,
     altered,
-    as_headed,
     as_reported,
     check_one_grid,
     on_grid,
     restated,
+    with_period_basis,
 )
 
 # One segment
@@ -91,7 +91,7 @@ def read_segment(
         A block with no title is named by its range, as ``"Motor!A1:H8"``.
     case : str, optional
         Case reserves, in place of ``incurred``, which is then paid plus these. Beside
-        incremental payments they may be balances or changes; the source says which was seen.
+        incremental payments they may be balances or changes; the source records which.
     exposure : str or array-like, optional
         The heading or the sheet of the premiums, or a number for each origin.
     **hints
@@ -161,10 +161,12 @@ def locate(reader: Reader, names: dict[str, Any], keywords: Keywords) -> dict[st
     parts = parts_of(reader, keywords | {"exposure": None}, guess=False) if titles else []
     titled = named(parts, titles)
     for kind, name in titles.items():
-        ranks = [(closeness(part, name) or (2, 0), part) for part in titled if part.measure == kind]
+        ranks = [
+            (match_rank(part, name) or (2, 0), part) for part in titled if part.measure == kind
+        ]
         found = [part for rank, part in ranks if rank[0] == min(rank for rank, _ in ranks)[0]]
         if len(found) != 1:
-            raise _not_one(reader, kind, name, found, parts)
+            raise _name_error(reader, kind, name, found, parts)
         places[kind] = {key: found[0].keywords[key] for key in PLACES if key in found[0].keywords}
     return {kind: found or {} for kind, found in places.items()}
 
@@ -184,7 +186,7 @@ def _plain_place(reader: Reader, name: Any, keywords: Keywords) -> Keywords | No
     return {"value": name} if any(has_long_column(page, name, hints) for page in pages) else None
 
 
-def _not_one(
+def _name_error(
     reader: Reader, kind: str, name: Any, found: list[FilePart], parts: list[FilePart]
 ) -> DataError:
     if len(parts) == 1 and parts[0].problem and not parts[0].titles:
@@ -217,7 +219,7 @@ def assemble(found: dict[str, Triangle]) -> Segment:
     """Make a segment of triangles by kind, among which may be ``"case"``."""
     # One heading is enough to say that the origins are underwriting periods.
     underwriting = any(triangle.underwriting for triangle in found.values())
-    found = {kind: as_headed(x, None, underwriting) for kind, x in found.items()}
+    found = {kind: with_period_basis(x, None, underwriting) for kind, x in found.items()}
     paid = found["paid"]
     found = {kind: _labelled_like(triangle, paid) for kind, triangle in found.items()}
     if "case" in found:
@@ -291,11 +293,11 @@ class FilePart:
     keywords : dict
         With these `read_triangle` reads it. ``cumulative`` is among them.
     guessed : tuple of str
-        Those of the keywords whose values the file does not settle, such as ``grain``.
+        Those of the keywords whose values the file does not determine, such as ``grain``.
     titles : tuple of str
         The words that name it, the nearest first.
     segment : str
-        The class of business: what the titles say beside the measure. It may be empty.
+        The class of business: the titles without the measure. It may be empty.
     measure : str or None
         ``"paid"``, ``"incurred"``, ``"case"``, ``"reported_count"`` or ``"closed_count"``.
     triangle : Triangle or None
@@ -344,7 +346,7 @@ def parts_of(reader: Reader, hints: Keywords, *, guess: bool = True) -> list[Fil
 
 
 def _walk(reader: Reader, part: FilePart, guess: bool) -> Iterator[FilePart]:
-    """Read a part, or else each of the parts into which the reader says that it falls."""
+    """Read a part, or else each of the parts among which the reader asks for a choice."""
     choices: Sequence[Choice] = ()
     try:
         with collect_caveats(quiet=True) as caught:
@@ -385,11 +387,11 @@ def _walk(reader: Reader, part: FilePart, guess: bool) -> Iterator[FilePart]:
 
 
 def _with_basis(reader: Reader, part: FilePart) -> FilePart:
-    """Read a part again as increments, if nobody has said what it is and it looks like them."""
+    """Read a part again as increments, if ``cumulative`` was guessed and it looks incremental."""
     if "cumulative" not in part.guessed or part.triangle is None:
         return part
     stated = is_cumulative(part.titles)
-    falls = dies_away(part.triangle.arrays.cumulative)
+    falls = looks_incremental(part.triangle.arrays.cumulative)
     if stated:
         part = replace(part, guessed=tuple(x for x in part.guessed if x != "cumulative"))
     if stated[0] if stated else not falls or measure_of(part.titles) == "case":
@@ -441,7 +443,7 @@ def place(part: FilePart) -> str:
 def _levels(part: FilePart, names: Mapping[str, Any]) -> list[str]:
     """Return a part's sheet, keys and titles, each without the words of its measure."""
     sheet = str(part.keywords.get("sheet", ""))
-    keys = [str(value) for value in pinned(part.keywords.get("where")).values()]
+    keys = [str(value) for value in single_valued(part.keywords.get("where")).values()]
     titles = [title for title in part.titles if title != sheet and title not in keys]
     typed = {word for name in names.values() for word in words.plain(str(name)).split()}
 
@@ -453,7 +455,7 @@ def _levels(part: FilePart, names: Mapping[str, Any]) -> list[str]:
     return [rest(sheet), ", ".join(filter(None, map(rest, keys))), *map(rest, titles)]
 
 
-def closeness(part: FilePart, name: object) -> tuple[int, int] | None:
+def match_rank(part: FilePart, name: object) -> tuple[int, int] | None:
     """Rank how well a name fits a part, the best lowest: as a whole title, or as words in one."""
     wanted = words.plain(str(name))
     titles = [words.plain(title) for title in part.titles]
@@ -464,8 +466,8 @@ def closeness(part: FilePart, name: object) -> tuple[int, int] | None:
 
 
 def _nearest(part: FilePart, names: Mapping[str, Any]) -> str | None:
-    ranks = {kind: rank for kind, name in names.items() if (rank := closeness(part, name))}
-    # Of "Reported" and "Reported count", the longer name says more.
+    ranks = {kind: rank for kind, name in names.items() if (rank := match_rank(part, name))}
+    # Of "Reported" and "Reported count", the longer name is more specific.
     return min(ranks, key=lambda x: (ranks[x], -len(str(names[x]))), default=None)
 
 
@@ -558,7 +560,7 @@ def _of_groups(
     hints = Hints.of(keywords)
     page, *others = reader.file.pages(hints.form)
     if hints.may_be_keyed and isinstance(page, Sheet) and not others:
-        keyed = Keyed.of(page.within(hints.form.cell_range), [*keys, *(hints.where or ())])
+        keyed = KeyedSheet.of(page.within(hints.form.cell_range), [*keys, *(hints.where or ())])
         if keyed and not any(has_long_column(page, name, hints) for name in names.values()):
             return _of_keyed_rows(reader, keyed, names, keys, keywords)
     if not names:
@@ -573,11 +575,11 @@ def _of_groups(
 
 
 def _of_keyed_rows(
-    reader: Reader, keyed: Keyed, names: dict[str, Any], keys: list[Any], keywords: Keywords
+    reader: Reader, keyed: KeyedSheet, names: dict[str, Any], keys: list[Any], keywords: Keywords
 ) -> tuple[Members, Source]:
     """Read a member for each key of a wide table."""
     where = dict(keywords.get("where") or {})
-    keyed = Keyed.of(keyed.chosen(where), keys) or keyed
+    keyed = KeyedSheet.of(keyed.chosen(where), keys) or keyed
     members: Members = {}
     for key in dict.fromkeys(zip(*(keyed.labels(name).values() for name in keys), strict=True)):
         name = ", ".join(map(str, key))
@@ -627,7 +629,7 @@ def _of_parts(reader: Reader, names: dict[str, Any], keywords: Keywords) -> tupl
                     "the measures to read with paid=."
                 )
         (warn if any(x.measure not in ("incurred", "case") for x in left) else note)(
-            f"In {source.name}, {listing(source.set_aside)} is left out: it is a total, or no "
+            f"In {source.name}, {listing(source.set_aside)} is left out: it is a total, or not a "
             "measure of a class that has paid amounts."
         )
     return members, source

@@ -102,7 +102,7 @@ class Sheet:
         return flags
 
     def _rearranged(self, move: Callable[[Any], Any], **changes: Any) -> Sheet:
-        """Move the cells, and with them what has been worked out about each."""
+        """Return a sheet with its cells, and the cached masks of them, sliced or transposed."""
         sheet = replace(self, cells=move(self.cells), **changes)
         vars(sheet).update({k: move(vars(self)[k]) for k in vars(self).keys() & _BY_CELL})
         return sheet
@@ -320,7 +320,7 @@ def mark_of(cell: object) -> int:
 
 
 def is_number(cell: object) -> bool:
-    """Tell whether a cell takes a number's place in a table."""
+    """Return whether a cell takes a number's place in a table."""
     return mark_of(cell) == NUMBER or type(cell) is Uncalculated
 
 
@@ -350,7 +350,7 @@ class NumberParser:
     ) -> tuple[FloatArray, IntArray]:
         """Return each cell's value and its mark; ``where`` names a cell by its position.
 
-        A percentage is no number, unless ``ratios`` is set and most of the numbers are percentages.
+        A percentage is read as text, unless ``ratios`` is set and most of the numbers are percentages.
         """
         values, marks = np.full(len(cells), np.nan), np.full(len(cells), BLANK, dtype=np.int8)
         kinds = set(map(type, cells))
@@ -396,7 +396,7 @@ class NumberParser:
     def _texts(
         self, cells: Sequence[str], where: Callable[[int], str], ratios: bool
     ) -> tuple[Any, Any]:
-        """Study each shape of text once: a million amounts have a few hundred."""
+        """Parse texts, analysing each shape once: a million amounts have a few hundred shapes."""
         joined = _normal("\0".join(cells))
         if joined.count("\0") >= len(cells):
             joined = _normal("\0".join(cell.replace("\0", "") for cell in cells))
@@ -468,7 +468,7 @@ class NumberParser:
         counts: IntArray,
         first: Callable[[list[int]], tuple[str, str]],
     ) -> str:
-        """Settle the decimal mark, from a number that can be read in one way only if there is one."""
+        """Choose the decimal mark, from a number that can be read in one way only if there is one."""
         if self.decimal is not None:
             return self.decimal
         point, comma = ([k for k, s in enumerate(shapes) if s.decimals == m] for m in ".,")
@@ -478,44 +478,44 @@ class NumberParser:
                 f"At {first(odd)[1]}: {first(odd)[0]} has a different decimal mark from "
                 f"{first(usual)[0]} at {first(usual)[1]}. Write all numbers the same way."
             )
-        doubtful = [k for k, s in enumerate(shapes) if len(s.decimals) == 2 and not s.whole]
+        ambiguous = [k for k, s in enumerate(shapes) if len(s.decimals) == 2 and not s.whole]
         if point or comma:
             self.decimal = "." if point else ","
-        elif doubtful:
+        elif ambiguous:
             self.decimal = self.elsewhere
         self.note = "decimal comma" if self.decimal == "," else ""
-        if doubtful and self.decimal is None:
-            self.decimal = self._by_habit(shapes, outlines, counts, doubtful, first)
+        if ambiguous and self.decimal is None:
+            self.decimal = self._by_convention(shapes, outlines, counts, ambiguous, first)
             name, other = ("point", ",") if self.decimal == "." else ("comma", ".")
             self.note = f"decimal {name} assumed (else give decimal={other!r})"
         return self.decimal or "."
 
-    def _by_habit(
+    def _by_convention(
         self,
         shapes: list[NumberShape],
         outlines: list[str],
         counts: IntArray,
-        doubtful: list[int],
+        ambiguous: list[int],
         first: Callable[[list[int]], tuple[str, str]],
     ) -> str:
-        """Judge numbers such as 1.234, in which the mark could part thousands or decimals."""
+        """Choose the decimal mark for numbers such as 1.234, where it could separate thousands."""
         cores = [text[s.start : s.stop] for text, s in zip(outlines, shapes, strict=True)]
-        used = {sign for k in doubtful for sign in cores[k] if sign in ".,"}
+        used = {sign for k in ambiguous for sign in cores[k] if sign in ".,"}
         wholes = [len(cores[k]) for k, s in enumerate(shapes) if s.whole and "9" in cores[k]]
         # Three decimals would hardly show on many amounts and on none of those below 1,000.
         # Beside a lone digit they may be factors that end at 1.
-        grouped = 1 < max(wholes, default=0) <= 3 and counts[doubtful].sum() >= 3
-        dollars = any(re.match(r"\D*((?<!R)\$|[£¥₹])", outlines[k]) for k in doubtful)
+        grouped = 1 < max(wholes, default=0) <= 3 and counts[ambiguous].sum() >= 3
+        dollars = any(re.match(r"\D*((?<!R)\$|[£¥₹])", outlines[k]) for k in ambiguous)
         if used == {","} and (self.separator == "," or grouped or dollars):
             return "."
         if used == {"."} and grouped and not dollars:
             return ","
         if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
-        text, place = first(doubtful)
+        text, place = first(ambiguous)
         raise AmbiguousInput(
-            f"At {place}: the mark in {text} could part thousands or decimals, and no other "
-            "number settles it. Name the decimal mark: decimal='.' or decimal=','.",
+            f"At {place}: the mark in {text} could separate thousands or decimals, and no other "
+            "number shows which. Name the decimal mark: decimal='.' or decimal=','.",
             decimal=".",
         )
 

@@ -34,21 +34,21 @@ from triangle_glm.readers.sheet import NumberParser, Sheet, as_label, rough_amou
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, month_end, show
 from triangle_glm.triangles.axes import BuildOptions, row_ends
-from triangle_glm.triangles.cells import Built, LabelledCells, between_known, build
+from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, between_known, build
 from triangle_glm.triangles.grid import Grid, per_origin_or_cell
 from triangle_glm.triangles.tables import has_column
 from triangle_glm.triangles.triangle import (
     Source,
     Triangle,
     altered,
-    as_headed,
     check_last_diagonal,
-    from_built,
-    is_undated,
+    from_placed,
+    lacks_valuation_date,
+    with_period_basis,
 )
 
 # The sheets and blocks that hold no triangle, on which premiums may stand; read only if need be.
-Elsewhere = Callable[[], Iterable[Sheet]]
+OtherBlocks = Callable[[], Iterable[Sheet]]
 
 
 class SourceTable(ABC):
@@ -67,7 +67,7 @@ class SourceTable(ABC):
     hidden
         The name of the hidden rows and columns among them, if any are.
     origin_headings, captions
-        The words that head the origins, and the other words round the amounts that are no titles.
+        The words that head the origins, and the other words around the amounts that are not titles.
     siblings
         The table's other columns of claims.
     """
@@ -91,7 +91,7 @@ class SourceTable(ABC):
         return []
 
     @abstractmethod
-    def build(self) -> Built:
+    def build(self) -> PlacedAmounts:
         """Place the amounts in time."""
 
     @abstractmethod
@@ -99,14 +99,14 @@ class SourceTable(ABC):
         """Return the cells, or a sample of them, under one of the ``headings``."""
 
     @abstractmethod
-    def by_origin(self, name: str, built: Built) -> FloatArray | None:
+    def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         """Return the numbers under a heading, or None if there is no such heading."""
 
     @abstractmethod
     def set_aside(self) -> list[str]:
-        """Name what the table holds beside the triangle."""
+        """List the rows, columns and titles that are not part of the triangle."""
 
-    def triangle(self, elsewhere: Elsewhere, *, with_exposure: bool = True) -> Triangle:
+    def triangle(self, elsewhere: OtherBlocks, *, with_exposure: bool = True) -> Triangle:
         """Build the triangle, check it, and record how it was read."""
         hints, options = self.hints, self.hints.options
         exposure = hints.exposure if with_exposure else None
@@ -120,13 +120,13 @@ class SourceTable(ABC):
                 notes.append(f"exposure from {exposure!r}")
                 exposure = self._numbers(exposure, built, elsewhere, "exposure")
             _check_triangle(built, self.titles, options, shows_errors=self.shows_errors)
-            triangle = from_built(built, cumulative=options.cumulative)
+            triangle = from_placed(built, cumulative=options.cumulative)
             if exposure is not None:
                 triangle = triangle.with_exposure(exposure)
-            triangle = self.meanings(triangle, notes)(triangle)
+            triangle = self.title_settings(triangle, notes)(triangle)
         return altered(triangle, self.source(triangle, [triangle.grid.describe(), *notes]))
 
-    def meanings(self, sample: Triangle, notes: list[str]) -> Callable[[Triangle], Triangle]:
+    def title_settings(self, sample: Triangle, notes: list[str]) -> Callable[[Triangle], Triangle]:
         """Return a function that sets a triangle's date, measure and basis from the titles."""
         hints, date, underwriting = self.hints, self.hints.valued_at, self.hints.underwriting
         if self.cells is not None:
@@ -148,12 +148,12 @@ class SourceTable(ABC):
         if earned is None and sample.arrays.exposure is not None:
             earned = self._earned(sample if date is None else sample.valued_at(date))
 
-        def stated(triangle: Triangle) -> Triangle:
+        def apply(triangle: Triangle) -> Triangle:
             triangle = triangle if date is None else triangle.valued_at(date)
-            triangle = as_headed(triangle, None, bool(underwriting), earned)
+            triangle = with_period_basis(triangle, None, bool(underwriting), earned)
             return altered(triangle, measure=measure_of(self.titles))
 
-        return stated
+        return apply
 
     def _earned(self, triangle: Triangle) -> bool | None:
         """Infer from its heading whether the exposure of an unfinished period is earned."""
@@ -214,7 +214,9 @@ class SourceTable(ABC):
             self.titles,
         )
 
-    def _numbers(self, name: str, built: Built, elsewhere: Elsewhere, keyword: str) -> FloatArray:
+    def _numbers(
+        self, name: str, built: PlacedAmounts, elsewhere: OtherBlocks, keyword: str
+    ) -> FloatArray:
         found = self.by_origin(name, built)
         if found is None:
             found = _look_up(elsewhere(), name, built.grid, self.titles, self.numbers)
@@ -226,7 +228,9 @@ class SourceTable(ABC):
             )
         return found
 
-    def _times_premiums(self, built: Built, elsewhere: Elsewhere, notes: list[str]) -> Built:
+    def _times_premiums(
+        self, built: PlacedAmounts, elsewhere: OtherBlocks, notes: list[str]
+    ) -> PlacedAmounts:
         """Turn ratios into amounts."""
         base: Any = self.hints.ratio_to
         if isinstance(base, numbers.Real):
@@ -300,7 +304,7 @@ _LARGEST_RATIO = 300
 def _refuse_ratios(
     cells: LabelledCells, titles: Sequence[str], premiums: dict[str, float], *, percent: bool
 ) -> None:
-    """Stop at factors and at ratios; ``premiums`` has the typical size of each such column."""
+    """Refuse factors and ratios. ``premiums`` has the typical size of each column of premiums."""
     sizes = np.abs(cells.values[np.nan_to_num(cells.values) != 0])
     if not len(sizes) or (size := np.median(sizes)) > _LARGEST_RATIO:
         return
@@ -309,7 +313,7 @@ def _refuse_ratios(
         _refuse_factors(cells, titles)
     title = next(filter(_names_ratios, titles), None)
     premium = max(premiums, key=premiums.__getitem__, default=None)
-    # Whole numbers beside a premium may be per cent too, unless they are said to be claims.
+    # Whole numbers beside a premium may be per cent too, unless a title names a measure.
     like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
     times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
     multiply = f"multiply by the premium with ratio_to={premium!r}."
@@ -325,12 +329,12 @@ def _refuse_ratios(
         small = sizes.max() < 2 or (measure_of(titles) is None and _end_like_per_cent(cells))
         if (fractions and small and len(sizes) > 5) or times_larger > 50:
             warn(
-                f"The cells are about {size:.3g} and may be ratios, whose sum is no reserve. If so, "
+                f"The cells are about {size:.3g} and may be ratios, whose sum is not a reserve. If so, "
                 f"{multiply} {_AS_THEY_ARE}"
             )
         return
     message = (
-        f"The cells {seen}: they are ratios, and a sum of ratios is no reserve. To make amounts of "
+        f"The cells {seen}: they are ratios, and a sum of ratios is not a reserve. To make amounts of "
         f"them, {multiply} {'' if percent else _AS_THEY_ARE}"
     ).strip()
     raise AmbiguousInput(message, ratio_to=premium) if premium else DataError(message)
@@ -365,7 +369,7 @@ def _run_down_to_one(cells: LabelledCells) -> bool:
 
 
 def _end_like_per_cent(cells: LabelledCells) -> bool:
-    """Tell whether the older origins all reach much the same level, between 40 and 120."""
+    """Return whether the older origins all reach much the same level, between 40 and 120."""
     peaks = np.zeros(cells.rows.max() + 1)
     np.maximum.at(peaks, cells.rows, np.nan_to_num(cells.values))
     upper = np.sort(peaks)[len(peaks) // 2 :]
@@ -377,7 +381,7 @@ def _names_ratios(title: str) -> bool:
 
 
 def _are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
-    """Tell whether ratios written without a sign are in hundredths, and warn if that is unclear."""
+    """Return whether ratios written without a sign are in hundredths, and warn if that is unclear."""
     size = np.median(np.abs(np.nan_to_num(values)).max(axis=1))
     if size < 5:
         return False
@@ -394,7 +398,7 @@ def _are_per_cent(values: FloatArray, titles: Sequence[str]) -> bool:
 
 
 def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
-    """Refuse a title that contradicts ``cumulative``, or warn if the amounts side with the user."""
+    """Refuse a title that contradicts ``cumulative``, or warn if the amounts agree with the keyword."""
     stated, arrays = is_cumulative(titles), triangle.arrays
     if stated is None or stated[0] == arrays.given_cumulative:
         return
@@ -404,22 +408,22 @@ def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
         f"{kinds[not stated[0]]}. Give cumulative={stated[0]}, or correct the title."
     )
     never_falls = not (arrays.incremental < 0).any()
-    if not (dies_away(arrays.incremental) if stated[0] else never_falls):
+    if not (looks_incremental(arrays.incremental) if stated[0] else never_falls):
         raise AmbiguousInput(message, cumulative=stated[0])
     warn(message)
 
 
-def dies_away(amounts: FloatArray) -> bool:
-    """Tell whether the oldest origins end far below their peaks, as increments do."""
+def looks_incremental(amounts: FloatArray) -> bool:
+    """Return whether the oldest origins end far below their peaks, as increments do."""
     oldest = np.nan_to_num(amounts[:3])
     latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
     return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
 
 
 def _check_triangle(
-    built: Built, titles: Sequence[str], options: BuildOptions, *, shows_errors: bool
+    built: PlacedAmounts, titles: Sequence[str], options: BuildOptions, *, shows_errors: bool
 ) -> None:
-    """Hold the placed amounts against the date in the title, and against a triangle's shape."""
+    """Check the placed amounts against the date in the title, and against a triangle's shape."""
     grid = built.grid
     if options.as_of is None and not _check_date(built, titles):
         _refuse_projections(built, titles, options.cumulative)
@@ -449,7 +453,7 @@ def _check_triangle(
         )
 
 
-def _check_date(built: Built, titles: Sequence[str]) -> bool:
+def _check_date(built: PlacedAmounts, titles: Sequence[str]) -> bool:
     """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
     grid, stated = built.grid, valuation_in(titles, bare=not built.grid.future.any())
     if stated is None or grid.start is None:
@@ -491,7 +495,7 @@ def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     *earlier, newest = np.nan_to_num(triangle.arrays.cumulative[-4:, 0])
     share = 1 - (end - month) / grid.dev_months
     short = grid.lengths[-1] == 1 and newest < share**0.75 * min(earlier, default=0)
-    if (short or is_undated(grid)) and not others and not time.days_left:
+    if (short or lacks_valuation_date(grid)) and not others and not time.days_left:
         return month_end(month)
     raise AmbiguousInput(
         f"The title {stated[1][:80]!r} is dated before {month_end(end)}, when the labels say that "
@@ -502,8 +506,8 @@ def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     )
 
 
-def _refuse_projections(built: Built, titles: Sequence[str], cumulative: bool) -> None:
-    """Refuse a rectangle whose lower half shows the marks of a calculation."""
+def _refuse_projections(built: PlacedAmounts, titles: Sequence[str], cumulative: bool) -> None:
+    """Refuse a full rectangle whose lower half seems to be projected."""
     grid, values = built.grid, built.values
     last = grid.steps * grid.shape[0] - 1
     lower = grid.calendar > last

@@ -45,7 +45,7 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
         text, separator = text[declared.end() - 1 :], separator or declared[1]
     separator = _NAMED.get(separator, separator) if isinstance(separator, str) else separator
     if separator is None:
-        separator = _sniff(text)
+        separator = _choose_separator(text)
     elif not isinstance(separator, str) or len(separator) != 1 or separator in '"\r\n':
         raise DataError(f"separator={separator!r} must be one character, such as ';', or 'tab'.")
     check_cells(text.count(separator) * (separator != " ") + text.count("\n"), name)
@@ -63,7 +63,7 @@ def text_sheet(data: bytes, name: str, encoding: str | None, separator: str | No
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[str, ...]]:
-    """Return the text, and a note if it was read as Windows-1252 unasked."""
+    """Return the text, and a note if it was read as Windows-1252 by default."""
     choices = _ENCODINGS if encoding is None else [str(encoding)]
     matches = from_bytes(data, cp_isolation=choices, threshold=math.inf, preemptive_behaviour=False)
     # They come best first, but a table has too few words to rank any above valid UTF-8.
@@ -78,13 +78,13 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, tuple[st
     return str(found), ("text taken as cp1252 (else give encoding=)",) if assumed else ()
 
 
-def _sniff(text: str) -> str:
+def _choose_separator(text: str) -> str:
     """Choose the separator that leaves most lines as well-formed numbers and labels."""
     sample = text[:400_000]
     lines = [line[:2000] for line in sample.split("\n") if re.search(r"\d", line)]
     lines = lines[:_SAMPLE_LINES]
 
-    def merit(separator: str) -> float:
+    def score(separator: str) -> float:
         total = 0.0
         for line in lines:
             fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
@@ -93,9 +93,9 @@ def _sniff(text: str) -> str:
                 total += 0.2 + 0.8 * sum(map(_well_formed, numeric)) / len(numeric)
         return total
 
-    merits = {separator: merit(separator) for separator in _SEPARATORS if separator in sample}
-    best = max(merits.values(), default=0.0)
-    return next((sign for sign, value in merits.items() if value >= 0.85 * best > 0), ",")
+    scores = {separator: score(separator) for separator in _SEPARATORS if separator in sample}
+    best = max(scores.values(), default=0.0)
+    return next((sign for sign, value in scores.items() if value >= 0.85 * best > 0), ",")
 
 
 def _well_formed(field: str) -> bool:
@@ -110,8 +110,8 @@ def _delimited(text: str, separator: str, name: str) -> Iterator[tuple[int, list
     line = 1
     try:
         for row in reader:
-            # A quote left open would swallow the rows after it.
-            if reader.line_num > line and any(_swallows(field, separator) for field in row):
+            # An unclosed quotation mark would join the following rows into one field.
+            if reader.line_num > line and any(_spans_rows(field, separator) for field in row):
                 raise csv.Error("a quotation mark is not closed")
             yield line, row
             line = reader.line_num + 1
@@ -121,7 +121,7 @@ def _delimited(text: str, separator: str, name: str) -> Iterator[tuple[int, list
         ) from None
 
 
-def _swallows(field: str, separator: str) -> bool:
+def _spans_rows(field: str, separator: str) -> bool:
     return any(
         part.count(separator) > 1 and re.search(r"\d", part) for part in field.split("\n")[1:]
     )
@@ -161,10 +161,10 @@ def _column_starts(found: list[list[re.Match[str]]]) -> list[int] | None:
     rows = [row for row in found if sum(any(map(str.isdigit, m[0])) for m in row) > 1]
     if not rows:
         return None
-    inked = np.zeros(max(row[-1].end() for row in rows) + 1, dtype=int)
+    occupied = np.zeros(max(row[-1].end() for row in rows) + 1, dtype=int)
     for match in (match for row in rows for match in row):
-        inked[match.start() : match.end()] = 1
-    starts = np.flatnonzero(np.diff(inked, prepend=0) == 1)
+        occupied[match.start() : match.end()] = 1
+    starts = np.flatnonzero(np.diff(occupied, prepend=0) == 1)
     for row in rows:
         places = np.searchsorted(starts, [match.start() for match in row], side="right")
         if len(set(places)) < len(row):

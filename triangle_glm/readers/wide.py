@@ -27,7 +27,7 @@ from triangle_glm.readers.headings import (
     template,
     times,
 )
-from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, passing, pinned
+from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, matching_labels, single_valued
 from triangle_glm.readers.layout import WideLayout, is_right_aligned, is_transposed
 from triangle_glm.readers.sheet import (
     NumberParser,
@@ -41,12 +41,12 @@ from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, names_time, show
 from triangle_glm.triangles.axes import row_ends
-from triangle_glm.triangles.cells import Built, LabelledCells, build, check_size
+from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, build, check_size
 from triangle_glm.triangles.tables import find_column, has_column
 
 
 class WideTable(SourceTable):
-    """One block of a sheet, read as a triangle. ``others`` are the sheet's blocks that are none."""
+    """One block of a sheet, read as a triangle. ``others`` are the blocks that are not triangles."""
 
     def __init__(self, found: FoundTable, others: Sequence[FoundTable], hints: Hints) -> None:
         if isinstance(found.layout, DataError):
@@ -71,7 +71,7 @@ class WideTable(SourceTable):
             self._margins.refuse_lost_ages()
             origins, ages, values, marks = ages, origins, values.T, marks.T
         self.cells = self._cells(origins, ages, values, marks)
-        self.origin_headings, self.captions = _words_round(layout, transposed)
+        self.origin_headings, self.captions = _surrounding_text(layout, transposed)
         self._values, self.remarks = values, list(sheet.notes)
         self.headings = [name for name in self._margins.columns.values() if name]
         self.layout = "a grid with no labels"
@@ -110,7 +110,7 @@ class WideTable(SourceTable):
             text=lambda entry: layout.sheet.cells[place(entry)],
         )
 
-    def build(self) -> Built:
+    def build(self) -> PlacedAmounts:
         assert self.cells is not None
         built = build(self.cells, self.hints.options)
         if not self.hints.without_prior:
@@ -131,7 +131,7 @@ class WideTable(SourceTable):
     def cells_under(self, heading: str) -> NDArray[np.object_]:
         return self._margins.layout.sheet.cells[self._margins.layout.rows, self._heading(heading)]
 
-    def by_origin(self, name: str, built: Built) -> FloatArray | None:
+    def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         layout, column = self._margins.layout, self._heading(name)
         if column is None:
             return None
@@ -158,7 +158,9 @@ class WideTable(SourceTable):
         ]
 
 
-def _words_round(layout: WideLayout, transposed: bool) -> tuple[tuple[str, ...], tuple[str, ...]]:
+def _surrounding_text(
+    layout: WideLayout, transposed: bool
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Return the words in the corner over the labels, and the lines above and beside those."""
     top, left = min(layout.rows), min(layout.columns)
     cells, start = layout.sheet.cells, max(top - 1 if layout.header is None else layout.header, 0)
@@ -198,7 +200,11 @@ class Margins:
         layout, sheet = self.layout, self.layout.sheet
         for column, name in self.columns.items():
             if layout.header is not None and _may_be_on_axis(layout, column, name):
-                what = f"is headed {name!r}, which is no age or date" if name else "has no heading"
+                what = (
+                    f"is headed {name!r}, which is not an age or a date"
+                    if name
+                    else "has no heading"
+                )
                 quotes = sheet.separator == "," and not name
                 raise sheet.refuse(
                     layout.header,
@@ -238,14 +244,14 @@ class Margins:
             workings = label in words.FACTOR or label in words.LAST_TIME or not amounts.any()
             if is_earlier(label) and not workings:
                 raise AmbiguousInput(
-                    f"{label!r} in {sheet.name} is no single origin, so no model can project it, and "
-                    "its unpaid claims would be missing from the total. Split it by origin, or give "
-                    "without_prior=True and reserve for it separately.",
+                    f"{label!r} in {sheet.name} is not a single origin, so no model can project it, "
+                    "and its unpaid claims would be missing from the total. Split it by origin, or "
+                    "give without_prior=True and reserve for it separately.",
                     without_prior=True,
                 )
 
     def warn_of_amounts(self, table: FloatArray, leaving: list[str]) -> None:
-        """Warn of what is set aside though it looks like claims; the rows here are origins."""
+        """Warn of numbers that are set aside but look like claims; the rows here are origins."""
         name = self.layout.sheet.name
         known = np.nan_to_num(table)
         lost = [*self._unexplained(known, leaving), *self.turn()._unexplained(known.T, leaving)]
@@ -280,7 +286,7 @@ class Margins:
 
 
 def _other_rows(layout: WideLayout) -> tuple[WideLayout, dict[int, str]]:
-    """Name the rows of numbers that are no periods; add to the layout those that may be periods."""
+    """Name the rows of numbers that are not periods; add to the layout those that may be periods."""
     sheet, side = layout.sheet, layout.side
     if side is None:
         return layout, {}
@@ -310,7 +316,9 @@ def _other_rows(layout: WideLayout) -> tuple[WideLayout, dict[int, str]]:
         elif template(label):
             layout = replace(layout, rows=sorted([*layout.rows, row]))
         else:
-            what = "has no label" if label is None else f"is labelled {label!r}, which is no period"
+            what = (
+                "has no label" if label is None else f"is labelled {label!r}, which is not a period"
+            )
             raise sheet.refuse(
                 row, side, f"this row of amounts {what}. Label it like the others, or remove it."
             )
@@ -318,7 +326,7 @@ def _other_rows(layout: WideLayout) -> tuple[WideLayout, dict[int, str]]:
 
 
 def _is_subheading(layout: WideLayout, row: int) -> bool:
-    """Tell whether a row under the header holds more labels, units or numbers such as (1), (2)."""
+    """Return whether a row under the header holds more labels, units or numbers such as (1), (2)."""
     texts = [str(cell).strip() for cell in layout.sheet.cells[row, layout.columns]]
     units = len(set(texts)) == 1 and re.fullmatch(r"\D*000\D*", texts[0]) is not None
     numbered = all(re.fullmatch(r"\(\d\d?\)", text) for text in texts)
@@ -326,14 +334,14 @@ def _is_subheading(layout: WideLayout, row: int) -> bool:
 
 
 def _is_next_step(layout: WideLayout, row: int) -> bool:
-    """Tell whether a row under the table carries on its staircase, whichever way that runs."""
+    """Return whether a row under the table carries on its staircase, whichever way that runs."""
     rows = (layout.rows[0], layout.rows[-1], row)
     top, above, own = (count_nonzero(layout.sheet.cells[r, layout.columns]) for r in rows)
     return 0 < own < above or top < above < own
 
 
 def _may_be_on_axis(layout: WideLayout, column: int, name: str) -> bool:
-    """Tell whether setting a column aside could lose an age or a valuation."""
+    """Return whether setting a column aside could lose an age or a valuation."""
     sheet, columns = layout.sheet, layout.columns
     summary = is_summary(name)
     if name in words.PREMIUM:
@@ -371,17 +379,17 @@ def _may_be_on_axis(layout: WideLayout, column: int, name: str) -> bool:
 # Several triangles in one table: in alternating rows, or told apart by key columns
 
 
-# How many of the first columns may hold the names, and how many names may take turns.
-_TURN_REACH, _MOST_NAMES = 4, 8
+# How many of the first columns may hold the names, and how many names may alternate.
+_NAME_REACH, _MOST_NAMES = 4, 8
 # What where= calls a column of names that has no heading.
 _UNHEADED = "measure"
 # How far from the top the ages may stand.
 _REACH = 30
 
 
-def narrowed(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
+def select_by_keys(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
     """Return the one triangle that ``where`` names; None if the sheet has no keys to choose by."""
-    turns, rest = Turns.of(sheet), dict(where)
+    turns, rest = AlternatingRows.of(sheet), dict(where)
     if turns is not None:
         key = next(
             (key for key in rest if words.plain(str(key)) == words.plain(turns.heading)), None
@@ -390,17 +398,17 @@ def narrowed(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
     if not (turns or rest):
         return None
     if rest:
-        if (keyed := Keyed.of(sheet, rest)) is None:
+        if (keyed := KeyedSheet.of(sheet, rest)) is None:
             return None
         sheet = keyed.chosen(rest)
-    if keyed := Keyed.of(sheet):
+    if keyed := KeyedSheet.of(sheet):
         keyed.refuse_several()
     return sheet
 
 
 @dataclass(frozen=True)
-class Turns:
-    """The ``rows`` of a sheet whose ``names``, in one ``column``, come round again and again."""
+class AlternatingRows:
+    """The ``rows`` of a sheet whose ``names`` in one ``column`` repeat in a cycle: paid, incurred."""
 
     sheet: Sheet
     column: int
@@ -410,16 +418,16 @@ class Turns:
     names: list[str]
 
     @classmethod
-    def of(cls, sheet: Sheet) -> Turns | None:
+    def of(cls, sheet: Sheet) -> AlternatingRows | None:
         """Find such rows, or else such columns."""
         for view in (sheet, sheet.turn()):
-            for column in range(min(view.cells.shape[1], _TURN_REACH)):
+            for column in range(min(view.cells.shape[1], _NAME_REACH)):
                 if found := cls._in_column(view, column):
                     return found
         return None
 
     @classmethod
-    def _in_column(cls, sheet: Sheet, column: int) -> Turns | None:
+    def _in_column(cls, sheet: Sheet, column: int) -> AlternatingRows | None:
         top = range(min(len(sheet.cells), 30))
         line = sheet.part(columns=[column])
         named = np.flatnonzero(line.filled[:, 0] & ~line.numeric[:, 0])
@@ -445,7 +453,7 @@ class Turns:
         cycles = all(name == names[k % len(names)] for k, name in enumerate(own))
         if not (cycles and 1 < len(names) <= _MOST_NAMES and len(own) >= 3 * len(names)):
             return None
-        # In stacked triangles the origins come round too, but with different numbers of amounts.
+        # In stacked triangles the origins repeat too, but with different numbers of amounts.
         counts = sheet.numeric[rows[: len(names)], column + 1 :].sum(axis=1)
         if axis_in(names) or np.ptp(counts) > 1:
             return None
@@ -457,8 +465,8 @@ class Turns:
         lines = "columns" if sheet.turned else "rows"
         if wanted is None:
             raise AmbiguousInput(
-                f"The {lines} of {sheet.name} are by turns {listing(map(repr, self.names))}. Choose "
-                f"one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
+                f"The {lines} of {sheet.name} alternate between {listing(map(repr, self.names))}. "
+                f"Choose one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
                 (Choice({"where": {self.heading: name}}, (name,)) for name in self.names),
             )
         fits = [
@@ -482,7 +490,7 @@ class Turns:
 
 
 @dataclass(frozen=True)
-class Keyed:
+class KeyedSheet:
     """A sheet with its row of ages, and by their headings the columns to the left of those."""
 
     sheet: Sheet
@@ -490,7 +498,7 @@ class Keyed:
     columns: dict[str, int]
 
     @classmethod
-    def of(cls, sheet: Sheet, names: Iterable[Any] = ()) -> Keyed | None:
+    def of(cls, sheet: Sheet, names: Iterable[Any] = ()) -> KeyedSheet | None:
         """Return None unless the sheet is a wide table with columns of all these names."""
         for header, cells in enumerate(sheet.cells[:_REACH]):
             if len(ages := axis_in(cells)) > 1 and is_heading(cells):
@@ -522,14 +530,14 @@ class Keyed:
         for name, value in where.items():
             labels = self.labels(name)
             own = {row: labels[row] for row in rows if row in labels}
-            kept = passing(list(dict.fromkeys(own.values())), value, name, sheet.name)
+            kept = matching_labels(list(dict.fromkeys(own.values())), value, name, sheet.name)
             rows = [row for row, label in own.items() if label in kept]
-        used = [self.columns[words.plain(str(name))] for name in pinned(where)]
+        used = [self.columns[words.plain(str(name))] for name in single_valued(where)]
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
         return sheet.part([*range(self.header + 1), *rows], others)
 
     def refuse_several(self) -> None:
-        """Ask for a further key if the names in a column still part the rows into triangles."""
+        """Ask for a further key if the names in a column still divide the rows into triangles."""
         sheet = self.sheet
         for name, column in self.columns.items():
             below = np.s_[self.header + 1 :, column]

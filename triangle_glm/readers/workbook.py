@@ -70,7 +70,9 @@ class Workbook:
             )
         parts = [x for x in self._archive.namelist() if x.rpartition("/")[2] in _MAIN_PARTS]
         if not parts:
-            raise DataError(f"{self.name} is an archive but no workbook. Save it as xlsx or CSV.")
+            raise DataError(
+                f"{self.name} is an archive but not a workbook. Save it as xlsx or CSV."
+            )
         self._main_part = min(parts, key=len)
         self._kind = _MAIN_PARTS[self._main_part.rpartition("/")[2]]
         self._main = self._archive.read(self._main_part)
@@ -81,7 +83,7 @@ class Workbook:
             yield
         except (TriangleError, KeyboardInterrupt, SystemExit, MemoryError):
             raise
-        except BaseException as error:  # A panic in calamine is no Exception.
+        except BaseException as error:  # A panic in calamine is not an Exception.
             raise DataError(
                 f"{self.name} cannot be read as a workbook ({str(error)[:100]}). If it has a "
                 "password, remove that; otherwise save it again as xlsx or as CSV."

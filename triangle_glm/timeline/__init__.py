@@ -1,1 +1,1 @@
-"""Periods, dates, labels and their words. Nothing here knows of amounts."""
+"""Periods, dates, labels and their vocabulary, and the interpolation of development between ages."""

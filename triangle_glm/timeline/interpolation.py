@@ -11,8 +11,8 @@ Accidents fall evenly over an origin period of ``L`` months, so at age ``t`` the
   delay that is set to meet those two.
 - Between other knots time is counted as ``u``, the product of ``e`` and the average age. Where both
   shares lie between 0 and 1, ``log(-log(1 - D))`` is a straight line in ``log(u)``: a Weibull
-  curve. Elsewhere ``D`` is a straight line in ``u``. Either runs monotonely from knot to knot.
-- After the last knot, what is left falls geometrically, at its pace between the last two.
+  curve. OtherBlocks ``D`` is a straight line in ``u``. Either runs monotonely from knot to knot.
+- After the last knot, the undeveloped share decays geometrically, at its rate between the last two.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import numpy as np
 
 from triangle_glm._typing import FloatArray
 
-# What is left of a tail after a year: where the knots show no pace, and at the most.
+# The annual decay of the undeveloped share: its default, if the knots give none, and its maximum.
 USUAL_DECAY, SLOWEST_DECAY = 0.5, 0.85
 # A share this near to 1 is complete, and one this near to 0 has not begun.
 COMPLETE = 1e-12
@@ -38,8 +38,8 @@ def developed_at(
     before = np.searchsorted(knots, ages, side="right") - 1
     result = shares[before]
     if (early := before < 0).any():
-        course = _by_gamma_delay(np.append(ages[early], knots[0]), knots, shares, origin_months)
-        result[early] = shares[0] * course[:-1] / course[-1]
+        curve = _by_gamma_delay(np.append(ages[early], knots[0]), knots, shares, origin_months)
+        result[early] = shares[0] * curve[:-1] / curve[-1]
     if (late := ages > knots[-1]).any():
         decay = monthly_decay(knots, shares)
         result[late] = 1 - (1 - shares[-1]) * decay ** (ages[late] - knots[-1])
@@ -51,23 +51,24 @@ def developed_at(
             own, (low, high) = inside & (before == k), shares[k : k + 2]
             if COMPLETE < low < min(high, 1):
                 wanted = np.append(knots[k : k + 2], ages[own])
-                course = _by_gamma_delay(wanted, knots[k:], shares[k:], origin_months)
-                if (rise := course[1] - course[0]) > _LEAST_RISE:
-                    part = np.clip((course[2:] - course[0]) / rise, 0, 1)
+                curve = _by_gamma_delay(wanted, knots[k:], shares[k:], origin_months)
+                if (rise := curve[1] - curve[0]) > _LEAST_RISE:
+                    part = np.clip((curve[2:] - curve[0]) / rise, 0, 1)
                     result[own] = low + (high - low) * part
     return result
 
 
 def monthly_decay(knots: FloatArray, shares: FloatArray) -> float:
-    """Return the part of what is left after the last knot that is still left a month later."""
+    """Return the monthly decay factor of the undeveloped share ``1 - D`` after the last knot."""
     left = 1 - shares[-2:]
     if len(left) < 2 or left[0] * left[1] <= 0 or abs(left[1]) >= abs(left[0]):
         return float(USUAL_DECAY ** (1 / 12))
-    pace = (left[1] / left[0]) ** (1 / (knots[-1] - knots[-2]))
-    return float(min(pace, SLOWEST_DECAY ** (1 / 12)))
+    rate = (left[1] / left[0]) ** (1 / (knots[-1] - knots[-2]))
+    return float(min(rate, SLOWEST_DECAY ** (1 / 12)))
 
 
 def _elapsed(ages: FloatArray, origin_months: int) -> FloatArray:
+    """Return ``u``: the elapsed share of the origin period times its accidents' average age."""
     return np.where(ages < origin_months, ages**2 / (2 * origin_months), ages - origin_months / 2)
 
 
@@ -95,18 +96,18 @@ def _by_gamma_delay(
         return np.asarray((integral[0] - integral[1]) / origin_months)
 
     def log_delay(shape: float) -> float:
-        # A share that no delay can give takes the course of the nearest that one can.
+        # A share that no delay can give uses the nearest share that one can.
         most, least = (curve(knots[0], x, shape) for x in _LOG_DELAYS)
         reachable = np.clip(shares[0], least, most)
         return float(brentq(lambda x: curve(knots[0], x, shape) - reachable, *_LOG_DELAYS))
 
-    def miss(shape: float) -> float:
+    def residual(shape: float) -> float:
         return float(curve(knots[1], log_delay(shape), shape) - shares[1])
 
     shape, (flattest, steepest) = 1.0, _SHAPES
     if len(knots) > 1 and 0 < shares[0] < shares[1] < 1:
-        if miss(flattest) >= 0:
+        if residual(flattest) >= 0:
             shape = flattest
         else:
-            shape = steepest if miss(steepest) <= 0 else brentq(miss, flattest, steepest)
+            shape = steepest if residual(steepest) <= 0 else brentq(residual, flattest, steepest)
     return curve(ages, log_delay(shape), shape)

@@ -121,7 +121,7 @@ class LabelError(DataError):
 
 
 class DayOrderError(LabelError):
-    """Nothing shows whether the day or the month comes first."""
+    """The dates do not show whether the day or the month comes first."""
 
 
 def full_year(digits: str) -> int | None:
@@ -148,7 +148,7 @@ def from_serial(label: object, from_1904: bool = False) -> datetime.date | None:
 
 
 def readings(label: object) -> Readings:
-    """Return the day that a label names when read day first and when read month first."""
+    """Return a label's date when read day first and when read month first; None if it is not one."""
     if isinstance(label, pd.Period):
         label = label.start_time if label.freqstr == "D" else None
     if isinstance(label, np.datetime64):
@@ -216,7 +216,7 @@ def _is_day_first(labels: Sequence[object], both: list[Readings]) -> bool:
             return side == 0
     first, second = both[open_[0]]
     raise DayOrderError(
-        f"The date {labels[open_[0]]} could be {first} or {second}, and no other date settles it. "
+        f"The date {labels[open_[0]]} could be {first} or {second}, and no other date shows which. "
         "Give dayfirst=True or dayfirst=False.",
         labels[open_[0]],
     )
@@ -225,7 +225,7 @@ def _is_day_first(labels: Sequence[object], both: list[Readings]) -> bool:
 # Numbered labels and ages
 
 
-# What a spreadsheet writes when a formula fails, such as #DIV/0!, #N/A or Err:502, names no period.
+# A spreadsheet's error values, such as #DIV/0!, #N/A and Err:502, which are never periods.
 SHEET_ERROR = re.compile(r"\s*(?:#.*[!?]|#N/?[AVB]\b|Err:|Fehler:)")
 _NUMBER = re.compile(rf"(?!{SHEET_ERROR.pattern})" r"\D*?(\d{1,15}(?:[.,]\d{1,15})?)\D*")
 _AGE_BAND = re.compile(r"\D*(\d{1,4}) ?(?:-|–|to) ?(\d{1,4})\D*")
@@ -317,7 +317,7 @@ _PARTS = [
 
 
 class Moment(NamedTuple):
-    """Where a label lies in time.
+    """The position of a label in time.
 
     ``month`` is its first month. A date or a bare month has no length in ``months``, since it may
     stand for a longer period that begins or ends there. ``day`` is 0 unless the label is a date.
@@ -361,11 +361,11 @@ def moment(
 def moments(
     labels: Sequence[object], *, dayfirst: bool | None = None, year_end: int | None = None
 ) -> list[Moment | None]:
-    """Place the labels of one axis in time, letting each settle what the others leave open."""
+    """Place the labels of one axis in time, using the whole set to resolve ambiguous forms."""
     days = parse_dates(labels, dayfirst)
     texts = [_text(label) for label in labels]
     digits = [re.findall(r"\d+", text) for text in texts]
-    if len(labels) and not any(days) and (coded := _coded(labels, texts, digits, year_end)):
+    if len(labels) and not any(days) and (coded := _coded_periods(labels, texts, digits, year_end)):
         return coded
     pairs = [_split_year(found) is not None for found in digits if len(found) == 2]
     split = 2 * sum(pairs) > len(pairs) and (len(pairs) > 1 or "/" in "".join(texts))
@@ -378,11 +378,12 @@ def moments(
 
 
 def names_time(label: object) -> bool:
-    """Say whether a label, taken alone, is a period or a date."""
+    """Return whether a label, taken alone, is a period or a date."""
     return any(readings(label)) or _period(label, True, None) is not None
 
 
 def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
+    """Read a label that is not a date. With ``split``, 2011/12 is a year and not a month."""
     if isinstance(label, pd.Period):
         start = month_of(label.start_time)
         months = month_of(label.end_time) - start + 1
@@ -395,7 +396,7 @@ def _period(label: object, split: bool, year_end: int | None) -> Moment | None:
             if first and first.day == 1 and months in GRAINS:
                 return Moment(month_of(first), months)
         return None
-    # An amount such as 2019.5 or 10.25 is no month.
+    # An amount such as 2019.5 or 10.25 is not a month.
     if re.search(r"(?<![QqHh])\d[.,']\d|^[-(]?[$€£¥]?\s*\d{1,3}\s\d\d\W*$", text) and not (
         isinstance(label, str) and re.fullmatch(r"\d\d\.\d{4}|\d{4}\.\d\d?", text)
     ):
@@ -447,10 +448,10 @@ def _text(label: object) -> str:
     return f"{label:.0f}" if whole else str(label)[:60]
 
 
-def _coded(
+def _coded_periods(
     labels: Sequence[object], texts: list[str], digits: list[list[str]], year_end: int | None
 ) -> list[Moment | None] | None:
-    """Read numbers that name times only as a set: serial dates, 20191 for a quarter, AY19."""
+    """Read codes that are periods only as a set: serial dates, 20191 for a quarter, AY19."""
     if parts := _numbered_parts(texts):
         return parts
     serials = [Moment.of_day(day) for day in map(from_serial, labels) if day]
@@ -550,13 +551,13 @@ def parse_origins(
             "origin",
         )
     start = int(starts.min())
-    if usual is None and _mark_ends(times, months, year_end):
+    if usual is None and _are_period_ends(times, months, year_end):
         start -= months - 1
     return Origins(offsets // months, start, months)
 
 
-def _mark_ends(times: list[Moment], months: int, year_end: int | None) -> bool:
-    """Say whether dates or bare months stand for the ends of their periods, not the starts."""
+def _are_period_ends(times: list[Moment], months: int, year_end: int | None) -> bool:
+    """Return whether dates or bare months stand for the ends of their periods, not the starts."""
     if all(time.day and not time.days_left for time in times):
         return True
     closes = (times[0].month + 1 - (year_end or 12)) % months == 0
@@ -564,6 +565,7 @@ def _mark_ends(times: list[Moment], months: int, year_end: int | None) -> bool:
 
 
 def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> IntArray:
+    """Order origins that name no dates by their numbers, or else keep the order given."""
     if back := counted_back(labels):
         return np.array(back) - min(back)
     values = [label_number(label) for label in labels]
@@ -579,7 +581,7 @@ def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> 
         ):
             raise LabelError(
                 f"Origin {show(label)} is not a period like the others. Correct the label, or "
-                "remove the row if it is no single origin.",
+                "remove the row if it is not a single origin.",
                 label,
                 "origin",
             )

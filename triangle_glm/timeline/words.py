@@ -1,4 +1,8 @@
-"""The words with which people head rows and columns, in the commoner languages of insurance."""
+"""The vocabulary of headings and titles, in the commoner languages of insurance.
+
+``label in words.PREMIUM`` tests whether a label contains one of a list's words, ignoring case,
+accents and punctuation.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,7 @@ def _holds(pattern: str, text: str) -> bool:
 
 
 class Words:
-    """A list of words; ``*`` at either end of one lets it be part of a longer word."""
+    """A list of words. ``*`` at either end allows a longer word, and ``_`` is an optional space."""
 
     def __init__(self, words: str) -> None:
         patterns = (
@@ -96,7 +100,7 @@ _BY_POLICY = " ".join(
     "*契約年* *인수년* *인수연*"
 )
 UNDERWRITING = Words(_BY_POLICY)
-# These say so only where they head the origins: in a title PY may be the prior year.
+# These mean underwriting periods only as the origins' heading: in a title PY may be the prior year.
 UNDERWRITTEN = Words(f"{_BY_POLICY} uw u_w uy py underwriting inception* souscription suscripcion")
 ACCIDENT = Words(
     " ".join(
@@ -153,7 +157,7 @@ BEYOND = Words("tail later thereafter")
 PROJECTED = Words("project* forecast* completed prognos* hochrechn* proyec*")
 SHARE = Words("ratio* percent* pct per_cent lr ulr share_of proportion* *quote* taux s_p")
 
-# What the amounts are.
+# The measures.
 PAID = Words(
     "paid payment* *zahlung* bezahlt paiement* reglement* paye* pago* pagad* pagat* betaal*"
 )
@@ -174,22 +178,22 @@ GENERAL = Words(
 
 
 def by_underwriting(headings: Iterable[object], titles: Iterable[str] = ()) -> bool | None:
-    """Say whether the origins' headings, or else the nearest title that tells, name policy periods.
+    """Return whether the origins' headings, or else the titles, name underwriting periods.
 
-    A form's "Accident year / Underwriting year" tells nothing until one of the two is repeated.
+    A form's "Accident year / Underwriting year" is undecided unless one of the two is repeated.
     None means that both were named, and neither chosen.
     """
     both = False
     for texts, policy in ((headings, UNDERWRITTEN), (titles, UNDERWRITING)):
         for text in map(str, texts):
-            if lean := policy.count_in(text) - ACCIDENT.count_in(text):
-                return lean > 0
+            if balance := policy.count_in(text) - ACCIDENT.count_in(text):
+                return balance > 0
             both |= text in policy
     return None if both else False
 
 
 def is_earned(heading: object) -> bool | None:
-    """Say whether an exposure's heading calls it earned so far, or the whole period's, if either."""
+    """Return True for a heading of earned exposure, False for a whole period's, and else None."""
     if heading in WHOLE_PERIOD and heading not in SO_FAR:
         return False
     return True if heading in EARNED or heading in SO_FAR else None

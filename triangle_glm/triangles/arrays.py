@@ -47,7 +47,7 @@ class Arrays:
         What the amounts are, such as ``"incurred"``, where a segment or a file has said so.
     exposure_earned : bool or None
         Whether the user gave the exposure earned by the valuation, which was then scaled up to
-        whole periods; None if they have not said.
+        whole periods; None if that is not stated.
     given_cumulative : bool
         Whether the user gave amounts to date, which is how the triangle is displayed.
     reported : Reported or None
@@ -92,7 +92,7 @@ class Arrays:
 
     @property
     def given_exposure(self) -> FloatArray | None:
-        """The exposure as the user knows it: of whole periods, or earned by the valuation."""
+        """The exposure as it was given: of whole periods, or earned by the valuation."""
         if self.exposure is None or not self.exposure_earned:
             return self.exposure
         return self.exposure * self.grid.elapsed[:, None]
@@ -114,7 +114,7 @@ def increments(cumulative: FloatArray) -> FloatArray:
 
 
 def check_whole_exposure(arrays: Arrays) -> None:
-    """Refuse an exposure from which that of each whole origin period is not known."""
+    """Refuse an exposure that does not determine the exposure of each whole origin period."""
     grid, elapsed = arrays.grid, arrays.grid.elapsed[-1]
     if arrays.exposure is None:
         return
@@ -130,15 +130,15 @@ def check_whole_exposure(arrays: Arrays) -> None:
         raise ModelError(
             f"The exposure of underwriting {grid.name_origins(grid.on_risk)} is what has been "
             "earned so far, and the amounts develop to the ultimate of all its policies. Give the "
-            f"premium written for the whole period as exposure=, or if it is that, say {as_whole}."
+            f"premium written for the whole period as exposure=, or if it is that, give {as_whole}."
         )
     if arrays.exposure_earned is not None or not 0 < elapsed < 1:
         return
     *earlier, given = arrays.exposure.mean(axis=1)[-3:]
     with np.errstate(all="ignore"):
         off_trend = abs(np.log(given * earlier[0] / earlier[-1] ** 2)) if earlier else np.inf
-    # The number speaks for itself if the other meaning lies ten times as far from the trend, or
-    # would be a leap in the business when this one is no great fall.
+    # Take it as the whole period's if reading it as earned would lie ten times as far from the
+    # trend, or would imply rare growth while this reading implies no more than a common fall.
     on_trend = off_trend <= -0.1 * np.log(elapsed)
     too_large = given >= max(earlier, default=np.inf) * max(
         _RARE_GROWTH * elapsed, 1 - _COMMON_FALL
@@ -146,8 +146,8 @@ def check_whole_exposure(arrays: Arrays) -> None:
     if given and not (on_trend or too_large):
         raise ModelError(
             f"Only {elapsed:.0%} of {grid.name_origins(grid.elapsed == elapsed)} is over, and "
-            f"nothing says what its exposure of {given:,.6g} covers. Give {as_earned} if it is what "
-            f"has been earned so far, or {as_whole} if it is the whole period's."
+            f"it is not stated what its exposure of {given:,.6g} covers. Give {as_earned} if it is "
+            f"what has been earned so far, or {as_whole} if it is the whole period's."
         )
 
 
@@ -173,8 +173,8 @@ def cut_at(arrays: Arrays, diagonal: int) -> Arrays:
         earned = False
     if arrays.reported is not None:
         warn(
-            f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they know "
-            "part of what followed. Cut the triangle with .as_of(), which uses reported amounts."
+            f"The amounts at {grid.valuation_label()} are interpolated from later ones, so they depend "
+            "on later data. Cut the triangle with .as_of(), which uses reported amounts."
         )
     return replace(
         arrays,
@@ -343,12 +343,14 @@ class Regraining:
         return total
 
     def add_up_origins(self, values: FloatArray) -> FloatArray:
+        """Sum the rows of old origins into those of new ones."""
         total = np.zeros((self.grid.shape[0], values.shape[1]))
         np.add.at(total, self.group, values)
         return total
 
 
 def _months_before_first_origin(old: Grid, months: int, year_end: int | None) -> int:
+    """Return the months from the start of the first new origin to that of the first old one."""
     if year_end is not None and year_end not in range(1, 13):
         raise DataError(f"year_end={year_end!r} must be a month from 1 to 12.")
     if old.start is None or (months == old.origin_months and year_end is None):

@@ -5,7 +5,7 @@ from the known cells: the step from one row's end to the next is the number of d
 an origin period, and the last diagonal with an amount is the valuation.
 
 Spreadsheets often fill the future with zeros, or with the latest cumulative amount. Read as data,
-those would leave nothing to reserve, so `padding` and `Axes.filler` look for them first.
+those would leave nothing to reserve, so `zero_padding` and `Axes.constant_future` look for them first.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ from triangle_glm.triangles.grid import Grid, relabel
 
 @dataclass(frozen=True)
 class BuildOptions:
-    """Checked keywords of `read_triangle`, `Triangle.from_long` and `Triangle.from_transactions`."""
+    """The checked keywords with which labelled amounts or payments become a triangle."""
 
     cumulative: bool
     grain: str | None = None
@@ -78,7 +78,9 @@ class BuildOptions:
             return None
         time = moment(self.as_of, dayfirst=self.dayfirst, year_end=year_end or self.year_end)
         if time is None:
-            raise DataError(f"as_of={self.as_of!r} is no date or period. Write it like 2024-12-31.")
+            raise DataError(
+                f"as_of={self.as_of!r} is not a date or a period. Write it like 2024-12-31."
+            )
         return time.last_whole_month
 
 
@@ -101,7 +103,7 @@ class Axes:
         self.in_months = _age_unit(self.first_number, self.age_step)
 
     def steps(self, known: BoolArray) -> int:
-        """Return the development periods in an origin period, without disputing the labels."""
+        """Return the development periods in an origin period, without checking the labels."""
         dev_months = round(self.age_step * self.in_months)
         if self.dev_grain is not None:
             dev_months = grain_months(self.dev_grain, "dev_grain")
@@ -137,7 +139,7 @@ class Axes:
             valuation=int(diagonals[last >= 0].max()),
         )
 
-    def filler(self, values: FloatArray, options: BuildOptions) -> BoolArray:
+    def constant_future(self, values: FloatArray, options: BuildOptions) -> BoolArray:
         """Mark the corner of a full rectangle that only holds zeros, or repeats the amounts to date.
 
         It lies after the last diagonal on which anything moves. It is data if few of its cells would
@@ -148,7 +150,7 @@ class Axes:
         if options.zeros == "data" or not full:
             return np.zeros(values.shape, dtype=bool)
         moves = [values, np.diff(values, prepend=0)] if options.cumulative else [values]
-        # A square that was really observed may die away in its last cells, but not fall to zero.
+        # A square that was really observed may stop developing in its last cells, but not fall to zero.
         for amounts, least in zip(moves, (3, 10) if options.cumulative else (10,), strict=True):
             moving = np.nan_to_num(amounts) != 0
             steps, (origins, ages) = self.steps(moving if moving.any() else known), values.shape
@@ -161,9 +163,9 @@ class Axes:
             rates = moving.sum(axis=0) / np.maximum((live & ~after).sum(axis=0), 1)
             expected, edge = (rates * (live & after)).sum(), live & (calendar == latest)
             late = latest >= steps * origins
-            plain = expected >= (max(least, (live & after).sum()) if late else 2)
-            plain = plain and moving[edge].sum() >= 2
-            if plain or (options.zeros == "future" and after.any()):
+            is_future = expected >= (max(least, (live & after).sum()) if late else 2)
+            is_future = is_future and moving[edge].sum() >= 2
+            if is_future or (options.zeros == "future" and after.any()):
                 return after
         if expected >= 1 and not late:
             warn(
@@ -173,7 +175,7 @@ class Axes:
         return np.zeros(values.shape, dtype=bool)
 
     def fill_gaps(self, values: FloatArray, grid: Grid, cumulative: bool) -> None:
-        """Give periods that the labels skip their amounts, and say how they were read."""
+        """Fill in the periods that the labels skip, in place, and warn how they were read."""
         no_origin = ~np.isin(np.arange(grid.shape[0]), self.rows)
         no_age = ~np.isin(np.arange(grid.shape[1]), self.columns)
         if no_age.any():
@@ -246,6 +248,7 @@ def _age_unit(first: float, step: float) -> int:
 
 
 def _check_positions(kind: str, labels: Sequence[object], positions: IntArray) -> None:
+    """Refuse labels that name one period twice, leave a large gap or span too many periods."""
     order = np.argsort(positions, kind="stable")
     gaps = np.diff(positions[order])
     if (gaps == 0).any():
@@ -274,6 +277,7 @@ def _check_positions(kind: str, labels: Sequence[object], positions: IntArray) -
 
 
 def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tuple[object, ...]:
+    """Return the origin labels in time order, with labels in the same style for skipped ones."""
     given = dict(zip(timing.positions.tolist(), labels, strict=True))
     first = given[0]
 
@@ -297,7 +301,7 @@ def _all_origins(labels: Sequence[object], timing: Origins, months: int) -> tupl
 def _grains(
     timing: Origins, dev_grain: str | None, in_months: int, age_step: float, last: IntArray
 ) -> tuple[int, int]:
-    """Settle both grains from the labels, then from the slope of the latest diagonal."""
+    """Return the months in an origin and a development period, from the labels or the diagonal."""
     dev_months = round(age_step * in_months) or None
     if dev_grain is not None:
         given = grain_months(dev_grain, "dev_grain")
@@ -341,7 +345,7 @@ def _diagonal_slope(last: IntArray) -> int | None:
         diagonals = last[rows] + steps * rows
         on_diagonal[steps] = int((diagonals == diagonals.max()).sum())
     best = max(on_diagonal, key=on_diagonal.__getitem__)
-    # Rows that have run to the last age say nothing about the slope.
+    # Rows that have reached the last age carry no information on the slope.
     open_rows = int((last[rows] < last.max()).sum())
     needed = 2 if len(rows) == 2 else max(3, open_rows // 2 + 1)
     return best if on_diagonal[best] >= needed else None
@@ -350,11 +354,13 @@ def _diagonal_slope(last: IntArray) -> int | None:
 # Zeros in place of the future
 
 
-def padding(values: FloatArray, dashes: BoolArray, axes: Axes, options: BuildOptions) -> BoolArray:
+def zero_padding(
+    values: FloatArray, dashes: BoolArray, axes: Axes, options: BuildOptions
+) -> BoolArray:
     """Mark the zeros that lie after the latest diagonal; ``values`` has zeros for the dashes.
 
     They are amounts where the table leaves its future blank, or where it is a full square whose
-    late payments die away. ``zeros="future"`` marks all after the last diagonal with an amount.
+    late payments decline to zero. ``zeros="future"`` marks all after the last diagonal with an amount.
     """
     known, cumulative = ~np.isnan(values), options.cumulative
     nonzero = known & (values != 0)

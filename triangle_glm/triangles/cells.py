@@ -38,7 +38,7 @@ from triangle_glm.timeline.periods import (
     parse_origins,
     show,
 )
-from triangle_glm.triangles.axes import Axes, BuildOptions, padding
+from triangle_glm.triangles.axes import Axes, BuildOptions, zero_padding
 from triangle_glm.triangles.grid import (
     MAX_AMOUNT,
     ByOriginOrCell,
@@ -47,7 +47,7 @@ from triangle_glm.triangles.grid import (
     per_origin_or_cell,
 )
 
-# What a cell of amounts holds. All but NUMBER come with the value NaN.
+# The kinds of content in a cell of amounts, called marks. All but NUMBER come with the value NaN.
 NUMBER, BLANK, DASH, ERROR, TEXT = range(5)
 
 
@@ -56,7 +56,8 @@ class LabelledCells:
     """Amounts, each with its place among the distinct origin labels and age or valuation labels.
 
     ``where(entry, part)`` names the place of an entry's ``"origin"``, ``"age"`` or ``"value"``, and
-    ``text(entry)`` gives what was written there. Both take the numbers in ``entries``.
+    ``text(entry)`` gives its original text. Both take the numbers in ``entries``. ``marks`` holds
+    `NUMBER`, `BLANK` and so on, and with ``by_valuation`` the ``ages`` are valuation labels.
     """
 
     origins: list[object]
@@ -89,7 +90,7 @@ class LabelledCells:
         return DataError(f"At {self.where(int(self.entries[cell]), part)}: {problem}")
 
     def locate(self, error: LabelError) -> DataError:
-        """Put the place of a faulty label before its message."""
+        """Return an error that starts with the place of the invalid label."""
         axes = [("origin", self.origins, self.rows), ("age", self.ages, self.columns)]
         for part, labels, codes in axes:
             places = [k for k, label in enumerate(labels) if str(label) == str(error.label)]
@@ -122,11 +123,11 @@ class LabelledCells:
 
 
 @dataclass
-class Built:
+class PlacedAmounts:
     """Amounts on their grid, the entry that filled each cell (or -1), and what was assumed.
 
     If the last diagonal covers only ``last_months`` of its period, the grid does not show that:
-    `from_built` makes the triangle.
+    `from_placed` makes the triangle.
     """
 
     grid: Grid
@@ -136,8 +137,8 @@ class Built:
     last_months: int | None = None
 
 
-def build(cells: LabelledCells, options: BuildOptions) -> Built:
-    """Place the cells in time, refusing whatever would otherwise be misread."""
+def build(cells: LabelledCells, options: BuildOptions) -> PlacedAmounts:
+    """Place the cells on a grid, and refuse any that would be misread."""
     if (bad := cells.marks == TEXT).any():
         text = str(cells.text(int(cells.entries[bad.argmax()]))).strip()[:60]
         problem = (
@@ -189,20 +190,21 @@ def build(cells: LabelledCells, options: BuildOptions) -> Built:
     return built
 
 
-def _place(cells: LabelledCells, axes: Axes, options: BuildOptions) -> Built:
+def _place(cells: LabelledCells, axes: Axes, options: BuildOptions) -> PlacedAmounts:
+    """Fill the grid with the cells, and apply ``zeros``, ``as_of``, ``dash`` and ``missing``."""
     source = np.full(axes.shape, -1)
     source[axes.rows[cells.rows], axes.columns[cells.columns]] = np.arange(len(cells.rows))
     marks = np.append(cells.marks, np.int8(-1))[source]
     values = np.where(marks == DASH, 0.0, np.append(cells.values, np.nan)[source])
     notes = []
     if options.zeros != "data" or (marks == DASH).any():
-        filler = padding(values, marks == DASH, axes, options)
-        filler &= (marks == DASH) | (options.zeros != "data")
-        values[filler] = np.nan
-        if (filler & (marks == NUMBER)).any():
+        padded = zero_padding(values, marks == DASH, axes, options)
+        padded &= (marks == DASH) | (options.zeros != "data")
+        values[padded] = np.nan
+        if (padded & (marks == NUMBER)).any():
             notes.append("zeros after the latest diagonal taken as future cells")
-    if options.as_of is None and (filler := axes.filler(values, options)).any():
-        values[filler] = np.nan
+    if options.as_of is None and (padded := axes.constant_future(values, options)).any():
+        values[padded] = np.nan
         notes.append("repeated amounts after the latest diagonal taken as future cells")
     grid = axes.grid(~np.isnan(values))
     if options.as_of is not None and not cells.by_valuation:
@@ -223,8 +225,8 @@ def _place(cells: LabelledCells, axes: Axes, options: BuildOptions) -> Built:
     if options.missing is None:
         axes.fill_gaps(values, grid, options.cumulative)
     elif options.missing == "zero":
-        values = no_movement(values, grid, options.cumulative)
-    return Built(grid, values, np.append(cells.entries, -1)[source[rows, columns]], notes)
+        values = with_zero_increments(values, grid, options.cumulative)
+    return PlacedAmounts(grid, values, np.append(cells.entries, -1)[source[rows, columns]], notes)
 
 
 def _refuse_errors(
@@ -248,7 +250,7 @@ def _refuse_errors(
 def _read_dashes(
     values: FloatArray, dashes: BoolArray, grid: Grid, options: BuildOptions
 ) -> list[str]:
-    """Keep a dash as zero, as accountants write it, unless that is plainly not what it means."""
+    """Read a dash as zero, as accountants write it, unless it looks like a gap in the record."""
     if not dashes.any():
         return []
     unknown = dashes & (options.dash == "unknown")
@@ -267,8 +269,8 @@ def _read_dashes(
     return [f"{count} dash(es) read as zero (else give dash='unknown')"] if count else []
 
 
-def _check_unknown(built: Built, options: BuildOptions) -> None:
-    """Refuse unknown cells that hide a slip, and warn of those that may be zeros left out."""
+def _check_unknown(built: PlacedAmounts, options: BuildOptions) -> None:
+    """Refuse unknown cells that suggest a mistake, and warn of those that may be omitted zeros."""
     grid = built.grid
     unknown = np.isnan(built.values) & ~grid.future
     if not unknown.any():
@@ -298,7 +300,7 @@ def _check_unknown(built: Built, options: BuildOptions) -> None:
         )
 
 
-def no_movement(values: FloatArray, grid: Grid, cumulative: bool) -> FloatArray:
+def with_zero_increments(values: FloatArray, grid: Grid, cumulative: bool) -> FloatArray:
     """Give each unknown past cell an increment of zero."""
     filled = np.nan_to_num(values)
     if cumulative:
@@ -383,7 +385,7 @@ def _ages_at(
     )
     if None in found:
         label = valuations[found.index(None)]
-        problem = f"Valuation {show(label)} is no date or period. Correct it; ages need dev=."
+        problem = f"Valuation {show(label)} is not a date or a period. Correct it; ages need dev=."
         raise LabelError(problem, label, "age")
     times = [time for time in found if time is not None]
     began = timing.start + timing.months * timing.positions[cells.rows]
@@ -405,7 +407,7 @@ def _ages_at(
     early = [k for k in used if times[k].days_left > _DAYS_EARLY]
     unfinished = [k for k in used.tolist() if valuations[k] in words.UNFINISHED]
     if [latest] in (early, unfinished):
-        raise part_period(valuations[latest], ends[latest] - (last_months or step), step)
+        raise partial_period_error(valuations[latest], ends[latest] - (last_months or step), step)
     if last_months is not None:
         ends = np.where(ends == ends[latest], ends + step - last_months, ends)
         kept &= np.isin(np.arange(len(ends)), used) | (ends < ends[latest])
@@ -495,8 +497,10 @@ def _valuation_step(
     )
 
 
-def part_period(label: object, whole: int, step: int, *, end: int | None = None) -> LabelError:
-    """Describe a last valuation, ending with month ``end``, that falls inside a period."""
+def partial_period_error(
+    label: object, whole: int, step: int, *, end: int | None = None
+) -> LabelError:
+    """Return the error for a last valuation, in the month ``end``, that falls inside a period."""
     date = show(label)
     if end is not None and date != month_end(end):
         date = f"{date} ({month_end(end)})"
@@ -531,7 +535,7 @@ class ShortDiagonal(NamedTuple):
 def _short_diagonal(
     labels: Sequence[object], timing: Origins, rows: IntArray, columns: IntArray
 ) -> ShortDiagonal | None:
-    """Tell from the known cells' ages, such as 9, 12, 21, 24, 33, whether the last date is early."""
+    """Detect a last valuation inside a period from the known cells' ages, such as 9, 12, 21, 24."""
     numbers = np.array([age_number(label) for label in labels], dtype=float)
     if timing.start is None or timing.months is None or (numbers % 1).any():
         return None
@@ -556,7 +560,7 @@ def build_rectangle(
     ages: Iterable[object] | None,
     exposure: ByOriginOrCell | None,
     options: BuildOptions,
-) -> tuple[Built, FloatArray | None]:
+) -> tuple[PlacedAmounts, FloatArray | None]:
     """Sort the table given to `Triangle`, and its exposure, into time order.
 
     Unlike `build`, this keeps every row and column, and takes each NaN as it stands.
@@ -577,10 +581,10 @@ def build_rectangle(
     axes = Axes(origins, ages, timing, options.dev_grain)
     placed = np.full(axes.shape, np.nan)
     placed[np.ix_(axes.rows, axes.columns)] = amounts
-    placed[axes.filler(placed, options)] = np.nan
+    placed[axes.constant_future(placed, options)] = np.nan
     grid = axes.grid(~np.isnan(placed))
     axes.fill_gaps(placed, grid, options.cumulative)
-    built = Built(grid, placed, np.full(grid.shape, -1), last_months=last_months)
+    built = PlacedAmounts(grid, placed, np.full(grid.shape, -1), last_months=last_months)
     if exposure is None:
         return built, None
     labelled = _in_given_order(exposure, origins, ages)

@@ -166,7 +166,7 @@ class Grid:
         return pd.DataFrame(np.array(values), index=self.origin_index(), columns=self.age_index())
 
     def calendar_label(self, diagonal: int) -> object:
-        """Name a diagonal, in the style of the origins where they run on the same clock."""
+        """Label a diagonal, in the style of the origins if both have the same grain."""
         first = self.origins[0]
         if self.steps == 1 and self.first_age == self.dev_months:
             if isinstance(first, pd.Period) and moment(first) == (self.start, self.dev_months, 0):
@@ -392,7 +392,7 @@ def match_labels(
 
 
 def as_list(labels: Any) -> list[Any]:
-    """Accept one label where a list of them is expected."""
+    """Return one label, several or None as a list."""
     if labels is None:
         return []
     many = isinstance(labels, Iterable) and not isinstance(labels, str)
@@ -434,6 +434,7 @@ def select_cells(
 
 
 def _pairs(keyword: str, given: Any) -> list[Any]:
+    """Return one (origin, age) pair, several or None as a list of pairs."""
     pairs = as_list(given)
     if isinstance(given, tuple) and len(pairs) == 2 and not isinstance(pairs[0], tuple | list):
         pairs = [given]
@@ -503,15 +504,15 @@ def per_origin_or_cell(values: Any, grid: Grid, name: str, *, signed: bool = Fal
 
 
 def spread(values: FloatArray, grid: Grid, name: str) -> FloatArray:
-    """Lay the result of `per_origin_or_cell` over a grid that may reach into a tail."""
+    """Broadcast the result of `per_origin_or_cell` to a grid that may include a tail."""
     width = grid.shape[1]
     if values.shape[1] >= width:
         return values[:, :width]
     if (values == values[:, :1]).all():
         return np.broadcast_to(values[:, :1], grid.shape)
     raise DataError(
-        f"{name}= is given by cell for {values.shape[1]} development periods, so it says nothing "
-        f"of the tail. Give a table {width} columns wide, or one number for each origin."
+        f"{name}= is given by cell for {values.shape[1]} development periods, so it does not "
+        f"cover the tail. Give a table {width} columns wide, or one number for each origin."
     )
 
 
@@ -553,7 +554,7 @@ def to_latest_money(grid: Grid, known: BoolArray, index: Any) -> FloatArray:
 
 
 class Continuation(NamedTuple):
-    """How a later grid lies on an earlier one.
+    """The alignment of a later grid with an earlier one.
 
     Attributes
     ----------

@@ -6,6 +6,9 @@ given, and that every model can read. The last diagonal stays as it is. Each ear
 split at the anniversary, in the proportion in which the chain ladder's pattern, interpolated,
 develops before and after it.
 
+With ``D`` that pattern, ``t`` the age at the end of a period of ``p`` months and ``a`` the
+anniversary within it, the fraction moved to the next cell is ``(D(t) - D(a)) / (D(t) - D(t - p))``.
+
 The amounts as they were reported are kept, for files and for earlier valuations.
 """
 
@@ -41,7 +44,7 @@ def months_covered(grid: Grid, date: object) -> int:
 
 
 def pattern_of(reported: Reported) -> tuple[FloatArray, FloatArray]:
-    """Return each age's share of the ultimate, and the part of that before the anniversary."""
+    """Return each age's share of the ultimate, and the fraction of it before the anniversary."""
     grid, cumulative = reported.arrays.grid, reported.arrays.cumulative
     whole = np.where(grid.calendar < grid.valuation, cumulative, np.nan)[:, : grid.valuation]
     # Exclusions play no part: they are a judgement on a fit, and must not move the data.
@@ -101,7 +104,7 @@ def restate(arrays: Arrays, last_months: int) -> Arrays:
 
 
 def unrestate(arrays: Arrays, reported: Reported) -> Arrays:
-    """Return the amounts as they were reported, with all that has been added to them since."""
+    """Return the amounts as they were reported, with the current exclusions and exposure."""
     plain = reported.arrays
     skipped = _anniversary_grid(plain.grid, reported.last_months)[1]
     return replace(

@@ -213,7 +213,7 @@ class Segment:
         return each(self, lambda triangle: triangle.with_exposure(exposure, earned=earned))
 
     def valued_at(self, date: Hashable) -> Segment:
-        """Say that the last diagonal ends inside its period; see `Triangle.valued_at`.
+        """Return the segment with its last diagonal dated inside its period; see `Triangle.valued_at`.
 
         Examples
         --------
@@ -308,7 +308,7 @@ def each(segment: Segment, change: Callable[[Triangle], Triangle]) -> Segment:
 
 
 def measure(segment: Segment, name: str, needed_by: str) -> Triangle:
-    """Return one triangle of a segment, or say who needs it and how to add it."""
+    """Return one measure of a segment. If it is absent, the error names the model ``needed_by``."""
     check_choice("on", name, (*MEASURES, "case"))
     triangle: Triangle | None = getattr(segment, name)
     if triangle is None:

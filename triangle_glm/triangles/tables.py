@@ -46,11 +46,11 @@ from triangle_glm.triangles.cells import (
     DASH,
     NUMBER,
     TEXT,
-    Built,
     LabelledCells,
+    PlacedAmounts,
     build,
-    no_movement,
     to_float,
+    with_zero_increments,
 )
 from triangle_glm.triangles.grid import MAX_AMOUNT, Grid, as_list, per_origin_or_cell
 
@@ -112,7 +112,7 @@ class Records:
         return self._distinct(name, self.clean_label, blanks)
 
     def keys(self, name: object, *, blanks: bool = False) -> tuple[IntArray, list[Any]]:
-        """Do the same for a column of names or codes, in which "007" is not 7."""
+        """Return the same as `labels` for a column of names or codes, in which "007" is not 7."""
         return self._distinct(name, tidy, blanks)
 
     def _distinct(
@@ -131,7 +131,7 @@ class Records:
         return codes, list(places)
 
     def marked_amounts(self, name: object) -> tuple[FloatArray, IntArray]:
-        """Return a column's numbers and what each cell holds."""
+        """Return a column's numbers, and the mark of each cell: `NUMBER`, `BLANK` and so on."""
         column = self.column(name)
         if column.dtype.kind in "iuf":
             values = column.to_numpy(float, copy=True, na_value=np.nan)
@@ -146,7 +146,7 @@ class Records:
         values = np.array([to_float(cell) for cell in column.tolist()], dtype=float)
         return values, np.where(column.isna(), BLANK, np.where(np.isnan(values), TEXT, NUMBER))
 
-    def no_amount(self, row: int, name: object) -> DataError:
+    def amount_error(self, row: int, name: object) -> DataError:
         cell = str(self.column(name).iloc[row]).strip()[:60]
         return self.refuse(
             row, name, f"{cell!r} is not a finite number up to {MAX_AMOUNT:g}. Correct the cell."
@@ -157,7 +157,7 @@ class Records:
         values, marks = self.marked_amounts(name)
         if marks.any():
             if marks.max() > DASH:
-                raise self.no_amount(int((marks > DASH).argmax()), name)
+                raise self.amount_error(int((marks > DASH).argmax()), name)
             if not blanks and (marks == BLANK).any():
                 problem = "the amount is missing. Give it, write 0, or remove the row."
                 raise self.refuse(int((marks == BLANK).argmax()), name, problem)
@@ -262,7 +262,7 @@ def long_cells(table: Records, origin: Any, value: Any, dev: Any, valuation: Any
             )
         for code, label in enumerate(labels):
             if isinstance(label, str) and SHEET_ERROR.match(label):
-                problem = f"{label} is a spreadsheet's error, not a period. Mend the formula."
+                problem = f"{label} is a spreadsheet's error, not a period. Correct the formula."
                 raise table.refuse(int((codes == code).argmax()), name, problem)
     values, marks = table.marked_amounts(value)
     dated = sum(names_time(age) or from_serial(age) is not None for age in ages)
@@ -281,13 +281,13 @@ def long_cells(table: Records, origin: Any, value: Any, dev: Any, valuation: Any
 
 
 def names_column(table: Records, exposure: Any) -> bool:
-    """Say whether ``exposure`` is the name of a column rather than the numbers themselves."""
+    """Return whether ``exposure`` is the name of a column rather than the numbers themselves."""
     if isinstance(exposure, str):
         return True
     return isinstance(exposure, Hashable) and exposure in table.frame.columns
 
 
-def exposure_of(table: Records, exposure: Any, built: Built) -> FloatArray | None:
+def exposure_of(table: Records, exposure: Any, built: PlacedAmounts) -> FloatArray | None:
     """Return the exposure for each origin, from a column of the table or as it is given."""
     if exposure is None:
         return None
@@ -341,17 +341,17 @@ def groups(table: Records, by: Any) -> dict[tuple[Any, ...], IntArray]:
 
 
 class GroupBuilder:
-    """Builds groups of cells, working out the grid once for each pattern of known cells."""
+    """Builds the triangle of each group of rows, finding the grid once per pattern of known cells."""
 
     def __init__(self, cells: LabelledCells, options: BuildOptions) -> None:
         self.cells, self.options = cells, options
         self.codes = (cells.rows * len(cells.ages) + cells.columns) * 8 + cells.marks
-        self.patterns: dict[bytes, tuple[Built, IntArray]] = {}
+        self.patterns: dict[bytes, tuple[PlacedAmounts, IntArray]] = {}
         self.values = np.append(cells.values, np.nan)
-        # With missing="zero" a group's silence is data, so it shares the table's valuation.
+        # With missing="zero" a group's absent rows are zeros, so it shares the table's valuation.
         self.everywhere = np.unique(self.codes[cells.marks == NUMBER] // 8)
 
-    def build(self, rows: IntArray) -> Built:
+    def build(self, rows: IntArray) -> PlacedAmounts:
         if self.options.missing == "zero":
             return self._on_common_calendar(rows)
         rows = rows[self.codes[rows].argsort(kind="stable")]
@@ -360,8 +360,8 @@ class GroupBuilder:
             model, places = self.patterns[pattern]
             entries = np.where(places >= 0, rows[places], -1)
             values = self.values[entries]
-            if self._needs_no_judgement(values, model):
-                return Built(model.grid, values, entries, last_months=model.last_months)
+            if self._zeros_are_data(values, model):
+                return PlacedAmounts(model.grid, values, entries, last_months=model.last_months)
         with collect_caveats() as caught:
             built = build(self.cells.take(rows), self.options)
         as_given = np.array_equal(self.values[built.entries], built.values, equal_nan=True)
@@ -369,12 +369,12 @@ class GroupBuilder:
         if as_given and whole and not warnings_in(caught) and self.cells.marks[rows].max() <= BLANK:
             order = rows.argsort()
             places = order[np.searchsorted(rows, built.entries, sorter=order)]
-            if self._needs_no_judgement(built.values, built):
+            if self._zeros_are_data(built.values, built):
                 self.patterns[pattern] = built, np.where(built.entries >= 0, places, -1)
         return built
 
-    def _needs_no_judgement(self, values: Any, model: Built) -> bool:
-        """Say whether the amounts leave no doubt that the zeros among them are data."""
+    def _zeros_are_data(self, values: Any, model: PlacedAmounts) -> bool:
+        """Return whether no zero among the amounts could be padding, so that a grid can be reused."""
         grid = model.grid
         latest = values[grid.calendar == grid.valuation]
         if not grid.future.any():
@@ -383,7 +383,7 @@ class GroupBuilder:
             np.nansum(np.abs(latest)) or not np.nansum(np.abs(values))
         )
 
-    def _on_common_calendar(self, rows: IntArray) -> Built:
+    def _on_common_calendar(self, rows: IntArray) -> PlacedAmounts:
         """Add the cells that other groups have and this one lacks, as cells with no movement."""
         cells = self.cells
         own = cells.take(rows)
@@ -399,7 +399,7 @@ class GroupBuilder:
         )
         built = build(filled, replace(self.options, zeros="data", missing="unknown"))
         values = np.where(built.entries >= 0, built.values, np.nan)
-        values = no_movement(values, built.grid, self.options.cumulative)
+        values = with_zero_increments(values, built.grid, self.options.cumulative)
         return replace(built, values=values, notes=[])
 
 
@@ -409,8 +409,8 @@ class GroupBuilder:
 _EPOCH = 12 * 1970
 # A period may end with a long weekend on which nothing is paid.
 _QUIET_DAYS = 4
-# Ten years without a single accident, or payment, before the first or the last one is a slip.
-_LONE_MONTHS = 120
+# Ten years without a single accident, or payment, before the first or the last one is a mistake.
+_OUTLIER_MONTHS = 120
 
 
 class Payments:
@@ -429,9 +429,9 @@ class Payments:
         days = iter(table.dates(dated))
         self.days = [next(days) if found is None else found for found in periods]
         self.began, self.paid = map(months_of, self.days)
-        self._refuse_slips(self.began, 0, lowest=True)
+        self._refuse_outlying_date(self.began, 0, lowest=True)
         if options.as_of is None:
-            self._refuse_slips(self.paid, 1, lowest=False)
+            self._refuse_outlying_date(self.paid, 1, lowest=False)
         self.end = _valuation_month(self.days[1], self.step, options)
         if periods[1] is not None and (self.end + 1 - (options.year_end or 12)) % self.step:
             self._refuse_split_periods(date)
@@ -470,12 +470,12 @@ class Payments:
             edges.append(time.month + (time.months or 1) * ends - _EPOCH)
         return (np.array(edges, dtype="M8[M]").astype("M8[D]") - np.timedelta64(ends, "D"))[codes]
 
-    def _refuse_slips(self, months: IntArray, which: int, *, lowest: bool) -> None:
-        """Refuse a date in an impossible year, or one that stands decades away from the others."""
+    def _refuse_outlying_date(self, months: IntArray, which: int, *, lowest: bool) -> None:
+        """Refuse a date in an impossible year, or one that is decades from the others."""
         row = int(months.argmin() if lowest else months.argmax())
         away = np.abs(months - months[row])
-        near = int((away <= _LONE_MONTHS).sum())
-        lone = 20 * near <= len(months) and away[away > _LONE_MONTHS].min() > 3 * _LONE_MONTHS
+        near = int((away <= _OUTLIER_MONTHS).sum())
+        lone = 20 * near <= len(months) and away[away > _OUTLIER_MONTHS].min() > 3 * _OUTLIER_MONTHS
         if months[row] // 12 not in YEARS or lone:
             raise self.table.refuse(
                 row,
@@ -484,7 +484,7 @@ class Payments:
                 "or remove the row.",
             )
 
-    def add_up(self, rows: IntArray | slice = slice(None)) -> Built:
+    def add_up(self, rows: IntArray | slice = slice(None)) -> PlacedAmounts:
         """Sum payments into increments; a past cell with no payment is zero."""
         began, paid, amounts = self.began[rows], self.paid[rows], self.amounts[rows]
         if (early := self.days[1][rows] < self.days[0][rows]).any():
@@ -533,7 +533,7 @@ def sum_payments(
     months: int,
     step: int,
     start: int | None,
-) -> Built:
+) -> PlacedAmounts:
     """Add up payments by origin periods of ``months`` and development periods of ``step`` months.
 
     ``began``, ``paid`` and the valuation ``end`` are months counted from the start of the first
@@ -545,7 +545,7 @@ def sum_payments(
     # The flat index of a cell is origin * width + age, and its age is diagonal - origin * steps.
     cells = began // months * (shape[1] - grid.steps) + (paid + (step - first_age)) // step
     sums = np.bincount(cells, amounts, grid.future.size).reshape(shape)
-    return Built(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
+    return PlacedAmounts(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
 
 
 def months_of(days: Any) -> IntArray:
@@ -590,5 +590,6 @@ def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
 
 
 def _longest_recent_pause(days: Any) -> int:
+    """Return the most days between successive payments in the last year."""
     recent = np.unique(days[days >= days.max() - np.timedelta64(366, "D")])
     return int(np.diff(recent).astype(int).max()) if len(recent) > 1 else 31

@@ -32,7 +32,7 @@ from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import GRAINS, show
 from triangle_glm.triangles.arrays import Arrays, Regraining, added, cut_at, deflated, scaled
 from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import DASH, Built, build, build_rectangle
+from triangle_glm.triangles.cells import DASH, PlacedAmounts, build, build_rectangle
 from triangle_glm.triangles.grid import (
     ByOriginOrCell,
     Grid,
@@ -58,7 +58,7 @@ from triangle_glm.triangles.tables import (
 
 @dataclass(frozen=True)
 class Source:
-    """How a file was read. Its ``str`` says so in one line.
+    """A record of how a file was read. Its ``str`` is a one-line summary.
 
     Attributes
     ----------
@@ -73,7 +73,7 @@ class Source:
     exposures : tuple of str
         Columns that look like premiums or exposures. None is attached unless ``exposure=`` names it.
     notes : tuple of str
-        What the triangle covers, the columns used, and what was assumed.
+        The periods covered, the columns used and the assumptions made.
     cumulative : bool or None
         Whether the file's amounts were read as totals to date.
     titles : tuple of str
@@ -161,7 +161,7 @@ class Triangle:
         options = BuildOptions(cumulative, grain, dev_grain, zeros=zeros)
         built, sizes = build_rectangle(values, origins, ages, exposure, options)
         built.grid = built.grid.replace(underwriting=bool(underwriting))
-        vars(self)["arrays"] = from_built(built, cumulative=cumulative, exposure=sizes).arrays
+        vars(self)["arrays"] = from_placed(built, cumulative=cumulative, exposure=sizes).arrays
 
     @classmethod
     def from_long(
@@ -212,11 +212,11 @@ class Triangle:
         table = Records(frame, dayfirst=dayfirst)
         built = build(long_cells(table, origin, value, dev, valuation), options)
         sizes = exposure_of(table, exposure, built)
-        triangle = from_built(built, cumulative=cumulative, exposure=sizes)
+        triangle = from_placed(built, cumulative=cumulative, exposure=sizes)
         if as_of is None:
             check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
         earned = words.is_earned(exposure) if as_of is None else None
-        return as_headed(triangle, origin, underwriting, earned)
+        return with_period_basis(triangle, origin, underwriting, earned)
 
     @classmethod
     def from_transactions(
@@ -251,7 +251,7 @@ class Triangle:
         dayfirst : bool, optional
             Whether 01/02/2024 is 1 February, where the dates do not show it.
         underwriting : bool, optional
-            Whether the origins are underwriting periods; by default their column's name says.
+            Whether the origins are underwriting periods; by default inferred from their heading.
 
         Examples
         --------
@@ -266,7 +266,9 @@ class Triangle:
         """
         options = BuildOptions(False, grain, dev_grain, as_of, year_end, dayfirst)
         payments = Payments(Records(frame, dayfirst=dayfirst), origin, date, value, options)
-        return as_headed(from_built(payments.add_up(), cumulative=False), origin, underwriting)
+        return with_period_basis(
+            from_placed(payments.add_up(), cumulative=False), origin, underwriting
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
@@ -400,7 +402,7 @@ class Triangle:
         return cut(self, last_diagonal(grid, period))
 
     def valued_at(self, date: Hashable) -> Triangle:
-        """Say that the last diagonal was valued at a month end before its period was over.
+        """Return the triangle with its last diagonal valued at a month end inside its period.
 
         This is for a table headed 12, 24, 36, whose labels cannot show it. The earlier diagonals
         are interpolated to the anniversaries of the date, and `as_of` gives them back as they were.
@@ -457,9 +459,9 @@ class Triangle:
         ----------
         exposure : array-like or None
         earned : bool, optional
-            What the exposure of an origin that is not over means. With False it is that of the
+            The meaning of the exposure of an origin that is not over. With False it is that of the
             whole period. With True it is what has been earned by the valuation, and the rest of the
-            period is taken to go on at the same rate. If it is not said, a model that uses the
+            period is taken to go on at the same rate. If it is not given, a model that uses the
             exposure refuses, unless the number is plainly that of a whole period.
 
         Examples
@@ -540,7 +542,7 @@ class Triangle:
     ) -> None:
         """Write a CSV file that `read_triangle` reads back as the same triangle.
 
-        What the labels do not show, such as exclusions, is noted in the first cell.
+        Anything that the labels do not show, such as exclusions, is noted in the first cell.
 
         Parameters
         ----------
@@ -659,7 +661,9 @@ def on_grid(
     return _wrap(Arrays.of(grid, values, cumulative, exposure))
 
 
-def from_built(built: Built, *, cumulative: bool, exposure: FloatArray | None = None) -> Triangle:
+def from_placed(
+    built: PlacedAmounts, *, cumulative: bool, exposure: FloatArray | None = None
+) -> Triangle:
     """Wrap the amounts that were placed from a table."""
     plain = on_grid(built.grid, built.values, cumulative=cumulative, exposure=exposure)
     return restated(plain, built.last_months)
@@ -671,7 +675,7 @@ def altered(triangle: Triangle, source: Source | None = None, **changes: Any) ->
 
 
 def _derived(source: Source | None, change: str) -> Source | None:
-    """Return the record of a reading, with what has been done to the triangle since."""
+    """Return a source with a note of a later change to the triangle."""
     return None if source is None else replace(source, notes=(*source.notes, f"then {change}"))
 
 
@@ -683,10 +687,13 @@ def cut(triangle: Triangle, diagonal: int) -> Triangle:
     return _wrap(arrays, _derived(triangle.source, f"cut at {arrays.grid.valuation_label()}"))
 
 
-def as_headed(
+def with_period_basis(
     triangle: Triangle, origin: object, underwriting: bool | None, earned: bool | None = None
 ) -> Triangle:
-    """Say what the origins are, by default from their heading, and what the exposure means."""
+    """Set whether the origins are underwriting periods, and whether the exposure is earned.
+
+    If ``underwriting`` is None it is inferred from ``origin``, the heading of the origins.
+    """
     check_choice("underwriting", underwriting, (None, True, False))
     wanted = bool(words.by_underwriting([origin]) if underwriting is None else underwriting)
     if wanted != triangle.underwriting:
@@ -703,14 +710,14 @@ def as_headed(
 
 
 def restated(plain: Triangle, last_months: int | None) -> Triangle:
-    """Return the triangle whose last diagonal covers so many months; None is the whole period."""
+    """Interpolate the history to a last diagonal of ``last_months``; None is a whole period."""
     if last_months is None:
         return plain
     return _wrap(restate(plain.arrays, last_months), plain.source)
 
 
 def as_reported(triangle: Triangle) -> tuple[Triangle, int | None]:
-    """Undo `restated`. The result is for storing: it takes a short diagonal for a whole one."""
+    """Undo `restated`, and return the months too. The result is for storing and not for fitting."""
     reported = triangle.arrays.reported
     if reported is None:
         return triangle, None
@@ -727,15 +734,15 @@ def whole_diagonals(triangle: Triangle) -> Triangle:
     return cut(plain, plain.grid.valuation - 1)
 
 
-def is_undated(grid: Grid) -> bool:
-    """Say whether only the newest origin is labelled as under way, though its age says it is over."""
+def lacks_valuation_date(grid: Grid) -> bool:
+    """Return whether the newest origin is labelled like "2024 YTD" but has a whole period's age."""
     marked = [origin for origin in grid.origins[-2:] if origin in words.UNFINISHED]
     return marked == [grid.origins[-1]] and grid.elapsed[-1] == 1 and grid.valuation > 0
 
 
 def check_last_diagonal(triangle: Triangle, advice: str) -> None:
     """Refuse a last diagonal that is labelled as part of a period, and has no date."""
-    if is_undated(grid := triangle.grid):
+    if lacks_valuation_date(grid := triangle.grid):
         raise DataError(
             f"Origin {grid.origins[-1]} is not over, but its age is a whole period, so the last "
             f"diagonal would be taken as a whole one. {advice}, or drop it with "
@@ -830,13 +837,13 @@ def split_long(
             size = None
             if exposure is not None:
                 if marks[rows].max() > DASH:
-                    raise table.no_amount(int(rows[marks[rows].argmax()]), exposure)
+                    raise table.amount_error(int(rows[marks[rows].argmax()]), exposure)
                 size = exposure_by_origin(exposures, built.entries, built.grid, table, exposure)
-            triangle = from_built(built, cumulative=cumulative, exposure=size)
+            triangle = from_placed(built, cumulative=cumulative, exposure=size)
             # A reader passes its own `Records`, and makes this check once it has seen the titles.
             if table is not frame and chosen.as_of is None:
                 check_last_diagonal(triangle, "Give its valuation date in a column, as valuation=")
-            triangles[key] = as_headed(triangle, origin, underwriting, earned)
+            triangles[key] = with_period_basis(triangle, origin, underwriting, earned)
         except TriangleError as error:
             triangles[key] = error.with_traceback(None)
             continue
