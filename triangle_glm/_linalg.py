@@ -41,6 +41,27 @@ def safe_divide(top: ArrayLike, bottom: ArrayLike, otherwise: float = 0.0) -> Fl
     return np.where(nonzero, np.divide(top, np.where(nonzero, bottom, 1.0)), otherwise)
 
 
+def as_floats(value: Any) -> FloatArray:
+    """Return a user's numbers as a new array. Anything else gives one NaN, for the caller to refuse."""
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        return np.array(np.nan)
+
+
+def sums_before(values: FloatArray) -> FloatArray:
+    """Return the sum of the entries before each, along the last axis."""
+    return np.asarray(values.cumsum(axis=-1) - values)
+
+
+def standardised(errors: FloatArray, variances: FloatArray, least: ArrayLike = 1e-8) -> FloatArray:
+    """Divide errors by their standard deviations; NaN unless the variance is above ``least``.
+
+    A variance that small belongs to a cell that any data would fit exactly.
+    """
+    return np.asarray(errors / np.sqrt(np.where(variances > least, variances, np.nan)))
+
+
 def _principal_axes(covariance: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return standard deviations, as a column, and the eigenvalues and vectors of correlations."""
     units = np.sqrt(np.maximum(np.diagonal(covariance, axis1=-2, axis2=-1), 0.0))[..., None]
@@ -57,6 +78,14 @@ def psd_root(covariance: FloatArray) -> FloatArray:
     units, values, vectors = _principal_axes(covariance)
     root = vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]
     return np.asarray(units * root @ vectors.swapaxes(-1, -2))
+
+
+def is_covariance(matrix: FloatArray) -> bool:
+    """Return whether a matrix is finite, symmetric and positive semi-definite, in any units."""
+    if not (np.abs(matrix) < 1e100).all() or (np.diag(matrix) < 0).any():
+        return False
+    root, errors = psd_root(matrix), np.sqrt(np.diag(matrix))
+    return bool((np.abs(root @ root.T - matrix) <= 1e-8 * np.outer(errors, errors)).all())
 
 
 def whitening(covariance: FloatArray, tolerance: float = 1e-11) -> FloatArray:

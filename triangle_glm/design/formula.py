@@ -258,8 +258,8 @@ _FUTURE = re.compile(r"""(hankel\([^()]*?)\s*,\s*future\s*=\s*['"](walk|zero)['"
 _OWN_NAMES = frozenset((*VARIABLES, "hoerl", "hankel"))
 # The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's.
 _PATSY_NAMES = frozenset(("I", "C", "Q"))
-_ROW = ("row", "C(row)", "C(origin)")
-_COLUMN = ("column", "C(column)", "C(dev)")
+# The ways in which each of the two factors may be written.
+SPELLINGS = {"row": ("row", "C(row)", "C(origin)"), "column": ("column", "C(column)", "C(dev)")}
 
 
 class Formula:
@@ -354,14 +354,10 @@ def parse_terms(text: str) -> tuple[Any, ...]:
     return tuple(description.rhs_termlist)
 
 
-def is_row_term(term: str) -> bool:
-    return term in _ROW
-
-
 @lru_cache(maxsize=256)
 def _two_way_terms(text: str) -> tuple[str, str] | None:
     terms = [term for term in text.replace(" ", "").split("+") if term != "1"]
-    rows, columns = (sum(term in names for term in terms) for names in (_ROW, _COLUMN))
+    rows, columns = (sum(term in names for term in terms) for names in SPELLINGS.values())
     return (terms[0], terms[1]) if (len(terms), rows, columns) == (2, 1, 1) else None
 
 

@@ -32,7 +32,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import indicators, psd_root, safe_divide, scaled
+from triangle_glm._linalg import indicators, psd_root, safe_divide, scaled, standardised
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.matrix import standard_errors
@@ -561,8 +561,8 @@ class ClarkResults(Results):
 
     def standardized(self) -> FloatArray:
         cells, root, _, errors, *_ = self.linearize()
-        free, residuals = 1 - (root**2).sum(axis=1), np.full(cells.shape, np.nan)
-        residuals[cells] = errors / np.sqrt(np.where(free > 1e-8, free, np.nan))
+        residuals = np.full(cells.shape, np.nan)
+        residuals[cells] = standardised(np.asarray(errors), 1 - (root**2).sum(axis=1))
         return residuals
 
     def own_checks(self) -> dict[str, hooks.Check]:

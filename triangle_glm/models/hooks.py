@@ -90,6 +90,11 @@ def level_root(cells: BoolArray, gain: FloatArray, *, origins: bool) -> FloatArr
     return orthonormal(_linalg.scaled(_linalg.beside(dummies), gain))
 
 
+def linearized_by_age(cells: BoolArray, gain: FloatArray) -> Linearization:
+    """Return the regression of a model that has a factor and a variance for each age."""
+    return Linearization(cells, level_root(cells, gain, origins=False), gain, scale_by_age=True)
+
+
 def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
     """Return each origin's exposure, and the words for it in a panel's title."""
     exposure = exposure_on(triangle, triangle.grid).mean(axis=1)

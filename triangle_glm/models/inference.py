@@ -284,12 +284,13 @@ def development_table(
     ``share`` is an age's part of the ultimate and ``developed`` the running sum of the shares.
     ``factor`` leads from the age before, and is 1 at the first age. If the origins' patterns
     differ, this is the pattern of their sum. ``by="origin"`` is that of the transposed rectangle.
-    A factor is NaN where nothing had developed before.
+    A factor is NaN where nothing had developed before, and an error is NaN if the figure depends on a
+    coefficient whose variance is unknown.
     """
     by_age = by == "age"
     to_date, to_date_slope = amount.cumsum(), slope.cumsum(axis=0)
     before = np.maximum(np.arange(len(amount)) - 1, 0)
-    last = np.full(len(amount), -1)
+    last, unknown = np.full(len(amount), -1), np.isnan(covariance.diagonal())
     ratios = {
         "factor": (to_date, to_date_slope, before),
         "share": (amount, slope, last),
@@ -300,7 +301,9 @@ def development_table(
         bottom = np.where(to_date[under] == 0, np.nan, to_date[under])
         columns[name] = top / bottom
         gradient = (top_slope - columns[name][:, None] * to_date_slope[under]) / bottom[:, None]
-        columns[f"{name}_se"] = standard_errors(gradient, covariance)
+        errors = standard_errors(gradient, np.nan_to_num(covariance))
+        depends = np.abs(gradient[:, unknown]) > 1e-12 * np.abs(columns[name][:, None])
+        columns[f"{name}_se"] = np.where(depends.any(axis=1), np.nan, errors)
     table = pd.DataFrame(columns, index=grid.age_index() if by_age else grid.origin_index())
     if by_age:
         table["step"] = ["", *grid.step_labels()]

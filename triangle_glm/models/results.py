@@ -86,6 +86,9 @@ class Results:
     # Whether `project` covers whole origin periods, with their accidents after the valuation.
     covers_unexpired: ClassVar[bool] = True
 
+    # For a model that cannot go beyond the last age, the remedy when it is asked to.
+    _without_tail: ClassVar[str] = ""
+
     if TYPE_CHECKING:
 
         @property
@@ -206,6 +209,11 @@ class Results:
         triangle = self.triangle
         grid = triangle.grid.extended(dev_periods)
         width = triangle.shape[1]
+        if self._without_tail and grid.shape[1] > width:
+            raise ModelError(
+                f"{type(self.model).__name__} stops at age {triangle.grid.ages[-1]} and has no tail. "
+                f"Leave out dev_periods=, or {self._without_tail}."
+            )
         if np.isnan(triangle.arrays.latest).any() or grid.shape[1] > width:
             unknown = np.ones(grid.shape, dtype=bool)
             unknown[:, :width] = np.isnan(triangle.arrays.incremental) & np.isnan(

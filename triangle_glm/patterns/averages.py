@@ -118,7 +118,7 @@ def _limit(name: str, value: Any) -> Any:
 # The link ratios that count, and their average
 
 
-def most_recent(links: BoolArray, count: FloatArray | int) -> BoolArray:
+def most_recent(links: BoolArray, count: FloatArray | float) -> BoolArray:
     """Keep the links of the latest ``count`` origins in each step."""
     return links & (links[::-1].cumsum(axis=0)[::-1] <= count)
 

@@ -101,3 +101,11 @@ def test_the_step_column_feeds_factors_back_and_shifted_ones_are_flagged():
     for shifted in (table["factor"].to_dict(), np.array(table["factor"][:-1])):
         with pytest.warns(tg.TriangleWarning, match="far outside its link ratios"):
             tg.Mack(TAYLOR_ASHE, factors=shifted).fit()
+
+
+@pytest.mark.parametrize("model", [tg.Mack, tg.CapeCod])
+def test_a_warning_on_the_tail_is_raised_once_and_kept_by_the_fit(model):
+    ended = tg.Pattern.from_cdf({12: 2.0, 24: 1.0})
+    with pytest.warns(tg.TriangleWarning, match="no development after") as caught:
+        fit = model(tg.datasets.load("taylor_ashe"), tail=ended).fit()
+    assert [str(one.message) for one in caught] == list(fit.warnings)

@@ -96,3 +96,9 @@ def test_a_likelihood_with_several_peaks_in_the_dispersion_is_continuous_in_the_
     assert (
         np.abs(np.diff([profile.log_likelihood(p) for p in np.arange(1.06, 1.09, 0.005)])).max() < 2
     )
+
+
+@pytest.mark.parametrize("family", ["poisson", "tweedie"])
+def test_several_powers_at_once_are_refused(family):
+    with pytest.raises(tg.DataError, match="must be one number"):
+        tg.GLM(tg.datasets.load("uk_motor"), family=family, power=np.ones(3))

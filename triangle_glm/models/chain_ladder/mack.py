@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm._linalg import safe_divide
+from triangle_glm._linalg import safe_divide, standardised, sums_before
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import STANDARD_ERROR_TOPIC, ModelError, note, rows_where, warn
@@ -200,11 +200,10 @@ class MackResults(LinkRatioResults):
             scale * (1 - 2 * self._factor_slopes() * before)
             + before**2 * estimates.factor_variance_scale
         )
-        known = (spread > 1e-8 * scale) & ~np.isnan(estimates.variance)
         residual = after - estimates.factor * before
         residual[np.abs(residual) <= ROUNDING * np.abs(after)] = 0.0
-        sigma = np.sqrt(np.where(estimates.variance > 0, estimates.variance, 1.0))
-        return residual / sigma / np.sqrt(np.where(known, spread, np.nan))
+        sigma = np.sqrt(np.where(estimates.variance == 0, 1.0, estimates.variance))
+        return standardised(residual / sigma, spread, 1e-8 * scale)
 
     def project(self, cells: FutureCells) -> Reserve:
         chain, alpha = self._chain(cells), self._alphas
@@ -435,19 +434,14 @@ def _skewness(
     oldest_first = np.argsort(-chain.start, kind="stable")
     u, g, relative = (x[oldest_first] for x in (ultimate, shared, safe_divide(variances, ultimate)))
     pairs = u @ (
-        _before(g * u * ((2 + g) * relative + g * u))
-        + relative * _before(g * u * (2 + g))
-        + u * _before(g**2 * u)
+        sums_before(g * u * ((2 + g) * relative + g * u))
+        + relative * sums_before(g * u * (2 + g))
+        + u * sums_before(g**2 * u)
     )
-    triples = u @ _before(u * ((1 + g) * _before(g**2 * u) + 2 * g * _before(g * u)))
-    spread = variances.sum() + 2 * u @ _before(g * u)
+    triples = u @ sums_before(u * ((1 + g) * sums_before(g**2 * u) + 2 * g * sums_before(g * u)))
+    spread = variances.sum() + 2 * u @ sums_before(g * u)
     moment = scale**3 @ third + 3 * pairs + 6 * triples
     return safe_divide([moment], spread**1.5)
-
-
-def _before(values: FloatArray) -> FloatArray:
-    """Return the sum of the values before each."""
-    return values.cumsum() - values
 
 
 # The bootstrap. Pseudo link ratios are drawn around the factors in use, while the observed amounts

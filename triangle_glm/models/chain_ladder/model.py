@@ -183,8 +183,8 @@ class LinkRatioModel(Model[_Fit]):
         self._sigmas = Sigmas.chosen(grid, self.sigma)
         # The user's factor for each step, or NaN.
         self._selected = np.full(grid.shape[1] - 1, np.nan)
-        # The fit raises these again, so that it records them.
-        with collect_caveats() as self._caveats:
+        # The fit raises these, so that it records them.
+        with collect_caveats(quiet=True) as self._caveats:
             self._tail = Tail.chosen(
                 grid, self.tail, self.tail_decay, self.tail_from, self.tail_attach
             )

@@ -24,7 +24,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import psd_root, safe_divide, whitening
+from triangle_glm._linalg import psd_root, safe_divide, standardised, whitening
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn, within
@@ -513,6 +513,7 @@ class MultivariateResults(Results):
     """
 
     builds_on_latest = True
+    _without_tail = "fit each triangle with Mack and a tail"
 
     def __init__(
         self,
@@ -585,15 +586,6 @@ class MultivariateResults(Results):
         fit = self.model, self._steps, self._joint, self._used, self._residuals
         return {name: type(self)(*fit, name).reserve(earned=earned) for name in self._triangles}
 
-    def future_cells(self, dev_periods: int | None) -> FutureCells:
-        cells = super().future_cells(dev_periods)
-        if cells.grid.shape != self.triangle.shape:
-            raise ModelError(
-                "The multivariate chain ladder ends at the last age. Leave out dev_periods=, or fit "
-                "each triangle with Mack and a tail."
-            )
-        return cells
-
     def expected(self) -> FloatArray:
         """Return each increment given the amounts before it; at the first age, the amount itself."""
         square = self._square
@@ -603,23 +595,22 @@ class MultivariateResults(Results):
         return np.asarray(increments @ self._share)
 
     def standardized(self) -> FloatArray:
-        variance = np.full(self.triangle.shape, np.nan)
+        errors = self.triangle.arrays.incremental - self.expected()
+        residuals = np.full(errors.shape, np.nan)
         for k, step in enumerate(self._steps):
             used = self._used[:, k]
             noise = step.process_variance(self._square[used, k], self._share)
             fitted = step.estimation_variance(step.gradient(self._square[used, k], self._share))
             if used.sum() > 1:
-                variance[used, k + 1] = np.where(
-                    fitted < (1 - 1e-8) * noise, noise - fitted, np.nan
+                residuals[used, k + 1] = standardised(
+                    errors[used, k + 1], noise - fitted, 1e-8 * noise
                 )
-        return np.asarray((self.triangle.arrays.incremental - self.expected()) / np.sqrt(variance))
+        return residuals
 
     def linearize(self) -> hooks.Linearization:
-        residuals = self.standardized()
-        cells = ~np.isnan(residuals)
+        cells = ~np.isnan(self.standardized())
         gain = np.sqrt(np.abs(np.roll(self._square @ self._share, 1, axis=1)[cells]))
-        root = hooks.level_root(cells, gain, origins=False)
-        return hooks.Linearization(cells, root, gain, scale_by_age=True)
+        return hooks.linearized_by_age(cells, gain)
 
     def project(self, cells: FutureCells) -> Reserve:
         errors = ErrorPart.pair(self.sampler(cells, "parametric").variances)

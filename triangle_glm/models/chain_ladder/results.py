@@ -28,6 +28,7 @@ from triangle_glm.models.chain_ladder.model import (
     parts_of_sigma,
 )
 from triangle_glm.models.hooks import Description
+from triangle_glm.models.inference import development_table
 from triangle_glm.models.reasonableness import FAR
 from triangle_glm.patterns.averages import SIGMA_RULES, LinkRatioAverage, link_ratio_table
 from triangle_glm.patterns.pattern import Pattern, from_shares
@@ -404,8 +405,7 @@ class LinkRatioResults(Results):
         # Each age has its own sigma, so only the gains within an age can be compared.
         dev = np.nonzero(cells)[1]
         gain = gain / np.sqrt(np.bincount(dev, gain**2)[dev] / np.bincount(dev)[dev])
-        root = hooks.level_root(cells, gain, origins=False)
-        return hooks.Linearization(cells, root, gain, scale_by_age=True)
+        return hooks.linearized_by_age(cells, gain)
 
     # Tables
 
@@ -488,25 +488,15 @@ class LinkRatioResults(Results):
         grid, width = self.future_cells(periods_of(self, dev_periods)).grid, self.triangle.shape[1]
         steps, parts = self._tail_to(grid.shape[1])
         share = self._shares(parts)
-        developed = share.cumsum()
-        # The slope of each age's log(developed) in each factor; a tail keeps its timing.
-        slope = -1.0 * (np.arange(len(developed))[:, None] <= np.arange(len(steps.factor)))
-        slope /= steps.factor
+        # Given the first age, an amount to date is in proportion to each earlier factor. A tail keeps
+        # its timing, so its factor adds the part that is paid so far.
+        earlier = np.arange(len(share))[:, None] > np.arange(len(steps.factor))
+        slope = earlier * share.cumsum()[:, None] / steps.factor
         if len(parts):
-            paid = parts.cumsum() / (parts.sum() or 1.0)
-            slope[width:, -1] = paid / (1 + parts.cumsum()) - 1 / steps.factor[-1]
-        before = np.maximum(np.arange(len(developed)) - 1, 0)
-        factor, level = developed / developed[before], slope * developed[:, None]
-        columns = {}
-        for name, value, gradient in (
-            ("factor", factor, (slope - slope[before]) * factor[:, None]),
-            ("share", share, np.diff(level, axis=0, prepend=0.0)),
-            ("developed", developed, level),
-        ):
-            columns[name] = value
-            # The steps are independent, and one whose error is unknown affects only some figures.
-            columns[f"{name}_se"] = np.sqrt(variance_times(gradient**2, steps.error).sum(axis=1))
-        return pd.DataFrame(columns, index=grid.age_index()).assign(step=["", *grid.step_labels()])
+            slope[width:, -1] = share[:width].sum() * parts.cumsum() / (parts.sum() or 1.0)
+        return development_table(
+            grid, share, np.diff(slope, axis=0, prepend=0.0), np.diag(steps.error)
+        )
 
     def panels(self) -> list[hooks.Effect]:
         factors, se = self.params, self.bse.to_numpy()

@@ -38,7 +38,6 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._options import checked_number, number, option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import (
-    Caveat,
     DataError,
     ModelError,
     listing,
@@ -146,15 +145,7 @@ class CredibilityModel(Model[CredibilityResults]):
             gamma=self._gamma,
             adds_rates=self._adds_rates,
         )
-        return self._results(
-            self,
-            self._name,
-            solution,
-            variances,
-            fixed_weights=self._fixed_weights,
-            trend=self._calendar_trend,
-            next_period=self._next_period(),
-        )
+        return self._results(self, solution, variances)
 
     def _revise(
         self, assumptions: Assumptions, volumes: Volumes, surprise: FloatArray
@@ -204,15 +195,14 @@ class CredibilityModel(Model[CredibilityResults]):
             return np.full(size, experience.claims.sum() / experience.volumes.weight.sum())
         return np.append(self._prior, self._prior[-1])[:size]
 
-    def _next_period(self) -> Caveat | None:
-        """Return the warning or the refusal that a forecast of the next period needs."""
+    def _check_next_period(self) -> None:
+        """Warn of what a forecast of the next period has to assume."""
         prior = self._prior
-        if prior is None or len(prior) > self.triangle.shape[0] or np.ptp(prior) == 0:
-            return None
-        return Caveat(
-            f"The next period has no prior, so it takes the last origin's, {prior[-1]:.4g}. To set "
-            "it, give a list of priors with one more entry."
-        )
+        if prior is not None and len(prior) == self.triangle.shape[0] and np.ptp(prior) > 0:
+            warn(
+                f"The next period has no prior, so it takes the last origin's, {prior[-1]:.4g}. To "
+                "set it, give a list of priors with one more entry."
+            )
 
     # The variances, which in the fixed rules enter only the errors.
 

@@ -17,10 +17,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from triangle_glm._linalg import as_floats, is_covariance
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import (
-    Caveat,
     DataError,
     ModelError,
     warn,
@@ -213,13 +213,12 @@ class Credibility(CountModel):
         self._covariance = _checked_covariance(self.covariance, self.triangle.grid)
         self._counts = not self._variances
 
-    def _next_period(self) -> Caveat | None:
-        if len(self._covariance) > self.triangle.shape[0]:
-            return super()._next_period()
-        return Caveat(
-            "The covariance says nothing of the next period. Give it one more row and column.",
-            "error",
-        )
+    def _check_next_period(self) -> None:
+        if len(self._covariance) == self.triangle.shape[0]:
+            raise ModelError(
+                "The covariance says nothing of the next period. Give it one more row and column."
+            )
+        super()._check_next_period()
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         mean = self._mean(experience)
@@ -298,10 +297,7 @@ def _checked_covariance(covariance: Any, grid: Grid) -> FloatArray:
             known = match_labels(labels, grid.origins, "covariance", "origin")
             order.append(known + [k for k in range(len(labels)) if k not in known])
         covariance = covariance.iloc[order[0], order[1]]
-    try:
-        matrix = np.array(covariance, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.array(np.nan)
+    matrix = as_floats(covariance)
     if (
         matrix.shape not in ((origins,) * 2, (origins + 1,) * 2)
         or not (np.abs(matrix) < 1e120).all()
@@ -310,8 +306,7 @@ def _checked_covariance(covariance: Any, grid: Grid) -> FloatArray:
             f"covariance= must be a {origins} by {origins} matrix of finite numbers, with a row for "
             "each origin, or one larger to cover the next period."
         )
-    rounding = 1e-9 * np.abs(matrix).max()
-    if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix)[0] < -rounding:
+    if not is_covariance(matrix):
         raise DataError(
             "covariance= is not symmetric, or gives some sum of the frequencies a negative "
             "variance. Give a positive semi-definite matrix."

@@ -33,7 +33,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm._linalg import safe_divide
+from triangle_glm._linalg import safe_divide, sums_before
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.credibility.estimation import Experience, SharesByAge, Volumes
 from triangle_glm.models.weights import exposure_on
@@ -104,11 +104,6 @@ class LevelEstimate:
         self.floor = -scatter * dispersion / np.where((scatter > 0) & (left > 0), left, np.inf)
 
 
-def _before(values: FloatArray) -> FloatArray:
-    """Return the sum of each row's earlier entries."""
-    return np.asarray(values.cumsum(axis=-1) - values)
-
-
 def _with_zero_row(rectangle: np.ndarray) -> np.ndarray:
     return np.concatenate([rectangle, np.zeros_like(rectangle[:1])])
 
@@ -134,12 +129,12 @@ class AgeStatistics(NamedTuple):
     def loadings(self, values: FloatArray) -> FloatArray:
         """Return each origin's part of each statistic, with ``values`` for its cells."""
         own = self.own * values[:, self.age]
-        return without_rounding(own + self.earlier * _before(values)[:, self.age], np.abs(own))
+        return without_rounding(own + self.earlier * sums_before(values)[:, self.age], np.abs(own))
 
     def covariance(self, other: AgeStatistics, noise: FloatArray) -> FloatArray:
         """Return that of these statistics, a row each, with others, from the cells' noise."""
         same_age = (self.own * noise[:, self.age]).T @ other.own
-        same_age += (self.earlier * _before(noise)[:, self.age]).T @ other.earlier
+        same_age += (self.earlier * sums_before(noise)[:, self.age]).T @ other.earlier
         other_later = self.loadings(noise).T @ other.earlier
         other_earlier = self.earlier.T @ other.loadings(noise)
         gap = other.age - self.age[:, None]

@@ -26,10 +26,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import safe_divide
+from triangle_glm._linalg import as_floats, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import (
-    Caveat,
     DataError,
     ModelError,
     check_choice,
@@ -40,7 +39,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models.results import Results
 from triangle_glm.models.weights import cells_to_fit, exposure_on
-from triangle_glm.patterns.averages import chain_ladder_shares
+from triangle_glm.patterns.averages import chain_ladder_shares, most_recent
 from triangle_glm.patterns.pattern import as_pattern, shares_on
 from triangle_glm.patterns.tails import FittedTail, Tail
 from triangle_glm.triangles import Triangle
@@ -78,19 +77,19 @@ class SharesByAge:
 
     def __init__(self, triangle: Triangle, pattern: Any, options: Mapping[str, Any]) -> None:
         grid, width = triangle.grid, triangle.shape[1]
-        self._tail = Tail.chosen(grid, options.get("tail"), options.get("tail_decay"))
+        # The caveats of the tail, and of placing a pattern on the triangle, are kept for the fit.
+        with collect_caveats(quiet=True) as self._caveats:
+            self._tail = Tail.chosen(grid, options.get("tail"), options.get("tail_decay"))
+            known = as_pattern(pattern)
+            placed = None if known is None else shares_on(known, grid)
         self.average, self.last = options.get("average", "volume"), options.get("last")
         self.own, self.basis = isinstance(pattern, str), triangle
-        self._caveats: list[Caveat] = []
         self.estimator: str | None = None
         if self.own:
             check_choice("pattern", pattern, FROM_DATA)
             self.source = self.estimator = pattern
             return
-        # The caveats of placing a pattern on the triangle's ages are kept for the fit.
-        with collect_caveats(quiet=True) as self._caveats:
-            known = as_pattern(pattern)
-            self.values = _shares_given(pattern) if known is None else shares_on(known, grid)
+        self.values = _shares_given(pattern) if placed is None else placed
         self.source = pattern.title if isinstance(pattern, Results) else "given"
         if isinstance(pattern, Results) and _same_amounts(pattern.triangle, triangle):
             self.estimator, self.basis = "chain_ladder", pattern.triangle
@@ -133,8 +132,7 @@ class SharesByAge:
         exposure = exposure_on(triangle, triangle.grid)
         cells = (cells_to_fit(triangle) | added) & (exposure > 0)
         if self.last is not None:
-            past = ~triangle.grid.future | added
-            cells &= past[::-1].cumsum(axis=0)[::-1] <= self.last
+            cells &= most_recent(~triangle.grid.future | added, self.last)
         simple = self.average == "simple"
         behind = exposure * cells.sum(axis=0) if simple else (exposure * cells).sum(axis=0)
         return safe_divide(cells, behind)
@@ -183,10 +181,7 @@ def _shares_given(pattern: Any) -> FloatArray:
     ages = pattern.index if isinstance(pattern, pd.Series) else pd.Index([])
     if pd.api.types.is_numeric_dtype(ages) and not ages.is_monotonic_increasing:
         raise DataError("pattern= is not in order of age. Sort it with .sort_index().")
-    try:
-        values = np.array(pattern, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
+    values = as_floats(pattern)
     if values.ndim != 1 or not len(values) or not (np.abs(values) < 1e9).all():
         raise DataError(
             "pattern= must be 'chain_ladder', 'additive', a Pattern, a fit (call .fit() on a model), "

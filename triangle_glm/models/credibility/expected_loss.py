@@ -119,12 +119,12 @@ class ExpectedLossResults(CredibilityResults):
     builds_on_latest = True
 
     def __init__(
-        self, model: Any, title: str, solution: CredibilitySolution, *more: Any, **options: Any
+        self, model: ExpectedLoss, solution: CredibilitySolution, variances: dict[str, float]
     ) -> None:
         if solution.pattern.tail is None:
             # An empty tail gives the origins that have passed the last age a cell to settle in.
             solution.pattern.tail = FittedTail(factors_of(solution.shares), np.zeros(1))
-        super().__init__(model, title, solution, *more, **options)
+        super().__init__(model, solution, variances)
 
     def future_cells(self, dev_periods: int | None) -> FutureCells:
         return super().future_cells(max(self._periods(dev_periods), self.triangle.shape[1] + 1))

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import whitening
+from triangle_glm._linalg import standardised, whitening
 from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
-    Caveat,
     ModelError,
     collect_caveats,
     note,
@@ -96,19 +95,10 @@ class CredibilityResults(Results):
     bootstrap_methods: tuple[str, ...] = ("parametric", "refit")
 
     def __init__(
-        self,
-        model: Any,
-        title: str,
-        solution: CredibilitySolution,
-        variances: dict[str, float],
-        *,
-        fixed_weights: bool,
-        trend: tuple[float, float],
-        next_period: Caveat | None,
+        self, model: Any, solution: CredibilitySolution, variances: dict[str, float]
     ) -> None:
         self.model, self.triangle, self.variances = model, model.triangle, variances
-        self._title, self._solution, self._fixed_weights = title, solution, fixed_weights
-        self._trend, self._next_period, grid = trend, next_period, self.triangle.grid
+        self._solution, self._trend, grid = solution, model._calendar_trend, self.triangle.grid
         if np.isnan(solution.reported.error).any():
             warn(
                 "There are too few cells to estimate the variances, so the standard errors are NaN. "
@@ -122,7 +112,7 @@ class CredibilityResults(Results):
 
     @property
     def title(self) -> str:
-        return self._title
+        return str(self.model._name)
 
     def _by_origin(self, values: FloatArray, name: str) -> pd.Series:
         origins = self.triangle.origins
@@ -283,7 +273,7 @@ class CredibilityResults(Results):
                 raise ModelError(
                     "method='refit' draws errors to ultimate, and has no one-year view. Leave it out."
                 )
-            if self._fixed_weights:
+            if self.model._fixed_weights:
                 raise ModelError(
                     "A simulated year would be reserved again by the best linear estimate, and not "
                     "by this method's own weights. Leave out draws= for the formula."
@@ -311,12 +301,9 @@ class CredibilityResults(Results):
         """
         exposure = checked_number("exposure", exposure, "a number of zero or more", 0, 1e50)
         solution, title = self._solution, f"{self.title}, next period"
-        if (caveat := self._next_period) is not None and caveat.kind == "error":
-            raise ModelError(caveat.message)
         cells = _next_cells(self.triangle.grid.extended(len(solution.shares)))
         with collect_caveats() as caught:
-            if caveat is not None:
-                warn(caveat.message)
+            self.model._check_next_period()
             prediction = CellPrediction(solution, cells, next_exposure=exposure)
             reserve = self._inflated(prediction, title, solution.variation, NextPeriodReserve)
         return reserve.replace(caveats=tuple(caught))
@@ -409,8 +396,8 @@ class CredibilityResults(Results):
         variance = (
             noise * (1 - 2 * volume * own) + volume**2 * error
         ) * solution.experience.unfitted
-        known = solution.experience.cells & (variance > 1e-8 * noise) & (noise > 0)
-        return np.asarray(residual / np.sqrt(np.where(known, variance, np.nan)))
+        known = solution.experience.cells & (noise > 0)
+        return standardised(residual, variance * known, 1e-8 * np.abs(noise))
 
     def linearize(self) -> hooks.Linearization:
         """Take out whatever a whole origin or age shares, which the levels and pattern do in part."""
@@ -529,7 +516,7 @@ class CredibilityResults(Results):
         )
         shares = pd.DataFrame({"share": pattern, "developed": pattern.cumsum()})
         source = solution.pattern.source
-        pooled = self._fixed_weights and not (solution.adds_rates or source == "additive")
+        pooled = self.model._fixed_weights and not (solution.adds_rates or source == "additive")
         estimated = "estimated as in Cape Cod" if pooled else "estimated"
         facts: dict[str, object] = {
             "Pattern": source.replace("_", " "),

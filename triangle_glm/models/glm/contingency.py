@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from triangle_glm import _linalg
 from triangle_glm._options import checked_number, option, with_options
@@ -43,6 +44,7 @@ from triangle_glm.reserves.simulation import Kernel
 from triangle_glm.triangles import Triangle
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 1000
@@ -436,7 +438,7 @@ class ContingencyResults(GLMResults):
         table = _completion(self.triangle, self.fitted.to_numpy())
         return table.assign(calibrated=self.calibration_factor * table["completion"])
 
-    def zigzag(self, c: Any = None) -> pd.DataFrame:
+    def zigzag(self, c: ArrayLike | None = None) -> pd.DataFrame:
         """Return the totals of `completion`, before calibration, across the zigzag family.
 
         Parameters
@@ -485,7 +487,12 @@ class ContingencyResults(GLMResults):
         return pd.DataFrame(totals, index=pd.Index(members, name="c"), columns=_TOTALS)
 
     def plot_zigzag(
-        self, c: Any = None, *, total: str = "completion", ax: Any = None, label: str | None = None
+        self,
+        c: ArrayLike | None = None,
+        *,
+        total: str = "completion",
+        ax: Axes | None = None,
+        label: str | None = None,
     ) -> Figure:
         """Plot a total of `zigzag` against ``c`` and return the figure.
 
@@ -545,11 +552,8 @@ def _completion(triangle: Triangle, mean: FloatArray) -> pd.DataFrame:
     return pd.DataFrame(sums, index=grid.origin_index(), columns=_TOTALS)
 
 
-def _members(c: Any) -> FloatArray:
-    try:
-        members = np.arange(-20, 21) / 10 if c is None else np.array(c, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        members = np.zeros(0)
+def _members(c: ArrayLike | None) -> FloatArray:
+    members = np.arange(-20, 21) / 10 if c is None else np.atleast_1d(_linalg.as_floats(c))
     if members.ndim != 1 or not 0 < len(members) <= _MOST_POINTS or not np.isfinite(members).all():
         raise DataError(f"c= must be a finite number, or a list of up to {_MOST_POINTS:,} of them.")
     return members

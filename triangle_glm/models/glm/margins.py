@@ -25,7 +25,7 @@ import numpy as np
 from triangle_glm import _linalg
 from triangle_glm._linalg import Matrix, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.design.formula import is_row_term, level_label
+from triangle_glm.design.formula import SPELLINGS, level_label
 from triangle_glm.design.matrix import Design, linked
 from triangle_glm.errors import ModelError, note, refuse, rows_where, warn
 from triangle_glm.models.glm.solvers import GLMProblem, GLMSolution
@@ -238,7 +238,7 @@ class TwoWaySolution(GLMSolution):
 
     def means(self, grid: Grid, needed: BoolArray | None = None) -> FloatArray:
         if grid.shape != self.problem.grid.shape:
-            column = next(term for term in self._levels if not is_row_term(term))
+            column = next(term for term in self._levels if term in SPELLINGS["column"])
             raise ModelError(
                 f"The term {column} has no estimate beyond age {self.problem.grid.ages[-1]}, so it "
                 "gives no tail. Use a curve, as in 'row + hoerl(dev)' or 'row + hoerl(dev, start=2)'."
@@ -288,13 +288,13 @@ class TwoWaySolution(GLMSolution):
         """By term, in the formula's order, the origins or the ages that are not fitted as zero."""
         terms = self.problem.formula.two_way_terms() or ()
         live = (self.level != 0, (self.share != 0) & self.level.any())
-        return {term: np.flatnonzero(live[not is_row_term(term)]) for term in terms}
+        return {term: np.flatnonzero(live[term in SPELLINGS["column"]]) for term in terms}
 
     @cached_property
     def names(self) -> list[str]:  # type: ignore[override]
         names = ["Intercept"] if self.count else []
         for term, levels in self._levels.items():
-            factor = "row" if is_row_term(term) else "column"
+            factor = "row" if term in SPELLINGS["row"] else "column"
             labels = (
                 level_label(self.problem.grid, factor, k) if factor in term else k
                 for k in levels[1:]
@@ -305,7 +305,7 @@ class TwoWaySolution(GLMSolution):
     @cached_property
     def params(self) -> FloatArray:  # type: ignore[override]
         first, second = (
-            np.log(np.abs(self.level if is_row_term(term) else self.share)[levels])
+            np.log(np.abs(self.level if term in SPELLINGS["row"] else self.share)[levels])
             for term, levels in self._levels.items()
         )
         return np.concatenate(
@@ -315,7 +315,9 @@ class TwoWaySolution(GLMSolution):
     def rows(self, grid: Grid, origin: IntArray, dev: IntArray) -> Matrix:
         parts = [np.ones((len(origin), min(self.count, 1)))]
         for term, levels in self._levels.items():
-            codes, size = (origin, grid.shape[0]) if is_row_term(term) else (dev, grid.shape[1])
+            codes, size = (
+                (origin, grid.shape[0]) if term in SPELLINGS["row"] else (dev, grid.shape[1])
+            )
             parts.append(_linalg.indicators(codes, size)[:, levels[1:]])
         return _linalg.beside(parts)
 

@@ -5,6 +5,7 @@ The equations are in `solvers`, and the chain ladder's closed form in `margins`.
 
 from __future__ import annotations
 
+import numbers
 from dataclasses import replace
 from typing import Any
 
@@ -169,6 +170,8 @@ def _family_of(family: Any, power: Any) -> Family:
             raise DataError("power= goes with family='tweedie', not with a statsmodels family.")
         return _from_statsmodels(family)
     check_choice("family", family, FAMILIES)
+    if not isinstance(power, numbers.Real | str | None):
+        raise DataError(f"power={power!r} must be one number, or 'estimate'.")
     if family == "tweedie":
         meaning = (
             "0, from 1 to 5 or 'estimate' for family='tweedie'. No distribution has a power "

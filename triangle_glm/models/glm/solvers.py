@@ -411,8 +411,7 @@ class GLMSolution:
     @cached_property
     def adjusted(self) -> FloatArray:
         """Pearson residuals with the variance of the errors; NaN where the fit is exact."""
-        spread = 1 - self.leverage()
-        return self.pearson[self.cells] / np.sqrt(np.where(spread > 1e-8, spread, np.nan))
+        return _linalg.standardised(self.pearson[self.cells], 1 - self.leverage())
 
     @property
     def is_exact(self) -> bool:

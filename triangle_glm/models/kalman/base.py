@@ -29,8 +29,8 @@ from statsmodels.tsa.statespace.kalman_smoother import SMOOTHER_ALL
 from statsmodels.tsa.statespace.mlemodel import MLEModel, MLEResults
 
 from triangle_glm._options import checked_number
-from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, listing, nearest
+from triangle_glm._typing import BoolArray, FloatArray, IntArray
+from triangle_glm.errors import DataError, ModelError, listing, nearest, note, warn
 from triangle_glm.models.base import Model, Results
 from triangle_glm.models.inference import (
     Hypotheses,
@@ -40,6 +40,8 @@ from triangle_glm.models.inference import (
 )
 from triangle_glm.models.reasonableness import warn_if_far
 from triangle_glm.reserves import Reserve
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import Grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -470,6 +472,36 @@ def ar1_correlations(correlation: float, first: IntArray, second: IntArray) -> F
     """Return the correlations of an AR(1) between two lists of whole times."""
     lags = np.abs(first[:, None] - second)
     return np.asarray((correlation ** np.arange(lags.max(initial=0) + 1.0))[lags])
+
+
+def without_business(cumulative: FloatArray, latest_age: IntArray) -> BoolArray:
+    """Mark the origins that have had no claim for longer than any other waited for its first.
+
+    With no exposure to say otherwise, they are taken to have no business, and so no reserve.
+    """
+    begun = np.logical_or.accumulate(cumulative > 0, axis=1)
+    waited = np.nonzero(((cumulative <= 0) & ~begun)[begun[:, -1]])[1].max(initial=-1)
+    return ~begun[:, -1] & (latest_age > waited)
+
+
+def warn_of_no_business(grid: Grid, origins: BoolArray) -> None:
+    """Name the origins `without_business` that have a future."""
+    if (unfinished := origins & grid.future.any(axis=1)).any():
+        warn(
+            f"Nothing above zero has been recorded for {grid.name_origins(unfinished)}, and no "
+            "origin has started later than that, so the reserve there is zero, with no error. If "
+            "there is business, give its size with exposure=."
+        )
+
+
+def note_varying_exposure(triangle: Triangle) -> None:
+    """Note that an exposure by cell is averaged to one for each origin."""
+    exposure = triangle.arrays.exposure
+    if exposure is not None and (varying := np.ptp(exposure, axis=1) > 0).any():
+        note(
+            f"The exposure of {triangle.grid.name_origins(varying)} varies with age. The model needs "
+            "one figure for each origin, so its mean over the ages is used."
+        )
 
 
 def prior_changes(changes: Any, names: Collection[str], wanted: str) -> Mapping[str, Any]:

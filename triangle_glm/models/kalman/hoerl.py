@@ -9,14 +9,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from triangle_glm._linalg import Matrix, psd_root
+from triangle_glm._linalg import Matrix, as_floats, is_covariance, psd_root
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import hoerl, hoerl_names, level_label
@@ -37,7 +37,6 @@ from triangle_glm.models.kalman.variances import (
     WalkPosterior,
     estimate_variances,
 )
-from triangle_glm.models.lognormal.bayes import is_covariance
 from triangle_glm.triangles.grid import Grid
 
 _PARAMETERS = ("row", "log", "linear")
@@ -167,21 +166,17 @@ class KalmanHoerl(RandomWalkModel):
             warn(text)
 
 
-def _checked_covariance(given: Any) -> FloatArray:
-    advice = "Give a 3 by 3 covariance matrix of the steps in 'row', 'log' and 'linear'."
-    try:
-        if isinstance(given, pd.DataFrame) and set(given.columns) & set(_PARAMETERS):
-            given = given.loc[list(_PARAMETERS), list(_PARAMETERS)]
-        matrix = np.array(given, dtype=float)
-    except (KeyError, TypeError, ValueError):
-        raise DataError(f"step_covariance= is not such a matrix. {advice}") from None
+def _checked_covariance(given: object) -> FloatArray:
+    if isinstance(given, pd.DataFrame) and set(given.columns) & set(_PARAMETERS):
+        given = given.reindex(index=_PARAMETERS, columns=_PARAMETERS)
+    matrix = as_floats(given)
     if matrix.shape != (3, 3) or not (np.abs(matrix) <= MOST_VARIANCE).all():
-        raise DataError(
-            f"step_covariance= must have 3 by 3 finite entries, up to {MOST_VARIANCE:g}. {advice}"
-        )
-    if not is_covariance(matrix):
-        raise DataError(
-            "step_covariance= is not symmetric, or gives some mix of the steps a negative "
-            f"variance. {advice}"
-        )
-    return matrix
+        problem = f"must have 3 by 3 finite entries, up to {MOST_VARIANCE:g}"
+    elif not is_covariance(matrix):
+        problem = "is not symmetric, or gives some mix of the steps a negative variance"
+    else:
+        return matrix
+    raise DataError(
+        f"step_covariance= {problem}. Give a 3 by 3 covariance matrix of the steps in 'row', 'log' "
+        "and 'linear'."
+    )

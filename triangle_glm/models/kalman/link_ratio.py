@@ -30,10 +30,10 @@ import pandas as pd
 from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.initialization import Initialization
 
-from triangle_glm._linalg import BLOCK_FLOATS, psd_root, safe_divide
+from triangle_glm._linalg import BLOCK_FLOATS, psd_root, safe_divide, standardised
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, collect_caveats, note, relay, silenced, warn
+from triangle_glm.errors import DataError, ModelError, collect_caveats, relay, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.glm import GLM
 from triangle_glm.models.hooks import Description
@@ -43,11 +43,15 @@ from triangle_glm.models.kalman.base import (
     WeightedPoints,
     ar1_correlations,
     integrate,
+    note_varying_exposure,
     prior_changes,
     prior_number,
+    warn_of_no_business,
+    without_business,
 )
 from triangle_glm.models.reasonableness import heaviest_future, heaviest_residuals
 from triangle_glm.models.weights import cells_to_fit, check_exposure, exposure_on
+from triangle_glm.patterns.pattern import months_of
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, Tally
@@ -295,7 +299,7 @@ class AgeCurves:
 
     def __init__(self, points: FloatArray, grid: Grid) -> None:
         given = SimpleNamespace(**dict(zip(DEFAULTS, points.T[:, :, None], strict=True)))
-        months = grid.first_age + grid.dev_months * np.arange(grid.shape[1])
+        months = months_of(grid, grid.shape[1])
         years = grid.dev_months / 12
         ends = (months - np.minimum(months, grid.origin_months) / 2) / 12
         age = (ends[1:] + ends[:-1]) / 2
@@ -340,13 +344,8 @@ class LogLinkRatios:
 
     def __init__(self, triangle: Triangle) -> None:
         self.grid = grid = triangle.grid
-        exposure = triangle.arrays.exposure
-        if exposure is not None and (varying := np.ptp(exposure, axis=1) > 0).any():
-            note(
-                f"The exposure of {grid.name_origins(varying)} varies with age. Link ratios "
-                "need one figure for each origin, so its mean over the ages is used."
-            )
-        self.has_exposure = exposure is not None
+        note_varying_exposure(triangle)
+        self.has_exposure = triangle.arrays.exposure is not None
         volume = exposure_on(triangle, grid).mean(axis=1)
         cumulative = _completed(triangle, volume > 0)
         volume = np.where(_empty(grid, cumulative, volume, self.has_exposure), 0.0, volume)
@@ -414,26 +413,14 @@ def _chain_ladder(triangle: Triangle, gaps: BoolArray) -> FloatArray:
 
 
 def _empty(grid: Grid, cumulative: FloatArray, volume: FloatArray, has_exposure: bool) -> BoolArray:
-    """Mark the origins that are taken to have no business, and so no reserve.
-
-    Without exposure those have never been positive, at an age after which no origin has started.
-    """
-    positive = (cumulative > 0) & (volume > 0)[:, None]
-    empty = np.count_nonzero(positive, axis=1) == 0
-    if empty.all():
+    """Mark the origins that are taken to have no business, and so no reserve."""
+    if not (cumulative[volume > 0] > 0).any():
         warn("No cumulative amount is above zero, so the reserve is zero, with no error.")
-        return empty
+        return np.ones(len(volume), dtype=bool)
     if has_exposure:
         return volume == 0
-    waiting = (cumulative <= 0) & ~np.logical_or.accumulate(positive, axis=1)
-    longest_wait = np.nonzero(waiting[~empty])[1].max(initial=-1) + 1
-    empty &= grid.lengths > longest_wait
-    if (unfinished := empty & grid.future.any(axis=1)).any():
-        warn(
-            f"Nothing above zero has been recorded for {grid.name_origins(unfinished)}, and no "
-            "origin has started later than that, so the reserve there is zero, with no error. If "
-            "there is business, give its size with exposure=."
-        )
+    empty = without_business(cumulative, grid.lengths - 1)
+    warn_of_no_business(grid, empty)
     return empty
 
 
@@ -992,8 +979,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
 
     def standardized(self) -> FloatArray:
         fitted, variance, noise = self._smoothed_logs
-        spread = np.where(noise - variance > 1e-8 * noise, noise - variance, np.nan)
-        residuals = (self._ratios.logs[:, 1:] - fitted) / np.sqrt(spread)
+        residuals = standardised(self._ratios.logs[:, 1:] - fitted, noise - variance, 1e-8 * noise)
         return np.column_stack([np.full(len(residuals), np.nan), residuals])
 
     def linearize(self) -> hooks.Linearization:

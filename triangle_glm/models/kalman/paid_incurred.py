@@ -40,7 +40,13 @@ from triangle_glm.errors import (
 from triangle_glm.models import hooks
 from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman import link_ratio_model, unreal_case_reserves
-from triangle_glm.models.kalman.base import BayesianKalmanResults, StateSpaceModel, ar1_correlations
+from triangle_glm.models.kalman.base import (
+    BayesianKalmanResults,
+    StateSpaceModel,
+    ar1_correlations,
+    note_varying_exposure,
+    warn_of_no_business,
+)
 from triangle_glm.models.kalman.paid_incurred_equations import (
     BEND,
     EQUATIONS,
@@ -152,7 +158,11 @@ class KalmanPaidIncurred(StateSpaceModel):
         self._observe(endog.reshape(origins, -1), start, states, 2 * ages)
 
     @staticmethod
-    def learn_prior(segments: Any, *, prior: Any = None) -> dict[str, float]:
+    def learn_prior(
+        segments: Iterable[Segment] | Mapping[Any, Segment],
+        *,
+        prior: Mapping[str, float] | None = None,
+    ) -> dict[str, float]:
         """Return the constants that suit a portfolio, as a plain mapping for ``prior=``.
 
         They maximise the likelihood of the segments' known amounts, with shrinkage to the starting
@@ -581,9 +591,7 @@ def _describe_the_data(segment: Segment, history: YearlyHistory) -> None:
             f"The model is yearly: it is fitted to {len(history.volume)} origin years at the "
             "anniversaries of the valuation, and each year's forecast is shared among its cells."
         )
-    exposure = segment.paid.arrays.exposure
-    if exposure is not None and np.ptp(exposure, axis=1).any():
-        note("The exposure varies with age, and the model uses each origin's mean over the ages.")
+    note_varying_exposure(segment.paid)
     steps = int((history.known[:, :-1] & history.known[:, 1:] & history.allowed[1]).sum())
     if steps < _FEW_STEPS and segment.grid.future.any():
         warn(
@@ -601,16 +609,8 @@ def _warn_of_gaps(segment: Segment, history: YearlyHistory) -> None:
             "from the last age at which both amounts are known. Give the paid and incurred amounts "
             "to date for a sharper reserve."
         )
-    years = history.grid
-    if (
-        arrays.exposure is None
-        and (empty := (history.volume == 0) & years.future.any(axis=1)).any()
-    ):
-        warn(
-            f"Nothing above zero has been recorded for {years.name_origins(empty)}, and no origin "
-            "has started later than that, so the reserve there is zero, with no error. If there is "
-            "business, give its size with exposure=."
-        )
+    if arrays.exposure is None:
+        warn_of_no_business(history.grid, history.volume == 0)
 
 
 def _warn_of_changed_strength(history: YearlyHistory) -> None:

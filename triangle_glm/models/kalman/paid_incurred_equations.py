@@ -42,6 +42,7 @@ from triangle_glm.models.kalman.base import (
     ar1_correlations,
     prior_changes,
     prior_number,
+    without_business,
 )
 from triangle_glm.triangles.arrays import Arrays
 from triangle_glm.triangles.link_ratios import Links, last_known, to_ultimate
@@ -317,9 +318,7 @@ def _implied_exposure(amounts: FloatArray, origin_years: float) -> FloatArray:
     origin = np.arange(len(amounts))
     weights = _NEIGHBOUR ** (origin_years * np.abs(origin[:, None] - origin))
 
-    begun = np.logical_or.accumulate(amounts > 0, axis=1)
-    waited = np.nonzero(((amounts == 0) & ~begun)[begun[:, -1]])[1].max(initial=-1)
-    live = begun[:, -1] | (column <= waited)
+    live = ~without_business(amounts, column)
     exposed = weights @ (developed[column] * (live & (column >= 0)))
     return live * safe_divide(weights @ latest, exposed)
 

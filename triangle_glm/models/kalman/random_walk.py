@@ -729,8 +729,7 @@ class KalmanResults(StateSpaceResults):
     def standardized(self) -> FloatArray:
         """Each log residual has the observation variance less that of its linear predictor."""
         variance = self._noise - self._predictor[1]
-        free = variance > 1e-10 * self._noise
-        return self._log_residuals() / np.sqrt(np.where(free, variance, np.nan))
+        return _linalg.standardised(self._log_residuals(), variance, 1e-10 * self._noise)
 
     def _one_step(self) -> FloatArray:
         mean, variance = self._history[1]

@@ -316,7 +316,7 @@ def _moments(key: Any, value: Any, labels: list[str]) -> tuple[FloatArray, Float
         if not (variance >= 0).all():
             raise refuse("has a negative or missing variance. Give zero or more")
         return mean, np.diag(np.broadcast_to(np.where(variance < _LIMIT, variance, np.inf), size))
-    if not is_covariance(variance):
+    if not _linalg.is_covariance(variance):
         raise refuse("needs a finite, symmetric and positive semi-definite covariance matrix")
     return mean, (variance + variance.T) / 2
 
@@ -328,11 +328,3 @@ def _in_order(part: Any, labels: list[str]) -> Any:
     if not isinstance(part, pd.Series | pd.DataFrame) or isinstance(part.index, pd.RangeIndex):
         return part
     return part.loc[labels] if part.ndim == 1 else part.loc[labels, labels]
-
-
-def is_covariance(matrix: FloatArray) -> bool:
-    """Say whether a matrix is finite, symmetric and positive semi-definite, in any units."""
-    if not (np.abs(matrix) < _LIMIT).all() or (np.diag(matrix) < 0).any():
-        return False
-    root, errors = _linalg.psd_root(matrix), np.sqrt(np.diag(matrix))
-    return bool((np.abs(root @ root.T - matrix) <= 1e-8 * np.outer(errors, errors)).all())

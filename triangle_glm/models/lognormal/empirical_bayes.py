@@ -21,6 +21,7 @@ from triangle_glm import _linalg
 from triangle_glm._linalg import MixedRegression, NormalPosterior
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
+from triangle_glm.design.formula import SPELLINGS
 from triangle_glm.design.matrix import Design
 from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.hooks import Description
@@ -34,7 +35,6 @@ from triangle_glm.models.lognormal.bayes import (
 )
 from triangle_glm.models.lognormal.results import LogLinearModel, LogRegression
 
-_SPELLINGS = {"row": ("row", "C(row)", "C(origin)"), "column": ("column", "C(column)", "C(dev)")}
 _NOUNS = {"row": "origins", "column": "ages"}
 # Each step of the search factorises a square of this side, about a second's work at the limit.
 MAX_EFFECTS = 1500
@@ -171,8 +171,8 @@ def _factors(exchangeable: Any) -> tuple[str, ...]:
     """Return the factors named, each as itself or through one of its terms."""
     several = isinstance(exchangeable, Iterable) and not isinstance(exchangeable, str)
     given = [str(name).replace(" ", "") for name in (exchangeable if several else [exchangeable])]
-    factors = tuple(factor for factor, names in _SPELLINGS.items() if set(names) & set(given))
-    named = {spelling for factor in factors for spelling in _SPELLINGS[factor]}
+    factors = tuple(factor for factor, names in SPELLINGS.items() if set(names) & set(given))
+    named = {spelling for factor in factors for spelling in SPELLINGS[factor]}
     if not factors or not all(named & set(name.split(":")) for name in given):
         raise DataError(
             f"exchangeable={exchangeable!r} must be 'row', 'column' or both. For exchangeable "
@@ -187,7 +187,7 @@ def level_coefficients(design: Design, factor: str) -> dict[tuple[str, bool], li
     A key is the coefficient's name without the level, and whether it is coded by contrasts: the first
     level then has no column, and the others are differences from it. Both come from patsy's names.
     """
-    spellings = "|".join(map(re.escape, _SPELLINGS[factor]))
+    spellings = "|".join(map(re.escape, SPELLINGS[factor]))
     pattern = re.compile(rf"(?:^|(?<=:))(?:{spellings})\[(T\.)?.*?\](?=:|$)")
     found: dict[tuple[str, bool], list[int]] = {}
     for column, name in enumerate(design.names):
@@ -265,11 +265,10 @@ def _spans(groups: Sequence[_ExchangeableEffects]) -> list[slice]:
 
 def _whole_root(groups: Sequence[_ExchangeableEffects], roots: Sequence[FloatArray]) -> FloatArray:
     """Return the root of the covariance of all deviations, given that of each group's levels."""
-    spans = _spans(groups)
-    whole = np.zeros((spans[-1].stop,) * 2)
-    for group, root, span in zip(groups, roots, spans, strict=True):
-        whole[span, span] = np.kron(np.eye(group.levels), root)
-    return whole
+    from scipy.linalg import block_diag
+
+    pairs = zip(groups, roots, strict=True)
+    return np.asarray(block_diag(*(np.kron(np.eye(group.levels), root) for group, root in pairs)))
 
 
 def _reml(

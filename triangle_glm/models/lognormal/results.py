@@ -197,8 +197,8 @@ class LogLinearResults(FormulaResults):
 
     def standardized(self) -> FloatArray:
         """Return log residuals over their standard deviations; NaN where the fit is exact by design."""
-        residuals, spread = self._weighted_residuals(), 1 - self._leverage
-        residuals[self._logs.cells] /= np.sqrt(np.where(spread > 1e-8, spread, np.nan))
+        residuals, cells = self._weighted_residuals(), self._logs.cells
+        residuals[cells] = _linalg.standardised(residuals[cells], 1 - self._leverage)
         return residuals * (self.scale**-0.5 if self.scale > 0 else 0.0)
 
     def _residual_kinds(self) -> dict[str, Any]:

@@ -21,10 +21,11 @@ from triangle_glm.models.paid_incurred.results import (
     Shocks,
     borrowed,
     correlated,
-    standardised,
+    step_residuals,
     warn_or_note,
 )
 from triangle_glm.models.reasonableness import FAR, format_amount
+from triangle_glm.patterns.averages import most_recent
 from triangle_glm.triangles.segment import Segment
 
 
@@ -96,7 +97,7 @@ class CaseOutstandingResults(PairedResults):
         outcomes = np.stack([np.diff(pair.cumulative[0]), case[:, 1:]])
         opening = np.where(used, case[:, :-1], 0.0)
         ratios, weight = safe_divide(outcomes, opening), used * abs(opening) ** (2 - power)
-        averaged = used if last is None else used & (linked[::-1].cumsum(axis=0)[::-1] <= last)
+        averaged = used if last is None else used & most_recent(linked, last)
         averaged = np.where(averaged.any(axis=0), averaged, used)
         # A negative case reserve weighs by its size, so that it cannot cancel the others.
         mean, overall = (
@@ -143,7 +144,7 @@ class CaseOutstandingResults(PairedResults):
         free = 1 - safe_divide(weight, weight.sum(axis=0))
         variances = np.stack([first**2, both])[:, None] * free * abs(opening) ** self._power
         errors = np.diff(self._pair.cumulative) - expected
-        return expected, standardised(errors, variances, self._used)
+        return expected, step_residuals(errors, variances, self._used)
 
     def _weak_point(self) -> str:
         size = self._sizes

@@ -30,7 +30,7 @@ from triangle_glm.models.paid_incurred.results import (
     PairedResults,
     Shocks,
     borrowed,
-    standardised,
+    step_residuals,
     warn_or_note,
 )
 from triangle_glm.models.reasonableness import format_amount
@@ -292,7 +292,7 @@ class FrequencySeverityResults(PairedResults):
         free = size * (1 - safe_divide(size, size.sum(axis=0))) * prices**2
         of_incurred = _dispersions(np.nan_to_num(errors[1] / prices), size, self._used)
         variances = np.stack([self._variance, of_incurred])[:, None] * free
-        return expected, standardised(errors, variances, self._used)
+        return expected, step_residuals(errors, variances, self._used)
 
     def _weak_point(self) -> str:
         return (

@@ -33,7 +33,7 @@ from triangle_glm.models.paid_incurred.results import (
     PairedResults,
     Shocks,
     correlated,
-    standardised,
+    step_residuals,
 )
 from triangle_glm.patterns.averages import Sigmas
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
@@ -170,7 +170,7 @@ class MunichResults(PairedResults):
         leverage = safe_divide(size, size.sum(axis=1, keepdims=True))
         variances = self._scatter[:, None] ** 2 * size * (1 - leverage)
         errors = np.diff(self._pair.cumulative) - expected
-        return expected, standardised(errors, variances, self._used)
+        return expected, step_residuals(errors, variances, self._used)
 
     def _weak_point(self) -> str:
         strength = abs(self._slope).sum(axis=0) * self._pair.needed

@@ -27,7 +27,7 @@ from triangle_glm.models.paid_incurred.results import (
     PairedResults,
     Shocks,
     borrowed,
-    standardised,
+    step_residuals,
     warn_or_note,
 )
 from triangle_glm.models.reasonableness import format_amount
@@ -185,7 +185,7 @@ class PaidIncurredChainResults(PairedResults):
     def _past(self) -> tuple[FloatArray, FloatArray]:
         growth = np.expm1(self._mean + self._variance / 2)[:, None]
         left = np.maximum(self._variance - self._se**2, 0) * (self._variance > _NO_VARIANCE)
-        residuals = standardised(
+        residuals = step_residuals(
             self._logs - self._mean[:, None], left[:, None], self._logs < np.inf
         )
         return growth * self._pair.cumulative[..., :-1], residuals

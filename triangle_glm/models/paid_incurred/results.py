@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import group_sums, safe_divide
+from triangle_glm._linalg import group_sums, standardised
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
 from triangle_glm.models import hooks
@@ -155,6 +155,7 @@ class PairedResults(Results):
     """
 
     builds_on_latest = True
+    _without_tail = "use KalmanPaidIncurred, which runs off the case reserves"
     # The rows of `_develop` that a year's experience is read from besides the basis's own. By
     # default that is the other basis.
     _also_observed: tuple[int, ...] = ()
@@ -241,16 +242,6 @@ class PairedResults(Results):
         other._basis = BASES.index(basis)
         return other
 
-    def future_cells(self, dev_periods: int | None) -> FutureCells:
-        cells = super().future_cells(dev_periods)
-        if cells.grid.shape != self.triangle.shape:
-            raise ModelError(
-                f"{type(self.model).__name__} stops at age {self.triangle.grid.ages[-1]} and has no "
-                "tail. Leave dev_periods out, or use KalmanPaidIncurred, which runs off the case "
-                "reserves."
-            )
-        return cells
-
     def project(self, cells: FutureCells) -> Reserve:
         mean, errors = self._means[self._basis], self._errors(cells)
         return Reserve(cells, mean, *errors, title=self.title, skewed=self._lognormal)
@@ -286,9 +277,7 @@ class PairedResults(Results):
 
     def linearize(self) -> hooks.Linearization:
         cells = ~np.isnan(self.standardized())
-        gain = np.ones(cells.sum())
-        root = hooks.level_root(cells, gain, origins=False)
-        return hooks.Linearization(cells, root, gain, scale_by_age=True)
+        return hooks.linearized_by_age(cells, np.ones(cells.sum()))
 
     def describe(self) -> Description:
         facts: dict[str, object] = {
@@ -380,10 +369,10 @@ def warn_or_note(size: float, whole: float, text: str, *, topic: str | None = No
         note(text, topic=topic)
 
 
-def standardised(errors: FloatArray, variances: FloatArray, used: Any) -> FloatArray:
+def step_residuals(errors: FloatArray, variances: FloatArray, used: BoolArray) -> FloatArray:
     """Return errors over their standard deviations, at the steps with two links or more."""
     shown = used & (used.sum(axis=-2, keepdims=True) > 1)
-    return safe_divide(errors, np.sqrt(np.where(shown & (variances > 0), variances, 0.0)), np.nan)
+    return standardised(errors, variances * shown, 0.0)
 
 
 def borrowed(values: FloatArray, known: BoolArray) -> FloatArray:
