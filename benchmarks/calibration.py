@@ -21,7 +21,7 @@ from timing import peer_data
 
 import triangle_glm as tg
 from triangle_glm.evaluation.backtest import Backtest
-from triangle_glm.models.kalman.link_ratio import DEFAULTS
+from triangle_glm.models.kalman.link_ratio_equations import DEFAULTS
 
 # The comparisons share a seed, so their differences need fewer draws than the main table.
 FEW_DRAWS = 2000

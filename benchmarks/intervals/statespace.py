@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 import triangle_glm as tg
-from triangle_glm.models.kalman.link_ratio import CONSTANTS, DEFAULTS
+from triangle_glm.models.kalman.link_ratio_equations import CONSTANTS, DEFAULTS
 
 SIZE, DRAWS = 10, 1000
 AGES = np.arange(SIZE)

@@ -8,7 +8,7 @@ import triangle_glm as tg
 from tests.reference import simulated_increments
 from triangle_glm.errors import silenced
 from triangle_glm.models.kalman.base import integrate
-from triangle_glm.models.kalman.link_ratio import AgeCurves, LinkRatioLikelihood
+from triangle_glm.models.kalman.link_ratio_equations import AgeCurves, LinkRatioLikelihood
 
 
 def made(values, **options):

@@ -9,7 +9,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 import triangle_glm as tg
 from tests.reference import chain_ladder, sample, simulated_increments
 from triangle_glm.errors import silenced
-from triangle_glm.models.kalman import link_ratio
+from triangle_glm.models.kalman import link_ratio, link_ratio_forecast
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +70,7 @@ def test_pooling_the_terms_of_a_large_sum_keeps_its_error(monkeypatch):
     triangle = tg.Triangle(simulated_increments(24), cumulative=False, grain="Q", dev_grain="Q")
     reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
     exact = reserve.discount(0.08).se
-    monkeypatch.setattr(link_ratio, "_MOST_TERMS", 40)
+    monkeypatch.setattr(link_ratio_forecast, "_MOST_TERMS", 40)
     reserve = tg.KalmanLinkRatio(triangle).fit().reserve()
     pooled = reserve.discount(0.08).se
     assert pooled != exact

@@ -1,0 +1,323 @@
+"""The forecast of `KalmanLinkRatio`: the exact moments of its future cells, and their draws.
+
+At one parameter point, the log growth ``g`` of an origin from its latest amount to a later age is
+normal, with a mean ``m`` and a variance ``v`` that follow from `link_ratio_equations`. Its deviation is
+multiplied by a stretch ``s``, so that the amount to date is expected to grow by ::
+
+    E[exp(g)] = exp(m + s**2 v / 2),        Cov[exp(g), exp(h)] = E[exp(g)] E[exp(h)] (exp(s t c) - 1)
+
+where ``c`` is the covariance of two such logs and ``t`` the stretch of the second. Every figure is an
+average of these over the parameter points and the two values of the stretch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from triangle_glm._linalg import psd_root
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError
+from triangle_glm.models.kalman.base import (
+    ar1_correlations,
+)
+from triangle_glm.models.kalman.link_ratio_equations import (
+    AgeCurves,
+    LinkRatioLikelihood,
+    autoregression,
+)
+from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.simulation import Block, Tally
+from triangle_glm.reserves.uncertainty import members
+
+# The multipliers of a future deviation in the usual and the wide regime, and the cap on its size.
+STRETCHES, MOST_SD = (1.0, 2.0), 1.0
+# A sum over more cumulative amounts than this has neighbouring ones pooled.
+_MOST_TERMS = 600
+# A batch of points then stays in the processor's cache.
+_BATCH_FLOATS = 2**15
+# Points times the square of the state, which a long tail can make too large.
+_MOST_FLOATS = 30_000_000
+
+
+class LinkRatioProjection:
+    """The future of a triangle at equally likely parameter points: exact moments, and draws.
+
+    Given a point, an origin's future log growth is normal. Its deviation from the mean is doubled in a
+    rare wide regime, the same for the whole triangle, which thickens the tails, and its standard
+    deviation is capped, which keeps the mean stable. So every future cumulative amount is a mixture of
+    lognormals, and a weighted sum of increments is a weighted sum of those.
+
+    Attributes
+    ----------
+    state, root : ndarray
+        By point, the mean and a root of the covariance of the state. That is the pattern at every step,
+        tail included, the latest calendar effect and each origin's level error.
+    precision : ndarray
+        The inverse of a level error's prior variance; 0 if the origin's first amount is not in the fit.
+    logs : ndarray
+        By point and cell, the mean, the variance and the process variance of the log growth.
+    stretches, growth : ndarray
+        By regime, point and cell: the multiplier of the log growth's deviation, and the expected
+        cumulative amount over the latest, less 1.
+    """
+
+    def __init__(
+        self,
+        likelihood: LinkRatioLikelihood,
+        points: FloatArray,
+        effects: tuple[FloatArray, FloatArray],
+        cells: FutureCells,
+    ) -> None:
+        grid, ratios, constants = cells.grid, likelihood.ratios, likelihood.constants
+        most = max(int(np.sqrt(_MOST_FLOATS / len(points))) - grid.shape[0], ratios.grid.shape[1])
+        if grid.shape[1] > most:
+            raise DataError(
+                f"dev_periods={grid.shape[1]} is beyond this model's limit of {most} for this "
+                "triangle. Use a shorter tail."
+            )
+        self.cells, self.latest, self.curves = cells, ratios.latest, AgeCurves(points, grid)
+        self.steps, self.fitted_steps = grid.shape[1] - 1, ratios.grid.shape[1] - 1
+        self.chances = np.array([1 - constants.wide_chance, constants.wide_chance])
+        self.persistence = constants.calendar_correlation ** (grid.dev_months / 12)
+        self.factors = likelihood.factors
+        self.precision = likelihood.started / likelihood.level_variances(
+            AgeCurves(points, ratios.grid)
+        )
+        correlation = autoregression(constants.pattern_correlation, grid, self.steps)
+        self.state, self.root = _state(*effects, correlation, self.fitted_steps, grid.shape[0])
+
+        self.logs = self._cell_logs()
+        self.stretches = _stretches(self.logs[1])
+        self.growth = np.expm1(self.logs[0] + self.stretches**2 * self.logs[1] / 2)
+        self.cost = 3 * self.state.shape[1] + cells.periods
+        self._answers: dict[bytes, tuple[float, float]] = {}
+
+    def ages(self) -> Iterator[tuple[int, slice, slice]]:
+        """Yield each step that has future cells, with their positions and their origins."""
+        starts = np.searchsorted(self.cells.dev, np.arange(1, self.steps + 2))
+        for step, (start, stop) in enumerate(pairwise(starts)):
+            if start < stop:
+                yield step, slice(start, stop), slice(self.cells.origin[start], None)
+
+    def _cell_logs(self) -> FloatArray:
+        """Return, by point and cell, the mean, variance and process variance of the log growth.
+
+        This is `_log_covariances` for every cell, accumulated age by age because that is far cheaper.
+        """
+        curves, steps, precision = self.curves, self.steps, self.precision
+        logs = np.zeros((3, len(self.state), len(self.cells)))
+        # The mean is carried as a first column beside the loadings.
+        state = np.dstack([self.state, self.root])
+        known = np.zeros_like(state[:, steps + 1 :])
+        # `shared` is the covariance of an origin's calendar shocks so far with the next effect.
+        process, shared, offset = np.zeros((3, *precision.shape))
+        for step, here, rows in self.ages():
+            loading = curves.calendar[:, step, None]
+            carried = self.persistence ** (self.cells.ahead[here] + 1)
+            noise = curves.noise[:, step, None] * self.factors[rows]
+            coupled = curves.catch_up * noise * (step < self.fitted_steps)
+            known[:, rows] += curves.pattern[:, step, None, None] * state[:, step, None]
+            known[:, rows] += (loading * carried)[:, :, None] * state[:, steps, None]
+            known[:, rows] -= (coupled * precision[:, rows])[:, :, None] * state[:, steps + 1 :][
+                :, rows
+            ]
+            fresh = loading * (1 - carried**2)
+            process[:, rows] += noise + loading * (fresh + 2 * shared[:, rows])
+            shared[:, rows] = self.persistence * (shared[:, rows] + fresh)
+            offset[:, rows] += coupled
+            spread = process[:, rows] - offset[:, rows] ** 2 * precision[:, rows]
+            squares = np.einsum("psk,psk->ps", known[:, rows, 1:], known[:, rows, 1:])
+            logs[:, :, here] = known[:, rows, 0], squares + spread, spread
+        return logs
+
+    def _log_covariances(
+        self, origin: IntArray, paths: FloatArray, points: slice
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the covariances of the sums ``paths @ log link ratios`` of some origins, by point.
+
+        The first is the whole, and the second its part from the effects that more data would reveal.
+        """
+        curves, steps, grid = self.curves, self.steps, self.cells.grid
+        root, noise, precision = self.root[points], curves.noise[points], self.precision[points]
+        row, step = np.nonzero(paths)
+        ahead = grid.calendar[origin[row], step + 1] - grid.valuation - 1
+        periods = np.arange(ahead.max() + 1)
+        shocks = np.zeros((len(root), len(origin), len(periods)))
+        shocks[:, row, ahead] = paths[row, step] * curves.calendar[points][:, step]
+        # Each future calendar effect rests on the latest one, and on the shocks since.
+        carried = self.persistence ** (periods + 1)
+        renewed = np.tril(ar1_correlations(self.persistence, periods, periods))
+
+        coupled = noise[:, : self.fitted_steps] @ paths[:, : self.fitted_steps].T
+        coupled *= curves.catch_up[points] * self.factors[origin]
+        shared = np.dstack([paths * curves.pattern[points, None], shocks @ carried])
+        known = root[:, steps + 1 + origin]
+        known *= -(coupled * precision[:, origin])[:, :, None]
+        known += shared @ root[:, : steps + 1]
+        # Of an origin's own noise, the part that its level has already offset comes off the variance.
+        own = _products(paths * np.sqrt(self.factors[origin, None] * noise[:, None]))
+        own -= _products((coupled * np.sqrt(precision[:, origin]))[:, :, None])
+        estimation = _products(known)
+        calendar = _products(shocks @ renewed) * (1 - self.persistence**2)
+        return own * (origin[:, None] == origin) + estimation + calendar, estimation
+
+    def means(self) -> FloatArray:
+        """Return the expected increments."""
+        growth = self.cells.scatter(self.chances @ self.growth.mean(axis=1))
+        return self.cells.pick(np.diff(growth, axis=1, prepend=0) * self.latest[:, None])
+
+    def variances(self, weights: FloatArray, groups: IntArray, count: int) -> FloatArray:
+        """Return the process and the estimation variance of each group's weighted sum."""
+        cells, parts = self.cells, np.zeros((2, count))
+        position = cells.scatter(np.arange(1.0, len(cells) + 1)).astype(int) - 1
+        before = position[cells.origin, cells.dev - 1]
+        for group, chosen in enumerate(members(groups, count)):
+            # An increment is its cumulative amount less the one before, if that too is future.
+            terms = np.zeros(len(cells) + 1)
+            terms[chosen] = weights[chosen]
+            terms[before[chosen]] -= weights[chosen]
+            terms[:-1] *= self.latest[cells.origin]
+            terms[-1] = 0
+            if len(used := np.flatnonzero(terms)):
+                # Several tables and plots ask about the same sums.
+                key = used.tobytes() + terms[used].tobytes()
+                if key not in self._answers:
+                    self._answers[key] = self._variance(used, terms[used])
+                parts[:, group] = self._answers[key]
+        return parts
+
+    def _variance(self, chosen: IntArray, terms: FloatArray) -> tuple[float, float]:
+        """Split the variance of ``sum(terms * growth[chosen])`` into process and estimation.
+
+        Two lognormals with means ``a``, ``b`` and log covariance ``v`` have covariance
+        ``a * b * (exp(v) - 1)``. The spread of the sum's mean over points and regimes is added.
+        """
+        cells, ends = self.cells, np.arange(1, self.steps + 1)
+        origin = cells.origin[chosen]
+        # For each chosen cell, the future steps that lead to it.
+        paths = 1.0 * (
+            (ends >= cells.grid.lengths[origin, None]) & (ends <= cells.dev[chosen, None])
+        )
+        means = (self.growth[:, :, chosen] * terms).sum(axis=2)
+        amounts: FloatArray = (self.growth[:, :, chosen] + 1) * terms
+        if len(chosen) > _MOST_TERMS:
+            origin, paths, amounts = _pooled(origin, paths, amounts)
+        chances, within = self.chances, np.zeros(2)
+        count = max(_BATCH_FLOATS // (len(origin) * max(len(origin), self.state.shape[1])), 1)
+        for first in range(0, len(self.state), count):
+            part = slice(first, first + count)
+            whole, known = self._log_covariances(origin, paths, part)
+            stretches = _stretches(whole.diagonal(axis1=1, axis2=2))
+            for chance, stretch, amount in zip(chances, stretches, amounts[:, part], strict=True):
+                both = stretch[:, :, None] * stretch[:, None]
+                for kind, logs in enumerate((whole, known)):
+                    pairs = amount[:, None] @ np.expm1(both * logs) @ amount[:, :, None]
+                    within[kind] += chance * pairs.sum() / len(self.state)
+        between = chances @ ((means - chances @ means.mean(axis=1)) ** 2).mean(axis=1)
+        return max(within[0] - within[1], 0.0), max(within[1], 0.0) + between
+
+    def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
+        """Draw one age at a time, taking the parameter points in turn, in a random order.
+
+        Arrays are by origin, turn and point, so that what belongs to a point broadcasts.
+        """
+        order = rng.permutation(len(self.state))[:size]
+        shape = (-(-size // len(order)), len(order))
+        steps, origins, curves = self.steps, len(self.latest), self.curves
+        catch_up = curves.catch_up[order, 0]
+
+        # Everything is a deviation from the point's own mean, which `logs` holds.
+        normals = rng.standard_normal((len(order), self.state.shape[1], shape[0]))
+        state = np.ascontiguousarray((self.root[order] @ normals).transpose(1, 2, 0))
+        shocks = rng.standard_normal((self.cells.periods, *shape)) * np.sqrt(
+            1 - self.persistence**2
+        )
+        for period in range(1, self.cells.periods):
+            shocks[period] += self.persistence * shocks[period - 1]
+        wide = rng.random(shape) < self.chances[1]
+
+        known, process, pending = np.zeros((3, origins, *shape))
+        before = np.ones((2, origins, *shape))
+        # Given the level, an origin's errors are drawn in turn. `pending` is the sum that those so
+        # far add to its level error, and `precision` is that of the part still unexplained.
+        first = self.precision[order].T[:, None]
+        precision = first.copy()
+        for step, here, rows in self.ages():
+            ahead, loading = self.cells.ahead[here], curves.calendar[order, step]
+            noise = self.factors[rows, None, None] * curves.noise[order, step]
+            coupled = catch_up * noise * (step < self.fitted_steps)
+            left = np.maximum(1 - catch_up * coupled * precision[rows], 1e-12)
+
+            error = rng.standard_normal((len(ahead), *shape)) * np.sqrt(noise * left)
+            error -= coupled * precision[rows] * pending[rows]
+            pending[rows] += catch_up * error
+            precision[rows] /= left
+            process[rows] += error + loading * shocks[ahead]
+            known[rows] += curves.pattern[order, step] * state[step]
+            known[rows] += self.persistence ** (ahead[:, None, None] + 1) * loading * state[steps]
+            known[rows] -= coupled * first[rows] * state[steps + 1 :][rows]
+
+            mean, _, spread = self.logs[:, order, here].transpose(0, 2, 1)[:, :, None]
+            narrow, broad = self.stretches[:, order, here].transpose(0, 2, 1)[:, :, None]
+            stretch = np.where(wide, broad, narrow)
+            after = np.stack([stretch * (spread / 2), process[rows]])
+            after += known[rows]
+            after *= stretch
+            after += mean
+            np.exp(after, out=after)
+            increments = (after - before[:, rows]) * self.latest[rows, None, None]
+            before[:, rows] = after
+            yield Block(here.start, *increments.reshape(2, len(ahead), -1)[:, :, :size])
+
+
+def _state(
+    mean: FloatArray, covariance: FloatArray, correlation: FloatArray, fitted: int, origins: int
+) -> tuple[FloatArray, FloatArray]:
+    """Drop the earlier calendar effects, and continue the pattern into the tail."""
+    size, steps = mean.shape[1], len(correlation)
+    change = np.zeros((steps + 1 + origins, size))
+    change[:fitted, :fitted] = np.eye(fitted)
+    change[steps:, -origins - 1 :] = np.eye(origins + 1)
+    carried = correlation[fitted:, max(fitted - 1, 0) : fitted]
+    change[fitted:steps, max(fitted - 1, 0) : fitted] = carried
+    covariance = change @ covariance @ change.T
+    covariance[:, fitted:steps, fitted:steps] += correlation[fitted:, fitted:] - carried @ carried.T
+    # A Cholesky factor takes a twentieth of the time of the general root, for each of the points.
+    try:
+        root = np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        root = psd_root(covariance)
+    return mean @ change.T, root
+
+
+def _stretches(variance: FloatArray) -> FloatArray:
+    """Return the multipliers of a deviation by regime, capped so that it has at most `MOST_SD`."""
+    return np.minimum.outer(STRETCHES, MOST_SD / np.sqrt(np.maximum(variance, 1e-300)))
+
+
+def _products(loadings: FloatArray) -> FloatArray:
+    """Return a stack of covariances from loadings on independent standard normals."""
+    return loadings @ loadings.transpose(0, 2, 1)
+
+
+def _pooled(
+    origin: IntArray, paths: FloatArray, amounts: FloatArray
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Replace an origin's neighbouring terms of one sign by one lognormal at their mean log.
+
+    That keeps the mean, and the variance to first order. Only discounting or inflating a large
+    triangle has so many terms, and then the last of each origin, which stays alone, outweighs
+    the rest.
+    """
+    size, length = amounts.mean(axis=(0, 1)), paths.sum(axis=1)
+    longest = np.zeros(origin.max() + 1)
+    np.maximum.at(longest, origin, length)
+    width = np.ceil(len(origin) / _MOST_TERMS)
+    keys = np.column_stack([origin, np.ceil((longest[origin] - length) / width), size > 0])
+    _, first, pool = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    belongs = 1.0 * (pool.reshape(-1, 1) == np.arange(len(first)))
+    shares = belongs.T * np.maximum(np.abs(size), 1e-300)
+    return origin[first], shares / shares.sum(axis=1, keepdims=True) @ paths, amounts @ belongs
