@@ -54,7 +54,9 @@ def sums_before(values: FloatArray) -> FloatArray:
     return np.asarray(values.cumsum(axis=-1) - values)
 
 
-def standardised(errors: FloatArray, variances: FloatArray, least: ArrayLike = 1e-8) -> FloatArray:
+def standardised(
+    errors: FloatArray, variances: FloatArray, least: FloatArray | float = 1e-8
+) -> FloatArray:
     """Divide errors by their standard deviations; NaN unless the variance is above ``least``.
 
     A variance that small belongs to a cell that any data would fit exactly.

@@ -8,14 +8,16 @@ way a member's outcome is its figures and its caveats, and one failure never sto
 from __future__ import annotations
 
 import numbers
+import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from triangle_glm._document import Document, amount_format, error_table, label, risk_table
 from triangle_glm._linalg import safe_divide
@@ -57,6 +59,7 @@ from triangle_glm.models.reasonableness import basis_caveats
 from triangle_glm.models.spec import builder, model_class
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reserves import Reserve
+from triangle_glm.reserves.basis import RateLike
 from triangle_glm.reserves.combine import (
     Combination,
     common_basis,
@@ -64,8 +67,9 @@ from triangle_glm.reserves.combine import (
     following,
     orders,
 )
+from triangle_glm.reserves.earned import EarnedLike
 from triangle_glm.reserves.reserve import ReserveSample, unknown_variance
-from triangle_glm.reserves.simulation import MAX_KEPT, fix_seed
+from triangle_glm.reserves.simulation import MAX_KEPT, Seed, fix_seed
 from triangle_glm.reserves.uncertainty import probabilities
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.link_ratios import Stack, carry_forward, to_ultimate
@@ -83,6 +87,10 @@ _STACKED: dict[Any, Callable[[Stack], tuple[FloatArray, FloatArray]]] = {
 # The most cells in one stack, and numbers in one block of draws, which bound the working memory.
 _MOST_CELLS, _CHUNK_FLOATS = 2**18, 2**20
 _MOST_DATES = 4
+
+# A callable from a member to its model, a model's name or its spec; or a mapping of keys to those.
+ModelChoice = Callable[[Any], Any] | str | Mapping[Any, Any]
+Correlation: TypeAlias = "ArrayLike | pd.DataFrame | Literal['residuals'] | None"
 
 
 class Portfolio(Mapping[Hashable, Any]):
@@ -140,12 +148,12 @@ class Portfolio(Mapping[Hashable, Any]):
         cls,
         frame: pd.DataFrame,
         *,
-        by: Any,
-        origin: Any,
-        value: Any,
+        by: Hashable | Sequence[Hashable],
+        origin: Hashable,
+        value: Hashable,
         cumulative: bool,
-        dev: Any = None,
-        valuation: Any = None,
+        dev: Hashable = None,
+        valuation: Hashable = None,
         exposure: Any = None,
         **options: Any,
     ) -> Portfolio:
@@ -196,7 +204,14 @@ class Portfolio(Mapping[Hashable, Any]):
         return cls._of_table(members, names)
 
     @classmethod
-    def from_file(cls, path: Any, *, by: Any = None, cumulative: bool, **hints: Any) -> Portfolio:
+    def from_file(
+        cls,
+        path: str | os.PathLike[str] | IO[Any],
+        *,
+        by: Hashable | Sequence[Hashable] = None,
+        cumulative: bool,
+        **hints: Any,
+    ) -> Portfolio:
         """Read a triangle for each group of a long file, or for each sheet or block.
 
         Parameters
@@ -249,7 +264,7 @@ class Portfolio(Mapping[Hashable, Any]):
         remark = f", {faulty:,} with faulty data" if faulty else ""
         return f"<Portfolio of {len(self):,}{remark}: {listing(self, len(self), most=4)}>"
 
-    def drop(self, keys: Any) -> Portfolio:
+    def drop(self, keys: Hashable | Iterable[Hashable]) -> Portfolio:
         """Return the portfolio without some triangles, so that a total leaves them out on purpose.
 
         Parameters
@@ -268,7 +283,8 @@ class Portfolio(Mapping[Hashable, Any]):
             key: key for key in self
         }
         one = not np.iterable(keys) or isinstance(keys, str)
-        chosen = [keys] if one or (isinstance(keys, tuple) and keys in known) else list(keys)
+        chosen: Any = [keys] if one or (isinstance(keys, tuple) and keys in known) else keys
+        chosen = list(chosen)
         for key in chosen:
             if key not in known:
                 raise DataError(
@@ -285,14 +301,14 @@ class Portfolio(Mapping[Hashable, Any]):
 
     def reserve(
         self,
-        model: Any,
+        model: ModelChoice,
         *,
         executor: Executor | None = None,
         dev_periods: DevPeriods = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
-        inflate: Any = None,
-        discount: Any = None,
+        inflate: RateLike | None = None,
+        discount: RateLike | None = None,
     ) -> pd.DataFrame:
         """Fit a model to every triangle.
 
@@ -354,15 +370,15 @@ class Portfolio(Mapping[Hashable, Any]):
 
     def total(
         self,
-        model: Any,
+        model: ModelChoice,
         *,
-        correlation: Any = None,
+        correlation: Correlation = None,
         executor: Executor | None = None,
         dev_periods: DevPeriods = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
-        inflate: Any = None,
-        discount: Any = None,
+        inflate: RateLike | None = None,
+        discount: RateLike | None = None,
     ) -> PortfolioTotal:
         """Add up the reserves and their analytic errors.
 
@@ -398,17 +414,17 @@ class Portfolio(Mapping[Hashable, Any]):
 
     def bootstrap(
         self,
-        model: Any,
+        model: ModelChoice,
         draws: int = 10_000,
         *,
-        seed: int | np.random.Generator | None = None,
-        correlation: Any = None,
+        seed: Seed = None,
+        correlation: Correlation = None,
         executor: Executor | None = None,
         dev_periods: DevPeriods = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
-        inflate: Any = None,
-        discount: Any = None,
+        inflate: RateLike | None = None,
+        discount: RateLike | None = None,
     ) -> PortfolioSample:
         """Simulate every triangle, and add up the draws.
 
@@ -461,7 +477,7 @@ class Portfolio(Mapping[Hashable, Any]):
         return sample.replace(caveats=(*caught, *lines))
 
     def _has_one_model(self, model: Any) -> bool:
-        """Tell a model or a spec for all from a mapping with one for each key."""
+        """Return whether one model or spec serves all, as against a mapping with one for each key."""
         if not isinstance(model, Mapping):
             return True
         if "model" in model:

@@ -68,7 +68,7 @@ class ReserveOptions:
 
 
 def fit_model(model: Callable[[Any], Any], data: Any) -> Any:
-    """Build and fit a model; a callable that has already fitted it is welcome too."""
+    """Build and fit a model; the callable may also return a fit."""
     if isinstance(data, TriangleError):
         raise data
     built = model(data)
@@ -153,7 +153,7 @@ def warn_of_rows(
 
 
 def row_lines(table: pd.DataFrame) -> list[str]:
-    """Give the failures for a summary, then the warnings and the notes, as far as there is room."""
+    """Return a summary's lines: the failures, then the warnings and notes, up to a limit."""
     failed, warned, noted = (
         [
             f"{label(key)}{verb}: {line}".removeprefix(": ")

@@ -1,4 +1,4 @@
-"""The records that a fit gives to its summary, checks and plots, and helpers that build them."""
+"""The records that a fit gives to its summary, checks and plots, and shared parts of its draws."""
 
 from __future__ import annotations
 

@@ -51,7 +51,6 @@ class FormulaResults(Results):
 
     nobs: int
     df_resid: int
-    llf: float
     _formula: Formula
     _design: Design
     _names: list[str] | pd.Index
@@ -89,6 +88,11 @@ class FormulaResults(Results):
     @property
     def _inference(self) -> LikelihoodModelResults:
         return statsmodels_inference(self.params, self.cov_params(), self.df_resid, self._use_t)
+
+    @property
+    @abstractmethod
+    def llf(self) -> float:
+        """The log-likelihood at the estimates."""
 
     @property
     def aic(self) -> float:

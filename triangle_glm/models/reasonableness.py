@@ -101,7 +101,7 @@ def warn_if_far(
     *,
     error: bool = True,
 ) -> bool:
-    """Warn if a reserve, or else its error, is far from Mack's, and say whether it was.
+    """Warn if a reserve, or else its error, is far from Mack's, and return whether it was.
 
     Parameters
     ----------

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -572,7 +572,11 @@ class Results:
         return check_table(self)
 
     def influence(
-        self, *, change: float = 0.1, cells: Any = None, dev_periods: DevPeriods = None
+        self,
+        *,
+        change: float = 0.1,
+        cells: Iterable[tuple[Hashable, Hashable]] | None = None,
+        dev_periods: DevPeriods = None,
     ) -> pd.DataFrame:
         """Return the effect of a change in each increment on the total reserve, the largest first.
 
@@ -699,7 +703,7 @@ class Results:
     def plot_fan(
         self,
         *,
-        origins: Any = None,
+        origins: Hashable | Iterable[Hashable] | None = None,
         distribution: str | None = None,
         dev_periods: DevPeriods = None,
         fig: Figure | None = None,

@@ -314,7 +314,7 @@ class Tail:
 
     @property
     def source(self) -> str:
-        """Where the tail comes from, in a word or two."""
+        """The source of the tail, in a word or two."""
         if self.estimated:
             return (self.curve or "decay").replace("_", " ")
         return "given" if self.later is None else "pattern"

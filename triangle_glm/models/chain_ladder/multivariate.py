@@ -35,6 +35,7 @@ from triangle_glm.models.reasonableness import Compared, heaviest_future, warn_i
 from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.earned import EarnedLike
 from triangle_glm.reserves.one_year import OneYearView, by_regression
 from triangle_glm.reserves.simulation import Block, Tally
 from triangle_glm.reserves.uncertainty import ErrorPart
@@ -570,7 +571,7 @@ class MultivariateResults(Results):
         names = pd.Index(list(self._triangles), tupleize_cols=False)
         return pd.DataFrame(self._residuals.correlations()[0], index=names, columns=names)
 
-    def reserves(self, *, earned: Any = None) -> dict[Hashable, Reserve]:
+    def reserves(self, *, earned: EarnedLike = None) -> dict[Hashable, Reserve]:
         """Return each triangle's own reserve, by name; ``earned`` is as in `reserve`.
 
         Examples

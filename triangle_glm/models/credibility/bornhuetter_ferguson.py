@@ -196,7 +196,7 @@ class CredibilityModel(Model[CredibilityResults]):
         return np.append(self._prior, self._prior[-1])[:size]
 
     def _check_next_period(self) -> None:
-        """Warn of what a forecast of the next period has to assume."""
+        """Warn if a forecast of the next period has no prior of its own."""
         prior = self._prior
         if prior is not None and len(prior) == self.triangle.shape[0] and np.ptp(prior) > 0:
             warn(

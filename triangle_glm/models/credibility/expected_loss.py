@@ -14,7 +14,7 @@ over an origin period is the weight with which a rate change at ``t`` enters tha
 from __future__ import annotations
 
 import calendar
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -209,7 +209,7 @@ class ExpectedLoss(CredibilityModel):
 
 def on_level(
     rate_changes: Mapping[Any, float] | pd.Series,
-    origins: Any,
+    origins: Triangle | Segment | Iterable[Hashable],
     *,
     term_months: float | None = None,
     year_end: int | None = None,

@@ -175,7 +175,7 @@ class GLMNoise:
         random = (variance > 1e-24 * mean**2) & (variance < np.inf)
         shape = np.where(random, mean**2 / variance, 1.0)
         if self.family.avoids_zero:
-            relative = rng.wald(1.0, np.maximum(shape, 1e-300))
+            relative: FloatArray = rng.wald(1.0, np.maximum(shape, 1e-300))
         elif 1 < power < 2 and shape.max(initial=0) < 1e15 * (2 - power):
             claims = rng.poisson(shape / (2 - power))
             relative = rng.standard_gamma(claims * (2 - power) / (power - 1)) * (power - 1) / shape

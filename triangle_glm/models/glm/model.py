@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,6 +54,9 @@ from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import per_origin_or_cell
 from triangle_glm.triangles.link_ratios import Stack, variance_times
 
+if TYPE_CHECKING:
+    from statsmodels.genmod.families import Family as StatsmodelsFamily
+
 _POWERS = {"poisson": 1.0, "gamma": 2.0, "inverse_gaussian": 3.0, "normal": 0.0}
 FAMILIES = (*_POWERS, "tweedie")
 _CAN_COPE = "The Poisson GLM with 'row + column' and Mack can cope; or exclude the cells."
@@ -88,7 +91,7 @@ class GLM(Model[GLMResults]):
         doc="""A patsy formula in ``row``, ``column``, ``diagonal``, ``origin``, ``dev``,
         ``calendar``, ``hoerl()``, ``hankel()`` and your own variables.""",
     )
-    family: str | Any = option(
+    family: str | StatsmodelsFamily = option(
         "poisson",
         kind="plain",
         label="Family",

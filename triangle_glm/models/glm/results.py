@@ -96,7 +96,7 @@ class GLMResults(FormulaResults):
         self._formula, self.solver = solution.problem.formula, solution.solver
         self.power, self.scale = self._problem.family.power, float(solution.dispersion)
         self.nobs, self.df_resid = int(solution.nobs), int(solution.df_resid)
-        # Beyond the gamma a refit turns on the lower tail, of which a few residuals say little.
+        # Beyond the gamma a refit depends on the lower tail, which a few residuals estimate badly.
         methods = ("residual", "parametric")
         self.bootstrap_methods = methods[::-1] if self._problem.family.avoids_zero else methods
         check_saturated(solution)
@@ -108,19 +108,19 @@ class GLMResults(FormulaResults):
     # The chain ladder's reserve needs no coefficients and no design, so they are built on demand.
 
     @property
-    def _design(self) -> Design:
+    def _design(self) -> Design:  # type: ignore[override]
         return self._solution.design
 
     @property
-    def _names(self) -> list[str]:
+    def _names(self) -> list[str]:  # type: ignore[override]
         return self._solution.names
 
     @property
-    def _params(self) -> FloatArray:
+    def _params(self) -> FloatArray:  # type: ignore[override]
         return self._solution.params
 
     @property
-    def _covariance(self) -> FloatArray:
+    def _covariance(self) -> FloatArray:  # type: ignore[override]
         return self.scale * self._solution.unscaled_covariance
 
     @property

@@ -21,7 +21,7 @@ _LEAST_CASE = 0.05
 
 
 def has_case_reserves(data: Triangle | Segment) -> bool:
-    """Tell whether there are incurred amounts, and they look like paid plus case reserves."""
+    """Return whether there are incurred amounts, and they look like paid plus case reserves."""
     return (
         isinstance(data, Segment) and data.incurred is not None and not unreal_case_reserves(data)
     )
@@ -33,7 +33,7 @@ def calibrated_models(data: Triangle | Segment) -> tuple[str, ...]:
 
 
 def unreal_case_reserves(segment: Segment) -> str | None:
-    """Say why incurred less paid does not look like case reserves, if it does not."""
+    """Return the reason that incurred less paid cannot be case reserves; None if it can."""
     paid = segment.paid.arrays.cumulative
     incurred = measure(segment, "incurred", "KalmanPaidIncurred").arrays.cumulative
     # Each period's balance counts for the part of a year for which it is held.

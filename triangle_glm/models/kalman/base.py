@@ -47,6 +47,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _Projection = TypeVar("_Projection")
+_Fit = TypeVar("_Fit", bound="StateSpaceResults")
 # Where a representation keeps its compiled filters and their storage, rebuilt on demand.
 _WORKSPACES = (
     "_representations",
@@ -91,7 +92,7 @@ def _without_workspaces(representation: Any) -> Any:
     return bare
 
 
-class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
+class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
     """A reserving model that is an ``MLEModel``.
 
     ``fit()`` is the package's; statsmodels' optimiser remains as ``MLEModel.fit(self, ...)``. A
@@ -137,7 +138,7 @@ class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
         MLEModel.__init__(self, endog, len(states))
         self.data.param_names = list(start)
 
-    def fit(self, start_params: Any = None, *, disp: Any = None, **optimizer: Any) -> Any:
+    def fit(self, start_params: None = None, *, disp: object = None, **optimizer: object) -> _Fit:
         """Estimate the model and return its results, holding what ``fix_params`` has fixed.
 
         Nothing is printed, whatever ``disp`` is. The other arguments of statsmodels' optimiser are
@@ -166,11 +167,11 @@ class StateSpaceModel(Model[Any], MLEModel):  # type: ignore[misc]
         """Make a blank representation of the right size, which `update` fills."""
         MLEModel.initialize_statespace(self, **{"k_posdef": self._shock_count} | options)
 
-    def impulse_responses(self, params: Any, *args: Any, **options: Any) -> Any:
+    def impulse_responses(self, params: ArrayLike, *args: Any, **options: Any) -> Any:
         """Return the responses to a shock, as in statsmodels; they may run past the last origin."""
         return MLEModel.impulse_responses(self, params, *args, **{"extend_model": True} | options)
 
-    def update(self, params: Any, *args: Any, **options: Any) -> FloatArray:
+    def update(self, params: ArrayLike, *args: Any, **options: Any) -> FloatArray:
         """Set the system matrices for these parameters."""
         values: FloatArray = MLEModel.update(self, params, *args, **options)
         for name, part in self._system(values, self.nobs).items():
@@ -269,7 +270,7 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
 
     def __init__(
         self,
-        model: StateSpaceModel,
+        model: StateSpaceModel[Any],
         params: pd.Series,
         covariance: FloatArray,
         *,
@@ -379,9 +380,9 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
     def simulate(
         self,
         nsimulations: int,
-        measurement_shocks: Any = None,
-        state_shocks: Any = None,
-        initial_state: Any = None,
+        measurement_shocks: ArrayLike | None = None,
+        state_shocks: ArrayLike | None = None,
+        initial_state: ArrayLike | None = None,
         anchor: Any = None,
         repetitions: int | None = None,
         **options: Any,
@@ -405,7 +406,9 @@ class StateSpaceResults(Results, MLEResults):  # type: ignore[misc]
         given = measurement_shocks, state_shocks, initial_state, start, repetitions
         return super().simulate(nsimulations, *given, rng=rng, **options)
 
-    def plot_diagnostics(self, *, fig: Any = None, figsize: Any = None) -> Figure:
+    def plot_diagnostics(
+        self, *, fig: Figure | None = None, figsize: tuple[float, float] | None = None
+    ) -> Figure:
         """Plot the standardised residuals six ways, on ``fig`` or on a new one of ``figsize``."""
         figure = super().plot_diagnostics(fig=fig)
         if fig is None and figsize is not None:

@@ -59,7 +59,7 @@ _FEW_POINTS = 30
 
 
 @with_options
-class KalmanLinkRatio(StateSpaceModel):
+class KalmanLinkRatio(StateSpaceModel["KalmanLinkRatioResults"]):
     """Log link ratios with random calendar and origin effects, for intervals that hold.
 
     Each log link ratio is a smooth pattern by age, plus a calendar effect that persists from year

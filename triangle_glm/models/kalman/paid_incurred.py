@@ -102,7 +102,7 @@ _STRONGER, _DEVIATIONS, _DIAGONALS = 1.5, 2.0, 8
 
 
 @with_options
-class KalmanPaidIncurred(StateSpaceModel):
+class KalmanPaidIncurred(StateSpaceModel["KalmanPaidIncurredResults"]):
     """Paid and incurred amounts forecast together, by developing the case reserves.
 
     Each year an origin's incurred amount moves in proportion to its case reserve, and then a share

@@ -298,7 +298,7 @@ def yearly(arrays: Arrays) -> Arrays:
 
 
 class YearLayout:
-    """Where the cells of a grid fall among the years, and their shares of them.
+    """The yearly origin and age of each cell of a grid, and its share of that year's amount.
 
     Attributes
     ----------

@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import block_diag
 from statsmodels.tsa.statespace.initialization import Initialization
@@ -199,7 +200,7 @@ INTERCEPT = EffectLabels(np.array([0]), pd.Index(["Intercept"]), ["Intercept"])
 
 
 @with_options
-class RandomWalkModel(StateSpaceModel):
+class RandomWalkModel(StateSpaceModel["KalmanResults"]):
     """Log increments that are a sum of effects, some of which follow random walks.
 
     A subclass supplies three methods:
@@ -285,7 +286,7 @@ class RandomWalkModel(StateSpaceModel):
             )
 
     def _pinned(self, term: str) -> bool:
-        """Say whether a prior relies on the term's first level being zero."""
+        """Return whether a prior relies on the term's first level being zero."""
         return any(name.startswith((term, "Intercept")) for name in self._prior_names)
 
     def _checked_variances(self, names: Collection[str]) -> dict[str, float]:
@@ -324,11 +325,11 @@ class RandomWalkModel(StateSpaceModel):
 
     # The state-space form
 
-    def transform_params(self, unconstrained: Any) -> FloatArray:
+    def transform_params(self, unconstrained: ArrayLike) -> FloatArray:
         """Square an optimiser's standard deviations."""
         return np.asarray(unconstrained) ** 2
 
-    def untransform_params(self, constrained: Any) -> FloatArray:
+    def untransform_params(self, constrained: ArrayLike) -> FloatArray:
         """Return the standard deviations."""
         return np.asarray(constrained) ** 0.5
 
@@ -556,8 +557,7 @@ class KalmanResults(StateSpaceResults):
         values, status = self._estimates.values, self._estimates.status
         kept = {name: value for name, value in values.items() if status[name] != NO_STEPS}
         options: dict[str, Any] = self.model.options | {"variances": kept}
-        updated: KalmanResults = type(self.model)(new_triangle, **options).fit()
-        return updated
+        return type(self.model)(new_triangle, **options).fit()
 
     @cached_property
     def _history(self) -> tuple[FloatArray, FloatArray]:
@@ -690,7 +690,13 @@ class KalmanResults(StateSpaceResults):
             columns | {"standardized": error / se}, index=pd.MultiIndex.from_arrays(labels)
         )
 
-    def plot_effects(self, term: Any = None, *, level: float = 0.95, fig: Any = None) -> Figure:
+    def plot_effects(
+        self,
+        term: str | Sequence[str] | None = None,
+        *,
+        level: float = 0.95,
+        fig: Figure | None = None,
+    ) -> Figure:
         """Plot the smoothed and filtered effects with their bands, a panel for each term.
 
         Parameters

@@ -40,7 +40,7 @@ LEAST_VARIANCE, MOST_VARIANCE = 1e-12, 1e12
 MAX_ITERATIONS = 200
 # An estimated observation variance stays above this share of the logs' whole variance.
 _LEAST_SHARE = 1e-8
-# Small triangles often have two maxima. Past this many rows one start is enough, and all we afford.
+# Small triangles often have two maxima. Past this many rows one start is enough.
 _SEVERAL_STARTS = 400
 # Past this many steps the likelihood is costly, and so near to normal that few points will do.
 _LARGE = 200
@@ -128,7 +128,7 @@ class WalkPosterior(_linalg.NormalPosterior):
         self.ahead = regression.steps @ root[:, np.flatnonzero(~met)]
 
     def known(self, matrix: Matrix) -> BoolArray:
-        """Say which rows of a sparse design can be estimated."""
+        """Mark the rows of a sparse design that can be estimated."""
         return np.asarray((np.abs(matrix @ self.unknown) < 1e-7).all(axis=1))
 
     def moments(self, matrix: Matrix) -> FloatArray:

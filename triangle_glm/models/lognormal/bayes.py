@@ -36,7 +36,7 @@ _EXAMPLE = "prior={'row': (0.3, 0.05)}"
 
 
 @with_options
-class BayesLogNormal(LogLinearModel):
+class BayesLogNormal(LogLinearModel["BayesResults"]):
     """The lognormal model with normal priors on some coefficients, and vague ones on the rest.
 
     The reserve is the mean of the posterior predictive distribution (Verrall 1989, 3.3 to 3.5).
@@ -169,7 +169,7 @@ class BayesResults(LogLinearResults):
 
     def __init__(
         self,
-        model: LogLinearModel,
+        model: LogLinearModel[Any],
         data: LogRegression,
         posterior: NormalPosterior,
         identified: BoolArray,

@@ -46,7 +46,7 @@ _STARTS = (1.0, 0.2, 6.0)
 
 
 @with_options
-class EmpiricalBayes(LogLinearModel):
+class EmpiricalBayes(LogLinearModel["EmpiricalResults"]):
     """The lognormal model with origins, ages or both drawn from a common distribution.
 
     Each effect is pulled towards the common mean, the more so the fewer cells it has. The reserve

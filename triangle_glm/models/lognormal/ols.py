@@ -12,7 +12,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -36,6 +36,8 @@ from triangle_glm.models.weights import check_exposure
 from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.basis import FutureCells
+from triangle_glm.reserves.earned import EarnedLike
+from triangle_glm.reserves.simulation import Seed
 
 if TYPE_CHECKING:
     from statsmodels.regression.linear_model import RegressionResultsWrapper
@@ -50,7 +52,7 @@ _STEP = 1e-5
 
 
 @with_options
-class LogNormal(LogLinearModel):
+class LogNormal(LogLinearModel["LogNormalResults"]):
     """A linear model of the logarithms of the increments, fitted by least squares.
 
     ``log(increment / exposure)`` is normal with mean ``x'b`` and variance ``scale / weight``.
@@ -181,7 +183,7 @@ class LogNormalResults(LogLinearResults):
         self,
         *,
         dev_periods: DevPeriods = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
         estimator: str = "unbiased",
     ) -> Reserve:
@@ -212,11 +214,11 @@ class LogNormalResults(LogLinearResults):
         self,
         draws: int = 10_000,
         *,
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
         method: str | None = None,
         dev_periods: DevPeriods = None,
         threads: int | None = None,
-        earned: Any = None,
+        earned: EarnedLike = None,
         basis: str | None = None,
         estimator: str = "unbiased",
     ) -> ReserveSample:

@@ -8,7 +8,7 @@ the diagnostics are the same.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -44,9 +44,11 @@ from triangle_glm.triangles.grid import Grid, per_origin_or_cell
 
 _POSITIVE_ESTIMATES = "Use fewer parameters, or estimator='first_order'."
 
+_Fit = TypeVar("_Fit", bound="LogLinearResults")
+
 
 @with_options
-class LogLinearModel(Model["LogLinearResults"]):
+class LogLinearModel(Model[_Fit]):
     """The options that the lognormal models share."""
 
     triangle: Triangle
@@ -126,7 +128,7 @@ class LogLinearResults(FormulaResults):
 
     def __init__(
         self,
-        model: LogLinearModel,
+        model: LogLinearModel[Any],
         data: LogRegression,
         params: FloatArray,
         unscaled: FloatArray,
@@ -136,7 +138,8 @@ class LogLinearResults(FormulaResults):
         self.model, self.triangle, self._formula = model, model.triangle, data.design.formula
         self._data, self._logs, self._design = data, data.logs, data.design
         self._params, self._unscaled, self._covariance = params, unscaled, scale * unscaled
-        self._shown, self._names = identified, pd.Index(data.design.names)[identified]
+        self._shown: BoolArray = identified
+        self._names = pd.Index(data.design.names)[identified]
         self.scale, self.nobs = scale, len(data.response)
 
     def _rectangle(self, grid: Grid, needed: BoolArray | bool = False) -> Rectangle:
