@@ -25,6 +25,7 @@ from triangle_glm.timeline.periods import (
     MONTHS,
     YEARS,
     LabelError,
+    Moment,
     Origins,
     age_number,
     grain_months,
@@ -72,16 +73,14 @@ class BuildOptions:
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), allowed)
 
-    def cutoff(self, year_end: int | None = None) -> int | None:
-        """Return the last month that is over by ``as_of``, in years that end with ``year_end``."""
-        if self.as_of is None:
-            return None
+    def as_of_moment(self, year_end: int | None = None) -> Moment:
+        """Place ``as_of`` in time, in years that end with ``year_end`` if that is given."""
         time = moment(self.as_of, dayfirst=self.dayfirst, year_end=year_end or self.year_end)
         if time is None:
             raise DataError(
                 f"as_of={self.as_of!r} is not a date or a period. Write it like 2024-12-31."
             )
-        return time.last_whole_month
+        return time
 
 
 class Axes:

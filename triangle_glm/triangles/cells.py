@@ -162,8 +162,7 @@ def build(cells: LabelledCells, options: BuildOptions) -> PlacedAmounts:
             by_age, ages = _by_age(cells, timing, options)
             timing, dev_grain, last_months = ages.timing, ages.dev_grain, ages.last_months
         elif short := _short_diagonal(cells.ages, timing, cells.rows[known], cells.columns[known]):
-            cutoff = options.cutoff()
-            if cutoff is not None and cutoff < short.end:
+            if options.as_of is not None and options.as_of_moment().last_whole_month < short.end:
                 by_age = cells.take(known).take(~short.on_last)
             else:
                 by_age = replace(cells.take(known), ages=short.ages, columns=short.columns)
@@ -377,12 +376,8 @@ def _ages_at(
     valuations, columns = cells.ages, cells.columns
     if timing.start is None or timing.months is None:
         return _counted_ages(cells, timing, options)
-    year_end = (timing.start - 1) % 12 + 1
-    found = moments(
-        valuations,
-        dayfirst=options.dayfirst,
-        year_end=year_end if timing.months == 12 else options.year_end,
-    )
+    year_end = (timing.start - 1) % 12 + 1 if timing.months == 12 else options.year_end
+    found = moments(valuations, dayfirst=options.dayfirst, year_end=year_end)
     if None in found:
         label = valuations[found.index(None)]
         problem = f"Valuation {show(label)} is not a date or a period. Correct it; ages need dev=."
@@ -391,8 +386,9 @@ def _ages_at(
     began = timing.start + timing.months * timing.positions[cells.rows]
     counted = nonzero if nonzero.any() else np.ones_like(nonzero)
     ends = _end_months(times, columns[counted], began[counted], timing.months)
-    cutoff = options.cutoff(year_end if timing.months == 12 else None)
-    kept = np.ones(len(ends), dtype=bool) if cutoff is None else ends <= cutoff
+    kept = np.ones(len(ends), dtype=bool)
+    if options.as_of is not None:
+        kept = ends <= options.as_of_moment(year_end).last_whole_month
     if not kept.any():
         raise DataError(
             f"Nothing was known by as_of={options.as_of!r}: the first valuation is "

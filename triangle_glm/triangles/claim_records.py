@@ -26,17 +26,12 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import DataError, warn
 from triangle_glm.timeline.periods import (
     MAX_PERIODS,
-    LabelError,
-    from_serial,
     grain_months,
-    moment,
-    moments,
     month_end,
-    readings,
 )
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.tables import Records, months_of, sum_payments
+from triangle_glm.triangles.tables import QUIET_DAYS, Records, months_of, sum_payments
 
 # The day of a blank date, which is numpy's NaT.
 _BLANK = np.iinfo(np.int64).min
@@ -49,8 +44,6 @@ _MANY_PAYMENTS = 20
 # floating point, and that of amounts which were rounded.
 _ROUNDING = 1e-12
 _NEARLY_NIL = 1e-3
-# A period may end with a long weekend on which nothing is recorded.
-_QUIET_DAYS = 4
 # With this few records in the same days of the period before, none are presumed to be missing.
 _FEW_RECORDS = 3
 
@@ -449,7 +442,7 @@ class _RecordRows:
 def _claim_numbers(table: Records, name: Hashable) -> tuple[IntArray, pd.Index]:
     """Return each row's claim as a position, and the claims' labels.
 
-    `Table.keys` tidies the labels one by one, which is slow for a million claims. Whole numbers and
+    `Records.keys` tidies the labels one by one, which is slow for a million claims. Whole numbers and
     text without stray spaces need no tidying.
     """
     column = table.column(name)
@@ -495,40 +488,21 @@ def _read_days(
     A period stands for its first day, or in the record's date for its last.
     """
     roles = ("accident", "report", "date")
-    days = {x: _period_days(table, columns[x], options, ends=x == "date") for x in roles}
-    dated = [role for role in roles if days[role] is None]
+    calendar = grain_months(str(options.grain)), options.year_end
+    found: dict[str, Any] = {
+        x: table.period_days(columns[x], *calendar, ends=x == "date", blanks=x == "date")
+        for x in roles
+    }
+    dated = [role for role in roles if found[role] is None]
     blanks = {columns["date"]} - {columns["accident"], columns["report"]}
-    dates = table.dates([columns[role] for role in dated], blanks=list(blanks))
-    days |= {role: column.view(np.int64) for role, column in zip(dated, dates, strict=True)}
-    if "report" not in dated:
+    found |= zip(dated, table.dates([columns[x] for x in dated], blanks=list(blanks)), strict=True)
+    days = {role: column.view(np.int64) for role, column in found.items()}
+    if (ends := table.period_days(columns["report"], *calendar, ends=True)) is not None:
         # A claim that is reported in the period of its accident is not reported before it.
-        ends = _period_days(table, columns["report"], options, ends=True)
         accident, report = days["accident"], days["report"]
-        days["report"] = np.where(accident <= ends, np.maximum(report, accident), report)
+        in_time = accident <= ends.view(np.int64)
+        days["report"] = np.where(in_time, np.maximum(report, accident), report)
     return days
-
-
-def _period_days(table: Records, name: Hashable, options: BuildOptions, *, ends: bool) -> Any:
-    """Return a day for each row of a column of periods, or None for a column of dates."""
-    column = table.column(name)
-    first = [] if column.dtype.kind == "M" else column.iloc[:100].dropna().iloc[:5].tolist()
-    if any(any(readings(x)) or from_serial(x) for x in first) or not any(map(moment, first)):
-        return None
-    codes, labels = table.labels(name, blanks=ends)
-    year_end = options.year_end or 12
-    try:
-        found = moments(labels, dayfirst=options.dayfirst, year_end=year_end)
-    except LabelError as error:
-        raise DataError(f"In column {name!r}: {error}") from None
-    length, days = grain_months(str(options.grain)), []
-    for code, time in enumerate(found):
-        if time is None or (time.month - year_end) % length + (time.months or 1) > length:
-            problem = (
-                f"{labels[code]} does not lie within one period. Give a date or a coarser grain=."
-            )
-            raise table.refuse(int((codes == code).argmax()), name, problem)
-        days.append(last_day(time.last_month) if ends else last_day(time.month - 1) + 1)
-    return np.array([*days, _BLANK])[codes]
 
 
 # The valuation
@@ -536,9 +510,7 @@ def _period_days(table: Records, name: Hashable, options: BuildOptions, *, ends:
 
 def valuation_day(options: BuildOptions) -> int:
     """Return the day that ``as_of`` names: a date, or the end of a period."""
-    time = moment(options.as_of, dayfirst=options.dayfirst, year_end=options.year_end)
-    if time is None:
-        raise DataError(f"as_of={options.as_of!r} is no date or period. Write it like 2024-12-31.")
+    time = options.as_of_moment()
     return last_day(time.last_month) - time.days_left
 
 
@@ -553,7 +525,7 @@ def _implied_valuation(ledger: Ledger) -> int:
     last, month = ledger.end, month_of_day(ledger.end)
     for closing in (month + (ledger.year_end - 1 - month) % grain_months(ledger.grain), month):
         end = last_day(closing)
-        if end - last <= _QUIET_DAYS or _records_a_period_before(ledger, last, end) <= _FEW_RECORDS:
+        if end - last <= QUIET_DAYS or _records_a_period_before(ledger, last, end) <= _FEW_RECORDS:
             if end - last > 31:
                 warn(
                     f"The last record is of {date_of(last)}, and the valuation is taken to be "
@@ -566,7 +538,7 @@ def _implied_valuation(ledger: Ledger) -> int:
 def _check_recent_records(ledger: Ledger) -> None:
     """Refuse a valuation well after dense records stop, or warn if the gap is short."""
     last = int(max(ledger.report.max(), ledger.day.max(initial=ledger.report.min())))
-    quiet = ledger.end - last > 3 * _QUIET_DAYS
+    quiet = ledger.end - last > 3 * QUIET_DAYS
     if quiet and _records_a_period_before(ledger, last, ledger.end) > 10 * _FEW_RECORDS:
         text = (
             f"Nothing is recorded from {date_of(last)} to the valuation, {date_of(ledger.end)}. If "

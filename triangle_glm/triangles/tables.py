@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
@@ -52,7 +53,7 @@ from triangle_glm.triangles.cells import (
     to_float,
     with_zero_increments,
 )
-from triangle_glm.triangles.grid import MAX_AMOUNT, Grid, as_list, per_origin_or_cell
+from triangle_glm.triangles.grid import MAX_AMOUNT, Grid, Labels, as_list, per_origin_or_cell
 
 # Typed columns
 
@@ -189,6 +190,41 @@ class Records:
                 raise self.refuse(int(blank.argmax()), name, problem)
         return [days[name] for name in names]
 
+    def period_days(
+        self,
+        name: object,
+        months: int,
+        year_end: int | None,
+        *,
+        ends: bool = False,
+        blanks: bool = False,
+    ) -> NDArray[np.datetime64] | None:
+        """Return the first day of each row's period, or with ``ends`` its last; None for dates.
+
+        Each label must lie within one period of ``months``, in years that end with ``year_end``.
+        """
+        first = self.column(name).iloc[:100].dropna().iloc[:5].tolist()
+        if any(any(readings(x)) or from_serial(x) for x in first) or not any(map(moment, first)):
+            return None
+        codes, labels = self.labels(name, blanks=blanks)
+        year_end = year_end or 12
+        try:
+            found = moments(labels, dayfirst=self.dayfirst, year_end=year_end)
+        except LabelError as error:
+            raise DataError(f"In column {name!r}: {error}") from None
+        edges = []
+        for code, time in enumerate(found):
+            if time is None or (time.month - year_end) % months + (time.months or 1) > months:
+                raise self.refuse(
+                    int((codes == code).argmax()),
+                    name,
+                    f"{labels[code]} is not a date within one {ADJECTIVES[GRAINS[months]]} period. "
+                    "Correct it, or give a coarser grain=.",
+                )
+            edges.append((time.last_month + 1 if ends else time.month) - _EPOCH)
+        days = np.array([*edges, None], dtype="M8[M]").astype("M8[D]")
+        return (days - np.timedelta64(int(ends), "D"))[codes]
+
     def _typed_dates(self, name: object) -> Any:
         """Return a column of days without reading it label by label, if that can be done."""
         column = self.column(name)
@@ -243,7 +279,9 @@ def find_column(names: Sequence[object], name: object) -> int:
 # A row for each cell
 
 
-def long_cells(table: Records, origin: Any, value: Any, dev: Any, valuation: Any) -> LabelledCells:
+def long_cells(
+    table: Records, origin: Hashable, value: Hashable, dev: Hashable, valuation: Hashable
+) -> LabelledCells:
     """List a table's cells. A ``dev`` column that holds years or dates is read as valuations."""
     if (dev is None) == (valuation is None):
         raise DataError(
@@ -298,7 +336,7 @@ def exposure_of(table: Records, exposure: Any, built: PlacedAmounts) -> FloatArr
 
 
 def exposure_by_origin(
-    column: FloatArray, entries: IntArray, grid: Grid, table: Records, name: Any
+    column: FloatArray, entries: IntArray, grid: Grid, table: Records, name: Hashable
 ) -> FloatArray:
     """Return the one number that a column gives for each origin; it may be given only once."""
     cells = np.where(entries >= 0, column[entries], np.nan)
@@ -321,7 +359,7 @@ def exposure_by_origin(
 # Many triangles in one table
 
 
-def groups(table: Records, by: Any) -> dict[tuple[Any, ...], IntArray]:
+def groups(table: Records, by: Labels) -> dict[tuple[Any, ...], IntArray]:
     """Return the rows of each combination of keys, sorted by key."""
     names = as_list(by)
     if not names:
@@ -408,7 +446,7 @@ class GroupBuilder:
 
 _EPOCH = 12 * 1970
 # A period may end with a long weekend on which nothing is paid.
-_QUIET_DAYS = 4
+QUIET_DAYS = 4
 # Ten years without a single accident, or payment, before the first or the last one is a mistake.
 _OUTLIER_MONTHS = 120
 
@@ -417,14 +455,22 @@ class Payments:
     """Payments by month of origin and month of payment, checked and ready to be added up."""
 
     def __init__(
-        self, table: Records, origin: Any, date: Any, value: Any, options: BuildOptions
+        self,
+        table: Records,
+        origin: Hashable,
+        date: Hashable,
+        value: Hashable,
+        options: BuildOptions,
     ) -> None:
         if options.grain is None:
             raise DataError("Payments need the length of a period: grain='Y', 'H', 'Q' or 'M'.")
         self.months, self.step = payment_periods(options)
         self.table, self.options, self.names = table, options, (origin, date)
         self.amounts = table.amounts(value)
-        periods = self._periods(origin, self.months), self._periods(date, self.step, ends=True)
+        periods = (
+            table.period_days(origin, self.months, options.year_end),
+            table.period_days(date, self.step, options.year_end, ends=True),
+        )
         dated = [name for name, found in zip(self.names, periods, strict=True) if found is None]
         days = iter(table.dates(dated))
         self.days = [next(days) if found is None else found for found in periods]
@@ -436,9 +482,9 @@ class Payments:
         if periods[1] is not None and (self.end + 1 - (options.year_end or 12)) % self.step:
             self._refuse_split_periods(date)
 
-    def _refuse_split_periods(self, name: Any) -> None:
+    def _refuse_split_periods(self, name: Hashable) -> None:
         """Refuse payments by period if valuations counted back from ``as_of`` fall inside those."""
-        began = months_of(self._periods(name, self.step))
+        began = months_of(self.table.period_days(name, self.step, self.options.year_end))
         if (split := (self.end - began) // self.step != (self.end - self.paid) // self.step).any():
             raise self.table.refuse(
                 int(split.argmax()),
@@ -446,29 +492,6 @@ class Payments:
                 f"the period runs over an anniversary of the valuation, {month_end(self.end)}. Give "
                 "dates of payment, or an as_of= that ends such a period.",
             )
-
-    def _periods(self, name: Any, months: int, *, ends: bool = False) -> Any:
-        """Return the first or last day of each row's period, or None for a column of dates."""
-        first = self.table.column(name).iloc[:5].tolist()
-        if any(any(readings(x)) or from_serial(x) for x in first) or not any(map(moment, first)):
-            return None
-        codes, labels = self.table.labels(name)
-        year_end = self.options.year_end or 12
-        try:
-            found = moments(labels, dayfirst=self.options.dayfirst, year_end=year_end)
-        except LabelError as error:
-            raise DataError(f"In column {name!r}: {error}") from None
-        edges = []
-        for code, time in enumerate(found):
-            if time is None or (time.month - year_end) % months + (time.months or 1) > months:
-                raise self.table.refuse(
-                    int((codes == code).argmax()),
-                    name,
-                    f"{labels[code]} is not a date within one {ADJECTIVES[GRAINS[months]]} period. "
-                    "Correct it, or give a coarser grain=.",
-                )
-            edges.append(time.month + (time.months or 1) * ends - _EPOCH)
-        return (np.array(edges, dtype="M8[M]").astype("M8[D]") - np.timedelta64(ends, "D"))[codes]
 
     def _refuse_outlying_date(self, months: IntArray, which: int, *, lowest: bool) -> None:
         """Refuse a date in an impossible year, or one that is decades from the others."""
@@ -564,20 +587,19 @@ def _valuation_month(days: Any, step: int, options: BuildOptions) -> int:
     That is the month of ``as_of``. Without it, the dates must run so close to the end of a
     development period of ``step`` months that nothing seems to be left out.
     """
-    end = options.cutoff()
-    if end is not None:
-        time = moment(options.as_of, dayfirst=options.dayfirst)
-        if time is None or not time.days_left:
-            return end
+    if options.as_of is not None:
+        time = options.as_of_moment()
+        if not time.days_left:
+            return time.last_month
         raise DataError(
             f"as_of={show(options.as_of)!r} covers only part of a month, so the last diagonal "
-            f"would be too small. Give a month end, such as as_of='{month_end(end)}'."
+            f"would be too small. Give a month end, such as as_of='{month_end(time.last_whole_month)}'."
         )
     last = days.max()
     month = int(last.astype("M8[M]").astype(np.int64)) + _EPOCH
     closing = month + ((options.year_end or 12) - 1 - month) % step
     left = int((np.datetime64(month_end(closing)) - last).astype(int))
-    if left <= _QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
+    if left <= QUIET_DAYS or (month == closing and left <= _longest_recent_pause(days)):
         return closing
     finer = next(grain for months, grain in GRAINS.items() if (closing - month) % months == 0)
     raise DataError(
