@@ -204,6 +204,15 @@ def test_a_report_never_replaces_the_data(run, tmp_path):
     assert "would overwrite" in err
 
 
+def test_a_report_does_not_replace_the_workbook_of_the_discount_curve(run, tmp_path):
+    curve = pd.DataFrame({"term": range(1, 11), "rate": 0.03})
+    curve.to_excel(path := tmp_path / "curve.xlsx", index=False)
+    before = path.read_bytes()
+    status, _, err = run("reserve", *EXAMPLE, "--discount", path, "--report", path)
+    assert (status, path.read_bytes()) == (2, before)
+    assert "would overwrite the input of --discount" in err
+
+
 @pytest.mark.parametrize("model", [name for name in registry.OWN if name != "claims"])
 def test_every_model_option_has_a_flag(model):
     _, *options = inspect.signature(registry.load(model)).parameters
@@ -241,7 +250,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve", *EXAMPLE, "--next-period", "1"), "needs --model a credibility"),
         (("reserve", *EXAMPLE, "--model", "bayes_lognormal"), "needs --prior"),
         (("reserve", *EXAMPLE, "--report", "out.pdf"), ".html or .xlsx"),
-        (("reserve", *EXAMPLE, "--report", "absent/out.html"), "does not exist"),
+        (("reserve", *EXAMPLE, "--report", "absent/out.html"), "Create its folder"),
         (("reserve", *EXAMPLE, "--exclude-cells", "4"), "ORIGIN:AGE"),
         (("claims", "claims.csv", "--report", "notified"), "--reported"),
         (("backtest", *EXAMPLE, "--holdout", 99), "--holdout 99"),

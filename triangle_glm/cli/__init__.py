@@ -83,10 +83,12 @@ def _run(words: list[str]) -> int:
 
 
 def _as_json(output: Output, warnings: Sequence[Caveat], notes: Sequence[Caveat]) -> str:
+    from triangle_glm._document import json_value
+
     every_note = list(dict.fromkeys([*output.record.get("notes", ()), *notes]))
     record = {key: value for key, value in output.record.items() if key != "notes"}
     record = {"format_version": FORMAT_VERSION, **record, "warnings": warnings, "notes": every_note}
-    return json.dumps(record, indent=2, allow_nan=False)
+    return json.dumps(json_value(record), indent=2, allow_nan=False)
 
 
 def _as_text(output: Output, notes: Sequence[Caveat]) -> str:

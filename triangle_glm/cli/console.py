@@ -1,4 +1,4 @@
-"""What is typed on the command line, and what is written back.
+"""The command line's input and output.
 
 Values are read from the text after a flag, and the ``keyword=value`` advice of a message is rewritten
 as a flag. Nothing heavy is imported here.
@@ -156,7 +156,7 @@ def in_flags(message: str, keywords: set[str]) -> str:
 
 def for_command(message: str, args: Namespace) -> str:
     """Rewrite the advice of a message in the flags of the command that is running."""
-    for keyword, typed in getattr(args, "renamed", {}).items():
+    for keyword, typed in args.renamed.items():
         message = message.replace(f"{keyword}=", f"{typed}=")
     return in_flags(message, set(vars(args)))
 

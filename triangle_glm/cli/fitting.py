@@ -9,8 +9,10 @@ from dataclasses import replace
 from textwrap import fill
 from typing import Any
 
+import pandas as pd
+
 import triangle_glm as tg
-from triangle_glm._document import amount_format, described
+from triangle_glm._document import amount_format, described, usable_levels
 from triangle_glm._files import same_file
 from triangle_glm.cli.console import Output, announce, given, refuse
 from triangle_glm.cli.flags import (
@@ -34,19 +36,15 @@ from triangle_glm.errors import (
     relay,
     warnings_in,
 )
+from triangle_glm.evaluation.backtest import Backtest
 from triangle_glm.models import registry
 from triangle_glm.models.batch import valued
 from triangle_glm.models.spec import EXCLUSIONS, fits_together
+from triangle_glm.portfolio import PortfolioTotal
 from triangle_glm.reporting.fit import analyse, fit_document, save
 from triangle_glm.reporting.parts import check_path
-from triangle_glm.reporting.records import (
-    backtest_record,
-    frame_records,
-    parameter_records,
-    portfolio_record,
-    reserve_record,
-)
-from triangle_glm.reporting.reserve import reserve_document
+from triangle_glm.reporting.reserve import reserve_document, total_row
+from triangle_glm.reserves import Reserve, ReserveSample
 
 _PORTFOLIO_VIEWS = ("correlation", "leave_out")
 _RECORD_DEFAULTS: dict[str, Any] = {
@@ -61,8 +59,10 @@ def _check_output(args: Namespace) -> None:
     if args.report is None:
         return
     check_path(args.report)
-    if args.file and same_file(args.file, args.report):
-        raise DataError(f"--report would overwrite the data in {args.file}. Choose another name.")
+    for key, file in given(args, ("file", "discount", "inflate", "pattern", "factors")).items():
+        if isinstance(file, str) and same_file(file, args.report):
+            held = "data" if key == "file" else f"input of --{key}"
+            raise DataError(f"--report would overwrite the {held} in {file}. Choose another name.")
 
 
 class FitOutput:
@@ -76,26 +76,27 @@ class FitOutput:
         nominal, discounted = analysis.nominal, analysis.discounted
         self.reserve = nominal if discounted is None else discounted
         self._shown: list[Any] = [fit_document(fit)] if args.summary else []
-        self._show(nominal)
-        self._record = reserve_record(self.reserve)
+        self._shown.append(reserve_document(nominal))
+        self._record = _reserve_record(self.reserve)
         self._record["notes"] = [*fit.notes, *self.reserve.notes]
         if discounted is not None:
-            self._show(discounted)
-            self._record["nominal"] = reserve_record(nominal)
+            self._shown.append(reserve_document(discounted))
+            self._record["nominal"] = _reserve_record(nominal)
         if nominal.measure is not None:
             self._record["measure"] = nominal.measure
         if args.summary:
-            self._record["params"] = parameter_records(fit)
+            estimates = pd.DataFrame({"estimate": fit.params, "se": fit.bse})
+            self._record["params"] = _frame_records(estimates.rename_axis("name"))
         if args.checks:
             self.add_table("checks", "Checks", fit.on_basis(options.get("basis")).checks())
         if analysis.sample is not None:
             self.add("bootstrap", analysis.sample)
 
-    def add(self, name: str, reserve: Any) -> None:
-        self._show(reserve)
-        self._record[name] = reserve_record(reserve)
+    def add(self, name: str, reserve: Reserve) -> None:
+        self._shown.append(reserve_document(reserve))
+        self._record[name] = _reserve_record(reserve)
 
-    def add_range(self, model: str, reserve: Any) -> None:
+    def add_range(self, model: str, reserve: Reserve) -> None:
         """Give the 90% range of another model, from which a report then takes its quantiles."""
         self._analysis = replace(self._analysis, calibrated=reserve)
         low, high = reserve.interval(0.9)
@@ -111,17 +112,14 @@ class FitOutput:
 
     def add_table(self, name: str, title: str, table: Any) -> None:
         self._shown.append(described(title, {}, {"": table}))
-        self._record[name] = frame_records(table)
+        self._record[name] = _frame_records(table)
 
     def add_facts(self, name: str, title: str, facts: dict[str, Any]) -> None:
         self._shown.append(described(title, {k.capitalize(): x for k, x in facts.items()}, {}))
         self._record[name] = facts
 
-    def _show(self, reserve: Any) -> None:
-        self._shown.append(reserve_document(reserve))
-
     def finish(self) -> Output:
-        """Write the report, if one was asked for, and return what is to be printed."""
+        """Write the report, if one was asked for, and return the output."""
         args = self._args
         if args.report is not None:
             save(self._analysis, args.report, args.raised, command=args.typed)
@@ -199,11 +197,11 @@ def _of_many(model: Spec, args: Namespace) -> Output:
     book = _book(args)
     options = given(args, ("correlation", "dev_periods", "earned", "basis", "inflate", "discount"))
     total = book.total(model, **options)
-    output = Output([total], portfolio_record(total))
+    output = Output([total], _portfolio_record(total))
     if args.bootstrap is not None:
         sample = book.bootstrap(model, args.bootstrap, seed=args.seed, **options)
         output.shown.append(sample)
-        output.record["bootstrap"] = portfolio_record(sample)
+        output.record["bootstrap"] = _portfolio_record(sample)
     return output
 
 
@@ -223,7 +221,7 @@ def _of_bootstrap(model: Spec) -> list[str]:
 def compare(args: Namespace) -> Output:
     models = chosen_models(args.model or COMPARED, args)
     comparison = tg.compare(load(args), models, **given(args, COMPARING))
-    record = {"seed": comparison.seed, "models": frame_records(comparison.table)}
+    record = {"seed": comparison.seed, "models": _frame_records(comparison.table)}
     return Output([comparison], record)
 
 
@@ -231,7 +229,7 @@ def backtest(args: Namespace) -> Output:
     [(name, model)] = chosen_models([args.model], args).items()
     data = load_portfolio(args) if args.by else load(args)
     test = tg.backtest(data, model, **given(args, SCORING))
-    return Output([test], {"model": name, **backtest_record(test)})
+    return Output([test], {"model": name, **_backtest_record(test)})
 
 
 def claims(args: Namespace) -> Output:
@@ -261,3 +259,54 @@ def _load_claims(args: Namespace) -> tg.Claims:
         refuse(args, SIDE, "has no effect without --share or --retention")
         return claims
     return claims.ceded(**treaty) if args.ceded else claims.net(**treaty)
+
+
+# The results as JSON. `cli._as_json` converts the values, so those here may be numpy's.
+
+
+def _frame_records(frame: pd.DataFrame) -> Any:
+    return frame.reset_index().to_dict("records")
+
+
+def _reserve_record(reserve: Reserve) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "total": total_row(reserve),
+        "by_origin": _frame_records(reserve.by_origin()),
+        "by_calendar": _frame_records(reserve.by_calendar()),
+    }
+    if isinstance(reserve, ReserveSample):
+        record |= _draws_record(reserve) | {"adjustments": dict(reserve.adjustments)}
+    return record
+
+
+def _portfolio_record(total: PortfolioTotal) -> dict[str, Any]:
+    record: dict[str, Any] = {
+        "total": {"reserve": total.total, "se": total.se},
+        "failures": int(total.table["error"].notna().sum()),
+        "by_triangle": _keyed_records(total.table),
+    }
+    return record | _draws_record(total) if isinstance(total, ReserveSample) else record
+
+
+def _backtest_record(test: Backtest) -> dict[str, Any]:
+    names = ("failures", "bias", "rmse", "crps", "relative_crps", "ks", "ks_critical")
+    scores = {name: getattr(test, name) for name in names}
+    scores["coverage"] = {level: test.coverage(level) for level in (0.5, 0.9)}
+    scores["exceedance"] = {0.995: test.exceedance(0.995)}
+    return {"scores": scores, "seed": test.seed, "by_triangle": _keyed_records(test.table)}
+
+
+def _keyed_records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Keep the user's key columns apart, since they may have any names."""
+    keys, rows = _frame_records(table[[]]), table.to_dict("records")
+    return [{"key": key} | row for key, row in zip(keys, rows, strict=True)]
+
+
+def _draws_record(sample: Reserve) -> dict[str, Any]:
+    levels = usable_levels(len(sample.draws))
+    return {
+        "draws": len(sample.draws),
+        "seed": sample.seed,
+        "quantiles": {level: sample.quantile(level) for level in levels},
+        "tvar": {level: sample.tvar(level) for level in levels},
+    }

@@ -1,8 +1,9 @@
 """The commands and their flags.
 
-A table maps a Python keyword to the settings of its flag: ``dev_grain`` is ``--dev-grain``. A flag that
-was not used is None. The flags of a model are not listed here, since they follow from its declared
-options. Nothing heavy is imported until a model is named, so that ``--help`` answers at once.
+A table maps a Python keyword to the settings of its flag: ``dev_grain`` is ``--dev-grain``, unless the
+settings have other ``spellings``. A flag that was not used is None. The flags of a model are not listed
+here, since they follow from its declared options. Nothing heavy is imported until a model is named, so
+that ``--help`` answers at once.
 """
 
 from __future__ import annotations
@@ -15,10 +16,10 @@ from argparse import (
     Namespace,
     RawDescriptionHelpFormatter,
 )
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from textwrap import fill
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from triangle_glm import __version__
 from triangle_glm._options import Option, options_of
@@ -40,8 +41,6 @@ COMPARED = ("mack", "glm", "lognormal", "kalman_link_ratio")
 FILE_ONLY = "applies to a FILE, not to --example"
 ONE_TRIANGLE = "applies to one triangle, not to those of --by"
 SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
-FILE: dict[str, Any] = {"nargs": "?", "metavar": "FILE", "help": "a text, Excel or Parquet file"}
-_FORCE: dict[str, Any] = {**SWITCH, "help": "replace the output if it exists"}
 
 
 class _Where(Action):
@@ -245,7 +244,193 @@ TREATY: Flags = {
 SIDE: Flags = {"ceded": {**SWITCH, "help": "reserve what the reinsurers pay, not what is kept"}}
 
 
+# The commands
+
+
+class Command(NamedTuple):
+    """One command of the program.
+
+    Attributes
+    ----------
+    function : str
+        The one that runs it, as ``module:name`` within this package.
+    flags : dict
+        Its tables of flags, by their title in the help.
+    example : dict, optional
+        The settings of ``--example``, for a command that takes either that or a FILE.
+    cumulative : str, optional
+        For a command that has ``--cumulative`` and ``--incremental``, the end of their help.
+    renamed : mapping
+        The Python keywords whose flags have other names.
+    """
+
+    summary: str
+    function: str
+    flags: dict[str, Flags]
+    usage: str | None = None
+    example: dict[str, Any] | None = None
+    cumulative: str | None = None
+    renamed: Mapping[str, str] = {}
+
+
 _READING_TITLE = "reading the file (needed only where it is ambiguous)"
+_FILE = {"spellings": ["file"], "metavar": "FILE", "help": "a text, Excel or Parquet file"}
+_FORCE = {**SWITCH, "help": "replace the output if it exists"}
+_OUTPUT_FILE = {"spellings": ["-o", "--output"], "metavar": "REVIEW"}
+
+
+def _fitting(summary: str, function: str, output: Flags, **model: Any) -> Command:
+    """Describe a command that fits models to triangles, given the settings of its ``--model``."""
+    flags = {
+        "": {"model": model},
+        "what to give": output,
+        "reading several measures, as a segment": MEASURES | ON,
+        _READING_TITLE: READING,
+        "leaving link ratios or cells out of the fit": EXCLUDING,
+        "options of any model": _ANY_MODEL,
+    }
+    usage = "%(prog)s FILE (--cumulative | --incremental) [options]"
+    example = {"metavar": "NAME", "help": "a bundled triangle, such as taylor_ashe"}
+    return Command(summary, function, flags, usage, example, cumulative="")
+
+
+def _opening(review: str, previous: str) -> Flags:
+    """Return the flags of a command that opens a review file, given the help of two of them."""
+    return {
+        "review": {"spellings": ["review"], "metavar": "REVIEW", "help": review},
+        "previous": {"metavar": "RECORD", "help": previous},
+        "allow_data": {
+            "action": "append",
+            "metavar": "DIR",
+            "help": "let the review read data in DIR as well as in its own folder; may be repeated",
+        },
+    }
+
+
+_FITTING_COMMANDS = {
+    "reserve": _fitting(
+        "Estimate a reserve and its error from a triangle.",
+        "fitting:reserve",
+        {"by": BY} | OUTPUT | COVER | VIEWS,
+        help="by default glm, with a range from a model whose intervals hold",
+    ),
+    "compare": _fitting(
+        "Set several models of one triangle side by side.",
+        "fitting:compare",
+        COMPARING,
+        spellings=["--model", "--models"],
+        type=names,
+        action="extend",
+        help=f"several, with commas (default: {','.join(COMPARED)})",
+    ),
+    "backtest": _fitting(
+        "Score a model on held-out diagonals.",
+        "fitting:backtest",
+        {"by": BY} | SCORING,
+        default="glm",
+        help="by default glm",
+    ),
+}
+_COMMANDS = _FITTING_COMMANDS | {
+    "claims": Command(
+        "Reserve reported and unreported claims from records.",
+        "fitting:claims",
+        {"what to give": OUTPUT, "reading the records": RECORDS, "reinsurance": TREATY | SIDE},
+        usage="%(prog)s FILE [options]",
+        example={"action": "store_true", "help": "invented records to try it on"},
+        # --report writes a file, so advice about the keyword report= must name another flag.
+        renamed={"report": "reported"},
+    ),
+    "inspect": Command(
+        "List the triangles in a file, and the flags that read each.",
+        "inspect:run",
+        {"": {"file": _FILE}, _READING_TITLE: READING},
+        usage="%(prog)s FILE [options]",
+        cumulative=", if you know",
+    ),
+    "review": Command(
+        "Keep a review's judgements in one file: draft it, run it, roll it forward.", "", {}
+    ),
+}
+_REVIEW_COMMANDS = {
+    "init": Command(
+        "Write a commented first draft for a file of data.",
+        "review:init",
+        {
+            "": {
+                "output": {**_OUTPUT_FILE, "default": "review.toml", "help": "the draft"},
+                "force": _FORCE,
+            },
+            _READING_TITLE: MEASURES | READING,
+        },
+        usage="%(prog)s (FILE | --example) [-o REVIEW] [options]",
+        example={**SWITCH, "help": "made-up data of three lines, at three dates"},
+        cumulative=", unless the file says so",
+    ),
+    "run": Command(
+        "Work out the figures of a review.",
+        "review:run",
+        {
+            "": {
+                **_opening(
+                    "a review file, or a saved record", "explain the change since this record"
+                ),
+                "report": {
+                    "action": "append",
+                    "metavar": "FILE",
+                    "help": "write a pack, .xlsx or .html; may be repeated",
+                },
+                "save": {"metavar": "RECORD", "help": "write a JSON record that stands alone"},
+                "force": {**SWITCH, "help": "let --save replace another valuation's record"},
+                "workers": {"type": int, "metavar": "N", "help": "run the segments in N processes"},
+            }
+        },
+    ),
+    "roll": Command(
+        "Carry a review's judgements to new data.",
+        "review:roll",
+        {
+            "": {
+                **_opening("last time's review file", "take the old data from this record"),
+                "data": {
+                    "required": True,
+                    "action": "append",
+                    "metavar": "NEW",
+                    "help": "the new file, or a folder of files with the old names, or "
+                    "SEGMENT=FILE for each",
+                },
+                "output": {**_OUTPUT_FILE, "required": True, "help": "the new review"},
+                "force": _FORCE,
+            },
+            "dating the new data": {key: READING[key] for key in ("as_of", "valued_at")},
+        },
+    ),
+    "open": Command(
+        "Make a review's selections by clicking, on a local web page.",
+        "review:serve",
+        {
+            "": {
+                **_opening("a review file", "show this record's figures too"),
+                "port": {
+                    "type": int,
+                    "default": 0,
+                    "metavar": "N",
+                    "help": "by default a free one",
+                },
+                "no_browser": {"action": "store_true", "help": "only print the address"},
+            }
+        },
+    ),
+}
+
+
+# The parser
+
+
+def _add_table(group: Any, table: Flags) -> None:
+    for keyword, settings in table.items():
+        others = dict(settings)
+        group.add_argument(*others.pop("spellings", [flag(keyword)]), **others)
 
 
 class _Parser(ArgumentParser):
@@ -253,26 +438,8 @@ class _Parser(ArgumentParser):
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
     def add_flags(self, title: str, table: Flags) -> None:
-        """Add the flags of a table, under a title in the help."""
-        group = self.add_argument_group(title)
-        for keyword, settings in table.items():
-            group.add_argument(flag(keyword), **settings)
-
-    def add_source(self, usage: str, **example: Any) -> None:
-        self.usage = f"%(prog)s {usage} [options]"
-        source = self.add_mutually_exclusive_group(required=True)
-        source.add_argument("file", **FILE)
-        source.add_argument("--example", **example)
-
-    def add_cumulative(self, remark: str = "") -> None:
-        kind = self.add_mutually_exclusive_group()
-        for name, value, meaning in (
-            ("--cumulative", True, "the amounts are totals to date"),
-            ("--incremental", False, "the amounts are those of each period"),
-        ):
-            kind.add_argument(
-                name, dest="cumulative", action="store_const", const=value, help=meaning + remark
-            )
+        """Add the flags of a table, under a title in the help if it has one."""
+        _add_table(self.add_argument_group(title) if title else self, table)
 
     def add_options(self, models: Iterable[str]) -> None:
         """Add a flag for each option of some models, unless the command has one of that name."""
@@ -318,115 +485,34 @@ def _list_of_models() -> str:
     return "\n".join(["the usual models:", *usual, "", "other models:", more, "", hint])
 
 
-def _add_fitting(parser: _Parser, output: Flags, **model: Any) -> None:
-    """Add what the commands that fit models to triangles have in common."""
-    usage = "FILE (--cumulative | --incremental)"
-    parser.add_source(usage, metavar="NAME", help="a bundled triangle, such as taylor_ashe")
-    parser.add_cumulative()
-    parser.add_argument(*model.pop("spellings", ["--model"]), **model)
-    parser.add_flags("what to give", output)
-    parser.add_flags("reading several measures, as a segment", MEASURES | ON)
-    parser.add_flags(_READING_TITLE, READING)
-    parser.add_flags("leaving link ratios or cells out of the fit", EXCLUDING)
-    parser.add_flags("options of any model", _ANY_MODEL)
-    parser.description = f"{parser.description}\n\n{_list_of_models()}"
-
-
-def _reserve(parser: _Parser) -> None:
-    default = "by default glm, with a range from a model whose intervals hold"
-    _add_fitting(parser, {"by": BY} | OUTPUT | COVER | VIEWS, help=default)
-
-
-def _compare(parser: _Parser) -> None:
-    several = f"several, with commas (default: {','.join(COMPARED)})"
-    spellings = ["--model", "--models"]
-    _add_fitting(parser, COMPARING, spellings=spellings, type=names, action="extend", help=several)
-
-
-def _backtest(parser: _Parser) -> None:
-    _add_fitting(parser, {"by": BY} | SCORING, default="glm", help="by default glm")
-
-
-def _claims(parser: _Parser) -> None:
-    parser.add_source("FILE", action="store_true", help="invented records to try it on")
-    # --report writes a file, so advice about the keyword report= must name another flag.
-    parser.set_defaults(renamed={"report": "reported"})
-    parser.add_flags("what to give", OUTPUT)
-    parser.add_flags("reading the records", RECORDS)
-    parser.add_flags("reinsurance", TREATY | SIDE)
-
-
-def _inspect(parser: _Parser) -> None:
-    parser.usage = "%(prog)s FILE [options]"
-    parser.add_argument("file", metavar="FILE", help=FILE["help"])
-    parser.add_cumulative(", if you know")
-    parser.add_flags(_READING_TITLE, READING)
-
-
-def _review_init(parser: _Parser) -> None:
-    example = "made-up data of three lines, at three dates"
-    parser.add_source("(FILE | --example) [-o REVIEW]", **SWITCH, help=example)
-    parser.add_argument("-o", "--output", default="review.toml", metavar="REVIEW", help="the draft")
-    parser.add_argument("--force", **_FORCE)
-    parser.add_cumulative(", unless the file says so")
-    parser.add_flags(_READING_TITLE, MEASURES | READING)
-
-
-def _add_review(parser: _Parser, review: str, previous: str) -> None:
-    """Add what the commands that open a review file have in common."""
-    parser.add_argument("review", metavar="REVIEW", help=review)
-    parser.add_argument("--previous", metavar="RECORD", help=previous)
-    allowed = "let the review read data in DIR as well as in its own folder; may be repeated"
-    parser.add_argument("--allow-data", action="append", metavar="DIR", help=allowed)
-
-
-def _review_run(parser: _Parser) -> None:
-    _add_review(parser, "a review file, or a saved record", "explain the change since this record")
-    pack = "write a pack, .xlsx or .html; may be repeated"
-    parser.add_argument("--report", action="append", metavar="FILE", help=pack)
-    parser.add_argument("--save", metavar="RECORD", help="write a JSON record that stands alone")
-    parser.add_argument("--force", **SWITCH, help="let --save replace another valuation's record")
-    parser.add_argument("--workers", type=int, metavar="N", help="run the segments in N processes")
-
-
-def _review_roll(parser: _Parser) -> None:
-    _add_review(parser, "last time's review file", "take the old data from this record")
-    data = "the new file, or a folder of files with the old names, or SEGMENT=FILE for each"
-    parser.add_argument("--data", required=True, action="append", metavar="NEW", help=data)
-    parser.add_argument("-o", "--output", required=True, metavar="REVIEW", help="the new review")
-    parser.add_argument("--force", **_FORCE)
-    parser.add_flags("dating the new data", {key: READING[key] for key in ("as_of", "valued_at")})
-
-
-def _review_open(parser: _Parser) -> None:
-    _add_review(parser, "a review file", "show this record's figures too")
-    parser.add_argument("--port", type=int, default=0, metavar="N", help="by default a free one")
-    parser.add_argument("--no-browser", action="store_true", help="only print the address")
-
-
-# Each command's summary, the function that adds its flags, and the one that runs it.
-_COMMANDS = {
-    "reserve": ("Estimate a reserve and its error from a triangle.", _reserve, "fitting:reserve"),
-    "compare": ("Set several models of one triangle side by side.", _compare, "fitting:compare"),
-    "backtest": ("Score a model on held-out diagonals.", _backtest, "fitting:backtest"),
-    "claims": ("Reserve reported and unreported claims from records.", _claims, "fitting:claims"),
-    "inspect": (
-        "List the triangles in a file, and the flags that read each.",
-        _inspect,
-        "inspect:run",
-    ),
-}
-_REVIEW = "Keep a review's judgements in one file: draft it, run it, roll it forward."
-_REVIEW_COMMANDS = {
-    "init": ("Write a commented first draft for a file of data.", _review_init, "review:init"),
-    "run": ("Work out the figures of a review.", _review_run, "review:run"),
-    "roll": ("Carry a review's judgements to new data.", _review_roll, "review:roll"),
-    "open": (
-        "Make a review's selections by clicking, on a local web page.",
-        _review_open,
-        "review:serve",
-    ),
-}
+def _add_command(group: Any, name: str, command: Command) -> None:
+    models = f"\n\n{_list_of_models()}" if name in _FITTING_COMMANDS else ""
+    parser = group.add_parser(
+        name,
+        help=command.summary,
+        description=command.summary + models,
+        usage=command.usage,
+        allow_abbrev=False,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.set_defaults(function=command.function, renamed=command.renamed)
+    parser.add_argument("--json", action="store_true", default=SUPPRESS, help="print only JSON")
+    if command.example is not None:
+        sources = {"file": {**_FILE, "nargs": "?"}, "example": command.example}
+        _add_table(parser.add_mutually_exclusive_group(required=True), sources)
+    if (remark := command.cumulative) is not None:
+        kinds = {
+            "cumulative": {**SWITCH, "help": f"the amounts are totals to date{remark}"},
+            "incremental": {
+                **SWITCH,
+                "dest": "cumulative",
+                "const": False,
+                "help": f"the amounts are those of each period{remark}",
+            },
+        }
+        _add_table(parser.add_mutually_exclusive_group(), kinds)
+    for title, table in command.flags.items():
+        parser.add_flags(title, table)
 
 
 def build() -> tuple[_Parser, dict[str, _Parser]]:
@@ -435,23 +521,13 @@ def build() -> tuple[_Parser, dict[str, _Parser]]:
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     parser.set_defaults(json=False, status=0)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    def add(group: Any, name: str, summary: str) -> Any:
-        settings = {"allow_abbrev": False, "formatter_class": RawDescriptionHelpFormatter}
-        own = group.add_parser(name, help=summary, description=summary, **settings)
-        own.add_argument("--json", action="store_true", default=SUPPRESS, help="print only JSON")
-        return own
-
-    def add_each(group: Any, table: dict[str, Any]) -> None:
-        for name, (summary, add_flags, function) in table.items():
-            add_flags(own := add(group, name, summary))
-            own.set_defaults(function=function)
-
-    add_each(commands, _COMMANDS)
-    review = add(commands, "review", _REVIEW)
-    add_each(
-        review.add_subparsers(dest="action", required=True, metavar="ACTION"), _REVIEW_COMMANDS
+    for name, command in _COMMANDS.items():
+        _add_command(commands, name, command)
+    actions = commands.choices["review"].add_subparsers(
+        dest="action", required=True, metavar="ACTION"
     )
+    for name, command in _REVIEW_COMMANDS.items():
+        _add_command(actions, name, command)
     return parser, commands.choices
 
 
@@ -461,7 +537,7 @@ def parse(words: list[str]) -> Namespace:
     name = words[0] if words else ""
     if name == "claims":
         commands[name].add_options(["claims"])
-    elif name in ("reserve", "compare", "backtest"):
+    elif name in _FITTING_COMMANDS:
         commands[name].add_options(_models_needed(name, commands[name], words[1:]))
     return parser.parse_args(words)
 

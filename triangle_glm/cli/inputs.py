@@ -1,4 +1,4 @@
-"""What a command works on: the data that its flags describe, and the models with their options."""
+"""A command's inputs: the data that its flags describe, and the models with their options."""
 
 from __future__ import annotations
 

@@ -122,12 +122,12 @@ def roll(args: Namespace) -> Output:
     dates = given(args, ["as_of", "valued_at"])
     data, allowed = _new_data(args.data), args.allow_data
     rolled = rolling.roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
-    _check_new(args, [*review.inputs, *rolled.review.inputs[1:], Path(record or review.path)])
+    _check_new(args, [*review.inputs, *rolled.files, Path(record or review.path)])
     write_atomically(args.output, rolled.review.text.encode())
     lines = [
         fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines
     ]
-    lines.append(f"Next: {_next_run(args.output, rolled.review.inputs[1:])}")
+    lines.append(f"Next: {_next_run(args.output, rolled.files)}")
     judgements = [{"key": dotted(x.key), "kind": x.kind, "text": x.text} for x in rolled.carried]
     errors = [str(error) for error in rolled.errors]
     args.status = 2 if errors else 0

@@ -8,18 +8,20 @@ chosen by AIC.
 from __future__ import annotations
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from triangle_glm._document import described
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, check_choice, listing, warn
 from triangle_glm.models.base import Results
-from triangle_glm.models.hooks import Description, coefficient_table
+from triangle_glm.models.hooks import coefficient_table
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -119,21 +121,6 @@ class LatticeAutoregression:
     autocovariances: pd.DataFrame
     table: pd.DataFrame
 
-    def describe(self) -> Description:
-        tables = {"Autocovariances": self.autocovariances}
-        if self.lags:
-            tables["Coefficients"] = coefficient_table(self.params, self.bse)
-        for title, frame in tables.items():
-            tables[title] = frame.set_axis(pd.Index([_name([x]) for x in frame.index], name="lag"))
-        if len(self.table) > 1:
-            best = self.table.head(8)
-            tables["Best models"] = best.assign(lags=best["lags"].map(_name)).set_index("lags")
-        facts = {"Cells": self.nobs, "Lags": _name(self.lags), "Innovation variance": self.scale}
-        notes = ["Lag (s, t) is the cell s origins and t ages earlier."]
-        if self.adjusted:
-            notes.append("The autocovariances are net of what whole origins or ages share.")
-        return Description(facts | {"AIC": self.aic}, tables, notes)
-
     def state_space(self) -> pd.DataFrame:
         """Return the model as a recursion on two states of each cell (Verrall 1989, 5.2.4).
 
@@ -172,9 +159,20 @@ class LatticeAutoregression:
         """
         from triangle_glm._summary import DocumentSummary
 
-        found = self.describe()
+        tables = {"Autocovariances": self.autocovariances}
+        if self.lags:
+            tables["Coefficients"] = coefficient_table(self.params, self.bse)
+        for title, frame in tables.items():
+            tables[title] = frame.set_axis(pd.Index([_name([x]) for x in frame.index], name="lag"))
+        if len(self.table) > 1:
+            best = self.table.head(8)
+            tables["Best models"] = best.assign(lags=best["lags"].map(_name)).set_index("lags")
+        facts = {"Cells": self.nobs, "Lags": _name(self.lags), "Innovation variance": self.scale}
+        notes = ["Lag (s, t) is the cell s origins and t ages earlier."]
+        if self.adjusted:
+            notes.append("The autocovariances are net of what whole origins or ages share.")
         return DocumentSummary(
-            described("Lattice autoregression", found.facts, found.tables, found.notes)
+            described("Lattice autoregression", facts | {"AIC": self.aic}, tables, notes)
         )
 
     def __repr__(self) -> str:
@@ -182,7 +180,11 @@ class LatticeAutoregression:
 
 
 def lattice_autoregression(
-    data: Any, *, lags: Any = None, candidates: Any = None, adjust: bool | None = None
+    data: Results | pd.DataFrame | ArrayLike,
+    *,
+    lags: Sequence[Lag] | None = None,
+    candidates: Sequence[Lag] | None = None,
+    adjust: bool | None = None,
 ) -> LatticeAutoregression:
     """Regress each cell on its neighbours, choosing the lags by AIC (Verrall 1989, 5.2).
 

@@ -8,15 +8,15 @@ ranked probability score ``E|X - y| - E|X - X'| / 2`` (Gneiting and Raftery 2007
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._document import Document, Facts, amount_format, share
+from triangle_glm._document import amount_format, described, share
 from triangle_glm._options import checked_number
 from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import BoolArray, FloatArray
@@ -31,15 +31,23 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import batch
 from triangle_glm.models.base import Results, checked_triangle
-from triangle_glm.models.spec import builder, fits_together, fitted_like, without_hindsight
+from triangle_glm.models.spec import (
+    ModelLike,
+    builder,
+    each_triangle,
+    fits_together,
+    fitted_like,
+    without_hindsight,
+)
 from triangle_glm.portfolio import Portfolio, entries
 from triangle_glm.reserves.simulation import fix_seed
 from triangle_glm.reserves.uncertainty import DISTRIBUTIONS, Matched, probabilities
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.segment import Segment, each, measure
+from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.triangle import cut, whole_diagonals
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
 
@@ -83,13 +91,7 @@ def cut_back(data: Any, holdout: int | None) -> Any:
             f"holdout={holdout} leaves nothing to fit: the triangle has {grid.valuation + 1} "
             "diagonals. Hold out fewer."
         )
-    return _each_triangle(data, partial(cut, diagonal=grid.valuation - holdout))
-
-
-def _each_triangle(data: Any, change: Callable[[Triangle], Triangle]) -> Any:
-    if isinstance(data, dict):
-        return {key: _each_triangle(member, change) for key, member in data.items()}
-    return each(data, change) if isinstance(data, Segment) else change(checked_triangle(data))
+    return each_triangle(data, partial(cut, diagonal=grid.valuation - holdout))
 
 
 def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:
@@ -131,7 +133,7 @@ def score(
     """
     if isinstance(data, TriangleError):
         raise data
-    data = _each_triangle(data, whole_diagonals)
+    data = each_triangle(data, whole_diagonals)
     past = cut_back(data, holdout)
     built = model(past)
     inner = built.model if isinstance(built, Results) else built
@@ -208,8 +210,8 @@ def _matched(reserve: Any, distribution: str, past: Triangle) -> tuple[Matched, 
 
 
 def backtest(
-    data: Any,
-    model: Any,
+    data: Triangle | Segment | Portfolio,
+    model: ModelLike,
     *,
     holdout: int | None = None,
     distribution: str | None = None,
@@ -256,12 +258,10 @@ def backtest(
     together = isinstance(data, Mapping) and fits_together(model)
     apart = isinstance(data, Portfolio) and not together
     if apart:
-        keys, members = entries(data)
+        keys, members = entries(cast(Portfolio, data))
     else:
-        keys, members = (
-            pd.Index([""], name="triangle"),
-            [dict(data) if together else checked_data(data)],
-        )
+        keys = pd.Index([""], name="triangle")
+        members = [dict(cast(Portfolio, data)) if together else checked_data(data)]
     model = builder(model, earlier=True)
     check_options(holdout, distribution)
     seed = fix_seed(seed)
@@ -414,10 +414,11 @@ class Backtest:
             }
             fits = "do not fit" if self.ks > self.ks_critical else "are consistent with"
             verdict = f"At the 5% level the outcomes {fits} the predicted distributions."
-        parts: list[Any] = [Facts(list(facts.items())), verdict, *batch.row_lines(self.table)]
-        return DocumentSummary(Document("Back-test", parts))
+        return DocumentSummary(
+            described("Back-test", facts, {}, [verdict, *batch.row_lines(self.table)])
+        )
 
-    def plot(self, *, ax: Any = None, label: str | None = None) -> Figure:
+    def plot(self, *, ax: Axes | None = None, label: str | None = None) -> Figure:
         """Draw the P-P plot: a model whose intervals hold stays in the band around the diagonal.
 
         Parameters

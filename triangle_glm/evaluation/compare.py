@@ -15,8 +15,9 @@ from triangle_glm._parallel import attempt, run_all
 from triangle_glm.errors import DataError, ModelError, listing, warn, warnings_in
 from triangle_glm.evaluation.backtest import check_options, checked_data, score
 from triangle_glm.models import batch
-from triangle_glm.models.spec import builder
+from triangle_glm.models.spec import ModelLike, builder
 from triangle_glm.patterns.tails import DevPeriods
+from triangle_glm.reserves.earned import EarnedLike
 from triangle_glm.reserves.simulation import fix_seed
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -32,11 +33,11 @@ _HOLDOUT = ("outcome", "predicted", "percentile", "crps")
 
 def compare(
     triangle: Triangle | Segment,
-    models: Mapping[str, Any] | Iterable[Any],
+    models: Mapping[str, ModelLike] | Iterable[ModelLike],
     *,
     holdout: int | None = None,
     dev_periods: DevPeriods = None,
-    earned: Any = None,
+    earned: EarnedLike = None,
     basis: str | None = None,
     distribution: str | None = None,
     draws: int = 10_000,
@@ -72,11 +73,9 @@ def compare(
     data, named = checked_data(triangle), _named(models)
     check_options(None if holdout == 0 else holdout, distribution)
     seed = fix_seed(seed)
-    terms, scoring = (
-        batch.ReserveOptions(dev_periods, earned, basis),
-        (holdout, distribution, draws),
-    )
-    work = partial(_row, data, terms, scoring, batch.own_seeds(seed, 1)[0])
+    options = batch.ReserveOptions(dev_periods, earned, basis)
+    scoring = (holdout, distribution, draws)
+    work = partial(_row, data, options, scoring, batch.own_seeds(seed, 1)[0])
     jobs = [(builder(model), builder(model, earlier=True)) for model in named.values()]
     outcomes = run_all(partial(attempt, work), jobs, executor)
     columns = _RESERVE if holdout == 0 else _RESERVE + _HOLDOUT
@@ -104,7 +103,7 @@ def compare(
 
 def _row(
     data: Triangle | Segment,
-    terms: batch.ReserveOptions,
+    options: batch.ReserveOptions,
     scoring: tuple[int | None, str | None, int],
     seed: int,
     model: Any,
@@ -112,7 +111,7 @@ def _row(
 ) -> tuple[list[float], str]:
     """Return a model's figures, and the measure that it projects."""
     fit = batch.fit_model(model, data)
-    reserve, measure = terms.reserve(fit), terms.basis or fit.triangle.arrays.measure or "paid"
+    reserve, measure = options.reserve(fit), options.basis or fit.triangle.arrays.measure or "paid"
     row = [reserve.total, reserve.se, reserve.process_se, reserve.estimation_se]
     if scoring[0] == 0:
         return row, measure
@@ -189,7 +188,7 @@ class Comparison:
         parts: list[Any] = [*tables, *notes, *batch.row_lines(table)]
         return DocumentSummary(Document("Comparison of models", parts))
 
-    def plot(self, *, fig: Any = None) -> Figure:
+    def plot(self, *, fig: Figure | None = None) -> Figure:
         """Draw each reserve with its errors, beside the hold-out scores.
 
         Examples

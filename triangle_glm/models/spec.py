@@ -24,14 +24,21 @@ from triangle_glm._options import option_errors, options_of
 from triangle_glm.design.formula import Formula, check_untrusted
 from triangle_glm.errors import DataError, ModelError, TriangleError, silenced, warn
 from triangle_glm.models import registry
-from triangle_glm.models.base import Model, Results
+from triangle_glm.models.base import Model, Results, checked_triangle
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import learnt_after
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.claims import Claims
 from triangle_glm.triangles.grid import Grid, as_list
 from triangle_glm.triangles.segment import Segment, each, measure
 from triangle_glm.triangles.triangle import altered, cut
+
+# A function from data to a model, such as a model's class; or else a spec, or a model's name.
+ModelLike = Callable[[Any], Model[Any] | Results] | Mapping[str, Any] | str
+
+
+# Values and data as JSON
 
 
 def label_json(label: object) -> object:
@@ -233,7 +240,12 @@ _NESTED_KEYS = ("data", "with_exposure")
 _DEEPEST = 8
 
 
-def from_spec(spec: Mapping[str, Any], data: Any, *, trusted: bool = False) -> Any:
+def from_spec(
+    spec: Mapping[str, Any],
+    data: Triangle | Segment | Claims | Mapping[Any, Triangle | Segment],
+    *,
+    trusted: bool = False,
+) -> Model[Any]:
     """Build the model that a spec describes, on some data.
 
     Parameters
@@ -274,7 +286,7 @@ class SpecReader:
     earlier: bool = False
     depth: int = 0
 
-    def model(self, spec: Mapping[str, Any], data: Any) -> Any:
+    def model(self, spec: Mapping[str, Any], data: Any) -> Model[Any]:
         kind = model_class(spec)
         if kind.needs_portfolio and isinstance(data, Mapping):
             members = {key: self._member(spec, member, kind) for key, member in data.items()}
@@ -339,7 +351,7 @@ class SpecReader:
         elif model_class(spec).needs_segment:
             data = whole
         if "exclude_cells" in spec or "with_exposure" in spec:
-            whole, data = (_own_view(part, spec) for part in (whole, data))
+            whole, data = (each_triangle(x, partial(_own_view, spec=spec)) for x in (whole, data))
         if "on" in spec and model_class(spec).needs_segment:
             both = {key: value for key, value in spec.items() if key != "on"}
             return self._deeper(whole).model(both, data).fit().on_basis(spec["on"])
@@ -361,8 +373,7 @@ def excluding(spec: Mapping[str, Any], data: Any, *, earlier: bool = False) -> A
 
 
 def _own_view(data: Any, spec: Mapping[str, Any]) -> Any:
-    if isinstance(data, Segment):
-        return each(data, partial(_own_view, spec=spec))
+    """Give a triangle a nested spec's exposure, and clear the exclusions that the spec replaces."""
     if "with_exposure" in spec:
         exposure = spec["with_exposure"]
         data = data.with_exposure(None if exposure is None else exposure[: data.shape[0]])
@@ -411,7 +422,7 @@ def formula_options(kind: type) -> set[str]:
 # The same model on other data: changed, cut back, or one of many.
 
 
-def builder(model: Any, *, earlier: bool = False) -> Callable[[Any], Any]:
+def builder(model: ModelLike, *, earlier: bool = False) -> Callable[[Any], Any]:
     """Return a function from data to a model, which gives the same in any thread or process.
 
     ``model`` is such a function already, a spec, or a model's name. With ``earlier`` the data will
@@ -433,11 +444,18 @@ def builder(model: Any, *, earlier: bool = False) -> Callable[[Any], Any]:
         texts = {key: model.keywords.get(key) for key in formula_options(model.func)}
         formulas = {key: Formula(text) for key, text in texts.items() if isinstance(text, str)}
         return partial(model, **formulas) if formulas else model
-    return model  # type: ignore[no-any-return]
+    return model
 
 
 def _from_spec(spec: Mapping[str, Any], earlier: bool, data: Any) -> Any:
     return SpecReader(data, False, earlier).model(spec, data)
+
+
+def each_triangle(data: Any, change: Callable[[Triangle], Triangle]) -> Any:
+    """Change a triangle, each measure of a segment, or each of those in a dictionary."""
+    if isinstance(data, dict):
+        return {key: each_triangle(member, change) for key, member in data.items()}
+    return each(data, change) if isinstance(data, Segment) else change(checked_triangle(data))
 
 
 def fitted_like(model: Model, fit: Results) -> Any:
@@ -493,8 +511,7 @@ def _as_it_stood(name: str, fit: Results, grid: Grid) -> Any:
         if diagonal < 0 or not isinstance(inner.inputs, Triangle | Segment):
             _warn_of_hindsight(name, grid)
             return fit
-        back = partial(cut, diagonal=diagonal)
-        past = each(inner.inputs, back) if isinstance(inner.inputs, Segment) else back(inner.inputs)
+        past = each_triangle(inner.inputs, partial(cut, diagonal=diagonal))
         inner = type(inner)(past, **inner.options)
     inner = without_hindsight(inner)
     return fit if inner is fit.model else fitted_like(inner, fit)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 
 from triangle_glm._document import Document, Facts, Figure, Format, Section
-from triangle_glm._files import check_writable, resolved, write_atomically
+from triangle_glm._files import check_writable, write_atomically
 from triangle_glm.errors import Caveat, DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
 
@@ -140,8 +140,6 @@ def check_path(path: str | os.PathLike[str]) -> bool:
     suffix = Path(path).suffix.lower() if isinstance(path, str | os.PathLike) else None
     if suffix not in (".html", ".htm", ".xlsx"):
         raise DataError(f"The report {path} has no known format. End its name in .html or .xlsx.")
-    if not os.path.isdir(resolved(path).parent):
-        raise DataError(f"The report's folder {Path(path).parent} does not exist. Create it first.")
     check_writable(path)
     return suffix != ".xlsx"
 

@@ -25,7 +25,7 @@ from triangle_glm.models.hooks import LEVEL
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import amounts_table, method_tables, ratio_format, with_total
 from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
-from triangle_glm.reserves import Reserve
+from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import FIGURES, Booking, MethodResult, rows_of
 from triangle_glm.review.change import Change, SegmentChange
 from triangle_glm.review.data import check_output
@@ -249,7 +249,7 @@ def _cards(
         )
     write = amount_format([total.reserve, total.ultimate])
     figures, remarks = {"Reserve": write(total.reserve)}, {"Ultimate": f"paid {write(total.paid)}"}
-    if total.case is not None:
+    if total.case is not None and total.ibnr is not None:
         remarks["Reserve"] = f"case {write(total.case)}, IBNR {write(total.ibnr)}"
     if total.discounted != total.reserve:
         figures["Discounted"] = write(total.discounted)
@@ -384,7 +384,7 @@ def _diagnostics(booking: Booking, checks: parts.Checks, plots: bool) -> list[Pa
 def quantile_basis(own: ReviewResult | SegmentResult) -> str:
     """State where the quantiles of a review or a segment come from, given that it has some."""
     source: Any = quantile_source(own)
-    if source is own.sample:
+    if isinstance(source, ReserveSample):
         return f"From {len(source.draws):,} draws, not discounted"
     return (
         f"From a {source.distribution_name()} distribution with the standard error, not discounted"

@@ -35,6 +35,12 @@ class Rolled(NamedTuple):
     errors: list[ReviewError]
 
     @property
+    def files(self) -> list[Path]:
+        """The new files of data."""
+        review = self.review
+        return [path_of(x.data, review.path.parent) for x in review.plan.segments.values()]
+
+    @property
     def lines(self) -> list[str]:
         """The judgements by kind and then the errors, as the head of the new file lists them."""
         listed = [
