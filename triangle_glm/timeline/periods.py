@@ -281,7 +281,7 @@ def age_in_words(text: str) -> str | None:
     tokens = words.plain(text).split()
     counts = [words.NUMBERS[token] for token in tokens if token in words.NUMBERS]
     count = sum(counts) or next((int(x) for x in tokens if x.isdecimal() and len(x) < 3), 0)
-    return f"{count} year{'s' * (count != 1)} later" if count and len(tokens) < 7 else None
+    return f"{count} year{'s' if count > 1 else ''} later" if count and len(tokens) < 7 else None
 
 
 def counted_back(labels: Sequence[object]) -> list[int] | None:

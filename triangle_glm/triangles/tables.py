@@ -76,7 +76,7 @@ class Records:
 
     # Whether serial dates count from 1904, as in some workbooks.
     from_1904 = False
-    clean_label = staticmethod(tidy)
+    clean_label: Callable[[Any], Any] = staticmethod(tidy)
 
     def __init__(self, frame: pd.DataFrame, *, dayfirst: bool | None = None) -> None:
         if not isinstance(frame, pd.DataFrame):
@@ -336,7 +336,7 @@ def exposure_of(table: Records, exposure: Any, built: PlacedAmounts) -> FloatArr
 
 
 def exposure_by_origin(
-    column: FloatArray, entries: IntArray, grid: Grid, table: Records, name: Hashable
+    column: FloatArray, entries: IntArray, grid: Grid, table: Records, name: object
 ) -> FloatArray:
     """Return the one number that a column gives for each origin; it may be given only once."""
     cells = np.where(entries >= 0, column[entries], np.nan)
