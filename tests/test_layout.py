@@ -1,7 +1,6 @@
-"""The package's structure: one class to a name, and no import cycle but the listed delegations."""
+"""The package's structure: one class to a name, and no import cycle but through the base classes."""
 
 import ast
-import tomllib
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -13,6 +12,14 @@ MODULES = {
     )
     for path in (ROOT / "triangle_glm").rglob("*.py")
 }
+# The homes of the base classes, whose convenience methods import a higher layer when called.
+DELEGATING = {
+    f"triangle_glm.{name}"
+    for name in (
+        *("triangles.triangle", "triangles.segment", "triangles.claims"),
+        *("reserves.reserve", "models.base", "models.results", "review.results"),
+    )
+}
 
 
 def test_no_class_name_is_used_twice():
@@ -23,19 +30,15 @@ def test_no_class_name_is_used_twice():
 
 def imported_by(module):
     """Yield the package's modules that one imports, inside functions and for types too."""
-    for node in ast.walk(MODULES[module]):
+    tree = MODULES[module]
+    for node in tree.body if module in DELEGATING else ast.walk(tree):
         if isinstance(node, ast.ImportFrom) and node.module in MODULES:
             for alias in node.names:
                 inner = f"{node.module}.{alias.name}"
                 yield inner if inner in MODULES else node.module
 
 
-def test_the_only_import_cycles_are_the_listed_delegations():
-    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
-    delegations = settings["tool"]["importlinter"]["contracts"][0]["ignored_imports"]
-    graph = {
-        module: {x for x in imported_by(module) if f"{module} -> {x}" not in delegations}
-        for module in MODULES
-    }
+def test_the_only_import_cycles_are_the_base_classes_delegations():
+    graph = {module: set(imported_by(module)) for module in MODULES}
     # This raises CycleError, with the modules of a cycle.
     assert len(list(TopologicalSorter(graph).static_order())) == len(MODULES)

@@ -68,7 +68,8 @@ class Option:
             return
         if self.choices:
             check_choice(name, value, self.choices)
-        if isinstance(self.default, bool) and value not in (True, False):
+        is_switch = isinstance(self.default, bool)
+        if is_switch and (getattr(value, "ndim", 0) or value not in (True, False)):
             raise DataError(f"{name}={value!r} must be True or False.")
         if self.check:
             self.check(name, value)

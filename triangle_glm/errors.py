@@ -131,9 +131,6 @@ class Caveat(str):
         """Return the same caveat with the name of a segment, method or line in front."""
         return self.replace_fields(place=(str(place), *self.place))
 
-    def reworded(self, text: str) -> Caveat:
-        return self.replace_fields(message=str(text), place=())
-
 
 def warnings_in(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
     return tuple(caveat for caveat in caveats if caveat.kind == "warning")
@@ -141,15 +138,6 @@ def warnings_in(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
 
 def notes_in(caveats: Iterable[Caveat]) -> tuple[Caveat, ...]:
     return tuple(caveat for caveat in caveats if caveat.kind == "note")
-
-
-class Caveats(list[Caveat]):
-    def __init__(self) -> None:
-        super().__init__()
-        self.notes: list[Caveat] = []
-
-    def with_notes(self) -> tuple[Caveat, ...]:
-        return (*self, *self.notes)
 
 
 def at_stake(caveat: Caveat, reserve: float) -> float:
@@ -166,7 +154,7 @@ def ranked(caveats: Iterable[Caveat], reserve: float) -> list[Caveat]:
 
 def relay(caveats: Iterable[Caveat]) -> None:
     """Raise caveats that were collected earlier, each as the kind that it is."""
-    for caveat in (*caveats, *getattr(caveats, "notes", ())):
+    for caveat in caveats:
         passed: Caveat | None = caveat
         for handler in reversed(_handlers.get()):
             if passed is not None:
@@ -261,20 +249,6 @@ def silenced(*topics: str) -> AbstractContextManager[None]:
 def within(place: object) -> AbstractContextManager[None]:
     """Put the name of a segment, method or line in front of each caveat that is raised."""
     return _handled_by(lambda caveat: caveat.at(place))
-
-
-@contextmanager
-def collect_warnings(*, quiet: bool = False) -> Iterator[Caveats]:
-    caught = Caveats()
-
-    def collect(caveat: Caveat) -> Caveat | None:
-        own = caught if caveat.kind == "warning" else caught.notes
-        if caveat not in own:
-            own.append(caveat)
-        return None if quiet else caveat
-
-    with _handled_by(collect):
-        yield caught
 
 
 @contextmanager
