@@ -1,7 +1,7 @@
 """The public names, signatures and flags are pinned in data/api.txt.
 
-That file only gains lines: a call that gains a keyword gets a new line, and its old one must still
-hold. Run this module to add what is new.
+A call that gains a keyword gets a new line, and its old one must still hold. Run this module to add
+what is new. Delete a line only for a break that the upgrade page lists.
 """
 
 import argparse
@@ -38,6 +38,7 @@ HOOKS = {
     *("linearize", "gradient", "panels", "own_checks", "future_cells"),
     *("bootstrap_methods", "predictive", "refits_quickly", "needs_segment"),
     *("needs_portfolio", "on_basis", "builds_on_latest", "covers_unexpired"),
+    *("one_year_view", "check_reasonableness"),
 }
 
 # Fields through which the package's own modules talk. The manual leaves them out, and they may change.
@@ -65,7 +66,9 @@ def members(name, owner):
         if base.__module__.startswith("triangle_glm") and not pinned_elsewhere:
             for member in vars(base):
                 inherited = member in HOOKS and base not in (tg.Model, tg.Results)
-                shared = f"{base.__name__}.{member}" in UNPROMISED
+                # A model's options are pinned in its signature.
+                is_option = member in getattr(owner, "__dataclass_fields__", ()) and issubclass(owner, tg.Model)
+                shared = is_option or f"{base.__name__}.{member}" in UNPROMISED
                 if not (member.startswith("_") or inherited or shared):
                     yield f"{name}.{member}", getattr(owner, member)
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
+from triangle_glm._version import __version__ as __version__
 from triangle_glm.models.registry import own_homes as _model_homes
-
-__version__ = "0.3.0.dev0"
 
 # Every name is loaded on first use: statsmodels alone would cost a second, and pandas half of one.
 _HOMES = [
