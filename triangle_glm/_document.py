@@ -33,7 +33,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from triangle_glm import __version__
+from triangle_glm._version import __version__
 from triangle_glm.timeline.periods import show
 
 Format = Callable[[float], str]

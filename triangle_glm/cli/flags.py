@@ -21,8 +21,8 @@ from contextlib import suppress
 from textwrap import fill
 from typing import Any, NamedTuple, NoReturn
 
-from triangle_glm import __version__
 from triangle_glm._options import Option, options_of
+from triangle_glm._version import __version__
 from triangle_glm.cli.console import (
     cells,
     column_or_numbers,
