@@ -45,31 +45,37 @@ Hypotheses: TypeAlias = "str | ArrayLike | tuple[ArrayLike, ArrayLike]"
 class FormulaResults(Results):
     """A fitted regression, with the inference of a statsmodels result.
 
-    A subclass supplies the attributes below, ``development()``, and ``_project`` and ``_sampler``,
-    which leave out the random walk of future calendar effects.
+    A subclass supplies the attributes below, ``llf``, ``development()``, and ``_project`` and
+    ``_sampler``, which leave out the random walk of future calendar effects. Its ``_solution`` has
+    the ``design``, its ``params`` with their ``unscaled_covariance``, and the ``names`` of those that
+    are shown. The chain ladder's reserve needs none of them, so they are read only when wanted.
     """
 
     nobs: int
     df_resid: int
     _formula: Formula
-    _design: Design
-    _names: list[str] | pd.Index
-    _params: FloatArray
-    _covariance: FloatArray
+    scale: float
+    _solution: Any
     # The coefficients of the design that are shown, and whether their tests are Student's.
     _shown: BoolArray | slice = slice(None)
     _use_t = True
 
     @property
+    def _covariance(self) -> FloatArray:
+        return np.asarray(self.scale * self._solution.unscaled_covariance)
+
+    @property
     def params(self) -> pd.Series:
         """The coefficients, on the log scale."""
-        return pd.Series(self._params[self._shown], self._names, name="params", copy=True)
+        return pd.Series(
+            self._solution.params[self._shown], self._solution.names, name="params", copy=True
+        )
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of the coefficients."""
         errors = np.sqrt(np.maximum(np.diag(self._covariance), 0.0))
-        return pd.Series(errors[self._shown], self._names, name="bse")
+        return pd.Series(errors[self._shown], self._solution.names, name="bse")
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients.
@@ -83,7 +89,8 @@ class FormulaResults(Results):
         return self._square(self._covariance)
 
     def _square(self, matrix: FloatArray) -> pd.DataFrame:
-        return pd.DataFrame(matrix[self._shown][:, self._shown], self._names, self._names)
+        names = self._solution.names
+        return pd.DataFrame(matrix[self._shown][:, self._shown], names, names)
 
     @property
     def _inference(self) -> LikelihoodModelResults:
@@ -111,7 +118,7 @@ class FormulaResults(Results):
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-value of each coefficient, as in the summary."""
-        return pd.Series(np.array(self._inference.pvalues), self._names, name="pvalues")
+        return pd.Series(np.array(self._inference.pvalues), self._solution.names, name="pvalues")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the ``1 - alpha`` confidence interval of each coefficient, as columns 0 and 1.
@@ -123,7 +130,7 @@ class FormulaResults(Results):
         >>> fit.conf_int().loc["column[T.2]"].round(2).tolist()
         [0.6, 1.22]
         """
-        return pd.DataFrame(self._inference.conf_int(checked_alpha(alpha)), self._names)
+        return pd.DataFrame(self._inference.conf_int(checked_alpha(alpha)), self._solution.names)
 
     def t_test(self, r_matrix: Hypotheses, **options: Any) -> ContrastResults:
         """Test linear hypotheses on the coefficients one by one, as statsmodels' ``t_test`` does.
@@ -135,7 +142,9 @@ class FormulaResults(Results):
         >>> bool(fit.t_test("column[T.2] = column[T.3]").pvalue > 0.05)
         True
         """
-        return self._inference.t_test(linear_restrictions(r_matrix, self._names), **options)
+        return self._inference.t_test(
+            linear_restrictions(r_matrix, self._solution.names), **options
+        )
 
     def wald_test(self, r_matrix: Hypotheses, **options: Any) -> ContrastResults:
         """Test linear hypotheses on the coefficients jointly, as statsmodels' ``wald_test`` does.
@@ -147,7 +156,7 @@ class FormulaResults(Results):
         >>> bool(fit.wald_test("column[T.2] = 0, column[T.3] = 0").pvalue < 0.05)
         True
         """
-        restrictions = linear_restrictions(r_matrix, self._names)
+        restrictions = linear_restrictions(r_matrix, self._solution.names)
         return self._inference.wald_test(restrictions, **{"scalar": True} | options)
 
     def calendar_effects(self) -> pd.DataFrame:
@@ -162,14 +171,14 @@ class FormulaResults(Results):
         >>> fit.calendar_effects()["effect"].round(4).tolist()
         [0.019, 0.0227, -0.0472, -0.0495, 0.0551]
         """
-        design = self._design
+        design = self._solution.design
         if (columns := design.terms.get("hankel(calendar)")) is None:
             raise ModelError(
                 f"The formula {design.formula.text!r} has no calendar effects. Add hankel(calendar)."
             )
         basis = hankel_basis(design.diagonals, design.seasons)
         effects = {
-            "effect": basis @ self._params[columns],
+            "effect": basis @ self._solution.params[columns],
             "se": standard_errors(basis, self._covariance[np.ix_(columns, columns)]),
         }
         return pd.DataFrame(effects, index=design.grid.calendar_index(design.diagonals))
@@ -202,18 +211,20 @@ class FormulaResults(Results):
         """Return `_walk_covariances`, or None if future calendar effects follow no walk."""
         if not self._formula.calendar_walks:
             return None
-        return _walk_covariances(self._design, self._params, self._covariance, cells)
+        return _walk_covariances(
+            self._solution.design, self._solution.params, self._covariance, cells
+        )
 
     def _constant(self) -> FloatArray | float:
         """Return the part of the expected increments that is not a multiple of ``exp(x'b)``."""
         return 0.0
 
     def panels(self) -> list[hooks.Effect]:
-        if not len(self._names):
+        if not len(self._solution.names):
             return super().panels()
         grid, mean = self.triangle.grid, self.expected()
         exposure, unit = hooks.per_exposure(self.triangle)
-        slopes = self._design.on(grid).slopes(mean - self._constant(), axis=1)
+        slopes = self._solution.design.on(grid).slopes(mean - self._constant(), axis=1)
         level, se = (
             mean.sum(axis=1) / exposure,
             standard_errors(slopes, self._covariance) / exposure,
@@ -231,7 +242,7 @@ class FormulaResults(Results):
         """Add the coefficients, and any calendar effects, to the contents of a summary."""
         df = self.df_resid if self._use_t else None
         tables = {"Coefficients": coefficient_table(self.params, self.bse, df)} | own.tables
-        if self._formula.uses("hankel") and "hankel(calendar)" in self._design.terms:
+        if self._formula.uses("hankel") and "hankel(calendar)" in self._solution.design.terms:
             tables["Calendar effects"] = self.calendar_effects()
             future = (
                 "go on from the last as a random walk, with its error"

@@ -149,6 +149,21 @@ def refuse_runaway(triangle: Triangle, reserve: Reserve) -> None:
         )
 
 
+def warn_or_note(
+    size: float,
+    whole: float,
+    text: str,
+    *,
+    topic: str | None = None,
+    shares: tuple[float, float] = (0.001, 0.25),
+) -> None:
+    """Note an amount above the first of two ``shares`` of a whole, and warn of one above the second."""
+    if abs(size) > shares[1] * abs(whole):
+        warn(text, topic=topic, stake=size)
+    elif abs(size) > shares[0] * abs(whole):
+        note(text, topic=topic)
+
+
 def report_left_out(
     triangle: Triangle, offered: BoolArray, left_out: BoolArray, fact: str, remedy: str
 ) -> None:

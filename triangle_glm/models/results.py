@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -42,12 +43,15 @@ from triangle_glm.reserves.one_year import (
 from triangle_glm.reserves.simulation import Kernel, Seed, normal_sampler, simulate
 from triangle_glm.reserves.uncertainty import Independent, Linear
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.segment import Segment, measure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+
+BASES = ("paid", "incurred")
 
 
 class Results:
@@ -88,6 +92,9 @@ class Results:
 
     # For a model that cannot go beyond the last age, the remedy when it is asked to.
     _without_tail: ClassVar[str] = ""
+
+    # For a model of both bases, the position in `BASES` of the one that these results project.
+    _basis: int | None = None
 
     if TYPE_CHECKING:
 
@@ -143,18 +150,23 @@ class Results:
         """Return the contents of the summary; by default, the estimates."""
         return Description(tables={"Estimates": coefficient_table(self.params, self.bse)})
 
-    def on_basis(self, basis: str | None) -> Results:
+    def on_basis(self, basis: str | None) -> Self:
         """Return the results that project ``"paid"`` or ``"incurred"`` amounts; None is the default.
 
-        A model of one triangle has only that triangle's basis. A model of both overrides this to
-        return, for the other basis, results whose ``triangle`` and hooks are those of that basis.
+        A model of one triangle has only that triangle's basis. A model of both returns, for the other
+        basis, results whose ``triangle`` and hooks are those of that basis.
         """
-        check_choice("basis", basis, (None, "paid", "incurred"))
-        measure = self.triangle.arrays.measure
-        if basis not in (None, measure or "paid"):
+        check_choice("basis", basis, (None, *BASES))
+        if self._basis is not None and basis is not None:
+            other = copy.copy(self)
+            other.triangle = measure(self.model.inputs, basis, f"basis={basis!r}")
+            other._basis = BASES.index(basis)
+            return self if other._basis == self._basis else other
+        held = self.triangle.arrays.measure
+        if basis not in (None, held or "paid"):
             raise ModelError(
                 f"basis={basis!r} needs a model of the {basis} amounts, and this one was fitted to "
-                f"{f'the {measure} triangle' if measure else 'one triangle'} alone. Leave basis out, "
+                f"{f'the {held} triangle' if held else 'one triangle'} alone. Leave basis out, "
                 f"or fit it to a segment's .{basis}."
             )
         return self

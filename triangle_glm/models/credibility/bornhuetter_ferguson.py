@@ -317,16 +317,15 @@ class TailedCredibilityModel(CredibilityModel):
     )
 
 
-def prior_option() -> Any:
-    """Declare ``prior``, which `CapeCod` and `Credibility` lack."""
-    return option(
-        None,
-        kind="by_origin",
-        label="Prior",
-        doc="""The a priori loss ratio (ELR), or claim frequency for counts: one, or one for each
-        origin. It is ultimate claims for a unit of exposure. A plain list may end with one more,
-        for the next period. By default it is estimated.""",
-    )
+# `CapeCod` and `Credibility` lack this option.
+PRIOR_OPTION = option(
+    None,
+    kind="by_origin",
+    label="Prior",
+    doc="""The a priori loss ratio (ELR), or claim frequency for counts: one, or one for each
+    origin. It is ultimate claims for a unit of exposure. A plain list may end with one more,
+    for the next period. By default it is estimated.""",
+)
 
 
 @with_options
@@ -348,7 +347,7 @@ class BornhuetterFerguson(TailedCredibilityModel):
 
     _name = "Bornhuetter-Ferguson"
 
-    prior: ByOrigin | None = prior_option()
+    prior: ByOrigin | None = PRIOR_OPTION
     trend: float = option(
         0.0,
         kind="plain",
@@ -416,7 +415,7 @@ class Benktander(TailedCredibilityModel):
 
     _name = "Benktander"
 
-    prior: ByOrigin | None = prior_option()
+    prior: ByOrigin | None = PRIOR_OPTION
     iterations: int = option(
         2,
         kind="plain",

@@ -28,25 +28,23 @@ from triangle_glm.errors import (
     note,
 )
 from triangle_glm.models.credibility.bornhuetter_ferguson import (
+    PRIOR_OPTION,
     TailedCredibilityModel,
     independent_levels,
-    prior_option,
 )
 from triangle_glm.models.credibility.errors import Assumptions
 from triangle_glm.models.credibility.estimation import GIVE_VARIANCES, Experience, Volumes
 from triangle_glm.triangles.grid import ByOrigin
 
-
-def credibility_option() -> Any:
-    """Declare ``credibility``, which `Credibility` lacks."""
-    return option(
-        None,
-        kind="by_origin",
-        label="Credibility factors",
-        doc="""Your own weight on each origin's experience: one, or one for each origin. The errors
-        are then those of these factors under the model (Neuhaus 2014, 4.35 and 7.22), and an
-        estimated prior is Cape Cod's.""",
-    )
+# `Credibility` lacks this option.
+CREDIBILITY_OPTION = option(
+    None,
+    kind="by_origin",
+    label="Credibility factors",
+    doc="""Your own weight on each origin's experience: one, or one for each origin. The errors
+    are then those of these factors under the model (Neuhaus 2014, 4.35 and 7.22), and an
+    estimated prior is Cape Cod's.""",
+)
 
 
 class LeastErrorModel(TailedCredibilityModel):
@@ -121,8 +119,8 @@ class BuhlmannStraub(LeastErrorModel):
 
     _name = "Bühlmann-Straub"
 
-    prior: ByOrigin | None = prior_option()
-    credibility: ByOrigin | None = credibility_option()
+    prior: ByOrigin | None = PRIOR_OPTION
+    credibility: ByOrigin | None = CREDIBILITY_OPTION
 
 
 def _check_concentration(name: str, value: Any) -> None:

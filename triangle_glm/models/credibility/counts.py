@@ -26,11 +26,11 @@ from triangle_glm.errors import (
     warn,
 )
 from triangle_glm.models.credibility.bornhuetter_ferguson import (
+    PRIOR_OPTION,
     checked_levels,
     independent_levels,
-    prior_option,
 )
-from triangle_glm.models.credibility.buhlmann_straub import LeastErrorModel, credibility_option
+from triangle_glm.models.credibility.buhlmann_straub import CREDIBILITY_OPTION, LeastErrorModel
 from triangle_glm.models.credibility.errors import Assumptions
 from triangle_glm.models.credibility.estimation import Experience, noted_if_zero, positive_root
 from triangle_glm.models.credibility.results import CredibilityResults
@@ -108,8 +108,8 @@ class PoissonGamma(CountModel):
     _variance_names = ("row",)
     _gamma = True
 
-    prior: ByOrigin | None = prior_option()
-    credibility: ByOrigin | None = credibility_option()
+    prior: ByOrigin | None = PRIOR_OPTION
+    credibility: ByOrigin | None = CREDIBILITY_OPTION
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean, estimated = experience.seen, self._mean(experience), self._prior is None
@@ -154,8 +154,8 @@ class RandomWalkCredibility(CountModel):
     _name = "Random-walk credibility"
     _variance_names = ("row", "initial")
 
-    prior: ByOrigin | None = prior_option()
-    credibility: ByOrigin | None = credibility_option()
+    prior: ByOrigin | None = PRIOR_OPTION
+    credibility: ByOrigin | None = CREDIBILITY_OPTION
 
     def _assume(self, experience: Experience) -> tuple[Assumptions, dict[str, float]]:
         seen, mean = experience.seen, self._mean(experience)

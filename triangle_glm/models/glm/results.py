@@ -15,7 +15,7 @@ import pandas as pd
 
 from triangle_glm import _linalg
 from triangle_glm._typing import FloatArray
-from triangle_glm.design.matrix import Design, in_span
+from triangle_glm.design.matrix import in_span
 from triangle_glm.errors import ModelError, Row, check_choice, rows_where, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
@@ -88,6 +88,8 @@ class GLMResults(FormulaResults):
     (52601, 36)
     """
 
+    _solution: GLMSolution
+
     def __init__(
         self, model: Model[Any], solution: GLMSolution, profile: PowerProfile | None = None
     ) -> None:
@@ -104,24 +106,6 @@ class GLMResults(FormulaResults):
     @property
     def title(self) -> str:
         return f"GLM, {self._problem.family.name}: {self._problem.formula.text}"
-
-    # The chain ladder's reserve needs no coefficients and no design, so they are built on demand.
-
-    @property
-    def _design(self) -> Design:  # type: ignore[override]
-        return self._solution.design
-
-    @property
-    def _names(self) -> list[str]:  # type: ignore[override]
-        return self._solution.names
-
-    @property
-    def _params(self) -> FloatArray:  # type: ignore[override]
-        return self._solution.params
-
-    @property
-    def _covariance(self) -> FloatArray:  # type: ignore[override]
-        return self.scale * self._solution.unscaled_covariance
 
     @property
     def llf(self) -> float:

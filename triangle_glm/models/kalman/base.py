@@ -210,6 +210,20 @@ class StateSpaceModel(Model[_Fit], MLEModel):  # type: ignore[misc]
         system.conserve_memory, system.smoother_output = 0, output
         return system.smooth()
 
+    @cached_property
+    def _latest(self) -> dict[Hashable, Any]:
+        return {}
+
+    def _cached_projection(
+        self, key: Hashable, projection: Callable[[], _Projection]
+    ) -> _Projection:
+        """Return a fit's projection. The latest is kept, for both bases and a report's many calls."""
+        if (found := self._latest.get(key)) is None:
+            found = projection()
+            self._latest.clear()
+            self._latest[key] = found
+        return found
+
     def __getstate__(self) -> dict[str, Any]:
         return _without_caches(self) | {"ssm": _without_workspaces(self.ssm)}
 
@@ -446,20 +460,6 @@ class BayesianKalmanResults(StateSpaceResults):
 
     predictive = "bootstrap"
     builds_on_latest = True
-
-    @cached_property
-    def _latest(self) -> dict[Hashable, Any]:
-        return {}
-
-    def _cached_projection(
-        self, key: Hashable, projection: Callable[[], _Projection]
-    ) -> _Projection:
-        """Return a projection, caching the latest, since a report asks for it five times."""
-        if (found := self._latest.get(key)) is None:
-            found = projection()
-            self._latest.clear()
-            self._latest[key] = found
-        return found
 
     def _limits(self, deviations: float) -> FloatArray:
         limits = np.asarray(self.params)[:, None] + np.outer(self.bse, [-deviations, deviations])

@@ -214,7 +214,7 @@ class KalmanLinkRatioResults(BayesianKalmanResults):
     def _projection(self, cells: FutureCells) -> LinkRatioProjection:
         key = cells.grid.shape, cells.origin.tobytes(), cells.dev.tobytes(), cells.ahead.tobytes()
         arguments = self._likelihood, self._points, self._effects, cells
-        return self._cached_projection(key, lambda: LinkRatioProjection(*arguments))
+        return self.model._cached_projection(key, lambda: LinkRatioProjection(*arguments))
 
     def _checked_projection(self, cells: FutureCells) -> LinkRatioProjection:
         projection = self._projection(cells)

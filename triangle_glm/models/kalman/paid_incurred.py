@@ -13,7 +13,6 @@ checks of its data.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from types import SimpleNamespace
@@ -32,7 +31,6 @@ from triangle_glm.errors import (
     DataError,
     ModelError,
     TriangleError,
-    check_choice,
     listing,
     note,
     warn,
@@ -65,7 +63,12 @@ from triangle_glm.models.kalman.paid_incurred_forecast import (
     YearlyProjection,
     yearly,
 )
-from triangle_glm.models.reasonableness import basis_caveats, format_amount, heaviest_future
+from triangle_glm.models.reasonableness import (
+    basis_caveats,
+    format_amount,
+    heaviest_future,
+    warn_or_note,
+)
 from triangle_glm.models.weights import cells_to_fit, check_exposure
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
@@ -78,11 +81,10 @@ MOST_YEARS = 60
 # The parameters that are learnt from each segment, and the change to the prior that fixes each.
 _PARAMETERS = {"noise": ("spread", 0.0), "departure": ("chance", 1.0), "drift": ("chance", 1.0)}
 _STATES = ("pattern", "calendar", "departure")
-BASES = ("paid", "incurred")
 # Yearly steps still to come; memory grows with the square of this.
 MOST_STEPS = 2000
 # The parts of the reserve above which case reserves left open draw a note, and a warning.
-_LITTLE_OPEN, _MUCH_OPEN = 0.005, 0.5
+_OPEN_SHARES = (0.005, 0.5)
 _CONFLICTS = {
     "reporting prior": ("Incurred amounts develop less", "Incurred amounts develop more"),
     "settlement prior": ("Case reserves are paid more slowly", "Case reserves are paid faster"),
@@ -319,6 +321,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
     """
 
     title = "Kalman paid and incurred"
+    _basis: int = 0
 
     def __init__(
         self,
@@ -330,23 +333,12 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         params = pd.Series(np.concatenate(means), index=model.param_names)
         covariance = block_diag(*covariances)
         super().__init__(model, params, covariance, fixed=params.index[covariance.diagonal() == 0])
-        self._history, self._posteriors, self._measure = history, posteriors, 0
+        self._history, self._posteriors = history, posteriors
         self._nonnegative = self.param_names
-
-    def on_basis(self, basis: str | None) -> KalmanPaidIncurredResults:
-        """Return the results that project and show ``"paid"`` or ``"incurred"`` amounts."""
-        check_choice("basis", basis, (None, *BASES))
-        if basis is None or basis == BASES[self._measure]:
-            return self
-        other = copy.copy(self)
-        other.triangle, other._measure = getattr(self.model.inputs, basis), BASES.index(basis)
-        # The two bases share their projection.
-        other._latest = self._latest
-        return other
 
     def _layout(self, ages: int) -> YearLayout:
         segment = self.model.inputs
-        return YearLayout(segment.paid.arrays, segment.incurred.arrays, self._measure, ages)
+        return YearLayout(segment.paid.arrays, segment.incurred.arrays, self._basis, ages)
 
     def _forecast(self, cells: FutureCells) -> CellForecast:
         layout = self._layout(cells.grid.shape[1])
@@ -359,14 +351,14 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
                 f"dev_periods={cells.grid.shape[1]} leaves {steps:,} yearly steps to project, and "
                 f"this model's limit is {MOST_STEPS:,}. Use a shorter tail."
             )
-        projection = self._cached_projection(
+        projection = self.model._cached_projection(
             years, lambda: YearlyProjection(self._history, self._posteriors, years)
         )
-        return CellForecast(projection, layout, cells, self._measure)
+        return CellForecast(projection, layout, cells, self._basis)
 
     def project(self, cells: FutureCells) -> Reserve:
         reserve = self._forecast(cells).reserve(self.title)
-        if self._measure == 0 and len(cells):
+        if self._basis == 0 and len(cells):
             self._report_open_claims(cells, reserve.total)
         return reserve
 
@@ -387,10 +379,9 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
             f"reserves of {format_amount(left)} are expected to be still open. dev_periods='auto' runs "
             "them off."
         )
-        if left > _MUCH_OPEN * abs(payments):
-            warn(text, topic="open at the last age", stake=left)
-        elif left > _LITTLE_OPEN * abs(payments):
-            note(text, topic="open at the last age")
+        warn_or_note(
+            max(left, 0.0), payments, text, topic="open at the last age", shares=_OPEN_SHARES
+        )
 
     def sampler(self, cells: FutureCells, method: str) -> Kernel:
         return self._forecast(cells)
@@ -411,7 +402,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
     def expected(self) -> FloatArray:
         """Past cells are expected from the amounts a year before; the first year is as observed."""
         triangle, layout = self.triangle, self._layout(self.triangle.shape[1])
-        by_year = _fitted_increments(self._history, self._posteriors)[self._measure]
+        by_year = _fitted_increments(self._history, self._posteriors)[self._basis]
         past = (
             layout.shares
             * by_year[layout.origin[:, None], layout.age.clip(0, by_year.shape[1] - 1)]
@@ -428,7 +419,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         They are of the equation that explains this basis: settlement for paid, reporting for incurred.
         A yearly step stands at the last cell of its first origin.
         """
-        posterior = self._posteriors[1 - self._measure]
+        posterior = self._posteriors[1 - self._basis]
         layout = self._layout(self.triangle.shape[1])
         (errors, root), steps = posterior.residuals(), posterior.data.steps
         rows = np.searchsorted(layout.origin, steps.origin)

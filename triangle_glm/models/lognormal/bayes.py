@@ -175,13 +175,14 @@ class BayesResults(LogLinearResults):
         identified: BoolArray,
         prior: CoefficientPrior | None = None,
     ) -> None:
-        unscaled = posterior.loading @ posterior.loading.T / posterior.scale
-        super().__init__(model, data, posterior.mean, unscaled, float(posterior.scale), identified)
+        data.params, data.identified = posterior.mean, identified
+        data.unscaled_covariance = posterior.loading @ posterior.loading.T / posterior.scale
+        super().__init__(model, data, float(posterior.scale))
         self._prior = prior
 
     @property
     def title(self) -> str:
-        return f"Bayesian lognormal: {self._design.formula.text}"
+        return f"Bayesian lognormal: {self._formula.text}"
 
     @property
     def df_resid(self) -> float:  # type: ignore[override]
@@ -200,7 +201,10 @@ class BayesResults(LogLinearResults):
 
         It is the posterior covariance times the precision of the data (Verrall 1989, 3.4.4).
         """
-        return self._square(self._unscaled @ _linalg.gram(self._design.matrix, self._data.weight))
+        return self._square(
+            self._solution.unscaled_covariance
+            @ _linalg.gram(self._solution.design.matrix, self._solution.weight)
+        )
 
     def _posterior_description(self, facts: dict[str, object], note: str) -> Description:
         return self._description(
@@ -214,7 +218,9 @@ class BayesResults(LogLinearResults):
         description = self._posterior_description({}, note)
         if self._prior is not None and self._prior.informed.any():
             table = description.tables["Priors"] = self._prior.table()
-            table["credibility"] = pd.Series(np.diag(self.credibility_matrix), index=self._names)
+            table["credibility"] = pd.Series(
+                np.diag(self.credibility_matrix), index=self._solution.names
+            )
         return description
 
 

@@ -148,7 +148,7 @@ class EmpiricalResults(BayesResults):
     @property
     def title(self) -> str:
         factors = " and ".join(f"{factor}s" for factor in self.effect_covariance)
-        return f"Empirical Bayes, exchangeable {factors}: {self._design.formula.text}"
+        return f"Empirical Bayes, exchangeable {factors}: {self._formula.text}"
 
     def describe(self) -> Description:
         method = "REML" if self.model.method == "reml" else "Verrall's modal iteration"

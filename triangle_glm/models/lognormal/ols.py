@@ -135,16 +135,18 @@ class LogNormalResults(LogLinearResults):
 
     def __init__(self, model: LogNormal, data: LogRegression) -> None:
         size = len(data.design.names)
-        self._data, self.df_resid = data, data.degrees_of_freedom(size)
+        self._solution, self.df_resid = data, data.degrees_of_freedom(size)
         self._by_statsmodels = len(data.response) * size <= MAX_DENSE_ENTRIES
         if self._by_statsmodels:
             fit = self.statsmodels
-            params, unscaled, scale = fit.params, fit.normalized_cov_params, float(fit.scale)
+            data.params, data.unscaled_covariance = fit.params, fit.normalized_cov_params
+            scale = float(fit.scale)
         else:
-            params, unscaled = _linalg.least_squares(data.design.matrix, data.weight, data.response)
-            scale = float((data.residuals(params) ** 2).sum()) / self.df_resid
-        scale = scale if scale > _EXACT**2 * data.weight.mean() else 0.0
-        super().__init__(model, data, params, unscaled, scale, np.ones(size, dtype=bool))
+            data.params, data.unscaled_covariance = _linalg.least_squares(
+                data.design.matrix, data.weight, data.response
+            )
+            scale = float((data.residuals() ** 2).sum()) / self.df_resid
+        super().__init__(model, data, scale if scale > _EXACT**2 * data.weight.mean() else 0.0)
 
     @cached_property
     def statsmodels(self) -> RegressionResultsWrapper:
@@ -156,7 +158,7 @@ class LogNormalResults(LogLinearResults):
         """
         from triangle_glm.models.by_cell import fit_least_squares
 
-        data = self._data
+        data = self._solution
         weight = None if data.weights is None else data.weight
         return fit_least_squares(data.design, data.logs.triangle, data.response, weight)
 
@@ -166,12 +168,12 @@ class LogNormalResults(LogLinearResults):
         """The log-likelihood of the logs, at the maximum likelihood estimate of their variance."""
         if self._by_statsmodels:
             return float(self.statsmodels.llf)
-        variances = self.scale * self.df_resid / self.nobs / self._data.weight
+        variances = self.scale * self.df_resid / self.nobs / self._solution.weight
         return float(-(np.log(2 * np.pi * variances) + 1).sum() / 2)
 
     @property
     def title(self) -> str:
-        return f"Lognormal{self._subtitle}: {self._design.formula.text}"
+        return f"Lognormal{self._subtitle}: {self._formula.text}"
 
     def _with_estimator(self, estimator: str) -> LogNormalResults:
         check_choice("estimator", estimator, ESTIMATORS)
@@ -258,30 +260,32 @@ class LogNormalResults(LogLinearResults):
         A log moves the coefficients by ``(X'WX)^-1 x w``, and the log of the variance by
         ``2 w e / sum(w e**2)``. The slope of the reserve in the latter is taken numerically.
         """
-        logs, data = self._logs, self._data
+        logs, data = self._logs, self._solution
         if logs.mixture is not None or logs.shift or not len(cells):
             return None
         future, exposure = self._future(cells), cells.pick(logs.slope(cells.grid))
         by_coefficient = (exposure * future.estimate) @ future.matrix
-        by_log = data.weight * (data.design.matrix @ (self._unscaled @ by_coefficient))
+        by_log = data.weight * (
+            data.design.matrix @ (self._solution.unscaled_covariance @ by_coefficient)
+        )
         if self.scale > 0:
             low, high = (
                 exposure
                 @ replace(future, covariance=k * future.covariance, noise=k * future.noise).estimate
                 for k in (1 - _STEP, 1 + _STEP)
             )
-            errors = data.residuals(self._params)
+            errors = data.residuals()
             by_log += (high - low) / _STEP * errors * np.sqrt(data.weight) / (errors @ errors)
         slopes = np.zeros(logs.cells.shape)
         slopes[logs.cells] = by_log / self.triangle.arrays.incremental[logs.cells]
         return slopes
 
     def describe(self) -> Description:
-        logs, weight = self._data.response, self._data.weight
+        logs, weight = self._solution.response, self._solution.weight
         facts: dict[str, object] = {"Residual degrees of freedom": self.df_resid}
         if self.scale > 0:
             # The logs are measured from their mean if the formula has a constant, and else from zero.
-            if in_span(self._design.matrix, np.ones((len(logs), 1))).all():
+            if in_span(self._solution.design.matrix, np.ones((len(logs), 1))).all():
                 logs = logs - np.average(logs, weights=weight)
             facts["R-squared of the logs"] = 1 - self.scale * self.df_resid / float(
                 weight @ logs**2

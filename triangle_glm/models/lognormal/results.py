@@ -85,7 +85,7 @@ class LogLinearModel(Model[_Fit]):
 
 
 class LogRegression:
-    """The logs with their design, before any way of estimating the coefficients.
+    """The logs with their design, and the coefficients once a model has estimated them.
 
     Attributes
     ----------
@@ -93,16 +93,28 @@ class LogRegression:
         As the user gave them, future cells included.
     response, weight : ndarray
         Of the cells in the fit.
+    params, unscaled_covariance : ndarray
+        The model sets these.
+    identified : ndarray of bool
+        A coefficient that has neither data nor a prior is not. It is held at zero and never shown.
     """
+
+    params: FloatArray
+    unscaled_covariance: FloatArray
 
     def __init__(self, logs: Logs, design: Design, weights: FloatArray | None) -> None:
         self.logs, self.design, self.weights = logs, design, weights
         self.response = logs.response[logs.cells]
         self.weight = weights_on(weights, design.grid)[logs.cells]
+        self.identified: BoolArray = np.ones(len(design.names), dtype=bool)
 
-    def residuals(self, params: FloatArray) -> FloatArray:
+    @property
+    def names(self) -> pd.Index:
+        return pd.Index(self.design.names)[self.identified]
+
+    def residuals(self) -> FloatArray:
         """Return the residuals, each times the root of its weight."""
-        return (self.response - self.design.matrix @ params) * np.sqrt(self.weight)
+        return (self.response - self.design.matrix @ self.params) * np.sqrt(self.weight)
 
     def degrees_of_freedom(self, rank: int) -> int:
         """Return the cells less ``rank`` parameters, refusing a fit that leaves none."""
@@ -117,36 +129,23 @@ class LogRegression:
 
 
 class LogLinearResults(FormulaResults):
-    """Normal coefficients of the logs, with the covariance ``scale * unscaled``.
-
-    Coefficients that are not ``identified`` have neither data nor a prior. They are held at zero and
-    never shown.
-    """
+    """Normal coefficients of the logs, with the covariance ``scale * unscaled_covariance``."""
 
     # The estimators of the fitted values and of a reserve's means, from `finney.ESTIMATORS`.
     _fitted_estimator = _estimator = "predictive"
 
-    def __init__(
-        self,
-        model: LogLinearModel[Any],
-        data: LogRegression,
-        params: FloatArray,
-        unscaled: FloatArray,
-        scale: float,
-        identified: BoolArray,
-    ) -> None:
-        self.model, self.triangle, self._formula = model, model.triangle, data.design.formula
-        self._data, self._logs, self._design = data, data.logs, data.design
-        self._params, self._unscaled, self._covariance = params, unscaled, scale * unscaled
-        self._shown: BoolArray = identified
-        self._names = pd.Index(data.design.names)[identified]
-        self.scale, self.nobs = scale, len(data.response)
+    _solution: LogRegression
+
+    def __init__(self, model: LogLinearModel[Any], fit: LogRegression, scale: float) -> None:
+        self.model, self.triangle, self._formula = model, model.triangle, fit.design.formula
+        self._solution, self._logs, self._shown = fit, fit.logs, fit.identified
+        self.scale, self.nobs = scale, len(fit.response)
 
     def _rectangle(self, grid: Grid, needed: BoolArray | bool = False) -> Rectangle:
         """Return the design on a grid, refusing if a needed cell has no estimate."""
-        rectangle = self._design.on(grid)
+        rectangle = self._solution.design.on(grid)
         unknown = dict(rectangle.unknown_by_term)
-        for term, columns in self._design.terms.items():
+        for term, columns in self._solution.design.terms.items():
             if len(hidden := columns[~self._shown[columns]]):
                 unknown[term] = unknown.get(term, False) | rectangle.touching(hidden)
         rectangle = Rectangle(grid, rectangle.matrix, unknown)
@@ -158,19 +157,22 @@ class LogLinearResults(FormulaResults):
         """Return the distribution of the future cells' logs."""
         matrix = self._rectangle(cells.grid, cells.grid.future).rows(cells.origin, cells.dev)
         matrix = _linalg.scaled(matrix, cells.pick(self._logs.slope(cells.grid)) > 0)
-        return self._gaussian(matrix, future_weights(self._data.weights, cells), cells)
+        return self._gaussian(matrix, future_weights(self._solution.weights, cells), cells)
 
     def _whole(self, rectangle: Rectangle) -> Gaussian:
         """Return the logs on a rectangle; a cell with a weight of zero is given the average."""
-        weight = weights_on(self._data.weights, rectangle.grid).ravel()
+        weight = weights_on(self._solution.weights, rectangle.grid).ravel()
         return self._gaussian(
-            rectangle.matrix, np.where(weight > 0, weight, self._data.weight.mean())
+            rectangle.matrix, np.where(weight > 0, weight, self._solution.weight.mean())
         )
 
     def _gaussian(
         self, matrix: _linalg.Matrix, weight: FloatArray, cells: FutureCells | None = None
     ) -> Gaussian:
-        estimates, df = (self._params, self._covariance), self.nobs - len(self._params)
+        estimates, df = (
+            (self._solution.params, self._covariance),
+            self.nobs - len(self._solution.params),
+        )
         estimator = self._fitted_estimator if cells is None else self._estimator
         return Gaussian(
             matrix, *estimates, self.scale / weight, cells=cells, estimator=estimator, df=df
@@ -188,15 +190,19 @@ class LogLinearResults(FormulaResults):
 
     @cached_property
     def _leverage(self) -> FloatArray:
-        return self._data.weight * _linalg.quadratic_forms(self._design.matrix, self._unscaled)
+        return self._solution.weight * _linalg.quadratic_forms(
+            self._solution.design.matrix, self._solution.unscaled_covariance
+        )
 
     def _log_residuals(self) -> FloatArray:
         residuals = self._logs.response.copy()
-        residuals[self._logs.cells] -= self._design.matrix @ self._params
+        residuals[self._logs.cells] -= self._solution.design.matrix @ self._solution.params
         return residuals
 
     def _weighted_residuals(self) -> FloatArray:
-        return self._log_residuals() * np.sqrt(weights_on(self._data.weights, self.triangle.grid))
+        return self._log_residuals() * np.sqrt(
+            weights_on(self._solution.weights, self.triangle.grid)
+        )
 
     def standardized(self) -> FloatArray:
         """Return log residuals over their standard deviations; NaN where the fit is exact by design."""
@@ -227,8 +233,10 @@ class LogLinearResults(FormulaResults):
             )
         if method == "residual" and self.scale > 0 and len(cells):
             pool = hooks.residual_pool(self.standardized())
-            roots = np.sqrt(self._data.weight * self.scale)
-            loading = _linalg.projection(self._design.matrix, self._unscaled, roots)
+            roots = np.sqrt(self._solution.weight * self.scale)
+            loading = _linalg.projection(
+                self._solution.design.matrix, self._solution.unscaled_covariance, roots
+            )
 
         return self._logs.kernel(cells, future, loading=loading, pool=pool)
 
@@ -238,8 +246,10 @@ class LogLinearResults(FormulaResults):
 
     def linearize(self) -> hooks.Linearization:
         """Return the regression of the logs, whose hat matrix allows for any prior."""
-        gain = np.sqrt(self._data.weight / self.scale)
-        root = _linalg.scaled(self._design.matrix, gain) @ _linalg.psd_root(self._covariance)
+        gain = np.sqrt(self._solution.weight / self.scale)
+        root = _linalg.scaled(self._solution.design.matrix, gain) @ _linalg.psd_root(
+            self._covariance
+        )
         return hooks.Linearization(self._logs.cells, root, gain)
 
     def _constant(self) -> FloatArray:
@@ -268,7 +278,7 @@ class LogLinearResults(FormulaResults):
 
     def _description(self, facts: dict[str, object], remark: str) -> Description:
         """Return the summary, given the model's own facts and a remark on its estimates."""
-        shared = {"Cells in the fit": self.nobs, "Parameters": len(self._names)}
+        shared = {"Cells in the fit": self.nobs, "Parameters": len(self._solution.names)}
         facts = shared | self._logs.facts | {"Variance of the logs": self.scale} | facts
         tables = {}
         if (negatives := self._logs.negatives) is not None:

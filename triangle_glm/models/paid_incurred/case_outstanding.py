@@ -22,9 +22,8 @@ from triangle_glm.models.paid_incurred.results import (
     borrowed,
     correlated,
     step_residuals,
-    warn_or_note,
 )
-from triangle_glm.models.reasonableness import FAR, format_amount
+from triangle_glm.models.reasonableness import FAR, format_amount, warn_or_note
 from triangle_glm.patterns.averages import most_recent
 from triangle_glm.triangles.segment import Segment
 

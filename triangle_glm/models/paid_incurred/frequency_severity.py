@@ -31,9 +31,8 @@ from triangle_glm.models.paid_incurred.results import (
     Shocks,
     borrowed,
     step_residuals,
-    warn_or_note,
 )
-from triangle_glm.models.reasonableness import format_amount
+from triangle_glm.models.reasonableness import format_amount, warn_or_note
 from triangle_glm.patterns.averages import complete_variances
 from triangle_glm.triangles.link_ratios import FactorEstimates, Links, to_ultimate, weighted_factors
 from triangle_glm.triangles.segment import Segment

@@ -27,7 +27,6 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models.base import Model
 from triangle_glm.models.paid_incurred.results import (
-    BASES,
     ROUNDING,
     MeasurePair,
     PairedResults,
@@ -35,6 +34,7 @@ from triangle_glm.models.paid_incurred.results import (
     correlated,
     step_residuals,
 )
+from triangle_glm.models.results import BASES
 from triangle_glm.patterns.averages import Sigmas
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import Segment

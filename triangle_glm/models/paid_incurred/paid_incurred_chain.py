@@ -21,16 +21,15 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note, warn
 from triangle_glm.models.base import Model
 from triangle_glm.models.paid_incurred.results import (
-    BASES,
     ROUNDING,
     MeasurePair,
     PairedResults,
     Shocks,
     borrowed,
     step_residuals,
-    warn_or_note,
 )
-from triangle_glm.models.reasonableness import format_amount
+from triangle_glm.models.reasonableness import format_amount, warn_or_note
+from triangle_glm.models.results import BASES
 from triangle_glm.patterns.averages import FittedLine
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.uncertainty import Covariance, Linear

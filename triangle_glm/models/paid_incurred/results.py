@@ -7,7 +7,6 @@ Its errors are the second moments of those, from draws that are always the same.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,11 +17,17 @@ import pandas as pd
 
 from triangle_glm._linalg import group_sums, standardised
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, check_choice, note, warn
+from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.hooks import Description
-from triangle_glm.models.reasonableness import FAR, format_amount, heaviest_future, warn_if_far
-from triangle_glm.models.results import Results
+from triangle_glm.models.reasonableness import (
+    FAR,
+    format_amount,
+    heaviest_future,
+    warn_if_far,
+    warn_or_note,
+)
+from triangle_glm.models.results import BASES, Results
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView, by_regression
@@ -31,11 +36,10 @@ from triangle_glm.reserves.uncertainty import Covariance, ErrorPart, Sum
 from triangle_glm.triangles.link_ratios import Links, to_ultimate, weighted_factors
 from triangle_glm.triangles.segment import Segment, measure
 
-BASES = ("paid", "incurred")
 # The part of an amount below which a difference from it is only rounding.
 ROUNDING = 1e-10
-# The parts of the reserve above which an amount in doubt is a warning, and below which it is nothing.
-_MATERIAL, _TRIVIAL = 0.25, 0.001
+# The part of the reserve above which negative future payments are refused.
+_MATERIAL = 0.25
 # Moments come from as many draws as fill `_KEPT` floats, within these limits.
 _DRAWS, _KEPT = (500, 5000), 2_000_000
 
@@ -160,6 +164,7 @@ class PairedResults(Results):
     # default that is the other basis.
     _also_observed: tuple[int, ...] = ()
     _lognormal = False
+    _basis: int = 0
     _pair: MeasurePair
 
     def __init__(
@@ -170,7 +175,7 @@ class PairedResults(Results):
         parameters: dict[str, tuple[Any, Any]],
     ) -> None:
         # The parameters are estimates with their standard errors: numbers, or arrays by step.
-        self.model, self.triangle, self._title, self._basis = model, model.triangle, title, 0
+        self.model, self.triangle, self._title = model, model.triangle, title
         self._steps, self._parameters = steps, parameters
         self._cells = FutureCells.of(self.triangle.grid, self.triangle.arrays.latest)
         self._means = self._point_estimates()
@@ -231,16 +236,6 @@ class PairedResults(Results):
         """
         steps = pd.Index(self.triangle.grid.step_labels(), name="step")
         return pd.DataFrame(self._steps, steps, copy=True)
-
-    def on_basis(self, basis: str | None) -> PairedResults:
-        """Return the results that project and show ``"paid"`` or ``"incurred"`` amounts."""
-        check_choice("basis", basis, (None, *BASES))
-        if basis is None or basis == BASES[self._basis]:
-            return self
-        other = copy.copy(self)
-        other.triangle = measure(self.model.inputs, basis, f"basis={basis!r}")
-        other._basis = BASES.index(basis)
-        return other
 
     def project(self, cells: FutureCells) -> Reserve:
         mean, errors = self._means[self._basis], self._errors(cells)
@@ -359,14 +354,6 @@ def _mean_squares(
 ) -> FloatArray:
     """Return the variances of sums, for each kind of simulated error: a row a cell, a column a draw."""
     return np.array([(group_sums(x, weights, groups, count) ** 2).mean(axis=1) for x in errors])
-
-
-def warn_or_note(size: float, whole: float, text: str, *, topic: str | None = None) -> None:
-    """Warn of an amount that is a large part of a whole, and note one that is a small part."""
-    if abs(size) > _MATERIAL * abs(whole):
-        warn(text, topic=topic, stake=size)
-    elif abs(size) > _TRIVIAL * abs(whole):
-        note(text, topic=topic)
 
 
 def step_residuals(errors: FloatArray, variances: FloatArray, used: BoolArray) -> FloatArray:
