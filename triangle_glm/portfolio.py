@@ -464,10 +464,8 @@ class Portfolio(Mapping[Hashable, Any]):
             fields, lines = self._summed(model, outcomes, given)
             order: IntArray = np.broadcast_to(np.arange(draws), (len(self), draws))
             if given is not None:
-                totals, rng = (
-                    np.array([x.draws for x in fields["parts"].values()]),
-                    np.random.default_rng(seed),
-                )
+                totals = np.array([x.draws for x in fields["parts"].values()])
+                rng = np.random.default_rng(seed)
                 order = (
                     Dependence(self).in_step(totals, rng)
                     if isinstance(given, str)
@@ -840,10 +838,8 @@ class Dependence:
         for name, triangle in zip(self.names, triangles, strict=True):
             check_one_grid(triangles[0], triangle, str(self.names[0]), str(name))
         self.residuals = LinkResiduals(triangles)
-        found, latest = (
-            self.residuals.estimates,
-            np.nan_to_num([x.arrays.latest for x in triangles]),
-        )
+        found = self.residuals.estimates
+        latest = np.nan_to_num([x.arrays.latest for x in triangles])
         ahead = carry_forward(latest, triangles[0].grid.lengths - 1, found.factor)
         on_factor = safe_divide(ahead.sum(axis=1), found.denominator)[:, None]
         weights = np.sqrt(np.abs(ahead)) - on_factor * np.sqrt(np.abs(self.residuals.links.before))

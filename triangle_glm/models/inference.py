@@ -225,10 +225,8 @@ class FormulaResults(Results):
         grid, mean = self.triangle.grid, self.expected()
         exposure, unit = hooks.per_exposure(self.triangle)
         slopes = self._solution.design.on(grid).slopes(mean - self._constant(), axis=1)
-        level, se = (
-            mean.sum(axis=1) / exposure,
-            standard_errors(slopes, self._covariance) / exposure,
-        )
+        level = mean.sum(axis=1) / exposure
+        se = standard_errors(slopes, self._covariance) / exposure
         origins = hooks.Effect(
             f"Fitted total{unit}", "Origin", grid.origins, level, se, logged=True
         )

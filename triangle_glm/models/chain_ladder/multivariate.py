@@ -343,9 +343,8 @@ def _separate_steps(
                 f"In {name} no amounts lie behind the factor from {grid.name_ages(guessed)}, so it is "
                 "taken as 1 and the reserve may be too low. Reserve it alone, with a pattern."
             )
-        if (
-            stuck := (latest <= 0) & np.logical_or.accumulate(latest != 0) & ahead.any(axis=1)
-        ).any():
+        stuck = (latest <= 0) & np.logical_or.accumulate(latest != 0) & ahead.any(axis=1)
+        if stuck.any():
             warn(
                 f"In {name} the amount to date of {grid.name_origins(stuck)} is not positive, so "
                 "factors give it no sound reserve. Reserve it with BornhuetterFerguson."

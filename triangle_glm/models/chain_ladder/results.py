@@ -228,10 +228,8 @@ class LinkRatioResults(Results):
             self._tail = None if tail is None else tail.fit(factor, grid)
         self._tail_parts: FloatArray = np.zeros(0)
         if self._tail is not None:
-            factor, self._tail_parts = (
-                np.where(selected, factor, self._tail.inner),
-                self._tail.parts,
-            )
+            factor = np.where(selected, factor, self._tail.inner)
+            self._tail_parts = self._tail.parts
         self._inner = ChainSteps(factor, self._factor_errors(factor, variance), variance)
         self._steps = self._with_tail(self._tail_parts)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -330,16 +328,12 @@ class LinkRatioResults(Results):
         links, own, plain = self._links, self._inner.factor, weighted_factors(self._links)
         by_origin = origin_reserves(self._amounts(own), own)
         reserve, se = by_origin.sum(), self._untailed_error(self._base + by_origin)
-        factor, variance = (
-            np.where(self._fixed, own, plain.factor),
-            macks_rule(plain.variance, supported)[0],
-        )
+        factor = np.where(self._fixed, own, plain.factor)
+        variance = macks_rule(plain.variance, supported)[0]
         amount = self._amounts(factor)
         steps = ChainSteps(factor, variance * plain.factor_variance_scale, variance)
-        usual, usual_se = (
-            origin_reserves(amount, factor).sum(),
-            squared_errors(amount, steps, 1).sum() ** 0.5,
-        )
+        usual = origin_reserves(amount, factor).sum()
+        usual_se = squared_errors(amount, steps, 1).sum() ** 0.5
         rounding = 1e-9 * np.abs(links.after).sum()
         far = abs(reserve) > FAR * abs(usual) and abs(reserve - usual) > rounding
         if far or (se > rounding and se > FAR * usual_se):

@@ -284,11 +284,9 @@ class RefitSampler:
         A step whose two sums are not both positive on average keeps its ``fitted`` factor. The sums
         are not those of `weighted_factors`, since they are floored, and draws are on the last axis.
         """
-        cumulative, centre, developed = (
-            past.cumsum(axis=1),
-            self.mean.cumsum(axis=1),
-            fitted.cumsum(),
-        )
+        cumulative = past.cumsum(axis=1)
+        centre = self.mean.cumsum(axis=1)
+        developed = fitted.cumsum()
         sides = slice(None, -1), slice(1, None)
         expected = np.array([(centre[:, side] * self.weights).sum(axis=0) for side in sides])
         live = expected.min(axis=0) > 0
@@ -307,10 +305,8 @@ class RefitSampler:
 
         If their sum is below its floor, the shortfall is added in proportion to the ``fitted`` shares.
         """
-        rates, expected = (
-            np.einsum("ik,ikd->kd", self.weights, past),
-            (self.weights * self.mean).sum(),
-        )
+        rates = np.einsum("ik,ikd->kd", self.weights, past)
+        expected = (self.weights * self.mean).sum()
         if not expected > 0:
             return fitted[:, None]
         total = _raised(rates.sum(axis=0, keepdims=True), np.array([expected]), PATTERN_SUM, tally)
@@ -319,10 +315,8 @@ class RefitSampler:
     def predict(self, past: FloatArray, prior: FloatArray, tally: Tally) -> FloatArray:
         """Return the future cells that the method expects from each draw's past and prior."""
         solution, cells, width = self.solution, self.cells, past.shape[1]
-        shares, fitted = (
-            np.repeat(solution.shares[:, None], past.shape[-1], 1),
-            solution.shares[:width],
-        )
+        shares = np.repeat(solution.shares[:, None], past.shape[-1], 1)
+        fitted = solution.shares[:width]
         if solution.pattern.own:
             estimate = (
                 self._additive if solution.pattern.source == "additive" else self._chain_ladder

@@ -254,11 +254,9 @@ class CredibilityModel(Model[CredibilityResults]):
                 "No observed cell has both exposure and a share of the pattern, so the level of "
                 "claims cannot be estimated. Check the exposure and the pattern, or give a prior."
             )
-        mean, weight, claims = (
-            self._mean(experience),
-            experience.volumes.weight,
-            experience.claims.sum(),
-        )
+        mean = self._mean(experience)
+        weight = experience.volumes.weight
+        claims = experience.claims.sum()
         expected, largest, ratio = mean @ weight, mean.max(), claims / (weight.sum() or np.inf)
         if 0 < ratio < 5 and max(_LEAST_PER_CENT, _PER_CENT_OFF * ratio) <= largest < 1000:
             raise ModelError(

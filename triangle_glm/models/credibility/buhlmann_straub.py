@@ -76,10 +76,8 @@ class LeastErrorModel(TailedCredibilityModel):
             )
         seen = np.flatnonzero(volumes.weight[:, 0])
         weight, covariance = volumes.weight[seen], assumptions.covariance[: len(surprise), seen]
-        among, noise = (
-            covariance[seen],
-            assumptions.dispersion[seen, None] * volumes.size[seen] / weight**2,
-        )
+        among = covariance[seen]
+        noise = assumptions.dispersion[seen, None] * volumes.size[seen] / weight**2
         total = among.diagonal()[:, None] + noise
         scale = np.sqrt(np.where(total > 0, total, np.inf))
         # Solve (L + diag(noise)) x = b, on the scale of correlations, for the ratios and for ones.

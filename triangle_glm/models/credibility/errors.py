@@ -195,10 +195,8 @@ class CredibilitySolution:
         self.counts, self.gamma, self.adds_rates = counts, gamma, adds_rates
         self.shares, self.sizes, width = pattern.values, experience.sizes, triangle.shape[1]
         self.exposure = _with_zero_row(exposure_on(triangle, triangle.grid))
-        self.volume, self.size = (
-            self.exposure * self.shares[:width],
-            self.exposure * self.sizes[:width],
-        )
+        self.volume = self.exposure * self.shares[:width]
+        self.size = self.exposure * self.sizes[:width]
         self.counted = _with_zero_row(experience.counted)
 
         volumes, mean = experience.volumes, assumptions.mean
@@ -248,10 +246,8 @@ class CredibilitySolution:
         width, tail = self.triangle.shape[1], self.pattern.tail
         if tail is None or grid.shape[1] == len(self.shares):
             return self
-        changed, later = (
-            copy.copy(self),
-            tail.over(grid.shape[1] - width) * self.shares[:width].sum(),
-        )
+        changed = copy.copy(self)
+        later = tail.over(grid.shape[1] - width) * self.shares[:width].sum()
         changed.shares = np.append(self.shares[:width], later)
         changed.sizes = np.append(self.sizes[:width], np.abs(later))
         return changed

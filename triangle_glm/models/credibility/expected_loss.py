@@ -67,10 +67,8 @@ class Settlement:
     def __init__(self, solution: CredibilitySolution, cells: FutureCells) -> None:
         self.cells, self.future = cells, CellPrediction(solution, cells)
         self.prior, self.dispersion = solution.prior[:-1], solution.widened.dispersion[:-1]
-        self.between, sizes = (
-            solution.widened.covariance.diagonal()[:-1],
-            np.abs(self.future.volume),
-        )
+        self.between = solution.widened.covariance.diagonal()[:-1]
+        sizes = np.abs(self.future.volume)
         first = np.full(len(self.prior), cells.periods)
         np.minimum.at(first, cells.origin, cells.ahead)
         finished = cells.add_by_origin(sizes) == 0
@@ -91,10 +89,8 @@ class Settlement:
     def draw(self, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
         # The future cells are followed by one cell for the whole past of each origin.
         row, count = np.append(self.cells.origin, np.arange(len(self.prior))), len(self.cells)
-        volume, sizes = (
-            np.append(self.future.volume, self.volume),
-            np.append(self.future.size, self.size),
-        )
+        volume = np.append(self.future.volume, self.volume)
+        sizes = np.append(self.future.size, self.size)
         distribution = LevelDistribution(self.prior, np.diag(self.between), counts=False)
         noise = CellNoise(distribution, row, volume, sizes, self.dispersion, 0 * self.prior)
         levels = distribution.draw(rng, size)

@@ -248,10 +248,8 @@ class CredibilityResults(Results):
                 'A pattern from another fit stays fixed under method="refit", which would leave out '
                 "that pattern's error. The default method counts it."
             )
-        prediction, capped = (
-            CellPrediction(solution, cells),
-            self.model.options.get("iterations", 1) > 2,
-        )
+        prediction = CellPrediction(solution, cells)
+        capped = self.model.options.get("iterations", 1) > 2
         kernel = (
             RefitSampler(prediction, capped=capped) if refit else parametric_sampler(prediction)
         )
@@ -389,10 +387,8 @@ class CredibilityResults(Results):
                 estimate.gain[:-1, :-1] @ (weights * noise).sum(axis=1) - missed @ among @ on_levels
             )
             of_prior = (weights**2 * noise).sum() + on_levels @ among @ on_levels
-            own, error = (
-                own + reach * weights,
-                error + reach * (2 * cross[:, None] + reach * of_prior),
-            )
+            own = own + reach * weights
+            error = error + reach * (2 * cross[:, None] + reach * of_prior)
         variance = (
             noise * (1 - 2 * volume * own) + volume**2 * error
         ) * solution.experience.unfitted
@@ -405,10 +401,8 @@ class CredibilityResults(Results):
         mean = volume * solution.reported.level[:-1, None]
         cells = solution.experience.cells & (noise > 0) & (mean != 0)
         gain, errors = (values[cells] / np.sqrt(noise[cells]) for values in (mean, residual))
-        root, skewness = (
-            hooks.level_root(cells, gain, origins=True),
-            (1 if solution.counts else 2) / abs(gain),
-        )
+        root = hooks.level_root(cells, gain, origins=True)
+        skewness = (1 if solution.counts else 2) / abs(gain)
         return hooks.Linearization(cells, root, gain, errors, skewness)
 
     def against_prior(self) -> pd.DataFrame:
@@ -433,11 +427,9 @@ class CredibilityResults(Results):
         >>> fit.against_prior()["worse_than_prior"].tolist()[-3:]
         [False, True, True]
         """
-        solution, seen, floor = (
-            self._solution,
-            self._solution.experience.seen,
-            self._unwidened().floor,
-        )
+        solution = self._solution
+        seen = self._solution.experience.seen
+        floor = self._unwidened().floor
         z, variance = solution.credibility.diagonal(), solution.assumptions.covariance.diagonal()
         noise = np.zeros(len(z))
         noise[seen] = solution.assumptions.dispersion[seen] * solution.experience.noise
@@ -472,10 +464,8 @@ class CredibilityResults(Results):
         covariance = assumptions.covariance[np.ix_(seen, seen)] + np.diag(noise)
         if len(seen) < _LEAST_ORIGINS or not np.isfinite(covariance).all():
             return untested
-        size, root = (
-            np.abs(prior) if prior.all() else np.ones(len(seen)),
-            whitening(covariance, 1e-15),
-        )
+        size = np.abs(prior) if prior.all() else np.ones(len(seen))
+        root = whitening(covariance, 1e-15)
         columns = root.T @ np.column_stack([size, size * seen, experience.ratio - prior])
         upper, df = np.asarray(np.linalg.qr(columns, mode="r")), len(seen) - 2
         if len(columns) < len(seen) or not abs(upper[2, 2]) > 1e-9 * np.abs(upper).max():
@@ -483,10 +473,8 @@ class CredibilityResults(Results):
         scores = np.sign(upper.diagonal()[:2]) * upper[:2, 2] / abs(upper[2, 2]) * np.sqrt(df)
         tested = scores[1:] if assumptions.estimated else scores
         trend = assumptions.estimated or abs(scores[1]) > abs(scores[0])
-        statistic, p_value = (
-            float(scores[int(trend)]),
-            float(fdtrc(len(tested), df, np.mean(tested**2))),
-        )
+        statistic = float(scores[int(trend)])
+        p_value = float(fdtrc(len(tested), df, np.mean(tested**2)))
         verdict = "No sign that the origins' experience departs from the prior."
         if p_value <= hooks.LEVEL:
             ways = ("falls against", "rises against") if trend else ("lies below", "lies above")

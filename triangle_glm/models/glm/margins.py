@@ -80,10 +80,8 @@ def match_margins(
     """
     row_totals, column_totals = table.sum(axis=1, keepdims=True), table.sum(axis=0)[:, None]
     row_shares, rows = safe_divide(table, row_totals), safe_divide(rows, row_totals)
-    column_shares, columns = (
-        safe_divide(table.T, column_totals),
-        safe_divide(columns, column_totals),
-    )
+    column_shares = safe_divide(table.T, column_totals)
+    columns = safe_divide(columns, column_totals)
     # Rows and columns share one free scale. Holding each at 1 on average keeps the floor fair.
     sizes, by_column = np.abs(table) / np.abs(table).sum(), start
     row_sizes, column_sizes = sizes.sum(axis=1), sizes.sum(axis=0)
@@ -143,11 +141,9 @@ class TwoWaySolution(GLMSolution):
             cumulative[np.abs(cumulative) <= ROUNDING * np.abs(amount).cumsum(axis=-1)] = 0.0
         links = Links(cumulative[..., :-1] * used, cumulative[..., 1:] * used, used)
         self._factors = weighted_factors(links)
-        before, after, paid = (
-            self._factors.denominator,
-            self._factors.numerator,
-            amount.sum(axis=-2),
-        )
+        before = self._factors.denominator
+        after = self._factors.numerator
+        paid = amount.sum(axis=-2)
         if negative:
             after, paid = exact_sums(links.after, -2), exact_sums(amount, -2)
         # A sum of zero is held as infinite, so that what it divides is zero.
@@ -158,10 +154,8 @@ class TwoWaySolution(GLMSolution):
         share[..., 1:] *= paid[..., 1:] / self._after
         latest = cumulative[..., -1]
         if negative or np.count_nonzero(back) < back.size:
-            unusable, stranded = (
-                (before != 0) & ~(before / self._after > 0),
-                (to_date == 0) & (latest != 0),
-            )
+            unusable = (before != 0) & ~(before / self._after > 0)
+            stranded = (to_date == 0) & (latest != 0)
             for row in rows_where(unusable.any(axis=-1)):
                 refuse(
                     f"At {grids[row].name_ages(np.append(False, unusable[row]))} the cumulative total "
@@ -186,11 +180,9 @@ class TwoWaySolution(GLMSolution):
     def _matched(self) -> tuple[FloatArray, FloatArray]:
         """Return the levels and shares that solve the margin equations of any pattern of cells."""
         problem = self.problem
-        volume, rows, columns = (
-            problem.weight * problem.exposure,
-            problem.margins(-1),
-            problem.margins(-2),
-        )
+        volume = problem.weight * problem.exposure
+        rows = problem.margins(-1)
+        columns = problem.margins(-2)
         if not (rows.any() or columns.any()):
             return rows, columns
         start = columns[:, None] / np.abs(columns).max()
@@ -257,10 +249,8 @@ class TwoWaySolution(GLMSolution):
         A relative change in a factor changes the ultimates still ahead of it in the same proportion.
         """
         used, slopes = ~self.problem.grid.future[:, 1:], np.zeros_like(self.fitted)
-        on_after, on_before = (
-            self._ahead / self._after,
-            self._ahead / self._before,
-        )
+        on_after = self._ahead / self._after
+        on_before = self._ahead / self._before
         slopes[..., -2::-1] = ((on_after - on_before)[..., None, :] * used)[..., ::-1].cumsum(
             axis=-1
         )
@@ -410,11 +400,9 @@ def dispersion_multiples(fit: GLMSolution) -> FloatArray:
     own, multiples = chi_square / np.maximum(spare, 1), np.ones(spare.shape)
     candidates = nearly_cancelling(fit.problem.weight * fit.problem.amount, -2) & (spare > 0)
     for row in rows_where(candidates.any(axis=-1)):
-        apart, common, ages = (
-            np.zeros(own.shape[-1], dtype=bool),
-            np.inf,
-            np.flatnonzero(candidates[row]),
-        )
+        apart = np.zeros(own.shape[-1], dtype=bool)
+        common = np.inf
+        ages = np.flatnonzero(candidates[row])
         # From the worst age down, for as long as the next is well above what the rest would pool to.
         for age in ages[np.argsort(-own[row][ages], kind="stable")]:
             rest = ~apart & (np.arange(len(apart)) != age)

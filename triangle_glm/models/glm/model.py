@@ -246,10 +246,8 @@ def poisson_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
     check_saturated(fit)
     future = fit.means(grid) * grid.future
     process = (np.abs(future).sum(axis=-2) * fit.multiples).sum(axis=-1)
-    reserve, msep = (
-        future.sum(axis=(-2, -1)),
-        variance_times(process + fit.total_variance(), fit.dispersion),
-    )
+    reserve = future.sum(axis=(-2, -1))
+    msep = variance_times(process + fit.total_variance(), fit.dispersion)
 
     def explain(row: Row, figure: Compared) -> str:
         return explain_distance(fit, heaviest_amounts(stack.grids[row], future[row]), figure, row)

@@ -234,10 +234,8 @@ def _newton_step(
     gradient, (cells, count) = matrix.T @ score, matrix.shape
     step = np.full(gradient.shape, np.nan)
     if refit:
-        information, batch = (
-            np.maximum(observed, 0.05 * expected).T,
-            max(1, 2**20 // (cells * count)),
-        )
+        information = np.maximum(observed, 0.05 * expected).T
+        batch = max(1, 2**20 // (cells * count))
         for first in range(0, len(information), batch):
             part = slice(first, first + batch)
             gram = _linalg.gram(matrix, information[part]) * (1 + 1e-12 * np.eye(count))
@@ -310,10 +308,8 @@ class GLMProblem:
         cls, triangle: Triangle, formula: Formula, family: Family, weights: FloatArray | None
     ) -> GLMProblem:
         cells, stack = cells_to_fit(triangle, weights), Stack.of(triangle.arrays)
-        amount, weight = (
-            np.where(cells, stack.incremental, 0.0),
-            weights_on(weights, stack.grid) * cells,
-        )
+        amount = np.where(cells, stack.incremental, 0.0)
+        weight = weights_on(weights, stack.grid) * cells
         exposure = exposure_on(triangle, stack.grid)
         return cls(stack, formula, family, cells, amount, weight, exposure, triangle, weights)
 
@@ -518,14 +514,10 @@ class DesignSolution(GLMSolution):
             normal = _linalg.gram(self.design.matrix, self.information)
             if abs((results.normalized_cov_params * normal).sum() - self.count) < 1e-6:
                 self._take(results.params)
-                self.regression, self.solver = (
-                    results,
-                    f"statsmodels {type(results.model).__name__}",
-                )
-                self.unscaled_covariance, self.dispersion = (
-                    results.normalized_cov_params,
-                    results.scale,
-                )
+                self.regression = results
+                self.solver = f"statsmodels {type(results.model).__name__}"
+                self.unscaled_covariance = results.normalized_cov_params
+                self.dispersion = results.scale
 
     def _take(self, params: FloatArray) -> None:
         """Keep some coefficients, with their means and residuals."""

@@ -344,9 +344,8 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         layout = self._layout(cells.grid.shape[1])
         years, grid = int(layout.age.max()) + 1, self._history.grid
         lengths = grid.valuation + 1 - np.arange(grid.shape[0])
-        if (
-            steps := int(np.maximum(years - np.minimum(lengths, grid.shape[1]), 0).sum())
-        ) > MOST_STEPS:
+        steps = int(np.maximum(years - np.minimum(lengths, grid.shape[1]), 0).sum())
+        if steps > MOST_STEPS:
             raise DataError(
                 f"dev_periods={cells.grid.shape[1]} leaves {steps:,} yearly steps to project, and "
                 f"this model's limit is {MOST_STEPS:,}. Use a shorter tail."

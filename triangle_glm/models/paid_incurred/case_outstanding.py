@@ -197,10 +197,8 @@ def _check_level(pair: MeasurePair) -> None:
     earlier = pair.linked.all(axis=0)
     usual = safe_divide(*(np.where(earlier, x, 0.0).sum(axis=0) for x in (case, paid)))
     to_date, incurred = pair.latest[:, pair.open]
-    held, expected = (
-        (incurred - to_date).sum(),
-        to_date @ usual[pair.ahead[pair.open].argmax(axis=1)],
-    )
+    held = (incurred - to_date).sum()
+    expected = to_date @ usual[pair.ahead[pair.open].argmax(axis=1)]
     if 0 < FAR * held < expected:
         warn(
             f"The case reserves stand at {format_amount(held)}, where those of earlier origins at "

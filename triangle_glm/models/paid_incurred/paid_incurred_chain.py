@@ -160,11 +160,9 @@ class PaidIncurredChainResults(PairedResults):
     def _errors(self, cells: FutureCells) -> tuple[Covariance, Covariance]:
         if len(cells) > _MOST_CELLS:
             return super()._errors(cells)
-        origin, loadings, amounts = (
-            self._origin,
-            self._loadings[self._basis],
-            self._amounts[self._basis],
-        )
+        origin = self._origin
+        loadings = self._loadings[self._basis]
+        amounts = self._amounts[self._basis]
         gathered, share = self._gathered[self._basis], self._share[self._basis]
         bridge = np.minimum.outer(gathered, gathered) - np.outer(gathered, share)
         sizes = np.outer(amounts, amounts)

@@ -67,10 +67,8 @@ class MeasurePair:
     def __init__(self, segment: Segment, needed_by: str, names: tuple[str, str] = BASES) -> None:
         self.grid = grid = segment.grid
         self.ahead = grid.future[:, 1:]
-        self.needed, self.open = (
-            np.asarray(self.ahead.any(axis=0)),
-            np.asarray(self.ahead.any(axis=1)),
-        )
+        self.needed = np.asarray(self.ahead.any(axis=0))
+        self.open = np.asarray(self.ahead.any(axis=1))
         self.age = (~self.ahead).sum(axis=1)
         arrays = [measure(segment, name, needed_by).arrays for name in names]
         for name, one in zip(names, arrays, strict=True):
