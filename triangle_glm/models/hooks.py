@@ -164,5 +164,8 @@ def unit_gamma(rng: np.random.Generator, shape: FloatArray) -> FloatArray:
     They are exactly 1 where the shape is zero, undefined, or so large that the variance is rounding.
     """
     random = (shape > 0) & (shape < 1e24)
-    shape = np.where(random, shape, 1.0)
-    return np.where(random, rng.standard_gamma(shape) / shape, 1.0)
+    draws = rng.standard_gamma(np.where(random, shape, 1.0))
+    # In place, since these arrays are the largest of a bootstrap.
+    np.divide(draws, shape, out=draws, where=random)
+    draws[~random] = 1.0
+    return draws

@@ -57,9 +57,9 @@ def test_signed_chain_ladders_simulate_their_analytic_error(excluded, steps):
 @pytest.mark.parametrize(("family", "power"), FAMILIES)
 def test_batched_refits_are_those_of_statsmodels(calm, family, power):
     fit = tg.GLM(calm, "row + hoerl(dev)", family=family, power=power).fit()
-    refitter = fit.sampler(fit.future_cells(None), "residual")
-    amounts = refitter.past.mean * np.random.default_rng(0).gamma(20, 1 / 20, (fit.nobs, 3))
-    change, done = refitter.refit(amounts)
+    refit, _, past, _ = fit.sampler(fit.future_cells(None), "residual").draw.args
+    amounts = past.mean * np.random.default_rng(0).gamma(20, 1 / 20, (fit.nobs, 3))
+    change, done = refit(amounts)
     assert done.all()
     for draw in range(3):
         plain = sm.GLM(amounts[:, draw], fit.statsmodels.model.exog, fit.statsmodels.family)
