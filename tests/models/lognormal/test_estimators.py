@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 import triangle_glm as tg
 from tests.models.lognormal.cases import dummies, future, log_means, logs, simulated
 from triangle_glm import _linalg
-from triangle_glm.models.lognormal.finney import ESTIMATORS, Gaussian, LognormalSampler
+from triangle_glm.models.finney import ESTIMATORS, Gaussian, LognormalSampler
 from triangle_glm.reserves.simulation import Tally
 
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from triangle_glm.models.lognormal.finney import finney
+from triangle_glm.models.finney import finney
 
 
 def exact(t, df):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import TAYLOR_ASHE, altered, future, simulated
-from triangle_glm.models.lognormal.finney import LognormalMoments
+from triangle_glm.models.finney import LognormalMoments
 from triangle_glm.models.lognormal.nonpositive import Mixture, MixtureError
 from triangle_glm.reserves.uncertainty import Linear
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import triangle_glm as tg
 from tests.models.lognormal.cases import altered, simulated
-from triangle_glm.models.lognormal.finney import Pairs, _contract, finney, finney_rule, nodes_needed
+from triangle_glm.models.finney import Pairs, _contract, finney, finney_rule, nodes_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
 SIZE = 66

@@ -26,6 +26,7 @@ from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.design.formula import CHAIN_LADDER, Formula
 from triangle_glm.errors import DataError, ModelError, collect_caveats, listing, note, warn
 from triangle_glm.models.base import Model
+from triangle_glm.models.finney import Gaussian, LognormalSampler
 from triangle_glm.models.glm.model import solve
 from triangle_glm.models.glm.results import GLMResults
 from triangle_glm.models.glm.solvers import (
@@ -36,7 +37,6 @@ from triangle_glm.models.glm.solvers import (
     GLMSolution,
 )
 from triangle_glm.models.hooks import Description, residual_pool
-from triangle_glm.models.lognormal.finney import Gaussian, LognormalSampler
 from triangle_glm.models.reasonableness import report_left_out
 from triangle_glm.models.weights import check_exposure, future_weights
 from triangle_glm.reserves.basis import FutureCells

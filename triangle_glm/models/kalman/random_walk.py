@@ -44,6 +44,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import hooks
 from triangle_glm.models.base import checked_triangle
+from triangle_glm.models.finney import Gaussian
 from triangle_glm.models.hooks import Description
 from triangle_glm.models.kalman.base import StateSpaceModel, StateSpaceResults
 from triangle_glm.models.kalman.variances import (
@@ -61,7 +62,6 @@ from triangle_glm.models.kalman.variances import (
     profile_limits,
 )
 from triangle_glm.models.lognormal.bayes import parse_prior
-from triangle_glm.models.lognormal.finney import Gaussian
 from triangle_glm.models.lognormal.nonpositive import (
     NONPOSITIVE_OPTION,
     SHIFT_OPTION,

@@ -35,7 +35,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import DataError, ModelError, note, warn
-from triangle_glm.models.lognormal.finney import Gaussian, LognormalMoments, LognormalSampler
+from triangle_glm.models.finney import Gaussian, LognormalMoments, LognormalSampler
 from triangle_glm.models.reasonableness import (
     MATERIAL,
     format_amount,

@@ -23,9 +23,9 @@ from triangle_glm.design.formula import Formula
 from triangle_glm.design.matrix import Design, in_span
 from triangle_glm.errors import ModelError, check_choice, listing
 from triangle_glm.models.base import Results
+from triangle_glm.models.finney import ESTIMATORS
 from triangle_glm.models.hooks import Description
 from triangle_glm.models.lognormal.empirical_bayes import level_coefficients
-from triangle_glm.models.lognormal.finney import ESTIMATORS
 from triangle_glm.models.lognormal.nonpositive import Logs
 from triangle_glm.models.lognormal.results import (
     LogLinearModel,

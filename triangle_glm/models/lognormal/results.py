@@ -22,12 +22,12 @@ from triangle_glm.design.matrix import Design, Rectangle
 from triangle_glm.errors import ModelError, note
 from triangle_glm.models import hooks
 from triangle_glm.models.base import Model
+from triangle_glm.models.finney import Gaussian
 from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.inference import (
     FormulaResults,
     development_table,
 )
-from triangle_glm.models.lognormal.finney import Gaussian
 from triangle_glm.models.lognormal.nonpositive import (
     NONPOSITIVE_OPTION,
     SHIFT_OPTION,
