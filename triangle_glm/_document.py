@@ -38,6 +38,25 @@ from triangle_glm.timeline.periods import show
 
 Format = Callable[[float], str]
 
+# The heading of each column of a reserve's tables, in the order in which they are shown.
+HEADINGS = {
+    "latest": "Latest",
+    "case": "Case",
+    "ibnr": "IBNR",
+    "discount": "Discount",
+    "reserve": "Reserve",
+    "discounted": "Discounted",
+    "ultimate": "Ultimate",
+    "exposure": "Exposure",
+    "loss_ratio": "Loss ratio",
+    "se": "S.e.",
+    "process_se": "Process",
+    "estimation_se": "Estimation",
+    "cv": "CV",
+    "risk_adjustment": "Risk adjustment",
+    "diversified": "Diversified",
+}
+
 _CONFIDENCE_LEVELS = (0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 # XML cannot hold control characters, or the bytes of a name that is not UTF-8.
 _UNWRITABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -399,8 +418,7 @@ def error_table(frame: pd.DataFrame, write: Format, footer: int = 0) -> Table:
     The columns ``process_se`` and ``estimation_se`` are shown if the frame has them.
     """
     frame = frame.assign(cv=frame["se"] / frame["reserve"].abs().replace(0, np.nan))
-    names = {"reserve": "Reserve", "se": "S.e.", "process_se": "Process"}
-    names |= {"estimation_se": "Estimation", "cv": "CV"}
-    headings = {key: name for key, name in names.items() if key in frame}
+    shown = ("reserve", "se", "process_se", "estimation_se", "cv")
+    headings = {key: HEADINGS[key] for key in shown if key in frame}
     formats = dict.fromkeys(headings, write) | {"cv": share}
     return Table(frame[list(headings)], "", formats, headings, footer)

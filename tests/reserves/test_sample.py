@@ -112,6 +112,8 @@ def test_an_interrupt_leaves_the_remaining_chunks_undone():
 
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_on_a_terminal_only(monkeypatch, terminal):
+    # An earlier test may have imported it, and a notebook always has the bar.
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)

@@ -22,7 +22,7 @@ def test_undo_and_redo_return_to_the_same_text_and_only_saving_writes(session, p
 
 def test_a_change_on_disk_is_followed_when_nothing_would_be_lost(session, path):
     path.write_text(path.read_text().replace("0.7", "0.8"))
-    session.look_at_disk()
+    session.check_disk()
     assert (session.result.text, session.conflict) == (path.read_text(), None)
 
 
@@ -61,11 +61,11 @@ def test_a_failed_save_leaves_the_changes_unsaved(session, path):
 def test_new_data_are_followed_and_missing_data_are_shown(session, path, motor):
     revision, reserve = session.revision, session.result.total.reserve
     (motor * 10).to_csv(path.with_name("motor.csv"))
-    session.look_at_disk()
+    session.check_disk()
     assert session.result.total.reserve == pytest.approx(10 * reserve)
     assert session.revision != revision
     path.with_name("motor.csv").unlink()
-    session.look_at_disk()
+    session.check_disk()
     for segment in (None, "motor"):
         page = views.page(session, segment, "factors", None)
         assert page["caveats"][0]["kind"] == "Failed"
@@ -109,9 +109,9 @@ def test_data_that_were_locked_are_read_once_they_are_free(session, path, motor,
     (motor * 10).to_csv(path.with_name("motor.csv"))
     with monkeypatch.context() as patch:
         patch.setattr("triangle_glm.readers.files.open", locked, raising=False)
-        session.look_at_disk()
+        session.check_disk()
     assert "Close it in the program" in str(session.result.errors[0])
-    session.look_at_disk()
+    session.check_disk()
     assert session.result.total.reserve == pytest.approx(10 * reserve)
 
 

@@ -38,17 +38,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     Ctrl-C.
     """
     if argv is None:
-        _collect_seldom()
+        _defer_garbage_collection()
     try:
         return _run(list(sys.argv[1:] if argv is None else argv))
     except KeyboardInterrupt:
         return 130
 
 
-def _collect_seldom() -> None:
-    """Spare a process of our own the garbage collector's passes over the libraries it imports.
+def _defer_garbage_collection() -> None:
+    """Make the garbage collector run less often, when the command is the whole process.
 
-    Those made while importing and at exit find almost nothing, and cost a quarter of a report.
+    Its passes while importing and at exit find almost nothing, and cost a quarter of a report.
     """
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

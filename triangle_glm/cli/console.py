@@ -162,14 +162,14 @@ def for_command(message: str, args: Namespace) -> str:
 
 
 class Output(NamedTuple):
-    """A command's answer: what to print for people, and what to print as JSON."""
+    """A command's result: the parts that are printed as text, and the value for ``--json``."""
 
     shown: list[Any]
     record: dict[str, Any]
 
 
 def announce(message: str, args: Namespace) -> None:
-    """Tell what is being done, ahead of the answer; on standard error if that is to be JSON."""
+    """Print a line of progress before the result; on standard error if the result is JSON."""
     with suppress(OSError):
         write_line(for_command(message, args), sys.stderr if args.json else sys.stdout)
 

@@ -548,9 +548,9 @@ def _models_needed(command: str, parser: _Parser, words: list[str]) -> list[str]
     A flag that none of the chosen models has brings in all the others, so that it can be refused by
     name. Importing them takes seconds.
     """
-    scout = _Parser(parser.prog, add_help=False, allow_abbrev=False)
-    scout.add_argument("--model", "--models", type=names, action="extend")
-    chosen = scout.parse_known_args(words)[0].model
+    first_pass = _Parser(parser.prog, add_help=False, allow_abbrev=False)
+    first_pass.add_argument("--model", "--models", type=names, action="extend")
+    chosen = first_pass.parse_known_args(words)[0].model
     typed = {word.partition("=")[0] for word in words if word.startswith("--")}
     unknown = typed - parser._option_string_actions.keys()
     models = []

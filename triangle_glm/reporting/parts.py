@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from triangle_glm._document import Document, Facts, Figure, Format, Section
+from triangle_glm._document import HEADINGS, Document, Facts, Figure, Format, Section
 from triangle_glm._files import check_writable, write_atomically
 from triangle_glm.errors import Caveat, DataError, TriangleError
 from triangle_glm.models.hooks import LEVEL
@@ -20,13 +20,8 @@ _Part = TypeVar("_Part")
 Checks = Mapping[tuple[str, ...], pd.DataFrame | str]
 
 # The headings of a review's booked amounts, in the order in which they are shown.
-BOOKED = {
-    "paid": "Paid",
-    "case": "Case",
-    "ibnr": "IBNR",
-    "reserve": "Reserve",
-    "discounted": "Discounted",
-    "ultimate": "Ultimate",
+BOOKED = {"paid": "Paid"} | {
+    key: HEADINGS[key] for key in ("case", "ibnr", "reserve", "discounted", "ultimate")
 }
 
 

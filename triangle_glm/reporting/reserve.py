@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._document import (
+    HEADINGS,
     Document,
     Facts,
     Format,
@@ -37,23 +38,6 @@ from triangle_glm.reserves.reserve import variation
 from triangle_glm.reserves.select import Selection
 from triangle_glm.reserves.uncertainty import probabilities
 
-_HEADINGS = {
-    "latest": "Latest",
-    "case": "Case",
-    "ibnr": "IBNR",
-    "discount": "Discount",
-    "reserve": "Reserve",
-    "discounted": "Discounted",
-    "ultimate": "Ultimate",
-    "exposure": "Exposure",
-    "loss_ratio": "Loss ratio",
-    "se": "S.e.",
-    "process_se": "Process",
-    "estimation_se": "Estimation",
-    "cv": "CV",
-    "risk_adjustment": "Risk adjustment",
-    "diversified": "Diversified",
-}
 # A sum of more lines than this has a row for each, and no section.
 _MOST_SECTIONS = 20
 
@@ -123,7 +107,7 @@ def amounts_table(
         frame["cv"] = np.where(
             [write(x) == write(0.0) for x in frame["reserve"]], np.nan, frame["cv"]
         )
-    names = _HEADINGS | {"reserve": parts.words_for(reserve.measure).reserve}
+    names = HEADINGS | {"reserve": parts.words_for(reserve.measure).reserve}
     if "case" in frame or "paid" in frame:
         # The split of the error makes room for the case reserves and IBNR.
         names["latest"], omit = "Paid", [*omit, "process_se", "estimation_se"]

@@ -82,7 +82,7 @@ def _change_table(result: ReviewResult, title: str, gap: str) -> Table:
 
 
 def review_summary(result: ReviewResult) -> Document:
-    """Return what ``review run`` prints. Its columns are named as in the JSON."""
+    """Return the summary that ``review run`` prints. Its columns are named as in the JSON."""
     booked = segment_table(result)
     tables = [replace(booked, frame=booked.frame.filter(FIGURES), title="")]
     if result.previous is not None:

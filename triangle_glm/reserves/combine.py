@@ -558,11 +558,8 @@ def common_basis(parts: Mapping[Hashable, Reserve]) -> Basis:
             f"Of the lines, only {listing(present)} had been discounted, and a present value cannot "
             "be added to a nominal amount. Discount every line, or none."
         )
-    if (
-        0
-        < len(yearly := [name for name, x in bases.items() if x.horizon == "one_year"])
-        < len(bases)
-    ):
+    yearly = [name for name, x in bases.items() if x.horizon == "one_year"]
+    if 0 < len(yearly) < len(bases):
         raise DataError(
             f"The errors of {listing(yearly)} are for one year, and the others run to ultimate. "
             "Take one_year() of every line, or of none."

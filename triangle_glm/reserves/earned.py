@@ -180,12 +180,8 @@ class EarnedSplit:
             )
             earned = np.abs(weights[own] * mean[own])
             loadings[own, column] = error * earned / (earned.sum() or 1.0)
-        self.mean, self.weights, self.dispersion, self.loadings = (
-            mean,
-            weights,
-            dispersion,
-            loadings,
-        )
+        self.mean, self.weights = mean, weights
+        self.dispersion, self.loadings = dispersion, loadings
 
     def moments(self, whole: AnalyticUncertainty) -> AnalyticUncertainty:
         """Return the means and covariances of the earned cells."""
@@ -456,7 +452,7 @@ class Coverage:
         return reserve.replace(basis=basis, title=title)
 
     def _explain_earned(self, to_come: FloatArray, basis: Basis) -> None:
-        """Note the cost that is left out, and refuse shares that the amounts have outrun.
+        """Note the cost that is left out, and refuse shares that are below the share developed.
 
         Amounts that may fall, such as incurred ones, can rightly have a negative reserve.
         """

@@ -20,7 +20,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -76,15 +76,21 @@ _NEAR, _MOST_CV = 2.0, 0.5
 _MATERIAL = 0.1
 
 
+class SupportsReserve(Protocol):
+    """A fit of any model: see `Results`."""
+
+    def reserve(self, *, earned: EarnedLike = None) -> Reserve: ...
+
+
 def select(
     data: Segment | Triangle,
-    fits: Mapping[Any, Any],
+    fits: Mapping[Any, SupportsReserve | Reserve],
     *,
     weights: pd.DataFrame | Mapping[Any, Any] | FloatArray,
     ultimates: ByOrigin | None = None,
     earned: EarnedLike = None,
-    pattern: Any = None,
-    uncertainty: Any = None,
+    pattern: str | int | SupportsReserve | Reserve | Pattern | None = None,
+    uncertainty: str | int | SupportsReserve | Reserve | None = None,
     keep: Literal["cv", "se"] = "cv",
 ) -> Selection:
     """Book a reserve from the ultimates of several methods, weighted by origin.
@@ -559,7 +565,7 @@ def _check_ultimates(given: _Inputs, unpaid: FloatArray, typed: FloatArray) -> N
     grid, paid, weighted = given.grid, given.latest["paid"], np.isnan(typed)
     ultimate, known = paid + unpaid, np.abs(list(given.latest.values())).max()
     negative = weighted & (ultimate < -1e-9 * known) & (paid >= 0)
-    # The older origins are the yardstick only if they have had time to develop.
+    # The older origins show a plausible size only if they have had time to develop.
     huge = (
         weighted & (np.abs(unpaid) > _ABSURD * known) & (known > 0) & (grid.latest_months[0] > 36)
     )
@@ -593,11 +599,11 @@ def _note_low_ultimates(
     rounding = 1e-9 * np.abs(paid)
     if (entered := ~np.isnan(typed)).any():
         note(f"The ultimate of {grid.name_origins(entered)} is typed in.")
-    if (slip := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
+    if (mistyped := (typed < paid - rounding) & (typed < by_method.min(axis=1) - rounding)).any():
         warn(
-            f"The typed ultimate is below the amount paid for {gap(slip, unpaid)}, and below "
+            f"The typed ultimate is below the amount paid for {gap(mistyped, unpaid)}, and below "
             "every method's. ultimates= takes ultimates, not reserves.",
-            stake=paid[slip].sum(),
+            stake=paid[mistyped].sum(),
         )
     elif (overpaid := unpaid < -rounding).any():
         note(f"The ultimate is below the amount paid for {gap(overpaid, unpaid)}.")
@@ -788,7 +794,7 @@ def _error_factors(
     unsound = (ratio < -1e-9) | (far & (_MOST_CV * np.abs(mean) < errors))
     limit = _MOST_CV * np.abs(booked)
     kept = np.where((ratio > 0) & (np.abs(mean) > errors), np.maximum(errors, limit), errors)
-    # An origin whose projection has run wild has an error to match, which is not the booked one's.
+    # An implausibly large projection has an error as large, which the booked amount must not take.
     second, first = np.sort(np.append(0.0, errors))[-2:]
     kept = np.minimum(kept, np.maximum(limit, np.where(errors < first, first, second)))
     if (capped := unsound & (errors > rounding)).any():

@@ -46,7 +46,7 @@ from triangle_glm.review.schema import (
     fitting_order,
     is_pattern,
 )
-from triangle_glm.review.syntax import ReviewError, blamed_on
+from triangle_glm.review.syntax import ReviewError, errors_at
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
@@ -90,7 +90,7 @@ class MethodResult:
 
     @property
     def measure(self) -> str:
-        """What it projects, such as ``"paid"``."""
+        """The measure that it projects, such as ``"paid"``."""
         return self.reserve.measure or "paid"
 
     @property
@@ -174,16 +174,16 @@ def fit_method(
     with collect_caveats(quiet=True) as caught:
         spec = _with_patterns(plan) | {key: _as_option(other) for key, other in nested.items()}
         try:
-            with blamed_on(plan.key):
+            with errors_at(plan.key):
                 model = from_spec(spec, data)
         except ReviewError as error:
             raise ReviewError((*plan.key, *_refused_key(spec, data)), error.cause) from error
-        with blamed_on(plan.key):
+        with errors_at(plan.key):
             fit = model.fit()
         if plan.basis is not None:
-            with blamed_on((*plan.key, "on")):
+            with errors_at((*plan.key, "on")):
                 fit = fit.on_basis(plan.basis)
-        with blamed_on(plan.key):
+        with errors_at(plan.key):
             reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
     return MethodResult(plan, data, earned, nested, fit, reserve, tuple(caught))
 
@@ -206,7 +206,7 @@ def _refused_key(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
     """Find the key that a model refuses: the last without which it can be built."""
     for key in reversed(spec):
         try:
-            with blamed_on(()):
+            with errors_at(()):
                 from_spec({name: value for name, value in spec.items() if name != key}, data)
         except ReviewError:
             continue
@@ -377,7 +377,7 @@ class Booking:
         source, plan = self.uncertainty, self.plan.uncertainty
         if source is None or plan is None:
             raise ModelError(f"Add [segments.{self.plan.name}.uncertainty] to simulate it.")
-        with collect_caveats(quiet=True) as caught, blamed_on((*self.plan.key, "uncertainty")):
+        with collect_caveats(quiet=True) as caught, errors_at((*self.plan.key, "uncertainty")):
             sample = source.fit.bootstrap(
                 draws,
                 seed=int(own[0]),
@@ -394,7 +394,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
 
     A method that is among those already ``done`` on these data is not fitted again.
     """
-    with blamed_on((*plan.key, "earned")):
+    with errors_at((*plan.key, "earned")):
         earned_shares(plan.earned, data.grid)
     decided_by = deciding_entries(plan, data.grid)
     fitted: dict[str, MethodResult] = {}
@@ -417,7 +417,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
         errors = {"uncertainty": asked.method or source.reserve, "keep": asked.keep}
     offered = {name: x for name, x in methods.items() if x.measure in ("paid", "incurred")}
     weights, typed = _weights(plan, data.grid, decided_by, offered)
-    with collect_caveats(quiet=True) as of_selection, blamed_on((*plan.key, "select")):
+    with collect_caveats(quiet=True) as of_selection, errors_at((*plan.key, "select")):
         booked = select(
             data,
             {name: method.reserve for name, method in offered.items()},
@@ -434,7 +434,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     with collect_caveats(quiet=True) as caught:
         _relay_caveats(counted, source)
         relay(of_selection)
-        with blamed_on((*plan.key, "discount")):
+        with errors_at((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
     return Booking(
         plan, data, methods, decided_by, booked, present, source, tuple(counted), tuple(caught)
@@ -446,7 +446,7 @@ def rows_of(entry: Entry, grid: Grid) -> list[int]:
     count = grid.shape[0]
     if entry.origins is None:
         return list(range(max(count - (entry.latest or count), 0), count))
-    with blamed_on((*entry.key, "origins")):
+    with errors_at((*entry.key, "origins")):
         return [grid.find_origin(origin) for origin in entry.origins]
 
 

@@ -32,6 +32,9 @@ from triangle_glm.triangles.grid import Grid, as_list, continuation
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 from triangle_glm.triangles.segment import Segment, measure
 
+# The decimals to which a derived factor or a scaled ultimate is written.
+DECIMALS = 6
+
 _RESELECTED = {
     "factors": "For the new ages, {} has become {}. Compare it with the new link ratios.",
     "tail": "{} has become {}, which allows for the development that has joined the triangle.",
@@ -193,7 +196,7 @@ def _as_json(value: Any) -> str:
 def _cells(
     key: Key, cells: list[Any], method: MethodResult, new: Segment, ages: AgeMap
 ) -> Iterator[Carried]:
-    """Keep excluded link ratios, or cells, with the amounts for whose sake they were excluded."""
+    """Move excluded link ratios, or cells, to the new ones that hold the same outlying amounts."""
     old, links = ages.old, key[-1] == "exclude"
     later = measure(new, method.measure, "The method")
     kept, moved, gone = [], [], []
@@ -246,7 +249,7 @@ def _rules(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
         return
     given, count = by_position(value, ages.old), ages.new.shape[1] - 1
     last = ages.old.shape[1] - 2
-    # A list speaks of every step, so a new one follows the last.
+    # A list has a value for every step, so a new step takes the last one.
     like = {
         k: min(ages.old_step(k), last if isinstance(value, list) else count) for k in range(count)
     }
@@ -373,7 +376,7 @@ def _typed_ultimate(
 
 
 class AgeMap:
-    """How a later grid lies on an earlier one.
+    """The correspondence between the origins and ages of an earlier grid and a later one.
 
     Attributes
     ----------
@@ -492,7 +495,6 @@ def _residuals(triangle: Triangle) -> FloatArray:
 # it. Each roll multiplies it by the next stretch, and the method's key ``rolled`` keeps the product.
 
 
-DECIMALS = 6
 # The months at which a factor starts and ends. A tail ends at infinity.
 Span = tuple[float, float]
 Factors = dict[Span, float]
@@ -593,7 +595,10 @@ def _typed_factors(spec: dict[str, Any], grid: Grid) -> Factors:
 
 
 def _original_selections(typed: Factors, state: dict[str, dict[str, float]]) -> Factors:
-    """Return the selections behind a file's factors. One that was edited since is its own."""
+    """Return the selections from which a roll derived a file's factors, as ``rolled`` keeps them.
+
+    A factor that the user has edited since is a new selection, and replaces those that it overlaps.
+    """
     kept, derived = (_spans(state.get(name, {})) for name in ("selected", "derived"))
     own = {span for span in (*typed, *derived) if typed.get(span) != derived.get(span)}
     while overruled := [span for span in kept if any(_overlap(span, x) for x in own)]:
@@ -619,8 +624,8 @@ def _spans(factors: dict[str, float]) -> Factors:
 def _split(selected: float, observed: FloatArray, months: FloatArray) -> FloatArray:
     """Share a selected log factor among the pieces of its step, given their observed logs.
 
-    As far as the selection agrees with the data it follows them, up and down. The rest goes by
-    their sizes, or by time if they show no development.
+    Each piece takes its observed log, scaled down if the selection is smaller than their sum. Any
+    excess is shared in proportion to their absolute sizes, or to their months if those are all zero.
     """
     observed = np.nan_to_num(observed)
     followed = observed * np.clip(selected / (observed.sum() or math.inf), 0, 1)
@@ -629,7 +634,10 @@ def _split(selected: float, observed: FloatArray, months: FloatArray) -> FloatAr
 
 
 def _tail_left(tail: float, joined: float) -> float:
-    """Take a log factor out of a tail. Development that outruns a tail ends it, and is experience."""
+    """Divide a tail by the development, as a logarithm, that has ``joined`` the triangle.
+
+    The tail stops at 1. Any development beyond it counts as experience.
+    """
     if tail == 1 or not abs(joined) > 0:
         return tail
     left = round(tail / math.exp(joined), DECIMALS)
@@ -644,9 +652,9 @@ def _observed(
     points: FloatArray,
     edges: list[float],
 ) -> tuple[FloatArray, dict[float, float]]:
-    """Return the log amount developed at each point, and its rise from each edge to the next age.
+    """Return the log share developed at each point, and its rise from each edge to the next age.
 
-    Where the data show nothing, last time's pattern stands in.
+    Last time's pattern is used for any stretch that the data do not show.
     """
     earlier, later = method.fit.triangle, measure(new, method.measure, "The method")
     links, months = _counted(spec, later), ages.new.age_months
@@ -676,7 +684,7 @@ def _observed(
             rise = former[at[now]] - former[point]
         else:
             rises[edge] = rise
-        # Held within its step, so that amounts restated between the files cannot pass for development.
+        # The rise is limited to that of its step, so that a restatement is not taken for development.
         low, high = sorted([0.0, logs[now - 1]]) if now else (-math.inf, math.inf)
         level[point] = level[at[now]] - np.clip(rise, low, high)
     return level, rises

@@ -1,4 +1,4 @@
-"""Why the ultimates have moved since an earlier review.
+"""The analysis of change: the causes of the movement in ultimates since an earlier review.
 
 Each origin's ultimate is worked out four times:
 
@@ -114,7 +114,16 @@ class SegmentChange:
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """All of the change that does not depend on this time's judgements, along ``origins``."""
+    """The parts of the change that do not depend on this time's judgements, along ``origins``.
+
+    The arrays are named as in the equations at the top of this module. The workbench keeps them
+    between clicks, since only ``closing`` moves.
+
+    Attributes
+    ----------
+    gone : int
+        The number of first origins that have left the data.
+    """
 
     origins: tuple[object, ...]
     gone: int
@@ -137,14 +146,14 @@ class Baseline:
         return SegmentChange("continued", self.origins, figures, self.emergence)
 
 
-def added(now: Booking) -> SegmentChange:
+def of_new_segment(now: Booking) -> SegmentChange:
     """Return the movement of a segment that the earlier review did not have."""
     closing, nothing = now.figures.ultimate, np.zeros(now.data.grid.shape[0])
     figures = Change(nothing, nothing, nothing, closing, closing, nothing)
     return SegmentChange("added", now.data.grid.origins, figures, {})
 
 
-def gone(earlier: RecordedSegment) -> SegmentChange:
+def of_dropped_segment(earlier: RecordedSegment) -> SegmentChange:
     """Return the movement of a segment that this review no longer has."""
     opening, nothing = earlier.ultimate, np.zeros(len(earlier.origins))
     figures = Change(opening, nothing, nothing, -opening, nothing, nothing)
@@ -239,7 +248,7 @@ def check_repeats(recorded: FloatArray, again: FloatArray, consequence: str) -> 
 
 
 def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booking, bool]:
-    """Return the earlier review on the history that is now reported, and if that can be seen."""
+    """Book the earlier review on its restated data, and tell whether a restatement would show."""
     data, what, seen = restated_segment(then.data, new, past)
     if not what:
         return then, seen
@@ -259,6 +268,7 @@ def _corrected(then: Booking, new: Segment, past: Segment | None) -> tuple[Booki
 
 
 def _carried(earlier: RecordedSegment, then: Booking, new: Segment, earned: Earned) -> FloatArray:
+    """Return the ultimates of the earlier review, rolled forward to the new data."""
     values = copy.deepcopy(earlier.values)
     apply(changes_of(carry(then, new, earned)), values)
     plan = plan_of(values).segments[then.plan.name].model_copy(update={"earned": earned})
@@ -338,7 +348,7 @@ def _timing_methods(then: Booking, measure: str) -> tuple[list[MethodResult], Fl
     return methods, weights[:, used] / weights.sum(axis=1, keepdims=True)
 
 
-# An earlier valuation's data, as a later file reports the same history.
+# Restatements: an earlier valuation's data, as a later file reports them
 
 
 def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment) -> Segment | None:
@@ -356,7 +366,7 @@ def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment
 
 
 def restated_segment(old: Segment, new: Segment, past: Segment | None) -> tuple[Segment, str, bool]:
-    """Return the earlier data with the later file's corrections, and words for any that there are.
+    """Return the earlier data with the later file's corrections, and a description of those.
 
     The last value says whether any amounts could be compared.
     """

@@ -32,7 +32,7 @@ Folders = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
 
 @dataclass(frozen=True)
 class DataFile:
-    """Where a segment's data came from.
+    """The file from which a segment's data were read.
 
     Attributes
     ----------
@@ -115,7 +115,7 @@ class Files:
             self._open = reader, DataFile(path, checksum, stamp)
         return self._open
 
-    def holds(self, plan: DataPlan, data: Data) -> bool:
+    def is_current(self, plan: DataPlan, data: Data) -> bool:
         """Tell whether a plan's file is still the one from which some data were read."""
         path = self.path(plan)
         return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))

@@ -34,6 +34,8 @@ from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
+_START = f"format_version = {FORMAT_VERSION}\n"
+
 _RULE = f"# {'-' * 78}\n"
 _SETTINGS = """\
 title = "Reserve review"
@@ -87,7 +89,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
                 plan = plan.without_exposure()
                 data = files.read(plan)
             table = _data_table(name, found, plan, data.segment)
-            parts.append(sketch_segment(name, found.title, table, data.segment))
+            parts.append(draft_segment(name, found.title, table, data.segment))
             drafted[name] = data
         except TriangleError as error:
             failures.append((found.title, error))
@@ -113,7 +115,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     head += comment(
         f"triangle-glm review run {Path(output).name} --report {Path(output).stem}.html"
     )
-    return "\n".join([head, START + _SETTINGS, *parts])
+    return "\n".join([head, _START + _SETTINGS, *parts])
 
 
 def _unusable_exposure(data: Segment) -> str | None:
@@ -157,7 +159,7 @@ def _failing(name: str, found: FoundSegment, plan: DataPlan, error: TriangleErro
     """Write a segment that does not run, so that no total is given without it."""
     at, reason = dotted(("segments", name)), in_keys(str(error))
     head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {reason}')}\n"
-    method = f"\n[{at}.methods.paid_cl]\n{LADDER.format(on='paid')}"
+    method = f"\n[{at}.methods.paid_cl]\n{_CHAIN_LADDER.format(on='paid')}"
     return head + _data_keys(at, found, plan) + method
 
 
@@ -299,18 +301,17 @@ _MATURE = 0.7
 _MOST_STANDARD_ERRORS = 5.0
 # The part of a method's reserve up to which negative ultimates do not cost it its weight.
 _NEGLIGIBLE = 0.01
-# The tails of last resort.
+# The tail curves that are tried if neither the case reserves nor the Kalman model give a tail.
 _CURVES = ("exponential", "bondy")
-START = f"format_version = {FORMAT_VERSION}\n"
 _KALMAN = """\
 model = "{model}"  # its intervals hold on real outcomes
 dev_periods = "auto"  # runs on past the last age, until next to nothing is open
 """
-LADDER = """\
+_CHAIN_LADDER = """\
 model = "mack"
 on = "{on}"
 """
-_BLEND = """\
+_BORNHUETTER_FERGUSON = """\
 model = "bornhuetter_ferguson"
 on = "{on}"
 pattern = "{on}_cl"
@@ -324,39 +325,43 @@ _JUDGEMENTS = """\
 """
 
 
-def sketch_segment(name: str, title: str, head: str, data: Segment) -> str:
-    """Follow ``head``, a segment's table of data, with those of the usual methods that it allows."""
+def draft_segment(name: str, title: str, head: str, data: Segment) -> str:
+    """Return ``head``, a segment's table of data, followed by the usual methods that can be fitted."""
     if data.grid.shape[1] == 1:
         raise DataError("There is one age, which shows no development. Add earlier valuations.")
-    sketch = _Sketch(name, data, head)
+    drafted = _SegmentDraft(name, data, head)
     # A second model is tried only if the first refuses.
-    tried = (sketch.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))
+    tried = (drafted.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))
     kalman, with_case = next(filter(None, tried), None), has_case_reserves(data)
-    ladders = [_paid_ladder(sketch, with_case, kalman)]
+    ladders = [_add_paid_chain_ladder(drafted, with_case, kalman)]
     if with_case:
-        ladders.append(sketch.add("incurred_cl", LADDER.format(on="incurred")))
+        ladders.append(drafted.add("incurred_cl", _CHAIN_LADDER.format(on="incurred")))
     elif data.incurred is not None:
         warn(f"{title}: the draft does not use incurred. {unreal_case_reserves(data)}")
     fitted = list(filter(None, ladders))
     if not (fitted or kalman):
-        raise DataError(sketch.refusals["paid_cl"])
-    blends = list(filter(None, (_blend(sketch, ladder) for ladder in fitted)))
+        raise DataError(drafted.refusals["paid_cl"])
+    by_exposure = list(
+        filter(None, (_add_bornhuetter_ferguson(drafted, ladder) for ladder in fitted))
+    )
 
-    mature = data.grid.shape[0] - (young := _immature(fitted[0]) if blends else 0)
-    text = sketch.text()
+    mature = data.grid.shape[0] - (young := _immature(fitted[0]) if by_exposure else 0)
+    text = drafted.text()
     text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
-    text += sketch.entry(_weights(fitted, kalman, slice(mature)))
+    text += drafted.entry(_weights(fitted, kalman, slice(mature)))
     if young:
         why = f"Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."
-        text += sketch.entry(_weights(blends, kalman, slice(mature, None)), f"latest = {young}\n")
+        text += drafted.entry(
+            _weights(by_exposure, kalman, slice(mature, None)), f"latest = {young}\n"
+        )
         text += f"why = {toml(why)}\n"
     if kalman is None:
         reason = comment("No range is given: the chain ladder's would be too narrow.")
         return f"{text}\n{reason}"
-    return text + f'\n[{sketch.at}.uncertainty]\nmethod = "kalman"  # or a model\n'
+    return text + f'\n[{drafted.at}.uncertainty]\nmethod = "kalman"  # or a model\n'
 
 
-class _Sketch:
+class _SegmentDraft:
     """The methods of one segment, to which one is added only once it has been seen to run."""
 
     def __init__(self, name: str, data: Segment, head: str) -> None:
@@ -369,7 +374,7 @@ class _Sketch:
     def add(self, name: str, body: str) -> MethodResult | None:
         """Add a method and return it, or else keep the reason why it cannot be fitted."""
         table = f"\n[{self.at}.methods.{name}]\n{body}"
-        start = START + "earned = false\n" if self.data.grid.underwriting else START
+        start = _START + "earned = false\n" if self.data.grid.underwriting else _START
         text = start + self.head + "".join(self.tables.values()) + table + self.entry({name: 1})
         try:
             with silenced():
@@ -392,11 +397,11 @@ class _Sketch:
         return f"\n[[{self.at}.select]]\n{scope}weights = {toml(weights)}\n"
 
 
-def _paid_ladder(
-    sketch: _Sketch, with_case: bool, kalman: MethodResult | None
+def _add_paid_chain_ladder(
+    drafted: _SegmentDraft, with_case: bool, kalman: MethodResult | None
 ) -> MethodResult | None:
     """Add the paid chain ladder with the best tail that the data allow."""
-    data, tails = sketch.data, []
+    data, tails = drafted.data, []
     if with_case and (ratio := _incurred_over_paid(data)):
         tails.append(f"tail = {ratio}  # incurred over paid at the last age")
     if kalman is not None:
@@ -404,7 +409,9 @@ def _paid_ladder(
     tails += [f'tail = "{curve}"  # a curve through the factors' for curve in _CURVES]
     origin, age = label_json(data.grid.origins[0]), label_json(data.grid.ages[0])
     examples = _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
-    tried = (sketch.add("paid_cl", f"{LADDER.format(on='paid')}{x}\n{examples}") for x in tails)
+    tried = (
+        drafted.add("paid_cl", f"{_CHAIN_LADDER.format(on='paid')}{x}\n{examples}") for x in tails
+    )
     return next(filter(None, tried), None)
 
 
@@ -416,13 +423,13 @@ def _incurred_over_paid(data: Segment) -> float | None:
     return max(round(float(incurred / paid), 5), 1.0) if paid > 0 else None
 
 
-def _blend(sketch: _Sketch, ladder: MethodResult) -> MethodResult | None:
+def _add_bornhuetter_ferguson(drafted: _SegmentDraft, ladder: MethodResult) -> MethodResult | None:
     """Add Bornhuetter-Ferguson on a chain ladder's pattern, if there is an exposure."""
     ratio = ladder.cape_cod_ratio
     if ratio is None or not ratio > 0:
         return None
-    body = _BLEND.format(on=ladder.measure, prior=float(f"{ratio:.3g}"))
-    return sketch.add(f"{ladder.measure}_bf", body)
+    body = _BORNHUETTER_FERGUSON.format(on=ladder.measure, prior=float(f"{ratio:.3g}"))
+    return drafted.add(f"{ladder.measure}_bf", body)
 
 
 def _weights(

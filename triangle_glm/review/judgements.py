@@ -37,11 +37,11 @@ class Judgement:
     selected : object
         The figure that is used, or the value in the file.
     origin, step, diagonal : int or None
-        The position of what it concerns. A cell stands at the step that leads into it.
+        The position of the cells that it concerns. A cell stands at the step that leads into it.
     estimate : float or None
         The figure that it replaced, where there is one. Only `MethodResult.judgements` has it.
     effect : float or None
-        What the whole key adds to the method's ultimate, likewise. It stands on the key's first
+        The key's effect on the method's ultimate, likewise. It stands on the key's first
         judgement, and is None if the method cannot be fitted without the key.
     """
 

@@ -20,7 +20,7 @@ from triangle_glm.models.spec import data_from_json
 from triangle_glm.review.booking import FIGURES
 from triangle_glm.review.data import read_text
 from triangle_glm.review.schema import SegmentPlan, check_version, plan_of
-from triangle_glm.review.syntax import blamed_on, parse
+from triangle_glm.review.syntax import errors_at, parse
 from triangle_glm.triangles.segment import Segment
 
 KIND = "triangle-glm review record"
@@ -54,7 +54,7 @@ class RecordedSegment:
 
     def data(self) -> Segment:
         """Read its triangles."""
-        with blamed_on(("segments", self.name, "data")):
+        with errors_at(("segments", self.name, "data")):
             data = data_from_json(self.stored)
         if not isinstance(data, Segment) or data.grid.shape[0] != len(self.origins):
             raise DataError(f"The record's data of {self.name} do not match its results.")

@@ -119,7 +119,7 @@ class ReviewResult:
         The review file.
     segments : dict of SegmentResult
     errors : tuple of ReviewError
-        Why there is no total. If there are none, there is one.
+        The reasons that there is no total; empty if there is one.
     booked, discounted : Reserve or None
         The sum of the segments, with its errors if every segment has an uncertainty.
     sample : ReserveSample or None

@@ -19,7 +19,7 @@ from triangle_glm.review.edit import edited
 from triangle_glm.review.record import Record
 from triangle_glm.review.run import Review
 from triangle_glm.review.schema import DataPlan, SegmentPlan
-from triangle_glm.review.syntax import ReviewError, blamed_on, comment
+from triangle_glm.review.syntax import ReviewError, comment, errors_at
 from triangle_glm.triangles.segment import Segment
 
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.
@@ -28,7 +28,7 @@ _WORDS = {"lapsed": "NO LONGER APPLIES", "changed": "CHANGED", "check": "CHECK"}
 
 
 class Rolled(NamedTuple):
-    """The new review, what became of the judgements, and what keeps it from running, if anything."""
+    """The new review, the roll's effect on each judgement, and any errors that stop it running."""
 
     review: Review
     carried: list[Carried]
@@ -80,7 +80,7 @@ def roll(
     edits, carried, fresh, shares = [], [], {}, {}
     for name, plan in review.plan.segments.items():
         key = (*plan.key, "data")
-        with silenced(), blamed_on(key):
+        with silenced(), errors_at(key):
             then = book(plan, _old_data(plan, old_files, previous))
             later, dated = _later(plan, paths[name], dates)
             fresh[name] = new = _new_data(later, new_files, dated, key)

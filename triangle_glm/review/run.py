@@ -39,7 +39,7 @@ from triangle_glm.review.data import Data, Files, Folders, path_of, read_text
 from triangle_glm.review.record import Record, RecordedSegment
 from triangle_glm.review.results import ReviewResult, SegmentResult, ranked_warnings, record_json
 from triangle_glm.review.schema import SegmentPlan, plan_of
-from triangle_glm.review.syntax import MAX_BYTES, ReviewError, blamed_on, parse
+from triangle_glm.review.syntax import MAX_BYTES, ReviewError, errors_at, parse
 from triangle_glm.triangles.segment import Segment
 
 _MOST_WARNINGS = 20
@@ -169,7 +169,11 @@ class Review:
             text=self.text,
             segments=segments,
             previous=previous,
-            gone={name: change.gone(x) for name, x in earlier.items() if name not in segments},
+            gone={
+                name: change.of_dropped_segment(x)
+                for name, x in earlier.items()
+                if name not in segments
+            },
             inputs=(*self.inputs, *([previous.path] if previous and previous.path else ())),
             versions=dict(software_versions()),
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
@@ -189,7 +193,7 @@ class Review:
         done = None if reuse is None else reuse.segments.get(plan.name)
         data: Data | ReviewError
         try:
-            with blamed_on((*plan.key, "data")):
+            with errors_at((*plan.key, "data")):
                 data = self._data(plan, files, done)
         except ReviewError as error:
             data = error
@@ -207,7 +211,7 @@ class Review:
     def _reusing(
         self, job: SegmentJob, done: SegmentResult, reuse: ReviewResult, *, same_previous: bool
     ) -> SegmentJob:
-        """Give a job whatever of its work has been done on the same data."""
+        """Give a job the parts of an earlier result, on the same data, that are still valid."""
         if same_previous and job.plan.earned == done.plan.earned:
             job = replace(job, baseline=done.baseline)
         # Unlike ==, this tells 1 from true, and notices a new order of the methods.
@@ -220,7 +224,12 @@ class Review:
         if self._record is not None:
             saved = self._record.segments[plan.name]
             return Data(saved.data(), caveats=saved.data_warnings)
-        if done and done.data and done.plan.data == plan.data and files.holds(plan.data, done.data):
+        if (
+            done
+            and done.data
+            and done.plan.data == plan.data
+            and files.is_current(plan.data, done.data)
+        ):
             return done.data
         return files.read(plan.data)
 
@@ -245,7 +254,7 @@ def _warn_of(result: ReviewResult) -> None:
 
 @dataclass(frozen=True)
 class SegmentJob:
-    """The work on one segment, with whatever of it is already done.
+    """The work on one segment, with any parts of an earlier result that can be reused.
 
     Attributes
     ----------
@@ -253,7 +262,7 @@ class SegmentJob:
     compared : bool
         Whether there is a previous review. ``earlier`` is this segment in it, if it was there.
     methods : tuple of MethodResult
-        Those of an earlier plan, which serve again where they are unchanged.
+        Those of an earlier plan, which are reused where their keys are unchanged.
     past : Segment or None
         Its file read up to the earlier valuation, where only that shows a restatement.
     recorded : RecordedSegment or None
@@ -274,13 +283,14 @@ class SegmentJob:
     past: Segment | None = None
 
     def run(self) -> SegmentResult:
+        """Book the segment. A failure is returned as the result's ``error``."""
         plan, data = self.plan, self.data
         if isinstance(data, ReviewError):
             return SegmentResult(plan, error=data)
         with collect_caveats(quiet=True) as caught:
             relay(data.caveats)
             try:
-                with blamed_on(plan.key):
+                with errors_at(plan.key):
                     booking = self.booking or book(plan, data.segment, self.methods)
                     relay(booking.caveats)
                     if self.recorded is not None:
@@ -290,18 +300,19 @@ class SegmentJob:
                         sample = booking.simulate(self.draws, self.seed)
             except ReviewError as error:
                 return SegmentResult(plan, data, error=error, caveats=tuple(caught))
-            baseline, moved = self._moved(booking)
+            baseline, moved = self._change(booking)
         caveats = (*ranked(warnings_in(caught), booking.total.reserve), *notes_in(caught))
         return SegmentResult(plan, data, booking, None, sample, baseline, moved, caveats)
 
-    def _moved(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
+    def _change(self, now: Booking) -> tuple[change.Baseline | None, change.SegmentChange | None]:
+        """Analyse the change in ultimates since the previous review, if there is one."""
         if not self.compared:
             return None, None
         if self.earlier is None:
             note("The previous review had no segment of this name, so all of it is new exposure.")
-            return None, change.added(now)
+            return None, change.of_new_segment(now)
         try:
-            with blamed_on(()):
+            with errors_at(()):
                 baseline = self.baseline or change.baseline(
                     self.earlier, now.data, now.plan.earned, self.past
                 )
@@ -343,7 +354,7 @@ def _added_up(result: ReviewResult) -> ReviewResult:
     with collect_caveats(quiet=True) as caught:
         warn_of_overlaps({name: x.data for name, x in bookings.items()})
         try:
-            with blamed_on(("segments",)):
+            with errors_at(("segments",)):
                 booked = present = added({name: x.booked for name, x in bookings.items()})
                 if any(x.discounted.discounted for x in bookings.values()):
                     present = added({name: _present(x) for name, x in bookings.items()})
@@ -353,7 +364,7 @@ def _added_up(result: ReviewResult) -> ReviewResult:
     return replace(result, booked=booked, discounted=present, sample=sample, caveats=tuple(caught))
 
 
-# Signs that a review's total counts the same claims twice.
+# Segments that overlap, so that a total would count the same claims twice
 
 
 _GROSS = {"gross", "brut", "brutto", "bruto", "lordo"}

@@ -32,7 +32,7 @@ from triangle_glm.models.spec import EXCLUSIONS
 from triangle_glm.readers import read_triangle
 from triangle_glm.readers.segments import KINDS
 from triangle_glm.reserves.combine import correlation_matrix
-from triangle_glm.review.syntax import Key, ReviewError, blamed_on
+from triangle_glm.review.syntax import Key, ReviewError, errors_at
 from triangle_glm.triangles.segment import MEASURES
 
 FORMAT_VERSION = 1
@@ -103,7 +103,7 @@ def _at_most(most: int) -> BeforeValidator:
 
     def check(tables: Any) -> Any:
         if isinstance(tables, dict | list) and not 0 < len(tables) <= most:
-            raise ValueError(f"There are {len(tables):,} here. Give 1 to {most:,}.")
+            raise ValueError(f"There are {len(tables):,} entries here. Give 1 to {most:,}.")
         for name in tables if isinstance(tables, dict) else ():
             if not (name.strip() and name.isprintable() and len(name) <= 200):
                 raise ValueError(f"{name[:40]!r} is not a name. Use 1 to 200 visible characters.")
@@ -295,7 +295,7 @@ class MethodPlan(FileTable, extra="allow"):
         if "model" not in given:
             _check_keys([key for key in given if nearest(key[:200], ["model"])], ["model"])
             raise _missing("model")
-        with blamed_on(("model",)):
+        with errors_at(("model",)):
             model = self.model
         own = ("model", "on", "variables", *EXCLUSIONS, *type(self).model_fields)
         for key, cause in option_errors(model, given["model"], given, own):
@@ -480,7 +480,7 @@ def plan_of(values: dict[str, Any]) -> Plan:
     for name, segment in plan.segments.items():
         segment.at("segments", name).link(plan)
     if plan.correlation is not None:
-        with blamed_on(("correlation",)):
+        with errors_at(("correlation",)):
             correlation_matrix(plan.correlation, pd.Index(plan.segments))
     return plan
 

@@ -73,7 +73,7 @@ def in_keys(message: str) -> str:
 
 
 @contextmanager
-def blamed_on(key: Key) -> Iterator[None]:
+def errors_at(key: Key) -> Iterator[None]:
     """Turn a failure into a `ReviewError` at a key, and word all advice for a review file."""
     try:
         with advice_for("review", in_keys):

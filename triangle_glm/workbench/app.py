@@ -92,7 +92,7 @@ def make_app(session: Session, token: str, port: int) -> Flask:
     @app.get("/api/<any(status, page):kind>")
     def look(kind: str) -> dict[str, Any]:
         with session.lock:
-            session.look_at_disk()
+            session.check_disk()
             return shown() if kind == "page" else views.status(session)
 
     @app.post("/api/<any(edit, undo, redo, save, keep_mine, take_disk):action>")
@@ -106,7 +106,7 @@ def make_app(session: Session, token: str, port: int) -> Flask:
             abort(400, "A request is a JSON object.")
         arguments = (request.args.get("segment", ""), edit) if action == "edit" else ()
         with session.lock:
-            session.look_at_disk()
+            session.check_disk()
             if body.get("revision") != session.revision:
                 return shown() | {"stale": True}, 409
             try:

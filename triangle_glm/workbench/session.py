@@ -37,7 +37,7 @@ class SaveConflict(DataError):
 
 
 class Session:
-    """The state behind every tab, which is the review's text and nothing else.
+    """The state that every tab shares. All of it follows from the review's text.
 
     Unsaved changes are kept in a copy beside the file, since a process may end without notice.
     A method that raises has changed nothing. Calls from several threads must hold ``lock``.
@@ -107,13 +107,13 @@ class Session:
 
     def save(self) -> None:
         """Replace the file in one step, unless someone else has changed it."""
-        self.look_at_disk()
+        self.check_disk()
         if self.conflict is not None:
             raise SaveConflict(f"Nothing was saved. {self.conflict}")
         if self.unsaved:
             self._write()
 
-    def look_at_disk(self) -> None:
+    def check_disk(self) -> None:
         """Follow changes to the data, and to the review file unless that would lose any."""
         # Windows may lock a file for a moment, just as it is saved.
         causes = (getattr(x.__cause__, "__context__", None) for x in self.result.errors)

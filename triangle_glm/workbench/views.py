@@ -34,6 +34,7 @@ from triangle_glm.reporting import review as pack
 from triangle_glm.reporting.reserve import amounts_table, method_tables, total_row, with_total
 from triangle_glm.reporting.triangle import shades
 from triangle_glm.review.booking import Booking, MethodResult, book
+from triangle_glm.review.change import Change
 from triangle_glm.review.record import RecordedSegment
 from triangle_glm.review.results import ReviewResult, ranked_warnings
 from triangle_glm.review.schema import MAX_SEGMENTS
@@ -54,9 +55,7 @@ _HEADLINES = {
     "reserve": "Unpaid",
     "loss_ratio": "Loss ratio",
 }
-_OVERVIEW = {"paid": "Paid", "case": "Case", "ibnr": "IBNR", "reserve": "Unpaid"}
-_OVERVIEW |= {"ultimate": "Ultimate", "loss_ratio": "Loss ratio"}
-_OVERVIEW |= {"effect": "Last change", "previous": "Previous ultimate"}
+_OVERVIEW = parts.BOOKED | _HEADLINES | {"effect": "Last change", "previous": "Previous ultimate"}
 
 
 def _texts(values: Any, write: Format = "{:.4f}".format) -> list[str]:
@@ -82,6 +81,9 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
     name = own.name if own else None
     now, was, then = _amounts(result), _amounts(session.before), _recorded_amounts(result)
     write = amount_format([row["ultimate"] for row in now.values()])
+    change = result.change
+    if own is not None:
+        change = own.change.total if own.change else None
     sources = {x.error: x.name for x in result.segments.values()}
     caveats = [(sources.get(error), Caveat(str(error), "error")) for error in result.errors]
     caveats += ranked_warnings(result)
@@ -104,7 +106,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
         ],
         "segment": name,
         "headline": _headline(now[name], was.get(name, {}), then.get(name, {})),
-        "movement": _movement(result.change if own is None else own.change and own.change.total),
+        "movement": _movement(change),
         "caveats": [_caveat(x, place) for place, x in caveats if name in (None, place)],
     }
     if own is None:
@@ -129,7 +131,7 @@ def _amounts(result: ReviewResult | None) -> dict[str | None, Any]:
     """Return each segment's booked amounts and loss ratio by name, and under None the total's."""
     if result is None:
         return {}
-    frame = pack.segment_table(result).frame
+    frame = pack.segment_table(result).frame.drop(columns="discounted", errors="ignore")
     exposures = [_exposure(segment.booking) for segment in result.segments.values()]
     frame = frame.assign(loss_ratio=frame["ultimate"] / [*exposures, sum(exposures)])
     return dict(zip([*result.segments, None], frame.to_dict("records"), strict=True))
@@ -178,7 +180,7 @@ def _headline(now: Any, was: Any, then: Any) -> list[View]:
     return figures
 
 
-def _movement(change: Any) -> list[list[str]]:
+def _movement(change: Change[float] | None) -> list[list[str]]:
     if change is None:
         return []
     write, causes = parts.signed(amount_format([change.closing])), ("experience", "assumptions")
@@ -191,7 +193,9 @@ def _overview(now: Any, was: Any, then: Any, write: Format) -> Table:
     frame["effect"] = frame["ultimate"] - [was.get(x, {}).get("ultimate", np.nan) for x in now]
     frame["previous"] = [then.get(name, {}).get("ultimate", np.nan) for name in now]
     formats = dict.fromkeys(frame, write) | {"loss_ratio": share, "effect": parts.signed(write, "")}
-    headings = {key: name for key, name in _OVERVIEW.items() if frame[key].notna().any()}
+    headings = {
+        key: name for key, name in _OVERVIEW.items() if key in frame and frame[key].notna().any()
+    }
     return Table(frame, "", formats, headings, footer=1)
 
 

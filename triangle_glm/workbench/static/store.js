@@ -1,4 +1,4 @@
-// What the server last said, and the requests that change it.
+// The server's latest response, and the requests that change it.
 
 import { clearProblem, showProblem, strandedProblem } from "./problem.js";
 
