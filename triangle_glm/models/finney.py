@@ -14,7 +14,8 @@ predictive    ``exp((v + c) / 2)``      Christofides 1997, section F
 Finney's function ``g(t) = 0F1(; m/2; m t/2)`` has ``E g(a s**2) = exp(a sigma**2)`` (Finney 1941;
 Verrall 1989, 2.4). The predictive mean is also the posterior mean of the Bayesian and Kalman models.
 
-Everything here is for a unit of exposure and a positive amount. `nonpositive.Logs` turns it into money.
+Everything here is for a unit of exposure and a positive amount. `lognormal.nonpositive.Logs` turns it
+into money.
 """
 
 from __future__ import annotations
