@@ -149,3 +149,11 @@ def test_new_earned_shares_are_new_exposure(run, ladder):
     earlier = run("earned = { 2024 = 0.5 }\n" + ladder("then.csv", THEN))
     result = run("earned = { 2025 = 0.6 }\n" + ladder("now.csv", AS_EXPECTED), previous=earlier)
     assert split(result) == (0, 0, 150 + 0.6 * 330, 0)
+
+
+def test_a_segment_that_is_gone_is_warned_of_alike_by_the_run_and_the_pack(run, ladder, folder):
+    text = ladder("a.csv", [[100, 200, 220], [100, 160], [100]])
+    renamed = run(text.replace("segments.a", "segments.b"), previous=run(text))
+    [warning] = [x for x in run.caught if "previous review also had a" in x]
+    renamed.report(folder / "pack.html")
+    assert warning in (folder / "pack.html").read_text(encoding="utf-8")

@@ -50,7 +50,7 @@ _DATA_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "cumulative": ((bool,), "true or false"),
     "exposure_earned": ((bool,), "true or false"),
     "valued_at": ((str,), "a date"),
-    **dict.fromkeys(KINDS, ((str, int), "text in quotes or a whole number")),
+    "paid": ((str, int), "text in quotes or a whole number"),
 }
 _TYPE_NAMES = {
     "string_type": "text in quotes",

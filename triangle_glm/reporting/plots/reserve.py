@@ -21,7 +21,6 @@ from triangle_glm.errors import DataError, check_choice
 from triangle_glm.reporting.parts import signed, words_for
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.select import Workings
 from triangle_glm.reserves.uncertainty import probabilities
 
 _MARKS = {0.75: (0, (1, 1.5)), 0.95: (0, (4, 2)), 0.995: (0, (6, 2, 1, 2))}
@@ -123,7 +122,8 @@ _PAID, _CASE = "#CFCFCF", "#EBEBEB"
 _MARKERS = "osD^vPX<>"
 
 
-def plot_methods(work: Workings, show: str, ax: Any) -> Any:
+def plot_methods(work: Any, show: str, ax: Any) -> Any:
+    """Draw a selection's ``workings``."""
     check_choice("show", show, _NAMES)
     base, unit = work.paid if show == "reserve" else 0.0, np.ones(len(work.paid))
     if show == "loss_ratio":
