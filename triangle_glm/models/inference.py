@@ -185,7 +185,14 @@ class FormulaResults(Results):
 
     @abstractmethod
     def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
-        """Return the development pattern by age, with standard errors."""
+        """Return the development pattern by age, with standard errors.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.GLM(tg.datasets.load("uk_motor")).fit().development().shape
+        (7, 7)
+        """
 
     @abstractmethod
     def _project(self, cells: FutureCells) -> Reserve: ...
