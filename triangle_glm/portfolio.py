@@ -559,7 +559,9 @@ class Portfolio(Mapping[Hashable, Any]):
             if value[2] is not None
         }
         parts = made if len(made) == len(self) else LazyReserves(model, self._members, made)
-        basis = common_basis(made)
+        # The members of a stack all have the plain basis, so one of them stands for the rest.
+        stacked = [key for key in self if key not in made][:1] if made else []
+        basis = common_basis(made | {key: parts[key] for key in stacked})
         warn_of_rows(table, "triangles", "so their reserves are NaN", order, topic="rows")
         if (unknown := table["se"].isna().to_numpy()).any():
             note(

@@ -145,3 +145,11 @@ def test_a_total_of_stacked_fits_pickles_and_gives_its_parts(cas):
     total = pickle.loads(pickle.dumps(cas.total(tg.Mack)))
     assert_allclose(sum(part.total for part in total.parts.values()), total.total)
     assert pickle.loads(pickle.dumps(cas)).reserve(tg.Mack).equals(cas.reserve(tg.Mack))
+
+
+@pytest.mark.parametrize("model", [tg.Mack, tg.GLM])
+def test_a_paid_triangle_in_a_stack_is_not_added_to_an_incurred_one(model):
+    segment = tg.Segment.example()
+    book = tg.Portfolio({"paid": segment.paid, "incurred": segment.incurred})
+    with pytest.raises(tg.DataError, match="unlike things"):
+        book.total(model)

@@ -6,7 +6,7 @@ import copy
 import os
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
@@ -150,7 +150,7 @@ class Results:
         """Return the contents of the summary; by default, the estimates."""
         return Description(tables={"Estimates": coefficient_table(self.params, self.bse)})
 
-    def on_basis(self, basis: str | None) -> Self:
+    def on_basis(self, basis: str | None) -> Results:
         """Return the results that project ``"paid"`` or ``"incurred"`` amounts; None is the default.
 
         A model of one triangle has only that triangle's basis. A model of both returns, for the other

@@ -336,12 +336,14 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         self._history, self._posteriors = history, posteriors
         self._nonnegative = self.param_names
 
-    def _layout(self, ages: int) -> YearLayout:
+    def _layout(self, ages: int, basis: int) -> YearLayout:
         segment = self.model.inputs
-        return YearLayout(segment.paid.arrays, segment.incurred.arrays, self._basis, ages)
+        return YearLayout(segment.paid.arrays, segment.incurred.arrays, basis, ages)
 
-    def _forecast(self, cells: FutureCells) -> CellForecast:
-        layout = self._layout(cells.grid.shape[1])
+    def _forecast(self, cells: FutureCells, basis: int | None = None) -> CellForecast:
+        """Return the forecast of some cells: paid (0), incurred (1), or on the results' own basis."""
+        basis = self._basis if basis is None else basis
+        layout = self._layout(cells.grid.shape[1], basis)
         years, grid = int(layout.age.max()) + 1, self._history.grid
         lengths = grid.valuation + 1 - np.arange(grid.shape[0])
         steps = int(np.maximum(years - np.minimum(lengths, grid.shape[1]), 0).sum())
@@ -353,7 +355,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         projection = self.model._cached_projection(
             years, lambda: YearlyProjection(self._history, self._posteriors, years)
         )
-        return CellForecast(projection, layout, cells, self._basis)
+        return CellForecast(projection, layout, cells, basis)
 
     def project(self, cells: FutureCells) -> Reserve:
         reserve = self._forecast(cells).reserve(self.title)
@@ -364,15 +366,14 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
     def _amounts_by_age(self, dev_periods: int) -> FloatArray:
         """Return the payments by age, which decide the length of the tail on both bases."""
         cells = self.future_cells(dev_periods)
-        forecast = self.on_basis("paid")._forecast(cells)
+        forecast = self._forecast(cells, 0)
         payments = forecast.shares @ forecast.projection.rough_means()[0]
         return np.bincount(cells.dev, payments, dev_periods).astype(float)
 
     def _report_open_claims(self, cells: FutureCells, payments: float) -> None:
         """Report the case reserves that are left open because the reserve stops at the last age."""
-        incurred = self.on_basis("incurred")
-        case = np.nansum(incurred.triangle.arrays.latest - self.triangle.arrays.latest)
-        left = case + incurred._forecast(cells).means().sum() - payments
+        case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)
+        left = case + self._forecast(cells, 1).means().sum() - payments
         text = (
             f"The reserve of {format_amount(payments)} stops at age {cells.grid.ages[-1]}, when case "
             f"reserves of {format_amount(left)} are expected to be still open. dev_periods='auto' runs "
@@ -400,7 +401,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
 
     def expected(self) -> FloatArray:
         """Past cells are expected from the amounts a year before; the first year is as observed."""
-        triangle, layout = self.triangle, self._layout(self.triangle.shape[1])
+        triangle, layout = self.triangle, self._layout(self.triangle.shape[1], self._basis)
         by_year = _fitted_increments(self._history, self._posteriors)[self._basis]
         past = (
             layout.shares
@@ -419,7 +420,7 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         A yearly step stands at the last cell of its first origin.
         """
         posterior = self._posteriors[1 - self._basis]
-        layout = self._layout(self.triangle.shape[1])
+        layout = self._layout(self.triangle.shape[1], self._basis)
         (errors, root), steps = posterior.residuals(), posterior.data.steps
         rows = np.searchsorted(layout.origin, steps.origin)
         columns = (layout.age[rows] <= steps.step[:, None] + 1).sum(axis=1) - 1

@@ -146,7 +146,7 @@ class LogLinearResults(FormulaResults):
         rectangle = self._solution.design.on(grid)
         unknown = dict(rectangle.unknown_by_term)
         for term, columns in self._solution.design.terms.items():
-            if len(hidden := columns[~self._shown[columns]]):
+            if len(hidden := columns[~self._solution.identified[columns]]):
                 unknown[term] = unknown.get(term, False) | rectangle.touching(hidden)
         rectangle = Rectangle(grid, rectangle.matrix, unknown)
         with self._logs.explained():
