@@ -20,7 +20,18 @@ extensions = [
 autosectionlabel_prefix_document = True
 autosectionlabel_maxdepth = 2
 default_role = "py:obj"
-autodoc_default_options = {"members": True, "member-order": "bysource"}
+# The hooks are on the page for authors of models, and the rest serve the package's own modules.
+_NOT_FOR_USERS = """
+    estimate expected standardized project sampler describe linearize gradient panels own_checks
+    future_cells one_year_view check_reasonableness bootstrap_methods predictive refits_quickly
+    builds_on_latest covers_unexpired needs_segment needs_portfolio
+    amounts analytic distribution_name matched means moments replace scaled baseline booking
+"""
+autodoc_default_options = {
+    "members": True,
+    "member-order": "bysource",
+    "exclude-members": ", ".join(_NOT_FOR_USERS.split()),
+}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 

@@ -41,9 +41,25 @@ HOOKS = {
     *("one_year_view", "check_reasonableness"),
 }
 
+INTERNAL = (
+    "amounts",
+    "analytic",
+    "distribution_name",
+    "matched",
+    "mean",
+    "means",
+    "moments",
+    "replace",
+    "scaled",
+)
 # Fields through which the package's own modules talk. The manual leaves them out, and they may change.
 UNPROMISED = {
     *("CredibilityReserve.variation", "Combination.future"),
+    *(
+        f"{owner}.{member}"
+        for owner in ("Reserve", "Combination", "Selection")
+        for member in INTERNAL
+    ),
     *("SegmentResult.baseline", "SegmentResult.booking", "SegmentResult.data"),
 }
 
@@ -67,7 +83,9 @@ def members(name, owner):
             for member in vars(base):
                 inherited = member in HOOKS and base not in (tg.Model, tg.Results)
                 # A model's options are pinned in its signature.
-                is_option = member in getattr(owner, "__dataclass_fields__", ()) and issubclass(owner, tg.Model)
+                is_option = member in getattr(owner, "__dataclass_fields__", ()) and issubclass(
+                    owner, tg.Model
+                )
                 shared = is_option or f"{base.__name__}.{member}" in UNPROMISED
                 if not (member.startswith("_") or inherited or shared):
                     yield f"{name}.{member}", getattr(owner, member)

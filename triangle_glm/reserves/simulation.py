@@ -171,7 +171,8 @@ def _run_chunks(
     bar = tqdm(total=draws, unit=" draws", leave=False, delay=_QUIET_SECONDS, disable=hidden)
     # An error or an interrupt closes the iterator of map, which cancels the chunks not yet begun.
     with bar, ThreadPoolExecutor(threads) as pool:
-        for result, part in zip(pool.map(chunk, parts), parts, strict=True):
+        results = map(chunk, parts) if threads == 1 else pool.map(chunk, parts)
+        for result, part in zip(results, parts, strict=True):
             bar.update(part.stop - part.start)
             yield result
 
@@ -214,8 +215,11 @@ def _draw_sums(
 
     def add_up(part: slice, blocks: Iterator[Block]) -> FloatArray:
         cell_sums = np.zeros(len(cells))
-        # Contiguous copies add up about twice as fast as slices of the whole.
-        by_origin, by_calendar = origin[..., part].copy(), calendar[..., part].copy()
+        # Contiguous arrays add up about twice as fast as slices of the whole.
+        by_origin, by_calendar = (
+            np.zeros_like(origin[..., part]),
+            np.zeros_like(calendar[..., part]),
+        )
         for block in blocks:
             start, *pair = block
             if weights is not None:

@@ -161,7 +161,11 @@ class ReviewResult:
 
     @cached_property
     def total(self) -> Figures[float] | None:
-        """The sum of all the segments, or None if any failed."""
+        """The sum of all the segments, or None if any failed.
+
+        It has ``paid``, ``case``, ``ibnr``, ``reserve``, ``ultimate`` and ``discounted``. Without
+        incurred amounts, ``case`` and ``ibnr`` are None.
+        """
         return None if self.errors else total_of(*(x.total for x in self.segments.values()))
 
     @cached_property
