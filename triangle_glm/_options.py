@@ -69,7 +69,7 @@ class Option:
         if self.choices:
             check_choice(name, value, self.choices)
         is_switch = isinstance(self.default, bool)
-        if is_switch and (getattr(value, "ndim", 0) or value not in (True, False)):
+        if is_switch and (getattr(value, "ndim", 0) > 0 or value not in (True, False)):
             raise DataError(f"{name}={value!r} must be True or False.")
         if self.check:
             self.check(name, value)

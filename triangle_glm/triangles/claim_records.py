@@ -246,8 +246,9 @@ def read_ledger(
     if columns["claim"] is None:
         # A group's rows of one date may be split by type or status of claim, so they are added up.
         _, order, place = np.unique(rows.sort_keys(), return_index=True, return_inverse=True)
-        counts = np.bincount(place, counts)[place]
-        paid, case = np.bincount(place, paid), None if case is None else np.bincount(place, case)
+        counts = np.bincount(place, counts).astype(float)[place]
+        paid = np.bincount(place, paid).astype(float)
+        case = None if case is None else np.bincount(place, case).astype(float)
     else:
         order = rows.sorted_order(None if movements else case)
         paid, case = paid[order], None if case is None else case[order]

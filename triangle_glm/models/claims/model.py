@@ -394,7 +394,7 @@ class ClaimsResults(Results):
     ) -> None:
         self.model, self.triangle, self.counts = model, model.triangle, counts
         self._histories, self._severity = histories, severity
-        self._basis = "incurred" if severity.incurred else "paid"
+        self._estimated_on = "incurred" if severity.incurred else "paid"
         self._reported = reported_cohorts(severity, histories, model._estimates)
         if (
             model.parameters is None
@@ -463,7 +463,7 @@ class ClaimsResults(Results):
 
     @property
     def title(self) -> str:
-        return f"Claim-level model, {self._basis} basis"
+        return f"Claim-level model, {self._estimated_on} basis"
 
     def future_cells(self, dev_periods: int | None) -> FutureCells:
         grid = self.triangle.grid
@@ -557,7 +557,7 @@ class ClaimsResults(Results):
         mean = self._mix @ basis.mean
         if share := float(safe_divide(mean[lags:].sum(), mean.sum())):
             return f"The tail, from {lags} period(s) after the report, is {share:.1%} of a claim."
-        return f"No tail: {self._basis} amounts end {lags - 1} period(s) after the report."
+        return f"No tail: {self._estimated_on} amounts end {lags - 1} period(s) after the report."
 
     def describe(self) -> Description:
         model, coefficients = self.model, self._coefficients
@@ -716,7 +716,7 @@ class ClaimsResults(Results):
         [1.0, 1.0]
         """
         # On the paid basis the two keys are one.
-        developments = {"paid": self._severity.paid, self._basis: self._severity.basis}
+        developments = {"paid": self._severity.paid, self._estimated_on: self._severity.basis}
         means = {name: self._mix @ development.mean for name, development in developments.items()}
         shares = pd.DataFrame({name: safe_divide(mean, mean.sum()) for name, mean in means.items()})
         last = np.flatnonzero(shares.to_numpy().any(axis=1)).max(initial=0)
