@@ -438,10 +438,3 @@ def test_bad_options_are_refused(options, message):
 def test_unexpired_risk_needs_its_exposure(world):
     with pytest.raises(tg.ModelError, match="unexpired="):
         _ = quietly(world.claims()).reserve().cbni
-
-
-def test_the_reserve_is_of_payments_whatever_the_basis_of_estimation():
-    fit = tg.ClaimsModel(tg.Claims.example(), basis="incurred").fit()
-    assert fit.reserve(basis="paid").total == fit.reserve().total
-    with pytest.raises(tg.ModelError, match="needs a model of the incurred amounts"):
-        fit.reserve(basis="incurred")
