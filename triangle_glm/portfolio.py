@@ -548,7 +548,7 @@ class Portfolio(Mapping[Hashable, Any]):
             )
             raise ModelError(
                 f"There is no total, because {len(keys):,} of {len(self):,} triangles failed: "
-                f"{listing(keys)}. Mend them, choose another model, or leave them out on purpose "
+                f"{listing(keys)}. Correct them, choose another model, or leave them out on purpose "
                 f"with {leave_out}. The first: {errors.iloc[0]}"
             )
         if message := _mixed_valuations(self._members, undated=self._one_table):

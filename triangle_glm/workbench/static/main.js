@@ -30,7 +30,7 @@ function content(page) {
   if (page.about) return VIEWS.get(state.place.view)?.[1](page);
   return h("div", { class: "card" },
     h("ul", { class: "remarks" }, page.caveats.map((caveat) => remark(caveat))),
-    h("p", {}, `Mend this in ${page.file} or its data. The page follows as soon as you save it.`));
+    h("p", {}, `Correct this in ${page.file} or its data. The page follows as soon as you save it.`));
 }
 
 function draw() {
