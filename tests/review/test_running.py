@@ -179,6 +179,8 @@ def test_a_record_runs_without_the_files_that_it_came_from(run, motor, folder):
     [
         ({"kind": 1}, "not the record"),
         ({"format_version": 2}, "newer"),
+        ({"format_version": 0}, "damaged"),
+        ({"format_version": "2"}, "damaged"),
         ({"segments": {}}, "damaged"),
     ],
 )
@@ -189,7 +191,9 @@ def test_a_bad_record_is_refused(run, motor, folder, change, words):
         run(motor, previous=folder / "bad.json")
 
 
-@pytest.mark.parametrize("key", ["title", "date", "checksum", "review", "segments", "total"])
+@pytest.mark.parametrize(
+    "key", ["format_version", "title", "date", "checksum", "review", "segments", "total"]
+)
 def test_a_record_that_lacks_a_key_is_called_damaged(run, motor, folder, key):
     saved = json.loads((KEPT / "format1.json").read_text())
     del saved[key]

@@ -108,6 +108,8 @@ class Record:
             )
         check_version(saved, "record")
         try:
+            if type(version := saved["format_version"]) is not int or version < 1:
+                raise ValueError(f"its format_version is {version!r}")
             values = parse(text := saved["review"])
             shared = {k: x for k, x in values.items() if k not in ("segments", "correlation")}
             segments = {
