@@ -110,8 +110,7 @@ class Files:
         path = self.path(plan)
         if self._open is None or self._open[1].path != path:
             stamp, reader = stamp_of(path), Reader(path)
-            with path.open("rb") as stream:
-                checksum = hashlib.file_digest(stream, "sha256").hexdigest()
+            checksum = hashlib.sha256(reader.file.data).hexdigest()
             self._open = reader, DataFile(path, checksum, stamp)
         return self._open
 
@@ -126,7 +125,7 @@ class Files:
             family = _family(plan)
             members = self._split.get(family)
             segment = members.get(_member(plan)) if members else None
-            segment = segment or _segment(reader, dict(plan.keywords))
+            segment = segment or _segment(reader, plan.keywords)
             if (
                 members is None
                 and not warnings_in(caught)
@@ -153,14 +152,7 @@ def _segment(reader: Reader, keywords: dict[str, Any]) -> Segment:
     if "paid" not in keywords:
         return Segment(asking_once(reader.triangle, keywords))
     names = segments.measure_names(*(keywords.pop(kind, None) for kind in segments.KINDS))
-    return asking_once(partial(_measures, reader, names), keywords)
-
-
-def _measures(reader: Reader, names: dict[str, Any], keywords: dict[str, Any]) -> Segment:
-    if "value" in keywords:
-        raise DataError("value names the amounts of one triangle, and paid does too. Keep one.")
-    places = segments.locate(reader, names, keywords)
-    return segments.read_places(reader, {kind: keywords | own for kind, own in places.items()})
+    return asking_once(partial(segments.read_named, reader, names), keywords)
 
 
 def read_text(path: Path, most: int) -> str:
@@ -214,7 +206,7 @@ def _member(plan: DataPlan) -> tuple[str, ...]:
 
 def _split_table(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
     """Return the regular segments of a plan's family, given the plan's own as it is read alone."""
-    keywords = dict(plan.keywords)
+    keywords = plan.keywords
     by = list(keywords.pop("where"))
     try:
         with collect_caveats(quiet=True) as caught:
