@@ -15,6 +15,7 @@ from typing import Any, Literal, assert_never
 
 import numpy as np
 
+from triangle_glm._linalg import safe_divide
 from triangle_glm._options import Kind
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, TriangleError, listing, silenced
@@ -479,7 +480,7 @@ def _residuals(triangle: Triangle) -> FloatArray:
     before, after = (np.where(known, x, 0.0) for x in (amounts[:, :-1], amounts[:, 1:]))
     others_before, others_after = before.sum(axis=0) - before, after.sum(axis=0) - after
     compared = known & (others_before != 0)
-    factors = np.divide(others_after, others_before, out=np.ones(known.shape), where=compared)
+    factors = safe_divide(others_after, others_before)
     return np.pad(np.where(compared, after - factors * before, 0.0), ((0, 0), (1, 0)))
 
 

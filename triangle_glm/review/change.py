@@ -27,6 +27,7 @@ from typing import Generic, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
     Caveat,
@@ -176,9 +177,6 @@ def baseline(
     before = ages.of_old(earned_shares(plan.earned, old.grid))
     kept = np.divide(before, now, out=1.0 * ages.shared, where=now > 0)
 
-    def whole(amounts: FloatArray) -> FloatArray:
-        return np.divide(amounts, kept, out=0 * kept, where=kept > 0)
-
     with collect_caveats(quiet=True) as caught:
         try:
             then = book(plan, old)
@@ -188,7 +186,7 @@ def baseline(
                 f"whole change in its origins counts under assumptions. The reason: {error}"
             )
             unknown = np.where(ages.shared, np.nan, 0.0)
-            figures = opening, 0 * opening, unknown, kept, whole(opening)
+            figures = opening, 0 * opening, unknown, kept, safe_divide(opening, kept)
             return Baseline(ages.origins, ages.dropped, *figures, {}, tuple(caught))
         again = ages.of_old(then.figures.ultimate)
         check_repeats(opening, again, "The difference counts under assumptions.")
@@ -203,7 +201,7 @@ def baseline(
                 f"what was paid beyond the expected. The reason: {error}"
             )
             surprise = np.nan_to_num(np.subtract(*emergence["paid"])) if emergence else 0.0
-            carried = whole(again + restated + surprise)
+            carried = safe_divide(again + restated + surprise, kept)
         if ages.dropped:
             note(
                 f"{listing(map(show, ages.origins[: ages.dropped]))} has left the data, which "
@@ -217,7 +215,7 @@ def baseline(
         restated=np.where(ages.shared & ~np.bool_(seen), np.nan, restated),
         kept=kept,
         # What the same judgements and data no longer give is a change of method.
-        carried=carried + whole(opening - again),
+        carried=carried + safe_divide(opening - again, kept),
         emergence=emergence,
         caveats=tuple(caught),
     )
@@ -303,8 +301,7 @@ def expected_emergence(then: Booking, measure: str, months: int) -> FloatArray:
         early, late = _extension(then, months)
         emerging, outstanding = emerging + early, outstanding + late
     # Where the pattern has run out, what is left emerges like a tail whose pace is unknown.
-    share = np.full(len(outstanding), 1 - USUAL_DECAY ** (months / 12))
-    share = np.clip(np.divide(emerging, outstanding, out=share, where=outstanding != 0), 0, 1)
+    share = np.clip(safe_divide(emerging, outstanding, 1 - USUAL_DECAY ** (months / 12)), 0, 1)
     return np.asarray(
         emerging + share * (whole - then.data.measures[measure].arrays.latest - outstanding)
     )

@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._files import resolved
-from triangle_glm.errors import DataError, TriangleError, listing, note, relay, silenced, warn
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    listing,
+    note,
+    relay,
+    silenced,
+    warn,
+    warnings_in,
+)
 from triangle_glm.models.kalman import (
     JOINT,
     calibrated_models,
@@ -104,9 +113,7 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
             f"The review has no total until {title} is corrected or taken out of it: {reason}",
             stake=math.inf,
         )
-    relay(
-        dict.fromkeys(x for data in drafted.values() for x in data.caveats if x.kind == "warning")
-    )
+    relay(dict.fromkeys(x for data in drafted.values() for x in warnings_in(data.caveats)))
     warn_of_overlaps({name: data.segment for name, data in drafted.items()})
     head = comment(
         "A first draft. Its methods and weights are a place to start, and nobody's judgement yet. "
