@@ -235,7 +235,8 @@ EXCLUSIONS = {
     "exclude_origins": "origins",
     "exclude_calendars": "calendars",
 }
-_OWN_KEYS = ("model", "on", "variables", *EXCLUSIONS)
+# The keys of a spec that are not options of its model.
+SPEC_KEYS = ("model", "on", "variables", *EXCLUSIONS)
 _NESTED_KEYS = ("data", "with_exposure")
 _DEEPEST = 8
 
@@ -297,9 +298,9 @@ class SpecReader:
         return kind(excluding(spec, data, earlier=self.earlier), **options)
 
     def options(self, kind: type, spec: Mapping[str, Any], data: Any) -> dict[str, Any]:
-        own = (*_OWN_KEYS, *(_NESTED_KEYS if self.depth else ()))
+        own = (*SPEC_KEYS, *(_NESTED_KEYS if self.depth else ()))
         given = {key: value for key, value in spec.items() if key not in own}
-        for _, cause in option_errors(kind, spec["model"], given, _OWN_KEYS):
+        for _, cause in option_errors(kind, spec["model"], given, SPEC_KEYS):
             raise DataError(cause)
         options = {key: from_json(x, partial(self._object, data)) for key, x in given.items()}
         held = from_json(spec.get("variables", {}), lambda _: None)

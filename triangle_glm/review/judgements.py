@@ -14,6 +14,7 @@ from typing import Any
 from triangle_glm._options import options_of
 from triangle_glm.errors import DataError
 from triangle_glm.models import registry
+from triangle_glm.models.spec import EXCLUSIONS, SPEC_KEYS
 from triangle_glm.patterns.averages import by_step
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import Grid, as_list
@@ -62,10 +63,10 @@ def judgements_in(spec: Mapping[str, Any], grid: Grid) -> list[Judgement]:
     found: list[Judgement] = []
     for key, value in spec.items():
         option = options.get(key)
-        if key in ("model", "on", "variables"):
-            continue
-        if option is None and key.startswith("exclude"):
+        if key in EXCLUSIONS:
             found += _exclusions(key, list(as_list(value)), grid)
+        elif key in SPEC_KEYS:
+            continue
         elif option and option.kind == "factors" and (typed := typed_factors(value, grid)):
             found += [factor_judgement(key, grid, step, x) for step, x in typed.items()]
         else:

@@ -28,7 +28,7 @@ from pydantic import (
 from triangle_glm._options import Kind, option_errors, options_of
 from triangle_glm.errors import listing, nearest
 from triangle_glm.models import registry
-from triangle_glm.models.spec import EXCLUSIONS
+from triangle_glm.models.spec import SPEC_KEYS
 from triangle_glm.readers import read_triangle
 from triangle_glm.readers.segments import KINDS
 from triangle_glm.reserves.combine import correlation_matrix
@@ -297,7 +297,7 @@ class MethodPlan(FileTable, extra="allow"):
             raise _missing("model")
         with errors_at(("model",)):
             model = self.model
-        own = ("model", "on", "variables", *EXCLUSIONS, *type(self).model_fields)
+        own = (*SPEC_KEYS, *type(self).model_fields)
         for key, cause in option_errors(model, given["model"], given, own):
             raise ReviewError((key,), cause)
         if (on := given.get("on", "paid")) not in (*MEASURES, "case"):
@@ -420,6 +420,7 @@ class SegmentPlan(FileTable):
             inherited["select"] = [Entry(weights=dict.fromkeys(self.methods, 1))]
         # Unlike an assignment, this leaves them out of the keys that the file has set.
         vars(self).update({k: x for k, x in inherited.items() if k not in self.model_fields_set})
+        self.data.at(*self.key, "data")
         for name, method in self.methods.items():
             method.at(*self.key, "methods", name).link(self.methods)
         fitting_order(self.methods)
@@ -452,10 +453,12 @@ class Plan(FileTable):
     segments: Moved[Annotated[dict[str, SegmentPlan], _at_most(MAX_SEGMENTS)]]
 
     def tables(self) -> list[FileTable]:
-        """Return this table, each segment's, and those of their methods and selections."""
+        """Return this table and every table inside it."""
         found: list[FileTable] = [self]
         for segment in self.segments.values():
-            found += [segment, *segment.methods.values(), *segment.select]
+            found += [segment, segment.data, *segment.methods.values(), *segment.select]
+            if segment.uncertainty is not None:
+                found.append(segment.uncertainty)
         return found
 
 
