@@ -39,6 +39,7 @@ from triangle_glm.errors import (
 from triangle_glm.evaluation.backtest import Backtest
 from triangle_glm.models import registry
 from triangle_glm.models.batch import valued
+from triangle_glm.models.kalman import JOINT, LINK_RATIO, calibrated_models
 from triangle_glm.models.spec import EXCLUSIONS, fits_together
 from triangle_glm.portfolio import PortfolioTotal
 from triangle_glm.reporting.fit import analyse, fit_document, save
@@ -172,9 +173,6 @@ def _of_one(model: Spec, args: Namespace) -> Output:
 
 def _add_range(output: FitOutput, glm: Spec, data: Any, args: Namespace) -> None:
     """Add the range of the calibrated model, for the cells and the accidents that the GLM has."""
-    # The Kalman models bring in statsmodels, which takes a second.
-    from triangle_glm.models.kalman import JOINT, LINK_RATIO, calibrated_models
-
     shared, on = {key: glm[key] for key in EXCLUSIONS if key in glm}, glm.get("on", "paid")
     cover = {"dev_periods": args.dev_periods or "auto", "earned": args.earned}
     for name in calibrated_models(data) if on in ("paid", "incurred") else [LINK_RATIO]:

@@ -486,11 +486,10 @@ def _list_of_models() -> str:
 
 
 def _add_command(group: Any, name: str, command: Command) -> None:
-    models = f"\n\n{_list_of_models()}" if name in _FITTING_COMMANDS else ""
     parser = group.add_parser(
         name,
         help=command.summary,
-        description=command.summary + models,
+        description=command.summary,
         usage=command.usage,
         allow_abbrev=False,
         formatter_class=RawDescriptionHelpFormatter,
@@ -538,6 +537,8 @@ def parse(words: list[str]) -> Namespace:
     if name == "claims":
         commands[name].add_options(["claims"])
     elif name in _FITTING_COMMANDS:
+        # Only here, since the list searches the installed packages for their models.
+        commands[name].description = f"{_COMMANDS[name].summary}\n\n{_list_of_models()}"
         commands[name].add_options(_models_needed(name, commands[name], words[1:]))
     return parser.parse_args(words)
 

@@ -34,6 +34,7 @@ from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_output
+from triangle_glm.review.draft import draft
 from triangle_glm.review.example import write_book
 from triangle_glm.review.record import Record, check_record_path
 from triangle_glm.review.syntax import dotted
@@ -42,8 +43,6 @@ _MOST_WORKERS = 60
 
 
 def init(args: Namespace) -> Output:
-    from triangle_glm.review.draft import draft
-
     hints, file, written = given(args, ["cumulative", *MEASURES, *READING]), args.file, []
     _check_new(args, [] if args.example else [Path(file)])
     if args.example:
