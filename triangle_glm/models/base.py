@@ -91,7 +91,8 @@ class Model(Generic[_Results]):
         for one in declared:
             value, option = getattr(self, one.name), one.metadata["option"]
             option.validate(one.name, value)
-            is_formula = option.kind == "formula" and not (value is option.default is None)
+            left_out = value is None and option.default is None
+            is_formula = option.kind == "formula" and not left_out
             given[one.name] = Formula(value) if is_formula else value
         Model.__init__(self, getattr(self, data.name), **given)
         vars(self).update(self.options)

@@ -113,7 +113,9 @@ class Record:
             values = parse(text := saved["review"])
             shared = {k: x for k, x in values.items() if k not in ("segments", "correlation")}
             segments = {
-                own: _earlier(own, shared | {"segments": {own: table}}, saved["segments"][own])
+                own: _recorded_segment(
+                    own, shared | {"segments": {own: table}}, saved["segments"][own]
+                )
                 for own, table in values["segments"].items()
             }
             valuations = {str(own["valuation"]) for own in saved["segments"].values()}
@@ -173,7 +175,7 @@ def check_record_path(
         raise DataError(f"{path} is the record of another valuation, {listing(held)}. {advice}")
 
 
-def _earlier(name: str, values: dict[str, Any], saved: dict[str, Any]) -> RecordedSegment:
+def _recorded_segment(name: str, values: dict[str, Any], saved: dict[str, Any]) -> RecordedSegment:
     rows = saved["by_origin"]
     amounts = np.array([[row["ultimate"], row["reserve"]] for row in rows], dtype=float)
     if not np.isfinite(amounts).all():
