@@ -31,7 +31,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from triangle_glm._document import label
-from triangle_glm._linalg import psd_root, safe_divide
+from triangle_glm._linalg import as_floats, psd_root, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import (
     DataError,
@@ -484,10 +484,7 @@ def correlation_matrix(given: Any, keys: pd.Index) -> FloatArray:
                 "the keys, or pass a plain array in their order."
             )
         given = given.loc[list(keys), list(keys)]
-    try:
-        matrix = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        matrix = np.array(np.nan)
+    matrix = as_floats(given)
     if not (np.abs(matrix) <= 1 + _ROUNDING).all():
         raise DataError("correlation= must hold numbers from -1 to 1: write 25% as 0.25.")
     if matrix.ndim == 0:

@@ -25,7 +25,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import safe_divide
+from triangle_glm._linalg import as_floats, safe_divide
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import (
     Caveat,
@@ -539,10 +539,7 @@ def _table(given: Any, names: Sequence[Any], grid: Grid) -> FloatArray:
                 weights, f"weights[{name!r}]", absent=absent
             )
         return table
-    try:
-        table = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        table = np.zeros(0)
+    table = as_floats(given)
     if table.shape != shape:
         raise DataError(
             f"weights= must be a table of {shape[0]} origins by {shape[1]} methods, or a mapping "

@@ -346,10 +346,7 @@ _MOST_SIGNED_CV = 1 / 3
 
 def probabilities(q: Any, name: str) -> FloatArray:
     """Check one probability or several."""
-    try:
-        levels = np.array(q, dtype=float)
-    except (TypeError, ValueError):
-        levels = np.array(np.nan)
+    levels = _linalg.as_floats(q)
     if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
         raise DataError(f"{name}={q!r} must lie strictly between 0 and 1: write 99.5% as 0.995.")
     return levels
