@@ -186,5 +186,13 @@ def diagnostics(fit: Any) -> None:
 
 
 PROMISES: tuple[Callable[[Any], None], ...] = (
-    *(labels, sums, future, simulation, seeds, spec, pickling, summaries, diagnostics),
+    labels,
+    sums,
+    future,
+    simulation,
+    seeds,
+    spec,
+    pickling,
+    summaries,
+    diagnostics,
 )

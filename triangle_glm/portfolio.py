@@ -74,7 +74,7 @@ from triangle_glm.reserves.uncertainty import probabilities
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.link_ratios import Stack, carry_forward, to_ultimate
 from triangle_glm.triangles.segment import MEASURES, Segment
-from triangle_glm.triangles.triangle import check_one_grid
+from triangle_glm.triangles.triangle import check_one_grid, split_long
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -179,9 +179,6 @@ class Portfolio(Mapping[Hashable, Any]):
         ... )
         <Portfolio of 2: fire, motor>
         """
-
-        from triangle_glm.triangles.triangle import split_long
-
         names = _columns(by)
         options |= {"origin": origin, "dev": dev, "valuation": valuation, "exposure": exposure}
         named = {name: options.pop(name, None) for name in (*MEASURES, "case")}
@@ -336,7 +333,6 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> tg.Portfolio({"motor": tg.datasets.load("uk_motor")}).reserve(tg.GLM).columns.tolist()
         ['reserve', 'se', 'warnings', 'error', 'notes']
         """
-
         options = ReserveOptions(dev_periods, earned, basis, inflate, discount)
         table, order = self._table(self._moments(model, options, executor, keep=False))
         warn_of_rows(table, "triangles", "so their reserves are NaN", order)
@@ -360,7 +356,6 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> pairs["correlation"].round(2).tolist()
         [1.0]
         """
-
         residuals, names = Dependence(self).residuals, list(self)
         table = residuals.pairs(names, float(probabilities(level, "level")))
         if len(unknown := table.index[table["correlation"].isna()]):
@@ -402,7 +397,6 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> book.total(tg.GLM, correlation=0.5).se > book.total(tg.GLM).se
         True
         """
-
         given = self._checked(correlation)
         options = ReserveOptions(dev_periods, earned, basis, inflate, discount)
         outcomes = self._moments(model, options, executor, keep=True)
@@ -448,7 +442,6 @@ class Portfolio(Mapping[Hashable, Any]):
         >>> round(sample.total, -3), sample.draws.shape
         (57000.0, (1000,))
         """
-
         most = MAX_KEPT // len(self)
         meaning = f"a whole number from 2 to {most:,}, the limit for {len(self):,} triangles"
         checked_number("draws", draws, meaning, 2, most, whole=True)
@@ -521,15 +514,14 @@ class Portfolio(Mapping[Hashable, Any]):
         """Return the table of the outcomes, and the order of its rows by the money at stake."""
         stakes, rows = np.zeros(len(outcomes)), list(outcomes)
         for place, (value, caveats) in enumerate(outcomes):
-            if value and (
-                warned := [at_stake(x, value[0]) for x in caveats if x.kind == "warning"]
-            ):
+            if not value:
+                continue
+            if warned := [at_stake(x, value[0]) for x in caveats if x.kind == "warning"]:
                 stakes[place] = max(warned)
                 if warned != sorted(warned, reverse=True):
                     rows[place] = value, ranked(caveats, value[0])
-        return outcome_table(rows, self._index, ("reserve", "se")), np.argsort(
-            -stakes, kind="stable"
-        )
+        table = outcome_table(rows, self._index, ("reserve", "se"))
+        return table, np.argsort(-stakes, kind="stable")
 
     def _checked(self, correlation: Any) -> FloatArray | str | None:
         if correlation is None or (isinstance(correlation, str) and correlation == "residuals"):
@@ -599,7 +591,6 @@ class PortfolioTotal(Combination):
         >>> "28,656" in str(total.summary())
         True
         """
-
         from triangle_glm._summary import DocumentSummary
 
         table, write = self.table, amount_format([self.total, self.se])
@@ -727,15 +718,17 @@ class StackedMembers:
     def __init__(self, places: list[int], triangles: list[Triangle], complete: bool) -> None:
         self.places, self.complete = places, complete
         self.stack = Stack.joined([triangle.arrays for triangle in triangles])
-        self.of_data = [(row, text) for row, x in enumerate(triangles) for text in basis_caveats(x)]
+        self.data_warnings = [
+            (row, text) for row, x in enumerate(triangles) for text in basis_caveats(x)
+        ]
 
     def outcomes(
         self, totals: Callable[[Stack], tuple[FloatArray, FloatArray]]
     ) -> dict[int, Outcome]:
         """Return the outcomes by place. One that overflows is left to a fit of its own to explain."""
         with collect_caveats(quiet=True) as caught:
-            for place, text in self.of_data:
-                warn(text, row=place)
+            for position, text in self.data_warnings:
+                warn(text, row=position)
             reserve, se = totals(self.stack)
             for row in rows_where(np.isnan(se)):
                 warn(unknown_variance("the total"), row=row)
@@ -787,11 +780,8 @@ def _class_with_defaults(model: Any) -> type | None:
     if not isinstance(kind, type):
         return None
     declared = options_of(kind)
-    return (
-        kind
-        if all(key in declared and declared[key].is_default(x) for key, x in options.items())
-        else None
-    )
+    defaults = all(key in declared and declared[key].is_default(x) for key, x in options.items())
+    return kind if defaults else None
 
 
 class LazyReserves(Mapping[Hashable, Reserve]):
@@ -845,9 +835,8 @@ class Dependence:
         ahead = carry_forward(latest, triangles[0].grid.lengths - 1, found.factor)
         on_factor = safe_divide(ahead.sum(axis=1), found.denominator)[:, None]
         weights = np.sqrt(np.abs(ahead)) - on_factor * np.sqrt(np.abs(self.residuals.links.before))
-        weights *= (np.sqrt(np.nan_to_num(found.variance)) * to_ultimate(found.factor)[:, 1:])[
-            :, None
-        ]
+        by_step = np.sqrt(np.nan_to_num(found.variance)) * to_ultimate(found.factor)[:, 1:]
+        weights *= by_step[:, None]
         self.weights = weights.reshape(len(latest), -1)
 
     def _pool(self) -> FloatArray:

@@ -36,6 +36,7 @@ _BUDGET, _BUDGET_IF_QUICK, _FEWEST_REFITS = 15_000, 700_000, 10
 
 
 def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPeriods) -> pd.DataFrame:
+    """Return the table of `Results.influence`."""
     meaning = (
         "a part of each amount, from -1 to 100 and not zero: write a rise of 10% as change=0.1"
     )
@@ -107,10 +108,8 @@ def _refitted_totals(
 ) -> FloatArray:
     triangle, totals, reason = fit.triangle, np.full(cells.shape, np.nan), ""
     for origin, dev in np.argwhere(cells):
-        incremental, cumulative = (
-            triangle.arrays.incremental.copy(),
-            triangle.arrays.cumulative.copy(),
-        )
+        incremental = triangle.arrays.incremental.copy()
+        cumulative = triangle.arrays.cumulative.copy()
         extra = change * incremental[origin, dev]
         incremental[origin, dev] += extra
         cumulative[origin, dev:] += extra

@@ -62,8 +62,9 @@ class ReserveOptions:
     def _keywords(self, method: Callable[..., Any]) -> dict[str, Any]:
         asked = {"dev_periods": self.dev_periods, "earned": self.earned, "basis": self.basis}
         asked = {key: value for key, value in asked.items() if value is not None}
-        for key in asked.keys() - own_options(method, asked).keys():
-            raise DataError(f"{key}= does not apply to this model's reserve. Leave it out.")
+        taken = own_options(method, asked)
+        if unused := [key for key in asked if key not in taken]:
+            raise DataError(f"{unused[0]}= does not apply to this model's reserve. Leave it out.")
         return asked
 
 

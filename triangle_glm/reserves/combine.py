@@ -427,10 +427,8 @@ def _align(parts: Sequence[FutureCells]) -> tuple[FutureCells, list[Placement]]:
 
     cases = [part.case for part in parts if part.case is not None]
     none = np.zeros(0, dtype=np.intp)
-    latest, case = (
-        added([x.latest for x in parts]),
-        added(cases) if len(cases) == len(parts) else None,
-    )
+    latest = added([x.latest for x in parts])
+    case = added(cases) if len(cases) == len(parts) else None
     cells = FutureCells(grid, latest, none, none, none, case).covering(wanted)
     index = cells.by_period(np.arange(float(len(cells)))).astype(np.intp)
     return cells, [

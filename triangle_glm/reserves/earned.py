@@ -250,17 +250,13 @@ def _early_part(cells: FutureCells, mean: FloatArray, cell: int, months: int) ->
     grid, origin = cells.grid, cells.origin[cell]
     own, latest = cells.origin == origin, np.nan_to_num(cells.latest[origin])
     start = grid.latest_months[origin] + grid.dev_months * cells.ahead[cell]
-    before, ultimate = (
-        latest + mean[own & (cells.dev < cells.dev[cell])].sum(),
-        latest + mean[own].sum(),
-    )
+    before = latest + mean[own & (cells.dev < cells.dev[cell])].sum()
+    ultimate = latest + mean[own].sum()
     if start <= 0 or not ultimate or abs(mean[cell]) <= 1e-9 * abs(ultimate):
         return months / grid.dev_months
-    knots, shares = (
-        start + np.array([0.0, grid.dev_months]),
-        np.array([before, before + mean[cell]]),
-    )
-    reached = developed_at(knots[:1] + months, knots, shares / ultimate, grid.origin_months)[0]
+    knots = start + np.array([0.0, grid.dev_months])
+    shares = np.array([before, before + mean[cell]]) / ultimate
+    reached = developed_at(knots[:1] + months, knots, shares, grid.origin_months)[0]
     return float((reached * ultimate - before) / mean[cell])
 
 

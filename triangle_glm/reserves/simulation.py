@@ -203,10 +203,8 @@ def _draw_sums(
     threads: int,
 ) -> tuple[dict[str, FloatArray], FloatArray, dict[Rule, int]]:
     """Return the weighted sums by origin and by period, the cells' means, and the rules' counts."""
-    origin, calendar = (
-        np.zeros((2, cells.grid.shape[0], draws)),
-        np.zeros((2, cells.periods, draws)),
-    )
+    origin = np.zeros((2, cells.grid.shape[0], draws))
+    calendar = np.zeros((2, cells.periods, draws))
     # Along a run of cells, origin and calendar period both rise in even steps. A run is added to
     # the sums through plain slices, several times faster than by index.
     steps = cells.grid.steps
@@ -216,10 +214,8 @@ def _draw_sums(
     def add_up(part: slice, blocks: Iterator[Block]) -> FloatArray:
         cell_sums = np.zeros(len(cells))
         # Contiguous arrays add up about twice as fast as slices of the whole.
-        by_origin, by_calendar = (
-            np.zeros_like(origin[..., part]),
-            np.zeros_like(calendar[..., part]),
-        )
+        by_origin = np.zeros_like(origin[..., part])
+        by_calendar = np.zeros_like(calendar[..., part])
         for block in blocks:
             start, *pair = block
             if weights is not None:

@@ -207,11 +207,8 @@ def _exclude_whole(method: MethodResult, label: str, key: str, names: list[Any])
     The oldest origin and the latest diagonal have the last step's only ratio, so they could
     otherwise never be excluded. The held factor is a typed one, which goes when a ratio is back.
     """
-    spec, typed, factors = (
-        method.plan.spec | {key: names},
-        factors_typed(method),
-        method.factors,
-    )
+    spec = method.plan.spec | {key: names}
+    typed, factors = factors_typed(method), method.factors
     keys: dict[str, Any] = {key: names or None}
     if typed is None or factors is None or "factors" not in method.fit.model.options:
         return _method_edit(method, label, **keys)
@@ -241,13 +238,10 @@ def select_average(method: MethodResult, *, name: str, step: int | None) -> Edit
     rule = ({"average": "volume"} if "alpha" in spec else {}) | AVERAGES[name]
     for key in AVERAGE_OPTIONS:
         values = dict(enumerate(by_step(key, spec.get(key), grid))) | {step: rule.get(key)}
-        keys[key] = (
-            values[0]
-            if len(set(values.values())) == 1
-            else by_age(values, method.data.grid) or None
-        )
+        alike = len(set(values.values())) == 1
+        keys[key] = values[0] if alike else by_age(values, grid) or None
     if typed.pop(step, None) is not None:
-        keys["factors"] = by_age(typed, method.data.grid) or None
+        keys["factors"] = by_age(typed, grid) or None
     return _method_edit(method, f"Selected “{name}” at {where}", None, **keys)
 
 

@@ -396,10 +396,8 @@ def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> Vie
         failed, made, _ = parts.failed_checks(pack.segment_checks(result.segments[segment]))
         return {"made": made, "failed": [_caveat(caveat, segment) for caveat in failed]}
     own = operations.named(booking.methods, method, "method")
-    residuals, ratios = (
-        parts.or_reason(lambda: _residuals(own)),
-        parts.or_reason(booking.data.diagnostics),
-    )
+    residuals = parts.or_reason(lambda: _residuals(own))
+    ratios = parts.or_reason(booking.data.diagnostics)
     return {
         "title": own.fit.title,
         "caveats": [_caveat(caveat) for caveat in own.caveats],

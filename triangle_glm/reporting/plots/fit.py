@@ -310,10 +310,8 @@ def _draw_effect(ax: Any, effect: Effect) -> None:
         # Past a relative error of 1 a band on the log scale is too wide, so it stays symmetric.
         on_log = (estimate > 0) & (effect.se < estimate)
         ratio = np.exp(_Z * np.divide(effect.se, estimate, out=np.zeros(len(x)), where=on_log))
-        low, high = (
-            np.where(on_log, estimate / ratio, low),
-            np.where(on_log, estimate * ratio, high),
-        )
+        low = np.where(on_log, estimate / ratio, low)
+        high = np.where(on_log, estimate * ratio, high)
     if effect.axis == "Step" and list(effect.labels[-1:]) == ["tail"]:
         # The tail spans many periods, so it is drawn apart from the curve.
         ax.vlines(x[-1], low[-1], high[-1], color=style.VERMILION, linewidth=1.2)
