@@ -184,6 +184,9 @@ def _zigzag(c: float) -> tuple[Family, type[DesignSolution]]:
 class LinearizedFamily(Family):
     """Residuals of the logs, which the criterion takes as normal."""
 
+    skewness_per_cv = 0.0
+    has_likelihood = False
+
     def residuals(self, amount: FloatArray, mean: FloatArray) -> FloatArray:
         return np.log(_linalg.safe_divide(amount, mean, 1.0))
 
@@ -237,6 +240,8 @@ class InverseGaussianFamily(Family):
     """
 
     most_steps = 20_000
+    avoids_zero = True
+    has_likelihood = False
 
     def deviances(self, amount: FloatArray, mean: FloatArray) -> FloatArray:
         return (amount - mean) ** 2 / (amount * mean)
@@ -386,7 +391,7 @@ class ContingencyResults(GLMResults):
         """
 
         fit = self._solution
-        if self.power != 2 or self.lognormal_corrections is not None:
+        if self.power != 2 or self.model.criterion == "linearized":
             return None
         if fit.is_exact:
             return math.inf
@@ -401,14 +406,13 @@ class ContingencyResults(GLMResults):
         return gamma_shape((fit.amount / fit.mean)[positive], fit.precision[positive])
 
     def _future_means(self, cells: FutureCells) -> FloatArray:
-        return (self.calibration_factor if self.model.calibrate else 1.0) * super()._future_means(
-            cells
-        )
+        factor = self.calibration_factor if self.model.calibrate else 1.0
+        return factor * super()._future_means(cells)
 
     def _sampler(self, cells: FutureCells, method: str) -> Kernel:
         """Draw the linearized criterion as the regression on logs that it is."""
         mean, fit = self._future_means(cells), self._solution
-        if self.lognormal_corrections is None or not (self.scale > 0 and mean.any()):
+        if self.model.criterion != "linearized" or not (self.scale > 0 and mean.any()):
             return super()._sampler(cells, method)
         noise = self.scale / future_weights(self._problem.weights, cells)
         future = Gaussian(

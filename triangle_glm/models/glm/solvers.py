@@ -58,7 +58,8 @@ _LONGEST_STEP, _RUNAWAY = 2.0, 12.0
 class Family:
     """Variance ``|mean| ** power + alpha * mean ** 2``; only the negative binomial has alpha.
 
-    ``criterion`` names a contingency-table criterion that has this variance.
+    ``criterion`` names a contingency-table criterion that has this variance. It is only a name:
+    a criterion with equations of its own is a subclass.
     """
 
     power: float
@@ -85,7 +86,7 @@ class Family:
     @property
     def avoids_zero(self) -> bool:
         """Whether one amount near zero would dominate a fit, so simulated ones must keep clear."""
-        return self.power > 2 or self.criterion == "inverse Gaussian"
+        return self.power > 2
 
     def variance(self, mean: FloatArray) -> FloatArray:
         """Return the variance function; a mean of zero is a cell that is known to be empty."""
@@ -134,13 +135,12 @@ class Family:
     @property
     def skewness_per_cv(self) -> float:
         """A cell's skewness over its coefficient of variation: 2 for a gamma, else the power."""
-        return 0.0 if self.power <= 0 or self.criterion == "linearized" else max(self.power, 2.0)
+        return 0.0 if self.power <= 0 else max(self.power, 2.0)
 
     @property
     def has_likelihood(self) -> bool:
         """Whether statsmodels has a distribution of this variance with a free dispersion."""
-        own = self.criterion in ("inverse Gaussian", "linearized")
-        return not own and (self.power in (0, 2, 3) or 1 < self.power < 2)
+        return self.power in (0, 2, 3) or 1 < self.power < 2
 
     def to_statsmodels(self) -> Any:
         from statsmodels.genmod import families
