@@ -30,10 +30,7 @@ from triangle_glm.models.chain_ladder.model import (
     check_exclusions,
     check_support,
 )
-from triangle_glm.models.chain_ladder.results import (
-    Chain,
-    LinkRatioResults,
-)
+from triangle_glm.models.chain_ladder.results import Chain, LinkRatioResults
 from triangle_glm.models.hooks import residual_pool, unit_gamma
 from triangle_glm.patterns.averages import LinkRatioAverage, warn_of_borrowed_sigmas
 from triangle_glm.reserves import Reserve

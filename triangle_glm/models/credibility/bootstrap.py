@@ -23,23 +23,14 @@ from numpy.typing import ArrayLike
 
 from triangle_glm._linalg import psd_root, safe_divide
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import (
-    ModelError,
-)
+from triangle_glm.errors import ModelError
 from triangle_glm.models.credibility.errors import CellPrediction, without_rounding
 from triangle_glm.models.credibility.estimation import GIVE_VARIANCES, Volumes
 from triangle_glm.models.hooks import unit_gamma
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves import Reserve
-from triangle_glm.reserves.simulation import (
-    Block,
-    Sampler,
-    Tally,
-)
-from triangle_glm.reserves.uncertainty import (
-    RecentredDraws,
-    Rule,
-)
+from triangle_glm.reserves.simulation import Block, Sampler, Tally
+from triangle_glm.reserves.uncertainty import RecentredDraws, Rule
 from triangle_glm.triangles.link_ratios import Links, to_ultimate
 
 NEGATIVE_LEVEL = Rule("a simulated level fell below zero and was kept", routine=True)

@@ -22,11 +22,7 @@ import numpy as np
 
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import (
-    DataError,
-    ModelError,
-    note,
-)
+from triangle_glm.errors import DataError, ModelError, note
 from triangle_glm.models.credibility.bornhuetter_ferguson import (
     PRIOR_OPTION,
     TailedCredibilityModel,

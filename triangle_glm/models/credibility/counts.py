@@ -20,11 +20,7 @@ from numpy.typing import ArrayLike
 from triangle_glm._linalg import as_floats, is_covariance
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import (
-    DataError,
-    ModelError,
-    warn,
-)
+from triangle_glm.errors import DataError, ModelError, warn
 from triangle_glm.models.credibility.bornhuetter_ferguson import (
     PRIOR_OPTION,
     checked_levels,

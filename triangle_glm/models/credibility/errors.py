@@ -38,9 +38,7 @@ from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.models.credibility.estimation import Experience, SharesByAge, Volumes
 from triangle_glm.models.weights import exposure_on
 from triangle_glm.reserves.basis import FutureCells
-from triangle_glm.reserves.uncertainty import (
-    AnalyticUncertainty,
-)
+from triangle_glm.reserves.uncertainty import AnalyticUncertainty
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
 

@@ -23,28 +23,19 @@ import pandas as pd
 
 from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import (
-    DataError,
-    ModelError,
-    check_choice,
-    note,
-)
+from triangle_glm.errors import DataError, ModelError, check_choice, note
 from triangle_glm.models.credibility.bootstrap import CellNoise, LevelDistribution
 from triangle_glm.models.credibility.bornhuetter_ferguson import CredibilityModel
 from triangle_glm.models.credibility.errors import CellPrediction, CredibilitySolution, sums_by
 from triangle_glm.models.credibility.results import CredibilityResults
-from triangle_glm.models.reasonableness import (
-    Compared,
-)
+from triangle_glm.models.reasonableness import Compared
 from triangle_glm.patterns.averages import factors_of
 from triangle_glm.patterns.tails import FittedTail
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView
 from triangle_glm.reserves.simulation import Block, Kernel, Tally
-from triangle_glm.reserves.uncertainty import (
-    Independent,
-)
+from triangle_glm.reserves.uncertainty import Independent
 from triangle_glm.timeline.periods import parse_dates, parse_origins
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import ByOrigin, Grid

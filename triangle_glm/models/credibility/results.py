@@ -13,13 +13,7 @@ import pandas as pd
 from triangle_glm._linalg import standardised, whitening
 from triangle_glm._options import checked_number
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import (
-    ModelError,
-    collect_caveats,
-    note,
-    silenced,
-    warn,
-)
+from triangle_glm.errors import ModelError, collect_caveats, note, silenced, warn
 from triangle_glm.models import hooks
 from triangle_glm.models.credibility.bootstrap import RefitSampler, parametric_sampler
 from triangle_glm.models.credibility.errors import (
@@ -30,11 +24,7 @@ from triangle_glm.models.credibility.errors import (
 )
 from triangle_glm.models.credibility.estimation import GIVE_VARIANCES
 from triangle_glm.models.hooks import Description
-from triangle_glm.models.reasonableness import (
-    Compared,
-    heaviest_residuals,
-    warn_if_far,
-)
+from triangle_glm.models.reasonableness import Compared, heaviest_residuals, warn_if_far
 from triangle_glm.models.results import Results
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import from_shares
@@ -43,10 +33,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView, by_regression
 from triangle_glm.reserves.simulation import Kernel, errors_scaled
-from triangle_glm.reserves.uncertainty import (
-    ErrorPart,
-    Scaled,
-)
+from triangle_glm.reserves.uncertainty import ErrorPart, Scaled
 from triangle_glm.timeline.periods import period_label, show
 from triangle_glm.triangles.grid import Grid
 
