@@ -48,6 +48,7 @@ class ByCell:
         super().__init__(results._results)  # type: ignore[call-arg]
         results.model.data.__class__, results.model.data.design = _DesignData, design
         self._plain, self._design, self._triangle = results, design, triangle
+        self._has_offset = self.takes_offset and triangle.arrays.exposure is not None
 
     def predict(self, exog: Any = None, *args: Any, **options: Any) -> Any:
         """Return statsmodels' prediction; for a table of cells, a GLM's includes their exposure."""
@@ -81,8 +82,7 @@ class ByCell:
         asked[origin, dev] = True
         rectangle = self._design.on(grid)
         rectangle.require(asked)
-        exposed = self.takes_offset and self._triangle.arrays.exposure is not None
-        if exposed and not {"offset", "exposure"} & options.keys():
+        if self._has_offset and not {"offset", "exposure"} & options.keys():
             with np.errstate(divide="ignore"):
                 offset = np.log(exposure_on(self._triangle, grid)[origin, dev])
             options = options | {"offset": offset}
@@ -102,8 +102,7 @@ class ByCell:
             rule = f"{variable} counts periods from 0; give labels as {factor}"
         else:
             needing = (factor, variable, "diagonal", "calendar")
-            exposed = self.takes_offset and self._triangle.arrays.exposure is not None
-            if exposed or any(map(self._design.formula.uses, needing)):
+            if self._has_offset or any(map(self._design.formula.uses, needing)):
                 raise DataError(f"The table of cells needs {factor!r} or {variable!r} as a column.")
             return np.zeros(len(table), dtype=np.intp)
         if (found < 0).any():

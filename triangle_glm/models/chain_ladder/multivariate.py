@@ -192,9 +192,8 @@ class MultivariateChainLadder(Model["MultivariateResults"]):
             elif len(before) < max(len(self.inputs), self._width + 1):
                 failed["there are too few link ratios for a joint estimate"][k] = True
             elif (step := self._regression(before, after)) is None:
-                failed["the covariance is singular: too few link ratios vary independently"][k] = (
-                    True
-                )
+                cause = "the covariance is singular: too few link ratios vary independently"
+                failed[cause][k] = True
             else:
                 steps[k], joint[k] = step, True
         for cause, where in failed.items():

@@ -215,9 +215,8 @@ class TwoWaySolution(GLMSolution):
         """Return `dispersion_multiples`, with a note on the ages that are set apart."""
         multiples = dispersion_multiples(self)
         for row in rows_where((multiples > 1).any(axis=-1)):
-            common = ((self.pearson[row] ** 2).sum(axis=0) / multiples[row]).sum() / self.df_resid[
-                row
-            ]
+            chi_square = (self.pearson[row] ** 2).sum(axis=0) / multiples[row]
+            common = chi_square.sum() / self.df_resid[row]
             note(
                 f"The movements at {self.problem.stack.grids[row].name_ages(multiples[row] > 1)} "
                 "nearly cancel, so their means say little of their variance, and each such age has a "
@@ -330,9 +329,9 @@ class TwoWaySolution(GLMSolution):
 
     @cached_property
     def unscaled_covariance(self) -> FloatArray:  # type: ignore[override]
-        variances = (self.problem.weight * np.abs(self.fitted) * self.multiples)[self.cells]
         if self.mean.min(initial=0) >= 0 and self.multiples.max() == 1:
             return self._inverse_slope
+        variances = (self.problem.weight * np.abs(self.fitted) * self.multiples)[self.cells]
         return self._inverse_slope @ _linalg.gram(self._matrix, variances) @ self._inverse_slope
 
     def leverage(self) -> FloatArray:

@@ -119,14 +119,14 @@ class GLM(Model[GLMResults]):
         self._formula, self._weights = Formula(self.formula), None
         if self.weights is not None:
             self._weights = per_origin_or_cell(self.weights, self.triangle.grid, "weights")
-        self._estimates_power = isinstance(self.power, str) and (self.family, self.power) == (
-            "tweedie",
-            "estimate",
+        self._estimates_power = (
+            isinstance(self.power, str) and self.power == "estimate" and self.family == "tweedie"
         )
-        pilot = self._estimates_power
-        self._family = (
-            Family(LOWEST, criterion="Tweedie") if pilot else _family_of(self.family, self.power)
-        )
+        if self._estimates_power:
+            # The family of the pilot fit, from whose cells and design the power is estimated.
+            self._family = Family(LOWEST, criterion="Tweedie")
+        else:
+            self._family = _family_of(self.family, self.power)
 
     def _problem(self) -> GLMProblem:
         return GLMProblem.of(self.triangle, self._formula, self._family, self._weights)

@@ -97,7 +97,7 @@ class MeasurePair:
                 yield step, slice(self.grid.shape[0] - count, None)
 
     def name_steps(self, steps: BoolArray) -> str:
-        return f"from {self.grid.name_ages(np.append(steps, False))}"
+        return f"from {self.grid.name_ages(steps)}"
 
     def warn_of_unseen_steps(self, unseen: BoolArray, measure_name: str) -> None:
         if (unseen := unseen & self.needed).any():
