@@ -95,3 +95,22 @@ def test_a_sample_of_other_data_is_refused():
         tg.Mack(segment(1)).fit().reserve().scale_to(BOOKED)
     with pytest.raises(tg.DataError, match="Scale each line"):
         PAID.scale_to(tg.combine({"a": BOOKED}))
+
+
+def test_scaling_to_itself_or_adding_nothing_keeps_the_quantiles_of_amounts_that_can_fall():
+    increments = tg.datasets.load("taylor_ashe").incremental.copy()
+    for cell in [(0, 7), (1, 7), (0, 8), (2, 6)]:
+        increments.iloc[cell] *= -1
+    with silenced():
+        reserve = tg.Mack(tg.Triangle(increments, cumulative=False)).fit().reserve()
+        alike = [reserve.scale_to(reserve), reserve.scale_to({}), tg.combine({"only": reserve})]
+    assert reserve.distribution_name() == "shifted gamma"
+    for same in alike:
+        pd.testing.assert_series_equal(
+            same.quantile([0.005, 0.995]), reserve.quantile([0.005, 0.995])
+        )
+
+
+def test_a_reserve_scaled_to_an_inflated_one_says_that_it_is_inflated():
+    inflated = FITS["paid"].reserve().inflate(0.05)
+    assert "inflated at 5% a year" in inflated.scale_to(inflated).heading

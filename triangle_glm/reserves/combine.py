@@ -570,11 +570,14 @@ def common_basis(parts: Mapping[Hashable, Reserve]) -> Basis:
         values = {getattr(basis, field) for basis in bases.values()}
         return values.pop() if len(values) == 1 else otherwise
 
+    # The sum is taken to fall only if every line may.
+    negative = [x.negative_share if x.may_fall else 0.0 for x in bases.values()]
     return Basis(
         measure=shared("measure", None),
         horizon="one_year" if yearly else "ultimate",
         inflation=shared("inflation", (Rates(None),) if bases else ()),
         discount=shared("discount", Rates(None) if present else None),
+        negative_share=min(negative, default=0.0),
     )
 
 

@@ -823,7 +823,7 @@ def scale_to(reserve: Reserve, booked: Reserve | ByOrigin, keep: str) -> Reserve
         errors = _rescaled(source, target.future, flows, keep, incurred=incurred)
     cells, mean = _with_flows(errors.cells, flows)
     title = f"{reserve.title}, scaled to the booked reserve by {_KEPT[keep]}"
-    basis = Basis(target.measure, target.earned, reserve.basis.horizon)
+    basis = replace(target.basis, horizon=reserve.basis.horizon)
     if isinstance(reserve, ReserveSample):
         drawn: Any = reserve.uncertainty
         draws = RecentredDraws(drawn.count, drawn.seed, drawn.touched, errors, cells, mean)
