@@ -404,12 +404,12 @@ def usable_levels(draws: int) -> list[float]:
     return [level for level in _CONFIDENCE_LEVELS if (1 - level) * draws > 1 - 1e-9]
 
 
-def risk_table(sample: Any, write: Format) -> Table:
+def risk_table(sample: Any, write: Format, title: str = "") -> Table:
     """Return the quantiles and tail values at risk of anything that has draws."""
     levels = usable_levels(len(sample.draws))
     rows = [(sample.quantile(level), sample.tvar(level)) for level in levels]
     frame = pd.DataFrame(rows, pd.Index(map(percent, levels), name="level"), ["quantile", "tvar"])
-    return Table(frame, "", write, {"quantile": "Quantile", "tvar": "Tail value at risk"})
+    return Table(frame, title, write, {"quantile": "Quantile", "tvar": "Tail value at risk"})
 
 
 def error_table(frame: pd.DataFrame, write: Format, footer: int = 0) -> Table:

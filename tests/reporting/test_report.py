@@ -243,3 +243,10 @@ def test_a_read_only_file_is_left_alone(tmp_path):
         with pytest.raises(tg.DataError, match="read-only"):
             write(path)
     assert path.read_text() == "signed"
+
+
+def test_a_discounted_report_says_which_quantiles_are_nominal(tmp_path, without_plots):
+    draws = tg.GLM(TAYLOR_ASHE).fit().bootstrap(2000, seed=1)
+    draws.report(tmp_path / "a.html", discount=0.05)
+    text = Page(tmp_path / "a.html").text
+    assert f"{draws.quantile(0.995):,.0f}" in text[text.index("Before discounting") :]

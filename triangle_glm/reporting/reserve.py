@@ -115,8 +115,10 @@ def amounts_table(
     return Table(frame, title, formats, headings, footer=1)
 
 
-def _quantiles(reserve: Reserve) -> Table | None:
-    return risk_table(reserve, format_for(reserve)) if isinstance(reserve, ReserveSample) else None
+def _quantiles(reserve: Reserve, title: str = "") -> Table | None:
+    if not isinstance(reserve, ReserveSample):
+        return None
+    return risk_table(reserve, format_for(reserve), title)
 
 
 def method_tables(booked: Selection) -> list[Table]:
@@ -228,7 +230,8 @@ def report_reserve(
             remarks["Risk adjustment"] = ", ".join([*basis, *final.basis.words])
             draw = partial(final.plot_distribution, distribution=distribution)
             plot = page and parts.figure(draw, "The distribution of the total")
-            sections.append(Section("Distribution", [_quantiles(reserve), plot]))
+            nominal = _quantiles(reserve, "" if discounted is None else "Before discounting")
+            sections.append(Section("Distribution", [nominal, plot]))
         if isinstance(final, Combination):
             asked: Any = {"level": level if final.has_error else None, "distribution": distribution}
             sections.insert(
