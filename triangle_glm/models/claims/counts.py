@@ -200,8 +200,7 @@ def warn_of_mix(histories: Histories, unreported: Cohorts, se: Callable[[], floa
     it, because the late claims of the origins that matter have not been seen.
     """
     counts, past, delay = histories.counts, ~histories.grid.future, unreported.delay
-    periods, severity = counts.shape[1], unreported.severity
-    size = severity.basis.mean.sum(axis=1)[severity.band(np.arange(periods))]
+    size = unreported.severity.mean_size(np.arange(counts.shape[1]))
     seen = safe_divide(counts @ size, counts.sum(axis=1))[unreported.origin]
     # An origin with nothing reported is compared with the claims of all origins.
     seen = np.where(seen != 0, seen, counts.sum(axis=0) @ size / counts.sum())

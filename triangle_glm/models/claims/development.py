@@ -27,7 +27,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import pairwise
 from math import prod
 from typing import NamedTuple
@@ -727,6 +727,10 @@ class Severity:
         """Return the band of each of these delays."""
         return self.bands[np.minimum(delays, len(self.bands) - 1)]
 
+    def mean_size(self, delays: IntArray) -> FloatArray:
+        """Return the mean ultimate cost of a claim with each delay, at the latest origin's level."""
+        return self.basis.mean.sum(axis=1)[self.band(delays)]
+
     @property
     def firsts(self) -> IntArray:
         """The first delay of each band."""
@@ -754,11 +758,13 @@ def estimate_severity(
     bands = _delay_bands(histories, pooled)
     _warn_of_weak_data(histories, pooled, tail, "incurred" if incurred else "paid")
     trend = trend or _estimate_trend(histories, bands)
+    # By the number of lags. The tail and the development usually ask for the same one.
+    sample_of = cache(partial(BandedSample, histories, amounts, bands, trend))
     later: FloatArray = np.zeros(0)
     if tail is not None and tail.given != 1:
         # Late lags are seen only for short delays, whose claims may be smaller. So the tail follows
         # the total of all the claims, as if each had been through every lag.
-        whole = BandedSample(histories, amounts, bands, trend, histories.lags)
+        whole = sample_of(histories.lags)
         pooled = whole.claims[:, 0] @ whole.complete(whole.averages)[0]
         later = _chosen_tail(tail, pooled, histories.grid)
     later_paid = _payment_tail(histories, later) if incurred else later
@@ -767,7 +773,7 @@ def estimate_severity(
     # One more lag lets what is outstanding at the end of the pattern be paid.
     beyond = max(len(later_paid) + 1, reach - lags)
     tail_cv = _TAIL_CV if tail is not None and tail.estimated else 0.0
-    sample = BandedSample(histories, amounts, bands, trend, lags)
+    sample = sample_of(lags)
     basis = paid = EstimatedDevelopment(sample, _padded(later, beyond), tail_cv, incurred=incurred)
     if incurred:
         sample = BandedSample(histories, histories.paid, bands, trend, lags)

@@ -77,7 +77,7 @@ from triangle_glm.timeline.periods import ADJECTIVES, grain_months
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.claim_records import Ledger, date_of, last_day, month_of_day
 from triangle_glm.triangles.claims import Claims, checked_treaty
-from triangle_glm.triangles.grid import ByOrigin, per_origin_or_cell
+from triangle_glm.triangles.grid import MAX_AMOUNT, ByOrigin, per_origin_or_cell
 from triangle_glm.triangles.segment import Segment
 
 # Memory grows with the cube of the number of periods.
@@ -310,7 +310,7 @@ def _checked_vector(
     except (TypeError, ValueError, IndexError):
         vector = np.full(1, np.nan)
     signs = {"finite": True, "zero or more": vector >= 0, "positive": vector > 0}
-    valid = (np.abs(vector) < 1e50) & signs[kind]
+    valid = (np.abs(vector) < MAX_AMOUNT) & signs[kind]
     if vector.ndim > 1 or not 1 <= len(vector) <= most or not valid.all():
         count = "one number," if most == 1 else f"1 to {most} numbers, each"
         raise DataError(f"{name} must be {count} {kind}.")
@@ -350,7 +350,7 @@ def _by_claim(estimates: Any, ledger: Ledger) -> FloatArray:
     faults = {
         f"was not reported by {date_of(ledger.end)}": places < 0,
         "is listed twice": pd.Index(places).duplicated(),
-        "has no finite amount": ~(np.abs(amounts) < 1e50),
+        "has no finite amount": ~(np.abs(amounts) < MAX_AMOUNT),
     }
     for fault, wrong in faults.items():
         if wrong.any():
@@ -823,7 +823,7 @@ def _analysis_of_development(
     known = (after.grid.calendar <= before.grid.valuation)[:origins]
     cost = _ultimates(after, reported_cohorts(severity, after))[:origins]
     counts = after.counts[:origins]
-    size = severity.basis.mean.sum(axis=1)[severity.band(np.arange(after.grid.shape[1]))]
+    size = severity.mean_size(np.arange(after.grid.shape[1]))
     size = np.outer(severity.trend.levels(np.arange(origins)), size)
     due = new.origin + new.delay <= after.grid.valuation
     expected_cost = np.bincount(new.origin[due], new.mean.sum(axis=1)[due], origins)

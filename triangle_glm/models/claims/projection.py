@@ -40,7 +40,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from triangle_glm._linalg import Matrix, psd_root, safe_divide, sparse
+from triangle_glm._linalg import Matrix, psd_root, safe_divide, sparse, sums_before
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, silenced
 from triangle_glm.models.base import Results
@@ -318,7 +318,7 @@ def case_variances(histories: Histories) -> FloatArray:
     The model gives every claim of a cohort the same variance, open or closed. At late lags that is
     nearly nothing, since nearly all have closed, so an origin's few open claims would seem certain.
 
-    ``k = sum((paid later - case)**2) / sum(case**2)``, over the estimates that standing at the end of a
+    ``k = sum((paid later - case)**2) / sum(case**2)``, over the estimates that stood at the end of a
     period on claims that have since closed.
     """
     closed = (histories.outstanding == 0)[histories.claim]
@@ -643,7 +643,7 @@ def emerging_shares(parts: tuple[ReservePart, ...], counts: Results) -> FloatArr
         band, p, q = cohorts.band[:, None], passed[:, :-1], passed[:, 1:]
         released = products[band, p, p] + products[band, q, q] - 2 * products[band, p, q]
         # What open case estimates add to the variance emerges as they are paid.
-        paid = np.take_along_axis(cohorts.share.cumsum(axis=1) - cohorts.share, passed, axis=1)
+        paid = np.take_along_axis(sums_before(cohorts.share), passed, axis=1)
         each = cohorts.level[:, None] ** 2 * np.maximum(released, 0.0)
         each += cohorts.extra_variance[:, None] * np.diff(paid)
         np.add.at(variances, cohorts.origin, np.abs(cohorts.number)[:, None] * each)
