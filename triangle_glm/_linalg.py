@@ -220,7 +220,7 @@ def leverages(matrix: Matrix, weight: FloatArray) -> FloatArray:
 def triangular(matrix: Matrix, weight: FloatArray) -> FloatArray:
     """Return an upper triangular ``R`` with ``R'R = X'WX``, whatever the rank."""
     root = None if isinstance(matrix, np.ndarray) else _cholesky(gram(matrix, weight))
-    return _by_rotations(scaled(matrix, np.sqrt(weight))) if root is None else root
+    return _qr_by_blocks(scaled(matrix, np.sqrt(weight))) if root is None else root
 
 
 def inverse_root(matrix: Matrix, weight: FloatArray) -> FloatArray:
@@ -249,7 +249,7 @@ def condensed(matrix: Matrix, weight: FloatArray, response: FloatArray) -> Float
             # The residuals come from the cells themselves, since a difference of squares would cancel.
             short[-1, -1] = np.sqrt(weight @ (response - matrix[:, used] @ params) ** 2)
             return short
-    return _by_rotations(scaled(beside([matrix, response[:, None]]), np.sqrt(weight)))
+    return _qr_by_blocks(scaled(beside([matrix, response[:, None]]), np.sqrt(weight)))
 
 
 def least_squares(
@@ -400,7 +400,7 @@ def _cholesky(normal: FloatArray) -> FloatArray | None:
     return np.asarray(root * lengths)
 
 
-def _by_rotations(matrix: Matrix) -> FloatArray:
+def _qr_by_blocks(matrix: Matrix) -> FloatArray:
     """Return the R of a QR decomposition, taking in a block of rows at a time."""
     width = matrix.shape[1]
     root, height = np.zeros((0, width)), max(8 * width, BLOCK_FLOATS // max(width, 1))

@@ -550,7 +550,9 @@ def _check_fit(
 
 def _warn_of_conflict(history: YearlyHistory, posteriors: Sequence[EquationPosterior]) -> None:
     """A conflict with the prior matters if much is still to be paid at ages that have few data."""
-    conflicts = [check for check in _prior_checks(posteriors).values() if check[1] <= _CONFLICT]
+    conflicts = [
+        check for check in _prior_checks(posteriors).values() if check.p_value <= _CONFLICT
+    ]
     if not conflicts:
         return
     steps = np.diff(np.where(history.known, history.amounts[0], np.nan), axis=1)

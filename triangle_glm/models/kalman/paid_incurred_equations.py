@@ -50,7 +50,7 @@ from triangle_glm.triangles.link_ratios import Links, last_known, to_ultimate
 EQUATIONS = ("reporting", "settlement")
 # docs/models/paid_and_incurred.rst has the formulas in which these stand.
 # `python benchmarks/joint.py constants` derives these from the upper triangles of 1988-1997, all but
-# the departure, the drift and their chances, which were chosen by hand.
+# the departure, the drift and their chances, which are set and not estimated.
 DEFAULT_PRIOR = {
     # The mean: a constant, and the coefficients of the other regressors of `YearlyHistory.opening`.
     "reporting_level": -0.029,
@@ -376,7 +376,7 @@ class Regime:
         self.sigmas = own.noise * np.exp(own.noise_spread * SCORES)
         self.scale = np.exp(-data.log_sizes @ own.powers)
         scaled = self.covariance(data.steps, data.steps) / np.outer(self.scale, self.scale)
-        # The family's own factorisation: one serves for all 61 values of sigma.
+        # One eigendecomposition serves for every value of sigma; see the module's docstring.
         values, self.axes = np.linalg.eigh(scaled)
         self.roots = np.sqrt(np.where(values > _RANK * values.max(initial=0), values, 0.0))
         self.rotation = self.axes.T / self.scale
