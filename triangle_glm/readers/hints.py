@@ -224,7 +224,7 @@ def or_error(make: Callable[..., _Read], *arguments: Any) -> _Read | TriangleErr
         return DataError(str(error))
 
 
-def remedy(error: BaseException | None) -> Keywords:
+def resolving_keywords(error: BaseException | None) -> Keywords:
     """Return the keywords that would get past an error, or past the one that it restates."""
     while error is not None:
         if isinstance(error, AmbiguousInput):
@@ -242,7 +242,7 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
     except DataError as error:
         first = error
     messages, tried, latest, chosen = [str(first)], Keywords(), first, False
-    while (more := remedy(latest)) and len(messages) < MOST_QUESTIONS:
+    while (more := resolving_keywords(latest)) and len(messages) < MOST_QUESTIONS:
         tried |= more
         chosen |= isinstance(latest, AmbiguousInput) and bool(latest.choices)
         try:
@@ -250,7 +250,7 @@ def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
                 read(keywords | tried)
         except DataError as error:
             # A faulty cell in the first of several triangles may not concern the user.
-            if str(error) in messages or (chosen and not remedy(error)):
+            if str(error) in messages or (chosen and not resolving_keywords(error)):
                 break
             messages.append(str(error))
             latest = error

@@ -37,7 +37,7 @@ from triangle_glm.readers.hints import (
     Keywords,
     asking_once,
     or_error,
-    remedy,
+    resolving_keywords,
     single_valued,
 )
 from triangle_glm.readers.long import LongTable, has_long_column
@@ -357,7 +357,7 @@ def _walk(reader: Reader, part: FilePart, guess: bool) -> Iterator[FilePart]:
             elif not (guess and (choices := table.classes())):
                 part = replace(part, triangle=reader.finish(table), caveats=warnings_in(caught))
     except DataError as error:
-        more = remedy(error)
+        more = resolving_keywords(error)
         if isinstance(error, AmbiguousInput) and error.choices:
             choices = error.choices
         elif (

@@ -38,7 +38,7 @@ _BY_CELL = {"filled", "numeric"}
 
 @dataclass(frozen=True, eq=False)
 class Sheet:
-    """LabelledCells, blank ones as ``""``, with the line and column number of each in its file.
+    """Cells, blank ones as ``""``, with the line and column number of each in its file.
 
     ``separator`` is None unless the file is text, and ``title`` unless it is a workbook. ``hidden``
     has the numbers of the hidden lines and columns. Without ``shows_errors``, a cell such as #N/A

@@ -177,7 +177,7 @@ def _column_starts(found: list[list[re.Match[str]]]) -> list[int] | None:
 # The first lines show what each column holds. A column of plain numbers is parsed as numbers, and is
 # read again as text only if some cell turns out otherwise. Every other column is text, with dates and
 # keys as categories, so that each distinct one is examined once. A file with titles, ragged lines or
-# another encoding is left to `text`, which gives the same result more slowly.
+# another encoding is left to `text_sheet`, which gives the same result more slowly.
 
 
 LEAST_BYTES = 500_000

@@ -11,7 +11,7 @@ Accidents fall evenly over an origin period of ``L`` months, so at age ``t`` the
   delay that is set to meet those two.
 - Between other knots time is counted as ``u``, the product of ``e`` and the average age. Where both
   shares lie between 0 and 1, ``log(-log(1 - D))`` is a straight line in ``log(u)``: a Weibull
-  curve. OtherBlocks ``D`` is a straight line in ``u``. Either runs monotonely from knot to knot.
+  curve. Elsewhere ``D`` is a straight line in ``u``. Either runs monotonically from knot to knot.
 - After the last knot, the undeveloped share decays geometrically, at its rate between the last two.
 """
 

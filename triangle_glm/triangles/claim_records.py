@@ -218,11 +218,11 @@ def read_ledger(
 
     Parameters
     ----------
-    table : Table
+    table : Records
     columns : mapping
         The name of the column, or None, for each of ``"claim"``, ``"accident"``, ``"report"``,
         ``"date"``, ``"paid"``, ``"case"`` and ``"count"``.
-    options : Options
+    options : BuildOptions
     movements : bool
         Whether the column of case estimates holds their changes.
     """

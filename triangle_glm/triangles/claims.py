@@ -134,7 +134,7 @@ class Claims:
         ... ))
         85
         """
-        grain_months(grain)  # The grain is required here, though `Options` allows None.
+        grain_months(grain)  # The grain is required here, though `BuildOptions` allows None.
         options = BuildOptions(cumulative, grain, None, as_of, year_end, dayfirst)
         movements = case_movement is not None
         if movements and case is not None:
