@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import DataError, check_choice, note, warn
-from triangle_glm.timeline.periods import MONTHS, month_end, month_of
+from triangle_glm.timeline.periods import month_end, month_of
 from triangle_glm.triangles.cells import before_the_record, between_known, partial_period_error
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.triangle import Triangle, on_grid
@@ -105,7 +105,7 @@ def to_chainladder(triangle: Triangle) -> Any:
         trailing=True,
     )
     grains = _THEIR_GRAINS[result.origin_grain], _THEIR_GRAINS[result.development_grain]
-    if grains != (MONTHS[triangle.grain], MONTHS[triangle.dev_grain]):
+    if grains != (grid.origin_months, grid.dev_months):
         raise DataError(
             f"chainladder reads the dates with the grains {result.origin_grain} and "
             f"{result.development_grain}, which are not the triangle's. Give the triangle more "

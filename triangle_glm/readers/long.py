@@ -280,8 +280,7 @@ def _refuse_repeats(
     message = cells.describe_duplicate()
     if message is None:
         return
-    places = cells.rows.astype(np.int64) * len(cells.ages) + cells.columns
-    if keys := _keys(table, roles, places, cells.rows):
+    if keys := _keys(table, roles, cells.label_pairs, cells.rows):
         raise _several_triangles_error(table, keys, message)
     raise AmbiguousInput(
         f"{message} Keep one row for each cell. If the rows are "

@@ -534,7 +534,7 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
     if any(name is not None for name in given):
         value = keywords.pop("value", None)
         names = measure_names(value if given[0] is None else given[0], *given[1:])
-    reader, keys = Reader(path), [] if by is None else as_list(by)
+    reader, keys = Reader(path), as_list(by)
     # by="sheet" means the sheets and blocks, unless the only sheet has a column of that name.
     if keys == ["sheet"]:
         hints = replace(Hints.of(keywords), by=("sheet",))

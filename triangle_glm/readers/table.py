@@ -33,9 +33,10 @@ from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, in_file
 from triangle_glm.readers.sheet import NumberParser, Sheet, as_label, rough_amounts
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, month_end, show
-from triangle_glm.triangles.axes import BuildOptions, row_ends
+from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, between_known, build
 from triangle_glm.triangles.grid import Grid, per_origin_or_cell
+from triangle_glm.triangles.link_ratios import last_known
 from triangle_glm.triangles.tables import has_column
 from triangle_glm.triangles.triangle import (
     Source,
@@ -415,9 +416,9 @@ def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
 
 def looks_incremental(amounts: FloatArray) -> bool:
     """Return whether the oldest origins end far below their peaks, as increments do."""
-    oldest = np.nan_to_num(amounts[:3])
-    latest = oldest[np.arange(len(oldest)), row_ends(~np.isnan(amounts[:3]))]
-    return bool(latest.sum() < 0.5 * oldest.max(axis=1).sum())
+    oldest = amounts[:3]
+    latest, _ = last_known(oldest)
+    return bool(latest.sum() < 0.5 * np.nan_to_num(oldest).max(axis=1).sum())
 
 
 def _check_triangle(

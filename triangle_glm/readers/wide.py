@@ -428,7 +428,7 @@ class AlternatingRows:
 
     @classmethod
     def _in_column(cls, sheet: Sheet, column: int) -> AlternatingRows | None:
-        top = range(min(len(sheet.cells), 30))
+        top = range(min(len(sheet.cells), _REACH))
         line = sheet.part(columns=[column])
         named = np.flatnonzero(line.filled[:, 0] & ~line.numeric[:, 0])
         texts = [str(x).strip() for x in line.cells[named, 0]]

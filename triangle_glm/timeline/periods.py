@@ -571,11 +571,11 @@ def _undated_positions(labels: Sequence[object], found: list[Moment | None]) -> 
     values = [label_number(label) for label in labels]
     months = [time.month for time in found if time is not None]
     dated = 2 * len(months) >= len(labels)
+    numbered = 2 * values.count(None) <= len(labels)
+    disordered = dated and months != sorted(months)
     for label, value, time in zip(labels, values, found, strict=True):
         summary = label in words.TOTAL or label in words.EARLIER or label in words.FACTOR
-        numbered = 2 * values.count(None) <= len(labels)
         misdated = dated and (value is not None or any(map(str.isdigit, str(label)[:1])))
-        disordered = dated and months != sorted(months)
         if time is None and (
             misdated or disordered or (summary and value is None and (dated or numbered))
         ):

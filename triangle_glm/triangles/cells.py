@@ -71,6 +71,11 @@ class LabelledCells:
     where: Callable[[int, str], str]
     text: Callable[[int], object]
 
+    @property
+    def label_pairs(self) -> IntArray:
+        """One number for each cell's origin and age, so that a cell given twice has it twice."""
+        return self.rows.astype(np.int64) * len(self.ages) + self.columns
+
     def take(self, chosen: IntArray | BoolArray) -> LabelledCells:
         """Keep some cells, and only the labels that they use."""
         origins, rows = np.unique(self.rows[chosen], return_inverse=True)
@@ -100,7 +105,7 @@ class LabelledCells:
 
     def describe_duplicate(self) -> str | None:
         """Name the first cell that is given a second time, with both its places, if there is one."""
-        keys = self.rows.astype(np.int64) * len(self.ages) + self.columns
+        keys = self.label_pairs
         order = np.argsort(keys, kind="stable")
         again = np.flatnonzero(np.diff(keys[order]) == 0)
         if not len(again):

@@ -23,6 +23,7 @@ import numpy as np
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import ModelError, Row
 from triangle_glm.triangles.arrays import Arrays
+from triangle_glm.triangles.axes import row_ends
 from triangle_glm.triangles.grid import Grid
 
 # Relative size below which a residual or a sum is only rounding.
@@ -242,7 +243,7 @@ def to_ultimate(factor: FloatArray) -> FloatArray:
 
 def last_known(cumulative: FloatArray) -> tuple[FloatArray, IntArray]:
     """Return each row's last amount that is not NaN and its column; 0 and -1 if it has none."""
-    column = np.where(np.isnan(cumulative), -1, np.arange(cumulative.shape[1])).max(axis=1)
+    column = row_ends(~np.isnan(cumulative))
     return np.nan_to_num(cumulative[np.arange(len(cumulative)), column]), column
 
 

@@ -383,7 +383,7 @@ class GroupBuilder:
 
     def __init__(self, cells: LabelledCells, options: BuildOptions) -> None:
         self.cells, self.options = cells, options
-        self.codes = (cells.rows * len(cells.ages) + cells.columns) * 8 + cells.marks
+        self.codes = cells.label_pairs * 8 + cells.marks
         self.patterns: dict[bytes, tuple[PlacedAmounts, IntArray]] = {}
         self.values = np.append(cells.values, np.nan)
         # With missing="zero" a group's absent rows are zeros, so it shares the table's valuation.
