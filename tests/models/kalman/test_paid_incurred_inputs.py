@@ -303,3 +303,14 @@ def test_any_small_sparse_segment_has_finite_figures(seed, origins, ages, grain)
         fit.one_year(dev_periods=periods),
     ):
         assert np.isfinite(reserve.by_origin()[["reserve", "se"]]).all(axis=None)
+
+
+@pytest.mark.parametrize("basis", ["paid", "incurred"])
+def test_a_warning_names_the_open_case_reserves_on_either_basis(basis):
+    nan = np.nan
+    paid = [[30, 62, 80, 90], [34, 66, 87, nan], [31, 68, nan, nan], [36, nan, nan, nan]]
+    case = [[45, 28, 14, 5], [48, 31, 13, nan], [52, 30, nan, nan], [50, nan, nan, nan]]
+    paid, case = (tg.Triangle(amounts, cumulative=True) for amounts in (paid, case))
+    prior = {"reporting_level": 2.0, "reporting_departure_chance": 0}
+    fit = tg.KalmanPaidIncurred(tg.Segment(paid, paid + case), prior=prior).fit()
+    assert f"case reserves of {5 + 13 + 30 + 50}," in " ".join(fit.reserve(basis=basis).warnings)

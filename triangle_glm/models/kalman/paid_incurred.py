@@ -370,10 +370,14 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         payments = forecast.shares @ forecast.projection.rough_means()[0]
         return np.bincount(cells.dev, payments, dev_periods).astype(float)
 
+    @property
+    def _case_reserves(self) -> float:
+        inputs = self.model.inputs
+        return float(np.nansum(inputs.incurred.arrays.latest - inputs.paid.arrays.latest))
+
     def _report_open_claims(self, cells: FutureCells, payments: float) -> None:
         """Report the case reserves that are left open because the reserve stops at the last age."""
-        case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)
-        left = case + self._forecast(cells, 1).means().sum() - payments
+        left = self._case_reserves + self._forecast(cells, 1).means().sum() - payments
         text = (
             f"The reserve of {format_amount(payments)} stops at age {cells.grid.ages[-1]}, when case "
             f"reserves of {format_amount(left)} are expected to be still open. dev_periods='auto' runs "
@@ -392,11 +396,10 @@ class KalmanPaidIncurredResults(BayesianKalmanResults):
         return OneYearView(partial(year.reserve, title), lambda method: year, forecast.emergence)
 
     def _explain(self, reserve: Reserve, figure: str) -> str:
-        case = np.nansum(self.model.inputs.incurred.arrays.latest - self.triangle.arrays.latest)
         return (
-            f"This model develops the case reserves of {format_amount(case)}, which the chain ladder "
-            f"does not see. {heaviest_future(reserve)} Check the case reserves there, or back-test "
-            "the two."
+            f"This model develops the case reserves of {format_amount(self._case_reserves)}, which "
+            f"the chain ladder does not see. {heaviest_future(reserve)} Check the case reserves "
+            "there, or back-test the two."
         )
 
     def expected(self) -> FloatArray:
