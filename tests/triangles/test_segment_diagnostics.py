@@ -40,3 +40,12 @@ def test_the_plot_has_a_panel_for_each_ratio_and_a_line_for_each_origin():
 def test_paid_alone_has_no_ratios():
     with pytest.raises(tg.DataError, match="has only paid"):
         tg.Segment(SEGMENT.paid.with_exposure(None)).diagnostics()
+
+
+def test_an_earlier_valuation_divides_by_the_exposure_of_its_own_cells():
+    paid = tg.Triangle([[40, 90, 95], [50, 99], [55]], cumulative=True, origins=[2022, 2023, 2024])
+    exposure = 100.0 + 10 * np.arange(9).reshape(3, 3)
+    earlier = tg.Segment(paid, 2 * paid, exposure=exposure).as_of(2023)
+    np.testing.assert_allclose(
+        earlier.diagnostics()["paid_loss_ratio"], [[40 / 100, 90 / 110], [50 / 130, np.nan]]
+    )

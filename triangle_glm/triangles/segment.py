@@ -11,7 +11,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
-from triangle_glm.triangles.grid import ByOriginOrCell, Grid, LabelPairs, Labels
+from triangle_glm.triangles.grid import ByOriginOrCell, Grid, LabelPairs, Labels, spread
 from triangle_glm.triangles.triangle import Triangle, altered, check_one_grid
 
 if TYPE_CHECKING:
@@ -331,7 +331,7 @@ def ratios(segment: Segment) -> dict[str, FloatArray]:
     if "reported_count" in known and "closed_count" in known:
         known["open_count"] = known["reported_count"] - known["closed_count"]
     if (exposure := segment.paid.arrays.exposure) is not None:
-        known["exposure"] = exposure
+        known["exposure"] = spread(exposure, segment.grid, "exposure")
     found: dict[str, FloatArray] = {
         name: known[top] / np.where(known[bottom] > 0, known[bottom], np.nan)
         for name, (top, bottom) in RATIOS.items()
