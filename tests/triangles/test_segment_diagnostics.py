@@ -47,5 +47,5 @@ def test_an_earlier_valuation_divides_by_the_exposure_of_its_own_cells():
     exposure = 100.0 + 10 * np.arange(9).reshape(3, 3)
     earlier = tg.Segment(paid, 2 * paid, exposure=exposure).as_of(2023)
     np.testing.assert_allclose(
-        earlier.diagnostics()["paid_loss_ratio"], [[40 / 100, 90 / 110], [50 / 130, np.nan]]
+        earlier.diagnostics().loc["paid_loss_ratio"], [[40 / 100, 90 / 110], [50 / 130, np.nan]]
     )
