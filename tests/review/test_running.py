@@ -69,7 +69,7 @@ def test_a_judgement_stands_beside_the_estimate_that_it_replaced(run, ladder):
     [
         ("discount =", "discont =", "discont: .* Did you mean discount"),
         ("discount = 0.03", "discount = 3", "discount: .*3% is 0.03"),
-        ("format_version = 1", "format_version = 2\nnovelty = 1", "format 2, which is newer"),
+        ("format_version = 1", "format_version = 3\nnovelty = 1", "format 3, which is newer"),
         ("last = 5", "lats = 5", r"methods\.paid_cl\.lats: .* Did you mean last"),
         ("incurred =", "incured =", r"data\.incured: .* Did you mean incurred"),
         ('"bornhuetter_ferguson"', '"bornhuetter"', r"paid_bf\.model: .*mean bornhuetter_f"),
@@ -88,7 +88,7 @@ def test_a_judgement_stands_beside_the_estimate_that_it_replaced(run, ladder):
         ('title = "Motor"', "title = Motor", "not valid TOML: .*line 2"),
         pytest.param("last = 5", "last = " + "[" * 5000 + "]" * 5000, "nested more", id="deep"),
         pytest.param("last = 5", "a." * 200_000 + "a = 1", "nested more", id="dotted"),
-        pytest.param("# kept", "#" * 2_000_000, "may hold 2 MB", id="large"),
+        pytest.param("# kept", "#" * 5_000_000, "may hold 5 MB", id="large"),
     ],
 )
 def test_a_mistake_in_the_file_is_refused_with_its_key(motor, old, new, words):
@@ -178,7 +178,7 @@ def test_a_record_runs_without_the_files_that_it_came_from(run, motor, folder):
     ("change", "words"),
     [
         ({"kind": 1}, "not the record"),
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"format_version": 0}, "damaged"),
         ({"format_version": "2"}, "damaged"),
         ({"segments": {}}, "damaged"),

@@ -12,7 +12,7 @@ from triangle_glm.errors import DataError
 
 _DATES = ((2024, 12), (2025, 3), (2025, 12))
 _SMALLEST = """\
-format_version = 1
+format_version = 2
 
 [segments.motor.data]
 file = "motor.csv"

@@ -70,7 +70,7 @@ class Review:
     >>> folder = pathlib.Path(tempfile.mkdtemp())
     >>> tg.datasets.load("uk_motor").to_csv(folder / "motor.csv")
     >>> text = '''
-    ... format_version = 1
+    ... format_version = 2
     ... [segments.motor]
     ... data = { file = "motor.csv", cumulative = true }
     ... methods.paid_cl = { model = "mack" }

@@ -17,6 +17,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import pandas as pd
 from pydantic import (
     AfterValidator,
+    AllowInfNan,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -35,9 +36,9 @@ from triangle_glm.reserves.combine import correlation_matrix
 from triangle_glm.review.syntax import Key, ReviewError, errors_at
 from triangle_glm.triangles.segment import MEASURES
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_SEGMENTS, MAX_METHODS, MAX_ENTRIES, MAX_DRAWS = 2_000, 50, 1_000, 1_000_000
-MAX_NESTING = 8
+MAX_NESTING, MAX_LEFT_OUT = 8, 10_000
 # How far from 1 the sum of some weights may be.
 WEIGHTS_WITHIN = 1e-6
 # The kinds of option that may name another method, whose fit they then take.
@@ -206,6 +207,31 @@ class DataPlan(FileTable, extra="allow"):
         """Return the plan of the amounts alone."""
         dropped = ("exposure", "exposure_earned")
         return self.of(self.file, {k: x for k, x in self.keywords.items() if k not in dropped})
+
+
+def _check_layer(layer: list[float]) -> list[float]:
+    if len(layer) != 2 or not 0 <= layer[0] < layer[1]:
+        raise ValueError("Give a lower and a higher amount, as in layer = [100000, inf].")
+    return layer
+
+
+Layer = Annotated[list[Annotated[float, AllowInfNan()]], AfterValidator(_check_layer)]
+
+
+class LeftOut(FileTable):
+    """One entry of ``leave_out``: data that are in no segment on purpose.
+
+    It names all of its file, or as much as meets every other key that it gives.
+    """
+
+    file: Moved[str]
+    where: Moved[dict[str, Any]] = {}
+    layer: Kept[Layer | None] = None
+    sheet: Kept[str | None] = None
+    title: Kept[str | None] = None
+    value: Kept[str | int | None] = None
+    cell_range: Moved[str | None] = None
+    why: Kept[str] = ""
 
 
 def is_pattern(value: object) -> bool:
@@ -395,6 +421,8 @@ class SegmentPlan(FileTable):
         The paid method that times every cash flow, if one is named.
     discount, earned
         Its own, or else the review's.
+    distinct : bool
+        Its claims are in no other segment, although its amounts are a copy or a sum of others'.
     """
 
     data: Moved[DataPlan]
@@ -406,6 +434,7 @@ class SegmentPlan(FileTable):
     title: Kept[str] = ""
     why: Kept[str] = ""
     payout: Kept[str | None] = None
+    distinct: Kept[bool] = False
     discount: Flagged[Discount | None] = None
     earned: Moved[Earned] = True
 
@@ -450,11 +479,12 @@ class Plan(FileTable):
     earned: Moved[Earned] = True
     draws: Kept[int | None] = Field(default=None, ge=100, le=MAX_DRAWS)
     seed: Kept[int] = Field(default=0, ge=0, le=2**63 - 1)
+    leave_out: Moved[list[LeftOut]] = Field(default=[], max_length=MAX_LEFT_OUT)
     segments: Moved[Annotated[dict[str, SegmentPlan], _at_most(MAX_SEGMENTS)]]
 
     def tables(self) -> list[FileTable]:
         """Return this table and every table inside it."""
-        found: list[FileTable] = [self]
+        found: list[FileTable] = [self, *self.leave_out]
         for segment in self.segments.values():
             found += [segment, segment.data, *segment.methods.values(), *segment.select]
             if segment.uncertainty is not None:
@@ -480,6 +510,8 @@ def plan_of(values: dict[str, Any]) -> Plan:
         plan = Plan.model_validate(values)
     except ValidationError as failure:
         raise _first_error(failure, values) from None
+    for position, entry in enumerate(plan.leave_out):
+        entry.at("leave_out", position)
     for name, segment in plan.segments.items():
         segment.at("segments", name).link(plan)
     if plan.correlation is not None:

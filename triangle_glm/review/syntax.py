@@ -16,7 +16,7 @@ import tomlkit
 
 from triangle_glm.errors import DataError, TriangleError, advice_for, with_advice
 
-MAX_BYTES = 2_000_000
+MAX_BYTES = 5_000_000
 MAX_DEPTH = 24
 
 Key = tuple[str | int, ...]
@@ -122,7 +122,7 @@ def _plain(value: Any, key: Key) -> Any:
         return {name: _plain(part, (*key, name)) for name, part in value.items()}
     if isinstance(value, list):
         return [_plain(part, (*key, k)) for k, part in enumerate(value)]
-    if isinstance(value, float) and math.isinf(value):
+    if isinstance(value, float) and math.isinf(value) and key[-2:] != ("layer", 1):
         raise ReviewError(key, "A number must be finite. Give one, or leave the key out.")
     return value.isoformat() if isinstance(value, datetime.date | datetime.time) else value
 
