@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.readers import text as bulk
-from triangle_glm.readers.hints import FileFormat
+from triangle_glm.readers import files
 
 
 def payments(decimals=2, count=900, **form):
@@ -43,22 +42,13 @@ def outcome(text):
     return tri.incremental.fillna(-1).to_dict(), tri.source.set_aside
 
 
-def no_pyarrow(*_):
-    raise ImportError
-
-
-@pytest.mark.parametrize("with_pyarrow", [True, False])
+@pytest.mark.parametrize("large", [10**9, 20_000], ids=["in memory", "in DuckDB"])
 @pytest.mark.parametrize("name", FILES)
-def test_the_fast_reader_agrees_with_the_plain_one(name, with_pyarrow, monkeypatch):
+def test_the_fast_reader_agrees_with_the_plain_one(name, large, monkeypatch):
     plain = outcome(FILES[name])
-    if not with_pyarrow:
-        monkeypatch.setattr(bulk, "_parse_strictly", no_pyarrow)
-    for constant, size in (
-        ("LEAST_BYTES", 1000),
-        ("_HEAD_BYTES", 20_000),
-        ("_PIECE_BYTES", 12_000),
-    ):
-        monkeypatch.setattr(bulk, constant, size)
-    taken = bulk.bulk_frame(FILES[name].encode(), "", FileFormat()) is not None
-    assert taken == (name != "a field too many")
-    assert outcome(FILES[name]) == plain
+    monkeypatch.setattr(files, "LEAST_BYTES", 20_000)
+    monkeypatch.setattr(files, "LARGE_BYTES", large)
+    if name == "a field too many":
+        assert "902" in outcome(FILES[name])
+    else:
+        assert outcome(FILES[name]) == plain

@@ -24,6 +24,7 @@ from typing import Any, NamedTuple, NoReturn
 from triangle_glm._options import Option, options_of
 from triangle_glm._version import __version__
 from triangle_glm.cli.console import (
+    bounds,
     cells,
     column_or_numbers,
     conditions,
@@ -63,7 +64,10 @@ READING: Flags = {
     "valuation": {"metavar": "COLUMN", "help": "column of valuation dates"},
     "date": {"metavar": "COLUMN", "help": "column of payment dates"},
     "value": {"metavar": "COLUMN", "help": "column of amounts"},
-    "exposure": {"type": column_or_numbers, "help": "column of premiums, or a JSON list by origin"},
+    "exposure": {
+        "type": column_or_numbers,
+        "help": "column of premiums, a JSON list by origin, or a table: file=premium.csv,value=earned",
+    },
     "exposure_earned": {
         "action": BooleanOptionalAction,
         "help": "an unfinished period's exposure is that earned so far (default: as it is headed)",
@@ -105,6 +109,15 @@ READING: Flags = {
         "metavar": "COLUMN=VALUE",
         "help": "read only these rows; COLUMN!=VALUE leaves rows out; may be repeated",
     },
+    "claim": {
+        "metavar": "COLUMN",
+        "help": "column of claim numbers, for counts, balances and layers",
+    },
+    "layer": {
+        "type": bounds,
+        "metavar": "FROM,TO",
+        "help": "of each claim: 0,100000 or 100000,inf",
+    },
 }
 EXCLUDING: Flags = {
     "exclude_cells": {"type": cells, "metavar": "ORIGIN:AGE,...", "help": "as 2019:24,2020:12"},
@@ -121,12 +134,13 @@ MEASURES: Flags = {
     "paid": {"metavar": "NAME", "help": "the column, sheet or block of paid amounts"},
     "incurred": {"metavar": "NAME", "help": "that of paid plus case reserves"},
     "case": {"metavar": "NAME", "help": "that of case reserves, in place of --incurred"},
+    "case_balance": {"metavar": "COLUMN", "help": "each claim's case reserve after a transaction"},
     "reported_count": {"metavar": "NAME", "help": "that of the numbers of claims reported"},
     "closed_count": {"metavar": "NAME", "help": "that of the numbers of claims closed"},
 }
 ON: Flags = {
     "on": {
-        "choices": list(MEASURES),
+        "choices": [name for name in MEASURES if name != "case_balance"],
         "metavar": "MEASURE",
         "help": "what a model of one triangle fits: paid (default), incurred, reported_count, ...",
     }

@@ -161,6 +161,9 @@ class FileRecords(Records):
         self._keep(np.unique(groups, return_index=True)[1])
         self._put(self.position(name), sums)
 
+    def replace_amounts(self, name: object, amounts: FloatArray) -> None:
+        self._put(self.position(name), amounts)
+
     def drop_other_lines(self, anchors: Sequence[object]) -> None:
         """Drop blank lines, totals, repeated headers and notes; ``anchors`` hold periods or dates."""
         odd = np.zeros(len(self), dtype=bool)
@@ -460,6 +463,7 @@ def _unassigned(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSa
     keys = [
         x for x in hints.where or () if x in single_valued(hints.where) or x not in words.ORIGIN
     ]
+    others += [name for name in (hints.claim, hints.case_balance) if name is not None]
     used = [*roles.named.values(), *hints.by, *keys, *others]
     taken = {table.position(name) for name in used}
     return [

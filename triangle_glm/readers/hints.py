@@ -80,6 +80,9 @@ class Hints:
     add_up: bool | None = None
     year_length: float | None = None
     where: Mapping[Any, Any] | None = None
+    claim: Any = None
+    layer: Any = None
+    case_balance: Any = None
     by: tuple[Any, ...] = ()
     beside: tuple[Any, ...] = ()
 
@@ -120,7 +123,12 @@ class Hints:
     def of_long_tables(self) -> list[str]:
         """The keywords given that only a long table takes."""
         own = [name for name in ("by", "where", "add_up", "year_length") if getattr(self, name)]
-        return [*(role for role in self.roles.named if role != "origin"), *own]
+        return [*(role for role in self.roles.named if role != "origin"), *own, *self.of_claims]
+
+    @property
+    def of_claims(self) -> list[str]:
+        """The keywords given that need the rows of single claims."""
+        return [x for x in ("claim", "layer", "case_balance") if getattr(self, x) is not None]
 
     @property
     def is_long(self) -> bool:

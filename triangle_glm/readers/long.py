@@ -18,6 +18,8 @@ from triangle_glm.readers.columns import (
     guessed_header,
     named_header,
 )
+from triangle_glm.readers.engines import LargeTable
+from triangle_glm.readers.extract import Extracts, ExtractTable, check_payments, is_extract
 from triangle_glm.readers.files import Page
 from triangle_glm.readers.headings import axis_in
 from triangle_glm.readers.hints import (
@@ -37,7 +39,6 @@ from triangle_glm.timeline.periods import MAX_PERIODS, LabelError
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, build, to_float
 from triangle_glm.triangles.tables import (
-    Payments,
     Records,
     exposure_of,
     groups,
@@ -46,13 +47,19 @@ from triangle_glm.triangles.tables import (
     payment_periods,
     sum_payments,
 )
-from triangle_glm.triangles.triangle import Source, Triangle, Triangles, from_placed, split_long
+from triangle_glm.triangles.triangle import Source, Triangles, from_placed, split_long
 
 
-def recognise(page: Page, hints: Hints) -> LongTable | None:
+def recognise(page: Page, hints: Hints, extracts: Extracts) -> LongTable | ExtractTable | None:
     """Return a page's long table, or None if it may be a wide one."""
     table = _table(page, hints)
-    if table is not None and (found := find_roles(table, hints)):
+    found = None if table is None else find_roles(table, hints)
+    if table is not None and found and is_extract(table, found[0], hints):
+        return ExtractTable(extracts, page, table, *found, hints)
+    if isinstance(page, LargeTable):
+        # Only an extract's rows are left to the engine.
+        return recognise(page.whole, hints, extracts)
+    if table is not None and found:
         return LongTable(table, *found, hints)
     if hints.is_long:
         raise NoTable(
@@ -75,6 +82,7 @@ def has_long_column(page: Page, name: object, hints: Hints) -> bool:
 def _table(page: Page, hints: Hints) -> FileRecords | None:
     header = None
     if isinstance(page, TypedTable):
+        page = page.sample
         names = page.frame.columns
         if not hints.is_long and (names.nlevels > 1 or 2 * len(axis_in(names)) >= len(names) > 0):
             return None
@@ -97,6 +105,11 @@ class LongTable(SourceTable):
     ) -> None:
         where = hints.where or {}
         self.siblings = siblings
+        for keyword in hints.of_claims:
+            raise DataError(
+                f"{keyword}= needs a row for each dated transaction of a claim, or for each claim "
+                f"and valuation. Name the dates of {table.name} with date= or valuation=."
+            )
         table.drop_other_lines([roles.origin, roles.axis])
         if roles.date is None:
             table.fill_down(roles.origin)
@@ -108,7 +121,7 @@ class LongTable(SourceTable):
         self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
         if roles.date is not None:
             self.layout, self.headings = "payments", []
-            self._check_payments()
+            check_payments(table, roles, hints)
             table.read_blanks_as_nil(roles.value, hints.beside, hints.options.missing == "zero")
         else:
             table.may_hold_ratios = roles.value
@@ -125,43 +138,14 @@ class LongTable(SourceTable):
         columns = ", ".join(f"{role} {name!r}" for role, name in self.roles.named.items())
         self.remarks += [f"columns: {columns}", *(table.sheet.notes if table.sheet else ())]
 
-    def classes(self) -> list[Choice]:
-        if single_valued(self.hints.where) or not self.roles.date:
-            return []
-        names = [x for x in _candidates(self.table, self.roles) if x in words.CLASS]
-        found = _choices(self.table, names[:1]) if names else []
-        return found if len(found) <= _MOST_LISTED else []
-
-    def _check_payments(self) -> None:
-        """Raise one error that asks for all the keywords that payments need."""
-        options, date, needs, asks = self.hints.options, self.roles.date, dict[str, Any](), []
-        if options.cumulative:
-            needs["cumulative"] = False
-            asks.append(
-                "They are added up, so give cumulative=False; if they are amounts to date, name the "
-                "column with valuation=."
-            )
-        if (
-            self.hints.year_length is None
-            and ColumnSample(self.table, self.table.position(date)).is_numbered
-        ):
-            needs["year_length"] = 365
-            asks.append(
-                "Its dates are plain numbers. Say how many make a year: year_length=365 for days "
-                "counted from the start of the first year, 12 for months."
-            )
-        if options.grain is None and self.hints.year_length is None:
-            needs["grain"] = "Y"
-            asks.append("Say how long a period is with grain='Y', 'H', 'Q' or 'M'.")
-        if needs:
-            opening = f"The rows of {self.name} are payments dated by {date!r}."
-            raise AmbiguousInput(" ".join([opening, *asks]), **needs)
-
     def _add_up(self) -> None:
         """Leave one row for each cell. Among increments, a cell with no row had no payment."""
         table, roles, options = self.table, self.roles, self.hints.options
         self.remarks.append(f"{len(table):,} rows added up")
         table.read_blanks_as_nil(roles.value, self.hints.beside, options.missing == "zero")
+        for name in self.hints.headings:
+            if has_column([*table.frame.columns], name):
+                self._add_up_premiums(name)
         table.add_up(roles.value, periods=[roles.origin, roles.axis], keys=self.hints.by)
         if not options.cumulative:
             options = replace(
@@ -169,15 +153,48 @@ class LongTable(SourceTable):
             )
             self.hints = replace(self.hints, options=options)
 
-    def _payments(self) -> Payments | NumberedPayments:
-        roles, hints = self.roles, self.hints
-        if hints.year_length is not None:
-            return NumberedPayments(self.table, roles, hints.options, hints.year_length)
-        return Payments(self.table, roles.origin, roles.date, roles.value, hints.options)
+    def _add_up_premiums(self, name: str) -> None:
+        """Give each row the sum of its origin's premiums, of which each class of business has one."""
+        table, roles = self.table, self.roles
+        premiums = table.amounts(name, blanks=True)
+        given, column = ~np.isnan(premiums), table.column(name).name
+        origins = [table.labels(roles.origin)[0], *(table.keys(x)[0] for x in self.hints.by)]
+        free = {x: codes for x, codes in _candidates(table, roles, 1).items() if x != column}
+        classes = [free.pop(x) for x in list(free) if x in words.CLASS]
+
+        def surplus(*keys: IntArray) -> int:
+            """Count the premiums beyond one for each origin and class."""
+            own = [codes[given] for codes in (*origins, *classes, *keys)]
+            return _count(*own, premiums[given]) - _count(*own)
+
+        # A class goes with several origins; a claim's number or a payment's amount does not.
+        free = {x: c for x, c in free.items() if _count(c, origins[0]) >= 1.5 * _count(c)}
+        while surplus():
+            best = min(free, key=lambda x: surplus(free[x]), default=None)
+            if best is None or surplus(free[best]) == surplus():
+                raise DataError(
+                    f"In {table.name}, {name!r} differs within an origin, and no column shows which "
+                    "of its numbers are to be added. Give the premiums in a table of their own, as "
+                    "exposure={'file': 'premium.csv'}."
+                )
+            classes.append(free.pop(best))
+        once = ~pd.MultiIndex.from_arrays([*origins, *classes, given]).duplicated()
+        sums = pd.Series(np.where(once, premiums, np.nan)).groupby(origins)
+        table.replace_amounts(name, sums.transform("sum", min_count=1).to_numpy())
+
+    def triangle_keys(self) -> list[IntArray]:
+        """Return the codes of the columns that tell the table's triangles apart."""
+        assert self.cells is not None
+        names = _keys(self.table, self.roles, self.cells.label_pairs, self.cells.rows)
+        return [self.table.keys(name)[0] for name in names]
+
+    def numbered_payments(self) -> NumberedPayments:
+        assert self.hints.year_length is not None
+        return NumberedPayments(self.table, self.roles, self.hints.options, self.hints.year_length)
 
     def build(self) -> PlacedAmounts:
         if self.cells is None:
-            payments = self._payments()
+            payments = self.numbered_payments()
             late = int((payments.paid > payments.end).sum())
             count = f"{len(self.table) - late:,} payments"
             count += f", and {late:,} later ones left out" if late else ""
@@ -234,18 +251,12 @@ class LongTable(SourceTable):
         elif hints.exposure is not None:
             raise DataError("Payments carry no exposure column. Leave exposure= out.")
         else:
-            found, payments = {}, self._payments()
+            found, payments = {}, self.numbered_payments()
             for key, rows in groups(self.table, keys).items():
                 found[key] = or_error(
                     lambda x: from_placed(payments.add_up(x), cumulative=False), rows
                 )
-        notes = [f"{len(found):,} triangles by {', '.join(map(str, keys))}"]
-        read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
-        sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
-        if sample is not None:
-            stated = self.title_settings(sample, notes)
-            found |= {key: or_error(stated, triangle) for key, triangle in read.items()}
-        return found, self.source(sample, notes)
+        return self.finish_all(found)
 
     def _unused(self, used: list[Any]) -> list[str]:
         names = list(self.table.frame.columns)
@@ -313,7 +324,7 @@ def _choices(table: FileRecords, keys: list[Any]) -> list[Choice]:
     return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
 
 
-def _candidates(table: FileRecords, roles: Roles) -> dict[Any, IntArray]:
+def _candidates(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[Any, IntArray]:
     """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
     names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
     found = {}
@@ -322,28 +333,29 @@ def _candidates(table: FileRecords, roles: Roles) -> dict[Any, IntArray]:
             codes, labels = table.keys(name)
         except DataError:
             continue
-        if 1 < len(labels) <= len(table) // 3:
+        if 1 < len(labels) <= len(table) // rows_each:
             found[name] = codes
     return found
 
 
+def _count(*codes: Any) -> int:
+    """Count the distinct combinations of some columns."""
+    return len(pd.MultiIndex.from_arrays(codes).unique())
+
+
 def _keys(table: FileRecords, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
     """Return columns that make every cell unique, each group of rows having several origins."""
-
-    def count(*codes: IntArray) -> int:
-        return len(pd.MultiIndex.from_arrays(codes).unique())
-
     # A premium or a claim number goes with one origin, or nearly.
     found = _candidates(table, roles).items()
-    free = {name: codes for name, codes in found if count(codes, origins) >= 1.5 * count(codes)}
+    free = {name: codes for name, codes in found if _count(codes, origins) >= 1.5 * _count(codes)}
     chosen: dict[Any, IntArray] = {}
-    while (distinct := count(places, *chosen.values())) < len(places):
-        gains = {name: count(places, *chosen.values(), codes) for name, codes in free.items()}
+    while (distinct := _count(places, *chosen.values())) < len(places):
+        gains = {name: _count(places, *chosen.values(), codes) for name, codes in free.items()}
         best = max(gains, key=gains.__getitem__, default=None)
         if best is None or gains[best] == distinct:
             return []
         chosen[best] = free.pop(best)
-    return list(chosen) if 3 * count(*chosen.values()) <= len(places) else []
+    return list(chosen) if 3 * _count(*chosen.values()) <= len(places) else []
 
 
 # Payments whose dates are numbers of days, or of other units, from the start of the book

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -11,9 +12,11 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, collect_caveats, listing, relay, warn
+from triangle_glm.errors import DataError, collect_caveats, listing, relay, silenced, warn
 from triangle_glm.readers.blocks import FoundTable, SheetTables, check_lines
 from triangle_glm.readers.columns import FileRecords, named_header
+from triangle_glm.readers.engines import LargeTable
+from triangle_glm.readers.extract import MEASURE_KEYWORDS, Extracts, ExtractTable
 from triangle_glm.readers.files import DataSource, File, Page
 from triangle_glm.readers.hints import (
     AmbiguousInput,
@@ -23,15 +26,18 @@ from triangle_glm.readers.hints import (
     Keywords,
     NoTable,
     asking_once,
+    or_error,
     single_valued,
 )
-from triangle_glm.readers.long import recognise
+from triangle_glm.readers.long import LongTable, has_long_column, recognise
+from triangle_glm.readers.premiums import names_table, read_premiums, source_of
 from triangle_glm.readers.saved import SavedTable, is_saved
 from triangle_glm.readers.sheet import Sheet
 from triangle_glm.readers.table import SourceTable
-from triangle_glm.readers.wide import WideTable, select_by_keys
+from triangle_glm.readers.tally import tally_keyed, tally_long
+from triangle_glm.readers.wide import KeyedSheet, WideTable, select_by_keys
 from triangle_glm.triangles.grid import ByOriginOrCell
-from triangle_glm.triangles.triangle import Triangle
+from triangle_glm.triangles.triangle import Triangle, altered, with_period_basis
 
 
 def read_triangle(
@@ -66,6 +72,8 @@ def read_triangle(
     year_length: float | None = None,
     without_prior: bool | None = None,
     where: Mapping[str, object] | None = None,
+    claim: Hashable = None,
+    layer: tuple[float, float] | None = None,
 ) -> Triangle:
     """Read a triangle from a text file, a workbook, a Parquet file or a DataFrame.
 
@@ -74,15 +82,19 @@ def read_triangle(
 
     Parameters
     ----------
-    path : path, open file or DataFrame
+    path : path, open file or table
+        A text file, which may be gzipped; a workbook; a Parquet file or folder; or a table of
+        pandas, Polars, DuckDB, PySpark or Ibis, whose own engine adds up its transactions.
     cumulative : bool
         Whether the amounts accumulate with age. This is never guessed.
     origin, value : column names, optional
         A long table's origins and amounts. Letter case and spacing do not matter.
     dev, valuation, date : column name, optional
         One of the three: ages, valuation dates, or the dates of payments that are to be added up.
-    exposure : column name or array-like, optional
-        Premiums or other exposures by origin. A column is attached only if it is named here.
+    exposure : column name, array-like or dict, optional
+        Premiums or other exposures by origin. A column is attached only if it is named here. A
+        second table is given as ``{"file": ..., "origin": ..., "value": ..., "where": ...}``; see
+        :doc:`/guides/extracts`.
     exposure_earned : bool, optional
         Whether the exposure of an unfinished period is what has been earned so far, or the whole
         period's. By default it is inferred from the heading: "Earned premium", or "Written" or
@@ -131,7 +143,12 @@ def read_triangle(
         Leave out a row such as "Prior", whose unpaid claims are then in no reserve.
     where : dict, optional
         The rows to read, of a long table or a wide one: ``{"line": "Motor"}``, a list of values,
-        or ``{"line": {"not": "Home"}}``.
+        or ``{"line": {"not": "Home"}}``. ``""`` is a blank.
+    claim : column name, optional
+        The claim numbers of transactions or of loss runs.
+    layer : (float, float), optional
+        The part of each claim's amount to date that is read: ``(0, 100_000)`` caps it, and
+        ``(100_000, inf)`` is the excess. With a column of events as ``claim``, that of each event.
 
     Examples
     --------
@@ -200,8 +217,10 @@ _Table = TypeVar("_Table")
 class Reader:
     """A file from which several triangles may be read, without going over any sheet twice."""
 
-    def __init__(self, source: Any) -> None:
-        self.file = File(source)
+    def __init__(self, source: Any, open_other: Callable[[Any], Reader] | None = None) -> None:
+        """``open_other`` opens the ``file`` of an exposure that is a second table."""
+        self.file, self._open_other = File(source), open_other or Reader
+        self._extracts, self._others = Extracts(), dict[Any, Reader]()
         self._surveys: dict[tuple[Page, str], SheetTables] = {}
 
     def triangle(self, keywords: Keywords) -> Triangle:
@@ -209,7 +228,74 @@ class Reader:
         return self.finish(self.find(Hints.of(keywords)))
 
     def finish(self, table: SourceTable | SavedTable, *, with_exposure: bool = True) -> Triangle:
-        return table.triangle(partial(self._other_blocks, table.hints), with_exposure=with_exposure)
+        elsewhere = partial(self._other_blocks, table.hints)
+        if with_exposure and names_table(table.hints.exposure):
+            triangle = table.triangle(elsewhere, with_exposure=False)
+            return self.with_premiums(triangle, table, table.hints)
+        return table.triangle(elsewhere, with_exposure=with_exposure)
+
+    def with_premiums(self, triangle: Triangle, table: Any, hints: Hints) -> Triangle:
+        """Attach to a table's triangle the exposure that a second table holds."""
+        source = source_of(hints.exposure)
+        key = source if isinstance(source, str | os.PathLike) else id(source)
+        if key not in self._others:
+            self._others[key] = self._open_other(source)
+        file, has_claims = (
+            self._others[key].file,
+            np.nan_to_num(triangle.arrays.cumulative).any(axis=1),
+        )
+        amounts, heading, earned = read_premiums(file, hints, triangle.grid, has_claims)
+        triangle = triangle.with_exposure(amounts)
+        earned = earned if hints.exposure_earned is None else hints.exposure_earned
+        if earned is None and isinstance(table, SourceTable):
+            earned = table.is_earned(triangle, heading)
+        if how := triangle.source:
+            notes = (*how.notes, f"exposure from {heading!r} of {file.name}")
+            how = replace(how, exposures=(), notes=notes)
+        return altered(with_period_basis(triangle, None, triangle.underwriting, earned), how)
+
+    def expect(self, segments: Iterable[Keywords]) -> None:
+        """Announce the keywords of the segments to be read, so that an extract is scanned once."""
+        self._extracts.expected += segments
+
+    def _paid_table(self, keywords: Keywords) -> SourceTable | SavedTable:
+        """Find the paid amounts, given the keywords of `read_segment`."""
+        own = {name: x for name, x in keywords.items() if name not in MEASURE_KEYWORDS}
+        return self.find(Hints.of(own | {"value": keywords.get("paid", own.get("value"))}))
+
+    def suggested(self, keywords: Keywords) -> Keywords:
+        """Return what an extract's rows settle beyond a segment's keywords; see `ExtractTable`."""
+        with suppress(DataError), silenced():
+            if isinstance(table := self._paid_table(keywords), ExtractTable):
+                return table.suggested(keywords.get("case"))
+        return {}
+
+    def tally(self, keywords: Keywords, by: Sequence[Any]) -> pd.DataFrame | None:
+        """Account for all the rows of a segment's table, whatever its ``where`` says.
+
+        There is a row for each combination of the columns ``by``, with None for a blank. It has the
+        number of ``rows``, the amount ``paid`` by the valuation (NaN if a cell is bad), and the
+        number of rows that are ``later``. The result is None unless the table is long or has keys.
+        """
+        hints = Hints.of(
+            {k: x for k, x in keywords.items() if k not in (*MEASURE_KEYWORDS, "layer")}
+        )
+        page, *others = self.file.pages(hints.form)
+        value = keywords.get("paid", hints.roles.value)
+        with silenced():
+            if value is None or any(has_long_column(x, value, hints) for x in (page, *others)):
+                table = or_error(
+                    self._paid_table, keywords | dict.fromkeys(("where", "add_up", "layer"))
+                )
+                if isinstance(table, ExtractTable):
+                    return table.tally(by)
+                if isinstance(table, LongTable):
+                    return tally_long(table, by)
+            if by and value is None and isinstance(page, Sheet) and not others:
+                keyed = KeyedSheet.of(page.within(hints.form.cell_range), by)
+                if keyed:
+                    return tally_keyed(keyed, by, lambda x: self.triangle(keywords | {"where": x}))
+        return None
 
     def find(self, hints: Hints) -> SourceTable | SavedTable:
         pages = self.file.pages(hints.form)
@@ -240,7 +326,7 @@ class Reader:
                 whole = self._survey(page, origin)
             if whole and not grid and (found := whole.spanning(cell_range)):
                 return WideTable(found, [], hints)
-        if hints.layout in (None, "long") and (table := recognise(chosen, hints)):
+        if hints.layout in (None, "long") and (table := recognise(chosen, hints, self._extracts)):
             return table
         if whole and cell_range is not None:
             survey = whole.within(cell_range, origin, grid=grid)
@@ -261,6 +347,8 @@ class Reader:
         everywhere = FileFormat(encoding=hints.form.encoding, separator=hints.form.separator)
         own = self.file.pages(hints.form)
         for page in self.file.pages(everywhere):
+            if isinstance(page, LargeTable):
+                continue
             try:
                 survey = self._survey(page, None)
             except NoTable:

@@ -27,6 +27,7 @@ from triangle_glm.errors import (
     warnings_in,
     within,
 )
+from triangle_glm.readers.extract import ExtractTable
 from triangle_glm.readers.files import DataSource
 from triangle_glm.readers.headings import class_in, is_cumulative, measure_of
 from triangle_glm.readers.hints import (
@@ -41,6 +42,7 @@ from triangle_glm.readers.hints import (
     single_valued,
 )
 from triangle_glm.readers.long import LongTable, has_long_column
+from triangle_glm.readers.premiums import names_table
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.sheet import RANGE, Sheet
 from triangle_glm.readers.table import looks_incremental
@@ -74,6 +76,7 @@ def read_segment(
     paid: Hashable,
     incurred: Hashable = None,
     case: Hashable = None,
+    case_balance: Hashable = None,
     reported_count: Hashable = None,
     closed_count: Hashable = None,
     exposure: Hashable | ByOriginOrCell = None,
@@ -91,7 +94,11 @@ def read_segment(
         A block with no title is named by its range, as ``"Motor!A1:H8"``.
     case : str, optional
         Case reserves, in place of ``incurred``, which is then paid plus these. Beside
-        incremental payments they may be balances or changes; the source records which.
+        incremental payments they may be balances or changes; the source records which. On dated
+        transactions they are the movements.
+    case_balance : str, optional
+        On dated transactions, each claim's case reserve after the row; a blank leaves it as it
+        was. It needs ``claim``, which also gives the reported and closed counts.
     exposure : str or array-like, optional
         The heading or the sheet of the premiums, or a number for each origin.
     **hints
@@ -107,7 +114,12 @@ def read_segment(
     {2023: 100.0, 2024: 110.0}
     """
     names = measure_names(paid, incurred, case, reported_count, closed_count)
-    keywords = {"cumulative": cumulative, "exposure": exposure, **hints}
+    keywords = {
+        "cumulative": cumulative,
+        "exposure": exposure,
+        "case_balance": case_balance,
+        **hints,
+    }
     return asking_once(partial(read_named, Reader(path), names), keywords)
 
 
@@ -139,6 +151,8 @@ def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
     for kind, own in places.items():
         hints = replace(Hints.of(own), beside=columns)
         tables[kind] = reader.find(replace(hints, ratio_to=None) if "count" in kind else hints)
+    if all(isinstance(x, ExtractTable) for x in tables.values()):
+        tables = tables["paid"].measures({kind: x.roles.value for kind, x in tables.items()})
     name = places["paid"].get("exposure")
     beside = [
         k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings, name)
@@ -256,6 +270,8 @@ def _outstanding(case: Triangle) -> tuple[Triangle, str]:
     source = case.source or Source("", "", "", "")
     if case.arrays.given_cumulative:
         return case, balances
+    if source.layout == "payments" and case.grid.start is not None:
+        return case, changes
     plain_case, last_months = as_reported(case)
     given = plain_case.arrays.incremental
     rises, falls = np.nansum(given[given > 0]), -np.nansum(given[given < 0])
@@ -548,13 +564,25 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
 def _of_groups(
     reader: Reader, names: dict[str, Any], keys: list[Any], keywords: Keywords
 ) -> tuple[Members, Source]:
-    def split(**more: Any) -> tuple[Members, Source]:
+    def find(**more: Any) -> LongTable | ExtractTable:
+        more |= {"exposure": None} if names_table(hints.exposure) else {}
         table = reader.find(
             replace(Hints.of(keywords | more), by=tuple(keys), beside=tuple(names.values()))
         )
-        if not isinstance(table, LongTable):
+        if not isinstance(table, LongTable | ExtractTable):
             raise DataError("by= needs a long table, with a row for each cell or payment.")
+        return table
+
+    def split(table: LongTable | ExtractTable, kind: str = "paid") -> tuple[Members, Source]:
         found, source = table.triangles()
+        for key, triangle in (
+            found.items() if kind == "paid" and names_table(hints.exposure) else ()
+        ):
+            if isinstance(triangle, Triangle):
+                own = replace(
+                    hints, where={**(hints.where or {}), **dict(zip(keys, key, strict=True))}
+                )
+                found[key] = or_error(reader.with_premiums, triangle, table, own)
         return dict(found), source
 
     hints = Hints.of(keywords)
@@ -564,8 +592,11 @@ def _of_groups(
         if keyed and not any(has_long_column(page, name, hints) for name in names.values()):
             return _of_keyed_rows(reader, keyed, names, keys, keywords)
     if not names:
-        return split()
-    columns = {kind: split(value=name) for kind, name in names.items()}
+        return split(find())
+    tables = {kind: find(value=name) for kind, name in names.items()}
+    if isinstance(paid := tables["paid"], ExtractTable):
+        tables = dict(paid.measures(names))
+    columns = {kind: split(table, kind) for kind, table in tables.items()}
     members, source = columns["paid"]
     for key in members:
         own = {kind: (found[key], how) for kind, (found, how) in columns.items()}

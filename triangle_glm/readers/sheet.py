@@ -178,6 +178,11 @@ class TypedTable:
     separator: str | None = None
     title: None = None
 
+    @property
+    def sample(self) -> TypedTable:
+        """The rows that can be looked at without reading any more; here, all of them."""
+        return self
+
 
 def check_cells(count: int, name: str) -> None:
     if count > MAX_CELLS:

@@ -29,7 +29,7 @@ from triangle_glm.readers.headings import (
     period_of,
     valuation_in,
 )
-from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, in_file
+from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, in_file, or_error
 from triangle_glm.readers.sheet import NumberParser, Sheet, as_label, rough_amounts
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, month_end, show
@@ -41,6 +41,7 @@ from triangle_glm.triangles.tables import has_column
 from triangle_glm.triangles.triangle import (
     Source,
     Triangle,
+    Triangles,
     altered,
     check_last_diagonal,
     from_placed,
@@ -95,13 +96,13 @@ class SourceTable(ABC):
     def build(self) -> PlacedAmounts:
         """Place the amounts in time."""
 
-    @abstractmethod
     def cells_under(self, heading: str) -> NDArray[np.object_]:
         """Return the cells, or a sample of them, under one of the ``headings``."""
+        raise KeyError(heading)
 
-    @abstractmethod
     def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         """Return the numbers under a heading, or None if there is no such heading."""
+        return None
 
     @abstractmethod
     def set_aside(self) -> list[str]:
@@ -147,7 +148,9 @@ class SourceTable(ABC):
             )
         earned = hints.exposure_earned
         if earned is None and sample.arrays.exposure is not None:
-            earned = self._earned(sample if date is None else sample.valued_at(date))
+            earned = self.is_earned(
+                sample if date is None else sample.valued_at(date), hints.exposure
+            )
 
         def apply(triangle: Triangle) -> Triangle:
             triangle = triangle if date is None else triangle.valued_at(date)
@@ -156,9 +159,19 @@ class SourceTable(ABC):
 
         return apply
 
-    def _earned(self, triangle: Triangle) -> bool | None:
+    def finish_all(self, found: Triangles) -> tuple[Triangles, Source]:
+        """Apply what the titles state to the triangles of ``hints.by``, and give their source."""
+        notes = [f"{len(found):,} triangles by {', '.join(map(str, self.hints.by))}"]
+        read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
+        sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
+        if sample is not None:
+            stated = self.title_settings(sample, notes)
+            found |= {key: or_error(stated, triangle) for key, triangle in read.items()}
+        return found, self.source(sample, notes)
+
+    def is_earned(self, triangle: Triangle, name: object) -> bool | None:
         """Infer from its heading whether the exposure of an unfinished period is earned."""
-        name, grid = self.hints.exposure, triangle.grid
+        grid = triangle.grid
         if not isinstance(name, str):
             return None
         earned, elapsed = words.is_earned(name), grid.elapsed[-1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 from collections import Counter
 from collections.abc import Iterable
@@ -110,7 +109,7 @@ class Files:
         path = self.path(plan)
         if self._open is None or self._open[1].path != path:
             stamp, reader = stamp_of(path), Reader(path)
-            checksum = hashlib.sha256(reader.file.data).hexdigest()
+            checksum = reader.file.checksum
             self._open = reader, DataFile(path, checksum, stamp)
         return self._open
 

@@ -8,8 +8,9 @@ that are payments are added up by period of origin and of payment, and a past ce
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -165,8 +166,13 @@ class Records:
             values[marks == DASH] = 0.0
         return values
 
-    def dates(self, names: Sequence[object], *, blanks: Sequence[object] = ()) -> list[Any]:
-        """Return columns as arrays of days. They share one order of day and month."""
+    def dates(
+        self, names: Sequence[object], *, blanks: Sequence[object] = (), lenient: bool = False
+    ) -> list[Any]:
+        """Return columns as arrays of days. They share one order of day and month.
+
+        With ``lenient``, a cell that is no date counts as a blank.
+        """
         days = {name: self._typed_dates(name) for name in names}
         written = {n: self.labels(n, blanks=True) for n in names if days[n] is None}
         labels = [label for _, distinct in written.values() for label in distinct]
@@ -179,7 +185,7 @@ class Records:
             raise self.refuse(row, name, str(error)) from None
         for name, (codes, distinct) in written.items():
             found = [next(parsed) or from_serial(label, self.from_1904) for label in distinct]
-            if None in found:
+            if None in found and not lenient:
                 at = found.index(None)
                 problem = f"{distinct[at]!r} is not a date. Write it like 2024-12-31."
                 raise self.refuse(int((codes == at).argmax()), name, problem)
@@ -198,6 +204,7 @@ class Records:
         *,
         ends: bool = False,
         blanks: bool = False,
+        lenient: bool = False,
     ) -> NDArray[np.datetime64] | None:
         """Return the first day of each row's period, or with ``ends`` its last; None for dates.
 
@@ -212,8 +219,11 @@ class Records:
             found = moments(labels, dayfirst=self.dayfirst, year_end=year_end)
         except LabelError as error:
             raise DataError(f"In column {name!r}: {error}") from None
-        edges = []
+        edges: list[int | None] = []
         for code, time in enumerate(found):
+            if time is None and lenient:
+                edges.append(None)
+                continue
             if time is None or (time.month - year_end) % months + (time.months or 1) > months:
                 raise self.refuse(
                     int((codes == code).argmax()),
@@ -451,89 +461,123 @@ QUIET_DAYS = 4
 _OUTLIER_MONTHS = 120
 
 
-class Payments:
-    """Payments by month of origin and month of payment, checked and ready to be added up."""
+def payment_days(
+    table: Records, names: Sequence[Any], options: BuildOptions, *, lenient: bool = False
+) -> tuple[list[Any], bool]:
+    """Return the days of origins and of payments, and whether the payments are dated by period.
 
-    def __init__(
-        self,
-        table: Records,
-        origin: Hashable,
-        date: Hashable,
-        value: Hashable,
-        options: BuildOptions,
-    ) -> None:
-        if options.grain is None:
-            raise DataError("Payments need the length of a period: grain='Y', 'H', 'Q' or 'M'.")
-        self.months, self.step = payment_periods(options)
-        self.table, self.options, self.names = table, options, (origin, date)
-        self.amounts = table.amounts(value)
-        periods = (
-            table.period_days(origin, self.months, options.year_end),
-            table.period_days(date, self.step, options.year_end, ends=True),
+    ``names`` has None for a column that is not wanted. With ``lenient``, a cell that is blank or
+    names no time is NaT.
+    """
+    lengths = dict(zip(names, payment_periods(options), strict=True))
+    days = {
+        name: table.period_days(
+            name, months, options.year_end, ends=name != names[0], blanks=lenient, lenient=lenient
         )
-        dated = [name for name, found in zip(self.names, periods, strict=True) if found is None]
-        days = iter(table.dates(dated))
-        self.days = [next(days) if found is None else found for found in periods]
-        self.began, self.paid = map(months_of, self.days)
-        self._refuse_outlying_date(self.began, 0, lowest=True)
-        if options.as_of is None:
-            self._refuse_outlying_date(self.paid, 1, lowest=False)
-        self.end = _valuation_month(self.days[1], self.step, options)
-        if periods[1] is not None and (self.end + 1 - (options.year_end or 12)) % self.step:
-            self._refuse_split_periods(date)
+        for name, months in lengths.items()
+        if name is not None
+    }
+    by_period = days.get(names[1]) is not None
+    dated = [name for name, found in days.items() if found is None]
+    found = table.dates(dated, blanks=dated if lenient else (), lenient=lenient)
+    return list((days | dict(zip(dated, found, strict=True))).values()), by_period
 
-    def _refuse_split_periods(self, name: Hashable) -> None:
+
+# Makes the error for a day among those of origins (0) or of payments (1), given the problem.
+RefuseDay = Callable[[int, Any, str], DataError]
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The months in which payments' first origin starts and at whose end they are valued."""
+
+    start: int
+    end: int
+    months: int
+    step: int
+
+    @classmethod
+    def of(cls, began: Any, paid: Any, options: BuildOptions, refuse: RefuseDay) -> Calendar:
+        """Check the days of origins and of payments, and find their calendar."""
+        months, step = payment_periods(options)
+        _refuse_outlying_date(began, began.min(), partial(refuse, 0))
+        if options.as_of is None:
+            _refuse_outlying_date(paid, paid.max(), partial(refuse, 1))
+        first, end = int(months_of(began).min()), _valuation_month(paid, step, options)
+        if months_of(paid).min() > end:
+            raise DataError(f"Nothing was paid by {month_end(end)}. Give a later as_of=.")
+        start = first - (first - (options.year_end or 12)) % months
+        if (count := (end - start) // step + 1) > MAX_PERIODS:
+            raise refuse(
+                0,
+                began.min(),
+                f"from {month_end(first)[:7]} to {month_end(end)} there are {count} "
+                f"periods and the limit is {MAX_PERIODS}. Correct the dates, or use a coarser grain.",
+            )
+        return cls(start, end, months, step)
+
+    def refuse_split_periods(self, table: Records, name: Hashable, year_end: int | None) -> None:
         """Refuse payments by period if valuations counted back from ``as_of`` fall inside those."""
-        began = months_of(self.table.period_days(name, self.step, self.options.year_end))
-        if (split := (self.end - began) // self.step != (self.end - self.paid) // self.step).any():
-            raise self.table.refuse(
-                int(split.argmax()),
+        first, last = (
+            table.period_days(name, self.step, year_end, ends=ends, blanks=True, lenient=True)
+            for ends in (False, True)
+        )
+        rows = np.flatnonzero(~np.isnat(first))
+        first, last = ((self.end - months_of(x[rows])) // self.step for x in (first, last))
+        if (split := first != last).any():
+            raise table.refuse(
+                int(rows[split.argmax()]),
                 name,
                 f"the period runs over an anniversary of the valuation, {month_end(self.end)}. Give "
                 "dates of payment, or an as_of= that ends such a period.",
             )
 
-    def _refuse_outlying_date(self, months: IntArray, which: int, *, lowest: bool) -> None:
-        """Refuse a date in an impossible year, or one that is decades from the others."""
-        row = int(months.argmin() if lowest else months.argmax())
-        away = np.abs(months - months[row])
-        near = int((away <= _OUTLIER_MONTHS).sum())
-        lone = 20 * near <= len(months) and away[away > _OUTLIER_MONTHS].min() > 3 * _OUTLIER_MONTHS
-        if months[row] // 12 not in YEARS or lone:
-            raise self.table.refuse(
-                row,
-                self.names[which],
-                f"the date {self.days[which][row]} lies decades from all the others. Correct it, "
-                "or remove the row.",
-            )
+    def place(self, began: IntArray, paid: IntArray, amounts: FloatArray) -> PlacedAmounts:
+        """Sum amounts by month of origin and of payment; a past cell with no payment is zero."""
+        kept, start = paid <= self.end, self.start
+        times = began[kept] - start, paid[kept] - start
+        return sum_payments(*times, amounts[kept], self.end - start, self.months, self.step, start)
 
-    def add_up(self, rows: IntArray | slice = slice(None)) -> PlacedAmounts:
-        """Sum payments into increments; a past cell with no payment is zero."""
-        began, paid, amounts = self.began[rows], self.paid[rows], self.amounts[rows]
-        if (early := self.days[1][rows] < self.days[0][rows]).any():
-            row = int(np.arange(len(self.table))[rows][early.argmax()])
-            raise self.table.refuse(
-                row,
-                self.names[1],
-                f"the payment on {self.days[1][row]} comes before its origin, {self.days[0][row]} "
-                f"({early.sum()} such row(s)). Correct the dates, or check origin= and date=.",
-            )
-        if paid.max() > self.end:
-            kept = paid <= self.end
-            if not kept.any():
-                raise DataError(f"Nothing was paid by {month_end(self.end)}. Give a later as_of=.")
-            began, paid, amounts = began[kept], paid[kept], amounts[kept]
-        first = int(began.min())
-        start = first - (first - (self.options.year_end or 12)) % self.months
-        if (count := (self.end - start) // self.step + 1) > MAX_PERIODS:
-            raise self.table.refuse(
-                int(np.arange(len(self.table))[rows][self.began[rows].argmin()]),
-                self.names[0],
-                f"from {month_end(first)[:7]} to {month_end(self.end)} there are {count} "
-                f"periods and the limit is {MAX_PERIODS}. Correct the dates, or use a coarser grain.",
-            )
-        times = began - start, paid - start
-        return sum_payments(*times, amounts, self.end - start, self.months, self.step, start)
+
+def _refuse_outlying_date(days: Any, day: Any, refuse: Callable[[Any, str], DataError]) -> None:
+    """Refuse a date in an impossible year, or one that is decades from the others."""
+    month = months_of(np.array([day]))[0]
+    away = np.abs(months_of(days) - month)
+    near = int((away <= _OUTLIER_MONTHS).sum())
+    lone = 20 * near <= len(days) and away[away > _OUTLIER_MONTHS].min() > 3 * _OUTLIER_MONTHS
+    if month // 12 not in YEARS or lone:
+        problem = f"the date {day} lies decades from all the others. Correct it, or remove the row."
+        raise refuse(day, problem)
+
+
+def early_payment(paid: object, began: object, count: int, amounts: str) -> str:
+    """Describe the first of the payments that are dated before their origins."""
+    return (
+        f"the payment on {paid} comes before its origin, {began} ({count:,} such row(s), with "
+        f"{amounts}). Correct the dates, or check origin= and date=."
+    )
+
+
+def placed_payments(
+    table: Records, origin: Hashable, date: Hashable, value: Hashable, options: BuildOptions
+) -> PlacedAmounts:
+    """Check a table of payments, and sum them into increments."""
+    if options.grain is None:
+        raise DataError("Payments need the length of a period: grain='Y', 'H', 'Q' or 'M'.")
+    amounts, names = table.amounts(value), (origin, date)
+    days, by_period = payment_days(table, names, options)
+    began, paid = days[0], days[-1]
+
+    def refuse(which: int, day: Any, problem: str) -> DataError:
+        return table.refuse(int(((began, paid)[which] == day).argmax()), names[which], problem)
+
+    calendar = Calendar.of(began, paid, options, refuse)
+    if by_period:
+        calendar.refuse_split_periods(table, date, options.year_end)
+    if (early := paid < began).any():
+        row, total = int(early.argmax()), f"{amounts[early].sum():,.2f} in {value!r}"
+        raise table.refuse(row, date, early_payment(paid[row], began[row], early.sum(), total))
+    return calendar.place(months_of(began), months_of(paid), amounts)
 
 
 def payment_periods(options: BuildOptions) -> tuple[int, int]:

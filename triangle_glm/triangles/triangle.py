@@ -46,13 +46,13 @@ from triangle_glm.triangles.grid import (
 from triangle_glm.triangles.partial import months_covered, restate, unrestate
 from triangle_glm.triangles.tables import (
     GroupBuilder,
-    Payments,
     Records,
     exposure_by_origin,
     exposure_of,
     groups,
     long_cells,
     names_column,
+    placed_payments,
 )
 
 
@@ -265,10 +265,8 @@ class Triangle:
         [0.0, 7.0]
         """
         options = BuildOptions(False, grain, dev_grain, as_of, year_end, dayfirst)
-        payments = Payments(Records(frame, dayfirst=dayfirst), origin, date, value, options)
-        return with_period_basis(
-            from_placed(payments.add_up(), cumulative=False), origin, underwriting
-        )
+        built = placed_payments(Records(frame, dayfirst=dayfirst), origin, date, value, options)
+        return with_period_basis(from_placed(built, cumulative=False), origin, underwriting)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")

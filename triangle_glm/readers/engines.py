@@ -1,0 +1,308 @@
+"""Tables that stay in an engine: large files in DuckDB, and the tables of Polars, PySpark and Ibis.
+
+A `LargeTable` shows a sample of its rows, from which the roles of its columns are found, and gives all
+of them as a lazy narwhals frame. There the columns are named by position, ``c0``, ``c1`` and so on, so
+that no heading from a file ever reaches an engine.
+"""
+
+from __future__ import annotations
+
+import glob
+import json
+import os
+import shutil
+import sys
+import tempfile
+import weakref
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import count
+from typing import Any
+
+import narwhals as nw
+import pandas as pd
+
+from triangle_glm.errors import DataError
+from triangle_glm.readers.sheet import Sheet, TypedTable, check_cells
+
+SAMPLE_ROWS = 2000
+# DuckDB keeps within this by spilling to a temporary folder. Each thread needs a share of it.
+_MEMORY, _MOST_THREADS = "600MB", 4
+_DAY_FORMATS = [
+    sign.join(f"%{x}" for x in order) for sign in "-/." for order in ("Ymd", "dmY", "mdY")
+]
+# No label or number is longer. Parquet stores a repeated text once, and it would be unpacked often.
+_LONGEST_TEXT = 500
+_serial = count()
+
+
+class IrregularText(DataError):
+    """DuckDB could not read a text file in the way that its first lines suggested."""
+
+
+def column_id(position: int) -> str:
+    return f"c{position}"
+
+
+class LargeTable(TypedTable):
+    """A table of Polars, DuckDB, PySpark, Ibis or any other engine that narwhals knows."""
+
+    # The name of the first row in messages.
+    first_row = 0
+
+    def __init__(self, name: str, native: Any, separator: str | None = None) -> None:
+        vars(self).update(name=name, separator=separator)
+        self.native = native
+
+    @cached_property
+    def names(self) -> list[Any]:
+        return list(nw.from_native(self.native).collect_schema().names())
+
+    @cached_property
+    def sample(self) -> TypedTable:  # type: ignore[override]
+        return self.fetch(self.rows().head(SAMPLE_ROWS))
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.collect(self.rows().select(nw.len())).iloc[0, 0])
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:  # type: ignore[override]
+        """All the rows, for a table whose rows are not added up."""
+        check_cells(self.size * len(self.names), self.name)
+        return self.fetch(self.rows()).frame
+
+    @cached_property
+    def whole(self) -> TypedTable:
+        return TypedTable(self.name, self.frame, self.separator)
+
+    def fetch(self, rows: Any) -> TypedTable:
+        """Collect some rows, with their headings, and their places if those are known."""
+        texts = [name for name, kind in rows.collect_schema().items() if kind == nw.String]
+        cut = {name: nw.col(name).str.slice(0, _LONGEST_TEXT) for name in texts}
+        found = self.collect(rows.with_columns(**cut) if cut else rows)
+        frame = found[list(map(column_id, range(len(self.names))))].set_axis(self.names, axis=1)
+        frame.index = (pd.Index(found["row"]) if "row" in found else frame.index) + self.first_row
+        return TypedTable(self.name, frame.rename_axis(None), self.separator)
+
+    def rows(self, *, numbered: bool = False) -> Any:
+        """Return the lazy rows. ``numbered`` adds ``row``, if the engine keeps rows in order."""
+        frame = nw.from_native(self.native).lazy()
+        names = list(map(column_id, range(len(self.names))))
+        if frame.implementation.is_duckdb():
+            chosen = [f"#{k + 1} AS {name}" for k, name in enumerate(names)]
+            chosen += ["row_number() OVER () - 1 AS row"] if numbered else []
+            return nw.from_native(self.native.project(", ".join(chosen)))
+        if frame.implementation.is_spark_like():
+            return nw.from_native(self.native.toDF(*names))
+        frame = frame.rename(dict(zip(self.names, names, strict=True)))
+        if numbered and frame.implementation.is_polars():
+            return nw.from_native(frame.to_native().with_row_index("row"))
+        return frame
+
+    def collect(self, query: Any) -> pd.DataFrame:
+        if query.implementation.is_polars():
+            # Polars would need pyarrow to make a DataFrame itself.
+            return pd.DataFrame(query.collect().to_dict(as_series=False))
+        return query.collect(backend="pandas").to_native()
+
+    def lookup(self, rows: Any, columns: Mapping[str, list[Any]]) -> Any:
+        """Return a small table in the engine of ``rows``, so that the two can be joined."""
+        engine = rows.implementation
+        if engine.is_duckdb():
+            from duckdb import ConstantExpression, FunctionExpression
+
+            # A relation does not tell its connection, so the table is made from one of its rows.
+            lists = [
+                FunctionExpression("unnest", ConstantExpression(values)).alias(name)
+                for name, values in columns.items()
+            ]
+            return nw.from_native(self.native.limit(1).select(*lists))
+        if engine.is_spark_like():
+            return nw.from_native(self.native.sparkSession.createDataFrame(pd.DataFrame(columns)))
+        return nw.from_dict(columns, backend=engine if engine.is_polars() else "pandas").lazy(
+            engine
+        )
+
+    def prepare(
+        self,
+        dates: Sequence[int],
+        amounts: Sequence[int],
+        decimal: str | None,
+        dayfirst: bool | None,
+    ) -> None:
+        """Say which columns are about to be read as dates and as amounts."""
+
+    def loosen(self) -> bool:
+        """After `IrregularText`, assume less of the file; return False if there is nothing left."""
+        return False
+
+    def stored(self, rows: Any) -> Any:
+        """Return rows that several queries are to read."""
+        return rows
+
+
+class DuckFile(LargeTable):
+    """A file in a DuckDB of its own, which can fetch nothing and spills into a temporary folder."""
+
+    def __init__(self, name: str, separator: str | None = None) -> None:
+        import duckdb
+
+        super().__init__(name, None, separator)
+        folder = temporary_folder(self)
+        self.connection = duckdb.connect(
+            config={
+                "autoinstall_known_extensions": False,
+                "autoload_known_extensions": False,
+                "temp_directory": folder,
+                "memory_limit": _MEMORY,
+                "threads": min(os.cpu_count() or 1, _MOST_THREADS),
+            }
+        )
+        # DuckDB draws its bar on standard output, once a query has run for two seconds.
+        shown = all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
+        self.connection.execute(f"SET enable_progress_bar = {shown or 'ipykernel' in sys.modules}")
+
+    def _run(self, query: Any) -> Any:
+        import duckdb
+
+        try:
+            return query()
+        except duckdb.Error as error:
+            raise self._failure(str(error)) from None
+
+    def _failure(self, message: str) -> DataError:
+        return DataError(
+            f"{self.name} cannot be read as Parquet ({message.splitlines()[0][:200]}). Export it again."
+        )
+
+    def collect(self, query: Any) -> pd.DataFrame:
+        return self._run(query.to_native().df)
+
+    def stored(self, rows: Any) -> Any:
+        name = f"rows_{next(_serial)}"
+        self._run(lambda: rows.to_native().create(name))
+        return nw.from_native(self.connection.table(name))
+
+
+class ParquetFiles(DuckFile):
+    """A Parquet file, or a folder of them whose subfolders may be named like ``line=Motor``."""
+
+    def __init__(self, name: str, paths: Sequence[str], *, in_folder: bool) -> None:
+        super().__init__(name)
+        patterns = list(map(_literally, paths))
+        self.native = self._run(
+            lambda: self.connection.read_parquet(
+                patterns, hive_partitioning=in_folder, union_by_name=True
+            )
+        )
+        notes = self.connection.execute(
+            "SELECT value FROM parquet_kv_metadata(?) WHERE key = 'pandas'", patterns[:1]
+        ).fetchone()
+        self._of_pandas = json.loads(notes[0]) if notes else {}
+        # Parquet holds instants, whose day depends on the zone in which they were written.
+        facts = [column.get("metadata") or {} for column in self._of_pandas.get("columns", ())]
+        zone = next((x["timezone"] for x in facts if x.get("timezone")), "UTC")
+        self._run(lambda: self.connection.execute("SET TimeZone = ?", [zone]))
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:  # type: ignore[override]
+        """All the rows, with the index that pandas may have stored."""
+        frame = super().frame
+        index = self._of_pandas.get("index_columns", [])
+        if index and isinstance(index[0], dict):
+            steps = pd.RangeIndex(*(index[0][x] for x in ("start", "stop", "step")))
+            return (
+                frame.set_axis(steps.rename(index[0]["name"]))
+                if len(steps) == len(frame)
+                else frame
+            )
+        names = [None if name.startswith("__index_level_") else name for name in index]
+        return frame.set_index(index).rename_axis(names) if index else frame
+
+
+class TextFile(DuckFile):
+    """A text file of regular lines, given its first ones and the position of their header.
+
+    DuckDB is told everything and guesses nothing. It converts a column only if the first lines show
+    how it is written, and it fails at any cell that is written otherwise. Then all is read as text.
+    """
+
+    def __init__(self, path: str, head: Sheet, header: int, *, zipped: bool) -> None:
+        super().__init__(head.name, head.separator)
+        self.names = [" ".join(cell.split()) for cell in head.cells[header]]
+        self.first_row = int(head.lines[header]) + 1
+        cells = pd.DataFrame(head.cells[header + 1 :], head.lines[header + 1 :], self.names, object)
+        self.sample = TypedTable(self.name, cells, self.separator)
+        self._path, self._converts = _literally(path), True
+        self._settings: dict[str, Any] = {
+            "compression": "gzip" if zipped else "none",
+            "encoding": "latin-1" if head.notes else "utf-8",
+            "skiprows": self.first_row - 1,
+        }
+        self._open({})
+
+    def _open(self, types: Mapping[int, str], **formats: Any) -> None:
+        self.native = self.connection.read_csv(
+            self._path,
+            auto_detect=False,
+            header=False,
+            hive_partitioning=False,
+            columns={column_id(k): types.get(k, "VARCHAR") for k in range(len(self.names))},
+            sep=self.separator,
+            quotechar='"',
+            escapechar='"',
+            **self._settings,
+            **formats,
+        )
+
+    def prepare(
+        self,
+        dates: Sequence[int],
+        amounts: Sequence[int],
+        decimal: str | None,
+        dayfirst: bool | None,
+    ) -> None:
+        types, formats = {}, {}
+        if self._converts and (decimal is not None or self.separator == ","):
+            types |= dict.fromkeys(amounts, "DOUBLE")
+            formats["decimal"] = decimal or "."
+        for k in dates if self._converts else ():
+            cells = self.sample.frame.iloc[:, k]
+            fits = [x for x in _DAY_FORMATS if _are_written(cells, x)]
+            fits = [x for x in fits if x[1] != {True: "m", False: "d", None: ""}[dayfirst]]
+            if len(fits) == 1 and formats.setdefault("date_format", fits[0]) == fits[0]:
+                types[k] = "DATE"
+        self._open(types, **formats)
+
+    def loosen(self) -> bool:
+        if not self._converts:
+            return False
+        # A footer has fewer fields than the header.
+        self._converts, self._settings["null_padding"] = False, True
+        self._open({})
+        return True
+
+    def _failure(self, message: str) -> DataError:
+        reason = " ".join(message.split("\nPossible")[0].split("Error: ", 1)[-1].split())
+        return IrregularText(
+            f"{self.name} cannot be read ({reason[:400]}). A file of this size must be in UTF-8, with "
+            "the same fields on every line. Correct the line, or export the file again."
+        )
+
+
+def _are_written(cells: pd.Series, form: str) -> bool:
+    days = pd.to_datetime(cells.iloc[:1], format=form, errors="coerce")
+    return not days.hasnans and not pd.to_datetime(cells, format=form, errors="coerce").hasnans
+
+
+def _literally(path: str) -> str:
+    """Return a pattern that DuckDB matches with this one local file, whatever signs its name has."""
+    return glob.escape(os.path.abspath(path))
+
+
+def temporary_folder(owner: object) -> str:
+    """Return a new folder, which is removed when its owner is."""
+    folder = tempfile.mkdtemp(prefix="triangle_glm_")
+    weakref.finalize(owner, shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -1,0 +1,422 @@
+"""A claims extract as triangles: dated transactions, or loss runs with a row for each claim and date.
+
+`Extracts` keeps the scans of one source. An `ExtractTable` is one reading of a scan: some rows, some
+measures and perhaps a layer.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray
+from triangle_glm.errors import DataError, listing
+from triangle_glm.readers.columns import ColumnSample, FileRecords
+from triangle_glm.readers.engines import LargeTable
+from triangle_glm.readers.files import Page
+from triangle_glm.readers.hints import (
+    AmbiguousInput,
+    Choice,
+    Hints,
+    Keywords,
+    Roles,
+    or_error,
+    single_valued,
+)
+from triangle_glm.readers.rows import Columns, EngineRows, HeldRows, days_of
+from triangle_glm.readers.sums import FALLS, ClaimSums, Extract, days_left
+from triangle_glm.readers.table import SourceTable
+from triangle_glm.timeline import words
+from triangle_glm.timeline.periods import month_end
+from triangle_glm.triangles.cells import PlacedAmounts
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, has_column
+from triangle_glm.triangles.triangle import Source, Triangles, from_placed
+
+_CLAIM = words.Words("claim* clm* schaden* schade* sinistr* siniestro* dossier* loss file case")
+MEASURE_KEYWORDS = ("paid", "incurred", "case", "case_balance", "reported_count", "closed_count")
+_AMOUNTS = ("value", *MEASURE_KEYWORDS)
+# The most classes of business that are listed as choices; by= reads any number.
+_MOST_LISTED = 200
+# A column of movements that is named as such may do without a fall for this many rows.
+_FEW_ROWS = 100
+Key = tuple[Any, ...]
+
+
+def is_extract(table: FileRecords, roles: Roles, hints: Hints) -> bool:
+    """Return whether a long table's rows are dated payments, or claims in loss runs."""
+    if roles.date is not None:
+        numbered = ColumnSample(table, table.position(roles.date)).is_numbered
+        return hints.year_length is None and not numbered
+    if roles.valuation is None:
+        return False
+    return hints.claim is not None or (
+        ColumnSample(table, table.position(roles.origin)).is_scattered
+        and claim_column(table, roles) is not None
+    )
+
+
+def claim_column(table: FileRecords, roles: Roles) -> Any:
+    """Return the one column that is headed as claim numbers, nearly each with one accident date."""
+    found, head = [], table.frame.iloc[:5000]
+    for k, name in enumerate(head.columns):
+        numbered = name in words.COUNT or len(words.plain(str(name)).split()) == 1
+        other = name in roles.named.values() or "count" in words.plain(str(name))
+        if name in _CLAIM and numbered and not other and name not in words.CASE:
+            origins = head.iloc[:, table.position(roles.origin)].astype(str)
+            dates = origins.groupby(head.iloc[:, k].astype(str).to_numpy()).nunique()
+            found += [name] if len(dates) > 1 and (dates == 1).mean() > 0.6 else []
+    return found[0] if len(found) == 1 else None
+
+
+class Extracts:
+    """The scans of one source, and the keywords of the segments that are to be read from it."""
+
+    def __init__(self) -> None:
+        self.expected: list[Keywords] = []
+        self._scans: dict[str, Extract] = {}
+
+    def of(self, page: Page, table: FileRecords, roles: Roles, hints: Hints) -> Extract:
+        options = replace(hints.options, as_of=None, missing=None, cumulative=False)
+        dates = roles.origin, roles.axis
+        key = repr((page.title, hints.form, dates, options))
+        if key not in self._scans:
+            table.drop_other_lines(dates)
+            self._scans[key] = Extract(
+                EngineRows(page, table, dates, options)
+                if isinstance(page, LargeTable)
+                else HeldRows(table, dates, options)
+            )
+        return self._scans[key]
+
+    def columns(self, table: FileRecords) -> Columns:
+        """Return the columns that the expected segments name, if the table has them."""
+
+        def positions(names: Iterable[Any]) -> frozenset[int]:
+            known = (x for x in set(map(str, names)) if has_column([*table.frame.columns], x))
+            return frozenset(map(table.position, known))
+
+        wheres = [own["where"] for own in self.expected if isinstance(own.get("where"), Mapping)]
+        return Columns(
+            positions(own[kind] for own in self.expected for kind in _AMOUNTS if own.get(kind)),
+            positions(name for where in wheres for name in where),
+            min(positions(own["claim"] for own in self.expected if own.get("claim")), default=None),
+        )
+
+
+class ExtractTable(SourceTable):
+    """One measure of some rows of an extract. `measures` gives a segment's, which share their sums."""
+
+    def __init__(
+        self,
+        extracts: Extracts,
+        page: Page,
+        table: FileRecords,
+        roles: Roles,
+        siblings: tuple[Choice, ...],
+        hints: Hints,
+    ) -> None:
+        where = hints.where or {}
+        titles = (str(roles.value), *map(str, single_valued(where).values()), *table.titles)
+        super().__init__(table.name, titles, hints)
+        self.runs = roles.date is None and hints.options.cumulative
+        if not self.runs and roles.date is None:
+            roles = Roles(roles.origin, date=roles.valuation, value=roles.value)
+        self.roles, self.siblings, self.where = roles, siblings, where
+        check_payments(table, roles, hints, runs=self.runs)
+        self.extract = extracts.of(page, table, roles, hints)
+        self.table, self._expected = self.extract.table, extracts.columns(table)
+        self.numbers, self.hidden = self.table.numbers, self.table.name_hidden()
+        self.layout, self.headings = "loss runs" if self.runs else "payments", []
+        self.origin_headings, self.layer = (roles.origin,), _checked_layer(hints.layer)
+        # Claim numbers that were not named serve to follow loss runs, and to check rows in memory.
+        self.claim = hints.claim
+        if self.claim is None and (self.runs or not isinstance(page, LargeTable)):
+            self.claim = claim_column(self.table, roles)
+        for keyword in ("layer", "case_balance") if hints.claim is None else ():
+            if getattr(hints, keyword) is not None:
+                example = f", such as claim={self.claim!r}" if self.claim else " with claim="
+                raise DataError(f"{keyword}= applies to each claim. Name their numbers{example}.")
+        self.kind, self.names = "paid", {"paid": roles.value}
+        columns = roles.named | ({} if hints.claim is None else {"claim": hints.claim})
+        self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
+        if self.layer:
+            self.remarks.append(f"each claim from {self.layer[0]:,.15g} to {self.layer[1]:,.15g}")
+        self.remarks.append("columns: " + ", ".join(f"{k} {x!r}" for k, x in columns.items()))
+        self.remarks += table.sheet.notes if table.sheet else ()
+
+    def measures(self, names: Mapping[str, Any]) -> dict[str, ExtractTable]:
+        """Return a table for each of a segment's measures, given the columns that hold them."""
+        hints, self.names = self.hints, dict(names)
+        if hints.case_balance is not None:
+            if names.keys() & {"case", "incurred"}:
+                raise DataError("Give only one of incurred=, case= and case_balance=.")
+            self.names["case"] = hints.case_balance
+        if self.layer and any("count" in kind for kind in names):
+            raise DataError("A layer counts its own claims. Leave the columns of counts out.")
+        found = {}
+        for kind in filter(self._sums[0].columns.__contains__, MEASURE_KEYWORDS):
+            found[kind] = own = copy(self)
+            name = str(self.names.get(kind, kind.replace("_", " ")))
+            own.kind, own.titles = kind, (name, *self.titles[1:])
+        return found
+
+    def _scan(self, keys: Sequence[Any] = ()) -> None:
+        table, expected = self.table, self._expected
+        amounts = [*self.names.values(), *(x.keywords["value"] for x in self.siblings)]
+        self.extract.require(
+            Columns(
+                expected.amounts.union(map(table.position, amounts)),
+                expected.keys.union(map(table.position, [*self.where, *self.hints.by, *keys])),
+                expected.claim if self.claim is None else table.position(self.claim),
+            )
+        )
+
+    def classes(self) -> list[Choice]:
+        names = [x for x in self.table.frame.columns if x in words.CLASS]
+        if single_valued(self.where) or not names:
+            return []
+        self._scan(names[:1])
+        cells = self.extract.cells[self.extract.chosen(self.where)]
+        labels = [key[0] for key in self.extract.groups(cells, names[:1])]
+        labels = sorted(("" if x is None else x for x in labels), key=str)
+        found = [Choice({"where": {names[0]: x}}, (str(x),)) for x in labels]
+        return found if 1 < len(found) <= _MOST_LISTED else []
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        return self.extract.calendar(self.where, self.hints.options)
+
+    def _claim_sums(self, by: Sequence[Any]) -> ClaimSums:
+        balances = self.hints.case_balance is not None and "case" in self.names and not self.runs
+        return ClaimSums(
+            self.extract, self.calendar, self.names, self.claim, by, self.layer, balances, self.runs
+        )
+
+    def _check(self, chosen: BoolArray) -> None:
+        blank_is_nil = self.hints.options.missing == "zero"
+        self.extract.check(chosen, [*self.names.values()], blank_is_nil=blank_is_nil)
+        if self.runs or self.hints.claim is not None:
+            self.extract.check_claims(chosen, self.claim)
+
+    @cached_property
+    def _sums(self) -> tuple[pd.DataFrame, BoolArray]:
+        """The movements of each measure by keys and months, and the cells that they are from."""
+        extract, hints = self.extract, self.hints
+        self._scan()
+        chosen = extract.chosen(self.where)
+        if not hints.by:
+            self._check(chosen)
+        self._check_case()
+        if self.runs:
+            self._run_months()
+        claims = self._claim_sums(hints.by)
+        if self.claim is not None:
+            moving = [
+                x for kind, x in self.names.items() if not (kind == "case" and claims.balances)
+            ]
+            extract.warn_of_copies(chosen, moving, self.calendar.end)
+        if self.runs or hints.claim is not None:
+            sums = claims.cells(chosen)
+            made = [] if hints.claim is not None else ["reported_count", "closed_count"]
+            given = {f"given_{kind}": kind for kind in self.names if "count" in kind}
+            sums = sums.drop(columns=[*made, *given.values()], errors="ignore")
+            return sums.rename(columns=given), chosen
+        if self.claim is not None:
+            claims.check_accident_dates(chosen)
+        names = {f"amount{self.table.position(x)}": kind for kind, x in self.names.items()}
+        return extract.cells[chosen].rename(columns=names), chosen
+
+    def _check_case(self) -> None:
+        """Refuse balances that are given as movements, and movements that are given as balances."""
+        name = self.names.get("case")
+        if name is None or self.runs:
+            return
+        falls, many = self.extract.falls(name), self.extract.cells["rows"].sum() > _FEW_ROWS
+        if self.hints.case_balance is not None:
+            if falls > 2 * FALLS:
+                raise DataError(
+                    f"In {self.name}, much of {name!r} is negative, so it seems to hold movements "
+                    f"and not each claim's balance. Give case={name!r} in place of case_balance=."
+                )
+        elif (falls == 0 and many) if name in words.MOVEMENT else falls <= FALLS:
+            claim = "claim=" if self.claim is None else f"claim={self.claim!r}"
+            raise DataError(
+                f"In {self.name}, the case reserves in {name!r} hardly ever fall, so each seems to be "
+                f"a claim's whole estimate, and their sum would be far too high. Give case_balance="
+                f"{name!r} with {claim}. If they are movements, put 'change' in the column's name."
+            )
+
+    def _run_months(self) -> Any:
+        """Return the months of the loss runs that are read; they must be a regular series."""
+        calendar, cells = self.calendar, self.extract.cells.dropna(subset=["month"])
+        for day in cells["dated"].unique():
+            if days_left(day) > QUIET_DAYS and day // 32 <= calendar.end:
+                raise DataError(
+                    f"The loss run of {days_of(day)} in {self.name} is not at the end of a month. "
+                    "Date each run with the last day that it covers."
+                )
+        months = np.arange(calendar.end, int(cells["month"].min()) - 1, -calendar.step)
+        if len(absent := np.setdiff1d(months, cells["month"])):
+            raise DataError(
+                f"{self.name} has no loss run at {listing(month_end(x) for x in absent.tolist())}. "
+                "Add it, or give a dev_grain= and an as_of= at which there are runs."
+            )
+        return months
+
+    def _place(self, sums: pd.DataFrame) -> PlacedAmounts:
+        calendar = self.calendar
+        made = "count" in self.kind and self.kind not in self.names
+        began, paid = (sums[x].to_numpy(np.int64) for x in ("home" if made else "origin", "month"))
+        built = calendar.place(began, paid, sums[self.kind].to_numpy(float, na_value=0.0))
+        # An engine adds in any order. Sums that are whole cents but for that are made the same.
+        cents, noise = built.values.round(2), 1e-12 * np.nanmax(np.abs(built.values))
+        built = replace(
+            built, values=np.where(abs(cents - built.values) < noise, cents, built.values)
+        )
+        if not self.runs:
+            return built
+        # What stood before the first run is not known.
+        known = built.grid.calendar > built.grid.valuation - len(self._run_months())
+        return replace(built, values=np.where(known, built.values.cumsum(axis=1), np.nan))
+
+    def build(self) -> PlacedAmounts:
+        sums, chosen = self._sums
+        cells = self.extract.cells[chosen]
+        late = cells["rows"][cells["month"] > self.calendar.end].sum()
+        count = f"{cells['rows'].sum() - late:,} {'rows' if self.runs else 'payments'}"
+        count += f", and {late:,} later ones left out" if late else ""
+        return replace(self._place(sums), notes=[count])
+
+    def triangles(self) -> tuple[Triangles, Source]:
+        """Split the rows by ``hints.by``. A group with bad data has its error for a triangle."""
+        extract, by = self.extract, self.hints.by
+        if self.hints.ratio_to not in (None, 1):
+            raise DataError("ratio_to= reads one triangle at a time. Give where= in place of by=.")
+        if self.hints.exposure is not None:
+            raise DataError(
+                "Payments carry no exposure column. Give exposure= a table of premiums."
+            )
+        self.check_amounts()
+        sums, chosen = self._sums
+        own, places = extract.groups(sums, by), np.flatnonzero(chosen)
+
+        def member(key: Key, rows: Any) -> Any:
+            cells = np.zeros(len(chosen), dtype=bool)
+            cells[places[rows]] = True
+            self._check(cells)
+            if None in key:
+                problem = "it is blank. Fill it, or remove the row."
+                raise extract.refuse(extract.condition(cells), by[key.index(None)], problem)
+            built = self._place(sums.iloc[own.get(key, [])])
+            return from_placed(built, cumulative=self.runs)
+
+        groups = extract.groups(extract.cells[chosen], by)
+        found = {key: or_error(member, key, groups[key]) for key in sorted(groups, key=_rank)}
+        for key in found:
+            if None in key:
+                raise found[key]
+        return self.finish_all(found)
+
+    def tally(self, by: Sequence[Any]) -> pd.DataFrame:
+        """Count and add up all the rows by some columns; see `Reader.tally`."""
+        extract, k = self.extract, self.table.position(self.roles.value)
+        self._scan(by)
+        cells, found = extract.cells, []
+        later, paid = (cells["month"] > self.calendar.end).to_numpy(), cells[f"amount{k}"]
+        bad = (extract.bad_sums(k) & ~later) | cells[["origin", "month"]].isna().any(
+            axis=1
+        ).to_numpy()
+        sums = cells.assign(paid=paid)[~later]
+        if self.runs:
+            sums = self._claim_sums(by).paid_in_runs()
+        own, rows = extract.groups(sums, by), cells["rows"].to_numpy()
+        paid = sums["paid"].to_numpy(float, na_value=0.0)
+        for key, part in extract.groups(cells, by).items():
+            amount = np.nan if bad[part].any() else paid[own.get(key, [])].sum()
+            found.append((*key, rows[part].sum(), amount, rows[part][later[part]].sum()))
+        return tally_frame(found, by)
+
+    def set_aside(self) -> list[str]:
+        hints, table = self.hints, self.table
+        used = [
+            *self.roles.named.values(),
+            *self.names.values(),
+            *hints.by,
+            *self.where,
+            hints.claim,
+        ]
+        taken = {table.position(name) for name in used if name is not None}
+        unused = [str(x) for k, x in enumerate(table.frame.columns) if k not in taken and x != ""]
+        return [*table.set_aside, *(f"column {name[:40]!r}" for name in unused)]
+
+    def suggested(self, case: Any) -> Keywords:
+        """Return ``claim``, the keyword for the column ``case``, and a ``large`` amount of a claim."""
+        table, claim = self.table, self.hints.claim or claim_column(self.table, self.roles)
+        if claim is None:
+            return {}
+        found = {"claim": claim}
+        paid = pd.Series(np.nan_to_num(table.marked_amounts(self.roles.value)[0]))
+        sizes = paid.groupby(table.keys(claim, blanks=True)[0]).agg("max" if self.runs else "sum")
+        if (large := sizes.quantile(0.98)) >= 1:
+            unit = 10 ** int(np.log10(large))
+            found["large"] = int(large // unit) * unit
+        if case is not None and not self.runs and case not in words.MOVEMENT:
+            self.names = self.names | {"case": case}
+            self._scan()
+            if self.extract.falls(case) <= FALLS / 10:
+                found |= {"case": None, "case_balance": case}
+        return found
+
+
+def tally_frame(lines: Sequence[tuple[Any, ...]], by: Sequence[Any]) -> pd.DataFrame:
+    """Make the table of `Reader.tally`, in which the labels keep their own types."""
+    frame = pd.DataFrame(lines, columns=[*by, "rows", "paid", "later"], dtype=object)
+    return frame.astype({"rows": int, "paid": float, "later": int})
+
+
+def _rank(key: Key) -> list[tuple[int, float, str]]:
+    return [(0, x, "") if isinstance(x, int | float) else (1, 0, str(x)) for x in key]
+
+
+def _checked_layer(layer: Any) -> tuple[float, float] | None:
+    if layer is None:
+        return None
+    pair = list(layer) if isinstance(layer, list | tuple | np.ndarray) else []
+    if len(pair) == 2 and all(isinstance(x, numbers.Real) for x in pair) and 0 <= pair[0] < pair[1]:
+        return float(pair[0]), float(pair[1])
+    raise DataError(
+        f"layer={layer!r} must be a lower and a higher amount of each claim, such as "
+        "layer=[0, 100000], or from 100000 to inf for the excess."
+    )
+
+
+def check_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool = False) -> None:
+    """Raise one error that asks for all the keywords that payments need."""
+    options, date, needs, asks = hints.options, roles.axis, dict[str, Any](), []
+    if options.cumulative and not runs:
+        needs["cumulative"] = False
+        asks.append(
+            "They are added up, so give cumulative=False; if they are amounts to date, name the "
+            "column with valuation=."
+        )
+    if hints.year_length is None and ColumnSample(table, table.position(date)).is_numbered:
+        needs["year_length"] = 365
+        asks.append(
+            "Its dates are plain numbers. Say how many make a year: year_length=365 for days "
+            "counted from the start of the first year, 12 for months."
+        )
+    if options.grain is None and hints.year_length is None:
+        needs["grain"] = "Y"
+        asks.append("Say how long a period is with grain='Y', 'H', 'Q' or 'M'.")
+    if needs:
+        opening = (
+            f"The rows of {table.name} are {'claims' if runs else 'payments'} dated by {date!r}."
+        )
+        raise AmbiguousInput(" ".join([opening, *asks]), **needs)

@@ -1,0 +1,158 @@
+"""Premiums from a second table, which has a row for each period or for each part of one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, check_choice, listing
+from triangle_glm.readers.columns import FileRecords, named_header
+from triangle_glm.readers.files import File
+from triangle_glm.readers.hints import FileFormat, Hints, in_file
+from triangle_glm.readers.overlaps import is_total
+from triangle_glm.readers.sheet import Sheet
+from triangle_glm.timeline import words
+from triangle_glm.timeline.periods import month_end, parse_origins, show
+from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.tables import has_column
+
+_FORMAT = ("sheet", "cell_range", "encoding", "separator", "decimal")
+_KEYS = ("file", "origin", "value", "where", "dayfirst", *_FORMAT)
+
+
+class Premiums(NamedTuple):
+    """The premium of each origin and its heading; ``earned`` is set if the rows' periods show it."""
+
+    amounts: FloatArray
+    heading: str
+    earned: bool | None
+
+
+def names_table(exposure: Any) -> bool:
+    """Return whether ``exposure`` describes a second table, and is not numbers by origin."""
+    return isinstance(exposure, Mapping) and any(key in _KEYS for key in exposure)
+
+
+def read_premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums:
+    """Add up the rows of ``hints.exposure`` by origin. One with no row must have no claims."""
+    given = hints.exposure
+    table = _table(file, given, hints.options.dayfirst)
+    names = list(table.frame.columns)
+    origin = _column(
+        table, given, "origin", [x for x in names if x in words.ORIGIN or x in words.DATE]
+    )
+    value = _column(table, given, "value", [x for x in names if x in words.PREMIUM])
+    table.drop_other_lines([origin])
+    # The premiums follow the claims' rows wherever the two tables have a column in common.
+    where = {table.position(k): x for k, x in (hints.where or {}).items() if has_column(names, k)}
+    where |= {table.position(k): x for k, x in given.get("where", {}).items()}
+    table.keep_where({names[k]: wanted for k, wanted in where.items()})
+    _refuse_totals(table, [x for x in names if x not in (origin, value) and names.count(x) == 1])
+    codes, labels = table.labels(origin)
+    with in_file(table.name):
+        places, earned = _origins_of(labels, grid, table.dayfirst, hints.options.year_end)
+    inside = places[codes] >= 0
+    rows, amounts = places[codes][inside], table.amounts(value, blanks=True)[inside]
+    for row in np.flatnonzero(inside)[np.isnan(amounts)][:1]:
+        raise table.refuse(int(row), value, "the premium is missing. Give it, or write 0.")
+    lacking = (np.bincount(rows, minlength=grid.shape[0]) == 0) & has_claims
+    if lacking.any():
+        origins = listing(show(grid.origins[k]) for k in np.flatnonzero(lacking))
+        raise DataError(
+            f"{table.name} has no premium for {origins}, in which there are claims. Add the rows, "
+            f"or check the column {origin!r}."
+        )
+    return Premiums(np.bincount(rows, amounts, grid.shape[0]), str(value), earned)
+
+
+def source_of(exposure: Mapping[str, Any]) -> Any:
+    """Check the keys of an exposure that is a table, and return its ``file``."""
+    for key in exposure:
+        check_choice("exposure", key, _KEYS)
+    if exposure.get("file") is None or not isinstance(exposure.get("where", {}), Mapping):
+        raise DataError(
+            "Describe a table of premiums like exposure={'file': 'premium.csv', 'origin': 'year', "
+            "'value': 'earned', 'where': {'line': 'Auto'}}."
+        )
+    return exposure["file"]
+
+
+def _table(file: File, given: Mapping[str, Any], dayfirst: bool | None) -> FileRecords:
+    form = FileFormat(**{key: given[key] for key in _FORMAT if key in given})
+    page, *others = file.pages(form)
+    if others:
+        raise DataError(
+            f"{file.name} has the sheets {listing(map(repr, file.sheet_names))}. Name that of the "
+            "premiums with the key 'sheet' of exposure=."
+        )
+    header = None
+    if isinstance(page, Sheet):
+        page = page.within(form.cell_range)
+        names = [given[key] for key in ("origin", "value") if key in given]
+        names = names or [x for x in page.cells[:20].flat if x in words.PREMIUM] or ["premium"]
+        header = named_header(page, names)
+    return FileRecords(page, header, form.decimal, given.get("dayfirst", dayfirst))
+
+
+def _column(table: FileRecords, given: Mapping[str, Any], key: str, likely: list[Any]) -> Any:
+    """Return the column that is named, or else the only one that is headed suitably."""
+    if key in given:
+        return table.frame.columns[table.position(given[key])]
+    if key == "origin":
+        likely = [name for name in likely if name not in words.PREMIUM] or likely
+    if len(likely) == 1:
+        return likely[0]
+    raise DataError(
+        f"Name the {'periods' if key == 'origin' else 'premiums'} of {table.name} with the key "
+        f"{key!r} of exposure=: one of {listing(map(repr, likely or table.frame.columns), most=15)}."
+    )
+
+
+def _refuse_totals(table: FileRecords, names: list[Any]) -> None:
+    """Refuse a row that is named as a total beside the rows that it would be added to."""
+    for name in names:
+        codes, labels = table.keys(name, blanks=True)
+        for code, label in enumerate(labels):
+            if len(labels) > 1 and is_total(str(label)):
+                raise table.refuse(
+                    int((codes == code).argmax()),
+                    name,
+                    f"{label!r} would be added to the other rows. Choose the rows with the key "
+                    "'where' of exposure=.",
+                )
+
+
+def _origins_of(
+    labels: list[Any], grid: Grid, dayfirst: bool | None, year_end: int | None
+) -> tuple[IntArray, bool | None]:
+    """Return the origin of each label, or -1, and whether the last origin's are those so far."""
+    origins = [show(origin) for origin in grid.origins]
+    if grid.start is None or {*origins} == {*map(show, labels)}:
+        return np.array([origins.index(x) if x in origins else -1 for x in map(show, labels)]), None
+    timing = parse_origins(labels, dayfirst=dayfirst, year_end=year_end)
+    start, step, months = timing.start, timing.months or 0, grid.dev_months * grid.steps
+    if start is None or step > months or (start - grid.start) % step:
+        raise DataError(
+            f"The periods of the premiums, such as {show(labels[0])}, do not lie within origins such "
+            f"as {origins[0]}. Give them by origin, or by quarter or month."
+        )
+    firsts = start + step * timing.positions
+    places = (firsts - grid.start) // months
+    places[(places < 0) | (places >= grid.shape[0])] = -1
+    end, closing = grid.end_month(grid.valuation), grid.start + months * grid.shape[0] - 1
+    if step == months or places.max() < 0:
+        # A table that runs on past the last origin has the whole of that.
+        return places, False if firsts.max() > closing > end else None
+    # A class may start or stop in any month, but premiums that stop just short are incomplete.
+    last, own = firsts[places >= 0].max() + step - 1, firsts[places >= 0]
+    due = closing if last > end else min(end, closing)
+    due = due if places.max() == grid.shape[0] - 1 else last
+    if len(absent := np.setdiff1d(np.arange(own.min(), due + 1, step), own)):
+        raise DataError(
+            f"There is no premium for the period that ends on {month_end(int(absent[0]) + step - 1)}. "
+            "Give a row for each period, with 0 if there was none."
+        )
+    return places, None if end >= closing else bool(last < closing)

@@ -1,0 +1,315 @@
+"""An extract's rows as a lazy narwhals frame with typed columns, wherever those rows are.
+
+The frame has these columns, in which ``k`` is the position of a column in the source:
+
+=============== ============================================================================
+``c{k}``        The cell, or a code for it. Equal cells are equal here.
+``amount{k}``   Its amount: null if it is blank, and infinite if it is no number.
+``began``       The day of the accident as ``32 * month + day``, and null if it is no date.
+``dated``       That of the row. ``origin`` and ``month`` are the months of the two.
+``claim``       The claim's number, or null; only if it is asked for, like the next two.
+``time``        What orders the rows of one day, if their dates have times.
+``row``         The position of the row, if the source keeps an order.
+=============== ============================================================================
+
+A fault is thus a value, which is refused only when a segment reads its row. Rows in memory are typed
+by `FileRecords`. Of rows in an engine only the distinct texts are fetched; they are read by the same
+rules, and joined back.
+"""
+
+from __future__ import annotations
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.readers.columns import FileRecords
+from triangle_glm.readers.engines import LargeTable, column_id
+from triangle_glm.readers.sheet import TypedTable
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.cells import DASH
+from triangle_glm.triangles.tables import months_of, payment_days, tidy
+
+# More rows than this without a date are not totals or notes.
+_MOST_NOTES = 1000
+_SORTABLE_TIME = re.compile(r".*[T ]\d\d:\d\d[\d:.]*Z?")
+
+
+class Columns(NamedTuple):
+    """The positions of the columns that are read, apart from the two dates."""
+
+    amounts: frozenset[int] = frozenset()
+    keys: frozenset[int] = frozenset()
+    claim: int | None = None
+
+
+class Rows(ABC):
+    """The typed ``frame``, and the way back from it to the cells of the source.
+
+    ``table`` holds the source's rows or a sample of them, and ``periods`` has the labels of the
+    rows' dates if they are periods.
+    """
+
+    frame: nw.LazyFrame[Any]
+    periods: FileRecords | None = None
+
+    def __init__(self, table: FileRecords, dates: Sequence[Any], options: BuildOptions) -> None:
+        self.table, self.dates, self.options = table, dates, options
+
+    @abstractmethod
+    def read(self, columns: Columns) -> None:
+        """Set ``frame``."""
+
+    @abstractmethod
+    def collect(self, query: Any) -> pd.DataFrame:
+        """Run a query on ``frame``."""
+
+    @abstractmethod
+    def keys(self, found: pd.DataFrame, position: int) -> tuple[IntArray, list[Any]]:
+        """Return what `Records.keys` does, for a column that was collected."""
+
+    @abstractmethod
+    def first(self, condition: nw.Expr) -> tuple[FileRecords, int]:
+        """Return a table with the first row that meets a condition, and the row's position in it."""
+
+    def claim_label(self, claim: Any) -> Any:
+        """Return a collected ``claim`` as the source has it."""
+        return tidy(claim)
+
+    def _days(self, table: FileRecords, names: Sequence[Any]) -> list[FloatArray]:
+        days, by_period = payment_days(table, names, self.options, lenient=True)
+        self.periods = table if by_period else None
+        return list(map(day_numbers, days))
+
+    def _has_times(self) -> bool:
+        """Return whether the rows of one day are put in order by sorting their dates."""
+        cells = self.table.column(self.dates[1]).iloc[:100].dropna()
+        return all(_SORTABLE_TIME.fullmatch(str(cell)) for cell in cells)
+
+
+class HeldRows(Rows):
+    """Rows in memory."""
+
+    def read(self, columns: Columns) -> None:
+        table = self.table
+        found = dict(zip(("began", "dated"), self._days(table, self.dates), strict=True))
+        found["row"] = np.arange(len(table))
+        self._labels = {}
+        for k, name in enumerate(table.frame.columns):
+            if k in columns.amounts:
+                found[f"amount{k}"] = _amounts(table, name)
+            if k in columns.keys or k == columns.claim:
+                found[column_id(k)], self._labels[k] = table.keys(name, blanks=True)
+            elif columns.claim is not None:
+                found[column_id(k)] = _codes(table.frame.iloc[:, k])
+        if columns.claim is not None:
+            codes, self._claims = found[column_id(columns.claim)], self._labels[columns.claim]
+            found["claim"] = np.where(codes < 0, np.nan, codes)
+            if self._has_times():
+                found["time"] = pd.factorize(table.column(self.dates[1]).astype(str), sort=True)[0]
+        self.frame = _with_months(nw.from_native(pd.DataFrame(found)).lazy())
+
+    def collect(self, query: Any) -> pd.DataFrame:
+        return query.collect().to_native().reset_index(drop=True)
+
+    def keys(self, found: pd.DataFrame, position: int) -> tuple[IntArray, list[Any]]:
+        return found[column_id(position)].to_numpy(), self._labels[position]
+
+    def claim_label(self, claim: Any) -> Any:
+        return self._claims[int(claim)]
+
+    def first(self, condition: nw.Expr) -> tuple[FileRecords, int]:
+        return self.table, int(self.collect(self.frame.filter(condition))["row"].min())
+
+
+class EngineRows(Rows):
+    """Rows that stay in DuckDB or another engine."""
+
+    def __init__(
+        self, page: LargeTable, table: FileRecords, dates: Sequence[Any], options: BuildOptions
+    ) -> None:
+        super().__init__(table, dates, options)
+        self.page = page
+
+    def read(self, columns: Columns) -> None:
+        table, page = self.table, self.page
+        # The sample settles the decimal mark, if any of its numbers shows one.
+        for k in sorted(columns.amounts):
+            table.marked_amounts(page.names[k])
+        positions = list(map(table.position, self.dates))
+        page.prepare(positions, [*columns.amounts], table.numbers.decimal, table.dayfirst)
+        rows = page.rows()
+        if columns.claim is not None:
+            rows = page.stored(page.rows(numbered=True))
+        self._schema = rows.collect_schema()
+        # A column of text is typed by a join with a table of its labels.
+        self._lookups: list[tuple[nw.Expr, str, Any]] = []
+        self._typed = self._day_columns(rows, positions)
+        self._typed |= {f"amount{k}": self._amount_column(rows, k) for k in columns.amounts}
+        if columns.claim is not None:
+            claim = nw.col(column_id(columns.claim))
+            if not self._schema[column_id(columns.claim)].is_numeric():
+                claim = nw.when(_text(columns.claim) != "").then(_text(columns.claim))
+            self._typed["claim"] = claim
+            if self._has_times():
+                self._typed["time"] = nw.col(column_id(positions[1]))
+        self.frame = self._apply(rows)
+
+    def _apply(self, rows: Any) -> Any:
+        for label, name, lookup in self._lookups:
+            rows = rows.with_columns(label.alias(name)).join(lookup, on=name, how="left")
+        return _with_months(rows.with_columns(**self._typed))
+
+    def _distinct(self, rows: Any, label: nw.Expr) -> list[str]:
+        found = rows.select(label=label).filter(~nw.col("label").is_null()).unique()
+        return sorted(self.page.collect(found)["label"])
+
+    def _looked_up(self, rows: Any, label: nw.Expr, labels: list[str], values: Any) -> nw.Expr:
+        """Return the value of each row's label; null if that is NaN."""
+        name = f"label{len(self._lookups)}"
+        known = ~np.isnan(values)
+        if not known.any():
+            return nw.lit(None, nw.Float64)
+        columns = {
+            name: np.array(labels, object)[known].tolist(),
+            f"{name}_is": values[known].tolist(),
+        }
+        self._lookups.append((label, name, self.page.lookup(rows, columns)))
+        return nw.col(f"{name}_is")
+
+    def _day_columns(self, rows: Any, positions: list[int]) -> dict[str, nw.Expr]:
+        found, texts = {}, {}
+        for name, k in zip(self.dates, positions, strict=True):
+            if self._schema[column_id(k)] in (nw.Date, nw.Datetime):
+                date = nw.col(column_id(k)).dt
+                year, month, day = (
+                    x.cast(nw.Int32) for x in (date.year(), date.month(), date.day())
+                )
+                found[name] = (year * 12 + month - 1) * 32 + day
+            else:
+                # Times of day would make nearly every label distinct.
+                texts[name] = _text(k).str.replace_all(r"[T :]+[0-9]+:[0-9][0-9].*", "")
+        if texts:
+            labels = {name: self._distinct(rows, text) for name, text in texts.items()}
+            table = _Labels(self, texts, labels)
+            wanted = [name if name in texts else None for name in self.dates]
+            for name, days in zip(texts, self._days(table, wanted), strict=True):
+                own = labels[name]
+                found[name] = self._looked_up(rows, texts[name], own, days[: len(own)]).cast(
+                    nw.Int64
+                )
+        return {"began": found[self.dates[0]], "dated": found[self.dates[1]]}
+
+    def _amount_column(self, rows: Any, position: int) -> nw.Expr:
+        if self._schema[column_id(position)].is_numeric():
+            return nw.col(column_id(position)).cast(nw.Float64)
+        text, name, mark = _text(position), self.page.names[position], self.table.numbers.decimal
+        pattern, digits = "^-?[0-9]+$", text
+        if mark is not None:
+            thousands = ".,".replace(mark, "")
+            pattern = (
+                f"^-?([0-9]+|[1-9][0-9]?[0-9]?([{thousands}][0-9][0-9][0-9])+)([{mark}][0-9]+)?$"
+            )
+            digits = text.str.replace_all(f"[{thousands}]", "").str.replace_all(",", ".")
+        plain = text.str.contains(pattern)
+        amounts = nw.when(plain).then(digits).cast(nw.Float64)
+        if labels := self._distinct(rows.filter(~plain), text):
+            values = _amounts(_Labels(self, {name: text}, {name: labels}), name)
+            return nw.coalesce(amounts, self._looked_up(rows, text, labels, values))
+        return amounts
+
+    def collect(self, query: Any) -> pd.DataFrame:
+        return self.page.collect(query)
+
+    def keys(self, found: pd.DataFrame, position: int) -> tuple[IntArray, list[Any]]:
+        name = column_id(position)
+        return self.records(found[[name]]).keys(name, blanks=True)
+
+    def records(self, frame: pd.DataFrame) -> FileRecords:
+        page = TypedTable(self.page.name, frame, self.page.separator)
+        table = FileRecords(page, None, None, self.table.dayfirst)
+        table.numbers = self.table.numbers
+        return table
+
+    def _fetch(self, rows: Any, most: int) -> pd.DataFrame:
+        numbered = "row" in rows.collect_schema()
+        found = self.page.fetch((rows.sort("row") if numbered else rows).head(most)).frame
+        if not numbered:
+            # A database's rows have no order, so one is named by what it holds.
+            cells = found.iloc[:, :8].to_numpy(object).tolist()
+            found.index = pd.Index([f"({', '.join(map(str, row))})" for row in cells])
+        return found
+
+    def first(self, condition: nw.Expr) -> tuple[FileRecords, int]:
+        return self.records(self._fetch(self._numbered().filter(condition), 1)), 0
+
+    def first_as_written(self, condition: nw.Expr) -> FileRecords:
+        """Return the first row that meets a condition on its cells, before those are typed."""
+        return self.records(self._fetch(self.page.rows(numbered=True).filter(condition), 1))
+
+    def _numbered(self) -> Any:
+        return self._apply(self.page.rows(numbered=True))
+
+    def drop_other_lines(self) -> bool:
+        """Drop the rows without a date if they are all totals or notes, and say whether they are."""
+        undated = nw.col("began").is_null() | nw.col("dated").is_null()
+        strays = self._fetch(self._numbered().filter(undated), _MOST_NOTES)
+        table = self.records(pd.concat([self.table.frame.iloc[:1], strays.astype(object)]))
+        table.drop_other_lines(self.dates)
+        if len(table) > 1 or len(strays) == _MOST_NOTES:
+            return False
+        self.table.set_aside, self.frame = table.set_aside, self.frame.filter(~undated)
+        return True
+
+
+class _Labels(FileRecords):
+    """The distinct texts of some columns. A message names the first row that holds the text."""
+
+    def __init__(self, rows: EngineRows, texts: dict[Any, nw.Expr], labels: dict[Any, list[str]]):
+        columns = {name: pd.Series(own or [""], dtype=object) for name, own in labels.items()}
+        page = TypedTable(rows.page.name, pd.DataFrame(columns), rows.page.separator)
+        super().__init__(page, None, None, rows.table.dayfirst)
+        self.numbers, self._rows, self._texts = rows.table.numbers, rows, texts
+
+    def where(self, row: int, name: object) -> str:
+        condition = self._texts[name] == self.column(name).iloc[row]
+        return self._rows.first_as_written(condition).where(0, name)
+
+
+def _text(position: int) -> nw.Expr:
+    return nw.col(column_id(position)).cast(nw.String).str.strip_chars()
+
+
+def _codes(cells: pd.Series) -> IntArray:
+    # Cells may be lists, which have no hash.
+    return pd.factorize(cells.astype(str) if cells.dtype == object else cells)[0]
+
+
+def _amounts(table: FileRecords, name: object) -> FloatArray:
+    values, marks = table.marked_amounts(name)
+    return np.select([marks == DASH, marks > DASH], [0.0, np.inf], values)
+
+
+def _with_months(rows: Any) -> Any:
+    return rows.with_columns(origin=nw.col("began") // 32, month=nw.col("dated") // 32)
+
+
+def day_numbers(days: Any) -> FloatArray:
+    """Write days as ``32 * month + day``, and as NaN where there is none."""
+    numbers, known = np.full(len(days), np.nan), ~np.isnat(days)
+    if known.any():
+        within = (days[known] - days[known].astype("M8[M]")).astype(int)
+        numbers[known] = 32 * months_of(days[known]) + within + 1
+    return numbers
+
+
+def days_of(numbers: Any) -> Any:
+    """Undo `day_numbers`."""
+    months, days = np.divmod(np.asarray(numbers, dtype=np.int64), 32)
+    return (np.datetime64("0000-01") + months.astype("m8[M]")) + (days - 1).astype("m8[D]")

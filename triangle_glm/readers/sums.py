@@ -1,0 +1,433 @@
+"""Adding up an extract: one scan for all its segments, and the checks of its rows.
+
+The engine reduces the rows to ``cells``: sums by the keys that any segment names, by the months of
+accident and of payment, and by the faults that a row may have. The choice of rows, the calendar and the
+checks then work on that small table. Only what needs each claim's history goes back to the engine.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import BoolArray, IntArray
+from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.readers import claim_sums
+from triangle_glm.readers.engines import IrregularText, column_id
+from triangle_glm.readers.hints import matching_labels
+from triangle_glm.readers.rows import Columns, EngineRows, Rows, days_of
+from triangle_glm.timeline import words
+from triangle_glm.timeline.periods import month_end, show
+from triangle_glm.triangles.axes import BuildOptions
+from triangle_glm.triangles.grid import MAX_AMOUNT
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, early_payment, tidy
+
+EVENT = words.Words("event* cat catastrophe* storm* occurrence* ereignis* evenement*")
+# Case reserves run off, so the falls among their movements are more than this share of the rises.
+FALLS = 0.05
+
+
+class Extract:
+    """The rows of an extract, reduced to ``cells``.
+
+    The cells have the keys ``c{k}``, ``origin`` and ``month``; the flags ``early``, ``blank{k}`` and
+    ``unclaimed``; the ``rows`` in them, the first day ``began`` and the last day ``dated``; and the
+    sums ``amount{k}`` and, of the negative amounts, ``falls{k}``.
+    """
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.table, self.columns = rows, rows.table, Columns()
+        self.cells = pd.DataFrame()
+
+    def require(self, wanted: Columns) -> None:
+        """Scan the rows, unless the last scan had these columns."""
+        have = self.columns
+        claim = have.claim if wanted.claim is None else wanted.claim
+        columns = Columns(have.amounts | wanted.amounts, have.keys | wanted.keys, claim)
+        if columns == have:
+            return
+        self.columns, rows = Columns(), self.rows
+        try:
+            self._scan(columns)
+        except IrregularText:
+            if not (isinstance(rows, EngineRows) and rows.page.loosen()):
+                raise
+            self._scan(columns)
+        undated = self.cells[["origin", "month"]].isna().any(axis=1)
+        if undated.any() and isinstance(rows, EngineRows) and rows.drop_other_lines():
+            self.cells = self.cells[~undated].reset_index(drop=True)
+        self.keys = {k: rows.keys(self.cells, k) for k in columns.keys}
+        self.columns = columns
+        self._calendars: dict[Any, Calendar] = {}
+        self._copies: pd.DataFrame | None = None
+
+    def _scan(self, columns: Columns) -> None:
+        self.rows.read(columns)
+        flags = {"early": nw.col("dated") < nw.col("began")}
+        if columns.claim is not None:
+            flags["unclaimed"] = nw.col("claim").is_null()
+        sums = {"rows": nw.len(), "began": nw.col("began").min(), "dated": nw.col("dated").max()}
+        falls = {}
+        for k in columns.amounts:
+            amount = nw.col(f"amount{k}")
+            flags[f"blank{k}"] = amount.is_null()
+            falls[f"falls{k}"] = nw.when(amount < 0).then(amount).otherwise(0.0)
+            sums |= {name: nw.col(name).sum() for name in (f"amount{k}", f"falls{k}")}
+        keys = [*map(column_id, columns.keys), "origin", "month", *flags]
+        query = self.rows.frame.with_columns(**flags, **falls).group_by(keys).agg(**sums)
+        self.cells = self.rows.collect(query)
+        self.cells[[*flags]] = self.cells[[*flags]].astype("boolean").fillna(False).astype(bool)
+
+    # Choosing rows
+
+    def chosen(self, where: Mapping[Any, Any]) -> BoolArray:
+        """Mark the cells that meet a condition on each of some columns."""
+        chosen = np.ones(len(self.cells), dtype=bool)
+        for name, wanted in where.items():
+            codes, labels = self.keys[self.table.position(name)]
+            # A blank has the code -1.
+            labels = [*labels, None]
+            present = [labels[code] for code in pd.unique(codes)]
+            kept = set(matching_labels(present, wanted, name, self.table.name))
+            chosen &= np.array([label in kept for label in labels])[codes]
+        if not chosen.any():
+            raise DataError(
+                f"No row of {self.table.name} meets all of where={where!r}. Correct it."
+            )
+        return chosen
+
+    def condition(self, chosen: BoolArray) -> nw.Expr:
+        """Return the condition for the rows that have the keys of some cells."""
+        condition = nw.col("dated").is_null() | ~nw.col("dated").is_null()
+        for name in map(column_id, self.columns.keys):
+            cells = self.cells[name][chosen].drop_duplicates()
+            if len(cells) < self.cells[name].nunique(dropna=False):
+                values = [x if isinstance(x, str) else tidy(x) for x in cells.dropna()]
+                parts = [nw.col(name).is_null()] if cells.hasnans else []
+                parts += [nw.col(name).is_in(values)] if values else []
+                condition &= nw.any_horizontal(*parts, ignore_nulls=True)
+        return condition
+
+    def labelled(self, found: pd.DataFrame, by: Sequence[Any]) -> list[IntArray]:
+        """Return the codes that ``keys`` has for the keys of any collected rows."""
+        coded = []
+        for k in map(self.table.position, by):
+            cells = self.cells[column_id(k)]
+            both = pd.factorize(pd.concat([cells, found[column_id(k)]]), use_na_sentinel=False)[0]
+            firsts = np.unique(both[: len(cells)], return_index=True)[1]
+            coded.append(self.keys[k][0][firsts[both[len(cells) :]]])
+        return coded
+
+    def groups(self, found: pd.DataFrame, by: Sequence[Any]) -> dict[tuple[Any, ...], IntArray]:
+        """Return the positions of collected rows by their labels, which are None for a blank."""
+        if not by:
+            return {(): np.arange(len(found))}
+        labels = [[*self.keys[self.table.position(name)][1], None] for name in by]
+        codes = pd.MultiIndex.from_arrays(self.labelled(found, by))
+        groups = pd.Series(0, codes).groupby(level=list(range(len(by)))).indices
+        return {
+            tuple(own[k] for own, k in zip(labels, np.atleast_1d(key), strict=True)): rows
+            for key, rows in groups.items()
+        }
+
+    def calendar(self, where: Mapping[Any, Any], options: BuildOptions) -> Calendar:
+        """Return the calendar that all segments share; only a condition on periods narrows it."""
+        dates = list(map(self.table.position, self.rows.dates))
+        timed = {
+            name: wanted
+            for name, wanted in where.items()
+            if name in words.DATE or self.table.position(name) in dates
+        }
+        key = repr((timed, options))
+        if key not in self._calendars:
+            self._calendars[key] = self._calendar(self.chosen(timed), options)
+        return self._calendars[key]
+
+    def _calendar(self, chosen: BoolArray, options: BuildOptions) -> Calendar:
+        rows, cells = self.rows, self.cells[chosen].dropna(subset=["origin", "month"])
+        if cells.empty:
+            self._refuse_undated(chosen)
+        began, dated = days_of(cells["began"]), days_of(cells["dated"])
+        if options.as_of is None and days_left(cells["dated"].max()) > QUIET_DAYS:
+            # The pauses between payments then decide whether the month is complete.
+            days = rows.frame.filter(self.condition(chosen)).select("dated").unique()
+            dated = days_of(rows.collect(days)["dated"].dropna())
+
+        def refuse(which: int, day: Any, problem: str) -> DataError:
+            name = ("began", "dated")[which]
+            number = cells[name][days_of(cells[name]) == day].iloc[0]
+            return self.refuse(nw.col(name) == int(number), rows.dates[which], problem)
+
+        calendar = Calendar.of(began, dated, options, refuse)
+        if rows.periods is not None:
+            calendar.refuse_split_periods(rows.periods, rows.dates[1], options.year_end)
+        return calendar
+
+    # Faults
+
+    def refuse(self, condition: nw.Expr, name: object, problem: str) -> DataError:
+        table, row = self.rows.first(condition)
+        return table.refuse(row, name, problem)
+
+    def check(self, chosen: BoolArray, names: Sequence[Any], *, blank_is_nil: bool) -> None:
+        """Refuse the first bad cell of some rows, given the names of their amounts."""
+        cells, positions = self.cells[chosen], list(map(self.table.position, names))
+        for name, k in zip(names, positions, strict=True):
+            if self.bad_sums(k)[chosen].any():
+                bad = ~(
+                    nw.col(f"amount{k}").fill_null(0.0).abs() <= MAX_AMOUNT / cells["rows"].sum()
+                )
+                table, row = self.rows.first(self.condition(chosen) & bad)
+                raise table.amount_error(row, name)
+        # A row that holds one measure may leave the others blank.
+        if not blank_is_nil and cells[[f"blank{k}" for k in positions]].all(axis=1).any():
+            blank = nw.coalesce(f"amount{k}" for k in positions).is_null()
+            problem = "the amount is missing. Give it, write 0, or remove the row."
+            raise self.refuse(self.condition(chosen) & blank, names[0], problem)
+        self._refuse_undated(chosen)
+        if len(early := cells[cells["early"]]):
+            condition = self.condition(chosen) & (nw.col("dated") < nw.col("began"))
+            table, row = self.rows.first(condition)
+            began, dated = (show(table.column(name).iloc[row]) for name in self.rows.dates)
+            amounts = _amounts(names, [early[f"amount{k}"].sum() for k in positions])
+            problem = early_payment(dated, began, early["rows"].sum(), amounts)
+            raise table.refuse(row, self.rows.dates[1], problem)
+
+    def bad_sums(self, position: int) -> BoolArray:
+        """Mark the cells that hold an amount which is no number."""
+        sums = self.cells[f"amount{position}"].to_numpy(float)
+        return ~(np.abs(sums) <= MAX_AMOUNT) & ~self.cells[f"blank{position}"].to_numpy()
+
+    def _refuse_undated(self, chosen: BoolArray) -> None:
+        for name, day in zip(self.rows.dates, ("began", "dated"), strict=True):
+            if self.cells[day][chosen].hasnans:
+                table, row = self.rows.first(self.condition(chosen) & nw.col(day).is_null())
+                cell = table.clean_label(table.column(name).iloc[row])
+                if cell is None:
+                    raise table.refuse(
+                        row, name, "the date is missing. Give it, or remove the row."
+                    )
+                raise table.refuse(row, name, f"{cell!r} is not a date. Write it like 2024-12-31.")
+
+    def check_claims(self, chosen: BoolArray, claim: object) -> None:
+        if self.cells["unclaimed"][chosen].any():
+            raise self.refuse(
+                self.condition(chosen) & nw.col("claim").is_null(),
+                claim,
+                "it is blank, so the row belongs to no claim. Fill it, or leave such rows out with "
+                f"where={ {claim: {'not': ''}}!r}.",
+            )
+
+    def falls(self, name: object) -> float:
+        """Return the sum of a column's negative amounts as a share of that of its positive ones."""
+        k = self.table.position(name)
+        net, falls = self.cells.loc[~self.bad_sums(k), [f"amount{k}", f"falls{k}"]].sum()
+        return -falls / (net - falls) if net > falls else np.nan
+
+    def warn_of_copies(self, chosen: BoolArray, names: Sequence[Any], end: int) -> None:
+        """Report the rows that are alike in every column, the claim's number among them."""
+        if self._copies is None:
+            cells = list(map(column_id, range(self.table.frame.shape[1])))
+            amounts = [f"amount{k}" for k in self.columns.amounts]
+            rows = self.rows.frame.filter(~nw.col("claim").is_null())
+            self._copies = self.rows.collect(claim_sums.repeated_rows(rows, cells, amounts))
+        copies = self._copies[self._copies["dated"] // 32 <= end]
+        keys = [self.table.frame.columns[k] for k in self.columns.keys]
+        for k, codes in zip(self.columns.keys, self.labelled(copies, keys), strict=True):
+            copies = copies.assign(
+                copies=copies["copies"] * np.isin(codes, self.keys[k][0][chosen])
+            )
+        amounts = [f"amount{self.table.position(name)}" for name in names]
+        copies = copies[(copies["copies"] > 0) & copies[amounts].any(axis=1)]
+        if len(copies):
+            copies = copies.sort_values(amounts[0], key=abs, ascending=False)
+            label = self.rows.claim_label
+            rows = (f"claim {label(x.claim)} on {days_of(x.dated)}" for x in copies.itertuples())
+            warn(
+                f"{self.table.name} has {copies['copies'].sum():,} duplicated row(s), with "
+                f"{_amounts(names, copies[amounts].sum())}: {listing(rows, len(copies), most=3)}. "
+                "They are added like the others. Remove them if they are copies, or add a column "
+                "that tells them apart.",
+                stake=copies[amounts[0]].abs().sum(),
+            )
+
+
+def _amounts(names: Sequence[Any], sums: Any) -> str:
+    return " and ".join(f"{x:,.2f} in {name!r}" for name, x in zip(names, sums, strict=True))
+
+
+def days_left(day: float) -> int:
+    return int((np.datetime64(month_end(int(day // 32))) - days_of(day)).astype(int))
+
+
+@dataclass(frozen=True)
+class ClaimSums:
+    """The sums of an extract that follow each claim.
+
+    ``names`` has the column of each measure. With ``runs`` every amount is one to date, and with
+    ``balances`` the case reserve is.
+    """
+
+    extract: Extract
+    calendar: Calendar
+    names: Mapping[str, Any]
+    claim: Any
+    by: Sequence[Any] = ()
+    layer: tuple[float, float] | None = None
+    balances: bool = False
+    runs: bool = False
+
+    @property
+    def _own(self) -> list[str]:
+        return [*dict.fromkeys(column_id(self.extract.table.position(x)) for x in self.by), "claim"]
+
+    @property
+    def _measures(self) -> list[str]:
+        return ["paid", "case"] if self.names.keys() & {"case", "incurred"} else ["paid"]
+
+    def _collect(self, query: Any) -> pd.DataFrame:
+        return self.extract.rows.collect(query)
+
+    def _rows(self, chosen: BoolArray) -> Any:
+        """Return the rows up to the valuation, with a column for each measure."""
+        extract, end = self.extract, self.calendar.end
+        rows = extract.rows.frame.filter(
+            extract.condition(chosen),
+            nw.col("month") <= end,
+            nw.col("began") <= nw.col("dated"),
+            ~nw.col("claim").is_null(),
+        )
+        if self.runs:
+            rows = rows.filter((end - nw.col("month")) % self.calendar.step == 0)
+        given = {
+            kind: nw.col(f"amount{extract.table.position(x)}") for kind, x in self.names.items()
+        }
+        filled = {kind: amount.fill_null(0.0) for kind, amount in given.items()}
+        if "incurred" in filled:
+            filled["case"] = filled.pop("incurred") - filled["paid"]
+        if self.balances:
+            filled["case"] = given["case"]
+        return rows.with_columns(**{_given(kind): amount for kind, amount in filled.items()})
+
+    def cells(self, chosen: BoolArray) -> pd.DataFrame:
+        """Return the movement of each measure by the keys ``by``, ``origin`` and ``month``.
+
+        The counts have the origin ``home``, which is that of the claim's earliest accident date.
+        """
+        own, measures, rows = self._own, self._measures, self._rows(chosen)
+        counts = [_given(kind) for kind in self.names if "count" in kind]
+        several = self.check_accident_dates(chosen)
+        if self.runs:
+            runs = claim_sums.by_run(rows, own, measures + counts)
+            self._check_dropped(runs)
+            steps = claim_sums.run_movements(runs, own, measures + counts)
+        else:
+            steps = self._movements(rows) if self.balances else rows
+            steps = claim_sums.by_month(steps, own, measures + counts)
+        steps = claim_sums.in_layer(steps, own, measures, self.layer or (0, inf))
+        steps = steps.with_columns(home=nw.col("origin").min().over(*own) if several else "origin")
+        summed = [*measures, *counts, "reported_count", *(["closed_count"] if measures[1:] else [])]
+        query = steps.group_by(*own[:-1], "origin", "home", "month").agg(nw.col(summed).sum())
+        return self._collect(query).astype(dict.fromkeys(summed, float))
+
+    def paid_in_runs(self) -> pd.DataFrame:
+        """Return what all the claims of loss runs have paid, by the keys ``by``."""
+        own, rows = self._own, self._rows(np.ones(len(self.extract.cells), dtype=bool))
+        steps = claim_sums.run_movements(claim_sums.by_run(rows, own, ["paid"]), own, ["paid"])
+        return self._collect(steps.group_by(*own[:-1], "origin").agg(nw.col("paid").sum()))
+
+    def check_accident_dates(self, chosen: BoolArray) -> bool:
+        """Report the claims that have more than one accident date, and say whether any has."""
+        extract, name = self.extract, self.extract.table.name
+        if self.claim in EVENT and (self.balances or self.runs):
+            raise DataError(
+                f"A balance belongs to one claim, and {self.claim!r} names events. Give claim= the "
+                "column of claim numbers; a layer of each event needs movements."
+            )
+        if self.claim in EVENT:
+            return True
+        claims = claim_sums.accident_dates(self._rows(chosen), self._own, ["paid"])
+        several = nw.col("first") < nw.col("last")
+        found = self._collect(claims.filter(several)).sort_values("paid", key=abs, ascending=False)
+        if found.empty:
+            return False
+        examples = (
+            f"{extract.rows.claim_label(x.claim)} ({days_of(x.first)} and {days_of(x.last)})"
+            for x in found.itertuples()
+        )
+        seen = f"{len(found):,} claim(s) of {name} have more than one accident date"
+        seen += (
+            "" if self.runs else f", with {_amounts([self.names['paid']], [found['paid'].sum()])}"
+        )
+        seen += f": {listing(examples, len(found), most=3)}."
+        if self.balances or self.runs:
+            count = self._collect(claims.select(nw.len())).iloc[0, 0]
+            if len(found) > max(count / 5, 2):
+                raise DataError(
+                    f"{seen} A balance belongs to one claim. Give claim= a column that tells all "
+                    "claims apart, or read one class of business at a time with where=."
+                )
+        warn(
+            f"{seen} Each movement is put under the date of its own row. Correct the dates, or give "
+            "different claims different numbers.",
+            stake=None if self.runs else found["paid"].abs().sum(),
+        )
+        return True
+
+    def _movements(self, rows: Any) -> Any:
+        """Turn balances into movements. Those of one day are in the order of their times or rows."""
+        own, names = self._own, rows.collect_schema().names()
+        order = ["dated", *(["time"] if "time" in names else [])]
+        ties = self._collect(claim_sums.unordered_balances(rows, own, order).head(1))
+        if len(ties):
+            rises, falls = 0, 0
+            if "row" in names:
+                rises, falls = self._collect(claim_sums.directions(rows, own)).fillna(0).iloc[0]
+            if "row" not in names or min(rises, falls) > 0.1 * max(rises, falls):
+                tie = ties.iloc[0]
+                claim = self.extract.rows.claim_label(tie["claim"])
+                raise DataError(
+                    f"In {self.extract.table.name}, claim {claim} has the balances "
+                    f"{tie['least']:,.2f} and {tie['most']:,.2f} in {self.names['case']!r} on "
+                    f"{days_of(tie['dated'])}, and the rows are in no order that shows the later "
+                    "one. Give the dates their times, or give the movements with case=."
+                )
+            rows = rows.with_columns(row=nw.col("row") * (-1 if falls > rises else 1))
+            order.append("row")
+        return claim_sums.balance_movements(rows, own, order)
+
+    def _check_dropped(self, runs: Any) -> None:
+        """Refuse claims that leave the loss runs while they are open."""
+        calendar, name, has_case = self.calendar, self.extract.table.name, "case" in self._measures
+        dropped = claim_sums.dropped_out(runs, self._own, calendar.step, calendar.end)
+        if has_case:
+            dropped = dropped.filter(nw.col("case").abs() > claim_sums.NIL)
+        found = self._collect(dropped).sort_values("month")
+        if found.empty:
+            return
+        examples = (
+            f"{self.extract.rows.claim_label(x.claim)} after {month_end(int(x.month))}"
+            for x in found.itertuples()
+        )
+        seen = f"{len(found):,} claim(s) drop out of the loss runs of {name}"
+        seen += f" ({listing(examples, len(found), most=3)})"
+        if has_case:
+            raise DataError(
+                f"{seen} with case reserves of {found['case'].sum():,.2f}, so what became of them is "
+                "not known. Add the row with which each was closed."
+            )
+        warn(
+            f"{seen}. They are taken as closed at the {found['paid'].sum():,.2f} that had been paid. "
+            "Name the case reserves with case= to have that checked."
+        )
+
+
+def _given(kind: str) -> str:
+    """Name the column of a measure; a count that the source holds differs from one that is made."""
+    return f"given_{kind}" if "count" in kind else kind
