@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass
 from itertools import islice
 from types import FrameType
 from typing import Any, Literal
@@ -23,6 +24,7 @@ Handler = Callable[["Caveat"], "Caveat | None"]
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _handlers: ContextVar[tuple[Handler, ...]] = ContextVar("handlers", default=())
+_questions: ContextVar[list[Question] | None] = ContextVar("questions", default=None)
 _interface: ContextVar[tuple[Interface, Callable[[str], str]]] = ContextVar(
     "interface", default=("python", str)
 )
@@ -51,6 +53,36 @@ class TriangleError(ValueError):
 
 class DataError(TriangleError):
     """The data or an option cannot be used as given."""
+
+
+@dataclass(frozen=True)
+class Question:
+    """Something that the data leave open. Each answer holds keywords that settle it.
+
+    One that ``is_choice`` asks which of several tables is meant.
+    """
+
+    text: str
+    answers: tuple[dict[str, Any], ...]
+    is_choice: bool = False
+
+
+class AmbiguousInput(DataError):
+    """The data can be read in several ways; ``questions`` has all that they leave open."""
+
+    questions: tuple[Question, ...] = ()
+
+    @classmethod
+    def of(cls, questions: Iterable[Question], fault: str = "") -> AmbiguousInput:
+        """Ask the questions in one message, with any ``fault`` that their first answers leave."""
+        asked = tuple(questions)
+        message = " Also: ".join(filter(None, [*(x.text for x in asked), fault]))
+        if len(asked) > 1 and not fault:
+            example = {key: x for question in asked for key, x in question.answers[0].items()}
+            message += f" Together, for example: {as_keywords(example)}."
+        error = cls(message)
+        error.questions = asked
+        return error
 
 
 class ModelError(TriangleError):
@@ -249,6 +281,51 @@ def silenced(*topics: str) -> AbstractContextManager[None]:
 def within(place: object) -> AbstractContextManager[None]:
     """Put the name of a segment, method or line in front of each caveat that is raised."""
     return _handled_by(lambda caveat: caveat.at(place))
+
+
+def ask(text: str, *answers: dict[str, Any], is_choice: bool = False) -> dict[str, Any]:
+    """Record a question and return its first answer, so that one pass finds all the questions.
+
+    Outside `open_questions` and `settled` it is raised at once.
+    """
+    question, asked = Question(text, answers, is_choice), _questions.get()
+    if asked is None:
+        raise AmbiguousInput.of([question])
+    if all(answers[0] != other.answers[0] for other in asked):
+        asked.append(question)
+    return answers[0]
+
+
+@contextmanager
+def open_questions() -> Iterator[list[Question]]:
+    """Collect what is asked. Whatever is worked out after a question is only provisional."""
+    asked: list[Question] = []
+    token = _questions.set(asked)
+    try:
+        yield asked
+    finally:
+        _questions.reset(token)
+
+
+@contextmanager
+def settled() -> Iterator[None]:
+    """Raise one `AmbiguousInput` at the end if anything was asked, so that no guess gets out."""
+    with open_questions() as asked, _handled_by(lambda caveat: None if asked else caveat):
+        try:
+            yield
+        except DataError as error:
+            if not asked:
+                raise
+            # A faulty cell in the first of several tables may not concern the user.
+            fault = "" if any(question.is_choice for question in asked) else str(error)
+            raise AmbiguousInput.of(asked, fault) from None
+    if asked:
+        raise AmbiguousInput.of(asked)
+
+
+def as_keywords(keywords: dict[str, Any]) -> str:
+    """Write keywords as they would be typed."""
+    return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
 
 
 @contextmanager

@@ -177,7 +177,7 @@ def test_rows_or_columns_that_alternate_are_measures(repeat_origins, turn):
     segment = tg.read_segment(io.BytesIO(data), cumulative=True, paid="Paid", incurred="Incurred")
     assert segment.paid.latest.to_dict() == {2022: 90, 2023: 85, 2024: 50}
     assert segment.incurred.latest.to_dict() == {2022: 92, 2023: 99, 2024: 105}
-    with pytest.raises(tg.DataError, match=r"alternate between 'Paid', 'Incurred'.*where="):
+    with pytest.raises(tg.DataError, match=r"'Basis': 'Paid', 'Incurred'.*where="):
         tg.read_triangle(io.BytesIO(data), cumulative=True)
 
 

@@ -10,13 +10,14 @@ from typing import Any
 from triangle_glm.cli.console import Output, flags_for, given, in_flags, shell_line
 from triangle_glm.cli.flags import READING
 from triangle_glm.errors import DataError
-from triangle_glm.readers.segments import FilePart, list_contents
+from triangle_glm.readers.scan import FilePart
+from triangle_glm.readers.segments import list_contents
 
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 
 
 def run(args: Namespace) -> Output:
-    contents = list_contents(args.file, **given(args, ["cumulative", *READING]))
+    contents = list_contents(args.file, **given(args, ["cumulative", "by", *READING]))
     parts = contents.parts
     if len(parts) == 1 and parts[0].problem:
         raise DataError(parts[0].problem)
@@ -28,7 +29,7 @@ def run(args: Namespace) -> Output:
         f"The measures{name and f' of {name}'} together, as a segment:\n   {typed(keywords)}"
         for name, keywords in segments.items()
     ]
-    if any("cumulative" in part.guessed for part in parts):
+    if any("cumulative" in _guessed(part) for part in parts):
         shown.append("--cumulative or --incremental is suggested by the shape only. Check it.")
     record = {
         "file": contents.name,
@@ -47,6 +48,10 @@ def typed(keywords: dict[str, Any]) -> str:
     return shell_line(flags_for(keywords))
 
 
+def _guessed(part: FilePart) -> list[str]:
+    return [name for question in part.questions for name in question.answers[0]]
+
+
 def _described(number: int, part: FilePart) -> str:
     source = part.triangle.source if part.triangle else None
     names = ", ".join(dict.fromkeys(title[:60] for title in part.titles[:3])) or "No title"
@@ -58,10 +63,10 @@ def _described(number: int, part: FilePart) -> str:
     if part.problem:
         facts.append(f"cannot be read yet: {part.problem}")
     facts += [f"warning: {caveat}" for caveat in part.caveats]
-    guesses = {name: part.keywords[name] for name in part.guessed if name != "cumulative"}
-    if guesses and source is not None:
-        facts.append(f"check these, which the file does not settle: {typed(guesses)}")
+    facts += [f"check: {x.text}" for x in part.questions if "cumulative" not in x.answers[0]]
     wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by"})) for fact in facts]
+    if not part.is_claims:
+        return f"{number}. {names}\n   not claims, so no total needs it"
     return "\n".join([f"{number}. {names}", *wrapped, f"   {typed(part.keywords)}"])
 
 
@@ -75,7 +80,9 @@ def _record(part: FilePart) -> dict[str, Any]:
         "shape": None if triangle is None else triangle.shape,
         "keywords": part.keywords,
         "flags": flags_for(part.keywords),
-        "guessed": part.guessed,
+        "guessed": _guessed(part),
+        "questions": [x.text for x in part.questions],
+        "is_claims": part.is_claims,
         "problem": part.problem,
         "warnings": part.caveats,
     }

@@ -8,9 +8,10 @@
 4. `triangles.cells` places those in time.
 5. `table` checks that the result is a triangle of amounts, and agrees with its titles.
 
-A stage that needs a keyword raises `hints.AmbiguousInput`, which holds keywords that would resolve it.
-Reading again with those gives both one message that asks for all of them and the list of a file's
-triangles in `segments`. `saved` and `write` handle the package's own CSV format.
+The first two stages give the list of the file's tables, which `scan` names and pairs; every way of
+reading a file is a filter on that list. A stage that needs a keyword records a question with
+`errors.ask` and goes on with its first answer, so that one message asks for all of them.
+`saved` and `write` handle the package's own CSV format.
 """
 
 from triangle_glm.readers.read import read_triangle

@@ -341,8 +341,16 @@ class FoundTable:
         return len(ends) > 1 and ends.max() > 0 and (labelled or len(set(ends)) > 1)
 
     @property
-    def place(self) -> str:
-        return self.span + "".join(f" ({title[:40]})" for title in self.titles[:1])
+    def is_claims(self) -> bool:
+        """Whether it may hold claims, and not factors, premiums or the named items of accounts."""
+        layout = self.layout
+        if not isinstance(layout, WideLayout):
+            return True
+        named = not any(map(template, layout.side_labels)) or not any(
+            map(template, layout.top_labels)
+        )
+        staircase = len(set(row_ends(layout.rough != 0))) > 1
+        return bool(self.is_triangular and (staircase or not named))
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,19 @@ columns fit one role, it asks.
 
 from __future__ import annotations
 
+import copy
 import datetime
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, listing
+from triangle_glm.errors import DataError, as_keywords, ask, listing
 from triangle_glm.readers.headings import (
     axis_in,
     is_axis,
@@ -29,19 +30,24 @@ from triangle_glm.readers.headings import (
     usual_step,
 )
 from triangle_glm.readers.hints import (
-    AmbiguousInput,
     Choice,
     Hints,
     Keywords,
     NoTable,
     Roles,
-    as_keywords,
     matching_labels,
     single_valued,
 )
-from triangle_glm.readers.sheet import NumberParser, Sheet, TypedTable, as_label, mark_of
+from triangle_glm.readers.sheet import (
+    NumberParser,
+    Sheet,
+    TypedTable,
+    as_label,
+    mark_of,
+    rough_amounts,
+)
 from triangle_glm.timeline import words
-from triangle_glm.timeline.periods import age_number, from_serial, names_time, readings
+from triangle_glm.timeline.periods import YEARS, age_number, from_serial, names_time, readings
 from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, TEXT
 from triangle_glm.triangles.tables import Records, has_column
 
@@ -66,6 +72,7 @@ class FileRecords(Records):
     ) -> None:
         self.name, self.sheet, self.set_aside = source.name, None, []
         self.titles: list[str] = []
+        self.respelt: list[str] = []
         # The one column that may hold percentages.
         self.may_hold_ratios: object = None
         if isinstance(source, TypedTable):
@@ -123,7 +130,7 @@ class FileRecords(Records):
     def is_numeric(self, name: object) -> bool:
         return mark_of(self.column(name).iloc[0]) == NUMBER
 
-    def _keep(self, rows: IntArray) -> None:
+    def _keep(self, rows: IntArray | slice) -> None:
         self.frame, self.row_names = self.frame.iloc[rows], self.row_names[rows]
         self.sheet = None if self.sheet is None else self.sheet.part(rows)
 
@@ -140,6 +147,21 @@ class FileRecords(Records):
             labels = [*labels, None] if codes.min() < 0 else list(labels)
             kept = set(matching_labels(labels, value, name, self.name))
             self._keep(np.flatnonzero(np.array([label in kept for label in labels])[codes]))
+
+    def part(self, rows: IntArray | slice = slice(None)) -> FileRecords:
+        """Return some of the rows, which can be changed without changing these."""
+        part = copy.copy(self)
+        part.numbers = replace(self.numbers)
+        part._keep(rows)
+        return part
+
+    def merge_spellings(self, name: object) -> None:
+        """Make one key of those that differ only in letter case, spacing or Unicode form."""
+        codes, labels = self.keys(name, blanks=True)
+        usual = words.spelt_alike(labels, np.bincount(codes[codes >= 0]).tolist())
+        if changed := [f"{x!r} as {y!r}" for x, y in zip(labels, usual, strict=True) if x != y]:
+            self._put(self.position(name), np.array([*usual, None], dtype=object)[codes])
+            self.respelt.append(f"under {name!r}, {listing(changed)}")
 
     def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
         """Write 0 for a blank payment, always or in the rows that hold another measure."""
@@ -424,7 +446,7 @@ class ColumnSample:
 def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
     """Fill in the roles that are not given, or return None if the table is not a long one.
 
-    If the column of amounts was not given, the other candidates for it are returned too.
+    If the column of amounts was not given, the first likely one is taken, and all are returned.
     """
     given, names = hints.roles, table.frame.columns
     roles = replace(given, **{r: names[table.position(n)] for r, n in given.named.items()})
@@ -441,19 +463,10 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, .
         roles = Roles(roles.origin, date=roles.axis, value=roles.value)
     if roles.value is not None:
         return roles, ()
-    amounts = _amounts([c for c in free if c.name not in roles.named.values()])
-    plain = [c for c in amounts if c.name not in words.COUNT]
-    likely = (
-        [c for c in plain if c.name in words.AMOUNT]
-        or plain
-        or [c for c in amounts if c.name in words.AMOUNT]
-    )
-    choices = tuple(
-        Choice({"value": c.name}, (str(c.name),))
-        for c in amounts
-        if c in likely or measure_of([str(c.name)])
-    )
-    return replace(roles, value=_only(table, likely, "amounts", "value=", choices).name), choices
+    choices = _claims_columns(table, roles, [c for c in free if c.name not in roles.named.values()])
+    return replace(
+        roles, **_one(table, [x.keywords for x in choices[:1] if x.is_likely], "amounts")
+    ), choices
 
 
 def _unassigned(table: FileRecords, roles: Roles, hints: Hints) -> list[ColumnSample]:
@@ -541,20 +554,20 @@ def _with_periods(
     if not hints.is_long and not ((origins or roles.origin is not None) and axes):
         return None
     if roles.origin is None:
-        roles = replace(roles, origin=_only(table, origins, "origins", "origin=").name)
+        roles = replace(roles, **_one(table, [{"origin": c.name} for c in origins], "origins"))
     if roles.axis is None:
         same = len(axes) > 1 and all(c.counts and c.name in words.AGE for c in axes)
         axes = axes[:1] if same else axes
-        example = {_role(axes[0], hints): axes[0].name} if axes else {}
-        _only(table, axes, "ages or dates", "dev=, valuation= or date=", example=example)
-        roles = replace(roles, **example)
+        answers = [{_role(axis, hints): axis.name} for axis in axes]
+        roles = replace(roles, **_one(table, answers, "ages or dates"))
     return roles
 
 
 def _role(axis: ColumnSample, hints: Hints) -> str:
     """Return whether a column holds payment dates, valuations or ages, as the keyword's name."""
     options = hints.options
-    scattered = axis.is_scattered and (axis.name in words.PAYMENT or not options.cumulative)
+    scattered = axis.is_scattered and (axis.name not in words.VALUATION or not options.cumulative)
+    scattered |= axis.is_scattered and axis.name in words.PAYMENT
     paid = axis.name in words.PAYMENT and options.grain is not None and not options.cumulative
     by_name = axis.name in words.VALUATION and axis.name not in words.AGE
     return "date" if scattered or paid else "valuation" if axis.is_time or by_name else "dev"
@@ -566,28 +579,103 @@ def _step(column: ColumnSample) -> float:
     return usual_step(numbers, (1, 12, 6, 3)) or 1
 
 
-def _only(
-    table: FileRecords,
-    columns: list[ColumnSample],
-    what: str,
-    keyword: str,
-    choices: Sequence[Choice] = (),
-    example: Keywords | None = None,
-) -> ColumnSample:
-    """Return the one candidate. Several are ``choices`` if each of them makes a triangle."""
-    if len(columns) == 1:
-        return columns[0]
-    if columns:
-        names = listing((repr(column.name) for column in columns), most=12)
-        example = example or {keyword.rstrip("="): columns[0].name}
-        raise AmbiguousInput(
-            f"In {table.name} the {what} could be {names}. Choose with {as_keywords(example)} or "
-            "the like.",
-            choices,
-            **example,
+_KEYWORDS = {
+    "origins": "origin=",
+    "amounts": "value=",
+    "ages or dates": "dev=, valuation= or date=",
+}
+
+
+def _one(table: FileRecords, answers: list[Keywords], what: str) -> Keywords:
+    """Return the keyword that names the one candidate for a role, and ask if there are several."""
+    if not answers:
+        names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)
+        raise DataError(
+            f"In {table.name} no column was recognised as the {what}. Name one of {names} with "
+            f"{_KEYWORDS[what]}."
         )
-    names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)
-    raise DataError(
-        f"In {table.name} no column was recognised as the {what}. Name one of {names} with "
-        f"{keyword}."
+    if len(answers) > 1:
+        names = listing((repr(name) for answer in answers for name in answer.values()), most=12)
+        example = as_keywords(answers[0])
+        ask(
+            f"In {table.name} the {what} could be {names}. Choose with {example} or the like.",
+            *answers,
+        )
+    return answers[0]
+
+
+# Which of the columns of numbers hold claims
+
+
+# So many rows are enough to tell, and a count is at least so many times smaller than an amount.
+_ROWS_TESTED, _LEAST_AVERAGE = 3000, 20
+
+
+def _claims_columns(
+    table: FileRecords, roles: Roles, free: list[ColumnSample]
+) -> tuple[Choice, ...]:
+    """List the columns of claims, the likeliest first, and then those of averages and the like."""
+    columns = _amounts(free)
+    plain = [c for c in columns if c.name not in words.COUNT]
+    names = [c.name for c in columns if list(table.frame.columns).count(c.name) == 1]
+    odd, small = _by_amounts(table, roles, names) if len(columns) > 1 else (set(), set())
+    odd |= {c.name for c in columns if c.name in words.NO_MEASURE or c.name in words.SHARE}
+    if len(odd) == len(columns):
+        odd = set()
+    plain = [c for c in plain if c.name not in odd]
+    named = [c for c in columns if c.name in words.AMOUNT and c.name not in odd]
+    likely = [c for c in plain if c in named] or plain or named
+    choices = []
+    for column in sorted(columns, key=lambda c: (c not in likely, c.name in odd)):
+        title = str(column.name)
+        is_count = column.name in small and (title in words.NOTIFIED or title in words.CLOSED)
+        titles = (f"{title} count", title) if is_count else (title,)
+        if column in likely or measure_of(titles) or title in words.NO_MEASURE:
+            choices.append(
+                Choice({"value": column.name}, titles, column.name not in odd, column in likely)
+            )
+    return tuple(choices)
+
+
+def _by_amounts(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set[Any], set[Any]]:
+    """Return the columns whose numbers are not those of claims, and those that are like counts."""
+    head = table.frame.iloc[:_ROWS_TESTED]
+    cells = head.iloc[:, [table.position(name) for name in names]].to_numpy(object)
+    numbers = {x: rough_amounts(cells[:, k], table.numbers.separator) for k, x in enumerate(names)}
+    origins, axis = (
+        pd.factorize(head.iloc[:, table.position(x)])[0] for x in (roles.origin, roles.axis)
     )
+    sizes = {name: np.abs(x[x != 0]).mean() for name, x in numbers.items() if x.any()}
+    small = {
+        name
+        for name, size in sizes.items()
+        if _LEAST_AVERAGE * size < max(sizes.values()) and not (numbers[name] % 1).any()
+    }
+    odd = set()
+    for name in sizes:
+        own, distinct = numbers[name], np.unique(numbers[name])
+        recur = 3 * len(distinct) <= len(own) or np.ptp(distinct) == len(distinct) - 1 > 1
+        are_years = recur and all(x in YEARS for x in distinct.tolist())
+        unnamed = name not in words.AMOUNT and not measure_of([str(name)])
+        are_codes = recur and unnamed and name in small and 0 < distinct[0] <= distinct[-1] < 13
+        by_origin = roles.date is None and measure_of([str(name)]) in (None, "case")
+        if are_years or are_codes or (by_origin and _is_constant(own, origins, axis)):
+            odd.add(name)
+    for amount, count in product(sizes.keys() - small, small - odd):
+        known = (numbers[count] > 1) & (numbers[amount] != 0)
+        average = numbers[amount][known] / numbers[count][known]
+        for name in sizes.keys() - {amount, count} if known.sum() > 4 else ():
+            if name not in words.NUMBER_OF and np.allclose(
+                numbers[name][known], average, 0.005, 0.51
+            ):
+                odd.add(name)
+    return odd, small
+
+
+def _is_constant(numbers: FloatArray, origins: IntArray, axis: IntArray) -> bool:
+    """Return whether each number is repeated at all the ages of its origin, as a premium is."""
+    rows = pd.DataFrame({"origin": origins, "axis": axis, "number": numbers})
+    ages = rows.groupby("origin")["axis"].transform("nunique")
+    own = rows.groupby(["origin", "number"])["axis"].transform("nunique")
+    tested = (ages > 2) & (numbers != 0)
+    return bool(tested.sum() > 5 and (own == ages)[tested].mean() > 0.95)

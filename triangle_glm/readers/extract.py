@@ -17,12 +17,11 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray
-from triangle_glm.errors import DataError, listing
+from triangle_glm.errors import DataError, ask, listing
 from triangle_glm.readers.columns import ColumnSample, FileRecords
 from triangle_glm.readers.engines import LargeTable
 from triangle_glm.readers.files import Page
 from triangle_glm.readers.hints import (
-    AmbiguousInput,
     Choice,
     Hints,
     Keywords,
@@ -42,8 +41,6 @@ from triangle_glm.triangles.triangle import Source, Triangles, from_placed
 _CLAIM = words.Words("claim* clm* schaden* schade* sinistr* siniestro* dossier* loss file case")
 MEASURE_KEYWORDS = ("paid", "incurred", "case", "case_balance", "reported_count", "closed_count")
 _AMOUNTS = ("value", *MEASURE_KEYWORDS)
-# The most classes of business that are listed as choices; by= reads any number.
-_MOST_LISTED = 200
 # A column of movements that is named as such may do without a fall for this many rows.
 _FEW_ROWS = 100
 Key = tuple[Any, ...]
@@ -129,7 +126,7 @@ class ExtractTable(SourceTable):
         if not self.runs and roles.date is None:
             roles = Roles(roles.origin, date=roles.valuation, value=roles.value)
         self.roles, self.siblings, self.where = roles, siblings, where
-        check_payments(table, roles, hints, runs=self.runs)
+        self.hints = hints = check_payments(table, roles, hints, runs=self.runs)
         self.extract = extracts.of(page, table, roles, hints)
         self.table, self._expected = self.extract.table, extracts.columns(table)
         self.numbers, self.hidden = self.table.numbers, self.table.name_hidden()
@@ -179,15 +176,17 @@ class ExtractTable(SourceTable):
         )
 
     def classes(self) -> list[Choice]:
-        names = [x for x in self.table.frame.columns if x in words.CLASS]
-        if single_valued(self.where) or not names:
+        names = self.hints.by or [x for x in self.table.frame.columns if x in words.CLASS][:1]
+        if not names or (single_valued(self.where) and not self.hints.by):
             return []
-        self._scan(names[:1])
+        self._scan(names)
         cells = self.extract.cells[self.extract.chosen(self.where)]
-        labels = [key[0] for key in self.extract.groups(cells, names[:1])]
-        labels = sorted(("" if x is None else x for x in labels), key=str)
-        found = [Choice({"where": {names[0]: x}}, (str(x),)) for x in labels]
-        return found if 1 < len(found) <= _MOST_LISTED else []
+        keys = [["" if x is None else x for x in key] for key in self.extract.groups(cells, names)]
+        found = [
+            Choice({"where": dict(zip(names, key, strict=True))}, tuple(map(str, key)))
+            for key in sorted(keys, key=lambda key: list(map(str, key)))
+        ]
+        return found if len(found) > 1 or self.hints.by else []
 
     @cached_property
     def calendar(self) -> Calendar:
@@ -397,26 +396,26 @@ def _checked_layer(layer: Any) -> tuple[float, float] | None:
     )
 
 
-def check_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool = False) -> None:
-    """Raise one error that asks for all the keywords that payments need."""
-    options, date, needs, asks = hints.options, roles.axis, dict[str, Any](), []
-    if options.cumulative and not runs:
-        needs["cumulative"] = False
-        asks.append(
-            "They are added up, so give cumulative=False; if they are amounts to date, name the "
-            "column with valuation=."
+def check_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool = False) -> Hints:
+    """Ask for the keywords that payments need, and return the hints with the first answers."""
+    date, answer = roles.axis, {}
+    opening = f"The rows of {table.name} are {'claims' if runs else 'payments'} dated by {date!r}."
+    if hints.options.cumulative and not runs:
+        answer |= ask(
+            f"{opening} They are added up, so give cumulative=False; if they are amounts to date, "
+            "name the column with valuation=.",
+            {"cumulative": False},
         )
     if hints.year_length is None and ColumnSample(table, table.position(date)).is_numbered:
-        needs["year_length"] = 365
-        asks.append(
-            "Its dates are plain numbers. Say how many make a year: year_length=365 for days "
-            "counted from the start of the first year, 12 for months."
+        answer |= ask(
+            f"The dates under {date!r} in {table.name} are plain numbers. Say how many make a year: "
+            "year_length=365 for days counted from the start of the first year, 12 for months.",
+            {"year_length": 365},
+            {"year_length": 12},
         )
-    if options.grain is None and hints.year_length is None:
-        needs["grain"] = "Y"
-        asks.append("Say how long a period is with grain='Y', 'H', 'Q' or 'M'.")
-    if needs:
-        opening = (
-            f"The rows of {table.name} are {'claims' if runs else 'payments'} dated by {date!r}."
+    if hints.options.grain is None and hints.year_length is None:
+        answer |= ask(
+            f"{opening} Say how long a period is with grain='Y', 'H', 'Q' or 'M'.",
+            *({"grain": grain} for grain in "YHQM"),
         )
-        raise AmbiguousInput(" ".join([opening, *asks]), **needs)
+    return hints.given(answer)

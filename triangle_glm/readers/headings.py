@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from triangle_glm.errors import open_questions
 from triangle_glm.readers.sheet import as_label, is_number
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import (
@@ -94,7 +95,8 @@ def times(labels: Sequence[object]) -> list[int] | None:
         return None
     for dayfirst in (None, True):
         try:
-            found = [time.month for time in moments(labels, dayfirst=dayfirst) if time]
+            with open_questions():
+                found = [time.month for time in moments(labels, dayfirst=dayfirst) if time]
         except LabelError:
             continue
         return found if 2 * len(found) > len(labels) else None
@@ -106,7 +108,8 @@ def period_of(label: object) -> object:
     if not template(label):
         return None
     try:
-        time = moment(label)
+        with open_questions():
+            time = moment(label)
     except LabelError:
         return str(label)
     number = age_number(label)

@@ -1,15 +1,14 @@
-"""The keywords of `read_triangle`, and the errors that ask for one."""
+"""The keywords of `read_triangle`, and what they choose among a file's tables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 from triangle_glm._options import checked_number
-from triangle_glm.errors import DataError, TriangleError, check_choice, listing, nearest, silenced
-from triangle_glm.timeline.periods import DayOrderError
+from triangle_glm.errors import DataError, TriangleError, check_choice, listing, nearest, settled
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.tables import has_column
@@ -18,6 +17,8 @@ from triangle_glm.triangles.tables import has_column
 
 
 Keywords = dict[str, Any]
+# The keywords that tell one table of a file from another, from the widest.
+PLACES = ("sheet", "where", "value", "cell_range")
 _LAYOUTS = ("wide", "transposed", "grid", "long")
 
 
@@ -63,8 +64,8 @@ class Roles:
 class Hints:
     """The keywords with which a file is read.
 
-    The last two are not keywords: ``by`` holds the columns that split a long table, and ``beside``
-    those of a segment's measures.
+    The last three are not keywords: ``by`` holds the columns that split a table, ``beside`` those of
+    a segment's measures, and ``file_decimal`` finds the decimal mark that the whole file shows.
     """
 
     options: BuildOptions
@@ -85,17 +86,27 @@ class Hints:
     case_balance: Any = None
     by: tuple[Any, ...] = ()
     beside: tuple[Any, ...] = ()
+    file_decimal: Callable[[], str | None] | None = None
 
     @classmethod
     def of(cls, keywords: Keywords) -> Hints:
         kinds: tuple[Any, ...] = (BuildOptions, FileFormat, Roles)
         names = [[field.name for field in fields(kind)] for kind in (*kinds, cls)]
-        names[-1] = names[-1][len(kinds) : -2]
+        names[-1] = names[-1][len(kinds) : -3]
         known = [name for group in names for name in group]
         for name in keywords.keys() - known:
             raise DataError(f"Unknown argument {name!r}.{nearest(name, known)}")
         *parts, own = ({k: keywords[k] for k in group if k in keywords} for group in names)
         return cls(*(kind(**part) for kind, part in zip(kinds, parts, strict=True)), **own)
+
+    def given(self, answer: Keywords) -> Hints:
+        """Return these hints with some more keywords."""
+
+        def updated(part: Any) -> Any:
+            return replace(part, **{key: x for key, x in answer.items() if key in vars(part)})
+
+        parts = {name: updated(getattr(self, name)) for name in ("options", "form", "roles")}
+        return replace(updated(self), **parts)
 
     def __post_init__(self) -> None:
         for name in ("add_up", "exposure_earned", "underwriting", "without_prior"):
@@ -137,17 +148,12 @@ class Hints:
     @property
     def may_be_keyed(self) -> bool:
         """Whether the keywords allow a wide table from which ``where`` picks a triangle."""
-        return self.layout not in ("long", "grid") and self.of_long_tables in ([], ["where"])
+        return self.layout not in ("long", "grid") and set(self.of_long_tables) <= {"by", "where"}
 
     @property
     def headings(self) -> list[str]:
         """The names given for numbers by origin."""
         return [name for name in (self.exposure, self.ratio_to) if isinstance(name, str)]
-
-
-def as_keywords(keywords: Keywords) -> str:
-    """Write keywords as they would be typed."""
-    return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
 
 
 def single_valued(where: Mapping[Any, Any] | None) -> dict[Any, Any]:
@@ -177,7 +183,7 @@ def matching_labels(labels: Sequence[Any], wanted: Any, column: Any, file: str) 
             same = same or [x for x in labels if x is not None and has_column([x], value)]
         if not same:
             known = listing((repr(x) for x in labels if x is not None), most=12)
-            raise DataError(
+            raise NotInFile(
                 f"No row of {file} has {value!r} under {column!r}. Give where= one of {known}."
             )
         found += same
@@ -186,15 +192,22 @@ def matching_labels(labels: Sequence[Any], wanted: Any, column: Any, file: str) 
     raise DataError(f"The condition on {column!r} leaves no row of {file}. Correct where=.")
 
 
-# Errors that a keyword would resolve, and one message that asks for all such keywords
+# Choices and errors
 
 
 _Read = TypeVar("_Read")
-MOST_QUESTIONS = 8
 
 
 class NoTable(DataError):
     """A sheet or a block has no claims data."""
+
+
+class NotInFile(DataError):
+    """The file has no such key, sheet, column or title."""
+
+
+class NotAmounts(DataError):
+    """A table holds factors or ratios."""
 
 
 class Choice(NamedTuple):
@@ -202,15 +215,9 @@ class Choice(NamedTuple):
 
     keywords: Keywords
     titles: tuple[str, ...] = ()
-
-
-class AmbiguousInput(DataError):
-    """An error that ``keywords`` would resolve. A file with several triangles has ``choices``."""
-
-    def __init__(self, message: str, choices: Iterable[Choice] = (), **keywords: Any) -> None:
-        super().__init__(message)
-        self.choices = tuple(choices)
-        self.keywords = self.choices[0].keywords if self.choices and not keywords else keywords
+    is_claims: bool = True
+    # Whether a column may be the amounts when none is named.
+    is_likely: bool = True
 
 
 @contextmanager
@@ -227,43 +234,7 @@ def in_file(name: str) -> Iterator[None]:
 def or_error(make: Callable[..., _Read], *arguments: Any) -> _Read | TriangleError:
     """Return the result of a call, or its error, so that one bad triangle does not stop a book."""
     try:
-        return make(*arguments)
+        with settled():
+            return make(*arguments)
     except TriangleError as error:
         return DataError(str(error))
-
-
-def resolving_keywords(error: BaseException | None) -> Keywords:
-    """Return the keywords that would get past an error, or past the one that it restates."""
-    while error is not None:
-        if isinstance(error, AmbiguousInput):
-            return error.keywords
-        if isinstance(error, DayOrderError):
-            return {"dayfirst": True}
-        error = error.__context__ if error.__suppress_context__ else None
-    return {}
-
-
-def asking_once(read: Callable[[Keywords], _Read], keywords: Keywords) -> _Read:
-    """Return ``read(keywords)``, or raise one error that asks for all the keywords needed."""
-    try:
-        return read(keywords)
-    except DataError as error:
-        first = error
-    messages, tried, latest, chosen = [str(first)], Keywords(), first, False
-    while (more := resolving_keywords(latest)) and len(messages) < MOST_QUESTIONS:
-        tried |= more
-        chosen |= isinstance(latest, AmbiguousInput) and bool(latest.choices)
-        try:
-            with silenced():
-                read(keywords | tried)
-        except DataError as error:
-            # A faulty cell in the first of several triangles may not concern the user.
-            if str(error) in messages or (chosen and not resolving_keywords(error)):
-                break
-            messages.append(str(error))
-            latest = error
-        else:
-            if len(messages) > 1:
-                messages[-1] += f" Together, for example: {as_keywords(tried)}."
-            break
-    raise DataError(" Also: ".join(messages))

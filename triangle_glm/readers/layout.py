@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._typing import BoolArray, FloatArray
+from triangle_glm.errors import ask
 from triangle_glm.readers.headings import (
     axis_in,
     commonest,
@@ -26,7 +27,7 @@ from triangle_glm.readers.headings import (
     times,
     usual_step,
 )
-from triangle_glm.readers.hints import AmbiguousInput, NoTable
+from triangle_glm.readers.hints import NoTable
 from triangle_glm.readers.sheet import Sheet, as_label, is_number, rough_amounts
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, counted_back
@@ -387,11 +388,12 @@ def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bo
         later = np.sign(np.subtract.outer(down, across))[np.nan_to_num(table) != 0]
         return bool(later.sum() > 0)
     if across and layout.side is None and not np.nan_to_num(table[-1, 0]):
-        raise AmbiguousInput(
+        ask(
             f"In {layout.sheet.name} the columns are dates but the rows have no labels. Add a column "
             "of origins, or give layout='transposed' if the rows are ages.",
-            layout="transposed",
+            {"layout": "transposed"},
         )
+        return True
     if down or across:
         dates, others, lines = (down, top, table) if down else (across, side, table.T)
         valued = _age_likeness(others) <= 0 and _fills_with_time(dates or [], lines)
@@ -414,17 +416,20 @@ def is_transposed(layout: WideLayout, table: FloatArray, cumulative: bool) -> bo
         growth = _first_growth(table.T), _first_growth(table)
         if cumulative and max(growth) > max(0.1, 4 * min(growth)):
             return growth[0] > growth[1]
-        raise AmbiguousInput(
+        ask(
             f"In {layout.sheet.name}, {corner!r} could head the labels below it or those beside it. "
             "Give layout='transposed' if the ages run down, or layout='wide' if they run across.",
-            layout="wide",
+            {"layout": "wide"},
+            {"layout": "transposed"},
         )
-    if rises_down and min(table.shape) > 3:
-        raise AmbiguousInput(
+    elif rises_down and min(table.shape) > 3:
+        ask(
             f"The amounts in {layout.sheet.name} grow down the columns, not along the rows. Give "
             "layout='transposed' if the rows are ages, or layout='wide' if they are origins.",
-            layout="transposed",
+            {"layout": "transposed"},
+            {"layout": "wide"},
         )
+        return True
     return False
 
 

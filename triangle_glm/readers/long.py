@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, listing, silenced
+from triangle_glm.errors import DataError, ask, open_questions, silenced
 from triangle_glm.readers.columns import (
     ColumnSample,
     FileRecords,
@@ -21,23 +24,22 @@ from triangle_glm.readers.columns import (
 from triangle_glm.readers.engines import LargeTable
 from triangle_glm.readers.extract import Extracts, ExtractTable, check_payments, is_extract
 from triangle_glm.readers.files import Page
-from triangle_glm.readers.headings import axis_in
+from triangle_glm.readers.headings import axis_in, measure_of, template
 from triangle_glm.readers.hints import (
-    AmbiguousInput,
     Choice,
     Hints,
+    Keywords,
     NoTable,
     Roles,
-    in_file,
     or_error,
     single_valued,
 )
 from triangle_glm.readers.sheet import TypedTable
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
-from triangle_glm.timeline.periods import MAX_PERIODS, LabelError
+from triangle_glm.timeline.periods import MAX_PERIODS, names_time
 from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, build, to_float
+from triangle_glm.triangles.cells import PlacedAmounts, build, to_float
 from triangle_glm.triangles.tables import (
     Records,
     exposure_of,
@@ -50,23 +52,78 @@ from triangle_glm.triangles.tables import (
 from triangle_glm.triangles.triangle import Source, Triangles, from_placed, split_long
 
 
-def recognise(page: Page, hints: Hints, extracts: Extracts) -> LongTable | ExtractTable | None:
-    """Return a page's long table, or None if it may be a wide one."""
-    table = _table(page, hints)
-    found = None if table is None else find_roles(table, hints)
-    if table is not None and found and is_extract(table, found[0], hints):
-        return ExtractTable(extracts, page, table, *found, hints)
-    if isinstance(page, LargeTable):
-        # Only an extract's rows are left to the engine.
-        return recognise(page.whole, hints, extracts)
-    if table is not None and found:
-        return LongTable(table, *found, hints)
-    if hints.is_long:
+def recognise(
+    page: Page, hints: Hints, extracts: Extracts, cache: dict[Any, Any]
+) -> LongTable | ExtractTable | None:
+    """Return a page's long table, or None if it may be a wide one.
+
+    With the ``cache``, the triangles of one table share the work that is done on all its rows.
+    """
+    where = hints.where or {}
+    key = (
+        page,
+        repr(replace(hints, where=dict.fromkeys(where), exposure=hints.headings)),
+        *single_valued(where),
+    )
+    if key not in cache:
+        with open_questions() as asked:
+            cache[key] = LongRows.of(page, hints), asked
+    rows, asked = cache[key]
+    for question in asked:
+        ask(question.text, *question.answers)
+    if rows is None and hints.is_long:
         raise NoTable(
             f"No long table was recognised in {page.name}. Name its columns with origin=, value= and "
             "one of dev=, valuation= and date=."
         )
-    return None
+    if rows is not None and rows.is_extract:
+        return ExtractTable(extracts, page, rows.table, rows.roles, rows.siblings, hints)
+    return rows and LongTable(rows.chosen(where), rows.roles, rows.siblings, hints)
+
+
+@dataclass
+class LongRows:
+    """All the rows of a long table, without its totals and notes, and the roles of its columns."""
+
+    table: FileRecords
+    roles: Roles
+    siblings: tuple[Choice, ...]
+    is_extract: bool = False
+    by_key: dict[tuple[Any, ...], IntArray] | None = None
+
+    @classmethod
+    def of(cls, page: Page, hints: Hints) -> LongRows | None:
+        table = _table(page, hints)
+        found = None if table is None else find_roles(table, hints)
+        if table is not None and found:
+            table.numbers.elsewhere = hints.file_decimal
+            if is_extract(table, found[0], hints):
+                return cls(table, *found, is_extract=True)
+        if isinstance(page, LargeTable):
+            # Only an extract's rows are left to the engine.
+            return cls.of(page.whole, hints)
+        if table is None or not found:
+            return None
+        roles, siblings = found
+        table.drop_other_lines([roles.origin, roles.axis])
+        if roles.date is None:
+            table.fill_down(roles.origin)
+        for name in (*hints.by, *(hints.where or ())):
+            table.merge_spellings(name)
+        return cls(table, roles, siblings)
+
+    def chosen(self, where: Mapping[Any, Any]) -> FileRecords:
+        """Return the rows that meet the conditions. The keys are split once for all single values."""
+        if self.by_key is None:
+            self.by_key = {}
+            with suppress(DataError):
+                self.by_key = groups(self.table, list(where))
+        exact = where == single_valued(where) and all(name in self.table.frame for name in where)
+        if exact and (key := tuple(where.values())) in self.by_key:
+            return self.table.part(self.by_key[key])
+        table = self.table.part()
+        table.keep_where(where)
+        return table
 
 
 def has_long_column(page: Page, name: object, hints: Hints) -> bool:
@@ -110,33 +167,64 @@ class LongTable(SourceTable):
                 f"{keyword}= needs a row for each dated transaction of a claim, or for each claim "
                 f"and valuation. Name the dates of {table.name} with date= or valuation=."
             )
-        table.drop_other_lines([roles.origin, roles.axis])
-        if roles.date is None:
-            table.fill_down(roles.origin)
-        table.keep_where(where)
         titles = (str(roles.value), *map(str, single_valued(where).values()), *table.titles)
         super().__init__(table.name, titles, hints)
         self.table, self.roles, self.numbers = table, roles, table.numbers
         self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
         self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
+        self.headings = [] if roles.date is not None else self._unused(list(roles.named.values()))
+        self.layout = "long" if roles.date is None else "payments"
         if roles.date is not None:
-            self.layout, self.headings = "payments", []
-            check_payments(table, roles, hints)
-            table.read_blanks_as_nil(roles.value, hints.beside, hints.options.missing == "zero")
+            self.hints = check_payments(table, roles, hints)
         else:
             table.may_hold_ratios = roles.value
+
+    def read_cells(self) -> None:
+        """Parse the amounts. That waits until they are wanted, so that a fault spoils one triangle."""
+        table, roles, hints = self.table, self.roles, self.hints
+        if roles.date is not None:
+            table.read_blanks_as_nil(roles.value, hints.beside, hints.options.missing == "zero")
+        else:
             if hints.add_up:
                 self._add_up()
-            with in_file(self.name):
-                self.cells = long_cells(
-                    table, roles.origin, roles.value, roles.dev, roles.valuation
-                )
+            self.cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
             if self.cells.by_valuation:
                 self.roles = replace(roles, dev=None, valuation=roles.axis)
             self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
-            self.headings = self._unused(list(roles.named.values()))
         columns = ", ".join(f"{role} {name!r}" for role, name in self.roles.named.items())
         self.remarks += [f"columns: {columns}", *(table.sheet.notes if table.sheet else ())]
+        self.remarks += [f"read {names}" for names in table.respelt]
+
+    def check_amounts(self) -> None:
+        hints = self.hints
+        if self.roles.date is None and not (hints.add_up or hints.by):
+            self.hints = hints.given(self._ask_about_repeats())
+        self.read_cells()
+        super().check_amounts()
+
+    def classes(self) -> list[Choice]:
+        table, roles, keys = self.table, self.roles, list(self.hints.by)
+        if keys:
+            return _choices(table, keys)
+        if roles.date is None and not self.hints.add_up:
+            keys = _keys(table, roles)
+        elif roles.date is not None and not single_valued(self.hints.where):
+            keys = [x for x in _candidates(table, roles) if x in words.CLASS][:1]
+        return _choices(table, keys) if keys else []
+
+    def _ask_about_repeats(self) -> Keywords:
+        """Ask whether to add up rows that share a cell, if there are any."""
+        table, roles = self.table, self.roles
+        places = _places(table, roles)
+        if len(np.unique(places)) == len(places):
+            return {}
+        cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
+        kind = "parts of their cells" if self.hints.options.cumulative else "payments"
+        return ask(
+            f"{cells.describe_duplicate()} Keep one row for each cell. If the rows are {kind}, add "
+            "them up with add_up=True.",
+            {"add_up": True},
+        )
 
     def _add_up(self) -> None:
         """Leave one row for each cell. Among increments, a cell with no row had no payment."""
@@ -184,8 +272,7 @@ class LongTable(SourceTable):
 
     def triangle_keys(self) -> list[IntArray]:
         """Return the codes of the columns that tell the table's triangles apart."""
-        assert self.cells is not None
-        names = _keys(self.table, self.roles, self.cells.label_pairs, self.cells.rows)
+        names = _keys(self.table, self.roles)
         return [self.table.keys(name)[0] for name in names]
 
     def numbered_payments(self) -> NumberedPayments:
@@ -199,14 +286,7 @@ class LongTable(SourceTable):
             count = f"{len(self.table) - late:,} payments"
             count += f", and {late:,} later ones left out" if late else ""
             return replace(payments.add_up(), notes=[count])
-        options = self.hints.options
-        _refuse_repeats(self.table, self.roles, self.cells, options.cumulative)
-        try:
-            built = build(self.cells, options)
-        except DataError as error:
-            if isinstance(error.__context__, LabelError):
-                _refuse_mixed(self.table, self.roles, self.cells, error)
-            raise
+        built = build(self.cells, self.hints.options)
         if self.roles.dev is not None:
             self._check_against_valuations(built)
         return built
@@ -221,7 +301,7 @@ class LongTable(SourceTable):
             column = ColumnSample(table, position)
             if not column.is_time or len(set(map(str, column.labels))) < 2:
                 continue
-            with silenced():
+            with silenced(), open_questions():
                 cells = long_cells(table, roles.origin, roles.value, None, name)
                 other = build(cells, self.hints.options)
             if other.values.shape != built.values.shape or other.last_months != built.last_months:
@@ -241,10 +321,10 @@ class LongTable(SourceTable):
 
     def triangles(self) -> tuple[Triangles, Source]:
         """Split the table by ``hints.by``. A group with bad data has its error for a triangle."""
+        self.check_amounts()
         hints, roles, keys = self.hints, self.roles, list(self.hints.by)
         if hints.ratio_to not in (None, 1):
             raise DataError("ratio_to= reads one triangle at a time. Give where= in place of by=.")
-        self.check_amounts()
         if self.cells is not None:
             named = roles.named | vars(hints.options)
             found = split_long(self.table, keys, exposure=hints.exposure, **named)
@@ -280,48 +360,18 @@ class LongTable(SourceTable):
 # Cells that are given more than once: the table holds several triangles, or payments
 
 
-# The most triangles that are listed as choices; by= reads any number.
-_MOST_LISTED = 200
-
-
-def _refuse_repeats(
-    table: FileRecords, roles: Roles, cells: LabelledCells, cumulative: bool
-) -> None:
-    """Refuse cells that are given twice, with the keyword that would tell them apart."""
-    message = cells.describe_duplicate()
-    if message is None:
-        return
-    if keys := _keys(table, roles, cells.label_pairs, cells.rows):
-        raise _several_triangles_error(table, keys, message)
-    raise AmbiguousInput(
-        f"{message} Keep one row for each cell. If the rows are "
-        f"{'parts of their cells' if cumulative else 'payments'}, add them up with add_up=True.",
-        add_up=True,
-    )
-
-
-def _refuse_mixed(table: FileRecords, roles: Roles, cells: LabelledCells, error: DataError) -> None:
-    """Refuse labels that belong to several triangles, such as 2019 beside 1."""
-    for name, codes in _candidates(table, roles).items():
-        origins = pd.DataFrame({"key": codes, "origin": cells.rows}).drop_duplicates()
-        apart = not origins["origin"].duplicated().any() and origins["key"].value_counts().min() > 1
-        if apart and not table.is_numeric(name):
-            raise _several_triangles_error(table, [name], str(error))
-
-
-def _several_triangles_error(table: FileRecords, keys: list[Any], message: str) -> DataError:
-    found = _choices(table, keys)
-    by = ",".join(keys) if len(keys) == 1 and isinstance(keys[0], str) else keys
-    message += (
-        f" The table holds {len(found):,} triangles, told apart by {listing(map(repr, keys))}. Split "
-        f"it into a Portfolio with by={by!r}, or choose one with where={found[0].keywords['where']!r}."
-    )
-    return DataError(message) if len(found) > _MOST_LISTED else AmbiguousInput(message, found)
-
-
 def _choices(table: FileRecords, keys: list[Any]) -> list[Choice]:
+    table = table.part()
+    for name in keys:
+        table.merge_spellings(name)
     found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
     return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
+
+
+def _places(table: FileRecords, roles: Roles) -> IntArray:
+    """Return one number for each row's cell."""
+    (origins, _), (ages, labels) = table.labels(roles.origin), table.labels(roles.axis)
+    return origins * len(labels) + ages
 
 
 def _candidates(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[Any, IntArray]:
@@ -333,7 +383,10 @@ def _candidates(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[An
             codes, labels = table.keys(name)
         except DataError:
             continue
-        if 1 < len(labels) <= len(table) // rows_each:
+        named = name in words.AMOUNT or name in words.PREMIUM or measure_of([str(name)])
+        coded = all(re.fullmatch(r"\d+", str(label)) for label in labels[:100])
+        is_amount = table.is_numeric(name) and name not in words.COUNT and (named or not coded)
+        if 1 < len(labels) <= len(table) // rows_each and not is_amount:
             found[name] = codes
     return found
 
@@ -343,17 +396,27 @@ def _count(*codes: Any) -> int:
     return len(pd.MultiIndex.from_arrays(codes).unique())
 
 
-def _keys(table: FileRecords, roles: Roles, places: IntArray, origins: IntArray) -> list[Any]:
-    """Return columns that make every cell unique, each group of rows having several origins."""
+def _keys(table: FileRecords, roles: Roles) -> list[Any]:
+    """Return the columns that tell apart the triangles of a table, each with several origins."""
+
+    places, (origins, labels) = _places(table, roles), table.labels(roles.origin)
+    repeats = len(np.unique(places)) < len(places)
+    if not repeats and len({(template(x), names_time(x)) for x in labels}) == 1:
+        return []
     # A premium or a claim number goes with one origin, or nearly.
     found = _candidates(table, roles).items()
     free = {name: codes for name, codes in found if _count(codes, origins) >= 1.5 * _count(codes)}
+    if not repeats:
+        # Origins such as 2019 beside 1 belong to several triangles.
+        apart = [name for name, codes in free.items() if _count(codes, origins) == len(labels)]
+        return [name for name in apart if not table.is_numeric(name)][:1]
     chosen: dict[Any, IntArray] = {}
     while (distinct := _count(places, *chosen.values())) < len(places):
         gains = {name: _count(places, *chosen.values(), codes) for name, codes in free.items()}
         best = max(gains, key=gains.__getitem__, default=None)
         if best is None or gains[best] == distinct:
-            return []
+            # A row that is given twice spoils its own class only.
+            return list(chosen) if distinct > 0.95 * len(places) else []
         chosen[best] = free.pop(best)
     return list(chosen) if 3 * _count(*chosen.values()) <= len(places) else []
 
@@ -401,12 +464,14 @@ class NumberedPayments:
         pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
         if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
             return period
-        raise AmbiguousInput(
+        ask(
             f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
             f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
             f"with as_of={closing - self.length:g}.",
-            as_of=closing,
+            {"as_of": closing},
+            {"as_of": closing - self.length},
         )
+        return period
 
     def add_up(self, rows: IntArray | slice = slice(None)) -> PlacedAmounts:
         """Sum payments into increments; a past cell with no payment is zero."""

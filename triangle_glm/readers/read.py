@@ -1,4 +1,4 @@
-"""Finding in a file the one table that the keywords ask for: `read_triangle` and `read_records`."""
+"""Finding the tables of a file, and reading the one that the keywords ask for."""
 
 from __future__ import annotations
 
@@ -6,37 +6,57 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError, collect_caveats, listing, relay, silenced, warn
-from triangle_glm.readers.blocks import FoundTable, SheetTables, check_lines
+from triangle_glm.errors import (
+    DataError,
+    as_keywords,
+    ask,
+    listing,
+    open_questions,
+    settled,
+    silenced,
+    warn,
+)
+from triangle_glm.readers.blocks import SheetTables, check_lines
 from triangle_glm.readers.columns import FileRecords, named_header
 from triangle_glm.readers.engines import LargeTable
 from triangle_glm.readers.extract import MEASURE_KEYWORDS, Extracts, ExtractTable
 from triangle_glm.readers.files import DataSource, File, Page
 from triangle_glm.readers.hints import (
-    AmbiguousInput,
+    PLACES,
     Choice,
     FileFormat,
     Hints,
     Keywords,
     NoTable,
-    asking_once,
     or_error,
     single_valued,
 )
 from triangle_glm.readers.long import LongTable, has_long_column, recognise
 from triangle_glm.readers.premiums import names_table, read_premiums, source_of
-from triangle_glm.readers.saved import SavedTable, is_saved
-from triangle_glm.readers.sheet import Sheet
+from triangle_glm.readers.saved import SavedTable, is_saved, saved_titles
+from triangle_glm.readers.scan import (
+    KINDS,
+    Candidate,
+    Contents,
+    FilePart,
+    Table,
+    named,
+    read_part,
+    titled_places,
+)
+from triangle_glm.readers.sheet import RANGE, Sheet, shown_decimal
 from triangle_glm.readers.table import SourceTable
 from triangle_glm.readers.tally import tally_keyed, tally_long
-from triangle_glm.readers.wide import KeyedSheet, WideTable, select_by_keys
-from triangle_glm.triangles.grid import ByOriginOrCell
+from triangle_glm.readers.wide import KeyedSheet, WideTable, split_by_keys
+from triangle_glm.triangles.grid import ByOriginOrCell, as_list
+from triangle_glm.triangles.tables import find_column, has_column
 from triangle_glm.triangles.triangle import Triangle, altered, with_period_basis
 
 
@@ -162,7 +182,7 @@ def read_triangle(
     ('wide by age', ('Premium',))
     """
     keywords = {name: value for name, value in locals().items() if name != "path"}
-    return asking_once(Reader(path).triangle, keywords)
+    return Reader(path).triangle(keywords)
 
 
 def read_records(
@@ -190,7 +210,11 @@ def read_records(
         return FileRecords(page, named_header(page, names), chosen.decimal, dayfirst)
 
     file = File(path)
-    table = only_one(file, file.pages(chosen), find)
+    pages = _with_data(file, file.pages(chosen), lambda page: [find(page)])
+    page = next(iter(pages))
+    if len(pages) > 1:
+        raise DataError(_several(file.name, "sheet", [{"sheet": x.title} for x in pages], []))
+    table = find(page)
     table.drop_other_lines([name for name in dates if name not in optional] or amounts[:1])
     if hidden := table.name_hidden():
         warn(f"The records in the {hidden} of {table.name} are read like the others.")
@@ -208,26 +232,40 @@ def read_records(
     return pd.DataFrame(columns, index=index)
 
 
-# Choosing the one table that the keywords ask for
+# The tables of a file
 
 
 _Table = TypeVar("_Table")
+_Pages = dict[Page, list[_Table] | DataError]
 
 
 class Reader:
-    """A file from which several triangles may be read, without going over any sheet twice."""
+    """A file, each sheet of which is gone over once, however many triangles are read from it."""
 
     def __init__(self, source: Any, open_other: Callable[[Any], Reader] | None = None) -> None:
         """``open_other`` opens the ``file`` of an exposure that is a second table."""
         self.file, self._open_other = File(source), open_other or Reader
         self._extracts, self._others = Extracts(), dict[Any, Reader]()
         self._surveys: dict[tuple[Page, str], SheetTables] = {}
+        self._long: dict[Any, Any] = {}
+        self._parts: dict[str, list[FilePart]] = {}
+        self._decimals: dict[FileFormat, Callable[[], str | None]] = {}
+
+    def hints(self, keywords: Keywords) -> Hints:
+        """Check the keywords of `read_triangle`."""
+        hints = Hints.of(keywords)
+        text = FileFormat(encoding=hints.form.encoding, separator=hints.form.separator)
+        return replace(
+            hints,
+            file_decimal=self._decimals.setdefault(text, cache(partial(self._shown_decimal, text))),
+        )
 
     def triangle(self, keywords: Keywords) -> Triangle:
         """Read with the keywords of `read_triangle`."""
-        return self.finish(self.find(Hints.of(keywords)))
+        with settled():
+            return self.finish(self.find(self.hints(keywords)))
 
-    def finish(self, table: SourceTable | SavedTable, *, with_exposure: bool = True) -> Triangle:
+    def finish(self, table: Table, *, with_exposure: bool = True) -> Triangle:
         elsewhere = partial(self._other_blocks, table.hints)
         if with_exposure and names_table(table.hints.exposure):
             triangle = table.triangle(elsewhere, with_exposure=False)
@@ -258,14 +296,17 @@ class Reader:
         """Announce the keywords of the segments to be read, so that an extract is scanned once."""
         self._extracts.expected += segments
 
-    def _paid_table(self, keywords: Keywords) -> SourceTable | SavedTable:
-        """Find the paid amounts, given the keywords of `read_segment`."""
+    def _paid_table(self, keywords: Keywords) -> Table:
+        """Find the paid amounts, with all their keys, given the keywords of `read_segment`."""
         own = {name: x for name, x in keywords.items() if name not in MEASURE_KEYWORDS}
-        return self.find(Hints.of(own | {"value": keywords.get("paid", own.get("value"))}))
+        hints = self.hints(own | {"value": keywords.get("paid", own.get("value"))})
+        tables = self.tables(hints)
+        table = next((x for x in tables if x.is_claims), tables[0])
+        return table.open(hints.given({"value": table.column}))
 
     def suggested(self, keywords: Keywords) -> Keywords:
         """Return what an extract's rows settle beyond a segment's keywords; see `ExtractTable`."""
-        with suppress(DataError), silenced():
+        with suppress(DataError), silenced(), open_questions():
             if isinstance(table := self._paid_table(keywords), ExtractTable):
                 return table.suggested(keywords.get("case"))
         return {}
@@ -297,50 +338,188 @@ class Reader:
                     return tally_keyed(keyed, by, lambda x: self.triangle(keywords | {"where": x}))
         return None
 
-    def find(self, hints: Hints) -> SourceTable | SavedTable:
+    def find(self, hints: Hints) -> Table:
+        """Return the one table that the hints allow, and ask which is meant if there are several."""
+        tables = self.tables(hints)
+        tables = [table for table in tables if table.is_claims] or tables[:1]
+        for key in ("sheet", "value", "where", "cell_range"):
+            distinct = {repr(x.place.get(key)): x for x in tables}
+            if len(distinct) > 1:
+                answers = [{key: x.place.get(key)} for x in distinct.values()]
+                titles = [x.titles for x in distinct.values()]
+                name = self.file.name if key == "sheet" else tables[0].name
+                ask(_several(name, key, answers, titles), *answers, is_choice=True)
+                tables = [x for x in tables if x.place.get(key) == answers[0][key]]
+        return tables[0].open(hints.given(tables[0].place))
+
+    def scan(self, keywords: Keywords) -> Contents:
+        """List the tables that some keywords of `read_triangle`, and ``by``, allow. None is needed."""
+        return self.contents(self.parts(keywords), keywords=keywords)
+
+    def contents(
+        self,
+        parts: Sequence[FilePart],
+        names: Mapping[str, Any] | None = None,
+        keywords: Keywords | None = None,
+    ) -> Contents:
+        """Name and pair some of the parts that were found with ``keywords``; see `scan.named`."""
+        listed = named(parts, names)
+        return Contents(self.file.name, listed, self.parts(keywords or {}))
+
+    def parts(self, keywords: Keywords) -> list[FilePart]:
+        """Return the parts that `scan` lists. Their amounts are read only when they are wanted."""
+        given = {key: x for key, x in keywords.items() if x is not None}
+        if (key := repr(sorted(given.items()))) not in self._parts:
+            by = tuple(as_list(given.pop("by", None)))
+            hints = replace(self.hints({"cumulative": True} | given), by=by)
+            with open_questions(), silenced():
+                tables = self.tables(hints, every=True)
+            typed = {key: given[key] for key in PLACES if key in given}
+            parts = []
+            for table in tables:
+                place = typed | table.place
+                reading = cache(
+                    partial(read_part, partial(self._read, table), given | place, table)
+                )
+                parts.append(FilePart(place, table, reading))
+            self._parts[key] = named(parts)
+        return self._parts[key]
+
+    def _read(self, table: Candidate, keywords: Keywords) -> Triangle:
+        return self.finish(table.open(self.hints(keywords)))
+
+    def locate(self, names: Mapping[str, Any], keywords: Keywords) -> dict[str, Keywords]:
+        """Return for each name the keywords that pick its sheet, range, column or titled block."""
+        places = {kind: self._plain_place(name, keywords) for kind, name in names.items()}
+        titles = {kind: names[kind] for kind, found in places.items() if found is None}
+        parts = self.parts(keywords | {"exposure": None}) if titles else []
+        return places | titled_places(self.file.name, parts, titles)
+
+    def places(self, keywords: Keywords) -> list[Keywords]:
+        """Return the place of each measure that a segment's keywords read, as the scan spells it.
+
+        ``where`` is the segment's own, with any key that the name of a measure picks.
+        """
+        names = {kind: keywords[kind] for kind in KINDS if keywords.get(kind) is not None}
+        given = {key: x for key, x in keywords.items() if key not in (*KINDS, "exposure")}
+        whole = self.parts({k: x for k, x in given.items() if k not in (*PLACES, "layer")})
+        found = []
+        for place in self.locate(names, given).values() or [{}]:
+            with open_questions(), silenced():
+                tables = self.tables(self.hints(given | place))
+            table = next((x for x in tables if x.is_claims), tables[0])
+            own = next((x.place for x in whole if x.table.meets(table)), given | place)
+            own = own | {"where": (given | place).get("where")}
+            found.append({key: own[key] for key in PLACES if own.get(key) is not None})
+        return found
+
+    def _plain_place(self, name: Any, keywords: Keywords) -> Any:
+        """Return the place of a name that is a sheet, a range or a column, or else None."""
+        sheets, hints = self.file.sheet_names, Hints.of(keywords)
+        sheet, _, rest = str(name).rpartition("!")
+        where = {"sheet": sheet.strip("'")} if has_column(sheets, sheet.strip("'")) else {}
+        if RANGE.fullmatch(rest.replace("$", "")) and (where or not sheet):
+            return where | {"cell_range": rest}
+        if where:
+            return where | {"value": rest}
+        if hints.form.sheet is None and len(sheets) > 1 and has_column(sheets, name):
+            return {"sheet": sheets[find_column(sheets, name)]}
+        key = "column", repr((name, hints.form, hints.roles, hints.layout, [*(hints.where or ())]))
+        if key not in self._long:
+            pages = self.file.pages(hints.form)
+            self._long[key] = any(has_long_column(page, name, hints) for page in pages)
+        return {"value": name} if self._long[key] else None
+
+    def tables(self, hints: Hints, *, every: bool = False) -> list[Candidate]:
+        """List the tables that the hints allow, in the file's order.
+
+        With ``every``, payments are split by class, and a column that is not the likeliest one for
+        the amounts is listed too.
+        """
         pages = self.file.pages(hints.form)
         # A saved triangle may have come back from a spreadsheet with workings beside it.
         if pages and is_saved(pages[0]) and not any(map(is_saved, pages[1:])):
             pages = pages[:1]
-        return only_one(self.file, pages, partial(self._on_page, hints=hints))
+        tables = []
+        found = _with_data(self.file, pages, partial(self._on_page, hints=hints, every=every))
+        for page, own in found.items():
+            if isinstance(own, DataError):
+                own = [
+                    Candidate(
+                        page.name, {}, (page.title,) if page.title else (), partial(_fail, own)
+                    )
+                ]
+            sheet = {"sheet": page.title} if len(found) > 1 else {}
+            tables += [replace(x, place=sheet | x.place, sheet=page.title) for x in own]
+        return tables
 
-    def _on_page(self, page: Page, hints: Hints) -> SourceTable | SavedTable:
+    def _on_page(self, page: Page, hints: Hints, every: bool) -> list[Candidate]:
         """Work out whether a page holds a saved triangle, a long table or wide ones."""
         cell_range, origin = hints.form.cell_range, hints.roles.origin
         chosen = page.within(cell_range) if isinstance(page, Sheet) else page
         if is_saved(chosen):
-            return SavedTable(chosen, hints)
-        grid, whole = hints.layout == "grid", None
-        where = hints.where or {}
+            return [Candidate(page.name, {}, saved_titles(chosen), partial(SavedTable, chosen))]
         if (
             hints.may_be_keyed
             and isinstance(chosen, Sheet)
-            and (sheet := select_by_keys(chosen, where))
+            and (keyed := self._keyed(chosen, hints))
         ):
-            survey = SheetTables.of(sheet, origin)
-            block = _only_block(survey)
-            titles = (*map(str, reversed([*single_valued(where).values()])), *block.titles)
-            return WideTable(replace(block, titles=titles), survey.others, hints)
+            return keyed
+        grid, whole = hints.layout == "grid", None
         if cell_range is not None and not hints.is_long:
             with suppress(NoTable):
                 whole = self._survey(page, origin)
             if whole and not grid and (found := whole.spanning(cell_range)):
-                return WideTable(found, [], hints)
-        if hints.layout in (None, "long") and (table := recognise(chosen, hints, self._extracts)):
-            return table
+                return _blocks(replace(whole, triangles=[found], others=[]))
+        if hints.layout in (None, "long") and (long := self._long_tables(chosen, hints, every)):
+            return long
         if whole and cell_range is not None:
-            survey = whole.within(cell_range, origin, grid=grid)
-        elif grid:
-            survey = SheetTables.of(_as_sheet(chosen), grid=True)
-        else:
-            survey = self._survey(chosen, origin)
-        return WideTable(_only_block(survey), survey.others, hints)
+            return _blocks(whole.within(cell_range, origin, grid=grid))
+        if grid:
+            return _blocks(SheetTables.of(_as_sheet(chosen), grid=True))
+        return _blocks(self._survey(chosen, origin))
+
+    def _keyed(self, sheet: Sheet, hints: Hints) -> list[Candidate]:
+        """List the triangles of a wide table that has keys."""
+        found = []
+        for keys, part in split_by_keys(sheet, hints.where or {}, hints.by):
+            titles = tuple(map(str, reversed(single_valued(keys).values())))
+            place = {} if keys == hints.where else {"where": keys}
+            found += _blocks(SheetTables.of(part, hints.roles.origin), place, titles)
+        return found
+
+    def _long_tables(self, page: Page, hints: Hints, every: bool) -> list[Candidate]:
+        """List a long table's triangles: one for each key and column of amounts."""
+        open_table: Any = partial(recognise, page, extracts=self._extracts, cache=self._long)
+        with open_questions():
+            table = open_table(hints)
+        if table is None:
+            return []
+        columns = table.siblings or [Choice({"value": table.roles.value}, table.titles[:1])]
+        if not every:
+            columns = [x for x in columns if x.is_likely]
+        split = every or (table.layout == "long" and not hints.by)
+        found = []
+        for keys, column in product((split and table.classes()) or [Choice({})], columns):
+            place = column.keywords if len(columns) > 1 else {}
+            if keys.keywords:
+                place = {"where": {**(hints.where or {}), **keys.keywords["where"]}} | place
+            titles = (*column.titles, *keys.titles, *table.titles[1:])
+            value = column.keywords["value"]
+            found.append(Candidate(page.name, place, titles, open_table, column.is_claims, value))
+        return found
 
     def _survey(self, page: Page, origin: object) -> SheetTables:
         key = page, repr(origin)
         if key not in self._surveys:
             self._surveys[key] = SheetTables.of(_as_sheet(page), origin)
         return self._surveys[key]
+
+    def _shown_decimal(self, text: FileFormat) -> str | None:
+        """Return the decimal mark that the numbers of the whole file show, if they agree."""
+        pages = [page if isinstance(page, Sheet) else page.sample for page in self.file.pages(text)]
+        cells = [x.cells if isinstance(x, Sheet) else x.frame.to_numpy(object) for x in pages]
+        return shown_decimal(cell for own in cells for cell in own.flat)
 
     def _other_blocks(self, hints: Hints) -> Iterator[Sheet]:
         """Yield the blocks that are not triangles: of the triangle's sheet, and of sheets with none."""
@@ -366,44 +545,68 @@ def _as_sheet(page: Page) -> Sheet:
     return Sheet.of_frame(page.name, page.frame)
 
 
-def _only_block(survey: SheetTables) -> FoundTable:
-    found = survey.triangles
-    if len(found) > 1:
-        raise AmbiguousInput(
-            f"{survey.sheet.name} holds {len(found)} blocks that look like triangles: "
-            f"{'; '.join(block.place for block in found[:12])}. Choose one with "
-            f"cell_range={found[0].span!r} or the like.",
-            (Choice({"cell_range": block.span}, block.titles) for block in found),
+def _blocks(
+    survey: SheetTables, place: Keywords | None = None, keys: tuple[str, ...] = ()
+) -> list[Candidate]:
+    """List the triangles of a sheet, or of its rows that have some keys."""
+    found, sheet = [], survey.sheet
+    for block in survey.triangles:
+        if isinstance(block.layout, NoTable):
+            raise block.layout
+        block = replace(block, titles=(*keys, *block.titles))
+        own = (place or {}) | ({"cell_range": block.span} if len(survey.triangles) > 1 else {})
+        titles = (*block.titles, *filter(None, [sheet.title]))
+        open_table = partial(WideTable, block, survey.others)
+        found.append(
+            Candidate(sheet.name, own, titles, open_table, block.is_claims, span=block.span)
         )
-    return found[0]
+    return found
 
 
-def only_one(file: File, pages: Sequence[Page], find: Callable[[Any], _Table]) -> _Table:
-    """Return the result of ``find`` on the one page that holds claims data."""
-    if len(pages) == 1:
-        return find(pages[0])
-    found: dict[Any, tuple[_Table | DataError, Any]] = {}
+def _fail(error: DataError, hints: Hints) -> Table:
+    raise error
+
+
+def _with_data(
+    file: File, pages: Sequence[Page], find: Callable[[Any], list[_Table]]
+) -> _Pages[_Table]:
+    """Return the tables of each page that has any, or the fault that hides them."""
+    found: _Pages[_Table] = {}
     for page in pages:
-        with collect_caveats(quiet=True) as caught:
-            try:
-                found[page.title] = find(page), caught
-            except NoTable:
-                continue
-            except DataError as error:
-                found[page.title] = error, caught
-    titles = listing(map(repr, found or [page.title for page in pages]), most=20)
+        try:
+            found[page] = find(page)
+        except DataError as error:
+            if len(pages) == 1 or not isinstance(error, NoTable):
+                found[page] = error
     if not found:
+        titles = listing((repr(page.title) for page in pages), most=20)
         raise DataError(
             f"{file.name} has no triangle on its sheets: {titles}. Choose one with sheet= to learn why."
         )
-    if len(found) > 1:
-        raise AmbiguousInput(
-            f"{file.name} has {len(found)} sheets with data: {titles}. Choose one with "
-            f"sheet={next(iter(found))!r} or the like.",
-            (Choice({"sheet": title}, (title,)) for title in found),
+    return found
+
+
+def _several(name: str, key: str, answers: list[Keywords], titles: list[tuple[str, ...]]) -> str:
+    """Word the question which of several tables is meant; they differ in the keyword ``key``."""
+    values, example = [answer[key] for answer in answers], as_keywords(answers[0])
+    if key == "where":
+        keys = [x for x in values[0] if any(own.get(x) != values[0][x] for own in values)]
+        names = listing(repr(", ".join(str(own.get(x)) for x in keys)) for own in values)
+        return (
+            f"{name} holds {len(values):,} triangles, told apart by {listing(map(repr, keys))}: "
+            f"{names}. Split it into a Portfolio with by={keys if keys[1:] else keys[0]!r}, or "
+            f"choose one with {example}."
         )
-    [(outcome, caught)] = found.values()
-    if isinstance(outcome, DataError):
-        raise outcome
-    relay(caught)
-    return outcome
+    if key == "cell_range":
+        blocks = [
+            x + "".join(f" ({title[:40]})" for title in own[:1])
+            for x, own in zip(values, titles, strict=True)
+        ]
+        found = (
+            f"{name} holds {len(values)} blocks that look like triangles: {'; '.join(blocks[:12])}"
+        )
+    elif key == "sheet":
+        found = f"{name} has {len(values)} sheets with data: {listing(map(repr, values), most=20)}"
+    else:
+        found = f"In {name} the amounts could be {listing(map(repr, values), most=12)}"
+    return f"{found}. Choose one with {example} or the like."

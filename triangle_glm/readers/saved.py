@@ -16,9 +16,9 @@ from typing import Any, TypeGuard
 import numpy as np
 import pandas as pd
 
-from triangle_glm.errors import DataError
+from triangle_glm.errors import DataError, ask
 from triangle_glm.readers.headings import measure_of
-from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints
+from triangle_glm.readers.hints import Hints
 from triangle_glm.readers.sheet import NumberParser, Sheet, as_label
 from triangle_glm.timeline.periods import (
     MONTHS,
@@ -80,21 +80,24 @@ def is_saved(source: object) -> TypeGuard[Sheet]:
     )
 
 
+def saved_titles(sheet: Sheet) -> tuple[str, ...]:
+    return tuple(filter(None, [sheet.title, *re.findall(r" measure=(\w+)", sheet.cells[0, 0])]))
+
+
 # Reading the table back
 
 
 class SavedTable:
     """A table that `Triangle.to_csv` wrote."""
 
-    siblings = ()
-
     def __init__(self, sheet: Sheet, hints: Hints) -> None:
         kind, self._layout, stated = _MARK.findall(sheet.cells[0, 0])[0]
         if (kind == "cumulative") != hints.options.cumulative:
-            raise AmbiguousInput(
+            answer = ask(
                 f"{sheet.name} says that it is {kind}. Give cumulative={kind == 'cumulative'}.",
-                cumulative=kind == "cumulative",
+                {"cumulative": kind == "cumulative"},
             )
+            hints = hints.given(answer)
         for name in ("ratio_to", "where", "by"):
             if getattr(hints, name) is not None and getattr(hints, name) != ():
                 raise DataError(f"{sheet.name} is one saved triangle. Leave {name}= out.")
@@ -102,10 +105,7 @@ class SavedTable:
         self._facts = dict(re.findall(r"(\w+)=(\S+)", stated))
         self.hints = hints
         self.headings = [name for name in self._sheet.cells[0, -1:] if "exposure" in str(name)]
-        self.titles = tuple(filter(None, [sheet.title, self._facts.get("measure")]))
-
-    def classes(self) -> list[Choice]:
-        return []
+        self.titles = saved_titles(sheet)
 
     def triangle(self, elsewhere: object, *, with_exposure: bool = True) -> Triangle:
         sheet, hints, options = self._sheet, self.hints, self.hints.options

@@ -23,8 +23,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, listing
-from triangle_glm.readers.hints import AmbiguousInput
+from triangle_glm.errors import DataError, ask, listing
 from triangle_glm.timeline.periods import age_in_words
 from triangle_glm.triangles.cells import BLANK, DASH, ERROR, NUMBER, TEXT, to_float
 from triangle_glm.triangles.grid import MAX_AMOUNT
@@ -192,6 +191,13 @@ def check_cells(count: int, name: str) -> None:
         )
 
 
+def ranges_meet(*spans: str) -> bool:
+    """Return whether ranges such as ``"B4:H10"`` have a cell in common."""
+    left, top, right, bottom = zip(*(RANGE.findall(span)[0] for span in spans), strict=True)
+    across = max(map(column_number, left)) <= min(map(column_number, right))
+    return across and max(map(int, top)) <= min(map(int, bottom))
+
+
 def letters(column: int) -> str:
     """Name a column, counted from 1, as a spreadsheet does."""
     return letters((column - 1) // 26) + chr(65 + (column - 1) % 26) if column else ""
@@ -251,6 +257,8 @@ _FORMS = {
 }
 _TYPOGRAPHY = {"−–—‐‑‒―": "-", "’‘ʼ`": "'", "\t\n\r": " ", "\u200b\u200e\u200f\ufeff": ""}
 _DIGITS = str.maketrans("12345678", "99999999")
+# Periods such as 2019.1, 01.2019 and 31.12, and the numbers of sections and versions, are not amounts.
+_DOTTED_LABEL = re.compile(r"\s*((19|20)\d\d\.\d+|\d\d?\.(\d{4}|\d\d?)|\d+\.|0\d.*)\s*")
 _PLAIN = str.maketrans("", "", "0123456789.-\0")
 
 
@@ -329,11 +337,15 @@ def is_number(cell: object) -> bool:
     return mark_of(cell) == NUMBER or type(cell) is Uncalculated
 
 
-def shown_decimal(amounts: Iterable[Any], factors: Iterable[Any]) -> str | None:
+def shown_decimal(cells: Iterable[Any], factors: Iterable[Any] = ()) -> str | None:
     """Return the one decimal mark that some cells show; a factor such as 1.234 has no thousands."""
     texts = [cell.strip() for cell in factors if isinstance(cell, str)]
     shown = {text[1] for text in texts if re.fullmatch(r"\d[.,]\d{3}", text)}
-    shown |= {_shape(_normal(cell)).decimals for cell in amounts if isinstance(cell, str)}
+    written = {
+        cell for cell in cells if isinstance(cell, str) and not _DOTTED_LABEL.fullmatch(cell)
+    }
+    outlines = {text.translate(_DIGITS) for text in written}
+    shown |= {_shape(_normal(outline)).decimals for outline in outlines}
     shown &= {".", ","}
     return shown.pop() if len(shown) == 1 else None
 
@@ -345,8 +357,8 @@ class NumberParser:
     decimal: str | None
     separator: str | None
     note: str = ""
-    # The mark that other numbers in the file show, for amounts that leave it open.
-    elsewhere: str | None = None
+    # Finds the mark that other numbers in the file show, for amounts that leave it open.
+    elsewhere: Callable[[], str | None] | None = None
     # Whether percentages have been read, as fractions.
     percent: bool = False
 
@@ -486,8 +498,8 @@ class NumberParser:
         ambiguous = [k for k, s in enumerate(shapes) if len(s.decimals) == 2 and not s.whole]
         if point or comma:
             self.decimal = "." if point else ","
-        elif ambiguous:
-            self.decimal = self.elsewhere
+        elif ambiguous and self.elsewhere is not None:
+            self.decimal = self.elsewhere()
         self.note = "decimal comma" if self.decimal == "," else ""
         if ambiguous and self.decimal is None:
             self.decimal = self._by_convention(shapes, outlines, counts, ambiguous, first)
@@ -518,11 +530,13 @@ class NumberParser:
         if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
         text, place = first(ambiguous)
-        raise AmbiguousInput(
+        ask(
             f"At {place}: the mark in {text} could separate thousands or decimals, and no other "
             "number shows which. Name the decimal mark: decimal='.' or decimal=','.",
-            decimal=".",
+            {"decimal": "."},
+            {"decimal": ","},
         )
+        return "."
 
 
 def rough_amounts(cells: Any, separator: str | None) -> FloatArray:

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, listing, silenced, warn
+from triangle_glm.errors import DataError, ask, listing, open_questions, silenced, warn
 from triangle_glm.readers.headings import (
     are_steps,
     class_in,
@@ -29,7 +29,7 @@ from triangle_glm.readers.headings import (
     period_of,
     valuation_in,
 )
-from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, in_file, or_error
+from triangle_glm.readers.hints import Choice, Hints, Keywords, NotAmounts, in_file, or_error
 from triangle_glm.readers.sheet import NumberParser, Sheet, as_label, rough_amounts
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, month_end, show
@@ -89,7 +89,7 @@ class SourceTable(ABC):
         self.name, self.titles, self.hints = name, titles, hints
 
     def classes(self) -> list[Choice]:
-        """Return the classes of business that are added up here, unless one of them is chosen."""
+        """Return the triangles that the table holds, by ``hints.by`` or by the keys that it shows."""
         return []
 
     @abstractmethod
@@ -110,18 +110,20 @@ class SourceTable(ABC):
 
     def triangle(self, elsewhere: OtherBlocks, *, with_exposure: bool = True) -> Triangle:
         """Build the triangle, check it, and record how it was read."""
-        hints, options = self.hints, self.hints.options
-        exposure = hints.exposure if with_exposure else None
+        exposure = self.hints.exposure if with_exposure else None
         with in_file(self.name):
             self.check_amounts()
             built = self.build()
-            notes = list(built.notes)
-            if hints.ratio_to is not None:
+            if answer := _projections(built, self.titles, self.hints.options):
+                self.hints = self.hints.given(answer)
+                built = self.build()
+            notes, options = list(built.notes), self.hints.options
+            if self.hints.ratio_to is not None:
                 built = self._times_premiums(built, elsewhere, notes)
             if isinstance(exposure, str):
                 notes.append(f"exposure from {exposure!r}")
                 exposure = self._numbers(exposure, built, elsewhere, "exposure")
-            _check_triangle(built, self.titles, options, shows_errors=self.shows_errors)
+            _check_shape(built, options, shows_errors=self.shows_errors)
             triangle = from_placed(built, cumulative=options.cumulative)
             if exposure is not None:
                 triangle = triangle.with_exposure(exposure)
@@ -142,9 +144,11 @@ class SourceTable(ABC):
             headings = (*self.origin_headings, sample.grid.origins[0])
             underwriting = words.by_underwriting(headings, (*self.titles, *self.captions))
         if underwriting is None:
-            warn(
-                f"{self.name} names both accident and underwriting periods, and is read by accident. "
-                "Give underwriting=True if it is not, or underwriting=False to confirm."
+            ask(
+                f"{self.name} names both accident and underwriting periods. Give underwriting=False "
+                "if the origins are accident periods, or underwriting=True.",
+                {"underwriting": False},
+                {"underwriting": True},
             )
         earned = hints.exposure_earned
         if earned is None and sample.arrays.exposure is not None:
@@ -177,7 +181,7 @@ class SourceTable(ABC):
         earned, elapsed = words.is_earned(name), grid.elapsed[-1]
         if self.cells is not None and self.hints.options.as_of is not None and elapsed < 1:
             # The exposure is as of the file's own date, which may be later than the one asked for.
-            with suppress(DataError), silenced():
+            with suppress(DataError), silenced(), open_questions():
                 cells = self.cells
                 cells = cells.take(np.unique([cells.rows, cells.columns], True, axis=1)[1])
                 whole = build(cells, replace(self.hints.options, as_of=None)).grid
@@ -208,7 +212,8 @@ class SourceTable(ABC):
                 for name in self.headings
                 if name in words.PREMIUM
             }
-            _refuse_ratios(self.cells, self.titles, sizes, percent=self.numbers.percent)
+            answer = _ratios(self.cells, self.titles, sizes, percent=self.numbers.percent)
+            self.hints = self.hints.given(answer)
 
     def source(self, sample: Triangle | None, notes: list[str]) -> Source:
         offers = [name for name in self.headings if name in words.PREMIUM]
@@ -315,13 +320,13 @@ _AS_THEY_ARE = "If they are amounts after all, ratio_to=1 takes them as they are
 _LARGEST_RATIO = 300
 
 
-def _refuse_ratios(
+def _ratios(
     cells: LabelledCells, titles: Sequence[str], premiums: dict[str, float], *, percent: bool
-) -> None:
-    """Refuse factors and ratios. ``premiums`` has the typical size of each column of premiums."""
+) -> Keywords:
+    """Refuse factors, and ask what ratios are of. ``premiums`` has each such column's typical size."""
     sizes = np.abs(cells.values[np.nan_to_num(cells.values) != 0])
     if not len(sizes) or (size := np.median(sizes)) > _LARGEST_RATIO:
-        return
+        return {}
     fractions = bool((sizes % 1).any())
     if fractions and size < 5:
         _refuse_factors(cells, titles)
@@ -330,7 +335,7 @@ def _refuse_ratios(
     # Whole numbers beside a premium may be per cent too, unless a title names a measure.
     like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
     times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
-    multiply = f"multiply by the premium with ratio_to={premium!r}."
+    multiply = f"multiply by the premium with {' or '.join(f'ratio_to={x!r}' for x in premiums)}."
     if premium is None:
         multiply = "give ratio_to= the heading of the premiums, or a premium for each origin."
     if percent:
@@ -346,12 +351,16 @@ def _refuse_ratios(
                 f"The cells are about {size:.3g} and may be ratios, whose sum is not a reserve. If so, "
                 f"{multiply} {_AS_THEY_ARE}"
             )
-        return
+        return {}
     message = (
         f"The cells {seen}: they are ratios, and a sum of ratios is not a reserve. To make amounts of "
         f"them, {multiply} {'' if percent else _AS_THEY_ARE}"
     ).strip()
-    raise AmbiguousInput(message, ratio_to=premium) if premium else DataError(message)
+    if premium is None:
+        raise NotAmounts(message)
+    return ask(
+        message, *({"ratio_to": x} for x in sorted(premiums, key=lambda x: x not in words.EARNED))
+    )
 
 
 def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
@@ -363,7 +372,7 @@ def _refuse_factors(cells: LabelledCells, titles: Sequence[str]) -> None:
         seen = "every row runs down to 1"
     else:
         return
-    raise DataError(
+    raise NotAmounts(
         f"The cells are development factors, not amounts: {seen}. Read the amounts that they came "
         f"from; selected factors go to a model as factors=. {_AS_THEY_ARE}"
     )
@@ -423,8 +432,9 @@ def _check_cumulative(triangle: Triangle, titles: Sequence[str]) -> None:
     )
     never_falls = not (arrays.incremental < 0).any()
     if not (looks_incremental(arrays.incremental) if stated[0] else never_falls):
-        raise AmbiguousInput(message, cumulative=stated[0])
-    warn(message)
+        ask(message, {"cumulative": stated[0]})
+    else:
+        warn(message)
 
 
 def looks_incremental(amounts: FloatArray) -> bool:
@@ -434,13 +444,9 @@ def looks_incremental(amounts: FloatArray) -> bool:
     return bool(latest.sum() < 0.5 * np.nan_to_num(oldest).max(axis=1).sum())
 
 
-def _check_triangle(
-    built: PlacedAmounts, titles: Sequence[str], options: BuildOptions, *, shows_errors: bool
-) -> None:
-    """Check the placed amounts against the date in the title, and against a triangle's shape."""
+def _check_shape(built: PlacedAmounts, options: BuildOptions, *, shows_errors: bool) -> None:
+    """Check the placed amounts against a triangle's shape."""
     grid = built.grid
-    if options.as_of is None and not _check_date(built, titles):
-        _refuse_projections(built, titles, options.cumulative)
     known = ~np.isnan(built.values)
     unknown = ~known & ~grid.future
     holes = unknown & between_known(known)
@@ -467,20 +473,22 @@ def _check_triangle(
         )
 
 
-def _check_date(built: PlacedAmounts, titles: Sequence[str]) -> bool:
-    """Compare the last diagonal with a title such as "as at 30 September 2024", if there is one."""
+def _projections(built: PlacedAmounts, titles: Sequence[str], options: BuildOptions) -> Keywords:
+    """Ask for the valuation if amounts run past a title such as "as at 30 September 2024"."""
+    if options.as_of is not None:
+        return {}
     grid, stated = built.grid, valuation_in(titles, bare=not built.grid.future.any())
     if stated is None or grid.start is None:
-        return False
+        return _projected_half(built, titles, options.cumulative)
     times, title = stated
     end, step = grid.end_month(grid.valuation), grid.dev_months
     months = [time.last_month for time in times]
     early, square = end - max(months), not grid.future.any()
     # A bare year may be that of the prices.
     if early <= 0 or min(months) < grid.start or (times[0].months == 12 and not square):
-        return False
+        return _projected_half(built, titles, options.cumulative)
     if early < step:
-        return True
+        return {}
     as_of = month_end(end - early - -early % step)
     message = (
         f"The amounts run to {month_end(end)}, past the date in the title {title[:80]!r}, so the "
@@ -488,9 +496,9 @@ def _check_date(built: PlacedAmounts, titles: Sequence[str]) -> bool:
         f"confirm with as_of='{month_end(end)}'."
     )
     if square or title in words.PROJECTED:
-        raise AmbiguousInput(message, as_of=as_of)
+        return ask(message, {"as_of": as_of}, {"as_of": month_end(end)})
     warn(message)
-    return True
+    return {}
 
 
 def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
@@ -511,22 +519,25 @@ def _date_in_title(triangle: Triangle, titles: Sequence[str]) -> str | None:
     short = grid.lengths[-1] == 1 and newest < share**0.75 * min(earlier, default=0)
     if (short or lacks_valuation_date(grid)) and not others and not time.days_left:
         return month_end(month)
-    raise AmbiguousInput(
+    ask(
         f"The title {stated[1][:80]!r} is dated before {month_end(end)}, when the labels say that "
         "the last diagonal ends. If that diagonal covers only part of a period, give "
         f"valued_at='{month_end(month)}'; if the years are fiscal, year_end={month % 12 + 1}; if "
         f"the title is wrong, valued_at='{month_end(end)}'.",
-        valued_at=month_end(month),
+        {"valued_at": month_end(month)},
+        {"year_end": month % 12 + 1},
+        {"valued_at": month_end(end)},
     )
+    return month_end(month)
 
 
-def _refuse_projections(built: PlacedAmounts, titles: Sequence[str], cumulative: bool) -> None:
-    """Refuse a full rectangle whose lower half seems to be projected."""
+def _projected_half(built: PlacedAmounts, titles: Sequence[str], cumulative: bool) -> Keywords:
+    """Ask for the valuation of a full rectangle whose lower half seems to be projected."""
     grid, values = built.grid, built.values
     last = grid.steps * grid.shape[0] - 1
     lower = grid.calendar > last
     if grid.future.any() or min(grid.shape) < 3 or np.isnan(values).any() or not lower.any():
-        return
+        return {}
     to_date = values if cumulative else values.cumsum(axis=1)
     with np.errstate(all="ignore"):
         links = to_date[:, 1:] / to_date[:, :-1]
@@ -539,10 +550,11 @@ def _refuse_projections(built: PlacedAmounts, titles: Sequence[str], cumulative:
     elif (values[lower] % 1).any() and not (values[~lower] % 1).any():
         seen = "only there do the amounts have decimals"
     else:
-        return
+        return {}
     as_of, end = (str(grid.calendar_label(diagonal)) for diagonal in (last, grid.valuation))
-    raise AmbiguousInput(
+    return ask(
         f"The lower half of the table seems to hold projections ({seen}), so nothing is left to "
         f"reserve. Leave it out with as_of='{as_of}'; if it is real, confirm with as_of='{end}'.",
-        as_of=as_of,
+        {"as_of": as_of},
+        {"as_of": end},
     )

@@ -21,6 +21,9 @@ from triangle_glm.triangles.triangle import Triangle
 def tally_long(long: LongTable, by: Sequence[Any]) -> pd.DataFrame:
     """Tally a long table that was read without ``where`` and without ``add_up``."""
     table = long.table
+    long.read_cells()
+    for name in by:
+        table.merge_spellings(name)
     if long.cells is None:
         payments = long.numbered_payments()
         later = payments.paid > payments.end

@@ -7,15 +7,16 @@ could be part of the triangle is refused, because dropping it would understate t
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.errors import DataError, ask, listing, warn
 from triangle_glm.readers.blocks import FoundTable
 from triangle_glm.readers.headings import (
     are_steps,
@@ -27,7 +28,7 @@ from triangle_glm.readers.headings import (
     template,
     times,
 )
-from triangle_glm.readers.hints import AmbiguousInput, Choice, Hints, matching_labels, single_valued
+from triangle_glm.readers.hints import Hints, matching_labels, single_valued
 from triangle_glm.readers.layout import WideLayout, is_right_aligned, is_transposed
 from triangle_glm.readers.sheet import (
     NumberParser,
@@ -56,7 +57,9 @@ class WideTable(SourceTable):
         check_size((len(layout.rows), len(layout.columns)))
         super().__init__(sheet.name, (*found.titles, *filter(None, [sheet.title])), hints)
         self.numbers = NumberParser(
-            hints.form.decimal, sheet.separator, elsewhere=margins.decimal()
+            hints.form.decimal,
+            sheet.separator,
+            elsewhere=partial(margins.decimal, hints.file_decimal),
         )
         values, marks = self.numbers.parse_sheet(
             sheet.part(layout.rows, layout.columns), ratios=True
@@ -114,7 +117,7 @@ class WideTable(SourceTable):
         assert self.cells is not None
         built = build(self.cells, self.hints.options)
         if not self.hints.without_prior:
-            self._margins.refuse_prior_row()
+            self._margins.ask_about_prior_row()
         self._margins.warn_of_amounts(self._values, self._used())
         return built
 
@@ -214,16 +217,13 @@ class Margins:
                     + (", and put numbers that hold commas in quotes." if quotes else "."),
                 )
 
-    def decimal(self) -> str | None:
-        """Return the decimal mark that the totals, premiums and factors show."""
+    def decimal(self, in_file: Callable[[], str | None] | None) -> str | None:
+        """Return the decimal mark that the factors in the margins show, or else the file's."""
         layout, cells = self.layout, self.layout.sheet.cells
         lines = [(name, cells[row, layout.columns]) for row, name in self.rows.items()]
         lines += [(name, cells[layout.rows, column]) for column, name in self.columns.items()]
-        amounts = [
-            x for name, line in lines if name in words.TOTAL or name in words.PREMIUM for x in line
-        ]
         factors = [x for name, line in lines if name in words.RATIO for x in line]
-        return shown_decimal(amounts, factors)
+        return shown_decimal((), factors) or (in_file() if in_file else None)
 
     def column_names(self, leaving: list[str]) -> dict[int, str]:
         """Name the columns for a message, leaving out those that are put to use."""
@@ -236,18 +236,18 @@ class Margins:
             if name not in leaving
         }
 
-    def refuse_prior_row(self) -> None:
-        """Refuse to leave out the amounts of earlier origins; the rows here are origins."""
+    def ask_about_prior_row(self) -> None:
+        """Ask before leaving out the amounts of earlier origins; the rows here are origins."""
         sheet = self.layout.sheet
         for row, label in self.rows.items():
             amounts = rough_amounts(sheet.cells[row, self.layout.columns], sheet.separator)
             workings = label in words.FACTOR or label in words.LAST_TIME or not amounts.any()
             if is_earlier(label) and not workings:
-                raise AmbiguousInput(
+                ask(
                     f"{label!r} in {sheet.name} is not a single origin, so no model can project it, "
                     "and its unpaid claims would be missing from the total. Split it by origin, or "
                     "give without_prior=True and reserve for it separately.",
-                    without_prior=True,
+                    {"without_prior": True},
                 )
 
     def warn_of_amounts(self, table: FloatArray, leaving: list[str]) -> None:
@@ -387,23 +387,42 @@ _UNHEADED = "measure"
 _REACH = 30
 
 
-def select_by_keys(sheet: Sheet, where: Mapping[Any, Any]) -> Sheet | None:
-    """Return the one triangle that ``where`` names; None if the sheet has no keys to choose by."""
+def split_by_keys(
+    sheet: Sheet, where: Mapping[Any, Any], by: Sequence[Any] = ()
+) -> list[tuple[dict[Any, Any], Sheet]]:
+    """Return the triangles that ``where`` allows, each with all its keys; none if there are no keys."""
     turns, rest = AlternatingRows.of(sheet), dict(where)
+    parts: list[tuple[dict[Any, Any], Sheet]] = [({}, sheet)]
     if turns is not None:
-        key = next(
-            (key for key in rest if words.plain(str(key)) == words.plain(turns.heading)), None
+        key = next((key for key in rest if has_column([turns.heading], key)), turns.heading)
+        names = [rest.pop(key)] if key in rest else turns.names
+        parts = [({key: name}, turns.chosen(name)) for name in names]
+        by = [name for name in by if not has_column([turns.heading], name)]
+    elif not (rest or by):
+        return []
+    found = []
+    for keys, part in parts:
+        keyed = KeyedSheet.of(part, [*rest, *by])
+        if keyed is None and (rest or by):
+            return []
+        chosen = keyed.chosen(rest) if keyed and rest else part
+        found += _divided(
+            chosen, rest | keys, [name for name in by if name not in single_valued(rest)]
         )
-        sheet = turns.chosen(rest.pop(key, None))
-    if not (turns or rest):
-        return None
-    if rest:
-        if (keyed := KeyedSheet.of(sheet, rest)) is None:
-            return None
-        sheet = keyed.chosen(rest)
-    if keyed := KeyedSheet.of(sheet):
-        keyed.refuse_several()
-    return sheet
+    return found
+
+
+def _divided(
+    sheet: Sheet, keys: dict[Any, Any], by: Sequence[Any]
+) -> Iterator[tuple[dict[Any, Any], Sheet]]:
+    """Split a sheet by some columns, and then by any other whose names still divide its rows."""
+    keyed = KeyedSheet.of(sheet)
+    name = keyed and (by[0] if by else keyed.dividing_column())
+    if keyed is None or name is None:
+        yield keys, sheet
+        return
+    for label in dict.fromkeys(keyed.labels(name).values()):
+        yield from _divided(keyed.chosen({name: label}), keys | {name: label}, by[1:])
 
 
 @dataclass(frozen=True)
@@ -460,15 +479,9 @@ class AlternatingRows:
         return cls(sheet, column, header, heading or _UNHEADED, rows, names)
 
     def chosen(self, wanted: Any) -> Sheet:
-        """Return the sheet with only the rows of one name, or ask for a name if none is given."""
+        """Return the sheet with only the rows of one name."""
         sheet, count = self.sheet, len(self.names)
         lines = "columns" if sheet.turned else "rows"
-        if wanted is None:
-            raise AmbiguousInput(
-                f"The {lines} of {sheet.name} alternate between {listing(map(repr, self.names))}. "
-                f"Choose one triangle with where={ {self.heading: self.names[0]}!r} or the like.",
-                (Choice({"where": {self.heading: name}}, (name,)) for name in self.names),
-            )
         fits = [
             k for k, name in enumerate(self.names) if words.plain(name) == words.plain(str(wanted))
         ]
@@ -521,7 +534,7 @@ class KeyedSheet:
                 if label is None:
                     raise sheet.refuse(row, column, f"this row has no {name!r}. Fill it in.")
                 found[row] = label
-        return found
+        return dict(zip(found, words.spelt_alike(list(found.values())), strict=True))
 
     def chosen(self, where: Mapping[Any, Any]) -> Sheet:
         """Return the heading and the rows with these keys, without the columns of single keys."""
@@ -536,18 +549,15 @@ class KeyedSheet:
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
         return sheet.part([*range(self.header + 1), *rows], others)
 
-    def refuse_several(self) -> None:
-        """Ask for a further key if the names in a column still divide the rows into triangles."""
+    def dividing_column(self) -> str | None:
+        """Return the heading of a column whose names divide the rows into triangles."""
         sheet = self.sheet
         for name, column in self.columns.items():
             below = np.s_[self.header + 1 :, column]
             if name in words.ORIGIN or sheet.numeric[below].any() or not sheet.filled[below].any():
                 continue
             labels = list(self.labels(name).values())
-            keys, heading = list(dict.fromkeys(labels)), str(sheet.cells[self.header, column])
+            keys = list(dict.fromkeys(labels))
             if 1 < len(keys) <= len(labels) / 2 and not axis_in(keys):
-                raise AmbiguousInput(
-                    f"{sheet.name} has a triangle for each {heading!r}. Read them as a Portfolio with "
-                    f"by={heading!r}, or choose one with where={ {heading: keys[0]}!r}.",
-                    (Choice({"where": {heading: key}}, (str(key),)) for key in keys),
-                )
+                return str(sheet.cells[self.header, column])
+        return None

@@ -17,6 +17,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from triangle_glm.errors import DataError, TriangleError, listing
+from triangle_glm.readers.hints import NotInFile
 from triangle_glm.readers.sheet import (
     MAX_BYTES,
     Sheet,
@@ -100,7 +101,7 @@ class Workbook:
         if text.isdecimal() and int(text) < len(self.titles):
             return [self.titles[int(text)]]
         titles = listing(map(repr, self.titles), most=20)
-        raise DataError(f"{self.name} has no sheet {wanted!r}. Give one of {titles} as sheet=.")
+        raise NotInFile(f"{self.name} has no sheet {wanted!r}. Give one of {titles} as sheet=.")
 
     def sheet(self, title: str) -> Sheet:
         if title not in self._sheets:

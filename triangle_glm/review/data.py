@@ -6,7 +6,6 @@ import os
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +14,9 @@ import numpy as np
 from triangle_glm._files import check_writable, resolved, same_file
 from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
 from triangle_glm.models.spec import same_amounts
-from triangle_glm.readers import segments
 from triangle_glm.readers.headings import measure_of
-from triangle_glm.readers.hints import asking_once
 from triangle_glm.readers.read import Reader
-from triangle_glm.readers.segments import read_book
+from triangle_glm.readers.segments import read_book, segment_of
 from triangle_glm.review.schema import DataPlan
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
@@ -124,7 +121,7 @@ class Files:
             family = _family(plan)
             members = self._split.get(family)
             segment = members.get(_member(plan)) if members else None
-            segment = segment or _segment(reader, plan.keywords)
+            segment = segment or segment_of(reader, plan.keywords)
             if (
                 members is None
                 and not warnings_in(caught)
@@ -145,13 +142,6 @@ def _check_paid(segment: Segment) -> None:
             "the unpaid claims. Name the payments with paid=, or head them as paid if they are. "
             "To project these amounts alone, use: triangle-glm reserve FILE"
         )
-
-
-def _segment(reader: Reader, keywords: dict[str, Any]) -> Segment:
-    if "paid" not in keywords:
-        return Segment(asking_once(reader.triangle, keywords))
-    names = segments.measure_names(*(keywords.pop(kind, None) for kind in segments.KINDS))
-    return asking_once(partial(segments.read_named, reader, names), keywords)
 
 
 def read_text(path: Path, most: int) -> str:

@@ -14,6 +14,7 @@ from triangle_glm._files import resolved
 from triangle_glm.errors import (
     DataError,
     TriangleError,
+    as_keywords,
     listing,
     note,
     relay,
@@ -29,9 +30,10 @@ from triangle_glm.models.kalman import (
 )
 from triangle_glm.models.spec import label_json
 from triangle_glm.readers import read_segment, read_triangle
-from triangle_glm.readers.hints import as_keywords
-from triangle_glm.readers.segments import KINDS, PLACES, FilePart, list_contents, place
-from triangle_glm.readers.segments import named as by_names
+from triangle_glm.readers.hints import PLACES
+from triangle_glm.readers.scan import KINDS, FilePart, place_name
+from triangle_glm.readers.scan import named as by_names
+from triangle_glm.readers.segments import list_contents
 from triangle_glm.review.booking import MethodResult, book
 from triangle_glm.review.data import Files
 from triangle_glm.review.run import warn_of_overlaps
@@ -246,7 +248,9 @@ def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[Foun
             keywords.pop("incurred", None)
         elif "incurred" in named:
             keywords.pop("case", None)
-        guessed = tuple(dict.fromkeys(key for part in own for key in part.guessed))
+        guessed = tuple(
+            dict.fromkeys(key for part in own for x in part.questions for key in x.answers[0])
+        )
         found.append(FoundSegment(name or Path(file).stem, keywords, guessed))
     guesses = {key: x.keywords[key] for x in found for key in x.guessed if key in x.keywords}
     if guesses.pop("cumulative", None) is not None:
@@ -270,7 +274,7 @@ def _refuse_guesses(file: str | os.PathLike[str], found: FoundSegment, keys: lis
 
 
 def _name(part: FilePart) -> str:
-    return ", ".join(part.titles[:2]) or place(part) or "A table"
+    return ", ".join(part.titles[:2]) or place_name(part) or "A table"
 
 
 def _offered(part: FilePart) -> dict[str, str]:

@@ -31,7 +31,7 @@ from triangle_glm.errors import listing, nearest
 from triangle_glm.models import registry
 from triangle_glm.models.spec import SPEC_KEYS
 from triangle_glm.readers import read_triangle
-from triangle_glm.readers.segments import KINDS
+from triangle_glm.readers.scan import KINDS
 from triangle_glm.reserves.combine import correlation_matrix
 from triangle_glm.review.syntax import Key, ReviewError, errors_at
 from triangle_glm.triangles.segment import MEASURES

@@ -28,7 +28,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import IntArray
-from triangle_glm.errors import DataError, check_choice
+from triangle_glm.errors import DataError, ask, check_choice
 from triangle_glm.timeline import words
 from triangle_glm.timeline.words import plain
 
@@ -118,10 +118,6 @@ class LabelError(DataError):
     def __init__(self, message: str, label: object = None, axis: str = "") -> None:
         super().__init__(message)
         self.label, self.axis = label, axis
-
-
-class DayOrderError(LabelError):
-    """The dates do not show whether the day or the month comes first."""
 
 
 def full_year(digits: str) -> int | None:
@@ -215,11 +211,11 @@ def _is_day_first(labels: Sequence[object], both: list[Readings]) -> bool:
         if all(day is None or day.day == 1 for day in days):
             return side == 0
     first, second = both[open_[0]]
-    raise DayOrderError(
+    text = (
         f"The date {labels[open_[0]]} could be {first} or {second}, and no other date shows which. "
-        "Give dayfirst=True or dayfirst=False.",
-        labels[open_[0]],
+        "Give dayfirst=True or dayfirst=False."
     )
+    return bool(ask(text, {"dayfirst": True}, {"dayfirst": False})["dayfirst"])
 
 
 # Numbered labels and ages

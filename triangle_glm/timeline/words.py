@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Any
 
 _CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z][a-zA-Z])")
 
@@ -22,6 +24,22 @@ def plain(text: str) -> str:
     )
     spaced = _CAMEL_CASE.sub(" ", unicodedata.normalize("NFC", letters))
     return " ".join(re.findall(r"\d+|[^\W\d_]+", spaced.casefold()))
+
+
+def spelt_alike(labels: Sequence[Any], counts: Iterable[int] | None = None) -> list[Any]:
+    """Give names that differ only in case, spacing or Unicode form their commonest spelling."""
+
+    def folded(label: Any) -> Any:
+        if not isinstance(label, str):
+            return label
+        return re.sub(
+            r"[\s\u200b-\u200f\ufeff]", "", unicodedata.normalize("NFKC", label)
+        ).casefold()
+
+    seen = Counter(labels if counts is None else dict(zip(labels, counts, strict=True)))
+    usual = {folded(label): label for label, _ in reversed(seen.most_common())}
+    found = [usual[folded(label)] for label in labels]
+    return [unicodedata.normalize("NFC", x) if isinstance(x, str) else x for x in found]
 
 
 @lru_cache(maxsize=65536)
@@ -131,7 +149,8 @@ PAYMENT = Words(
     "reglement* zahl* buchung* pago pagamento betaal*"
 )
 AMOUNT = Words(
-    "paid* payment* amount* amt value* loss losses incur* claims cum* incr* reported montant* "
+    "paid* payment* pmnt* pymt* pmt* amount* amt value* loss losses incur* claims cum* incr* "
+    "reported montant* "
     "paiement* reglement* paye* charge* *betrag* *zahlung* *aufwand* bezahlt importe importo pago* "
     "pagat* valor bedrag betaald"
 )
@@ -159,7 +178,8 @@ SHARE = Words("ratio* percent* pct per_cent lr ulr share_of proportion* *quote* 
 
 # The measures.
 PAID = Words(
-    "paid payment* *zahlung* bezahlt paiement* reglement* paye* pago* pagad* pagat* betaal*"
+    "paid payment* pmnt* pymt* pmt* *zahlung* bezahlt paiement* reglement* paye* pago* "
+    "pagad* pagat* betaal*"
 )
 INCURRED = Words("incur* reported *aufwand* charge charges encouru* incurrid* schadelast")
 CASE = Words("case outstanding os o_s rbns *reserve* provision* *ruckstellung*")
@@ -169,7 +189,7 @@ NUMBER_OF = Words(
 CLOSED = Words("closed settled finali* geschlossen* clos")
 OPEN = Words("open outstanding pending offen*")
 NOTIFIED = Words("reported notified incurred advised gemeldet* declare*")
-NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severit* average per_claim")
+NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severit* average* avg per_claim")
 # Words in a title that do not tell one class of business from another.
 GENERAL = Words(
     "claim* loss losses amount* triangle* data development value* cum cumul* incr increment* of "

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, check_choice, listing, warn
+from triangle_glm.errors import DataError, ask, check_choice, listing, warn
 from triangle_glm.timeline.periods import (
     ADJECTIVES,
     GRAINS,
@@ -167,10 +167,13 @@ class Axes:
             if is_future or (options.zeros == "future" and after.any()):
                 return after
         if expected >= 1 and not late:
-            warn(
+            ask(
                 "Nothing moves below the diagonal, so nothing is left to reserve. Give "
-                "zeros='future' if those cells are the future, or zeros='data' to confirm."
+                "zeros='future' if those cells are the future, or zeros='data' to confirm.",
+                {"zeros": "future"},
+                {"zeros": "data"},
             )
+            return after
         return np.zeros(values.shape, dtype=bool)
 
     def fill_gaps(self, values: FloatArray, grid: Grid, cumulative: bool) -> None:
@@ -379,7 +382,8 @@ def zero_padding(
     reaching = int((cut_short & (ends + steps * np.arange(origins) == latest)).sum())
     # Amounts to date do not all fall to nothing on one diagonal.
     collapses = cumulative and reaching >= 2 and 2 * reaching > cut_short.sum()
-    if collapses:
+    # Where the future is blank and few origins have any claim, those few may well close at nil.
+    if collapses and (known[-1, -1] or 2 * (ends >= 0).sum() > origins):
         return known & after
     # Written zeros beside a future of dashes are amounts.
     written = known & ~dashes

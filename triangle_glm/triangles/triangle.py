@@ -25,6 +25,7 @@ from triangle_glm.errors import (
     check_choice,
     collect_caveats,
     listing,
+    settled,
     warn,
     warnings_in,
 )
@@ -830,7 +831,7 @@ def split_long(
     caveats, earned = {}, words.is_earned(exposure) if chosen.as_of is None else None
     for key, rows in groups(table, by).items():
         try:
-            with collect_caveats(quiet=True) as caught:
+            with collect_caveats(quiet=True) as caught, settled():
                 built = builder.build(rows)
             size = None
             if exposure is not None:
