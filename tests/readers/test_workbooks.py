@@ -108,7 +108,7 @@ def test_a_stray_cell_in_the_far_corner_is_refused_before_memory_is_spent():
 
 
 def test_parquet_holds_a_repeated_string_once():
-    notes = pd.Categorical(["x" * 3_000_000] * 2000)
+    notes = pd.Categorical.from_codes([0] * 2000, ["x" * 3_000_000])
     data = pd.DataFrame({"AY": 2024, "lag": 1, "paid": 1.0, "note": notes}).to_parquet(
         store_schema=False
     )

@@ -27,7 +27,7 @@ from triangle_glm.readers.sheet import Sheet, TypedTable, check_cells
 
 SAMPLE_ROWS = 2000
 # DuckDB keeps within this by spilling to a temporary folder. Each thread needs a share of it.
-_MEMORY, _MOST_THREADS = "600MB", 4
+_MEMORY, _MOST_THREADS = "1200MB", 4
 _DAY_FORMATS = [
     sign.join(f"%{x}" for x in order) for sign in "-/." for order in ("Ymd", "dmY", "mdY")
 ]
@@ -78,9 +78,7 @@ class LargeTable(TypedTable):
 
     def fetch(self, rows: Any) -> TypedTable:
         """Collect some rows, with their headings, and their places if those are known."""
-        texts = [name for name, kind in rows.collect_schema().items() if kind == nw.String]
-        cut = {name: nw.col(name).str.slice(0, _LONGEST_TEXT) for name in texts}
-        found = self.collect(rows.with_columns(**cut) if cut else rows)
+        found = self.collect(rows)
         frame = found[list(map(column_id, range(len(self.names))))].set_axis(self.names, axis=1)
         frame.index = (pd.Index(found["row"]) if "row" in found else frame.index) + self.first_row
         return TypedTable(self.name, frame.rename_axis(None), self.separator)
@@ -204,6 +202,13 @@ class ParquetFiles(DuckFile):
         facts = [column.get("metadata") or {} for column in self._of_pandas.get("columns", ())]
         zone = next((x["timezone"] for x in facts if x.get("timezone")), "UTC")
         self._run(lambda: self.connection.execute("SET TimeZone = ?", [zone]))
+
+    def fetch(self, rows: Any) -> TypedTable:
+        kept = (
+            f"left({name}, {_LONGEST_TEXT}) AS {name}" if kind == nw.String else name
+            for name, kind in rows.collect_schema().items()
+        )
+        return super().fetch(nw.from_native(rows.to_native().project(", ".join(kept))))
 
     @cached_property
     def frame(self) -> pd.DataFrame:  # type: ignore[override]
