@@ -59,10 +59,10 @@ def test_a_draft_of_paid_amounts_alone_gives_the_chain_ladder_and_a_tail(review,
         columns = {"accident date": cells["origin"].astype(str) + "-06-15", "payment date": dates}
         pd.DataFrame(columns | {"amount": cells["paid"]}).to_csv(name, index=False)
     else:
-        name, lines = "data.xlsx", 2
+        name, lines = "data.xlsx", 3
         with pd.ExcelWriter(name) as book:
-            for sheet in ("Motor", 'Marine "cargo"'):
-                paid.cumulative.to_excel(book, sheet_name=sheet)
+            for scale, sheet in enumerate(("Motor", 'Marine "cargo"'), 1):
+                (scale * paid.cumulative).to_excel(book, sheet_name=sheet)
     kind = {"long": "--incremental", "payments": "--incremental --grain Y"}.get(layout)
     review(f"init {name} -o work/a.toml {kind or '--cumulative'}")
     total = review("run work/a.toml --allow-data .")["total"]

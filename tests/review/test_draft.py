@@ -176,7 +176,7 @@ def test_an_edit_refits_only_the_methods_that_it_touches(folder, run):
         text = draft(folder / "q4.csv", folder / "review.toml", cumulative=True)
     before = run(text)
     after = run(edited := text.replace("# last = 5", "last = 5"), reuse=before)
-    then, now = (x.segments["motor"].booking.methods for x in (before, after))
+    then, now = (x.segments["home"].booking.methods for x in (before, after))
     assert {name for name in now if now[name] is not then[name]} == {"paid_cl", "paid_bf"}
     assert after.total == run(edited).total != before.total
 

@@ -23,45 +23,13 @@ def drafted(folder, name, **hints):
     return text, " ".join(caught)
 
 
-def write_classes(folder, **scales):
-    cells = [
-        (name, 2021 + i, 12 * j + 12, scale * amount)
-        for name, scale in scales.items()
-        for i, row in enumerate(ROWS)
-        for j, amount in enumerate(row)
-    ]
-    frame = pd.DataFrame(cells, columns=["Line", "Year", "Age", "Paid"])
-    frame.to_csv(folder / "lines.csv", index=False)
-
-
-@pytest.mark.parametrize(
-    ("scales", "words"),
-    [
-        ({"Motor gross": 10, "Motor net": 8}, "before and after reinsurance"),
-        ({"Motor": 10, "Home": 3, "Company": 13}, "company has paid as much as all the other"),
-        ({"Motor": 10, "Home": 10}, "have the same paid amounts"),
-        ({"Motor gross": 10, "Home net": 8, "Marine": 3}, None),
-    ],
-)
-def test_claims_that_count_twice_are_warned_of(folder, run, scales, words):
-    write_classes(folder, **scales)
-    text, said = drafted(folder, "lines.csv")
-    result = run(text)
-    assert result.total.paid == 670 * sum(scales.values())
-    if words is None:
-        assert not said
-        assert not result.caveats or result.caveats[0].kind == "note"
-    else:
-        assert words in said
-        assert words in " ".join(result.caveats)
-
-
-def test_blocks_without_titles_are_warned_of(folder, ladder):
+def test_blocks_without_titles_are_asked_about(folder, ladder):
     ladder("one.csv", ROWS)
     ladder("two.csv", [[x + 40 for x in row] for row in ROWS])
     blocks = ((folder / name).read_text() for name in ("one.csv", "two.csv"))
     (folder / "both.csv").write_text("\n\n".join(blocks))
-    assert "adds them up as the paid amounts" in drafted(folder, "both.csv")[1]
+    with pytest.raises(tg.DataError, match="separate classes"):
+        drafted(folder, "both.csv")
 
 
 @pytest.mark.parametrize("hints", [{}, {"incurred": "Incurred"}, {"paid": "Incurred"}])

@@ -151,6 +151,12 @@ BY: dict[str, Any] = {
     "metavar": "COLUMNS",
     "help": "a triangle for each group, as company,line; or 'sheet' for each sheet or block",
 }
+DRAFTING: Flags = {
+    "by": {**BY, "help": "a segment for each group of rows, as company,line"},
+    "leave_out": {"type": names, "metavar": "NAMES", "help": "classes to leave out, as net,ceded"},
+    "distinct": {**SWITCH, "help": "the tables are separate classes, though that does not show"},
+    "premium": {"metavar": "FILE", "help": "a table of premiums by origin, and by line"},
+}
 OUTPUT: Flags = {
     "dev_periods": {
         "type": literal,
@@ -375,6 +381,7 @@ _REVIEW_COMMANDS = {
                 "output": {**_OUTPUT_FILE, "default": "review.toml", "help": "the draft"},
                 "force": _FORCE,
             },
+            "choosing the segments": DRAFTING,
             _READING_TITLE: MEASURES | READING,
         },
         usage="%(prog)s (FILE | --example) [-o REVIEW] [options]",

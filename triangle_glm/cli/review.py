@@ -14,6 +14,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from importlib.util import find_spec
+from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import fill
@@ -22,14 +23,16 @@ from triangle_glm._files import resolved, write_atomically
 from triangle_glm.cli.console import (
     Output,
     announce,
+    choose,
     given,
     print_error,
     refuse,
     shell_line,
     write_line,
 )
-from triangle_glm.cli.flags import FILE_ONLY, MEASURES, READING
-from triangle_glm.errors import DataError
+from triangle_glm.cli.flags import DRAFTING, FILE_ONLY, MEASURES, READING
+from triangle_glm.errors import AmbiguousInput, DataError
+from triangle_glm.readers.hints import Keywords
 from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
@@ -39,25 +42,43 @@ from triangle_glm.review.example import write_book
 from triangle_glm.review.record import Record, check_record_path
 from triangle_glm.review.syntax import dotted
 
-_MOST_WORKERS = 60
+_MOST_WORKERS, _MOST_LISTED = 60, 30
 
 
 def init(args: Namespace) -> Output:
-    hints, file, written = given(args, ["cumulative", *MEASURES, *READING]), args.file, []
+    hints, file, written = (
+        given(args, ["cumulative", *DRAFTING, *MEASURES, *READING]),
+        args.file,
+        [],
+    )
     _check_new(args, [] if args.example else [Path(file)])
     if args.example:
-        refuse(args, MEASURES | READING, FILE_ONLY)
+        refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
         written = write_book(Path(os.path.expanduser(args.output)))
         file, hints = written[0], {"cumulative": True}
-    review = Review(draft(file, args.output, **hints), args.output)
+    review = _drafted(file, hints, args)
     write_atomically(args.output, review.text.encode())
     segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
     lines = [f"Wrote {args.output}."]
-    lines += [f"  {name}: {', '.join(methods)}" for name, methods in segments.items()]
+    lines += [f"  {name}: {', '.join(x)}" for name, x in islice(segments.items(), _MOST_LISTED)]
+    if len(segments) > _MOST_LISTED:
+        lines.append(f"  and {len(segments) - _MOST_LISTED:,} more segments")
     lines += [f"Wrote {path}." for path in written]
     lines.append(f"Next: {_next_run(args.output, [Path(file)])}")
     record = {"review": args.output, "segments": segments, "data": [*map(str, written or [file])]}
     return Output(["\n".join(lines)], record)
+
+
+def _drafted(file: str | Path, hints: Keywords, args: Namespace) -> Review:
+    """Draft a review. At a terminal, ask what the file leaves open instead of refusing it."""
+    while True:
+        try:
+            return Review(draft(file, args.output, **hints), args.output)
+        except AmbiguousInput as error:
+            answer = choose(error.questions[0].text, error.questions[0].answers, args)
+            if answer is None:
+                raise
+            hints = hints | answer
 
 
 def _next_run(review: str, data: Iterable[Path]) -> str:

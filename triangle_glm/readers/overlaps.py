@@ -26,7 +26,8 @@ _MOST_ENUMERATED, _MOST_REGRESSED = 14, 120
 # many significant digits in all, beyond their rounding.
 _FEWEST_DIGITS = 6
 _UNITS = (1, 1e3, 1e6)
-_WHOLE = words.Words("lines classes segments business grand sub of the")
+_WHOLE = words.Words("whole overall combined consolidated aggregate company group book")
+_FILLERS = words.Words("lines classes segments business account grand sub of the")
 
 
 class Overlap(NamedTuple):
@@ -119,7 +120,8 @@ def aligned(triangles: list[Triangle]) -> tuple[FloatArray, FloatArray, FloatArr
 
 def is_total(name: object) -> bool:
     """Tell whether a name says only "total", as "All lines" does and "All other" does not."""
-    return name in words.TOTAL and not _WHOLE.removed_from(words.TOTAL.removed_from(str(name)))
+    named = _FILLERS.removed_from(str(name)).split()
+    return bool(named) and all(word in words.TOTAL or word in _WHOLE for word in named)
 
 
 def _families(key: Any) -> list[Hashable]:

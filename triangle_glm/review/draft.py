@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 import os
-import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from textwrap import indent
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from triangle_glm._files import resolved
+from triangle_glm._parallel import run_all
 from triangle_glm.errors import (
     DataError,
     TriangleError,
-    as_keywords,
-    listing,
-    note,
+    collect_caveats,
+    ranked,
     relay,
     silenced,
     warn,
@@ -29,22 +30,21 @@ from triangle_glm.models.kalman import (
     unreal_case_reserves,
 )
 from triangle_glm.models.spec import label_json
-from triangle_glm.readers import read_segment, read_triangle
-from triangle_glm.readers.hints import PLACES
-from triangle_glm.readers.scan import KINDS, FilePart, place_name
-from triangle_glm.readers.scan import named as by_names
-from triangle_glm.readers.segments import list_contents
+from triangle_glm.readers.hints import or_error
+from triangle_glm.readers.premiums import names_table
 from triangle_glm.review.booking import MethodResult, book
+from triangle_glm.review.classes import FoundSegment, classes_in, name_for
 from triangle_glm.review.data import Files
-from triangle_glm.review.run import warn_of_overlaps
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, plan_of
 from triangle_glm.review.syntax import ReviewError, comment, dotted, in_keys, parse, toml
-from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
+_MOST_WARNINGS = 20
+# The share of a file's claims up to which a segment that no model suits may be drafted all the same.
+_IMMATERIAL = 1e-3
 _START = f"format_version = {FORMAT_VERSION}\n"
 
 _RULE = f"# {'-' * 78}\n"
@@ -56,11 +56,17 @@ correlation = 0.25  # between the segments' errors, as found between one insurer
 # earned = false    # also reserve the accidents still to come in an unfinished period
 """
 _UNDERWRITING = """\
-[{at}]
 # CHECK: give each underwriting year's earned share, or false to reserve whole years. For annual
 # policies that are written evenly:
 # earned = {shares}
 
+"""
+_SPLIT = """\
+[[{at}.select]]  # without the methods whose priors are loss ratios of whole claims
+{weights}
+{data}[{other}.methods.kalman]
+{model}[{other}.uncertainty]
+method = "kalman"
 """
 
 
@@ -74,49 +80,33 @@ def relative_path(file: str | os.PathLike[str], review: str | os.PathLike[str]) 
         return target.as_posix()
 
 
-def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints: Any) -> str:
+def draft(
+    file: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    leave_out: str | Sequence[str] = (),
+    distinct: bool = False,
+    premium: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    **hints: Any,
+) -> str:
     """Return the text of a review of a file, to be kept at ``output``.
 
-    The hints are keys of a segment's data. None is needed unless the file is ambiguous.
+    The hints are ``by`` and the keys of a segment's data. Like ``leave_out`` and ``distinct``, none
+    is needed unless the file is ambiguous, and the error then asks for it. ``premium`` is a file.
     """
     path, folder = relative_path(file, output), Path(os.path.expanduser(output)).absolute().parent
-    files = Files(folder, allowed=file)
-    parts, failures, drafted = [], [], {}
-    names: set[str] = set()
-    for found in classes_in(file, hints):
-        name = _unused_name(
-            re.sub(r"\W+", "_", found.title.lower()).strip("_")[:60] or "main", names
-        )
-        names.add(name)
-        plan = DataPlan.of(path, found.keywords)
-        try:
-            data = files.read(plan)
-            if place := _unusable_exposure(data.segment):
-                # Every method that uses the exposure would refuse it.
-                warn(
-                    f"{found.title}: the draft does not use the exposure, which is {place}. To have "
-                    "Bornhuetter-Ferguson in it, correct the exposure and draft again."
-                )
-                plan = plan.without_exposure()
-                data = files.read(plan)
-            table = _data_table(name, found, plan, data.segment)
-            parts.append(draft_segment(name, found.title, table, data.segment))
-            drafted[name] = data
-        except TriangleError as error:
-            failures.append((found.title, error))
-            parts.append(_failing(name, found, plan, error))
-    if len(failures) == len(parts):
-        raise DataError(str(failures[0][1]))
-    for data in drafted.values():
-        # Otherwise every method that uses the exposure would be missing from the draft.
-        check_whole_exposure(data.segment.paid.arrays)
-    for title, reason in failures:
-        warn(
-            f"The review has no total until {title} is corrected or taken out of it: {reason}",
-            stake=math.inf,
-        )
-    relay(dict.fromkeys(x for data in drafted.values() for x in warnings_in(data.caveats)))
-    warn_of_overlaps({name: data.segment for name, data in drafted.items()})
+    table = hints.get("exposure", {}) if isinstance(hints.get("exposure"), dict) else {}
+    if premium := premium or table.get("file"):
+        hints["exposure"] = table | {"file": relative_path(premium, output)}
+    files = Files(folder, allowed=filter(None, [file, premium]))
+    reader, _ = files.open(DataPlan.of(path, {}))
+    names = leave_out.split(",") if isinstance(leave_out, str) else leave_out
+    classes, left_out = classes_in(reader, hints, names, distinct)
+    drafted = _draft_each(files, path, classes, set(), progress)
+    if all(x.error for x in drafted):
+        raise DataError(drafted[0].error)
+    left_out = [{"file": path} | entry for entry in left_out]
     head = comment(
         "A first draft. Its methods and weights are a place to start, and nobody's judgement yet. "
         "Change them, and say why. To see the figures:"
@@ -124,7 +114,118 @@ def draft(file: str | os.PathLike[str], output: str | os.PathLike[str], **hints:
     head += comment(
         f"triangle-glm review run {Path(output).name} --report {Path(output).stem}.html"
     )
-    return "\n".join([head, _START + _SETTINGS, *parts])
+    entries = "".join(f"  {toml(entry)},\n" for entry in left_out)
+    settings = _START + _SETTINGS + (f"leave_out = [\n{entries}]\n" if entries else "")
+    return "\n".join([head, settings, *(x.text for x in drafted)])
+
+
+def draft_classes(
+    files: Files, path: str, classes: Sequence[FoundSegment], taken_names: Iterable[str]
+) -> str:
+    """Return the segments of some classes in the file at ``path``, to be added to a review."""
+    return "\n".join(x.text for x in _draft_each(files, path, classes, set(taken_names), None))
+
+
+class _Drafted(NamedTuple):
+    """A segment's text, and the reason if it does not run."""
+
+    text: str
+    error: str | None = None
+
+
+def _draft_each(
+    files: Files, path: str, classes: Sequence[FoundSegment], taken: set[str], progress: bool | None
+) -> list[_Drafted]:
+    """Read the classes and draft each. Only the first of a new review has the commented hints."""
+    plans = [DataPlan.of(path, found.keywords) for found in classes]
+    with collect_caveats(quiet=True) as caught:
+        read = [or_error(_read, files, *pair) for pair in zip(classes, plans, strict=True)]
+        segments = [x[1] for x in read if isinstance(x, tuple)]
+        if any(names_table(x.keywords.get("exposure")) for x in plans):
+            _check_own_premiums(segments)
+        whole, jobs = sum(map(_size, segments)), []
+        for found, outcome in zip(classes, read, strict=True):
+            name = _unused_name(name_for(found.title), taken)
+            jobs.append((name, found, path, outcome, whole, not taken))
+            taken.add(name)
+        drafted = run_all(_draft_one, jobs, None, progress=progress, unit="segments")
+    warnings = ranked(dict.fromkeys(warnings_in(caught)), whole)
+    relay(warnings[:_MOST_WARNINGS])
+    if rest := len(warnings[_MOST_WARNINGS:]):
+        warn(f"There are {rest:,} more warnings. See CHECK in the draft, and its run.", stake=0)
+    return drafted
+
+
+def _read(files: Files, found: FoundSegment, plan: DataPlan) -> tuple[DataPlan, Segment]:
+    data = files.read(plan)
+    if place := _unusable_exposure(data.segment):
+        # Every method that uses the exposure would refuse it.
+        warn(
+            f"{found.title}: the draft does not use the exposure, which is {place}. To have "
+            "Bornhuetter-Ferguson in it, correct the exposure and draft again."
+        )
+        plan = plan.without_exposure()
+        data = files.read(plan)
+    relay(data.caveats)
+    return plan, data.segment
+
+
+def _check_own_premiums(segments: list[Segment]) -> None:
+    """Refuse a table of premiums that is not divided as the claims are."""
+    premiums = [x.paid.arrays.exposure for x in segments if x.exposure is not None]
+    if len(premiums) > 1 and all(np.array_equal(x, premiums[0]) for x in premiums):
+        raise DataError(
+            "Every segment would have the same premiums. Head the premiums' column of lines as the "
+            "claims' is, or draft without them and give each segment its own exposure."
+        )
+
+
+def _size(data: Segment) -> float:
+    """Return the larger of the paid and incurred amounts to date."""
+    return max(np.nansum(np.abs(x.arrays.latest)) for x in (data.paid, data.incurred or data.paid))
+
+
+def _draft_one(
+    name: str,
+    found: FoundSegment,
+    path: str,
+    read: tuple[DataPlan, Segment] | TriangleError,
+    whole: float,
+    hints: bool,
+) -> _Drafted:
+    """Draft a segment. One that does not run is written too, so that no total is given without it."""
+    at, text = dotted(("segments", name)), read
+    if isinstance(read, tuple):
+        plan, data = read
+        # Otherwise every method that uses the exposure would be missing from the draft.
+        check_whole_exposure(data.paid.arrays)
+        head = _data_table(at, found, plan, data, hints)
+        small = _size(data) <= _IMMATERIAL * whole
+        text = or_error(draft_segment, name, found.title, head, data, small, hints)
+    if isinstance(text, str):
+        if found.large and f"[{at}.methods.kalman]" in text:
+            text = _with_split(text, name, found.large, plan, data)
+        return _Drafted(text)
+    warn(f"The review has no total until {found.title} is corrected: {text}", stake=math.inf)
+    head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {in_keys(str(text))}')}\n"
+    method = f"\n[{at}.methods.paid_cl]\n{_CHAIN_LADDER.format(on='paid')}"
+    return _Drafted(head + _data_keys(at, DataPlan.of(path, found.keywords)) + method, str(text))
+
+
+def _with_split(text: str, name: str, large: float, plan: DataPlan, data: Segment) -> str:
+    """Add to a segment, as comments, its division into claims up to an amount and the excess."""
+    at, other = dotted(("segments", name)), dotted(("segments", f"{name}_large"))
+    excess = plan.without_exposure().keywords | {"layer": [large, math.inf]}
+    split = _SPLIT.format(
+        at=at,
+        weights=next(line for line in text.splitlines() if line.startswith("weights")),
+        data=_data_keys(other, DataPlan.of(plan.file, excess)),
+        other=other,
+        model=_KALMAN.format(model=calibrated_models(data)[0]),
+    )
+    text = text.replace(f"[{at}.data]\n", f"[{at}.data]\n## layer = [0, {large}]\n")
+    advice = f"To reserve each claim's excess over {large:,} apart, delete every ## of {name}."
+    return f"{text}\n{comment(advice)}{indent(split, '## ')}"
 
 
 def _unusable_exposure(data: Segment) -> str | None:
@@ -138,38 +239,30 @@ def _unusable_exposure(data: Segment) -> str | None:
 
 
 def _unused_name(name: str, taken: set[str]) -> str:
-    choices = (name, *(f"{name}_{k}" for k in range(2, len(taken) + 3)))
+    choices = (name if k == 1 else f"{name}_{k}" for k in range(1, len(taken) + 2))
     return next(choice for choice in choices if choice not in taken)
 
 
-def _data_table(name: str, found: FoundSegment, plan: DataPlan, data: Segment) -> str:
-    at, grid = dotted(("segments", name)), data.grid
-    text = f"{_RULE}{comment(f'{found.title}: {grid.describe()}')}\n"
+def _data_table(at: str, found: FoundSegment, plan: DataPlan, data: Segment, hints: bool) -> str:
+    grid, title = data.grid, found.title
+    text = f"{_RULE}{comment(f'{title}: {grid.describe()}')}\n"
+    if found.distinct or grid.underwriting:
+        text += f"[{at}]\n" + ("distinct = true\n" if found.distinct else "")
     if grid.underwriting:
-        text += _UNDERWRITING.format(at=at, shares=toml(_evenly_written(grid)))
+        text += _UNDERWRITING.format(shares=toml(_evenly_written(grid)))
         warn(
-            f"{found.title} is by underwriting year, so the review runs once you have said how much "
+            f"{title} is by underwriting year, so the review runs once you have said how much "
             "of each year is earned. See earned, in the draft."
         )
-    text += _data_keys(at, found, plan)
-    if data.exposure is None:
+    text += _data_keys(at, plan)
+    if hints and data.exposure is None:
         text += '# exposure = "Premium"  # a column, or a list by origin, for loss ratios\n'
     return text
 
 
-def _data_keys(at: str, found: FoundSegment, plan: DataPlan) -> str:
+def _data_keys(at: str, plan: DataPlan) -> str:
     keywords = {"file": plan.file, **plan.keywords}
-    remarks = dict.fromkeys(found.guessed, "  # CHECK: the file does not settle this")
-    lines = (f"{key} = {toml(x)}{remarks.get(key, '')}\n" for key, x in keywords.items())
-    return f"[{at}.data]\n{''.join(lines)}"
-
-
-def _failing(name: str, found: FoundSegment, plan: DataPlan, error: TriangleError) -> str:
-    """Write a segment that does not run, so that no total is given without it."""
-    at, reason = dotted(("segments", name)), in_keys(str(error))
-    head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {reason}')}\n"
-    method = f"\n[{at}.methods.paid_cl]\n{_CHAIN_LADDER.format(on='paid')}"
-    return head + _data_keys(at, found, plan) + method
+    return f"[{at}.data]\n" + "".join(f"{key} = {toml(x)}\n" for key, x in keywords.items())
 
 
 def _evenly_written(grid: Grid) -> dict[str, float]:
@@ -177,125 +270,6 @@ def _evenly_written(grid: Grid) -> dict[str, float]:
     written = np.arange(grid.origin_months) + 0.5
     shares = np.clip((grid.latest_months[:, None] - written) / 12, 0, 1).mean(axis=1).round(4)
     return {show(x): share for x, share in zip(grid.origins, shares, strict=True) if share < 1}
-
-
-# The classes of business in a user's file, with the keywords that read each.
-
-
-class FoundSegment(NamedTuple):
-    """A class of business: its name, its keywords, and those of them that are guesses."""
-
-    title: str
-    keywords: dict[str, Any]
-    guessed: tuple[str, ...] = ()
-
-
-def classes_in(file: str | os.PathLike[str], hints: dict[str, Any]) -> list[FoundSegment]:
-    """Recognise a file's segments. ``hints`` are keywords of `read_segment`, and prevail."""
-    named = {kind: hints[kind] for kind in (*KINDS, "exposure") if kind in hints}
-    measures = {kind: name for kind, name in named.items() if kind in KINDS}
-    contents = list_contents(file, **{k: x for k, x in hints.items() if k not in named})
-    readable = [part for part in contents.parts if part.triangle is not None]
-    if not readable:
-        raise DataError(contents.parts[0].problem or f"{contents.name} holds no triangle.")
-    classes = _of_named(readable, measures, hints) if "paid" in named else contents.segments
-    with_amounts = set(classes)
-    if not classes:
-        held = listing(dict.fromkeys(str(part.measure) for part in readable))
-        raise DataError(
-            f"{contents.name} seems to hold only {held} amounts, and a review starts from paid "
-            "ones. Name their column, sheet or title with paid=. For the IBNR of an incurred "
-            "triangle alone, use: triangle-glm reserve"
-        )
-    if len(classes) > 2 and (totals := [name for name in classes if name in words.TOTAL]):
-        note(f"{listing(totals)} is left out of the draft, as the total of the other segments.")
-        classes = {name: own for name, own in classes.items() if name not in totals}
-    unread: dict[str, FoundSegment] = {}
-    for part in by_names(contents.parts, measures) if "paid" in named else contents.parts:
-        alone = "paid" not in named and part.segment not in with_amounts
-        if part.problem or alone:
-            cause = part.problem or "No paid amounts go with it, or another is named like it."
-            keyed = "where" in part.keywords and not part.measure
-            claims = keyed or part.measure in ("paid", "incurred", "case")
-            if claims and part.problem and part.segment not in with_amounts:
-                # It is drafted all the same, and so fails the total until it is corrected.
-                unread.setdefault(
-                    part.segment, FoundSegment(part.segment or _name(part), part.keywords)
-                )
-            elif claims and part.segment not in unread:
-                raise DataError(
-                    f"{_name(part)} cannot be drafted, so the total may not be whole. {cause} Name "
-                    "the amounts to use with paid= and incurred=, or choose with sheet= or where=."
-                )
-            elif not claims:
-                warn(f"{_name(part)} is left out of the draft. {cause}")
-    keys = (key for part in readable for key in part.keywords.get("where", ()))
-    known = any(key in words.CLASS for key in keys) or any(part.measure for part in readable)
-    if len(classes) > 1 and "paid" not in named and not known:
-        warn(
-            f"Nothing says what {listing(classes)} hold, so the draft adds them up as the paid "
-            "amounts of separate segments. If they are measures of one, name them with paid= and "
-            "incurred=."
-        )
-    found = []
-    for name, keywords in classes.items():
-        own = [part for part in readable if part.segment == name] or readable
-        if len(own) == 1 and "paid" not in named:
-            # One triangle needs no name, and a range would not grow with the data.
-            keywords = own[0].keywords | {k: x for k, x in keywords.items() if k == "exposure"}
-        keywords = {key: x for key, x in (keywords | named).items() if x is not None}
-        if "case" in named:
-            keywords.pop("incurred", None)
-        elif "incurred" in named:
-            keywords.pop("case", None)
-        guessed = tuple(
-            dict.fromkeys(key for part in own for x in part.questions for key in x.answers[0])
-        )
-        found.append(FoundSegment(name or Path(file).stem, keywords, guessed))
-    guesses = {key: x.keywords[key] for x in found for key in x.guessed if key in x.keywords}
-    if guesses.pop("cumulative", None) is not None:
-        raise DataError(
-            f"{contents.name} does not say whether its amounts are cumulative, and that is never "
-            "guessed. Give cumulative=True or cumulative=False."
-        )
-    # The length of the periods is a choice. Any other guess would move the total.
-    for each in found:
-        if unsettled := [key for key in each.guessed if key in guesses and key != "grain"]:
-            _refuse_guesses(file, each, unsettled)
-    if guesses:
-        note(f"The draft has {as_keywords(guesses)}. Change it for periods of another length.")
-    return [*found, *unread.values()]
-
-
-def _refuse_guesses(file: str | os.PathLike[str], found: FoundSegment, keys: list[str]) -> None:
-    """Raise the reader's own error, which says what each of the guessed keywords settles."""
-    sure = {key: x for key, x in found.keywords.items() if key not in keys}
-    (read_segment if "paid" in sure else read_triangle)(file, **sure)
-
-
-def _name(part: FilePart) -> str:
-    return ", ".join(part.titles[:2]) or place_name(part) or "A table"
-
-
-def _offered(part: FilePart) -> dict[str, str]:
-    source = part.triangle.source if part.triangle else None
-    return {"exposure": source.exposures[0]} if source and source.exposures else {}
-
-
-def _of_named(
-    parts: list[FilePart], measures: dict[str, Any], hints: dict[str, Any]
-) -> dict[str, Any]:
-    """Return a class for each triangle that bears the name given for the paid amounts."""
-    paid = [part for part in by_names(parts, measures) if part.measure == "paid"]
-    if not paid:
-        shared = {k: x for k, x in parts[0].keywords.items() if k not in PLACES}
-        return {"": shared | hints}
-    classes = {}
-    for part in paid:
-        places = ("where", "sheet") if len(paid) > 1 else ()
-        keywords = {k: x for k, x in part.keywords.items() if k not in PLACES or k in places}
-        classes[part.segment] = keywords | _offered(part) | hints
-    return classes
 
 
 # The methods and weights of a drafted segment.
@@ -314,7 +288,9 @@ _MOST_STANDARD_ERRORS = 5.0
 _NEGLIGIBLE = 0.01
 # The tail curves that are tried if neither the case reserves nor the Kalman model give a tail.
 _CURVES = ("exponential", "bondy")
-_KALMAN = """\
+_KALMAN = 'model = "{model}"\ndev_periods = "auto"\n'
+_UNCERTAINTY = '\n[{at}.uncertainty]\nmethod = "{method}"\n'
+_KALMAN_REMARKS = """\
 model = "{model}"  # its intervals hold on real outcomes
 dev_periods = "auto"  # runs on past the last age, until next to nothing is open
 """
@@ -336,13 +312,15 @@ _JUDGEMENTS = """\
 """
 
 
-def draft_segment(name: str, title: str, head: str, data: Segment) -> str:
+def draft_segment(name: str, title: str, head: str, data: Segment, small: bool, hints: bool) -> str:
     """Return ``head``, a segment's table of data, followed by the usual methods that can be fitted."""
-    if data.grid.shape[1] == 1:
-        raise DataError("There is one age, which shows no development. Add earlier valuations.")
-    drafted = _SegmentDraft(name, data, head)
+    drafted = _SegmentDraft(name, data, head, hints)
+    amounts = np.nan_to_num([x.arrays.cumulative for x in data.measures.values()])
+    if not amounts[:, data.grid.lengths > 1].any():
+        return _undeveloped(drafted, title, small)
     # A second model is tried only if the first refuses.
-    tried = (drafted.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))
+    body = _KALMAN_REMARKS if hints else _KALMAN
+    tried = (drafted.add("kalman", body.format(model=x)) for x in calibrated_models(data))
     kalman, with_case = next(filter(None, tried), None), has_case_reserves(data)
     ladders = [_add_paid_chain_ladder(drafted, with_case, kalman)]
     if with_case:
@@ -358,7 +336,8 @@ def draft_segment(name: str, title: str, head: str, data: Segment) -> str:
 
     mature = data.grid.shape[0] - (young := _immature(fitted[0]) if by_exposure else 0)
     text = drafted.text()
-    text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
+    if hints:
+        text += "\n# Later entries overrule earlier ones. One that names no origins is for all."
     text += drafted.entry(_weights(fitted, kalman, slice(mature)))
     if young:
         why = f"Less than {_MATURE:.0%} developed, so the chain ladder has little to go on."
@@ -366,18 +345,36 @@ def draft_segment(name: str, title: str, head: str, data: Segment) -> str:
             _weights(by_exposure, kalman, slice(mature, None)), f"latest = {young}\n"
         )
         text += f"why = {toml(why)}\n"
-    if kalman is None:
+    if kalman is None and not small:
         reason = comment("No range is given: the chain ladder's would be too narrow.")
         return f"{text}\n{reason}"
-    return text + f'\n[{drafted.at}.uncertainty]\nmethod = "kalman"  # or a model\n'
+    # A small segment's error hardly matters, but without one the total would have no range.
+    source = kalman or fitted[0]
+    return text + _UNCERTAINTY.format(at=drafted.at, method=source.name)
+
+
+def _undeveloped(drafted: _SegmentDraft, title: str, small: bool) -> str:
+    """Draft a segment that has no claims, or only ones that have had no time to develop."""
+    data, at = drafted.data, drafted.at
+    if not small:
+        raise DataError(
+            "Its claims are all of the latest origin, which shows no development. Give it the "
+            "factors of a similar line, or add earlier valuations."
+        )
+    on, why = "paid" if data.incurred is None else "incurred", "There are no claims so far."
+    if size := _size(data):
+        why = f"CHECK: its claims, of {size:,.0f}, have had no time to develop, so it has no IBNR."
+        warn(f"{title}: {why} Give it the factors of a similar line.", stake=size)
+    method = f"\n[{at}.methods.{on}_cl]\n{_CHAIN_LADDER.format(on=on)}why = {toml(why)}\n"
+    return drafted.head + method + _UNCERTAINTY.format(at=at, method=f"{on}_cl")
 
 
 class _SegmentDraft:
     """The methods of one segment, to which one is added only once it has been seen to run."""
 
-    def __init__(self, name: str, data: Segment, head: str) -> None:
+    def __init__(self, name: str, data: Segment, head: str, hints: bool) -> None:
         self.name, self.data, self.at = name, data, dotted(("segments", name))
-        self.head = head
+        self.head, self.hints = head, hints
         self.tables: dict[str, str] = {}
         self.fits: dict[str, MethodResult] = {}
         self.refusals: dict[str, str] = {}
@@ -420,9 +417,8 @@ def _add_paid_chain_ladder(
     tails += [f'tail = "{curve}"  # a curve through the factors' for curve in _CURVES]
     origin, age = label_json(data.grid.origins[0]), label_json(data.grid.ages[0])
     examples = _JUDGEMENTS.format(exclude=toml([[origin, age]]), factors=toml({str(age): 1.9}))
-    tried = (
-        drafted.add("paid_cl", f"{_CHAIN_LADDER.format(on='paid')}{x}\n{examples}") for x in tails
-    )
+    body, examples = _CHAIN_LADDER.format(on="paid"), examples if drafted.hints else ""
+    tried = (drafted.add("paid_cl", f"{body}{x}\n{examples}") for x in tails)
     return next(filter(None, tried), None)
 
 

@@ -1,0 +1,345 @@
+"""Which of a file's tables are distinct classes of business, and so may be added up in a draft.
+
+A table is left out only on the evidence of its amounts: it is a copy, a running sum or a sum of
+others. Much else repeats claims without any such identity, as a net triangle does beside the gross.
+So the tables that remain are added only if the file also shows that they are separate classes, and
+otherwise the user is asked. Names can raise that question or settle it; they never drop a table.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from triangle_glm.errors import (
+    AmbiguousInput,
+    DataError,
+    Question,
+    as_keywords,
+    check_choice,
+    listing,
+    note,
+    warn,
+)
+from triangle_glm.readers.hints import Keywords, single_valued
+from triangle_glm.readers.overlaps import Overlap, is_total, overlaps
+from triangle_glm.readers.read import Reader
+from triangle_glm.readers.scan import KINDS, Contents, FilePart, by_segment, named, place_name
+from triangle_glm.review.schema import MAX_SEGMENTS
+from triangle_glm.timeline import words
+from triangle_glm.triangles.grid import as_list
+from triangle_glm.triangles.triangle import Triangle
+
+_LINES = words.Words(
+    "motor* auto* *auto car cars van vans truck* mtpl casco kasko* kfz kraft* vehic* home* house* "
+    "hogar habitation mrh hausrat *gebaude* property fire feuer* incend* brand sach* dwelling* "
+    "*liab* *haftpflicht* casualty gl el pl pi rc responsab* aansprak* professional d_o e_o "
+    "medmal malpractice medical health kranken* sante salud dental "
+    "personal_accident unfall* disability annuit* lump_sum worker* wk_comp wc employer* marine cargo "
+    "hull transport* aviation energy engineering construction contractor* cyber credit surety "
+    "fidelity travel pet legal rechtsschutz* crop agri* warranty umbrella specialty misc* other"
+)
+# Words for what tells one class from another: a column so headed, or "Line 1" and "Line 2".
+_DIVISIONS = words.Words(
+    "line* lob class* segment* product* portfolio* branch* sparte ramo company entity insurer "
+    "region* state country territory peril* cover* scheme division"
+)
+# Words for another view of the same claims, for a part or the whole of them, or for nothing at all.
+_VIEWS = words.Words(
+    "gross brut* lordo net nett* neto retained ceded cede* recover* reins* ri xol qs treaty salvage "
+    "inflat* deflat* index* real nominal terms adj* trended restated revised corrected smooth* "
+    "discount* project* forecast* fitted expected completed model* scenario* stress* base best high "
+    "low budget plan actual prior previous last old new current archive* backup copy draft final "
+    "version v as at q year quarter large attritional cat capped excess excl* incl* ex which only "
+    "eur usd gbp chf cad aud jpy k m thousand* million* input* output* raw clean* work* calc* step "
+    "table block tri tab tabelle feuil hoja summary check result* all total* whole overall combined "
+    "consolidated group company account book paid payment* settled"
+)
+# Classes are compared in pairs up to this number; more can come only from the keys of one table.
+_MOST_COMPARED = 250
+# The most tables that a question offers one by one.
+_MOST_OFFERED = 6
+_RESERVES = ("incurred", "case", "case_balance")
+# Increments that are this close to a fixed multiple of another table's were computed from them.
+_DERIVED_WITHIN = 2e-3
+
+
+class FoundSegment(NamedTuple):
+    """A class of business: its name, and the keywords that read it.
+
+    It is ``distinct`` if the user has said that it is, although it has the amounts of another.
+    ``large`` is an amount at which the claims of an extract could be split.
+    """
+
+    title: str
+    keywords: Keywords
+    distinct: bool = False
+    large: float | None = None
+
+
+def name_for(title: str) -> str:
+    """Return a title as a name that needs no quotes, in a review file or in a shell."""
+    return re.sub(r"\W+", "_", title.lower()).strip("_")[:60] or "main"
+
+
+def classes_in(
+    reader: Reader, hints: Keywords, leave_out: Sequence[str] = (), distinct: bool = False
+) -> tuple[list[FoundSegment], list[Keywords]]:
+    """Return a file's classes, and the place of each table that is left out, with ``why``.
+
+    ``hints`` are ``by`` and the keywords of `read_segment`. The other two answer the question
+    whether some tables are separate classes.
+    """
+    names = {key: hints[key] for key in (*KINDS, "case_balance", "exposure") if key in hints}
+    measures = {kind: names[kind] for kind in KINDS if kind in names} if "paid" in names else {}
+    hints = {key: x for key, x in hints.items() if key not in names}
+    hints |= _grains(reader, hints)
+    parts = _claims_tables(reader, hints, measures)
+    if not parts:
+        # The name is a range, or else a mistake that the reader will explain.
+        return [_found(reader, "", hints | names, False)], []
+    leading = _leading(parts)
+    if len(leading) > MAX_SEGMENTS:
+        raise DataError(
+            f"{reader.file.name} holds {len(leading):,} classes, and a review may have "
+            f"{MAX_SEGMENTS:,}. Draft a part of it with where=."
+        )
+    for name in leave_out:
+        check_choice("leave_out", name_for(name), [name_for(title) for title in leading])
+    reasons, summed, twins = _repeated(leading, hints.get("cumulative"))
+    unwanted = (title for title in leading if name_for(title) in map(name_for, leave_out))
+    reasons |= dict.fromkeys(unwanted, "It was left out when the review was drafted.")
+    kept = [part for part in parts if part.segment not in reasons]
+    if not kept:
+        raise DataError("That leaves no class to review. Name fewer with leave_out=.")
+
+    questions = [x for part in kept for x in part.questions]
+    paid = {k: x for k, x in _leading(kept).items() if x.triangle and x.measure in ("paid", None)}
+    doubts = {k: f"has the amounts of {x}" for k, x in twins.items() if {k, x} <= set(paid)}
+    if len(paid) > 1 and not distinct:
+        doubts |= dict(_doubts(paid, summed, as_list(hints.get("by"))))
+        questions += [_question(reader, list(paid), doubts, leave_out)] if doubts else []
+    if questions:
+        raise AmbiguousInput.of({repr(sorted(x.answers[0])): x for x in questions}.values())
+
+    for title, why in reasons.items():
+        note(f"{title} is left out of the draft. {why}")
+    left_out = [x.place | {"why": reasons[x.segment]} for x in parts if x.segment in reasons]
+    if untitled := [
+        k or "the table" for k, x in paid.items() if x.measure is None and not measures
+    ]:
+        warn(
+            f"Nothing says that the amounts of {listing(untitled)} are paid. The draft takes it so."
+        )
+    found = _segments(reader.contents(kept, measures, hints), names).items()
+    reader.expect(keywords for _, keywords in found)
+    return [_found(reader, title, x, title in doubts) for title, x in found], left_out
+
+
+def _grains(reader: Reader, hints: Keywords) -> Keywords:
+    """Choose the periods for dated rows. That is the one choice that moves no total."""
+    parts = reader.scan(hints).parts if "grain" not in hints else []
+    dated = next((x.keywords for x in parts if x.is_claims and "grain" in x.keywords), None)
+    if dated is None:
+        return {}
+    # Loss runs and numbered days are developed in the steps that they come in.
+    quarterly = not (dated["cumulative"] or "year_length" in dated or "dev_grain" in hints)
+    grains = {"grain": "Y"} | ({"dev_grain": "Q"} if quarterly else {})
+    note(f"The draft has {as_keywords(grains)}. Change that for periods of another length.")
+    return grains
+
+
+def _claims_tables(reader: Reader, hints: Keywords, names: Keywords) -> list[FilePart]:
+    """List the tables of claims, or those that have the names given for the measures."""
+    listed = reader.scan(hints).parts
+    parts = named(listed, names) if names else [x for x in listed if x.is_claims]
+    if not names and not any(part.measure in ("paid", None) for part in parts):
+        raise DataError(
+            next((part.problem for part in listed if part.problem), None)
+            or f"{reader.file.name} seems to hold no paid amounts, and a review starts from those. "
+            "Name their column, sheet or title with paid=. For the IBNR of an incurred triangle "
+            "alone, use: triangle-glm reserve"
+        )
+    # A table that names no measure is not taken for a measure of the class beside it.
+    measured = {part.segment for part in parts if part.measure}
+    return [
+        replace(x, segment=", ".join(x.titles[:1]) or place_name(x))
+        if x.measure is None and x.segment in measured
+        else x
+        for x in parts
+    ]
+
+
+def _leading(parts: list[FilePart]) -> dict[str, FilePart]:
+    """Return each class's paid table, or else one that names no measure, or its incurred."""
+    leading: dict[str, FilePart] = {}
+    for measure in ("case", "incurred", None, "paid"):
+        leading |= {part.segment: part for part in parts if part.measure == measure}
+    # Of two copies the earlier is kept, so the better described go first.
+    sizes = Counter(part.segment for part in parts if part.segment in leading)
+    order = sorted(
+        sizes,
+        key=lambda x: (
+            -sizes[x],
+            len(leading[x].questions),
+            not leading[x].keywords["cumulative"],
+            not _own_words(x),
+        ),
+    )
+    return {title: leading[title] for title in order}
+
+
+def _repeated(
+    leading: dict[str, FilePart], cumulative: bool | None
+) -> tuple[dict[str, str], set[str], dict[str, str]]:
+    """Return why each class that repeats others is left out, those in a sum, and the twins.
+
+    Twins are different lines with the same amounts. One of them is wrong, not superfluous.
+    """
+    reasons: dict[str, str] = {}
+    summed: set[str] = set()
+    twins = {}
+    keys = {x: tuple(part.place.get("where", {}).values()) for x, part in leading.items()}
+    # Keys of several columns show where to look for subtotals.
+    if len(set(keys.values())) < len(keys):
+        keys = {title: (title,) for title in leading}
+    titles = {key: title for title, key in keys.items()}
+    # The second pass finds the sums among running sums, once their increments have gone.
+    for _ in range(2):
+        left = {keys[k]: x.triangle for k, x in leading.items() if x.triangle and k not in reasons}
+        for key, kind, of in overlaps(left):
+            title, others = titles[key], tuple(titles[x] for x in of)
+            if kind == "running sum" and cumulative:
+                reasons[others[0]] = f"It holds the increments of {title}."
+            elif kind == "copy" and _are_other_lines(title, others[0]):
+                twins[title] = others[0]
+            else:
+                reasons[title] = f"It is {Overlap(title, kind, others)}."
+            summed.update(others if kind == "sum" else ())
+    return reasons, summed, twins
+
+
+def _own_words(title: str) -> frozenset[str]:
+    """Return the words of a title that could name a class of business."""
+    own = (x for x in words.plain(title).split() if x not in _VIEWS and x not in words.GENERAL)
+    return frozenset(x for x in own if title in _DIVISIONS or not (len(x) == 1 or x.isdecimal()))
+
+
+def _are_other_lines(title: str, other: str) -> bool:
+    one, two = ({x for x in words.plain(text).split() if x in _LINES} for text in (title, other))
+    return bool(one - two and two - one)
+
+
+def _doubts(
+    paid: dict[str, FilePart], summed: set[str], by: list[Any]
+) -> Iterator[tuple[str, str]]:
+    """Yield the classes that may not be separate from the others, each with the reason."""
+    own, known = {title: _own_words(title) for title in paid}, set(summed)
+    in_columns = len({part.place.get("value") for part in paid.values()}) > 1
+    for title, part in paid.items():
+        where = part.place.get("where", {})
+        keyed = where and not in_columns and all(x in by or x in _DIVISIONS for x in where)
+        keyed = keyed and (by or own[title] or not _is_view(title))
+        if any(map(is_total, [title, *where.values()])) or title.lower().endswith(" total"):
+            yield title, "is named as a total, but is not the sum of the others"
+        elif title in summed or keyed or (own[title] and (title in _LINES or title in _DIVISIONS)):
+            known.add(title)
+        elif not own[title] or in_columns:
+            yield title, "is not named as a class of business"
+        elif part.measure is None:
+            yield title, "is not headed as the paid amounts of a class"
+
+    # Of two that may hold the same claims, the doubt falls on the older or the smaller.
+    triangles = {title: part.triangle for title, part in paid.items() if part.triangle}
+    sizes = {
+        title: (x.grid.valuation, np.nansum(x.arrays.latest)) for title, x in triangles.items()
+    }
+    order = sorted(paid, key=sizes.__getitem__, reverse=True)
+    for whole, title in combinations(order[:_MOST_COMPARED], 2):
+        if {whole, title} <= summed:
+            continue
+        if own[whole] == own[title] and (own[title] or _is_view(title) or _is_view(whole)):
+            yield title, f"is named like {whole}"
+        elif own[whole] and own[whole] < own[title] and not by:
+            yield title, f"may be a part of {whole}"
+        elif not {whole, title} <= known and _is_derived(triangles[whole], triangles[title]):
+            one, other = (whole, title) if title in known else (title, whole)
+            yield one, f"seems to be computed from the same claims as {other}"
+
+
+def _is_view(title: str) -> bool:
+    """Tell whether a title has a word such as "net". A letter alone may be the name of a line."""
+    return any(len(word) > 1 and word in _VIEWS for word in words.plain(title).split())
+
+
+def _is_derived(first: Triangle, second: Triangle) -> bool:
+    """Tell whether most increments are the other's times a factor by origin or by calendar period.
+
+    That is so of a share, another currency, an inflated copy, a projection and an earlier valuation.
+    """
+    one, two = first.incremental.align(second.incremental, join="inner")
+    with np.errstate(all="ignore"):
+        ratios, step = np.log(one.to_numpy() / two.to_numpy()), first.grid.steps
+        changes = np.diff(ratios, axis=1), ratios[1:, :-step] - ratios[:-1, step:]
+    known = [np.abs(x[np.isfinite(x)]) for x in changes]
+    return any(len(x) > 2 and np.median(x) < _DERIVED_WITHIN for x in known)
+
+
+def _question(
+    reader: Reader, titles: list[str], doubts: dict[str, str], leave_out: Sequence[str]
+) -> Question:
+    """Ask which classes to add: those beyond doubt, one that may be the whole alone, or all."""
+    choices = [list(doubts)] if len(doubts) < len(titles) else []
+    if len(titles) <= _MOST_OFFERED:
+        alone = [title for title in doubts if not choices or is_total(title)]
+        choices += [[x for x in titles if x != title] for title in alone]
+    answers = [{"leave_out": ",".join(map(name_for, [*leave_out, *x]))} for x in choices]
+    reasons = listing((f"{title} {why}" for title, why in doubts.items()), most=8)
+    return Question(
+        f"{reader.file.name} does not show that its {len(titles):,} triangles are separate classes, "
+        f"so a total might count claims twice: {reasons}. Name those not to be added, with "
+        f"{' or '.join(map(as_keywords, answers)) or 'leave_out='}, or add all with distinct=True.",
+        (*answers, {"distinct": True}),
+    )
+
+
+def _segments(contents: Contents, names: Keywords) -> dict[str, Keywords]:
+    """Return each class's keywords. What cannot be read is named in them too, and so will fail."""
+    found, measures = {}, by_segment(contents.parts)
+    for title, paid in _leading(contents.parts).items():
+        keywords, own = dict(contents.segments.get(title) or paid.keywords), measures.get(title, {})
+        if len(own) == 1 and paid.table.column is None and "cell_range" not in paid.place:
+            # The only triangle of a sheet needs no name.
+            keywords.pop("paid", None)
+        for kind, part in own.items():
+            if part.problem and "paid" in keywords:
+                keywords[kind] = part.table.column or place_name(part)
+        offers = paid.triangle.source.exposures if paid.triangle and paid.triangle.source else ()
+        offers = tuple(x for x in offers if x in words.EARNED) or offers
+        keywords["exposure"] = offers[0] if offers else keywords.get("exposure")
+        if len(offers) > 1 and "exposure" not in names:
+            note(f"No premium is used. Choose one of {listing(map(repr, offers))} with exposure=.")
+            del keywords["exposure"]
+        if not names.keys().isdisjoint(_RESERVES):
+            keywords |= dict.fromkeys(_RESERVES)
+        found[title] = keywords | names
+    return found
+
+
+def _found(reader: Reader, title: str, keywords: Keywords, distinct: bool) -> FoundSegment:
+    """Complete a class with what the rows of an extract settle: claim numbers and balances."""
+    settled = reader.suggested(keywords) if "grain" in keywords else {}
+    large = settled.pop("large", None)
+    keywords = {key: x for key, x in (keywords | settled).items() if x is not None}
+    chosen = [keywords.get("sheet"), *single_valued(keywords.get("where")).values()]
+    title = (
+        title or ", ".join(x for x in chosen if isinstance(x, str)) or Path(reader.file.name).stem
+    )
+    return FoundSegment(title, keywords, distinct, large)
