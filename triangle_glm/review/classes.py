@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm.errors import (
     AmbiguousInput,
@@ -41,10 +42,10 @@ _LINES = words.Words(
     "motor* auto* *auto car cars van vans truck* mtpl casco kasko* kfz kraft* vehic* home* house* "
     "hogar habitation mrh hausrat *gebaude* property fire feuer* incend* brand sach* dwelling* "
     "*liab* *haftpflicht* casualty gl el pl pi rc responsab* aansprak* professional d_o e_o "
-    "medmal malpractice medical health kranken* sante salud dental "
-    "personal_accident unfall* disability annuit* lump_sum worker* wk_comp wc employer* marine cargo "
-    "hull transport* aviation energy engineering construction contractor* cyber credit surety "
-    "fidelity travel pet legal rechtsschutz* crop agri* warranty umbrella specialty misc* other"
+    "medmal malpractice medical health kranken* sante salud dental personal_accident unfall* "
+    "disability annuit* lump_sum worker* wk_comp wc employer* marine cargo hull transport* "
+    "aviation energy engineering construction contractor* cyber credit surety fidelity travel pet "
+    "legal rechtsschutz* crop agri* warranty umbrella specialty misc* other"
 )
 # Words for what tells one class from another: a column so headed, or "Line 1" and "Line 2".
 _DIVISIONS = words.Words(
@@ -53,19 +54,20 @@ _DIVISIONS = words.Words(
 )
 # Words for another view of the same claims, for a part or the whole of them, or for nothing at all.
 _VIEWS = words.Words(
-    "gross brut* lordo net nett* neto retained ceded cede* recover* reins* ri xol qs treaty salvage "
-    "inflat* deflat* index* real nominal terms adj* trended restated revised corrected smooth* "
-    "discount* project* forecast* fitted expected completed model* scenario* stress* base best high "
-    "low budget plan actual prior previous last old new current archive* backup copy draft final "
-    "version v as at q year quarter large attritional cat capped excess excl* incl* ex which only "
-    "eur usd gbp chf cad aud jpy k m thousand* million* input* output* raw clean* work* calc* step "
-    "table block tri tab tabelle feuil hoja summary check result* all total* whole overall combined "
-    "consolidated group company account book paid payment* settled"
+    "gross brut* lordo net nett* neto retained ceded cede* recover* reins* ri xol qs treaty "
+    "salvage inflat* deflat* index* real nominal terms adj* trended restated revised corrected "
+    "smooth* ifrs gaap statutory solvency discount* project* forecast* fitted expected completed "
+    "model* scenario* stress* base best high low budget plan actual prior previous last old new "
+    "current archive* backup copy draft final version v as at q year quarter large attritional "
+    "cat capped excess excl* incl* ex which only eur usd gbp chf cad aud jpy k m thousand* "
+    "million* input* output* raw clean* work* calc* step table block tri tab tabelle feuil hoja "
+    "summary check result* all total* whole overall combined consolidated group company account "
+    "book paid payment* settled"
 )
 # Classes are compared in pairs up to this number; more can come only from the keys of one table.
 _MOST_COMPARED = 250
-# The most tables that a question offers one by one.
-_MOST_OFFERED = 6
+# The most tables that a question offers one by one, and the most that one answer names.
+_MOST_OFFERED, _MOST_NAMED = 6, 50
 _RESERVES = ("incurred", "case", "case_balance")
 # Increments that are this close to a fixed multiple of another table's were computed from them.
 _DERIVED_WITHIN = 2e-3
@@ -120,11 +122,11 @@ def classes_in(
     if not kept:
         raise DataError("That leaves no class to review. Name fewer with leave_out=.")
 
-    questions = [x for part in kept for x in part.questions]
+    questions = [x for part in kept for x in _questions(part, leading.get(part.segment, part))]
     paid = {k: x for k, x in _leading(kept).items() if x.triangle and x.measure in ("paid", None)}
     doubts = {k: f"has the amounts of {x}" for k, x in twins.items() if {k, x} <= set(paid)}
     if len(paid) > 1 and not distinct:
-        doubts |= dict(_doubts(paid, summed, as_list(hints.get("by"))))
+        doubts |= _doubts(paid, summed, as_list(hints.get("by")))
         questions += [_question(reader, list(paid), doubts, leave_out)] if doubts else []
     if questions:
         raise AmbiguousInput.of({repr(sorted(x.answers[0])): x for x in questions}.values())
@@ -175,6 +177,13 @@ def _claims_tables(reader: Reader, hints: Keywords, names: Keywords) -> list[Fil
         else x
         for x in parts
     ]
+
+
+def _questions(part: FilePart, paid: FilePart) -> list[Question]:
+    """Return a table's questions. Beside paid amounts that are to date, the others are so too."""
+    if part is paid or not paid.keywords["cumulative"]:
+        return list(part.questions)
+    return [x for x in part.questions if "cumulative" not in x.answers[0]]
 
 
 def _leading(parts: list[FilePart]) -> dict[str, FilePart]:
@@ -237,41 +246,50 @@ def _are_other_lines(title: str, other: str) -> bool:
     return bool(one - two and two - one)
 
 
-def _doubts(
-    paid: dict[str, FilePart], summed: set[str], by: list[Any]
-) -> Iterator[tuple[str, str]]:
-    """Yield the classes that may not be separate from the others, each with the reason."""
-    own, known = {title: _own_words(title) for title in paid}, set(summed)
+def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[str, str]:
+    """Return the classes that may not be separate from the others, each with the reason."""
+    doubts, own, known = {}, {title: _own_words(title) for title in paid}, set(summed)
     in_columns = len({part.place.get("value") for part in paid.values()}) > 1
+    keys = pd.DataFrame([x.place.get("where", {}) for x in paid.values()], list(paid), dtype=str)
+    keys = keys.loc[:, keys.nunique() > 1]
+    unclear = [k for k in keys if not (k in by or k in _DIVISIONS or keys[k].map(_is_line).all())]
     for title, part in paid.items():
-        where = part.place.get("where", {})
-        keyed = where and not in_columns and all(x in by or x in _DIVISIONS for x in where)
-        keyed = keyed and (by or own[title] or not _is_view(title))
-        if any(map(is_total, [title, *where.values()])) or title.lower().endswith(" total"):
-            yield title, "is named as a total, but is not the sum of the others"
-        elif title in summed or keyed or (own[title] and (title in _LINES or title in _DIVISIONS)):
+        labels = keys.loc[title].dropna().tolist()
+        # A code is a name, in a column of classes.
+        own[title] |= {x for x in labels if not (_own_words(x) or _is_view(x))}
+        if any(map(is_total, [title, *labels])) or title.lower().endswith(" total"):
+            doubts[title] = "is named as a total, but is not the sum of the others"
+        elif title in summed:
+            continue
+        elif labels and unclear:
+            doubts[title] = f"differs in {unclear[0]!r}, which may not divide the business"
+        elif not own[title] or (in_columns and not _is_line(part.table.column)):
+            doubts[title] = "is not named as a class of business"
+        elif labels or _is_line(title):
             known.add(title)
-        elif not own[title] or in_columns:
-            yield title, "is not named as a class of business"
         elif part.measure is None:
-            yield title, "is not headed as the paid amounts of a class"
+            doubts[title] = "is not headed as the paid amounts of a class"
 
     # Of two that may hold the same claims, the doubt falls on the older or the smaller.
-    triangles = {title: part.triangle for title, part in paid.items() if part.triangle}
-    sizes = {
-        title: (x.grid.valuation, np.nansum(x.arrays.latest)) for title, x in triangles.items()
-    }
-    order = sorted(paid, key=sizes.__getitem__, reverse=True)
+    triangles = {k: x.triangle for k, x in paid.items() if x.triangle and k not in doubts}
+    sizes = {k: (x.grid.valuation, np.nansum(x.arrays.latest)) for k, x in triangles.items()}
+    order = sorted(sizes, key=sizes.__getitem__, reverse=True)
     for whole, title in combinations(order[:_MOST_COMPARED], 2):
         if {whole, title} <= summed:
             continue
-        if own[whole] == own[title] and (own[title] or _is_view(title) or _is_view(whole)):
-            yield title, f"is named like {whole}"
-        elif own[whole] and own[whole] < own[title] and not by:
-            yield title, f"may be a part of {whole}"
-        elif not {whole, title} <= known and _is_derived(triangles[whole], triangles[title]):
-            one, other = (whole, title) if title in known else (title, whole)
-            yield one, f"seems to be computed from the same claims as {other}"
+        trusted = {whole, title} <= known and (keys.size or own[whole].isdisjoint(own[title]))
+        if own[whole] == own[title]:
+            doubts[title] = f"is named like {whole}"
+        elif own[whole] < own[title] and not by:
+            doubts[title] = f"may be a part of {whole}"
+        elif not trusted and _is_derived(triangles[whole], triangles[title]):
+            one, other = (title, whole) if whole in known or title not in known else (whole, title)
+            doubts[one] = f"seems to be computed from the same claims as {other}"
+    return doubts
+
+
+def _is_line(title: object) -> bool:
+    return title in _LINES or title in _DIVISIONS
 
 
 def _is_view(title: str) -> bool:
@@ -296,15 +314,15 @@ def _question(
     reader: Reader, titles: list[str], doubts: dict[str, str], leave_out: Sequence[str]
 ) -> Question:
     """Ask which classes to add: those beyond doubt, one that may be the whole alone, or all."""
-    choices = [list(doubts)] if len(doubts) < len(titles) else []
+    choices = [list(doubts)] if len(doubts) < min(len(titles), _MOST_NAMED) else []
     if len(titles) <= _MOST_OFFERED:
         alone = [title for title in doubts if not choices or is_total(title)]
         choices += [[x for x in titles if x != title] for title in alone]
     answers = [{"leave_out": ",".join(map(name_for, [*leave_out, *x]))} for x in choices]
-    reasons = listing((f"{title} {why}" for title, why in doubts.items()), most=8)
+    reasons = listing((f"{title!r} {why}" for title, why in doubts.items()), most=4)
     return Question(
         f"{reader.file.name} does not show that its {len(titles):,} triangles are separate classes, "
-        f"so a total might count claims twice: {reasons}. Name those not to be added, with "
+        f"so a total might count claims twice: {reasons}. Name those not to be added with "
         f"{' or '.join(map(as_keywords, answers)) or 'leave_out='}, or add all with distinct=True.",
         (*answers, {"distinct": True}),
     )
@@ -319,8 +337,12 @@ def _segments(contents: Contents, names: Keywords) -> dict[str, Keywords]:
             # The only triangle of a sheet needs no name.
             keywords.pop("paid", None)
         for kind, part in own.items():
-            if part.problem and "paid" in keywords:
+            if kind in keywords or "paid" not in keywords:
+                continue
+            if part.problem or part.questions:
                 keywords[kind] = part.table.column or place_name(part)
+            else:
+                warn(f"{place_name(part)} is not used, since it is not cumulated as paid is.")
         offers = paid.triangle.source.exposures if paid.triangle and paid.triangle.source else ()
         offers = tuple(x for x in offers if x in words.EARNED) or offers
         keywords["exposure"] = offers[0] if offers else keywords.get("exposure")
