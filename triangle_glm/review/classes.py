@@ -134,12 +134,8 @@ def classes_in(
     for title, why in reasons.items():
         note(f"{title} is left out of the draft. {why}")
     left_out = [x.place | {"why": reasons[x.segment]} for x in parts if x.segment in reasons]
-    if untitled := [
-        k or "the table" for k, x in paid.items() if x.measure is None and not measures
-    ]:
-        warn(
-            f"Nothing says that the amounts of {listing(untitled)} are paid. The draft takes it so."
-        )
+    if untitled := [k or reader.file.name for k, x in paid.items() if x.measure is None]:
+        warn(f"Nothing says what {listing(untitled)} holds. The draft takes it as paid amounts.")
     found = _segments(reader.contents(kept, measures, hints), names).items()
     reader.expect(keywords for _, keywords in found)
     return [_found(reader, title, x, title in doubts) for title, x in found], left_out
@@ -199,6 +195,7 @@ def _leading(parts: list[FilePart]) -> dict[str, FilePart]:
             -sizes[x],
             len(leading[x].questions),
             not leading[x].keywords["cumulative"],
+            not _is_line(x),
             not _own_words(x),
         ),
     )
@@ -250,6 +247,7 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
     """Return the classes that may not be separate from the others, each with the reason."""
     doubts, own, known = {}, {title: _own_words(title) for title in paid}, set(summed)
     in_columns = len({part.place.get("value") for part in paid.values()}) > 1
+    one_table = len({place_name(part) for part in paid.values()}) == 1
     keys = pd.DataFrame([x.place.get("where", {}) for x in paid.values()], list(paid), dtype=str)
     keys = keys.loc[:, keys.nunique() > 1]
     unclear = [k for k in keys if not (k in by or k in _DIVISIONS or keys[k].map(_is_line).all())]
@@ -259,7 +257,7 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
         own[title] |= {x for x in labels if not (_own_words(x) or _is_view(x))}
         if any(map(is_total, [title, *labels])) or title.lower().endswith(" total"):
             doubts[title] = "is named as a total, but is not the sum of the others"
-        elif title in summed:
+        elif title in summed and (part.measure or _is_line(title)):
             continue
         elif labels and unclear:
             doubts[title] = f"differs in {unclear[0]!r}, which may not divide the business"
@@ -277,7 +275,7 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
     for whole, title in combinations(order[:_MOST_COMPARED], 2):
         if {whole, title} <= summed:
             continue
-        trusted = {whole, title} <= known and (keys.size or own[whole].isdisjoint(own[title]))
+        trusted = {whole, title} <= known and (one_table or own[whole].isdisjoint(own[title]))
         if own[whole] == own[title]:
             doubts[title] = f"is named like {whole}"
         elif own[whole] < own[title] and not by:
