@@ -18,6 +18,7 @@ DELEGATING = {
     for name in (
         *("triangles.triangle", "triangles.segment", "triangles.claims"),
         *("reserves.reserve", "models.base", "models.results", "review.results"),
+        "review.run",
     )
 }
 

@@ -21,6 +21,8 @@ def rolling(folder):
 def test_a_year_later_only_the_path_and_the_tail_change_and_what_needs_a_look_is_listed(
     rolling, motor
 ):
+    rest = 'leave_out = [{ file = "q4.csv", where.Line.not = "Motor" }]  # not yet'
+    motor = motor.replace("format_version = 1", f"format_version = 2\n{rest}")
     rolled = rolling(motor, "next.csv")
     text = re.sub(r"tail = [\d.]+", "tail = 1.02", rolled.review.text)
     assert text.endswith("\n\n" + motor.replace("q4.csv", "next.csv"))

@@ -235,7 +235,6 @@ def test_segments_that_are_split_in_one_pass_are_as_if_read_alone(run, folder):
         text += f'data = {{ file = "all.csv", cumulative = true, where.line = {k} }}\n'
     (folder / "all.csv").write_text("\n".join(rows))
     segments = run(text).segments
-    assert "by line" in str(segments["s1"].data.segment.paid.source)
     for k, segment in enumerate(segments.values()):
         with collect_caveats(quiet=True) as caught:
             alone = tg.read_triangle(folder / "all.csv", cumulative=True, where={"line": k})

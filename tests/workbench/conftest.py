@@ -7,7 +7,7 @@ from triangle_glm.workbench.session import Session
 
 REVIEW = """\
 # The motor book.
-format_version = 1
+format_version = 2
 title = "Motor <b>& co</b>"
 
 [segments.motor.data]

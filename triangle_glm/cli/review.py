@@ -36,7 +36,7 @@ from triangle_glm.readers.hints import Keywords
 from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
-from triangle_glm.review.data import check_output
+from triangle_glm.review.data import check_new_review, check_output
 from triangle_glm.review.draft import draft
 from triangle_glm.review.example import write_book
 from triangle_glm.review.record import Record, check_record_path
@@ -51,7 +51,7 @@ def init(args: Namespace) -> Output:
         args.file,
         [],
     )
-    _check_new(args, [] if args.example else [Path(file)])
+    check_new_review(args.output, [] if args.example else [Path(file)], force=bool(args.force))
     if args.example:
         refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
         written = write_book(Path(os.path.expanduser(args.output)))
@@ -89,17 +89,6 @@ def _next_run(review: str, data: Iterable[Path]) -> str:
     for folder in sorted(x for x in folders if not x.is_relative_to(home)):
         words += ["--allow-data", str(folder)]
     return shell_line([*words, "--report", "review.html"])
-
-
-def _check_new(args: Namespace, inputs: list[Path]) -> None:
-    """Protect the inputs always, and a file that may hold judgements unless told otherwise."""
-    check_output(args.output, inputs)
-    if Path(args.output).suffix.lower() == ".json":
-        raise DataError(f"{args.output} is the name of a record. End a review file's in .toml.")
-    if resolved(args.output).exists() and not args.force:
-        raise DataError(
-            f"{args.output} exists, and may hold judgements. Choose another name, or add --force."
-        )
 
 
 def run(args: Namespace) -> Output:
@@ -142,7 +131,8 @@ def roll(args: Namespace) -> Output:
     dates = given(args, ["as_of", "valued_at"])
     data, allowed = _new_data(args.data), args.allow_data
     rolled = rolling.roll(review, data, args.output, previous=previous, allow_data=allowed, **dates)
-    _check_new(args, [*review.inputs, *rolled.files, Path(record or review.path)])
+    inputs = [*review.inputs, *rolled.files, Path(record or review.path)]
+    check_new_review(args.output, inputs, force=bool(args.force))
     write_atomically(args.output, rolled.review.text.encode())
     lines = [
         fill(line, 98, subsequent_indent="  ", break_on_hyphens=False) for line in rolled.lines

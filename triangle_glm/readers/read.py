@@ -395,22 +395,20 @@ class Reader:
         parts = self.parts(keywords | {"exposure": None}) if titles else []
         return places | titled_places(self.file.name, parts, titles)
 
-    def places(self, keywords: Keywords) -> list[Keywords]:
-        """Return the place of each measure that a segment's keywords read, as the scan spells it.
+    def places(self, keywords: Keywords) -> list[Candidate]:
+        """Return the table of each measure that a segment's keywords read, the paid one first.
 
-        ``where`` is the segment's own, with any key that the name of a measure picks.
+        Its ``place`` has the segment's own ``where``, with any key that a measure's name picks.
         """
         names = {kind: keywords[kind] for kind in KINDS if keywords.get(kind) is not None}
         given = {key: x for key, x in keywords.items() if key not in (*KINDS, "exposure")}
-        whole = self.parts({k: x for k, x in given.items() if k not in (*PLACES, "layer")})
         found = []
         for place in self.locate(names, given).values() or [{}]:
             with open_questions(), silenced():
                 tables = self.tables(self.hints(given | place))
             table = next((x for x in tables if x.is_claims), tables[0])
-            own = next((x.place for x in whole if x.table.meets(table)), given | place)
-            own = own | {"where": (given | place).get("where")}
-            found.append({key: own[key] for key in PLACES if own.get(key) is not None})
+            typed = {key: x for key, x in (given | place).items() if key in PLACES}
+            found.append(replace(table, place=typed))
         return found
 
     def _plain_place(self, name: Any, keywords: Keywords) -> Any:

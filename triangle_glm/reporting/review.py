@@ -47,6 +47,16 @@ MOVEMENTS = {
     "new_exposure": "New exposure",
     "closing": "Closing",
 }
+_STATUSES = {
+    "read": "Read by {}",
+    "left_out": "Left out: {}",
+    "unread": "NOT READ: {}",
+    "other_measure": "Another measure: {}",
+    "later": "Later than the valuation",
+    "difference": "Difference",
+    "total": "In the file",
+}
+_MOST_PRINTED = 12
 # Plots take most of a page's time and size, so only the largest segments have them.
 _MOST_PLOTTED, _CAVEATS_SHOWN = 6, 4
 # Larger triangles are left to the workbook, and wider ones are cut to fit a printed page.
@@ -81,6 +91,27 @@ def _change_table(result: ReviewResult, title: str, gap: str) -> Table:
     return _by_segment(title, rows, result.change, MOVEMENTS, gap)
 
 
+def _reconciliation(result: ReviewResult, most: int | None = None) -> list[Table]:
+    """Return a table for each data file. Beyond the ``most`` lines of a kind, they are added up."""
+    tables = []
+    for file, lines in result.reconciliation().groupby("file", sort=False):
+        rows = []
+        for status, own in lines.groupby("status", sort=False):
+            if most is not None and len(own) > most:
+                sums = own[["rows", "paid"]].sum(skipna=False)
+                rows.append((_STATUSES[status].format(f"{len(own):,} of them"), *sums, ""))
+            else:
+                rows += [
+                    (_STATUSES[status].format(x.name), x.rows, x.paid, x.why)
+                    for x in own.itertuples()
+                ]
+        frame = pd.DataFrame(rows, columns=["Data", "Rows", "Paid", "Reason"]).set_index("Data")
+        frame = frame.loc[:, (frame.notna() & frame.ne("")).any()]
+        formats = {"Rows": "{:,.0f}".format, "Paid": amount_format(lines["paid"])}
+        tables.append(Table(frame, f"Reconciliation to {file}", formats, footer=1))
+    return tables
+
+
 def review_summary(result: ReviewResult) -> Document:
     """Return the summary that ``review run`` prints. Its columns are named as in the JSON."""
     booked = segment_table(result)
@@ -98,6 +129,9 @@ def review_summary(result: ReviewResult) -> Document:
             _change_table(result, title, "failed"),
             Table(emerged, "Emerged since, on last time's origins", amount_format(emerged)),
         ]
+    files = _reconciliation(result, _MOST_PRINTED)
+    # Of many files, only those are printed that hold more than one segment's data.
+    tables += [x for x in files if len(files) <= _MOST_PRINTED or len(x.frame) > 2]
     notes = [f"FAILED {error}" for error in result.errors]
     if result.booked is not None and result.quantiles:
         se = result.booked.se
@@ -165,6 +199,9 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     subtitle = Facts([("Basis", _basis(result))], style="subtitle")
     notes: list[str] = [*notes_in(result.caveats)]
     sources = Section("Sources", [Facts(_provenance(result), style="listing")])
+    reconciled = Section("Reconciliation", _reconciliation(result))
+    if any(x.data.keywords.get("layer") for x in result.plan.segments.values()):
+        reconciled.parts = [*reconciled.parts, "A row that is cut into layers counts in each."]
     change, waterfall = Section("Change since last time", sheet="Change"), None
     if result.previous is not None:
         change.parts = [
@@ -185,6 +222,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
             Section("Notes", notes, sheet="Attention"),
             Section("Judgements", [_judgement_table(x.booking for x in segments)]),
             replace(change, parts=[*change.parts, waterfall, *by_origin]),
+            reconciled,
             sources,
         ]
         return Document(result.plan.title, [subtitle, attention], sections, "Attention")
@@ -194,6 +232,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     whole = result.quantiles and len(segments) > 1
     sections = [
         change,
+        reconciled,
         Section("Distribution of the total", _distribution(result) if whole else []),
         Section("Notes", notes),
         *(_chapter(x, checks[x.name], x in plotted) for x in segments),
@@ -235,8 +274,8 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
 
 
 def _checksum(segment: SegmentResult) -> list[tuple[str, str]]:
-    file = segment.data and segment.data.file
-    return [(f"SHA-256 of {segment.plan.data.file}", file.checksum)] if file else []
+    files = zip(segment.plan.data.files, segment.data.files if segment.data else (), strict=False)
+    return [(f"SHA-256 of {name}", file.checksum) for name, file in files if file]
 
 
 def _cards(

@@ -53,14 +53,15 @@ class Carried:
     ----------
     key : tuple
         Its place in the earlier file.
-    kind : {"changed", "lapsed", "check"}
-        It was rewritten for the new data, no longer applies, or stands but needs a fresh look.
+    kind : {"changed", "lapsed", "check", "new"}
+        It was rewritten for the new data, no longer applies, or stands but needs a fresh look; or
+        it is a segment that was drafted for a new line of business.
     value : object
         The key's new value, unless the kind is ``"check"``. None removes the key.
     """
 
     key: Key
-    kind: Literal["changed", "lapsed", "check"]
+    kind: Literal["changed", "lapsed", "check", "new"]
     text: str
     value: Any = None
 
@@ -70,7 +71,7 @@ class Carried:
 
 def changes_of(carried: Iterable[Carried]) -> Changes:
     """Return the edits of the file, which are all but the judgements that only need checking."""
-    return {one.key: one.value for one in carried if one.kind != "check"}
+    return {one.key: one.value for one in carried if one.kind in ("changed", "lapsed")}
 
 
 def carry(old: Booking, new: Segment, earned: Earned) -> list[Carried]:

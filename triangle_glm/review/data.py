@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 import os
-from collections import Counter
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from triangle_glm._files import check_writable, resolved, same_file
-from triangle_glm.errors import Caveat, DataError, TriangleError, collect_caveats, warnings_in
-from triangle_glm.models.spec import same_amounts
+from triangle_glm.errors import Caveat, DataError, collect_caveats, note
 from triangle_glm.readers.headings import measure_of
 from triangle_glm.readers.read import Reader
-from triangle_glm.readers.segments import read_book, segment_of
+from triangle_glm.readers.segments import segment_of
 from triangle_glm.review.schema import DataPlan
-from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.segment import Segment
-from triangle_glm.triangles.triangle import altered
 
 # The argument allow_data=: one folder or several.
 Folders = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
@@ -46,25 +42,39 @@ class DataFile:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """A segment as it was read, with the reader's warnings and notes."""
+    """A segment as it was read, with the reader's warnings and notes.
+
+    ``file`` holds its claims and ``premiums`` its exposure, if that has a file of its own. Both are
+    None where a table or a record stood in for the file.
+    """
 
     segment: Segment
     file: DataFile | None = None
     caveats: tuple[Caveat, ...] = ()
+    premiums: DataFile | None = None
+
+    @property
+    def files(self) -> list[DataFile | None]:
+        """The files, in the order of `DataPlan.files`."""
+        return [self.file, self.premiums]
 
 
-def path_of(plan: DataPlan, folder: Path) -> Path:
-    return folder / os.path.expanduser(plan.file)
+def path_of(file: str | os.PathLike[str], folder: Path) -> Path:
+    return folder / os.path.expanduser(file)
+
+
+def _members(path: Path) -> list[Path]:
+    """Return a file, or else everything in a folder of Parquet files."""
+    return list(path.rglob("*")) if os.path.isdir(path) else [path]
 
 
 def stamp_of(path: Path) -> tuple[int, int]:
-    """Refuse anything but an ordinary file, since reading a pipe or a device may never end."""
-    try:
-        if path.is_file():
-            facts = path.stat()
-            return facts.st_size, facts.st_mtime_ns
-    except (OSError, ValueError):
-        pass
+    """Refuse anything but ordinary files, since reading a pipe or a device may never end."""
+    with suppress(OSError, ValueError):
+        files = [x for x in _members(path) if not x.is_dir()]
+        if files and all(x.is_file() for x in files):
+            facts = [x.stat() for x in files]
+            return sum(x.st_size for x in facts), max(x.st_mtime_ns for x in facts)
     if not str(path).isprintable():
         raise DataError(
             "The path holds a tab or a line break, which is what a backslash means between double "
@@ -74,62 +84,81 @@ def stamp_of(path: Path) -> tuple[int, int]:
 
 
 class Files:
-    """The data files of one review. The one last read is kept open for the next segment.
+    """The data files of one review, each opened once however its path is spelt.
 
-    Given all the ``plans`` that are to be read, it splits a table of many segments in one pass. It
+    Given all the ``plans`` that are to be read, it goes over each file once for all of them. It
     reads only inside ``folder`` and ``allowed``, since a review may have come from someone else.
+    ``sources`` holds the tables that stand in for some files.
     """
 
     def __init__(
-        self, folder: Path, plans: Iterable[DataPlan] = (), allowed: Folders = None
+        self,
+        folder: Path,
+        plans: Iterable[DataPlan] = (),
+        allowed: Folders = None,
+        sources: Mapping[Any, Any] | None = None,
     ) -> None:
         self.folder = folder
         others = [allowed] if isinstance(allowed, str | os.PathLike) else allowed or ()
         self._allowed = [resolved(place) for place in (folder, *others)]
-        self._open: tuple[Reader, DataFile] | None = None
-        self._sizes = Counter(filter(None, map(_family, plans)))
-        self._split: dict[str | None, dict[tuple[str, ...], Segment]] = {}
+        self._sources = {self.identity(file): table for file, table in (sources or {}).items()}
+        self._open: dict[Path, tuple[Reader, DataFile | None]] = {}
+        self._expected = defaultdict(list)
+        for plan in plans:
+            self._expected[self.identity(plan.file)].append(plan.keywords)
 
-    def path(self, plan: DataPlan) -> Path:
-        """Return a plan's file, or refuse one that lies outside the folders allowed."""
-        path = path_of(plan, self.folder)
-        # Resolving a share of another machine would already log on to it.
-        elsewhere = path.drive not in (place.drive for place in [self.folder, *self._allowed])
-        if elsewhere or not any(map(resolved(path).is_relative_to, self._allowed)):
+    def _is_remote(self, path: Path) -> bool:
+        """Tell whether a path is on another drive. Resolving a share would already log on to it."""
+        return path.drive not in (place.drive for place in [self.folder, *self._allowed])
+
+    def identity(self, file: str | os.PathLike[str]) -> Path:
+        """Return one path for all the spellings of a file."""
+        path = path_of(file, self.folder)
+        return path if self._is_remote(path) or not str(path).isprintable() else resolved(path)
+
+    def path(self, file: str) -> Path:
+        """Return the path of a file, or refuse one that lies outside the folders allowed."""
+        path = path_of(file, self.folder)
+        if not (self._is_allowed(path) and all(map(self._is_allowed, _members(path)))):
             raise DataError(
-                f"{plan.file} is outside the review's folder, so it is not read. Move it there, or "
+                f"{file} is outside the review's folder, so it is not read. Move it there, or "
                 "if you mean the review to read it, name its folder with allow_data=."
             )
         return path
 
-    def open(self, plan: DataPlan) -> tuple[Reader, DataFile]:
-        path = self.path(plan)
-        if self._open is None or self._open[1].path != path:
-            stamp, reader = stamp_of(path), Reader(path)
-            checksum = reader.file.checksum
-            self._open = reader, DataFile(path, checksum, stamp)
-        return self._open
+    def _is_allowed(self, path: Path) -> bool:
+        return not self._is_remote(path) and any(map(resolved(path).is_relative_to, self._allowed))
+
+    def open(self, file: str) -> tuple[Reader, DataFile | None]:
+        """Return the reader of a file, and what identifies the file unless a table stands in."""
+        key = self.identity(file)
+        if key not in self._open:
+            given = key in self._sources
+            source = self._sources[key] if given else self.path(file)
+            stamp = None if given else stamp_of(source)
+            reader = Reader(source, open_other=lambda other: self.open(other)[0])
+            reader.expect(self._expected[key])
+            self._open[key] = reader, stamp and DataFile(key, reader.file.checksum, stamp)
+        return self._open[key]
 
     def is_current(self, plan: DataPlan, data: Data) -> bool:
-        """Tell whether a plan's file is still the one from which some data were read."""
-        path = self.path(plan)
-        return data.file is not None and (data.file.path, data.file.stamp) == (path, stamp_of(path))
+        """Tell whether a plan's files are still those from which some data were read."""
+        for name, file in zip(plan.files, data.files, strict=False):
+            if file is None or (key := self.identity(name)) in self._sources:
+                return False
+            if (file.path, file.stamp) != (key, stamp_of(self.path(name))):
+                return False
+        return True
 
     def read(self, plan: DataPlan) -> Data:
-        reader, file = self.open(plan)
+        reader, file = self.open(plan.file)
+        premiums = self.open(plan.premium_file)[1] if plan.premium_file else None
         with collect_caveats(quiet=True) as caught:
-            family = _family(plan)
-            members = self._split.get(family)
-            segment = members.get(_member(plan)) if members else None
-            segment = segment or segment_of(reader, plan.keywords)
-            if (
-                members is None
-                and not warnings_in(caught)
-                and self._sizes[family or ""] >= _FEWEST_TO_SPLIT
-            ):
-                self._split[family] = _split_table(file.path, plan, segment)
+            segment = segment_of(reader, plan.keywords)
             _check_paid(segment)
-        return Data(segment, file, tuple(caught))
+            if file is None:
+                note(f"A table was read in place of {plan.file}.")
+        return Data(segment, file, tuple(caught), premiums)
 
 
 def _check_paid(segment: Segment) -> None:
@@ -163,69 +192,19 @@ def read_text(path: Path, most: int) -> str:
 
 def check_output(path: str | os.PathLike[str], inputs: Iterable[Path]) -> None:
     """Refuse to write over a file that the review reads."""
-    if any(same_file(path, given) or resolved(path) == resolved(given) for given in inputs):
+    if any(same_file(path, x) or resolved(path) == resolved(x) for x in inputs):
         raise DataError(
             f"{path} is an input of this review, and is not replaced. Choose another name."
         )
     check_writable(path)
 
 
-# Reading in one pass the many segments that one long table holds.
-#
-# Segments that differ only in the values of ``where`` are split as a portfolio is. That is ten times
-# faster, but lays them on one calendar and skips the checks of a single irregular triangle. So only
-# regular segments are taken from the split, and the rest are read one by one.
-
-
-# For fewer segments than this, one by one is as quick.
-_FEWEST_TO_SPLIT = 8
-
-
-def _family(plan: DataPlan) -> str | None:
-    """Return a key that is shared by the plans that can be read together."""
-    where = plan.keywords.get("where")
-    if not (where and isinstance(where, dict)):
-        return None
-    return repr((plan.file, plan.keywords | {"where": list(where)}))
-
-
-def _member(plan: DataPlan) -> tuple[str, ...]:
-    return tuple(map(str, plan.keywords["where"].values()))
-
-
-def _split_table(path: Path, plan: DataPlan, sample: Segment) -> dict[tuple[str, ...], Segment]:
-    """Return the regular segments of a plan's family, given the plan's own as it is read alone."""
-    keywords = plan.keywords
-    by = list(keywords.pop("where"))
-    try:
-        with collect_caveats(quiet=True) as caught:
-            members, _, source = read_book(path, by, **keywords)
-    except TriangleError:
-        return {}
-    segments = {
-        tuple(map(str, key)): Segment(altered(x, source)) if isinstance(x, Triangle) else x
-        for key, x in members.items()
-        if not isinstance(x, TriangleError)
-    }
-    again = segments.get(_member(plan))
-    if warnings_in(caught) or again is None or not _same(again, sample):
-        return {}
-    return {key: segment for key, segment in segments.items() if _regular(segment, sample)}
-
-
-def _same(first: Segment, second: Segment) -> bool:
-    exposures: tuple[Any, Any] = first.paid.arrays.exposure, second.paid.arrays.exposure
-    pairs = zip(first.measures.values(), second.measures.values(), strict=True)
-    return np.array_equal(*exposures) and all(same_amounts(*pair) for pair in pairs)
-
-
-def _regular(segment: Segment, sample: Segment) -> bool:
-    """Tell whether a segment has the sample's cells, all positive, and is still moving."""
-    grid = segment.grid
-    if vars(grid.replace()) != vars(sample.grid.replace()):
-        return False
-    last = grid.calendar == grid.valuation
-    return all(
-        (x.arrays.cumulative[~grid.future] > 0).all() and x.arrays.incremental[last].any()
-        for x in segment.measures.values()
-    )
+def check_new_review(path: str | os.PathLike[str], inputs: Iterable[Path], *, force: bool) -> None:
+    """Protect the inputs always, and a file that may hold judgements unless told otherwise."""
+    check_output(path, inputs)
+    if Path(path).suffix.lower() == ".json":
+        raise DataError(f"{path} is the name of a record. End a review file's in .toml.")
+    if resolved(path).exists() and not force:
+        raise DataError(
+            f"{path} exists, and may hold judgements. Choose another name, or add force=True."
+        )

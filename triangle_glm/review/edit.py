@@ -38,6 +38,8 @@ _SEGMENT_HEADING = re.compile(r"""(?m)^[ \t]*\[[\[ \t"']*segments""")
 
 def edited(text: str, changes: Changes) -> str:
     """Return a TOML text with new values at some keys."""
+    if not changes:
+        return text
     whole = text.replace("\r\n", "\n").removesuffix("\n") + "\n"
     start, end = _span_of(whole, changes)
     source = whole[start:end]
@@ -133,8 +135,8 @@ def _add_key(table: Any, name: str, value: Any) -> None:
         for entry in value:
             _add_entry(table[name], entry)
         return
-    ending = _take_ending(table)
-    table[name] = _item(value)
+    ending, item = _take_ending(table), _item(value)
+    table[name] = item.multiline(True) if name == "leave_out" else item
     if ending:
         table.value.body.extend(ending)
 

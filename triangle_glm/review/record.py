@@ -19,12 +19,14 @@ from triangle_glm.errors import Caveat, DataError, listing
 from triangle_glm.models.spec import data_from_json
 from triangle_glm.review.booking import FIGURES
 from triangle_glm.review.data import read_text
+from triangle_glm.review.reconcile import Line, Reconciliation
 from triangle_glm.review.schema import SegmentPlan, check_version, plan_of
 from triangle_glm.review.syntax import errors_at, parse
 from triangle_glm.triangles.segment import Segment
 
 KIND = "triangle-glm review record"
 MAX_RECORD_BYTES = 200_000_000
+_OF_ALL_SEGMENTS = ("segments", "correlation", "leave_out")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class RecordedSegment:
         The review file's values, with no other segment.
     origins, ultimate, reserve, discounted
         As they were recorded.
+    checksum : str or None
+        Of the file from which its claims were read.
     """
 
     name: str
@@ -47,6 +51,7 @@ class RecordedSegment:
     reserve: FloatArray
     discounted: float
     data_warnings: tuple[Caveat, ...] = ()
+    checksum: str | None = None
 
     @cached_property
     def plan(self) -> SegmentPlan:
@@ -76,6 +81,8 @@ class Record:
         The review file.
     segments : dict of RecordedSegment
     valuations : set of str
+    reconciliation : Reconciliation
+        It has no lines in a record of format 1.
     """
 
     path: Path | None
@@ -84,6 +91,7 @@ class Record:
     text: str
     segments: dict[str, RecordedSegment]
     valuations: set[str]
+    reconciliation: Reconciliation
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Record:
@@ -111,7 +119,7 @@ class Record:
             if type(version := saved["format_version"]) is not int or version < 1:
                 raise ValueError(f"its format_version is {version!r}")
             values = parse(text := saved["review"])
-            shared = {k: x for k, x in values.items() if k not in ("segments", "correlation")}
+            shared = {k: x for k, x in values.items() if k not in _OF_ALL_SEGMENTS}
             segments = {
                 own: _recorded_segment(
                     own, shared | {"segments": {own: table}}, saved["segments"][own]
@@ -119,7 +127,9 @@ class Record:
                 for own, table in values["segments"].items()
             }
             valuations = {str(own["valuation"]) for own in saved["segments"].values()}
-            record = cls(path, str(saved["title"]), str(saved["date"]), text, segments, valuations)
+            title, date = str(saved["title"]), str(saved["date"])
+            lines = [Line(**line) for line in saved["reconciliation"]] if version > 1 else []
+            record = cls(path, title, date, text, segments, valuations, Reconciliation(lines))
             edited = next(_edits(saved), None)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise DataError(
@@ -184,5 +194,13 @@ def _recorded_segment(name: str, values: dict[str, Any], saved: dict[str, Any]) 
     present = float(saved["total"]["discounted"])
     warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
     return RecordedSegment(
-        name, values, saved["data"], origins, ultimate, reserve, present, warnings
+        name,
+        values,
+        saved["data"],
+        origins,
+        ultimate,
+        reserve,
+        present,
+        warnings,
+        saved.get("checksum"),
     )

@@ -21,6 +21,7 @@ from triangle_glm.reserves.select import Selection
 from triangle_glm.review.booking import FIGURES, Booking, Figures, total_of
 from triangle_glm.review.change import Baseline, Change, SegmentChange
 from triangle_glm.review.data import Data, check_output
+from triangle_glm.review.reconcile import Reconciliation
 from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of
 from triangle_glm.review.schema import FORMAT_VERSION, Plan, SegmentPlan
 from triangle_glm.review.syntax import ReviewError
@@ -133,6 +134,8 @@ class ReviewResult:
     versions : dict
     date : str
         When it was run.
+    reconciled : Reconciliation
+        See `reconciliation`.
 
     Examples
     --------
@@ -153,6 +156,7 @@ class ReviewResult:
     inputs: tuple[Path, ...]
     versions: dict[str, str]
     date: str
+    reconciled: Reconciliation
     errors: tuple[ReviewError, ...] = ()
     booked: Reserve | None = None
     discounted: Reserve | None = None
@@ -200,6 +204,26 @@ class ReviewResult:
         index = pd.Index(self.segments, name="segment")
         return pd.DataFrame(rows, index, FIGURES).astype(float)
 
+    def reconciliation(self) -> pd.DataFrame:
+        """Return what became of the rows and the paid amounts of each data file.
+
+        ``status`` is ``"read"`` by the segment ``name``; ``"left_out"``, with ``why``; ``"unread"``;
+        ``"other_measure"`` of a class, which needs no entry; ``"later"`` than the valuation; any
+        ``"difference"`` that these leave; or the file's ``"total"``. A row that is cut into layers
+        counts in each, and a triangle that is not a list has no count of rows.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> from triangle_glm.review.example import small_review
+        >>> result = tg.Review.load(small_review()).run()
+        >>> result.reconciliation().set_index("status")["paid"].to_dict()
+        {'read': 75672.0, 'total': 75672.0}
+        """
+        columns = ["file", "status", "name", "rows", "paid", "why"]
+        lines = pd.DataFrame(map(vars, self.reconciled.lines), columns=columns)
+        return lines.astype({"rows": float, "paid": float})
+
     def to_dict(self) -> dict[str, Any]:
         """Return the results as the JSON value that ``--json`` prints.
 
@@ -219,6 +243,7 @@ class ReviewResult:
                 "total": _total_json(self.total, self),
                 "errors": self.errors,
                 "segments": {name: _segment_json(own) for name, own in self.segments.items()},
+                "reconciliation": [vars(line) for line in self.reconciled.lines],
             }
         if self.previous is not None:
             answer["total"]["change"] = answer["change"] = self.change and vars(self.change)
@@ -373,6 +398,9 @@ def _segment_json(result: SegmentResult) -> dict[str, Any]:
     if data is not None:
         answer["valuation"] = data.segment.grid.valuation_label()
         answer |= {"file": result.plan.data.file, "checksum": data.file and data.file.checksum}
+        if premiums := result.plan.data.premium_file:
+            checksum = data.premiums and data.premiums.checksum
+            answer["exposure"] = {"file": premiums, "checksum": checksum}
     return answer | _caveats_json(result.caveats)
 
 

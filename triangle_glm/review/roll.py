@@ -5,26 +5,39 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from triangle_glm._files import same_file
+import numpy as np
+
 from triangle_glm.errors import DataError, listing, nearest, silenced
+from triangle_glm.readers.hints import NotInFile
 from triangle_glm.review.booking import book
 from triangle_glm.review.carry import Carried, carry, carry_earned, changes_of
+from triangle_glm.review.classes import FoundSegment
 from triangle_glm.review.data import Files, Folders, path_of
-from triangle_glm.review.draft import relative_path
+from triangle_glm.review.draft import draft_classes, relative_path
 from triangle_glm.review.edit import edited
+from triangle_glm.review.reconcile import Line, describe, migration, reconcile, repeated
 from triangle_glm.review.record import Record
 from triangle_glm.review.run import Review
-from triangle_glm.review.schema import DataPlan, SegmentPlan
-from triangle_glm.review.syntax import ReviewError, comment, errors_at
+from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, SegmentPlan
+from triangle_glm.review.syntax import Key, ReviewError, comment, errors_at, in_keys, parse
 from triangle_glm.triangles.segment import Segment
 
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.
 _MARK = "#> "
-_WORDS = {"lapsed": "NO LONGER APPLIES", "changed": "CHANGED", "check": "CHECK"}
+_GONE = (
+    "If this line has been renamed, give it its old name in the data and roll again, since its "
+    "judgements have not been carried. If it has really gone, delete the segment."
+)
+_DRAFTED = (
+    "is new in the data, and has been drafted. Check its methods; or delete the segment, and name "
+    "the line in leave_out."
+)
+_WORDS = {"new": "NEW", "lapsed": "NO LONGER APPLIES", "changed": "CHANGED", "check": "CHECK"}
 
 
 class Rolled(NamedTuple):
@@ -37,8 +50,8 @@ class Rolled(NamedTuple):
     @property
     def files(self) -> list[Path]:
         """The new files of data."""
-        review = self.review
-        return [path_of(x.data, review.path.parent) for x in review.plan.segments.values()]
+        folder, plans = self.review.path.parent, self.review.plan.segments.values()
+        return [path_of(file, folder) for plan in plans for file in plan.data.files]
 
     @property
     def lines(self) -> list[str]:
@@ -59,53 +72,134 @@ def roll(
     previous: Record | None = None,
     allow_data: Folders = None,
 ) -> Rolled:
-    """Carry a review to new data. Nothing is written.
-
-    Parameters
-    ----------
-    data : path or mapping
-        The new file; a folder with files of the old names; or a file for each segment.
-    output : path
-        Where the new review is to be kept.
-    as_of, valued_at : str, optional
-        For the new data. The old dates are never kept.
-    previous : Record, optional
-        Supplies the old data, if their files are gone or have been replaced.
-    allow_data : path or list of paths, optional
-        Folders other than the review's from which its old data may be read.
-    """
-    paths, dates = _new_files(review, data), {"as_of": as_of, "valued_at": valued_at}
-    old_files = Files(review.path.parent, allowed=allow_data)
-    new_files = Files(Path(), allowed=list(set(paths.values())))
-    edits, carried, fresh, shares = [], [], {}, {}
+    """Carry a review to new data, with the arguments of `Review.roll`. Nothing is written."""
+    old_plans = {name: plan.data for name, plan in review.plan.segments.items()}
+    old_files = Files(review.path.parent, old_plans.values(), allow_data)
+    paths, dates = _new_files(review, data, old_files), {"as_of": as_of, "valued_at": valued_at}
+    moves = {
+        name: _later(x, paths[name], dates, output) for name, x in review.plan.segments.items()
+    }
+    plans = {name: later for name, (later, _) in moves.items()}
+    folder = Path(os.path.expanduser(output)).absolute().parent
+    files = Files(folder, plans.values(), {x for own in paths.values() for x in own})
+    edits: dict[Key, Any] = {}
+    carried, fresh, shares, errors = [], {}, {}, []
     for name, plan in review.plan.segments.items():
-        key = (*plan.key, "data")
+        key, (later, dated) = (*plan.key, "data"), moves[name]
+        edits[*key, "file"] = later.file
+        if later.premium_file:
+            edits[*key, "exposure", "file"] = later.premium_file
         with silenced(), errors_at(key):
             then = book(plan, _old_data(plan, old_files, previous))
-            later, dated = _later(plan, paths[name], dates)
-            fresh[name] = new = _new_data(later, new_files, dated, key)
-            shares[name] = moved = carry_earned(then, new)
-            earned = plan.earned if moved is None else moved.value
-            carried += [*dated, *_of_data(plan, then.data, new), *carry(then, new, earned)]
-        edits.append(Carried((*key, "file"), "changed", "", relative_path(paths[name], output)))
+            try:
+                fresh[name] = new = _new_data(later, files, dated, key)
+            except NotInFile as error:
+                errors.append(ReviewError(key, in_keys(f"{error} {_GONE}")))
+            else:
+                shares[name] = moved = carry_earned(then, new)
+                earned = plan.earned if moved is None else moved.value
+                dated += [*_of_data(plan, then.data, new), *carry(then, new, earned)]
+        carried += dated
+    if not fresh:
+        raise errors[0]
     carried += _of_earned(review, shares)
     for table in review.plan.tables():
         carried += [
             Carried(x, "check", "This is the last valuation's.") for x in table.flagged_keys()
         ]
+    new_names = {old_files.identity(x.file): plans[name].file for name, x in old_plans.items()}
+    for entry in review.plan.leave_out:
+        edits[*entry.key, "file"] = new_names.get(old_files.identity(entry.file), entry.file)
+    if review.plan.format_version < FORMAT_VERSION:
+        unread = [
+            replace(x, file=new_names.get(old_files.identity(x.file), x.file))
+            for x in _unread_before(review, old_files, previous)
+        ]
+        edits |= migration(review.plan, unread)
+        text = "All data must now be in a segment or in leave_out."
+        text += f" That has gained {listing(x.name for x in unread)}." if unread else ""
+        carried.append(Carried(("format_version",), "changed", text, FORMAT_VERSION))
     unlisted = re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text)
-    body = edited(unlisted, changes_of([*edits, *carried]))
-    rolled = Rolled(Review(body, output), carried, [])
+    rolled = Rolled(Review(edited(unlisted, edits | changes_of(carried)), output), carried, errors)
+    with silenced():
+        rolled = _accounted_for(rolled, files, fresh)
+    body = rolled.review.text
     for name, plan in rolled.review.plan.segments.items():
-        try:
-            with silenced():
-                book(plan, fresh[name])
-        except ReviewError as error:
-            rolled.errors.append(error)
+        if name in fresh:
+            try:
+                with silenced():
+                    book(plan, fresh[name])
+            except ReviewError as error:
+                rolled.errors.append(error)
     lines = [f"Rolled forward from {review.path.name}.", *rolled.lines]
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"
     head = head.replace("\n", "\r\n") if "\r\n" in body else head
     return rolled._replace(review=Review(head + body, output))
+
+
+def _unread_before(review: Review, files: Files, previous: Record | None) -> list[Line]:
+    """Return what a review of format 1 left out of its own data, as far as those can be had."""
+    if previous is not None and previous.reconciliation.lines:
+        return previous.reconciliation.unread
+    plans, recorded = {}, previous.segments if previous else {}
+    for name, plan in review.plan.segments.items():
+        with suppress(DataError):
+            file = files.open(plan.data.file)[1]
+            # A file that has been replaced may hold a new line, which was never left out.
+            if name not in recorded or (file and file.checksum == recorded[name].checksum):
+                plans[name] = plan.data
+    return reconcile(files, plans, review.plan.leave_out).unread
+
+
+def _accounted_for(rolled: Rolled, files: Files, fresh: dict[str, Segment]) -> Rolled:
+    """Draft the lines that are new in the data, and drop the entries for those that have gone.
+
+    ``fresh`` holds the data of the segments that could be read, and gains those of the new ones.
+    """
+    text, plan = rolled.review.text, rolled.review.plan
+    plans = {name: plan.segments[name].data for name in fresh}
+    found = reconcile(files, plans, plan.leave_out, fresh)
+    carried = [
+        Carried(x.key, "lapsed", f"The new data do not have {describe(x.place)}, so it is removed.")
+        for x in found.unused
+        if x.cell_range is None
+    ]
+    # A block that was left out by its range may only have moved, and is then no new line.
+    moved = {x.sheet for x in found.unused if x.cell_range is not None}
+    drafts, names = "", list(plan.segments)
+    for line, title, keywords in found.classes:
+        if keywords is not None and line.place.get("sheet") not in moved:
+            data = _readable(DataPlan.of(line.file, keywords), files)
+            drafted = draft_classes(files, line.file, [FoundSegment(title, data.keywords)], names)
+            drafts += f"\n{drafted}"
+            names += parse(drafted)["segments"]
+            carried.append(Carried(("segments", names[-1]), "new", f"{line.sized} {_DRAFTED}"))
+            plans[names[-1]] = data
+            try:
+                with errors_at(("segments", names[-1], "data")):
+                    fresh[names[-1]] = files.read(data).segment
+            except ReviewError as error:
+                rolled.errors.append(error)
+    if drafts and isinstance(matrix := plan.correlation, list):
+        wider = np.eye(len(names))
+        wider[: len(matrix), : len(matrix)] = matrix
+        advice = "The new segments have no correlation with the others yet. Give them theirs."
+        carried.append(Carried(("correlation",), "changed", advice, wider.tolist()))
+    text = edited(text, changes_of(carried))
+    text += drafts.replace("\n", "\r\n") if "\r\n" in text else drafts
+    review = Review(text, rolled.review.path)
+    if drafts:
+        found = reconcile(files, plans, review.plan.leave_out, fresh)
+    faults = found.errors or repeated(review.plan, fresh)
+    return Rolled(review, rolled.carried + carried, [*rolled.errors, *faults])
+
+
+def _readable(plan: DataPlan, files: Files) -> DataPlan:
+    """Return a new line's plan, without its exposure if that cannot be had."""
+    with suppress(DataError):
+        files.read(plan)
+        return plan
+    return plan.without_exposure()
 
 
 def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried]:
@@ -119,26 +213,41 @@ def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried
     return list(own.values())
 
 
-def _new_files(review: Review, data: Any) -> dict[str, Path]:
-    plans = review.plan.segments
-    old = {name: path_of(plan.data, review.path.parent) for name, plan in plans.items()}
-    if isinstance(data, Mapping):
-        for name in data.keys() - plans.keys():
-            raise DataError(f"The review has no segment {name!r}.{nearest(name, plans)}")
-        if missing := [name for name in plans if name not in data]:
+def _new_files(review: Review, data: Any, files: Files) -> dict[str, list[Path]]:
+    """Return each segment's new file of claims, and any of premiums."""
+    plans = {name: plan.data for name, plan in review.plan.segments.items()}
+    old = {files.identity(x.file): Path(x.file).name for x in plans.values()}
+    if not isinstance(data, Mapping):
+        new = Path(os.path.expanduser(data))
+        named = {x.file: new / Path(x.file).name for x in plans.values()}
+        # A folder of Parquet files is itself one table.
+        if new.is_dir() and (
+            any(map(Path.exists, named.values())) or not any(new.rglob("*.parquet"))
+        ):
+            data = named
+        elif len(old) == 1:
+            data = dict.fromkeys(plans, new)
+        else:
             raise DataError(
-                f"No new data are named for {listing(missing)}. Add SEGMENT=FILE for each."
+                f"The review reads several files: {listing(old.values())}. Give a folder that holds "
+                "new ones of those names, or SEGMENT=FILE for each segment."
             )
-        return {name: Path(os.path.expanduser(data[name])) for name in plans}
-    new, first = Path(os.path.expanduser(data)), next(iter(old.values()))
-    if new.is_dir():
-        return {name: new / path.name for name, path in old.items()}
-    if any(path != first and not same_file(path, first) for path in old.values()):
-        raise DataError(
-            f"The review reads several files: {listing(dict.fromkeys(x.name for x in old.values()))}. "
-            "Give a folder that holds new ones of those names, or SEGMENT=FILE for each segment."
-        )
-    return dict.fromkeys(plans, new)
+    known = [*plans, *(file for plan in plans.values() for file in plan.files)]
+    for name in data.keys() - known:
+        raise DataError(f"The review has no segment or file {name!r}.{nearest(name, known)}")
+    if missing := [name for name, x in plans.items() if name not in data and x.file not in data]:
+        raise DataError(f"No new data are named for {listing(missing)}. Add SEGMENT=FILE for each.")
+    paths = {}
+    for name, plan in plans.items():
+        claims = Path(os.path.expanduser(data.get(name) or data[plan.file])).absolute()
+        paths[name] = [claims]
+        if premiums := plan.premium_file:
+            beside = claims.with_name(Path(premiums).name)
+            if files.identity(premiums) == files.identity(plan.file):
+                beside = claims
+            given = data.get(premiums) or (beside if beside.exists() else files.path(premiums))
+            paths[name].append(Path(os.path.expanduser(given)).absolute())
+    return paths
 
 
 def _old_data(plan: SegmentPlan, files: Files, previous: Record | None) -> Segment:
@@ -153,8 +262,10 @@ def _old_data(plan: SegmentPlan, files: Files, previous: Record | None) -> Segme
         ) from error
 
 
-def _later(plan: SegmentPlan, path: Path, dates: dict[str, Any]) -> tuple[DataPlan, list[Carried]]:
-    """Return how to read the new file, and the edits of its dates."""
+def _later(
+    plan: SegmentPlan, paths: list[Path], dates: dict[str, Any], output: str | os.PathLike[str]
+) -> tuple[DataPlan, list[Carried]]:
+    """Return how the new review reads the new files, and the edits of its dates."""
     data, edits = plan.data, []
     for name, date in dates.items():
         key, before = (*plan.key, "data", name), data.keywords.get(name)
@@ -164,7 +275,12 @@ def _later(plan: SegmentPlan, path: Path, dates: dict[str, Any]) -> tuple[DataPl
             text = f"{before} was the old valuation. If the new data need a date, add theirs."
             edits.append(Carried(key, "lapsed", text))
     keywords = {name: x for name, x in (data.keywords | dates).items() if x is not None}
-    return DataPlan.of(str(path), keywords), edits
+    file, *premiums = (relative_path(path, output) for path in paths)
+    if premiums:
+        keywords["exposure"] = keywords["exposure"] | {"file": premiums[0]}
+        text = f"The premiums are read from {premiums[0]}. See that it is up to date."
+        edits.append(Carried((*plan.key, "data", "exposure"), "check", text))
+    return DataPlan.of(file, keywords), edits
 
 
 def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> Segment:
@@ -174,9 +290,10 @@ def _new_data(plan: DataPlan, files: Files, edits: list[Carried], key: Any) -> S
     except DataError:
         if not isinstance(plan.keywords.get("exposure"), list | dict):
             raise
+    segment = files.read(plan.without_exposure()).segment
     text = "These do not cover the new origins. The review runs once you have added theirs."
     edits.append(Carried((*key, "exposure"), "check", text))
-    return files.read(plan.without_exposure()).segment
+    return segment
 
 
 def _of_data(plan: SegmentPlan, old: Segment, new: Segment) -> list[Carried]:

@@ -8,9 +8,7 @@ from __future__ import annotations
 import datetime
 import math
 import os
-import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,8 +17,10 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._document import software_versions
+from triangle_glm._files import write_atomically
 from triangle_glm._parallel import run_all
 from triangle_glm.errors import (
+    DataError,
     TriangleError,
     collect_caveats,
     listing,
@@ -35,11 +35,13 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import combine
 from triangle_glm.review import change
 from triangle_glm.review.booking import Booking, MethodResult, book
-from triangle_glm.review.data import Data, Files, Folders, path_of, read_text
+from triangle_glm.review.data import Data, Files, Folders, check_new_review, path_of, read_text
+from triangle_glm.review.draft import draft
+from triangle_glm.review.reconcile import Reconciliation, reconcile, repeated, warn_of_net_and_gross
 from triangle_glm.review.record import Record, RecordedSegment
 from triangle_glm.review.results import ReviewResult, SegmentResult, ranked_warnings, record_json
-from triangle_glm.review.schema import SegmentPlan, plan_of
-from triangle_glm.review.syntax import MAX_BYTES, ReviewError, errors_at, parse
+from triangle_glm.review.schema import DataPlan, SegmentPlan, plan_of
+from triangle_glm.review.syntax import MAX_BYTES, ReviewError, dotted, errors_at, parse
 from triangle_glm.triangles.segment import Segment
 
 _MOST_WARNINGS = 20
@@ -104,17 +106,112 @@ class Review:
         review._record = record
         return review
 
+    @classmethod
+    def draft(
+        cls,
+        file: str | os.PathLike[str],
+        output: str | os.PathLike[str] | None = None,
+        *,
+        force: bool = False,
+        **hints: Any,
+    ) -> Review:
+        """Draft a review of a file of claims, as ``triangle-glm review init`` does.
+
+        Parameters
+        ----------
+        file : path
+        output : path, optional
+            Where to write the review file. Without it nothing is written: the draft is in
+            ``text``, and runs as if it stood beside the data.
+        force : bool
+            Whether to replace a review file that is at ``output``.
+        **hints
+            ``cumulative``, and whatever else the error for an ambiguous file asks for: ``by``,
+            ``leave_out``, ``distinct`` or the keywords of `read_segment`.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> from triangle_glm.review.example import small_review
+        >>> file = small_review().with_name("motor.csv")
+        >>> tg.Review.draft(file, file.with_name("first.toml"), cumulative=True)
+        <Review 'Reserve review' of motor: call .run()>
+        """
+        path = output or Path(file).with_name("review.toml")
+        return cls(draft(file, path, **hints), path)._written(output, [Path(file)], force)
+
+    def roll(
+        self,
+        data: str | os.PathLike[str] | Mapping[str, Any],
+        output: str | os.PathLike[str] | None = None,
+        *,
+        as_of: str | None = None,
+        valued_at: str | None = None,
+        previous: str | os.PathLike[str] | ReviewResult | Record | None = None,
+        allow_data: Folders = None,
+        force: bool = False,
+    ) -> Review:
+        """Carry this review to new data, as ``triangle-glm review roll`` does.
+
+        The head of the new review's ``text`` lists what became of each judgement. A new line of
+        business, and anything that stops the new review from running, is also warned of.
+
+        Parameters
+        ----------
+        data : path or dict
+            The new file; a folder with files of the old names; or new files by the name of a
+            segment or of an old file.
+        output : path, optional
+            Where to write the new review file. Without it nothing is written, and the new review
+            runs as if it stood beside this one.
+        as_of, valued_at : str, optional
+            For the new data. The old dates are never kept.
+        previous : path or ReviewResult, optional
+            This review's record, which supplies the old data if their files have been replaced.
+        allow_data : path or list of paths, optional
+            Folders from which the old data may be read, besides the review's own.
+        force : bool
+            Whether to replace a review file that is at ``output``.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> from triangle_glm.review.example import small_review
+        >>> file = small_review()
+        >>> rolled = tg.Review.load(file).roll(file.with_name("motor.csv"))
+        >>> rolled.text.splitlines()[0]
+        '#> Rolled forward from q4.toml.'
+        """
+        from triangle_glm.review.roll import roll
+
+        path, record = output or self.path.with_name("rolled.toml"), _record_of(previous)
+        dates = {"as_of": as_of, "valued_at": valued_at}
+        rolled = roll(
+            self, data, path, previous=record or self._record, allow_data=allow_data, **dates
+        )
+        for found in [*(x for x in rolled.carried if x.kind == "new"), *rolled.errors]:
+            warn(str(found))
+        inputs = [*self.inputs, *rolled.files, *([record.path] if record and record.path else ())]
+        return rolled.review._written(output, inputs, force)
+
+    def _written(self, output: Any, inputs: list[Path], force: bool) -> Review:
+        if output is not None:
+            check_new_review(output, inputs, force=force)
+            write_atomically(output, self.text.encode())
+        return self
+
     @property
     def inputs(self) -> tuple[Path, ...]:
         """The review file and the files of its data."""
-        files = (path_of(x.data, self.path.parent) for x in self.plan.segments.values())
-        return tuple(dict.fromkeys([self.path, *files]))
+        files = (file for x in self.plan.segments.values() for file in x.data.files)
+        return tuple(dict.fromkeys([self.path, *(path_of(x, self.path.parent) for x in files)]))
 
     def run(
         self,
         *,
         previous: str | os.PathLike[str] | ReviewResult | Record | None = None,
         allow_data: Folders = None,
+        sources: Mapping[str, Any] | None = None,
         executor: Executor | None = None,
         progress: bool | None = None,
         simulate: bool = True,
@@ -123,6 +220,7 @@ class Review:
         """Fit every method, make the selections and add them up.
 
         A segment that fails does not stop the others. It is warned of, and there is then no total.
+        Nor is there one if some data are in no segment and not in ``leave_out``, or are in two.
 
         Parameters
         ----------
@@ -130,6 +228,8 @@ class Review:
             An earlier review's record, with which to explain the change in ultimates.
         allow_data : path or list of paths, optional
             Folders from which data may be read, besides the review's own.
+        sources : dict, optional
+            Tables to read in place of some files, as ``{"claims.csv": table}``; see `read_segment`.
         executor : concurrent.futures.Executor, optional
             Runs the segments in parallel.
         progress : bool, optional
@@ -150,12 +250,8 @@ class Review:
         >>> round(change.assumptions / change.opening, 6), change.experience
         (0.01, 0.0)
         """
-        if isinstance(previous, ReviewResult):
-            previous = Record.of(record_json(previous))
-        elif not isinstance(previous, Record | None):
-            previous = Record.load(previous)
-        plan = self.plan
-        files = Files(self.path.parent, (own.data for own in plan.segments.values()), allow_data)
+        plan, previous = self.plan, _record_of(previous)
+        files = self._files(previous, allow_data, sources or {})
         draws = plan.draws if simulate else None
         jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
         done = run_all(
@@ -177,10 +273,49 @@ class Review:
             inputs=(*self.inputs, *([previous.path] if previous and previous.path else ())),
             versions=dict(software_versions()),
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+            reconciled=self._reconciled(files, jobs, reuse),
         )
         result = _added_up(result)
         _warn_of(result)
         return result
+
+    def _files(
+        self, previous: Record | None, allowed: Folders, sources: Mapping[str, Any]
+    ) -> Files:
+        """Announce all that will be read, so that each file is scanned once."""
+        segments, earlier = self.plan.segments, previous.segments if previous else {}
+        plans = [own.data for own in segments.values()]
+        past = (change.past_plan(x.data, earlier[k]) for k, x in segments.items() if k in earlier)
+        left = (DataPlan.of(x.file, {"where": x.where}) for x in self.plan.leave_out)
+        files = Files(self.path.parent, [*plans, *filter(None, past), *left], allowed, sources)
+        if sources and self._record is not None:
+            raise DataError("A record runs on its own data. For sources=, load its review file.")
+        named = {files.identity(file): file for plan in plans for file in plan.files}
+        for file in sources:
+            if files.identity(file) not in named:
+                raise DataError(
+                    f"The review reads no file {file}. In sources=, name {listing(named.values())}."
+                )
+        return files
+
+    def _reconciled(
+        self, files: Files, jobs: list[SegmentJob], reuse: ReviewResult | None
+    ) -> Reconciliation:
+        """Account for the data, unless a record or the result before an edit already does."""
+        if self._record is not None:
+            return self._record.reconciliation
+        data = {job.plan.name: job.data for job in jobs}
+        before = reuse and {name: done.data for name, done in reuse.segments.items()}
+        if reuse and (before, reuse.plan.leave_out) == (data, self.plan.leave_out):
+            return reuse.reconciled
+        failed = {files.identity(x.plan.data.file) for x in jobs if not isinstance(x.data, Data)}
+        read = {
+            x.plan.name: x.data.segment
+            for x in jobs
+            if isinstance(x.data, Data) and files.identity(x.plan.data.file) not in failed
+        }
+        plans = {name: self.plan.segments[name].data for name in read}
+        return reconcile(files, plans, self.plan.leave_out, read)
 
     def _job(
         self,
@@ -204,7 +339,7 @@ class Review:
         )
         if reuse and done and data is done.data:
             job = self._reusing(job, done, reuse, same_previous=previous is reuse.previous)
-        if earlier and job.baseline is None and isinstance(data, Data) and data.file:
+        if earlier and job.baseline is None and isinstance(data, Data) and recorded is None:
             job = replace(job, past=change.past_of(plan.data, files, earlier, data.segment))
         return job
 
@@ -235,6 +370,12 @@ class Review:
 
     def __repr__(self) -> str:
         return f"<Review {self.plan.title!r} of {listing(self.plan.segments)}: call .run()>"
+
+
+def _record_of(previous: str | os.PathLike[str] | ReviewResult | Record | None) -> Record | None:
+    if isinstance(previous, ReviewResult):
+        return Record.of(record_json(previous))
+    return previous if isinstance(previous, Record | None) else Record.load(previous)
 
 
 def _warn_of(result: ReviewResult) -> None:
@@ -343,8 +484,9 @@ def _present(booking: Booking) -> Reserve:
 def _added_up(result: ReviewResult) -> ReviewResult:
     """Give a result the sum of its segments, or the reasons why they cannot be added."""
     plan, segments = result.plan, result.segments
+    strict = plan.format_version > 1
     if errors := tuple(x.error for x in segments.values() if x.error is not None):
-        return replace(result, errors=errors)
+        return replace(result, errors=(*errors, *(result.reconciled.errors if strict else ())))
     bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
     samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
 
@@ -352,7 +494,15 @@ def _added_up(result: ReviewResult) -> ReviewResult:
         return combine(parts, correlation=plan.correlation, seed=plan.seed)
 
     with collect_caveats(quiet=True) as caught:
-        warn_of_overlaps({name: x.data for name, x in bookings.items()})
+        data = {name: x.data for name, x in bookings.items()}
+        faults = result.reconciled.errors or list(repeated(plan, data))
+        if faults and strict:
+            return replace(result, errors=tuple(faults))
+        for fault in faults:
+            warn(f"In format 2 this review would have no total. {fault}", topic="unreconciled")
+        for entry in result.reconciled.unused:
+            warn(f"{dotted(entry.key)} names nothing in the data. Correct or delete it.", stake=0)
+        warn_of_net_and_gross(data)
         try:
             with errors_at(("segments",)):
                 booked = present = added({name: x.booked for name, x in bookings.items()})
@@ -362,51 +512,3 @@ def _added_up(result: ReviewResult) -> ReviewResult:
         except ReviewError as error:
             return replace(result, errors=(error,))
     return replace(result, booked=booked, discounted=present, sample=sample, caveats=tuple(caught))
-
-
-# Segments that overlap, so that a total would count the same claims twice
-
-
-_GROSS = {"gross", "brut", "brutto", "bruto", "lordo"}
-_PART_OF_GROSS = {"net", "netto", "neto", "retained", "ceded", "recoveries", "reinsurance", "ri"}
-
-
-def warn_of_overlaps(segments: Mapping[str, Segment]) -> None:
-    """Warn of segments that are copies, the sum of the rest, or gross and net of one class."""
-    latest = {name: data.paid.arrays.latest for name, data in segments.items()}
-    paid = {name: float(amounts.sum()) for name, amounts in latest.items() if amounts.any()}
-    whole = sum(paid.values())
-
-    if copies := _alike((name, segments[name].paid.arrays.cumulative.tobytes()) for name in paid):
-        warn(
-            f"{listing(copies[0])} have the same paid amounts, which the total counts each time. "
-            "Check the data of each.",
-            stake=paid[copies[0][0]],
-        )
-    elif len(paid) > 2 and (sums := [x for x in paid if abs(2 * paid[x] - whole) < 1e-6 * whole]):
-        warn(
-            f"{sums[0]} has paid as much as all the other segments together. If it is their sum, "
-            "the total counts everything twice: take it out.",
-            stake=paid[sums[0]],
-        )
-
-    words = {name: set(re.findall(r"[^\W_]+", name.lower())) for name in segments}
-    classes = _alike(
-        (name, frozenset(own - _GROSS - _PART_OF_GROSS)) for name, own in words.items()
-    )
-    for names in classes:
-        if all(any(words[name] & basis for name in names) for basis in (_GROSS, _PART_OF_GROSS)):
-            warn(
-                f"{listing(names)} seem to be one class before and after reinsurance, and the total "
-                "adds them up. Give each basis a review of its own.",
-                stake=min(paid.get(name, 0.0) for name in names),
-            )
-            break
-
-
-def _alike(marked: Iterable[tuple[str, Hashable]]) -> list[list[str]]:
-    """Return the groups of names that share a mark."""
-    groups = defaultdict(list)
-    for name, mark in marked:
-        groups[mark].append(name)
-    return [names for names in groups.values() if len(names) > 1]

@@ -30,7 +30,7 @@ from triangle_glm._options import Kind, option_errors, options_of
 from triangle_glm.errors import listing, nearest
 from triangle_glm.models import registry
 from triangle_glm.models.spec import SPEC_KEYS
-from triangle_glm.readers import read_triangle
+from triangle_glm.readers import read_segment, read_triangle
 from triangle_glm.readers.scan import KINDS
 from triangle_glm.reserves.combine import correlation_matrix
 from triangle_glm.review.syntax import Key, ReviewError, errors_at
@@ -45,7 +45,12 @@ WEIGHTS_WITHIN = 1e-6
 NESTING_KINDS = ("pattern", "factors", "tail")
 
 _OWN_PATTERNS = ("chain_ladder", "additive")
-_DATA_KEYS = (*KINDS, *list(inspect.signature(read_triangle).parameters)[1:])
+_DATA_KEYS = {
+    name: None
+    for read in (read_segment, read_triangle)
+    for name, parameter in inspect.signature(read).parameters.items()
+    if parameter.kind == parameter.KEYWORD_ONLY
+}
 # The reader checks the other keys of a segment's data, once it has the file.
 _DATA_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
     "cumulative": ((bool,), "true or false"),
@@ -185,6 +190,16 @@ class DataPlan(FileTable, extra="allow"):
     def keywords(self) -> dict[str, Any]:
         return dict(self.model_extra or {})
 
+    @property
+    def premium_file(self) -> str | None:
+        """The file that ``exposure`` names, if it names one."""
+        exposure = self.keywords.get("exposure")
+        return exposure.get("file") if isinstance(exposure, dict) else None
+
+    @property
+    def files(self) -> list[str]:
+        return [self.file, *filter(None, [self.premium_file])]
+
     @classmethod
     def of(cls, file: str, keywords: Mapping[str, Any]) -> DataPlan:
         """Return a plan that comes from no review file, and so is left for the reader to check."""
@@ -201,6 +216,8 @@ class DataPlan(FileTable, extra="allow"):
         for name, (kinds, wanted) in _DATA_TYPES.items():
             if name in given and type(given[name]) not in kinds:
                 raise _wrong_type((name,), wanted, given[name])
+        if not isinstance(self.premium_file, str | None):
+            raise _wrong_type(("exposure", "file"), "text in quotes", self.premium_file)
         return self
 
     def without_exposure(self) -> DataPlan:
@@ -218,6 +235,13 @@ def _check_layer(layer: list[float]) -> list[float]:
 Layer = Annotated[list[Annotated[float, AllowInfNan()]], AfterValidator(_check_layer)]
 
 
+def _check_conditions(where: dict[str, Any]) -> dict[str, Any]:
+    for column, wanted in where.items():
+        if isinstance(wanted, dict) and list(wanted) != ["not"]:
+            raise ReviewError((column,), 'Give a value, a list, or { not = "Motor" }.')
+    return where
+
+
 class LeftOut(FileTable):
     """One entry of ``leave_out``: data that are in no segment on purpose.
 
@@ -225,13 +249,18 @@ class LeftOut(FileTable):
     """
 
     file: Moved[str]
-    where: Moved[dict[str, Any]] = {}
+    where: Kept[Annotated[dict[str, Any], AfterValidator(_check_conditions)]] = {}
     layer: Kept[Layer | None] = None
     sheet: Kept[str | None] = None
     title: Kept[str | None] = None
     value: Kept[str | int | None] = None
-    cell_range: Moved[str | None] = None
+    cell_range: Kept[str | None] = None
     why: Kept[str] = ""
+
+    @property
+    def place(self) -> dict[str, Any]:
+        """The keys that it gives to name a part of its file."""
+        return self.model_dump(exclude={"file", "why"}, exclude_defaults=True)
 
 
 def is_pattern(value: object) -> bool:

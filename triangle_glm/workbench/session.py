@@ -18,8 +18,11 @@ from triangle_glm.errors import DataError, TriangleError, silenced
 from triangle_glm.reporting.review import pack_content
 from triangle_glm.review import Review, syntax
 from triangle_glm.review.data import Files, Folders, read_text, stamp_of
+from triangle_glm.review.edit import edited
+from triangle_glm.review.reconcile import migration
 from triangle_glm.review.record import Record
 from triangle_glm.review.results import ReviewResult
+from triangle_glm.review.schema import FORMAT_VERSION
 from triangle_glm.workbench.operations import apply_request, booking_of
 
 MAX_UNDO = 200
@@ -79,7 +82,8 @@ class Session:
     @property
     def revision(self) -> str:
         """A hash of the text and the data, by which a tab tells whether it is up to date."""
-        files = (x.data and x.data.file for x in self.result.segments.values())
+        read = (x.data.files if x.data else [None] for x in self.result.segments.values())
+        files = (file for own in read for file in own)
         state = self.result.text + "".join(x.checksum if x else "-" for x in files)
         return hashlib.sha256(state.encode()).hexdigest()
 
@@ -212,7 +216,16 @@ class Session:
         self._advance("Loaded the file as it changed on disk", self._run(text))
         self._base, self.conflict = text, None
 
+    def _migrate(self) -> None:
+        """Bring a review of format 1 to the present format, unless that would cost it its total."""
+        now = self.result
+        if now.plan.format_version < FORMAT_VERSION and not now.errors:
+            with suppress(DataError):
+                migrated = self._run(edited(now.text, migration(now.plan, now.reconciled.unread)))
+                self.result = now if migrated.errors else migrated
+
     def _write(self) -> None:
+        self._migrate()
         marked = False
         with suppress(OSError), self.path.open("rb") as stream:
             marked = stream.read(3) == codecs.BOM_UTF8
@@ -229,7 +242,7 @@ class Session:
     def _data_stamps(self) -> dict[str, tuple[int, int]]:
         """Return the time and size of each data file that can be found."""
         files, stamps = Files(self.path.parent, allowed=self.allow_data), {}
-        for name, plan in {x.data.file: x.data for x in self.result.plan.segments.values()}.items():
+        for name in {file for x in self.result.plan.segments.values() for file in x.data.files}:
             with suppress(DataError):
-                stamps[name] = stamp_of(files.path(plan))
+                stamps[name] = stamp_of(files.path(name))
         return stamps

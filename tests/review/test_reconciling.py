@@ -1,0 +1,308 @@
+"""Every row of a review's data is read once or left out on purpose, in a run and in a roll."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import triangle_glm as tg
+from triangle_glm.errors import collect_caveats
+from triangle_glm.workbench.session import Session
+
+pytestmark = pytest.mark.filterwarnings("ignore::triangle_glm.TriangleWarning")
+
+KEPT = Path(__file__).parents[1] / "data" / "reviews"
+EXTRACT = 'cumulative = false, origin = "loss", date = "booked", grain = "Y", paid = "paid"'
+PREMIUMS = (
+    'exposure = { file = "premium.csv", origin = "year", value = "written", where.line = "%s" }'
+)
+
+
+def transactions(lines=("Auto", "Home", "Marine"), end="2024-12-31"):
+    """Return four payments on each claim. A line's claims do not depend on the other lines."""
+    frames = []
+    for line in lines:
+        rng = np.random.default_rng(list(line.encode()))
+        claim = np.repeat(np.arange(300), 4)
+        loss = np.datetime64("2019-01-01") + rng.integers(0, 7 * 365, 300)[claim]
+        columns = {
+            "claim": [f"{line}{k}" for k in claim],
+            "line": line,
+            "event": np.where(claim % 5 == 0, "STORM", ""),
+            "loss": loss,
+            "booked": loss + rng.integers(0, 900, 1200),
+            "paid": rng.lognormal(6, 1, 1200).round(2),
+        }
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames).query("booked <= @end")
+
+
+def segment(name, keys="", file="claims.csv", as_of="2024-12-31"):
+    data = ", ".join(filter(None, [f'file = "{file}", {EXTRACT}, as_of = "{as_of}"', keys]))
+    return f'[segments.{name}]\ndata = {{ {data} }}\nmethods.cl.model = "mack"\n'
+
+
+def review(*segments, leave_out="", version=2):
+    entries = f"leave_out = [{leave_out}]\n" if leave_out else ""
+    return f"format_version = {version}\n{entries}{''.join(segments)}"
+
+
+def left(line, more=""):
+    return f'{{ file = "claims.csv", where.line = {line}, why = "In the pool."{more} }}'
+
+
+def by_status(result, column="paid"):
+    return result.reconciliation().groupby("status")[column].sum().to_dict()
+
+
+AUTO, HOME, MARINE = (segment(x.lower(), f'where.line = "{x}"') for x in ("Auto", "Home", "Marine"))
+USUAL = review(AUTO, HOME, leave_out=left('"Marine"'))
+
+
+@pytest.fixture
+def claims(folder):
+    (rows := transactions()).to_csv(folder / "claims.csv", index=False)
+    return rows
+
+
+@pytest.fixture
+def premiums(folder):
+    rows = [(x, year, 1e5 * len(x)) for x in ("Auto", "Cyber") for year in range(2019, 2026)]
+    pd.DataFrame(rows, columns=["line", "year", "written"]).to_csv(
+        folder / "premium.csv", index=False
+    )
+    return folder / "premium.csv"
+
+
+def test_unread_rows_fail_the_total_until_the_entry_that_the_error_gives_is_added(run, claims):
+    failed, marine = run(review(AUTO, HOME)), claims.query("line == 'Marine'")
+    [error] = map(str, failed.errors)
+    assert failed.total is None
+    assert f"({len(marine):,} rows, paid {marine.paid.sum():,.0f})" in error
+    mended = run(review(error[error.index("leave_out = [") :], "\n", AUTO, HOME))
+    assert mended.total.paid == pytest.approx(claims.paid.sum() - marine.paid.sum())
+
+
+def test_the_reconciliation_has_the_rows_and_amounts_of_the_file(run, claims):
+    result, past = run(USUAL.replace("2024-12-31", "2023-12-31")), claims.query("booked < '2024'")
+    pool = past.line == "Marine"
+    rows = {"read": sum(~pool), "left_out": sum(pool), "later": len(claims) - len(past)}
+    assert by_status(result, "rows") == rows | {"total": len(claims)}
+    paid = {"read": past.paid[~pool].sum(), "left_out": past.paid[pool].sum(), "later": 0}
+    assert by_status(result) == pytest.approx(paid | {"total": past.paid.sum()})
+
+
+def test_every_output_shows_what_was_left_out_and_a_record_keeps_it(run, claims, folder):
+    result = run(USUAL)
+    result.save(folder / "record.json")
+    (folder / "claims.csv").unlink()
+    again = tg.Review.load(folder / "record.json").run()
+    assert again.to_dict()["reconciliation"] == result.to_dict()["reconciliation"]
+    again.report(folder / "pack.html")
+    again.report(folder / "pack.xlsx")
+    sheet = openpyxl.load_workbook(folder / "pack.xlsx")["Reconciliation"]
+    assert "In the pool." in [cell for row in sheet.values for cell in row]
+    for text in (repr(again), (folder / "pack.html").read_text()):
+        assert f"{claims.paid.sum():,.0f}" in text
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        segment("storm", 'where.event = "STORM"'),
+        segment("again", 'where.LINE = ["auto", "Marine"]', file="./sub/../claims.csv"),
+        segment("large", 'where.line = "Auto", claim = "claim", layer = [3000, inf]'),
+    ],
+)
+def test_rows_that_are_read_twice_fail_the_total(run, claims, folder, extra):
+    (folder / "sub").mkdir()
+    [error] = run(review(AUTO, HOME, MARINE, extra)).errors
+    assert "is also read by the segment auto" in error.cause
+
+
+def layers(*bands, claim="claim"):
+    keys = 'where.line = "Auto", claim = "%s", layer = %s'
+    return [segment(f"layer{band[0]}", keys % (claim, band)) for band in map(list, bands)]
+
+
+def test_layers_must_cover_each_claim_from_nothing_upwards(run, claims):
+    whole = run(review(*layers((0, 3000), (3000, np.inf)), HOME, MARINE))
+    assert whole.total.paid == pytest.approx(claims.paid.sum())
+    excess = (claims.query("line == 'Auto'").groupby("claim").paid.sum() - 3000).clip(0).sum()
+    [error] = run(review(*layers((0, 3000)), HOME, MARINE)).errors
+    assert f"paid {excess:,.0f}" in error.cause
+    assert "layer = [3000.0, inf]" in error.cause
+    entry = left('"Auto"', ", layer = [3000, inf]")
+    ceded = run(review(*layers((0, 3000)), HOME, MARINE, leave_out=entry))
+    assert by_status(ceded)["left_out"] == pytest.approx(excess)
+
+
+def test_an_entry_for_rows_that_are_read_fails_and_one_for_nothing_is_warned_of(run, claims):
+    [error] = run(review(AUTO, HOME, MARINE, leave_out=left('"Home"'))).errors
+    assert error.key == ("leave_out", 0)
+    assert run(review(AUTO, HOME, leave_out=left('["Marine", "Gone"]') + "," + left('"Old"'))).total
+    assert [x.split()[0] for x in run.caught if "names nothing" in x] == ["leave_out[2]"]
+
+
+def write_sheets(path, names):
+    with pd.ExcelWriter(path) as book:
+        for name in names:
+            rows = transactions([name.split()[0]])
+            paid = rows.pivot_table(
+                "paid", rows.loss.dt.year, rows.booked.dt.year - rows.loss.dt.year, "sum"
+            )
+            paid = paid.cumsum(axis=1).rename(columns=lambda x: 12 * x + 12) * (
+                1 + ("incurred" in name)
+            )
+            paid.rename_axis("Accident year").to_excel(book, sheet_name=name)
+
+
+SHEET = """[segments.auto]
+data = { file = "book.xlsx", cumulative = true, sheet = "Auto paid" }
+methods.cl.model = "mack"
+"""
+
+
+def test_an_unread_sheet_fails_the_total_and_another_measure_does_not(run, folder):
+    write_sheets(folder / "book.xlsx", ["Auto paid", "Auto incurred", "Home paid", "Home incurred"])
+    [error] = run(review(SHEET)).errors
+    assert "Home paid" in error.cause
+    assert "incurred" not in error.cause
+    result = run(review(SHEET, leave_out='{ file = "book.xlsx", sheet = "Home paid" }'))
+    assert result.total is not None
+    assert "Another measure: sheet Auto incurred" in repr(result)
+
+
+def test_a_copy_in_another_file_fails_the_total_unless_it_is_called_distinct(run, claims, folder):
+    claims.query("line == 'Home'").to_csv(folder / "copy.csv", index=False)
+    text = review(AUTO, HOME, MARINE, segment("copy", file="copy.csv"))
+    assert "a copy of home" in run(text).errors[0].cause
+    assert run(text + "distinct = true").total is not None
+    assert run(text.replace("version = 2", "version = 1")).total is not None
+
+
+def test_a_released_file_of_format_1_keeps_its_total_in_a_run_a_roll_and_a_save(tmp_path):
+    shutil.copytree(KEPT, tmp_path, dirs_exist_ok=True)
+    file, data = tmp_path / "format1.toml", pd.read_csv(tmp_path / "format1.csv")
+    data.assign(Line="Home", Paid=data.Paid + 7 * data.index**2).to_csv(
+        tmp_path / "format1.csv", mode="a", header=False, index=False
+    )
+    recorded = pytest.approx(json.loads((KEPT / "format1.json").read_text())["total"]["reserve"])
+    old = tg.Review.load(file)
+    assert old.run().total.reserve == recorded
+    assert 'NOT READ: Line = "Home"' in repr(old.run())
+    session = Session(file)
+    session.keep_mine()
+    for new in (old.roll(tmp_path / "format1.csv"), tg.Review.load(file)):
+        assert new.plan.format_version == 2
+        assert [x.where for x in new.plan.leave_out] == [{"Line": "Home"}]
+        assert new.run().total.reserve == recorded
+    assert not session.unsaved
+
+
+def rolled_to(folder, text, lines, name="next.csv", **options):
+    transactions(lines, "2025-12-31").to_csv(folder / name, index=False)
+    with collect_caveats(quiet=True):
+        return tg.Review(text, folder / "q4.toml").roll(
+            folder / name, as_of="2025-12-31", **options
+        )
+
+
+@pytest.mark.parametrize("text", [USUAL, review(AUTO, HOME, version=1)])
+@pytest.mark.parametrize("name", ["next.csv", "claims.csv"])
+def test_a_roll_drafts_a_new_line_and_keeps_what_was_left_out(run, claims, folder, text, name):
+    lines = ["Auto", "Home", "Marine", "Cyber"]
+    new = rolled_to(folder, text, lines, name, previous=run(text))
+    assert "#> NEW segments.cyber" in new.text
+    paid = transactions(lines, "2025-12-31").query("line != 'Marine'").paid.sum()
+    assert new.run().total.paid == pytest.approx(paid)
+
+
+def test_a_new_line_keeps_out_of_an_event_and_gets_its_own_premiums(claims, folder, premiums):
+    auto = segment("auto", 'where = { line = "Auto", event.not = "STORM" }, ' + PREMIUMS % "Auto")
+    claims.query("line == 'Auto'").to_csv(folder / "claims.csv", index=False)
+    text = review(
+        "correlation = [[1, 0.5], [0.5, 1]]\n", auto, segment("storm", 'where.event = "STORM"')
+    )
+    result = rolled_to(folder, text, ["Auto", "Cyber"]).run()
+    assert result.total.paid == pytest.approx(
+        transactions(["Auto", "Cyber"], "2025-12-31").paid.sum()
+    )
+    assert set(result.segments["cyber"].data.segment.exposure) == {5e5}
+
+
+def test_a_line_that_has_gone_keeps_its_segment_and_fails_but_loses_its_entry(claims, folder):
+    new = rolled_to(folder, USUAL, ["Auto"])
+    assert "DOES NOT RUN segments.home.data" in new.text
+    assert not new.plan.leave_out
+    assert new.run().total is None
+
+
+def test_a_roll_drafts_a_new_sheet(folder):
+    write_sheets(folder / "book.xlsx", ["Auto paid"])
+    write_sheets(folder / "new.xlsx", ["Auto paid", "Home paid"])
+    new = tg.Review(review(SHEET), folder / "q4.toml").roll(folder / "new.xlsx")
+    assert list(new.plan.segments) == ["auto", "home"]
+    assert new.run().total is not None
+
+
+def test_draft_and_roll_write_a_file_only_if_asked_and_replace_none(claims, folder):
+    before = set(folder.iterdir())
+    first = tg.Review.draft(folder / "q4.csv", cumulative=True)
+    assert first.roll(folder / "next.csv").run(previous=first.run()).change is not None
+    assert set(folder.iterdir()) == before
+    assert (
+        first.roll(folder / "q1.csv", folder / "q1.toml").text == (folder / "q1.toml").read_text()
+    )
+    with pytest.raises(tg.DataError, match="force=True"):
+        tg.Review.draft(folder / "q4.csv", folder / "q1.toml", cumulative=True)
+
+
+def test_a_premium_file_is_an_input_like_the_claims(
+    run, claims, folder, premiums, tmp_path_factory
+):
+    text = review(segment("auto", 'where.line = "Auto", ' + PREMIUMS % "Auto"), HOME, MARINE)
+    first = run(text)
+    with pytest.raises(tg.DataError, match="is an input"):
+        first.save(premiums)
+    premiums.write_text(premiums.read_text().replace("400000", "1234567"))
+    second = run(text, reuse=first)
+    assert set(second.segments["auto"].data.segment.exposure) == {1234567}
+    checksums = {x.to_dict()["segments"]["auto"]["exposure"]["checksum"] for x in (first, second)}
+    assert len(checksums) == 2
+    elsewhere = Path(shutil.move(premiums, tmp_path_factory.mktemp("elsewhere")))
+    text = text.replace("premium.csv", elsewhere.as_posix())
+    assert "outside the review's folder" in run(text).errors[0].cause
+    assert run(text, allow_data=elsewhere.parent).total == second.total
+
+
+def test_a_table_or_a_parquet_folder_stands_in_for_a_file(run, claims, folder):
+    expected = pytest.approx(run(USUAL).total.reserve)
+    (folder / "claims.csv").unlink()
+    assert run(USUAL, sources={"claims.csv": claims}).total.reserve == expected
+    with pytest.raises(tg.DataError, match=r"no file claim\.csv"):
+        run(USUAL, sources={"claim.csv": claims})
+    claims.to_parquet(folder / "parts", partition_cols=["line"], index=False)
+    text = USUAL.replace("claims.csv", "parts")
+    assert run(text).total.reserve == expected
+    new = tg.Review(text, folder / "q4.toml").roll(folder / "parts", as_of="2024-12-31")
+    assert new.run().total.reserve == expected
+
+
+@pytest.mark.parametrize("end", ["2025-03-31", "2025-12-31"])
+@pytest.mark.parametrize("amount", [0, 50_000])
+def test_a_backdated_payment_is_seen_as_restated_in_its_layer(run, claims, folder, end, amount):
+    text = review(*layers((0, 3000), (3000, np.inf)), HOME, MARINE)
+    before, rows = run(text), transactions(end=end)
+    late = rows.query("line == 'Auto' and booked < '2023'").head(1).assign(paid=amount)
+    pd.concat([rows, late]).to_csv(folder / "claims.csv", index=False)
+    new = tg.Review(text, folder / "q4.toml").roll(
+        folder / "claims.csv", as_of=end, previous=before
+    )
+    changes = new.run(previous=before).changes
+    assert changes["home"].total.restated == 0
+    assert (abs(changes["layer3000"].total.restated) > 1000) == bool(amount)

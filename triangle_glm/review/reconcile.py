@@ -1,0 +1,540 @@
+"""Reconciling a review's segments to its data, so that a total counts every claim once.
+
+A file is a list of tables, and a table has a tally: a row for each group of its rows that some
+``where`` tells apart. The limits of the layers cut each claim's amount into bands. Every band of
+every group must be read by one segment, or be named by an entry of ``leave_out``.
+
+Claims can also be repeated in other rows or other files, which only their amounts can show.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._typing import IntArray
+from triangle_glm.errors import DataError, listing, silenced, warn
+from triangle_glm.readers.headings import class_in, measure_of
+from triangle_glm.readers.hints import PLACES, Keywords, matching_labels, single_valued
+from triangle_glm.readers.overlaps import overlaps
+from triangle_glm.readers.read import Reader
+from triangle_glm.readers.scan import KINDS, Candidate, Contents, FilePart
+from triangle_glm.review.data import Files
+from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, Plan
+from triangle_glm.review.syntax import Key, ReviewError, errors_at, toml
+from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import as_list
+from triangle_glm.triangles.segment import Segment
+from triangle_glm.triangles.tables import find_column, has_column
+from triangle_glm.triangles.triangle import as_reported
+
+Status = Literal["read", "left_out", "unread", "other_measure", "later", "difference", "total"]
+
+_WHOLE = (0.0, math.inf)
+_MOST_SHOWN = 12
+# The keywords that concern one segment, and not the way in which its file is written.
+_OF_SEGMENT = {*KINDS, *PLACES, "case_balance", "claim", "layer", "exposure", "exposure_earned"}
+# Of the rest, those that hold for the other sheets of a workbook too.
+_OF_WORKBOOK = ("cumulative", "encoding", "separator", "decimal", "dayfirst", "as_of", "year_end")
+
+
+@dataclass(frozen=True)
+class Line:
+    """One line of a reconciliation. A number that is unknown, or does not apply, is None.
+
+    Attributes
+    ----------
+    name : str
+        The segment that reads the data, or else a description of them.
+    place : dict
+        For data that nothing reads, the keys with which ``leave_out`` would name them.
+    """
+
+    file: str
+    status: Status
+    name: str = ""
+    rows: int | None = None
+    paid: float | None = None
+    why: str = ""
+    place: Keywords = field(default_factory=dict)
+
+    @property
+    def sized(self) -> str:
+        """Its name, with its rows and its amount in brackets."""
+        found = [] if self.rows is None else [f"{self.rows:,} rows"]
+        found += [] if self.paid is None else [f"paid {self.paid:,.0f}"]
+        return f"{self.name} ({', '.join(found)})" if found else self.name
+
+    def entry(self, why: str) -> Keywords:
+        """Return the entry of ``leave_out`` that names its data."""
+        entry = {"file": self.file, **self.place, "why": why}
+        if "layer" in entry:
+            # JSON has no infinity, so a record holds null.
+            entry["layer"] = [math.inf if x is None else x for x in entry["layer"]]
+        return entry
+
+
+@dataclass
+class Reconciliation:
+    """The lines of every file, and whatever is wrong with them.
+
+    Attributes
+    ----------
+    errors : list of ReviewError
+        These fail a total in format 2, and are warnings in format 1.
+    unused : list of LeftOut
+        The entries that name nothing.
+    classes : list of tuple
+        Each line of which nothing is read, with a title and any keywords for a segment of it.
+    """
+
+    lines: list[Line] = field(default_factory=list)
+    errors: list[ReviewError] = field(default_factory=list)
+    unused: list[LeftOut] = field(default_factory=list)
+    classes: list[tuple[Line, str, Keywords | None]] = field(default_factory=list)
+
+    @property
+    def unread(self) -> list[Line]:
+        return [line for line in self.lines if line.status == "unread"]
+
+
+def migration(plan: Plan, unread: Sequence[Line]) -> dict[Key, Any]:
+    """Return the edits with which a review of format 1 has the same total in format 2."""
+    entries = [line.entry("No segment read this in format 1.") for line in unread]
+    edits: dict[Key, Any] = {("format_version",): FORMAT_VERSION}
+    if "leave_out" in plan.model_fields_set:
+        return edits | {("leave_out", k): x for k, x in enumerate(entries, len(plan.leave_out))}
+    return edits | {("leave_out",): entries or None}
+
+
+class _Reading(NamedTuple):
+    """A segment, with the rows and the layer that it takes from its table."""
+
+    name: str
+    keywords: Keywords
+    where: Keywords
+    paid: float
+
+    @property
+    def layer(self) -> Any:
+        return self.keywords.get("layer") or _WHOLE
+
+
+@dataclass(eq=False)
+class _Table:
+    """The paid amounts in one sheet, block or column.
+
+    Attributes
+    ----------
+    place : dict
+        The keys with which ``leave_out`` would name it.
+    tally : DataFrame
+        The labels of each group of its rows, and then ``rows``, ``paid`` and ``later``.
+    found : tuple
+        If no segment reads it, the name of its class and the keywords that the scan gives that.
+    """
+
+    table: Candidate
+    place: Keywords
+    tally: pd.DataFrame
+    readings: list[_Reading] = field(default_factory=list)
+    found: tuple[str, Keywords | None] = ("", None)
+
+    def __post_init__(self) -> None:
+        self.groups = self.tally.iloc[:, :-3].fillna("")
+        self.sums = self.tally.iloc[:, -3:].to_numpy(float, copy=True)
+
+    def meeting(self, where: Keywords) -> IntArray:
+        """Return the groups that meet some conditions."""
+        rows = np.arange(len(self.groups))
+        for column, wanted in where.items():
+            if not has_column([*self.groups], column):
+                return rows[:0]
+            labels = self.groups.iloc[rows, find_column([*self.groups], column)]
+            rows = rows[labels.isin(_allowed(labels.unique().tolist(), wanted))]
+        return rows
+
+    def named_by(self, entry: LeftOut) -> IntArray:
+        """Return the groups that an entry of ``leave_out`` names."""
+        return self.meeting(entry.where) if _is_on(entry, self.table) else np.arange(0)
+
+    def places_of(self, rows: IntArray) -> Iterator[tuple[Keywords, IntArray]]:
+        """Divide some groups among conditions that are like the segments' own, and meet no others."""
+        left = set(rows.tolist())
+        models = {tuple(x.where): x.where for x in self.readings}.values()
+        for row in rows:
+            if row not in left:
+                continue
+            own = self.groups.iloc[row].to_dict()
+            for where in [*(_like(model, own) for model in models), own]:
+                found = self.meeting(where)
+                if row in found and left.issuperset(found.tolist()):
+                    break
+            left.difference_update(found.tolist())
+            yield self.place | ({"where": where} if where else {}), found
+
+    def class_of(self, place: Keywords) -> tuple[str, Keywords | None]:
+        """Return a title and keywords for a new segment of some rows, modelled on an old one."""
+        if not self.readings:
+            return self.found
+        where = place.get("where", {})
+        model = max(self.readings, key=lambda x: x.where.keys() == where.keys())
+        # A column that holds the names of the measures is left to those names.
+        named = model.where.keys() - model.keywords.get("where", {}).keys()
+        where = {column: x for column, x in where.items() if column not in named}
+        keywords = model.keywords | {"where": where}
+        keywords |= {"layer": None, "exposure": _exposure_like(model.keywords, where)}
+        title = ", ".join(str(x) or "blank" for x in single_valued(where).values())
+        return title, {key: x for key, x in keywords.items() if x is not None}
+
+    def line(self, file: str, status: Status, name: str, rows: IntArray, **more: Any) -> Line:
+        """Add up some groups, as far as the valuation."""
+        count, paid, later = self.sums[rows].sum(axis=0)
+        figures = {"rows": None if np.isnan(count) else int(count - later), "paid": _known(paid)}
+        return Line(file, status, name, **figures | more)
+
+
+def _known(amount: float) -> float | None:
+    return None if np.isnan(amount) else float(amount)
+
+
+def _paid(triangle: Triangle | None) -> float:
+    return math.nan if triangle is None else float(as_reported(triangle)[0].arrays.latest.sum())
+
+
+def _allowed(labels: list[Any], wanted: Any) -> list[Any]:
+    """Return the labels that a condition allows. It may name some that the data no longer have."""
+    negated, present = isinstance(wanted, Mapping), []
+    for value in as_list(wanted["not"] if negated else wanted):
+        with suppress(DataError):
+            present += matching_labels(labels, value, "", "")
+    if not negated:
+        return present
+    folded = {str(label).casefold() for label in present}
+    return [label for label in labels if str(label).casefold() not in folded]
+
+
+def _like(model: Keywords, labels: Keywords) -> Keywords:
+    """Return a segment's conditions with a group's labels in place of the values that it asks for."""
+    names = list(labels)
+    return {
+        column: wanted if isinstance(wanted, Mapping) else labels[names[find_column(names, column)]]
+        for column, wanted in model.items()
+    }
+
+
+def _exposure_like(model: Keywords, where: Keywords) -> Any:
+    """Return the exposure of other rows than a segment's, if the segment shows how to find it."""
+    exposure = model.get("exposure")
+    if not isinstance(exposure, dict) or not exposure.get("where"):
+        return exposure if isinstance(exposure, str) else None
+    new = {str(x): where.get(column) for column, x in model.get("where", {}).items()}
+    chosen = {column: new.get(str(x), x) for column, x in exposure["where"].items()}
+    return None if chosen == exposure["where"] else exposure | {"where": chosen}
+
+
+def _is_on(entry: LeftOut, table: Candidate) -> bool:
+    """Tell whether an entry's sheet, title, column and range are a table's, where it gives them."""
+    own = {"sheet": [table.sheet], "title": table.titles, "value": [table.column]}
+    for key, names in own.items():
+        if (name := getattr(entry, key)) is not None and not has_column(names, name):
+            return False
+    # A triangle grows from its first cell.
+    corners = {str(span).upper().split(":")[0] for span in (entry.cell_range, table.span)}
+    return entry.cell_range is None or len(corners) == 1
+
+
+def _without_where(place: Keywords) -> Keywords:
+    return {key: place[key] for key in PLACES if key != "where" and place.get(key) is not None}
+
+
+def describe(place: Keywords) -> str:
+    """Name some data by the keys of ``leave_out``, as in ``sheet Motor, Line = "Home"``."""
+    found = [f"{key} {place[key]}" for key in ("sheet", "title", "value") if key in place]
+    found += [f"cells {place['cell_range']}"] if "cell_range" in place else []
+    found += [f"{column} = {toml(wanted)}" for column, wanted in place.get("where", {}).items()]
+    found += ["layer {:,.0f} to {:,.0f}".format(*place["layer"])] if "layer" in place else []
+    return ", ".join(found) or "all of it"
+
+
+# The tables of a file
+
+
+def reconcile(
+    files: Files,
+    segments: Mapping[str, DataPlan],
+    leave_out: Sequence[LeftOut] = (),
+    read: Mapping[str, Segment] | None = None,
+) -> Reconciliation:
+    """Account for the files of some segments, whose amounts are taken from what has been ``read``."""
+    by_file: dict[Path, dict[str, DataPlan]] = defaultdict(dict)
+    for name, data in segments.items():
+        by_file[files.identity(data.file)][name] = data
+    found, used = Reconciliation(), set()
+    homes = [files.identity(entry.file) for entry in leave_out]
+    for path, plans in by_file.items():
+        file = next(iter(plans.values())).file
+        entries = [x for x, home in zip(leave_out, homes, strict=True) if home == path]
+        with silenced(), errors_at(("leave_out",)):
+            tables, others = _tables(files.open(file)[0], plans, read or {}, entries)
+        lines = []
+        for table in tables:
+            own = list(_account(file, table, entries, found.errors))
+            lines += _balanced(file, table, own)
+            whole = (x for x in own if x.status == "unread" and "layer" not in x.place)
+            found.classes += [(x, *table.class_of(x.place)) for x in whole]
+        used |= {x.key for x in entries if any(len(y.named_by(x)) for y in tables)}
+        used |= {x.key for x in entries if any(_is_on(x, part.table) for part in others)}
+        places = dict.fromkeys(describe(_without_where(part.place)) for part in others)
+        found.lines += _with_total(file, lines + [Line(file, "other_measure", x) for x in places])
+        if unread := [line for line in lines if line.status == "unread"]:
+            found.errors.append(_unread_error(file, unread))
+    found.unused = [entry for entry in leave_out if entry.key not in used]
+    return found
+
+
+def _tables(
+    reader: Reader, plans: dict[str, DataPlan], read: Mapping[str, Segment], entries: list[LeftOut]
+) -> tuple[list[_Table], list[FilePart]]:
+    """Return the tables that must be accounted for, and the parts that are other measures."""
+    readings: dict[Hashable, list[_Reading]] = defaultdict(list)
+    taken: dict[Hashable, Candidate] = {}
+    for name, data in plans.items():
+        found = reader.places(data.keywords)
+        amount = _paid(read[name].paid) if name in read else math.nan
+        where = found[0].place.get("where") or {}
+        readings[_identity(found[0])].append(_Reading(name, data.keywords, where, amount))
+        taken |= {_identity(table): table for table in found}
+
+    keywords = next(iter(plans.values())).keywords
+    shared = _OF_WORKBOOK if len(reader.file.sheet_names) > 1 else keywords.keys() - _OF_SEGMENT
+    contents = reader.scan({key: x for key, x in keywords.items() if key in shared})
+    parts: dict[Hashable, list[FilePart]] = defaultdict(list)
+    for part in contents.parts:
+        parts[next((key for key, x in taken.items() if _meet(x, part.table)), None)].append(part)
+
+    tables = [_read_table(reader, taken[k], x, parts[k], entries) for k, x in readings.items()]
+    unread, others = [part for part in parts[None] if part.is_claims], []
+    with_paid = {part.segment for key in readings for part in parts[key]}
+    with_paid |= {part.segment for part in unread if part.measure in ("paid", None)}
+    for part in unread:
+        if part.measure not in ("paid", None) and part.segment in with_paid:
+            others.append(part)
+        else:
+            tables.append(_unread_table(part, contents))
+    if len({x.table.column for x in tables}) == 1:
+        # Rows need no column to name them where only one holds paid amounts.
+        for table in tables:
+            table.place.pop("value", None)
+    return tables, others
+
+
+def _identity(table: Candidate) -> Hashable:
+    """Return what tells a table from the others. The keys of a wide table are one table."""
+    span = "" if table.place.get("where") else table.span
+    return table.sheet, table.column, table.place.get("cell_range") if table.column else span
+
+
+def _meet(first: Candidate, second: Candidate) -> bool:
+    return first.meets(replace(second, span="") if second.place.get("where") else second)
+
+
+def _tally_of(parts: list[FilePart]) -> pd.DataFrame:
+    """Return a tally from the triangles of some parts, whose rows are not counted."""
+    groups = pd.DataFrame([part.place.get("where", {}) for part in parts], dtype=object)
+    return groups.assign(rows=math.nan, paid=[_paid(part.triangle) for part in parts], later=0)
+
+
+def _read_table(
+    reader: Reader,
+    table: Candidate,
+    readings: list[_Reading],
+    parts: list[FilePart],
+    entries: list[LeftOut],
+) -> _Table:
+    """Tally a table by every column that a segment or an entry names."""
+    conditions = [x.where for x in readings] + [x.where for x in entries if _is_on(x, table)]
+    by: list[str] = []
+    for column in (column for where in conditions for column in where):
+        if not has_column(by, column):
+            by.append(column)
+    keywords = {k: x for k, x in readings[0].keywords.items() if k not in ("layer", "exposure")}
+    tally = reader.tally(keywords, by)
+    if tally is None and readings[0].where and parts:
+        tally = _tally_of(parts)
+    elif tally is None:
+        tally = pd.DataFrame({"rows": [math.nan], "paid": readings[0].paid, "later": 0})
+    return _Table(table, _without_where(parts[0].place if parts else table.place), tally, readings)
+
+
+def _unread_table(part: FilePart, contents: Contents) -> _Table:
+    """Return a table that no segment reads. A title names it better than a range, which moves."""
+    place = _without_where(part.place)
+    if "cell_range" in place:
+        beside = [x for x in contents.parts if x.table.sheet == part.table.sheet]
+        if own := [x for x in part.titles if sum(has_column(y.titles, x) for y in beside) == 1]:
+            del place["cell_range"]
+            place["title"] = own[0]
+    found = part.segment, contents.segments.get(part.segment)
+    return _Table(part.table, place, _tally_of([part]), found=found)
+
+
+# Accounting for one table
+
+
+def _account(
+    file: str, table: _Table, entries: list[LeftOut], errors: list[ReviewError]
+) -> Iterator[Line]:
+    """Yield a table's lines, and add to ``errors`` what is read twice, or is read and left out."""
+    layers = [_WHOLE, *(x.layer for x in table.readings), *(x.layer or _WHOLE for x in entries)]
+    edges = np.unique(np.array(layers, float))
+    # For each group and band: the position of the segment that reads it, or -1.
+    reader = np.full((len(table.groups), len(edges) - 1), -1)
+    for position, own in enumerate(table.readings):
+        rows, bands = table.meeting(own.where), slice(*np.searchsorted(edges, own.layer))
+        if cause := _clash(table, own, reader[rows], bands):
+            shared = table.line(file, "read", file, rows[(reader[rows] >= 0).any(axis=1)])
+            text = f"What this reads of {shared.sized} {cause}"
+            errors.append(ReviewError(("segments", own.name, "data"), text))
+        reader[rows, bands] = position
+        yield table.line(file, "read", own.name, rows, paid=_known(own.paid))
+
+    free = reader < 0
+    for entry in entries:
+        rows, bands = table.named_by(entry), slice(*np.searchsorted(edges, entry.layer or _WHOLE))
+        if names := [x.name for x in _readers(table, reader[rows, bands])]:
+            cause = (
+                f"This names data that the segment {listing(names)} reads, and leave_out takes "
+                "nothing out of a segment. Narrow the entry or delete it, or keep the rows out of "
+                'the segment, as with where = { line = { not = "Marine" } }.'
+            )
+            errors.append(ReviewError(entry.key, cause))
+        elif (rows := rows[free[rows, bands].any(axis=1)]).size:
+            line = table.line(file, "left_out", describe(entry.place), rows, why=entry.why)
+            yield line if free[rows].all() and entry.layer is None else replace(line, paid=None)
+            free[rows, bands] = False
+
+    free[table.sums[:, 0] == table.sums[:, 2]] = False
+    if (others := _other_measures(table, free.all(axis=1))).size:
+        names = listing(describe(place) for place, _ in table.places_of(others))
+        yield table.line(file, "other_measure", names, others, paid=0.0)
+        table.sums[others, 1], free[others] = 0.0, False
+    for pattern in np.unique(free[free.any(axis=1)], axis=0):
+        gaps = edges[np.flatnonzero(np.diff(pattern, prepend=False, append=False))].reshape(-1, 2)
+        for place, rows in table.places_of(np.flatnonzero((free == pattern).all(axis=1))):
+            for gap in gaps.tolist():
+                own_place = place if pattern.all() else place | {"layer": gap}
+                line = table.line(file, "unread", describe(own_place), rows, place=own_place)
+                yield line if pattern.all() else replace(line, paid=None)
+
+
+def _readers(table: _Table, positions: IntArray) -> list[_Reading]:
+    return [table.readings[k] for k in np.unique(positions[positions >= 0])]
+
+
+def _clash(table: _Table, own: _Reading, reader: IntArray, bands: slice) -> str | None:
+    """Say why a segment cannot be added to the earlier ones that read its rows, if it cannot."""
+    if twice := _readers(table, reader[:, bands]):
+        return (
+            f"is also read by the segment {listing(x.name for x in twice)}, so a total counts it "
+            "twice. Give each segment its own rows with where, or its own layer."
+        )
+    claim = own.keywords.get("claim")
+    for other in _readers(table, reader):
+        if not has_column([other.keywords.get("claim")], claim):
+            return (
+                f"is cut into layers by {claim} here and by {other.keywords.get('claim')} in the "
+                f"segment {other.name}, and such layers do not add up. Give both one claim column."
+            )
+    return None
+
+
+def _other_measures(table: _Table, free: Any) -> IntArray:
+    """Return the free groups whose labels name another measure of a class that has paid amounts."""
+    if not (table.readings and free.any()):
+        return np.arange(0)
+    measures, classes = [], []
+    for labels in table.groups.astype(str).itertuples(index=False):
+        measures.append(measure_of(labels))
+        classes.append(tuple(class_in(x).strip() if measure_of([x]) else x for x in labels))
+    is_paid = np.array([measure in ("paid", None) for measure in measures]) | ~free
+    led = {name for name, paid in zip(classes, is_paid, strict=True) if paid}
+    return np.flatnonzero(~is_paid & [name in led for name in classes])
+
+
+def _with_total(file: str, lines: list[Line]) -> list[Line]:
+    """Put the lines of a file's tables in order, with one total."""
+    totals = [line for line in lines if line.status == "total"]
+    rows = [line.rows for line in totals]
+    paid = sum(line.paid or 0.0 for line in totals)
+    total = Line(file, "total", "", None if None in rows else sum(filter(None, rows)), paid)
+    lines = [line for line in lines if line.status != "total"]
+    return sorted([*lines, total], key=lambda line: get_args(Status).index(line.status))
+
+
+def _balanced(file: str, table: _Table, lines: list[Line]) -> list[Line]:
+    """Add to a table's lines its rows after the valuation, any difference, and its total."""
+    rows, paid, later = table.sums.sum(axis=0)
+    rest = paid - sum(line.paid or 0.0 for line in lines)
+    unknown = [line for line in lines if line.paid is None]
+    if len(unknown) == 1:
+        # A layer that no segment reads is the rest of its table.
+        lines = [replace(x, paid=_known(rest)) if x in unknown else x for x in lines]
+    elif abs(rest) > 1e-9 * np.abs(table.sums[:, 1]).sum():
+        lines.append(Line(file, "difference", paid=float(rest)))
+    if later:
+        lines.append(Line(file, "later", rows=int(later)))
+    return [*lines, Line(file, "total", "", None if np.isnan(rows) else int(rows), _known(paid))]
+
+
+def _unread_error(file: str, lines: list[Line]) -> ReviewError:
+    named = listing((line.sized for line in lines), most=_MOST_SHOWN)
+    entries = ", ".join(toml(line.entry("...")) for line in lines[:_MOST_SHOWN])
+    return ReviewError(
+        ("leave_out",),
+        f"No segment reads this in {file}: {named}. Add a segment for it, or say why it is left "
+        f"out, at the top of the review file: leave_out = [{entries}]",
+    )
+
+
+# Segments that repeat the claims of others
+
+
+_GROSS = {"gross", "brut", "brutto", "bruto", "lordo"}
+_PART_OF_GROSS = {"net", "netto", "neto", "retained", "ceded", "recoveries", "reinsurance", "ri"}
+
+
+def repeated(plan: Plan, segments: Mapping[str, Segment]) -> Iterator[ReviewError]:
+    """Yield an error for each segment whose paid amounts are a copy or a sum of others'."""
+    for found in overlaps({name: data.paid for name, data in segments.items()}):
+        if not any(plan.segments[name].distinct for name in (found.key, *found.of)):
+            yield ReviewError(
+                ("segments", found.key),
+                f"Its paid amounts are {found}, so a total counts the same claims twice. Take it "
+                "out; or if they are other claims after all, give this segment distinct = true.",
+            )
+
+
+def warn_of_net_and_gross(segments: Mapping[str, Segment]) -> None:
+    """Warn of segments that are named as one class before and after reinsurance."""
+    named = {name: set(re.findall(r"[^\W_]+", name.lower())) for name in segments}
+    classes = defaultdict(list)
+    for name, own in named.items():
+        classes[frozenset(own - _GROSS - _PART_OF_GROSS)].append(name)
+    for names in classes.values():
+        if all(any(named[name] & basis for name in names) for basis in (_GROSS, _PART_OF_GROSS)):
+            warn(
+                f"{listing(names)} seem to be one class before and after reinsurance, and the total "
+                "adds them up. Give each basis a review of its own.",
+                stake=min(_paid(segments[name].paid) for name in names),
+            )
+            break
