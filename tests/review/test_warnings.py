@@ -134,12 +134,13 @@ def test_warnings_come_in_order_of_the_money_at_stake(folder, run):
         ),
         ("earned={2024: 0.5}", "earned = { 2024 = 0.5 }", "--earned-shares 2024=0.5"),
         ("tail= is 1.5; tail=1.05 is not.", "The key tail is 1.5; tail = 1.05 is not.", None),
+        ("by=['Co', 'Line 2']", 'by = ["Co", "Line 2"]', '--by "Co,Line 2"'),
         ("Add allow_data=.", "Add allow_data=.", "Add --allow-data."),
     ],
 )
 def test_advice_is_worded_for_a_review_file_or_a_shell(advice, keys, flags):
     assert in_keys(advice) == keys
-    assert in_flags(advice, {"exposure", "earned", "allow_data"}) == (flags or advice)
+    assert in_flags(advice, {"exposure", "earned", "allow_data", "by"}) == (flags or advice)
 
 
 def test_a_record_does_not_replace_another_review_file(folder, run, ladder):

@@ -132,6 +132,8 @@ def flags_for(keywords: Mapping[str, Any]) -> list[str]:
             words.append("--cumulative" if value else "--incremental")
         elif isinstance(value, bool):
             words.append(flag(name if value else f"no_{name}"))
+        elif name == "by" and not isinstance(value, str):
+            words += ["--by", ",".join(map(str, value))]
         else:
             text = _pairs(value) if isinstance(value, dict) else str(value)
             option = flag("earned_shares" if name == "earned" else name)
@@ -157,7 +159,8 @@ def in_flags(message: str, keywords: set[str]) -> str:
             return None
         if value is None:
             return f"{flag(keyword)} {written}".rstrip()
-        return shell_line(flags_for({keyword: written if isinstance(value, list) else value}))
+        is_json = isinstance(value, list) and keyword != "by"
+        return shell_line(flags_for({keyword: written if is_json else value}))
 
     return with_advice(message, rewrite)
 
