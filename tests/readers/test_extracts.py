@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 import triangle_glm as tg
 from triangle_glm.readers import files
 from triangle_glm.readers.read import Reader
+from triangle_glm.readers.rows import EngineRows
+from triangle_glm.readers.segments import segment_of
 
 DATED = {
     "cumulative": False,
@@ -273,9 +275,9 @@ def test_copies_and_claims_with_two_accident_dates_are_reported_with_their_amoun
 def test_a_large_file_is_asked_about_dates_and_decimals_that_it_leaves_open(large):
     lines = [f"C{k};0{k % 9 + 1}/01/2023;1{k % 3}/11/2024;{k % 7 + 1}.234" for k in range(500)]
     text = "\n".join(["claim;loss_date;booked;paid", *lines])
-    for given, asked in (({"decimal": ","}, "dayfirst"), ({"dayfirst": True}, "decimal")):
+    for answer, asked in (({"decimal": ","}, "dayfirst"), ({"dayfirst": True}, "decimal")):
         with pytest.raises(tg.DataError, match=f"{asked}="):
-            tg.read_segment(io.StringIO(text), **DATED, **given)
+            tg.read_segment(io.StringIO(text), **DATED, **answer)
     segment = tg.read_segment(io.StringIO(text), **DATED, decimal=",", dayfirst=True)
     assert segment.paid.latest.sum() == sum(1000 * (k % 7 + 1) + 234 for k in range(500))
 
@@ -414,3 +416,59 @@ def test_the_tally_has_every_row_whatever_the_segment_reads(source):
             pytest.approx(own["paid"][~late].sum()),
         )
     assert tally["rows"].sum() == len(ROWS)
+
+
+def test_a_question_about_a_scan_is_asked_of_every_reading():
+    text = "claim,loss_date,booked,paid\nA,01/02/2023,03/04/2024,5\nB,02/02/2023,03/04/2024,6"
+    reader = Reader(io.StringIO(text))
+    for _ in range(2):
+        with pytest.raises(tg.DataError, match="dayfirst="):
+            segment_of(reader, DATED)
+
+
+def test_announced_segments_share_one_scan_and_one_calendar(monkeypatch, large):
+    scans, read = [], EngineRows.read
+    monkeypatch.setattr(EngineRows, "read", lambda *x: scans.append(read(*x)))
+    rows = ROWS[(ROWS["line"] != "Van") | ROWS["loss_date"].between("2022", "2023")]
+    rows = rows.assign(line=rows["line"].where(rows.index % 9 > 0, rows["line"].str.upper()))
+    reader = Reader(io.StringIO(rows.to_csv(index=False)))
+    plans = [DATED | {"where": {"line": "Van"}}, DATED | {"where": {"event": ""}, "case": "moved"}]
+    reader.expect(plans)
+    van, calm = (segment_of(reader, plan) for plan in plans)
+    assert_equal(van, slowly(rows[rows["line"].str.title() == "Van"]), 1)
+    assert_equal(calm, slowly(rows[rows["event"].isna()]), 2)
+    assert len(scans) == 1
+
+
+def test_a_large_file_may_have_titles_a_footer_and_a_late_letter_of_windows(large):
+    rows = ROWS.assign(line=ROWS["line"].where(ROWS.index < 500, "Incendie été"))
+    text = f"Claims extract\n\n{rows.to_csv(index=False)}\n({len(rows)} rows affected)\n"
+    where = {"line": "Incendie été"}
+    segment = tg.read_segment(io.BytesIO(text.encode("cp1252")), **DATED, where=where)
+    assert_equal(segment, slowly(ROWS[500:]), 1)
+
+
+def test_a_claim_that_changes_class_between_loss_runs_is_refused():
+    runs = loss_runs()
+    runs["line"] = np.where(runs["evaluated"] < "2023", "Old", "New")
+    with pytest.raises(tg.DataError, match="could be counted twice"):
+        tg.read_segment(runs, **RUNS, where={"line": "Old"})
+
+
+def test_periods_serve_for_dates_in_any_engine(source):
+    years = ROWS.assign(
+        loss_date=ROWS["loss_date"].dt.year, booked=ROWS["booked"].dt.to_period("Q").astype(str)
+    )
+    segment = tg.read_segment(
+        source(years), **DATED, case="moved", claim="claim id", layer=(0, 1500)
+    )
+    assert_equal(segment, slowly(ROWS, 0, 1500))
+
+
+def test_a_long_query_shows_its_progress_on_a_terminal(monkeypatch, large):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr("sys.stderr", terminal)
+    monkeypatch.setattr("triangle_glm.readers.engines._PATIENCE", 0)
+    tg.read_segment(io.StringIO(ROWS.to_csv(index=False)), **DATED)
+    assert "Reading the file" in terminal.getvalue()

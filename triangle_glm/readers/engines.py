@@ -8,16 +8,18 @@ that no heading from a file ever reaches an engine.
 from __future__ import annotations
 
 import glob
+import gzip
 import json
 import os
 import shutil
 import sys
 import tempfile
+import threading
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
-from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import narwhals as nw
 import pandas as pd
@@ -26,6 +28,8 @@ from triangle_glm.errors import DataError
 from triangle_glm.readers.sheet import Sheet, TypedTable, check_cells
 
 SAMPLE_ROWS = 2000
+# Seconds before a query shows its progress.
+_PATIENCE = 1.0
 # DuckDB keeps within this by spilling to a temporary folder. Each thread needs a share of it.
 _MEMORY, _MOST_THREADS = "1200MB", 4
 _DAY_FORMATS = [
@@ -33,7 +37,9 @@ _DAY_FORMATS = [
 ]
 # No label or number is longer. Parquet stores a repeated text once, and it would be unpacked often.
 _LONGEST_TEXT = 500
-_serial = count()
+
+
+_Read = TypeVar("_Read")
 
 
 class IrregularText(DataError):
@@ -45,7 +51,7 @@ def column_id(position: int) -> str:
 
 
 class LargeTable(TypedTable):
-    """A table of Polars, DuckDB, PySpark, Ibis or any other engine that narwhals knows."""
+    """A table of Polars, DuckDB, PySpark or Ibis."""
 
     # The name of the first row in messages.
     first_row = 0
@@ -74,7 +80,7 @@ class LargeTable(TypedTable):
 
     @cached_property
     def whole(self) -> TypedTable:
-        return TypedTable(self.name, self.frame, self.separator)
+        return TypedTable(self.name, self.retrying(lambda: self.frame), self.separator)
 
     def fetch(self, rows: Any) -> TypedTable:
         """Collect some rows, with their headings, and their places if those are known."""
@@ -131,9 +137,9 @@ class LargeTable(TypedTable):
     ) -> None:
         """Say which columns are about to be read as dates and as amounts."""
 
-    def loosen(self) -> bool:
-        """After `IrregularText`, assume less of the file; return False if there is nothing left."""
-        return False
+    def retrying(self, read: Callable[[], _Read]) -> _Read:
+        """Return ``read()``, whose queries may show that less must be assumed of the rows."""
+        return read()
 
     def stored(self, rows: Any) -> Any:
         """Return rows that several queries are to read."""
@@ -157,15 +163,18 @@ class DuckFile(LargeTable):
                 "threads": min(os.cpu_count() or 1, _MOST_THREADS),
             }
         )
-        # DuckDB draws its bar on standard output, once a query has run for two seconds.
-        shown = all(stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr))
-        self.connection.execute(f"SET enable_progress_bar = {shown or 'ipykernel' in sys.modules}")
+        # DuckDB would draw its own bar on standard output. In a notebook it may refuse the setting.
+        with suppress(duckdb.InvalidInputException):
+            self.connection.execute(
+                "SET enable_progress_bar_print = false; SET enable_progress_bar = true"
+            )
 
     def _run(self, query: Any) -> Any:
         import duckdb
 
         try:
-            return query()
+            with _progress(self.name, self.connection.query_progress):
+                return query()
         except duckdb.Error as error:
             raise self._failure(str(error)) from None
 
@@ -178,9 +187,10 @@ class DuckFile(LargeTable):
         return self._run(query.to_native().df)
 
     def stored(self, rows: Any) -> Any:
-        name = f"rows_{next(_serial)}"
-        self._run(lambda: rows.to_native().create(name))
-        return nw.from_native(self.connection.table(name))
+        # A table would take the memory that the queries need.
+        path = os.path.join(temporary_folder(self), "rows.parquet")
+        self._run(lambda: rows.to_native().write_parquet(path, compression="uncompressed"))
+        return nw.from_native(self.connection.read_parquet(_literally(path)))
 
 
 class ParquetFiles(DuckFile):
@@ -239,17 +249,17 @@ class TextFile(DuckFile):
         self.first_row = int(head.lines[header]) + 1
         cells = pd.DataFrame(head.cells[header + 1 :], head.lines[header + 1 :], self.names, object)
         self.sample = TypedTable(self.name, cells, self.separator)
-        self._path, self._converts = _literally(path), True
+        self._path, self._converts = path, True
+        self._may_be_latin = bool(head.notes) or "".join(head.cells.flat).isascii()
         self._settings: dict[str, Any] = {
             "compression": "gzip" if zipped else "none",
-            "encoding": "latin-1" if head.notes else "utf-8",
             "skiprows": self.first_row - 1,
         }
         self._open({})
 
     def _open(self, types: Mapping[int, str], **formats: Any) -> None:
         self.native = self.connection.read_csv(
-            self._path,
+            _literally(self._path),
             auto_detect=False,
             header=False,
             hive_partitioning=False,
@@ -280,20 +290,63 @@ class TextFile(DuckFile):
                 types[k] = "DATE"
         self._open(types, **formats)
 
-    def loosen(self) -> bool:
-        if not self._converts:
-            return False
-        # A footer has fewer fields than the header.
-        self._converts, self._settings["null_padding"] = False, True
+    def _recode(self) -> None:
+        """Go on with a copy in UTF-8 of a file in Windows-1252, which DuckDB does not read."""
+        opened: Any = gzip.open if self._settings["compression"] == "gzip" else open
+        path = os.path.join(temporary_folder(self), "copy")
+        with (
+            opened(self._path, "rt", encoding="cp1252", errors="replace") as text,
+            open(path, "w", encoding="utf-8") as copy,
+        ):
+            shutil.copyfileobj(text, copy)
+        self._path, self._may_be_latin, self._settings["compression"] = path, False, "none"
+
+    def retrying(self, read: Callable[[], _Read]) -> _Read:
+        try:
+            return read()
+        except IrregularText as error:
+            if "Invalid unicode" in str(error) and self._may_be_latin:
+                self._recode()
+            elif self._converts:
+                # A footer has fewer fields than the header.
+                self._settings |= {"null_padding": True, "parallel": False}
+                self._converts = False
+            else:
+                raise
         self._open({})
-        return True
+        return self.retrying(read)
 
     def _failure(self, message: str) -> DataError:
         reason = " ".join(message.split("\nPossible")[0].split("Error: ", 1)[-1].split())
         return IrregularText(
-            f"{self.name} cannot be read ({reason[:400]}). A file of this size must be in UTF-8, with "
+            f"{self.name} cannot be read ({reason[:400]}). A file of this size must have "
             "the same fields on every line. Correct the line, or export the file again."
         )
+
+
+@contextmanager
+def _progress(name: str, percentage: Callable[[], float]) -> Iterator[None]:
+    """Show a bar in a terminal or a notebook, once a query has run for a while."""
+    done = threading.Event()
+
+    def show() -> None:
+        if done.wait(_PATIENCE):
+            return
+        from tqdm import tqdm
+
+        hidden = False if "ipykernel" in sys.modules else None
+        form = "Reading {desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+        with tqdm(desc=name, total=100, leave=False, disable=hidden, bar_format=form) as bar:
+            while not done.wait(0.2):
+                bar.update(max(percentage() - bar.n, 0))
+
+    watcher = threading.Thread(target=show, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
 
 
 def _are_written(cells: pd.Series, form: str) -> bool:

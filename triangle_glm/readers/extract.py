@@ -357,7 +357,7 @@ class ExtractTable(SourceTable):
 
     def suggested(self, case: Any) -> Keywords:
         """Return ``claim``, the keyword for the column ``case``, and a ``large`` amount of a claim."""
-        table, claim = self.table, self.hints.claim or claim_column(self.table, self.roles)
+        table, claim = self.table.part(), self.hints.claim or claim_column(self.table, self.roles)
         if claim is None:
             return {}
         found = {"claim": claim}

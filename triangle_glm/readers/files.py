@@ -18,6 +18,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
+import narwhals as nw
 import pandas as pd
 
 from triangle_glm.errors import DataError, TriangleError
@@ -48,6 +49,7 @@ _UNREADABLE = {
     (0, b"SQLite format 3"): _DATABASE.format("an SQLite", "ibis.sqlite.connect(path).table(name)"),
     (8, b"DUCK"): _DATABASE.format("a DuckDB", "duckdb.connect(path).table(name)"),
 }
+_ENGINES = ("polars", "duckdb", "ibis", "pyspark", "pyspark[connect]")
 Page = Sheet | TypedTable
 # Or a table of Polars, DuckDB, PySpark or Ibis.
 DataSource: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame | Any
@@ -131,7 +133,7 @@ class File:
         if too_large or len(data := self._read(MAX_BYTES + 1)) > MAX_BYTES:
             raise DataError(
                 f"{self.name} is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. There is none "
-                "for Parquet, or for text in UTF-8 with a header and the same fields on every line."
+                "for Parquet, or for plain text with a header and the same fields on every line."
             )
         return data
 
@@ -197,7 +199,7 @@ class File:
         if large:
             return table
         with suppress(IrregularText):
-            return table.whole
+            return TypedTable(self.name, table.frame, table.separator)
         return None
 
 
@@ -237,9 +239,11 @@ def _parquet_files(folder: str) -> list[str]:
 
 
 def _engine_table(name: str, source: Any) -> LargeTable:
-    import narwhals as nw
-
-    if not isinstance(nw.from_native(source, pass_through=True), nw.DataFrame | nw.LazyFrame):
+    found = nw.from_native(source, pass_through=True)
+    if (
+        not isinstance(found, nw.DataFrame | nw.LazyFrame)
+        or found.implementation.value not in _ENGINES
+    ):
         raise DataError(
             f"Cannot read a {type(source).__name__}. Give a path, an open file, a DataFrame or a "
             "table of Polars, DuckDB, PySpark or Ibis; for an array use Triangle, and for "

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, check_choice, listing
+from triangle_glm.errors import (
+    AmbiguousInput,
+    DataError,
+    check_choice,
+    listing,
+    settled,
+    with_advice,
+)
 from triangle_glm.readers.columns import FileRecords, named_header
 from triangle_glm.readers.files import File
 from triangle_glm.readers.hints import FileFormat, Hints, in_file
@@ -38,6 +45,16 @@ def names_table(exposure: Any) -> bool:
 
 def read_premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums:
     """Add up the rows of ``hints.exposure`` by origin. One with no row must have no claims."""
+    try:
+        with settled():
+            return _premiums(file, hints, grid, has_claims)
+    except AmbiguousInput as error:
+        # The segment's own keywords are those of its claims.
+        text = with_advice(str(error), lambda key, _, written: f"the key {key!r} as {written}")
+        raise DataError(f"{text} That key goes in exposure=.") from None
+
+
+def _premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums:
     given = hints.exposure
     table = _table(file, given, hints.options.dayfirst)
     names = list(table.frame.columns)
@@ -49,6 +66,8 @@ def read_premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Prem
     # The premiums follow the claims' rows wherever the two tables have a column in common.
     where = {table.position(k): x for k, x in (hints.where or {}).items() if has_column(names, k)}
     where |= {table.position(k): x for k, x in given.get("where", {}).items()}
+    for k in where:
+        table.merge_spellings(names[k])
     table.keep_where({names[k]: wanted for k, wanted in where.items()})
     _refuse_totals(table, [x for x in names if x not in (origin, value) and names.count(x) == 1])
     codes, labels = table.labels(origin)

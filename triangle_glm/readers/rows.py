@@ -144,21 +144,15 @@ class EngineRows(Rows):
             table.marked_amounts(page.names[k])
         positions = list(map(table.position, self.dates))
         page.prepare(positions, [*columns.amounts], table.numbers.decimal, table.dayfirst)
-        rows = page.rows()
-        if columns.claim is not None:
-            rows = page.stored(page.rows(numbered=True))
+        self._claim = columns.claim
+        rows = page.rows() if columns.claim is None else page.stored(self._numbered())
         self._schema = rows.collect_schema()
         # A column of text is typed by a join with a table of its labels.
         self._lookups: list[tuple[nw.Expr, str, Any]] = []
         self._typed = self._day_columns(rows, positions)
         self._typed |= {f"amount{k}": self._amount_column(rows, k) for k in columns.amounts}
-        if columns.claim is not None:
-            claim = nw.col(column_id(columns.claim))
-            if not self._schema[column_id(columns.claim)].is_numeric():
-                claim = nw.when(_text(columns.claim) != "").then(_text(columns.claim))
-            self._typed["claim"] = claim
-            if self._has_times():
-                self._typed["time"] = nw.col(column_id(positions[1]))
+        if columns.claim is not None and self._has_times():
+            self._typed["time"] = nw.col(column_id(positions[1]))
         self.frame = self._apply(rows)
 
     def _apply(self, rows: Any) -> Any:
@@ -247,19 +241,26 @@ class EngineRows(Rows):
         return found
 
     def first(self, condition: nw.Expr) -> tuple[FileRecords, int]:
-        return self.records(self._fetch(self._numbered().filter(condition), 1)), 0
+        return self.records(self._fetch(self._apply(self._numbered()).filter(condition), 1)), 0
 
     def first_as_written(self, condition: nw.Expr) -> FileRecords:
         """Return the first row that meets a condition on its cells, before those are typed."""
         return self.records(self._fetch(self.page.rows(numbered=True).filter(condition), 1))
 
     def _numbered(self) -> Any:
-        return self._apply(self.page.rows(numbered=True))
+        """Return the rows as they are written, with ``row`` and ``claim``."""
+        rows, claim = self.page.rows(numbered=True), nw.col("claim")
+        if self._claim is None:
+            return rows
+        if rows.collect_schema()[column_id(self._claim)].is_numeric():
+            return rows.with_columns(claim=nw.col(column_id(self._claim)))
+        rows = rows.with_columns(claim=_text(self._claim))
+        return rows.with_columns(claim=nw.when(claim != "").then(claim))
 
     def drop_other_lines(self) -> bool:
         """Drop the rows without a date if they are all totals or notes, and say whether they are."""
         undated = nw.col("began").is_null() | nw.col("dated").is_null()
-        strays = self._fetch(self._numbered().filter(undated), _MOST_NOTES)
+        strays = self._fetch(self._apply(self._numbered()).filter(undated), _MOST_NOTES)
         table = self.records(pd.concat([self.table.frame.iloc[:1], strays.astype(object)]))
         table.drop_other_lines(self.dates)
         if len(table) > 1 or len(strays) == _MOST_NOTES:

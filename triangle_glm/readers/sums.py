@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import BoolArray, IntArray
-from triangle_glm.errors import DataError, listing, warn
+from triangle_glm.errors import DataError, Question, ask, listing, open_questions, warn
 from triangle_glm.readers import claim_sums
-from triangle_glm.readers.engines import IrregularText, column_id
+from triangle_glm.readers.engines import column_id
 from triangle_glm.readers.hints import matching_labels
 from triangle_glm.readers.rows import Columns, EngineRows, Rows, days_of
 from triangle_glm.timeline import words
@@ -43,29 +43,42 @@ class Extract:
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.table, self.columns = rows, rows.table, Columns()
-        self.cells = pd.DataFrame()
+        self.cells, self._questions = pd.DataFrame(), list[Question]()
 
     def require(self, wanted: Columns) -> None:
         """Scan the rows, unless the last scan had these columns."""
         have = self.columns
         claim = have.claim if wanted.claim is None else wanted.claim
         columns = Columns(have.amounts | wanted.amounts, have.keys | wanted.keys, claim)
-        if columns == have:
-            return
-        self.columns, rows = Columns(), self.rows
+        # What a scan left open is asked of every reading, since each uses its provisional answer.
         try:
-            self._scan(columns)
-        except IrregularText:
-            if not (isinstance(rows, EngineRows) and rows.page.loosen()):
-                raise
+            with open_questions() as asked:
+                if columns != have:
+                    self._rescan(columns)
+        finally:
+            self._questions += asked
+            for question in self._questions:
+                ask(question.text, *question.answers)
+
+    def _rescan(self, columns: Columns) -> None:
+        self.columns, rows = Columns(), self.rows
+        if isinstance(rows, EngineRows):
+            rows.page.retrying(lambda: self._scan(columns))
+        else:
             self._scan(columns)
         undated = self.cells[["origin", "month"]].isna().any(axis=1)
         if undated.any() and isinstance(rows, EngineRows) and rows.drop_other_lines():
             self.cells = self.cells[~undated].reset_index(drop=True)
-        self.keys = {k: rows.keys(self.cells, k) for k in columns.keys}
+        self.keys = {k: self._spelt_alike(*rows.keys(self.cells, k)) for k in columns.keys}
         self.columns = columns
         self._calendars: dict[Any, Calendar] = {}
         self._copies: pd.DataFrame | None = None
+
+    def _spelt_alike(self, codes: IntArray, labels: list[Any]) -> tuple[IntArray, list[Any]]:
+        """Make one key of those that differ only in letter case, spacing or Unicode form."""
+        counts = np.bincount(codes + 1, self.cells["rows"], len(labels) + 1)[1:].astype(int)
+        merged, usual = pd.factorize(pd.Series(words.spelt_alike(labels, counts), dtype=object))
+        return np.append(merged, -1)[codes], usual.tolist()
 
     def _scan(self, columns: Columns) -> None:
         self.rows.read(columns)
@@ -406,6 +419,16 @@ class ClaimSums:
         """Refuse claims that leave the loss runs while they are open."""
         calendar, name, has_case = self.calendar, self.extract.table.name, "case" in self._measures
         dropped = claim_sums.dropped_out(runs, self._own, calendar.step, calendar.end)
+        everyone = self.extract.rows.frame.select(
+            "claim", "origin", month=nw.col("month") - calendar.step
+        )
+        moved = dropped.join(everyone, on=["claim", "origin", "month"], how="semi")
+        for claim in self._collect(moved.head(1)).itertuples():
+            raise DataError(
+                f"In {name}, claim {self.extract.rows.claim_label(claim.claim)} leaves the chosen rows "
+                f"after {month_end(int(claim.month))} but stays in the loss runs, so it could be "
+                "counted twice. Choose rows by what is the same for a claim in every run."
+            )
         if has_case:
             dropped = dropped.filter(nw.col("case").abs() > claim_sums.NIL)
         found = self._collect(dropped).sort_values("month")
