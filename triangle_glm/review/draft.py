@@ -30,12 +30,12 @@ from triangle_glm.models.kalman import (
     unreal_case_reserves,
 )
 from triangle_glm.models.spec import label_json
-from triangle_glm.readers.hints import or_error
-from triangle_glm.readers.premiums import names_table
+from triangle_glm.readers.hints import PLACES, or_error
 from triangle_glm.review.booking import MethodResult, book
 from triangle_glm.review.classes import FoundSegment, classes_in, name_for
 from triangle_glm.review.data import Files
-from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, plan_of
+from triangle_glm.review.reconcile import reconcile
+from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, plan_of
 from triangle_glm.review.syntax import ReviewError, comment, dotted, in_keys, parse, toml
 from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.arrays import check_whole_exposure
@@ -107,6 +107,10 @@ def draft(
     if all(x.error for x in drafted):
         raise DataError(drafted[0].error)
     left_out = [{"file": path} | entry for entry in left_out]
+    if not hints.keys().isdisjoint((*PLACES, "paid")) and not any(x.error for x in drafted):
+        plans = {x.title: DataPlan.of(path, x.keywords) for x in classes}
+        unread = reconcile(files, plans, [LeftOut(**entry) for entry in left_out]).unread
+        left_out += [x.entry("It was not chosen when the review was drafted.") for x in unread]
     head = comment(
         "A first draft. Its methods and weights are a place to start, and nobody's judgement yet. "
         "Change them, and say why. To see the figures:"
@@ -141,7 +145,7 @@ def _draft_each(
     with collect_caveats(quiet=True) as caught:
         read = [or_error(_read, files, *pair) for pair in zip(classes, plans, strict=True)]
         segments = [x[1] for x in read if isinstance(x, tuple)]
-        if any(names_table(x.keywords.get("exposure")) for x in plans):
+        if any(plan.premium_file for plan in plans):
             _check_own_premiums(segments)
         whole, jobs = sum(map(_size, segments)), []
         for found, outcome in zip(classes, read, strict=True):
