@@ -82,7 +82,7 @@ def test_the_paid_total_is_the_true_one_or_there_is_none(tmp_path, monkeypatch):
         (file := tmp_path / "book.xlsx").write_bytes(workbook(**shuffled))
         try:
             with silenced():
-                total = tg.Review.draft(file, tmp_path / "a.toml").run().total
+                total = tg.Review.draft(file).run().total
         except tg.DataError:
             total = None
         drafted.append(total is not None)

@@ -37,7 +37,6 @@ from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_new_review, check_output
-from triangle_glm.review.draft import draft
 from triangle_glm.review.example import write_book
 from triangle_glm.review.record import Record, check_record_path
 from triangle_glm.review.syntax import dotted
@@ -46,25 +45,21 @@ _MOST_WORKERS, _MOST_LISTED = 60, 30
 
 
 def init(args: Namespace) -> Output:
-    hints, file, written = (
-        given(args, ["cumulative", *DRAFTING, *MEASURES, *READING]),
-        args.file,
-        [],
-    )
+    hints = given(args, ["cumulative", *DRAFTING, *MEASURES, *READING])
+    file, written = args.file, []
     check_new_review(args.output, [] if args.example else [Path(file)], force=bool(args.force))
     if args.example:
         refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
         written = write_book(Path(os.path.expanduser(args.output)))
         file, hints = written[0], {"cumulative": True}
     review = _drafted(file, hints, args)
-    write_atomically(args.output, review.text.encode())
     segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
     lines = [f"Wrote {args.output}."]
     lines += [f"  {name}: {', '.join(x)}" for name, x in islice(segments.items(), _MOST_LISTED)]
     if len(segments) > _MOST_LISTED:
         lines.append(f"  and {len(segments) - _MOST_LISTED:,} more segments")
     lines += [f"Wrote {path}." for path in written]
-    lines.append(f"Next: {_next_run(args.output, [Path(file)])}")
+    lines.append(f"Next: {_next_run(args.output, review.inputs)}")
     record = {"review": args.output, "segments": segments, "data": [*map(str, written or [file])]}
     return Output(["\n".join(lines)], record)
 
@@ -73,7 +68,7 @@ def _drafted(file: str | Path, hints: Keywords, args: Namespace) -> Review:
     """Draft a review. At a terminal, ask what the file leaves open instead of refusing it."""
     while True:
         try:
-            return Review(draft(file, args.output, **hints), args.output)
+            return Review.draft(file, args.output, force=bool(args.force), **hints)
         except AmbiguousInput as error:
             answer = choose(error.questions[0].text, error.questions[0].answers, args)
             if answer is None:
