@@ -13,11 +13,12 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
 
+from triangle_glm._typing import BoolArray
 from triangle_glm.errors import DataError
 from triangle_glm.readers.headings import (
     are_steps,
@@ -28,6 +29,7 @@ from triangle_glm.readers.headings import (
     is_summary,
     join_parts,
     measure_of,
+    names_premiums,
     period_of,
     template,
     times,
@@ -76,6 +78,23 @@ def _split(block: SheetBlock) -> list[SheetBlock]:
     below = [block] if apart else _stacked(block)
     parts = below if len(below) > 1 else beside
     return [table for part in parts for table in _split(part)] if len(parts) > 1 else [block]
+
+
+def _listings(sheet: Sheet) -> BoolArray:
+    """Mark the columns of a listing that stands apart: under its names, the periods recur."""
+    used = sheet.filled.any(axis=0)
+    bands, found = np.cumsum(~used), np.zeros(len(used), dtype=bool)
+    for band in np.unique(bands[used]):
+        own = used & (bands == band)
+        part = sheet.part(sheet.filled[:, own].sum(axis=1) > 1, own)
+        if own.sum() < 3 or len(part.cells) < 7 or part.filled.mean() < 0.9 or axis_in(part.cells[0]):
+            continue
+        dated = [x for x in part.cells[1:].T if times(list(map(as_label, x)))]
+        if not part.numeric[0].any() and dated and not any(map(is_heading, dated)):
+            found |= own
+    # A sheet's keys and origins may stand apart from its ages too.
+    rest = sheet.part(columns=used & ~found)
+    return found & (found.any() and _side(rest) is not None)
 
 
 def _stacked(block: SheetBlock) -> list[SheetBlock]:
@@ -176,14 +195,20 @@ class _RowKinds:
         if not self.labelled:
             return not self._follows(table[-1], run[0]) and self._are_staircases(table, run)
         own = {self.keys[row] for row in (run if len(run) > 1 else ahead)}
+        if not self._follows(table[-1], run[0]):
+            # After a gap, a table may start with earlier origins than the one above.
+            rest = self.data[self.data.index(run[0]) :]
+            own |= {self.keys[b] for _, b in takewhile(lambda x: self._follows(*x), pairwise(rest))}
         again = len(own & seen)
         return again > 1 and 2 * again >= min(len(own), len(seen))
 
     def _are_staircases(self, first: list[int], second: list[int]) -> bool:
-        """Return whether both sets of rows step the same way, and the second starts afresh."""
+        """Return whether the first rows are a staircase, and the second start afresh."""
         one, other = (
             [count_nonzero(self.sheet.cells[row]) for row in rows] for rows in (first, second)
         )
+        if len(one) > 2 and (np.diff(one) < 0).all() and one[-1] == 1 < other[0]:
+            return True
         way = np.sign(one[-1] - one[0])
         return bool(way == np.sign(other[-1] - other[0]) == -np.sign(other[0] - one[-1]) != 0)
 
@@ -350,7 +375,7 @@ class FoundTable:
             map(template, layout.top_labels)
         )
         staircase = len(set(row_ends(layout.rough != 0))) > 1
-        return bool(self.is_triangular and (staircase or not named))
+        return (staircase or not named) and not any(map(names_premiums, self.titles[:1]))
 
 
 @dataclass(frozen=True)
@@ -377,9 +402,13 @@ class SheetTables:
         # Worked out once here, this goes with the cells into every block.
         sheet.numeric  # noqa: B018
         found: list[FoundTable] = []
-        for block in _split(SheetBlock(sheet)):
+        listed = _listings(sheet)
+        for block in _split(SheetBlock(sheet.part(columns=~listed))):
             found.append(_with_inherited_titles(_laid_out(block, origin, sheet), found[-1:]))
         triangles = _triangles(found)
+        if listed.any():
+            beside = sheet.part(columns=listed)
+            found.append(FoundTable(SheetBlock(beside), NoTable(), beside.span(*beside.filled.nonzero())))
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
     def spanning(self, cell_range: str) -> FoundTable | None:
@@ -463,6 +492,9 @@ def _titles(layout: WideLayout, own: np.ndarray, page: Sheet) -> tuple[str, ...]
     named = [c for c in np.flatnonzero(layout.numeric.any(axis=0)) if c not in layout.columns]
     for row in range(min(layout.rows) - 1, -1, -1):
         columns = np.flatnonzero(own[row]).tolist()
+        if row != layout.header and (own & sheet.numeric)[row, max(layout.columns) + 1 :].any():
+            # A figure with its label beside the table is a note, not a title.
+            columns = [c for c in columns if c <= max(layout.columns)]
         if row == layout.header:
             captions += [sheet.cells[row, c] for c in columns if c == layout.side]
         elif layout.header is not None and row >= layout.header - 1 and len(columns) > 1:

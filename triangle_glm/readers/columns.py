@@ -629,7 +629,7 @@ def _claims_columns(
     for column in sorted(columns, key=lambda c: (c not in likely, c.name in odd)):
         title = str(column.name)
         is_count = column.name in small and (title in words.NOTIFIED or title in words.CLOSED)
-        titles = (f"{title} count", title) if is_count else (title,)
+        titles = (f"{title} count", title) if is_count and title not in words.NUMBER_OF else (title,)
         if column in likely or measure_of(titles) or title in words.NO_MEASURE:
             choices.append(
                 Choice({"value": column.name}, titles, column.name not in odd, column in likely)

@@ -150,8 +150,9 @@ def are_steps(labels: Sequence[object]) -> bool:
     """Return whether labels pair ages as link ratios do: 12-24, 24-36, or 24/12, 36/24."""
     found = [_STEP.fullmatch(label) for label in labels if isinstance(label, str)]
     pairs = [sorted(map(int, match.groups())) for match in found if match]
-    linked = all(a[1] == b[0] for a, b in pairwise(sorted(pairs)))
-    if not linked or 2 * len(pairs) <= max(len(labels), 2):
+    # One mistyped age in a long row does not make them anything else.
+    breaks = sum(a[1] != b[0] for a, b in pairwise(sorted(pairs)))
+    if breaks > (len(pairs) > 4) or 2 * len(pairs) <= max(len(labels), 2):
         return False
     start, end = min(pairs)
     return start <= 2 * (end - start)
@@ -288,6 +289,12 @@ def is_caption(text: str) -> bool:
         4 if text in words.ORIGIN or text in words.AGE else 1
     )
     return of_axis and short and text not in words.AMOUNT and not _measures(text)
+
+
+def names_premiums(title: str) -> bool:
+    """Return whether a title says only "premium", as "Premium finance" does not."""
+    rest = words.GENERAL.removed_from(words.PREMIUM.removed_from(title))
+    return bool(re.search(r"pr(e|ae?)mi", words.plain(title))) and words.plain(rest) in ("", "gross", "net")
 
 
 def class_in(title: str) -> str:
