@@ -87,7 +87,12 @@ def _listings(sheet: Sheet) -> BoolArray:
     for band in np.unique(bands[used]):
         own = used & (bands == band)
         part = sheet.part(sheet.filled[:, own].sum(axis=1) > 1, own)
-        if own.sum() < 3 or len(part.cells) < 7 or part.filled.mean() < 0.9 or axis_in(part.cells[0]):
+        if (
+            own.sum() < 3
+            or len(part.cells) < 7
+            or part.filled.mean() < 0.9
+            or axis_in(part.cells[0])
+        ):
             continue
         dated = [x for x in part.cells[1:].T if times(list(map(as_label, x)))]
         if not part.numeric[0].any() and dated and not any(map(is_heading, dated)):
@@ -367,7 +372,7 @@ class FoundTable:
 
     @property
     def is_claims(self) -> bool:
-        """Whether it may hold claims, and not factors, premiums or the named items of accounts."""
+        """Whether it may hold claims, and not averages, premiums or the named items of accounts."""
         layout = self.layout
         if not isinstance(layout, WideLayout):
             return True
@@ -375,7 +380,15 @@ class FoundTable:
             map(template, layout.top_labels)
         )
         staircase = len(set(row_ends(layout.rough != 0))) > 1
-        return (staircase or not named) and not any(map(names_premiums, self.titles[:1]))
+        above = layout.sheet.part(
+            slice(min(layout.rows) if layout.header is None else layout.header)
+        )
+        alone = above.cells[above.filled & (above.filled.sum(axis=1) == 1)[:, None]]
+        premiums = any(map(names_premiums, map(str, alone[-1:]))) and not measure_of(
+            self.titles[:1]
+        )
+        averages = any(title in words.PER_CLAIM for title in (*self.titles[:1], layout.sheet.title))
+        return (staircase or not named) and not premiums and not averages
 
 
 @dataclass(frozen=True)
@@ -408,7 +421,9 @@ class SheetTables:
         triangles = _triangles(found)
         if listed.any():
             beside = sheet.part(columns=listed)
-            found.append(FoundTable(SheetBlock(beside), NoTable(), beside.span(*beside.filled.nonzero())))
+            found.append(
+                FoundTable(SheetBlock(beside), NoTable(), beside.span(*beside.filled.nonzero()))
+            )
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
     def spanning(self, cell_range: str) -> FoundTable | None:

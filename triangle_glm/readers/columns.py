@@ -23,6 +23,7 @@ from triangle_glm.errors import DataError, as_keywords, ask, listing
 from triangle_glm.readers.headings import (
     axis_in,
     is_axis,
+    is_cumulative,
     join_parts,
     measure_of,
     template,
@@ -73,6 +74,8 @@ class FileRecords(Records):
         self.name, self.sheet, self.set_aside = source.name, None, []
         self.titles: list[str] = []
         self.respelt: list[str] = []
+        # The ages and valuations that have been found to agree, in this table or any part of it.
+        self.agreed: set[tuple[Any, ...]] = set()
         # The one column that may hold percentages.
         self.may_hold_ratios: object = None
         if isinstance(source, TypedTable):
@@ -625,11 +628,18 @@ def _claims_columns(
     plain = [c for c in plain if c.name not in odd]
     named = [c for c in columns if c.name in words.AMOUNT and c.name not in odd]
     likely = [c for c in plain if c in named] or plain or named
+    # Beside payments that are all called cumulative, the incurred amounts are so too.
+    paid = [is_cumulative([str(c.name)]) for c in likely if measure_of([str(c.name)]) == "paid"]
+    to_date = bool(paid) and all(stated and stated[0] for stated in paid)
     choices = []
     for column in sorted(columns, key=lambda c: (c not in likely, c.name in odd)):
         title = str(column.name)
         is_count = column.name in small and (title in words.NOTIFIED or title in words.CLOSED)
-        titles = (f"{title} count", title) if is_count and title not in words.NUMBER_OF else (title,)
+        titles = (
+            (f"{title} count", title) if is_count and title not in words.NUMBER_OF else (title,)
+        )
+        if to_date and measure_of(titles) == "incurred" and title not in words.MOVEMENT:
+            titles += ("cumulative",)
         if column in likely or measure_of(titles) or title in words.NO_MEASURE:
             choices.append(
                 Choice({"value": column.name}, titles, column.name not in odd, column in likely)

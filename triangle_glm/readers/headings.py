@@ -294,7 +294,11 @@ def is_caption(text: str) -> bool:
 def names_premiums(title: str) -> bool:
     """Return whether a title says only "premium", as "Premium finance" does not."""
     rest = words.GENERAL.removed_from(words.PREMIUM.removed_from(title))
-    return bool(re.search(r"pr(e|ae?)mi", words.plain(title))) and words.plain(rest) in ("", "gross", "net")
+    return bool(re.search(r"pr(e|ae?)mi", words.plain(title))) and words.plain(rest) in (
+        "",
+        "gross",
+        "net",
+    )
 
 
 def class_in(title: str) -> str:

@@ -298,6 +298,10 @@ class LongTable(SourceTable):
             dated = name in words.VALUATION or name in words.AGE
             if name in roles.named.values() or not dated or built.grid.start is None:
                 continue
+            labels = tuple(tuple(table.column(x).tolist()) for x in (roles.origin, roles.dev))
+            labels += (tuple(table.frame.iloc[:, position].tolist()),)
+            if labels in table.agreed:
+                continue
             column = ColumnSample(table, position)
             if not column.is_time or len(set(map(str, column.labels))) < 2:
                 continue
@@ -318,6 +322,7 @@ class LongTable(SourceTable):
                     f"the valuations, which run to {last}, do not agree with "
                     f"the ages in {roles.dev!r}. Correct one, or read by date with valuation={name!r}.",
                 )
+            table.agreed.add(labels)
 
     def triangles(self) -> tuple[Triangles, Source]:
         """Split the table by ``hints.by``. A group with bad data has its error for a triangle."""

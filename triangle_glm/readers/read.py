@@ -341,7 +341,7 @@ class Reader:
     def find(self, hints: Hints) -> Table:
         """Return the one table that the hints allow, and ask which is meant if there are several."""
         tables = self.tables(hints)
-        tables = [table for table in tables if table.is_claims] or tables[:1]
+        tables = [table for table in tables if table.is_claims] or tables
         for key in ("sheet", "value", "where", "cell_range"):
             distinct = {repr(x.place.get(key)): x for x in tables}
             if len(distinct) > 1:

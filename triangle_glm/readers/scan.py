@@ -46,8 +46,8 @@ Table = SourceTable | SavedTable
 class Candidate:
     """A table that has been found and not yet read.
 
-    ``place`` has only the keywords that are needed to pick it. The last three fields always say
-    where it is.
+    ``place`` has only the keywords that are needed to pick it. ``column``, ``span`` and ``sheet``
+    always say where it is.
     """
 
     name: str
@@ -200,8 +200,11 @@ def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> 
     levels = [_levels(part, names or {}) for part in parts]
     chosen: list[list[str]] = [[] for _ in parts]
 
+    # Claims with no measure may be the paid amounts of a class of their own.
+    kinds = [part.measure or ("paid" if is_untitled(part) else None) for part in parts]
+
     def clashes(segments: list[list[str]]) -> int:
-        pairs = zip(map(tuple, segments), (part.measure for part in parts), strict=True)
+        pairs = zip(map(tuple, segments), kinds, strict=True)
         return len(parts) - len(Counter(pairs))
 
     for depth in range(max(map(len, levels), default=0)):
@@ -212,12 +215,18 @@ def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> 
         if distinct or clashes(longer) < clashes(chosen):
             chosen = longer
     if clashes(chosen):
-        counts = Counter((tuple(own), x.measure) for own, x in zip(chosen, parts, strict=True))
+        counts = Counter(zip(map(tuple, chosen), kinds, strict=True))
         chosen = [
-            [*own, place_name(part)] if counts[tuple(own), part.measure] > 1 else own
-            for own, part in zip(chosen, parts, strict=True)
+            [*own, place_name(part)] if counts[tuple(own), kind] > 1 else own
+            for own, part, kind in zip(chosen, parts, kinds, strict=True)
         ]
     return [replace(x, segment=", ".join(own)) for x, own in zip(parts, chosen, strict=True)]
+
+
+def is_untitled(part: FilePart) -> bool:
+    """Return whether a part holds claims, and nothing says what they are."""
+    other = any(title in words.NO_MEASURE or title in words.NUMBER_OF for title in part.titles)
+    return part.table.is_claims and part.measure is None and not other
 
 
 def place_name(part: FilePart) -> str:

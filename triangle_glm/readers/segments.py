@@ -17,7 +17,15 @@ from triangle_glm.readers.long import has_long_column
 from triangle_glm.readers.overlaps import is_total, overlaps
 from triangle_glm.readers.premiums import names_table
 from triangle_glm.readers.read import Reader
-from triangle_glm.readers.scan import KINDS, Contents, FilePart, by_segment, named, place_name
+from triangle_glm.readers.scan import (
+    KINDS,
+    Contents,
+    FilePart,
+    by_segment,
+    is_untitled,
+    named,
+    place_name,
+)
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.grid import ByOriginOrCell, as_list
@@ -159,7 +167,9 @@ def assemble(found: dict[str, Triangle], decimal: str | None = None) -> Segment:
     underwriting = any(triangle.underwriting for triangle in found.values())
     found = {kind: with_period_basis(x, None, underwriting) for kind, x in found.items()}
     paid = found["paid"]
-    found = {kind: _labelled_like(triangle, paid) for kind, triangle in found.items()}
+    found = {
+        kind: _labelled_like(_as_long_as(triangle, paid), paid) for kind, triangle in found.items()
+    }
     if "incurred" in found:
         _compare_units(paid, found["incurred"], decimal)
     if "case" in found:
@@ -172,6 +182,24 @@ def assemble(found: dict[str, Triangle], decimal: str | None = None) -> Segment:
             paid + case, source, exposure=holder.exposure, exposure_earned=holder.exposure_earned
         )
     return Segment(**found)
+
+
+def _as_long_as(triangle: Triangle, paid: Triangle) -> Triangle:
+    """Give back the last rows of a long table, if their zeros were taken for the future.
+
+    The paid amounts come from the same rows. Where they are zero too, the claims closed at nil.
+    """
+    own, grid, how = triangle.grid, paid.grid, triangle.source
+    if how is None or not how.layout.startswith("long") or not triangle.arrays.given_cumulative:
+        return triangle
+    later = (grid.calendar > own.valuation) & ~grid.future
+    aligned = own.origins == grid.origins[: own.shape[0]] and own.ages == grid.ages[: own.shape[1]]
+    if not aligned or not later.any() or paid.arrays.cumulative[later].any():
+        return triangle
+    values = np.full(grid.shape, np.nan)
+    values[: own.shape[0], : own.shape[1]] = triangle.arrays.cumulative
+    values[later] = 0.0
+    return altered(on_grid(grid, values, cumulative=True), how, measure=triangle.arrays.measure)
 
 
 def _labelled_like(triangle: Triangle, model: Triangle) -> Triangle:
@@ -306,7 +334,7 @@ def _of_parts(
     if all(part.problem or part.questions for part in claims):
         reader.triangle(keywords | (claims or listed)[0].place)
     claims = named(claims, names)
-    if names or len({part.measure for part in claims} - {None}) > 1:
+    if names or len({part.measure for part in claims if not is_untitled(part)}) > 1:
         classes = {name: own for name, own in by_segment(claims).items() if "paid" in own}
     else:
         classes = {part.segment: {_ALONE: part} for part in claims}
@@ -329,15 +357,12 @@ def _of_parts(
             else:
                 members[key] = or_error(read_places, reader, places)
     for part in claims:
-        if part.segment not in classes and part.measure in ("incurred", "case"):
+        if part.segment not in classes and (
+            part.measure in ("incurred", "case") or is_untitled(part)
+        ):
             members[part.segment or place_name(part),] = DataError(
-                f"{place_name(part) or part.segment} has no paid amounts beside it. Add them, or name "
-                "the measures to read with paid=."
-            )
-        elif part.segment not in classes and not names:
-            warn(
-                f"In {file}, {place_name(part)} is left out: it is not a measure of a class "
-                "that has paid amounts."
+                f"{place_name(part) or part.segment} has no paid amounts beside it, and is not titled "
+                "as paid. Add them, or name the measures to read with paid=."
             )
     return members, _source(file, classes, listed)
 

@@ -205,15 +205,15 @@ class SourceTable(ABC):
         if self.hidden:
             warn(f"The amounts in the {self.hidden} of {self.name} are read like the others.")
         if self.cells is not None and self.hints.ratio_to is None:
-            sizes = {
-                name: float(
-                    np.median(rough_amounts(self.cells_under(name), self.numbers.separator))
-                )
-                for name in self.headings
-                if name in words.PREMIUM
-            }
-            answer = _ratios(self.cells, self.titles, sizes, percent=self.numbers.percent)
+            answer = _ratios(self.cells, self.titles, self._premiums, percent=self.numbers.percent)
             self.hints = self.hints.given(answer)
+
+    def _premiums(self) -> dict[str, float]:
+        """Return the typical size of each column of premiums."""
+        cells = {name: self.cells_under(name) for name in self.headings if name in words.PREMIUM}
+        return {
+            k: float(np.median(rough_amounts(x, self.numbers.separator))) for k, x in cells.items()
+        }
 
     def source(self, sample: Triangle | None, notes: list[str]) -> Source:
         offers = [name for name in self.headings if name in words.PREMIUM]
@@ -321,9 +321,13 @@ _LARGEST_RATIO = 300
 
 
 def _ratios(
-    cells: LabelledCells, titles: Sequence[str], premiums: dict[str, float], *, percent: bool
+    cells: LabelledCells,
+    titles: Sequence[str],
+    sizes_of: Callable[[], dict[str, float]],
+    *,
+    percent: bool,
 ) -> Keywords:
-    """Refuse factors, and ask what ratios are of. ``premiums`` has each such column's typical size."""
+    """Refuse factors, and ask what ratios are of. ``sizes_of`` gives the premiums' typical sizes."""
     sizes = np.abs(cells.values[np.nan_to_num(cells.values) != 0])
     if not len(sizes) or (size := np.median(sizes)) > _LARGEST_RATIO:
         return {}
@@ -331,9 +335,12 @@ def _ratios(
     if fractions and size < 5:
         _refuse_factors(cells, titles)
     title = next(filter(_names_ratios, titles), None)
-    premium = max(premiums, key=premiums.__getitem__, default=None)
     # Whole numbers beside a premium may be per cent too, unless a title names a measure.
     like_per_cent = 30 < size < sizes.max() < 130 and measure_of(titles) is None
+    if not (percent or title or fractions or like_per_cent):
+        return {}
+    premiums = sizes_of()
+    premium = max(premiums, key=premiums.__getitem__, default=None)
     times_larger = premiums[premium] / size if premium and (fractions or like_per_cent) else 0
     multiply = f"multiply by the premium with {' or '.join(f'ratio_to={x!r}' for x in premiums)}."
     if premium is None:

@@ -190,6 +190,10 @@ CLOSED = Words("closed settled finali* geschlossen* clos")
 OPEN = Words("open outstanding pending offen*")
 NOTIFIED = Words("reported notified incurred advised gemeldet* declare*")
 NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severit* average* avg per_claim")
+PER_CLAIM = Words(
+    "severit* per_claim average_cost* average_claim* average_paid average_payment* average_incurred "
+    "average_size avg cout_moyen durchschnittsschaden coste_medio costo_medio"
+)
 # Words in a title that do not tell one class of business from another.
 GENERAL = Words(
     "claim* loss losses amount* triangle* data development value* cum cumul* incr increment* of "
