@@ -306,3 +306,32 @@ def test_a_backdated_payment_is_seen_as_restated_in_its_layer(run, claims, folde
     changes = new.run(previous=before).changes
     assert changes["home"].total.restated == 0
     assert (abs(changes["layer3000"].total.restated) > 1000) == bool(amount)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_rows_of_another_measure_need_no_entry_and_are_not_counted_as_paid(run, folder, wide):
+    cells = [(2018 + i, 12 * j + 12) for i in range(6) for j in range(6 - i)]
+    keys = [(line, measure) for line in ("Motor", "Home") for measure in ("Paid", "Incurred")]
+    rows = pd.DataFrame(
+        [(*k, *c) for k in keys for c in cells], columns=["Line", "Measure", "Year", "Age"]
+    )
+    rows["Amount"] = 30 * rows.Age + np.random.default_rng(0).integers(900, 999, len(rows))
+    table = rows.pivot_table("Amount", ["Line", "Measure", "Year"], "Age").reset_index()
+    (table if wide else rows).to_csv(folder / "claims.csv", index=False)
+    text = SHEET.replace("book.xlsx", "claims.csv")
+    text = text.replace('sheet = "Auto paid"', 'where.Line = "Motor", paid = "Paid"')
+    assert 'Line = "Home"' in run(review(text)).errors[0].cause
+    result = run(review(text, leave_out=left('"Home"').replace("line", "Line")))
+    latest = (
+        rows.query("Measure == 'Paid' and Year + Age / 12 == 2024").groupby("Line").Amount.sum()
+    )
+    assert result.total.paid == latest["Motor"]
+    assert by_status(result)["left_out"] == latest["Home"]
+
+
+def test_a_range_that_cuts_a_table_short_is_warned_of(run, folder):
+    write_sheets(folder / "book.xlsx", ["Auto paid"])
+    result = run(review(SHEET.replace("sheet =", 'cell_range = "A1:E4", sheet =')))
+    whole = run(review(SHEET)).total.paid
+    assert by_status(result)["difference"] == pytest.approx(whole - result.total.paid)
+    assert any("Check any cell_range" in x for x in result.caveats)

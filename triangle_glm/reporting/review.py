@@ -53,7 +53,7 @@ _STATUSES = {
     "unread": "NOT READ: {}",
     "other_measure": "Another measure: {}",
     "later": "Later than the valuation",
-    "difference": "Difference",
+    "difference": "Difference {}",
     "total": "In the file",
 }
 _MOST_PRINTED = 12
@@ -199,7 +199,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     subtitle = Facts([("Basis", _basis(result))], style="subtitle")
     notes: list[str] = [*notes_in(result.caveats)]
     sources = Section("Sources", [Facts(_provenance(result), style="listing")])
-    reconciled = Section("Reconciliation", _reconciliation(result))
+    reconciled = Section("Reconciliation", [*_reconciliation(result)])
     if any(x.data.keywords.get("layer") for x in result.plan.segments.values()):
         reconciled.parts = [*reconciled.parts, "A row that is cut into layers counts in each."]
     change, waterfall = Section("Change since last time", sheet="Change"), None

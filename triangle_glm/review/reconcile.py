@@ -141,6 +141,8 @@ class _Table:
         The labels of each group of its rows, and then ``rows``, ``paid`` and ``later``.
     found : tuple
         If no segment reads it, the name of its class and the keywords that the scan gives that.
+    outside : float
+        The paid amount of its block that lies outside the range that a segment gives.
     """
 
     table: Candidate
@@ -148,6 +150,7 @@ class _Table:
     tally: pd.DataFrame
     readings: list[_Reading] = field(default_factory=list)
     found: tuple[str, Keywords | None] = ("", None)
+    outside: float = 0.0
 
     def __post_init__(self) -> None:
         self.groups = self.tally.iloc[:, :-3].fillna("")
@@ -279,27 +282,47 @@ def reconcile(
     by_file: dict[Path, dict[str, DataPlan]] = defaultdict(dict)
     for name, data in segments.items():
         by_file[files.identity(data.file)][name] = data
-    found, used = Reconciliation(), set()
-    homes = [files.identity(entry.file) for entry in leave_out]
+    entries = defaultdict(list)
+    for entry in leave_out:
+        entries[files.identity(entry.file)].append(entry)
+    found = Reconciliation(unused=[x for k in entries if k not in by_file for x in entries[k]])
     for path, plans in by_file.items():
         file = next(iter(plans.values())).file
-        entries = [x for x, home in zip(leave_out, homes, strict=True) if home == path]
-        with silenced(), errors_at(("leave_out",)):
-            tables, others = _tables(files.open(file)[0], plans, read or {}, entries)
-        lines = []
-        for table in tables:
-            own = list(_account(file, table, entries, found.errors))
-            lines += _balanced(file, table, own)
-            whole = (x for x in own if x.status == "unread" and "layer" not in x.place)
-            found.classes += [(x, *table.class_of(x.place)) for x in whole]
-        used |= {x.key for x in entries if any(len(y.named_by(x)) for y in tables)}
-        used |= {x.key for x in entries if any(_is_on(x, part.table) for part in others)}
-        places = dict.fromkeys(describe(_without_where(part.place)) for part in others)
-        found.lines += _with_total(file, lines + [Line(file, "other_measure", x) for x in places])
-        if unread := [line for line in lines if line.status == "unread"]:
-            found.errors.append(_unread_error(file, unread))
-    found.unused = [entry for entry in leave_out if entry.key not in used]
+        try:
+            with silenced(), errors_at(("leave_out",)):
+                tables, others = _tables(files.open(file)[0], plans, read or {}, entries[path])
+                _add_file(found, file, tables, others, entries[path])
+        except ReviewError as error:
+            found.errors.append(error)
     return found
+
+
+def _add_file(
+    found: Reconciliation,
+    file: str,
+    tables: list[_Table],
+    others: list[FilePart],
+    entries: list[LeftOut],
+) -> None:
+    """Add the lines and the faults of one file to a reconciliation."""
+    names = dict.fromkeys(describe(_without_where(part.place)) for part in others)
+    lines = [Line(file, "other_measure", name) for name in names]
+    for table in tables:
+        own = list(_account(file, table, entries, found.errors))
+        lines += _balanced(file, table, own)
+        whole = (x for x in own if x.status == "unread" and "layer" not in x.place)
+        found.classes += [(x, *table.class_of(x.place)) for x in whole]
+    if abs(outside := sum(table.outside for table in tables)) > 0.5:
+        lines += [
+            Line(file, x, "outside cell_range", paid=outside) for x in ("difference", "total")
+        ]
+    found.lines += _with_total(file, lines)
+    if unread := [line for line in lines if line.status == "unread"]:
+        found.errors.append(_unread_error(file, unread))
+    for entry in entries:
+        is_other = any(_is_on(entry, part.table) for part in others if not entry.where)
+        if not is_other and not any(len(table.named_by(entry)) for table in tables):
+            found.unused.append(entry)
 
 
 def _tables(
@@ -312,6 +335,9 @@ def _tables(
         found = reader.places(data.keywords)
         amount = _paid(read[name].paid) if name in read else math.nan
         where = found[0].place.get("where") or {}
+        if where:
+            # The rows of all the keys of a wide table are one table.
+            found = [replace(table, span="") for table in found]
         readings[_identity(found[0])].append(_Reading(name, data.keywords, where, amount))
         taken |= {_identity(table): table for table in found}
 
@@ -320,17 +346,14 @@ def _tables(
     contents = reader.scan({key: x for key, x in keywords.items() if key in shared})
     parts: dict[Hashable, list[FilePart]] = defaultdict(list)
     for part in contents.parts:
-        parts[next((key for key, x in taken.items() if _meet(x, part.table)), None)].append(part)
+        parts[next((key for key, x in taken.items() if x.meets(part.table)), None)].append(part)
 
     tables = [_read_table(reader, taken[k], x, parts[k], entries) for k, x in readings.items()]
-    unread, others = [part for part in parts[None] if part.is_claims], []
-    with_paid = {part.segment for key in readings for part in parts[key]}
-    with_paid |= {part.segment for part in unread if part.measure in ("paid", None)}
-    for part in unread:
-        if part.measure not in ("paid", None) and part.segment in with_paid:
-            others.append(part)
-        else:
-            tables.append(_unread_table(part, contents))
+    unread = [part for part in parts[None] if part.table.is_claims]
+    paid = [part for part in unread if part.measure in ("paid", None) and part.is_claims]
+    with_paid = {x.segment for own in [paid, *(parts[key] for key in readings)] for x in own}
+    others = [x for x in unread if x.measure not in ("paid", None) and x.segment in with_paid]
+    tables += [_unread_table(x, contents) for x in unread if x not in others and x.is_claims]
     if len({x.table.column for x in tables}) == 1:
         # Rows need no column to name them where only one holds paid amounts.
         for table in tables:
@@ -339,19 +362,8 @@ def _tables(
 
 
 def _identity(table: Candidate) -> Hashable:
-    """Return what tells a table from the others. The keys of a wide table are one table."""
-    span = "" if table.place.get("where") else table.span
-    return table.sheet, table.column, table.place.get("cell_range") if table.column else span
-
-
-def _meet(first: Candidate, second: Candidate) -> bool:
-    return first.meets(replace(second, span="") if second.place.get("where") else second)
-
-
-def _tally_of(parts: list[FilePart]) -> pd.DataFrame:
-    """Return a tally from the triangles of some parts, whose rows are not counted."""
-    groups = pd.DataFrame([part.place.get("where", {}) for part in parts], dtype=object)
-    return groups.assign(rows=math.nan, paid=[_paid(part.triangle) for part in parts], later=0)
+    """Return what tells a table from the others."""
+    return table.sheet, table.column, table.place.get("cell_range") if table.column else table.span
 
 
 def _read_table(
@@ -367,13 +379,18 @@ def _read_table(
     for column in (column for where in conditions for column in where):
         if not has_column(by, column):
             by.append(column)
-    keywords = {k: x for k, x in readings[0].keywords.items() if k not in ("layer", "exposure")}
-    tally = reader.tally(keywords, by)
-    if tally is None and readings[0].where and parts:
-        tally = _tally_of(parts)
-    elif tally is None:
-        tally = pd.DataFrame({"rows": [math.nan], "paid": readings[0].paid, "later": 0})
-    return _Table(table, _without_where(parts[0].place if parts else table.place), tally, readings)
+    first, place = readings[0], _without_where(parts[0].place if parts else table.place)
+    keywords = first.keywords | dict.fromkeys((*KINDS, "value", "layer", "exposure"))
+    keywords |= {"sheet": table.sheet, "paid": table.column}
+    tally = reader.tally({key: x for key, x in keywords.items() if x is not None}, by)
+    if tally is None:
+        tally = pd.DataFrame({"rows": [math.nan], "paid": first.paid, "later": 0})
+    found = _Table(table, place, tally, readings)
+    if first.where:
+        place.pop("cell_range", None)
+    elif "cell_range" in table.place:
+        found.outside = sum(_paid(part.triangle) for part in parts) - found.sums[:, 1].sum()
+    return found
 
 
 def _unread_table(part: FilePart, contents: Contents) -> _Table:
@@ -385,7 +402,9 @@ def _unread_table(part: FilePart, contents: Contents) -> _Table:
             del place["cell_range"]
             place["title"] = own[0]
     found = part.segment, contents.segments.get(part.segment)
-    return _Table(part.table, place, _tally_of([part]), found=found)
+    groups = pd.DataFrame([part.place.get("where", {})], dtype=object)
+    tally = groups.assign(rows=math.nan, paid=_paid(part.triangle), later=0)
+    return _Table(part.table, place, tally, found=found)
 
 
 # Accounting for one table
@@ -409,6 +428,9 @@ def _account(
         yield table.line(file, "read", own.name, rows, paid=_known(own.paid))
 
     free = reader < 0
+    if (others := _other_measures(table, free.all(axis=1))).size:
+        yield table.line(file, "other_measure", "rows that are not of payments", others, paid=None)
+        table.sums[others, 1], free[others] = 0.0, False
     for entry in entries:
         rows, bands = table.named_by(entry), slice(*np.searchsorted(edges, entry.layer or _WHOLE))
         if names := [x.name for x in _readers(table, reader[rows, bands])]:
@@ -419,15 +441,13 @@ def _account(
             )
             errors.append(ReviewError(entry.key, cause))
         elif (rows := rows[free[rows, bands].any(axis=1)]).size:
-            line = table.line(file, "left_out", describe(entry.place), rows, why=entry.why)
+            line = table.line(
+                file, "left_out", describe(table.place | entry.place), rows, why=entry.why
+            )
             yield line if free[rows].all() and entry.layer is None else replace(line, paid=None)
             free[rows, bands] = False
 
     free[table.sums[:, 0] == table.sums[:, 2]] = False
-    if (others := _other_measures(table, free.all(axis=1))).size:
-        names = listing(describe(place) for place, _ in table.places_of(others))
-        yield table.line(file, "other_measure", names, others, paid=0.0)
-        table.sums[others, 1], free[others] = 0.0, False
     for pattern in np.unique(free[free.any(axis=1)], axis=0):
         gaps = edges[np.flatnonzero(np.diff(pattern, prepend=False, append=False))].reshape(-1, 2)
         for place, rows in table.places_of(np.flatnonzero((free == pattern).all(axis=1))):
@@ -485,7 +505,7 @@ def _balanced(file: str, table: _Table, lines: list[Line]) -> list[Line]:
     """Add to a table's lines its rows after the valuation, any difference, and its total."""
     rows, paid, later = table.sums.sum(axis=0)
     rest = paid - sum(line.paid or 0.0 for line in lines)
-    unknown = [line for line in lines if line.paid is None]
+    unknown = [line for line in lines if line.paid is None and line.status != "other_measure"]
     if len(unknown) == 1:
         # A layer that no segment reads is the rest of its table.
         lines = [replace(x, paid=_known(rest)) if x in unknown else x for x in lines]
@@ -501,8 +521,8 @@ def _unread_error(file: str, lines: list[Line]) -> ReviewError:
     entries = ", ".join(toml(line.entry("...")) for line in lines[:_MOST_SHOWN])
     return ReviewError(
         ("leave_out",),
-        f"No segment reads this in {file}: {named}. Add a segment for it, or say why it is left "
-        f"out, at the top of the review file: leave_out = [{entries}]",
+        f"No segment reads this in {file}: {named}. Add a segment for it, or give the reason "
+        f"among the entries at the top of the review file: leave_out = [{entries}]",
     )
 
 

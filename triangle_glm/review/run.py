@@ -502,6 +502,12 @@ def _added_up(result: ReviewResult) -> ReviewResult:
             warn(f"In format 2 this review would have no total. {fault}", topic="unreconciled")
         for entry in result.reconciled.unused:
             warn(f"{dotted(entry.key)} names nothing in the data. Correct or delete it.", stake=0)
+        for line in result.reconciled.lines:
+            if line.status == "difference" and not faults:
+                warn(
+                    f"The paid amounts of {line.file} differ by {line.paid:,.0f} from what is read "
+                    "or left out. Check any cell_range, and that its segments have one as_of."
+                )
         warn_of_net_and_gross(data)
         try:
             with errors_at(("segments",)):

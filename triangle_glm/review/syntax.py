@@ -69,7 +69,8 @@ def in_keys(message: str) -> str:
             f"{key} = {written if value is None else toml(value)}" if written else f"the key {key}"
         )
 
-    return re.sub(r"(^|\. )the key", r"\1The key", with_advice(message, rewrite))
+    text = with_advice(message, rewrite).replace(" no the key ", " no ")
+    return re.sub(r"(^|\. )the key", r"\1The key", text)
 
 
 @contextmanager
