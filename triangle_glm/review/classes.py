@@ -11,6 +11,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -27,8 +28,11 @@ from triangle_glm.errors import (
     check_choice,
     listing,
     note,
+    open_questions,
+    silenced,
     warn,
 )
+from triangle_glm.readers.extract import ExtractTable
 from triangle_glm.readers.hints import Keywords, single_valued
 from triangle_glm.readers.overlaps import Overlap, is_total, overlaps
 from triangle_glm.readers.read import Reader
@@ -102,7 +106,7 @@ def classes_in(
     names = {key: hints[key] for key in (*KINDS, "case_balance", "exposure") if key in hints}
     measures = {kind: names[kind] for kind in KINDS if kind in names} if "paid" in names else {}
     hints = {key: x for key, x in hints.items() if key not in names}
-    hints |= _grains(reader, hints)
+    hints |= _for_extract(reader, hints)
     parts = _claims_tables(reader, hints, measures)
     if not parts:
         # The name is a range, or else a mistake that the reader will explain.
@@ -141,15 +145,19 @@ def classes_in(
     return [_found(reader, title, x, title in doubts) for title, x in found], left_out
 
 
-def _grains(reader: Reader, hints: Keywords) -> Keywords:
-    """Choose the periods for dated rows. That is the one choice that moves no total."""
-    parts = reader.scan(hints).parts if "grain" not in hints else []
-    dated = next((x.keywords for x in parts if x.is_claims and "grain" in x.keywords), None)
-    if dated is None:
+def _for_extract(reader: Reader, hints: Keywords) -> Keywords:
+    """Choose the periods of an extract, and announce its claim numbers so that one scan serves."""
+    keywords = {"cumulative": True} | {key: x for key, x in hints.items() if key != "by"}
+    table = None
+    with suppress(DataError), open_questions(), silenced():
+        table = reader.find(reader.hints(keywords))
+    if not isinstance(table, ExtractTable):
         return {}
-    # Loss runs and numbered days are developed in the steps that they come in.
-    quarterly = not (dated["cumulative"] or "year_length" in dated or "dev_grain" in hints)
-    grains = {"grain": "Y"} | ({"dev_grain": "Q"} if quarterly else {})
+    reader.expect([table.suggested(None)])
+    if "grain" in hints:
+        return {}
+    # Loss runs develop in the steps that they come in.
+    grains = {"grain": "Y"} | ({} if table.runs or "dev_grain" in hints else {"dev_grain": "Q"})
     note(f"The draft has {as_keywords(grains)}. Change that for periods of another length.")
     return grains
 

@@ -61,9 +61,11 @@ _UNDERWRITING = """\
 # earned = {shares}
 
 """
-_SPLIT = """\
+_WITHOUT_PRIORS = """\
 [[{at}.select]]  # without the methods whose priors are loss ratios of whole claims
 {weights}
+"""
+_EXCESS = """\
 {data}[{other}.methods.kalman]
 {model}[{other}.uncertainty]
 method = "kalman"
@@ -220,9 +222,9 @@ def _with_split(text: str, name: str, large: float, plan: DataPlan, data: Segmen
     """Add to a segment, as comments, its division into claims up to an amount and the excess."""
     at, other = dotted(("segments", name)), dotted(("segments", f"{name}_large"))
     excess = plan.without_exposure().keywords | {"layer": [large, math.inf]}
-    split = _SPLIT.format(
-        at=at,
-        weights=next(line for line in text.splitlines() if line.startswith("weights")),
+    weights = next(line for line in text.splitlines() if line.startswith("weights"))
+    split = "" if data.exposure is None else _WITHOUT_PRIORS.format(at=at, weights=weights)
+    split += _EXCESS.format(
         data=_data_keys(other, DataPlan.of(plan.file, excess)),
         other=other,
         model=_KALMAN.format(model=calibrated_models(data)[0]),
