@@ -180,3 +180,44 @@ def test_more_classes_than_a_review_may_have_are_refused(init, monkeypatch):
     file = write("rows", {"Motor": A, "Home": B, "Marine": C})
     with pytest.raises(tg.DataError, match="holds 3 classes, and a review may have 2"):
         tg.Review.draft(file, "review.toml", cumulative=True)
+
+
+def blocks(**sheets):
+    """Write sheets of titled blocks."""
+    rows = {name: [] for name in sheets}
+    for name, tables in sheets.items():
+        for title, x in tables.items():
+            rows[name] += [[title], ["Year", *x.columns]]
+            rows[name] += [*([k, *y.dropna()] for k, y in x.iterrows()), [], []]
+    with open("a.xlsx", "wb") as file:
+        file.write(workbook(**rows))
+    return "a.xlsx"
+
+
+def test_each_measure_may_stand_beside_its_increments(init):
+    tables = {"Cumulative paid": A, "Cumulative incurred": A + B}
+    steps = {
+        k.replace("Cumulative", "Incremental"): x.diff(axis=1).fillna(x) for k, x in tables.items()
+    }
+    total = init(blocks(Motor=steps | tables))
+    assert (total["paid"], total["case"]) == (latest(A), latest(B))
+
+
+@pytest.mark.parametrize("title", ["Net paid", "Paid, of which theft", "Paid in thousands"])
+def test_lines_that_are_headed_as_on_different_bases_are_not_added(init, title):
+    assert init(blocks(Motor={"Gross paid": A}, Home={title: C}), "--cumulative") is None
+    assert "--leave-out home" in init.said
+
+
+def test_columns_of_paid_amounts_are_not_added_unasked(init):
+    columns = {"Paid indemnity": A.stack().dropna(), "Paid expenses": C.stack().dropna()}
+    pd.DataFrame(columns).rename_axis(["Year", "Age"]).to_csv("a.csv")
+    assert init("a.csv", "--cumulative") is None
+    assert init("a.csv", "--cumulative", "--distinct")["paid"] == latest(A, C)
+
+
+def test_a_bad_incurred_cell_fails_the_total(init):
+    table = pd.read_csv(write("rows", {"Motor": A, "Home": B}))
+    table.assign(Incurred=["about 5", *table["Paid"][1:] * 2]).to_csv("a.csv", index=False)
+    assert init("a.csv", "--cumulative")["paid"] is None
+    assert "CHECK: Motor does not run" in init.text

@@ -72,3 +72,11 @@ def test_premiums_that_are_not_divided_like_the_claims_are_refused(extract, tmp_
     extract.drop(columns=["movement", "balance"]).to_csv(file := tmp_path / "a.csv", index=False)
     with pytest.raises(tg.DataError, match="same premiums"):
         tg.Review.draft(file, premium=tmp_path / "units.csv")
+
+
+def test_gross_and_net_rows_of_an_extract_are_not_added(extract, tmp_path):
+    rows = extract.drop(columns=["movement", "balance"])
+    both = pd.concat([rows.assign(view="Gross"), rows.assign(view="Net", paid=0.7 * rows["paid"])])
+    both.to_csv(file := tmp_path / "a.csv", index=False)
+    with pytest.raises(tg.DataError, match="where={'view': 'Gross'}"):
+        tg.Review.draft(file)

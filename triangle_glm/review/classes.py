@@ -25,6 +25,7 @@ from triangle_glm.errors import (
     DataError,
     Question,
     as_keywords,
+    ask,
     check_choice,
     listing,
     note,
@@ -40,6 +41,7 @@ from triangle_glm.readers.scan import KINDS, Contents, FilePart, by_segment, nam
 from triangle_glm.review.schema import MAX_SEGMENTS
 from triangle_glm.timeline import words
 from triangle_glm.triangles.grid import as_list
+from triangle_glm.triangles.tables import has_column
 from triangle_glm.triangles.triangle import Triangle
 
 _LINES = words.Words(
@@ -56,18 +58,25 @@ _DIVISIONS = words.Words(
     "line* lob class* segment* product* portfolio* branch* sparte ramo company entity insurer "
     "region* state country territory peril* cover* scheme division"
 )
-# Words for another view of the same claims, for a part or the whole of them, or for nothing at all.
-_VIEWS = words.Words(
-    "gross brut* lordo net nett* neto retained ceded cede* recover* reins* ri xol qs treaty "
-    "salvage inflat* deflat* index* real nominal terms adj* trended restated revised corrected "
-    "smooth* ifrs gaap statutory solvency discount* project* forecast* fitted expected completed "
-    "model* scenario* stress* base best high low budget plan actual prior previous last old new "
-    "current archive* backup copy draft final version v as at q year quarter large attritional "
-    "cat capped excess excl* incl* ex which only eur usd gbp chf cad aud jpy k m thousand* "
-    "million* input* output* raw clean* work* calc* step table block tri tab tabelle feuil hoja "
-    "summary check result* all total* whole overall combined consolidated group company account "
-    "book paid payment* settled"
+# Words for amounts on another basis, or in other units. Tables that differ in these are not alike.
+_OTHER_BASIS = (
+    "net nett* neto retained ceded cede* recover* reins* ri xol salvage inflat* deflat* index* "
+    "adj* trended restated discount* project* forecast* fitted completed scenario* stress* budget "
+    "capped which eur usd gbp chf cad aud jpy thousand* million* 000 000s"
 )
+_BASES = words.Words(_OTHER_BASIS)
+# Words for any view of the same claims, for a part or the whole of them, or for nothing at all.
+_VIEWS = words.Words(
+    f"{_OTHER_BASIS} "
+    "gross brut* lordo qs treaty real nominal terms revised corrected smooth* ifrs gaap statutory "
+    "solvency expected model* base best high low plan actual prior previous last old new current "
+    "archive* backup copy draft final version as at year quarter large attritional cat excess "
+    "excl* incl* ex only input* output* raw clean* work working* calc* step table block tri tab "
+    "tabelle feuil hoja summary check result* all total* whole overall combined consolidated "
+    "group company account book paid payment* settled"
+)
+# Headings of an extract's columns, under which the same claims or unlike amounts may stand.
+_BASIS_COLUMNS = words.Words("basis currency ccy scenario version gross_net gross_or_net")
 # Classes are compared in pairs up to this number; more can come only from the keys of one table.
 _MOST_COMPARED = 250
 # The most tables that a question offers one by one, and the most that one answer names.
@@ -106,7 +115,7 @@ def classes_in(
     names = {key: hints[key] for key in (*KINDS, "case_balance", "exposure") if key in hints}
     measures = {kind: names[kind] for kind in KINDS if kind in names} if "paid" in names else {}
     hints = {key: x for key, x in hints.items() if key not in names}
-    hints |= _for_extract(reader, hints)
+    hints |= _for_extract(reader, hints, distinct)
     parts = _claims_tables(reader, hints, measures)
     if not parts:
         # The name is a range, or else a mistake that the reader will explain.
@@ -145,7 +154,7 @@ def classes_in(
     return [_found(reader, title, x, title in doubts) for title, x in found], left_out
 
 
-def _for_extract(reader: Reader, hints: Keywords) -> Keywords:
+def _for_extract(reader: Reader, hints: Keywords, distinct: bool) -> Keywords:
     """Choose the periods of an extract, and announce its claim numbers so that one scan serves."""
     keywords = {"cumulative": True} | {key: x for key, x in hints.items() if key != "by"}
     table = None
@@ -154,6 +163,18 @@ def _for_extract(reader: Reader, hints: Keywords) -> Keywords:
     if not isinstance(table, ExtractTable):
         return {}
     reader.expect([table.suggested(None)])
+    chosen = [*table.where, *as_list(hints.get("by"))]
+    for name, column in () if distinct else table.table.frame.head(100_000).items():
+        labels = [x for x in column.dropna().unique()[:_MOST_OFFERED] if x != ""]
+        mixed = name in _BASIS_COLUMNS or {"gross", "net"} <= {str(x).lower() for x in labels}
+        if mixed and len(labels) > 1 and not has_column(chosen, name):
+            answers = [{"where": {**table.where, name: str(x)}} for x in labels]
+            ask(
+                f"The rows of {table.name} differ in {name!r}, so their sum may mean nothing. Choose "
+                f"with {' or '.join(map(as_keywords, answers))}, or add all with distinct=True.",
+                *answers,
+                {"distinct": True},
+            )
     if "grain" in hints:
         return {}
     # Loss runs develop in the steps that they come in.
@@ -226,8 +247,9 @@ def _repeated(
         keys = {title: (title,) for title in leading}
     titles = {key: title for title, key in keys.items()}
     # The second pass finds the sums among running sums, once their increments have gone.
-    for _ in range(2):
-        left = {keys[k]: x.triangle for k, x in leading.items() if x.triangle and k not in reasons}
+    for measures in 2 * [("paid", None), ("incurred",), ("case",)]:
+        alike = {k: x for k, x in leading.items() if x.measure in measures and k not in reasons}
+        left = {keys[title]: part.triangle for title, part in alike.items() if part.triangle}
         for key, kind, of in overlaps(left):
             title, others = titles[key], tuple(titles[x] for x in of)
             if kind == "running sum" and cumulative:
@@ -254,13 +276,17 @@ def _are_other_lines(title: str, other: str) -> bool:
 def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[str, str]:
     """Return the classes that may not be separate from the others, each with the reason."""
     doubts, own, known = {}, {title: _own_words(title) for title in paid}, set(summed)
-    in_columns = len({part.place.get("value") for part in paid.values()}) > 1
+    triangles = {title: part.triangle for title, part in paid.items() if part.triangle}
+    sizes = {k: (x.grid.valuation, np.nansum(x.arrays.latest)) for k, x in triangles.items()}
+    # Of two that may hold the same claims, the doubt falls on the older or the smaller.
+    order = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    main = paid[order[0]]
     one_table = len({place_name(part) for part in paid.values()}) == 1
     keys = pd.DataFrame([x.place.get("where", {}) for x in paid.values()], list(paid), dtype=str)
     keys = keys.loc[:, keys.nunique() > 1]
     unclear = [k for k in keys if not (k in by or k in _DIVISIONS or keys[k].map(_is_line).all())]
     for title, part in paid.items():
-        labels = keys.loc[title].dropna().tolist()
+        labels, column = keys.loc[title].dropna().tolist(), part.table.column
         # A code is a name, in a column of classes.
         own[title] |= {x for x in labels if not (_own_words(x) or _is_view(x))}
         if any(map(is_total, [title, *labels])) or title.lower().endswith(" total"):
@@ -269,18 +295,16 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
             continue
         elif labels and unclear:
             doubts[title] = f"differs in {unclear[0]!r}, which may not divide the business"
-        elif not own[title] or (in_columns and not _is_line(part.table.column)):
+        elif not one_table and _basis(part) != _basis(main):
+            doubts[title] = f"is not headed as on the same basis as {order[0]!r}"
+        elif not own[title] or not (column in (None, main.table.column) or _is_line(column)):
             doubts[title] = "is not named as a class of business"
         elif labels or _is_line(title):
             known.add(title)
         elif part.measure is None:
             doubts[title] = "is not headed as the paid amounts of a class"
 
-    # Of two that may hold the same claims, the doubt falls on the older or the smaller.
-    triangles = {k: x.triangle for k, x in paid.items() if x.triangle and k not in doubts}
-    sizes = {k: (x.grid.valuation, np.nansum(x.arrays.latest)) for k, x in triangles.items()}
-    order = sorted(sizes, key=sizes.__getitem__, reverse=True)
-    for whole, title in combinations(order[:_MOST_COMPARED], 2):
+    for whole, title in combinations([x for x in order if x not in doubts][:_MOST_COMPARED], 2):
         if {whole, title} <= summed:
             continue
         trusted = {whole, title} <= known and (one_table or own[whole].isdisjoint(own[title]))
@@ -292,6 +316,10 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
             one, other = (title, whole) if whole in known or title not in known else (whole, title)
             doubts[one] = f"seems to be computed from the same claims as {other}"
     return doubts
+
+
+def _basis(part: FilePart) -> set[str]:
+    return {word for word in words.plain(" ".join(part.titles)).split() if word in _BASES}
 
 
 def _is_line(title: object) -> bool:
@@ -368,6 +396,8 @@ def _found(reader: Reader, title: str, keywords: Keywords, distinct: bool) -> Fo
     keywords = {key: x for key, x in (keywords | settled).items() if x is not None}
     chosen = [keywords.get("sheet"), *single_valued(keywords.get("where")).values()]
     title = (
-        title or ", ".join(x for x in chosen if isinstance(x, str)) or Path(reader.file.name).stem
+        title
+        or ", ".join(x or "blank" for x in chosen if isinstance(x, str))
+        or Path(reader.file.name).stem
     )
     return FoundSegment(title, keywords, distinct, large)
