@@ -30,7 +30,8 @@ def init(tmp_path, capsys, monkeypatch):
         drafting.text = (tmp_path / "review.toml").read_text("utf-8")
         main(["review", "run", "review.toml", "--json", "--allow-data", str(DATA)])
         drafting.result = json.loads(capsys.readouterr().out or "{}")
-        return drafting.result.get("total")
+        total = drafting.result.get("total", {})
+        return None if total.get("paid") is None else total
 
     return drafting
 
@@ -219,5 +220,5 @@ def test_columns_of_paid_amounts_are_not_added_unasked(init):
 def test_a_bad_incurred_cell_fails_the_total(init):
     table = pd.read_csv(write("rows", {"Motor": A, "Home": B}))
     table.assign(Incurred=["about 5", *table["Paid"][1:] * 2]).to_csv("a.csv", index=False)
-    assert init("a.csv", "--cumulative")["paid"] is None
+    assert init("a.csv", "--cumulative") is None
     assert "CHECK: Motor does not run" in init.text

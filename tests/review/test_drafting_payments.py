@@ -78,5 +78,5 @@ def test_gross_and_net_rows_of_an_extract_are_not_added(extract, tmp_path):
     rows = extract.drop(columns=["movement", "balance"])
     both = pd.concat([rows.assign(view="Gross"), rows.assign(view="Net", paid=0.7 * rows["paid"])])
     both.to_csv(file := tmp_path / "a.csv", index=False)
-    with pytest.raises(tg.DataError, match="where={'view': 'Gross'}"):
+    with pytest.raises(tg.DataError, match="differ in 'view'"):
         tg.Review.draft(file)
