@@ -248,6 +248,15 @@ def test_a_bad_cell_is_named_by_line_and_column(cells, message, in_duckdb, reque
         tg.read_segment(text, **DATED, claim="claim id")
 
 
+def test_a_rare_blank_beside_another_measure_is_reported_and_an_empty_column_refused():
+    with pytest.warns(tg.TriangleWarning, match="row 400, column 'paid': there is no amount"):
+        tg.read_segment(spoilt(400, paid="n/a"), **DATED, case="moved")
+    with pytest.raises(tg.DataError, match="'reserve' of the DataFrame is empty"):
+        tg.read_segment(
+            ROWS.assign(reserve=None), **DATED, case_balance="reserve", claim="claim id"
+        )
+
+
 def test_a_bad_cell_in_an_engine_stops_only_the_segment_that_reads_it(source):
     rows = ROWS.assign(moved=["ask" if k == 400 else "7" for k in ROWS.index])
     line = rows["line"][400]
@@ -440,9 +449,10 @@ def test_announced_segments_share_one_scan_and_one_calendar(monkeypatch, large):
     assert len(scans) == 1
 
 
-def test_a_large_file_may_have_titles_a_footer_and_a_late_letter_of_windows(large):
+def test_a_large_file_may_have_titles_a_footer_mixed_line_ends_and_a_late_letter_of_windows(large):
     rows = ROWS.assign(line=ROWS["line"].where(ROWS.index < 500, "Incendie été"))
     text = f"Claims extract\n\n{rows.to_csv(index=False)}\n({len(rows)} rows affected)\n"
+    text = text.replace("\n", "\r\n", 300)
     where = {"line": "Incendie été"}
     segment = tg.read_segment(io.BytesIO(text.encode("cp1252")), **DATED, where=where)
     assert_equal(segment, slowly(ROWS[500:]), 1)

@@ -250,7 +250,10 @@ class TextFile(DuckFile):
         cells = pd.DataFrame(head.cells[header + 1 :], head.lines[header + 1 :], self.names, object)
         self.sample = TypedTable(self.name, cells, self.separator)
         self._path, self._converts = path, True
-        self._may_be_latin = bool(head.notes) or "".join(head.cells.flat).isascii()
+        # By the words of DuckDB's error, the encoding from which a copy may mend it.
+        self._copies = {"invalid state": "utf-8"}
+        if head.notes or "".join(head.cells.flat).isascii():
+            self._copies["Invalid unicode"] = "cp1252"
         self._settings: dict[str, Any] = {
             "compression": "gzip" if zipped else "none",
             "skiprows": self.first_row - 1,
@@ -278,7 +281,8 @@ class TextFile(DuckFile):
         decimal: str | None,
         dayfirst: bool | None,
     ) -> None:
-        types, formats = {}, {}
+        types: dict[int, str] = {}
+        formats = {}
         if self._converts and (decimal is not None or self.separator == ","):
             types |= dict.fromkeys(amounts, "DOUBLE")
             formats["decimal"] = decimal or "."
@@ -290,23 +294,23 @@ class TextFile(DuckFile):
                 types[k] = "DATE"
         self._open(types, **formats)
 
-    def _recode(self) -> None:
-        """Go on with a copy in UTF-8 of a file in Windows-1252, which DuckDB does not read."""
+    def _recode(self, encoding: str) -> None:
+        """Go on with a copy in UTF-8 and with one kind of line end, which is what DuckDB reads."""
         opened: Any = gzip.open if self._settings["compression"] == "gzip" else open
         path = os.path.join(temporary_folder(self), "copy")
         with (
-            opened(self._path, "rt", encoding="cp1252", errors="replace") as text,
-            open(path, "w", encoding="utf-8") as copy,
+            opened(self._path, "rt", encoding=encoding, errors="surrogateescape") as text,
+            open(path, "w", encoding="utf-8", errors="surrogateescape") as copy,
         ):
             shutil.copyfileobj(text, copy)
-        self._path, self._may_be_latin, self._settings["compression"] = path, False, "none"
+        self._path, self._settings["compression"] = path, "none"
 
     def retrying(self, read: Callable[[], _Read]) -> _Read:
         try:
             return read()
         except IrregularText as error:
-            if "Invalid unicode" in str(error) and self._may_be_latin:
-                self._recode()
+            if fault := next((words for words in self._copies if words in str(error)), None):
+                self._recode(self._copies.pop(fault))
             elif self._converts:
                 # A footer has fewer fields than the header.
                 self._settings |= {"null_padding": True, "parallel": False}

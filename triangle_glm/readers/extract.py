@@ -140,6 +140,7 @@ class ExtractTable(SourceTable):
             if getattr(hints, keyword) is not None:
                 example = f", such as claim={self.claim!r}" if self.claim else " with claim="
                 raise DataError(f"{keyword}= applies to each claim. Name their numbers{example}.")
+        self._added: tuple[pd.DataFrame, BoolArray] | None = None
         self.kind, self.names = "paid", {"paid": roles.value}
         columns = roles.named | ({} if hints.claim is None else {"claim": hints.claim})
         self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
@@ -177,7 +178,8 @@ class ExtractTable(SourceTable):
 
     def classes(self) -> list[Choice]:
         names = self.hints.by or [x for x in self.table.frame.columns if x in words.CLASS][:1]
-        if not names or (single_valued(self.where) and not self.hints.by):
+        fixed = any(name in words.CLASS for name in single_valued(self.where))
+        if not names or (fixed and not self.hints.by):
             return []
         self._scan(names)
         cells = self.extract.cells[self.extract.chosen(self.where)]
@@ -204,15 +206,22 @@ class ExtractTable(SourceTable):
         if self.runs or self.hints.claim is not None:
             self.extract.check_claims(chosen, self.claim)
 
-    @cached_property
+    @property
     def _sums(self) -> tuple[pd.DataFrame, BoolArray]:
-        """The movements of each measure by keys and months, and the cells that they are from."""
+        # A cached_property would be named in warnings in place of the user's line.
+        self._added = self._added or self._add_up()
+        return self._added
+
+    def _add_up(self) -> tuple[pd.DataFrame, BoolArray]:
+        """Return the movements of each measure by keys and months, and the cells of their rows."""
         extract, hints = self.extract, self.hints
         self._scan()
         chosen = extract.chosen(self.where)
         if not hints.by:
             self._check(chosen)
         self._check_case()
+        for kind, name in self.names.items() if hints.options.missing != "zero" else ():
+            extract.check_blanks(name, are_nil=kind != "case" or hints.case_balance is None)
         if self.runs:
             self._run_months()
         claims = self._claim_sums(hints.by)
@@ -249,7 +258,12 @@ class ExtractTable(SourceTable):
             raise DataError(
                 f"In {self.name}, the case reserves in {name!r} hardly ever fall, so each seems to be "
                 f"a claim's whole estimate, and their sum would be far too high. Give case_balance="
-                f"{name!r} with {claim}. If they are movements, put 'change' in the column's name."
+                f"{name!r} with {claim}."
+                + (
+                    ""
+                    if name in words.MOVEMENT
+                    else " If they are movements, put 'change' in its name."
+                )
             )
 
     def _run_months(self) -> Any:
@@ -398,7 +412,7 @@ def _checked_layer(layer: Any) -> tuple[float, float] | None:
 
 def check_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool = False) -> Hints:
     """Ask for the keywords that payments need, and return the hints with the first answers."""
-    date, answer = roles.axis, {}
+    date, answer = roles.axis, Keywords()
     opening = f"The rows of {table.name} are {'claims' if runs else 'payments'} dated by {date!r}."
     if hints.options.cumulative and not runs:
         answer |= ask(

@@ -84,7 +84,7 @@ def _premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums
             f"{table.name} has no premium for {origins}, in which there are claims. Add the rows, "
             f"or check the column {origin!r}."
         )
-    return Premiums(np.bincount(rows, amounts, grid.shape[0]), str(value), earned)
+    return Premiums(np.bincount(rows, amounts, grid.shape[0]).astype(float), str(value), earned)
 
 
 def source_of(exposure: Mapping[str, Any]) -> Any:

@@ -98,7 +98,9 @@ class HeldRows(Rows):
 
     def read(self, columns: Columns) -> None:
         table = self.table
-        found = dict(zip(("began", "dated"), self._days(table, self.dates), strict=True))
+        found: dict[str, Any] = dict(
+            zip(("began", "dated"), self._days(table, self.dates), strict=True)
+        )
         found["row"] = np.arange(len(table))
         self._labels = {}
         for k, name in enumerate(table.frame.columns):

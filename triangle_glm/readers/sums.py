@@ -31,6 +31,8 @@ from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, early_payment, t
 EVENT = words.Words("event* cat catastrophe* storm* occurrence* ereignis* evenement*")
 # Case reserves run off, so the falls among their movements are more than this share of the rises.
 FALLS = 0.05
+# Blanks in less than this share of the rows are not how the source writes zero.
+_RARE = 0.01
 
 
 class Extract:
@@ -212,6 +214,22 @@ class Extract:
             problem = early_payment(dated, began, early["rows"].sum(), amounts)
             raise table.refuse(row, self.rows.dates[1], problem)
 
+    def check_blanks(self, name: object, *, are_nil: bool) -> None:
+        """Refuse an empty column of amounts, and report blanks that are too rare to be the custom."""
+        rows, k = self.cells["rows"], self.table.position(name)
+        blanks = rows[self.cells[f"blank{k}"]].sum()
+        if blanks == rows.sum():
+            raise DataError(
+                f"Column {name!r} of {self.table.name} is empty. Check the export, or give "
+                "missing='zero' if there are no such amounts."
+            )
+        if are_nil and 0 < blanks < _RARE * rows.sum():
+            table, row = self.rows.first(nw.col(f"amount{k}").is_null())
+            warn(
+                f"At {table.where(row, name)}: there is no amount, and it is taken as 0 ({blanks:,} "
+                "such cell(s)). Fill it in, or confirm with missing='zero'."
+            )
+
     def bad_sums(self, position: int) -> BoolArray:
         """Mark the cells that hold an amount which is no number."""
         sums = self.cells[f"amount{position}"].to_numpy(float)
@@ -261,10 +279,10 @@ class Extract:
         if len(copies):
             copies = copies.sort_values(amounts[0], key=abs, ascending=False)
             label = self.rows.claim_label
-            rows = (f"claim {label(x.claim)} on {days_of(x.dated)}" for x in copies.itertuples())
+            first = (f"claim {label(x.claim)} on {days_of(x.dated)}" for x in copies.itertuples())
             warn(
                 f"{self.table.name} has {copies['copies'].sum():,} duplicated row(s), with "
-                f"{_amounts(names, copies[amounts].sum())}: {listing(rows, len(copies), most=3)}. "
+                f"{_amounts(names, copies[amounts].sum())}: {listing(first, len(copies), most=3)}. "
                 "They are added like the others. Remove them if they are copies, or add a column "
                 "that tells them apart.",
                 stake=copies[amounts[0]].abs().sum(),

@@ -49,7 +49,7 @@ def _cell_amounts(long: LongTable) -> tuple[Any, FloatArray]:
     given, values = cells.marks != BLANK, np.where(cells.marks == NUMBER, cells.values, 0.0)
     whole = replace(
         cells.take(firsts),
-        values=np.bincount(pairs, values),
+        values=np.bincount(pairs, values).astype(float),
         marks=np.where(np.bincount(pairs, given) > 0, NUMBER, BLANK),
     )
     built = build(whole, options)
