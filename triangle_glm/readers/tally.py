@@ -29,7 +29,9 @@ def tally_long(long: LongTable, by: Sequence[Any]) -> pd.DataFrame:
         later = payments.paid > payments.end
         amounts = np.where(later, 0.0, payments.amounts)
     else:
-        later, amounts = _cell_amounts(long)
+        # Triangles that are labelled in different ways share no grid, but their rows still count.
+        found = or_error(_cell_amounts, long)
+        later, amounts = found if isinstance(found, tuple) else (False, np.full(len(table), np.nan))
     keys = [table.keys(name, blanks=True) for name in by]
     rows = pd.DataFrame({"rows": 1, "paid": amounts, "later": later, "bad": np.isnan(amounts)})
     sums = rows.groupby([codes for codes, _ in keys] or np.zeros(len(rows))).sum()

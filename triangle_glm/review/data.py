@@ -13,13 +13,19 @@ from typing import Any
 from triangle_glm._files import check_writable, resolved, same_file
 from triangle_glm.errors import Caveat, DataError, collect_caveats, note
 from triangle_glm.readers.headings import measure_of
+from triangle_glm.readers.hints import PLACES, Keywords
 from triangle_glm.readers.read import Reader
+from triangle_glm.readers.scan import KINDS, Contents, FilePart, named
 from triangle_glm.readers.segments import segment_of
 from triangle_glm.review.schema import DataPlan
 from triangle_glm.triangles.segment import Segment
 
 # The argument allow_data=: one folder or several.
 Folders = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | None
+# The keywords that concern one segment, and not the way in which its file is written.
+_OF_SEGMENT = {*KINDS, *PLACES, "case_balance", "claim", "layer", "exposure", "exposure_earned"}
+# Of the rest, those that hold for the other sheets of a workbook too.
+_OF_WORKBOOK = ("cumulative", "encoding", "separator", "decimal", "dayfirst", "as_of", "year_end")
 
 
 @dataclass(frozen=True)
@@ -137,7 +143,10 @@ class Files:
             source = self._sources[key] if given else self.path(file)
             stamp = None if given else stamp_of(source)
             reader = Reader(source, open_other=lambda other: self.open(other)[0])
-            reader.expect(self._expected[key])
+            reader.expect(expected := self._expected[key])
+            if expected:
+                # Listed first, so that the one scan of an extract has the columns for this too.
+                contents_of(reader, expected[0])
             self._open[key] = reader, stamp and DataFile(key, reader.file.checksum, stamp)
         return self._open[key]
 
@@ -159,6 +168,21 @@ class Files:
             if file is None:
                 note(f"A table was read in place of {plan.file}.")
         return Data(segment, file, tuple(caught), premiums)
+
+
+def contents_of(reader: Reader, keywords: Keywords) -> Contents:
+    """List all the tables of a file, given the keywords of one segment in it.
+
+    A workbook's sheets may each have a layout of their own, or one that only the keywords reveal.
+    """
+    own = {key: x for key, x in keywords.items() if key not in _OF_SEGMENT}
+    shared = {key: x for key, x in own.items() if key in _OF_WORKBOOK}
+    parts: list[FilePart] = []
+    for given in [shared, own] if len(reader.file.sheet_names) > 1 else [own]:
+        seen = {part.table.sheet for part in parts}
+        with suppress(DataError):
+            parts += [part for part in reader.parts(given) if part.table.sheet not in seen]
+    return Contents(reader.file.name, named(parts), parts)
 
 
 def _check_paid(segment: Segment) -> None:

@@ -28,7 +28,7 @@ from triangle_glm.readers.hints import PLACES, Keywords, matching_labels, single
 from triangle_glm.readers.overlaps import overlaps
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.scan import KINDS, Candidate, Contents, FilePart
-from triangle_glm.review.data import Files
+from triangle_glm.review.data import Files, contents_of
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, Plan
 from triangle_glm.review.syntax import Key, ReviewError, errors_at, toml
 from triangle_glm.triangles import Triangle
@@ -41,10 +41,6 @@ Status = Literal["read", "left_out", "unread", "other_measure", "later", "differ
 
 _WHOLE = (0.0, math.inf)
 _MOST_SHOWN = 12
-# The keywords that concern one segment, and not the way in which its file is written.
-_OF_SEGMENT = {*KINDS, *PLACES, "case_balance", "claim", "layer", "exposure", "exposure_earned"}
-# Of the rest, those that hold for the other sheets of a workbook too.
-_OF_WORKBOOK = ("cumulative", "encoding", "separator", "decimal", "dayfirst", "as_of", "year_end")
 
 
 @dataclass(frozen=True)
@@ -202,12 +198,16 @@ class _Table:
     def line(self, file: str, status: Status, name: str, rows: IntArray, **more: Any) -> Line:
         """Add up some groups, as far as the valuation."""
         count, paid, later = self.sums[rows].sum(axis=0)
-        figures = {"rows": None if np.isnan(count) else int(count - later), "paid": _known(paid)}
+        figures = {"rows": _count(count - later), "paid": _known(paid)}
         return Line(file, status, name, **figures | more)
 
 
 def _known(amount: float) -> float | None:
     return None if np.isnan(amount) else float(amount)
+
+
+def _count(rows: float) -> int | None:
+    return None if np.isnan(rows) else int(rows)
 
 
 def _paid(triangle: Triangle | None) -> float:
@@ -341,9 +341,7 @@ def _tables(
         readings[_identity(found[0])].append(_Reading(name, data.keywords, where, amount))
         taken |= {_identity(table): table for table in found}
 
-    keywords = next(iter(plans.values())).keywords
-    shared = _OF_WORKBOOK if len(reader.file.sheet_names) > 1 else keywords.keys() - _OF_SEGMENT
-    contents = reader.scan({key: x for key, x in keywords.items() if key in shared})
+    contents = contents_of(reader, next(iter(plans.values())).keywords)
     parts: dict[Hashable, list[FilePart]] = defaultdict(list)
     for part in contents.parts:
         parts[next((key for key, x in taken.items() if x.meets(part.table)), None)].append(part)
@@ -396,6 +394,8 @@ def _read_table(
 def _unread_table(part: FilePart, contents: Contents) -> _Table:
     """Return a table that no segment reads. A title names it better than a range, which moves."""
     place = _without_where(part.place)
+    if len({x.table.sheet for x in contents.parts}) > 1:
+        place = {"sheet": part.table.sheet} | place
     if "cell_range" in place:
         beside = [x for x in contents.parts if x.table.sheet == part.table.sheet]
         if own := [x for x in part.titles if sum(has_column(y.titles, x) for y in beside) == 1]:
@@ -494,9 +494,8 @@ def _other_measures(table: _Table, free: Any) -> IntArray:
 def _with_total(file: str, lines: list[Line]) -> list[Line]:
     """Put the lines of a file's tables in order, with one total."""
     totals = [line for line in lines if line.status == "total"]
-    rows = [line.rows for line in totals]
-    paid = sum(line.paid or 0.0 for line in totals)
-    total = Line(file, "total", "", None if None in rows else sum(filter(None, rows)), paid)
+    rows, paid = np.array([(x.rows, x.paid) for x in totals], float).sum(axis=0)
+    total = Line(file, "total", "", _count(rows), _known(paid))
     lines = [line for line in lines if line.status != "total"]
     return sorted([*lines, total], key=lambda line: get_args(Status).index(line.status))
 
@@ -513,7 +512,7 @@ def _balanced(file: str, table: _Table, lines: list[Line]) -> list[Line]:
         lines.append(Line(file, "difference", paid=float(rest)))
     if later:
         lines.append(Line(file, "later", rows=int(later)))
-    return [*lines, Line(file, "total", "", None if np.isnan(rows) else int(rows), _known(paid))]
+    return [*lines, Line(file, "total", "", _count(rows), _known(paid))]
 
 
 def _unread_error(file: str, lines: list[Line]) -> ReviewError:

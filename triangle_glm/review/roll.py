@@ -17,7 +17,7 @@ from triangle_glm.readers.hints import NotInFile
 from triangle_glm.review.booking import book
 from triangle_glm.review.carry import Carried, carry, carry_earned, changes_of
 from triangle_glm.review.classes import FoundSegment
-from triangle_glm.review.data import Files, Folders, path_of
+from triangle_glm.review.data import Files, Folders
 from triangle_glm.review.draft import draft_classes, relative_path
 from triangle_glm.review.edit import edited
 from triangle_glm.review.reconcile import Line, describe, migration, reconcile, repeated
@@ -50,8 +50,7 @@ class Rolled(NamedTuple):
     @property
     def files(self) -> list[Path]:
         """The new files of data."""
-        folder, plans = self.review.path.parent, self.review.plan.segments.values()
-        return [path_of(file, folder) for plan in plans for file in plan.data.files]
+        return self.review._data_files
 
     @property
     def lines(self) -> list[str]:

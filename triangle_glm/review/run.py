@@ -138,7 +138,8 @@ class Review:
         <Review 'Reserve review' of motor: call .run()>
         """
         path = output or Path(file).with_name("review.toml")
-        return cls(draft(file, path, **hints), path)._written(output, [Path(file)], force)
+        review = cls(draft(file, path, **hints), path)
+        return review._written(output, review._data_files, force)
 
     def roll(
         self,
@@ -203,8 +204,12 @@ class Review:
     @property
     def inputs(self) -> tuple[Path, ...]:
         """The review file and the files of its data."""
-        files = (file for x in self.plan.segments.values() for file in x.data.files)
-        return tuple(dict.fromkeys([self.path, *(path_of(x, self.path.parent) for x in files)]))
+        return tuple(dict.fromkeys([self.path, *self._data_files]))
+
+    @property
+    def _data_files(self) -> list[Path]:
+        plans = self.plan.segments.values()
+        return [path_of(file, self.path.parent) for plan in plans for file in plan.data.files]
 
     def run(
         self,
