@@ -32,7 +32,7 @@ def test_the_example_is_drafted_run_saved_rolled_and_compared(review):
     review("roll q4.toml --data example_2025q1.csv -o q1.toml")
     second = review("run q1.toml --previous q4.json")
     names = {"paid", "case", "ibnr", "reserve", "ultimate", "discounted"}
-    assert first["format_version"] == 2
+    assert first["format_version"] == 1
     assert set(first["segments"]) == {"motor", "home", "liability"}
     for segment in second["segments"].values():
         for name in names:

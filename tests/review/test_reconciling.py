@@ -235,6 +235,14 @@ def test_a_new_line_keeps_out_of_an_event_and_gets_its_own_premiums(claims, fold
     assert set(result.segments["cyber"].data.segment.exposure) == {5e5}
 
 
+def test_a_new_line_does_not_take_the_premiums_of_another(claims, folder, premiums):
+    pd.read_csv(premiums).query("line == 'Auto'").iloc[:, 1:].to_csv(premiums, index=False)
+    claims.query("line == 'Auto'").to_csv(folder / "claims.csv", index=False)
+    text = review(segment("auto", 'where.line = "Auto", exposure.file = "premium.csv"'))
+    plans = rolled_to(folder, text, ["Auto", "Cyber"]).plan.segments
+    assert [x.data.premium_file for x in plans.values()] == ["premium.csv", None]
+
+
 def test_a_line_that_has_gone_keeps_its_segment_and_fails_but_loses_its_entry(claims, folder):
     new = rolled_to(folder, USUAL, ["Auto"])
     assert "DOES NOT RUN segments.home.data" in new.text

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray
+from triangle_glm.errors import DataError
 from triangle_glm.readers.extract import tally_frame
 from triangle_glm.readers.hints import or_error
 from triangle_glm.readers.long import LongTable
@@ -30,8 +32,9 @@ def tally_long(long: LongTable, by: Sequence[Any]) -> pd.DataFrame:
         amounts = np.where(later, 0.0, payments.amounts)
     else:
         # Triangles that are labelled in different ways share no grid, but their rows still count.
-        found = or_error(_cell_amounts, long)
-        later, amounts = found if isinstance(found, tuple) else (False, np.full(len(table), np.nan))
+        later, amounts = np.zeros(len(table), bool), np.full(len(table), np.nan)
+        with suppress(DataError):
+            later, amounts = _cell_amounts(long)
     keys = [table.keys(name, blanks=True) for name in by]
     rows = pd.DataFrame({"rows": 1, "paid": amounts, "later": later, "bad": np.isnan(amounts)})
     sums = rows.groupby([codes for codes, _ in keys] or np.zeros(len(rows))).sum()

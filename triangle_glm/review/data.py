@@ -147,7 +147,7 @@ class Files:
             if expected:
                 # Listed first, so that the one scan of an extract has the columns for this too.
                 contents_of(reader, expected[0])
-            self._open[key] = reader, stamp and DataFile(key, reader.file.checksum, stamp)
+            self._open[key] = reader, stamp and DataFile(key, str(reader.file.checksum), stamp)
         return self._open[key]
 
     def is_current(self, plan: DataPlan, data: Data) -> bool:

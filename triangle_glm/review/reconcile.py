@@ -198,8 +198,7 @@ class _Table:
     def line(self, file: str, status: Status, name: str, rows: IntArray, **more: Any) -> Line:
         """Add up some groups, as far as the valuation."""
         count, paid, later = self.sums[rows].sum(axis=0)
-        figures = {"rows": _count(count - later), "paid": _known(paid)}
-        return Line(file, status, name, **figures | more)
+        return replace(Line(file, status, name, _count(count - later), _known(paid)), **more)
 
 
 def _known(amount: float) -> float | None:
@@ -236,13 +235,13 @@ def _like(model: Keywords, labels: Keywords) -> Keywords:
 
 
 def _exposure_like(model: Keywords, where: Keywords) -> Any:
-    """Return the exposure of other rows than a segment's, if the segment shows how to find it."""
+    """Return a segment's exposure, with other rows' labels where it asks for the segment's own."""
     exposure = model.get("exposure")
     if not isinstance(exposure, dict) or not exposure.get("where"):
-        return exposure if isinstance(exposure, str) else None
+        return exposure
     new = {str(x): where.get(column) for column, x in model.get("where", {}).items()}
     chosen = {column: new.get(str(x), x) for column, x in exposure["where"].items()}
-    return None if chosen == exposure["where"] else exposure | {"where": chosen}
+    return exposure | {"where": chosen}
 
 
 def _is_on(entry: LeftOut, table: Candidate) -> bool:

@@ -238,7 +238,8 @@ class ReviewResult:
 
         with silenced():
             answer: dict[str, Any] = {
-                "format_version": FORMAT_VERSION,
+                # As for every command, since keys have only been added. A record has its own.
+                "format_version": 1,
                 "title": self.plan.title,
                 "total": _total_json(self.total, self),
                 "errors": self.errors,
@@ -353,7 +354,8 @@ def record_json(result: ReviewResult) -> dict[str, Any]:
         if own.data is not None:
             record["segments"][name]["data"] = data_json(own.data.segment)
             record["segments"][name]["data_warnings"] = _caveats_json(own.data.caveats)["warnings"]
-    return {"kind": KIND, "date": result.date} | record | {"review": result.text}
+    record |= {"format_version": FORMAT_VERSION, "review": result.text}
+    return {"kind": KIND, "date": result.date} | record
 
 
 def _caveats_json(caveats: tuple[Caveat, ...]) -> dict[str, list[str]]:

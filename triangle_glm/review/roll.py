@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -119,7 +119,9 @@ def roll(
         text += f" That has gained {listing(x.name for x in unread)}." if unread else ""
         carried.append(Carried(("format_version",), "changed", text, FORMAT_VERSION))
     unlisted = re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text)
-    rolled = Rolled(Review(edited(unlisted, edits | changes_of(carried)), output), carried, errors)
+    rolled = Rolled(
+        Review(edited(unlisted, {**edits, **changes_of(carried)}), output), carried, errors
+    )
     with silenced():
         rolled = _accounted_for(rolled, files, fresh)
     body = rolled.review.text
@@ -168,7 +170,7 @@ def _accounted_for(rolled: Rolled, files: Files, fresh: dict[str, Segment]) -> R
     drafts, names = "", list(plan.segments)
     for line, title, keywords in found.classes:
         if keywords is not None and line.place.get("sheet") not in moved:
-            data = _readable(DataPlan.of(line.file, keywords), files)
+            data = _with_own_exposure(DataPlan.of(line.file, keywords), files, fresh.values())
             drafted = draft_classes(files, line.file, [FoundSegment(title, data.keywords)], names)
             drafts += f"\n{drafted}"
             names += parse(drafted)["segments"]
@@ -193,11 +195,13 @@ def _accounted_for(rolled: Rolled, files: Files, fresh: dict[str, Segment]) -> R
     return Rolled(review, rolled.carried + carried, [*rolled.errors, *faults])
 
 
-def _readable(plan: DataPlan, files: Files) -> DataPlan:
-    """Return a new line's plan, without its exposure if that cannot be had."""
+def _with_own_exposure(plan: DataPlan, files: Files, others: Iterable[Segment]) -> DataPlan:
+    """Return a new line's plan, without an exposure that cannot be read or is another line's."""
     with suppress(DataError):
-        files.read(plan)
-        return plan
+        own: Any = files.read(plan).segment.paid.arrays.exposure
+        taken: list[Any] = [x.paid.arrays.exposure for x in others]
+        if not any(np.array_equal(own, x) for x in taken):
+            return plan
     return plan.without_exposure()
 
 

@@ -134,8 +134,11 @@ class Review:
         >>> import triangle_glm as tg
         >>> from triangle_glm.review.example import small_review
         >>> file = small_review().with_name("motor.csv")
-        >>> tg.Review.draft(file, file.with_name("first.toml"), cumulative=True)
-        <Review 'Reserve review' of motor: call .run()>
+        >>> _ = file.write_text("AY,Age,Paid\\n2022,1,40\\n2022,2,70\\n2022,3,77\\n"
+        ...                     "2023,1,50\\n2023,2,85\\n2024,1,55")
+        >>> review = tg.Review.draft(file, file.with_name("first.toml"), cumulative=True)
+        >>> review.path.exists(), list(review.plan.segments)
+        (True, ['motor'])
         """
         path = output or Path(file).with_name("review.toml")
         review = cls(draft(file, path, **hints), path)
