@@ -174,3 +174,16 @@ def test_a_table_with_no_measure_beside_others_fails_and_is_not_left_out():
     book = tg.Portfolio.from_file(io.BytesIO(data), cumulative=True)
     with pytest.raises(tg.DataError, match="no paid amounts"):
         book["Home"]
+
+
+def test_a_total_that_does_not_add_up_fails_and_is_not_added():
+    sheets = {"Motor": AMOUNTS, "Home": AMOUNTS + AMOUNTS % 1000, "Total": 3 * AMOUNTS}
+    data = workbook(**{name: triangle("Paid", rows) for name, rows in sheets.items()})
+    with pytest.raises(tg.DataError, match="not the sum"):
+        tg.Portfolio.from_file(io.BytesIO(data), cumulative=True)["Total"]
+
+
+def test_a_stray_number_does_not_overrule_marks_that_only_large_amounts_have():
+    rows = triangle("Paid", AMOUNTS // 6, thousands)
+    with pytest.raises(tg.DataError, match="decimal="):
+        tg.read_triangle(file(["Index", "104.25"], *rows, separator=";"), cumulative=True)

@@ -404,4 +404,10 @@ def _counted_once(
             warn(f"In {source.name}, {name} is left out: it is {overlap}.")
         del members[key]
         source = replace(source, set_aside=(*source.set_aside, name))
+    for key in members if len(members) > 2 else ():
+        if any(map(is_total, key)):
+            members[key] = DataError(
+                "It is named as a total, but its amounts are not the sum of the others that were "
+                "read. Correct them, drop it, or rename it if it is a class of its own."
+            )
     return members, keys or ["segment"], source

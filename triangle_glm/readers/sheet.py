@@ -498,13 +498,13 @@ class NumberParser:
         ambiguous = [k for k, s in enumerate(shapes) if len(s.decimals) == 2 and not s.whole]
         if point or comma:
             self.decimal = "." if point else ","
-        elif ambiguous and self.elsewhere is not None:
-            self.decimal = self.elsewhere()
-        self.note = "decimal comma" if self.decimal == "," else ""
-        if ambiguous and self.decimal is None:
-            self.decimal = self._by_convention(shapes, outlines, counts, ambiguous, first)
-            name, other = ("point", ",") if self.decimal == "." else ("comma", ".")
-            self.note = f"decimal {name} assumed (else give decimal={other!r})"
+        elif ambiguous:
+            shown = self.elsewhere() if self.elsewhere else None
+            self.decimal = self._by_convention(shapes, outlines, counts, ambiguous, first, shown)
+            if shown is None:
+                name, other = ("point", ",") if self.decimal == "." else ("comma", ".")
+                self.note = f"decimal {name} assumed (else give decimal={other!r})"
+        self.note = self.note or ("decimal comma" if self.decimal == "," else "")
         return self.decimal or "."
 
     def _by_convention(
@@ -514,8 +514,9 @@ class NumberParser:
         counts: IntArray,
         ambiguous: list[int],
         first: Callable[[list[int]], tuple[str, str]],
+        shown: str | None,
     ) -> str:
-        """Choose the decimal mark for numbers such as 1.234, where it could separate thousands."""
+        """Choose the decimal mark for numbers such as 1.234, given any that others have ``shown``."""
         cores = [text[s.start : s.stop] for text, s in zip(outlines, shapes, strict=True)]
         used = {sign for k in ambiguous for sign in cores[k] if sign in ".,"}
         wholes = [len(cores[k]) for k, s in enumerate(shapes) if s.whole and "9" in cores[k]]
@@ -523,16 +524,19 @@ class NumberParser:
         # Beside a lone digit they may be factors that end at 1.
         grouped = 1 < max(wholes, default=0) <= 3 and counts[ambiguous].sum() >= 3
         dollars = any(re.match(r"\D*((?<!R)\$|[£¥₹])", outlines[k]) for k in ambiguous)
-        if used == {","} and (self.separator == "," or grouped or dollars):
+        # One stray number elsewhere does not outweigh that.
+        if shown is not None and not (grouped and used == {shown}):
+            return shown
+        if shown is None and used == {","} and (self.separator == "," or grouped or dollars):
             return "."
-        if used == {"."} and grouped and not dollars:
+        if shown is None and used == {"."} and grouped and not dollars:
             return ","
         if used == {"."} and self.separator == "," and max(wholes, default=0) > 3:
             return "."
         text, place = first(ambiguous)
         ask(
-            f"At {place}: the mark in {text} could separate thousands or decimals, and no other "
-            "number shows which. Name the decimal mark: decimal='.' or decimal=','.",
+            f"At {place}: the mark in {text} could separate thousands or decimals, and the other "
+            "numbers do not settle which. Name the decimal mark: decimal='.' or decimal=','.",
             {"decimal": "."},
             {"decimal": ","},
         )

@@ -349,18 +349,18 @@ def _ratios(
         seen = "are percentages"
     elif title is not None:
         seen = f"are about {size:.3g}, under the title {title[:60]!r}"
-    elif size < 3 and times_larger > 50:
+    elif times_larger > 50:
         seen = f"are about {size:.3g}, beside {premium!r} of about {size * times_larger:,.0f}"
     else:
         small = sizes.max() < 2 or (measure_of(titles) is None and _end_like_per_cent(cells))
-        if (fractions and small and len(sizes) > 5) or times_larger > 50:
+        if fractions and small and len(sizes) > 5:
             warn(
                 f"The cells are about {size:.3g} and may be ratios, whose sum is not a reserve. If so, "
                 f"{multiply} {_AS_THEY_ARE}"
             )
         return {}
     message = (
-        f"The cells {seen}: they are ratios, and a sum of ratios is not a reserve. To make amounts of "
+        f"The cells {seen}: they seem to be ratios, and a sum of ratios is not a reserve. To make amounts of "
         f"them, {multiply} {'' if percent else _AS_THEY_ARE}"
     ).strip()
     if premium is None:

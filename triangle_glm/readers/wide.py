@@ -394,7 +394,7 @@ def split_by_keys(
     turns, rest = AlternatingRows.of(sheet), dict(where)
     parts: list[tuple[dict[Any, Any], Sheet]] = [({}, sheet)]
     if turns is not None:
-        key = next((key for key in rest if has_column([turns.heading], key)), turns.heading)
+        key = next((key for key in (*rest, *by) if has_column([turns.heading], key)), turns.heading)
         names = [rest.pop(key)] if key in rest else turns.names
         parts = [({key: name}, turns.chosen(name)) for name in names]
         by = [name for name in by if not has_column([turns.heading], name)]
