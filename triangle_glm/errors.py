@@ -79,7 +79,8 @@ class AmbiguousInput(DataError):
         message = " Also: ".join(filter(None, [*(x.text for x in asked), fault]))
         if len(asked) > 1 and not fault:
             example = {key: x for question in asked for key, x in question.answers[0].items()}
-            message += f" Together, for example: {as_keywords(example)}."
+            typed = as_keywords(example, remedy(", ", command=" "))
+            message += f" Together, for example: {typed}."
         error = cls(message)
         error.questions = asked
         return error
@@ -323,9 +324,9 @@ def settled() -> Iterator[None]:
         raise AmbiguousInput.of(asked)
 
 
-def as_keywords(keywords: dict[str, Any]) -> str:
+def as_keywords(keywords: dict[str, Any], between: str = ", ") -> str:
     """Write keywords as they would be typed."""
-    return ", ".join(f"{name}={value!r}" for name, value in keywords.items())
+    return between.join(f"{name}={value!r}" for name, value in keywords.items())
 
 
 @contextmanager

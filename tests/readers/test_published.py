@@ -247,9 +247,9 @@ def test_factors_with_three_decimals_are_not_taken_for_thousands():
             read(variant)
 
 
-def test_whole_numbers_that_look_like_per_cent_of_the_premium_draw_a_warning():
+def test_whole_numbers_that_look_like_per_cent_of_the_premium_are_questioned():
     rows = ["9000,41,62,70,73", "9100,43,65,74,", "9300,47,69,,", "9900,50,,,"]
     text = wide("AY,GWP,12,24,36,48", rows=rows)
-    with pytest.warns(tg.TriangleWarning, match="may be ratios"):
+    with pytest.raises(tg.DataError, match="ratio_to='GWP'"):
         read(text)
     assert read(f"Number of claims\n{text}").latest.tolist() == [73, 74, 69, 50]

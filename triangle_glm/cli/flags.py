@@ -364,7 +364,10 @@ _COMMANDS = _FITTING_COMMANDS | {
     "inspect": Command(
         "List the triangles in a file, and the flags that read each.",
         "inspect:run",
-        {"": {"file": _FILE, "by": BY}, _READING_TITLE: READING},
+        {
+            "": {"file": _FILE, "by": {**BY, "help": "a table's keys, as company,line"}},
+            _READING_TITLE: READING,
+        },
         usage="%(prog)s FILE [options]",
         cumulative=", if you know",
     ),

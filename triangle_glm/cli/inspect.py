@@ -53,8 +53,10 @@ def _guessed(part: FilePart) -> list[str]:
 
 
 def _described(number: int, part: FilePart) -> str:
-    source = part.triangle.source if part.triangle else None
     names = ", ".join(dict.fromkeys(title[:60] for title in part.titles[:3])) or "No title"
+    if not part.is_claims:
+        return f"{number}. {names}\n   not amounts of claims, so no total needs it"
+    source = part.triangle.source if part.triangle else None
     facts = []
     if source is not None:
         kind = "".join(f"{name}, " for name in [part.measure] if name).replace("_", " ")
@@ -65,8 +67,6 @@ def _described(number: int, part: FilePart) -> str:
     facts += [f"warning: {caveat}" for caveat in part.caveats]
     facts += [f"check: {x.text}" for x in part.questions if "cumulative" not in x.answers[0]]
     wrapped = [_INDENTED.fill(in_flags(fact, {*READING, "by"})) for fact in facts]
-    if not part.is_claims:
-        return f"{number}. {names}\n   not claims, so no total needs it"
     return "\n".join([f"{number}. {names}", *wrapped, f"   {typed(part.keywords)}"])
 
 

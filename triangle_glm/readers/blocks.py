@@ -82,8 +82,8 @@ def _split(block: SheetBlock) -> list[SheetBlock]:
 
 def _listings(sheet: Sheet) -> BoolArray:
     """Mark the columns of a listing that stands apart: under its names, the periods recur."""
-    used = sheet.filled.any(axis=0)
-    bands, found = np.cumsum(~used), np.zeros(len(used), dtype=bool)
+    used = np.asarray(sheet.filled.any(axis=0))
+    bands, found = np.cumsum(~used), np.zeros_like(used)
     for band in np.unique(bands[used]):
         own = used & (bands == band)
         part = sheet.part(sheet.filled[:, own].sum(axis=1) > 1, own)

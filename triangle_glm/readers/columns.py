@@ -635,7 +635,7 @@ def _claims_columns(
     for column in sorted(columns, key=lambda c: (c not in likely, c.name in odd)):
         title = str(column.name)
         is_count = column.name in small and (title in words.NOTIFIED or title in words.CLOSED)
-        titles = (
+        titles: tuple[str, ...] = (
             (f"{title} count", title) if is_count and title not in words.NUMBER_OF else (title,)
         )
         if to_date and measure_of(titles) == "incurred" and title not in words.MOVEMENT:

@@ -502,7 +502,7 @@ class Reader:
             place = column.keywords if len(columns) > 1 else {}
             if keys.keywords:
                 place = {"where": {**(hints.where or {}), **keys.keywords["where"]}} | place
-            titles = (*column.titles, *keys.titles, *table.titles[1:])
+            titles = (column.titles[0], *keys.titles, *column.titles[1:], *table.titles[1:])
             value = column.keywords["value"]
             found.append(Candidate(page.name, place, titles, open_table, column.is_claims, value))
         return found

@@ -122,7 +122,7 @@ def _measure_names(keywords: Keywords) -> tuple[dict[str, Any], Keywords]:
 def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
     """Read a segment, given the keywords of `read_triangle` for each of its measures."""
     columns = tuple(own["value"] for own in places.values() if own.get("value") is not None)
-    tables = {}
+    tables: dict[str, Any] = {}
     for kind, own in places.items():
         hints = replace(reader.hints(own), beside=columns)
         tables[kind] = reader.find(replace(hints, ratio_to=None) if "count" in kind else hints)

@@ -400,7 +400,7 @@ def split_by_keys(
         by = [name for name in by if not has_column([turns.heading], name)]
     elif not (rest or by):
         return []
-    found = []
+    found: list[tuple[dict[Any, Any], Sheet]] = []
     for keys, part in parts:
         keyed = KeyedSheet.of(part, [*rest, *by])
         if keyed is None and (rest or by):
