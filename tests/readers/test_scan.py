@@ -187,3 +187,33 @@ def test_a_stray_number_does_not_overrule_marks_that_only_large_amounts_have():
     rows = triangle("Paid", AMOUNTS // 6, thousands)
     with pytest.raises(tg.DataError, match="decimal="):
         tg.read_triangle(file(["Index", "104.25"], *rows, separator=";"), cumulative=True)
+
+
+def beside(left, right, at):
+    pairs = itertools.zip_longest(left, right, fillvalue=[])
+    return [[*one, *[None] * (at - len(one)), *other] for one, other in pairs]
+
+
+LISTING = [["Claim", "Name", "Amount"], *([1000 + k, "Smith", 100 + 37 * k] for k in range(20))]
+FACTORS = [[2016 + i, *(1.5 - j / 10 + i / 100 for j in range(min(5, 8 - i)))] for i in range(8)]
+BARE = [row[1:] for row in triangle("")[2:]]
+AROUND = {
+    "a listing to the right": {"A": beside(triangle("Paid"), LISTING, 7)},
+    "a listing to the left": {"A": beside(LISTING, triangle("Paid"), 5)},
+    "factors by age": {"A": triangle("Paid"), "B": [["AY", 12, 24, 36, 48, 60], *FACTORS]},
+    "averages": {"A": triangle("Paid"), "B": triangle("Mean cost", AMOUNTS // 7)},
+    "a figure under a bare grid": {"A": [["Paid"], *BARE, [], ["Tail", 1.05]]},
+    "a note under the heading": {"A": [*triangle("Paid")[:2], ["cf. incurred"], *triangle("")[2:]]},
+    "accounts": {
+        "A": triangle("Paid"),
+        "B": [["", 2024, 2023], ["Cash", 5, 4], ["Bonds", 9], ["Loans", 7, 8]],
+    },
+}
+
+
+@pytest.mark.parametrize("name", AROUND)
+def test_what_stands_around_a_triangle_is_not_claims(name):
+    parts = list_contents(io.BytesIO(workbook(**AROUND[name])), cumulative=True).parts
+    assert [(x.measure, x.triangle.latest.tolist()) for x in parts if x.is_claims] == [
+        ("paid", LATEST)
+    ]

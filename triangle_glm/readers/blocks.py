@@ -81,21 +81,18 @@ def _split(block: SheetBlock) -> list[SheetBlock]:
 
 
 def _listings(sheet: Sheet) -> BoolArray:
-    """Mark the columns of a listing that stands apart: under its names, the periods recur."""
+    """Mark the columns of a listing that stands apart, with dates or rows of its own under its names."""
     used = np.asarray(sheet.filled.any(axis=0))
     bands, found = np.cumsum(~used), np.zeros_like(used)
     for band in np.unique(bands[used]):
         own = used & (bands == band)
         part = sheet.part(sheet.filled[:, own].sum(axis=1) > 1, own)
-        if (
-            own.sum() < 3
-            or len(part.cells) < 7
-            or part.filled.mean() < 0.9
-            or axis_in(part.cells[0])
-        ):
+        if own.sum() < 2 or len(part.cells) < 7 or part.filled.mean() < 0.9:
             continue
+        alone = sheet.numeric[:, own].any(axis=1) & ~sheet.numeric[:, ~own].any(axis=1)
         dated = [x for x in part.cells[1:].T if times(list(map(as_label, x)))]
-        if not part.numeric[0].any() and dated and not any(map(is_heading, dated)):
+        named = not (part.numeric[0].any() or axis_in(part.cells[0]))
+        if named and (alone.sum() > 2 or (dated and not any(map(is_heading, dated)))):
             found |= own
     # A sheet's keys and origins may stand apart from its ages too.
     rest = sheet.part(columns=used & ~found)
@@ -212,7 +209,7 @@ class _RowKinds:
         one, other = (
             [count_nonzero(self.sheet.cells[row]) for row in rows] for rows in (first, second)
         )
-        if len(one) > 2 and (np.diff(one) < 0).all() and one[-1] == 1 < other[0]:
+        if len(one) > 2 and (np.diff(one) <= 0).all() and one[-1] == 1 < min(one[0], other[0]):
             return True
         way = np.sign(one[-1] - one[0])
         return bool(way == np.sign(other[-1] - other[0]) == -np.sign(other[0] - one[-1]) != 0)
@@ -379,7 +376,7 @@ class FoundTable:
         named = not any(map(template, layout.side_labels)) or not any(
             map(template, layout.top_labels)
         )
-        staircase = len(set(row_ends(layout.rough != 0))) > 1
+        staircase = len(set(row_ends(layout.rough != 0))) > 2
         above = layout.sheet.part(
             slice(min(layout.rows) if layout.header is None else layout.header)
         )
@@ -499,11 +496,12 @@ def _with_range_and_titles(block: SheetBlock, layout: WideLayout, page: Sheet) -
 
 def _titles(layout: WideLayout, own: np.ndarray, page: Sheet) -> tuple[str, ...]:
     """List the words above a block's amounts, and a key that is repeated beside them."""
-    sheet, found, captions = layout.sheet, [], []
+    sheet, found, captions, under = layout.sheet, [], [], 0
     for column in range(min(layout.columns)):
         keys = set(sheet.cells[layout.rows, column]) - {""}
         if len(keys) == 1 and column != layout.side and own[layout.rows[0], column]:
             found += [x for x in keys if isinstance(x, str) and any(map(str.isalpha, x))]
+    repeated = len(found)
     named = [c for c in np.flatnonzero(layout.numeric.any(axis=0)) if c not in layout.columns]
     for row in range(min(layout.rows) - 1, -1, -1):
         columns = np.flatnonzero(own[row]).tolist()
@@ -511,6 +509,7 @@ def _titles(layout: WideLayout, own: np.ndarray, page: Sheet) -> tuple[str, ...]
             # A figure with its label beside the table is a note, not a title.
             columns = [c for c in columns if c <= max(layout.columns)]
         if row == layout.header:
+            under = len(found)
             captions += [sheet.cells[row, c] for c in columns if c == layout.side]
         elif layout.header is not None and row >= layout.header - 1 and len(columns) > 1:
             # The other row of a heading names single columns too.
@@ -525,6 +524,9 @@ def _titles(layout: WideLayout, own: np.ndarray, page: Sheet) -> tuple[str, ...]
                 page.lines == sheet.lines[row], page.columns < sheet.columns[layout.columns[0]]
             )
             found += [] if left.numeric.any() else left.cells[left.filled].tolist()[-1:]
+    if under > repeated and measure_of(map(str, found[under:])):
+        # A title's measure holds against a note under the heading.
+        found = [*found[:repeated], *found[under:], *found[repeated:under]]
     texts = [" ".join(str(as_label(x)).split()) for x in (*found, *captions) if str(x).strip()]
     return tuple(text for text in dict.fromkeys(texts) if not is_caption(text))
 

@@ -12,7 +12,7 @@ import datetime
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise, product
+from itertools import pairwise, permutations, product
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, as_keywords, ask, listing
 from triangle_glm.readers.headings import (
     axis_in,
+    class_in,
     is_axis,
     is_cumulative,
     join_parts,
@@ -612,6 +613,8 @@ def _one(table: FileRecords, answers: list[Keywords], what: str) -> Keywords:
 
 # So many rows are enough to tell, and a count is at least so many times smaller than an amount.
 _ROWS_TESTED, _LEAST_AVERAGE = 3000, 20
+# Every three columns are compared, so only the first of very many are.
+_MOST_TESTED = 15
 
 
 def _claims_columns(
@@ -620,8 +623,9 @@ def _claims_columns(
     """List the columns of claims, the likeliest first, and then those of averages and the like."""
     columns = _amounts(free)
     plain = [c for c in columns if c.name not in words.COUNT]
-    names = [c.name for c in columns if list(table.frame.columns).count(c.name) == 1]
-    odd, small = _by_amounts(table, roles, names) if len(columns) > 1 else (set(), set())
+    names = [c.name for c in columns if list(table.frame.columns).count(c.name) == 1][:_MOST_TESTED]
+    odd, small = _by_amounts(table, roles, names) if len(names) > 1 else (set(), set())
+    odd |= {c.name for c in columns if c.timed and c.regular and c.repeats}
     odd |= {c.name for c in columns if c.name in words.NO_MEASURE or c.name in words.SHARE}
     if len(odd) == len(columns):
         odd = set()
@@ -631,16 +635,21 @@ def _claims_columns(
     # Beside payments that are all called cumulative, the incurred amounts are so too.
     paid = [is_cumulative([str(c.name)]) for c in likely if measure_of([str(c.name)]) == "paid"]
     to_date = bool(paid) and all(stated and stated[0] for stated in paid)
+    by_class = roles.date is None and any(class_in(str(c.name)) for c in likely)
     choices = []
     for column in sorted(columns, key=lambda c: (c not in likely, c.name in odd)):
         title = str(column.name)
-        is_count = column.name in small and (title in words.NOTIFIED or title in words.CLOSED)
+        is_count = column.name in small and (
+            title in words.NOTIFIED or title in words.CLOSED or words.plain(title) == "claims"
+        )
         titles: tuple[str, ...] = (
             (f"{title} count", title) if is_count and title not in words.NUMBER_OF else (title,)
         )
         if to_date and measure_of(titles) == "incurred" and title not in words.MOVEMENT:
             titles += ("cumulative",)
-        if column in likely or measure_of(titles) or title in words.NO_MEASURE:
+        # Beside "Motor paid", a column with no measure in its name may be another class.
+        rival = by_class and column in plain and column.name not in small
+        if column in likely or rival or measure_of(titles) or title in words.NO_MEASURE:
             choices.append(
                 Choice({"value": column.name}, titles, column.name not in odd, column in likely)
             )
@@ -667,7 +676,7 @@ def _by_amounts(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set
         recur = 3 * len(distinct) <= len(own) or np.ptp(distinct) == len(distinct) - 1 > 1
         are_years = recur and all(x in YEARS for x in distinct.tolist())
         unnamed = name not in words.AMOUNT and not measure_of([str(name)])
-        are_codes = recur and unnamed and name in small and 0 < distinct[0] <= distinct[-1] < 13
+        are_codes = recur and unnamed and name in small and distinct[0] > 0 and len(distinct) < 13
         by_origin = roles.date is None and measure_of([str(name)]) in (None, "case")
         if are_years or are_codes or (by_origin and _is_constant(own, origins, axis)):
             odd.add(name)
@@ -677,6 +686,14 @@ def _by_amounts(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set
         for name in sizes.keys() - {amount, count} if known.sum() > 4 else ():
             if name not in words.NUMBER_OF and np.allclose(
                 numbers[name][known], average, 0.005, 0.51
+            ):
+                odd.add(name)
+    for top, bottom in permutations(sizes.keys() - small, 2):
+        known = numbers[bottom] != 0
+        ratios = numbers[top][known] / numbers[bottom][known]
+        for name in sizes.keys() - {top, bottom} if np.ptp(ratios) > 0.05 else ():
+            if any(
+                np.allclose(numbers[name][known], unit * ratios, 0.01, 0.006) for unit in (1, 100)
             ):
                 odd.add(name)
     return odd, small

@@ -326,9 +326,23 @@ def whole_grid(sheet: Sheet) -> WideLayout:
     )
 
 
+def _above_notes(sheet: Sheet) -> Sheet:
+    """Cut off the labelled figures that follow, after a gap, the last step of a staircase."""
+    counts = sheet.numeric.sum(axis=1)
+    for row in np.flatnonzero(np.diff(sheet.lines) > 1).tolist():
+        worded = (sheet.filled & ~sheet.numeric).any(axis=1) | (counts == 0)
+        if (
+            row > 1
+            and counts[row - 2] > counts[row - 1] > counts[row] == 1
+            and worded[row + 1 :].all()
+        ):
+            return sheet.part(slice(row + 1))
+    return sheet
+
+
 def _unlabelled(sheet: Sheet) -> WideLayout:
     """Accept amounts with no origins, or no labels at all, if they have a triangle's shape."""
-    layout = whole_grid(sheet)
+    layout = replace(whole_grid(_above_notes(sheet)), sheet=sheet)
     first = layout.rows[0]
     above = next((r for r in range(first - 1, -1, -1) if sheet.filled[r].any()), None)
     lengths = sheet.filled[layout.rows[:2]].sum(axis=1)

@@ -394,6 +394,9 @@ def _run_down_to_one(cells: LabelledCells) -> bool:
     if steps.max() < 2 or values.min() < 0.6:
         return False
     first, late = np.median(values[steps == 0]), values[steps >= 0.7 * steps.max()]
+    falls = np.diff(values)[steps[1:] > 0] < 0
+    if values.min() > 0.95 and late.max() < 1.35 and len(falls) > 9 and falls.mean() > 0.8:
+        return True
     settled = abs(np.median(late) - 1)
     return bool(settled < 0.12 and abs(late - 1).max() < 0.25 and first - 1 > 2 * settled + 0.02)
 
