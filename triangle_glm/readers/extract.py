@@ -163,6 +163,8 @@ class ExtractTable(SourceTable):
             found[kind] = own = copy(self)
             name = str(self.names.get(kind, kind.replace("_", " ")))
             own.kind, own.titles = kind, (name, *self.titles[1:])
+        if hints.case_balance is not None:
+            found["case"].hints = hints.given({"cumulative": True})
         return found
 
     def _scan(self, keys: Sequence[Any] = ()) -> None:
@@ -293,10 +295,11 @@ class ExtractTable(SourceTable):
         built = replace(
             built, values=np.where(abs(cents - built.values) < noise, cents, built.values)
         )
-        if not self.runs:
+        if not self.hints.options.cumulative:
             return built
-        # What stood before the first run is not known.
-        known = built.grid.calendar > built.grid.valuation - len(self._run_months())
+        # What stood before the first loss run is not known.
+        count = len(self._run_months()) if self.runs else np.inf
+        known = built.grid.calendar > built.grid.valuation - count
         return replace(built, values=np.where(known, built.values.cumsum(axis=1), np.nan))
 
     def build(self) -> PlacedAmounts:
@@ -328,7 +331,7 @@ class ExtractTable(SourceTable):
                 problem = "it is blank. Fill it, or remove the row."
                 raise extract.refuse(extract.condition(cells), by[key.index(None)], problem)
             built = self._place(sums.iloc[own.get(key, [])])
-            return from_placed(built, cumulative=self.runs)
+            return from_placed(built, cumulative=self.hints.options.cumulative)
 
         groups = extract.groups(extract.cells[chosen], by)
         found = {key: or_error(member, key, groups[key]) for key in sorted(groups, key=_rank)}
