@@ -130,7 +130,7 @@ def classes_in(
         check_choice("leave_out", name_for(name), [name_for(title) for title in leading])
     reasons, summed, twins = _repeated(leading, hints.get("cumulative"))
     unwanted = (title for title in leading if name_for(title) in map(name_for, leave_out))
-    reasons |= dict.fromkeys(unwanted, "It was left out when the review was drafted.")
+    reasons |= dict.fromkeys(unwanted, "It was named as not to be added.")
     kept = [part for part in parts if part.segment not in reasons]
     if not kept:
         raise DataError("That leaves no class to review. Name fewer with leave_out=.")

@@ -178,7 +178,7 @@ def _read(files: Files, found: FoundSegment, plan: DataPlan) -> tuple[DataPlan, 
 
 def _check_own_premiums(segments: list[Segment]) -> None:
     """Refuse a table of premiums that is not divided as the claims are."""
-    premiums = [x.paid.arrays.exposure for x in segments if x.exposure is not None]
+    premiums = [np.asarray(x.exposure) for x in segments if x.exposure is not None]
     if len(premiums) > 1 and all(np.array_equal(x, premiums[0]) for x in premiums):
         raise DataError(
             "Every segment would have the same premiums. Head the premiums' column of lines as the "
@@ -200,7 +200,8 @@ def _draft_one(
     hints: bool,
 ) -> _Drafted:
     """Draft a segment. One that does not run is written too, so that no total is given without it."""
-    at, text = dotted(("segments", name)), read
+    at = dotted(("segments", name))
+    text: Any = read
     if isinstance(read, tuple):
         plan, data = read
         # Otherwise every method that uses the exposure would be missing from the draft.
