@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
+from tests.book import book_csv
 from tests.reference import PUBLISHED, sample
 from triangle_glm.cli import flags
-from triangle_glm.datasets import book_csv
 from triangle_glm.models import registry
 from triangle_glm.triangles.claims import example_records
 

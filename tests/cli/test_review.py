@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
+from tests.book import book_csv
 from triangle_glm.cli import main
-from triangle_glm.datasets import book_csv
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import triangle_glm as tg
-from triangle_glm.datasets import book_csv
+from tests.book import book_csv
 from triangle_glm.errors import collect_caveats
 
 MOTOR = """\

@@ -37,7 +37,7 @@ from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
 from triangle_glm.review.data import check_new_review, check_output
-from triangle_glm.review.example import write_book
+from triangle_glm.review.example import GRAINS, write_extracts
 from triangle_glm.review.record import Record, check_record_path
 from triangle_glm.review.syntax import dotted
 
@@ -50,8 +50,8 @@ def init(args: Namespace) -> Output:
     check_new_review(args.output, [] if args.example else [Path(file)], force=bool(args.force))
     if args.example:
         refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
-        written = write_book(Path(os.path.expanduser(args.output)))
-        file, hints = written[0], {"cumulative": True}
+        written = write_extracts(Path(os.path.expanduser(args.output)))
+        file, hints = written[1], {"exposure": {"file": str(written[0])}} | GRAINS
     review = _drafted(file, hints, args)
     segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
     lines = [f"Wrote {args.output}."]

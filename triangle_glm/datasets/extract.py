@@ -1,7 +1,7 @@
 """A simulated claims extract of three lines, with its premiums, for the example of a review.
 
 Each accident year has a Poisson number of claims. Most have a lognormal cost, and a few are large,
-with a Pareto one. A storm in November 2024 adds claims to Home. A claim is reported after an
+with a Pareto one. A storm in February 2024 adds claims to Home. A claim is reported after an
 exponential delay and settled after a gamma one, with a payment on account in between. Its first
 estimate is too low on average, and one claim in thirty is reopened. An extract at any date is a view
 of the same claims.
@@ -21,7 +21,7 @@ _FIRST_DAY = np.datetime64(f"{_YEARS[0]}-01-01")
 _GROWTH, _INFLATION = 1.03, 1.035
 # Large claims cost at least this in the first year, and have this Pareto index.
 _LARGE, _PARETO = 80_000, 2.5
-_STORM_DAY, _STORM_CLAIMS = np.datetime64("2024-11-23"), 160
+_STORM_DAY, _STORM_CLAIMS = np.datetime64("2024-02-11"), 120
 
 
 class _Line(NamedTuple):

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from triangle_glm import datasets
 from triangle_glm._files import write_atomically
-from triangle_glm.datasets import book_csv
+from triangle_glm.datasets.extract import premiums, transactions
 from triangle_glm.errors import DataError
 
-_DATES = ((2024, 12), (2025, 3), (2025, 12))
+GRAINS = {"grain": "Y", "dev_grain": "Q"}
+_VALUATIONS = {"2024q4": "2024-12-31", "2025q1": "2025-03-31", "2025q4": "2025-12-31"}
 _SMALLEST = """\
 format_version = 2
 
@@ -23,11 +24,14 @@ model = "mack"
 """
 
 
-def write_book(review: Path) -> list[Path]:
-    """Write the made-up book at three dates beside a review file, and return them in time order."""
+def write_extracts(review: Path) -> list[Path]:
+    """Write the made-up premiums beside a review file, and then the extract at three dates."""
+    rows = transactions()
+    tables = {"premium": premiums()}
+    tables |= {name: rows[rows["booked"] <= date] for name, date in _VALUATIONS.items()}
     files = {
-        review.parent / f"example_{year}q{month // 3}.csv": book_csv(year, month).encode()
-        for year, month in _DATES
+        review.parent / f"example_{name}.csv": table.to_csv(index=False).encode()
+        for name, table in tables.items()
     }
     for path, content in files.items():
         ours = not path.exists() or (path.is_file() and path.read_bytes() == content)
