@@ -35,6 +35,8 @@ _ADVICE = re.compile(
 DEFAULT_STAKE_SHARE = 0.05
 # The topic of a doubt about a model's standard error, which leaves its reserve alone.
 STANDARD_ERROR_TOPIC = "error"
+# That of the warning that a chain ladder projects nothing for an origin with nothing to date.
+NOTHING_TO_DATE_TOPIC = "nothing_to_date"
 
 
 class TriangleError(ValueError):

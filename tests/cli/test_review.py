@@ -91,7 +91,7 @@ def test_a_failed_segment_sets_the_exit_status_and_nothing_is_overwritten(review
     ):
         assert "is an input" in review(words, 2)
     file = tmp_path / "q4.toml"
-    file.write_text(file.read_text().replace('Line = "Home"', 'Line = "Hone"'))
+    file.write_text(file.read_text().replace('line = "Home"', 'line = "Hone"'))
     answer = review("run q4.toml --save q4.json", 2)
     assert answer["total"]["reserve"] is None
     assert "Hone" in answer["segments"]["home"]["error"]

@@ -28,12 +28,12 @@ COLUMNS = {
     "as_of": "2024-12-31",
 }
 # A name and a value that would break SQL which was put together as text.
-EVENT, STORM = "event; it's --", "STORM'24; DROP TABLE claims"
+EVENT, STORM = "event; it's --", "STORM'22; DROP TABLE claims"
 
 
 @pytest.fixture(scope="module")
 def rows():
-    rows = transactions().rename(columns={"event": EVENT}).replace("STORM24", STORM)
+    rows = transactions().rename(columns={"event": EVENT}).replace("STORM22", STORM)
     rows["balance"] = rows.groupby("claim_id")["reserve_movement"].cumsum()
     return rows
 

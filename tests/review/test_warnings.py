@@ -162,3 +162,21 @@ def test_old_judgements_that_cannot_run_leave_experience_as_the_payments_beyond_
     assert now.change.experience == pytest.approx(759 - 670 - expected)
     moved = now.change.experience + now.change.assumptions + now.change.new_exposure
     assert moved == pytest.approx(now.total.ultimate - then.total.ultimate)
+
+
+@pytest.mark.parametrize("entry", ["weights = { cl = 1 }", "ultimate = 200"])
+def test_an_origin_with_nothing_paid_is_warned_of_only_if_the_chain_ladder_books_it(
+    tmp_path, entry
+):
+    rows = [[100, 150, 160, 162], [110, 170, 178], [120, 175], [0]]
+    tg.Triangle(rows, cumulative=True).to_csv(tmp_path / "a.csv")
+    text = f"""
+        format_version = 2
+        [segments.a]
+        data = {{ file = "a.csv", cumulative = true }}
+        methods.cl.model = "mack"
+        select = [{{ weights = {{ cl = 1 }} }}, {{ latest = 1, {entry} }}]
+    """
+    with collect_caveats(quiet=True) as caught:
+        tg.Review(text, tmp_path / "a.toml").run()
+    assert any("so its reserve is zero" in x for x in caught) == ("weights" in entry)

@@ -1,7 +1,7 @@
 """A simulated claims extract of three lines, with its premiums, for the example of a review.
 
 Each accident year has a Poisson number of claims. Most have a lognormal cost, and a few are large,
-with a Pareto one. A storm in February 2024 adds claims to Home. A claim is reported after an
+with a Pareto one. A storm in November 2022 adds claims to Home. A claim is reported after an
 exponential delay and settled after a gamma one, with a payment on account in between. Its first
 estimate is too low on average, and one claim in thirty is reopened. An extract at any date is a view
 of the same claims.
@@ -21,7 +21,7 @@ _FIRST_DAY = np.datetime64(f"{_YEARS[0]}-01-01")
 _GROWTH, _INFLATION = 1.03, 1.035
 # Large claims cost at least this in the first year, and have this Pareto index.
 _LARGE, _PARETO = 80_000, 2.5
-_STORM_DAY, _STORM_CLAIMS = np.datetime64("2024-02-11"), 120
+_STORM_DAY, _STORM_CLAIMS = np.datetime64("2022-11-23"), 120
 
 
 class _Line(NamedTuple):
@@ -53,7 +53,7 @@ def transactions() -> pd.DataFrame:
             days = rng.integers(first.astype(int), last.astype(int), count)
             claims.append(_claims(rng, line, days, _INFLATION**age, event=""))
     days = np.full(_STORM_CLAIMS, (_STORM_DAY - _FIRST_DAY).astype(int))
-    claims.append(_claims(rng, _LINES[1], days, 2.0, event="STORM24"))
+    claims.append(_claims(rng, _LINES[1], days, 2.0, event="STORM22"))
     rows = pd.concat(claims, keys=range(len(claims)))
     rows.insert(0, "claim_id", [f"C{x:05d}" for x in rows.index.factorize()[0] + 1])
     moved = rows["paid"].ne(0) | rows["reserve_movement"].ne(0)

@@ -20,6 +20,7 @@ from triangle_glm._document import json_value
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
+    NOTHING_TO_DATE_TOPIC,
     STANDARD_ERROR_TOPIC,
     Caveat,
     ModelError,
@@ -432,7 +433,7 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     for method in counted:
         counted += [other for other in method.nested.values() if other not in counted]
     with collect_caveats(quiet=True) as caught:
-        _relay_caveats(counted, source)
+        _relay_caveats(counted, source, dict(zip(offered, weights.T, strict=True)))
         relay(of_selection)
         with errors_at((*plan.key, "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
@@ -489,17 +490,23 @@ def _weights(
     return table, typed
 
 
-def _relay_caveats(counted: list[MethodResult], source: MethodResult | None) -> None:
+def _relay_caveats(
+    counted: list[MethodResult], source: MethodResult | None, weights: dict[str, FloatArray]
+) -> None:
     """Raise the caveats of the methods that count, each text once.
 
-    A warning about a standard error becomes a note, unless the booked reserve has that error.
+    A warning about a standard error becomes a note, unless the booked reserve has that error. So
+    does one about origins with nothing to date, unless the method has weight there.
     """
     seen: set[str] = set()
     for method in sorted(counted, key=lambda method: method is not source):
+        unused = [STANDARD_ERROR_TOPIC]
+        if not np.any(weights.get(method.name, 0) * (method.reserve.future.latest == 0)):
+            unused.append(NOTHING_TO_DATE_TOPIC)
         for caveat in method.caveats:
             same = f"{caveat.kind} {caveat.topic}" if caveat.topic in DATA_TOPICS else caveat
             if same not in seen:
                 seen.add(same)
-                if caveat.topic == STANDARD_ERROR_TOPIC and method is not source:
+                if caveat.topic in unused and method is not source:
                     caveat = caveat.replace_fields(kind="note")
                 relay([caveat.at(method.name)])

@@ -15,6 +15,7 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.errors import (
+    NOTHING_TO_DATE_TOPIC,
     STANDARD_ERROR_TOPIC,
     DataError,
     collect_caveats,
@@ -311,6 +312,7 @@ def check_support(
         warn(
             f"The amount to date of {grids[row].name_origins(idle[row])} is zero, so its reserve is "
             "zero, with no error. If claims may still come there, use a model based on exposure.",
+            topic=NOTHING_TO_DATE_TOPIC,
             row=row,
         )
 
