@@ -145,7 +145,7 @@ def test_an_entry_for_rows_that_are_read_fails_and_one_for_nothing_is_warned_of(
     [error] = run(review(AUTO, HOME, MARINE, leave_out=left('"Home"'))).errors
     assert error.key == ("leave_out", 0)
     assert run(review(AUTO, HOME, leave_out=left('["Marine", "Gone"]') + "," + left('"Old"'))).total
-    assert [x.split()[0] for x in run.caught if "names nothing" in x] == ["leave_out[2]"]
+    assert [x.split()[0] for x in run.caught if "names no unread" in x] == ["leave_out[2]"]
 
 
 def write_sheets(path, names):
@@ -223,7 +223,9 @@ def test_a_roll_drafts_a_new_line_and_keeps_what_was_left_out(run, claims, folde
 
 
 def test_a_new_line_keeps_out_of_an_event_and_gets_its_own_premiums(claims, folder, premiums):
-    auto = segment("auto", 'where = { line = "Auto", event.not = "STORM" }, ' + PREMIUMS % "Auto")
+    auto = segment(
+        "auto", 'where = { line = "Auto", event.not = "STORM" }, exposure.file = "premium.csv"'
+    )
     claims.query("line == 'Auto'").to_csv(folder / "claims.csv", index=False)
     text = review(
         "correlation = [[1, 0.5], [0.5, 1]]\n", auto, segment("storm", 'where.event = "STORM"')

@@ -53,7 +53,7 @@ _STATUSES = {
     "unread": "NOT READ: {}",
     "other_measure": "Another measure: {}",
     "later": "Later than the valuation",
-    "difference": "Difference {}",
+    "difference": "Difference",
     "total": "In the file",
 }
 _MOST_PRINTED = 12

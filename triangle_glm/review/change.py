@@ -348,24 +348,15 @@ def _timing_methods(then: Booking, measure: str) -> tuple[list[MethodResult], Fl
 # Restatements: an earlier valuation's data, as a later file reports them
 
 
-def past_plan(plan: DataPlan, earlier: RecordedSegment) -> DataPlan | None:
-    """Return how to read the later file up to the earlier valuation, if that has a date."""
-    with suppress(TriangleError), silenced():
-        old = earlier.data().grid
-        if old.start is not None and "valued_at" not in plan.keywords:
-            dated = plan.keywords | {"as_of": month_end(int(old.end_month(old.valuation)))}
-            return DataPlan.of(plan.file, dated).without_exposure()
-    return None
-
-
 def past_of(plan: DataPlan, files: Files, earlier: RecordedSegment, new: Segment) -> Segment | None:
     """Read the later file up to the earlier valuation, if its ages differ and its dates allow it."""
     with suppress(TriangleError), silenced():
         old = earlier.data().grid
         shared = np.isin(old.age_months, new.grid.age_months).all()
-        if shared or (dated := past_plan(plan, earlier)) is None:
+        if shared or old.start is None or "valued_at" in plan.keywords:
             return None
-        past = files.read(dated).segment
+        dated = plan.keywords | {"as_of": month_end(int(old.end_month(old.valuation)))}
+        past = files.read(DataPlan.of(plan.file, dated).without_exposure()).segment
         ages = AgeMap(old, past.grid)
         return past if ages.same and not ages.months else None
     return None

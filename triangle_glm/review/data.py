@@ -152,12 +152,10 @@ class Files:
 
     def is_current(self, plan: DataPlan, data: Data) -> bool:
         """Tell whether a plan's files are still those from which some data were read."""
-        for name, file in zip(plan.files, data.files, strict=False):
-            if file is None or (key := self.identity(name)) in self._sources:
-                return False
-            if (file.path, file.stamp) != (key, stamp_of(self.path(name))):
-                return False
-        return True
+        if self._sources:
+            return False
+        now = [(self.identity(file), stamp_of(self.path(file))) for file in plan.files]
+        return now == [(file.path, file.stamp) for file in data.files if file]
 
     def read(self, plan: DataPlan) -> Data:
         reader, file = self.open(plan.file)

@@ -21,7 +21,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import IntArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, listing, silenced, warn
 from triangle_glm.readers.headings import class_in, measure_of
 from triangle_glm.readers.hints import PLACES, Keywords, matching_labels, single_valued
@@ -72,11 +72,7 @@ class Line:
 
     def entry(self, why: str) -> Keywords:
         """Return the entry of ``leave_out`` that names its data."""
-        entry = {"file": self.file, **self.place, "why": why}
-        if "layer" in entry:
-            # JSON has no infinity, so a record holds null.
-            entry["layer"] = [math.inf if x is None else x for x in entry["layer"]]
-        return entry
+        return {"file": self.file, **self.place, "why": why}
 
 
 @dataclass
@@ -118,11 +114,8 @@ class _Reading(NamedTuple):
     name: str
     keywords: Keywords
     where: Keywords
+    layer: Sequence[float]
     paid: float
-
-    @property
-    def layer(self) -> Any:
-        return self.keywords.get("layer") or _WHOLE
 
 
 @dataclass(eq=False)
@@ -133,24 +126,20 @@ class _Table:
     ----------
     place : dict
         The keys with which ``leave_out`` would name it.
-    tally : DataFrame
-        The labels of each group of its rows, and then ``rows``, ``paid`` and ``later``.
+    groups : DataFrame
+        The labels of each group of its rows.
+    sums : ndarray
+        Each group's ``rows``, ``paid`` and ``later``, as in `Reader.tally`.
     found : tuple
         If no segment reads it, the name of its class and the keywords that the scan gives that.
-    outside : float
-        The paid amount of its block that lies outside the range that a segment gives.
     """
 
     table: Candidate
     place: Keywords
-    tally: pd.DataFrame
-    readings: list[_Reading] = field(default_factory=list)
+    groups: pd.DataFrame
+    sums: FloatArray
+    readings: Sequence[_Reading] = ()
     found: tuple[str, Keywords | None] = ("", None)
-    outside: float = 0.0
-
-    def __post_init__(self) -> None:
-        self.groups = self.tally.iloc[:, :-3].fillna("")
-        self.sums = self.tally.iloc[:, -3:].to_numpy(float, copy=True)
 
     def meeting(self, where: Keywords) -> IntArray:
         """Return the groups that meet some conditions."""
@@ -161,10 +150,6 @@ class _Table:
             labels = self.groups.iloc[rows, find_column([*self.groups], column)]
             rows = rows[labels.isin(_allowed(labels.unique().tolist(), wanted))]
         return rows
-
-    def named_by(self, entry: LeftOut) -> IntArray:
-        """Return the groups that an entry of ``leave_out`` names."""
-        return self.meeting(entry.where) if _is_on(entry, self.table) else np.arange(0)
 
     def places_of(self, rows: IntArray) -> Iterator[tuple[Keywords, IntArray]]:
         """Divide some groups among conditions that are like the segments' own, and meet no others."""
@@ -190,10 +175,8 @@ class _Table:
         # A column that holds the names of the measures is left to those names.
         named = model.where.keys() - model.keywords.get("where", {}).keys()
         where = {column: x for column, x in where.items() if column not in named}
-        keywords = model.keywords | {"where": where}
-        keywords |= {"layer": None, "exposure": _exposure_like(model.keywords, where)}
-        title = ", ".join(str(x) or "blank" for x in single_valued(where).values())
-        return title, {key: x for key, x in keywords.items() if x is not None}
+        keywords = {key: x for key, x in model.keywords.items() if key != "layer"}
+        return ", ".join(map(str, single_valued(where).values())), keywords | {"where": where}
 
     def line(self, file: str, status: Status, name: str, rows: IntArray, **more: Any) -> Line:
         """Add up some groups, as far as the valuation."""
@@ -234,16 +217,6 @@ def _like(model: Keywords, labels: Keywords) -> Keywords:
     }
 
 
-def _exposure_like(model: Keywords, where: Keywords) -> Any:
-    """Return a segment's exposure, with other rows' labels where it asks for the segment's own."""
-    exposure = model.get("exposure")
-    if not isinstance(exposure, dict) or not exposure.get("where"):
-        return exposure
-    new = {str(x): where.get(column) for column, x in model.get("where", {}).items()}
-    chosen = {column: new.get(str(x), x) for column, x in exposure["where"].items()}
-    return exposure | {"where": chosen}
-
-
 def _is_on(entry: LeftOut, table: Candidate) -> bool:
     """Tell whether an entry's sheet, title, column and range are a table's, where it gives them."""
     own = {"sheet": [table.sheet], "title": table.titles, "value": [table.column]}
@@ -281,47 +254,23 @@ def reconcile(
     by_file: dict[Path, dict[str, DataPlan]] = defaultdict(dict)
     for name, data in segments.items():
         by_file[files.identity(data.file)][name] = data
-    entries = defaultdict(list)
-    for entry in leave_out:
-        entries[files.identity(entry.file)].append(entry)
-    found = Reconciliation(unused=[x for k in entries if k not in by_file for x in entries[k]])
+    found = Reconciliation(unused=list(leave_out))
     for path, plans in by_file.items():
         file = next(iter(plans.values())).file
+        entries = [entry for entry in leave_out if files.identity(entry.file) == path]
         try:
             with silenced(), errors_at(("leave_out",)):
-                tables, others = _tables(files.open(file)[0], plans, read or {}, entries[path])
-                _add_file(found, file, tables, others, entries[path])
+                tables, others = _tables(files.open(file)[0], plans, read or {}, entries)
+                lines = [x for table in tables for x in _account(file, table, entries, found)]
         except ReviewError as error:
             found.errors.append(error)
+            continue
+        names = dict.fromkeys(describe(_without_where(part.place)) for part in others)
+        lines = _balanced(file, tables, lines + [Line(file, "other_measure", x) for x in names])
+        found.lines += lines
+        if unread := [line for line in lines if line.status == "unread"]:
+            found.errors.append(_unread_error(file, unread))
     return found
-
-
-def _add_file(
-    found: Reconciliation,
-    file: str,
-    tables: list[_Table],
-    others: list[FilePart],
-    entries: list[LeftOut],
-) -> None:
-    """Add the lines and the faults of one file to a reconciliation."""
-    names = dict.fromkeys(describe(_without_where(part.place)) for part in others)
-    lines = [Line(file, "other_measure", name) for name in names]
-    for table in tables:
-        own = list(_account(file, table, entries, found.errors))
-        lines += _balanced(file, table, own)
-        whole = (x for x in own if x.status == "unread" and "layer" not in x.place)
-        found.classes += [(x, *table.class_of(x.place)) for x in whole]
-    if abs(outside := sum(table.outside for table in tables)) > 0.5:
-        lines += [
-            Line(file, x, "outside cell_range", paid=outside) for x in ("difference", "total")
-        ]
-    found.lines += _with_total(file, lines)
-    if unread := [line for line in lines if line.status == "unread"]:
-        found.errors.append(_unread_error(file, unread))
-    for entry in entries:
-        is_other = any(_is_on(entry, part.table) for part in others if not entry.where)
-        if not is_other and not any(len(table.named_by(entry)) for table in tables):
-            found.unused.append(entry)
 
 
 def _tables(
@@ -337,7 +286,8 @@ def _tables(
         if where:
             # The rows of all the keys of a wide table are one table.
             found = [replace(table, span="") for table in found]
-        readings[_identity(found[0])].append(_Reading(name, data.keywords, where, amount))
+        layer = data.keywords.get("layer") or _WHOLE
+        readings[_identity(found[0])].append(_Reading(name, data.keywords, where, layer, amount))
         taken |= {_identity(table): table for table in found}
 
     contents = contents_of(reader, next(iter(plans.values())).keywords)
@@ -380,14 +330,16 @@ def _read_table(
     keywords = first.keywords | dict.fromkeys((*KINDS, "value", "layer", "exposure"))
     keywords |= {"sheet": table.sheet, "paid": table.column}
     tally = reader.tally({key: x for key, x in keywords.items() if x is not None}, by)
-    if tally is None:
-        tally = pd.DataFrame({"rows": [math.nan], "paid": first.paid, "later": 0})
-    found = _Table(table, place, tally, readings)
     if first.where:
         place.pop("cell_range", None)
-    elif "cell_range" in table.place:
-        found.outside = sum(_paid(part.triangle) for part in parts) - found.sums[:, 1].sum()
-    return found
+    if tally is None:
+        groups, sums = pd.DataFrame(index=[0]), np.array([[math.nan, first.paid, 0]])
+    else:
+        groups, sums = tally.iloc[:, :-3].fillna(""), np.array(tally.iloc[:, -3:], float)
+    if "cell_range" in table.place and len(sums) == len(readings) == 1 and parts:
+        # The whole table counts, so that what the range cuts off shows as a difference.
+        sums[0, 1] = sum(_paid(part.triangle) for part in parts)
+    return _Table(table, place, groups, sums, readings)
 
 
 def _unread_table(part: FilePart, contents: Contents) -> _Table:
@@ -402,17 +354,19 @@ def _unread_table(part: FilePart, contents: Contents) -> _Table:
             place["title"] = own[0]
     found = part.segment, contents.segments.get(part.segment)
     groups = pd.DataFrame([part.place.get("where", {})], dtype=object)
-    tally = groups.assign(rows=math.nan, paid=_paid(part.triangle), later=0)
-    return _Table(part.table, place, tally, found=found)
+    return _Table(
+        part.table, place, groups, np.array([[math.nan, _paid(part.triangle), 0]]), (), found
+    )
 
 
 # Accounting for one table
 
 
 def _account(
-    file: str, table: _Table, entries: list[LeftOut], errors: list[ReviewError]
+    file: str, table: _Table, entries: list[LeftOut], found: Reconciliation
 ) -> Iterator[Line]:
-    """Yield a table's lines, and add to ``errors`` what is read twice, or is read and left out."""
+    """Yield a table's lines, and add its faults and its unread classes to what is ``found``."""
+    entries = [entry for entry in entries if _is_on(entry, table.table)]
     layers = [_WHOLE, *(x.layer for x in table.readings), *(x.layer or _WHOLE for x in entries)]
     edges = np.unique(np.array(layers, float))
     # For each group and band: the position of the segment that reads it, or -1.
@@ -422,7 +376,7 @@ def _account(
         if cause := _clash(table, own, reader[rows], bands):
             shared = table.line(file, "read", file, rows[(reader[rows] >= 0).any(axis=1)])
             text = f"What this reads of {shared.sized} {cause}"
-            errors.append(ReviewError(("segments", own.name, "data"), text))
+            found.errors.append(ReviewError(("segments", own.name, "data"), text))
         reader[rows, bands] = position
         yield table.line(file, "read", own.name, rows, paid=_known(own.paid))
 
@@ -431,14 +385,19 @@ def _account(
         yield table.line(file, "other_measure", "rows that are not of payments", others, paid=None)
         table.sums[others, 1], free[others] = 0.0, False
     for entry in entries:
-        rows, bands = table.named_by(entry), slice(*np.searchsorted(edges, entry.layer or _WHOLE))
+        rows, bands = (
+            table.meeting(entry.where),
+            slice(*np.searchsorted(edges, entry.layer or _WHOLE)),
+        )
+        if rows.size and entry in found.unused:
+            found.unused.remove(entry)
         if names := [x.name for x in _readers(table, reader[rows, bands])]:
             cause = (
                 f"This names data that the segment {listing(names)} reads, and leave_out takes "
                 "nothing out of a segment. Narrow the entry or delete it, or keep the rows out of "
                 'the segment, as with where = { line = { not = "Marine" } }.'
             )
-            errors.append(ReviewError(entry.key, cause))
+            found.errors.append(ReviewError(entry.key, cause))
         elif (rows := rows[free[rows, bands].any(axis=1)]).size:
             line = table.line(
                 file, "left_out", describe(table.place | entry.place), rows, why=entry.why
@@ -450,10 +409,13 @@ def _account(
     for pattern in np.unique(free[free.any(axis=1)], axis=0):
         gaps = edges[np.flatnonzero(np.diff(pattern, prepend=False, append=False))].reshape(-1, 2)
         for place, rows in table.places_of(np.flatnonzero((free == pattern).all(axis=1))):
-            for gap in gaps.tolist():
-                own_place = place if pattern.all() else place | {"layer": gap}
-                line = table.line(file, "unread", describe(own_place), rows, place=own_place)
-                yield line if pattern.all() else replace(line, paid=None)
+            if pattern.all():
+                line = table.line(file, "unread", describe(place), rows, place=place)
+                found.classes.append((line, *table.class_of(place)))
+                yield line
+            else:
+                for band in (place | {"layer": gap} for gap in gaps.tolist()):
+                    yield table.line(file, "unread", describe(band), rows, place=band, paid=None)
 
 
 def _readers(table: _Table, positions: IntArray) -> list[_Reading]:
@@ -490,28 +452,21 @@ def _other_measures(table: _Table, free: Any) -> IntArray:
     return np.flatnonzero(~is_paid & [name in led for name in classes])
 
 
-def _with_total(file: str, lines: list[Line]) -> list[Line]:
-    """Put the lines of a file's tables in order, with one total."""
-    totals = [line for line in lines if line.status == "total"]
-    rows, paid = np.array([(x.rows, x.paid) for x in totals], float).sum(axis=0)
-    total = Line(file, "total", "", _count(rows), _known(paid))
-    lines = [line for line in lines if line.status != "total"]
-    return sorted([*lines, total], key=lambda line: get_args(Status).index(line.status))
-
-
-def _balanced(file: str, table: _Table, lines: list[Line]) -> list[Line]:
-    """Add to a table's lines its rows after the valuation, any difference, and its total."""
-    rows, paid, later = table.sums.sum(axis=0)
+def _balanced(file: str, tables: list[_Table], lines: list[Line]) -> list[Line]:
+    """Add to a file's lines its rows after the valuation, any difference, and its total."""
+    sums = np.vstack([table.sums for table in tables])
+    rows, paid, later = sums.sum(axis=0)
     rest = paid - sum(line.paid or 0.0 for line in lines)
     unknown = [line for line in lines if line.paid is None and line.status != "other_measure"]
     if len(unknown) == 1:
-        # A layer that no segment reads is the rest of its table.
+        # A layer that no segment reads is the rest of its file.
         lines = [replace(x, paid=_known(rest)) if x in unknown else x for x in lines]
-    elif abs(rest) > 1e-9 * np.abs(table.sums[:, 1]).sum():
+    elif abs(rest) > 1e-9 * np.abs(sums[:, 1]).sum():
         lines.append(Line(file, "difference", paid=float(rest)))
     if later:
         lines.append(Line(file, "later", rows=int(later)))
-    return [*lines, Line(file, "total", "", _count(rows), _known(paid))]
+    lines.append(Line(file, "total", "", _count(rows), _known(paid)))
+    return sorted(lines, key=lambda line: get_args(Status).index(line.status))
 
 
 def _unread_error(file: str, lines: list[Line]) -> ReviewError:

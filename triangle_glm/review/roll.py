@@ -20,7 +20,7 @@ from triangle_glm.review.classes import FoundSegment
 from triangle_glm.review.data import Files, Folders
 from triangle_glm.review.draft import draft_classes, relative_path
 from triangle_glm.review.edit import edited
-from triangle_glm.review.reconcile import Line, describe, migration, reconcile, repeated
+from triangle_glm.review.reconcile import Line, describe, migration, reconcile
 from triangle_glm.review.record import Record
 from triangle_glm.review.run import Review
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, SegmentPlan
@@ -30,8 +30,8 @@ from triangle_glm.triangles.segment import Segment
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.
 _MARK = "#> "
 _GONE = (
-    "If this line has been renamed, give it its old name in the data and roll again, since its "
-    "judgements have not been carried. If it has really gone, delete the segment."
+    "This line is not in the new data. If it has been renamed, give it its old name there and roll "
+    "again, since its judgements have not been carried. If it has really gone, delete the segment."
 )
 _DRAFTED = (
     "is new in the data, and has been drafted. Check its methods; or delete the segment, and name "
@@ -82,7 +82,7 @@ def roll(
     folder = Path(os.path.expanduser(output)).absolute().parent
     files = Files(folder, plans.values(), {x for own in paths.values() for x in own})
     edits: dict[Key, Any] = {}
-    carried, fresh, shares, errors = [], {}, {}, []
+    carried, fresh, shares = [], {}, {}
     for name, plan in review.plan.segments.items():
         key, (later, dated) = (*plan.key, "data"), moves[name]
         edits[*key, "file"] = later.file
@@ -93,14 +93,15 @@ def roll(
             try:
                 fresh[name] = new = _new_data(later, files, dated, key)
             except NotInFile as error:
-                errors.append(ReviewError(key, in_keys(f"{error} {_GONE}")))
+                dated.append(Carried(plan.key, "check", _GONE))
+                missing = ReviewError(key, in_keys(str(error)))
             else:
                 shares[name] = moved = carry_earned(then, new)
                 earned = plan.earned if moved is None else moved.value
                 dated += [*_of_data(plan, then.data, new), *carry(then, new, earned)]
         carried += dated
     if not fresh:
-        raise errors[0]
+        raise missing
     carried += _of_earned(review, shares)
     for table in review.plan.tables():
         carried += [
@@ -119,19 +120,11 @@ def roll(
         text += f" That has gained {listing(x.name for x in unread)}." if unread else ""
         carried.append(Carried(("format_version",), "changed", text, FORMAT_VERSION))
     unlisted = re.sub(rf"\A(?:{_MARK}.*\n)+(?:\r?\n)?", "", review.text)
-    rolled = Rolled(
-        Review(edited(unlisted, {**edits, **changes_of(carried)}), output), carried, errors
-    )
+    body = edited(unlisted, {**edits, **changes_of(carried)})
     with silenced():
-        rolled = _accounted_for(rolled, files, fresh)
-    body = rolled.review.text
-    for name, plan in rolled.review.plan.segments.items():
-        if name in fresh:
-            try:
-                with silenced():
-                    book(plan, fresh[name])
-            except ReviewError as error:
-                rolled.errors.append(error)
+        body, added = _accounted_for(Review(body, output), files, fresh)
+        new_review = Review(body, output)
+        rolled = Rolled(new_review, carried + added, list(new_review._run_on(files).errors))
     lines = [f"Rolled forward from {review.path.name}.", *rolled.lines]
     head = "".join(comment(line, _MARK, "  ") for line in lines) + "\n"
     head = head.replace("\n", "\r\n") if "\r\n" in body else head
@@ -152,12 +145,14 @@ def _unread_before(review: Review, files: Files, previous: Record | None) -> lis
     return reconcile(files, plans, review.plan.leave_out).unread
 
 
-def _accounted_for(rolled: Rolled, files: Files, fresh: dict[str, Segment]) -> Rolled:
+def _accounted_for(
+    review: Review, files: Files, fresh: dict[str, Segment]
+) -> tuple[str, list[Carried]]:
     """Draft the lines that are new in the data, and drop the entries for those that have gone.
 
-    ``fresh`` holds the data of the segments that could be read, and gains those of the new ones.
+    ``fresh`` holds the data of the segments that could be read. Returns the text and its changes.
     """
-    text, plan = rolled.review.text, rolled.review.plan
+    plan = review.plan
     plans = {name: plan.segments[name].data for name in fresh}
     found = reconcile(files, plans, plan.leave_out, fresh)
     carried = [
@@ -175,24 +170,13 @@ def _accounted_for(rolled: Rolled, files: Files, fresh: dict[str, Segment]) -> R
             drafts += f"\n{drafted}"
             names += parse(drafted)["segments"]
             carried.append(Carried(("segments", names[-1]), "new", f"{line.sized} {_DRAFTED}"))
-            plans[names[-1]] = data
-            try:
-                with errors_at(("segments", names[-1], "data")):
-                    fresh[names[-1]] = files.read(data).segment
-            except ReviewError as error:
-                rolled.errors.append(error)
     if drafts and isinstance(matrix := plan.correlation, list):
         wider = np.eye(len(names))
         wider[: len(matrix), : len(matrix)] = matrix
         advice = "The new segments have no correlation with the others yet. Give them theirs."
         carried.append(Carried(("correlation",), "changed", advice, wider.tolist()))
-    text = edited(text, changes_of(carried))
-    text += drafts.replace("\n", "\r\n") if "\r\n" in text else drafts
-    review = Review(text, rolled.review.path)
-    if drafts:
-        found = reconcile(files, plans, review.plan.leave_out, fresh)
-    faults = found.errors or repeated(review.plan, fresh)
-    return Rolled(review, rolled.carried + carried, [*rolled.errors, *faults])
+    text = edited(review.text, changes_of(carried))
+    return text + (drafts.replace("\n", "\r\n") if "\r\n" in text else drafts), carried
 
 
 def _with_own_exposure(plan: DataPlan, files: Files, others: Iterable[Segment]) -> DataPlan:

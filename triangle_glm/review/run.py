@@ -258,9 +258,30 @@ class Review:
         >>> round(change.assumptions / change.opening, 6), change.experience
         (0.01, 0.0)
         """
-        plan, previous = self.plan, _record_of(previous)
-        files = self._files(previous, allow_data, sources or {})
-        draws = plan.draws if simulate else None
+        plans = [own.data for own in self.plan.segments.values()]
+        # With these the one scan of a file also has the columns that only leave_out names.
+        left = [DataPlan.of(x.file, {"where": x.where}) for x in self.plan.leave_out]
+        files = Files(self.path.parent, plans + left, allow_data, sources)
+        named = {files.identity(x): x for plan in plans for x in plan.files if not self._record}
+        for file in sources or ():
+            if files.identity(file) not in named:
+                known = listing(named.values()) or "none, since it is a record"
+                raise DataError(f"The review reads no file {file} for sources=. It reads {known}.")
+        draws = self.plan.draws if simulate else None
+        result = self._run_on(files, draws, _record_of(previous), reuse, executor, progress)
+        _warn_of(result)
+        return result
+
+    def _run_on(
+        self,
+        files: Files,
+        draws: int | None = None,
+        previous: Record | None = None,
+        reuse: ReviewResult | None = None,
+        executor: Executor | None = None,
+        progress: bool | None = False,
+    ) -> ReviewResult:
+        plan = self.plan
         jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
         done = run_all(
             SegmentJob.run, [(x,) for x in jobs], executor, progress=progress, unit="segments"
@@ -283,28 +304,7 @@ class Review:
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
             reconciled=self._reconciled(files, jobs, reuse),
         )
-        result = _added_up(result)
-        _warn_of(result)
-        return result
-
-    def _files(
-        self, previous: Record | None, allowed: Folders, sources: Mapping[str, Any]
-    ) -> Files:
-        """Announce all that will be read, so that each file is scanned once."""
-        segments, earlier = self.plan.segments, previous.segments if previous else {}
-        plans = [own.data for own in segments.values()]
-        past = (change.past_plan(x.data, earlier[k]) for k, x in segments.items() if k in earlier)
-        left = (DataPlan.of(x.file, {"where": x.where}) for x in self.plan.leave_out)
-        files = Files(self.path.parent, [*plans, *filter(None, past), *left], allowed, sources)
-        if sources and self._record is not None:
-            raise DataError("A record runs on its own data. For sources=, load its review file.")
-        named = {files.identity(file): file for plan in plans for file in plan.files}
-        for file in sources:
-            if files.identity(file) not in named:
-                raise DataError(
-                    f"The review reads no file {file}. In sources=, name {listing(named.values())}."
-                )
-        return files
+        return _added_up(result)
 
     def _reconciled(
         self, files: Files, jobs: list[SegmentJob], reuse: ReviewResult | None
@@ -316,12 +316,9 @@ class Review:
         before = reuse and {name: done.data for name, done in reuse.segments.items()}
         if reuse and (before, reuse.plan.leave_out) == (data, self.plan.leave_out):
             return reuse.reconciled
-        failed = {files.identity(x.plan.data.file) for x in jobs if not isinstance(x.data, Data)}
-        read = {
-            x.plan.name: x.data.segment
-            for x in jobs
-            if isinstance(x.data, Data) and files.identity(x.plan.data.file) not in failed
-        }
+        read = {name: x.segment for name, x in data.items() if isinstance(x, Data)}
+        if len(read) < len(data):
+            return Reconciliation()
         plans = {name: self.plan.segments[name].data for name in read}
         return reconcile(files, plans, self.plan.leave_out, read)
 
@@ -509,7 +506,7 @@ def _added_up(result: ReviewResult) -> ReviewResult:
         for fault in faults:
             warn(f"In format 2 this review would have no total. {fault}", topic="unreconciled")
         for entry in result.reconciled.unused:
-            warn(f"{dotted(entry.key)} names nothing in the data. Correct or delete it.", stake=0)
+            warn(f"{dotted(entry.key)} names no unread claims. Correct or delete it.", stake=0)
         for line in result.reconciled.lines:
             if line.status == "difference" and not faults:
                 warn(

@@ -235,13 +235,6 @@ def _check_layer(layer: list[float]) -> list[float]:
 Layer = Annotated[list[Annotated[float, AllowInfNan()]], AfterValidator(_check_layer)]
 
 
-def _check_conditions(where: dict[str, Any]) -> dict[str, Any]:
-    for column, wanted in where.items():
-        if isinstance(wanted, dict) and list(wanted) != ["not"]:
-            raise ReviewError((column,), 'Give a value, a list, or { not = "Motor" }.')
-    return where
-
-
 class LeftOut(FileTable):
     """One entry of ``leave_out``: data that are in no segment on purpose.
 
@@ -249,7 +242,7 @@ class LeftOut(FileTable):
     """
 
     file: Moved[str]
-    where: Kept[Annotated[dict[str, Any], AfterValidator(_check_conditions)]] = {}
+    where: Kept[dict[str, Any]] = {}
     layer: Kept[Layer | None] = None
     sheet: Kept[str | None] = None
     title: Kept[str | None] = None
