@@ -10,7 +10,7 @@ from __future__ import annotations
 import copy
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise, permutations, product
 from typing import Any
@@ -127,6 +127,16 @@ class FileRecords(Records):
             lambda row: self.where(row, name),
             ratios=name == self.may_hold_ratios,
         )
+
+    def unused(self, used: Iterable[Any]) -> list[str]:
+        """Return the names of the columns other than these."""
+        names = list(self.frame.columns)
+        taken = {self.position(name) for name in used if has_column(names, name)}
+        return [str(name) for k, name in enumerate(names) if k not in taken and name != ""]
+
+    def left_out(self, used: Iterable[Any]) -> list[str]:
+        """List the lines that were dropped, and the columns other than these."""
+        return [*self.set_aside, *(f"column {name[:40]!r}" for name in self.unused(used))]
 
     def name_hidden(self) -> str:
         return "" if self.sheet is None else self.sheet.name_hidden(slice(None), [])
@@ -418,7 +428,8 @@ class ColumnSample:
     @property
     def is_numbered(self) -> bool:
         """Whether the cells are plain numbers, such as counts of days, and not dates or years."""
-        return self.numeric and not (self.serial or (self.timed and self.regular) or self.dated)
+        years = self.timed and (self.regular or len(set(self.labels)) < 3)
+        return self.numeric and not (self.serial or years or self.dated)
 
     @property
     def is_time(self) -> bool:

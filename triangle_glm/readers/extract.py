@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray
+from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, ask, listing
 from triangle_glm.readers.columns import ColumnSample, FileRecords
 from triangle_glm.readers.engines import LargeTable
@@ -43,6 +43,8 @@ MEASURE_KEYWORDS = ("paid", "incurred", "case", "case_balance", "reported_count"
 _AMOUNTS = ("value", *MEASURE_KEYWORDS)
 # A column of movements that is named as such may do without a fall for this many rows.
 _FEW_ROWS = 100
+# The checks of each claim take ten times as long as the sums, so a longer table must ask for them.
+_CHECKED_ROWS = 200_000
 Key = tuple[Any, ...]
 
 
@@ -132,9 +134,10 @@ class ExtractTable(SourceTable):
         self.numbers, self.hidden = self.table.numbers, self.table.name_hidden()
         self.layout, self.headings = "loss runs" if self.runs else "payments", []
         self.origin_headings, self.layer = (roles.origin,), _checked_layer(hints.layer)
-        # Claim numbers that were not named serve to follow loss runs, and to check rows in memory.
+        # Claim numbers that were not named serve to follow loss runs, and to check a small table.
         self.claim = hints.claim
-        if self.claim is None and (self.runs or not isinstance(page, LargeTable)):
+        small = not isinstance(page, LargeTable) and len(self.table) <= _CHECKED_ROWS
+        if self.claim is None and (self.runs or small):
             self.claim = claim_column(self.table, roles)
         for keyword in ("layer", "case_balance") if hints.claim is None else ():
             if getattr(hints, keyword) is not None:
@@ -321,56 +324,40 @@ class ExtractTable(SourceTable):
             )
         self.check_amounts()
         sums, chosen = self._sums
+        for name, codes in zip(by, extract.labelled(extract.cells, by), strict=True):
+            if (blank := chosen & (codes < 0)).any():
+                problem = "it is blank. Fill it, or remove the row."
+                raise extract.refuse(extract.condition(blank), name, problem)
         own, places = extract.groups(sums, by), np.flatnonzero(chosen)
 
         def member(key: Key, rows: Any) -> Any:
             cells = np.zeros(len(chosen), dtype=bool)
             cells[places[rows]] = True
             self._check(cells)
-            if None in key:
-                problem = "it is blank. Fill it, or remove the row."
-                raise extract.refuse(extract.condition(cells), by[key.index(None)], problem)
             built = self._place(sums.iloc[own.get(key, [])])
             return from_placed(built, cumulative=self.hints.options.cumulative)
 
         groups = extract.groups(extract.cells[chosen], by)
         found = {key: or_error(member, key, groups[key]) for key in sorted(groups, key=_rank)}
-        for key in found:
-            if None in key:
-                raise found[key]
         return self.finish_all(found)
 
     def tally(self, by: Sequence[Any]) -> pd.DataFrame:
         """Count and add up all the rows by some columns; see `Reader.tally`."""
         extract, k = self.extract, self.table.position(self.roles.value)
         self._scan(by)
-        cells, found = extract.cells, []
-        later, paid = (cells["month"] > self.calendar.end).to_numpy(), cells[f"amount{k}"]
-        bad = (extract.bad_sums(k) & ~later) | cells[["origin", "month"]].isna().any(
-            axis=1
-        ).to_numpy()
-        sums = cells.assign(paid=paid)[~later]
+        cells = extract.cells
+        later = cells["month"] > self.calendar.end
+        bad = (extract.bad_sums(k) & ~later) | cells[["origin", "month"]].isna().any(axis=1)
+        paid = cells[f"amount{k}"].fillna(0.0).mask(later | self.runs, 0.0).mask(bad)
+        lines = cells.assign(paid=paid, later=cells["rows"] * later)
         if self.runs:
-            sums = self._claim_sums(by).paid_in_runs()
-        own, rows = extract.groups(sums, by), cells["rows"].to_numpy()
-        paid = sums["paid"].to_numpy(float, na_value=0.0)
-        for key, part in extract.groups(cells, by).items():
-            amount = np.nan if bad[part].any() else paid[own.get(key, [])].sum()
-            found.append((*key, rows[part].sum(), amount, rows[part][later[part]].sum()))
-        return tally_frame(found, by)
+            lines = pd.concat([lines, self._claim_sums(by).paid_in_runs().assign(rows=0, later=0)])
+        labels = [extract.keys[self.table.position(name)][1] for name in by]
+        return tally_by(lines, by, list(zip(extract.labelled(lines, by), labels, strict=True)))
 
     def set_aside(self) -> list[str]:
-        hints, table = self.hints, self.table
-        used = [
-            *self.roles.named.values(),
-            *self.names.values(),
-            *hints.by,
-            *self.where,
-            hints.claim,
-        ]
-        taken = {table.position(name) for name in used if name is not None}
-        unused = [str(x) for k, x in enumerate(table.frame.columns) if k not in taken and x != ""]
-        return [*table.set_aside, *(f"column {name[:40]!r}" for name in unused)]
+        used = [*self.roles.named.values(), *self.names.values(), *self.hints.by, *self.where]
+        return self.table.left_out([*used, self.hints.claim])
 
     def suggested(self, case: Any) -> Keywords:
         """Return ``claim``, the keyword for the column ``case``, and a ``large`` amount of a claim."""
@@ -391,10 +378,17 @@ class ExtractTable(SourceTable):
         return found
 
 
-def tally_frame(lines: Sequence[tuple[Any, ...]], by: Sequence[Any]) -> pd.DataFrame:
-    """Make the table of `Reader.tally`, in which the labels keep their own types."""
-    frame = pd.DataFrame(lines, columns=[*by, "rows", "paid", "later"], dtype=object)
-    return frame.astype({"rows": int, "paid": float, "later": int})
+def tally_by(
+    lines: pd.DataFrame, by: Sequence[Any], keys: Sequence[tuple[IntArray, list[Any]]]
+) -> pd.DataFrame:
+    """Add up ``rows``, ``paid`` and ``later`` by keys as `Records.keys` gives them."""
+    lines = lines[["rows", "paid", "later"]].assign(bad=lines["paid"].isna())
+    sums = lines.groupby([codes for codes, _ in keys] or np.zeros(len(lines))).sum()
+    sums["paid"] = sums["paid"].mask(sums.pop("bad") > 0)
+    for k, (name, (_, labels)) in enumerate(zip(by, keys, strict=True)):
+        own = np.array([*labels, None], dtype=object)[sums.index.get_level_values(k)]
+        sums.insert(k, name, pd.Series(own, sums.index, object), allow_duplicates=True)
+    return sums.reset_index(drop=True)
 
 
 def _rank(key: Key) -> list[tuple[int, float, str]]:

@@ -172,7 +172,7 @@ class LongTable(SourceTable):
         self.table, self.roles, self.numbers = table, roles, table.numbers
         self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
         self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
-        self.headings = [] if roles.date is not None else self._unused(list(roles.named.values()))
+        self.headings = [] if roles.date is not None else table.unused(roles.named.values())
         self.layout = "long" if roles.date is None else "payments"
         if roles.date is not None:
             self.hints = check_payments(table, roles, hints)
@@ -343,11 +343,6 @@ class LongTable(SourceTable):
                 )
         return self.finish_all(found)
 
-    def _unused(self, used: list[Any]) -> list[str]:
-        names = list(self.table.frame.columns)
-        taken = {self.table.position(name) for name in used if has_column(names, name)}
-        return [str(name) for k, name in enumerate(names) if k not in taken and name != ""]
-
     def cells_under(self, heading: str) -> NDArray[np.object_]:
         position = list(map(str, self.table.frame.columns)).index(heading)
         return self.table.frame.iloc[:200, position].to_numpy(object)
@@ -358,8 +353,7 @@ class LongTable(SourceTable):
     def set_aside(self) -> list[str]:
         hints = self.hints
         used = [*self.roles.named.values(), *hints.by, *(hints.where or ()), *hints.beside]
-        unused = self._unused(used + hints.headings)
-        return [*self.table.set_aside, *(f"column {name[:40]!r}" for name in unused)]
+        return self.table.left_out(used + hints.headings)
 
 
 # Cells that are given more than once: the table holds several triangles, or payments

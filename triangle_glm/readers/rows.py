@@ -20,7 +20,6 @@ rules, and joined back.
 from __future__ import annotations
 
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,7 +33,7 @@ from triangle_glm.readers.engines import LargeTable, column_id
 from triangle_glm.readers.sheet import TypedTable
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.cells import DASH
-from triangle_glm.triangles.tables import months_of, payment_days, tidy
+from triangle_glm.triangles.tables import months_of, payment_periods, tidy
 
 # More rows than this without a date are not totals or notes.
 _MOST_NOTES = 1000
@@ -49,11 +48,13 @@ class Columns(NamedTuple):
     claim: int | None = None
 
 
-class Rows(ABC):
+class _Rows:
     """The typed ``frame``, and the way back from it to the cells of the source.
 
     ``table`` holds the source's rows or a sample of them, and ``periods`` has the labels of the
-    rows' dates if they are periods.
+    rows' dates if they are periods. Each kind of rows has these methods: ``read`` sets ``frame``,
+    ``collect`` runs a query on it, ``keys`` and ``claim_label`` turn what was collected into the
+    source's labels, and ``first`` finds the first row that meets a condition.
     """
 
     frame: nw.LazyFrame[Any]
@@ -62,30 +63,20 @@ class Rows(ABC):
     def __init__(self, table: FileRecords, dates: Sequence[Any], options: BuildOptions) -> None:
         self.table, self.dates, self.options = table, dates, options
 
-    @abstractmethod
-    def read(self, columns: Columns) -> None:
-        """Set ``frame``."""
-
-    @abstractmethod
-    def collect(self, query: Any) -> pd.DataFrame:
-        """Run a query on ``frame``."""
-
-    @abstractmethod
-    def keys(self, found: pd.DataFrame, position: int) -> tuple[IntArray, list[Any]]:
-        """Return what `Records.keys` does, for a column that was collected."""
-
-    @abstractmethod
-    def first(self, condition: nw.Expr) -> tuple[FileRecords, int]:
-        """Return a table with the first row that meets a condition, and the row's position in it."""
-
-    def claim_label(self, claim: Any) -> Any:
-        """Return a collected ``claim`` as the source has it."""
-        return tidy(claim)
-
     def _days(self, table: FileRecords, names: Sequence[Any]) -> list[FloatArray]:
-        days, by_period = payment_days(table, names, self.options, lenient=True)
-        self.periods = table if by_period else None
-        return list(map(day_numbers, days))
+        """Read some of the two columns of dates. A period of payment counts as its last day."""
+        days, year_end = {}, self.options.year_end
+        for name, months, ends in zip(
+            self.dates, payment_periods(self.options), (False, True), strict=True
+        ):
+            if name in names:
+                days[name] = table.period_days(
+                    name, months, year_end, ends=ends, blanks=True, lenient=True
+                )
+        self.periods = None if days.get(self.dates[1]) is None else table
+        dated = [name for name in names if days[name] is None]
+        days |= zip(dated, table.dates(dated, blanks=dated, lenient=True), strict=True)
+        return [day_numbers(days[name]) for name in names]
 
     def _has_times(self) -> bool:
         """Return whether the rows of one day are put in order by sorting their dates."""
@@ -93,7 +84,7 @@ class Rows(ABC):
         return all(_SORTABLE_TIME.fullmatch(str(cell)) for cell in cells)
 
 
-class HeldRows(Rows):
+class HeldRows(_Rows):
     """Rows in memory."""
 
     def read(self, columns: Columns) -> None:
@@ -130,7 +121,7 @@ class HeldRows(Rows):
         return self.table, int(self.collect(self.frame.filter(condition))["row"].min())
 
 
-class EngineRows(Rows):
+class EngineRows(_Rows):
     """Rows that stay in DuckDB or another engine."""
 
     def __init__(
@@ -194,8 +185,7 @@ class EngineRows(Rows):
         if texts:
             labels = {name: self._distinct(rows, text) for name, text in texts.items()}
             table = _Labels(self, texts, labels)
-            wanted = [name if name in texts else None for name in self.dates]
-            for name, days in zip(texts, self._days(table, wanted), strict=True):
+            for name, days in zip(texts, self._days(table, [*texts]), strict=True):
                 own = labels[name]
                 found[name] = self._looked_up(rows, texts[name], own, days[: len(own)]).cast(
                     nw.Int64
@@ -226,6 +216,9 @@ class EngineRows(Rows):
     def keys(self, found: pd.DataFrame, position: int) -> tuple[IntArray, list[Any]]:
         name = column_id(position)
         return self.records(found[[name]]).keys(name, blanks=True)
+
+    def claim_label(self, claim: Any) -> Any:
+        return tidy(claim)
 
     def records(self, frame: pd.DataFrame) -> FileRecords:
         page = TypedTable(self.page.name, frame, self.page.separator)

@@ -21,12 +21,12 @@ from triangle_glm.errors import DataError, Question, ask, listing, open_question
 from triangle_glm.readers import claim_sums
 from triangle_glm.readers.engines import column_id
 from triangle_glm.readers.hints import matching_labels
-from triangle_glm.readers.rows import Columns, EngineRows, Rows, days_of
+from triangle_glm.readers.rows import Columns, EngineRows, HeldRows, days_of
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end, show
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import MAX_AMOUNT
-from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, early_payment, tidy
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, tidy
 
 EVENT = words.Words("event* cat catastrophe* storm* occurrence* ereignis* evenement*")
 # Case reserves run off, so the falls among their movements are more than this share of the rises.
@@ -43,7 +43,7 @@ class Extract:
     sums ``amount{k}`` and, of the negative amounts, ``falls{k}``.
     """
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: HeldRows | EngineRows) -> None:
         self.rows, self.table, self.columns = rows, rows.table, Columns()
         self.cells, self._questions = pd.DataFrame(), list[Question]()
 
@@ -211,7 +211,10 @@ class Extract:
             table, row = self.rows.first(condition)
             began, dated = (show(table.column(name).iloc[row]) for name in self.rows.dates)
             amounts = _amounts(names, [early[f"amount{k}"].sum() for k in positions])
-            problem = early_payment(dated, began, early["rows"].sum(), amounts)
+            problem = (
+                f"the payment on {dated} comes before its origin, {began} ({early['rows'].sum():,} "
+                f"such row(s), with {amounts}). Correct the dates, or check origin= and date=."
+            )
             raise table.refuse(row, self.rows.dates[1], problem)
 
     def check_blanks(self, name: object, *, are_nil: bool) -> None:

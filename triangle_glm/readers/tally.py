@@ -12,7 +12,7 @@ import pandas as pd
 
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError
-from triangle_glm.readers.extract import tally_frame
+from triangle_glm.readers.extract import tally_by
 from triangle_glm.readers.hints import or_error
 from triangle_glm.readers.long import LongTable
 from triangle_glm.readers.wide import KeyedSheet
@@ -35,14 +35,8 @@ def tally_long(long: LongTable, by: Sequence[Any]) -> pd.DataFrame:
         later, amounts = np.zeros(len(table), bool), np.full(len(table), np.nan)
         with suppress(DataError):
             later, amounts = _cell_amounts(long)
-    keys = [table.keys(name, blanks=True) for name in by]
-    rows = pd.DataFrame({"rows": 1, "paid": amounts, "later": later, "bad": np.isnan(amounts)})
-    sums = rows.groupby([codes for codes, _ in keys] or np.zeros(len(rows))).sum()
-    labels, lines = [[*own, None] for _, own in keys], []
-    for codes, count, paid, late, bad in sums.itertuples():
-        key = (own[k] for own, k in zip(labels, np.atleast_1d(codes), strict=False))
-        lines.append((*key, count, np.nan if bad else paid, late))
-    return tally_frame(lines, by)
+    lines = pd.DataFrame({"rows": 1, "paid": amounts, "later": later})
+    return tally_by(lines, by, [table.keys(name, blanks=True) for name in by])
 
 
 def _cell_amounts(long: LongTable) -> tuple[Any, FloatArray]:
@@ -81,4 +75,4 @@ def tally_keyed(
         found = or_error(read, {k: "" if x is None else x for k, x in zip(by, key, strict=True)})
         paid = np.nansum(found.arrays.latest) if isinstance(found, Triangle) else np.nan
         lines.append((*key, count, paid, 0))
-    return tally_frame(lines, by)
+    return pd.DataFrame(lines, columns=[*by, "rows", "paid", "later"])

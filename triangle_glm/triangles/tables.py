@@ -242,25 +242,13 @@ class Records:
             if isinstance(column.dtype, pd.ArrowDtype) and "date" in column.dtype.name:
                 column = column.astype("timestamp[s][pyarrow]")
             return column.dt.tz_localize(None).to_numpy().astype("M8[D]")
-        if isinstance(column.dtype, pd.CategoricalDtype) and len(column.cat.categories) > 100:
-            days = _iso_days(pd.Series(column.cat.categories.astype(str)), "")
-            return (
-                None
-                if days is None
-                else np.append(days, np.datetime64("NaT", "D"))[column.cat.codes]
-            )
+        # Times of day make nearly every label distinct.
         if isinstance(column.iloc[0], str) and len(column.iloc[0]) > 15:
-            # Times of day make nearly every label distinct.
-            return _iso_days(column.astype(str), r"[ T][\d:.]+")
+            texts = column.astype(str)
+            if texts.str.fullmatch(r"(?:19|20)\d\d-\d\d-\d\d[ T][\d:.]+").all():
+                days = pd.to_datetime(texts.str[:10], format="%Y-%m-%d", errors="coerce")
+                return None if days.hasnans else days.to_numpy().astype("M8[D]")
         return None
-
-
-def _iso_days(texts: pd.Series, time: str) -> Any:
-    """Return the days of texts that are all like 2024-12-31 and then a pattern, or else None."""
-    if not texts.str.fullmatch(r"(?:19|20)\d\d-\d\d-\d\d" + time).all():
-        return None
-    days = pd.to_datetime(texts.str[:10], format="%Y-%m-%d", errors="coerce")
-    return None if days.hasnans else days.to_numpy().astype("M8[D]")
 
 
 def _columns_named(names: Sequence[object], name: object) -> list[int]:
@@ -461,28 +449,6 @@ QUIET_DAYS = 4
 _OUTLIER_MONTHS = 120
 
 
-def payment_days(
-    table: Records, names: Sequence[Any], options: BuildOptions, *, lenient: bool = False
-) -> tuple[list[Any], bool]:
-    """Return the days of origins and of payments, and whether the payments are dated by period.
-
-    ``names`` has None for a column that is not wanted. With ``lenient``, a cell that is blank or
-    names no time is NaT.
-    """
-    lengths = dict(zip(names, payment_periods(options), strict=True))
-    days = {
-        name: table.period_days(
-            name, months, options.year_end, ends=name != names[0], blanks=lenient, lenient=lenient
-        )
-        for name, months in lengths.items()
-        if name is not None
-    }
-    by_period = days.get(names[1]) is not None
-    dated = [name for name, found in days.items() if found is None]
-    found = table.dates(dated, blanks=dated if lenient else (), lenient=lenient)
-    return list((days | dict(zip(dated, found, strict=True))).values()), by_period
-
-
 # Makes the error for a day among those of origins (0) or of payments (1), given the problem.
 RefuseDay = Callable[[int, Any, str], DataError]
 
@@ -548,36 +514,6 @@ def _refuse_outlying_date(days: Any, day: Any, refuse: Callable[[Any, str], Data
     if month // 12 not in YEARS or lone:
         problem = f"the date {day} lies decades from all the others. Correct it, or remove the row."
         raise refuse(day, problem)
-
-
-def early_payment(paid: object, began: object, count: int, amounts: str) -> str:
-    """Describe the first of the payments that are dated before their origins."""
-    return (
-        f"the payment on {paid} comes before its origin, {began} ({count:,} such row(s), with "
-        f"{amounts}). Correct the dates, or check origin= and date=."
-    )
-
-
-def placed_payments(
-    table: Records, origin: Hashable, date: Hashable, value: Hashable, options: BuildOptions
-) -> PlacedAmounts:
-    """Check a table of payments, and sum them into increments."""
-    if options.grain is None:
-        raise DataError("Payments need the length of a period: grain='Y', 'H', 'Q' or 'M'.")
-    amounts, names = table.amounts(value), (origin, date)
-    days, by_period = payment_days(table, names, options)
-    began, paid = days[0], days[-1]
-
-    def refuse(which: int, day: Any, problem: str) -> DataError:
-        return table.refuse(int(((began, paid)[which] == day).argmax()), names[which], problem)
-
-    calendar = Calendar.of(began, paid, options, refuse)
-    if by_period:
-        calendar.refuse_split_periods(table, date, options.year_end)
-    if (early := paid < began).any():
-        row, total = int(early.argmax()), f"{amounts[early].sum():,.2f} in {value!r}"
-        raise table.refuse(row, date, early_payment(paid[row], began[row], early.sum(), total))
-    return calendar.place(months_of(began), months_of(paid), amounts)
 
 
 def payment_periods(options: BuildOptions) -> tuple[int, int]:

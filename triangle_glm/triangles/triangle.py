@@ -53,7 +53,6 @@ from triangle_glm.triangles.tables import (
     groups,
     long_cells,
     names_column,
-    placed_payments,
 )
 
 
@@ -265,9 +264,21 @@ class Triangle:
         ... ).incremental.loc[2023].tolist()
         [0.0, 7.0]
         """
-        options = BuildOptions(False, grain, dev_grain, as_of, year_end, dayfirst)
-        built = placed_payments(Records(frame, dayfirst=dayfirst), origin, date, value, options)
-        return with_period_basis(from_placed(built, cumulative=False), origin, underwriting)
+        from triangle_glm.readers.read import read_triangle
+
+        return read_triangle(
+            frame,
+            cumulative=False,
+            origin=origin,
+            date=date,
+            value=value,
+            grain=grain,
+            dev_grain=dev_grain,
+            as_of=as_of,
+            year_end=year_end,
+            dayfirst=dayfirst,
+            underwriting=underwriting,
+        )
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A Triangle is immutable: {name} cannot be set. Build a new one.")
