@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 import triangle_glm as tg
-from tests.readers.test_segments import INCURRED, PAID, block, text
+from tests.readers.test_segments import INCURRED, PAID, block, list_contents, text
 from tests.readers.workbooks import workbook
-from triangle_glm.readers.segments import list_contents
 
 FILES = Path(__file__).parents[1] / "data" / "inputs" / "drafts"
 AMOUNTS = np.array(

@@ -7,10 +7,15 @@ import pytest
 
 import triangle_glm as tg
 from tests.readers.workbooks import workbook
-from triangle_glm.readers.segments import list_contents, read_book
+from triangle_glm.readers.read import Reader
+from triangle_glm.readers.segments import read_book
 
 PAID, INCURRED = [[40, 80, 90], [44, 85], [50]], [[85, 95, 92], [90, 99], [105]]
 PREMIUM = [150, 160, 170]
+
+
+def list_contents(source, **hints):
+    return Reader(source).scan(hints)
 
 
 def block(rows, times=1, title=None, premium=False):

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import triangle_glm as tg
+from tests.readers.test_segments import list_contents
 from tests.readers.workbooks import workbook
 from tests.reference import sample, simulated_increments
-from triangle_glm.readers.segments import list_contents
 
 nan = np.nan
 ROWS = [[1.125, 0, 0.1 + 0.2], [0, -2e-9], [1e20]]

@@ -10,14 +10,14 @@ from typing import Any
 from triangle_glm.cli.console import Output, flags_for, given, in_flags, shell_line
 from triangle_glm.cli.flags import READING
 from triangle_glm.errors import DataError
+from triangle_glm.readers.read import Reader
 from triangle_glm.readers.scan import FilePart
-from triangle_glm.readers.segments import list_contents
 
 _INDENTED = TextWrapper(98, " " * 3, " " * 5, break_on_hyphens=False, break_long_words=False)
 
 
 def run(args: Namespace) -> Output:
-    contents = list_contents(args.file, **given(args, ["cumulative", "by", *READING]))
+    contents = Reader(args.file).scan(given(args, ["cumulative", "by", *READING]))
     parts = contents.parts
     if len(parts) == 1 and parts[0].problem:
         raise DataError(parts[0].problem)

@@ -81,7 +81,7 @@ def _split(block: SheetBlock) -> list[SheetBlock]:
 
 
 def _listings(sheet: Sheet) -> BoolArray:
-    """Mark the columns of a listing that stands apart, with dates or rows of its own under its names."""
+    """Mark the columns of a listing that stands apart, with dates or rows of its own."""
     used = np.asarray(sheet.filled.any(axis=0))
     bands, found = np.cumsum(~used), np.zeros_like(used)
     for band in np.unique(bands[used]):
@@ -423,14 +423,11 @@ class SheetTables:
             )
         return cls(sheet, triangles, [x for x in found if not any(x is y for y in triangles)])
 
-    def spanning(self, cell_range: str) -> FoundTable | None:
-        """Return the block whose range this is exactly, as an error or `list_contents` gave it."""
-        typed = str(cell_range).upper().replace("$", "").strip()
-        blocks = self.triangles + self.others
-        return next((x for x in blocks if x.span == typed and len(blocks) > 1), None)
-
     def within(self, cell_range: str, origin: object, *, grid: bool) -> SheetTables:
         """Find the tables in a range. One that lies on a block keeps its titles and labels."""
+        # A range that was listed gives its block exactly, whatever lies in its corners.
+        if not grid and (same := [x for x in self.triangles if x.span == cell_range]):
+            return replace(self, triangles=same, others=[])
         rows, columns = self.sheet.inside(cell_range)
         touched = [
             found

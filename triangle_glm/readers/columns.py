@@ -12,7 +12,7 @@ import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise, permutations, product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ from triangle_glm.readers.sheet import (
     rough_amounts,
 )
 from triangle_glm.timeline import words
-from triangle_glm.timeline.periods import YEARS, age_number, from_serial, names_time, readings
+from triangle_glm.timeline.periods import age_number, from_serial, names_time, readings
 from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, TEXT
 from triangle_glm.triangles.tables import Records, has_column
 
@@ -684,12 +684,11 @@ def _by_amounts(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set
     odd = set()
     for name in sizes:
         own, distinct = numbers[name], np.unique(numbers[name])
-        recur = 3 * len(distinct) <= len(own) or np.ptp(distinct) == len(distinct) - 1 > 1
-        are_years = recur and all(x in YEARS for x in distinct.tolist())
+        recur = 3 * len(distinct) <= len(own)
         unnamed = name not in words.AMOUNT and not measure_of([str(name)])
         are_codes = recur and unnamed and name in small and distinct[0] > 0 and len(distinct) < 13
         by_origin = roles.date is None and measure_of([str(name)]) in (None, "case")
-        if are_years or are_codes or (by_origin and _is_constant(own, origins, axis)):
+        if are_codes or (by_origin and _is_constant(own, origins, axis)):
             odd.add(name)
     for amount, count in product(sizes.keys() - small, small - odd):
         known = (numbers[count] > 1) & (numbers[amount] != 0)
@@ -697,14 +696,6 @@ def _by_amounts(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set
         for name in sizes.keys() - {amount, count} if known.sum() > 4 else ():
             if name not in words.NUMBER_OF and np.allclose(
                 numbers[name][known], average, 0.005, 0.51
-            ):
-                odd.add(name)
-    for top, bottom in permutations(sizes.keys() - small, 2):
-        known = numbers[bottom] != 0
-        ratios = numbers[top][known] / numbers[bottom][known]
-        for name in sizes.keys() - {top, bottom} if np.ptp(ratios) > 0.05 else ():
-            if any(
-                np.allclose(numbers[name][known], unit * ratios, 0.01, 0.006) for unit in (1, 100)
             ):
                 odd.add(name)
     return odd, small

@@ -300,8 +300,7 @@ class Reader:
         """Find the paid amounts, with all their keys, given the keywords of `read_segment`."""
         own = {name: x for name, x in keywords.items() if name not in MEASURE_KEYWORDS}
         hints = self.hints(own | {"value": keywords.get("paid", own.get("value"))})
-        tables = self.tables(hints)
-        table = next((x for x in tables if x.is_claims), tables[0])
+        table = self._of_claims(hints)[0]
         return table.open(hints.given({"value": table.column}))
 
     def suggested(self, keywords: Keywords) -> Keywords:
@@ -340,8 +339,7 @@ class Reader:
 
     def find(self, hints: Hints) -> Table:
         """Return the one table that the hints allow, and ask which is meant if there are several."""
-        tables = self.tables(hints)
-        tables = [table for table in tables if table.is_claims] or tables
+        tables = self._of_claims(hints)
         for key in ("sheet", "value", "where", "cell_range"):
             distinct = {repr(x.place.get(key)): x for x in tables}
             if len(distinct) > 1:
@@ -351,6 +349,11 @@ class Reader:
                 ask(_several(name, key, answers, titles), *answers, is_choice=True)
                 tables = [x for x in tables if x.place.get(key) == answers[0][key]]
         return tables[0].open(hints.given(tables[0].place))
+
+    def _of_claims(self, hints: Hints) -> list[Candidate]:
+        """List the tables of claims, or the others if the hints allow only those."""
+        tables = self.tables(hints)
+        return [table for table in tables if table.is_claims] or tables
 
     def scan(self, keywords: Keywords) -> Contents:
         """List the tables that some keywords of `read_triangle`, and ``by``, allow. None is needed."""
@@ -363,8 +366,7 @@ class Reader:
         keywords: Keywords | None = None,
     ) -> Contents:
         """Name and pair some of the parts that were found with ``keywords``; see `scan.named`."""
-        listed = named(parts, names)
-        return Contents(self.file.name, listed, self.parts(keywords or {}))
+        return Contents(self.file.name, named(parts, names), self.parts(keywords or {}))
 
     def parts(self, keywords: Keywords) -> list[FilePart]:
         """Return the parts that `scan` lists. Their amounts are read only when they are wanted."""
@@ -372,11 +374,9 @@ class Reader:
         if (key := repr(sorted(given.items()))) not in self._parts:
             by = tuple(as_list(given.pop("by", None)))
             hints = replace(self.hints({"cumulative": True} | given), by=by)
-            with open_questions(), silenced():
-                tables = self.tables(hints, every=True)
             typed = {key: given[key] for key in PLACES if key in given}
             parts = []
-            for table in tables:
+            for table in self.tables(hints, every=True):
                 place = typed | table.place
                 reading = cache(
                     partial(read_part, partial(self._read, table), given | place, table)
@@ -404,9 +404,7 @@ class Reader:
         given = {key: x for key, x in keywords.items() if key not in (*KINDS, "exposure")}
         found = []
         for place in self.locate(names, given).values() or [{}]:
-            with open_questions(), silenced():
-                tables = self.tables(self.hints(given | place))
-            table = next((x for x in tables if x.is_claims), tables[0])
+            table = self._of_claims(self.hints(given | place))[0]
             typed = {key: x for key, x in (given | place).items() if key in PLACES}
             found.append(replace(table, place=typed))
         return found
@@ -463,19 +461,15 @@ class Reader:
             and (keyed := self._keyed(chosen, hints))
         ):
             return keyed
-        grid, whole = hints.layout == "grid", None
-        if cell_range is not None and not hints.is_long:
-            with suppress(NoTable):
-                whole = self._survey(page, origin)
-            if whole and not grid and (found := whole.spanning(cell_range)):
-                return _blocks(replace(whole, triangles=[found], others=[]))
         if hints.layout in (None, "long") and (long := self._long_tables(chosen, hints, every)):
             return long
-        if whole and cell_range is not None:
+        grid = hints.layout == "grid"
+        whole = None if cell_range is None else or_error(self._survey, page, origin)
+        if cell_range is not None and isinstance(whole, SheetTables):
             return _blocks(whole.within(cell_range, origin, grid=grid))
-        if grid:
-            return _blocks(SheetTables.of(_as_sheet(chosen), grid=True))
-        return _blocks(self._survey(chosen, origin))
+        return _blocks(
+            SheetTables.of(_as_sheet(chosen), grid=True) if grid else self._survey(chosen, origin)
+        )
 
     def _keyed(self, sheet: Sheet, hints: Hints) -> list[Candidate]:
         """List the triangles of a wide table that has keys."""
@@ -489,7 +483,8 @@ class Reader:
     def _long_tables(self, page: Page, hints: Hints, every: bool) -> list[Candidate]:
         """List a long table's triangles: one for each key and column of amounts."""
         open_table: Any = partial(recognise, page, extracts=self._extracts, cache=self._long)
-        with open_questions():
+        # Whatever is asked now is asked again when the table is opened.
+        with open_questions(), silenced():
             table = open_table(hints)
         if table is None:
             return []

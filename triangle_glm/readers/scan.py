@@ -42,7 +42,7 @@ KINDS = ("paid", "incurred", "case", "reported_count", "closed_count")
 Table = SourceTable | SavedTable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """A table that has been found and not yet read.
 

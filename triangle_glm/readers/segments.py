@@ -19,8 +19,6 @@ from triangle_glm.readers.premiums import names_table
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.scan import (
     KINDS,
-    Contents,
-    FilePart,
     by_segment,
     is_untitled,
     named,
@@ -247,11 +245,6 @@ def _outstanding(case: Triangle) -> tuple[Triangle, str]:
     return restated(on_grid(plain_case.grid, given, cumulative=True), last_months), balances
 
 
-def list_contents(path: Any, **hints: Any) -> Contents:
-    """List what a file holds; the hints are those of `read_triangle` and ``by``, and none is needed."""
-    return Reader(path).scan(hints)
-
-
 # The members of a portfolio
 
 
@@ -364,25 +357,22 @@ def _of_parts(
                 f"{place_name(part) or part.segment} has no paid amounts beside it, and is not titled "
                 "as paid. Add them, or name the measures to read with paid=."
             )
-    return members, _source(file, classes, listed)
-
-
-def _source(name: str, classes: dict[str, dict[str, FilePart]], listed: list[FilePart]) -> Source:
-    used = [part for own in classes.values() for part in own.values()]
-    taken = {id(part.table) for part in used}
-    left = [x for x in listed if id(x.table) not in taken and x.measure != "case"]
-    sample = next((part.triangle for part in used if part.triangle), None)
+    used = {part.table for own in classes.values() for part in own.values()}
+    sample = next((x.triangle for x in claims if x.table in used and x.triangle), None)
     kind = "triangle" if _ALONE in next(iter(classes.values())) else "segment"
-    return Source(
-        name,
+    places = listing((place_name(x) for x in listed if x.table in used and place_name(x)), most=12)
+    return members, Source(
+        file,
         f"{len(classes):,} {kind}s" if len(classes) > 1 else f"1 {kind}",
         sample.grain if sample else "",
         sample.dev_grain if sample else "",
-        tuple(place_name(part) or ", ".join(part.titles) for part in left),
-        notes=tuple(
-            f"from {x}" for x in [listing(filter(None, map(place_name, used)), most=12)] if x
+        tuple(
+            place_name(x) or ", ".join(x.titles)
+            for x in listed
+            if x.table not in used and x.measure != "case"
         ),
-        cumulative=bool(used[0].keywords["cumulative"]),
+        notes=(f"from {places}",) if places else (),
+        cumulative=bool(keywords["cumulative"]),
     )
 
 

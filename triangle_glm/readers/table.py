@@ -88,10 +88,6 @@ class SourceTable(ABC):
     def __init__(self, name: str, titles: tuple[str, ...], hints: Hints) -> None:
         self.name, self.titles, self.hints = name, titles, hints
 
-    def classes(self) -> list[Choice]:
-        """Return the triangles that the table holds, by ``hints.by`` or by the keys that it shows."""
-        return []
-
     @abstractmethod
     def build(self) -> PlacedAmounts:
         """Place the amounts in time."""
@@ -360,8 +356,8 @@ def _ratios(
             )
         return {}
     message = (
-        f"The cells {seen}: they seem to be ratios, and a sum of ratios is not a reserve. To make amounts of "
-        f"them, {multiply} {'' if percent else _AS_THEY_ARE}"
+        f"The cells {seen}: they seem to be ratios, and a sum of ratios is not a reserve. "
+        f"To make amounts of them, {multiply} {'' if percent else _AS_THEY_ARE}"
     ).strip()
     if premium is None:
         raise NotAmounts(message)

@@ -192,7 +192,8 @@ NOTIFIED = Words("reported notified incurred advised gemeldet* declare*")
 NO_MEASURE = Words("ibnr not_reported bulk ultimate* unpaid severit* average* avg mean per_claim")
 PER_CLAIM = Words(
     "severit* per_claim average_cost* average_claim* average_paid average_payment* average_incurred "
-    "average_size avg mean_cost* mean_claim* mean_paid cout_moyen durchschnittsschaden coste_medio costo_medio"
+    "average_size avg mean_cost* mean_claim* mean_paid "
+    "cout_moyen durchschnittsschaden coste_medio costo_medio"
 )
 # Words in a title that do not tell one class of business from another.
 GENERAL = Words(
