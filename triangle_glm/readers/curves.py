@@ -101,9 +101,9 @@ _PATTERN_FORM = (
 def read_pattern(path: str) -> dict[str, Any]:
     """Return a table of factors or of shares developed, or JSON, as `Pattern.from_dict` takes it."""
     file = File(path)
-    if re.match(rb"(\xef\xbb\xbf)?\s*\{", file.data):
+    if re.match(rb"(\xef\xbb\xbf)?\s*\{", file.head):
         try:
-            return dict(json.loads(file.data))
+            return dict(json.loads(file.head))
         except (ValueError, RecursionError) as error:
             raise DataError(
                 f"The pattern {path} cannot be read: {error}. {_PATTERN_FORM}"

@@ -64,7 +64,8 @@ class File:
         self.sheet_names: list[str] = []
         self._texts: dict[str, Page] = {}
         self._paths: list[str] = []
-        self._head = b""
+        # The first bytes, which are all those of a small file.
+        self.head = b""
         self._is_text = isinstance(source, io.TextIOBase)
         if isinstance(source, pd.DataFrame):
             self.name = "the DataFrame"
@@ -101,13 +102,13 @@ class File:
                 copy.write(head)
                 while piece := stream.read(LARGE_BYTES):
                     copy.write(_as_bytes(piece))
-        self._head = self._read(LEAST_BYTES) if self._zipped else head
+        self.head = self._read(LEAST_BYTES) if self._zipped else head
         for (at, start), problem in _UNREADABLE.items():
-            if self._head.startswith(start, at):
+            if self.head.startswith(start, at):
                 raise DataError(f"{self.name} {problem}")
         if parquet:
             self._open_parquet(in_folder=False)
-        elif self._head.startswith((ZIP, OLE)):
+        elif self.head.startswith((ZIP, OLE)):
             self._book = Workbook(self._contents(), self.name)
             self.sheet_names = self._book.titles
 
@@ -127,8 +128,8 @@ class File:
 
     def _contents(self) -> bytes:
         """Return the whole file, if it is small enough to be held."""
-        if len(self._head) < LEAST_BYTES:
-            return self._head
+        if len(self.head) < LEAST_BYTES:
+            return self.head
         too_large = os.path.getsize(self._paths[0]) > MAX_BYTES
         if too_large or len(data := self._read(MAX_BYTES + 1)) > MAX_BYTES:
             raise DataError(
@@ -141,7 +142,7 @@ class File:
     def checksum(self) -> str | None:
         """The SHA-256 of a file's bytes, or of those of a folder's files; None for a table."""
         if not self._paths:
-            return None if self._table else hashlib.sha256(self._head).hexdigest()
+            return None if self._table else hashlib.sha256(self.head).hexdigest()
         digest = hashlib.sha256()
         for path in self._paths:
             with _opening(path), open(path, "rb") as file:
@@ -168,7 +169,7 @@ class File:
                 f"{self.name} is not a workbook, so sheet= does not apply. Leave it out."
             )
         encoding = "utf-8" if self._is_text else form.encoding
-        long = len(self._head) >= LEAST_BYTES and form.cell_range is None
+        long = len(self.head) >= LEAST_BYTES and form.cell_range is None
         key = repr((encoding, form.separator, long))
         if key not in self._texts:
             found = self._long_text(encoding, form.separator) if long else None
@@ -179,7 +180,7 @@ class File:
 
     def _long_text(self, encoding: str | None, separator: str | None) -> TypedTable | None:
         """Return a long file's table, or None if it is not regular enough for DuckDB."""
-        start = self._head[: self._head.rfind(b"\n", 0, _HEAD_BYTES) + 1]
+        start = self.head[: self.head.rfind(b"\n", 0, _HEAD_BYTES) + 1]
         if encoding not in (None, "utf-8") or b"\0" in start or not start:
             return None
         try:
