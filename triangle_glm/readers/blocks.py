@@ -425,9 +425,6 @@ class SheetTables:
 
     def within(self, cell_range: str, origin: object, *, grid: bool) -> SheetTables:
         """Find the tables in a range. One that lies on a block keeps its titles and labels."""
-        # A range that was listed gives its block exactly, whatever lies in its corners.
-        if not grid and (same := [x for x in self.triangles if x.span == cell_range]):
-            return replace(self, triangles=same, others=[])
         rows, columns = self.sheet.inside(cell_range)
         touched = [
             found

@@ -461,10 +461,17 @@ class Reader:
             and (keyed := self._keyed(chosen, hints))
         ):
             return keyed
+        grid = hints.layout == "grid"
+        whole = (
+            None if cell_range is None or hints.is_long else or_error(self._survey, page, origin)
+        )
+        # A range that was listed gives its block, though alone it might pass for a long table.
+        if isinstance(whole, SheetTables) and whole.triangles[1:] and not grid:
+            same = [x for x in whole.triangles if x.span == cell_range]
+            if same:
+                return _blocks(SheetTables(whole.sheet, same, []))
         if hints.layout in (None, "long") and (long := self._long_tables(chosen, hints, every)):
             return long
-        grid = hints.layout == "grid"
-        whole = None if cell_range is None else or_error(self._survey, page, origin)
         if cell_range is not None and isinstance(whole, SheetTables):
             return _blocks(whole.within(cell_range, origin, grid=grid))
         return _blocks(

@@ -360,7 +360,9 @@ def _of_parts(
     used = {part.table for own in classes.values() for part in own.values()}
     sample = next((x.triangle for x in claims if x.table in used and x.triangle), None)
     kind = "triangle" if _ALONE in next(iter(classes.values())) else "segment"
-    where_from = listing((place_name(x) for x in listed if x.table in used and place_name(x)), most=12)
+    where_from = listing(
+        (place_name(x) for x in listed if x.table in used and place_name(x)), most=12
+    )
     return members, Source(
         file,
         f"{len(classes):,} {kind}s" if len(classes) > 1 else f"1 {kind}",
