@@ -1,6 +1,5 @@
 """A draft counts each claim of a file once, or asks; and what it asks for works as printed."""
 
-import io
 import json
 import re
 import shlex
@@ -150,20 +149,6 @@ def test_what_a_flag_passes_over_is_left_out_on_purpose(init, flags):
     file = write("sheets" if "--sheet" in flags else "rows", {"Motor": A, "Home": B, "Marine": C})
     assert init(file, "--cumulative", *flags)["paid"] == latest(B)
     assert "leave_out" in init.text
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
-
-
-def test_at_a_terminal_the_questions_are_answered_by_number(init, monkeypatch):
-    file = write("sheets", {"Motor gross": A, "Motor net": C})
-    monkeypatch.setattr("sys.stdin", Terminal("1\n1\n"))
-    monkeypatch.setattr("sys.stderr", screen := Terminal())
-    assert init(file)["paid"] == latest(A)
-    assert "1. --leave-out motor_net" in screen.getvalue()
-    assert init(file) is None
 
 
 def test_a_book_is_drafted_by_company_and_line_with_its_empty_and_new_lines(init):

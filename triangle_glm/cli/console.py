@@ -13,7 +13,7 @@ import re
 import shlex
 import sys
 from argparse import ArgumentTypeError, Namespace
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple, TextIO
 
@@ -183,20 +183,6 @@ def announce(message: str, args: Namespace) -> None:
     """Print a line of progress before the result; on standard error if the result is JSON."""
     with suppress(OSError):
         write_line(for_command(message, args), sys.stderr if args.json else sys.stdout)
-
-
-def choose(
-    question: str, answers: Sequence[dict[str, Any]], args: Namespace
-) -> dict[str, Any] | None:
-    """Ask for one of some answers by its number. Return None if nobody is there, or none is chosen."""
-    if args.json or not all(x and x.isatty() for x in (sys.stdin, sys.stderr)):
-        return None
-    numbered = {str(k): answer for k, answer in enumerate(answers, 1)}
-    print_error(question, args)
-    for number, answer in numbered.items():
-        write_line(f"  {number}. {shell_line(flags_for(answer))}", sys.stderr)
-    write_line("Type a number, or only Enter to stop:", sys.stderr)
-    return numbered.get(sys.stdin.readline().strip())
 
 
 def print_error(message: str, args: Namespace) -> None:

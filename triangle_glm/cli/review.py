@@ -14,7 +14,6 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from importlib.util import find_spec
-from itertools import islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from textwrap import fill
@@ -23,7 +22,6 @@ from triangle_glm._files import resolved, write_atomically
 from triangle_glm.cli.console import (
     Output,
     announce,
-    choose,
     given,
     print_error,
     refuse,
@@ -31,8 +29,7 @@ from triangle_glm.cli.console import (
     write_line,
 )
 from triangle_glm.cli.flags import DRAFTING, FILE_ONLY, MEASURES, READING
-from triangle_glm.errors import AmbiguousInput, DataError
-from triangle_glm.readers.hints import Keywords
+from triangle_glm.errors import DataError
 from triangle_glm.reporting.parts import check_path
 from triangle_glm.review import Review
 from triangle_glm.review import roll as rolling
@@ -41,7 +38,7 @@ from triangle_glm.review.example import GRAINS, write_extracts
 from triangle_glm.review.record import Record, check_record_path
 from triangle_glm.review.syntax import dotted
 
-_MOST_WORKERS, _MOST_LISTED = 60, 30
+_MOST_WORKERS = 60
 
 
 def init(args: Namespace) -> Output:
@@ -52,28 +49,14 @@ def init(args: Namespace) -> Output:
         refuse(args, DRAFTING | MEASURES | READING, FILE_ONLY)
         written = write_extracts(Path(os.path.expanduser(args.output)))
         file, hints = written[1], {"exposure": {"file": str(written[0])}} | GRAINS
-    review = _drafted(file, hints, args)
+    review = Review.draft(file, args.output, force=bool(args.force), **hints)
     segments = {name: list(plan.methods) for name, plan in review.plan.segments.items()}
     lines = [f"Wrote {args.output}."]
-    lines += [f"  {name}: {', '.join(x)}" for name, x in islice(segments.items(), _MOST_LISTED)]
-    if len(segments) > _MOST_LISTED:
-        lines.append(f"  and {len(segments) - _MOST_LISTED:,} more segments")
+    lines += [f"  {name}: {', '.join(methods)}" for name, methods in segments.items()]
     lines += [f"Wrote {path}." for path in written]
     lines.append(f"Next: {_next_run(args.output, review.inputs)}")
     record = {"review": args.output, "segments": segments, "data": [*map(str, written or [file])]}
     return Output(["\n".join(lines)], record)
-
-
-def _drafted(file: str | Path, hints: Keywords, args: Namespace) -> Review:
-    """Draft a review. At a terminal, ask what the file leaves open instead of refusing it."""
-    while True:
-        try:
-            return Review.draft(file, args.output, force=bool(args.force), **hints)
-        except AmbiguousInput as error:
-            answer = choose(error.questions[0].text, error.questions[0].answers, args)
-            if answer is None:
-                raise
-            hints = hints | answer
 
 
 def _next_run(review: str, data: Iterable[Path]) -> str:

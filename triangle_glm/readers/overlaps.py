@@ -14,6 +14,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import listing
@@ -50,7 +51,7 @@ def overlaps(triangles: Mapping[Any, Triangle]) -> list[Overlap]:
     """
     if len(triangles) < 2:
         return []
-    keys, (steps, to_date, rounding) = list(triangles), aligned(list(triangles.values()))
+    keys, (steps, to_date, rounding) = list(triangles), _aligned(list(triangles.values()))
     digits = np.log10(np.maximum(np.abs(steps) / rounding[:, None], 1)).sum(axis=1)
     tested, totals = np.flatnonzero(digits >= _FEWEST_DIGITS), steps.sum(axis=1)
     kept, found = steps.any(axis=1), []
@@ -92,24 +93,19 @@ def overlaps(triangles: Mapping[Any, Triangle]) -> list[Overlap]:
     return found
 
 
-def aligned(triangles: list[Triangle]) -> tuple[FloatArray, FloatArray, FloatArray]:
+def _aligned(triangles: list[Triangle]) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return a row of increments and one of amounts to date for each triangle, and its rounding.
 
     A cell that a triangle does not reach is zero. One that is unknown in some is left out of all.
     """
-    columns: dict[Hashable, int] = {}
-    places: dict[Hashable, list[int]] = {}
-    layouts = [(x.grid.origins, x.grid.valuation, x.grid.shape) for x in triangles]
-    for layout, triangle in zip(layouts, triangles, strict=True):
-        if layout not in places:
-            past = np.argwhere(~triangle.grid.future)
-            cells = [(str(triangle.grid.origins[i]), j) for i, j in past]
-            places[layout] = [columns.setdefault(cell, len(columns)) for cell in cells]
-    amounts = np.zeros((2, len(triangles), len(columns)))
-    for row, (layout, triangle) in enumerate(zip(layouts, triangles, strict=True)):
-        both = np.array([triangle.arrays.incremental, triangle.arrays.cumulative])
-        amounts[:, row, places[layout]] = both[:, ~triangle.grid.future]
-    steps, to_date = np.nan_to_num(amounts[:, :, np.isnan(amounts[0]).mean(axis=0) <= 0.01])
+    origins = pd.Index([str(origin) for x in triangles for origin in x.grid.origins]).unique()
+    amounts = np.zeros((2, len(triangles), len(origins), max(x.shape[1] for x in triangles)))
+    for row, triangle in enumerate(triangles):
+        grid, both = triangle.grid, [triangle.arrays.incremental, triangle.arrays.cumulative]
+        own = origins.get_indexer(pd.Index(map(str, grid.origins)))
+        amounts[:, row, own, : grid.shape[1]] = np.where(grid.future, 0, both)
+    used = amounts.any(axis=(0, 1)) & (np.isnan(amounts[0]).mean(axis=0) <= 0.01)
+    steps, to_date = np.nan_to_num(amounts[:, :, used])
     # An increment is the difference of two rounded amounts, so it may be out by a whole unit.
     rounding = 1e-9 * np.abs(to_date).max(axis=1, initial=1)
     for decimals in (4, 3, 2, 1, 0):

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from textwrap import indent
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -105,11 +105,11 @@ def draft(
     reader, _ = files.open(path)
     names = leave_out.split(",") if isinstance(leave_out, str) else leave_out
     classes, left_out = classes_in(reader, hints, names, distinct)
-    drafted = _draft_each(files, path, classes, set(), progress)
-    if all(x.error for x in drafted):
-        raise DataError(drafted[0].error)
+    texts, errors = zip(*_draft_each(files, path, classes, set(), progress), strict=True)
+    if all(errors):
+        raise DataError(errors[0])
     left_out = [{"file": path} | entry for entry in left_out]
-    if not hints.keys().isdisjoint((*PLACES, "paid")) and not any(x.error for x in drafted):
+    if not hints.keys().isdisjoint((*PLACES, "paid")) and not any(errors):
         plans = {x.title: DataPlan.of(path, x.keywords) for x in classes}
         unread = reconcile(files, plans, [LeftOut(**entry) for entry in left_out]).unread
         left_out += [x.entry("It was not chosen when the review was drafted.") for x in unread]
@@ -122,26 +122,19 @@ def draft(
     )
     entries = "".join(f"  {toml(entry)},\n" for entry in left_out)
     settings = _START + _SETTINGS + (f"leave_out = [\n{entries}]\n" if entries else "")
-    return "\n".join([head, settings, *(x.text for x in drafted)])
+    return "\n".join([head, settings, *texts])
 
 
 def draft_classes(
     files: Files, path: str, classes: Sequence[FoundSegment], taken_names: Iterable[str]
 ) -> str:
     """Return the segments of some classes in the file at ``path``, to be added to a review."""
-    return "\n".join(x.text for x in _draft_each(files, path, classes, set(taken_names), None))
-
-
-class _Drafted(NamedTuple):
-    """A segment's text, and the reason if it does not run."""
-
-    text: str
-    error: str | None = None
+    return "\n".join(text for text, _ in _draft_each(files, path, classes, set(taken_names), None))
 
 
 def _draft_each(
     files: Files, path: str, classes: Sequence[FoundSegment], taken: set[str], progress: bool | None
-) -> list[_Drafted]:
+) -> list[tuple[str, str | None]]:
     """Read the classes and draft each. Only the first of a new review has the commented hints."""
     plans = [DataPlan.of(path, found.keywords) for found in classes]
     with collect_caveats(quiet=True) as caught:
@@ -198,8 +191,8 @@ def _draft_one(
     read: tuple[DataPlan, Segment] | TriangleError,
     whole: float,
     hints: bool,
-) -> _Drafted:
-    """Draft a segment. One that does not run is written too, so that no total is given without it."""
+) -> tuple[str, str | None]:
+    """Return a segment's text and any error. One that does not run is written, to fail the total."""
     at = dotted(("segments", name))
     text: Any = read
     if isinstance(read, tuple):
@@ -212,11 +205,11 @@ def _draft_one(
     if isinstance(text, str):
         if found.large and f"[{at}.methods.kalman]" in text:
             text = _with_split(text, name, found.large, plan, data)
-        return _Drafted(text)
+        return text, None
     warn(f"The review has no total until {found.title} is corrected: {text}", stake=math.inf)
     head = f"{_RULE}{comment(f'CHECK: {found.title} does not run. {in_keys(str(text))}')}\n"
     method = f"\n[{at}.methods.paid_cl]\n{_CHAIN_LADDER.format(on='paid')}"
-    return _Drafted(head + _data_keys(at, DataPlan.of(path, found.keywords)) + method, str(text))
+    return head + _data_keys(at, DataPlan.of(path, found.keywords)) + method, str(text)
 
 
 def _with_split(text: str, name: str, large: float, plan: DataPlan, data: Segment) -> str:
@@ -295,12 +288,8 @@ _MOST_STANDARD_ERRORS = 5.0
 _NEGLIGIBLE = 0.01
 # The tail curves that are tried if neither the case reserves nor the Kalman model give a tail.
 _CURVES = ("exponential", "bondy")
-_KALMAN = 'model = "{model}"\ndev_periods = "auto"\n'
+_KALMAN = 'model = "{model}"\ndev_periods = "auto"  # until next to nothing is open\n'
 _UNCERTAINTY = '\n[{at}.uncertainty]\nmethod = "{method}"\n'
-_KALMAN_REMARKS = """\
-model = "{model}"  # its intervals hold on real outcomes
-dev_periods = "auto"  # runs on past the last age, until next to nothing is open
-"""
 _CHAIN_LADDER = """\
 model = "mack"
 on = "{on}"
@@ -326,8 +315,7 @@ def draft_segment(name: str, title: str, head: str, data: Segment, small: bool, 
     if not amounts[:, data.grid.lengths > 1].any():
         return _undeveloped(drafted, title, small)
     # A second model is tried only if the first refuses.
-    body = _KALMAN_REMARKS if hints else _KALMAN
-    tried = (drafted.add("kalman", body.format(model=x)) for x in calibrated_models(data))
+    tried = (drafted.add("kalman", _KALMAN.format(model=x)) for x in calibrated_models(data))
     kalman, with_case = next(filter(None, tried), None), has_case_reserves(data)
     ladders = [_add_paid_chain_ladder(drafted, with_case, kalman)]
     if with_case:
