@@ -248,8 +248,8 @@ def test_a_bad_cell_is_named_by_line_and_column(cells, message, in_duckdb, reque
         tg.read_segment(text, **DATED, claim="claim id")
 
 
-def test_a_rare_blank_beside_another_measure_is_reported_and_an_empty_column_refused():
-    with pytest.warns(tg.TriangleWarning, match="row 400, column 'paid': there is no amount"):
+def test_a_rare_blank_beside_another_measure_and_an_empty_column_are_refused():
+    with pytest.raises(tg.DataError, match="row 400, column 'paid': there is no amount"):
         tg.read_segment(spoilt(400, paid="n/a"), **DATED, case="moved")
     with pytest.raises(tg.DataError, match="'reserve' of the DataFrame is empty"):
         tg.read_segment(

@@ -218,7 +218,7 @@ class Extract:
             raise table.refuse(row, self.rows.dates[1], problem)
 
     def check_blanks(self, name: object, *, are_nil: bool) -> None:
-        """Refuse an empty column of amounts, and report blanks that are too rare to be the custom."""
+        """Refuse an empty column of amounts, and ask about blanks that are too rare to be the custom."""
         rows, k = self.cells["rows"], self.table.position(name)
         blanks = rows[self.cells[f"blank{k}"]].sum()
         if blanks == rows.sum():
@@ -228,9 +228,10 @@ class Extract:
             )
         if are_nil and 0 < blanks < _RARE * rows.sum():
             table, row = self.rows.first(nw.col(f"amount{k}").is_null())
-            warn(
-                f"At {table.where(row, name)}: there is no amount, and it is taken as 0 ({blanks:,} "
-                "such cell(s)). Fill it in, or confirm with missing='zero'."
+            ask(
+                f"At {table.where(row, name)}: there is no amount ({blanks:,} such cell(s)). Fill "
+                "it in, or give missing='zero' if it is 0.",
+                {"missing": "zero"},
             )
 
     def bad_sums(self, position: int) -> BoolArray:
