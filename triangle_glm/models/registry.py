@@ -49,6 +49,9 @@ OWN = {
     "claims": "triangle_glm.models.claims:ClaimsModel",
 }
 
+# A review's manual reserve is built like a model, but is not one to choose.
+_UNLISTED = {"manual": "triangle_glm.models.manual:ManualReserve"}
+
 # The models that reserves are booked on, which the help lists first. The others come from papers.
 USUAL = {
     "mack": "the chain ladder, with selected factors, a tail and Mack's error",
@@ -83,12 +86,12 @@ def names() -> list[str]:
 
 
 def _target(name: str) -> str:
-    return OWN[name] if name in OWN else _added()[name]
+    return OWN.get(name) or _UNLISTED.get(name) or _added()[name]
 
 
 def find(typed: object) -> str:
     """Return the name meant by a model's name or its class's, in any case and with any separators."""
-    if isinstance(typed, str) and typed in OWN:
+    if isinstance(typed, str) and (typed in OWN or typed in _UNLISTED):
         return typed
     plain = re.sub(r"[-_ ]", "", str(typed)).lower()
     for name in names():

@@ -54,9 +54,9 @@ def overlaps(triangles: Mapping[Any, Triangle]) -> list[Overlap]:
     keys, (steps, to_date, rounding) = list(triangles), _aligned(list(triangles.values()))
     digits = np.log10(np.maximum(np.abs(steps) / rounding[:, None], 1)).sum(axis=1)
     tested, totals = np.flatnonzero(digits >= _FEWEST_DIGITS), steps.sum(axis=1)
-    kept, found = steps.any(axis=1), []
+    kept, found = np.asarray(steps.any(axis=1)), []
 
-    def repeats(row: int, kind: str, others: FloatArray, unit: float, slack: float) -> None:
+    def repeats(row: np.intp, kind: str, others: FloatArray, unit: float, slack: float) -> None:
         tolerance = unit * rounding[row] + slack * rounding
         near = np.abs(sums[kind] - unit * totals[row]) <= tolerance * steps.shape[1]
         for other in np.flatnonzero(near & kept & (digits >= _FEWEST_DIGITS)):

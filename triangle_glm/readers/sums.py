@@ -218,7 +218,7 @@ class Extract:
             raise table.refuse(row, self.rows.dates[1], problem)
 
     def check_blanks(self, name: object, *, are_nil: bool) -> None:
-        """Refuse an empty column of amounts, and ask about blanks that are too rare to be the custom."""
+        """Refuse an empty column of amounts, and ask about blanks too rare to be the custom."""
         rows, k = self.cells["rows"], self.table.position(name)
         blanks = rows[self.cells[f"blank{k}"]].sum()
         if blanks == rows.sum():

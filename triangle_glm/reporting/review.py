@@ -28,12 +28,12 @@ from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.review.booking import FIGURES, Booking, MethodResult, rows_of
 from triangle_glm.review.change import Change, SegmentChange
+from triangle_glm.review.close import quantile_source
 from triangle_glm.review.data import check_output
 from triangle_glm.review.judgements import split_reasons
 from triangle_glm.review.results import (
     ReviewResult,
     SegmentResult,
-    quantile_source,
     ranked_warnings,
 )
 from triangle_glm.review.syntax import ReviewError
@@ -154,7 +154,7 @@ def segment_checks(segment: SegmentResult) -> parts.Checks:
 def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
     """Word a failure for a pack, which is passed on, without quoting a file that was not read."""
     for segment in segments:
-        if segment.error is error and segment.data is None:
+        if segment.error is error and segment.data is None and segment.plan.data:
             cause = (
                 f"{segment.plan.data.file} could not be read. The reason may quote its cells, so it "
                 "is shown only where the review is run."
@@ -200,7 +200,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     notes: list[str] = [*notes_in(result.caveats)]
     sources = Section("Sources", [Facts(_provenance(result), style="listing")])
     reconciled = Section("Reconciliation", [*_reconciliation(result)])
-    if any(x.data.keywords.get("layer") for x in result.plan.segments.values()):
+    if any(x.keywords.get("layer") for x in result.plan.data.values()):
         reconciled.parts = [*reconciled.parts, "A row that is cut into layers counts in each."]
     change, waterfall = Section("Change since last time", sheet="Change"), None
     if result.previous is not None:
@@ -274,7 +274,11 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
 
 
 def _checksum(segment: SegmentResult) -> list[tuple[str, str]]:
-    files = zip(segment.plan.data.files, segment.data.files if segment.data else (), strict=False)
+    files = zip(
+        segment.plan.data.files if segment.plan.data else (),
+        segment.data.files if segment.data else (),
+        strict=False,
+    )
     return [(f"SHA-256 of {name}", file.checksum) for name, file in files if file]
 
 

@@ -245,11 +245,13 @@ class Rates:
         months = cells.grid.dev_months
         return np.cumprod((1 + self.by_period(cells.periods, months)) ** (months / 12))[cells.ahead]
 
-    def discount_factors(self, cells: FutureCells) -> FloatArray:
-        """Return the present value of a unit that is paid in the middle of each cell's period."""
-        months = cells.grid.dev_months
-        rates = self.by_period(cells.periods, months)[cells.ahead]
-        return (1 + rates) ** (-(cells.ahead + 0.5) * months / 12)
+    def discount_factors(self, cells: FutureCells, later: int = 0) -> FloatArray:
+        """Return the present value of a unit that is paid in the middle of each cell's period.
+
+        It is that of some months ``later``, with the same spot rates; what is paid by then counts 1.
+        """
+        terms = np.maximum((cells.ahead + 0.5) * cells.grid.dev_months - later, 0) / 12
+        return (1 + self.by_period(cells.periods, 12)[terms.astype(int)]) ** -terms
 
     def __str__(self) -> str:
         if isinstance(self.annual, float):

@@ -297,6 +297,9 @@ class Figures(Generic[Amount]):
     ultimate: Amount
     discounted: Amount
 
+    def times(self, weights: FloatArray | float) -> Figures[Any]:
+        return Figures(*(None if x is None else x * weights for x in vars(self).values()))
+
 
 FIGURES = [field.name for field in fields(Figures)]
 
@@ -362,6 +365,15 @@ class Booking:
     def earned(self) -> FloatArray:
         """The share of each origin period that the figures cover."""
         return earned_shares(self.plan.earned, self.data.grid)
+
+    @cached_property
+    def emerging(self) -> FloatArray:
+        """The share of its variance that emerges in each future year, by its uncertainty's model."""
+        source: Any = self.uncertainty
+        with silenced(), errors_at((*self.plan.key, "uncertainty")):
+            table = source.fit.run_off(dev_periods=source.plan.dev_periods, earned=self.plan.earned)
+        variances = table["se"].to_numpy() ** 2
+        return safe_divide(variances, variances.sum())
 
     def by_origin(self) -> pd.DataFrame:
         """Return the figures that are known, by origin."""
@@ -435,7 +447,8 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
     with collect_caveats(quiet=True) as caught:
         _relay_caveats(counted, source, dict(zip(offered, weights.T, strict=True)))
         relay(of_selection)
-        with errors_at((*plan.key, "discount")):
+        assert not isinstance(plan.discount, str), "Plan.with_curves reads the file."
+        with errors_at((*(plan.key if "discount" in plan.model_fields_set else ()), "discount")):
             present = booked if plan.discount is None else booked.discount(plan.discount)
     return Booking(
         plan, data, methods, decided_by, booked, present, source, tuple(counted), tuple(caught)

@@ -140,7 +140,7 @@ def _of_option(
                 age = label_json(ages.new.ages[ages.column_like(ages.old.find_age(value))])
                 yield Carried(key, "changed", f"Age {value} has become {age}.", age)
         case "by_origin":
-            yield from _by_origin_option(key, value, ages)
+            yield from by_origin_option(key, value, ages)
         case "factors" | "pattern":
             listed = kind == "pattern" and isinstance(value, list)
             tailed = typed_tail and isinstance(value, dict) and not lists_steps(value)
@@ -260,7 +260,7 @@ def _rules(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
     yield Carried(key, "changed" if table else "lapsed", text, table or None)
 
 
-def _by_origin_option(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
+def by_origin_option(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
     """Extend values by origin to the new origins, which take that of the latest."""
     old, added = ages.old, listing(map(show, ages.added))
     if isinstance(value, int | float):

@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import copy
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, Literal, NamedTuple
 
 import numpy as np
@@ -38,6 +38,7 @@ from triangle_glm.errors import (
     silenced,
     warn,
 )
+from triangle_glm.reserves.basis import Rates
 from triangle_glm.reserves.earned import earned_shares, emerging_within
 from triangle_glm.review.booking import Amount, Booking, MethodResult, book, fit_method, total_of
 from triangle_glm.review.carry import AgeMap, carry, changes_of
@@ -93,12 +94,15 @@ class SegmentChange:
         Arrays along ``origins``.
     emergence : dict of Emergence
         For ``"paid"`` and ``"incurred"``, where both reviews have them and time has passed.
+    finance : dict of ndarray
+        Along the segment's own origins, the amounts that `movement.position_of` describes.
     """
 
     status: Literal["continued", "added", "gone"]
     origins: tuple[object, ...]
     figures: Change[FloatArray]
     emergence: dict[str, Emergence]
+    finance: dict[str, FloatArray] = field(default_factory=dict)
 
     @property
     def total(self) -> Change[float]:
@@ -124,6 +128,10 @@ class Baseline:
     ----------
     gone : int
         The number of first origins that have left the data.
+    rates : Rates
+        The earlier review's discount rates.
+    finance : dict
+        As in `SegmentChange`, but for the change of curve.
     """
 
     origins: tuple[object, ...]
@@ -135,6 +143,8 @@ class Baseline:
     carried: FloatArray
     emergence: dict[str, Emergence]
     caveats: tuple[Caveat, ...]
+    rates: Rates
+    finance: dict[str, FloatArray]
 
     def change_to(self, now: Booking) -> SegmentChange:
         closing = np.pad(now.figures.ultimate, (self.gone, 0))
@@ -144,7 +154,13 @@ class Baseline:
         figures = Change(
             self.opening, self.experience, assumptions, new_exposure, closing, self.restated
         )
-        return SegmentChange("continued", self.origins, figures, self.emergence)
+        cells = now.booked.future
+        on_old_curve = cells.add_by_origin(now.booked.mean * self.rates.discount_factors(cells))
+        same = (now.discounted.basis.discount or Rates(0.0)) == self.rates
+        finance = self.finance | (
+            {} if same else {"curve_change": now.figures.discounted - on_old_curve}
+        )
+        return SegmentChange("continued", self.origins, figures, self.emergence, finance)
 
 
 def of_new_segment(now: Booking) -> SegmentChange:
@@ -156,7 +172,7 @@ def of_new_segment(now: Booking) -> SegmentChange:
 
 def of_dropped_segment(earlier: RecordedSegment) -> SegmentChange:
     """Return the movement of a segment that this review no longer has."""
-    opening, nothing = earlier.ultimate, np.zeros(len(earlier.origins))
+    opening, nothing = earlier.figures.ultimate, np.zeros(len(earlier.origins))
     figures = Change(opening, nothing, nothing, -opening, nothing, nothing)
     return SegmentChange("gone", earlier.origins, figures, {})
 
@@ -173,9 +189,14 @@ def baseline(
     # Shares by origin are facts of their own valuation, and so are not carried.
     if isinstance(earned, bool) and isinstance(plan.earned, bool) and not new.grid.underwriting:
         earned = plan.earned
-    opening, now = ages.of_old(earlier.ultimate), ages.of_new(earned_shares(earned, new.grid))
+    opening, now = (
+        ages.of_old(earlier.figures.ultimate),
+        ages.of_new(earned_shares(earned, new.grid)),
+    )
     before = ages.of_old(earned_shares(plan.earned, old.grid))
     kept = np.divide(before, now, out=1.0 * ages.shared, where=now > 0)
+    rates, paid = Rates.of(plan.discount or 0), earlier.figures.paid[: ages.dropped].sum()
+    finance = {"dropped": np.pad([paid], (0, new.grid.shape[0] - 1))}
 
     with collect_caveats(quiet=True) as caught:
         try:
@@ -187,7 +208,12 @@ def baseline(
             )
             unknown = np.where(ages.shared, np.nan, 0.0)
             figures = opening, 0 * opening, unknown, kept, safe_divide(opening, kept)
-            return Baseline(ages.origins, ages.dropped, *figures, {}, tuple(caught))
+            return Baseline(ages.origins, ages.dropped, *figures, {}, tuple(caught), rates, finance)
+        cells = then.booked.future
+        interest = rates.discount_factors(cells, ages.months) - rates.discount_factors(cells)
+        finance["unwind"] = ages.of_old(cells.add_by_origin(then.booked.mean * interest))[
+            ages.dropped :
+        ]
         again = ages.of_old(then.figures.ultimate)
         check_repeats(opening, again, "The difference counts under assumptions.")
         corrected, seen = _corrected(then, new, past)
@@ -218,6 +244,8 @@ def baseline(
         carried=carried + safe_divide(opening - again, kept),
         emergence=emergence,
         caveats=tuple(caught),
+        rates=rates,
+        finance=finance,
     )
 
 

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import tempfile
+from importlib import resources
 from pathlib import Path
+from string import Template
+
+import numpy as np
+import pandas as pd
 
 from triangle_glm import datasets
 from triangle_glm._files import write_atomically
@@ -25,14 +30,20 @@ model = "mack"
 
 
 def write_extracts(review: Path) -> list[Path]:
-    """Write the made-up premiums beside a review file, and then the extract at three dates."""
+    """Write beside a review file the premiums, the extract at three dates, a curve and a close."""
     rows = transactions()
     tables = {"premium": premiums()}
     tables |= {name: rows[rows["booked"] <= date] for name, date in _VALUATIONS.items()}
+    tables["curve"] = pd.DataFrame(
+        {"term": range(1, 41), "rate": np.geomspace(0.034, 0.027, 40).round(4)}
+    )
     files = {
         review.parent / f"example_{name}.csv": table.to_csv(index=False).encode()
         for name, table in tables.items()
     }
+    close = Template(resources.files(datasets).joinpath("close.toml").read_text("utf-8"))
+    ledger = tables["2024q4"][["paid", "reserve_movement"]].sum()
+    files[review.parent / "example_close.toml"] = close.substitute(ledger.to_dict()).encode()
     for path, content in files.items():
         ours = not path.exists() or (path.is_file() and path.read_bytes() == content)
         if path == review or not ours:

@@ -17,7 +17,7 @@ from triangle_glm._files import resolved
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import Caveat, DataError, listing
 from triangle_glm.models.spec import data_from_json
-from triangle_glm.review.booking import FIGURES
+from triangle_glm.review.booking import FIGURES, Figures
 from triangle_glm.review.data import read_text
 from triangle_glm.review.reconcile import Line, Reconciliation
 from triangle_glm.review.schema import SegmentPlan, check_version, plan_of
@@ -26,7 +26,8 @@ from triangle_glm.triangles.segment import Segment
 
 KIND = "triangle-glm review record"
 MAX_RECORD_BYTES = 200_000_000
-_OF_ALL_SEGMENTS = ("segments", "correlation", "leave_out")
+_OF_ALL_SEGMENTS = ("segments", "correlation", "leave_out", "groups", "solvency2", "ifrs17")
+_OF_THE_CLOSE = ("curves", "positions", "year_to_date")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class RecordedSegment:
     ----------
     values : dict
         The review file's values, with no other segment.
-    origins, ultimate, reserve, discounted
+    origins, figures
         As they were recorded.
     checksum : str or None
         Of the file from which its claims were read.
@@ -47,9 +48,7 @@ class RecordedSegment:
     values: dict[str, Any]
     stored: dict[str, Any]
     origins: tuple[object, ...]
-    ultimate: FloatArray
-    reserve: FloatArray
-    discounted: float
+    figures: Figures[FloatArray]
     data_warnings: tuple[Caveat, ...] = ()
     checksum: str | None = None
 
@@ -83,6 +82,10 @@ class Record:
     valuations : set of str
     reconciliation : Reconciliation
         It has no lines in a record of format 1.
+    curves : dict
+        The rates that each file of a discount curve held.
+    positions, year_to_date
+        As in `movement.History`, as JSON values. A record of format 1 has none.
     """
 
     path: Path | None
@@ -92,6 +95,9 @@ class Record:
     segments: dict[str, RecordedSegment]
     valuations: set[str]
     reconciliation: Reconciliation
+    curves: dict[str, list[float]]
+    positions: dict[str, list[Any]]
+    year_to_date: dict[str, Any]
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Record:
@@ -119,6 +125,10 @@ class Record:
             if type(version := saved["format_version"]) is not int or version < 1:
                 raise ValueError(f"its format_version is {version!r}")
             values = parse(text := saved["review"])
+            curves, positions, to_date = (saved.get(key) or {} for key in _OF_THE_CLOSE)
+            for table in (values, *values["segments"].values()):
+                if isinstance(table.get("discount"), str):
+                    table["discount"] = curves[table["discount"]]
             shared = {k: x for k, x in values.items() if k not in _OF_ALL_SEGMENTS}
             segments = {
                 own: _recorded_segment(
@@ -129,7 +139,18 @@ class Record:
             valuations = {str(own["valuation"]) for own in saved["segments"].values()}
             title, date = str(saved["title"]), str(saved["date"])
             lines = [Line(**line) for line in saved["reconciliation"]] if version > 1 else []
-            record = cls(path, title, date, text, segments, valuations, Reconciliation(lines))
+            record = cls(
+                path,
+                title,
+                date,
+                text,
+                segments,
+                valuations,
+                Reconciliation(lines),
+                curves,
+                positions,
+                to_date,
+            )
             edited = next(_edits(saved), None)
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise DataError(
@@ -152,7 +173,8 @@ def _edits(saved: dict[str, Any]) -> Iterator[str]:
     if checksum_of(saved["review"]) != saved["checksum"]:
         yield "its review does not match its checksum"
     segments = saved["segments"]
-    sums = {"the total": (saved["total"], [own["total"] for own in segments.values()])}
+    gross = [own["total"] for own in segments.values() if not own.get("ceded")]
+    sums = {"the total": (saved["total"], gross)}
     sums |= {f"segment {k}": (own["total"], own["by_origin"]) for k, own in segments.items()}
     for place, (total, rows) in sums.items():
         rounding = 1e-9 * sum(abs(row["paid"]) + abs(row["reserve"]) for row in rows)
@@ -164,6 +186,13 @@ def _edits(saved: dict[str, Any]) -> Iterator[str]:
                 and abs(sum(row[key] for row in rows) - total[key]) > rounding
             ):
                 yield f"{key} of {place} is not the sum of its parts"
+    if "positions" in saved and checksum_of(closing_text(saved)) != saved["closing_checksum"]:
+        yield "its net figures, curves or history do not match their checksum"
+
+
+def closing_text(saved: dict[str, Any]) -> str:
+    """Write the parts of a record on which the next movement and the history rest."""
+    return json.dumps([saved[key] for key in ("total", *_OF_THE_CLOSE)], sort_keys=True)
 
 
 def check_record_path(
@@ -187,20 +216,11 @@ def check_record_path(
 
 def _recorded_segment(name: str, values: dict[str, Any], saved: dict[str, Any]) -> RecordedSegment:
     rows = saved["by_origin"]
-    amounts = np.array([[row["ultimate"], row["reserve"]] for row in rows], dtype=float)
-    if not np.isfinite(amounts).all():
+    columns = {key: np.array([row[key] for row in rows], dtype=float) for key in FIGURES}
+    if not np.isfinite([columns["ultimate"], columns["reserve"]]).all():
         raise ValueError(f"an amount of {name} is missing")
-    origins, (ultimate, reserve) = tuple(row["origin"] for row in rows), amounts.T
-    present = float(saved["total"]["discounted"])
+    origins = tuple(row["origin"] for row in rows)
     warnings = tuple(map(Caveat, saved.get("data_warnings", ())))
     return RecordedSegment(
-        name,
-        values,
-        saved["data"],
-        origins,
-        ultimate,
-        reserve,
-        present,
-        warnings,
-        saved.get("checksum"),
+        name, values, saved["data"], origins, Figures(**columns), warnings, saved.get("checksum")
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._document import json_value, usable_levels
+from triangle_glm._document import json_value
 from triangle_glm._files import write_atomically
 from triangle_glm.errors import Caveat, DataError, at_stake, listing, silenced, warnings_in
 from triangle_glm.models.spec import data_json, label_json, to_json
@@ -20,13 +20,13 @@ from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.select import Selection
 from triangle_glm.review.booking import FIGURES, Booking, Figures, total_of
 from triangle_glm.review.change import Baseline, Change, SegmentChange
+from triangle_glm.review.close import Account, Close, Subtotal, quantiles_of
 from triangle_glm.review.data import Data, check_output
+from triangle_glm.review.movement import History, Movement
 from triangle_glm.review.reconcile import Reconciliation
-from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of
+from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of, closing_text
 from triangle_glm.review.schema import FORMAT_VERSION, Plan, SegmentPlan
 from triangle_glm.review.syntax import ReviewError
-
-LEVELS = (0.05, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99, 0.995)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +86,7 @@ class SegmentResult:
 
         They are those of the review's draws, or else of a skewed distribution with its error.
         """
-        return _quantiles(self)
+        return quantiles_of(self)
 
     def by_origin(self) -> pd.DataFrame:
         """Return the booked amounts by origin.
@@ -121,9 +121,13 @@ class ReviewResult:
     segments : dict of SegmentResult
     errors : tuple of ReviewError
         The reasons that there is no total; empty if there is one.
-    booked, discounted : Reserve or None
-        The sum of the segments, with its errors if every segment has an uncertainty.
-    sample : ReserveSample or None
+    close : Close or None
+        The gross, ceded and net figures of the ``total`` and of the ``groups``, with ULAE, the risk
+        adjustment and the risk margin.
+    curves : dict
+        The rates in each file of a discount curve.
+    record : Record or None
+        The review's own, if it is that which was run.
     previous : Record or None
     gone : dict of SegmentChange
         The segments that only the previous review had.
@@ -158,24 +162,46 @@ class ReviewResult:
     date: str
     reconciled: Reconciliation
     errors: tuple[ReviewError, ...] = ()
-    booked: Reserve | None = None
-    discounted: Reserve | None = None
-    sample: ReserveSample | None = None
+    close: Close | None = None
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    record: Record | None = None
     caveats: tuple[Caveat, ...] = ()
 
+    @property
+    def booked(self) -> Reserve | None:
+        """The sum of the gross segments, with its errors if each of them has an uncertainty."""
+        return self.close.total.gross.booked if self.close else None
+
+    @property
+    def discounted(self) -> Reserve | None:
+        """The present value of that sum."""
+        return self.close.total.gross.discounted if self.close else None
+
+    @property
+    def sample(self) -> ReserveSample | None:
+        """The draws of that sum, if the review asks for some."""
+        return self.close.total.gross.sample if self.close else None
+
     @cached_property
+    def history(self) -> History | None:
+        """The ``movement`` of the reserve, that of the ``year_to_date``, and the standards' tables."""
+        return (
+            History.of(self.close, self.changes, self.previous, self.record) if self.close else None
+        )
+
+    @property
     def total(self) -> Figures[float] | None:
-        """The sum of all the segments, or None if any failed.
+        """The sum of the gross segments, or None if the review failed.
 
         It has ``paid``, ``case``, ``ibnr``, ``reserve``, ``ultimate`` and ``discounted``. Without
         incurred amounts, ``case`` and ``ibnr`` are None.
         """
-        return None if self.errors else total_of(*(x.total for x in self.segments.values()))
+        return self.close.total.gross.figures if self.close else None
 
     @cached_property
     def quantiles(self) -> dict[float, float]:
         """The total's quantiles, as a segment has them; empty unless every segment does."""
-        return _quantiles(self)
+        return quantiles_of(self)
 
     @property
     def changes(self) -> dict[str, SegmentChange]:
@@ -184,13 +210,21 @@ class ReviewResult:
 
     @cached_property
     def change(self) -> Change[float] | None:
-        """The movement of all ultimates since the previous review, if every segment has one."""
+        """The movement of the gross ultimates since the previous review, if every segment has one."""
         if self.errors or any(x.change is None for x in self.segments.values()):
             return None
-        return total_of(*(x.figures for x in self.changes.values()))
+        plans = (
+            {k: x.plan for k, x in self.previous.segments.items() if k in self.gone}
+            if self.previous
+            else {}
+        )
+        plans |= self.plan.segments
+        return total_of(*(x.figures for name, x in self.changes.items() if not plans[name].ceded))
 
     def by_segment(self) -> pd.DataFrame:
         """Return each segment's booked amounts; NaN where it failed or has no incurred.
+
+        If any are recoveries, and so are not in the total, the column ``ceded`` marks those.
 
         Examples
         --------
@@ -202,7 +236,11 @@ class ReviewResult:
         """
         rows = [vars(x.total) if x.booking else {} for x in self.segments.values()]
         index = pd.Index(self.segments, name="segment")
-        return pd.DataFrame(rows, index, FIGURES).astype(float)
+        table, ceded = (
+            pd.DataFrame(rows, index, FIGURES).astype(float),
+            ~index.isin(self.plan.gross),
+        )
+        return table.assign(ceded=ceded) if ceded.any() else table
 
     def reconciliation(self) -> pd.DataFrame:
         """Return what became of the rows and the paid amounts of each data file.
@@ -246,6 +284,8 @@ class ReviewResult:
                 "segments": {name: _segment_json(own) for name, own in self.segments.items()},
                 "reconciliation": [vars(line) for line in self.reconciled.lines],
             }
+            if self.close and self.history:
+                _add_close(answer, self.close, self.history)
         if self.previous is not None:
             answer["total"]["change"] = answer["change"] = self.change and vars(self.change)
             answer["previous"] = {"title": self.previous.title, "date": self.previous.date}
@@ -302,21 +342,6 @@ class ReviewResult:
         return review_summary(self).as_html()
 
 
-def quantile_source(result: ReviewResult | SegmentResult) -> Reserve | None:
-    """Return the draws if they reach the highest of `LEVELS`, or else a reserve with an error."""
-    if result.sample is not None and LEVELS[-1] in usable_levels(len(result.sample.draws)):
-        return result.sample
-    return result.booked if result.booked is not None and result.booked.has_error else None
-
-
-def _quantiles(result: ReviewResult | SegmentResult) -> dict[float, float]:
-    if (source := quantile_source(result)) is None:
-        return {}
-    # The run has already raised the warnings about the error.
-    with silenced():
-        return dict(zip(LEVELS, source.quantile(LEVELS).tolist(), strict=True))
-
-
 def ranked_warnings(result: ReviewResult) -> list[tuple[str | None, Caveat]]:
     """Return every warning, with the most money at stake first, and each with its ``stake`` set.
 
@@ -354,6 +379,10 @@ def record_json(result: ReviewResult) -> dict[str, Any]:
         if own.data is not None:
             record["segments"][name]["data"] = data_json(own.data.segment)
             record["segments"][name]["data_warnings"] = _caveats_json(own.data.caveats)["warnings"]
+    history: Any = result.history
+    closing = {"positions": history.positions.to_dict("list"), "year_to_date": history.year_to_date}
+    record |= json_value(closing | {"curves": result.curves})
+    record["closing_checksum"] = checksum_of(closing_text(record))
     record |= {"format_version": FORMAT_VERSION, "review": result.text}
     return {"kind": KIND, "date": result.date} | record
 
@@ -375,13 +404,62 @@ def _total_json(
     return total
 
 
+def _add_close(answer: dict[str, Any], close: Close, history: History) -> None:
+    """Add to the results whatever the review asks for beyond the gross claims."""
+    total, plan = answer["total"], close.plan
+    total |= _subtotal_json(close.total)
+    if close.groups:
+        answer["groups"] = {
+            name: {"segments": plan.groups[name].segments, "total": _subtotal_json(own)}
+            for name, own in close.groups.items()
+        }
+    for key, account in (("", close.total.gross), ("net_", close.total.net)):
+        for name, share in account.allocation.items() if account else ():
+            answer["segments"][name]["total"][f"{key}risk_adjustment"] = share
+    assumed = {
+        "ulae_ratio": close.ulae_ratio,
+        "confidence": plan.ifrs17 and plan.ifrs17.confidence,
+        "risk_margin_rule": close.margin_rule and close.margin_rule._asdict(),
+    }
+    total |= {key: x for key, x in assumed.items() if x is not None}
+
+    def add(movement: Movement | None, within: tuple[str, ...]) -> None:
+        for basis, tables in history.shown(movement).items():
+            place = total if basis == "gross" else total["net"]
+            for key in within:
+                place = place.setdefault(key, {})
+            place |= {f"movement_{k}".removesuffix("_reserve"): x for k, x in tables.items()}
+
+    add(history.movement, ())
+    add(history.year_to_date, ("year_to_date",))
+    if tables := history.tables():
+        answer["tables"] = {k: x.reset_index().to_dict("records") for k, x in tables.items()}
+
+
+def _subtotal_json(subtotal: Subtotal) -> dict[str, Any]:
+    def of(account: Account) -> dict[str, Any]:
+        more = {"se": account.se, "quantiles": account.quantiles or None}
+        more |= {"risk_adjustment": account.risk_adjustment, "risk_margin": account.risk_margin}
+        if account is not subtotal.ceded and (subtotal.ulae, account.risk_adjustment) != (
+            None,
+            None,
+        ):
+            more["liability"] = subtotal.liability(account)
+        return vars(account.figures) | {key: x for key, x in more.items() if x is not None}
+
+    found = {key: x for key, x in vars(subtotal).items() if x is not None and key != "gross"}
+    return of(subtotal.gross) | {
+        k: of(x) if isinstance(x, Account) else x for k, x in found.items()
+    }
+
+
 def _segment_json(result: SegmentResult) -> dict[str, Any]:
     booking, data = result.booking, result.data
     answer: dict[str, Any] = {
         "total": _total_json(booking.total if booking else None, result),
         "by_origin": [] if booking is None else _origins_json(booking),
         "error": result.error,
-    }
+    } | ({"ceded": True} if result.plan.ceded else {})
     if result.change is not None:
         answer["change"] = moved = _change_json(result.change)
         answer["total"]["change"] = vars(result.change.total)
@@ -399,6 +477,7 @@ def _segment_json(result: SegmentResult) -> dict[str, Any]:
         }
     if data is not None:
         answer["valuation"] = data.segment.grid.valuation_label()
+    if data is not None and result.plan.data is not None:
         answer |= {"file": result.plan.data.file, "checksum": data.file and data.file.checksum}
         if premiums := result.plan.data.premium_file:
             checksum = data.premiums and data.premiums.checksum

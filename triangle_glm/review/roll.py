@@ -15,7 +15,14 @@ import numpy as np
 from triangle_glm.errors import DataError, listing, nearest, silenced
 from triangle_glm.readers.hints import NotInFile
 from triangle_glm.review.booking import book
-from triangle_glm.review.carry import Carried, carry, carry_earned, changes_of
+from triangle_glm.review.carry import (
+    AgeMap,
+    Carried,
+    by_origin_option,
+    carry,
+    carry_earned,
+    changes_of,
+)
 from triangle_glm.review.classes import FoundSegment
 from triangle_glm.review.data import Files, Folders
 from triangle_glm.review.draft import draft_classes, relative_path
@@ -72,30 +79,32 @@ def roll(
     allow_data: Folders = None,
 ) -> Rolled:
     """Carry a review to new data, with the arguments of `Review.roll`. Nothing is written."""
-    old_plans = {name: plan.data for name, plan in review.plan.segments.items()}
+    old_plans = review.plan.data
     old_files = Files(review.path.parent, old_plans.values(), allow_data)
     paths, dates = _new_files(review, data, old_files), {"as_of": as_of, "valued_at": valued_at}
-    moves = {
-        name: _later(x, paths[name], dates, output) for name, x in review.plan.segments.items()
-    }
+    moves = {name: _later(x, paths[name], dates, output) for name, x in old_plans.items()}
     plans = {name: later for name, (later, _) in moves.items()}
     folder = Path(os.path.expanduser(output)).absolute().parent
-    files = Files(folder, plans.values(), {x for own in paths.values() for x in own})
-    edits: dict[Key, Any] = {}
-    carried, fresh, shares = [], {}, {}
-    for name, plan in review.plan.segments.items():
-        key, (later, dated) = (*plan.key, "data"), moves[name]
+    curves = {key: old_files.path(file) for key, file in review.plan.curves.items()}
+    files = Files(folder, plans.values(), {*curves.values()}.union(*paths.values()))
+    edits: dict[Key, Any] = {key: relative_path(path, output) for key, path in curves.items()}
+    carried, fresh, shares, ages = [], {}, {}, {}
+    # No judgement depends on the rates, and the old curve may have been replaced.
+    undiscounted = review.plan.with_curves(lambda file: None).segments
+    for name, (later, dated) in moves.items():
+        plan, key = undiscounted[name], old_plans[name].key
         edits[*key, "file"] = later.file
         if later.premium_file:
             edits[*key, "exposure", "file"] = later.premium_file
         with silenced(), errors_at(key):
-            then = book(plan, _old_data(plan, old_files, previous))
+            then = book(plan, _old_data(old_plans[name], old_files, previous))
             try:
                 fresh[name] = new = _new_data(later, files, dated, key)
             except NotInFile as error:
                 dated.append(Carried(plan.key, "check", _GONE))
                 missing = ReviewError(key, in_keys(str(error)))
             else:
+                ages[name] = AgeMap(then.data.grid, new.grid)
                 shares[name] = moved = carry_earned(then, new)
                 earned = plan.earned if moved is None else moved.value
                 dated += [*_of_data(plan, then.data, new), *carry(then, new, earned)]
@@ -103,6 +112,16 @@ def roll(
     if not fresh:
         raise missing
     carried += _of_earned(review, shares)
+    for group in review.plan.groups.values():
+        if group.treaty and (known := [ages[x] for x in group.segments if x in ages]):
+            longest = max(known, key=lambda x: x.old.shape[0])
+            carried += by_origin_option(
+                (*group.key, group.treaty), getattr(group, group.treaty), longest
+            )
+    if (control := review.plan.control) is not None:
+        text = "This was the ledger at the last valuation, so it is removed. Give the new total."
+        stale = sorted(control.model_fields_set & {"paid", "case"})
+        carried += [Carried((*control.key, name), "lapsed", text) for name in stale]
     for table in review.plan.tables():
         carried += [
             Carried(x, "check", "This is the last valuation's.") for x in table.flagged_keys()
@@ -136,12 +155,12 @@ def _unread_before(review: Review, files: Files, previous: Record | None) -> lis
     if previous is not None and previous.reconciliation.lines:
         return previous.reconciliation.unread
     plans, recorded = {}, previous.segments if previous else {}
-    for name, plan in review.plan.segments.items():
+    for name, plan in review.plan.data.items():
         with suppress(DataError):
-            file = files.open(plan.data.file)[1]
+            file = files.open(plan.file)[1]
             # A file that has been replaced may hold a new line, which was never left out.
             if name not in recorded or (file and file.checksum == recorded[name].checksum):
-                plans[name] = plan.data
+                plans[name] = plan
     return reconcile(files, plans, review.plan.leave_out).unread
 
 
@@ -153,7 +172,7 @@ def _accounted_for(
     ``fresh`` holds the data of the segments that could be read. Returns the text and its changes.
     """
     plan = review.plan
-    plans = {name: plan.segments[name].data for name in fresh}
+    plans = {k: x for k, x in plan.data.items() if k in fresh and not plan.segments[k].ceded}
     found = reconcile(files, plans, plan.leave_out, fresh)
     carried = [
         Carried(x.key, "lapsed", f"The new data do not have {describe(x.place)}, so it is removed.")
@@ -193,7 +212,7 @@ def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried
     """Edit the review's own ``earned`` for the segments that take it, if they agree."""
     plan = review.plan
     own = {name: x for name, x in edits.items() if x is not None}
-    taking = [name for name, x in plan.segments.items() if "earned" not in x.model_fields_set]
+    taking = [name for name in plan.data if "earned" not in plan.segments[name].model_fields_set]
     if taking and all(x in own and own[x].value == own[taking[0]].value for x in taking):
         shared = replace(own[taking[0]], key=("earned",))
         return [shared, *(x for name, x in own.items() if name not in taking)]
@@ -202,7 +221,7 @@ def _of_earned(review: Review, edits: dict[str, Carried | None]) -> list[Carried
 
 def _new_files(review: Review, data: Any, files: Files) -> dict[str, list[Path]]:
     """Return each segment's new file of claims, and any of premiums."""
-    plans = {name: plan.data for name, plan in review.plan.segments.items()}
+    plans = review.plan.data
     old = {files.identity(x.file): Path(x.file).name for x in plans.values()}
     if not isinstance(data, Mapping):
         new = Path(os.path.expanduser(data))
@@ -237,11 +256,11 @@ def _new_files(review: Review, data: Any, files: Files) -> dict[str, list[Path]]
     return paths
 
 
-def _old_data(plan: SegmentPlan, files: Files, previous: Record | None) -> Segment:
-    if previous is not None and plan.name in previous.segments:
-        return previous.segments[plan.name].data()
+def _old_data(plan: DataPlan, files: Files, previous: Record | None) -> Segment:
+    if previous is not None and (name := str(plan.key[1])) in previous.segments:
+        return previous.segments[name].data()
     try:
-        return files.read(plan.data).segment
+        return files.read(plan).segment
     except DataError as error:
         raise DataError(
             f"{error} Rolling needs the old data too: restore them, or name the review's record "
@@ -250,12 +269,12 @@ def _old_data(plan: SegmentPlan, files: Files, previous: Record | None) -> Segme
 
 
 def _later(
-    plan: SegmentPlan, paths: list[Path], dates: dict[str, Any], output: str | os.PathLike[str]
+    data: DataPlan, paths: list[Path], dates: dict[str, Any], output: str | os.PathLike[str]
 ) -> tuple[DataPlan, list[Carried]]:
     """Return how the new review reads the new files, and the edits of its dates."""
-    data, edits = plan.data, []
+    edits = []
     for name, date in dates.items():
-        key, before = (*plan.key, "data", name), data.keywords.get(name)
+        key, before = (*data.key, name), data.keywords.get(name)
         if date is not None:
             edits.append(Carried(key, "changed", f"The date is now {date}.", date))
         elif before is not None:
@@ -266,7 +285,7 @@ def _later(
     if premiums:
         keywords["exposure"] = keywords["exposure"] | {"file": premiums[0]}
         text = f"The premiums are read from {premiums[0]}. See that it is up to date."
-        edits.append(Carried((*plan.key, "data", "exposure"), "check", text))
+        edits.append(Carried((*data.key, "exposure"), "check", text))
     return DataPlan.of(file, keywords), edits
 
 

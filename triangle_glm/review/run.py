@@ -8,7 +8,7 @@ from __future__ import annotations
 import datetime
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -31,11 +31,21 @@ from triangle_glm.errors import (
     warn,
     warnings_in,
 )
-from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.reserves.combine import combine
+from triangle_glm.models.manual import empty_segment
+from triangle_glm.readers.curves import read_curve
+from triangle_glm.reserves import ReserveSample
 from triangle_glm.review import change
 from triangle_glm.review.booking import Booking, MethodResult, book
-from triangle_glm.review.data import Data, Files, Folders, check_new_review, path_of, read_text
+from triangle_glm.review.close import Close
+from triangle_glm.review.data import (
+    Data,
+    Files,
+    Folders,
+    check_new_review,
+    path_of,
+    read_text,
+    stamp_of,
+)
 from triangle_glm.review.draft import draft
 from triangle_glm.review.reconcile import Reconciliation, reconcile, repeated, warn_of_net_and_gross
 from triangle_glm.review.record import Record, RecordedSegment
@@ -211,8 +221,7 @@ class Review:
 
     @property
     def _data_files(self) -> list[Path]:
-        plans = self.plan.segments.values()
-        return [path_of(file, self.path.parent) for plan in plans for file in plan.data.files]
+        return [path_of(file, self.path.parent) for file in self.plan.files]
 
     def run(
         self,
@@ -258,7 +267,7 @@ class Review:
         >>> round(change.assumptions / change.opening, 6), change.experience
         (0.01, 0.0)
         """
-        plans = [own.data for own in self.plan.segments.values()]
+        plans = list(self.plan.data.values())
         # With these the one scan of a file also has the columns that only leave_out names.
         left = [DataPlan.of(x.file, {"where": x.where}) for x in self.plan.leave_out]
         files = Files(self.path.parent, plans + left, allow_data, sources)
@@ -281,8 +290,20 @@ class Review:
         executor: Executor | None = None,
         progress: bool | None = False,
     ) -> ReviewResult:
-        plan = self.plan
-        jobs = [self._job(own, files, draws, previous, reuse) for own in plan.segments.values()]
+        curves = dict(self._record.curves) if self._record else {}
+
+        def rates(file: str) -> list[float]:
+            if self._record is None:
+                stamp_of(path := files.path(file))
+                curves[file] = read_curve(path).tolist()
+            return curves[file]
+
+        plan = self.plan.with_curves(rates)
+        data = self._all_data(files, reuse)
+        jobs = [
+            self._job(own, data[name], files, draws, previous, reuse)
+            for name, own in plan.segments.items()
+        ]
         done = run_all(
             SegmentJob.run, [(x,) for x in jobs], executor, progress=progress, unit="segments"
         )
@@ -302,49 +323,69 @@ class Review:
             inputs=(*self.inputs, *([previous.path] if previous and previous.path else ())),
             versions=dict(software_versions()),
             date=datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-            reconciled=self._reconciled(files, jobs, reuse),
+            reconciled=self._reconciled(files, data, reuse),
+            curves=curves,
+            record=self._record,
         )
         return _added_up(result)
 
+    def _all_data(self, files: Files, reuse: ReviewResult | None) -> dict[str, Data | ReviewError]:
+        """Read each segment. A manual reserve with no data is valued when the others are."""
+        found: dict[str, Data | ReviewError] = {}
+        for plan in sorted(self.plan.segments.values(), key=lambda x: x.data is None):
+            try:
+                with errors_at((*plan.key, "manual" if plan.data is None else "data")):
+                    found[plan.name] = self._data(plan, files, reuse, found.values())
+            except ReviewError as error:
+                found[plan.name] = error
+        return found
+
     def _reconciled(
-        self, files: Files, jobs: list[SegmentJob], reuse: ReviewResult | None
+        self, files: Files, found: dict[str, Data | ReviewError], reuse: ReviewResult | None
     ) -> Reconciliation:
         """Account for the data, unless a record or the result before an edit already does."""
         if self._record is not None:
             return self._record.reconciliation
-        data = {job.plan.name: job.data for job in jobs}
-        before = reuse and {name: done.data for name, done in reuse.segments.items()}
-        if reuse and (before, reuse.plan.leave_out) == (data, self.plan.leave_out):
+        plan, data = self.plan, {name: found[name] for name in self.plan.data}
+        before = reuse and {name: reuse.segments[name].data for name in reuse.plan.data}
+        same = reuse and (reuse.plan.leave_out, reuse.plan.gross) == (plan.leave_out, plan.gross)
+        if reuse and same and before == data:
             return reuse.reconciled
         read = {name: x.segment for name, x in data.items() if isinstance(x, Data)}
         if len(read) < len(data):
             return Reconciliation()
-        plans = {name: self.plan.segments[name].data for name in read}
-        return reconcile(files, plans, self.plan.leave_out, read)
+        gross = {name: x for name, x in plan.data.items() if not plan.segments[name].ceded}
+        ceded = {name: x for name, x in plan.data.items() if name not in gross}
+        accounted = reconcile(files, gross, plan.leave_out, read)
+        # Recoveries need not cover a file, but two of them must not read the same amounts either.
+        accounted.errors += [x for x in reconcile(files, ceded).errors if x.key[0] == "segments"]
+        return accounted
 
     def _job(
         self,
         plan: SegmentPlan,
+        data: Data | ReviewError,
         files: Files,
         draws: int | None,
         previous: Record | None,
         reuse: ReviewResult | None,
     ) -> SegmentJob:
         done = None if reuse is None else reuse.segments.get(plan.name)
-        data: Data | ReviewError
-        try:
-            with errors_at((*plan.key, "data")):
-                data = self._data(plan, files, done)
-        except ReviewError as error:
-            data = error
         earlier = None if previous is None else previous.segments.get(plan.name)
         recorded = None if self._record is None else self._record.segments[plan.name]
         job = SegmentJob(
             plan, data, draws, self.plan.seed, previous is not None, earlier, recorded=recorded
         )
+        job = replace(job, runs_off=self.plan.solvency2 is not None and not plan.ceded)
         if reuse and done and data is done.data:
             job = self._reusing(job, done, reuse, same_previous=previous is reuse.previous)
-        if earlier and job.baseline is None and isinstance(data, Data) and recorded is None:
+        if (
+            earlier
+            and job.baseline is None
+            and isinstance(data, Data)
+            and plan.data
+            and not recorded
+        ):
             job = replace(job, past=change.past_of(plan.data, files, earlier, data.segment))
         return job
 
@@ -360,10 +401,21 @@ class Review:
         same_draws = (self.plan.draws, self.plan.seed) == (reuse.plan.draws, reuse.plan.seed)
         return replace(job, booking=done.booking, sample=done.sample if same_draws else None)
 
-    def _data(self, plan: SegmentPlan, files: Files, done: SegmentResult | None) -> Data:
+    def _data(
+        self, plan: SegmentPlan, files: Files, reuse: ReviewResult | None, others: Iterable[Any]
+    ) -> Data:
         if self._record is not None:
             saved = self._record.segments[plan.name]
             return Data(saved.data(), caveats=saved.data_warnings)
+        if plan.data is None:
+            grids = [x.segment.grid for x in others if isinstance(x, Data)]
+            if not (plan.manual and grids):
+                raise DataError(
+                    "It takes its valuation from a segment with data, and none was read."
+                )
+            like = max(grids, key=lambda grid: (grid.start is not None, grid.origin_months))
+            return Data(empty_segment(plan.manual.spec["origin"], like))
+        done = None if reuse is None else reuse.segments.get(plan.name)
         if (
             done
             and done.data
@@ -413,6 +465,8 @@ class SegmentJob:
         Its file read up to the earlier valuation, where only that shows a restatement.
     recorded : RecordedSegment or None
         The saved segment, when it is a record that is being run.
+    runs_off : bool
+        Whether the risk margin will need the years in which its error emerges.
     """
 
     plan: SegmentPlan
@@ -427,6 +481,7 @@ class SegmentJob:
     sample: ReserveSample | None = None
     recorded: RecordedSegment | None = None
     past: Segment | None = None
+    runs_off: bool = False
 
     def run(self) -> SegmentResult:
         """Book the segment. A failure is returned as the result's ``error``."""
@@ -441,6 +496,9 @@ class SegmentJob:
                     relay(booking.caveats)
                     if self.recorded is not None:
                         _check_record(self.recorded, booking)
+                    if self.runs_off:
+                        # It is kept with the booking, and is worth a worker's time.
+                        _ = booking.emerging
                     sample = self.sample
                     if sample is None and self.draws and booking.uncertainty:
                         sample = booking.simulate(self.draws, self.seed)
@@ -471,19 +529,18 @@ class SegmentJob:
 
 def _check_record(recorded: RecordedSegment, now: Booking) -> None:
     """Warn if this release does not give a record's ultimates, or else its present value."""
-    change.check_repeats(recorded.ultimate, now.figures.ultimate, "These are today's figures.")
-    then, present = recorded.discounted, now.total.discounted
-    if np.isclose(recorded.reserve.sum(), now.total.reserve) and not np.isclose(then, present):
+    change.check_repeats(
+        recorded.figures.ultimate, now.figures.ultimate, "These are today's figures."
+    )
+    then, present = recorded.figures.discounted.sum(), now.total.discounted
+    if np.isclose(recorded.figures.reserve.sum(), now.total.reserve) and not np.isclose(
+        then, present
+    ):
         warn(
             f"The record's present value is {then:,.0f}. This release assumes other payment dates "
             f"for the same reserve, and gives {present:,.0f}.",
             stake=then - present,
         )
-
-
-def _present(booking: Booking) -> Reserve:
-    """Among segments that are discounted, one that has no rate counts at a rate of zero."""
-    return booking.discounted if booking.discounted.discounted else booking.booked.discount(0)
 
 
 def _added_up(result: ReviewResult) -> ReviewResult:
@@ -495,11 +552,8 @@ def _added_up(result: ReviewResult) -> ReviewResult:
     bookings = {name: x.booking for name, x in segments.items() if x.booking is not None}
     samples = {name: x.sample for name, x in segments.items() if x.sample is not None}
 
-    def added(parts: dict[str, Any]) -> Any:
-        return combine(parts, correlation=plan.correlation, seed=plan.seed)
-
     with collect_caveats(quiet=True) as caught:
-        data = {name: x.data for name, x in bookings.items()}
+        data = {name: bookings[name].data for name in plan.gross}
         faults = result.reconciled.errors or list(repeated(plan, data))
         if faults and strict:
             return replace(result, errors=tuple(faults))
@@ -515,11 +569,7 @@ def _added_up(result: ReviewResult) -> ReviewResult:
                 )
         warn_of_net_and_gross(data)
         try:
-            with errors_at(("segments",)):
-                booked = present = added({name: x.booked for name, x in bookings.items()})
-                if any(x.discounted.discounted for x in bookings.values()):
-                    present = added({name: _present(x) for name, x in bookings.items()})
-                sample = added(samples) if len(samples) == len(segments) else None
+            close = Close(plan, bookings, samples)
         except ReviewError as error:
             return replace(result, errors=(error,))
-    return replace(result, booked=booked, discounted=present, sample=sample, caveats=tuple(caught))
+    return replace(result, close=close, caveats=tuple(caught))

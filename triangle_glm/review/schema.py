@@ -10,7 +10,7 @@ from __future__ import annotations
 import inspect
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -32,6 +32,7 @@ from triangle_glm.models import registry
 from triangle_glm.models.spec import SPEC_KEYS
 from triangle_glm.readers import read_segment, read_triangle
 from triangle_glm.readers.scan import KINDS
+from triangle_glm.reserves.basis import names_a_file
 from triangle_glm.reserves.combine import correlation_matrix
 from triangle_glm.review.syntax import Key, ReviewError, errors_at
 from triangle_glm.triangles.segment import MEASURES
@@ -77,6 +78,7 @@ _EXAMPLES = {
     "cumulative": "cumulative = true",
     "paid": 'paid = "Paid"',
     "model": 'model = "mack"',
+    "confidence": "confidence = 0.75",
     "format_version": f"format_version = {FORMAT_VERSION}",
 }
 
@@ -91,8 +93,12 @@ Number = int | float
 
 def _check_rates(given: Any) -> Any:
     rates = given if isinstance(given, list) else [given]
-    if not rates or not all(-1 < rate < 1 for rate in rates):
-        raise ValueError("Give a rate, or one for each year, between -1 and 1: 3% is 0.03.")
+    in_range = rates and all(not isinstance(x, str) and -1 < x < 1 for x in rates)
+    if not (in_range or names_a_file(given)):
+        raise ValueError(
+            "Give a rate, or one for each year, between -1 and 1: 3% is 0.03. Or name the file of "
+            'a curve, as in discount = "curve.csv".'
+        )
     return given
 
 
@@ -101,6 +107,12 @@ def _check_shares(given: Any) -> Any:
     # An empty list is what a roll leaves of outdated shares, and fails only its own segment.
     if not isinstance(given, bool) and (given == {} or not all(0 <= x <= 1 for x in shares)):
         raise ValueError("Give shares from 0 to 1 by origin, as in earned = { 2024 = 0.5 }.")
+    return given
+
+
+def _check_share(given: Number) -> Number:
+    if not 0 <= given <= 1:
+        raise ValueError(f"The share is {given}. Give one from 0 to 1: 20% is 0.2.")
     return given
 
 
@@ -118,7 +130,8 @@ def _at_most(most: int) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-Discount = Annotated[Number | list[Number], AfterValidator(_check_rates)]
+# A rate, spot rates by year, or the file of a curve, which `Plan.with_curves` reads.
+Discount = Annotated[Number | list[Number] | str, AfterValidator(_check_rates)]
 # Accidents up to the valuation, whole origins, or the earned share of each or of some by label.
 Earned = Annotated[bool | list[Number] | dict[str, Number], AfterValidator(_check_shares)]
 
@@ -434,6 +447,10 @@ def _check_brackets(entries: Any) -> Any:
     return entries
 
 
+def _as_method(table: Any) -> Any:
+    return table | {"model": "manual"} if isinstance(table, dict) else table
+
+
 class SegmentPlan(FileTable):
     """``[segments.NAME]``: all that a segment's figures depend on.
 
@@ -445,10 +462,16 @@ class SegmentPlan(FileTable):
         Its own, or else the review's.
     distinct : bool
         Its claims are in no other segment, although its amounts are a copy or a sum of others'.
+    manual : MethodPlan or None
+        A reserve set by judgement, which is then its one method. Only such a segment may lack data.
+    ceded : bool
+        Its reserve is a recovery from reinsurers.
     """
 
-    data: Moved[DataPlan]
-    methods: Moved[Annotated[dict[str, MethodPlan], _at_most(MAX_METHODS)]]
+    data: Moved[DataPlan | None] = None
+    methods: Moved[Annotated[dict[str, MethodPlan], _at_most(MAX_METHODS)]] = {}
+    manual: Flagged[Annotated[MethodPlan, BeforeValidator(_as_method)] | None] = None
+    ceded: Kept[bool] = False
     select: Moved[
         Annotated[list[Entry], _at_most(MAX_ENTRIES), BeforeValidator(_check_brackets)]
     ] = []
@@ -467,13 +490,26 @@ class SegmentPlan(FileTable):
             "discount": review.discount,
             "earned": review.earned,
         }
-        if len(self.methods) == 1:
-            inherited["select"] = [Entry(weights=dict.fromkeys(self.methods, 1))]
+        if self.manual is None:
+            for name in {"data", "methods"} - self.model_fields_set:
+                raise _missing(*self.key, "data" if self.data is None else name)
+        else:
+            for name in {"methods", "select", "uncertainty", "payout"} & self.model_fields_set:
+                cause = "A segment with a manual reserve has no other method. Give each its own."
+                raise ReviewError((*self.key, name), cause)
+            inherited["methods"] = {"manual": self.manual}
+            if self.data is None and not isinstance(review.earned, bool):
+                inherited["earned"] = True
+            if "cv" in self.manual.spec:
+                inherited["uncertainty"] = UncertaintyPlan.model_validate({"method": "manual"})
+        if len(methods := inherited.get("methods", self.methods)) == 1:
+            inherited["select"] = [Entry(weights=dict.fromkeys(methods, 1))]
         # Unlike an assignment, this leaves them out of the keys that the file has set.
         vars(self).update({k: x for k, x in inherited.items() if k not in self.model_fields_set})
-        self.data.at(*self.key, "data")
+        if self.data is not None:
+            self.data.at(*self.key, "data")
         for name, method in self.methods.items():
-            method.at(*self.key, "methods", name).link(self.methods)
+            method.at(*self.key, *(() if self.manual else ["methods"]), name).link(self.methods)
         fitting_order(self.methods)
         if not self.select:
             raise _missing(*self.key, "select")
@@ -491,6 +527,90 @@ class SegmentPlan(FileTable):
                 _check_method((*source.key, "method"), source.method, self.methods)
 
 
+Share = Annotated[Number, AfterValidator(_check_share)]
+# One for all origins, or one for each in a list or by label.
+Shares = Share | list[Share] | dict[str, Share]
+
+
+class GroupPlan(FileTable):
+    """``[groups.NAME]``: segments that have a subtotal, and any proportional treaty on them."""
+
+    segments: Kept[list[str]] = Field(min_length=1)
+    quota_share: Moved[Shares | None] = None
+    net_to_gross: Moved[Shares | None] = None
+    why: Kept[str] = ""
+
+    @property
+    def treaty(self) -> str | None:
+        """The one of those two keys that it gives, if any."""
+        return next(
+            (x for x in ("net_to_gross", "quota_share") if x in self.model_fields_set), None
+        )
+
+    def link(self, review: Plan, taken: dict[str, str]) -> None:
+        """Check its segments, and add them to those that are ``taken`` by a group."""
+        key = (*self.key, "segments")
+        for name in self.segments:
+            if name not in review.segments:
+                hint = nearest(name[:200], review.segments)
+                raise ReviewError(key, f"There is no segment {name!r}.{hint} Correct the name.")
+            if name in taken:
+                cause = f"{name} is in the group {taken[name]} already. Name each segment once."
+                raise ReviewError(key, cause)
+            taken[name] = self.name
+        ceded = [name for name in self.segments if review.segments[name].ceded]
+        if ceded == self.segments:
+            raise ReviewError(key, "All of these are ceded. Add the segments that they recover on.")
+        if self.net_to_gross is not None and (ceded or self.quota_share is not None):
+            raise ReviewError(
+                (*self.key, "net_to_gross"),
+                "This ratio stands for all of a group's reinsurance, so its quota share or ceded "
+                "segments would count twice. Keep it or them.",
+            )
+
+
+class Control(FileTable):
+    """``[control]``: the ledger's gross totals."""
+
+    paid: Moved[Number | None] = None
+    case: Moved[Number | None] = None
+    tolerance: Kept[Number] = Field(default=1, ge=0)
+    why: Kept[str] = ""
+
+
+class Expenses(FileTable):
+    """``[ulae]``: the ratio of claims handling expenses to claims, or those paid in some years."""
+
+    ratio: Kept[Share | None] = None
+    paid: Flagged[dict[str, Number] | None] = None
+    why: Kept[str] = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.ratio is None) == (not self.paid):
+            raise ValueError("Give either ratio = 0.05 or paid = { 2023 = 410000, 2024 = 450000 }.")
+        for year, amount in (self.paid or {}).items():
+            if not re.fullmatch(r"\d{1,4}", year) or amount < 0:
+                raise ReviewError(("paid", year), "Give a year, and an amount of 0 or more.")
+        return self
+
+
+class Ifrs17(FileTable):
+    """``[ifrs17]``: the confidence level of the risk adjustment."""
+
+    confidence: Kept[float] = Field(ge=0.5, lt=1)
+    why: Kept[str] = ""
+
+
+class Solvency2(FileTable):
+    """``[solvency2]``: asks for the risk margin. Its keys are those of `Results.risk_margin`."""
+
+    cost: Kept[Share | None] = Field(default=None, lt=1)
+    taper: Kept[Share | None] = None
+    floor: Kept[Share | None] = None
+    why: Kept[str] = ""
+
+
 class Plan(FileTable):
     """A whole review file."""
 
@@ -503,12 +623,82 @@ class Plan(FileTable):
     seed: Kept[int] = Field(default=0, ge=0, le=2**63 - 1)
     leave_out: Moved[list[LeftOut]] = Field(default=[], max_length=MAX_LEFT_OUT)
     segments: Moved[Annotated[dict[str, SegmentPlan], _at_most(MAX_SEGMENTS)]]
+    groups: Moved[Annotated[dict[str, GroupPlan], _at_most(MAX_SEGMENTS)]] = {}
+    control: Moved[Control | None] = None
+    ulae: Moved[Expenses | None] = None
+    ifrs17: Kept[Ifrs17 | None] = None
+    solvency2: Kept[Solvency2 | None] = None
+
+    @property
+    def gross(self) -> list[str]:
+        """The names of the segments that are not ceded."""
+        return [name for name, segment in self.segments.items() if not segment.ceded]
+
+    @property
+    def data(self) -> dict[str, DataPlan]:
+        """The data of each segment that has some."""
+        return {name: x.data for name, x in self.segments.items() if x.data is not None}
+
+    @property
+    def files(self) -> list[str]:
+        """The files that it reads: of claims, of premiums and of curves."""
+        return [
+            *(file for data in self.data.values() for file in data.files),
+            *self.curves.values(),
+        ]
+
+    @property
+    def has_reinsurance(self) -> bool:
+        return len(self.gross) < len(self.segments) or any(x.treaty for x in self.groups.values())
+
+    @property
+    def is_discounted(self) -> bool:
+        return any(segment.discount is not None for segment in self.segments.values())
+
+    @property
+    def curves(self) -> dict[Key, str]:
+        """The file of each discount curve, by its key."""
+        tables: list[Plan | SegmentPlan] = [self, *self.segments.values()]
+        given = (x for x in tables if "discount" in x.model_fields_set)
+        return {(*x.key, "discount"): x.discount for x in given if isinstance(x.discount, str)}
+
+    def with_curves(self, rates: Callable[[str], Any]) -> Plan:
+        """Return the plan with the ``rates`` of each curve in place of its file."""
+        read = {}
+        for key, file in self.curves.items():
+            with errors_at(key):
+                read[file] = rates(file)
+        plan = self.model_copy()
+        vars(plan)["segments"] = {name: x.model_copy() for name, x in self.segments.items()}
+        for keys in map(vars, (plan, *plan.segments.values())):
+            if isinstance(keys["discount"], str):
+                keys["discount"] = read[keys["discount"]]
+        return plan
+
+    def link(self) -> None:
+        """Record where each table stands, and check what they ask of one another."""
+        for position, entry in enumerate(self.leave_out):
+            entry.at("leave_out", position)
+        for name, segment in self.segments.items():
+            segment.at("segments", name).link(self)
+        taken: dict[str, str] = {}
+        for name, group in self.groups.items():
+            group.at("groups", name).link(self, taken)
+        bare = [name for name in self.gross if self.segments[name].uncertainty is None]
+        for name in {"control", "ulae", "ifrs17", "solvency2"} & self.model_fields_set:
+            getattr(self, name).at(name)
+            if bare and name in ("ifrs17", "solvency2"):
+                cause = f"This needs every error. Give {listing(bare)} an uncertainty, or a cv."
+                raise ReviewError((name,), cause)
+        if self.solvency2 is not None and self.discount is None:
+            raise ReviewError(("solvency2",), "The risk margin needs rates. Add the key discount.")
 
     def tables(self) -> list[FileTable]:
         """Return this table and every table inside it."""
-        found: list[FileTable] = [self, *self.leave_out]
+        found: list[FileTable] = [self, *self.leave_out, *self.groups.values(), *self.data.values()]
+        found += filter(None, [self.control, self.ulae, self.ifrs17, self.solvency2])
         for segment in self.segments.values():
-            found += [segment, segment.data, *segment.methods.values(), *segment.select]
+            found += [segment, *segment.methods.values(), *segment.select]
             if segment.uncertainty is not None:
                 found.append(segment.uncertainty)
         return found
@@ -532,10 +722,7 @@ def plan_of(values: dict[str, Any]) -> Plan:
         plan = Plan.model_validate(values)
     except ValidationError as failure:
         raise _first_error(failure, values) from None
-    for position, entry in enumerate(plan.leave_out):
-        entry.at("leave_out", position)
-    for name, segment in plan.segments.items():
-        segment.at("segments", name).link(plan)
+    plan.link()
     if plan.correlation is not None:
         with errors_at(("correlation",)):
             correlation_matrix(plan.correlation, pd.Index(plan.segments))

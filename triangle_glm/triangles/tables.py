@@ -484,12 +484,12 @@ class Calendar:
 
     def refuse_split_periods(self, table: Records, name: Hashable, year_end: int | None) -> None:
         """Refuse payments by period if valuations counted back from ``as_of`` fall inside those."""
-        first, last = (
+        edges: list[Any] = [
             table.period_days(name, self.step, year_end, ends=ends, blanks=True, lenient=True)
             for ends in (False, True)
-        )
-        rows = np.flatnonzero(~np.isnat(first))
-        first, last = ((self.end - months_of(x[rows])) // self.step for x in (first, last))
+        ]
+        rows = np.flatnonzero(~np.isnat(edges[0]))
+        first, last = ((self.end - months_of(x[rows])) // self.step for x in edges)
         if (split := first != last).any():
             raise table.refuse(
                 int(rows[split.argmax()]),

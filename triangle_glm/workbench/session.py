@@ -242,7 +242,7 @@ class Session:
     def _data_stamps(self) -> dict[str, tuple[int, int]]:
         """Return the time and size of each data file that can be found."""
         files, stamps = Files(self.path.parent, allowed=self.allow_data), {}
-        for name in {file for x in self.result.plan.segments.values() for file in x.data.files}:
+        for name in {*self.result.plan.files, *self.result.curves}:
             with suppress(DataError):
                 stamps[name] = stamp_of(files.path(name))
         return stamps

@@ -145,7 +145,9 @@ def _recorded(earlier: RecordedSegment) -> FloatArray:
     except TriangleError:
         again = None
     case = again and again.total.case
-    return np.array([sum(earlier.ultimate), sum(earlier.reserve), case, _exposure(again)], float)
+    return np.array(
+        [sum(earlier.figures.ultimate), sum(earlier.figures.reserve), case, _exposure(again)], float
+    )
 
 
 def _recorded_amounts(result: ReviewResult) -> dict[str | None, Any]:
