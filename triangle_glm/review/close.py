@@ -213,7 +213,7 @@ class Close:
         if self.margin_rule is None or self.plan.discount is None:
             return None
         by_year = [x.se * np.sqrt(self.bookings[str(k)].emerging) for k, x in booked.parts.items()]
-        errors = pd.DataFrame(by_year).fillna(0.0).to_numpy()
+        errors = pd.DataFrame(map(pd.Series, by_year)).fillna(0.0).to_numpy()
         variances = (errors * (errors if correlation is None else correlation @ errors)).sum(axis=0)
         run_off = pd.DataFrame({"reserve": 0.0, "se": np.sqrt(variances.clip(0))})
         with errors_at(("discount",)):

@@ -494,7 +494,9 @@ class SegmentPlan(FileTable):
             for name in {"data", "methods"} - self.model_fields_set:
                 raise _missing(*self.key, "data" if self.data is None else name)
         else:
-            for name in {"methods", "select", "uncertainty", "payout"} & self.model_fields_set:
+            for name in sorted(
+                {"methods", "select", "uncertainty", "payout"} & self.model_fields_set
+            ):
                 cause = "A segment with a manual reserve has no other method. Give each its own."
                 raise ReviewError((*self.key, name), cause)
             inherited["methods"] = {"manual": self.manual}
@@ -685,7 +687,7 @@ class Plan(FileTable):
         for name, group in self.groups.items():
             group.at("groups", name).link(self, taken)
         bare = [name for name in self.gross if self.segments[name].uncertainty is None]
-        for name in {"control", "ulae", "ifrs17", "solvency2"} & self.model_fields_set:
+        for name in sorted({"control", "ulae", "ifrs17", "solvency2"} & self.model_fields_set):
             getattr(self, name).at(name)
             if bare and name in ("ifrs17", "solvency2"):
                 cause = f"This needs every error. Give {listing(bare)} an uncertainty, or a cv."
