@@ -299,7 +299,11 @@ def adds_up(movement):
 
 def test_the_year_to_date_joins_its_quarters_and_starts_again_each_year(run):
     dates = ["2023-12-31", "2024-03-31", "2024-06-30", "2024-12-31", "2025-03-31"]
-    texts = [review(CLOSE.replace("2024", "2023"), date, dev_grain="Q") for date in dates]
+    segments = SEGMENTS | {"xol": SEGMENTS["large"]}
+    texts = [
+        review(CLOSE.replace("2024", "2023"), date, segments=segments, dev_grain="Q")
+        for date in dates
+    ]
     results = [None]
     for text in texts:
         results.append(run(text, results[-1]))

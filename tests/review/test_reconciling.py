@@ -339,9 +339,11 @@ def test_rows_of_another_measure_need_no_entry_and_are_not_counted_as_paid(run, 
     assert by_status(result)["left_out"] == latest["Home"]
 
 
-def test_a_range_that_cuts_a_table_short_is_warned_of(run, folder):
+def test_a_range_that_cuts_a_table_short_fails_the_total_unless_the_rest_is_left_out(run, folder):
     write_sheets(folder / "book.xlsx", ["Auto paid"])
-    result = run(review(SHEET.replace("sheet =", 'cell_range = "A1:E4", sheet =')))
-    whole = run(review(SHEET)).total.paid
-    assert by_status(result)["difference"] == pytest.approx(whole - result.total.paid)
-    assert any("Check any cell_range" in x for x in result.caveats)
+    text = SHEET.replace("sheet =", 'cell_range = "A1:E4", sheet =')
+    assert 'cell_range = "rest"' in run(review(text)).errors[0].cause
+
+    entry = 'leave_out = [{ file = "book.xlsx", cell_range = "rest" }]\n[segments'
+    result = run(review(text).replace("[segments", entry, 1).replace("leave_out = []\n", ""))
+    assert by_status(result)["left_out"] == run(review(SHEET)).total.paid - result.total.paid > 0

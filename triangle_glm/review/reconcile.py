@@ -41,6 +41,8 @@ Status = Literal["read", "left_out", "unread", "other_measure", "later", "differ
 
 _WHOLE = (0.0, math.inf)
 _MOST_SHOWN = 12
+# In leave_out, the cell_range that stands for what the segments' ranges cut off their tables.
+_REST = "rest"
 
 
 @dataclass(frozen=True)
@@ -267,6 +269,8 @@ def reconcile(
             continue
         names = dict.fromkeys(describe(_without_where(part.place)) for part in others)
         lines = _balanced(file, tables, lines + [Line(file, "other_measure", x) for x in names])
+        if any("cell_range" in table.table.place for table in tables if table.readings):
+            lines = [_cut_off(x, entries, found) if x.status == "difference" else x for x in lines]
         found.lines += lines
         if unread := [line for line in lines if line.status == "unread"]:
             found.errors.append(_unread_error(file, unread))
@@ -467,6 +471,15 @@ def _balanced(file: str, tables: list[_Table], lines: list[Line]) -> list[Line]:
         lines.append(Line(file, "later", rows=int(later)))
     lines.append(Line(file, "total", "", _count(rows), _known(paid)))
     return sorted(lines, key=lambda line: get_args(Status).index(line.status))
+
+
+def _cut_off(line: Line, entries: list[LeftOut], found: Reconciliation) -> Line:
+    """Return what the segments' ranges cut off their tables, as left out or as unread."""
+    line = replace(line, name="what cell_range cuts off", place={"cell_range": _REST})
+    for entry in (x for x in entries if x.cell_range == _REST):
+        found.unused.remove(entry)
+        return replace(line, status="left_out", why=entry.why, place={})
+    return replace(line, status="unread")
 
 
 def _unread_error(file: str, lines: list[Line]) -> ReviewError:

@@ -565,7 +565,7 @@ def _added_up(result: ReviewResult) -> ReviewResult:
             if line.status == "difference" and not faults:
                 warn(
                     f"The paid amounts of {line.file} differ by {line.paid:,.0f} from what is read "
-                    "or left out. Check any cell_range, and that its segments have one as_of."
+                    "or left out. Check that its segments have one as_of."
                 )
         warn_of_net_and_gross(data)
         try:
