@@ -69,7 +69,7 @@ def in_keys(message: str) -> str:
             f"{key} = {written if value is None else toml(value)}" if written else f"the key {key}"
         )
 
-    text = with_advice(message, rewrite).replace(" no the key ", " no ")
+    text = re.sub(r" (no|an?) the key ", r" \1 ", with_advice(message, rewrite))
     return re.sub(r"(^|\. )the key", r"\1The key", text)
 
 
