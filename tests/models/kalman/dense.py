@@ -21,8 +21,12 @@ def chain_ladder(i, j, calendar, variances):
     rows = (i > 0)[:, None] if "row" in variances else dummies(i)
     columns = (j > 0)[:, None] if "column" in variances else dummies(j)
     walks = {"row": shared(i, 2), "column": shared(j, 2), "calendar": shared(calendar, 1)}
+    # A step in the slope after diagonal t adds to each later diagonal by its distance from t.
+    hinges = np.maximum(calendar[:, None] - np.arange(1, calendar.max()), 0)
+    walks["trend"] = hinges @ hinges.T
     covariance = sum(variances.get(name, 0) * walk for name, walk in walks.items())
-    return np.column_stack([np.ones(len(i)), rows, columns]), covariance
+    drift = [calendar] if "trend" in variances and {"row", "column"} & set(variances) else []
+    return np.column_stack([np.ones(len(i)), rows, columns, *drift]), covariance
 
 
 def hoerl(i, j, calendar, variances):
@@ -125,6 +129,8 @@ VARIANTS = {
     "both": _ladder(row=0.03, column=0.2),
     "calendar": _ladder(calendar=0.02),
     "all": _ladder(row=0.03, column=0.2, calendar=0.02),
+    "smooth trend": _ladder(trend=0.002),
+    "local linear trend": _ladder(row=0.03, calendar=0.02, trend=0.002),
     "hoerl": (tg.KalmanHoerl, {}, hoerl, {"row": 0.03, "log": 0.002, "linear": 1e-5}),
     "lattice": (tg.KalmanLattice, {}, lattice, {"row": 0.01, "column": 0.004}),
 }

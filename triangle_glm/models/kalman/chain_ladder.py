@@ -3,7 +3,12 @@
     log(increment / exposure) = intercept + row[i] + column[j] + calendar[i + j] + noise
     row[i + 1] = row[i] + step,    and likewise for each other effect that is dynamic
 
-The calendar effect is there only if it is dynamic (ter Berg 2005, 9.3). `random_walk` has the fit.
+The calendar effect is there only if it is dynamic (ter Berg 2005, 9.3), or has a dynamic trend. With
+both it is a local linear trend::
+
+    calendar[t] = calendar[t - 1] + trend[t] + step,    trend[t] = trend[t - 1] + step
+
+`random_walk` has the fit.
 """
 
 from __future__ import annotations
@@ -27,7 +32,12 @@ from triangle_glm.models.kalman.random_walk import (
     walk,
 )
 
-_EFFECTS = {"row": "rows", "column": "columns", "calendar": "calendar effect"}
+_EFFECTS = {
+    "row": "rows",
+    "column": "columns",
+    "calendar": "calendar effect",
+    "trend": "calendar trend",
+}
 
 
 @with_options
@@ -52,9 +62,11 @@ class KalmanChainLadder(RandomWalkModel):
         ("row",),
         kind="names",
         label="Dynamic effects",
-        doc="""The effects that follow random walks, from ``"row"``, ``"column"`` and ``"calendar"``.
-        With none, ``()``, the fit is least squares. Row and column walks start freely at the second
-        effect. The calendar walk starts at zero, and its future steps add to the prediction error.""",
+        doc="""The effects that follow random walks, from ``"row"``, ``"column"``, ``"calendar"``
+        and ``"trend"``. With none, ``()``, the fit is least squares. Row and column walks start freely
+        at the second effect. The calendar walk starts at zero, and its future steps add to the
+        prediction error. ``"trend"`` is the calendar effect's slope for each diagonal, whose latest
+        value continues. Static rows and columns absorb its first value, so it then starts at zero.""",
     )
 
     def __post_init__(self) -> None:
@@ -65,8 +77,8 @@ class KalmanChainLadder(RandomWalkModel):
     def _set_up(self) -> None:
         if not isinstance(self.dynamic, Iterable):
             raise DataError(
-                f"dynamic={self.dynamic!r} must list effects from 'row', 'column' and 'calendar'. An "
-                "empty list gives the static model."
+                f"dynamic={self.dynamic!r} must list effects from 'row', 'column', 'calendar' and "
+                "'trend'. An empty list gives the static model."
             )
         chosen = [self.dynamic] if isinstance(self.dynamic, str) else list(self.dynamic)
         for name in chosen:
@@ -76,10 +88,9 @@ class KalmanChainLadder(RandomWalkModel):
         self.title = (
             f"Kalman chain ladder: dynamic {moving}" if moving else "Kalman chain ladder: static"
         )
-        self._check_size(
-            grid, sum(grid.shape) + (grid.calendar.max() if "calendar" in chosen else 0)
-        )
-        self._shocks = ("row" in chosen) + (grid.steps if "calendar" in chosen else 0)
+        self._diagonal_walks = [name for name in ("calendar", "trend") if name in chosen]
+        self._check_size(grid, sum(grid.shape) + grid.calendar.max() * len(self._diagonal_walks))
+        self._shocks = ("row" in chosen) + grid.steps * len(self._diagonal_walks)
         self._factors = [
             LevelEffects(
                 name, grid, self._logs.cells, dynamic=name in chosen, pinned=self._pinned(name)
@@ -91,6 +102,8 @@ class KalmanChainLadder(RandomWalkModel):
             self._coefficients[factor.name] = factor.coefficients
             if factor.dynamic and factor.coefficients:
                 self._check_prior_of_walk(factor)
+        if "trend" in chosen and any(factor.dynamic for factor in self._factors):
+            self._coefficients["trend"] = ["trend"]
 
     def _check_prior_of_walk(self, factor: LevelEffects) -> None:
         name, start = factor.name, factor.coefficients[0]
@@ -109,8 +122,9 @@ class KalmanChainLadder(RandomWalkModel):
     def _effects_on(self, origins: int, ages: int) -> EffectGroup:
         groups = [static_effects(np.ones((origins * ages, 1)), np.ones((1, 1)), origins)]
         groups += [factor.group(origins) for factor in self._factors]
-        if "calendar" in self._walks:
-            groups.append(_calendar(origins, ages, self.triangle.grid.steps))
+        if self._diagonal_walks:
+            steps, drifts = self.triangle.grid.steps, "trend" in self._coefficients
+            groups.append(_calendar(origins, ages, steps, self._diagonal_walks, drifts=drifts))
         return stacked(groups)
 
     def _terms(self) -> dict[str, EffectLabels]:
@@ -120,26 +134,41 @@ class KalmanChainLadder(RandomWalkModel):
             "row": rows.labels(1),
             "column": columns.labels(1 + grid.shape[0]),
         }
-        if "calendar" in self._walks:
-            past = range(min(grid.valuation, grid.calendar.max()) + 1)
-            names = [f"calendar[T.{level_label(grid, 'diagonal', t)}]" for t in past]
-            positions = 1 + sum(grid.shape) + np.array(past)
-            terms["calendar"] = EffectLabels(positions, grid.calendar_index(past), names)
+        past, first = range(min(grid.valuation, grid.calendar.max()) + 1), 1 + sum(grid.shape)
+        count = (self._effects.design.shape[1] - first) // 2
+        shown = ["calendar", "trend"] if "trend" in self._walks else self._diagonal_walks
+        for k, term in enumerate(shown):
+            names = [f"{term}[T.{level_label(grid, 'diagonal', t)}]" for t in past]
+            positions = first + k * count + np.array(past)
+            terms[term] = EffectLabels(positions, grid.calendar_index(past), names)
         return terms
 
 
-def _calendar(origins: int, ages: int, steps: int) -> EffectGroup:
-    """Return a walk along the diagonals (ter Berg 2005, 9.3).
+def _calendar(
+    origins: int, ages: int, steps: int, walks: list[str], *, drifts: bool
+) -> EffectGroup:
+    """Return the diagonals' levels (ter Berg 2005, 9.3) and, with a trend, their slopes after them.
 
     The state holds the diagonals that an origin meets, and that window slides on with each origin.
+    A diagonal that enters it carries on from the last one, along that one's slope. With ``drifts``
+    the first slope is a coefficient, and not zero.
     """
     width = max(ages, steps)
     slots = steps * np.arange(origins)[:, None] + np.arange(width)
-    count = int(slots.max()) + 1
+    count, later = int(slots.max()) + 1, np.arange(width) + steps
+    levels, slide = walk(count, 1), np.eye(width)[np.minimum(later, width - 1)]
+    if "trend" not in walks:
+        design = dummies(slots[:, :ages], count)
+        return EffectGroup(design, np.zeros((count, 0)), {"calendar": levels}, slots, slide)
+    # The first slope, and then each step in it, adds to all the later levels.
+    slopes = np.column_stack([np.ones(count), walk(count, 2)])
+    trend = np.vstack([levels @ slopes[1:], slopes])
+    roots = {"calendar": np.vstack([levels, 0 * levels]), "trend": trend[:, 1:]}
+    along = slide * (later - width + 1).clip(0)[:, None]
     return EffectGroup(
-        dummies(slots[:, :ages], count),
-        np.zeros((count, 0)),
-        {"calendar": walk(count, 1)},
-        slots,
-        np.minimum(np.arange(width) + steps, width - 1),
+        dummies(slots[:, :ages], 2 * count),
+        trend[:, : int(drifts)],
+        {name: roots[name] for name in walks},
+        np.hstack([slots, count + slots]),
+        np.block([[slide, along], [0 * slide, slide]]),
     )

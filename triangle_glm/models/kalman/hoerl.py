@@ -102,7 +102,7 @@ class KalmanHoerl(RandomWalkModel):
             np.kron(np.eye(3), np.ones((origins, 1))),
             {name: np.kron(way, walk(origins, 1)) for name, way in self._directions.items()},
             origin[:, :1] + origins * np.arange(3),
-            np.arange(3),
+            np.eye(3),
         )
         return stacked([parameters])
 

@@ -122,5 +122,5 @@ def _components(origins: int, ages: int, base: int) -> EffectGroup:
         both(start, start),
         {name: sparse.hstack([steps, *edges]) for name, steps in inner.items()},
         np.hstack([own, cells + own]),
-        np.concatenate([np.arange(ages), np.zeros(ages, dtype=np.intp)]),
+        np.eye(2 * ages)[np.concatenate([np.arange(ages), np.zeros(ages, dtype=np.intp)])],
     )

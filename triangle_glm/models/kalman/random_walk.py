@@ -103,15 +103,15 @@ class EffectGroup(NamedTuple):
         By the name of the variance, a row for each effect and a column for each step.
     slots : ndarray
         For each origin, the walking effects that the state holds.
-    parents : ndarray
-        The slot of the origin before from which each slot carries on.
+    transition : ndarray
+        The slots' expected values, as multiples of those of the origin before.
     """
 
     design: Matrix
     fixed: Matrix
     walks: dict[str, Matrix]
     slots: IntArray
-    parents: IntArray
+    transition: FloatArray
 
 
 class EffectLabels(NamedTuple):
@@ -124,13 +124,12 @@ class EffectLabels(NamedTuple):
 
 def static_effects(design: Matrix, fixed: Matrix, origins: int) -> EffectGroup:
     """Return effects that follow no walk."""
-    return EffectGroup(design, fixed, {}, np.zeros((origins, 0), np.intp), np.zeros(0, np.intp))
+    return EffectGroup(design, fixed, {}, np.zeros((origins, 0), np.intp), np.eye(0))
 
 
 def stacked(groups: Sequence[EffectGroup]) -> EffectGroup:
     """Join groups of effects end to end, as sparse matrices."""
     starts = np.cumsum([0, *(group.design.shape[1] for group in groups)])
-    places = np.cumsum([0, *(len(group.parents) for group in groups)])
     walks = {}
     for group, start in zip(groups, starts, strict=False):
         for name, root in group.walks.items():
@@ -142,7 +141,7 @@ def stacked(groups: Sequence[EffectGroup]) -> EffectGroup:
         sparse.block_diag([sparse.csr_array(group.fixed) for group in groups], format="csr"),
         walks,
         np.hstack([group.slots + k for group, k in zip(groups, starts, strict=False)]),
-        np.hstack([group.parents + k for group, k in zip(groups, places, strict=False)]),
+        block_diag(*(group.transition for group in groups)),
     )
 
 
@@ -189,7 +188,7 @@ class LevelEffects:
             return static_effects(design, fixed, origins)
         slots = levels[:, :1] if by_row else levels
         return EffectGroup(
-            design, fixed, {self.name: walk(count, 2)}, slots, np.arange(slots.shape[1])
+            design, fixed, {self.name: walk(count, 2)}, slots, np.eye(slots.shape[1])
         )
 
     def labels(self, start: int) -> EffectLabels:
@@ -261,7 +260,7 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
         # The coefficients in the state; one that nothing informs is left out.
         in_state = self._regression.diffuse, self._prior.informed
         self._order = np.concatenate([np.flatnonzero(mask) for mask in in_state])
-        states = [f"state.{k}" for k in range(len(self._order) + len(self._effects.parents))]
+        states = [f"state.{k}" for k in range(len(self._order) + len(self._effects.transition))]
         self._observe(self._logs.response, start | self._given, states, max(self._shocks, 1))
 
     def _design_on(self, grid: Grid) -> Matrix:
@@ -351,9 +350,9 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
             cells = slice(t * ages, (t + 1) * ages)
             design[:, :count, t] = fixed[cells].toarray()
             design[:, count:, t] = effects.design[cells].toarray()[:, slots[t]]
-        innovations = {}
+        innovations, carry = {}, sparse.kron(sparse.eye_array(steps), effects.transition, "csr")
         for name, root in effects.walks.items():
-            change = (root[slots[1:].ravel()] - root[slots[:-1, effects.parents].ravel()]).tocoo()
+            change = (root[slots[1:].ravel()] - carry @ root[slots[:-1].ravel()]).tocoo()
             time, slot = np.divmod(change.row, slots.shape[1])
             pairs, pair = np.unique(time * root.shape[1] + change.col, return_inverse=True)
             step = pair - np.searchsorted(pairs, time * root.shape[1])
@@ -371,7 +370,7 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
             self._own_layout if steps == self.nobs else self._layout(steps)
         )
         variances, prior = dict(zip(self.param_names, params, strict=True)), self._prior
-        count, size, kind = len(self._order), len(effects.parents), np.result_type(float, params)
+        count, size, kind = len(self._order), len(effects.transition), np.result_type(float, params)
         # A singular state_cov breaks the simulation smoother, so the variances scale the selection.
         selection = np.zeros((self.k_states, self.ssm.k_posdef, steps), kind, order="F")
         first, used = np.zeros((size, size), kind), 0
@@ -390,7 +389,7 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
         return {
             "design": design,
             "obs_cov": variances[OBSERVATION] * np.eye(self.k_endog),
-            "transition": block_diag(np.eye(count), np.eye(size)[effects.parents]),
+            "transition": block_diag(np.eye(count), effects.transition),
             "selection": selection,
             "state_cov": np.eye(self.ssm.k_posdef),
             "initialization": start,
@@ -635,7 +634,7 @@ class KalmanResults(StateSpaceResults):
         >>> len(tg.KalmanChainLadder(tri, dynamic=("calendar",)).fit().calendar_effects())
         10
         """
-        if "calendar" not in self.params:
+        if "calendar" not in self.model._terms():
             raise ModelError(
                 "This model has no calendar effects. Use KalmanChainLadder with 'calendar' among "
                 "its dynamic= effects."
