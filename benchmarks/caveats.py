@@ -71,11 +71,15 @@ def triangles(basis):
 
 
 def figures(model, triangle, options, draws=0, basis=None):
-    """Return a model's reserve and error, and the warnings that came with them."""
+    """Return a model's reserve and error, its warnings, and whether it passed where Mack fails."""
     with collect_caveats(quiet=True) as caught:
         fit = model(triangle, **options).fit().on_basis(basis)
         reserve = fit.bootstrap(draws, seed=1, threads=1) if draws else fit.reserve()
-        return np.abs([reserve.total, reserve.se]), warnings_in(caught)
+        return (
+            np.abs([reserve.total, reserve.se]),
+            warnings_in(caught),
+            any("validate()" in x for x in caught),
+        )
 
 
 def count(name, options, basis, every, draws):
@@ -90,13 +94,13 @@ def count(name, options, basis, every, draws):
             data = tg.Segment(*(triangles(x)[key][1] for x in BASES[:2]))
             on = "paid" if basis == "paid" else "incurred"
         try:
-            own, warnings = figures(model, data, options, draws, on)
+            own, warnings, validated = figures(model, data, options, draws, on)
         except tg.TriangleError:
             counts["refused"] += 1
             continue
         far = not (own <= MULTIPLE * figures(tg.Mack, pair[0], {})[0] + 1e-6).all()
         counts.update(fitted=1, warned=int(bool(warnings)), far=int(far))
-        silent += [key] * (far and not warnings)
+        silent += [key] * (far and not warnings and not validated)
     return counts, silent
 
 

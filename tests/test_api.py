@@ -26,6 +26,7 @@ RETURNED = {
     "ReviewResult",
     "SegmentResult",
     "Backtest",
+    "Validation",
     "Comparison",
     "PortfolioTotal",
     "PortfolioSample",

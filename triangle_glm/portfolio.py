@@ -25,6 +25,7 @@ from triangle_glm._options import checked_number, options_of
 from triangle_glm._parallel import attempt, run_all
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
+    STANDARD_ERROR_TOPIC,
     Caveat,
     DataError,
     ModelError,
@@ -743,7 +744,13 @@ class StackedMembers:
             if caveat.kind == "error":
                 values[caveat.row] = None  # type: ignore[index]
         sound = np.flatnonzero(np.isfinite(reserve) & ~np.isinf(se)).tolist()
-        return {self.places[row]: (values[row], caveats[row]) for row in sound}
+        # Only a fit of its own can be validated, which may clear an error that is far from Mack's.
+        doubted = {
+            x.row for x in caught if x.topic == STANDARD_ERROR_TOPIC and totals is poisson_totals
+        }
+        return {
+            self.places[row]: (values[row], caveats[row]) for row in sound if row not in doubted
+        }
 
 
 def _stacks(members: list[Any]) -> list[StackedMembers]:

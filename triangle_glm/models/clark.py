@@ -544,7 +544,7 @@ class ClarkResults(Results):
                 return f"{heaviest_future(reserve)} See whether the curve fits, in .checks()."
             return heaviest_residuals(self.triangle.grid, self.standardized())
 
-        warn_if_far(self.triangle, reserve, cause)
+        warn_if_far(self.triangle, reserve, cause, fit=self)
 
     def linearize(self) -> hooks.Linearization:
         fit, expected = self._fit, self.expected()

@@ -63,11 +63,17 @@ def mack_total(stack: Stack) -> tuple[Any, Any]:
 
 
 def compare_with_mack(
-    stack: Stack, total: Any, se: Any, explain: Callable[[Row, Compared], str], noise: float = 0.0
+    stack: Stack,
+    total: Any,
+    se: Any,
+    explain: Callable[[Row, Compared], str],
+    noise: float = 0.0,
+    fit: Any = None,
 ) -> BoolArray:
     """Warn of each reserve, or else error, that is far from Mack's, and mark those triangles.
 
-    ``noise`` is the Monte Carlo error of a simulated ``total``.
+    ``noise`` is the Monte Carlo error of a simulated ``total``. The error of a single ``fit`` is not
+    in doubt if it predicts the last diagonals and Mack does not; that is tested only when it matters.
     """
     total, se, (mack, mack_se) = np.asarray(total), np.asarray(se), mack_total(stack)
     gap, rounding = np.abs(total - mack), _ROUNDING * np.nansum(np.abs(stack.latest), axis=-1)
@@ -84,6 +90,9 @@ def compare_with_mack(
             row=row,
         )
     wide = ~(above | below) & (mack_se > rounding) & (se > FAR * mack_se)
+    if fit is not None and wide and fit._outpredicts_mack:
+        note("Mack's error is far smaller, but his model fails validate() and this one passes.")
+        return np.asarray(wide)
     for row in rows_where(wide):
         warn(
             f"The standard error is {format_amount(se[row])}, which is {se[row] / mack_se[row]:,.1f} "
@@ -100,6 +109,7 @@ def warn_if_far(
     explain: Callable[[Compared], str],
     *,
     error: bool = True,
+    fit: Any = None,
 ) -> bool:
     """Warn if a reserve, or else its error, is far from Mack's, and return whether it was.
 
@@ -112,6 +122,8 @@ def warn_if_far(
         Given the figure that is far, returns sentences on the cause and the remedy.
     error : bool
         Whether to compare the errors too.
+    fit : Results, optional
+        The source of the reserve, which is validated before its error is doubted.
     """
 
     with silenced():
@@ -129,7 +141,7 @@ def warn_if_far(
         )
 
     stack = Stack.of(triangle.arrays)
-    return bool(compare_with_mack(stack, reserve.total, se if error else np.nan, cause, noise))
+    return bool(compare_with_mack(stack, reserve.total, se if error else np.nan, cause, noise, fit))
 
 
 def refuse_runaway(triangle: Triangle, reserve: Reserve) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable, Hashable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -49,6 +49,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
+
+    from triangle_glm.evaluation.validation import Validation
 
 
 BASES = ("paid", "incurred")
@@ -653,6 +655,34 @@ class Results:
         from triangle_glm.evaluation.actual_vs_expected import actual_vs_expected
 
         return actual_vs_expected(self, later, by, periods_of(self, dev_periods))
+
+    def validate(self, *, holdout: int = 3) -> Validation:
+        """Refit without the last 1, 2, ... ``holdout`` diagonals, and test the predictions of them.
+
+        It stops, with a warning, at a cut where the model cannot be fitted, such as one at a knot.
+
+        Returns
+        -------
+        Validation
+            ``passed`` says whether every prediction was within 2.4 standard errors. ``table`` has
+            them by valuation, with the earliest ``reserve`` as re-estimated at each. ``residuals``
+            has the dropped cells' standardised errors, and ``plot()`` draws both.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> tg.GLM(tg.datasets.load("taylor_ashe")).fit().validate().passed
+        True
+        """
+        from triangle_glm.evaluation.validation import validate
+
+        return validate(self, holdout)
+
+    @cached_property
+    def _outpredicts_mack(self) -> bool:
+        from triangle_glm.evaluation.validation import outpredicts_mack
+
+        return outpredicts_mack(self)
 
     def plot_diagnostics(self, *, fig: Figure | None = None) -> Figure:
         """Plot the standardised residuals six ways, and return the figure.

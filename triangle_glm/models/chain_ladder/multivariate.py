@@ -640,7 +640,7 @@ class MultivariateResults(Results):
                 "try a larger separate_last= or fewer coefficients."
             )
 
-        warn_if_far(self.triangle, reserve, cause)
+        warn_if_far(self.triangle, reserve, cause, fit=self)
 
     def describe(self) -> Description:
         with silenced():

@@ -296,7 +296,7 @@ class CredibilityResults(Results):
     # Comparison with the chain ladder.
 
     def check_reasonableness(self, reserve: Reserve) -> None:
-        warn_if_far(self.triangle, reserve, self._cause)
+        warn_if_far(self.triangle, reserve, self._cause, fit=self)
 
     def _cause(self, figure: Compared) -> str:
         """Explain why the reserve or its error is far from the chain ladder's."""

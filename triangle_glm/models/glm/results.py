@@ -261,6 +261,7 @@ class GLMResults(FormulaResults):
             self.triangle,
             reserve,
             lambda figure: explain_distance(fit, heaviest_future(reserve), figure),
+            fit=self,
         ):
             return
         with silenced():

@@ -16,6 +16,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Set
 
 import numpy as np
+from scipy import sparse
 
 from triangle_glm._options import option, with_options
 from triangle_glm.design.formula import level_label
@@ -157,8 +158,8 @@ def _calendar(
     slots = steps * np.arange(origins)[:, None] + np.arange(width)
     count, later = int(slots.max()) + 1, np.arange(width) + steps
     levels, slide = walk(count, 1), np.eye(width)[np.minimum(later, width - 1)]
+    design = dummies(slots[:, :ages], count)
     if "trend" not in walks:
-        design = dummies(slots[:, :ages], count)
         return EffectGroup(design, np.zeros((count, 0)), {"calendar": levels}, slots, slide)
     # The first slope, and then each step in it, adds to all the later levels.
     slopes = np.column_stack([np.ones(count), walk(count, 2)])
@@ -166,7 +167,7 @@ def _calendar(
     roots = {"calendar": np.vstack([levels, 0 * levels]), "trend": trend[:, 1:]}
     along = slide * (later - width + 1).clip(0)[:, None]
     return EffectGroup(
-        dummies(slots[:, :ages], 2 * count),
+        sparse.hstack([design, dummies(slots[:, :ages], count, 0.0)]),
         trend[:, : int(drifts)],
         {name: roots[name] for name in walks},
         np.hstack([slots, count + slots]),

@@ -655,7 +655,10 @@ class KalmanResults(StateSpaceResults):
             )
         # A filtered effect is the first estimate that has seen a cell on which it acts.
         seen = grid.calendar.ravel() <= np.arange(diagonal + 1)[:, None]
-        ready = ((seen & self._logs.cells.ravel()) @ abs(design) > 0) & ~np.isnan(history[0])
+        # A calendar trend acts only through the levels. Its stored zeros mark its diagonal's cells.
+        acts = abs(design)
+        acts.data[(acts.sum(axis=0) == 0)[acts.indices]] = 1.0
+        ready = ((seen & self._logs.cells.ravel()) @ acts > 0) & ~np.isnan(history[0])
         first = history[:, ready.argmax(axis=0), np.arange(design.shape[1])]
         return np.where(ready.any(axis=0), first, np.nan)
 
@@ -798,7 +801,7 @@ class KalmanResults(StateSpaceResults):
 
     def check_reasonableness(self, reserve: Reserve) -> None:
         remedy = "give variances=, or use KalmanLinkRatio"
-        self._logs.compare_with_mack(reserve, self._future, self._log_residuals, remedy)
+        self._logs.compare_with_mack(reserve, self._future, self._log_residuals, remedy, self)
 
     def linearize(self) -> hooks.Linearization:
         cells = self._logs.cells

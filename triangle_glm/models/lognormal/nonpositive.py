@@ -335,6 +335,7 @@ class Logs:
         future_logs: Callable[[FutureCells], Gaussian],
         residuals: Callable[[], FloatArray],
         remedy: str,
+        fit: Any,
     ) -> None:
         """Warn of a reserve or an error that is far from Mack's, with its cause on the log scale."""
         cells, grid, arrays = reserve.future, self.triangle.grid, self.triangle.arrays
@@ -360,7 +361,7 @@ class Logs:
 
         quick = isinstance(reserve, ReserveSample) or len(cells) <= _QUICK_CELLS
         refuse_runaway(self.triangle, reserve)
-        warn_if_far(self.triangle, reserve, explain, error=quick)
+        warn_if_far(self.triangle, reserve, explain, error=quick, fit=fit)
 
 
 @contextmanager

@@ -242,7 +242,7 @@ class LogLinearResults(FormulaResults):
 
     def check_reasonableness(self, reserve: Reserve) -> None:
         remedy = "or use the GLM or Mack"
-        self._logs.compare_with_mack(reserve, self._future, self._weighted_residuals, remedy)
+        self._logs.compare_with_mack(reserve, self._future, self._weighted_residuals, remedy, self)
 
     def linearize(self) -> hooks.Linearization:
         """Return the regression of the logs, whose hat matrix allows for any prior."""

@@ -344,7 +344,7 @@ class PairedResults(Results):
             rests = "That is of the payments, on which the incurred basis rests. "
             if warn_if_far(self.model.triangle, payments, partial(cause, payments, rests)):
                 return
-        warn_if_far(self.triangle, reserve, partial(cause, reserve, ""))
+        warn_if_far(self.triangle, reserve, partial(cause, reserve, ""), fit=self)
 
 
 def _mean_squares(

@@ -239,6 +239,35 @@ def plot_percentiles(
     )
 
 
+def plot_validation(table: pd.DataFrame, residuals: pd.DataFrame, fig: Any) -> Any:
+    left, right = style.panels(fig, (9.0, 4.2), 2, 2)
+    left.axhspan(-2, 2, color=style.GREY, alpha=0.12, linewidth=0, label="Within two errors")
+    left.plot(residuals.to_numpy().T, "o", color=style.BLUE, markersize=4, alpha=0.6)
+    left.plot(
+        residuals.mean().to_numpy(),
+        "D-",
+        markersize=4,
+        color=style.VERMILION,
+        label="Mean residual",
+    )
+    across = {"xlabel": "Calendar period", "xlim": (-0.5, residuals.shape[1] - 0.5)}
+    style.finish(left, "Prediction residuals", list(residuals.columns), **across)
+    points = np.arange(len(table)), table["reserve"], 2 * table["reserve_se"]
+    right.errorbar(
+        *points,
+        fmt="o-",
+        color=style.NAVY,
+        capsize=3,
+        label="Paid since, plus the rest, ± 2 errors",
+    )
+    style.finish(
+        right, "That reserve, estimated again", list(table.index), y="amount", xlabel="Valuation"
+    )
+    return style.finish_panels(
+        left.figure, f"Validation of the fit as at {style.text(table.index[0])}"
+    )
+
+
 def plot_comparison(table: pd.DataFrame, fig: Any) -> Any:
     scored = "crps" in table and table["crps"].notna().any()
     size, widths = (9.0 if scored else 6.5, 1.8 + 0.42 * len(table)), [2, 1] if scored else [1]
