@@ -77,7 +77,9 @@ FORMULAS = st.sampled_from(
 def test_the_columns_and_the_unknown_cells_are_patsys(formula):
     def built():
         grid = TAYLOR_ASHE.grid
-        design = Design(Formula(formula, {}), grid, ~grid.future, for_priors=True, drop_empty=True)
+        design = Design(
+            Formula(formula, {}), grid, ~grid.future, for_priors=True, offered=~grid.future
+        )
         return design, design.on(grid.extended(12))
 
     plain, plain_whole = built()

@@ -24,7 +24,9 @@ from triangle_glm._linalg import Matrix
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.design import formula as vocabulary
 from triangle_glm.design.formula import MAX_DEGREE
+from triangle_glm.design.knots import Knotted
 from triangle_glm.errors import ModelError
+from triangle_glm.triangles.grid import Grid
 
 
 def build(info: Any, data: dict[str, Any], *, sparse: bool) -> Matrix:
@@ -87,16 +89,17 @@ def _crossed(first: Matrix, second: Matrix) -> Matrix:
 
 # The factors
 #
-# Two things that read naturally would go wrong in plain patsy, so a factor's code is rewritten and
+# Three things that read naturally would go wrong in plain patsy, so a factor's code is rewritten and
 # only its name stays as typed:
 #
 # - ``x[origin]`` on a Series keeps the index of ``x``, on which pandas would then align the cells.
 #   It becomes a call of `formula.by_cell`, which returns one value a cell.
 # - ``diagonal`` has only the levels in the fit, so ``diagonal >= 2020`` would be unknown in the
 #   future. In a comparison or a look-up it becomes the variable that has every cell's label.
+# - ``trend(dev)`` would see only numbers, and must know whose labels its knots are. It is told.
 
 
-_TESTS_OF_LABELS = ("isin", "between", "astype")
+_TESTS_OF_LABELS, _KNOTTED = ("isin", "between", "astype"), ("trend", "steps")
 
 
 class _Spline(BS):  # type: ignore[misc]
@@ -113,13 +116,16 @@ class _Spline(BS):  # type: ignore[misc]
         super().memorize_chunk(x, df, knots, degree, *rest, **named)
 
 
-def environment(variables: Mapping[str, Any], seasons: int, walks: bool) -> Any:
+def environment(
+    variables: Mapping[str, Any], seasons: int, walks: bool, grid: Grid, seen: dict[str, IntArray]
+) -> Any:
     """Return the names that a formula sees, beside the cells' own and patsy's."""
     spline = patsy.stateful_transform(_Spline)
     hankel = patsy.stateful_transform(partial(vocabulary.Hankel, seasons, walks))
     callers = {name: spline if value is patsy.bs else value for name, value in variables.items()}
     own = {"hoerl": vocabulary.hoerl, "hankel": hankel}
-    return patsy.EvalEnvironment([own, callers, {"np": np, "bs": spline}])
+    knotted = {x: patsy.stateful_transform(partial(Knotted, x, grid, seen)) for x in _KNOTTED}
+    return patsy.EvalEnvironment([own, callers, {"np": np, "bs": spline, **knotted}])
 
 
 class _OnCells(ast.NodeTransformer):
@@ -133,6 +139,11 @@ class _OnCells(ast.NodeTransformer):
         if isinstance(node.func, ast.Attribute) and node.func.attr in _TESTS_OF_LABELS:
             node.func.value = _labelled(node.func.value)
             node.args[:1] = map(_labelled, node.args[:1])
+        if ast.unparse(node.func) in _KNOTTED and node.args:
+            typed = ast.unparse(node.args[0])
+            axis = vocabulary.FACTORS.get(typed, typed)
+            node.args[0] = ast.parse(axis, mode="eval").body
+            node.keywords.append(ast.keyword("axis", ast.Constant(axis)))
         return node
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.expr:

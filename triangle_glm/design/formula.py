@@ -1,7 +1,8 @@
 """The formula language: its variables and functions, a formula's text, and the limits on both.
 
 A formula is patsy's right-hand side, in the cell's ``row``, ``column`` and ``diagonal`` (factors) and
-its ``origin``, ``dev`` and ``calendar`` (positions from 0), with `hoerl` and `Hankel` as further terms.
+its ``origin``, ``dev`` and ``calendar`` (positions from 0), with `hoerl`, `Hankel` and those of
+`knots` as further terms.
 `Formula` holds the text with the caller's variables that it uses. One that comes from a file or the
 command line must also pass `check_untrusted`. patsy is imported only when a formula is parsed.
 """
@@ -256,8 +257,9 @@ _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
 _TEXT_OR_KEYWORD = re.compile(r"""(Q\s*\(\s*)?('[^']*'|"[^"]*")|\w+\s*=(?!=)""")
 _FUTURE = re.compile(r"""(hankel\([^()]*?)\s*,\s*future\s*=\s*['"](walk|zero)['"]\s*\)""")
 _OWN_NAMES = frozenset((*VARIABLES, "hoerl", "hankel"))
-# The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's.
-_PATSY_NAMES = frozenset(("I", "C", "Q"))
+# The caller may have an identity matrix I or a constant C; called in a formula, these are patsy's,
+# or ours.
+_CALLED_NAMES = frozenset(("I", "C", "Q", "trend", "steps"))
 # The ways in which each of the two factors may be written.
 SPELLINGS = {"row": ("row", "C(row)", "C(origin)"), "column": ("column", "C(column)", "C(dev)")}
 
@@ -293,7 +295,7 @@ class Formula:
             self.variables = {
                 name: _snapshot(scope[name])
                 for name in names & scope.keys()
-                if name not in _PATSY_NAMES or not re.search(rf"\b{name}\s*\(", self.text)
+                if name not in _CALLED_NAMES or not re.search(rf"\b{name}\s*\(", self.text)
             }
 
     def two_way_terms(self) -> tuple[str, str] | None:
@@ -427,6 +429,7 @@ _BOUNDS = ("lower_bound", "upper_bound")
 _CURVES = {
     "hoerl": _Signature(("dev",), ("start",)),
     "hankel": _Signature(("calendar",), ("future",)),
+    **dict.fromkeys(("trend", "steps"), _Signature(_X, ("knots",))),
     "bs": _Signature(_X, ("df", "knots", "degree", "include_intercept", *_BOUNDS)),
     "cr": _Signature(_X, ("df", "knots", *_BOUNDS, "constraints")),
 }

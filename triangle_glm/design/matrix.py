@@ -89,9 +89,9 @@ class Design:
     for_priors : bool
         Give ``row`` and ``column`` all their levels and skip the rank check, for a model whose
         priors may identify what the data do not.
-    drop_empty : bool
-        Leave out columns that are zero on every cell, in place of refusing them. Cells elsewhere
-        that need such a column have no estimate.
+    offered : ndarray of bool, optional
+        The cells before some were set aside. Columns that are zero on the rest are then left out, in
+        place of being refused. Cells elsewhere that need such a column have no estimate.
 
     Attributes
     ----------
@@ -111,12 +111,13 @@ class Design:
         cells: BoolArray,
         *,
         for_priors: bool = False,
-        drop_empty: bool = False,
+        offered: BoolArray | None = None,
     ) -> None:
         if not cells.any():
             raise ModelError("No increment is left to fit. Exclude fewer cells, or add data.")
         self.formula, self.grid, self.cells = formula, grid, cells
         positions = cell_positions(grid, *np.nonzero(cells))
+        self._seen = positions if offered is None else cell_positions(grid, *np.nonzero(offered))
         self.diagonals: IntArray = np.unique(positions["calendar"])
         levels = {factor: np.unique(positions[by]) for factor, by in FACTORS.items()}
         if for_priors:
@@ -133,7 +134,7 @@ class Design:
         matrix = _linalg.compact(self._evaluate(grid, cells))
         self._sparse = not isinstance(matrix, np.ndarray)
         sizes = _linalg.largest(matrix, 0)
-        self._kept: BoolArray = (sizes != 0) | (not drop_empty)
+        self._kept: BoolArray = (sizes != 0) | (offered is None)
         self.matrix: Matrix = matrix if self._kept.all() else matrix[:, self._kept]
         self.sizes: FloatArray = sizes[self._kept]
         self.names: list[str] = np.array(self._column_names(info), object)[self._kept].tolist()
@@ -222,7 +223,11 @@ class Design:
             terms = columns.on_cells(parse_terms(self.formula.text))
             data = self._variables(self.grid, self.cells)
             names = columns.environment(
-                self.formula.variables, self.seasons, self.formula.calendar_walks
+                self.formula.variables,
+                self.seasons,
+                self.formula.calendar_walks,
+                self.grid,
+                self._seen,
             )
             with self._explained("the observed cells"):
                 for count in columns.running_columns(terms, data, names):
@@ -273,6 +278,8 @@ class Design:
                 )
             elif "Invalid comparison" in str(cause):
                 remedy = "Compare with one of the triangle's labels, or use origin, dev, calendar."
+            elif "Knotted" in str(cause):
+                cause, remedy = ValueError("its one option is knots="), "Leave out any other."
             elif "knots" in str(cause):
                 remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
             else:
@@ -283,22 +290,25 @@ class Design:
             ) from error
 
     def _column_names(self, info: Any) -> list[str]:
-        """Replace patsy's column numbers in ``hoerl()`` and ``hankel()`` by what they stand for."""
+        """Replace patsy's column numbers in our own functions by what they stand for."""
         names = [_NUMPY_REPR.sub(r"\1\2", name) for name in info.column_names]
         for factor, about in info.factor_infos.items():
-            code = factor.name()
+            code = short = factor.name()
             if re.fullmatch(r"hoerl\([^()]*\)", code):
                 labels = hoerl_names(about.num_columns)
             elif code == "hankel(calendar)":
                 free = self.diagonals[hankel_free(self.diagonals, self.seasons)]
                 labels = [str(self.grid.calendar_label(int(t))) for t in free]
+            elif re.fullmatch(r"(trend|steps)\(.*\)", code):
+                term = next(iter(about.state["transforms"].values()))
+                short, labels = term.term, term.labels
             else:
                 continue
             pattern = re.compile(rf"(?:^|(?<=:)){re.escape(code)}(?:\[(\d+)\])?")
             for k, name in enumerate(names):
                 if found := pattern.search(name):
                     label = labels[int(found[1] or 0)]
-                    names[k] = f"{name[: found.start()]}{code}[{label}]{name[found.end() :]}"
+                    names[k] = f"{name[: found.start()]}{short}[{label}]{name[found.end() :]}"
         return names
 
     def _check_values(self) -> None:

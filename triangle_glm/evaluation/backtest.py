@@ -91,7 +91,14 @@ def cut_back(data: Any, holdout: int | None) -> Any:
             f"holdout={holdout} leaves nothing to fit: the triangle has {grid.valuation + 1} "
             "diagonals. Hold out fewer."
         )
-    return each_triangle(data, partial(cut, diagonal=grid.valuation - holdout))
+    return each_triangle(data, partial(_cut, diagonal=grid.valuation - holdout))
+
+
+def _cut(triangle: Triangle, diagonal: int) -> Triangle:
+    past = cut(triangle, diagonal=diagonal)
+    # A formula's knots may name periods that are now held out.
+    vars(past.grid)["uncut"] = triangle.grid.uncut or triangle.grid
+    return past
 
 
 def held_out(triangle: Triangle, past: Triangle) -> tuple[BoolArray, float]:

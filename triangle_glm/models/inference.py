@@ -31,6 +31,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, wrapped
 from triangle_glm.reserves.uncertainty import Linear
+from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import exact_sums
 
@@ -59,6 +60,9 @@ class FormulaResults(Results):
     # The coefficients of the design that are shown, and whether their tests are Student's.
     _shown: BoolArray | slice = slice(None)
     _use_t = True
+    # The range of each age, and each range's variance over that of the first: see `fit_by_age`.
+    _variance_ranges: IntArray = np.zeros(MAX_PERIODS, dtype=np.intp)
+    _variance_ratios: FloatArray = np.ones(1)
 
     @property
     def _covariance(self) -> FloatArray:
@@ -103,17 +107,18 @@ class FormulaResults(Results):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: ``-2 llf`` plus twice the number of coefficients.
+        """Akaike's criterion: ``-2 llf`` plus twice the coefficients and ``variance_knots``.
 
         A quasi-likelihood has no AIC. Its ``llf`` is the extended quasi-likelihood, and this is then
         the quasi-AIC.
         """
-        return -2 * self.llf + 2 * len(self.params)
+        return -2 * self.llf + 2 * (len(self.params) + len(self._variance_ratios) - 1)
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion: ``-2 llf`` plus ``log(nobs)`` for each coefficient."""
-        return -2 * self.llf + float(np.log(max(self.nobs, 1))) * len(self.params)
+        """Schwarz's criterion: ``-2 llf`` plus ``log(nobs)`` for each that `aic` counts."""
+        count = len(self.params) + len(self._variance_ratios) - 1
+        return -2 * self.llf + float(np.log(max(self.nobs, 1))) * count
 
     @property
     def pvalues(self) -> pd.Series:

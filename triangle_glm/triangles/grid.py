@@ -66,6 +66,8 @@ class Grid:
         Whether the earlier diagonals were moved here from other dates; see `triangles.partial`.
     underwriting : bool
         Whether the origins are the periods in which policies were written, not those of accidents.
+    uncut : Grid or None
+        In a back-test, the grid from which this one was cut. A changed copy does not keep it.
     """
 
     origins: tuple[object, ...]
@@ -77,6 +79,7 @@ class Grid:
     valuation: int
     interpolated: bool = False
     underwriting: bool = False
+    uncut: Grid | None = dataclasses.field(default=None, init=False, repr=False)
 
     @classmethod
     def regular(

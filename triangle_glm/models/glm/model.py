@@ -6,6 +6,7 @@ The equations are in `solvers`, and the chain ladder's closed form in `margins`.
 from __future__ import annotations
 
 import numbers
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +50,7 @@ from triangle_glm.models.reasonableness import (
     mack_total,
     name_largest,
 )
+from triangle_glm.models.trends import VARIANCE_KNOTS_OPTION, fit_by_age
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import per_origin_or_cell
@@ -89,7 +91,8 @@ class GLM(Model[GLMResults]):
         kw_only=False,
         label="Formula",
         doc="""A patsy formula in ``row``, ``column``, ``diagonal``, ``origin``, ``dev``,
-        ``calendar``, ``hoerl()``, ``hankel()`` and your own variables.""",
+        ``calendar``, ``hoerl()``, ``hankel()``, ``trend()``, ``steps()`` and your own
+        variables.""",
     )
     family: str | StatsmodelsFamily = option(
         "poisson",
@@ -113,6 +116,7 @@ class GLM(Model[GLMResults]):
         label="Prior weights",
         doc="Prior weights by origin, or by cell with the future cells included.",
     )
+    variance_knots: Sequence[Hashable] | None = VARIANCE_KNOTS_OPTION
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -128,12 +132,15 @@ class GLM(Model[GLMResults]):
         else:
             self._family = _family_of(self.family, self.power)
 
-    def _problem(self) -> GLMProblem:
-        return GLMProblem.of(self.triangle, self._formula, self._family, self._weights)
+    def _problem(self, weights: FloatArray | None) -> GLMProblem:
+        return GLMProblem.of(self.triangle, self._formula, self._family, weights)
 
     def estimate(self) -> GLMResults:
         check_exposure(self.triangle, free_origins=self._formula.has_factor("row"))
-        problem, profile = self._problem(), None
+        return fit_by_age(self, self._fit_with)
+
+    def _fit_with(self, weights: FloatArray | None) -> GLMResults:
+        problem, profile = self._problem(weights), None
         if self._estimates_power:
             _refuse_negatives(problem)
             profile = PowerProfile(DesignSolution(problem, means_only=True))
@@ -163,7 +170,7 @@ class GLM(Model[GLMResults]):
         Boundary(outcome='boundary', origins=(), ages=(2,), cells=())
         """
 
-        return find_boundary(self._problem())
+        return find_boundary(self._problem(self._weights))
 
 
 def _family_of(family: Any, power: Any) -> Family:

@@ -500,7 +500,7 @@ class DesignSolution(GLMSolution):
         self.zero_rows, self.zero_columns = self._zero_lines()
         self.cells = self._usable(problem.cells & ~self.zero_rows[:, None] & ~self.zero_columns)
         if (self.cells != problem.cells).any():
-            self.design = Design(problem.formula, problem.grid, self.cells, drop_empty=True)
+            self.design = Design(problem.formula, problem.grid, self.cells, offered=problem.cells)
         self.names, self.weight = self.design.names, problem.weight[self.cells]
         self.offset: FloatArray = np.log(problem.exposure[self.cells])
         with np.errstate(all="ignore"):

@@ -10,6 +10,7 @@ bootstrap refits by one projection (Neuhaus 2014, 8.3).
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -32,6 +33,7 @@ from triangle_glm.models.lognormal.results import (
     LogLinearResults,
     LogRegression,
 )
+from triangle_glm.models.trends import VARIANCE_KNOTS_OPTION, fit_by_age
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -74,11 +76,15 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
         needs three more of them than it has coefficients. By default a negative amount is one of
         those seen.""",
     )
+    variance_knots: Sequence[Hashable] | None = VARIANCE_KNOTS_OPTION
 
     def estimate(self) -> LogNormalResults:
+        check_exposure(self.triangle, free_origins=Formula(self.formula).has_factor("row"))
+        return fit_by_age(self, self._fit_with)
+
+    def _fit_with(self, weights: FloatArray | None) -> LogNormalResults:
         formula, grid = Formula(self.formula), self.triangle.grid
-        check_exposure(self.triangle, free_origins=formula.has_factor("row"))
-        logs = Logs(self.triangle, self.options, self._weights)
+        logs = Logs(self.triangle, self.options, weights)
         try:
             design = Design(formula, grid, logs.cells)
         except ModelError:
@@ -86,7 +92,7 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
             _refuse_short_origins(Design(formula, grid, logs.cells, for_priors=True))
             with logs.explained():
                 raise
-        return LogNormalResults(self, LogRegression(logs, design, self._weights))
+        return LogNormalResults(self, LogRegression(logs, design, weights))
 
 
 def _refuse_short_origins(design: Design) -> None:
