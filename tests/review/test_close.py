@@ -27,6 +27,7 @@ SEGMENTS = {
     "xol": {"where": {"line": "Motor"}, "layer": [20_000, inf]},
     "home": {"where": {"line": "Home"}},
 }
+QUARTERLY_HOME = SEGMENTS | {"home": SEGMENTS["home"] | {"grain": "Q"}}
 GROSS = ["small", "large", "home"]
 CURVE = np.linspace(0.02, 0.04, 15)
 CLOSE = """
@@ -376,6 +377,16 @@ def test_a_manual_reserve_joins_triangles_that_have_no_dates():
     result = tg.Review(text, file).run(previous=tg.Review.load(file).run())
     lines = result.history.movement["gross"]["reserve"]
     assert (lines["current_year"], lines["prior_years"]) == pytest.approx((1000, 0), abs=1e-6)
+
+
+def test_a_manual_reserve_may_move_to_a_quarter_that_only_one_segment_has(run, december):
+    text = review(CLOSE.replace("origin = 2024", 'origin = "2024Q3"'), segments=QUARTERLY_HOME)
+    result = run(text, december)
+    assert result.segments["storm"].by_origin()["reserve"]["2024Q3"] == 400_000
+    assert result.history.movement["gross"]["reserve"]["closing"] == pytest.approx(
+        result.total.reserve
+    )
+    adds_up(result.history.movement)
 
 
 def test_a_record_keeps_its_curve_and_shows_an_edit_of_its_history(december, tmp_path):

@@ -25,6 +25,7 @@ from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Sampler
 from triangle_glm.reserves.uncertainty import Linear, Sum
+from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.triangle import on_grid
@@ -121,8 +122,12 @@ def _draw(
     yield Block(0, expected, expected * unit_gamma(rng, np.full(size, shape)))
 
 
-def empty_segment(origin: object, like: Grid) -> Segment:
-    """Return amounts of zero at the valuation of another grid, with ``origin`` among their origins."""
+def empty_segment(origin: object, others: list[Grid]) -> Segment:
+    """Return amounts of zero at the valuation of other grids, with ``origin`` among their origins."""
+    like = max(
+        others,
+        key=lambda x: (x.start is not None, str(origin) in map(show, x.origins), x.origin_months),
+    )
     grid = like.replace(interpolated=False, underwriting=False)
     fiscal = like.origin_months == 12 and (like.start or 0) % 12
     if type(origin) is int and like.start is not None and not fiscal:

@@ -135,7 +135,7 @@ class History:
         past = _recorded(source, close)
         year_ends = past[(past["month"] < years.end) & ((past["month"] + 1) % 12 == years.first)]
         positions = pd.concat([year_ends, positions], ignore_index=True)
-        if previous is None or close.bookings.keys() - changes.keys():
+        if previous is None:
             return cls(close, positions)
         month, year = past["month"].max(), years.year(years.end)
         then = past[past["month"] == month]

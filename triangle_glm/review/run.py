@@ -413,8 +413,7 @@ class Review:
                 raise DataError(
                     "It takes its valuation from a segment with data, and none was read."
                 )
-            like = max(grids, key=lambda grid: (grid.start is not None, grid.origin_months))
-            return Data(empty_segment(plan.manual.spec["origin"], like))
+            return Data(empty_segment(plan.manual.spec["origin"], grids))
         done = None if reuse is None else reuse.segments.get(plan.name)
         if (
             done
@@ -521,7 +520,10 @@ class SegmentJob:
                     self.earlier, now.data, now.plan.earned, self.past
                 )
         except TriangleError as error:
-            warn(f"There is no comparison with the previous review: {error}")
+            warn(
+                f"There is no comparison with the previous review: {error} In the movement, any "
+                "interest on this segment counts as a change of estimate."
+            )
             return None, None
         relay(baseline.caveats)
         return baseline, baseline.change_to(now)
