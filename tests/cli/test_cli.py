@@ -232,7 +232,7 @@ def test_every_reading_hint_has_a_flag():
         (("reserve",), "FILE"),
         (("reserve", "absent.csv"), "--cumulative or --incremental"),
         (("reserve", "absent.csv", "--cumulative"), "absent.csv"),
-        (("reserve", ".", "--cumulative"), "Is a directory"),
+        (("reserve", ".", "--cumulative"), "is a folder"),
         (("reserve", *EXAMPLE, "--model", "lognormal", "--negatives", "I(id(1))"), "may not have"),
         (("reserve", *EXAMPLE, "--model", "oracle"), "Choose one of glm"),
         (("reserve", *EXAMPLE, "--family", "binomial"), "--family binomial"),

@@ -215,7 +215,8 @@ def _ultimates(booking: Booking, result: ReviewResult, before: ReviewResult | No
 
     def aligned(other: Any) -> FloatArray:
         """Return the ultimates of another run for these origins, and then its own total."""
-        known = dict(zip(map(show, other.origins), other.ultimate, strict=True)) if other else {}
+        amounts = other and getattr(other, "figures", other).ultimate
+        known = dict(zip(map(show, other.origins), amounts, strict=True)) if other else {}
         total = sum(known.values()) if known else np.nan
         return np.array([*(known.get(origin, np.nan) for origin in origins), total])
 
