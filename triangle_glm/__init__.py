@@ -24,7 +24,7 @@ _HOMES = [
     ("triangle_glm.evaluation.backtest", ["backtest"]),
     ("triangle_glm.evaluation.compare", ["compare"]),
     ("triangle_glm.patterns", ["Pattern"]),
-    ("triangle_glm.models.credibility", ["on_level"]),
+    ("triangle_glm.models.adjustments", ["on_level"]),
     ("triangle_glm.reserves.select", ["select"]),
     ("triangle_glm.reserves.combine", ["combine"]),
     ("triangle_glm.models.paid_incurred", ["berquist_sherman"]),

@@ -10,6 +10,7 @@ from triangle_glm.errors import TriangleWarning as TriangleWarning
 from triangle_glm.evaluation.autoregression import lattice_autoregression as lattice_autoregression
 from triangle_glm.evaluation.backtest import backtest as backtest
 from triangle_glm.evaluation.compare import compare as compare
+from triangle_glm.models.adjustments import on_level as on_level
 from triangle_glm.models.base import Model as Model
 from triangle_glm.models.base import Results as Results
 from triangle_glm.models.chain_ladder import Hertig as Hertig
@@ -27,7 +28,6 @@ from triangle_glm.models.credibility import ExpectedLoss as ExpectedLoss
 from triangle_glm.models.credibility import HesselagerWitting as HesselagerWitting
 from triangle_glm.models.credibility import PoissonGamma as PoissonGamma
 from triangle_glm.models.credibility import RandomWalkCredibility as RandomWalkCredibility
-from triangle_glm.models.credibility import on_level as on_level
 from triangle_glm.models.glm import ContingencyTable as ContingencyTable
 from triangle_glm.models.glm import GLM as GLM
 from triangle_glm.models.kalman.chain_ladder import KalmanChainLadder as KalmanChainLadder
@@ -38,7 +38,9 @@ from triangle_glm.models.kalman.paid_incurred import KalmanPaidIncurred as Kalma
 from triangle_glm.models.lognormal import BayesLogNormal as BayesLogNormal
 from triangle_glm.models.lognormal import EmpiricalBayes as EmpiricalBayes
 from triangle_glm.models.lognormal import LogNormal as LogNormal
+from triangle_glm.models.paid_incurred import BerquistSherman as BerquistSherman
 from triangle_glm.models.paid_incurred import CaseOutstanding as CaseOutstanding
+from triangle_glm.models.paid_incurred import CountSeverity as CountSeverity
 from triangle_glm.models.paid_incurred import FrequencySeverity as FrequencySeverity
 from triangle_glm.models.paid_incurred import Munich as Munich
 from triangle_glm.models.paid_incurred import PaidIncurredChain as PaidIncurredChain

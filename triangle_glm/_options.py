@@ -29,9 +29,13 @@ from triangle_glm.errors import DataError, check_choice, nearest
 #   factors    selected age-to-age factors, or a fit or pattern that gives them
 #   pattern    a development pattern, or a fit or model that gives one
 #   tail       a tail factor or the name of a curve
+#   origins    a list of origins
+#   dated      a history by date, which a later valuation may lengthen
+#   severity   amounts by step for the latest origin, which the fit's trend carries to a new one
 #   shaped     plain if it is a single value; otherwise laid out for this triangle's shape alone
 Kind = Literal[
-    "plain", "names", "formula", "by_step", "age", "by_origin", "factors", "pattern", "tail", "shaped"
+    "plain", "names", "formula", "by_step", "age", "by_origin", "factors", "pattern", "tail",
+    "origins", "dated", "severity", "shaped",
 ]  # fmt: skip
 # The judgement that an option belongs to, under which reports and the workbench list it.
 Group = Literal["model", "averaging", "tail"]
@@ -94,8 +98,9 @@ def option(
         Without one the option is required.
     kind : str
         How the value is tied to the triangle: ``"plain"`` if it is not, ``"names"``, ``"formula"``,
-        ``"by_step"``, ``"age"``, ``"by_origin"``, ``"factors"``, ``"pattern"``, ``"tail"``, or
-        ``"shaped"`` for an array that suits this triangle alone. A review is rolled forward by it.
+        ``"by_step"``, ``"age"``, ``"by_origin"``, ``"factors"``, ``"pattern"``, ``"tail"``,
+        ``"origins"``, ``"dated"``, ``"severity"``, or ``"shaped"`` for an array that suits this
+        triangle alone. A review is rolled forward by it.
     label : str
         A few words, for a report's list of judgements.
     doc : str

@@ -14,6 +14,8 @@ MOTOR = tg.datasets.load("uk_motor").cumulative.to_numpy()
 PAID = tg.Triangle(MOTOR, cumulative=True, origins=range(2018, 2025), exposure=30_000)
 OTHER = tg.Triangle(MOTOR**1.1, cumulative=True, origins=range(2015, 2022))
 NEEDS = {
+    "berquist_sherman": {"settlement": "linear"},
+    "count_severity": {"count": "closed"},
     "bayes_lognormal": {"prior": {"row": (0.1, 0.05)}},
     "empirical_bayes": {"exchangeable": "row"},
     "kalman_lattice": {"variances": {"column": 0.01}},

@@ -27,6 +27,8 @@ QUARTERS = tg.Triangle(
 YEARS = QUARTERS.regrain("Y")
 WORLD = World(np.random.default_rng(3), months=54, claims=400)
 NEEDS = {
+    "berquist_sherman": {"settlement": "linear"},
+    "count_severity": {"count": "closed"},
     # The loglogistic curve has a long tail, which these claims do not.
     "clark": {"curve": "weibull"},
     "bornhuetter_ferguson": {"prior": 4.8},

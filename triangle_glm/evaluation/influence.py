@@ -42,7 +42,7 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPerio
     )
     if not (change := checked_number("change", change, meaning, -1, 100)):
         raise DataError(f"change=0 must be {meaning}.")
-    grid, amounts = fit.triangle.grid, fit.triangle.arrays.incremental
+    grid, amounts = fit.triangle.grid, _as_given(fit).arrays.incremental
     reserve = whole_reserve(fit, dev_periods)
     chosen, slopes = np.abs(amounts) > 0, None
     if cells is None:
@@ -77,6 +77,11 @@ def influence_table(fit: Results, change: Any, cells: Any, dev_periods: DevPerio
     return pd.DataFrame(columns, index=index).iloc[order]
 
 
+def _as_given(fit: Results) -> Triangle:
+    """Return the triangle that was fitted, as it stood in its segment before any restatement."""
+    return getattr(fit.model.inputs, fit.triangle.arrays.measure or "", fit.triangle)
+
+
 def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
     """Keep the cells that move the chain ladder most, if there are too many to refit for each."""
     count, triangle = int(cells.sum()), fit.triangle
@@ -106,7 +111,7 @@ def _affordable(fit: Results, cells: BoolArray) -> BoolArray:
 def _refitted_totals(
     fit: Results, cells: BoolArray, change: float, dev_periods: DevPeriods
 ) -> FloatArray:
-    triangle, totals, reason = fit.triangle, np.full(cells.shape, np.nan), ""
+    triangle, totals, reason = _as_given(fit), np.full(cells.shape, np.nan), ""
     for origin, dev in np.argwhere(cells):
         incremental = triangle.arrays.incremental.copy()
         cumulative = triangle.arrays.cumulative.copy()

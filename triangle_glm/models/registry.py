@@ -44,6 +44,8 @@ OWN = {
     "paid_incurred_chain": "triangle_glm.models.paid_incurred:PaidIncurredChain",
     "case_outstanding": "triangle_glm.models.paid_incurred:CaseOutstanding",
     "frequency_severity": "triangle_glm.models.paid_incurred:FrequencySeverity",
+    "berquist_sherman": "triangle_glm.models.paid_incurred:BerquistSherman",
+    "count_severity": "triangle_glm.models.paid_incurred:CountSeverity",
     "clark": "triangle_glm.models.clark:Clark",
     "multivariate": "triangle_glm.models.chain_ladder:MultivariateChainLadder",
     "claims": "triangle_glm.models.claims:ClaimsModel",

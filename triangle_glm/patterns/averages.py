@@ -96,7 +96,7 @@ def by_step(name: str, value: Any, grid: Grid) -> list[Any]:
     ]
 
 
-def _numbers(name: str, value: Any, grid: Grid, check: Check, default: float) -> Any:
+def numbers_by_step(name: str, value: Any, grid: Grid, check: Check, default: float) -> Any:
     """Return an option's checked number at each step as an array, or None if it is not given."""
     if value is None:
         return None
@@ -118,9 +118,13 @@ def _limit(name: str, value: Any) -> Any:
 # The link ratios that count, and their average
 
 
-def most_recent(links: BoolArray, count: FloatArray | float) -> BoolArray:
-    """Keep the links of the latest ``count`` origins in each step."""
-    return links & (links[::-1].cumsum(axis=0)[::-1] <= count)
+def most_recent(links: BoolArray, count: FloatArray | float | None) -> BoolArray:
+    """Keep the links of the latest ``count`` origins in each step, or for None of all.
+
+    Origins and steps are the last two axes.
+    """
+    rank = np.flip(np.flip(links, -2).cumsum(axis=-2), -2)
+    return links if count is None else links & (rank <= count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +142,8 @@ class LinkRatioRules:
     @classmethod
     def chosen(cls, grid: Grid, **options: Any) -> LinkRatioRules:
         """Check the options of these names, which `Mack` describes. Any others are passed over."""
-        above = _numbers("drop_above", options.get("drop_above"), grid, _limit, np.inf)
-        below = _numbers("drop_below", options.get("drop_below"), grid, _limit, -np.inf)
+        above = numbers_by_step("drop_above", options.get("drop_above"), grid, _limit, np.inf)
+        below = numbers_by_step("drop_below", options.get("drop_below"), grid, _limit, -np.inf)
         if above is not None and below is not None and (above <= below).any():
             raise DataError(
                 f"drop_above= is not above drop_below= at {grid.name_ages(above <= below)}, which "
@@ -147,10 +151,10 @@ class LinkRatioRules:
             )
         preserve: Any = _ONE_OR_MORE("preserve", options.get("preserve", 1))
         return cls(
-            _numbers("last", options.get("last"), grid, _ONE_OR_MORE, np.inf),
+            numbers_by_step("last", options.get("last"), grid, _ONE_OR_MORE, np.inf),
             bool(options.get("last_after_exclusions")),
-            _numbers("drop_high", options.get("drop_high"), grid, _number_dropped, 0),
-            _numbers("drop_low", options.get("drop_low"), grid, _number_dropped, 0),
+            numbers_by_step("drop_high", options.get("drop_high"), grid, _number_dropped, 0),
+            numbers_by_step("drop_low", options.get("drop_low"), grid, _number_dropped, 0),
             above,
             below,
             preserve,
@@ -167,7 +171,7 @@ class LinkRatioRules:
         counted = (
             Links.of(triangle).used if self.last_after_exclusions else ~triangle.grid.future[:, 1:]
         ) | arriving
-        return counted if self.last is None else most_recent(counted, self.last)
+        return most_recent(counted, self.last)
 
     def candidates(self, triangle: Triangle) -> Links:
         """Return the links that are not excluded and are recent enough."""
@@ -223,7 +227,7 @@ class LinkRatioAverage:
         """Check the options. Where both are by step, ``alpha`` serves the steps with no average."""
         if average is None and not is_by_step(alpha):
             return cls(_ALPHA("alpha", alpha))  # type: ignore[arg-type]
-        powers = _numbers("alpha", 1 if alpha is None else alpha, grid, _ALPHA, 1).tolist()
+        powers = numbers_by_step("alpha", 1 if alpha is None else alpha, grid, _ALPHA, 1).tolist()
         names = by_step("average", average, grid)
         for step, name in enumerate(names):
             if name is not None:
@@ -266,6 +270,11 @@ class LinkRatioAverage:
             )
         logs = log_estimates(links)
         factor = np.where(self.geometric & (logs.ratios > 0), np.exp(logs.factor), estimates.factor)
+        return self.around(factor, links)
+
+    def around(self, factor: FloatArray, links: Links) -> FactorEstimates:
+        """Return the estimates with other factors, and with the sigmas measured around those."""
+        estimates = weighted_factors(links, self.alpha)
         squares = squared_residuals(links, factor, self.alpha).sum(axis=0)
         freedom = np.where(np.isnan(estimates.variance), np.nan, estimates.ratios - 1)
         return estimates._replace(factor=factor, variance=squares / freedom)
@@ -349,7 +358,7 @@ class Sigmas:
     @classmethod
     def chosen(cls, grid: Grid, sigma: Any) -> Sigmas:
         if is_by_step(sigma):
-            return cls(own=_numbers("sigma", sigma, grid, _SIGMA, np.nan))
+            return cls(own=numbers_by_step("sigma", sigma, grid, _SIGMA, np.nan))
         if isinstance(sigma, str):
             check_choice("sigma", sigma, SIGMA_RULES)
             return cls(sigma)

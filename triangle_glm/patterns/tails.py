@@ -7,12 +7,12 @@ factor is paid at the pace of `timeline.interpolation.monthly_decay`, the one ru
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from triangle_glm._options import checked_number
+from triangle_glm._options import checked_number, number, option
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, ModelError, TriangleError, note, silenced, warn
 from triangle_glm.patterns.averages import FittedLine, factors_of
@@ -35,6 +35,14 @@ OPEN, MOST_YEARS = 0.001, 30
 # Before this age a factor to ultimate above 10 may be meant.
 _YOUNG_MONTHS = 36
 _REMEDY = "Fit it from another age, or give a factor such as tail=1.05."
+
+FLOOR_OPTION = option(
+    None,
+    kind="plain",
+    label="Floor on factors to ultimate",
+    check=number("from 0.5 to 1; at 1 no amount is expected to fall", 0.5, 1),
+    doc="The least factor to ultimate (CDF) at any age. At 1 no origin is expected to fall.",
+)
 
 
 # Curves
@@ -208,6 +216,12 @@ class FittedTail:
         """Whether the tail is a bare factor, which runs off at the pace of the last step."""
         return self.decay == 1
 
+    def at_least(self, floor: float | None) -> FittedTail:
+        """Return this tail, shrunk towards 1 if its factor is below a floor."""
+        if floor is None or self.factor >= floor:
+            return self
+        return replace(self, parts=self.parts * (floor - 1) / (self.factor - 1), curve=None)
+
     def over(self, periods: int) -> FloatArray:
         """Return the parts when ``dev_periods`` leaves so many periods after the last age.
 
@@ -238,7 +252,7 @@ class FittedTail:
 
 @dataclass(frozen=True, eq=False)
 class Tail:
-    """The user's choice of tail. ``fit_from`` and ``attach`` count steps from 0.
+    """The user's choice of tail. ``fit_from``, ``fit_to`` and ``attach`` count steps from 0.
 
     Attributes
     ----------
@@ -256,15 +270,23 @@ class Tail:
     later: FloatArray | None = None
     decay: float | None = None
     fit_from: int | None = None
+    fit_to: int | None = None
 
     @classmethod
     def chosen(
-        cls, grid: Grid, tail: Any, decay: Any = None, fit_from: Any = None, attach: Any = None
+        cls,
+        grid: Grid,
+        tail: Any,
+        decay: Any = None,
+        fit_from: Any = None,
+        attach: Any = None,
+        fit_to: Any = None,
     ) -> Tail | None:
-        """Check the options ``tail``, ``tail_decay``, ``tail_from`` and ``tail_attach``."""
+        """Check the options ``tail``, ``tail_decay``, ``tail_from``, ``tail_attach``, ``tail_to``."""
         curve = tail if isinstance(tail, str) and tail in CURVES else None
-        if fit_from is not None and curve is None:
-            raise DataError(f"tail_from={fit_from!r} needs a curve, such as tail='exponential'.")
+        for name, age in (("tail_from", fit_from), ("tail_to", fit_to)):
+            if age is not None and curve is None:
+                raise DataError(f"{name}={age!r} needs a curve, such as tail='exponential'.")
         if tail is None and decay is None:
             if attach is not None:
                 raise DataError(f"tail_attach={attach!r} needs a tail, such as tail='exponential'.")
@@ -283,8 +305,13 @@ class Tail:
                 shares = _extended_shares(tail, shares, grid)
             return cls.of_shares(shares, grid, joint)
         if tail is None or curve is not None:
-            first = None if fit_from is None else grid.find_age(fit_from)
-            return cls(joint, curve=curve, decay=decay, fit_from=first)
+            first, last = (None if x is None else grid.find_age(x) for x in (fit_from, fit_to))
+            if last is not None and last <= (first_full_step(grid) if first is None else first):
+                raise DataError(
+                    f"tail_to={fit_to!r} leaves the curve fewer than two factors. Give a later age, "
+                    "or an earlier tail_from=."
+                )
+            return cls(joint, curve=curve, decay=decay, fit_from=first, fit_to=last)
         meaning = (
             f"a positive factor such as 1.05, a pattern, or one of {', '.join(map(repr, CURVES))}"
         )
@@ -367,9 +394,11 @@ class Tail:
 
     def _curve(self, factor: FloatArray, grid: Grid) -> TailCurve:
         first = first_full_step(grid) if self.fit_from is None else self.fit_from
+        if self.fit_to is not None:
+            factor = factor[: self.fit_to + 1]
         if self.curve is not None and self.curve != "bondy":
             return regressed(self.curve, factor, first, self.attach, grid)
-        step = self.attach - 1 if self.fit_from is None else self.fit_from
+        step = min(self.attach, len(factor)) - 1 if self.fit_from is None else self.fit_from
         if not first <= step < len(factor):
             raise ModelError(
                 "This tail continues the factor before it, and there is none from the end of the "

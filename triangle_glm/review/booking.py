@@ -137,7 +137,12 @@ class MethodResult:
     def cape_cod_ratio(self) -> float | None:
         """The amounts to date over the exposure that its pattern has used up."""
         exposure, developed = self.data.paid.arrays.exposure, self.developed
-        if exposure is None or developed is None or not (used := exposure[:, 0] @ developed) > 0:
+        adjustment = getattr(self.fit, "adjustment", 1)
+        if (
+            exposure is None
+            or developed is None
+            or not (used := (exposure[:, 0] * adjustment) @ developed) > 0
+        ):
             return None
         return float(self.fit.triangle.arrays.latest.sum() / used)
 

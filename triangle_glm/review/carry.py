@@ -20,7 +20,7 @@ from triangle_glm._options import Kind
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, TriangleError, listing, silenced
 from triangle_glm.models.spec import excluding, label_json
-from triangle_glm.patterns.averages import LinkRatioRules
+from triangle_glm.patterns.averages import LinkRatioRules, by_step
 from triangle_glm.patterns.pattern import months_of
 from triangle_glm.reserves.earned import earned_shares
 from triangle_glm.review.booking import Booking, MethodResult, rows_of
@@ -146,6 +146,15 @@ def _of_option(
             tailed = typed_tail and isinstance(value, dict) and not lists_steps(value)
             if ages.old.ages != ages.new.ages and (listed or tailed):
                 yield from _pattern(key, method, typed_tail)
+        case "origins" | "dated":
+            lapsed = list(_origins(key, as_list(value), ages)) if kind == "origins" else []
+            yield from lapsed
+            if ages.months and not lapsed:
+                text = f"{_as_json(value)} stands. Add any that the new data call for."
+                yield Carried(key, "check", text)
+        case "severity":
+            if ages.months:
+                yield _severities(key, value, method, ages)
         case "shaped":
             if _has_list(value) and (ages.months or ages.dropped):
                 text = "This is laid out for the earlier triangle. Give it again for the new one."
@@ -258,6 +267,18 @@ def _rules(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
     table = by_age({k: given[step] for k, step in like.items() if step in given}, ages.new)
     text = f"For the new ages, {_as_json(value)} has become {_as_json(table)}."
     yield Carried(key, "changed" if table else "lapsed", text, table or None)
+
+
+def _severities(key: Key, value: Any, method: MethodResult, ages: AgeMap) -> Carried:
+    """Trend the latest origin's selected severities to the new latest origin."""
+    if not ages.same:
+        text = f"{_as_json(value)} was selected for other ages, so it is removed. Select afresh."
+        return Carried(key, "lapsed", text)
+    growth = (1 + method.fit.params["trend"]) ** (len(ages.added) * ages.old.origin_months / 12)
+    given = enumerate(by_step("severity", value, ages.old))
+    table = by_age({k: x and round(float(x * growth), DECIMALS) for k, x in given}, ages.new)
+    text = f"{_as_json(value)} is trended to the latest origin, as {_as_json(table)}."
+    return Carried(key, "changed", text, table)
 
 
 def by_origin_option(key: Key, value: Any, ages: AgeMap) -> Iterator[Carried]:
@@ -658,7 +679,7 @@ def _observed(
 
     Last time's pattern is used for any stretch that the data do not show.
     """
-    earlier, later = method.fit.triangle, measure(new, method.measure, "The method")
+    earlier, later = (measure(x, method.measure, "The method") for x in (method.data, new))
     links, months = _counted(spec, later), ages.new.age_months
     level: FloatArray = np.zeros(len(points))
     if method.pattern is not None:

@@ -43,7 +43,7 @@ MAX_NESTING, MAX_LEFT_OUT = 8, 10_000
 # How far from 1 the sum of some weights may be.
 WEIGHTS_WITHIN = 1e-6
 # The kinds of option that may name another method, whose fit they then take.
-NESTING_KINDS = ("pattern", "factors", "tail")
+NESTING_KINDS = ("pattern", "factors", "tail", "by_origin")
 
 _OWN_PATTERNS = ("chain_ladder", "additive")
 _DATA_KEYS = {

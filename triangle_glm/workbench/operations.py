@@ -265,7 +265,9 @@ def choose_tail(method: MethodResult, *, text: str) -> Edit:
         label = f"Chose the {text.replace('_', ' ')} tail"
         return _method_edit(method, label, tail=text, tail_decay=None)
     factor = _number(text, "1.02")
-    return _method_edit(method, f"Typed a tail of {factor}", tail=factor, tail_from=None)
+    return _method_edit(
+        method, f"Typed a tail of {factor}", tail=factor, tail_from=None, tail_to=None
+    )
 
 
 def fit_tail_from(method: MethodResult, *, step: int | None) -> Edit:

@@ -365,7 +365,9 @@ def _tail(method: MethodResult, factors: FloatArray) -> View:
     curves = []
     for name in CURVES:
         try:
-            tail = Tail.chosen(grid, name, None, spec.get("tail_from"), spec.get("tail_attach"))
+            tail = Tail.chosen(
+                grid, name, None, *map(spec.get, ("tail_from", "tail_attach", "tail_to"))
+            )
             fitted = tail.fit(factors, grid) if tail and np.isfinite(factors).all() else None
         except TriangleError:
             fitted = None

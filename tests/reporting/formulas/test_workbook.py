@@ -44,6 +44,7 @@ LIVE = {
         "without": f"{CAPE}; exclude_cells = [[2020, 12], [2021, 36]]",
         "benktander": 'model = "benktander"; prior = 0.7; iterations = 3',
         "expected": 'model = "expected_loss"; prior = 0.8',
+        "levelled": f"{CAPE}; rate_changes = {{ 2021-07-01 = 0.1 }}; cdf_floor = 1",
     },
     "incurred": {"cl": f'{MACK}; on = "incurred"', "bf": f'{BF}; on = "incurred"; prior = 0.8'},
     "recoveries": {

@@ -15,7 +15,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,7 @@ from triangle_glm.reserves.uncertainty import AnalyticUncertainty, ErrorPart, Ru
 from triangle_glm.triangles.link_ratios import (
     ROUNDING,
     Alpha,
+    FactorEstimates,
     Links,
     Stack,
     chain_ladder_total,
@@ -87,6 +88,8 @@ class Mack(LinkRatioModel["MackResults"]):
     3.38
     """
 
+    _name: ClassVar[str] = "Mack chain ladder"
+
     alpha: ByStep[float] = option(
         1,
         kind="by_step",
@@ -118,10 +121,16 @@ class Mack(LinkRatioModel["MackResults"]):
         self._average = LinkRatioAverage.chosen(self.triangle.grid, self.alpha, self.average)
 
     def estimate(self) -> MackResults:
-        triangle, average = self.triangle, self._average
-        links = self._rules.links(triangle, average.alpha)
-        _check_amounts(Stack.of(triangle.arrays), links, average.alpha)
-        return MackResults(self, average, links, average.estimates(links, triangle.grid))
+        links = self._links()
+        _check_amounts(Stack.of(self.triangle.arrays), links, self._average.alpha)
+        return MackResults(self, self._average, links, self._estimates(links))
+
+    def _links(self) -> Links:
+        """Return the link ratios that count."""
+        return self._rules.links(self.triangle, self._average.alpha)
+
+    def _estimates(self, links: Links) -> FactorEstimates:
+        return self._average.estimates(links, self.triangle.grid)
 
 
 def mack_totals(stack: Stack) -> tuple[FloatArray, FloatArray]:
@@ -172,8 +181,8 @@ class MackResults(LinkRatioResults):
     @property
     def title(self) -> str:
         if self.averaging.geometric is not None or np.ndim(self._alpha):
-            return f"Mack chain ladder, {self.averaging.weights} averages"
-        return "Mack chain ladder" + (f", alpha {self._alpha:g}" if self._alpha != 1 else "")
+            return f"{self.model._name}, {self.averaging.weights} averages"
+        return str(self.model._name) + (f", alpha {self._alpha:g}" if self._alpha != 1 else "")
 
     def _facts(self) -> dict[str, object]:
         error = (
@@ -242,6 +251,8 @@ class MackResults(LinkRatioResults):
         moving = tail is not None and (tail.estimated or tail.attach < steps)
         if (
             moving
+            or self.model.needs_segment
+            or self.model.cdf_floor is not None
             or self.averaging.geometric is not None
             or np.isnan(self.triangle.arrays.latest).any()
         ):

@@ -29,7 +29,7 @@ from triangle_glm.models.base import Model, Results
 from triangle_glm.models.reasonableness import ALL_ZERO, FAR
 from triangle_glm.patterns.averages import LinkRatioRules, Sigmas, by_step, is_by_step, is_named
 from triangle_glm.patterns.pattern import Pattern, as_pattern, shares_on
-from triangle_glm.patterns.tails import Tail
+from triangle_glm.patterns.tails import FLOOR_OPTION, Tail
 from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import Grid
@@ -126,6 +126,7 @@ class LinkRatioModel(Model[_Fit]):
         doc="""Selected age-to-age factors (LDFs): a list, a mapping by age, a pattern or a fit.
         None keeps an estimate. Any beyond the last age are the tail.""",
     )
+    cdf_floor: float | None = FLOOR_OPTION
     tail: float | str | Pattern | Results | None = option(
         None,
         kind="tail",
@@ -168,6 +169,13 @@ class LinkRatioModel(Model[_Fit]):
         doc="""Fit the tail curve to the factors from this age on. By default it is fitted from the
         end of the origin period, or for Bondy's to the last factor.""",
     )
+    tail_to: float | str | None = option(
+        None,
+        kind="age",
+        group="tail",
+        label="Tail curve fitted up to",
+        doc="Fit the tail curve to the factors up to the one that starts at this age, and no later.",
+    )
     tail_attach: float | str | None = option(
         None,
         kind="age",
@@ -187,7 +195,7 @@ class LinkRatioModel(Model[_Fit]):
         # The fit raises these, so that it records them.
         with collect_caveats(quiet=True) as self._caveats:
             self._tail = Tail.chosen(
-                grid, self.tail, self.tail_decay, self.tail_from, self.tail_attach
+                grid, self.tail, self.tail_decay, self.tail_from, self.tail_attach, self.tail_to
             )
             if self.factors is not None:
                 self._take_factors(self.factors, grid)

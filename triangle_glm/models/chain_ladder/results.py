@@ -229,7 +229,18 @@ class LinkRatioResults(Results):
         self._tail_parts: FloatArray = np.zeros(0)
         if self._tail is not None:
             factor = np.where(selected, factor, self._tail.inner)
+            unfloored, self._tail = self._tail.factor, self._tail.at_least(model.cdf_floor)
             self._tail_parts = self._tail.parts
+        if model.cdf_floor is not None:
+            cdf = to_ultimate(factor) * (1.0 if tail is None else unfloored)
+            raised = cdf < model.cdf_floor
+            cdf[raised] = model.cdf_floor
+            # A step is changed by the floor at either of its ends, and then counts as selected.
+            changed = raised[:-1] | raised[1:]
+            factor, self._fixed = (
+                np.where(changed, cdf[:-1] / cdf[1:], factor),
+                self._fixed | changed,
+            )
         self._inner = ChainSteps(factor, self._factor_errors(factor, variance), variance)
         self._steps = self._with_tail(self._tail_parts)
         with np.errstate(over="ignore", invalid="ignore"):

@@ -12,7 +12,7 @@ from triangle_glm.models.credibility.bornhuetter_ferguson import (
 )
 from triangle_glm.models.credibility.buhlmann_straub import BuhlmannStraub, HesselagerWitting
 from triangle_glm.models.credibility.counts import Credibility, PoissonGamma, RandomWalkCredibility
-from triangle_glm.models.credibility.expected_loss import ExpectedLoss, on_level
+from triangle_glm.models.credibility.expected_loss import ExpectedLoss
 
 __all__ = [
     "Benktander",
@@ -24,5 +24,4 @@ __all__ = [
     "HesselagerWitting",
     "PoissonGamma",
     "RandomWalkCredibility",
-    "on_level",
 ]

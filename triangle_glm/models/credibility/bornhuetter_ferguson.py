@@ -20,6 +20,10 @@ Cape Cod               0                                            ``sum(claims
 Cape Cod's sums may be trended to each origin, and may give less weight to distant ones. With the plain
 additive pattern the two priors are the same.
 
+Rate changes and a level of claims multiply the exposure, so every level is at the latest origin's
+rates and costs. Where origins are pooled, as in Cape Cod or in a prior from a fit's ultimates, the
+ratio is that of claims at the latest costs to premium at the latest rates (Friedland 2010, chapter 10).
+
 The errors are those of these weights under the Bühlmann-Straub model (7.10), which `errors` works out
 for any weights. So `CredibilityModel`, which sets the order of estimation, serves the whole family: the
 other models only change its assumptions and its rule of credibility.
@@ -37,7 +41,8 @@ from numpy.typing import ArrayLike
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import checked_number, number, option, with_options
 from triangle_glm._typing import FloatArray
-from triangle_glm.errors import DataError, ModelError, listing, note, warn
+from triangle_glm.errors import DataError, ModelError, listing, note, silenced, warn
+from triangle_glm.models.adjustments import CLAIM_LEVEL_OPTION, on_level, relative_index
 from triangle_glm.models.base import Model
 from triangle_glm.models.credibility.errors import Assumptions, CredibilitySolution
 from triangle_glm.models.credibility.estimation import (
@@ -51,11 +56,12 @@ from triangle_glm.models.credibility.estimation import (
 )
 from triangle_glm.models.credibility.results import CredibilityResults, price_index
 from triangle_glm.models.reasonableness import format_amount
-from triangle_glm.models.results import Results
+from triangle_glm.models.results import BASES, Results
 from triangle_glm.models.weights import add_exposure, check_exposure
 from triangle_glm.patterns import Pattern
+from triangle_glm.patterns.tails import FLOOR_OPTION
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.grid import ByOrigin, Grid, per_origin_or_cell
+from triangle_glm.triangles.grid import ByOrigin, Grid, Labels, as_list, per_origin_or_cell
 from triangle_glm.triangles.triangle import altered, on_grid
 
 # A prior this many times the experience, or this small a part of it, suggests the wrong units.
@@ -88,6 +94,29 @@ class CredibilityModel(Model[CredibilityResults]):
         `BornhuetterFerguson` and `Benktander` if they have no prior; otherwise the default is the
         chain ladder's.""",
     )
+    cdf_floor: float | None = FLOOR_OPTION
+    rate_changes: Mapping[Any, float] | None = option(
+        None,
+        kind="dated",
+        label="Rate changes",
+        doc="""Changes in premium rates by the date on which they took effect, such as
+        ``{"2022-07-01": 0.05}``. The exposure is brought to the latest rates, as by `on_level`, and
+        a prior is then a loss ratio at those rates.""",
+    )
+    term_months: float | None = option(
+        None,
+        kind="plain",
+        label="Policy term in months",
+        doc="The term of the policies over which ``rate_changes`` are earned. See `on_level`.",
+    )
+    rate_index: ByOrigin | None = option(
+        None,
+        kind="by_origin",
+        label="Rate index",
+        doc="""Each origin's average level of premium rates, in place of ``rate_changes``. A prior is
+        then a loss ratio at the latest origin's rates.""",
+    )
+    claim_level: ByOrigin | None = CLAIM_LEVEL_OPTION
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,8 +126,22 @@ class CredibilityModel(Model[CredibilityResults]):
                 f"{self._name} needs an exposure, such as the earned premium of each origin. Add it "
                 f"with {add_exposure()}; an exposure of 1 works in amounts."
             )
-        prior = options.get("prior")
-        self._prior = None if prior is None else checked_levels(prior, triangle.grid, "prior")
+        self._level = relative_index(self.claim_level, triangle.grid, "claim_level")
+        self._adjustment, prior = self._exposure_factors(), options.get("prior")
+        self._prior: FloatArray | None = None
+        if isinstance(prior, Results):
+            # The prior itself waits for the fit, before which a back-test replaces a later one.
+            trend = options.get("prior_trend", 0.0)
+            self._origin_trend = _checked_trend("prior_trend", trend, triangle.grid)
+        elif options.get("prior_trend") or options.get("prior_origins") is not None:
+            raise DataError(
+                "prior_trend= and prior_origins= apply to the ultimates of another fit. Give that "
+                "fit as prior=, or in a review the name of its method."
+            )
+        elif isinstance(prior, Pattern):
+            raise DataError("prior= needs a fit's ultimates. Name a method without dev_periods.")
+        elif prior is not None:
+            self._prior = checked_levels(prior, triangle.grid, "prior")
         # Whether the prior is the sum of the ages' rates, and not a pooling of the origins' claims.
         self._adds_rates = self._fixed_weights and prior is None and "prior" in options
         default = "additive" if self._adds_rates else "chain_ladder"
@@ -106,13 +149,17 @@ class CredibilityModel(Model[CredibilityResults]):
             triangle, default if self.pattern is None else self.pattern, options
         )
         self._plain_average = self._pattern.average == "volume" and self._pattern.last is None
-        # With the plain additive pattern, pooling gives the same sum.
-        self._adds_rates &= not (self._pattern.source == "additive" and self._plain_average)
+        # With the plain additive pattern, pooling gives the same sum, unless a level weights it.
+        self._adds_rates &= not (
+            self._pattern.source == "additive" and self._plain_average and self.claim_level is None
+        )
         self._variances = _checked_variances(options.get("variances"), self._variance_names)
 
     def estimate(self) -> CredibilityResults:
         check_exposure(self.triangle)
         triangle = self._deflated()
+        if (exposure := triangle.arrays.exposure) is not None:
+            triangle = altered(triangle, exposure=exposure * self._adjustment[:, None])
         if triangle.arrays.exposure is None:
             warn(
                 "The triangle has no exposure, so every origin is given an exposure of 1. If their "
@@ -121,6 +168,8 @@ class CredibilityModel(Model[CredibilityResults]):
         pattern = self._pattern.estimated(triangle)
         gross = not (self._counts or "observation" in self._variances)
         experience = Experience(triangle, pattern, gross=gross)
+        if isinstance(source := self.options.get("prior"), Results):
+            self._prior = self._prior_from(source, experience)
         self._check_data(pattern.values, experience)
         assumptions, variances = self._assume(experience)
         if self._adds_rates:
@@ -139,13 +188,54 @@ class CredibilityModel(Model[CredibilityResults]):
         )
         return self._results(self, solution, variances)
 
+    def _exposure_factors(self) -> FloatArray:
+        """Return the factors that bring each origin's exposure to the latest rates and costs."""
+        grid = self.triangle.grid
+        factors = self._level / relative_index(self.rate_index, grid, "rate_index")
+        if self.rate_changes is not None:
+            if self.rate_index is not None:
+                raise DataError(
+                    "rate_changes= and rate_index= would count twice. Give one of them."
+                )
+            factors *= on_level(self.rate_changes, self.triangle, term_months=self.term_months)
+        if self.triangle.arrays.exposure is None and np.ptp(factors) > 0:
+            raise DataError(f"Rates and levels adjust an exposure. Add it with {add_exposure()}.")
+        return np.asarray(factors)
+
+    def _prior_from(self, fit: Results, experience: Experience) -> FloatArray:
+        """Return the loss ratio of a fit's ultimates, trended to each origin and the next period."""
+        grid, named = self.triangle.grid, self.options.get("prior_origins")
+        theirs, ours = (x.arrays.measure or "paid" for x in (fit.triangle, self.triangle))
+        if theirs != ours and not {theirs, ours} <= {*BASES}:
+            raise DataError(
+                f"prior= is a fit of {theirs}, and this is one of {ours}. Give another."
+            )
+        with silenced():
+            ultimate = grid.by_origin(fit.reserve(earned=False).by_origin()["ultimate"], "prior")
+        # Origins that are excluded, or have no exposure, are not seen.
+        rows = np.flatnonzero(
+            experience.seen[:-1] & (grid.latest_months >= grid.origin_months + 12)
+        )
+        if named is not None:
+            rows = np.unique([grid.find_origin(x) for x in as_list(named)]).astype(int)
+        growth, weights = self._growth(), 1 / self._level[rows]
+        ratio = safe_divide(
+            weights @ (ultimate / growth[:-1])[rows], weights @ experience.exposure[rows]
+        )
+        if not ratio > 0:
+            raise ModelError(
+                "prior= gives no loss ratio, since the earlier origins lack ultimates or exposure. "
+                "Name others as prior_origins=, or give the prior as a number."
+            )
+        return np.asarray(ratio * growth)
+
     def _revise(
         self, assumptions: Assumptions, volumes: Volumes, surprise: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """Return the change in the prior and the further one in the levels; see `CredibilityRule`.
 
         An estimated prior is claims over volume, trended, and with ``decay ** k`` the weight of an
-        origin ``k`` periods away.
+        origin ``k`` periods away. Both are taken at the latest level of claims.
         """
         weight, pooled = volumes.weight, np.zeros(surprise.shape)
         if assumptions.estimated and not self._adds_rates:
@@ -155,6 +245,7 @@ class CredibilityModel(Model[CredibilityResults]):
             near = (
                 self.options.get("decay", 1.0) ** (distance - distance.min(1, keepdims=True)) * seen
             )
+            near = near / np.append(self._level, 1.0)[: len(weight)]
             growth = self._growth()[: len(weight), None]
             pooled = growth * (near @ (surprise / growth)) / (near @ weight)
         own = safe_divide(surprise - weight * pooled, weight)
@@ -314,7 +405,21 @@ PRIOR_OPTION = option(
     label="Prior",
     doc="""The a priori loss ratio (ELR), or claim frequency for counts: one, or one for each
     origin. It is ultimate claims for a unit of exposure. A plain list may end with one more,
-    for the next period. By default it is estimated.""",
+    for the next period. A fit gives the ratio of its ultimates to the adjusted exposure of
+    earlier origins. By default it is estimated.""",
+)
+PRIOR_ORIGINS_OPTION = option(
+    None,
+    kind="origins",
+    label="Origins behind the prior",
+    doc="""The origins whose ultimates give the prior, if that is a fit. By default they are those
+    that ended at least a year before the valuation.""",
+)
+PRIOR_TREND_OPTION = option(
+    0.0,
+    kind="plain",
+    label="Annual trend of the prior",
+    doc="The annual growth of the loss ratio from origin to origin, for a prior that is a fit.",
 )
 
 
@@ -337,7 +442,9 @@ class BornhuetterFerguson(TailedCredibilityModel):
 
     _name = "Bornhuetter-Ferguson"
 
-    prior: ByOrigin | None = PRIOR_OPTION
+    prior: ByOrigin | Results | None = PRIOR_OPTION
+    prior_origins: Labels = PRIOR_ORIGINS_OPTION
+    prior_trend: float = PRIOR_TREND_OPTION
     trend: float = option(
         0.0,
         kind="plain",
@@ -381,11 +488,15 @@ class BornhuetterFerguson(TailedCredibilityModel):
                 "average= and last= belong to the additive method. Give pattern='additive', or for "
                 "link ratios give a chain ladder that has those options as the pattern."
             )
+        if any(self._calendar_trend) and isinstance(self.prior, Results):
+            raise DataError(
+                "A fit's ultimates hold inflation already. Give trend= as prior_trend=."
+            )
         if any(self._calendar_trend) and self._pattern.source != "additive":
             raise DataError(
                 "A trend belongs to the additive method, since any other pattern already holds the "
-                "inflation of its data. Give pattern='additive', or use CapeCod(trend=) for a trend "
-                "in the origins' loss ratios."
+                "inflation of its data. Give pattern='additive', or use prior_trend= or "
+                "CapeCod(trend=) for a trend in the origins' loss ratios."
             )
 
 
@@ -405,7 +516,9 @@ class Benktander(TailedCredibilityModel):
 
     _name = "Benktander"
 
-    prior: ByOrigin | None = PRIOR_OPTION
+    prior: ByOrigin | Results | None = PRIOR_OPTION
+    prior_origins: Labels = PRIOR_ORIGINS_OPTION
+    prior_trend: float = PRIOR_TREND_OPTION
     iterations: int = option(
         2,
         kind="plain",

@@ -44,6 +44,7 @@ from triangle_glm.patterns.pattern import as_pattern, shares_on
 from triangle_glm.patterns.tails import FittedTail, Tail
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.link_ratios import ROUNDING
+from triangle_glm.triangles.triangle import altered
 
 FROM_DATA = ("chain_ladder", "additive")
 FOR_FACTORS = "If these are development factors, give tg.Pattern.from_factors of them, by age."
@@ -83,6 +84,7 @@ class SharesByAge:
             known = as_pattern(pattern)
             placed = None if known is None else shares_on(known, grid)
         self.average, self.last = options.get("average", "volume"), options.get("last")
+        self._floor = options.get("cdf_floor")
         self.own, self.basis = isinstance(pattern, str), triangle
         self.estimator: str | None = None
         if self.own:
@@ -116,12 +118,18 @@ class SharesByAge:
             found.basis = triangle
             additive = self.source == "additive"
             found.values = found._additive() if additive else chain_ladder_shares(triangle)
+        elif self.estimator:
+            # The levels are for a unit of this model's exposure, which may have been adjusted.
+            found.basis = altered(self.basis, exposure=triangle.arrays.exposure)
         if self._tail is not None:
             decay_shares = self.source != "chain_ladder"
             found.tail = self._tail.fit_shares(
                 found.values, triangle.grid, decay_shares=decay_shares
             )
             found.values = np.append(found.values, found.tail.parts) / found.tail.factor
+            found.tail = found.tail.at_least(self._floor)
+        if self._floor is not None:
+            found.values = np.diff(np.minimum(found.values.cumsum(), 1 / self._floor), prepend=0.0)
         return found
 
     def rate_weights(self, triangle: Triangle, added: BoolArray | bool = False) -> FloatArray:
@@ -131,8 +139,7 @@ class SharesByAge:
         """
         exposure = exposure_on(triangle, triangle.grid)
         cells = (cells_to_fit(triangle) | added) & (exposure > 0)
-        if self.last is not None:
-            cells &= most_recent(~triangle.grid.future | added, self.last)
+        cells &= most_recent(~triangle.grid.future | added, self.last)
         simple = self.average == "simple"
         behind = exposure * cells.sum(axis=0) if simple else (exposure * cells).sum(axis=0)
         return safe_divide(cells, behind)

@@ -63,6 +63,9 @@ class CredibilityResults(Results):
         Each origin's level, which is its claims for a unit of exposure, and that estimate's error.
     prior : Series
         The level expected before an origin's own experience, as given or estimated.
+    adjustment : Series
+        The factor on each origin's exposure for rate changes and the level of claims. Levels and
+        priors are for a unit of the exposure so adjusted.
     credibility : Series
         The weight of each origin's own experience in its level.
     pattern : Series
@@ -86,6 +89,7 @@ class CredibilityResults(Results):
     ) -> None:
         self.model, self.triangle, self.variances = model, model.triangle, variances
         self._solution, self._trend, grid = solution, model._calendar_trend, self.triangle.grid
+        self.adjustment = self._by_origin(model._adjustment, "adjustment")
         if np.isnan(solution.reported.error).any():
             warn(
                 "There are too few cells to estimate the variances, so the standard errors are NaN. "
@@ -489,6 +493,8 @@ class CredibilityResults(Results):
                 "std err": self.bse,
             }
         )
+        if (self.adjustment != 1).any():
+            levels.insert(0, "exposure times", self.adjustment)
         shares = pd.DataFrame({"share": pattern, "developed": pattern.cumsum()})
         source = solution.pattern.source
         pooled = self.model._fixed_weights and not (solution.adds_rates or source == "additive")
@@ -497,6 +503,8 @@ class CredibilityResults(Results):
             "Pattern": source.replace("_", " "),
             "Prior": estimated if solution.assumptions.estimated else "given",
         }
+        if isinstance(prior := self.model.options.get("prior"), Results):
+            facts["Prior"] = f"from the ultimates of {prior.title}, and taken as known"
         if any(self._trend):
             facts["Annual trend"] = f"{self._trend[0]:.2%}, then {self._trend[1]:.2%}"
         if len(pattern) > (width := self.triangle.shape[1]):

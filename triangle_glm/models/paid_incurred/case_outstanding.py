@@ -11,12 +11,12 @@ from __future__ import annotations
 import numpy as np
 
 from triangle_glm._linalg import safe_divide
-from triangle_glm._options import number, option, with_options
+from triangle_glm._options import option, with_options
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import Model
 from triangle_glm.models.paid_incurred.results import (
     MeasurePair,
+    PairedModel,
     PairedResults,
     Shocks,
     borrowed,
@@ -25,11 +25,10 @@ from triangle_glm.models.paid_incurred.results import (
 )
 from triangle_glm.models.reasonableness import FAR, format_amount, warn_or_note
 from triangle_glm.patterns.averages import most_recent
-from triangle_glm.triangles.segment import Segment
 
 
 @with_options
-class CaseOutstanding(Model[PairedResults]):
+class CaseOutstanding(PairedModel[PairedResults]):
     """Payments and case reserves projected as multiples of the case reserves a period before.
 
     It suits business whose claims are all reported early, such as claims-made cover or report
@@ -47,9 +46,6 @@ class CaseOutstanding(Model[PairedResults]):
     [0.8, 0.75]
     """
 
-    needs_segment = True
-
-    segment: Segment
     average: str = option(
         "volume",
         kind="plain",
@@ -58,15 +54,6 @@ class CaseOutstanding(Model[PairedResults]):
         choices=("volume", "simple"),
         doc="""``"volume"`` takes ratios of sums, and ``"simple"`` means of ratios. In the second, one
         tiny case reserve can set a step.""",
-    )
-    last: int | None = option(
-        None,
-        kind="plain",
-        group="averaging",
-        label="Latest ratios averaged",
-        check=number("a whole number of ratios, 1 or more", 1, whole=True),
-        doc="""Average only the latest so many ratios of each step. Their scatter is still taken
-        from all.""",
     )
 
     def __post_init__(self) -> None:
@@ -96,7 +83,7 @@ class CaseOutstandingResults(PairedResults):
         outcomes = np.stack([np.diff(pair.cumulative[0]), case[:, 1:]])
         opening = np.where(used, case[:, :-1], 0.0)
         ratios, weight = safe_divide(outcomes, opening), used * abs(opening) ** (2 - power)
-        averaged = used if last is None else used & most_recent(linked, last)
+        averaged = used & most_recent(linked, last)
         averaged = np.where(averaged.any(axis=0), averaged, used)
         # A negative case reserve weighs by its size, so that it cannot cancel the others.
         mean, overall = (

@@ -4,6 +4,7 @@ A payment Y in a cell that closes K claims, t years after the valuation, has mea
 severity s for each age, and a variance in proportion to ``K g**(2t)``. So ``s = sum(Y g**-t) / sum(K)``
 within an age, and the growth g solves ``sum(t (Y g**-t / s - K)) = 0``: a gamma regression of the
 average payments, weighted by the counts, which also takes cells that close no claim.
+A level of claims by origin multiplies its severities, and divides its payments before all this.
 
 For the incurred basis, a case reserve is in the same way the number of claims left to close times an
 average for its age, which has the same trend.
@@ -23,27 +24,30 @@ import pandas as pd
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import ModelError, warn
-from triangle_glm.models.base import Model
+from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.models.adjustments import CLAIM_LEVEL_OPTION, relative_index
+from triangle_glm.models.chain_ladder.model import ByStep
 from triangle_glm.models.paid_incurred.results import (
     MeasurePair,
+    PairedModel,
     PairedResults,
     Shocks,
     borrowed,
     step_residuals,
 )
 from triangle_glm.models.reasonableness import format_amount, warn_or_note
-from triangle_glm.patterns.averages import complete_variances
+from triangle_glm.patterns.averages import complete_variances, most_recent, numbers_by_step
+from triangle_glm.triangles.grid import ByOrigin
 from triangle_glm.triangles.link_ratios import FactorEstimates, Links, to_ultimate, weighted_factors
-from triangle_glm.triangles.segment import Segment
 
 COUNTS = ("reported_count", "closed_count")
 # The log trend a year that is searched for on either side of zero, and one that draws a warning.
-_WIDEST, _STEEP = 1.0, 0.2
+# A selected severity that is `_FAR_OFF` times too large or small is in the wrong units.
+_WIDEST, _STEEP, _FAR_OFF = 1.0, 0.2, 100
 
 
 @with_options
-class FrequencySeverity(Model["FrequencySeverityResults"]):
+class FrequencySeverity(PairedModel["FrequencySeverityResults"]):
     """Future payments as the claims still to be closed times their trended severity.
 
     Ultimate counts come from the chain ladder of the reported counts, and disposal rates say when
@@ -61,9 +65,6 @@ class FrequencySeverity(Model["FrequencySeverityResults"]):
     ['reported', 'closed', 'ultimate', 'closed_at_last_age']
     """
 
-    needs_segment = True
-
-    segment: Segment
     trend: float | None = option(
         None,
         kind="plain",
@@ -71,20 +72,37 @@ class FrequencySeverity(Model["FrequencySeverityResults"]):
         check=number("a yearly rate from -0.5 to 1, such as 0.05", -0.5, 1),
         doc="The annual growth of severity, past and future, such as 0.05. By default it is estimated.",
     )
+    claim_level: ByOrigin | None = CLAIM_LEVEL_OPTION
+    severity: ByStep[float] | None = option(
+        None,
+        kind="severity",
+        label="Selected severities",
+        doc="""Selected payments for each claim closed, by step as in `Mack`. They are those of the
+        latest origin, as ``steps()`` shows them, and keep the errors of the estimates.""",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        grid, amount = self.segment.grid, number("an amount for each claim, 0 or more", 0, 1e15)
+        self._level = relative_index(self.claim_level, grid, "claim_level")[:, None]
+        self._selected = numbers_by_step(
+            "severity", {} if self.severity is None else self.severity, grid, amount, np.nan
+        )
         self._counts = MeasurePair(self.segment, "FrequencySeverity", COUNTS)
         second = "paid" if self.segment.incurred is None else "incurred"
         self._pair = MeasurePair(self.segment, "FrequencySeverity", ("paid", second))
 
     def estimate(self) -> FrequencySeverityResults:
-        return FrequencySeverityResults(self, self._pair, Disposal(self._counts))
+        return FrequencySeverityResults(self, self._pair, Disposal(self._counts, self.last))
 
 
-def ultimate_counts(counts: MeasurePair) -> tuple[FloatArray, FactorEstimates]:
+def ultimate_counts(
+    counts: MeasurePair, last: int | None = None
+) -> tuple[FloatArray, FactorEstimates]:
     """Return each origin's ultimate number of claims, and the chain ladder that gives it."""
-    chain = weighted_factors(Links.between(counts.cumulative[0], counts.linked[0]))
+    links = Links.between(counts.cumulative[0], counts.linked[0])
+    chain = weighted_factors(links.only(most_recent(links.used, last)))
+    chain = chain._replace(variance=weighted_factors(links).variance)
     counts.warn_of_unseen_steps(chain.denominator == 0, "reported count")
     return counts.latest[0] * to_ultimate(chain.factor)[counts.age], chain
 
@@ -125,14 +143,14 @@ class Disposal:
         The claims that were open or unreported at the end of each past step.
     """
 
-    def __init__(self, counts: MeasurePair) -> None:
+    def __init__(self, counts: MeasurePair, last: int | None) -> None:
         warn_if_more_closed_than_reported(counts)
-        ultimate, self.chain = ultimate_counts(counts)
+        ultimate, self.chain = ultimate_counts(counts, last)
         self.counts, self.ultimate, closed = counts, ultimate, counts.cumulative[1]
         variance = complete_variances(self.chain.variance, counts.needed, "mack", counts.grid)
         self.reporting_variance = np.nan_to_num(variance)
         self.left = np.maximum(ultimate[:, None] - closed[:, 1:], 0)
-        known = ~(np.isnan(closed + ultimate[:, None]) | counts.excluded[1])
+        known = most_recent(~(np.isnan(closed + ultimate[:, None]) | counts.excluded[1]), last)
         sums = (np.where(known, x, 0.0).sum(axis=0) for x in (closed, ultimate[:, None]))
         self.rate = borrowed(safe_divide(*sums), known.any(axis=0))
         # Successive rates come from different origins and can fall, which reopens no claim.
@@ -145,8 +163,9 @@ class Disposal:
         seen = np.where(total > 0, safe_divide(closures.sum(axis=0), total).clip(0, 1), closing)
         self.closing_variance = scatter = _dispersions(closures - seen * waiting, waiting, used)
         # The distance from the share that the links themselves show counts as error.
+        averaged = (waiting * most_recent(used, last)).sum(axis=0)
         self.closing_se = np.sqrt(
-            np.minimum(safe_divide(scatter, total) + (closing - seen) ** 2, 0.25)
+            np.minimum(safe_divide(scatter, averaged) + (closing - seen) ** 2, 0.25)
         )
 
     def close(
@@ -179,7 +198,8 @@ class Disposal:
 class FrequencySeverityResults(PairedResults):
     """A fitted `FrequencySeverity`, which also has the projected counts.
 
-    Severities and average case reserves are at the valuation's prices.
+    In ``steps()``, ``severity`` is at the valuation's prices, and ``latest_origin_severity`` at those
+    of the time when the latest origin takes the step. Both are at that origin's level of claims.
     """
 
     # Simulated case reserves know the ultimate count, so a year's experience is read from the counts.
@@ -189,7 +209,7 @@ class FrequencySeverityResults(PairedResults):
         grid, used = pair.grid, pair.linked[0] & disposal.counts.linked[1]
         # From the valuation to the end of each origin's steps.
         years = (grid.calendar[:, 1:] - grid.valuation) * grid.dev_months / 12
-        paid = np.where(used, np.diff(pair.cumulative[0]), 0.0)
+        paid = np.where(used, np.diff(pair.cumulative[0]) / model._level, 0.0)
         closed = np.where(used, np.diff(disposal.counts.cumulative[1]), 0.0)
         # Steps that close no claim share a severity with the step before.
         group = np.maximum((closed.sum(axis=0) > 0).cumsum() - 1, 0)
@@ -220,18 +240,35 @@ class FrequencySeverityResults(PairedResults):
         )
         spread = (abs(closed) * (years - centre) ** 2).sum(axis=0) * (severity > 0)
         growth_se = safe_divide(np.sqrt(spread @ relative), spread.sum()) * (model.trend is None)
+        variance = relative * severity**2
+        # The trend and the scatter come from all the origins, and a severity from the latest few,
+        # unless those closed no claim.
+        recent = most_recent(used, model.last)
+        recent = np.where(pooled(closed * recent) > 0, recent, used)
+        count, latest_prices = pooled(closed * recent), np.exp(growth * years[-1])
+        severity = pooled(real * recent) / count
+        selected, usual = model._selected / latest_prices, abs(real).sum() / abs(closed).sum()
+        far = (selected > _FAR_OFF * abs(severity).max()) | (selected < usual / _FAR_OFF)
+        if (far := far & (selected > 0)).any():
+            raise DataError(
+                f"severity= is out of all proportion {pair.name_steps(far)}: the data pay "
+                f"{usual:,.4g} for each claim closed. Give it in the units of the amounts."
+            )
+        severity = np.where(np.isnan(selected), severity, selected)
         self._pair, self._disposal, self._used = pair, disposal, used
         self._years, self._group, self._centre = years, group, centre
         self._growth, self._growth_se = growth, float(growth_se)
-        self._severity, self._variance = severity, relative * severity**2
+        self._severity, self._variance = severity, variance
         self._se = np.sqrt(self._variance / count)
 
         # The case reserve for each claim left to close at a step's end: its mean, error and variance.
-        case = pair.case[:, 1:] / np.exp(growth * years)
+        case = pair.case[:, 1:] / (np.exp(growth * years) * model._level)
         known = ~(np.isnan(case + disposal.left) | pair.excluded[..., 1:].any(axis=0))
         case, left = np.where(known, case, 0.0), np.where(known, disposal.left, 0.0)
         average = safe_divide(case.sum(axis=0), left.sum(axis=0))
         variance = _dispersions(case - average * left, left, known)
+        case, left = (x * most_recent(known, model.last) for x in (case, left))
+        average = safe_divide(case.sum(axis=0), left.sum(axis=0), average)
         self._case = np.array([average, np.sqrt(safe_divide(variance, left.sum(axis=0))), variance])
 
         steps = {
@@ -239,6 +276,7 @@ class FrequencySeverityResults(PairedResults):
             "disposal_rate_from": disposal.rate[:-1],
             "disposal_rate_to": disposal.rate[1:],
             "severity": severity,
+            "latest_origin_severity": severity * latest_prices,
         }
         parameters = {
             "trend": (np.expm1(growth), np.exp(growth) * growth_se),
@@ -270,6 +308,7 @@ class FrequencySeverityResults(PairedResults):
         for step, origins, reports, closures, left in self._disposal.close(shocks):
             years = self._years[origins, step, None]
             prices = np.exp(self._growth * years + growth_error * (years - self._centre[step]))
+            prices *= self.model._level[origins]
             noise = np.sqrt(self._variance[step] * abs(closures)) * shocks.process(len(closures))
             paid = prices * (
                 closures * (self._severity[step] + self._se[step] * errors[step]) + noise
@@ -283,7 +322,8 @@ class FrequencySeverityResults(PairedResults):
 
     def _past(self) -> tuple[FloatArray, FloatArray]:
         closed = np.diff(self._disposal.counts.cumulative[1])
-        prices, size = np.exp(self._growth * self._years), np.where(self._used, abs(closed), 0.0)
+        prices = np.exp(self._growth * self._years) * self.model._level
+        size = np.where(self._used, abs(closed), 0.0)
         paid = closed * self._severity * prices
         case = self._disposal.left * self._case[0] * prices
         expected = np.stack([paid, paid + case - self._pair.case[:, :-1]])
@@ -302,14 +342,15 @@ class FrequencySeverityResults(PairedResults):
     def _check_ultimates(self) -> None:
         disposal, grid, reserve = self._disposal, self.triangle.grid, self._means[0].sum()
         left = np.nansum(np.maximum(disposal.ultimate - disposal.closed()[:, -1], 0))
-        warn_or_note(
-            left * self._severity[-1],
-            reserve,
-            f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when "
-            f"{format_amount(left)} claims are projected to be still open. At that age's severity "
-            f"they would add {format_amount(left * self._severity[-1])}.",
-            topic="open at the last age",
-        )
+        if self.model.tail is None:
+            warn_or_note(
+                left * self._severity[-1],
+                reserve,
+                f"The reserve of {format_amount(reserve)} stops at age {grid.ages[-1]}, when "
+                f"{format_amount(left)} claims are projected to be still open. At that age's severity "
+                f"they would add {format_amount(left * self._severity[-1])}.",
+                topic="open at the last age",
+            )
         if (empty := grid.future.any(axis=1) & (disposal.ultimate == 0)).any():
             warn(
                 f"No claim is reported in {grid.name_origins(empty)}, so the reserve there is zero. "

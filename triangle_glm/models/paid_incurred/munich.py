@@ -25,23 +25,22 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._options import option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note
-from triangle_glm.models.base import Model
 from triangle_glm.models.paid_incurred.results import (
     ROUNDING,
     MeasurePair,
+    PairedModel,
     PairedResults,
     Shocks,
     correlated,
     step_residuals,
 )
 from triangle_glm.models.results import BASES
-from triangle_glm.patterns.averages import Sigmas
+from triangle_glm.patterns.averages import Sigmas, most_recent
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
-from triangle_glm.triangles.segment import Segment
 
 
 @with_options
-class Munich(Model[PairedResults]):
+class Munich(PairedModel[PairedResults]):
     """The Munich chain ladder: paid and incurred chain ladders that correct each other.
 
     An origin that has paid little of its incurred amount gets higher paid factors and lower
@@ -58,9 +57,6 @@ class Munich(Model[PairedResults]):
     ['lambda_paid', 'lambda_incurred']
     """
 
-    needs_segment = True
-
-    segment: Segment
     sigma: str | float | Sequence[float | None] | Mapping[Any, float] = option(
         "mack",
         kind="by_step",
@@ -116,6 +112,12 @@ class MunichResults(PairedResults):
         freedom = np.maximum(_total(paired) - paired.any(axis=1).sum(axis=1) - 1, 1)
         unexplained = safe_divide(_total(left**2), _total(link**2), 1.0) * (freedom + 1) / freedom
         unexplained = np.where(freedom > 1, np.minimum(unexplained, 1), 1.0)[:, None]
+        scale_error = np.sqrt(sum(0.5 / np.maximum(x.ratios - 1, 1) for x in (chain, ratios)))
+        if model.last is not None:
+            # A factor is that of an origin at the mean Y/X, so both come from the same origins.
+            chain = weighted_factors(links.only(most_recent(links.used, model.last)))
+            lately = most_recent(known, model.last + 1)
+            ratios = weighted_factors(Links(own, own[::-1], known).only(lately))
         level = (
             chain.factor_variance_scale
             - (1 - unexplained) * (rho > 0) * ratios.factor_variance_scale
@@ -129,7 +131,7 @@ class MunichResults(PairedResults):
         self._slope = lambdas[:, None] * safe_divide(sigma, rho)
         # The slope's error from that of lambda, and its relative error from those of sigma and rho.
         self._slope_se = lambda_se[:, None] * safe_divide(sigma, rho)
-        self._scale_error = np.sqrt(sum(0.5 / np.maximum(x.ratios - 1, 1) for x in (chain, ratios)))
+        self._scale_error = scale_error
         self._scatter = sigma * np.sqrt(np.where(rho > 0, unexplained, 1.0))
         self._correlation = float(
             safe_divide((left[0] * left[1]).sum(), np.sqrt(_total(left**2).prod()))

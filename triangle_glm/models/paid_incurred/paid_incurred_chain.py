@@ -19,10 +19,10 @@ from triangle_glm._linalg import safe_divide
 from triangle_glm._options import with_options
 from triangle_glm._typing import BoolArray, FloatArray
 from triangle_glm.errors import ModelError, note, warn
-from triangle_glm.models.base import Model
 from triangle_glm.models.paid_incurred.results import (
     ROUNDING,
     MeasurePair,
+    PairedModel,
     PairedResults,
     Shocks,
     borrowed,
@@ -30,17 +30,16 @@ from triangle_glm.models.paid_incurred.results import (
 )
 from triangle_glm.models.reasonableness import format_amount, warn_or_note
 from triangle_glm.models.results import BASES
-from triangle_glm.patterns.averages import FittedLine
+from triangle_glm.patterns.averages import FittedLine, most_recent
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.uncertainty import Covariance, Linear
-from triangle_glm.triangles.segment import Segment
 
 # A variance of logs that stands for none, and the most future cells whose covariance is formed.
 _NO_VARIANCE, _MOST_CELLS = 1e-16, 2000
 
 
 @with_options
-class PaidIncurredChain(Model[PairedResults]):
+class PaidIncurredChain(PairedModel[PairedResults]):
     """One ultimate from paid and incurred link ratios, with an exact error.
 
     This is the lognormal model of Merz and Wüthrich (2010). It takes every claim to be settled by
@@ -54,10 +53,6 @@ class PaidIncurredChain(Model[PairedResults]):
     >>> round(paid["ultimate"].iloc[-1]) == round(incurred["ultimate"].iloc[-1])
     True
     """
-
-    needs_segment = True
-
-    segment: Segment
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -87,7 +82,8 @@ class PaidIncurredChainResults(PairedResults):
         first = np.where(pair.excluded[0, :, :1], np.nan, levels[0, :, :1])
         # The paper's line through the paid variances starts from that of the first log amount.
         variance = np.stack([_variances(np.hstack([first, logs[0]]))[1:], _variances(logs[1])])
-        count = (~np.isnan(logs)).sum(axis=1)
+        averaged = most_recent(~np.isnan(logs), model.last)
+        count = averaged.sum(axis=1)
         for name, own in zip(BASES, count, strict=True):
             pair.warn_of_unseen_steps(own == 0, name)
         latest = np.where(ahead.any(axis=1), pair.latest, 1.0)
@@ -103,7 +99,9 @@ class PaidIncurredChainResults(PairedResults):
         factor = np.linalg.cholesky(precision * np.outer(scale, scale))
         # Times its transpose, this is the posterior covariance of the flattened means.
         root = scale[:, None] * np.linalg.inv(factor).T
-        mean = root @ (root.T @ ((np.nansum(logs, axis=1) / variance).ravel() + weighted @ gap))
+        mean = root @ (
+            root.T @ ((logs.sum(axis=1, where=averaged) / variance).ravel() + weighted @ gap)
+        )
         self._pair, self._logs, self._ahead, self._gap = pair, logs, ahead, gap
         self._variance, self._mean, self._root = variance, mean.reshape(2, -1), root
         self._se = np.linalg.norm(root, axis=1).reshape(2, -1)
@@ -158,7 +156,7 @@ class PaidIncurredChainResults(PairedResults):
         return self._increments(self._amounts[..., None])[..., 0]
 
     def _errors(self, cells: FutureCells) -> tuple[Covariance, Covariance]:
-        if len(cells) > _MOST_CELLS:
+        if len(cells) > min(len(self._cells), _MOST_CELLS):
             return super()._errors(cells)
         origin = self._origin
         loadings = self._loadings[self._basis]
@@ -196,7 +194,7 @@ class PaidIncurredChainResults(PairedResults):
         self._refuse_absurd()
         pair, reserve = self._pair, self._means[0].sum()
         paid, incurred = np.nansum(pair.latest[:, ~pair.open], axis=1)
-        if incurred > 0 and pair.ahead.any():
+        if incurred > 0 and pair.ahead.any() and self.model.tail is None:
             share = 1 - paid / incurred
             size = share * (np.nansum(pair.latest[0]) + reserve)
             warn_or_note(

@@ -3,6 +3,9 @@
 A method writes its projection once, as a function of `Shocks`. With no shocks that is the point
 estimate; with those of the parameters alone, the mean given the parameters; with both, the outcome.
 Its errors are the second moments of those, from draws that are always the same.
+
+A tail is one more step of Mack's chain ladder on the basis that is projected: its factor, its timing
+and its errors are that model's, and it multiplies the method's own amounts at the last age.
 """
 
 from __future__ import annotations
@@ -10,15 +13,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._linalg import group_sums, standardised
+from triangle_glm._linalg import group_sums, safe_divide, standardised
+from triangle_glm._options import number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
-from triangle_glm.errors import DataError, ModelError, warn
+from triangle_glm.errors import DataError, ModelError, relay, silenced, warn
 from triangle_glm.models import hooks
+from triangle_glm.models.base import Model
+from triangle_glm.models.chain_ladder.mack import Mack, MackResults
 from triangle_glm.models.hooks import Description
 from triangle_glm.models.reasonableness import (
     FAR,
@@ -28,6 +34,7 @@ from triangle_glm.models.reasonableness import (
     warn_or_note,
 )
 from triangle_glm.models.results import BASES, Results
+from triangle_glm.patterns import Pattern
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.one_year import OneYearView, by_regression
@@ -42,6 +49,45 @@ ROUNDING = 1e-10
 _MATERIAL = 0.25
 # Moments come from as many draws as fill `_KEPT` floats, within these limits.
 _DRAWS, _KEPT = (500, 5000), 2_000_000
+
+_Fit = TypeVar("_Fit", bound=Results)
+
+
+@with_options
+class PairedModel(Model[_Fit]):
+    """The options that the methods of several measures share."""
+
+    needs_segment = True
+
+    segment: Segment
+    last: int | None = option(
+        None,
+        kind="plain",
+        group="averaging",
+        label="Latest ratios averaged",
+        check=number("a whole number of ratios, 1 or more", 1, whole=True),
+        doc="""Average only the latest so many origins at each step, among those that are known and
+        not excluded. Their scatter is still taken from all.""",
+    )
+    tail: float | str | Pattern | Results | None = option(
+        None,
+        kind="tail",
+        group="tail",
+        label="Tail",
+        doc="""The factor from the last age to ultimate, or a curve, a pattern or a fit, as in `Mack`.
+        It multiplies whichever of paid and incurred is projected, and a curve is fitted to that
+        one's chain ladder. For two different factors, fit the model twice.""",
+    )
+    tail_se: float | None = Mack.__dataclass_fields__["tail_se"]  # type: ignore[assignment]
+    tail_sigma: float | None = Mack.__dataclass_fields__["tail_sigma"]  # type: ignore[assignment]
+    tail_from: float | str | None = Mack.__dataclass_fields__["tail_from"]  # type: ignore[assignment]
+    tail_to: float | str | None = Mack.__dataclass_fields__["tail_to"]  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._of_ladder = {key: x for key, x in self.options.items() if key.startswith("tail")}
+        # Refuses a tail that cannot be one. Its caveats come with the reserve.
+        Mack(self.triangle, **self._of_ladder)
 
 
 class MeasurePair:
@@ -157,7 +203,7 @@ class PairedResults(Results):
     """
 
     builds_on_latest = True
-    _without_tail = "use KalmanPaidIncurred, which runs off the case reserves"
+    _without_tail = "give it one, such as tail=1.05"
     # The rows of `_develop` that a year's experience is read from besides the basis's own. By
     # default that is the other basis.
     _also_observed: tuple[int, ...] = ()
@@ -200,7 +246,7 @@ class PairedResults(Results):
         """Return the process and the estimation covariance about the point estimate."""
         draws = int(np.clip(_KEPT // max(len(cells), 1), *_DRAWS))
         expected, outcome = draw_cells(self.sampler(cells, "parametric"), len(cells), draws)
-        errors = outcome - expected, expected - self._means[self._basis][:, None]
+        errors = outcome - expected, expected - self._mean_of(cells)[:, None]
         return ErrorPart.pair(partial(_mean_squares, errors))
 
     @property
@@ -235,22 +281,60 @@ class PairedResults(Results):
         steps = pd.Index(self.triangle.grid.step_labels(), name="step")
         return pd.DataFrame(self._steps, steps, copy=True)
 
+    def _ladder(self) -> MackResults:
+        """Return the fit of Mack's model that supplies this basis's tail."""
+        with silenced():
+            return Mack(self.triangle, last=self.model.last, **self.model._of_ladder).fit()
+
+    def future_cells(self, dev_periods: int | None) -> FutureCells:
+        if self.model.tail is None:
+            return super().future_cells(dev_periods)
+        ladder = self._ladder()
+        relay(caveat for caveat in ladder.caveats if "tail" in caveat.message)
+        return ladder.future_cells(dev_periods)
+
+    def _with_tail(self, inner: FloatArray, tail: Any, shocks: Shocks) -> FloatArray:
+        """Follow this basis's increments, by cell and draw, with those of a tail's periods."""
+        steps, parts = tail
+        if not len(parts):
+            return inner
+        amount = shocks.spread(np.nan_to_num(self.triangle.arrays.latest))
+        np.add.at(amount, self._cells.origin, inner)
+        rise = amount * (parts.sum() + np.sqrt(steps.error[-1]) * shocks.parameters())
+        rise += np.sqrt(steps.variance[-1] * abs(amount)) * shocks.process(len(amount))
+        timing = safe_divide(parts, parts.sum(), 1 / len(parts))
+        return np.vstack([inner, *(share * rise for share in timing)])
+
+    def _tail_for(self, cells: FutureCells) -> Any:
+        """Return the ladder's steps, of which the tail is the last, and its parts in these cells."""
+        if self.model.tail is None:
+            return None, ()
+        return self._ladder()._tail_to(cells.grid.shape[1])
+
+    def _mean_of(self, cells: FutureCells) -> FloatArray:
+        inner = self._means[self._basis][:, None]
+        return self._with_tail(inner, self._tail_for(cells), Shocks())[:, 0]
+
     def project(self, cells: FutureCells) -> Reserve:
-        mean, errors = self._means[self._basis], self._errors(cells)
+        mean, errors = self._mean_of(cells), self._errors(cells)
         return Reserve(cells, mean, *errors, title=self.title, skewed=self._lognormal)
 
     def sampler(self, cells: FutureCells, method: str, row: int | None = None) -> Sampler:
         """With one seed, the draws of the two bases are pairs."""
-        draw = partial(self._draw, self._basis if row is None else row)
+        draw = partial(self._draw, self._basis if row is None else row, self._tail_for(cells))
         return Sampler(draw, 6 * cells.grid.future.size)
 
-    def _draw(self, row: int, rng: np.random.Generator, size: int, tally: Tally) -> Iterator[Block]:
-        seed = rng.integers(2**63)
-        expected, outcome = (
-            self._develop(Shocks(size, np.random.Generator(np.random.SFC64(seed)), process))[row]
-            for process in (None, rng)
-        )
-        yield Block(0, expected, outcome)
+    def _draw(
+        self, row: int, tail: Any, rng: np.random.Generator, size: int, tally: Tally
+    ) -> Iterator[Block]:
+        seed, drawn = rng.integers(2**63), []
+        for process in (None, rng):
+            shocks = Shocks(size, np.random.Generator(np.random.SFC64(seed)), process)
+            inner = self._develop(shocks)
+            # Past the last age only this basis is observed, whichever row is asked for.
+            cells = self._with_tail(inner[self._basis], tail, shocks)
+            drawn.append(np.vstack([inner[row], cells[inner.shape[1] :]]))
+        yield Block(0, *drawn)
 
     def one_year_view(self, cells: FutureCells) -> OneYearView:
         rows = self._also_observed or (1 - self._basis,)
@@ -315,13 +399,13 @@ class PairedResults(Results):
         paid, incurred = pair.latest + to_come
         reserve, last = to_come[0].sum(), pair.grid.ages[-1]
         rounding = ROUNDING * np.nansum(abs(pair.latest))
-        if abs(left := np.nansum(incurred - paid)) > rounding:
+        if abs(left := np.nansum(incurred - paid)) > rounding and self.model.tail is None:
             warn_or_note(
                 left,
                 reserve,
                 f"The reserve of {format_amount(reserve)} stops at age {last}, when incurred is "
                 f"projected to be {format_amount(abs(left))} {'above' if left > 0 else 'below'} "
-                "paid. Compare the ultimates with basis='incurred'.",
+                "paid. Compare the ultimates with basis='incurred', or give tail=.",
                 topic="open at the last age",
             )
         refunds = (to_come[0] < -rounding) & (pair.latest[1] >= pair.latest[0])

@@ -253,6 +253,9 @@ class _MethodFormulas:
         priors, settings = self._priors(), self._settings()
         latest, block, shares = self._start_projection(), self.block, self.pattern.shares
         exposure = block.amounts("Exposure", self.data.exposure or [])
+        if ((factors := self.method.fit.adjustment) != 1).any():  # type: ignore[attr-defined]
+            factors = block.column("To latest rates and costs", factors, FACTOR | INPUT)
+            exposure = block.amounts("Adjusted exposure", map(Term.__mul__, exposure, factors))
         developed = block.column("Developed", self._at_latest(self.pattern.developed), SHARE)
         if priors is None or "iterations" in settings:
             claims, counted = self._experience(links, developed)
@@ -310,7 +313,7 @@ class _MethodFormulas:
     def _curve(self) -> Callable[[list[Cell]], Cell] | None:
         """Return the writer of a fitted tail, unless that also replaces factors or has no formula."""
         spec, grid = self.spec, self.grid
-        replaces = "tail" in self.method.nested or "tail_attach" in spec
+        replaces = "tail" in self.method.nested or "tail_attach" in spec or "tail_to" in spec
         if (
             replaces
             or spec.get("tail") not in list(patterns.CURVES)

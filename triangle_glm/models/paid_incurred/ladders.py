@@ -1,4 +1,7 @@
-"""Restating a history at today's case adequacy and speed of settlement (Berquist and Sherman 1977).
+"""Chain ladders that allow for claim counts: Berquist-Sherman, and count times severity.
+
+Each is Mack's model of one measure. Count times severity changes its factors. Berquist and Sherman
+(1977) restate its history, at today's speed of settlement or case adequacy:
 
 *Settlement.* With ``N`` an origin's ultimate count and ``d`` the latest disposal rate (closed over
 ultimate) at an age, the closed count there becomes ``d N``. Paid is read off the origin's own curve of
@@ -15,9 +18,10 @@ from typing import Any
 import numpy as np
 
 from triangle_glm._linalg import safe_divide
-from triangle_glm._options import checked_number
+from triangle_glm._options import checked_number, option, with_options
 from triangle_glm._typing import BoolArray, FloatArray
-from triangle_glm.errors import DataError, check_choice, warn
+from triangle_glm.errors import DataError, check_choice, collect_caveats, relay, warn
+from triangle_glm.models.chain_ladder import Mack
 from triangle_glm.models.paid_incurred.frequency_severity import (
     COUNTS,
     ultimate_counts,
@@ -26,10 +30,108 @@ from triangle_glm.models.paid_incurred.frequency_severity import (
 from triangle_glm.models.paid_incurred.results import MeasurePair
 from triangle_glm.triangles import Triangle
 from triangle_glm.triangles.grid import ByOrigin, Grid
+from triangle_glm.triangles.link_ratios import FactorEstimates, Links
 from triangle_glm.triangles.segment import Segment, measure
 from triangle_glm.triangles.triangle import altered
 
 _NAME = "berquist_sherman"
+
+
+@with_options
+class BerquistSherman(Mack):
+    """The chain ladder of a history restated at today's case adequacy or speed of settlement.
+
+    The restatement is that of `berquist_sherman`, and the segment needs what that does. With
+    ``case_trend`` the incurred amounts are projected, and otherwise the paid ones. A restated history
+    is smoother than a real one, so no sigma is taken below that of the history as it was. The error
+    of the adjustment itself is left out.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.BerquistSherman(tg.Segment.example(), case_trend=0.03).fit()
+    >>> fit.title, fit.reserve().measure
+    ('Berquist-Sherman', 'incurred')
+    """
+
+    needs_segment = True
+    _name = "Berquist-Sherman"
+
+    triangle: Segment  # type: ignore[assignment]
+    case_trend: float | None = option(
+        None,
+        kind="plain",
+        label="Trend in average case reserves",
+        doc="Restate each age's average case reserve as the latest one, deflated at this yearly rate.",
+    )
+    settlement: str | None = option(
+        None,
+        kind="plain",
+        label="Settlement rates restated",
+        doc="""Restate payments at the latest disposal rates, by ``"exponential"`` or ``"linear"``
+        interpolation.""",
+    )
+
+    def _triangle_of(self, data: Any) -> Triangle:
+        with collect_caveats(quiet=True) as self._restating:
+            restated = berquist_sherman(
+                data, case_trend=self.case_trend, settlement=self.settlement
+            )
+        return measure(restated, "paid" if self.case_trend is None else "incurred", self._name)
+
+    def _estimates(self, links: Links) -> FactorEstimates:
+        relay(self._restating)
+        estimates, real = (
+            super()._estimates(links),
+            getattr(self.inputs, self.triangle.arrays.measure),
+        )
+        as_it_was = super()._estimates(Links.between(real.arrays.cumulative, links.used))
+        return estimates._replace(variance=np.fmax(estimates.variance, as_it_was.variance))
+
+
+@with_options
+class CountSeverity(Mack):
+    """The ultimate number of claims times their ultimate average cost (Friedland 2010, chapter 11).
+
+    The counts, and the amounts for each claim, are developed by chain ladders of their own, over the
+    same link ratios and with the same average. A step's factor is the product of the two. Its sigma
+    is the scatter of the amounts' link ratios around that product, and the errors are then Mack's.
+
+    Examples
+    --------
+    >>> import triangle_glm as tg
+    >>> fit = tg.CountSeverity(tg.Segment.example()).fit()
+    >>> fit.title, fit.reserve().measure
+    ('Count times severity', 'incurred')
+    """
+
+    needs_segment = True
+    _name = "Count times severity"
+
+    triangle: Segment  # type: ignore[assignment]
+    count: str = option(
+        "reported",
+        kind="plain",
+        label="Claims counted",
+        choices=("reported", "closed"),
+        doc="""``"reported"`` projects the incurred amount for each reported claim, and ``"closed"``
+        the paid amount for each closed one.""",
+    )
+
+    def _triangle_of(self, data: Any) -> Triangle:
+        self._counts = measure(data, f"{self.count}_count", self._name)
+        return measure(data, "paid" if self.count == "closed" else "incurred", self._name)
+
+    def _links(self) -> Links:
+        """Leave out the links without a claim at either end, which have no severity."""
+        counts = Links.of(self._counts)
+        return super()._links().only((counts.before > 0) & (counts.after > 0))
+
+    def _estimates(self, links: Links) -> FactorEstimates:
+        counts = Links.of(self._counts).only(links.used)
+        severities = Links(*map(safe_divide, links[:2], counts[:2]), links.used)
+        factor = super()._estimates(counts).factor * super()._estimates(severities).factor
+        return self._average.around(factor, links)
 
 
 def berquist_sherman(
