@@ -190,8 +190,7 @@ class CredibilityModel(Model[CredibilityResults]):
 
     def _exposure_factors(self) -> FloatArray:
         """Return the factors that bring each origin's exposure to the latest rates and costs."""
-        grid = self.triangle.grid
-        factors = self._level / relative_index(self.rate_index, grid, "rate_index")
+        factors = self._level / relative_index(self.rate_index, self.triangle.grid, "rate_index")
         if self.rate_changes is not None:
             if self.rate_index is not None:
                 raise DataError(

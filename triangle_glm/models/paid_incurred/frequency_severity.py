@@ -17,6 +17,7 @@ an origin closes the share ``(d' - d) / (1 - d)`` of its ``N - K`` claims that a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -152,7 +153,7 @@ class Disposal:
         self.left = np.maximum(ultimate[:, None] - closed[:, 1:], 0)
         known = most_recent(~(np.isnan(closed + ultimate[:, None]) | counts.excluded[1]), last)
         sums = (np.where(known, x, 0.0).sum(axis=0) for x in (closed, ultimate[:, None]))
-        self.rate = borrowed(safe_divide(*sums), known.any(axis=0))
+        self.rate = borrowed(safe_divide(*sums), np.asarray(known.any(axis=0)))
         # Successive rates come from different origins and can fall, which reopens no claim.
         rising = np.minimum(np.maximum.accumulate(self.rate), 1)
         self.closing = closing = safe_divide(np.diff(rising), 1 - rising[:-1], 1.0)
@@ -262,13 +263,13 @@ class FrequencySeverityResults(PairedResults):
         self._se = np.sqrt(self._variance / count)
 
         # The case reserve for each claim left to close at a step's end: its mean, error and variance.
-        case = pair.case[:, 1:] / (np.exp(growth * years) * model._level)
+        case: Any = pair.case[:, 1:] / (np.exp(growth * years) * model._level)
         known = ~(np.isnan(case + disposal.left) | pair.excluded[..., 1:].any(axis=0))
         case, left = np.where(known, case, 0.0), np.where(known, disposal.left, 0.0)
         average = safe_divide(case.sum(axis=0), left.sum(axis=0))
         variance = _dispersions(case - average * left, left, known)
-        case, left = (x * most_recent(known, model.last) for x in (case, left))
-        average = safe_divide(case.sum(axis=0), left.sum(axis=0), average)
+        case, left = (np.where(most_recent(known, model.last), x, 0.0) for x in (case, left))
+        average = safe_divide(case.sum(axis=0), left.sum(axis=0))
         self._case = np.array([average, np.sqrt(safe_divide(variance, left.sum(axis=0))), variance])
 
         steps = {

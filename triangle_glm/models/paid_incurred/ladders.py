@@ -57,7 +57,7 @@ class BerquistSherman(Mack):
     needs_segment = True
     _name = "Berquist-Sherman"
 
-    triangle: Segment  # type: ignore[assignment]
+    triangle: Any  # A segment, until `_triangle_of` puts the fitted measure in its place.
     case_trend: float | None = option(
         None,
         kind="plain",
@@ -81,11 +81,8 @@ class BerquistSherman(Mack):
 
     def _estimates(self, links: Links) -> FactorEstimates:
         relay(self._restating)
-        estimates, real = (
-            super()._estimates(links),
-            getattr(self.inputs, self.triangle.arrays.measure),
-        )
-        as_it_was = super()._estimates(Links.between(real.arrays.cumulative, links.used))
+        real = getattr(self.inputs, self.triangle.arrays.measure).arrays.cumulative
+        estimates, as_it_was = map(super()._estimates, (links, Links.between(real, links.used)))
         return estimates._replace(variance=np.fmax(estimates.variance, as_it_was.variance))
 
 
@@ -108,7 +105,7 @@ class CountSeverity(Mack):
     needs_segment = True
     _name = "Count times severity"
 
-    triangle: Segment  # type: ignore[assignment]
+    triangle: Any  # A segment, until `_triangle_of` puts the fitted measure in its place.
     count: str = option(
         "reported",
         kind="plain",
@@ -129,7 +126,11 @@ class CountSeverity(Mack):
 
     def _estimates(self, links: Links) -> FactorEstimates:
         counts = Links.of(self._counts).only(links.used)
-        severities = Links(*map(safe_divide, links[:2], counts[:2]), links.used)
+        severities = Links(
+            safe_divide(links.before, counts.before),
+            safe_divide(links.after, counts.after),
+            links.used,
+        )
         factor = super()._estimates(counts).factor * super()._estimates(severities).factor
         return self._average.around(factor, links)
 

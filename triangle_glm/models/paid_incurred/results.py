@@ -85,7 +85,9 @@ class PairedModel(Model[_Fit]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._of_ladder = {key: x for key, x in self.options.items() if key.startswith("tail")}
+        self._of_ladder: dict[str, Any] = {
+            key: x for key, x in self.options.items() if key.startswith("tail")
+        }
         # Refuses a tail that cannot be one. Its caveats come with the reserve.
         Mack(self.triangle, **self._of_ladder)
 
@@ -316,8 +318,13 @@ class PairedResults(Results):
         return self._with_tail(inner, self._tail_for(cells), Shocks())[:, 0]
 
     def project(self, cells: FutureCells) -> Reserve:
-        mean, errors = self._mean_of(cells), self._errors(cells)
-        return Reserve(cells, mean, *errors, title=self.title, skewed=self._lognormal)
+        return Reserve(
+            cells,
+            self._mean_of(cells),
+            *self._errors(cells),
+            title=self.title,
+            skewed=self._lognormal,
+        )
 
     def sampler(self, cells: FutureCells, method: str, row: int | None = None) -> Sampler:
         """With one seed, the draws of the two bases are pairs."""
@@ -362,6 +369,8 @@ class PairedResults(Results):
             for name, (estimate, se) in self._parameters.items()
             if not np.ndim(estimate)
         }
+        if self.model.tail is not None:
+            facts["Tail factor"] = self._ladder().params.get("tail", 1.0)
         return Description(facts, {"Development": self.steps()})
 
     def _refuse_absurd(self) -> None:
