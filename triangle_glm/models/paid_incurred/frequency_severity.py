@@ -17,7 +17,6 @@ an origin closes the share ``(d' - d) / (1 - d)`` of its ``N - K`` claims that a
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -263,12 +262,12 @@ class FrequencySeverityResults(PairedResults):
         self._se = np.sqrt(self._variance / count)
 
         # The case reserve for each claim left to close at a step's end: its mean, error and variance.
-        case: Any = pair.case[:, 1:] / (np.exp(growth * years) * model._level)
+        case = pair.case[:, 1:] / (np.exp(growth * years) * model._level)
         known = ~(np.isnan(case + disposal.left) | pair.excluded[..., 1:].any(axis=0))
         case, left = np.where(known, case, 0.0), np.where(known, disposal.left, 0.0)
         average = safe_divide(case.sum(axis=0), left.sum(axis=0))
         variance = _dispersions(case - average * left, left, known)
-        case, left = (np.where(most_recent(known, model.last), x, 0.0) for x in (case, left))
+        case, left = np.where(most_recent(known, model.last), [case, left], 0.0)
         average = safe_divide(case.sum(axis=0), left.sum(axis=0))
         self._case = np.array([average, np.sqrt(safe_divide(variance, left.sum(axis=0))), variance])
 
