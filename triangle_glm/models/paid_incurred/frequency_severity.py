@@ -240,7 +240,7 @@ class FrequencySeverityResults(PairedResults):
         )
         spread = (abs(closed) * (years - centre) ** 2).sum(axis=0) * (severity > 0)
         growth_se = safe_divide(np.sqrt(spread @ relative), spread.sum()) * (model.trend is None)
-        variance = relative * severity**2
+        scatter = relative * severity**2
         # The trend and the scatter come from all the origins, and a severity from the latest few,
         # unless those closed no claim.
         recent = most_recent(used, model.last)
@@ -258,7 +258,7 @@ class FrequencySeverityResults(PairedResults):
         self._pair, self._disposal, self._used = pair, disposal, used
         self._years, self._group, self._centre = years, group, centre
         self._growth, self._growth_se = growth, float(growth_se)
-        self._severity, self._variance = severity, variance
+        self._severity, self._variance = severity, scatter
         self._se = np.sqrt(self._variance / count)
 
         # The case reserve for each claim left to close at a step's end: its mean, error and variance.
