@@ -256,8 +256,6 @@ class Facts:
         A few words under some of the cards, by name.
     note : str
         A closing sentence.
-    shown : int, optional
-        On a page, the facts after so many are folded away.
     """
 
     pairs: Sequence[tuple[str, Any]]
@@ -266,7 +264,6 @@ class Facts:
     write: Format = fact
     remarks: Mapping[str, str] = field(default_factory=dict)
     note: str = ""
-    shown: int | None = None
 
     @property
     def table(self) -> Table:
@@ -300,12 +297,15 @@ class Section:
         On a page, a section without one continues the section before.
     sheet : str
         The sheet of a workbook that takes the parts, if it is not named after the title.
+    folded : bool
+        On a page it opens at a click, and is printed only then.
     """
 
     title: str
     parts: Sequence[Part | Literal[False] | None] = ()
     sections: Sequence[Section] = ()
     sheet: str = ""
+    folded: bool = False
 
     def __post_init__(self) -> None:
         self.parts = [part for part in self.parts if _has_content(part)]

@@ -54,6 +54,51 @@ why = "A dispute is near settlement."
 """
 
 
+CLOSE = """
+title = "Close"
+discount = [0.02, 0.03, 0.035, 0.04, 0.04, 0.04, 0.04]
+correlation = 0.25
+ulae = { ratio = 0.05, why = "Last year's costs." }
+ifrs17 = { confidence = 0.8 }
+solvency2 = {}
+groups.Auto = { segments = ["motor", "xol"], quota_share = 0.2, why = "The treaty." }
+
+[segments.storm.manual]
+origin = 2023
+reserve = 900
+cv = 0.3
+payout = [0.7, 0.3]
+why = "The claims department's estimate."
+
+[segments.xol]
+ceded = true
+data = { file = "xol_year.csv", cumulative = true, paid = "Paid", incurred = "Incurred" }
+methods.paid_cl = { model = "mack", tail = 1.04 }
+
+[segments.motor.uncertainty]
+method = "paid_cl"
+"""
+
+
+def write_close(folder):
+    """Write the data of `CLOSE`, which goes with `usual`, at the ends of 2023 and 2024."""
+    for name, until in {"old.csv": 2023, "year.csv": 2024}.items():
+        write_claims(folder / name, until=until)
+        write_claims(ceded := folder / f"xol_{name}", until=until, seed=2)
+        frame = pd.read_csv(ceded)
+        frame[["Paid", "Incurred"]] /= 10
+        frame.to_csv(ceded, index=False)
+
+
+def run_close(folder, *changes, **options):
+    """Run the close with each ``(old, new)`` replaced in its file."""
+    text = CLOSE + usual()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    return run(folder, text, "", **options)
+
+
 def write_claims(path, *, step=12, first=12, until=2024, seed=1):
     """Write origins from 2018 on, valued ``first`` months into the year ``until``."""
     rows = []

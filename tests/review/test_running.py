@@ -55,15 +55,6 @@ def test_a_fit_is_not_reused_once_its_tail_names_a_new_method(run, ladder):
     assert run(later, reuse=run(text)).total == run(later).total != run(text).total
 
 
-def test_a_judgement_stands_beside_the_estimate_that_it_replaced(run, ladder):
-    rows = [[100, 200, 220], [100, 160], [100]]
-    result = run(ladder("a.csv", rows, "factors = { 12 = 2.0 }\ntail = 1.5"))
-    factor, tail = result.segments["a"].booking.methods["cl"].judgements
-    assert (factor.subject, factor.selected) == ("Factor 12-24", pytest.approx(2.0))
-    assert (factor.estimate, factor.effect) == pytest.approx((1.8, 100 * 0.2 * 1.1 * 1.5))
-    assert (tail.selected, tail.estimate) == pytest.approx((1.5, 1.0))
-
-
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [

@@ -48,7 +48,7 @@ LONGEST_NAME, _LONGEST_TEXT = 31, 32_000
 # Widths in letters: of the labels of a live sheet, of a table's text, of a fact, and of a note.
 _LABEL_WIDTH, _TEXT_WIDTH, _FACT_WIDTH, _NOTE_WIDTH = 26, 48, 90, 125
 # What fits a landscape A4 page at full size, and how far it may shrink before it runs on sideways.
-_A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST = 9, 140, 36, 0.6
+_A4, _PAGE_LETTERS, _PAGE_ROWS, _SMALLEST, _MOST_REPEATING = 9, 140, 36, 0.6, 12
 _ROW_POINTS, _ROW_PIXELS, _TALLEST = 15, 20, 400
 
 
@@ -97,12 +97,12 @@ class ExcelBook:
 
     def write(self, document: Document) -> ExcelBook:
         """Add a document's sections, each on its own sheet or under those that share it."""
-        sheets = {document.sheet: self.sheet(document.sheet, document.title)}
-        for section in document.walk():
+        sheets: dict[str, ExcelSheet] = {}
+        for section in filter(lambda x: x.parts, document.walk()):
             name = section.sheet or section.title
             if name not in sheets:
-                sheets[name] = self.sheet(name)
-            elif section.title and section is not document:
+                sheets[name] = self.sheet(name, document.title if section is document else "")
+            elif section.title:
                 sheets[name].section(section.title)
             for part in section.parts:
                 sheets[name].add(part)
@@ -331,7 +331,8 @@ class ExcelSheet:
             # The first row is a title or a header.
             worksheet.repeat_rows(0)
             worksheet.freeze_panes(1, 1)
-        if across > 1:
+        # LibreOffice takes minutes to open a workbook in which many sheets repeat a column.
+        if across > 1 and worksheet.index < _MOST_REPEATING:
             worksheet.repeat_columns(0)
 
 
@@ -350,13 +351,13 @@ class ColumnBlock:
         labels: Sequence[object],
         *,
         corner: str = "Origin",
-        total: bool = True,
+        total: str | None = "Total",
     ) -> None:
         self.sheet, self._columns, self._top = sheet, 0, sheet.row
         self.totals: dict[object, Cell] = {}
         sheet.header([corner])
         self.rows = [sheet.start_line(name) for name in labels]
-        self._foot = sheet.start_line("Total", TOTAL) if total else None
+        self._foot = sheet.start_line(total, TOTAL) if total else None
 
     def column(
         self,

@@ -81,8 +81,11 @@ def figure(draw: Callable[..., Any], description: str, fit: Any = None) -> Figur
     return or_reason(lambda: rendered(draw, description, origins), description)
 
 
-def failed_checks(checks: Checks) -> tuple[list[Caveat], int, int]:
-    """Return a caveat for each check that failed, the number made, and the number not made."""
+def failed_checks(checks: Checks, *, together: bool = False) -> tuple[list[Caveat], int, int]:
+    """Return a caveat for each check that failed, the number made, and the number not made.
+
+    Checks that are judged ``together`` share the level between them, which is Bonferroni's rule.
+    """
     rows = [
         ((*place, name), verdict, p_value)
         for place, table in checks.items()
@@ -91,10 +94,11 @@ def failed_checks(checks: Checks) -> tuple[list[Caveat], int, int]:
             table.index.tolist(), table["verdict"].tolist(), table["p_value"].tolist(), strict=True
         )
     ]
-    failed = [
-        Caveat(f"{x} (p = {p:.2g})", topic="check", place=at) for at, x, p in rows if p <= LEVEL
-    ]
     unmade = sum(math.isnan(p_value) for _, _, p_value in rows)
+    level = LEVEL / max(len(rows) - unmade, 1) if together else LEVEL
+    failed = [
+        Caveat(f"{x} (p = {p:.2g})", topic="check", place=at) for at, x, p in rows if p <= level
+    ]
     return failed, len(rows) - unmade, unmade
 
 
@@ -104,7 +108,7 @@ def heading_of(caveat: Caveat) -> str:
     return "Failed" if caveat.kind == "error" else caveat.kind.capitalize()
 
 
-def attention(caveats: Iterable[Caveat], checks: Checks | None, shown: int | None = None) -> Facts:
+def attention(caveats: Iterable[Caveat], checks: Checks | None) -> Facts:
     """List the failures, warnings and failed checks, over a sentence that counts them.
 
     ``checks`` is None for a reserve that has no single fit to check.
@@ -119,15 +123,13 @@ def attention(caveats: Iterable[Caveat], checks: Checks | None, shown: int | Non
         tally = f"{warned}, but the assumptions could not be checked"
     else:
         tally = f"{len(failed) or 'None'} of {made:,} checks failed at the {LEVEL:.0%} level"
-        if failed and made >= 1 / LEVEL:
-            tally += f", as about {LEVEL * made:,.0f} would by chance"
         if unmade:
             tally += f"; {unmade:,} could not be made"
         if count or not failed:
             tally = f"{warned}. {tally}"
     pairs = [(heading_of(caveat), caveat) for caveat in listed + failed]
     title = "Needs attention" if pairs else "Warnings and checks"
-    return Facts(pairs, title, "attention", note=f"{tally}.", shown=shown)
+    return Facts(pairs, title, "attention", note=f"{tally}.")
 
 
 def check_path(path: str | os.PathLike[str]) -> bool:

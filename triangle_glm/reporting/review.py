@@ -1,17 +1,16 @@
 """A review's summary and its pack.
 
-The pack opens with the booked figures and what needs attention. As a web page it then has a chapter
+The pack opens with the booked figures and what matters most. As a web page it ends with a chapter
 for each segment. As a workbook it has the record of the run, and the live sheets of
 `triangle_glm.reporting.formulas` take the place of the chapters.
 """
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,23 +19,23 @@ import pandas as pd
 from triangle_glm import _document as doc
 from triangle_glm._document import Document, Facts, Part, Section, Table, amount_format
 from triangle_glm._files import write_atomically
-from triangle_glm.errors import Caveat, notes_in, silenced
+from triangle_glm.errors import Caveat, notes_in, silenced, warnings_in
 from triangle_glm.models.hooks import LEVEL
-from triangle_glm.reporting import parts
+from triangle_glm.reporting import close, parts
 from triangle_glm.reporting.reserve import amounts_table, method_tables, ratio_format, with_total
 from triangle_glm.reporting.triangle import HEAT_KEY, heat_table, triangle_table
-from triangle_glm.reserves import Reserve, ReserveSample
-from triangle_glm.review.booking import FIGURES, Booking, MethodResult, rows_of
-from triangle_glm.review.change import Change, SegmentChange
+from triangle_glm.reserves import ReserveSample
+from triangle_glm.review.booking import FIGURES, Booking
+from triangle_glm.review.change import SegmentChange
 from triangle_glm.review.close import quantile_source
 from triangle_glm.review.data import check_output
-from triangle_glm.review.judgements import split_reasons
 from triangle_glm.review.results import (
     ReviewResult,
     SegmentResult,
     ranked_warnings,
 )
-from triangle_glm.review.syntax import ReviewError
+from triangle_glm.review.sensitivity import effects
+from triangle_glm.review.syntax import ReviewError, bare
 from triangle_glm.triangles.link_ratios import Links, weighted_factors
 
 MOVEMENTS = {
@@ -58,9 +57,9 @@ _STATUSES = {
 }
 _MOST_PRINTED = 12
 # Plots take most of a page's time and size, so only the largest segments have them.
-_MOST_PLOTTED, _CAVEATS_SHOWN = 6, 4
-# Larger triangles are left to the workbook, and wider ones are cut to fit a printed page.
-_MOST_CELLS, _MOST_COLUMNS = 2_500, 12
+_MOST_PLOTTED = 6
+# Larger triangles are left to the workbook.
+_MOST_CELLS = 2_500
 
 # Tables by segment
 
@@ -78,16 +77,18 @@ def _by_segment(
     return Table(frame, title, amount_format(amounts), shown, footer=1, marks=marks)
 
 
-def segment_table(result: ReviewResult) -> Table:
-    """Return the booked amounts of each segment and their total, unless any has failed."""
-    discounted = any(plan.discount is not None for plan in result.plan.segments.values())
+def segment_table(result: ReviewResult, names: Iterable[str]) -> Table:
+    """Return the booked amounts of some segments, and the gross total unless any has failed."""
+    discounted = result.plan.is_discounted
     headings = {k: x for k, x in parts.BOOKED.items() if k != "discounted" or discounted}
-    rows = {name: x.booking and x.total for name, x in result.segments.items()}
-    return _by_segment("Booked figures", rows, result.total, headings, "failed")
+    rows = {name: x.booking and x.total for name in names for x in [result.segments[name]]}
+    return _by_segment("Gross claims", rows, result.total, headings, "failed")
 
 
 def _change_table(result: ReviewResult, title: str, gap: str) -> Table:
-    rows = dict.fromkeys(result.segments) | {k: x.total for k, x in result.changes.items()}
+    ceded = result.plan.segments.keys() - result.plan.gross
+    rows = dict.fromkeys(result.plan.gross)
+    rows |= {name: x.total for name, x in result.changes.items() if name not in ceded}
     return _by_segment(title, rows, result.change, MOVEMENTS, gap)
 
 
@@ -114,8 +115,13 @@ def _reconciliation(result: ReviewResult, most: int | None = None) -> list[Table
 
 def review_summary(result: ReviewResult) -> Document:
     """Return the summary that ``review run`` prints. Its columns are named as in the JSON."""
-    booked = segment_table(result)
+    booked = segment_table(result, result.plan.gross)
     tables = [replace(booked, frame=booked.frame.filter(FIGURES), title="")]
+    notes = [f"FAILED {error}" for error in result.errors]
+    if result.close and result.history:
+        tables += filter(None, [*close.sums_tables(result.close), *close.statements(result.close)])
+        tables += [*close.movements(result.history), close.ledger_table(result.close)]
+        notes += close.explanations(result.close)
     if result.previous is not None:
         title = "Change in ultimates (restated is part of experience)"
         sums = {
@@ -132,10 +138,10 @@ def review_summary(result: ReviewResult) -> Document:
     files = _reconciliation(result, _MOST_PRINTED)
     # Of many files, only those are printed that hold more than one segment's data.
     tables += [x for x in files if len(files) <= _MOST_PRINTED or len(x.frame) > 2]
-    notes = [f"FAILED {error}" for error in result.errors]
     if result.booked is not None and result.quantiles:
         se = result.booked.se
-        notes.append(f"The standard error of the reserve is {amount_format([se])(se)}.")
+        name = "gross reserve" if result.plan.has_reinsurance else "reserve"
+        notes.append(f"The standard error of the {name} is {amount_format([se])(se)}.")
         amounts = [result.quantiles[level] for level in (0.05, 0.95, 0.75, 0.995)]
         text = "Its 90% range is {} to {}.\nIts 75% and 99.5% quantiles are {} and {}."
         notes += text.format(*map(amount_format(amounts), amounts)).splitlines()
@@ -147,7 +153,7 @@ def review_summary(result: ReviewResult) -> Document:
 
 def segment_checks(segment: SegmentResult) -> parts.Checks:
     """Return the checks of each method that counts in a segment's reserve."""
-    methods = () if segment.booking is None else segment.booking.counted
+    methods = () if segment.booking is None or segment.plan.manual else segment.booking.counted
     return {(method.name,): parts.or_reason(method.fit.checks) for method in methods}
 
 
@@ -163,8 +169,26 @@ def _failure(error: ReviewError, segments: Iterable[SegmentResult]) -> Caveat:
     return Caveat(str(error), "error")
 
 
-def _size(segment: SegmentResult) -> float:
-    return 0.0 if segment.booking is None else abs(segment.total.reserve)
+def _format(result: ReviewResult) -> doc.Format:
+    """Choose one format for the amounts of a review."""
+    return amount_format([x.total.ultimate for x in result.segments.values() if x.booking])
+
+
+def _check_parts(checks: parts.Checks) -> list[Part]:
+    """Return a segment's checks, allowing for their number by Bonferroni's rule."""
+    found: list[Part] = [f"{name}. {x}" for (name,), x in checks.items() if isinstance(x, str)]
+    failed, made, _ = parts.failed_checks(checks, together=True)
+    if made:
+        columns = {name: x["p_value"] for (name,), x in checks.items() if not isinstance(x, str)}
+        frame = pd.concat(columns, axis=1, sort=False).T.rename_axis("Method")
+        marks = np.where(frame <= LEVEL / made, "*", "").astype(object)
+        found += [
+            f"{len(failed) or 'None'} of {made} checks failed. To allow for their number, one fails "
+            f"(*) at a p-value of {LEVEL:.0%} / {made} = {LEVEL / made:.2g} or less.",
+            *failed,
+            Table(frame, "p-values", "{:.4f}".format, marks=marks),
+        ]
+    return found
 
 
 # The pack
@@ -188,59 +212,104 @@ def pack_content(result: ReviewResult, page: bool) -> bytes:
         return pack_workbook(result, document)
 
 
-def _pack_document(result: ReviewResult, page: bool) -> Document:
-    segments = list(result.segments.values())
-    largest = sorted(segments, key=_size, reverse=True)
-    checks = {segment.name: segment_checks(segment) for segment in largest}
-    caveats = [_failure(error, segments) for error in result.errors]
-    caveats += [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
-    placed = {(name, *key): x for name, own in checks.items() for key, x in own.items()}
-    attention = parts.attention(caveats, placed, max(_CAVEATS_SHOWN, len(result.errors)))
-    subtitle = Facts([("Basis", _basis(result))], style="subtitle")
-    notes: list[str] = [*notes_in(result.caveats)]
-    sources = Section("Sources", [Facts(_provenance(result), style="listing")])
-    reconciled = Section("Reconciliation", [*_reconciliation(result)])
-    if any(x.keywords.get("layer") for x in result.plan.data.values()):
-        reconciled.parts = [*reconciled.parts, "A row that is cut into layers counts in each."]
-    change, waterfall = Section("Change since last time", sheet="Change"), None
-    if result.previous is not None:
-        change.parts = [
-            _change_table(result, "Ultimates", "n/a"),
+@lru_cache(maxsize=1)
+@lru_cache(maxsize=1)
+def _findings(result: ReviewResult) -> tuple[dict[str, list[Part]], list[Any]]:
+    """Return each segment's checks and all their judgements, which are slow and serve both packs."""
+    checks = {name: _check_parts(segment_checks(x)) for name, x in result.segments.items()}
+    bookings = filter(None, (x.booking for x in result.segments.values()))
+    return checks, [row for x in bookings for row in effects(x, result.close)]
+
+
+def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]:
+    """Return by title the sections on the whole review that both packs have."""
+    record: dict[str, list[Any]] = {}
+    if result.close and result.history:
+        judgements = [*judgements, *close.effects_of_close(result.close)]
+        record["Sensitivities"] = _sensitivities(result)
+        record["Claims development"] = close.development_tables(
+            result.history, "Claims development"
+        )
+        record["S.19.01"] = close.development_tables(result.history, "S.19.01")
+        record["Basis of the close"] = close.explanations(result.close)
+    layered = any(x.keywords.get("layer") for x in result.plan.data.values())
+    return {
+        "Judgements": judgements and _judgements(result, judgements),
+        **record,
+        "Reconciliation": [
+            result.close and close.ledger_table(result.close),
+            *_reconciliation(result),
+            layered and "A row that is cut into layers counts in each.",
+        ],
+        "Change in ultimates": []
+        if result.previous is None
+        else [
+            _change_table(result, "Gross ultimates", "n/a"),
             "Opening + experience + assumptions + new exposure = closing. Experience is the effect "
             "of the new data under last time's judgements, assumptions are the change of judgement, "
             "and new exposure is the accidents since then.",
-        ]
-    if result.change is not None:
-        from triangle_glm.reporting.plots.reserve import plot_waterfall
+        ],
+    }
 
-        draw = partial(plot_waterfall, result.change)
-        waterfall = parts.figure(draw, "The change in ultimates, by cause")
+
+def _pack_document(result: ReviewResult, page: bool) -> Document:
+    segments = sorted(result.segments.values(), key=lambda x: x.plan.ceded)
+    checks, judgements = _findings(result)
+    warnings = [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
+    subtitle = Facts([("Basis", _basis(result))], style="subtitle")
+    matters = _most_material(result, warnings, judgements)
+    notes: list[str] = [*notes_in(result.caveats)]
+    sections = [
+        Section("Warnings", [Facts(_listed(warnings), style="attention")]),
+        *(Section(k, x, folded=k == "S.19.01") for k, x in _record(result, judgements).items()),
+    ]
+    file = Facts([("Without its comments", bare(result.text))], style="listing")
+    sources = [
+        Section("Sources", [Facts(_provenance(result), style="listing")]),
+        Section("The review file", [file], sheet="Sources", folded=True),
+    ]
     if not page:
         notes += [x.at(segment.name) for segment in segments for x in notes_in(segment.caveats)]
-        by_origin = [_movement_table(own, name) for name, own in result.changes.items()]
-        sections = [
-            Section("Notes", notes, sheet="Attention"),
-            Section("Judgements", [_judgement_table(x.booking for x in segments)]),
-            replace(change, parts=[*change.parts, waterfall, *by_origin]),
-            reconciled,
-            sources,
+        sections += [
+            *(
+                Section(k, [_movement_table(x, "")], sheet="Change in ultimates")
+                for k, x in result.changes.items()
+            ),
+            Section("Notes", notes),
+            Section(
+                "Checks", ["The statistical checks of the methods that count in each segment."]
+            ),
+            *(Section(name, own, sheet="Checks") for name, own in checks.items()),
         ]
-        return Document(result.plan.title, [subtitle, attention], sections, "Attention")
-    plotted = largest[:_MOST_PLOTTED]
+        return Document(result.plan.title, [subtitle, matters], sections + sources)
+    plotted = sorted(segments, key=lambda x: -abs(x.total.reserve) if x.booking else 0)[
+        :_MOST_PLOTTED
+    ]
     if len(plotted) < len(segments):
         notes.append(f"Only the {_MOST_PLOTTED} largest segments have plots.")
+    front, sums = [], [replace(segment_table(result, result.plan.gross), link="#chapter-")]
+    if result.close and result.history:
+        statements = [*close.statements(result.close)]
+        front = [close.reserve_movement(result.history), *statements[:1]]
+        sums += [
+            *close.sums_tables(result.close),
+            *statements[1:],
+            *close.movements(result.history),
+        ]
     whole = result.quantiles and len(segments) > 1
     sections = [
-        change,
-        reconciled,
-        Section("Distribution of the total", _distribution(result) if whole else []),
+        Section("Booked figures", sums),
+        *sections,
+        Section("Distribution of the gross total", _distribution(result) if whole else []),
         Section("Notes", notes),
+        *sources,
         *(_chapter(x, checks[x.name], x in plotted) for x in segments),
-        sources,
     ]
-    table = replace(segment_table(result), link="#chapter-")
-    cards = _cards(result, result.discounted, result.change)
-    return Document(result.plan.title, [subtitle, cards, attention, table, waterfall], sections)
+    return Document(result.plan.title, [subtitle, _headlines(result), *front, matters], sections)
+
+
+def _listed(caveats: Iterable[Caveat]) -> list[tuple[str, str]]:
+    return [(parts.heading_of(x), x) for x in dict.fromkeys(caveats)]
 
 
 def _basis(result: ReviewResult) -> str:
@@ -270,86 +339,115 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
     if (previous := result.previous) is not None:
         facts["Compared with"] = f"{previous.title}, run {previous.date}"
     facts |= {name: x for segment in result.segments.values() for name, x in _checksum(segment)}
-    return [*facts.items(), ("The review file", result.text)]
+    return list(facts.items())
 
 
 def _checksum(segment: SegmentResult) -> list[tuple[str, str]]:
-    files = zip(
-        segment.plan.data.files if segment.plan.data else (),
-        segment.data.files if segment.data else (),
-        strict=False,
-    )
+    if segment.data is None or segment.plan.data is None:
+        return []
+    files = zip(segment.plan.data.files, segment.data.files, strict=False)
     return [(f"SHA-256 of {name}", file.checksum) for name, file in files if file]
 
 
-def _cards(
-    own: ReviewResult | SegmentResult, present: Reserve | None, change: Change[float] | None = None
-) -> Facts:
-    """Return the main figures of a segment or of the whole review, and any ``change`` in them."""
-    if (total := own.total) is None:
+def _headlines(result: ReviewResult) -> Facts:
+    """Return the cards of the first page."""
+    if result.close is None:
         return Facts(
             [("Reserve", "No total")], "", "cards", remarks={"Reserve": "the review failed"}
         )
-    write = amount_format([total.reserve, total.ultimate])
-    figures, remarks = {"Reserve": write(total.reserve)}, {"Ultimate": f"paid {write(total.paid)}"}
-    if total.case is not None and total.ibnr is not None:
-        remarks["Reserve"] = f"case {write(total.case)}, IBNR {write(total.ibnr)}"
-    if total.discounted != total.reserve:
-        figures["Discounted"] = write(total.discounted)
-        remarks["Discounted"] = str(present and present.basis.discount)
-    figures["Ultimate"] = write(total.ultimate)
-    if (booked := own.booked) is not None and booked.has_error:
-        figures["Standard error"] = doc.blank_or(booked.se, write) or "unknown"
-        cv = booked.se / (abs(total.reserve) or np.nan)
-        remarks["Standard error"] = doc.blank_or(cv, "{:.1%} of the reserve".format)
-    if change is not None:
-        earlier = parts.signed(write)(change.experience + change.assumptions)
-        figures["Change in ultimates"] = parts.signed(write)(change.closing - change.opening)
-        remarks["Change in ultimates"] = f"{earlier} on last time's exposure"
-    return Facts(list(figures.items()), style="cards", remarks=remarks)
+    total, write = result.close.total, _format(result)
+    figures, remarks = {}, {}
+    for name, account in {"Gross reserve": total.gross, "Net reserve": total.net}.items():
+        if account is not None:
+            figures[name] = account.figures.reserve
+            amounts = {
+                "case": account.figures.case,
+                "IBNR": account.figures.ibnr,
+                "standard error": account.se,
+            }
+            remarks[name] = ", ".join(
+                f"{k} {write(x)}" for k, x in amounts.items() if x is not None
+            )
+    return Facts(list(figures.items()), "", "cards", write, remarks)
+
+
+def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: list[Any]) -> Facts:
+    """List any failures, and then the largest warnings, surprises, movements and judgements."""
+    write = parts.signed(_format(result), "")
+    found = [(x.stake or 0.0, "Warning", str(x)) for x in warnings] + [*_surprises(result)]
+    for segment, place, subject, selected, replaced, gross, net, why in judgements:
+        # A judgement in a ceded segment moves the net reserve alone.
+        amount, basis = (gross, "gross") if gross else (net, "net")
+        choice = ", in place of ".join(filter(None, [selected, replaced]))
+        if moved := doc.blank_or(amount, write):
+            text = f"{segment}, {place}: {moved} on the {basis} reserve. {subject} {choice}".strip()
+            found.append((amount, "Judgement", f"{text}. {why}".strip()))
+    found.sort(key=lambda x: -abs(x[0]))
+    pairs = _listed(_failure(error, result.segments.values()) for error in result.errors)
+    note = f"Warnings in all: {len(warnings) or 'none'}. Statistical checks are in the appendices."
+    return Facts(
+        [*pairs, *(x[1:] for x in found[:5])], "What matters most, by money", "attention", note=note
+    )
+
+
+def _surprises(result: ReviewResult) -> Iterator[tuple[float, str, str]]:
+    """Yield each segment's largest departure from the expected, and the change in its prior years."""
+    write, whole = parts.signed(_format(result)), result.close
+    for name, change in result.changes.items():
+        if totals := [(measure, *x.total) for measure, x in change.emergence.items()]:
+            measure, actual, expected = max(totals, key=lambda x: abs(x[1] - x[2]))
+            text = (
+                f"{measure} claims moved by {write(actual)}, where {write(expected)} was expected"
+            )
+            yield actual - expected, "Actual against expected", f"{name}: {text}."
+        if whole and change.status == "continued":
+            prior = whole.years.of_origins(whole.bookings[name].data.grid) < whole.years.year(
+                whole.years.end
+            )
+            if moved := (change.figures.closing - change.figures.opening)[-len(prior) :] @ prior:
+                yield (
+                    moved,
+                    "Prior years",
+                    f"{name}: the ultimates of earlier years moved by {write(moved)}.",
+                )
 
 
 # A segment's chapter
 
 
-def _chapter(segment: SegmentResult, checks: parts.Checks, plots: bool) -> Document:
+def _chapter(segment: SegmentResult, checks: list[Part], plots: bool) -> Document:
     booking, plan = segment.booking, segment.plan
-    about = [("Data", f"{segment.data.segment.grid.describe()}.")] if segment.data else []
-    subtitle = Facts([*about, ("Reason", plan.why)], style="subtitle")
+    about = segment.data and plan.data and f"{segment.data.segment.grid.describe()}."
+    ceded = plan.ceded and "These are recoveries from reinsurers, and are not in the gross total."
+    subtitle = Facts([("Data", about), ("Ceded", ceded), ("Reason", plan.why)], style="subtitle")
     failure = [_failure(segment.error, [segment])] if segment.error else []
-    attention = parts.attention([*failure, *segment.caveats], checks)
+    attention = Facts(_listed([*failure, *warnings_in(segment.caveats)]), style="attention")
     if booking is None:
         return Document(plan.title, [subtitle, attention])
     present = booking.discounted if booking.discounted.discounted else None
     by_origin = amounts_table(booking.booked, "origin", "By origin", present, omit=())
     change: Any = segment.change and _movement_table(segment.change, "Ultimates, and what emerged")
-    data, development = _triangles(booking)
-    sections = [
-        Section("Booked", [by_origin, _cash_flows(booking, present, by_origin)]),
-        Section("Methods and loss ratios", _methods(booking, plots)),
-        Section("Judgements", [_judgement_table([booking], named=False)]),
-        Section("Change since last time", [change]),
-        Section("Development", development),
-        Section("Diagnostics", _diagnostics(booking, checks, plots)),
-        Section("Distribution", _distribution(segment, plots)),
-        Section("Data", [*data, Facts(_checksum(segment), style="listing")]),
-        Section("Notes", notes_in(segment.caveats)),
+    flows = amounts_table(booking.booked, "calendar", "Cash flows", present)
+    data, development = _triangles(booking) if plan.data else ([], [])
+    residuals = [
+        parts.figure(x.fit.plot_diagnostics, f"Standardised residuals of {x.name}", x.fit)
+        for x in booking.counted[:1]
+        if plots and not plan.manual
     ]
-    cards = _cards(segment, present)
-    return Document(plan.title, [subtitle, cards, attention], sections)
-
-
-def _cash_flows(booking: Booking, present: Reserve | None, by_origin: Table) -> Table:
-    """Return the payments by calendar period. A long tail is shown in one row."""
-    grid, reserves = booking.data.grid, {"Payments": booking.booked, "Discounted": present}
-    flows = {name: x.means("calendar") for name, x in reserves.items() if x}
-    starts = np.arange(min(len(flows["Payments"]), max(grid.shape[1], 15) + 1))
-    periods = [grid.calendar_label(grid.valuation + 1 + k) for k in starts.tolist()]
-    if len(starts) < len(flows["Payments"]):
-        periods[-1] = "Later"
-    frame = pd.DataFrame({name: np.add.reduceat(x, starts) for name, x in flows.items()}, periods)
-    write = by_origin.formats["reserve"]  # type: ignore[index]
-    return Table(with_total(frame.rename_axis("Period")), "Cash flows", write, footer=1)
+    sections = [
+        Section("Methods", [] if plan.manual else _methods(booking, plots)),
+        Section("Appendix: statistical checks", checks),
+        Section("Residuals", residuals, folded=True),
+        Section(
+            "Cash flows and distribution",
+            [flows, *_distribution(segment, plots=False)],
+            folded=True,
+        ),
+        Section("Link ratios", development, folded=True),
+        Section("Data", data, folded=True),
+        Section("Notes", notes_in(segment.caveats), folded=True),
+    ]
+    return Document(plan.title, [subtitle, attention, by_origin, change], sections)
 
 
 def _methods(booking: Booking, plots: bool) -> list[Any]:
@@ -363,7 +461,9 @@ def _methods(booking: Booking, plots: bool) -> list[Any]:
         ratios = Table(frame, "Ultimate over exposure", write, footer=1)
     draw = partial(booking.booked.plot_methods, show="loss_ratio" if ratios else "reserve")
     plot = plots and parts.figure(draw, "Each method beside the selection, by origin")
-    return [f"{models}.", ultimates, weights, ratios, plot]
+    # The tables of a single method would only repeat the booked figures.
+    tables = [ultimates, weights, ratios] if weights.frame.shape[1] > 1 else []
+    return [f"{models}.", *tables, plot]
 
 
 def _movement_table(change: SegmentChange, title: str) -> Table:
@@ -377,13 +477,6 @@ def _movement_table(change: SegmentChange, title: str) -> Table:
     return Table(frame, title, amount_format(frame), footer=1)
 
 
-def _printable_pages(table: Table, lengths: Any) -> Iterator[Table]:
-    """Cut a triangle into runs of columns, each with the rows whose ``lengths`` reach it."""
-    for first in range(0, table.frame.shape[1], _MOST_COLUMNS):
-        rows = np.append(lengths > first, np.ones(table.footer, dtype=bool))
-        yield table.cut(rows, slice(first, first + _MOST_COLUMNS))
-
-
 def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
     """Return each measure's amounts, and its link ratios over the factors of the methods on it."""
     grid, data, development = booking.data.grid, list[Part](), list[Part]()
@@ -391,7 +484,7 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
         return ["The triangles are too large for a page. The pack in .xlsx holds them."], []
     for measure, triangle in booking.data.measures.items():
         name = measure.replace("_", " ")
-        data += _printable_pages(triangle_table(triangle, True, f"Cumulative {name}"), grid.lengths)
+        data.append(triangle_table(triangle, True, f"Cumulative {name}"))
         methods = [x for x in booking.methods.values() if x.measure == measure]
         if not methods or grid.shape[1] == 1:
             continue
@@ -405,23 +498,8 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
         excluded = np.any([x.fit.triangle.arrays.excluded for x in methods], axis=0)
         title = f"Link ratios of {name}, and each method's factors"
         table = heat_table(ratios.assign(Tail=np.nan), np.roll(~excluded, -1, 1), beneath, title)
-        development += _printable_pages(table, grid.lengths - 1)
+        development.append(table)
     return data, development and [*development, HEAT_KEY]
-
-
-def _diagnostics(booking: Booking, checks: parts.Checks, plots: bool) -> list[Part]:
-    found: list[Part] = [f"{name}. {x}" for (name,), x in checks.items() if isinstance(x, str)]
-    columns = {name: x["p_value"] for (name,), x in checks.items() if not isinstance(x, str)}
-    if columns:
-        frame = pd.concat(columns, axis=1, sort=False).rename_axis("Check")
-        marks = np.where(frame <= LEVEL, "*", "").astype(object)
-        found.append(
-            Table(frame, "p-values of the checks (* failed)", "{:.3f}".format, marks=marks)
-        )
-    if plots and (counted := booking.counted):
-        description = f"Standardised residuals of {counted[0].name}"
-        found.append(parts.figure(counted[0].fit.plot_diagnostics, description, counted[0].fit))
-    return found
 
 
 def quantile_basis(own: ReviewResult | SegmentResult) -> str:
@@ -450,76 +528,33 @@ def _distribution(own: ReviewResult | SegmentResult, plots: bool = True) -> list
     ]
 
 
-# Judgements
-
-_JUDGEMENT_COLUMNS = (
-    "Where",
-    "Judgement",
-    "Selected",
-    "In place of",
-    "Effect on ultimate",
-    "Reason",
-)
-_Row = tuple[str, str, str, str, float, str]
+# Judgements and sensitivities
 
 
-def _judgement_table(bookings: Iterable[Booking | None], named: bool = True) -> Table:
-    """List each judgement beside the estimate that it replaced, with its effect and its reason.
-
-    The effect is on the method's ultimate or on the selected one, and is NaN if it is unknown.
-    """
-    booked = list(filter(None, bookings))
-    rows = [(x.plan.name, *row) for x in booked for row in _judgement_rows(x)]
-    frame = pd.DataFrame(rows, columns=["Segment", *_JUDGEMENT_COLUMNS])
-    frame = frame.set_index("Segment") if named else frame.iloc[:, 1:].set_index("Where")
-    write = parts.signed(amount_format([x.figures.ultimate.max() for x in booked]))
-    return Table(frame, formats={"Effect on ultimate": write})
-
-
-def _judgement_rows(booking: Booking) -> Iterator[_Row]:
-    for method in booking.methods.values():
-        if method.why and not method.judgements:
-            yield method.name, "Model", method.fit.title, "", np.nan, method.why
-        yield from _method_rows(method, method.name, method.why)
-    yield from _selection_rows(booking)
-    if (plan := booking.plan.uncertainty) and (source := booking.uncertainty):
-        subject = f"Errors, keeping each origin's {'CV' if plan.keep == 'cv' else 'standard error'}"
-        yield "Uncertainty", subject, source.fit.title, "", np.nan, plan.why
-        if source not in booking.methods.values():
-            yield from _method_rows(source, "Uncertainty", "")
+def _judgements(result: ReviewResult, rows: list[Any]) -> list[Part]:
+    reinsured = result.close and result.plan.has_reinsurance
+    amounts = ["Gross effect" if reinsured else "Effect", "Net effect"]
+    headings = ["Segment", "Where", "Judgement", "Selected", "In place of", *amounts, "Reason"]
+    frame = pd.DataFrame(rows, columns=headings).set_index(headings[:2])
+    formats = dict.fromkeys(amounts, parts.signed(_format(result)))
+    return [
+        Table(frame if reinsured else frame.drop(columns="Net effect"), formats=formats),
+        "An effect is the booked figure less what it would be without that one judgement, so effects "
+        "do not add up. Those within a segment are on the undiscounted claims reserve. One is blank if "
+        "the method cannot be fitted without the judgement.",
+    ]
 
 
-def _method_rows(method: MethodResult, place: str, why: str) -> Iterator[_Row]:
-    """Give each judgement its own reason. That of the whole method stands in the first row."""
-    reasons = split_reasons(why, list(method.judgements))
-    for k, one in enumerate(method.judgements):
-        selected, estimate = doc.fact(one.selected), ""
-        if one.estimate is not None:
-            selected, estimate = f"{one.selected:.4f}", f"{one.estimate:.4f}"
-        elif isinstance(one.selected, dict | list):
-            selected = json.dumps(one.selected, default=str, ensure_ascii=False).replace('"', "")
-        reason = f"{'' if k else reasons['']} {reasons[one.heading]}".strip()
-        effect = np.nan if one.effect is None else one.effect
-        reason = reason or ("As above." if reasons[""] else "")
-        yield place, one.subject, selected, estimate, effect, reason
-
-
-def _selection_rows(booking: Booking) -> Iterator[_Row]:
-    """Set each entry beside what the entries before it would give for its origins."""
-    work, grid = booking.booked.workings, booking.data.grid
-    write, so_far = amount_format(work.ultimate), np.full(grid.shape[0], np.nan)
-    for position, entry in enumerate(booking.plan.select):
-        rows, weights = rows_of(entry, grid), entry.weights or {}
-        shares = np.array([weights.get(name, 0.0) for name in work.methods])
-        own = work.ultimates[rows] @ shares if entry.ultimate is None else np.array(entry.ultimate)
-        selected, replaced = own.sum(), so_far[rows].sum()
-        so_far[rows] = own
-        blend = ", ".join(f"{name} {doc.percent(x)}" for name, x in weights.items() if x)
-        subject = blend or "Typed ultimate"
-        if position not in booking.decided_by:
-            subject += " (overruled by later entries)"
-        names = [doc.label(grid.origins[row]) for row in rows]
-        unbroken = len(rows) > 2 and (np.diff(rows) == 1).all()
-        place = f"{names[0]} to {names[-1]}" if unbroken else ", ".join(names)
-        before = doc.blank_or(replaced, write)
-        yield place, subject, write(selected), before, selected - replaced, entry.why
+def _sensitivities(result: ReviewResult) -> list[Part]:
+    """Return the reserve in each case, and then its difference from the booked one."""
+    cases, write = result.sensitivities().rename_axis("Case"), _format(result)
+    headings = {key: x for key, x in close.columns_of(result.plan).items() if key in cases}
+    amounts = cases[list(headings)].rename(columns=headings)
+    changes = (amounts - amounts.iloc[0]).add_suffix(", change")
+    formats = dict.fromkeys(amounts, write) | dict.fromkeys(changes, parts.signed(write))
+    return [
+        Table(amounts.join(changes).assign(Segments=cases["segments"]), formats=formats),
+        "These are claims reserves, without ULAE or margins. A case moves the segments that it names, "
+        "and the others stay as booked. The tail and the priors do not move a typed ultimate. "
+        "Inflation is added to what the methods project. A blank case cannot be fitted.",
+    ]

@@ -1,22 +1,18 @@
 """One segment's booked reserve: its methods are fitted, and their ultimates weighted by origin.
 
-A method may take its pattern, factors or tail from another, so they are fitted in that order. Each
-judgement is measured by fitting the method again without its key.
+A method may take its pattern, factors or tail from another, so they are fitted in that order.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import groupby
-from operator import attrgetter
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from triangle_glm._document import json_value
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import (
@@ -30,14 +26,13 @@ from triangle_glm.errors import (
     silenced,
 )
 from triangle_glm.models.base import Results
-from triangle_glm.models.spec import from_json, from_spec
+from triangle_glm.models.spec import from_spec
 from triangle_glm.patterns import Pattern
-from triangle_glm.patterns.averages import is_named
 from triangle_glm.patterns.tails import periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.earned import DATA_TOPICS, earned_shares
 from triangle_glm.reserves.select import Selection, select
-from triangle_glm.review.judgements import Judgement, factor_judgement, judgements_in, split_reasons
+from triangle_glm.review.judgements import Judgement, judgements_in, split_reasons
 from triangle_glm.review.schema import (
     NESTING_KINDS,
     Earned,
@@ -48,7 +43,6 @@ from triangle_glm.review.schema import (
     is_pattern,
 )
 from triangle_glm.review.syntax import ReviewError, errors_at
-from triangle_glm.timeline.periods import show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.segment import Segment
 
@@ -150,26 +144,21 @@ class MethodResult:
         """Return the method fitted without some of its keys, or None if it needs them."""
         sources = {other.name: other for other in self.nested.values()}
         try:
-            return fit_method(self.plan.without(*keys), self.data, sources, self.earned)
+            return fit_method(
+                self.plan.changed(dict.fromkeys(keys)), self.data, sources, self.earned
+            )
         except TriangleError:
             return None
 
     @cached_property
     def declared(self) -> list[Judgement]:
-        """Its judgements as the file gives them, without the estimates that they replaced."""
+        """Its judgements, as the file gives them."""
         return judgements_in(self.plan.spec, self.data.grid)
 
     @property
     def reasons(self) -> dict[str, str]:
         """The reason under each judgement's heading, and under ``""`` the method's own."""
         return split_reasons(self.why, self.declared)
-
-    @cached_property
-    def judgements(self) -> tuple[Judgement, ...]:
-        """Its options, each beside the estimate that it replaced. This costs a fit for each."""
-        by_key = groupby(self.declared, attrgetter("key"))
-        with silenced():
-            return tuple(one for _, own in by_key for one in _with_figures(self, list(own)))
 
 
 def fit_method(
@@ -218,70 +207,6 @@ def _refused_key(spec: dict[str, Any], data: Segment) -> tuple[str, ...]:
             continue
         return (key,)
     return ()
-
-
-def _with_figures(method: MethodResult, judgements: list[Judgement]) -> list[Judgement]:
-    """Give the judgements of one key the figures used, those they replaced, and the key's effect."""
-    key = judgements[0].key
-    plain, kind = method.without(key), method.plan.kinds.get(key, key)
-    if key == "prior":
-        judgements = _beside_cape_cod(method, judgements[0])
-    elif kind in ("factors", "tail", "exclude") and plain is not None:
-        used, estimated = method.factors, plain.factors
-        if used is not None and estimated is not None:
-            judgements = [
-                replace(
-                    one, selected=float(used[one.step]), estimate=json_value(estimated[one.step])
-                )
-                for one in _by_factor(method, judgements, kind, used, estimated)
-            ] or judgements
-    effect = None if plain is None else float((method.ultimate - plain.ultimate).sum())
-    return [replace(judgements[0], effect=effect), *judgements[1:]]
-
-
-def _by_factor(
-    method: MethodResult,
-    judgements: list[Judgement],
-    kind: str,
-    used: FloatArray,
-    estimated: FloatArray,
-) -> Iterator[Judgement]:
-    """Yield a judgement for each factor that a key moves. The step -1 is the tail."""
-    grid, first = method.data.grid, judgements[0]
-    if kind == "tail":
-        source = f" ({first.selected})" if isinstance(first.selected, str) else ""
-        yield replace(first, subject=f"Tail factor{source}", step=-1)
-    elif kind == "exclude":
-        amounts = method.fit.triangle.arrays.cumulative
-        for one in judgements:
-            before, after = amounts[one.origin, one.step :][:2]
-            ratio = f" of {after / before:.4f}" if before else ""
-            label, origin = grid.step_labels()[one.step or 0], grid.origins[one.origin or 0]
-            subject = f"Factor {label}, without the link ratio{ratio} of {show(origin)}"
-            yield replace(one, subject=subject)
-    elif first.step is not None:
-        yield from judgements
-    elif not isinstance(first.selected, str):
-        moved = ~np.isclose(used, estimated, rtol=1e-12, atol=0)
-        for step in np.flatnonzero(moved[:-1]).tolist():
-            yield factor_judgement(first.key, grid, step, used[step])
-        if moved[-1]:
-            yield replace(first, subject="Tail factor", step=-1)
-
-
-def _beside_cape_cod(method: MethodResult, prior: Judgement) -> list[Judgement]:
-    """Set a prior loss ratio, or that of each origin, beside the one that the data give."""
-    pooled, value = method.cape_cod_ratio, from_json(prior.selected, lambda _: None)
-    if isinstance(value, list):
-        value = dict(zip(map(show, method.data.grid.origins), value, strict=False))
-    ratios = {f" of {k}": x for k, x in value.items()} if is_named(value) else {"": value}
-    if pooled is None or not all(isinstance(x, int | float) for x in ratios.values()):
-        return [prior]
-    subject = "A priori loss ratio{}, beside Cape Cod's"
-    return [
-        replace(prior, subject=subject.format(origin), selected=ratio, estimate=pooled)
-        for origin, ratio in ratios.items()
-    ] or [prior]
 
 
 # The selection from the methods

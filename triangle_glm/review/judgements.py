@@ -36,14 +36,9 @@ class Judgement:
     subject : str
         Its name in a list, such as ``"Tail factor"``.
     selected : object
-        The figure that is used, or the value in the file.
+        The value in the file.
     origin, step, diagonal : int or None
         The position of the cells that it concerns. A cell stands at the step that leads into it.
-    estimate : float or None
-        The figure that it replaced, where there is one. Only `MethodResult.judgements` has it.
-    effect : float or None
-        The key's effect on the method's ultimate, likewise. It stands on the key's first
-        judgement, and is None if the method cannot be fitted without the key.
     """
 
     key: str
@@ -53,8 +48,6 @@ class Judgement:
     origin: int | None = None
     step: int | None = None
     diagonal: int | None = None
-    estimate: float | None = None
-    effect: float | None = None
 
 
 def judgements_in(spec: Mapping[str, Any], grid: Grid) -> list[Judgement]:

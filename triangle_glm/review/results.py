@@ -26,6 +26,7 @@ from triangle_glm.review.movement import History, Movement
 from triangle_glm.review.reconcile import Reconciliation
 from triangle_glm.review.record import KIND, Record, check_record_path, checksum_of, closing_text
 from triangle_glm.review.schema import FORMAT_VERSION, Plan, SegmentPlan
+from triangle_glm.review.sensitivity import sensitivities
 from triangle_glm.review.syntax import ReviewError
 
 
@@ -261,6 +262,27 @@ class ReviewResult:
         columns = ["file", "status", "name", "rows", "paid", "why"]
         lines = pd.DataFrame(map(vars, self.reconciled.lines), columns=columns)
         return lines.astype({"rows": float, "paid": float})
+
+    def sensitivities(self) -> pd.DataFrame:
+        """Return the claims reserve as booked, and in each of some other cases.
+
+        The cases are each method alone, in the segments that have it; tail factors times 1.01; given
+        priors times 1.05; and future inflation and the discount rates a point higher and lower. The
+        columns are ``gross``, ``net``, ``gross_discounted`` and ``net_discounted``, which are NaN
+        for a case that cannot be fitted, and the ``segments`` that it moves. A model
+        with no tail has its ultimates raised by 1% for the tail.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> from triangle_glm.review.example import small_review
+        >>> cases = tg.Review.load(small_review()).run().sensitivities()
+        >>> cases.loc[["Booked", "Tail factors 1% higher"], "gross"].round().tolist()
+        [28656.0, 29699.0]
+        """
+        if self.close is None:
+            raise DataError(f"The review has no total. Correct this first: {self.errors[0]}")
+        return sensitivities(self.close).copy()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the results as the JSON value that ``--json`` prints.

@@ -31,7 +31,7 @@ from triangle_glm.review.reconcile import Line, describe, migration, reconcile
 from triangle_glm.review.record import Record
 from triangle_glm.review.run import Review
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, SegmentPlan
-from triangle_glm.review.syntax import Key, ReviewError, comment, errors_at, in_keys, parse
+from triangle_glm.review.syntax import Key, ReviewError, comment, dotted, errors_at, in_keys, parse
 from triangle_glm.triangles.segment import Segment
 
 # Starts the lines of the list at the head of a rolled file, which the next roll replaces.
@@ -61,9 +61,15 @@ class Rolled(NamedTuple):
 
     @property
     def lines(self) -> list[str]:
-        """The judgements by kind and then the errors, as the head of the new file lists them."""
+        """The judgements by kind and then the errors. Keys with the same notice share a line."""
+        keys: dict[tuple[str, str], list[str]] = {}
+        for x in self.carried:
+            keys.setdefault((x.kind, x.text), []).append(dotted(x.key))
         listed = [
-            f"{word} {x}" for kind, word in _WORDS.items() for x in self.carried if x.kind == kind
+            f"{word} {', '.join(own)}: {text}"
+            for wanted, word in _WORDS.items()
+            for (kind, text), own in keys.items()
+            if kind == wanted
         ]
         return listed + [f"DOES NOT RUN {error}" for error in self.errors]
 

@@ -326,7 +326,7 @@ class MethodPlan(FileTable, extra="allow"):
     @property
     def nested(self) -> dict[str, str]:
         """From an option to the method that it names."""
-        return {option: name for option, name in self._nested.items() if option in self._given}
+        return self._nested
 
     @property
     def kinds(self) -> dict[str, Kind]:
@@ -343,11 +343,13 @@ class MethodPlan(FileTable, extra="allow"):
         """The options that it gives for the tail."""
         return [name for name in self.kinds if options_of(self.model)[name].group == "tail"]
 
-    def without(self, *keys: str) -> MethodPlan:
-        """Return the plan without some of its options or exclusions."""
+    def changed(self, keys: Mapping[str, Any]) -> MethodPlan:
+        """Return the plan with other values, which name no method. One of None drops its key."""
         plan = self.model_copy()
-        for key in keys:
-            plan._given.pop(key, None)
+        plan.__pydantic_extra__ = {
+            k: x for k, x in {**self._given, **keys}.items() if x is not None
+        }
+        plan._nested = {option: x for option, x in self._nested.items() if option not in keys}
         return plan
 
     @model_validator(mode="after")

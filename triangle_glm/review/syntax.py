@@ -142,6 +142,13 @@ def toml(value: Any) -> str:
     return str(tomlkit.item(plain if isinstance(plain, int | float) else str(plain)).as_string())
 
 
+def bare(text: str) -> str:
+    """Return a review file without its comments, which may be those of an earlier valuation."""
+    strings = r""""{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\])*"|'[^']*\'"""
+    kept = re.sub(rf"(?ms)({strings})|^[ \t]*+#[^\n]*\n?|(?<![ \t])[ \t]*+#[^\r\n]*", r"\1", text)
+    return re.sub(r"(\r?\n){3,}", r"\1\1", kept).strip()
+
+
 def comment(text: str, mark: str = "# ", indent: str = "") -> str:
     """Write any text as lines of comment, from which it cannot escape."""
     safe = "".join(character if character.isprintable() else " " for character in text)

@@ -131,7 +131,9 @@ def _amounts(result: ReviewResult | None) -> dict[str | None, Any]:
     """Return each segment's booked amounts and loss ratio by name, and under None the total's."""
     if result is None:
         return {}
-    frame = pack.segment_table(result).frame.drop(columns="discounted", errors="ignore")
+    frame = pack.segment_table(result, result.segments).frame.drop(
+        columns="discounted", errors="ignore"
+    )
     exposures = [_exposure(segment.booking) for segment in result.segments.values()]
     frame = frame.assign(loss_ratio=frame["ultimate"] / [*exposures, sum(exposures)])
     return dict(zip([*result.segments, None], frame.to_dict("records"), strict=True))
@@ -398,8 +400,10 @@ def slow_view(result: ReviewResult, kind: str, segment: str, method: str) -> Vie
     if kind == "distribution":
         return _distribution(result, booking)
     if kind == "checks":
-        failed, made, _ = parts.failed_checks(pack.segment_checks(result.segments[segment]))
-        return {"made": made, "failed": [_caveat(caveat, segment) for caveat in failed]}
+        checks = pack.segment_checks(result.segments[segment])
+        failed, made, _ = parts.failed_checks(checks, together=True)
+        listed = [_caveat(x, segment) | {"method": x.place[0]} for x in failed]
+        return {"made": made, "failed": listed}
     own = operations.named(booking.methods, method, "method")
     residuals = parts.or_reason(lambda: _residuals(own))
     ratios = parts.or_reason(booking.data.diagnostics)

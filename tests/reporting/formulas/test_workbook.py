@@ -11,7 +11,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.reporting.reviews import run, single, usual, write_claims
+from tests.reporting.reviews import run, run_close, single, usual, write_claims, write_close
 from triangle_glm.errors import DataError, silenced
 from triangle_glm.reporting.review import write_pack
 from triangle_glm.review import Review
@@ -55,7 +55,7 @@ LIVE = {
 # Reviews of the usual methods: their segments, which are named after their files, and first ages.
 USUAL = {"december": {"year": 12}, "summer": {"quarters": 3, "june": 6}}
 CURVES = ("curve", "weibull", "short")
-RECALCULATED = (*USUAL, "may", "options", "others", "odd")
+RECALCULATED = (*USUAL, "may", "options", "others", "odd", "close")
 
 # Each changes cells of every segment, as (sheet, section, row, column, value), and the file alike.
 EDITS = {
@@ -80,6 +80,24 @@ EDITS = {
     ),
     "ultimate": ([("selection", "Weights", "2019", "Typed ultimate", 9500)], ("9100", "9500")),
 }
+CLOSE_CELLS = [
+    ("Close", "Subtotals and movements", "ULAE ratio", 1, 0.08),
+    ("storm manual reserve", "storm: manual reserve", "IBNR of 2023", 1, 1500),
+    ("motor paid_bf", "Prior", "A priori loss ratio", 1, 0.9),
+    ("Rates", "Annual spot rates", "All", 1, 0.01),
+    *(
+        (f"{name} cash flows", "Present value", str(year), "Weight in the net", weight)
+        for name, weight in {"motor": 0.6, "xol": -0.6}.items()
+        for year in range(2018, 2025)
+    ),
+]
+CLOSE_KEYS = [
+    ("0.05", "0.08"),
+    ("= 900", "= 1500"),
+    ("= 0.75", "= 0.9"),
+    ("[0.02", "[0.01"),
+    ("share = 0.2", "share = 0.4"),
+]
 
 
 def find(sheet, section, row, column):
@@ -115,7 +133,7 @@ def curves(more=""):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("packs")
-    write_claims(folder / "year.csv")
+    write_close(folder)
     write_claims(folder / "quarters.csv", step=3, first=6)
     write_claims(folder / "june.csv", first=6)
     write_claims(folder / "may.csv", first=5)
@@ -144,6 +162,7 @@ def results(folder):
         "options": run(folder, options),
         "others": run(folder, others),
         "odd": run(folder, odd.replace("Immature.", "=HYPERLINK(1)"), 'title = "=2+2"'),
+        "close": run_close(folder, previous=run_close(folder, ("year.csv", "old.csv"))),
         "failed": run(folder, usual() + usual("lost", "missing.csv")),
     }
     for name, result in found.items():
@@ -179,6 +198,10 @@ def recalculated(folder, results):
     selection = next(sheet for sheet in book if sheet.title.endswith(" selection"))
     find(selection, "Weights", "2024", "paid_bf").value = 0.9
     book.save(bare / "too much weight.xlsx")
+    book = openpyxl.load_workbook(folder / "close.xlsx")
+    for sheet, *place, value in CLOSE_CELLS:
+        find(book[sheet], *place).value = value
+    book.save(bare / "close overtyped.xlsx")
     profile = f"-env:UserInstallation={(folder / 'profile').as_uri()}"
     command = [
         "soffice",
@@ -227,6 +250,33 @@ def test_every_formula_recalculates_to_its_stored_value(folder, recalculated, na
 def test_overtyping_gives_the_figures_of_a_review_with_those_changes(folder, recalculated, review):
     changed = run(folder, usuals(review, [change for _, change in EDITS.values()]), CURVE)
     assert_same(recalculated(f"{review} wide overtyped"), changed)
+
+
+@pytest.mark.parametrize("name", ["close", "close overtyped"])
+def test_the_close_is_live_from_gross_to_net(folder, results, recalculated, name):
+    result = results["close"] if name == "close" else run_close(folder, *CLOSE_KEYS)
+    book, answer = recalculated(name), result.to_dict()
+    total, group = answer["total"], answer["groups"]["Auto"]["total"]
+    assert named(book, "total_reserve") == pytest.approx(total["reserve"], rel=1e-9)
+    title = "Reserves by group. PV: present value. RA: risk adjustment"
+    for row, own in {"Auto": group, "Total": total}.items():
+        expected = {"Gross": own["reserve"], "Ceded": own["ceded"]["reserve"], "ULAE": own["ulae"]}
+        expected |= {"Net PV": own["net"]["discounted"], "ULAE PV": own["ulae_discounted"]}
+        shown = {x: find(book["Close"], title, row, x).value for x in expected}
+        assert shown == pytest.approx(expected, rel=1e-9)
+    # The risk adjustment is a value, and so stays as it was run.
+    as_run = results["close"].to_dict()["total"]["net"]["risk_adjustment"]
+    net = find(book["Summary"], "Liability for incurred claims", "Total", "Net").value
+    assert net == pytest.approx(total["net"]["discounted"] + total["ulae_discounted"] + as_run)
+    assert [x for x in book.sheetnames if x.startswith("storm")] == ["storm manual reserve"]
+
+
+def test_each_movement_adds_up_to_its_closing_figure(results, recalculated):
+    total, sheet = results["close"].to_dict()["total"], recalculated("close")["Close"]
+    for basis, own in {"Gross": total, "Net": total["net"]}.items():
+        for column, key in {"Discounted": "discounted", "Liability": "liability"}.items():
+            cell = find(sheet, f"{basis} movement since the previous review", "Closing", column)
+            assert cell.value == pytest.approx(own[key], rel=1e-9)
 
 
 def test_a_typed_tail_that_outruns_the_columns_is_paid_in_the_last(recalculated):
@@ -280,7 +330,7 @@ def test_the_users_text_stays_text_and_sheets_have_valid_names(folder, results):
     cells = [cell for sheet in book for row in sheet.iter_rows() for cell in row]
     for text in ("=1+1", "=2+2", "=HYPERLINK(1)"):
         assert {cell.data_type for cell in cells if cell.value == text} == {"s"}
-    assert len({name.lower() for name in book.sheetnames}) == 5 + 4 * 7
+    assert len({name.lower() for name in book.sheetnames}) == 10 + 4 * 7
     assert max(len(name.encode("utf-16-le")) for name in book.sheetnames) <= 62
 
 

@@ -29,6 +29,7 @@ from triangle_glm.errors import (
     listing,
     note,
     relay,
+    remedy,
     warn,
 )
 from triangle_glm.models.base import Model, Results
@@ -179,8 +180,11 @@ class ClaimsModel(Model["ClaimsResults"]):
     def _triangle_of(self, data: Any) -> Triangle:
         if not isinstance(data, Claims):
             raise DataError(
-                f"ClaimsModel needs Claims, not a {type(data).__name__}. Build them with "
-                "tg.Claims.from_records(frame, claim=..., accident=..., report=..., ...)."
+                f"ClaimsModel needs Claims, not a {type(data).__name__}. "
+                + remedy(
+                    "Build them with tg.Claims.from_records(frame, claim=..., accident=..., ...).",
+                    review="A review holds triangles, so choose a model of those.",
+                )
             )
         with collect_caveats(quiet=True) as self._caveats:
             self.claims = _on_whole_periods(data.ledger, exposure_given=self.exposure is not None)

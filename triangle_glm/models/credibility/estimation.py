@@ -35,6 +35,7 @@ from triangle_glm.errors import (
     collect_caveats,
     note,
     relay,
+    remedy,
     warn,
 )
 from triangle_glm.models.results import Results
@@ -191,8 +192,9 @@ def _shares_given(pattern: Any) -> FloatArray:
     values = as_floats(pattern)
     if values.ndim != 1 or not len(values) or not (np.abs(values) < 1e9).all():
         raise DataError(
-            "pattern= must be 'chain_ladder', 'additive', a Pattern, a fit (call .fit() on a model), "
-            "or a finite number for each age in time order."
+            "pattern= must be 'chain_ladder', 'additive', "
+            + remedy("a Pattern, a fit (call .fit() on a model)", review="the name of a method")
+            + ", or a finite number for each age in time order."
         )
     if values[-1] == 1:
         return np.diff(values, prepend=0.0)

@@ -457,7 +457,7 @@ class RandomWalkModel(StateSpaceModel["KalmanResults"]):
         if zeros:
             note(
                 f"The variance of {listing(zeros)} is estimated at zero, a boundary with no standard "
-                "error. The reserve's error allows for its being larger, and conf_int() says how large."
+                "error. The reserve's error allows for its being larger."
             )
 
 

@@ -6,5 +6,5 @@ differ, as under an option that the formulas cannot express, the sheet shows the
 grey value and says so. A new option of a model therefore needs no change here.
 
 `patterns` writes link ratios, factors and tails, `methods` the data and the projections, and `booking`
-the selection, the cash flows and the summary.
+the selection, the cash flows, the close and the summary.
 """

@@ -10,13 +10,15 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from triangle_glm._document import Document, percent
+from triangle_glm._document import Document, Table, percent
 from triangle_glm._typing import FloatArray
+from triangle_glm.reporting import close as tables
 from triangle_glm.reporting.excel import (
     FACTOR,
     INPUT,
@@ -61,7 +63,7 @@ from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.link_ratios import ROUNDING
 
 # The room that a segment's name takes in the names of its sheets.
-_NAME_LETTERS, _CAVEATS_SHOWN = 16, 5
+_NAME_LETTERS = 16
 _TABS = ("#0072B2", "#E69F00")
 _FAILED, _WARNING = {"bold": True, "font_color": "#C00000"}, {"font_color": "#9C5700"}
 _LINK = {"font_color": "#005A8E", "underline": 1}
@@ -82,21 +84,26 @@ class SegmentCells(NamedTuple):
 
 
 def pack_workbook(result: ReviewResult, record: Document) -> bytes:
-    """Return the live summary, the ``record`` of the run, the rates, and each segment's sheets."""
+    """Return the live summary and close, the ``record`` of the run, and each segment's sheets."""
     book = ExcelBook()
     bookings = {name: x.booking for name, x in result.segments.items() if x.booking is not None}
     largest = sum(np.abs(x.figures.ultimate).sum() for x in bookings.values())
     front = book.sheet("Summary", result.plan.title, largest)
-    book.write(record)
+    sums = result.history and book.sheet("Close", "Subtotals and movements", largest)
+    book.write(replace(record, parts=()))
     rates = _write_rates(book.sheet("Rates", "Discount rates"), result)
+    retained = result.close.retained if result.close and result.plan.has_reinsurance else {}
     shorts = abbreviations(bookings, _NAME_LETTERS)
     # A formula's error is a value like any other here; see `terms`.
     with np.errstate(all="ignore"):
         booked = {
-            name: _write_segment(book, booking, shorts[name], rates[name], _TABS[k % 2])
-            for k, (name, booking) in enumerate(bookings.items())
+            name: _write_segment(
+                book, x, shorts[name], rates[name], retained.get(name), _TABS[k % 2]
+            )
+            for k, (name, x) in enumerate(bookings.items())
         }
-        _write_summary(front, result, booked, *record.parts)
+        closing = _write_close(sums, result.history, booked) if sums else []
+        _write_summary(front, result, booked, closing, *record.parts)
     return book.content()
 
 
@@ -116,65 +123,149 @@ def _write_rates(sheet: ExcelSheet, result: ReviewResult) -> dict[str, list[Cell
 
 
 def _write_segment(
-    book: ExcelBook, booking: Booking, short: str, rates: list[Cell], colour: str
+    book: ExcelBook,
+    booking: Booking,
+    short: str,
+    rates: list[Cell],
+    retained: FloatArray | None,
+    colour: str,
 ) -> SegmentCells:
     plan, largest = booking.plan, np.abs(booking.figures.ultimate).sum()
-    ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
-    titles = [(ends[name], f"{name} ({model_of(x)})") for name, x in booking.methods.items()]
-    titles = [("selection", "selection"), ("data", "data"), *titles, ("cash flows", "cash flows")]
-    sheets = [book.sheet(f"{short} {end}", f"{plan.title}: {x}", largest) for end, x in titles]
-    data, methods = write_data(sheets[1], booking), dict[str, MethodCells]()
-    by_method = dict(zip(booking.methods, sheets[2:-1], strict=True))
-    for name in fitting_order(plan.methods):
-        methods[name] = write_method(by_method[name], data, booking.methods[name], methods)
-    weights, ultimates = _write_selection(sheets[0], booking, methods)
-    unpaid, totals = _write_booked(sheets[0], data, ultimates)
-    flows = _write_cash_flows(sheets[-1], data, booking, methods, weights, unpaid)
-    totals["Discounted"] = _write_present_value(sheets[-1], data.grid, flows, rates)
+    sheets, methods = [], dict[str, MethodCells]()
+
+    def added(end: str, title: str = "") -> ExcelSheet:
+        sheets.append(book.sheet(f"{short} {end}", f"{plan.title}: {title or end}", largest))
+        return sheets[-1]
+
+    front = added("manual reserve" if plan.manual else "selection")
+    nothing: Any = dict.fromkeys(["paid", "incurred"], [term(0)] * booking.data.grid.shape[0])
+    data = (
+        write_data(added("data"), booking)
+        if plan.data
+        else DataCells(booking.data.grid, {}, nothing, None, None)
+    )
+    if plan.manual:
+        unpaid, totals = _write_booked(front, data, _write_manual(front, data, booking))
+        front.section("Cash flows", "They follow the payout in the review file.")
+        payout = zip(unpaid, booking.booked.workings.payout, strict=True)
+        flows = write_flows(front, data.grid, [[x * share for share in row] for x, row in payout])
+    else:
+        ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
+        by_method = {k: added(ends[k], f"{k} ({model_of(x)})") for k, x in booking.methods.items()}
+        for name in fitting_order(plan.methods):
+            methods[name] = write_method(by_method[name], data, booking.methods[name], methods)
+        weights, ultimates = _write_selection(front, booking, methods)
+        unpaid, totals = _write_booked(front, data, ultimates)
+        flows = _write_cash_flows(added("cash flows"), data, booking, methods, weights, unpaid)
+    last = front if plan.manual else sheets[-1]
+    totals = _write_present_value(last, data.grid, flows, rates, retained) | totals
     for sheet in sheets:
         sheet.worksheet.set_tab_color(colour)
         sheet.close()
     as_values = [name for name, cells in methods.items() if cells.pattern is None]
-    return SegmentCells(totals, sheets[0].worksheet.name, as_values)
+    return SegmentCells(totals, front.worksheet.name, as_values)
 
 
-# The summary
+def _write_manual(sheet: ExcelSheet, data: DataCells, booking: Booking) -> list[Term]:
+    """Write the amount that is set by judgement, and return the ultimates."""
+    spec = booking.methods["manual"].plan.spec
+    (amount,) = sheet.line(f"IBNR of {spec['origin']}", [spec["reserve"]], sheet.amount | INPUT)
+    ultimates: list[Term] = [*data.latest.get("incurred", data.latest["paid"])]
+    ultimates[data.grid.find_origin(spec["origin"])] += amount
+    return ultimates
+
+
+# The close and the summary
+
+
+def _write_sums(sheet: ExcelSheet, table: Table) -> dict[str, list[Cell]]:
+    """Write a table whose last row is the sum of the others, and return its columns with that sum."""
+    sheet.section(table.title)
+    frame, columns = table.frame, {}
+    block = ColumnBlock(
+        sheet, frame.index[:-1], corner=frame.index.name or "", total=frame.index[-1]
+    )
+    for name, column in frame.iloc[:-1].items():
+        styles = [sheet.amount | (PLAIN if isinstance(x, Term) else VALUE) for x in column]
+        columns[name] = [*block.column(name, column, styles, "sum"), block.totals[name]]
+    return columns
+
+
+def _write_close(sheet: ExcelSheet, history: Any, booked: dict[str, SegmentCells]) -> list[Any]:
+    """Add up the segments' cells, and return the tables of the first sheet, which use those sums."""
+    close, plan = history.close, history.close.plan
+    (ratio,) = (
+        sheet.line("ULAE ratio", [close.ulae_ratio], SHARE | INPUT) if plan.ulae else [term(0)]
+    )
+    segments = tables.segment_amounts(close)
+    for name, own in segments.items():
+        cells = booked[name].totals
+        reserve, present = cells["Reserve"], cells["Discounted"]
+        if name in close.ulae:
+            ulae = ratio * (reserve - cells["Case"] / 2 if "Case" in cells else reserve)
+            own |= {"gross": reserve, "gross_discounted": present}
+            own |= {"ulae": ulae, "ulae_discounted": ulae * quotient(present, reserve, 1)}
+        if plan.has_reinsurance:
+            own |= {"net": cells["Net"], "net_discounted": cells["Net discounted"]}
+            own["ceded"] = own["gross"] - cells["Net"]
+    columns = _write_sums(sheet, tables.sums_table(plan, segments, "Segment"))
+    # The sums refer to these cells. What the review does not ask for is not shown, and counts as 0.
+    *rows, total = (
+        {key: columns[x][k] if x in columns else 0.0 for key, x in tables.COLUMNS.items()}
+        for k in range(len(segments) + 1)
+    )
+    groups = (
+        [tables.group_table(plan, dict(zip(segments, rows, strict=True)))] if plan.groups else []
+    )
+    for table in (*groups, *tables.movements(history)):
+        _write_sums(sheet, table)
+    sheet.close()
+    return [*tables.statements(close, total), tables.reserve_movement(history)]
 
 
 def _write_summary(
-    sheet: ExcelSheet, result: ReviewResult, booked: dict[str, SegmentCells], *front: Any
+    sheet: ExcelSheet,
+    result: ReviewResult,
+    booked: dict[str, SegmentCells],
+    closing: list[Table | None],
+    *front: Any,
 ) -> None:
-    """Write the first sheet. ``front`` has the subtitle of the record and its list of caveats."""
-    subtitle, attention = front
+    """Write the first sheet. ``front`` has the subtitle of the record and what matters most."""
+    subtitle, matters = front
     sheet.note(subtitle.pairs[0][1])
-    for _, failure in attention.pairs[: len(result.errors)]:
+    for _, failure in matters.pairs[: len(result.errors)]:
         sheet.note(f"FAILED, so there is no total. {failure}", _FAILED)
-    sheet.section("Booked figures")
+    for table in filter(None, closing):
+        _write_sums(sheet, table)
+    sheet.section(matters.title, matters.note)
+    for heading, text in matters.pairs[len(result.errors) :]:
+        sheet.note(f"{heading}. {text}", _WARNING)
+    sheet.section("Gross claims")
     _write_figures(sheet, result, booked)
     named: list[tuple[str, Any]] = [*result.segments.items(), ("Total", result)]
     if rows := [(name, x.quantiles) for name, x in named if x.quantiles]:
-        sheet.section("Quantiles of the reserve when run", "They are not discounted.")
+        sheet.section(
+            "Quantiles of the reserve when run", "They are not discounted. The total is gross."
+        )
         sheet.header(["Level", *map(percent, rows[0][1])])
         for name, quantiles in rows:
             sheet.line(name, quantiles.values(), sheet.amount | VALUE)
-    sheet.section("Needs attention", f"{attention.note} The sheet Attention has the details.")
-    for heading, text in attention.pairs[len(result.errors) :][:_CAVEATS_SHOWN]:
-        sheet.note(f"{heading}. {text}", _WARNING)
-    for name, own in booked.items():
-        if own.as_values:
-            sheet.note(f"{name}: the results of {', '.join(own.as_values)} are values.")
     sheet.section("Key")
     for name, look, meaning in _KEY:
         sheet.text(sheet.start_line(name, look), 1, meaning, REMARK)
+    for name, own in booked.items():
+        if own.as_values:
+            sheet.note(f"{name}: the results of {', '.join(own.as_values)} are values.")
     sheet.close()
 
 
 def _write_figures(
     sheet: ExcelSheet, result: ReviewResult, booked: dict[str, SegmentCells]
 ) -> None:
-    """Write a row for each segment. One that failed holds an error, and so then does the total."""
-    names, missing, columns = list(result.segments), call("NA"), {}
-    if result.errors and len(booked) == len(names):
+    """Write a row for each gross segment. One that failed holds an error, as then does the total."""
+    names, missing, columns = result.plan.gross, call("NA"), {}
+    reserves = [result.segments[x].booked for x in names] + [result.booked]
+    if result.errors and booked.keys() >= set(names):
         # Each segment has its figures, but they cannot be added.
         names.append("(their sum)")
     block = ColumnBlock(sheet, names, corner="Segment")
@@ -189,7 +280,6 @@ def _write_figures(
     as_run = (result.segments[x].total.reserve if x in booked else missing for x in names)
     when_run = block.amounts("Reserve when run", as_run, VALUE)
     block.amounts("Overtyping adds", map(Term.__sub__, columns["reserve"], when_run))
-    reserves = [x.booked for x in result.segments.values()] + [result.booked]
     *errors, total = (x.se if x and x.has_error else None for x in reserves)
     if not result.errors and any(error is not None for error in errors):
         block.column("Standard error when run", errors, sheet.amount | VALUE, total)
@@ -217,7 +307,7 @@ def _write_selection(
         "Each origin's weights must add up to 100%. Until they do, their sum is red and the reserve "
         "is #N/A. A typed ultimate overrules them.",
     )
-    block = ColumnBlock(sheet, origins, total=False)
+    block = ColumnBlock(sheet, origins, total=None)
     columns = zip(work.methods, work.weights.T, strict=True)
     weights = {name: block.column(name, column, SHARE | INPUT) for name, column in columns}
     rows = by_row(list(weights.values()))
@@ -275,7 +365,7 @@ def _write_cash_flows(
     payments = {name: cells for name in names if (cells := methods[name].payments) is not None}
     if not payments:
         sheet.section("Timing", "Values: with no paid method, the paid chain ladder's shares.")
-        block = ColumnBlock(sheet, grid.origins, total=False)
+        block = ColumnBlock(sheet, grid.origins, total=None)
         periods = zip(future_periods(grid, work.payout.shape[1]), work.payout.T, strict=True)
         expected = by_row([block.column(*period, SHARE | VALUE) for period in periods])
     elif len(payments) == 1:
@@ -305,7 +395,7 @@ def _write_followed(
         "It is the one with most weight among those that still expect payments there. The weight "
         "over all origins breaks a tie.",
     )
-    block = ColumnBlock(sheet, grid.origins, total=False)
+    block = ColumnBlock(sheet, grid.origins, total=None)
     weights = {x: block.column(f"Weight of {x}", counted[x], SHARE) for x in payments}
     ranks = []
     for k, (name, rows) in enumerate(payments.items(), start=1):
@@ -387,7 +477,7 @@ def _spread(
         "Scaling the expected payments to the reserve",
         "Where recoveries cancel most payments, a larger reserve follows the payments alone.",
     )
-    block, rows = ColumnBlock(sheet, grid.origins, total=False), [_trimmed(row) for row in expected]
+    block, rows = ColumnBlock(sheet, grid.origins, total=None), [_trimmed(row) for row in expected]
     unpaid = block.amounts("Reserve", reserves)
     net = block.amounts("Expected, net", map(add_up, rows))
     size = block.amounts("Expected, unsigned", map(gross, rows))
@@ -410,8 +500,13 @@ def _spread(
 
 
 def _write_present_value(
-    sheet: ExcelSheet, grid: Grid, flows: list[list[Cell]], rates: list[Cell]
-) -> Cell:
+    sheet: ExcelSheet,
+    grid: Grid,
+    flows: list[list[Cell]],
+    rates: list[Cell],
+    retained: FloatArray | None,
+) -> dict[object, Cell]:
+    """Return the totals of the present value, and of the net amounts if any are ``retained``."""
     count = len(flows[0])
     sheet.section("Discount factors", "Payments are made in the middle of each period.")
     sheet.header(["Period", *future_periods(grid, count)])
@@ -423,6 +518,11 @@ def _write_present_value(
 
     sheet.section("Present value")
     block = ColumnBlock(sheet, grid.origins)
-    block.amounts("Reserve", map(add_up, flows))
-    block.amounts("Discounted", (call("SUMPRODUCT", span(row), discount) for row in flows), STRONG)
-    return block.totals["Discounted"]
+    unpaid = block.amounts("Reserve", map(add_up, flows))
+    values = (call("SUMPRODUCT", span(row), discount) for row in flows)
+    present = block.amounts("Discounted", values, STRONG)
+    if retained is not None:
+        weights = block.column("Weight in the net", retained, SHARE | INPUT)
+        block.amounts("Net", map(Term.__mul__, weights, unpaid))
+        block.amounts("Net discounted", map(Term.__mul__, weights, present))
+    return block.totals

@@ -107,7 +107,7 @@ def write_data(sheet: ExcelSheet, booking: Booking) -> DataCells:
     sheet.note(f"{grid.describe()}. An empty cell before the latest diagonal is unknown.")
     for measure, triangle in booking.data.measures.items():
         sheet.section(f"Cumulative {measure.replace('_', ' ')}")
-        block = ColumnBlock(sheet, grid.origins, total=False)
+        block = ColumnBlock(sheet, grid.origins, total=None)
         columns = zip(grid.ages, triangle.arrays.cumulative.T, strict=True)
         cumulative[measure] = by_row([block.column(*column, sheet.amount) for column in columns])
 

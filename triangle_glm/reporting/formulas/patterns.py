@@ -100,7 +100,7 @@ def write_links(
     """Write the link ratios, and the switches that start as ``used``."""
     known = [[not (a.empty or b.empty) for a, b in pairwise(x)] for x in amounts]
     sheet.section("Link ratios")
-    block, ratios, switches = ColumnBlock(sheet, grid.origins, total=False), [], []
+    block, ratios, switches = ColumnBlock(sheet, grid.origins, total=None), [], []
     for j, step in enumerate(grid.step_labels()):
         rows = zip(amounts, known, strict=True)
         column = (x[j + 1] / x[j] if both[j] and x[j].value else None for x, both in rows)
@@ -110,7 +110,7 @@ def write_links(
         "Type 0 to leave one out, and 1 to use it. The method's options set these once, and are "
         "not applied again.",
     )
-    block = ColumnBlock(sheet, grid.origins, total=False)
+    block = ColumnBlock(sheet, grid.origins, total=None)
     for j, step in enumerate(grid.step_labels()):
         states = [float(used[i, j]) if both[j] else None for i, both in enumerate(known)]
         looks = [WHOLE if state is None else WHOLE | INPUT for state in states]

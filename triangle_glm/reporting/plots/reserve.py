@@ -18,7 +18,7 @@ from scipy.special import ndtr
 from triangle_glm._document import amount_format, usable_levels
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import DataError, check_choice
-from triangle_glm.reporting.parts import signed, words_for
+from triangle_glm.reporting.parts import words_for
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.uncertainty import probabilities
@@ -169,38 +169,6 @@ def plot_methods(work: Any, show: str, ax: Any) -> Any:
         ylabel=_NAMES[show],
         xlim=(-0.7, len(x) - 0.3),
     )
-
-
-# The change in a review's ultimates, by cause.
-
-
-def plot_waterfall(change: Any, ax: Any = None) -> Any:
-    """Draw a total's change. Its ends are levels, since bars from zero would dwarf the steps."""
-    steps = {"Experience": change.experience}
-    if change.restated:
-        steps = {
-            "Experience:\nrestated history": change.restated,
-            "Experience:\nnew data": change.experience - change.restated,
-        }
-    steps |= {"Assumptions": change.assumptions, "New exposure": change.new_exposure}
-    sizes = np.array(list(steps.values()))
-    levels = change.opening + np.append(0.0, sizes.cumsum())
-    ax, x, write = style.axes(ax), np.arange(len(sizes) + 2), amount_format(levels)
-
-    colours = np.where(sizes > 0, style.VERMILION, style.BLUE)
-    ax.bar(x[1:-1], sizes, bottom=levels[:-1], width=0.6, color=colours)
-    ax.hlines(levels, x[:-1] - 0.3, x[1:] + 0.3, color=style.GREY, linewidth=0.7)
-    ends = x[[0, -1]]
-    ax.hlines(levels[[0, -1]], ends - 0.3, ends + 0.3, color=style.NAVY, linewidth=5)
-    tops = [levels[0], *np.maximum(levels[:-1], levels[1:]), levels[-1]]
-    for place, top, words in zip(
-        x, tops, [write(levels[0]), *map(signed(write), sizes), write(levels[-1])], strict=True
-    ):
-        ax.annotate(words, (place, top), xytext=(0, 5), textcoords="offset points", ha="center")
-    ax.use_sticky_edges = False
-    ax.margins(y=0.12)
-    ax.set_xticks(x, ["Opening", *steps, "Closing"])
-    return style.finish(ax, "Change in ultimates", y="amount")
 
 
 # Plots of a back-test and of a comparison of models.

@@ -31,13 +31,13 @@ function standing({ failed, warnings }, checks) {
 
 function attention(segments, caveats, checks) {
   const titles = new Map(segments.map(({ name, title }) => [name, title]));
-  const to = (segment, view) => segment && h("a", { href: link({ segment, view, method: null }) }, titles.get(segment));
+  const to = (segment, view, method = null) => segment && h("a", { href: link({ segment, view, method }) }, titles.get(segment));
   const failed = [...checks].flatMap(([segment, { value }]) =>
-    (value?.failed ?? []).map((caveat) => remark(caveat, to(segment, "diagnostics"))));
+    (value?.failed ?? []).map((caveat) => remark(caveat, to(segment, "diagnostics", caveat.method))));
   const answers = [...checks.values()];
   const waiting = answers.filter(({ fresh }) => !fresh).length;
   const made = answers.reduce((sum, { value }) => sum + (value?.made ?? 0), 0);
-  const tally = `${failed.length || "None"} of ${plural(made, "check")} failed at the 5% level, where that share fails by chance.`;
+  const tally = `${failed.length || "None"} of ${plural(made, "check")} failed, at a level of 5% shared between each segment's checks.`;
   return card("What needs attention", {},
     h("ul", { class: "remarks" }, caveats.map((caveat) => remark(caveat, to(caveat.segment, "factors"))), failed),
     h("p", { class: "quiet", "aria-busy": waiting > 0 }, waiting ? `Checking ${plural(waiting, "segment")}…` : tally));

@@ -1,0 +1,267 @@
+"""The booked reserve under other assumptions: in some set cases, and without each judgement.
+
+A segment is booked again with some keys changed, so the answer is what the review file would give with
+that edit. Only the methods that the change touches are fitted again, and the errors are left out.
+Treaties apply to the change as they do to the booked figures.
+"""
+
+from __future__ import annotations
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import lru_cache
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from triangle_glm._document import amount_format, fact, label, percent
+from triangle_glm._options import options_of
+from triangle_glm._typing import FloatArray
+from triangle_glm.errors import TriangleError, listing, silenced
+from triangle_glm.models.credibility.bornhuetter_ferguson import checked_levels
+from triangle_glm.models.spec import EXCLUSIONS
+from triangle_glm.patterns.averages import by_step
+from triangle_glm.reserves.basis import FutureCells, Rates
+from triangle_glm.review.booking import Booking, MethodResult, book, rows_of
+from triangle_glm.review.close import Close
+from triangle_glm.review.judgements import Judgement
+from triangle_glm.review.schema import Entry
+
+# A key that lists more factors or exclusions than this is measured as one judgement.
+_MOST_APART = 12
+
+
+def _rebooked(
+    booking: Booking, keys: Mapping[str, dict[str, Any]], select: list[Entry] | None = None
+) -> Booking | None:
+    """Book a segment with other ``keys`` of some methods, or other entries; None if that fails."""
+    plan = booking.plan
+    methods = plan.methods | {name: plan.methods[name].changed(own) for name, own in keys.items()}
+    update = {"methods": methods, "select": select or plan.select, "uncertainty": None}
+    try:
+        return book(plan.model_copy(update=update), booking.data, booking.fits)
+    except TriangleError:
+        return None
+
+
+def _effect(close: Close | None, booking: Booking, other: Any) -> FloatArray:
+    """Return the rise in the gross and the net reserve, and in their present values.
+
+    ``other`` is another booking, or its rows of reserves and of present values by origin. None, for
+    one that failed, gives NaN.
+    """
+    if isinstance(other, Booking):
+        other = [other.figures.reserve, other.figures.discounted]
+    change = np.array(other, dtype=float) - [booking.figures.reserve, booking.figures.discounted]
+    weights = (not booking.plan.ceded, close.retained[booking.plan.name] if close else np.nan)
+    return np.array([(row * weight).sum() for row in change for weight in weights])
+
+
+def _given_priors(method: MethodResult) -> FloatArray | None:
+    """Return each origin's a priori loss ratio, if the file gives the method one."""
+    if method.plan.kinds.get("prior") != "by_origin":
+        return None
+    grid = method.data.grid
+    return checked_levels(method.fit.model.options["prior"], grid, "prior")[: grid.shape[0]]
+
+
+# The cases. Each yields its name and a segment's new amounts.
+
+_Cases = Iterator[tuple[str, Any]]
+
+
+@lru_cache(maxsize=1)
+def sensitivities(close: Close) -> pd.DataFrame:
+    """Return the table of `ReviewResult.sensitivities`, which both packs then share."""
+    accounts = (close.total.gross.figures, (close.total.net or close.total.gross).figures)
+    booked = np.array([getattr(x, key) for key in ("reserve", "discounted") for x in accounts])
+    rows, moved = defaultdict(booked.copy, Booked=booked), defaultdict[str, list[str]](list)
+    with silenced():
+        for cases in (_methods_alone, _longer_tails, _higher_priors, _moved_rates):
+            for booking in close.bookings.values():
+                for case, other in cases(booking):
+                    rows[case] += _effect(close, booking, other)
+                    moved[case].append(booking.plan.name)
+    columns = ["gross", "net", "gross_discounted", "net_discounted"]
+    frame = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="case"), columns)
+    return frame.assign(
+        segments=[
+            "all" if len(moved[x]) == len(close.bookings) else listing(moved[x]) for x in rows
+        ]
+    )
+
+
+def _methods_alone(booking: Booking) -> _Cases:
+    for name in () if booking.plan.manual else booking.booked.workings.methods:
+        yield (
+            f"{name} alone",
+            _rebooked(booking, {}, [Entry(weights={name: 1})]),
+        )
+
+
+def _longer_tails(booking: Booking) -> _Cases:
+    """A model with no tail has its ultimates raised by 1%, which is paid just after the last age."""
+    keys, work = {}, booking.booked.workings
+    tailless = [k for k, x in booking.methods.items() if "tail" not in options_of(x.plan.model)]
+    for name, method in booking.methods.items():
+        plan = method.plan
+        # A method that takes its whole pattern from another is moved by that one.
+        follows = (
+            plan.takes_pattern and not plan.tail_keys and plan.nested.get("pattern") not in tailless
+        )
+        if not (follows or name in tailless or (factors := method.factors) is None):
+            keys[name] = dict.fromkeys(plan.tail_keys) | {"tail": 1.01 * float(factors[-1])}
+            if "factors" in options_of(plan.model):
+                # The other factors stay as they are, even if a curve gave them.
+                keys[name]["factors"] = factors[:-1].tolist()
+    if booking.plan.manual:
+        return
+    other = _rebooked(booking, keys) if keys else booking
+    added = 0.01 * (work.weights * work.ultimates)[:, np.isin(work.methods, tailless)].sum(axis=1)
+    cells = FutureCells.of(booking.data.grid, work.paid).with_tail(1)
+    present = (
+        added
+        * (booking.discounted.basis.discount or Rates(0.0)).discount_factors(cells)[-len(added) :]
+    )
+    amounts = other and [other.figures.reserve + added, other.figures.discounted + present]
+    yield "Tail factors 1% higher", amounts
+
+
+def _higher_priors(booking: Booking) -> _Cases:
+    given = {name: _given_priors(method) for name, method in booking.methods.items()}
+    if keys := {name: {"prior": (1.05 * x).tolist()} for name, x in given.items() if x is not None}:
+        yield "Priors 5% higher", _rebooked(booking, keys)
+
+
+def _moved_rates(booking: Booking) -> _Cases:
+    """The payments are valued cell by cell, since a curve's length was checked on those booked."""
+    payments, rates = booking.booked.replace(uncertainty=None), booking.discounted.basis.discount
+    curve = np.array(rates.annual if rates else 0.0)
+    steps = {"1 point higher": 0.01, "1 point lower": -0.01}
+    cases = {f"Inflation {k}": (payments.inflate(x), curve) for k, x in steps.items()}
+    cases |= {f"Discount rates {k}": (payments, curve + x) for k, x in steps.items() if rates}
+    for case, (moved, spot) in cases.items():
+        present = moved.scaled(Rates.of(spot).discount_factors(moved.future))
+        yield case, [moved.means("origin"), present.means("origin")]
+
+
+# The judgements. Each yields its place, its name, the choice, the alternative, the amounts without
+# it, and its reason.
+
+_Row = tuple[str, str, str, str, Any, str]
+
+
+def effects(booking: Booking, close: Close | None) -> Iterator[tuple[Any, ...]]:
+    """Yield a segment's judgements, with its name first and the gross and net effects in place.
+
+    An effect is the booked reserve less that without the one judgement.
+    """
+    for *words, other, why in _rows(booking):
+        yield booking.plan.name, *words, *(0.0 - _effect(close, booking, other)[:2]), why
+
+
+def written(value: Any) -> str:
+    """Write the value of a key for a reader."""
+    if isinstance(value, dict | list):
+        return json.dumps(value, default=str, ensure_ascii=False).replace('"', "")
+    return fact(value)
+
+
+def _keys(method: MethodResult) -> str:
+    return "; ".join(
+        [method.fit.title, *(f"{x.key} {written(x.selected)}" for x in method.declared)]
+    )
+
+
+def _rows(booking: Booking) -> Iterator[_Row]:
+    if manual := booking.plan.manual:
+        # Any case reserves stand without it.
+        rest = 0.0 if booking.figures.case is None else booking.figures.case
+        yield "manual", "IBNR", _keys(booking.methods["manual"]), "", rest, manual.why
+        return
+    for method in booking.methods.values():
+        yield from _method_rows(booking, method)
+    if "select" in booking.plan.model_fields_set:
+        yield from (_entry_row(booking, k) for k in range(len(booking.plan.select)))
+    if (plan := booking.plan.uncertainty) and (source := booking.uncertainty):
+        subject = f"Errors, keeping each origin's {'CV' if plan.keep == 'cv' else 'standard error'}"
+        yield "uncertainty", subject, plan.method or _keys(source), "", booking, plan.why
+
+
+def _method_rows(booking: Booking, method: MethodResult) -> Iterator[_Row]:
+    """Give each judgement its own reason.
+
+    That of the whole method has a row to itself, unless there is one judgement that it can mean.
+    """
+    reasons = method.reasons
+    meant = [x for x in method.declared if x.key not in method.nested]
+    if len(meant) == 1:
+        reasons[meant[0].heading] = f"{reasons['']} {reasons[meant[0].heading]}".strip()
+    elif reasons[""]:
+        yield method.name, "The method as a whole", method.fit.title, "", None, reasons[""]
+    for key in method.plan.spec:
+        own = [x for x in method.declared if x.key == key]
+        # One entry of the file may exclude several diagonals.
+        apart = [list(ones) for _, ones in groupby(own, lambda x: x.selected)]
+        for ones in apart if len(apart) <= _MOST_APART else [own]:
+            why = " ".join(filter(None, dict.fromkeys(reasons[x.heading] for x in ones)))
+            subject = listing((x.subject for x in ones), most=3)
+            yield method.name, subject, *_undone(booking, method, ones), why
+
+
+def _undone(
+    booking: Booking, method: MethodResult, ones: list[Judgement]
+) -> tuple[str, str, Booking | None]:
+    """Return what some judgements of one key select, what they replace, and the booking with that."""
+    key, given = ones[0].key, method.plan.spec[ones[0].key]
+    if key == "prior" and (priors := _given_priors(method)) is not None:
+        ratio = method.cape_cod_ratio
+        other = _rebooked(booking, {method.name: {key: ratio}})
+        return _range(priors), f"Cape Cod's {ratio:.4f}" if ratio else "", other
+    steps = [-1] if key == "tail" else [x.step for x in ones if x.step is not None]
+    keys: dict[str, Any] = dict.fromkeys(method.plan.tail_keys if key == "tail" else [key])
+    if key in EXCLUSIONS and isinstance(given, list):
+        keys[key] = [x for x in given if x not in [one.selected for one in ones]] or None
+    elif ones[0].step is not None:
+        typed = by_step(key, given, method.data.grid)
+        keys[key] = [None if step in steps else x for step, x in enumerate(typed)]
+    other = _rebooked(booking, {method.name: keys})
+    if not steps or method.factors is None:
+        return "" if key in EXCLUSIONS else written(given), "", other
+    source = f" ({given})" if isinstance(given, str) else ""
+    plain = other and other.methods[method.name].factors
+    return (
+        _range(method.factors[steps]) + source,
+        "" if plain is None else _range(plain[steps]),
+        other,
+    )
+
+
+def _range(values: FloatArray) -> str:
+    return " to ".join(dict.fromkeys(f"{x:.4f}" for x in (values.min(), values.max())))
+
+
+def _entry_row(booking: Booking, position: int) -> _Row:
+    """Set an entry beside the others. For an origin that they leave, the first method stands alone."""
+    grid, work, entries = booking.data.grid, booking.booked.workings, list(booking.plan.select)
+    entry = entries.pop(position)
+    other = _rebooked(booking, {}, [Entry(weights={work.methods[0]: 1}), *entries])
+    rows, write = rows_of(entry, grid), amount_format(work.ultimate)
+    names = [label(grid.origins[row]) for row in rows]
+    unbroken = len(rows) > 2 and (np.diff(rows) == 1).all()
+    place = f"{names[0]} to {names[-1]}" if unbroken else listing(names)
+    if entry.weights is None:
+        before = write(other.figures.ultimate[rows].sum()) if other else ""
+        return place, "Typed ultimate", write(entry.ultimate), before, other, entry.why
+    earlier = other.decided_by[booking.decided_by == position] if other else ()
+    before = "; ".join(dict.fromkeys(_blend(other.plan.select[k]) for k in earlier))
+    subject = "Weights" if position in booking.decided_by else "Weights, overruled by later entries"
+    return place, subject, _blend(entry), before, other, entry.why
+
+
+def _blend(entry: Entry) -> str:
+    weights = (entry.weights or {}).items()
+    return ", ".join(f"{name} {percent(x)}" for name, x in weights if x) or "a typed ultimate"
