@@ -55,6 +55,8 @@ def test_inflation_compounds_on_each_years_payments(result):
     "method",
     [
         'model = "glm"',
+        'model = "cape_cod"; pattern = { cdf = { 12 = 3, 24 = 1.5, 36 = 1.2, 84 = 1.1, 96 = 1.01 } }',
+        'model = "munich"; tail = 1.03',
         'model = "mack"; tail = "exponential"; tail_from = 24; tail_attach = 60',
         'model = "mack"; tail = "inverse_power"; dev_periods = 12',
         'model = "mack"; factors = [2, 1.4, 1.2, 1.1, 1.05, 1.02, 1.01, 1.01]',
@@ -69,6 +71,13 @@ def test_the_longer_tail_adds_a_hundredth_to_a_projected_ultimate(folder, method
     assert 0.6 * added["gross"] < added["gross_discounted"] < added["gross"]
 
 
+def test_an_expected_loss_does_not_depend_on_the_tail(folder):
+    cases = run(
+        folder, single("a", "year.csv", m='model = "expected_loss"; prior = 0.7')
+    ).sensitivities()
+    assert cases.loc["Tail factors 1% higher", "gross"] == cases.loc["Booked", "gross"]
+
+
 def test_priors_by_origin_are_moved_too(folder):
     def review(scale):
         priors = ", ".join(
@@ -80,6 +89,14 @@ def test_priors_by_origin_are_moved_too(folder):
 
     moved = review(1).sensitivities().loc["Priors 5% higher", "gross"]
     assert moved == pytest.approx(review(1.05).total.reserve)
+
+
+def test_a_prior_from_another_method_is_moved_too(folder):
+    bf = 'model = "bornhuetter_ferguson"; pattern = "cl"; prior = "cl"; prior_trend = 0.02'
+    result = run(folder, single("a", "year.csv", cl='model = "mack"', bf=bf))
+    cases = result.sensitivities()["gross"]
+    added = 0.05 * 0.5 * cases["bf alone"]
+    assert cases["Priors 5% higher"] - cases["Booked"] == pytest.approx(added)
 
 
 def test_a_review_that_failed_has_no_sensitivities(folder):

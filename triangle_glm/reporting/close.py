@@ -49,7 +49,7 @@ _LINES = {
 
 def segment_amounts(close: Close) -> dict[str, Amounts]:
     """Return each segment's amounts, with the ceded segments last."""
-    found = {}
+    found: dict[str, Amounts] = {}
     for name, booking in sorted(close.bookings.items(), key=lambda x: x[1].plan.ceded):
         found[name] = own = {}
         for basis, weight in (("gross", not booking.plan.ceded), ("net", close.retained[name])):
@@ -64,7 +64,11 @@ def segment_amounts(close: Close) -> dict[str, Amounts]:
 
 def columns_of(plan: Plan) -> dict[str, str]:
     """Return the headings of the amounts that a review asks for."""
-    asked = {"net": plan.has_reinsurance, "ceded": plan.has_reinsurance, "ulae": plan.ulae}
+    asked: dict[str, Any] = {
+        "net": plan.has_reinsurance,
+        "ceded": plan.has_reinsurance,
+        "ulae": plan.ulae,
+    }
     asked |= {"discounted": plan.is_discounted, "risk": plan.ifrs17}
     return {k: x for k, x in COLUMNS.items() if all(asked.get(word, 1) for word in k.split("_"))}
 
@@ -211,10 +215,11 @@ def ledger_table(close: Close) -> Table:
 
 def effects_of_close(close: Close) -> Iterator[tuple[Any, ...]]:
     """Yield the judgements that are made outside the methods, as `sensitivity.effects` does."""
-    plan, total = close.plan, close.total
+    plan = close.plan
+    total: Any = close.total
     for name, x in close.bookings.items():
         if x.plan.ceded:
-            net = close.retained[name] @ x.figures.reserve
+            net = float(close.retained[name] @ x.figures.reserve)
             yield name, "ceded", "Recoveries", "", "", 0.0, net, x.plan.why
     for name, group in ((k, x) for k, x in plan.groups.items() if x.treaty or x.why):
         before = sum(

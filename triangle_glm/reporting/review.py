@@ -79,8 +79,9 @@ def _by_segment(
 
 def segment_table(result: ReviewResult, names: Iterable[str]) -> Table:
     """Return the booked amounts of some segments, and the gross total unless any has failed."""
-    discounted = result.plan.is_discounted
-    headings = {k: x for k, x in parts.BOOKED.items() if k != "discounted" or discounted}
+    headings = {
+        k: x for k, x in parts.BOOKED.items() if k != "discounted" or result.plan.is_discounted
+    }
     rows = {name: x.booking and x.total for name in names for x in [result.segments[name]]}
     return _by_segment("Gross claims", rows, result.total, headings, "failed")
 
@@ -122,6 +123,8 @@ def review_summary(result: ReviewResult) -> Document:
         tables += filter(None, [*close.sums_tables(result.close), *close.statements(result.close)])
         tables += [*close.movements(result.history), close.ledger_table(result.close)]
         notes += close.explanations(result.close)
+        if result.plan.ifrs17 or result.plan.solvency2:
+            notes.append("The standards' triangles are in the packs and the JSON.")
     if result.previous is not None:
         title = "Change in ultimates (restated is part of experience)"
         sums = {
@@ -338,15 +341,10 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
         facts["Simulation"] = f"{result.plan.draws:,} draws, seed {result.plan.seed}"
     if (previous := result.previous) is not None:
         facts["Compared with"] = f"{previous.title}, run {previous.date}"
-    facts |= {name: x for segment in result.segments.values() for name, x in _checksum(segment)}
+    for name, plan in result.plan.data.items():
+        files = zip(plan.files, getattr(result.segments[name].data, "files", ()), strict=False)
+        facts |= {f"SHA-256 of {path}": file.checksum for path, file in files if file}
     return list(facts.items())
-
-
-def _checksum(segment: SegmentResult) -> list[tuple[str, str]]:
-    if segment.data is None or segment.plan.data is None:
-        return []
-    files = zip(segment.plan.data.files, segment.data.files, strict=False)
-    return [(f"SHA-256 of {name}", file.checksum) for name, file in files if file]
 
 
 def _headlines(result: ReviewResult) -> Facts:
@@ -401,15 +399,11 @@ def _surprises(result: ReviewResult) -> Iterator[tuple[float, str, str]]:
             )
             yield actual - expected, "Actual against expected", f"{name}: {text}."
         if whole and change.status == "continued":
-            prior = whole.years.of_origins(whole.bookings[name].data.grid) < whole.years.year(
-                whole.years.end
-            )
-            if moved := (change.figures.closing - change.figures.opening)[-len(prior) :] @ prior:
-                yield (
-                    moved,
-                    "Prior years",
-                    f"{name}: the ultimates of earlier years moved by {write(moved)}.",
-                )
+            years, grid = whole.years, whole.bookings[name].data.grid
+            moves = (change.figures.closing - change.figures.opening)[-grid.shape[0] :]
+            if moved := float(moves[years.of_origins(grid) < years.year(years.end)].sum()):
+                text = f"the ultimates of earlier years moved by {write(moved)}"
+                yield moved, "Prior years", f"{name}: {text}."
 
 
 # A segment's chapter
@@ -497,8 +491,9 @@ def _triangles(booking: Booking) -> tuple[list[Part], list[Part]]:
         beneath = pd.DataFrame({k: x for k, x in factors.items() if x is not None}).T
         excluded = np.any([x.fit.triangle.arrays.excluded for x in methods], axis=0)
         title = f"Link ratios of {name}, and each method's factors"
-        table = heat_table(ratios.assign(Tail=np.nan), np.roll(~excluded, -1, 1), beneath, title)
-        development.append(table)
+        development.append(
+            heat_table(ratios.assign(Tail=np.nan), np.roll(~excluded, -1, 1), beneath, title)
+        )
     return data, development and [*development, HEAT_KEY]
 
 

@@ -61,7 +61,8 @@ def judgements_in(spec: Mapping[str, Any], grid: Grid) -> list[Judgement]:
         elif key in SPEC_KEYS:
             continue
         elif option and option.kind == "factors" and (typed := typed_factors(value, grid)):
-            found += [factor_judgement(key, grid, step, x) for step, x in typed.items()]
+            names = [f"Factor {step}" for step in grid.step_labels()]
+            found += [Judgement(key, names[k], names[k], x, step=k) for k, x in typed.items()]
         else:
             subject = option.label if option else key
             group = option.group if option else "model"
@@ -87,11 +88,6 @@ def _exclusions(key: str, items: list[Any], grid: Grid) -> Iterator[Judgement]:
             if step < 0:
                 name = f"First cell of {show(grid.origins[row])}"
             yield Judgement(key, name, f"{name} excluded", item, row, step)
-
-
-def factor_judgement(key: str, grid: Grid, step: int, factor: float) -> Judgement:
-    name = f"Factor {grid.step_labels()[step]}"
-    return Judgement(key, name, name, factor, step=step)
 
 
 def typed_factors(value: Any, grid: Grid) -> dict[int, float] | None:

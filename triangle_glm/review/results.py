@@ -269,8 +269,8 @@ class ReviewResult:
         The cases are each method alone, in the segments that have it; tail factors times 1.01; given
         priors times 1.05; and future inflation and the discount rates a point higher and lower. The
         columns are ``gross``, ``net``, ``gross_discounted`` and ``net_discounted``, which are NaN
-        for a case that cannot be fitted, and the ``segments`` that it moves. A model
-        with no tail has its ultimates raised by 1% for the tail.
+        for a case that cannot be fitted, and the ``segments`` that it moves. A method
+        whose tail is a curve or a model's own has its ultimates raised by 1%.
 
         Examples
         --------

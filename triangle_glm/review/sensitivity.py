@@ -21,14 +21,13 @@ from triangle_glm._document import amount_format, fact, label, percent
 from triangle_glm._options import options_of
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import TriangleError, listing, silenced
-from triangle_glm.models.credibility.bornhuetter_ferguson import checked_levels
 from triangle_glm.models.spec import EXCLUSIONS
 from triangle_glm.patterns.averages import by_step
 from triangle_glm.reserves.basis import FutureCells, Rates
 from triangle_glm.review.booking import Booking, MethodResult, book, rows_of
 from triangle_glm.review.close import Close
 from triangle_glm.review.judgements import Judgement
-from triangle_glm.review.schema import Entry
+from triangle_glm.review.schema import Entry, fitting_order
 
 # A key that lists more factors or exclusions than this is measured as one judgement.
 _MOST_APART = 12
@@ -61,11 +60,14 @@ def _effect(close: Close | None, booking: Booking, other: Any) -> FloatArray:
 
 
 def _given_priors(method: MethodResult) -> FloatArray | None:
-    """Return each origin's a priori loss ratio, if the file gives the method one."""
-    if method.plan.kinds.get("prior") != "by_origin":
-        return None
-    grid = method.data.grid
-    return checked_levels(method.fit.model.options["prior"], grid, "prior")[: grid.shape[0]]
+    """Return each origin's a priori loss ratio, if the file gives one or names a method for it."""
+    priors = getattr(method.fit.model, "_prior", None) if "prior" in method.plan.spec else None
+    return priors[: method.data.grid.shape[0]] if isinstance(priors, np.ndarray) else None
+
+
+def _typed_prior(prior: Any) -> dict[str, Any]:
+    """Return the keys of a prior that is a figure, and so is not derived from any origins."""
+    return {"prior": prior, "prior_origins": None, "prior_trend": None}
 
 
 # The cases. Each yields its name and a segment's new amounts.
@@ -103,36 +105,42 @@ def _methods_alone(booking: Booking) -> _Cases:
 
 
 def _longer_tails(booking: Booking) -> _Cases:
-    """A model with no tail has its ultimates raised by 1%, which is paid just after the last age."""
-    keys, work = {}, booking.booked.workings
-    tailless = [k for k, x in booking.methods.items() if "tail" not in options_of(x.plan.model)]
-    for name, method in booking.methods.items():
-        plan = method.plan
-        # A method that takes its whole pattern from another is moved by that one.
-        follows = (
-            plan.takes_pattern and not plan.tail_keys and plan.nested.get("pattern") not in tailless
-        )
-        if not (follows or name in tailless or (factors := method.factors) is None):
-            keys[name] = dict.fromkeys(plan.tail_keys) | {"tail": 1.01 * float(factors[-1])}
-            if "factors" in options_of(plan.model):
-                # The other factors stay as they are, even if a curve gave them.
-                keys[name]["factors"] = factors[:-1].tolist()
+    """Raise each tail factor that is typed, or is 1. Methods that take such a tail follow it.
+
+    A factor in place of a curve or of a model's own tail would also change its timing. So the other
+    methods have their ultimates raised by 1%, which is paid just after the last age.
+    """
     if booking.plan.manual:
         return
+    # An expected loss is its prior, whatever the pattern, so nothing is added to it.
+    refitted = {k for k, x in booking.plan.methods.items() if x.model.__name__ == "ExpectedLoss"}
+    keys, work = {}, booking.booked.workings
+    for name in fitting_order(booking.plan.methods):
+        plan, factors = booking.methods[name].plan, booking.methods[name].factors
+        typed = isinstance(plan.spec.get("tail"), int | float)
+        none = not plan.tail_keys and (
+            factors is None or np.isclose(factors[-1], 1, rtol=1e-12, atol=0)
+        )
+        lenders = {x for key, x in plan.nested.items() if plan.kinds[key] != "by_origin"}
+        if lenders & refitted and not typed:
+            refitted.add(name)
+        elif "tail" in options_of(plan.model) and (typed or none):
+            keys[name] = {"tail": 1.01 * (plan.spec["tail"] if typed else 1)}
+            refitted.add(name)
     other = _rebooked(booking, keys) if keys else booking
-    added = 0.01 * (work.weights * work.ultimates)[:, np.isin(work.methods, tailless)].sum(axis=1)
+    added = 0.01 * (work.weights * work.ultimates) @ [x not in refitted for x in work.methods]
     cells = FutureCells.of(booking.data.grid, work.paid).with_tail(1)
-    present = (
-        added
-        * (booking.discounted.basis.discount or Rates(0.0)).discount_factors(cells)[-len(added) :]
-    )
+    rates = booking.discounted.basis.discount or Rates(0.0)
+    present = added * rates.discount_factors(cells)[-len(added) :]
     amounts = other and [other.figures.reserve + added, other.figures.discounted + present]
     yield "Tail factors 1% higher", amounts
 
 
 def _higher_priors(booking: Booking) -> _Cases:
     given = {name: _given_priors(method) for name, method in booking.methods.items()}
-    if keys := {name: {"prior": (1.05 * x).tolist()} for name, x in given.items() if x is not None}:
+    if keys := {
+        name: _typed_prior((1.05 * x).tolist()) for name, x in given.items() if x is not None
+    }:
         yield "Priors 5% higher", _rebooked(booking, keys)
 
 
@@ -197,7 +205,7 @@ def _method_rows(booking: Booking, method: MethodResult) -> Iterator[_Row]:
     That of the whole method has a row to itself, unless there is one judgement that it can mean.
     """
     reasons = method.reasons
-    meant = [x for x in method.declared if x.key not in method.nested]
+    meant = [x for x in method.declared if not (x.key == "pattern" and method.plan.takes_pattern)]
     if len(meant) == 1:
         reasons[meant[0].heading] = f"{reasons['']} {reasons[meant[0].heading]}".strip()
     elif reasons[""]:
@@ -217,11 +225,12 @@ def _undone(
 ) -> tuple[str, str, Booking | None]:
     """Return what some judgements of one key select, what they replace, and the booking with that."""
     key, given = ones[0].key, method.plan.spec[ones[0].key]
+    source = f" ({given})" if isinstance(given, str) else ""
     if key == "prior" and (priors := _given_priors(method)) is not None:
         ratio = method.cape_cod_ratio
-        other = _rebooked(booking, {method.name: {key: ratio}})
-        return _range(priors), f"Cape Cod's {ratio:.4f}" if ratio else "", other
-    steps = [-1] if key == "tail" else [x.step for x in ones if x.step is not None]
+        other = _rebooked(booking, {method.name: _typed_prior(ratio)})
+        return _range(priors) + source, f"Cape Cod's {ratio:.4f}" if ratio else "", other
+    steps = [-1] if key == "tail" else [x.step for x in ones if x.step is not None and x.step >= 0]
     keys: dict[str, Any] = dict.fromkeys(method.plan.tail_keys if key == "tail" else [key])
     if key in EXCLUSIONS and isinstance(given, list):
         keys[key] = [x for x in given if x not in [one.selected for one in ones]] or None
@@ -231,8 +240,7 @@ def _undone(
     other = _rebooked(booking, {method.name: keys})
     if not steps or method.factors is None:
         return "" if key in EXCLUSIONS else written(given), "", other
-    source = f" ({given})" if isinstance(given, str) else ""
-    plain = other and other.methods[method.name].factors
+    plain = other.methods[method.name].factors if other else None
     return (
         _range(method.factors[steps]) + source,
         "" if plain is None else _range(plain[steps]),
@@ -248,14 +256,14 @@ def _entry_row(booking: Booking, position: int) -> _Row:
     """Set an entry beside the others. For an origin that they leave, the first method stands alone."""
     grid, work, entries = booking.data.grid, booking.booked.workings, list(booking.plan.select)
     entry = entries.pop(position)
-    other = _rebooked(booking, {}, [Entry(weights={work.methods[0]: 1}), *entries])
+    other: Any = _rebooked(booking, {}, [Entry(weights={work.methods[0]: 1}), *entries])
     rows, write = rows_of(entry, grid), amount_format(work.ultimate)
     names = [label(grid.origins[row]) for row in rows]
     unbroken = len(rows) > 2 and (np.diff(rows) == 1).all()
     place = f"{names[0]} to {names[-1]}" if unbroken else listing(names)
     if entry.weights is None:
         before = write(other.figures.ultimate[rows].sum()) if other else ""
-        return place, "Typed ultimate", write(entry.ultimate), before, other, entry.why
+        return place, "Typed ultimate", write(entry.ultimate or 0), before, other, entry.why
     earlier = other.decided_by[booking.decided_by == position] if other else ()
     before = "; ".join(dict.fromkeys(_blend(other.plan.select[k]) for k in earlier))
     subject = "Weights" if position in booking.decided_by else "Weights, overruled by later entries"

@@ -103,7 +103,7 @@ def pack_workbook(result: ReviewResult, record: Document) -> bytes:
             for k, (name, x) in enumerate(bookings.items())
         }
         closing = _write_close(sums, result.history, booked) if sums else []
-        _write_summary(front, result, booked, closing, *record.parts)
+        _write_summary(front, result, booked, closing, record.parts[0], record.parts[1])
     return book.content()
 
 
@@ -186,7 +186,7 @@ def _write_sums(sheet: ExcelSheet, table: Table) -> dict[str, list[Cell]]:
         sheet, frame.index[:-1], corner=frame.index.name or "", total=frame.index[-1]
     )
     for name, column in frame.iloc[:-1].items():
-        styles = [sheet.amount | (PLAIN if isinstance(x, Term) else VALUE) for x in column]
+        styles = [sheet.amount if isinstance(x, Term) else sheet.amount | VALUE for x in column]
         columns[name] = [*block.column(name, column, styles, "sum"), block.totals[name]]
     return columns
 
@@ -228,18 +228,16 @@ def _write_summary(
     result: ReviewResult,
     booked: dict[str, SegmentCells],
     closing: list[Table | None],
-    *front: Any,
+    subtitle: Any,
+    matters: Any,
 ) -> None:
-    """Write the first sheet. ``front`` has the subtitle of the record and what matters most."""
-    subtitle, matters = front
+    """Write the first sheet."""
     sheet.note(subtitle.pairs[0][1])
-    for _, failure in matters.pairs[: len(result.errors)]:
-        sheet.note(f"FAILED, so there is no total. {failure}", _FAILED)
     for table in filter(None, closing):
         _write_sums(sheet, table)
     sheet.section(matters.title, matters.note)
-    for heading, text in matters.pairs[len(result.errors) :]:
-        sheet.note(f"{heading}. {text}", _WARNING)
+    for heading, text in matters.pairs:
+        sheet.note(f"{heading}. {text}", _FAILED if heading == "Failed" else _WARNING)
     sheet.section("Gross claims")
     _write_figures(sheet, result, booked)
     named: list[tuple[str, Any]] = [*result.segments.items(), ("Total", result)]
