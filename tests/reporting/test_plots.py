@@ -78,12 +78,13 @@ def test_a_fan_opens_from_the_latest_amount_to_the_interval_of_the_ultimate(mode
 
 def test_the_bands_of_a_glms_effects_are_its_errors_on_the_log_scale():
     fit = tg.GLM(TRI.with_exposure(None)).fit()
-    rows, ages = fit.plot_effects(fig=blank()).axes
-    effects = fit.row_column_effects()
-    for ax, name in ((rows, "row[5]"), (ages, "column[5]")):
-        estimate, se = effects.loc[name]
-        expected = estimate * np.exp(Z * se / estimate * np.array([-1, 1]))
+    rows, ages, diagonals, variance = fit.plot_effects(fig=blank()).axes
+    for ax, name in ((rows, "row[T.5]"), (ages, "column[T.5]")):
+        expected = fit.params[name] + Z * fit.bse[name] * np.array([-1, 1])
         assert extent(ax.collections[0], 4) == pytest.approx(expected)
+    assert extent(diagonals.collections[0], 4) == (0, 0)
+    expected = fit.scale * np.exp(Z * np.sqrt(2 / fit.df_resid) * np.array([-1, 1]))
+    assert extent(variance.collections[0], 4) == pytest.approx(expected)
 
 
 def test_macks_effects_are_his_factors_with_the_tail_apart():

@@ -19,6 +19,7 @@ from triangle_glm.cli.flags import (
     COMPARED,
     COMPARING,
     FILE_ONLY,
+    FUTURE,
     ONE_TRIANGLE,
     RECORDS,
     SCORING,
@@ -150,11 +151,12 @@ def _of_one(model: Spec, args: Namespace) -> Output:
         refuse(args, ["next_period"], "needs --model a credibility model")
     if args.inflate is not None:
         refuse(args, ["run_off", "risk_margin"], "is of the amounts as fitted, without --inflate")
-    output = FitOutput(fit, args, ["earned", "basis", "estimator", *_of_bootstrap(model)])
+    output = FitOutput(fit, args, ["earned", "basis", "estimator", *FUTURE, *_of_bootstrap(model)])
     rates = (args.inflate, args.discount)
-    if args.model is None:
+    # The calibrated model knows nothing of a stated trend.
+    if args.model is None and not given(args, FUTURE):
         _add_range(output, model, data, args)
-    on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned"))
+    on_basis, cover = fit.on_basis(args.basis), given(args, ("dev_periods", "earned", *FUTURE))
     if args.one_year:
         output.add("one_year", valued(on_basis.one_year(**cover), *rates))
     if args.run_off:

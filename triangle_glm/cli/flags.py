@@ -193,7 +193,15 @@ COVER: Flags = {
     },
     "basis": {"help": "of a model of both: paid (default), or incurred for the IBNR"},
 }
-VIEWS: Flags = {
+FUTURE: Flags = {
+    "future_trend": {
+        "type": float,
+        "metavar": "RATE",
+        "help": "of a formula: the annual calendar trend after the valuation, in place of its own",
+    },
+    "future_trend_se": {"type": float, "metavar": "SE", "help": "the standard error of that rate"},
+}
+VIEWS: Flags = FUTURE | {
     "estimator": {"help": "of lognormal: unbiased (default), ml, predictive or first_order"},
     "one_year": {**SWITCH, "help": "also give the one-year claims development result (CDR)"},
     "run_off": {**SWITCH, "help": "also give the one-year error of each future year"},

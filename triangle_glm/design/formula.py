@@ -53,8 +53,11 @@ def level_label(grid: Grid, factor: str, position: int) -> object:
     return int(label) if isinstance(label, numbers.Integral) else str(label)
 
 
-def cell_positions(grid: Grid, origin: IntArray, dev: IntArray) -> dict[str, IntArray]:
-    return {"origin": origin, "dev": dev, "calendar": grid.steps * origin + dev}
+def cell_positions(
+    grid: Grid, origin: IntArray, dev: IntArray, *, until: int | None = None
+) -> dict[str, IntArray]:
+    """Return some cells' three positions, with a calendar that stops at the diagonal ``until``."""
+    return {"origin": origin, "dev": dev, "calendar": (grid.steps * origin + dev).clip(0, until)}
 
 
 def cell_variables(
@@ -368,6 +371,11 @@ def _names_read(text: str) -> frozenset[str]:
     """Return the variables in a formula: no keyword, attribute or label, but what Q() quotes."""
     code = _TEXT_OR_KEYWORD.sub(lambda found: found[0] if found[1] else " ", text)
     return frozenset(_NAME.findall(code))
+
+
+def axes_of(term: str) -> set[str]:
+    """Return those of ``origin``, ``dev`` and ``calendar`` on which a term depends."""
+    return {FACTORS.get(name, name) for name in _names_read(term) if name in VARIABLES}
 
 
 def _snapshot(value: Any) -> Any:

@@ -25,7 +25,7 @@ from triangle_glm.design.formula import FACTORS, level_label
 from triangle_glm.errors import DataError, ModelError, note
 from triangle_glm.triangles.grid import Grid, as_list
 
-FACTOR_OF = {axis: factor for factor, axis in FACTORS.items()}
+_FACTOR_OF = {axis: factor for factor, axis in FACTORS.items()}
 _WRITTEN = re.compile(r"(\b(?:trend|steps)\(\s*(\w+)\s*,\s*(?:knots\s*=\s*)?)(\(.*?\)|[^()]*)")
 
 
@@ -75,15 +75,17 @@ class Knotted:
     def __init__(self, name: str, grid: Grid, seen: dict[str, IntArray]) -> None:
         self.name, self.grid, self.seen = name, grid, seen
 
-    def memorize_chunk(self, x: Any = None, knots: Any = None, *, axis: str = "") -> None:
-        if axis not in FACTOR_OF or (self.name == "steps" and knots is None):
+    def memorize_chunk(
+        self, x: Any = None, knots: Any = None, *more: Any, axis: str = "", **named: Any
+    ) -> None:
+        if more or named or axis not in _FACTOR_OF or (self.name == "steps" and knots is None):
             raise ModelError(
-                f"{self.name}() takes origin, dev or calendar, and then knots among the triangle's "
-                f"labels, as in {self.name}(dev, knots=[24, 60])."
+                f"{self.name}() takes origin, dev or calendar, and then only knots among the "
+                f"triangle's labels, as in {self.name}(dev, knots=[24, 60])."
             )
         self.term, slopes = f"{self.name}({axis})", self.name == "trend"
         self.knots = find_knots(self.grid, axis, knots, self.seen[axis], self.term, slopes=slopes)
-        labels = [level_label(self.grid, FACTOR_OF[axis], k) for k in (0, *self.knots)]
+        labels = [level_label(self.grid, _FACTOR_OF[axis], k) for k in (0, *self.knots)]
         self.labels = [f"from {label}" for label in labels[1:]]
         if slopes:
             self.labels = [*(f"{a} to {b}" for a, b in pairwise(labels)), f"from {labels[-1]}"]
@@ -94,8 +96,7 @@ class Knotted:
     def transform(self, x: IntArray, knots: Any = None, *, axis: str) -> FloatArray:
         if self.name == "steps":
             return 1.0 * (x[:, None] >= self.knots)
-        starts = np.array([0, *self.knots])
-        return np.clip(x[:, None], starts, [*self.knots, np.inf]) - starts
+        return np.clip(x[:, None], [0, *self.knots], [*self.knots, np.inf]) - [0, *self.knots]
 
 
 def with_knots(formula: str, change: Callable[[str, list[Any]], list[Any]]) -> str:

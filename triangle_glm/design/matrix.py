@@ -7,6 +7,7 @@ on which some term has no estimate.
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -41,11 +42,15 @@ _NUMPY_REPR = re.compile(r"(?:(?<=\[)|(?<=\[T\.))np\.(?:\w+\('?(.*?)'?\)|(True|F
 
 @dataclass(frozen=True, eq=False)
 class Rectangle:
-    """The design on every cell, origin by origin; zero where the data cannot estimate it."""
+    """The design on every cell, origin by origin; zero where the data cannot estimate it.
+
+    ``offset`` is each cell's log growth under a future trend that is stated, and else zero.
+    """
 
     grid: Grid
     matrix: Matrix
     unknown_by_term: dict[str, BoolArray]
+    offset: FloatArray
 
     @property
     def known(self) -> BoolArray:
@@ -55,8 +60,8 @@ class Rectangle:
         return self.matrix[origin * self.grid.shape[1] + dev]
 
     def predictor(self, params: FloatArray) -> FloatArray:
-        """Return ``x'b`` by origin and age."""
-        return (self.matrix @ params).reshape(self.grid.shape)
+        """Return ``x'b``, with the offset, by origin and age."""
+        return (self.matrix @ params).reshape(self.grid.shape) + self.offset
 
     def slopes(self, mean: FloatArray, axis: int) -> FloatArray:
         """Return the gradients of ``mean.sum(axis)``, for means in proportion to ``exp(x'b)``."""
@@ -103,6 +108,9 @@ class Design:
     terms : dict
         The columns of each term.
     """
+
+    # The columns that stay as they are at the valuation, and the log growth a period in their place.
+    _held, _growth = np.zeros(0, dtype=bool), 0.0
 
     def __init__(
         self,
@@ -180,16 +188,29 @@ class Design:
             self._rectangles = own | {width: self._rectangle(grid)}
         return self._rectangles[width]
 
+    def with_growth(self, columns: BoolArray, growth: float) -> Design:
+        """Return the design with a log ``growth`` a period in place of these columns' future."""
+        other = copy.copy(self)
+        vars(other).update(_held=columns, _growth=growth, _rectangles={}, _info=self._info)
+        return other
+
     def _rectangle(self, grid: Grid) -> Rectangle:
         check_columns(len(self.names), grid, self.formula.text)
         unknown = self._unseen_levels(grid)
         known = _known(grid, unknown)
-        every = Rectangle(grid, _linalg.spread_out(self._evaluate(grid, known), known.ravel()), {})
+        offset = self._growth * np.maximum(grid.calendar - grid.valuation, 0)
+        every = Rectangle(
+            grid, _linalg.spread_out(self._evaluate(grid, known), known.ravel()), {}, offset
+        )
         for term, span in self._patsy_info().term_name_slices.items():
             if len(dropped := span.start + np.flatnonzero(~self._kept[span])):
                 unknown[term] = every.touching(dropped) | unknown.get(term, False)
         matrix = every.matrix if self._kept.all() else every.matrix[:, self._kept]
-        rectangle = Rectangle(grid, matrix, unknown)
+        if self._held.any():
+            then = _linalg.spread_out(self._evaluate(grid, known, grid.valuation), known.ravel())
+            held, free = (_linalg.sparse(np.diag(1.0 * x)) for x in (self._held, ~self._held))
+            matrix = matrix @ free + then[:, self._kept] @ held
+        rectangle = Rectangle(grid, matrix, unknown, offset)
         in_fit = rectangle.rows(*np.nonzero(self.cells))
         moved = _linalg.largest(in_fit - self.matrix, 0) > 1e-9 * self.sizes
         undefined = ~np.isfinite(_linalg.largest(matrix, 0))
@@ -205,11 +226,16 @@ class Design:
         _linalg.clear_undefined(matrix)
         return rectangle
 
-    def _variables(self, grid: Grid, cells: BoolArray) -> dict[str, Any]:
+    def _variables(self, grid: Grid, cells: BoolArray, until: int | None = None) -> dict[str, Any]:
         """Return the variables on some cells. The last are kept, since each set is wanted twice."""
-        key = cells.shape, cells.tobytes()
+        key = cells.shape, cells.tobytes(), until
         if (kept := self._last_variables)[0] != key:
-            kept = key, cell_variables(grid, cell_positions(grid, *np.nonzero(cells)), self._levels)
+            kept = (
+                key,
+                cell_variables(
+                    grid, cell_positions(grid, *np.nonzero(cells), until=until), self._levels
+                ),
+            )
             self._last_variables = kept
         return dict(kept[1])
 
@@ -237,12 +263,12 @@ class Design:
                 )[0]
         return self._info
 
-    def _evaluate(self, grid: Grid, cells: BoolArray) -> Matrix:
+    def _evaluate(self, grid: Grid, cells: BoolArray, until: int | None = None) -> Matrix:
         from triangle_glm.design.columns import build
 
         info = self._patsy_info()
         with self._explained("the observed cells" if cells is self.cells else "the future cells"):
-            return build(info, self._variables(grid, cells), sparse=self._sparse)
+            return build(info, self._variables(grid, cells, until), sparse=self._sparse)
 
     def _unseen_levels(self, grid: Grid) -> dict[str, BoolArray]:
         """Mark, for each factor, the cells whose level does not occur in the fit."""
@@ -278,8 +304,6 @@ class Design:
                 )
             elif "Invalid comparison" in str(cause):
                 remedy = "Compare with one of the triangle's labels, or use origin, dev, calendar."
-            elif "Knotted" in str(cause):
-                cause, remedy = ValueError("its one option is knots="), "Leave out any other."
             elif "knots" in str(cause):
                 remedy = "Give bs() an upper_bound= that covers the future, or use cr()."
             else:

@@ -165,6 +165,8 @@ class Gaussian:
         The residual degrees of freedom of that fit.
     centre : ndarray, optional
         Predictive means to keep, where ``covariance`` and ``noise`` have been widened since.
+    offset : ndarray or float
+        A known part of each log.
     """
 
     matrix: Matrix
@@ -176,11 +178,12 @@ class Gaussian:
     estimator: str = "predictive"
     df: int = 0
     centre: FloatArray | None = None
+    offset: FloatArray | float = 0.0
 
     @cached_property
     def predictor(self) -> FloatArray:
         """Each cell's linear predictor, ``x'b``."""
-        return self.matrix @ self.params
+        return self.matrix @ self.params + self.offset
 
     @cached_property
     def spread(self) -> FloatArray:

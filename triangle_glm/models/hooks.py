@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -52,6 +52,8 @@ class Effect(NamedTuple):
         Whether the estimates read best as percentages.
     logged : bool
         Whether the errors are symmetric on the log scale.
+    prior, actual : ndarray, optional
+        A prior's values, and the data's own, to set beside the estimates.
     """
 
     title: str
@@ -62,6 +64,7 @@ class Effect(NamedTuple):
     share: bool = False
     logged: bool = False
     prior: FloatArray | None = None
+    actual: FloatArray | None = None
 
 
 class Check(NamedTuple):
@@ -102,25 +105,10 @@ def per_exposure(triangle: Triangle) -> tuple[FloatArray, str]:
     return np.where(exposure > 0, exposure, np.nan), unit
 
 
-def shares(ages: Sequence[object], share: FloatArray, se: FloatArray | None = None) -> Effect:
-    errors = np.full(len(ages), np.nan) if se is None else se[: len(ages)]
-    title = "Share of the ultimate"
-    return Effect(title, "Age", ages, share[: len(ages)], errors, True, se is not None)
-
-
-def expected_shares(ages: Sequence[object], expected: FloatArray) -> Effect:
-    amounts = expected[~np.isnan(expected).any(axis=1)].sum(axis=0)
-    return shares(ages, amounts / (amounts.sum() or np.nan))
-
-
-def calendar_panels(fit: Any) -> list[Effect]:
-    """Return the panel of a fit that has ``calendar_effects()``, or none if it estimates none."""
-    try:
-        table = fit.calendar_effects()
-    except ModelError:
-        return []
-    effect, se = table["effect"].to_numpy(), table["se"].to_numpy()
-    return [Effect("Log calendar effect", "Calendar period", list(table.index), effect, se)]
+def shares(ages: Sequence[object], share: FloatArray) -> Effect:
+    return Effect(
+        "Share of the ultimate", "Age", ages, share[: len(ages)], np.full(len(ages), np.nan), True
+    )
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,11 @@ from triangle_glm._options import checked_number
 from triangle_glm._typing import BoolArray, FloatArray, IntArray
 from triangle_glm.design.formula import Formula, hankel_basis, level_label
 from triangle_glm.design.matrix import Design, Rectangle, linked, standard_errors
-from triangle_glm.errors import ModelError, check_choice, listing
+from triangle_glm.errors import ModelError, check_choice, listing, note
 from triangle_glm.models import hooks
 from triangle_glm.models.hooks import Description, coefficient_table
 from triangle_glm.models.results import Results
-from triangle_glm.patterns.tails import DevPeriods
+from triangle_glm.models.trends import trend_panels, trend_table, variance_table
 from triangle_glm.reserves import Reserve
 from triangle_glm.reserves.basis import FutureCells
 from triangle_glm.reserves.simulation import Block, Kernel, wrapped
@@ -46,9 +46,10 @@ Hypotheses: TypeAlias = "str | ArrayLike | tuple[ArrayLike, ArrayLike]"
 class FormulaResults(Results):
     """A fitted regression, with the inference of a statsmodels result.
 
-    A subclass supplies the attributes below, ``llf``, ``development()``, and ``_project`` and
+    A subclass supplies the attributes below, ``llf``, and ``_project`` and
     ``_sampler``, which leave out the random walk of future calendar effects. Its ``_solution`` has
-    the ``design``, its ``params`` with their ``unscaled_covariance``, and the ``names`` of those that
+    the ``design``, its ``params`` with their ``unscaled_covariance``, ``leverage()``,
+    and the ``names`` of those that
     are shown. The chain ladder's reserve needs none of them, so they are read only when wanted.
     """
 
@@ -117,8 +118,9 @@ class FormulaResults(Results):
     @property
     def bic(self) -> float:
         """Schwarz's criterion: ``-2 llf`` plus ``log(nobs)`` for each that `aic` counts."""
-        count = len(self.params) + len(self._variance_ratios) - 1
-        return -2 * self.llf + float(np.log(max(self.nobs, 1))) * count
+        return -2 * self.llf + float(np.log(max(self.nobs, 1))) * (
+            len(self.params) + len(self._variance_ratios) - 1
+        )
 
     @property
     def pvalues(self) -> pd.Series:
@@ -189,17 +191,6 @@ class FormulaResults(Results):
         return pd.DataFrame(effects, index=design.grid.calendar_index(design.diagonals))
 
     @abstractmethod
-    def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
-        """Return the development pattern by age, with standard errors.
-
-        Examples
-        --------
-        >>> import triangle_glm as tg
-        >>> tg.GLM(tg.datasets.load("uk_motor")).fit().development().shape
-        (7, 7)
-        """
-
-    @abstractmethod
     def _project(self, cells: FutureCells) -> Reserve: ...
 
     @abstractmethod
@@ -220,38 +211,48 @@ class FormulaResults(Results):
         return wrapped(kernel, partial(_draw_walk, logs, cells.ahead), 2 * len(cells))
 
     def _walk(self, cells: FutureCells) -> FloatArray | None:
-        """Return `_walk_covariances`, or None if future calendar effects follow no walk."""
-        if not self._formula.calendar_walks:
-            return None
-        return _walk_covariances(
-            self._solution.design, self._solution.params, self._covariance, cells
-        )
+        """Return the process and the estimation covariance of future log calendar effects, if any."""
+        fit, (rate, se), logs = self._solution, self._future_trend, None
+        if self._formula.calendar_walks:
+            logs = _walk_covariances(fit.design, fit.params, self._covariance, cells)
+        if (rate is None and not se) or not len(cells):
+            return logs
+        trend = "goes on as fitted" if rate is None else f"is taken as {100 * rate:g}% a year"
+        error = f"{'a further' if rate is None else 'a'} standard error of {100 * se:g} points"
+        note(f"After the valuation the calendar trend {trend}, with {error if se else 'no error'}.")
+        logs = np.zeros((2, cells.periods, cells.periods)) if logs is None else logs
+        deviations = trend_deviations(rate, se, cells)
+        # A stated rate replaces the walk's drift, and so the error of that.
+        logs[1] = logs[1] * (rate is None) + np.outer(deviations, deviations)
+        return logs
 
-    def _constant(self) -> FloatArray | float:
-        """Return the part of the expected increments that is not a multiple of ``exp(x'b)``."""
-        return 0.0
+    def trends(self) -> pd.DataFrame:
+        """Return the fitted trends and levels by origin, development and calendar period.
+
+        Each row is a stretch ``from`` one label ``to`` another in a ``direction``, with an annual
+        ``rate`` of growth or else a ``level``, and the ``se`` of that. Levels come from ``steps()``,
+        factors and indicators, and are multiples of the first. A curve has a rate for each period.
+        A term in both origin and age is averaged over the other. One that mixes calendar with
+        either lies in no direction, and is left out.
+
+        Examples
+        --------
+        >>> import triangle_glm as tg
+        >>> fit = tg.GLM(tg.datasets.load("uk_motor"), "trend(dev, knots=[2]) + calendar").fit()
+        >>> fit.trends()["rate"].round(2).tolist()
+        [-0.31, -0.38, 0.06]
+        """
+        return trend_table(self)
 
     def panels(self) -> list[hooks.Effect]:
-        if not len(self._solution.names):
-            return super().panels()
-        grid, mean = self.triangle.grid, self.expected()
-        exposure, unit = hooks.per_exposure(self.triangle)
-        slopes = self._solution.design.on(grid).slopes(mean - self._constant(), axis=1)
-        level = mean.sum(axis=1) / exposure
-        se = standard_errors(slopes, self._covariance) / exposure
-        origins = hooks.Effect(
-            f"Fitted total{unit}", "Origin", grid.origins, level, se, logged=True
-        )
-        try:
-            ages = hooks.shares(grid.ages, *self.development()[["share", "share_se"]].to_numpy().T)
-        except ModelError:
-            ages = hooks.expected_shares(grid.ages, mean)
-        return [origins, ages, *hooks.calendar_panels(self)]
+        return trend_panels(self) if len(self._solution.names) else super().panels()
 
     def _with_coefficients(self, own: Description) -> Description:
         """Add the coefficients, and any calendar effects, to the contents of a summary."""
         df = self.df_resid if self._use_t else None
         tables = {"Coefficients": coefficient_table(self.params, self.bse, df)} | own.tables
+        if len(self._variance_ratios) > 1:
+            tables["Variances by age"] = variance_table(self)
         if self._formula.uses("hankel") and "hankel(calendar)" in self._solution.design.terms:
             tables["Calendar effects"] = self.calendar_effects()
             future = (
@@ -492,6 +493,11 @@ class RowColumn:
 
 
 # Future calendar effects
+
+
+def trend_deviations(rate: float | None, se: float, cells: FutureCells) -> FloatArray:
+    """Return the deviation that a future trend's error gives the log of each future period."""
+    return np.arange(1, cells.periods + 1) * cells.grid.dev_months / 12 * se / (1 + (rate or 0.0))
 
 
 def step_variance(design: Design, params: FloatArray, covariance: FloatArray) -> float:

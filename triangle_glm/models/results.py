@@ -25,6 +25,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models import hooks
 from triangle_glm.models.hooks import Description, coefficient_table
+from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import from_expected
 from triangle_glm.patterns.tails import DevPeriods, periods_of
@@ -97,6 +98,8 @@ class Results:
 
     # For a model of both bases, the position in `BASES` of the one that these results project.
     _basis: int | None = None
+    # For a formula model, the rate and the error that `with_future_trend` has stated.
+    _future_trend: tuple[float | None, float] = None, 0.0
 
     if TYPE_CHECKING:
 
@@ -196,7 +199,8 @@ class Results:
         table = self.reserve(earned=False).by_origin()
         ultimate, se = (table[name].to_numpy() / exposure for name in ("ultimate", "se"))
         by_origin = hooks.Effect(f"Ultimate{unit}", "Origin", grid.origins, ultimate, se)
-        return [by_origin, hooks.expected_shares(grid.ages, self.expected())]
+        amounts = pd.DataFrame(self.expected()).dropna().sum().to_numpy()
+        return [by_origin, hooks.shares(grid.ages, amounts / (amounts.sum() or np.nan))]
 
     def own_checks(self) -> dict[str, hooks.Check]:
         """Return rows to add to `checks`."""
@@ -276,7 +280,13 @@ class Results:
         return self.triangle.grid.frame(kinds[kind]())
 
     def reserve(
-        self, *, dev_periods: DevPeriods = None, earned: EarnedLike = None, basis: str | None = None
+        self,
+        *,
+        dev_periods: DevPeriods = None,
+        earned: EarnedLike = None,
+        basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
     ) -> Reserve:
         """Return the reserve with its analytic prediction error.
 
@@ -291,6 +301,13 @@ class Results:
             some origins by label.
         basis : {"paid", "incurred"}, optional
             For a model of both: future payments, which is the default, or the change in incurred.
+        future_trend : float, optional
+            For a formula model: the calendar trend after the valuation, as an annual rate such as
+            0.08. It replaces the fitted slope and that slope's error. A formula in which a calendar
+            trend cannot be told from the other terms, as in ``row + column``, is refused.
+        future_trend_se : float, optional
+            The standard error of that rate, which is one for all future years. It widens the error
+            and leaves the mean as it is. Given alone, it adds to the fitted trend's error.
 
         Examples
         --------
@@ -299,7 +316,7 @@ class Results:
         >>> fit.reserve(dev_periods=13).total > fit.reserve().total
         True
         """
-        fit = self.on_basis(basis)
+        fit = with_future_trend(self.on_basis(basis), future_trend, future_trend_se)
         return fit._reserve(fit.project, dev_periods, earned)
 
     def _reserve(
@@ -325,6 +342,8 @@ class Results:
         threads: int | None = None,
         earned: EarnedLike = None,
         basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
     ) -> ReserveSample:
         """Simulate the outcome, with both estimation and process error.
 
@@ -337,7 +356,7 @@ class Results:
             By default residuals are resampled where that suits the model. Bayesian and state-space
             models draw from their predictive distribution, which counts as parametric. The
             credibility models also have ``"refit"``, which estimates the pattern in each draw.
-        dev_periods, earned, basis : optional
+        dev_periods, earned, basis, future_trend, future_trend_se : optional
             As in `reserve`.
         threads : int, optional
             By default up to four.
@@ -349,7 +368,7 @@ class Results:
         >>> round(fit.bootstrap(10_000, seed=1).quantile(0.995), -6)
         28000000.0
         """
-        fit = self.on_basis(basis)
+        fit = with_future_trend(self.on_basis(basis), future_trend, future_trend_se)
         method = fit._method(method)
         sampler, title = partial(fit.sampler, method=method), f"{fit.title}, {method} bootstrap"
         return fit._simulate(sampler, title, draws, seed, threads, dev_periods, earned)
@@ -398,6 +417,8 @@ class Results:
         threads: int | None = None,
         earned: EarnedLike = None,
         basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
     ) -> Reserve:
         """Return the reserve with the error of its claims development result over one year.
 
@@ -410,7 +431,7 @@ class Results:
         ----------
         draws : int, optional
             Give this many simulated outcomes instead, as a `ReserveSample`.
-        seed, method, dev_periods, threads, earned, basis
+        seed, method, dev_periods, threads, earned, basis, future_trend, future_trend_se
             As in `bootstrap`.
 
         Examples
@@ -420,7 +441,7 @@ class Results:
         >>> round(fit.one_year().se), round(fit.one_year(10_000, seed=1).se, -5)
         (1778968, 1800000.0)
         """
-        fit = self.on_basis(basis)
+        fit = with_future_trend(self.on_basis(basis), future_trend, future_trend_se)
         if draws is None:
             if not (seed is None and method is None and threads is None):
                 raise DataError("A seed, method or threads needs a simulation: add draws=10000.")
@@ -456,6 +477,8 @@ class Results:
         dev_periods: DevPeriods = None,
         earned: EarnedLike = None,
         basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
     ) -> pd.DataFrame:
         """Return the one-year error of each future year, as seen from today.
 
@@ -465,7 +488,7 @@ class Results:
         Parameters
         ----------
         by : {"total", "origin"}
-        dev_periods, earned, basis : optional
+        dev_periods, earned, basis, future_trend, future_trend_se : optional
             As in `reserve`.
 
         Returns
@@ -480,7 +503,8 @@ class Results:
         >>> tg.Mack(tg.datasets.load("taylor_ashe")).fit().run_off()["se"].round().tolist()[:3]
         [1778968.0, 1177727.0, 885178.0]
         """
-        return run_off_table(*self.on_basis(basis)._run_off(dev_periods, earned), by)
+        fit = with_future_trend(self.on_basis(basis), future_trend, future_trend_se)
+        return run_off_table(*fit._run_off(dev_periods, earned), by)
 
     def risk_margin(
         self,
@@ -494,6 +518,8 @@ class Results:
         dev_periods: DevPeriods = None,
         earned: EarnedLike = None,
         basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
     ) -> RiskMargin:
         """Return the cost of holding capital against reserve risk until all is paid.
 
@@ -510,7 +536,7 @@ class Results:
         level : float
         distribution : {"normal", "lognormal", "gamma"}
             Matched to each year's opening reserve and error.
-        dev_periods, earned, basis : optional
+        dev_periods, earned, basis, future_trend, future_trend_se : optional
             As in `reserve`.
 
         Returns
@@ -526,7 +552,9 @@ class Results:
         (572636, 'Solvency II from 30 January 2027')
         """
         rule = margin_rule(self.triangle.grid, cost, taper, floor)
-        reserve, variances = self.on_basis(basis)._run_off(dev_periods, earned)
+        reserve, variances = with_future_trend(
+            self.on_basis(basis), future_trend, future_trend_se
+        )._run_off(dev_periods, earned)
         reserve.basis.check_cash_flow("risk margin")
         run_off = run_off_table(reserve, variances, "total")
         return cost_of_capital(run_off, rule, level, rate, distribution)
@@ -729,14 +757,15 @@ class Results:
     def plot_effects(self, *, fig: Figure | None = None) -> Figure:
         """Plot the estimates by origin and by age with 95% bands, and return the figure.
 
-        A model with calendar effects has a third panel. ``fig`` is as in `plot_diagnostics`.
+        A formula model shows its effects in all three directions, on the log scale, and its variance
+        by age. Dots show where the actual amounts lie. ``fig`` is as in `plot_diagnostics`.
 
         Examples
         --------
         >>> import triangle_glm as tg
         >>> fit = tg.GLM(tg.datasets.load("uk_motor"), "row + column + hankel(calendar)").fit()
         >>> [ax.get_xlabel() for ax in fit.plot_effects().axes]
-        ['Origin', 'Age', 'Calendar period']
+        ['Origin', 'Age', 'Calendar period', 'Age']
         """
         from triangle_glm.reporting.plots.fit import plot_effects
 
@@ -797,7 +826,7 @@ class Results:
         inflate, discount : float or sequence of floats, optional
             Rates, as in `Reserve.inflate` and `Reserve.discount`.
         **options
-            For `reserve` and `bootstrap`, such as ``dev_periods`` and ``earned``.
+            For `reserve` and `bootstrap`, such as ``dev_periods`` and ``future_trend``.
 
         Examples
         --------

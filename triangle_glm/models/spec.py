@@ -25,6 +25,7 @@ from triangle_glm.design.formula import Formula, check_untrusted
 from triangle_glm.errors import DataError, ModelError, TriangleError, silenced, warn
 from triangle_glm.models import registry
 from triangle_glm.models.base import Model, Results, checked_triangle
+from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.pattern import learnt_after
 from triangle_glm.timeline.periods import show
@@ -460,8 +461,8 @@ def each_triangle(data: Any, change: Callable[[Triangle], Triangle]) -> Any:
 
 
 def fitted_like(model: Model, fit: Results) -> Any:
-    """Fit a model that stands in for another fit's, on that fit's basis if it has two."""
-    new = model.fit()
+    """Fit a model that stands in for another fit's, on that fit's basis and future trend."""
+    new = with_future_trend(model.fit(), *fit._future_trend)
     return new.on_basis(fit.triangle.arrays.measure) if model.needs_segment else new
 
 

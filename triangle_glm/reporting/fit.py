@@ -36,6 +36,7 @@ from triangle_glm.evaluation.checks import too_large
 from triangle_glm.models.base import Results
 from triangle_glm.models.batch import own_options, valued
 from triangle_glm.models.spec import data_from_json, data_json, to_json
+from triangle_glm.models.trends import with_future_trend
 from triangle_glm.reporting import parts
 from triangle_glm.reporting.reserve import headlines, reserve_sections, view_parts
 from triangle_glm.reporting.triangle import triangle_table
@@ -137,8 +138,9 @@ def save(
     only a workbook has the residuals and future cells.
     """
     page, reserve, sample = parts.check_path(path), analysis.nominal, analysis.sample
-    fit = analysis.fit.on_basis(analysis.reserve_options.get("basis"))
-    dev_periods = analysis.reserve_options.get("dev_periods")
+    given = analysis.reserve_options.get
+    fit, dev_periods = analysis.fit.on_basis(given("basis")), given("dev_periods")
+    fit = with_future_trend(fit, given("future_trend"), given("future_trend_se"))
     with collect_caveats() as later:
         checks = parts.or_reason(
             lambda: fit.checks()[["verdict", "statistic", "p_value"]], "Checks"

@@ -27,6 +27,7 @@ from triangle_glm.errors import (
 )
 from triangle_glm.models.base import Results
 from triangle_glm.models.spec import from_spec
+from triangle_glm.models.trends import with_future_trend
 from triangle_glm.patterns import Pattern
 from triangle_glm.patterns.tails import periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -178,6 +179,10 @@ def fit_method(
         if plan.basis is not None:
             with errors_at((*plan.key, "on")):
                 fit = fit.on_basis(plan.basis)
+        with errors_at(
+            (*plan.key, "future_trend_se" if plan.future_trend is None else "future_trend")
+        ):
+            fit = with_future_trend(fit, plan.future_trend, plan.future_trend_se)
         with errors_at(plan.key):
             reserve = fit.reserve(dev_periods=plan.dev_periods, earned=earned)
     return MethodResult(plan, data, earned, nested, fit, reserve, tuple(caught))
@@ -371,6 +376,13 @@ def book(plan: SegmentPlan, data: Segment, done: Iterable[MethodResult] = ()) ->
             **errors,
         )
     counted = [x for x, w in zip(offered.values(), weights.T, strict=True) if w.any()]
+    for method in counted:
+        if source and method.plan.future_trend_se and not source.plan.future_trend_se:
+            raise ReviewError(
+                source.plan.key,
+                f"This gives the segment's errors, and they leave out that of {method.name}'s future "
+                f'trend. Give it that trend too, or write method = "{method.name}" here.',
+            )
     counted += [source] if source and source not in counted else []
     for method in counted:
         counted += [other for other in method.nested.values() if other not in counted]

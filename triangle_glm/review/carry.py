@@ -18,6 +18,7 @@ import numpy as np
 from triangle_glm._linalg import safe_divide
 from triangle_glm._options import Kind
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.design.knots import position_of, with_knots
 from triangle_glm.errors import DataError, TriangleError, listing, silenced
 from triangle_glm.models.spec import excluding, label_json
 from triangle_glm.patterns.averages import LinkRatioRules, by_step
@@ -130,15 +131,19 @@ def _of_option(
     """Move one option. Typed factors and tails are moved together, by `_of_factors`."""
     typed_tail = isinstance(method.plan.spec.get("tail"), int | float)
     match kind:
-        case "plain" | "names" | "formula" | "tail":
+        case "plain" | "names" | "tail":
             pass
         case "by_step":
             if lists_steps(value):
                 yield from _rules(key, value, ages)
         case "age":
             if not ages.same and not (key[-1] == "tail_attach" and typed_tail):
-                age = label_json(ages.new.ages[ages.column_like(ages.old.find_age(value))])
+                moved = ages.knots_like("dev", as_list(value))
+                age = moved if isinstance(value, list) else moved[0]
                 yield Carried(key, "changed", f"Age {value} has become {age}.", age)
+        case "formula":
+            if isinstance(value, str) and (formula := with_knots(value, ages.knots_like)) != value:
+                yield Carried(key, "changed", f"For the new data it has become {formula}.", formula)
         case "by_origin":
             yield from by_origin_option(key, value, ages)
         case "factors" | "pattern":
@@ -464,6 +469,14 @@ class AgeMap:
             shift = self.old.first_age // step - self.new.first_age // step
             return int(np.clip(column + shift, 0, self.new.shape[1] - 1))
         return int(np.abs(self.new.age_months - self.old.age_months[column]).argmin())
+
+    def knots_like(self, axis: str, knots: list[Any]) -> list[Any]:
+        """Return old knots on the new grid: ages that take their place, or the periods still inside."""
+        if axis != "dev":
+            first = self.dropped * (self.old.steps if axis == "calendar" else 1)
+            return [x for x in knots if position_of(self.old, axis, x) > first or not self.dropped]
+        columns = sorted({self.column_like(self.old.find_age(x)) for x in knots})
+        return knots if self.same else [label_json(self.new.ages[x]) for x in columns]
 
     def cells_like(self, row: int, column: int, earlier: Triangle, later: Triangle) -> list[int]:
         """Return the columns of the new cells that hold the outlier of an old cell."""

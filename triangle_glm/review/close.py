@@ -9,13 +9,17 @@ in proportion to their covariance with the total.
 *The risk margin* is the cost of the capital for each future year's reserve risk. A segment's variance
 emerges over the years as that of its uncertainty's model does, and the segments' one-year errors have
 the review's correlation. The capital is the 99.5% quantile of a normal loss.
+
+*Shared inflation.* A future trend that several segments name has one error. With ``a`` its correlation
+with each segment, two of them have the correlation ``a a' + r sqrt((1 - a**2) (1 - a'**2))``, so that
+the review's own ``r`` applies to the rest of their errors.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -24,9 +28,11 @@ from triangle_glm._document import usable_levels
 from triangle_glm._linalg import safe_divide
 from triangle_glm._typing import FloatArray
 from triangle_glm.errors import listing, note, silenced, warn
+from triangle_glm.models.inference import trend_deviations
 from triangle_glm.reserves import Reserve, ReserveSample
 from triangle_glm.reserves.combine import Combination, combine, correlation_matrix
 from triangle_glm.reserves.one_year import MarginRule, cost_of_capital, margin_rule
+from triangle_glm.reserves.uncertainty import AnalyticUncertainty, Linear, ScaledUncertainty, Sum
 from triangle_glm.review.booking import Booking, Figures, total_of
 from triangle_glm.review.reinsurance import BySegment, retention
 from triangle_glm.review.schema import Plan
@@ -203,11 +209,16 @@ class Close:
         return replace(account, risk_margin=self._risk_margin(booked, correlation))
 
     def _correlation(self, gross: Mapping[str, Booking]) -> FloatArray | None:
-        if self.plan.correlation is None:
+        """Return the correlations of some segments' errors, or None if nothing links them."""
+        shared = np.array(
+            [[_loading(x, name) for name in self.plan.inflation] for x in gross.values()]
+        )
+        if self.plan.correlation is None and not shared.any():
             return None
         names = pd.Index(self.plan.segments)
-        rows = names.get_indexer(list(gross))
-        return correlation_matrix(self.plan.correlation, names)[np.ix_(rows, rows)]
+        rows, rest = names.get_indexer(list(gross)), np.sqrt(1 - (shared**2).sum(axis=1))
+        stated = correlation_matrix(self.plan.correlation or 0, names)[np.ix_(rows, rows)]
+        return np.asarray(shared @ shared.T + stated * np.outer(rest, rest))
 
     def _risk_margin(self, booked: Combination, correlation: FloatArray | None) -> float | None:
         if self.margin_rule is None or self.plan.discount is None:
@@ -273,6 +284,18 @@ class Close:
                     f"of {booked - ledger:+,.2f}. Correct the data, or the ledger's figure, which is "
                     "without anything in leave_out.",
                 )
+
+
+def _loading(booking: Booking, name: str) -> float:
+    """Return the correlation of a booked reserve with the error of a shared future trend."""
+    source: Any = booking.uncertainty
+    if source is None or source.plan._inflation != name or not booking.booked.se > 0:
+        return 0.0
+    plan, cells, mean = source.plan, source.reserve.future, source.reserve.mean
+    moves = mean * trend_deviations(plan.future_trend, plan.future_trend_se, cells)[cells.ahead]
+    alone = AnalyticUncertainty(cells, mean, Sum(), Linear(moves[:, None], np.eye(1)))
+    errors = replace(cast(ScaledUncertainty, booking.booked.uncertainty), source=alone)
+    return float(min(np.sqrt(errors.variances("total").sum()) / booking.booked.se, 1.0))
 
 
 def _difference(gross: Account, net: Account) -> Account:

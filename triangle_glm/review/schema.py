@@ -288,6 +288,14 @@ def _check_rolled(parts: dict[str, dict[str, float]]) -> Any:
     return parts
 
 
+class Inflation(FileTable):
+    """``[inflation.NAME]``: a future trend, with its error, that several methods can share."""
+
+    rate: Flagged[Number] = Field(gt=-1, lt=1)
+    se: Kept[Number] = Field(default=0, ge=0, le=0.5)
+    why: Kept[str] = ""
+
+
 class MethodPlan(FileTable, extra="allow"):
     """``[segments.NAME.methods.NAME]``: a model under a name of the user's own.
 
@@ -299,8 +307,12 @@ class MethodPlan(FileTable, extra="allow"):
 
     why: Kept[str] = ""
     dev_periods: Kept[int | Literal["auto"] | None] = None
+    future_trend: Kept[Number | str | None] = None
+    future_trend_se: Kept[Number | None] = None
     rolled: Moved[Annotated[dict[str, dict[str, Number]], AfterValidator(_check_rolled)]] = {}
     _nested: dict[str, str] = {}
+    # The [inflation] table that `future_trend` named, before its figures took the place of the name.
+    _inflation: str | None = None
 
     @property
     def _given(self) -> dict[str, Any]:
@@ -632,6 +644,7 @@ class Plan(FileTable):
     ulae: Moved[Expenses | None] = None
     ifrs17: Kept[Ifrs17 | None] = None
     solvency2: Kept[Solvency2 | None] = None
+    inflation: Moved[dict[str, Inflation]] = {}
 
     @property
     def gross(self) -> list[str]:
@@ -685,6 +698,11 @@ class Plan(FileTable):
             entry.at("leave_out", position)
         for name, segment in self.segments.items():
             segment.at("segments", name).link(self)
+        for name, inflation in self.inflation.items():
+            inflation.at("inflation", name)
+        for table in self.tables():
+            if isinstance(table, MethodPlan) and isinstance(table.future_trend, str):
+                self._share_inflation(table, table.future_trend)
         taken: dict[str, str] = {}
         for name, group in self.groups.items():
             group.at("groups", name).link(self, taken)
@@ -697,10 +715,25 @@ class Plan(FileTable):
         if self.solvency2 is not None and self.discount is None:
             raise ReviewError(("solvency2",), "The risk margin needs rates. Add the key discount.")
 
+    def _share_inflation(self, method: MethodPlan, name: str) -> None:
+        if name not in self.inflation:
+            hint = nearest(name[:200], self.inflation)
+            cause = (
+                f"There is no [inflation.{name[:200]}].{hint} Add it, or give a rate such as 0.05."
+            )
+            raise ReviewError((*method.key, "future_trend"), cause)
+        if method.future_trend_se is not None:
+            cause = f"The error of a shared trend is the se of [inflation.{name}]. Leave this out."
+            raise ReviewError((*method.key, "future_trend_se"), cause)
+        method._inflation, table = name, self.inflation[name]
+        method.future_trend, method.future_trend_se = table.rate, table.se
+
     def tables(self) -> list[FileTable]:
         """Return this table and every table inside it."""
         found: list[FileTable] = [self, *self.leave_out, *self.groups.values(), *self.data.values()]
-        found += filter(None, [self.control, self.ulae, self.ifrs17, self.solvency2])
+        found += filter(
+            None, [self.control, self.ulae, self.ifrs17, self.solvency2, *self.inflation.values()]
+        )
         for segment in self.segments.values():
             found += [segment, *segment.methods.values(), *segment.select]
             if segment.uncertainty is not None:

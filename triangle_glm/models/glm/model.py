@@ -132,15 +132,12 @@ class GLM(Model[GLMResults]):
         else:
             self._family = _family_of(self.family, self.power)
 
-    def _problem(self, weights: FloatArray | None) -> GLMProblem:
-        return GLMProblem.of(self.triangle, self._formula, self._family, weights)
-
     def estimate(self) -> GLMResults:
         check_exposure(self.triangle, free_origins=self._formula.has_factor("row"))
-        return fit_by_age(self, self._fit_with)
+        return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 
     def _fit_with(self, weights: FloatArray | None) -> GLMResults:
-        problem, profile = self._problem(weights), None
+        problem, profile = GLMProblem.of(self.triangle, self._formula, self._family, weights), None
         if self._estimates_power:
             _refuse_negatives(problem)
             profile = PowerProfile(DesignSolution(problem, means_only=True))
@@ -170,7 +167,9 @@ class GLM(Model[GLMResults]):
         Boundary(outcome='boundary', origins=(), ages=(2,), cells=())
         """
 
-        return find_boundary(self._problem(self._weights))
+        return find_boundary(
+            GLMProblem.of(self.triangle, self._formula, self._family, self._weights)
+        )
 
 
 def _family_of(family: Any, power: Any) -> Family:

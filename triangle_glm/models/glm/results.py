@@ -183,10 +183,6 @@ class GLMResults(FormulaResults):
     def expected(self) -> FloatArray:
         return self._solution.means(self._problem.grid)
 
-    @property
-    def _leverage(self) -> FloatArray:
-        return self._solution.leverage()
-
     def standardized(self) -> FloatArray:
         fit = self._solution
         # An exact fit leaves only rounding, which dividing by its own size would blow up.

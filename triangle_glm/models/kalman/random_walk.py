@@ -810,7 +810,11 @@ class KalmanResults(StateSpaceResults):
         return hooks.Linearization(cells, root, np.ones(len(root)))
 
     def panels(self) -> list[hooks.Effect]:
-        return [*super().panels(), *hooks.calendar_panels(self)]
+        if "calendar" not in self.model._terms():
+            return super().panels()
+        table = self.calendar_effects()
+        figures = list(table.index), table["effect"].to_numpy(), table["se"].to_numpy()
+        return [*super().panels(), hooks.Effect("Log calendar effect", "Calendar period", *figures)]
 
     def describe(self) -> Description:
         status, prior = pd.Series(self._estimates.status), self.model._prior

@@ -186,7 +186,7 @@ class BayesResults(LogLinearResults):
 
     @property
     def df_resid(self) -> float:  # type: ignore[override]
-        return self.nobs - float(self._leverage.sum())
+        return self.nobs - float(self._solution.leverage().sum())
 
     @property
     def llf(self) -> float:

@@ -33,7 +33,7 @@ from triangle_glm.models.lognormal.results import (
     LogLinearResults,
     LogRegression,
 )
-from triangle_glm.models.trends import VARIANCE_KNOTS_OPTION, fit_by_age
+from triangle_glm.models.trends import VARIANCE_KNOTS_OPTION, fit_by_age, with_future_trend
 from triangle_glm.models.weights import check_exposure
 from triangle_glm.patterns.tails import DevPeriods, periods_of
 from triangle_glm.reserves import Reserve, ReserveSample
@@ -80,7 +80,7 @@ class LogNormal(LogLinearModel["LogNormalResults"]):
 
     def estimate(self) -> LogNormalResults:
         check_exposure(self.triangle, free_origins=Formula(self.formula).has_factor("row"))
-        return fit_by_age(self, self._fit_with)
+        return fit_by_age(self, self._fit_with)  # type: ignore[no-any-return]
 
     def _fit_with(self, weights: FloatArray | None) -> LogNormalResults:
         formula, grid = Formula(self.formula), self.triangle.grid
@@ -193,13 +193,15 @@ class LogNormalResults(LogLinearResults):
         dev_periods: DevPeriods = None,
         earned: EarnedLike = None,
         basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
         estimator: str = "unbiased",
     ) -> Reserve:
         """Return the reserve with its analytic prediction error.
 
         Parameters
         ----------
-        dev_periods, earned, basis
+        dev_periods, earned, basis, future_trend, future_trend_se
             As for every model.
         estimator : {"unbiased", "ml", "predictive", "first_order"}
             Finney's unbiased estimate, with unbiased variances; maximum likelihood; the predictive
@@ -213,9 +215,12 @@ class LogNormalResults(LogLinearResults):
         >>> round(reserve.total), round(reserve.se)
         (34377, 2742)
         """
-        fit = self._with_estimator(estimator)
+        fit = with_future_trend(self, future_trend, future_trend_se)
         return Results.reserve(
-            fit, dev_periods=periods_of(self, dev_periods), earned=earned, basis=basis
+            fit._with_estimator(estimator),
+            dev_periods=periods_of(fit, dev_periods),
+            earned=earned,
+            basis=basis,
         )
 
     def bootstrap(
@@ -228,13 +233,15 @@ class LogNormalResults(LogLinearResults):
         threads: int | None = None,
         earned: EarnedLike = None,
         basis: str | None = None,
+        future_trend: float | None = None,
+        future_trend_se: float | None = None,
         estimator: str = "unbiased",
     ) -> ReserveSample:
         """Simulate the outcome, with both estimation and process error.
 
         Parameters
         ----------
-        draws, seed, dev_periods, threads, earned, basis
+        draws, seed, dev_periods, threads, earned, basis, future_trend, future_trend_se
             As for every model.
         method : {"residual", "parametric"}, optional
             Resample the leverage-adjusted residuals of the logs (the default), or draw normal ones.
@@ -249,12 +256,13 @@ class LogNormalResults(LogLinearResults):
         >>> round(sample.total, -6), round(sample.se, -6)
         (18000000.0, 3000000.0)
         """
+        fit = with_future_trend(self, future_trend, future_trend_se)
         return Results.bootstrap(
-            self._with_estimator(estimator),
+            fit._with_estimator(estimator),
             draws,
             seed=seed,
             method=method,
-            dev_periods=periods_of(self, dev_periods),
+            dev_periods=periods_of(fit, dev_periods),
             threads=threads,
             earned=earned,
             basis=basis,

@@ -7,7 +7,7 @@ the diagnostics are the same.
 
 from __future__ import annotations
 
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -116,6 +116,9 @@ class LogRegression:
         """Return the residuals, each times the root of its weight."""
         return (self.response - self.design.matrix @ self.params) * np.sqrt(self.weight)
 
+    def leverage(self) -> FloatArray:
+        return self.weight * _linalg.quadratic_forms(self.design.matrix, self.unscaled_covariance)
+
     def degrees_of_freedom(self, rank: int) -> int:
         """Return the cells less ``rank`` parameters, refusing a fit that leaves none."""
         if len(self.response) <= rank:
@@ -148,26 +151,35 @@ class LogLinearResults(FormulaResults):
         for term, columns in self._solution.design.terms.items():
             if len(hidden := columns[~self._solution.identified[columns]]):
                 unknown[term] = unknown.get(term, False) | rectangle.touching(hidden)
-        rectangle = Rectangle(grid, rectangle.matrix, unknown)
+        rectangle = replace(rectangle, unknown_by_term=unknown)
         with self._logs.explained():
             rectangle.require((self._logs.slope(grid) > 0) & needed)
         return rectangle
 
     def _future(self, cells: FutureCells) -> Gaussian:
         """Return the distribution of the future cells' logs."""
-        matrix = self._rectangle(cells.grid, cells.grid.future).rows(cells.origin, cells.dev)
+        rectangle = self._rectangle(cells.grid, cells.grid.future)
+        matrix = rectangle.rows(cells.origin, cells.dev)
         matrix = _linalg.scaled(matrix, cells.pick(self._logs.slope(cells.grid)) > 0)
-        return self._gaussian(matrix, future_weights(self._solution.weights, cells), cells)
+        return self._gaussian(
+            matrix,
+            future_weights(self._solution.weights, cells),
+            cells.pick(rectangle.offset),
+            cells,
+        )
 
     def _whole(self, rectangle: Rectangle) -> Gaussian:
         """Return the logs on a rectangle; a cell with a weight of zero is given the average."""
         weight = weights_on(self._solution.weights, rectangle.grid).ravel()
-        return self._gaussian(
-            rectangle.matrix, np.where(weight > 0, weight, self._solution.weight.mean())
-        )
+        weight = np.where(weight > 0, weight, self._solution.weight.mean())
+        return self._gaussian(rectangle.matrix, weight, rectangle.offset.ravel())
 
     def _gaussian(
-        self, matrix: _linalg.Matrix, weight: FloatArray, cells: FutureCells | None = None
+        self,
+        matrix: _linalg.Matrix,
+        weight: FloatArray,
+        offset: FloatArray,
+        cells: FutureCells | None = None,
     ) -> Gaussian:
         estimates, df = (
             (self._solution.params, self._covariance),
@@ -175,7 +187,13 @@ class LogLinearResults(FormulaResults):
         )
         estimator = self._fitted_estimator if cells is None else self._estimator
         return Gaussian(
-            matrix, *estimates, self.scale / weight, cells=cells, estimator=estimator, df=df
+            matrix,
+            *estimates,
+            self.scale / weight,
+            cells=cells,
+            estimator=estimator,
+            df=df,
+            offset=offset,
         )
 
     def _checked_future(self, cells: FutureCells) -> Gaussian:
@@ -187,12 +205,6 @@ class LogLinearResults(FormulaResults):
         rectangle = self._rectangle(self.triangle.grid)
         mean = self._whole(rectangle).estimate.reshape(self.triangle.shape)
         return self._logs.expected(np.where(rectangle.known, mean, np.nan))
-
-    @cached_property
-    def _leverage(self) -> FloatArray:
-        return self._solution.weight * _linalg.quadratic_forms(
-            self._solution.design.matrix, self._solution.unscaled_covariance
-        )
 
     def _log_residuals(self) -> FloatArray:
         residuals = self._logs.response.copy()
@@ -207,7 +219,7 @@ class LogLinearResults(FormulaResults):
     def standardized(self) -> FloatArray:
         """Return log residuals over their standard deviations; NaN where the fit is exact by design."""
         residuals, cells = self._weighted_residuals(), self._logs.cells
-        residuals[cells] = _linalg.standardised(residuals[cells], 1 - self._leverage)
+        residuals[cells] = _linalg.standardised(residuals[cells], 1 - self._solution.leverage())
         return residuals * (self.scale**-0.5 if self.scale > 0 else 0.0)
 
     def _residual_kinds(self) -> dict[str, Any]:
@@ -251,9 +263,6 @@ class LogLinearResults(FormulaResults):
             self._covariance
         )
         return hooks.Linearization(self._logs.cells, root, gain)
-
-    def _constant(self) -> FloatArray:
-        return self._logs.intercept(self.triangle.grid)
 
     def development(self, *, dev_periods: DevPeriods = None) -> pd.DataFrame:
         """Return the development pattern by age, with standard errors (Verrall 1989, 2.8).

@@ -25,7 +25,7 @@ from triangle_glm.models.hooks import Effect
 from triangle_glm.patterns.tails import DevPeriods
 from triangle_glm.reporting.plots import style
 from triangle_glm.reserves import Reserve
-from triangle_glm.triangles.grid import Grid
+from triangle_glm.triangles.grid import Grid, as_list
 from triangle_glm.triangles.segment import Segment, ratios
 
 _SCALES = {
@@ -137,8 +137,7 @@ def _chosen(grid: Grid, origins: Any) -> IntArray:
         rows = np.flatnonzero(grid.future.any(axis=1))
         rows = rows if len(rows) else np.arange(grid.shape[0])
         return rows[np.unique(np.linspace(len(rows) - 1, 0, _PANELS).round().astype(int))]
-    several = np.iterable(origins) and not isinstance(origins, str)
-    rows = np.array([grid.find_origin(label) for label in (origins if several else [origins])])
+    rows = np.array([grid.find_origin(label) for label in as_list(origins)])
     if not 1 <= len(rows) <= _MOST_PANELS:
         raise DataError(f"origins= names {len(rows)} origins. Name from 1 to {_MOST_PANELS}.")
     return rows
@@ -297,7 +296,8 @@ def plot_effects(fit: Results, fig: Any) -> Any:
     # The plot itself shows which effects have no estimate or no error.
     with silenced():
         found = fit.panels()
-    panels = style.panels(fig, (11.0 if len(found) > 2 else 10.0, 4.2), len(found), len(found))
+    size, across = ((10.0, 7.5), 2) if len(found) > 3 else ((8.0 + len(found), 4.2), len(found))
+    panels = style.panels(fig, size, len(found), across)
     for ax, effect in zip(panels, found, strict=True):
         _draw_effect(ax, effect)
     return style.finish_panels(panels[0].figure, f"Effects. {fit.title}")
@@ -317,13 +317,15 @@ def _draw_effect(ax: Any, effect: Effect) -> None:
         ax.vlines(x[-1], low[-1], high[-1], color=style.VERMILION, linewidth=1.2)
         ax.plot(x[-1], estimate[-1], "D", color=style.VERMILION, markersize=5, label="Tail")
         x, estimate, low, high = x[:-1], estimate[:-1], low[:-1], high[:-1]
-    marker = "o" if len(x) <= 40 else ""
+    marker = "o" if len(x) <= 40 and effect.actual is None else ""
     ax.plot(x, estimate, color=style.BLUE, marker=marker, markersize=4, label="Estimate", zorder=3)
     banded = np.isfinite(effect.se).any()
     if banded:
         ax.fill_between(x, low, high, color=style.BLUE, alpha=0.2, linewidth=0, label="95% band")
         if len(x) == 1:
             ax.vlines(x, low, high, color=style.BLUE, alpha=0.2, linewidth=12)
+    if effect.actual is not None:
+        ax.plot(x, effect.actual, "o", color=style.VERMILION, markersize=3.5, label="Actual")
     if effect.prior is not None:
         ax.plot(x, effect.prior, color=style.VERMILION, linestyle="--", label="Prior")
     if not np.isfinite(estimate).any():
