@@ -503,7 +503,7 @@ class Results:
         >>> tg.Mack(tg.datasets.load("taylor_ashe")).fit().run_off()["se"].round().tolist()[:3]
         [1778968.0, 1177727.0, 885178.0]
         """
-        fit = with_future_trend(self.on_basis(basis), future_trend, future_trend_se)
+        fit: Results = with_future_trend(self.on_basis(basis), future_trend, future_trend_se)
         return run_off_table(*fit._run_off(dev_periods, earned), by)
 
     def risk_margin(

@@ -190,7 +190,7 @@ def trend_panels(fit: Any) -> list[Effect]:
 # The future trend
 
 
-def with_future_trend(fit: Any, rate: float | None, se: float | None) -> Any:
+def with_future_trend(fit: Any, rate: Any, se: float | None) -> Any:
     """Return a copy of a fit whose every projection has this trend; given none, the fit itself."""
     if rate is not None:
         checked_number("future_trend", rate, "between -1 and 1: 8% is 0.08", -1, 1, strict=True)
