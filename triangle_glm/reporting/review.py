@@ -275,7 +275,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
         notes += [x.at(segment.name) for segment in segments for x in notes_in(segment.caveats)]
         sections += [
             *(
-                Section(k, [_movement_table(x, "")], sheet="Change in ultimates")
+                Section("", [_movement_table(x, k)], sheet="Change in ultimates")
                 for k, x in result.changes.items()
             ),
             Section("Notes", notes),
@@ -336,6 +336,7 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
         "Review file": result.path.name,
         "Run": result.date,
         "Versions": ", ".join(f"{name} {number}" for name, number in result.versions.items()),
+        **{f"Rates of {file}": ", ".join(map(doc.percent, x)) for file, x in result.curves.items()},
     }
     if result.plan.draws:
         facts["Simulation"] = f"{result.plan.draws:,} draws, seed {result.plan.seed}"

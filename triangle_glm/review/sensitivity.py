@@ -175,7 +175,8 @@ def written(value: Any) -> str:
     """Write the value of a key for a reader."""
     if isinstance(value, dict | list):
         return json.dumps(value, default=str, ensure_ascii=False).replace('"', "")
-    return fact(value)
+    # A small whole number may be a year.
+    return str(value) if type(value) is int and value < 10_000 else fact(value)
 
 
 def _keys(method: MethodResult) -> str:
@@ -239,7 +240,7 @@ def _undone(
         keys[key] = [None if step in steps else x for step, x in enumerate(typed)]
     other = _rebooked(booking, {method.name: keys})
     if not steps or method.factors is None:
-        return "" if key in EXCLUSIONS else written(given), "", other
+        return ("", "", other) if key in EXCLUSIONS else (written(given), "the default", other)
     plain = other.methods[method.name].factors if other else None
     return (
         _range(method.factors[steps]) + source,
