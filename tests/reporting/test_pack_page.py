@@ -144,6 +144,24 @@ def test_factors_and_exclusions_of_one_key_have_an_effect_each(folder):
         assert table["a, cl", name][2] == f"{result.total.reserve - other.total.reserve:+,.0f}"
 
 
+def test_a_future_trend_is_a_judgement(folder):
+    def review(keys):
+        model = 'model = "lognormal"; formula = "trend(dev) + trend(calendar)"'
+        return run(folder, single("a", "year.csv", m=model + keys))
+
+    result = review("; future_trend = 0.1")
+    effect = result.total.reserve - review("").total.reserve
+    assert judgements(written(result, folder))["a, m", "Future trend"][2] == f"{effect:+,.0f}"
+
+
+def test_the_claims_development_adds_up_to_the_liability(folder):
+    result = run_close(folder)
+    table = (
+        written(result, folder).split("<caption>Claims development, net")[1].split("</table>")[0]
+    )
+    assert rows(table)[-1][-1] == f"{result.to_dict()['total']['net']['liability']:,.0f}"
+
+
 def test_the_pack_leaves_out_the_files_comments_but_not_its_text(folder):
     method = 'model = "mack"  # stale; why = """Claim #4,\n# and #5."""'
     html = written(run(folder, single("a", "year.csv", cl=method), "#> CHECK this"), folder)
@@ -176,7 +194,7 @@ def test_the_page_stands_alone_with_its_plots_and_sources(folder):
     html = written(result, folder)
     assert {x[:5] for x in re.findall(r'src="(.*?)"', html)} == {"data:"}
     assert {x[0] for x in re.findall(r'href="(.*?)"', html)} == {"#"}
-    assert html.count("<img") == 2
+    assert html.count("<img") == 3
     segment = result.segments["motor"]
     for fact in (segment.data.file.checksum, result.date, result.versions["triangle_glm"]):
         assert fact in html

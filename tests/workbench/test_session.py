@@ -1,6 +1,7 @@
 import pytest
 
 import triangle_glm as tg
+from tests.reporting.reviews import run_close, write_close
 from triangle_glm.workbench import views
 from triangle_glm.workbench.session import SaveConflict, Session
 
@@ -130,3 +131,12 @@ def test_data_outside_the_folder_are_read_only_if_allowed(path):
     session = Session(inner, allow_data=[path.parent])
     session.edit("motor", TAIL)
     assert b"No total" not in session.pack(page=True)
+
+
+def test_the_previous_total_is_gross_like_this_one(tmp_path):
+    write_close(tmp_path)
+    result = run_close(tmp_path)
+    result.save(tmp_path / "last.json")
+    result.path.write_text(result.text)
+    shown = views.page(Session(result.path, tmp_path / "last.json"), None, "", None)["headline"]
+    assert [x["previous"] for x in shown] == [x["value"] for x in shown]

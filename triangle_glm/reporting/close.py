@@ -162,17 +162,22 @@ def movements(history: History) -> Iterator[Table]:
 def development_tables(history: History, kind: str) -> list[Any]:
     """Return the history's tables whose titles start with ``kind``, over a note on reading them."""
     names = HEADINGS | {"paid": "Paid", "discounting": "Discounting", "ulae": "ULAE"}
-    tables = [
-        Table(frame.rename(columns=names | {"liability": "Liability"}), title, amount_format(frame))
-        for title, frame in history.tables().items()
-        if title.startswith(kind)
-    ]
-    note = (
+    tables = []
+    for title, frame in history.tables().items():
+        if title.startswith(kind):
+            # The amounts at the valuation add up to the liability. The development years have no sum.
+            sums = frame.filter([*names, "liability"]).sum()
+            shown = pd.concat([frame, sums.to_frame("Total").T]) if len(sums) else frame
+            shown = shown.rename(columns=names | {"liability": "Liability"}).rename_axis(
+                frame.index.names
+            )
+            tables.append(Table(shown, title, amount_format(frame), footer=min(len(sums), 1)))
+    return tables and [
+        *tables,
         "The numbered columns are development years, and the latest diagonal is at the valuation. An "
         "estimate, of the ultimate or of the reserve, is as it was made then, and is blank where no "
-        "saved record has it."
-    )
-    return tables and [*tables, note]
+        "saved record has it.",
+    ]
 
 
 def explanations(close: Close) -> list[Any]:
@@ -230,39 +235,36 @@ def effects_of_close(close: Close) -> Iterator[tuple[Any, ...]]:
         kind = (group.treaty or "Subtotal").replace("_", " ").capitalize()
         chosen, net = written(getattr(group, group.treaty or "", "")), own.figures.reserve - before
         yield name, "group", f"{kind} of {listing(group.segments)}", chosen, "", 0.0, net, group.why
-    accounts = (total.gross, total.net or total.gross)
-    if ulae := plan.ulae:
-        yield (
-            "All",
-            "ulae",
-            "ULAE ratio",
-            written(close.ulae_ratio),
-            "",
-            *[total.ulae] * 2,
-            ulae.why,
-        )
-    if plan.is_discounted:
-        amounts = (x.figures.discounted - x.figures.reserve for x in accounts)
-        yield (
-            "All",
-            "discount",
+    gross, kept = total.gross, total.net or total.gross
+    # By key: the judgement, the choice, and the gross and net effects.
+    whole: dict[str, Any] = {
+        "ulae": plan.ulae and ("ULAE ratio", close.ulae_ratio, total.ulae, total.ulae),
+        "discount": plan.is_discounted
+        and (
             "Claims discounted",
-            str(total.gross.discounted.basis.discount),
+            gross.discounted.basis.discount,
+            *(x.figures.discounted - x.figures.reserve for x in (gross, kept)),
+        ),
+        "ifrs17": plan.ifrs17
+        and (
+            "Risk adjustment",
+            percent(plan.ifrs17.confidence),
+            gross.risk_adjustment,
+            kept.risk_adjustment,
+        ),
+        "correlation": plan.correlation is not None
+        and ("Correlation of errors", plan.correlation, 0.0, 0.0),
+    }
+    for key, (subject, value, *amounts) in ((k, x) for k, x in whole.items() if x):
+        yield (
+            "All",
+            key,
+            subject,
+            written(value),
             "",
             *amounts,
-            "",
+            getattr(getattr(plan, key), "why", ""),
         )
-    if asked := plan.ifrs17:
-        amounts = (x.risk_adjustment for x in accounts)
-        yield "All", "ifrs17", "Risk adjustment", percent(asked.confidence), "", *amounts, asked.why
-    if plan.correlation is not None:
-        yield (
-            "All",
-            "correlation",
-            "Correlation of errors",
-            written(plan.correlation),
-            "",
-            0.0,
-            0.0,
-            "",
-        )
+    # The effect of a shared trend stands with each method that has it.
+    for name, trend in plan.inflation.items():
+        yield "All", name, "Shared future trend", written(trend.rate), "", np.nan, np.nan, trend.why

@@ -118,13 +118,15 @@ def review_summary(result: ReviewResult) -> Document:
     """Return the summary that ``review run`` prints. Its columns are named as in the JSON."""
     booked = segment_table(result, result.plan.gross)
     tables = [replace(booked, frame=booked.frame.filter(FIGURES), title="")]
-    notes = [f"FAILED {error}" for error in result.errors]
+    notes: list[Any] = [f"FAILED {error}" for error in result.errors]
     if result.close and result.history:
         tables += filter(None, [*close.sums_tables(result.close), *close.statements(result.close)])
         tables += [*close.movements(result.history), close.ledger_table(result.close)]
-        notes += close.explanations(result.close)
-        if result.plan.ifrs17 or result.plan.solvency2:
-            notes.append("The standards' triangles are in the packs and the JSON.")
+        notes += [
+            *close.explanations(result.close),
+            (result.plan.ifrs17 or result.plan.solvency2)
+            and "The standards' triangles are in the packs and the JSON.",
+        ]
     if result.previous is not None:
         title = "Change in ultimates (restated is part of experience)"
         sums = {
@@ -235,14 +237,14 @@ def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]
         )
         record["S.19.01"] = close.development_tables(result.history, "S.19.01")
         record["Basis of the close"] = close.explanations(result.close)
-    layered = any(x.keywords.get("layer") for x in result.plan.data.values())
     return {
         "Judgements": judgements and _judgements(result, judgements),
         **record,
         "Reconciliation": [
             result.close and close.ledger_table(result.close),
             *_reconciliation(result),
-            layered and "A row that is cut into layers counts in each.",
+            any(x.keywords.get("layer") for x in result.plan.data.values())
+            and "A row that is cut into layers counts in each.",
         ],
         "Change in ultimates": []
         if result.previous is None
@@ -299,11 +301,12 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
             *statements[1:],
             *close.movements(result.history),
         ]
-    whole = result.quantiles and len(segments) > 1
     sections = [
         Section("Booked figures", sums),
         *sections,
-        Section("Distribution of the gross total", _distribution(result) if whole else []),
+        Section(
+            "Distribution of the gross total", _distribution(result) if result.quantiles else []
+        ),
         Section("Notes", notes),
         *sources,
         *(_chapter(x, checks[x.name], x in plotted) for x in segments),

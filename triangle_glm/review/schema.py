@@ -357,7 +357,9 @@ class MethodPlan(FileTable, extra="allow"):
 
     def changed(self, keys: Mapping[str, Any]) -> MethodPlan:
         """Return the plan with other values, which name no method. One of None drops its key."""
-        plan = self.model_copy()
+        plan = self.model_copy(
+            update={k: x for k, x in keys.items() if k in MethodPlan.model_fields}
+        )
         plan.__pydantic_extra__ = {
             k: x for k, x in {**self._given, **keys}.items() if x is not None
         }

@@ -211,6 +211,13 @@ def _method_rows(booking: Booking, method: MethodResult) -> Iterator[_Row]:
         reasons[meant[0].heading] = f"{reasons['']} {reasons[meant[0].heading]}".strip()
     elif reasons[""]:
         yield method.name, "The method as a whole", method.fit.title, "", None, reasons[""]
+    for key, subject in {
+        "dev_periods": "Periods projected",
+        "future_trend": "Future trend",
+    }.items():
+        if isinstance(value := getattr(method.plan, key), int | float):
+            other = _rebooked(booking, {method.name: {key: None}})
+            yield method.name, subject, written(value), "the default", other, ""
     for key in method.plan.spec:
         own = [x for x in method.declared if x.key == key]
         # One entry of the file may exclude several diagonals.

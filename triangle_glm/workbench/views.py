@@ -97,7 +97,7 @@ def page(session: Session, segment: str | None, view: str, method: str | None) -
         "segments": [
             {
                 "name": x.name,
-                "title": x.plan.title,
+                "title": f"{x.plan.title} (ceded)" if x.plan.ceded else x.plan.title,
                 "failed": x.error is not None,
                 "warnings": len(warnings_in(x.caveats)),
                 "reserve": blank_or(now[x.name]["reserve"], write),
@@ -134,8 +134,11 @@ def _amounts(result: ReviewResult | None) -> dict[str | None, Any]:
     frame = pack.segment_table(result, result.segments).frame.drop(
         columns="discounted", errors="ignore"
     )
-    exposures = [_exposure(segment.booking) for segment in result.segments.values()]
-    frame = frame.assign(loss_ratio=frame["ultimate"] / [*exposures, sum(exposures)])
+    bases = {name: _exposure(segment.booking) for name, segment in result.segments.items()}
+    frame["loss_ratio"] = frame["ultimate"] / [
+        *bases.values(),
+        sum(bases[x] for x in result.plan.gross),
+    ]
     return dict(zip([*result.segments, None], frame.to_dict("records"), strict=True))
 
 
@@ -157,7 +160,7 @@ def _recorded_amounts(result: ReviewResult) -> dict[str | None, Any]:
     if result.previous is None or not result.previous.segments:
         return {}
     rows: dict[Any, Any] = {name: _recorded(x) for name, x in result.previous.segments.items()}
-    rows[None] = sum(rows.values())
+    rows[None] = sum(x for name, x in rows.items() if not result.previous.segments[name].plan.ceded)
     return {
         name: {
             "ultimate": ultimate,
