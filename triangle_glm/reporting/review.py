@@ -191,7 +191,7 @@ def _check_parts(checks: parts.Checks) -> list[Part]:
             f"{len(failed) or 'None'} of {made} checks failed. To allow for their number, one fails "
             f"(*) at a p-value of {LEVEL:.0%} / {made} = {LEVEL / made:.2g} or less.",
             *failed,
-            Table(frame, "p-values", "{:.4f}".format, marks=marks),
+            Table(frame.round(6), "p-values", "{:.4f}".format, marks=marks),
         ]
     return found
 

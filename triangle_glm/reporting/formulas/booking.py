@@ -148,7 +148,11 @@ def _write_segment(
         unpaid, totals = _write_booked(front, data, _write_manual(front, data, booking))
         front.section("Cash flows", "They follow the payout in the review file.")
         payout = zip(unpaid, booking.booked.workings.payout, strict=True)
-        flows = write_flows(front, data.grid, [[x * share for share in row] for x, row in payout])
+        flows = write_flows(
+            front,
+            data.grid,
+            [[x * share for share in np.trim_zeros(row, "b")] for x, row in payout],
+        )
     else:
         ends = abbreviations(booking.methods, LONGEST_NAME - 1 - len(short))
         by_method = {k: added(ends[k], f"{k} ({model_of(x)})") for k, x in booking.methods.items()}
