@@ -73,6 +73,7 @@ from triangle_glm.reserves.reserve import ReserveSample, unknown_variance
 from triangle_glm.reserves.simulation import MAX_KEPT, Seed, fix_seed
 from triangle_glm.reserves.uncertainty import probabilities
 from triangle_glm.triangles import Triangle
+from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.link_ratios import Stack, carry_forward, to_ultimate
 from triangle_glm.triangles.segment import MEASURES, Segment
 from triangle_glm.triangles.triangle import check_one_grid, split_long
@@ -180,7 +181,7 @@ class Portfolio(Mapping[Hashable, Any]):
         ... )
         <Portfolio of 2: fire, motor>
         """
-        names = _columns(by)
+        names = as_list(by)
         options |= {"origin": origin, "dev": dev, "valuation": valuation, "exposure": exposure}
         named = {name: options.pop(name, None) for name in (*MEASURES, "case")}
         columns = {"paid": value} | {
@@ -196,8 +197,12 @@ class Portfolio(Mapping[Hashable, Any]):
         }
         members: Mapping[Any, Any] = parts["paid"]
         if any(column is not None for column in named.values()):
+            from triangle_glm.readers.hints import or_error
+            from triangle_glm.readers.segments import assemble_group
+
             members = {
-                key: _segment({name: part[key] for name, part in parts.items()}) for key in members
+                key: or_error(assemble_group, {name: part[key] for name, part in parts.items()}, {})
+                for key in members
             }
         return cls._of_table(members, names)
 
@@ -233,7 +238,7 @@ class Portfolio(Mapping[Hashable, Any]):
 
         members, names, source = read_book(path, by, cumulative=cumulative, **hints)
         book = cls._of_table(members, names)
-        book.source, book._one_table = source, by is not None and _columns(by) != ["sheet"]
+        book.source, book._one_table = source, by is not None and as_list(by) != ["sheet"]
         return book
 
     @classmethod
@@ -636,10 +641,6 @@ def entries(book: Portfolio) -> tuple[pd.Index, list[Any]]:
     return book._index, list(book._members.values())
 
 
-def _columns(by: Any) -> list[Any]:
-    return list(by) if isinstance(by, list | tuple | pd.Index) else [by]
-
-
 def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:
     lengths = {len(key) if isinstance(key, tuple) else 1 for key in keys}
     parts = lengths.pop() if len(lengths) == 1 else 1
@@ -649,19 +650,6 @@ def _key_index(keys: list[Any], names: Sequence[Hashable] | None) -> pd.Index:
     if parts > 1:
         return pd.MultiIndex.from_tuples(keys, names=names)
     return pd.Index(keys, name=names[0] if names else "triangle", tupleize_cols=False)
-
-
-def _segment(triangles: dict[str, Any]) -> Segment | TriangleError:
-    """Return the segment of one group's triangles by measure, or the reason that it has none."""
-    from triangle_glm.readers.segments import assemble
-
-    for name, triangle in triangles.items():
-        if isinstance(triangle, TriangleError):
-            return DataError(f"In {name}: {triangle}")
-    try:
-        return assemble(triangles)
-    except TriangleError as error:
-        return error.with_traceback(None)
 
 
 def _mixed_valuations(members: Mapping[Hashable, Any], *, undated: bool) -> str | None:

@@ -13,7 +13,6 @@ import pytest
 import triangle_glm as tg
 from tests.readers.workbooks import workbook
 from tests.reference import DATA, sample_path, simulated_increments
-from triangle_glm.readers.read import read_records
 from triangle_glm.readers.segments import read_book
 
 INPUTS = DATA / "inputs"
@@ -241,14 +240,15 @@ RECORDS = (
 )
 
 
-def test_records_are_typed_and_indexed_by_line():
-    columns = {"keys": ["id"], "dates": ["loss", "paid_on"], "amounts": ["sum"]}
-    frame = read_records(io.StringIO(RECORDS), optional=["paid_on", "sum"], **columns)
-    assert frame["id"].to_dict() == {3: "007", 4: "7"}
-    assert frame["loss"].tolist() == [pd.Timestamp("2023-02-13"), pd.Timestamp("2024-02-01")]
-    np.testing.assert_array_equal(frame["sum"], [1200.5, np.nan])
-    with pytest.raises(tg.DataError, match=r"line 4, column 3.*missing"):
-        read_records(io.StringIO(RECORDS), **columns)
+def test_claim_records_are_read_in_any_locale_and_a_fault_names_its_line():
+    names = {"claim": "id", "accident": "loss", "report": "loss", "date": "paid_on", "paid": "sum"}
+    claims = tg.Claims.from_records(io.StringIO(RECORDS), grain="Y", as_of=2024, **names).by_claim()
+    assert claims["paid"].to_dict() == {"007": 1200.5, "7": 0}
+    assert claims["accident"].tolist() == [pd.Timestamp("2023-02-13"), pd.Timestamp("2024-02-01")]
+    with pytest.raises(tg.DataError, match=r"line 4, column 3.*without a date"):
+        tg.Claims.from_records(
+            io.StringIO(RECORDS.replace("2024;;", "2024;;5")), grain="Y", **names
+        )
 
 
 def test_a_file_is_split_by_keys_and_a_bad_group_stops_no_other():

@@ -32,12 +32,12 @@ from triangle_glm.readers.headings import (
     usual_step,
 )
 from triangle_glm.readers.hints import (
-    Choice,
+    AmountColumn,
     Hints,
     Keywords,
     NoTable,
     Roles,
-    matching_labels,
+    rows_meeting,
     single_valued,
 )
 from triangle_glm.readers.sheet import (
@@ -134,10 +134,6 @@ class FileRecords(Records):
         taken = {self.position(name) for name in used if has_column(names, name)}
         return [str(name) for k, name in enumerate(names) if k not in taken and name != ""]
 
-    def left_out(self, used: Iterable[Any]) -> list[str]:
-        """List the lines that were dropped, and the columns other than these."""
-        return [*self.set_aside, *(f"column {name[:40]!r}" for name in self.unused(used))]
-
     def name_hidden(self) -> str:
         return "" if self.sheet is None else self.sheet.name_hidden(slice(None), [])
 
@@ -148,7 +144,7 @@ class FileRecords(Records):
         self.frame, self.row_names = self.frame.iloc[rows], self.row_names[rows]
         self.sheet = None if self.sheet is None else self.sheet.part(rows)
 
-    def _put(self, position: int, cells: Any) -> None:
+    def put(self, position: int, cells: Any) -> None:
         """Replace a column, leaving the caller's frame as it is."""
         self.frame = self.frame.copy(deep=False)
         self.frame.isetitem(position, pd.Series(cells, self.frame.index, cells.dtype))
@@ -156,11 +152,8 @@ class FileRecords(Records):
     def keep_where(self, wanted: Mapping[Any, Any]) -> None:
         """Keep the rows that meet a condition on each of some columns."""
         for name, value in wanted.items():
-            codes, labels = self.keys(name, blanks=True)
-            # A blank has the code -1.
-            labels = [*labels, None] if codes.min() < 0 else list(labels)
-            kept = set(matching_labels(labels, value, name, self.name))
-            self._keep(np.flatnonzero(np.array([label in kept for label in labels])[codes]))
+            kept = rows_meeting(*self.keys(name, blanks=True), value, name, self.name)
+            self._keep(np.flatnonzero(kept))
 
     def part(self, rows: IntArray | slice = slice(None)) -> FileRecords:
         """Return some of the rows, which can be changed without changing these."""
@@ -174,7 +167,7 @@ class FileRecords(Records):
         codes, labels = self.keys(name, blanks=True)
         usual = words.spelt_alike(labels, np.bincount(codes[codes >= 0]).tolist())
         if changed := [f"{x!r} as {y!r}" for x, y in zip(labels, usual, strict=True) if x != y]:
-            self._put(self.position(name), np.array([*usual, None], dtype=object)[codes])
+            self.put(self.position(name), np.array([*usual, None], dtype=object)[codes])
             self.respelt.append(f"under {name!r}, {listing(changed)}")
 
     def read_blanks_as_nil(self, name: object, beside: Sequence[object], always: bool) -> None:
@@ -187,7 +180,7 @@ class FileRecords(Records):
         if not always and nil.any():
             nil &= np.any([self.marked_amounts(x)[1] == NUMBER for x in others], axis=0)
         if nil.any() and marks.max() <= DASH:
-            self._put(self.position(name), np.where(nil | (marks == DASH), 0.0, values))
+            self.put(self.position(name), np.where(nil | (marks == DASH), 0.0, values))
 
     def add_up(self, name: object, *, periods: Sequence[object], keys: Sequence[object]) -> None:
         """Keep the first of the rows that share their periods and keys, with the sum of a column."""
@@ -195,10 +188,7 @@ class FileRecords(Records):
         groups = pd.MultiIndex.from_arrays(codes).factorize()[0]
         sums = np.bincount(groups, self.amounts(name))
         self._keep(np.unique(groups, return_index=True)[1])
-        self._put(self.position(name), sums)
-
-    def replace_amounts(self, name: object, amounts: FloatArray) -> None:
-        self._put(self.position(name), amounts)
+        self.put(self.position(name), sums)
 
     def drop_other_lines(self, anchors: Sequence[object]) -> None:
         """Drop blank lines, totals, repeated headers and notes; ``anchors`` hold periods or dates."""
@@ -276,14 +266,14 @@ class FileRecords(Records):
             join_parts(years, parts)
             joined = years[1:] == ""
             if joined.sum() > 1:
-                self._put(k, np.where(joined, parts[1:], years[1:])[codes])
+                self.put(k, np.where(joined, parts[1:], years[1:])[codes])
 
     def fill_down(self, name: object) -> None:
         """Repeat labels that are written once for each group of rows, as merged cells are."""
         codes, labels = self.labels(name, blanks=True)
         if codes[0] >= 0 and (codes >= 0).sum() == len(labels) <= 0.7 * len(codes):
             filled = np.array(labels, dtype=object)[np.maximum.accumulate(codes)]
-            self._put(self.position(name), filled)
+            self.put(self.position(name), filled)
 
 
 def _has_row_names(body: Sheet) -> bool:
@@ -458,7 +448,7 @@ class ColumnSample:
         return float(np.mean(found)) if found else np.nan
 
 
-def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, ...]] | None:
+def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[AmountColumn, ...]] | None:
     """Fill in the roles that are not given, or return None if the table is not a long one.
 
     If the column of amounts was not given, the first likely one is taken, and all are returned.
@@ -480,7 +470,7 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[Choice, .
         return roles, ()
     choices = _claims_columns(table, roles, [c for c in free if c.name not in roles.named.values()])
     return replace(
-        roles, **_one(table, [x.keywords for x in choices[:1] if x.is_likely], "amounts")
+        roles, **_one(table, [{"value": x.name} for x in choices[:1] if x.is_likely], "amounts")
     ), choices
 
 
@@ -630,7 +620,7 @@ _MOST_TESTED = 15
 
 def _claims_columns(
     table: FileRecords, roles: Roles, free: list[ColumnSample]
-) -> tuple[Choice, ...]:
+) -> tuple[AmountColumn, ...]:
     """List the columns of claims, the likeliest first, and then those of averages and the like."""
     columns = _amounts(free)
     plain = [c for c in columns if c.name not in words.COUNT]
@@ -662,7 +652,7 @@ def _claims_columns(
         rival = by_class and column in plain and column.name not in small
         if column in likely or rival or measure_of(titles) or title in words.NO_MEASURE:
             choices.append(
-                Choice({"value": column.name}, titles, column.name not in odd, column in likely)
+                AmountColumn(column.name, titles, column.name not in odd, column in likely)
             )
     return tuple(choices)
 

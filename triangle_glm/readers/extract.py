@@ -16,27 +16,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray, IntArray
+from triangle_glm._typing import BoolArray
 from triangle_glm.errors import DataError, ask, listing
 from triangle_glm.readers.columns import ColumnSample, FileRecords
 from triangle_glm.readers.engines import LargeTable
 from triangle_glm.readers.files import Page
 from triangle_glm.readers.hints import (
-    Choice,
+    AmountColumn,
     Hints,
     Keywords,
     Roles,
     or_error,
     single_valued,
 )
-from triangle_glm.readers.rows import Columns, EngineRows, HeldRows, days_of
+from triangle_glm.readers.rows import Columns, EngineRows, HeldRows, NumberedRows, days_of
 from triangle_glm.readers.sums import FALLS, ClaimSums, Extract, days_left
-from triangle_glm.readers.table import SourceTable
+from triangle_glm.readers.table import ColumnTable, tally_by
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.cells import PlacedAmounts
 from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, has_column
-from triangle_glm.triangles.triangle import Source, Triangles, from_placed
+from triangle_glm.triangles.triangle import Triangles, from_placed
 
 _CLAIM = words.Words("claim* clm* schaden* schade* sinistr* siniestro* dossier* loss file case")
 MEASURE_KEYWORDS = ("paid", "incurred", "case", "case_balance", "reported_count", "closed_count")
@@ -49,16 +49,28 @@ Key = tuple[Any, ...]
 
 
 def is_extract(table: FileRecords, roles: Roles, hints: Hints) -> bool:
-    """Return whether a long table's rows are dated payments, or claims in loss runs."""
-    if roles.date is not None:
-        numbered = ColumnSample(table, table.position(roles.date)).is_numbered
-        return hints.year_length is None and not numbered
+    """Return whether a long table's rows are payments, or claims in loss runs."""
     if roles.valuation is None:
-        return False
+        return roles.date is not None
     return hints.claim is not None or (
         ColumnSample(table, table.position(roles.origin)).is_scattered
         and claim_column(table, roles) is not None
     )
+
+
+def are_numbered(table: FileRecords, roles: Roles, hints: Hints) -> bool:
+    """Return whether the dates of the rows are plain numbers, such as days from the book's start."""
+    return (
+        hints.year_length is not None or ColumnSample(table, table.position(roles.axis)).is_numbered
+    )
+
+
+def refuse_claim_keywords(table: FileRecords, hints: Hints) -> None:
+    for keyword in hints.of_claims:
+        raise DataError(
+            f"{keyword}= needs a row for each dated transaction of a claim, or for each claim "
+            f"and valuation. Name the dates of {table.name} with date= or valuation=."
+        )
 
 
 def claim_column(table: FileRecords, roles: Roles) -> Any:
@@ -84,11 +96,13 @@ class Extracts:
     def of(self, page: Page, table: FileRecords, roles: Roles, hints: Hints) -> Extract:
         options = replace(hints.options, as_of=None, missing=None, cumulative=False)
         dates = roles.origin, roles.axis
-        key = repr((page.title, hints.form, dates, options))
+        key = repr((page.title, hints.form, dates, options, hints.year_length))
         if key not in self._scans:
             table.drop_other_lines(dates)
             self._scans[key] = Extract(
-                EngineRows(page, table, dates, options)
+                NumberedRows(table, dates, options, hints.year_length)
+                if hints.year_length is not None
+                else EngineRows(page, table, dates, options)
                 if isinstance(page, LargeTable)
                 else HeldRows(table, dates, options)
             )
@@ -109,7 +123,7 @@ class Extracts:
         )
 
 
-class ExtractTable(SourceTable):
+class ExtractTable(ColumnTable):
     """One measure of some rows of an extract. `measures` gives a segment's, which share their sums."""
 
     def __init__(
@@ -118,25 +132,24 @@ class ExtractTable(SourceTable):
         page: Page,
         table: FileRecords,
         roles: Roles,
-        siblings: tuple[Choice, ...],
+        siblings: tuple[AmountColumn, ...],
         hints: Hints,
     ) -> None:
-        where = hints.where or {}
-        titles = (str(roles.value), *map(str, single_valued(where).values()), *table.titles)
-        super().__init__(table.name, titles, hints)
         self.runs = roles.date is None and hints.options.cumulative
         if not self.runs and roles.date is None:
             roles = Roles(roles.origin, date=roles.valuation, value=roles.value)
-        self.roles, self.siblings, self.where = roles, siblings, where
-        self.hints = hints = check_payments(table, roles, hints, runs=self.runs)
-        self.extract = extracts.of(page, table, roles, hints)
-        self.table, self._expected = self.extract.table, extracts.columns(table)
-        self.numbers, self.hidden = self.table.numbers, self.table.name_hidden()
+        hints = _with_periods(table, roles, hints, runs=self.runs)
+        if hints.year_length is not None:
+            refuse_claim_keywords(table, hints)
+        self.extract, self._expected = (
+            extracts.of(page, table, roles, hints),
+            extracts.columns(table),
+        )
+        super().__init__(self.extract.table, roles, siblings, hints)
         self.layout, self.headings = "loss runs" if self.runs else "payments", []
-        self.origin_headings, self.layer = (roles.origin,), _checked_layer(hints.layer)
         # Claim numbers that were not named serve to follow loss runs, and to check a small table.
-        self.claim = hints.claim
-        small = not isinstance(page, LargeTable) and len(self.table) <= _CHECKED_ROWS
+        self.claim, self.layer = hints.claim, _checked_layer(hints.layer)
+        small = type(self.extract.rows) is HeldRows and len(self.table) <= _CHECKED_ROWS
         if self.claim is None and (self.runs or small):
             self.claim = claim_column(self.table, roles)
         for keyword in ("layer", "case_balance") if hints.claim is None else ():
@@ -145,21 +158,33 @@ class ExtractTable(SourceTable):
                 raise DataError(f"{keyword}= applies to each claim. Name their numbers{example}.")
         self._added: tuple[pd.DataFrame, BoolArray] | None = None
         self.kind, self.names = "paid", {"paid": roles.value}
-        columns = roles.named | ({} if hints.claim is None else {"claim": hints.claim})
-        self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
         if self.layer:
             self.remarks.append(f"each claim from {self.layer[0]:,.15g} to {self.layer[1]:,.15g}")
-        self.remarks.append("columns: " + ", ".join(f"{k} {x!r}" for k, x in columns.items()))
-        self.remarks += table.sheet.notes if table.sheet else ()
+        self.remark_on_columns(
+            roles.named | ({} if hints.claim is None else {"claim": hints.claim})
+        )
 
-    def measures(self, names: Mapping[str, Any]) -> dict[str, ExtractTable]:
-        """Return a table for each of a segment's measures, given the columns that hold them."""
-        hints, self.names = self.hints, dict(names)
+    def measures(self, tables: Mapping[str, Any]) -> dict[str, Any]:
+        """Return a segment's tables, of which this is the paid one, with the counts that it gives.
+
+        Columns of the same rows share their sums. Other rows, or another sheet, are added up apart.
+        """
+        hints, names = self.hints, {kind: x.roles.value for kind, x in tables.items()}
+        if any((x.extract, x.where) != (self.extract, self.where) for x in tables.values()):
+            if self.layer or hints.case_balance is not None:
+                raise DataError(
+                    f"layer= and case_balance= need all the amounts of a claim in the same rows of "
+                    f"{self.name}. Give each measure a column there."
+                )
+            if "case" in tables:
+                tables["case"].check_case(names["case"])
+            return dict(tables)
+        self.names = names
         if hints.case_balance is not None:
-            if names.keys() & {"case", "incurred"}:
+            if tables.keys() & {"case", "incurred"}:
                 raise DataError("Give only one of incurred=, case= and case_balance=.")
             self.names["case"] = hints.case_balance
-        if self.layer and any("count" in kind for kind in names):
+        if self.layer and any("count" in kind for kind in tables):
             raise DataError("A layer counts its own claims. Leave the columns of counts out.")
         found = {}
         for kind in filter(self._sums[0].columns.__contains__, MEASURE_KEYWORDS):
@@ -172,7 +197,7 @@ class ExtractTable(SourceTable):
 
     def _scan(self, keys: Sequence[Any] = ()) -> None:
         table, expected = self.table, self._expected
-        amounts = [*self.names.values(), *(x.keywords["value"] for x in self.siblings)]
+        amounts = [*self.names.values(), *(x.name for x in self.siblings)]
         self.extract.require(
             Columns(
                 expected.amounts.union(map(table.position, amounts)),
@@ -181,7 +206,7 @@ class ExtractTable(SourceTable):
             )
         )
 
-    def classes(self) -> list[Choice]:
+    def classes(self) -> list[Keywords]:
         names = self.hints.by or [x for x in self.table.frame.columns if x in words.CLASS][:1]
         fixed = any(name in words.CLASS for name in single_valued(self.where))
         if not names or (fixed and not self.hints.by):
@@ -190,8 +215,8 @@ class ExtractTable(SourceTable):
         cells = self.extract.cells[self.extract.chosen(self.where)]
         keys = [["" if x is None else x for x in key] for key in self.extract.groups(cells, names)]
         found = [
-            Choice({"where": dict(zip(names, key, strict=True))}, tuple(map(str, key)))
-            for key in sorted(keys, key=lambda key: list(map(str, key)))
+            dict(zip(names, key, strict=True))
+            for key in sorted(keys, key=lambda x: list(map(str, x)))
         ]
         return found if len(found) > 1 or self.hints.by else []
 
@@ -224,7 +249,7 @@ class ExtractTable(SourceTable):
         chosen = extract.chosen(self.where)
         if not hints.by:
             self._check(chosen)
-        self._check_case()
+        self.check_case(self.names.get("case"))
         for kind, name in self.names.items() if hints.options.missing != "zero" else ():
             extract.check_blanks(name, are_nil=kind != "case" or hints.case_balance is None)
         if self.runs:
@@ -246,11 +271,11 @@ class ExtractTable(SourceTable):
         names = {f"amount{self.table.position(x)}": kind for kind, x in self.names.items()}
         return extract.cells[chosen].rename(columns=names), chosen
 
-    def _check_case(self) -> None:
+    def check_case(self, name: Any) -> None:
         """Refuse balances that are given as movements, and movements that are given as balances."""
-        name = self.names.get("case")
         if name is None or self.runs:
             return
+        self._scan()
         falls, many = self.extract.falls(name), self.extract.cells["rows"].sum() > _FEW_ROWS
         if self.hints.case_balance is not None:
             if falls > 2 * FALLS:
@@ -262,8 +287,12 @@ class ExtractTable(SourceTable):
             claim = "claim=" if self.claim is None else f"claim={self.claim!r}"
             raise DataError(
                 f"In {self.name}, the case reserves in {name!r} hardly ever fall, so each seems to be "
-                f"a claim's whole estimate, and their sum would be far too high. Give case_balance="
-                f"{name!r} with {claim}."
+                "a claim's whole estimate, and their sum would be far too high. Give "
+                + (
+                    "their changes."
+                    if self.hints.year_length
+                    else f"case_balance={name!r} with {claim}."
+                )
                 + (
                     ""
                     if name in words.MOVEMENT
@@ -313,16 +342,12 @@ class ExtractTable(SourceTable):
         count += f", and {late:,} later ones left out" if late else ""
         return replace(self._place(sums), notes=[count])
 
-    def triangles(self) -> tuple[Triangles, Source]:
-        """Split the rows by ``hints.by``. A group with bad data has its error for a triangle."""
+    def split(self) -> Triangles:
         extract, by = self.extract, self.hints.by
-        if self.hints.ratio_to not in (None, 1):
-            raise DataError("ratio_to= reads one triangle at a time. Give where= in place of by=.")
         if self.hints.exposure is not None:
             raise DataError(
                 "Payments carry no exposure column. Give exposure= a table of premiums."
             )
-        self.check_amounts()
         sums, chosen = self._sums
         for name, codes in zip(by, extract.labelled(extract.cells, by), strict=True):
             if (blank := chosen & (codes < 0)).any():
@@ -338,11 +363,9 @@ class ExtractTable(SourceTable):
             return from_placed(built, cumulative=self.hints.options.cumulative)
 
         groups = extract.groups(extract.cells[chosen], by)
-        found = {key: or_error(member, key, groups[key]) for key in sorted(groups, key=_rank)}
-        return self.finish_all(found)
+        return {key: or_error(member, key, groups[key]) for key in sorted(groups, key=_rank)}
 
     def tally(self, by: Sequence[Any]) -> pd.DataFrame:
-        """Count and add up all the rows by some columns; see `Reader.tally`."""
         extract, k = self.extract, self.table.position(self.roles.value)
         self._scan(by)
         cells = extract.cells
@@ -355,14 +378,10 @@ class ExtractTable(SourceTable):
         labels = [extract.keys[self.table.position(name)][1] for name in by]
         return tally_by(lines, by, list(zip(extract.labelled(lines, by), labels, strict=True)))
 
-    def set_aside(self) -> list[str]:
-        used = [*self.roles.named.values(), *self.names.values(), *self.hints.by, *self.where]
-        return self.table.left_out([*used, self.hints.claim])
-
     def suggested(self, case: Any) -> Keywords:
         """Return ``claim``, the keyword for the column ``case``, and a ``large`` amount of a claim."""
         table, claim = self.table.part(), self.hints.claim or claim_column(self.table, self.roles)
-        if claim is None:
+        if claim is None or self.hints.year_length:
             return {}
         found = {"claim": claim}
         paid = pd.Series(np.nan_to_num(table.marked_amounts(self.roles.value)[0]))
@@ -376,19 +395,6 @@ class ExtractTable(SourceTable):
             if self.extract.falls(case) <= FALLS / 10:
                 found |= {"case": None, "case_balance": case}
         return found
-
-
-def tally_by(
-    lines: pd.DataFrame, by: Sequence[Any], keys: Sequence[tuple[IntArray, list[Any]]]
-) -> pd.DataFrame:
-    """Add up ``rows``, ``paid`` and ``later`` by keys as `Records.keys` gives them."""
-    lines = lines[["rows", "paid", "later"]].assign(bad=lines["paid"].isna())
-    sums = lines.groupby([codes for codes, _ in keys] or np.zeros(len(lines))).sum()
-    sums["paid"] = sums["paid"].mask(sums.pop("bad") > 0)
-    for k, (name, (_, labels)) in enumerate(zip(by, keys, strict=True)):
-        own = np.array([*labels, None], dtype=object)[sums.index.get_level_values(k)]
-        sums.insert(k, name, pd.Series(own, sums.index, object), allow_duplicates=True)
-    return sums.reset_index(drop=True)
 
 
 def _rank(key: Key) -> list[tuple[int, float, str]]:
@@ -407,7 +413,7 @@ def _checked_layer(layer: Any) -> tuple[float, float] | None:
     )
 
 
-def check_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool = False) -> Hints:
+def _with_periods(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool) -> Hints:
     """Ask for the keywords that payments need, and return the hints with the first answers."""
     date, answer = roles.axis, Keywords()
     opening = f"The rows of {table.name} are {'claims' if runs else 'payments'} dated by {date!r}."
@@ -417,7 +423,7 @@ def check_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool
             "name the column with valuation=.",
             {"cumulative": False},
         )
-    if hints.year_length is None and ColumnSample(table, table.position(date)).is_numbered:
+    if hints.year_length is None and are_numbered(table, roles, hints):
         answer |= ask(
             f"The dates under {date!r} in {table.name} are plain numbers. Say how many make a year: "
             "year_length=365 for days counted from the start of the first year, 12 for months.",

@@ -7,8 +7,21 @@ from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+import pandas as pd
+
 from triangle_glm._options import checked_number
-from triangle_glm.errors import DataError, TriangleError, check_choice, listing, nearest, settled
+from triangle_glm._typing import BoolArray, IntArray
+from triangle_glm.errors import (
+    DataError,
+    TriangleError,
+    ask,
+    check_choice,
+    listing,
+    nearest,
+    open_questions,
+    settled,
+)
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.tables import has_column
@@ -163,36 +176,41 @@ def single_valued(where: Mapping[Any, Any] | None) -> dict[Any, Any]:
     }
 
 
-def matching_labels(labels: Sequence[Any], wanted: Any, column: Any, file: str) -> list[Any]:
-    """Return the labels, None for a blank, that a value, a list or ``{"not": either}`` allows."""
+def rows_meeting(
+    codes: IntArray, labels: Sequence[Any], wanted: Any, column: Any, file: str | None
+) -> BoolArray:
+    """Mark the rows that a value, a list or ``{"not": either}`` allows; see `Records.keys`.
+
+    Without the name of a ``file``, the condition may name labels that no row has, and leave none.
+    """
     negated = isinstance(wanted, Mapping) and list(wanted) == ["not"]
-    values, found = as_list(wanted["not"] if negated else wanted), []
     # Names are matched without their signs, so a comparison would pass for an equality.
     if isinstance(wanted, Mapping) != negated or str(column).rstrip().endswith(tuple("!<>~")):
         raise DataError(
             f"The condition on {column!r} is not known. Give where= a value, several, or those to "
             "leave out, as in where={'line': {'not': 'Home'}}."
         )
-    for value in values:
-        same = [x for x in labels if ("" if x is None else str(x)) == str(value)]
+    texts = {k: "" if k < 0 else str(labels[k]) for k in pd.unique(codes).tolist()}
+    found = []
+    for value in as_list(wanted["not"] if negated else wanted):
+        same = [k for k, text in texts.items() if text == str(value)]
         if negated:
-            same += [
-                x for x in labels if x is not None and str(x).casefold() == str(value).casefold()
-            ]
+            same += [k for k, text in texts.items() if text.casefold() == str(value).casefold()]
         if not str(value).startswith(tuple("!<>~")):
-            same = same or [x for x in labels if x is not None and has_column([x], value)]
-        if not same:
-            known = listing((repr(x) for x in labels if x is not None), most=12)
+            same = same or [k for k, text in texts.items() if has_column([text], value)]
+        if file and not same:
+            known = listing((repr(labels[k]) for k in texts if k >= 0), most=12)
             raise NotInFile(
                 f"No row of {file} has {value!r} under {column!r}. Give where= one of {known}."
             )
         found += same
-    if kept := [label for label in labels if (label in found) != negated]:
-        return kept
-    raise DataError(f"The condition on {column!r} leaves no row of {file}. Correct where=.")
+    kept = np.isin(codes, found, invert=negated)
+    if file and not kept.any():
+        raise DataError(f"The condition on {column!r} leaves no row of {file}. Correct where=.")
+    return kept
 
 
-# Choices and errors
+# Errors, and columns of amounts
 
 
 _Read = TypeVar("_Read")
@@ -210,13 +228,12 @@ class NotAmounts(DataError):
     """A table holds factors or ratios."""
 
 
-class Choice(NamedTuple):
-    """The keywords that pick one of a file's triangles, and the titles that distinguish it."""
+class AmountColumn(NamedTuple):
+    """A long table's column of numbers. One that ``is_likely`` may be read without being named."""
 
-    keywords: Keywords
-    titles: tuple[str, ...] = ()
+    name: Any
+    titles: tuple[str, ...]
     is_claims: bool = True
-    # Whether a column may be the amounts when none is named.
     is_likely: bool = True
 
 
@@ -229,6 +246,17 @@ def in_file(name: str) -> Iterator[None]:
         if name not in str(error):
             error.args = (f"In {name}: {error}",)
         raise
+
+
+def remembered(cache: dict[Any, Any], key: Any, make: Callable[[], _Read]) -> _Read:
+    """Return a result that is worked out once. What it left open is asked of every caller."""
+    if key not in cache:
+        with open_questions() as asked:
+            cache[key] = make(), asked
+    found, asked = cache[key]
+    for question in asked:
+        ask(question.text, *question.answers)
+    return found
 
 
 def or_error(make: Callable[..., _Read], *arguments: Any) -> _Read | TriangleError:

@@ -1,9 +1,9 @@
-"""A long table's rows, as the cells or the payments of one triangle or of many."""
+"""Recognising a long table, and reading one with a row for each cell of one triangle or of many."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,39 +22,41 @@ from triangle_glm.readers.columns import (
     named_header,
 )
 from triangle_glm.readers.engines import LargeTable
-from triangle_glm.readers.extract import Extracts, ExtractTable, check_payments, is_extract
+from triangle_glm.readers.extract import (
+    Extracts,
+    ExtractTable,
+    are_numbered,
+    is_extract,
+    refuse_claim_keywords,
+)
 from triangle_glm.readers.files import Page
 from triangle_glm.readers.headings import axis_in, measure_of, template
 from triangle_glm.readers.hints import (
-    Choice,
+    AmountColumn,
     Hints,
     Keywords,
     NoTable,
     Roles,
-    or_error,
+    remembered,
     single_valued,
 )
 from triangle_glm.readers.sheet import TypedTable
-from triangle_glm.readers.table import SourceTable
+from triangle_glm.readers.table import ColumnTable, tally_by
 from triangle_glm.timeline import words
-from triangle_glm.timeline.periods import MAX_PERIODS, names_time
-from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import PlacedAmounts, build, to_float
+from triangle_glm.timeline.periods import names_time
+from triangle_glm.triangles.cells import BLANK, DASH, NUMBER, LabelledCells, PlacedAmounts, build
 from triangle_glm.triangles.tables import (
-    Records,
     exposure_of,
     groups,
     has_column,
     long_cells,
-    payment_periods,
-    sum_payments,
 )
-from triangle_glm.triangles.triangle import Source, Triangles, from_placed, split_long
+from triangle_glm.triangles.triangle import Triangles, from_placed, split_long
 
 
 def recognise(
     page: Page, hints: Hints, extracts: Extracts, cache: dict[Any, Any]
-) -> LongTable | ExtractTable | None:
+) -> ColumnTable | None:
     """Return a page's long table, or None if it may be a wide one.
 
     With the ``cache``, the triangles of one table share the work that is done on all its rows.
@@ -65,12 +67,7 @@ def recognise(
         repr(replace(hints, where=dict.fromkeys(where), exposure=hints.headings)),
         *single_valued(where),
     )
-    if key not in cache:
-        with open_questions() as asked:
-            cache[key] = LongRows.of(page, hints), asked
-    rows, asked = cache[key]
-    for question in asked:
-        ask(question.text, *question.answers)
+    rows = remembered(cache, key, lambda: LongRows.of(page, hints))
     if rows is None and hints.is_long:
         raise NoTable(
             f"No long table was recognised in {page.name}. Name its columns with origin=, value= and "
@@ -87,7 +84,7 @@ class LongRows:
 
     table: FileRecords
     roles: Roles
-    siblings: tuple[Choice, ...]
+    siblings: tuple[AmountColumn, ...]
     is_extract: bool = False
     by_key: dict[tuple[Any, ...], IntArray] | None = None
 
@@ -97,17 +94,17 @@ class LongRows:
         found = None if table is None else find_roles(table, hints)
         if table is not None and found:
             table.numbers.elsewhere = hints.file_decimal
-            if is_extract(table, found[0], hints):
+            must_fetch = isinstance(page, LargeTable) and are_numbered(table, found[0], hints)
+            if is_extract(table, found[0], hints) and not must_fetch:
                 return cls(table, *found, is_extract=True)
         if isinstance(page, LargeTable):
-            # Only an extract's rows are left to the engine.
+            # Only the rows of an extract with dates are left to the engine.
             return cls.of(page.whole, hints)
         if table is None or not found:
             return None
         roles, siblings = found
         table.drop_other_lines([roles.origin, roles.axis])
-        if roles.date is None:
-            table.fill_down(roles.origin)
+        table.fill_down(roles.origin)
         for name in (*hints.by, *(hints.where or ())):
             table.merge_spellings(name)
         return cls(table, roles, siblings)
@@ -154,77 +151,57 @@ def _table(page: Page, hints: Hints) -> FileRecords | None:
     return FileRecords(page, header, hints.form.decimal, hints.options.dayfirst)
 
 
-class LongTable(SourceTable):
-    """A table with a row for each cell or payment."""
+class LongTable(ColumnTable):
+    """A table with a row for each cell."""
+
+    cells: LabelledCells
 
     def __init__(
-        self, table: FileRecords, roles: Roles, siblings: tuple[Choice, ...], hints: Hints
+        self, table: FileRecords, roles: Roles, siblings: tuple[AmountColumn, ...], hints: Hints
     ) -> None:
-        where = hints.where or {}
-        self.siblings = siblings
-        for keyword in hints.of_claims:
-            raise DataError(
-                f"{keyword}= needs a row for each dated transaction of a claim, or for each claim "
-                f"and valuation. Name the dates of {table.name} with date= or valuation=."
-            )
-        titles = (str(roles.value), *map(str, single_valued(where).values()), *table.titles)
-        super().__init__(table.name, titles, hints)
-        self.table, self.roles, self.numbers = table, roles, table.numbers
-        self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
-        self.remarks = [f"rows with {name} {value!r}" for name, value in where.items()]
-        self.headings = [] if roles.date is not None else table.unused(roles.named.values())
-        self.layout = "long" if roles.date is None else "payments"
-        if roles.date is not None:
-            self.hints = check_payments(table, roles, hints)
-        else:
-            table.may_hold_ratios = roles.value
+        refuse_claim_keywords(table, hints)
+        super().__init__(table, roles, siblings, hints)
+        self.headings, self.layout = table.unused(roles.named.values()), "long"
+        table.may_hold_ratios = roles.value
 
-    def read_cells(self) -> None:
+    def _read_cells(self) -> None:
         """Parse the amounts. That waits until they are wanted, so that a fault spoils one triangle."""
-        table, roles, hints = self.table, self.roles, self.hints
-        if roles.date is not None:
-            table.read_blanks_as_nil(roles.value, hints.beside, hints.options.missing == "zero")
-        else:
-            if hints.add_up:
-                self._add_up()
-            self.cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
-            if self.cells.by_valuation:
-                self.roles = replace(roles, dev=None, valuation=roles.axis)
-            self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
-        columns = ", ".join(f"{role} {name!r}" for role, name in self.roles.named.items())
-        self.remarks += [f"columns: {columns}", *(table.sheet.notes if table.sheet else ())]
-        self.remarks += [f"read {names}" for names in table.respelt]
+        table, roles = self.table, self.roles
+        self.cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
+        if self.cells.by_valuation:
+            self.roles = replace(roles, dev=None, valuation=roles.axis)
+        self.layout = f"long by {'valuation' if self.cells.by_valuation else 'age'}"
 
     def check_amounts(self) -> None:
-        hints = self.hints
-        if self.roles.date is None and not (hints.add_up or hints.by):
-            self.hints = hints.given(self._ask_about_repeats())
-        self.read_cells()
+        if not self.hints.add_up:
+            self._read_cells()
+            self._ask_about_repeats()
+        if self.hints.add_up:
+            self._add_up()
+            self._read_cells()
+        self.remark_on_columns(self.roles.named)
+        self.remarks += [f"read {names}" for names in self.table.respelt]
         super().check_amounts()
 
-    def classes(self) -> list[Choice]:
-        table, roles, keys = self.table, self.roles, list(self.hints.by)
-        if keys:
-            return _choices(table, keys)
-        if roles.date is None and not self.hints.add_up:
-            keys = _keys(table, roles)
-        elif roles.date is not None and not single_valued(self.hints.where):
-            keys = [x for x in _candidates(table, roles) if x in words.CLASS][:1]
-        return _choices(table, keys) if keys else []
+    def classes(self) -> list[Keywords]:
+        keys = list(self.hints.by) or ([] if self.hints.add_up else _keys(self.table, self.roles))
+        if not keys:
+            return []
+        table = self.table.part()
+        for name in keys:
+            table.merge_spellings(name)
+        return [dict(zip(keys, values, strict=True)) for values in groups(table, keys)]
 
-    def _ask_about_repeats(self) -> Keywords:
+    def _ask_about_repeats(self) -> None:
         """Ask whether to add up rows that share a cell, if there are any."""
-        table, roles = self.table, self.roles
-        places = _places(table, roles)
-        if len(np.unique(places)) == len(places):
-            return {}
-        cells = long_cells(table, roles.origin, roles.value, roles.dev, roles.valuation)
-        kind = "parts of their cells" if self.hints.options.cumulative else "payments"
-        return ask(
-            f"{cells.describe_duplicate()} Keep one row for each cell. If the rows are {kind}, add "
-            "them up with add_up=True.",
-            {"add_up": True},
-        )
+        if not self.hints.by and (duplicate := self.cells.describe_duplicate()):
+            kind = "parts of their cells" if self.hints.options.cumulative else "payments"
+            answer = ask(
+                f"{duplicate} Keep one row for each cell. If the rows are {kind}, add them up with "
+                "add_up=True.",
+                {"add_up": True},
+            )
+            self.hints = self.hints.given(answer)
 
     def _add_up(self) -> None:
         """Leave one row for each cell. Among increments, a cell with no row had no payment."""
@@ -268,24 +245,9 @@ class LongTable(SourceTable):
             classes.append(free.pop(best))
         once = ~pd.MultiIndex.from_arrays([*origins, *classes, given]).duplicated()
         sums = pd.Series(np.where(once, premiums, np.nan)).groupby(origins)
-        table.replace_amounts(name, sums.transform("sum", min_count=1).to_numpy())
-
-    def triangle_keys(self) -> list[IntArray]:
-        """Return the codes of the columns that tell the table's triangles apart."""
-        names = _keys(self.table, self.roles)
-        return [self.table.keys(name)[0] for name in names]
-
-    def numbered_payments(self) -> NumberedPayments:
-        assert self.hints.year_length is not None
-        return NumberedPayments(self.table, self.roles, self.hints.options, self.hints.year_length)
+        table.put(table.position(name), sums.transform("sum", min_count=1).to_numpy())
 
     def build(self) -> PlacedAmounts:
-        if self.cells is None:
-            payments = self.numbered_payments()
-            late = int((payments.paid > payments.end).sum())
-            count = f"{len(self.table) - late:,} payments"
-            count += f", and {late:,} later ones left out" if late else ""
-            return replace(payments.add_up(), notes=[count])
         built = build(self.cells, self.hints.options)
         if self.roles.dev is not None:
             self._check_against_valuations(built)
@@ -324,24 +286,46 @@ class LongTable(SourceTable):
                 )
             table.agreed.add(labels)
 
-    def triangles(self) -> tuple[Triangles, Source]:
-        """Split the table by ``hints.by``. A group with bad data has its error for a triangle."""
-        self.check_amounts()
-        hints, roles, keys = self.hints, self.roles, list(self.hints.by)
-        if hints.ratio_to not in (None, 1):
-            raise DataError("ratio_to= reads one triangle at a time. Give where= in place of by=.")
-        if self.cells is not None:
-            named = roles.named | vars(hints.options)
-            found = split_long(self.table, keys, exposure=hints.exposure, **named)
-        elif hints.exposure is not None:
-            raise DataError("Payments carry no exposure column. Leave exposure= out.")
-        else:
-            found, payments = {}, self.numbered_payments()
-            for key, rows in groups(self.table, keys).items():
-                found[key] = or_error(
-                    lambda x: from_placed(payments.add_up(x), cumulative=False), rows
-                )
-        return self.finish_all(found)
+    def split(self) -> Triangles:
+        named = self.roles.named | vars(self.hints.options)
+        return split_long(self.table, list(self.hints.by), exposure=self.hints.exposure, **named)
+
+    def tally(self, by: Sequence[Any]) -> pd.DataFrame:
+        self._read_cells()
+        for name in by:
+            self.table.merge_spellings(name)
+        # Triangles that are labelled in different ways share no grid, but their rows still count.
+        lines = pd.DataFrame({"rows": 1, "paid": np.nan, "later": False}, range(len(self.table)))
+        with suppress(DataError):
+            lines["later"], lines["paid"] = self._paid_by_row()
+        return tally_by(lines, by, [self.table.keys(name, blanks=True) for name in by])
+
+    def _paid_by_row(self) -> tuple[Any, FloatArray]:
+        """Return which rows come after the valuation, and what each adds to the amount paid by then."""
+        cells, options = self.cells, self.hints.options
+        # The sum of all the triangles shows where each pair of labels lies.
+        _, firsts, pairs = np.unique(cells.label_pairs, return_index=True, return_inverse=True)
+        given, values = cells.marks != BLANK, np.where(cells.marks == NUMBER, cells.values, 0.0)
+        whole = replace(
+            cells.take(firsts),
+            values=np.bincount(pairs, values).astype(float),
+            marks=np.where(np.bincount(pairs, given) > 0, NUMBER, BLANK),
+        )
+        built = build(whole, options)
+        placed = (built.entries >= 0) & ~built.grid.future
+        ages = np.full(len(firsts), -1)
+        ages[pairs[built.entries[placed]]] = np.nonzero(placed)[1]
+        age = np.where(given, ages[pairs], -1)
+        counted = age >= 0
+        if options.cumulative:
+            # Each triangle's latest amount of an origin, which need not be on the last diagonal.
+            triangles = [
+                cells.rows,
+                *(self.table.keys(x)[0] for x in _keys(self.table, self.roles)),
+            ]
+            counted &= age == pd.Series(age).groupby(triangles).transform("max").to_numpy()
+        amounts = np.where(cells.marks > DASH, np.nan, np.where(counted, values, 0.0))
+        return given & (age < 0) & (options.as_of is not None), amounts
 
     def cells_under(self, heading: str) -> NDArray[np.object_]:
         position = list(map(str, self.table.frame.columns)).index(heading)
@@ -350,27 +334,8 @@ class LongTable(SourceTable):
     def by_origin(self, name: str, built: PlacedAmounts) -> FloatArray | None:
         return exposure_of(self.table, name, built) if has_column(self.headings, name) else None
 
-    def set_aside(self) -> list[str]:
-        hints = self.hints
-        used = [*self.roles.named.values(), *hints.by, *(hints.where or ()), *hints.beside]
-        return self.table.left_out(used + hints.headings)
 
-
-# Cells that are given more than once: the table holds several triangles, or payments
-
-
-def _choices(table: FileRecords, keys: list[Any]) -> list[Choice]:
-    table = table.part()
-    for name in keys:
-        table.merge_spellings(name)
-    found = (dict(zip(keys, values, strict=True)) for values in groups(table, keys))
-    return [Choice({"where": own}, tuple(map(str, own.values()))) for own in found]
-
-
-def _places(table: FileRecords, roles: Roles) -> IntArray:
-    """Return one number for each row's cell."""
-    (origins, _), (ages, labels) = table.labels(roles.origin), table.labels(roles.axis)
-    return origins * len(labels) + ages
+# The columns that tell the triangles of one table apart
 
 
 def _candidates(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[Any, IntArray]:
@@ -397,8 +362,8 @@ def _count(*codes: Any) -> int:
 
 def _keys(table: FileRecords, roles: Roles) -> list[Any]:
     """Return the columns that tell apart the triangles of a table, each with several origins."""
-
-    places, (origins, labels) = _places(table, roles), table.labels(roles.origin)
+    (origins, labels), (ages, distinct_ages) = table.labels(roles.origin), table.labels(roles.axis)
+    places = origins * len(distinct_ages) + ages
     repeats = len(np.unique(places)) < len(places)
     if not repeats and len({(template(x), names_time(x)) for x in labels}) == 1:
         return []
@@ -418,68 +383,3 @@ def _keys(table: FileRecords, roles: Roles) -> list[Any]:
             return list(chosen) if distinct > 0.95 * len(places) else []
         chosen[best] = free.pop(best)
     return list(chosen) if 3 * _count(*chosen.values()) <= len(places) else []
-
-
-# Payments whose dates are numbers of days, or of other units, from the start of the book
-
-
-class NumberedPayments:
-    """Payments by numbered period. With a year of 365, days 1 to 365 are the first year."""
-
-    def __init__(
-        self, table: Records, roles: Roles, options: BuildOptions, year_length: float
-    ) -> None:
-        self.months, self.step = payment_periods(options)
-        self.amounts = table.amounts(roles.value)
-        began, paid = table.amounts(roles.origin), table.amounts(roles.date)
-        for row in np.flatnonzero((paid < began) | (began < 0))[:1].tolist():
-            problem = f"a payment at {paid[row]:g} has its origin at {began[row]:g}. Correct them."
-            raise table.refuse(row, roles.date, problem)
-        # Whole days that start at 0 are counted from 0.
-        self.first = int(began.min() > 0 or (began % 1).any() or (paid % 1).any())
-        self.length = year_length * self.step / 12
-        self.began = self._period(began) // (self.months // self.step)
-        self.paid = self._period(paid)
-        self.end = self._valuation(paid, options.as_of)
-        if self.end >= MAX_PERIODS:
-            raise DataError(
-                f"With year_length={year_length:g} there are {self.end + 1:,} periods and the limit "
-                f"is {MAX_PERIODS}. Check the numbers, or use a coarser grain."
-            )
-
-    def _period(self, times: FloatArray) -> IntArray:
-        """Return the development period, from 0, in which each time falls."""
-        periods = np.ceil(np.round((times + 1 - self.first) / self.length, 9))
-        return np.clip(periods, 1, 1e9).astype(np.int64) - 1
-
-    def _valuation(self, paid: FloatArray, as_of: Any) -> int:
-        """Return the last period. Without ``as_of``, the payments must run close to its end."""
-        last = paid.max() if as_of is None else to_float(as_of)
-        if not last >= 0:
-            raise DataError(f"With year_length=, as_of={as_of!r} must be a number like the dates.")
-        period = int(self._period(np.array([last]))[0])
-        closing = (period + 1) * self.length - 1 + self.first
-        recent = np.unique(paid[paid >= last - self.length])
-        pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
-        if closing - last <= max(pause, self.length / (90 if as_of is None else 400)):
-            return period
-        ask(
-            f"The payments stop at {last:g}, before their last period ends, so its diagonal may be "
-            f"too small. Give as_of={closing:g} if nothing happened after them, or drop that period "
-            f"with as_of={closing - self.length:g}.",
-            {"as_of": closing},
-            {"as_of": closing - self.length},
-        )
-        return period
-
-    def add_up(self, rows: IntArray | slice = slice(None)) -> PlacedAmounts:
-        """Sum payments into increments; a past cell with no payment is zero."""
-        kept = self.paid[rows] <= self.end
-        if not kept.any():
-            raise DataError("Nothing was paid by then. Give a later as_of=.")
-        began, paid = self.began[rows][kept] * self.months, self.paid[rows][kept] * self.step
-        start, end = int(began.min()), (self.end + 1) * self.step - 1
-        times, amounts = (began - start, paid - start), self.amounts[rows][kept]
-        built = sum_payments(*times, amounts, end - start, self.months, self.step, None)
-        origins = range(start // self.months + 1, end // self.months + 2)
-        return replace(built, grid=built.grid.replace(origins=tuple(origins)))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from itertools import product
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from triangle_glm.readers.extract import MEASURE_KEYWORDS, Extracts, ExtractTabl
 from triangle_glm.readers.files import DataSource, File, Page
 from triangle_glm.readers.hints import (
     PLACES,
-    Choice,
+    AmountColumn,
     FileFormat,
     Hints,
     Keywords,
@@ -38,7 +38,7 @@ from triangle_glm.readers.hints import (
     or_error,
     single_valued,
 )
-from triangle_glm.readers.long import LongTable, has_long_column, recognise
+from triangle_glm.readers.long import has_long_column, recognise
 from triangle_glm.readers.premiums import names_table, read_premiums, source_of
 from triangle_glm.readers.saved import SavedTable, is_saved, saved_titles
 from triangle_glm.readers.scan import (
@@ -52,8 +52,7 @@ from triangle_glm.readers.scan import (
     titled_places,
 )
 from triangle_glm.readers.sheet import RANGE, Sheet, shown_decimal
-from triangle_glm.readers.table import SourceTable
-from triangle_glm.readers.tally import tally_keyed, tally_long
+from triangle_glm.readers.table import ColumnTable, SourceTable
 from triangle_glm.readers.wide import KeyedSheet, WideTable, split_by_keys
 from triangle_glm.triangles.grid import ByOriginOrCell, as_list
 from triangle_glm.triangles.tables import find_column, has_column
@@ -186,57 +185,28 @@ def read_triangle(
 
 
 def read_records(
-    path: Any,
-    *,
-    dates: Sequence[Any] = (),
-    amounts: Sequence[Any] = (),
-    keys: Sequence[Any] = (),
-    optional: Sequence[Any] = (),
-    dayfirst: bool | None = None,
-    **form: Any,
-) -> pd.DataFrame:
-    """Return the named columns as dates, floats and labels, indexed by their line in the file.
-
-    A blank cell is an error unless its column is among ``optional``. The other keywords are
-    ``sheet``, ``cell_range``, ``encoding``, ``separator`` and ``decimal`` of `read_triangle`.
-    """
-    chosen = FileFormat(**form)
-    names = [*keys, *dates, *amounts]
+    path: Any, names: Sequence[Any], dates: Sequence[Any], dayfirst: bool | None, hints: Keywords
+) -> FileRecords:
+    """Return the one table that has some columns, without the totals and notes among its ``dates``."""
+    file, form = File(path), FileFormat(**hints)
 
     def find(page: Page) -> FileRecords:
         if not isinstance(page, Sheet):
-            return FileRecords(page, None, chosen.decimal, dayfirst)
-        page = page.within(chosen.cell_range)
-        return FileRecords(page, named_header(page, names), chosen.decimal, dayfirst)
+            return FileRecords(page, None, form.decimal, dayfirst)
+        page = page.within(form.cell_range)
+        return FileRecords(page, named_header(page, names), form.decimal, dayfirst)
 
-    file = File(path)
-    pages = _with_data(file, file.pages(chosen), lambda page: [find(page)])
-    page = next(iter(pages))
+    pages = list(_with_data(file, file.pages(form), find))
     if len(pages) > 1:
         raise DataError(_several(file.name, "sheet", [{"sheet": x.title} for x in pages], []))
-    table = find(page)
-    table.drop_other_lines([name for name in dates if name not in optional] or amounts[:1])
+    table = find(pages[0])
+    table.drop_other_lines(dates)
     if hidden := table.name_hidden():
         warn(f"The records in the {hidden} of {table.name} are read like the others.")
-    columns = {}
-    for name in keys:
-        codes, labels = table.keys(name, blanks=name in optional)
-        columns[name] = np.array([*labels, None], dtype=object)[codes]
-    for name, days in zip(dates, table.dates(dates, blanks=optional), strict=True):
-        columns[name] = days.astype("M8[s]")
-    for name in amounts:
-        columns[name] = table.amounts(name, blanks=name in optional)
-    index = table.row_names if table.sheet is None else pd.Index(table.sheet.lines)
-    if table.sheet is not None or table.numbers.separator is not None:
-        index = index.rename("line")
-    return pd.DataFrame(columns, index=index)
+    return table
 
 
 # The tables of a file
-
-
-_Table = TypeVar("_Table")
-_Pages = dict[Page, list[_Table] | DataError]
 
 
 class Reader:
@@ -327,14 +297,12 @@ class Reader:
                 table = or_error(
                     self._paid_table, keywords | dict.fromkeys(("where", "add_up", "layer"))
                 )
-                if isinstance(table, ExtractTable):
+                if isinstance(table, ColumnTable):
                     return table.tally(by)
-                if isinstance(table, LongTable):
-                    return tally_long(table, by)
             if by and value is None and isinstance(page, Sheet) and not others:
                 keyed = KeyedSheet.of(page.within(hints.form.cell_range), by)
                 if keyed:
-                    return tally_keyed(keyed, by, lambda x: self.triangle(keywords | {"where": x}))
+                    return keyed.tally(by, lambda x: self.triangle(keywords | {"where": x}))
         return None
 
     def find(self, hints: Hints) -> Table:
@@ -357,16 +325,8 @@ class Reader:
 
     def scan(self, keywords: Keywords) -> Contents:
         """List the tables that some keywords of `read_triangle`, and ``by``, allow. None is needed."""
-        return self.contents(self.parts(keywords), keywords=keywords)
-
-    def contents(
-        self,
-        parts: Sequence[FilePart],
-        names: Mapping[str, Any] | None = None,
-        keywords: Keywords | None = None,
-    ) -> Contents:
-        """Name and pair some of the parts that were found with ``keywords``; see `scan.named`."""
-        return Contents(self.file.name, named(parts, names), self.parts(keywords or {}))
+        parts = self.parts(keywords)
+        return Contents(self.file.name, parts, parts)
 
     def parts(self, keywords: Keywords) -> list[FilePart]:
         """Return the parts that `scan` lists. Their amounts are read only when they are wanted."""
@@ -495,18 +455,23 @@ class Reader:
             table = open_table(hints)
         if table is None:
             return []
-        columns = table.siblings or [Choice({"value": table.roles.value}, table.titles[:1])]
+        columns = table.siblings or [AmountColumn(table.roles.value, table.titles[:1])]
         if not every:
             columns = [x for x in columns if x.is_likely]
         split = every or (table.layout == "long" and not hints.by)
         found = []
-        for keys, column in product((split and table.classes()) or [Choice({})], columns):
-            place = column.keywords if len(columns) > 1 else {}
-            if keys.keywords:
-                place = {"where": {**(hints.where or {}), **keys.keywords["where"]}} | place
-            titles = (column.titles[0], *keys.titles, *column.titles[1:], *table.titles[1:])
-            value = column.keywords["value"]
-            found.append(Candidate(page.name, place, titles, open_table, column.is_claims, value))
+        for keys, column in product((split and table.classes()) or [{}], columns):
+            place = {"where": table.where | keys} if keys else {}
+            place |= {"value": column.name} if len(columns) > 1 else {}
+            titles = (
+                column.titles[0],
+                *map(str, keys.values()),
+                *column.titles[1:],
+                *table.titles[1:],
+            )
+            found.append(
+                Candidate(page.name, place, titles, open_table, column.is_claims, column.name)
+            )
         return found
 
     def _survey(self, page: Page, origin: object) -> SheetTables:
@@ -567,11 +532,9 @@ def _fail(error: DataError, hints: Hints) -> Table:
     raise error
 
 
-def _with_data(
-    file: File, pages: Sequence[Page], find: Callable[[Any], list[_Table]]
-) -> _Pages[_Table]:
+def _with_data(file: File, pages: Sequence[Page], find: Callable[[Page], Any]) -> dict[Page, Any]:
     """Return the tables of each page that has any, or the fault that hides them."""
-    found: _Pages[_Table] = {}
+    found = {}
     for page in pages:
         try:
             found[page] = find(page)

@@ -28,12 +28,15 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
+from triangle_glm.errors import DataError, ask
 from triangle_glm.readers.columns import FileRecords
 from triangle_glm.readers.engines import LargeTable, column_id
 from triangle_glm.readers.sheet import TypedTable
+from triangle_glm.timeline.periods import MAX_PERIODS
 from triangle_glm.triangles.axes import BuildOptions
-from triangle_glm.triangles.cells import DASH
-from triangle_glm.triangles.tables import months_of, payment_periods, tidy
+from triangle_glm.triangles.cells import DASH, to_float
+from triangle_glm.triangles.grid import MAX_AMOUNT
+from triangle_glm.triangles.tables import Calendar, months_of, payment_periods, tidy
 
 # More rows than this without a date are not totals or notes.
 _MOST_NOTES = 1000
@@ -59,6 +62,7 @@ class _Rows:
 
     frame: nw.LazyFrame[Any]
     periods: FileRecords | None = None
+    date_form = "2024-12-31"
 
     def __init__(self, table: FileRecords, dates: Sequence[Any], options: BuildOptions) -> None:
         self.table, self.dates, self.options = table, dates, options
@@ -119,6 +123,62 @@ class HeldRows(_Rows):
 
     def first(self, condition: nw.Expr) -> tuple[FileRecords, int]:
         return self.table, int(self.collect(self.frame.filter(condition))["row"].min())
+
+
+class NumberedRows(HeldRows):
+    """Payments dated by plain numbers. With a year of 365, days 1 to 365 are the first year.
+
+    Each counts as made on the first day of its development period, in a calendar from the year 0.
+    """
+
+    date_form = "365, and not below 0"
+
+    def __init__(
+        self, table: FileRecords, dates: Sequence[Any], options: BuildOptions, year_length: float
+    ) -> None:
+        super().__init__(table, dates, options)
+        self.months, self.step = payment_periods(options)
+        self.length = year_length * self.step / 12
+
+    def _days(self, table: FileRecords, names: Sequence[Any]) -> list[FloatArray]:
+        times = np.array([table.marked_amounts(name)[0] for name in names])
+        began, self._paid = np.where((times >= 0) & (times <= MAX_AMOUNT), times, np.nan)
+        # Whole days that start at 0 are counted from 0.
+        self._first = int(not (began == 0).any() or (np.nan_to_num(times) % 1).any())
+        origin, dated = (32 * self.step * self._period(x) + 1 for x in (began, self._paid))
+        return [origin, np.where(self._paid < began, origin - 1, dated)]
+
+    def _period(self, times: Any) -> Any:
+        """Return the development period, from 0, in which each time falls."""
+        return np.clip(np.ceil(np.round((times + 1 - self._first) / self.length, 9)), 1, 1e9) - 1
+
+    def calendar(self, condition: nw.Expr, as_of: Any) -> Calendar:
+        """Return the calendar of some rows. Without ``as_of``, they must nearly fill a period."""
+        rows = self.collect(self.frame.filter(condition)).dropna(subset=["began", "dated"])
+        paid = self._paid[rows["row"]]
+        last = paid.max() if as_of is None else to_float(as_of)
+        if not last >= 0:
+            raise DataError(f"With year_length=, as_of={as_of!r} must be a number like the dates.")
+        if (count := int(self._period(last)) + 1) > MAX_PERIODS:
+            raise DataError(
+                f"With this year_length= there are {count:,} periods and the limit is "
+                f"{MAX_PERIODS}. Check the numbers, or use a coarser grain."
+            )
+        if rows["month"].min() >= count * self.step:
+            raise DataError("Nothing was paid by then. Give a later as_of=.")
+        closing = count * self.length - 1 + self._first
+        recent = np.unique(paid[paid >= last - self.length])
+        pause = min(np.diff(recent).max(initial=0), self.length / 12) if as_of is None else 0
+        if closing - last > max(pause, self.length / (90 if as_of is None else 400)):
+            ask(
+                f"The payments stop at {last:g}, before their last period ends, so its diagonal may "
+                f"be too small. Give as_of={closing:g} if nothing happened after them, or drop that "
+                f"period with as_of={closing - self.length:g}.",
+                {"as_of": closing},
+                {"as_of": closing - self.length},
+            )
+        start = int(rows["origin"].min()) // self.months * self.months
+        return Calendar(start, count * self.step - 1, self.months, self.step, numbered=True)
 
 
 class EngineRows(_Rows):

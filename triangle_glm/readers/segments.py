@@ -24,6 +24,7 @@ from triangle_glm.readers.scan import (
     named,
     place_name,
 )
+from triangle_glm.readers.sums import FALLS
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.grid import ByOriginOrCell, as_list
@@ -117,15 +118,23 @@ def _measure_names(keywords: Keywords) -> tuple[dict[str, Any], Keywords]:
     return given, {key: x for key, x in keywords.items() if key not in KINDS}
 
 
+def _measures(reader: Reader, hints: dict[str, Hints]) -> dict[str, Any]:
+    """Open the table of each of a segment's measures. An extract may add its counts of claims."""
+    columns = tuple(x.roles.value for x in hints.values() if x.roles.value is not None)
+    tables: dict[str, Any] = {}
+    for kind, own in hints.items():
+        ratio_to = None if "count" in kind else own.ratio_to
+        tables[kind] = reader.find(replace(own, beside=columns, ratio_to=ratio_to))
+    if all(isinstance(x, ExtractTable) for x in tables.values()):
+        return tables["paid"].measures(tables)
+    if isinstance(case := tables.get("case"), ExtractTable):
+        case.check_case(case.roles.value)
+    return tables
+
+
 def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
     """Read a segment, given the keywords of `read_triangle` for each of its measures."""
-    columns = tuple(own["value"] for own in places.values() if own.get("value") is not None)
-    tables: dict[str, Any] = {}
-    for kind, own in places.items():
-        hints = replace(reader.hints(own), beside=columns)
-        tables[kind] = reader.find(replace(hints, ratio_to=None) if "count" in kind else hints)
-    if all(isinstance(x, ExtractTable) for x in tables.values()):
-        tables = tables["paid"].measures({kind: x.roles.value for kind, x in tables.items()})
+    tables = _measures(reader, {kind: reader.hints(own) for kind, own in places.items()})
     name = places["paid"].get("exposure")
     beside = [
         k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings, name)
@@ -138,7 +147,7 @@ def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
             # A date in the title of the paid amounts holds for the other measures.
             table.hints = replace(table.hints, valued_at=month_end(grid.end_month(grid.valuation)))
         found[kind] = reader.finish(table, with_exposure=kind == holder)
-    return assemble(found, places["paid"].get("decimal"))
+    return _assemble(found, places["paid"].get("decimal"))
 
 
 def _compare_units(paid: Triangle, incurred: Triangle, decimal: str | None) -> None:
@@ -159,7 +168,7 @@ def _compare_units(paid: Triangle, incurred: Triangle, decimal: str | None) -> N
     )
 
 
-def assemble(found: dict[str, Triangle], decimal: str | None = None) -> Segment:
+def _assemble(found: dict[str, Triangle], decimal: str | None) -> Segment:
     """Make a segment of triangles by kind, among which may be ``"case"``."""
     # One heading is enough to say that the origins are underwriting periods.
     underwriting = any(triangle.underwriting for triangle in found.values())
@@ -222,20 +231,13 @@ def _outstanding(case: Triangle) -> tuple[Triangle, str]:
     source = case.source or Source("", "", "", "")
     if case.arrays.given_cumulative:
         return case, balances
-    if source.layout == "payments" and case.grid.start is not None:
+    # `ExtractTable.check_case` has seen the rows of payments.
+    if source.layout == "payments":
         return case, changes
     plain_case, last_months = as_reported(case)
     given = plain_case.arrays.incremental
     rises, falls = np.nansum(given[given > 0]), -np.nansum(given[given < 0])
-    if falls > 0.05 * rises or any(title in words.MOVEMENT for title in source.titles[:1]):
-        return case, changes
-    if source.layout == "payments":
-        if rises:
-            raise DataError(
-                "The case reserves hardly ever fall, so each seems to be a claim's whole estimate, and "
-                "their sum would be far too high. Give the change in each estimate, in a column with "
-                "'change' in its name, or leave case= out."
-            )
+    if falls > FALLS * rises or any(title in words.MOVEMENT for title in source.titles[:1]):
         return case, changes
     if falls:
         warn(
@@ -267,7 +269,7 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
         names, keywords = _measure_names(keywords)
     keywords = {key: x for key, x in keywords.items() if key not in KINDS}
     reader, keys = Reader(path), as_list(by)
-    hints = replace(reader.hints(keywords), by=tuple(keys), beside=tuple(names.values()))
+    hints = replace(reader.hints(keywords), by=tuple(keys))
     pages = reader.file.pages(hints.form)
     # by="sheet" means the sheets and blocks, unless the only sheet has a column of that name.
     if keys == ["sheet"] and (pages[1:] or not has_long_column(pages[0], "sheet", hints)):
@@ -287,12 +289,8 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
 def _of_groups(reader: Reader, names: dict[str, Any], hints: Hints) -> tuple[Members, Source]:
     """Split each measure of a long table by its keys, in one pass."""
     own_hints = replace(hints, exposure=None) if names_table(hints.exposure) else hints
-    tables: dict[str, Any] = {
-        kind: reader.find(own_hints.given({"value": name}))
-        for kind, name in (names or {"paid": hints.roles.value}).items()
-    }
-    if names and isinstance(tables["paid"], ExtractTable):
-        tables = dict(tables["paid"].measures(names))
+    measures = {kind: own_hints.given({"value": name}) for kind, name in names.items()}
+    tables = _measures(reader, measures) if names else {"paid": reader.find(own_hints)}
     with in_file(tables["paid"].name):
         columns = {kind: table.triangles() for kind, table in tables.items()}
     members, source = columns["paid"]
@@ -305,17 +303,24 @@ def _of_groups(reader: Reader, names: dict[str, Any], hints: Hints) -> tuple[Mem
     if not names:
         return members, source
     for key in members:
-        own = {kind: (found[key], how) for kind, (found, how) in columns.items()}
-        members[key] = or_error(_joined, own, hints.form.decimal)
+        own = {
+            kind: found.get(key, DataError("It has no rows."))
+            for kind, (found, _) in columns.items()
+        }
+        sources = {kind: how for kind, (_, how) in columns.items()}
+        members[key] = or_error(assemble_group, own, sources, hints.form.decimal)
     listed = ", ".join(f"{kind} {name!r}" for kind, name in names.items())
     return members, replace(source, notes=(*source.notes, f"measures: {listed}"))
 
 
-def _joined(own: dict[str, tuple[Any, Source]], decimal: str | None) -> Segment:
-    for kind, (member, _) in own.items():
+def assemble_group(
+    found: dict[str, Any], sources: dict[str, Source], decimal: str | None = None
+) -> Segment:
+    """Make a segment of one key's triangles by kind, or raise the error that stands for one."""
+    for kind, member in found.items():
         if isinstance(member, TriangleError):
             raise DataError(f"In {kind}: {member}")
-    return assemble({kind: altered(x, source) for kind, (x, source) in own.items()}, decimal)
+    return _assemble({kind: altered(x, sources.get(kind)) for kind, x in found.items()}, decimal)
 
 
 def _of_parts(

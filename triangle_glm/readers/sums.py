@@ -20,8 +20,8 @@ from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, Question, ask, listing, open_questions, warn
 from triangle_glm.readers import claim_sums
 from triangle_glm.readers.engines import column_id
-from triangle_glm.readers.hints import matching_labels
-from triangle_glm.readers.rows import Columns, EngineRows, HeldRows, days_of
+from triangle_glm.readers.hints import remembered, rows_meeting
+from triangle_glm.readers.rows import Columns, EngineRows, HeldRows, NumberedRows, days_of
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end, show
 from triangle_glm.triangles.axes import BuildOptions
@@ -73,7 +73,7 @@ class Extract:
             self.cells = self.cells[~undated].reset_index(drop=True)
         self.keys = {k: self._spelt_alike(*rows.keys(self.cells, k)) for k in columns.keys}
         self.columns = columns
-        self._calendars: dict[Any, Calendar] = {}
+        self._calendars: dict[Any, Any] = {}
         self._copies: pd.DataFrame | None = None
 
     def _spelt_alike(self, codes: IntArray, labels: list[Any]) -> tuple[IntArray, list[Any]]:
@@ -106,11 +106,7 @@ class Extract:
         chosen = np.ones(len(self.cells), dtype=bool)
         for name, wanted in where.items():
             codes, labels = self.keys[self.table.position(name)]
-            # A blank has the code -1.
-            labels = [*labels, None]
-            present = [labels[code] for code in pd.unique(codes)]
-            kept = set(matching_labels(present, wanted, name, self.table.name))
-            chosen &= np.array([label in kept for label in labels])[codes]
+            chosen &= rows_meeting(codes, labels, wanted, name, self.table.name)
         if not chosen.any():
             raise DataError(
                 f"No row of {self.table.name} meets all of where={where!r}. Correct it."
@@ -160,14 +156,14 @@ class Extract:
             if name in words.DATE or self.table.position(name) in dates
         }
         key = repr((timed, options))
-        if key not in self._calendars:
-            self._calendars[key] = self._calendar(self.chosen(timed), options)
-        return self._calendars[key]
+        return remembered(self._calendars, key, lambda: self._calendar(self.chosen(timed), options))
 
     def _calendar(self, chosen: BoolArray, options: BuildOptions) -> Calendar:
         rows, cells = self.rows, self.cells[chosen].dropna(subset=["origin", "month"])
         if cells.empty:
             self._refuse_undated(chosen)
+        if isinstance(rows, NumberedRows):
+            return rows.calendar(self.condition(chosen), options.as_of)
         began, dated = days_of(cells["began"]), days_of(cells["dated"])
         if options.as_of is None and days_left(cells["dated"].max()) > QUIET_DAYS:
             # The pauses between payments then decide whether the month is complete.
@@ -248,7 +244,9 @@ class Extract:
                     raise table.refuse(
                         row, name, "the date is missing. Give it, or remove the row."
                     )
-                raise table.refuse(row, name, f"{cell!r} is not a date. Write it like 2024-12-31.")
+                raise table.refuse(
+                    row, name, f"{cell!r} is not a date. Write it like {self.rows.date_form}."
+                )
 
     def check_claims(self, chosen: BoolArray, claim: object) -> None:
         if self.cells["unclaimed"][chosen].any():

@@ -17,10 +17,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from triangle_glm._typing import FloatArray
+from triangle_glm._typing import FloatArray, IntArray
 from triangle_glm.errors import DataError, ask, listing, open_questions, silenced, warn
+from triangle_glm.readers.columns import FileRecords
 from triangle_glm.readers.headings import (
     are_steps,
     class_in,
@@ -29,7 +31,16 @@ from triangle_glm.readers.headings import (
     period_of,
     valuation_in,
 )
-from triangle_glm.readers.hints import Choice, Hints, Keywords, NotAmounts, in_file, or_error
+from triangle_glm.readers.hints import (
+    AmountColumn,
+    Hints,
+    Keywords,
+    NotAmounts,
+    Roles,
+    in_file,
+    or_error,
+    single_valued,
+)
 from triangle_glm.readers.sheet import NumberParser, Sheet, as_label, rough_amounts
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import age_number, month_end, show
@@ -70,8 +81,6 @@ class SourceTable(ABC):
         The name of the hidden rows and columns among them, if any are.
     origin_headings, captions
         The words that head the origins, and the other words around the amounts that are not titles.
-    siblings
-        The table's other columns of claims.
     """
 
     layout: str
@@ -83,7 +92,6 @@ class SourceTable(ABC):
     origin_headings: tuple[object, ...] = ()
     captions: tuple[str, ...] = ()
     shows_errors = True
-    siblings: tuple[Choice, ...] = ()
 
     def __init__(self, name: str, titles: tuple[str, ...], hints: Hints) -> None:
         self.name, self.titles, self.hints = name, titles, hints
@@ -158,16 +166,6 @@ class SourceTable(ABC):
             return altered(triangle, measure=measure_of(self.titles))
 
         return apply
-
-    def finish_all(self, found: Triangles) -> tuple[Triangles, Source]:
-        """Apply what the titles state to the triangles of ``hints.by``, and give their source."""
-        notes = [f"{len(found):,} triangles by {', '.join(map(str, self.hints.by))}"]
-        read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
-        sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
-        if sample is not None:
-            stated = self.title_settings(sample, notes)
-            found |= {key: or_error(stated, triangle) for key, triangle in read.items()}
-        return found, self.source(sample, notes)
 
     def is_earned(self, triangle: Triangle, name: object) -> bool | None:
         """Infer from its heading whether the exposure of an unfinished period is earned."""
@@ -260,6 +258,72 @@ class SourceTable(ABC):
         in_hundredths = not self.numbers.percent and _are_per_cent(built.values, self.titles)
         notes.append(f"cells read as {'per cent of' if in_hundredths else 'ratios to'} {named}")
         return replace(built, values=values / np.float64(100 if in_hundredths else 1))
+
+
+class ColumnTable(SourceTable):
+    """The base of tables with named columns: long tables of cells, and extracts.
+
+    ``siblings`` are all the columns of claims, if none was named.
+    """
+
+    def __init__(
+        self, table: FileRecords, roles: Roles, siblings: tuple[AmountColumn, ...], hints: Hints
+    ) -> None:
+        self.where = dict(hints.where or {})
+        keys = map(str, single_valued(self.where).values())
+        super().__init__(table.name, (str(roles.value), *keys, *table.titles), hints)
+        self.table, self.roles, self.siblings, self.numbers = table, roles, siblings, table.numbers
+        self.hidden, self.origin_headings = table.name_hidden(), (roles.origin,)
+        self.remarks = [f"rows with {name} {value!r}" for name, value in self.where.items()]
+
+    @abstractmethod
+    def classes(self) -> list[Keywords]:
+        """Return the keys of each triangle, by ``hints.by`` or by the columns that divide it."""
+
+    @abstractmethod
+    def split(self) -> Triangles:
+        """Return the triangle of each key of ``hints.by``, or the error that its rows raise."""
+
+    @abstractmethod
+    def tally(self, by: Sequence[Any]) -> pd.DataFrame:
+        """Give `Reader.tally` for a table that was opened without ``where`` and ``add_up``."""
+
+    def triangles(self) -> tuple[Triangles, Source]:
+        """Split the table, apply what its titles state to each triangle, and give their source."""
+        self.check_amounts()
+        if self.hints.ratio_to not in (None, 1):
+            raise DataError("ratio_to= reads one triangle at a time. Give where= in place of by=.")
+        found = self.split()
+        notes = [f"{len(found):,} triangles by {', '.join(map(str, self.hints.by))}"]
+        read = {key: x for key, x in found.items() if isinstance(x, Triangle)}
+        sample = max(read.values(), key=lambda x: np.nansum(x.arrays.latest), default=None)
+        if sample is not None:
+            stated = self.title_settings(sample, notes)
+            found |= {key: or_error(stated, triangle) for key, triangle in read.items()}
+        return found, self.source(sample, notes)
+
+    def remark_on_columns(self, columns: Keywords) -> None:
+        self.remarks.append("columns: " + ", ".join(f"{k} {x!r}" for k, x in columns.items()))
+        self.remarks += self.table.sheet.notes if self.table.sheet else ()
+
+    def set_aside(self) -> list[str]:
+        hints = self.hints
+        used = [*self.roles.named.values(), *hints.by, *self.where, *hints.beside, *hints.headings]
+        unused = self.table.unused([*used, hints.claim, hints.case_balance])
+        return [*self.table.set_aside, *(f"column {name[:40]!r}" for name in unused)]
+
+
+def tally_by(
+    lines: pd.DataFrame, by: Sequence[Any], keys: Sequence[tuple[IntArray, list[Any]]]
+) -> pd.DataFrame:
+    """Add up ``rows``, ``paid`` and ``later`` by keys as `Records.keys` gives them."""
+    lines = lines[["rows", "paid", "later"]].assign(bad=lines["paid"].isna())
+    sums = lines.groupby([codes for codes, _ in keys] or np.zeros(len(lines))).sum()
+    sums["paid"] = sums["paid"].mask(sums.pop("bad") > 0)
+    for k, (name, (_, labels)) in enumerate(zip(by, keys, strict=True)):
+        own = np.array([*labels, None], dtype=object)[sums.index.get_level_values(k)]
+        sums.insert(k, name, pd.Series(own, sums.index, object), allow_duplicates=True)
+    return sums.reset_index(drop=True)
 
 
 # Exposures that stand apart from the triangle, in a small table or on their own sheet

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from triangle_glm._typing import FloatArray
@@ -28,7 +29,7 @@ from triangle_glm.readers.headings import (
     template,
     times,
 )
-from triangle_glm.readers.hints import Hints, matching_labels, single_valued
+from triangle_glm.readers.hints import Hints, or_error, rows_meeting, single_valued
 from triangle_glm.readers.layout import WideLayout, is_right_aligned, is_transposed
 from triangle_glm.readers.sheet import (
     NumberParser,
@@ -44,6 +45,7 @@ from triangle_glm.timeline.periods import age_number, names_time, show
 from triangle_glm.triangles.axes import row_ends
 from triangle_glm.triangles.cells import LabelledCells, PlacedAmounts, build, check_size
 from triangle_glm.triangles.tables import find_column, has_column
+from triangle_glm.triangles.triangle import Triangle
 
 
 class WideTable(SourceTable):
@@ -539,15 +541,24 @@ class KeyedSheet:
     def chosen(self, where: Mapping[Any, Any]) -> Sheet:
         """Return the heading and the rows with these keys, without the columns of single keys."""
         sheet = self.sheet
-        rows: Iterable[int] = range(self.header + 1, len(sheet.cells))
+        rows = np.arange(self.header + 1, len(sheet.cells))
         for name, value in where.items():
-            labels = self.labels(name)
-            own = {row: labels[row] for row in rows if row in labels}
-            kept = matching_labels(list(dict.fromkeys(own.values())), value, name, sheet.name)
-            rows = [row for row, label in own.items() if label in kept]
+            own = pd.Series(self.labels(name), dtype=object).reindex(rows).dropna()
+            codes, labels = pd.factorize(own)
+            rows = own.index.to_numpy()[rows_meeting(codes, [*labels], value, name, sheet.name)]
         used = [self.columns[words.plain(str(name))] for name in single_valued(where)]
         others = np.delete(np.arange(sheet.cells.shape[1]), used)
         return sheet.part([*range(self.header + 1), *rows], others)
+
+    def tally(self, by: Sequence[Any], read: Callable[[dict[Any, Any]], Triangle]) -> pd.DataFrame:
+        """Give `Reader.tally` for a wide table, given what reads the triangle of a ``where``."""
+        keys = pd.Series(list(zip(*(self.labels(name).values() for name in by), strict=True)))
+        lines = []
+        for key, count in keys.value_counts(sort=False).items():
+            found = or_error(read, dict(zip(by, key, strict=True)))
+            paid = np.nansum(found.arrays.latest) if isinstance(found, Triangle) else np.nan
+            lines.append((*key, count, paid, 0))
+        return pd.DataFrame(lines, columns=[*by, "rows", "paid", "later"])
 
     def dividing_column(self) -> str | None:
         """Return the heading of a column whose names divide the rows into triangles."""

@@ -149,7 +149,8 @@ def classes_in(
     left_out = [x.place | {"why": reasons[x.segment]} for x in parts if x.segment in reasons]
     if untitled := [k or reader.file.name for k, x in paid.items() if x.measure is None]:
         warn(f"Nothing says what {listing(untitled)} holds. The draft takes it as paid amounts.")
-    found = _segments(reader.contents(kept, measures, hints), names).items()
+    contents = Contents(reader.file.name, named(kept, measures), reader.parts(hints))
+    found = _segments(contents, names).items()
     reader.expect(keywords for _, keywords in found)
     return [_found(reader, title, x, title in doubts) for title, x in found], left_out
 
@@ -160,7 +161,7 @@ def _for_extract(reader: Reader, hints: Keywords, distinct: bool) -> Keywords:
     table = None
     with suppress(DataError), open_questions(), silenced():
         table = reader.find(reader.hints(keywords))
-    if not isinstance(table, ExtractTable):
+    if not isinstance(table, ExtractTable) or table.hints.year_length:
         return {}
     reader.expect([table.suggested(None)])
     chosen = [*table.where, *as_list(hints.get("by"))]
@@ -185,7 +186,7 @@ def _for_extract(reader: Reader, hints: Keywords, distinct: bool) -> Keywords:
 
 def _claims_tables(reader: Reader, hints: Keywords, names: Keywords) -> list[FilePart]:
     """List the tables of claims, or those that have the names given for the measures."""
-    listed = reader.scan(hints).parts
+    listed = reader.parts(hints)
     parts = named(listed, names) if names else [x for x in listed if x.is_claims]
     if not names and not any(part.measure in ("paid", None) for part in parts):
         raise DataError(

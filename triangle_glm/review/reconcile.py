@@ -13,7 +13,6 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, get_args
@@ -22,9 +21,9 @@ import numpy as np
 import pandas as pd
 
 from triangle_glm._typing import FloatArray, IntArray
-from triangle_glm.errors import DataError, listing, silenced, warn
+from triangle_glm.errors import listing, silenced, warn
 from triangle_glm.readers.headings import class_in, measure_of
-from triangle_glm.readers.hints import PLACES, Keywords, matching_labels, single_valued
+from triangle_glm.readers.hints import PLACES, Keywords, rows_meeting, single_valued
 from triangle_glm.readers.overlaps import overlaps
 from triangle_glm.readers.read import Reader
 from triangle_glm.readers.scan import KINDS, Candidate, Contents, FilePart
@@ -32,7 +31,6 @@ from triangle_glm.review.data import Files, contents_of
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, Plan
 from triangle_glm.review.syntax import Key, ReviewError, errors_at, toml
 from triangle_glm.triangles import Triangle
-from triangle_glm.triangles.grid import as_list
 from triangle_glm.triangles.segment import Segment
 from triangle_glm.triangles.tables import find_column, has_column
 from triangle_glm.triangles.triangle import as_reported
@@ -149,8 +147,10 @@ class _Table:
         for column, wanted in where.items():
             if not has_column([*self.groups], column):
                 return rows[:0]
-            labels = self.groups.iloc[rows, find_column([*self.groups], column)]
-            rows = rows[labels.isin(_allowed(labels.unique().tolist(), wanted))]
+            codes, labels = pd.factorize(
+                self.groups.iloc[rows, find_column([*self.groups], column)]
+            )
+            rows = rows[rows_meeting(codes, labels.tolist(), wanted, "", None)]
         return rows
 
     def places_of(self, rows: IntArray) -> Iterator[tuple[Keywords, IntArray]]:
@@ -196,18 +196,6 @@ def _count(rows: float) -> int | None:
 
 def _paid(triangle: Triangle | None) -> float:
     return math.nan if triangle is None else float(as_reported(triangle)[0].arrays.latest.sum())
-
-
-def _allowed(labels: list[Any], wanted: Any) -> list[Any]:
-    """Return the labels that a condition allows. It may name some that the data no longer have."""
-    negated, present = isinstance(wanted, Mapping), []
-    for value in as_list(wanted["not"] if negated else wanted):
-        with suppress(DataError):
-            present += matching_labels(labels, value, "", "")
-    if not negated:
-        return present
-    folded = {str(label).casefold() for label in present}
-    return [label for label in labels if str(label).casefold() not in folded]
 
 
 def _like(model: Keywords, labels: Keywords) -> Keywords:

@@ -31,7 +31,7 @@ from triangle_glm.timeline.periods import (
 )
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.tables import QUIET_DAYS, Records, months_of, sum_payments
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, Records, months_of
 
 # The day of a blank date, which is numpy's NaT.
 _BLANK = np.iinfo(np.int64).min
@@ -203,8 +203,7 @@ class Ledger:
         if value != "count":
             began, days = began[self.claim], self.day
             amounts = self.paid if value == "paid" else self.incurred
-        times = began - start, months(days) - start
-        built = sum_payments(*times, amounts, end - start, length, step, start)
+        built = Calendar(start, end, length, step).place(began, months(days), amounts)
         return built.grid, built.values
 
 
@@ -443,11 +442,14 @@ class _RecordRows:
 def _claim_numbers(table: Records, name: Hashable) -> tuple[IntArray, pd.Index]:
     """Return each row's claim as a position, and the claims' labels.
 
-    `Records.keys` tidies the labels one by one, which is slow for a million claims. Whole numbers and
-    text without stray spaces need no tidying.
+    `Records.keys` tidies the labels one by one, which is slow for a million claims. A frame's whole
+    numbers, and its text without stray spaces, need no tidying.
     """
     column = table.column(name)
-    if pd.api.types.infer_dtype(column, skipna=False) in ("integer", "string"):
+    if type(table) is Records and pd.api.types.infer_dtype(column, skipna=False) in (
+        "integer",
+        "string",
+    ):
         codes, labels = pd.factorize(column)
         tidy = labels.dtype.kind in "iu" or (
             labels.inferred_type == "string"

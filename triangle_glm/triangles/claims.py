@@ -151,8 +151,12 @@ class Claims:
         for name in hints:
             check_choice("option", name, _HINTS)
         if hints or not isinstance(frame, pd.DataFrame):
-            frame = _read_file(frame, columns, dayfirst, hints)
-        table = Records(frame, dayfirst=dayfirst)
+            from triangle_glm.readers.read import read_records
+
+            names = [name for name in columns.values() if name is not None]
+            table: Records = read_records(frame, names, [accident, report], dayfirst, hints)
+        else:
+            table = Records(frame, dayfirst=dayfirst)
         return cls(read_ledger(table, columns, options, movements=movements))
 
     def __len__(self) -> int:
@@ -362,26 +366,6 @@ def checked_treaty(share: float, retention: float | None) -> tuple[float, float]
 def _ceded(gross: FloatArray, net: FloatArray) -> FloatArray:
     """Subtract, leaving exactly zero of an amount that is wholly kept, or it would count as open."""
     return np.where(np.abs(gross - net) > 1e-9 * np.abs(gross), gross - net, 0.0)
-
-
-def _read_file(
-    source: Any, columns: Mapping[str, Hashable], dayfirst: bool | None, hints: dict[str, Any]
-) -> pd.DataFrame:
-    """Return the columns of the records that a file holds."""
-    from triangle_glm.readers.read import read_records
-
-    def named(*roles: str) -> list[Any]:
-        return [name for name in dict.fromkeys(columns[x] for x in roles) if name is not None]
-
-    dates = ("accident", "report", "date")
-    hints |= {"amounts": named("count", "paid", "case"), "optional": named("date", "paid", "case")}
-    try:
-        return read_records(
-            source, keys=named("claim"), dates=named(*dates), dayfirst=dayfirst, **hints
-        )
-    except DataError:
-        # The dates may be periods. If they are faulty, reading them as labels leads to that fault.
-        return read_records(source, keys=named("claim", *dates), **hints)
 
 
 def example_records() -> pd.DataFrame:

@@ -455,12 +455,16 @@ RefuseDay = Callable[[int, Any, str], DataError]
 
 @dataclass(frozen=True)
 class Calendar:
-    """The months in which payments' first origin starts and at whose end they are valued."""
+    """The months in which payments' first origin starts and at whose end they are valued.
+
+    Origins are ``months`` long, and development periods ``step``. ``numbered`` origins have no dates.
+    """
 
     start: int
     end: int
     months: int
     step: int
+    numbered: bool = False
 
     @classmethod
     def of(cls, began: Any, paid: Any, options: BuildOptions, refuse: RefuseDay) -> Calendar:
@@ -499,10 +503,24 @@ class Calendar:
             )
 
     def place(self, began: IntArray, paid: IntArray, amounts: FloatArray) -> PlacedAmounts:
-        """Sum amounts by month of origin and of payment; a past cell with no payment is zero."""
-        kept, start = paid <= self.end, self.start
-        times = began[kept] - start, paid[kept] - start
-        return sum_payments(*times, amounts[kept], self.end - start, self.months, self.step, start)
+        """Sum amounts by month of origin and of payment; a past cell with no payment is zero.
+
+        Diagonals are counted back from the valuation.
+        """
+        start, months, step, span = self.start, self.months, self.step, self.end - self.start
+        valuation, first_age = span // step, span % step + 1
+        shape = span // months + 1, valuation + 1
+        grid = Grid.regular(
+            shape, months, step, first_age, None if self.numbered else start, valuation
+        )
+        if self.numbered:
+            grid = grid.replace(origins=tuple(range(start // months + 1, self.end // months + 2)))
+        # The flat index of a cell is origin * width + age, and its age is diagonal - origin * steps.
+        cells = (began - start) // months * (shape[1] - grid.steps)
+        cells += (paid + (step - first_age - start)) // step
+        kept = paid <= self.end
+        sums = np.bincount(cells[kept], amounts[kept], grid.future.size).reshape(shape)
+        return PlacedAmounts(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
 
 
 def _refuse_outlying_date(days: Any, day: Any, refuse: Callable[[Any, str], DataError]) -> None:
@@ -526,29 +544,6 @@ def payment_periods(options: BuildOptions) -> tuple[int, int]:
             "Development must be at least as fine as the origins."
         )
     return months, step
-
-
-def sum_payments(
-    began: IntArray,
-    paid: IntArray,
-    amounts: FloatArray,
-    end: int,
-    months: int,
-    step: int,
-    start: int | None,
-) -> PlacedAmounts:
-    """Add up payments by origin periods of ``months`` and development periods of ``step`` months.
-
-    ``began``, ``paid`` and the valuation ``end`` are months counted from the start of the first
-    origin, which is the calendar month ``start``. Diagonals are counted back from the valuation.
-    """
-    valuation, first_age = end // step, end % step + 1
-    shape = end // months + 1, valuation + 1
-    grid = Grid.regular(shape, months, step, first_age, start, valuation)
-    # The flat index of a cell is origin * width + age, and its age is diagonal - origin * steps.
-    cells = began // months * (shape[1] - grid.steps) + (paid + (step - first_age)) // step
-    sums = np.bincount(cells, amounts, grid.future.size).reshape(shape)
-    return PlacedAmounts(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
 
 
 def months_of(days: Any) -> IntArray:
