@@ -39,7 +39,7 @@ def test_each_file_gives_its_known_reserve_or_an_error_that_offers_the_way(case)
 
 
 # The later seeds hold small counts that once passed for labels.
-@pytest.mark.parametrize("seed", [*range(50), 296, 336, 448, 542, 616, 669, 720])
+@pytest.mark.parametrize("seed", [*range(50), 296, 336, 371, 448, 542, 616, 669, 720])
 def test_a_generated_sheet_gives_its_triangle_or_ranges_that_each_give_one(seed):
     made = generated.sheet(seed)
 
@@ -224,6 +224,32 @@ def test_day_numbers_fall_into_periods_and_an_early_stop_is_questioned():
     tri = read(text, False, year_length=365, as_of=730)
     np.testing.assert_array_equal(tri.incremental, [[5, 7], [11, np.nan]])
     assert read(text, False, year_length=365, as_of="365").latest.tolist() == [5]
+
+
+NUMBERED = (
+    "line,loss_day,paid_day,amount\nA,0,10,1\nA,400,729,2\nB,5,360,4\nB,5,364,8\nC,5,365,16\n"
+)
+
+
+@pytest.mark.parametrize(("line", "first"), [("A", [1, 0]), ("B", [12, 0]), ("C", [0, 16])])
+def test_every_class_of_numbered_payments_has_the_calendar_of_the_whole_table(line, first):
+    hints = {"cumulative": False, "year_length": 365}
+    alone = tg.read_triangle(io.StringIO(NUMBERED), where={"line": line}, **hints)
+    member = tg.Portfolio.from_file(io.StringIO(NUMBERED), by="line", **hints)[line]
+    for triangle in (alone, member):
+        assert triangle.incremental.iloc[0].tolist() == first
+        assert triangle.shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    ("row", "fault"), [("9,8", "before its origin"), ("-1,8", "not below 0"), ("9,", "missing")]
+)
+def test_a_bad_day_number_spoils_its_own_class_only(row, fault):
+    text = f"{NUMBERED}C,{row},1\n"
+    book = tg.Portfolio.from_file(io.StringIO(text), by="line", cumulative=False, year_length=365)
+    assert book["B"].latest.sum() == 12
+    with pytest.raises(tg.DataError, match=f"line 7.*{fault}"):
+        book["C"]
 
 
 def test_a_table_of_several_triangles_is_read_one_at_a_time_with_where():

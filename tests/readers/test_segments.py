@@ -221,3 +221,17 @@ def test_lines_whose_rows_take_turns_are_segments(by):
     names = {"paid": "Paid", "incurred": "Incurred"}
     book = tg.Portfolio.from_file(io.BytesIO(data), by=by, cumulative=True, **names)
     assert {key: x.case.latest.sum() for key, x in book.items()} == {"Motor": 71, "Home": 142}
+
+
+def test_transactions_of_each_measure_may_have_a_sheet_of_their_own():
+    def sheet(*amounts):
+        days = ["2023-06-15", "2024-03-15", "2024-12-31"]
+        rows = zip(["2023-02-11", "2023-02-11", "2024-05-17"], days, amounts, strict=True)
+        return [["accident_date", "payment_date", "amount"], *map(list, rows)]
+
+    data = workbook(Paid=sheet(10, 20, 5), Moves=sheet(70, -30, 9), Stands=sheet(70, 40, 9))
+    hints = {"cumulative": False, "grain": "Y", "paid": "Paid"}
+    segment = tg.read_segment(io.BytesIO(data), case="Moves", **hints)
+    assert segment.incurred.latest.tolist() == [70, 14]
+    with pytest.raises(tg.DataError, match="hardly ever fall"):
+        tg.read_segment(io.BytesIO(data), case="Stands", **hints)

@@ -36,10 +36,11 @@ from triangle_glm.readers.headings import (
 )
 from triangle_glm.readers.hints import NoTable
 from triangle_glm.readers.layout import WideLayout, find_layout, whole_grid
-from triangle_glm.readers.sheet import CURRENCY, Sheet, as_label, is_number
+from triangle_glm.readers.sheet import CURRENCY, Sheet, as_label, is_number, mark_of
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import MAX_PERIODS, age_number, with_age_zero
 from triangle_glm.triangles.axes import row_ends
+from triangle_glm.triangles.cells import TEXT
 
 # Cutting a sheet into blocks
 
@@ -148,7 +149,9 @@ class _RowKinds:
         """
         cells = self.sheet.cells
         follows = bool(self.data) and self._follows(self.data[-1], row)
-        bare = not self.labelled and (self.sheet.numeric[row] == self.sheet.filled[row]).all()
+        # A dash or an error in a future cell is no label.
+        others = cells[row, ~self.sheet.numeric[row]]
+        bare = not self.labelled and TEXT not in map(mark_of, others)
         if follows and (bare or self._is_like(self.data[-1], row)):
             return any(cells[row].tolist() == cells[other].tolist() for other in self.headings)
         return is_heading(cells[row])

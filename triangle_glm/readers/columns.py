@@ -470,7 +470,10 @@ def find_roles(table: FileRecords, hints: Hints) -> tuple[Roles, tuple[AmountCol
         return roles, ()
     choices = _claims_columns(table, roles, [c for c in free if c.name not in roles.named.values()])
     return replace(
-        roles, **_one(table, [{"value": x.name} for x in choices[:1] if x.is_likely], "amounts")
+        roles,
+        **_only_candidate(
+            table, [{"value": x.name} for x in choices[:1] if x.is_likely], "amounts"
+        ),
     ), choices
 
 
@@ -559,12 +562,14 @@ def _with_periods(
     if not hints.is_long and not ((origins or roles.origin is not None) and axes):
         return None
     if roles.origin is None:
-        roles = replace(roles, **_one(table, [{"origin": c.name} for c in origins], "origins"))
+        roles = replace(
+            roles, **_only_candidate(table, [{"origin": c.name} for c in origins], "origins")
+        )
     if roles.axis is None:
         same = len(axes) > 1 and all(c.counts and c.name in words.AGE for c in axes)
         axes = axes[:1] if same else axes
         answers = [{_role(axis, hints): axis.name} for axis in axes]
-        roles = replace(roles, **_one(table, answers, "ages or dates"))
+        roles = replace(roles, **_only_candidate(table, answers, "ages or dates"))
     return roles
 
 
@@ -591,7 +596,7 @@ _KEYWORDS = {
 }
 
 
-def _one(table: FileRecords, answers: list[Keywords], what: str) -> Keywords:
+def _only_candidate(table: FileRecords, answers: list[Keywords], what: str) -> Keywords:
     """Return the keyword that names the one candidate for a role, and ask if there are several."""
     if not answers:
         names = listing((repr(name) for name in table.frame.columns if name != ""), most=15)
@@ -625,7 +630,7 @@ def _claims_columns(
     columns = _amounts(free)
     plain = [c for c in columns if c.name not in words.COUNT]
     names = [c.name for c in columns if list(table.frame.columns).count(c.name) == 1][:_MOST_TESTED]
-    odd, small = _by_amounts(table, roles, names) if len(names) > 1 else (set(), set())
+    odd, small = _odd_and_small(table, roles, names) if len(names) > 1 else (set(), set())
     odd |= {c.name for c in columns if c.timed and c.regular and c.repeats}
     odd |= {c.name for c in columns if c.name in words.NO_MEASURE or c.name in words.SHARE}
     if len(odd) == len(columns):
@@ -657,7 +662,7 @@ def _claims_columns(
     return tuple(choices)
 
 
-def _by_amounts(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set[Any], set[Any]]:
+def _odd_and_small(table: FileRecords, roles: Roles, names: list[Any]) -> tuple[set[Any], set[Any]]:
     """Return the columns whose numbers are not those of claims, and those that are like counts."""
     head = table.frame.iloc[:_ROWS_TESTED]
     cells = head.iloc[:, [table.position(name) for name in names]].to_numpy(object)

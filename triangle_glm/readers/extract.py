@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from triangle_glm._typing import BoolArray
+from triangle_glm._typing import BoolArray, IntArray
 from triangle_glm.errors import DataError, ask, listing
 from triangle_glm.readers.columns import ColumnSample, FileRecords
 from triangle_glm.readers.engines import LargeTable
@@ -35,8 +35,8 @@ from triangle_glm.readers.table import ColumnTable, tally_by
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end
 from triangle_glm.triangles.cells import PlacedAmounts
-from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, has_column
-from triangle_glm.triangles.triangle import Triangles, from_placed
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, has_column, rows_by_key
+from triangle_glm.triangles.triangle import Triangle, Triangles, from_placed
 
 _CLAIM = words.Words("claim* clm* schaden* schade* sinistr* siniestro* dossier* loss file case")
 MEASURE_KEYWORDS = ("paid", "incurred", "case", "case_balance", "reported_count", "closed_count")
@@ -45,7 +45,6 @@ _AMOUNTS = ("value", *MEASURE_KEYWORDS)
 _FEW_ROWS = 100
 # The checks of each claim take ten times as long as the sums, so a longer table must ask for them.
 _CHECKED_ROWS = 200_000
-Key = tuple[Any, ...]
 
 
 def is_extract(table: FileRecords, roles: Roles, hints: Hints) -> bool:
@@ -99,13 +98,12 @@ class Extracts:
         key = repr((page.title, hints.form, dates, options, hints.year_length))
         if key not in self._scans:
             table.drop_other_lines(dates)
-            self._scans[key] = Extract(
-                NumberedRows(table, dates, options, hints.year_length)
-                if hints.year_length is not None
-                else EngineRows(page, table, dates, options)
-                if isinstance(page, LargeTable)
-                else HeldRows(table, dates, options)
-            )
+            rows: HeldRows | EngineRows = HeldRows(table, dates, options)
+            if hints.year_length is not None:
+                rows = NumberedRows(table, dates, options, hints.year_length)
+            elif isinstance(page, LargeTable):
+                rows = EngineRows(page, table, dates, options)
+            self._scans[key] = Extract(rows)
         return self._scans[key]
 
     def columns(self, table: FileRecords) -> Columns:
@@ -138,7 +136,7 @@ class ExtractTable(ColumnTable):
         self.runs = roles.date is None and hints.options.cumulative
         if not self.runs and roles.date is None:
             roles = Roles(roles.origin, date=roles.valuation, value=roles.value)
-        hints = _with_periods(table, roles, hints, runs=self.runs)
+        hints = _ask_about_payments(table, roles, hints, runs=self.runs)
         if hints.year_length is not None:
             refuse_claim_keywords(table, hints)
         self.extract, self._expected = (
@@ -213,11 +211,8 @@ class ExtractTable(ColumnTable):
             return []
         self._scan(names)
         cells = self.extract.cells[self.extract.chosen(self.where)]
-        keys = [["" if x is None else x for x in key] for key in self.extract.groups(cells, names)]
-        found = [
-            dict(zip(names, key, strict=True))
-            for key in sorted(keys, key=lambda x: list(map(str, x)))
-        ]
+        keys = rows_by_key(self.extract.keys_of(cells, names))
+        found = [dict(zip(names, key, strict=True)) for key in keys]
         return found if len(found) > 1 or self.hints.by else []
 
     @cached_property
@@ -231,10 +226,9 @@ class ExtractTable(ColumnTable):
         )
 
     def _check(self, chosen: BoolArray) -> None:
+        claim = self.claim if self.runs else self.hints.claim
         blank_is_nil = self.hints.options.missing == "zero"
-        self.extract.check(chosen, [*self.names.values()], blank_is_nil=blank_is_nil)
-        if self.runs or self.hints.claim is not None:
-            self.extract.check_claims(chosen, self.claim)
+        self.extract.check(chosen, [*self.names.values()], claim, blank_is_nil=blank_is_nil)
 
     @property
     def _sums(self) -> tuple[pd.DataFrame, BoolArray]:
@@ -349,21 +343,20 @@ class ExtractTable(ColumnTable):
                 "Payments carry no exposure column. Give exposure= a table of premiums."
             )
         sums, chosen = self._sums
-        for name, codes in zip(by, extract.labelled(extract.cells, by), strict=True):
+        keys = extract.keys_of(extract.cells, by)
+        for name, (codes, _) in zip(by, keys, strict=True):
             if (blank := chosen & (codes < 0)).any():
                 problem = "it is blank. Fill it, or remove the row."
                 raise extract.refuse(extract.condition(blank), name, problem)
-        own, places = extract.groups(sums, by), np.flatnonzero(chosen)
+        own = rows_by_key(extract.keys_of(sums, by))
 
-        def member(key: Key, rows: Any) -> Any:
-            cells = np.zeros(len(chosen), dtype=bool)
-            cells[places[rows]] = True
-            self._check(cells)
+        def member(key: tuple[Any, ...], rows: IntArray) -> Triangle:
+            self._check(chosen & np.isin(np.arange(len(chosen)), rows))
             built = self._place(sums.iloc[own.get(key, [])])
             return from_placed(built, cumulative=self.hints.options.cumulative)
 
-        groups = extract.groups(extract.cells[chosen], by)
-        return {key: or_error(member, key, groups[key]) for key in sorted(groups, key=_rank)}
+        groups = rows_by_key(keys).items()
+        return {key: or_error(member, key, rows) for key, rows in groups if chosen[rows].any()}
 
     def tally(self, by: Sequence[Any]) -> pd.DataFrame:
         extract, k = self.extract, self.table.position(self.roles.value)
@@ -375,8 +368,7 @@ class ExtractTable(ColumnTable):
         lines = cells.assign(paid=paid, later=cells["rows"] * later)
         if self.runs:
             lines = pd.concat([lines, self._claim_sums(by).paid_in_runs().assign(rows=0, later=0)])
-        labels = [extract.keys[self.table.position(name)][1] for name in by]
-        return tally_by(lines, by, list(zip(extract.labelled(lines, by), labels, strict=True)))
+        return tally_by(lines, by, extract.keys_of(lines, by))
 
     def suggested(self, case: Any) -> Keywords:
         """Return ``claim``, the keyword for the column ``case``, and a ``large`` amount of a claim."""
@@ -397,10 +389,6 @@ class ExtractTable(ColumnTable):
         return found
 
 
-def _rank(key: Key) -> list[tuple[int, float, str]]:
-    return [(0, x, "") if isinstance(x, int | float) else (1, 0, str(x)) for x in key]
-
-
 def _checked_layer(layer: Any) -> tuple[float, float] | None:
     if layer is None:
         return None
@@ -413,7 +401,7 @@ def _checked_layer(layer: Any) -> tuple[float, float] | None:
     )
 
 
-def _with_periods(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool) -> Hints:
+def _ask_about_payments(table: FileRecords, roles: Roles, hints: Hints, *, runs: bool) -> Hints:
     """Ask for the keywords that payments need, and return the hints with the first answers."""
     date, answer = roles.axis, Keywords()
     opening = f"The rows of {table.name} are {'claims' if runs else 'payments'} dated by {date!r}."

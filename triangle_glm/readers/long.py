@@ -73,9 +73,11 @@ def recognise(
             f"No long table was recognised in {page.name}. Name its columns with origin=, value= and "
             "one of dev=, valuation= and date=."
         )
-    if rows is not None and rows.is_extract:
+    if rows is None:
+        return None
+    if rows.is_extract:
         return ExtractTable(extracts, page, rows.table, rows.roles, rows.siblings, hints)
-    return rows and LongTable(rows.chosen(where), rows.roles, rows.siblings, hints)
+    return LongTable(rows.chosen(where), rows.roles, rows.siblings, hints)
 
 
 @dataclass
@@ -90,7 +92,7 @@ class LongRows:
 
     @classmethod
     def of(cls, page: Page, hints: Hints) -> LongRows | None:
-        table = _table(page, hints)
+        table = _headed_records(page, hints)
         found = None if table is None else find_roles(table, hints)
         if table is not None and found:
             table.numbers.elsewhere = hints.file_decimal
@@ -127,13 +129,13 @@ def has_long_column(page: Page, name: object, hints: Hints) -> bool:
     """Return whether a page is a long table with such a column."""
     chosen = page if isinstance(page, TypedTable) else page.within(hints.form.cell_range)
     try:
-        table = _table(chosen, hints)
+        table = _headed_records(chosen, hints)
     except NoTable:
         return False
     return table is not None and has_column([*table.frame.columns], name)
 
 
-def _table(page: Page, hints: Hints) -> FileRecords | None:
+def _headed_records(page: Page, hints: Hints) -> FileRecords | None:
     header = None
     if isinstance(page, TypedTable):
         page = page.sample
@@ -184,7 +186,9 @@ class LongTable(ColumnTable):
         super().check_amounts()
 
     def classes(self) -> list[Keywords]:
-        keys = list(self.hints.by) or ([] if self.hints.add_up else _keys(self.table, self.roles))
+        keys = list(self.hints.by) or (
+            [] if self.hints.add_up else _key_columns(self.table, self.roles)
+        )
         if not keys:
             return []
         table = self.table.part()
@@ -224,16 +228,18 @@ class LongTable(ColumnTable):
         premiums = table.amounts(name, blanks=True)
         given, column = ~np.isnan(premiums), table.column(name).name
         origins = [table.labels(roles.origin)[0], *(table.keys(x)[0] for x in self.hints.by)]
-        free = {x: codes for x, codes in _candidates(table, roles, 1).items() if x != column}
+        free = {x: codes for x, codes in _possible_keys(table, roles, 1).items() if x != column}
         classes = [free.pop(x) for x in list(free) if x in words.CLASS]
 
         def surplus(*keys: IntArray) -> int:
             """Count the premiums beyond one for each origin and class."""
             own = [codes[given] for codes in (*origins, *classes, *keys)]
-            return _count(*own, premiums[given]) - _count(*own)
+            return _combinations(*own, premiums[given]) - _combinations(*own)
 
         # A class goes with several origins; a claim's number or a payment's amount does not.
-        free = {x: c for x, c in free.items() if _count(c, origins[0]) >= 1.5 * _count(c)}
+        free = {
+            x: c for x, c in free.items() if _combinations(c, origins[0]) >= 1.5 * _combinations(c)
+        }
         while surplus():
             best = min(free, key=lambda x: surplus(free[x]), default=None)
             if best is None or surplus(free[best]) == surplus():
@@ -321,7 +327,7 @@ class LongTable(ColumnTable):
             # Each triangle's latest amount of an origin, which need not be on the last diagonal.
             triangles = [
                 cells.rows,
-                *(self.table.keys(x)[0] for x in _keys(self.table, self.roles)),
+                *(self.table.keys(x)[0] for x in _key_columns(self.table, self.roles)),
             ]
             counted &= age == pd.Series(age).groupby(triangles).transform("max").to_numpy()
         amounts = np.where(cells.marks > DASH, np.nan, np.where(counted, values, 0.0))
@@ -338,7 +344,7 @@ class LongTable(ColumnTable):
 # The columns that tell the triangles of one table apart
 
 
-def _candidates(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[Any, IntArray]:
+def _possible_keys(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[Any, IntArray]:
     """Return the codes of the columns whose values recur enough to be keys, text before numbers."""
     names = [x for x in table.frame.columns[:200] if x != "" and x not in roles.named.values()]
     found = {}
@@ -355,12 +361,12 @@ def _candidates(table: FileRecords, roles: Roles, rows_each: int = 3) -> dict[An
     return found
 
 
-def _count(*codes: Any) -> int:
+def _combinations(*codes: Any) -> int:
     """Count the distinct combinations of some columns."""
     return len(pd.MultiIndex.from_arrays(codes).unique())
 
 
-def _keys(table: FileRecords, roles: Roles) -> list[Any]:
+def _key_columns(table: FileRecords, roles: Roles) -> list[Any]:
     """Return the columns that tell apart the triangles of a table, each with several origins."""
     (origins, labels), (ages, distinct_ages) = table.labels(roles.origin), table.labels(roles.axis)
     places = origins * len(distinct_ages) + ages
@@ -368,18 +374,26 @@ def _keys(table: FileRecords, roles: Roles) -> list[Any]:
     if not repeats and len({(template(x), names_time(x)) for x in labels}) == 1:
         return []
     # A premium or a claim number goes with one origin, or nearly.
-    found = _candidates(table, roles).items()
-    free = {name: codes for name, codes in found if _count(codes, origins) >= 1.5 * _count(codes)}
+    found = _possible_keys(table, roles).items()
+    free = {
+        name: codes
+        for name, codes in found
+        if _combinations(codes, origins) >= 1.5 * _combinations(codes)
+    }
     if not repeats:
         # Origins such as 2019 beside 1 belong to several triangles.
-        apart = [name for name, codes in free.items() if _count(codes, origins) == len(labels)]
+        apart = [
+            name for name, codes in free.items() if _combinations(codes, origins) == len(labels)
+        ]
         return [name for name in apart if not table.is_numeric(name)][:1]
     chosen: dict[Any, IntArray] = {}
-    while (distinct := _count(places, *chosen.values())) < len(places):
-        gains = {name: _count(places, *chosen.values(), codes) for name, codes in free.items()}
+    while (distinct := _combinations(places, *chosen.values())) < len(places):
+        gains = {
+            name: _combinations(places, *chosen.values(), codes) for name, codes in free.items()
+        }
         best = max(gains, key=gains.__getitem__, default=None)
         if best is None or gains[best] == distinct:
             # A row that is given twice spoils its own class only.
             return list(chosen) if distinct > 0.95 * len(places) else []
         chosen[best] = free.pop(best)
-    return list(chosen) if 3 * _count(*chosen.values()) <= len(places) else []
+    return list(chosen) if 3 * _combinations(*chosen.values()) <= len(places) else []

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -21,21 +22,15 @@ from triangle_glm.readers.files import File
 from triangle_glm.readers.hints import FileFormat, Hints, in_file
 from triangle_glm.readers.overlaps import is_total
 from triangle_glm.readers.sheet import Sheet
+from triangle_glm.readers.table import SourceTable
 from triangle_glm.timeline import words
 from triangle_glm.timeline.periods import month_end, parse_origins, show
 from triangle_glm.triangles.grid import Grid
 from triangle_glm.triangles.tables import has_column
+from triangle_glm.triangles.triangle import Triangle, altered, with_period_basis
 
 _FORMAT = ("sheet", "cell_range", "encoding", "separator", "decimal")
 _KEYS = ("file", "origin", "value", "where", "dayfirst", *_FORMAT)
-
-
-class Premiums(NamedTuple):
-    """The premium of each origin and its heading; ``earned`` is set if the rows' periods show it."""
-
-    amounts: FloatArray
-    heading: str
-    earned: bool | None
 
 
 def names_table(exposure: Any) -> bool:
@@ -43,19 +38,29 @@ def names_table(exposure: Any) -> bool:
     return isinstance(exposure, Mapping) and any(key in _KEYS for key in exposure)
 
 
-def read_premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums:
-    """Add up the rows of ``hints.exposure`` by origin. One with no row must have no claims."""
+def with_premiums(triangle: Triangle, table: Any, file: File, hints: Hints) -> Triangle:
+    """Give a table's triangle the exposure that ``hints.exposure`` describes in a second file."""
     try:
         with settled():
-            return _premiums(file, hints, grid, has_claims)
+            amounts, heading, earned = _premiums(file, hints, triangle)
     except AmbiguousInput as error:
         # The segment's own keywords are those of its claims.
         text = with_advice(str(error), lambda key, _, written: f"the key {key!r} as {written}")
         raise DataError(f"{text} That key goes in exposure=.") from None
+    triangle = triangle.with_exposure(amounts)
+    earned = earned if hints.exposure_earned is None else hints.exposure_earned
+    if earned is None and isinstance(table, SourceTable):
+        earned = table.is_earned(triangle, heading)
+    if how := triangle.source:
+        how = replace(
+            how, exposures=(), notes=(*how.notes, f"exposure from {heading!r} of {file.name}")
+        )
+    return altered(with_period_basis(triangle, None, triangle.underwriting, earned), how)
 
 
-def _premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums:
-    given = hints.exposure
+def _premiums(file: File, hints: Hints, triangle: Triangle) -> tuple[FloatArray, str, bool | None]:
+    """Return each origin's premium, its heading, and whether the rows' periods show it as earned."""
+    given, grid = hints.exposure, triangle.grid
     table = _table(file, given, hints.options.dayfirst)
     names = list(table.frame.columns)
     origin = _column(
@@ -77,6 +82,7 @@ def _premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums
     rows, amounts = places[codes][inside], table.amounts(value, blanks=True)[inside]
     for row in np.flatnonzero(inside)[np.isnan(amounts)][:1]:
         raise table.refuse(int(row), value, "the premium is missing. Give it, or write 0.")
+    has_claims = np.nan_to_num(triangle.arrays.cumulative).any(axis=1)
     lacking = (np.bincount(rows, minlength=grid.shape[0]) == 0) & has_claims
     if lacking.any():
         origins = listing(show(grid.origins[k]) for k in np.flatnonzero(lacking))
@@ -84,7 +90,7 @@ def _premiums(file: File, hints: Hints, grid: Grid, has_claims: Any) -> Premiums
             f"{table.name} has no premium for {origins}, in which there are claims. Add the rows, "
             f"or check the column {origin!r}."
         )
-    return Premiums(np.bincount(rows, amounts, grid.shape[0]).astype(float), str(value), earned)
+    return np.bincount(rows, amounts, grid.shape[0]).astype(float), str(value), earned
 
 
 def source_of(exposure: Mapping[str, Any]) -> Any:

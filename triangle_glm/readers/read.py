@@ -10,7 +10,6 @@ from functools import cache, partial
 from itertools import product
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from triangle_glm.errors import (
@@ -36,14 +35,14 @@ from triangle_glm.readers.hints import (
     Keywords,
     NoTable,
     or_error,
+    remembered,
     single_valued,
 )
 from triangle_glm.readers.long import has_long_column, recognise
-from triangle_glm.readers.premiums import names_table, read_premiums, source_of
+from triangle_glm.readers.premiums import names_table, source_of, with_premiums
 from triangle_glm.readers.saved import SavedTable, is_saved, saved_titles
 from triangle_glm.readers.scan import (
     KINDS,
-    Candidate,
     Contents,
     FilePart,
     Table,
@@ -52,11 +51,11 @@ from triangle_glm.readers.scan import (
     titled_places,
 )
 from triangle_glm.readers.sheet import RANGE, Sheet, shown_decimal
-from triangle_glm.readers.table import ColumnTable, SourceTable
+from triangle_glm.readers.table import ColumnTable
 from triangle_glm.readers.wide import KeyedSheet, WideTable, split_by_keys
 from triangle_glm.triangles.grid import ByOriginOrCell, as_list
 from triangle_glm.triangles.tables import find_column, has_column
-from triangle_glm.triangles.triangle import Triangle, altered, with_period_basis
+from triangle_glm.triangles.triangle import Triangle
 
 
 def read_triangle(
@@ -196,9 +195,9 @@ def read_records(
         page = page.within(form.cell_range)
         return FileRecords(page, named_header(page, names), form.decimal, dayfirst)
 
-    pages = list(_with_data(file, file.pages(form), find))
+    pages = list(_pages_with_data(file, file.pages(form), find))
     if len(pages) > 1:
-        raise DataError(_several(file.name, "sheet", [{"sheet": x.title} for x in pages], []))
+        raise DataError(_which_table(file.name, "sheet", [{"sheet": x.title} for x in pages], []))
     table = find(pages[0])
     table.drop_other_lines(dates)
     if hidden := table.name_hidden():
@@ -215,11 +214,7 @@ class Reader:
     def __init__(self, source: Any, open_other: Callable[[Any], Reader] | None = None) -> None:
         """``open_other`` opens the ``file`` of an exposure that is a second table."""
         self.file, self._open_other = File(source), open_other or Reader
-        self._extracts, self._others = Extracts(), dict[Any, Reader]()
-        self._surveys: dict[tuple[Page, str], SheetTables] = {}
-        self._long: dict[Any, Any] = {}
-        self._parts: dict[str, list[FilePart]] = {}
-        self._decimals: dict[FileFormat, Callable[[], str | None]] = {}
+        self._extracts, self._cache = Extracts(), dict[Any, Any]()
 
     def hints(self, keywords: Keywords) -> Hints:
         """Check the keywords of `read_triangle`."""
@@ -227,7 +222,9 @@ class Reader:
         text = FileFormat(encoding=hints.form.encoding, separator=hints.form.separator)
         return replace(
             hints,
-            file_decimal=self._decimals.setdefault(text, cache(partial(self._shown_decimal, text))),
+            file_decimal=self._cache.setdefault(
+                ("decimal", text), cache(partial(self._shown_decimal, text))
+            ),
         )
 
     def triangle(self, keywords: Keywords) -> Triangle:
@@ -246,21 +243,8 @@ class Reader:
         """Attach to a table's triangle the exposure that a second table holds."""
         source = source_of(hints.exposure)
         key = source if isinstance(source, str | os.PathLike) else id(source)
-        if key not in self._others:
-            self._others[key] = self._open_other(source)
-        file, has_claims = (
-            self._others[key].file,
-            np.nan_to_num(triangle.arrays.cumulative).any(axis=1),
-        )
-        amounts, heading, earned = read_premiums(file, hints, triangle.grid, has_claims)
-        triangle = triangle.with_exposure(amounts)
-        earned = earned if hints.exposure_earned is None else hints.exposure_earned
-        if earned is None and isinstance(table, SourceTable):
-            earned = table.is_earned(triangle, heading)
-        if how := triangle.source:
-            notes = (*how.notes, f"exposure from {heading!r} of {file.name}")
-            how = replace(how, exposures=(), notes=notes)
-        return altered(with_period_basis(triangle, None, triangle.underwriting, earned), how)
+        other = remembered(self._cache, ("premiums", key), partial(self._open_other, source))
+        return with_premiums(triangle, table, other.file, hints)
 
     def expect(self, segments: Iterable[Keywords]) -> None:
         """Announce the keywords of the segments to be read, so that an extract is scanned once."""
@@ -270,7 +254,7 @@ class Reader:
         """Find the paid amounts, with all their keys, given the keywords of `read_segment`."""
         own = {name: x for name, x in keywords.items() if name not in MEASURE_KEYWORDS}
         hints = self.hints(own | {"value": keywords.get("paid", own.get("value"))})
-        table = self._of_claims(hints)[0]
+        table = self._claims_tables(hints)[0]
         return table.open(hints.given({"value": table.column}))
 
     def suggested(self, keywords: Keywords) -> Keywords:
@@ -307,21 +291,21 @@ class Reader:
 
     def find(self, hints: Hints) -> Table:
         """Return the one table that the hints allow, and ask which is meant if there are several."""
-        tables = self._of_claims(hints)
+        tables = self._claims_tables(hints)
         for key in ("sheet", "value", "where", "cell_range"):
             distinct = {repr(x.place.get(key)): x for x in tables}
             if len(distinct) > 1:
                 answers = [{key: x.place.get(key)} for x in distinct.values()]
                 titles = [x.titles for x in distinct.values()]
                 name = self.file.name if key == "sheet" else tables[0].name
-                ask(_several(name, key, answers, titles), *answers, is_choice=True)
+                ask(_which_table(name, key, answers, titles), *answers, is_choice=True)
                 tables = [x for x in tables if x.place.get(key) == answers[0][key]]
         return tables[0].open(hints.given(tables[0].place))
 
-    def _of_claims(self, hints: Hints) -> list[Candidate]:
+    def _claims_tables(self, hints: Hints) -> list[FilePart]:
         """List the tables of claims, or the others if the hints allow only those."""
         tables = self.tables(hints)
-        return [table for table in tables if table.is_claims] or tables
+        return [table for table in tables if table.may_be_claims] or tables
 
     def scan(self, keywords: Keywords) -> Contents:
         """List the tables that some keywords of `read_triangle`, and ``by``, allow. None is needed."""
@@ -331,21 +315,22 @@ class Reader:
     def parts(self, keywords: Keywords) -> list[FilePart]:
         """Return the parts that `scan` lists. Their amounts are read only when they are wanted."""
         given = {key: x for key, x in keywords.items() if x is not None}
-        if (key := repr(sorted(given.items()))) not in self._parts:
-            by = tuple(as_list(given.pop("by", None)))
-            hints = replace(self.hints({"cumulative": True} | given), by=by)
-            typed = {key: given[key] for key in PLACES if key in given}
-            parts = []
-            for table in self.tables(hints, every=True):
-                place = typed | table.place
-                reading = cache(
-                    partial(read_part, partial(self._read, table), given | place, table)
-                )
-                parts.append(FilePart(place, table, reading))
-            self._parts[key] = named(parts)
-        return self._parts[key]
+        return remembered(
+            self._cache, ("parts", repr(sorted(given.items()))), lambda: self._find_parts(given)
+        )
 
-    def _read(self, table: Candidate, keywords: Keywords) -> Triangle:
+    def _find_parts(self, given: Keywords) -> list[FilePart]:
+        by, parts = tuple(as_list(given.pop("by", None))), []
+        typed = {key: given[key] for key in PLACES if key in given}
+        for table in self.tables(
+            replace(self.hints({"cumulative": True} | given), by=by), every=True
+        ):
+            place, read = typed | table.place, partial(self._read, table)
+            reading = cache(partial(read_part, read, given | place, table))
+            parts.append(replace(table, place=place, reading=reading))
+        return named(parts)
+
+    def _read(self, table: FilePart, keywords: Keywords) -> Triangle:
         return self.finish(table.open(self.hints(keywords)))
 
     def locate(self, names: Mapping[str, Any], keywords: Keywords) -> dict[str, Keywords]:
@@ -355,7 +340,7 @@ class Reader:
         parts = self.parts(keywords | {"exposure": None}) if titles else []
         return places | titled_places(self.file.name, parts, titles)
 
-    def places(self, keywords: Keywords) -> list[Candidate]:
+    def places(self, keywords: Keywords) -> list[FilePart]:
         """Return the table of each measure that a segment's keywords read, the paid one first.
 
         Its ``place`` has the segment's own ``where``, with any key that a measure's name picks.
@@ -364,7 +349,7 @@ class Reader:
         given = {key: x for key, x in keywords.items() if key not in (*KINDS, "exposure")}
         found = []
         for place in self.locate(names, given).values() or [{}]:
-            table = self._of_claims(self.hints(given | place))[0]
+            table = self._claims_tables(self.hints(given | place))[0]
             typed = {key: x for key, x in (given | place).items() if key in PLACES}
             found.append(replace(table, place=typed))
         return found
@@ -381,12 +366,10 @@ class Reader:
         if hints.form.sheet is None and len(sheets) > 1 and has_column(sheets, name):
             return {"sheet": sheets[find_column(sheets, name)]}
         key = "column", repr((name, hints.form, hints.roles, hints.layout, [*(hints.where or ())]))
-        if key not in self._long:
-            pages = self.file.pages(hints.form)
-            self._long[key] = any(has_long_column(page, name, hints) for page in pages)
-        return {"value": name} if self._long[key] else None
+        found = (has_long_column(page, name, hints) for page in self.file.pages(hints.form))
+        return {"value": name} if remembered(self._cache, key, partial(any, found)) else None
 
-    def tables(self, hints: Hints, *, every: bool = False) -> list[Candidate]:
+    def tables(self, hints: Hints, *, every: bool = False) -> list[FilePart]:
         """List the tables that the hints allow, in the file's order.
 
         With ``every``, payments are split by class, and a column that is not the likeliest one for
@@ -397,24 +380,27 @@ class Reader:
         if pages and is_saved(pages[0]) and not any(map(is_saved, pages[1:])):
             pages = pages[:1]
         tables = []
-        found = _with_data(self.file, pages, partial(self._on_page, hints=hints, every=every))
+        found = _pages_with_data(self.file, pages, partial(self._on_page, hints=hints, every=every))
         for page, own in found.items():
             if isinstance(own, DataError):
                 own = [
-                    Candidate(
-                        page.name, {}, (page.title,) if page.title else (), partial(_fail, own)
+                    FilePart(
+                        page.name,
+                        {},
+                        (page.title,) if page.title else (),
+                        partial(_unreadable, own),
                     )
                 ]
             sheet = {"sheet": page.title} if len(found) > 1 else {}
             tables += [replace(x, place=sheet | x.place, sheet=page.title) for x in own]
         return tables
 
-    def _on_page(self, page: Page, hints: Hints, every: bool) -> list[Candidate]:
+    def _on_page(self, page: Page, hints: Hints, every: bool) -> list[FilePart]:
         """Work out whether a page holds a saved triangle, a long table or wide ones."""
         cell_range, origin = hints.form.cell_range, hints.roles.origin
         chosen = page.within(cell_range) if isinstance(page, Sheet) else page
         if is_saved(chosen):
-            return [Candidate(page.name, {}, saved_titles(chosen), partial(SavedTable, chosen))]
+            return [FilePart(page.name, {}, saved_titles(chosen), partial(SavedTable, chosen))]
         if (
             hints.may_be_keyed
             and isinstance(chosen, Sheet)
@@ -429,27 +415,27 @@ class Reader:
         if isinstance(whole, SheetTables) and whole.triangles[1:] and not grid:
             same = [x for x in whole.triangles if x.span == cell_range]
             if same:
-                return _blocks(SheetTables(whole.sheet, same, []))
+                return _wide_parts(SheetTables(whole.sheet, same, []))
         if hints.layout in (None, "long") and (long := self._long_tables(chosen, hints, every)):
             return long
         if cell_range is not None and isinstance(whole, SheetTables):
-            return _blocks(whole.within(cell_range, origin, grid=grid))
-        return _blocks(
+            return _wide_parts(whole.within(cell_range, origin, grid=grid))
+        return _wide_parts(
             SheetTables.of(_as_sheet(chosen), grid=True) if grid else self._survey(chosen, origin)
         )
 
-    def _keyed(self, sheet: Sheet, hints: Hints) -> list[Candidate]:
+    def _keyed(self, sheet: Sheet, hints: Hints) -> list[FilePart]:
         """List the triangles of a wide table that has keys."""
         found = []
         for keys, part in split_by_keys(sheet, hints.where or {}, hints.by):
             titles = tuple(map(str, reversed(single_valued(keys).values())))
             place = {} if keys == hints.where else {"where": keys}
-            found += _blocks(SheetTables.of(part, hints.roles.origin), place, titles)
+            found += _wide_parts(SheetTables.of(part, hints.roles.origin), place, titles)
         return found
 
-    def _long_tables(self, page: Page, hints: Hints, every: bool) -> list[Candidate]:
+    def _long_tables(self, page: Page, hints: Hints, every: bool) -> list[FilePart]:
         """List a long table's triangles: one for each key and column of amounts."""
-        open_table: Any = partial(recognise, page, extracts=self._extracts, cache=self._long)
+        open_table: Any = partial(recognise, page, extracts=self._extracts, cache=self._cache)
         # Whatever is asked now is asked again when the table is opened.
         with open_questions(), silenced():
             table = open_table(hints)
@@ -470,15 +456,13 @@ class Reader:
                 *table.titles[1:],
             )
             found.append(
-                Candidate(page.name, place, titles, open_table, column.is_claims, column.name)
+                FilePart(page.name, place, titles, open_table, column.is_claims, column.name)
             )
         return found
 
     def _survey(self, page: Page, origin: object) -> SheetTables:
-        key = page, repr(origin)
-        if key not in self._surveys:
-            self._surveys[key] = SheetTables.of(_as_sheet(page), origin)
-        return self._surveys[key]
+        key = "survey", page, repr(origin)
+        return remembered(self._cache, key, lambda: SheetTables.of(_as_sheet(page), origin))
 
     def _shown_decimal(self, text: FileFormat) -> str | None:
         """Return the decimal mark that the numbers of the whole file show, if they agree."""
@@ -510,9 +494,9 @@ def _as_sheet(page: Page) -> Sheet:
     return Sheet.of_frame(page.name, page.frame)
 
 
-def _blocks(
+def _wide_parts(
     survey: SheetTables, place: Keywords | None = None, keys: tuple[str, ...] = ()
-) -> list[Candidate]:
+) -> list[FilePart]:
     """List the triangles of a sheet, or of its rows that have some keys."""
     found, sheet = [], survey.sheet
     for block in survey.triangles:
@@ -523,16 +507,18 @@ def _blocks(
         titles = (*block.titles, *filter(None, [sheet.title]))
         open_table = partial(WideTable, block, survey.others)
         found.append(
-            Candidate(sheet.name, own, titles, open_table, block.is_claims, span=block.span)
+            FilePart(sheet.name, own, titles, open_table, block.is_claims, span=block.span)
         )
     return found
 
 
-def _fail(error: DataError, hints: Hints) -> Table:
+def _unreadable(error: DataError, hints: Hints) -> Table:
     raise error
 
 
-def _with_data(file: File, pages: Sequence[Page], find: Callable[[Page], Any]) -> dict[Page, Any]:
+def _pages_with_data(
+    file: File, pages: Sequence[Page], find: Callable[[Page], Any]
+) -> dict[Page, Any]:
     """Return the tables of each page that has any, or the fault that hides them."""
     found = {}
     for page in pages:
@@ -549,7 +535,9 @@ def _with_data(file: File, pages: Sequence[Page], find: Callable[[Page], Any]) -
     return found
 
 
-def _several(name: str, key: str, answers: list[Keywords], titles: list[tuple[str, ...]]) -> str:
+def _which_table(
+    name: str, key: str, answers: list[Keywords], titles: list[tuple[str, ...]]
+) -> str:
     """Word the question which of several tables is meant; they differ in the keyword ``key``."""
     values, example = [answer[key] for answer in answers], as_keywords(answers[0])
     if key == "where":

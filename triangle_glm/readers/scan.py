@@ -42,29 +42,6 @@ KINDS = ("paid", "incurred", "case", "reported_count", "closed_count")
 Table = SourceTable | SavedTable
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A table that has been found and not yet read.
-
-    ``place`` has only the keywords that are needed to pick it. ``column``, ``span`` and ``sheet``
-    always say where it is.
-    """
-
-    name: str
-    place: Keywords
-    titles: tuple[str, ...]
-    open: Callable[[Hints], Table]
-    is_claims: bool = True
-    column: Any = None
-    span: str = ""
-    sheet: str | None = None
-
-    def meets(self, other: Candidate) -> bool:
-        """Return whether two tables take their amounts from one column or one block."""
-        same = (self.sheet, self.column) == (other.sheet, other.column)
-        return same and (not (self.span and other.span) or ranges_meet(self.span, other.span))
-
-
 @dataclass(frozen=True)
 class Reading:
     """What came of reading a table; see `FilePart`."""
@@ -76,9 +53,7 @@ class Reading:
     caveats: tuple[Caveat, ...]
 
 
-def read_part(
-    read: Callable[[Keywords], Triangle], keywords: Keywords, table: Candidate
-) -> Reading:
+def read_part(read: Callable[[Keywords], Triangle], keywords: Keywords, table: FilePart) -> Reading:
     """Read a table. Unless ``cumulative`` is given or the file states it, that is a question."""
     if "cumulative" in keywords:
         return _reading(read, keywords)
@@ -116,29 +91,44 @@ class FilePart:
 
     Attributes
     ----------
+    name : str
+        Its file and sheet, for messages.
     place : dict
-        The keywords among `PLACES` that pick it.
+        The keywords among `PLACES` that pick it. ``column``, ``span`` and ``sheet`` say where it is
+        even where no keyword is needed.
+    titles : tuple of str
+        The words that name it, the nearest first.
+    may_be_claims : bool
+        What can be told of `is_claims` before the amounts are read.
+    reading : callable
+        Reads it, once. `Reader.parts` sets this and the next two.
     segment : str
         The class of business: the titles without the measure. It may be empty.
     measure : str or None
         One of `KINDS`.
     """
 
+    name: str
     place: Keywords
-    table: Candidate = field(repr=False)
-    reading: Callable[[], Reading] = field(repr=False)
+    titles: tuple[str, ...]
+    open: Callable[[Hints], Table] = field(repr=False)
+    may_be_claims: bool = True
+    column: Any = None
+    span: str = ""
+    sheet: str | None = None
+    reading: Any = field(default=None, repr=False)
     segment: str = ""
     measure: str | None = None
 
-    @property
-    def titles(self) -> tuple[str, ...]:
-        """The words that name it, the nearest first."""
-        return self.table.titles
+    def meets(self, other: FilePart) -> bool:
+        """Return whether two tables take their amounts from one column or one block."""
+        same = (self.sheet, self.column) == (other.sheet, other.column)
+        return same and (not (self.span and other.span) or ranges_meet(self.span, other.span))
 
     @property
     def is_claims(self) -> bool:
         """False for factors, ratios, averages, premiums and accounts, which no total needs."""
-        return self.table.is_claims and not isinstance(self.reading().error, NotAmounts | NoTable)
+        return self.may_be_claims and not isinstance(self.reading().error, NotAmounts | NoTable)
 
     @property
     def keywords(self) -> Keywords:
@@ -194,7 +184,7 @@ def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> 
         parts = [replace(part, measure=measure) for part, measure in titled if measure]
     else:
         parts = [
-            replace(part, measure=measure_of(part.titles) if part.table.is_claims else None)
+            replace(part, measure=measure_of(part.titles) if part.may_be_claims else None)
             for part in parts
         ]
     levels = [_levels(part, names or {}) for part in parts]
@@ -226,7 +216,7 @@ def named(parts: Sequence[FilePart], names: Mapping[str, Any] | None = None) -> 
 def is_untitled(part: FilePart) -> bool:
     """Return whether a part holds claims, and nothing says what they are."""
     other = any(title in words.NO_MEASURE or title in words.NUMBER_OF for title in part.titles)
-    return part.table.is_claims and part.measure is None and not other
+    return part.may_be_claims and part.measure is None and not other
 
 
 def place_name(part: FilePart) -> str:
@@ -303,10 +293,10 @@ def _segment_keywords(parts: dict[str, FilePart], everything: list[FilePart]) ->
 
 def _name(part: FilePart, shared: Keywords, everything: list[FilePart]) -> Any:
     """Name a measure by a title if that finds it, since a range grows with each valuation."""
-    if part.table.column is not None and all(
+    if part.column is not None and all(
         part.place.get(k) == shared.get(k) for k in ("sheet", "where")
     ):
-        return part.table.column
+        return part.column
     rivals = [
         x
         for x in everything
@@ -314,7 +304,7 @@ def _name(part: FilePart, shared: Keywords, everything: list[FilePart]) -> Any:
         and shared.get("where", {}).items() <= x.place.get("where", {}).items()
     ]
     for title in part.titles[:4]:
-        if [x.table for x in _best_named(rivals, title)] == [part.table]:
+        if [x.place for x in _best_named(rivals, title)] == [part.place]:
             return title
     return place_name(part) or "A:XFD"
 
@@ -324,7 +314,7 @@ def _best_named(parts: Sequence[FilePart], name: Any) -> list[FilePart]:
     ranks = [(rank[0], part) for part in parts if (rank := match_rank(part, name))]
     best = min((rank for rank, _ in ranks), default=None)
     found = [part for rank, part in ranks if rank == best]
-    return [part for part in found if part.table.is_claims] or found
+    return [part for part in found if part.may_be_claims] or found
 
 
 def titled_places(

@@ -118,7 +118,7 @@ def _measure_names(keywords: Keywords) -> tuple[dict[str, Any], Keywords]:
     return given, {key: x for key, x in keywords.items() if key not in KINDS}
 
 
-def _measures(reader: Reader, hints: dict[str, Hints]) -> dict[str, Any]:
+def _open_measures(reader: Reader, hints: dict[str, Hints]) -> dict[str, Any]:
     """Open the table of each of a segment's measures. An extract may add its counts of claims."""
     columns = tuple(x.roles.value for x in hints.values() if x.roles.value is not None)
     tables: dict[str, Any] = {}
@@ -134,7 +134,7 @@ def _measures(reader: Reader, hints: dict[str, Hints]) -> dict[str, Any]:
 
 def read_places(reader: Reader, places: dict[str, Keywords]) -> Segment:
     """Read a segment, given the keywords of `read_triangle` for each of its measures."""
-    tables = _measures(reader, {kind: reader.hints(own) for kind, own in places.items()})
+    tables = _open_measures(reader, {kind: reader.hints(own) for kind, own in places.items()})
     name = places["paid"].get("exposure")
     beside = [
         k for k, x in tables.items() if isinstance(name, str) and has_column(x.headings, name)
@@ -175,7 +175,8 @@ def _assemble(found: dict[str, Triangle], decimal: str | None) -> Segment:
     found = {kind: with_period_basis(x, None, underwriting) for kind, x in found.items()}
     paid = found["paid"]
     found = {
-        kind: _labelled_like(_as_long_as(triangle, paid), paid) for kind, triangle in found.items()
+        kind: _labelled_like(_with_nil_diagonals(triangle, paid), paid)
+        for kind, triangle in found.items()
     }
     if "incurred" in found:
         _compare_units(paid, found["incurred"], decimal)
@@ -191,7 +192,7 @@ def _assemble(found: dict[str, Triangle], decimal: str | None) -> Segment:
     return Segment(**found)
 
 
-def _as_long_as(triangle: Triangle, paid: Triangle) -> Triangle:
+def _with_nil_diagonals(triangle: Triangle, paid: Triangle) -> Triangle:
     """Give back the last rows of a long table, if their zeros were taken for the future.
 
     The paid amounts come from the same rows. Where they are zero too, the claims closed at nil.
@@ -280,17 +281,21 @@ def read_book(path: Any, by: Any = None, **keywords: Any) -> tuple[Members, list
         )
         paid = hints.given({"value": names["paid"]} if names else {})
         if keys and named_columns and reader.tables(paid)[0].column is not None:
-            members, source = _of_groups(reader, names, hints)
+            members, source = _members_by_columns(reader, names, hints)
         else:
-            members, source = _of_parts(reader, names, keys, keywords)
+            members, source = _members_by_tables(reader, names, keys, keywords)
     return _counted_once(members, source, keys)
 
 
-def _of_groups(reader: Reader, names: dict[str, Any], hints: Hints) -> tuple[Members, Source]:
+def _members_by_columns(
+    reader: Reader, names: dict[str, Any], hints: Hints
+) -> tuple[Members, Source]:
     """Split each measure of a long table by its keys, in one pass."""
     own_hints = replace(hints, exposure=None) if names_table(hints.exposure) else hints
     measures = {kind: own_hints.given({"value": name}) for kind, name in names.items()}
-    tables = _measures(reader, measures) if names else {"paid": reader.find(own_hints)}
+    tables: dict[str, Any] = (
+        _open_measures(reader, measures) if names else {"paid": reader.find(own_hints)}
+    )
     with in_file(tables["paid"].name):
         columns = {kind: table.triangles() for kind, table in tables.items()}
     members, source = columns["paid"]
@@ -302,12 +307,9 @@ def _of_groups(reader: Reader, names: dict[str, Any], hints: Hints) -> tuple[Mem
             )
     if not names:
         return members, source
-    for key in members:
-        own = {
-            kind: found.get(key, DataError("It has no rows."))
-            for kind, (found, _) in columns.items()
-        }
-        sources = {kind: how for kind, (_, how) in columns.items()}
+    sources = {kind: how for kind, (_, how) in columns.items()}
+    for key in dict.fromkeys(key for found, _ in columns.values() for key in found):
+        own = {kind: x.get(key, DataError("It has no rows.")) for kind, (x, _) in columns.items()}
         members[key] = or_error(assemble_group, own, sources, hints.form.decimal)
     listed = ", ".join(f"{kind} {name!r}" for kind, name in names.items())
     return members, replace(source, notes=(*source.notes, f"measures: {listed}"))
@@ -323,7 +325,7 @@ def assemble_group(
     return _assemble({kind: altered(x, sources.get(kind)) for kind, x in found.items()}, decimal)
 
 
-def _of_parts(
+def _members_by_tables(
     reader: Reader, names: dict[str, Any], keys: list[Any], keywords: Keywords
 ) -> tuple[Members, Source]:
     """Read a member for each class of business in the file's list of tables."""
@@ -362,11 +364,11 @@ def _of_parts(
                 f"{place_name(part) or part.segment} has no paid amounts beside it, and is not titled "
                 "as paid. Add them, or name the measures to read with paid=."
             )
-    used = {part.table for own in classes.values() for part in own.values()}
-    sample = next((x.triangle for x in claims if x.table in used and x.triangle), None)
+    used = {repr(part.place) for own in classes.values() for part in own.values()}
+    sample = next((x.triangle for x in claims if repr(x.place) in used and x.triangle), None)
     kind = "triangle" if _ALONE in next(iter(classes.values())) else "segment"
     where_from = listing(
-        (place_name(x) for x in listed if x.table in used and place_name(x)), most=12
+        (place_name(x) for x in listed if repr(x.place) in used and place_name(x)), most=12
     )
     return members, Source(
         file,
@@ -376,7 +378,7 @@ def _of_parts(
         tuple(
             place_name(x) or ", ".join(x.titles)
             for x in listed
-            if x.table not in used and x.measure != "case"
+            if repr(x.place) not in used and x.measure != "case"
         ),
         notes=(f"from {where_from}",) if where_from else (),
         cumulative=bool(keywords["cumulative"]),

@@ -125,27 +125,15 @@ class Extract:
                 condition &= nw.any_horizontal(*parts, ignore_nulls=True)
         return condition
 
-    def labelled(self, found: pd.DataFrame, by: Sequence[Any]) -> list[IntArray]:
-        """Return the codes that ``keys`` has for the keys of any collected rows."""
+    def keys_of(self, found: pd.DataFrame, by: Sequence[Any]) -> list[tuple[IntArray, list[Any]]]:
+        """Return some keys of any collected rows, coded as in ``keys``."""
         coded = []
         for k in map(self.table.position, by):
-            cells = self.cells[column_id(k)]
+            cells, (codes, labels) = self.cells[column_id(k)], self.keys[k]
             both = pd.factorize(pd.concat([cells, found[column_id(k)]]), use_na_sentinel=False)[0]
             firsts = np.unique(both[: len(cells)], return_index=True)[1]
-            coded.append(self.keys[k][0][firsts[both[len(cells) :]]])
+            coded.append((codes[firsts[both[len(cells) :]]], labels))
         return coded
-
-    def groups(self, found: pd.DataFrame, by: Sequence[Any]) -> dict[tuple[Any, ...], IntArray]:
-        """Return the positions of collected rows by their labels, which are None for a blank."""
-        if not by:
-            return {(): np.arange(len(found))}
-        labels = [[*self.keys[self.table.position(name)][1], None] for name in by]
-        codes = pd.MultiIndex.from_arrays(self.labelled(found, by))
-        groups = pd.Series(0, codes).groupby(level=list(range(len(by)))).indices
-        return {
-            tuple(own[k] for own, k in zip(labels, np.atleast_1d(key), strict=True)): rows
-            for key, rows in groups.items()
-        }
 
     def calendar(self, where: Mapping[Any, Any], options: BuildOptions) -> Calendar:
         """Return the calendar that all segments share; only a condition on periods narrows it."""
@@ -186,8 +174,10 @@ class Extract:
         table, row = self.rows.first(condition)
         return table.refuse(row, name, problem)
 
-    def check(self, chosen: BoolArray, names: Sequence[Any], *, blank_is_nil: bool) -> None:
-        """Refuse the first bad cell of some rows, given the names of their amounts."""
+    def check(
+        self, chosen: BoolArray, names: Sequence[Any], claim: Any, *, blank_is_nil: bool
+    ) -> None:
+        """Refuse the first bad cell of some rows, given the columns of their amounts and any claims."""
         cells, positions = self.cells[chosen], list(map(self.table.position, names))
         for name, k in zip(names, positions, strict=True):
             if self.bad_sums(k)[chosen].any():
@@ -212,6 +202,13 @@ class Extract:
                 f"such row(s), with {amounts}). Correct the dates, or check origin= and date=."
             )
             raise table.refuse(row, self.rows.dates[1], problem)
+        if claim is not None and cells["unclaimed"].any():
+            raise self.refuse(
+                self.condition(chosen) & nw.col("claim").is_null(),
+                claim,
+                "it is blank, so the row belongs to no claim. Fill it, or leave such rows out with "
+                f"where={ {claim: {'not': ''}}!r}.",
+            )
 
     def check_blanks(self, name: object, *, are_nil: bool) -> None:
         """Refuse an empty column of amounts, and ask about blanks too rare to be the custom."""
@@ -248,15 +245,6 @@ class Extract:
                     row, name, f"{cell!r} is not a date. Write it like {self.rows.date_form}."
                 )
 
-    def check_claims(self, chosen: BoolArray, claim: object) -> None:
-        if self.cells["unclaimed"][chosen].any():
-            raise self.refuse(
-                self.condition(chosen) & nw.col("claim").is_null(),
-                claim,
-                "it is blank, so the row belongs to no claim. Fill it, or leave such rows out with "
-                f"where={ {claim: {'not': ''}}!r}.",
-            )
-
     def falls(self, name: object) -> float:
         """Return the sum of a column's negative amounts as a share of that of its positive ones."""
         k = self.table.position(name)
@@ -272,7 +260,7 @@ class Extract:
             self._copies = self.rows.collect(claim_sums.repeated_rows(rows, cells, amounts))
         copies = self._copies[self._copies["dated"] // 32 <= end]
         keys = [self.table.frame.columns[k] for k in self.columns.keys]
-        for k, codes in zip(self.columns.keys, self.labelled(copies, keys), strict=True):
+        for k, (codes, _) in zip(self.columns.keys, self.keys_of(copies, keys), strict=True):
             copies = copies.assign(
                 copies=copies["copies"] * np.isin(codes, self.keys[k][0][chosen])
             )
@@ -317,15 +305,13 @@ class ClaimSums:
     runs: bool = False
 
     @property
-    def _own(self) -> list[str]:
+    def _claim_keys(self) -> list[str]:
+        """The columns that tell one claim from another."""
         return [*dict.fromkeys(column_id(self.extract.table.position(x)) for x in self.by), "claim"]
 
     @property
     def _measures(self) -> list[str]:
         return ["paid", "case"] if self.names.keys() & {"case", "incurred"} else ["paid"]
-
-    def _collect(self, query: Any) -> pd.DataFrame:
-        return self.extract.rows.collect(query)
 
     def _rows(self, chosen: BoolArray) -> Any:
         """Return the rows up to the valuation, with a column for each measure."""
@@ -353,7 +339,7 @@ class ClaimSums:
 
         The counts have the origin ``home``, which is that of the claim's earliest accident date.
         """
-        own, measures, rows = self._own, self._measures, self._rows(chosen)
+        own, measures, rows = self._claim_keys, self._measures, self._rows(chosen)
         counts = [_given(kind) for kind in self.names if "count" in kind]
         several = self.check_accident_dates(chosen)
         if self.runs:
@@ -367,13 +353,15 @@ class ClaimSums:
         steps = steps.with_columns(home=nw.col("origin").min().over(*own) if several else "origin")
         summed = [*measures, *counts, "reported_count", *(["closed_count"] if measures[1:] else [])]
         query = steps.group_by(*own[:-1], "origin", "home", "month").agg(nw.col(summed).sum())
-        return self._collect(query).astype(dict.fromkeys(summed, float))
+        return self.extract.rows.collect(query).astype(dict.fromkeys(summed, float))
 
     def paid_in_runs(self) -> pd.DataFrame:
         """Return what all the claims of loss runs have paid, by the keys ``by``."""
-        own, rows = self._own, self._rows(np.ones(len(self.extract.cells), dtype=bool))
+        own, rows = self._claim_keys, self._rows(np.ones(len(self.extract.cells), dtype=bool))
         steps = claim_sums.run_movements(claim_sums.by_run(rows, own, ["paid"]), own, ["paid"])
-        return self._collect(steps.group_by(*own[:-1], "origin").agg(nw.col("paid").sum()))
+        return self.extract.rows.collect(
+            steps.group_by(*own[:-1], "origin").agg(nw.col("paid").sum())
+        )
 
     def check_accident_dates(self, chosen: BoolArray) -> bool:
         """Report the claims that have more than one accident date, and say whether any has."""
@@ -385,9 +373,11 @@ class ClaimSums:
             )
         if self.claim in EVENT:
             return True
-        claims = claim_sums.accident_dates(self._rows(chosen), self._own, ["paid"])
+        claims = claim_sums.accident_dates(self._rows(chosen), self._claim_keys, ["paid"])
         several = nw.col("first") < nw.col("last")
-        found = self._collect(claims.filter(several)).sort_values("paid", key=abs, ascending=False)
+        found = self.extract.rows.collect(claims.filter(several)).sort_values(
+            "paid", key=abs, ascending=False
+        )
         if found.empty:
             return False
         examples = (
@@ -400,7 +390,7 @@ class ClaimSums:
         )
         seen += f": {listing(examples, len(found), most=3)}."
         if self.balances or self.runs:
-            count = self._collect(claims.select(nw.len())).iloc[0, 0]
+            count = self.extract.rows.collect(claims.select(nw.len())).iloc[0, 0]
             if len(found) > max(count / 5, 2):
                 raise DataError(
                     f"{seen} A balance belongs to one claim. Give claim= a column that tells all "
@@ -415,13 +405,15 @@ class ClaimSums:
 
     def _movements(self, rows: Any) -> Any:
         """Turn balances into movements. Those of one day are in the order of their times or rows."""
-        own, names = self._own, rows.collect_schema().names()
+        own, names = self._claim_keys, rows.collect_schema().names()
         order = ["dated", *(["time"] if "time" in names else [])]
-        ties = self._collect(claim_sums.unordered_balances(rows, own, order).head(1))
+        ties = self.extract.rows.collect(claim_sums.unordered_balances(rows, own, order).head(1))
         if len(ties):
             rises, falls = 0, 0
             if "row" in names:
-                rises, falls = self._collect(claim_sums.directions(rows, own)).fillna(0).iloc[0]
+                rises, falls = (
+                    self.extract.rows.collect(claim_sums.directions(rows, own)).fillna(0).iloc[0]
+                )
             if "row" not in names or min(rises, falls) > 0.1 * max(rises, falls):
                 tie = ties.iloc[0]
                 claim = self.extract.rows.claim_label(tie["claim"])
@@ -438,12 +430,12 @@ class ClaimSums:
     def _check_dropped(self, runs: Any) -> None:
         """Refuse claims that leave the loss runs while they are open."""
         calendar, name, has_case = self.calendar, self.extract.table.name, "case" in self._measures
-        dropped = claim_sums.dropped_out(runs, self._own, calendar.step, calendar.end)
+        dropped = claim_sums.dropped_out(runs, self._claim_keys, calendar.step, calendar.end)
         everyone = self.extract.rows.frame.select(
             "claim", "origin", month=nw.col("month") - calendar.step
         )
         moved = dropped.join(everyone, on=["claim", "origin", "month"], how="semi")
-        for claim in self._collect(moved.head(1)).itertuples():
+        for claim in self.extract.rows.collect(moved.head(1)).itertuples():
             raise DataError(
                 f"In {name}, claim {self.extract.rows.claim_label(claim.claim)} leaves the chosen rows "
                 f"after {month_end(int(claim.month))} but stays in the loss runs, so it could be "
@@ -451,7 +443,7 @@ class ClaimSums:
             )
         if has_case:
             dropped = dropped.filter(nw.col("case").abs() > claim_sums.NIL)
-        found = self._collect(dropped).sort_values("month")
+        found = self.extract.rows.collect(dropped).sort_values("month")
         if found.empty:
             return
         examples = (

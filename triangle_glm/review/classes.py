@@ -119,8 +119,8 @@ def classes_in(
     parts = _claims_tables(reader, hints, measures)
     if not parts:
         # The name is a range, or else a mistake that the reader will explain.
-        return [_found(reader, "", hints | names, False)], []
-    leading = _leading(parts)
+        return [_completed(reader, "", hints | names, False)], []
+    leading = _main_tables(parts)
     if len(leading) > MAX_SEGMENTS:
         raise DataError(
             f"{reader.file.name} holds {len(leading):,} classes, and a review may have "
@@ -136,7 +136,9 @@ def classes_in(
         raise DataError("That leaves no class to review. Name fewer with leave_out=.")
 
     questions = [x for part in kept for x in _questions(part, leading.get(part.segment, part))]
-    paid = {k: x for k, x in _leading(kept).items() if x.triangle and x.measure in ("paid", None)}
+    paid = {
+        k: x for k, x in _main_tables(kept).items() if x.triangle and x.measure in ("paid", None)
+    }
     doubts = {k: f"has the amounts of {x}" for k, x in twins.items() if {k, x} <= set(paid)}
     if len(paid) > 1 and not distinct:
         doubts |= _doubts(paid, summed, as_list(hints.get("by")))
@@ -152,7 +154,7 @@ def classes_in(
     contents = Contents(reader.file.name, named(kept, measures), reader.parts(hints))
     found = _segments(contents, names).items()
     reader.expect(keywords for _, keywords in found)
-    return [_found(reader, title, x, title in doubts) for title, x in found], left_out
+    return [_completed(reader, title, x, title in doubts) for title, x in found], left_out
 
 
 def _for_extract(reader: Reader, hints: Keywords, distinct: bool) -> Keywords:
@@ -212,7 +214,7 @@ def _questions(part: FilePart, paid: FilePart) -> list[Question]:
     return [x for x in part.questions if "cumulative" not in x.answers[0]]
 
 
-def _leading(parts: list[FilePart]) -> dict[str, FilePart]:
+def _main_tables(parts: list[FilePart]) -> dict[str, FilePart]:
     """Return each class's paid table, or else one that names no measure, or its incurred."""
     leading: dict[str, FilePart] = {}
     for measure in ("case", "incurred", None, "paid"):
@@ -287,7 +289,7 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
     keys = keys.loc[:, keys.nunique() > 1]
     unclear = [k for k in keys if not (k in by or k in _DIVISIONS or keys[k].map(_is_line).all())]
     for title, part in paid.items():
-        labels, column = keys.loc[title].dropna().tolist(), part.table.column
+        labels, column = keys.loc[title].dropna().tolist(), part.column
         # A code is a name, in a column of classes.
         own[title] |= {x for x in labels if not (_own_words(x) or _is_view(x))}
         if any(map(is_total, [title, *labels])) or title.lower().endswith(" total"):
@@ -298,7 +300,7 @@ def _doubts(paid: dict[str, FilePart], summed: set[str], by: list[Any]) -> dict[
             doubts[title] = f"differs in {unclear[0]!r}, which may not divide the business"
         elif not one_table and _basis(part) != _basis(main):
             doubts[title] = f"is not headed as on the same basis as {order[0]!r}"
-        elif not own[title] or not (column in (None, main.table.column) or _is_line(column)):
+        elif not own[title] or not (column in (None, main.column) or _is_line(column)):
             doubts[title] = "is not named as a class of business"
         elif labels or _is_line(title):
             known.add(title)
@@ -366,16 +368,16 @@ def _question(
 def _segments(contents: Contents, names: Keywords) -> dict[str, Keywords]:
     """Return each class's keywords. What cannot be read is named in them too, and so will fail."""
     found, measures = {}, by_segment(contents.parts)
-    for title, paid in _leading(contents.parts).items():
+    for title, paid in _main_tables(contents.parts).items():
         keywords, own = dict(contents.segments.get(title) or paid.keywords), measures.get(title, {})
-        if len(own) == 1 and paid.table.column is None and "cell_range" not in paid.place:
+        if len(own) == 1 and paid.column is None and "cell_range" not in paid.place:
             # The only triangle of a sheet needs no name.
             keywords.pop("paid", None)
         for kind, part in own.items():
             if kind in keywords or "paid" not in keywords:
                 continue
             if part.problem or part.questions:
-                keywords[kind] = part.table.column or place_name(part)
+                keywords[kind] = part.column or place_name(part)
             else:
                 warn(f"{place_name(part)} is not used, since it is not cumulated as paid is.")
         offers = paid.triangle.source.exposures if paid.triangle and paid.triangle.source else ()
@@ -390,7 +392,7 @@ def _segments(contents: Contents, names: Keywords) -> dict[str, Keywords]:
     return found
 
 
-def _found(reader: Reader, title: str, keywords: Keywords, distinct: bool) -> FoundSegment:
+def _completed(reader: Reader, title: str, keywords: Keywords, distinct: bool) -> FoundSegment:
     """Complete a class with what the rows of an extract settle: claim numbers and balances."""
     settled = reader.suggested(keywords) if "grain" in keywords else {}
     large = settled.pop("large", None)

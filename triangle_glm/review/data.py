@@ -177,9 +177,9 @@ def contents_of(reader: Reader, keywords: Keywords) -> Contents:
     shared = {key: x for key, x in own.items() if key in _OF_WORKBOOK}
     parts: list[FilePart] = []
     for given in [shared, own] if len(reader.file.sheet_names) > 1 else [own]:
-        seen = {part.table.sheet for part in parts}
+        seen = {part.sheet for part in parts}
         with suppress(DataError):
-            parts += [part for part in reader.parts(given) if part.table.sheet not in seen]
+            parts += [part for part in reader.parts(given) if part.sheet not in seen]
     return Contents(reader.file.name, named(parts), parts)
 
 

@@ -26,7 +26,7 @@ from triangle_glm.readers.headings import class_in, measure_of
 from triangle_glm.readers.hints import PLACES, Keywords, rows_meeting, single_valued
 from triangle_glm.readers.overlaps import overlaps
 from triangle_glm.readers.read import Reader
-from triangle_glm.readers.scan import KINDS, Candidate, Contents, FilePart
+from triangle_glm.readers.scan import KINDS, Contents, FilePart
 from triangle_glm.review.data import Files, contents_of
 from triangle_glm.review.schema import FORMAT_VERSION, DataPlan, LeftOut, Plan
 from triangle_glm.review.syntax import Key, ReviewError, errors_at, toml
@@ -108,7 +108,7 @@ def migration(plan: Plan, unread: Sequence[Line]) -> dict[Key, Any]:
     return edits | {("leave_out",): entries or None}
 
 
-class _Reading(NamedTuple):
+class _SegmentRows(NamedTuple):
     """A segment, with the rows and the layer that it takes from its table."""
 
     name: str
@@ -134,11 +134,11 @@ class _Table:
         If no segment reads it, the name of its class and the keywords that the scan gives that.
     """
 
-    table: Candidate
+    part: FilePart
     place: Keywords
     groups: pd.DataFrame
     sums: FloatArray
-    readings: Sequence[_Reading] = ()
+    readings: Sequence[_SegmentRows] = ()
     found: tuple[str, Keywords | None] = ("", None)
 
     def meeting(self, where: Keywords) -> IntArray:
@@ -161,7 +161,7 @@ class _Table:
             if row not in left:
                 continue
             own = self.groups.iloc[row].to_dict()
-            for where in [*(_like(model, own) for model in models), own]:
+            for where in [*(_where_like(model, own) for model in models), own]:
                 found = self.meeting(where)
                 if row in found and left.issuperset(found.tolist()):
                     break
@@ -198,7 +198,7 @@ def _paid(triangle: Triangle | None) -> float:
     return math.nan if triangle is None else float(as_reported(triangle)[0].arrays.latest.sum())
 
 
-def _like(model: Keywords, labels: Keywords) -> Keywords:
+def _where_like(model: Keywords, labels: Keywords) -> Keywords:
     """Return a segment's conditions with a group's labels in place of the values that it asks for."""
     names = list(labels)
     return {
@@ -207,7 +207,7 @@ def _like(model: Keywords, labels: Keywords) -> Keywords:
     }
 
 
-def _is_on(entry: LeftOut, table: Candidate) -> bool:
+def _names_table(entry: LeftOut, table: FilePart) -> bool:
     """Tell whether an entry's sheet, title, column and range are a table's, where it gives them."""
     own = {"sheet": [table.sheet], "title": table.titles, "value": [table.column]}
     for key, names in own.items():
@@ -257,7 +257,7 @@ def reconcile(
             continue
         names = dict.fromkeys(describe(_without_where(part.place)) for part in others)
         lines = _balanced(file, tables, lines + [Line(file, "other_measure", x) for x in names])
-        if any("cell_range" in table.table.place for table in tables if table.readings):
+        if any("cell_range" in table.part.place for table in tables if table.readings):
             lines = [_cut_off(x, entries, found) if x.status == "difference" else x for x in lines]
         found.lines += lines
         if unread := [line for line in lines if line.status == "unread"]:
@@ -269,8 +269,8 @@ def _tables(
     reader: Reader, plans: dict[str, DataPlan], read: Mapping[str, Segment], entries: list[LeftOut]
 ) -> tuple[list[_Table], list[FilePart]]:
     """Return the tables that must be accounted for, and the parts that are other measures."""
-    readings: dict[Hashable, list[_Reading]] = defaultdict(list)
-    taken: dict[Hashable, Candidate] = {}
+    readings: dict[Hashable, list[_SegmentRows]] = defaultdict(list)
+    taken: dict[Hashable, FilePart] = {}
     for name, data in plans.items():
         found = reader.places(data.keywords)
         amount = _paid(read[name].paid) if name in read else math.nan
@@ -279,41 +279,43 @@ def _tables(
             # The rows of all the keys of a wide table are one table.
             found = [replace(table, span="") for table in found]
         layer = data.keywords.get("layer") or _WHOLE
-        readings[_identity(found[0])].append(_Reading(name, data.keywords, where, layer, amount))
+        readings[_identity(found[0])].append(
+            _SegmentRows(name, data.keywords, where, layer, amount)
+        )
         taken |= {_identity(table): table for table in found}
 
     contents = contents_of(reader, next(iter(plans.values())).keywords)
     parts: dict[Hashable, list[FilePart]] = defaultdict(list)
     for part in contents.parts:
-        parts[next((key for key, x in taken.items() if x.meets(part.table)), None)].append(part)
+        parts[next((key for key, x in taken.items() if x.meets(part)), None)].append(part)
 
     tables = [_read_table(reader, taken[k], x, parts[k], entries) for k, x in readings.items()]
-    unread = [part for part in parts[None] if part.table.is_claims]
+    unread = [part for part in parts[None] if part.may_be_claims]
     paid = [part for part in unread if part.measure in ("paid", None) and part.is_claims]
     with_paid = {x.segment for own in [paid, *(parts[key] for key in readings)] for x in own}
     others = [x for x in unread if x.measure not in ("paid", None) and x.segment in with_paid]
     tables += [_unread_table(x, contents) for x in unread if x not in others and x.is_claims]
-    if len({x.table.column for x in tables}) == 1:
+    if len({x.part.column for x in tables}) == 1:
         # Rows need no column to name them where only one holds paid amounts.
         for table in tables:
             table.place.pop("value", None)
     return tables, others
 
 
-def _identity(table: Candidate) -> Hashable:
+def _identity(table: FilePart) -> Hashable:
     """Return what tells a table from the others."""
     return table.sheet, table.column, table.place.get("cell_range") if table.column else table.span
 
 
 def _read_table(
     reader: Reader,
-    table: Candidate,
-    readings: list[_Reading],
+    table: FilePart,
+    readings: list[_SegmentRows],
     parts: list[FilePart],
     entries: list[LeftOut],
 ) -> _Table:
     """Tally a table by every column that a segment or an entry names."""
-    conditions = [x.where for x in readings] + [x.where for x in entries if _is_on(x, table)]
+    conditions = [x.where for x in readings] + [x.where for x in entries if _names_table(x, table)]
     by: list[str] = []
     for column in (column for where in conditions for column in where):
         if not has_column(by, column):
@@ -337,18 +339,16 @@ def _read_table(
 def _unread_table(part: FilePart, contents: Contents) -> _Table:
     """Return a table that no segment reads. A title names it better than a range, which moves."""
     place = _without_where(part.place)
-    if len({x.table.sheet for x in contents.parts}) > 1:
-        place = {"sheet": part.table.sheet} | place
+    if len({x.sheet for x in contents.parts}) > 1:
+        place = {"sheet": part.sheet} | place
     if "cell_range" in place:
-        beside = [x for x in contents.parts if x.table.sheet == part.table.sheet]
+        beside = [x for x in contents.parts if x.sheet == part.sheet]
         if own := [x for x in part.titles if sum(has_column(y.titles, x) for y in beside) == 1]:
             del place["cell_range"]
             place["title"] = own[0]
     found = part.segment, contents.segments.get(part.segment)
     groups = pd.DataFrame([part.place.get("where", {})], dtype=object)
-    return _Table(
-        part.table, place, groups, np.array([[math.nan, _paid(part.triangle), 0]]), (), found
-    )
+    return _Table(part, place, groups, np.array([[math.nan, _paid(part.triangle), 0]]), (), found)
 
 
 # Accounting for one table
@@ -358,7 +358,7 @@ def _account(
     file: str, table: _Table, entries: list[LeftOut], found: Reconciliation
 ) -> Iterator[Line]:
     """Yield a table's lines, and add its faults and its unread classes to what is ``found``."""
-    entries = [entry for entry in entries if _is_on(entry, table.table)]
+    entries = [entry for entry in entries if _names_table(entry, table.part)]
     layers = [_WHOLE, *(x.layer for x in table.readings), *(x.layer or _WHOLE for x in entries)]
     edges = np.unique(np.array(layers, float))
     # For each group and band: the position of the segment that reads it, or -1.
@@ -410,11 +410,11 @@ def _account(
                     yield table.line(file, "unread", describe(band), rows, place=band, paid=None)
 
 
-def _readers(table: _Table, positions: IntArray) -> list[_Reading]:
+def _readers(table: _Table, positions: IntArray) -> list[_SegmentRows]:
     return [table.readings[k] for k in np.unique(positions[positions >= 0])]
 
 
-def _clash(table: _Table, own: _Reading, reader: IntArray, bands: slice) -> str | None:
+def _clash(table: _Table, own: _SegmentRows, reader: IntArray, bands: slice) -> str | None:
     """Say why a segment cannot be added to the earlier ones that read its rows, if it cannot."""
     if twice := _readers(table, reader[:, bands]):
         return (

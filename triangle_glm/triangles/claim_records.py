@@ -31,12 +31,10 @@ from triangle_glm.timeline.periods import (
 )
 from triangle_glm.triangles.axes import BuildOptions
 from triangle_glm.triangles.grid import Grid
-from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, Records, months_of
+from triangle_glm.triangles.tables import QUIET_DAYS, Calendar, Records, is_outlying, months_of
 
 # The day of a blank date, which is numpy's NaT.
 _BLANK = np.iinfo(np.int64).min
-# A date that lies thirty years from the others is taken to be a typing error or a placeholder.
-_OUTLYING_DAYS = 30 * 365
 # The share of the claims, and the number of payments, needed to tell balances from movements.
 _MANY_CLAIMS = 0.05
 _MANY_PAYMENTS = 20
@@ -342,11 +340,7 @@ class _RecordRows:
     def check_outlier(self, role: str, extreme: Callable[[IntArray], Any]) -> None:
         """Refuse an earliest or latest date that lies decades apart, such as 1900-01-01."""
         days = self.days[role]
-        if np.ptp(days) <= _OUTLYING_DAYS:
-            return
-        edge = extreme(days)
-        near = np.abs(days - edge) <= _OUTLYING_DAYS
-        if 20 * near.sum() <= len(days) and np.ptp(days[near]) < _OUTLYING_DAYS // 3:
+        if is_outlying(days, edge := extreme(days)):
             problem = f"has the date {date_of(edge)}, decades from all the others"
             self.check(days == edge, role, problem, "Correct or remove it.")
 

@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -362,18 +361,21 @@ def groups(table: Records, by: Labels) -> dict[tuple[Any, ...], IntArray]:
     names = as_list(by)
     if not names:
         raise DataError("by= must name at least one column that tells the triangles apart.")
-    columns = [table.keys(name) for name in names]
-    ranks = []
-    for codes, labels in columns:
-        numeric = [isinstance(label, int | float) for label in labels]
-        keys = [(0, x, "") if n else (1, 0, str(x)) for x, n in zip(labels, numeric, strict=True)]
+    return rows_by_key([table.keys(name) for name in names])
+
+
+def rows_by_key(columns: Sequence[tuple[IntArray, list[Any]]]) -> dict[tuple[Any, ...], IntArray]:
+    """Give `groups` for columns as `Records.keys` returns them. A blank has the key ``""``."""
+    ranks, named = [], [(codes, [*labels, ""]) for codes, labels in columns]
+    for codes, labels in named:
+        keys = [(0, x, "") if isinstance(x, int | float) else (1, 0, str(x)) for x in labels]
         ranks.append(np.argsort(sorted(range(len(keys)), key=keys.__getitem__))[codes])
     order = np.lexsort(ranks[::-1])
-    changes = np.diff(np.array(ranks)[:, order], axis=1).any(axis=0)
-    starts = [0, *(np.flatnonzero(changes) + 1).tolist(), len(order)]
-    firsts = order[starts[:-1]]
-    keyed = zip(*([labels[k] for k in codes[firsts]] for codes, labels in columns), strict=True)
-    return {key: order[starts[k] : starts[k + 1]] for k, key in enumerate(keyed)}
+    starts = np.flatnonzero(np.diff(np.array(ranks)[:, order], prepend=-1).any(axis=0))
+    keyed = zip(
+        *([labels[k] for k in codes[order[starts]]] for codes, labels in named), strict=True
+    )
+    return dict(zip(keyed, np.split(order, starts[1:]), strict=False))
 
 
 class GroupBuilder:
@@ -445,8 +447,8 @@ class GroupBuilder:
 _EPOCH = 12 * 1970
 # A period may end with a long weekend on which nothing is paid.
 QUIET_DAYS = 4
-# Ten years without a single accident, or payment, before the first or the last one is a mistake.
-_OUTLIER_MONTHS = 120
+# A few dates within ten years, and thirty years from the others, are mistyped or placeholders.
+_OUTLIER_DAYS = 3650
 
 
 # Makes the error for a day among those of origins (0) or of payments (1), given the problem.
@@ -470,9 +472,11 @@ class Calendar:
     def of(cls, began: Any, paid: Any, options: BuildOptions, refuse: RefuseDay) -> Calendar:
         """Check the days of origins and of payments, and find their calendar."""
         months, step = payment_periods(options)
-        _refuse_outlying_date(began, began.min(), partial(refuse, 0))
-        if options.as_of is None:
-            _refuse_outlying_date(paid, paid.max(), partial(refuse, 1))
+        edges = [(began, began.min()), (paid, paid.max())]
+        for which, (days, day) in enumerate(edges if options.as_of is None else edges[:1]):
+            if months_of(np.array([day]))[0] // 12 not in YEARS or is_outlying(days, day):
+                problem = f"the date {day} lies decades from all the others."
+                raise refuse(which, day, f"{problem} Correct it, or remove the row.")
         first, end = int(months_of(began).min()), _valuation_month(paid, step, options)
         if months_of(paid).min() > end:
             raise DataError(f"Nothing was paid by {month_end(end)}. Give a later as_of=.")
@@ -523,15 +527,11 @@ class Calendar:
         return PlacedAmounts(grid, np.where(grid.future, np.nan, sums), np.full(shape, -1))
 
 
-def _refuse_outlying_date(days: Any, day: Any, refuse: Callable[[Any, str], DataError]) -> None:
-    """Refuse a date in an impossible year, or one that is decades from the others."""
-    month = months_of(np.array([day]))[0]
-    away = np.abs(months_of(days) - month)
-    near = int((away <= _OUTLIER_MONTHS).sum())
-    lone = 20 * near <= len(days) and away[away > _OUTLIER_MONTHS].min() > 3 * _OUTLIER_MONTHS
-    if month // 12 not in YEARS or lone:
-        problem = f"the date {day} lies decades from all the others. Correct it, or remove the row."
-        raise refuse(day, problem)
+def is_outlying(days: Any, day: Any) -> bool:
+    """Return whether the earliest or the latest of some days lies decades from nearly all the rest."""
+    away = np.abs((days - day).astype(np.int64))
+    near = away <= _OUTLIER_DAYS
+    return bool(20 * near.sum() <= len(days) and away[~near].min() > 3 * _OUTLIER_DAYS)
 
 
 def payment_periods(options: BuildOptions) -> tuple[int, int]:
