@@ -12,6 +12,7 @@ import datetime
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise, product
 from typing import Any
 
@@ -407,7 +408,11 @@ class ColumnSample:
         )
         self.dated = most(lambda x: any(readings(x)))
         self.whole = most(lambda x: isinstance(x, int))
-        self.regular = is_axis(list({str(x): x for x in labels}.values()))
+
+    @cached_property
+    def regular(self) -> bool:
+        """Whether the distinct cells are evenly spaced, as periods and ages are."""
+        return is_axis(list({str(x): x for x in self.labels}.values()))
 
     @property
     def is_label(self) -> bool:
@@ -418,14 +423,14 @@ class ColumnSample:
     @property
     def is_numbered(self) -> bool:
         """Whether the cells are plain numbers, such as counts of days, and not dates or years."""
-        years = self.timed and (self.regular or len(set(self.labels)) < 3)
-        return self.numeric and not (self.serial or years or self.dated)
+        plain = self.numeric and not (self.serial or self.dated)
+        return plain and not (self.timed and (self.regular or len(set(self.labels)) < 3))
 
     @property
     def is_time(self) -> bool:
         """Whether the cells are periods or dates and could hardly be amounts."""
         named = self.name in words.DATE and self.name not in words.SPAN
-        dated = named or (self.regular and self.repeats and self.name not in words.AMOUNT)
+        dated = named or (self.repeats and self.name not in words.AMOUNT and self.regular)
         return (self.timed and not self.numeric) or ((self.timed or self.serial) and dated)
 
     @property
