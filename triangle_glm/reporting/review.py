@@ -86,7 +86,7 @@ def segment_table(result: ReviewResult, names: Iterable[str]) -> Table:
     return _by_segment("Gross claims", rows, result.total, headings, "failed")
 
 
-def _change_table(result: ReviewResult, title: str, gap: str) -> Table:
+def change_table(result: ReviewResult, title: str, gap: str) -> Table:
     ceded = result.plan.segments.keys() - result.plan.gross
     rows = dict.fromkeys(result.plan.gross)
     rows |= {name: x.total for name, x in result.changes.items() if name not in ceded}
@@ -137,7 +137,7 @@ def review_summary(result: ReviewResult) -> Document:
         index = pd.Index(list(sums), name="segment")
         emerged = pd.DataFrame(list(sums.values()), index, ["actual", "expected", "difference"])
         tables += [
-            _change_table(result, title, "failed"),
+            change_table(result, title, "failed"),
             Table(emerged, "Emerged since, on last time's origins", amount_format(emerged)),
         ]
     files = _reconciliation(result, _MOST_PRINTED)
@@ -249,7 +249,7 @@ def _record(result: ReviewResult, judgements: list[Any]) -> dict[str, list[Any]]
         "Change in ultimates": []
         if result.previous is None
         else [
-            _change_table(result, "Gross ultimates", "n/a"),
+            change_table(result, "Gross ultimates", "n/a"),
             "Opening + experience + assumptions + new exposure = closing. Experience is the effect "
             "of the new data under last time's judgements, assumptions are the change of judgement, "
             "and new exposure is the accidents since then.",
@@ -261,7 +261,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     segments = sorted(result.segments.values(), key=lambda x: x.plan.ceded)
     checks, judgements = _findings(result)
     warnings = [x if name is None else x.at(name) for name, x in ranked_warnings(result)]
-    subtitle = Facts([("Basis", _basis(result))], style="subtitle")
+    subtitle = Facts([("Basis", basis(result))], style="subtitle")
     matters = _most_material(result, warnings, judgements)
     notes: list[str] = [*notes_in(result.caveats)]
     sections = [
@@ -277,7 +277,7 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
         notes += [x.at(segment.name) for segment in segments for x in notes_in(segment.caveats)]
         sections += [
             *(
-                Section("", [_movement_table(x, k)], sheet="Change in ultimates")
+                Section("", [origin_change_table(x, k)], sheet="Change in ultimates")
                 for k, x in result.changes.items()
             ),
             Section("Notes", notes),
@@ -292,33 +292,36 @@ def _pack_document(result: ReviewResult, page: bool) -> Document:
     ]
     if len(plotted) < len(segments):
         notes.append(f"Only the {_MOST_PLOTTED} largest segments have plots.")
-    front, sums = [], [replace(segment_table(result, result.plan.gross), link="#chapter-")]
-    if result.close and result.history:
-        statements = [*close.statements(result.close)]
-        front = [close.reserve_movement(result.history), *statements[:1]]
-        sums += [
-            *close.sums_tables(result.close),
-            *statements[1:],
-            *close.movements(result.history),
-        ]
+    front, sums = booked_parts(result)
     sections = [
         Section("Booked figures", sums),
         *sections,
         Section(
-            "Distribution of the gross total", _distribution(result) if result.quantiles else []
+            "Distribution of the gross total",
+            distribution_parts(result) if result.quantiles else [],
         ),
         Section("Notes", notes),
         *sources,
         *(_chapter(x, checks[x.name], x in plotted) for x in segments),
     ]
-    return Document(result.plan.title, [subtitle, _headlines(result), *front, matters], sections)
+    return Document(result.plan.title, [subtitle, headlines(result), *front, matters], sections)
+
+
+def booked_parts(result: ReviewResult) -> tuple[list[Any], list[Any]]:
+    """Return the tables of the first page, and the other tables of booked figures."""
+    sums = [replace(segment_table(result, result.plan.gross), link="#chapter-")]
+    if not (result.close and result.history):
+        return [], sums
+    statements = [*close.statements(result.close)]
+    sums += [*close.sums_tables(result.close), *statements[1:], *close.movements(result.history)]
+    return [close.reserve_movement(result.history), *statements[:1]], sums
 
 
 def _listed(caveats: Iterable[Caveat]) -> list[tuple[str, str]]:
     return [(parts.heading_of(x), x) for x in dict.fromkeys(caveats)]
 
 
-def _basis(result: ReviewResult) -> str:
+def basis(result: ReviewResult) -> str:
     """State when the data were valued, and which accidents the figures are for."""
     grids = [x.data.segment.grid for x in result.segments.values() if x.data is not None]
     dates = ", ".join(dict.fromkeys(grid.valuation_label() for grid in grids))
@@ -351,7 +354,7 @@ def _provenance(result: ReviewResult) -> list[tuple[str, str]]:
     return list(facts.items())
 
 
-def _headlines(result: ReviewResult) -> Facts:
+def headlines(result: ReviewResult) -> Facts:
     """Return the cards of the first page."""
     if result.close is None:
         return Facts(
@@ -376,7 +379,8 @@ def _headlines(result: ReviewResult) -> Facts:
 def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: list[Any]) -> Facts:
     """List any failures, and then the largest warnings, surprises, movements and judgements."""
     write = parts.signed(_format(result), "")
-    found = [(x.stake or 0.0, "Warning", str(x)) for x in warnings] + [*_surprises(result)]
+    found = [(x.stake or 0.0, "Warning", str(x)) for x in warnings]
+    found += [(amount, kind, f"{name}: {text}.") for name, amount, kind, text in surprises(result)]
     for segment, place, subject, selected, replaced, gross, net, why in judgements:
         # A judgement in a ceded segment moves the net reserve alone.
         amount, basis = (gross, "gross") if gross else (net, "net")
@@ -392,7 +396,7 @@ def _most_material(result: ReviewResult, warnings: list[Caveat], judgements: lis
     )
 
 
-def _surprises(result: ReviewResult) -> Iterator[tuple[float, str, str]]:
+def surprises(result: ReviewResult) -> Iterator[tuple[str, float, str, str]]:
     """Yield each segment's largest departure from the expected, and the change in its prior years."""
     write, whole = parts.signed(_format(result)), result.close
     for name, change in result.changes.items():
@@ -401,13 +405,13 @@ def _surprises(result: ReviewResult) -> Iterator[tuple[float, str, str]]:
             text = (
                 f"{measure} claims moved by {write(actual)}, where {write(expected)} was expected"
             )
-            yield actual - expected, "Actual against expected", f"{name}: {text}."
+            yield name, actual - expected, "Actual against expected", text
         if whole and change.status == "continued":
             years, grid = whole.years, whole.bookings[name].data.grid
             moves = (change.figures.closing - change.figures.opening)[-grid.shape[0] :]
             if moved := float(moves[years.of_origins(grid) < years.year(years.end)].sum()):
                 text = f"the ultimates of earlier years moved by {write(moved)}"
-                yield moved, "Prior years", f"{name}: {text}."
+                yield name, moved, "Prior years", text
 
 
 # A segment's chapter
@@ -424,7 +428,9 @@ def _chapter(segment: SegmentResult, checks: list[Part], plots: bool) -> Documen
         return Document(plan.title, [subtitle, attention])
     present = booking.discounted if booking.discounted.discounted else None
     by_origin = amounts_table(booking.booked, "origin", "By origin", present, omit=())
-    change: Any = segment.change and _movement_table(segment.change, "Ultimates, and what emerged")
+    change: Any = segment.change and origin_change_table(
+        segment.change, "Ultimates, and what emerged"
+    )
     flows = amounts_table(booking.booked, "calendar", "Cash flows", present)
     data, development = _triangles(booking) if plan.data else ([], [])
     residuals = [
@@ -438,7 +444,7 @@ def _chapter(segment: SegmentResult, checks: list[Part], plots: bool) -> Documen
         Section("Residuals", residuals, folded=True),
         Section(
             "Cash flows and distribution",
-            [flows, *_distribution(segment, plots=False)],
+            [flows, *distribution_parts(segment, plots=False)],
             folded=True,
         ),
         Section("Link ratios", development, folded=True),
@@ -464,7 +470,7 @@ def _methods(booking: Booking, plots: bool) -> list[Any]:
     return [f"{models}.", *tables, plot]
 
 
-def _movement_table(change: SegmentChange, title: str) -> Table:
+def origin_change_table(change: SegmentChange, title: str) -> Table:
     """Return a segment's change by origin, with actual against expected."""
     frame = change.by_origin().rename_axis("Origin")
     names = {key: name for key, name in MOVEMENTS.items() if frame[key].notna().all()}
@@ -511,7 +517,7 @@ def quantile_basis(own: ReviewResult | SegmentResult) -> str:
     )
 
 
-def _distribution(own: ReviewResult | SegmentResult, plots: bool = True) -> list[Any]:
+def distribution_parts(own: ReviewResult | SegmentResult, plots: bool = True) -> list[Any]:
     """Return the review's quantiles of a segment's undiscounted reserve, or of the total."""
     if (booked := own.booked) is None or not own.quantiles:
         return ["The review gives this segment no uncertainty, so it has no distribution."]
