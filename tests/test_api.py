@@ -62,6 +62,8 @@ UNPROMISED = {
         for member in INTERNAL
     ),
     *("SegmentResult.baseline", "SegmentResult.booking", "SegmentResult.data"),
+    "ReviewResult.record",
+    *(f"ManualResults.{member}" for member in ("bootstrap", "reserve", "run_off")),
 }
 
 
