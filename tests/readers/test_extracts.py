@@ -9,6 +9,7 @@ from math import inf
 import duckdb
 import numpy as np
 import pandas as pd
+import polars
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -113,7 +114,7 @@ def source(request, tmp_path, large):
                 paid=rows["paid"].map("{:,.2f}".format).str.replace(r"-(.*)", r"(\1)", regex=True),
             )
         if kind.endswith("polars"):
-            return pytest.importorskip("polars").from_pandas(rows)
+            return polars.from_pandas(rows)
         if kind.endswith("ibis"):
             return pytest.importorskip("ibis").memtable(rows)
         if kind == "csv":

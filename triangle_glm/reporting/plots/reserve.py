@@ -218,7 +218,7 @@ def plot_validation(table: pd.DataFrame, residuals: pd.DataFrame, fig: Any) -> A
         color=style.VERMILION,
         label="Mean residual",
     )
-    across = {"xlabel": "Calendar period", "xlim": (-0.5, residuals.shape[1] - 0.5)}
+    across: dict[str, Any] = {"xlabel": "Calendar period", "xlim": (-0.5, residuals.shape[1] - 0.5)}
     style.finish(left, "Prediction residuals", list(residuals.columns), **across)
     points = np.arange(len(table)), table["reserve"], 2 * table["reserve_se"]
     right.errorbar(
